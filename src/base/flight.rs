@@ -1,0 +1,85 @@
+//! One run of a piece of work, however many callers want its result.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Shared};
+use parking_lot::Mutex;
+
+use super::error::{Code, Error, Result};
+
+const MOST_FLIGHTS: usize = 4096;
+
+pub type Flight<T> = Shared<BoxFuture<'static, Result<T>>>;
+
+/// The work runs in its own task, so a caller that gives up does not cancel it for the rest.
+pub struct Flights<T, Note = ()>(Arc<Running<T, Note>>);
+
+type Running<T, Note> = Mutex<HashMap<String, (Flight<T>, Note)>>;
+
+impl<T, Note> Default for Flights<T, Note> {
+    fn default() -> Self {
+        Flights(Arc::default())
+    }
+}
+
+/// Frees the key however the task ends.
+struct Landing<T, Note>(Arc<Running<T, Note>>, String);
+
+impl<T, Note> Drop for Landing<T, Note> {
+    fn drop(&mut self) {
+        let landed = self.0.lock().remove(&self.1);
+        drop(landed);
+    }
+}
+
+impl<T, Note> Flights<T, Note>
+where
+    T: Clone + Send + Sync + 'static,
+    Note: Clone + Send + 'static,
+{
+    /// Joins the flight under `key`, or starts `work`. Returns the note of whoever started it.
+    pub fn join_noting(
+        &self,
+        key: String,
+        note: Note,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<(Flight<T>, Note)> {
+        let mut running = self.0.lock();
+        if let Some(flight) = running.get(&key) {
+            return Ok(flight.clone());
+        }
+        if running.len() >= MOST_FLIGHTS {
+            let message = format!("{MOST_FLIGHTS} lookups are already waiting; try again shortly");
+            return Err(Error::new(Code::Overloaded, message));
+        }
+        let (done, result) = tokio::sync::oneshot::channel();
+        let abandoned = || Err(Error::internal("the work was abandoned; try again"));
+        let flight = result.map(move |sent| sent.unwrap_or_else(|_| abandoned())).boxed().shared();
+        running.insert(key.clone(), (flight.clone(), note.clone()));
+        drop(running);
+
+        let landing = Landing(Arc::clone(&self.0), key);
+        tokio::spawn(async move {
+            let outcome = work.await;
+            drop(landing);
+            done.send(outcome).ok();
+        });
+        Ok((flight, note))
+    }
+
+    pub fn running(&self) -> Vec<(Flight<T>, Note)> {
+        self.0.lock().values().cloned().collect()
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> Flights<T> {
+    pub async fn join(
+        &self,
+        key: String,
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        self.join_noting(key, (), work)?.0.await
+    }
+}

@@ -1,0 +1,91 @@
+//! JSON that is kept and passed on without being understood.
+
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::value::RawValue;
+use serde_json::{Map, Value};
+
+use super::error::{Error, Result};
+use super::text;
+
+pub type Object = Map<String, Value>;
+
+/// Held as compact text: a parsed version list takes some twenty times the memory.
+#[derive(Clone, Debug, Default)]
+pub struct Json(Option<Arc<RawValue>>);
+
+impl Json {
+    pub fn of(value: &impl Serialize) -> Json {
+        Json(serde_json::value::to_raw_value(value).ok().map(Arc::from))
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Option<T> {
+        serde_json::from_str(self.0.as_ref()?.get()).ok()
+    }
+
+    /// Empty unless this is an object.
+    pub fn object(&self) -> Object {
+        self.parse().unwrap_or_default()
+    }
+
+    pub fn edit(&self, change: impl FnOnce(&mut Object)) -> Json {
+        let mut object = self.object();
+        change(&mut object);
+        Json::of(&object)
+    }
+
+    pub fn text(&self) -> &str {
+        self.0.as_ref().map_or("null", |raw| raw.get())
+    }
+}
+
+impl Serialize for Json {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Json {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Json, D::Error> {
+        Ok(Json(Option::<Box<RawValue>>::deserialize(deserializer)?.map(Arc::from)))
+    }
+}
+
+/// Reads JSON in any encoding that [`text::decode`] knows.
+pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let text = text::decode(bytes).map_err(Error::upstream)?;
+    serde_json::from_str(&text).map_err(|cause| {
+        // serde's own wording quotes the offending value, which may be a signed URL.
+        let problem = match cause.classify() {
+            _ if text.trim_start().starts_with('<') => "an HTML or XML page where JSON belongs",
+            _ if cause.to_string().starts_with("recursion") => "JSON nested over 128 deep",
+            serde_json::error::Category::Data => "JSON of an unexpected shape",
+            serde_json::error::Category::Eof => "JSON that is cut short",
+            _ => "not JSON",
+        };
+        Error::upstream(format!("{problem} (line {}, column {})", cause.line(), cause.column()))
+    })
+}
+
+/// A field that is a non-empty string.
+pub fn string<'a>(object: &'a Object, key: &str) -> Option<&'a str> {
+    object.get(key)?.as_str().filter(|text| !text.is_empty())
+}
+
+/// Bytes as base64 text, for `#[serde(with)]`.
+pub mod base64_bytes {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+    use bytes::Bytes;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(bytes: &Bytes, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&BASE64_STANDARD.encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        BASE64_STANDARD.decode(text).map(Bytes::from).map_err(serde::de::Error::custom)
+    }
+}

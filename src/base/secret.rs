@@ -1,0 +1,130 @@
+//! Values that print masked, so that nobody has to remember to mask them.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use url::Url;
+
+use super::error::{Error, Result};
+use super::{blocking, text};
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret {
+    value: String,
+    file: Option<PathBuf>,
+}
+
+impl Secret {
+    pub fn new(value: impl Into<String>) -> Secret {
+        Secret { value: value.into(), file: None }
+    }
+
+    /// Blocks.
+    pub fn from_file(path: PathBuf) -> Result<Secret, String> {
+        let value = text::read_file(&path)?.trim().to_owned();
+        if value.is_empty() {
+            return Err(format!("the secret file {} is empty", path.display()));
+        }
+        Ok(Secret { value, file: Some(path) })
+    }
+
+    /// The value as it was when the configuration was loaded.
+    pub fn reveal(&self) -> &str {
+        &self.value
+    }
+
+    /// The value now. A file that is briefly missing or empty mid-rotation gives the loaded one.
+    pub async fn current(&self) -> String {
+        let Some(path) = self.file.clone() else { return self.value.clone() };
+        let fresh = blocking(move || Secret::from_file(path).map_err(Error::internal)).await;
+        fresh.map_or_else(|_| self.value.clone(), |secret| secret.value)
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("***")
+    }
+}
+
+/// A URL to fetch. It never prints its user or query, and it cannot be serialised.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Link {
+    url: Url,
+    secret_path: bool,
+}
+
+impl Link {
+    /// A URL that the mirror built from the configuration or a discovery document.
+    pub fn api(url: Url) -> Link {
+        Link { url, secret_path: false }
+    }
+
+    /// A URL out of an answer. Some registries sign these in the path, so only the origin prints.
+    pub fn found(url: Url) -> Link {
+        Link { url, secret_path: true }
+    }
+
+    /// Resolves a URL that the answer from this link named.
+    pub fn follow(&self, reference: &str) -> Result<Link> {
+        let url = self.url.join(reference.trim());
+        url.map(Link::found)
+            .map_err(|cause| Error::upstream(format!("{self} names an invalid URL: {cause}")))
+    }
+
+    /// Appends path segments, each one escaped, and keeps the query.
+    pub fn child<S: AsRef<str>>(&self, segments: impl IntoIterator<Item = S>) -> Link {
+        let mut link = self.clone();
+        if let Ok(mut path) = link.url.path_segments_mut() {
+            path.pop_if_empty().extend(segments);
+        }
+        link
+    }
+
+    pub fn with_query(mut self, name: &str, value: &str) -> Link {
+        self.url.query_pairs_mut().append_pair(name, value);
+        self
+    }
+
+    pub fn reveal(&self) -> &Url {
+        &self.url
+    }
+}
+
+impl fmt::Display for Link {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let path = if self.secret_path { "/…" } else { self.url.path() };
+        write!(out, "{}://{}{path}", self.url.scheme(), authority(&self.url))
+    }
+}
+
+impl fmt::Debug for Link {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, out)
+    }
+}
+
+/// The host, with the port unless it is the scheme's own.
+pub fn authority(url: &Url) -> String {
+    let host = url.host_str().unwrap_or_default();
+    url.port().map_or_else(|| host.to_owned(), |port| format!("{host}:{port}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn links_print_without_their_secrets() {
+        let url: Url = "https://me:pw@files.example:8443/v1/object/TOKEN?sig=S".parse().unwrap();
+        assert_eq!(Link::found(url.clone()).to_string(), "https://files.example:8443/…");
+        assert_eq!(format!("{:?}", Link::api(url)), "https://files.example:8443/v1/object/TOKEN");
+    }
+
+    #[test]
+    fn a_segment_stays_one_segment() {
+        let base = Link::api("https://r.example/a/?t=1".parse().unwrap());
+        let child = base.child(["x/../y?", "1.0.0+b"]);
+        assert_eq!(child.reveal().as_str(), "https://r.example/a/x%2F..%2Fy%3F/1.0.0+b?t=1");
+    }
+}

@@ -1,0 +1,148 @@
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::{Exit, Format, Setting, exit, output};
+use crate::base::clock::roughly;
+use crate::base::json::Object;
+use crate::base::reference::{Ecosystem, Reference};
+use crate::config::{Context, HostGlobs, Role, Signatures, Upstream};
+
+/// Validate the configuration, and print each context's effective hierarchy
+#[derive(Args)]
+#[command(after_help = "Example:\n  plugmirror check-config --config plugmirror.yaml")]
+pub struct Arguments {
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(arguments: &Arguments, setting: &Setting) -> Exit {
+    let config = &setting.config;
+    let chosen = config
+        .contexts
+        .values()
+        .filter(|context| setting.named_context.as_ref().is_none_or(|name| *name == context.name));
+    let contexts: Object =
+        chosen.map(|context| (context.name.clone(), describe_context(context).into())).collect();
+    let access = config.auth.as_ref().map_or("open".to_owned(), |auth| {
+        let tokens = auth
+            .tokens
+            .iter()
+            .map(|token| format!("token {} ({})", token.name, token.grant.0.join(", ")));
+        let issuers = auth
+            .oidc
+            .iter()
+            .map(|issuer| format!("oidc {} ({})", issuer.issuer, issuer.grant.0.join(", ")));
+        tokens.chain(issuers).collect::<Vec<_>>().join("; ")
+    });
+    let store = config.store.place.to_string();
+    if arguments.format.json {
+        output::json(
+            &json!({"store": store, "offline": config.offline, "access": access, "contexts": contexts}),
+        );
+        return exit(true);
+    }
+    output::line("The configuration is valid.");
+    output::line(format!("store: {store}{}", if config.offline { " (offline)" } else { "" }));
+    output::line(format!("access: {access}"));
+    for (name, context) in &contexts {
+        output::print(format!("\ncontext {name}\n"));
+        for (key, value) in context.as_object().into_iter().flatten() {
+            let upstreams = value.as_array().filter(|items| items.iter().all(Value::is_object));
+            output::line(
+                format!(
+                    "  {key}: {}",
+                    if upstreams.is_some_and(|list| !list.is_empty()) {
+                        String::new()
+                    } else {
+                        plain(value)
+                    }
+                )
+                .trim_end(),
+            );
+            for (position, upstream) in upstreams.into_iter().flatten().enumerate() {
+                let settings =
+                    upstream.as_object().into_iter().flatten().filter(|(key, _)| *key != "url");
+                let settings: Vec<String> =
+                    settings.map(|(key, value)| format!("{key}: {}", plain(value))).collect();
+                output::line(format!(
+                    "    {}. {}  ({})",
+                    position + 1,
+                    plain(&upstream["url"]),
+                    settings.join("; ")
+                ));
+            }
+        }
+    }
+    exit(true)
+}
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::String(text) => text.clone(),
+        Value::Array(items) if items.is_empty() => "none".to_owned(),
+        Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(", "),
+        other => other.to_string(),
+    }
+}
+
+fn references(list: &[Reference]) -> Value {
+    list.iter().map(ToString::to_string).collect()
+}
+
+/// Leaves out what is not set.
+fn object<const N: usize>(fields: [(&str, Value); N]) -> Object {
+    let is_set = |value: &Value| !value.is_null() && *value != json!([]) && *value != json!(false);
+    fields
+        .into_iter()
+        .filter(|(_, value)| is_set(value))
+        .map(|(key, value)| (key.to_owned(), value))
+        .collect()
+}
+
+fn describe_context(context: &Context) -> Object {
+    let policy = &context.policy;
+    let mut described = object([
+        ("hosts", json!(context.hosts)),
+        ("deny", references(&policy.deny)),
+        ("min_age", json!((!policy.min_age.is_zero()).then(|| roughly(policy.min_age)))),
+    ]);
+    described.extend(policy.allow.as_ref().map(|allow| ("allow".to_owned(), references(allow))));
+    for ecosystem in Ecosystem::ALL {
+        let upstreams = context
+            .upstreams(ecosystem)
+            .iter()
+            .map(|upstream| Value::from(describe_upstream(upstream)));
+        described.insert(ecosystem.name().to_owned(), upstreams.collect());
+    }
+    described
+}
+
+fn describe_upstream(upstream: &Upstream) -> Object {
+    let globs = |hosts: &HostGlobs| hosts.0.iter().map(ToString::to_string).collect();
+    let rule = |rule| if rule == Signatures::Required { "required" } else { "if_present" };
+    object([
+        ("url", upstream.url.to_string().trim_end_matches('/').into()),
+        ("name", json!(upstream.name)),
+        ("parent", json!(upstream.role == Role::Parent)),
+        ("protocol", json!((upstream.role == Role::NetworkMirror).then_some("network_mirror"))),
+        (
+            "serves",
+            json!((upstream.ecosystem == Some(Ecosystem::Terraform)).then_some(&upstream.serves)),
+        ),
+        (
+            "auth",
+            json!(
+                upstream.credential.as_ref().map(|credential| format!("{} ***", credential.kind()))
+            ),
+        ),
+        ("auth_hosts", globs(&upstream.auth_hosts)),
+        ("download_hosts", globs(&upstream.download_hosts)),
+        ("owns", references(&upstream.owns)),
+        ("on_error", json!(upstream.next_on_error.then_some("next"))),
+        ("on_change", json!(upstream.accepts_changes.then_some("accept"))),
+        ("signatures", json!(upstream.signatures.map(rule))),
+        ("trusted_keys", json!(upstream.trusted_keys)),
+        ("publish", json!(upstream.publish)),
+        ("ssh", json!(upstream.ssh.as_ref().map(|ssh| ssh.key.display().to_string()))),
+    ])
+}

@@ -1,0 +1,75 @@
+use clap::Args;
+use url::Url;
+
+use super::serve::local_url;
+use super::{Exit, Setting, exit, lookup_in, output};
+use crate::base::clock::Clock;
+use crate::config::{self, DEFAULT_CONTEXT};
+use crate::mirror::Mirror;
+use crate::protocols::setup::{self, Client};
+use crate::server::ca_file;
+use crate::store::Patience;
+
+/// Print what to paste into a client's configuration
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  plugmirror client-config terraform >> ~/.terraformrc
+  plugmirror client-config cozy --url https://mirror.example.com --context team-a")]
+pub struct Arguments {
+    kind: Client,
+    /// Where clients reach the mirror [default: `public_url`, else its listener]
+    #[arg(long, env = "PLUGMIRROR_URL", value_parser = config::web_url)]
+    url: Option<Url>,
+}
+
+pub async fn run(Arguments { kind, url }: Arguments, setting: Setting) -> Exit {
+    let (context, config) = (setting.context(), &setting.config);
+    let http = config.listen.http.map(|address| local_url("http", address));
+    let https = config.listen.https.map(|address| local_url("https", address));
+    let listener = if kind == Client::TerraformMirror {
+        https.clone().or(http)
+    } else {
+        http.or(https.clone())
+    };
+    let given = url
+        .as_ref()
+        .or(config.public_url.as_ref())
+        .map(|url| url.as_str().trim_end_matches('/').to_owned());
+    let mut base = given.or(listener).unwrap_or_default();
+
+    let mut advice = String::new();
+    if Some(&base) == https.as_ref() && config.tls.is_none() {
+        let ca = ca_file(&config.data_dir);
+        advice = format!(
+            "# Trust the mirror's CA, for example with: export SSL_CERT_FILE={}\n",
+            ca.display()
+        );
+    }
+    let own_hosts =
+        config.contexts.get(&context).map(|context| context.hosts.as_slice()).unwrap_or_default();
+    let is_own_host = Url::parse(&base)
+        .is_ok_and(|url| own_hosts.iter().any(|host| Some(host.as_str()) == url.host_str()));
+    if context != DEFAULT_CONTEXT && !is_own_host && !base.ends_with(&format!("/c/{context}")) {
+        match own_hosts.first() {
+            // A plugin ID cannot hold a path.
+            Some(host) if kind == Client::Bluelink && url.is_none() => {
+                base = format!("https://{host}")
+            }
+            _ => base += &format!("/c/{context}"),
+        }
+    }
+    // This may run on a laptop, with the configuration of a server whose store is out of reach.
+    let scratch = tempfile::tempdir().map_err(|cause| {
+        crate::base::error::Error::store(format!("cannot make a temporary folder: {cause}"))
+    })?;
+    let mut config = setting.config;
+    if !matches!(&config.store.place, config::StorePlace::Folder(folder) if folder.join("format.json").is_file())
+    {
+        config.store.place = config::StorePlace::Folder(scratch.path().to_owned());
+    }
+    let lookup =
+        lookup_in(&Mirror::open(config, Patience::Command, Clock::default()).await?, &context)?;
+    output::print(advice + &setup::snippet(kind, &lookup, &base).await);
+    exit(true)
+}

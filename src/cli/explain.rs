@@ -1,0 +1,122 @@
+use clap::Args;
+use serde_json::json;
+
+use super::prefetch::{choose, name_of};
+use super::{Exit, Failure, Format, Setting, exit, ls, output};
+use crate::base::clock::roughly;
+use crate::base::reference::Reference;
+use crate::base::version::Constraint;
+use crate::mirror::{Step, inventory};
+
+/// Show how a name resolves, upstream by upstream, and why
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  plugmirror explain terraform:hashicorp/aws@5.84.0
+  plugmirror explain cozy:drive --context team-a --offline
+
+It asks upstreams as a client's request would, and downloads no archive. Exits 1 if the name does not resolve.")]
+pub struct Arguments {
+    #[arg(value_name = "REF")]
+    reference: Reference,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -> Exit {
+    let name = name_of(&reference).map_err(|error| Failure::Usage(error.to_string()))?;
+    let lookup = setting.open().await?;
+    let withheld =
+        lookup.catalogue(&name).await.map(|catalogue| catalogue.withheld).unwrap_or_default();
+    let withheld: Vec<String> = withheld
+        .iter()
+        .filter(|(version, _)| reference.versions.covers(version))
+        .map(|(_, why)| why.to_string())
+        .collect();
+    let resolved = choose(&lookup, &reference).await;
+
+    let mut steps = lookup.steps();
+    for upstream in lookup.context.upstreams(name.kind().ecosystem()) {
+        if steps.iter().all(|step| step.upstream != upstream.name) {
+            let answer = if name.at(upstream).is_empty() {
+                format!("does not serve {}", name.scope())
+            } else {
+                "not asked".to_owned()
+            };
+            steps.push(Step { upstream: upstream.name.clone(), answer, checked: None });
+        }
+    }
+    let position = |step: &Step| {
+        lookup
+            .context
+            .upstreams(name.kind().ecosystem())
+            .iter()
+            .position(|upstream| upstream.name == step.upstream)
+    };
+    steps.sort_by_key(position);
+    let age = |step: &Step| {
+        step.checked
+            .filter(|checked| *checked != Default::default())
+            .map(|checked| lookup.now().since(checked))
+    };
+    let mut any_version = reference.clone();
+    (any_version.versions, any_version.scope) = (Constraint::default(), name.scope.clone());
+    let held = inventory::describe(
+        &lookup.mirror,
+        ls::select(&lookup, Some(vec![any_version]), true).await?,
+    )
+    .await?;
+    let policy = match &resolved {
+        Err(error) if error.code.is_policy() => error.to_string(),
+        _ if withheld.is_empty() => "no rule stands in the way".to_owned(),
+        _ => "some versions are held back".to_owned(),
+    };
+    let result = match &resolved {
+        Ok(release) => format!(
+            "resolves to {} from {}",
+            release.file("").reference(),
+            release.package.upstream.name
+        ),
+        Err(error) => format!("{} {}: {error}", error.code.status().as_u16(), error.code.name()),
+    };
+
+    if format.json {
+        let step = |step: &Step| json!({"upstream": step.upstream, "answer": step.answer, "age_seconds": age(step).map(|age| age.as_secs())});
+        output::json(&json!({
+            "reference": reference.to_string(),
+            "context": lookup.context.name,
+            "offline": lookup.is_offline(),
+            "upstreams": steps.iter().map(step).collect::<Vec<_>>(),
+            "policy": policy,
+            "withheld": withheld,
+            "held": held,
+            "version": resolved.as_ref().ok().map(|release| &release.listed.version),
+            "error": resolved.as_ref().err().map(|error| error.code.name()),
+            "result": result,
+        }));
+        return exit(resolved.is_ok());
+    }
+    output::print(format!(
+        "{reference} in the context {}{}\n\n",
+        lookup.context.name,
+        if lookup.is_offline() { ", offline" } else { "" }
+    ));
+    output::table(
+        ["UPSTREAM", "AGE", "ANSWER"],
+        steps.iter().map(|step| {
+            [step.upstream.clone(), age(step).map(roughly).unwrap_or_default(), step.answer.clone()]
+        }),
+    );
+    output::print("\n");
+    output::line(format!("Policy: {policy}"));
+    withheld.iter().for_each(|reason| output::line(format!("  {reason}")));
+    if held.is_empty() {
+        output::line("Held: nothing");
+    } else {
+        output::line("Held:");
+        ls::print_items(&held);
+    }
+    output::print("\n");
+    output::line(format!("Result: {result}"));
+    exit(resolved.is_ok())
+}

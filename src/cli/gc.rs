@@ -1,0 +1,81 @@
+use clap::Args;
+use serde_json::json;
+
+use super::{Exit, Format, Setting, exit, output};
+use crate::base::text::count;
+use crate::mirror::inventory;
+
+/// Bring the store down to `store.max_size`, and sweep what crashes left behind
+#[derive(Args)]
+#[command(after_help = "\
+Example:
+  plugmirror gc --dry-run --config plugmirror.yaml
+
+Least recently used files go first. Their pins stay, and so does all that was prefetched or imported.")]
+pub struct Arguments {
+    /// Say what would go, and remove nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(Arguments { dry_run, format }: Arguments, setting: Setting) -> Exit {
+    let lookup = setting.open().await?;
+    let store = &lookup.mirror.shared.store;
+    let cap = store.max_size().filter(|_| !lookup.is_offline());
+    let partial = store
+        .sweep(dry_run)
+        .await?
+        .into_iter()
+        .map(|(path, size)| (path.display().to_string(), size));
+    let orphans = inventory::remove_orphans(store, lookup.now(), dry_run).await?;
+    let leftovers: Vec<(String, u64)> =
+        partial.chain(orphans.iter().map(|orphan| (orphan.key.to_string(), orphan.size))).collect();
+    let eviction = store.evict(cap, dry_run.then_some(&orphans[..])).await?;
+    if !dry_run {
+        store.trim_tier().await?;
+    }
+    if !dry_run && !eviction.evicted.is_empty() {
+        lookup.mirror.announce_change().await?;
+    }
+
+    if format.json {
+        let evicted: Vec<_> = eviction.evicted.iter().map(|file| json!({"sha256": file.key.digest(), "size": file.size, "last_used": file.modified})).collect();
+        let leftovers: Vec<_> =
+            leftovers.iter().map(|(path, size)| json!({"path": path, "size": size})).collect();
+        output::json(
+            &json!({"dry_run": dry_run, "evicted": evicted, "leftovers": leftovers, "size": eviction.size, "max_size": store.max_size()}),
+        );
+        return exit(true);
+    }
+    if !eviction.evicted.is_empty() {
+        let row = |file: &crate::store::Object| {
+            [
+                file.key.digest().map(|digest| format!("{digest:.12}")).unwrap_or_default(),
+                output::size(file.size),
+                file.modified.whole_seconds().to_string(),
+            ]
+        };
+        output::table(["SHA-256", "SIZE", "LAST USED"], eviction.evicted.iter().map(row));
+    }
+    output::line(format!(
+        "{} {} ({}) and {} ({}), leaving {}.",
+        if dry_run { "Would remove" } else { "Removed" },
+        count(eviction.evicted.len(), "file"),
+        output::size(eviction.evicted.iter().map(|file| file.size).sum()),
+        count(leftovers.len(), "leftover"),
+        output::size(leftovers.iter().map(|(_, size)| size).sum()),
+        output::size(eviction.size),
+    ));
+    match store.max_size() {
+        None => output::line("No `store.max_size` is set, so no file is evicted."),
+        Some(_) if cap.is_none() => output::line("Nothing is evicted while offline."),
+        Some(cap) if eviction.size > cap => output::line(format!(
+            "That is above the cap of {}: the rest was prefetched or imported, and goes only by `purge`.",
+            output::size(cap)
+        )),
+        Some(_) => {}
+    }
+    exit(true)
+}

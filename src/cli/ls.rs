@@ -1,0 +1,103 @@
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use clap::Args;
+
+use super::{Exit, Format, Setting, exit, output};
+use crate::base::error::Result;
+use crate::base::reference::Reference;
+use crate::base::text::count;
+use crate::mirror::Lookup;
+use crate::mirror::inventory::{self, Item};
+use crate::store::PinName;
+
+/// List what is held
+#[derive(Args)]
+#[command(
+    after_help = "Examples:\n  plugmirror ls\n  plugmirror ls 'terraform:hashicorp/*@>= 5' --json"
+)]
+pub struct Arguments {
+    /// Only this reference; it may hold globs
+    #[arg(value_name = "REF")]
+    reference: Option<Reference>,
+    #[command(flatten)]
+    format: Format,
+}
+
+/// The pins that any of `references` names, or all; with `in_context`, of its upstreams only.
+pub async fn select(
+    lookup: &Lookup,
+    references: Option<Vec<Reference>>,
+    in_context: bool,
+) -> Result<Vec<PinName>> {
+    let (config, context) = (Arc::clone(&lookup.mirror.config), Arc::clone(&lookup.context));
+    let keep = move |_: &str, name: &PinName| {
+        let is_visible = || {
+            context
+                .upstreams(name.kind.ecosystem())
+                .iter()
+                .any(|upstream| upstream.name == name.upstream)
+        };
+        let is_named = |references: &Vec<Reference>| {
+            references.iter().any(|reference| inventory::matches(&config, name, reference))
+        };
+        (!in_context || is_visible()) && references.as_ref().is_none_or(is_named)
+    };
+    inventory::search(&lookup.mirror, keep).await
+}
+
+pub fn print_items(items: &[Item]) {
+    let row = |item: &Item| {
+        // A key's ID is the end of its fingerprint.
+        let signer = item.signers.first().map_or("unsigned", |signer| {
+            signer.get(signer.len().saturating_sub(16)..).unwrap_or(signer)
+        });
+        let (size, digest) =
+            (item.size.map(output::size), item.sha256.map(|digest| format!("{digest:.12}")));
+        [
+            &item.reference,
+            &item.platform,
+            item.state,
+            &size.unwrap_or_default(),
+            &digest.unwrap_or_default(),
+            signer,
+            &item.upstream,
+        ]
+        .map(str::to_owned)
+    };
+    output::table(
+        ["RELEASE", "PLATFORM", "STATE", "SIZE", "SHA-256", "SIGNER", "UPSTREAM"],
+        items.iter().map(row),
+    );
+    items
+        .iter()
+        .filter_map(|item| item.problem.as_ref())
+        .for_each(|problem| output::note(format!("warning: {problem}")));
+}
+
+pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -> Exit {
+    let (in_context, nothing) = (
+        setting.named_context.is_some(),
+        if reference.is_some() { "Nothing that is held matches." } else { "Nothing is held." },
+    );
+    let lookup = setting.open().await?;
+    let names = select(&lookup, reference.map(|reference| vec![reference]), in_context).await?;
+    let items = inventory::describe(&lookup.mirror, names).await?;
+    if format.json {
+        output::json(&items);
+    } else if items.is_empty() {
+        output::line(nothing);
+    } else {
+        print_items(&items);
+        let present = items
+            .iter()
+            .filter(|item| item.state != "evicted")
+            .filter_map(|item| item.sha256.zip(item.size));
+        output::line(format!(
+            "{}, {} in the store",
+            count(items.len(), "file"),
+            output::size(present.collect::<HashMap<_, _>>().values().sum())
+        ));
+    }
+    exit(true)
+}

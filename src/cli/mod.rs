@@ -1,0 +1,251 @@
+//! The command line: one file for each command.
+
+mod check_config;
+mod client_config;
+mod exec;
+mod explain;
+mod export;
+mod gc;
+mod import;
+mod ls;
+mod output;
+mod prefetch;
+mod purge;
+mod serve;
+mod verify;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use clap::builder::BoolishValueParser;
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::base::clock::Clock;
+use crate::base::error::Error;
+use crate::base::reference::Kind;
+use crate::base::secret::Secret;
+use crate::config::{Config, ConfigError, DEFAULT_CONTEXT, Environment, Source};
+use crate::mirror::{Lookup, Mirror, Protocol};
+use crate::store::Patience;
+use crate::telemetry::logs;
+
+const EXAMPLES: &str = "\
+Examples:
+  plugmirror exec -- terraform init        one command through a private mirror
+  plugmirror serve                         a mirror of the public registries on 127.0.0.1
+  plugmirror prefetch .                    fill the cache for the projects in this folder
+  plugmirror export --output bundle.tar    pack the cache, to `import` it elsewhere
+
+Exit codes: 0 success, 1 failure, 2 a usage or configuration error.";
+
+/// A verifying pull-through mirror for Terraform/OpenTofu, Celerity/Bluelink, Cozy and InfluxDB 3 plugins
+#[derive(Parser)]
+#[command(name = "plugmirror", version, after_help = EXAMPLES, max_term_width = 100)]
+struct CommandLine {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Options for every command")]
+struct Common {
+    /// The YAML configuration [default: the public registries]
+    #[arg(long, global = true, value_name = "FILE", env = "PLUGMIRROR_CONFIG")]
+    config: Option<PathBuf>,
+    /// Where the store and the local CA are [default: the user's cache folder]
+    #[arg(long, global = true, value_name = "DIR", env = "PLUGMIRROR_DATA_DIR")]
+    data_dir: Option<PathBuf>,
+    /// Use only what is held, and contact no upstream
+    #[arg(long, global = true, env = "PLUGMIRROR_OFFLINE", value_parser = BoolishValueParser::new())]
+    offline: bool,
+    /// Another plugmirror to pull everything from; a token goes in as https://:TOKEN@HOST
+    #[arg(
+        long,
+        global = true,
+        value_name = "URL",
+        env = "PLUGMIRROR_PARENT",
+        hide_env_values = true
+    )]
+    parent: Option<String>,
+    /// The context to act in [default: default]
+    #[arg(long, global = true, value_name = "NAME", env = "PLUGMIRROR_CONTEXT")]
+    context: Option<String>,
+    /// How to write logs [default: text]
+    #[arg(long, global = true, value_name = "FORMAT", env = "PLUGMIRROR_LOG_FORMAT", value_parser = ["text", "json"])]
+    log_format: Option<String>,
+    /// How much to log [default: info for serve, else warn or less]
+    #[arg(long, global = true, value_name = "LEVEL", env = "PLUGMIRROR_LOG_LEVEL", value_parser = ["error", "warn", "info", "debug", "trace"])]
+    log_level: Option<String>,
+}
+
+#[derive(Args)]
+struct Format {
+    /// Print JSON
+    #[arg(long, env = "PLUGMIRROR_JSON", value_parser = BoolishValueParser::new())]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Serve(serve::Arguments),
+    Exec(exec::Arguments),
+    ClientConfig(client_config::Arguments),
+    CheckConfig(check_config::Arguments),
+    Prefetch(prefetch::Arguments),
+    Export(export::Arguments),
+    Import(import::Arguments),
+    Ls(ls::Arguments),
+    Explain(explain::Arguments),
+    Verify(verify::Arguments),
+    Gc(gc::Arguments),
+    Purge(purge::Arguments),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(plugmirror completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
+}
+
+enum Failure {
+    Usage(String),
+    Failed(Error),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Failure {
+        Failure::Failed(error)
+    }
+}
+
+impl From<ConfigError> for Failure {
+    fn from(mistake: ConfigError) -> Failure {
+        Failure::Usage(mistake.to_string())
+    }
+}
+
+type Exit = Result<ExitCode, Failure>;
+
+fn exit(succeeded: bool) -> Exit {
+    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// What every command starts from.
+struct Setting {
+    config: Config,
+    /// Only if one was named; [`Setting::context`] gives the default.
+    named_context: Option<String>,
+}
+
+impl Setting {
+    fn context(&self) -> String {
+        self.named_context.clone().unwrap_or_else(|| DEFAULT_CONTEXT.to_owned())
+    }
+
+    /// Opens the store, and starts a lookup in the chosen context.
+    async fn open(self) -> Result<Lookup, Failure> {
+        let context = self.context();
+        lookup_in(&Mirror::open(self.config, Patience::Command, Clock::default()).await?, &context)
+    }
+}
+
+/// Nobody is waiting with a stopwatch, as a client is.
+const COMMAND_DEADLINE: Duration = Duration::from_secs(60);
+
+fn lookup_in(mirror: &Arc<Mirror>, context: &str) -> Result<Lookup, Failure> {
+    Ok(mirror.lookup(
+        mirror.config.context(context).map_err(Failure::Usage)?,
+        COMMAND_DEADLINE,
+        "",
+    )?)
+}
+
+fn protocol(kind: Kind) -> &'static Protocol {
+    crate::protocols::packages(kind).protocol
+}
+
+/// Runs the `plugmirror` command with this process's arguments.
+pub fn run() -> ExitCode {
+    let (code, message) = match dispatch(CommandLine::parse()) {
+        Ok(code) => return code,
+        Err(Failure::Usage(message)) => (2, message),
+        Err(Failure::Failed(error)) => (1, error.to_string()),
+    };
+    output::note(format!("error: {message}"));
+    ExitCode::from(code)
+}
+
+fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
+    let usual_level = match &command {
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut CommandLine::command(), "plugmirror", &mut script);
+            output::print(String::from_utf8_lossy(&script));
+            return exit(true);
+        }
+        Command::Serve(_) => "info",
+        // Clients hide the mirror's error bodies, so its warnings are the only explanation.
+        Command::Exec(_) | Command::ClientConfig(_) => "warn",
+        // These report every failure themselves.
+        _ => "off",
+    };
+    let config = Config::load(Source {
+        file: common.config,
+        environment: Environment::capture(),
+        data_dir: common.data_dir,
+        offline: common.offline,
+        parent: common.parent.filter(|url| !url.is_empty()).map(Secret::new),
+        listen: if let Command::Serve(arguments) = &command {
+            arguments.listen()
+        } else {
+            Default::default()
+        },
+    })?;
+    common
+        .context
+        .as_deref()
+        .map(|name| config.context(name))
+        .transpose()
+        .map_err(Failure::Usage)?;
+    let configured_level =
+        config.log.level.as_deref().filter(|_| matches!(command, Command::Serve(_)));
+    let level = common.log_level.as_deref().or(configured_level).unwrap_or(usual_level);
+    let logs_json = common.log_format.map_or(config.log.json, |format| format == "json");
+    let _logs = logs::init(logs_json, level);
+
+    let setting = Setting { config, named_context: common.context };
+    let runtime =
+        runtime().map_err(|cause| Error::internal(format!("cannot start threads: {cause}")))?;
+    let ended = runtime.block_on(async {
+        match command {
+            Command::Serve(_) => serve::run(setting).await,
+            Command::Exec(arguments) => exec::run(arguments, setting).await,
+            Command::ClientConfig(arguments) => client_config::run(arguments, setting).await,
+            Command::CheckConfig(arguments) => check_config::run(&arguments, &setting),
+            Command::Prefetch(arguments) => prefetch::run(arguments, setting).await,
+            Command::Export(arguments) => export::run(arguments, setting).await,
+            Command::Import(arguments) => import::run(arguments, setting).await,
+            Command::Ls(arguments) => ls::run(arguments, setting).await,
+            Command::Explain(arguments) => explain::run(arguments, setting).await,
+            Command::Verify(arguments) => verify::run(arguments, setting).await,
+            Command::Gc(arguments) => gc::run(arguments, setting).await,
+            Command::Purge(arguments) => purge::run(arguments, setting).await,
+            Command::Completions { .. } => exit(true),
+        }
+    });
+    // All that matters has been awaited; a DNS lookup may still hang in the background.
+    runtime.shutdown_timeout(Duration::from_millis(200));
+    ended
+}
+
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    // With one core, a scheduler that shares work between threads is all cost.
+    let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    builder.enable_all().build()
+}

@@ -1,0 +1,52 @@
+//! Printing. A closed pipe, as after `| head`, is no reason to panic.
+
+use std::fmt::Display;
+use std::io::Write;
+
+use serde::Serialize;
+
+use crate::base::text::printable;
+
+pub fn print(text: impl Display) {
+    write!(std::io::stdout().lock(), "{text}").ok();
+}
+
+/// One line, in which text from outside cannot drive the terminal.
+pub fn line(text: impl AsRef<str>) {
+    print(format_args!("{}\n", printable(text.as_ref(), 4000)));
+}
+
+/// One line on standard error.
+pub fn note(text: impl AsRef<str>) {
+    writeln!(std::io::stderr().lock(), "{}", printable(text.as_ref(), 4000)).ok();
+}
+
+pub fn json(value: &impl Serialize) {
+    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+    serde_json::to_writer_pretty(&mut out, value).ok();
+    writeln!(out).ok();
+}
+
+pub fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).to_string()
+}
+
+pub fn table<const COLUMNS: usize>(
+    headings: [&str; COLUMNS],
+    rows: impl IntoIterator<Item = [String; COLUMNS]>,
+) {
+    let rows = rows.into_iter().map(|row| {
+        row.map(|cell| if cell.is_empty() { "-".to_owned() } else { printable(&cell, 2000) })
+    });
+    let rows: Vec<[String; COLUMNS]> =
+        [headings.map(str::to_owned)].into_iter().chain(rows).collect();
+    let widths: [usize; COLUMNS] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+    for row in rows {
+        let cells: Vec<String> =
+            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        writeln!(out, "{}", cells.join("  ").trim_end()).ok();
+    }
+}

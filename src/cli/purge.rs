@@ -1,0 +1,51 @@
+use clap::Args;
+use serde_json::json;
+
+use super::{Exit, Format, Setting, exit, ls, output};
+use crate::base::error::Error;
+use crate::base::reference::Reference;
+use crate::base::text::count;
+use crate::mirror::inventory;
+
+/// Forget a release and its pin, so that upstream's current bytes are taken next
+#[derive(Args)]
+#[command(after_help = "\
+Example:
+  plugmirror purge terraform:hashicorp/aws@5.84.0
+
+It forgets exactly what `plugmirror ls REF` lists.")]
+pub struct Arguments {
+    #[arg(value_name = "REF")]
+    reference: Reference,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -> Exit {
+    let in_context = setting.named_context.is_some();
+    let lookup = setting.open().await?;
+    let names = ls::select(&lookup, Some(vec![reference.clone()]), in_context).await?;
+    if names.is_empty() {
+        return Err(Error::not_found(format!(
+            "nothing that is held matches {reference}; see `plugmirror ls`"
+        ))
+        .into());
+    }
+    let items = inventory::describe(&lookup.mirror, names.clone()).await?;
+    let freed = inventory::purge(&lookup.mirror, &names, &items).await;
+    lookup.mirror.announce_change().await?;
+    let freed = freed?;
+    if format.json {
+        output::json(&json!({"purged": items, "freed": freed}));
+    } else {
+        items.iter().for_each(|item| {
+            output::line(format!("purged {} {}", item.reference, item.platform).trim_end())
+        });
+        output::line(format!(
+            "Purged {}, and freed {}.",
+            count(items.len(), "file"),
+            output::size(freed)
+        ));
+    }
+    exit(true)
+}

@@ -1,0 +1,127 @@
+use std::net::{Ipv4Addr, SocketAddr};
+
+use clap::Args;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::{Exit, Setting, exit, output};
+use crate::base::clock::Clock;
+use crate::base::error::{Error, Result};
+use crate::config::{Listen, parse_address};
+use crate::server::Server;
+
+/// Run the mirror
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  plugmirror serve
+  plugmirror serve --config plugmirror.yaml
+  plugmirror serve --parent https://mirror.example.com --http 127.0.0.1:8080
+
+With none named it listens on 127.0.0.1: 8080 (http), 8443 (https) and 9090 (admin).
+SIGHUP reloads the configuration; SIGTERM and Ctrl-C stop it gracefully.")]
+pub struct Arguments {
+    /// Where to serve HTTP
+    #[arg(long, value_name = "ADDRESS", env = "PLUGMIRROR_HTTP", value_parser = parse_address)]
+    http: Option<SocketAddr>,
+    /// Where to serve HTTPS
+    #[arg(long, value_name = "ADDRESS", env = "PLUGMIRROR_HTTPS", value_parser = parse_address)]
+    https: Option<SocketAddr>,
+    /// Where to serve the probes, the metrics and the status page
+    #[arg(long, value_name = "ADDRESS", env = "PLUGMIRROR_ADMIN", value_parser = parse_address)]
+    admin: Option<SocketAddr>,
+}
+
+impl Arguments {
+    pub fn listen(&self) -> Listen {
+        Listen { http: self.http, https: self.https, admin: self.admin }
+    }
+}
+
+pub fn catch(kind: SignalKind) -> Result<Signal> {
+    signal(kind).map_err(|cause| Error::internal(format!("cannot listen for signals: {cause}")))
+}
+
+pub async fn run(setting: Setting) -> Exit {
+    // Each client takes a socket and perhaps a file, and the usual soft limit is 1024.
+    let files = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
+    let (mut hangup, mut interrupt, mut terminate) = (
+        catch(SignalKind::hangup())?,
+        catch(SignalKind::interrupt())?,
+        catch(SignalKind::terminate())?,
+    );
+    let server = Server::listen(setting.config, Clock::default()).await?;
+    server.keep_up();
+    announce(&server);
+    loop {
+        tokio::select! {
+            _ = hangup.recv() => drop(server.reload().await),
+            _ = interrupt.recv() => break,
+            _ = terminate.recv() => break,
+        }
+    }
+    tracing::info!("shutting down");
+    tokio::select! {
+        () = server.shutdown() => exit(true),
+        // A second Ctrl-C means now.
+        _ = interrupt.recv() => exit(false),
+    }
+}
+
+/// A URL that reaches a listener from this machine.
+pub fn local_url(scheme: &str, mut address: SocketAddr) -> String {
+    if address.ip().is_unspecified() {
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    format!("{scheme}://{address}")
+}
+
+fn announce(server: &Server) {
+    let config = &server.mirror().config;
+    let shown = |scheme: &str, address: Option<SocketAddr>| {
+        address.map(|address| format!("{scheme}://{address}"))
+    };
+    let (http, https, admin) = (
+        shown("http", server.http_address()),
+        shown("https", server.https_address()),
+        shown("http", server.admin_address()),
+    );
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), http, https, admin, store = %config.store.place, offline = config.offline, "listening");
+
+    output::line(format!(
+        "plugmirror {} is ready{}",
+        env!("CARGO_PKG_VERSION"),
+        if config.offline { ", offline" } else { "" }
+    ));
+    let ca = server.local_ca().map(|path| path.display().to_string());
+    for (name, value) in [
+        ("http", http),
+        ("https", https),
+        ("admin", admin),
+        ("CA", ca),
+        ("store", Some(config.store.place.to_string())),
+    ] {
+        value.inspect(|value| output::line(format!("  {name:6} {value}")));
+    }
+    let listener = server
+        .http_address()
+        .map(|address| local_url("http", address))
+        .or(server.https_address().map(|address| local_url("https", address)));
+    let url = config
+        .public_url
+        .as_ref()
+        .map(|url| url.as_str().trim_end_matches('/').to_owned())
+        .or(listener)
+        .unwrap_or_default();
+    let file = config
+        .source
+        .file
+        .as_ref()
+        .map(|file| format!(" --config {}", file.display()))
+        .unwrap_or_default();
+    output::line(format!(
+        "Point Terraform at it: plugmirror client-config terraform{file} --url {url} >> ~/.terraformrc"
+    ));
+    output::line(format!("Every client's set-up: {url}/"));
+}

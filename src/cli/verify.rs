@@ -1,0 +1,54 @@
+use clap::Args;
+
+use super::{Exit, Format, Setting, exit, output, protocol};
+use crate::base::text::count;
+use crate::mirror::integrity;
+
+/// Hash every stored file again, and check every pin's signature
+#[derive(Args)]
+#[command(after_help = "Example:\n  plugmirror verify --repair\n\nExits 1 if a problem remains.")]
+pub struct Arguments {
+    /// Remove what is damaged, and fetch pinned files again. A damaged pin needs `purge`
+    #[arg(long)]
+    repair: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(Arguments { repair, format }: Arguments, setting: Setting) -> Exit {
+    let mirror = setting.open().await?.mirror;
+    let report = integrity::verify(&mirror, repair, protocol).await?;
+    if repair && !report.problems.is_empty() {
+        mirror.announce_change().await?;
+    }
+    let remaining = report.problems.iter().filter(|problem| !problem.repaired).count();
+    if format.json {
+        output::json(&report);
+        return exit(remaining == 0);
+    }
+    for problem in &report.problems {
+        output::line(format!(
+            "{} {}: {}",
+            if problem.repaired { "repaired" } else { "PROBLEM" },
+            problem.subject,
+            problem.problem
+        ));
+    }
+    let verdict = match (report.problems.len(), remaining) {
+        (0, _) => "all intact".to_owned(),
+        (found, _) if repair => {
+            format!("{}, {} repaired", count(found, "problem"), found - remaining)
+        }
+        (found, _) => format!("{}; try --repair", count(found, "problem")),
+    };
+    let (pins, files, documents) = (
+        count(report.pins, "pin"),
+        count(report.files, "intact file"),
+        count(report.documents, "document"),
+    );
+    output::line(format!(
+        "Checked {pins}, {files} ({}) and {documents}: {verdict}.",
+        output::size(report.bytes)
+    ));
+    exit(remaining == 0)
+}

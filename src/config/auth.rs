@@ -1,0 +1,105 @@
+//! The `auth` block: who may pull.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_saphyr::Spanned;
+use wildmatch::WildMatch;
+
+use super::mistake::unknown;
+use super::upstream::Upstreams;
+use super::values::{self, Checked, Reader, each, optional, read, required};
+use super::{
+    ClientAuth, ConfigError, Context, DEFAULT_CONTEXT, Grant, OidcIssuer, StaticToken, yaml,
+};
+
+type Contexts = BTreeMap<String, Arc<Context>>;
+
+pub fn validate(
+    written: &Spanned<Option<yaml::ClientAuth>>,
+    contexts: &Contexts,
+    upstreams: &mut Upstreams,
+    reader: &mut Reader,
+) -> Checked<ClientAuth> {
+    let nothing = yaml::ClientAuth::default();
+    let auth = written.value.as_ref().unwrap_or(&nothing);
+    let mut tokens: Vec<StaticToken> = Vec::new();
+    for entry in auth.tokens.iter().flatten() {
+        let name = required(&entry.value.name, "name", entry)?.value.clone();
+        let token = reader.secret(required(&entry.value.token, "token", entry)?)?;
+        if token.reveal().is_empty() || token.reveal().contains(char::is_whitespace) {
+            return Err(ConfigError::at(
+                entry,
+                format!("the token of `{name}` is empty or holds white space"),
+            ));
+        }
+        if let Some(twin) = tokens.iter().find(|other| other.token.reveal() == token.reveal()) {
+            return Err(ConfigError::at(
+                entry,
+                format!("`{name}` has the same token as `{}`", twin.name),
+            ));
+        }
+        tokens.push(StaticToken { name, token, grant: grant(&entry.value.contexts, contexts)? });
+    }
+    let oidc: Vec<OidcIssuer> = (auth.oidc.iter().flatten())
+        .map(|entry| issuer(entry, contexts, upstreams, reader))
+        .collect::<Checked<_>>()?;
+    if tokens.is_empty() && oidc.is_empty() {
+        return Err(ConfigError::at(
+            written,
+            "`auth` lets nobody in; add `tokens` or `oidc`, or remove it for an open mirror",
+        ));
+    }
+    let link_ttl = optional(&auth.link_ttl, |text| {
+        let ttl = Some(values::duration(text)?).filter(|ttl| ttl.as_secs() > 0);
+        ttl.ok_or_else(|| "`link_ttl` must be at least 1s".to_owned())
+    })?;
+    Ok(ClientAuth { tokens, oidc, link_ttl: link_ttl.unwrap_or(Duration::from_secs(3600)) })
+}
+
+fn issuer(
+    entry: &Spanned<yaml::Oidc>,
+    contexts: &Contexts,
+    upstreams: &mut Upstreams,
+    reader: &mut Reader,
+) -> Checked<OidcIssuer> {
+    let issuer = required(&entry.value.issuer, "issuer", entry)?;
+    let issuer_url = read(issuer, values::web_url)?;
+    let jwks_url = optional(&entry.value.jwks_url, values::web_url)?;
+    let claims: BTreeMap<String, Vec<WildMatch>> = (entry.value.claims.iter().flatten())
+        .map(|(name, claim)| {
+            (name.clone(), claim.0.iter().map(|glob| WildMatch::new(glob)).collect())
+        })
+        .collect();
+    // Anyone can have these two mint a token, for any audience.
+    let open_to_all =
+        matches!(issuer_url.host_str(), Some("token.actions.githubusercontent.com" | "gitlab.com"));
+    if open_to_all && claims.is_empty() {
+        return Err(ConfigError::at(
+            entry,
+            "anyone can get a token from this issuer; narrow it with `claims`, such as repository_owner or namespace_path",
+        ));
+    }
+    let endpoint = jwks_url.clone().unwrap_or(issuer_url);
+    Ok(OidcIssuer {
+        issuer: issuer.value.trim().to_owned(),
+        audience: required(&entry.value.audience, "audience", entry)?.value.clone(),
+        grant: grant(&entry.value.contexts, contexts)?,
+        endpoint: upstreams.add_service(endpoint, &entry.value.auth, reader)?,
+        claims,
+        jwks_url,
+    })
+}
+
+fn grant(names: &Option<yaml::Texts>, contexts: &Contexts) -> Checked<Grant> {
+    if names.is_none() {
+        return Ok(Grant(vec![DEFAULT_CONTEXT.to_owned()]));
+    }
+    let known: Vec<&str> = contexts.keys().map(String::as_str).collect();
+    let check = |name: &str| match name == "*" || contexts.contains_key(name) {
+        true => Ok(name.to_owned()),
+        false => Err(unknown("context", name, &known)),
+    };
+    each(names, check).map(Grant)
+}

@@ -1,0 +1,168 @@
+//! Contexts: from what each one lists to its effective hierarchy and policy.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::upstream::{Upstream, Upstreams};
+use super::values::{self, Checked, Reader, each, optional, read};
+use super::yaml::{self, Either, Text};
+use super::{ConfigError, Context, DEFAULT_CONTEXT, Policy};
+use crate::base::reference::{Ecosystem, Reference, normal_host};
+use crate::base::secret::Secret;
+
+const PUBLIC_UPSTREAMS: [(Ecosystem, &str); 5] = [
+    (Ecosystem::Terraform, "https://registry.terraform.io"),
+    (Ecosystem::Terraform, "https://registry.opentofu.org"),
+    (Ecosystem::Celerity, "https://registry.bluelink.dev"),
+    (Ecosystem::Cozy, "https://apps-registry.cozycloud.cc"),
+    (
+        Ecosystem::Influxdb,
+        "https://github.com/influxdata/influxdb3_plugins/releases/download/registry/index.json",
+    ),
+];
+
+/// A context before `default` is folded in.
+#[derive(Default)]
+struct Draft<'a> {
+    written: Option<&'a yaml::Context>,
+    lists: BTreeMap<Ecosystem, &'a [yaml::UpstreamEntry]>,
+    parent: Option<&'a yaml::UpstreamEntry>,
+}
+
+pub fn validate(
+    document: &yaml::Document,
+    parent_flag: Option<&Secret>,
+    upstreams: &mut Upstreams,
+    reader: &mut Reader,
+) -> Checked<BTreeMap<String, Arc<Context>>> {
+    let entry = |url: &str| yaml::unwritten(Either::Short(url.to_owned()));
+    let parent_flag = parent_flag.map(|url| entry(url.reveal()));
+    let public = Ecosystem::ALL.map(|ecosystem| {
+        let urls = PUBLIC_UPSTREAMS.iter().filter(|(owner, _)| *owner == ecosystem);
+        (ecosystem, urls.map(|(_, url)| entry(url)).collect::<Vec<_>>())
+    });
+
+    let mut drafts = drafts(document)?;
+    let mut default = drafts.remove(DEFAULT_CONTEXT).unwrap_or_default();
+    if let Some((top, _)) = document.parent.as_ref().zip(default.parent) {
+        return Err(ConfigError::at(top, "`parent` is set both here and in the context `default`"));
+    }
+    default.parent = parent_flag.as_ref().or(default.parent).or(document.parent.as_ref());
+    if document.contexts.is_none() && document.registries.is_none() && default.parent.is_none() {
+        default.lists =
+            public.iter().map(|(ecosystem, list)| (*ecosystem, list.as_slice())).collect();
+    }
+
+    let mut hosts = BTreeMap::new();
+    let default = Arc::new(build(DEFAULT_CONTEXT, &default, None, &mut hosts, upstreams, reader)?);
+    let mut contexts = BTreeMap::from([(DEFAULT_CONTEXT.to_owned(), Arc::clone(&default))]);
+    for (name, draft) in drafts {
+        let context = build(&name, &draft, Some(&default), &mut hosts, upstreams, reader)?;
+        contexts.insert(name, Arc::new(context));
+    }
+    Ok(contexts)
+}
+
+fn drafts(document: &yaml::Document) -> Checked<BTreeMap<String, Draft<'_>>> {
+    let mut drafts: BTreeMap<String, Draft> = BTreeMap::new();
+    for (name, written) in document.contexts.iter().flatten().flat_map(|named| &named.0) {
+        let draft = drafts.entry(read(name, context_name)?).or_default();
+        let Some(written) = written else { continue };
+        let lists = [&written.terraform, &written.celerity, &written.cozy, &written.influxdb];
+        let given = Ecosystem::ALL.into_iter().zip(lists);
+        draft.lists =
+            given.filter_map(|(ecosystem, list)| Some((ecosystem, list.as_deref()?))).collect();
+        draft.parent = written.parent.as_ref();
+        draft.written = Some(written);
+    }
+    let Some(registries) = &document.registries else { return Ok(drafts) };
+    let cozy_lists: Vec<(String, &[yaml::UpstreamEntry])> = match &registries.value {
+        yaml::Registries::List(list) => vec![(DEFAULT_CONTEXT.to_owned(), list)],
+        yaml::Registries::ByContext(named) => (named.0.iter())
+            .map(|(name, list)| {
+                Ok((read(name, context_name)?, list.as_deref().unwrap_or_default()))
+            })
+            .collect::<Checked<_>>()?,
+    };
+    for (name, list) in cozy_lists {
+        if drafts.entry(name.clone()).or_default().lists.insert(Ecosystem::Cozy, list).is_some() {
+            let message = format!(
+                "the context `{name}` has Cozy upstreams both here and under `contexts`; keep one"
+            );
+            return Err(ConfigError::at(registries, message));
+        }
+    }
+    Ok(drafts)
+}
+
+fn context_name(name: &str) -> Result<String, String> {
+    let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    if !plain || name.is_empty() || name.starts_with('.') || name.len() > 100 {
+        return Err(format!(
+            "`{name}` cannot name a context; use letters, digits, `-`, `_` and `.`"
+        ));
+    }
+    Ok(name.to_owned())
+}
+
+fn build(
+    name: &str,
+    draft: &Draft,
+    default: Option<&Context>,
+    taken_hosts: &mut BTreeMap<String, String>,
+    upstreams: &mut Upstreams,
+    reader: &mut Reader,
+) -> Checked<Context> {
+    let nothing = yaml::Context::default();
+    let written = draft.written.unwrap_or(&nothing);
+    let inherited = default.filter(|_| written.inherit.unwrap_or(true));
+    let mut hierarchies = BTreeMap::new();
+    for ecosystem in Ecosystem::ALL {
+        let mut hierarchy: Vec<Arc<Upstream>> = Vec::new();
+        for entry in draft.lists.get(&ecosystem).copied().unwrap_or_default() {
+            hierarchy.push(upstreams.add(ecosystem, entry, reader)?);
+        }
+        if let Some(parent) = draft.parent {
+            hierarchy.push(upstreams.add_parent(ecosystem, parent, reader)?);
+        }
+        hierarchy
+            .extend(inherited.iter().flat_map(|default| default.upstreams(ecosystem)).cloned());
+        let mut seen = std::collections::BTreeSet::new();
+        hierarchy.retain(|upstream| seen.insert((upstream.index, upstream.serves.clone())));
+        hierarchies.insert(ecosystem, hierarchy);
+    }
+    let hosts = yaml::items(&written.hosts).iter().map(|host| claim_host(host, name, taken_hosts));
+    Ok(Context {
+        name: name.to_owned(),
+        hosts: hosts.collect::<Checked<_>>()?,
+        policy: policy(
+            &written.policy,
+            default.map(|default| default.policy.clone()).unwrap_or_default(),
+        )?,
+        hierarchies,
+    })
+}
+
+fn claim_host(host: &Text, context: &str, taken: &mut BTreeMap<String, String>) -> Checked<String> {
+    read(host, |text| {
+        let host = normal_host(text).ok_or_else(|| {
+            format!("`{text}` is not a host name; write it without a scheme or path")
+        })?;
+        match taken.insert(host.clone(), context.to_owned()) {
+            Some(other) if other != context => {
+                Err(format!("the host {host} already selects the context `{other}`"))
+            }
+            _ => Ok(host),
+        }
+    })
+}
+
+fn policy(written: &Option<yaml::Policy>, mut policy: Policy) -> Checked<Policy> {
+    let Some(written) = written else { return Ok(policy) };
+    policy.deny.extend(each(&written.deny, str::parse::<Reference>)?);
+    if let Some(allow) = &written.allow {
+        policy.allow = Some(each(allow, str::parse)?);
+    }
+    policy.min_age = optional(&written.min_age, values::duration)?.unwrap_or(policy.min_age);
+    Ok(policy)
+}

@@ -1,0 +1,171 @@
+//! The top-level settings and their defaults.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde_saphyr::Spanned;
+use url::Url;
+
+use super::upstream::Upstreams;
+use super::values::{self, Checked, Reader, choice, each, optional};
+use super::{Cache, Config, ConfigError, Egress, Limits, Listen, Log, Source, Watched};
+use super::{auth, certificates, contexts, store, yaml};
+use crate::base::secret::Secret;
+
+pub fn validate(
+    document: yaml::Document,
+    source: Source,
+    folder: &Path,
+    file: Option<Watched>,
+) -> Checked<Config> {
+    let files = file.into_iter().collect();
+    let reader = &mut Reader { environment: &source.environment, folder, files };
+    let data_dir = data_dir(&document, &source, reader)?;
+    let mut upstreams = Upstreams::default();
+    let contexts = contexts::validate(&document, source.parent.as_ref(), &mut upstreams, reader)?;
+    let auth =
+        document.auth.as_ref().map(|auth| auth::validate(auth, &contexts, &mut upstreams, reader));
+    Ok(Config {
+        listen: listen(&document.listen, &source.listen)?,
+        tls: document.tls.as_ref().map(|tls| certificates::own(tls, reader)).transpose()?,
+        public_url: optional(&document.public_url, public_url)?,
+        trusted_proxies: each(&document.trusted_proxies, network)?,
+        store: store::validate(document.store.unwrap_or_default(), &data_dir, reader)?,
+        cache: cache(&document.cache.unwrap_or_default())?,
+        offline: source.offline || document.offline.unwrap_or(false),
+        egress: egress(&document.egress.unwrap_or_default(), reader)?,
+        limits: limits(&document.limits.unwrap_or_default())?,
+        log: log(&document.log.unwrap_or_default())?,
+        auth: auth.transpose()?,
+        upstreams: upstreams.into_distinct(),
+        files: std::mem::take(&mut reader.files),
+        is_blank: false,
+        contexts,
+        data_dir,
+        source,
+    })
+}
+
+fn data_dir(document: &yaml::Document, source: &Source, reader: &Reader) -> Checked<PathBuf> {
+    let from_flag = source.data_dir.as_ref().and_then(|path| std::path::absolute(path).ok());
+    from_flag
+        .or_else(|| document.data_dir.as_ref().map(|text| reader.path(&text.value)))
+        .or_else(|| dirs::cache_dir().map(|cache| cache.join("plugmirror")))
+        .ok_or_else(|| ConfigError::general("this user has no cache folder; pass --data-dir"))
+}
+
+fn listen(written: &Option<Spanned<yaml::Listen>>, flags: &Listen) -> Checked<Listen> {
+    let loopback = |port| Some(SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
+    let Some(written) = written else {
+        let defaults =
+            Listen { http: loopback(8080), https: loopback(8443), admin: loopback(9090) };
+        return Ok(if *flags == Listen::default() { defaults } else { flags.clone() });
+    };
+    let listen = Listen {
+        http: flags.http.or(optional(&written.value.http, values::parse_address)?),
+        https: flags.https.or(optional(&written.value.https, values::parse_address)?),
+        admin: flags.admin.or(optional(&written.value.admin, values::parse_address)?),
+    };
+    if listen.http.is_none() && listen.https.is_none() {
+        return Err(ConfigError::at(
+            written,
+            "`listen` needs `http` or `https`, or nothing can be served",
+        ));
+    }
+    let fixed: Vec<SocketAddr> = [listen.http, listen.https, listen.admin]
+        .into_iter()
+        .flatten()
+        .filter(|a| a.port() != 0)
+        .collect();
+    match fixed.iter().find(|address| fixed.iter().filter(|other| other == address).count() > 1) {
+        Some(twice) => Err(ConfigError::at(written, format!("two listeners use {twice}"))),
+        None => Ok(listen),
+    }
+}
+
+fn public_url(text: &str) -> Result<Url, String> {
+    let url = values::web_url(text)?;
+    if url.query().is_some()
+        || url.fragment().is_some()
+        || !url.username().is_empty()
+        || url.password().is_some()
+    {
+        return Err("`public_url` may have a path, but no user, query or fragment".to_owned());
+    }
+    Ok(url)
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    (text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)))
+        .map_err(|_| format!("`{text}` is not an address or a network like 10.0.0.0/8"))
+}
+
+fn cache(cache: &yaml::Cache) -> Checked<Cache> {
+    Ok(Cache {
+        ttl: optional(&cache.ttl, values::duration)?.unwrap_or(Duration::from_secs(300)),
+        not_found_ttl: optional(&cache.not_found_ttl, values::duration)?
+            .unwrap_or(Duration::from_secs(30)),
+        memory: optional(&cache.memory, values::size)?.unwrap_or(64 << 20),
+    })
+}
+
+fn limits(limits: &yaml::Limits) -> Checked<Limits> {
+    Ok(Limits {
+        document: optional(&limits.document, values::size)?.unwrap_or(32 << 20),
+        file: optional(&limits.file, values::size)?.unwrap_or(4 << 30),
+        connections: optional(&limits.connections, values::count)?.unwrap_or(10_000),
+        fills: optional(&limits.fills, values::count)?.unwrap_or(64),
+    })
+}
+
+fn log(log: &yaml::Log) -> Checked<Log> {
+    let levels = ["error", "warn", "info", "debug", "trace"].map(|level| (level, level));
+    Ok(Log {
+        json: choice(&log.format, &[("text", false), ("json", true)])?.unwrap_or(false),
+        level: choice(&log.level, &levels)?.map(str::to_owned),
+    })
+}
+
+fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
+    let configured = match &egress.proxy {
+        Some(written) => {
+            let url = proxy_url(reader.secret(written)?.reveal());
+            Some(url.map_err(|message| ConfigError::at(written, message))?)
+        }
+        None => None,
+    };
+    let environment = reader.environment;
+    let proxy_for = |variable: &str| -> Checked<Option<Secret>> {
+        let mut names = [variable, "ALL_PROXY"].into_iter();
+        match names.find_map(|name| Some((name, environment.get_either_case(name)?))) {
+            Some((name, value)) if configured.is_none() => {
+                proxy_url(value).map(Some).map_err(|message| {
+                    ConfigError::general(format!("the environment variable {name}: {message}"))
+                })
+            }
+            _ => Ok(configured.clone()),
+        }
+    };
+    let no_proxy = match &egress.no_proxy {
+        Some(_) => each(&egress.no_proxy, |entry| Ok(entry.to_owned()))?.join(","),
+        None if configured.is_some() => String::new(),
+        None => environment.get_either_case("NO_PROXY").unwrap_or_default().to_owned(),
+    };
+    let mut extra_roots = Vec::new();
+    for file in yaml::items(&egress.ca_files) {
+        extra_roots.extend(certificates::read(file, reader)?);
+    }
+    Ok(Egress {
+        http_proxy: proxy_for("HTTP_PROXY")?,
+        https_proxy: proxy_for("HTTPS_PROXY")?,
+        no_proxy: no_proxy.replace("*.", "."),
+        extra_roots,
+    })
+}
+
+fn proxy_url(text: &str) -> Result<Secret, String> {
+    let with_scheme = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
+    values::web_url(&with_scheme).map(Secret::new)
+}

@@ -1,0 +1,109 @@
+//! The `store` block.
+
+use std::path::Path;
+
+use object_store::aws::AmazonS3ConfigKey;
+use object_store::azure::AzureConfigKey;
+use object_store::gcp::GoogleConfigKey;
+
+use super::values::{self, Checked, Reader, optional};
+use super::{Cloud, ConfigError, StorePlace, StoreSettings, yaml};
+use crate::base::secret::Secret;
+
+pub fn validate(
+    store: yaml::Store,
+    data_dir: &Path,
+    reader: &mut Reader,
+) -> Checked<StoreSettings> {
+    let mut place = optional(&store.url, |text| place(text, reader))?
+        .unwrap_or_else(|| StorePlace::Folder(data_dir.join("store")));
+    for (key, value) in store.options.map(|named| named.0).unwrap_or_default() {
+        let StorePlace::Bucket { cloud, options, .. } = &mut place else {
+            return Err(ConfigError::at(&key, "`options` are for s3://, gs:// and az:// stores"));
+        };
+        let name = key.value.to_lowercase();
+        // object_store would drop a misspelt key without a word.
+        if !is_option(*cloud, &name) {
+            return Err(ConfigError::at(
+                &key,
+                super::mistake::unknown("store option", &name, usual_options(*cloud)),
+            ));
+        }
+        let value = reader.resolve(&value.0).map_err(|message| ConfigError::at(&key, message))?;
+        options.push((name, value));
+    }
+    Ok(StoreSettings {
+        place,
+        max_size: optional(&store.max_size, values::size)?,
+        local_size: optional(&store.local_size, values::size)?.unwrap_or(10 << 30),
+    })
+}
+
+fn place(text: &str, reader: &Reader) -> Result<StorePlace, String> {
+    if !text.contains("://") {
+        return Ok(StorePlace::Folder(reader.path(text)));
+    }
+    let url = values::url(text, &["s3", "gs", "az", "file"])?;
+    let (cloud, prefix) = match url.scheme() {
+        "s3" => (Cloud::S3, "AWS_"),
+        "gs" => (Cloud::Gcs, "GOOGLE_"),
+        "az" => (Cloud::Azure, "AZURE_"),
+        _ => {
+            let path =
+                url.to_file_path().map_err(|()| "write a file URL as file:///absolute/path")?;
+            return Ok(StorePlace::Folder(path));
+        }
+    };
+    if url.host_str().is_none_or(str::is_empty) || url.password().is_some() || url.query().is_some()
+    {
+        return Err(
+            "write a store as SCHEME://BUCKET/PREFIX, with credentials under `options`".to_owned()
+        );
+    }
+    let variables = reader.environment.iter().filter(|(name, value)| {
+        // Azure's managed identities name their endpoint without the prefix.
+        !value.is_empty()
+            && (name.starts_with(prefix) || (cloud == Cloud::Azure && *name == "IDENTITY_ENDPOINT"))
+    });
+    let options = variables
+        .map(|(name, value)| (name.to_lowercase(), Secret::new(value)))
+        .filter(|(name, _)| is_option(cloud, name))
+        .collect();
+    Ok(StorePlace::Bucket { cloud, url, options })
+}
+
+fn is_option(cloud: Cloud, name: &str) -> bool {
+    match cloud {
+        Cloud::S3 => name.parse::<AmazonS3ConfigKey>().is_ok(),
+        Cloud::Gcs => name.parse::<GoogleConfigKey>().is_ok(),
+        Cloud::Azure => name.parse::<AzureConfigKey>().is_ok(),
+    }
+}
+
+fn usual_options(cloud: Cloud) -> &'static [&'static str] {
+    match cloud {
+        Cloud::S3 => &[
+            "region",
+            "endpoint",
+            "access_key_id",
+            "secret_access_key",
+            "session_token",
+            "allow_http",
+            "virtual_hosted_style_request",
+        ],
+        Cloud::Gcs => {
+            &["service_account", "service_account_key", "application_credentials", "allow_http"]
+        }
+        Cloud::Azure => &[
+            "account_name",
+            "account_key",
+            "endpoint",
+            "sas_token",
+            "client_id",
+            "client_secret",
+            "tenant_id",
+            "use_emulator",
+            "allow_http",
+        ],
+    }
+}

@@ -1,0 +1,405 @@
+//! One entry of a hierarchy.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use http::HeaderName;
+use percent_encoding::percent_decode_str;
+use serde_saphyr::Spanned;
+use url::Url;
+use wildmatch::WildMatch;
+
+use super::ConfigError;
+use super::values::{self, Checked, Reader, choice, each, optional, read, required};
+use super::yaml::{self, Either};
+use crate::base::reference::{Ecosystem, Kind, Reference, normal_host};
+use crate::base::secret::{Link, Secret, authority};
+
+#[derive(Clone, Debug)]
+pub struct Upstream {
+    /// Entries that name the same upstream share an index, and so its health and its limits.
+    pub index: usize,
+    pub name: String,
+    /// `None` for a service that is no registry, such as an OIDC issuer.
+    pub ecosystem: Option<Ecosystem>,
+    pub url: Link,
+    pub role: Role,
+    /// The Terraform address hosts that it answers for. `*` is every one.
+    pub serves: Vec<String>,
+    pub credential: Option<Credential>,
+    pub auth_hosts: HostGlobs,
+    pub download_hosts: HostGlobs,
+    pub owns: Vec<Reference>,
+    pub next_on_error: bool,
+    pub accepts_changes: bool,
+    pub signatures: Option<Signatures>,
+    pub trusted_keys: Vec<String>,
+    pub publish: bool,
+    pub ssh: Option<Ssh>,
+    pub concurrency: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Registry,
+    NetworkMirror,
+    Parent,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signatures {
+    Required,
+    IfPresent,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Credential {
+    Bearer(Secret),
+    Basic { username: Secret, password: Secret },
+    Header { name: HeaderName, value: Secret },
+    ApiKey(Secret),
+    OAuth2 { client_id: Secret, client_secret: Secret, token_url: Option<Link> },
+}
+
+impl Credential {
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Credential::Bearer(_) => "bearer",
+            Credential::Basic { .. } => "basic",
+            Credential::Header { .. } => "header",
+            Credential::ApiKey(_) => "api_key",
+            Credential::OAuth2 { .. } => "oauth2",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ssh {
+    pub key: PathBuf,
+    pub known_hosts: PathBuf,
+}
+
+/// Host names or globs. One without a port matches every port.
+#[derive(Clone, Debug, Default)]
+pub struct HostGlobs(pub Vec<WildMatch>);
+
+impl HostGlobs {
+    pub fn matches(&self, url: &Url) -> bool {
+        let host = url.host_str().unwrap_or_default().to_lowercase();
+        let with_port = format!("{host}:{}", url.port_or_known_default().unwrap_or(22));
+        self.0.iter().any(|glob| glob.matches(&host) || glob.matches(&with_port))
+    }
+
+    fn parse(list: &Option<yaml::Texts>) -> Checked<HostGlobs> {
+        let glob = |text: &str| match text.is_empty() || text.contains(['/', '@', ' ']) {
+            true => {
+                Err("write a host name or a glob such as *.example.com, without a scheme or path"
+                    .to_owned())
+            }
+            false => Ok(WildMatch::new(&text.to_lowercase())),
+        };
+        each(list, glob).map(HostGlobs)
+    }
+}
+
+impl Upstream {
+    /// What `terraform: [https://HOST]` would configure.
+    pub fn registry_at(host: &str) -> Checked<Upstream> {
+        let reader = &mut Reader {
+            environment: &Default::default(),
+            folder: "".as_ref(),
+            files: Vec::new(),
+        };
+        validate(
+            Some(Ecosystem::Terraform),
+            false,
+            &yaml::unwritten(Either::Short(format!("https://{host}"))),
+            reader,
+        )
+    }
+
+    pub fn serves(&self, host: &str) -> bool {
+        self.serves.iter().any(|served| served == host || served == "*")
+    }
+
+    /// Whether the address host is part of its URLs, so that each host has its own packages.
+    pub fn tells_hosts_apart(&self) -> bool {
+        self.role != Role::Registry
+    }
+}
+
+/// Gathers the entries of every context, and holds those that share a name to one identity.
+#[derive(Default)]
+pub struct Upstreams(Vec<(Arc<Upstream>, u64)>);
+
+impl Upstreams {
+    pub fn add(
+        &mut self,
+        ecosystem: Ecosystem,
+        entry: &yaml::UpstreamEntry,
+        reader: &mut Reader,
+    ) -> Checked<Arc<Upstream>> {
+        let upstream = validate(Some(ecosystem), false, entry, reader)?;
+        self.register(upstream, entry.referenced.line())
+    }
+
+    pub fn add_parent(
+        &mut self,
+        ecosystem: Ecosystem,
+        entry: &yaml::UpstreamEntry,
+        reader: &mut Reader,
+    ) -> Checked<Arc<Upstream>> {
+        let upstream = validate(Some(ecosystem), true, entry, reader)?;
+        self.register(upstream, entry.referenced.line())
+    }
+
+    pub fn add_service(
+        &mut self,
+        url: Url,
+        auth: &Option<Spanned<yaml::Credential>>,
+        reader: &mut Reader,
+    ) -> Checked<Arc<Upstream>> {
+        let mut service =
+            validate(None, false, &yaml::unwritten(Either::Short(url.into())), reader)?;
+        service.credential = auth.as_ref().map(|auth| credential(auth, reader)).transpose()?;
+        service.index = self.0.len();
+        let service = Arc::new(service);
+        self.0.push((Arc::clone(&service), 0));
+        Ok(service)
+    }
+
+    fn register(&mut self, mut upstream: Upstream, line: u64) -> Checked<Arc<Upstream>> {
+        let same_name =
+            |other: &Upstream| other.name == upstream.name && other.ecosystem == upstream.ecosystem;
+        let Some((first, first_line)) = self.0.iter().find(|(other, _)| same_name(other)) else {
+            upstream.index = self.0.len();
+            let upstream = Arc::new(upstream);
+            self.0.push((Arc::clone(&upstream), line));
+            return Ok(upstream);
+        };
+        let address = |one: &Upstream| (one.url.child([""]), one.role);
+        let difference = if first.credential != upstream.credential || first.ssh != upstream.ssh {
+            "different credentials"
+        } else if address(first) != address(&upstream) {
+            "a different URL or protocol"
+        } else {
+            upstream.index = first.index;
+            return Ok(Arc::new(upstream));
+        };
+        Err(ConfigError::on_line(
+            line,
+            format!(
+                "the upstream `{}` also stands on line {first_line} with {difference}; they would share one cache, so give one its own `name`",
+                upstream.name,
+            ),
+        ))
+    }
+
+    pub fn into_distinct(self) -> Vec<Arc<Upstream>> {
+        self.0.into_iter().map(|(upstream, _)| upstream).collect()
+    }
+}
+
+fn validate(
+    ecosystem: Option<Ecosystem>,
+    is_parent: bool,
+    entry: &yaml::UpstreamEntry,
+    reader: &mut Reader,
+) -> Checked<Upstream> {
+    let short;
+    let written = match &entry.value {
+        Either::Full(written) => written,
+        Either::Short(url) => {
+            let url = Some(Spanned::new(url.clone(), entry.referenced, entry.defined));
+            short = yaml::Upstream { url, ..yaml::Upstream::default() };
+            &short
+        }
+    };
+    check_keys_apply(written, ecosystem, is_parent)?;
+    let reads_files = ecosystem == Some(Ecosystem::Influxdb) && !is_parent;
+    let schemes: &[&str] =
+        if reads_files { &["https", "http", "file"] } else { &["https", "http"] };
+    let mut url = read(required(&written.url, "url", entry)?, |text| values::url(text, schemes))?;
+    let credential = match (&written.auth, take_user(&mut url)) {
+        (Some(auth), Some(_)) => {
+            return Err(ConfigError::at(
+                auth,
+                "the URL holds a user name too; keep one credential",
+            ));
+        }
+        (Some(auth), None) => Some(credential(auth, reader)?),
+        (None, from_url) => from_url,
+    };
+    let protocols = [("registry", Role::Registry), ("network_mirror", Role::NetworkMirror)];
+    let role = choice(&written.protocol, &protocols)?.unwrap_or(if is_parent {
+        Role::Parent
+    } else {
+        Role::Registry
+    });
+    let rules = [("required", Signatures::Required), ("if_present", Signatures::IfPresent)];
+    let default_name = format!("{}{}", authority(&url), url.path().trim_end_matches('/'));
+    let upstream = Upstream {
+        index: 0,
+        name: optional(&written.name, name)?.unwrap_or(default_name),
+        serves: serves(&written.serves, role, &url)?,
+        url: Link::api(url),
+        auth_hosts: HostGlobs::parse(&written.auth_hosts)?,
+        download_hosts: HostGlobs::parse(&written.download_hosts)?,
+        owns: each(&written.owns, |glob| owned(glob, ecosystem, is_parent))?.concat(),
+        next_on_error: choice(&written.on_error, &[("fail", false), ("next", true)])?
+            .unwrap_or(false),
+        accepts_changes: choice(&written.on_change, &[("keep", false), ("accept", true)])?
+            .unwrap_or(false),
+        signatures: choice(&written.signatures, &rules)?,
+        trusted_keys: each(&written.trusted_keys, fingerprint)?,
+        publish: written.publish.as_ref().is_some_and(|publish| publish.value),
+        ssh: written.ssh.as_ref().map(|ssh| ssh_files(ssh, reader)).transpose()?,
+        concurrency: optional(&written.concurrency, values::count)?.unwrap_or(16),
+        ecosystem,
+        role,
+        credential,
+    };
+    let needs_signature =
+        upstream.signatures == Some(Signatures::Required) || !upstream.trusted_keys.is_empty();
+    if role == Role::NetworkMirror && needs_signature {
+        return Err(ConfigError::at(
+            entry,
+            "a network mirror has no signatures, so this would refuse everything",
+        ));
+    }
+    Ok(upstream)
+}
+
+/// A key that would be ignored is a mistake: the operator believes that it is in force.
+fn check_keys_apply(
+    written: &yaml::Upstream,
+    ecosystem: Option<Ecosystem>,
+    is_parent: bool,
+) -> Checked<()> {
+    fn line<T>(value: &Option<Spanned<T>>) -> Option<u64> {
+        value.as_ref().map(|value| value.referenced.line())
+    }
+    let is = |wanted| ecosystem == Some(wanted);
+    let (terraform, signs) =
+        (is(Ecosystem::Terraform), is(Ecosystem::Terraform) || is(Ecosystem::Celerity));
+    let keys = [
+        ("serves", line(&written.serves), terraform || is_parent, "Terraform"),
+        ("protocol", line(&written.protocol), terraform && !is_parent, "Terraform"),
+        ("ssh", line(&written.ssh), terraform && !is_parent, "Terraform"),
+        ("signatures", line(&written.signatures), signs || is_parent, "Terraform and Celerity"),
+        ("trusted_keys", line(&written.trusted_keys), signs || is_parent, "Terraform and Celerity"),
+        ("publish", line(&written.publish), is(Ecosystem::Cozy) || is_parent, "Cozy"),
+    ];
+    match keys.into_iter().find(|(_, line, applies, _)| line.is_some() && !applies) {
+        Some((key, line, _, whom)) => Err(ConfigError::on_line(
+            line.unwrap_or(0),
+            format!("`{key}` applies to {whom} upstreams only"),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// Cozy's configuration, and `--parent`, carry the credential in the URL.
+fn take_user(url: &mut Url) -> Option<Credential> {
+    if url.username().is_empty() && url.password().is_none() {
+        return None;
+    }
+    let decode = |part: &str| Secret::new(percent_decode_str(part).decode_utf8_lossy());
+    let (username, password) = (decode(url.username()), decode(url.password().unwrap_or_default()));
+    url.set_username("").and(url.set_password(None)).ok()?;
+    Some(Credential::Basic { username, password })
+}
+
+fn name(text: &str) -> Result<String, String> {
+    if text.is_empty() || text.len() > 200 || text.contains(char::is_control) {
+        return Err("an upstream's name is 1 to 200 printable characters".to_owned());
+    }
+    Ok(text.to_owned())
+}
+
+fn serves(written: &Option<yaml::Texts>, role: Role, url: &Url) -> Checked<Vec<String>> {
+    let host = |text: &str| match text {
+        "*" => Ok(text.to_owned()),
+        _ => normal_host(text).ok_or_else(|| {
+            format!("`{text}` is not a host name; write it without a scheme or path")
+        }),
+    };
+    match written {
+        Some(list) if list.value.is_empty() => Err(ConfigError::at(list, "`serves` names no host")),
+        Some(_) => each(written, host),
+        None if role == Role::Registry => Ok(normal_host(&authority(url)).into_iter().collect()),
+        // A mirror's own host is nobody's address.
+        None => Ok(vec!["*".to_owned()]),
+    }
+}
+
+/// A glob without `KIND:` applies to every kind of this ecosystem whose names have its shape.
+fn owned(
+    glob: &str,
+    ecosystem: Option<Ecosystem>,
+    is_parent: bool,
+) -> Result<Vec<Reference>, String> {
+    let has_kind = glob.split_once(':').is_some_and(|(kind, _)| Kind::named(kind).is_some());
+    let kinds =
+        Kind::ALL.into_iter().filter(|kind| is_parent || Some(kind.ecosystem()) == ecosystem);
+    let readings: Vec<Result<Reference, String>> = match has_kind {
+        true => vec![glob.parse()],
+        false => kinds.map(|kind| Reference::of_kind(kind, glob)).collect(),
+    };
+    let valid: Vec<Reference> = readings.iter().flatten().cloned().collect();
+    match readings.into_iter().next() {
+        Some(Err(problem)) if valid.is_empty() => Err(problem),
+        _ if glob.contains('@') => Err("`owns` takes names without versions".to_owned()),
+        _ => Ok(valid),
+    }
+}
+
+fn fingerprint(text: &str) -> Result<String, String> {
+    let digits = text.trim_start_matches("0x").replace([' ', ':'], "").to_uppercase();
+    if !matches!(digits.len(), 40 | 64) || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return Err(format!(
+            "`{text}` is not a full key fingerprint (40 or 64 hex digits); short key IDs can be forged"
+        ));
+    }
+    Ok(digits)
+}
+
+fn ssh_files(ssh: &Spanned<yaml::Ssh>, reader: &mut Reader) -> Checked<Ssh> {
+    Ok(Ssh {
+        key: reader.existing_file(required(&ssh.value.key, "key", ssh)?)?,
+        known_hosts: reader.existing_file(required(&ssh.value.known_hosts, "known_hosts", ssh)?)?,
+    })
+}
+
+fn credential(auth: &Spanned<yaml::Credential>, reader: &mut Reader) -> Checked<Credential> {
+    let yaml::Credential { bearer, basic, header, api_key, oauth2 } = &auth.value;
+    Ok(match (bearer, basic, header, api_key, oauth2) {
+        (Some(token), None, None, None, None) => Credential::Bearer(reader.secret(token)?),
+        (None, Some(basic), None, None, None) => Credential::Basic {
+            username: reader.secret(required(&basic.value.username, "username", basic)?)?,
+            password: reader.secret(required(&basic.value.password, "password", basic)?)?,
+        },
+        (None, None, Some(header), None, None) => Credential::Header {
+            name: read(required(&header.value.name, "name", header)?, |name| {
+                name.parse().map_err(|_| format!("`{name}` is not a header name"))
+            })?,
+            value: reader.secret(required(&header.value.value, "value", header)?)?,
+        },
+        (None, None, None, Some(key), None) => Credential::ApiKey(reader.secret(key)?),
+        (None, None, None, None, Some(oauth2)) => Credential::OAuth2 {
+            client_id: reader.secret(required(&oauth2.value.client_id, "client_id", oauth2)?)?,
+            client_secret: reader.secret(required(
+                &oauth2.value.client_secret,
+                "client_secret",
+                oauth2,
+            )?)?,
+            token_url: optional(&oauth2.value.token_url, values::web_url)?.map(Link::api),
+        },
+        _ => {
+            return Err(ConfigError::at(
+                auth,
+                "`auth` takes exactly one of bearer, basic, header, api_key and oauth2",
+            ));
+        }
+    })
+}

@@ -1,0 +1,147 @@
+//! Reads single values: sizes, durations, addresses, paths and secrets.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde_saphyr::Spanned;
+use url::Url;
+
+use super::mistake::unknown;
+use super::yaml::{self, Either, Text};
+use super::{ConfigError, Environment, Watched};
+use crate::base::secret::Secret;
+
+pub type Checked<T> = Result<T, ConfigError>;
+
+/// Resolves what a value points at, and notes each file that it reads.
+pub struct Reader<'a> {
+    pub environment: &'a Environment,
+    pub folder: &'a Path,
+    pub files: Vec<Watched>,
+}
+
+impl Reader<'_> {
+    pub fn path(&self, text: &str) -> PathBuf {
+        let in_home = text.strip_prefix("~/").zip(self.environment.path("HOME"));
+        let path = in_home.map_or_else(|| self.folder.join(text), |(rest, home)| home.join(rest));
+        std::path::absolute(&path).unwrap_or(path)
+    }
+
+    pub fn existing_file(&mut self, text: &Text) -> Checked<PathBuf> {
+        let path = self.path(&text.value);
+        std::fs::File::open(&path).map_err(|cause| {
+            ConfigError::at(text, format!("cannot read {}: {cause}", path.display()))
+        })?;
+        self.files.push(Watched::now(path.clone()));
+        Ok(path)
+    }
+
+    pub fn secret(&mut self, secret: &yaml::Secret) -> Checked<Secret> {
+        self.resolve(&secret.value).map_err(|message| ConfigError::at(secret, message))
+    }
+
+    pub fn resolve(
+        &mut self,
+        secret: &Either<String, yaml::SecretSource>,
+    ) -> Result<Secret, String> {
+        match secret {
+            Either::Short(text) => Ok(Secret::new(text)),
+            Either::Full(yaml::SecretSource { env: Some(name), file: None }) => {
+                (self.environment.get(name)).map(|value| Secret::new(value.trim())).ok_or_else(
+                    || format!("the environment variable {name} is not set, or is empty"),
+                )
+            }
+            Either::Full(yaml::SecretSource { env: None, file: Some(path) }) => {
+                let path = self.path(path);
+                self.files.push(Watched::now(path.clone()));
+                Secret::from_file(path)
+            }
+            Either::Full(_) => Err("a secret is a string, {env: NAME} or {file: PATH}".to_owned()),
+        }
+    }
+}
+
+pub fn required<'a, T, M>(value: &'a Option<T>, key: &str, within: &Spanned<M>) -> Checked<&'a T> {
+    value
+        .as_ref()
+        .ok_or_else(|| ConfigError::at(within, format!("the key `{key}` is missing here")))
+}
+
+pub fn read<T>(text: &Text, parse: impl FnOnce(&str) -> Result<T, String>) -> Checked<T> {
+    parse(text.value.trim()).map_err(|message| ConfigError::at(text, message))
+}
+
+pub fn optional<T>(
+    text: &Option<Text>,
+    parse: impl FnOnce(&str) -> Result<T, String>,
+) -> Checked<Option<T>> {
+    text.as_ref().map(|text| read(text, parse)).transpose()
+}
+
+pub fn each<T>(
+    list: &Option<yaml::Texts>,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Checked<Vec<T>> {
+    yaml::items(list).iter().map(|text| read(text, &parse)).collect()
+}
+
+pub fn choice<T: Copy>(text: &Option<Text>, choices: &[(&str, T)]) -> Checked<Option<T>> {
+    optional(text, |word| {
+        let chosen = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
+        let names: Vec<&str> = choices.iter().map(|(name, _)| *name).collect();
+        chosen.map(|(_, value)| *value).ok_or_else(|| unknown("value", word, &names))
+    })
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    let size =
+        text.parse::<bytesize::ByteSize>().ok().map(|size| size.0).filter(|&bytes| bytes > 0);
+    size.ok_or_else(|| format!("`{text}` is not a size above zero; write one like 512MiB or 200GB"))
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    // humantime reads `5M` as five months, which nobody means by a TTL.
+    if text.ends_with('M') {
+        return Err(format!("`{text}` could be minutes or months; write `m` for minutes, or days"));
+    }
+    humantime::parse_duration(&text.to_lowercase())
+        .map_err(|_| format!("`{text}` is not a duration; write one like 30s, 5m, 12h or 7d"))
+}
+
+pub fn count(text: &str) -> Result<usize, String> {
+    let count = text.parse().ok().filter(|count| (1..=1_000_000).contains(count));
+    count.ok_or_else(|| format!("`{text}` is not a whole number from 1 to 1000000"))
+}
+
+/// `IP:PORT`, `localhost:PORT`, or `:PORT` for every interface.
+pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
+    let literal = match text.rsplit_once(':') {
+        Some(("", port)) => format!("0.0.0.0:{port}"),
+        Some((host, port)) if host.eq_ignore_ascii_case("localhost") => format!("127.0.0.1:{port}"),
+        _ => text.to_owned(),
+    };
+    literal
+        .parse()
+        .map_err(|_| format!("`{text}` is not an address; write one like 127.0.0.1:8080"))
+}
+
+/// The message never quotes the URL, which may hold a password.
+pub fn url(text: &str, schemes: &[&str]) -> Result<Url, String> {
+    let accepted =
+        schemes.iter().map(|scheme| format!("{scheme}://")).collect::<Vec<_>>().join(" or ");
+    match Url::parse(text) {
+        Ok(url) if schemes.contains(&url.scheme()) => Ok(url),
+        Ok(url) if url.has_authority() => {
+            Err(format!("the scheme `{}` is not supported here; use {accepted}", url.scheme()))
+        }
+        Ok(_) | Err(url::ParseError::RelativeUrlWithoutBase) => {
+            Err(format!("this URL must start with {accepted}"))
+        }
+        Err(cause) => Err(format!("this is not a valid URL: {cause}")),
+    }
+}
+
+pub fn web_url(text: &str) -> Result<Url, String> {
+    url(text, &["https", "http"])
+}

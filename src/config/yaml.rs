@@ -1,0 +1,232 @@
+//! The file as written. Values keep their line, so that later checks can name it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::marker::PhantomData;
+
+use serde::Deserialize;
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer};
+use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_saphyr::Spanned;
+
+use super::ConfigError;
+use super::mistake::unknown;
+
+pub type Text = Spanned<String>;
+pub type Texts = Spanned<Vec<Text>>;
+pub type Secret = Spanned<Either<String, SecretSource>>;
+pub type UpstreamEntry = Spanned<Either<String, Box<Upstream>>>;
+pub type Upstreams = Vec<UpstreamEntry>;
+
+pub fn parse(text: &str) -> Result<Document, ConfigError> {
+    let document: Option<Document> = serde_saphyr::from_str(text).map_err(|error| {
+        // A snippet would show the lines nearby, secrets and all.
+        let error = error.without_snippet();
+        let line = error.location().map_or(0, |location| location.line());
+        let message = match error {
+            serde_saphyr::Error::SerdeUnknownField { field, expected, .. } => {
+                unknown("key", field, expected)
+            }
+            _ => {
+                let full = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+                full.rsplit_once(" at line ")
+                    .map_or(full.as_str(), |(problem, _)| problem)
+                    .to_owned()
+            }
+        };
+        ConfigError::on_line(line, message)
+    })?;
+    Ok(document.unwrap_or_default())
+}
+
+/// Declares a mapping whose keys are all optional, and which has no others.
+macro_rules! mappings {
+    ($($name:ident { $($(#[$rule:meta])? $key:ident: $type:ty),* $(,)? })*) => {$(
+        #[derive(Default, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct $name { $($(#[$rule])? pub $key: Option<$type>),* }
+    )*};
+}
+
+mappings! {
+    Document {
+        listen: Spanned<Listen>,
+        tls: Spanned<Tls>,
+        public_url: Text,
+        trusted_proxies: Texts,
+        data_dir: Text,
+        store: Store,
+        cache: Cache,
+        offline: bool,
+        egress: Egress,
+        limits: Limits,
+        log: Log,
+        #[serde(deserialize_with = "even_if_empty")] auth: Spanned<Option<ClientAuth>>,
+        #[serde(deserialize_with = "even_if_empty")] contexts: Option<Named<Option<Context>>>,
+        registries: Spanned<Registries>,
+        parent: UpstreamEntry,
+    }
+    Listen { http: Text, https: Text, admin: Text }
+    Tls { cert: Text, key: Text }
+    Store { url: Text, options: Named<StoreOption>, max_size: Text, local_size: Text }
+    Cache { ttl: Text, not_found_ttl: Text, memory: Text }
+    Egress { proxy: Secret, no_proxy: Texts, ca_files: Texts }
+    Limits { document: Text, file: Text, connections: Text, fills: Text }
+    Log { format: Text, level: Text }
+    ClientAuth { tokens: Vec<Spanned<Token>>, oidc: Vec<Spanned<Oidc>>, link_ttl: Text }
+    Token { name: Text, token: Secret, contexts: Texts }
+    Oidc {
+        issuer: Text,
+        audience: Text,
+        claims: BTreeMap<String, Claim>,
+        contexts: Texts,
+        jwks_url: Text,
+        auth: Spanned<Credential>,
+    }
+    Context {
+        hosts: Texts,
+        inherit: bool,
+        parent: UpstreamEntry,
+        policy: Policy,
+        terraform: Upstreams,
+        celerity: Upstreams,
+        cozy: Upstreams,
+        influxdb: Upstreams,
+    }
+    Policy { #[serde(deserialize_with = "even_if_empty")] allow: Option<Texts>, deny: Texts, min_age: Text }
+    Upstream {
+        url: Text,
+        name: Text,
+        serves: Texts,
+        auth: Spanned<Credential>,
+        auth_hosts: Texts,
+        download_hosts: Texts,
+        owns: Texts,
+        on_error: Text,
+        on_change: Text,
+        signatures: Text,
+        trusted_keys: Texts,
+        protocol: Text,
+        publish: Spanned<bool>,
+        ssh: Spanned<Ssh>,
+        concurrency: Text,
+    }
+    Credential {
+        bearer: Secret,
+        basic: Spanned<Basic>,
+        header: Spanned<Header>,
+        api_key: Secret,
+        oauth2: Spanned<OAuth2>,
+    }
+    Basic { username: Secret, password: Secret }
+    Header { name: Text, value: Secret }
+    OAuth2 { client_id: Secret, client_secret: Secret, token_url: Text }
+    Ssh { key: Text, known_hosts: Text }
+    SecretSource { env: String, file: String }
+}
+
+/// Declares a type that YAML may spell in several shapes, with a visitor method for each.
+macro_rules! shapes {
+    ($type:ident $(<$($param:ident),*>)?, $expecting:literal, $($methods:tt)*) => {
+        impl<'de $($(, $param: Deserialize<'de>)*)?> Deserialize<'de> for $type $(<$($param),*>)? {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                struct Shapes<T>(PhantomData<T>);
+                impl<'de $($(, $param: Deserialize<'de>)*)?> Visitor<'de> for Shapes<$type $(<$($param),*>)?> {
+                    type Value = $type $(<$($param),*>)?;
+                    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                        out.write_str($expecting)
+                    }
+                    $($methods)*
+                }
+                deserializer.deserialize_any(Shapes::<Self>(PhantomData))
+            }
+        }
+    };
+}
+
+/// The short form of something, or its mapping.
+pub enum Either<Short, Full> {
+    Short(Short),
+    Full(Full),
+}
+
+/// `012` and `1e3` lose their spelling as numbers, and the value may be a secret.
+const NEEDS_QUOTES: &str = "this reads as a number or as true/false; put it in quotes";
+
+shapes! { Either<Short, Full>, "text or a mapping",
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
+        Short::deserialize(StrDeserializer::new(text)).map(Either::Short)
+    }
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+        Full::deserialize(MapAccessDeserializer::new(map)).map(Either::Full)
+    }
+    fn visit_u64<E: de::Error>(self, _: u64) -> Result<Self::Value, E> { Err(E::custom(NEEDS_QUOTES)) }
+    fn visit_i64<E: de::Error>(self, _: i64) -> Result<Self::Value, E> { Err(E::custom(NEEDS_QUOTES)) }
+    fn visit_f64<E: de::Error>(self, _: f64) -> Result<Self::Value, E> { Err(E::custom(NEEDS_QUOTES)) }
+    fn visit_bool<E: de::Error>(self, _: bool) -> Result<Self::Value, E> { Err(E::custom(NEEDS_QUOTES)) }
+}
+
+/// A mapping with free keys, in the order written.
+pub struct Named<T>(pub Vec<(Text, T)>);
+
+shapes! { Named<T>, "a mapping",
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        std::iter::from_fn(|| map.next_entry().transpose()).collect::<Result<_, _>>().map(Named)
+    }
+}
+
+/// Cozy's own block: one list, or a list for each context.
+pub enum Registries {
+    List(Upstreams),
+    ByContext(Named<Option<Upstreams>>),
+}
+
+shapes! { Registries, "a list of URLs, or a mapping of contexts to lists",
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(Registries::List)
+    }
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+        Named::deserialize(MapAccessDeserializer::new(map)).map(Registries::ByContext)
+    }
+}
+
+/// Like a secret, but `allow_http: true` and `max_retries: 3` need no quotes.
+pub struct StoreOption(pub Either<String, SecretSource>);
+
+shapes! { StoreOption, "a value, {env: NAME} or {file: PATH}",
+    fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> { Ok(StoreOption(Either::Short(text.to_owned()))) }
+    fn visit_bool<E: de::Error>(self, flag: bool) -> Result<Self::Value, E> { self.visit_str(&flag.to_string()) }
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Self::Value, E> { self.visit_str(&number.to_string()) }
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+        Either::deserialize(MapAccessDeserializer::new(map)).map(StoreOption)
+    }
+}
+
+/// The values that a claim may have.
+pub struct Claim(pub Vec<String>);
+
+shapes! { Claim, "a value or a list of values",
+    fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> { Ok(Claim(vec![text.to_owned()])) }
+    fn visit_bool<E: de::Error>(self, flag: bool) -> Result<Self::Value, E> { self.visit_str(&flag.to_string()) }
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Self::Value, E> { self.visit_str(&number.to_string()) }
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(Claim)
+    }
+}
+
+/// A value that came from a flag or a default, and so has no line.
+pub fn unwritten<T>(value: T) -> Spanned<T> {
+    Spanned::new(value, serde_saphyr::Location::UNKNOWN, serde_saphyr::Location::UNKNOWN)
+}
+
+/// The items of a list that may be missing.
+pub fn items(list: &Option<Texts>) -> &[Text] {
+    list.as_ref().map_or(&[], |list| &list.value)
+}
+
+/// For keys whose absence means "anything goes": with their lines commented out, they still count.
+fn even_if_empty<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
+}

@@ -1,0 +1,35 @@
+//! A verifying pull-through mirror for Terraform/OpenTofu, Celerity/Bluelink, Cozy and
+//! InfluxDB 3 plugin registries.
+//!
+//! Most people want the `plugmirror` command. To run a mirror inside another program:
+//!
+//! ```no_run
+//! # async fn embed() -> Result<(), Box<dyn std::error::Error>> {
+//! let config = plugmirror::Config::from_file("plugmirror.yaml")?;
+//! let server = plugmirror::Server::start(config, plugmirror::Clock::default()).await?;
+//! println!("listening on {:?}", server.http_address());
+//! server.shutdown().await;
+//! # Ok(()) }
+//! ```
+
+#![cfg_attr(
+    not(test),
+    deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::string_slice)
+)]
+
+mod archive;
+mod base;
+mod cli;
+mod config;
+mod mirror;
+mod protocols;
+mod server;
+mod store;
+mod telemetry;
+mod upstream;
+mod verify;
+
+pub use base::clock::Clock;
+pub use cli::run;
+pub use config::{Config, ConfigError};
+pub use server::Server;

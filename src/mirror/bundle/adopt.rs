@@ -1,0 +1,83 @@
+//! Pinning files that the operator brings, which no upstream has delivered to this mirror.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::Summary;
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::mirror::fill::{h1_of, matches_offer};
+use crate::mirror::policy::check_signature;
+use crate::mirror::spool::{spooled, too_large};
+use crate::mirror::{File, Mirror, Offer, Pin};
+use crate::store::{Key, PinName};
+use crate::verify::Digest;
+
+pub(super) fn conflict(held: &Pin, offered: Digest) -> Error {
+    Error::verification(format!(
+        "the store's pin sha256:{} stays, and sha256:{offered} was left out; purge the release to replace it",
+        held.sha256
+    ))
+}
+
+/// The file must be in the store. The inner error says that another pin got there first.
+pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Result<Result<()>> {
+    let store = &mirror.shared.store;
+    if pin.offer.imported {
+        store.mark(&Key::unsigned(&name.upstream).record(&name.package)).await?;
+    }
+    let in_force: Pin = store.commit(&name.key(), pin, None, false).await?;
+    Ok(if in_force.sha256 == pin.sha256 { Ok(()) } else { Err(conflict(&in_force, pin.sha256)) })
+}
+
+/// Pins the zip at `path` as `file`, unsigned. It must match the hashes in `offer`, if it has any.
+pub async fn adopt(
+    mirror: &Arc<Mirror>,
+    file: &File,
+    offer: Offer,
+    path: PathBuf,
+    summary: &mut Summary,
+) -> Result<()> {
+    let (store, limit) = (Arc::clone(&mirror.shared.store), mirror.config.limits.file);
+    // Copied first, so that what is stored is what was hashed.
+    let copy = move |mut out: &std::fs::File| {
+        let unreadable = |cause: std::io::Error| Error::store(format!("cannot copy it: {cause}"));
+        let mut source = std::fs::File::open(&path).map_err(unreadable)?;
+        if source.metadata().map_err(unreadable)?.len() > limit {
+            return Err(too_large(limit));
+        }
+        std::io::copy(&mut source, &mut out).map(drop).map_err(unreadable)
+    };
+    let content = blocking(move || spooled(&store, copy)).await?;
+    let h1 = h1_of(&content).await?;
+    if (offer.sha256.is_some() || !offer.h1.is_empty()) && !offer.h1.contains(&h1) {
+        matches_offer(&offer, &content).await?;
+    }
+    let offer = Offer { sha256: Some(content.digest), h1: Vec::new(), imported: true, ..offer };
+    check_signature(&file.package, &offer)?;
+
+    let (store, name) = (&mirror.shared.store, file.pin_name());
+    let held = Pin::read(store, &name).await?;
+    if let Some(held) = held.as_ref().filter(|held| held.sha256 != content.digest) {
+        return Err(conflict(held, content.digest));
+    }
+    store.mark(&Key::kept(content.digest, &name.key())).await?;
+    store.put_file(&content).await?;
+    if held.is_some() {
+        summary.already_held += 1;
+        return Ok(());
+    }
+    let (pinned, listed) = (mirror.shared.clock.now(), Arc::clone(&file.listed));
+    let pin = Pin {
+        sha256: content.digest,
+        size: content.size,
+        h1: Some(h1),
+        source: None,
+        pinned,
+        listed,
+        offer: Arc::new(offer),
+    };
+    create_pin(mirror, &name, &pin).await??;
+    (summary.files, summary.bytes) = (summary.files + 1, summary.bytes + pin.size);
+    Ok(())
+}

@@ -1,0 +1,144 @@
+//! What a protocol is given for a request, and what it gives back.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Serialize;
+
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::mirror::{Download, Lookup};
+
+pub struct Call<'a> {
+    pub lookup: Lookup,
+    pub urls: Urls,
+    pub method: &'a Method,
+    pub query: &'a str,
+    pub headers: &'a HeaderMap,
+    /// Read only for publishing.
+    pub body: Bytes,
+}
+
+impl Call<'_> {
+    /// The first non-empty value of a query parameter.
+    pub fn parameter(&self, name: &str) -> Option<String> {
+        let mut pairs = url::form_urlencoded::parse(self.query.as_bytes());
+        pairs
+            .find(|(key, value)| key == name && !value.is_empty())
+            .map(|(_, value)| value.into_owned())
+    }
+}
+
+pub type Signer = Box<dyn Fn(&str) -> String + Send + Sync>;
+
+/// Builds URLs that lead back to the mirror, in this request's context.
+pub struct Urls {
+    /// Absolute, with no final slash.
+    pub base: String,
+    /// With `auth` on: makes the token that opens a path, or with a final slash a folder.
+    pub sign: Option<Signer>,
+}
+
+const ESCAPED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'+').remove(b':');
+
+fn escape(segments: &[&str]) -> String {
+    segments.iter().map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED))).collect()
+}
+
+impl Urls {
+    /// A URL that the client will send its credential to.
+    pub fn api(&self, segments: &[&str]) -> String {
+        format!("{}{}", self.base, escape(segments))
+    }
+
+    /// A URL that works without a credential.
+    pub fn file(&self, segments: &[&str]) -> String {
+        self.signed(segments, "")
+    }
+
+    /// A URL under which every file works without a credential.
+    pub fn folder(&self, segments: &[&str]) -> String {
+        self.signed(segments, "/")
+    }
+
+    fn signed(&self, segments: &[&str], end: &str) -> String {
+        match &self.sign {
+            Some(sign) => format!(
+                "{}/link/{}{}",
+                self.base,
+                sign(&(segments.join("/") + end)),
+                escape(segments)
+            ),
+            None => self.api(segments),
+        }
+    }
+
+    /// The base's host, and its path, which may be empty.
+    pub fn host_and_path(&self) -> (&str, &str) {
+        let rest = self.base.split_once("://").map_or(self.base.as_str(), |(_, rest)| rest);
+        rest.split_at(rest.find('/').unwrap_or(rest.len()))
+    }
+}
+
+pub enum Reply {
+    Document(Document),
+    /// The function tells the media type from the first bytes.
+    File(Download, fn(&[u8]) -> &'static str),
+}
+
+/// An answer that is whole in memory.
+pub struct Document {
+    pub status: StatusCode,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    pub body: Bytes,
+    /// It is a file to the client, such as a checksum list: never encoded, and it takes `Range`.
+    pub is_verbatim: bool,
+    /// A refusal that had to be worded as a success. It is logged and counted all the same.
+    pub refusal: Option<Error>,
+}
+
+impl Document {
+    pub fn new(content_type: &'static str, body: impl Into<Bytes>) -> Document {
+        let headers = vec![(http::header::CONTENT_TYPE, HeaderValue::from_static(content_type))];
+        Document {
+            status: StatusCode::OK,
+            headers,
+            body: body.into(),
+            is_verbatim: false,
+            refusal: None,
+        }
+    }
+
+    pub fn json(value: &impl Serialize) -> Result<Document> {
+        let body = serde_json::to_vec(value)
+            .map_err(|cause| Error::internal(format!("cannot encode the answer: {cause}")))?;
+        Ok(Document::new("application/json", body))
+    }
+}
+
+impl Reply {
+    pub fn json(value: &impl Serialize) -> Result<Reply> {
+        Document::json(value).map(Reply::Document)
+    }
+
+    /// For an answer large enough that making it would stall other requests.
+    pub async fn render(make: impl FnOnce() -> Result<Document> + Send + 'static) -> Result<Reply> {
+        // Each may hold a whole parsed index, so only a few run at once.
+        static TURNS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(2);
+        let _turn = TURNS.acquire().await;
+        blocking(make).await.map(Reply::Document)
+    }
+
+    pub fn verbatim(content_type: &'static str, body: impl Into<Bytes>) -> Reply {
+        Reply::Document(Document { is_verbatim: true, ..Document::new(content_type, body) })
+    }
+
+    pub fn archive(download: Download) -> Reply {
+        Reply::File(download, |magic| match magic {
+            b"PK" => "application/zip",
+            [0x1F, 0x8B] => "application/gzip",
+            _ => "application/octet-stream",
+        })
+    }
+}

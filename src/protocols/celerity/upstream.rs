@@ -1,0 +1,188 @@
+//! Reading plugins from an upstream, in either dialect.
+
+use http::header::ACCEPT;
+use serde_json::Value;
+
+use crate::base::error::{Error, Result};
+use crate::base::json::{self, Json, Object};
+use crate::base::reference::Kind;
+use crate::base::secret::Link;
+use crate::config::Role;
+use crate::mirror::{Fetch, File, Listing, Miss, Offer, Page, Protocol};
+use crate::protocols::discovery::{Discovery, WellKnown, first_found, parse_versions};
+use crate::protocols::platforms;
+use crate::protocols::signed::{Claims, take_link};
+use crate::upstream::{Access, DownloadAuth, Request};
+use crate::verify::{Digest, Key};
+
+pub const PLATFORMS: &str = "supportedPlatforms";
+
+pub static PROTOCOL: Protocol = Protocol {
+    kind: Kind::Celerity,
+    list: |lookup, package| Box::pin(lookup.document(package, "versions", load_versions)),
+    offer: |lookup, file| {
+        let (name, owned) = (format!("{}/{}", file.listed.version, file.variant), file.clone());
+        Box::pin(async move {
+            lookup.document(&file.package, &name, |fetch| load_offer(fetch, owned)).await
+        })
+    },
+    dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
+    client_needs_signature: Some(|_| false),
+    has_h1: false,
+    has_index: false,
+    bundles_documents: false,
+};
+
+static WELL_KNOWN: WellKnown =
+    WellKnown { protocol: &PROTOCOL, files: &["bluelink-services.json", "celerity-services.json"] };
+
+const ANY_BYTES: &str = "application/octet-stream";
+
+struct Service {
+    endpoint: Link,
+    access: Access,
+    download_type: String,
+}
+
+/// Providers and transformers share their names, so a plugin may be at either endpoint.
+async fn services(fetch: &Fetch) -> Result<Vec<Service>> {
+    let upstream = fetch.upstream();
+    if upstream.role == Role::Parent {
+        let endpoint = upstream.url.child(["celerity", "v1", "plugins"]);
+        return Ok(vec![Service {
+            endpoint,
+            access: Access::default(),
+            download_type: ANY_BYTES.to_owned(),
+        }]);
+    }
+    let discovery = WELL_KNOWN.of(fetch).await?;
+    let mut services: Vec<Service> = Vec::new();
+    for key in ["provider.v1", "transformer.v1"] {
+        let Some(Value::Object(service)) = discovery.services.get(key) else { continue };
+        let Some(endpoint) = json::string(service, "endpoint") else { continue };
+        let endpoint = from_root(&discovery, key, endpoint)?;
+        let access = Access { service: Some(endpoint.clone()), ..access(&discovery)? };
+        let download_type =
+            json::string(service, "downloadAcceptContentType").unwrap_or(ANY_BYTES).to_owned();
+        if services.iter().all(|earlier| earlier.endpoint != endpoint) {
+            services.push(Service { endpoint, access, download_type });
+        }
+    }
+    Ok(services)
+}
+
+/// A bare relative path starts beside `/.well-known/`, not inside it.
+fn from_root(discovery: &Discovery, key: &str, reference: &str) -> Result<Link> {
+    match reference.starts_with(['/', '.']) || reference.contains("://") {
+        true => discovery.resolve(key, reference),
+        false => discovery.resolve(key, &format!("../{reference}")),
+    }
+}
+
+fn access(discovery: &Discovery) -> Result<Access> {
+    let Some(Value::Object(auth)) = discovery.services.get("auth.v1") else {
+        return Ok(Access::default());
+    };
+    let base = from_root(discovery, "auth.v1", json::string(auth, "endpoint").unwrap_or("/"))?;
+    let token_url = match json::string(auth, "token") {
+        Some(url) if url.contains("://") => Some(discovery.resolve("auth.v1", url)?),
+        path => path.map(|path| base.child(path.split('/').filter(|segment| !segment.is_empty()))),
+    };
+    let is_basic = json::string(auth, "downloadAuth")
+        .is_some_and(|scheme| scheme.eq_ignore_ascii_case("basic"));
+    Ok(Access {
+        api_key_header: json::string(auth, "apiKeyHeader").and_then(|name| name.parse().ok()),
+        download_auth: if is_basic { DownloadAuth::Basic } else { DownloadAuth::Bearer },
+        service: None,
+        token_url,
+    })
+}
+
+/// Asks each endpoint in turn for `tail` under the plugin's name.
+async fn ask(
+    fetch: &Fetch,
+    tail: &[&str],
+    is_whole_document: bool,
+) -> Result<(Page, Service), Miss> {
+    let name = &fetch.package.name;
+    let mut miss = Miss::absent("its discovery document has no `provider.v1` or `transformer.v1`");
+    for service in services(fetch).await? {
+        let request = |path: &String| {
+            Request::json(
+                service.endpoint.child(path.split('/').chain(tail.iter().copied())),
+                &service.access,
+            )
+        };
+        match first_found(fetch, [&name.spelling, &name.path].map(request), is_whole_document).await
+        {
+            Ok(page) => return Ok((page, service)),
+            Err(absent @ Miss::Absent(_)) => miss = absent,
+            Err(other) => return Err(other),
+        }
+    }
+    Err(WELL_KNOWN.doubt_absence(fetch, miss).await)
+}
+
+async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
+    let (page, _) = ask(&fetch, &["versions"], true).await?;
+    Ok(parse_versions(&fetch, page, |answer| Some(answer), |_| {}).await?)
+}
+
+async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
+    let (os, arch) = platforms::os_and_arch(&file.variant);
+    let (page, service) =
+        ask(&fetch, &[file.listed.spelling(), "package", os, arch], false).await?;
+    let variant = file.variant.clone();
+    let claims = page.parse(move |answer, link| claims(answer, link, &variant)).await?;
+    let claims = claims.ok_or_else(|| Miss::absent("upstream has no build for this platform"))?;
+    // GitHub's asset API sends a description of the file unless all three requests have this.
+    claims
+        .verify(&fetch, file.to_string(), |link| {
+            Request::file(link, &service.access).with(ACCEPT, &service.download_type)
+        })
+        .await
+}
+
+/// `None` for a platform that was not built, which one server answers with empty fields.
+fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<Option<Claims>> {
+    platforms::check_answer(&answer, variant)?;
+    let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
+    if answer.get("downloadUrl").and_then(Value::as_str) == Some("") {
+        return Ok(None);
+    }
+    let signature = take_link(&mut answer, "shasumsSignatureUrl", link)?;
+    let keys = answer.shift_remove("signingKeys").map(keys).unwrap_or_default();
+    Ok(Some(Claims {
+        filename: json::string(&answer, "filename").ok_or_else(|| missing("filename"))?.to_owned(),
+        sha256: json::string(&answer, "shasum")
+            .map(|hex| Digest::parse(hex).ok_or_else(|| missing("shasum")))
+            .transpose()?,
+        archive: take_link(&mut answer, "downloadUrl", link)?
+            .ok_or_else(|| missing("downloadUrl"))?,
+        checksums: take_link(&mut answer, "shasumsUrl", link)?,
+        // The documented dialect lists keys even for a release that has no signature.
+        keys: if signature.is_some() { keys } else { Vec::new() },
+        signature,
+        details: answer,
+        takes_armored_signature: true,
+    }))
+}
+
+/// `{"gpg": [{"keyId", "publicKey"}]}`, or the CLI's `{"any label": "armour"}`.
+fn keys(listed: Value) -> Vec<Key> {
+    let Value::Object(listed) = listed else { return Vec::new() };
+    let entries = listed.into_iter().flat_map(|(_, value)| match value {
+        Value::Array(entries) => entries,
+        single => vec![single],
+    });
+    let key = |entry: Value| match entry {
+        Value::String(armor) => Some(Key { armor, fields: Json::default() }),
+        Value::Object(mut fields) => {
+            let armor =
+                fields.shift_remove("publicKey").and_then(|armor| Some(armor.as_str()?.to_owned()));
+            Some(Key { armor: armor.unwrap_or_default(), fields: Json::of(&fields) })
+        }
+        _ => None,
+    };
+    entries.filter_map(key).collect()
+}

@@ -1,0 +1,157 @@
+//! Icons and screenshots. They have no digest, so they are documents, not files.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderValue, header};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::channel::Channel;
+use super::{apps, everything, lists, upstream};
+use crate::base::error::Result;
+use crate::base::json::base64_bytes;
+use crate::base::reference::Reference;
+use crate::mirror::{Fetch, Known, Lookup, Name, Package, Release};
+use crate::protocols::{Call, Document, Reply};
+use crate::upstream::Request;
+
+const MOST_SCREENSHOTS: usize = 64;
+
+#[derive(Serialize, Deserialize)]
+struct Asset {
+    content_type: String,
+    #[serde(with = "base64_bytes")]
+    bytes: Bytes,
+}
+
+pub fn is_asset(path: &[&str]) -> bool {
+    match path {
+        ["icon" | "partnership_icon"] => true,
+        ["screenshots", rest @ ..] => (1..=16).contains(&rest.len()) && rest.concat().len() <= 255,
+        _ => false,
+    }
+}
+
+/// `path` is all that follows the slug.
+async fn read(lookup: &Lookup, package: &Package, path: &[&str]) -> Result<Known<Asset>> {
+    let link = upstream::link(package, &[&[package.name.path.as_str()], path].concat());
+    let load = |fetch: Fetch| async move {
+        let page = upstream::get::<Asset>(&fetch, Request::get(link)).await?;
+        Ok(Asset {
+            content_type: page.header(header::CONTENT_TYPE).unwrap_or_default().to_owned(),
+            bytes: page.body,
+        })
+    };
+    lookup.document(package, &format!("asset/{}", path.join("/")), load).await
+}
+
+fn reply(asset: &Asset) -> Reply {
+    let image = HeaderValue::from_str(&asset.content_type)
+        .ok()
+        .filter(|_| asset.content_type.starts_with("image/"));
+    let headers = vec![
+        (
+            header::CONTENT_TYPE,
+            image.unwrap_or(HeaderValue::from_static("application/octet-stream")),
+        ),
+        // An SVG can hold scripts, which must not run as the mirror.
+        (
+            header::CONTENT_SECURITY_POLICY,
+            HeaderValue::from_static(
+                "default-src 'none'; style-src 'unsafe-inline'; img-src data:; sandbox",
+            ),
+        ),
+        (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+    ];
+    Reply::Document(Document {
+        headers,
+        is_verbatim: true,
+        ..Document::new("image/png", asset.bytes.clone())
+    })
+}
+
+pub async fn of_version(call: &Call<'_>, release: &Release, asset: &[&str]) -> Result<Reply> {
+    of_file(&call.lookup, &release.package, &release.listed.version, asset).await
+}
+
+async fn of_file(
+    lookup: &Lookup,
+    package: &Package,
+    version: &str,
+    asset: &[&str],
+) -> Result<Reply> {
+    let known = read(lookup, package, &[&[version], asset].concat()).await?;
+    // What a version once had stays available, like the version itself.
+    let found = match known.withdrawn.clone() {
+        Some(withdrawn) => Some(withdrawn),
+        None => known.certain()?,
+    };
+    let subject = format!("{} of {}@{version}", asset.join("/"), package.name);
+    found
+        .map(|asset| reply(&asset))
+        .ok_or_else(|| lookup.absent(&subject, "upstream does not have it"))
+}
+
+/// With no channel, of the first channel that has a version.
+pub async fn of_latest(
+    call: &Call<'_>,
+    name: &Name,
+    channel: Option<Channel>,
+    asset: &[&str],
+) -> Result<Reply> {
+    let lookup = &call.lookup;
+    let prefix = channel.map(|channel| [channel.name(), "latest"]);
+    let path = &[prefix.as_ref().map_or(&[][..], |prefix| prefix), asset].concat();
+    let owner = lookup
+        .walk(name, |_| true, |lookup, package| async move { read(&lookup, &package, path).await })
+        .await?;
+    if let Some(found) = owner.found {
+        return Ok(reply(&found));
+    }
+    // The app is held, so its latest version may have the asset.
+    let mut latest = Err(lookup.absent(name, "it has no version"));
+    for channel in Channel::ALL.into_iter().filter(|one| channel.is_none_or(|asked| asked == *one))
+    {
+        latest = apps::latest(lookup, name, channel).await;
+        if latest.is_ok() {
+            break;
+        }
+    }
+    let (file, _) = latest?;
+    of_file(lookup, &file.package, &file.listed.version, asset).await
+}
+
+/// Reads what cozy-stack and the store app ask for around an installation.
+pub async fn read_companions(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
+    let (package, version) = (&release.package, release.listed.version.as_str());
+    let source = Package {
+        name: everything(package.name.scope.as_deref())?,
+        upstream: Arc::clone(&package.upstream),
+    };
+    upstream::app(lookup, package).await?;
+    lists::read_maintenance(lookup.clone(), source).await?;
+
+    let details = Value::Object(lookup.describe(&release.file("")).await?.offer.details.object());
+    let manifest = &details["manifest"];
+    let locales = manifest["locales"].as_object().into_iter().flat_map(|locales| locales.values());
+    let screenshots = [manifest]
+        .into_iter()
+        .chain(locales)
+        .filter_map(|holder| holder["screenshots"].as_array())
+        .flatten();
+    let screenshots = screenshots
+        .filter_map(Value::as_str)
+        .take(MOST_SCREENSHOTS)
+        .map(|path| format!("screenshots/{path}"));
+    let paths: Vec<String> =
+        ["icon", "partnership_icon"].map(str::to_owned).into_iter().chain(screenshots).collect();
+    for path in &paths {
+        let asset: Vec<&str> =
+            path.split('/').filter(|segment| !matches!(*segment, "" | "." | "..")).collect();
+        if is_asset(&asset) {
+            read(lookup, package, &[&[version], &asset[..]].concat()).await?;
+        }
+    }
+    Ok(Vec::new())
+}

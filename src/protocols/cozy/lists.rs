@@ -1,0 +1,285 @@
+//! Answers about all apps, merged across the hierarchy before they are filtered or paged.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::channel::Channel;
+use super::upstream::{self, App};
+use super::{apps, is_slug};
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::json::{self, Json, Object};
+use crate::mirror::{Fetch, Known, Lookup, Miss, Name, Package};
+use crate::protocols::{Call, Document, Reply};
+
+const DEFAULT_PAGE: usize = 50;
+const LARGEST_PAGE: usize = 200;
+const MOST_PAGES: usize = 1000;
+
+type Apps = BTreeMap<String, Arc<App>>;
+
+#[derive(Deserialize)]
+struct ListPage {
+    data: Value,
+    #[serde(default)]
+    meta: Value,
+}
+
+/// All of an upstream's apps, with their latest versions in `channel`.
+pub async fn read_apps(lookup: Lookup, source: Package, channel: Channel) -> Result<Known<Apps>> {
+    lookup
+        .document(&source, &format!("apps/{}", channel.name()), move |fetch| {
+            load_apps(fetch, channel)
+        })
+        .await
+}
+
+async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
+    let (mut apps, mut cursors, mut size) = (Apps::new(), HashSet::new(), 0);
+    let mut cursor = Some("0".to_owned());
+    while let Some(position) = cursor.take() {
+        let mut request = upstream::request(&fetch.package, &[]);
+        let query = [
+            ("limit", "200"),
+            ("cursor", &position),
+            ("versionsChannel", "dev"),
+            ("latestChannelVersion", channel.name()),
+        ];
+        request.link =
+            query.iter().fold(request.link, |link, (name, value)| link.with_query(name, value));
+        let page = upstream::get::<Apps>(&fetch, request).await;
+        let page = page.map_err(|miss| {
+            if cursors.is_empty() { miss } else { miss.never_absent("a page of the list") }
+        })?;
+        size += page.body.len() as u64;
+        if !cursors.insert(position)
+            || cursors.len() > MOST_PAGES
+            || size > fetch.lookup.config().limits.document
+        {
+            return Err(Error::upstream(format!(
+                "the list at {} does not end, or is larger than `limits.document`",
+                page.link
+            ))
+            .into());
+        }
+        let now = fetch.lookup.now();
+        let parsed = page.parse(move |page: ListPage, link| {
+            let entries = objects(page.data)?;
+            let next = match &page.meta["next_cursor"] {
+                Value::Number(offset) => Some(offset.to_string()),
+                other => other.as_str().filter(|cursor| !cursor.is_empty()).map(str::to_owned),
+            };
+            let next = next.filter(|_| !entries.is_empty());
+            Ok((
+                entries
+                    .into_iter()
+                    .filter_map(|entry| upstream::parse_app(entry, link, now))
+                    .collect::<Vec<_>>(),
+                next,
+            ))
+        });
+        let (entries, next) = parsed.await?;
+        apps.extend(entries.into_iter().map(|(slug, app)| (slug, Arc::new(app))));
+        cursor = next;
+    }
+    Ok(apps)
+}
+
+/// Go writes an empty list as null.
+fn list(value: Value) -> Result<Vec<Value>> {
+    serde_json::from_value::<Option<Vec<Value>>>(value)
+        .map(Option::unwrap_or_default)
+        .map_err(|_| Error::upstream("it is not a list"))
+}
+
+fn objects(value: Value) -> Result<Vec<Object>> {
+    let object = |value| if let Value::Object(object) = value { Some(object) } else { None };
+    Ok(list(value)?.into_iter().filter_map(object).collect())
+}
+
+struct Query {
+    offset: usize,
+    limit: usize,
+    sort_field: &'static str,
+    descending: bool,
+    up_to: Channel,
+    latest_in: Channel,
+    equal_to: Vec<(&'static str, String)>,
+    select: Option<HashSet<String>>,
+    reject: HashSet<String>,
+}
+
+impl Query {
+    fn of(call: &Call<'_>) -> Result<Query> {
+        let number = |name: &str| match call.parameter(name) {
+            Some(text) => text.parse::<i64>().map(|number| number.max(0) as usize).map_err(|_| {
+                Error::malformed(format!("`{name}` must be an integer, not `{text}`"))
+            }),
+            None => Ok(0),
+        };
+        let channel = |name: &str, default| {
+            call.parameter(name).map_or(Ok(default), |text| Channel::parse(&text))
+        };
+        let slugs = |name: &str| {
+            call.parameter(name)
+                .map(|list| list.split(',').map(|slug| slug.trim().to_owned()).collect())
+        };
+        let sort = call.parameter("sort").unwrap_or_default();
+        Ok(Query {
+            offset: number("cursor")?,
+            limit: Some(number("limit")?.min(LARGEST_PAGE))
+                .filter(|&limit| limit > 0)
+                .unwrap_or(DEFAULT_PAGE),
+            sort_field: ["type", "editor", "created_at"]
+                .into_iter()
+                .find(|field| *field == sort.trim_start_matches('-'))
+                .unwrap_or("slug"),
+            descending: sort.starts_with('-'),
+            up_to: channel("versionsChannel", Channel::Dev)?,
+            latest_in: channel("latestChannelVersion", Channel::Stable)?,
+            equal_to: ["type", "editor"]
+                .into_iter()
+                .filter_map(|field| Some((field, call.parameter(&format!("filter[{field}]"))?)))
+                .collect(),
+            select: slugs("filter[select]"),
+            reject: slugs("filter[reject]").unwrap_or_default(),
+        })
+    }
+
+    fn admits(&self, slug: &str, fields: &Object) -> bool {
+        self.select.as_ref().is_none_or(|selected| selected.contains(slug))
+            && !self.reject.contains(slug)
+            && self.equal_to.iter().all(|(field, value)| json::string(fields, field) == Some(value))
+    }
+
+    fn sort_key(&self, slug: &str, fields: &Object) -> (Option<Time>, String, String) {
+        let value = json::string(fields, self.sort_field).unwrap_or_default();
+        // Dates come in several time zones.
+        let time = if self.sort_field == "created_at" { Time::parse(value) } else { None };
+        (time, if time.is_some() { String::new() } else { value.to_owned() }, slug.to_owned())
+    }
+}
+
+/// Offline, an app is listed only if a version of it can be installed.
+async fn is_listed(lookup: &Lookup, package: &Package) -> Result<bool> {
+    Ok(!lookup.is_offline()
+        || !lookup.catalogue_of(package.clone(), None).await?.versions.is_empty())
+}
+
+pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
+    let (lookup, query) = (&call.lookup, Query::of(call)?);
+    let mut matching = Vec::new();
+    for (slug, (package, mut app)) in
+        lookup.merge(all, |lookup, source| read_apps(lookup, source, query.latest_in)).await?
+    {
+        if app.is_none() && lookup.is_offline() {
+            app = upstream::app(lookup, &package).await?.value;
+        }
+        let fields = apps::own_fields(lookup, &package, app.as_deref()).await?;
+        if query.admits(&slug, &fields) && is_listed(lookup, &package).await? {
+            matching.push((query.sort_key(&slug, &fields), package, app));
+        }
+        tokio::task::consume_budget().await;
+    }
+    matching.sort_by(|(a, ..), (b, ..)| if query.descending { b.cmp(a) } else { a.cmp(b) });
+    let end = query.offset.saturating_add(query.limit);
+    let next_cursor = (end < matching.len()).then(|| end.to_string());
+
+    let (up_to, latest_in) = (query.up_to, query.latest_in);
+    let render = |(_, package, app): (_, Package, Option<Arc<App>>)| async move {
+        let fields = apps::own_fields(lookup, &package, app.as_deref()).await?;
+        let catalogue = lookup.catalogue_of(package, app.as_ref().map(|app| &*app.listing)).await?;
+        tokio::task::consume_budget().await;
+        apps::app_object(call, fields, &catalogue, app.as_deref(), up_to, latest_in).await
+    };
+    let page: Vec<_> =
+        matching.into_iter().skip(query.offset).take(query.limit).map(render).collect();
+    let data: Vec<Value> = stream::iter(page).buffered(16).try_collect().await?;
+    let mut meta = json!({ "count": data.len() });
+    if let Some(next_cursor) = next_cursor {
+        meta["next_cursor"] = next_cursor.into();
+    }
+    Reply::render(move || {
+        Document::json(&Object::from_iter([
+            ("data".to_owned(), data.into()),
+            ("meta".to_owned(), meta),
+        ]))
+    })
+    .await
+}
+
+type Slugs = BTreeMap<String, Option<Json>>;
+
+/// An upstream's slugs, each without a maintenance entry.
+async fn read_slugs(lookup: Lookup, source: Package) -> Result<Known<Slugs>> {
+    let load = |fetch: Fetch| async move {
+        let page =
+            upstream::get::<Slugs>(&fetch, upstream::request(&fetch.package, &["slugs"])).await?;
+        let slug =
+            |value: &Value| Some((value.as_str().filter(|slug| is_slug(slug))?.to_owned(), None));
+        Ok(page
+            .parse(move |answer, _| Ok(list(answer)?.iter().filter_map(slug).collect::<Slugs>()))
+            .await?)
+    };
+    let known = lookup.document(&source, "slugs", load).await?;
+    if known.value.is_some() {
+        return Ok(known);
+    }
+    // Older registries lack the route.
+    let apps = read_apps(lookup, source, Channel::Stable).await?;
+    Ok(apps.part(|apps| Some(Arc::new(apps.keys().map(|slug| (slug.clone(), None)).collect()))))
+}
+
+/// An upstream's slugs, with the entries of those in maintenance.
+pub async fn read_maintenance(lookup: Lookup, source: Package) -> Result<Known<Slugs>> {
+    let load = |fetch: Fetch| async move {
+        let page =
+            upstream::get::<Slugs>(&fetch, upstream::request(&fetch.package, &["maintenance"]))
+                .await?;
+        let entry = |mut app: Object| {
+            app.shift_remove("latest_version");
+            Some((
+                json::string(&app, "slug").filter(|slug| is_slug(slug))?.to_owned(),
+                Some(Json::of(&app)),
+            ))
+        };
+        Ok(page
+            .parse(move |answer, _| {
+                Ok(objects(answer)?.into_iter().filter_map(entry).collect::<Slugs>())
+            })
+            .await?)
+    };
+    let (slugs, entries) = tokio::try_join!(
+        read_slugs(lookup.clone(), source.clone()),
+        lookup.document(&source, "maintenance", load)
+    )?;
+    let both =
+        [slugs.value, entries.value].into_iter().flatten().flat_map(|slugs| (*slugs).clone());
+    Ok(Known::of(Some(Arc::new(both.collect()))))
+}
+
+pub async fn slugs(call: &Call<'_>, all: &Name) -> Result<Reply> {
+    let mut slugs = Vec::new();
+    for (slug, (package, _)) in call.lookup.merge(all, read_slugs).await? {
+        if is_listed(&call.lookup, &package).await? {
+            slugs.push(slug);
+        }
+    }
+    Reply::json(&slugs)
+}
+
+pub async fn maintenance(call: &Call<'_>, all: &Name) -> Result<Reply> {
+    let sources = call.lookup.candidates(all);
+    let position = |package: &Package| {
+        sources.iter().position(|source| source.upstream.index == package.upstream.index)
+    };
+    let merged = call.lookup.merge(all, read_maintenance).await?.into_values();
+    let mut entries: Vec<_> =
+        merged.filter_map(|(package, entry)| Some((position(&package), entry??))).collect();
+    entries.sort_by_key(|(position, _)| *position);
+    Reply::json(&entries.into_iter().map(|(_, entry)| entry).collect::<Vec<Json>>())
+}

@@ -1,0 +1,122 @@
+//! Writes, which go to the context's `publish` upstream with the publisher's own token.
+
+use std::sync::Arc;
+
+use http::{HeaderValue, Method, header};
+
+use super::{apps, channel, name, upstream};
+use crate::base::error::{Code, Error, Result};
+use crate::base::json::{self, Object};
+use crate::base::reference::Ecosystem;
+use crate::mirror::{Name, Package};
+use crate::protocols::{Call, Document, Reply};
+use crate::upstream::Request;
+
+pub fn is_route(method: &Method, path: &[&str]) -> bool {
+    matches!(
+        (method.as_str(), path),
+        ("POST", [] | [_])
+            | ("PATCH", [_])
+            | (
+                "PUT",
+                ["maintenance", _, "activate" | "deactivate"] | ["pending", _, _, "approval"]
+            )
+            | ("GET" | "HEAD", ["pending"] | ["pending", _, _])
+            | ("DELETE", ["pending", _, _])
+    )
+}
+
+pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply> {
+    let (lookup, space) = (&call.lookup, all.scope.as_deref());
+    let context = &lookup.context.name;
+    let upstream = match lookup
+        .context
+        .upstreams(Ecosystem::Cozy)
+        .iter()
+        .find(|upstream| upstream.publish)
+    {
+        Some(upstream) if !lookup.is_offline() => upstream,
+        Some(_) => {
+            return Err(Error::new(
+                Code::MethodNotAllowed,
+                "the mirror is offline, so it cannot publish",
+            ));
+        }
+        None => {
+            let message = format!(
+                "the context `{context}` has no Cozy upstream with `publish: true`, so there is nowhere to publish to"
+            );
+            return Err(Error::new(Code::MethodNotAllowed, message));
+        }
+    };
+    let touched = match *path {
+        ["pending"] if call.method.is_safe() => None,
+        ["pending", slug, version, ..] => {
+            channel::requested(version).and(name(space, slug)).map(Some)?
+        }
+        ["maintenance", slug, _] | [slug] => Some(name(space, slug)?),
+        _ => json::parse::<Object>(&call.body)
+            .ok()
+            .and_then(|body| name(space, json::string(&body, "slug")?).ok()),
+    };
+    // Any other scheme would be the client's credential for the mirror, which stays here.
+    let is_publishers = |value: &&HeaderValue| {
+        value.as_bytes().get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"Token "))
+    };
+    let token = call.headers.get(header::AUTHORIZATION).filter(is_publishers);
+    let mut token = token.cloned().ok_or_else(|| {
+        Error::new(
+            Code::Unauthenticated,
+            "publishing needs the registry's own token, as `Authorization: Token …`",
+        )
+    })?;
+    token.set_sensitive(true);
+
+    let source = Package { name: all.clone(), upstream: Arc::clone(upstream) };
+    let mut request = upstream::request(&source, path);
+    request.link = url::form_urlencoded::parse(call.query.as_bytes())
+        .fold(request.link, |link, (name, value)| link.with_query(&name, &value));
+    request.headers.insert(header::AUTHORIZATION, token);
+    request.headers.extend(
+        call.headers.get(header::CONTENT_TYPE).map(|value| (header::CONTENT_TYPE, value.clone())),
+    );
+    let method = if call.method == Method::HEAD { Method::GET } else { call.method.clone() };
+    let page =
+        lookup.forward(upstream, Request { method, body: call.body.clone(), ..request }).await?;
+    if page.status.is_redirection() {
+        return Err(Error::upstream(format!(
+            "{} redirects the request, and a token is not sent on; give the upstream its final URL",
+            page.link
+        )));
+    }
+
+    let mut body = page.body.clone();
+    if page.status.is_success() && !call.method.is_safe() {
+        lookup.expire(&source).await?;
+        if let Some(name) = touched {
+            body = with_our_url(call, &name, &page).unwrap_or(body);
+            lookup.expire(&Package { name, ..source }).await?;
+        }
+    }
+    let is_json = page.header(header::CONTENT_TYPE).is_some_and(|kind| kind.contains("json"));
+    let document =
+        Document::new(if is_json { "application/json" } else { "text/plain; charset=utf-8" }, body);
+    lookup.expires(lookup.now());
+    Ok(Reply::Document(Document { status: page.status, ..document }))
+}
+
+/// A published version with the mirror's URL. It is unsigned: a publisher need not be a client.
+fn with_our_url(call: &Call<'_>, name: &Name, page: &crate::mirror::Page) -> Option<bytes::Bytes> {
+    let offer =
+        upstream::parse_version(json::parse(&page.body).ok()?, &page.link, &name.path).ok()?;
+    let url =
+        call.urls.api(&apps::tarball_path(name, &upstream::version_of(&offer), &offer.filename));
+    Some(
+        offer
+            .details
+            .edit(|version| drop(version.insert("url".to_owned(), url.into())))
+            .text()
+            .to_owned()
+            .into(),
+    )
+}

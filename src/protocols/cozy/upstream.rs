@@ -1,0 +1,180 @@
+//! Reading apps and versions from an upstream registry.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::channel::{Channel, Version};
+use super::is_slug;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::json::{self, Json, Object};
+use crate::base::reference::Kind;
+use crate::base::secret::Link;
+use crate::config::Role;
+use crate::mirror::{
+    Fetch, Known, Listed, Listing, Location, Lookup, Miss, Offer, Package, Page, Protocol,
+};
+use crate::upstream::{Access, Request};
+use crate::verify::Digest;
+
+pub static PROTOCOL: Protocol = Protocol {
+    kind: Kind::Cozy,
+    list: |lookup, package| {
+        Box::pin(async {
+            Ok(app(lookup, package).await?.part(|app| Some(Arc::clone(&app.listing))))
+        })
+    },
+    offer: |lookup, file| Box::pin(version(lookup, &file.package, &file.listed.version)),
+    dating_variant: Some(|_| String::new()),
+    client_needs_signature: None,
+    has_h1: false,
+    has_index: true,
+    bundles_documents: true,
+};
+
+#[derive(Serialize, Deserialize)]
+pub struct App {
+    /// Its `extra` is the app's own fields.
+    pub listing: Arc<Listing>,
+    pub latest: Option<Arc<Offer>>,
+}
+
+/// The URL of `tail` under the registry that `package` is in.
+pub fn link(package: &Package, tail: &[&str]) -> Link {
+    let prefix = (package.upstream.role == Role::Parent).then_some("cozy");
+    let segments = prefix.into_iter().chain(package.name.scope.as_deref()).chain(["registry"]);
+    package.upstream.url.child(segments.chain(tail.iter().copied()))
+}
+
+/// Never conditional: an app keeps its ETag when it gets a new version.
+pub async fn get<T: Send + Sync + 'static>(fetch: &Fetch, request: Request) -> Result<Page, Miss> {
+    match fetch.get(request).await {
+        // There is no discovery to ask whether the site is down, but its API sends no HTML.
+        Err(Miss::Absent(how)) if how.is_html && fetch.previous::<T>().is_some() => {
+            Err(Miss::Absent(how).never_absent("a known document"))
+        }
+        outcome => outcome,
+    }
+}
+
+pub fn request(package: &Package, tail: &[&str]) -> Request {
+    Request::json(link(package, tail), &Access::default())
+}
+
+pub async fn app(lookup: &Lookup, package: &Package) -> Result<Known<App>> {
+    let load = |fetch: Fetch| async move {
+        let (slug, now) = (fetch.package.name.path.clone(), fetch.lookup.now());
+        let page = get::<App>(&fetch, request(&fetch.package, &[&slug])).await?;
+        let app = page.parse(move |answer, link| match parse_app(answer, link, now) {
+            Some((named, app)) if named == slug => Ok(app),
+            _ => Err(Error::upstream(format!("it is not the app {slug}"))),
+        });
+        Ok(app.await?)
+    };
+    lookup.document(package, "app", load).await
+}
+
+/// Also returns the slug.
+pub fn parse_app(mut fields: Object, link: &Link, now: Time) -> Option<(String, App)> {
+    let slug = json::string(&fields, "slug").filter(|slug| is_slug(slug))?.to_owned();
+    let latest = match fields.shift_remove("latest_version") {
+        Some(Value::Object(version)) => parse_version(version, link, &slug).ok().map(Arc::new),
+        _ => None,
+    };
+    let by_channel = fields.shift_remove("versions").unwrap_or_default();
+    // `dev` has them all, in order, unless upstream has left that list out.
+    let named = Channel::ALL
+        .iter()
+        .rev()
+        .filter_map(|channel| by_channel.get(channel.name())?.as_array())
+        .flatten();
+    let latest_version = latest.as_deref().map(version_of);
+    let listed = |version: &str| {
+        let published = latest
+            .as_ref()
+            .filter(|_| latest_version.as_deref() == Some(version))
+            .and_then(|offer| offer.modified);
+        Some(Listed { published, ..Listed::new(version.to_owned(), version, Json::default()) })
+    };
+    let versions = named
+        .filter_map(Value::as_str)
+        .filter(|version| Version::parse(version).is_some())
+        .map(listed);
+    let listing = Arc::new(Listing::new(Json::of(&fields), versions, None, now).ok()?);
+    Some((slug, App { listing, latest }))
+}
+
+/// `which` is a version, or `CHANNEL/latest`.
+pub async fn version(lookup: &Lookup, package: &Package, which: &str) -> Result<Known<Offer>> {
+    let asked = which.to_owned();
+    let load = |fetch: Fetch| async move {
+        let slug = fetch.package.name.path.clone();
+        let tail: Vec<&str> = [slug.as_str()].into_iter().chain(asked.split('/')).collect();
+        let page = get::<Offer>(&fetch, request(&fetch.package, &tail)).await?;
+        let offer = page.parse(move |answer, link| {
+            let offer = parse_version(answer, link, &slug)?;
+            match version_of(&offer) {
+                given if given == asked || asked.ends_with("/latest") => Ok(offer),
+                given => Err(Error::upstream(format!("it is version {given}, not {asked}"))),
+            }
+        });
+        Ok(offer.await?)
+    };
+    lookup.document(package, which, load).await
+}
+
+pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offer> {
+    let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
+    let version = json::string(&fields, "version")
+        .filter(|text| Version::parse(text).is_some())
+        .ok_or_else(|| missing("version"))?
+        .to_owned();
+    if json::string(&fields, "slug").is_some_and(|named| named != slug) {
+        return Err(Error::upstream(format!("it is not a version of {slug}")));
+    }
+    let unverifiable =
+        || Error::verification("it has no `sha256`, so its tarball could not be verified");
+    let sha256 =
+        json::string(&fields, "sha256").and_then(Digest::parse).ok_or_else(unverifiable)?;
+    let tarball = link.follow(json::string(&fields, "url").ok_or_else(|| missing("url"))?)?;
+    // The key keeps its place in the answer; the URL must not be stored.
+    fields.insert("url".to_owned(), Value::Null);
+    // cozy-stack cannot decode a numeric size.
+    if let Some(size @ Value::Number(_)) = fields.get_mut("size") {
+        *size = size.to_string().into();
+    }
+    // Only a registry's own tarball route has a last segment that is sure to be no secret.
+    let is_plain = |name: &&str| {
+        name.len() < 200
+            && name.starts_with(|first: char| first.is_ascii_alphanumeric())
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+    };
+    let own_name =
+        tarball.reveal().path().rsplit_once("/tarball/").map(|(_, name)| name).filter(is_plain);
+    Ok(Offer {
+        filename: own_name.map_or_else(|| format!("{slug:.100}-{version}.tar.gz"), str::to_owned),
+        sha256: Some(sha256),
+        modified: json::string(&fields, "created_at").and_then(Time::parse),
+        details: Json::of(&fields),
+        location: Location::as_it_is(Request::file(tarball, &Access::default())),
+        ..Offer::default()
+    })
+}
+
+pub fn version_of(offer: &Offer) -> String {
+    #[derive(Deserialize)]
+    struct Named {
+        version: String,
+    }
+    offer.details.parse::<Named>().map(|named| named.version).unwrap_or_default()
+}
+
+pub fn listed(offer: &Offer) -> Arc<Listed> {
+    let version = version_of(offer);
+    Arc::new(Listed {
+        published: offer.modified,
+        ..Listed::new(version.clone(), &version, Json::default())
+    })
+}

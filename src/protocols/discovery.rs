@@ -1,0 +1,164 @@
+//! An upstream's `/.well-known/` document, and the version lists that are found through it.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use url::Url;
+
+use crate::base::error::{Error, Result};
+use crate::base::json::{self, Json, Object};
+use crate::base::secret::Link;
+use crate::base::version;
+use crate::config::Upstream;
+use crate::mirror::{Fetch, Known, Listed, Listing, Lookup, Miss, Need, Package, Page, Protocol};
+use crate::upstream::{Access, Request};
+
+#[derive(Serialize, Deserialize)]
+pub struct Discovery {
+    /// Where it was found, after redirects. Relative URLs in it start from here.
+    pub url: Url,
+    pub services: Object,
+}
+
+/// Where an ecosystem keeps its discovery document.
+pub struct WellKnown {
+    pub protocol: &'static Protocol,
+    /// Tried in order.
+    pub files: &'static [&'static str],
+}
+
+impl WellKnown {
+    pub async fn read(
+        &'static self,
+        lookup: &Lookup,
+        upstream: &Arc<Upstream>,
+    ) -> Result<Known<Discovery>> {
+        let load = move |fetch: Fetch| async move {
+            let mut outcome = Err(Miss::absent(""));
+            for file in self.files {
+                let link = fetch.upstream().url.child([".well-known", file]);
+                outcome = fetch.get(Request::json(link, &Access::default())).await;
+                if !matches!(outcome, Err(Miss::Absent(_))) {
+                    break;
+                }
+            }
+            // A registry without this document is down or blocked, not empty.
+            let page = outcome.map_err(|miss| miss.never_absent("the discovery document"))?;
+            Ok(page
+                .parse(|services, link| {
+                    Ok(Discovery { url: without_secrets(link.reveal()), services })
+                })
+                .await?)
+        };
+        lookup.document(&Package::whole(self.protocol, upstream), "discovery", load).await
+    }
+
+    pub async fn of(&'static self, fetch: &Fetch) -> Result<Arc<Discovery>> {
+        let known = self.read(&fetch.lookup, fetch.upstream()).await?;
+        known.certain()?.ok_or_else(|| Error::internal("a discovery document is never absent"))
+    }
+
+    /// A 404 means "no such name" only from a registry that is otherwise answering.
+    pub async fn doubt_absence(&'static self, fetch: &Fetch, miss: Miss) -> Miss {
+        let Miss::Absent(absence) = &miss else { return miss };
+        if fetch.upstream().tells_hosts_apart() {
+            return miss;
+        }
+        let lookup =
+            fetch.lookup.needing(if absence.is_html { Need::Recheck } else { Need::Usual });
+        match self.read(&lookup, fetch.upstream()).await.map(|known| known.stale) {
+            Ok(None) => miss,
+            Ok(Some(error)) | Err(error) => {
+                error.about(format!("{}, and it fails discovery too", absence.text)).into()
+            }
+        }
+    }
+}
+
+fn without_secrets(url: &Url) -> Url {
+    let mut url = url.clone();
+    url.set_query(None);
+    url.set_username("").and(url.set_password(None)).ok();
+    url
+}
+
+impl Discovery {
+    pub fn resolve(&self, service: &str, reference: &str) -> Result<Link> {
+        let url = self.url.join(reference.trim());
+        url.map(Link::api).map_err(|cause| {
+            Error::upstream(format!(
+                "the discovery document's `{service}` is not a valid URL: {cause}"
+            ))
+        })
+    }
+}
+
+/// The first of `requests` that is not a 404. Registries differ in which spelling they want.
+pub async fn first_found(
+    fetch: &Fetch,
+    requests: impl IntoIterator<Item = Request>,
+    is_whole_document: bool,
+) -> Result<Page, Miss> {
+    let mut requests: Vec<Request> = requests.into_iter().collect();
+    requests.dedup_by(|a, b| a.link == b.link);
+    let mut outcome = Err(Miss::absent("it offers no such service"));
+    for request in requests {
+        outcome = if is_whole_document {
+            fetch.get_if_changed(request).await
+        } else {
+            fetch.get(request).await
+        };
+        if !matches!(outcome, Err(Miss::Absent(_))) {
+            break;
+        }
+    }
+    outcome
+}
+
+/// Reads `{"versions": [{"version": …}, …]}`, found in the answer by `holder`.
+pub async fn parse_versions(
+    fetch: &Fetch,
+    page: Page,
+    holder: fn(&mut Object) -> Option<&mut Object>,
+    tidy: fn(&mut Object),
+) -> Result<Listing> {
+    let (previous, now) = (fetch.previous::<Listing>(), fetch.lookup.now());
+    page.parse(move |mut answer: Object, _| {
+        let entries = match holder(&mut answer)
+            .and_then(|holder| holder.get_mut("versions"))
+            .map(Value::take)
+        {
+            Some(Value::Array(entries)) => entries,
+            // Go writes an empty list as null.
+            Some(Value::Null) => Vec::new(),
+            _ => return Err(Error::upstream("it has no list of `versions`")),
+        };
+        let listed = |entry: Value| {
+            let Value::Object(mut entry) = entry else { return None };
+            let spelling = json::string(&entry, "version")?.to_owned();
+            tidy(&mut entry);
+            Some(Listed::new(version::canonical(&spelling)?, &spelling, Json::of(&entry)))
+        };
+        Listing::new(Json::of(&answer), entries.into_iter().map(listed), previous.as_deref(), now)
+    })
+    .await
+}
+
+/// Upstream's answer with `versions` put back, each entry copied as text.
+pub struct WithVersions(pub Object, pub Vec<Json>);
+
+impl Serialize for WithVersions {
+    fn serialize<S: serde::Serializer>(
+        &self,
+        serializer: S,
+    ) -> std::result::Result<S::Ok, S::Error> {
+        use serde::ser::SerializeMap;
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("versions", &self.1)?;
+        for (key, value) in self.0.iter().filter(|(key, _)| *key != "versions") {
+            map.serialize_entry(key, value)?;
+        }
+        map.end()
+    }
+}

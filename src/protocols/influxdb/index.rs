@@ -1,0 +1,169 @@
+//! Reading an upstream's index. Only what the mirror relies on is checked; the rest is passed on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::json::{self, Json, Object};
+use crate::base::reference::Kind;
+use crate::base::secret::Link;
+use crate::config::{Role, Upstream};
+use crate::mirror::{
+    Fetch, File, Known, Listed, Listing, Location, Lookup, Offer, Package, Protocol,
+};
+use crate::upstream::{Access, Request};
+use crate::verify::Digest;
+
+pub static PROTOCOL: Protocol = Protocol {
+    kind: Kind::Influxdb,
+    list: |lookup, package| {
+        Box::pin(async {
+            Ok(read(lookup, &package.upstream)
+                .await?
+                .part(|index| index.plugins.get(&package.name.path).cloned()))
+        })
+    },
+    offer: |lookup, file| {
+        Box::pin(async {
+            Ok(read(lookup, &file.package.upstream).await?.part(|index| index.offer(file)))
+        })
+    },
+    dating_variant: None,
+    client_needs_signature: None,
+    has_h1: false,
+    has_index: true,
+    bundles_documents: false,
+};
+
+#[derive(Serialize, Deserialize)]
+pub struct Index {
+    pub schema_minor: u64,
+    /// The top-level fields that the mirror does not know.
+    pub extra: Json,
+    /// By canonical name.
+    pub plugins: Arc<BTreeMap<String, Arc<Listing>>>,
+    #[serde(skip)]
+    artifacts: Option<Link>,
+}
+
+impl Index {
+    fn offer(&self, file: &File) -> Option<Arc<Offer>> {
+        let offer = offer(self.plugins.get(&file.package.name.path)?.find(&file.listed.version)?)?;
+        let request =
+            |base: &Link| Request::file(base.child([&offer.filename]), &Access::default());
+        let location = self.artifacts.as_ref().map(request).and_then(Location::as_it_is);
+        Some(Arc::new(Offer { location, ..offer }))
+    }
+}
+
+pub fn offer(listed: &Listed) -> Option<Offer> {
+    let entry = listed.entry.object();
+    let filename = format!("{}-{}.tar.gz", json::string(&entry, "name")?, listed.version);
+    Some(Offer { filename, sha256: Some(digest(&entry)?), ..Offer::default() })
+}
+
+fn digest(entry: &Object) -> Option<Digest> {
+    Digest::parse(json::string(entry, "hash")?.to_lowercase().strip_prefix("sha256:")?)
+}
+
+pub fn is_name(text: &str) -> bool {
+    let is_device = match text.to_ascii_lowercase().as_bytes() {
+        b"con" | b"prn" | b"aux" | b"nul" => true,
+        [b'c', b'o', b'm', digit] | [b'l', b'p', b't', digit] => digit.is_ascii_digit(),
+        _ => false,
+    };
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    text.starts_with(|first: char| first.is_ascii_alphabetic())
+        && text.len() <= 64
+        && is_plain
+        && !is_device
+}
+
+pub fn is_version(text: &str) -> bool {
+    text.len() <= 180 && semver::Version::parse(text).is_ok()
+}
+
+pub fn link(upstream: &Upstream) -> Link {
+    match upstream.role {
+        Role::Parent => upstream.url.child(["influxdb", "index.json"]),
+        _ => upstream.url.clone(),
+    }
+}
+
+pub async fn read(lookup: &Lookup, upstream: &Arc<Upstream>) -> Result<Known<Index>> {
+    let load = |fetch: Fetch| async move {
+        let request = Request::json(link(fetch.upstream()), &Access::default());
+        // Publishing replaces the index, which is a 404 for a moment: that is no empty registry.
+        let page =
+            fetch.get_if_changed(request).await.map_err(|miss| miss.never_absent("the index"))?;
+        let (previous, now) = (fetch.previous::<Index>(), fetch.lookup.now());
+        Ok(page.parse(move |answer, link| validate(answer, link, previous.as_deref(), now)).await?)
+    };
+    lookup.document(&Package::whole(&PROTOCOL, upstream), "index", load).await
+}
+
+/// Entries stay text until each one's turn, so that a large index never stands parsed as a whole.
+type Answer = BTreeMap<String, Json>;
+
+fn validate(mut answer: Answer, link: &Link, previous: Option<&Index>, now: Time) -> Result<Index> {
+    let mut take = |field: &str| answer.remove(field).unwrap_or_default();
+    let schema = take("index_schema_version").parse::<String>().unwrap_or_default();
+    let schema_minor =
+        schema.strip_prefix("2.").and_then(|minor| minor.parse().ok()).ok_or_else(|| {
+            Error::upstream(format!(
+                "its `index_schema_version` is `{schema}`, and only 2.x is supported"
+            ))
+        })?;
+    let artifacts = take("artifacts_url")
+        .parse::<String>()
+        .ok_or_else(|| Error::upstream("it has no `artifacts_url`"))?;
+    let artifacts = link.follow(&artifacts)?;
+    match (artifacts.reveal().scheme(), link.reveal().scheme()) {
+        ("https" | "http", _) | ("file", "file") => {}
+        (other, _) => {
+            return Err(Error::upstream(format!(
+                "its `artifacts_url` has the scheme `{other}`, which this index may not name"
+            )));
+        }
+    }
+    let entries: Vec<Json> =
+        take("plugins").parse().ok_or_else(|| Error::upstream("it has no list of `plugins`"))?;
+
+    let mut by_name: BTreeMap<String, (String, Vec<Option<Listed>>)> = BTreeMap::new();
+    for (name, listed) in entries.iter().filter_map(|entry| listed(entry.object())) {
+        let (spelling, versions) = by_name
+            .entry(Kind::Influxdb.normalise(&name))
+            .or_insert_with(|| (name.clone(), Vec::new()));
+        versions.push(Some(listed).filter(|_| *spelling == name));
+    }
+    if by_name.is_empty() && !entries.is_empty() {
+        return Err(Error::upstream(format!(
+            "none of its {} plugins has a valid name, version and hash",
+            entries.len()
+        )));
+    }
+    let unlisted = Listing::default();
+    let listing = |(name, (_, versions)): (String, _)| {
+        let earlier =
+            previous.map(|index| index.plugins.get(&name).map_or(&unlisted, |listing| &**listing));
+        Ok((name, Arc::new(Listing::new(Json::default(), versions, earlier, now)?)))
+    };
+    let plugins = Arc::new(by_name.into_iter().map(listing).collect::<Result<_>>()?);
+    Ok(Index { schema_minor, extra: Json::of(&answer), plugins, artifacts: Some(artifacts) })
+}
+
+fn listed(mut entry: Object) -> Option<(String, Listed)> {
+    let name = json::string(&entry, "name").filter(|name| is_name(name))?.to_owned();
+    let version = json::string(&entry, "version").filter(|version| is_version(version))?.to_owned();
+    // Clients fail the whole index over an upper-case hash or a null here.
+    entry.insert("hash".to_owned(), format!("sha256:{}", digest(&entry)?).into());
+    if matches!(entry.get("yanked"), Some(Value::Null | Value::Bool(false))) {
+        entry.shift_remove("yanked");
+    }
+    let published = json::string(&entry, "published_at").and_then(Time::parse);
+    Some((name, Listed { published, ..Listed::new(version.clone(), &version, Json::of(&entry)) }))
+}

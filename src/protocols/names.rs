@@ -1,0 +1,24 @@
+//! Checks on the parts of a request, made before anything reaches an upstream or the disk.
+
+use crate::base::error::{Error, Result};
+use crate::base::version;
+
+/// ASCII letters and digits, and after the first character also those in `punctuation`.
+pub fn check(what: &str, text: &str, punctuation: &str) -> Result<()> {
+    let starts_well = text.starts_with(|first: char| first.is_ascii_alphanumeric());
+    if starts_well
+        && text.len() <= 255
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
+    {
+        return Ok(());
+    }
+    Err(Error::malformed(format!(
+        "`{text}` is not a valid {what}: it must start with a letter or digit, and hold only those and `{punctuation}`"
+    )))
+}
+
+/// The canonical spelling of a requested version.
+pub fn version(text: &str) -> Result<String> {
+    version::canonical(text)
+        .ok_or_else(|| Error::malformed(format!("`{text}` is not a version like 1.2.3")))
+}

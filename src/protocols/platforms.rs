@@ -1,0 +1,97 @@
+//! Platforms, for the ecosystems that have one archive for each. A variant is `OS_ARCH`.
+
+use serde_json::{Value, json};
+
+use crate::base::error::{Error, Result};
+use crate::base::json::{Json, Object};
+use crate::mirror::{Listed, Version};
+
+/// The ones most often installed, in the order in which to try them.
+pub const COMMON: [&str; 5] =
+    ["linux_amd64", "linux_arm64", "darwin_arm64", "darwin_amd64", "windows_amd64"];
+
+pub fn variant(os: &str, arch: &str) -> Result<String> {
+    let plain = |part: &str| {
+        (1..=32).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric())
+    };
+    if !plain(os) || !plain(arch) {
+        return Err(Error::malformed(format!("`{os}_{arch}` is not a platform like linux_amd64")));
+    }
+    Ok(format!("{os}_{arch}").to_lowercase())
+}
+
+pub fn parse_platform(text: &str) -> Result<String> {
+    let parts = text
+        .split_once(['_', '/'])
+        .ok_or_else(|| Error::malformed(format!("`{text}` is not a platform like linux_amd64")));
+    parts.and_then(|(os, arch)| variant(os, arch))
+}
+
+pub fn os_and_arch(variant: &str) -> (&str, &str) {
+    variant.split_once('_').unwrap_or((variant, ""))
+}
+
+/// The platforms under `field` in a version's entry, the common ones first.
+pub fn listed(listed: &Listed, field: &str) -> Vec<String> {
+    let entry = listed.entry.object();
+    let platforms = entry.get(field).and_then(Value::as_array).into_iter().flatten();
+    in_order(platforms.filter_map(|platform| {
+        variant(platform.get("os")?.as_str()?, platform.get("arch")?.as_str()?).ok()
+    }))
+}
+
+/// No real release has a quarter of this many.
+const MOST_PLATFORMS: usize = 128;
+
+pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
+    let mut platforms: Vec<String> = platforms.into_iter().collect();
+    platforms.sort_by_cached_key(|platform| {
+        (
+            COMMON.iter().position(|common| common == platform).unwrap_or(COMMON.len()),
+            platform.clone(),
+        )
+    });
+    platforms.dedup();
+    platforms.truncate(MOST_PLATFORMS);
+    platforms
+}
+
+pub fn first_listed(entry: &Listed, field: &str) -> String {
+    listed(entry, field).into_iter().next().unwrap_or_else(|| COMMON[0].to_owned())
+}
+
+/// A version's entry with the platforms that can be installed through the mirror.
+pub fn entry(version: &Version, field: &str) -> Json {
+    if version.held.is_empty() {
+        return version.listed.entry.clone();
+    }
+    let upstreams = if version.only_held { Vec::new() } else { listed(&version.listed, field) };
+    // An upstream that lists no platforms has not said that these are the only ones.
+    if !version.only_held
+        && (upstreams.is_empty() || version.held.iter().all(|held| upstreams.contains(held)))
+    {
+        return version.listed.entry.clone();
+    }
+    let all = in_order(upstreams.into_iter().chain(version.held.iter().cloned()));
+    let platforms = all
+        .iter()
+        .map(|variant| os_and_arch(variant))
+        .map(|(os, arch)| json!({"os": os, "arch": arch}));
+    version
+        .listed
+        .entry
+        .edit(|entry: &mut Object| drop(entry.insert(field.to_owned(), platforms.collect())))
+}
+
+/// An answer about one platform must be about that one.
+pub fn check_answer(answer: &Object, variant: &str) -> Result<()> {
+    let (os, arch) = os_and_arch(variant);
+    for (field, asked) in [("os", os), ("arch", arch)] {
+        if let Some(given) = crate::base::json::string(answer, field)
+            .filter(|given| !given.eq_ignore_ascii_case(asked))
+        {
+            return Err(Error::upstream(format!("its `{field}` is {given}, not {asked}")));
+        }
+    }
+    Ok(())
+}

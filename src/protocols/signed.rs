@@ -1,0 +1,166 @@
+//! Releases that come with a checksum file and its OpenPGP signature: Terraform's and Celerity's.
+
+use bytes::Bytes;
+
+use super::{Call, Reply};
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::base::json::{Json, Object};
+use crate::base::secret::Link;
+use crate::base::text;
+use crate::mirror::{Fetch, File, Location, Miss, Offer};
+use crate::upstream::Request;
+use crate::verify::{Digest, Evidence, Key, openpgp};
+
+/// Real ones take a few kilobytes, and each is kept in a pin.
+const LARGEST_PROOF: usize = 1 << 20;
+
+const CHECKSUMS: &str = "SHA256SUMS";
+const SIGNATURE: &str = "SHA256SUMS.sig";
+const ARMORED_SIGNATURE: &str = "SHA256SUMS.asc";
+
+/// A package answer, before anything in it has been checked.
+pub struct Claims {
+    pub filename: String,
+    pub sha256: Option<Digest>,
+    pub archive: Link,
+    pub checksums: Option<Link>,
+    pub signature: Option<Link>,
+    pub keys: Vec<Key>,
+    /// The rest of the answer. It must hold no URL of upstream's.
+    pub details: Object,
+    pub takes_armored_signature: bool,
+}
+
+/// Takes a URL out of an answer.
+pub fn take_link(answer: &mut Object, field: &str, base: &Link) -> Result<Option<Link>> {
+    let value = answer.shift_remove(field);
+    value
+        .as_ref()
+        .and_then(|value| value.as_str())
+        .filter(|url| !url.is_empty())
+        .map(|url| base.follow(url))
+        .transpose()
+}
+
+impl Claims {
+    /// Fetches the checksum file and signature with `request`, and verifies all that is claimed.
+    pub async fn verify(
+        self,
+        fetch: &Fetch,
+        subject: String,
+        request: impl Fn(Link) -> Request,
+    ) -> Result<Offer, Miss> {
+        let Claims {
+            filename,
+            sha256,
+            archive,
+            checksums,
+            signature,
+            keys,
+            details,
+            takes_armored_signature,
+        } = self;
+        if !text::is_file_name(&filename) {
+            return Err(Error::upstream(format!(
+                "upstream's `filename` is not a plain file name: `{filename}`"
+            ))
+            .into());
+        }
+        let get = async |link: Option<Link>| match link {
+            Some(link) => fetch.get(request(link)).await.map(Some),
+            None => Ok(None),
+        };
+        let (checksums, signature) = tokio::join!(get(checksums), get(signature));
+        let checksums = checksums.map_err(|miss| miss.never_absent("the checksum file"))?;
+        let signature = match signature {
+            // With no key to check it against, it proves nothing either way.
+            Err(Miss::Absent(_)) if keys.is_empty() => None,
+            signature => signature.map_err(|miss| miss.never_absent("the signature"))?,
+        };
+        let modified = checksums.as_ref().and_then(|page| page.modified());
+        let mut evidence = match (checksums, sha256) {
+            (Some(page), _) => Evidence {
+                checksums: page.body,
+                signature: signature.map(|page| page.body).unwrap_or_default(),
+                keys,
+                signers: Vec::new(),
+            },
+            (None, Some(digest)) if keys.is_empty() => Evidence::unsigned(&filename, digest),
+            (None, _) => return Err(Error::verification("upstream names no checksum file").into()),
+        };
+        let key_sizes = evidence.keys.iter().map(|key| key.armor.len()).sum();
+        if [evidence.checksums.len(), evidence.signature.len(), key_sizes]
+            .iter()
+            .any(|&size| size > LARGEST_PROOF)
+        {
+            return Err(Error::upstream(
+                "its checksum file, signature or keys are larger than 1 MiB",
+            )
+            .into());
+        }
+        let (now, location) = (fetch.lookup.now(), Location::as_it_is(request(archive)));
+        let offer = blocking(move || {
+            if takes_armored_signature {
+                evidence.signature = openpgp::binary_signature(&evidence.signature).into();
+            }
+            let evidence = evidence.verified(&subject, now)?;
+            let sha256 = Some(evidence.digest_of(&filename, sha256)?);
+            Ok(Offer {
+                filename,
+                sha256,
+                evidence: Some(evidence),
+                modified,
+                details: Json::of(&details),
+                location,
+                ..Offer::default()
+            })
+        });
+        Ok(offer.await?)
+    }
+}
+
+/// The mirror's URLs for a file's archive and proofs, all in the folder `folder`.
+pub struct Links {
+    pub archive: String,
+    pub checksums: String,
+    pub signature: String,
+    pub armored_signature: String,
+}
+
+impl Links {
+    pub fn new(call: &Call<'_>, folder: &[&str], filename: &str) -> Links {
+        let url = |name: &str| call.urls.file(&[folder, &[name]].concat());
+        Links {
+            archive: url(filename),
+            checksums: url(CHECKSUMS),
+            signature: url(SIGNATURE),
+            armored_signature: url(ARMORED_SIGNATURE),
+        }
+    }
+}
+
+pub fn is_proof(filename: &str) -> bool {
+    [CHECKSUMS, SIGNATURE, ARMORED_SIGNATURE].contains(&filename)
+}
+
+/// Answers a URL that [`Links`] made.
+pub async fn serve(call: &Call<'_>, file: &File, filename: &str) -> Result<Reply> {
+    if !is_proof(filename) {
+        return call.lookup.open(file, Some(filename)).await.map(Reply::archive);
+    }
+    let described = call.lookup.describe(file).await?;
+    let made_up = || Some(Evidence::unsigned(&described.offer.filename, described.sha256()?));
+    let evidence = described.offer.evidence.clone().or_else(made_up);
+    let evidence = evidence.ok_or_else(|| {
+        Error::not_found(format!("{file} has no checksum file until its archive is held"))
+    })?;
+    Ok(match filename {
+        CHECKSUMS => Reply::verbatim("text/plain; charset=utf-8", evidence.checksums),
+        SIGNATURE => Reply::verbatim("application/octet-stream", evidence.signature),
+        _ => Reply::verbatim(
+            "application/pgp-signature",
+            Bytes::from(openpgp::armored_signature(&evidence.signature)),
+        ),
+    })
+}

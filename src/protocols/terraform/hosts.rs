@@ -1,0 +1,112 @@
+//! The address hosts that a context answers for, which a CLI needs `host` blocks for.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{WELL_KNOWN, providers};
+use crate::base::error::Result;
+use crate::base::json::Object;
+use crate::base::reference::{Ecosystem, Kind, Reference, normal_host};
+use crate::base::secret::authority;
+use crate::config::{Role, Upstream};
+use crate::mirror::{Fetch, Lookup, Need, Package};
+use crate::upstream::{Access, Request};
+
+/// Terraform's default host, then OpenTofu's.
+pub const PUBLIC_HOSTS: [&str; 2] = ["registry.terraform.io", "registry.opentofu.org"];
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Hosts {
+    pub hosts: BTreeSet<String>,
+    /// Patterns of providers that have no signature, and so need the network mirror protocol.
+    #[serde(default)]
+    pub unsigned: BTreeSet<String>,
+}
+
+/// An upstream that serves every host stands for the public ones; a parent is asked for its own.
+pub async fn hosts(lookup: &Lookup) -> Hosts {
+    let mut all = Hosts::default();
+    for upstream in lookup.context.upstreams(Ecosystem::Terraform) {
+        let parents = if upstream.role == Role::Parent {
+            parents_hosts(lookup, upstream).await
+        } else {
+            None
+        };
+        let mut served: BTreeSet<String> =
+            upstream.serves.iter().filter(|host| *host != "*").cloned().collect();
+        if upstream.serves("*") {
+            served.extend(
+                parents.as_ref().map_or(PUBLIC_HOSTS.map(str::to_owned).into(), |parents| {
+                    parents.hosts.clone()
+                }),
+            );
+        }
+        all.unsigned.extend(parents.iter().flat_map(|parents| parents.unsigned.iter().cloned()));
+        if upstream.role == Role::NetworkMirror {
+            all.unsigned.extend(served.iter().map(|host| format!("{host}/*/*")));
+        }
+        match lookup.imported_unsigned(&providers::PROTOCOL, upstream, &served).await {
+            Ok(names) => all
+                .unsigned
+                .extend(names.iter().map(|name| format!("{}/{}", name.scope(), name.path))),
+            Err(error) => lookup.go_without("the imported providers", &error),
+        }
+        all.hosts.extend(served);
+    }
+    // Clients cannot ask a network mirror for a host that has a port.
+    all.unsigned.retain(|pattern| !pattern.contains(':'));
+    all
+}
+
+async fn parents_hosts(lookup: &Lookup, parent: &Arc<Upstream>) -> Option<Arc<Hosts>> {
+    let load = |fetch: Fetch| async move {
+        let link = fetch.upstream().url.child(["terraform", "hosts.json"]);
+        let is_pattern = |pattern: &String| Reference::of_kind(Kind::Provider, pattern).is_ok();
+        let valid = move |Hosts { hosts, unsigned }, _: &_| {
+            let hosts = hosts.iter().take(1000).filter_map(|host| normal_host(host)).collect();
+            Ok(Hosts { hosts, unsigned: unsigned.into_iter().filter(is_pattern).collect() })
+        };
+        Ok(fetch.get(Request::json(link, &Access::default())).await?.parse(valid).await?)
+    };
+    let known = lookup
+        .briefly()
+        .document(&Package::whole(&providers::PROTOCOL, parent), "hosts", load)
+        .await;
+    known.inspect_err(|error| lookup.go_without("the parent's hosts", error)).ok()?.value
+}
+
+/// What `host` offers besides providers and modules, with absolute URLs. A `host` block replaces
+/// all of a host's services, so `terraform login` and remote runs need these carried over.
+pub async fn other_services(lookup: &Lookup, host: &str) -> Result<Object> {
+    let mut upstreams = lookup.context.upstreams(Ecosystem::Terraform).iter();
+    let own = upstreams.find(|upstream| {
+        upstream.role == Role::Registry && authority(upstream.url.reveal()) == host
+    });
+    // The public registries have none, and asking would delay every `exec`.
+    let Some(upstream) = own.filter(|_| !PUBLIC_HOSTS.contains(&host)) else {
+        return Ok(Object::new());
+    };
+    let Some(discovery) =
+        WELL_KNOWN.read(&lookup.briefly().needing(Need::AnyAge), upstream).await?.value
+    else {
+        return Ok(Object::new());
+    };
+    let absolute = |value: &mut Value| {
+        if let Some(url) = value.as_str().and_then(|reference| discovery.url.join(reference).ok()) {
+            *value = url.as_str().into();
+        }
+    };
+    let mut services = discovery.services.clone();
+    services.retain(|name, _| name != "providers.v1" && name != "modules.v1");
+    for service in services.values_mut() {
+        absolute(service);
+        let fields = service.as_object_mut().into_iter().flatten();
+        fields
+            .filter(|(field, _)| matches!(field.as_str(), "authz" | "token"))
+            .for_each(|(_, url)| absolute(url));
+    }
+    Ok(services)
+}

@@ -1,0 +1,217 @@
+//! Module locations, in the syntax of go-getter: `[GETTER::]URL[//SUBDIR][?OPTIONS]`.
+//!
+//! No message here quotes the URL, which may be a secret.
+
+use url::Url;
+
+use crate::upstream::git;
+use crate::verify::Digest;
+
+#[derive(Debug, PartialEq)]
+pub struct Location {
+    pub source: Source,
+    /// A glob for an archive's top folder, which is not part of the module's tree.
+    pub wrapper: Option<String>,
+    pub subdir: String,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Source {
+    Git { url: Url, revision: Option<String> },
+    Archive { url: Url, sha256: Option<Digest>, may_be_pointer: bool },
+}
+
+const GIT_HOSTS: [&str; 3] = ["github.com/", "bitbucket.org/", "gitlab.com/"];
+const ARCHIVE_ENDINGS: [&str; 9] =
+    [".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.tbz2", ".tar.xz", ".txz"];
+
+/// `base` is the URL of the answer that named it.
+pub fn parse(text: &str, base: &Url) -> Result<Location, String> {
+    let text = text.trim();
+    let (getter, text) = match text.split_once("::") {
+        Some((getter, rest))
+            if !getter.is_empty() && getter.bytes().all(|byte| byte.is_ascii_alphanumeric()) =>
+        {
+            (getter, rest)
+        }
+        _ => ("", text),
+    };
+    let (address, query) = text.split_once('?').unwrap_or((text, ""));
+    let after_scheme = address.find("://").map_or(0, |start| start + 3);
+    let (address, subdir) = match address.get(after_scheme..).and_then(|rest| rest.find("//")) {
+        Some(start) => address.split_at(after_scheme + start),
+        None => (address, ""),
+    };
+    let option = |name: &str| {
+        url::form_urlencoded::parse(query.as_bytes())
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value.into_owned())
+    };
+
+    let shorthand = GIT_HOSTS.iter().any(|host| address.starts_with(host));
+    let (source, subdir) = match getter {
+        "" | "git" if shorthand => {
+            let mut parts = address.splitn(4, '/');
+            let [Some(host), Some(owner), Some(repository)] = std::array::from_fn(|_| parts.next())
+            else {
+                return Err("its shorthand is not HOST/OWNER/REPOSITORY".to_owned());
+            };
+            let url = format!("https://{host}/{owner}/{}.git", repository.trim_end_matches(".git"));
+            (git_source(&url, &option)?, format!("{}/{subdir}", parts.next().unwrap_or_default()))
+        }
+        "git" => (git_source(address, &option)?, subdir.to_owned()),
+        "" if after_scheme == 0 && address.starts_with("git@") => {
+            (git_source(address, &option)?, subdir.to_owned())
+        }
+        "" | "http" | "https" => {
+            (archive_source(address, query, base, &option)?, subdir.to_owned())
+        }
+        other => {
+            return Err(format!(
+                "`{other}::` sources are not supported; only HTTP archives and git are"
+            ));
+        }
+    };
+    Location { source, wrapper: None, subdir: String::new() }.with_subdir(&subdir)
+}
+
+fn git_source(address: &str, option: &dyn Fn(&str) -> Option<String>) -> Result<Source, String> {
+    if option("sshkey").is_some() {
+        return Err(
+            "it carries an `sshkey`; give the upstream its own `ssh` key instead".to_owned()
+        );
+    }
+    let revision = option("ref").filter(|revision| !revision.is_empty());
+    if revision.as_deref().is_some_and(|revision| !git::is_revision(revision)) {
+        return Err("its `ref` is not the name of a branch, tag or commit".to_owned());
+    }
+    Ok(Source::Git { url: git::parse_url(address)?, revision })
+}
+
+fn archive_source(
+    address: &str,
+    query: &str,
+    base: &Url,
+    option: &dyn Fn(&str) -> Option<String>,
+) -> Result<Source, String> {
+    let is_relative = ["/", "./", "../"].iter().any(|start| address.starts_with(start));
+    let url = if is_relative { base.join(address) } else { Url::parse(address) };
+    let mut url =
+        url.map_err(|_| "it is not an HTTP archive, a git URL or a github.com shorthand")?;
+    if !matches!(url.scheme(), "https" | "http") {
+        return Err(format!(
+            "`{}:` sources are not supported; only HTTP archives and git are",
+            url.scheme()
+        ));
+    }
+    // The rest may be signed, so it is kept to the letter.
+    let is_for_server = |pair: &&str| {
+        !pair.is_empty() && !matches!(pair.split('=').next(), Some("archive" | "checksum"))
+    };
+    let rest = query.split('&').filter(is_for_server).collect::<Vec<_>>().join("&");
+    url.set_query(Some(rest.as_str()).filter(|rest| !rest.is_empty()));
+    let unverifiable = "its `checksum` is not a SHA-256 digest, so it cannot be verified";
+    let sha256 = option("checksum")
+        .map(|checksum| Digest::parse(checksum.trim_start_matches("sha256:")).ok_or(unverifiable))
+        .transpose()?;
+    let looks_like_one = option("archive").is_some()
+        || ARCHIVE_ENDINGS.iter().any(|ending| url.path().ends_with(ending));
+    Ok(Source::Archive { url, sha256, may_be_pointer: !looks_like_one })
+}
+
+impl Location {
+    /// Goes further down by `path`, whose first folder may be a glob if none came before.
+    fn with_subdir(mut self, path: &str) -> Result<Location, String> {
+        for folder in path.split('/').filter(|folder| !matches!(*folder, "" | ".")) {
+            // It goes into a URL, which the client does not decode.
+            let is_plain =
+                |byte: u8| (byte.is_ascii_graphic() || byte == b' ') && !b"?#\\[".contains(&byte);
+            let may_unwrap = matches!(self.source, Source::Archive { .. })
+                && self.wrapper.is_none()
+                && self.subdir.is_empty();
+            if folder == ".."
+                || !folder.bytes().all(is_plain)
+                || (folder.contains('*') && !may_unwrap)
+            {
+                return Err("its `//subdirectory` is not a plain path inside the module".to_owned());
+            } else if folder.contains('*') {
+                self.wrapper = Some(folder.to_owned());
+            } else {
+                self.subdir += if self.subdir.is_empty() { "" } else { "/" };
+                self.subdir += folder;
+            }
+        }
+        Ok(self)
+    }
+
+    /// This location, reached through `pointer`, whose own subdirectory still applies.
+    pub fn descend(self, pointer: &Location) -> Result<Location, String> {
+        self.with_subdir(pointer.wrapper.as_deref().unwrap_or_default())?
+            .with_subdir(&pointer.subdir)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> Result<String, String> {
+        let base = "https://r.example/v1/modules/a/b/c/1.0.0/download".parse().unwrap();
+        let Location { source, wrapper, subdir } = parse(text, &base)?;
+        let source = match source {
+            Source::Git { url, revision } => format!("git {url} {}", revision.unwrap_or_default()),
+            Source::Archive { url, may_be_pointer: false, .. } => format!("archive {url}"),
+            Source::Archive { url, .. } => format!("pointer {url}"),
+        };
+        Ok(format!("{source} [{}] [{subdir}]", wrapper.unwrap_or_default()))
+    }
+
+    #[test]
+    fn the_forms_that_registries_use() {
+        for (text, expected) in [
+            ("git::https://github.com/o/r?ref=v1.2.0", "git https://github.com/o/r v1.2.0 [] []"),
+            (
+                "git::https://g.example/r.git//modules/x/?depth=1&ref=release%2F1",
+                "git https://g.example/r.git release/1 [] [modules/x]",
+            ),
+            ("github.com/o/r/a//b?ref=main", "git https://github.com/o/r.git main [] [a/b]"),
+            ("git@github.com:o/r.git//x", "git ssh://git@github.com/o/r.git  [] [x]"),
+            ("git::ssh://git@g.example:2222/r.git", "git ssh://git@g.example:2222/r.git  [] []"),
+            (
+                "https://api.github.com/repos/o/r/tarball/v1//*?archive=tar.gz",
+                "archive https://api.github.com/repos/o/r/tarball/v1 [*] []",
+            ),
+            (
+                "https://f.example/m.zip//*/sub?Sig=a%2Fb&archive=zip&E=1",
+                "archive https://f.example/m.zip?Sig=a%2Fb&E=1 [*] [sub]",
+            ),
+            ("./m.tgz//dir", "archive https://r.example/v1/modules/a/b/c/1.0.0/m.tgz [] [dir]"),
+            (
+                "https://blobs.example/v1/object/abc",
+                "pointer https://blobs.example/v1/object/abc [] []",
+            ),
+        ] {
+            assert_eq!(read(text).as_deref(), Ok(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_mirrored_says_why() {
+        for (text, reason) in [
+            ("s3::https://s3.example/b/m.zip", "`s3::`"),
+            ("file:///etc/m.zip", "`file:`"),
+            ("git::file:///srv/r.git", "git over `file`"),
+            ("git::ext::sh -c id", "git over `ext`"),
+            ("git::--upload-pack=x", "not a valid git URL"),
+            ("git::ssh://-oProxyCommand=x/r", "not a plain name"),
+            ("git::https://g.example/r?ref=--upload-pack=x", "`ref`"),
+            ("git::https://g.example/r?ref=a:refs/heads/b", "`ref`"),
+            ("git::https://g.example/r//../x", "subdirectory"),
+            ("https://f.example/m.zip?checksum=md5:00", "SHA-256"),
+            ("m.zip", "not an HTTP archive"),
+        ] {
+            let refusal = read(text).unwrap_err();
+            assert!(refusal.contains(reason), "{text}: {refusal}");
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The module registry protocol, upstream and down.
+
+use http::{HeaderName, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+
+use super::location::{self, Source};
+use super::{WELL_KNOWN, address, service};
+use crate::base::error::{Error, Result};
+use crate::base::json::{self, Json, Object};
+use crate::base::reference::Kind;
+use crate::base::secret::Link;
+use crate::mirror::{Fetch, File, Listing, Location, Miss, Name, Offer, Page, Protocol, Retrieval};
+use crate::protocols::discovery::{WithVersions, first_found, parse_versions};
+use crate::protocols::{Call, Document, Packages, Reply};
+use crate::upstream::{Access, Request, git};
+
+const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");
+const MOST_POINTERS: usize = 3;
+
+static PROTOCOL: Protocol = Protocol {
+    kind: Kind::Module,
+    list: |lookup, package| Box::pin(lookup.document(package, "versions", load_versions)),
+    offer: |lookup, file| {
+        let owned = file.clone();
+        Box::pin(async move {
+            lookup
+                .document(&file.package, &format!("{}/location", file.listed.version), |fetch| {
+                    load_offer(fetch, owned)
+                })
+                .await
+        })
+    },
+    dating_variant: None,
+    client_needs_signature: None,
+    has_h1: false,
+    has_index: false,
+    bundles_documents: false,
+};
+
+pub static PACKAGES: Packages = Packages {
+    protocol: &PROTOCOL,
+    name,
+    has_platforms: false,
+    is_yanked: |_| false,
+    release: |lookup, name, version| Box::pin(lookup.release(name, version)),
+    // What a module calls for depends on the project around it, so `prefetch` works that out.
+    companions: |_, _, _| Box::pin(async { Ok(Vec::new()) }),
+};
+
+#[derive(Default, Serialize, Deserialize)]
+struct Details {
+    /// The folder of the archive that the module is in. Empty for its root.
+    subdir: String,
+}
+
+pub fn name(host: Option<&str>, path: &str) -> Result<Name> {
+    address(&PROTOCOL, host, path)
+}
+
+/// Terraform keeps the case of a module's name, and OpenTofu's registry has only lower case.
+fn requests(fetch: &Fetch, (base, access): &(Link, Access), tail: &[&str]) -> [Request; 2] {
+    let name = &fetch.package.name;
+    [&name.spelling, &name.path]
+        .map(|path| Request::json(base.child(path.split('/').chain(tail.iter().copied())), access))
+}
+
+fn first_module(answer: &mut Object) -> Option<&mut Object> {
+    answer.get_mut("modules")?.get_mut(0)?.as_object_mut()
+}
+
+async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
+    let service = service(&fetch, "modules").await?;
+    match first_found(&fetch, requests(&fetch, &service, &["versions"]), true).await {
+        Ok(page) => Ok(parse_versions(&fetch, page, first_module, |_| {}).await?),
+        Err(miss) => Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
+    }
+}
+
+async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
+    let service = service(&fetch, "modules").await?;
+    let spellings = [&file.listed.version, file.listed.spelling()];
+    let mut all =
+        spellings.map(|version| requests(&fetch, &service, &[version, "download"])).concat();
+    all.truncate(if file.listed.spelling.is_some() { 4 } else { 2 });
+    let page = match first_found(&fetch, all, false).await {
+        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
+        Ok(page) => page,
+    };
+    let (_, access) = service;
+    let unusable = |why: String| Error::upstream(format!("its source cannot be mirrored: {why}"));
+    let (text, link) = named_location(page).await?;
+    let mut parsed = location::parse(&text, link.reveal()).map_err(unusable)?;
+    // A URL that does not look like an archive may be a pointer to the real location.
+    for _ in 0..MOST_POINTERS {
+        let Source::Archive { url, may_be_pointer: true, .. } = &parsed.source else { break };
+        let page = fetch
+            .peek(Request::file(Link::found(url.clone()).with_query("terraform-get", "1"), &access))
+            .await?;
+        let Some(next) = page.header(TERRAFORM_GET) else { break };
+        parsed = location::parse(next, page.link.reveal())
+            .and_then(|next| next.descend(&parsed))
+            .map_err(unusable)?;
+    }
+    let (location, source) = match parsed.source {
+        Source::Git { url, revision } => {
+            let commit = revision
+                .as_deref()
+                .filter(|revision| git::is_commit(revision))
+                .map(str::to_lowercase);
+            (
+                Location::Git(Box::new(git::Source { link: Link::found(url), revision, access })),
+                commit,
+            )
+        }
+        Source::Archive { url, sha256, .. } => {
+            let request = Box::new(Request::file(Link::found(url), &access));
+            (
+                Location::Http(request, Retrieval::Repacked { wrapper: parsed.wrapper }),
+                sha256.map(|digest| format!("sha256:{digest}")),
+            )
+        }
+    };
+    let (_, name_and_system) = file.package.name.path.split_once('/').unwrap_or_default();
+    Ok(Offer {
+        filename: format!(
+            "{:.40}-{}.tar.gz",
+            name_and_system.replace('/', "-"),
+            file.listed.version
+        ),
+        details: Json::of(&Details { subdir: parsed.subdir }),
+        location: Some(location),
+        source,
+        ..Offer::default()
+    })
+}
+
+/// HashiCorp's registry answers with a header, and OpenTofu's with JSON.
+async fn named_location(page: Page) -> Result<(String, Link)> {
+    if let Some(text) = page.header(TERRAFORM_GET).filter(|text| !text.is_empty()) {
+        return Ok((text.to_owned(), page.link.clone()));
+    }
+    let neither = || Error::upstream("it has neither an `X-Terraform-Get` header nor a `location`");
+    if page.body.is_empty() {
+        return Err(neither().about(format!("bad answer from {}", page.link)));
+    }
+    page.parse(move |answer: Object, link| {
+        Ok((json::string(&answer, "location").ok_or_else(neither)?.to_owned(), link.clone()))
+    })
+    .await
+}
+
+pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
+    #[derive(Serialize)]
+    struct Answer {
+        modules: [WithVersions; 1],
+        #[serde(flatten)]
+        rest: Object,
+    }
+    let catalogue = call.lookup.catalogue(name).await?;
+    Reply::render(move || {
+        let mut rest = catalogue.extra.object();
+        let module = first_module(&mut rest).map(std::mem::take).unwrap_or_default();
+        rest.shift_remove("modules");
+        let entries = catalogue.versions.iter().map(|version| version.listed.entry.clone());
+        Document::json(&Answer { modules: [WithVersions(module, entries.collect())], rest })
+    })
+    .await
+}
+
+/// Never waits for the archive, which is built when it is asked for.
+pub async fn location(call: &Call<'_>, file: &File) -> Result<Reply> {
+    let described = call.lookup.describe(file).await?;
+    let name = &file.package.name;
+    let mut segments = vec!["terraform", "module-files", name.scope()];
+    segments.extend(
+        name.spelling.split('/').chain([file.listed.version.as_str(), &described.offer.filename]),
+    );
+    let mut url = call.urls.file(&segments);
+    let Details { subdir } = described.offer.details.parse().unwrap_or_default();
+    if !subdir.is_empty() {
+        url += &format!("//{subdir}");
+    }
+    if let Some(pin) = &described.pin
+        && call.lookup.has_file(pin).await?
+    {
+        url += &format!("?checksum=sha256:{}", pin.sha256);
+    }
+    let value = HeaderValue::from_str(&url)
+        .map_err(|_| Error::upstream(format!("{file} has a location that no header can hold")))?;
+    Ok(Reply::Document(Document {
+        status: StatusCode::NO_CONTENT,
+        headers: vec![(TERRAFORM_GET, value)],
+        ..Document::new("text/plain", "")
+    }))
+}
+
+/// The folder of a module's archive that the module is in.
+pub fn subdir(offer: &Offer) -> String {
+    offer.details.parse::<Details>().unwrap_or_default().subdir
+}

@@ -1,0 +1,171 @@
+//! Serving the provider network mirror protocol.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+
+use super::providers::{PLATFORMS, mirror_archives};
+use super::registry::links;
+use crate::base::error::{Code, Error, Result};
+use crate::base::json::Object;
+use crate::mirror::{Described, Lookup, Name, Offer, Release};
+use crate::protocols::{Call, Reply, platforms};
+use crate::verify::checksums;
+
+pub async fn index(call: &Call<'_>, name: &Name) -> Result<Reply> {
+    let catalogue = call.lookup.catalogue(name).await?;
+    let spellings = catalogue
+        .versions
+        .iter()
+        .map(|version| version.listed.spelling().trim_start_matches(['v', 'V']));
+    let versions: Object = spellings.map(|spelling| (spelling.to_owned(), json!({}))).collect();
+    Reply::json(&json!({ "versions": versions }))
+}
+
+pub async fn archives(call: &Call<'_>, name: &Name, version: &str) -> Result<Reply> {
+    let release = call.lookup.release(name, version).await?;
+    let entry = |(variant, archive): (String, Archive)| {
+        let url = links(call, &release.file(&variant), &archive.filename).archive;
+        (variant, json!({"url": url, "hashes": archive.hashes}))
+    };
+    let archives: Object = hashes(&call.lookup, &release).await?.into_iter().map(entry).collect();
+    Reply::json(&json!({ "archives": Value::Object(archives) }))
+}
+
+pub struct Archive {
+    filename: String,
+    hashes: Vec<String>,
+}
+
+type Archives = BTreeMap<String, Archive>;
+
+/// A verified offer, with the platform that it is for.
+type Sample = (String, Arc<Offer>);
+
+#[derive(Default)]
+struct Survey {
+    archives: Archives,
+    /// Upstream's current word, and failing that a pinned one.
+    current: Option<Sample>,
+    pinned: Option<Sample>,
+    failure: Option<Error>,
+}
+
+impl Survey {
+    async fn ask(&mut self, lookup: &Lookup, release: &Release, variants: &[String]) {
+        let files: Vec<_> = variants.iter().map(|variant| release.file(variant)).collect();
+        for (file, described) in
+            files.iter().zip(join_all(files.iter().map(|file| lookup.describe(file))).await)
+        {
+            match described {
+                Ok(described) => self.add(&file.variant, &described),
+                Err(error) if error.code.is_absence() => {}
+                Err(error) => self.failure = self.failure.take().or(Some(error)),
+            }
+        }
+    }
+
+    fn add(&mut self, variant: &str, described: &Described) {
+        let Described { offer, pin, current } = described;
+        let h1 =
+            pin.as_ref().map_or_else(|| offer.h1.clone(), |pin| pin.h1.iter().cloned().collect());
+        let hashes =
+            h1.into_iter().chain(described.sha256().map(|digest| format!("zh:{digest}"))).collect();
+        self.archives
+            .insert(variant.to_owned(), Archive { filename: offer.filename.clone(), hashes });
+        self.current = self.current.take().or_else(|| Some((variant.to_owned(), current.clone()?)));
+        self.pinned = self
+            .pinned
+            .take()
+            .or_else(|| pin.as_ref().map(|_| (variant.to_owned(), Arc::clone(offer))));
+    }
+
+    fn lacking(&self, variants: &[String]) -> Vec<String> {
+        variants.iter().filter(|variant| !self.archives.contains_key(*variant)).cloned().collect()
+    }
+}
+
+/// Every platform's file name and hashes. One platform's checksum file usually lists them all,
+/// so this costs three requests rather than three for each, and downloads no archive.
+pub async fn hashes(lookup: &Lookup, release: &Release) -> Result<Archives> {
+    let mut survey = Survey::default();
+    let held = lookup.installable(&release.package, &release.listed).await?;
+    survey.ask(lookup, release, &held).await;
+    // A damaged pin must not be papered over with upstream's word.
+    let is_unheld = |variant: &String| !held.contains(variant);
+    if !lookup.is_offline() {
+        let lookup = &if survey.archives.is_empty() { lookup.clone() } else { lookup.briefly() };
+        let listed = listed_platforms(lookup, release).await.unwrap_or_else(|error| {
+            survey.failure = Some(error);
+            Vec::new()
+        });
+        let guesses = platforms::COMMON.map(str::to_owned).to_vec();
+        let mut candidates =
+            if listed.is_empty() && survey.failure.is_none() { guesses } else { listed.clone() };
+        candidates.retain(is_unheld);
+        // One platform's bad checksum may be its own. Any other failure would be the same for all.
+        let may_go_on = |survey: &Survey| {
+            survey.failure.as_ref().is_none_or(|error| error.code == Code::Verification)
+        };
+        let mut untried = candidates.iter().take(platforms::COMMON.len());
+        while survey.current.is_none()
+            && may_go_on(&survey)
+            && let Some(variant) = untried.next()
+        {
+            survey.ask(lookup, release, std::slice::from_ref(variant)).await;
+        }
+        for (variant, archive) in survey
+            .current
+            .iter()
+            .chain(&survey.pinned)
+            .take(1)
+            .flat_map(siblings)
+            .collect::<Vec<_>>()
+        {
+            if is_unheld(&variant) && (listed.is_empty() || listed.contains(&variant)) {
+                survey.archives.entry(variant).or_insert(archive);
+            }
+        }
+        if survey.current.is_some() {
+            let mut rest = survey.lacking(&listed);
+            rest.retain(is_unheld);
+            survey.ask(lookup, release, &rest).await;
+        }
+    }
+    let subject = release.file("");
+    match survey.failure {
+        Some(error) if survey.archives.is_empty() || error.code == Code::Store => {
+            return Err(error);
+        }
+        Some(error) => lookup.go_without(&subject, &error),
+        None if survey.archives.is_empty() => {
+            return Err(lookup.absent(&subject, "upstream has no archive for any platform"));
+        }
+        None => {}
+    }
+    Ok(survey.archives)
+}
+
+async fn listed_platforms(lookup: &Lookup, release: &Release) -> Result<Vec<String>> {
+    let listed = platforms::listed(&release.listed, PLATFORMS);
+    if !listed.is_empty() || !release.package.upstream.tells_hosts_apart() {
+        return Ok(listed);
+    }
+    let archives = mirror_archives(lookup, &release.package, &release.listed).await?.certain()?;
+    Ok(platforms::in_order(archives.iter().flat_map(|archives| archives.keys().cloned())))
+}
+
+/// The archives in a sample's checksum file whose names differ from its own only by platform.
+fn siblings((variant, offer): &Sample) -> Vec<(String, Archive)> {
+    let stem = offer.filename.strip_suffix(&format!("{variant}.zip"));
+    let Some((stem, evidence)) = stem.zip(offer.evidence.as_ref()) else { return Vec::new() };
+    let sibling = |(filename, digest): (String, _)| {
+        let platform = filename.strip_prefix(stem)?.strip_suffix(".zip")?;
+        let variant =
+            platforms::parse_platform(platform).ok().filter(|variant| variant == platform)?;
+        Some((variant, Archive { hashes: vec![format!("zh:{digest}")], filename }))
+    };
+    checksums::parse(&evidence.checksums).into_iter().filter_map(sibling).collect()
+}

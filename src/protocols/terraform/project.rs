@@ -1,0 +1,317 @@
+//! What a Terraform configuration will ask a registry for, read from its files.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hcl::{Block, Body, Expression};
+use serde_json::Value;
+
+use crate::base::reference::{Kind, Reference};
+use crate::base::text;
+
+pub const LOCK_FILE: &str = ".terraform.lock.hcl";
+const ENDINGS: [&str; 4] = [".tf", ".tf.json", ".tofu", ".tofu.json"];
+
+/// The parser recurses, so brackets are counted first and it gets a roomy stack.
+const DEEPEST_NESTING: usize = 200;
+const PARSER_STACK: usize = 256 << 20;
+
+pub fn is_configuration(path: &str) -> bool {
+    let name = path.rsplit('/').next().unwrap_or(path).to_ascii_lowercase();
+    !name.starts_with(['.', '#']) && ENDINGS.iter().any(|ending| name.ends_with(ending))
+}
+
+/// Blocks.
+pub fn parse_hcl(source: &str) -> Result<Body, String> {
+    let source = source.replace("\r\n", "\n") + "\n";
+    let depths = source.bytes().scan(0_usize, |depth, byte| {
+        *depth = if b"([{".contains(&byte) {
+            *depth + 1
+        } else {
+            depth.saturating_sub(b")]}".contains(&byte).into())
+        };
+        Some(*depth)
+    });
+    if depths.max().is_some_and(|deepest| deepest > DEEPEST_NESTING) {
+        return Err(format!("it nests more than {DEEPEST_NESTING} deep"));
+    }
+    let parse = move || match hcl::edit::parser::parse_body(&source) {
+        Ok(body) => Ok(Body::from(body)),
+        // Its own message shows the line, which in a CLI configuration may hold a token.
+        Err(error) => Err(format!("line {}: {}", error.location().line(), error.message())),
+    };
+    let parser = std::thread::Builder::new()
+        .stack_size(PARSER_STACK)
+        .spawn(parse)
+        .map_err(|cause| cause.to_string())?;
+    parser.join().unwrap_or_else(|_| Err("the HCL parser failed on it".to_owned()))
+}
+
+fn attribute<'a>(body: &'a Body, name: &str) -> Option<&'a Expression> {
+    body.attributes().find(|attribute| attribute.key() == name).map(|attribute| attribute.expr())
+}
+
+/// A literal as JSON. Anything computed becomes the text `${…}`.
+pub fn literal(expression: &Expression) -> Value {
+    serde_json::to_value(hcl::Value::from(expression.clone())).unwrap_or_default()
+}
+
+fn label(block: &Block) -> &str {
+    block.labels().first().map_or("", |label| label.as_str())
+}
+
+/// A provider's entry in a lock file.
+#[derive(Clone)]
+pub struct Locked {
+    pub reference: Reference,
+    pub hashes: Vec<String>,
+}
+
+/// Blocks.
+pub fn parse_lock_file(source: &str) -> Result<Vec<Locked>, String> {
+    let locked = |block: &Block| {
+        let version = attribute(block.body(), "version").map(literal).unwrap_or_default();
+        let version = version
+            .as_str()
+            .ok_or_else(|| format!("the provider {} has no `version`", label(block)))?;
+        let hashes = attribute(block.body(), "hashes").map(literal).unwrap_or_default();
+        let hashes = hashes.as_array().into_iter().flatten().filter_map(Value::as_str).map(
+            |hash| match hash.starts_with("h1:") {
+                true => hash.to_owned(),
+                false => hash.to_lowercase(),
+            },
+        );
+        Ok(Locked {
+            reference: Reference::of_kind(Kind::Provider, &format!("{}@{version}", label(block)))?,
+            hashes: hashes.collect(),
+        })
+    };
+    parse_hcl(source)?
+        .blocks()
+        .filter(|block| block.identifier() == "provider")
+        .map(locked)
+        .collect()
+}
+
+/// A `source` and its `version`, either of which an override file may replace.
+#[derive(Clone, Default)]
+struct Requirement {
+    source: Option<String>,
+    version: Option<String>,
+}
+
+impl Requirement {
+    fn update(&mut self, fields: &Value) {
+        let text = |value: &Value| {
+            value.as_str().map(str::to_owned).or_else(|| value.as_number().map(ToString::to_string))
+        };
+        self.source = text(&fields["source"]).or(self.source.take());
+        // The old form gives the version alone.
+        self.version = text(&fields["version"]).or_else(|| text(fields)).or(self.version.take());
+    }
+}
+
+/// What the files of one folder declare.
+#[derive(Default)]
+pub struct Module {
+    providers: BTreeMap<String, Requirement>,
+    calls: BTreeMap<String, Requirement>,
+}
+
+/// What a configuration needs, with its local modules followed.
+#[derive(Default)]
+pub struct Needs {
+    pub providers: Vec<Reference>,
+    /// Each with the `//subdirectory` that is called.
+    pub modules: Vec<(Reference, String)>,
+    /// Sources that the client fetches by itself, past the mirror.
+    pub unmirrored: Vec<String>,
+    pub mistakes: Vec<String>,
+    pub root: String,
+    /// The folders that were reached, the root included.
+    pub folders: BTreeSet<String>,
+}
+
+impl Module {
+    /// `files` are one folder's, by name. Blocks.
+    pub fn parse(mut files: Vec<(String, Vec<u8>)>, mistakes: &mut Vec<String>) -> Module {
+        let mut module = Module::default();
+        files.sort_by_key(|(name, _)| {
+            (name.contains("override."), name.contains(".tofu"), name.clone())
+        });
+        for (name, bytes) in files {
+            // Only names and versions are read, so a comment in some legacy code page does no harm.
+            let source = text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
+            let read = match name.to_ascii_lowercase().ends_with(".json") {
+                true => serde_json::from_str(&source)
+                    .map(|document| module.add_json(&document))
+                    .map_err(|cause| cause.to_string()),
+                false => parse_hcl(&source).map(|body| module.add_hcl(&body)),
+            };
+            mistakes.extend(read.err().map(|problem| format!("cannot parse {name}: {problem}")));
+        }
+        module
+    }
+
+    fn add_hcl(&mut self, body: &Body) {
+        for block in body.blocks() {
+            let fields = ["source", "version", "provider"].into_iter().filter_map(|name| {
+                Some((name.to_owned(), literal(attribute(block.body(), name)?)))
+            });
+            self.add_block(block.identifier(), label(block), &Value::Object(fields.collect()));
+            let required = block.body().blocks().filter(|inner| {
+                block.identifier() == "terraform" && inner.identifier() == "required_providers"
+            });
+            for entry in required.flat_map(|inner| inner.body().attributes()) {
+                self.providers
+                    .entry(entry.key().to_owned())
+                    .or_default()
+                    .update(&literal(entry.expr()));
+            }
+        }
+    }
+
+    /// In JSON every level of a block may be an object or a list of them.
+    fn add_json(&mut self, document: &Value) {
+        fn members(value: &Value) -> Vec<(&String, &Value)> {
+            let objects = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+            objects
+                .iter()
+                .filter_map(Value::as_object)
+                .flatten()
+                .filter(|(key, _)| *key != "//")
+                .collect()
+        }
+        for (identifier, blocks) in members(document) {
+            for (label, body) in members(blocks) {
+                match (identifier.as_str(), label.as_str()) {
+                    ("terraform", "required_providers") => {
+                        members(body).into_iter().for_each(|(name, fields)| {
+                            self.providers.entry(name.clone()).or_default().update(fields)
+                        });
+                    }
+                    ("module" | "provider", _) => {
+                        self.add_block(identifier, label, body.get(0).unwrap_or(body))
+                    }
+                    _ => members(body)
+                        .into_iter()
+                        .for_each(|(_, fields)| self.add_block(identifier, label, fields)),
+                }
+            }
+        }
+    }
+
+    fn add_block(&mut self, identifier: &str, label: &str, fields: &Value) {
+        match identifier {
+            "module" => self.calls.entry(label.to_owned()).or_default().update(fields),
+            "provider" => self
+                .providers
+                .entry(label.to_owned())
+                .or_default()
+                .update(&serde_json::json!({"version": fields["version"]})),
+            "resource" | "data" | "ephemeral" => {
+                let chosen = fields["provider"]
+                    .as_str()
+                    .and_then(|text| text.trim_start_matches("${").split(['.', '}', '[']).next());
+                let name = chosen.or_else(|| label.split('_').next()).unwrap_or_default();
+                self.providers.entry(name.to_owned()).or_default();
+            }
+            _ => {}
+        }
+    }
+}
+
+/// `path` from `folder`, both with `/` between their parts.
+fn join(folder: &str, path: &str) -> String {
+    let mut parts: Vec<&str> = Vec::new();
+    for part in folder.split('/').chain(path.split(['/', '\\'])) {
+        match part {
+            ".." if parts.last().is_some_and(|last| *last != "..") => drop(parts.pop()),
+            "" | "." => {}
+            _ => parts.push(part),
+        }
+    }
+    format!("{}{}", if folder.starts_with('/') { "/" } else { "" }, parts.join("/"))
+}
+
+impl Needs {
+    /// Follows local module calls from `root`. `read` gives a folder's configuration files, and
+    /// addresses without a host get `default_host`. Blocks.
+    pub fn gather(
+        root: &str,
+        default_host: &str,
+        mut read: impl FnMut(&str) -> Result<Vec<(String, Vec<u8>)>, String>,
+    ) -> Needs {
+        let (mut needs, mut pending) =
+            (Needs { root: join(root, ""), ..Needs::default() }, vec![join(root, "")]);
+        while let Some(folder) = pending.pop() {
+            if needs.folders.len() >= 10_000 || !needs.folders.insert(folder.clone()) {
+                continue;
+            }
+            let files = read(&folder).unwrap_or_else(|problem| {
+                needs.mistakes.push(problem);
+                Vec::new()
+            });
+            let module = Module::parse(files, &mut needs.mistakes);
+            for (name, Requirement { source, version }) in module.providers {
+                let source = source.unwrap_or_else(|| name.clone());
+                let source =
+                    if source.contains('/') { source } else { format!("hashicorp/{source}") };
+                if source != "hashicorp/terraform" && !source.starts_with("terraform.io/builtin/") {
+                    let provider = needs.reference(
+                        Kind::Provider,
+                        &source,
+                        version.as_deref(),
+                        default_host,
+                        &folder,
+                    );
+                    needs.providers.extend(provider);
+                }
+            }
+            for (name, Requirement { source, version }) in module.calls {
+                let source = source.unwrap_or_default();
+                let (address, subdir) = source.split_once("//").unwrap_or((&source, ""));
+                let is_address = matches!(address.split('/').count(), 3 | 4)
+                    && !source.contains("::")
+                    && !source.contains(['?', '@', '$']);
+                let is_shorthand =
+                    ["github.com/", "bitbucket.org/"].iter().any(|host| source.starts_with(host));
+                if ["./", "../", ".\\", "..\\"].iter().any(|start| source.starts_with(start)) {
+                    pending.push(join(&folder, &source));
+                } else if is_address && !is_shorthand && !source.starts_with('/') {
+                    let module = needs.reference(
+                        Kind::Module,
+                        address,
+                        version.as_deref(),
+                        default_host,
+                        &folder,
+                    );
+                    needs.modules.extend(module.map(|module| (module, subdir.to_owned())));
+                } else {
+                    needs.unmirrored.push(format!(
+                        "module.{name} in {}",
+                        if folder.is_empty() { "." } else { &folder }
+                    ));
+                }
+            }
+        }
+        needs
+    }
+
+    fn reference(
+        &mut self,
+        kind: Kind,
+        source: &str,
+        version: Option<&str>,
+        default_host: &str,
+        folder: &str,
+    ) -> Option<Reference> {
+        let host = if source.split('/').count() > kind.depth() {
+            String::new()
+        } else {
+            format!("{default_host}/")
+        };
+        let version = version.filter(|version| !version.trim().is_empty()).unwrap_or("*");
+        let reference = Reference::of_kind(kind, &format!("{host}{source}@{version}"));
+        reference.map_err(|problem| self.mistakes.push(format!("in {folder}: {problem}"))).ok()
+    }
+}

@@ -1,0 +1,109 @@
+//! Serving the provider registry protocol.
+
+use http::{HeaderValue, header};
+use serde_json::{Value, json};
+
+use super::providers::PLATFORMS;
+use crate::base::error::{Error, Result};
+use crate::base::json::Object;
+use crate::base::text;
+use crate::mirror::{Described, File, Lookup, Name};
+use crate::protocols::discovery::WithVersions;
+use crate::protocols::signed::Links;
+use crate::protocols::{Call, Document, Reply, platforms};
+use crate::verify::Digest;
+
+const MOST_WARNINGS: usize = 5;
+
+pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
+    let catalogue = match call.lookup.catalogue(name).await {
+        // The CLI would show a 403 as rejected credentials and hide the reason. It does print warnings.
+        Err(refusal)
+            if refusal.code.is_policy() && call.headers.contains_key("x-terraform-version") =>
+        {
+            let mut document = Document::json(
+                &json!({"versions": [], "warnings": [format!("plugmirror: {refusal}")]}),
+            )?;
+            document.headers.push((header::VARY, HeaderValue::from_static("X-Terraform-Version")));
+            return Ok(Reply::Document(Document { refusal: Some(refusal), ..document }));
+        }
+        catalogue => catalogue?,
+    };
+    Reply::render(move || {
+        let mut answer = catalogue.extra.object();
+        if !catalogue.withheld.is_empty() {
+            let upstreams =
+                answer.get("warnings").and_then(Value::as_array).cloned().unwrap_or_default();
+            answer.insert(
+                "warnings".to_owned(),
+                upstreams.into_iter().chain(warnings(&catalogue.withheld)).collect(),
+            );
+        }
+        let entries = catalogue.versions.iter().map(|version| platforms::entry(version, PLATFORMS));
+        Document::json(&WithVersions(answer, entries.collect()))
+    })
+    .await
+}
+
+fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
+    let mut newest_first: Vec<&(String, Error)> = withheld.iter().collect();
+    newest_first.sort_by_cached_key(|(version, _)| {
+        std::cmp::Reverse(crate::base::version::sort_key(version))
+    });
+    let mut lines: Vec<String> =
+        newest_first.iter().take(MOST_WARNINGS).map(|(_, reason)| reason.to_string()).collect();
+    if withheld.len() > MOST_WARNINGS {
+        lines.push(format!(
+            "{} held back too",
+            text::count(withheld.len() - MOST_WARNINGS, "older version")
+        ));
+    }
+    lines.into_iter().map(|line| format!("plugmirror: {line}").into()).collect()
+}
+
+pub fn links(call: &Call<'_>, file: &File, filename: &str) -> Links {
+    let name = &file.package.name;
+    let (namespace, kind) = name.path.split_once('/').unwrap_or_default();
+    Links::new(
+        call,
+        &["terraform", "files", name.scope(), namespace, kind, &file.listed.version, &file.variant],
+        filename,
+    )
+}
+
+pub async fn package(call: &Call<'_>, file: &File) -> Result<Reply> {
+    let described = call.lookup.describe(file).await?;
+    let (offer, sha256) = (&described.offer, digest(&call.lookup, file, &described).await?);
+    let keys = offer.evidence.iter().flat_map(|evidence| &evidence.keys).map(|key| {
+        let mut entry = key.fields.object();
+        entry.insert("ascii_armor".to_owned(), key.armor.as_str().into());
+        Value::Object(entry)
+    });
+    let mut answer = offer.details.object();
+    let mut signing_keys =
+        answer.get("signing_keys").and_then(Value::as_object).cloned().unwrap_or_else(Object::new);
+    signing_keys.insert("gpg_public_keys".to_owned(), keys.collect());
+    let ((os, arch), links) =
+        (platforms::os_and_arch(&file.variant), links(call, file, &offer.filename));
+    answer.entry("protocols").or_insert(json!([]));
+    let ours = [
+        ("os", os.into()),
+        ("arch", arch.into()),
+        ("filename", offer.filename.as_str().into()),
+        ("download_url", links.archive.into()),
+        ("shasums_url", links.checksums.into()),
+        ("shasums_signature_url", links.signature.into()),
+        ("shasum", sha256.to_string().into()),
+        ("signing_keys", Value::Object(signing_keys)),
+    ];
+    answer.extend(ours.map(|(field, value)| (field.to_owned(), value)));
+    Reply::json(&answer)
+}
+
+/// This protocol needs the zip's digest, and a network mirror may give only `h1:`.
+async fn digest(lookup: &Lookup, file: &File, described: &Described) -> Result<Digest> {
+    match described.sha256() {
+        Some(digest) => Ok(digest),
+        None => Ok(lookup.fill_in_time(file).await?.sha256),
+    }
+}

@@ -1,0 +1,45 @@
+//! The admin listener: probes, metrics and the status pages. It changes nothing.
+
+use http::{Method, Request, Response};
+use hyper::body::Incoming;
+
+use super::answers::{self, Answer};
+use super::body::Body;
+use super::{App, pages};
+use crate::base::error::{Code, Error, Result};
+use crate::mirror::Validity;
+use crate::protocols::Document;
+use crate::telemetry::Outcome;
+
+pub async fn handle(app: &App, request: Request<Incoming>) -> Response<Body> {
+    let (request, _) = request.into_parts();
+    let respond = async {
+        let answer = Answer::new(document(app, &request).await?, Validity::default(), true).await?;
+        answer.respond(&request, Outcome::Hit).await
+    };
+    let mut response = respond.await.unwrap_or_else(|error| answers::error(&error));
+    response.headers_mut().remove(answers::CACHE_STATUS);
+    if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response }
+}
+
+async fn document(app: &App, request: &http::request::Parts) -> Result<Document> {
+    if !matches!(request.method, Method::GET | Method::HEAD) {
+        return Err(Error::new(Code::MethodNotAllowed, "the admin listener is read-only"));
+    }
+    match request.uri.path() {
+        "/readyz" if app.draining.is_cancelled() => {
+            Err(Error::new(Code::Overloaded, "the mirror is shutting down"))
+        }
+        // Upstreams and the bucket do not count: a replica is useful without them.
+        "/healthz" | "/readyz" => Ok(Document::new("text/plain; charset=utf-8", "ok\n")),
+        "/metrics" => Ok(Document::new(
+            "text/plain; version=0.0.4; charset=utf-8",
+            app.shared.metrics.render(),
+        )),
+        "/" => {
+            Ok(pages::status(&app.site.load_full().mirror, request.uri.query().unwrap_or_default())
+                .await)
+        }
+        _ => Err(Error::not_found("the admin listener has /, /healthz, /readyz and /metrics")),
+    }
+}

@@ -1,0 +1,202 @@
+//! Documents and errors as HTTP, and the cache that makes a hot answer ready bytes.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
+use moka::sync::Cache;
+use tokio::sync::OnceCell;
+
+use super::body::Body;
+use super::conditions;
+use super::locate::Located;
+use crate::base::blocking;
+use crate::base::error::{Code, Error, Result};
+use crate::mirror::{Shared, Validity};
+use crate::protocols::Document;
+use crate::telemetry::Outcome;
+use crate::verify::Digest;
+
+pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+/// RFC 9211.
+pub fn cache_status(outcome: Outcome) -> HeaderValue {
+    match outcome {
+        Outcome::Hit => const { HeaderValue::from_static("plugmirror; hit") },
+        Outcome::Revalidated => HeaderValue::from_static("plugmirror; fwd=stale"),
+        Outcome::Miss => HeaderValue::from_static("plugmirror; fwd=miss"),
+        Outcome::Stale => HeaderValue::from_static("plugmirror; hit; detail=stale"),
+    }
+}
+
+/// A cache further down must ask each time: policy, purges and links all take effect here.
+pub fn cache_control(is_private: bool) -> HeaderValue {
+    HeaderValue::from_static(if is_private { "private, no-cache" } else { "no-cache" })
+}
+
+pub struct Answers(Cache<String, Arc<Answer>>);
+
+/// All that an answer can depend on. No part before the query can hold a line break.
+pub fn key(located: &Located<'_>, query: &str, who: Option<&str>) -> String {
+    let mut key = String::with_capacity(256);
+    key.extend([&located.base, "\n", &located.context.name]);
+    located.path.iter().for_each(|segment| key.extend(["/", segment]));
+    key.extend(["\n", query, "\n", who.unwrap_or_default()]);
+    key
+}
+
+impl Answers {
+    pub fn new(capacity: u64) -> Answers {
+        // A quarter more for the compressed copy, which is made later.
+        let weigh = |key: &String, answer: &Arc<Answer>| {
+            u32::try_from(key.capacity() + answer.plain.body.len() * 5 / 4 + 2048)
+                .unwrap_or(u32::MAX)
+        };
+        Answers(Cache::builder().max_capacity(capacity).weigher(weigh).build())
+    }
+
+    pub fn get(&self, key: &str, shared: &Shared) -> Option<Arc<Answer>> {
+        self.0
+            .get(key)
+            .filter(|answer| shared.memory.is_valid(&answer.validity, shared.clock.now()))
+    }
+
+    pub fn insert(&self, key: String, answer: Arc<Answer>, shared: &Shared) {
+        if shared.memory.is_valid(&answer.validity, shared.clock.now()) {
+            self.0.insert(key, answer);
+        }
+    }
+}
+
+pub struct Answer {
+    status: StatusCode,
+    plain: Representation,
+    gzipped: OnceCell<Representation>,
+    is_verbatim: bool,
+    validity: Validity,
+}
+
+struct Representation {
+    headers: HeaderMap,
+    body: Bytes,
+}
+
+impl Representation {
+    fn new(mut headers: HeaderMap, body: Bytes) -> Representation {
+        headers.remove(header::ETAG);
+        if !body.is_empty() {
+            headers.extend(
+                HeaderValue::try_from(format!("\"{:.32}\"", Digest::of(&body)))
+                    .map(|etag| (header::ETAG, etag)),
+            );
+            headers.insert(header::CONTENT_LENGTH, body.len().into());
+        }
+        Representation { headers, body }
+    }
+}
+
+impl Answer {
+    pub async fn new(
+        document: Document,
+        validity: Validity,
+        is_private: bool,
+    ) -> Result<Arc<Answer>> {
+        let Document { status, headers, body, is_verbatim, .. } = document;
+        let mut headers = HeaderMap::from_iter(headers);
+        headers.insert(header::CACHE_CONTROL, cache_control(is_private));
+        headers.insert(CACHE_STATUS, cache_status(Outcome::Hit));
+        match is_verbatim {
+            true => headers.append(header::ACCEPT_RANGES, HeaderValue::from_static("bytes")),
+            false => headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding")),
+        };
+        let plain = match body.len() {
+            ..65_536 => Representation::new(headers, body),
+            _ => blocking(move || Ok(Representation::new(headers, body))).await?,
+        };
+        Ok(Arc::new(Answer { status, plain, gzipped: OnceCell::new(), is_verbatim, validity }))
+    }
+
+    async fn compress(&self) -> Result<Representation> {
+        let (mut headers, plain) = (self.plain.headers.clone(), self.plain.body.clone());
+        headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+        blocking(move || {
+            let mut encoder =
+                flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+            let compressed = encoder.write_all(&plain).and_then(|()| encoder.finish());
+            let compressed = compressed
+                .map_err(|cause| Error::internal(format!("cannot compress the answer: {cause}")))?;
+            Ok(Representation::new(headers, compressed.into_boxed_slice().into()))
+        })
+        .await
+    }
+
+    pub async fn respond(&self, request: &Parts, outcome: Outcome) -> Result<Response<Body>> {
+        let may_compress = !self.is_verbatim
+            && self.status == StatusCode::OK
+            && conditions::accepts_gzip(&request.headers);
+        let Representation { headers, body } = match self.gzipped.get() {
+            _ if !may_compress => &self.plain,
+            Some(gzipped) => gzipped,
+            None => Box::pin(self.gzipped.get_or_try_init(|| self.compress())).await?,
+        };
+        let mut response = Response::new(Body::empty());
+        (*response.status_mut(), *response.headers_mut()) = (self.status, headers.clone());
+        if outcome != Outcome::Hit {
+            response.headers_mut().insert(CACHE_STATUS, cache_status(outcome));
+        }
+        let is_plain_read = self.status == StatusCode::OK && request.method.is_safe();
+        if is_plain_read
+            && headers
+                .get(header::ETAG)
+                .is_some_and(|etag| conditions::is_unchanged(&request.headers, etag))
+        {
+            conditions::make_not_modified(&mut response);
+        } else if !self.is_verbatim {
+            *response.body_mut() = Body::Whole(body.clone());
+        } else if let Some(range) =
+            conditions::apply_range(&request.headers, body.len() as u64, &mut response)
+        {
+            *response.body_mut() =
+                Body::Whole(body.slice(range.start as usize..range.end as usize));
+        }
+        Ok(response)
+    }
+}
+
+/// The one place where an error becomes HTTP.
+pub fn error(error: &Error) -> Response<Body> {
+    let body = Bytes::from(format!(
+        "{}\n",
+        serde_json::json!({"error": error.code.name(), "message": error.to_string()})
+    ));
+    let mut headers = HeaderMap::from_iter([
+        (header::CONTENT_TYPE, HeaderValue::from_static("application/json")),
+        (header::CONTENT_LENGTH, body.len().into()),
+        (header::CACHE_CONTROL, HeaderValue::from_static("no-store")),
+        (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
+    ]);
+    headers.extend(
+        HeaderValue::try_from(format!("plugmirror; detail={}", error.code.name()))
+            .map(|status| (CACHE_STATUS, status)),
+    );
+    headers.extend(
+        error.retry_after.map(|pause| (header::RETRY_AFTER, pause.as_secs().clamp(1, 3600).into())),
+    );
+    let advice: &[(HeaderName, &'static str)] = match error.code {
+        Code::Unauthenticated => &[
+            (header::WWW_AUTHENTICATE, "Bearer realm=\"plugmirror\""),
+            (header::WWW_AUTHENTICATE, "Basic realm=\"plugmirror\""),
+        ],
+        Code::MethodNotAllowed => &[(header::ALLOW, "GET, HEAD")],
+        Code::Overloaded => &[(header::RETRY_AFTER, "1")],
+        _ => &[],
+    };
+    for (name, value) in advice {
+        headers.append(name, HeaderValue::from_static(value));
+    }
+    let mut response = Response::new(Body::Whole(body));
+    (*response.status_mut(), *response.headers_mut()) = (error.code.status(), headers);
+    response
+}

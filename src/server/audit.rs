@@ -1,0 +1,147 @@
+//! The audit log: one line for each download and each refusal.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use super::handler::Exchange;
+use super::locate;
+use crate::base::error::Error;
+use crate::base::text;
+use crate::config::Context;
+use crate::mirror::{Shared, Subject};
+use crate::telemetry::{Outcome, Route};
+use crate::verify::Digest;
+
+/// What is known of a request so far.
+#[derive(Clone, Default)]
+pub struct Audit {
+    pub route: Route,
+    pub context: Option<Arc<Context>>,
+    /// The token's name, or the OIDC subject.
+    pub who: Option<Arc<str>>,
+    pub subject: Subject,
+}
+
+/// Both kinds of line have the same fields, so that one query finds them.
+macro_rules! line {
+    ($level:ident, $audit:expr, $client:expr, $digest:expr, $outcome:expr, $($rest:tt)*) => {
+        tracing::$level!(
+            target: "plugmirror::audit",
+            who = $audit.who.as_deref().unwrap_or("anonymous"),
+            client = %$client,
+            context = $audit.context.as_ref().map_or("", |context| &context.name),
+            reference = $audit.subject.reference.as_deref().unwrap_or_default(),
+            digest = $digest.map(|digest: Digest| format!("sha256:{digest}")).unwrap_or_default(),
+            upstream = $audit.subject.upstream.as_deref().unwrap_or_default(),
+            outcome = $outcome,
+            $($rest)*
+        )
+    };
+}
+
+impl Exchange<'_> {
+    fn client(self) -> IpAddr {
+        locate::client_address(&self.site.mirror.config, self.connection, &self.request.headers)
+    }
+
+    /// The path without its query, and without anything that could be a link's token.
+    fn path(self) -> String {
+        let is_token = |segment: &str| {
+            segment.len() > 50 && segment.starts_with(|first: char| first.is_ascii_digit())
+        };
+        let shown = self
+            .request
+            .uri
+            .path()
+            .split('/')
+            .map(|segment| if is_token(segment) { "…" } else { segment });
+        text::printable(&shown.collect::<Vec<_>>().join("/"), 300)
+    }
+
+    pub fn refuse(self, audit: &Audit, error: &Error) {
+        let (shared, path, code) = (&self.site.mirror.shared, self.path(), error.code);
+        let status = code.status().as_u16();
+        match code.is_absence() {
+            true => {
+                line!(info, audit, self.client(), None, code.name(), status, path, reason = %error, "refusal")
+            }
+            false => {
+                line!(warn, audit, self.client(), None, code.name(), status, path, reason = %error, "refusal")
+            }
+        }
+        shared.metrics.refused(code);
+        shared.refusals.record(
+            shared.clock.now(),
+            code,
+            audit.subject.reference.clone().unwrap_or(path),
+            error.to_string(),
+        );
+    }
+
+    pub fn delivery(
+        self,
+        audit: &Audit,
+        digest: Option<Digest>,
+        source: Outcome,
+        size: Option<u64>,
+    ) -> Delivery {
+        let (shared, path, client) =
+            (Arc::clone(&self.site.mirror.shared), self.path(), self.client());
+        Delivery {
+            audit: audit.clone(),
+            shared,
+            path,
+            client,
+            digest,
+            source,
+            size,
+            sent: 0,
+            failure: None,
+        }
+    }
+}
+
+/// A file being sent. Its line is written when it is dropped, however that comes about.
+pub struct Delivery {
+    audit: Audit,
+    shared: Arc<Shared>,
+    path: String,
+    client: IpAddr,
+    digest: Option<Digest>,
+    source: Outcome,
+    pub size: Option<u64>,
+    pub sent: u64,
+    pub failure: Option<Error>,
+}
+
+impl Delivery {
+    pub fn add(&mut self, bytes: usize) {
+        self.sent += bytes as u64;
+        self.shared.metrics.served(self.audit.route, self.source, bytes as u64);
+    }
+}
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        let Delivery { audit, shared, path, client, digest, sent: bytes, .. } = &*self;
+        let (path, cache) = (path.as_str(), self.source.name());
+        match &self.failure {
+            Some(error) => {
+                line!(warn, audit, client, *digest, error.code.name(), bytes, path, reason = %error, "refusal");
+                shared.metrics.refused(error.code);
+                shared.refusals.record(
+                    shared.clock.now(),
+                    error.code,
+                    audit.subject.reference.clone().unwrap_or_default(),
+                    error.to_string(),
+                );
+            }
+            None if self.size == Some(*bytes) => {
+                line!(info, audit, client, *digest, "served", bytes, cache, path, "download")
+            }
+            None => {
+                line!(info, audit, client, *digest, "abandoned", bytes, cache, path, "download")
+            }
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Signed links, for clients that send no credential with a download.
+//!
+//! A token is `EXPIRY.WHO.MAC`. It stands in the path, because clients reorder or drop queries.
+
+use std::sync::Arc;
+
+use aws_lc_rs::hmac;
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::store::{Key, Store};
+
+/// So that a token stays within a path segment's 255 bytes.
+const LONGEST_NAME: usize = 140;
+
+#[derive(Clone)]
+pub struct LinkKey(hmac::Key);
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    hmac_sha256: String,
+}
+
+fn random_secret() -> Result<String> {
+    let mut bytes = [0; 32];
+    aws_lc_rs::rand::fill(&mut bytes)
+        .map_err(|_| Error::internal("the system has no source of randomness"))?;
+    Ok(hex::encode(bytes))
+}
+
+impl LinkKey {
+    pub fn new(secret: &str) -> LinkKey {
+        LinkKey(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()))
+    }
+
+    pub fn random() -> Result<LinkKey> {
+        random_secret().map(|secret| LinkKey::new(&secret))
+    }
+
+    /// The key of all replicas: the first to need one creates it.
+    pub async fn shared_through(store: &Arc<Store>) -> Result<LinkKey> {
+        let key = Key::raw("keys/links.json");
+        store.catch_up(&key).await;
+        let stored = match store.read(&key).await? {
+            Some(stored) => stored,
+            None => {
+                store.commit(&key, &Stored { hmac_sha256: random_secret()? }, None, false).await?
+            }
+        };
+        store.make_private(&key).await;
+        Ok(LinkKey::new(&stored.hmac_sha256))
+    }
+
+    /// A `path` that ends in a slash stands for every file in that folder.
+    pub fn sign(&self, context: &str, path: &str, who: &str, expires: Time) -> String {
+        let who = who.get(..who.floor_char_boundary(LONGEST_NAME)).unwrap_or_default();
+        let claims = format!("{}.{}", expires.seconds() + 1, BASE64.encode(who));
+        let mac = hmac::sign(&self.0, format!("{claims}\n{context}\n{path}").as_bytes());
+        format!("{claims}.{}", BASE64.encode(mac))
+    }
+
+    /// Returns whom the link was given to.
+    pub fn open(
+        &self,
+        token: &str,
+        context: &str,
+        path: &[&str],
+        now: Time,
+    ) -> Result<String, &'static str> {
+        let invalid = "this link is not valid for this file and context; ask the mirror for the file's location again";
+        let (claims, mac) = token.rsplit_once('.').ok_or(invalid)?;
+        let mac = BASE64.decode(mac).map_err(|_| invalid)?;
+        let file = format!("{claims}\n{context}\n{}", path.join("/"));
+        let folder = file.strip_suffix(path.last().ok_or(invalid)?).unwrap_or(&file);
+        if [&file, folder]
+            .iter()
+            .all(|signed| hmac::verify(&self.0, signed.as_bytes(), &mac).is_err())
+        {
+            return Err(invalid);
+        }
+        let (expires, who) = claims.split_once('.').ok_or(invalid)?;
+        if expires.parse().is_ok_and(|expires: i64| now.seconds() < expires) {
+            return BASE64
+                .decode(who)
+                .ok()
+                .and_then(|who| String::from_utf8(who).ok())
+                .ok_or(invalid);
+        }
+        Err("this link has expired; ask the mirror for the file's location again")
+    }
+}

@@ -1,0 +1,159 @@
+//! Who may pull: static tokens, OIDC tokens and signed links.
+
+pub mod links;
+mod oidc;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::{HeaderMap, header};
+
+use super::locate::Located;
+use crate::base::clock::Time;
+use crate::base::error::{Code, Error, Result};
+use crate::config::Grant;
+use crate::mirror::{Lookup, Mirror};
+use crate::protocols::{API_KEY_HEADER, Signer};
+use crate::verify::Digest;
+use links::LinkKey;
+
+pub struct Gate {
+    mirror: Arc<Mirror>,
+    /// Compared by digest, so that neither a token's bytes nor its length show in the timing.
+    tokens: Vec<(Digest, Identity)>,
+    oidc: oidc::Verifier,
+    link_ttl: Duration,
+    /// With when to read it again: a key made while the bucket was down may lose to another.
+    link_key: ArcSwapOption<(LinkKey, Time)>,
+}
+
+#[derive(Clone)]
+struct Identity {
+    name: Arc<str>,
+    grant: Arc<Grant>,
+}
+
+fn unauthenticated(reason: impl AsRef<str>) -> Error {
+    Error::new(Code::Unauthenticated, reason)
+}
+
+impl Gate {
+    /// `None` for an open mirror.
+    pub fn new(mirror: &Arc<Mirror>, earlier: Option<&Gate>) -> Option<Gate> {
+        let auth = mirror.config.auth.as_ref()?;
+        let tokens = auth.tokens.iter().map(|token| {
+            (
+                Digest::of(token.token.reveal()),
+                Identity { name: token.name.as_str().into(), grant: Arc::new(token.grant.clone()) },
+            )
+        });
+        Some(Gate {
+            mirror: Arc::clone(mirror),
+            tokens: tokens.collect(),
+            oidc: oidc::Verifier::new(auth, earlier.map(|gate| &gate.oidc)),
+            link_ttl: auth.link_ttl,
+            link_key: ArcSwapOption::new(earlier.and_then(|gate| gate.link_key.load_full())),
+        })
+    }
+
+    /// Sets `who` as soon as that is known, so that a refusal can name them too.
+    pub async fn admit(
+        &self,
+        headers: &HeaderMap,
+        located: &Located<'_>,
+        who: &mut Option<Arc<str>>,
+    ) -> Result<()> {
+        let context = &located.context.name;
+        let mut refusal = "this mirror needs a token: send it as `Authorization: Bearer TOKEN`, or as the Basic password";
+        if let Some(token) = located.link {
+            match self.link_key().await?.0.open(
+                token,
+                context,
+                located.path,
+                self.mirror.shared.clock.now(),
+            ) {
+                Ok(name) => {
+                    *who = Some(name.into());
+                    return Ok(());
+                }
+                Err(reason) => refusal = reason,
+            }
+        }
+        let token = presented(headers).ok_or_else(|| unauthenticated(refusal))?;
+        let digest = Digest::of(token.as_bytes());
+        let same =
+            |known: &Digest| verify_slices_are_equal(known.as_bytes(), digest.as_bytes()).is_ok();
+        let known = self.tokens.iter().fold(
+            None,
+            |found, (known, identity)| if same(known) { Some(identity) } else { found },
+        );
+        let identity = match known
+            .cloned()
+            .or_else(|| self.oidc.recall(digest, self.mirror.shared.clock.now()))
+        {
+            Some(identity) => identity,
+            None => Box::pin(self.oidc.verify(&self.mirror, &token, digest)).await?,
+        };
+        let name = who.insert(identity.name);
+        match identity.grant.opens(context) {
+            true => Ok(()),
+            false => Err(Error::new(
+                Code::WrongContext,
+                format!("the credential of `{name}` does not open the context `{context}`"),
+            )),
+        }
+    }
+
+    async fn link_key(&self) -> Result<Arc<(LinkKey, Time)>> {
+        let (shared, known) = (&self.mirror.shared, self.link_key.load_full());
+        let now = shared.clock.now();
+        if let Some(known) = known.clone().filter(|known| now < known.1) {
+            return Ok(known);
+        }
+        let key = match (Box::pin(LinkKey::shared_through(&shared.store)).await, known) {
+            (Ok(key), _) => key,
+            (Err(error), known) => {
+                shared.store.note_failure(&error.about("links will work on this replica only"));
+                known.map_or_else(LinkKey::random, |known| Ok(known.0.clone()))?
+            }
+        };
+        let good_for =
+            if shared.store.is_whole() { self.mirror.config.cache.ttl } else { Duration::ZERO };
+        let latest = Arc::new((key, now + good_for.max(Duration::from_secs(1))));
+        self.link_key.store(Some(Arc::clone(&latest)));
+        Ok(latest)
+    }
+
+    /// Signs the links of one answer, which is then reused for a tenth of their life at most.
+    pub async fn signer(&self, lookup: &Lookup, who: &Arc<str>) -> Result<Signer> {
+        let (key, now) = (self.link_key().await?, lookup.now());
+        lookup.expires(key.1.min(now + self.link_ttl / 10));
+        let (context, who, expires) =
+            (Arc::clone(&lookup.context), Arc::clone(who), now + self.link_ttl);
+        Ok(Box::new(move |path| key.0.sign(&context.name, path, &who, expires)))
+    }
+}
+
+/// cozy-stack can only send Basic, so a token also works as its password, or its lone user name.
+fn presented(headers: &HeaderMap) -> Option<Cow<'_, str>> {
+    let Some(authorization) = headers.get(header::AUTHORIZATION) else {
+        return headers.get(API_KEY_HEADER)?.to_str().ok().map(|key| key.trim().into());
+    };
+    let (scheme, value) = authorization.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(value.trim().into());
+    }
+    let pair = String::from_utf8(
+        BASE64_STANDARD
+            .decode(value.trim())
+            .ok()
+            .filter(|_| scheme.eq_ignore_ascii_case("basic"))?,
+    )
+    .ok()?;
+    let (user, password) = pair.split_once(':')?;
+    Some(if password.is_empty() { user } else { password }.to_owned().into())
+}

@@ -1,0 +1,267 @@
+//! OIDC tokens, such as CI systems and Kubernetes give their jobs.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{Algorithm, DecodingKey, Validation};
+use moka::sync::Cache;
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use super::{Identity, unauthenticated};
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
+use crate::base::json::{self, Object};
+use crate::base::secret::Link;
+use crate::base::text;
+use crate::config::{ClientAuth, Grant, OidcIssuer};
+use crate::mirror::Mirror;
+use crate::upstream::{Access, Request};
+use crate::verify::Digest;
+
+/// A key that its issuer has withdrawn stops working within about this long.
+const KEYS_GOOD_FOR: Duration = Duration::from_secs(300);
+/// Tokens with unknown keys must not turn the mirror against the issuer.
+const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
+const LONGEST_FETCH: Duration = Duration::from_secs(3);
+const VERDICT_GOOD_FOR: Duration = Duration::from_secs(60);
+/// For a token that is not valid yet. An expired one gets none.
+const CLOCK_SKEW: i64 = 60;
+
+pub struct Verifier {
+    /// By issuer and the URL of its keys.
+    issuers: HashMap<String, Arc<Keys>>,
+    verdicts: Cache<Digest, (Identity, Time)>,
+}
+
+#[derive(Default)]
+struct Keys {
+    state: Mutex<KeyState>,
+    fetches: Flights<()>,
+}
+
+#[derive(Clone, Default)]
+struct KeyState {
+    keys: Arc<Vec<(Option<String>, DecodingKey)>>,
+    fetched: Time,
+    /// When an unknown key or a failure last prompted a fetch.
+    prompted: Time,
+    failure: Option<Error>,
+}
+
+fn label(issuer: &OidcIssuer) -> String {
+    format!("{} {}", issuer.issuer, issuer.endpoint.url)
+}
+
+impl Verifier {
+    /// Keys are carried over a reload, which may come while the issuer is down.
+    pub fn new(auth: &ClientAuth, earlier: Option<&Verifier>) -> Verifier {
+        let keys = |label: String| {
+            (
+                label.clone(),
+                earlier
+                    .and_then(|earlier| earlier.issuers.get(&label).cloned())
+                    .unwrap_or_default(),
+            )
+        };
+        Verifier {
+            issuers: auth.oidc.iter().map(label).map(keys).collect(),
+            verdicts: Cache::new(10_000),
+        }
+    }
+
+    pub fn recall(&self, token: Digest, now: Time) -> Option<Identity> {
+        self.verdicts.get(&token).filter(|(_, until)| now < *until).map(|(identity, _)| identity)
+    }
+
+    pub async fn verify(
+        &self,
+        mirror: &Arc<Mirror>,
+        token: &str,
+        digest: Digest,
+    ) -> Result<Identity> {
+        let unknown = || unauthenticated("the token is not one that this mirror knows");
+        let header = jsonwebtoken::decode_header(token).map_err(|_| unknown())?;
+        let claims: Object =
+            jsonwebtoken::dangerous::insecure_decode_claims(token).map_err(|_| unknown())?;
+        if matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512) {
+            return Err(unauthenticated("the token is not signed with a public-key algorithm"));
+        }
+        let (named, now) =
+            (json::string(&claims, "iss").unwrap_or_default(), mirror.shared.clock.now());
+        let issuers = mirror.config.auth.iter().flat_map(|auth| auth.oidc.iter().enumerate());
+        let mut refusal = unauthenticated(format!(
+            "the token's issuer `{}` is not one that this mirror trusts",
+            text::printable(named, 200)
+        ));
+        let mut granted: Option<Grant> = None;
+        for (index, issuer) in issuers.filter(|(_, issuer)| issuer.issuer == named) {
+            let Some(keys) = self.issuers.get(&label(issuer)) else { continue };
+            // The library checks the signature alone: times are judged by the mirror's clock.
+            let mut only_signature = Validation::new(header.alg);
+            only_signature.required_spec_claims.clear();
+            (only_signature.validate_exp, only_signature.validate_aud) = (false, false);
+            let has_signed = |state: &KeyState| {
+                let mut candidates = state
+                    .keys
+                    .iter()
+                    .filter(|(id, _)| header.kid.is_none() || id.is_none() || *id == header.kid);
+                candidates.any(|(_, key)| {
+                    jsonwebtoken::decode::<Object>(token, key, &only_signature).is_ok()
+                })
+            };
+            match keys
+                .vouch(mirror, index, has_signed)
+                .await
+                .and_then(|()| check_claims(issuer, &claims, now))
+            {
+                Ok(()) => granted.get_or_insert_default().0.extend(issuer.grant.0.iter().cloned()),
+                Err(error) => refusal = error,
+            }
+        }
+        let name = text::printable(json::string(&claims, "sub").unwrap_or(named), 200).into();
+        let identity = Identity { name, grant: Arc::new(granted.ok_or(refusal)?) };
+        let expires = Time::from_seconds(seconds(&claims, "exp").unwrap_or(0));
+        self.verdicts.insert(digest, (identity.clone(), expires.min(now + VERDICT_GOOD_FOR)));
+        Ok(identity)
+    }
+}
+
+fn seconds(claims: &Object, name: &str) -> Option<i64> {
+    claims.get(name)?.as_f64().map(|seconds| seconds as i64)
+}
+
+fn check_claims(issuer: &OidcIssuer, claims: &Object, now: Time) -> Result<()> {
+    if seconds(claims, "exp").is_none_or(|expires| expires <= now.seconds()) {
+        return Err(unauthenticated("the token has expired, or has no expiry"));
+    }
+    if seconds(claims, "nbf").is_some_and(|begins| begins > now.seconds() + CLOCK_SKEW) {
+        return Err(unauthenticated("the token is not valid yet"));
+    }
+    if !values(claims, "aud").contains(&issuer.audience) {
+        return Err(unauthenticated(format!("the token's audience is not `{}`", issuer.audience)));
+    }
+    for (name, allowed) in &issuer.claims {
+        if !values(claims, name).iter().any(|value| allowed.iter().any(|glob| glob.matches(value)))
+        {
+            return Err(unauthenticated(format!(
+                "the token's claim `{name}` is missing, or not one that this mirror accepts"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// A name with slashes also reaches into objects, as in `kubernetes.io/namespace`.
+fn values(claims: &Object, name: &str) -> Vec<String> {
+    let nested = || {
+        name.split_once('/')
+            .and_then(|(first, rest)| claims.get(first)?.pointer(&format!("/{rest}")))
+    };
+    let text = |value: &Value| match value {
+        Value::String(text) => Some(text.clone()),
+        Value::Bool(_) | Value::Number(_) => Some(value.to_string()),
+        _ => None,
+    };
+    match claims.get(name).or_else(nested) {
+        Some(Value::Array(items)) => items.iter().filter_map(text).collect(),
+        other => other.and_then(text).into_iter().collect(),
+    }
+}
+
+impl Keys {
+    /// Fetches the keys when they are old or none fits. While that fails, the old ones count.
+    async fn vouch(
+        self: &Arc<Self>,
+        mirror: &Arc<Mirror>,
+        index: usize,
+        has_signed: impl Fn(&KeyState) -> bool,
+    ) -> Result<()> {
+        let (mut state, clock) = (self.state.lock().clone(), &mirror.shared.clock);
+        let (mut is_signed, now) = (has_signed(&state), clock.now());
+        let is_old = now >= state.fetched + KEYS_GOOD_FOR;
+        if (is_old || !is_signed) && now >= state.prompted + BETWEEN_FETCHES {
+            let (keys, mirror) = (Arc::clone(self), Arc::clone(mirror));
+            let refresh = async move {
+                let late = || Err(Error::timeout(format!("no answer within {LONGEST_FETCH:?}")));
+                let fetched = mirror
+                    .shared
+                    .clock
+                    .within(LONGEST_FETCH, fetch(&mirror, index))
+                    .await
+                    .unwrap_or_else(late);
+                let (mut state, now) = (keys.state.lock(), mirror.shared.clock.now());
+                match fetched {
+                    Ok(keys) => {
+                        *state = KeyState {
+                            keys: Arc::new(keys),
+                            fetched: now,
+                            prompted: if is_old { state.prompted } else { now },
+                            failure: None,
+                        }
+                    }
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot fetch an OIDC issuer's keys");
+                        (state.prompted, state.failure) = (now, Some(error));
+                    }
+                }
+                Ok(())
+            };
+            let (flight, ()) = self.fetches.join_noting(String::new(), (), refresh)?;
+            // An issuer that is known to be down costs a good token no wait.
+            if !is_signed || state.failure.is_none() {
+                flight.await?;
+                state = self.state.lock().clone();
+                is_signed = has_signed(&state);
+            }
+        }
+        match state.failure {
+            _ if is_signed => Ok(()),
+            Some(error) if state.keys.is_empty() => {
+                Err(error.about("cannot check the token without its issuer's keys"))
+            }
+            _ => Err(unauthenticated("the token's signature is not by a key of its issuer")),
+        }
+    }
+}
+
+async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<(Option<String>, DecodingKey)>> {
+    let issuer = mirror
+        .config
+        .auth
+        .as_ref()
+        .and_then(|auth| auth.oidc.get(index))
+        .ok_or_else(|| Error::internal("no such issuer"))?;
+    let get = async |link: Link| -> Result<Object> {
+        let access = Access { service: Some(link.clone()), ..Access::default() };
+        let mut response =
+            mirror.client.send(&issuer.endpoint, &Request::json(link, &access)).await?;
+        if !response.status.is_success() {
+            return Err(response.into_error(mirror.shared.clock.now()).await);
+        }
+        json::parse(&response.bytes(1 << 20).await?).map_err(|error| error.about(&response.link))
+    };
+    let mut link = issuer.endpoint.url.clone();
+    if issuer.jwks_url.is_none() {
+        let discovery = get(link.child([".well-known", "openid-configuration"])).await?;
+        let named = json::string(&discovery, "jwks_uri")
+            .ok_or_else(|| Error::upstream(format!("{link} names no `jwks_uri`")))?;
+        link = Link::api(link.follow(named)?.reveal().clone());
+    }
+    let listed = get(link.clone()).await?.shift_remove("keys").unwrap_or_default();
+    let key = |entry: &Value| {
+        let jwk: Jwk = serde_json::from_value(entry.clone())
+            .ok()
+            .filter(|_| entry["use"] != "enc" && entry["kty"] != "oct")?;
+        Some((jwk.common.key_id.clone(), DecodingKey::from_jwk(&jwk).ok()?))
+    };
+    let keys: Vec<_> = listed.as_array().into_iter().flatten().filter_map(key).take(100).collect();
+    if keys.is_empty() {
+        Err(Error::upstream(format!("{link} lists no signing key")))
+    } else {
+        Ok(keys)
+    }
+}

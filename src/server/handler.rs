@@ -1,0 +1,185 @@
+//! One request: locate it, authenticate it, then a ready answer or a protocol's.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{Method, Request, Response};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+
+use super::answers::{self, Answer};
+use super::audit::Audit;
+use super::body::Body;
+use super::connection::Connection;
+use super::locate::{self, Located};
+use super::{Site, files, pages};
+use crate::base::error::{Code, Error, Result};
+use crate::base::reference::Ecosystem;
+use crate::mirror::Need;
+use crate::protocols::{self, Call, Entry, Reply, Target, Urls};
+use crate::telemetry::Outcome;
+use crate::upstream::{CDN_LOOP, RECHECK};
+
+/// The limit of Cozy's own registry; nothing else takes a body.
+const LARGEST_BODY: usize = 100 << 10;
+const LONGEST_WAIT_FOR_BODY: Duration = Duration::from_secs(20);
+
+pub async fn handle(
+    site: Arc<Site>,
+    connection: &Arc<Connection>,
+    request: Request<Incoming>,
+) -> Response<Body> {
+    let started = Instant::now();
+    let (request, body) = request.into_parts();
+    let mut audit = Audit::default();
+    let exchange = Exchange { site: &site, connection, request: &request };
+    let (response, outcome) = match exchange.respond(body, &mut audit).await {
+        Ok((response, outcome)) => (response, Some(outcome)),
+        Err(error) => {
+            exchange.refuse(&audit, &error);
+            (answers::error(&error), None)
+        }
+    };
+    let metrics = &site.mirror.shared.metrics;
+    metrics.answered(audit.route, response.status().as_u16(), outcome, started.elapsed());
+    // The length stays: it is in the headers.
+    let response =
+        if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response };
+    if let Some((outcome, size)) = outcome.zip(response.body().size_in_memory()) {
+        metrics.served(audit.route, outcome, size);
+    }
+    response
+}
+
+#[derive(Clone, Copy)]
+pub struct Exchange<'a> {
+    pub site: &'a Site,
+    pub connection: &'a Arc<Connection>,
+    pub request: &'a Parts,
+}
+
+impl Exchange<'_> {
+    async fn respond(self, body: Incoming, audit: &mut Audit) -> Result<(Response<Body>, Outcome)> {
+        let Exchange { site, connection, request } = self;
+        let segments = locate::segments(request.uri.path())?;
+        let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
+        let located = locate::locate(&site.mirror.config, connection, request, &segments)?;
+        let target = protocols::target(&request.method, located.path);
+        (audit.route, audit.context) = (target.route, Some(Arc::clone(located.context)));
+        if let Some(gate) = site.gate.as_ref().filter(|_| target.entry == Entry::Clients) {
+            gate.admit(&request.headers, &located, &mut audit.who).await?;
+        }
+        if target.entry != Entry::Publishers
+            && !matches!(request.method, Method::GET | Method::HEAD)
+        {
+            return Err(Error::new(
+                Code::MethodNotAllowed,
+                format!("{} is not allowed here; the mirror answers GET and HEAD", request.method),
+            ));
+        }
+
+        let is_reusable = !target.route.is_file
+            && target.entry != Entry::Publishers
+            && !request.headers.contains_key(RECHECK);
+        // Only Cozy's routes read the query; elsewhere it would just multiply the entries.
+        let query = request
+            .uri
+            .query()
+            .filter(|_| target.route.ecosystem == Some(Ecosystem::Cozy))
+            .unwrap_or_default();
+        let key = is_reusable.then(|| answers::key(&located, query, audit.who.as_deref()));
+        if let Some(answer) =
+            key.as_ref().and_then(|key| site.answers.get(key, &site.mirror.shared))
+        {
+            return Ok((answer.respond(request, Outcome::Hit).await?, Outcome::Hit));
+        }
+        // Boxed, so that a ready answer does not carry this large future around.
+        Box::pin(self.consult(located, target, query, key, body, audit)).await
+    }
+
+    async fn consult(
+        self,
+        located: Located<'_>,
+        target: Target,
+        query: &str,
+        key: Option<String>,
+        body: Incoming,
+        audit: &mut Audit,
+    ) -> Result<(Response<Body>, Outcome)> {
+        let Exchange { site, request, .. } = self;
+        let passed: Vec<&str> = request
+            .headers
+            .get_all(CDN_LOOP)
+            .iter()
+            .filter_map(|value| value.to_str().ok())
+            .collect();
+        let mut lookup = site.mirror.lookup(located.context, target.deadline, &passed.join(","))?;
+        if request.headers.contains_key(RECHECK) {
+            lookup = lookup.needing(Need::Recheck);
+        }
+        let sign = match (&site.gate, &audit.who) {
+            (Some(gate), Some(who)) => Some(gate.signer(&lookup, who).await?),
+            _ => None,
+        };
+        let body =
+            if target.entry == Entry::Publishers { self.read(body).await? } else { Bytes::new() };
+        let call = Call {
+            lookup,
+            urls: Urls { base: located.base, sign },
+            method: &request.method,
+            query,
+            headers: &request.headers,
+            body,
+        };
+        let reply = match target.route.ecosystem {
+            Some(ecosystem) => match protocols::answer(&call, ecosystem, located.path).await {
+                Err(_) if call.lookup.has_new_pins().await => {
+                    protocols::answer(&call, ecosystem, located.path).await
+                }
+                reply => reply,
+            },
+            None if located.path.is_empty() => Ok(Reply::Document(pages::setup(&call).await)),
+            None => Err(protocols::no_route(
+                located.path,
+                "the page at / shows how to set up each client",
+            )),
+        };
+        audit.subject = call.lookup.subject();
+        let outcome = call.lookup.outcome();
+        match reply? {
+            Reply::File(download, media_type) => {
+                files::respond(self, download, media_type, outcome, audit).await
+            }
+            Reply::Document(mut document) => {
+                let refusal =
+                    document.refusal.take().inspect(|refusal| self.refuse(audit, refusal));
+                let answer =
+                    Answer::new(document, call.lookup.validity(), site.gate.is_some()).await?;
+                let response = answer.respond(request, outcome).await?;
+                if let Some(key) = key.filter(|_| refusal.is_none()) {
+                    site.answers.insert(key, answer, &site.mirror.shared);
+                }
+                Ok((response, outcome))
+            }
+        }
+    }
+
+    async fn read(self, body: Incoming) -> Result<Bytes> {
+        let whole = self
+            .site
+            .mirror
+            .shared
+            .clock
+            .within(LONGEST_WAIT_FOR_BODY, Limited::new(body, LARGEST_BODY).collect())
+            .await;
+        match whole {
+            Some(Ok(whole)) => Ok(whole.to_bytes()),
+            Some(Err(cause)) if cause.is::<http_body_util::LengthLimitError>() => {
+                Err(Error::new(Code::TooLarge, "the body is larger than 100 KiB"))
+            }
+            _ => Err(Error::malformed("the body did not arrive whole")),
+        }
+    }
+}

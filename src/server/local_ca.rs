@@ -1,0 +1,151 @@
+//! The certificate authority that serves HTTPS when the operator supplies no certificate.
+//!
+//! It is name-constrained to the mirror's own names, so trusting it opens no other site. When
+//! those grow it is issued again under the same key, and each name has a leaf of its own, so
+//! that a client which trusts an older copy goes on working.
+
+use std::collections::BTreeSet;
+use std::error::Error as StdError;
+use std::io::Write;
+use std::net::IpAddr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, CidrSubnet, DnType, ExtendedKeyUsagePurpose,
+    GeneralSubtree, IsCa, Issuer, KeyPair, KeyUsagePurpose, NameConstraints, PublicKeyData,
+};
+use rustls::sign::CertifiedKey;
+use time::{Duration, OffsetDateTime};
+
+use super::tls::Certificates;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::config::Config;
+use crate::verify::Digest;
+
+type Attempt<T> = std::result::Result<T, Box<dyn StdError>>;
+
+pub fn ca_file(data_dir: &Path) -> PathBuf {
+    data_dir.join("tls/ca.pem")
+}
+
+/// Blocks.
+pub fn issue(config: &Config, path: &Path, now: Time) -> Result<Certificates> {
+    try_issue(path, &names(config), now).map_err(|cause| {
+        Error::internal(format!("cannot set up the local CA at {}: {cause}; give `tls` a certificate, or delete that folder to start a new CA", path.display()))
+    })
+}
+
+fn names(config: &Config) -> BTreeSet<String> {
+    let host = |authority: &String| {
+        Some(url::Url::parse(&format!("https://{authority}")).ok()?.host_str()?.to_owned())
+    };
+    let contexts = config.contexts.values().flat_map(|context| &context.hosts).filter_map(host);
+    let public = config.public_url.as_ref().and_then(|url| url.host_str().map(str::to_owned));
+    let bound = config
+        .listen
+        .https
+        .map(|address| address.ip())
+        .filter(|ip| !ip.is_unspecified())
+        .map(|ip| ip.to_string());
+    let all = ["localhost", "127.0.0.1", "::1"]
+        .map(str::to_owned)
+        .into_iter()
+        .chain(contexts)
+        .chain(public)
+        .chain(bound);
+    all.map(|name| name.trim_matches(['[', ']']).to_owned()).collect()
+}
+
+fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certificates> {
+    let (key_path, names_path) = (path.with_extension("key"), path.with_extension("names"));
+    if !key_path.exists() {
+        // Another process may be doing the same; whichever key lands is read back.
+        staged(&key_path, &KeyPair::generate()?.serialize_pem(), 0o600)?
+            .persist_noclobber(&key_path)
+            .ok();
+    }
+    let key = KeyPair::from_pem(&std::fs::read_to_string(&key_path)?)?;
+    let title = format!("plugmirror local CA {:.12}", Digest::of(key.der_bytes()));
+    let recorded = std::fs::read_to_string(&names_path).unwrap_or_default();
+    let covered: BTreeSet<String> = recorded
+        .strip_prefix(&title)
+        .unwrap_or_default()
+        .split_whitespace()
+        .map(str::to_owned)
+        .collect();
+    let all: BTreeSet<String> = covered.union(names).cloned().collect();
+
+    let today = OffsetDateTime::from_unix_timestamp(now.seconds())?;
+    let mut authority = parameters(Vec::new(), &title, today, 7300)?;
+    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    let subtree = |name: &String| match name.parse::<IpAddr>() {
+        Ok(ip) => GeneralSubtree::IpAddress(CidrSubnet::from_addr_prefix(
+            ip,
+            if ip.is_ipv4() { 32 } else { 128 },
+        )),
+        Err(_) => GeneralSubtree::DnsName(name.clone()),
+    };
+    authority.name_constraints = Some(NameConstraints {
+        permitted_subtrees: all.iter().map(subtree).collect(),
+        excluded_subtrees: Vec::new(),
+    });
+    if all != covered || !path.exists() {
+        staged(path, &authority.self_signed(&key)?.pem(), 0o644)?.persist(path)?;
+        let lines: String = all.iter().map(|name| format!("{name}\n")).collect();
+        staged(&names_path, &format!("{title}\n{lines}"), 0o644)?.persist(&names_path)?;
+        if !covered.is_empty() {
+            tracing::warn!(path = %path.display(), "the local CA now covers more names; clients of those need the new file");
+        }
+    }
+
+    let issuer = Issuer::new(authority, key);
+    let leaf = |names: Vec<String>| -> Attempt<Arc<CertifiedKey>> {
+        let (key, mut leaf) =
+            (KeyPair::generate()?, parameters(names, "plugmirror server", today, 365)?);
+        leaf.use_authority_key_identifier_extension = true;
+        leaf.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        let chain = vec![leaf.signed_by(&key, &issuer)?.into()];
+        Ok(Arc::new(CertifiedKey::from_der(
+            chain,
+            key.into(),
+            &rustls::crypto::aws_lc_rs::default_provider(),
+        )?))
+    };
+    // A client that connects by address names no server.
+    let (usual, named): (Vec<String>, Vec<String>) = names
+        .iter()
+        .cloned()
+        .partition(|name| name == "localhost" || name.parse::<IpAddr>().is_ok());
+    let by_name = named.into_iter().map(|name| Ok((name.clone(), leaf(vec![name])?)));
+    Ok(Certificates { by_name: by_name.collect::<Attempt<_>>()?, usual: leaf(usual)? })
+}
+
+fn parameters(
+    names: Vec<String>,
+    title: &str,
+    today: OffsetDateTime,
+    days: i64,
+) -> Attempt<CertificateParams> {
+    let mut parameters = CertificateParams::new(names)?;
+    parameters.distinguished_name.push(DnType::CommonName, title);
+    parameters.not_before = today.saturating_sub(Duration::days(1));
+    parameters.not_after = today.saturating_add(Duration::days(days));
+    Ok(parameters)
+}
+
+/// A whole file beside `path`, ready to take its place.
+fn staged(path: &Path, contents: &str, mode: u32) -> Attempt<tempfile::NamedTempFile> {
+    let folder = path.parent().ok_or("it has no folder")?;
+    std::fs::create_dir_all(folder)?;
+    let mut file = tempfile::Builder::new()
+        .permissions(std::fs::Permissions::from_mode(mode))
+        .tempfile_in(folder)?;
+    file.write_all(contents.as_bytes())?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}

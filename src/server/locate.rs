@@ -1,0 +1,195 @@
+//! From a request to its context, its path, and the URL under which the client sees the mirror.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::HeaderMap;
+use http::request::Parts;
+use percent_encoding::percent_decode_str;
+
+use super::connection::Connection;
+use crate::base::error::{Error, Result};
+use crate::base::secret::authority;
+use crate::config::{Config, Context, DEFAULT_CONTEXT};
+
+const MOST_SEGMENTS: usize = 32;
+const ROOTS: [&str; 8] =
+    [".well-known", "c", "link", "terraform", "celerity", "bluelink", "cozy", "influxdb"];
+
+pub struct Located<'a> {
+    pub context: &'a Arc<Context>,
+    /// Absolute, with the context's prefix if it needs one, and no final slash.
+    pub base: String,
+    /// The token of a signed link.
+    pub link: Option<&'a str>,
+    pub path: &'a [&'a str],
+}
+
+/// The decoded segments of a path, without the empty ones.
+pub fn segments(path: &str) -> Result<Vec<Cow<'_, str>>> {
+    let mut segments = Vec::with_capacity(12);
+    for raw in path.split('/').filter(|raw| !raw.is_empty()) {
+        let segment = match raw.contains('%') {
+            true => percent_decode_str(raw)
+                .decode_utf8()
+                .map_err(|_| Error::malformed("the path is not UTF-8"))?,
+            false => raw.into(),
+        };
+        let problem = if segment.len() > 255 {
+            "a segment longer than 255 bytes"
+        } else if matches!(&*segment, "." | "..") {
+            "a `.` or `..` segment"
+        } else if segment
+            .bytes()
+            .any(|byte| byte.is_ascii_control() || byte == b'/' || byte == b'\\')
+        {
+            "a control character, a backslash or an encoded slash"
+        } else if segments.len() == MOST_SEGMENTS {
+            "more than 32 segments"
+        } else {
+            segments.push(segment);
+            continue;
+        };
+        return Err(Error::malformed(format!("the path has {problem}")));
+    }
+    Ok(segments)
+}
+
+pub fn locate<'a>(
+    config: &'a Config,
+    connection: &Connection,
+    request: &Parts,
+    mut path: &'a [&'a str],
+) -> Result<Located<'a>> {
+    let proxied = is_trusted(config, connection.peer.ip()).then_some(&request.headers);
+    let said = |parameter, header| {
+        proxied.and_then(|headers| forwarded(headers, parameter, header).next())
+    };
+    let named = said("host", "x-forwarded-host")
+        .or_else(|| request.uri.authority().map(|authority| authority.as_str()))
+        .or_else(|| {
+            request.headers.get(http::header::HOST).map(|host| host.to_str().unwrap_or("?"))
+        });
+    let host: Cow<str> = named.map_or_else(|| connection.local.to_string().into(), Cow::from);
+    if host.is_empty()
+        || host.len() > 255
+        || !host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(&byte))
+    {
+        return Err(Error::malformed("the `Host` header is not a host name"));
+    }
+
+    let mut base = String::with_capacity(192);
+    let mut by_host = context_at(config, &host);
+    let mut at_base = by_host;
+    if let Some(public) = &config.public_url {
+        base.push_str(public.as_str().trim_end_matches('/'));
+        at_base = context_at(config, &authority(public));
+        path = without_prefix(path, public.path());
+    } else {
+        let is_https = said("proto", "x-forwarded-proto")
+            .map_or(connection.is_tls, |proto| proto.eq_ignore_ascii_case("https"));
+        base.extend([if is_https { "https://" } else { "http://" }, &host]);
+        let is_plain = |prefix: &&str| {
+            prefix.starts_with('/')
+                && prefix.len() <= 255
+                && prefix
+                    .bytes()
+                    .all(|byte| byte.is_ascii_alphanumeric() || b"-._~/".contains(&byte))
+        };
+        if let Some(prefix) = said("", "x-forwarded-prefix").filter(is_plain) {
+            base.push_str(prefix.trim_end_matches('/'));
+            path = without_prefix(path, prefix);
+        }
+    }
+    let by_path = matches!(path, ["c", _, ..]);
+    if let ["c", name, rest @ ..] = path {
+        (by_host, path) = (name, rest);
+    }
+    let context = config
+        .contexts
+        .get(by_host)
+        .ok_or_else(|| Error::not_found(format!("there is no context `{by_host}`")))?;
+    if by_path || at_base != context.name {
+        base.extend(["/c/", &context.name]);
+    }
+    Ok(match path {
+        ["link", token, rest @ ..] => Located { context, base, link: Some(token), path: rest },
+        _ => Located { context, base, link: None, path },
+    })
+}
+
+/// A proxy may or may not have removed the prefix already.
+fn without_prefix<'a>(path: &'a [&'a str], prefix: &str) -> &'a [&'a str] {
+    let mut rest = path;
+    for expected in prefix.split('/').filter(|segment| !segment.is_empty()) {
+        match rest {
+            [first, others @ ..] if percent_decode_str(expected).eq(first.bytes()) => rest = others,
+            _ => return path,
+        }
+    }
+    if rest.first().is_none_or(|first| ROOTS.contains(first)) { rest } else { path }
+}
+
+/// A host that is configured without a port matches every port.
+fn context_at<'a>(config: &'a Config, host: &str) -> &'a str {
+    let without_port = host
+        .rsplit_once(':')
+        .filter(|(_, port)| !port.contains(']'))
+        .map_or(host, |(name, _)| name);
+    let owner = |wanted: &str| {
+        config
+            .contexts
+            .values()
+            .find(|context| context.hosts.iter().any(|own| own.eq_ignore_ascii_case(wanted)))
+    };
+    owner(host)
+        .or_else(|| owner(without_port.trim_end_matches('.')))
+        .map_or(DEFAULT_CONTEXT, |context| &context.name)
+}
+
+fn is_trusted(config: &Config, address: IpAddr) -> bool {
+    config.trusted_proxies.iter().any(|network| network.contains(&address.to_canonical()))
+}
+
+/// The values of a `Forwarded` parameter, or failing those of its `X-Forwarded-*` header.
+fn forwarded<'a>(
+    headers: &'a HeaderMap,
+    parameter: &'a str,
+    header: &str,
+) -> impl DoubleEndedIterator<Item = &'a str> + use<'a> {
+    let list = |name: &str| {
+        headers
+            .get_all(name)
+            .iter()
+            .filter_map(|value| value.to_str().ok())
+            .flat_map(|value| value.split(','))
+    };
+    let pairs = list("forwarded")
+        .flat_map(|element| element.split(';'))
+        .filter_map(|pair| pair.split_once('='));
+    let mut values: Vec<&str> = pairs
+        .filter(|(name, _)| name.trim().eq_ignore_ascii_case(parameter))
+        .map(|(_, value)| value)
+        .collect();
+    if values.is_empty() {
+        values.extend(list(header));
+    }
+    values.into_iter().map(|value| value.trim().trim_matches('"'))
+}
+
+/// The nearest address that is not a trusted proxy. Those further back are the client's own claim.
+pub fn client_address(config: &Config, connection: &Connection, headers: &HeaderMap) -> IpAddr {
+    let mut nearest = connection.peer.ip().to_canonical();
+    for claimed in forwarded(headers, "for", "x-forwarded-for").rev() {
+        let address = claimed
+            .parse()
+            .map(|socket: std::net::SocketAddr| socket.ip())
+            .or_else(|_| claimed.trim_matches(['[', ']']).parse());
+        match address {
+            Ok(address) if is_trusted(config, nearest) => nearest = address,
+            _ => break,
+        }
+    }
+    nearest
+}

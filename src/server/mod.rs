@@ -1,0 +1,251 @@
+//! Listeners, TLS, routing, client authentication, HTTP semantics and the HTML pages.
+
+mod admin;
+mod answers;
+mod audit;
+mod auth;
+mod body;
+mod conditions;
+mod connection;
+mod files;
+mod handler;
+mod local_ca;
+mod locate;
+mod pages;
+mod reload;
+mod tls;
+
+use std::io::{self, Read};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::net::TcpSocket;
+use tokio::sync::Semaphore;
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::task::TaskTracker;
+
+pub use local_ca::ca_file;
+
+use crate::base::blocking;
+use crate::base::clock::Clock;
+use crate::base::error::{Error, Result};
+use crate::config::{Config, Listen};
+use crate::mirror::{Mirror, Shared};
+use crate::store::Patience;
+use connection::Door;
+
+/// Kubernetes kills a pod 30 s after it asked it to stop.
+const LONGEST_DRAIN: Duration = Duration::from_secs(20);
+
+/// A running mirror. Dropping it stops it at once; [`Server::shutdown`] does so gracefully.
+pub struct Server {
+    app: Arc<App>,
+    bound: Listen,
+    _stop_on_drop: DropGuard,
+}
+
+struct App {
+    site: ArcSwap<Site>,
+    shared: Arc<Shared>,
+    connection_slots: Arc<Semaphore>,
+    connections: TaskTracker,
+    /// No new connection or request is taken.
+    draining: CancellationToken,
+    stopped: CancellationToken,
+    reloading: tokio::sync::Mutex<()>,
+}
+
+impl App {
+    fn open(
+        self: &Arc<Self>,
+        listener: Option<tokio::net::TcpListener>,
+        door: Door,
+    ) -> Option<SocketAddr> {
+        let address = listener.as_ref()?.local_addr().ok();
+        self.connections.spawn(connection::accept(Arc::clone(self), listener?, door));
+        address
+    }
+}
+
+/// All that a reload replaces.
+struct Site {
+    mirror: Arc<Mirror>,
+    answers: answers::Answers,
+    gate: Option<auth::Gate>,
+    tls: Option<tls::Tls>,
+}
+
+impl Site {
+    async fn new(mirror: Arc<Mirror>, earlier: Option<&Site>) -> Result<Arc<Site>> {
+        let (config, now) = (Arc::clone(&mirror.config), mirror.shared.clock.now());
+        let tls = blocking(move || {
+            config
+                .listen
+                .https
+                .map(|_| tls::Tls::new(&config, &ca_file(&config.data_dir), now))
+                .transpose()
+        })
+        .await?;
+        let config = &mirror.config;
+        let mut addresses = [config.listen.http, config.listen.https].into_iter().flatten();
+        if let Some(address) =
+            addresses.find(|address| !address.ip().is_loopback()).filter(|_| config.auth.is_none())
+        {
+            tracing::warn!(%address, "listening beyond loopback with no `auth`: anyone who can connect can pull, private upstreams included");
+        }
+        mirror
+            .shared
+            .metrics
+            .certificate_expiry
+            .set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
+        let gate = auth::Gate::new(&mirror, earlier.and_then(|site| site.gate.as_ref()));
+        Ok(Arc::new(Site {
+            answers: answers::Answers::new(config.cache.memory / 2),
+            gate,
+            tls,
+            mirror,
+        }))
+    }
+}
+
+impl Server {
+    /// Opens the store and binds the listeners. Must be called within a tokio runtime.
+    pub async fn start(config: Config, clock: Clock) -> io::Result<Server> {
+        let server = Server::listen(config, clock).await.map_err(io::Error::other)?;
+        server.keep_up();
+        Ok(server)
+    }
+
+    /// A server without its background work, for a short life.
+    pub(crate) async fn listen(config: Config, clock: Clock) -> Result<Server> {
+        let listen = config.listen.clone();
+        let (http, https, admin) = (
+            bind("http", listen.http)?,
+            bind("https", listen.https)?,
+            bind("admin", listen.admin)?,
+        );
+        let connection_slots = Arc::new(Semaphore::new(config.limits.connections));
+        let mirror = Mirror::open(config, Patience::Serving, clock).await?;
+        let stopped = CancellationToken::new();
+        let app = Arc::new(App {
+            shared: Arc::clone(&mirror.shared),
+            site: ArcSwap::new(Site::new(mirror, None).await?),
+            connections: TaskTracker::new(),
+            draining: stopped.child_token(),
+            reloading: tokio::sync::Mutex::default(),
+            connection_slots,
+            stopped,
+        });
+        let bound = Listen {
+            http: app.open(http, Door::Http),
+            https: app.open(https, Door::Https),
+            admin: app.open(admin, Door::Admin),
+        };
+        Ok(Server { _stop_on_drop: app.stopped.clone().drop_guard(), app, bound })
+    }
+
+    pub(crate) fn keep_up(&self) {
+        let app = Arc::clone(&self.app);
+        let work = async move {
+            let mirror = || Arc::clone(&app.site.load().mirror);
+            let tend = async {
+                let mut is_periodic = true;
+                loop {
+                    is_periodic = mirror().tend(is_periodic).await;
+                }
+            };
+            tokio::join!(tend, app.shared.follow_changes(), reload::watch(&app));
+        };
+        tokio::spawn(self.app.draining.clone().run_until_cancelled_owned(work));
+    }
+
+    /// Where plain HTTP is served, with the port that was chosen for port 0.
+    pub fn http_address(&self) -> Option<SocketAddr> {
+        self.bound.http
+    }
+
+    /// Where HTTPS is served.
+    pub fn https_address(&self) -> Option<SocketAddr> {
+        self.bound.https
+    }
+
+    /// Where the probes, the metrics and the status pages are served.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.bound.admin
+    }
+
+    pub(crate) fn mirror(&self) -> Arc<Mirror> {
+        Arc::clone(&self.app.site.load().mirror)
+    }
+
+    /// Adds HTTPS on a free loopback port, under a throwaway CA in `folder`. Returns a file with
+    /// that CA and the system's roots, for the one client that is to trust it.
+    pub(crate) async fn add_private_https(&mut self, folder: &Path) -> Result<PathBuf> {
+        let (mirror, ca) = (self.mirror(), ca_file(folder));
+        let mut roots = mirror.client.roots_as_pem().await?;
+        let (config, now) = (Arc::clone(&mirror.config), mirror.shared.clock.now());
+        let (tls, bundle) = blocking(move || {
+            let tls = tls::Tls::new(&config, &ca, now)?;
+            let bundle = ca.with_file_name("roots.pem");
+            let written = std::fs::File::open(&ca)
+                .and_then(|mut ca| ca.read_to_string(&mut roots))
+                .and_then(|_| std::fs::write(&bundle, roots));
+            written
+                .map(|()| (tls, bundle))
+                .map_err(|cause| Error::store(format!("cannot write a CA bundle: {cause}")))
+        })
+        .await?;
+        let answers = answers::Answers::new(mirror.config.cache.memory / 2);
+        self.app.site.store(Arc::new(Site { mirror, answers, gate: None, tls: Some(tls) }));
+        self.bound.https = self
+            .app
+            .open(bind("https", Some((std::net::Ipv4Addr::LOCALHOST, 0).into()))?, Door::Https);
+        Ok(bundle)
+    }
+
+    /// The certificate that clients must trust, unless the operator supplied their own.
+    pub(crate) fn local_ca(&self) -> Option<PathBuf> {
+        let config = &self.mirror().config;
+        self.bound.https.filter(|_| config.tls.is_none()).map(|_| ca_file(&config.data_dir))
+    }
+
+    /// Reads the configuration and certificates again. After an error the old ones stay in force.
+    pub async fn reload(&self) -> io::Result<()> {
+        reload::reload(&self.app, None).await.map_err(io::Error::other)
+    }
+
+    /// Lets requests finish, for 20 s at most, and waits for verified files to reach the store.
+    pub async fn shutdown(self) {
+        let app = &self.app;
+        app.draining.cancel();
+        app.connections.close();
+        if app.shared.clock.within(LONGEST_DRAIN, app.connections.wait()).await.is_none() {
+            tracing::warn!(
+                connections = app.connections.len(),
+                "closing connections that are still busy"
+            );
+        }
+        app.stopped.cancel();
+        app.shared.fills.stop().await;
+        self.mirror().finish().await;
+    }
+}
+
+fn bind(name: &str, address: Option<SocketAddr>) -> Result<Option<tokio::net::TcpListener>> {
+    let Some(address) = address else { return Ok(None) };
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
+    let listener = socket.and_then(|socket| {
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    });
+    let failure = |cause| {
+        Error::internal(format!(
+            "cannot listen on {address}: {cause}; choose another address with --{name} or `listen.{name}`"
+        ))
+    };
+    listener.map(Some).map_err(failure)
+}

@@ -1,0 +1,192 @@
+//! The admin listener's page.
+
+use std::sync::Arc;
+
+use bytesize::ByteSize;
+use maud::{Markup, html};
+
+use super::page;
+use crate::base::clock::{Time, roughly};
+use crate::base::error::Result;
+use crate::base::reference::Ecosystem;
+use crate::config::{Context, Role, Upstream};
+use crate::mirror::Mirror;
+use crate::mirror::inventory::{self, Item};
+use crate::protocols::Document;
+use crate::telemetry::{Event, Outcome};
+
+const PAGE_SIZE: usize = 25;
+const EVENTS_SHOWN: usize = 20;
+
+pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
+    let parameter = |name: &str| {
+        url::form_urlencoded::parse(query.as_bytes())
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value.into_owned())
+    };
+    let (search, number) = (
+        parameter("q").unwrap_or_default(),
+        parameter("page").and_then(|text| text.parse().ok()).unwrap_or(1),
+    );
+    let (shared, config) = (&mirror.shared, &mirror.config);
+    let now = shared.clock.now();
+    let tagline = html! {
+        "Version " (env!("CARGO_PKG_VERSION")) ", store at " code { (config.store.place) }
+        @if config.offline { " " span.badge.warn { "offline" } }
+        @if !shared.store.is_whole() { " " span.badge.bad { "bucket unreachable" } }
+    };
+    let content = html! {
+        (figures(mirror))
+        (events("Re-releases", "No held version has changed upstream.", &shared.rereleases.recent(), now))
+        section { h2 { "Contexts" } @for context in config.contexts.values() { (hierarchy(mirror, context, now)) } }
+        (fills(mirror, now))
+        section #inventory {
+            div.heading {
+                h2 { "Inventory" }
+                form action="#inventory" { input type="search" name="q" value=(search) placeholder="Name, version or upstream" aria-label="Search"; button { "Search" } }
+            }
+            (held(mirror, &search, number).await.unwrap_or_else(|error| html! { p.bad { (error) } }))
+        }
+        (events("Recent refusals", "Nothing has been refused.", &shared.refusals.recent(), now))
+    };
+    page("status", &tagline, &content)
+}
+
+fn figures(mirror: &Mirror) -> Markup {
+    let metrics = &mirror.shared.metrics;
+    let [hit, revalidated, miss, stale] =
+        [Outcome::Hit, Outcome::Revalidated, Outcome::Miss, Outcome::Stale]
+            .map(|outcome| metrics.answers(outcome));
+    let total = hit + revalidated + miss + stale;
+    let ratio = ((total - miss) * 100)
+        .checked_div(total)
+        .map_or("–".to_owned(), |percent| format!("{percent}%"));
+    let cap = mirror
+        .config
+        .store
+        .max_size
+        .map(|cap| format!(" of {}", ByteSize(cap)))
+        .unwrap_or_default();
+    let figures = [
+        (ratio, format!("hit ratio, of {total} answers")),
+        (ByteSize(metrics.bytes_from_cache()).to_string(), "saved: served from cache".to_owned()),
+        (ByteSize(metrics.store_size.get().unsigned_abs()).to_string(), format!("stored{cap}")),
+        (stale.to_string(), "stale answers".to_owned()),
+    ];
+    html! { div.figures { @for (figure, meaning) in figures { div { strong { (figure) } span { (meaning) } } } } }
+}
+
+/// On a phone each row becomes a card, whose cells take their labels from the headings.
+fn table(headings: &[&str], rows: &[Vec<Markup>], if_empty: &str) -> Markup {
+    html! {
+        @if rows.is_empty() { p.quiet { (if_empty) } } @else {
+            table {
+                thead { tr { @for heading in headings { th { (heading) } } } }
+                tbody { @for row in rows { tr { @for (heading, cell) in headings.iter().zip(row) { td data-label=(heading) { div { (cell) } } } } } }
+            }
+        }
+    }
+}
+
+fn ago(time: Time, now: Time) -> Markup {
+    html! { time datetime=(time) title=(time.whole_seconds()) { (roughly(now.since(time))) " ago" } }
+}
+
+fn hierarchy(mirror: &Mirror, context: &Context, now: Time) -> Markup {
+    let row = |ecosystem: Ecosystem, position: usize, upstream: &Upstream| {
+        let health = mirror.client.health(upstream);
+        vec![
+            html! { span.nowrap { (ecosystem.name()) " " span.quiet { (position + 1) } } },
+            html! { (upstream.name) @if upstream.role == Role::Parent { " " span.badge { "parent" } } },
+            html! {
+                @match (&health.failure, health.last_success) {
+                    (Some(error), _) => { span.badge.bad { "failing" } " " (error) }
+                    (None, Some(time)) => { span.badge.good { "up" } " " span.quiet { "answered " (ago(time, now)) } }
+                    (None, None) => span.badge { "not asked yet" }
+                }
+            },
+        ]
+    };
+    let upstreams = |ecosystem| {
+        context
+            .upstreams(ecosystem)
+            .iter()
+            .enumerate()
+            .map(move |(position, upstream)| row(ecosystem, position, upstream))
+    };
+    let rows: Vec<_> = Ecosystem::ALL.into_iter().flat_map(upstreams).collect();
+    html! {
+        h3 { (context.name) " " span.quiet { (context.hosts.join(", ")) } }
+        div.hierarchy { (table(&["Order", "Upstream", "Health"], &rows, "No upstreams.")) }
+    }
+}
+
+fn fills(mirror: &Mirror, now: Time) -> Markup {
+    let mut under_way = mirror.shared.fills.under_way();
+    under_way.sort_by_key(|fill| fill.started);
+    let rows = under_way.iter().take(100).map(|fill| {
+        let progress = fill.progress.borrow().clone();
+        let received = html! {
+            progress value=[progress.size.map(|_| progress.received)] max=[progress.size] {}
+            " " (ByteSize(progress.received)) @if let Some(size) = progress.size { " of " (ByteSize(size)) }
+        };
+        vec![html! { (fill.subject) }, html! { (fill.upstream) }, received, ago(fill.started, now)]
+    });
+    html! { section { h2 { "Fills under way" } (table(&["File", "Upstream", "Received", "Started"], &rows.collect::<Vec<_>>(), "Nothing is downloading.")) } }
+}
+
+fn events(title: &str, if_empty: &str, events: &[Event], now: Time) -> Markup {
+    let row = |event: &Event| {
+        let when = html! { span.nowrap { (ago(event.time, now)) @if event.count > 1 { span.quiet { " ×" (event.count) } } } };
+        vec![
+            when,
+            html! { (event.subject) },
+            html! { span.badge.bad[!event.code.is_absence()] { (event.code.name()) } " " (event.reason) },
+        ]
+    };
+    let rows: Vec<_> = events.iter().take(EVENTS_SHOWN).map(row).collect();
+    html! { section { h2 { (title) } (table(&["When", "What", "Why"], &rows, if_empty)) } }
+}
+
+/// Only the page's own pins are read; the search runs over their names.
+async fn held(mirror: &Arc<Mirror>, search: &str, number: usize) -> Result<Markup> {
+    let words: Vec<String> = search.split_whitespace().take(10).map(str::to_lowercase).collect();
+    let names = inventory::search(mirror, move |label, name| {
+        let text = format!("{label} {} {}", name.variant, name.upstream).to_lowercase();
+        words.iter().all(|word| text.contains(word))
+    });
+    let names = names.await?;
+    let (total, last) = (names.len(), names.len().div_ceil(PAGE_SIZE).max(1));
+    let number = number.clamp(1, last);
+    let shown = names.into_iter().skip((number - 1) * PAGE_SIZE).take(PAGE_SIZE).collect();
+    let rows: Vec<_> = inventory::describe(mirror, shown).await?.iter().map(item).collect();
+    let link = |number: usize| {
+        format!(
+            "?{}#inventory",
+            url::form_urlencoded::Serializer::new(String::new())
+                .append_pair("q", search)
+                .append_pair("page", &number.to_string())
+                .finish()
+        )
+    };
+    Ok(html! {
+        (table(&["Release", "Platform", "Size", "SHA-256", "Signer"], &rows, if search.is_empty() { "Nothing is held yet." } else { "Nothing matches." }))
+        @if total > 0 {
+            nav {
+                @if number > 1 { a href=(link(number - 1)) rel="prev" { "← Previous" } }
+                span.quiet { (crate::base::text::count(total, "file")) ", page " (number) " of " (last) }
+                @if number < last { a href=(link(number + 1)) rel="next" { "Next →" } }
+            }
+        }
+    })
+}
+
+fn item(item: &Item) -> Vec<Markup> {
+    vec![
+        html! { span title=(item.upstream) { (item.reference) } @if item.state != "held" { " " span.badge.warn title=[&item.problem] { (item.state) } } },
+        html! { span.nowrap { (item.platform) } },
+        html! { @if let Some(size) = item.size { span.nowrap { (ByteSize(size)) } } },
+        html! { @if let Some(digest) = item.sha256 { code.long title=(digest) { (digest) } } },
+        html! { @if let Some(signer) = item.signers.first() { code.long title=(signer) { (signer) } } @else { span.quiet { "unsigned" } } },
+    ]
+}

@@ -1,0 +1,61 @@
+//! The HTTPS listener's certificates: the operator's, or the local CA's.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rustls::crypto::aws_lc_rs;
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use tokio_rustls::TlsAcceptor;
+
+use super::local_ca;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::config::Config;
+
+pub struct Tls {
+    pub acceptor: TlsAcceptor,
+    pub expires: Time,
+}
+
+#[derive(Debug)]
+pub struct Certificates {
+    pub usual: Arc<CertifiedKey>,
+    pub by_name: HashMap<String, Arc<CertifiedKey>>,
+}
+
+impl ResolvesServerCert for Certificates {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(Arc::clone(
+            hello.server_name().and_then(|name| self.by_name.get(name)).unwrap_or(&self.usual),
+        ))
+    }
+}
+
+impl Tls {
+    /// Blocks.
+    pub fn new(config: &Config, local_ca: &std::path::Path, now: Time) -> Result<Tls> {
+        let certificates = match &config.tls {
+            Some(own) => Certificates { usual: Arc::clone(own), by_name: HashMap::new() },
+            None => local_ca::issue(config, local_ca, now)?,
+        };
+        let leaf = certificates
+            .usual
+            .cert
+            .first()
+            .and_then(|der| x509_parser::parse_x509_certificate(der).ok());
+        let expires =
+            Time::from_seconds(leaf.map_or(0, |(_, leaf)| leaf.validity().not_after.timestamp()));
+        if expires < now {
+            tracing::warn!(%expires, "the HTTPS certificate has expired");
+        }
+        let mut settings =
+            rustls::ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+                .with_safe_default_protocol_versions()
+                .map_err(|cause| Error::internal(format!("cannot set up TLS: {cause}")))?
+                .with_no_client_auth()
+                .with_cert_resolver(Arc::new(certificates));
+        settings.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(Tls { acceptor: Arc::new(settings).into(), expires })
+    }
+}

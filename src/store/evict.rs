@@ -1,0 +1,181 @@
+//! Size caps: least recently used files go first. Records are small, and stay.
+
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+
+use super::disk::if_abandoned;
+use super::{Key, Object, Store, record};
+use crate::base::blocking;
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::verify::Digest;
+
+type Uses = HashMap<Digest, Time>;
+
+pub struct Eviction {
+    pub evicted: Vec<Object>,
+    /// What the files take afterwards.
+    pub size: u64,
+}
+
+/// The oldest files that may go, until the rest fit.
+fn choose(mut files: Vec<Object>, cap: u64, spared: &HashSet<Digest>) -> Eviction {
+    let mut size: u64 = files.iter().map(|file| file.size).sum();
+    files.sort_by(|a, b| (a.modified, &a.key).cmp(&(b.modified, &b.key)));
+    files.retain(|file| {
+        let goes = size > cap && file.key.digest().is_some_and(|digest| !spared.contains(&digest));
+        size -= if goes { file.size } else { 0 };
+        goes
+    });
+    Eviction { evicted: files, size }
+}
+
+impl Store {
+    /// Called after each new file. Between passes the sizes are this process's own estimates.
+    pub fn check_caps(&self) {
+        self.has_grown.store(true, Ordering::Relaxed);
+        let on_disk = self.tier_size.load(Ordering::Relaxed);
+        let over = match self.bucket {
+            // The bucket's size is known only by listing it.
+            Some(_) => on_disk > self.settings.local_size || self.settings.max_size.is_some(),
+            None => {
+                self.metrics.store_size.set(on_disk.cast_signed());
+                self.settings.max_size.is_some_and(|cap| on_disk > cap)
+            }
+        };
+        if over {
+            self.over_cap.notify_one();
+        }
+    }
+
+    pub async fn may_be_over_cap(&self) {
+        self.over_cap.notified().await;
+    }
+
+    /// Whether this process has stored a file, under a cap that it may have passed.
+    pub fn needs_eviction(&self) -> bool {
+        self.has_grown.load(Ordering::Relaxed)
+            && self.is_whole()
+            && (self.has_bucket() || self.max_size().is_some())
+    }
+
+    pub fn max_size(&self) -> Option<u64> {
+        self.settings.max_size
+    }
+
+    /// Measures the primary and brings it down to `cap`. An open file stays readable to its end.
+    ///
+    /// With `rehearsal` nothing is removed, and the files in it count as already gone.
+    pub async fn evict(&self, cap: Option<u64>, rehearsal: Option<&[Object]>) -> Result<Eviction> {
+        let added_before = self.tier_size.load(Ordering::Relaxed);
+        let mut files = self.list("files").await?;
+        let gone: HashSet<&Key> =
+            rehearsal.into_iter().flatten().map(|object| &object.key).collect();
+        files.retain(|file| !gone.contains(&file.key));
+        let (dry_run, mut spared) = (rehearsal.is_some(), HashSet::new());
+        if cap.is_some() {
+            // Listed last, so that a mark written meanwhile still counts.
+            spared = self.list("kept").await?.iter().filter_map(|mark| mark.key.digest()).collect();
+            self.apply_recorded_uses(&mut files, dry_run).await?;
+        }
+        let eviction = choose(files, cap.unwrap_or(u64::MAX), &spared);
+        if dry_run {
+            return Ok(eviction);
+        }
+        for file in &eviction.evicted {
+            self.delete(&file.key).await?;
+            self.metrics.evictions.inc();
+        }
+        let mut size = eviction.size;
+        if self.bucket.is_none() {
+            size = self.measured_disk(size, added_before);
+        }
+        self.metrics.store_size.set(size.cast_signed());
+        Ok(eviction)
+    }
+
+    /// Files that arrived during the pass may be counted twice, which only prompts another pass.
+    fn measured_disk(&self, size: u64, before: u64) -> u64 {
+        let corrected = |now: u64| size + now.saturating_sub(before);
+        let estimate = self
+            .tier_size
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |now| Some(corrected(now)));
+        corrected(estimate.unwrap_or(before))
+    }
+
+    /// Brings the tier in front of a bucket down to `local_size`.
+    pub async fn trim_tier(&self) -> Result<()> {
+        if self.bucket.is_none() {
+            return Ok(());
+        }
+        let added_before = self.tier_size.load(Ordering::Relaxed);
+        let files = self.disk.objects.list(&Key::raw("files")).await?;
+        let eviction = choose(files, self.settings.local_size, &HashSet::new());
+        for file in &eviction.evicted {
+            self.disk.objects.delete(&file.key).await?;
+        }
+        self.measured_disk(eviction.size, added_before);
+        Ok(())
+    }
+
+    /// A bucket cannot touch an object, so each replica now and then writes down what it used.
+    pub async fn record_uses(&self) -> Result<()> {
+        let uses = std::mem::take(&mut *self.uses.lock());
+        if uses.is_empty() || !self.is_whole() { Ok(()) } else { self.write_uses(&uses).await }
+    }
+
+    async fn write_uses(&self, uses: &Uses) -> Result<()> {
+        let key = Key::raw(format!("uses/{:016x}.json", fastrand::u64(..)));
+        self.primary().put(&key, record::seal(uses)?).await
+    }
+
+    /// Moves each file's time up to its last recorded use, and folds the journals into one.
+    async fn apply_recorded_uses(&self, files: &mut [Object], dry_run: bool) -> Result<()> {
+        if self.bucket.is_none() {
+            return Ok(());
+        }
+        let mut latest = self.uses.lock().clone();
+        let journals = self.list("uses").await?;
+        for journal in &journals {
+            let bytes = self.primary().get(&journal.key).await?.unwrap_or_default();
+            for (digest, time) in record::open::<Uses>(&journal.key, &bytes).unwrap_or_default() {
+                latest.entry(digest).and_modify(|known| *known = time.max(*known)).or_insert(time);
+            }
+        }
+        let mut current = Uses::new();
+        for file in files {
+            if let Some((digest, time)) =
+                file.key.digest().and_then(|digest| latest.remove_entry(&digest))
+            {
+                file.modified = file.modified.max(time);
+                current.insert(digest, time);
+            }
+        }
+        if journals.len() > 1 && !dry_run {
+            self.write_uses(&current).await?;
+            for journal in &journals {
+                self.primary().delete(&journal.key).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes the half-written files and scratch folders that crashes left on the disk.
+    pub async fn sweep(&self, dry_run: bool) -> Result<Vec<(PathBuf, u64)>> {
+        let now = self.clock.now();
+        let mut leftovers = self.disk.abandoned_writes(now).await?;
+        let spool_folder = self.spool_folder.clone();
+        blocking(move || {
+            let scratch = std::fs::read_dir(spool_folder).into_iter().flatten().flatten();
+            leftovers.extend(scratch.filter_map(|entry| if_abandoned(&entry, now)));
+            if !dry_run {
+                leftovers.retain(|(path, _)| {
+                    std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path)).is_ok()
+                });
+            }
+            Ok(leftovers)
+        })
+        .await
+    }
+}

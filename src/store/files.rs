@@ -1,0 +1,142 @@
+//! Reading and writing content-addressed files.
+
+use std::fs::File;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+
+use super::bucket::Bucket;
+use super::disk::Opened;
+use super::{Key, Store};
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::verify::{Digest, Hasher};
+
+const MOST_UNRECORDED_USES: usize = 100_000;
+
+/// A local file whose digest has been verified.
+#[derive(Clone)]
+pub struct Content {
+    pub digest: Digest,
+    pub size: u64,
+    pub file: Arc<File>,
+}
+
+pub enum Condition {
+    Intact,
+    Missing,
+    Damaged(String),
+}
+
+pub(super) async fn upload(bucket: &Bucket, content: &Content) -> Result<()> {
+    let key = Key::file(content.digest);
+    if bucket.objects.size(&key).await? == Some(content.size) {
+        return Ok(());
+    }
+    let _turn = bucket.uploads.acquire().await;
+    bucket.objects.upload(&key, &content.file, content.size).await
+}
+
+impl Store {
+    /// Opens a file on the disk, for a client. A damaged one is removed and counts as missing.
+    pub async fn open_file(&self, digest: Digest, size: u64) -> Result<Option<Arc<File>>> {
+        match self.disk.open(digest, size, Some(self.clock.now())).await? {
+            Opened::Intact(file) => {
+                self.note_use(digest);
+                Ok(Some(file))
+            }
+            Opened::Missing => Ok(None),
+            Opened::Damaged(why) => {
+                self.note_failure(&Error::store(format!(
+                    "the stored file {digest} is damaged and will be fetched again: {why}"
+                )));
+                self.disk.objects.delete(&Key::file(digest)).await.ok();
+                Ok(None)
+            }
+        }
+    }
+
+    fn note_use(&self, digest: Digest) {
+        if self.bucket.is_some() && self.settings.max_size.is_some() {
+            let mut uses = self.uses.lock();
+            if uses.len() < MOST_UNRECORDED_USES {
+                uses.insert(digest, self.clock.now());
+            }
+        }
+    }
+
+    /// Whether a file of this size is there. Its digest is checked when it is read.
+    pub async fn has_file(&self, digest: Digest, size: u64) -> Result<bool> {
+        let key = Key::file(digest);
+        if self.disk.objects.size(&key).await? == Some(size) {
+            return Ok(true);
+        }
+        let Some(bucket) = &self.bucket else { return Ok(false) };
+        Ok(bucket.quickly(bucket.objects.size(&key)).await?.flatten() == Some(size))
+    }
+
+    /// The bucket's copy, unverified. `None` if it has none, or is down.
+    pub async fn stream_from_bucket(
+        &self,
+        digest: Digest,
+        size: u64,
+    ) -> Result<Option<BoxStream<'static, Result<Bytes>>>> {
+        let Some(bucket) = self.bucket.clone() else { return Ok(None) };
+        let found = bucket.quickly(bucket.objects.stream(&Key::file(digest))).await?.flatten();
+        let whole = found.filter(|(actual_size, _)| *actual_size == size);
+        Ok(whole.map(|(_, body)| body.inspect_err(move |error| bucket.went_down(error)).boxed()))
+    }
+
+    /// Keeps a verified file on the disk.
+    pub async fn put_on_disk(&self, content: &Content) -> Result<()> {
+        if self.open_file(content.digest, content.size).await?.is_none() {
+            self.disk.put(content.digest, content.size, &content.file, self.clock.now()).await?;
+            self.note_use(content.digest);
+            self.tier_size.fetch_add(content.size, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Keeps a verified file in the primary.
+    pub async fn put_file(&self, content: &Content) -> Result<()> {
+        match &self.bucket {
+            Some(bucket) => upload(bucket, content).await,
+            None => self.put_on_disk(content).await,
+        }
+    }
+
+    /// A stored file's bytes, unverified, and without counting that as a use.
+    pub async fn stream_file(
+        &self,
+        digest: Digest,
+    ) -> Result<Option<BoxStream<'static, Result<Bytes>>>> {
+        Ok(self.primary().stream(&Key::file(digest)).await?.map(|(_, body)| body))
+    }
+
+    /// Hashes the primary's copy, without counting that as a use.
+    pub async fn inspect_file(&self, digest: Digest, size: u64) -> Result<Condition> {
+        let Some(bucket) = &self.bucket else {
+            return Ok(match self.disk.open(digest, size, None).await? {
+                Opened::Intact(_) => Condition::Intact,
+                Opened::Missing => Condition::Missing,
+                Opened::Damaged(why) => Condition::Damaged(why),
+            });
+        };
+        let Some((_, body)) = bucket.objects.stream(&Key::file(digest)).await? else {
+            return Ok(Condition::Missing);
+        };
+        let hash = |mut hasher: Hasher, chunk: Bytes| {
+            blocking(move || {
+                hasher.update(&chunk);
+                Ok(hasher)
+            })
+        };
+        Ok(match body.try_fold(Hasher::default(), hash).await?.finish() {
+            actual if actual == digest => Condition::Intact,
+            actual => Condition::Damaged(format!("expected SHA-256 {digest}, found {actual}")),
+        })
+    }
+}

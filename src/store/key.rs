@@ -1,0 +1,128 @@
+//! Where each object lives. `docs/store-format.md` describes this layout; it must not change.
+
+use std::fmt::{self, Write};
+
+use crate::base::reference::Kind;
+use crate::verify::Digest;
+
+/// File systems allow 255 bytes in a name; a longer segment continues in a subfolder.
+const LONGEST_NAME: usize = 200;
+const CONTINUES: char = '=';
+
+/// The path of an object, or of a folder of them.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Key(String);
+
+/// A pinned file, as its key spells it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PinName {
+    pub upstream: String,
+    pub kind: Kind,
+    pub package: String,
+    pub version: String,
+    pub variant: String,
+}
+
+impl Key {
+    /// A key that is a constant, or that a listing returned.
+    pub fn raw(path: impl Into<String>) -> Key {
+        Key(path.into())
+    }
+
+    pub fn file(digest: Digest) -> Key {
+        let hex = digest.to_string();
+        Key(format!("files/{hex:.2}/{hex}"))
+    }
+
+    /// The mark that spares a pin's file from eviction.
+    pub fn kept(digest: Digest, pin: &Key) -> Key {
+        Key(format!("kept/{digest}.{:.16}", Digest::of(&pin.0)))
+    }
+
+    /// The folder of the marks on an upstream's packages that were imported without a signature.
+    pub fn unsigned(upstream: &str) -> Key {
+        Key::raw("unsigned").join(upstream)
+    }
+
+    /// The folder of an upstream's documents about a package; with `""`, about itself.
+    pub fn documents(upstream: &str, kind: Kind, package: &str) -> Key {
+        Key::raw("documents").join(upstream).join(kind.name()).join(package)
+    }
+
+    /// The folder of a package's pins; with `""`, of every package of this kind.
+    pub fn pins(upstream: &str, kind: Kind, package: &str) -> Key {
+        let all = Key::raw("pins").join(upstream).join(kind.name());
+        if package.is_empty() { all } else { all.join(package) }
+    }
+
+    /// Appends any text as one segment, reversibly and safely for every file system.
+    pub fn join(mut self, segment: &str) -> Key {
+        self.0.push('/');
+        if segment.is_empty() {
+            self.0.push('@');
+        }
+        let mut name_start = self.0.len();
+        for byte in segment.bytes() {
+            if self.0.len() - name_start >= LONGEST_NAME {
+                self.0.extend([CONTINUES, '/']);
+                name_start = self.0.len();
+            }
+            match byte {
+                b'/' => self.0.push(','),
+                b'.' if self.0.len() > name_start => self.0.push('.'),
+                // Capitals are escaped too, for file systems that ignore case.
+                b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_' | b'+' => self.0.push(byte.into()),
+                _ => drop(write!(self.0, "%{byte:02X}")),
+            }
+        }
+        self
+    }
+
+    pub fn record(self, name: &str) -> Key {
+        Key(self.join(name).0 + ".json")
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The digest in the key of a file, or of its `kept` mark.
+    pub fn digest(&self) -> Option<Digest> {
+        Digest::parse(self.0.rsplit('/').next()?.split('.').next()?)
+    }
+
+    /// The text that each segment of a record's key stands for.
+    pub fn segments(&self) -> Option<Vec<String>> {
+        let whole = self.0.strip_suffix(".json")?.replace(&format!("{CONTINUES}/"), "");
+        let decode = |segment: &str| {
+            let segment = if segment == "@" { String::new() } else { segment.replace(',', "/") };
+            Some(percent_encoding::percent_decode_str(&segment).decode_utf8().ok()?.into_owned())
+        };
+        whole.split('/').map(decode).collect()
+    }
+
+    pub fn pin_name(&self) -> Option<PinName> {
+        let [area, upstream, kind, package, version, variant] = self.segments()?.try_into().ok()?;
+        (area == "pins").then_some(PinName {
+            kind: Kind::named(&kind)?,
+            upstream,
+            package,
+            version,
+            variant,
+        })
+    }
+}
+
+impl PinName {
+    pub fn key(&self) -> Key {
+        Key::pins(&self.upstream, self.kind, &self.package)
+            .join(&self.version)
+            .record(&self.variant)
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0)
+    }
+}

@@ -1,0 +1,196 @@
+//! The few operations that the store needs, the same on every object_store backend.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use object_store::path::Path;
+use object_store::{GetResultPayload, ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
+
+use super::Key;
+use crate::base::blocking;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result, causes};
+
+#[derive(Clone, Debug)]
+pub struct Object {
+    pub key: Key,
+    pub size: u64,
+    pub modified: Time,
+}
+
+#[derive(Clone)]
+pub struct Objects {
+    pub backend: Arc<dyn ObjectStore>,
+    /// The folder or URL, for messages.
+    pub place: Arc<str>,
+    pub part_size: usize,
+    pub largest_record: u64,
+}
+
+fn path(key: &Key) -> Result<Path> {
+    Path::parse(key.as_str()).map_err(|cause| Error::internal(format!("bad store key: {cause}")))
+}
+
+impl Objects {
+    /// Transient unless the backend refused our credentials.
+    fn failure(&self, action: &str, key: &Key, cause: &object_store::Error) -> Error {
+        use object_store::Error::{PermissionDenied, Unauthenticated};
+        let cause_text = without_queries(&causes(cause));
+        let error = Error::store(format!(
+            "cannot {action} {key} in the store at {}: {cause_text}",
+            self.place
+        ));
+        if matches!(cause, PermissionDenied { .. } | Unauthenticated { .. }) {
+            error
+        } else {
+            error.transient()
+        }
+    }
+
+    fn found<T>(
+        &self,
+        action: &str,
+        key: &Key,
+        result: object_store::Result<T>,
+    ) -> Result<Option<T>> {
+        match result {
+            Ok(value) => Ok(Some(value)),
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(cause) => Err(self.failure(action, key, &cause)),
+        }
+    }
+
+    /// An oversized object comes back empty, which reads as a damaged record.
+    pub async fn get(&self, key: &Key) -> Result<Option<Bytes>> {
+        match self.found("read", key, self.backend.get(&path(key)?).await)? {
+            Some(object) if object.meta.size > self.largest_record => Ok(Some(Bytes::new())),
+            Some(object) => self.found("read", key, object.bytes().await),
+            None => Ok(None),
+        }
+    }
+
+    pub async fn stream(
+        &self,
+        key: &Key,
+    ) -> Result<Option<(u64, BoxStream<'static, Result<Bytes>>)>> {
+        let object = self.found("read", key, self.backend.get(&path(key)?).await)?;
+        let (objects, key) = (self.clone(), key.clone());
+        let failure = move |cause| objects.failure("read", &key, &cause);
+        Ok(object.map(|mut object| {
+            let size = object.meta.size;
+            // object_store would read a local file 8 KiB at a time.
+            if let GetResultPayload::File(file, _) = object.payload {
+                let chunks = tokio_util::io::ReaderStream::with_capacity(
+                    tokio::fs::File::from_std(file),
+                    1 << 20,
+                );
+                let generic = |cause: std::io::Error| object_store::Error::Generic {
+                    store: "disk",
+                    source: cause.into(),
+                };
+                object.payload = GetResultPayload::Stream(chunks.map_err(generic).boxed());
+            }
+            (size, object.into_stream().map_err(failure).boxed())
+        }))
+    }
+
+    pub async fn size(&self, key: &Key) -> Result<Option<u64>> {
+        Ok(self.found("find", key, self.backend.head(&path(key)?).await)?.map(|meta| meta.size))
+    }
+
+    pub async fn put(&self, key: &Key, bytes: Bytes) -> Result<()> {
+        let written = self.backend.put(&path(key)?, bytes.into()).await;
+        written.map(drop).map_err(|cause| self.failure("write", key, &cause))
+    }
+
+    /// Writes only if the key is free. Returns what stands there afterwards.
+    pub async fn create(&self, key: &Key, bytes: Bytes) -> Result<Bytes> {
+        // S3 also says "exists" while a rival's write is still in flight, and that one may fail.
+        for pause in [0, 20, 100, 400] {
+            tokio::time::sleep(std::time::Duration::from_millis(pause)).await;
+            match self
+                .backend
+                .put_opts(&path(key)?, bytes.clone().into(), PutMode::Create.into())
+                .await
+            {
+                Ok(_) => return Ok(bytes),
+                Err(
+                    object_store::Error::AlreadyExists { .. }
+                    | object_store::Error::Precondition { .. },
+                ) => {
+                    if let Some(winner) = self.get(key).await? {
+                        return Ok(winner);
+                    }
+                }
+                Err(cause) => return Err(self.failure("write", key, &cause)),
+            }
+        }
+        Err(Error::store(format!("{key} exists in the store at {} but cannot be read", self.place))
+            .transient())
+    }
+
+    pub async fn delete(&self, key: &Key) -> Result<()> {
+        self.found("delete", key, self.backend.delete(&path(key)?).await).map(drop)
+    }
+
+    /// In no particular order.
+    pub async fn list(&self, folder: &Key) -> Result<Vec<Object>> {
+        let objects = self.backend.list(Some(&path(folder)?)).map_ok(|meta| Object {
+            key: Key::raw(meta.location),
+            size: meta.size,
+            modified: SystemTime::from(meta.last_modified).into(),
+        });
+        objects.try_collect().await.map_err(|cause| self.failure("list", folder, &cause))
+    }
+
+    /// Holds at most three parts in memory, and leaves nothing behind when it fails.
+    pub async fn upload(&self, key: &Key, file: &Arc<File>, size: u64) -> Result<()> {
+        if size <= self.part_size as u64 {
+            return self.put(key, read_part(file, 0, size).await?).await;
+        }
+        let failure = |cause| self.failure("write", key, &cause);
+        let upload = self.backend.put_multipart(&path(key)?).await.map_err(failure)?;
+        let mut writer = WriteMultipart::new_with_chunk_size(upload, self.part_size);
+        let parts = async {
+            for offset in (0..size).step_by(self.part_size) {
+                let part =
+                    read_part(file, offset, (size - offset).min(self.part_size as u64)).await?;
+                writer.wait_for_capacity(2).await.map_err(failure)?;
+                writer.put(part);
+            }
+            Ok(())
+        };
+        match parts.await {
+            Ok(()) => writer.finish().await.map(drop).map_err(failure),
+            Err(error) => {
+                writer.abort().await.ok();
+                Err(error)
+            }
+        }
+    }
+}
+
+async fn read_part(file: &Arc<File>, offset: u64, length: u64) -> Result<Bytes> {
+    let file = Arc::clone(file);
+    blocking(move || {
+        let mut part = vec![0; length as usize];
+        file.read_exact_at(&mut part, offset)
+            .map_err(|cause| Error::store(format!("cannot read a spooled file: {cause}")))?;
+        Ok(part.into())
+    })
+    .await
+}
+
+/// Cloud errors quote the request's URL, and an Azure SAS token lives in its query.
+fn without_queries(message: &str) -> String {
+    let words = message.split(' ').map(|word| match word.split_once('?') {
+        Some((url, _)) if url.contains("://") => url,
+        _ => word,
+    });
+    words.collect::<Vec<_>>().join(" ")
+}

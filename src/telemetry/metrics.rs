@@ -1,0 +1,324 @@
+//! The Prometheus families. Labels come from fixed sets or from the configuration, never from
+//! requests, and every series exists from the start. No other module names the metrics crate.
+
+use std::time::Duration;
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
+};
+
+use crate::base::error::{Code, Error, Result};
+use crate::base::reference::Ecosystem;
+
+/// What a request was for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Route {
+    pub ecosystem: Option<Ecosystem>,
+    pub is_file: bool,
+}
+
+/// Where an answer came from. Of several sources, the greatest speaks for the answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Outcome {
+    #[default]
+    Hit,
+    Revalidated,
+    Miss,
+    Stale,
+}
+
+impl Outcome {
+    const ALL: [Outcome; 4] = [Outcome::Hit, Outcome::Revalidated, Outcome::Miss, Outcome::Stale];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Outcome::Hit => "hit",
+            Outcome::Revalidated => "revalidated",
+            Outcome::Miss => "miss",
+            Outcome::Stale => "stale",
+        }
+    }
+}
+
+const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
+const LATENCY_BUCKETS: [f64; 11] = [0.0005, 0.002, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
+const UPSTREAM_OUTCOMES: [&str; 3] = ["ok", "not_found", "failed"];
+
+/// The series of one route, resolved once so that a request hashes no labels.
+struct RouteSeries {
+    statuses: [IntCounter; 4],
+    latency: Histogram,
+    outcomes: [IntCounter; 4],
+    bytes_from_cache: IntCounter,
+    bytes_from_upstream: IntCounter,
+}
+
+pub struct Metrics {
+    registry: Registry,
+    routes: Vec<RouteSeries>,
+    refusals: IntCounterVec,
+    upstream_requests: IntCounterVec,
+    upstream_up: IntGaugeVec,
+    fetched_bytes: IntCounterVec,
+    verification_failures: IntCounterVec,
+    rereleases: IntCounterVec,
+    fills: IntCounterVec,
+    reloads: IntCounterVec,
+    pub fills_active: IntGauge,
+    pub connections: IntGauge,
+    pub store_size: IntGauge,
+    pub store_max_size: IntGauge,
+    pub store_up: IntGauge,
+    pub store_errors: IntCounter,
+    pub evictions: IntCounter,
+    pub certificate_expiry: IntGauge,
+    config_valid: IntGauge,
+}
+
+struct Families(Registry);
+
+impl Families {
+    fn add<C: Collector + Clone + 'static>(
+        &self,
+        made: prometheus::Result<C>,
+    ) -> prometheus::Result<C> {
+        let family = made?;
+        self.0.register(Box::new(family.clone())).map(|()| family)
+    }
+
+    fn counters(
+        &self,
+        name: &str,
+        help: &str,
+        labels: &[&str],
+    ) -> prometheus::Result<IntCounterVec> {
+        self.add(IntCounterVec::new(Opts::new(name, help), labels))
+    }
+
+    fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
+        self.add(IntGauge::new(name, help))
+    }
+
+    fn routes(&self) -> prometheus::Result<Vec<RouteSeries>> {
+        let requests = self.counters(
+            "requests_total",
+            "Requests answered.",
+            &["ecosystem", "type", "status"],
+        )?;
+        let results = self.counters(
+            "cache_results_total",
+            "Successful answers, by where they came from.",
+            &["ecosystem", "type", "result"],
+        )?;
+        let bytes = self.counters(
+            "served_bytes_total",
+            "Body bytes sent to clients.",
+            &["ecosystem", "type", "source"],
+        )?;
+        let latency =
+            HistogramOpts::new("request_duration_seconds", "Time until the answer's headers.");
+        let latency = self.add(HistogramVec::new(
+            latency.buckets(LATENCY_BUCKETS.to_vec()),
+            &["ecosystem", "type"],
+        ))?;
+        let ecosystems = Ecosystem::ALL.map(Ecosystem::name).into_iter().chain(["none"]);
+        let routes =
+            ecosystems.flat_map(|ecosystem| [(ecosystem, "document"), (ecosystem, "file")]);
+        let series = |(ecosystem, kind)| RouteSeries {
+            statuses: STATUS_CLASSES
+                .map(|class| requests.with_label_values(&[ecosystem, kind, class])),
+            latency: latency.with_label_values(&[ecosystem, kind]),
+            outcomes: Outcome::ALL
+                .map(|outcome| results.with_label_values(&[ecosystem, kind, outcome.name()])),
+            bytes_from_cache: bytes.with_label_values(&[ecosystem, kind, "cache"]),
+            bytes_from_upstream: bytes.with_label_values(&[ecosystem, kind, "upstream"]),
+        };
+        Ok(routes.map(series).collect())
+    }
+}
+
+impl Metrics {
+    pub fn new() -> Result<Metrics> {
+        Metrics::register()
+            .map_err(|cause| Error::internal(format!("cannot set up metrics: {cause}")))
+    }
+
+    fn register() -> prometheus::Result<Metrics> {
+        let families = Families(Registry::new_custom(Some("plugmirror".to_owned()), None)?);
+        let gauges = |name: &str, help: &str, label| {
+            families.add(IntGaugeVec::new(Opts::new(name, help), &[label]))
+        };
+        gauges("build_info", "The running version.", "version")?
+            .with_label_values(&[env!("CARGO_PKG_VERSION")])
+            .set(1);
+        let metrics = Metrics {
+            routes: families.routes()?,
+            refusals: families.counters(
+                "refusals_total",
+                "Requests refused or failed, by error code.",
+                &["reason"],
+            )?,
+            upstream_requests: families.counters(
+                "upstream_requests_total",
+                "Requests sent upstream.",
+                &["upstream", "outcome"],
+            )?,
+            upstream_up: gauges(
+                "upstream_up",
+                "0 if the last attempt found the upstream down.",
+                "upstream",
+            )?,
+            fetched_bytes: families.counters(
+                "fetched_bytes_total",
+                "Body bytes received from upstream.",
+                &["upstream"],
+            )?,
+            verification_failures: families.counters(
+                "verification_failures_total",
+                "Downloads refused for their digest or signature.",
+                &["upstream"],
+            )?,
+            rereleases: families.counters(
+                "rereleases_total",
+                "Held files that upstream published again with other bytes.",
+                &["upstream"],
+            )?,
+            fills: families.counters(
+                "fills_total",
+                "File downloads that have ended.",
+                &["outcome"],
+            )?,
+            reloads: families.counters(
+                "reloads_total",
+                "Attempts to reload the configuration.",
+                &["outcome"],
+            )?,
+            fills_active: families.gauge("fills_active", "File downloads under way.")?,
+            connections: families.gauge("connections", "Open client connections.")?,
+            store_size: families.gauge("store_size_bytes", "Size of the files in the store.")?,
+            store_max_size: families
+                .gauge("store_max_size_bytes", "The store's size cap, or 0.")?,
+            store_up: families.gauge("store_up", "0 while the bucket is unreachable.")?,
+            store_errors: families.add(IntCounter::new(
+                "store_errors_total",
+                "Failed store operations and damaged objects.",
+            ))?,
+            evictions: families.add(IntCounter::new(
+                "evictions_total",
+                "Files removed to stay within a size cap.",
+            ))?,
+            certificate_expiry: families.gauge(
+                "certificate_expiry_timestamp_seconds",
+                "When the HTTPS certificate expires, or 0.",
+            )?,
+            config_valid: families.gauge(
+                "config_valid",
+                "0 while a bad configuration file leaves an older one in force.",
+            )?,
+            registry: families.0,
+        };
+        for code in Code::ALL {
+            metrics.refusals.with_label_values(&[code.name()]);
+        }
+        for outcome in ["ok", "failed"] {
+            metrics.fills.with_label_values(&[outcome]);
+            metrics.reloads.with_label_values(&[outcome]);
+        }
+        metrics.store_up.set(1);
+        metrics.config_valid.set(1);
+        Ok(metrics)
+    }
+
+    /// Starts the series of these upstreams. Health starts afresh, as it does in the client.
+    pub fn declare_upstreams(&self, names: &[&str]) {
+        self.upstream_up.reset();
+        for &name in if names.is_empty() { &["none"] } else { names } {
+            self.upstream_up.with_label_values(&[name]).set(1);
+            for family in [&self.fetched_bytes, &self.verification_failures, &self.rereleases] {
+                family.with_label_values(&[name]);
+            }
+            for outcome in UPSTREAM_OUTCOMES {
+                self.upstream_requests.with_label_values(&[name, outcome]);
+            }
+        }
+    }
+
+    fn series(&self, route: Route) -> &RouteSeries {
+        let ecosystem =
+            route.ecosystem.map_or(Ecosystem::ALL.len(), |ecosystem| ecosystem as usize);
+        &self.routes[ecosystem * 2 + usize::from(route.is_file)]
+    }
+
+    pub fn answered(&self, route: Route, status: u16, outcome: Option<Outcome>, took: Duration) {
+        let series = self.series(route);
+        series.statuses[usize::from(status / 100).clamp(2, 5) - 2].inc();
+        series.latency.observe(took.as_secs_f64());
+        if let Some(outcome) = outcome {
+            series.outcomes[outcome as usize].inc();
+        }
+    }
+
+    pub fn served(&self, route: Route, outcome: Outcome, bytes: u64) {
+        let series = self.series(route);
+        let source = if outcome == Outcome::Miss {
+            &series.bytes_from_upstream
+        } else {
+            &series.bytes_from_cache
+        };
+        source.inc_by(bytes);
+    }
+
+    pub fn refused(&self, code: Code) {
+        self.refusals.with_label_values(&[code.name()]).inc();
+    }
+
+    /// `status` is `None` when there was no answer.
+    pub fn asked_upstream(&self, upstream: &str, status: Option<u16>) {
+        let outcome = match status {
+            Some(..400) => "ok",
+            Some(404) => "not_found",
+            _ => "failed",
+        };
+        self.upstream_requests.with_label_values(&[upstream, outcome]).inc();
+    }
+
+    pub fn upstream_is_up(&self, upstream: &str, up: bool) {
+        self.upstream_up.with_label_values(&[upstream]).set(up.into());
+    }
+
+    pub fn fetched(&self, upstream: &str, bytes: usize) {
+        self.fetched_bytes.with_label_values(&[upstream]).inc_by(bytes as u64);
+    }
+
+    pub fn failed_verification(&self, upstream: &str) {
+        self.verification_failures.with_label_values(&[upstream]).inc();
+    }
+
+    pub fn rereleased(&self, upstream: &str) {
+        self.rereleases.with_label_values(&[upstream]).inc();
+    }
+
+    pub fn fill_ended(&self, ok: bool) {
+        self.fills.with_label_values(&[if ok { "ok" } else { "failed" }]).inc();
+    }
+
+    pub fn reloaded(&self, ok: bool) {
+        self.reloads.with_label_values(&[if ok { "ok" } else { "failed" }]).inc();
+        self.config_valid.set(ok.into());
+    }
+
+    /// How many answers since the start had this outcome.
+    pub fn answers(&self, outcome: Outcome) -> u64 {
+        self.routes.iter().map(|series| series.outcomes[outcome as usize].get()).sum()
+    }
+
+    pub fn bytes_from_cache(&self) -> u64 {
+        self.routes.iter().map(|series| series.bytes_from_cache.get()).sum()
+    }
+
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}

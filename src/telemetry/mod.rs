@@ -1,0 +1,8 @@
+//! Metrics, logs, and the recent events that the status page shows.
+
+mod events;
+pub mod logs;
+mod metrics;
+
+pub use events::{Event, Events};
+pub use metrics::{Metrics, Outcome, Route};

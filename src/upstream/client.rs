@@ -1,0 +1,384 @@
+//! Sends one request: follows redirects by hand, guarding and authenticating each hop.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use parking_lot::Mutex;
+use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
+use url::Url;
+
+use super::credentials::{Access, Token};
+use super::guard::{self, Class, Reach, Refused};
+use super::transport::Transport;
+use super::{Body, Health, Response};
+use crate::base::clock::Clock;
+use crate::base::error::{Code, Error, Result, causes};
+use crate::base::secret::Link;
+use crate::config::{Config, Credential, Upstream};
+use crate::telemetry::Metrics;
+
+/// RFC 8586: the mirrors that a request has passed through.
+pub const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+/// Asks a parent to recheck a list, because the child's client wants a version not in it.
+pub const RECHECK: HeaderName = HeaderName::from_static("plugmirror-recheck");
+
+const MOST_REDIRECTS: usize = 10;
+const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+/// A parent that builds a module sends nothing until the clone is done.
+const LONGEST_WAIT_FOR_PARENT: Duration = super::git::TIME_LIMIT;
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub link: Link,
+    pub method: Method,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub access: Access,
+    /// An archive or its checksums, which some registries authenticate differently.
+    pub is_file: bool,
+    /// A transfer that may take long. These queue apart, so that they never hold up documents.
+    pub is_bulk: bool,
+    /// The upstream's own credential stays behind.
+    pub anonymous: bool,
+    /// The operator wrote this very URL, so the guard trusts its origin.
+    pub configured: bool,
+}
+
+impl Request {
+    pub fn get(link: Link) -> Request {
+        Request {
+            link,
+            method: Method::GET,
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+            access: Access::default(),
+            is_file: false,
+            is_bulk: false,
+            anonymous: false,
+            configured: false,
+        }
+    }
+
+    pub fn json(link: Link, access: &Access) -> Request {
+        Request { access: access.clone(), ..Request::get(link) }
+            .with(header::ACCEPT, "application/json")
+    }
+
+    pub fn file(link: Link, access: &Access) -> Request {
+        Request { access: access.clone(), is_file: true, ..Request::get(link) }
+    }
+
+    /// A value that cannot be a header is left out.
+    pub fn with(mut self, name: HeaderName, value: &str) -> Request {
+        if let Ok(value) = HeaderValue::from_str(value) {
+            self.headers.insert(name, value);
+        }
+        self
+    }
+}
+
+pub(super) struct State {
+    health: Mutex<Health>,
+    document_slots: Arc<Semaphore>,
+    bulk_slots: Arc<Semaphore>,
+    is_private: OnceCell<bool>,
+    pub(super) token: tokio::sync::Mutex<Option<Token>>,
+}
+
+pub struct Client {
+    pub(super) transport: Transport,
+    states: Vec<State>,
+    offline: bool,
+    /// How long a failure spares clients from waiting on that upstream again.
+    pub cool_off: Duration,
+    pub(super) clock: Clock,
+    metrics: Arc<Metrics>,
+}
+
+impl Client {
+    pub fn new(config: &Config, clock: Clock, metrics: Arc<Metrics>) -> Client {
+        let state = |upstream: &Arc<Upstream>| State {
+            health: Mutex::default(),
+            document_slots: Arc::new(Semaphore::new(upstream.concurrency)),
+            bulk_slots: Arc::new(Semaphore::new(upstream.concurrency)),
+            is_private: OnceCell::new(),
+            token: tokio::sync::Mutex::new(None),
+        };
+        let names: Vec<&str> =
+            config.upstreams.iter().map(|upstream| upstream.name.as_str()).collect();
+        metrics.declare_upstreams(&names);
+        Client {
+            transport: Transport::new(&config.egress),
+            states: config.upstreams.iter().map(state).collect(),
+            offline: config.offline,
+            cool_off: config.cache.ttl.min(Duration::from_secs(10)),
+            clock,
+            metrics,
+        }
+    }
+
+    /// `upstream` must come from the configuration that this client was built for.
+    pub(super) fn state(&self, upstream: &Upstream) -> &State {
+        &self.states[upstream.index]
+    }
+
+    /// The system's roots and the configured ones, for another program to trust.
+    pub async fn roots_as_pem(&self) -> Result<String> {
+        let pem = |root: &rustls::pki_types::CertificateDer<'_>| {
+            pem::Pem::new("CERTIFICATE", root.to_vec())
+        };
+        Ok(pem::encode_many(&self.transport.roots().await?.iter().map(pem).collect::<Vec<_>>()))
+    }
+
+    pub fn health(&self, upstream: &Upstream) -> Health {
+        self.state(upstream).health.lock().clone()
+    }
+
+    pub fn known_down(&self, upstream: &Upstream) -> Option<Error> {
+        self.state(upstream).health.lock().known_down(self.clock.now())
+    }
+
+    /// Records how a whole lookup went. Only a transient failure opens the breaker.
+    pub fn report(&self, upstream: &Upstream, failure: Option<&Error>) {
+        let (mut health, now) = (self.state(upstream).health.lock(), self.clock.now());
+        match failure {
+            Some(error) if error.transient => health.failed(error, now + self.cool_off),
+            Some(error) => health.failed(error, now),
+            None => health.succeeded(now),
+        }
+        self.metrics.upstream_is_up(&upstream.name, failure.is_none());
+    }
+
+    /// One attempt. Any status is an `Ok`.
+    pub async fn send(&self, upstream: &Upstream, request: &Request) -> Result<Response> {
+        if self.offline && upstream.ecosystem.is_some() {
+            return Err(Error::new(
+                Code::NotHeld,
+                "the mirror is offline, and this needs an upstream",
+            ));
+        }
+        if request.link.reveal().scheme() == "file" && upstream.url.reveal().scheme() == "file" {
+            return open_local_file(&request.link).await;
+        }
+        let slot = self.slot(upstream, request.is_bulk).await;
+        let mut response = self.follow(upstream, request).await?;
+        let uses_token =
+            matches!(upstream.credential, Some(Credential::OAuth2 { .. })) && !request.anonymous;
+        if response.status == StatusCode::UNAUTHORIZED
+            && uses_token
+            && self.state(upstream).token.lock().await.take().is_some()
+        {
+            response = self.follow(upstream, request).await?;
+        }
+        // The slot is taken until the body has been read or dropped.
+        let release = stream::once(async move { drop(slot) }).filter_map(|()| async { None });
+        Ok(Response { body: response.body.chain(release).boxed(), ..response })
+    }
+
+    pub(super) async fn slot(
+        &self,
+        upstream: &Upstream,
+        is_bulk: bool,
+    ) -> Option<OwnedSemaphorePermit> {
+        let state = self.state(upstream);
+        Arc::clone(if is_bulk { &state.bulk_slots } else { &state.document_slots })
+            .acquire_owned()
+            .await
+            .ok()
+    }
+
+    pub(super) async fn follow(&self, upstream: &Upstream, request: &Request) -> Result<Response> {
+        let (mut link, mut came_from) = (request.link.clone(), None);
+        for _ in 0..=MOST_REDIRECTS {
+            let response = self.hop(upstream, request, &link, came_from.as_ref()).await?;
+            // A write carries somebody's credential in its headers or body, so it goes nowhere else.
+            let follows =
+                matches!(response.status.as_u16(), 301..=303 | 307 | 308) && !request.anonymous;
+            let location = response.headers.get(header::LOCATION).filter(|_| follows);
+            let Some(location) = location else { return Ok(response) };
+            came_from = Some(link.reveal().clone());
+            link = link.follow(&String::from_utf8_lossy(location.as_bytes()))?;
+        }
+        Err(Error::upstream(format!("{} redirects more than {MOST_REDIRECTS} times", request.link)))
+    }
+
+    async fn hop(
+        &self,
+        upstream: &Upstream,
+        request: &Request,
+        link: &Link,
+        came_from: Option<&Url>,
+    ) -> Result<Response> {
+        let url = link.reveal();
+        let reach = match url.scheme() {
+            _ if request.configured && came_from.is_none() => Reach::PublicOrPrivate,
+            "ssh" => return Err(refusal(link, "the scheme `ssh` is not followed")),
+            _ => self.clear(upstream, link, came_from, request.access.is_service(url)).await?,
+        };
+        if let Some(refusal) = self.state(upstream).health.lock().must_wait(url, self.clock.now()) {
+            return Err(refusal);
+        }
+        let mut outgoing = (self.transport.client_for(url, reach).await?)
+            .request(request.method.clone(), url.clone())
+            .headers(request.headers.clone());
+        if !request.anonymous {
+            outgoing = outgoing.headers(
+                self.credential_for(upstream, url, &request.access, request.is_file).await?,
+            );
+        }
+        if !matches!(request.method, Method::GET | Method::HEAD) {
+            outgoing = outgoing
+                .header(header::CONTENT_LENGTH, request.body.len())
+                .body(request.body.clone());
+        }
+        let patience = match request.method {
+            _ if request.is_bulk && upstream.role == crate::config::Role::Parent => {
+                LONGEST_WAIT_FOR_PARENT
+            }
+            Method::GET => LONGEST_SILENCE,
+            // Cozy's registry downloads a published archive before it answers.
+            _ => LONGEST_SILENCE * 5,
+        };
+        let answer = match self.clock.within(patience, outgoing.send()).await {
+            Some(answer) => answer.map_err(|cause| self.transport_error(link, cause)),
+            None => Err(Error::timeout(format!("{link} did not answer within {patience:?}"))),
+        };
+        self.metrics.asked_upstream(
+            &upstream.name,
+            answer.as_ref().ok().map(|answer| answer.status().as_u16()),
+        );
+        let mut answer = answer?;
+        tracing::debug!(upstream = upstream.name, url = %link, status = answer.status().as_u16(), "asked upstream");
+        let response = Response {
+            status: answer.status(),
+            headers: std::mem::take(answer.headers_mut()),
+            link: link.clone(),
+            body: self.body(upstream, link, answer),
+        };
+        if matches!(response.status.as_u16(), 429 | 503) {
+            let now = self.clock.now();
+            self.state(upstream).health.lock().wait_for(url, &response.status_error(now), now);
+        }
+        Ok(response)
+    }
+
+    /// Applies the egress guard to a hop, as far as that can be done before resolving its name.
+    pub(super) async fn clear(
+        &self,
+        upstream: &Upstream,
+        link: &Link,
+        came_from: Option<&Url>,
+        is_service: bool,
+    ) -> Result<Reach> {
+        let named = guard::check_url(upstream, link.reveal(), came_from, is_service)
+            .map_err(|why| refusal(link, &why))?;
+        let reach = if named || self.is_private(upstream).await {
+            Reach::PublicOrPrivate
+        } else {
+            Reach::Public
+        };
+        if let Some(address) = guard::literal_address(link.reveal()) {
+            guard::check_address(address, reach).map_err(|why| refusal(link, &why))?;
+        }
+        Ok(reach)
+    }
+
+    /// Decided once, so that an upstream cannot become "private" later by changing its DNS.
+    async fn is_private(&self, upstream: &Upstream) -> bool {
+        let url = upstream.url.reveal();
+        let decide = || async {
+            let is_private = |address| guard::classify(address) == Class::Private;
+            Ok::<_, std::io::Error>(match (guard::literal_address(url), url.host_str()) {
+                (Some(address), _) => is_private(address),
+                (None, Some(_)) if self.transport.proxy_for(url).is_some() => false,
+                (None, Some(host)) => tokio::net::lookup_host((host, 0))
+                    .await?
+                    .all(|address| is_private(address.ip())),
+                (None, None) => true,
+            })
+        };
+        self.state(upstream).is_private.get_or_try_init(decide).await.is_ok_and(|private| *private)
+    }
+
+    fn body(&self, upstream: &Upstream, link: &Link, answer: reqwest::Response) -> Body {
+        let context = Arc::new((
+            self.clock.clone(),
+            Arc::clone(&self.metrics),
+            upstream.name.clone(),
+            link.clone(),
+        ));
+        let next = move |mut answer: reqwest::Response| {
+            let context = Arc::clone(&context);
+            async move {
+                let (clock, metrics, name, link) = &*context;
+                let chunk = (clock.within(LONGEST_SILENCE, answer.chunk()).await)
+                    .ok_or_else(|| {
+                        Error::timeout(format!("{link} sent nothing for {LONGEST_SILENCE:?}"))
+                    })?
+                    .map_err(|cause| {
+                        Error::upstream(format!(
+                            "{link} broke off: {}",
+                            causes(&cause.without_url())
+                        ))
+                        .transient()
+                    })?;
+                Ok(chunk
+                    .inspect(|chunk| metrics.fetched(name, chunk.len()))
+                    .map(|chunk| (chunk, answer)))
+            }
+        };
+        stream::try_unfold(answer, next).boxed()
+    }
+
+    fn transport_error(&self, link: &Link, cause: reqwest::Error) -> Error {
+        let cause = cause.without_url();
+        let mut sources =
+            std::iter::successors(Some(&cause as &dyn std::error::Error), |error| error.source());
+        if let Some(Refused(why)) = sources.find_map(|source| source.downcast_ref()) {
+            return refusal(link, why);
+        }
+        let route = if self.transport.proxy_for(link.reveal()).is_some() {
+            " through the proxy"
+        } else {
+            ""
+        };
+        let problem = causes(&cause);
+        let problem = problem
+            .trim_start_matches("error sending request: ")
+            .trim_start_matches("client error (Connect): ");
+        if problem.contains("certificate") {
+            return Error::upstream(format!(
+                "TLS to {link}{route} failed: {problem}; if its CA is private, add it to `egress.ca_files`"
+            ));
+        }
+        let code = if cause.is_timeout() { Code::Timeout } else { Code::Upstream };
+        Error::new(code, format!("cannot reach {link}{route}: {problem}")).transient()
+    }
+}
+
+pub(super) fn refusal(link: &Link, why: &str) -> Error {
+    Error::new(Code::Egress, format!("will not fetch {link}: {why}"))
+}
+
+/// Only for an index that the operator gave as a `file:` URL, and the archives that it names.
+async fn open_local_file(link: &Link) -> Result<Response> {
+    let link = Link::api(link.reveal().clone());
+    let failure = {
+        let link = link.clone();
+        move |cause: std::io::Error| Error::upstream(format!("cannot read {link}: {cause}"))
+    };
+    let path =
+        link.reveal().to_file_path().map_err(|()| refusal(&link, "it is not a local path"))?;
+    let metadata = tokio::fs::metadata(&path).await.map_err(&failure)?;
+    if !metadata.is_file() {
+        return Err(refusal(&link, "it is not a regular file"));
+    }
+    let file = tokio::fs::File::open(path).await.map_err(&failure)?;
+    let body =
+        tokio_util::io::ReaderStream::with_capacity(file, 256 << 10).map_err(failure).boxed();
+    let headers = HeaderMap::from_iter([(header::CONTENT_LENGTH, metadata.len().into())]);
+    Ok(Response { status: StatusCode::OK, headers, link, body })
+}

@@ -1,0 +1,175 @@
+//! Which credential a hop gets, and OAuth2 tokens.
+
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use url::{Url, form_urlencoded};
+
+use super::{Client, Request};
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::json::{self, Object};
+use crate::base::secret::{Link, Secret};
+use crate::config::{Credential, Upstream};
+
+/// What an upstream's discovery document says about where and how its credential is sent.
+#[derive(Clone, Debug, Default)]
+pub struct Access {
+    pub service: Option<Link>,
+    pub api_key_header: Option<HeaderName>,
+    pub token_url: Option<Link>,
+    pub download_auth: DownloadAuth,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DownloadAuth {
+    #[default]
+    Bearer,
+    Basic,
+}
+
+impl Access {
+    pub fn is_service(&self, url: &Url) -> bool {
+        self.service.as_ref().is_some_and(|service| service.reveal().origin() == url.origin())
+    }
+}
+
+pub struct Token {
+    value: Secret,
+    renew_at: Time,
+}
+
+fn basic(username: &str, password: &str) -> String {
+    format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}")))
+}
+
+fn sensitive(upstream: &Upstream, value: &str) -> Result<HeaderValue> {
+    let mut value = HeaderValue::from_str(value).map_err(|_| {
+        Error::upstream(format!(
+            "the credential of {} cannot be sent: it holds a line break or control character",
+            upstream.name
+        ))
+    })?;
+    value.set_sensitive(true);
+    Ok(value)
+}
+
+impl Client {
+    /// The upstream's credential, if `url` is entitled to it.
+    pub(super) async fn credential_for(
+        &self,
+        upstream: &Upstream,
+        url: &Url,
+        access: &Access,
+        is_file: bool,
+    ) -> Result<HeaderMap> {
+        let mut headers = HeaderMap::new();
+        let entitled = url.origin() == upstream.url.reveal().origin()
+            || access.is_service(url)
+            || upstream.auth_hosts.matches(url);
+        let Some(credential) = upstream.credential.as_ref().filter(|_| entitled) else {
+            return Ok(headers);
+        };
+        let authorization = match credential {
+            Credential::Bearer(token) => format!("Bearer {}", token.current().await),
+            Credential::Basic { username, password } => {
+                basic(&username.current().await, &password.current().await)
+            }
+            Credential::Header { name, value } => {
+                headers.insert(name, sensitive(upstream, &value.current().await)?);
+                return Ok(headers);
+            }
+            Credential::ApiKey(key) => {
+                let key = key.current().await;
+                // The documented dialect reads the named header, and the CLI's reads Bearer.
+                if let Some(name) =
+                    access.api_key_header.as_ref().filter(|_| !is_file || access.is_service(url))
+                {
+                    headers.insert(name, sensitive(upstream, &key)?);
+                }
+                match key.split_once(':') {
+                    _ if !is_file || access.download_auth == DownloadAuth::Bearer => {
+                        format!("Bearer {key}")
+                    }
+                    Some((username, password)) => basic(username, password),
+                    None => format!("Basic {key}"),
+                }
+            }
+            Credential::OAuth2 { client_id, client_secret, token_url } => {
+                // Discovery itself is read without a token, because it names the endpoint.
+                let Some(endpoint) = token_url.as_ref().or(access.token_url.as_ref()) else {
+                    return Ok(headers);
+                };
+                let mut token = self.state(upstream).token.lock().await;
+                let usable = token.take().filter(|token| self.clock.now() < token.renew_at);
+                let current = match usable {
+                    Some(usable) => usable,
+                    None => {
+                        let (id, secret) =
+                            (client_id.current().await, client_secret.current().await);
+                        let fetch =
+                            self.fetch_token(upstream, endpoint, token_url.is_some(), &id, &secret);
+                        Box::pin(fetch)
+                            .await
+                            .map_err(|error| error.about("cannot get an OAuth2 token"))?
+                    }
+                };
+                format!("Bearer {}", token.insert(current).value.reveal())
+            }
+        };
+        if !headers.contains_key(AUTHORIZATION) {
+            headers.insert(AUTHORIZATION, sensitive(upstream, &authorization)?);
+        }
+        Ok(headers)
+    }
+
+    async fn fetch_token(
+        &self,
+        upstream: &Upstream,
+        endpoint: &Link,
+        configured: bool,
+        id: &str,
+        secret: &str,
+    ) -> Result<Token> {
+        let escape =
+            |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
+        let (id, secret) = (escape(id), escape(secret));
+        let request = |form: String| {
+            let mut request = Request::get(endpoint.clone())
+                .with(CONTENT_TYPE, "application/x-www-form-urlencoded")
+                .with(ACCEPT, "application/json");
+            request.access.service = Some(endpoint.clone());
+            Request {
+                method: Method::POST,
+                body: form.into(),
+                anonymous: true,
+                configured,
+                ..request
+            }
+        };
+        let mut in_header = request("grant_type=client_credentials".to_owned());
+        in_header.headers.insert(AUTHORIZATION, sensitive(upstream, &basic(&id, &secret))?);
+        let mut response = self.follow(upstream, &in_header).await?;
+        if matches!(response.status.as_u16(), 400 | 401 | 403) {
+            let in_body = request(format!(
+                "grant_type=client_credentials&client_id={id}&client_secret={secret}"
+            ));
+            response = self.follow(upstream, &in_body).await?;
+        }
+        if !response.status.is_success() {
+            return Err(response.status_error(self.clock.now()));
+        }
+        let answer: Object = json::parse(&response.bytes(1 << 20).await?)?;
+        let value = json::string(&answer, "access_token").ok_or_else(|| {
+            Error::upstream(format!("{endpoint} answered without an `access_token`"))
+        })?;
+        let seconds = answer
+            .get("expires_in")
+            .and_then(|value| value.as_u64().or_else(|| value.as_str()?.parse().ok()));
+        let lifetime = Duration::from_secs(seconds.unwrap_or(3600));
+        let margin = (lifetime / 10).min(Duration::from_secs(60));
+        Ok(Token { value: Secret::new(value), renew_at: self.clock.now() + (lifetime - margin) })
+    }
+}

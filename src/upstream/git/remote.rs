@@ -1,0 +1,198 @@
+//! Points git at a remote under the same egress rules and credentials as any other request.
+
+use std::net::{IpAddr, SocketAddr};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::header::AUTHORIZATION;
+use url::Url;
+
+use super::process::Git;
+use super::{Job, Source};
+use crate::base::error::{Error, Result};
+use crate::base::secret::Link;
+use crate::upstream::Request;
+use crate::upstream::client::refusal;
+use crate::upstream::guard::{self, Reach};
+
+impl Git {
+    /// This repository with `source` as its `origin`.
+    pub async fn with_remote(&self, job: &Job<'_>, source: &Source) -> Result<Git> {
+        let mut git = self.clone();
+        let url = match source.link.reveal().scheme() {
+            "ssh" => git.use_ssh(job, &source.link).await?,
+            _ => git.use_http(job, source).await?,
+        };
+        git.variables.push(("GIT_ALLOW_PROTOCOL", url.scheme().into()));
+        let parts = [url.password(), url.query(), Some(url.path().trim_matches('/'))];
+        git.secrets
+            .extend(parts.into_iter().flatten().filter(|part| !part.is_empty()).map(str::to_owned));
+        git.settings.push(("remote.origin.url", url.into()));
+        Ok(git)
+    }
+
+    /// git would follow redirects unguarded, so the mirror follows them first and git none.
+    async fn use_http(&mut self, job: &Job<'_>, source: &Source) -> Result<Url> {
+        let Job { client, upstream, .. } = job;
+        let mut probe = Request::file(
+            source.link.child(["info", "refs"]).with_query("service", "git-upload-pack"),
+            &source.access,
+        );
+        probe = probe.with(http::HeaderName::from_static("git-protocol"), "version=2");
+        let mut answer = client.send(upstream, &probe).await?;
+        let mut credential =
+            client.credential_for(upstream, answer.link.reveal(), &source.access, true).await?;
+        // Registries take a bearer token, and the git servers beside them take it as a password.
+        let bearer = credential
+            .get(AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
+        if let Some(token) = bearer.filter(|_| matches!(answer.status.as_u16(), 401 | 403)) {
+            let basic =
+                format!("Basic {}", BASE64_STANDARD.encode(format!("x-access-token:{token}")));
+            probe = Request { link: answer.link.clone(), anonymous: true, ..probe }
+                .with(AUTHORIZATION, &basic);
+            credential.remove(AUTHORIZATION);
+            credential.extend(
+                probe.headers.get(AUTHORIZATION).map(|value| (AUTHORIZATION, value.clone())),
+            );
+            drop(answer);
+            answer = client.send(upstream, &probe).await?;
+        }
+        if !answer.status.is_success() {
+            return Err(answer
+                .into_error(client.clock.now())
+                .await
+                .about("cannot read the git repository"));
+        }
+        let mut url = answer.link.reveal().clone();
+        drop(answer);
+        let path = url.path().strip_suffix("/info/refs").map(str::to_owned);
+        url.set_path(&path.ok_or_else(|| {
+            Error::upstream(format!(
+                "{} redirects to something that is not a git repository",
+                source.link
+            ))
+        })?);
+        url.set_query(None);
+
+        let link = Link::found(url.clone());
+        let reach = client.clear(upstream, &link, None, source.access.is_service(&url)).await?;
+        match client.transport.proxy_for(&url) {
+            Some(proxy) => {
+                self.secrets.push(proxy.reveal().trim_end_matches('/').to_owned());
+                self.settings.extend([
+                    ("http.proxy", proxy.reveal().to_owned()),
+                    ("http.proxyAuthMethod", "basic".to_owned()),
+                ]);
+            }
+            None if url.domain().is_some() => {
+                let bracketed = |address: &SocketAddr| match address.ip() {
+                    IpAddr::V4(v4) => v4.to_string(),
+                    IpAddr::V6(v6) => format!("[{v6}]"),
+                };
+                let addresses: Vec<String> =
+                    resolve(&link, reach).await?.iter().map(bracketed).collect();
+                let (host, port) = (
+                    url.host_str().unwrap_or_default(),
+                    url.port_or_known_default().unwrap_or(443),
+                );
+                self.settings.push((
+                    "http.curloptResolve",
+                    format!("{host}:{port}:{}", addresses.join(",")),
+                ));
+            }
+            None => {}
+        }
+        for (name, value) in &credential {
+            self.settings.push((
+                "http.extraHeader",
+                format!("{name}: {}", String::from_utf8_lossy(value.as_bytes())),
+            ));
+        }
+        let roots = self.write_roots(job).await?;
+        let settings = [
+            ("http.followRedirects", "false"),
+            ("http.lowSpeedLimit", "1"),
+            ("http.lowSpeedTime", "60"),
+            ("http.sslCAInfo", &roots),
+            ("http.proxySSLCAInfo", &roots),
+        ];
+        self.settings.extend(settings.map(|(key, value)| (key, value.to_owned())));
+        Ok(url)
+    }
+
+    async fn write_roots(&self, job: &Job<'_>) -> Result<String> {
+        let bundle = job.client.roots_as_pem().await?;
+        let path = self.scratch.join("roots.pem");
+        tokio::fs::write(&path, bundle)
+            .await
+            .map_err(|cause| Error::store(format!("cannot write {}: {cause}", path.display())))?;
+        Ok(path.to_string_lossy().into_owned())
+    }
+
+    async fn use_ssh(&mut self, job: &Job<'_>, link: &Link) -> Result<Url> {
+        let Job { client, upstream, .. } = job;
+        let url = link.reveal();
+        let ssh = upstream.ssh.as_ref().ok_or_else(|| {
+            Error::upstream(format!(
+                "{link} needs ssh; give the upstream {} an `ssh` key and known_hosts",
+                upstream.name
+            ))
+        })?;
+        let reach = client.clear(upstream, link, None, false).await?;
+        if client.transport.proxy_for(url).is_some() {
+            return Err(refusal(
+                link,
+                "ssh cannot go through the HTTP proxy; add its host to `egress.no_proxy`",
+            ));
+        }
+        let address = match guard::literal_address(url) {
+            Some(address) => address,
+            None => {
+                let addresses = resolve(link, reach).await?.into_iter().map(|address| address.ip());
+                addresses
+                    .min_by_key(IpAddr::is_ipv6)
+                    .ok_or_else(|| refusal(link, "the name has no address"))?
+            }
+        };
+        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        let alias = url
+            .port()
+            .filter(|&port| port != 22)
+            .map_or_else(|| host.to_owned(), |port| format!("[{host}]:{port}"));
+        // ssh refuses a key that others can read, as mounted secrets are, so it gets a private copy.
+        for (from, name) in [(&ssh.key, "key"), (&ssh.known_hosts, "known_hosts")] {
+            let (from, to) = (from.clone(), self.scratch.join(name));
+            crate::base::blocking(move || copy_privately(&from, &to)).await?;
+        }
+        // git hands this to a shell, so every value comes in through a quoted variable.
+        let command = "ssh -F /dev/null -i key -o UserKnownHostsFile=known_hosts -o GlobalKnownHostsFile=/dev/null \
+            -o StrictHostKeyChecking=yes -o BatchMode=yes -o IdentitiesOnly=yes -o ConnectTimeout=10 \
+            -o \"HostName=$SSH_ADDRESS\" -o \"HostKeyAlias=$SSH_ALIAS\"";
+        self.variables.extend([
+            ("GIT_SSH_COMMAND", command.into()),
+            ("GIT_SSH_VARIANT", "ssh".into()),
+            ("SSH_ADDRESS", address.to_string().into()),
+            ("SSH_ALIAS", alias.into()),
+        ]);
+        Ok(url.clone())
+    }
+}
+
+fn copy_privately(from: &std::path::Path, to: &std::path::Path) -> Result<()> {
+    use std::io::Write;
+    use std::os::unix::fs::OpenOptionsExt;
+    let text = crate::base::text::read_file(from).map_err(Error::upstream)?;
+    let file =
+        std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(to);
+    (file.and_then(|mut file| writeln!(file, "{}", text.trim_end())))
+        .map_err(|cause| Error::store(format!("cannot write {}: {cause}", to.display())))
+}
+
+/// git is then held to these addresses.
+async fn resolve(link: &Link, reach: Reach) -> Result<Vec<SocketAddr>> {
+    let host = link.reveal().host_str().unwrap_or_default();
+    let addresses = tokio::net::lookup_host((host, 0)).await;
+    let addresses = addresses
+        .map_err(|cause| Error::upstream(format!("cannot resolve {host}: {cause}")).transient())?;
+    guard::permitted(addresses, reach).map_err(|refused| refusal(link, &refused.0))
+}

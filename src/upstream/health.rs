@@ -1,0 +1,57 @@
+//! What is known of an upstream's health: the breaker, and its `Retry-After`.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use url::{Origin, Url};
+
+use crate::base::clock::{Time, roughly};
+use crate::base::error::Error;
+
+/// A wrong or hostile header must not switch an upstream off for days.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Default)]
+pub struct Health {
+    pub last_success: Option<Time>,
+    /// Set while the latest attempt is one that failed.
+    pub failure: Option<Error>,
+    down_until: Time,
+    /// By origin: a throttled file host says nothing about the registry.
+    asked_to_wait: HashMap<Origin, (Time, Error)>,
+}
+
+impl Health {
+    pub(super) fn succeeded(&mut self, now: Time) {
+        (self.last_success, self.failure, self.down_until) = (Some(now), None, Time::default());
+    }
+
+    pub(super) fn failed(&mut self, error: &Error, until: Time) {
+        (self.failure, self.down_until) = (Some(error.clone()), until);
+    }
+
+    pub(super) fn known_down(&self, now: Time) -> Option<Error> {
+        self.failure.clone().filter(|_| now < self.down_until)
+    }
+
+    pub(super) fn wait_for(&mut self, url: &Url, error: &Error, now: Time) {
+        if let Some(pause) = error.retry_after {
+            self.asked_to_wait.retain(|_, (until, _)| now < *until);
+            if self.asked_to_wait.len() < 256 {
+                self.asked_to_wait
+                    .insert(url.origin(), (now + pause.min(LONGEST_RETRY_AFTER), error.clone()));
+            }
+        }
+    }
+
+    /// The refusal that is still in force for this origin.
+    pub(super) fn must_wait(&self, url: &Url, now: Time) -> Option<Error> {
+        let (until, refusal) =
+            self.asked_to_wait.get(&url.origin()).filter(|(until, _)| now < *until)?;
+        let left = until.since(now);
+        let mut error =
+            refusal.clone().about(format!("waiting another {} as asked", roughly(left)));
+        error.retry_after = Some(left);
+        Some(error)
+    }
+}

@@ -1,0 +1,22 @@
+//! Everything that leaves the mirror: HTTP with credentials, redirects and the egress guard; git.
+
+mod client;
+mod credentials;
+pub mod git;
+mod guard;
+mod health;
+mod response;
+mod transport;
+
+pub use client::{CDN_LOOP, Client, RECHECK, Request};
+pub use credentials::{Access, DownloadAuth};
+pub use health::Health;
+pub use response::{Body, Response};
+
+use std::time::Duration;
+
+/// The pause before retry number `attempt`, from 1: doubling from 100 ms, with jitter.
+pub fn backoff(attempt: u32) -> Duration {
+    let full = Duration::from_millis(50 << attempt.clamp(1, 7));
+    full.mul_f64(0.75 + fastrand::f64() / 2.0)
+}

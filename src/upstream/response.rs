@@ -1,0 +1,134 @@
+//! An upstream's answer: its body within limits, and what its status means.
+
+use std::io::Read;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures_util::TryStreamExt;
+use futures_util::stream::BoxStream;
+use http::{HeaderMap, StatusCode, header};
+
+use crate::base::blocking;
+use crate::base::clock::Time;
+use crate::base::error::{Code, Error, Result};
+use crate::base::json::{self, Object};
+use crate::base::secret::Link;
+
+pub type Body = BoxStream<'static, Result<Bytes>>;
+
+const LARGEST_ERROR_BODY: u64 = 16 << 10;
+
+pub struct Response {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// Where the answer came from, after redirects.
+    pub link: Link,
+    pub body: Body,
+}
+
+impl Response {
+    pub fn header(&self, name: impl header::AsHeaderName) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok().map(str::trim)
+    }
+
+    pub fn content_length(&self) -> Option<u64> {
+        self.header(header::CONTENT_LENGTH)?.parse().ok()
+    }
+
+    /// The `Content-Encoding` in lower case, unless it is none.
+    pub fn encoding(&self) -> Option<String> {
+        let encoding = self.header(header::CONTENT_ENCODING)?.to_lowercase();
+        (!matches!(encoding.as_str(), "" | "identity")).then_some(encoding)
+    }
+
+    /// A 404 that means "no such thing". Amazon's firewall blocks regions with a 404 too.
+    pub fn is_absence(&self) -> bool {
+        self.status == StatusCode::NOT_FOUND && !self.headers.contains_key("x-amzn-waf-reason")
+    }
+
+    /// Takes the whole body, decoded. `limit` applies before and after decompression.
+    pub async fn bytes(&mut self, limit: u64) -> Result<Bytes> {
+        let link = self.link.clone();
+        let too_large = move || {
+            Error::upstream(format!(
+                "the answer from {link} is larger than {}; raise `limits.document` if that is right",
+                bytesize::ByteSize(limit)
+            ))
+        };
+        if self.content_length().is_some_and(|length| length > limit) {
+            return Err(too_large());
+        }
+        let mut whole = BytesMut::new();
+        while let Some(chunk) = self.body.try_next().await? {
+            if (whole.len() + chunk.len()) as u64 > limit {
+                return Err(too_large());
+            }
+            whole.extend_from_slice(&chunk);
+        }
+        // Static hosts label plain files as compressed; the magic number decides.
+        if self.encoding().is_none() || !whole.starts_with(&[0x1F, 0x8B]) {
+            return Ok(whole.freeze());
+        }
+        let link = self.link.clone();
+        blocking(move || {
+            let mut plain = Vec::new();
+            let decoder = flate2::read::MultiGzDecoder::new(&whole[..]);
+            (decoder.take(limit.saturating_add(1)).read_to_end(&mut plain)).map_err(|cause| {
+                Error::upstream(format!("{link} sent broken gzip: {cause}")).transient()
+            })?;
+            if plain.len() as u64 > limit { Err(too_large()) } else { Ok(plain.into()) }
+        })
+        .await
+    }
+
+    /// This status as an error.
+    pub(super) fn status_error(&self, now: Time) -> Error {
+        let (link, status) = (&self.link, self.status);
+        let advice = match (self.header("x-amzn-waf-reason"), status.as_u16()) {
+            (Some(reason), _) => format!("; its firewall blocked the request ({reason})"),
+            (None, 401 | 403) => "; check the upstream's `auth` and `auth_hosts`".to_owned(),
+            (None, 407) => "; check the credentials in the proxy's URL".to_owned(),
+            _ => String::new(),
+        };
+        let mut error = Error::upstream(format!("{link} answered {status}{advice}"));
+        error.transient = matches!(status.as_u16(), 408 | 429 | 500 | 502..);
+        if matches!(status.as_u16(), 429 | 503) {
+            error.retry_after = self.header(header::RETRY_AFTER).and_then(|value| {
+                let seconds = value.parse().ok().map(Duration::from_secs);
+                seconds.or_else(|| Some(Time::parse_http(value)?.since(now)))
+            });
+        }
+        error
+    }
+
+    /// Like [`Response::status_error`], but passes on the reason that another plugmirror gave.
+    pub async fn into_error(mut self, now: Time) -> Error {
+        let plain = self.status_error(now);
+        if !self.header("cache-status").is_some_and(|status| status.contains("plugmirror")) {
+            return plain;
+        }
+        let body: Object =
+            (self.bytes(LARGEST_ERROR_BODY).await.and_then(|body| json::parse(&body)))
+                .unwrap_or_default();
+        let code =
+            Code::ALL.into_iter().find(|code| json::string(&body, "error") == Some(code.name()));
+        let (Some(code), Some(message)) = (code, json::string(&body, "message")) else {
+            return plain;
+        };
+        let relayed = matches!(
+            code,
+            Code::Denied
+                | Code::TooYoung
+                | Code::Loop
+                | Code::Verification
+                | Code::Egress
+                | Code::Timeout
+        );
+        let code = if relayed { code } else { Code::Upstream };
+        let mut error =
+            Error::new(code, format!("{} answered {}: {message}", self.link, self.status));
+        error.transient = plain.transient && matches!(code, Code::Upstream | Code::Timeout);
+        error.retry_after = plain.retry_after;
+        error
+    }
+}

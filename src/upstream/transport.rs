@@ -1,0 +1,130 @@
+//! The HTTP clients: one for each reach, and one through the proxy.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper_util::client::proxy::matcher::Matcher;
+use rustls::pki_types::CertificateDer;
+use tokio::sync::OnceCell;
+use url::Url;
+
+use super::guard::Reach;
+use crate::base::blocking;
+use crate::base::error::{Error, Result, causes};
+use crate::base::secret::Secret;
+use crate::config::Egress;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Transport {
+    egress: Egress,
+    proxied_hosts: Matcher,
+    /// Built on first use: reading the system's roots would delay every start.
+    clients: OnceCell<Clients>,
+}
+
+struct Clients {
+    public: reqwest::Client,
+    public_or_private: reqwest::Client,
+    proxied: reqwest::Client,
+    roots: Vec<CertificateDer<'static>>,
+}
+
+impl Transport {
+    pub fn new(egress: &Egress) -> Transport {
+        let url = |proxy: &Option<Secret>| proxy.as_ref().map_or("", Secret::reveal).to_owned();
+        let matcher =
+            Matcher::builder().http(url(&egress.http_proxy)).https(url(&egress.https_proxy));
+        let proxied_hosts = matcher.no(egress.no_proxy.clone()).build();
+        Transport { egress: egress.clone(), proxied_hosts, clients: OnceCell::new() }
+    }
+
+    /// The proxy that a request for `url` goes through.
+    pub fn proxy_for(&self, url: &Url) -> Option<&Secret> {
+        let proxy =
+            if url.scheme() == "http" { &self.egress.http_proxy } else { &self.egress.https_proxy };
+        let proxy = proxy.as_ref()?;
+        let scheme = if url.scheme() == "http" { "http" } else { "https" };
+        // A host that the matcher cannot read must not slip past the proxy.
+        let host = format!("{scheme}://{}/", url.host_str()?).parse();
+        host.map_or(true, |host| self.proxied_hosts.intercept(&host).is_some()).then_some(proxy)
+    }
+
+    async fn clients(&self) -> Result<&Clients> {
+        let build = || {
+            let egress = self.egress.clone();
+            blocking(move || Clients::build(&egress))
+        };
+        self.clients.get_or_try_init(build).await
+    }
+
+    pub async fn client_for(&self, url: &Url, reach: Reach) -> Result<&reqwest::Client> {
+        let clients = self.clients().await?;
+        Ok(match reach {
+            _ if self.proxy_for(url).is_some() => &clients.proxied,
+            Reach::Public => &clients.public,
+            Reach::PublicOrPrivate => &clients.public_or_private,
+        })
+    }
+
+    /// The system's roots and the configured ones.
+    pub async fn roots(&self) -> Result<&[CertificateDer<'static>]> {
+        Ok(&self.clients().await?.roots)
+    }
+}
+
+impl Clients {
+    fn build(egress: &Egress) -> Result<Clients> {
+        let failure = |cause: &(dyn std::error::Error + 'static)| {
+            Error::internal(format!("cannot set up HTTP clients: {}", causes(cause)))
+        };
+        let mut roots = rustls_native_certs::load_native_certs().certs;
+        roots.extend(egress.extra_roots.iter().cloned());
+        let mut trusted = rustls::RootCertStore::empty();
+        trusted.add_parsable_certificates(roots.iter().cloned());
+        let tls = rustls::ClientConfig::builder_with_provider(Arc::new(
+            rustls::crypto::aws_lc_rs::default_provider(),
+        ))
+        .with_safe_default_protocol_versions()
+        .map_err(|cause| failure(&cause))?
+        .with_root_certificates(trusted)
+        .with_no_client_auth();
+        let builder = || {
+            reqwest::Client::builder()
+                .tls_backend_preconfigured(tls.clone())
+                .user_agent(concat!("plugmirror/", env!("CARGO_PKG_VERSION")))
+                // reqwest would carry credentials across redirects, and decode archives.
+                .redirect(reqwest::redirect::Policy::none())
+                .no_gzip()
+                .no_brotli()
+                .no_zstd()
+                .no_deflate()
+                // HTTP/2's flow control would cap a distant download at some 40 MB/s.
+                .http1_only()
+                .connect_timeout(CONNECT_TIMEOUT)
+                .pool_max_idle_per_host(16)
+                .no_proxy()
+        };
+        let mut proxied = builder();
+        if let Some(proxy) = &egress.http_proxy {
+            proxied = proxied.proxy(
+                reqwest::Proxy::http(proxy.reveal())
+                    .map_err(|cause| failure(&cause.without_url()))?,
+            );
+        }
+        if let Some(proxy) = &egress.https_proxy {
+            proxied = proxied.proxy(
+                reqwest::Proxy::https(proxy.reveal())
+                    .map_err(|cause| failure(&cause.without_url()))?,
+            );
+        }
+        let finish =
+            |builder: reqwest::ClientBuilder| builder.build().map_err(|cause| failure(&cause));
+        Ok(Clients {
+            public: finish(builder().dns_resolver(Reach::Public))?,
+            public_or_private: finish(builder().dns_resolver(Reach::PublicOrPrivate))?,
+            proxied: finish(proxied)?,
+            roots,
+        })
+    }
+}

@@ -1,0 +1,78 @@
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Digest, checksums, openpgp};
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::json::{Json, base64_bytes};
+
+/// What vouches for an archive: a checksum file, and the signature and keys if it is signed.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Evidence {
+    #[serde(with = "base64_bytes")]
+    pub checksums: Bytes,
+    /// Binary. Relayed but not checked when there are no keys.
+    #[serde(with = "base64_bytes")]
+    pub signature: Bytes,
+    pub keys: Vec<Key>,
+    /// The primary fingerprints whose signature verified. Empty means unsigned.
+    pub signers: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Key {
+    pub armor: String,
+    /// The other fields of upstream's entry for this key, relayed as they came.
+    pub fields: Json,
+}
+
+impl Evidence {
+    /// A checksum file for an archive that came with none.
+    pub fn unsigned(filename: &str, digest: Digest) -> Evidence {
+        Evidence { checksums: format!("{digest}  {filename}\n").into(), ..Evidence::default() }
+    }
+
+    /// Verifies the signature if there are keys, and fills in `signers`. Blocks.
+    pub fn verified(mut self, subject: &str, now: Time) -> Result<Evidence> {
+        self.signers.clear();
+        if self.keys.is_empty() {
+            return Ok(self);
+        }
+        let keys: Vec<&str> = self.keys.iter().map(|key| key.armor.as_str()).collect();
+        let signers = openpgp::verify(&self.checksums, &self.signature, &keys, now)
+            .map_err(|why| Error::verification(format!("bad signature: {why}")))?;
+        for signer in signers {
+            if signer.expired {
+                tracing::warn!(
+                    subject,
+                    key = signer.fingerprint,
+                    "accepted a signature by an expired key, as the clients do"
+                );
+            }
+            if !self.signers.contains(&signer.fingerprint) {
+                self.signers.push(signer.fingerprint);
+            }
+        }
+        Ok(self)
+    }
+
+    /// The digest that the checksum file gives `filename`, which must equal any `claimed` one.
+    pub fn digest_of(&self, filename: &str, claimed: Option<Digest>) -> Result<Digest> {
+        let listed = checksums::find(&self.checksums, filename).ok_or_else(|| {
+            Error::verification(format!("the checksum file does not list {filename}"))
+        })?;
+        match claimed {
+            Some(claimed) if claimed != listed => Err(Error::verification(format!(
+                "checksum mismatch for {filename}: expected {listed} by the checksum file, but the registry says {claimed}; its publisher may have replaced the release"
+            ))),
+            _ => Ok(listed),
+        }
+    }
+
+    pub fn has_same_keys(&self, other: &Evidence) -> bool {
+        fn parts(key: &Key) -> (&str, &str) {
+            (&key.armor, key.fields.text())
+        }
+        self.keys.iter().map(parts).eq(other.keys.iter().map(parts))
+    }
+}

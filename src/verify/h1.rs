@@ -1,0 +1,63 @@
+//! Terraform's `h1:` hash, which covers a zip's contents instead of its bytes.
+
+use std::io::{self, BufReader, Read, Seek};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::Hasher;
+use crate::archive::{MOST_ENTRIES, expansion_limit};
+
+/// Hashes the zip as Terraform does a download: a directory entry counts as an empty file. Blocks.
+pub fn of_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
+    let mut zip = zip::ZipArchive::new(BufReader::with_capacity(256 << 10, zip))?;
+    if zip.has_duplicate_names() || zip.len() > MOST_ENTRIES {
+        return Err(io::Error::other("the zip repeats a name or has too many entries"));
+    }
+    let mut allowance = expansion_limit(size);
+    let mut entries = Vec::with_capacity(zip.len());
+    for index in 0..zip.len() {
+        let mut entry = zip.by_index(index)?;
+        let name = entry.name_raw().to_vec();
+        if name.contains(&b'\n') {
+            return Err(io::Error::other("a name in the zip holds a line break"));
+        }
+        let mut content = Hasher::default();
+        let mut limited = BufReader::with_capacity(256 << 10, (&mut entry).take(allowance + 1));
+        allowance = allowance
+            .checked_sub(io::copy(&mut limited, &mut content)?)
+            .ok_or_else(|| io::Error::other("the zip expands beyond the limit"))?;
+        entries.push((name, content.finish()));
+    }
+    entries.sort();
+    let mut summary = Hasher::default();
+    for (name, digest) in entries {
+        summary.update(&[format!("{digest}  ").as_bytes(), &name, b"\n"].concat());
+    }
+    Ok(format!("h1:{}", BASE64_STANDARD.encode(summary.finish().as_bytes())))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Cursor, Write};
+
+    use super::*;
+
+    fn hash(entries: &[(&str, &str)]) -> String {
+        let mut zip = zip::ZipWriter::new(Cursor::new(Vec::new()));
+        for (name, content) in entries {
+            zip.start_file(*name, zip::write::SimpleFileOptions::default()).unwrap();
+            zip.write_all(content.as_bytes()).unwrap();
+        }
+        of_zip(zip.finish().unwrap(), 0).unwrap()
+    }
+
+    #[test]
+    fn agrees_with_terraform() {
+        let mut entries = vec![("terraform-provider-demo_v1.0.0", "#!/bin/sh\n"), ("LICENSE", "x")];
+        assert_eq!(hash(&entries), "h1:B4FK64jOBxa65Y8dZ5KLT1/MgecOTtgsAhu/sTxqlK4=");
+        entries.push(("docs/a.md", "a"));
+        assert_eq!(hash(&entries), "h1:nWGj5PpWeFpe0onvOCybwl3q5NEJSQEgzXUeyVyL8t4=");
+        entries.push(("docs/", ""));
+        assert_eq!(hash(&entries), "h1:XP/5rTAgnUDwt5owmewNdGxestTRNf36gEwIfdqW4KQ=");
+    }
+}

@@ -1,0 +1,204 @@
+//! Detached OpenPGP signatures, judged as Terraform judges them.
+//!
+//! Old algorithms (DSA, SHA-1, short RSA) and expired keys pass, because real providers use
+//! them. Revoked keys, expired signatures, MD5 and subkeys not bound for signing do not.
+
+use std::io::Read;
+
+use pgp::armor::{BlockType, Dearmor};
+use pgp::composed::{Deserializable, DetachedSignature, SignedPublicKey, SignedPublicSubKey};
+use pgp::crypto::hash::HashAlgorithm;
+use pgp::packet::{Signature, SignatureType};
+use pgp::types::{KeyDetails, Tag};
+
+use crate::base::clock::Time;
+use crate::base::text;
+
+/// Real answers list one or two of each; the work is their product.
+const MOST_KEYS: usize = 64;
+const MOST_SIGNATURES: usize = 16;
+
+#[derive(Debug)]
+pub struct Signer {
+    /// Of the primary key, which stays the same when its expiry is extended. Upper-case hex.
+    pub fingerprint: String,
+    pub expired: bool,
+}
+
+/// Every key among `armored_keys` that signed `data`, or why none counts. Blocks.
+pub fn verify(
+    data: &[u8],
+    signature: &[u8],
+    armored_keys: &[&str],
+    now: Time,
+) -> Result<Vec<Signer>, String> {
+    let signatures: Vec<Signature> = DetachedSignature::from_bytes_many(signature)
+        .map(|all| all.take(MOST_SIGNATURES).flatten().map(|one| one.signature).collect())
+        .unwrap_or_default();
+    if signatures.is_empty() {
+        return Err("the signature file holds no binary OpenPGP signature".to_owned());
+    }
+    let keys: Vec<SignedPublicKey> = armored_keys
+        .iter()
+        .take(MOST_KEYS)
+        .flat_map(|armor| parse_keys(armor))
+        .take(MOST_KEYS)
+        .collect();
+
+    let (mut signers, mut objection) = (Vec::new(), None);
+    for key in &keys {
+        for signature in &signatures {
+            match judge(key, signature, data, now) {
+                Some(Ok(signer)) => signers.push(signer),
+                Some(Err(why)) => objection = Some(format!("key {}: {why}", fingerprint(key))),
+                None => {}
+            }
+        }
+    }
+    if !signers.is_empty() {
+        return Ok(signers);
+    }
+    Err(objection.unwrap_or_else(|| {
+        let listed: Vec<String> = keys.iter().map(fingerprint).collect();
+        let issuers: Vec<String> = signatures.iter().map(issuer).collect();
+        format!(
+            "expected a signature over the checksum file by one of [{}] ({} listed), but the one by [{}] is not that",
+            listed.join(", "),
+            text::count(armored_keys.len(), "key"),
+            issuers.join(", "),
+        )
+    }))
+}
+
+/// `None` when this key did not make this signature.
+fn judge(
+    key: &SignedPublicKey,
+    signature: &Signature,
+    data: &[u8],
+    now: Time,
+) -> Option<Result<Signer, &'static str>> {
+    let primary = &key.primary_key;
+    let subkey = match signature.verify(primary, data) {
+        Ok(()) => None,
+        Err(_) => Some(key.public_subkeys.iter().find(|s| signature.verify(&s.key, data).is_ok())?),
+    };
+    if key.details.revocation_signatures.iter().any(|r| r.verify_key(primary).is_ok()) {
+        return Some(Err("it is revoked"));
+    }
+    if signature.hash_alg() == Some(HashAlgorithm::Md5) {
+        return Some(Err("the signature uses MD5"));
+    }
+    if has_passed(signature.created(), signature.signature_expiration_time(), now) {
+        return Some(Err("the signature has expired"));
+    }
+    let mut expired = newest_self_signature(key)
+        .is_some_and(|own| has_passed(Some(primary.created_at()), own.key_expiration_time(), now));
+    if let Some(subkey) = subkey {
+        match signing_binding(key, subkey) {
+            Ok(binding) => {
+                expired |=
+                    has_passed(Some(subkey.key.created_at()), binding.key_expiration_time(), now);
+            }
+            Err(why) => return Some(Err(why)),
+        }
+    }
+    Some(Ok(Signer { fingerprint: fingerprint(key), expired }))
+}
+
+/// Without this check anyone could append their own subkey to a trusted primary key.
+fn signing_binding<'a>(
+    key: &SignedPublicKey,
+    subkey: &'a SignedPublicSubKey,
+) -> Result<&'a Signature, &'static str> {
+    let primary = &key.primary_key;
+    let genuine: Vec<&Signature> = (subkey.signatures.iter())
+        .filter(|binding| binding.verify_subkey_binding(primary, &subkey.key).is_ok())
+        .collect();
+    if genuine.iter().any(|one| one.typ() == Some(SignatureType::SubkeyRevocation)) {
+        return Err("its signing subkey is revoked");
+    }
+    let agreed = |back: &Signature| back.verify_primary_key_binding(&subkey.key, primary).is_ok();
+    (genuine.into_iter().max_by_key(|binding| binding.created()))
+        .filter(|binding| binding.key_flags().sign())
+        .filter(|binding| binding.embedded_signature().is_some_and(agreed))
+        .ok_or("the subkey that signed is not bound to it for signing")
+}
+
+fn newest_self_signature(key: &SignedPublicKey) -> Option<&Signature> {
+    let users = key.details.users.iter();
+    users
+        .flat_map(|user| {
+            let own = |s: &&Signature| {
+                s.verify_certification(&key.primary_key, Tag::UserId, &user.id).is_ok()
+            };
+            user.signatures.iter().filter(own)
+        })
+        .max_by_key(|signature| signature.created())
+}
+
+fn has_passed(
+    start: Option<pgp::types::Timestamp>,
+    lifetime: Option<pgp::types::Duration>,
+    now: Time,
+) -> bool {
+    let (Some(start), Some(lifetime)) = (start, lifetime) else { return false };
+    lifetime.as_secs() != 0
+        && i64::from(start.as_secs()) + i64::from(lifetime.as_secs()) < now.seconds()
+}
+
+fn fingerprint(key: &SignedPublicKey) -> String {
+    hex::encode_upper(key.primary_key.fingerprint().as_bytes())
+}
+
+fn issuer(signature: &Signature) -> String {
+    let by_fingerprint =
+        signature.issuer_fingerprint().first().map(|f| hex::encode_upper(f.as_bytes()));
+    let by_id = || signature.issuer_key_id().first().map(hex::encode_upper);
+    by_fingerprint.or_else(by_id).unwrap_or_else(|| "an unnamed key".to_owned())
+}
+
+fn parse_keys(armor: &str) -> Vec<SignedPublicKey> {
+    let Some(binary) = dearmor(armor) else { return Vec::new() };
+    SignedPublicKey::from_bytes_many(&binary[..])
+        .map(|keys| keys.take(MOST_KEYS).flatten().collect())
+        .unwrap_or_default()
+}
+
+/// The 16-digit ID of the first key in `armor`, if there is one. Blocks.
+pub fn key_id(armor: &str) -> Option<String> {
+    parse_keys(armor).first().map(|key| hex::encode_upper(key.primary_key.legacy_key_id()))
+}
+
+/// Published keys have stray spaces, some non-breaking, so lines are trimmed first.
+fn dearmor(armor: &str) -> Option<Vec<u8>> {
+    let mut lines = armor
+        .split('\n')
+        .map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}'));
+    let begin = lines.find(|line| line.starts_with("-----BEGIN PGP"))?;
+    let body: Vec<&str> = lines.filter(|line| !line.is_empty() && !line.contains(':')).collect();
+    let tidy = format!("{begin}\n\n{}\n", body.join("\n"));
+    let mut binary = Vec::new();
+    Dearmor::new(tidy.as_bytes()).read_to_end(&mut binary).ok().map(|_| binary)
+}
+
+/// A signature file in binary form, whichever form it came in.
+pub fn binary_signature(file: &[u8]) -> Vec<u8> {
+    text::decode(file).ok().and_then(|armor| dearmor(&armor)).unwrap_or_else(|| file.to_vec())
+}
+
+/// A binary signature wrapped in armour, its packets untouched.
+pub fn armored_signature(binary: &[u8]) -> Vec<u8> {
+    struct Packets<'a>(&'a [u8]);
+    impl pgp::ser::Serialize for Packets<'_> {
+        fn to_writer<W: std::io::Write>(&self, writer: &mut W) -> pgp::errors::Result<()> {
+            Ok(writer.write_all(self.0)?)
+        }
+        fn write_len(&self) -> usize {
+            self.0.len()
+        }
+    }
+    let mut armor = Vec::new();
+    // Writing to memory cannot fail.
+    pgp::armor::write(&Packets(binary), BlockType::Signature, &mut armor, None, true).ok();
+    armor
+}
