@@ -1,0 +1,34 @@
+//! The mirror's promises, each held against every way to install something.
+
+/// Makes a test of each named function for each [`Eco`](crate::support::Eco).
+macro_rules! for_every_ecosystem {
+    ($($promise:ident),* $(,)?) => {$(
+        mod $promise {
+            use crate::support::Eco;
+            #[tokio::test] async fn provider() { super::$promise(Eco::Provider).await }
+            #[tokio::test] async fn network_mirror() { super::$promise(Eco::NetworkMirror).await }
+            #[tokio::test] async fn module() { super::$promise(Eco::Module).await }
+            #[tokio::test] async fn celerity() { super::$promise(Eco::Celerity).await }
+            #[tokio::test] async fn bluelink() { super::$promise(Eco::Bluelink).await }
+            #[tokio::test] async fn cozy() { super::$promise(Eco::Cozy).await }
+            #[tokio::test] async fn influxdb() { super::$promise(Eco::Influxdb).await }
+        }
+    )*};
+}
+
+mod access;
+mod fills;
+mod hierarchy;
+mod outages;
+mod pins;
+
+use crate::support::registry::Published;
+use crate::support::{Eco, Mirror, Registry};
+
+/// A registry with `demo` 1.0.0, and a cold mirror of it.
+async fn demo(eco: Eco, payload: impl AsRef<[u8]>) -> (Registry, Mirror, Published) {
+    let registry = Registry::start().await;
+    let published = registry.publish(eco, "demo", "1.0.0", payload);
+    let mirror = Mirror::start(&registry.config("")).await;
+    (registry, mirror, published)
+}

@@ -1,0 +1,172 @@
+//! The way out: proxies, private CAs, credentials and concurrency.
+//!
+//! The address guard is tested as pure functions, beside its code.
+
+use futures_util::future::join_all;
+
+use crate::support::git::GitServer;
+use crate::support::origin::Gate;
+use crate::support::pki::Authority;
+use crate::support::proxy::{PASSWORD, Proxy};
+use crate::support::*;
+
+/// An HTTPS origin under a name that only the proxy can resolve.
+async fn behind_proxy(authority: &Authority, name: &str) -> Origin {
+    let mut origin = Origin::listen(Some(authority)).await;
+    origin.url = format!("https://{name}.corp.test");
+    origin
+}
+
+#[tokio::test]
+async fn private_and_system_cas_are_both_trusted_through_the_proxy() {
+    let (private, system) = (Authority::new("private"), Authority::new("system"));
+    let registry = Registry::on(
+        behind_proxy(&private, "registry").await,
+        behind_proxy(&system, "files").await,
+    );
+    let git = GitServer::on(behind_proxy(&private, "git").await);
+    registry.publish(Eco::Provider, "demo", "1.0.0", "one");
+    git.commit("demo", "v1", &[("payload", "two")]);
+    registry.publish_module("demo", "1.0.0", &format!("git::{}?ref=v1", git.url("demo")));
+    let routes = [
+        ("registry.corp.test:443", registry.api.address),
+        ("files.corp.test:443", registry.files.address),
+        ("git.corp.test:443", git.origin.address),
+    ];
+    let proxy = Proxy::start(&routes).await;
+
+    let cli = Cli::new(&registry.config(""));
+    let cli = cli
+        .with("SSL_CERT_FILE", cli.write("system.pem", system.pem()))
+        .with("https_proxy", &proxy.url);
+    let serving = cli.serve().await;
+    let refusal = serving.client.versions(Eco::Provider, "demo").await.unwrap_err();
+    refusal.assert_error(502, "upstream_failed", "TLS to https://registry.corp.test/.well-known/terraform.json through the proxy failed: invalid peer certificate: UnknownIssuer");
+    assert!(!(serving.stop().await + &refusal.text()).contains(PASSWORD));
+
+    cli.write("private.pem", &untidy(&private.pem())[3]);
+    cli.configure(&format!("egress: {{ca_files: [private.pem]}}\n{}", registry.config("")));
+    let serving = cli.serve().await;
+    assert_eq!(serving.client.install(Eco::Provider, "demo", "1.0.0").await.unwrap(), b"one");
+    assert_eq!(serving.client.install(Eco::Module, "demo", "1.0.0").await.unwrap(), b"two");
+    assert!(routes.iter().all(|(host, _)| proxy.seen().contains(&format!("CONNECT {host}"))));
+}
+
+#[tokio::test]
+async fn the_configured_proxy_is_used_except_for_no_proxy() {
+    let mut registry = Registry::start().await;
+    registry.files.url = registry.files.url.replace("127.0.0.1", "localhost");
+    registry.publish(Eco::Cozy, "demo", "1.0.0", "one");
+    let api = registry.api.address.to_string();
+    let proxy = Proxy::start(&[(&api, registry.api.address)]).await;
+    let through = |url: &str| {
+        format!("egress: {{proxy: '{url}', no_proxy: [localhost]}}\n{}", registry.config(""))
+    };
+    let mirror = Mirror::start(&through(&proxy.url.replace(PASSWORD, "wrong"))).await;
+    mirror.versions(Eco::Cozy, "demo").await.unwrap_err().assert_error(
+        502,
+        "upstream_failed",
+        "credentials in the proxy's URL",
+    );
+
+    mirror.reload_with(&through(&proxy.url)).await;
+    assert_eq!(mirror.install(Eco::Cozy, "demo", "1.0.0").await.unwrap(), b"one");
+    assert_eq!(proxy.seen(), [format!("GET {api}")]);
+}
+
+#[tokio::test]
+async fn a_public_upstream_cannot_lead_to_a_private_address_or_down_to_http() {
+    let authority = Authority::new("private");
+    let registry = Registry::on(
+        behind_proxy(&authority, "registry").await,
+        Origin::listen(Some(&authority)).await,
+    );
+    let (git, plain) =
+        (GitServer::on(Origin::listen(Some(&authority)).await), Origin::start().await);
+    registry.publish(Eco::Cozy, "literal", "1.0.0", "one");
+    registry.publish_module("demo", "1.0.0", &format!("git::{}", git.url("demo")));
+    registry.api.set("/registry/downgrade/1.0.0", Script::redirect(&plain.url));
+    let proxy = Proxy::start(&[("registry.corp.test:443", registry.api.address)]).await;
+    let ca = Cli::new("contexts: {}");
+    let egress = format!(
+        "egress: {{proxy: '{}', no_proxy: [127.0.0.1], ca_files: ['{}']}}\n",
+        proxy.url,
+        ca.write("ca.pem", authority.pem()).display()
+    );
+
+    let mirror = Mirror::start(&(egress.clone() + &registry.config(""))).await;
+    mirror.install(Eco::Cozy, "literal", "1.0.0").await.unwrap_err().assert_error(
+        502,
+        "egress_refused",
+        "127.0.0.1 is a private address",
+    );
+    mirror.install(Eco::Module, "demo", "1.0.0").await.unwrap_err().assert_error(
+        502,
+        "egress_refused",
+        "127.0.0.1 is a private address",
+    );
+    mirror.install(Eco::Cozy, "downgrade", "1.0.0").await.unwrap_err().assert_error(
+        502,
+        "egress_refused",
+        "from https to http",
+    );
+    assert_eq!(registry.files.connections() + git.origin.connections() + plain.connections(), 0);
+
+    mirror.reload_with(&(egress + &registry.config("download_hosts: [127.0.0.1]"))).await;
+    assert_eq!(mirror.install(Eco::Cozy, "literal", "1.0.0").await.unwrap(), b"one");
+}
+
+#[tokio::test]
+async fn each_kind_of_credential_is_sent_and_a_secret_file_is_read_again() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Cozy, "demo", "1.0.0", "one");
+    for (auth, header, values) in [
+        ("{bearer: {file: secret}}", "authorization", ["Bearer first", "Bearer second"]),
+        (
+            "{basic: {username: u, password: {file: secret}}}",
+            "authorization",
+            ["Basic dTpmaXJzdA==", "Basic dTpzZWNvbmQ="],
+        ),
+        (
+            "{header: {name: Private-Token, value: {file: secret}}}",
+            "private-token",
+            ["first", "second"],
+        ),
+    ] {
+        let cli = Cli::new(&registry.config(&format!("auth: {auth}")));
+        cli.write("secret", &untidy("first\n")[1]);
+        let mirror = Mirror::over(cli, plugmirror::Clock::default()).await;
+        for expected in values {
+            mirror.versions(Eco::Cozy, "demo").await.unwrap();
+            assert_eq!(registry.api.asked().pop().unwrap().header(header), Some(expected));
+            mirror.cli.write("secret", "second");
+            mirror.advance(PAST_TTL);
+        }
+    }
+}
+
+#[tokio::test]
+async fn requests_to_an_upstream_are_bounded_and_downloads_do_not_starve_documents() {
+    let (registry, gate) = (Registry::start().await, Gate::new());
+    let names: Vec<String> = (0..6).map(|number| format!("app-{number}")).collect();
+    for name in &names {
+        registry.files.edit(&registry.publish(Eco::Cozy, name, "1.0.0", name).path, |script| {
+            script.hold = Some(gate.clone())
+        });
+    }
+    let mirror = Mirror::start(&registry.config("concurrency: 2")).await;
+    let meanwhile = async {
+        eventually("all six are waiting", async || {
+            mirror.metric("fills_active", "").await == 6.0 && registry.files.asked().len() >= 2
+        })
+        .await;
+        assert_eq!(mirror.versions(Eco::Cozy, "app-0").await.unwrap(), ["1.0.0"]);
+        assert_eq!(registry.files.asked().len(), 2);
+        gate.cancel();
+    };
+    let (installed, ()) = tokio::join!(
+        join_all(names.iter().map(|name| mirror.install(Eco::Cozy, name, "1.0.0"))),
+        meanwhile
+    );
+    assert!(installed.iter().all(Result::is_ok));
+}

@@ -1,0 +1,100 @@
+//! The pages and the metrics. `interop` looks at them with a browser and with Prometheus.
+
+use crate::support::origin::Gate;
+use crate::support::*;
+
+#[tokio::test]
+async fn the_set_up_page_is_this_contexts() {
+    let registry = Registry::start().await;
+    let mirror = Mirror::start(&format!(
+        "contexts: {{team: {{terraform: [{}]}}}}",
+        registry.upstream(Eco::Provider, "")
+    ))
+    .await;
+    let page = mirror.context("team").get("/").await;
+    assert_has(page.text(), format!("{}/c/team/terraform/providers/{HOST}/", mirror.base));
+    assert_has(page.text(), "This context has no cozy upstream.");
+    assert_has(page.header("content-security-policy"), "default-src 'none'");
+    assert!(!mirror.get("/").await.text().contains(HOST));
+}
+
+#[tokio::test]
+async fn the_status_page_shows_health_fills_inventory_and_refusals() {
+    let (registry, gate) = (Registry::start().await, Gate::new());
+    let mirror = Mirror::start(&registry.config("name: '<corp>'")).await;
+    for patch in 0..27 {
+        registry.publish(Eco::Cozy, "demo", &format!("1.0.{patch}"), patch.to_string());
+        mirror.install(Eco::Cozy, "demo", &format!("1.0.{patch}")).await.unwrap();
+    }
+    let digest = sha256(registry.publish(Eco::Provider, "signed", "1.0.0", "one").archive);
+    mirror.install(Eco::Provider, "signed", "1.0.0").await.unwrap();
+    registry
+        .files
+        .edit(&registry.publish(Eco::Cozy, "slow", "1.0.0", noise(1, 200_000)).path, |script| {
+            script.pause = Some((100_000, gate.clone()))
+        });
+    mirror.head(&mirror.locate(Eco::Cozy, "slow", "1.0.0").await.unwrap().url).await;
+    registry
+        .api
+        .outage(Some(Script::status(404).header("x-amzn-waf-reason", "<script>alert(1)</script>")));
+    mirror.get("/influxdb/index.json").await;
+
+    let page = async |query: &str| mirror.admin.get(&format!("/{query}")).await.text();
+    let first = page("").await;
+    for expected in [
+        "hit ratio",
+        "&lt;corp&gt;",
+        ">failing<",
+        ">up<",
+        "cozy:slow@1.0.0",
+        "<progress",
+        "upstream_failed",
+        "&lt;script&gt;",
+        &digest,
+        &registry.key.fingerprint(),
+        "28 files, page 1 of 2",
+    ] {
+        assert_has(&first, expected);
+    }
+    assert!(
+        !first.contains("<script>alert")
+            && !first.contains("@1.0.26")
+            && page("?page=9").await.contains("@1.0.26")
+    );
+    assert_has(page("?q=COZY+1.0.2").await, "8 files, page 1 of 1");
+    assert!(!page("?q=%22%3E%3Cb%3E").await.contains("\"><b>"));
+}
+
+#[tokio::test]
+async fn every_series_exists_from_the_start_and_requests_add_none() {
+    let registry = Registry::start().await;
+    let mirror = Mirror::start(&registry.config("")).await;
+    let series = async || {
+        mirror
+            .admin
+            .get("/metrics")
+            .await
+            .text()
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .map(|line| line.rsplit_once(' ').unwrap().0.to_owned())
+            .collect::<Vec<_>>()
+    };
+    let at_start = series().await;
+    let archive = registry.publish(Eco::Cozy, "demo", "1.0.0", noise(1, 100_000)).archive;
+    for name in ["demo", "demo", "absent", "Malformed"] {
+        mirror.install(Eco::Cozy, name, "1.0.0").await.ok();
+    }
+    assert!(
+        series().await == at_start && at_start.iter().all(|name| name.starts_with("plugmirror_"))
+    );
+    for (name, label, expected) in [
+        ("served_bytes_total", r#"source="cache",type="file""#, archive.len() as f64),
+        ("served_bytes_total", r#"source="upstream",type="file""#, archive.len() as f64),
+        ("requests_total", r#"ecosystem="cozy",status="4xx""#, 2.0),
+        ("refusals_total", "malformed", 1.0),
+        ("fills_total", "ok", 1.0),
+    ] {
+        assert_eq!(mirror.metric(name, label).await, expected, "{name} {label}");
+    }
+}

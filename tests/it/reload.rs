@@ -1,0 +1,111 @@
+//! Changing the configuration under a running server.
+
+use std::time::Duration;
+
+use http::Method;
+
+use crate::support::origin::Gate;
+use crate::support::pki::Authority;
+use crate::support::*;
+
+/// Moves the clock until the watcher has looked often enough.
+async fn until(mirror: &Mirror, what: &str, holds: impl AsyncFn() -> bool) {
+    eventually(what, async || {
+        mirror.advance(Duration::from_millis(500));
+        holds().await
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_changed_file_takes_effect_and_a_bad_one_does_not() {
+    let cli = Cli::new("contexts: {}\nauth: {tokens: [{name: ci, token: {file: token}}]}");
+    cli.write("token", "first");
+    let mirror = Mirror::over(cli, plugmirror::Clock::default()).await;
+    mirror.cli.write("token", "second");
+    until(&mirror, "the new token works", async || {
+        mirror.bearer("second").get("/").await.status == 200
+    })
+    .await;
+    assert_eq!(mirror.bearer("first").get("/").await.status, 401);
+
+    for (count, (bad, reason)) in
+        [("contexts: {}\nauht: {}", "line 2: unknown key `auht`"), ("", "the file is empty")]
+            .into_iter()
+            .enumerate()
+    {
+        mirror.cli.write("config.yaml", bad);
+        until(&mirror, "the mistake is counted", async || {
+            mirror.metric("reloads_total", "failed").await > count as f64
+        })
+        .await;
+        assert!(
+            logs()
+                .lines()
+                .any(|line| line.contains("the old one stays in force") && line.contains(reason))
+        );
+        assert_eq!(
+            (
+                mirror.get("/").await.status,
+                mirror.bearer("second").get("/").await.status,
+                mirror.metric("config_valid", "").await
+            ),
+            (401, 200, 0.0)
+        );
+    }
+    mirror.cli.configure("contexts: {team: }\nlisten: {http: '127.0.0.1:1'}");
+    until(&mirror, "the mended file applies", async || mirror.get("/c/team").await.status == 200)
+        .await;
+    assert!(
+        logs().lines().any(|line| line.contains("only after a restart") && line.contains("listen"))
+    );
+}
+
+#[tokio::test]
+async fn a_new_certificate_is_served_and_no_connection_is_dropped() {
+    let (registry, gate, old, new) =
+        (Registry::start().await, Gate::new(), Authority::new("old"), Authority::new("new"));
+    let published = registry.publish(Eco::Provider, "demo", "1.0.0", noise(1, 500_000));
+    registry.files.edit(&published.path, |script| script.pause = Some((300_000, gate.clone())));
+    let cli = Cli::new(&format!(
+        "listen: {{https: '127.0.0.1:0', admin: '127.0.0.1:0'}}\ntls: {{cert: tls.crt, key: tls.key}}\n{}",
+        registry.config("")
+    ));
+    let install = |(certificate, key): (String, String)| {
+        (cli.write("tls.crt", certificate), cli.write("tls.key", key))
+    };
+    install(old.issue());
+    let mirror = Mirror::over(cli.clone(), plugmirror::Clock::default()).await;
+    let trusting = |authority: &Authority| {
+        Client::trusting(
+            &format!("https://{}", mirror.server().https_address().unwrap()),
+            &authority.pem(),
+        )
+    };
+    let url = trusting(&old).locate(Eco::Provider, "demo", "1.0.0").await.unwrap().url;
+    let under_way = trusting(&old).request(Method::GET, &url).send().await.unwrap();
+
+    install(new.issue());
+    until(&mirror, "the new certificate is served", async || {
+        trusting(&new).get("/").await.status == 200
+    })
+    .await;
+    let joining = trusting(&new).request(Method::GET, &url).send().await.unwrap();
+    gate.cancel();
+    assert!(
+        under_way.bytes().await.unwrap() == published.archive
+            && joining.bytes().await.unwrap() == published.archive
+    );
+    assert_eq!(registry.files.hits(&published.path), 1);
+    assert!(mirror.metric("certificate_expiry_timestamp_seconds", "").await > 2e9);
+}
+
+#[tokio::test]
+async fn sighup_reloads() {
+    let cli = Cli::new("contexts: {}");
+    let serving = cli.serve().await;
+    process::signal(&serving.child, rustix::process::Signal::HUP);
+    eventually("it has reloaded", async || serving.log().contains("reloaded the configuration"))
+        .await;
+    assert_eq!(serving.client.get("/").await.status, 200);
+}

@@ -1,0 +1,100 @@
+//! An S3 server in this process, which can be made to fail.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use hyper::service::Service;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Fault {
+    #[default]
+    None,
+    HangsUp,
+    NeverAnswers,
+    RefusesParts,
+}
+
+#[derive(Default)]
+struct State {
+    fault: Fault,
+    requests: Vec<String>,
+}
+
+pub struct S3 {
+    endpoint: String,
+    root: tempfile::TempDir,
+    state: Arc<Mutex<State>>,
+}
+
+pub const SECRET_KEY: &str = "test-secret-key";
+
+impl S3 {
+    pub async fn start() -> S3 {
+        let root = tempfile::tempdir().unwrap();
+        std::fs::create_dir(root.path().join("bucket")).unwrap();
+        let mut service =
+            s3s::service::S3ServiceBuilder::new(s3s_fs::FileSystem::new(root.path()).unwrap());
+        service.set_auth(s3s::auth::SimpleAuth::from_single("test-key-id", SECRET_KEY));
+        let (service, listener) =
+            (service.build(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let s3 = S3 {
+            endpoint: format!("http://{}", listener.local_addr().unwrap()),
+            root,
+            state: Arc::default(),
+        };
+        // s3s-fs checks and writes in two steps. Taking turns makes that atomic, as it is on S3.
+        let (state, turn) = (Arc::clone(&s3.state), Arc::new(tokio::sync::Mutex::new(())));
+        let answer = move |request: http::Request<hyper::body::Incoming>| {
+            let (service, state, turn) = (service.clone(), Arc::clone(&state), Arc::clone(&turn));
+            async move {
+                let line = format!("{} {}", request.method(), request.uri());
+                state.lock().requests.push(line.clone());
+                let fault = state.lock().fault;
+                match fault {
+                    Fault::NeverAnswers => std::future::pending().await,
+                    Fault::HangsUp => return Err("scripted"),
+                    Fault::RefusesParts if line.contains("partNumber=2") => return Err("scripted"),
+                    _ => {}
+                }
+                let _turn = turn.lock().await;
+                Service::call(&service, request).await.map_err(|_| "s3s failed")
+            }
+        };
+        tokio::spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                stream.set_nodelay(true).ok();
+                let http = hyper::server::conn::http1::Builder::new();
+                tokio::spawn(http.serve_connection(
+                    TokioIo::new(stream),
+                    hyper::service::service_fn(answer.clone()),
+                ));
+            }
+        });
+        s3
+    }
+
+    /// The `store` block. `more` is further keys of it.
+    pub fn config(&self, more: &str) -> String {
+        let options = format!(
+            "endpoint: '{}', region: test, access_key_id: test-key-id, secret_access_key: {SECRET_KEY}",
+            self.endpoint
+        );
+        format!("store: {{url: 's3://bucket/mirror', options: {{{options}}}, {more}}}\n")
+    }
+
+    pub fn fail(&self, fault: Fault) {
+        self.state.lock().fault = fault;
+    }
+
+    /// `METHOD URI` of each request since the last call.
+    pub fn take_requests(&self) -> Vec<String> {
+        std::mem::take(&mut self.state.lock().requests)
+    }
+
+    pub fn stored(&self, area: &str) -> Vec<PathBuf> {
+        super::files_under(&self.root.path().join("bucket/mirror").join(area))
+    }
+}
