@@ -202,3 +202,29 @@ pub fn armored_signature(binary: &[u8]) -> Vec<u8> {
     pgp::armor::write(&Packets(binary), BlockType::Signature, &mut armor, None, true).ok();
     armor
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Their owners' signatures over their own keys are the only real ones to hand for these
+    /// algorithms: DSA-1024, SHA-1, Ed25519, and a signing subkey.
+    #[test]
+    #[ignore = "run by tests/interop.sh"]
+    fn real_community_keys_verify_their_own_signatures() {
+        let data = crate::config::Environment::capture().path("PLUGMIRROR_TEST_DATA").unwrap();
+        let (mut keys, mut signing_subkeys) = (0, 0);
+        for file in std::fs::read_dir(data.join("terraform/community-keys")).unwrap() {
+            let path = file.unwrap().path();
+            let key = parse_keys(&std::fs::read_to_string(&path).unwrap()).remove(0);
+            assert!(newest_self_signature(&key).is_some(), "{}", path.display());
+            signing_subkeys += key
+                .public_subkeys
+                .iter()
+                .filter(|subkey| signing_binding(&key, subkey).is_ok())
+                .count();
+            keys += 1;
+        }
+        assert!(keys == 12 && signing_subkeys >= 2);
+    }
+}

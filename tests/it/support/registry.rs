@@ -422,3 +422,16 @@ fn cozy_app(slug: &str, versions: &[(String, Value)]) -> Value {
         "latest_version": versions.iter().rfind(|(version, _)| !version.contains('-')).map(|(_, entry)| entry),
     })
 }
+
+/// The version entries that OpenTofu's registry would serve for one of its metadata files.
+pub fn wire_versions(metadata: &Value) -> Vec<Value> {
+    let entry = |version: &Value| {
+        let platforms = version["targets"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(|target| json!({"os": target["os"], "arch": target["arch"]}));
+        json!({"version": version["version"], "protocols": version["protocols"], "platforms": platforms.collect::<Vec<_>>()})
+    };
+    metadata["versions"].as_array().unwrap().iter().map(entry).collect()
+}

@@ -24,7 +24,7 @@ struct State {
 }
 
 pub struct S3 {
-    endpoint: String,
+    pub endpoint: String,
     root: tempfile::TempDir,
     state: Arc<Mutex<State>>,
 }

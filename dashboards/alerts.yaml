@@ -1,0 +1,54 @@
+groups:
+  - name: plugmirror
+    rules:
+      - alert: PlugmirrorDown
+        expr: up{job="plugmirror"} == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "A replica does not answer its scrape."}
+      - alert: PlugmirrorFailingRequests
+        expr: |
+          sum by (job) (rate(plugmirror_requests_total{status="5xx"}[10m]))
+            / sum by (job) (rate(plugmirror_requests_total[10m])) > 0.05
+        for: 10m
+        labels: {severity: critical}
+        annotations: {summary: "Over 5% of requests fail. The status page has the reasons."}
+      - alert: PlugmirrorVerificationFailed
+        expr: sum by (job, upstream) (increase(plugmirror_verification_failures_total[15m])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "A download failed its digest or signature, and was refused."}
+      - alert: PlugmirrorRerelease
+        expr: sum by (job, upstream) (increase(plugmirror_rereleases_total[6h])) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Upstream changed a held version. Find out why before you purge it."}
+      - alert: PlugmirrorUpstreamDown
+        # One failure on a quiet upstream leaves the gauge at 0, so it must also be failing now.
+        expr: |
+          max by (job, upstream) (plugmirror_upstream_up) == 0
+            and sum by (job, upstream) (increase(plugmirror_upstream_requests_total{outcome="failed"}[10m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "An upstream is failing, so only what is held can be served."}
+      - alert: PlugmirrorBucketUnreachable
+        expr: plugmirror_store_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "A replica cannot reach its bucket, or enforce pins that it has not read."}
+      - alert: PlugmirrorStoreErrors
+        expr: increase(plugmirror_store_errors_total[15m]) > 0 and plugmirror_store_up == 1
+        labels: {severity: warning}
+        annotations: {summary: "The store failed or was damaged. Check the disk, and run plugmirror verify."}
+      - alert: PlugmirrorStoreOverCap
+        expr: plugmirror_store_size_bytes > (plugmirror_store_max_size_bytes > 0)
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "Prefetched or imported files keep the store above store.max_size."}
+      - alert: PlugmirrorCertificateExpiring
+        expr: (plugmirror_certificate_expiry_timestamp_seconds > 0) - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations: {summary: "The HTTPS certificate expires within 14 days."}
+      - alert: PlugmirrorBadConfiguration
+        expr: plugmirror_config_valid == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The configuration file is bad. The old one is in force, but a restart would fail."}

@@ -1,0 +1,22 @@
+{{- $config := deepCopy .Values.config }}
+{{- $hasBucket := regexMatch "^(s3|gs|az)://" (dig "store" "url" "" $config) }}
+{{- if and (include "plugmirror.isReplicated" .) (not $hasBucket) }}
+{{- fail "replicas share their pins and link key through a bucket: set config.store.url, or run one replica" }}
+{{- end }}
+{{- if and (not $hasBucket) (not .Values.data.existingClaim) }}
+{{- /* Kubernetes evicts a pod that outgrows data.sizeLimit. */}}
+{{- $config = merge $config (dict "store" (dict "max_size" "10GiB")) }}
+{{- end }}
+{{- $listen := dict "http" ":8080" "admin" ":9090" }}
+{{- if .Values.tlsSecret }}
+{{- $_ := set $listen "https" ":8443" }}
+{{- $_ := set $config "tls" (dict "cert" "../tls/tls.crt" "key" "../tls/tls.key") }}
+{{- end }}
+{{- $_ := set $config "listen" $listen }}
+{{- $_ := set $config "data_dir" "/var/lib/plugmirror" }}
+apiVersion: v1
+kind: ConfigMap
+metadata: {{- include "plugmirror.metadata" . | nindent 2 }}
+data:
+  plugmirror.yaml: |
+    {{- toYaml $config | nindent 4 }}
