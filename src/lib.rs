@@ -13,7 +13,7 @@
 //! ```
 
 #![cfg_attr(
-    not(test),
+    not(any(test, fuzzing)),
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::string_slice)
 )]
 
@@ -22,6 +22,8 @@ mod base;
 mod cli;
 mod config;
 mod mirror;
+#[cfg(any(test, fuzzing))]
+pub mod properties;
 mod protocols;
 mod server;
 mod store;

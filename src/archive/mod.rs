@@ -6,10 +6,12 @@
 mod tar_reader;
 mod tree;
 mod unpack;
+mod zip_reader;
 
 pub use tar_reader::TarReader;
 pub use tree::Tree;
 pub use unpack::{read_files, unpack};
+pub use zip_reader::open_zip;
 
 pub const MOST_ENTRIES: usize = 200_000;
 

@@ -1,10 +1,10 @@
 use std::fs::File;
-use std::io::{self, BufReader, Read, Seek};
+use std::io::{self, Read, Seek};
 use std::os::unix::fs::FileExt;
 
 use tar::EntryType;
 
-use super::{MOST_ENTRIES, TarReader, Tree};
+use super::{MOST_ENTRIES, TarReader, Tree, open_zip};
 
 /// Adds the files of a zip or a tar (plain, gzip, bzip2 or xz) to `tree`.
 ///
@@ -33,6 +33,10 @@ pub fn unpack(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
             }
             EntryType::Symlink => tree.add_symlink(&path, &target[..])?,
             EntryType::Link => tree.add_hard_link(&path, &utf8(&target)?)?,
+            // Reading a sparse entry makes zeros out of nothing, so only a small one is passed over.
+            _ if entry.size() > 1 << 20 => {
+                return Err(io::Error::other(format!("`{path}` is no file, yet has contents")));
+            }
             _ => drop(io::copy(&mut entry, &mut io::sink())?),
         }
     }
@@ -40,7 +44,7 @@ pub fn unpack(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
 }
 
 fn unpack_zip(archive: &File, tree: &mut Tree) -> io::Result<()> {
-    let mut zip = zip::ZipArchive::new(BufReader::new(archive))?;
+    let mut zip = open_zip(archive)?;
     for index in 0..zip.len() {
         let entry = zip.by_index(index)?;
         // Windows' own zip tools write backslashes.

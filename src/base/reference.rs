@@ -149,6 +149,13 @@ impl Reference {
         }
         let scope = match scope {
             Some(glob) if glob.contains(['*', '?']) => Some(glob.to_lowercase()),
+            Some(word)
+                if kind == Kind::Provider
+                    && !word.contains(['.', ':'])
+                    && ![ANY_HOST, "localhost"].contains(&word) =>
+            {
+                return Err(format!("{}; if it is a module, write module:{text}", misshapen()));
+            }
             Some(host) => Some(normal_host(host).ok_or_else(misshapen)?),
             None => None,
         };

@@ -136,7 +136,12 @@ fn describe_upstream(upstream: &Upstream) -> Object {
             ),
         ),
         ("auth_hosts", globs(&upstream.auth_hosts)),
-        ("download_hosts", globs(&upstream.download_hosts)),
+        (
+            "download_hosts",
+            upstream.download_hosts.as_ref().map_or(Value::Null, |hosts| {
+                if hosts.0.is_empty() { "none".into() } else { globs(hosts) }
+            }),
+        ),
         ("owns", references(&upstream.owns)),
         ("on_error", json!(upstream.next_on_error.then_some("next"))),
         ("on_change", json!(upstream.accepts_changes.then_some("accept"))),

@@ -59,6 +59,11 @@ pub async fn run(Arguments { kind, url }: Arguments, setting: Setting) -> Exit {
             _ => base += &format!("/c/{context}"),
         }
     }
+    if kind == Client::TerraformMirror && !base.starts_with("https://") {
+        output::note(
+            "warning: Terraform accepts only an https URL for a network mirror; `client-config terraform` works over http",
+        );
+    }
     // This may run on a laptop, with the configuration of a server whose store is out of reach.
     let scratch = tempfile::tempdir().map_err(|cause| {
         crate::base::error::Error::store(format!("cannot make a temporary folder: {cause}"))

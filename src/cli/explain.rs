@@ -1,12 +1,14 @@
 use clap::Args;
 use serde_json::json;
 
-use super::prefetch::{choose, name_of};
+use super::prefetch::{Targets, choose, name_of};
 use super::{Exit, Failure, Format, Setting, exit, ls, output};
 use crate::base::clock::roughly;
+use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::version::Constraint;
-use crate::mirror::{Step, inventory};
+use crate::mirror::{File, Lookup, Step, inventory};
+use crate::protocols::{packages, parse_platform};
 
 /// Show how a name resolves, upstream by upstream, and why
 #[derive(Args)]
@@ -19,11 +21,29 @@ It asks upstreams as a client's request would, and downloads no archive. Exits 1
 pub struct Arguments {
     #[arg(value_name = "REF")]
     reference: Reference,
+    /// The platform to check a provider or Bluelink plugin for [default: this machine's]
+    #[arg(long, value_name = "OS_ARCH", value_parser = parse_platform)]
+    platform: Option<String>,
     #[command(flatten)]
     format: Format,
 }
 
-pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -> Exit {
+/// Checks all that a download would, short of the archive's own bytes.
+async fn servable(lookup: &Lookup, file: File) -> Result<File> {
+    let described = lookup.describe(&file).await?;
+    match described.pin {
+        Some(pin) if !lookup.has_file(&pin).await? => match described.current {
+            Some(offer) if pin.contradiction(&offer).is_none() => Ok(file),
+            Some(_) => Err(Error::verification(format!(
+                "{file} was evicted, and upstream now offers other bytes; see `plugmirror purge`"
+            ))),
+            None => Err(lookup.absent(&file, "it was evicted, and upstream does not offer it now")),
+        },
+        _ => Ok(file),
+    }
+}
+
+pub async fn run(Arguments { reference, platform, format }: Arguments, setting: Setting) -> Exit {
     let name = name_of(&reference).map_err(|error| Failure::Usage(error.to_string()))?;
     let lookup = setting.open().await?;
     let withheld =
@@ -33,9 +53,17 @@ pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -
         .filter(|(version, _)| reference.versions.covers(version))
         .map(|(_, why)| why.to_string())
         .collect();
-    let resolved = choose(&lookup, &reference).await;
-
+    let chosen = choose(&lookup, &reference).await;
     let mut steps = lookup.steps();
+    let variant = if packages(reference.kind).has_platforms {
+        platform.unwrap_or_else(Targets::here)
+    } else {
+        String::new()
+    };
+    let resolved = async { servable(&lookup, chosen?.file(&variant)).await }.await;
+    let rereleases: Vec<String> =
+        lookup.mirror.shared.rereleases.recent().into_iter().map(|event| event.reason).collect();
+
     for upstream in lookup.context.upstreams(name.kind().ecosystem()) {
         if steps.iter().all(|step| step.upstream != upstream.name) {
             let answer = if name.at(upstream).is_empty() {
@@ -72,11 +100,7 @@ pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -
         _ => "some versions are held back".to_owned(),
     };
     let result = match &resolved {
-        Ok(release) => format!(
-            "resolves to {} from {}",
-            release.file("").reference(),
-            release.package.upstream.name
-        ),
+        Ok(file) => format!("resolves to {file} from {}", file.package.upstream.name),
         Err(error) => format!("{} {}: {error}", error.code.status().as_u16(), error.code.name()),
     };
 
@@ -89,8 +113,9 @@ pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -
             "upstreams": steps.iter().map(step).collect::<Vec<_>>(),
             "policy": policy,
             "withheld": withheld,
+            "rereleases": rereleases,
             "held": held,
-            "version": resolved.as_ref().ok().map(|release| &release.listed.version),
+            "version": resolved.as_ref().ok().map(|file| &file.listed.version),
             "error": resolved.as_ref().err().map(|error| error.code.name()),
             "result": result,
         }));
@@ -110,6 +135,7 @@ pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -
     output::print("\n");
     output::line(format!("Policy: {policy}"));
     withheld.iter().for_each(|reason| output::line(format!("  {reason}")));
+    rereleases.iter().for_each(|reason| output::line(format!("Re-release: {reason}")));
     if held.is_empty() {
         output::line("Held: nothing");
     } else {

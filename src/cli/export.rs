@@ -42,10 +42,16 @@ pub async fn run(
                 .to_owned(),
         ));
     }
-    setting.config.offline = true;
+    (setting.config.offline, setting.config.client_platforms) = (true, targets.platforms.clone());
     let in_context = setting.named_context.is_some();
     let lookup = setting.open().await?;
-    let (names, failures) = select(&lookup, &targets, in_context).await?;
+    let (names, mut failures) = select(&lookup, &targets, in_context).await?;
+    if names.is_empty() && failures.is_empty() {
+        failures.push(format!(
+            "there is nothing to export from the store at {}",
+            lookup.config().store.place
+        ));
+    }
     let mut summary = match failures.is_empty() {
         true if to_stdout => {
             finish(
@@ -131,7 +137,11 @@ async fn select(
         names.extend(matched);
     }
     let plan = Planner::new(lookup, Mode::Survey, targets).run(to_plan).await;
-    failures.extend(plan.failures.iter().map(|failure| failure.error.clone()));
+    failures.extend(
+        plan.failures
+            .iter()
+            .map(|failure| failure.error.replace(", and the mirror is offline", "")),
+    );
     names.extend(plan.files.into_iter().map(|file| file.name));
     Ok((names, failures))
 }
@@ -171,7 +181,7 @@ async fn to_file(lookup: &Lookup, names: Vec<PinName>, path: PathBuf) -> Result<
         .prefix(".plugmirror-export-")
         .permissions(std::fs::Permissions::from_mode(0o644))
         .tempfile_in(folder);
-    let staged = staged.map_err(|cause| cannot_write(&cause.kind()).about(path.display()))?;
+    let staged = staged.map_err(|cause| cannot_write(&cause))?;
     let written =
         bundle::export(&lookup.mirror, names, protocol, BufWriter::with_capacity(1 << 20, staged))
             .await?;

@@ -1,3 +1,5 @@
+use std::collections::HashMap;
+
 use clap::Args;
 use serde_json::json;
 
@@ -50,14 +52,21 @@ pub async fn run(Arguments { dry_run, format }: Arguments, setting: Setting) -> 
         return exit(true);
     }
     if !eviction.evicted.is_empty() {
+        let pinned = inventory::describe(
+            &lookup.mirror,
+            inventory::search(&lookup.mirror, |_, _| true).await?,
+        )
+        .await?;
+        let names: HashMap<_, _> = pinned
+            .iter()
+            .map(|item| (item.sha256, format!("{} {}", item.reference, item.platform)))
+            .collect();
         let row = |file: &crate::store::Object| {
-            [
-                file.key.digest().map(|digest| format!("{digest:.12}")).unwrap_or_default(),
-                output::size(file.size),
-                file.modified.whole_seconds().to_string(),
-            ]
+            let name =
+                names.get(&file.key.digest()).cloned().unwrap_or_else(|| file.key.to_string());
+            [name, output::size(file.size), file.modified.whole_seconds().to_string()]
         };
-        output::table(["SHA-256", "SIZE", "LAST USED"], eviction.evicted.iter().map(row));
+        output::table(["RELEASE", "SIZE", "LAST USED"], eviction.evicted.iter().map(row));
     }
     output::line(format!(
         "{} {} ({}) and {} ({}), leaving {}.",

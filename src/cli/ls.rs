@@ -93,11 +93,8 @@ pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -
             .iter()
             .filter(|item| item.state != "evicted")
             .filter_map(|item| item.sha256.zip(item.size));
-        output::line(format!(
-            "{}, {} in the store",
-            count(items.len(), "file"),
-            output::size(present.collect::<HashMap<_, _>>().values().sum())
-        ));
+        let size = output::size(present.clone().collect::<HashMap<_, _>>().values().sum());
+        output::line(format!("{} held, {size}", count(present.count(), "file")));
     }
     exit(true)
 }

@@ -77,8 +77,9 @@ fn drafts(document: &yaml::Document) -> Checked<BTreeMap<String, Draft<'_>>> {
     }
     let Some(registries) = &document.registries else { return Ok(drafts) };
     let cozy_lists: Vec<(String, &[yaml::UpstreamEntry])> = match &registries.value {
-        yaml::Registries::List(list) => vec![(DEFAULT_CONTEXT.to_owned(), list)],
-        yaml::Registries::ByContext(named) => (named.0.iter())
+        None => Vec::new(),
+        Some(yaml::Registries::List(list)) => vec![(DEFAULT_CONTEXT.to_owned(), list)],
+        Some(yaml::Registries::ByContext(named)) => (named.0.iter())
             .map(|(name, list)| {
                 Ok((read(name, context_name)?, list.as_deref().unwrap_or_default()))
             })

@@ -45,6 +45,8 @@ pub struct Config {
     pub(crate) store: StoreSettings,
     pub(crate) cache: Cache,
     pub(crate) offline: bool,
+    /// Offline, a version is listed only if it is held for these platforms, where they are known.
+    pub(crate) client_platforms: Vec<String>,
     pub(crate) egress: Egress,
     pub(crate) limits: Limits,
     pub(crate) log: Log,

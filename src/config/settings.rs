@@ -42,6 +42,7 @@ pub fn validate(
         upstreams: upstreams.into_distinct(),
         files: std::mem::take(&mut reader.files),
         is_blank: false,
+        client_platforms: Vec::new(),
         contexts,
         data_dir,
         source,

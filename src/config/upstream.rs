@@ -28,7 +28,8 @@ pub struct Upstream {
     pub serves: Vec<String>,
     pub credential: Option<Credential>,
     pub auth_hosts: HostGlobs,
-    pub download_hosts: HostGlobs,
+    /// `None` is any host.
+    pub download_hosts: Option<HostGlobs>,
     pub owns: Vec<Reference>,
     pub next_on_error: bool,
     pub accepts_changes: bool,
@@ -180,6 +181,8 @@ impl Upstreams {
         let address = |one: &Upstream| (one.url.child([""]), one.role);
         let difference = if first.credential != upstream.credential || first.ssh != upstream.ssh {
             "different credentials"
+        } else if first.accepts_changes != upstream.accepts_changes {
+            "a different `on_change`"
         } else if address(first) != address(&upstream) {
             "a different URL or protocol"
         } else {
@@ -220,6 +223,10 @@ fn validate(
     let schemes: &[&str] =
         if reads_files { &["https", "http", "file"] } else { &["https", "http"] };
     let mut url = read(required(&written.url, "url", entry)?, |text| values::url(text, schemes))?;
+    if ecosystem == Some(Ecosystem::Cozy) {
+        // As cozy-stack does.
+        url.set_query(None);
+    }
     let credential = match (&written.auth, take_user(&mut url)) {
         (Some(auth), Some(_)) => {
             return Err(ConfigError::at(
@@ -244,14 +251,14 @@ fn validate(
         serves: serves(&written.serves, role, &url)?,
         url: Link::api(url),
         auth_hosts: HostGlobs::parse(&written.auth_hosts)?,
-        download_hosts: HostGlobs::parse(&written.download_hosts)?,
+        download_hosts: written.download_hosts.as_ref().map(HostGlobs::parse).transpose()?,
         owns: each(&written.owns, |glob| owned(glob, ecosystem, is_parent))?.concat(),
         next_on_error: choice(&written.on_error, &[("fail", false), ("next", true)])?
             .unwrap_or(false),
         accepts_changes: choice(&written.on_change, &[("keep", false), ("accept", true)])?
             .unwrap_or(false),
         signatures: choice(&written.signatures, &rules)?,
-        trusted_keys: each(&written.trusted_keys, fingerprint)?,
+        trusted_keys: each(written.trusted_keys.as_ref().unwrap_or(&None), fingerprint)?,
         publish: written.publish.as_ref().is_some_and(|publish| publish.value),
         ssh: written.ssh.as_ref().map(|ssh| ssh_files(ssh, reader)).transpose()?,
         concurrency: optional(&written.concurrency, values::count)?.unwrap_or(16),
@@ -259,6 +266,9 @@ fn validate(
         role,
         credential,
     };
+    if written.trusted_keys.is_some() && upstream.trusted_keys.is_empty() {
+        return Err(ConfigError::at(entry, "`trusted_keys` names no key; list one, or remove it"));
+    }
     let needs_signature =
         upstream.signatures == Some(Signatures::Required) || !upstream.trusted_keys.is_empty();
     if role == Role::NetworkMirror && needs_signature {
@@ -287,7 +297,12 @@ fn check_keys_apply(
         ("protocol", line(&written.protocol), terraform && !is_parent, "Terraform"),
         ("ssh", line(&written.ssh), terraform && !is_parent, "Terraform"),
         ("signatures", line(&written.signatures), signs || is_parent, "Terraform and Celerity"),
-        ("trusted_keys", line(&written.trusted_keys), signs || is_parent, "Terraform and Celerity"),
+        (
+            "trusted_keys",
+            written.trusted_keys.as_ref().and_then(line),
+            signs || is_parent,
+            "Terraform and Celerity",
+        ),
         ("publish", line(&written.publish), is(Ecosystem::Cozy) || is_parent, "Cozy"),
     ];
     match keys.into_iter().find(|(_, line, applies, _)| line.is_some() && !applies) {

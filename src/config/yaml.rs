@@ -29,9 +29,15 @@ pub fn parse(text: &str) -> Result<Document, ConfigError> {
             }
             _ => {
                 let full = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
-                full.rsplit_once(" at line ")
-                    .map_or(full.as_str(), |(problem, _)| problem)
-                    .to_owned()
+                match full.rsplit_once(" at line ").map_or(full.as_str(), |(problem, _)| problem) {
+                    problem if problem.ends_with("expected sequence start") => {
+                        "expected a list here; write one as [a, b]".to_owned()
+                    }
+                    problem if problem.ends_with("expected mapping start") => {
+                        "expected keys and values here; write them as {key: value}".to_owned()
+                    }
+                    problem => problem.to_owned(),
+                }
             }
         };
         ConfigError::on_line(line, message)
@@ -63,8 +69,8 @@ mappings! {
         log: Log,
         #[serde(deserialize_with = "even_if_empty")] auth: Spanned<Option<ClientAuth>>,
         #[serde(deserialize_with = "even_if_empty")] contexts: Option<Named<Option<Context>>>,
-        registries: Spanned<Registries>,
-        parent: UpstreamEntry,
+        #[serde(deserialize_with = "even_if_empty")] registries: Spanned<Option<Registries>>,
+        #[serde(deserialize_with = "even_if_empty")] parent: UpstreamEntry,
     }
     Listen { http: Text, https: Text, admin: Text }
     Tls { cert: Text, key: Text }
@@ -100,12 +106,12 @@ mappings! {
         serves: Texts,
         auth: Spanned<Credential>,
         auth_hosts: Texts,
-        download_hosts: Texts,
+        #[serde(deserialize_with = "even_if_empty")] download_hosts: Option<Texts>,
         owns: Texts,
         on_error: Text,
         on_change: Text,
         signatures: Text,
-        trusted_keys: Texts,
+        #[serde(deserialize_with = "even_if_empty")] trusted_keys: Option<Texts>,
         protocol: Text,
         publish: Spanned<bool>,
         ssh: Spanned<Ssh>,

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use super::fill::Filling;
+use super::reader::read_at;
 use super::spool::spooled;
 use super::{Offer, Pin};
 use crate::archive::{self, Tree};
@@ -75,6 +76,16 @@ impl Filling {
                 .await
                 .filter(|decoded| identity(decoded) == *expected)
                 .ok_or_else(mismatch)?;
+        }
+        // With no digest to decide, an encoding is real if there is a packed archive inside it.
+        if offer.source.is_none()
+            && let Some(decoded) = self.decoded(&received).await
+            && matches!(
+                &read_at(&decoded.file, 0, decoded.size.min(3) as usize).await?[..],
+                b"PK\x03" | b"BZh" | b"\xFD7z" | [0x1F, 0x8B, _]
+            )
+        {
+            archive = decoded;
         }
         let source = identity(&archive);
         let store = Arc::clone(&self.lookup.shared().store);

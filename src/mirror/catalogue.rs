@@ -71,6 +71,12 @@ impl Lookup {
             let only_held = self.is_offline() || position >= listed_upstream;
             match self.admit_version(&package, &listed.version) {
                 _ if only_held && held.is_empty() => {}
+                _ if self.is_offline()
+                    && !self
+                        .config()
+                        .client_platforms
+                        .iter()
+                        .all(|wanted| held.contains(wanted) || held == [""]) => {}
                 Ok(()) => versions.push(Version { listed, held, only_held }),
                 Err(refusal) => withheld.push((listed.version.clone(), refusal)),
             }

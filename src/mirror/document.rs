@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::lookup::PATIENCE;
-use super::{Fetch, Lookup, Miss, Need, Package};
+use super::{Fetch, Lookup, Miss, Name, Need, Package};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::Json;
@@ -58,7 +58,13 @@ pub(super) struct Entry {
     /// A later upstream supplied the name, so this absence is stored, and holds through outages.
     pub settled: bool,
     pub checked: Time,
+    /// When the refresh that made this began. One that began earlier must not replace it.
+    pub asked: Time,
     pub rechecked: Option<Time>,
+    /// The spelling of the name that upstream did not have. It may have another.
+    pub absent_as: String,
+    /// Made while the bucket was down, so without what other replicas know of its history.
+    pub provisional: bool,
     pub validators: Validators,
     pub has_links: bool,
     /// The latest refresh failed, and is not repeated before this time.
@@ -183,9 +189,11 @@ impl Lookup {
         }
     }
 
-    fn suffices(&self, entry: &Entry) -> bool {
+    fn suffices(&self, entry: &Entry, name: &Name) -> bool {
         let now = self.now();
-        let fresh = now < self.fresh_until(entry);
+        let is_about_it =
+            entry.absent.is_none() || [&entry.absent_as, &name.path].contains(&&name.spelling);
+        let fresh = is_about_it && now < self.fresh_until(entry);
         match self.need {
             Need::AnyAge => fresh || entry.absent.is_none(),
             Need::Usual => fresh,
@@ -209,7 +217,9 @@ impl Lookup {
         if self.is_offline() {
             return Ok(Read { entry: cached, stale: None });
         }
-        if let Some(entry) = cached.as_ref().filter(|entry| self.suffices(entry)) {
+        if let Some(entry) =
+            cached.as_ref().filter(|entry| self.suffices(entry, &identity.package.name))
+        {
             if self.need != Need::AnyAge {
                 self.expires(self.fresh_until(entry));
             }
@@ -230,9 +240,15 @@ impl Lookup {
         // An older list cannot answer for a version that it lacks, so a recheck waits in full.
         let can_go_without = (fallback.is_some() || is_optional) && self.need != Need::Recheck;
         let known_down = self.mirror.client.known_down(upstream).filter(|_| can_go_without);
-        let refreshed = match failed_lately.map(|(_, error)| error).or(known_down) {
-            Some(error) => Err(error),
-            None => self.await_refresh(identity, cached.clone(), loader, can_go_without).await,
+        let refreshed = match (failed_lately, known_down) {
+            (Some((_, error)), _) => Err(error),
+            // It may be one package that fails, so this one is still refreshed, in the background.
+            (None, Some(error)) => {
+                self.start_refresh(identity, cached.clone(), loader).and(Err(error))
+            }
+            (None, None) => {
+                self.await_refresh(identity, cached.clone(), loader, can_go_without).await
+            }
         };
         match (refreshed, fallback) {
             (Ok(entry), _) => {
@@ -244,6 +260,8 @@ impl Lookup {
                 Ok(Read { entry: Some(entry), stale: None })
             }
             (Err(error), None) => Err(error),
+            // A parent's policy is no outage.
+            (Err(error), _) if error.code.is_policy() => Err(error),
             (Err(error), entry) => {
                 self.note(Outcome::Stale);
                 Ok(Read { entry, stale: Some(error) })

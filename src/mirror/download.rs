@@ -15,6 +15,7 @@ use crate::archive;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flight;
+use crate::config::Role;
 use crate::store::{Content, Key};
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
@@ -35,8 +36,11 @@ impl Lookup {
     /// `filename` is the name that the client asked for, which must be the file's.
     pub async fn open(&self, file: &File, filename: Option<&str>) -> Result<Download> {
         let store = &self.shared().store;
+        // Upstream's word matters for a held file only if that may change, or a parent may deny it.
+        let upstream = &file.package.upstream;
         let settled = |pin: &Arc<Pin>| {
-            !file.package.upstream.accepts_changes
+            !upstream.accepts_changes
+                && upstream.role != Role::Parent
                 && check_signature(&file.package, &pin.offer).is_ok()
         };
         let (offer, pin) = match self.pin_of(file).await?.filter(settled) {
@@ -53,8 +57,7 @@ impl Lookup {
             && let Some(opened) = store.open_file(pin.sha256, pin.size).await?
         {
             if store.has_bucket() {
-                let (store, key) = (Arc::clone(store), file.pin_name().key());
-                tokio::spawn(async move { store.catch_up(&key).await });
+                tokio::spawn(self.clone().catch_up(file.clone(), Arc::clone(&pin)));
             }
             let content = Content { digest: pin.sha256, size: pin.size, file: opened };
             return Ok(Download {
@@ -91,11 +94,29 @@ impl Lookup {
         .await
     }
 
-    /// Spares a pinned file from eviction.
-    pub async fn keep(&self, file: &File, pin: &Pin) -> Result<()> {
-        let key = file.pin_name().key();
-        self.shared().store.catch_up(&key).await;
-        self.shared().store.mark(&Key::kept(pin.sha256, &key)).await.map(drop)
+    /// Sends the bucket a pin that was made while it was down. Another may have got there first.
+    async fn catch_up(self, file: File, ours: Arc<Pin>) {
+        let in_force: Option<Pin> = self.shared().store.catch_up(&file.pin_name().key()).await;
+        if let Some(in_force) = in_force.filter(|in_force| in_force.identity() != ours.identity()) {
+            self.shared().memory.changed(&file.package.scope());
+            self.raise_rerelease(&file, &in_force, &ours.identity());
+        }
+    }
+
+    /// Spares a pinned file from eviction, and makes sure that it has not just been evicted.
+    pub async fn keep(&self, file: &File, pin: &Arc<Pin>) -> Result<()> {
+        let store = &self.shared().store;
+        self.clone().catch_up(file.clone(), Arc::clone(pin)).await;
+        store.mark(&Key::kept(pin.sha256, &file.pin_name().key())).await?;
+        match store.open_file(pin.sha256, pin.size).await? {
+            Some(opened) => {
+                store.put_file(&Content { digest: pin.sha256, size: pin.size, file: opened }).await
+            }
+            None if store.has_file(pin.sha256, pin.size).await? => Ok(()),
+            None => Err(Error::store(format!(
+                "{file} was evicted as it arrived; run the command again"
+            ))),
+        }
     }
 }
 

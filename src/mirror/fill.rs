@@ -28,6 +28,8 @@ pub struct Fills {
     flights: Flights<Arc<Pin>, Watched>,
     slots: Semaphore,
     places: Semaphore,
+    /// Copies from the bucket never queue behind upstreams.
+    copies: Semaphore,
     stopping: CancellationToken,
 }
 
@@ -46,6 +48,7 @@ impl Fills {
             flights: Flights::default(),
             slots: Semaphore::new(at_once),
             places: Semaphore::new(at_once * (1 + QUEUED_PER_SLOT)),
+            copies: Semaphore::new(at_once),
             stopping: CancellationToken::new(),
         }
     }
@@ -128,7 +131,9 @@ impl Filling {
                 Code::Store => shared.metrics.store_errors.inc(),
                 _ => {}
             }
-            self.lookup.distrust_documents();
+            if !matches!(error.code, Code::Store | Code::Overloaded) {
+                self.lookup.distrust_documents();
+            }
         }
         // Clients learn of a failure from the flight, which by then no new request can join.
         outcome
@@ -136,18 +141,6 @@ impl Filling {
 
     async fn fill(&self) -> Result<Arc<Pin>> {
         let (shared, fills) = (self.lookup.shared(), &self.lookup.shared().fills);
-        let busy = || {
-            Error::new(
-                Code::Overloaded,
-                "too many downloads are waiting their turn; try again shortly, or raise `limits.fills`",
-            )
-        };
-        let _place = fills.places.try_acquire().map_err(|_| busy())?;
-        let _slot = shared
-            .clock
-            .within(LONGEST_QUEUE_WAIT, fills.slots.acquire())
-            .await
-            .ok_or_else(busy)?;
         let verified = tokio::select! {
             verified = shared.clock.within(LONGEST_FILL, self.obtain()) => verified,
             () = fills.stopping.cancelled() => return Err(Error::new(Code::Overloaded, "the mirror is shutting down")),
@@ -178,6 +171,25 @@ impl Filling {
         }
     }
 
+    /// The upstream's own slot comes first, so that one that hangs cannot take all the others.
+    async fn turn(&self) -> Result<impl Send> {
+        let (shared, client) = (self.lookup.shared(), &self.lookup.mirror.client);
+        let busy = || {
+            Error::new(
+                Code::Overloaded,
+                "too many downloads are waiting their turn; try again shortly, or raise `limits.fills`",
+            )
+        };
+        let place = shared.fills.places.try_acquire().map_err(|_| busy())?;
+        let slots = async {
+            (
+                client.download_slot(&self.file.package.upstream).await,
+                shared.fills.slots.acquire().await,
+            )
+        };
+        Ok((place, shared.clock.within(LONGEST_QUEUE_WAIT, slots).await.ok_or_else(busy)?))
+    }
+
     pub async fn current_offer(&self, need: Need) -> Result<Arc<Offer>> {
         let lookup = self.lookup.needing(need);
         let known = (self.file.package.name.protocol.offer)(&lookup, &self.file).await?;
@@ -202,12 +214,10 @@ impl Filling {
             }
         }
         if lookup.is_offline() {
-            return Err(Error::new(
-                Code::NotHeld,
-                "its file is not in the store, and the mirror is offline; prefetch or import it",
-            ));
+            return Err(lookup.absent(&"its file", ""));
         }
 
+        let _turn = self.turn().await?;
         let offer = self.current_offer(Need::Links).await?;
         let binding = earlier.as_deref().filter(|_| !may_change);
         let contradiction = binding.and_then(|pin| Some((pin, pin.contradiction(&offer)?)));
@@ -245,6 +255,7 @@ impl Filling {
         if let Some(file) = store.open_file(pin.sha256, pin.size).await? {
             return Ok(Some(Content { digest: pin.sha256, size: pin.size, file }));
         }
+        let _turn = self.lookup.shared().fills.copies.acquire().await;
         let Some(body) = store.stream_from_bucket(pin.sha256, pin.size).await? else {
             return Ok(None);
         };

@@ -102,7 +102,7 @@ impl Lookup {
                     }
                     (known.withdrawn, known.stale)
                 }
-                Err(error) if is_pinned => {
+                Err(error) if is_pinned && !error.code.is_policy() => {
                     step(format!("owns it by a pinned release, though it failed: {error}"), None);
                     self.go_without(&package.name, &error);
                     (None, Some(error))
@@ -121,7 +121,7 @@ impl Lookup {
                 }
                 Err(error) => {
                     step(format!("failed: {error}"), None);
-                    if !may_skip {
+                    if !may_skip || error.code.is_policy() {
                         self.is_about(name.to_string(), Some(package));
                         return Err(error.about(name));
                     }
@@ -164,6 +164,9 @@ impl Lookup {
     /// A 404, which offline can only mean "not held".
     pub fn absent(&self, subject: &dyn std::fmt::Display, reason: &str) -> Error {
         match self.is_offline() {
+            true if !self.shared().store.is_whole() => Error::store(format!(
+                "{subject} is not on this replica's disk; the mirror is offline, and its bucket is unreachable"
+            )),
             true => Error::new(
                 Code::NotHeld,
                 format!("{subject} is not held, and the mirror is offline; prefetch or import it"),

@@ -24,6 +24,9 @@ pub struct Listed {
     /// As upstream lists it, if that differs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub spelling: Option<String>,
+    /// The package's name as upstream knows it, if that is not in lower case.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// Upstream's entry, with the fields that the mirror does not know.
     pub entry: Json,
     /// Upstream's own date, where the protocol has one.

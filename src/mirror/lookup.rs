@@ -41,6 +41,8 @@ pub struct Lookup {
     pub(super) started: Time,
     pub(super) deadline: Time,
     pub(super) need: Need,
+    /// Whether listing may ask upstream for dates.
+    pub(super) dates_lists: bool,
     /// The `CDN-Loop` header to send upstream.
     pub(super) passed: Arc<str>,
     trace: Arc<Mutex<Trace>>,
@@ -81,6 +83,7 @@ impl Lookup {
             started,
             deadline: started + deadline,
             need: Need::Usual,
+            dates_lists: true,
             passed,
             trace: Arc::default(),
         }
@@ -98,6 +101,11 @@ impl Lookup {
 
     pub fn needing(&self, need: Need) -> Lookup {
         Lookup { need, ..self.clone() }
+    }
+
+    /// For an answer about so many packages that dating their versions would take too long.
+    pub fn without_dating(&self) -> Lookup {
+        Lookup { dates_lists: false, ..self.clone() }
     }
 
     /// The same lookup, due `deadline` after its start.

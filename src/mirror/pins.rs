@@ -256,7 +256,10 @@ impl Lookup {
             self.require_signature(file, &offer)?;
             return Ok(Described { current: Some(Arc::clone(&offer)), offer, pin: None });
         };
-        let known = known.inspect_err(|error| self.go_without(file, error)).ok();
+        let known = match known {
+            Err(error) if error.code.is_policy() => return Err(error),
+            known => known.inspect_err(|error| self.go_without(file, error)).ok(),
+        };
         let is_newer = known.as_ref().is_some_and(|known| known.checked >= Some(pin.pinned));
         let current = known
             .and_then(|known| known.value)

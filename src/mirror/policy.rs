@@ -126,45 +126,56 @@ impl Lookup {
         Ok(release)
     }
 
-    /// Dating a version may cost requests, so the versions that were there from the start are
-    /// dated from the newest down only until one is old enough.
+    /// Whether some versions of an allowed name may be refused.
+    pub fn judges_versions(&self) -> bool {
+        let policy = &self.context.policy;
+        !policy.min_age.is_zero()
+            || policy
+                .deny
+                .iter()
+                .chain(policy.allow.iter().flatten())
+                .any(|rule| !rule.versions.is_any())
+    }
+
+    /// Dating a version may cost requests. So of the versions that were there from the start,
+    /// none is dated that is below a stable one known to be old enough.
     pub(super) async fn withhold_young(&self, catalogue: &mut Catalogue) {
         if self.context.policy.min_age.is_zero() {
             return;
         }
-        let mut newest_first: Vec<Release> =
+        let key = |release: &Release| version::sort_key(&release.listed.version);
+        let mut releases: Vec<Release> =
             catalogue.versions.iter().map(|version| catalogue.release(version)).collect();
-        newest_first.sort_by_cached_key(|release| {
-            std::cmp::Reverse(version::sort_key(&release.listed.version))
-        });
+        releases
+            .sort_by_cached_key(|release| std::cmp::Reverse((is_stable(release), key(release))));
         let is_down = self.outcome() == crate::telemetry::Outcome::Stale;
         let lookup = &if is_down { self.briefly() } else { self.clone() };
-        let (mut young, mut dated, mut found_old) = (HashSet::new(), 0, false);
-        for batch in newest_first.chunks(DATED_AT_ONCE) {
+        let is_known_old = |release: &&Release| {
+            release.listed.published.is_some()
+                && self.judge_age(release, release.listed.published).is_ok()
+        };
+        let mut floor =
+            releases.iter().filter(|release| is_stable(release)).find(is_known_old).map(key);
+        let (mut young, mut budget) =
+            (HashSet::new(), if self.dates_lists { MOST_DATED } else { 0 });
+        for batch in releases.chunks(DATED_AT_ONCE) {
             let verdicts = batch.iter().map(|release| {
-                let is_known_old = |date| self.judge_age(release, Some(date)).is_ok();
-                found_old |=
-                    is_stable(release) && release.listed.published.is_some_and(is_known_old);
-                let look_it_up = self.needs_dating(release)
-                    && dated < MOST_DATED
-                    && !(found_old && release.listed.initial);
-                dated += usize::from(look_it_up);
+                let look_it_up = budget > 0
+                    && self.needs_dating(release)
+                    && !(release.listed.initial && floor > Some(key(release)));
+                budget -= usize::from(look_it_up);
                 async move { lookup.judge_age(release, lookup.date(release, look_it_up).await?) }
             });
             for (release, verdict) in batch.iter().zip(join_all(verdicts.collect::<Vec<_>>()).await)
             {
-                let Err(error) = verdict else {
-                    found_old |= is_stable(release);
+                let Err(mut error) = verdict else {
+                    floor = floor.or_else(|| is_stable(release).then(|| key(release)));
                     continue;
                 };
                 if !error.code.is_policy() {
                     self.go_without(&release.package.name, &error);
+                    error = error.about(format!("{} cannot be dated", release.listed.version));
                 }
-                let error = if error.code.is_policy() {
-                    error
-                } else {
-                    error.about(format!("{} cannot be dated", release.listed.version))
-                };
                 young.insert(release.listed.version.as_str());
                 catalogue.withheld.push((release.listed.version.clone(), error));
             }

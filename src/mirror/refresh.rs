@@ -24,6 +24,8 @@ pub(super) struct Stored {
     pub checked: Time,
     pub absent: Option<String>,
     pub validators: Validators,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub provisional: bool,
     pub value: Json,
 }
 
@@ -37,6 +39,13 @@ pub(super) fn expired(key: &Key, sealed: &[u8]) -> Result<bytes::Bytes> {
 }
 
 impl Shared {
+    fn recall(&self, key: &Key) -> Option<Arc<Entry>> {
+        match self.memory.get(key)? {
+            Item::Document(entry) => Some(entry),
+            _ => None,
+        }
+    }
+
     fn remember(&self, key: &Key, entry: &Arc<Entry>) {
         // Parsed values take about half as much again as their JSON.
         self.memory.insert(key.clone(), Item::Document(Arc::clone(entry)), entry.size * 3 / 2);
@@ -51,7 +60,8 @@ impl Shared {
         let (key, decode) = (identity.key.clone(), identity.decode);
         let decode = move || {
             let Some(bytes) = bytes? else { return Ok(None) };
-            let Stored { checked, absent, validators, value: json } = record::open(&key, &bytes)?;
+            let Stored { checked, absent, validators, provisional, value: json } =
+                record::open(&key, &bytes)?;
             let value = decode(&json);
             let digest = value.as_ref().map(|_| Digest::of(json.text()));
             let entry = Entry {
@@ -61,6 +71,7 @@ impl Shared {
                 absent,
                 checked,
                 validators,
+                provisional,
                 digest,
                 ..Entry::default()
             };
@@ -94,6 +105,7 @@ impl Shared {
                 checked: entry.checked,
                 absent: entry.absent.clone(),
                 validators: entry.validators.clone(),
+                provisional: entry.provisional,
                 value,
             };
             Ok((Arc::new(entry), store_it.then(|| record::seal(&stored)).transpose()?))
@@ -111,7 +123,7 @@ impl Shared {
 
 impl Lookup {
     pub(super) async fn cached(&self, identity: &Identity) -> Result<Option<Arc<Entry>>> {
-        if let Some(Item::Document(entry)) = self.shared().memory.get(&identity.key) {
+        if let Some(entry) = self.shared().recall(&identity.key) {
             return Ok(Some(entry));
         }
         let (shared, identity) = (Arc::clone(self.shared()), identity.clone());
@@ -146,15 +158,19 @@ impl Lookup {
         };
         let work =
             refresh(self.detached(LONGEST_REFRESH), self.need, identity.clone(), cached, loader);
-        self.shared().refreshes.join_noting(format!("{} {sort}", identity.key), self.now(), work)
+        self.shared().refreshes.join_noting(
+            format!("{} {sort} {}", identity.key, identity.package.name.spelling),
+            self.now(),
+            work,
+        )
     }
 
     /// Stores a 404, because a later upstream has supplied the name.
     pub(super) async fn settle(&self, identity: &Identity, entry: &Entry) -> Result<()> {
-        let is_still_absent = match self.shared().memory.get(&identity.key) {
-            Some(Item::Document(latest)) => latest.absent.is_some() && !latest.settled,
-            _ => true,
-        };
+        let is_still_absent = self
+            .shared()
+            .recall(&identity.key)
+            .is_none_or(|latest| latest.absent.is_some() && !latest.settled);
         if is_still_absent {
             self.shared()
                 .keep(&identity.key, Entry { settled: true, ..entry.clone() }, true)
@@ -175,14 +191,10 @@ impl Lookup {
     pub(super) fn distrust_documents(&self) {
         let shared = self.shared();
         for (key, (package, _)) in &self.trace().documents {
-            if let Some(Item::Document(entry)) = shared.memory.get(key) {
+            if let Some(entry) = shared.recall(key) {
                 shared.remember(
                     key,
-                    &Arc::new(Entry {
-                        checked: Time::default(),
-                        has_links: false,
-                        ..(*entry).clone()
-                    }),
+                    &Arc::new(Entry { checked: Time::default(), ..(*entry).clone() }),
                 );
                 shared.memory.changed(&package.scope());
             }
@@ -208,14 +220,18 @@ async fn refresh(
     };
 
     let mut previous = cached.clone();
-    let is_usual = matches!(need, Need::AnyAge | Need::Usual);
-    if is_usual && let Some(theirs) = newer_copy(&lookup, &identity, cached.as_deref()).await {
-        if lookup.now() < lookup.fresh_until(&theirs) {
+    if let Some(theirs) = newer_copy(&lookup, &identity, cached.as_deref()).await {
+        if matches!(need, Need::AnyAge | Need::Usual)
+            && theirs.absent.is_none()
+            && lookup.now() < lookup.fresh_until(&theirs)
+        {
             shared.remember(key, &theirs);
             return announce(theirs);
         }
         previous = Some(theirs);
     }
+    let provisional =
+        previous.as_ref().is_none_or(|entry| entry.provisional) && !shared.store.is_whole();
 
     let fetch = Fetch::new(lookup.clone(), package.clone(), previous.clone(), need);
     let late = || {
@@ -232,7 +248,16 @@ async fn refresh(
     let now = lookup.now();
     let previous = previous.as_deref().cloned().unwrap_or_default();
     let rechecked = if need == Need::Recheck { Some(now) } else { previous.rechecked };
-    let base = Entry { checked: now, rechecked, failure: None, ..previous.clone() };
+    let base = Entry {
+        checked: now,
+        asked: lookup.started,
+        rechecked,
+        provisional,
+        failure: None,
+        ..previous.clone()
+    };
+    // Refreshes for different needs can overlap.
+    let overtaken = shared.recall(key).filter(|latest| latest.asked > lookup.started);
     let entry = match loaded {
         Ok(value) => Entry {
             value: Some(value),
@@ -245,7 +270,7 @@ async fn refresh(
         Err(Miss::Unchanged) => Entry { absent: None, settled: false, ..base },
         Err(Miss::Absent(how)) => {
             tracing::info!(upstream = package.upstream.name, subject = %package.name, answer = how.text, "upstream does not have it");
-            Entry { absent: Some(how.text), ..base }
+            Entry { absent: Some(how.text), absent_as: package.name.spelling.clone(), ..base }
         }
         Err(Miss::Failed(error)) => {
             tracing::warn!(upstream = package.upstream.name, subject = %package.name, %error, stale_copy = previous.value.is_some(), "cannot refresh a document");
@@ -255,19 +280,23 @@ async fn refresh(
                 _ => client.report(&package.upstream, Some(&error)),
             }
             // A bad signature is not remembered: the next request tries afresh.
-            if cached.is_some() && error.code != Code::Verification {
+            if cached.is_some() && overtaken.is_none() && error.code != Code::Verification {
+                let latest = shared.recall(key).filter(|latest| {
+                    latest.checked >= previous.checked && latest.settled == previous.settled
+                });
+                let failure = Some((now + client.cool_off, error.clone()));
                 shared.remember(
                     key,
-                    &Arc::new(Entry {
-                        failure: Some((now + client.cool_off, error.clone())),
-                        ..previous
-                    }),
+                    &Arc::new(Entry { failure, ..latest.as_deref().cloned().unwrap_or(previous) }),
                 );
             }
             return Err(error);
         }
     };
     client.report(&package.upstream, None);
+    if let Some(latest) = overtaken {
+        return Ok(if latest.has_links { latest } else { Arc::new(entry) });
+    }
     let store_it = entry.absent.is_none();
     announce(shared.keep(key, entry, store_it).await?)
 }
@@ -281,8 +310,9 @@ async fn newer_copy(
     // Without one the store has just been asked. One that was distrusted is in the store too.
     let ours = ours.filter(|ours| ours.checked != Time::default())?;
     let shared = lookup.shared();
-    shared
-        .decode(identity, shared.store.read_shared(&identity.key).await)
-        .await
-        .filter(|theirs| theirs.checked > ours.checked)
+    shared.decode(identity, shared.store.read_shared(&identity.key).await).await.filter(|theirs| {
+        ours.provisional
+            || theirs.checked > ours.checked
+            || (theirs.settled && ours.absent.is_some() && !ours.settled)
+    })
 }

@@ -94,36 +94,50 @@ impl Discovery {
     }
 }
 
-/// The first of `requests` that is not a 404. Registries differ in which spelling they want.
-pub async fn first_found(
+/// Asks under each of `spellings` until one is not a 404, and says which that was.
+pub async fn first_found<S: PartialEq>(
     fetch: &Fetch,
-    requests: impl IntoIterator<Item = Request>,
+    spellings: &[S],
+    request: impl Fn(&S) -> Request,
     is_whole_document: bool,
-) -> Result<Page, Miss> {
-    let mut requests: Vec<Request> = requests.into_iter().collect();
-    requests.dedup_by(|a, b| a.link == b.link);
+) -> Result<(Page, usize), Miss> {
     let mut outcome = Err(Miss::absent("it offers no such service"));
-    for request in requests {
-        outcome = if is_whole_document {
-            fetch.get_if_changed(request).await
-        } else {
-            fetch.get(request).await
-        };
-        if !matches!(outcome, Err(Miss::Absent(_))) {
-            break;
+    for (position, spelling) in spellings.iter().enumerate() {
+        if matches!(outcome, Err(Miss::Absent(_))) && !spellings[..position].contains(spelling) {
+            let page = if is_whole_document {
+                fetch.get_if_changed(request(spelling)).await
+            } else {
+                fetch.get(request(spelling)).await
+            };
+            outcome = page.map(|page| (page, position));
         }
     }
     outcome
+}
+
+/// The ways to spell the package's name, the one that upstream has known first. Some registries
+/// mind the case, and a client's slip must not make one seem to have dropped a name.
+pub fn spellings(fetch: &Fetch, listed: Option<&Listed>) -> Vec<String> {
+    let (name, previous) = (&fetch.package.name, fetch.previous::<Listing>());
+    let known = listed
+        .or(previous.as_ref().and_then(|listing| listing.versions.first()).map(|listed| &**listed));
+    known
+        .and_then(|listed| listed.name.clone())
+        .into_iter()
+        .chain([name.spelling.clone(), name.path.clone()])
+        .collect()
 }
 
 /// Reads `{"versions": [{"version": …}, …]}`, found in the answer by `holder`.
 pub async fn parse_versions(
     fetch: &Fetch,
     page: Page,
+    found_as: &str,
     holder: fn(&mut Object) -> Option<&mut Object>,
     tidy: fn(&mut Object),
 ) -> Result<Listing> {
     let (previous, now) = (fetch.previous::<Listing>(), fetch.lookup.now());
+    let name = (found_as != fetch.package.name.path).then(|| found_as.to_owned());
     page.parse(move |mut answer: Object, _| {
         let entries = match holder(&mut answer)
             .and_then(|holder| holder.get_mut("versions"))
@@ -138,7 +152,10 @@ pub async fn parse_versions(
             let Value::Object(mut entry) = entry else { return None };
             let spelling = json::string(&entry, "version")?.to_owned();
             tidy(&mut entry);
-            Some(Listed::new(version::canonical(&spelling)?, &spelling, Json::of(&entry)))
+            Some(Listed {
+                name: name.clone(),
+                ..Listed::new(version::canonical(&spelling)?, &spelling, Json::of(&entry))
+            })
         };
         Listing::new(Json::of(&answer), entries.into_iter().map(listed), previous.as_deref(), now)
     })

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Call, Reply};
+use super::{Call, Document, Reply};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
@@ -156,7 +156,25 @@ pub async fn serve(call: &Call<'_>, file: &File, filename: &str) -> Result<Reply
         Error::not_found(format!("{file} has no checksum file until its archive is held"))
     })?;
     Ok(match filename {
-        CHECKSUMS => Reply::verbatim("text/plain; charset=utf-8", evidence.checksums),
+        CHECKSUMS => {
+            // A child mirror dates the release by this.
+            let first_seen = Some(file.listed.first_seen).filter(|_| !file.listed.initial);
+            let date = described
+                .offer
+                .modified
+                .into_iter()
+                .chain(first_seen)
+                .min()
+                .map(|date| httpdate::fmt_http_date(date.into()));
+            let mut document = Document {
+                is_verbatim: true,
+                ..Document::new("text/plain; charset=utf-8", evidence.checksums)
+            };
+            document.headers.extend(
+                date.and_then(|date| Some((http::header::LAST_MODIFIED, date.try_into().ok()?))),
+            );
+            Reply::Document(document)
+        }
         SIGNATURE => Reply::verbatim("application/octet-stream", evidence.signature),
         _ => Reply::verbatim(
             "application/pgp-signature",

@@ -152,12 +152,14 @@ fn is_trusted(config: &Config, address: IpAddr) -> bool {
     config.trusted_proxies.iter().any(|network| network.contains(&address.to_canonical()))
 }
 
-/// The values of a `Forwarded` parameter, or failing those of its `X-Forwarded-*` header.
+/// The values of an `X-Forwarded-*` header, or of the same parameter of `Forwarded`.
+///
+/// Most proxies set the first kind and pass a client's `Forwarded` on, so the two are never mixed.
 fn forwarded<'a>(
     headers: &'a HeaderMap,
-    parameter: &'a str,
+    parameter: &str,
     header: &str,
-) -> impl DoubleEndedIterator<Item = &'a str> + use<'a> {
+) -> std::vec::IntoIter<&'a str> {
     let list = |name: &str| {
         headers
             .get_all(name)
@@ -165,17 +167,21 @@ fn forwarded<'a>(
             .filter_map(|value| value.to_str().ok())
             .flat_map(|value| value.split(','))
     };
+    let tidy = |value: &'a str| value.trim().trim_matches('"');
+    let is_classic = ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"]
+        .iter()
+        .any(|name| headers.contains_key(*name));
+    if is_classic || parameter.is_empty() {
+        return list(header).map(tidy).collect::<Vec<_>>().into_iter();
+    }
     let pairs = list("forwarded")
         .flat_map(|element| element.split(';'))
         .filter_map(|pair| pair.split_once('='));
-    let mut values: Vec<&str> = pairs
+    pairs
         .filter(|(name, _)| name.trim().eq_ignore_ascii_case(parameter))
-        .map(|(_, value)| value)
-        .collect();
-    if values.is_empty() {
-        values.extend(list(header));
-    }
-    values.into_iter().map(|value| value.trim().trim_matches('"'))
+        .map(|(_, value)| tidy(value))
+        .collect::<Vec<_>>()
+        .into_iter()
 }
 
 /// The nearest address that is not a trusted proxy. Those further back are the client's own claim.

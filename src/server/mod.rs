@@ -3,14 +3,14 @@
 mod admin;
 mod answers;
 mod audit;
-mod auth;
+pub mod auth;
 mod body;
-mod conditions;
+pub mod conditions;
 mod connection;
 mod files;
 mod handler;
 mod local_ca;
-mod locate;
+pub mod locate;
 mod pages;
 mod reload;
 mod tls;

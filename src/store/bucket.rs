@@ -16,6 +16,7 @@ use super::objects::Objects;
 use super::{Patience, format};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
 use crate::base::secret::Secret;
 use crate::config::{Cloud, Egress};
 use crate::telemetry::Metrics;
@@ -29,7 +30,8 @@ const PART_SIZE: usize = 8 << 20;
 pub struct Bucket {
     pub objects: Objects,
     /// Bounds the memory that parts in flight take.
-    pub uploads: Semaphore,
+    pub upload_turns: Semaphore,
+    pub uploads: Flights<()>,
     patience: Patience,
     /// While it is down: when it may next be probed.
     next_probe: Mutex<Option<Time>>,
@@ -101,7 +103,8 @@ impl Bucket {
     ) -> Result<Arc<Bucket>> {
         let bucket = Bucket {
             objects,
-            uploads: Semaphore::new(2),
+            upload_turns: Semaphore::new(2),
+            uploads: Flights::default(),
             patience,
             next_probe: Mutex::new(None),
             clock,

@@ -22,9 +22,15 @@ pub struct Eviction {
 /// The oldest files that may go, until the rest fit.
 fn choose(mut files: Vec<Object>, cap: u64, spared: &HashSet<Digest>) -> Eviction {
     let mut size: u64 = files.iter().map(|file| file.size).sum();
-    files.sort_by(|a, b| (a.modified, &a.key).cmp(&(b.modified, &b.key)));
+    let is_spared = |file: &Object| file.key.digest().is_none_or(|digest| spared.contains(&digest));
+    let room =
+        cap.saturating_sub(files.iter().filter(|file| is_spared(file)).map(|file| file.size).sum());
+    // A file that could never fit goes first, or it would take all the others with it.
+    files.sort_by(|a, b| {
+        (a.size <= room, a.modified, &a.key).cmp(&(b.size <= room, b.modified, &b.key))
+    });
     files.retain(|file| {
-        let goes = size > cap && file.key.digest().is_some_and(|digest| !spared.contains(&digest));
+        let goes = size > cap && !is_spared(file);
         size -= if goes { file.size } else { 0 };
         goes
     });

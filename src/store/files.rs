@@ -31,13 +31,18 @@ pub enum Condition {
     Damaged(String),
 }
 
-pub(super) async fn upload(bucket: &Bucket, content: &Content) -> Result<()> {
-    let key = Key::file(content.digest);
-    if bucket.objects.size(&key).await? == Some(content.size) {
-        return Ok(());
-    }
-    let _turn = bucket.uploads.acquire().await;
-    bucket.objects.upload(&key, &content.file, content.size).await
+/// One upload for each file, however many ask.
+pub(super) async fn upload(bucket: &Arc<Bucket>, content: &Content) -> Result<()> {
+    let (own, Content { digest, size, file }) = (Arc::clone(bucket), content.clone());
+    let work = async move {
+        let key = Key::file(digest);
+        if own.objects.size(&key).await? == Some(size) {
+            return Ok(());
+        }
+        let _turn = own.upload_turns.acquire().await;
+        own.objects.upload(&key, &file, size).await
+    };
+    bucket.uploads.join(digest.to_string(), work).await
 }
 
 impl Store {

@@ -97,10 +97,18 @@ impl Store {
             self.put_on_disk(content).await?;
         }
         if self.bucket.is_some() {
-            let note = Unsent {
-                file: content.map(|content| (content.digest, content.size)),
-                replaces: replace,
-            };
+            // Changing a record that the bucket has never had gives no right to replace its own.
+            let earlier = self
+                .disk
+                .objects
+                .get(&unsent(key))
+                .await?
+                .and_then(|note| record::open::<Unsent>(key, &note).ok());
+            let file = content
+                .map(|content| (content.digest, content.size))
+                .or(earlier.as_ref().and_then(|note| note.file));
+            let note =
+                Unsent { file, replaces: replace && earlier.is_none_or(|note| note.replaces) };
             self.disk.objects.put(&unsent(key), record::seal(&note)?).await?;
         }
         if replace {
@@ -115,10 +123,11 @@ impl Store {
     }
 
     /// Sends a record and its file to the bucket, if they were written while it was down.
-    pub async fn catch_up(self: &Arc<Self>, key: &Key) {
-        if let Err(error) = self.send(key, None).await {
-            self.note_failure(&error);
-        }
+    /// If so, returns the record that is in force there.
+    pub async fn catch_up<T: DeserializeOwned>(self: &Arc<Self>, key: &Key) -> Option<T> {
+        let agreed =
+            self.send(key, None).await.inspect_err(|error| self.note_failure(error)).ok()??;
+        record::open(key, &agreed).ok()
     }
 
     /// Returns the bucket's record once there is one.

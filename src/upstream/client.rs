@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use parking_lot::Mutex;
-use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 use url::Url;
 
 use super::credentials::{Access, Token};
@@ -39,7 +39,7 @@ pub struct Request {
     pub access: Access,
     /// An archive or its checksums, which some registries authenticate differently.
     pub is_file: bool,
-    /// A transfer that may take long. These queue apart, so that they never hold up documents.
+    /// Part of a fill, which has taken a [`Client::download_slot`] and so never holds up documents.
     pub is_bulk: bool,
     /// The upstream's own credential stays behind.
     pub anonymous: bool,
@@ -83,7 +83,8 @@ impl Request {
 pub(super) struct State {
     health: Mutex<Health>,
     document_slots: Arc<Semaphore>,
-    bulk_slots: Arc<Semaphore>,
+    write_slots: Arc<Semaphore>,
+    download_slots: Semaphore,
     is_private: OnceCell<bool>,
     pub(super) token: tokio::sync::Mutex<Option<Token>>,
 }
@@ -103,7 +104,8 @@ impl Client {
         let state = |upstream: &Arc<Upstream>| State {
             health: Mutex::default(),
             document_slots: Arc::new(Semaphore::new(upstream.concurrency)),
-            bulk_slots: Arc::new(Semaphore::new(upstream.concurrency)),
+            write_slots: Arc::new(Semaphore::new(upstream.concurrency)),
+            download_slots: Semaphore::new(upstream.concurrency),
             is_private: OnceCell::new(),
             token: tokio::sync::Mutex::new(None),
         };
@@ -163,7 +165,11 @@ impl Client {
         if request.link.reveal().scheme() == "file" && upstream.url.reveal().scheme() == "file" {
             return open_local_file(&request.link).await;
         }
-        let slot = self.slot(upstream, request.is_bulk).await;
+        // Anyone may send a write, so writes must not be able to crowd out reads.
+        let state = self.state(upstream);
+        let slots = if request.anonymous { &state.write_slots } else { &state.document_slots };
+        let slot =
+            if request.is_bulk { None } else { Arc::clone(slots).acquire_owned().await.ok() };
         let mut response = self.follow(upstream, request).await?;
         let uses_token =
             matches!(upstream.credential, Some(Credential::OAuth2 { .. })) && !request.anonymous;
@@ -178,16 +184,8 @@ impl Client {
         Ok(Response { body: response.body.chain(release).boxed(), ..response })
     }
 
-    pub(super) async fn slot(
-        &self,
-        upstream: &Upstream,
-        is_bulk: bool,
-    ) -> Option<OwnedSemaphorePermit> {
-        let state = self.state(upstream);
-        Arc::clone(if is_bulk { &state.bulk_slots } else { &state.document_slots })
-            .acquire_owned()
-            .await
-            .ok()
+    pub async fn download_slot(&self, upstream: &Upstream) -> Option<SemaphorePermit<'_>> {
+        self.state(upstream).download_slots.acquire().await.ok()
     }
 
     pub(super) async fn follow(&self, upstream: &Upstream, request: &Request) -> Result<Response> {
@@ -258,7 +256,7 @@ impl Client {
             link: link.clone(),
             body: self.body(upstream, link, answer),
         };
-        if matches!(response.status.as_u16(), 429 | 503) {
+        if matches!(response.status.as_u16(), 429 | 503) && !request.anonymous {
             let now = self.clock.now();
             self.state(upstream).health.lock().wait_for(url, &response.status_error(now), now);
         }

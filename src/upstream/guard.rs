@@ -100,9 +100,9 @@ pub fn check_url(
         other => return Err(format!("the scheme `{other}` is not followed")),
     }
     let named = url.origin() == own.origin()
-        || upstream.download_hosts.matches(url)
+        || upstream.download_hosts.iter().any(|hosts| hosts.matches(url))
         || upstream.auth_hosts.matches(url);
-    if !named && !is_service && !upstream.download_hosts.0.is_empty() {
+    if !named && !is_service && upstream.download_hosts.is_some() {
         return Err("its host is not among the upstream's `download_hosts`".to_owned());
     }
     Ok(named)

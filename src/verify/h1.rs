@@ -5,13 +5,13 @@ use std::io::{self, BufReader, Read, Seek};
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::Hasher;
-use crate::archive::{MOST_ENTRIES, expansion_limit};
+use crate::archive::{expansion_limit, open_zip};
 
 /// Hashes the zip as Terraform does a download: a directory entry counts as an empty file. Blocks.
 pub fn of_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
-    let mut zip = zip::ZipArchive::new(BufReader::with_capacity(256 << 10, zip))?;
-    if zip.has_duplicate_names() || zip.len() > MOST_ENTRIES {
-        return Err(io::Error::other("the zip repeats a name or has too many entries"));
+    let mut zip = open_zip(zip)?;
+    if zip.has_duplicate_names() {
+        return Err(io::Error::other("the zip repeats a name"));
     }
     let mut allowance = expansion_limit(size);
     let mut entries = Vec::with_capacity(zip.len());

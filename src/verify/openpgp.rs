@@ -61,10 +61,9 @@ pub fn verify(
     Err(objection.unwrap_or_else(|| {
         let listed: Vec<String> = keys.iter().map(fingerprint).collect();
         let issuers: Vec<String> = signatures.iter().map(issuer).collect();
-        format!(
-            "expected a signature over the checksum file by one of [{}] ({} listed), but the one by [{}] is not that",
+format!(
+            "the checksum file was changed after signing, or signed by another key: expected one of [{}], and the signature names [{}]",
             listed.join(", "),
-            text::count(armored_keys.len(), "key"),
             issuers.join(", "),
         )
     }))

@@ -251,3 +251,27 @@ async fn a_providers_mirror_folder_is_imported_unsigned() {
     assert_eq!(answer["signing_keys"]["gpg_public_keys"][0]["key_id"], registry.key.id());
     assert_eq!(mirror.json("/terraform/hosts.json").await["unsigned"], json!([]));
 }
+
+#[tokio::test]
+async fn each_platform_gets_the_newest_version_that_is_held_for_it() {
+    let registry = Registry::start().await;
+    let (cli, demo) = (Cli::new(&registry.config("")), Eco::Provider.reference("demo"));
+    let releases = [("1.0.0", "linux_amd64"), ("1.1.0", "linux_amd64"), ("1.2.0", "darwin_arm64")];
+    releases
+        .iter()
+        .for_each(|(version, _)| drop(registry.publish(Eco::Provider, "demo", version, version)));
+    for (version, platform) in releases {
+        cli.ok(&["prefetch", &format!("{demo}@{version}"), "--platform", platform]).await;
+    }
+    cli.write("main.tf", format!("terraform {{\n required_providers {{\n demo = {{ source = \"{HOST}/acme/demo\" }}\n }}\n}}"));
+    for (flags, expected) in [
+        (&[][..], &["1.1.0/linux_amd64", "1.2.0/darwin_arm64"][..]),
+        (&["--platform", "linux_amd64"], &["1.1.0/linux_amd64"]),
+    ] {
+        cli.ok(&[&["export", "--output", "out.tar", "."], flags].concat()).await;
+        let pins = untar(&cli.read("out.tar"))
+            .into_iter()
+            .filter_map(|(path, _)| Some(path.split_once("acme,demo/")?.1.replace(".json", "")));
+        assert_eq!(pins.collect::<Vec<_>>(), expected);
+    }
+}

@@ -84,7 +84,7 @@ RELEASE                                   PLATFORM     STATE  SIZE   SHA-256    
 terraform:registry.test/acme/demo@1.9.0   linux_amd64  kept   117 B  SHA256-BEGIN  KEY-ID-OF-PUBLIC  public
 terraform:registry.test/acme/demo@1.10.0  linux_amd64  kept   118 B  SHA256-BEGIN  KEY-ID-OF-PUBLIC  public
 influxdb:demo@1.0.0                       -            kept   117 B  SHA256-BEGIN  unsigned          plugins
-3 files, 352 B in the store
+3 files held, 352 B
 ";
     assert_eq!(scene.run("ls", 0).await, expected);
     assert_eq!(scene.run("ls terraform:*/ACME/*@>1.9", 0).await.lines().count(), 3);
@@ -113,9 +113,14 @@ RELEASE                                   PLATFORM     STATE  SIZE   SHA-256    
 terraform:registry.test/acme/demo@1.9.0   linux_amd64  kept   117 B  SHA256-BEGIN  KEY-ID-OF-PUBLIC  public
 terraform:registry.test/acme/demo@1.10.0  linux_amd64  kept   118 B  SHA256-BEGIN  KEY-ID-OF-PUBLIC  public
 
-Result: resolves to terraform:registry.test/acme/demo@1.10.0 from public
+Result: resolves to terraform:registry.test/acme/demo@1.10.0 (linux_amd64) from public
 ";
-    assert_eq!(scene.run("explain terraform:registry.test/acme/demo@>=1.10", 0).await, expected);
+    assert_eq!(
+        scene
+            .run("explain terraform:registry.test/acme/demo@>=1.10 --platform linux_amd64", 0)
+            .await,
+        expected
+    );
     assert_has(
         scene.run("explain terraform:registry.test/acme/demo@2.0.0", 1).await,
         "Result: 403 denied: ",
@@ -123,6 +128,23 @@ Result: resolves to terraform:registry.test/acme/demo@1.10.0 from public
     assert_has(
         scene.run("explain influxdb:other --offline --json", 1).await,
         "\"error\": \"not_held\"",
+    );
+
+    assert_has(
+        scene
+            .run(
+                "explain terraform:registry.test/acme/demo@1.9.0 --offline --platform linux_arm64",
+                1,
+            )
+            .await,
+        "404 not_held",
+    );
+    scene.public.files.set("/terraform/demo_1.9.0_SHA256SUMS.sig", Script::bytes(""));
+    assert_has(
+        scene
+            .run("explain terraform:registry.test/acme/demo@1.9.0 --platform linux_arm64", 1)
+            .await,
+        "502 verification_failed",
     );
 
     scene.private.outage(Some(Script::status(401)));

@@ -68,6 +68,7 @@ async fn the_public_upstreams_apply_only_when_none_is_named() {
     assert_eq!(count("", &[]).await, [2, 1, 1, 1]);
     assert_eq!(count("# nothing yet\ncache: {ttl: 1h}", &[]).await, [2, 1, 1, 1]);
     assert_eq!(count("contexts: {team: }", &[]).await, [0; 4]);
+    assert_eq!(count("registries:\n", &[]).await, [0; 4]);
     assert_eq!(count("contexts:\n", &[]).await, [0; 4]);
     assert_eq!(count("registries: [https://cozy.test]", &[]).await, [0, 0, 1, 0]);
     assert_eq!(count("", &["--parent", "https://central.test"]).await, [1; 4]);
@@ -95,6 +96,14 @@ async fn a_mistake_names_its_line_and_exits_2() {
             6,
             "line 4 with different credentials",
         ),
+        (
+            upstream("cozy", "name: a.test\n      - {url: 'https://a.test', on_change: accept}"),
+            6,
+            "a different `on_change`",
+        ),
+        (upstream("terraform", "trusted_keys: []"), 4, "names no key"),
+        (upstream("terraform", "serves: b.test"), 5, "expected a list"),
+        ("offline: true\nparent:\n".into(), 2, ""),
         (upstream("cozy", "signatures: required"), 5, "applies to Terraform and Celerity"),
         (
             "contexts:\n  default:\n    influxdb: ['s3://bucket/index.json']".into(),

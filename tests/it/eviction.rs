@@ -139,3 +139,13 @@ async fn what_crashes_left_is_swept_once_it_is_old() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_file_above_the_cap_takes_no_other_with_it() {
+    let registry = three_providers().await;
+    registry.publish(Eco::Provider, "huge", "1.0.0", noise(9, 3 * SIZE));
+    let mirror = Mirror::start(&format!("{CAP}{}", registry.config(""))).await;
+    install_each(&mirror, &["a", "b", "huge"]).await;
+    eventually("one is evicted", async || mirror.metric("evictions_total", "").await > 0.0).await;
+    assert_eq!(states(&mirror.cli).await, ["held", "held", "evicted"]);
+}

@@ -108,13 +108,13 @@ async fn public_url_may_have_a_path_that_a_proxy_keeps_or_strips() {
 #[tokio::test]
 async fn only_trusted_proxies_say_where_the_mirror_is() {
     let mirror = Mirror::start("contexts: {}\ntrusted_proxies: [10.0.0.0/8]").await;
-    let modern = mirror
-        .with("forwarded", "for=192.0.2.7;proto=https;host=\"outer.test\", for=10.0.0.1")
-        .with("x-forwarded-host", "ignored.test");
+    let modern =
+        mirror.with("forwarded", "for=192.0.2.7;proto=https;host=\"outer.test\", for=10.0.0.1");
     let classic = mirror
         .with("x-forwarded-proto", "https")
         .with("x-forwarded-host", "outer.test:8443")
-        .with("x-forwarded-prefix", "/p/");
+        .with("x-forwarded-prefix", "/p/")
+        .with("forwarded", "host=forged.test");
     let base = async |client: &Client| {
         client.json("/.well-known/terraform.json").await["modules.v1"]
             .as_str()

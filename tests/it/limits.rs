@@ -35,6 +35,19 @@ fn tar_header(kind: tar::EntryType, size: u64) -> Vec<u8> {
     header.as_bytes().to_vec()
 }
 
+/// One header that stands for an exabyte of zeros.
+fn sparse_folder() -> Vec<u8> {
+    let mut header =
+        tar::Header::from_byte_slice(&tar_header(tar::EntryType::GNUSparse, 0)).clone();
+    let gnu = header.as_gnu_mut().unwrap();
+    gnu.name[4] = b'/';
+    gnu.set_real_size(1 << 60);
+    gnu.sparse[0].set_offset(1 << 60);
+    gnu.sparse[0].set_length(0);
+    header.set_cksum();
+    header.as_bytes().to_vec()
+}
+
 #[tokio::test]
 async fn oversized_answers_are_refused_under_a_memory_cap() {
     let registry = Registry::start().await;
@@ -70,6 +83,7 @@ async fn oversized_answers_are_refused_under_a_memory_cap() {
         (zip.finish().unwrap().into_inner(), "expand to more than"),
         (bomb(&tar_header(tar::EntryType::Regular, 500 << 20), 0, 500), "expand to more than"),
         (bomb(&tar_header(tar::EntryType::GNULongName, 500 << 20), b'a', 500), "expands beyond"),
+        (sparse_folder(), "is no file"),
         (
             tar(&[(&"a/".repeat(600), b""), (&("a/".repeat(600) + "b"), b"")]).to_vec(),
             "not a plain relative",
@@ -272,4 +286,27 @@ async fn a_store_that_takes_no_writes_still_gets_verified_files_to_clients() {
         "store_failed",
         "`data_dir` is writable",
     );
+}
+
+#[tokio::test]
+async fn an_upstream_that_hangs_does_not_take_every_fill() {
+    let (silent, healthy) = (Registry::start().await, Registry::start().await);
+    let names = ["a", "b", "c"];
+    names.iter().for_each(|name| drop(silent.publish(Eco::Cozy, name, "1.0.0", name)));
+    silent.files.outage(Some(Script::silence()));
+    healthy.publish(Eco::Cozy, "demo", "1.0.0", "one");
+    let mirror = Mirror::start(&format!(
+        "limits: {{fills: 2}}\ncontexts: {{default: {{cozy: [{}, '{}']}}}}",
+        silent.upstream(Eco::Cozy, "concurrency: 1"),
+        healthy.api.url
+    ))
+    .await;
+    let other = async {
+        eventually("all three wait", async || mirror.metric("fills_active", "").await == 3.0).await;
+        mirror.install(Eco::Cozy, "demo", "1.0.0").await.unwrap()
+    };
+    tokio::select! {
+        _ = join_all(names.map(|name| mirror.install(Eco::Cozy, name, "1.0.0"))) => panic!("the silent origin answered"),
+        payload = other => assert_eq!(payload, b"one"),
+    }
 }

@@ -303,3 +303,58 @@ async fn names_and_versions_are_found_in_either_spelling() {
         json!({"modules": [{"versions": [{"version": "v1.0.0", "root": {}}], "source": "acme/demo/aws"}]})
     );
 }
+
+#[tokio::test]
+async fn a_name_in_the_wrong_case_does_not_hand_it_to_the_next_upstream() {
+    let (private, public) = (Registry::start().await, Registry::start().await);
+    private.publish(Eco::Module, "Net", "1.0.0", "private");
+    public.publish(Eco::Module, "net", "9.9.9", "public");
+    let mirror = Mirror::start(&format!(
+        "contexts: {{default: {{terraform: [{}, {}]}}}}",
+        private.upstream(Eco::Module, ""),
+        public.upstream(Eco::Module, "")
+    ))
+    .await;
+    assert_eq!(mirror.versions(Eco::Module, "net").await.unwrap(), ["9.9.9"]);
+    assert_eq!(mirror.versions(Eco::Module, "Net").await.unwrap(), ["1.0.0"]);
+    mirror.advance(PAST_TTL);
+    assert_eq!(mirror.install(Eco::Module, "net", "1.0.0").await.unwrap(), b"private");
+}
+
+#[tokio::test]
+async fn an_encoded_zip_without_a_checksum_is_decoded() {
+    let registry = Registry::start().await;
+    registry.files.set(
+        "/m.zip",
+        Script::bytes(archives::gzip(&zip(&[("payload", b"one")])))
+            .header("content-encoding", "gzip"),
+    );
+    registry.publish_module("demo", "1.0.0", &format!("{}/m.zip", registry.files.url));
+    assert_eq!(
+        Mirror::start(&registry.config(""))
+            .await
+            .install(Eco::Module, "demo", "1.0.0")
+            .await
+            .unwrap(),
+        b"one"
+    );
+}
+
+#[tokio::test]
+async fn what_git_says_never_shows_a_token_from_the_location() {
+    let (registry, git) = (Registry::start().await, GitServer::start().await);
+    git.origin.once("/demo.git/info/refs", Script::bytes(""));
+    git.origin.require("authorization", "never");
+    registry.publish_module(
+        "demo",
+        "1.0.0",
+        &format!("git::{}", git.url("demo").replace("://", "://url-token@")),
+    );
+    let refusal = Mirror::start(&registry.config(""))
+        .await
+        .install(Eco::Module, "demo", "1.0.0")
+        .await
+        .unwrap_err();
+    refusal.assert_error(502, "upstream_failed", "git said");
+    assert!(!(refusal.text() + &logs()).contains("url-token"));
+}

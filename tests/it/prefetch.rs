@@ -210,6 +210,13 @@ async fn a_folder_gives_every_project_with_its_nested_modules() {
 async fn providers_that_are_only_used_are_hashicorps() {
     let cli = Cli::new("contexts: {}");
     cli.write("main.tf", "resource \"aws_vpc\" \"a\" {}\ndata \"x_y\" \"b\" { provider = google.eu }\nprovider \"random\" {}\n");
+    cli.write("check.tf", "check \"c\" {\n  data \"http\" \"h\" {}\n}\n");
+    cli.write("repeated.tf", "resource \"tls_key\" \"k\" {\n  tags = { Name = 1, Name = 2 }\n}\n");
+    cli.write(
+        "tests/a.tftest.hcl",
+        "run \"r\" {\n  module {\n    source = \"./tests/setup\"\n  }\n}\n",
+    );
+    cli.write("tests/setup/main.tf", "provider \"time\" {}");
     cli.write("broken.tf", format!("a = {}", "[".repeat(100_000)));
     let ran = cli.run(&["prefetch", "."]).await.expect(1);
     let subjects: Vec<&str> = ran
@@ -220,7 +227,7 @@ async fn providers_that_are_only_used_are_hashicorps() {
     assert_eq!(subjects[0], "cannot parse ./broken.tf");
     assert_eq!(
         subjects[1..],
-        ["aws", "google", "random"]
+        ["aws", "google", "http", "random", "time", "tls"]
             .map(|name| format!("terraform:registry.terraform.io/hashicorp/{name}"))
     );
 }

@@ -323,7 +323,7 @@ async fn policy_reasons_reach_the_cli_as_warnings() {
         .with("x-terraform-version", "1.11.4")
         .json(&list_path(Eco::Provider, "banned"))
         .await;
-    assert_eq!(banned["versions"], json!([]));
+    assert_eq!(banned["versions"][0]["version"], "0.0.0-withheld");
     assert_has(banned["warnings"][0].as_str().unwrap(), "is denied by the rule");
     assert_eq!(mirror.versions(Eco::Provider, "banned").await.unwrap_err().status, 403);
     assert_eq!(mirror.metric("refusals_total", "\"denied\"").await, 2.0);
@@ -382,4 +382,72 @@ async fn a_network_mirror_can_be_an_upstream() {
             assert_eq!(mirror.download(eco, "demo", "1.0.0").await.unwrap(), known_zip());
         }
     }
+}
+
+#[tokio::test]
+async fn one_failing_package_does_not_freeze_the_others() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Provider, "demo", "1.0.0", "one");
+    registry.api.set(&Eco::Provider.list_path("broken"), Script::status(500));
+    let mirror = Mirror::start(&registry.config("")).await;
+    mirror.versions(Eco::Provider, "demo").await.unwrap();
+    registry.publish(Eco::Provider, "demo", "1.1.0", "two");
+    mirror.advance(PAST_TTL);
+    eventually("the new version is listed", async || {
+        mirror.versions(Eco::Provider, "broken").await.unwrap_err();
+        mirror.versions(Eco::Provider, "demo").await.unwrap().len() == 2
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_slow_refresh_does_not_undo_a_later_one() {
+    for status in [200, 401] {
+        let (registry, gate, path) =
+            (Registry::start().await, Gate::new(), Eco::Provider.list_path("demo"));
+        registry.publish(Eco::Provider, "demo", "1.0.0", "one");
+        let mirror = Mirror::start(&registry.config("")).await;
+        mirror.versions(Eco::Provider, "demo").await.unwrap();
+        registry
+            .api
+            .once(&path, Script { status, hold: Some(gate.clone()), ..registry.api.script(&path) });
+        registry.publish(Eco::Provider, "demo", "1.1.0", "two");
+        mirror.advance(PAST_TTL);
+        mirror.locate(Eco::Provider, "demo", "1.1.0").await.unwrap();
+        let answers = || logs().matches("asked upstream").count();
+        let before = answers();
+        gate.cancel();
+        eventually("the slow one has ended", async || {
+            answers() > before && mirror.admin.get("/healthz").await.status == 200
+        })
+        .await;
+        assert_eq!(mirror.versions(Eco::Provider, "demo").await.unwrap(), ["1.0.0", "1.1.0"]);
+    }
+}
+
+#[tokio::test]
+async fn a_sidecar_can_date_releases_and_warns_of_an_untrusted_signer() {
+    let mut registry = Registry::start().await;
+    registry.publish(Eco::Provider, "demo", "1.0.0", "old");
+    registry.date = std::time::SystemTime::now();
+    registry.publish(Eco::Provider, "demo", "1.1.0", "young");
+    let parent = Mirror::start(&registry.config("")).await;
+    let sidecar = Mirror::start(&format!(
+        "parent: {}\ncontexts: {{default: {{policy: {{min_age: 7d}}}}}}",
+        parent.base
+    ))
+    .await;
+    assert_eq!(sidecar.versions(Eco::Provider, "demo").await.unwrap(), ["1.0.0"]);
+
+    sidecar
+        .reload_with(&format!(
+            "parent: {{url: '{}', trusted_keys: ['{}']}}",
+            parent.base,
+            "A".repeat(40)
+        ))
+        .await;
+    assert_has(
+        sidecar.json(&list_path(Eco::Provider, "demo")).await["warnings"][0].as_str().unwrap(),
+        "trusted_keys",
+    );
 }

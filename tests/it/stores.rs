@@ -213,12 +213,7 @@ async fn a_replica_goes_on_without_its_bucket_and_catches_up() {
             (0.0, 200, 1)
         );
 
-        s3.fail(Fault::None);
-        eventually("the bucket is back", async || {
-            mirror.advance(Duration::from_secs(1));
-            mirror.metric("store_up", "").await == 1.0
-        })
-        .await;
+        recovers(&s3, &mirror).await;
         install_each(&mirror, &["b"]).await;
         eventually("it has caught up", async || s3.stored("pins").len() == 2).await;
         registry.stop();
@@ -265,4 +260,64 @@ async fn credentials_come_from_the_environment_and_wrong_ones_stop_the_start() {
     let refused =
         cli.with("AWS_SECRET_ACCESS_KEY", "wrong-secret").run(&["serve"]).await.expect(1).err;
     assert!(refused.contains("403") && !refused.contains("wrong-secret"), "{refused}");
+}
+
+async fn recovers(s3: &S3, mirror: &Mirror) {
+    s3.fail(Fault::None);
+    eventually("the bucket is back", async || {
+        mirror.advance(Duration::from_secs(1));
+        mirror.metric("store_up", "").await == 1.0
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn what_a_replica_missed_in_an_outage_is_back_in_force_afterwards() {
+    let (s3, registry) = (S3::start().await, Registry::start().await);
+    let config = format!(
+        "{}contexts: {{default: {{policy: {{min_age: 7d}}, {}}}}}",
+        s3.config(""),
+        registry.lists("")
+    );
+    registry.publish(Eco::Module, "demo", "1.0.0", "old");
+    registry.publish(Eco::Cozy, "demo", "1.0.0", "first");
+    let first = Mirror::start(&config).await;
+    first.install(Eco::Cozy, "demo", "1.0.0").await.unwrap();
+    first.versions(Eco::Module, "demo").await.unwrap();
+    registry.publish(Eco::Module, "demo", "2.0.0", "young");
+    registry.publish(Eco::Cozy, "demo", "1.0.0", "second");
+    first.advance(PAST_TTL);
+    assert_eq!(first.versions(Eco::Module, "demo").await.unwrap(), ["1.0.0"]);
+
+    s3.fail(Fault::HangsUp);
+    let second = Mirror::over(Cli::new(&config), first.clock.clone()).await;
+    second.versions(Eco::Module, "demo").await.unwrap();
+    let url = second.locate(Eco::Cozy, "demo", "1.0.0").await.unwrap().url;
+    assert_eq!(second.install(Eco::Cozy, "demo", "1.0.0").await.unwrap(), b"second");
+    let offline = Mirror::start(&format!("offline: true\n{config}")).await;
+    offline.versions(Eco::Cozy, "demo").await.unwrap_err().assert_error(
+        500,
+        "store_failed",
+        "bucket is unreachable",
+    );
+
+    recovers(&s3, &second).await;
+    eventually("the first pin has won", async || {
+        archives::unpack(&second.get(&url).await.body)["payload"] == b"first"
+    })
+    .await;
+    second.advance(PAST_TTL);
+    for replica in [&second, &first] {
+        assert_eq!(replica.versions(Eco::Module, "demo").await.unwrap(), ["1.0.0"]);
+    }
+}
+
+#[tokio::test]
+async fn prefetch_restores_what_only_its_own_tier_has() {
+    let (s3, _registry, config) = demo("").await;
+    let mirror = Mirror::start(&config).await;
+    install_each(&mirror, &["a"]).await;
+    std::fs::remove_file(&s3.stored("files")[0]).unwrap();
+    mirror.cli.ok(&["prefetch", &Eco::Provider.reference("a"), "--platform", "linux_amd64"]).await;
+    assert_eq!(s3.stored("files").len(), 1);
 }

@@ -46,6 +46,7 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
     config.listen = Listen { http: any_port, https: None, admin: None };
     (config.auth, config.tls, config.public_url) = (None, None, None);
     config.trusted_proxies.clear();
+    config.client_platforms = vec![Targets::here()];
     let mut server = Server::listen(config, Clock::default()).await?;
     let lookup = lookup_in(&server.mirror(), &context)?;
     // A context that is chosen by `Host` could otherwise claim the loopback address.
@@ -73,6 +74,12 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
         .env("REGISTRY_INDEX_URL", format!("{url}/influxdb/index.json"));
 
     let served = terraform::hosts(&lookup).await;
+    if served.hosts.is_empty() && (is_tofu || program.to_string_lossy().contains("terra")) {
+        tracing::warn!(
+            context,
+            "this context has no Terraform upstream, so the command goes past the mirror; see --context"
+        );
+    }
     let mut additions = terraform_config::Additions {
         hosts: setup::host_blocks(&lookup, served.hosts, &url).await,
         unsigned: served.unsigned,
@@ -164,7 +171,9 @@ async fn list_missing(lookup: &Lookup, arguments: &[OsString], is_tofu: bool) {
     let not_held = plan.failures.iter().filter(|failure| failure.code == Code::NotHeld.name());
     for subject in not_held.filter_map(|failure| Some(failure.error.split_once(" is not held")?.0))
     {
-        missing.retain(|vaguer| !subject.starts_with(&format!("{vaguer}@")));
+        missing.retain(|vaguer| {
+            !subject.strip_prefix(vaguer.as_str()).is_some_and(|rest| rest.starts_with(['@', ' ']))
+        });
         missing.insert(subject.to_owned());
     }
     if !missing.is_empty() {

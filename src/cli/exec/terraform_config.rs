@@ -144,6 +144,13 @@ pub fn write(
         }
         merged += &format!("{source}\n");
     }
+    if chooses_installation
+        && merged.lines().any(|line| line.trim_start().starts_with("network_mirror"))
+    {
+        tracing::warn!(
+            "your CLI configuration has a `network_mirror` of its own, and its providers go past this mirror"
+        );
+    }
     // Of two blocks for one host, the later counts.
     merged += &render_host_blocks(&additions.hosts);
     if chooses_installation && !additions.unsigned.is_empty() {

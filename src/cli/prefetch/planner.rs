@@ -70,7 +70,15 @@ pub fn name_of(reference: &Reference) -> Result<Name> {
 pub async fn choose(lookup: &Lookup, reference: &Reference) -> Result<Release> {
     let (kind, name, wanted) = (packages(reference.kind), name_of(reference)?, &reference.versions);
     let exact = match wanted.exact() {
-        Some(version) => Some((kind.release)(lookup, &name, &version).await),
+        Some(version) => Some(match (kind.release)(lookup, &name, &version).await {
+            Ok(release)
+                if lookup.is_offline()
+                    && lookup.installable(&release.package, &release.listed).await?.is_empty() =>
+            {
+                Err(lookup.absent(&release.file(""), ""))
+            }
+            outcome => outcome,
+        }),
         None => None,
     };
     // `1.0.0` also stands for `1.0.0+build`, which only the list can show.
@@ -234,9 +242,15 @@ impl<'a> Planner<'a> {
         }
         for entry in &locked {
             let version = entry.reference.versions.exact().unwrap_or_default();
-            wanted.retain(|key, provider| {
-                *key != address(&entry.reference) || !provider.versions.covers(&version)
-            });
+            match wanted.get(&address(&entry.reference)) {
+                Some(provider) if !provider.versions.covers(&version) => {
+                    self.plan.lock().warnings.push(format!(
+                        "the lock file has {}, but the configuration wants {}; both are fetched",
+                        entry.reference, provider.versions
+                    ));
+                }
+                _ => drop(wanted.remove(&address(&entry.reference))),
+            }
         }
         let locked =
             locked.iter().map(|entry| self.package(entry.reference.clone(), &entry.hashes));
@@ -300,6 +314,15 @@ impl<'a> Planner<'a> {
                 Ok((release, variants))
             };
             let Some((release, mut variants)) = self.step(resolve).await else { return };
+            if kind.has_platforms
+                && self.targets.platforms.is_empty()
+                && reference.versions.exact().is_none()
+            {
+                for older in self.newest_for_other_platforms(&reference, &release, &variants).await
+                {
+                    self.package(older, locked).await;
+                }
+            }
             let files: Vec<File> = variants.iter().map(|variant| release.file(variant)).collect();
             let mut pins =
                 join_all(files.iter().map(|file| self.file(file, locked))).await.into_iter();
@@ -328,6 +351,35 @@ impl<'a> Planner<'a> {
         .boxed_local()
     }
 
+    /// When every held platform is meant: the versions that the platforms not in `covered` would take.
+    async fn newest_for_other_platforms(
+        &self,
+        reference: &Reference,
+        newest: &Release,
+        covered: &[String],
+    ) -> Vec<Reference> {
+        let mut versions = self
+            .lookup
+            .catalogue(&newest.package.name)
+            .await
+            .map(|catalogue| catalogue.versions)
+            .unwrap_or_default();
+        versions.retain(|version| reference.versions.selects(&version.listed.version));
+        versions.sort_by_cached_key(|version| {
+            std::cmp::Reverse(version::sort_key(&version.listed.version))
+        });
+        let mut covered: HashSet<String> = covered.iter().cloned().collect();
+        versions.retain(|version| {
+            version.held.iter().filter(|variant| covered.insert((*variant).clone())).count() > 0
+        });
+        let exactly = |version: &crate::mirror::Version| {
+            let mut exact = reference.clone();
+            exact.versions = version.listed.version.parse().ok()?;
+            Some(exact)
+        };
+        versions.iter().filter_map(exactly).collect()
+    }
+
     /// `locked` are a lock file's hashes, of which the file must have one.
     async fn file(&self, file: &File, locked: &[String]) -> Option<Arc<Pin>> {
         self.step(async |lookup| {
@@ -338,13 +390,15 @@ impl<'a> Planner<'a> {
             let (pin, outcome) = lookup.open(file, None).await?.stored(report).await?;
             drop(bar);
             let own: Vec<String> = pin.h1.iter().cloned().chain([format!("zh:{}", pin.sha256)]).collect();
-            if !locked.is_empty() && !own.iter().any(|hash| locked.contains(hash)) {
-                return Err(Error::verification(format!(
-                    "{file} contradicts the lock file: it has {}, which is none of the {} hashes there; if the lock was made on other platforms only, run `terraform providers lock -platform={}`",
-                    own.join(" and "),
-                    locked.len(),
-                    file.variant,
-                )));
+            // A lock file without `zh:` knows only the platforms that it was made on.
+            let knows_all = locked.iter().any(|hash| hash.starts_with("zh:"));
+            let must_match = knows_all || !self.targets.platforms.is_empty();
+            if must_match && !locked.is_empty() && !own.iter().any(|hash| locked.contains(hash)) {
+                let advice = match knows_all {
+                    true => "upstream may have changed the release".to_owned(),
+                    false => format!("if it was made on other platforms only, run `terraform providers lock -platform={}`", file.variant),
+                };
+                return Err(Error::verification(format!("{file} contradicts the lock file, which has neither {}; {advice}", own.join(" nor "))));
             }
             let (name, downloaded) = (file.pin_name(), outcome == Outcome::Miss);
             if self.mode == Mode::Fetch {

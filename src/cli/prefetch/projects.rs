@@ -32,7 +32,22 @@ fn configuration_files(folder: &Path) -> Result<Vec<PathBuf>, String> {
     Ok(paths.filter(|path| is_configuration(&path.to_string_lossy()) && path.is_file()).collect())
 }
 
-fn read_folder(folder: &str) -> Result<Vec<(String, Vec<u8>)>, String> {
+/// `terraform init` also installs what the root module's tests call.
+fn test_files(root: &Path) -> Vec<PathBuf> {
+    let paths = [root.to_owned(), root.join("tests")]
+        .into_iter()
+        .flat_map(|folder| entries(&folder).unwrap_or_default())
+        .map(|entry| entry.path());
+    paths
+        .filter(|path| {
+            [".tftest.hcl", ".tofutest.hcl"]
+                .iter()
+                .any(|ending| path.to_string_lossy().ends_with(ending))
+        })
+        .collect()
+}
+
+fn read_folder(folder: &str, more: Vec<PathBuf>) -> Result<Vec<(String, Vec<u8>)>, String> {
     let read = |path: PathBuf| match std::fs::metadata(&path).map(|file| file.len()) {
         Ok(size) if size > LARGEST_FILE => Err(format!("{} is larger than 16 MiB", path.display())),
         _ => std::fs::read(&path)
@@ -41,6 +56,7 @@ fn read_folder(folder: &str) -> Result<Vec<(String, Vec<u8>)>, String> {
     };
     configuration_files(Path::new(if folder.is_empty() { "." } else { folder }))?
         .into_iter()
+        .chain(more)
         .map(read)
         .collect()
 }
@@ -72,7 +88,10 @@ pub fn in_folder(folder: &Path, default_host: Option<&str>) -> Project {
         } else {
             terraform
         });
-    let mut needs = Needs::gather(&folder.to_string_lossy(), default_host, read_folder);
+    let mut tests = test_files(folder);
+    let mut needs = Needs::gather(&folder.to_string_lossy(), default_host, |next| {
+        read_folder(next, std::mem::take(&mut tests))
+    });
     needs.mistakes.extend(locked.as_ref().err().cloned());
     Project { needs, locked: locked.unwrap_or_default(), default_host: default_host.to_owned() }
 }

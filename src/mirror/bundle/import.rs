@@ -174,7 +174,7 @@ impl Import {
         let places = inventory::packages(&mirror, name, (self.protocol)(name.kind));
         if places.is_empty() {
             let (ecosystem, upstream) = (name.kind.ecosystem().name(), &name.upstream);
-            self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served until one does"));
+            self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served; if it has another URL here, give it `name: {upstream}`"));
         }
         let mut verdicts = places.iter().map(|(_, package)| check_signature(package, &pin.offer));
         let signed_enough = verdicts

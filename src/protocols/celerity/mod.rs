@@ -10,7 +10,7 @@ use super::discovery::WithVersions;
 use super::signed::{self, Links};
 use super::{Call, Document, Packages, Reply, names, no_route, platforms};
 use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::reference::{Ecosystem, Kind, Reference, normal_host};
 use crate::base::secret::authority;
@@ -175,13 +175,13 @@ async fn leads_to(lookup: &Lookup, host: &str, path: &str) -> bool {
     let Some(name) = name(path).ok().filter(|_| is_upstream) else { return false };
     match lookup.owner(&name).await {
         Ok(owner) => is_host(&owner.package.upstream),
-        // Left as it is, the dependency would get round the policy.
-        Err(error) if error.code.is_policy() => true,
+        Err(error) if error.code == Code::NotFound => false,
+        // Left as it is, the dependency would get round the mirror and its policy.
         Err(error) => {
-            if !error.code.is_absence() {
+            if !error.code.is_policy() && !error.code.is_absence() {
                 lookup.go_without(&name, &error);
             }
-            false
+            true
         }
     }
 }

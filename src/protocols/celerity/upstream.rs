@@ -8,8 +8,8 @@ use crate::base::json::{self, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::Role;
-use crate::mirror::{Fetch, File, Listing, Miss, Offer, Page, Protocol};
-use crate::protocols::discovery::{Discovery, WellKnown, first_found, parse_versions};
+use crate::mirror::{Fetch, File, Listed, Listing, Miss, Offer, Page, Protocol};
+use crate::protocols::discovery::{Discovery, WellKnown, first_found, parse_versions, spellings};
 use crate::protocols::platforms;
 use crate::protocols::signed::{Claims, take_link};
 use crate::upstream::{Access, DownloadAuth, Request};
@@ -98,13 +98,13 @@ fn access(discovery: &Discovery) -> Result<Access> {
     })
 }
 
-/// Asks each endpoint in turn for `tail` under the plugin's name.
+/// Asks each endpoint in turn for `tail` under the plugin's name, and says how that was spelt.
 async fn ask(
     fetch: &Fetch,
+    listed: Option<&Listed>,
     tail: &[&str],
-    is_whole_document: bool,
-) -> Result<(Page, Service), Miss> {
-    let name = &fetch.package.name;
+) -> Result<(Page, String, Service), Miss> {
+    let names = spellings(fetch, listed);
     let mut miss = Miss::absent("its discovery document has no `provider.v1` or `transformer.v1`");
     for service in services(fetch).await? {
         let request = |path: &String| {
@@ -113,9 +113,8 @@ async fn ask(
                 &service.access,
             )
         };
-        match first_found(fetch, [&name.spelling, &name.path].map(request), is_whole_document).await
-        {
-            Ok(page) => return Ok((page, service)),
+        match first_found(fetch, &names, request, listed.is_none()).await {
+            Ok((page, found)) => return Ok((page, names[found].clone(), service)),
             Err(absent @ Miss::Absent(_)) => miss = absent,
             Err(other) => return Err(other),
         }
@@ -124,14 +123,14 @@ async fn ask(
 }
 
 async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
-    let (page, _) = ask(&fetch, &["versions"], true).await?;
-    Ok(parse_versions(&fetch, page, |answer| Some(answer), |_| {}).await?)
+    let (page, name, _) = ask(&fetch, None, &["versions"]).await?;
+    Ok(parse_versions(&fetch, page, &name, |answer| Some(answer), |_| {}).await?)
 }
 
 async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
     let (os, arch) = platforms::os_and_arch(&file.variant);
-    let (page, service) =
-        ask(&fetch, &[file.listed.spelling(), "package", os, arch], false).await?;
+    let (page, _, service) =
+        ask(&fetch, Some(&file.listed), &[file.listed.spelling(), "package", os, arch]).await?;
     let variant = file.variant.clone();
     let claims = page.parse(move |answer, link| claims(answer, link, &variant)).await?;
     let claims = claims.ok_or_else(|| Miss::absent("upstream has no build for this platform"))?;

@@ -73,7 +73,7 @@ pub async fn latest(lookup: &Lookup, name: &Name, channel: Channel) -> Result<(F
 }
 
 /// The version that upstream calls the latest, if policy allows it; as pinned, if it is.
-async fn as_claimed(
+pub async fn as_claimed(
     lookup: &Lookup,
     package: &Package,
     claimed: Option<Arc<Offer>>,
@@ -112,7 +112,11 @@ async fn newest(
             continue;
         }
         let file = catalogue.release(version).file("");
-        match lookup.describe(&file).await {
+        match async {
+            lookup.admitted(catalogue.release(version)).await.and(lookup.describe(&file).await)
+        }
+        .await
+        {
             Ok(found)
                 if best
                     .as_ref()
@@ -120,7 +124,7 @@ async fn newest(
             {
                 best = Some((rank, file, found.offer))
             }
-            Err(error) if !error.code.is_absence() => {
+            Err(error) if !error.code.is_absence() && !error.code.is_policy() => {
                 lookup.go_without(&file, &error);
                 failure = Some(error);
             }

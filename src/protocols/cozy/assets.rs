@@ -106,10 +106,10 @@ pub async fn of_latest(
     let owner = lookup
         .walk(name, |_| true, |lookup, package| async move { read(&lookup, &package, path).await })
         .await?;
-    if let Some(found) = owner.found {
+    if let Some(found) = owner.found.filter(|_| !lookup.judges_versions()) {
         return Ok(reply(&found));
     }
-    // The app is held, so its latest version may have the asset.
+    // The latest version that can be served here need not be upstream's.
     let mut latest = Err(lookup.absent(name, "it has no version"));
     for channel in Channel::ALL.into_iter().filter(|one| channel.is_none_or(|asked| asked == *one))
     {
@@ -130,6 +130,9 @@ pub async fn read_companions(lookup: &Lookup, release: &Release) -> Result<Vec<R
         upstream: Arc::clone(&package.upstream),
     };
     upstream::app(lookup, package).await?;
+    // These walks store the earlier upstreams' 404s, which an outage will need.
+    apps::owner(lookup, &package.name).await?;
+    apps::latest(lookup, &package.name, Channel::Stable).await.ok();
     lists::read_maintenance(lookup.clone(), source).await?;
 
     let details = Value::Object(lookup.describe(&release.file("")).await?.offer.details.object());

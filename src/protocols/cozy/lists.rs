@@ -192,7 +192,13 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
     let (up_to, latest_in) = (query.up_to, query.latest_in);
     let render = |(_, package, app): (_, Package, Option<Arc<App>>)| async move {
         let fields = apps::own_fields(lookup, &package, app.as_deref()).await?;
-        let catalogue = lookup.catalogue_of(package, app.as_ref().map(|app| &*app.listing)).await?;
+        let has_latest = matches!(
+            apps::as_claimed(lookup, &package, app.as_ref().and_then(|app| app.latest.clone()))
+                .await,
+            Ok(Some(_))
+        );
+        let lister = if has_latest { lookup.without_dating() } else { lookup.clone() };
+        let catalogue = lister.catalogue_of(package, app.as_ref().map(|app| &*app.listing)).await?;
         tokio::task::consume_budget().await;
         apps::app_object(call, fields, &catalogue, app.as_deref(), up_to, latest_in).await
     };

@@ -2,7 +2,7 @@
 
 pub mod folder;
 mod hosts;
-mod location;
+pub mod location;
 mod modules;
 mod network_mirror;
 pub mod project;
@@ -42,6 +42,10 @@ pub(super) async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             "providers.v1": call.urls.api(&["terraform", "providers", ANY_HOST, ""]),
             "modules.v1": call.urls.api(&["terraform", "modules", ANY_HOST, ""]),
         })),
+        // After a 404 the CLI asks this old namespace whether the provider has moved.
+        [_, "providers", _, "-", kind, "versions"] => {
+            Err(Error::not_found(format!("the provider `{kind}` has no legacy address")))
+        }
         [_, "hosts.json"] => Reply::json(&hosts(&call.lookup).await),
         [_, "mirror", host, namespace, kind, "index.json"] => {
             network_mirror::index(call, &provider(host, namespace, kind)?).await

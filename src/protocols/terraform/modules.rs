@@ -10,9 +10,9 @@ use crate::base::json::{self, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::mirror::{Fetch, File, Listing, Location, Miss, Name, Offer, Page, Protocol, Retrieval};
-use crate::protocols::discovery::{WithVersions, first_found, parse_versions};
+use crate::protocols::discovery::{WithVersions, first_found, parse_versions, spellings};
 use crate::protocols::{Call, Document, Packages, Reply};
-use crate::upstream::{Access, Request, git};
+use crate::upstream::{Request, git};
 
 const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");
 const MOST_POINTERS: usize = 3;
@@ -57,36 +57,39 @@ pub fn name(host: Option<&str>, path: &str) -> Result<Name> {
     address(&PROTOCOL, host, path)
 }
 
-/// Terraform keeps the case of a module's name, and OpenTofu's registry has only lower case.
-fn requests(fetch: &Fetch, (base, access): &(Link, Access), tail: &[&str]) -> [Request; 2] {
-    let name = &fetch.package.name;
-    [&name.spelling, &name.path]
-        .map(|path| Request::json(base.child(path.split('/').chain(tail.iter().copied())), access))
-}
-
 fn first_module(answer: &mut Object) -> Option<&mut Object> {
     answer.get_mut("modules")?.get_mut(0)?.as_object_mut()
 }
 
 async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
-    let service = service(&fetch, "modules").await?;
-    match first_found(&fetch, requests(&fetch, &service, &["versions"]), true).await {
-        Ok(page) => Ok(parse_versions(&fetch, page, first_module, |_| {}).await?),
+    let ((base, access), names) = (service(&fetch, "modules").await?, spellings(&fetch, None));
+    let request =
+        |name: &String| Request::json(base.child(name.split('/').chain(["versions"])), &access);
+    match first_found(&fetch, &names, request, true).await {
+        Ok((page, found)) => {
+            Ok(parse_versions(&fetch, page, &names[found], first_module, |_| {}).await?)
+        }
         Err(miss) => Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
     }
 }
 
 async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
-    let service = service(&fetch, "modules").await?;
-    let spellings = [&file.listed.version, file.listed.spelling()];
-    let mut all =
-        spellings.map(|version| requests(&fetch, &service, &[version, "download"])).concat();
-    all.truncate(if file.listed.spelling.is_some() { 4 } else { 2 });
-    let page = match first_found(&fetch, all, false).await {
-        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
-        Ok(page) => page,
+    let ((base, access), listed) = (service(&fetch, "modules").await?, &file.listed);
+    let paths = |name: String| {
+        [&listed.version, listed.spelling()].map(|version| format!("{name}/{version}/download"))
     };
-    let (_, access) = service;
+    let paths: Vec<String> = spellings(&fetch, Some(listed)).into_iter().flat_map(paths).collect();
+    let (page, _) = match first_found(
+        &fetch,
+        &paths,
+        |path| Request::json(base.child(path.split('/')), &access),
+        false,
+    )
+    .await
+    {
+        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
+        Ok(found) => found,
+    };
     let unusable = |why: String| Error::upstream(format!("its source cannot be mirrored: {why}"));
     let (text, link) = named_location(page).await?;
     let mut parsed = location::parse(&text, link.reveal()).map_err(unusable)?;

@@ -46,6 +46,40 @@ pub fn parse_hcl(source: &str) -> Result<Body, String> {
     parser.join().unwrap_or_else(|_| Err("the HCL parser failed on it".to_owned()))
 }
 
+/// The parser is stricter than Terraform's in places, such as a repeated key in an object. This
+/// parses a formatted file's top-level blocks one by one, and needs only those that name packages.
+fn needed_blocks(source: &str) -> Option<Body> {
+    let (mut blocks, mut lines, mut has_block) = (Vec::new(), source.lines(), false);
+    while let Some(first) = lines.next() {
+        if !first.starts_with(char::is_alphabetic) {
+            continue;
+        }
+        let is_open = first.trim_end().ends_with('{');
+        let inner: Vec<&str> = if is_open {
+            lines.by_ref().take_while(|line| !line.starts_with('}')).collect()
+        } else {
+            Vec::new()
+        };
+        let with = |lines: &[&str]| {
+            parse_hcl(&format!("{first}\n{}\n{}", lines.join("\n"), if is_open { "}" } else { "" }))
+                .ok()
+        };
+        let is_needed = |line: &&str| {
+            line.strip_prefix("  ")
+                .and_then(|line| line.split_once('='))
+                .is_some_and(|(key, _)| ["source", "version", "provider"].contains(&key.trim_end()))
+        };
+        let own_lines: Vec<&str> = inner.iter().copied().filter(is_needed).collect();
+        let must_be_whole =
+            ["terraform", "check", "run"].iter().any(|kind| first.starts_with(kind));
+        blocks.extend(
+            with(&inner).or_else(|| with(&own_lines).filter(|_| !must_be_whole))?.into_blocks(),
+        );
+        has_block |= is_open;
+    }
+    has_block.then(|| blocks.into_iter().collect())
+}
+
 fn attribute<'a>(body: &'a Body, name: &str) -> Option<&'a Expression> {
     body.attributes().find(|attribute| attribute.key() == name).map(|attribute| attribute.expr())
 }
@@ -145,7 +179,9 @@ impl Module {
                 true => serde_json::from_str(&source)
                     .map(|document| module.add_json(&document))
                     .map_err(|cause| cause.to_string()),
-                false => parse_hcl(&source).map(|body| module.add_hcl(&body)),
+                false => parse_hcl(&source)
+                    .or_else(|problem| needed_blocks(&source).ok_or(problem))
+                    .map(|body| module.add_hcl(&body)),
             };
             mistakes.extend(read.err().map(|problem| format!("cannot parse {name}: {problem}")));
         }
@@ -154,6 +190,18 @@ impl Module {
 
     fn add_hcl(&mut self, body: &Body) {
         for block in body.blocks() {
+            // A check may hold a data source, and a test's run may call a module.
+            match block.identifier() {
+                "check" => self.add_hcl(block.body()),
+                "run" => self.add_hcl(
+                    &block
+                        .body()
+                        .blocks()
+                        .map(|call| Block { labels: block.labels.clone(), ..call.clone() })
+                        .collect(),
+                ),
+                _ => {}
+            }
             let fields = ["source", "version", "provider"].into_iter().filter_map(|name| {
                 Some((name.to_owned(), literal(attribute(block.body(), name)?)))
             });

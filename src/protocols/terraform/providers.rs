@@ -70,7 +70,8 @@ async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
             *version = version.trim_start_matches(['v', 'V']).to_owned();
         }
     };
-    Ok(parse_versions(&fetch, page, |answer| Some(answer), strip_v).await?)
+    Ok(parse_versions(&fetch, page, &fetch.package.name.path, |answer| Some(answer), strip_v)
+        .await?)
 }
 
 async fn offer(lookup: &Lookup, file: &File) -> Result<Known<Offer>> {
@@ -86,21 +87,18 @@ async fn offer(lookup: &Lookup, file: &File) -> Result<Known<Offer>> {
 async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
     let (base, access) = service(&fetch, "providers").await?;
     let (os, arch) = platforms::os_and_arch(&file.variant);
-    let request = |version| {
+    let request = |&version: &&str| {
         let link =
             base.child(file.package.name.path.split('/').chain([version, "download", os, arch]));
         Request::json(link, &access)
     };
-    let page = match first_found(
-        &fetch,
-        [file.listed.spelling(), &file.listed.version].map(request),
-        false,
-    )
-    .await
-    {
-        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
-        Ok(page) => page,
-    };
+    let (page, _) =
+        match first_found(&fetch, &[file.listed.spelling(), &file.listed.version], request, false)
+            .await
+        {
+            Err(miss) => return Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
+            Ok(page) => page,
+        };
     let variant = file.variant.clone();
     let claims = page.parse(move |answer, link| claims(answer, link, &variant)).await?;
     claims.verify(&fetch, file.to_string(), |link| Request::file(link, &access)).await
@@ -178,9 +176,8 @@ pub async fn mirror_archives(
 ) -> Result<Known<Archives>> {
     let (version, spelling) = (listed.version.clone(), listed.spelling().to_owned());
     let load = move |fetch: Fetch| async move {
-        let requests = [&spelling, &version]
-            .map(|version| mirror_request(&fetch.package, &format!("{version}.json")));
-        let page = first_found(&fetch, requests, true).await?;
+        let request = |version: &String| mirror_request(&fetch.package, &format!("{version}.json"));
+        let (page, _) = first_found(&fetch, &[spelling, version.clone()], request, true).await?;
         let kind = fetch.package.name.path.rsplit('/').next().unwrap_or_default().to_owned();
         let archives = page.parse(move |answer: Object, link| {
             let listed = answer

@@ -4,10 +4,11 @@ use http::{HeaderValue, header};
 use serde_json::{Value, json};
 
 use super::providers::PLATFORMS;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
 use crate::base::text;
-use crate::mirror::{Described, File, Lookup, Name};
+use crate::config::Signatures;
+use crate::mirror::{Catalogue, Described, File, Lookup, Name};
 use crate::protocols::discovery::WithVersions;
 use crate::protocols::signed::Links;
 use crate::protocols::{Call, Document, Reply, platforms};
@@ -16,19 +17,22 @@ use crate::verify::Digest;
 const MOST_WARNINGS: usize = 5;
 
 pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
-    let catalogue = match call.lookup.catalogue(name).await {
-        // The CLI would show a 403 as rejected credentials and hide the reason. It does print warnings.
-        Err(refusal)
-            if refusal.code.is_policy() && call.headers.contains_key("x-terraform-version") =>
-        {
-            let mut document = Document::json(
-                &json!({"versions": [], "warnings": [format!("plugmirror: {refusal}")]}),
-            )?;
-            document.headers.push((header::VARY, HeaderValue::from_static("X-Terraform-Version")));
-            return Ok(Reply::Document(Document { refusal: Some(refusal), ..document }));
+    let is_cli = call.headers.contains_key("x-terraform-version");
+    let mut catalogue = match call.lookup.catalogue(name).await {
+        Err(refusal) if refusal.code.is_policy() && is_cli => {
+            return nothing_but(warnings(&[(String::new(), refusal.clone())]), refusal);
         }
         catalogue => catalogue?,
     };
+    if let Some((_, refusal)) = catalogue.withheld.first().filter(|_| catalogue.versions.is_empty())
+    {
+        // The CLI and other clients get different answers, so neither is kept.
+        call.lookup.expires(call.lookup.now());
+        if is_cli {
+            return nothing_but(warnings(&catalogue.withheld), refusal.clone());
+        }
+    }
+    catalogue.withheld.extend(newest_if_untrusted(&call.lookup, &catalogue).await);
     Reply::render(move || {
         let mut answer = catalogue.extra.object();
         if !catalogue.withheld.is_empty() {
@@ -43,6 +47,36 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
         Document::json(&WithVersions(answer, entries.collect()))
     })
     .await
+}
+
+/// A refusal that the CLI will print. It shows a 403 as rejected credentials, and drops the
+/// warnings of an empty list, so this lists one prerelease that nothing selects.
+fn nothing_but(warnings: Vec<Value>, refusal: Error) -> Result<Reply> {
+    let placeholder = json!({"version": "0.0.0-withheld", "protocols": ["5.0"], PLATFORMS: []});
+    let mut document = Document::json(&json!({"versions": [placeholder], "warnings": warnings}))?;
+    document.headers.push((header::VARY, HeaderValue::from_static("X-Terraform-Version")));
+    Ok(Reply::Document(Document { refusal: Some(refusal), ..document }))
+}
+
+/// Where the operator has a signature rule of their own, says if the newest version breaks it.
+async fn newest_if_untrusted(lookup: &Lookup, catalogue: &Catalogue) -> Option<(String, Error)> {
+    let upstream = &catalogue.package.upstream;
+    if upstream.trusted_keys.is_empty() && upstream.signatures != Some(Signatures::Required) {
+        return None;
+    }
+    let newest = catalogue
+        .versions
+        .iter()
+        .max_by_key(|version| crate::base::version::sort_key(&version.listed.version))?;
+    let variant = newest
+        .held
+        .first()
+        .cloned()
+        .unwrap_or_else(|| platforms::first_listed(&newest.listed, PLATFORMS));
+    let refusal = lookup.briefly().describe(&catalogue.release(newest).file(&variant)).await.err();
+    refusal
+        .filter(|error| error.code == Code::Verification)
+        .map(|error| (newest.listed.version.clone(), error))
 }
 
 fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {

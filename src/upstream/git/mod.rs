@@ -92,7 +92,6 @@ struct Entry {
 impl Job<'_> {
     /// Adds the tree of `source` to `tree`. Returns its commit too.
     pub async fn read(&self, source: &Source, tree: Tree) -> Result<(String, Tree)> {
-        let _slot = self.client.slot(self.upstream, true).await;
         let late =
             || Error::timeout(format!("git took more than {TIME_LIMIT:?} over {}", source.link));
         self.client.clock.within(TIME_LIMIT, self.read_all(source, tree)).await.ok_or_else(late)?

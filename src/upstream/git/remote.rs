@@ -23,9 +23,15 @@ impl Git {
             _ => git.use_http(job, source).await?,
         };
         git.variables.push(("GIT_ALLOW_PROTOCOL", url.scheme().into()));
-        let parts = [url.password(), url.query(), Some(url.path().trim_matches('/'))];
-        git.secrets
-            .extend(parts.into_iter().flatten().filter(|part| !part.is_empty()).map(str::to_owned));
+        // Over HTTP the user name is often the token itself.
+        let user = Some(url.username()).filter(|_| url.scheme() != "ssh");
+        let parts = [url.password(), user, url.query(), Some(url.path().trim_matches('/'))];
+        for part in parts.into_iter().flatten().filter(|part| !part.is_empty()) {
+            git.secrets.extend([
+                part.to_owned(),
+                percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned(),
+            ]);
+        }
         git.settings.push(("remote.origin.url", url.into()));
         Ok(git)
     }

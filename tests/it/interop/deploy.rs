@@ -16,7 +16,7 @@ async fn validated(cli: &Cli, manifests: String) -> Vec<Value> {
     let said =
         tool(cli, "kubernetes-validate", &["--strict", "manifests.yaml"]).await.expect(0).all();
     assert!(
-        said.lines().all(|line| line.contains("Validated") || line.contains("ServiceMonitor")),
+        said.lines().all(|line| line.contains(" passed for ") || line.contains("ServiceMonitor")),
         "{said}"
     );
     serde_saphyr::from_multiple(&manifests).unwrap()

@@ -429,7 +429,10 @@ async fn every_signature_that_terraform_takes_from_gpg_passes() {
 async fn a_module_comes_over_ssh_from_a_known_host_only() {
     let (registry, git, port) = (Registry::start().await, GitServer::start().await, free_port());
     git.commit("demo", "v1", &[("payload", "over ssh")]);
-    let cli = Cli::new(&registry.config("ssh: {key: client, known_hosts: known_hosts}"));
+    let cli = Cli::new(&format!(
+        "contexts: {{default: {{terraform: [{}]}}}}",
+        registry.upstream(Eco::Module, "ssh: {key: client, known_hosts: known_hosts}")
+    ));
     for name in ["client", "host"] {
         tool(&cli, "ssh-keygen", &["-q", "-t", "ed25519", "-N", "", "-f", name]).await.expect(0);
     }

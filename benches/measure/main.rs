@@ -1,0 +1,115 @@
+//! The benchmarks: `cargo bench`, or `cargo bench -- NAME…` for some of them.
+//!
+//! Each server runs on the first core, and all load on the second. Everything is on loopback.
+//! `docs/performance.md` has the method and the current figures.
+
+mod cold;
+mod scale;
+mod soak;
+mod store;
+#[allow(dead_code, unused_imports, reason = "the benchmarks use a part of what the tests do")]
+#[path = "../../tests/it/support/mod.rs"]
+mod support;
+mod warm;
+
+use std::time::{Duration, Instant};
+
+use support::Cli;
+use support::process::{Serving, binary, finish};
+
+pub const MB: usize = 1_000_000;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let named: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let pinned = std::process::Command::new("taskset")
+        .args(["-acp", "1", &std::process::id().to_string()])
+        .output();
+    assert!(
+        pinned.is_ok_and(|output| output.status.success()),
+        "the benchmarks need taskset and two cores"
+    );
+    let usual =
+        ["warm", "cold", "memory", "start", "terraform", "bundles", "inventory", "documents"]
+            .map(str::to_owned);
+    for name in if named.is_empty() { &usual[..] } else { &named } {
+        println!("\n## {name}");
+        match name.split_once(':').unwrap_or((name, "")) {
+            ("warm", only) => warm::beside_nginx(only).await,
+            ("cold", _) => cold::download().await,
+            ("memory", _) => cold::memory().await,
+            ("start", _) => cold::start().await,
+            ("terraform", _) => cold::terraform().await,
+            ("bundles", _) => store::bundles().await,
+            ("inventory", _) => store::inventory().await,
+            ("documents", _) => scale::documents().await,
+            ("soak", _) => soak::run().await,
+            _ => panic!("the benchmarks are {} and soak", usual.join(", ")),
+        }
+    }
+}
+
+/// A program on the given cores.
+pub fn on(cores: &str, cli: &Cli, program: &str, arguments: &[&str]) -> tokio::process::Command {
+    let mut command = cli.program("taskset");
+    command.args(["-c", cores, program]).args(arguments);
+    command
+}
+
+pub async fn serve(cli: &Cli) -> Serving {
+    cli.launch(on("0", cli, binary(), &["serve"])).await
+}
+
+pub async fn timed<T>(work: impl Future<Output = T>) -> (f64, T) {
+    let started = Instant::now();
+    let result = work.await;
+    (started.elapsed().as_secs_f64(), result)
+}
+
+/// Runs a command on both cores. Returns its seconds, and its peak resident memory in MB.
+pub async fn measured(cli: &Cli, program: &str, arguments: &[&str]) -> (f64, f64) {
+    let mut command =
+        on("0,1", cli, "/usr/bin/time", &[&["--format=%M", program], arguments].concat());
+    let (seconds, ran) = timed(finish(&mut command)).await;
+    (seconds, ran.expect(0).err.lines().last().unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6)
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// `VmRSS` or its peak `VmHWM`, in MB.
+pub fn resident(serving: &Serving, field: &str) -> f64 {
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", serving.child.id().unwrap())).unwrap();
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6
+}
+
+/// Downloads without keeping anything. Returns when the first and the last byte came.
+pub async fn drain(client: &support::Client, url: &str) -> (Duration, Duration) {
+    let started = Instant::now();
+    let mut response = client
+        .request(http::Method::GET, url)
+        .timeout(Duration::from_secs(600))
+        .send()
+        .await
+        .unwrap()
+        .error_for_status()
+        .unwrap();
+    response.chunk().await.unwrap();
+    let first = started.elapsed();
+    while response.chunk().await.unwrap().is_some() {}
+    (first, started.elapsed())
+}
+
+/// The real aws provider's versions, as its registry lists them.
+pub fn aws_versions() -> Vec<serde_json::Value> {
+    let data = support::process::variable("PLUGMIRROR_TEST_DATA")
+        .expect("PLUGMIRROR_TEST_DATA must name the folder of real data");
+    let metadata =
+        std::fs::read(format!("{data}/terraform/opentofu-metadata/hashicorp-aws.json")).unwrap();
+    support::registry::wire_versions(&serde_json::from_slice(&metadata).unwrap())
+}

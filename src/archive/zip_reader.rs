@@ -1,0 +1,42 @@
+//! Opens a zip in bounded memory.
+
+use std::cell::Cell;
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::rc::Rc;
+
+use super::MOST_ENTRIES;
+
+/// The zip crate loads the whole directory, at several times its size, before it can be counted.
+const LARGEST_DIRECTORY: u64 = 16 << 20;
+
+struct Metered<R> {
+    source: R,
+    allowance: Rc<Cell<u64>>,
+}
+
+impl<R: Read> Read for Metered<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let read = self.source.read(buffer)?;
+        self.allowance.set(self.allowance.get().saturating_sub(read as u64));
+        if self.allowance.get() == 0 { Err(io::ErrorKind::FileTooLarge.into()) } else { Ok(read) }
+    }
+}
+
+impl<R: Seek> Seek for Metered<R> {
+    fn seek(&mut self, position: SeekFrom) -> io::Result<u64> {
+        self.source.seek(position)
+    }
+}
+
+pub fn open_zip(source: impl Read + Seek) -> io::Result<zip::ZipArchive<impl Read + Seek>> {
+    let allowance = Rc::new(Cell::new(LARGEST_DIRECTORY));
+    let opened = zip::ZipArchive::new(Metered {
+        source: BufReader::with_capacity(64 << 10, source),
+        allowance: Rc::clone(&allowance),
+    });
+    if allowance.replace(u64::MAX) == 0 || opened.as_ref().is_ok_and(|zip| zip.len() > MOST_ENTRIES)
+    {
+        return Err(io::Error::other("the zip has too many entries, or no directory"));
+    }
+    Ok(opened?)
+}

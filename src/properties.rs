@@ -1,0 +1,243 @@
+//! What must hold for any input to the parsers that this crate has of its own.
+//!
+//! Seeded property tests call these, and so do the targets in `fuzz/`.
+
+use std::io::Cursor;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use tokio::runtime::Runtime;
+
+use crate::base::clock::{Clock, Time};
+use crate::base::reference::Reference;
+use crate::base::{text, version};
+use crate::config::{Config, DEFAULT_CONTEXT};
+use crate::mirror::{Mirror, bundle, integrity};
+use crate::protocols::terraform::location::{self, Source};
+use crate::protocols::{self, Call, Urls};
+use crate::server::conditions::{Part, parse_range};
+use crate::server::{auth::links::LinkKey, locate};
+use crate::store::{Key, Patience, PinName};
+use crate::verify::checksums;
+
+static RUNTIME: LazyLock<Runtime> =
+    LazyLock::new(|| tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
+
+/// An offline mirror with an empty store.
+fn empty_mirror() -> (Arc<Mirror>, tempfile::TempDir) {
+    let folder = tempfile::tempdir().unwrap();
+    let lists = "terraform: [http://a.test], celerity: [http://a.test], cozy: [http://a.test], influxdb: [http://a.test]";
+    std::fs::write(
+        folder.path().join("c"),
+        format!("offline: true\ndata_dir: .\ncontexts: {{default: {{{lists}}}}}"),
+    )
+    .unwrap();
+    let config = Config::from_file(folder.path().join("c")).unwrap();
+    (RUNTIME.block_on(Mirror::open(config, Patience::Command, Clock::default())).unwrap(), folder)
+}
+
+/// Any target gets an answer or a client error, and its segments make safe, reversible keys.
+pub fn routes(input: &[u8]) {
+    static MIRROR: LazyLock<Arc<Mirror>> = LazyLock::new(|| empty_mirror().0);
+    let target = String::from_utf8_lossy(input);
+    let (path, query) = target.split_once('?').unwrap_or((&target, ""));
+    let Ok(segments) = locate::segments(path) else { return };
+    let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
+    let [upstream, version, package] =
+        [path, query, segments.iter().rfind(|part| !part.is_empty()).unwrap_or(&"p")]
+            .map(str::to_owned);
+    let name = PinName {
+        upstream,
+        kind: crate::base::reference::Kind::Cozy,
+        package,
+        version,
+        variant: String::new(),
+    };
+    let key: Key = name.key();
+    assert!(
+        key.as_str()
+            .split('/')
+            .all(|part| (1..=255).contains(&part.len()) && !part.starts_with('.'))
+    );
+    assert_eq!(key.pin_name(), Some(name));
+
+    let (method, mirror) = (http::Method::GET, &*MIRROR);
+    let Some(ecosystem) = protocols::target(&method, &segments).route.ecosystem else { return };
+    let lookup = mirror
+        .lookup(&mirror.config.contexts[DEFAULT_CONTEXT], Duration::from_secs(8), "")
+        .unwrap();
+    let urls = Urls { base: "http://m.test".to_owned(), sign: None };
+    let call = Call {
+        lookup,
+        urls,
+        method: &method,
+        query,
+        headers: &http::HeaderMap::new(),
+        body: bytes::Bytes::new(),
+    };
+    if let Err(error) = RUNTIME.block_on(protocols::answer(&call, ecosystem, &segments)) {
+        assert!(error.code.status().is_client_error(), "{error}");
+    }
+}
+
+/// A reference prints as something that reads back the same, and a version selects itself.
+pub fn references(input: &[u8]) {
+    let input = String::from_utf8_lossy(input);
+    if let Ok(reference) = input.parse::<Reference>() {
+        let printed = reference.to_string();
+        assert_eq!(printed.parse::<Reference>().map(|again| again.to_string()), Ok(printed));
+        assert!(
+            reference.matches_name(reference.kind, &reference.kind.normalise(&reference.name))
+                || !reference.name.is_ascii()
+        );
+    }
+    let last = input.rsplit('@').next().unwrap_or_default();
+    if let Some(canonical) = version::canonical(last) {
+        assert_eq!(version::canonical(&canonical).as_ref().unwrap_or(&canonical), &canonical);
+        assert!(text::is_file_name(&canonical));
+        assert!(
+            format!("={last}")
+                .parse::<version::Constraint>()
+                .map_or(last.ends_with(".x"), |exact| exact.covers(last))
+        );
+    }
+}
+
+/// What is found is written in the file, and the first line for a name wins.
+pub fn checksum_files(input: &[u8]) {
+    let entries = checksums::parse(input);
+    for (name, _) in entries.iter().take(20) {
+        assert_eq!(
+            checksums::find(input, name),
+            entries.iter().find(|(other, _)| other == name).map(|(_, digest)| *digest)
+        );
+    }
+    if let Ok(decoded) = text::decode(input) {
+        assert!(
+            entries.iter().all(|(_, digest)| decoded.to_lowercase().contains(&digest.to_string()))
+        );
+    }
+}
+
+/// A location never becomes an option, another transport, or a path outside its module.
+pub fn module_locations(input: &[u8]) {
+    let base = "https://r.test/v1/download".parse().unwrap();
+    let Ok(parsed) = location::parse(&String::from_utf8_lossy(input), &base) else { return };
+    assert!(
+        !parsed.subdir.starts_with('/') && parsed.subdir.split('/').all(|folder| folder != "..")
+    );
+    assert!(
+        http::HeaderValue::from_str(&parsed.subdir).is_ok() && !parsed.subdir.contains(['?', '*'])
+    );
+    match parsed.source {
+        Source::Archive { url, .. } => assert!(matches!(url.scheme(), "http" | "https")),
+        Source::Git { url, revision } => {
+            assert!(
+                matches!(url.scheme(), "http" | "https" | "ssh")
+                    && !url.host_str().unwrap().starts_with('-')
+            );
+            assert!(url.scheme() != "ssh" || !url.username().starts_with('-'));
+            assert!(revision.is_none_or(|revision| !revision.starts_with(['-', '+'])
+                && !revision.contains([':', ' ', '\n', '*'])));
+        }
+    }
+}
+
+/// A range lies within its file, and is not empty.
+pub fn ranges(input: &[u8]) {
+    for size in [0, 1, input.len() as u64, 1000, u64::MAX] {
+        if let Part::Bytes(range) = parse_range(&String::from_utf8_lossy(input), size) {
+            assert!(range.start < range.end && range.end <= size);
+        }
+    }
+}
+
+/// A link opens its own file in its own context until it expires. No other token opens anything.
+pub fn links(input: &[u8]) {
+    let (key, input, now) =
+        (LinkKey::new("key"), String::from_utf8_lossy(input), Time::from_seconds(1000));
+    assert!(key.open(&input, "default", &["file"], now).is_err());
+    let Some(segments) = locate::segments(&input).ok().filter(|segments| !segments.is_empty())
+    else {
+        return;
+    };
+    let path: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
+    let token = key.sign("default", &path.join("/"), &input, now);
+    assert!(
+        token.len() <= 255 && input.starts_with(&key.open(&token, "default", &path, now).unwrap())
+    );
+    assert!(
+        key.open(&token, "other", &path, now).is_err()
+            && key.open(&token, "default", &path, Time::from_seconds(1002)).is_err()
+    );
+    assert!(
+        key.open(&token, "default", &[&path[..], &["more"]].concat(), now).is_err()
+            && key.open(&token, "default", &path[1..], now).is_err()
+    );
+}
+
+/// A bundle is imported whole and intact, or leaves nothing.
+pub fn bundles(input: &[u8]) {
+    let (mirror, _folder) = empty_mirror();
+    let protocol = |kind| protocols::packages(kind).protocol;
+    let imported = RUNTIME.block_on(bundle::import(&mirror, Cursor::new(input.to_vec()), protocol));
+    let report = RUNTIME.block_on(integrity::verify(&mirror, false, protocol)).unwrap();
+    assert!(report.problems.is_empty());
+    assert_eq!(report.pins, imported.as_ref().map_or(0, |summary| summary.files));
+    assert!(imported.is_ok() || report.files == 0);
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed, TestRunner};
+
+    /// Tries each seed as it is, and then with a few bytes replaced.
+    fn check(seeds: Vec<Vec<u8>>, cases: u32, property: fn(&[u8])) {
+        seeds.iter().for_each(|seed| property(seed));
+        let bytes = prop_oneof![any::<u8>(), proptest::sample::select(&b"/.:@?*%-+=,0 \n"[..])];
+        let edits = proptest::collection::vec(
+            (any::<proptest::sample::Index>(), 0..3_usize, proptest::collection::vec(bytes, 0..3)),
+            1..4,
+        );
+        let config = Config {
+            cases,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..Config::default()
+        };
+        let outcome = TestRunner::new(config).run(
+            &(proptest::sample::select(seeds), edits),
+            |(mut input, edits)| {
+                for (position, removed, added) in edits {
+                    let start = position.index(input.len() + 1);
+                    input.splice(start..input.len().min(start + removed), added);
+                }
+                property(&input);
+                Ok(())
+            },
+        );
+        outcome.unwrap();
+    }
+
+    macro_rules! from_seed_lines {
+        ($($name:ident),*) => {$(
+            #[test]
+            fn $name() {
+                let seeds = include_str!(concat!("../tests/seeds/", stringify!($name), ".txt"));
+                check(seeds.lines().map(|line| line.replace("\\n", "\n").into()).collect(), 2000, super::$name);
+            }
+        )*};
+    }
+
+    from_seed_lines!(routes, references, checksum_files, module_locations, ranges, links);
+
+    #[test]
+    fn bundles() {
+        check(
+            vec![include_bytes!("../tests/fixtures/format-1/bundle.tar").to_vec()],
+            40,
+            super::bundles,
+        );
+    }
+}
