@@ -1,5 +1,5 @@
 //! Warm answers beside nginx's `proxy_cache`. nginx fills its cache from the mirror, so both
-//! send the same bodies; the two take turns, and the median of each counts.
+//! send the same bodies; the two take turns, and the median of the rounds' ratios counts.
 
 use std::os::unix::fs::PermissionsExt;
 
@@ -9,8 +9,8 @@ use crate::support::process::{finish, signal};
 use crate::support::*;
 use crate::{MB, aws_versions, median, on, serve};
 
-const ROUNDS: usize = 5;
-const SECONDS: &str = "2";
+const ROUNDS: usize = 11;
+const SECONDS: &str = "1";
 
 const NGINX: &str = "
 daemon off;
@@ -31,19 +31,22 @@ http {
   client_body_temp_path temp;
   proxy_temp_path temp;
   proxy_cache_path cache keys_zone=cache:1m use_temp_path=off;
+  proxy_cache cache;
+  proxy_cache_valid 1d;
+  proxy_ignore_headers Cache-Control Vary;
   server {
     listen 127.0.0.1:PLAIN;
     listen 127.0.0.1:SECURE ssl http2;
     location /cold/ {
       proxy_pass ORIGIN/;
-      proxy_cache cache;
-      proxy_cache_valid 1d;
+    }
+    location ~ /aws/ {
+      # Corking helps the other bodies, but stalls the end of this one.
+      tcp_nopush off;
+      proxy_pass MIRROR;
     }
     location / {
       proxy_pass MIRROR;
-      proxy_cache cache;
-      proxy_cache_valid 1d;
-      proxy_ignore_headers Cache-Control Vary;
     }
   }
 }";
@@ -90,14 +93,18 @@ async fn compare(label: &str, only: &str, unit: &str, measure: impl AsyncFn(usiz
         return;
     }
     let mut figures = [Vec::new(), Vec::new()];
-    for turn in 0..ROUNDS * 2 {
-        figures[turn % 2].push(measure(turn % 2).await);
+    for round in 0..ROUNDS {
+        for who in [round % 2, 1 - round % 2] {
+            figures[who].push(measure(who).await);
+        }
     }
+    // A shared machine's speed drifts, so only neighbouring turns are compared.
+    let mut ratios: Vec<f64> = figures[0].iter().zip(&figures[1]).map(|(a, b)| a / b).collect();
+    ratios.sort_by(f64::total_cmp);
+    let [low, ratio, high] = [1, 2, 3].map(|quarter| ratios[ROUNDS * quarter / 4]);
     let [ours, theirs] = figures.map(median);
-    let digits = if ours < 100.0 { 2 } else { 0 };
     println!(
-        "{label:42} {ours:9.digits$} against {theirs:9.digits$} {unit:10} ratio {:.2}",
-        ours / theirs
+        "{label:42} {ours:6.0} against {theirs:6.0} {unit:10} ratio {ratio:.2} (quartiles {low:.2} to {high:.2})"
     );
 }
 
@@ -181,12 +188,12 @@ pub async fn beside_nginx(only: &str) {
             "1",
             &cli,
             "h2load",
-            &["-n16", "-c8", &format!("{}{archive}", secure[who])],
+            &["-n8", "-c8", &format!("{}{archive}", secure[who])],
         ))
         .await
         .expect(0)
         .out;
-        assert!(output.contains("16 succeeded") && output.contains("protocol: h2"), "{output}");
+        assert!(output.contains("8 succeeded") && output.contains("protocol: h2"), "{output}");
         quantity(field(&output, "req/s,")) / 1e6
     })
     .await;
@@ -209,7 +216,7 @@ pub async fn beside_nginx(only: &str) {
     .await;
 
     // Each turn asks for a release that neither has, so that one is filling throughout.
-    registry.files.edit(&large.path, |script| script.bytes_per_second = Some(60 * MB as u64));
+    registry.files.edit(&large.path, |script| script.bytes_per_second = Some(100 * MB as u64));
     let offer = registry.api.script(&Eco::Provider.offer_path("large", "1.0.0"));
     let cold_versions =
         std::cell::RefCell::new((1..=ROUNDS * 2).map(|minor| format!("1.{minor}.0")));

@@ -12,7 +12,7 @@ use crate::base::error::{Error, Result};
 
 /// Large enough to make system calls rare, small enough to stay in the processor's cache.
 pub const CHUNK: u64 = 256 << 10;
-const MOST_SPARE_BUFFERS: usize = 16;
+const MOST_SPARE_BUFFERS: usize = 32;
 
 /// A new buffer this large would be zeroed and faulted in for every piece.
 static SPARE_BUFFERS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());

@@ -193,6 +193,8 @@ async fn serve(
     // The watchdog covers slow headers, idle connections and stalled readers alike.
     let mut settings = http1::Builder::new();
     settings.header_read_timeout(None).max_header_size(LARGEST_HEADERS);
+    // Less than one piece of a file, so that a connection holds one piece at a time.
+    settings.max_buf_size(2 * LARGEST_HEADERS);
     drive(settings.serve_connection(stream, service), http1::Connection::graceful_shutdown, ending)
         .await
 }

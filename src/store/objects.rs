@@ -176,9 +176,9 @@ impl Objects {
 }
 
 async fn read_part(file: &Arc<File>, offset: u64, length: u64) -> Result<Bytes> {
-    let file = Arc::clone(file);
+    // Allocated here: on the pool's threads, each allocator arena would keep a few parts' worth.
+    let (file, mut part) = (Arc::clone(file), vec![0; length as usize]);
     blocking(move || {
-        let mut part = vec![0; length as usize];
         file.read_exact_at(&mut part, offset)
             .map_err(|cause| Error::store(format!("cannot read a spooled file: {cause}")))?;
         Ok(part.into())
