@@ -107,6 +107,13 @@ pub fn normal_host(text: &str) -> Option<String> {
     Some(super::secret::authority(&url))
 }
 
+/// Three plain words are far more often a module than a provider on a host without a dot.
+fn reads_as_module(kind: Kind, scope: &str) -> bool {
+    kind == Kind::Provider
+        && !scope.contains(['.', ':', '*', '?'])
+        && ![ANY_HOST, "localhost"].contains(&scope)
+}
+
 /// A package name, or a glob of names, with the versions that are meant.
 #[derive(Clone, Debug)]
 pub struct Reference {
@@ -149,11 +156,7 @@ impl Reference {
         }
         let scope = match scope {
             Some(glob) if glob.contains(['*', '?']) => Some(glob.to_lowercase()),
-            Some(word)
-                if kind == Kind::Provider
-                    && !word.contains(['.', ':'])
-                    && ![ANY_HOST, "localhost"].contains(&word) =>
-            {
+            Some(word) if reads_as_module(kind, word) => {
                 return Err(format!("{}; if it is a module, write module:{text}", misshapen()));
             }
             Some(host) => Some(normal_host(host).ok_or_else(misshapen)?),
@@ -205,7 +208,8 @@ impl fmt::Display for Reference {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}:", self.kind.name())?;
         if let Some(scope) = &self.scope {
-            write!(out, "{scope}/")?;
+            let port = if reads_as_module(self.kind, scope) { ":443" } else { "" };
+            write!(out, "{scope}{port}/")?;
         }
         out.write_str(&self.name)?;
         if !self.versions.is_any() {
