@@ -104,7 +104,8 @@ pub fn normal_host(text: &str) -> Option<String> {
         return None;
     }
     let url = url::Url::parse(&format!("https://{text}/")).ok()?;
-    Some(super::secret::authority(&url))
+    // Punycode can make it longer.
+    Some(super::secret::authority(&url)).filter(|host| host.len() <= 255)
 }
 
 /// Three plain words are far more often a module than a provider on a host without a dot.
