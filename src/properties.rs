@@ -2,23 +2,24 @@
 //!
 //! Seeded property tests call these, and so do the targets in `fuzz/`.
 
-use std::io::Cursor;
+use std::io::{Cursor, Read};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use serde_json::Value;
 use tokio::runtime::Runtime;
 
 use crate::base::clock::{Clock, Time};
 use crate::base::reference::Reference;
-use crate::base::{text, version};
+use crate::base::{json, text, version};
 use crate::config::{Config, DEFAULT_CONTEXT};
 use crate::mirror::{Mirror, bundle, integrity};
 use crate::protocols::terraform::location::{self, Source};
 use crate::protocols::{self, Call, Urls};
 use crate::server::conditions::{Part, parse_range};
 use crate::server::{auth::links::LinkKey, locate};
-use crate::store::{Key, Patience, PinName};
-use crate::verify::checksums;
+use crate::store::{Key, Patience, PinName, record};
+use crate::verify::{Digest, checksums};
 
 static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap());
@@ -143,6 +144,21 @@ pub fn module_locations(input: &[u8]) {
     }
 }
 
+/// Taking a list out of an answer gives what parsing the whole would.
+pub fn json_lists(input: &[u8]) {
+    let (limit, pointer) = (json::Limit::for_documents_of(0), "/modules/0/versions");
+    let split = limit.split::<Value>(input, &["modules", "0", "versions"]);
+    let Ok(mut whole) = json::parse::<Value>(input) else {
+        return drop(split.map(|(_, list)| list.count()));
+    };
+    let expected = match whole.pointer_mut(pointer).map(Value::take) {
+        Some(Value::Array(entries)) => Some((whole, entries)),
+        Some(Value::Null) => Some((whole, Vec::new())),
+        _ => None,
+    };
+    assert_eq!(split.ok().map(|(rest, entries)| (rest, entries.collect())), expected);
+}
+
 /// A range lies within its file, and is not empty.
 pub fn ranges(input: &[u8]) {
     for size in [0, 1, input.len() as u64, 1000, u64::MAX] {
@@ -177,14 +193,43 @@ pub fn links(input: &[u8]) {
 }
 
 /// A bundle is imported whole and intact, or leaves nothing.
+///
+/// Its checksums stop nearly every change, so it is tried again with those put right.
 pub fn bundles(input: &[u8]) {
-    let (mirror, _folder) = empty_mirror();
+    static EMPTY: LazyLock<(Arc<Mirror>, tempfile::TempDir)> = LazyLock::new(empty_mirror);
+    let (mirror, folder) = &*EMPTY;
     let protocol = |kind| protocols::packages(kind).protocol;
-    let imported = RUNTIME.block_on(bundle::import(&mirror, Cursor::new(input.to_vec()), protocol));
-    let report = RUNTIME.block_on(integrity::verify(&mirror, false, protocol)).unwrap();
-    assert!(report.problems.is_empty());
-    assert_eq!(report.pins, imported.as_ref().map_or(0, |summary| summary.files));
-    assert!(imported.is_ok() || report.files == 0);
+    for bundle in [Some(input.to_vec()), resealed(input)].into_iter().flatten() {
+        for area in ["files", "pins", "kept", "documents", "unsigned"] {
+            std::fs::remove_dir_all(folder.path().join("store").join(area)).ok();
+        }
+        let imported = RUNTIME.block_on(bundle::import(mirror, Cursor::new(bundle), protocol));
+        let report = RUNTIME.block_on(integrity::verify(mirror, false, protocol)).unwrap();
+        assert_eq!(report.problems.first().map(|found| &found.problem), None);
+        assert_eq!(report.pins, imported.as_ref().map_or(0, |summary| summary.files));
+        assert!(imported.is_ok() || report.files + report.documents == 0);
+    }
+}
+
+/// The same entries, with each record's checksum and the closing one made to match.
+fn resealed(bundle: &[u8]) -> Option<Vec<u8>> {
+    let (mut out, mut ledger) = (tar::Builder::new(Vec::new()), String::new());
+    for entry in tar::Archive::new(bundle).entries().ok()? {
+        let (mut entry, mut bytes) = (entry.ok()?, Vec::new());
+        (&mut entry).take(1 << 20).read_to_end(&mut bytes).ok()?;
+        let path = entry.path().ok()?.to_str()?.to_owned();
+        let envelope = serde_json::from_slice::<Value>(&bytes).unwrap_or_default();
+        if path == "end.json" {
+            bytes = format!(r#"{{"sha256":"{}"}}"#, Digest::of(&ledger)).into();
+        } else if let Some(record) = envelope.get("record") {
+            bytes = record::seal(record).ok()?.into();
+        }
+        ledger += &format!("{}  {path}\n", Digest::of(&bytes));
+        let mut header = entry.header().clone();
+        header.set_size(bytes.len() as u64);
+        out.append_data(&mut header, path, &bytes[..]).ok()?;
+    }
+    out.into_inner().ok()
 }
 
 #[cfg(test)]
@@ -230,14 +275,23 @@ mod tests {
         )*};
     }
 
-    from_seed_lines!(routes, references, checksum_files, module_locations, ranges, links);
+    from_seed_lines!(
+        routes,
+        references,
+        checksum_files,
+        module_locations,
+        json_lists,
+        ranges,
+        links
+    );
 
     #[test]
     fn bundles() {
-        check(
-            vec![include_bytes!("../tests/fixtures/format-1/bundle.tar").to_vec()],
-            40,
-            super::bundles,
+        let bundle = include_bytes!("../tests/fixtures/format-1/bundle.tar").to_vec();
+        assert!(
+            super::resealed(&bundle) == Some(bundle.clone()),
+            "it would not be read as a bundle"
         );
+        check(vec![bundle], 40, super::bundles);
     }
 }

@@ -1,3 +1,5 @@
+//! A module's files, and the archive that is made of them.
+
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
@@ -9,6 +11,10 @@ use crate::base::text;
 
 const LONGEST_PATH: usize = 1024;
 const MOST_LINK_HOPS: usize = 16;
+/// Paths and link targets stay in memory.
+const MOST_NAME_BYTES: usize = 32 << 20;
+/// The parts of paths that are looked up, for all of a tree's links.
+const MOST_LINK_STEPS: usize = 10 * MOST_ENTRIES;
 
 #[derive(Clone, Copy)]
 struct Content {
@@ -28,11 +34,20 @@ pub struct Tree {
     entries: BTreeMap<String, Entry>,
     scratch: File,
     used: u64,
+    name_bytes: usize,
     limit: u64,
 }
 
 fn refuse(message: String) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, message)
+}
+
+fn count_name(total: &mut usize, name: &str) -> io::Result<()> {
+    *total += name.len();
+    if *total > MOST_NAME_BYTES {
+        return Err(refuse("its file names take more than 32 MiB".to_owned()));
+    }
+    Ok(())
 }
 
 /// A relative path without empty or `.` parts.
@@ -51,7 +66,7 @@ fn clean(path: &str) -> io::Result<String> {
 impl Tree {
     /// `limit` bounds the total size of the files.
     pub fn new(scratch: File, limit: u64) -> Tree {
-        Tree { entries: BTreeMap::new(), scratch, used: 0, limit }
+        Tree { entries: BTreeMap::new(), scratch, used: 0, name_bytes: 0, limit }
     }
 
     fn too_large(&self) -> io::Error {
@@ -62,7 +77,12 @@ impl Tree {
         if self.entries.len() >= MOST_ENTRIES {
             return Err(refuse(format!("it has more than {MOST_ENTRIES} files")));
         }
-        self.entries.insert(clean(path)?, entry);
+        if let Entry::Link(target) = &entry {
+            count_name(&mut self.name_bytes, target)?;
+        }
+        let path = clean(path)?;
+        count_name(&mut self.name_bytes, &path)?;
+        self.entries.insert(path, entry);
         Ok(())
     }
 
@@ -112,13 +132,16 @@ impl Tree {
     }
 
     /// Where `path` leads once every link on the way is followed. `None` if it leaves the tree.
-    fn resolve(&self, path: &str) -> Option<String> {
+    fn resolve(&self, path: &str, steps: &mut usize) -> Option<String> {
         let mut pending: Vec<&str> = path.rsplit('/').collect();
         let (mut reached, mut hops) = (Vec::new(), 0);
         while let Some(part) = pending.pop() {
+            *steps += 1;
             match part {
                 "" | "." => continue,
                 ".." => drop(reached.pop()?),
+                // No path in the tree is this deep.
+                _ if reached.len() > LONGEST_PATH / 2 => return None,
                 _ => reached.push(part),
             }
             if let Some(Entry::Link(target)) = self.entries.get(&reached.join("/")) {
@@ -145,8 +168,12 @@ impl Tree {
             let shown = clean(&format!("{shown_as}{}", path.strip_prefix(folder).unwrap_or(path)))?;
             let target = match entry {
                 Entry::File(_) => Some(path.clone()),
-                Entry::Link(_) => self.resolve(path),
+                Entry::Link(_) => self.resolve(path, &mut walk.link_steps),
             };
+            count_name(&mut walk.name_bytes, &shown)?;
+            if walk.link_steps > MOST_LINK_STEPS {
+                return Err(refuse("its links are too many or too tangled to follow".to_owned()));
+            }
             if let Some(Entry::File(content)) = target.as_ref().and_then(|t| self.entries.get(t)) {
                 walk.files.insert(shown, *content);
                 continue;
@@ -203,4 +230,6 @@ struct Walk {
     dropped: Vec<String>,
     open_folders: Vec<String>,
     visited: usize,
+    name_bytes: usize,
+    link_steps: usize,
 }

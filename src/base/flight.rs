@@ -60,7 +60,8 @@ where
         running.insert(key.clone(), (flight.clone(), note.clone()));
         drop(running);
 
-        let landing = Landing(Arc::clone(&self.0), key);
+        // Boxed, or the task would have room for it twice.
+        let (landing, work) = (Landing(Arc::clone(&self.0), key), Box::pin(work));
         tokio::spawn(async move {
             let outcome = work.await;
             drop(landing);

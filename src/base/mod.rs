@@ -19,3 +19,17 @@ pub async fn blocking<T: Send + 'static>(
         .await
         .map_err(|cause| Error::new(Code::Internal, format!("background work ended: {cause}")))?
 }
+
+/// Like [`blocking`], for work on a whole document, which takes many times its size in memory.
+pub async fn in_turn<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    static TURNS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(2);
+    let turn = TURNS.acquire().await;
+    // The work goes on if its caller gives up, and so must keep the turn.
+    blocking(move || {
+        let _turn = turn;
+        work()
+    })
+    .await
+}

@@ -134,7 +134,10 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, setting: 
     );
     output::print("\n");
     output::line(format!("Policy: {policy}"));
-    withheld.iter().for_each(|reason| output::line(format!("  {reason}")));
+    withheld
+        .iter()
+        .filter(|reason| **reason != policy)
+        .for_each(|reason| output::line(format!("  {reason}")));
     rereleases.iter().for_each(|reason| output::line(format!("Re-release: {reason}")));
     if held.is_empty() {
         output::line("Held: nothing");

@@ -1,4 +1,5 @@
-use std::io::{BufWriter, IsTerminal, Write};
+use std::collections::{BTreeSet, HashSet};
+use std::io::{IsTerminal, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -7,10 +8,10 @@ use clap::Args;
 use super::prefetch::{Mode, Planner, Target, Targets};
 use super::{Exit, Failure, Format, Setting, exit, ls, output, protocol};
 use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::text::count;
-use crate::mirror::Lookup;
-use crate::mirror::bundle::{self, Summary};
+use crate::mirror::bundle::{self, Summary, cannot_write};
+use crate::mirror::{Lookup, Pin, inventory};
 use crate::store::PinName;
 
 /// Write held releases to one file, to `import` them elsewhere
@@ -45,30 +46,13 @@ pub async fn run(
     (setting.config.offline, setting.config.client_platforms) = (true, targets.platforms.clone());
     let in_context = setting.named_context.is_some();
     let lookup = setting.open().await?;
-    let (names, mut failures) = select(&lookup, &targets, in_context).await?;
-    if names.is_empty() && failures.is_empty() {
-        failures.push(format!(
-            "there is nothing to export from the store at {}",
-            lookup.config().store.place
-        ));
-    }
+    let Selection { names, warnings, failures } = select(&lookup, &targets, in_context).await?;
     let mut summary = match failures.is_empty() {
-        true if to_stdout => {
-            finish(
-                bundle::export(
-                    &lookup.mirror,
-                    names,
-                    protocol,
-                    BufWriter::with_capacity(1 << 20, std::io::stdout()),
-                )
-                .await?,
-            )?
-            .0
-        }
+        true if to_stdout => write(&lookup, names, std::io::stdout()).await?.0,
         true => to_file(&lookup, names, path.clone()).await?,
-        false => Summary::default(),
+        false => Summary { failures, ..Summary::default() },
     };
-    summary.failures = failures;
+    summary.warnings.extend(warnings);
     let headline = match summary.failures.is_empty() {
         true => format!(
             "Exported {} ({}) to {}.",
@@ -92,40 +76,69 @@ pub fn report(summary: &Summary, headline: &str, format: &Format, say: fn(String
     exit(summary.failures.is_empty())
 }
 
+#[derive(Default)]
+struct Selection {
+    names: Vec<PinName>,
+    warnings: BTreeSet<String>,
+    failures: Vec<String>,
+}
+
+impl Selection {
+    /// The pins for these platforms, or none if every one's file has been evicted.
+    async fn narrow(
+        &mut self,
+        lookup: &Lookup,
+        pins: Vec<PinName>,
+        platforms: &[String],
+    ) -> Result<Vec<PinName>> {
+        let (wanted, others): (Vec<_>, Vec<_>) = pins.into_iter().partition(|name| {
+            platforms.is_empty() || name.variant.is_empty() || platforms.contains(&name.variant)
+        });
+        let label = |name| inventory::label(lookup.config(), name);
+        let covered: HashSet<String> = wanted.iter().map(label).collect();
+        for release in others.iter().map(label).filter(|release| !covered.contains(release)) {
+            self.warnings.insert(format!(
+                "left out {release}: it is not held for {}",
+                platforms.join(" or ")
+            ));
+        }
+        for name in &wanted {
+            if let Some(pin) = Pin::read(&lookup.mirror.shared.store, name).await?
+                && lookup.has_file(&pin).await?
+            {
+                return Ok(wanted);
+            }
+        }
+        Ok(Vec::new())
+    }
+}
+
 /// A reference takes every held version that it matches; then come the dependencies of each.
 async fn select(
     lookup: &Lookup,
     targets: &Targets,
     in_context: bool,
-) -> Result<(Vec<PinName>, Vec<String>), Failure> {
-    let parsed = targets.parse()?;
-    let platforms = targets.platforms.clone();
-    let is_wanted = |name: &PinName| {
-        platforms.is_empty() || name.variant.is_empty() || platforms.contains(&name.variant)
-    };
+) -> Result<Selection, Failure> {
+    let (parsed, mut selection, mut to_plan) = (targets.parse()?, Selection::default(), Vec::new());
     if parsed.is_empty() {
-        return Ok((
-            ls::select(lookup, None, in_context).await?.into_iter().filter(is_wanted).collect(),
-            Vec::new(),
-        ));
+        let all = ls::select(lookup, None, in_context).await?;
+        selection.names = selection.narrow(lookup, all, &targets.platforms).await?;
     }
-    let (mut to_plan, mut names, mut failures) = (Vec::new(), Vec::new(), Vec::new());
     for target in parsed {
         let Target::Reference(reference) = target else {
             to_plan.push(target);
             continue;
         };
-        let matched: Vec<PinName> = ls::select(lookup, Some(vec![reference.clone()]), in_context)
-            .await?
-            .into_iter()
-            .filter(is_wanted)
-            .collect();
+        let matched = ls::select(lookup, Some(vec![reference.clone()]), in_context).await?;
+        let matched = selection.narrow(lookup, matched, &targets.platforms).await?;
         if matched.is_empty() {
-            failures.push(format!("{reference}: nothing that is held matches; prefetch it first"));
+            selection
+                .failures
+                .push(format!("{reference}: nothing that is held matches; prefetch it first"));
         }
         // What this context would not serve, or no longer has, has no dependencies to follow.
         for name in &matched {
-            let exact = crate::mirror::inventory::label(lookup.config(), name).parse().ok();
+            let exact = inventory::label(lookup.config(), name).parse().ok();
             if let Some(exact) = exact
                 && super::prefetch::choose(lookup, &exact)
                     .await
@@ -134,25 +147,28 @@ async fn select(
                 to_plan.push(Target::Reference(exact));
             }
         }
-        names.extend(matched);
+        selection.names.extend(matched);
     }
     let plan = Planner::new(lookup, Mode::Survey, targets).run(to_plan).await;
-    failures.extend(
+    selection.failures.extend(
         plan.failures
             .iter()
             .map(|failure| failure.error.replace(", and the mirror is offline", "")),
     );
-    names.extend(plan.files.into_iter().map(|file| file.name));
-    Ok((names, failures))
+    selection.names.extend(plan.files.into_iter().map(|file| file.name));
+    if selection.names.is_empty() && selection.failures.is_empty() {
+        let place = &lookup.config().store.place;
+        selection.failures.push(format!("there is nothing to export from the store at {place}"));
+    }
+    Ok(selection)
 }
 
-fn cannot_write(cause: &dyn std::fmt::Display) -> Error {
-    Error::store(format!("cannot write the bundle: {cause}"))
-}
-
-fn finish<W: Write>((summary, buffered): (Summary, BufWriter<W>)) -> Result<(Summary, W)> {
-    let mut out = buffered.into_inner().map_err(|cause| cannot_write(cause.error()))?;
-    out.flush().map_err(|cause| cannot_write(&cause)).map(|()| (summary, out))
+async fn write<W: Write + Send + 'static>(
+    lookup: &Lookup,
+    names: Vec<PinName>,
+    out: W,
+) -> Result<(Summary, W)> {
+    bundle::export(&lookup.mirror, names, protocol, out).await
 }
 
 /// The file appears whole or not at all, and a failure leaves an older one as it was.
@@ -163,16 +179,7 @@ async fn to_file(lookup: &Lookup, names: Vec<PinName>, path: PathBuf) -> Result<
             .write(true)
             .open(&path)
             .map_err(|cause| cannot_write(&cause).about(path.display()))?;
-        return Ok(finish(
-            bundle::export(
-                &lookup.mirror,
-                names,
-                protocol,
-                BufWriter::with_capacity(1 << 20, device),
-            )
-            .await?,
-        )?
-        .0);
+        return Ok(write(lookup, names, device).await?.0);
     }
     let folder =
         path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
@@ -182,11 +189,8 @@ async fn to_file(lookup: &Lookup, names: Vec<PinName>, path: PathBuf) -> Result<
         .permissions(std::fs::Permissions::from_mode(0o644))
         .tempfile_in(folder);
     let staged = staged.map_err(|cause| cannot_write(&cause))?;
-    let written =
-        bundle::export(&lookup.mirror, names, protocol, BufWriter::with_capacity(1 << 20, staged))
-            .await?;
+    let (summary, staged) = write(lookup, names, staged).await?;
     blocking(move || {
-        let (summary, staged) = finish(written)?;
         staged.as_file().sync_all().map_err(|cause| cannot_write(&cause))?;
         staged.persist(&path).map(|_| summary).map_err(|cause| cannot_write(&cause))
     })

@@ -14,7 +14,7 @@ mod purge;
 mod serve;
 mod verify;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -216,9 +216,23 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
     let logs_json = common.log_format.map_or(config.log.json, |format| format == "json");
     let _logs = logs::init(logs_json, level);
 
+    let mut doubts: Vec<String> = config.doubts.iter().map(ToString::to_string).collect();
+    if config.source.file.is_none() && Path::new("plugmirror.yaml").is_file() {
+        doubts.push(
+            "plugmirror.yaml is not read unless you name it with --config or PLUGMIRROR_CONFIG"
+                .to_owned(),
+        );
+    }
+    for doubt in doubts {
+        match command {
+            Command::Serve(_) => tracing::warn!("{doubt}"),
+            _ => output::note(format!("warning: {doubt}")),
+        }
+    }
+
     let setting = Setting { config, named_context: common.context };
-    let runtime =
-        runtime().map_err(|cause| Error::internal(format!("cannot start threads: {cause}")))?;
+    let runtime = runtime(&setting.config)
+        .map_err(|cause| Error::internal(format!("cannot start threads: {cause}")))?;
     let ended = runtime.block_on(async {
         match command {
             Command::Serve(_) => serve::run(setting).await,
@@ -241,11 +255,12 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
     ended
 }
 
-fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+fn runtime(config: &Config) -> std::io::Result<tokio::runtime::Runtime> {
     // With one core, a scheduler that shares work between threads is all cost.
     let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
-    builder.enable_all().build()
+    // Each download, and each copy from a bucket, keeps one thread for as long as it runs.
+    builder.max_blocking_threads(384 + 2 * config.limits.fills).enable_all().build()
 }

@@ -21,6 +21,9 @@ pub async fn run(Arguments { repair, format }: Arguments, setting: Setting) -> E
     if repair && !report.problems.is_empty() {
         mirror.announce_change().await?;
     }
+    if report.pins + report.files + report.documents == 0 {
+        output::note(format!("warning: the store at {} is empty", mirror.config.store.place));
+    }
     let remaining = report.problems.iter().filter(|problem| !problem.repaired).count();
     if format.json {
         output::json(&report);

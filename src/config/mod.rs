@@ -55,6 +55,8 @@ pub struct Config {
     /// One entry for each distinct upstream, at its [`Upstream::index`].
     pub(crate) upstreams: Vec<Arc<Upstream>>,
     pub(crate) source: Source,
+    /// Settings that are valid, but hardly what was meant.
+    pub(crate) doubts: Vec<ConfigError>,
     /// There is no file, or nothing in it.
     pub(crate) is_blank: bool,
     /// Every file that this was read from; a change to one calls for a reload.

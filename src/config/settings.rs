@@ -21,7 +21,8 @@ pub fn validate(
     file: Option<Watched>,
 ) -> Checked<Config> {
     let files = file.into_iter().collect();
-    let reader = &mut Reader { environment: &source.environment, folder, files };
+    let reader =
+        &mut Reader { environment: &source.environment, folder, files, doubts: Vec::new() };
     let data_dir = data_dir(&document, &source, reader)?;
     let mut upstreams = Upstreams::default();
     let contexts = contexts::validate(&document, source.parent.as_ref(), &mut upstreams, reader)?;
@@ -41,6 +42,10 @@ pub fn validate(
         auth: auth.transpose()?,
         upstreams: upstreams.into_distinct(),
         files: std::mem::take(&mut reader.files),
+        doubts: std::mem::take(&mut reader.doubts)
+            .into_iter()
+            .map(|doubt| doubt.in_file(source.file.as_deref()))
+            .collect(),
         is_blank: false,
         client_platforms: Vec::new(),
         contexts,

@@ -32,6 +32,12 @@ pub fn validate(
         let value = reader.resolve(&value.0).map_err(|message| ConfigError::at(&key, message))?;
         options.push((name, value));
     }
+    for size in [&store.max_size, &store.local_size].into_iter().flatten() {
+        if let Ok(bytes @ ..1_000_000) = size.value.trim().parse::<u64>() {
+            let message = format!("this is {bytes} bytes; for more, give a unit, as in {bytes}GiB");
+            reader.doubts.push(ConfigError::at(size, message));
+        }
+    }
     Ok(StoreSettings {
         place,
         max_size: optional(&store.max_size, values::size)?,

@@ -19,6 +19,7 @@ pub struct Reader<'a> {
     pub environment: &'a Environment,
     pub folder: &'a Path,
     pub files: Vec<Watched>,
+    pub doubts: Vec<ConfigError>,
 }
 
 impl Reader<'_> {
@@ -38,6 +39,10 @@ impl Reader<'_> {
     }
 
     pub fn secret(&mut self, secret: &yaml::Secret) -> Checked<Secret> {
+        if matches!(&secret.value, Either::Short(text) if looks_like_a_variable(text)) {
+            let message = "this secret is taken literally, though it looks like a variable; write {env: NAME} to read one";
+            self.doubts.push(ConfigError::at(secret, message));
+        }
         self.resolve(&secret.value).map_err(|message| ConfigError::at(secret, message))
     }
 
@@ -60,6 +65,13 @@ impl Reader<'_> {
             Either::Full(_) => Err("a secret is a string, {env: NAME} or {file: PATH}".to_owned()),
         }
     }
+}
+
+fn looks_like_a_variable(text: &str) -> bool {
+    text.strip_prefix('$').is_some_and(|name| {
+        name.starts_with(['{', '('])
+            || name.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_')
+    })
 }
 
 pub fn required<'a, T, M>(value: &'a Option<T>, key: &str, within: &Spanned<M>) -> Checked<&'a T> {

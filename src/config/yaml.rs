@@ -18,12 +18,21 @@ pub type Secret = Spanned<Either<String, SecretSource>>;
 pub type UpstreamEntry = Spanned<Either<String, Box<Upstream>>>;
 pub type Upstreams = Vec<UpstreamEntry>;
 
+const CONTEXT_KEYS: [&str; 6] = ["terraform", "celerity", "cozy", "influxdb", "policy", "hosts"];
+
 pub fn parse(text: &str) -> Result<Document, ConfigError> {
     let document: Option<Document> = serde_saphyr::from_str(text).map_err(|error| {
         // A snippet would show the lines nearby, secrets and all.
         let error = error.without_snippet();
         let line = error.location().map_or(0, |location| location.line());
         let message = match error {
+            serde_saphyr::Error::SerdeUnknownField { field, expected, .. }
+                if expected.contains(&"contexts") && CONTEXT_KEYS.contains(&field.as_str()) =>
+            {
+                format!(
+                    "`{field}` belongs in a context, as in contexts: {{default: {{{field}: …}}}}"
+                )
+            }
             serde_saphyr::Error::SerdeUnknownField { field, expected, .. } => {
                 unknown("key", field, expected)
             }

@@ -53,12 +53,16 @@ impl Filling {
         Ok((self.pack(move || Ok(tree)).await?, commit))
     }
 
+    /// A pin's folder of the archive is taken, whichever upstream now names.
     pub async fn repack(
         &self,
         offer: &Offer,
         request: &Request,
-        wrapper: Option<String>,
+        pin: Option<&Pin>,
     ) -> Result<(Content, String)> {
+        let pinned_wrapper = pin.and_then(|pin| pin.offer.wrapper.clone());
+        let wrapper =
+            pinned_wrapper.or_else(|| offer.wrapper.clone()).filter(|glob| !glob.is_empty());
         let received = self.transfer(offer, request, false).await?;
         let identity = |content: &Content| format!("sha256:{}", content.digest);
         let mut archive = received.content.clone();

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::lookup::PATIENCE;
-use super::{Fetch, Lookup, Miss, Name, Need, Package};
+use super::{Fetch, Lookup, Miss, Need, Package};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::Json;
@@ -48,6 +48,19 @@ pub(super) struct Validators {
     pub last_modified: Option<String>,
 }
 
+impl Identity {
+    /// Stands for the upstream's URL, which may change while its name and cache stay.
+    pub fn source(&self) -> Digest {
+        Digest::of(self.package.upstream.url.to_string())
+    }
+
+    /// A document from an earlier URL may be shown, but nothing in it may be followed: the
+    /// credential is now another host's.
+    pub fn has_moved_since(&self, entry: &Entry) -> bool {
+        entry.source.is_some_and(|source| source != self.source())
+    }
+}
+
 /// What is known of a document.
 #[derive(Clone, Default)]
 pub(super) struct Entry {
@@ -66,6 +79,7 @@ pub(super) struct Entry {
     /// Made while the bucket was down, so without what other replicas know of its history.
     pub provisional: bool,
     pub validators: Validators,
+    pub source: Option<Digest>,
     pub has_links: bool,
     /// The latest refresh failed, and is not repeated before this time.
     pub failure: Option<(Time, Error)>,
@@ -95,6 +109,8 @@ pub struct Known<T> {
     /// Why this could not be refreshed, if it is past its TTL.
     pub stale: Option<Error>,
     pub checked: Option<Time>,
+    /// It came from an earlier URL of its upstream.
+    pub has_moved: bool,
     pub(super) absence: Option<String>,
     /// The absence is in memory only; this is what it takes to store it.
     pub(super) unsettled: Option<(Identity, Arc<Entry>)>,
@@ -103,7 +119,15 @@ pub struct Known<T> {
 impl<T> Known<T> {
     /// Something that was put together from documents.
     pub fn of(value: Option<Arc<T>>) -> Known<T> {
-        Known { value, withdrawn: None, stale: None, checked: None, absence: None, unsettled: None }
+        Known {
+            value,
+            withdrawn: None,
+            stale: None,
+            checked: None,
+            has_moved: false,
+            absence: None,
+            unsettled: None,
+        }
     }
 
     /// Something that is read out of this document, such as one package out of an index.
@@ -114,6 +138,7 @@ impl<T> Known<T> {
             withdrawn: self.withdrawn.as_deref().and_then(&pick),
             stale: self.stale,
             checked: self.checked,
+            has_moved: self.has_moved,
             absence: self.absence.or(unlisted),
             unsettled: self.unsettled,
         }
@@ -154,10 +179,11 @@ impl Lookup {
         let absence = entry.as_ref().and_then(|entry| entry.absent.clone());
         let (value, withdrawn) = if absence.is_some() { (None, value) } else { (value, None) };
         let checked = entry.as_ref().map(|entry| entry.checked);
+        let has_moved = entry.as_ref().is_some_and(|entry| identity.has_moved_since(entry));
         let unsettled = entry
             .filter(|entry| entry.absent.is_some() && !entry.settled)
             .map(|entry| (identity, entry));
-        Ok(Known { value, withdrawn, stale, checked, absence, unsettled })
+        Ok(Known { value, withdrawn, stale, checked, has_moved, absence, unsettled })
     }
 
     async fn read_once(&self, identity: &Identity, loader: Loader) -> Result<Read> {
@@ -189,8 +215,11 @@ impl Lookup {
         }
     }
 
-    fn suffices(&self, entry: &Entry, name: &Name) -> bool {
-        let now = self.now();
+    fn suffices(&self, entry: &Entry, identity: &Identity) -> bool {
+        if identity.has_moved_since(entry) {
+            return false;
+        }
+        let (now, name) = (self.now(), &identity.package.name);
         let is_about_it =
             entry.absent.is_none() || [&entry.absent_as, &name.path].contains(&&name.spelling);
         let fresh = is_about_it && now < self.fresh_until(entry);
@@ -217,9 +246,7 @@ impl Lookup {
         if self.is_offline() {
             return Ok(Read { entry: cached, stale: None });
         }
-        if let Some(entry) =
-            cached.as_ref().filter(|entry| self.suffices(entry, &identity.package.name))
-        {
+        if let Some(entry) = cached.as_ref().filter(|entry| self.suffices(entry, identity)) {
             if self.need != Need::AnyAge {
                 self.expires(self.fresh_until(entry));
             }
@@ -228,7 +255,9 @@ impl Lookup {
 
         let fallback = cached.clone().filter(|entry| match self.need {
             Need::Fresh => false,
-            Need::Links => entry.has_links && entry.absent.is_none(),
+            Need::Links => {
+                entry.has_links && entry.absent.is_none() && !identity.has_moved_since(entry)
+            }
             _ => entry.value.is_some() || entry.settled,
         });
         // A request that can do without this document waits no longer than one with a stale copy.

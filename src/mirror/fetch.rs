@@ -5,17 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode, header};
+use http::{StatusCode, header};
 use parking_lot::Mutex;
-use serde::de::DeserializeOwned;
 
 use super::document::{Entry, Validators};
-use super::{Lookup, Need, Package};
+use super::{Lookup, Need, Package, Page};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
-use crate::base::secret::Link;
-use crate::base::{blocking, json};
 use crate::config::{Role, Upstream};
+use crate::telemetry::Outcome;
 use crate::upstream::{CDN_LOOP, RECHECK, Request, backoff};
 
 const ATTEMPTS: u32 = 3;
@@ -52,37 +50,6 @@ impl Miss {
             Miss::Absent(how) => Error::upstream(format!("{what} is missing: {}", how.text)).into(),
             other => other,
         }
-    }
-}
-
-/// A whole answer.
-pub struct Page {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-    /// Where it came from, after redirects.
-    pub link: Link,
-}
-
-impl Page {
-    /// Parses the body as JSON and validates it, off the async threads.
-    pub async fn parse<Wire: DeserializeOwned, T: Send + 'static>(
-        self,
-        validate: impl FnOnce(Wire, &Link) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        blocking(move || {
-            let valid = json::parse(&self.body).and_then(|wire| validate(wire, &self.link));
-            valid.map_err(|error| error.about(format!("bad answer from {}", self.link)))
-        })
-        .await
-    }
-
-    pub fn header(&self, name: header::HeaderName) -> Option<&str> {
-        self.headers.get(name)?.to_str().ok()
-    }
-
-    pub fn modified(&self) -> Option<Time> {
-        Time::parse_http(self.header(header::LAST_MODIFIED)?)
     }
 }
 
@@ -177,12 +144,7 @@ impl Fetch {
         if !response.status.is_success() {
             return Err(response.into_error(self.lookup.now()).await);
         }
-        Ok(Page {
-            status: response.status,
-            headers: response.headers,
-            body: Bytes::new(),
-            link: response.link,
-        })
+        Ok(Page::detached(response, Bytes::new()))
     }
 
     async fn attempt(&self, request: &Request) -> Result<Page, Miss> {
@@ -191,14 +153,12 @@ impl Fetch {
             .iter()
             .any(|name| request.headers.contains_key(name));
         match response.status {
+            StatusCode::OK | StatusCode::NO_CONTENT if request.is_file => {
+                let body = response.small_body().await?;
+                Ok(Page::detached(response, body))
+            }
             StatusCode::OK | StatusCode::NO_CONTENT => {
-                let body = response.bytes(self.lookup.config().limits.document).await?;
-                Ok(Page {
-                    status: response.status,
-                    headers: response.headers,
-                    body,
-                    link: response.link,
-                })
+                Ok(Page::read(response, self.lookup.config().limits.document).await?)
             }
             StatusCode::NOT_MODIFIED if is_conditional => Err(Miss::Unchanged),
             status if response.is_absence() => Err(Miss::Absent(Absence {
@@ -216,8 +176,8 @@ impl Lookup {
     /// Sends a client's write upstream, once, and returns whatever it answers.
     pub async fn forward(&self, upstream: &Upstream, request: Request) -> Result<Page> {
         let request = Request { anonymous: true, ..request }.with(CDN_LOOP, &self.passed);
-        let mut response = self.mirror.client.send(upstream, &request).await?;
-        let body = response.bytes(self.config().limits.document).await?;
-        Ok(Page { status: response.status, headers: response.headers, body, link: response.link })
+        self.note(Outcome::Miss);
+        let response = self.mirror.client.send(upstream, &request).await?;
+        Page::read(response, self.config().limits.document).await
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
+use super::lookup::Vet;
 use super::spool::{Progress, Spool};
 use super::transfer::Received;
 use super::{File, Location, Lookup, Need, Offer, Pin, Retrieval};
@@ -80,6 +81,7 @@ pub(super) struct Filling {
     pub lookup: Lookup,
     pub file: File,
     pub progress: watch::Sender<Progress>,
+    vet: Option<Vet>,
 }
 
 /// A file that has passed every check.
@@ -106,7 +108,12 @@ impl Lookup {
             progress: following,
             scope: Arc::new(file.package.scope()),
         };
-        let filling = Filling { lookup: self.detached(LONGEST_FILL), file: file.clone(), progress };
+        let filling = Filling {
+            lookup: self.detached(LONGEST_FILL),
+            file: file.clone(),
+            progress,
+            vet: self.vet.clone(),
+        };
         let (flight, watched) = self.shared().fills.flights.join_noting(
             file.pin_name().key().to_string(),
             watched,
@@ -227,8 +234,8 @@ impl Filling {
                 .await
                 .map(|(built, commit)| (built, Some(commit)))?,
             (_, Some((pin, offered))) => return Err(lookup.raise_rerelease(file, pin, &offered)),
-            (Some(Location::Http(request, Retrieval::Repacked { wrapper })), None) => self
-                .repack(&offer, request, wrapper.clone())
+            (Some(Location::Http(request, Retrieval::Repacked)), None) => self
+                .repack(&offer, request, binding)
                 .await
                 .map(|(built, digest)| (built, Some(digest)))?,
             (Some(Location::Http(request, Retrieval::AsItIs)), None) => {
@@ -298,6 +305,10 @@ impl Filling {
         };
         let pin = match &earlier {
             Some(pin) if pin.sha256 == content.digest => (**pin).clone(),
+            // Built again from the same source, by a release that packs it differently.
+            Some(pin) if pin.source.is_some() && !file.package.upstream.accepts_changes => {
+                Pin { sha256: content.digest, size: content.size, ..(**pin).clone() }
+            }
             _ => Pin {
                 sha256: content.digest,
                 size: content.size,
@@ -312,7 +323,16 @@ impl Filling {
                 source,
             },
         };
+        if let Some(vet) = self.vet.as_ref().filter(|_| earlier.is_none()) {
+            vet(&pin)?;
+        }
         let replaced = earlier.filter(|earlier| earlier.sha256 != content.digest);
+        if let Some(replaced) = &replaced {
+            shared
+                .store
+                .keep_in_place_of(replaced.sha256, pin.sha256, &file.pin_name().key())
+                .await?;
+        }
         let in_force = shared
             .store
             .commit(&file.pin_name().key(), &pin, Some(content), replaced.is_some())

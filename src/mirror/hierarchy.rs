@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::pins::Held;
+use super::holdings::Held;
 use super::{Known, Listing, Lookup, Name, Need, Package, Release};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};

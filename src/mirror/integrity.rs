@@ -67,9 +67,7 @@ pub async fn verify(
 ) -> Result<Report> {
     let (store, now) = (&mirror.shared.store, mirror.shared.clock.now());
     let mut report = Report::default();
-    let subject = |name: &PinName| {
-        format!("{} {}", inventory::label(&mirror.config, name), name.variant).trim_end().to_owned()
-    };
+    let subject = |name: &PinName| inventory::file_label(&mirror.config, name);
 
     let mut files: BTreeMap<Digest, (u64, Vec<PinName>)> = BTreeMap::new();
     let check = |(name, pin): (PinName, Result<Arc<Pin>>)| {

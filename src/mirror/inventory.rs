@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::{Lookup, Mirror, Name, Package, Pin, Protocol};
 use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::reference::{Reference, normal_host};
 use crate::base::secret::authority;
 use crate::base::{blocking, version};
@@ -69,6 +69,16 @@ pub fn label(config: &Config, name: &PinName) -> String {
     format!("{}:{scope}{path}@{}", name.kind.name(), name.version)
 }
 
+/// A pin's name as a reference, and its platform if it has one.
+pub fn file_label(config: &Config, name: &PinName) -> String {
+    format!("{} {}", label(config, name), name.variant).trim_end().to_owned()
+}
+
+/// Whether it came from a parent or a network mirror, rather than straight from a registry.
+pub fn came_through_a_mirror(name: &PinName) -> bool {
+    name.kind.has_hosts() && name.package.split('/').count() > name.kind.depth()
+}
+
 pub fn matches(config: &Config, name: &PinName, reference: &Reference) -> bool {
     let (scopes, path) = scopes(config, name);
     reference.matches_name(name.kind, path)
@@ -122,13 +132,25 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
     let store = &mirror.shared.store;
     let kept: &HashSet<Key> = &store.all_keys("kept").await?.into_iter().collect();
     let item = |(name, pin): (PinName, Result<Arc<Pin>>)| async move {
-        let state = match &pin {
-            Err(_) => "damaged",
-            Ok(pin) if !store.has_file(pin.sha256, pin.size).await? => "evicted",
-            Ok(pin) if kept.contains(&Key::kept(pin.sha256, &name.key())) => "kept",
-            Ok(_) => "held",
+        let (state, problem) = match &pin {
+            Err(error) => ("damaged", Some(error.to_string())),
+            Ok(pin) => match store.file_size(pin.sha256, pin.size).await? {
+                None => ("evicted", None),
+                Some(size) if size != pin.size => {
+                    let file = file_label(&mirror.config, &name);
+                    (
+                        "damaged",
+                        Some(format!(
+                            "the file of {file} has {size} bytes, not {}; run `plugmirror verify --repair`",
+                            pin.size
+                        )),
+                    )
+                }
+                Some(_) if kept.contains(&Key::kept(pin.sha256, &name.key())) => ("kept", None),
+                Some(_) => ("held", None),
+            },
         };
-        let (problem, pin) = (pin.as_ref().err().map(Error::to_string), pin.ok());
+        let pin = pin.ok();
         Ok(Item {
             reference: label(&mirror.config, &name),
             platform: name.variant,
@@ -163,6 +185,10 @@ pub fn packages(
                 name: Name::new(protocol, scope.map(String::as_str), path),
                 upstream: Arc::clone(upstream),
             };
+            // A parent's packages are stored under their hosts, and a registry's are not.
+            if package.stored_name() != name.package {
+                continue;
+            }
             found.extend(
                 mirror.lookup(context, Duration::from_secs(60), "").map(|lookup| (lookup, package)),
             );
@@ -186,20 +212,24 @@ pub async fn remove_orphans(store: &Store, now: Time, dry_run: bool) -> Result<V
     orphans.retain(|object| {
         now.since(object.modified) > ABANDONED_AFTER && object.key.digest().is_some()
     });
-    let pins = if orphans.is_empty() { HashMap::new() } else { pinned_digests(store).await? };
-    // A damaged pin may yet be restored, and could name any of them.
-    if pins.values().any(Option::is_none) {
-        return Ok(Vec::new());
-    }
-    let named = pins
-        .iter()
-        .filter_map(|(key, digest)| Some([Key::file((*digest)?), Key::kept((*digest)?, key)]));
-    let named: HashSet<Key> = named.flatten().collect();
-    orphans.retain(|object| !named.contains(&object.key));
+    let unnamed = unnamed(store, orphans.iter().map(|object| object.key.clone()).collect()).await?;
+    orphans.retain(|object| unnamed.contains(&object.key));
     for orphan in orphans.iter().filter(|_| !dry_run) {
         store.delete(&orphan.key).await?;
     }
     Ok(orphans)
+}
+
+/// Those of these files and marks that no pin names.
+pub(super) async fn unnamed(store: &Store, mut keys: HashSet<Key>) -> Result<HashSet<Key>> {
+    let pins = if keys.is_empty() { HashMap::new() } else { pinned_digests(store).await? };
+    for (pin, digest) in pins {
+        // A damaged pin may yet be restored, and could name any of them.
+        let Some(digest) = digest else { return Ok(HashSet::new()) };
+        keys.remove(&Key::file(digest));
+        keys.remove(&Key::kept(digest, &pin));
+    }
+    Ok(keys)
 }
 
 /// Forgets these pins, and their files unless another pin names them. Returns the bytes freed.

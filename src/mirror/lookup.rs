@@ -7,9 +7,9 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::document::Read;
+use super::holdings::Holdings;
 use super::memory::{Mark, Validity};
-use super::pins::Holdings;
-use super::{Mirror, Package, Shared, Step};
+use super::{Mirror, Package, Pin, Shared, Step};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, Context};
@@ -34,6 +34,8 @@ pub enum Need {
     Fresh,
 }
 
+pub(super) type Vet = Arc<dyn Fn(&Pin) -> Result<()> + Send + Sync>;
+
 #[derive(Clone)]
 pub struct Lookup {
     pub mirror: Arc<Mirror>,
@@ -45,6 +47,7 @@ pub struct Lookup {
     pub(super) dates_lists: bool,
     /// The `CDN-Loop` header to send upstream.
     pub(super) passed: Arc<str>,
+    pub(super) vet: Option<Vet>,
     trace: Arc<Mutex<Trace>>,
 }
 
@@ -85,6 +88,7 @@ impl Lookup {
             need: Need::Usual,
             dates_lists: true,
             passed,
+            vet: None,
             trace: Arc::default(),
         }
     }
@@ -101,6 +105,11 @@ impl Lookup {
 
     pub fn needing(&self, need: Need) -> Lookup {
         Lookup { need, ..self.clone() }
+    }
+
+    /// The fills that this lookup starts pin nothing new that `vet` refuses.
+    pub fn vetting(&self, vet: impl Fn(&Pin) -> Result<()> + Send + Sync + 'static) -> Lookup {
+        Lookup { vet: Some(Arc::new(vet)), ..self.clone() }
     }
 
     /// For an answer about so many packages that dating their versions would take too long.

@@ -8,7 +8,8 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
 use super::document::Entry;
-use super::pins::{Holdings, Pin};
+use super::holdings::Holdings;
+use super::pins::Pin;
 use crate::base::clock::Time;
 use crate::store::Key;
 

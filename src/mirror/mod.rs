@@ -11,12 +11,14 @@ mod download;
 mod fetch;
 mod fill;
 mod hierarchy;
+mod holdings;
 pub mod integrity;
 pub mod inventory;
 mod listing;
 mod lookup;
 mod memory;
 mod package;
+mod page;
 mod pins;
 mod policy;
 mod reader;
@@ -31,18 +33,19 @@ use std::time::Duration;
 pub use catalogue::{Catalogue, Version};
 pub use document::Known;
 pub use download::Download;
-pub use fetch::{Fetch, Miss, Page};
+pub use fetch::{Fetch, Miss};
 pub use hierarchy::{Owner, Step};
 pub use listing::{Listed, Listing};
 pub use lookup::{Lookup, Need, Subject};
 pub use memory::Validity;
 pub use package::{File, Location, Name, Offer, Package, Protocol, Release, Retrieval};
+pub use page::Page;
 pub use pins::{Described, Pin};
 
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
-use crate::config::{Config, Context};
+use crate::config::{Config, Context, Upstream};
 use crate::store::{Patience, Store};
 use crate::telemetry::{Events, Metrics};
 use crate::upstream::Client;
@@ -68,7 +71,7 @@ pub struct Shared {
     pub fills: fill::Fills,
     loads: Flights<Option<Arc<document::Entry>>>,
     refreshes: Flights<Arc<document::Entry>, crate::base::clock::Time>,
-    listings: Flights<Arc<pins::Holdings>>,
+    listings: Flights<Arc<holdings::Holdings>>,
     instance: u64,
 }
 
@@ -100,7 +103,17 @@ impl Mirror {
     /// The same store, memory and fills under new settings.
     pub fn reconfigured(&self, config: Config) -> Arc<Mirror> {
         self.shared.memory.forget_failures();
-        Mirror::assemble(config, Arc::clone(&self.shared))
+        let next = Mirror::assemble(config, Arc::clone(&self.shared));
+        for upstream in &next.config.upstreams {
+            let is_same = |earlier: &&Arc<Upstream>| {
+                (&earlier.name, earlier.ecosystem, &earlier.credential)
+                    == (&upstream.name, upstream.ecosystem, &upstream.credential)
+            };
+            if let Some(earlier) = self.config.upstreams.iter().find(is_same) {
+                next.client.inherit(upstream, &self.client.health(earlier));
+            }
+        }
+        next
     }
 
     /// Starts a request that must be answered within `deadline`.

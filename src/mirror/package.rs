@@ -224,6 +224,9 @@ pub struct Offer {
     /// When the file is built here: the commit or `sha256:` digest of its source, if named.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
+    /// When it is repacked: the glob of the top folder that becomes its root, or empty for none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wrapper: Option<String>,
     pub evidence: Option<Evidence>,
     /// When it was published: the checksum file's `Last-Modified`, or the protocol's own date.
     pub modified: Option<Time>,
@@ -246,10 +249,7 @@ pub enum Location {
 #[derive(Clone, Debug)]
 pub enum Retrieval {
     AsItIs,
-    /// Unpacked and packed anew, without the top folder that this glob matches.
-    Repacked {
-        wrapper: Option<String>,
-    },
+    Repacked,
 }
 
 impl Location {

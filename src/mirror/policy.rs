@@ -60,9 +60,7 @@ impl Lookup {
 
     /// A name that is denied whoever owns it is never mentioned to an upstream.
     pub(super) fn refuse_if_denied_everywhere(&self, candidates: &[Package]) -> Result<()> {
-        let mut verdicts = candidates.iter().map(|package| self.admit_name(package));
-        let first = verdicts.next().unwrap_or(Ok(()));
-        first.or_else(|refusal| verdicts.find(Result::is_ok).unwrap_or(Err(refusal)))
+        any_admits(candidates.iter().map(|package| self.admit_name(package)))
     }
 
     /// The date that a release's age counts from, as far as it matters. `None` is "old".
@@ -182,6 +180,12 @@ impl Lookup {
         }
         catalogue.versions.retain(|version| !young.contains(version.listed.version.as_str()));
     }
+}
+
+/// The first refusal, if there is nothing but refusals.
+pub fn any_admits(mut verdicts: impl Iterator<Item = Result<()>>) -> Result<()> {
+    let first = verdicts.next().unwrap_or(Ok(()));
+    first.or_else(|refusal| verdicts.find(Result::is_ok).unwrap_or(Err(refusal)))
 }
 
 fn is_stable(release: &Release) -> bool {

@@ -24,6 +24,8 @@ pub(super) struct Stored {
     pub checked: Time,
     pub absent: Option<String>,
     pub validators: Validators,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<Digest>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub provisional: bool,
     pub value: Json,
@@ -60,7 +62,7 @@ impl Shared {
         let (key, decode) = (identity.key.clone(), identity.decode);
         let decode = move || {
             let Some(bytes) = bytes? else { return Ok(None) };
-            let Stored { checked, absent, validators, provisional, value: json } =
+            let Stored { checked, absent, validators, source, provisional, value: json } =
                 record::open(&key, &bytes)?;
             let value = decode(&json);
             let digest = value.as_ref().map(|_| Digest::of(json.text()));
@@ -71,6 +73,7 @@ impl Shared {
                 absent,
                 checked,
                 validators,
+                source,
                 provisional,
                 digest,
                 ..Entry::default()
@@ -105,6 +108,7 @@ impl Shared {
                 checked: entry.checked,
                 absent: entry.absent.clone(),
                 validators: entry.validators.clone(),
+                source: entry.source,
                 provisional: entry.provisional,
                 value,
             };
@@ -159,7 +163,12 @@ impl Lookup {
         let work =
             refresh(self.detached(LONGEST_REFRESH), self.need, identity.clone(), cached, loader);
         self.shared().refreshes.join_noting(
-            format!("{} {sort} {}", identity.key, identity.package.name.spelling),
+            format!(
+                "{} {sort} {} {}",
+                identity.key,
+                identity.package.name.spelling,
+                identity.source()
+            ),
             self.now(),
             work,
         )
@@ -223,12 +232,17 @@ async fn refresh(
     if let Some(theirs) = newer_copy(&lookup, &identity, cached.as_deref()).await {
         if matches!(need, Need::AnyAge | Need::Usual)
             && theirs.absent.is_none()
+            && !identity.has_moved_since(&theirs)
             && lookup.now() < lookup.fresh_until(&theirs)
         {
             shared.remember(key, &theirs);
             return announce(theirs);
         }
         previous = Some(theirs);
+    }
+    if let Some(entry) = previous.as_mut().filter(|entry| identity.has_moved_since(entry)) {
+        let entry = Arc::make_mut(entry);
+        (entry.validators, entry.has_links) = (Validators::default(), false);
     }
     let provisional =
         previous.as_ref().is_none_or(|entry| entry.provisional) && !shared.store.is_whole();
@@ -253,11 +267,14 @@ async fn refresh(
         asked: lookup.started,
         rechecked,
         provisional,
+        source: Some(identity.source()),
         failure: None,
         ..previous.clone()
     };
     // Refreshes for different needs can overlap.
-    let overtaken = shared.recall(key).filter(|latest| latest.asked > lookup.started);
+    let overtaken = shared
+        .recall(key)
+        .filter(|latest| latest.asked > lookup.started && !identity.has_moved_since(latest));
     let entry = match loaded {
         Ok(value) => Entry {
             value: Some(value),

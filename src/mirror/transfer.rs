@@ -136,7 +136,7 @@ impl Filling {
 
 impl Transfer<'_> {
     async fn attempt(&mut self) -> Result<(), Setback> {
-        let Filling { lookup, file, progress } = self.filling;
+        let Filling { lookup, file, progress, .. } = self.filling;
         // Without a digest to check, two halves could come from two different files.
         if !self.spool.is_live && self.spool.received > 0 {
             self.spool = Spool::new(&lookup.shared().store, progress).await?;

@@ -5,8 +5,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
-use crate::base::blocking;
 use crate::base::error::{Error, Result};
+use crate::base::in_turn;
 use crate::mirror::{Download, Lookup};
 
 pub struct Call<'a> {
@@ -124,10 +124,7 @@ impl Reply {
 
     /// For an answer large enough that making it would stall other requests.
     pub async fn render(make: impl FnOnce() -> Result<Document> + Send + 'static) -> Result<Reply> {
-        // Each may hold a whole parsed index, so only a few run at once.
-        static TURNS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(2);
-        let _turn = TURNS.acquire().await;
-        blocking(make).await.map(Reply::Document)
+        in_turn(make).await.map(Reply::Document)
     }
 
     pub fn verbatim(content_type: &'static str, body: impl Into<Bytes>) -> Reply {

@@ -51,7 +51,11 @@ impl WellKnown {
                 })
                 .await?)
         };
-        lookup.document(&Package::whole(self.protocol, upstream), "discovery", load).await
+        let mut known =
+            lookup.document(&Package::whole(self.protocol, upstream), "discovery", load).await?;
+        // It names the services that get the credential.
+        known.value.take_if(|_| known.has_moved);
+        Ok(known)
     }
 
     pub async fn of(&'static self, fetch: &Fetch) -> Result<Arc<Discovery>> {
@@ -128,28 +132,19 @@ pub fn spellings(fetch: &Fetch, listed: Option<&Listed>) -> Vec<String> {
         .collect()
 }
 
-/// Reads `{"versions": [{"version": …}, …]}`, found in the answer by `holder`.
+/// Reads `{"versions": [{"version": …}, …]}`, with the list at `path`.
 pub async fn parse_versions(
     fetch: &Fetch,
     page: Page,
     found_as: &str,
-    holder: fn(&mut Object) -> Option<&mut Object>,
+    path: &'static [&'static str],
     tidy: fn(&mut Object),
 ) -> Result<Listing> {
     let (previous, now) = (fetch.previous::<Listing>(), fetch.lookup.now());
     let name = (found_as != fetch.package.name.path).then(|| found_as.to_owned());
-    page.parse(move |mut answer: Object, _| {
-        let entries = match holder(&mut answer)
-            .and_then(|holder| holder.get_mut("versions"))
-            .map(Value::take)
-        {
-            Some(Value::Array(entries)) => entries,
-            // Go writes an empty list as null.
-            Some(Value::Null) => Vec::new(),
-            _ => return Err(Error::upstream("it has no list of `versions`")),
-        };
+    page.parse_list(path, move |answer: Object, entries, _| {
         let listed = |entry: Value| {
-            let Value::Object(mut entry) = entry else { return None };
+            let mut entry = json::into_object(entry)?;
             let spelling = json::string(&entry, "version")?.to_owned();
             tidy(&mut entry);
             Some(Listed {
@@ -157,7 +152,7 @@ pub async fn parse_versions(
                 ..Listed::new(version::canonical(&spelling)?, &spelling, Json::of(&entry))
             })
         };
-        Listing::new(Json::of(&answer), entries.into_iter().map(listed), previous.as_deref(), now)
+        Listing::new(Json::of(&answer), entries.map(listed), previous.as_deref(), now)
     })
     .await
 }

@@ -12,8 +12,8 @@ use crate::mirror::{Fetch, File, Location, Miss, Offer};
 use crate::upstream::Request;
 use crate::verify::{Digest, Evidence, Key, openpgp};
 
-/// Real ones take a few kilobytes, and each is kept in a pin.
-const LARGEST_PROOF: usize = 1 << 20;
+/// Real ones take a few kilobytes, and they are kept in each pin.
+const LARGEST_KEYS: usize = 1 << 20;
 
 const CHECKSUMS: &str = "SHA256SUMS";
 const SIGNATURE: &str = "SHA256SUMS.sig";
@@ -41,6 +41,12 @@ pub fn take_link(answer: &mut Object, field: &str, base: &Link) -> Result<Option
         .filter(|url| !url.is_empty())
         .map(|url| base.follow(url))
         .transpose()
+}
+
+/// One of an answer's keys, whose armour is in `field`.
+pub fn signing_key(mut entry: Object, field: &str) -> Key {
+    let armor = entry.shift_remove(field).and_then(|armor| Some(armor.as_str()?.to_owned()));
+    Key { armor: armor.unwrap_or_default(), fields: Json::of(&entry) }
 }
 
 impl Claims {
@@ -89,15 +95,9 @@ impl Claims {
             (None, Some(digest)) if keys.is_empty() => Evidence::unsigned(&filename, digest),
             (None, _) => return Err(Error::verification("upstream names no checksum file").into()),
         };
-        let key_sizes = evidence.keys.iter().map(|key| key.armor.len()).sum();
-        if [evidence.checksums.len(), evidence.signature.len(), key_sizes]
-            .iter()
-            .any(|&size| size > LARGEST_PROOF)
-        {
-            return Err(Error::upstream(
-                "its checksum file, signature or keys are larger than 1 MiB",
-            )
-            .into());
+        let key_size = |key: &Key| key.armor.len() + key.fields.text().len();
+        if evidence.keys.iter().map(key_size).sum::<usize>() > LARGEST_KEYS {
+            return Err(Error::upstream("its signing keys are larger than 1 MiB").into());
         }
         let (now, location) = (fetch.lookup.now(), Location::as_it_is(request(archive)));
         let offer = blocking(move || {

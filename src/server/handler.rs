@@ -95,6 +95,11 @@ impl Exchange<'_> {
         {
             return Ok((answer.respond(request, Outcome::Hit).await?, Outcome::Hit));
         }
+        let _place = site.waiting_places.try_acquire().map_err(|_| {
+            let message =
+                "too many requests are waiting; try again shortly, or raise `limits.connections`";
+            Error::new(Code::Overloaded, message)
+        })?;
         // Boxed, so that a ready answer does not carry this large future around.
         Box::pin(self.consult(located, target, query, key, body, audit)).await
     }

@@ -39,6 +39,7 @@ use connection::Door;
 
 /// Kubernetes kills a pod 30 s after it asked it to stop.
 const LONGEST_DRAIN: Duration = Duration::from_secs(20);
+const FEWEST_WAITING_PLACES: usize = 10_000;
 
 /// A running mirror. Dropping it stops it at once; [`Server::shutdown`] does so gracefully.
 pub struct Server {
@@ -74,6 +75,8 @@ impl App {
 struct Site {
     mirror: Arc<Mirror>,
     answers: answers::Answers,
+    /// For requests that have no ready answer. HTTP/2 brings many on each connection.
+    waiting_places: Semaphore,
     gate: Option<auth::Gate>,
     tls: Option<tls::Tls>,
 }
@@ -102,12 +105,18 @@ impl Site {
             .certificate_expiry
             .set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
         let gate = auth::Gate::new(&mirror, earlier.and_then(|site| site.gate.as_ref()));
-        Ok(Arc::new(Site {
+        Ok(Site::assemble(mirror, gate, tls))
+    }
+
+    fn assemble(mirror: Arc<Mirror>, gate: Option<auth::Gate>, tls: Option<tls::Tls>) -> Arc<Site> {
+        let config = &mirror.config;
+        Arc::new(Site {
             answers: answers::Answers::new(config.cache.memory / 2),
+            waiting_places: Semaphore::new(config.limits.connections.max(FEWEST_WAITING_PLACES)),
             gate,
             tls,
             mirror,
-        }))
+        })
     }
 }
 
@@ -198,8 +207,7 @@ impl Server {
                 .map_err(|cause| Error::store(format!("cannot write a CA bundle: {cause}")))
         })
         .await?;
-        let answers = answers::Answers::new(mirror.config.cache.memory / 2);
-        self.app.site.store(Arc::new(Site { mirror, answers, gate: None, tls: Some(tls) }));
+        self.app.site.store(Site::assemble(mirror, None, Some(tls)));
         self.bound.https = self
             .app
             .open(bind("https", Some((std::net::Ipv4Addr::LOCALHOST, 0).into()))?, Door::Https);

@@ -75,6 +75,7 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
             "these changes take effect only after a restart"
         );
     }
+    new.doubts.iter().for_each(|doubt| tracing::warn!("{doubt}"));
     Site::new(current.mirror.reconfigured(new), Some(current)).await
 }
 

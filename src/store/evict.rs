@@ -66,6 +66,14 @@ impl Store {
             && (self.has_bucket() || self.max_size().is_some())
     }
 
+    /// If a pin's earlier file is spared from eviction, so is its new one. `gc` takes the old mark.
+    pub async fn keep_in_place_of(&self, earlier: Digest, new: Digest, pin: &Key) -> Result<()> {
+        if self.is_whole() && self.primary().size(&Key::kept(earlier, pin)).await?.is_some() {
+            self.mark(&Key::kept(new, pin)).await?;
+        }
+        Ok(())
+    }
+
     pub fn max_size(&self) -> Option<u64> {
         self.settings.max_size
     }
@@ -81,17 +89,26 @@ impl Store {
         files.retain(|file| !gone.contains(&file.key));
         let (dry_run, mut spared) = (rehearsal.is_some(), HashSet::new());
         if cap.is_some() {
-            // Listed last, so that a mark written meanwhile still counts.
-            spared = self.list("kept").await?.iter().filter_map(|mark| mark.key.digest()).collect();
+            spared = self.spared().await?;
             self.apply_recorded_uses(&mut files, dry_run).await?;
         }
-        let eviction = choose(files, cap.unwrap_or(u64::MAX), &spared);
+        let mut eviction = choose(files, cap.unwrap_or(u64::MAX), &spared);
         if dry_run {
             return Ok(eviction);
         }
-        for file in &eviction.evicted {
-            self.delete(&file.key).await?;
-            self.metrics.evictions.inc();
+        // A `prefetch` may mark a file meanwhile. The batches grow so that the work stays linear.
+        let chosen = std::mem::take(&mut eviction.evicted);
+        for batch in chosen.chunks((spared.len() / 16).max(16)) {
+            let spared = self.spared().await?;
+            for file in batch {
+                if file.key.digest().is_some_and(|digest| spared.contains(&digest)) {
+                    eviction.size += file.size;
+                    continue;
+                }
+                self.delete(&file.key).await?;
+                self.metrics.evictions.inc();
+                eviction.evicted.push(file.clone());
+            }
         }
         let mut size = eviction.size;
         if self.bucket.is_none() {
@@ -99,6 +116,10 @@ impl Store {
         }
         self.metrics.store_size.set(size.cast_signed());
         Ok(eviction)
+    }
+
+    async fn spared(&self) -> Result<HashSet<Digest>> {
+        Ok(self.list("kept").await?.iter().filter_map(|mark| mark.key.digest()).collect())
     }
 
     /// Files that arrived during the pass may be counted twice, which only prompts another pass.

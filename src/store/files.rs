@@ -75,12 +75,19 @@ impl Store {
 
     /// Whether a file of this size is there. Its digest is checked when it is read.
     pub async fn has_file(&self, digest: Digest, size: u64) -> Result<bool> {
+        Ok(self.file_size(digest, size).await? == Some(size))
+    }
+
+    /// The size of a copy of the file: `expected`, if any copy has that.
+    pub async fn file_size(&self, digest: Digest, expected: u64) -> Result<Option<u64>> {
         let key = Key::file(digest);
-        if self.disk.objects.size(&key).await? == Some(size) {
-            return Ok(true);
+        let on_disk = self.disk.objects.size(&key).await?;
+        match self.bucket.as_ref().filter(|_| on_disk != Some(expected)) {
+            Some(bucket) => {
+                Ok(bucket.quickly(bucket.objects.size(&key)).await?.flatten().or(on_disk))
+            }
+            None => Ok(on_disk),
         }
-        let Some(bucket) = &self.bucket else { return Ok(false) };
-        Ok(bucket.quickly(bucket.objects.size(&key)).await?.flatten() == Some(size))
     }
 
     /// The bucket's copy, unverified. `None` if it has none, or is down.

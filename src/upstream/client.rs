@@ -13,7 +13,7 @@ use url::Url;
 use super::credentials::{Access, Token};
 use super::guard::{self, Class, Reach, Refused};
 use super::transport::Transport;
-use super::{Body, Health, Response};
+use super::{Body, Health, Response, Room};
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result, causes};
 use crate::base::secret::Link;
@@ -26,6 +26,7 @@ pub const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 pub const RECHECK: HeaderName = HeaderName::from_static("plugmirror-recheck");
 
 const MOST_REDIRECTS: usize = 10;
+const LARGE_DOCUMENTS_AT_ONCE: usize = 2;
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
 /// A parent that builds a module sends nothing until the clone is done.
 const LONGEST_WAIT_FOR_PARENT: Duration = super::git::TIME_LIMIT;
@@ -83,6 +84,7 @@ impl Request {
 pub(super) struct State {
     health: Mutex<Health>,
     document_slots: Arc<Semaphore>,
+    large_document_slots: Arc<Semaphore>,
     write_slots: Arc<Semaphore>,
     download_slots: Semaphore,
     is_private: OnceCell<bool>,
@@ -104,6 +106,7 @@ impl Client {
         let state = |upstream: &Arc<Upstream>| State {
             health: Mutex::default(),
             document_slots: Arc::new(Semaphore::new(upstream.concurrency)),
+            large_document_slots: Arc::new(Semaphore::new(LARGE_DOCUMENTS_AT_ONCE)),
             write_slots: Arc::new(Semaphore::new(upstream.concurrency)),
             download_slots: Semaphore::new(upstream.concurrency),
             is_private: OnceCell::new(),
@@ -139,6 +142,11 @@ impl Client {
         self.state(upstream).health.lock().clone()
     }
 
+    /// Takes over what was known of `upstream` under the settings before.
+    pub fn inherit(&self, upstream: &Upstream, earlier: &Health) {
+        *self.state(upstream).health.lock() = earlier.after_reload();
+    }
+
     pub fn known_down(&self, upstream: &Upstream) -> Option<Error> {
         self.state(upstream).health.lock().known_down(self.clock.now())
     }
@@ -170,18 +178,17 @@ impl Client {
         let slots = if request.anonymous { &state.write_slots } else { &state.document_slots };
         let slot =
             if request.is_bulk { None } else { Arc::clone(slots).acquire_owned().await.ok() };
-        let mut response = self.follow(upstream, request).await?;
+        // Boxed, so that the many requests that may wait for a slot are small.
+        let mut response = Box::pin(self.follow(upstream, request)).await?;
         let uses_token =
             matches!(upstream.credential, Some(Credential::OAuth2 { .. })) && !request.anonymous;
         if response.status == StatusCode::UNAUTHORIZED
             && uses_token
             && self.state(upstream).token.lock().await.take().is_some()
         {
-            response = self.follow(upstream, request).await?;
+            response = Box::pin(self.follow(upstream, request)).await?;
         }
-        // The slot is taken until the body has been read or dropped.
-        let release = stream::once(async move { drop(slot) }).filter_map(|()| async { None });
-        Ok(Response { body: response.body.chain(release).boxed(), ..response })
+        Ok(Response { room: Room::new(slot, &state.large_document_slots), ..response })
     }
 
     pub async fn download_slot(&self, upstream: &Upstream) -> Option<SemaphorePermit<'_>> {
@@ -255,6 +262,7 @@ impl Client {
             headers: std::mem::take(answer.headers_mut()),
             link: link.clone(),
             body: self.body(upstream, link, answer),
+            room: Room::default(),
         };
         if matches!(response.status.as_u16(), 429 | 503) && !request.anonymous {
             let now = self.clock.now();
@@ -378,5 +386,5 @@ async fn open_local_file(link: &Link) -> Result<Response> {
     let body =
         tokio_util::io::ReaderStream::with_capacity(file, 256 << 10).map_err(failure).boxed();
     let headers = HeaderMap::from_iter([(header::CONTENT_LENGTH, metadata.len().into())]);
-    Ok(Response { status: StatusCode::OK, headers, link, body })
+    Ok(Response { status: StatusCode::OK, headers, link, body, room: Room::default() })
 }

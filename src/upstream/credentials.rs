@@ -41,7 +41,7 @@ pub struct Token {
     renew_at: Time,
 }
 
-fn basic(username: &str, password: &str) -> String {
+pub(super) fn basic(username: &str, password: &str) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}")))
 }
 
@@ -161,7 +161,7 @@ impl Client {
         if !response.status.is_success() {
             return Err(response.status_error(self.clock.now()));
         }
-        let answer: Object = json::parse(&response.bytes(1 << 20).await?)?;
+        let answer: Object = json::parse(&response.small_body().await?)?;
         let value = json::string(&answer, "access_token").ok_or_else(|| {
             Error::upstream(format!("{endpoint} answered without an `access_token`"))
         })?;

@@ -22,6 +22,15 @@ pub struct Health {
 }
 
 impl Health {
+    /// New settings may cure a failure, but not end a pause that upstream asked for.
+    pub(super) fn after_reload(&self) -> Health {
+        Health {
+            last_success: self.last_success,
+            asked_to_wait: self.asked_to_wait.clone(),
+            ..Health::default()
+        }
+    }
+
     pub(super) fn succeeded(&mut self, now: Time) {
         (self.last_success, self.failure, self.down_until) = (Some(now), None, Time::default());
     }

@@ -11,7 +11,7 @@ mod transport;
 pub use client::{CDN_LOOP, Client, RECHECK, Request};
 pub use credentials::{Access, DownloadAuth};
 pub use health::Health;
-pub use response::{Body, Response};
+pub use response::{Body, Response, Room};
 
 use std::time::Duration;
 

@@ -1,12 +1,14 @@
 //! An upstream's answer: its body within limits, and what its status means.
 
 use std::io::Read;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use http::{HeaderMap, StatusCode, header};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::base::blocking;
 use crate::base::clock::Time;
@@ -17,6 +19,29 @@ use crate::base::secret::Link;
 pub type Body = BoxStream<'static, Result<Bytes>>;
 
 const LARGEST_ERROR_BODY: u64 = 16 << 10;
+/// Only documents may be larger, and of those an upstream has only a few in memory at once.
+const SMALL_BODY: u64 = 1 << 20;
+
+/// An answer's share of what one upstream may have in memory. Hold it for as long as the body.
+#[derive(Default)]
+pub struct Room {
+    _slot: Option<OwnedSemaphorePermit>,
+    /// `None` once there is no need to ask.
+    large_slots: Option<Arc<Semaphore>>,
+    _large_slot: Option<OwnedSemaphorePermit>,
+}
+
+impl Room {
+    pub(super) fn new(slot: Option<OwnedSemaphorePermit>, large_slots: &Arc<Semaphore>) -> Room {
+        Room { _slot: slot, large_slots: Some(Arc::clone(large_slots)), _large_slot: None }
+    }
+
+    async fn grow_to(&mut self, size: u64) {
+        if let Some(slots) = self.large_slots.take_if(|_| size > SMALL_BODY) {
+            self._large_slot = slots.acquire_owned().await.ok();
+        }
+    }
+}
 
 pub struct Response {
     pub status: StatusCode,
@@ -24,6 +49,7 @@ pub struct Response {
     /// Where the answer came from, after redirects.
     pub link: Link,
     pub body: Body,
+    pub room: Room,
 }
 
 impl Response {
@@ -46,39 +72,42 @@ impl Response {
         self.status == StatusCode::NOT_FOUND && !self.headers.contains_key("x-amzn-waf-reason")
     }
 
-    /// Takes the whole body, decoded. `limit` applies before and after decompression.
-    pub async fn bytes(&mut self, limit: u64) -> Result<Bytes> {
+    /// The body of a checksum file, a signature, a token or a key set.
+    pub async fn small_body(&mut self) -> Result<Bytes> {
+        self.whole_body(SMALL_BODY, "").await
+    }
+
+    pub async fn document(&mut self, limit: u64) -> Result<Bytes> {
+        self.whole_body(limit, "; raise `limits.document` if that is right").await
+    }
+
+    /// `limit` applies before and after decompression.
+    async fn whole_body(&mut self, limit: u64, advice: &str) -> Result<Bytes> {
         let link = self.link.clone();
-        let too_large = move || {
-            Error::upstream(format!(
-                "the answer from {link} is larger than {}; raise `limits.document` if that is right",
+        let check = |size: u64| match size <= limit {
+            true => Ok(size),
+            false => Err(Error::upstream(format!(
+                "the answer from {link} is larger than {}{advice}",
                 bytesize::ByteSize(limit)
-            ))
+            ))),
         };
-        if self.content_length().is_some_and(|length| length > limit) {
-            return Err(too_large());
-        }
+        check(self.content_length().unwrap_or(0))?;
         let mut whole = BytesMut::new();
         while let Some(chunk) = self.body.try_next().await? {
-            if (whole.len() + chunk.len()) as u64 > limit {
-                return Err(too_large());
-            }
+            self.room.grow_to(check((whole.len() + chunk.len()) as u64)?).await;
             whole.extend_from_slice(&chunk);
         }
+        let whole = whole.freeze();
         // Static hosts label plain files as compressed; the magic number decides.
         if self.encoding().is_none() || !whole.starts_with(&[0x1F, 0x8B]) {
-            return Ok(whole.freeze());
+            return Ok(whole);
         }
-        let link = self.link.clone();
-        blocking(move || {
-            let mut plain = Vec::new();
-            let decoder = flate2::read::MultiGzDecoder::new(&whole[..]);
-            (decoder.take(limit.saturating_add(1)).read_to_end(&mut plain)).map_err(|cause| {
-                Error::upstream(format!("{link} sent broken gzip: {cause}")).transient()
-            })?;
-            if plain.len() as u64 > limit { Err(too_large()) } else { Ok(plain.into()) }
-        })
-        .await
+        let mut plain = gunzip(&link, &whole, limit.min(SMALL_BODY)).await?;
+        if check(plain.len() as u64)? > SMALL_BODY {
+            self.room.grow_to(limit).await;
+            plain = gunzip(&link, &whole, limit).await?;
+        }
+        check(plain.len() as u64).map(|_| plain)
     }
 
     /// This status as an error.
@@ -108,7 +137,7 @@ impl Response {
             return plain;
         }
         let body: Object =
-            (self.bytes(LARGEST_ERROR_BODY).await.and_then(|body| json::parse(&body)))
+            (self.whole_body(LARGEST_ERROR_BODY, "").await.and_then(|body| json::parse(&body)))
                 .unwrap_or_default();
         let code =
             Code::ALL.into_iter().find(|code| json::string(&body, "error") == Some(code.name()));
@@ -131,4 +160,20 @@ impl Response {
         error.retry_after = plain.retry_after;
         error
     }
+}
+
+/// Stops one byte past `limit`.
+async fn gunzip(link: &Link, compressed: &Bytes, limit: u64) -> Result<Bytes> {
+    let (link, compressed) = (link.clone(), compressed.clone());
+    blocking(move || {
+        let mut plain = Vec::new();
+        let decoder = flate2::read::MultiGzDecoder::new(&compressed[..]);
+        match decoder.take(limit.saturating_add(1)).read_to_end(&mut plain) {
+            Ok(_) => Ok(plain.into()),
+            Err(cause) => {
+                Err(Error::upstream(format!("{link} sent broken gzip: {cause}")).transient())
+            }
+        }
+    })
+    .await
 }

@@ -10,7 +10,7 @@ use crate::support::*;
 type Entries = Vec<(String, Vec<u8>)>;
 
 /// A store with one release of each kind, and its bundle.
-async fn exported() -> (Registry, Cli, Vec<u8>) {
+pub async fn exported() -> (Registry, Cli, Vec<u8>) {
     let registry = Registry::start().await;
     let references = Eco::KINDS.map(|eco| {
         registry.publish(eco, "demo", "1.0.0", noise(eco as u64, 3000));
@@ -274,4 +274,41 @@ async fn each_platform_gets_the_newest_version_that_is_held_for_it() {
             .filter_map(|(path, _)| Some(path.split_once("acme,demo/")?.1.replace(".json", "")));
         assert_eq!(pins.collect::<Vec<_>>(), expected);
     }
+}
+
+#[tokio::test]
+async fn what_is_evicted_damaged_or_for_other_platforms_is_not_passed_over_in_silence() {
+    let (_registry, cli, bundle) = exported().await;
+    let narrowed = cli.ok(&["export", "--output", "some.tar", "--platform", "darwin_arm64"]).await;
+    assert_has(narrowed.err, "celerity:acme/demo@1.0.0: it is not held for darwin_arm64");
+
+    let files = files_under(&cli.store().join("files"));
+    files.iter().for_each(|path| drop(write(path, "short")));
+    assert_eq!(crate::eviction::states(&cli).await, ["damaged"; 5]);
+    files.iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    for targets in [&["cozy:demo"][..], &[]] {
+        let refused = cli.run(&[&["export", "--output", "all.tar"], targets].concat()).await;
+        assert_has(refused.expect(1).out, "Wrote no bundle");
+    }
+    assert!(cli.read("all.tar") == bundle);
+}
+
+#[tokio::test]
+async fn a_bundle_made_through_a_parent_names_its_hosts_and_needs_that_parent() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Module, "demo", "1.0.0", "one");
+    let parent = Mirror::start(&registry.config("")).await;
+    let config = format!("parent: {{url: '{}', name: central}}", parent.base);
+    let outside = Cli::new(&config);
+    outside.ok(&["prefetch", &Eco::Module.reference("demo")]).await;
+    outside.ok(&["export", "--output", "all.tar"]).await;
+    let path = outside.path("all.tar");
+    let import = ["import", path.to_str().unwrap()];
+
+    let inside = Cli::new(&config);
+    inside.ok(&import).await;
+    let show = ["exec", "--offline", "--", "sh", "-c", "cat \"$TF_CLI_CONFIG_FILE\""];
+    assert_has(inside.ok(&show).await.out, format!("host \"{HOST}\""));
+    let direct = Cli::new(&registry.config("name: central"));
+    assert_has(direct.ok(&import).await.err, "came through it as a `parent`");
 }

@@ -250,3 +250,22 @@ async fn every_example_in_the_docs_is_valid() {
         assert_eq!(checked.code, 0, "{example}\n{}", checked.err);
     }
 }
+
+#[tokio::test]
+async fn what_is_hardly_meant_is_pointed_out() {
+    let cli = Cli::new(
+        "contexts: {}\nstore: {max_size: 200}\nauth: {tokens: [{name: ci, token: '${CI_TOKEN}'}]}",
+    );
+    let warnings = cli.ok(&["check-config"]).await.err;
+    assert_has(&warnings, "line 2: this is 200 bytes");
+    assert_has(&warnings, "line 3: this secret is taken literally");
+    assert_has(cli.ok(&["verify"]).await.err, "is empty");
+
+    cli.write("plugmirror.yaml", "contexts: {}");
+    let mut unnamed = cli.command(&["check-config"]);
+    let ran = process::finish(unnamed.env_remove("PLUGMIRROR_CONFIG")).await;
+    assert_has(ran.expect(0).err, "plugmirror.yaml is not read");
+
+    let misplaced = Cli::new("contexts: {}\npolicy: {min_age: 7d}");
+    assert_has(misplaced.run(&["check-config"]).await.expect(2).err, "belongs in a context");
+}

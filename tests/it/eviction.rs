@@ -17,15 +17,13 @@ async fn three_providers() -> Registry {
     registry
 }
 
+/// What `ls` says of each held file.
+pub async fn listed(cli: &Cli) -> Vec<serde_json::Value> {
+    serde_json::from_str(&cli.ok(&["ls", "--json"]).await.out).unwrap()
+}
+
 pub async fn states(cli: &Cli) -> Vec<String> {
-    cli.ok(&["ls", "--json"])
-        .await
-        .json()
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|item| item["state"].as_str().unwrap().to_owned())
-        .collect()
+    listed(cli).await.iter().map(|item| item["state"].as_str().unwrap().to_owned()).collect()
 }
 
 pub async fn install_each(mirror: &Mirror, names: &[&str]) {

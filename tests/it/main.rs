@@ -18,6 +18,7 @@ mod interop;
 mod limits;
 mod model;
 mod modules;
+mod overlaps;
 mod pages;
 mod prefetch;
 mod providers;

@@ -1,11 +1,15 @@
 //! Random histories over two replicas and every ecosystem, checked against a model of the promises.
 //!
-//! `PLUGMIRROR_LONG_TESTS` runs 200 seeds. A failure prints its seed and the steps that led to it.
+//! `PLUGMIRROR_LONG_TESTS` runs 100 seeds on each kind of store. A failure prints its seed and the steps that led to it.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use futures_util::future::join_all;
+use plugmirror::Clock;
+
 use crate::support::archives::unpack;
+use crate::support::s3::S3;
 use crate::support::*;
 
 const WAYS: [Eco; 7] = [
@@ -31,6 +35,8 @@ struct Release {
 struct World {
     random: fastrand::Rng,
     registry: Registry,
+    /// Without one, the replicas share a folder.
+    bucket: Option<S3>,
     replicas: Vec<Mirror>,
     releases: BTreeMap<(Eco, &'static str, &'static str), Release>,
     is_down: bool,
@@ -59,7 +65,8 @@ impl World {
             .push(format!("action {action}: {eco:?} {name} {version} on replica {replica}"));
         let release = self.releases.entry((eco.kind(), name, version)).or_default();
         match action {
-            0..55 => self.install(replica, eco, name, version).await,
+            0..45 => self.install(replica, eco, name, version).await,
+            45..55 => self.race(eco, name, version, action >= 50).await,
             55..73 => {
                 let payload = format!("{name} {version} build {}", release.published.len());
                 let published = self.registry.publish(eco, name, version, &payload);
@@ -92,13 +99,65 @@ impl World {
                 });
             }
             93..95 => {
-                self.replicas[0].evict_all();
+                self.evict_all();
                 self.releases.values_mut().for_each(|release| release.is_held = false);
             }
             _ => {
                 let restarted = self.replicas.remove(replica).restart().await;
                 self.replicas.insert(replica, restarted);
             }
+        }
+    }
+
+    fn evict_all(&self) {
+        let mut files =
+            self.bucket.as_ref().map(|bucket| bucket.stored("files")).unwrap_or_default();
+        files.extend(
+            self.replicas.iter().flat_map(|replica| files_under(&replica.cli.path("data"))),
+        );
+        for file in files.iter().filter(|path| path.iter().any(|folder| folder == "files")) {
+            std::fs::remove_file(file).ok();
+        }
+    }
+
+    /// Four clients on both replicas at once, perhaps while upstream replaces the release.
+    async fn race(
+        &mut self,
+        eco: Eco,
+        name: &'static str,
+        version: &'static str,
+        is_replaced: bool,
+    ) {
+        let key = (eco.kind(), name, version);
+        let release = self.releases.get_mut(&key).unwrap();
+        let payload = format!("{name} {version} build {}", release.published.len());
+        if is_replaced {
+            release.published.push(payload.clone());
+            (release.is_offered, self.is_calm) = (true, false);
+        }
+        let delays = [0; 5].map(|_| Duration::from_millis(self.random.u64(..30)));
+        let client = async |number: usize| {
+            tokio::time::sleep(delays[number]).await;
+            self.fetch(number % 2, eco, name, version).await
+        };
+        let replace = async {
+            tokio::time::sleep(delays[4]).await;
+            is_replaced.then(|| self.registry.publish(eco, name, version, &payload))
+        };
+        let (outcomes, _) = tokio::join!(join_all((0..4).map(client)), replace);
+        let sizes: Vec<_> = outcomes.iter().map(|outcome| outcome.as_ref().map(Vec::len)).collect();
+        self.history.push(format!("  -> {sizes:?}"));
+        let release = self.releases.get_mut(&key).unwrap();
+        assert!(
+            !release.is_held || outcomes.iter().all(Result::is_ok),
+            "promise 2: what is held is served"
+        );
+        for archive in outcomes.into_iter().flatten() {
+            assert!(
+                *release.first.get_or_insert(archive.clone()) == archive,
+                "promise 2: replicas agree"
+            );
+            release.is_held = true;
         }
     }
 
@@ -177,28 +236,43 @@ impl World {
     }
 }
 
-#[tokio::test]
-async fn the_promises_hold_in_random_histories() {
-    for seed in 0..if process::variable("PLUGMIRROR_LONG_TESTS").is_some() { 200 } else { 3 } {
-        let registry = Registry::start().await;
-        let first = Mirror::start(&registry.config("")).await;
-        let replicas = vec![Mirror::over(first.cli.clone(), first.clock.clone()).await, first];
-        let (random, history) = (fastrand::Rng::with_seed(seed), vec![format!("seed {seed}")]);
+async fn check_histories(in_bucket: bool) {
+    let seeds = if process::variable("PLUGMIRROR_LONG_TESTS").is_some() { 100 } else { 2 };
+    for seed in (0..seeds).map(|number| 2 * number + u64::from(in_bucket)) {
+        let (registry, clock) = (Registry::start().await, Clock::default());
+        let bucket = if in_bucket { Some(S3::start().await) } else { None };
+        let config =
+            bucket.as_ref().map(|s3| s3.config("")).unwrap_or_default() + &registry.config("");
+        let first = Cli::new(&config);
+        let second = if in_bucket { Cli::new(&config) } else { first.clone() };
         let mut world = World {
-            random,
-            registry,
-            replicas,
+            random: fastrand::Rng::with_seed(seed),
+            replicas: vec![
+                Mirror::over(first, clock.clone()).await,
+                Mirror::over(second, clock).await,
+            ],
             releases: BTreeMap::new(),
             is_down: false,
             is_calm: true,
-            history,
+            history: vec![format!("seed {seed}")],
+            registry,
+            bucket,
         };
         for _ in 0..250 {
             world.step().await;
         }
-        assert!(
-            world.releases.values().any(|release| release.first.is_some()),
-            "nothing was ever installed"
-        );
+        let installed = world.releases.values().filter(|release| release.first.is_some()).count();
+        assert!(installed > 0, "nothing was ever installed");
+        println!("seed {seed}: {installed} releases were installed");
     }
+}
+
+#[tokio::test]
+async fn the_promises_hold_on_a_shared_folder() {
+    check_histories(false).await;
+}
+
+#[tokio::test]
+async fn the_promises_hold_on_a_bucket() {
+    check_histories(true).await;
 }

@@ -358,3 +358,35 @@ async fn what_git_says_never_shows_a_token_from_the_location() {
     refusal.assert_error(502, "upstream_failed", "git said");
     assert!(!(refusal.text() + &logs()).contains("url-token"));
 }
+
+#[tokio::test]
+async fn an_evicted_module_comes_back_from_the_same_folder_of_its_archive() {
+    let registry = Registry::start().await;
+    let archive = tar_gz(&[("first/main.tf", b"first"), ("second/main.tf", b"second")]);
+    registry.files.set("/m.tgz", Script::bytes(archive));
+    let mirror = Mirror::start(&registry.config("")).await;
+    for folder in ["//f*", "//s*", ""] {
+        registry.publish_module("demo", "1.0.0", &format!("{}/m.tgz{folder}", registry.files.url));
+        mirror.evict_all();
+        mirror.advance(PAST_TTL);
+        assert_eq!(files(&mirror, "1.0.0").await, ["main.tf=first"]);
+    }
+}
+
+#[tokio::test]
+async fn a_credential_that_a_git_server_quotes_back_is_masked() {
+    let registry = Registry::start().await;
+    let git = GitServer::on(registry.api.clone());
+    git.commit("demo", "v1", &[("main.tf", "one")]);
+    git.origin.handle(|asked| {
+        let quote = format!("rejected: {}", asked.header("authorization")?);
+        let refusal =
+            Script { status: 403, ..Script::bytes(quote) }.header("content-type", "text/plain");
+        asked.header("user-agent")?.starts_with("git/").then_some(refusal)
+    });
+    registry.publish_module("demo", "1.0.0", &format!("git::{}?ref=v1", git.url("demo")));
+    let mirror = Mirror::start(&registry.config("auth: {bearer: quoted-secret}")).await;
+    let refusal = mirror.download(Eco::Module, "demo", "1.0.0").await.unwrap_err();
+    refusal.assert_error(502, "upstream_failed", "rejected: …");
+    assert!(!(refusal.text() + &logs()).contains("quoted-secret"));
+}

@@ -10,11 +10,8 @@ pub async fn held(cli: &Cli) -> Vec<String> {
     let describe = |item: &serde_json::Value| {
         format!("{} {}", item["reference"].as_str().unwrap(), item["platform"].as_str().unwrap())
     };
-    cli.ok(&["ls", "--json"])
+    crate::eviction::listed(cli)
         .await
-        .json()
-        .as_array()
-        .unwrap()
         .iter()
         .map(|item| describe(item).trim().replace(&format!("{HOST}/"), ""))
         .collect()
@@ -272,4 +269,74 @@ async fn bluelink_and_influxdb_dependencies_are_followed() {
         cli.ok(&["export", "--output", "app.tar", "influxdb:app", "--json"]).await.json()["files"],
         2
     );
+}
+
+#[tokio::test]
+async fn bytes_that_a_lock_file_contradicts_are_not_pinned() {
+    let (registry, prefetch) =
+        (Registry::start().await, ["prefetch", ".", "--platform", "linux_amd64"]);
+    let digest = sha256(registry.publish(Eco::Provider, "demo", "1.0.0", "first").archive);
+    registry.publish(Eco::Provider, "demo", "1.0.0", "second");
+    let cli = Cli::new(&registry.config(""));
+    cli.write(".terraform.lock.hcl", lock_file("demo", "1.0.0", &format!("zh:{digest}")));
+    assert_has(cli.run(&prefetch).await.expect(1).out, "upstream may have changed the release");
+    assert_eq!(held(&cli).await, [""; 0]);
+
+    cli.ok(&["prefetch", &Eco::Provider.reference("demo"), "--platform", "linux_amd64"]).await;
+    assert_has(cli.run(&prefetch).await.expect(1).out, "run `plugmirror purge terraform:");
+}
+
+#[tokio::test]
+async fn runs_that_share_a_label_all_count_and_each_client_reads_its_own_files() {
+    let registry = Registry::start().await;
+    let call = |name: &str| {
+        registry.publish(Eco::Module, name, "1.0.0", name);
+        format!("{{\n  source = \"{HOST}/acme/{name}/aws\"\n}}\n")
+    };
+    for (host, own) in [("registry.terraform.io", "tf"), ("registry.opentofu.org", "tofu")] {
+        let cli = Cli::new(&registry.config(""));
+        for name in ["a", "b"] {
+            cli.write(
+                &format!("{name}.tftest.hcl"),
+                format!("run \"setup\" {{\nmodule {}}}\n", call(name)),
+            );
+        }
+        for ending in ["tf", "tofu"] {
+            cli.write(&format!("main.{ending}"), format!("module \"setup\" {}", call(ending)));
+        }
+        cli.ok(&["prefetch", ".", "--default-host", host]).await;
+        assert_eq!(
+            held(&cli).await,
+            ["a", "b", own].map(|name| format!("module:acme/{name}/aws@1.0.0"))
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_prefetched_release_stays_kept_when_its_new_bytes_are_accepted() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Influxdb, "demo", "1.0.0", "first");
+    let mirror = Mirror::start(&registry.config("on_change: accept")).await;
+    mirror.cli.ok(&["prefetch", "influxdb:demo"]).await;
+    registry.publish(Eco::Influxdb, "demo", "1.0.0", "second");
+    mirror.advance(PAST_TTL);
+    assert_eq!(mirror.install(Eco::Influxdb, "demo", "1.0.0").await.unwrap(), b"second");
+    assert_eq!(crate::eviction::states(&mirror.cli).await, ["kept"]);
+}
+
+#[tokio::test]
+async fn an_interrupt_leaves_no_clone_behind() {
+    let (registry, git) = (Registry::start().await, git::GitServer::start().await);
+    git.commit("demo", "v1", &[("main.tf", "")]);
+    git.origin.handle(|asked| (asked.method == "POST").then(Script::silence));
+    registry.publish_module("demo", "1.0.0", &format!("git::{}?ref=v1", git.url("demo")));
+    let cli = Cli::new(&registry.config(""));
+    let mut prefetch = cli.command(&["prefetch", &Eco::Module.reference("demo")]).spawn().unwrap();
+    eventually("git is fetching", async || {
+        git.origin.asked().iter().any(|asked| asked.method == "POST")
+    })
+    .await;
+    process::signal(&prefetch, rustix::process::Signal::INT);
+    assert_eq!(prefetch.wait().await.unwrap().code(), Some(130));
+    assert!(files_under(&cli.path("data/spool")).is_empty());
 }

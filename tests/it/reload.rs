@@ -109,3 +109,51 @@ async fn sighup_reloads() {
         .await;
     assert_eq!(serving.client.get("/").await.status, 200);
 }
+
+#[tokio::test]
+async fn an_upstreams_new_credential_never_goes_to_its_old_url() {
+    for (restarts, is_new_down) in [(false, false), (false, true), (true, false), (true, true)] {
+        let (old, new) = (Registry::start().await, Registry::start().await);
+        // With files beside the API, where downloads get the credential too.
+        let old = Registry::on(old.api.clone(), old.api);
+        for (registry, eco) in
+            [&old, &new].into_iter().flat_map(|one| Eco::KINDS.map(|eco| (one, eco)))
+        {
+            registry.publish(eco, "demo", "1.0.0", &registry.api.url);
+        }
+        let mut mirror = Mirror::start(&old.config("name: corp, auth: {bearer: old}")).await;
+        for eco in Eco::KINDS {
+            mirror.versions(eco, "demo").await.unwrap();
+            mirror.locate(eco, "demo", "1.0.0").await.unwrap();
+        }
+        old.forget_requests();
+        new.outage(is_new_down.then(|| Script::status(401)));
+        let config = new.config("name: corp, auth: {bearer: new}");
+        if restarts {
+            mirror = mirror.restart_with(&config).await;
+        } else {
+            mirror.reload_with(&config).await;
+        }
+        for eco in Eco::KINDS {
+            assert_eq!(mirror.versions(eco, "demo").await.unwrap(), ["1.0.0"], "{eco:?}");
+            let expected = if is_new_down { Err(502) } else { Ok(new.api.url.clone().into()) };
+            assert_eq!(
+                mirror.install(eco, "demo", "1.0.0").await.map_err(|got| got.status),
+                expected
+            );
+        }
+        assert_eq!(old.requests(), 0);
+    }
+}
+
+#[tokio::test]
+async fn a_pause_that_upstream_asked_for_outlasts_a_reload() {
+    let registry = Registry::start().await;
+    registry.outage(Some(Script::status(429).header("retry-after", "600")));
+    let mirror = Mirror::start(&registry.config("")).await;
+    mirror.versions(Eco::Cozy, "demo").await.unwrap_err();
+    mirror.reload_with(&registry.config("concurrency: 4")).await;
+    let refusal = mirror.versions(Eco::Cozy, "demo").await.unwrap_err();
+    refusal.assert_error(502, "upstream_failed", "as asked");
+    assert_eq!(registry.requests(), 1);
+}

@@ -1,13 +1,19 @@
+mod choice;
+mod lock;
 mod planner;
 mod progress;
 mod projects;
 
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use clap::Args;
+use tokio::signal::unix::SignalKind;
 
-pub use planner::{Mode, Planner, choose, name_of};
+pub use choice::{choose, name_of};
+pub use planner::{Mode, Planner};
 
+use super::serve::catch;
 use super::{Exit, Failure, Format, Setting, exit, output};
 use crate::base::reference::{Kind, Reference, normal_host};
 use crate::base::text::count;
@@ -90,7 +96,14 @@ pub async fn run(Arguments { mut targets, format }: Arguments, setting: Setting)
         targets.platforms.push(Targets::here());
     }
     let lookup = setting.open().await?;
-    let plan = Planner::new(&lookup, Mode::Fetch, &targets).run(parsed).await;
+    // git runs in a process group of its own, which only an orderly exit ends.
+    let (mut interrupt, mut terminate) =
+        (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
+    let plan = tokio::select! {
+        plan = Planner::new(&lookup, Mode::Fetch, &targets).run(parsed) => plan,
+        _ = interrupt.recv() => return Ok(ExitCode::from(130)),
+        _ = terminate.recv() => return Ok(ExitCode::from(143)),
+    };
     let downloaded: Vec<_> = plan.files.iter().filter(|file| file.downloaded).collect();
     lookup.mirror.finish().await;
     if !downloaded.is_empty() {

@@ -9,6 +9,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::Semaphore;
 
+use super::choice::choose;
+use super::lock::Lock;
 use super::progress::Progress;
 use super::projects::{self, Project};
 use super::{Target, Targets};
@@ -16,10 +18,10 @@ use crate::base::error::{Error, Result};
 use crate::base::reference::{Kind, Reference};
 use crate::base::{blocking, version};
 use crate::cli::{COMMAND_DEADLINE, output};
-use crate::mirror::{File, Lookup, Name, Pin, Release};
+use crate::mirror::{File, Lookup, Pin, Release};
 use crate::protocols::terraform::project::{Needs, is_configuration};
 use crate::protocols::{packages, terraform};
-use crate::store::PinName;
+use crate::store::{Key, PinName};
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
 
@@ -59,66 +61,6 @@ pub struct Missing {
     pub code: &'static str,
 }
 
-pub fn name_of(reference: &Reference) -> Result<Name> {
-    if reference.is_glob() {
-        return Err(Error::malformed(format!("{reference} is a glob; name one package")));
-    }
-    (packages(reference.kind).name)(reference.scope.as_deref(), &reference.name)
-}
-
-/// The release that a client would take: the newest that fits, a prerelease only failing others.
-pub async fn choose(lookup: &Lookup, reference: &Reference) -> Result<Release> {
-    let (kind, name, wanted) = (packages(reference.kind), name_of(reference)?, &reference.versions);
-    let exact = match wanted.exact() {
-        Some(version) => Some(match (kind.release)(lookup, &name, &version).await {
-            Ok(release)
-                if lookup.is_offline()
-                    && lookup.installable(&release.package, &release.listed).await?.is_empty() =>
-            {
-                Err(lookup.absent(&release.file(""), ""))
-            }
-            outcome => outcome,
-        }),
-        None => None,
-    };
-    // `1.0.0` also stands for `1.0.0+build`, which only the list can show.
-    if let Some(outcome) = exact
-        .clone()
-        .filter(|outcome| !outcome.as_ref().is_err_and(|error| error.code.is_absence()))
-    {
-        return outcome;
-    }
-    let catalogue = lookup.catalogue(&name).await?;
-    let listed = || {
-        catalogue
-            .versions
-            .iter()
-            .map(|version| &version.listed)
-            .filter(|listed| !(kind.is_yanked)(listed))
-            .map(|listed| listed.version.as_str())
-    };
-    let newest = |fits: &dyn Fn(&str) -> bool| {
-        listed().filter(|version| fits(version)).max_by_key(|version| version::sort_key(version))
-    };
-    // Terraform never takes a prerelease unasked; the other clients do.
-    let takes_prereleases = !reference.kind.has_hosts();
-    match newest(&|version| wanted.selects(version))
-        .or_else(|| newest(&|version| takes_prereleases && wanted.covers(version)))
-    {
-        Some(version) => (kind.release)(lookup, &name, version).await,
-        None => exact.unwrap_or_else(|| {
-            let withheld = catalogue.withheld.iter().filter(|(version, _)| wanted.covers(version));
-            let reason = withheld
-                .max_by_key(|(version, _)| version::sort_key(version))
-                .map(|(_, reason)| reason.clone());
-            let have = newest(&|_| true)
-                .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));
-            Err(reason
-                .unwrap_or_else(|| lookup.absent(reference, &format!("no version fits; {have}"))))
-        }),
-    }
-}
-
 pub struct Planner<'a> {
     lookup: &'a Lookup,
     mode: Mode,
@@ -126,7 +68,8 @@ pub struct Planner<'a> {
     turns: Semaphore,
     progress: Progress,
     /// The releases whose dependencies have been followed.
-    followed: Mutex<HashSet<String>>,
+    followed: Mutex<HashSet<Key>>,
+    reported: Mutex<HashSet<Key>>,
     plan: Mutex<Plan>,
 }
 
@@ -140,6 +83,7 @@ impl<'a> Planner<'a> {
             turns: Semaphore::new(AT_ONCE),
             progress: Progress::default(),
             followed: Mutex::default(),
+            reported: Mutex::default(),
             plan: Mutex::default(),
         }
     }
@@ -327,9 +271,8 @@ impl<'a> Planner<'a> {
             let mut pins =
                 join_all(files.iter().map(|file| self.file(file, locked))).await.into_iter();
             variants.retain(|_| pins.next().flatten().is_some());
-            let is_new = |followed: &mut HashSet<String>| {
-                followed.len() < MOST_RELEASES
-                    && followed.insert(release.file("").pin_name().key().to_string())
+            let is_new = |followed: &mut HashSet<Key>| {
+                followed.len() < MOST_RELEASES && followed.insert(release.file("").pin_name().key())
             };
             if variants.is_empty() || !is_new(&mut self.followed.lock()) {
                 return;
@@ -385,30 +328,37 @@ impl<'a> Planner<'a> {
         self.step(async |lookup| {
             let bar = (self.mode == Mode::Fetch).then(|| self.progress.bar(file.to_string()));
             let report = |received, size: Option<u64>| {
-                bar.iter().for_each(|bar| bar.update(|state| (state.set_pos(received), size.map(|size| state.set_len(size))).0));
+                if let Some(bar) = &bar {
+                    size.inspect(|&size| bar.set_length(size));
+                    bar.set_position(received);
+                }
             };
-            let (pin, outcome) = lookup.open(file, None).await?.stored(report).await?;
+            let lock = Lock::new(locked, &file.variant, !self.targets.platforms.is_empty());
+            let before_pinning = lock.clone();
+            let vetting = lookup.vetting(move |pin| {
+                before_pinning.check(pin, "upstream may have changed the release")
+            });
+            let (pin, outcome) = vetting.open(file, None).await?.stored(report).await?;
             drop(bar);
-            let own: Vec<String> = pin.h1.iter().cloned().chain([format!("zh:{}", pin.sha256)]).collect();
-            // A lock file without `zh:` knows only the platforms that it was made on.
-            let knows_all = locked.iter().any(|hash| hash.starts_with("zh:"));
-            let must_match = knows_all || !self.targets.platforms.is_empty();
-            if must_match && !locked.is_empty() && !own.iter().any(|hash| locked.contains(hash)) {
-                let advice = match knows_all {
-                    true => "upstream may have changed the release".to_owned(),
-                    false => format!("if it was made on other platforms only, run `terraform providers lock -platform={}`", file.variant),
-                };
-                return Err(Error::verification(format!("{file} contradicts the lock file, which has neither {}; {advice}", own.join(" nor "))));
-            }
+            let advice =
+                format!("if the lock file is right, run `plugmirror purge {}`", file.reference());
+            lock.check(&pin, &advice).map_err(|error| error.about(file))?;
             let (name, downloaded) = (file.pin_name(), outcome == Outcome::Miss);
             if self.mode == Mode::Fetch {
                 lookup.keep(file, &pin).await?;
-                if self.followed.lock().insert(format!("said {}", name.key())) {
-                    self.progress.say(format!("{:10} {file}, {}", if downloaded { "downloaded" } else { "held" }, output::size(pin.size)));
+                if self.reported.lock().insert(name.key()) {
+                    let verb = if downloaded { "downloaded" } else { "held" };
+                    self.progress.say(format!("{verb:10} {file}, {}", output::size(pin.size)));
                 }
             }
-            let (reference, platform) = (file.reference(), file.variant.clone());
-            self.plan.lock().files.push(Planned { name, reference, platform, sha256: pin.sha256, size: pin.size, downloaded });
+            self.plan.lock().files.push(Planned {
+                reference: file.reference(),
+                platform: file.variant.clone(),
+                sha256: pin.sha256,
+                size: pin.size,
+                name,
+                downloaded,
+            });
             Ok(pin)
         })
         .await

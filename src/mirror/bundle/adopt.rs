@@ -20,9 +20,14 @@ pub(super) fn conflict(held: &Pin, offered: Digest) -> Error {
     ))
 }
 
-/// The file must be in the store. The inner error says that another pin got there first.
+/// Pins a file that was put into the store. The inner error says why this one pin was not made.
 pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Result<Result<()>> {
     let store = &mirror.shared.store;
+    // Until it is pinned, `gc` takes a file for a leftover once it is an hour old.
+    store.mark(&Key::kept(pin.sha256, &name.key())).await?;
+    if !store.has_file(pin.sha256, pin.size).await? {
+        return Ok(Err(Error::store("its file was removed before it was pinned; import it again")));
+    }
     if pin.offer.imported {
         store.mark(&Key::unsigned(&name.upstream).record(&name.package)).await?;
     }

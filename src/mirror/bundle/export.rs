@@ -1,5 +1,5 @@
 use std::collections::{BTreeSet, HashSet};
-use std::io::{self, Read, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::sync::Arc;
 
 use futures_util::StreamExt;
@@ -28,7 +28,10 @@ pub async fn export<W: Write + Send + 'static>(
         let store = &mirror.shared.store;
         names.sort();
         names.dedup();
-        let mut writer = Writer { tar: tar::Builder::new(out), ledger: Ledger::default() };
+        let mut writer = Writer {
+            tar: tar::Builder::new(BufWriter::with_capacity(1 << 20, out)),
+            ledger: Ledger::default(),
+        };
         writer.add_record(
             FIRST_ENTRY,
             Json::of(&Beginning { plugmirror_bundle: FORMAT }).text().as_bytes(),
@@ -38,11 +41,7 @@ pub async fn export<W: Write + Send + 'static>(
         let mut pins = inventory::read_pins(store, names);
         while let Some((name, pin)) = runtime.block_on(pins.next()) {
             let pin = pin?;
-            let label = || {
-                format!("{} {}", inventory::label(&mirror.config, &name), name.variant)
-                    .trim_end()
-                    .to_owned()
-            };
+            let label = || inventory::file_label(&mirror.config, &name);
             let Some(body) = runtime.block_on(store.stream_file(pin.sha256))? else {
                 summary.warn(format!("left out {}: its file was evicted", label()));
                 continue;
@@ -72,12 +71,15 @@ pub async fn export<W: Write + Send + 'static>(
             }
         }
         writer.add_record(LAST_ENTRY, Json::of(&writer.ledger.end()).text().as_bytes())?;
-        Ok((summary, writer.tar.into_inner().map_err(|cause| cannot_write(&cause))?))
+        let buffered = writer.tar.into_inner().map_err(|cause| cannot_write(&cause))?;
+        let mut out = buffered.into_inner().map_err(|cause| cannot_write(cause.error()))?;
+        out.flush().map_err(|cause| cannot_write(&cause))?;
+        Ok((summary, out))
     })
     .await
 }
 
-fn cannot_write(cause: &io::Error) -> Error {
+pub fn cannot_write(cause: &dyn std::fmt::Display) -> Error {
     Error::store(format!("cannot write the bundle: {cause}"))
 }
 

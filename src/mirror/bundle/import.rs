@@ -1,7 +1,7 @@
 //! Import has two phases. Files go into the store as they verify, where nothing names them yet;
 //! the pins wait in a spool until the bundle has proved whole.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::base::error::{Error, Result};
 use crate::base::reference::Kind;
 use crate::base::{blocking, json, text};
 use crate::mirror::inventory::{self, READ_AT_ONCE};
-use crate::mirror::policy::check_signature;
+use crate::mirror::policy::{any_admits, check_signature};
 use crate::mirror::refresh::expired;
 use crate::mirror::{Mirror, Pin, Protocol};
 use crate::store::{Content, Key, PinName, record};
@@ -41,7 +41,7 @@ pub async fn import(
             waiting,
             files: HashMap::new(),
             storing: VecDeque::new(),
-            added: Vec::new(),
+            added: HashSet::new(),
             summary: Summary::default(),
         };
         let read = import.read(source);
@@ -64,7 +64,7 @@ struct Import {
     files: HashMap<Digest, Named>,
     storing: VecDeque<JoinHandle<Result<()>>>,
     /// What this import has put into the store.
-    added: Vec<Key>,
+    added: HashSet<Key>,
     summary: Summary,
 }
 
@@ -174,13 +174,16 @@ impl Import {
         let places = inventory::packages(&mirror, name, (self.protocol)(name.kind));
         if places.is_empty() {
             let (ecosystem, upstream) = (name.kind.ecosystem().name(), &name.upstream);
-            self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served; if it has another URL here, give it `name: {upstream}`"));
+            let advice = match inventory::came_through_a_mirror(name) {
+                true => format!(
+                    "they came through it as a `parent` or a network mirror, so list it in the same way here, with `name: {upstream}`; offline it is never contacted"
+                ),
+                false => format!("list it, with `name: {upstream}` if it has another URL here"),
+            };
+            self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served; {advice}"));
         }
-        let mut verdicts = places.iter().map(|(_, package)| check_signature(package, &pin.offer));
-        let signed_enough = verdicts
-            .next()
-            .unwrap_or(Ok(()))
-            .or_else(|refusal| verdicts.find(Result::is_ok).unwrap_or(Err(refusal)));
+        let signed_enough =
+            any_admits(places.iter().map(|(_, package)| check_signature(package, &pin.offer)));
         let in_force = signed_enough
             .and_then(|()| self.runtime.block_on(Pin::read(store, name)))
             .and_then(|held| match held {
@@ -220,8 +223,8 @@ impl Import {
     }
 
     fn fail(&mut self, name: &PinName, error: &Error) {
-        let label = format!("{} {}", inventory::label(&self.mirror.config, name), name.variant);
-        self.summary.failures.push(format!("{}: {error}", text::printable(label.trim_end(), 300)));
+        let label = inventory::file_label(&self.mirror.config, name);
+        self.summary.failures.push(format!("{}: {error}", text::printable(&label, 300)));
     }
 
     fn wait(&mut self, key: &Key, sealed: &[u8]) -> Result<()> {
@@ -274,11 +277,14 @@ impl Import {
         outcome
     }
 
-    /// What cannot be removed now is named by no pin, and `gc` will take it.
-    fn roll_back(&self) {
-        for key in &self.added {
-            self.runtime.block_on(self.mirror.shared.store.delete(key)).ok();
-        }
+    /// Spares what another process has pinned meanwhile. What cannot be removed now, `gc` will take.
+    fn roll_back(self) {
+        let store = &self.mirror.shared.store;
+        self.runtime.block_on(async {
+            for key in inventory::unnamed(store, self.added).await.unwrap_or_default() {
+                store.delete(&key).await.ok();
+            }
+        });
     }
 
     fn commit(mut self) -> Result<Summary> {

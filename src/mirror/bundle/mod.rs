@@ -9,7 +9,7 @@ mod import;
 use serde::{Deserialize, Serialize};
 
 pub use adopt::adopt;
-pub use export::export;
+pub use export::{cannot_write, export};
 pub use import::import;
 
 use crate::verify::{Digest, Hasher};

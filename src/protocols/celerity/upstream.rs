@@ -11,7 +11,7 @@ use crate::config::Role;
 use crate::mirror::{Fetch, File, Listed, Listing, Miss, Offer, Page, Protocol};
 use crate::protocols::discovery::{Discovery, WellKnown, first_found, parse_versions, spellings};
 use crate::protocols::platforms;
-use crate::protocols::signed::{Claims, take_link};
+use crate::protocols::signed::{Claims, signing_key, take_link};
 use crate::upstream::{Access, DownloadAuth, Request};
 use crate::verify::{Digest, Key};
 
@@ -124,7 +124,7 @@ async fn ask(
 
 async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
     let (page, name, _) = ask(&fetch, None, &["versions"]).await?;
-    Ok(parse_versions(&fetch, page, &name, |answer| Some(answer), |_| {}).await?)
+    Ok(parse_versions(&fetch, page, &name, &["versions"], |_| {}).await?)
 }
 
 async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
@@ -176,11 +176,7 @@ fn keys(listed: Value) -> Vec<Key> {
     });
     let key = |entry: Value| match entry {
         Value::String(armor) => Some(Key { armor, fields: Json::default() }),
-        Value::Object(mut fields) => {
-            let armor =
-                fields.shift_remove("publicKey").and_then(|armor| Some(armor.as_str()?.to_owned()));
-            Some(Key { armor: armor.unwrap_or_default(), fields: Json::of(&fields) })
-        }
+        Value::Object(fields) => Some(signing_key(fields, "publicKey")),
         _ => None,
     };
     entries.filter_map(key).collect()

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::channel::Channel;
@@ -24,8 +24,13 @@ type Apps = BTreeMap<String, Arc<App>>;
 
 #[derive(Deserialize)]
 struct ListPage {
-    data: Value,
     #[serde(default)]
+    meta: Value,
+}
+
+#[derive(Serialize)]
+struct Answer {
+    data: Vec<Json>,
     meta: Value,
 }
 
@@ -39,7 +44,8 @@ pub async fn read_apps(lookup: Lookup, source: Package, channel: Channel) -> Res
 }
 
 async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
-    let (mut apps, mut cursors, mut size) = (Apps::new(), HashSet::new(), 0);
+    let (mut apps, mut cursors) = (Apps::new(), HashSet::new());
+    let (mut size, mut versions) = (0, 0);
     let mut cursor = Some("0".to_owned());
     while let Some(position) = cursor.take() {
         let mut request = upstream::request(&fetch.package, &[]);
@@ -66,39 +72,25 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
             ))
             .into());
         }
-        let now = fetch.lookup.now();
-        let parsed = page.parse(move |page: ListPage, link| {
-            let entries = objects(page.data)?;
+        let (now, limit) = (fetch.lookup.now(), page.limit);
+        let parsed = page.parse_list(&["data"], move |page: ListPage, entries, link| {
             let next = match &page.meta["next_cursor"] {
+                _ if entries.len() == 0 => None,
                 Value::Number(offset) => Some(offset.to_string()),
                 other => other.as_str().filter(|cursor| !cursor.is_empty()).map(str::to_owned),
             };
-            let next = next.filter(|_| !entries.is_empty());
-            Ok((
-                entries
-                    .into_iter()
-                    .filter_map(|entry| upstream::parse_app(entry, link, now))
-                    .collect::<Vec<_>>(),
-                next,
-            ))
+            for entry in entries.filter_map(json::into_object) {
+                if let Some((slug, app)) = upstream::parse_app(entry, link, now) {
+                    versions += app.listing.versions.len().max(1);
+                    limit.check(versions, "versions in all")?;
+                    apps.insert(slug, Arc::new(app));
+                }
+            }
+            Ok((apps, versions, next))
         });
-        let (entries, next) = parsed.await?;
-        apps.extend(entries.into_iter().map(|(slug, app)| (slug, Arc::new(app))));
-        cursor = next;
+        (apps, versions, cursor) = parsed.await?;
     }
     Ok(apps)
-}
-
-/// Go writes an empty list as null.
-fn list(value: Value) -> Result<Vec<Value>> {
-    serde_json::from_value::<Option<Vec<Value>>>(value)
-        .map(Option::unwrap_or_default)
-        .map_err(|_| Error::upstream("it is not a list"))
-}
-
-fn objects(value: Value) -> Result<Vec<Object>> {
-    let object = |value| if let Value::Object(object) = value { Some(object) } else { None };
-    Ok(list(value)?.into_iter().filter_map(object).collect())
 }
 
 struct Query {
@@ -200,22 +192,17 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
         let lister = if has_latest { lookup.without_dating() } else { lookup.clone() };
         let catalogue = lister.catalogue_of(package, app.as_ref().map(|app| &*app.listing)).await?;
         tokio::task::consume_budget().await;
-        apps::app_object(call, fields, &catalogue, app.as_deref(), up_to, latest_in).await
+        let object = apps::app_object(call, fields, &catalogue, app.as_deref(), up_to, latest_in);
+        object.await.map(|object| Json::of(&object))
     };
     let page: Vec<_> =
         matching.into_iter().skip(query.offset).take(query.limit).map(render).collect();
-    let data: Vec<Value> = stream::iter(page).buffered(16).try_collect().await?;
+    let data: Vec<Json> = stream::iter(page).buffered(16).try_collect().await?;
     let mut meta = json!({ "count": data.len() });
     if let Some(next_cursor) = next_cursor {
         meta["next_cursor"] = next_cursor.into();
     }
-    Reply::render(move || {
-        Document::json(&Object::from_iter([
-            ("data".to_owned(), data.into()),
-            ("meta".to_owned(), meta),
-        ]))
-    })
-    .await
+    Reply::render(move || Document::json(&Answer { data, meta })).await
 }
 
 type Slugs = BTreeMap<String, Option<Json>>;
@@ -226,9 +213,9 @@ async fn read_slugs(lookup: Lookup, source: Package) -> Result<Known<Slugs>> {
         let page =
             upstream::get::<Slugs>(&fetch, upstream::request(&fetch.package, &["slugs"])).await?;
         let slug =
-            |value: &Value| Some((value.as_str().filter(|slug| is_slug(slug))?.to_owned(), None));
+            |value: Value| Some((value.as_str().filter(|slug| is_slug(slug))?.to_owned(), None));
         Ok(page
-            .parse(move |answer, _| Ok(list(answer)?.iter().filter_map(slug).collect::<Slugs>()))
+            .parse_list(&[], move |(), entries, _| Ok(entries.filter_map(slug).collect::<Slugs>()))
             .await?)
     };
     let known = lookup.document(&source, "slugs", load).await?;
@@ -246,7 +233,8 @@ pub async fn read_maintenance(lookup: Lookup, source: Package) -> Result<Known<S
         let page =
             upstream::get::<Slugs>(&fetch, upstream::request(&fetch.package, &["maintenance"]))
                 .await?;
-        let entry = |mut app: Object| {
+        let entry = |app: Value| {
+            let mut app = json::into_object(app)?;
             app.shift_remove("latest_version");
             Some((
                 json::string(&app, "slug").filter(|slug| is_slug(slug))?.to_owned(),
@@ -254,9 +242,7 @@ pub async fn read_maintenance(lookup: Lookup, source: Package) -> Result<Known<S
             ))
         };
         Ok(page
-            .parse(move |answer, _| {
-                Ok(objects(answer)?.into_iter().filter_map(entry).collect::<Slugs>())
-            })
+            .parse_list(&[], move |(), entries, _| Ok(entries.filter_map(entry).collect::<Slugs>()))
             .await?)
     };
     let (slugs, entries) = tokio::try_join!(

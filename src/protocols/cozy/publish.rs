@@ -8,7 +8,7 @@ use super::{apps, channel, name, upstream};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::reference::Ecosystem;
-use crate::mirror::{Name, Package};
+use crate::mirror::{Name, Package, Page};
 use crate::protocols::{Call, Document, Reply};
 use crate::upstream::Request;
 
@@ -90,25 +90,26 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
         )));
     }
 
-    let mut body = page.body.clone();
+    let (status, mut body) = (page.status, page.body.clone());
+    let is_json = page.header(header::CONTENT_TYPE).is_some_and(|kind| kind.contains("json"));
     if page.status.is_success() && !call.method.is_safe() {
         lookup.expire(&source).await?;
         if let Some(name) = touched {
-            body = with_our_url(call, &name, &page).unwrap_or(body);
+            body = with_our_url(call, &name, page).await.unwrap_or(body);
             lookup.expire(&Package { name, ..source }).await?;
         }
     }
-    let is_json = page.header(header::CONTENT_TYPE).is_some_and(|kind| kind.contains("json"));
     let document =
         Document::new(if is_json { "application/json" } else { "text/plain; charset=utf-8" }, body);
     lookup.expires(lookup.now());
-    Ok(Reply::Document(Document { status: page.status, ..document }))
+    Ok(Reply::Document(Document { status, ..document }))
 }
 
 /// A published version with the mirror's URL. It is unsigned: a publisher need not be a client.
-fn with_our_url(call: &Call<'_>, name: &Name, page: &crate::mirror::Page) -> Option<bytes::Bytes> {
+async fn with_our_url(call: &Call<'_>, name: &Name, page: Page) -> Option<bytes::Bytes> {
+    let slug = name.path.clone();
     let offer =
-        upstream::parse_version(json::parse(&page.body).ok()?, &page.link, &name.path).ok()?;
+        page.parse(move |answer, link| upstream::parse_version(answer, link, &slug)).await.ok()?;
     let url =
         call.urls.api(&apps::tarball_path(name, &upstream::version_of(&offer), &offer.filename));
     Some(

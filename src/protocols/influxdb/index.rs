@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
-use crate::base::json::{self, Json, Object};
+use crate::base::json::{self, Entries, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
@@ -101,27 +101,31 @@ pub async fn read(lookup: &Lookup, upstream: &Arc<Upstream>) -> Result<Known<Ind
         let page =
             fetch.get_if_changed(request).await.map_err(|miss| miss.never_absent("the index"))?;
         let (previous, now) = (fetch.previous::<Index>(), fetch.lookup.now());
-        Ok(page.parse(move |answer, link| validate(answer, link, previous.as_deref(), now)).await?)
+        let index = page.parse_list(&["plugins"], move |answer, entries, link| {
+            validate(answer, entries, link, previous.as_deref(), now)
+        });
+        Ok(index.await?)
     };
     lookup.document(&Package::whole(&PROTOCOL, upstream), "index", load).await
 }
 
-/// Entries stay text until each one's turn, so that a large index never stands parsed as a whole.
-type Answer = BTreeMap<String, Json>;
-
-fn validate(mut answer: Answer, link: &Link, previous: Option<&Index>, now: Time) -> Result<Index> {
-    let mut take = |field: &str| answer.remove(field).unwrap_or_default();
-    let schema = take("index_schema_version").parse::<String>().unwrap_or_default();
+fn validate(
+    mut answer: Object,
+    entries: Entries,
+    link: &Link,
+    previous: Option<&Index>,
+    now: Time,
+) -> Result<Index> {
+    let schema = json::string(&answer, "index_schema_version").unwrap_or_default();
     let schema_minor =
         schema.strip_prefix("2.").and_then(|minor| minor.parse().ok()).ok_or_else(|| {
             Error::upstream(format!(
                 "its `index_schema_version` is `{schema}`, and only 2.x is supported"
             ))
         })?;
-    let artifacts = take("artifacts_url")
-        .parse::<String>()
+    let artifacts = json::string(&answer, "artifacts_url")
         .ok_or_else(|| Error::upstream("it has no `artifacts_url`"))?;
-    let artifacts = link.follow(&artifacts)?;
+    let artifacts = link.follow(artifacts)?;
     match (artifacts.reveal().scheme(), link.reveal().scheme()) {
         ("https" | "http", _) | ("file", "file") => {}
         (other, _) => {
@@ -130,20 +134,21 @@ fn validate(mut answer: Answer, link: &Link, previous: Option<&Index>, now: Time
             )));
         }
     }
-    let entries: Vec<Json> =
-        take("plugins").parse().ok_or_else(|| Error::upstream("it has no list of `plugins`"))?;
+    answer.retain(|field, _| {
+        !matches!(&**field, "index_schema_version" | "artifacts_url" | "plugins")
+    });
 
+    let count = entries.len();
     let mut by_name: BTreeMap<String, (String, Vec<Option<Listed>>)> = BTreeMap::new();
-    for (name, listed) in entries.iter().filter_map(|entry| listed(entry.object())) {
+    for (name, listed) in entries.filter_map(json::into_object).filter_map(listed) {
         let (spelling, versions) = by_name
             .entry(Kind::Influxdb.normalise(&name))
             .or_insert_with(|| (name.clone(), Vec::new()));
         versions.push(Some(listed).filter(|_| *spelling == name));
     }
-    if by_name.is_empty() && !entries.is_empty() {
+    if by_name.is_empty() && count > 0 {
         return Err(Error::upstream(format!(
-            "none of its {} plugins has a valid name, version and hash",
-            entries.len()
+            "none of its {count} plugins has a valid name, version and hash"
         )));
     }
     let unlisted = Listing::default();

@@ -1,20 +1,15 @@
 //! InfluxDB 3 plugins: the upstreams' indexes merged into one, and the archives that it names.
 
+mod dependencies;
 mod index;
-
-use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
+mod merged;
 
 use serde_json::Value;
-use url::Url;
 
-use super::{Call, Document, Packages, Reply, no_route};
+use super::{Call, Packages, Reply, no_route};
 use crate::base::error::{Error, Result};
-use crate::base::json::{self, Json, Object};
-use crate::base::reference::{Ecosystem, Kind, Reference};
-use crate::base::version;
-use crate::mirror::{Catalogue, Lookup, Name, Need, Package, Release};
-use index::{Index, PROTOCOL};
+use crate::mirror::{Lookup, Name, Need, Release};
+use index::PROTOCOL;
 
 pub static PACKAGES: Packages = Packages {
     protocol: &PROTOCOL,
@@ -22,7 +17,7 @@ pub static PACKAGES: Packages = Packages {
     has_platforms: false,
     is_yanked: |listed| listed.entry.object().get("yanked") == Some(&Value::Bool(true)),
     release: |lookup, name, version| Box::pin(release(lookup, name, version)),
-    companions: |lookup, release, _| Box::pin(async { dependencies(lookup, release) }),
+    companions: |lookup, release, _| Box::pin(async { dependencies::of(lookup, release) }),
 };
 
 fn name(text: &str) -> Result<Name> {
@@ -36,7 +31,7 @@ fn name(text: &str) -> Result<Name> {
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     match *path {
-        [_, "index.json"] => merged_index(call).await,
+        [_, "index.json"] => merged::answer(call).await,
         [_, "artifacts", filename] => {
             let misshapen = || Error::malformed(format!("`{filename}` is not NAME-VERSION.tar.gz"));
             let (plugin, version) = name_and_version(filename).ok_or_else(misshapen)?;
@@ -64,155 +59,6 @@ async fn release(lookup: &Lookup, name: &Name, version: &str) -> Result<Release>
     }
 }
 
-async fn merged_index(call: &Call<'_>) -> Result<Reply> {
-    let (lookup, everything) = (&call.lookup, Name::new(&PROTOCOL, None, ""));
-    let read = |lookup: Lookup, source: Package| async move {
-        Ok(index::read(&lookup, &source.upstream)
-            .await?
-            .part(|index| Some(Arc::clone(&index.plugins))))
-    };
-    let mut plugins = Vec::new();
-    for (package, listing) in lookup.merge(&everything, read).await?.into_values() {
-        plugins
-            .push(entries(lookup, &lookup.catalogue_of(package, listing.as_deref()).await?).await?);
-        tokio::task::consume_budget().await;
-    }
-    let mut indexes: Vec<Arc<Index>> = Vec::new();
-    for source in lookup.candidates(&everything) {
-        indexes
-            .extend(index::read(lookup, &source.upstream).await.ok().and_then(|known| known.value));
-    }
-    let (upstream_urls, own_url) = (index_urls(lookup), call.urls.api(&["influxdb", "index.json"]));
-    let artifacts_url = call.urls.folder(&["influxdb", "artifacts"]);
-    Reply::render(move || {
-        let mut plugins: Vec<Object> =
-            plugins.iter().flat_map(|versions| under_one_spelling(versions)).collect();
-        plugins.iter_mut().for_each(|entry| rewrite_dependencies(entry, &upstream_urls, &own_url));
-        let field = |entry: &Object, name| json::string(entry, name).unwrap_or_default().to_owned();
-        plugins.sort_by_cached_key(|entry| {
-            (field(entry, "name"), version::sort_key(&field(entry, "version")))
-        });
-
-        // The mirror adds nothing of its own, so the newest upstream's schema describes it all.
-        let minor = indexes.iter().map(|index| index.schema_minor).max().unwrap_or(1);
-        let mut answer = Object::from_iter([
-            ("index_schema_version".to_owned(), format!("2.{minor}").into()),
-            ("artifacts_url".to_owned(), artifacts_url.into()),
-            ("plugins".to_owned(), plugins.into()),
-        ]);
-        for (key, value) in indexes.iter().flat_map(|index| index.extra.object()) {
-            answer.entry(key).or_insert(value);
-        }
-        Ok(Document::new("application/json", format!("{:#}\n", Value::Object(answer))))
-    })
-    .await
-}
-
-/// Upstream's entries, but the pinned one where it has changed a hash. A yank is always followed.
-async fn entries(lookup: &Lookup, catalogue: &Catalogue) -> Result<Vec<Json>> {
-    let mut entries = Vec::new();
-    for version in &catalogue.versions {
-        let (file, current) = (catalogue.release(version).file(""), &version.listed.entry);
-        let pin = match lookup.pin(&file.package, &file.listed.version, "").await {
-            Ok(pin) => pin,
-            Err(error) => {
-                lookup.go_without(&file, &error);
-                continue;
-            }
-        };
-        let overruled = pin.filter(|pin| {
-            index::offer(&version.listed).is_some_and(|offer| lookup.overrules(&file, pin, &offer))
-        });
-        entries.push(overruled.map_or_else(
-            || current.clone(),
-            |pin| {
-                pin.listed.entry.edit(|entry| {
-                    entry.shift_remove("yanked");
-                    entry.extend(current.object().into_iter().filter(|(key, _)| key == "yanked"));
-                })
-            },
-        ));
-    }
-    Ok(entries)
-}
-
-/// Clients refuse an index with two spellings of one name, which a rename upstream could cause.
-fn under_one_spelling(versions: &[Json]) -> Vec<Object> {
-    let mut entries: Vec<Object> = versions.iter().map(Json::object).collect();
-    let spelling = entries.first().and_then(|entry| entry.get("name")).cloned().unwrap_or_default();
-    entries.iter_mut().for_each(|entry| drop(entry.insert("name".to_owned(), spelling.clone())));
-    entries
-}
-
-fn bare(url: &Url) -> String {
-    format!("{}://{}{}", url.scheme(), crate::base::secret::authority(url), url.path())
-}
-
-fn index_urls(lookup: &Lookup) -> HashSet<String> {
-    lookup
-        .context
-        .upstreams(Ecosystem::Influxdb)
-        .iter()
-        .map(|upstream| bare(index::link(upstream).reveal()))
-        .collect()
-}
-
-fn names_upstream(dependency: &Value, upstream_urls: &HashSet<String>) -> bool {
-    let url =
-        dependency.get("index_url").and_then(Value::as_str).and_then(|url| Url::parse(url).ok());
-    url.is_some_and(|url| upstream_urls.contains(&bare(&url)))
-}
-
-fn rewrite_dependencies(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &str) {
-    let listed =
-        entry.get_mut("dependencies").and_then(|dependencies| dependencies.get_mut("plugins"));
-    let Some(Value::Array(dependencies)) = listed else { return };
-    // Two upstreams' plugins of one name are now one, and a repeat would fail the whole index.
-    let mut seen = HashSet::new();
-    dependencies.retain_mut(|dependency| {
-        if !names_upstream(dependency, upstream_urls) {
-            return true;
-        }
-        dependency["index_url"] = own_url.into();
-        seen.insert(Kind::Influxdb.normalise(dependency["name"].as_str().unwrap_or_default()))
-    });
-}
-
-fn dependencies(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
-    let (entry, upstream_urls) = (Value::Object(release.listed.entry.object()), index_urls(lookup));
-    let reference = |dependency: &Value| {
-        let fields: BTreeMap<&str, &str> = ["name", "version"]
-            .map(|field| (field, dependency[field].as_str().unwrap_or("*")))
-            .into();
-        if !names_upstream(dependency, &upstream_urls) {
-            return Err(Error::not_found(format!(
-                "it depends on {} from an index that is no upstream of this context",
-                fields["name"]
-            )));
-        }
-        Reference::of_kind(
-            Kind::Influxdb,
-            &format!("{}@{}", fields["name"], cargo_range(fields["version"])),
-        )
-        .map_err(Error::upstream)
-    };
-    entry["dependencies"]["plugins"].as_array().into_iter().flatten().map(reference).collect()
-}
-
-/// Cargo's ranges in the mirror's terms: a bare version is a caret, and `^0.2` stops before 0.3.
-fn cargo_range(range: &str) -> String {
-    let term = |term: &str| {
-        let bound = term.trim().trim_start_matches('^').trim();
-        let numbers = bound.split(['-', '+']).next().unwrap_or_default().split('.').count();
-        match version::parse(bound) {
-            Some(parsed) if parsed.major > 0 || numbers == 1 => format!("^{bound}"),
-            Some(parsed) if parsed.minor > 0 || numbers == 2 => format!("~{bound}"),
-            _ => bound.to_owned(),
-        }
-    };
-    range.split(',').map(term).collect::<Vec<_>>().join(",")
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -223,13 +69,5 @@ mod tests {
         for bad in ["a.tar.gz", "a-1.0.tar.gz", "a-1.0.0.zip", "1.0.0.tar.gz"] {
             assert_eq!(name_and_version(bad), None, "{bad}");
         }
-    }
-
-    #[test]
-    fn cargo_ranges_keep_their_meaning() {
-        assert_eq!(cargo_range("1.2"), "^1.2");
-        assert_eq!(cargo_range("^0.2.1"), "~0.2.1");
-        assert_eq!(cargo_range("0.0.3"), "0.0.3");
-        assert_eq!(cargo_range(">=1.0.0, <2.0.0"), ">=1.0.0,<2.0.0");
     }
 }

@@ -44,6 +44,16 @@ pub async fn hosts(lookup: &Lookup) -> Hosts {
                 }),
             );
         }
+        // A bundle does not carry the parent's list of hosts, but its pins name them.
+        if upstream.serves("*")
+            && upstream.tells_hosts_apart()
+            && (parents.is_none() || lookup.is_offline())
+        {
+            match lookup.pinned_hosts(upstream).await {
+                Ok(hosts) => served.extend(hosts),
+                Err(error) => lookup.go_without("the hosts of what is held", &error),
+            }
+        }
         all.unsigned.extend(parents.iter().flat_map(|parents| parents.unsigned.iter().cloned()));
         if upstream.role == Role::NetworkMirror {
             all.unsigned.extend(served.iter().map(|host| format!("{host}/*/*")));

@@ -67,7 +67,8 @@ async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
         |name: &String| Request::json(base.child(name.split('/').chain(["versions"])), &access);
     match first_found(&fetch, &names, request, true).await {
         Ok((page, found)) => {
-            Ok(parse_versions(&fetch, page, &names[found], first_module, |_| {}).await?)
+            let path = &["modules", "0", "versions"];
+            Ok(parse_versions(&fetch, page, &names[found], path, |_| {}).await?)
         }
         Err(miss) => Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
     }
@@ -118,7 +119,7 @@ async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
         Source::Archive { url, sha256, .. } => {
             let request = Box::new(Request::file(Link::found(url), &access));
             (
-                Location::Http(request, Retrieval::Repacked { wrapper: parsed.wrapper }),
+                Location::Http(request, Retrieval::Repacked),
                 sha256.map(|digest| format!("sha256:{digest}")),
             )
         }
@@ -131,6 +132,7 @@ async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
             file.listed.version
         ),
         details: Json::of(&Details { subdir: parsed.subdir }),
+        wrapper: matches!(location, Location::Http(..)).then(|| parsed.wrapper.unwrap_or_default()),
         location: Some(location),
         source,
         ..Offer::default()
@@ -179,7 +181,7 @@ pub async fn location(call: &Call<'_>, file: &File) -> Result<Reply> {
         name.spelling.split('/').chain([file.listed.version.as_str(), &described.offer.filename]),
     );
     let mut url = call.urls.file(&segments);
-    let Details { subdir } = described.offer.details.parse().unwrap_or_default();
+    let subdir = subdir(&described.offer);
     if !subdir.is_empty() {
         url += &format!("//{subdir}");
     }

@@ -169,9 +169,7 @@ impl Module {
     /// `files` are one folder's, by name. Blocks.
     pub fn parse(mut files: Vec<(String, Vec<u8>)>, mistakes: &mut Vec<String>) -> Module {
         let mut module = Module::default();
-        files.sort_by_key(|(name, _)| {
-            (name.contains("override."), name.contains(".tofu"), name.clone())
-        });
+        files.sort_by_key(|(name, _)| (name.contains("override."), name.clone()));
         for (name, bytes) in files {
             // Only names and versions are read, so a comment in some legacy code page does no harm.
             let source = text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
@@ -193,13 +191,12 @@ impl Module {
             // A check may hold a data source, and a test's run may call a module.
             match block.identifier() {
                 "check" => self.add_hcl(block.body()),
-                "run" => self.add_hcl(
-                    &block
-                        .body()
-                        .blocks()
-                        .map(|call| Block { labels: block.labels.clone(), ..call.clone() })
-                        .collect(),
-                ),
+                "run" => {
+                    // Runs in other files, and the module's own calls, may have the same label.
+                    let labels = vec![format!("{}#{}", label(block), self.calls.len()).into()];
+                    let call = |call: &Block| Block { labels: labels.clone(), ..call.clone() };
+                    self.add_hcl(&block.body().blocks().map(call).collect());
+                }
                 _ => {}
             }
             let fields = ["source", "version", "provider"].into_iter().filter_map(|name| {
@@ -268,6 +265,19 @@ impl Module {
     }
 }
 
+/// Of `main.tf` and `main.tofu`, Terraform reads only the first, and OpenTofu only the second.
+fn without_twins(mut files: Vec<(String, Vec<u8>)>, default_host: &str) -> Vec<(String, Vec<u8>)> {
+    let names: BTreeSet<String> = files.iter().map(|(name, _)| name.clone()).collect();
+    let (read, passed_over) =
+        if default_host == super::PUBLIC_HOSTS[0] { (".tf", ".tofu") } else { (".tofu", ".tf") };
+    files.retain(|(name, _)| {
+        let twin =
+            name.rsplit_once(passed_over).map(|(stem, ending)| format!("{stem}{read}{ending}"));
+        twin.is_none_or(|twin| !names.contains(&twin))
+    });
+    files
+}
+
 /// `path` from `folder`, both with `/` between their parts.
 fn join(folder: &str, path: &str) -> String {
     let mut parts: Vec<&str> = Vec::new();
@@ -299,7 +309,7 @@ impl Needs {
                 needs.mistakes.push(problem);
                 Vec::new()
             });
-            let module = Module::parse(files, &mut needs.mistakes);
+            let module = Module::parse(without_twins(files, default_host), &mut needs.mistakes);
             for (name, Requirement { source, version }) in module.providers {
                 let source = source.unwrap_or_else(|| name.clone());
                 let source =

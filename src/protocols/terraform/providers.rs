@@ -16,10 +16,10 @@ use crate::mirror::{
     Fetch, File, Known, Listed, Listing, Location, Lookup, Miss, Name, Offer, Package, Protocol,
 };
 use crate::protocols::discovery::{first_found, parse_versions};
-use crate::protocols::signed::{Claims, take_link};
+use crate::protocols::signed::{Claims, signing_key, take_link};
 use crate::protocols::{Packages, platforms};
 use crate::upstream::{Access, Request};
-use crate::verify::{Digest, Key};
+use crate::verify::Digest;
 
 pub const PLATFORMS: &str = "platforms";
 
@@ -70,8 +70,7 @@ async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
             *version = version.trim_start_matches(['v', 'V']).to_owned();
         }
     };
-    Ok(parse_versions(&fetch, page, &fetch.package.name.path, |answer| Some(answer), strip_v)
-        .await?)
+    Ok(parse_versions(&fetch, page, &fetch.package.name.path, &["versions"], strip_v).await?)
 }
 
 async fn offer(lookup: &Lookup, file: &File) -> Result<Known<Offer>> {
@@ -111,12 +110,8 @@ fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<Claims> {
         .get_mut("signing_keys")
         .and_then(|keys| keys.get_mut("gpg_public_keys"))
         .map(Value::take);
-    let key = |entry: &Value| {
-        let mut fields = entry.as_object().cloned().unwrap_or_default();
-        let armor =
-            fields.shift_remove("ascii_armor").and_then(|armor| Some(armor.as_str()?.to_owned()));
-        Key { armor: armor.unwrap_or_default(), fields: Json::of(&fields) }
-    };
+    let key =
+        |entry: &Value| signing_key(entry.as_object().cloned().unwrap_or_default(), "ascii_armor");
     Ok(Claims {
         filename: json::string(&answer, "filename").ok_or_else(|| missing("filename"))?.to_owned(),
         sha256: Some(

@@ -242,7 +242,7 @@ async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<(Option<String>, Dec
         if !response.status.is_success() {
             return Err(response.into_error(mirror.shared.clock.now()).await);
         }
-        json::parse(&response.bytes(1 << 20).await?).map_err(|error| error.about(&response.link))
+        json::parse(&response.small_body().await?).map_err(|error| error.about(&response.link))
     };
     let mut link = issuer.endpoint.url.clone();
     if issuer.jwks_url.is_none() {

@@ -12,6 +12,7 @@ use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
 use crate::upstream::Request;
 use crate::upstream::client::refusal;
+use crate::upstream::credentials::basic;
 use crate::upstream::guard::{self, Reach};
 
 impl Git {
@@ -52,8 +53,7 @@ impl Git {
             .get(AUTHORIZATION)
             .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
         if let Some(token) = bearer.filter(|_| matches!(answer.status.as_u16(), 401 | 403)) {
-            let basic =
-                format!("Basic {}", BASE64_STANDARD.encode(format!("x-access-token:{token}")));
+            let basic = basic("x-access-token", token);
             probe = Request { link: answer.link.clone(), anonymous: true, ..probe }
                 .with(AUTHORIZATION, &basic);
             credential.remove(AUTHORIZATION);
@@ -109,10 +109,9 @@ impl Git {
             None => {}
         }
         for (name, value) in &credential {
-            self.settings.push((
-                "http.extraHeader",
-                format!("{name}: {}", String::from_utf8_lossy(value.as_bytes())),
-            ));
+            let value = String::from_utf8_lossy(value.as_bytes());
+            self.secrets.extend(secrets_in(&value));
+            self.settings.push(("http.extraHeader", format!("{name}: {value}")));
         }
         let roots = self.write_roots(job).await?;
         let settings = [
@@ -182,6 +181,15 @@ impl Git {
         ]);
         Ok(url.clone())
     }
+}
+
+/// The forms in which a server might quote a credential back.
+fn secrets_in(header: &str) -> Vec<String> {
+    let token = header.rsplit(' ').next().unwrap_or(header);
+    let decoded = BASE64_STANDARD.decode(token).ok().filter(|_| header.starts_with("Basic "));
+    let pair = String::from_utf8_lossy(&decoded.unwrap_or_default()).into_owned();
+    let forms = [header, token].into_iter().chain(pair.splitn(2, ':'));
+    forms.filter(|form| !form.is_empty()).map(str::to_owned).collect()
 }
 
 fn copy_privately(from: &std::path::Path, to: &std::path::Path) -> Result<()> {

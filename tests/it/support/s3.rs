@@ -15,6 +15,8 @@ pub enum Fault {
     HangsUp,
     NeverAnswers,
     RefusesParts,
+    /// Until the fault is changed.
+    DelaysDeletes,
 }
 
 #[derive(Default)]
@@ -58,6 +60,11 @@ impl S3 {
                     Fault::HangsUp => return Err("scripted"),
                     Fault::RefusesParts if line.contains("partNumber=2") => return Err("scripted"),
                     _ => {}
+                }
+                while line.to_lowercase().contains("delete")
+                    && state.lock().fault == Fault::DelaysDeletes
+                {
+                    tokio::time::sleep(std::time::Duration::from_millis(10)).await;
                 }
                 let _turn = turn.lock().await;
                 Service::call(&service, request).await.map_err(|_| "s3s failed")

@@ -1,5 +1,7 @@
 //! JSON that is kept and passed on without being understood.
 
+mod bounded;
+
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
@@ -7,8 +9,9 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
+pub use bounded::{Entries, Limit};
+
 use super::error::{Error, Result};
-use super::text;
 
 pub type Object = Map<String, Value>;
 
@@ -53,20 +56,25 @@ impl<'de> Deserialize<'de> for Json {
     }
 }
 
-/// Reads JSON in any encoding that [`text::decode`] knows.
+/// Reads a small piece of JSON, in any Unicode encoding.
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let text = text::decode(bytes).map_err(Error::upstream)?;
-    serde_json::from_str(&text).map_err(|cause| {
-        // serde's own wording quotes the offending value, which may be a signed URL.
-        let problem = match cause.classify() {
-            _ if text.trim_start().starts_with('<') => "an HTML or XML page where JSON belongs",
-            _ if cause.to_string().starts_with("recursion") => "JSON nested over 128 deep",
-            serde_json::error::Category::Data => "JSON of an unexpected shape",
-            serde_json::error::Category::Eof => "JSON that is cut short",
-            _ => "not JSON",
-        };
-        Error::upstream(format!("{problem} (line {}, column {})", cause.line(), cause.column()))
-    })
+    Limit::for_documents_of(0).parse(bytes)
+}
+
+/// serde's own wording quotes the offending value, which may be a signed URL.
+fn explain(text: &str, cause: &serde_json::Error) -> Error {
+    let problem = match cause.classify() {
+        _ if text.trim_start().starts_with('<') => "an HTML or XML page where JSON belongs",
+        _ if cause.to_string().starts_with("recursion") => "JSON nested over 128 deep",
+        serde_json::error::Category::Data => "JSON of an unexpected shape",
+        serde_json::error::Category::Eof => "JSON that is cut short",
+        _ => "not JSON",
+    };
+    Error::upstream(format!("{problem} (line {}, column {})", cause.line(), cause.column()))
+}
+
+pub fn into_object(value: Value) -> Option<Object> {
+    if let Value::Object(object) = value { Some(object) } else { None }
 }
 
 /// A field that is a non-empty string.

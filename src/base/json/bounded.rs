@@ -1,0 +1,199 @@
+//! Reading an upstream's JSON in bounded memory.
+//!
+//! A parsed value takes up to 300 bytes however short its text, so a limit on bytes is not enough.
+
+use std::fmt;
+
+use serde::Deserializer;
+use serde::de::{self, DeserializeOwned, IgnoredAny, MapAccess, SeqAccess, Visitor};
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::{Json, explain};
+use crate::base::error::{Error, Result};
+use crate::base::text;
+
+/// The most entries in one list, and the most values in anything that is parsed at once.
+#[derive(Clone, Copy)]
+pub struct Limit(usize);
+
+/// The entries of an answer's one long list. Each stays text until its turn.
+pub struct Entries(std::vec::IntoIter<Json>, Limit);
+
+impl Limit {
+    /// 262,144, and more if `limits.document` has been raised.
+    pub fn for_documents_of(largest_size: u64) -> Limit {
+        Limit(usize::try_from(largest_size.max(32 << 20) / 128).unwrap_or(usize::MAX))
+    }
+
+    pub fn check(self, count: usize, things: &str) -> Result<()> {
+        if count <= self.0 {
+            return Ok(());
+        }
+        Err(Error::upstream(format!(
+            "it has more than {} {things}; raise `limits.document` if that is right",
+            self.0
+        )))
+    }
+
+    pub fn parse<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<T> {
+        self.parse_text(&text::decode(bytes).map_err(Error::upstream)?)
+    }
+
+    fn parse_text<T: DeserializeOwned>(self, text: &str) -> Result<T> {
+        if text.len() > self.0 {
+            self.check(count_values(text), "JSON values")?;
+        }
+        serde_json::from_str(text).map_err(|cause| explain(text, &cause))
+    }
+
+    /// Takes apart an answer that has a list at `path`: the answer with null there, and the list.
+    pub fn split<T: DeserializeOwned>(self, bytes: &[u8], path: &[&str]) -> Result<(T, Entries)> {
+        let text = text::decode(bytes).map_err(Error::upstream)?;
+        let missing = || match path.last() {
+            Some(name) => Error::upstream(format!("it has no list of `{name}`")),
+            None => Error::upstream("it is not a list"),
+        };
+        let mut list: &RawValue =
+            serde_json::from_str(&text).map_err(|cause| explain(&text, &cause))?;
+        for step in path {
+            list = visit(list, Child(step)).flatten().ok_or_else(missing)?;
+        }
+        let entries = match list.get() {
+            // Go writes an empty list as null.
+            "null" => Vec::new(),
+            _ => visit(list, First(self.0.saturating_add(1))).ok_or_else(missing)?,
+        };
+        self.check(entries.len(), "entries")?;
+
+        let start = list.get().as_ptr().addr() - text.as_ptr().addr();
+        let around = text.get(..start).zip(text.get(start + list.get().len()..));
+        let (before, after) = around.ok_or_else(missing)?;
+        Ok((self.parse_text(&format!("{before}null{after}"))?, Entries(entries.into_iter(), self)))
+    }
+}
+
+impl Iterator for Entries {
+    type Item = Value;
+
+    /// An entry that is too large or too deep is null, and so dropped like any bad one.
+    fn next(&mut self) -> Option<Value> {
+        self.0.next().map(|entry| self.1.parse_text(entry.text()).unwrap_or_default())
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
+impl ExactSizeIterator for Entries {}
+
+/// Never too few: an empty list or object counts twice.
+fn count_values(text: &str) -> usize {
+    let (mut count, mut in_string, mut is_escaped) = (1, false, false);
+    for byte in text.bytes() {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'\\' => is_escaped = true,
+            b'"' => in_string = !in_string,
+            b',' | b'[' | b'{' if !in_string => count += 1,
+            _ => {}
+        }
+    }
+    count
+}
+
+fn visit<'a, V: Visitor<'a>>(value: &'a RawValue, visitor: V) -> Option<V::Value> {
+    value.deserialize_any(visitor).ok()
+}
+
+/// Finds an object's field by its name, or a list's entry by its index.
+struct Child<'s>(&'s str);
+
+impl<'a> Visitor<'a> for Child<'_> {
+    type Value = Option<&'a RawValue>;
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("an object or a list")
+    }
+
+    fn visit_map<A: MapAccess<'a>>(self, mut fields: A) -> Result<Self::Value, A::Error> {
+        let mut found = None;
+        while let Some((name, value)) = fields.next_entry::<String, &RawValue>()? {
+            if name == self.0 {
+                found = Some(value);
+            }
+        }
+        Ok(found)
+    }
+
+    fn visit_seq<A: SeqAccess<'a>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
+        let wanted: usize = self.0.parse().map_err(de::Error::custom)?;
+        let (mut found, mut index) = (None, 0);
+        while let Some(entry) = entries.next_element()? {
+            if index == wanted {
+                found = Some(entry);
+            }
+            index += 1;
+        }
+        Ok(found)
+    }
+}
+
+/// Copies up to this many entries of a list.
+struct First(usize);
+
+impl<'a> Visitor<'a> for First {
+    type Value = Vec<Json>;
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'a>>(self, mut entries: A) -> Result<Vec<Json>, A::Error> {
+        let mut first = Vec::new();
+        while let Some(entry) = entries.next_element()? {
+            first.push(entry);
+            if first.len() == self.0 {
+                while entries.next_element::<IgnoredAny>()?.is_some() {}
+                break;
+            }
+        }
+        Ok(first)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn split(text: &str, path: &[&str]) -> Result<(Value, Vec<Value>), String> {
+        let (rest, entries) =
+            Limit(6).split(text.as_bytes(), path).map_err(|error| error.to_string())?;
+        Ok((rest, entries.collect()))
+    }
+
+    #[test]
+    fn a_list_is_taken_out_of_its_answer() {
+        let answer = "\u{FEFF} {\"é\": 1, \"m\": [{\"v\": [ {\"a\": 1}, 2 ]}, 3]}";
+        assert_eq!(
+            split(answer, &["m", "0", "v"]),
+            Ok((json!({"é": 1, "m": [{"v": null}, 3]}), vec![json!({"a": 1}), json!(2)]))
+        );
+        assert_eq!(split(" null ", &[]), Ok((Value::Null, Vec::new())));
+        for listless in ["{}", "[[]]", "{\"v\": {}}", "null"] {
+            assert_eq!(split(listless, &["v"]).unwrap_err(), "it has no list of `v`");
+        }
+    }
+
+    #[test]
+    fn the_limit_applies_to_the_list_to_each_entry_and_to_the_rest() {
+        assert!(split("[1,2,3,4,5,6,7,8]", &[]).unwrap_err().contains("more than 6 entries"));
+        let (_, entries) = split(r#"[[1,2,3,4,5,6], "a,b,c,\",d,e,f,g,[{"]"#, &[]).unwrap();
+        assert_eq!(entries, [Value::Null, json!("a,b,c,\",d,e,f,g,[{")]);
+        let refusal = split(r#"{"v": [], "w": [1,2,3,4,5]}"#, &["v"]).unwrap_err();
+        assert!(refusal.contains("more than 6 JSON values"));
+    }
+}

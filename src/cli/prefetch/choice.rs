@@ -1,0 +1,67 @@
+//! Which release a reference comes to.
+
+use crate::base::error::{Error, Result};
+use crate::base::reference::Reference;
+use crate::base::version;
+use crate::mirror::{Lookup, Name, Release};
+use crate::protocols::packages;
+
+pub fn name_of(reference: &Reference) -> Result<Name> {
+    if reference.is_glob() {
+        return Err(Error::malformed(format!("{reference} is a glob; name one package")));
+    }
+    (packages(reference.kind).name)(reference.scope.as_deref(), &reference.name)
+}
+
+/// The release that a client would take: the newest that fits, a prerelease only failing others.
+pub async fn choose(lookup: &Lookup, reference: &Reference) -> Result<Release> {
+    let (kind, name, wanted) = (packages(reference.kind), name_of(reference)?, &reference.versions);
+    let exact = match wanted.exact() {
+        Some(version) => Some(match (kind.release)(lookup, &name, &version).await {
+            Ok(release)
+                if lookup.is_offline()
+                    && lookup.installable(&release.package, &release.listed).await?.is_empty() =>
+            {
+                Err(lookup.absent(&release.file(""), ""))
+            }
+            outcome => outcome,
+        }),
+        None => None,
+    };
+    // `1.0.0` also stands for `1.0.0+build`, which only the list can show.
+    if let Some(outcome) = exact
+        .clone()
+        .filter(|outcome| !outcome.as_ref().is_err_and(|error| error.code.is_absence()))
+    {
+        return outcome;
+    }
+    let catalogue = lookup.catalogue(&name).await?;
+    let listed = || {
+        catalogue
+            .versions
+            .iter()
+            .map(|version| &version.listed)
+            .filter(|listed| !(kind.is_yanked)(listed))
+            .map(|listed| listed.version.as_str())
+    };
+    let newest = |fits: &dyn Fn(&str) -> bool| {
+        listed().filter(|version| fits(version)).max_by_key(|version| version::sort_key(version))
+    };
+    // Terraform never takes a prerelease unasked; the other clients do.
+    let takes_prereleases = !reference.kind.has_hosts();
+    match newest(&|version| wanted.selects(version))
+        .or_else(|| newest(&|version| takes_prereleases && wanted.covers(version)))
+    {
+        Some(version) => (kind.release)(lookup, &name, version).await,
+        None => exact.unwrap_or_else(|| {
+            let withheld = catalogue.withheld.iter().filter(|(version, _)| wanted.covers(version));
+            let reason = withheld
+                .max_by_key(|(version, _)| version::sort_key(version))
+                .map(|(_, reason)| reason.clone());
+            let have = newest(&|_| true)
+                .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));
+            Err(reason
+                .unwrap_or_else(|| lookup.absent(reference, &format!("no version fits; {have}"))))
+        }),
+    }
+}

@@ -1,0 +1,95 @@
+//! A plugin's dependencies on other plugins, each of which names the index that it is in.
+
+use std::collections::{BTreeMap, HashSet};
+
+use serde_json::Value;
+use url::Url;
+
+use super::index;
+use crate::base::error::{Error, Result};
+use crate::base::json::Object;
+use crate::base::reference::{Ecosystem, Kind, Reference};
+use crate::base::version;
+use crate::mirror::{Lookup, Release};
+
+fn bare(url: &Url) -> String {
+    format!("{}://{}{}", url.scheme(), crate::base::secret::authority(url), url.path())
+}
+
+pub fn index_urls(lookup: &Lookup) -> HashSet<String> {
+    lookup
+        .context
+        .upstreams(Ecosystem::Influxdb)
+        .iter()
+        .map(|upstream| bare(index::link(upstream).reveal()))
+        .collect()
+}
+
+fn names_upstream(dependency: &Value, upstream_urls: &HashSet<String>) -> bool {
+    let url =
+        dependency.get("index_url").and_then(Value::as_str).and_then(|url| Url::parse(url).ok());
+    url.is_some_and(|url| upstream_urls.contains(&bare(&url)))
+}
+
+pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &str) {
+    let listed =
+        entry.get_mut("dependencies").and_then(|dependencies| dependencies.get_mut("plugins"));
+    let Some(Value::Array(dependencies)) = listed else { return };
+    // Two upstreams' plugins of one name are now one, and a repeat would fail the whole index.
+    let mut seen = HashSet::new();
+    dependencies.retain_mut(|dependency| {
+        if !names_upstream(dependency, upstream_urls) {
+            return true;
+        }
+        dependency["index_url"] = own_url.into();
+        seen.insert(Kind::Influxdb.normalise(dependency["name"].as_str().unwrap_or_default()))
+    });
+}
+
+pub fn of(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
+    let (entry, upstream_urls) = (Value::Object(release.listed.entry.object()), index_urls(lookup));
+    let reference = |dependency: &Value| {
+        let fields: BTreeMap<&str, &str> = ["name", "version"]
+            .map(|field| (field, dependency[field].as_str().unwrap_or("*")))
+            .into();
+        if !names_upstream(dependency, &upstream_urls) {
+            return Err(Error::not_found(format!(
+                "it depends on {} from an index that is no upstream of this context",
+                fields["name"]
+            )));
+        }
+        Reference::of_kind(
+            Kind::Influxdb,
+            &format!("{}@{}", fields["name"], cargo_range(fields["version"])),
+        )
+        .map_err(Error::upstream)
+    };
+    entry["dependencies"]["plugins"].as_array().into_iter().flatten().map(reference).collect()
+}
+
+/// Cargo's ranges in the mirror's terms: a bare version is a caret, and `^0.2` stops before 0.3.
+fn cargo_range(range: &str) -> String {
+    let term = |term: &str| {
+        let bound = term.trim().trim_start_matches('^').trim();
+        let numbers = bound.split(['-', '+']).next().unwrap_or_default().split('.').count();
+        match version::parse(bound) {
+            Some(parsed) if parsed.major > 0 || numbers == 1 => format!("^{bound}"),
+            Some(parsed) if parsed.minor > 0 || numbers == 2 => format!("~{bound}"),
+            _ => bound.to_owned(),
+        }
+    };
+    range.split(',').map(term).collect::<Vec<_>>().join(",")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cargo_ranges_keep_their_meaning() {
+        assert_eq!(cargo_range("1.2"), "^1.2");
+        assert_eq!(cargo_range("^0.2.1"), "~0.2.1");
+        assert_eq!(cargo_range("0.0.3"), "0.0.3");
+        assert_eq!(cargo_range(">=1.0.0, <2.0.0"), ">=1.0.0,<2.0.0");
+    }
+}

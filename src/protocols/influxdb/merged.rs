@@ -1,0 +1,140 @@
+//! The one index that the mirror serves for all of a context's upstreams.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize, Serializer};
+
+use super::dependencies;
+use super::index::{self, Index, PROTOCOL};
+use crate::base::error::{Error, Result};
+use crate::base::json::{Json, Object};
+use crate::base::version;
+use crate::mirror::{Catalogue, Lookup, Name, Package};
+use crate::protocols::{Call, Document, Reply};
+
+/// The index is indented like upstream's, up to this size: indentation can multiply it.
+const LARGEST_INDENTED: usize = 512 << 10;
+
+#[derive(Serialize)]
+struct Answer {
+    index_schema_version: String,
+    artifacts_url: String,
+    plugins: Plugins,
+    #[serde(flatten)]
+    extra: Object,
+}
+
+/// Parsed one entry at a time, as they are written.
+struct Plugins {
+    /// Each plugin's name and its entries, both in order.
+    sorted: Vec<(String, Vec<Json>)>,
+    upstream_urls: HashSet<String>,
+    own_url: String,
+}
+
+impl Serialize for Plugins {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.sorted.iter().flat_map(|(name, entries)| {
+            entries.iter().map(|entry| {
+                let mut entry = entry.object();
+                // Clients refuse two spellings of one name, which a rename upstream could cause.
+                entry.insert("name".to_owned(), name.as_str().into());
+                dependencies::rewrite(&mut entry, &self.upstream_urls, &self.own_url);
+                entry
+            })
+        }))
+    }
+}
+
+pub async fn answer(call: &Call<'_>) -> Result<Reply> {
+    let (lookup, everything) = (&call.lookup, Name::new(&PROTOCOL, None, ""));
+    let read = |lookup: Lookup, source: Package| async move {
+        Ok(index::read(&lookup, &source.upstream)
+            .await?
+            .part(|index| Some(Arc::clone(&index.plugins))))
+    };
+    let mut plugins = Vec::new();
+    for (package, listing) in lookup.merge(&everything, read).await?.into_values() {
+        let catalogue = lookup.catalogue_of(package, listing.as_deref()).await?;
+        plugins.push(entries(lookup, &catalogue).await?);
+        tokio::task::consume_budget().await;
+    }
+    let mut indexes: Vec<Arc<Index>> = Vec::new();
+    for source in lookup.candidates(&everything) {
+        indexes
+            .extend(index::read(lookup, &source.upstream).await.ok().and_then(|known| known.value));
+    }
+    let upstream_urls = dependencies::index_urls(lookup);
+    let own_url = call.urls.api(&["influxdb", "index.json"]);
+    let artifacts_url = call.urls.folder(&["influxdb", "artifacts"]);
+    Reply::render(move || {
+        let extras = indexes.iter().map(|index| &index.extra);
+        let size: usize =
+            plugins.iter().flatten().chain(extras.clone()).map(|json| json.text().len()).sum();
+        let mut extra = Object::new();
+        for (key, value) in extras.flat_map(Json::object) {
+            extra.entry(key).or_insert(value);
+        }
+        // The mirror adds nothing of its own, so the newest upstream's schema describes it all.
+        let minor = indexes.iter().map(|index| index.schema_minor).max().unwrap_or(1);
+        let answer = Answer {
+            index_schema_version: format!("2.{minor}"),
+            artifacts_url,
+            plugins: Plugins { sorted: sorted(plugins), upstream_urls, own_url },
+            extra,
+        };
+        if size > LARGEST_INDENTED {
+            return Document::json(&answer);
+        }
+        let indented = serde_json::to_string_pretty(&answer)
+            .map_err(|cause| Error::internal(format!("cannot encode the index: {cause}")))?;
+        Ok(Document::new("application/json", indented + "\n"))
+    })
+    .await
+}
+
+fn sorted(plugins: Vec<Vec<Json>>) -> Vec<(String, Vec<Json>)> {
+    #[derive(Default, Deserialize)]
+    struct Label {
+        name: String,
+        version: String,
+    }
+    let label = |entry: &Json| entry.parse::<Label>().unwrap_or_default();
+    let named = plugins.into_iter().filter_map(|mut entries| {
+        let name = label(entries.first()?).name;
+        entries.sort_by_cached_key(|entry| version::sort_key(&label(entry).version));
+        Some((name, entries))
+    });
+    let mut named: Vec<_> = named.collect();
+    named.sort_by(|(a, _), (b, _)| a.cmp(b));
+    named
+}
+
+/// Upstream's entries, but the pinned one where it has changed a hash. A yank is always followed.
+async fn entries(lookup: &Lookup, catalogue: &Catalogue) -> Result<Vec<Json>> {
+    let mut entries = Vec::new();
+    for version in &catalogue.versions {
+        let (file, current) = (catalogue.release(version).file(""), &version.listed.entry);
+        let pin = match lookup.pin(&file.package, &file.listed.version, "").await {
+            Ok(pin) => pin,
+            Err(error) => {
+                lookup.go_without(&file, &error);
+                continue;
+            }
+        };
+        let overruled = pin.filter(|pin| {
+            index::offer(&version.listed).is_some_and(|offer| lookup.overrules(&file, pin, &offer))
+        });
+        entries.push(overruled.map_or_else(
+            || current.clone(),
+            |pin| {
+                pin.listed.entry.edit(|entry| {
+                    entry.shift_remove("yanked");
+                    entry.extend(current.object().into_iter().filter(|(key, _)| key == "yanked"));
+                })
+            },
+        ));
+    }
+    Ok(entries)
+}
