@@ -4,6 +4,7 @@
 //! `docs/performance.md` has the method and the current figures.
 
 mod cold;
+mod disks;
 mod scale;
 mod soak;
 mod store;
@@ -44,8 +45,10 @@ async fn main() {
             ("bundles", _) => store::bundles().await,
             ("inventory", _) => store::inventory().await,
             ("documents", _) => scale::documents().await,
-            ("soak", _) => soak::run().await,
-            _ => panic!("the benchmarks are {} and soak", usual.join(", ")),
+            ("soak", minutes) => soak::run(minutes.parse().unwrap_or(10)).await,
+            ("power", _) => disks::power_cuts().await,
+            ("disks", _) => disks::full_and_read_only().await,
+            _ => panic!("the benchmarks are {}, soak, power and disks", usual.join(", ")),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Ten minutes of mixed load, with a flapping origin and a store far too small.
+//! Mixed load for ten minutes, or as `soak:MINUTES`, with a flapping origin and a store far too small.
 
 use std::cell::Cell;
 use std::time::{Duration, Instant};
@@ -8,9 +8,7 @@ use futures_util::future::join_all;
 use crate::support::*;
 use crate::{resident, serve};
 
-const MINUTES: u64 = 10;
-
-pub async fn run() {
+pub async fn run(minutes: u64) {
     let registry = Registry::start().await;
     let releases: Vec<_> = (0..60)
         .map(|number| {
@@ -28,7 +26,7 @@ pub async fn run() {
     ));
     let mirror = serve(&cli).await;
     let (started, installed, refused) = (Instant::now(), Cell::new(0_u64), Cell::new(0_u64));
-    let is_running = || started.elapsed().as_secs() < MINUTES * 60;
+    let is_running = || started.elapsed().as_secs() < minutes * 60;
 
     let client = async |seed| {
         let mut random = fastrand::Rng::with_seed(seed);
@@ -85,7 +83,7 @@ pub async fn run() {
         }
     };
     let report = async {
-        for minute in 1..=MINUTES {
+        for minute in 1..=minutes {
             tokio::time::sleep_until((started + Duration::from_secs(minute * 60 - 1)).into()).await;
             let descriptors = std::fs::read_dir(format!("/proc/{}/fd", mirror.child.id().unwrap()))
                 .unwrap()

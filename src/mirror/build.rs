@@ -102,7 +102,14 @@ impl Filling {
                 .map_err(|cause| unusable(&cause))?;
             Ok(tree)
         };
-        Ok((self.pack(unpack).await?, source))
+        let built = self.pack(unpack).await?;
+        // Where a pin does not name the folder, only the same bytes show that it is the same.
+        match pin.filter(|pin| pin.offer.wrapper.is_none() && pin.identity() == source) {
+            Some(pin) if pin.sha256 != built.digest => {
+                Err(self.lookup.raise_rerelease(&self.file, pin, "another folder of that archive"))
+            }
+            _ => Ok((built, source)),
+        }
     }
 
     async fn pack(&self, tree: impl FnOnce() -> Result<Tree> + Send + 'static) -> Result<Content> {

@@ -109,8 +109,8 @@ pub struct Known<T> {
     /// Why this could not be refreshed, if it is past its TTL.
     pub stale: Option<Error>,
     pub checked: Option<Time>,
-    /// It came from an earlier URL of its upstream.
-    pub has_moved: bool,
+    /// Whether it came from an earlier URL of its upstream, if the store has recorded that.
+    pub has_moved: Option<bool>,
     pub(super) absence: Option<String>,
     /// The absence is in memory only; this is what it takes to store it.
     pub(super) unsettled: Option<(Identity, Arc<Entry>)>,
@@ -124,7 +124,7 @@ impl<T> Known<T> {
             withdrawn: None,
             stale: None,
             checked: None,
-            has_moved: false,
+            has_moved: None,
             absence: None,
             unsettled: None,
         }
@@ -179,7 +179,7 @@ impl Lookup {
         let absence = entry.as_ref().and_then(|entry| entry.absent.clone());
         let (value, withdrawn) = if absence.is_some() { (None, value) } else { (value, None) };
         let checked = entry.as_ref().map(|entry| entry.checked);
-        let has_moved = entry.as_ref().is_some_and(|entry| identity.has_moved_since(entry));
+        let has_moved = entry.as_ref().and_then(|entry| Some(entry.source? != identity.source()));
         let unsettled = entry
             .filter(|entry| entry.absent.is_some() && !entry.settled)
             .map(|entry| (identity, entry));

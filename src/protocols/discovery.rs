@@ -51,11 +51,15 @@ impl WellKnown {
                 })
                 .await?)
         };
-        let mut known =
-            lookup.document(&Package::whole(self.protocol, upstream), "discovery", load).await?;
-        // It names the services that get the credential.
-        known.value.take_if(|_| known.has_moved);
-        Ok(known)
+        let whole = Package::whole(self.protocol, upstream);
+        let known = lookup.document(&whole, "discovery", load).await?;
+        // It names the services that get the credential, so one from an earlier URL will not do.
+        let is_foreign =
+            |found: &Arc<Discovery>| found.url.origin() != upstream.url.reveal().origin();
+        match known.has_moved.unwrap_or_else(|| known.value.as_ref().is_some_and(is_foreign)) {
+            true => lookup.needing(Need::Fresh).document(&whole, "discovery", load).await,
+            false => Ok(known),
+        }
     }
 
     pub async fn of(&'static self, fetch: &Fetch) -> Result<Arc<Discovery>> {

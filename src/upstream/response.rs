@@ -4,7 +4,7 @@ use std::io::Read;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use http::{HeaderMap, StatusCode, header};
@@ -19,8 +19,9 @@ use crate::base::secret::Link;
 pub type Body = BoxStream<'static, Result<Bytes>>;
 
 const LARGEST_ERROR_BODY: u64 = 16 << 10;
-/// Only documents may be larger, and of those an upstream has only a few in memory at once.
 const SMALL_BODY: u64 = 1 << 20;
+/// Few real documents are larger, and of those an upstream has only a few in memory at once.
+const USUAL_DOCUMENT: u64 = 4 << 20;
 
 /// An answer's share of what one upstream may have in memory. Hold it for as long as the body.
 #[derive(Default)]
@@ -37,7 +38,7 @@ impl Room {
     }
 
     async fn grow_to(&mut self, size: u64) {
-        if let Some(slots) = self.large_slots.take_if(|_| size > SMALL_BODY) {
+        if let Some(slots) = self.large_slots.take_if(|_| size > USUAL_DOCUMENT) {
             self._large_slot = slots.acquire_owned().await.ok();
         }
     }
@@ -92,18 +93,21 @@ impl Response {
             ))),
         };
         check(self.content_length().unwrap_or(0))?;
-        let mut whole = BytesMut::new();
+        let mut whole = Vec::new();
         while let Some(chunk) = self.body.try_next().await? {
-            self.room.grow_to(check((whole.len() + chunk.len()) as u64)?).await;
+            let size = check((whole.len() + chunk.len()) as u64)?;
+            self.room.grow_to(size).await;
+            // In powers of two, like the usual limits: plain doubling could go well past one.
+            whole.reserve_exact(size.next_power_of_two() as usize - whole.len());
             whole.extend_from_slice(&chunk);
         }
-        let whole = whole.freeze();
+        let whole = Bytes::from(whole.into_boxed_slice());
         // Static hosts label plain files as compressed; the magic number decides.
         if self.encoding().is_none() || !whole.starts_with(&[0x1F, 0x8B]) {
             return Ok(whole);
         }
-        let mut plain = gunzip(&link, &whole, limit.min(SMALL_BODY)).await?;
-        if check(plain.len() as u64)? > SMALL_BODY {
+        let mut plain = gunzip(&link, &whole, limit.min(USUAL_DOCUMENT)).await?;
+        if check(plain.len() as u64)? > USUAL_DOCUMENT {
             self.room.grow_to(limit).await;
             plain = gunzip(&link, &whole, limit).await?;
         }

@@ -195,3 +195,14 @@ async fn an_unsupported_schema_is_a_clear_error() {
         );
     }
 }
+
+#[tokio::test]
+async fn null_for_its_plugins_does_not_empty_an_index() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Influxdb, "demo", "1.0.0", "one");
+    let mirror = Mirror::start(&registry.config("")).await;
+    mirror.versions(Eco::Influxdb, "demo").await.unwrap();
+    registry.api.edit_json("/index.json", |index| index["plugins"] = json!(null));
+    mirror.advance(PAST_TTL);
+    assert_eq!(mirror.versions(Eco::Influxdb, "demo").await.unwrap(), ["1.0.0"]);
+}

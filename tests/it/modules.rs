@@ -371,6 +371,11 @@ async fn an_evicted_module_comes_back_from_the_same_folder_of_its_archive() {
         mirror.advance(PAST_TTL);
         assert_eq!(files(&mirror, "1.0.0").await, ["main.tf=first"]);
     }
+
+    mirror.edit_records("pins", |pin| pin["offer"]["wrapper"] = json!(null));
+    mirror.evict_all();
+    let refusal = mirror.restart().await.download(Eco::Module, "demo", "1.0.0").await.unwrap_err();
+    refusal.assert_error(502, "verification_failed", "another folder");
 }
 
 #[tokio::test]

@@ -276,13 +276,15 @@ async fn bytes_that_a_lock_file_contradicts_are_not_pinned() {
     let (registry, prefetch) =
         (Registry::start().await, ["prefetch", ".", "--platform", "linux_amd64"]);
     let digest = sha256(registry.publish(Eco::Provider, "demo", "1.0.0", "first").archive);
-    registry.publish(Eco::Provider, "demo", "1.0.0", "second");
+    let second = sha256(registry.publish(Eco::Provider, "demo", "1.0.0", "second").archive);
     let cli = Cli::new(&registry.config(""));
     cli.write(".terraform.lock.hcl", lock_file("demo", "1.0.0", &format!("zh:{digest}")));
     assert_has(cli.run(&prefetch).await.expect(1).out, "upstream may have changed the release");
     assert_eq!(held(&cli).await, [""; 0]);
 
-    cli.ok(&["prefetch", &Eco::Provider.reference("demo"), "--platform", "linux_amd64"]).await;
+    // A lock file speaks for its own project only.
+    cli.write("next/.terraform.lock.hcl", lock_file("demo", "1.0.0", &format!("zh:{second}")));
+    assert_has(cli.run(&prefetch).await.expect(1).out, "Downloaded 1 file");
     assert_has(cli.run(&prefetch).await.expect(1).out, "run `plugmirror purge terraform:");
 }
 

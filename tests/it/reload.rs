@@ -129,6 +129,11 @@ async fn an_upstreams_new_credential_never_goes_to_its_old_url() {
         old.forget_requests();
         new.outage(is_new_down.then(|| Script::status(401)));
         let config = new.config("name: corp, auth: {bearer: new}");
+        if restarts && is_new_down {
+            // A stored document need not say where it came from.
+            mirror
+                .edit_records("documents", |document| document["source"] = serde_json::Value::Null);
+        }
         if restarts {
             mirror = mirror.restart_with(&config).await;
         } else {

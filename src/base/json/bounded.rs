@@ -18,7 +18,12 @@ use crate::base::text;
 pub struct Limit(usize);
 
 /// The entries of an answer's one long list. Each stays text until its turn.
-pub struct Entries(std::vec::IntoIter<Json>, Limit);
+pub struct Entries {
+    texts: std::vec::IntoIter<Json>,
+    limit: Limit,
+    /// Go writes an empty list as null.
+    pub was_null: bool,
+}
 
 impl Limit {
     /// 262,144, and more if `limits.document` has been raised.
@@ -59,17 +64,18 @@ impl Limit {
         for step in path {
             list = visit(list, Child(step)).flatten().ok_or_else(missing)?;
         }
-        let entries = match list.get() {
-            // Go writes an empty list as null.
-            "null" => Vec::new(),
-            _ => visit(list, First(self.0.saturating_add(1))).ok_or_else(missing)?,
+        let was_null = list.get() == "null";
+        let entries = match was_null {
+            true => Vec::new(),
+            false => visit(list, First(self.0.saturating_add(1))).ok_or_else(missing)?,
         };
         self.check(entries.len(), "entries")?;
 
         let start = list.get().as_ptr().addr() - text.as_ptr().addr();
         let around = text.get(..start).zip(text.get(start + list.get().len()..));
         let (before, after) = around.ok_or_else(missing)?;
-        Ok((self.parse_text(&format!("{before}null{after}"))?, Entries(entries.into_iter(), self)))
+        let rest = self.parse_text(&format!("{before}null{after}"))?;
+        Ok((rest, Entries { texts: entries.into_iter(), limit: self, was_null }))
     }
 }
 
@@ -78,11 +84,11 @@ impl Iterator for Entries {
 
     /// An entry that is too large or too deep is null, and so dropped like any bad one.
     fn next(&mut self) -> Option<Value> {
-        self.0.next().map(|entry| self.1.parse_text(entry.text()).unwrap_or_default())
+        self.texts.next().map(|entry| self.limit.parse_text(entry.text()).unwrap_or_default())
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
-        self.0.size_hint()
+        self.texts.size_hint()
     }
 }
 

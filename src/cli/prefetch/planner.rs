@@ -1,6 +1,6 @@
 //! From targets to files: resolves them as the clients would, and follows their dependencies.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -69,7 +69,9 @@ pub struct Planner<'a> {
     progress: Progress,
     /// The releases whose dependencies have been followed.
     followed: Mutex<HashSet<Key>>,
-    reported: Mutex<HashSet<Key>>,
+    /// Targets take turns at a file, so that each fill is judged by one lock file, its own.
+    /// The flag says whether the file has been reported.
+    files: Mutex<HashMap<Key, Arc<tokio::sync::Mutex<bool>>>>,
     plan: Mutex<Plan>,
 }
 
@@ -83,7 +85,7 @@ impl<'a> Planner<'a> {
             turns: Semaphore::new(AT_ONCE),
             progress: Progress::default(),
             followed: Mutex::default(),
-            reported: Mutex::default(),
+            files: Mutex::default(),
             plan: Mutex::default(),
         }
     }
@@ -325,6 +327,8 @@ impl<'a> Planner<'a> {
 
     /// `locked` are a lock file's hashes, of which the file must have one.
     async fn file(&self, file: &File, locked: &[String]) -> Option<Arc<Pin>> {
+        let turn = Arc::clone(self.files.lock().entry(file.pin_name().key()).or_default());
+        let mut is_reported = turn.lock().await;
         self.step(async |lookup| {
             let bar = (self.mode == Mode::Fetch).then(|| self.progress.bar(file.to_string()));
             let report = |received, size: Option<u64>| {
@@ -346,7 +350,7 @@ impl<'a> Planner<'a> {
             let (name, downloaded) = (file.pin_name(), outcome == Outcome::Miss);
             if self.mode == Mode::Fetch {
                 lookup.keep(file, &pin).await?;
-                if self.reported.lock().insert(name.key()) {
+                if !std::mem::replace(&mut *is_reported, true) {
                     let verb = if downloaded { "downloaded" } else { "held" };
                     self.progress.say(format!("{verb:10} {file}, {}", output::size(pin.size)));
                 }

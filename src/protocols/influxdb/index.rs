@@ -134,6 +134,9 @@ fn validate(
             )));
         }
     }
+    if entries.was_null {
+        return Err(Error::upstream("it has no list of `plugins`"));
+    }
     answer.retain(|field, _| {
         !matches!(&**field, "index_schema_version" | "artifacts_url" | "plugins")
     });

@@ -167,9 +167,16 @@ pub struct Needs {
 
 impl Module {
     /// `files` are one folder's, by name. Blocks.
-    pub fn parse(mut files: Vec<(String, Vec<u8>)>, mistakes: &mut Vec<String>) -> Module {
+    pub fn parse(
+        mut files: Vec<(String, Vec<u8>)>,
+        default_host: &str,
+        mistakes: &mut Vec<String>,
+    ) -> Module {
         let mut module = Module::default();
-        files.sort_by_key(|(name, _)| (name.contains("override."), name.clone()));
+        // Where `.tf` and `.tofu` files disagree, the client's own kind comes last and so wins.
+        let is_own =
+            |name: &str| name.contains(".tofu") != (default_host == super::PUBLIC_HOSTS[0]);
+        files.sort_by_key(|(name, _)| (name.contains("override."), is_own(name), name.clone()));
         for (name, bytes) in files {
             // Only names and versions are read, so a comment in some legacy code page does no harm.
             let source = text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
@@ -265,19 +272,6 @@ impl Module {
     }
 }
 
-/// Of `main.tf` and `main.tofu`, Terraform reads only the first, and OpenTofu only the second.
-fn without_twins(mut files: Vec<(String, Vec<u8>)>, default_host: &str) -> Vec<(String, Vec<u8>)> {
-    let names: BTreeSet<String> = files.iter().map(|(name, _)| name.clone()).collect();
-    let (read, passed_over) =
-        if default_host == super::PUBLIC_HOSTS[0] { (".tf", ".tofu") } else { (".tofu", ".tf") };
-    files.retain(|(name, _)| {
-        let twin =
-            name.rsplit_once(passed_over).map(|(stem, ending)| format!("{stem}{read}{ending}"));
-        twin.is_none_or(|twin| !names.contains(&twin))
-    });
-    files
-}
-
 /// `path` from `folder`, both with `/` between their parts.
 fn join(folder: &str, path: &str) -> String {
     let mut parts: Vec<&str> = Vec::new();
@@ -309,7 +303,7 @@ impl Needs {
                 needs.mistakes.push(problem);
                 Vec::new()
             });
-            let module = Module::parse(without_twins(files, default_host), &mut needs.mistakes);
+            let module = Module::parse(files, default_host, &mut needs.mistakes);
             for (name, Requirement { source, version }) in module.providers {
                 let source = source.unwrap_or_else(|| name.clone());
                 let source =

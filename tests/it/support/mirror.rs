@@ -115,6 +115,17 @@ impl Mirror {
         files_under(&self.cli.store().join(area))
     }
 
+    /// Changes each record in one of the store's top-level folders, and seals it again.
+    pub fn edit_records(&self, area: &str, change: impl Fn(&mut serde_json::Value)) {
+        for path in self.stored(area) {
+            let mut sealed: serde_json::Value =
+                serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+            change(&mut sealed["record"]);
+            sealed["sha256"] = super::sha256(sealed["record"].to_string()).into();
+            super::write(path, sealed.to_string());
+        }
+    }
+
     /// What eviction does, to every file.
     pub fn evict_all(&self) {
         self.stored("files").iter().for_each(|path| std::fs::remove_file(path).unwrap());
