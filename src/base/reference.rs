@@ -99,13 +99,17 @@ impl Kind {
 
 /// A host as Terraform identifies it: lower case, punycode, and no `:443`.
 pub fn normal_host(text: &str) -> Option<String> {
+    // Unicode's mapping can make a name longer, drop letters or bring in punctuation.
+    map_host(text).filter(|host| map_host(host).as_ref() == Some(host))
+}
+
+fn map_host(text: &str) -> Option<String> {
     let plain = |c: char| c.is_alphanumeric() || "-._:[]".contains(c);
     if text.len() > 255 || text.starts_with(['.', ':']) || !text.chars().all(plain) {
         return None;
     }
     let url = url::Url::parse(&format!("https://{text}/")).ok()?;
-    // Punycode can make it longer.
-    Some(super::secret::authority(&url)).filter(|host| host.len() <= 255)
+    Some(super::secret::authority(&url))
 }
 
 /// Three plain words are far more often a module than a provider on a host without a dot.
