@@ -81,6 +81,13 @@ async fn ones_with_too_many_names_are_refused() {
 }
 
 #[tokio::test]
+async fn one_with_too_many_files_is_refused() {
+    let names: Vec<String> = (0..=200_000).map(|number| number.to_string()).collect();
+    let files: Vec<(&str, &[u8])> = names.iter().map(|name| (&**name, &[][..])).collect();
+    assert_refused("", vec![(zip(&files).to_vec(), "too many entries")]).await;
+}
+
+#[tokio::test]
 async fn one_with_no_stated_length_is_cut_at_the_limit() {
     let registry = Registry::start().await;
     let endless = registry.publish(Eco::Provider, "demo", "1.0.0", "one");

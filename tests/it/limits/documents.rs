@@ -41,6 +41,12 @@ async fn oversized_ones_are_refused() {
         let refusal = client.locate(Eco::Provider, "proof", "1.0.0").await.unwrap_err();
         refusal.assert_error(502, "upstream_failed", "larger than 1.0 MiB");
     }
+    registry.publish(Eco::Provider, "keys", "1.0.0", "one");
+    registry.api.edit_json(&Eco::Provider.offer_path("keys", "1.0.0"), |offer| {
+        offer["signing_keys"]["gpg_public_keys"][0]["ascii_armor"] = " ".repeat(3 << 19).into();
+    });
+    let refusal = client.locate(Eco::Provider, "keys", "1.0.0").await.unwrap_err();
+    refusal.assert_error(502, "upstream_failed", "keys are larger than 1 MiB");
     assert_still_serves(client, &registry).await;
 }
 
