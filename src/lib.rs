@@ -21,10 +21,10 @@ mod archive;
 mod base;
 mod cli;
 mod config;
+mod ecosystems;
 mod mirror;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
-mod protocols;
 mod server;
 mod store;
 mod telemetry;

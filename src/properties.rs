@@ -13,9 +13,9 @@ use crate::base::clock::{Clock, Time};
 use crate::base::reference::Reference;
 use crate::base::{json, text, version};
 use crate::config::{Config, DEFAULT_CONTEXT};
+use crate::ecosystems::terraform::location::{self, Source};
+use crate::ecosystems::{self, Call, Urls};
 use crate::mirror::{Mirror, bundle, integrity};
-use crate::protocols::terraform::location::{self, Source};
-use crate::protocols::{self, Call, Urls};
 use crate::server::conditions::{Part, parse_range};
 use crate::server::{auth::links::LinkKey, locate};
 use crate::store::{Key, Patience, PinName, record};
@@ -63,7 +63,7 @@ pub fn routes(input: &[u8]) {
     assert_eq!(key.pin_name(), Some(name));
 
     let (method, mirror) = (http::Method::GET, &*MIRROR);
-    let Some(ecosystem) = protocols::target(&method, &segments).route.ecosystem else { return };
+    let Some(ecosystem) = ecosystems::target(&method, &segments).route.ecosystem else { return };
     let lookup = mirror
         .lookup(&mirror.config.contexts[DEFAULT_CONTEXT], Duration::from_secs(8), "")
         .unwrap();
@@ -76,7 +76,7 @@ pub fn routes(input: &[u8]) {
         headers: &http::HeaderMap::new(),
         body: bytes::Bytes::new(),
     };
-    if let Err(error) = RUNTIME.block_on(protocols::answer(&call, ecosystem, &segments)) {
+    if let Err(error) = RUNTIME.block_on(ecosystems::answer(&call, ecosystem, &segments)) {
         assert!(error.code.status().is_client_error(), "{error}");
     }
 }
@@ -198,7 +198,7 @@ pub fn links(input: &[u8]) {
 pub fn bundles(input: &[u8]) {
     static EMPTY: LazyLock<(Arc<Mirror>, tempfile::TempDir)> = LazyLock::new(empty_mirror);
     let (mirror, folder) = &*EMPTY;
-    let protocol = |kind| protocols::packages(kind).protocol;
+    let protocol = |kind| ecosystems::packages(kind).protocol;
     for bundle in [Some(input.to_vec()), resealed(input)].into_iter().flatten() {
         for area in ["files", "pins", "kept", "documents", "unsigned"] {
             std::fs::remove_dir_all(folder.path().join("store").join(area)).ok();

@@ -5,8 +5,8 @@ use super::serve::local_url;
 use super::{Exit, Setting, exit, lookup_in, output};
 use crate::base::clock::Clock;
 use crate::config::{self, DEFAULT_CONTEXT};
+use crate::ecosystems::setup::{self, Client};
 use crate::mirror::Mirror;
-use crate::protocols::setup::{self, Client};
 use crate::server::ca_file;
 use crate::store::Patience;
 

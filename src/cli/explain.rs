@@ -7,8 +7,8 @@ use crate::base::clock::roughly;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::version::Constraint;
+use crate::ecosystems::{packages, parse_platform};
 use crate::mirror::{File, Lookup, Step, inventory};
-use crate::protocols::{packages, parse_platform};
 
 /// Show how a name resolves, upstream by upstream, and why
 #[derive(Args)]

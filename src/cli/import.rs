@@ -9,9 +9,9 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{self, count};
 use crate::base::{blocking, json};
 use crate::config::Upstream;
+use crate::ecosystems::terraform::folder::Zip;
 use crate::mirror::bundle::{self, Summary};
 use crate::mirror::{File, Lookup, Package};
-use crate::protocols::terraform::folder::Zip;
 
 /// Add a bundle, or a `terraform providers mirror` folder, to the store
 #[derive(Args)]

@@ -164,7 +164,7 @@ fn lookup_in(mirror: &Arc<Mirror>, context: &str) -> Result<Lookup, Failure> {
 }
 
 fn protocol(kind: Kind) -> &'static Protocol {
-    crate::protocols::packages(kind).protocol
+    crate::ecosystems::packages(kind).protocol
 }
 
 /// Runs the `plugmirror` command with this process's arguments.

@@ -7,8 +7,8 @@ use super::answers::{self, Answer};
 use super::body::Body;
 use super::{App, pages};
 use crate::base::error::{Code, Error, Result};
+use crate::ecosystems::Document;
 use crate::mirror::Validity;
-use crate::protocols::Document;
 use crate::telemetry::Outcome;
 
 pub async fn handle(app: &App, request: Request<Incoming>) -> Response<Body> {

@@ -14,8 +14,8 @@ use super::conditions;
 use super::locate::Located;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
+use crate::ecosystems::Document;
 use crate::mirror::{Shared, Validity};
-use crate::protocols::Document;
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
 

@@ -17,8 +17,8 @@ use super::locate::{self, Located};
 use super::{Site, files, pages};
 use crate::base::error::{Code, Error, Result};
 use crate::base::reference::Ecosystem;
+use crate::ecosystems::{self, Call, Entry, Reply, Target, Urls};
 use crate::mirror::Need;
-use crate::protocols::{self, Call, Entry, Reply, Target, Urls};
 use crate::telemetry::Outcome;
 use crate::upstream::{CDN_LOOP, RECHECK};
 
@@ -66,7 +66,7 @@ impl Exchange<'_> {
         let segments = locate::segments(request.uri.path())?;
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
         let located = locate::locate(&site.mirror.config, connection, request, &segments)?;
-        let target = protocols::target(&request.method, located.path);
+        let target = ecosystems::target(&request.method, located.path);
         (audit.route, audit.context) = (target.route, Some(Arc::clone(located.context)));
         if let Some(gate) = site.gate.as_ref().filter(|_| target.entry == Entry::Clients) {
             gate.admit(&request.headers, &located, &mut audit.who).await?;
@@ -139,14 +139,14 @@ impl Exchange<'_> {
             body,
         };
         let reply = match target.route.ecosystem {
-            Some(ecosystem) => match protocols::answer(&call, ecosystem, located.path).await {
+            Some(ecosystem) => match ecosystems::answer(&call, ecosystem, located.path).await {
                 Err(_) if call.lookup.has_new_pins().await => {
-                    protocols::answer(&call, ecosystem, located.path).await
+                    ecosystems::answer(&call, ecosystem, located.path).await
                 }
                 reply => reply,
             },
             None if located.path.is_empty() => Ok(Reply::Document(pages::setup(&call).await)),
-            None => Err(protocols::no_route(
+            None => Err(ecosystems::no_route(
                 located.path,
                 "the page at / shows how to set up each client",
             )),

@@ -21,8 +21,8 @@ use crate::base::blocking;
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
 use crate::config::{DEFAULT_CONTEXT, Listen};
+use crate::ecosystems::{setup, terraform};
 use crate::mirror::Lookup;
-use crate::protocols::{setup, terraform};
 use crate::server::Server;
 
 /// Run a command against a private mirror, with no set-up

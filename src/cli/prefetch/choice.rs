@@ -3,8 +3,8 @@
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::version;
+use crate::ecosystems::packages;
 use crate::mirror::{Lookup, Name, Release};
-use crate::protocols::packages;
 
 pub fn name_of(reference: &Reference) -> Result<Name> {
     if reference.is_glob() {

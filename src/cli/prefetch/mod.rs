@@ -17,7 +17,7 @@ use super::serve::catch;
 use super::{Exit, Failure, Format, Setting, exit, output};
 use crate::base::reference::{Kind, Reference, normal_host};
 use crate::base::text::count;
-use crate::protocols::parse_platform;
+use crate::ecosystems::parse_platform;
 
 /// Fill the store from references, lock files and Terraform projects
 #[derive(Args)]

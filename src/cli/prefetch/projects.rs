@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use crate::base::text;
-use crate::protocols::terraform::PUBLIC_HOSTS;
-use crate::protocols::terraform::project::{
+use crate::ecosystems::terraform::PUBLIC_HOSTS;
+use crate::ecosystems::terraform::project::{
     LOCK_FILE, Locked, Needs, is_configuration, parse_lock_file,
 };
 

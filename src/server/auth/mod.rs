@@ -16,8 +16,8 @@ use super::locate::Located;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::config::Grant;
+use crate::ecosystems::{API_KEY_HEADER, Signer};
 use crate::mirror::{Lookup, Mirror};
-use crate::protocols::{API_KEY_HEADER, Signer};
 use crate::verify::Digest;
 use links::LinkKey;
 

@@ -10,8 +10,8 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 pub use status::status;
 
 use crate::base::reference::Ecosystem;
-use crate::protocols::setup::{self, Client};
-use crate::protocols::{Call, Document};
+use crate::ecosystems::setup::{self, Client};
+use crate::ecosystems::{Call, Document};
 use crate::verify::Digest;
 
 const STYLE: &str = include_str!("style.css");

@@ -10,9 +10,9 @@ use crate::base::clock::{Time, roughly};
 use crate::base::error::Result;
 use crate::base::reference::Ecosystem;
 use crate::config::{Context, Role, Upstream};
+use crate::ecosystems::Document;
 use crate::mirror::Mirror;
 use crate::mirror::inventory::{self, Item};
-use crate::protocols::Document;
 use crate::telemetry::{Event, Outcome};
 
 const PAGE_SIZE: usize = 25;

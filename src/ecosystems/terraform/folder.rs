@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::providers::{self, bare_entry, mirror_offer};
 use crate::base::error::{Error, Result};
+use crate::ecosystems::platforms::parse_platform;
 use crate::mirror::{Listed, Name, Offer};
-use crate::protocols::platforms::parse_platform;
 
 pub struct Zip {
     pub name: Name,

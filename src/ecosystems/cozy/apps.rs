@@ -8,8 +8,8 @@ use super::channel::{self, Channel, Version};
 use super::upstream::{self, App};
 use crate::base::error::Result;
 use crate::base::json::Object;
+use crate::ecosystems::{Call, Urls};
 use crate::mirror::{Catalogue, File, Known, Lookup, Name, Offer, Owner, Package, Release};
-use crate::protocols::{Call, Urls};
 
 /// How many versions are looked at to find the latest one that can be served.
 const MOST_TRIED: usize = 32;

@@ -8,10 +8,10 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
 use crate::base::text;
 use crate::config::Signatures;
+use crate::ecosystems::discovery::WithVersions;
+use crate::ecosystems::signed::Links;
+use crate::ecosystems::{Call, Document, Reply, platforms};
 use crate::mirror::{Catalogue, Described, File, Lookup, Name};
-use crate::protocols::discovery::WithVersions;
-use crate::protocols::signed::Links;
-use crate::protocols::{Call, Document, Reply, platforms};
 use crate::verify::Digest;
 
 const MOST_WARNINGS: usize = 5;

@@ -12,12 +12,12 @@ use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::base::version;
 use crate::config::Role;
+use crate::ecosystems::discovery::{first_found, parse_versions};
+use crate::ecosystems::signed::{Claims, signing_key, take_link};
+use crate::ecosystems::{Packages, platforms};
 use crate::mirror::{
     Fetch, File, Known, Listed, Listing, Location, Lookup, Miss, Name, Offer, Package, Protocol,
 };
-use crate::protocols::discovery::{first_found, parse_versions};
-use crate::protocols::signed::{Claims, signing_key, take_link};
-use crate::protocols::{Packages, platforms};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 

@@ -9,9 +9,9 @@ use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
+use crate::ecosystems::discovery::{WithVersions, first_found, parse_versions, spellings};
+use crate::ecosystems::{Call, Document, Packages, Reply};
 use crate::mirror::{Fetch, File, Listing, Location, Miss, Name, Offer, Page, Protocol, Retrieval};
-use crate::protocols::discovery::{WithVersions, first_found, parse_versions, spellings};
-use crate::protocols::{Call, Document, Packages, Reply};
 use crate::upstream::{Request, git};
 
 const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");

@@ -13,8 +13,8 @@ use super::{apps, is_slug};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
+use crate::ecosystems::{Call, Document, Reply};
 use crate::mirror::{Fetch, Known, Lookup, Miss, Name, Package};
-use crate::protocols::{Call, Document, Reply};
 
 const DEFAULT_PAGE: usize = 50;
 const LARGEST_PAGE: usize = 200;

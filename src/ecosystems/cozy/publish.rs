@@ -8,8 +8,8 @@ use super::{apps, channel, name, upstream};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::reference::Ecosystem;
+use crate::ecosystems::{Call, Document, Reply};
 use crate::mirror::{Name, Package, Page};
-use crate::protocols::{Call, Document, Reply};
 use crate::upstream::Request;
 
 pub fn is_route(method: &Method, path: &[&str]) -> bool {

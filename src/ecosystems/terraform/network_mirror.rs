@@ -10,8 +10,8 @@ use super::providers::{PLATFORMS, mirror_archives};
 use super::registry::links;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
+use crate::ecosystems::{Call, Reply, platforms};
 use crate::mirror::{Described, Lookup, Name, Offer, Release};
-use crate::protocols::{Call, Reply, platforms};
 use crate::verify::checksums;
 
 pub async fn index(call: &Call<'_>, name: &Name) -> Result<Reply> {

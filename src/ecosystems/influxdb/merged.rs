@@ -10,8 +10,8 @@ use super::index::{self, Index, PROTOCOL};
 use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
 use crate::base::version;
+use crate::ecosystems::{Call, Document, Reply};
 use crate::mirror::{Catalogue, Lookup, Name, Package};
-use crate::protocols::{Call, Document, Reply};
 
 /// The index is indented like upstream's, up to this size: indentation can multiply it.
 const LARGEST_INDENTED: usize = 512 << 10;

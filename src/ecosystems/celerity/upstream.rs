@@ -8,10 +8,10 @@ use crate::base::json::{self, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::Role;
+use crate::ecosystems::discovery::{Discovery, WellKnown, first_found, parse_versions, spellings};
+use crate::ecosystems::platforms;
+use crate::ecosystems::signed::{Claims, signing_key, take_link};
 use crate::mirror::{Fetch, File, Listed, Listing, Miss, Offer, Page, Protocol};
-use crate::protocols::discovery::{Discovery, WellKnown, first_found, parse_versions, spellings};
-use crate::protocols::platforms;
-use crate::protocols::signed::{Claims, signing_key, take_link};
 use crate::upstream::{Access, DownloadAuth, Request};
 use crate::verify::{Digest, Key};
 

@@ -12,8 +12,8 @@ use super::{apps, everything, lists, upstream};
 use crate::base::error::Result;
 use crate::base::json::base64_bytes;
 use crate::base::reference::Reference;
+use crate::ecosystems::{Call, Document, Reply};
 use crate::mirror::{Fetch, Known, Lookup, Name, Package, Release};
-use crate::protocols::{Call, Document, Reply};
 use crate::upstream::Request;
 
 const MOST_SCREENSHOTS: usize = 64;
