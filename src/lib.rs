@@ -18,13 +18,20 @@
 )]
 
 mod archive;
+mod artifacts;
 mod base;
 mod cli;
 mod config;
+mod documents;
 mod ecosystems;
+mod lookup;
+mod maintenance;
+mod memory;
 mod mirror;
+mod package;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
+mod registry;
 mod server;
 mod store;
 mod telemetry;

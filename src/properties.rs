@@ -15,7 +15,8 @@ use crate::base::{json, text, version};
 use crate::config::{Config, DEFAULT_CONTEXT};
 use crate::ecosystems::terraform::location::{self, Source};
 use crate::ecosystems::{self, Call, Urls};
-use crate::mirror::{Mirror, bundle, integrity};
+use crate::maintenance::{bundle, integrity};
+use crate::mirror::Mirror;
 use crate::server::conditions::{Part, parse_range};
 use crate::server::{auth::links::LinkKey, locate};
 use crate::store::{Key, Patience, PinName, record};
@@ -34,7 +35,17 @@ fn empty_mirror() -> (Arc<Mirror>, tempfile::TempDir) {
     )
     .unwrap();
     let config = Config::from_file(folder.path().join("c")).unwrap();
-    (RUNTIME.block_on(Mirror::open(config, Patience::Command, Clock::default())).unwrap(), folder)
+    (
+        RUNTIME
+            .block_on(Mirror::open(
+                config,
+                ecosystems::protocols(),
+                Patience::Command,
+                Clock::default(),
+            ))
+            .unwrap(),
+        folder,
+    )
 }
 
 /// Any target gets an answer or a client error, and its segments make safe, reversible keys.
@@ -69,6 +80,7 @@ pub fn routes(input: &[u8]) {
         .unwrap();
     let urls = Urls { base: "http://m.test".to_owned(), sign: None };
     let call = Call {
+        mirror,
         lookup,
         urls,
         method: &method,
@@ -198,13 +210,12 @@ pub fn links(input: &[u8]) {
 pub fn bundles(input: &[u8]) {
     static EMPTY: LazyLock<(Arc<Mirror>, tempfile::TempDir)> = LazyLock::new(empty_mirror);
     let (mirror, folder) = &*EMPTY;
-    let protocol = |kind| ecosystems::packages(kind).protocol;
     for bundle in [Some(input.to_vec()), resealed(input)].into_iter().flatten() {
         for area in ["files", "pins", "kept", "documents", "unsigned"] {
             std::fs::remove_dir_all(folder.path().join("store").join(area)).ok();
         }
-        let imported = RUNTIME.block_on(bundle::import(mirror, Cursor::new(bundle), protocol));
-        let report = RUNTIME.block_on(integrity::verify(mirror, false, protocol)).unwrap();
+        let imported = RUNTIME.block_on(bundle::import(mirror, Cursor::new(bundle)));
+        let report = RUNTIME.block_on(integrity::verify(mirror, false)).unwrap();
         assert_eq!(report.problems.first().map(|found| &found.problem), None);
         assert_eq!(report.pins, imported.as_ref().map_or(0, |summary| summary.files));
         assert!(imported.is_ok() || report.files + report.documents == 0);

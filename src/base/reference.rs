@@ -74,6 +74,24 @@ impl Kind {
         self.ecosystem() == Ecosystem::Terraform
     }
 
+    /// The host of an address that names none.
+    pub fn default_host(self) -> Option<&'static str> {
+        self.has_hosts().then_some("registry.terraform.io")
+    }
+
+    /// Whether one answer covers all of an upstream's packages.
+    pub fn has_index(self) -> bool {
+        matches!(self, Kind::Cozy | Kind::Influxdb)
+    }
+
+    /// Takes a stored name apart into its scope, if it has one, and the package's own name.
+    pub fn split_scope(self, stored: &str) -> (Option<&str>, &str) {
+        match stored.split_once('/') {
+            Some((scope, name)) if name.split('/').count() == self.depth() => (Some(scope), name),
+            _ => (None, stored),
+        }
+    }
+
     /// How many segments a name has.
     pub fn depth(self) -> usize {
         self.describe().2.split('/').count()

@@ -2,13 +2,10 @@ use clap::Args;
 use url::Url;
 
 use super::serve::local_url;
-use super::{Exit, Setting, exit, lookup_in, output};
-use crate::base::clock::Clock;
+use super::{Exit, Setting, exit, output};
 use crate::config::{self, DEFAULT_CONTEXT};
 use crate::ecosystems::setup::{self, Client};
-use crate::mirror::Mirror;
 use crate::server::ca_file;
-use crate::store::Patience;
 
 /// Print what to paste into a client's configuration
 #[derive(Args)]
@@ -73,8 +70,7 @@ pub async fn run(Arguments { kind, url }: Arguments, setting: Setting) -> Exit {
     {
         config.store.place = config::StorePlace::Folder(scratch.path().to_owned());
     }
-    let lookup =
-        lookup_in(&Mirror::open(config, Patience::Command, Clock::default()).await?, &context)?;
-    output::print(advice + &setup::snippet(kind, &lookup, &base).await);
+    let (mirror, lookup) = &Setting { config, named_context: Some(context) }.open().await?;
+    output::print(advice + &setup::snippet(kind, mirror, lookup, &base).await);
     exit(true)
 }

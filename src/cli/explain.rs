@@ -1,14 +1,19 @@
+use std::sync::Arc;
+
 use clap::Args;
 use serde_json::json;
 
 use super::prefetch::{Targets, choose, name_of};
 use super::{Exit, Failure, Format, Setting, exit, ls, output};
+use crate::artifacts::Artifact;
 use crate::base::clock::roughly;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::version::Constraint;
 use crate::ecosystems::{packages, parse_platform};
-use crate::mirror::{File, Lookup, Step, inventory};
+use crate::lookup::{Lookup, Step};
+use crate::maintenance::inventory;
+use crate::mirror::Mirror;
 
 /// Show how a name resolves, upstream by upstream, and why
 #[derive(Args)]
@@ -29,15 +34,17 @@ pub struct Arguments {
 }
 
 /// Checks all that a download would, short of the archive's own bytes.
-async fn servable(lookup: &Lookup, file: File) -> Result<File> {
-    let described = lookup.describe(&file).await?;
+async fn servable(mirror: &Arc<Mirror>, lookup: &Lookup, file: Artifact) -> Result<Artifact> {
+    let described = mirror.artifacts.describe(lookup, &file).await?;
     match described.pin {
-        Some(pin) if !lookup.has_file(&pin).await? => match described.current {
+        Some(pin) if !mirror.artifacts.has_file(&pin).await? => match described.current {
             Some(offer) if pin.contradiction(&offer).is_none() => Ok(file),
             Some(_) => Err(Error::verification(format!(
                 "{file} was evicted, and upstream now offers other bytes; see `plugmirror purge`"
             ))),
-            None => Err(lookup.absent(&file, "it was evicted, and upstream does not offer it now")),
+            None => Err(mirror
+                .documents
+                .not_found(&file, "it was evicted, and upstream does not offer it now")),
         },
         _ => Ok(file),
     }
@@ -45,26 +52,26 @@ async fn servable(lookup: &Lookup, file: File) -> Result<File> {
 
 pub async fn run(Arguments { reference, platform, format }: Arguments, setting: Setting) -> Exit {
     let name = name_of(&reference).map_err(|error| Failure::Usage(error.to_string()))?;
-    let lookup = setting.open().await?;
+    let (mirror, lookup) = &setting.open().await?;
     let withheld =
-        lookup.catalogue(&name).await.map(|catalogue| catalogue.withheld).unwrap_or_default();
+        mirror.registry.releases(lookup, &name).await.map(|list| list.withheld).unwrap_or_default();
     let withheld: Vec<String> = withheld
         .iter()
         .filter(|(version, _)| reference.versions.covers(version))
         .map(|(_, why)| why.to_string())
         .collect();
-    let chosen = choose(&lookup, &reference).await;
-    let mut steps = lookup.steps();
+    let chosen = choose(mirror, lookup, &reference).await;
+    let mut steps = lookup.trace.steps();
     let variant = if packages(reference.kind).has_platforms {
         platform.unwrap_or_else(Targets::here)
     } else {
         String::new()
     };
-    let resolved = async { servable(&lookup, chosen?.file(&variant)).await }.await;
+    let resolved = async { servable(mirror, lookup, chosen?.artifact(&variant)).await }.await;
     let rereleases: Vec<String> =
-        lookup.mirror.shared.rereleases.recent().into_iter().map(|event| event.reason).collect();
+        mirror.artifacts.alarms().recent().into_iter().map(|event| event.reason).collect();
 
-    for upstream in lookup.context.upstreams(name.kind().ecosystem()) {
+    for upstream in lookup.context.upstreams(name.kind.ecosystem()) {
         if steps.iter().all(|step| step.upstream != upstream.name) {
             let answer = if name.at(upstream).is_empty() {
                 format!("does not serve {}", name.scope())
@@ -77,7 +84,7 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, setting: 
     let position = |step: &Step| {
         lookup
             .context
-            .upstreams(name.kind().ecosystem())
+            .upstreams(name.kind.ecosystem())
             .iter()
             .position(|upstream| upstream.name == step.upstream)
     };
@@ -90,8 +97,8 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, setting: 
     let mut any_version = reference.clone();
     (any_version.versions, any_version.scope) = (Constraint::default(), name.scope.clone());
     let held = inventory::describe(
-        &lookup.mirror,
-        ls::select(&lookup, Some(vec![any_version]), true).await?,
+        mirror,
+        ls::select(mirror, lookup, Some(vec![any_version]), true).await?,
     )
     .await?;
     let policy = match &resolved {
@@ -109,13 +116,13 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, setting: 
         output::json(&json!({
             "reference": reference.to_string(),
             "context": lookup.context.name,
-            "offline": lookup.is_offline(),
+            "offline": mirror.config.offline,
             "upstreams": steps.iter().map(step).collect::<Vec<_>>(),
             "policy": policy,
             "withheld": withheld,
             "rereleases": rereleases,
             "held": held,
-            "version": resolved.as_ref().ok().map(|file| &file.listed.version),
+            "version": resolved.as_ref().ok().map(|file| &file.version),
             "error": resolved.as_ref().err().map(|error| error.code.name()),
             "result": result,
         }));
@@ -124,7 +131,7 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, setting: 
     output::print(format!(
         "{reference} in the context {}{}\n\n",
         lookup.context.name,
-        if lookup.is_offline() { ", offline" } else { "" }
+        if mirror.config.offline { ", offline" } else { "" }
     ));
     output::table(
         ["UPSTREAM", "AGE", "ANSWER"],

@@ -2,16 +2,20 @@ use std::collections::{BTreeSet, HashSet};
 use std::io::{IsTerminal, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use clap::Args;
 
 use super::prefetch::{Mode, Planner, Target, Targets};
-use super::{Exit, Failure, Format, Setting, exit, ls, output, protocol};
+use super::{Exit, Failure, Format, Setting, exit, ls, output};
+use crate::artifacts::Pin;
 use crate::base::blocking;
 use crate::base::error::Result;
 use crate::base::text::count;
-use crate::mirror::bundle::{self, Summary, cannot_write};
-use crate::mirror::{Lookup, Pin, inventory};
+use crate::lookup::Lookup;
+use crate::maintenance::bundle::{self, Summary, cannot_write};
+use crate::maintenance::inventory;
+use crate::mirror::Mirror;
 use crate::store::PinName;
 
 /// Write held releases to one file, to `import` them elsewhere
@@ -45,11 +49,12 @@ pub async fn run(
     }
     (setting.config.offline, setting.config.client_platforms) = (true, targets.platforms.clone());
     let in_context = setting.named_context.is_some();
-    let lookup = setting.open().await?;
-    let Selection { names, warnings, failures } = select(&lookup, &targets, in_context).await?;
+    let (mirror, lookup) = &setting.open().await?;
+    let Selection { names, warnings, failures } =
+        select(mirror, lookup, &targets, in_context).await?;
     let mut summary = match failures.is_empty() {
-        true if to_stdout => write(&lookup, names, std::io::stdout()).await?.0,
-        true => to_file(&lookup, names, path.clone()).await?,
+        true if to_stdout => write(mirror, names, std::io::stdout()).await?.0,
+        true => to_file(mirror, names, path.clone()).await?,
         false => Summary { failures, ..Summary::default() },
     };
     summary.warnings.extend(warnings);
@@ -87,14 +92,14 @@ impl Selection {
     /// The pins for these platforms, or none if every one's file has been evicted.
     async fn narrow(
         &mut self,
-        lookup: &Lookup,
+        mirror: &Arc<Mirror>,
         pins: Vec<PinName>,
         platforms: &[String],
     ) -> Result<Vec<PinName>> {
         let (wanted, others): (Vec<_>, Vec<_>) = pins.into_iter().partition(|name| {
             platforms.is_empty() || name.variant.is_empty() || platforms.contains(&name.variant)
         });
-        let label = |name| inventory::label(lookup.config(), name);
+        let label = |name| inventory::label(&mirror.config, name);
         let covered: HashSet<String> = wanted.iter().map(label).collect();
         for release in others.iter().map(label).filter(|release| !covered.contains(release)) {
             self.warnings.insert(format!(
@@ -103,8 +108,8 @@ impl Selection {
             ));
         }
         for name in &wanted {
-            if let Some(pin) = Pin::read(&lookup.mirror.shared.store, name).await?
-                && lookup.has_file(&pin).await?
+            if let Some(pin) = Pin::read(&mirror.store, name).await?
+                && mirror.artifacts.has_file(&pin).await?
             {
                 return Ok(wanted);
             }
@@ -115,22 +120,23 @@ impl Selection {
 
 /// A reference takes every held version that it matches; then come the dependencies of each.
 async fn select(
+    mirror: &Arc<Mirror>,
     lookup: &Lookup,
     targets: &Targets,
     in_context: bool,
 ) -> Result<Selection, Failure> {
     let (parsed, mut selection, mut to_plan) = (targets.parse()?, Selection::default(), Vec::new());
     if parsed.is_empty() {
-        let all = ls::select(lookup, None, in_context).await?;
-        selection.names = selection.narrow(lookup, all, &targets.platforms).await?;
+        let all = ls::select(mirror, lookup, None, in_context).await?;
+        selection.names = selection.narrow(mirror, all, &targets.platforms).await?;
     }
     for target in parsed {
         let Target::Reference(reference) = target else {
             to_plan.push(target);
             continue;
         };
-        let matched = ls::select(lookup, Some(vec![reference.clone()]), in_context).await?;
-        let matched = selection.narrow(lookup, matched, &targets.platforms).await?;
+        let matched = ls::select(mirror, lookup, Some(vec![reference.clone()]), in_context).await?;
+        let matched = selection.narrow(mirror, matched, &targets.platforms).await?;
         if matched.is_empty() {
             selection
                 .failures
@@ -138,9 +144,9 @@ async fn select(
         }
         // What this context would not serve, or no longer has, has no dependencies to follow.
         for name in &matched {
-            let exact = inventory::label(lookup.config(), name).parse().ok();
+            let exact = inventory::label(&mirror.config, name).parse().ok();
             if let Some(exact) = exact
-                && super::prefetch::choose(lookup, &exact)
+                && super::prefetch::choose(mirror, lookup, &exact)
                     .await
                     .is_ok_and(|release| release.package.upstream.name == name.upstream)
             {
@@ -149,7 +155,7 @@ async fn select(
         }
         selection.names.extend(matched);
     }
-    let plan = Planner::new(lookup, Mode::Survey, targets).run(to_plan).await;
+    let plan = Planner::new(mirror, lookup, Mode::Survey, targets).run(to_plan).await;
     selection.failures.extend(
         plan.failures
             .iter()
@@ -157,29 +163,29 @@ async fn select(
     );
     selection.names.extend(plan.files.into_iter().map(|file| file.name));
     if selection.names.is_empty() && selection.failures.is_empty() {
-        let place = &lookup.config().store.place;
+        let place = &mirror.config.store.place;
         selection.failures.push(format!("there is nothing to export from the store at {place}"));
     }
     Ok(selection)
 }
 
 async fn write<W: Write + Send + 'static>(
-    lookup: &Lookup,
+    mirror: &Arc<Mirror>,
     names: Vec<PinName>,
     out: W,
 ) -> Result<(Summary, W)> {
-    bundle::export(&lookup.mirror, names, protocol, out).await
+    bundle::export(mirror, names, out).await
 }
 
 /// The file appears whole or not at all, and a failure leaves an older one as it was.
-async fn to_file(lookup: &Lookup, names: Vec<PinName>, path: PathBuf) -> Result<Summary> {
+async fn to_file(mirror: &Arc<Mirror>, names: Vec<PinName>, path: PathBuf) -> Result<Summary> {
     // A device or a pipe, such as /dev/stdout, must be written to, not replaced.
     if path.metadata().is_ok_and(|existing| !existing.is_file()) {
         let device = std::fs::File::options()
             .write(true)
             .open(&path)
             .map_err(|cause| cannot_write(&cause).about(path.display()))?;
-        return Ok(write(lookup, names, device).await?.0);
+        return Ok(write(mirror, names, device).await?.0);
     }
     let folder =
         path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
@@ -189,7 +195,7 @@ async fn to_file(lookup: &Lookup, names: Vec<PinName>, path: PathBuf) -> Result<
         .permissions(std::fs::Permissions::from_mode(0o644))
         .tempfile_in(folder);
     let staged = staged.map_err(|cause| cannot_write(&cause))?;
-    let (summary, staged) = write(lookup, names, staged).await?;
+    let (summary, staged) = write(mirror, names, staged).await?;
     blocking(move || {
         staged.as_file().sync_all().map_err(|cause| cannot_write(&cause))?;
         staged.persist(&path).map(|_| summary).map_err(|cause| cannot_write(&cause))

@@ -5,7 +5,8 @@ use serde_json::json;
 
 use super::{Exit, Format, Setting, exit, output};
 use crate::base::text::count;
-use crate::mirror::inventory;
+use crate::maintenance::{self};
+use crate::maintenance::{inventory, upkeep};
 
 /// Bring the store down to `store.max_size`, and sweep what crashes left behind
 #[derive(Args)]
@@ -23,15 +24,15 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { dry_run, format }: Arguments, setting: Setting) -> Exit {
-    let lookup = setting.open().await?;
-    let store = &lookup.mirror.shared.store;
-    let cap = store.max_size().filter(|_| !lookup.is_offline());
+    let (mirror, lookup) = &setting.open().await?;
+    let store = &mirror.store;
+    let cap = store.max_size().filter(|_| !mirror.config.offline);
     let partial = store
         .sweep(dry_run)
         .await?
         .into_iter()
         .map(|(path, size)| (path.display().to_string(), size));
-    let orphans = inventory::remove_orphans(store, lookup.now(), dry_run).await?;
+    let orphans = maintenance::gc::remove_orphans(store, lookup.now(), dry_run).await?;
     let leftovers: Vec<(String, u64)> =
         partial.chain(orphans.iter().map(|orphan| (orphan.key.to_string(), orphan.size))).collect();
     let eviction = store.evict(cap, dry_run.then_some(&orphans[..])).await?;
@@ -39,7 +40,7 @@ pub async fn run(Arguments { dry_run, format }: Arguments, setting: Setting) -> 
         store.trim_tier().await?;
     }
     if !dry_run && !eviction.evicted.is_empty() {
-        lookup.mirror.announce_change().await?;
+        upkeep::announce_change(mirror).await?;
     }
 
     if format.json {
@@ -52,11 +53,8 @@ pub async fn run(Arguments { dry_run, format }: Arguments, setting: Setting) -> 
         return exit(true);
     }
     if !eviction.evicted.is_empty() {
-        let pinned = inventory::describe(
-            &lookup.mirror,
-            inventory::search(&lookup.mirror, |_, _| true).await?,
-        )
-        .await?;
+        let pinned =
+            inventory::describe(mirror, inventory::search(mirror, |_, _| true).await?).await?;
         let names: HashMap<_, _> = pinned
             .iter()
             .map(|item| (item.sha256, format!("{} {}", item.reference, item.platform)))

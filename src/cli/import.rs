@@ -4,14 +4,18 @@ use std::sync::Arc;
 use clap::Args;
 use serde_json::Value;
 
-use super::{Exit, Format, Setting, export, output, protocol};
+use super::{Exit, Format, Setting, export, output};
 use crate::base::error::{Error, Result};
 use crate::base::text::{self, count};
 use crate::base::{blocking, json};
 use crate::config::Upstream;
 use crate::ecosystems::terraform::folder::Zip;
-use crate::mirror::bundle::{self, Summary};
-use crate::mirror::{File, Lookup, Package};
+use crate::lookup::Lookup;
+use crate::maintenance::bundle::{self, Summary};
+use crate::maintenance::upkeep;
+use crate::mirror::Mirror;
+use crate::package::Package;
+use crate::registry::{Release, candidates};
 
 /// Add a bundle, or a `terraform providers mirror` folder, to the store
 #[derive(Args)]
@@ -29,18 +33,18 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { path, format }: Arguments, setting: Setting) -> Exit {
-    let lookup = setting.open().await?;
+    let (mirror, lookup) = &setting.open().await?;
     let imported = if path == Path::new("-") {
-        bundle::import(&lookup.mirror, std::io::stdin(), protocol).await
+        bundle::import(mirror, std::io::stdin()).await
     } else if path.is_dir() {
-        import_folder(&lookup, &path).await
+        import_folder(mirror, lookup, &path).await
     } else {
         let file = std::fs::File::open(&path)
             .map_err(|cause| Error::store(format!("cannot read {}: {cause}", path.display())))?;
-        bundle::import(&lookup.mirror, file, protocol).await
+        bundle::import(mirror, file).await
     };
     let summary = imported.map_err(|error| error.about(path.display()))?;
-    lookup.mirror.announce_change().await?;
+    upkeep::announce_change(mirror).await?;
     let left_out = if summary.failures.is_empty() {
         String::new()
     } else {
@@ -76,7 +80,7 @@ fn find_zips(folder: &Path, depth: usize, found: &mut Vec<PathBuf>) -> std::io::
     Ok(())
 }
 
-async fn import_folder(lookup: &Lookup, folder: &Path) -> Result<Summary> {
+async fn import_folder(mirror: &Arc<Mirror>, lookup: &Lookup, folder: &Path) -> Result<Summary> {
     let (root, mut zips) = (folder.to_owned(), Vec::new());
     let zips = blocking(move || {
         find_zips(&root, 3, &mut zips)
@@ -92,7 +96,7 @@ async fn import_folder(lookup: &Lookup, folder: &Path) -> Result<Summary> {
     let mut summary = Summary::default();
     for path in zips {
         let relative = path.strip_prefix(folder).unwrap_or(&path).to_owned();
-        if let Err(error) = import_zip(lookup, path, &relative, &mut summary).await {
+        if let Err(error) = import_zip(mirror, lookup, path, &relative, &mut summary).await {
             summary.failures.push(error.about(relative.display()).to_string());
         }
     }
@@ -100,6 +104,7 @@ async fn import_folder(lookup: &Lookup, folder: &Path) -> Result<Summary> {
 }
 
 async fn import_zip(
+    mirror: &Arc<Mirror>,
     lookup: &Lookup,
     path: PathBuf,
     relative: &Path,
@@ -114,7 +119,7 @@ async fn import_zip(
     })
     .await?;
     // Of several upstreams for the host, its own registry is where the folder came from.
-    let (host, candidates) = (zip.name.scope(), lookup.candidates(&zip.name));
+    let (host, candidates) = (zip.name.scope(), candidates(&lookup.context, &zip.name));
     let own = candidates
         .iter()
         .find(|package| crate::base::secret::authority(package.upstream.url.reveal()) == host);
@@ -135,8 +140,9 @@ async fn import_zip(
     };
     let offer = zip.offer(&hashes);
     bundle::adopt(
-        &lookup.mirror,
-        &File { package, listed: Arc::new(zip.listed), variant: zip.variant },
+        mirror,
+        &Release::new(mirror.registry.protocol(package.name.kind)?, package, Arc::new(zip.listed))
+            .artifact(&zip.variant),
         offer,
         path,
         summary,

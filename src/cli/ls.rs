@@ -7,8 +7,9 @@ use super::{Exit, Format, Setting, exit, output};
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::base::text::count;
-use crate::mirror::Lookup;
-use crate::mirror::inventory::{self, Item};
+use crate::lookup::Lookup;
+use crate::maintenance::inventory::{self, Item};
+use crate::mirror::Mirror;
 use crate::store::PinName;
 
 /// List what is held
@@ -26,11 +27,12 @@ pub struct Arguments {
 
 /// The pins that any of `references` names, or all; with `in_context`, of its upstreams only.
 pub async fn select(
+    mirror: &Arc<Mirror>,
     lookup: &Lookup,
     references: Option<Vec<Reference>>,
     in_context: bool,
 ) -> Result<Vec<PinName>> {
-    let (config, context) = (Arc::clone(&lookup.mirror.config), Arc::clone(&lookup.context));
+    let (config, context) = (Arc::clone(&mirror.config), Arc::clone(&lookup.context));
     let keep = move |_: &str, name: &PinName| {
         let is_visible = || {
             context
@@ -43,7 +45,7 @@ pub async fn select(
         };
         (!in_context || is_visible()) && references.as_ref().is_none_or(is_named)
     };
-    inventory::search(&lookup.mirror, keep).await
+    inventory::search(mirror, keep).await
 }
 
 pub fn print_items(items: &[Item]) {
@@ -80,9 +82,10 @@ pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -
         setting.named_context.is_some(),
         if reference.is_some() { "Nothing that is held matches." } else { "Nothing is held." },
     );
-    let lookup = setting.open().await?;
-    let names = select(&lookup, reference.map(|reference| vec![reference]), in_context).await?;
-    let items = inventory::describe(&lookup.mirror, names).await?;
+    let (mirror, lookup) = &setting.open().await?;
+    let names =
+        select(mirror, lookup, reference.map(|reference| vec![reference]), in_context).await?;
+    let items = inventory::describe(mirror, names).await?;
     if format.json {
         output::json(&items);
     } else if items.is_empty() {

@@ -24,10 +24,10 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::base::clock::Clock;
 use crate::base::error::Error;
-use crate::base::reference::Kind;
 use crate::base::secret::Secret;
 use crate::config::{Config, ConfigError, DEFAULT_CONTEXT, Environment, Source};
-use crate::mirror::{Lookup, Mirror, Protocol};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
 use crate::store::Patience;
 use crate::telemetry::logs;
 
@@ -146,9 +146,13 @@ impl Setting {
     }
 
     /// Opens the store, and starts a lookup in the chosen context.
-    async fn open(self) -> Result<Lookup, Failure> {
+    async fn open(self) -> Result<(Arc<Mirror>, Lookup), Failure> {
         let context = self.context();
-        lookup_in(&Mirror::open(self.config, Patience::Command, Clock::default()).await?, &context)
+        let protocols = crate::ecosystems::protocols();
+        let mirror =
+            Mirror::open(self.config, protocols, Patience::Command, Clock::default()).await?;
+        let lookup = lookup_in(&mirror, &context)?;
+        Ok((mirror, lookup))
     }
 }
 
@@ -161,10 +165,6 @@ fn lookup_in(mirror: &Arc<Mirror>, context: &str) -> Result<Lookup, Failure> {
         COMMAND_DEADLINE,
         "",
     )?)
-}
-
-fn protocol(kind: Kind) -> &'static Protocol {
-    crate::ecosystems::packages(kind).protocol
 }
 
 /// Runs the `plugmirror` command with this process's arguments.

@@ -5,7 +5,8 @@ use super::{Exit, Format, Setting, exit, ls, output};
 use crate::base::error::Error;
 use crate::base::reference::Reference;
 use crate::base::text::count;
-use crate::mirror::inventory;
+use crate::maintenance::{self};
+use crate::maintenance::{inventory, upkeep};
 
 /// Forget a release and its pin, so that upstream's current bytes are taken next
 #[derive(Args)]
@@ -23,17 +24,17 @@ pub struct Arguments {
 
 pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -> Exit {
     let in_context = setting.named_context.is_some();
-    let lookup = setting.open().await?;
-    let names = ls::select(&lookup, Some(vec![reference.clone()]), in_context).await?;
+    let (mirror, lookup) = &setting.open().await?;
+    let names = ls::select(mirror, lookup, Some(vec![reference.clone()]), in_context).await?;
     if names.is_empty() {
         return Err(Error::not_found(format!(
             "nothing that is held matches {reference}; see `plugmirror ls`"
         ))
         .into());
     }
-    let items = inventory::describe(&lookup.mirror, names.clone()).await?;
-    let freed = inventory::purge(&lookup.mirror, &names, &items).await;
-    lookup.mirror.announce_change().await?;
+    let items = inventory::describe(mirror, names.clone()).await?;
+    let freed = maintenance::gc::purge(&mirror.store, &names, &items).await;
+    upkeep::announce_change(mirror).await?;
     let freed = freed?;
     if format.json {
         output::json(&json!({"purged": items, "freed": freed}));

@@ -1,8 +1,8 @@
 use clap::Args;
 
-use super::{Exit, Format, Setting, exit, output, protocol};
+use super::{Exit, Format, Setting, exit, output};
 use crate::base::text::count;
-use crate::mirror::integrity;
+use crate::maintenance::{integrity, upkeep};
 
 /// Hash every stored file again, and check every pin's signature
 #[derive(Args)]
@@ -16,10 +16,10 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { repair, format }: Arguments, setting: Setting) -> Exit {
-    let mirror = setting.open().await?.mirror;
-    let report = integrity::verify(&mirror, repair, protocol).await?;
+    let (mirror, _) = &setting.open().await?;
+    let report = integrity::verify(mirror, repair).await?;
     if repair && !report.problems.is_empty() {
-        mirror.announce_change().await?;
+        upkeep::announce_change(mirror).await?;
     }
     if report.pins + report.files + report.documents == 0 {
         output::note(format!("warning: the store at {} is empty", mirror.config.store.place));

@@ -5,11 +5,14 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
+use crate::artifacts::ArtifactReader;
 use crate::base::error::{Error, Result};
 use crate::base::in_turn;
-use crate::mirror::{Download, Lookup};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
 
 pub struct Call<'a> {
+    pub mirror: &'a Mirror,
     pub lookup: Lookup,
     pub urls: Urls,
     pub method: &'a Method,
@@ -84,7 +87,7 @@ impl Urls {
 pub enum Reply {
     Document(Document),
     /// The function tells the media type from the first bytes.
-    File(Download, fn(&[u8]) -> &'static str),
+    File(ArtifactReader, fn(&[u8]) -> &'static str),
 }
 
 /// An answer that is whole in memory.
@@ -131,7 +134,7 @@ impl Reply {
         Reply::Document(Document { is_verbatim: true, ..Document::new(content_type, body) })
     }
 
-    pub fn archive(download: Download) -> Reply {
+    pub fn archive(download: ArtifactReader) -> Reply {
         Reply::File(download, |magic| match magic {
             b"PK" => "application/zip",
             [0x1F, 0x8B] => "application/gzip",

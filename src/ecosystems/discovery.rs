@@ -8,10 +8,14 @@ use url::Url;
 
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
+use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::base::version;
 use crate::config::Upstream;
-use crate::mirror::{Fetch, Known, Listed, Listing, Lookup, Miss, Need, Package, Page, Protocol};
+use crate::documents::{Documents, Fetch, Known, Miss, Page};
+use crate::lookup::{Freshness, Lookup};
+use crate::package::{Package, VersionEntry};
+use crate::registry::VersionList;
 use crate::upstream::{Access, Request};
 
 #[derive(Serialize, Deserialize)]
@@ -23,7 +27,8 @@ pub struct Discovery {
 
 /// Where an ecosystem keeps its discovery document.
 pub struct WellKnown {
-    pub protocol: &'static Protocol,
+    /// The kind under which the store keeps it.
+    pub kind: Kind,
     /// Tried in order.
     pub files: &'static [&'static str],
 }
@@ -31,6 +36,7 @@ pub struct WellKnown {
 impl WellKnown {
     pub async fn read(
         &'static self,
+        documents: &Documents,
         lookup: &Lookup,
         upstream: &Arc<Upstream>,
     ) -> Result<Known<Discovery>> {
@@ -51,31 +57,43 @@ impl WellKnown {
                 })
                 .await?)
         };
-        let whole = Package::whole(self.protocol, upstream);
-        let known = lookup.document(&whole, "discovery", load).await?;
+        let whole = Package::whole(self.kind, upstream);
+        let known = documents.read(lookup, &whole, "discovery", load).await?;
         // It names the services that get the credential, so one from an earlier URL will not do.
         let is_foreign =
             |found: &Arc<Discovery>| found.url.origin() != upstream.url.reveal().origin();
         match known.has_moved.unwrap_or_else(|| known.value.as_ref().is_some_and(is_foreign)) {
-            true => lookup.needing(Need::Fresh).document(&whole, "discovery", load).await,
+            true => {
+                documents
+                    .read(&lookup.with_freshness(Freshness::FetchedNow), &whole, "discovery", load)
+                    .await
+            }
             false => Ok(known),
         }
     }
 
-    pub async fn of(&'static self, fetch: &Fetch) -> Result<Arc<Discovery>> {
-        let known = self.read(&fetch.lookup, fetch.upstream()).await?;
+    pub async fn of(&'static self, documents: &Documents, fetch: &Fetch) -> Result<Arc<Discovery>> {
+        let known = self.read(documents, &fetch.lookup, fetch.upstream()).await?;
         known.certain()?.ok_or_else(|| Error::internal("a discovery document is never absent"))
     }
 
     /// A 404 means "no such name" only from a registry that is otherwise answering.
-    pub async fn doubt_absence(&'static self, fetch: &Fetch, miss: Miss) -> Miss {
+    pub async fn doubt_absence(
+        &'static self,
+        documents: &Documents,
+        fetch: &Fetch,
+        miss: Miss,
+    ) -> Miss {
         let Miss::Absent(absence) = &miss else { return miss };
         if fetch.upstream().tells_hosts_apart() {
             return miss;
         }
-        let lookup =
-            fetch.lookup.needing(if absence.is_html { Need::Recheck } else { Need::Usual });
-        match self.read(&lookup, fetch.upstream()).await.map(|known| known.stale) {
+        let lookup = fetch.lookup.with_freshness(if absence.is_html {
+            Freshness::Recheck
+        } else {
+            Freshness::Usual
+        });
+        match self.read(documents, &lookup, fetch.upstream()).await.map(|known| known.stale) {
             Ok(None) => miss,
             Ok(Some(error)) | Err(error) => {
                 error.about(format!("{}, and it fails discovery too", absence.text)).into()
@@ -125,8 +143,8 @@ pub async fn first_found<S: PartialEq>(
 
 /// The ways to spell the package's name, the one that upstream has known first. Some registries
 /// mind the case, and a client's slip must not make one seem to have dropped a name.
-pub fn spellings(fetch: &Fetch, listed: Option<&Listed>) -> Vec<String> {
-    let (name, previous) = (&fetch.package.name, fetch.previous::<Listing>());
+pub fn spellings(fetch: &Fetch, listed: Option<&VersionEntry>) -> Vec<String> {
+    let (name, previous) = (&fetch.package.name, fetch.previous::<VersionList>());
     let known = listed
         .or(previous.as_ref().and_then(|listing| listing.versions.first()).map(|listed| &**listed));
     known
@@ -143,20 +161,20 @@ pub async fn parse_versions(
     found_as: &str,
     path: &'static [&'static str],
     tidy: fn(&mut Object),
-) -> Result<Listing> {
-    let (previous, now) = (fetch.previous::<Listing>(), fetch.lookup.now());
+) -> Result<VersionList> {
+    let (previous, now) = (fetch.previous::<VersionList>(), fetch.lookup.now());
     let name = (found_as != fetch.package.name.path).then(|| found_as.to_owned());
     page.parse_list(path, move |answer: Object, entries, _| {
         let listed = |entry: Value| {
             let mut entry = json::into_object(entry)?;
             let spelling = json::string(&entry, "version")?.to_owned();
             tidy(&mut entry);
-            Some(Listed {
+            Some(VersionEntry {
                 name: name.clone(),
-                ..Listed::new(version::canonical(&spelling)?, &spelling, Json::of(&entry))
+                ..VersionEntry::new(version::canonical(&spelling)?, &spelling, Json::of(&entry))
             })
         };
-        Listing::new(Json::of(&answer), entries.map(listed), previous.as_deref(), now)
+        VersionList::new(Json::of(&answer), entries.map(listed), previous.as_deref(), now)
     })
     .await
 }

@@ -22,7 +22,10 @@ pub use platforms::parse_platform;
 
 use crate::base::error::{Error, Result};
 use crate::base::reference::{Ecosystem, Kind, Reference};
-use crate::mirror::{Listed, Lookup, Name, Protocol, Release};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::{Name, VersionEntry};
+use crate::registry::{Protocol, Release};
 use crate::telemetry::Route;
 
 /// Terraform gives up after 10 s.
@@ -56,16 +59,22 @@ pub struct Packages {
     /// Its files come one for each platform.
     pub has_platforms: bool,
     /// Whether a resolver passes over this version unless it is asked for exactly.
-    pub is_yanked: fn(&Listed) -> bool,
-    /// Finds one version as a client's request for it would.
-    pub release: for<'a> fn(&'a Lookup, &'a Name, &'a str) -> BoxFuture<'a, Result<Release>>,
+    pub is_yanked: fn(&VersionEntry) -> bool,
     /// Reads all else that a client asks for when it installs these variants of a release.
     /// Returns the packages that it depends on.
     pub companions: Companions,
 }
 
-type Companions =
-    for<'a> fn(&'a Lookup, &'a Release, &'a [String]) -> BoxFuture<'a, Result<Vec<Reference>>>;
+type Companions = for<'a> fn(
+    &'a Mirror,
+    &'a Lookup,
+    &'a Release,
+    &'a [String],
+) -> BoxFuture<'a, Result<Vec<Reference>>>;
+
+pub fn protocols() -> Vec<&'static Protocol> {
+    Kind::ALL.into_iter().map(|kind| packages(kind).protocol).collect()
+}
 
 pub fn packages(kind: Kind) -> &'static Packages {
     match kind {

@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 
 use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
-use crate::mirror::{Listed, Version};
+use crate::package::VersionEntry;
+use crate::registry::{Release, ReleaseList};
 
 /// The ones most often installed, in the order in which to try them.
 pub const COMMON: [&str; 5] =
@@ -32,8 +33,8 @@ pub fn os_and_arch(variant: &str) -> (&str, &str) {
 }
 
 /// The platforms under `field` in a version's entry, the common ones first.
-pub fn listed(listed: &Listed, field: &str) -> Vec<String> {
-    let entry = listed.entry.object();
+pub fn listed(listed: &VersionEntry, field: &str) -> Vec<String> {
+    let entry = listed.fields.object();
     let platforms = entry.get(field).and_then(Value::as_array).into_iter().flatten();
     in_order(platforms.filter_map(|platform| {
         variant(platform.get("os")?.as_str()?, platform.get("arch")?.as_str()?).ok()
@@ -56,31 +57,28 @@ pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
     platforms
 }
 
-pub fn first_listed(entry: &Listed, field: &str) -> String {
+pub fn first_listed(entry: &VersionEntry, field: &str) -> String {
     listed(entry, field).into_iter().next().unwrap_or_else(|| COMMON[0].to_owned())
 }
 
-/// A version's entry with the platforms that can be installed through the mirror.
-pub fn entry(version: &Version, field: &str) -> Json {
-    if version.held.is_empty() {
-        return version.listed.entry.clone();
+/// A release's entry, with the platforms that can be installed through the mirror.
+pub fn entry(list: &ReleaseList, release: &Release, field: &str) -> Json {
+    let (held, fields) = (list.held(release), &release.entry.fields);
+    if held.is_empty() {
+        return fields.clone();
     }
-    let upstreams = if version.only_held { Vec::new() } else { listed(&version.listed, field) };
-    // An upstream that lists no platforms has not said that these are the only ones.
-    if !version.only_held
-        && (upstreams.is_empty() || version.held.iter().all(|held| upstreams.contains(held)))
-    {
-        return version.listed.entry.clone();
+    let is_only_held = list.is_only_held(release);
+    let upstreams = if is_only_held { Vec::new() } else { listed(&release.entry, field) };
+    // An upstream that lists no platforms has not said that the held ones are the only ones.
+    if !is_only_held && (upstreams.is_empty() || held.iter().all(|held| upstreams.contains(held))) {
+        return fields.clone();
     }
-    let all = in_order(upstreams.into_iter().chain(version.held.iter().cloned()));
+    let all = in_order(upstreams.into_iter().chain(held.iter().cloned()));
     let platforms = all
         .iter()
         .map(|variant| os_and_arch(variant))
         .map(|(os, arch)| json!({"os": os, "arch": arch}));
-    version
-        .listed
-        .entry
-        .edit(|entry: &mut Object| drop(entry.insert(field.to_owned(), platforms.collect())))
+    fields.edit(|entry: &mut Object| drop(entry.insert(field.to_owned(), platforms.collect())))
 }
 
 /// An answer about one platform must be about that one.

@@ -6,7 +6,8 @@ use serde_json::Value;
 
 use super::terraform;
 use crate::base::json::Object;
-use crate::mirror::Lookup;
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Client {
@@ -38,12 +39,19 @@ impl Client {
 pub type HostBlocks = BTreeMap<String, Object>;
 
 /// The services that send the context's hosts to the mirror at `base`.
-pub async fn host_blocks(lookup: &Lookup, hosts: BTreeSet<String>, base: &str) -> HostBlocks {
+pub async fn host_blocks(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    hosts: BTreeSet<String>,
+    base: &str,
+) -> HostBlocks {
     let block = |host: String| async move {
-        let mut services = terraform::other_services(lookup, &host).await.unwrap_or_else(|error| {
-            lookup.go_without(format!("the other services of {host}, such as login"), &error);
-            Object::new()
-        });
+        let mut services = terraform::other_services(&mirror.documents, lookup, &host)
+            .await
+            .unwrap_or_else(|error| {
+                lookup.go_without(format!("the other services of {host}, such as login"), &error);
+                Object::new()
+            });
         for what in ["providers", "modules"] {
             services
                 .insert(format!("{what}.v1"), format!("{base}/terraform/{what}/{host}/").into());
@@ -101,8 +109,8 @@ pub fn render_host_blocks(blocks: &HostBlocks) -> String {
 }
 
 /// `base` is the context's URL, with no final slash.
-pub async fn snippet(client: Client, lookup: &Lookup, base: &str) -> String {
-    let needs_token = lookup.config().auth.is_some();
+pub async fn snippet(client: Client, mirror: &Mirror, lookup: &Lookup, base: &str) -> String {
+    let needs_token = mirror.config.auth.is_some();
     let with_token = |text: String| if needs_token { text } else { String::new() };
     let credentials = |host: &str| {
         with_token(format!(
@@ -115,7 +123,9 @@ pub async fn snippet(client: Client, lookup: &Lookup, base: &str) -> String {
     let where_to = "# Add to ~/.terraformrc (OpenTofu: ~/.tofurc).\n";
     match client {
         Client::Terraform => {
-            let blocks = host_blocks(lookup, terraform::hosts(lookup).await.hosts, base).await;
+            let blocks =
+                host_blocks(mirror, lookup, terraform::hosts(mirror, lookup).await.hosts, base)
+                    .await;
             let none =
                 if blocks.is_empty() { "# This context has no Terraform upstream.\n" } else { "" };
             format!(

@@ -3,14 +3,15 @@
 use bytes::Bytes;
 
 use super::{Call, Document, Reply};
+use crate::artifacts::{Artifact, Location, Offer};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
 use crate::base::secret::Link;
 use crate::base::text;
-use crate::mirror::{Fetch, File, Location, Miss, Offer};
+use crate::documents::{Fetch, Miss};
 use crate::upstream::Request;
-use crate::verify::{Digest, Evidence, Key, openpgp};
+use crate::verify::{Digest, Evidence, SigningKey, openpgp};
 
 /// Real ones take a few kilobytes, and they are kept in each pin.
 const LARGEST_KEYS: usize = 1 << 20;
@@ -26,7 +27,7 @@ pub struct Claims {
     pub archive: Link,
     pub checksums: Option<Link>,
     pub signature: Option<Link>,
-    pub keys: Vec<Key>,
+    pub keys: Vec<SigningKey>,
     /// The rest of the answer. It must hold no URL of upstream's.
     pub details: Object,
     pub takes_armored_signature: bool,
@@ -44,9 +45,9 @@ pub fn take_link(answer: &mut Object, field: &str, base: &Link) -> Result<Option
 }
 
 /// One of an answer's keys, whose armour is in `field`.
-pub fn signing_key(mut entry: Object, field: &str) -> Key {
+pub fn signing_key(mut entry: Object, field: &str) -> SigningKey {
     let armor = entry.shift_remove(field).and_then(|armor| Some(armor.as_str()?.to_owned()));
-    Key { armor: armor.unwrap_or_default(), fields: Json::of(&entry) }
+    SigningKey { armor: armor.unwrap_or_default(), fields: Json::of(&entry) }
 }
 
 impl Claims {
@@ -95,11 +96,11 @@ impl Claims {
             (None, Some(digest)) if keys.is_empty() => Evidence::unsigned(&filename, digest),
             (None, _) => return Err(Error::verification("upstream names no checksum file").into()),
         };
-        let key_size = |key: &Key| key.armor.len() + key.fields.text().len();
+        let key_size = |key: &SigningKey| key.armor.len() + key.fields.text().len();
         if evidence.keys.iter().map(key_size).sum::<usize>() > LARGEST_KEYS {
             return Err(Error::upstream("its signing keys are larger than 1 MiB").into());
         }
-        let (now, location) = (fetch.lookup.now(), Location::as_it_is(request(archive)));
+        let (now, location) = (fetch.lookup.now(), Some(Location::http(request(archive))));
         let offer = blocking(move || {
             if takes_armored_signature {
                 evidence.signature = openpgp::binary_signature(&evidence.signature).into();
@@ -145,11 +146,16 @@ pub fn is_proof(filename: &str) -> bool {
 }
 
 /// Answers a URL that [`Links`] made.
-pub async fn serve(call: &Call<'_>, file: &File, filename: &str) -> Result<Reply> {
+pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<Reply> {
     if !is_proof(filename) {
-        return call.lookup.open(file, Some(filename)).await.map(Reply::archive);
+        return call
+            .mirror
+            .artifacts
+            .open(&call.lookup, file, Some(filename))
+            .await
+            .map(Reply::archive);
     }
-    let described = call.lookup.describe(file).await?;
+    let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
     let made_up = || Some(Evidence::unsigned(&described.offer.filename, described.sha256()?));
     let evidence = described.offer.evidence.clone().or_else(made_up);
     let evidence = evidence.ok_or_else(|| {
@@ -158,7 +164,12 @@ pub async fn serve(call: &Call<'_>, file: &File, filename: &str) -> Result<Reply
     Ok(match filename {
         CHECKSUMS => {
             // A child mirror dates the release by this.
-            let first_seen = Some(file.listed.first_seen).filter(|_| !file.listed.initial);
+            let first_seen = file
+                .source
+                .listed
+                .as_ref()
+                .filter(|entry| !entry.initial)
+                .map(|entry| entry.first_seen);
             let date = described
                 .offer
                 .modified

@@ -8,7 +8,7 @@ use super::body::Body;
 use super::{App, pages};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::Document;
-use crate::mirror::Validity;
+use crate::memory::Validity;
 use crate::telemetry::Outcome;
 
 pub async fn handle(app: &App, request: Request<Incoming>) -> Response<Body> {
@@ -32,10 +32,9 @@ async fn document(app: &App, request: &http::request::Parts) -> Result<Document>
         }
         // Upstreams and the bucket do not count: a replica is useful without them.
         "/healthz" | "/readyz" => Ok(Document::new("text/plain; charset=utf-8", "ok\n")),
-        "/metrics" => Ok(Document::new(
-            "text/plain; version=0.0.4; charset=utf-8",
-            app.shared.metrics.render(),
-        )),
+        "/metrics" => {
+            Ok(Document::new("text/plain; version=0.0.4; charset=utf-8", app.metrics.render()))
+        }
         "/" => {
             Ok(pages::status(&app.site.load_full().mirror, request.uri.query().unwrap_or_default())
                 .await)

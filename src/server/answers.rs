@@ -15,7 +15,8 @@ use super::locate::Located;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::Document;
-use crate::mirror::{Shared, Validity};
+use crate::memory::Validity;
+use crate::mirror::Mirror;
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
 
@@ -57,14 +58,14 @@ impl Answers {
         Answers(Cache::builder().max_capacity(capacity).weigher(weigh).build())
     }
 
-    pub fn get(&self, key: &str, shared: &Shared) -> Option<Arc<Answer>> {
+    pub fn get(&self, key: &str, mirror: &Mirror) -> Option<Arc<Answer>> {
         self.0
             .get(key)
-            .filter(|answer| shared.memory.is_valid(&answer.validity, shared.clock.now()))
+            .filter(|answer| mirror.memory.is_valid(&answer.validity, mirror.clock.now()))
     }
 
-    pub fn insert(&self, key: String, answer: Arc<Answer>, shared: &Shared) {
-        if shared.memory.is_valid(&answer.validity, shared.clock.now()) {
+    pub fn insert(&self, key: String, answer: Arc<Answer>, mirror: &Mirror) {
+        if mirror.memory.is_valid(&answer.validity, mirror.clock.now()) {
             self.0.insert(key, answer);
         }
     }

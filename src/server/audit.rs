@@ -8,7 +8,8 @@ use super::locate;
 use crate::base::error::Error;
 use crate::base::text;
 use crate::config::Context;
-use crate::mirror::{Shared, Subject};
+use crate::lookup::Subject;
+use crate::mirror::Mirror;
 use crate::telemetry::{Outcome, Route};
 use crate::verify::Digest;
 
@@ -59,7 +60,7 @@ impl Exchange<'_> {
     }
 
     pub fn refuse(self, audit: &Audit, error: &Error) {
-        let (shared, path, code) = (&self.site.mirror.shared, self.path(), error.code);
+        let (mirror, path, code) = (&self.site.mirror, self.path(), error.code);
         let status = code.status().as_u16();
         match code.is_absence() {
             true => {
@@ -69,9 +70,9 @@ impl Exchange<'_> {
                 line!(warn, audit, self.client(), None, code.name(), status, path, reason = %error, "refusal")
             }
         }
-        shared.metrics.refused(code);
-        shared.refusals.record(
-            shared.clock.now(),
+        mirror.metrics.refused(code);
+        mirror.refusals.record(
+            mirror.clock.now(),
             code,
             audit.subject.reference.clone().unwrap_or(path),
             error.to_string(),
@@ -85,11 +86,10 @@ impl Exchange<'_> {
         source: Outcome,
         size: Option<u64>,
     ) -> Delivery {
-        let (shared, path, client) =
-            (Arc::clone(&self.site.mirror.shared), self.path(), self.client());
+        let (mirror, path, client) = (Arc::clone(&self.site.mirror), self.path(), self.client());
         Delivery {
             audit: audit.clone(),
-            shared,
+            mirror,
             path,
             client,
             digest,
@@ -104,7 +104,7 @@ impl Exchange<'_> {
 /// A file being sent. Its line is written when it is dropped, however that comes about.
 pub struct Delivery {
     audit: Audit,
-    shared: Arc<Shared>,
+    mirror: Arc<Mirror>,
     path: String,
     client: IpAddr,
     digest: Option<Digest>,
@@ -117,20 +117,20 @@ pub struct Delivery {
 impl Delivery {
     pub fn add(&mut self, bytes: usize) {
         self.sent += bytes as u64;
-        self.shared.metrics.served(self.audit.route, self.source, bytes as u64);
+        self.mirror.metrics.served(self.audit.route, self.source, bytes as u64);
     }
 }
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        let Delivery { audit, shared, path, client, digest, sent: bytes, .. } = &*self;
+        let Delivery { audit, mirror, path, client, digest, sent: bytes, .. } = &*self;
         let (path, cache) = (path.as_str(), self.source.name());
         match &self.failure {
             Some(error) => {
                 line!(warn, audit, client, *digest, error.code.name(), bytes, path, reason = %error, "refusal");
-                shared.metrics.refused(error.code);
-                shared.refusals.record(
-                    shared.clock.now(),
+                mirror.metrics.refused(error.code);
+                mirror.refusals.record(
+                    mirror.clock.now(),
                     error.code,
                     audit.subject.reference.clone().unwrap_or_default(),
                     error.to_string(),

@@ -84,7 +84,7 @@ pub async fn accept(app: Arc<App>, listener: TcpListener, door: Door) {
             }
         };
         let Ok(slot) = Arc::clone(&slots).try_acquire_owned() else {
-            app.shared.metrics.refused(Code::Overloaded);
+            app.metrics.refused(Code::Overloaded);
             tracing::warn!(%peer, "refused a connection: `limits.connections` are open");
             if let Some(turn) =
                 Arc::clone(&refusals).try_acquire_owned().ok().filter(|_| door != Door::Https)
@@ -100,9 +100,9 @@ pub async fn accept(app: Arc<App>, listener: TcpListener, door: Door) {
         };
         let app = Arc::clone(&app);
         app.connections.clone().spawn(async move {
-            app.shared.metrics.connections.inc();
+            app.metrics.connections.inc();
             let served = open(&app, stream, peer, door).await;
-            app.shared.metrics.connections.dec();
+            app.metrics.connections.dec();
             drop(slot);
             if let Err(cause) = served {
                 tracing::debug!(%peer, %cause, "a connection ended early");
@@ -224,7 +224,7 @@ async fn watch(app: Arc<App>, connection: Arc<Connection>, end: mpsc::Sender<Dra
     let stalled = async {
         let (mut seen, mut patience) = (0, LONGEST_WAIT_FOR_REQUEST);
         loop {
-            app.shared.clock.sleep(patience).await;
+            app.clock.sleep(patience).await;
             let progress = connection.progress.load(Relaxed);
             if progress == seen && connection.waiting.load(Relaxed) == 0 {
                 return;

@@ -8,40 +8,38 @@ use super::audit::Audit;
 use super::body::Body;
 use super::conditions;
 use super::handler::Exchange;
+use crate::artifacts::ArtifactReader;
 use crate::base::error::Result;
-use crate::mirror::Download;
 use crate::telemetry::Outcome;
 
 /// HEAD takes the same path as GET, so that the two agree, and so it starts the fill too.
 pub async fn respond(
     exchange: Exchange<'_>,
-    mut download: Download,
+    mut reader: ArtifactReader,
     media_type: fn(&[u8]) -> &'static str,
     documents: Outcome,
     audit: &Audit,
 ) -> Result<(Response<Body>, Outcome)> {
     let request = exchange.request;
-    download.started().await?;
+    reader.started().await?;
     // A range would end cleanly before the file has verified. So would HTTP/1.0 with no length.
     if request.headers.contains_key(header::RANGE)
-        || (download.size().is_none() && request.version <= Version::HTTP_10)
+        || (reader.size().is_none() && request.version <= Version::HTTP_10)
     {
-        download.verified().await?;
+        reader.verified().await?;
     }
-    let (size, digest) = (download.size(), download.sha256());
-    let outcome = if documents == Outcome::Stale && download.outcome() == Outcome::Hit {
+    let (size, digest) = (reader.size(), reader.sha256());
+    let outcome = if documents == Outcome::Stale && reader.outcome() == Outcome::Hit {
         Outcome::Stale
     } else {
-        download.outcome()
+        reader.outcome()
     };
 
     let mut response = Response::new(Body::empty());
     let etag = digest.and_then(|digest| HeaderValue::try_from(format!("\"{digest}\"")).ok());
     let headers = response.headers_mut();
-    headers.insert(
-        header::CONTENT_TYPE,
-        HeaderValue::from_static(media_type(&download.magic().await?)),
-    );
+    headers
+        .insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type(&reader.magic().await?)));
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     headers.insert(header::CACHE_CONTROL, cache_control(exchange.site.gate.is_some()));
     headers.insert(CACHE_STATUS, cache_status(outcome));
@@ -58,7 +56,7 @@ pub async fn respond(
         let delivery =
             exchange.delivery(audit, digest, outcome, size.map(|_| range.end - range.start));
         *response.body_mut() =
-            Body::file(download.into_stream(range).boxed(), delivery, exchange.connection);
+            Body::file(reader.into_stream(range).boxed(), delivery, exchange.connection);
     }
     Ok((response, outcome))
 }

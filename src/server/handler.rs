@@ -18,7 +18,7 @@ use super::{Site, files, pages};
 use crate::base::error::{Code, Error, Result};
 use crate::base::reference::Ecosystem;
 use crate::ecosystems::{self, Call, Entry, Reply, Target, Urls};
-use crate::mirror::Need;
+use crate::lookup::Freshness;
 use crate::telemetry::Outcome;
 use crate::upstream::{CDN_LOOP, RECHECK};
 
@@ -42,7 +42,7 @@ pub async fn handle(
             (answers::error(&error), None)
         }
     };
-    let metrics = &site.mirror.shared.metrics;
+    let metrics = &site.mirror.metrics;
     metrics.answered(audit.route, response.status().as_u16(), outcome, started.elapsed());
     // The length stays: it is in the headers.
     let response =
@@ -90,9 +90,7 @@ impl Exchange<'_> {
             .filter(|_| target.route.ecosystem == Some(Ecosystem::Cozy))
             .unwrap_or_default();
         let key = is_reusable.then(|| answers::key(&located, query, audit.who.as_deref()));
-        if let Some(answer) =
-            key.as_ref().and_then(|key| site.answers.get(key, &site.mirror.shared))
-        {
+        if let Some(answer) = key.as_ref().and_then(|key| site.answers.get(key, &site.mirror)) {
             return Ok((answer.respond(request, Outcome::Hit).await?, Outcome::Hit));
         }
         let _place = site.waiting_places.try_acquire().map_err(|_| {
@@ -122,7 +120,7 @@ impl Exchange<'_> {
             .collect();
         let mut lookup = site.mirror.lookup(located.context, target.deadline, &passed.join(","))?;
         if request.headers.contains_key(RECHECK) {
-            lookup = lookup.needing(Need::Recheck);
+            lookup = lookup.with_freshness(Freshness::Recheck);
         }
         let sign = match (&site.gate, &audit.who) {
             (Some(gate), Some(who)) => Some(gate.signer(&lookup, who).await?),
@@ -131,6 +129,7 @@ impl Exchange<'_> {
         let body =
             if target.entry == Entry::Publishers { self.read(body).await? } else { Bytes::new() };
         let call = Call {
+            mirror: &site.mirror,
             lookup,
             urls: Urls { base: located.base, sign },
             method: &request.method,
@@ -140,7 +139,7 @@ impl Exchange<'_> {
         };
         let reply = match target.route.ecosystem {
             Some(ecosystem) => match ecosystems::answer(&call, ecosystem, located.path).await {
-                Err(_) if call.lookup.has_new_pins().await => {
+                Err(_) if site.mirror.artifacts.pins().look_for_news(&call.lookup).await => {
                     ecosystems::answer(&call, ecosystem, located.path).await
                 }
                 reply => reply,
@@ -151,8 +150,8 @@ impl Exchange<'_> {
                 "the page at / shows how to set up each client",
             )),
         };
-        audit.subject = call.lookup.subject();
-        let outcome = call.lookup.outcome();
+        audit.subject = call.lookup.trace.subject();
+        let outcome = call.lookup.trace.outcome();
         match reply? {
             Reply::File(download, media_type) => {
                 files::respond(self, download, media_type, outcome, audit).await
@@ -160,11 +159,15 @@ impl Exchange<'_> {
             Reply::Document(mut document) => {
                 let refusal =
                     document.refusal.take().inspect(|refusal| self.refuse(audit, refusal));
-                let answer =
-                    Answer::new(document, call.lookup.validity(), site.gate.is_some()).await?;
+                let answer = Answer::new(
+                    document,
+                    call.lookup.validity(site.mirror.config.cache.ttl),
+                    site.gate.is_some(),
+                )
+                .await?;
                 let response = answer.respond(request, outcome).await?;
                 if let Some(key) = key.filter(|_| refusal.is_none()) {
-                    site.answers.insert(key, answer, &site.mirror.shared);
+                    site.answers.insert(key, answer, &site.mirror);
                 }
                 Ok((response, outcome))
             }
@@ -175,7 +178,6 @@ impl Exchange<'_> {
         let whole = self
             .site
             .mirror
-            .shared
             .clock
             .within(LONGEST_WAIT_FOR_BODY, Limited::new(body, LARGEST_BODY).collect())
             .await;

@@ -33,8 +33,10 @@ use crate::base::blocking;
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, Listen};
-use crate::mirror::{Mirror, Shared};
+use crate::maintenance::upkeep;
+use crate::mirror::Mirror;
 use crate::store::Patience;
+use crate::telemetry::Metrics;
 use connection::Door;
 
 /// Kubernetes kills a pod 30 s after it asked it to stop.
@@ -50,7 +52,8 @@ pub struct Server {
 
 struct App {
     site: ArcSwap<Site>,
-    shared: Arc<Shared>,
+    clock: Clock,
+    metrics: Arc<Metrics>,
     connection_slots: Arc<Semaphore>,
     connections: TaskTracker,
     /// No new connection or request is taken.
@@ -83,7 +86,7 @@ struct Site {
 
 impl Site {
     async fn new(mirror: Arc<Mirror>, earlier: Option<&Site>) -> Result<Arc<Site>> {
-        let (config, now) = (Arc::clone(&mirror.config), mirror.shared.clock.now());
+        let (config, now) = (Arc::clone(&mirror.config), mirror.clock.now());
         let tls = blocking(move || {
             config
                 .listen
@@ -99,11 +102,7 @@ impl Site {
         {
             tracing::warn!(%address, "listening beyond loopback with no `auth`: anyone who can connect can pull, private upstreams included");
         }
-        mirror
-            .shared
-            .metrics
-            .certificate_expiry
-            .set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
+        mirror.metrics.certificate_expiry.set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
         let gate = auth::Gate::new(&mirror, earlier.and_then(|site| site.gate.as_ref()));
         Ok(Site::assemble(mirror, gate, tls))
     }
@@ -137,10 +136,12 @@ impl Server {
             bind("admin", listen.admin)?,
         );
         let connection_slots = Arc::new(Semaphore::new(config.limits.connections));
-        let mirror = Mirror::open(config, Patience::Serving, clock).await?;
+        let mirror =
+            Mirror::open(config, crate::ecosystems::protocols(), Patience::Serving, clock).await?;
         let stopped = CancellationToken::new();
         let app = Arc::new(App {
-            shared: Arc::clone(&mirror.shared),
+            clock: mirror.clock.clone(),
+            metrics: Arc::clone(&mirror.metrics),
             site: ArcSwap::new(Site::new(mirror, None).await?),
             connections: TaskTracker::new(),
             draining: stopped.child_token(),
@@ -163,10 +164,11 @@ impl Server {
             let tend = async {
                 let mut is_periodic = true;
                 loop {
-                    is_periodic = mirror().tend(is_periodic).await;
+                    is_periodic = upkeep::pass(&mirror(), is_periodic).await;
                 }
             };
-            tokio::join!(tend, app.shared.follow_changes(), reload::watch(&app));
+            let first = mirror();
+            tokio::join!(tend, upkeep::follow_changes(&first), reload::watch(&app));
         };
         tokio::spawn(self.app.draining.clone().run_until_cancelled_owned(work));
     }
@@ -195,7 +197,7 @@ impl Server {
     pub(crate) async fn add_private_https(&mut self, folder: &Path) -> Result<PathBuf> {
         let (mirror, ca) = (self.mirror(), ca_file(folder));
         let mut roots = mirror.client.roots_as_pem().await?;
-        let (config, now) = (Arc::clone(&mirror.config), mirror.shared.clock.now());
+        let (config, now) = (Arc::clone(&mirror.config), mirror.clock.now());
         let (tls, bundle) = blocking(move || {
             let tls = tls::Tls::new(&config, &ca, now)?;
             let bundle = ca.with_file_name("roots.pem");
@@ -230,15 +232,16 @@ impl Server {
         let app = &self.app;
         app.draining.cancel();
         app.connections.close();
-        if app.shared.clock.within(LONGEST_DRAIN, app.connections.wait()).await.is_none() {
+        if app.clock.within(LONGEST_DRAIN, app.connections.wait()).await.is_none() {
             tracing::warn!(
                 connections = app.connections.len(),
                 "closing connections that are still busy"
             );
         }
         app.stopped.cancel();
-        app.shared.fills.stop().await;
-        self.mirror().finish().await;
+        let mirror = self.mirror();
+        mirror.artifacts.stop().await;
+        upkeep::finish(&mirror).await;
     }
 }
 

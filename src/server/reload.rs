@@ -20,7 +20,7 @@ pub async fn reload(app: &App, reported: Option<&Error>) -> Result<()> {
     match next_site(&current).await {
         Ok(site) => {
             app.site.store(site);
-            app.shared.metrics.reloaded(true);
+            app.metrics.reloaded(true);
             tracing::info!("reloaded the configuration");
             Ok(())
         }
@@ -30,7 +30,7 @@ pub async fn reload(app: &App, reported: Option<&Error>) -> Result<()> {
             Err(error)
         }
         Err(error) => {
-            app.shared.metrics.reloaded(false);
+            app.metrics.reloaded(false);
             tracing::error!(%error, "cannot reload the configuration; the old one stays in force");
             Err(error)
         }
@@ -85,7 +85,7 @@ pub async fn watch(app: &App) {
     // The files as they were when they were refused, and why.
     let mut refused: Option<(Vec<Watched>, Error)> = None;
     loop {
-        app.shared.clock.sleep(LOOK_EVERY).await;
+        app.clock.sleep(LOOK_EVERY).await;
         let site = app.site.load_full();
         let (config, loaded) = (&site.mirror.config, site.mirror.config.files.clone());
         let now = blocking(move || Ok(loaded.into_iter().map(Watched::again).collect()))
@@ -98,7 +98,7 @@ pub async fn watch(app: &App) {
         let expires_soon = site
             .tls
             .as_ref()
-            .is_some_and(|tls| tls.expires < app.shared.clock.now() + RENEW_LOCAL_CERTIFICATE);
+            .is_some_and(|tls| tls.expires < app.clock.now() + RENEW_LOCAL_CERTIFICATE);
         let needs_renewal = expires_soon && config.tls.is_none();
         let is_due = match reported {
             Some(_) => looks % RETRY_AFTER_LOOKS == 0,

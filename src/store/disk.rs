@@ -1,8 +1,7 @@
 //! The local half: the whole store, or the tier in front of a bucket.
 
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +15,7 @@ use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
-use crate::verify::Digest;
+use crate::verify::{Digest, Receipt, Unverified, Verified};
 
 /// Anything this old and unfinished belongs to no live process.
 pub const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
@@ -24,33 +23,16 @@ pub const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 pub struct Disk {
     pub objects: Objects,
     root: PathBuf,
-    /// The files that this process has hashed, as they were then.
-    checked: Cache<Digest, Stamp>,
+    /// For the files that this process has verified.
+    receipts: Cache<Digest, Receipt>,
     checks: Flights<Opened>,
 }
 
 #[derive(Clone)]
 pub enum Opened {
-    Intact(Arc<File>),
+    Intact(Verified),
     Missing,
     Damaged(String),
-}
-
-#[derive(Clone, Copy, PartialEq)]
-struct Stamp {
-    inode: u64,
-    modified: (i64, i64),
-}
-
-impl Stamp {
-    fn of(metadata: &Metadata) -> Stamp {
-        Stamp { inode: metadata.ino(), modified: (metadata.mtime(), metadata.mtime_nsec()) }
-    }
-
-    /// Using a file sets its time to a whole millisecond. Any other new time means a write.
-    fn vouches_for(self, now: Stamp) -> bool {
-        self == now || (self.inode == now.inode && now.modified.1 % 1_000_000 == 0)
-    }
 }
 
 impl Disk {
@@ -72,7 +54,7 @@ impl Disk {
                 largest_record,
             },
             root: root.to_owned(),
-            checked: Cache::new(50_000),
+            receipts: Cache::new(50_000),
             checks: Flights::default(),
         })
     }
@@ -87,42 +69,42 @@ impl Disk {
         let failure = move |cause: io::Error| {
             Error::store(format!("cannot read the stored file {digest}: {cause}"))
         };
-        let stamp = self.checked.get(&digest);
-        let opened = blocking(move || match open_and_touch(&path, stamp, used) {
+        let receipt = self.receipts.get(&digest);
+        let opened = blocking(move || match open_and_touch(&path, receipt, used) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
             other => other.map(Some).map_err(failure),
         });
-        let Some((file, actual_size, known)) = opened.await? else { return Ok(Opened::Missing) };
+        let Some((file, actual_size, verified)) = opened.await? else { return Ok(Opened::Missing) };
         if actual_size != size {
             return Ok(Opened::Damaged(format!("expected {size} bytes, found {actual_size}")));
         }
-        if known {
-            return Ok(Opened::Intact(file));
+        if let Some(verified) = verified {
+            return Ok(Opened::Intact(verified));
         }
-        let checked = self.checked.clone();
+        let receipts = self.receipts.clone();
         let check = blocking(move || {
-            let (actual, _) = Digest::of_file(&file).map_err(failure)?;
-            if actual != digest {
+            let file = Unverified::hash(file).map_err(failure)?;
+            let Ok(verified) = file.verify_digest(digest) else {
+                let actual = file.digest();
                 return Ok(Opened::Damaged(format!("expected SHA-256 {digest}, found {actual}")));
-            }
-            touch(&file, used);
-            checked.insert(digest, Stamp::of(&file.metadata().map_err(failure)?));
-            Ok(Opened::Intact(file))
+            };
+            touch(file.file(), used);
+            receipts.insert(digest, verified.receipt(&file.file().metadata().map_err(failure)?));
+            Ok(Opened::Intact(verified))
         });
         self.checks.join(digest.to_string(), check).await
     }
 
-    /// `file` must have been verified against `digest`.
-    pub async fn put(&self, digest: Digest, size: u64, file: &Arc<File>, now: Time) -> Result<()> {
-        let key = Key::file(digest);
-        self.objects.upload(&key, file, size).await?;
+    pub async fn put(&self, verified: &Verified, now: Time) -> Result<()> {
+        let key = Key::file(verified.digest());
+        self.objects.upload(&key, verified).await?;
         let path = self.path(&key);
-        let stamp = blocking(move || {
+        let metadata = blocking(move || {
             let stored = File::open(path).inspect(|stored| touch(stored, Some(now)));
             Ok(stored.and_then(|stored| stored.metadata()).ok())
         });
-        if let Some(metadata) = stamp.await? {
-            self.checked.insert(digest, Stamp::of(&metadata));
+        if let Some(metadata) = metadata.await? {
+            self.receipts.insert(verified.digest(), verified.receipt(&metadata));
         }
         Ok(())
     }
@@ -155,19 +137,19 @@ pub fn if_abandoned(entry: &std::fs::DirEntry, now: Time) -> Option<(PathBuf, u6
         .then(|| (entry.path(), metadata.len()))
 }
 
-/// Returns the file, its size, and whether `stamp` still vouches for its contents.
+/// Returns the file, its size, and its verified form if `receipt` still holds.
 fn open_and_touch(
     path: &Path,
-    stamp: Option<Stamp>,
+    receipt: Option<Receipt>,
     used: Option<Time>,
-) -> io::Result<(Arc<File>, u64, bool)> {
-    let file = File::open(path)?;
+) -> io::Result<(Arc<File>, u64, Option<Verified>)> {
+    let file = Arc::new(File::open(path)?);
     let metadata = file.metadata()?;
-    let known = stamp.is_some_and(|stamp| stamp.vouches_for(Stamp::of(&metadata)));
-    if known {
+    let verified = receipt.and_then(|receipt| receipt.redeem(&file, &metadata));
+    if verified.is_some() {
         touch(&file, used);
     }
-    Ok((Arc::new(file), metadata.len(), known))
+    Ok((file, metadata.len(), verified))
 }
 
 /// The modification time is the last use, which eviction reads. A read-only store still serves.

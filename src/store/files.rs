@@ -1,6 +1,5 @@
 //! Reading and writing content-addressed files.
 
-use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -13,17 +12,9 @@ use super::disk::Opened;
 use super::{Key, Store};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::verify::{Digest, Hasher};
+use crate::verify::{Digest, Hasher, Verified};
 
 const MOST_UNRECORDED_USES: usize = 100_000;
-
-/// A local file whose digest has been verified.
-#[derive(Clone)]
-pub struct Content {
-    pub digest: Digest,
-    pub size: u64,
-    pub file: Arc<File>,
-}
 
 pub enum Condition {
     Intact,
@@ -32,22 +23,22 @@ pub enum Condition {
 }
 
 /// One upload for each file, however many ask.
-pub(super) async fn upload(bucket: &Arc<Bucket>, content: &Content) -> Result<()> {
-    let (own, Content { digest, size, file }) = (Arc::clone(bucket), content.clone());
+pub(super) async fn upload(bucket: &Arc<Bucket>, file: &Verified) -> Result<()> {
+    let (own, digest, file) = (Arc::clone(bucket), file.digest(), file.clone());
     let work = async move {
         let key = Key::file(digest);
-        if own.objects.size(&key).await? == Some(size) {
+        if own.objects.size(&key).await? == Some(file.size()) {
             return Ok(());
         }
         let _turn = own.upload_turns.acquire().await;
-        own.objects.upload(&key, &file, size).await
+        own.objects.upload(&key, &file).await
     };
     bucket.uploads.join(digest.to_string(), work).await
 }
 
 impl Store {
     /// Opens a file on the disk, for a client. A damaged one is removed and counts as missing.
-    pub async fn open_file(&self, digest: Digest, size: u64) -> Result<Option<Arc<File>>> {
+    pub async fn open_file(&self, digest: Digest, size: u64) -> Result<Option<Verified>> {
         match self.disk.open(digest, size, Some(self.clock.now())).await? {
             Opened::Intact(file) => {
                 self.note_use(digest);
@@ -103,20 +94,20 @@ impl Store {
     }
 
     /// Keeps a verified file on the disk.
-    pub async fn put_on_disk(&self, content: &Content) -> Result<()> {
-        if self.open_file(content.digest, content.size).await?.is_none() {
-            self.disk.put(content.digest, content.size, &content.file, self.clock.now()).await?;
-            self.note_use(content.digest);
-            self.tier_size.fetch_add(content.size, Ordering::Relaxed);
+    pub async fn put_on_disk(&self, file: &Verified) -> Result<()> {
+        if self.open_file(file.digest(), file.size()).await?.is_none() {
+            self.disk.put(file, self.clock.now()).await?;
+            self.note_use(file.digest());
+            self.tier_size.fetch_add(file.size(), Ordering::Relaxed);
         }
         Ok(())
     }
 
     /// Keeps a verified file in the primary.
-    pub async fn put_file(&self, content: &Content) -> Result<()> {
+    pub async fn put_file(&self, file: &Verified) -> Result<()> {
         match &self.bucket {
-            Some(bucket) => upload(bucket, content).await,
-            None => self.put_on_disk(content).await,
+            Some(bucket) => upload(bucket, file).await,
+            None => self.put_on_disk(file).await,
         }
     }
 

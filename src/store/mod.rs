@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub use disk::ABANDONED_AFTER;
-pub use files::{Condition, Content};
+pub use files::Condition;
 pub use key::{Key, PinName};
 pub use objects::Object;
 

@@ -15,6 +15,7 @@ use super::Key;
 use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result, causes};
+use crate::verify::Verified;
 
 #[derive(Clone, Debug)]
 pub struct Object {
@@ -149,7 +150,8 @@ impl Objects {
     }
 
     /// Holds at most three parts in memory, and leaves nothing behind when it fails.
-    pub async fn upload(&self, key: &Key, file: &Arc<File>, size: u64) -> Result<()> {
+    pub async fn upload(&self, key: &Key, verified: &Verified) -> Result<()> {
+        let (file, size) = (verified.file(), verified.size());
         if size <= self.part_size as u64 {
             return self.put(key, read_part(file, 0, size).await?).await;
         }

@@ -6,9 +6,9 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Content, Key, Store, record};
+use super::{Key, Store, record};
 use crate::base::error::Result;
-use crate::verify::Digest;
+use crate::verify::{Digest, Verified};
 
 /// Marks a record that only the local tier has so far, and says how to send it.
 #[derive(Default, Serialize, Deserialize)]
@@ -89,7 +89,7 @@ impl Store {
         self: &Arc<Self>,
         key: &Key,
         value: &T,
-        content: Option<&Content>,
+        content: Option<&Verified>,
         replace: bool,
     ) -> Result<T> {
         let mut sealed = record::seal(value)?;
@@ -105,7 +105,7 @@ impl Store {
                 .await?
                 .and_then(|note| record::open::<Unsent>(key, &note).ok());
             let file = content
-                .map(|content| (content.digest, content.size))
+                .map(|content| (content.digest(), content.size()))
                 .or(earlier.as_ref().and_then(|note| note.file));
             let note =
                 Unsent { file, replaces: replace && earlier.is_none_or(|note| note.replaces) };
@@ -131,7 +131,7 @@ impl Store {
     }
 
     /// Returns the bucket's record once there is one.
-    async fn send(self: &Arc<Self>, key: &Key, content: Option<Content>) -> Result<Option<Bytes>> {
+    async fn send(self: &Arc<Self>, key: &Key, content: Option<Verified>) -> Result<Option<Bytes>> {
         let Some(bucket) = self.bucket.clone().filter(|bucket| bucket.is_up()) else {
             return Ok(None);
         };
@@ -144,9 +144,7 @@ impl Store {
             let note: Unsent = record::open(&key, &note).unwrap_or_default();
             let Some(ours) = disk.get(&key).await? else { return Ok(None) };
             let content = match (content, note.file) {
-                (None, Some((digest, size))) => {
-                    store.open_file(digest, size).await?.map(|file| Content { digest, size, file })
-                }
+                (None, Some((digest, size))) => store.open_file(digest, size).await?,
                 (content, _) => content,
             };
             let sent = bucket.attempt(async {

@@ -14,13 +14,13 @@ pub struct Evidence {
     /// Binary. Relayed but not checked when there are no keys.
     #[serde(with = "base64_bytes")]
     pub signature: Bytes,
-    pub keys: Vec<Key>,
+    pub keys: Vec<SigningKey>,
     /// The primary fingerprints whose signature verified. Empty means unsigned.
     pub signers: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Key {
+pub struct SigningKey {
     pub armor: String,
     /// The other fields of upstream's entry for this key, relayed as they came.
     pub fields: Json,
@@ -69,8 +69,14 @@ impl Evidence {
         }
     }
 
+    /// Roughly the bytes that it takes.
+    pub fn size(&self) -> usize {
+        let keys = self.keys.iter().map(|key| key.armor.len() + key.fields.text().len());
+        self.checksums.len() + keys.sum::<usize>()
+    }
+
     pub fn has_same_keys(&self, other: &Evidence) -> bool {
-        fn parts(key: &Key) -> (&str, &str) {
+        fn parts(key: &SigningKey) -> (&str, &str) {
             (&key.armor, key.fields.text())
         }
         self.keys.iter().map(parts).eq(other.keys.iter().map(parts))

@@ -1,10 +1,12 @@
-//! Digests, checksum files, OpenPGP signatures and Terraform's `h1:` hash.
+//! Digests, checksum files, OpenPGP signatures and the `h1:` hash of a zip's contents.
 
 pub mod checksums;
 mod digest;
 mod evidence;
-pub mod h1;
+mod file;
+mod h1;
 pub mod openpgp;
 
 pub use digest::{Digest, Hasher};
-pub use evidence::{Evidence, Key};
+pub use evidence::{Evidence, SigningKey};
+pub use file::{Growing, Receipt, Unverified, Verified};

@@ -7,6 +7,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{ExitCode, ExitStatus};
+use std::sync::Arc;
 
 use clap::Args;
 use futures_util::{StreamExt, stream};
@@ -22,7 +23,8 @@ use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
 use crate::config::{DEFAULT_CONTEXT, Listen};
 use crate::ecosystems::{setup, terraform};
-use crate::mirror::Lookup;
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
 use crate::server::Server;
 
 /// Run a command against a private mirror, with no set-up
@@ -48,10 +50,11 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
     config.trusted_proxies.clear();
     config.client_platforms = vec![Targets::here()];
     let mut server = Server::listen(config, Clock::default()).await?;
-    let lookup = lookup_in(&server.mirror(), &context)?;
+    let mirror = &server.mirror();
+    let lookup = &lookup_in(mirror, &context)?;
     // A context that is chosen by `Host` could otherwise claim the loopback address.
     let is_plain = context == DEFAULT_CONTEXT
-        && lookup.config().contexts.values().all(|context| context.hosts.is_empty());
+        && mirror.config.contexts.values().all(|context| context.hosts.is_empty());
     let base = |scheme, address: Option<SocketAddr>| {
         let origin = address.map(|address| local_url(scheme, address)).unwrap_or_default();
         if is_plain { origin } else { format!("{origin}/c/{context}") }
@@ -73,7 +76,7 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
         .env("PLUGMIRROR_URL", &url)
         .env("REGISTRY_INDEX_URL", format!("{url}/influxdb/index.json"));
 
-    let served = terraform::hosts(&lookup).await;
+    let served = terraform::hosts(mirror, lookup).await;
     if served.hosts.is_empty() && (is_tofu || program.to_string_lossy().contains("terra")) {
         tracing::warn!(
             context,
@@ -81,7 +84,7 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
         );
     }
     let mut additions = terraform_config::Additions {
-        hosts: setup::host_blocks(&lookup, served.hosts, &url).await,
+        hosts: setup::host_blocks(mirror, lookup, served.hosts, &url).await,
         unsigned: served.unsigned,
         network_mirror: String::new(),
     };
@@ -92,7 +95,7 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
         child.env("SSL_CERT_FILE", roots);
     }
     let (environment, path) =
-        (lookup.config().source.environment.clone(), folder.path().join("cli.tfrc"));
+        (mirror.config.source.environment.clone(), folder.path().join("cli.tfrc"));
     child.env("TF_CLI_CONFIG_FILE", &path);
     blocking(move || terraform_config::write(&path, &environment, is_tofu, additions)).await?;
 
@@ -110,8 +113,8 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
             }));
         }
     };
-    if !status.success() && lookup.is_offline() {
-        list_missing(&lookup, arguments, is_tofu).await;
+    if !status.success() && mirror.config.offline {
+        list_missing(mirror, lookup, arguments, is_tofu).await;
     }
     Ok(ExitCode::from(
         status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
@@ -152,8 +155,13 @@ fn is_in_foreground() -> bool {
 }
 
 /// A client never asks for a version that is not listed, so the project is looked at too.
-async fn list_missing(lookup: &Lookup, arguments: &[OsString], is_tofu: bool) {
-    let refusals = lookup.mirror.shared.refusals.recent();
+async fn list_missing(
+    mirror: &Arc<Mirror>,
+    lookup: &Lookup,
+    arguments: &[OsString],
+    is_tofu: bool,
+) {
+    let refusals = mirror.refusals.recent();
     let mut missing: BTreeSet<String> = refusals
         .into_iter()
         .filter(|refusal| refusal.code == Code::NotHeld)
@@ -166,8 +174,9 @@ async fn list_missing(lookup: &Lookup, arguments: &[OsString], is_tofu: bool) {
     let mut targets = Targets::default();
     targets.platforms.push(Targets::here());
     targets.default_host = is_tofu.then(|| terraform::PUBLIC_HOSTS[1].to_owned());
-    let plan =
-        Planner::new(lookup, Mode::Survey, &targets).run(vec![Target::Project(folder)]).await;
+    let plan = Planner::new(mirror, lookup, Mode::Survey, &targets)
+        .run(vec![Target::Project(folder)])
+        .await;
     let not_held = plan.failures.iter().filter(|failure| failure.code == Code::NotHeld.name());
     for subject in not_held.filter_map(|failure| Some(failure.error.split_once(" is not held")?.0))
     {

@@ -4,7 +4,10 @@ use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::version;
 use crate::ecosystems::packages;
-use crate::mirror::{Lookup, Name, Release};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::Name;
+use crate::registry::Release;
 
 pub fn name_of(reference: &Reference) -> Result<Name> {
     if reference.is_glob() {
@@ -14,15 +17,15 @@ pub fn name_of(reference: &Reference) -> Result<Name> {
 }
 
 /// The release that a client would take: the newest that fits, a prerelease only failing others.
-pub async fn choose(lookup: &Lookup, reference: &Reference) -> Result<Release> {
+pub async fn choose(mirror: &Mirror, lookup: &Lookup, reference: &Reference) -> Result<Release> {
     let (kind, name, wanted) = (packages(reference.kind), name_of(reference)?, &reference.versions);
     let exact = match wanted.exact() {
-        Some(version) => Some(match (kind.release)(lookup, &name, &version).await {
+        Some(version) => Some(match mirror.registry.release(lookup, &name, &version).await {
             Ok(release)
-                if lookup.is_offline()
-                    && lookup.installable(&release.package, &release.listed).await?.is_empty() =>
+                if mirror.config.offline
+                    && mirror.registry.held_variants(lookup, &release).await?.is_empty() =>
             {
-                Err(lookup.absent(&release.file(""), ""))
+                Err(mirror.documents.not_found(&release.artifact(""), ""))
             }
             outcome => outcome,
         }),
@@ -35,12 +38,11 @@ pub async fn choose(lookup: &Lookup, reference: &Reference) -> Result<Release> {
     {
         return outcome;
     }
-    let catalogue = lookup.catalogue(&name).await?;
+    let list = mirror.registry.releases(lookup, &name).await?;
     let listed = || {
-        catalogue
-            .versions
+        list.releases
             .iter()
-            .map(|version| &version.listed)
+            .map(|version| &version.entry)
             .filter(|listed| !(kind.is_yanked)(listed))
             .map(|listed| listed.version.as_str())
     };
@@ -52,16 +54,17 @@ pub async fn choose(lookup: &Lookup, reference: &Reference) -> Result<Release> {
     match newest(&|version| wanted.selects(version))
         .or_else(|| newest(&|version| takes_prereleases && wanted.covers(version)))
     {
-        Some(version) => (kind.release)(lookup, &name, version).await,
+        Some(version) => mirror.registry.release(lookup, &name, version).await,
         None => exact.unwrap_or_else(|| {
-            let withheld = catalogue.withheld.iter().filter(|(version, _)| wanted.covers(version));
+            let withheld = list.withheld.iter().filter(|(version, _)| wanted.covers(version));
             let reason = withheld
                 .max_by_key(|(version, _)| version::sort_key(version))
                 .map(|(_, reason)| reason.clone());
             let have = newest(&|_| true)
                 .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));
-            Err(reason
-                .unwrap_or_else(|| lookup.absent(reference, &format!("no version fits; {have}"))))
+            Err(reason.unwrap_or_else(|| {
+                mirror.documents.not_found(reference, &format!("no version fits; {have}"))
+            }))
         }),
     }
 }

@@ -1,7 +1,7 @@
 //! What a lock file's hashes demand of one platform's file.
 
+use crate::artifacts::Pin;
 use crate::base::error::{Error, Result};
-use crate::mirror::Pin;
 
 #[derive(Clone)]
 pub struct Lock {

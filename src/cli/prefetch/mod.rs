@@ -18,6 +18,7 @@ use super::{Exit, Failure, Format, Setting, exit, output};
 use crate::base::reference::{Kind, Reference, normal_host};
 use crate::base::text::count;
 use crate::ecosystems::parse_platform;
+use crate::maintenance::upkeep;
 
 /// Fill the store from references, lock files and Terraform projects
 #[derive(Args)]
@@ -95,19 +96,19 @@ pub async fn run(Arguments { mut targets, format }: Arguments, setting: Setting)
     if targets.platforms.is_empty() {
         targets.platforms.push(Targets::here());
     }
-    let lookup = setting.open().await?;
+    let (mirror, lookup) = &setting.open().await?;
     // git runs in a process group of its own, which only an orderly exit ends.
     let (mut interrupt, mut terminate) =
         (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
     let plan = tokio::select! {
-        plan = Planner::new(&lookup, Mode::Fetch, &targets).run(parsed) => plan,
+        plan = Planner::new(mirror, lookup, Mode::Fetch, &targets).run(parsed) => plan,
         _ = interrupt.recv() => return Ok(ExitCode::from(130)),
         _ = terminate.recv() => return Ok(ExitCode::from(143)),
     };
     let downloaded: Vec<_> = plan.files.iter().filter(|file| file.downloaded).collect();
-    lookup.mirror.finish().await;
+    upkeep::finish(mirror).await;
     if !downloaded.is_empty() {
-        lookup.mirror.announce_change().await?;
+        upkeep::announce_change(mirror).await?;
     }
     plan.warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
     if format.json {

@@ -14,13 +14,16 @@ use super::lock::Lock;
 use super::progress::Progress;
 use super::projects::{self, Project};
 use super::{Target, Targets};
+use crate::artifacts::{Artifact, Pin};
 use crate::base::error::{Error, Result};
 use crate::base::reference::{Kind, Reference};
 use crate::base::{blocking, version};
 use crate::cli::{COMMAND_DEADLINE, output};
 use crate::ecosystems::terraform::project::{Needs, is_configuration};
 use crate::ecosystems::{packages, terraform};
-use crate::mirror::{File, Lookup, Pin, Release};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::registry::Release;
 use crate::store::{Key, PinName};
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
@@ -62,6 +65,7 @@ pub struct Missing {
 }
 
 pub struct Planner<'a> {
+    mirror: &'a Mirror,
     lookup: &'a Lookup,
     mode: Mode,
     targets: &'a Targets,
@@ -77,8 +81,14 @@ pub struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     /// With no platform among `targets`, every held one is meant.
-    pub fn new(lookup: &'a Lookup, mode: Mode, targets: &'a Targets) -> Planner<'a> {
+    pub fn new(
+        mirror: &'a Mirror,
+        lookup: &'a Lookup,
+        mode: Mode,
+        targets: &'a Targets,
+    ) -> Planner<'a> {
         Planner {
+            mirror,
             lookup,
             mode,
             targets,
@@ -210,16 +220,18 @@ impl<'a> Planner<'a> {
         subdir: &str,
         default_host: &str,
     ) -> Option<Needs> {
-        let file = self.step(async |lookup| choose(lookup, reference).await).await?.file("");
+        let file = self
+            .step(async |lookup| choose(self.mirror, lookup, reference).await)
+            .await?
+            .artifact("");
         let pin = self.file(&file, &[]).await?;
         let (root, default_host, subject) = (
             format!("{}/{subdir}", terraform::subdir(&pin.offer)),
             default_host.to_owned(),
             file.reference(),
         );
-        self.step(async |lookup| {
-            let files = lookup
-                .files_inside(&pin, is_configuration)
+        self.step(async |_| {
+            let files = files_inside(self.mirror, &pin, is_configuration)
                 .await
                 .map_err(|error| error.about(&file))?;
             let in_folder = move |folder: &str| {
@@ -249,11 +261,11 @@ impl<'a> Planner<'a> {
         let kind = packages(reference.kind);
         async move {
             let resolve = async |lookup: &Lookup| {
-                let release = choose(lookup, &reference).await?;
+                let release = choose(self.mirror, lookup, &reference).await?;
                 let variants = match &self.targets.platforms {
                     _ if !kind.has_platforms => vec![String::new()],
                     named if named.is_empty() => {
-                        lookup.installable(&release.package, &release.listed).await?
+                        self.mirror.registry.held_variants(lookup, &release).await?
                     }
                     named => named.clone(),
                 };
@@ -269,20 +281,22 @@ impl<'a> Planner<'a> {
                     self.package(older, locked).await;
                 }
             }
-            let files: Vec<File> = variants.iter().map(|variant| release.file(variant)).collect();
+            let files: Vec<Artifact> =
+                variants.iter().map(|variant| release.artifact(variant)).collect();
             let mut pins =
                 join_all(files.iter().map(|file| self.file(file, locked))).await.into_iter();
             variants.retain(|_| pins.next().flatten().is_some());
             let is_new = |followed: &mut HashSet<Key>| {
-                followed.len() < MOST_RELEASES && followed.insert(release.file("").pin_name().key())
+                followed.len() < MOST_RELEASES
+                    && followed.insert(release.artifact("").pin_name().key())
             };
             if variants.is_empty() || !is_new(&mut self.followed.lock()) {
                 return;
             }
             let companions = async |lookup: &Lookup| {
-                (kind.companions)(lookup, &release, &variants)
+                (kind.companions)(self.mirror, lookup, &release, &variants)
                     .await
-                    .map_err(|error| error.about(release.file("")))
+                    .map_err(|error| error.about(release.artifact("")))
             };
             join_all(
                 self.step(companions)
@@ -303,30 +317,30 @@ impl<'a> Planner<'a> {
         newest: &Release,
         covered: &[String],
     ) -> Vec<Reference> {
-        let mut versions = self
-            .lookup
-            .catalogue(&newest.package.name)
-            .await
-            .map(|catalogue| catalogue.versions)
-            .unwrap_or_default();
-        versions.retain(|version| reference.versions.selects(&version.listed.version));
+        let Ok(list) = self.mirror.registry.releases(self.lookup, &newest.package.name).await
+        else {
+            return Vec::new();
+        };
+        let mut versions = list.releases.clone();
+        versions.retain(|version| reference.versions.selects(&version.entry.version));
         versions.sort_by_cached_key(|version| {
-            std::cmp::Reverse(version::sort_key(&version.listed.version))
+            std::cmp::Reverse(version::sort_key(&version.entry.version))
         });
         let mut covered: HashSet<String> = covered.iter().cloned().collect();
         versions.retain(|version| {
-            version.held.iter().filter(|variant| covered.insert((*variant).clone())).count() > 0
+            list.held(version).iter().filter(|variant| covered.insert((*variant).clone())).count()
+                > 0
         });
-        let exactly = |version: &crate::mirror::Version| {
+        let exactly = |version: &Release| {
             let mut exact = reference.clone();
-            exact.versions = version.listed.version.parse().ok()?;
+            exact.versions = version.entry.version.parse().ok()?;
             Some(exact)
         };
         versions.iter().filter_map(exactly).collect()
     }
 
     /// `locked` are a lock file's hashes, of which the file must have one.
-    async fn file(&self, file: &File, locked: &[String]) -> Option<Arc<Pin>> {
+    async fn file(&self, file: &Artifact, locked: &[String]) -> Option<Arc<Pin>> {
         let turn = Arc::clone(self.files.lock().entry(file.pin_name().key()).or_default());
         let mut is_reported = turn.lock().await;
         self.step(async |lookup| {
@@ -339,17 +353,19 @@ impl<'a> Planner<'a> {
             };
             let lock = Lock::new(locked, &file.variant, !self.targets.platforms.is_empty());
             let before_pinning = lock.clone();
-            let vetting = lookup.vetting(move |pin| {
+            let mut checked = file.clone();
+            checked.source.check = Some(Arc::new(move |pin| {
                 before_pinning.check(pin, "upstream may have changed the release")
-            });
-            let (pin, outcome) = vetting.open(file, None).await?.stored(report).await?;
+            }));
+            let (pin, outcome) =
+                self.mirror.artifacts.open(lookup, &checked, None).await?.stored(report).await?;
             drop(bar);
             let advice =
                 format!("if the lock file is right, run `plugmirror purge {}`", file.reference());
             lock.check(&pin, &advice).map_err(|error| error.about(file))?;
             let (name, downloaded) = (file.pin_name(), outcome == Outcome::Miss);
             if self.mode == Mode::Fetch {
-                lookup.keep(file, &pin).await?;
+                self.mirror.artifacts.keep(lookup, file, &pin).await?;
                 if !std::mem::replace(&mut *is_reported, true) {
                     let verb = if downloaded { "downloaded" } else { "held" };
                     self.progress.say(format!("{verb:10} {file}, {}", output::size(pin.size)));
@@ -367,4 +383,22 @@ impl<'a> Planner<'a> {
         })
         .await
     }
+}
+
+/// The files of a held `.tar.gz` whose paths `wanted` picks, up to `limits.document` in all.
+async fn files_inside(
+    mirror: &Mirror,
+    pin: &Pin,
+    wanted: fn(&str) -> bool,
+) -> Result<Vec<(String, Vec<u8>)>> {
+    let opened = mirror.store.open_file(pin.sha256, pin.size).await?;
+    let archive = opened.ok_or_else(|| {
+        Error::store(format!("{} was evicted before it could be read", pin.offer.filename))
+    })?;
+    let limit = mirror.config.limits.document;
+    blocking(move || {
+        crate::archive::read_files(archive.file(), wanted, limit)
+            .map_err(|cause| Error::upstream(format!("cannot read its files: {cause}")))
+    })
+    .await
 }

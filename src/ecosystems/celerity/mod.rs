@@ -9,13 +9,17 @@ use serde_json::{Value, json};
 use super::discovery::WithVersions;
 use super::signed::{self, Links};
 use super::{Call, Document, Packages, Reply, names, no_route, platforms};
+use crate::artifacts::Artifact;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::reference::{Ecosystem, Kind, Reference, normal_host};
 use crate::base::secret::authority;
-use crate::mirror::{File, Lookup, Name, Offer, Release};
-use crate::verify::{Key, openpgp};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::Name;
+use crate::registry::Release;
+use crate::verify::{SigningKey, openpgp};
 use upstream::{PLATFORMS, PROTOCOL};
 
 /// Where clients of the documented dialect put their token for the mirror.
@@ -29,8 +33,9 @@ pub static PACKAGES: Packages = Packages {
     name: |_, path| name(path),
     has_platforms: true,
     is_yanked: |_| false,
-    release: |lookup, name, version| Box::pin(lookup.release(name, version)),
-    companions: |lookup, release, variants| Box::pin(dependencies(lookup, release, variants)),
+    companions: |mirror, lookup, release, variants| {
+        Box::pin(dependencies(mirror, lookup, release, variants))
+    },
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,7 +46,7 @@ enum Dialect {
 
 fn name(path: &str) -> Result<Name> {
     path.split('/').try_for_each(|part| names::check("part of a plugin ID", part, "-_."))?;
-    Ok(Name::new(&PROTOCOL, None, path))
+    Ok(Name::new(PROTOCOL.kind, None, path))
 }
 
 pub fn is_archive(path: &[&str]) -> bool {
@@ -59,14 +64,13 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             discovery(call, &format!("{}/bluelink/v1/plugins", call.urls.host_and_path().1))
         }
         [_, "v1", "plugins", namespace, id, "versions"] => {
-            let catalogue = call.lookup.catalogue(&plugin(namespace, id)?).await?;
+            let list = call.mirror.registry.releases(&call.lookup, &plugin(namespace, id)?).await?;
             let entries = move || {
                 WithVersions(
-                    catalogue.extra.object(),
-                    catalogue
-                        .versions
+                    list.extra.object(),
+                    list.releases
                         .iter()
-                        .map(|version| platforms::entry(version, PLATFORMS))
+                        .map(|version| platforms::entry(&list, version, PLATFORMS))
                         .collect(),
                 )
             };
@@ -74,18 +78,26 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         }
         [prefix, "v1", "plugins", namespace, id, version, "package", os, arch] => {
             let (name, variant) = (plugin(namespace, id)?, platforms::variant(os, arch)?);
-            let release = call.lookup.release(&name, &names::version(version)?).await?;
+            let release = call
+                .mirror
+                .registry
+                .release(&call.lookup, &name, &names::version(version)?)
+                .await?;
             package(
                 call,
-                &release.file(&variant),
+                &release.artifact(&variant),
                 if prefix == "bluelink" { Dialect::Cli } else { Dialect::Documented },
             )
             .await
         }
         ["celerity", "files", namespace, id, version, platform, filename] => {
             let (name, variant) = (plugin(namespace, id)?, platforms::parse_platform(platform)?);
-            let release = call.lookup.release(&name, &names::version(version)?).await?;
-            signed::serve(call, &release.file(&variant), filename).await
+            let release = call
+                .mirror
+                .registry
+                .release(&call.lookup, &name, &names::version(version)?)
+                .await?;
+            signed::serve(call, &release.artifact(&variant), filename).await
         }
         _ => Err(no_route(
             path,
@@ -98,19 +110,19 @@ fn discovery(call: &Call<'_>, endpoint: &str) -> Result<Reply> {
     let service =
         json!({"endpoint": endpoint, "downloadAcceptContentType": "application/octet-stream"});
     let mut services = json!({"provider.v1": service, "transformer.v1": service});
-    if call.lookup.config().auth.is_some() {
+    if call.mirror.config.auth.is_some() {
         services["auth.v1"] = json!({"apiKeyHeader": "X-Api-Key", "downloadAuth": "bearer"});
     }
     Reply::json(&services)
 }
 
-async fn package(call: &Call<'_>, file: &File, dialect: Dialect) -> Result<Reply> {
-    let described = call.lookup.describe(file).await?;
+async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<Reply> {
+    let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
     let (offer, name) = (&described.offer, &file.package.name);
     let (namespace, id) = name.spelling.split_once('/').unwrap_or_default();
     let links = Links::new(
         call,
-        &["celerity", "files", namespace, id, &file.listed.version, &file.variant],
+        &["celerity", "files", namespace, id, &file.version, &file.variant],
         &offer.filename,
     );
     let keys = offer.evidence.as_ref().map(|evidence| evidence.keys.clone()).unwrap_or_default();
@@ -137,7 +149,7 @@ async fn package(call: &Call<'_>, file: &File, dialect: Dialect) -> Result<Reply
 }
 
 /// The CLI fails on anything in its map but a valid key, so no answer can suit both dialects.
-fn signing_keys(keys: &[Key], dialect: Dialect) -> Value {
+fn signing_keys(keys: &[SigningKey], dialect: Dialect) -> Value {
     let valid = keys.iter().filter_map(|key| Some((openpgp::key_id(&key.armor)?, key)));
     match dialect {
         Dialect::Cli => {
@@ -150,7 +162,7 @@ fn signing_keys(keys: &[Key], dialect: Dialect) -> Value {
             Value::Object(by_id)
         }
         Dialect::Documented => {
-            let entry = |(id, key): (String, &Key)| {
+            let entry = |(id, key): (String, &SigningKey)| {
                 let mut entry = key.fields.object();
                 entry.entry("keyId").or_insert(id.into());
                 entry.insert("publicKey".to_owned(), key.armor.as_str().into());
@@ -166,14 +178,14 @@ fn host_and_path(id: &str) -> Option<(&str, &str)> {
 }
 
 /// Whether asking the mirror for `path` gives the very plugin that `host` has under that name.
-async fn leads_to(lookup: &Lookup, host: &str, path: &str) -> bool {
+async fn leads_to(mirror: &Mirror, lookup: &Lookup, host: &str, path: &str) -> bool {
     let is_host = |upstream: &crate::config::Upstream| {
         normal_host(&authority(upstream.url.reveal())) == normal_host(host)
     };
     let is_upstream =
         lookup.context.upstreams(Ecosystem::Celerity).iter().any(|upstream| is_host(upstream));
     let Some(name) = name(path).ok().filter(|_| is_upstream) else { return false };
-    match lookup.owner(&name).await {
+    match mirror.registry.owner(lookup, &name).await {
         Ok(owner) => is_host(&owner.package.upstream),
         Err(error) if error.code == Code::NotFound => false,
         // Left as it is, the dependency would get round the mirror and its policy.
@@ -195,7 +207,7 @@ async fn through_the_mirror(call: &Call<'_>, dependencies: &Object) -> Object {
     let mut rewritten = Object::new();
     for (number, (id, constraint)) in dependencies.iter().enumerate() {
         let ours = match host_and_path(id).filter(|_| number < MOST_DEPENDENCIES) {
-            Some((host, path)) if leads_to(&call.lookup, host, path).await => {
+            Some((host, path)) if leads_to(call.mirror, &call.lookup, host, path).await => {
                 Some(format!("{prefix}{path}"))
             }
             _ => None,
@@ -210,19 +222,21 @@ async fn through_the_mirror(call: &Call<'_>, dependencies: &Object) -> Object {
 
 /// The dependencies that a client will ask the mirror for.
 async fn dependencies(
+    mirror: &Mirror,
     lookup: &Lookup,
     release: &Release,
     variants: &[String],
 ) -> Result<Vec<Reference>> {
     let mut references = Vec::new();
     for variant in variants {
-        let offer: std::sync::Arc<Offer> = lookup.describe(&release.file(variant)).await?.offer;
+        let offer = mirror.artifacts.describe(lookup, &release.artifact(variant)).await?.offer;
         let listed = offer.details.object().shift_remove("dependencies");
         let Some(Value::Object(listed)) = listed else { continue };
         for id in listed.keys().take(MOST_DEPENDENCIES) {
             let path = match host_and_path(id) {
                 Some((host, path))
-                    if DEFAULT_HOSTS.contains(&host) || leads_to(lookup, host, path).await =>
+                    if DEFAULT_HOSTS.contains(&host)
+                        || leads_to(mirror, lookup, host, path).await =>
                 {
                     path
                 }

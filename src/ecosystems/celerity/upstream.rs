@@ -3,38 +3,46 @@
 use http::header::ACCEPT;
 use serde_json::Value;
 
+use crate::artifacts::{Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::Role;
+use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::discovery::{Discovery, WellKnown, first_found, parse_versions, spellings};
 use crate::ecosystems::platforms;
 use crate::ecosystems::signed::{Claims, signing_key, take_link};
-use crate::mirror::{Fetch, File, Listed, Listing, Miss, Offer, Page, Protocol};
+use crate::package::VersionEntry;
+use crate::registry::{Ownership, Protocol, Release, VersionList};
 use crate::upstream::{Access, DownloadAuth, Request};
-use crate::verify::{Digest, Key};
+use crate::verify::{Digest, SigningKey};
 
 pub const PLATFORMS: &str = "supportedPlatforms";
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: Kind::Celerity,
-    list: |lookup, package| Box::pin(lookup.document(package, "versions", load_versions)),
-    offer: |lookup, file| {
-        let (name, owned) = (format!("{}/{}", file.listed.version, file.variant), file.clone());
-        Box::pin(async move {
-            lookup.document(&file.package, &name, |fetch| load_offer(fetch, owned)).await
-        })
+    read_versions: |documents, lookup, package| {
+        let own = documents.clone();
+        Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
     },
+    read_offer: |documents, lookup, release, variant| {
+        let name = format!("{}/{variant}", release.version());
+        let (own, owned, variant) = (documents.clone(), release.clone(), variant.to_owned());
+        let load = |fetch| load_offer(own, fetch, owned, variant);
+        Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
+    },
+    ownership: Ownership::ByName,
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
-    client_needs_signature: Some(|_| false),
+    signing: |_| Signing::Optional,
     has_h1: false,
-    has_index: false,
     bundles_documents: false,
 };
 
-static WELL_KNOWN: WellKnown =
-    WellKnown { protocol: &PROTOCOL, files: &["bluelink-services.json", "celerity-services.json"] };
+static WELL_KNOWN: WellKnown = WellKnown {
+    kind: Kind::Celerity,
+    files: &["bluelink-services.json", "celerity-services.json"],
+};
 
 const ANY_BYTES: &str = "application/octet-stream";
 
@@ -45,7 +53,7 @@ struct Service {
 }
 
 /// Providers and transformers share their names, so a plugin may be at either endpoint.
-async fn services(fetch: &Fetch) -> Result<Vec<Service>> {
+async fn services(documents: &Documents, fetch: &Fetch) -> Result<Vec<Service>> {
     let upstream = fetch.upstream();
     if upstream.role == Role::Parent {
         let endpoint = upstream.url.child(["celerity", "v1", "plugins"]);
@@ -55,7 +63,7 @@ async fn services(fetch: &Fetch) -> Result<Vec<Service>> {
             download_type: ANY_BYTES.to_owned(),
         }]);
     }
-    let discovery = WELL_KNOWN.of(fetch).await?;
+    let discovery = WELL_KNOWN.of(documents, fetch).await?;
     let mut services: Vec<Service> = Vec::new();
     for key in ["provider.v1", "transformer.v1"] {
         let Some(Value::Object(service)) = discovery.services.get(key) else { continue };
@@ -100,13 +108,14 @@ fn access(discovery: &Discovery) -> Result<Access> {
 
 /// Asks each endpoint in turn for `tail` under the plugin's name, and says how that was spelt.
 async fn ask(
+    documents: &Documents,
     fetch: &Fetch,
-    listed: Option<&Listed>,
+    listed: Option<&VersionEntry>,
     tail: &[&str],
 ) -> Result<(Page, String, Service), Miss> {
     let names = spellings(fetch, listed);
     let mut miss = Miss::absent("its discovery document has no `provider.v1` or `transformer.v1`");
-    for service in services(fetch).await? {
+    for service in services(documents, fetch).await? {
         let request = |path: &String| {
             Request::json(
                 service.endpoint.child(path.split('/').chain(tail.iter().copied())),
@@ -119,24 +128,34 @@ async fn ask(
             Err(other) => return Err(other),
         }
     }
-    Err(WELL_KNOWN.doubt_absence(fetch, miss).await)
+    Err(WELL_KNOWN.doubt_absence(documents, fetch, miss).await)
 }
 
-async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
-    let (page, name, _) = ask(&fetch, None, &["versions"]).await?;
+async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
+    let (page, name, _) = ask(&documents, &fetch, None, &["versions"]).await?;
     Ok(parse_versions(&fetch, page, &name, &["versions"], |_| {}).await?)
 }
 
-async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
-    let (os, arch) = platforms::os_and_arch(&file.variant);
-    let (page, _, service) =
-        ask(&fetch, Some(&file.listed), &[file.listed.spelling(), "package", os, arch]).await?;
-    let variant = file.variant.clone();
+async fn load_offer(
+    documents: Documents,
+    fetch: Fetch,
+    release: Release,
+    variant: String,
+) -> Result<Offer, Miss> {
+    let (os, arch) = platforms::os_and_arch(&variant);
+    let (page, _, service) = ask(
+        &documents,
+        &fetch,
+        Some(&release.entry),
+        &[release.entry.spelling(), "package", os, arch],
+    )
+    .await?;
+    let subject = release.artifact(&variant).to_string();
     let claims = page.parse(move |answer, link| claims(answer, link, &variant)).await?;
     let claims = claims.ok_or_else(|| Miss::absent("upstream has no build for this platform"))?;
     // GitHub's asset API sends a description of the file unless all three requests have this.
     claims
-        .verify(&fetch, file.to_string(), |link| {
+        .verify(&fetch, subject, |link| {
             Request::file(link, &service.access).with(ACCEPT, &service.download_type)
         })
         .await
@@ -168,14 +187,14 @@ fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<Option<Claim
 }
 
 /// `{"gpg": [{"keyId", "publicKey"}]}`, or the CLI's `{"any label": "armour"}`.
-fn keys(listed: Value) -> Vec<Key> {
+fn keys(listed: Value) -> Vec<SigningKey> {
     let Value::Object(listed) = listed else { return Vec::new() };
     let entries = listed.into_iter().flat_map(|(_, value)| match value {
         Value::Array(entries) => entries,
         single => vec![single],
     });
     let key = |entry: Value| match entry {
-        Value::String(armor) => Some(Key { armor, fields: Json::default() }),
+        Value::String(armor) => Some(SigningKey { armor, fields: Json::default() }),
         Value::Object(fields) => Some(signing_key(fields, "publicKey")),
         _ => None,
     };

@@ -6,52 +6,50 @@ use serde_json::Value;
 
 use super::channel::{self, Channel, Version};
 use super::upstream::{self, App};
+use crate::artifacts::{Artifact, Offer};
 use crate::base::error::Result;
 use crate::base::json::Object;
+use crate::documents::Known;
 use crate::ecosystems::{Call, Urls};
-use crate::mirror::{Catalogue, File, Known, Lookup, Name, Offer, Owner, Package, Release};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::{Name, Package};
+use crate::registry::{Dating, Owner, Release, ReleaseList};
 
 /// How many versions are looked at to find the latest one that can be served.
 const MOST_TRIED: usize = 32;
 
-/// Offline, only a pin counts: an earlier registry's answer could not be installed.
-fn if_online<T>(lookup: &Lookup, known: Known<T>) -> Known<T> {
-    if lookup.is_offline() { Known::of(None) } else { known }
+/// Offline, only a pin counts, since nothing else that an upstream has could be installed.
+fn if_online<T>(mirror: &Mirror, known: Known<T>) -> Known<T> {
+    if mirror.config.offline { Known::of(None) } else { known }
 }
 
-async fn find(
+pub async fn release(call: &Call<'_>, name: &Name, version: &str) -> Result<Release> {
+    call.mirror.registry.release(&call.lookup, name, channel::requested(version)?).await
+}
+
+pub async fn latest(
+    mirror: &Mirror,
     lookup: &Lookup,
     name: &Name,
-    which: &str,
-    counts: impl Fn(&str) -> bool,
-) -> Result<Owner<Offer>> {
+    channel: Channel,
+) -> Result<(Artifact, Arc<Offer>)> {
+    let which = &format!("{}/latest", channel.name());
     let read = |lookup: Lookup, package: Package| async move {
-        Ok(if_online(&lookup, upstream::version(&lookup, &package, which).await?))
+        Ok(if_online(mirror, upstream::version(&mirror.documents, &lookup, &package, which).await?))
     };
-    lookup.walk(name, counts, read).await
-}
-
-pub async fn release(lookup: &Lookup, name: &Name, version: &str) -> Result<Release> {
-    let version = channel::requested(version)?;
-    let Owner { package, found, .. } =
-        find(lookup, name, version, |pinned| pinned == version).await?;
-    let pinned = lookup.any_pin(&package, version).await?.map(|pin| Arc::clone(&pin.listed));
-    let listed = pinned
-        .or_else(|| found.as_deref().map(upstream::listed))
-        .ok_or_else(|| lookup.absent(name, "no such version"))?;
-    lookup.admitted(Release { package, listed }).await
-}
-
-pub async fn latest(lookup: &Lookup, name: &Name, channel: Channel) -> Result<(File, Arc<Offer>)> {
-    let which = format!("{}/latest", channel.name());
-    let Owner { package, found, .. } =
-        find(lookup, name, &which, |pinned| channel.includes(pinned)).await?;
-    let refusal = match as_claimed(lookup, &package, found).await {
+    let Owner { package, found, .. } = mirror
+        .registry
+        .hierarchy
+        .walk(lookup, name, |pinned| channel.includes(pinned), read)
+        .await?;
+    let refusal = match as_claimed(mirror, lookup, &package, found).await {
         Ok(Some(latest)) => return Ok(latest),
         Err(error) if !error.code.is_policy() => return Err(error),
         other => other.err(),
     };
     let listing = match upstream::app(
+        &mirror.documents,
         &if refusal.is_some() { lookup.clone() } else { lookup.briefly() },
         &package,
     )
@@ -63,57 +61,69 @@ pub async fn latest(lookup: &Lookup, name: &Name, channel: Channel) -> Result<(F
             None
         }
     };
-    let newest =
-        newest(lookup, &lookup.catalogue_of(package, listing.as_deref()).await?, channel).await?;
+    let list = mirror
+        .registry
+        .releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream)
+        .await?;
+    let newest = newest(mirror, lookup, &list, channel).await?;
     newest.ok_or_else(|| {
         refusal.unwrap_or_else(|| {
-            lookup.absent(name, &format!("it has no {} version", channel.name()))
+            mirror.documents.not_found(name, &format!("it has no {} version", channel.name()))
         })
     })
 }
 
 /// The version that upstream calls the latest, if policy allows it; as pinned, if it is.
 pub async fn as_claimed(
+    mirror: &Mirror,
     lookup: &Lookup,
     package: &Package,
     claimed: Option<Arc<Offer>>,
-) -> Result<Option<(File, Arc<Offer>)>> {
-    let Some(offer) = claimed.filter(|_| !lookup.is_offline()) else { return Ok(None) };
-    let file = lookup
-        .admitted(Release { package: package.clone(), listed: upstream::listed(&offer) })
+) -> Result<Option<(Artifact, Arc<Offer>)>> {
+    let Some(offer) = claimed.filter(|_| !mirror.config.offline) else { return Ok(None) };
+    let file = mirror
+        .registry
+        .admit(lookup, Release::new(&upstream::PROTOCOL, package.clone(), upstream::listed(&offer)))
         .await?
-        .file("");
-    let pin = lookup.pin(package, &file.listed.version, "").await?;
-    let overruling = pin
-        .filter(|pin| lookup.overrules(&file, pin, &offer) || pin.contradiction(&offer).is_none());
+        .artifact("");
+    let pin = mirror.artifacts.pins().get(lookup, package, &file.version, "").await?;
+    let overruling = pin.filter(|pin| {
+        mirror.artifacts.pin_prevails(lookup, &file, pin, &offer)
+            || pin.contradiction(&offer).is_none()
+    });
     Ok(Some((file, overruling.map_or(offer, |pin| Arc::clone(&pin.offer)))))
 }
 
-/// The greatest version of a catalogue in the channel's own order.
+/// The greatest version of a list in the channel's own order.
 async fn newest(
+    mirror: &Mirror,
     lookup: &Lookup,
-    catalogue: &Catalogue,
+    list: &ReleaseList,
     channel: Channel,
-) -> Result<Option<(File, Arc<Offer>)>> {
-    let ranked = catalogue.versions.iter().filter_map(|version| {
+) -> Result<Option<(Artifact, Arc<Offer>)>> {
+    let ranked = list.releases.iter().filter_map(|version| {
         let parsed =
-            Version::parse(&version.listed.version).filter(|parsed| parsed.channel <= channel)?;
+            Version::parse(&version.entry.version).filter(|parsed| parsed.channel <= channel)?;
         Some((parsed.rank(channel), version))
     });
     let mut ranked: Vec<_> = ranked.collect();
     ranked.sort_by_key(|(rank, _)| *rank);
-    let (mut best, mut failure): (Option<(_, File, Arc<Offer>)>, _) = (None, None);
+    let (mut best, mut failure): (Option<(_, Artifact, Arc<Offer>)>, _) = (None, None);
     for (rank, version) in ranked.into_iter().rev().take(MOST_TRIED) {
         if best.as_ref().is_some_and(|(best_rank, ..)| *best_rank != rank) {
             break;
         }
         // Once upstream has failed, only what is held is worth asking about.
-        if failure.is_some() && version.held.is_empty() {
+        if failure.is_some() && list.held(version).is_empty() {
             continue;
         }
-        let file = catalogue.release(version).file("");
+        let file = version.artifact("");
         match async {
-            lookup.admitted(catalogue.release(version)).await.and(lookup.describe(&file).await)
+            mirror
+                .registry
+                .admit(lookup, version.clone())
+                .await
+                .and(mirror.artifacts.describe(lookup, &file).await)
         }
         .await
         {
@@ -145,51 +155,71 @@ pub fn tarball_path<'a>(name: &'a Name, version: &'a str, filename: &'a str) -> 
         .collect()
 }
 
-pub fn version_object(urls: &Urls, file: &File, offer: &Offer) -> Object {
+pub fn version_object(urls: &Urls, file: &Artifact, offer: &Offer) -> Object {
     let mut object = offer.details.object();
     object.insert(
         "url".to_owned(),
-        urls.file(&tarball_path(&file.package.name, &file.listed.version, &offer.filename)).into(),
+        urls.file(&tarball_path(&file.package.name, &file.version, &offer.filename)).into(),
     );
     object
 }
 
-pub async fn owner(lookup: &Lookup, name: &Name) -> Result<(Package, Option<Arc<App>>)> {
+pub async fn owner(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    name: &Name,
+) -> Result<(Package, Option<Arc<App>>)> {
     let read = |lookup: Lookup, package: Package| async move {
-        Ok(if_online(&lookup, upstream::app(&lookup, &package).await?))
+        Ok(if_online(mirror, upstream::app(&mirror.documents, &lookup, &package).await?))
     };
-    let Owner { package, mut found, .. } = lookup.walk(name, |_| true, read).await?;
-    if lookup.is_offline() {
-        found = upstream::app(lookup, &package).await?.value;
+    let Owner { package, mut found, .. } =
+        mirror.registry.hierarchy.walk(lookup, name, |_| true, read).await?;
+    if mirror.config.offline {
+        found = upstream::app(&mirror.documents, lookup, &package).await?.value;
     }
     Ok((package, found))
 }
 
 pub async fn app(call: &Call<'_>, name: &Name) -> Result<Value> {
-    let (package, app) = owner(&call.lookup, name).await?;
+    let (package, app) = owner(call.mirror, &call.lookup, name).await?;
     // Here, unlike in the list, registries read a bad channel as `dev`.
     let up_to = call
         .parameter("versionsChannel")
         .and_then(|text| Channel::parse(&text).ok())
         .unwrap_or(Channel::Dev);
-    let catalogue =
-        call.lookup.catalogue_of(package, app.as_ref().map(|app| &*app.listing)).await?;
-    if catalogue.versions.is_empty() && call.lookup.is_offline() {
-        return Err(call.lookup.absent(name, ""));
+    let list = call
+        .mirror
+        .registry
+        .releases_of(
+            &call.lookup,
+            package,
+            app.as_ref().map(|app| &*app.listing),
+            Dating::AskUpstream,
+        )
+        .await?;
+    if list.releases.is_empty() && call.mirror.config.offline {
+        return Err(call.mirror.documents.not_found(name, ""));
     }
-    let fields = own_fields(&call.lookup, &catalogue.package, app.as_deref()).await?;
-    app_object(call, fields, &catalogue, app.as_deref(), up_to, Channel::Stable).await
+    let fields = own_fields(call.mirror, &call.lookup, &list.package, app.as_deref()).await?;
+    app_object(call, fields, &list, app.as_deref(), up_to, Channel::Stable).await
 }
 
 /// An app's own fields. Where upstream has dropped it, a pinned version tells the main ones.
-pub async fn own_fields(lookup: &Lookup, package: &Package, app: Option<&App>) -> Result<Object> {
+pub async fn own_fields(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    package: &Package,
+    app: Option<&App>,
+) -> Result<Object> {
     if let Some(app) = app {
         return Ok(app.listing.extra.object());
     }
     let mut fields = Object::new();
-    if let Some(version) = lookup.held(package).await?.keys().next() {
-        fields = lookup
-            .any_pin(package, version)
+    if let Some(version) = mirror.artifacts.pins().variants(lookup, package).await?.keys().next() {
+        fields = mirror
+            .artifacts
+            .pins()
+            .any(lookup, package, version)
             .await?
             .map(|pin| pin.offer.details.object())
             .unwrap_or_default();
@@ -202,13 +232,13 @@ pub async fn own_fields(lookup: &Lookup, package: &Package, app: Option<&App>) -
 pub async fn app_object(
     call: &Call<'_>,
     mut fields: Object,
-    catalogue: &Catalogue,
+    list: &ReleaseList,
     app: Option<&App>,
     up_to: Channel,
     latest_in: Channel,
 ) -> Result<Value> {
     let mut versions: Vec<&str> =
-        catalogue.versions.iter().map(|version| version.listed.version.as_str()).collect();
+        list.releases.iter().map(|version| version.entry.version.as_str()).collect();
     versions.sort_by_cached_key(|version| {
         Version::parse(version).map(|parsed| parsed.rank(Channel::Dev))
     });
@@ -223,15 +253,19 @@ pub async fn app_object(
     }
     fields.insert("versions".to_owned(), by_channel.into());
 
-    let latest =
-        match as_claimed(&call.lookup, &catalogue.package, app.and_then(|app| app.latest.clone()))
-            .await
-        {
-            Ok(Some(latest)) => Some(latest),
-            Err(error) if !error.code.is_policy() => return Err(error),
-            // One app's trouble must not fail a whole list; `newest` has logged it.
-            _ => newest(&call.lookup, catalogue, latest_in).await.unwrap_or_default(),
-        };
+    let latest = match as_claimed(
+        call.mirror,
+        &call.lookup,
+        &list.package,
+        app.and_then(|app| app.latest.clone()),
+    )
+    .await
+    {
+        Ok(Some(latest)) => Some(latest),
+        Err(error) if !error.code.is_policy() => return Err(error),
+        // One app's trouble must not fail a whole list; `newest` has logged it.
+        _ => newest(call.mirror, &call.lookup, list, latest_in).await.unwrap_or_default(),
+    };
     if let Some((file, offer)) = latest {
         fields
             .insert("latest_version".to_owned(), version_object(&call.urls, &file, &offer).into());

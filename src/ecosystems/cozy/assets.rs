@@ -12,8 +12,13 @@ use super::{apps, everything, lists, upstream};
 use crate::base::error::Result;
 use crate::base::json::base64_bytes;
 use crate::base::reference::Reference;
+use crate::documents::{Fetch, Known};
 use crate::ecosystems::{Call, Document, Reply};
-use crate::mirror::{Fetch, Known, Lookup, Name, Package, Release};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::{Name, Package};
+use crate::registry::Release;
+use crate::registry::judges_versions;
 use crate::upstream::Request;
 
 const MOST_SCREENSHOTS: usize = 64;
@@ -34,7 +39,12 @@ pub fn is_asset(path: &[&str]) -> bool {
 }
 
 /// `path` is all that follows the slug.
-async fn read(lookup: &Lookup, package: &Package, path: &[&str]) -> Result<Known<Asset>> {
+async fn read(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    package: &Package,
+    path: &[&str],
+) -> Result<Known<Asset>> {
     let link = upstream::link(package, &[&[package.name.path.as_str()], path].concat());
     let load = |fetch: Fetch| async move {
         let page = upstream::get::<Asset>(&fetch, Request::get(link)).await?;
@@ -43,7 +53,7 @@ async fn read(lookup: &Lookup, package: &Package, path: &[&str]) -> Result<Known
             bytes: page.body,
         })
     };
-    lookup.document(package, &format!("asset/{}", path.join("/")), load).await
+    mirror.documents.read(lookup, package, &format!("asset/{}", path.join("/")), load).await
 }
 
 fn reply(asset: &Asset) -> Reply {
@@ -72,16 +82,17 @@ fn reply(asset: &Asset) -> Reply {
 }
 
 pub async fn of_version(call: &Call<'_>, release: &Release, asset: &[&str]) -> Result<Reply> {
-    of_file(&call.lookup, &release.package, &release.listed.version, asset).await
+    of_file(call.mirror, &call.lookup, &release.package, &release.entry.version, asset).await
 }
 
 async fn of_file(
+    mirror: &Mirror,
     lookup: &Lookup,
     package: &Package,
     version: &str,
     asset: &[&str],
 ) -> Result<Reply> {
-    let known = read(lookup, package, &[&[version], asset].concat()).await?;
+    let known = read(mirror, lookup, package, &[&[version], asset].concat()).await?;
     // What a version once had stays available, like the version itself.
     let found = match known.withdrawn.clone() {
         Some(withdrawn) => Some(withdrawn),
@@ -90,7 +101,7 @@ async fn of_file(
     let subject = format!("{} of {}@{version}", asset.join("/"), package.name);
     found
         .map(|asset| reply(&asset))
-        .ok_or_else(|| lookup.absent(&subject, "upstream does not have it"))
+        .ok_or_else(|| mirror.documents.not_found(&subject, "upstream does not have it"))
 }
 
 /// With no channel, of the first channel that has a version.
@@ -100,42 +111,55 @@ pub async fn of_latest(
     channel: Option<Channel>,
     asset: &[&str],
 ) -> Result<Reply> {
-    let lookup = &call.lookup;
+    let (mirror, lookup) = (call.mirror, &call.lookup);
     let prefix = channel.map(|channel| [channel.name(), "latest"]);
     let path = &[prefix.as_ref().map_or(&[][..], |prefix| prefix), asset].concat();
-    let owner = lookup
-        .walk(name, |_| true, |lookup, package| async move { read(&lookup, &package, path).await })
+    let owner = mirror
+        .registry
+        .hierarchy
+        .walk(
+            lookup,
+            name,
+            |_| true,
+            |lookup, package| async move { read(mirror, &lookup, &package, path).await },
+        )
         .await?;
-    if let Some(found) = owner.found.filter(|_| !lookup.judges_versions()) {
+    if let Some(found) = owner.found.filter(|_| !judges_versions(&lookup.context)) {
         return Ok(reply(&found));
     }
     // The latest version that can be served here need not be upstream's.
-    let mut latest = Err(lookup.absent(name, "it has no version"));
+    let mut latest = Err(mirror.documents.not_found(name, "it has no version"));
     for channel in Channel::ALL.into_iter().filter(|one| channel.is_none_or(|asked| asked == *one))
     {
-        latest = apps::latest(lookup, name, channel).await;
+        latest = apps::latest(mirror, lookup, name, channel).await;
         if latest.is_ok() {
             break;
         }
     }
     let (file, _) = latest?;
-    of_file(lookup, &file.package, &file.listed.version, asset).await
+    of_file(mirror, lookup, &file.package, &file.version, asset).await
 }
 
 /// Reads what cozy-stack and the store app ask for around an installation.
-pub async fn read_companions(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
-    let (package, version) = (&release.package, release.listed.version.as_str());
+pub async fn read_companions(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    release: &Release,
+) -> Result<Vec<Reference>> {
+    let (package, version) = (&release.package, release.entry.version.as_str());
     let source = Package {
         name: everything(package.name.scope.as_deref())?,
         upstream: Arc::clone(&package.upstream),
     };
-    upstream::app(lookup, package).await?;
+    upstream::app(&mirror.documents, lookup, package).await?;
     // These walks store the earlier upstreams' 404s, which an outage will need.
-    apps::owner(lookup, &package.name).await?;
-    apps::latest(lookup, &package.name, Channel::Stable).await.ok();
-    lists::read_maintenance(lookup.clone(), source).await?;
+    apps::owner(mirror, lookup, &package.name).await?;
+    apps::latest(mirror, lookup, &package.name, Channel::Stable).await.ok();
+    lists::read_maintenance(&mirror.documents, lookup.clone(), source).await?;
 
-    let details = Value::Object(lookup.describe(&release.file("")).await?.offer.details.object());
+    let details = Value::Object(
+        mirror.artifacts.describe(lookup, &release.artifact("")).await?.offer.details.object(),
+    );
     let manifest = &details["manifest"];
     let locales = manifest["locales"].as_object().into_iter().flat_map(|locales| locales.values());
     let screenshots = [manifest]
@@ -153,7 +177,7 @@ pub async fn read_companions(lookup: &Lookup, release: &Release) -> Result<Vec<R
         let asset: Vec<&str> =
             path.split('/').filter(|segment| !matches!(*segment, "" | "." | "..")).collect();
         if is_asset(&asset) {
-            read(lookup, package, &[&[version], &asset[..]].concat()).await?;
+            read(mirror, lookup, package, &[&[version], &asset[..]].concat()).await?;
         }
     }
     Ok(Vec::new())

@@ -13,8 +13,13 @@ use super::{apps, is_slug};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
+use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::{Call, Document, Reply};
-use crate::mirror::{Fetch, Known, Lookup, Miss, Name, Package};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::{Name, Package};
+use crate::registry::Dating;
+use crate::registry::candidates;
 
 const DEFAULT_PAGE: usize = 50;
 const LARGEST_PAGE: usize = 200;
@@ -35,9 +40,14 @@ struct Answer {
 }
 
 /// All of an upstream's apps, with their latest versions in `channel`.
-pub async fn read_apps(lookup: Lookup, source: Package, channel: Channel) -> Result<Known<Apps>> {
-    lookup
-        .document(&source, &format!("apps/{}", channel.name()), move |fetch| {
+pub async fn read_apps(
+    documents: &Documents,
+    lookup: Lookup,
+    source: Package,
+    channel: Channel,
+) -> Result<Known<Apps>> {
+    documents
+        .read(&lookup, &source, &format!("apps/{}", channel.name()), move |fetch| {
             load_apps(fetch, channel)
         })
         .await
@@ -62,9 +72,7 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
             if cursors.is_empty() { miss } else { miss.never_absent("a page of the list") }
         })?;
         size += page.body.len() as u64;
-        if !cursors.insert(position)
-            || cursors.len() > MOST_PAGES
-            || size > fetch.lookup.config().limits.document
+        if !cursors.insert(position) || cursors.len() > MOST_PAGES || size > fetch.largest_document
         {
             return Err(Error::upstream(format!(
                 "the list at {} does not end, or is larger than `limits.document`",
@@ -157,22 +165,32 @@ impl Query {
 }
 
 /// Offline, an app is listed only if a version of it can be installed.
-async fn is_listed(lookup: &Lookup, package: &Package) -> Result<bool> {
-    Ok(!lookup.is_offline()
-        || !lookup.catalogue_of(package.clone(), None).await?.versions.is_empty())
+async fn is_listed(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Result<bool> {
+    Ok(!mirror.config.offline
+        || !mirror
+            .registry
+            .releases_of(lookup, package.clone(), None, Dating::AskUpstream)
+            .await?
+            .releases
+            .is_empty())
 }
 
 pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
-    let (lookup, query) = (&call.lookup, Query::of(call)?);
+    let (mirror, lookup, query) = (call.mirror, &call.lookup, Query::of(call)?);
     let mut matching = Vec::new();
-    for (slug, (package, mut app)) in
-        lookup.merge(all, |lookup, source| read_apps(lookup, source, query.latest_in)).await?
+    for (slug, (package, mut app)) in mirror
+        .registry
+        .hierarchy
+        .merge(lookup, all, |lookup, source| {
+            read_apps(&mirror.documents, lookup, source, query.latest_in)
+        })
+        .await?
     {
-        if app.is_none() && lookup.is_offline() {
-            app = upstream::app(lookup, &package).await?.value;
+        if app.is_none() && mirror.config.offline {
+            app = upstream::app(&mirror.documents, lookup, &package).await?.value;
         }
-        let fields = apps::own_fields(lookup, &package, app.as_deref()).await?;
-        if query.admits(&slug, &fields) && is_listed(lookup, &package).await? {
+        let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
+        if query.admits(&slug, &fields) && is_listed(mirror, lookup, &package).await? {
             matching.push((query.sort_key(&slug, &fields), package, app));
         }
         tokio::task::consume_budget().await;
@@ -183,16 +201,25 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
 
     let (up_to, latest_in) = (query.up_to, query.latest_in);
     let render = |(_, package, app): (_, Package, Option<Arc<App>>)| async move {
-        let fields = apps::own_fields(lookup, &package, app.as_deref()).await?;
+        let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
         let has_latest = matches!(
-            apps::as_claimed(lookup, &package, app.as_ref().and_then(|app| app.latest.clone()))
-                .await,
+            apps::as_claimed(
+                mirror,
+                lookup,
+                &package,
+                app.as_ref().and_then(|app| app.latest.clone())
+            )
+            .await,
             Ok(Some(_))
         );
-        let lister = if has_latest { lookup.without_dating() } else { lookup.clone() };
-        let catalogue = lister.catalogue_of(package, app.as_ref().map(|app| &*app.listing)).await?;
+        // Dating the versions of a whole page of apps would take too long.
+        let dating = if has_latest { Dating::ListOnly } else { Dating::AskUpstream };
+        let list = mirror
+            .registry
+            .releases_of(lookup, package, app.as_ref().map(|app| &*app.listing), dating)
+            .await?;
         tokio::task::consume_budget().await;
-        let object = apps::app_object(call, fields, &catalogue, app.as_deref(), up_to, latest_in);
+        let object = apps::app_object(call, fields, &list, app.as_deref(), up_to, latest_in);
         object.await.map(|object| Json::of(&object))
     };
     let page: Vec<_> =
@@ -208,7 +235,11 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
 type Slugs = BTreeMap<String, Option<Json>>;
 
 /// An upstream's slugs, each without a maintenance entry.
-async fn read_slugs(lookup: Lookup, source: Package) -> Result<Known<Slugs>> {
+async fn read_slugs(
+    documents: &Documents,
+    lookup: Lookup,
+    source: Package,
+) -> Result<Known<Slugs>> {
     let load = |fetch: Fetch| async move {
         let page =
             upstream::get::<Slugs>(&fetch, upstream::request(&fetch.package, &["slugs"])).await?;
@@ -218,17 +249,21 @@ async fn read_slugs(lookup: Lookup, source: Package) -> Result<Known<Slugs>> {
             .parse_list(&[], move |(), entries, _| Ok(entries.filter_map(slug).collect::<Slugs>()))
             .await?)
     };
-    let known = lookup.document(&source, "slugs", load).await?;
+    let known = documents.read(&lookup, &source, "slugs", load).await?;
     if known.value.is_some() {
         return Ok(known);
     }
     // Older registries lack the route.
-    let apps = read_apps(lookup, source, Channel::Stable).await?;
+    let apps = read_apps(documents, lookup, source, Channel::Stable).await?;
     Ok(apps.part(|apps| Some(Arc::new(apps.keys().map(|slug| (slug.clone(), None)).collect()))))
 }
 
 /// An upstream's slugs, with the entries of those in maintenance.
-pub async fn read_maintenance(lookup: Lookup, source: Package) -> Result<Known<Slugs>> {
+pub async fn read_maintenance(
+    documents: &Documents,
+    lookup: Lookup,
+    source: Package,
+) -> Result<Known<Slugs>> {
     let load = |fetch: Fetch| async move {
         let page =
             upstream::get::<Slugs>(&fetch, upstream::request(&fetch.package, &["maintenance"]))
@@ -246,8 +281,8 @@ pub async fn read_maintenance(lookup: Lookup, source: Package) -> Result<Known<S
             .await?)
     };
     let (slugs, entries) = tokio::try_join!(
-        read_slugs(lookup.clone(), source.clone()),
-        lookup.document(&source, "maintenance", load)
+        read_slugs(documents, lookup.clone(), source.clone()),
+        documents.read(&lookup, &source, "maintenance", load)
     )?;
     let both =
         [slugs.value, entries.value].into_iter().flatten().flat_map(|slugs| (*slugs).clone());
@@ -256,8 +291,16 @@ pub async fn read_maintenance(lookup: Lookup, source: Package) -> Result<Known<S
 
 pub async fn slugs(call: &Call<'_>, all: &Name) -> Result<Reply> {
     let mut slugs = Vec::new();
-    for (slug, (package, _)) in call.lookup.merge(all, read_slugs).await? {
-        if is_listed(&call.lookup, &package).await? {
+    for (slug, (package, _)) in call
+        .mirror
+        .registry
+        .hierarchy
+        .merge(&call.lookup, all, |lookup, source| {
+            read_slugs(&call.mirror.documents, lookup, source)
+        })
+        .await?
+    {
+        if is_listed(call.mirror, &call.lookup, &package).await? {
             slugs.push(slug);
         }
     }
@@ -265,11 +308,19 @@ pub async fn slugs(call: &Call<'_>, all: &Name) -> Result<Reply> {
 }
 
 pub async fn maintenance(call: &Call<'_>, all: &Name) -> Result<Reply> {
-    let sources = call.lookup.candidates(all);
+    let sources = candidates(&call.lookup.context, all);
     let position = |package: &Package| {
         sources.iter().position(|source| source.upstream.index == package.upstream.index)
     };
-    let merged = call.lookup.merge(all, read_maintenance).await?.into_values();
+    let merged = call
+        .mirror
+        .registry
+        .hierarchy
+        .merge(&call.lookup, all, |lookup, source| {
+            read_maintenance(&call.mirror.documents, lookup, source)
+        })
+        .await?
+        .into_values();
     let mut entries: Vec<_> =
         merged.filter_map(|(package, entry)| Some((position(&package), entry??))).collect();
     entries.sort_by_key(|(position, _)| *position);

@@ -14,7 +14,7 @@ use http::Method;
 
 use super::{Call, Packages, Reply, no_route};
 use crate::base::error::{Error, Result};
-use crate::mirror::Name;
+use crate::package::Name;
 use channel::Channel;
 use upstream::PROTOCOL;
 
@@ -26,8 +26,9 @@ pub static PACKAGES: Packages = Packages {
     name,
     has_platforms: false,
     is_yanked: |_| false,
-    release: |lookup, name, version| Box::pin(apps::release(lookup, name, version)),
-    companions: |lookup, release, _| Box::pin(assets::read_companions(lookup, release)),
+    companions: |mirror, lookup, release, _| {
+        Box::pin(assets::read_companions(mirror, lookup, release))
+    },
 };
 
 fn is_slug(text: &str) -> bool {
@@ -45,7 +46,7 @@ fn everything(space: Option<&str>) -> Result<Name> {
         Some(space) if !is_space(space) => Err(Error::malformed(format!(
             "`{space}` is not a space: a lower-case letter, then those, digits, `-` and `_`"
         ))),
-        _ => Ok(Name::new(&PROTOCOL, space, "")),
+        _ => Ok(Name::new(PROTOCOL.kind, space, "")),
     }
 }
 
@@ -55,7 +56,7 @@ fn name(space: Option<&str>, slug: &str) -> Result<Name> {
             "`{slug}` is not an app slug: lower-case letters, digits and `-`"
         )));
     }
-    everything(space).map(|_| Name::new(&PROTOCOL, space, slug))
+    everything(space).map(|_| Name::new(PROTOCOL.kind, space, slug))
 }
 
 /// The space, and what follows `registry`.
@@ -91,36 +92,38 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         }
         [slug, channel, "latest"] => {
             let (file, offer) =
-                apps::latest(&call.lookup, &app(slug)?, Channel::parse(channel)?).await?;
+                apps::latest(call.mirror, &call.lookup, &app(slug)?, Channel::parse(channel)?)
+                    .await?;
             Reply::json(&apps::version_object(&call.urls, &file, &offer))
         }
         [slug, channel, "latest", ref asset @ ..] if assets::is_asset(asset) => {
             assets::of_latest(call, &app(slug)?, Some(Channel::parse(channel)?), asset).await
         }
         [slug, version, ref asset @ ..] if assets::is_asset(asset) => {
-            assets::of_version(
-                call,
-                &apps::release(&call.lookup, &app(slug)?, version).await?,
-                asset,
-            )
-            .await
+            assets::of_version(call, &apps::release(call, &app(slug)?, version).await?, asset).await
         }
         // cozy-client asks for the second form, though no registry has it.
         [slug, version] | [slug, "stable" | "beta" | "dev", version] => {
-            let file = apps::release(&call.lookup, &app(slug)?, version).await?.file("");
+            let file = apps::release(call, &app(slug)?, version).await?.artifact("");
             Reply::json(&apps::version_object(
                 &call.urls,
                 &file,
-                &call.lookup.describe(&file).await?.offer,
+                &call.mirror.artifacts.describe(&call.lookup, &file).await?.offer,
             ))
         }
         [slug, version, "tarball", filename] => {
-            let release = apps::release(&call.lookup, &app(slug)?, version).await?;
+            let release = apps::release(call, &app(slug)?, version).await?;
             // cozy-stack unpacks by the exact media type, and misreads a plain tar under any other.
             let media_type = |magic: &[u8]| {
                 if magic == [0x1F, 0x8B] { "application/gzip" } else { "application/x-tar" }
             };
-            Ok(Reply::File(call.lookup.open(&release.file(""), Some(filename)).await?, media_type))
+            Ok(Reply::File(
+                call.mirror
+                    .artifacts
+                    .open(&call.lookup, &release.artifact(""), Some(filename))
+                    .await?,
+                media_type,
+            ))
         }
         _ => Err(unknown()),
     }

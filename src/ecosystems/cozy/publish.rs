@@ -8,8 +8,9 @@ use super::{apps, channel, name, upstream};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::reference::Ecosystem;
+use crate::documents::Page;
 use crate::ecosystems::{Call, Document, Reply};
-use crate::mirror::{Name, Package, Page};
+use crate::package::{Name, Package};
 use crate::upstream::Request;
 
 pub fn is_route(method: &Method, path: &[&str]) -> bool {
@@ -27,7 +28,7 @@ pub fn is_route(method: &Method, path: &[&str]) -> bool {
 }
 
 pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply> {
-    let (lookup, space) = (&call.lookup, all.scope.as_deref());
+    let (mirror, lookup, space) = (call.mirror, &call.lookup, all.scope.as_deref());
     let context = &lookup.context.name;
     let upstream = match lookup
         .context
@@ -35,7 +36,7 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
         .iter()
         .find(|upstream| upstream.publish)
     {
-        Some(upstream) if !lookup.is_offline() => upstream,
+        Some(upstream) if !mirror.config.offline => upstream,
         Some(_) => {
             return Err(Error::new(
                 Code::MethodNotAllowed,
@@ -81,8 +82,10 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
         call.headers.get(header::CONTENT_TYPE).map(|value| (header::CONTENT_TYPE, value.clone())),
     );
     let method = if call.method == Method::HEAD { Method::GET } else { call.method.clone() };
-    let page =
-        lookup.forward(upstream, Request { method, body: call.body.clone(), ..request }).await?;
+    let page = mirror
+        .documents
+        .forward(lookup, upstream, Request { method, body: call.body.clone(), ..request })
+        .await?;
     if page.status.is_redirection() {
         return Err(Error::upstream(format!(
             "{} redirects the request, and a token is not sent on; give the upstream its final URL",
@@ -93,15 +96,15 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
     let (status, mut body) = (page.status, page.body.clone());
     let is_json = page.header(header::CONTENT_TYPE).is_some_and(|kind| kind.contains("json"));
     if page.status.is_success() && !call.method.is_safe() {
-        lookup.expire(&source).await?;
+        mirror.documents.expire(&source).await?;
         if let Some(name) = touched {
             body = with_our_url(call, &name, page).await.unwrap_or(body);
-            lookup.expire(&Package { name, ..source }).await?;
+            mirror.documents.expire(&Package { name, ..source }).await?;
         }
     }
     let document =
         Document::new(if is_json { "application/json" } else { "text/plain; charset=utf-8" }, body);
-    lookup.expires(lookup.now());
+    lookup.trace.expire_at(lookup.now());
     Ok(Reply::Document(Document { status, ..document }))
 }
 

@@ -7,37 +7,45 @@ use serde_json::Value;
 
 use super::channel::{Channel, Version};
 use super::is_slug;
+use crate::artifacts::{Location, Offer, Signing};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::Role;
-use crate::mirror::{
-    Fetch, Known, Listed, Listing, Location, Lookup, Miss, Offer, Package, Page, Protocol,
-};
+use crate::documents::{Documents, Fetch, Known, Miss, Page};
+use crate::lookup::Lookup;
+use crate::package::{Package, VersionEntry};
+use crate::registry::{Ownership, Protocol, VersionList};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: Kind::Cozy,
-    list: |lookup, package| {
+    read_versions: |documents, lookup, package| {
         Box::pin(async {
-            Ok(app(lookup, package).await?.part(|app| Some(Arc::clone(&app.listing))))
+            Ok(app(documents, lookup, package).await?.part(|app| Some(Arc::clone(&app.listing))))
         })
     },
-    offer: |lookup, file| Box::pin(version(lookup, &file.package, &file.listed.version)),
+    read_offer: |documents, lookup, release, _| {
+        Box::pin(version(documents, lookup, &release.package, release.version()))
+    },
+    ownership: Ownership::ByVersion(|documents, lookup, package, wanted| {
+        Box::pin(async {
+            Ok(version(documents, lookup, package, wanted).await?.part(|offer| Some(listed(offer))))
+        })
+    }),
     dating_variant: Some(|_| String::new()),
-    client_needs_signature: None,
+    signing: |_| Signing::NotSupported,
     has_h1: false,
-    has_index: true,
     bundles_documents: true,
 };
 
 #[derive(Serialize, Deserialize)]
 pub struct App {
     /// Its `extra` is the app's own fields.
-    pub listing: Arc<Listing>,
+    pub listing: Arc<VersionList>,
     pub latest: Option<Arc<Offer>>,
 }
 
@@ -63,7 +71,7 @@ pub fn request(package: &Package, tail: &[&str]) -> Request {
     Request::json(link(package, tail), &Access::default())
 }
 
-pub async fn app(lookup: &Lookup, package: &Package) -> Result<Known<App>> {
+pub async fn app(documents: &Documents, lookup: &Lookup, package: &Package) -> Result<Known<App>> {
     let load = |fetch: Fetch| async move {
         let (slug, now) = (fetch.package.name.path.clone(), fetch.lookup.now());
         let page = get::<App>(&fetch, request(&fetch.package, &[&slug])).await?;
@@ -73,7 +81,7 @@ pub async fn app(lookup: &Lookup, package: &Package) -> Result<Known<App>> {
         });
         Ok(app.await?)
     };
-    lookup.document(package, "app", load).await
+    documents.read(lookup, package, "app", load).await
 }
 
 /// Also returns the slug.
@@ -96,18 +104,26 @@ pub fn parse_app(mut fields: Object, link: &Link, now: Time) -> Option<(String, 
             .as_ref()
             .filter(|_| latest_version.as_deref() == Some(version))
             .and_then(|offer| offer.modified);
-        Some(Listed { published, ..Listed::new(version.to_owned(), version, Json::default()) })
+        Some(VersionEntry {
+            published,
+            ..VersionEntry::new(version.to_owned(), version, Json::default())
+        })
     };
     let versions = named
         .filter_map(Value::as_str)
         .filter(|version| Version::parse(version).is_some())
         .map(listed);
-    let listing = Arc::new(Listing::new(Json::of(&fields), versions, None, now).ok()?);
+    let listing = Arc::new(VersionList::new(Json::of(&fields), versions, None, now).ok()?);
     Some((slug, App { listing, latest }))
 }
 
 /// `which` is a version, or `CHANNEL/latest`.
-pub async fn version(lookup: &Lookup, package: &Package, which: &str) -> Result<Known<Offer>> {
+pub async fn version(
+    documents: &Documents,
+    lookup: &Lookup,
+    package: &Package,
+    which: &str,
+) -> Result<Known<Offer>> {
     let asked = which.to_owned();
     let load = |fetch: Fetch| async move {
         let slug = fetch.package.name.path.clone();
@@ -122,7 +138,7 @@ pub async fn version(lookup: &Lookup, package: &Package, which: &str) -> Result<
         });
         Ok(offer.await?)
     };
-    lookup.document(package, which, load).await
+    documents.read(lookup, package, which, load).await
 }
 
 pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offer> {
@@ -158,7 +174,7 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
         sha256: Some(sha256),
         modified: json::string(&fields, "created_at").and_then(Time::parse),
         details: Json::of(&fields),
-        location: Location::as_it_is(Request::file(tarball, &Access::default())),
+        location: Some(Location::http(Request::file(tarball, &Access::default()))),
         ..Offer::default()
     })
 }
@@ -171,10 +187,10 @@ pub fn version_of(offer: &Offer) -> String {
     offer.details.parse::<Named>().map(|named| named.version).unwrap_or_default()
 }
 
-pub fn listed(offer: &Offer) -> Arc<Listed> {
+pub fn listed(offer: &Offer) -> Arc<VersionEntry> {
     let version = version_of(offer);
-    Arc::new(Listed {
+    Arc::new(VersionEntry {
         published: offer.modified,
-        ..Listed::new(version.clone(), &version, Json::default())
+        ..VersionEntry::new(version.clone(), &version, Json::default())
     })
 }

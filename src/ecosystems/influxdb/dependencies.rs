@@ -10,7 +10,8 @@ use crate::base::error::{Error, Result};
 use crate::base::json::Object;
 use crate::base::reference::{Ecosystem, Kind, Reference};
 use crate::base::version;
-use crate::mirror::{Lookup, Release};
+use crate::lookup::Lookup;
+use crate::registry::Release;
 
 fn bare(url: &Url) -> String {
     format!("{}://{}{}", url.scheme(), crate::base::secret::authority(url), url.path())
@@ -47,7 +48,7 @@ pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &st
 }
 
 pub fn of(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
-    let (entry, upstream_urls) = (Value::Object(release.listed.entry.object()), index_urls(lookup));
+    let (entry, upstream_urls) = (Value::Object(release.entry.fields.object()), index_urls(lookup));
     let reference = |dependency: &Value| {
         let fields: BTreeMap<&str, &str> = ["name", "version"]
             .map(|field| (field, dependency[field].as_str().unwrap_or("*")))

@@ -6,36 +6,38 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::artifacts::{Location, Offer, Signing};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Entries, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
-use crate::mirror::{
-    Fetch, File, Known, Listed, Listing, Location, Lookup, Offer, Package, Protocol,
-};
+use crate::documents::{Documents, Fetch, Known};
+use crate::lookup::Lookup;
+use crate::package::{Package, VersionEntry};
+use crate::registry::{Ownership, Protocol, Release, VersionList};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: Kind::Influxdb,
-    list: |lookup, package| {
+    read_versions: |documents, lookup, package| {
         Box::pin(async {
-            Ok(read(lookup, &package.upstream)
-                .await?
-                .part(|index| index.plugins.get(&package.name.path).cloned()))
+            let index = read(documents, lookup, &package.upstream).await?;
+            Ok(index.part(|index| index.plugins.get(&package.name.path).cloned()))
         })
     },
-    offer: |lookup, file| {
+    read_offer: |documents, lookup, release, _| {
         Box::pin(async {
-            Ok(read(lookup, &file.package.upstream).await?.part(|index| index.offer(file)))
+            let index = read(documents, lookup, &release.package.upstream).await?;
+            Ok(index.part(|index| index.offer(release)))
         })
     },
+    ownership: Ownership::ByName,
     dating_variant: None,
-    client_needs_signature: None,
+    signing: |_| Signing::NotSupported,
     has_h1: false,
-    has_index: true,
     bundles_documents: false,
 };
 
@@ -45,23 +47,23 @@ pub struct Index {
     /// The top-level fields that the mirror does not know.
     pub extra: Json,
     /// By canonical name.
-    pub plugins: Arc<BTreeMap<String, Arc<Listing>>>,
+    pub plugins: Arc<BTreeMap<String, Arc<VersionList>>>,
     #[serde(skip)]
     artifacts: Option<Link>,
 }
 
 impl Index {
-    fn offer(&self, file: &File) -> Option<Arc<Offer>> {
-        let offer = offer(self.plugins.get(&file.package.name.path)?.find(&file.listed.version)?)?;
+    fn offer(&self, release: &Release) -> Option<Arc<Offer>> {
+        let offer = offer(self.plugins.get(&release.package.name.path)?.find(release.version())?)?;
         let request =
             |base: &Link| Request::file(base.child([&offer.filename]), &Access::default());
-        let location = self.artifacts.as_ref().map(request).and_then(Location::as_it_is);
+        let location = self.artifacts.as_ref().map(request).map(Location::http);
         Some(Arc::new(Offer { location, ..offer }))
     }
 }
 
-pub fn offer(listed: &Listed) -> Option<Offer> {
-    let entry = listed.entry.object();
+pub fn offer(listed: &VersionEntry) -> Option<Offer> {
+    let entry = listed.fields.object();
     let filename = format!("{}-{}.tar.gz", json::string(&entry, "name")?, listed.version);
     Some(Offer { filename, sha256: Some(digest(&entry)?), ..Offer::default() })
 }
@@ -94,7 +96,11 @@ pub fn link(upstream: &Upstream) -> Link {
     }
 }
 
-pub async fn read(lookup: &Lookup, upstream: &Arc<Upstream>) -> Result<Known<Index>> {
+pub async fn read(
+    documents: &Documents,
+    lookup: &Lookup,
+    upstream: &Arc<Upstream>,
+) -> Result<Known<Index>> {
     let load = |fetch: Fetch| async move {
         let request = Request::json(link(fetch.upstream()), &Access::default());
         // Publishing replaces the index, which is a 404 for a moment: that is no empty registry.
@@ -106,7 +112,7 @@ pub async fn read(lookup: &Lookup, upstream: &Arc<Upstream>) -> Result<Known<Ind
         });
         Ok(index.await?)
     };
-    lookup.document(&Package::whole(&PROTOCOL, upstream), "index", load).await
+    documents.read(lookup, &Package::whole(PROTOCOL.kind, upstream), "index", load).await
 }
 
 fn validate(
@@ -142,7 +148,7 @@ fn validate(
     });
 
     let count = entries.len();
-    let mut by_name: BTreeMap<String, (String, Vec<Option<Listed>>)> = BTreeMap::new();
+    let mut by_name: BTreeMap<String, (String, Vec<Option<VersionEntry>>)> = BTreeMap::new();
     for (name, listed) in entries.filter_map(json::into_object).filter_map(listed) {
         let (spelling, versions) = by_name
             .entry(Kind::Influxdb.normalise(&name))
@@ -154,17 +160,17 @@ fn validate(
             "none of its {count} plugins has a valid name, version and hash"
         )));
     }
-    let unlisted = Listing::default();
+    let unlisted = VersionList::default();
     let listing = |(name, (_, versions)): (String, _)| {
         let earlier =
             previous.map(|index| index.plugins.get(&name).map_or(&unlisted, |listing| &**listing));
-        Ok((name, Arc::new(Listing::new(Json::default(), versions, earlier, now)?)))
+        Ok((name, Arc::new(VersionList::new(Json::default(), versions, earlier, now)?)))
     };
     let plugins = Arc::new(by_name.into_iter().map(listing).collect::<Result<_>>()?);
     Ok(Index { schema_minor, extra: Json::of(&answer), plugins, artifacts: Some(artifacts) })
 }
 
-fn listed(mut entry: Object) -> Option<(String, Listed)> {
+fn listed(mut entry: Object) -> Option<(String, VersionEntry)> {
     let name = json::string(&entry, "name").filter(|name| is_name(name))?.to_owned();
     let version = json::string(&entry, "version").filter(|version| is_version(version))?.to_owned();
     // Clients fail the whole index over an upper-case hash or a null here.
@@ -173,5 +179,11 @@ fn listed(mut entry: Object) -> Option<(String, Listed)> {
         entry.shift_remove("yanked");
     }
     let published = json::string(&entry, "published_at").and_then(Time::parse);
-    Some((name, Listed { published, ..Listed::new(version.clone(), &version, Json::of(&entry)) }))
+    Some((
+        name,
+        VersionEntry {
+            published,
+            ..VersionEntry::new(version.clone(), &version, Json::of(&entry))
+        },
+    ))
 }

@@ -11,7 +11,11 @@ use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
 use crate::base::version;
 use crate::ecosystems::{Call, Document, Reply};
-use crate::mirror::{Catalogue, Lookup, Name, Package};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::{Name, Package};
+use crate::registry::candidates;
+use crate::registry::{Dating, ReleaseList};
 
 /// The index is indented like upstream's, up to this size: indentation can multiply it.
 const LARGEST_INDENTED: usize = 512 << 10;
@@ -48,22 +52,32 @@ impl Serialize for Plugins {
 }
 
 pub async fn answer(call: &Call<'_>) -> Result<Reply> {
-    let (lookup, everything) = (&call.lookup, Name::new(&PROTOCOL, None, ""));
+    let (mirror, lookup, everything) =
+        (call.mirror, &call.lookup, Name::new(PROTOCOL.kind, None, ""));
     let read = |lookup: Lookup, source: Package| async move {
-        Ok(index::read(&lookup, &source.upstream)
+        Ok(index::read(&mirror.documents, &lookup, &source.upstream)
             .await?
             .part(|index| Some(Arc::clone(&index.plugins))))
     };
     let mut plugins = Vec::new();
-    for (package, listing) in lookup.merge(&everything, read).await?.into_values() {
-        let catalogue = lookup.catalogue_of(package, listing.as_deref()).await?;
-        plugins.push(entries(lookup, &catalogue).await?);
+    for (package, listing) in
+        mirror.registry.hierarchy.merge(lookup, &everything, read).await?.into_values()
+    {
+        let list = mirror
+            .registry
+            .releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream)
+            .await?;
+        plugins.push(entries(mirror, lookup, &list).await?);
         tokio::task::consume_budget().await;
     }
     let mut indexes: Vec<Arc<Index>> = Vec::new();
-    for source in lookup.candidates(&everything) {
-        indexes
-            .extend(index::read(lookup, &source.upstream).await.ok().and_then(|known| known.value));
+    for source in candidates(&lookup.context, &everything) {
+        indexes.extend(
+            index::read(&mirror.documents, lookup, &source.upstream)
+                .await
+                .ok()
+                .and_then(|known| known.value),
+        );
     }
     let upstream_urls = dependencies::index_urls(lookup);
     let own_url = call.urls.api(&["influxdb", "index.json"]);
@@ -112,11 +126,12 @@ fn sorted(plugins: Vec<Vec<Json>>) -> Vec<(String, Vec<Json>)> {
 }
 
 /// Upstream's entries, but the pinned one where it has changed a hash. A yank is always followed.
-async fn entries(lookup: &Lookup, catalogue: &Catalogue) -> Result<Vec<Json>> {
+async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Result<Vec<Json>> {
     let mut entries = Vec::new();
-    for version in &catalogue.versions {
-        let (file, current) = (catalogue.release(version).file(""), &version.listed.entry);
-        let pin = match lookup.pin(&file.package, &file.listed.version, "").await {
+    for version in &list.releases {
+        let (file, current) = (version.artifact(""), &version.entry.fields);
+        let pin = match mirror.artifacts.pins().get(lookup, &file.package, &file.version, "").await
+        {
             Ok(pin) => pin,
             Err(error) => {
                 lookup.go_without(&file, &error);
@@ -124,12 +139,13 @@ async fn entries(lookup: &Lookup, catalogue: &Catalogue) -> Result<Vec<Json>> {
             }
         };
         let overruled = pin.filter(|pin| {
-            index::offer(&version.listed).is_some_and(|offer| lookup.overrules(&file, pin, &offer))
+            index::offer(&version.entry)
+                .is_some_and(|offer| mirror.artifacts.pin_prevails(lookup, &file, pin, &offer))
         });
-        entries.push(overruled.map_or_else(
+        entries.push(overruled.and_then(|pin| pin.listed.clone()).map_or_else(
             || current.clone(),
-            |pin| {
-                pin.listed.entry.edit(|entry| {
+            |pinned| {
+                pinned.fields.edit(|entry| {
                     entry.shift_remove("yanked");
                     entry.extend(current.object().into_iter().filter(|(key, _)| key == "yanked"));
                 })

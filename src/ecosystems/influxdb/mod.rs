@@ -8,21 +8,20 @@ use serde_json::Value;
 
 use super::{Call, Packages, Reply, no_route};
 use crate::base::error::{Error, Result};
-use crate::mirror::{Lookup, Name, Need, Release};
+use crate::package::Name;
 use index::PROTOCOL;
 
 pub static PACKAGES: Packages = Packages {
     protocol: &PROTOCOL,
     name: |_, text| name(text),
     has_platforms: false,
-    is_yanked: |listed| listed.entry.object().get("yanked") == Some(&Value::Bool(true)),
-    release: |lookup, name, version| Box::pin(release(lookup, name, version)),
-    companions: |lookup, release, _| Box::pin(async { dependencies::of(lookup, release) }),
+    is_yanked: |listed| listed.fields.object().get("yanked") == Some(&Value::Bool(true)),
+    companions: |_, lookup, release, _| Box::pin(async { dependencies::of(lookup, release) }),
 };
 
 fn name(text: &str) -> Result<Name> {
     match index::is_name(text) {
-        true => Ok(Name::new(&PROTOCOL, None, text)),
+        true => Ok(Name::new(PROTOCOL.kind, None, text)),
         false => Err(Error::malformed(format!(
             "`{text}` is not a plugin name: a letter, then up to 63 letters, digits, `-` or `_`"
         ))),
@@ -35,8 +34,13 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         [_, "artifacts", filename] => {
             let misshapen = || Error::malformed(format!("`{filename}` is not NAME-VERSION.tar.gz"));
             let (plugin, version) = name_and_version(filename).ok_or_else(misshapen)?;
-            let release = release(&call.lookup, &name(plugin)?, version).await?;
-            call.lookup.open(&release.file(""), None).await.map(Reply::archive)
+            let release =
+                call.mirror.registry.release(&call.lookup, &name(plugin)?, version).await?;
+            call.mirror
+                .artifacts
+                .open(&call.lookup, &release.artifact(""), None)
+                .await
+                .map(Reply::archive)
         }
         _ => Err(no_route(path, "the index is /influxdb/index.json")),
     }
@@ -47,16 +51,6 @@ fn name_and_version(filename: &str) -> Option<(&str, &str)> {
     let stem = filename.strip_suffix(".tar.gz")?;
     let (plugin, _) = stem.split_once('.')?.0.rsplit_once('-')?;
     Some((plugin, stem.get(plugin.len() + 1..).filter(|version| index::is_version(version))?))
-}
-
-async fn release(lookup: &Lookup, name: &Name, version: &str) -> Result<Release> {
-    match lookup.release(name, version).await {
-        // Another replica's index may already have the name.
-        Err(error) if error.code.is_absence() && !lookup.is_offline() => {
-            lookup.needing(Need::Recheck).release(name, version).await
-        }
-        outcome => outcome,
-    }
 }
 
 #[cfg(test)]

@@ -6,13 +6,14 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::providers::{self, bare_entry, mirror_offer};
+use crate::artifacts::Offer;
 use crate::base::error::{Error, Result};
 use crate::ecosystems::platforms::parse_platform;
-use crate::mirror::{Listed, Name, Offer};
+use crate::package::{Name, VersionEntry};
 
 pub struct Zip {
     pub name: Name,
-    pub listed: Listed,
+    pub listed: VersionEntry,
     pub variant: String,
     filename: String,
 }

@@ -6,13 +6,17 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{WELL_KNOWN, providers};
+use super::WELL_KNOWN;
 use crate::base::error::Result;
 use crate::base::json::Object;
-use crate::base::reference::{Ecosystem, Kind, Reference, normal_host};
+use crate::base::reference::{ANY_HOST, Ecosystem, Kind, Reference, normal_host};
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
-use crate::mirror::{Fetch, Lookup, Need, Package};
+use crate::documents::{Documents, Fetch};
+use crate::lookup::{Freshness, Lookup};
+use crate::mirror::Mirror;
+use crate::package::{Name, Package};
+use crate::store::Key;
 use crate::upstream::{Access, Request};
 
 /// Terraform's default host, then OpenTofu's.
@@ -27,11 +31,11 @@ pub struct Hosts {
 }
 
 /// An upstream that serves every host stands for the public ones; a parent is asked for its own.
-pub async fn hosts(lookup: &Lookup) -> Hosts {
+pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
     let mut all = Hosts::default();
     for upstream in lookup.context.upstreams(Ecosystem::Terraform) {
         let parents = if upstream.role == Role::Parent {
-            parents_hosts(lookup, upstream).await
+            parents_hosts(&mirror.documents, lookup, upstream).await
         } else {
             None
         };
@@ -47,9 +51,9 @@ pub async fn hosts(lookup: &Lookup) -> Hosts {
         // A bundle does not carry the parent's list of hosts, but its pins name them.
         if upstream.serves("*")
             && upstream.tells_hosts_apart()
-            && (parents.is_none() || lookup.is_offline())
+            && (parents.is_none() || mirror.config.offline)
         {
-            match lookup.pinned_hosts(upstream).await {
+            match pinned_hosts(mirror, upstream).await {
                 Ok(hosts) => served.extend(hosts),
                 Err(error) => lookup.go_without("the hosts of what is held", &error),
             }
@@ -58,7 +62,7 @@ pub async fn hosts(lookup: &Lookup) -> Hosts {
         if upstream.role == Role::NetworkMirror {
             all.unsigned.extend(served.iter().map(|host| format!("{host}/*/*")));
         }
-        match lookup.imported_unsigned(&providers::PROTOCOL, upstream, &served).await {
+        match imported_unsigned(mirror, lookup, upstream, &served).await {
             Ok(names) => all
                 .unsigned
                 .extend(names.iter().map(|name| format!("{}/{}", name.scope(), name.path))),
@@ -71,7 +75,61 @@ pub async fn hosts(lookup: &Lookup) -> Hosts {
     all
 }
 
-async fn parents_hosts(lookup: &Lookup, parent: &Arc<Upstream>) -> Option<Arc<Hosts>> {
+/// The hosts that a parent or a network mirror has supplied packages of.
+async fn pinned_hosts(mirror: &Mirror, upstream: &Upstream) -> Result<BTreeSet<String>> {
+    let mut hosts = BTreeSet::new();
+    for kind in [Kind::Provider, Kind::Module] {
+        let keys = mirror.store.keys(&Key::pins(&upstream.name, kind, "")).await?;
+        let names = keys.iter().filter_map(Key::pin_name);
+        hosts.extend(names.filter_map(|name| normal_host(kind.split_scope(&name.package).0?)));
+    }
+    hosts.remove(ANY_HOST);
+    Ok(hosts)
+}
+
+/// The providers of `upstream`, under each of `hosts`, that were imported and have no signature.
+async fn imported_unsigned(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    upstream: &Arc<Upstream>,
+    hosts: &BTreeSet<String>,
+) -> Result<Vec<Name>> {
+    let mut names = Vec::new();
+    for mark in mirror.store.keys(&Key::unsigned(&upstream.name)).await? {
+        let Some(stored) = mark.segments().and_then(|mut segments| segments.pop()) else {
+            continue;
+        };
+        let (_, path) = Kind::Provider.split_scope(&stored);
+        for host in hosts {
+            for package in Name::new(Kind::Provider, Some(host), path).at(upstream) {
+                if package.stored_name() == stored && is_imported(mirror, lookup, &package).await? {
+                    names.push(package.name);
+                }
+            }
+        }
+    }
+    Ok(names)
+}
+
+/// The mark of an import stays, while its pin may have been purged or signed since.
+async fn is_imported(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Result<bool> {
+    let pins = mirror.artifacts.pins();
+    for (version, variants) in pins.variants(lookup, package).await?.iter() {
+        for variant in variants {
+            let pin = pins.get(lookup, package, version, variant).await?;
+            if pin.is_some_and(|pin| pin.offer.imported) {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
+}
+
+async fn parents_hosts(
+    documents: &Documents,
+    lookup: &Lookup,
+    parent: &Arc<Upstream>,
+) -> Option<Arc<Hosts>> {
     let load = |fetch: Fetch| async move {
         let link = fetch.upstream().url.child(["terraform", "hosts.json"]);
         let is_pattern = |pattern: &String| Reference::of_kind(Kind::Provider, pattern).is_ok();
@@ -81,16 +139,15 @@ async fn parents_hosts(lookup: &Lookup, parent: &Arc<Upstream>) -> Option<Arc<Ho
         };
         Ok(fetch.get(Request::json(link, &Access::default())).await?.parse(valid).await?)
     };
-    let known = lookup
-        .briefly()
-        .document(&Package::whole(&providers::PROTOCOL, parent), "hosts", load)
+    let known = documents
+        .read(&lookup.briefly(), &Package::whole(Kind::Provider, parent), "hosts", load)
         .await;
     known.inspect_err(|error| lookup.go_without("the parent's hosts", error)).ok()?.value
 }
 
 /// What `host` offers besides providers and modules, with absolute URLs. A `host` block replaces
 /// all of a host's services, so `terraform login` and remote runs need these carried over.
-pub async fn other_services(lookup: &Lookup, host: &str) -> Result<Object> {
+pub async fn other_services(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Object> {
     let mut upstreams = lookup.context.upstreams(Ecosystem::Terraform).iter();
     let own = upstreams.find(|upstream| {
         upstream.role == Role::Registry && authority(upstream.url.reveal()) == host
@@ -99,8 +156,10 @@ pub async fn other_services(lookup: &Lookup, host: &str) -> Result<Object> {
     let Some(upstream) = own.filter(|_| !PUBLIC_HOSTS.contains(&host)) else {
         return Ok(Object::new());
     };
-    let Some(discovery) =
-        WELL_KNOWN.read(&lookup.briefly().needing(Need::AnyAge), upstream).await?.value
+    let Some(discovery) = WELL_KNOWN
+        .read(documents, &lookup.briefly().with_freshness(Freshness::AnyAge), upstream)
+        .await?
+        .value
     else {
         return Ok(Object::new());
     };

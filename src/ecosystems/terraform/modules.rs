@@ -1,17 +1,22 @@
 //! The module registry protocol, upstream and down.
 
+use std::sync::Arc;
+
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
 use super::location::{self, Source};
 use super::{WELL_KNOWN, address, service};
+use crate::artifacts::{Artifact, Location, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
+use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::discovery::{WithVersions, first_found, parse_versions, spellings};
 use crate::ecosystems::{Call, Document, Packages, Reply};
-use crate::mirror::{Fetch, File, Listing, Location, Miss, Name, Offer, Page, Protocol, Retrieval};
+use crate::package::{Name, VersionEntry};
+use crate::registry::{Ownership, Protocol, VersionList};
 use crate::upstream::{Request, git};
 
 const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");
@@ -19,21 +24,20 @@ const MOST_POINTERS: usize = 3;
 
 static PROTOCOL: Protocol = Protocol {
     kind: Kind::Module,
-    list: |lookup, package| Box::pin(lookup.document(package, "versions", load_versions)),
-    offer: |lookup, file| {
-        let owned = file.clone();
-        Box::pin(async move {
-            lookup
-                .document(&file.package, &format!("{}/location", file.listed.version), |fetch| {
-                    load_offer(fetch, owned)
-                })
-                .await
-        })
+    read_versions: |documents, lookup, package| {
+        let own = documents.clone();
+        Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
     },
+    read_offer: |documents, lookup, release, _| {
+        let (own, entry) = (documents.clone(), Arc::clone(&release.entry));
+        let name = format!("{}/location", release.version());
+        let load = |fetch| load_offer(own, fetch, entry);
+        Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
+    },
+    ownership: Ownership::ByName,
     dating_variant: None,
-    client_needs_signature: None,
+    signing: |_| Signing::NotSupported,
     has_h1: false,
-    has_index: false,
     bundles_documents: false,
 };
 
@@ -42,9 +46,8 @@ pub static PACKAGES: Packages = Packages {
     name,
     has_platforms: false,
     is_yanked: |_| false,
-    release: |lookup, name, version| Box::pin(lookup.release(name, version)),
     // What a module calls for depends on the project around it, so `prefetch` works that out.
-    companions: |_, _, _| Box::pin(async { Ok(Vec::new()) }),
+    companions: |_, _, _, _| Box::pin(async { Ok(Vec::new()) }),
 };
 
 #[derive(Default, Serialize, Deserialize)]
@@ -54,15 +57,16 @@ struct Details {
 }
 
 pub fn name(host: Option<&str>, path: &str) -> Result<Name> {
-    address(&PROTOCOL, host, path)
+    address(Kind::Module, host, path)
 }
 
 fn first_module(answer: &mut Object) -> Option<&mut Object> {
     answer.get_mut("modules")?.get_mut(0)?.as_object_mut()
 }
 
-async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
-    let ((base, access), names) = (service(&fetch, "modules").await?, spellings(&fetch, None));
+async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
+    let ((base, access), names) =
+        (service(&documents, &fetch, "modules").await?, spellings(&fetch, None));
     let request =
         |name: &String| Request::json(base.child(name.split('/').chain(["versions"])), &access);
     match first_found(&fetch, &names, request, true).await {
@@ -70,16 +74,20 @@ async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
             let path = &["modules", "0", "versions"];
             Ok(parse_versions(&fetch, page, &names[found], path, |_| {}).await?)
         }
-        Err(miss) => Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
+        Err(miss) => Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
     }
 }
 
-async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
-    let ((base, access), listed) = (service(&fetch, "modules").await?, &file.listed);
+async fn load_offer(
+    documents: Documents,
+    fetch: Fetch,
+    listed: Arc<VersionEntry>,
+) -> Result<Offer, Miss> {
+    let (base, access) = service(&documents, &fetch, "modules").await?;
     let paths = |name: String| {
         [&listed.version, listed.spelling()].map(|version| format!("{name}/{version}/download"))
     };
-    let paths: Vec<String> = spellings(&fetch, Some(listed)).into_iter().flat_map(paths).collect();
+    let paths: Vec<String> = spellings(&fetch, Some(&listed)).into_iter().flat_map(paths).collect();
     let (page, _) = match first_found(
         &fetch,
         &paths,
@@ -88,7 +96,7 @@ async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
     )
     .await
     {
-        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
+        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
         Ok(found) => found,
     };
     let unusable = |why: String| Error::upstream(format!("its source cannot be mirrored: {why}"));
@@ -118,21 +126,15 @@ async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
         }
         Source::Archive { url, sha256, .. } => {
             let request = Box::new(Request::file(Link::found(url), &access));
-            (
-                Location::Http(request, Retrieval::Repacked),
-                sha256.map(|digest| format!("sha256:{digest}")),
-            )
+            (Location::Repack(request), sha256.map(|digest| format!("sha256:{digest}")))
         }
     };
-    let (_, name_and_system) = file.package.name.path.split_once('/').unwrap_or_default();
+    let (_, name_and_system) = fetch.package.name.path.split_once('/').unwrap_or_default();
     Ok(Offer {
-        filename: format!(
-            "{:.40}-{}.tar.gz",
-            name_and_system.replace('/', "-"),
-            file.listed.version
-        ),
+        filename: format!("{:.40}-{}.tar.gz", name_and_system.replace('/', "-"), listed.version),
         details: Json::of(&Details { subdir: parsed.subdir }),
-        wrapper: matches!(location, Location::Http(..)).then(|| parsed.wrapper.unwrap_or_default()),
+        wrapper: matches!(location, Location::Repack(_))
+            .then(|| parsed.wrapper.unwrap_or_default()),
         location: Some(location),
         source,
         ..Offer::default()
@@ -161,32 +163,31 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
         #[serde(flatten)]
         rest: Object,
     }
-    let catalogue = call.lookup.catalogue(name).await?;
+    let list = call.mirror.registry.releases(&call.lookup, name).await?;
     Reply::render(move || {
-        let mut rest = catalogue.extra.object();
+        let mut rest = list.extra.object();
         let module = first_module(&mut rest).map(std::mem::take).unwrap_or_default();
         rest.shift_remove("modules");
-        let entries = catalogue.versions.iter().map(|version| version.listed.entry.clone());
+        let entries = list.releases.iter().map(|version| version.entry.fields.clone());
         Document::json(&Answer { modules: [WithVersions(module, entries.collect())], rest })
     })
     .await
 }
 
 /// Never waits for the archive, which is built when it is asked for.
-pub async fn location(call: &Call<'_>, file: &File) -> Result<Reply> {
-    let described = call.lookup.describe(file).await?;
+pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
+    let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
     let name = &file.package.name;
     let mut segments = vec!["terraform", "module-files", name.scope()];
-    segments.extend(
-        name.spelling.split('/').chain([file.listed.version.as_str(), &described.offer.filename]),
-    );
+    segments
+        .extend(name.spelling.split('/').chain([file.version.as_str(), &described.offer.filename]));
     let mut url = call.urls.file(&segments);
     let subdir = subdir(&described.offer);
     if !subdir.is_empty() {
         url += &format!("//{subdir}");
     }
     if let Some(pin) = &described.pin
-        && call.lookup.has_file(pin).await?
+        && call.mirror.artifacts.has_file(pin).await?
     {
         url += &format!("?checksum=sha256:{}", pin.sha256);
     }

@@ -8,29 +8,33 @@ use serde_json::{Value, json};
 
 use super::providers::{PLATFORMS, mirror_archives};
 use super::registry::links;
+use crate::artifacts::{Description, Offer};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
+use crate::documents::Documents;
 use crate::ecosystems::{Call, Reply, platforms};
-use crate::mirror::{Described, Lookup, Name, Offer, Release};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::Name;
+use crate::registry::Release;
 use crate::verify::checksums;
 
 pub async fn index(call: &Call<'_>, name: &Name) -> Result<Reply> {
-    let catalogue = call.lookup.catalogue(name).await?;
-    let spellings = catalogue
-        .versions
-        .iter()
-        .map(|version| version.listed.spelling().trim_start_matches(['v', 'V']));
+    let list = call.mirror.registry.releases(&call.lookup, name).await?;
+    let spellings =
+        list.releases.iter().map(|version| version.entry.spelling().trim_start_matches(['v', 'V']));
     let versions: Object = spellings.map(|spelling| (spelling.to_owned(), json!({}))).collect();
     Reply::json(&json!({ "versions": versions }))
 }
 
 pub async fn archives(call: &Call<'_>, name: &Name, version: &str) -> Result<Reply> {
-    let release = call.lookup.release(name, version).await?;
+    let release = call.mirror.registry.release(&call.lookup, name, version).await?;
     let entry = |(variant, archive): (String, Archive)| {
-        let url = links(call, &release.file(&variant), &archive.filename).archive;
+        let url = links(call, &release.artifact(&variant), &archive.filename).archive;
         (variant, json!({"url": url, "hashes": archive.hashes}))
     };
-    let archives: Object = hashes(&call.lookup, &release).await?.into_iter().map(entry).collect();
+    let archives: Object =
+        hashes(call.mirror, &call.lookup, &release).await?.into_iter().map(entry).collect();
     Reply::json(&json!({ "archives": Value::Object(archives) }))
 }
 
@@ -54,10 +58,17 @@ struct Survey {
 }
 
 impl Survey {
-    async fn ask(&mut self, lookup: &Lookup, release: &Release, variants: &[String]) {
-        let files: Vec<_> = variants.iter().map(|variant| release.file(variant)).collect();
-        for (file, described) in
-            files.iter().zip(join_all(files.iter().map(|file| lookup.describe(file))).await)
+    async fn ask(
+        &mut self,
+        mirror: &Mirror,
+        lookup: &Lookup,
+        release: &Release,
+        variants: &[String],
+    ) {
+        let files: Vec<_> = variants.iter().map(|variant| release.artifact(variant)).collect();
+        for (file, described) in files
+            .iter()
+            .zip(join_all(files.iter().map(|file| mirror.artifacts.describe(lookup, file))).await)
         {
             match described {
                 Ok(described) => self.add(&file.variant, &described),
@@ -67,8 +78,8 @@ impl Survey {
         }
     }
 
-    fn add(&mut self, variant: &str, described: &Described) {
-        let Described { offer, pin, current } = described;
+    fn add(&mut self, variant: &str, described: &Description) {
+        let Description { offer, pin, current } = described;
         let h1 =
             pin.as_ref().map_or_else(|| offer.h1.clone(), |pin| pin.h1.iter().cloned().collect());
         let hashes =
@@ -89,18 +100,19 @@ impl Survey {
 
 /// Every platform's file name and hashes. One platform's checksum file usually lists them all,
 /// so this costs three requests rather than three for each, and downloads no archive.
-pub async fn hashes(lookup: &Lookup, release: &Release) -> Result<Archives> {
+pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Result<Archives> {
     let mut survey = Survey::default();
-    let held = lookup.installable(&release.package, &release.listed).await?;
-    survey.ask(lookup, release, &held).await;
+    let held = mirror.registry.held_variants(lookup, release).await?;
+    survey.ask(mirror, lookup, release, &held).await;
     // A damaged pin must not be papered over with upstream's word.
     let is_unheld = |variant: &String| !held.contains(variant);
-    if !lookup.is_offline() {
+    if !mirror.config.offline {
         let lookup = &if survey.archives.is_empty() { lookup.clone() } else { lookup.briefly() };
-        let listed = listed_platforms(lookup, release).await.unwrap_or_else(|error| {
-            survey.failure = Some(error);
-            Vec::new()
-        });
+        let listed =
+            listed_platforms(&mirror.documents, lookup, release).await.unwrap_or_else(|error| {
+                survey.failure = Some(error);
+                Vec::new()
+            });
         let guesses = platforms::COMMON.map(str::to_owned).to_vec();
         let mut candidates =
             if listed.is_empty() && survey.failure.is_none() { guesses } else { listed.clone() };
@@ -114,7 +126,7 @@ pub async fn hashes(lookup: &Lookup, release: &Release) -> Result<Archives> {
             && may_go_on(&survey)
             && let Some(variant) = untried.next()
         {
-            survey.ask(lookup, release, std::slice::from_ref(variant)).await;
+            survey.ask(mirror, lookup, release, std::slice::from_ref(variant)).await;
         }
         for (variant, archive) in survey
             .current
@@ -131,29 +143,36 @@ pub async fn hashes(lookup: &Lookup, release: &Release) -> Result<Archives> {
         if survey.current.is_some() {
             let mut rest = survey.lacking(&listed);
             rest.retain(is_unheld);
-            survey.ask(lookup, release, &rest).await;
+            survey.ask(mirror, lookup, release, &rest).await;
         }
     }
-    let subject = release.file("");
+    let subject = release.artifact("");
     match survey.failure {
         Some(error) if survey.archives.is_empty() || error.code == Code::Store => {
             return Err(error);
         }
         Some(error) => lookup.go_without(&subject, &error),
         None if survey.archives.is_empty() => {
-            return Err(lookup.absent(&subject, "upstream has no archive for any platform"));
+            return Err(mirror
+                .documents
+                .not_found(&subject, "upstream has no archive for any platform"));
         }
         None => {}
     }
     Ok(survey.archives)
 }
 
-async fn listed_platforms(lookup: &Lookup, release: &Release) -> Result<Vec<String>> {
-    let listed = platforms::listed(&release.listed, PLATFORMS);
+async fn listed_platforms(
+    documents: &Documents,
+    lookup: &Lookup,
+    release: &Release,
+) -> Result<Vec<String>> {
+    let listed = platforms::listed(&release.entry, PLATFORMS);
     if !listed.is_empty() || !release.package.upstream.tells_hosts_apart() {
         return Ok(listed);
     }
-    let archives = mirror_archives(lookup, &release.package, &release.listed).await?.certain()?;
+    let archives =
+        mirror_archives(documents, lookup, &release.package, &release.entry).await?.certain()?;
     Ok(platforms::in_order(archives.iter().flat_map(|archives| archives.keys().cloned())))
 }
 

@@ -6,18 +6,20 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::{WELL_KNOWN, address, network_mirror, service};
+use crate::artifacts::{Location, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::base::version;
 use crate::config::Role;
+use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::discovery::{first_found, parse_versions};
 use crate::ecosystems::signed::{Claims, signing_key, take_link};
 use crate::ecosystems::{Packages, platforms};
-use crate::mirror::{
-    Fetch, File, Known, Listed, Listing, Location, Lookup, Miss, Name, Offer, Package, Protocol,
-};
+use crate::lookup::Lookup;
+use crate::package::{Name, Package, VersionEntry};
+use crate::registry::{Ownership, Protocol, Release, VersionList};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
@@ -25,16 +27,22 @@ pub const PLATFORMS: &str = "platforms";
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: Kind::Provider,
-    list: |lookup, package| Box::pin(lookup.document(package, "versions", load_versions)),
-    offer: |lookup, file| Box::pin(offer(lookup, file)),
+    read_versions: |documents, lookup, package| {
+        let own = documents.clone();
+        Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
+    },
+    read_offer: |documents, lookup, release, variant| {
+        Box::pin(offer(documents, lookup, release, variant))
+    },
+    ownership: Ownership::ByName,
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
     // OpenTofu takes unsigned providers from its own registry, where they are the norm. A parent
     // has applied its own rule, and a network mirror has no signatures.
-    client_needs_signature: Some(|package| {
-        package.upstream.role == Role::Registry && package.name.scope() != "registry.opentofu.org"
-    }),
+    signing: |package| match (package.upstream.role, package.name.scope()) {
+        (Role::Parent | Role::NetworkMirror, _) | (_, "registry.opentofu.org") => Signing::Optional,
+        (Role::Registry, _) => Signing::Required,
+    },
     has_h1: true,
-    has_index: false,
     bundles_documents: false,
 };
 
@@ -43,25 +51,26 @@ pub static PACKAGES: Packages = Packages {
     name,
     has_platforms: true,
     is_yanked: |_| false,
-    release: |lookup, name, version| Box::pin(lookup.release(name, version)),
-    companions: |lookup, release, _| {
-        Box::pin(async { network_mirror::hashes(lookup, release).await.map(|_| Vec::new()) })
+    companions: |mirror, lookup, release, _| {
+        Box::pin(async {
+            network_mirror::hashes(mirror, lookup, release).await.map(|_| Vec::new())
+        })
     },
 };
 
 /// Clients send provider addresses in lower case, so upstreams expect that.
 pub fn name(host: Option<&str>, path: &str) -> Result<Name> {
-    address(&PROTOCOL, host, &path.to_ascii_lowercase())
+    address(Kind::Provider, host, &path.to_ascii_lowercase())
 }
 
-async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
+async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
     if fetch.upstream().role == Role::NetworkMirror {
         return load_mirror_index(fetch).await;
     }
-    let (base, access) = service(&fetch, "providers").await?;
+    let (base, access) = service(&documents, &fetch, "providers").await?;
     let link = base.child(fetch.package.name.path.split('/').chain(["versions"]));
     let page = match fetch.get_if_changed(Request::json(link, &access)).await {
-        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
+        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
         Ok(page) => page,
     };
     // One entry with a leading `v` makes clients refuse the whole list.
@@ -73,34 +82,42 @@ async fn load_versions(fetch: Fetch) -> Result<Listing, Miss> {
     Ok(parse_versions(&fetch, page, &fetch.package.name.path, &["versions"], strip_v).await?)
 }
 
-async fn offer(lookup: &Lookup, file: &File) -> Result<Known<Offer>> {
-    if file.package.upstream.role == Role::NetworkMirror {
-        let archives = mirror_archives(lookup, &file.package, &file.listed).await?;
-        return Ok(archives.part(|archives| archives.get(&file.variant).cloned()));
+async fn offer(
+    documents: &Documents,
+    lookup: &Lookup,
+    release: &Release,
+    variant: &str,
+) -> Result<Known<Offer>> {
+    if release.package.upstream.role == Role::NetworkMirror {
+        let archives = mirror_archives(documents, lookup, &release.package, &release.entry).await?;
+        return Ok(archives.part(|archives| archives.get(variant).cloned()));
     }
-    let name = format!("{}/{}", file.listed.version, file.variant);
-    let file = file.clone();
-    lookup.document(&file.package.clone(), &name, |fetch| load_offer(fetch, file)).await
+    let name = format!("{}/{variant}", release.version());
+    let (own, owned, variant) = (documents.clone(), release.clone(), variant.to_owned());
+    let load = |fetch| load_offer(own, fetch, owned, variant);
+    documents.read(lookup, &release.package, &name, load).await
 }
 
-async fn load_offer(fetch: Fetch, file: File) -> Result<Offer, Miss> {
-    let (base, access) = service(&fetch, "providers").await?;
-    let (os, arch) = platforms::os_and_arch(&file.variant);
+async fn load_offer(
+    documents: Documents,
+    fetch: Fetch,
+    release: Release,
+    variant: String,
+) -> Result<Offer, Miss> {
+    let (base, access) = service(&documents, &fetch, "providers").await?;
+    let (os, arch) = platforms::os_and_arch(&variant);
     let request = |&version: &&str| {
-        let link =
-            base.child(file.package.name.path.split('/').chain([version, "download", os, arch]));
-        Request::json(link, &access)
+        let path = release.package.name.path.split('/').chain([version, "download", os, arch]);
+        Request::json(base.child(path), &access)
     };
-    let (page, _) =
-        match first_found(&fetch, &[file.listed.spelling(), &file.listed.version], request, false)
-            .await
-        {
-            Err(miss) => return Err(WELL_KNOWN.doubt_absence(&fetch, miss).await),
-            Ok(page) => page,
-        };
-    let variant = file.variant.clone();
+    let spellings = [release.entry.spelling(), release.version()];
+    let page = match first_found(&fetch, &spellings, request, false).await {
+        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
+        Ok((page, _)) => page,
+    };
+    let subject = release.artifact(&variant).to_string();
     let claims = page.parse(move |answer, link| claims(answer, link, &variant)).await?;
-    claims.verify(&fetch, file.to_string(), |link| Request::file(link, &access)).await
+    claims.verify(&fetch, subject, |link| Request::file(link, &access)).await
 }
 
 fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<Claims> {
@@ -141,33 +158,34 @@ fn mirror_request(package: &Package, document: &str) -> Request {
     )
 }
 
-async fn load_mirror_index(fetch: Fetch) -> Result<Listing, Miss> {
+async fn load_mirror_index(fetch: Fetch) -> Result<VersionList, Miss> {
     let page = fetch.get_if_changed(mirror_request(&fetch.package, "index.json")).await?;
-    let (previous, now) = (fetch.previous::<Listing>(), fetch.lookup.now());
+    let (previous, now) = (fetch.previous::<VersionList>(), fetch.lookup.now());
     let listing = page.parse(move |answer: Object, _| {
         let versions = answer
             .get("versions")
             .and_then(Value::as_object)
             .ok_or_else(|| Error::upstream("it has no `versions`"))?;
         let listed = versions.keys().map(|spelling| bare_entry(spelling));
-        Listing::new(Json::default(), listed, previous.as_deref(), now)
+        VersionList::new(Json::default(), listed, previous.as_deref(), now)
     });
     Ok(listing.await?)
 }
 
 /// A version of which nothing else is known, as the registry protocol would list it.
-pub fn bare_entry(spelling: &str) -> Option<Listed> {
+pub fn bare_entry(spelling: &str) -> Option<VersionEntry> {
     let version = version::canonical(spelling)?;
     let entry = Json::of(&json!({"version": version, "protocols": [], PLATFORMS: []}));
-    Some(Listed::new(version, spelling, entry))
+    Some(VersionEntry::new(version, spelling, entry))
 }
 
 type Archives = BTreeMap<String, Arc<Offer>>;
 
 pub async fn mirror_archives(
+    documents: &Documents,
     lookup: &Lookup,
     package: &Package,
-    listed: &Listed,
+    listed: &VersionEntry,
 ) -> Result<Known<Archives>> {
     let (version, spelling) = (listed.version.clone(), listed.spelling().to_owned());
     let load = move |fetch: Fetch| async move {
@@ -182,11 +200,14 @@ pub async fn mirror_archives(
             let archive = |(platform, entry): (&String, &Value)| {
                 let variant = platforms::parse_platform(platform).ok()?;
                 let filename = format!("terraform-provider-{kind}_{version}_{variant}.zip");
-                let location = Location::as_it_is(Request::file(
+                let location = Location::http(Request::file(
                     link.follow(entry.get("url")?.as_str()?).ok()?,
                     &Access::default(),
                 ));
-                Some((variant, Arc::new(Offer { location, ..mirror_offer(filename, entry)? })))
+                Some((
+                    variant,
+                    Arc::new(Offer { location: Some(location), ..mirror_offer(filename, entry)? }),
+                ))
             };
             let archives: Archives = listed.iter().filter_map(archive).collect();
             if archives.is_empty() && !listed.is_empty() {
@@ -198,7 +219,7 @@ pub async fn mirror_archives(
         });
         Ok(archives.await?)
     };
-    lookup.document(package, &format!("{}/archives", listed.version), load).await
+    documents.read(lookup, package, &format!("{}/archives", listed.version), load).await
 }
 
 /// An archive's entry in a `{version}.json`. Without a hash it could not be verified.

@@ -4,6 +4,7 @@ use http::{HeaderValue, header};
 use serde_json::{Value, json};
 
 use super::providers::PLATFORMS;
+use crate::artifacts::{Artifact, Description};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
 use crate::base::text;
@@ -11,39 +12,40 @@ use crate::config::Signatures;
 use crate::ecosystems::discovery::WithVersions;
 use crate::ecosystems::signed::Links;
 use crate::ecosystems::{Call, Document, Reply, platforms};
-use crate::mirror::{Catalogue, Described, File, Lookup, Name};
+use crate::package::Name;
+use crate::registry::ReleaseList;
 use crate::verify::Digest;
 
 const MOST_WARNINGS: usize = 5;
 
 pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     let is_cli = call.headers.contains_key("x-terraform-version");
-    let mut catalogue = match call.lookup.catalogue(name).await {
+    let mut list = match call.mirror.registry.releases(&call.lookup, name).await {
         Err(refusal) if refusal.code.is_policy() && is_cli => {
             return nothing_but(warnings(&[(String::new(), refusal.clone())]), refusal);
         }
-        catalogue => catalogue?,
+        list => list?,
     };
-    if let Some((_, refusal)) = catalogue.withheld.first().filter(|_| catalogue.versions.is_empty())
-    {
+    if let Some((_, refusal)) = list.withheld.first().filter(|_| list.releases.is_empty()) {
         // The CLI and other clients get different answers, so neither is kept.
-        call.lookup.expires(call.lookup.now());
+        call.lookup.trace.expire_at(call.lookup.now());
         if is_cli {
-            return nothing_but(warnings(&catalogue.withheld), refusal.clone());
+            return nothing_but(warnings(&list.withheld), refusal.clone());
         }
     }
-    catalogue.withheld.extend(newest_if_untrusted(&call.lookup, &catalogue).await);
+    list.withheld.extend(newest_if_untrusted(call, &list).await);
     Reply::render(move || {
-        let mut answer = catalogue.extra.object();
-        if !catalogue.withheld.is_empty() {
+        let mut answer = list.extra.object();
+        if !list.withheld.is_empty() {
             let upstreams =
                 answer.get("warnings").and_then(Value::as_array).cloned().unwrap_or_default();
             answer.insert(
                 "warnings".to_owned(),
-                upstreams.into_iter().chain(warnings(&catalogue.withheld)).collect(),
+                upstreams.into_iter().chain(warnings(&list.withheld)).collect(),
             );
         }
-        let entries = catalogue.versions.iter().map(|version| platforms::entry(version, PLATFORMS));
+        let entries =
+            list.releases.iter().map(|version| platforms::entry(&list, version, PLATFORMS));
         Document::json(&WithVersions(answer, entries.collect()))
     })
     .await
@@ -59,24 +61,25 @@ fn nothing_but(warnings: Vec<Value>, refusal: Error) -> Result<Reply> {
 }
 
 /// Where the operator has a signature rule of their own, says if the newest version breaks it.
-async fn newest_if_untrusted(lookup: &Lookup, catalogue: &Catalogue) -> Option<(String, Error)> {
-    let upstream = &catalogue.package.upstream;
+async fn newest_if_untrusted(call: &Call<'_>, list: &ReleaseList) -> Option<(String, Error)> {
+    let upstream = &list.package.upstream;
     if upstream.trusted_keys.is_empty() && upstream.signatures != Some(Signatures::Required) {
         return None;
     }
-    let newest = catalogue
-        .versions
+    let newest = list
+        .releases
         .iter()
-        .max_by_key(|version| crate::base::version::sort_key(&version.listed.version))?;
-    let variant = newest
-        .held
+        .max_by_key(|version| crate::base::version::sort_key(&version.entry.version))?;
+    let variant = list
+        .held(newest)
         .first()
         .cloned()
-        .unwrap_or_else(|| platforms::first_listed(&newest.listed, PLATFORMS));
-    let refusal = lookup.briefly().describe(&catalogue.release(newest).file(&variant)).await.err();
+        .unwrap_or_else(|| platforms::first_listed(&newest.entry, PLATFORMS));
+    let artifact = newest.artifact(&variant);
+    let refusal = call.mirror.artifacts.describe(&call.lookup.briefly(), &artifact).await.err();
     refusal
         .filter(|error| error.code == Code::Verification)
-        .map(|error| (newest.listed.version.clone(), error))
+        .map(|error| (newest.entry.version.clone(), error))
 }
 
 fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
@@ -95,19 +98,19 @@ fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
     lines.into_iter().map(|line| format!("plugmirror: {line}").into()).collect()
 }
 
-pub fn links(call: &Call<'_>, file: &File, filename: &str) -> Links {
+pub fn links(call: &Call<'_>, file: &Artifact, filename: &str) -> Links {
     let name = &file.package.name;
     let (namespace, kind) = name.path.split_once('/').unwrap_or_default();
     Links::new(
         call,
-        &["terraform", "files", name.scope(), namespace, kind, &file.listed.version, &file.variant],
+        &["terraform", "files", name.scope(), namespace, kind, &file.version, &file.variant],
         filename,
     )
 }
 
-pub async fn package(call: &Call<'_>, file: &File) -> Result<Reply> {
-    let described = call.lookup.describe(file).await?;
-    let (offer, sha256) = (&described.offer, digest(&call.lookup, file, &described).await?);
+pub async fn package(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
+    let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
+    let (offer, sha256) = (&described.offer, digest(call, file, &described).await?);
     let keys = offer.evidence.iter().flat_map(|evidence| &evidence.keys).map(|key| {
         let mut entry = key.fields.object();
         entry.insert("ascii_armor".to_owned(), key.armor.as_str().into());
@@ -135,9 +138,9 @@ pub async fn package(call: &Call<'_>, file: &File) -> Result<Reply> {
 }
 
 /// This protocol needs the zip's digest, and a network mirror may give only `h1:`.
-async fn digest(lookup: &Lookup, file: &File, described: &Described) -> Result<Digest> {
+async fn digest(call: &Call<'_>, file: &Artifact, described: &Description) -> Result<Digest> {
     match described.sha256() {
         Some(digest) => Ok(digest),
-        None => Ok(lookup.fill_in_time(file).await?.sha256),
+        None => Ok(call.mirror.artifacts.fill_in_time(&call.lookup, file).await?.sha256),
     }
 }

@@ -17,7 +17,8 @@ use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::config::Grant;
 use crate::ecosystems::{API_KEY_HEADER, Signer};
-use crate::mirror::{Lookup, Mirror};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
 use crate::verify::Digest;
 use links::LinkKey;
 
@@ -74,7 +75,7 @@ impl Gate {
                 token,
                 context,
                 located.path,
-                self.mirror.shared.clock.now(),
+                self.mirror.clock.now(),
             ) {
                 Ok(name) => {
                     *who = Some(name.into());
@@ -91,13 +92,11 @@ impl Gate {
             None,
             |found, (known, identity)| if same(known) { Some(identity) } else { found },
         );
-        let identity = match known
-            .cloned()
-            .or_else(|| self.oidc.recall(digest, self.mirror.shared.clock.now()))
-        {
-            Some(identity) => identity,
-            None => Box::pin(self.oidc.verify(&self.mirror, &token, digest)).await?,
-        };
+        let identity =
+            match known.cloned().or_else(|| self.oidc.recall(digest, self.mirror.clock.now())) {
+                Some(identity) => identity,
+                None => Box::pin(self.oidc.verify(&self.mirror, &token, digest)).await?,
+            };
         let name = who.insert(identity.name);
         match identity.grant.opens(context) {
             true => Ok(()),
@@ -109,20 +108,20 @@ impl Gate {
     }
 
     async fn link_key(&self) -> Result<Arc<(LinkKey, Time)>> {
-        let (shared, known) = (&self.mirror.shared, self.link_key.load_full());
-        let now = shared.clock.now();
+        let (mirror, known) = (&self.mirror, self.link_key.load_full());
+        let now = mirror.clock.now();
         if let Some(known) = known.clone().filter(|known| now < known.1) {
             return Ok(known);
         }
-        let key = match (Box::pin(LinkKey::shared_through(&shared.store)).await, known) {
+        let key = match (Box::pin(LinkKey::shared_through(&mirror.store)).await, known) {
             (Ok(key), _) => key,
             (Err(error), known) => {
-                shared.store.note_failure(&error.about("links will work on this replica only"));
+                mirror.store.note_failure(&error.about("links will work on this replica only"));
                 known.map_or_else(LinkKey::random, |known| Ok(known.0.clone()))?
             }
         };
         let good_for =
-            if shared.store.is_whole() { self.mirror.config.cache.ttl } else { Duration::ZERO };
+            if mirror.store.is_whole() { self.mirror.config.cache.ttl } else { Duration::ZERO };
         let latest = Arc::new((key, now + good_for.max(Duration::from_secs(1))));
         self.link_key.store(Some(Arc::clone(&latest)));
         Ok(latest)
@@ -131,7 +130,7 @@ impl Gate {
     /// Signs the links of one answer, which is then reused for a tenth of their life at most.
     pub async fn signer(&self, lookup: &Lookup, who: &Arc<str>) -> Result<Signer> {
         let (key, now) = (self.link_key().await?, lookup.now());
-        lookup.expires(key.1.min(now + self.link_ttl / 10));
+        lookup.trace.expire_at(key.1.min(now + self.link_ttl / 10));
         let (context, who, expires) =
             (Arc::clone(&lookup.context), Arc::clone(who), now + self.link_ttl);
         Ok(Box::new(move |path| key.0.sign(&context.name, path, &who, expires)))

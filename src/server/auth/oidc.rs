@@ -90,8 +90,7 @@ impl Verifier {
         if matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512) {
             return Err(unauthenticated("the token is not signed with a public-key algorithm"));
         }
-        let (named, now) =
-            (json::string(&claims, "iss").unwrap_or_default(), mirror.shared.clock.now());
+        let (named, now) = (json::string(&claims, "iss").unwrap_or_default(), mirror.clock.now());
         let issuers = mirror.config.auth.iter().flat_map(|auth| auth.oidc.iter().enumerate());
         let mut refusal = unauthenticated(format!(
             "the token's issuer `{}` is not one that this mirror trusts",
@@ -180,7 +179,7 @@ impl Keys {
         index: usize,
         has_signed: impl Fn(&KeyState) -> bool,
     ) -> Result<()> {
-        let (mut state, clock) = (self.state.lock().clone(), &mirror.shared.clock);
+        let (mut state, clock) = (self.state.lock().clone(), &mirror.clock);
         let (mut is_signed, now) = (has_signed(&state), clock.now());
         let is_old = now >= state.fetched + KEYS_GOOD_FOR;
         if (is_old || !is_signed) && now >= state.prompted + BETWEEN_FETCHES {
@@ -188,12 +187,11 @@ impl Keys {
             let refresh = async move {
                 let late = || Err(Error::timeout(format!("no answer within {LONGEST_FETCH:?}")));
                 let fetched = mirror
-                    .shared
                     .clock
                     .within(LONGEST_FETCH, fetch(&mirror, index))
                     .await
                     .unwrap_or_else(late);
-                let (mut state, now) = (keys.state.lock(), mirror.shared.clock.now());
+                let (mut state, now) = (keys.state.lock(), mirror.clock.now());
                 match fetched {
                     Ok(keys) => {
                         *state = KeyState {
@@ -240,7 +238,7 @@ async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<(Option<String>, Dec
         let mut response =
             mirror.client.send(&issuer.endpoint, &Request::json(link, &access)).await?;
         if !response.status.is_success() {
-            return Err(response.into_error(mirror.shared.clock.now()).await);
+            return Err(response.into_error(mirror.clock.now()).await);
         }
         json::parse(&response.small_body().await?).map_err(|error| error.about(&response.link))
     };

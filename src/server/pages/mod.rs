@@ -62,7 +62,7 @@ pub async fn setup(call: &Call<'_>) -> Document {
             Client::Cozy => Ecosystem::Cozy,
             Client::Influxdb => Ecosystem::Influxdb,
         };
-        let snippet = setup::snippet(client, &call.lookup, &call.urls.base).await;
+        let snippet = setup::snippet(client, call.mirror, &call.lookup, &call.urls.base).await;
         sections.push(html! {
             section {
                 div.heading { h2 { (client.title()) } @if !context.upstreams(ecosystem).is_empty() { button.copy hidden { "Copy" } } }
@@ -76,7 +76,7 @@ pub async fn setup(call: &Call<'_>) -> Document {
     }
     let tagline = html! {
         "Context " strong { (context.name) } " at " code { (call.urls.base) }
-        @if call.lookup.is_offline() { " " span.badge.warn { "offline" } }
+        @if call.mirror.config.offline { " " span.badge.warn { "offline" } }
     };
     page("set-up", &tagline, &html! { @for section in sections { (section) } })
 }

@@ -11,8 +11,8 @@ use crate::base::error::Result;
 use crate::base::reference::Ecosystem;
 use crate::config::{Context, Role, Upstream};
 use crate::ecosystems::Document;
+use crate::maintenance::inventory::{self, Item};
 use crate::mirror::Mirror;
-use crate::mirror::inventory::{self, Item};
 use crate::telemetry::{Event, Outcome};
 
 const PAGE_SIZE: usize = 25;
@@ -28,16 +28,16 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
         parameter("q").unwrap_or_default(),
         parameter("page").and_then(|text| text.parse().ok()).unwrap_or(1),
     );
-    let (shared, config) = (&mirror.shared, &mirror.config);
-    let now = shared.clock.now();
+    let config = &mirror.config;
+    let now = mirror.clock.now();
     let tagline = html! {
         "Version " (env!("CARGO_PKG_VERSION")) ", store at " code { (config.store.place) }
         @if config.offline { " " span.badge.warn { "offline" } }
-        @if !shared.store.is_whole() { " " span.badge.bad { "bucket unreachable" } }
+        @if !mirror.store.is_whole() { " " span.badge.bad { "bucket unreachable" } }
     };
     let content = html! {
         (figures(mirror))
-        (events("Re-releases", "No held version has changed upstream.", &shared.rereleases.recent(), now))
+        (events("Re-releases", "No held version has changed upstream.", &mirror.artifacts.alarms().recent(), now))
         section { h2 { "Contexts" } @for context in config.contexts.values() { (hierarchy(mirror, context, now)) } }
         (fills(mirror, now))
         section #inventory {
@@ -47,13 +47,13 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
             }
             (held(mirror, &search, number).await.unwrap_or_else(|error| html! { p.bad { (error) } }))
         }
-        (events("Recent refusals", "Nothing has been refused.", &shared.refusals.recent(), now))
+        (events("Recent refusals", "Nothing has been refused.", &mirror.refusals.recent(), now))
     };
     page("status", &tagline, &content)
 }
 
 fn figures(mirror: &Mirror) -> Markup {
-    let metrics = &mirror.shared.metrics;
+    let metrics = &mirror.metrics;
     let [hit, revalidated, miss, stale] =
         [Outcome::Hit, Outcome::Revalidated, Outcome::Miss, Outcome::Stale]
             .map(|outcome| metrics.answers(outcome));
@@ -122,7 +122,7 @@ fn hierarchy(mirror: &Mirror, context: &Context, now: Time) -> Markup {
 }
 
 fn fills(mirror: &Mirror, now: Time) -> Markup {
-    let mut under_way = mirror.shared.fills.under_way();
+    let mut under_way = mirror.artifacts.fills_under_way();
     under_way.sort_by_key(|fill| fill.started);
     let rows = under_way.iter().take(100).map(|fill| {
         let progress = fill.progress.borrow().clone();

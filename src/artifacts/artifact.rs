@@ -1,0 +1,63 @@
+//! What the service has to be told about an artifact: which one it is, and where it comes from.
+
+use std::fmt;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::offer::Offer;
+use super::pin::Pin;
+use super::signatures::Signing;
+use crate::base::error::Result;
+use crate::documents::{Documents, Known};
+use crate::lookup::Lookup;
+use crate::package::{Package, VersionEntry};
+use crate::store::PinName;
+
+#[derive(Clone)]
+pub struct Artifact {
+    pub package: Package,
+    pub version: String,
+    /// Its platform, or empty where a version has only one file.
+    pub variant: String,
+    pub source: Source,
+}
+
+#[derive(Clone)]
+pub struct Source {
+    /// Asks upstream what the artifact must hash to, and where it is.
+    pub read_offer: ReadOffer,
+    pub signing: Signing,
+    /// The artifact is a zip whose `h1:` hash clients ask for, so its pin should have that.
+    pub has_h1: bool,
+    /// The line of a version list that named the artifact, if one did. The pin keeps it, so that
+    /// the version stays listed when upstream drops it.
+    pub listed: Option<Arc<VersionEntry>>,
+    /// A further demand, such as a lock file's. A file that fails it is not pinned.
+    pub check: Option<PinCheck>,
+}
+
+type ReadOffer =
+    Arc<dyn Fn(Documents, Lookup) -> BoxFuture<'static, Result<Known<Offer>>> + Send + Sync>;
+
+pub type PinCheck = Arc<dyn Fn(&Pin) -> Result<()> + Send + Sync>;
+
+impl Artifact {
+    pub fn pin_name(&self) -> PinName {
+        self.package.pin_name(&self.version, &self.variant)
+    }
+
+    /// Its release, as commands and policy write it.
+    pub fn reference(&self) -> String {
+        format!("{}@{}", self.package.name, self.version)
+    }
+}
+
+impl fmt::Display for Artifact {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.variant.as_str() {
+            "" => out.write_str(&self.reference()),
+            variant => write!(out, "{} ({variant})", self.reference()),
+        }
+    }
+}

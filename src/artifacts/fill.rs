@@ -1,0 +1,214 @@
+//! A fill gets one artifact from its source, verifies it, lets its clients finish, and pins it.
+//! It runs in a task of its own, which all who want the artifact share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use super::offer::{Location, Offer};
+use super::offers;
+use super::pin::Pin;
+use super::queue::Queue;
+use super::sources::{Job, bucket, git, http, repack};
+use super::spool::Progress;
+use crate::base::blocking;
+use crate::base::error::{Code, Error, Result};
+use crate::lookup::Freshness;
+use crate::verify::Verified;
+
+pub const LONGEST_FILL: Duration = Duration::from_secs(4 * 3600);
+/// A file of up to this size is pinned before its last byte goes out. Storing a larger one would
+/// keep its clients waiting too long.
+const PINNED_BEFORE_DELIVERY: u64 = 16 << 20;
+const LONGEST_WAIT_FOR_PIN: Duration = Duration::from_secs(2);
+
+pub struct Fill {
+    pub job: Job,
+    pub queue: Arc<Queue>,
+    /// Cancelled when the mirror shuts down.
+    pub stopping: CancellationToken,
+}
+
+/// Where a verified file came from, which decides what is left to store.
+enum Provenance {
+    Store(Arc<Pin>),
+    Upstream {
+        offer: Arc<Offer>,
+        /// The commit or digest that it was built from, if it was built here.
+        built_from: Option<String>,
+        /// The pin from before an eviction, or before a change that is accepted.
+        earlier: Option<Arc<Pin>>,
+    },
+}
+
+impl Fill {
+    pub async fn run(self) -> Result<Arc<Pin>> {
+        let Job { deps, lookup, artifact, .. } = &self.job;
+        deps.metrics.fills_active.inc();
+        let outcome = self.fill().await.map_err(|error| error.about(artifact));
+        deps.metrics.fills_active.dec();
+        deps.metrics.fill_ended(outcome.is_ok());
+        if let Err(error) = &outcome {
+            let upstream = &artifact.package.upstream.name;
+            tracing::error!(upstream, code = error.code.name(), %error, "a download failed; nothing was stored");
+            match error.code {
+                Code::Verification => deps.metrics.failed_verification(upstream),
+                Code::Store => deps.metrics.store_errors.inc(),
+                _ => {}
+            }
+            if !matches!(error.code, Code::Store | Code::Overloaded) {
+                deps.documents.distrust(lookup);
+            }
+        }
+        outcome
+    }
+
+    async fn fill(&self) -> Result<Arc<Pin>> {
+        let Job { deps, lookup, artifact, progress } = &self.job;
+        let obtained = tokio::select! {
+            obtained = lookup.wait_for(self.obtain()) => obtained,
+            () = self.stopping.cancelled() => return Err(Error::new(Code::Overloaded, "the mirror is shutting down")),
+        };
+        let too_long = || Error::timeout(format!("the download took more than {LONGEST_FILL:?}"));
+        let (file, provenance) = obtained.ok_or_else(too_long)??;
+
+        let whole = Progress::whole(file.clone(), matches!(provenance, Provenance::Store(_)));
+        let mut storing = std::pin::pin!(self.store(&file, provenance));
+        let stored_early = match file.size() <= PINNED_BEFORE_DELIVERY {
+            true => lookup.clock().within(LONGEST_WAIT_FOR_PIN, &mut storing).await,
+            false => None,
+        };
+        match stored_early {
+            // Another replica has pinned other bytes, so these must not be delivered.
+            Some(Err(error)) if error.code == Code::Verification => Err(error),
+            // A store that fails does not keep a verified file from its clients.
+            Some(stored) => {
+                progress.send_replace(whole);
+                stored
+            }
+            None => {
+                let _expected = deps.pins.expect(&artifact.package);
+                progress.send_replace(whole);
+                storing.await
+            }
+        }
+    }
+
+    async fn obtain(&self) -> Result<(Verified, Provenance)> {
+        let Job { deps, lookup, artifact, .. } = &self.job;
+        // The store itself is asked, since another replica may have pinned it a moment ago.
+        let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
+        let may_change = offers::may_change(deps, artifact);
+        if let Some(pin) = &pin {
+            let is_replaced =
+                may_change && offers::describe(deps, lookup, artifact).await?.pin.is_none();
+            if !is_replaced && let Some(file) = self.held_file(pin).await? {
+                offers::require_trust(deps, artifact, &pin.offer)?;
+                return Ok((file, Provenance::Store(Arc::clone(pin))));
+            }
+        }
+        if deps.config.offline {
+            return Err(deps.documents.not_found(&"its file", ""));
+        }
+
+        let _turn =
+            self.queue.turn(&deps.client, &artifact.package.upstream, lookup.clock()).await?;
+        let offer = offers::to_download(deps, lookup, artifact, Freshness::WithLinks).await?;
+        let binding = pin.as_deref().filter(|_| !may_change);
+        let (file, built_from) = self.download(&offer, binding).await?;
+
+        // A long download leaves time for another replica to pin something else.
+        let earlier = Pin::read(&deps.store, &artifact.pin_name()).await?;
+        let identity = built_from.clone().unwrap_or_else(|| format!("sha256:{}", file.digest()));
+        match &earlier {
+            Some(pin) if !may_change && pin.identity() != identity => {
+                Err(self.job.refuse_rerelease(pin, &identity))
+            }
+            _ => Ok((file, Provenance::Upstream { offer, built_from, earlier })),
+        }
+    }
+
+    /// The pinned bytes from the disk or the bucket, if they are there and intact.
+    async fn held_file(&self, pin: &Pin) -> Result<Option<Verified>> {
+        if let Some(file) = self.job.deps.store.open_file(pin.sha256, pin.size).await? {
+            return Ok(Some(file));
+        }
+        let _slot = self.queue.copy_slots.acquire().await;
+        bucket::copy(&self.job, pin).await
+    }
+
+    /// Returns the file, and what it was built from. `binding` is a pin that it must match.
+    async fn download(
+        &self,
+        offer: &Offer,
+        binding: Option<&Pin>,
+    ) -> Result<(Verified, Option<String>)> {
+        let job = &self.job;
+        let contradiction = binding.and_then(|pin| Some((pin, pin.contradiction(offer)?)));
+        let built = |(file, source)| (file, Some(source));
+        match (&offer.location, contradiction) {
+            // The pinned commit may still be there, wherever its tag has gone.
+            (Some(Location::Git(source)), _) => git::build(job, source, binding).await.map(built),
+            (_, Some((pin, offered))) => Err(job.refuse_rerelease(pin, &offered)),
+            (Some(Location::Repack(request)), None) => {
+                repack::build(job, offer, request, binding).await.map(built)
+            }
+            (Some(Location::Http(request)), None) => {
+                Ok((http::verified(job, offer, request).await?, None))
+            }
+            (None, None) => Err(Error::upstream("upstream names no download URL for it")),
+        }
+    }
+
+    async fn store(&self, file: &Verified, provenance: Provenance) -> Result<Arc<Pin>> {
+        let Job { deps, artifact, .. } = &self.job;
+        let (offer, built_from, earlier) = match provenance {
+            Provenance::Upstream { offer, built_from, earlier } => (offer, built_from, earlier),
+            Provenance::Store(pin) => {
+                return deps.pins.restore_file(artifact, file).await.map(|()| pin);
+            }
+        };
+        let pin = match &earlier {
+            Some(pin) if pin.sha256 == file.digest() => (**pin).clone(),
+            // The source is the same, and another release of the mirror has packed it differently.
+            Some(pin) if pin.source.is_some() && !artifact.package.upstream.accepts_changes => {
+                Pin { sha256: file.digest(), size: file.size(), ..(**pin).clone() }
+            }
+            _ => self.new_pin(file, &offer, built_from).await,
+        };
+        if let Some(check) = artifact.source.check.as_ref().filter(|_| earlier.is_none()) {
+            check(&pin)?;
+        }
+        let replaced = earlier.filter(|earlier| earlier.sha256 != file.digest());
+        if let Some(replaced) = &replaced {
+            let key = artifact.pin_name().key();
+            deps.store.keep_in_place_of(replaced.sha256, pin.sha256, &key).await?;
+        }
+        let in_force = deps.pins.write(artifact, &pin, Some(file), replaced.is_some()).await?;
+        if in_force.identity() != pin.identity() {
+            return Err(self.job.refuse_rerelease(&in_force, &pin.identity()));
+        }
+        let upstream = &artifact.package.upstream.name;
+        if let Some(replaced) = replaced.filter(|replaced| replaced.identity() != pin.identity()) {
+            deps.metrics.rereleased(upstream);
+            tracing::warn!(subject = %artifact, upstream, was = replaced.identity(), now = pin.identity(), "re-release accepted, as `on_change` says");
+        }
+        deps.alarms.end(artifact);
+        tracing::info!(subject = %artifact, upstream, sha256 = %pin.sha256, size = pin.size, "verified and stored");
+        Ok(Arc::new(in_force))
+    }
+
+    async fn new_pin(&self, file: &Verified, offer: &Offer, built_from: Option<String>) -> Pin {
+        let (source, zip) = (&self.job.artifact.source, file.clone());
+        Pin {
+            sha256: file.digest(),
+            size: file.size(),
+            h1: if source.has_h1 { blocking(move || zip.h1()).await.ok() } else { None },
+            source: built_from,
+            pinned: self.job.lookup.now(),
+            listed: source.listed.clone(),
+            offer: Arc::new(Offer { location: None, ..offer.clone() }),
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! Artifacts are large, never change, and have a digest: archives, mostly.
+//!
+//! An [`Artifact`] is an identity and a [`Source`]. The first time that one is opened, a *fill*
+//! gets it from its source, verifies it and stores it. Its *pin* then records which bytes those
+//! were, and they stay in force whatever upstream says later.
+
+mod alarms;
+mod artifact;
+mod chunks;
+mod dependencies;
+mod fill;
+mod offer;
+mod offers;
+mod pin;
+mod pins;
+mod queue;
+mod reader;
+mod service;
+mod signatures;
+mod sources;
+mod spool;
+
+pub use artifact::{Artifact, Source};
+pub use offer::{Location, Offer};
+pub use offers::Description;
+pub use pin::Pin;
+pub use pins::{PinnedVariants, Pins};
+pub use reader::ArtifactReader;
+pub use service::Artifacts;
+pub use signatures::{Signing, check_signature};
+pub use spool::{spooled, too_large};

@@ -1,0 +1,70 @@
+//! An offer is what an upstream says about one artifact.
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::blocking;
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::base::json::Json;
+use crate::upstream::{Request, git};
+use crate::verify::{Digest, Evidence, Unverified, Verified};
+
+/// Any signature in it has been verified by the ecosystem that made it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Offer {
+    pub filename: String,
+    /// What the file must hash to, when it is served as it comes.
+    pub sha256: Option<Digest>,
+    /// Failing that, the `h1:` hashes of which it must have one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub h1: Vec<String>,
+    /// When the file is built here: the commit or `sha256:` digest of its source, if named.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<String>,
+    /// When it is repacked: the glob of the top folder that becomes its root, or empty for none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wrapper: Option<String>,
+    pub evidence: Option<Evidence>,
+    /// When it was published: the checksum file's `Last-Modified`, or the protocol's own date.
+    pub modified: Option<Time>,
+    /// Whatever else the ecosystem needs to describe the file to its clients.
+    pub details: Json,
+    /// The operator imported it from a folder that has no signatures, and so vouches for it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub imported: bool,
+    /// Never stored, because a download URL may be a secret, and may expire.
+    #[serde(skip)]
+    pub location: Option<Location>,
+}
+
+/// Where an artifact's bytes are, which also decides how a fill gets them.
+#[derive(Clone, Debug)]
+pub enum Location {
+    /// A file that is served as it comes.
+    Http(Box<Request>),
+    /// An archive that is unpacked, and packed again in one known shape.
+    Repack(Box<Request>),
+    /// A commit, whose tree is packed in that same shape.
+    Git(Box<git::Source>),
+}
+
+impl Location {
+    pub fn http(request: Request) -> Location {
+        Location::Http(Box::new(request))
+    }
+}
+
+impl Offer {
+    pub fn signers(&self) -> &[String] {
+        self.evidence.as_ref().map_or(&[], |evidence| &evidence.signers)
+    }
+
+    /// Verifies that `file` is the one on offer.
+    pub async fn verify(&self, file: &Unverified) -> Result<Verified> {
+        if let Some(digest) = self.sha256 {
+            return file.verify_digest(digest);
+        }
+        let (file, expected) = (file.clone(), self.h1.clone());
+        blocking(move || file.verify_h1(&expected)).await
+    }
+}

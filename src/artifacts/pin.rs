@@ -1,0 +1,91 @@
+//! A pin records the first verified bytes of an artifact, and the evidence for them.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::offer::Offer;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::text;
+use crate::package::VersionEntry;
+use crate::store::{PinName, Store};
+use crate::verify::Digest;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pin {
+    /// Of the file that is served.
+    pub sha256: Digest,
+    pub size: u64,
+    pub h1: Option<String>,
+    /// For a file that is built here: the commit or `sha256:` digest that it was built from.
+    pub source: Option<String>,
+    pub pinned: Time,
+    /// The version's entry in upstream's list, if the artifact came from one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub listed: Option<Arc<VersionEntry>>,
+    pub offer: Arc<Offer>,
+}
+
+impl Pin {
+    /// Reads the store's own record, past anything that this process remembers.
+    pub async fn read(store: &Store, name: &PinName) -> Result<Option<Arc<Pin>>> {
+        store.read(&name.key()).await.map_err(|error| {
+            Error::store(format!(
+                "cannot read the pin of {}:{}@{}: {error}; restore it from a backup, or forget it with `plugmirror purge`",
+                name.kind.name(),
+                name.package,
+                name.version
+            ))
+        })
+    }
+
+    /// What the pin fixes: the source of a file that is built here, and else the file itself.
+    pub fn identity(&self) -> String {
+        self.source.clone().unwrap_or_else(|| format!("sha256:{}", self.sha256))
+    }
+
+    /// What upstream offers in place of the pinned bytes, if it has changed them.
+    pub fn contradiction(&self, offer: &Offer) -> Option<String> {
+        match (offer.sha256, &offer.source) {
+            (Some(digest), _) => (digest != self.sha256).then(|| format!("sha256:{digest}")),
+            (None, Some(source)) => (Some(source) != self.source.as_ref()).then(|| source.clone()),
+            (None, None) => {
+                let has_ours = offer.h1.iter().any(|h1| Some(h1) == self.h1.as_ref());
+                offer.h1.first().filter(|_| !has_ours).cloned()
+            }
+        }
+    }
+
+    /// Whether the pin is what it claims to be: its checksum file and signature vouch for its
+    /// digest. A signature is judged as of the day it was pinned. Blocks.
+    pub fn check(&self, name: &PinName, now: Time) -> Result<()> {
+        let offer = &self.offer;
+        let names_another = self.listed.as_ref().is_some_and(|entry| entry.version != name.version);
+        if names_another || !text::is_file_name(&offer.filename) {
+            return Err(Error::verification("its record does not match its name"));
+        }
+        if let Some(offered) = self.contradiction(offer) {
+            return Err(Error::verification(format!(
+                "checksum mismatch: expected {offered}, but the pin has {}",
+                self.identity()
+            )));
+        }
+        let Some(evidence) = &offer.evidence else { return Ok(()) };
+        evidence.digest_of(&offer.filename, Some(self.sha256))?;
+        let verified = evidence.clone().verified(&offer.filename, self.pinned.min(now))?;
+        match evidence.signers.iter().find(|signer| !verified.signers.contains(signer)) {
+            Some(signer) => Err(Error::verification(format!(
+                "bad signature: it claims to be signed by {signer}, but is not"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Roughly the memory that it takes.
+    pub(super) fn weight(&self) -> usize {
+        let evidence = self.offer.evidence.as_ref().map_or(0, |evidence| evidence.size());
+        let listed = self.listed.as_ref().map_or(0, |entry| entry.fields.text().len());
+        evidence + listed + self.offer.details.text().len() + 1024
+    }
+}

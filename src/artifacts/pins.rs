@@ -1,0 +1,246 @@
+//! The store's pins as this process remembers them. Every change to one goes through here.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::artifact::Artifact;
+use super::pin::Pin;
+use crate::base::error::Result;
+use crate::base::flight::Flights;
+use crate::lookup::{BRIEF_WAIT, Lookup};
+use crate::memory::{Mark, Memory, Remembered, Validity};
+use crate::package::Package;
+use crate::store::{Key, PinName, Store};
+use crate::verify::Verified;
+
+/// A package's pinned variants, by version.
+pub type PinnedVariants = BTreeMap<String, Vec<String>>;
+
+/// Clones share everything.
+#[derive(Clone)]
+pub struct Pins {
+    store: Arc<Store>,
+    memory: Arc<Memory>,
+    /// How long a listing is used before other replicas' pins are looked for.
+    ttl: Duration,
+    listings: Arc<Flights<Arc<Listing>>>,
+    expected: Arc<Mutex<Vec<PinOnItsWay>>>,
+}
+
+/// The pin's group, and a channel that closes when the pin is stored.
+type PinOnItsWay = (Key, watch::Receiver<()>);
+
+/// The pins of one [`Package::group`], by stored package name.
+struct Listing {
+    packages: BTreeMap<String, Arc<PinnedVariants>>,
+    validity: Arc<Validity>,
+}
+
+/// A pin is remembered for as long as the listing that named it.
+struct RememberedPin(Arc<Pin>, Arc<Validity>);
+
+/// Requests wait for a pin while this exists. See [`Pins::expect`].
+pub(super) struct Expected {
+    _closes_on_drop: watch::Sender<()>,
+}
+
+impl Pins {
+    pub(super) fn new(store: &Arc<Store>, memory: &Arc<Memory>, ttl: Duration) -> Pins {
+        Pins {
+            store: Arc::clone(store),
+            memory: Arc::clone(memory),
+            ttl,
+            listings: Arc::default(),
+            expected: Arc::default(),
+        }
+    }
+
+    pub(super) fn with_ttl(&self, ttl: Duration) -> Pins {
+        Pins { ttl, ..self.clone() }
+    }
+
+    pub async fn variants(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+    ) -> Result<Arc<PinnedVariants>> {
+        let listing = self.listing(lookup, package).await?;
+        Ok(listing.packages.get(&package.stored_name()).cloned().unwrap_or_default())
+    }
+
+    /// The pinned names in the same scope as `whole`, which stands for an upstream's index.
+    pub async fn names(&self, lookup: &Lookup, whole: &Package) -> Result<Vec<String>> {
+        let listing = self.listing(lookup, whole).await?;
+        let stored = listing.packages.keys().map(|stored| whole.name.kind.split_scope(stored));
+        let in_scope = stored.filter(|(scope, _)| *scope == whole.name.scope.as_deref());
+        Ok(in_scope.map(|(_, name)| name.to_owned()).collect())
+    }
+
+    pub async fn get(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        version: &str,
+        variant: &str,
+    ) -> Result<Option<Arc<Pin>>> {
+        let listing = self.listing(lookup, package).await?;
+        let name = package.pin_name(version, variant);
+        let variants = listing.packages.get(&name.package).and_then(|pinned| pinned.get(version));
+        if !variants.is_some_and(|variants| variants.contains(&name.variant)) {
+            return Ok(None);
+        }
+        if let Some(remembered) = self.memory.get::<RememberedPin>(&name.key())
+            && self.memory.is_valid(&remembered.1, lookup.now())
+        {
+            return Ok(Some(Arc::clone(&remembered.0)));
+        }
+        let pin = Pin::read(&self.store, &name).await?;
+        if let Some(pin) = &pin {
+            let value = Arc::new(RememberedPin(Arc::clone(pin), Arc::clone(&listing.validity)));
+            self.memory.remember(name.key(), Remembered::new(&value, pin.weight()));
+        }
+        Ok(pin)
+    }
+
+    pub async fn of(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Option<Arc<Pin>>> {
+        self.get(lookup, &artifact.package, &artifact.version, &artifact.variant).await
+    }
+
+    /// The first pin of a version that can be read.
+    pub async fn any(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        version: &str,
+    ) -> Result<Option<Arc<Pin>>> {
+        let mut outcome = Ok(None);
+        for variant in self.variants(lookup, package).await?.get(version).into_iter().flatten() {
+            outcome = self.get(lookup, package, version, variant).await;
+            if matches!(outcome, Ok(Some(_))) {
+                break;
+            }
+        }
+        outcome
+    }
+
+    /// Looks whether another process has changed the pins of the packages that `lookup` has just
+    /// walked. Call it before refusing a request: if so, the request is worth another try.
+    pub async fn look_for_news(&self, lookup: &Lookup) -> bool {
+        let mut has_news = false;
+        for package in lookup.trace.take_candidates() {
+            let seen = lookup.trace.earlier_read::<Listing>(&package.group());
+            let Some(seen) = seen.filter(|seen| seen.validity.since <= lookup.started) else {
+                continue;
+            };
+            let Ok(keys) = self.store.keys(&package.pin_folder()).await else { continue };
+            let name = package.stored_name();
+            if by_package(&keys).get(&name) != seen.packages.get(&name) {
+                self.note_change(&package);
+                has_news = true;
+            }
+        }
+        has_news
+    }
+
+    /// Stores `file`, then its pin. Returns the pin that is in force: unless `replace` is set, an
+    /// earlier one stays.
+    pub(super) async fn write(
+        &self,
+        artifact: &Artifact,
+        pin: &Pin,
+        file: Option<&Verified>,
+        replace: bool,
+    ) -> Result<Pin> {
+        let in_force = self.store.commit(&artifact.pin_name().key(), pin, file, replace).await;
+        self.note_change(&artifact.package);
+        in_force
+    }
+
+    /// Puts a pinned file on this replica's disk again.
+    pub(super) async fn restore_file(&self, artifact: &Artifact, file: &Verified) -> Result<()> {
+        self.store.put_on_disk(file).await?;
+        self.store.check_caps();
+        self.note_change(&artifact.package);
+        Ok(())
+    }
+
+    /// Sends the bucket a pin that was made while it was down. If another replica got there first
+    /// with other bytes, that one's pin is now in force, and is returned.
+    pub(super) async fn catch_up(&self, artifact: &Artifact, ours: &Pin) -> Option<Pin> {
+        let in_force: Pin = self.store.catch_up(&artifact.pin_name().key()).await?;
+        let has_lost = in_force.identity() != ours.identity();
+        has_lost.then_some(in_force).inspect(|_| self.note_change(&artifact.package))
+    }
+
+    /// Announces a pin whose file has gone out to clients before the store has it.
+    ///
+    /// A client that has a file expects to see it held. So until the returned value is dropped,
+    /// requests about the package wait a moment for the pin.
+    pub(super) fn expect(&self, package: &Package) -> Expected {
+        let (sender, receiver) = watch::channel(());
+        let mut expected = self.expected.lock();
+        expected.retain(|(_, receiver)| receiver.has_changed().is_ok());
+        expected.push((package.group(), receiver));
+        self.note_change(package);
+        Expected { _closes_on_drop: sender }
+    }
+
+    fn note_change(&self, package: &Package) {
+        self.memory.write(package, package.group(), None);
+    }
+
+    async fn expected_pins_stored(&self, group: &Key) {
+        let expected = self.expected.lock().clone();
+        for (_, mut receiver) in expected.into_iter().filter(|(other, _)| other == group) {
+            receiver.changed().await.ok();
+        }
+    }
+
+    async fn listing(&self, lookup: &Lookup, package: &Package) -> Result<Arc<Listing>> {
+        let group = package.group();
+        let seen = lookup.trace.earlier_read::<Listing>(&group);
+        if let Some(seen) = seen.filter(|seen| self.memory.is_unchanged(&seen.validity)) {
+            return Ok(seen);
+        }
+        lookup.briefly().wait_for(self.expected_pins_stored(&group)).await;
+        let mark = self.memory.mark(package);
+        lookup.trace.depend_on(mark);
+        let listing = match self.memory.get::<Listing>(&group) {
+            Some(listing) if self.memory.is_valid(&listing.validity, lookup.now()) => listing,
+            _ => self.list(lookup, &group, mark).await?,
+        };
+        lookup.trace.expire_at(listing.validity.until);
+        lookup.trace.note_read(group, Arc::clone(&listing));
+        Ok(listing)
+    }
+
+    async fn list(&self, lookup: &Lookup, group: &Key, mark: Mark) -> Result<Arc<Listing>> {
+        let (pins, folder, now) = (self.clone(), group.clone(), lookup.now());
+        let list = async move {
+            let keys = pins.store.keys(&folder).await?;
+            // While the bucket is down only the disk's pins are seen, so that is not kept long.
+            let ttl = if pins.store.is_whole() { pins.ttl } else { pins.ttl.min(BRIEF_WAIT) };
+            let validity =
+                Arc::new(Validity { since: now, until: now + ttl, marks: [mark].into() });
+            let listing = Arc::new(Listing { packages: by_package(&keys), validity });
+            pins.memory.remember(folder, Remembered::new(&listing, keys.len() * 256));
+            Ok(listing)
+        };
+        self.listings.join(format!("{group} {mark:?}"), list).await
+    }
+}
+
+fn by_package(keys: &[Key]) -> BTreeMap<String, Arc<PinnedVariants>> {
+    let mut names: Vec<PinName> = keys.iter().filter_map(Key::pin_name).collect();
+    names.sort();
+    let mut packages: BTreeMap<String, Arc<PinnedVariants>> = BTreeMap::new();
+    for name in names {
+        let versions = Arc::make_mut(packages.entry(name.package).or_default());
+        versions.entry(name.version).or_default().push(name.variant);
+    }
+    packages
+}

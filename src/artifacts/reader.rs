@@ -1,0 +1,119 @@
+//! Reads an artifact for one client, from the store or from a fill that is still running.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{Stream, stream};
+use tokio::sync::watch;
+
+use super::chunks::{CHUNK, read_at};
+use super::pin::Pin;
+use super::spool::{HELD_BACK, Progress, Stage};
+use crate::base::error::{Error, Result};
+use crate::base::flight::Flight;
+use crate::telemetry::Outcome;
+use crate::verify::{Digest, Verified};
+
+pub struct ArtifactReader {
+    /// As it was when this reader last looked.
+    progress: Progress,
+    supply: Supply,
+}
+
+enum Supply {
+    Store(Arc<Pin>),
+    Fill(Flight<Arc<Pin>>, watch::Receiver<Progress>),
+}
+
+impl ArtifactReader {
+    pub(super) fn of_held(file: Verified, pin: Arc<Pin>) -> ArtifactReader {
+        ArtifactReader { progress: Progress::whole(file, true), supply: Supply::Store(pin) }
+    }
+
+    pub(super) fn of_fill(fill: Flight<Arc<Pin>>, progress: watch::Receiver<Progress>) -> Self {
+        ArtifactReader { progress: Progress::default(), supply: Supply::Fill(fill, progress) }
+    }
+
+    async fn wait_until(&mut self, is_ready: impl Fn(&Progress) -> bool) -> Result<()> {
+        let Supply::Fill(fill, updates) = &mut self.supply else { return Ok(()) };
+        let reached = updates.wait_for(|now| now.is_verified() || is_ready(now)).await;
+        // The channel closes on an unverified file only when the fill has failed.
+        let Ok(progress) = reached.map(|progress| progress.clone()) else {
+            fill.clone().await?;
+            return Err(Error::internal("the fill ended early"));
+        };
+        self.progress = progress;
+        Ok(())
+    }
+
+    /// Waits until there is something to send, so that an early failure is still an error status.
+    pub async fn started(&mut self) -> Result<()> {
+        self.wait_until(|progress| progress.readable() >= 2).await
+    }
+
+    pub async fn verified(&mut self) -> Result<()> {
+        self.wait_until(|_| false).await
+    }
+
+    /// Waits until the file and its pin are in the store. `report` is told how many bytes have
+    /// come, and of how many.
+    pub async fn stored(
+        mut self,
+        report: impl Fn(u64, Option<u64>),
+    ) -> Result<(Arc<Pin>, Outcome)> {
+        while !self.progress.is_verified() {
+            let seen = self.progress.received;
+            self.wait_until(|progress| progress.received != seen).await?;
+            report(self.progress.received, self.progress.size);
+        }
+        let outcome = self.outcome();
+        match self.supply {
+            Supply::Store(pin) => Ok((pin, outcome)),
+            Supply::Fill(fill, _) => Ok((fill.await?, outcome)),
+        }
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        match self.progress.stage {
+            Stage::Whole { was_held: true, .. } => Outcome::Hit,
+            _ => Outcome::Miss,
+        }
+    }
+
+    pub fn sha256(&self) -> Option<Digest> {
+        match &self.progress.stage {
+            Stage::Waiting => None,
+            Stage::Growing { promised, .. } => *promised,
+            Stage::Whole { file, .. } => Some(file.digest()),
+        }
+    }
+
+    pub fn size(&self) -> Option<u64> {
+        self.progress.size
+    }
+
+    /// The first two bytes, once [`ArtifactReader::started`] has returned.
+    pub async fn magic(&self) -> Result<Bytes> {
+        match self.progress.file() {
+            Some(file) => read_at(file, 0, self.progress.readable().min(2) as usize).await,
+            None => Ok(Bytes::new()),
+        }
+    }
+
+    /// The stream ends in an error, short of the last 64 KiB, if the file does not verify.
+    pub fn into_stream(self, range: Range<u64>) -> impl Stream<Item = Result<Bytes>> + Send {
+        stream::try_unfold((self, range), |(mut reader, range)| async move {
+            if !reader.progress.is_verified() {
+                reader.wait_until(|progress| progress.readable() > range.start).await?;
+            }
+            let left = reader.progress.readable().min(range.end).saturating_sub(range.start);
+            let Some(file) = reader.progress.file().filter(|_| left > 0) else { return Ok(None) };
+            // The last piece is never tiny. A client that stops reading at a tar's end marker
+            // fails its checksum when the last few bytes come in a piece of their own.
+            let length = if left <= CHUNK { left } else { CHUNK.min(left - HELD_BACK) };
+            let chunk = read_at(file, range.start, length as usize).await?;
+            Ok(Some((chunk, (reader, range.start + length..range.end))))
+        })
+    }
+}

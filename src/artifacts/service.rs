@@ -1,0 +1,224 @@
+//! The artifact service.
+
+use std::sync::Arc;
+
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use super::alarms::Alarms;
+use super::artifact::Artifact;
+use super::dependencies::Dependencies;
+use super::fill::{Fill, LONGEST_FILL};
+use super::offer::Offer;
+use super::offers::{self, Description};
+use super::pin::Pin;
+use super::pins::Pins;
+use super::queue::Queue;
+use super::reader::ArtifactReader;
+use super::sources::Job;
+use super::spool::Progress;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
+use crate::config::{Config, Role};
+use crate::documents::Documents;
+use crate::lookup::Lookup;
+use crate::memory::Memory;
+use crate::store::{Key, Store};
+use crate::telemetry::Metrics;
+use crate::upstream::Client;
+
+/// Clones share everything.
+#[derive(Clone)]
+pub struct Artifacts {
+    deps: Arc<Dependencies>,
+    fills: Arc<Flights<Arc<Pin>, FillStatus>>,
+    queue: Arc<Queue>,
+    stopping: CancellationToken,
+}
+
+/// A fill under way.
+#[derive(Clone)]
+pub struct FillStatus {
+    pub subject: Arc<str>,
+    pub upstream: Arc<str>,
+    pub started: Time,
+    pub progress: watch::Receiver<Progress>,
+}
+
+impl Artifacts {
+    pub fn new(
+        config: &Arc<Config>,
+        client: &Arc<Client>,
+        store: &Arc<Store>,
+        memory: &Arc<Memory>,
+        metrics: &Arc<Metrics>,
+        documents: &Documents,
+    ) -> Artifacts {
+        let deps = Dependencies {
+            config: Arc::clone(config),
+            client: Arc::clone(client),
+            store: Arc::clone(store),
+            metrics: Arc::clone(metrics),
+            documents: documents.clone(),
+            pins: Pins::new(store, memory, config.cache.ttl),
+            alarms: Alarms::new(metrics),
+        };
+        Artifacts {
+            deps: Arc::new(deps),
+            fills: Arc::default(),
+            queue: Arc::new(Queue::new(config.limits.fills)),
+            stopping: CancellationToken::new(),
+        }
+    }
+
+    /// The same pins and fills under new settings.
+    pub fn reconfigured(
+        &self,
+        config: &Arc<Config>,
+        client: &Arc<Client>,
+        documents: &Documents,
+    ) -> Artifacts {
+        let deps = Dependencies {
+            config: Arc::clone(config),
+            client: Arc::clone(client),
+            store: Arc::clone(&self.deps.store),
+            metrics: Arc::clone(&self.deps.metrics),
+            documents: documents.clone(),
+            pins: self.deps.pins.with_ttl(config.cache.ttl),
+            alarms: self.deps.alarms.clone(),
+        };
+        Artifacts { deps: Arc::new(deps), ..self.clone() }
+    }
+
+    pub fn pins(&self) -> &Pins {
+        &self.deps.pins
+    }
+
+    pub fn alarms(&self) -> &Alarms {
+        &self.deps.alarms
+    }
+
+    /// What to tell a client about an artifact. This downloads nothing.
+    pub async fn describe(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Description> {
+        offers::describe(&self.deps, lookup, artifact).await
+    }
+
+    /// For an ecosystem that finds offers inside a larger document: whether `offer` has other
+    /// bytes than the pin, and the pin stays in force. If so, this raises the alarm.
+    pub fn pin_prevails(
+        &self,
+        lookup: &Lookup,
+        artifact: &Artifact,
+        pin: &Pin,
+        offer: &Offer,
+    ) -> bool {
+        offers::pin_prevails(&self.deps, lookup, artifact, pin, offer)
+    }
+
+    /// Opens an artifact, and starts or joins its fill if it is not on the disk. This does not
+    /// wait for any bytes.
+    ///
+    /// `filename` is the name that the client asked for, which must be the artifact's.
+    pub async fn open(
+        &self,
+        lookup: &Lookup,
+        artifact: &Artifact,
+        filename: Option<&str>,
+    ) -> Result<ArtifactReader> {
+        let (store, upstream) = (&self.deps.store, &artifact.package.upstream);
+        // Upstream is asked about a pinned artifact only if it could change the answer: by new
+        // bytes that are accepted, by a parent's policy, or by a signature that the pin lacks.
+        let needs_no_upstream = |pin: &Arc<Pin>| {
+            !upstream.accepts_changes
+                && upstream.role != Role::Parent
+                && offers::check_trust(artifact, &pin.offer).is_ok()
+        };
+        let (offer, pin) = match self.pins().of(lookup, artifact).await?.filter(needs_no_upstream) {
+            Some(pin) => (Arc::clone(&pin.offer), Some(pin)),
+            None => self.describe(lookup, artifact).await.map(|found| (found.offer, found.pin))?,
+        };
+        if let Some(asked) = filename.filter(|asked| *asked != offer.filename) {
+            return Err(Error::not_found(format!(
+                "{artifact} has no file `{asked}`; its archive is {}",
+                offer.filename
+            )));
+        }
+        if let Some(pin) = pin
+            && let Some(file) = store.open_file(pin.sha256, pin.size).await?
+        {
+            if store.has_bucket() {
+                let (service, artifact, pin) = (self.clone(), artifact.clone(), Arc::clone(&pin));
+                let now = lookup.now();
+                tokio::spawn(async move { service.catch_up(&artifact, &pin, now).await });
+            }
+            return Ok(ArtifactReader::of_held(file, pin));
+        }
+        self.join_fill(lookup, artifact)
+    }
+
+    /// For the rare answer that cannot be made without the file. If the deadline comes first, the
+    /// fill still goes on.
+    pub async fn fill_in_time(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Arc<Pin>> {
+        let stored = self.open(lookup, artifact, None).await?.stored(|_, _| {});
+        let late = || Error::timeout(format!("{artifact} is still downloading; try again"));
+        Ok(lookup.wait_for(stored).await.ok_or_else(late)??.0)
+    }
+
+    /// Whether a pin's file is in the store, which it is not after eviction.
+    pub async fn has_file(&self, pin: &Pin) -> Result<bool> {
+        self.deps.store.has_file(pin.sha256, pin.size).await
+    }
+
+    /// Spares a pinned file from eviction, and makes sure that it has not just been evicted.
+    pub async fn keep(&self, lookup: &Lookup, artifact: &Artifact, pin: &Pin) -> Result<()> {
+        let store = &self.deps.store;
+        self.catch_up(artifact, pin, lookup.now()).await;
+        store.mark(&Key::kept(pin.sha256, &artifact.pin_name().key())).await?;
+        match store.open_file(pin.sha256, pin.size).await? {
+            Some(file) => store.put_file(&file).await,
+            None if self.has_file(pin).await? => Ok(()),
+            None => Err(Error::store(format!(
+                "{artifact} was evicted as it arrived; run the command again"
+            ))),
+        }
+    }
+
+    pub fn fills_under_way(&self) -> Vec<FillStatus> {
+        self.fills.running().into_iter().map(|(_, status)| status).collect()
+    }
+
+    /// Abandons the fills that have not verified, and waits for the rest to reach the store.
+    pub async fn stop(&self) {
+        self.stopping.cancel();
+        for (fill, _) in self.fills.running() {
+            fill.await.ok();
+        }
+    }
+
+    async fn catch_up(&self, artifact: &Artifact, ours: &Pin, now: Time) {
+        if let Some(winner) = self.pins().catch_up(artifact, ours).await {
+            self.alarms().raise(artifact, &winner, &ours.identity(), now);
+        }
+    }
+
+    fn join_fill(&self, lookup: &Lookup, artifact: &Artifact) -> Result<ArtifactReader> {
+        let (progress, updates) = watch::channel(Progress::default());
+        let status = FillStatus {
+            subject: artifact.to_string().into(),
+            upstream: artifact.package.upstream.name.as_str().into(),
+            started: lookup.now(),
+            progress: updates,
+        };
+        let job = Job {
+            deps: Arc::clone(&self.deps),
+            lookup: lookup.detached(LONGEST_FILL),
+            artifact: artifact.clone(),
+            progress,
+        };
+        let fill = Fill { job, queue: Arc::clone(&self.queue), stopping: self.stopping.clone() };
+        let key = artifact.pin_name().key().to_string();
+        let (fill, status) = self.fills.join_noting(key, status, fill.run())?;
+        Ok(ArtifactReader::of_fill(fill, status.progress))
+    }
+}

@@ -1,0 +1,39 @@
+//! An archive that the mirror builds from a commit's tree. What is pinned is the commit.
+
+use std::sync::Arc;
+
+use super::job::Job;
+use super::repack::pack;
+use crate::archive::Tree;
+use crate::artifacts::pin::Pin;
+use crate::base::blocking;
+use crate::base::error::Result;
+use crate::upstream::git;
+use crate::verify::Verified;
+
+/// Returns the archive and its commit. With a pin, that is the pinned commit, wherever its tag
+/// has gone since.
+pub async fn build(
+    job: &Job,
+    source: &git::Source,
+    pin: Option<&Pin>,
+) -> Result<(Verified, String)> {
+    let (config, store) = (&job.deps.config, Arc::clone(&job.deps.store));
+    let (scratch, contents) =
+        blocking(move || Ok((store.scratch_folder()?, store.spool()?))).await?;
+    let clone = git::Job {
+        client: &job.deps.client,
+        upstream: &job.artifact.package.upstream,
+        environment: &config.source.environment,
+        scratch: scratch.path(),
+        size_limit: config.limits.file,
+    };
+    let pinned = pin.and_then(|pin| pin.source.clone()).filter(|source| git::is_commit(source));
+    let source =
+        git::Source { revision: pinned.or_else(|| source.revision.clone()), ..source.clone() };
+    // git checks every object against its name, and so the tree against the commit.
+    let read = clone.read(&source, Tree::new(contents, config.limits.file)).await;
+    tokio::task::spawn_blocking(move || drop(scratch));
+    let (commit, tree) = read?;
+    Ok((pack(job, move || Ok(tree)).await?, commit))
+}

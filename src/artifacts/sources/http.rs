@@ -1,0 +1,213 @@
+//! A file from an HTTP server: retries, resumption, expired URLs and encodings.
+
+use std::io::{Read, Seek};
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{StatusCode, header};
+
+use super::job::Job;
+use crate::archive::expansion_limit;
+use crate::artifacts::offer::{Location, Offer};
+use crate::artifacts::offers;
+use crate::artifacts::spool::{Spool, spooled, too_large};
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::lookup::Freshness;
+use crate::upstream::{CDN_LOOP, Request, Response, backoff};
+use crate::verify::{Unverified, Verified};
+
+/// How many attempts in a row may fail without bringing a new byte.
+const MOST_FAILURES: u32 = 4;
+const MOST_ATTEMPTS: u32 = 100;
+const LONGEST_PAUSE: Duration = Duration::from_secs(20);
+
+pub struct Received {
+    pub file: Unverified,
+    /// Upstream said that the bytes are compressed, rightly or wrongly.
+    encoding: Option<String>,
+}
+
+/// Gets a file that is served as it comes. Clients follow it while it arrives.
+pub async fn verified(job: &Job, offer: &Offer, request: &Request) -> Result<Verified> {
+    let received = receive(job, offer, request, true).await?;
+    let mismatch = match offer.verify(&received.file).await {
+        Ok(verified) => return Ok(verified),
+        Err(mismatch) => mismatch,
+    };
+    match decode(job, &received).await {
+        Some(decoded) => offer.verify(&decoded).await.or(Err(mismatch)),
+        None => Err(mismatch),
+    }
+}
+
+/// With `is_served`, clients get these very bytes, and so may follow them.
+pub async fn receive(
+    job: &Job,
+    offer: &Offer,
+    request: &Request,
+    is_served: bool,
+) -> Result<Received> {
+    let mut attempts = Attempts {
+        job,
+        offer,
+        is_served,
+        request: request.clone(),
+        spool: Spool::new(&job.deps.store, &job.progress).await?,
+        size: None,
+        encoding: None,
+        may_use_range: true,
+    };
+    let (mut failures, mut furthest, mut is_new_link) = (0, 0, false);
+    for attempt in 1.. {
+        let Err(setback) = attempts.try_once().await else { break };
+        let received = attempts.spool.received();
+        if attempts.spool.is_followed() && received > furthest {
+            (failures, furthest, is_new_link) = (0, received, false);
+        }
+        failures += 1;
+        let error = match setback {
+            Setback::Refused(error) if !is_new_link && attempt < MOST_ATTEMPTS => {
+                attempts.request = new_link(job, offer).await.map_err(|why| why.about(error))?;
+                is_new_link = true;
+                continue;
+            }
+            Setback::Refused(error) | Setback::Other(error) => error,
+        };
+        let pause = error.retry_after.unwrap_or_default() + backoff(failures);
+        let has_tried_enough = failures >= MOST_FAILURES || attempt >= MOST_ATTEMPTS;
+        if !error.transient || has_tried_enough || pause > LONGEST_PAUSE {
+            return Err(match attempts.size {
+                Some(size) => error.about(format!("expected {size} bytes, got {received}")),
+                None => error,
+            });
+        }
+        tracing::warn!(subject = %job.artifact, received, %error, "retrying a download");
+        job.lookup.clock().sleep(pause).await;
+    }
+    Ok(Received { file: attempts.spool.finish(), encoding: attempts.encoding })
+}
+
+/// The bytes inside a `Content-Encoding`, if they do decode.
+pub async fn decode(job: &Job, received: &Received) -> Option<Unverified> {
+    let (file, encoding) = (Arc::clone(received.file.file()), received.encoding.clone()?);
+    let store = Arc::clone(&job.deps.store);
+    let limit = job.deps.config.limits.file.min(expansion_limit(received.file.size()));
+    let decode = move |mut out: &std::fs::File| {
+        (&*file).rewind()?;
+        let decoder: Box<dyn Read> = match encoding.as_str() {
+            "deflate" => Box::new(flate2::read::ZlibDecoder::new(&*file)),
+            _ => Box::new(flate2::read::MultiGzDecoder::new(&*file)),
+        };
+        // A file that is cut at the limit goes on to fail its digest.
+        std::io::copy(&mut decoder.take(limit), &mut out).map(drop)
+    };
+    let undecodable = |cause: std::io::Error| Error::upstream(cause.to_string());
+    blocking(move || spooled(&store, |out| decode(out).map_err(undecodable))).await.ok()
+}
+
+/// Asks upstream for the URL again, in case the first one has expired.
+async fn new_link(job: &Job, offer: &Offer) -> Result<Request> {
+    let fresh =
+        offers::to_download(&job.deps, &job.lookup, &job.artifact, Freshness::FetchedNow).await?;
+    let is_same_file = (fresh.sha256, &fresh.source) == (offer.sha256, &offer.source);
+    match &fresh.location {
+        Some(Location::Http(request) | Location::Repack(request)) if is_same_file => {
+            Ok((**request).clone())
+        }
+        _ => Err(Error::upstream("upstream replaced the file during its download; try again")),
+    }
+}
+
+/// What one attempt at a file hands on to the next.
+struct Attempts<'a> {
+    job: &'a Job,
+    offer: &'a Offer,
+    is_served: bool,
+    request: Request,
+    spool: Spool,
+    size: Option<u64>,
+    encoding: Option<String>,
+    may_use_range: bool,
+}
+
+enum Setback {
+    /// The server refused the URL, which may be a signed one that has expired.
+    Refused(Error),
+    Other(Error),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Setback {
+        Setback::Other(error)
+    }
+}
+
+fn worth_retrying(problem: String) -> Setback {
+    Error::upstream(problem).transient().into()
+}
+
+impl Attempts<'_> {
+    async fn try_once(&mut self) -> Result<(), Setback> {
+        let Job { deps, lookup, artifact, progress } = self.job;
+        // Only a followed file is sure to have a digest to check. Any other starts over, since
+        // its two halves could come from two different files.
+        let can_resume = self.spool.is_followed() && self.spool.received() > 0;
+        let is_unused = !self.spool.is_followed() && self.spool.received() == 0;
+        if !can_resume && !is_unused {
+            self.spool = Spool::new(&deps.store, progress).await?;
+        }
+        let have = self.spool.received();
+        let mut request = Request { is_bulk: true, ..self.request.clone() }
+            .with(header::ACCEPT_ENCODING, "identity")
+            .with(CDN_LOOP, &lookup.passed_mirrors);
+        if have > 0 && self.may_use_range {
+            request = request.with(header::RANGE, &format!("bytes={have}-"));
+        }
+        let response = deps.client.send(&artifact.package.upstream, &request).await?;
+        let link = response.link.clone();
+        let skip = match response.status {
+            StatusCode::OK => have,
+            StatusCode::PARTIAL_CONTENT if have > 0 && range_start(&response) == Some(have) => 0,
+            StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE if have > 0 => {
+                self.may_use_range = false;
+                return Err(worth_retrying(format!("{link} did not resume where asked")));
+            }
+            status => {
+                let error = response.into_error(lookup.now()).await;
+                let may_have_expired = matches!(status.as_u16(), 400 | 401 | 403 | 404 | 410)
+                    && !error.code.is_policy();
+                return Err(if may_have_expired { Setback::Refused(error) } else { error.into() });
+            }
+        };
+        let limit = deps.config.limits.file;
+        if have == 0 {
+            self.begin(&response, limit)?;
+        } else if response.encoding().is_some() {
+            return Err(worth_retrying(format!("{link} changed its encoding when resuming")));
+        }
+        self.spool.append(response.body, skip, limit.min(self.size.unwrap_or(limit))).await?;
+        match self.size.is_some_and(|size| self.spool.received() < size) {
+            true => Err(worth_retrying(format!("{link} stopped early"))),
+            false => Ok(()),
+        }
+    }
+
+    fn begin(&mut self, response: &Response, limit: u64) -> Result<()> {
+        (self.size, self.encoding) = (response.content_length(), response.encoding());
+        if self.size.is_some_and(|size| size > limit) {
+            return Err(too_large(limit));
+        }
+        self.job.progress.send_modify(|progress| progress.size = self.size);
+        // An encoded body is spooled whole, and then the digest decides which bytes were meant.
+        if self.is_served && self.encoding.is_none() {
+            self.spool.let_clients_follow(self.offer.sha256);
+        }
+        Ok(())
+    }
+}
+
+fn range_start(response: &Response) -> Option<u64> {
+    let range = response.header(header::CONTENT_RANGE)?.strip_prefix("bytes ")?;
+    range.split('-').next()?.trim().parse().ok()
+}

@@ -1,0 +1,101 @@
+//! An archive that the mirror builds from upstream's, which may have any format. What is pinned
+//! is the digest of upstream's archive.
+
+use std::sync::Arc;
+
+use super::http::{self, Received};
+use super::job::Job;
+use crate::archive::{self, Tree};
+use crate::artifacts::chunks::read_at;
+use crate::artifacts::offer::Offer;
+use crate::artifacts::pin::Pin;
+use crate::artifacts::spool::spooled;
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::upstream::Request;
+use crate::verify::{Unverified, Verified};
+
+fn unusable(cause: &std::io::Error) -> Error {
+    match cause.kind() {
+        std::io::ErrorKind::StorageFull => Error::store(format!(
+            "cannot build the archive: {cause}; check the free space in `data_dir`"
+        )),
+        _ => Error::upstream(format!("the source cannot be mirrored: {cause}")),
+    }
+}
+
+fn identity(archive: &Unverified) -> String {
+    format!("sha256:{}", archive.digest())
+}
+
+/// Returns the mirror's archive, and the digest of upstream's.
+pub async fn build(
+    job: &Job,
+    offer: &Offer,
+    request: &Request,
+    pin: Option<&Pin>,
+) -> Result<(Verified, String)> {
+    // Unpack the same subfolder as the first time, even if upstream's location has changed.
+    let pinned_wrapper = pin.and_then(|pin| pin.offer.wrapper.clone());
+    let wrapper = pinned_wrapper.or_else(|| offer.wrapper.clone()).filter(|glob| !glob.is_empty());
+    let archive = archive_in(job, offer, http::receive(job, offer, request, false).await?).await?;
+    let (source, store) = (identity(&archive), Arc::clone(&job.deps.store));
+    let limit = job.deps.config.limits.file.min(archive::expansion_limit(archive.size()));
+    let unpack = move || {
+        let mut tree = Tree::new(store.spool()?, limit);
+        archive::unpack(archive.file(), &mut tree, limit).map_err(|cause| unusable(&cause))?;
+        if let Some(glob) = wrapper {
+            tree.strip_wrapper(&glob).map_err(|cause| unusable(&cause))?;
+        }
+        Ok(tree)
+    };
+    let built = pack(job, unpack).await?;
+    // A pin may not name its subfolder. Then only the same bytes show that it is the same one.
+    match pin.filter(|pin| pin.offer.wrapper.is_none() && pin.identity() == source) {
+        Some(pin) if pin.sha256 != built.digest() => {
+            Err(job.refuse_rerelease(pin, "another folder of that archive"))
+        }
+        _ => Ok((built, source)),
+    }
+}
+
+/// Upstream's archive: the bytes as they came, or those inside their `Content-Encoding`.
+async fn archive_in(job: &Job, offer: &Offer, received: Received) -> Result<Unverified> {
+    let Some(expected) = &offer.source else {
+        // With no digest to decide, an encoding is real if there is a packed archive inside it.
+        let Some(decoded) = http::decode(job, &received).await else { return Ok(received.file) };
+        let magic = read_at(decoded.file(), 0, decoded.size().min(3) as usize).await?;
+        let is_packed = matches!(&magic[..], b"PK\x03" | b"BZh" | b"\xFD7z" | [0x1F, 0x8B, _]);
+        return Ok(if is_packed { decoded } else { received.file });
+    };
+    let actual = identity(&received.file);
+    if actual == *expected {
+        return Ok(received.file);
+    }
+    let decoded = http::decode(job, &received).await;
+    decoded.filter(|decoded| identity(decoded) == *expected).ok_or_else(|| {
+        Error::verification(format!("checksum mismatch: expected {expected}, got {actual}"))
+    })
+}
+
+/// Packs a tree whose source has been checked. `tree` may block.
+pub(super) async fn pack(
+    job: &Job,
+    tree: impl FnOnce() -> Result<Tree> + Send + 'static,
+) -> Result<Verified> {
+    let (store, subject) = (Arc::clone(&job.deps.store), job.artifact.to_string());
+    let write = move |out: &std::fs::File| {
+        let dropped = tree()?.write_tar_gz(out).map_err(|cause| unusable(&cause))?;
+        if let Some(first) = dropped.first() {
+            let links = dropped.len();
+            tracing::warn!(
+                subject,
+                links,
+                first,
+                "left out symbolic links that lead to nothing in the module"
+            );
+        }
+        Ok(())
+    };
+    blocking(move || spooled(&store, write)).await.map(Unverified::trust_on_first_use)
+}

@@ -1,0 +1,142 @@
+//! Keeps documents in memory and in the store. Every change to one goes through here.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::cached::{Cached, DocumentId};
+use super::stored::{self, StoredDocument};
+use crate::base::blocking;
+use crate::base::error::Result;
+use crate::base::flight::Flights;
+use crate::memory::{Mark, Memory, Remembered};
+use crate::package::Package;
+use crate::store::{Store, record};
+use crate::verify::Digest;
+
+pub struct Cache {
+    pub store: Arc<Store>,
+    memory: Arc<Memory>,
+    loads: Flights<Option<Arc<Cached>>>,
+}
+
+fn weighed(cached: &Arc<Cached>) -> Remembered {
+    // Parsed values take about half as much again as their JSON.
+    Remembered::new(cached, cached.size * 3 / 2)
+}
+
+impl Cache {
+    pub fn new(store: &Arc<Store>, memory: &Arc<Memory>) -> Cache {
+        Cache { store: Arc::clone(store), memory: Arc::clone(memory), loads: Flights::default() }
+    }
+
+    pub fn mark(&self, package: &Package) -> Mark {
+        self.memory.mark(package)
+    }
+
+    pub fn in_memory(&self, id: &DocumentId) -> Option<Arc<Cached>> {
+        self.memory.get(&id.key)
+    }
+
+    /// The copy in memory, or else the store's.
+    pub async fn nearest(self: &Arc<Self>, id: &DocumentId) -> Result<Option<Arc<Cached>>> {
+        if let Some(cached) = self.in_memory(id) {
+            return Ok(Some(cached));
+        }
+        let (cache, own_id) = (Arc::clone(self), id.clone());
+        let load = async move {
+            let cached = cache.decode(&own_id, cache.store.read_nearest(&own_id.key).await).await;
+            if let Some(cached) = &cached {
+                cache.memory.remember_if_new(own_id.key, weighed(cached));
+            }
+            Ok(cached)
+        };
+        self.loads.join(id.key.to_string(), load).await
+    }
+
+    /// The copy that all replicas write to.
+    pub async fn shared(&self, id: &DocumentId) -> Option<Arc<Cached>> {
+        self.decode(id, self.store.read_shared(&id.key).await).await
+    }
+
+    /// A record that cannot be read counts as missing, so that the document is fetched again.
+    async fn decode(&self, id: &DocumentId, sealed: Result<Option<Bytes>>) -> Option<Arc<Cached>> {
+        let (key, decode_value) = (id.key.clone(), id.decode);
+        let decode = move || {
+            let Some(sealed) = sealed? else { return Ok(None) };
+            let stored: StoredDocument = record::open(&key, &sealed)?;
+            let value = decode_value(&stored.value);
+            let cached = Cached {
+                digest: value.as_ref().map(|_| Digest::of(stored.value.text())),
+                size: sealed.len(),
+                value,
+                is_absence_stored: stored.absent.is_some(),
+                absence: stored.absent,
+                checked: stored.checked,
+                validators: stored.validators,
+                source: stored.source,
+                is_provisional: stored.provisional,
+                ..Cached::default()
+            };
+            Ok((cached.value.is_some() || cached.is_absence_stored).then(|| Arc::new(cached)))
+        };
+        blocking(decode).await.inspect_err(|error| self.store.note_failure(error)).ok()?
+    }
+
+    /// Makes `cached` the copy in memory. Answers go out of date unless they would be the same.
+    pub fn replace(&self, id: &DocumentId, cached: &Arc<Cached>) {
+        let changes_nothing = self.in_memory(id).is_some_and(|earlier| {
+            cached.says_the_same_as(&earlier) && cached.checked >= earlier.checked
+        });
+        match changes_nothing {
+            true => self.memory.remember(id.key.clone(), weighed(cached)),
+            false => self.memory.write(&id.package, id.key.clone(), Some(weighed(cached))),
+        }
+    }
+
+    /// Like [`Cache::replace`], and with `store_it` for other replicas and later runs too.
+    pub async fn save(
+        &self,
+        id: &DocumentId,
+        mut cached: Cached,
+        store_it: bool,
+    ) -> Result<Arc<Cached>> {
+        let (cached, sealed) = blocking(move || {
+            let value = cached.value.as_deref().map(|value| value.to_json()).unwrap_or_default();
+            cached.digest = cached.value.as_ref().map(|_| Digest::of(value.text()));
+            cached.size = value.text().len();
+            let stored = StoredDocument {
+                checked: cached.checked,
+                absent: cached.absence.clone(),
+                validators: cached.validators.clone(),
+                source: cached.source,
+                provisional: cached.is_provisional,
+                value,
+            };
+            Ok((Arc::new(cached), store_it.then(|| record::seal(&stored)).transpose()?))
+        })
+        .await?;
+        if let Some(sealed) = sealed
+            && let Err(error) = self.store.write(&id.key, sealed).await
+        {
+            self.store.note_failure(&error);
+        }
+        self.replace(id, &cached);
+        Ok(cached)
+    }
+
+    pub async fn expire(&self, package: &Package) -> Result<()> {
+        let folder = package.document_folder();
+        stored::expire_folder(&self.store, &folder).await?;
+        let prefix = format!("{folder}/");
+        self.memory.forget_where(|key, _: &Cached| key.as_str().starts_with(&prefix));
+        self.memory.write(package, folder, None);
+        Ok(())
+    }
+
+    pub fn forget_failures_and_absences(&self) {
+        self.memory.forget_where(|_, cached: &Cached| {
+            cached.failure.is_some() || cached.absence.is_some()
+        });
+    }
+}

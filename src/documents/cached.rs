@@ -1,0 +1,106 @@
+//! One document in memory: which it is, and all that is known of it.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::stored::Validators;
+use crate::base::clock::Time;
+use crate::base::error::Error;
+use crate::base::json::Json;
+use crate::package::Package;
+use crate::store::Key;
+use crate::verify::Digest;
+
+/// A document's value, whose type only its ecosystem knows.
+pub trait AnyValue: Any + Send + Sync {
+    fn to_json(&self) -> Json;
+}
+
+impl<T: Serialize + Any + Send + Sync> AnyValue for T {
+    fn to_json(&self) -> Json {
+        Json::of(self)
+    }
+}
+
+/// Says which document is meant, and how its stored form is read.
+#[derive(Clone)]
+pub struct DocumentId {
+    pub package: Package,
+    pub key: Key,
+    pub decode: fn(&Json) -> Option<Arc<dyn AnyValue>>,
+}
+
+impl DocumentId {
+    pub fn new<T>(package: &Package, name: &str) -> DocumentId
+    where
+        T: Serialize + DeserializeOwned + Send + Sync + 'static,
+    {
+        DocumentId {
+            package: package.clone(),
+            key: package.document_folder().record(name),
+            decode: |json| Some(Arc::new(json.parse::<T>()?)),
+        }
+    }
+
+    /// The digest of the upstream's URL, which may change while its name and its cache stay.
+    pub fn source(&self) -> Digest {
+        Digest::of(self.package.upstream.url.to_string())
+    }
+
+    /// Whether `cached` came from an earlier URL of the upstream. Such a copy may be shown, but
+    /// no link in it may be followed, because the credential now belongs to another host.
+    pub fn has_moved_since(&self, cached: &Cached) -> bool {
+        cached.source.is_some_and(|source| source != self.source())
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Cached {
+    /// The last good value. A later 404 does not remove it.
+    pub value: Option<Arc<dyn AnyValue>>,
+    /// Set while upstream says that there is no such document. It tells how upstream said so.
+    pub absence: Option<String>,
+    /// An absence is stored only once a later upstream has supplied the name. From then on it
+    /// holds through outages, so that the walk keeps ending at the same upstream.
+    pub is_absence_stored: bool,
+    /// The spelling of the name that upstream did not have. It may have another.
+    pub absent_spelling: String,
+    /// When upstream last answered.
+    pub checked: Time,
+    /// When the refresh that made this copy began. One that began earlier must not replace it.
+    pub refresh_began: Time,
+    /// When upstream was last asked because something was missing from the document.
+    pub rechecked: Option<Time>,
+    /// It was made while the bucket was down, so it lacks the dates that other replicas recorded.
+    pub is_provisional: bool,
+    pub validators: Validators,
+    /// The [`DocumentId::source`] that it came from.
+    pub source: Option<Digest>,
+    /// Download URLs are never stored, so only a copy that this process fetched has them.
+    pub has_links: bool,
+    /// The latest refresh failed, and is not repeated before this time.
+    pub failure: Option<(Time, Error)>,
+    /// Of the value's JSON.
+    pub digest: Option<Digest>,
+    pub size: usize,
+}
+
+impl Cached {
+    pub fn value<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        let value: Arc<dyn Any + Send + Sync> = self.value.clone()?;
+        value.downcast().ok()
+    }
+
+    /// Whether an answer made from one of the two would equal an answer made from the other.
+    pub fn says_the_same_as(&self, other: &Cached) -> bool {
+        self.digest == other.digest && self.absence.is_some() == other.absence.is_some()
+    }
+
+    /// Whether this copy was made due for a refresh, whatever its age.
+    pub fn is_expired_early(&self) -> bool {
+        self.checked == Time::default()
+    }
+}

@@ -1,0 +1,167 @@
+//! What an ecosystem uses to fetch the parts of a document.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{StatusCode, header};
+use parking_lot::Mutex;
+
+use super::cached::Cached;
+use super::page::Page;
+use super::stored::Validators;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::config::{Role, Upstream};
+use crate::lookup::{Freshness, Lookup};
+use crate::package::Package;
+use crate::upstream::{CDN_LOOP, Client, RECHECK, Request, backoff};
+
+const ATTEMPTS: u32 = 3;
+/// A longer `Retry-After` is obeyed by not asking, rather than by making clients wait.
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// The ways in which loading a document ends without a new value.
+pub enum Miss {
+    Absent(Absence),
+    Unchanged,
+    Failed(Error),
+}
+
+pub struct Absence {
+    pub text: String,
+    /// A page, not an API's answer: the whole site may be down or blocked.
+    pub is_html: bool,
+}
+
+impl From<Error> for Miss {
+    fn from(error: Error) -> Miss {
+        Miss::Failed(error)
+    }
+}
+
+impl Miss {
+    pub fn absent(text: impl Into<String>) -> Miss {
+        Miss::Absent(Absence { text: text.into(), is_html: false })
+    }
+
+    /// Turns an absence into upstream's failure, for something that has to exist.
+    pub fn never_absent(self, what: &str) -> Miss {
+        match self {
+            Miss::Absent(how) => Error::upstream(format!("{what} is missing: {}", how.text)).into(),
+            other => other,
+        }
+    }
+}
+
+/// One attempt to load a document. Clones share what they learn.
+#[derive(Clone)]
+pub struct Fetch {
+    /// For reading the documents that this one is found through, such as discovery.
+    pub lookup: Lookup,
+    pub package: Package,
+    /// `limits.document`.
+    pub largest_document: u64,
+    pub(super) client: Arc<Client>,
+    pub(super) wanted: Freshness,
+    pub(super) previous: Option<Arc<Cached>>,
+    /// Those of the answer, for the next refresh to send.
+    pub(super) validators: Arc<Mutex<Validators>>,
+}
+
+impl Fetch {
+    pub fn upstream(&self) -> &Arc<Upstream> {
+        &self.package.upstream
+    }
+
+    /// The last good value of this document.
+    pub fn previous<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
+        self.previous.as_ref()?.value()
+    }
+
+    /// For a document that is one request: a 304 ends the load as [`Miss::Unchanged`].
+    pub async fn get_if_changed(&self, mut request: Request) -> Result<Page, Miss> {
+        let needs_links = matches!(self.wanted, Freshness::WithLinks | Freshness::FetchedNow);
+        if let Some(previous) =
+            self.previous.as_ref().filter(|cached| cached.value.is_some() && !needs_links)
+        {
+            // A date has whole seconds, and would hide a second change within one.
+            let settled_date = previous.validators.last_modified.as_ref().filter(|date| {
+                Time::parse_http(date)
+                    .is_some_and(|modified| modified + Duration::from_secs(2) < previous.checked)
+            });
+            request = match (&previous.validators.etag, settled_date) {
+                (Some(etag), _) => request.with(header::IF_NONE_MATCH, etag),
+                (None, Some(date)) => request.with(header::IF_MODIFIED_SINCE, date),
+                (None, None) => request,
+            };
+        }
+        let page = self.get(request).await?;
+        let header = |name| page.header(name).filter(|value| value.len() < 1024).map(str::to_owned);
+        *self.validators.lock() =
+            Validators { etag: header(header::ETAG), last_modified: header(header::LAST_MODIFIED) };
+        Ok(page)
+    }
+
+    /// Sends a request, and repeats it after a failure that may pass. Only 200 and 204 give a page.
+    pub async fn get(&self, request: Request) -> Result<Page, Miss> {
+        let encoding = if request.is_file { "identity" } else { "gzip" };
+        let mut request = request
+            .with(header::ACCEPT_ENCODING, encoding)
+            .with(CDN_LOOP, &self.lookup.passed_mirrors);
+        if self.wanted == Freshness::Recheck && self.upstream().role == Role::Parent {
+            request = request.with(RECHECK, "1");
+        }
+        let mut attempt = 1;
+        loop {
+            match self.attempt(&request).await {
+                Err(Miss::Failed(error))
+                    if error.transient
+                        && attempt < ATTEMPTS
+                        && error.retry_after.is_none_or(|pause| pause <= LONGEST_PAUSE) =>
+                {
+                    self.lookup
+                        .clock()
+                        .sleep(error.retry_after.unwrap_or_default() + backoff(attempt))
+                        .await;
+                    attempt += 1;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// The headers of an answer whose body may be a whole archive. The body is not read.
+    pub async fn peek(&self, request: Request) -> Result<Page> {
+        let response = self.client.send(self.upstream(), &request).await?;
+        if !response.status.is_success() {
+            return Err(response.into_error(self.lookup.now()).await);
+        }
+        Ok(Page::detached(response, Bytes::new()))
+    }
+
+    async fn attempt(&self, request: &Request) -> Result<Page, Miss> {
+        let mut response = self.client.send(self.upstream(), request).await?;
+        let is_conditional = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]
+            .iter()
+            .any(|name| request.headers.contains_key(name));
+        match response.status {
+            StatusCode::OK | StatusCode::NO_CONTENT if request.is_file => {
+                let body = response.small_body().await?;
+                Ok(Page::detached(response, body))
+            }
+            StatusCode::OK | StatusCode::NO_CONTENT => {
+                Ok(Page::read(response, self.largest_document).await?)
+            }
+            StatusCode::NOT_MODIFIED if is_conditional => Err(Miss::Unchanged),
+            status if response.is_absence() => Err(Miss::Absent(Absence {
+                text: format!("{} answered {status}", response.link),
+                is_html: response
+                    .header(header::CONTENT_TYPE)
+                    .is_some_and(|kind| kind.contains("html")),
+            })),
+            _ => Err(response.into_error(self.lookup.now()).await.into()),
+        }
+    }
+}

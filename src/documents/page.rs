@@ -1,0 +1,83 @@
+//! A whole answer from upstream, and how it is parsed.
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode, header};
+use serde::de::DeserializeOwned;
+
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::base::json::{Entries, Limit};
+use crate::base::secret::Link;
+use crate::base::{blocking, in_turn};
+use crate::upstream::{Response, Room};
+
+/// A body up to this size does not queue behind large ones to be parsed.
+const PARSED_AT_ONCE: usize = 32 << 10;
+
+/// While a page exists it counts towards its upstream's `concurrency`. So parse it or drop it
+/// before asking for another, or the two could wait for each other.
+pub struct Page {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    /// Where it came from, after redirects.
+    pub link: Link,
+    pub limit: Limit,
+    _room: Room,
+}
+
+impl Page {
+    pub(super) async fn read(mut response: Response, largest_size: u64) -> Result<Page> {
+        let body = response.document(largest_size).await?;
+        let Response { status, headers, link, room, .. } = response;
+        let limit = Limit::for_documents_of(largest_size);
+        Ok(Page { status, headers, body, link, limit, _room: room })
+    }
+
+    /// A small page, which does not count towards its upstream's `concurrency`.
+    pub(super) fn detached(response: Response, body: Bytes) -> Page {
+        let Response { status, headers, link, .. } = response;
+        let limit = Limit::for_documents_of(0);
+        Page { status, headers, body, link, limit, _room: Room::default() }
+    }
+
+    /// Parses the body as JSON and validates it, off the async threads.
+    pub async fn parse<Wire: DeserializeOwned, T: Send + 'static>(
+        self,
+        validate: impl FnOnce(Wire, &Link) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.interpret(|page| validate(page.limit.parse(&page.body)?, &page.link)).await
+    }
+
+    /// Like [`Page::parse`], for an answer with a long list at `path`. Null stands in its place.
+    pub async fn parse_list<Rest: DeserializeOwned, T: Send + 'static>(
+        self,
+        path: &'static [&'static str],
+        validate: impl FnOnce(Rest, Entries, &Link) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.interpret(move |page| {
+            let (rest, entries) = page.limit.split(&std::mem::take(&mut page.body), path)?;
+            validate(rest, entries, &page.link)
+        })
+        .await
+    }
+
+    async fn interpret<T: Send + 'static>(
+        mut self,
+        read: impl FnOnce(&mut Page) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let is_small = self.body.len() <= PARSED_AT_ONCE;
+        let work = move || {
+            read(&mut self).map_err(|error| error.about(format!("bad answer from {}", self.link)))
+        };
+        if is_small { blocking(work).await } else { in_turn(work).await }
+    }
+
+    pub fn header(&self, name: header::HeaderName) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    pub fn modified(&self) -> Option<Time> {
+        Time::parse_http(self.header(header::LAST_MODIFIED)?)
+    }
+}

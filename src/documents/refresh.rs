@@ -1,0 +1,169 @@
+//! Brings one document up to date. A refresh runs in a task of its own, which all who want the
+//! document share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use super::cache::Cache;
+use super::cached::{AnyValue, Cached, DocumentId};
+use super::fetch::{Fetch, Miss};
+use super::freshness::fresh_until;
+use super::stored::Validators;
+use crate::base::error::{Code, Error, Result};
+use crate::config::Config;
+use crate::lookup::{Freshness, Lookup};
+use crate::telemetry::Metrics;
+use crate::upstream::Client;
+
+/// A refresh goes on after its clients have left, but not for ever.
+pub const LONGEST_REFRESH: Duration = Duration::from_secs(60);
+
+/// The ecosystem's code that fetches and validates a document.
+pub type Loader =
+    Box<dyn FnOnce(Fetch) -> BoxFuture<'static, Result<Arc<dyn AnyValue>, Miss>> + Send>;
+
+pub struct Refresh {
+    pub id: DocumentId,
+    /// The copy that did not suffice.
+    pub ours: Option<Arc<Cached>>,
+    pub wanted: Freshness,
+    /// Detached from the request that started the refresh.
+    pub lookup: Lookup,
+    pub cache: Arc<Cache>,
+    pub client: Arc<Client>,
+    pub config: Arc<Config>,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Refresh {
+    pub async fn run(self, loader: Loader) -> Result<Arc<Cached>> {
+        let (id, package) = (&self.id, &self.id.package);
+        let newer = self.newer_copy().await;
+        if let Some(theirs) = newer.as_ref().filter(|theirs| self.spares_the_fetch(theirs)) {
+            self.cache.replace(id, theirs);
+            return Ok(Arc::clone(theirs));
+        }
+        let mut previous = newer.or_else(|| self.ours.clone());
+        if let Some(moved) = previous.as_mut().filter(|cached| id.has_moved_since(cached)) {
+            let moved = Arc::make_mut(moved);
+            (moved.validators, moved.has_links) = (Validators::default(), false);
+        }
+        let is_provisional = previous.as_ref().is_none_or(|cached| cached.is_provisional)
+            && !self.cache.store.is_whole();
+
+        let (loaded, validators) = self.load(loader, previous.clone()).await;
+        let (now, previous) = (self.lookup.now(), previous.as_deref().cloned().unwrap_or_default());
+        let unchanged = Cached {
+            checked: now,
+            refresh_began: self.lookup.started,
+            rechecked: (self.wanted == Freshness::Recheck).then_some(now).or(previous.rechecked),
+            is_provisional,
+            source: Some(id.source()),
+            failure: None,
+            ..previous.clone()
+        };
+        // Refreshes for different degrees of freshness can overlap, and the later one counts.
+        let later = self.cache.in_memory(id).filter(|latest| {
+            latest.refresh_began > self.lookup.started && !id.has_moved_since(latest)
+        });
+        let refreshed = match loaded {
+            Ok(value) => Cached {
+                value: Some(value),
+                absence: None,
+                is_absence_stored: false,
+                validators,
+                has_links: true,
+                ..unchanged
+            },
+            Err(Miss::Unchanged) => Cached { absence: None, is_absence_stored: false, ..unchanged },
+            Err(Miss::Absent(how)) => {
+                tracing::info!(upstream = package.upstream.name, subject = %package.name, answer = how.text, "upstream does not have it");
+                let absent_spelling = package.name.spelling.clone();
+                Cached { absence: Some(how.text), absent_spelling, ..unchanged }
+            }
+            Err(Miss::Failed(error)) => {
+                self.report_failure(&error, &previous);
+                // A bad signature is not remembered, so that the next request tries afresh.
+                if self.ours.is_some() && later.is_none() && error.code != Code::Verification {
+                    self.remember_failure(&error, previous);
+                }
+                return Err(error);
+            }
+        };
+        self.client.report(&package.upstream, None);
+        match later {
+            Some(later) if later.has_links => Ok(later),
+            Some(_) => Ok(Arc::new(refreshed)),
+            None => {
+                let store_it = refreshed.absence.is_none();
+                self.cache.save(id, refreshed, store_it).await
+            }
+        }
+    }
+
+    /// What another replica has stored since our copy was read.
+    async fn newer_copy(&self) -> Option<Arc<Cached>> {
+        // With no copy of ours, the store has just been asked. A copy that was expired early is
+        // distrusted, and the store's is the same one.
+        let ours = self.ours.as_ref().filter(|ours| !ours.is_expired_early())?;
+        self.cache.shared(&self.id).await.filter(|theirs| {
+            ours.is_provisional
+                || theirs.checked > ours.checked
+                || (theirs.is_absence_stored && ours.absence.is_some() && !ours.is_absence_stored)
+        })
+    }
+
+    fn spares_the_fetch(&self, theirs: &Cached) -> bool {
+        let now = self.lookup.now();
+        matches!(self.wanted, Freshness::AnyAge | Freshness::Usual)
+            && theirs.absence.is_none()
+            && !self.id.has_moved_since(theirs)
+            && now < fresh_until(theirs, &self.config.cache, now)
+    }
+
+    async fn load(
+        &self,
+        loader: Loader,
+        previous: Option<Arc<Cached>>,
+    ) -> (Result<Arc<dyn AnyValue>, Miss>, Validators) {
+        let package = &self.id.package;
+        let fetch = Fetch {
+            lookup: self.lookup.clone(),
+            package: package.clone(),
+            largest_document: self.config.limits.document,
+            client: Arc::clone(&self.client),
+            wanted: self.wanted,
+            previous,
+            validators: Arc::default(),
+        };
+        let loaded = self.lookup.clock().within(LONGEST_REFRESH, loader(fetch.clone())).await;
+        let late = || {
+            let url = &package.upstream.url;
+            Err(Error::timeout(format!("{url} did not answer within {LONGEST_REFRESH:?}")).into())
+        };
+        (loaded.unwrap_or_else(late), fetch.validators.lock().clone())
+    }
+
+    fn report_failure(&self, error: &Error, previous: &Cached) {
+        let package = &self.id.package;
+        tracing::warn!(upstream = package.upstream.name, subject = %package.name, %error, stale_copy = previous.value.is_some(), "cannot refresh a document");
+        match error.code {
+            Code::Verification => self.metrics.failed_verification(&package.upstream.name),
+            code if code.is_policy() => {}
+            _ => self.client.report(&package.upstream, Some(error)),
+        }
+    }
+
+    /// Spares the next requests the wait for the same failure.
+    fn remember_failure(&self, error: &Error, previous: Cached) {
+        let latest = self.cache.in_memory(&self.id).filter(|latest| {
+            latest.checked >= previous.checked
+                && latest.is_absence_stored == previous.is_absence_stored
+        });
+        let failure = Some((self.lookup.now() + self.client.cool_off, error.clone()));
+        let kept = latest.as_deref().cloned().unwrap_or(previous);
+        self.cache.replace(&self.id, &Arc::new(Cached { failure, ..kept }));
+    }
+}

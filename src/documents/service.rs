@@ -1,0 +1,278 @@
+//! The document service.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::cache::Cache;
+use super::cached::{AnyValue, Cached, DocumentId};
+use super::fetch::{Fetch, Miss};
+use super::freshness::{can_stand_in, fresh_until, suffices};
+use super::known::{Known, UnstoredAbsence};
+use super::page::Page;
+use super::refresh::{LONGEST_REFRESH, Loader, Refresh};
+use crate::base::clock::Time;
+use crate::base::error::{Code, Error, Result};
+use crate::base::flight::{Flight, Flights};
+use crate::config::{Config, Upstream};
+use crate::lookup::{BRIEF_WAIT, Freshness, Lookup};
+use crate::memory::Memory;
+use crate::package::Package;
+use crate::store::Store;
+use crate::telemetry::{Metrics, Outcome};
+use crate::upstream::{CDN_LOOP, Client, Request};
+
+/// Clones share everything.
+#[derive(Clone)]
+pub struct Documents {
+    config: Arc<Config>,
+    client: Arc<Client>,
+    cache: Arc<Cache>,
+    /// The refreshes under way, each with when it began.
+    refreshes: Arc<Flights<Arc<Cached>, Time>>,
+    metrics: Arc<Metrics>,
+}
+
+/// A copy of a document, and why it could not be refreshed if it is past its TTL.
+type Found = Option<(Arc<Cached>, Option<Error>)>;
+
+/// One read of a document, as a lookup's trace keeps it.
+struct Read {
+    id: DocumentId,
+    found: Result<Found>,
+}
+
+impl Documents {
+    pub fn new(
+        config: &Arc<Config>,
+        client: &Arc<Client>,
+        store: &Arc<Store>,
+        memory: &Arc<Memory>,
+        metrics: &Arc<Metrics>,
+    ) -> Documents {
+        Documents {
+            config: Arc::clone(config),
+            client: Arc::clone(client),
+            cache: Arc::new(Cache::new(store, memory)),
+            refreshes: Arc::default(),
+            metrics: Arc::clone(metrics),
+        }
+    }
+
+    /// The same cache under new settings. Those may be the cure for a failure or a 404, so
+    /// upstream is asked about these again.
+    pub fn reconfigured(&self, config: &Arc<Config>, client: &Arc<Client>) -> Documents {
+        self.cache.forget_failures_and_absences();
+        Documents { config: Arc::clone(config), client: Arc::clone(client), ..self.clone() }
+    }
+
+    /// Reads the document `name` of `package`.
+    ///
+    /// `load` fetches and validates it, in a task that outlives this request. Only what it
+    /// returns is cached, so a bad answer never replaces a good one.
+    pub async fn read<T, Loading>(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        name: &str,
+        load: impl FnOnce(Fetch) -> Loading + Send + 'static,
+    ) -> Result<Known<T>>
+    where
+        T: Serialize + DeserializeOwned + Send + Sync + 'static,
+        Loading: Future<Output = Result<T, Miss>> + Send + 'static,
+    {
+        let id = DocumentId::new::<T>(package, name);
+        let loader: Loader = Box::new(|fetch| {
+            Box::pin(async { Ok(Arc::new(load(fetch).await?) as Arc<dyn AnyValue>) })
+        });
+        Ok(match self.read_once(lookup, &id, loader).await? {
+            Some((cached, stale)) => Known::from_cached(id, cached, stale),
+            None => Known::of(None),
+        })
+    }
+
+    /// Stores a 404, because a later upstream has supplied the name.
+    pub async fn store_absence(&self, absence: &UnstoredAbsence) -> Result<()> {
+        let UnstoredAbsence { id, cached } = absence;
+        let latest = self.cache.in_memory(id);
+        if latest.is_none_or(|latest| latest.absence.is_some() && !latest.is_absence_stored) {
+            let stored = Cached { is_absence_stored: true, ..(**cached).clone() };
+            self.cache.save(id, stored, true).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes a package's documents due for a refresh, on every replica that reads them next.
+    /// They stay available as stale answers.
+    pub async fn expire(&self, package: &Package) -> Result<()> {
+        self.cache.expire(package).await
+    }
+
+    /// Makes the documents that `lookup` read due for a refresh, as they led to a bad download.
+    pub fn distrust(&self, lookup: &Lookup) {
+        for read in lookup.trace.reads::<Read>() {
+            if let Some(cached) = self.cache.in_memory(&read.id) {
+                let expired = Cached { checked: Time::default(), ..(*cached).clone() };
+                self.cache.replace(&read.id, &Arc::new(expired));
+            }
+        }
+    }
+
+    /// Sends a client's write upstream, once, and returns whatever it answers. Nothing is cached.
+    pub async fn forward(
+        &self,
+        lookup: &Lookup,
+        upstream: &Upstream,
+        request: Request,
+    ) -> Result<Page> {
+        let request = Request { anonymous: true, ..request }.with(CDN_LOOP, &lookup.passed_mirrors);
+        lookup.trace.note_outcome(Outcome::Miss);
+        Page::read(self.client.send(upstream, &request).await?, self.config.limits.document).await
+    }
+
+    /// The error for something that no document lists. Offline no upstream was asked, so all
+    /// that is known is that it is not held.
+    pub fn not_found(&self, subject: &dyn Display, reason: &str) -> Error {
+        match self.config.offline {
+            true if !self.cache.store.is_whole() => Error::store(format!(
+                "{subject} is not on this replica's disk; the mirror is offline, and its bucket is unreachable"
+            )),
+            true => Error::new(
+                Code::NotHeld,
+                format!("{subject} is not held, and the mirror is offline; prefetch or import it"),
+            ),
+            false => Error::not_found(format!("{subject}: {reason}")),
+        }
+    }
+
+    /// Repeats what this lookup has read before, unless it now wants something fresher.
+    async fn read_once(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
+        let will_do = |earlier: &Arc<Read>| match (lookup.freshness, &earlier.found) {
+            (Freshness::AnyAge | Freshness::Usual, _) => true,
+            (Freshness::Recheck, Err(error)) => error.code != Code::Timeout,
+            (Freshness::Recheck, Ok(found)) => {
+                found.as_ref().is_none_or(|(cached, _)| cached.checked > lookup.started)
+            }
+            (Freshness::WithLinks | Freshness::FetchedNow, _) => false,
+        };
+        if let Some(earlier) = lookup.trace.earlier_read(&id.key).filter(will_do) {
+            return earlier.found.clone();
+        }
+        let found = self.find(lookup, id, loader).await;
+        let read = Read { id: id.clone(), found: found.clone() };
+        lookup.trace.note_read(id.key.clone(), Arc::new(read));
+        found
+    }
+
+    async fn find(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
+        let (wanted, name, ttls) = (lookup.freshness, &id.package.name, &self.config.cache);
+        lookup.trace.depend_on(self.cache.mark(&id.package));
+        let cached = self.cache.nearest(id).await?;
+        if self.config.offline {
+            return Ok(cached.map(|cached| (cached, None)));
+        }
+        if let Some(cached) = &cached
+            && !id.has_moved_since(cached)
+            && suffices(cached, wanted, [&name.spelling, &name.path], ttls, lookup.now())
+        {
+            if wanted != Freshness::AnyAge {
+                lookup.trace.expire_at(fresh_until(cached, ttls, lookup.now()));
+            }
+            return Ok(Some((Arc::clone(cached), None)));
+        }
+
+        let stand_in = cached
+            .clone()
+            .filter(|cached| can_stand_in(cached, wanted, id.has_moved_since(cached)));
+        match (self.refresh(lookup, id, &cached, stand_in.as_deref(), loader).await, stand_in) {
+            (Ok(fresh), _) => {
+                let is_same = cached.is_some_and(|cached| cached.says_the_same_as(&fresh));
+                let outcome = if is_same { Outcome::Revalidated } else { Outcome::Miss };
+                lookup.trace.note_outcome(outcome);
+                lookup.trace.expire_at(fresh_until(&fresh, ttls, lookup.now()));
+                Ok(Some((fresh, None)))
+            }
+            // A parent's refusal by policy is no outage, so an older copy must not hide it.
+            (Err(error), Some(stand_in)) if !error.code.is_policy() => {
+                lookup.trace.note_outcome(Outcome::Stale);
+                Ok(Some((stand_in, Some(error))))
+            }
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    /// Waits for a refresh for as long as that is worth it to this request.
+    async fn refresh(
+        &self,
+        lookup: &Lookup,
+        id: &DocumentId,
+        cached: &Option<Arc<Cached>>,
+        stand_in: Option<&Cached>,
+        loader: Loader,
+    ) -> Result<Arc<Cached>> {
+        let upstream = &id.package.upstream;
+        let failure = stand_in.and_then(|cached| cached.failure.as_ref());
+        if let Some((_, error)) = failure.filter(|(until, _)| lookup.now() < *until) {
+            return Err(error.clone());
+        }
+        // An older list cannot answer for a version that it lacks, so a recheck waits in full.
+        let can_go_without =
+            (stand_in.is_some() || lookup.is_brief()) && lookup.freshness != Freshness::Recheck;
+        let known_down = self.client.known_down(upstream).filter(|_| can_go_without);
+        // The upstream may be failing for one package only, so the refresh starts all the same.
+        let (refresh, began) = self.start_refresh(lookup, id, cached.clone(), loader)?;
+        if let Some(error) = known_down {
+            return Err(error);
+        }
+        let deadline = match can_go_without {
+            true => lookup.deadline.min(began.min(lookup.started) + BRIEF_WAIT),
+            false => lookup.deadline,
+        };
+        if let Some(refreshed) = lookup.clock().before(deadline, refresh).await {
+            return refreshed;
+        }
+        let waited = lookup.now().since(began);
+        let error = Error::timeout(format!(
+            "{} has not answered after {:.1} s; the mirror keeps waiting for it, so try again",
+            upstream.url,
+            waited.as_secs_f32()
+        ));
+        // The request started a moment before its refresh, so a full wait measures a little less.
+        if waited >= BRIEF_WAIT * 3 / 4 {
+            tracing::warn!(upstream = upstream.name, %error, "upstream is slow");
+            self.client.report(upstream, Some(&error));
+        }
+        Err(error)
+    }
+
+    /// Joins the refresh under way, or starts one. Also returns when it began.
+    fn start_refresh(
+        &self,
+        lookup: &Lookup,
+        id: &DocumentId,
+        ours: Option<Arc<Cached>>,
+        loader: Loader,
+    ) -> Result<(Flight<Arc<Cached>>, Time)> {
+        // The usual refresh may end without links, or with another replica's copy. So those who
+        // want more cannot share it.
+        let sort = match lookup.freshness {
+            Freshness::AnyAge | Freshness::Usual => "usual",
+            Freshness::Recheck => "recheck",
+            Freshness::WithLinks | Freshness::FetchedNow => "links",
+        };
+        let key = format!("{} {sort} {} {}", id.key, id.package.name.spelling, id.source());
+        let refresh = Refresh {
+            id: id.clone(),
+            ours,
+            wanted: lookup.freshness,
+            lookup: lookup.detached(LONGEST_REFRESH),
+            cache: Arc::clone(&self.cache),
+            client: Arc::clone(&self.client),
+            config: Arc::clone(&self.config),
+            metrics: Arc::clone(&self.metrics),
+        };
+        self.refreshes.join_noting(key, lookup.now(), refresh.run(loader))
+    }
+}

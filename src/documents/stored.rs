@@ -1,0 +1,52 @@
+//! A document as the store has it. `docs/store-format.md` describes the fields.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::base::blocking;
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::base::json::Json;
+use crate::store::{Key, Store, record};
+use crate::verify::Digest;
+
+/// What lets upstream answer "not modified".
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Validators {
+    pub etag: Option<String>,
+    pub last_modified: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct StoredDocument {
+    pub checked: Time,
+    pub absent: Option<String>,
+    pub validators: Validators,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<Digest>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub provisional: bool,
+    pub value: Json,
+}
+
+/// The same record without its date and validators, so that its next reader fetches it whole.
+pub fn expired(key: &Key, sealed: &[u8]) -> Result<Bytes> {
+    record::seal(&StoredDocument {
+        checked: Time::default(),
+        validators: Validators::default(),
+        ..record::open(key, sealed)?
+    })
+}
+
+/// Makes every document in `folder` due for a refresh. They stay available as stale answers.
+pub async fn expire_folder(store: &Store, folder: &Key) -> Result<()> {
+    for key in store.keys(folder).await? {
+        let sealed = store.read_nearest(&key).await?.unwrap_or_default();
+        let own_key = key.clone();
+        // A damaged one is fetched again anyway.
+        if let Ok(sealed) = blocking(move || expired(&own_key, &sealed)).await {
+            store.write(&key, sealed).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,218 @@
+//! What one request carries through the services: its context, its deadline and a trace of what
+//! it read. A lookup does no work of its own.
+
+use std::any::Any;
+use std::collections::{BTreeSet, HashMap};
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::base::clock::{Clock, Time};
+use crate::base::error::Error;
+use crate::config::Context;
+use crate::memory::{Mark, Validity};
+use crate::package::Package;
+use crate::store::Key;
+use crate::telemetry::Outcome;
+
+/// How long a request waits for upstream when it has something older to answer with.
+pub const BRIEF_WAIT: Duration = Duration::from_secs(2);
+
+/// How recent the documents that a lookup reads have to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Freshness {
+    /// Any copy will do.
+    AnyAge,
+    /// Within its TTL, or older if upstream fails.
+    Usual,
+    /// Something was missing from it, so upstream is asked again, unless that was done lately.
+    Recheck,
+    /// Within its TTL and with its download URLs. Those are never stored, so this process must
+    /// have fetched it.
+    WithLinks,
+    /// Fetched now, because its URLs did not work.
+    FetchedNow,
+}
+
+#[derive(Clone)]
+pub struct Lookup {
+    pub context: Arc<Context>,
+    pub started: Time,
+    pub deadline: Time,
+    pub freshness: Freshness,
+    /// The mirrors that the request has passed through, as the `CDN-Loop` header to send upstream.
+    pub passed_mirrors: Arc<str>,
+    /// Shared by all clones of this lookup.
+    pub trace: Arc<Trace>,
+    clock: Clock,
+}
+
+impl Lookup {
+    pub fn new(
+        context: Arc<Context>,
+        clock: Clock,
+        time_limit: Duration,
+        passed_mirrors: Arc<str>,
+    ) -> Lookup {
+        let started = clock.now();
+        Lookup {
+            context,
+            started,
+            deadline: started + time_limit,
+            freshness: Freshness::Usual,
+            passed_mirrors,
+            trace: Arc::default(),
+            clock,
+        }
+    }
+
+    /// A new lookup in the same context, for work that outlives this one.
+    pub fn detached(&self, time_limit: Duration) -> Lookup {
+        let (context, passed) = (Arc::clone(&self.context), Arc::clone(&self.passed_mirrors));
+        Lookup::new(context, self.clock.clone(), time_limit, passed)
+    }
+
+    pub fn with_freshness(&self, freshness: Freshness) -> Lookup {
+        Lookup { freshness, ..self.clone() }
+    }
+
+    pub fn with_deadline(&self, deadline: Time) -> Lookup {
+        Lookup { deadline, ..self.clone() }
+    }
+
+    /// For a read that the answer can do without, because of what is held.
+    pub fn briefly(&self) -> Lookup {
+        self.with_deadline(self.deadline.min(self.started + BRIEF_WAIT))
+    }
+
+    /// Whether [`Lookup::briefly`] has shortened it.
+    pub fn is_brief(&self) -> bool {
+        self.deadline <= self.started + BRIEF_WAIT
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    /// Waits for `work`, and gives `None` if the deadline comes first.
+    pub async fn wait_for<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        self.clock.before(self.deadline, work).await
+    }
+
+    /// Notes that the answer goes ahead without something that upstream failed to give.
+    pub fn go_without(&self, subject: impl Display, error: &Error) {
+        tracing::warn!(context = self.context.name, %subject, %error, "answering from what is held");
+        self.trace.note_outcome(Outcome::Stale);
+    }
+
+    /// For how long an answer made of everything read so far can be served again.
+    pub fn validity(&self, longest: Duration) -> Validity {
+        let (notes, latest) = (self.trace.0.lock(), self.started + longest);
+        let until = match notes.outcome {
+            Outcome::Stale => self.started,
+            _ => notes.expires.map_or(latest, |expires| expires.min(latest)),
+        };
+        Validity { since: self.started, until, marks: notes.marks.iter().copied().collect() }
+    }
+}
+
+/// What a request turned out to be about, for the audit log.
+#[derive(Clone, Default)]
+pub struct Subject {
+    pub reference: Option<String>,
+    pub upstream: Option<String>,
+}
+
+/// What one upstream answered in a walk of the hierarchy.
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub upstream: String,
+    pub answer: String,
+    pub checked: Option<Time>,
+}
+
+#[derive(Default)]
+pub struct Trace(Mutex<Notes>);
+
+#[derive(Default)]
+struct Notes {
+    outcome: Outcome,
+    expires: Option<Time>,
+    marks: BTreeSet<Mark>,
+    /// The services read each thing once, so that one answer sees one state of it.
+    reads: HashMap<Key, Arc<dyn Any + Send + Sync>>,
+    candidates: Vec<Package>,
+    steps: Vec<Step>,
+    subject: Subject,
+}
+
+impl Trace {
+    pub fn note_outcome(&self, outcome: Outcome) {
+        let mut notes = self.0.lock();
+        notes.outcome = notes.outcome.max(outcome);
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        self.0.lock().outcome
+    }
+
+    /// Notes that the answer may change at this time.
+    pub fn expire_at(&self, time: Time) {
+        let mut notes = self.0.lock();
+        notes.expires = Some(notes.expires.map_or(time, |earlier| earlier.min(time)));
+    }
+
+    /// Notes that the answer may change with the package that `mark` was taken of.
+    pub fn depend_on(&self, mark: Mark) {
+        self.0.lock().marks.insert(mark);
+    }
+
+    pub fn note_read<T: Any + Send + Sync>(&self, key: Key, value: Arc<T>) {
+        self.0.lock().reads.insert(key, value);
+    }
+
+    pub fn earlier_read<T: Any + Send + Sync>(&self, key: &Key) -> Option<Arc<T>> {
+        self.0.lock().reads.get(key).cloned()?.downcast().ok()
+    }
+
+    /// Everything of one type that has been read.
+    pub fn reads<T: Any + Send + Sync>(&self) -> Vec<Arc<T>> {
+        let notes = self.0.lock();
+        notes.reads.values().filter_map(|read| Arc::clone(read).downcast().ok()).collect()
+    }
+
+    /// Forgets the walk before. `candidates` are the packages that this one may come to.
+    pub fn begin_walk(&self, candidates: Vec<Package>) {
+        let mut notes = self.0.lock();
+        (notes.candidates, notes.steps) = (candidates, Vec::new());
+    }
+
+    /// The candidates of the latest walk. A second call gives none.
+    pub fn take_candidates(&self) -> Vec<Package> {
+        std::mem::take(&mut self.0.lock().candidates)
+    }
+
+    pub fn note_step(&self, step: Step) {
+        self.0.lock().steps.push(step);
+    }
+
+    /// What each upstream answered in the latest walk.
+    pub fn steps(&self) -> Vec<Step> {
+        self.0.lock().steps.clone()
+    }
+
+    pub fn set_subject(&self, reference: String, package: Option<&Package>) {
+        let upstream = package.map(|package| package.upstream.name.clone());
+        self.0.lock().subject = Subject { reference: Some(reference), upstream };
+    }
+
+    pub fn subject(&self) -> Subject {
+        self.0.lock().subject.clone()
+    }
+}

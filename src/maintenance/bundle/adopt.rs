@@ -1,0 +1,90 @@
+//! Pinning files that the operator brings, which no upstream has delivered to this mirror.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::summary::Summary;
+use crate::artifacts::{Artifact, Offer, Pin, check_signature, spooled, too_large};
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::mirror::Mirror;
+use crate::store::{Key, PinName};
+use crate::verify::Digest;
+
+pub(super) fn conflict(held: &Pin, offered: Digest) -> Error {
+    Error::verification(format!(
+        "the store's pin sha256:{} stays, and sha256:{offered} was left out; purge the release to replace it",
+        held.sha256
+    ))
+}
+
+/// Pins a file that was put into the store. The inner error says why this one pin was not made.
+pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Result<Result<()>> {
+    let store = &mirror.store;
+    // Until it is pinned, `gc` takes a file for a leftover once it is an hour old.
+    store.mark(&Key::kept(pin.sha256, &name.key())).await?;
+    if !store.has_file(pin.sha256, pin.size).await? {
+        return Ok(Err(Error::store("its file was removed before it was pinned; import it again")));
+    }
+    if pin.offer.imported {
+        store.mark(&Key::unsigned(&name.upstream).record(&name.package)).await?;
+    }
+    let in_force: Pin = store.commit(&name.key(), pin, None, false).await?;
+    Ok(if in_force.sha256 == pin.sha256 { Ok(()) } else { Err(conflict(&in_force, pin.sha256)) })
+}
+
+/// Pins the zip at `path` as `artifact`, unsigned. It must match the hashes in `offer`, if it has any.
+pub async fn adopt(
+    mirror: &Mirror,
+    artifact: &Artifact,
+    offer: Offer,
+    path: PathBuf,
+    summary: &mut Summary,
+) -> Result<()> {
+    let (store, limit) = (Arc::clone(&mirror.store), mirror.config.limits.file);
+    // Copied first, so that what is stored is what was hashed.
+    let copy = move |mut out: &std::fs::File| {
+        let unreadable = |cause: std::io::Error| Error::store(format!("cannot copy it: {cause}"));
+        let mut source = std::fs::File::open(&path).map_err(unreadable)?;
+        if source.metadata().map_err(unreadable)?.len() > limit {
+            return Err(too_large(limit));
+        }
+        std::io::copy(&mut source, &mut out).map(drop).map_err(unreadable)
+    };
+    let (zip, h1) = blocking(move || {
+        let zip = spooled(&store, copy)?;
+        zip.h1().map(|h1| (zip, h1))
+    })
+    .await?;
+    let zip = match offer.sha256.is_some() || !offer.h1.is_empty() {
+        true => offer.verify(&zip).await?,
+        false => zip.trust_on_first_use(),
+    };
+    let offer = Offer { sha256: Some(zip.digest()), h1: Vec::new(), imported: true, ..offer };
+    check_signature(&artifact.package.upstream, artifact.source.signing, &offer)?;
+
+    let (store, name) = (&mirror.store, artifact.pin_name());
+    let held = Pin::read(store, &name).await?;
+    if let Some(held) = held.as_ref().filter(|held| held.sha256 != zip.digest()) {
+        return Err(conflict(held, zip.digest()));
+    }
+    store.mark(&Key::kept(zip.digest(), &name.key())).await?;
+    store.put_file(&zip).await?;
+    if held.is_some() {
+        summary.already_held += 1;
+        return Ok(());
+    }
+    let (pinned, listed) = (mirror.clock.now(), artifact.source.listed.clone());
+    let pin = Pin {
+        sha256: zip.digest(),
+        size: zip.size(),
+        h1: Some(h1),
+        source: None,
+        pinned,
+        listed,
+        offer: Arc::new(offer),
+    };
+    create_pin(mirror, &name, &pin).await??;
+    (summary.files, summary.bytes) = (summary.files + 1, summary.bytes + pin.size);
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! Writing a bundle.
+
+use std::collections::{BTreeSet, HashSet};
+use std::io::{self, BufWriter, Read, Write};
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use tokio::runtime::Handle;
+use tokio_util::io::{StreamReader, SyncIoBridge};
+
+use super::format::{Beginning, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
+use super::summary::Summary;
+use crate::artifacts::Pin;
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::base::json::Json;
+use crate::documents::stored::expired;
+use crate::maintenance::inventory;
+use crate::mirror::Mirror;
+use crate::store::{Key, PinName, record};
+use crate::verify::{Digest, Hasher};
+
+/// Writes these pins and their files to `out`. The same pins give the same bytes.
+pub async fn export<W: Write + Send + 'static>(
+    mirror: &Arc<Mirror>,
+    mut names: Vec<PinName>,
+    out: W,
+) -> Result<(Summary, W)> {
+    let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
+    blocking(move || {
+        let store = &mirror.store;
+        names.sort();
+        names.dedup();
+        let mut writer = Writer {
+            tar: tar::Builder::new(BufWriter::with_capacity(1 << 20, out)),
+            ledger: Ledger::default(),
+        };
+        writer.add_record(
+            FIRST_ENTRY,
+            Json::of(&Beginning { plugmirror_bundle: FORMAT }).text().as_bytes(),
+        )?;
+        let (mut summary, mut written, mut folders) =
+            (Summary::default(), HashSet::new(), BTreeSet::new());
+        let mut pins = inventory::read_pins(store, names);
+        while let Some((name, pin)) = runtime.block_on(pins.next()) {
+            let pin = pin?;
+            let label = || inventory::file_label(&mirror.config, &name);
+            let Some(body) = runtime.block_on(store.stream_file(pin.sha256))? else {
+                summary.warn(format!("left out {}: its file was evicted", label()));
+                continue;
+            };
+            writer.add_record(name.key().as_str(), &record::seal(&pin)?)?;
+            if written.insert(pin.sha256) {
+                let chunks = StreamReader::new(body.map(|chunk| chunk.map_err(io::Error::other)));
+                writer
+                    .add_file(&pin, SyncIoBridge::new_with_handle(chunks, runtime.clone()))
+                    .map_err(|error| error.about(label()))?;
+                summary.bytes += pin.size;
+            }
+            summary.files += 1;
+            if mirror.registry.protocol(name.kind)?.bundles_documents {
+                folders.insert(Key::documents(&name.upstream, name.kind, &name.package));
+            }
+        }
+        for folder in folders {
+            for key in runtime.block_on(store.keys(&folder))?.into_iter().collect::<BTreeSet<_>>() {
+                // Without its date, so that the bundle does not change with every refresh.
+                if let Some(document) = runtime
+                    .block_on(store.read_shared(&key))?
+                    .and_then(|bytes| expired(&key, &bytes).ok())
+                {
+                    writer.add_record(key.as_str(), &document)?;
+                }
+            }
+        }
+        writer.add_record(LAST_ENTRY, Json::of(&writer.ledger.end()).text().as_bytes())?;
+        let buffered = writer.tar.into_inner().map_err(|cause| cannot_write(&cause))?;
+        let mut out = buffered.into_inner().map_err(|cause| cannot_write(cause.error()))?;
+        out.flush().map_err(|cause| cannot_write(&cause))?;
+        Ok((summary, out))
+    })
+    .await
+}
+
+pub fn cannot_write(cause: &dyn std::fmt::Display) -> Error {
+    Error::store(format!("cannot write the bundle: {cause}"))
+}
+
+struct Writer<W: Write> {
+    tar: tar::Builder<W>,
+    ledger: Ledger,
+}
+
+impl<W: Write> Writer<W> {
+    fn append(&mut self, path: &str, size: u64, content: impl Read) -> Result<()> {
+        let mut header = tar::Header::new_gnu();
+        header.set_entry_type(tar::EntryType::Regular);
+        header.set_size(size);
+        header.set_mode(0o644);
+        header.set_uid(0);
+        header.set_gid(0);
+        header.set_mtime(0);
+        self.tar.append_data(&mut header, path, content).map_err(|cause| cannot_write(&cause))
+    }
+
+    fn add_record(&mut self, path: &str, bytes: &[u8]) -> Result<()> {
+        self.ledger.add(path, Digest::of(bytes));
+        self.append(path, bytes.len() as u64, bytes)
+    }
+
+    /// Damage is better found on this side of the gap.
+    fn add_file(&mut self, pin: &Pin, content: impl Read) -> Result<()> {
+        let path = Key::file(pin.sha256);
+        let mut hashing = Hashing(content, Hasher::default());
+        self.append(path.as_str(), pin.size, &mut hashing)?;
+        self.ledger.add(path.as_str(), pin.sha256);
+        match hashing.1.finish() {
+            actual if actual == pin.sha256 => Ok(()),
+            actual => Err(Error::store(format!(
+                "its stored file is damaged: expected SHA-256 {}, found {actual}; run `plugmirror verify --repair`",
+                pin.sha256
+            ))),
+        }
+    }
+}
+
+struct Hashing<R>(R, Hasher);
+
+impl<R: Read> Read for Hashing<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer).inspect(|&read| self.1.update(&buffer[..read]))
+    }
+}

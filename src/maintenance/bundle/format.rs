@@ -1,0 +1,34 @@
+//! A bundle's first and last entries.
+
+use serde::{Deserialize, Serialize};
+
+use crate::verify::{Digest, Hasher};
+
+pub const FORMAT: u64 = 1;
+pub const FIRST_ENTRY: &str = "bundle.json";
+pub const LAST_ENTRY: &str = "end.json";
+
+#[derive(Serialize, Deserialize)]
+pub struct Beginning {
+    pub plugmirror_bundle: u64,
+}
+
+/// Shows that no entry before it was lost, added, reordered or changed.
+#[derive(Serialize, Deserialize)]
+pub struct End {
+    pub sha256: Digest,
+}
+
+/// A running digest over the entries so far.
+#[derive(Default)]
+pub struct Ledger(Hasher);
+
+impl Ledger {
+    pub fn add(&mut self, path: &str, content: Digest) {
+        self.0.update(format!("{content}  {path}\n").as_bytes());
+    }
+
+    pub fn end(&self) -> End {
+        End { sha256: self.0.clone().finish() }
+    }
+}

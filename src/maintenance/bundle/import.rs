@@ -1,0 +1,344 @@
+//! Import has two phases. Files go into the store as they verify, where nothing names them yet;
+//! the pins wait in a spool until the bundle has proved whole.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
+
+use super::format::{Beginning, End, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
+use super::summary::Summary;
+use crate::archive::TarReader;
+use crate::artifacts::{Pin, check_signature, too_large};
+use crate::base::error::{Error, Result};
+use crate::base::reference::Kind;
+use crate::base::{blocking, json, text};
+use crate::documents::stored::expired;
+use crate::maintenance::gc;
+use crate::maintenance::inventory::{self, READ_AT_ONCE};
+use crate::mirror::Mirror;
+use crate::registry::any_admits;
+use crate::store::{Key, PinName, record};
+use crate::verify::{Digest, Growing};
+
+const STORED_AT_ONCE: usize = 4;
+
+/// Imports all of a bundle, or nothing if it is damaged. An existing pin always stays.
+pub async fn import(mirror: &Arc<Mirror>, source: impl Read + Send + 'static) -> Result<Summary> {
+    let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
+    blocking(move || {
+        let waiting = BufWriter::new(mirror.store.spool()?);
+        let mut import = Import {
+            mirror,
+            runtime,
+            waiting,
+            files: HashMap::new(),
+            storing: VecDeque::new(),
+            added: HashSet::new(),
+            summary: Summary::default(),
+        };
+        let read = import.read(source);
+        if let Err(error) = read.and(import.wait_for_files(0)) {
+            import.roll_back();
+            return Err(error.about("nothing was imported"));
+        }
+        import.commit()
+    })
+    .await
+}
+
+struct Import {
+    mirror: Arc<Mirror>,
+    runtime: Handle,
+    /// The records to write: for each, a line with its size and key, then its bytes.
+    waiting: BufWriter<File>,
+    /// The files that the pins so far name.
+    files: HashMap<Digest, Named>,
+    storing: VecDeque<JoinHandle<Result<()>>>,
+    /// What this import has put into the store.
+    added: HashSet<Key>,
+    summary: Summary,
+}
+
+struct Named {
+    size: u64,
+    is_wanted: bool,
+    has_come: bool,
+}
+
+fn damaged(why: impl std::fmt::Display) -> Error {
+    Error::verification(format!("the bundle is damaged or cut short: {why}"))
+}
+
+fn spool_failure(cause: &io::Error) -> Error {
+    Error::store(format!("cannot spool the bundle: {cause}; check the free space in `data_dir`"))
+}
+
+impl Import {
+    fn read(&mut self, source: impl Read) -> Result<()> {
+        let not_a_bundle = || {
+            Error::malformed(format!(
+                "this is not a plugmirror bundle: it is no tar that starts with {FIRST_ENTRY}"
+            ))
+        };
+        let mut tar = TarReader::new(source, u64::MAX).map_err(damaged)?;
+        let (mut ledger, mut has_begun, mut has_ended) = (Ledger::default(), false, false);
+        for entry in tar.entries().map_err(damaged)? {
+            let mut entry =
+                entry.map_err(|cause| if has_begun { damaged(cause) } else { not_a_bundle() })?;
+            let path = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
+            let (key, shown) = (Key::raw(&path), text::printable(&path, 200));
+            if path.starts_with('/') || path.split(['/', '\\']).any(|part| part == "..") {
+                return Err(Error::verification(format!(
+                    "the bundle's path `{shown}` escapes the store"
+                )));
+            } else if !has_begun && path != FIRST_ENTRY {
+                return Err(not_a_bundle());
+            } else if has_ended || !entry.header().entry_type().is_file() {
+                return Err(damaged(format!("`{shown}` has no place in it")));
+            }
+            let size = entry.size();
+            if let Some(digest) = key.digest().filter(|digest| Key::file(*digest) == key) {
+                self.take_file(digest, size, &mut entry).map_err(|error| error.about(&shown))?;
+                ledger.add(&path, digest);
+                continue;
+            }
+            let mut bytes = Vec::new();
+            (&mut entry)
+                .take(self.mirror.config.limits.document * 2)
+                .read_to_end(&mut bytes)
+                .map_err(damaged)?;
+            if bytes.len() as u64 != size {
+                return Err(damaged(format!(
+                    "`{shown}` is not whole, or is larger than a record can be"
+                )));
+            }
+            match path.as_str() {
+                FIRST_ENTRY => check_format(&bytes).map(|()| has_begun = true)?,
+                LAST_ENTRY
+                    if json::parse::<End>(&bytes)
+                        .is_ok_and(|end| end.sha256 == ledger.end().sha256) =>
+                {
+                    has_ended = true
+                }
+                LAST_ENTRY => {
+                    return Err(damaged(format!(
+                        "its entries are not those that {LAST_ENTRY} vouches for"
+                    )));
+                }
+                _ => self.take_record(&key, &bytes).map_err(|error| error.about(&shown))?,
+            }
+            ledger.add(&path, Digest::of(&bytes));
+        }
+        match self.files.iter().find(|(_, named)| !named.has_come) {
+            _ if !has_begun => Err(not_a_bundle()),
+            _ if !has_ended => Err(damaged(format!("it stops before {LAST_ENTRY}"))),
+            // Else anyone could name the digest of a private file that the store has, and read it.
+            Some((digest, _)) => {
+                Err(damaged(format!("it lacks the file {digest}, which a pin names")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn take_record(&mut self, key: &Key, bytes: &[u8]) -> Result<()> {
+        if let Some(name) = key.pin_name().filter(|name| name.key() == *key) {
+            return self.take_pin(&name, record::open(key, bytes).map_err(damaged)?, bytes);
+        }
+        let segments = key.segments().unwrap_or_default();
+        let is_document = match &segments[..] {
+            [_, upstream, kind, package, name] => Kind::named(kind).is_some_and(|kind| {
+                self.mirror.registry.protocol(kind).is_ok_and(|protocol| protocol.bundles_documents)
+                    && Key::documents(upstream, kind, package).record(name) == *key
+            }),
+            _ => false,
+        };
+        if !is_document {
+            return Err(damaged("it has no place in a bundle"));
+        }
+        self.wait(key, &expired(key, bytes).map_err(damaged)?)
+    }
+
+    fn take_pin(&mut self, name: &PinName, pin: Pin, sealed: &[u8]) -> Result<()> {
+        let (mirror, key) = (Arc::clone(&self.mirror), name.key());
+        let store = &mirror.store;
+        pin.check(name, mirror.clock.now())?;
+        let places = inventory::packages(&mirror, name);
+        if places.is_empty() {
+            let (ecosystem, upstream) = (name.kind.ecosystem().name(), &name.upstream);
+            let advice = match inventory::came_through_a_mirror(name) {
+                true => format!(
+                    "they came through it as a `parent` or a network mirror, so list it in the same way here, with `name: {upstream}`; offline it is never contacted"
+                ),
+                false => format!("list it, with `name: {upstream}` if it has another URL here"),
+            };
+            self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served; {advice}"));
+        }
+        let signing = mirror.registry.protocol(name.kind)?.signing;
+        let signed_enough =
+            any_admits(places.iter().map(|(_, package)| {
+                check_signature(&package.upstream, signing(package), &pin.offer)
+            }));
+        let in_force = signed_enough
+            .and_then(|()| self.runtime.block_on(Pin::read(store, name)))
+            .and_then(|held| match held {
+                Some(held) if held.sha256 != pin.sha256 => {
+                    Err(super::adopt::conflict(&held, pin.sha256))
+                }
+                held => Ok(held),
+            });
+
+        let named = self.files.entry(pin.sha256).or_insert(Named {
+            size: pin.size,
+            is_wanted: false,
+            has_come: false,
+        });
+        if named.size != pin.size {
+            return Err(damaged("two pins disagree on the size of its file"));
+        }
+        match in_force {
+            // Its file was passed over, on account of an earlier pin that was refused.
+            Ok(_) if named.has_come && !named.is_wanted => self.fail(
+                name,
+                &Error::verification("it shares its file with a release that was refused"),
+            ),
+            Ok(held) => {
+                named.is_wanted = true;
+                // Marked before its file comes, so that a server's eviction cannot take that.
+                let mark = Key::kept(pin.sha256, &key);
+                self.added.extend(self.runtime.block_on(store.mark(&mark))?.then_some(mark));
+                match held {
+                    Some(_) => self.summary.already_held += 1,
+                    None => self.wait(&key, sealed)?,
+                }
+            }
+            Err(error) => self.fail(name, &error),
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, name: &PinName, error: &Error) {
+        let label = inventory::file_label(&self.mirror.config, name);
+        self.summary.failures.push(format!("{}: {error}", text::printable(&label, 300)));
+    }
+
+    fn wait(&mut self, key: &Key, sealed: &[u8]) -> Result<()> {
+        writeln!(self.waiting, "{} {key}", sealed.len())
+            .and_then(|()| self.waiting.write_all(sealed))
+            .map_err(|cause| spool_failure(&cause))
+    }
+
+    fn take_file(&mut self, digest: Digest, size: u64, mut content: impl Read) -> Result<()> {
+        let store = Arc::clone(&self.mirror.store);
+        let named = self
+            .files
+            .get_mut(&digest)
+            .filter(|named| named.size == size)
+            .ok_or_else(|| damaged("no pin before it names a file of its size"))?;
+        if size > self.mirror.config.limits.file {
+            return Err(too_large(self.mirror.config.limits.file));
+        }
+        let mut file = Growing::new(store.spool()?);
+        let mut buffer = vec![0; (size as usize).clamp(1, 1 << 20)];
+        while let read @ 1.. = content.read(&mut buffer).map_err(damaged)? {
+            file.append(&buffer[..read]).map_err(|cause| spool_failure(&cause))?;
+        }
+        let file = file.finish();
+        let mismatch = || damaged(format!("expected SHA-256 {digest}, got {}", file.digest()));
+        let verified = file.verify_digest(digest).ok().filter(|file| file.size() == size);
+        let file = verified.ok_or_else(mismatch)?;
+        named.has_come = true;
+        if named.is_wanted {
+            self.added.extend(
+                (!self.runtime.block_on(store.has_file(digest, size))?).then(|| Key::file(digest)),
+            );
+
+            self.storing.push_back(self.runtime.spawn(async move { store.put_file(&file).await }));
+        }
+        self.wait_for_files(STORED_AT_ONCE)
+    }
+
+    fn wait_for_files(&mut self, at_most: usize) -> Result<()> {
+        let mut outcome = Ok(());
+        for storing in self.storing.drain(..self.storing.len().saturating_sub(at_most)) {
+            outcome = outcome.and(
+                self.runtime
+                    .block_on(storing)
+                    .unwrap_or_else(|cause| Err(Error::internal(cause.to_string()))),
+            );
+        }
+        outcome
+    }
+
+    /// Spares what another process has pinned meanwhile. What cannot be removed now, `gc` will take.
+    fn roll_back(self) {
+        let store = &self.mirror.store;
+        self.runtime.block_on(async {
+            for key in gc::unnamed(store, self.added).await.unwrap_or_default() {
+                store.delete(&key).await.ok();
+            }
+        });
+    }
+
+    fn commit(mut self) -> Result<Summary> {
+        let mut spool = self.waiting.into_inner().map_err(|cause| spool_failure(cause.error()))?;
+        spool.rewind().map_err(|cause| spool_failure(&cause))?;
+        let mut spool = BufReader::new(spool);
+        let records = std::iter::from_fn(|| {
+            next_record(&mut spool).map_err(|cause| spool_failure(&cause)).transpose()
+        });
+        let mirror = &self.mirror;
+        let write = |record: Result<(Key, Bytes)>| async move {
+            let (key, sealed) = record?;
+            let Some(name) = key.pin_name() else {
+                let store = &mirror.store;
+                return if store.read_shared(&key).await?.is_none() {
+                    store.write(&key, sealed).await.map(|()| None)
+                } else {
+                    Ok(None)
+                };
+            };
+            let pin: Pin = record::open(&key, &sealed)?;
+            super::adopt::create_pin(mirror, &name, &pin)
+                .await
+                .map(|created| Some((name, pin.size, created)))
+        };
+        let mut written = stream::iter(records).map(write).buffered(READ_AT_ONCE);
+        while let Some(pin) = self.runtime.block_on(written.try_next())? {
+            match pin {
+                Some((_, size, Ok(()))) => {
+                    (self.summary.files, self.summary.bytes) =
+                        (self.summary.files + 1, self.summary.bytes + size)
+                }
+                Some((name, _, Err(error))) => self
+                    .summary
+                    .failures
+                    .push(format!("{}: {error}", inventory::label(&mirror.config, &name))),
+                None => {}
+            }
+        }
+        Ok(self.summary)
+    }
+}
+
+fn next_record(spool: &mut impl BufRead) -> io::Result<Option<(Key, Bytes)>> {
+    let mut line = String::new();
+    spool.read_line(&mut line)?;
+    let Some((size, key)) = line.trim_end().split_once(' ') else { return Ok(None) };
+    let mut sealed = vec![0; size.parse().map_err(io::Error::other)?];
+    spool.read_exact(&mut sealed).map(|()| Some((Key::raw(key), sealed.into())))
+}
+
+fn check_format(bytes: &[u8]) -> Result<()> {
+    match json::parse(bytes).map_err(|error| damaged(error.about(FIRST_ENTRY)))? {
+        Beginning { plugmirror_bundle: FORMAT } => Ok(()),
+        Beginning { plugmirror_bundle: other } => Err(Error::malformed(format!(
+            "the bundle has format {other}, and this plugmirror reads format {FORMAT}; a newer format needs a newer plugmirror"
+        ))),
+    }
+}

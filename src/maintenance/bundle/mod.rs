@@ -1,0 +1,14 @@
+//! Bundles: pins and their files in one tar, to be carried across an air gap.
+//!
+//! `docs/store-format.md` describes the format.
+
+mod adopt;
+mod export;
+mod format;
+mod import;
+mod summary;
+
+pub use adopt::adopt;
+pub use export::{cannot_write, export};
+pub use import::import;
+pub use summary::Summary;

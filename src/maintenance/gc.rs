@@ -1,0 +1,83 @@
+//! Removing things from the store: what crashes left behind, and what the operator purges.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use futures_util::StreamExt;
+
+use super::inventory::{Item, read_pins};
+use crate::artifacts::Pin;
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::documents::stored::expire_folder;
+use crate::store::{ABANDONED_AFTER, Key, Object, PinName, Store};
+use crate::verify::Digest;
+
+/// The digest that each pin names. `None` for a damaged pin.
+async fn pinned_digests(store: &Store) -> Result<HashMap<Key, Option<Digest>>> {
+    let names = store.all_keys("pins").await?.iter().filter_map(Key::pin_name).collect();
+    Ok(read_pins(store, names)
+        .map(|(name, pin)| (name.key(), pin.ok().map(|pin| pin.sha256)))
+        .collect()
+        .await)
+}
+
+/// Removes the files and marks that no pin names, as a crash between the two writes leaves them.
+pub async fn remove_orphans(store: &Store, now: Time, dry_run: bool) -> Result<Vec<Object>> {
+    let mut orphans = [store.list("files").await?, store.list("kept").await?].concat();
+    orphans.retain(|object| {
+        now.since(object.modified) > ABANDONED_AFTER && object.key.digest().is_some()
+    });
+    let unnamed = unnamed(store, orphans.iter().map(|object| object.key.clone()).collect()).await?;
+    orphans.retain(|object| unnamed.contains(&object.key));
+    for orphan in orphans.iter().filter(|_| !dry_run) {
+        store.delete(&orphan.key).await?;
+    }
+    Ok(orphans)
+}
+
+/// Those of these files and marks that no pin names.
+pub(super) async fn unnamed(store: &Store, mut keys: HashSet<Key>) -> Result<HashSet<Key>> {
+    let pins = if keys.is_empty() { HashMap::new() } else { pinned_digests(store).await? };
+    for (pin, digest) in pins {
+        // A damaged pin may yet be restored, and could name any of them.
+        let Some(digest) = digest else { return Ok(HashSet::new()) };
+        keys.remove(&Key::file(digest));
+        keys.remove(&Key::kept(digest, &pin));
+    }
+    Ok(keys)
+}
+
+/// Forgets these pins, and their files unless another pin names them. Returns the bytes freed.
+pub async fn purge(store: &Store, names: &[PinName], items: &[Item]) -> Result<u64> {
+    let mut folders = BTreeSet::new();
+    for name in names {
+        let key = name.key();
+        let digest = Pin::read(store, name).await.ok().flatten().map(|pin| pin.sha256);
+        store.delete(&key).await?;
+        if let Some(digest) = digest {
+            store.delete(&Key::kept(digest, &key)).await?;
+        }
+        // What upstream said of it, and any index that lists it, is asked for afresh.
+        let (scope, _) = name.kind.split_scope(&name.package);
+        let index = scope.map(|scope| format!("{scope}/")).unwrap_or_default();
+        folders.extend(
+            [name.package.as_str(), &index, ""]
+                .map(|package| Key::documents(&name.upstream, name.kind, package)),
+        );
+    }
+    for folder in &folders {
+        expire_folder(store, folder).await?;
+    }
+    let still_named: HashSet<Digest> =
+        pinned_digests(store).await?.into_values().flatten().collect();
+    let files = items
+        .iter()
+        .filter(|item| item.state != "evicted")
+        .filter_map(|item| item.sha256.zip(item.size));
+    let freed: HashMap<Digest, u64> =
+        files.filter(|(digest, _)| !still_named.contains(digest)).collect();
+    for digest in freed.keys() {
+        store.delete(&Key::file(*digest)).await?;
+    }
+    Ok(freed.values().sum())
+}

@@ -1,0 +1,146 @@
+//! Checking the store again: every pin, its signature and its file, and every document.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::Serialize;
+
+use super::inventory::{self, READ_AT_ONCE, read_pins};
+use crate::artifacts::Pin;
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::documents::stored::StoredDocument;
+use crate::mirror::Mirror;
+use crate::registry::Release;
+use crate::store::{Condition, Key, PinName, record};
+use crate::verify::Digest;
+
+#[derive(Default, Serialize)]
+pub struct Report {
+    pub pins: usize,
+    pub files: usize,
+    pub bytes: u64,
+    pub documents: usize,
+    pub problems: Vec<Problem>,
+}
+
+#[derive(Serialize)]
+pub struct Problem {
+    pub subject: String,
+    pub problem: String,
+    pub repaired: bool,
+}
+
+/// With `repair`, removes what is damaged and fetches pinned files again. A pin is never removed.
+pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
+    let (store, now) = (&mirror.store, mirror.clock.now());
+    let mut report = Report::default();
+    let subject = |name: &PinName| inventory::file_label(&mirror.config, name);
+
+    let mut files: BTreeMap<Digest, (u64, Vec<PinName>)> = BTreeMap::new();
+    let check = |(name, pin): (PinName, Result<Arc<Pin>>)| {
+        blocking(move || {
+            Ok((pin.and_then(|pin| pin.check(&name, now).map(|()| (pin.sha256, pin.size))), name))
+        })
+    };
+    let mut pins =
+        read_pins(store, inventory::search(mirror, |_, _| true).await?).map(check).buffered(4);
+    while let Some((pin, name)) = pins.try_next().await? {
+        report.pins += 1;
+        match pin {
+            Ok((digest, size)) => files.entry(digest).or_insert((size, Vec::new())).1.push(name),
+            Err(error) => report.problems.push(Problem {
+                subject: subject(&name),
+                problem: error.to_string(),
+                repaired: false,
+            }),
+        }
+    }
+    for object in store.list("files").await? {
+        files.extend(
+            object
+                .key
+                .digest()
+                .filter(|digest| !files.contains_key(digest))
+                .map(|digest| (digest, (object.size, Vec::new()))),
+        );
+    }
+
+    let kept: HashSet<Key> = store.all_keys("kept").await?.into_iter().collect();
+    let inspect = |(digest, (size, names)): (Digest, (u64, Vec<PinName>))| async move {
+        store.inspect_file(digest, size).await.map(|condition| (digest, size, names, condition))
+    };
+    let mut inspected = stream::iter(files).map(inspect).buffered(4);
+    while let Some((digest, size, names, condition)) = inspected.try_next().await? {
+        let may_be_evicted = || {
+            store.max_size().is_some()
+                && !names.iter().any(|name| kept.contains(&Key::kept(digest, &name.key())))
+        };
+        let mut problem = match condition {
+            Condition::Intact => {
+                (report.files, report.bytes) = (report.files + 1, report.bytes + size);
+                continue;
+            }
+            Condition::Missing if may_be_evicted() => continue,
+            Condition::Missing => format!("its file {digest} is missing"),
+            Condition::Damaged(why) => format!("its file is damaged: {why}"),
+        };
+        let mut repaired = false;
+        if repair {
+            store.delete(&Key::file(digest)).await?;
+            match fetch_again(mirror, &names).await {
+                Ok(()) => repaired = true,
+                Err(error) => problem += &format!("; cannot fetch it again: {error}"),
+            }
+        }
+        let subject = names.first().map_or_else(|| Key::file(digest).to_string(), subject);
+        report.problems.push(Problem { subject, problem, repaired });
+    }
+
+    let read = |key: Key| async move {
+        let Some(bytes) = store.read_shared(&key).await? else { return Ok(None) };
+        blocking(move || {
+            Ok(record::open::<StoredDocument>(&key, &bytes).err().map(|error| (key, error)))
+        })
+        .await
+    };
+    let mut documents =
+        stream::iter(store.all_keys("documents").await?).map(read).buffered(READ_AT_ONCE);
+    while let Some(damaged) = documents.try_next().await? {
+        report.documents += 1;
+        if let Some((key, error)) = damaged {
+            if repair {
+                store.delete(&key).await?;
+            }
+            report.problems.push(Problem {
+                subject: key.to_string(),
+                problem: error.to_string(),
+                repaired: repair,
+            });
+        }
+    }
+    Ok(report)
+}
+
+/// Any of the pins that name a file will do. With none, it was an orphan and is not missed.
+async fn fetch_again(mirror: &Mirror, names: &[PinName]) -> Result<()> {
+    let mut outcome = Ok(());
+    for name in names {
+        outcome = Err(Error::not_found(format!("no context lists the upstream {}", name.upstream)));
+        let place = inventory::packages(mirror, name).into_iter().next();
+        let entry = Pin::read(&mirror.store, name).await?.and_then(|pin| pin.listed.clone());
+        if let Some(((lookup, package), entry)) = place.zip(entry) {
+            let release = Release::new(mirror.registry.protocol(name.kind)?, package, entry);
+            let fill = async {
+                let artifact = release.artifact(&name.variant);
+                mirror.artifacts.open(&lookup, &artifact, None).await?.stored(|_, _| {}).await
+            };
+            outcome = fill.await.map(drop);
+        }
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    outcome
+}

@@ -1,0 +1,195 @@
+//! What the store holds, and the names under which the configuration serves it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use serde::Serialize;
+
+use crate::artifacts::Pin;
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::base::reference::{Reference, normal_host};
+use crate::base::secret::authority;
+use crate::base::{blocking, version};
+use crate::config::{Config, Upstream};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::{Name, Package};
+use crate::store::{Key, PinName, Store};
+use crate::verify::Digest;
+
+pub(super) const READ_AT_ONCE: usize = 32;
+
+/// A pinned file, as `ls` and the status page show it.
+#[derive(Serialize)]
+pub struct Item {
+    pub reference: String,
+    pub platform: String,
+    pub upstream: String,
+    /// `held`, `kept` (spared from eviction), `evicted` or `damaged`.
+    pub state: &'static str,
+    pub size: Option<u64>,
+    pub sha256: Option<Digest>,
+    pub signers: Vec<String>,
+    pub pinned: Option<Time>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+}
+
+fn is_upstream_of(upstream: &Upstream, name: &PinName) -> bool {
+    upstream.name == name.upstream && upstream.ecosystem == Some(name.kind.ecosystem())
+}
+
+/// The scopes under which clients ask for a pinned package, the usual one first, and its own name.
+///
+/// A registry's packages are stored without a host, so theirs come from the configuration.
+fn scopes<'a>(config: &Config, name: &'a PinName) -> (Vec<String>, &'a str) {
+    if let (Some(scope), path) = name.kind.split_scope(&name.package) {
+        return (vec![scope.to_owned()], path);
+    }
+    if !name.kind.has_hosts() {
+        return (Vec::new(), &name.package);
+    }
+    let entries =
+        config.contexts.values().flat_map(|context| context.upstreams(name.kind.ecosystem()));
+    let entries = entries.filter(|upstream| is_upstream_of(upstream, name));
+    let hosts = entries.flat_map(|upstream| {
+        upstream.serves.iter().cloned().chain([authority(upstream.url.reveal())])
+    });
+    let mut hosts: Vec<String> = hosts.filter(|host| host != "*").collect();
+    hosts.extend(normal_host(&name.upstream).filter(|_| hosts.is_empty()));
+    (hosts, &name.package)
+}
+
+/// A pin's name as a reference.
+pub fn label(config: &Config, name: &PinName) -> String {
+    let (scopes, path) = scopes(config, name);
+    let scope = scopes.first().map(|scope| format!("{scope}/")).unwrap_or_default();
+    format!("{}:{scope}{path}@{}", name.kind.name(), name.version)
+}
+
+/// A pin's name as a reference, and its platform if it has one.
+pub fn file_label(config: &Config, name: &PinName) -> String {
+    format!("{} {}", label(config, name), name.variant).trim_end().to_owned()
+}
+
+/// Whether it came from a parent or a network mirror, rather than straight from a registry.
+pub fn came_through_a_mirror(name: &PinName) -> bool {
+    name.kind.has_hosts() && name.kind.split_scope(&name.package).0.is_some()
+}
+
+pub fn matches(config: &Config, name: &PinName, reference: &Reference) -> bool {
+    let (scopes, path) = scopes(config, name);
+    reference.matches_name(name.kind, path)
+        && (reference.scope.is_none()
+            || scopes
+                .iter()
+                .map(String::as_str)
+                .chain([""])
+                .any(|scope| reference.matches_scope(scope)))
+        && reference.versions.covers(&name.version)
+}
+
+/// The pins for which `keep` holds, given their label; by package, then version.
+pub async fn search(
+    mirror: &Mirror,
+    keep: impl Fn(&str, &PinName) -> bool + Send + 'static,
+) -> Result<Vec<PinName>> {
+    let (keys, config) = (mirror.store.all_keys("pins").await?, Arc::clone(&mirror.config));
+    blocking(move || {
+        let mut names: Vec<PinName> = keys
+            .into_iter()
+            .filter_map(|key| key.pin_name())
+            .filter(|name| keep(&label(&config, name), name))
+            .collect();
+        let same_package = |a: &PinName, b: &PinName| {
+            (a.kind, &a.package, &a.upstream).cmp(&(b.kind, &b.package, &b.upstream))
+        };
+        names.sort_unstable_by(same_package);
+        for package in names.chunk_by_mut(|a, b| same_package(a, b).is_eq()) {
+            package.sort_by_cached_key(|name| {
+                (version::sort_key(&name.version), name.variant.clone())
+            });
+        }
+        Ok(names)
+    })
+    .await
+}
+
+/// Reads pins in order, several at a time. One that has vanished meanwhile is passed over.
+pub fn read_pins(
+    store: &Store,
+    names: Vec<PinName>,
+) -> impl Stream<Item = (PinName, Result<Arc<Pin>>)> + Send + Unpin {
+    let read = move |name: PinName| async move {
+        Pin::read(store, &name).await.transpose().map(|pin| (name, pin))
+    };
+    stream::iter(names).map(read).buffered(READ_AT_ONCE).filter_map(std::future::ready)
+}
+
+pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>> {
+    let store = &mirror.store;
+    let kept: &HashSet<Key> = &store.all_keys("kept").await?.into_iter().collect();
+    let item = |(name, pin): (PinName, Result<Arc<Pin>>)| async move {
+        let (state, problem) = match &pin {
+            Err(error) => ("damaged", Some(error.to_string())),
+            Ok(pin) => match store.file_size(pin.sha256, pin.size).await? {
+                None => ("evicted", None),
+                Some(size) if size != pin.size => {
+                    let file = file_label(&mirror.config, &name);
+                    (
+                        "damaged",
+                        Some(format!(
+                            "the file of {file} has {size} bytes, not {}; run `plugmirror verify --repair`",
+                            pin.size
+                        )),
+                    )
+                }
+                Some(_) if kept.contains(&Key::kept(pin.sha256, &name.key())) => ("kept", None),
+                Some(_) => ("held", None),
+            },
+        };
+        let pin = pin.ok();
+        Ok(Item {
+            reference: label(&mirror.config, &name),
+            platform: name.variant,
+            upstream: name.upstream,
+            size: pin.as_ref().map(|pin| pin.size),
+            sha256: pin.as_ref().map(|pin| pin.sha256),
+            signers: pin.as_ref().map(|pin| pin.offer.signers().to_vec()).unwrap_or_default(),
+            pinned: pin.as_ref().map(|pin| pin.pinned),
+            state,
+            problem,
+        })
+    };
+    read_pins(store, names).map(item).buffered(READ_AT_ONCE).try_collect().await
+}
+
+/// The pinned package in each context that has its upstream.
+pub fn packages(mirror: &Mirror, name: &PinName) -> Vec<(Lookup, Package)> {
+    let (scopes, path) = scopes(&mirror.config, name);
+    let mut found = Vec::new();
+    for context in mirror.config.contexts.values() {
+        for upstream in context
+            .upstreams(name.kind.ecosystem())
+            .iter()
+            .filter(|upstream| is_upstream_of(upstream, name))
+        {
+            let scope = scopes.iter().find(|scope| upstream.serves(scope)).or(scopes.first());
+            let package = Package {
+                name: Name::new(name.kind, scope.map(String::as_str), path),
+                upstream: Arc::clone(upstream),
+            };
+            // A parent's packages are stored under their hosts, and a registry's are not.
+            if package.stored_name() != name.package {
+                continue;
+            }
+            found.extend(
+                mirror.lookup(context, Duration::from_secs(60), "").map(|lookup| (lookup, package)),
+            );
+        }
+    }
+    found
+}

@@ -1,0 +1,118 @@
+//! Puts the services together, under one configuration.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::artifacts::Artifacts;
+use crate::base::clock::Clock;
+use crate::base::error::{Code, Error, Result};
+use crate::config::{Config, Context};
+use crate::documents::Documents;
+use crate::lookup::Lookup;
+use crate::memory::Memory;
+use crate::registry::{Protocol, Registry};
+use crate::store::{Patience, Store};
+use crate::telemetry::{Events, Metrics};
+use crate::upstream::Client;
+use crate::verify::Digest;
+
+const LONGEST_CHAIN: usize = 8;
+
+pub struct Mirror {
+    pub registry: Registry,
+    pub artifacts: Artifacts,
+    pub documents: Documents,
+    pub config: Arc<Config>,
+    pub client: Arc<Client>,
+    pub store: Arc<Store>,
+    pub memory: Arc<Memory>,
+    pub clock: Clock,
+    pub metrics: Arc<Metrics>,
+    pub refusals: Arc<Events>,
+    /// Tells this process apart from the other mirrors in a chain.
+    instance: u64,
+}
+
+impl Mirror {
+    pub async fn open(
+        config: Config,
+        protocols: Vec<&'static Protocol>,
+        patience: Patience,
+        clock: Clock,
+    ) -> Result<Arc<Mirror>> {
+        let (config, metrics) = (Arc::new(config), Arc::new(Metrics::new()?));
+        let store = Store::open(&config, patience, clock.clone(), Arc::clone(&metrics)).await?;
+        let client = Arc::new(Client::new(&config, clock.clone(), Arc::clone(&metrics)));
+        // The other half is for the server's ready answers.
+        let memory = Arc::new(Memory::new(config.cache.memory / 2));
+        let documents = Documents::new(&config, &client, &store, &memory, &metrics);
+        let artifacts = Artifacts::new(&config, &client, &store, &memory, &metrics, &documents);
+        let registry = Registry::new(protocols.into(), &config, &client, &documents, &artifacts);
+        Ok(Arc::new(Mirror {
+            registry,
+            artifacts,
+            documents,
+            config,
+            client,
+            store,
+            memory,
+            clock,
+            metrics,
+            refusals: Arc::default(),
+            instance: fastrand::u64(..),
+        }))
+    }
+
+    /// The same store, memory and fills under new settings.
+    pub fn reconfigured(&self, config: Config) -> Arc<Mirror> {
+        let client = Client::new(&config, self.clock.clone(), Arc::clone(&self.metrics));
+        for upstream in &config.upstreams {
+            let earlier = self.config.upstreams.iter().find(|earlier| {
+                (&earlier.name, earlier.ecosystem, &earlier.credential)
+                    == (&upstream.name, upstream.ecosystem, &upstream.credential)
+            });
+            if let Some(earlier) = earlier {
+                client.inherit(upstream, &self.client.health(earlier));
+            }
+        }
+        let (config, client) = (Arc::new(config), Arc::new(client));
+        let documents = self.documents.reconfigured(&config, &client);
+        let artifacts = self.artifacts.reconfigured(&config, &client, &documents);
+        let registry = self.registry.reconfigured(&config, &client, &documents, &artifacts);
+        Arc::new(Mirror {
+            registry,
+            artifacts,
+            documents,
+            config,
+            client,
+            store: Arc::clone(&self.store),
+            memory: Arc::clone(&self.memory),
+            clock: self.clock.clone(),
+            metrics: Arc::clone(&self.metrics),
+            refusals: Arc::clone(&self.refusals),
+            instance: self.instance,
+        })
+    }
+
+    /// Starts a request that must be answered within `time_limit`.
+    ///
+    /// `cdn_loop` is its `CDN-Loop` header, which lists the mirrors that it has come through.
+    pub fn lookup(
+        &self,
+        context: &Arc<Context>,
+        time_limit: Duration,
+        cdn_loop: &str,
+    ) -> Result<Lookup> {
+        let identity = Digest::of(format!("{} {}", self.instance, context.name));
+        let own = format!("plugmirror-{identity:.16}");
+        let is_mirror = |entry: &&str| entry.starts_with("plugmirror-") && entry.len() == own.len();
+        let mut chain: Vec<&str> = cdn_loop.split(',').map(str::trim).filter(is_mirror).collect();
+        if chain.contains(&own.as_str()) || chain.len() >= LONGEST_CHAIN {
+            let message = "this request has come back to a mirror that it passed before; check `parent` and the upstreams for a loop";
+            return Err(Error::new(Code::Loop, message));
+        }
+        chain.push(&own);
+        let passed_mirrors = chain.join(", ").into();
+        Ok(Lookup::new(Arc::clone(context), self.clock.clone(), time_limit, passed_mirrors))
+    }
+}

@@ -1,0 +1,184 @@
+//! The names that all services share: a package as a client asks for it, the same package at one
+//! upstream, and one of its versions.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Time;
+use crate::base::json::Json;
+use crate::base::reference::{ANY_HOST, Kind, Reference};
+use crate::base::secret::authority;
+use crate::config::{Role, Upstream};
+use crate::store::{Key, PinName};
+
+/// A package as a client names it, before any upstream is chosen.
+#[derive(Clone)]
+pub struct Name {
+    pub kind: Kind,
+    /// What stands before the name, where the kind has that: an address host or a space.
+    pub scope: Option<String>,
+    /// The normalised name. It is empty for what concerns a whole upstream, such as its index.
+    pub path: String,
+    /// The name as the client wrote it, for upstreams that mind the case.
+    pub spelling: String,
+}
+
+impl Name {
+    pub fn new(kind: Kind, scope: Option<&str>, spelling: &str) -> Name {
+        let path = kind.normalise(spelling);
+        Name { kind, scope: scope.map(str::to_owned), path, spelling: spelling.to_owned() }
+    }
+
+    pub fn scope(&self) -> &str {
+        self.scope.as_deref().unwrap_or_default()
+    }
+
+    /// The packages that this name can stand for at `upstream`.
+    ///
+    /// There is none if the upstream does not serve the name's host. A name for any host stands
+    /// for one package under each host that the upstream tells apart.
+    pub fn at(&self, upstream: &Arc<Upstream>) -> Vec<Package> {
+        let package = |scope: Option<&str>| Package {
+            name: Name { scope: scope.map(str::to_owned), ..self.clone() },
+            upstream: Arc::clone(upstream),
+        };
+        if !self.kind.has_hosts() || (self.scope() != ANY_HOST && upstream.serves(self.scope())) {
+            return vec![package(self.scope.as_deref())];
+        }
+        if self.scope() != ANY_HOST {
+            return Vec::new();
+        }
+        let own = authority(upstream.url.reveal());
+        let hosts = upstream.serves.iter().map(|host| match (host.as_str(), upstream.role) {
+            ("*", Role::Registry) => own.as_str(),
+            ("*", Role::NetworkMirror) => self.kind.default_host().unwrap_or(ANY_HOST),
+            ("*", Role::Parent) => ANY_HOST,
+            (host, _) => host,
+        });
+        let distinct = if upstream.tells_hosts_apart() { usize::MAX } else { 1 };
+        hosts.take(distinct).map(|host| package(Some(host))).collect()
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.scope() {
+            "" | ANY_HOST => write!(out, "{}:{}", self.kind.name(), self.path),
+            scope => write!(out, "{}:{scope}/{}", self.kind.name(), self.path),
+        }
+    }
+}
+
+/// A name at one upstream.
+#[derive(Clone)]
+pub struct Package {
+    pub name: Name,
+    pub upstream: Arc<Upstream>,
+}
+
+impl Package {
+    /// Stands for the upstream itself, which is what a discovery document or an index is about.
+    pub fn whole(kind: Kind, upstream: &Arc<Upstream>) -> Package {
+        Package { name: Name::new(kind, None, ""), upstream: Arc::clone(upstream) }
+    }
+
+    /// Its name in the store. A registry has one package for all the hosts that it serves, so
+    /// there the host is left out.
+    pub fn stored_name(&self) -> String {
+        let name = &self.name;
+        match &name.scope {
+            Some(scope) if !name.kind.has_hosts() || self.upstream.tells_hosts_apart() => {
+                format!("{scope}/{}", name.path)
+            }
+            _ => name.path.clone(),
+        }
+    }
+
+    pub fn document_folder(&self) -> Key {
+        Key::documents(&self.upstream.name, self.name.kind, &self.stored_name())
+    }
+
+    pub fn pin_folder(&self) -> Key {
+        Key::pins(&self.upstream.name, self.name.kind, &self.stored_name())
+    }
+
+    pub fn pin_name(&self, version: &str, variant: &str) -> PinName {
+        PinName {
+            upstream: self.upstream.name.clone(),
+            kind: self.name.kind,
+            package: self.stored_name(),
+            version: version.to_owned(),
+            variant: variant.to_owned(),
+        }
+    }
+
+    /// The pin folder of the packages that are listed, and go out of date, together with this one.
+    ///
+    /// That is this package alone, unless one answer covers all of the upstream's packages.
+    pub fn group(&self) -> Key {
+        match self.name.kind.has_index() {
+            true => Key::pins(&self.upstream.name, self.name.kind, ""),
+            false => self.pin_folder(),
+        }
+    }
+
+    /// Whether `reference` names this package under any address that leads to it.
+    pub fn is_named_by(&self, reference: &Reference) -> bool {
+        let has_aliases = self.name.kind.has_hosts() && !self.upstream.tells_hosts_apart();
+        let own_host = authority(self.upstream.url.reveal());
+        let mut aliases = self.upstream.serves.iter().chain([&own_host]).filter(|_| has_aliases);
+        reference.matches_name(self.name.kind, &self.name.path)
+            && (reference.matches_scope(self.name.scope())
+                || aliases.any(|host| reference.matches_scope(host)))
+    }
+
+    /// Like [`Package::is_named_by`], but a package whose host is not known matches every host.
+    pub fn may_be_named_by(&self, reference: &Reference) -> bool {
+        let answers_for_all = self.upstream.role == Role::Registry
+            && self.upstream.serves.iter().any(|host| host == "*");
+        let host_unknown = self.name.scope() == ANY_HOST || answers_for_all;
+        self.is_named_by(reference)
+            || (host_unknown && reference.matches_name(self.name.kind, &self.name.path))
+    }
+
+    /// Whether its upstream's `owns` reserves the name, so that no later upstream is asked.
+    pub fn is_reserved(&self) -> bool {
+        self.upstream.owns.iter().any(|glob| self.may_be_named_by(glob))
+    }
+}
+
+/// One version as an upstream lists it, in the same shape for every ecosystem.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct VersionEntry {
+    /// As clients ask for it.
+    pub version: String,
+    /// As upstream lists it, if that differs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub spelling: Option<String>,
+    /// The package's name as upstream knows it, if that is not in lower case.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Upstream's own JSON for the version, with the fields that the mirror does not know.
+    #[serde(rename = "entry")]
+    pub fields: Json,
+    /// Upstream's own date, where the protocol has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub published: Option<Time>,
+    pub first_seen: Time,
+    /// It was in the first list ever read, so `first_seen` says nothing about its age.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub initial: bool,
+}
+
+impl VersionEntry {
+    pub fn new(version: String, spelling: &str, fields: Json) -> VersionEntry {
+        let spelling = (spelling != version).then(|| spelling.to_owned());
+        VersionEntry { version, spelling, fields, initial: true, ..VersionEntry::default() }
+    }
+
+    pub fn spelling(&self) -> &str {
+        self.spelling.as_deref().unwrap_or(&self.version)
+    }
+}

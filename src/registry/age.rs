@@ -1,0 +1,179 @@
+//! `min_age`: how old a release is, and withholding those that are too young.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::protocol::Release;
+use super::release_list::ReleaseList;
+use crate::artifacts::Pins;
+use crate::base::clock::{Time, roughly};
+use crate::base::error::{Code, Error, Result};
+use crate::base::version;
+use crate::documents::Documents;
+use crate::lookup::{Freshness, Lookup};
+use crate::package::VersionEntry;
+use crate::telemetry::Outcome;
+
+/// A list has its newest versions dated a few at a time, and no more than this many.
+const DATED_AT_ONCE: usize = 3;
+const MOST_DATED: usize = 30;
+
+/// Whether upstream may be asked for dates that its list does not give.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dating {
+    AskUpstream,
+    /// For an answer about so many packages that asking would take too long.
+    ListOnly,
+}
+
+/// Whether the entry leaves it open that the version is younger than `min_age`, so that its
+/// file's date is worth asking for.
+fn needs_file_date(entry: &VersionEntry, min_age: Duration, now: Time) -> bool {
+    entry.published.is_none() && now < entry.first_seen + min_age
+}
+
+/// The date that a version's age counts from. `None` means old: it was in the first list that
+/// the mirror read, and nothing dates it.
+fn date(entry: &VersionEntry, file_date: Option<Time>) -> Option<Time> {
+    entry.published.or(match file_date {
+        Some(file_date) => Some(file_date.min(entry.first_seen)),
+        None => Some(entry.first_seen).filter(|_| !entry.initial),
+    })
+}
+
+fn is_stable(release: &Release) -> bool {
+    version::parse(release.version()).is_some_and(|parsed| parsed.pre.is_empty())
+}
+
+pub struct Ages<'a> {
+    pub documents: &'a Documents,
+    pub pins: &'a Pins,
+}
+
+impl Ages<'_> {
+    /// Refuses a release that is younger than the context's `min_age`.
+    pub async fn admit(&self, lookup: &Lookup, release: &Release, dating: Dating) -> Result<()> {
+        let min_age = lookup.context.policy.min_age;
+        if min_age.is_zero() {
+            return Ok(());
+        }
+        let mut file_date = None;
+        if dating == Dating::AskUpstream && needs_file_date(&release.entry, min_age, lookup.now()) {
+            file_date = self.file_date(lookup, release).await?;
+        }
+        judge(lookup, release, date(&release.entry, file_date))
+    }
+
+    async fn file_date(&self, lookup: &Lookup, release: &Release) -> Result<Option<Time>> {
+        let Some(variant) = release.protocol.dating_variant else { return Ok(None) };
+        if let Some(pin) = self.pins.any(lookup, &release.package, release.version()).await? {
+            return Ok(pin.offer.modified);
+        }
+        let (any_age, variant) =
+            (lookup.with_freshness(Freshness::AnyAge), variant(&release.entry));
+        let offer = (release.protocol.read_offer)(self.documents, &any_age, release, &variant);
+        Ok(offer.await?.value.and_then(|offer| offer.modified))
+    }
+
+    /// Moves the releases that are too young to `list.withheld`.
+    ///
+    /// Dating a version can cost requests, so this works from the newest down. Once a stable
+    /// version is old enough, those below it that were there from the start are not asked about.
+    pub async fn withhold_young(&self, lookup: &Lookup, list: &mut ReleaseList, dating: Dating) {
+        let min_age = lookup.context.policy.min_age;
+        if min_age.is_zero() {
+            return;
+        }
+        let order = |release: &Release| version::sort_key(release.version());
+        let mut releases = list.releases.clone();
+        releases
+            .sort_by_cached_key(|release| std::cmp::Reverse((is_stable(release), order(release))));
+        let is_upstream_down = lookup.trace.outcome() == Outcome::Stale;
+        let lookup = &if is_upstream_down { lookup.briefly() } else { lookup.clone() };
+        let is_known_old = |release: &&Release| {
+            let published = release.entry.published;
+            is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()
+        };
+        let mut newest_old = releases.iter().find(is_known_old).map(order);
+        let mut may_ask = if dating == Dating::AskUpstream { MOST_DATED } else { 0 };
+        let mut young = HashSet::new();
+        for batch in releases.chunks(DATED_AT_ONCE) {
+            let verdicts = batch.iter().map(|release| {
+                let asks = may_ask > 0
+                    && needs_file_date(&release.entry, min_age, lookup.now())
+                    && !(release.entry.initial && newest_old > Some(order(release)));
+                may_ask -= usize::from(asks);
+                self.admit(lookup, release, if asks { dating } else { Dating::ListOnly })
+            });
+            let verdicts = join_all(verdicts.collect::<Vec<_>>()).await;
+            for (release, verdict) in batch.iter().zip(verdicts) {
+                let Err(mut error) = verdict else {
+                    newest_old = newest_old.or_else(|| is_stable(release).then(|| order(release)));
+                    continue;
+                };
+                if !error.code.is_policy() {
+                    lookup.go_without(&release.package.name, &error);
+                    error = error.about(format!("{} cannot be dated", release.version()));
+                }
+                young.insert(release.version());
+                list.withheld.push((release.version().to_owned(), error));
+            }
+        }
+        list.releases.retain(|release| !young.contains(release.version()));
+    }
+}
+
+fn judge(lookup: &Lookup, release: &Release, date: Option<Time>) -> Result<()> {
+    let min_age = lookup.context.policy.min_age;
+    let Some(opens) = date.map(|date| date + min_age).filter(|opens| lookup.now() < *opens) else {
+        return Ok(());
+    };
+    lookup.trace.expire_at(opens);
+    let message = format!(
+        "{release} is younger than the minimum age of {} in the context `{}`; it opens at {}",
+        roughly(min_age),
+        lookup.context.name,
+        opens.whole_seconds(),
+    );
+    Err(Error::new(Code::TooYoung, message))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn day(number: i64) -> Time {
+        Time::from_seconds(number * 86_400)
+    }
+
+    fn seen_on_day_10(initial: bool, published: Option<Time>) -> VersionEntry {
+        VersionEntry { first_seen: day(10), initial, published, ..VersionEntry::default() }
+    }
+
+    #[test]
+    fn upstreams_own_date_comes_first() {
+        assert_eq!(date(&seen_on_day_10(false, Some(day(12))), Some(day(1))), Some(day(12)));
+    }
+
+    #[test]
+    fn a_file_cannot_be_younger_than_its_first_sighting() {
+        assert_eq!(date(&seen_on_day_10(false, None), Some(day(3))), Some(day(3)));
+        assert_eq!(date(&seen_on_day_10(true, None), Some(day(20))), Some(day(10)));
+    }
+
+    #[test]
+    fn an_undated_version_is_old_only_if_it_was_there_from_the_start() {
+        assert_eq!(date(&seen_on_day_10(true, None), None), None);
+        assert_eq!(date(&seen_on_day_10(false, None), None), Some(day(10)));
+    }
+
+    #[test]
+    fn a_files_date_is_asked_for_only_while_it_can_matter() {
+        let week = Duration::from_secs(7 * 86_400);
+        assert!(needs_file_date(&seen_on_day_10(true, None), week, day(16)));
+        assert!(!needs_file_date(&seen_on_day_10(true, None), week, day(17)));
+        assert!(!needs_file_date(&seen_on_day_10(true, Some(day(9))), week, day(11)));
+    }
+}

@@ -1,0 +1,22 @@
+//! From a name to its owner and its versions.
+//!
+//! [`Registry`] walks a context's upstreams to the one that owns a name, adds what is pinned to
+//! what that upstream lists, and leaves out what policy withholds. The result is a [`Release`],
+//! whose artifacts the artifact service can then open.
+
+mod age;
+mod hierarchy;
+mod policy;
+mod protocol;
+mod release_list;
+mod service;
+mod version_list;
+mod walk;
+
+pub use age::Dating;
+pub use hierarchy::{Owner, candidates};
+pub use policy::{any_admits, judges_versions};
+pub use protocol::{Ownership, Protocol, Release};
+pub use release_list::ReleaseList;
+pub use service::Registry;
+pub use version_list::VersionList;

@@ -1,0 +1,35 @@
+//! The releases of a package that a client is shown.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::protocol::Release;
+use crate::artifacts::PinnedVariants;
+use crate::base::error::Error;
+use crate::base::json::Json;
+use crate::package::Package;
+
+/// What upstream lists and what is pinned, less what policy withholds.
+pub struct ReleaseList {
+    pub package: Arc<Package>,
+    /// Upstream's answer without its versions.
+    pub extra: Json,
+    /// In upstream's order, then those that it no longer lists.
+    pub releases: Vec<Release>,
+    /// The versions that policy left out, and why.
+    pub withheld: Vec<(String, Error)>,
+    pub(super) held: PinnedVariants,
+    pub(super) only_held: HashSet<String>,
+}
+
+impl ReleaseList {
+    /// The pinned variants of a release. Offline, only those whose file is in the store.
+    pub fn held(&self, release: &Release) -> &[String] {
+        self.held.get(release.version()).map_or(&[], Vec::as_slice)
+    }
+
+    /// Whether nothing but the held variants can be installed, as upstream cannot supply others.
+    pub fn is_only_held(&self, release: &Release) -> bool {
+        self.only_held.contains(release.version())
+    }
+}

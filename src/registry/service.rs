@@ -1,0 +1,252 @@
+//! The registry service.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::age::{Ages, Dating};
+use super::hierarchy::{Hierarchy, Owner};
+use super::policy;
+use super::protocol::{Ownership, Protocol, Release};
+use super::release_list::ReleaseList;
+use super::version_list::VersionList;
+use crate::artifacts::{Artifacts, Pins};
+use crate::base::error::{Error, Result};
+use crate::base::reference::Kind;
+use crate::config::Config;
+use crate::documents::{Documents, Known};
+use crate::lookup::{Freshness, Lookup};
+use crate::package::{Name, Package, VersionEntry};
+use crate::upstream::Client;
+
+pub struct Registry {
+    /// For an ecosystem that asks upstreams other things than their versions.
+    pub hierarchy: Hierarchy,
+    protocols: Arc<[&'static Protocol]>,
+    config: Arc<Config>,
+    documents: Documents,
+    artifacts: Artifacts,
+}
+
+impl Registry {
+    pub fn new(
+        protocols: Arc<[&'static Protocol]>,
+        config: &Arc<Config>,
+        client: &Arc<Client>,
+        documents: &Documents,
+        artifacts: &Artifacts,
+    ) -> Registry {
+        let hierarchy = Hierarchy {
+            documents: documents.clone(),
+            pins: artifacts.pins().clone(),
+            client: Arc::clone(client),
+            is_offline: config.offline,
+        };
+        Registry {
+            hierarchy,
+            protocols,
+            config: Arc::clone(config),
+            documents: documents.clone(),
+            artifacts: artifacts.clone(),
+        }
+    }
+
+    pub fn reconfigured(
+        &self,
+        config: &Arc<Config>,
+        client: &Arc<Client>,
+        documents: &Documents,
+        artifacts: &Artifacts,
+    ) -> Registry {
+        Registry::new(Arc::clone(&self.protocols), config, client, documents, artifacts)
+    }
+
+    pub fn protocol(&self, kind: Kind) -> Result<&'static Protocol> {
+        let protocol = self.protocols.iter().copied().find(|protocol| protocol.kind == kind);
+        protocol.ok_or_else(|| Error::internal(format!("`{}:` has no protocol", kind.name())))
+    }
+
+    /// The first upstream that has the name, with its list of versions.
+    pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Owner<VersionList>> {
+        let protocol = self.protocol(name.kind)?;
+        let read = |lookup: Lookup, package: Package| async move {
+            (protocol.read_versions)(&self.documents, &lookup, &package).await
+        };
+        self.hierarchy.walk(lookup, name, |_| true, read).await
+    }
+
+    /// One version, from the upstream that owns it, if policy allows it.
+    pub async fn release(&self, lookup: &Lookup, name: &Name, version: &str) -> Result<Release> {
+        let protocol = self.protocol(name.kind)?;
+        let (package, entry) = match protocol.ownership {
+            Ownership::ByName => match self.find_by_name(lookup, name, version).await {
+                // An index has no 404 that would soon expire, so a name that is missing from it
+                // calls for a recheck, just as a missing version does.
+                Err(error)
+                    if error.code.is_absence() && name.kind.has_index() && !self.config.offline =>
+                {
+                    let lookup = lookup.with_freshness(Freshness::Recheck);
+                    self.find_by_name(&lookup, name, version).await?
+                }
+                found => found?,
+            },
+            Ownership::ByVersion(read_entry) => {
+                let read = |lookup: Lookup, package: Package| async move {
+                    let known = read_entry(&self.documents, &lookup, &package, version).await?;
+                    // Offline only a pin counts, as nothing else could be installed.
+                    Ok(if self.config.offline { Known::of(None) } else { known })
+                };
+                let Owner { package, found, .. } =
+                    self.hierarchy.walk(lookup, name, |pinned| pinned == version, read).await?;
+                let entry = self.pinned_entry(lookup, &package, version).await?.or(found);
+                (package, entry.ok_or_else(|| self.documents.not_found(name, "no such version"))?)
+            }
+        };
+        self.admit(lookup, Release::new(protocol, package, entry)).await
+    }
+
+    /// The release, if every rule of the context allows it.
+    pub async fn admit(&self, lookup: &Lookup, release: Release) -> Result<Release> {
+        lookup.trace.set_subject(release.to_string(), Some(&release.package));
+        policy::admit(&lookup.context, &release.package, Some(release.version()))?;
+        self.ages().admit(lookup, &release, Dating::AskUpstream).await?;
+        Ok(release)
+    }
+
+    /// Every release of a name that a client may install.
+    pub async fn releases(&self, lookup: &Lookup, name: &Name) -> Result<ReleaseList> {
+        let Owner { package, found, .. } = self.owner(lookup, name).await?;
+        let list = self.releases_of(lookup, package, found.as_deref(), Dating::AskUpstream).await?;
+        if self.config.offline && list.releases.is_empty() && list.withheld.is_empty() {
+            return Err(self.documents.not_found(name, ""));
+        }
+        Ok(list)
+    }
+
+    /// Like [`Registry::releases`], for when the owner and its list are known already.
+    pub async fn releases_of(
+        &self,
+        lookup: &Lookup,
+        package: Package,
+        listed: Option<&VersionList>,
+        dating: Dating,
+    ) -> Result<ReleaseList> {
+        let (protocol, package) = (self.protocol(package.name.kind)?, Arc::new(package));
+        let pinned = self.pins().variants(lookup, &package).await?;
+        let upstreams = listed.map_or(&[][..], |listed| &listed.versions);
+        let still_listed: HashSet<&str> = upstreams.iter().map(|entry| &*entry.version).collect();
+        let mut withdrawn = Vec::new();
+        for version in pinned.keys().filter(|version| !still_listed.contains(version.as_str())) {
+            match self.pinned_entry(lookup, &package, version).await {
+                Ok(entry) => withdrawn.extend(entry),
+                Err(error) => lookup.go_without(&package.name, &error),
+            }
+        }
+
+        let mut list = ReleaseList {
+            package: Arc::clone(&package),
+            extra: listed.map(|listed| listed.extra.clone()).unwrap_or_default(),
+            releases: Vec::new(),
+            withheld: Vec::new(),
+            held: Default::default(),
+            only_held: HashSet::new(),
+        };
+        for entry in upstreams.iter().chain(&withdrawn) {
+            let version = &entry.version;
+            let release =
+                Release { protocol, package: Arc::clone(&package), entry: Arc::clone(entry) };
+            if pinned.contains_key(version) {
+                list.held.insert(version.clone(), self.held_variants(lookup, &release).await?);
+            }
+            if self.config.offline || !still_listed.contains(version.as_str()) {
+                if !self.is_enough_to_list(list.held(&release)) {
+                    continue;
+                }
+                list.only_held.insert(version.clone());
+            }
+            match policy::admit(&lookup.context, &package, Some(version)) {
+                Ok(()) => list.releases.push(release),
+                Err(refusal) => list.withheld.push((version.clone(), refusal)),
+            }
+        }
+        self.ages().withhold_young(lookup, &mut list, dating).await;
+        Ok(list)
+    }
+
+    /// The pinned variants of a release. Offline, only those whose file is in the store.
+    pub async fn held_variants(&self, lookup: &Lookup, release: &Release) -> Result<Vec<String>> {
+        let (package, version) = (&release.package, release.version());
+        let pinned = self.pins().variants(lookup, package).await?;
+        let pinned = pinned.get(version).cloned().unwrap_or_default();
+        if !self.config.offline {
+            return Ok(pinned);
+        }
+        let mut present = Vec::new();
+        for variant in pinned {
+            match self.pins().get(lookup, package, version, &variant).await {
+                Ok(Some(pin)) if self.artifacts.has_file(&pin).await? => present.push(variant),
+                Ok(_) => {}
+                Err(error) => lookup.go_without(&package.name, &error),
+            }
+        }
+        Ok(present)
+    }
+
+    /// Whether a version that upstream cannot supply is worth listing, given its held variants.
+    /// Offline, a client would only fail on one that lacks its platform.
+    fn is_enough_to_list(&self, held: &[String]) -> bool {
+        let has_platforms = held != [""];
+        let lacks_one = self.config.client_platforms.iter().any(|wanted| !held.contains(wanted));
+        !(held.is_empty() || self.config.offline && has_platforms && lacks_one)
+    }
+
+    async fn find_by_name(
+        &self,
+        lookup: &Lookup,
+        name: &Name,
+        version: &str,
+    ) -> Result<(Package, Arc<VersionEntry>)> {
+        let listed = |owner: &Owner<VersionList>| owner.found.as_ref()?.find(version).cloned();
+        let has_it =
+            |owner: &Owner<_>| owner.pinned.contains_key(version) || listed(owner).is_some();
+        let mut owner = self.owner(lookup, name).await?;
+        if !has_it(&owner) && self.pins().look_for_news(lookup).await {
+            owner = self.owner(lookup, name).await?;
+        }
+        if !has_it(&owner) && !self.config.offline {
+            owner = self.owner(&lookup.with_freshness(Freshness::Recheck), name).await?;
+        }
+        let subject = format!("{}@{version}", owner.package.name);
+        lookup.trace.set_subject(subject.clone(), Some(&owner.package));
+        policy::admit(&lookup.context, &owner.package, Some(version))?;
+        let entry = match listed(&owner) {
+            Some(entry) => Some(entry),
+            None => self.pinned_entry(lookup, &owner.package, version).await?,
+        };
+        match (entry, owner.stale) {
+            (Some(entry), _) => Ok((owner.package, entry)),
+            // An old list proves nothing about a version that it lacks.
+            (None, Some(error)) => Err(error.about(&subject)),
+            (None, None) => {
+                let reason = format!("{} does not list this version", owner.package.upstream.name);
+                Err(self.documents.not_found(&subject, &reason))
+            }
+        }
+    }
+
+    async fn pinned_entry(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        version: &str,
+    ) -> Result<Option<Arc<VersionEntry>>> {
+        Ok(self.pins().any(lookup, package, version).await?.and_then(|pin| pin.listed.clone()))
+    }
+
+    fn pins(&self) -> &Pins {
+        self.artifacts.pins()
+    }
+
+    fn ages(&self) -> Ages<'_> {
+        Ages { documents: &self.documents, pins: self.pins() }
+    }
+}

@@ -1,0 +1,81 @@
+//! Decides, from one upstream's answer, where the walk of a hierarchy goes next. Nothing here does
+//! any I/O.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    Present,
+    Absent,
+    /// A parent's policy refuses the name.
+    Refused,
+    Failed,
+}
+
+/// What is known of the name at this upstream, apart from the answer.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Standing {
+    /// A release from this upstream is pinned.
+    pub is_pinned: bool,
+    /// Its `owns` covers the name.
+    pub is_reserved: bool,
+    /// It has `on_error: next`.
+    pub next_on_error: bool,
+}
+
+impl Standing {
+    pub fn may_skip_on_error(self) -> bool {
+        self.next_on_error && !self.is_reserved
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Next {
+    /// This upstream owns the name.
+    Own,
+    /// Ask the next upstream.
+    GoOn,
+    /// The walk ends with this upstream's absence or error.
+    Stop,
+}
+
+pub fn next(answer: Answer, standing: Standing) -> Next {
+    match answer {
+        Answer::Present => Next::Own,
+        Answer::Refused => Next::Stop,
+        // Private registries answer an expired token with 404. If that moved the walk on, a
+        // public package could take the place of one that clients already rely on.
+        Answer::Absent | Answer::Failed if standing.is_pinned => Next::Own,
+        Answer::Absent if !standing.is_reserved => Next::GoOn,
+        Answer::Failed if standing.may_skip_on_error() => Next::GoOn,
+        Answer::Absent | Answer::Failed => Next::Stop,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Next::*;
+    use super::*;
+
+    /// The step after a present, an absent, a refused and a failed answer.
+    fn steps(is_pinned: bool, is_reserved: bool, next_on_error: bool) -> [Next; 4] {
+        [Answer::Present, Answer::Absent, Answer::Refused, Answer::Failed]
+            .map(|answer| next(answer, Standing { is_pinned, is_reserved, next_on_error }))
+    }
+
+    #[test]
+    fn only_an_absence_moves_on() {
+        assert_eq!(steps(false, false, false), [Own, GoOn, Stop, Stop]);
+    }
+
+    #[test]
+    fn on_error_next_skips_a_failure_but_not_a_refusal() {
+        assert_eq!(steps(false, false, true), [Own, GoOn, Stop, GoOn]);
+    }
+
+    #[test]
+    fn a_reserved_or_pinned_name_never_moves_on() {
+        for next_on_error in [false, true] {
+            assert_eq!(steps(false, true, next_on_error), [Own, Stop, Stop, Stop]);
+            assert_eq!(steps(true, false, next_on_error), [Own, Own, Stop, Own]);
+        }
+    }
+}
