@@ -42,3 +42,15 @@ pub use base::clock::Clock;
 pub use cli::run;
 pub use config::{Config, ConfigError};
 pub use server::Server;
+
+impl Config {
+    /// Reads a YAML file. Relative paths in it start from its folder.
+    ///
+    /// The process environment is not consulted: `{env: NAME}` secrets and proxy variables
+    /// are for the `plugmirror` command. Blocks.
+    pub fn from_file(path: impl Into<std::path::PathBuf>) -> Result<Config, ConfigError> {
+        // It stands here because `config` lies below the ecosystems, and cannot list them itself.
+        let ecosystems = ecosystems::settings();
+        Config::load(config::Source { ecosystems, file: Some(path.into()), ..Default::default() })
+    }
+}

@@ -40,7 +40,8 @@ impl Mirror {
         patience: Patience,
         clock: Clock,
     ) -> Result<Arc<Mirror>> {
-        let (config, metrics) = (Arc::new(config), Arc::new(Metrics::new()?));
+        let ecosystems: Vec<&str> = config.ecosystems().map(|ecosystem| ecosystem.name).collect();
+        let (config, metrics) = (Arc::new(config), Arc::new(Metrics::new(&ecosystems)?));
         let store = Store::open(&config, patience, clock.clone(), Arc::clone(&metrics)).await?;
         let client = Arc::new(Client::new(&config, clock.clone(), Arc::clone(&metrics)));
         // The other half is for the server's ready answers.

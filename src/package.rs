@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Time;
 use crate::base::json::Json;
-use crate::base::reference::{ANY_HOST, Kind, Reference};
+use crate::base::kind::Kind;
+use crate::base::reference::{ANY_HOST, Reference};
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::store::{Key, PinName};

@@ -10,11 +10,11 @@ use serde_json::Value;
 use tokio::runtime::Runtime;
 
 use crate::base::clock::{Clock, Time};
-use crate::base::reference::Reference;
 use crate::base::{json, text, version};
 use crate::config::{Config, DEFAULT_CONTEXT};
+use crate::ecosystems::common::{Call, Urls};
 use crate::ecosystems::terraform::location::{self, Source};
-use crate::ecosystems::{self, Call, Urls};
+use crate::ecosystems::{self, parse_reference};
 use crate::maintenance::{bundle, integrity};
 use crate::mirror::Mirror;
 use crate::server::conditions::{Part, parse_range};
@@ -60,7 +60,7 @@ pub fn routes(input: &[u8]) {
             .map(str::to_owned);
     let name = PinName {
         upstream,
-        kind: crate::base::reference::Kind::Cozy,
+        kind: ecosystems::kinds()[0],
         package,
         version,
         variant: String::new(),
@@ -71,10 +71,10 @@ pub fn routes(input: &[u8]) {
             .split('/')
             .all(|part| (1..=255).contains(&part.len()) && !part.starts_with('.'))
     );
-    assert_eq!(key.pin_name(), Some(name));
+    assert_eq!(key.pin_name(&ecosystems::kinds()), Some(name));
 
     let (method, mirror) = (http::Method::GET, &*MIRROR);
-    let Some(ecosystem) = ecosystems::target(&method, &segments).route.ecosystem else { return };
+    let Some((position, _)) = ecosystems::route(&method, &segments) else { return };
     let lookup = mirror
         .lookup(&mirror.config.contexts[DEFAULT_CONTEXT], Duration::from_secs(8), "")
         .unwrap();
@@ -88,7 +88,7 @@ pub fn routes(input: &[u8]) {
         headers: &http::HeaderMap::new(),
         body: bytes::Bytes::new(),
     };
-    if let Err(error) = RUNTIME.block_on(ecosystems::answer(&call, ecosystem, &segments)) {
+    if let Err(error) = RUNTIME.block_on((ecosystems::ALL[position].answer)(&call, &segments)) {
         assert!(error.code.status().is_client_error(), "{error}");
     }
 }
@@ -96,9 +96,9 @@ pub fn routes(input: &[u8]) {
 /// A reference prints as something that reads back the same, and a version selects itself.
 pub fn references(input: &[u8]) {
     let input = String::from_utf8_lossy(input);
-    if let Ok(reference) = input.parse::<Reference>() {
+    if let Ok(reference) = parse_reference(&input) {
         let printed = reference.to_string();
-        assert_eq!(printed.parse::<Reference>().map(|again| again.to_string()), Ok(printed));
+        assert_eq!(parse_reference(&printed).map(|again| again.to_string()), Ok(printed));
         assert!(
             reference.matches_name(reference.kind, &reference.kind.normalise(&reference.name))
                 || !reference.name.is_ascii()

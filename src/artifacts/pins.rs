@@ -11,6 +11,7 @@ use super::artifact::Artifact;
 use super::pin::Pin;
 use crate::base::error::Result;
 use crate::base::flight::Flights;
+use crate::base::kind::Kind;
 use crate::lookup::{BRIEF_WAIT, Lookup};
 use crate::memory::{Mark, Memory, Remembered, Validity};
 use crate::package::Package;
@@ -138,7 +139,7 @@ impl Pins {
             };
             let Ok(keys) = self.store.keys(&package.pin_folder()).await else { continue };
             let name = package.stored_name();
-            if by_package(&keys).get(&name) != seen.packages.get(&name) {
+            if by_package(package.name.kind, &keys).get(&name) != seen.packages.get(&name) {
                 self.note_change(&package);
                 has_news = true;
             }
@@ -211,14 +212,15 @@ impl Pins {
         lookup.trace.depend_on(mark);
         let listing = match self.memory.get::<Listing>(&group) {
             Some(listing) if self.memory.is_valid(&listing.validity, lookup.now()) => listing,
-            _ => self.list(lookup, &group, mark).await?,
+            _ => self.list(lookup, package, mark).await?,
         };
         lookup.trace.expire_at(listing.validity.until);
         lookup.trace.note_read(group, Arc::clone(&listing));
         Ok(listing)
     }
 
-    async fn list(&self, lookup: &Lookup, group: &Key, mark: Mark) -> Result<Arc<Listing>> {
+    async fn list(&self, lookup: &Lookup, package: &Package, mark: Mark) -> Result<Arc<Listing>> {
+        let (group, kind) = (package.group(), package.name.kind);
         let (pins, folder, now) = (self.clone(), group.clone(), lookup.now());
         let list = async move {
             let keys = pins.store.keys(&folder).await?;
@@ -226,7 +228,7 @@ impl Pins {
             let ttl = if pins.store.is_whole() { pins.ttl } else { pins.ttl.min(BRIEF_WAIT) };
             let validity =
                 Arc::new(Validity { since: now, until: now + ttl, marks: [mark].into() });
-            let listing = Arc::new(Listing { packages: by_package(&keys), validity });
+            let listing = Arc::new(Listing { packages: by_package(kind, &keys), validity });
             pins.memory.remember(folder, Remembered::new(&listing, keys.len() * 256));
             Ok(listing)
         };
@@ -234,8 +236,8 @@ impl Pins {
     }
 }
 
-fn by_package(keys: &[Key]) -> BTreeMap<String, Arc<PinnedVariants>> {
-    let mut names: Vec<PinName> = keys.iter().filter_map(Key::pin_name).collect();
+fn by_package(kind: Kind, keys: &[Key]) -> BTreeMap<String, Arc<PinnedVariants>> {
+    let mut names: Vec<PinName> = keys.iter().filter_map(|key| key.pin_name(&[kind])).collect();
     names.sort();
     let mut packages: BTreeMap<String, Arc<PinnedVariants>> = BTreeMap::new();
     for name in names {

@@ -4,6 +4,7 @@ pub mod clock;
 pub mod error;
 pub mod flight;
 pub mod json;
+pub mod kind;
 pub mod reference;
 pub mod secret;
 pub mod text;

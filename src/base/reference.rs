@@ -1,121 +1,16 @@
 //! How commands and policy name packages: `KIND:[HOST/]NAME[@CONSTRAINT]`.
 
 use std::fmt;
-use std::str::FromStr;
 
 use wildmatch::WildMatch;
 
+use super::kind::{Kind, Scope};
 use super::version::Constraint;
 
 /// The address host that stands for "whichever upstream has it".
 pub const ANY_HOST: &str = "-";
 
-/// A list of upstreams in a context.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Ecosystem {
-    Terraform,
-    Celerity,
-    Cozy,
-    Influxdb,
-}
-
-impl Ecosystem {
-    pub const ALL: [Ecosystem; 4] =
-        [Ecosystem::Terraform, Ecosystem::Celerity, Ecosystem::Cozy, Ecosystem::Influxdb];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Ecosystem::Terraform => "terraform",
-            Ecosystem::Celerity => "celerity",
-            Ecosystem::Cozy => "cozy",
-            Ecosystem::Influxdb => "influxdb",
-        }
-    }
-}
-
-/// A kind of package. Terraform's ecosystem has two.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Kind {
-    Provider,
-    Module,
-    Celerity,
-    Cozy,
-    Influxdb,
-}
-
-impl Kind {
-    pub const ALL: [Kind; 5] =
-        [Kind::Provider, Kind::Module, Kind::Celerity, Kind::Cozy, Kind::Influxdb];
-
-    fn describe(self) -> (&'static str, Ecosystem, &'static str) {
-        match self {
-            Kind::Provider => ("terraform", Ecosystem::Terraform, "NAMESPACE/TYPE"),
-            Kind::Module => ("module", Ecosystem::Terraform, "NAMESPACE/NAME/SYSTEM"),
-            Kind::Celerity => ("celerity", Ecosystem::Celerity, "NAMESPACE/NAME"),
-            Kind::Cozy => ("cozy", Ecosystem::Cozy, "SLUG"),
-            Kind::Influxdb => ("influxdb", Ecosystem::Influxdb, "NAME"),
-        }
-    }
-
-    pub fn name(self) -> &'static str {
-        self.describe().0
-    }
-
-    pub fn named(name: &str) -> Option<Kind> {
-        Kind::ALL.into_iter().find(|kind| kind.name().eq_ignore_ascii_case(name))
-    }
-
-    pub fn ecosystem(self) -> Ecosystem {
-        self.describe().1
-    }
-
-    /// Whether the segment that may precede a name is an address host. For Cozy it is a space.
-    pub fn has_hosts(self) -> bool {
-        self.ecosystem() == Ecosystem::Terraform
-    }
-
-    /// The host of an address that names none.
-    pub fn default_host(self) -> Option<&'static str> {
-        self.has_hosts().then_some("registry.terraform.io")
-    }
-
-    /// Whether one answer covers all of an upstream's packages.
-    pub fn has_index(self) -> bool {
-        matches!(self, Kind::Cozy | Kind::Influxdb)
-    }
-
-    /// Takes a stored name apart into its scope, if it has one, and the package's own name.
-    pub fn split_scope(self, stored: &str) -> (Option<&str>, &str) {
-        match stored.split_once('/') {
-            Some((scope, name)) if name.split('/').count() == self.depth() => (Some(scope), name),
-            _ => (None, stored),
-        }
-    }
-
-    /// How many segments a name has.
-    pub fn depth(self) -> usize {
-        self.describe().2.split('/').count()
-    }
-
-    /// The one spelling under which a name is cached and judged.
-    pub fn normalise(self, name: &str) -> String {
-        match self {
-            Kind::Influxdb => name.to_lowercase().replace('-', "_"),
-            _ => name.to_lowercase(),
-        }
-    }
-
-    fn usage(self) -> String {
-        let scope = match self {
-            Kind::Provider | Kind::Module => "[HOST/]",
-            Kind::Cozy => "[SPACE/]",
-            Kind::Celerity | Kind::Influxdb => "",
-        };
-        format!("{}:{scope}{}[@VERSION]", self.name(), self.describe().2)
-    }
-}
-
-/// A host as Terraform identifies it: lower case, punycode, and no `:443`.
+/// A host in its one spelling: lower case, punycode, and no `:443`.
 pub fn normal_host(text: &str) -> Option<String> {
     // Unicode's mapping can make a name longer, drop letters or bring in punctuation.
     map_host(text).filter(|host| map_host(host).as_ref() == Some(host))
@@ -130,18 +25,21 @@ fn map_host(text: &str) -> Option<String> {
     Some(super::secret::authority(&url))
 }
 
-/// Three plain words are far more often a module than a provider on a host without a dot.
-fn reads_as_module(kind: Kind, scope: &str) -> bool {
-    kind == Kind::Provider
-        && !scope.contains(['.', ':', '*', '?'])
-        && ![ANY_HOST, "localhost"].contains(&scope)
+/// The kind that a reference with this host was more likely meant to have.
+fn likelier_kind(kind: Kind, host: &str) -> Option<&'static str> {
+    let is_plain_word =
+        !host.contains(['.', ':', '*', '?']) && ![ANY_HOST, "localhost"].contains(&host);
+    match kind.0.scope {
+        Scope::Host { mistaken_for, .. } if is_plain_word => mistaken_for,
+        _ => None,
+    }
 }
 
 /// A package name, or a glob of names, with the versions that are meant.
 #[derive(Clone, Debug)]
 pub struct Reference {
     pub kind: Kind,
-    /// The address host, or the Cozy space.
+    /// What stands before the name, where the kind has that: an address host or a space.
     pub scope: Option<String>,
     /// As written; [`Reference::matches_name`] ignores the spelling.
     pub name: String,
@@ -151,6 +49,22 @@ pub struct Reference {
 }
 
 impl Reference {
+    /// Reads a reference to any of `kinds`.
+    pub fn parse(kinds: &[Kind], text: &str) -> Result<Reference, String> {
+        let parts = text.trim().split_once(':');
+        if let Some((prefix, rest)) = parts
+            && let Some(kind) = Kind::named(kinds, prefix)
+        {
+            return Reference::of_kind(kind, rest);
+        }
+        let prefixes: Vec<String> = kinds.iter().map(|kind| format!("{}:", kind.name())).collect();
+        let example = kinds.first().map(|kind| kind.usage()).unwrap_or_default();
+        Err(format!(
+            "`{text}` does not start with {}; write one like {example}",
+            super::text::listed(&prefixes, "or")
+        ))
+    }
+
     /// Reads what follows `KIND:`.
     pub fn of_kind(kind: Kind, text: &str) -> Result<Reference, String> {
         let (address, versions) = match text.split_once('@') {
@@ -163,7 +77,7 @@ impl Reference {
         let starts_with_host = kind.has_hosts()
             && segments.len() > 1
             && segments.first().is_some_and(|first| first.contains(['.', ':']));
-        let takes_scope = kind.has_hosts() || kind == Kind::Cozy;
+        let takes_scope = !matches!(kind.0.scope, Scope::None);
         let scope = (starts_with_host || (takes_scope && segments.len() > kind.depth()))
             .then(|| segments.remove(0));
         // A final `*` stands for all that is left, as in `terraform:*`.
@@ -179,8 +93,8 @@ impl Reference {
         }
         let scope = match scope {
             Some(glob) if glob.contains(['*', '?']) => Some(glob.to_lowercase()),
-            Some(word) if reads_as_module(kind, word) => {
-                return Err(format!("{}; if it is a module, write module:{text}", misshapen()));
+            Some(word) if let Some(other) = likelier_kind(kind, word) => {
+                return Err(format!("{}; if it is a {other}, write {other}:{text}", misshapen()));
             }
             Some(host) => Some(normal_host(host).ok_or_else(misshapen)?),
             None => None,
@@ -213,25 +127,11 @@ impl Reference {
     }
 }
 
-impl FromStr for Reference {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Reference, String> {
-        let parts = text.trim().split_once(':');
-        match parts.and_then(|(kind, rest)| Some((Kind::named(kind)?, rest))) {
-            Some((kind, rest)) => Reference::of_kind(kind, rest),
-            None => Err(format!(
-                "`{text}` does not start with terraform:, module:, celerity:, cozy: or influxdb:; write one like terraform:hashicorp/aws@5.84.0"
-            )),
-        }
-    }
-}
-
 impl fmt::Display for Reference {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}:", self.kind.name())?;
         if let Some(scope) = &self.scope {
-            let port = if reads_as_module(self.kind, scope) { ":443" } else { "" };
+            let port = if likelier_kind(self.kind, scope).is_some() { ":443" } else { "" };
             write!(out, "{scope}{port}/")?;
         }
         out.write_str(&self.name)?;
@@ -239,45 +139,5 @@ impl fmt::Display for Reference {
             write!(out, "@{}", self.versions)?;
         }
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn matches(pattern: &str, kind: Kind, scope: &str, name: &str) -> bool {
-        let reference: Reference = pattern.parse().unwrap();
-        reference.matches_name(kind, name) && reference.matches_scope(scope)
-    }
-
-    #[test]
-    fn globs_match_segment_by_segment() {
-        let aws =
-            |pattern| matches(pattern, Kind::Provider, "registry.terraform.io", "hashicorp/aws");
-        for pattern in [
-            "terraform:*",
-            "terraform:*/hashicorp/*",
-            "terraform:HashiCorp/AWS",
-            "terraform:Registry.Terraform.io:443/*",
-            "terraform:*.terraform.io/hashi*/a?s",
-        ] {
-            assert!(aws(pattern), "{pattern}");
-        }
-        for pattern in
-            ["module:*", "terraform:other.example/*", "terraform:*/hashicorp", "terraform:aws/*"]
-        {
-            assert!(!aws(pattern), "{pattern}");
-        }
-        assert!(matches("influxdb:Mad-Check", Kind::Influxdb, "", "mad_check"));
-        assert!(matches("cozy:drive", Kind::Cozy, "selfhosted", "drive"));
-    }
-
-    #[test]
-    fn a_misshapen_reference_shows_the_form() {
-        for text in ["terraform:aws", "module:a/b", "celerity:h/a/b", "cozy:", "influxdb:a b"] {
-            assert!(text.parse::<Reference>().unwrap_err().contains("the form"), "{text}");
-        }
-        assert!("npm:left-pad".parse::<Reference>().unwrap_err().contains("does not start with"));
     }
 }

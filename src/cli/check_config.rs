@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 use super::{Exit, Format, Setting, exit, output};
 use crate::base::clock::roughly;
 use crate::base::json::Object;
-use crate::base::reference::{Ecosystem, Reference};
-use crate::config::{Context, HostGlobs, Role, Signatures, Upstream};
+use crate::base::reference::Reference;
+use crate::config::{Config, Context, EcosystemSettings, HostGlobs, Role, Signatures, Upstream};
 
 /// Validate the configuration, and print each context's effective hierarchy
 #[derive(Args)]
@@ -21,8 +21,9 @@ pub fn run(arguments: &Arguments, setting: &Setting) -> Exit {
         .contexts
         .values()
         .filter(|context| setting.named_context.as_ref().is_none_or(|name| *name == context.name));
-    let contexts: Object =
-        chosen.map(|context| (context.name.clone(), describe_context(context).into())).collect();
+    let contexts: Object = chosen
+        .map(|context| (context.name.clone(), describe_context(config, context).into()))
+        .collect();
     let access = config.auth.as_ref().map_or("open".to_owned(), |auth| {
         let tokens = auth
             .tokens
@@ -99,7 +100,7 @@ fn object<const N: usize>(fields: [(&str, Value); N]) -> Object {
         .collect()
 }
 
-fn describe_context(context: &Context) -> Object {
+fn describe_context(config: &Config, context: &Context) -> Object {
     let policy = &context.policy;
     let mut described = object([
         ("hosts", json!(context.hosts)),
@@ -107,17 +108,17 @@ fn describe_context(context: &Context) -> Object {
         ("min_age", json!((!policy.min_age.is_zero()).then(|| roughly(policy.min_age)))),
     ]);
     described.extend(policy.allow.as_ref().map(|allow| ("allow".to_owned(), references(allow))));
-    for ecosystem in Ecosystem::ALL {
+    for ecosystem in config.ecosystems() {
         let upstreams = context
-            .upstreams(ecosystem)
+            .upstreams(ecosystem.name)
             .iter()
-            .map(|upstream| Value::from(describe_upstream(upstream)));
-        described.insert(ecosystem.name().to_owned(), upstreams.collect());
+            .map(|upstream| Value::from(describe_upstream(ecosystem, upstream)));
+        described.insert(ecosystem.name.to_owned(), upstreams.collect());
     }
     described
 }
 
-fn describe_upstream(upstream: &Upstream) -> Object {
+fn describe_upstream(ecosystem: &EcosystemSettings, upstream: &Upstream) -> Object {
     let globs = |hosts: &HostGlobs| hosts.0.iter().map(ToString::to_string).collect();
     let rule = |rule| if rule == Signatures::Required { "required" } else { "if_present" };
     object([
@@ -125,10 +126,7 @@ fn describe_upstream(upstream: &Upstream) -> Object {
         ("name", json!(upstream.name)),
         ("parent", json!(upstream.role == Role::Parent)),
         ("protocol", json!((upstream.role == Role::NetworkMirror).then_some("network_mirror"))),
-        (
-            "serves",
-            json!((upstream.ecosystem == Some(Ecosystem::Terraform)).then_some(&upstream.serves)),
-        ),
+        ("serves", json!(ecosystem.upstream_keys.contains(&"serves").then_some(&upstream.serves))),
         (
             "auth",
             json!(

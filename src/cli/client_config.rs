@@ -1,10 +1,12 @@
 use clap::Args;
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use url::Url;
 
 use super::serve::local_url;
 use super::{Exit, Setting, exit, output};
 use crate::config::{self, DEFAULT_CONTEXT};
-use crate::ecosystems::setup::{self, Client};
+use crate::ecosystems;
+use crate::ecosystems::common::{ClientSetup, Destination};
 use crate::server::ca_file;
 
 /// Print what to paste into a client's configuration
@@ -14,21 +16,27 @@ Examples:
   plugmirror client-config terraform >> ~/.terraformrc
   plugmirror client-config cozy --url https://mirror.example.com --context team-a")]
 pub struct Arguments {
-    kind: Client,
+    #[arg(value_name = "KIND", value_parser = known_clients())]
+    client: &'static ClientSetup,
     /// Where clients reach the mirror [default: `public_url`, else its listener]
     #[arg(long, env = "PLUGMIRROR_URL", value_parser = config::web_url)]
     url: Option<Url>,
 }
 
-pub async fn run(Arguments { kind, url }: Arguments, setting: Setting) -> Exit {
+fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
+    let names =
+        ecosystems::clients().map(|client| PossibleValue::new(client.name).help(client.help));
+    PossibleValuesParser::new(names).try_map(|name| {
+        ecosystems::clients().find(|client| client.name == name).ok_or("there is no such client")
+    })
+}
+
+pub async fn run(Arguments { client, url }: Arguments, setting: Setting) -> Exit {
     let (context, config) = (setting.context(), &setting.config);
     let http = config.listen.http.map(|address| local_url("http", address));
     let https = config.listen.https.map(|address| local_url("https", address));
-    let listener = if kind == Client::TerraformMirror {
-        https.clone().or(http)
-    } else {
-        http.or(https.clone())
-    };
+    let listener =
+        if client.if_not_https.is_some() { https.clone().or(http) } else { http.or(https.clone()) };
     let given = url
         .as_ref()
         .or(config.public_url.as_ref())
@@ -49,17 +57,14 @@ pub async fn run(Arguments { kind, url }: Arguments, setting: Setting) -> Exit {
         .is_ok_and(|url| own_hosts.iter().any(|host| Some(host.as_str()) == url.host_str()));
     if context != DEFAULT_CONTEXT && !is_own_host && !base.ends_with(&format!("/c/{context}")) {
         match own_hosts.first() {
-            // A plugin ID cannot hold a path.
-            Some(host) if kind == Client::Bluelink && url.is_none() => {
+            Some(host) if client.needs_own_host && url.is_none() => {
                 base = format!("https://{host}")
             }
             _ => base += &format!("/c/{context}"),
         }
     }
-    if kind == Client::TerraformMirror && !base.starts_with("https://") {
-        output::note(
-            "warning: Terraform accepts only an https URL for a network mirror; `client-config terraform` works over http",
-        );
+    if let Some(warning) = client.if_not_https.filter(|_| !base.starts_with("https://")) {
+        output::note(format!("warning: {warning}"));
     }
     // This may run on a laptop, with the configuration of a server whose store is out of reach.
     let scratch = tempfile::tempdir().map_err(|cause| {
@@ -71,6 +76,6 @@ pub async fn run(Arguments { kind, url }: Arguments, setting: Setting) -> Exit {
         config.store.place = config::StorePlace::Folder(scratch.path().to_owned());
     }
     let (mirror, lookup) = &Setting { config, named_context: Some(context) }.open().await?;
-    output::print(advice + &setup::snippet(kind, mirror, lookup, &base).await);
+    output::print(advice + &(client.snippet)(Destination { mirror, lookup, base: &base }).await);
     exit(true)
 }

@@ -10,7 +10,8 @@ use crate::base::clock::roughly;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::version::Constraint;
-use crate::ecosystems::{packages, parse_platform};
+use crate::ecosystems::common::platforms::parse_platform;
+use crate::ecosystems::packages;
 use crate::lookup::{Lookup, Step};
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
@@ -24,7 +25,7 @@ Examples:
 
 It asks upstreams as a client's request would, and downloads no archive. Exits 1 if the name does not resolve.")]
 pub struct Arguments {
-    #[arg(value_name = "REF")]
+    #[arg(value_name = "REF", value_parser = crate::ecosystems::parse_reference)]
     reference: Reference,
     /// The platform to check a provider or Bluelink plugin for [default: this machine's]
     #[arg(long, value_name = "OS_ARCH", value_parser = parse_platform)]
@@ -62,7 +63,7 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, setting: 
         .collect();
     let chosen = choose(mirror, lookup, &reference).await;
     let mut steps = lookup.trace.steps();
-    let variant = if packages(reference.kind).has_platforms {
+    let variant = if packages(reference.kind)?.has_platforms {
         platform.unwrap_or_else(Targets::here)
     } else {
         String::new()

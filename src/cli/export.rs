@@ -144,7 +144,8 @@ async fn select(
         }
         // What this context would not serve, or no longer has, has no dependencies to follow.
         for name in &matched {
-            let exact = inventory::label(&mirror.config, name).parse().ok();
+            let exact =
+                crate::ecosystems::parse_reference(&inventory::label(&mirror.config, name)).ok();
             if let Some(exact) = exact
                 && super::prefetch::choose(mirror, lookup, &exact)
                     .await

@@ -24,7 +24,7 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { dry_run, format }: Arguments, setting: Setting) -> Exit {
-    let (mirror, lookup) = &setting.open().await?;
+    let (mirror, _) = &setting.open().await?;
     let store = &mirror.store;
     let cap = store.max_size().filter(|_| !mirror.config.offline);
     let partial = store
@@ -32,7 +32,7 @@ pub async fn run(Arguments { dry_run, format }: Arguments, setting: Setting) -> 
         .await?
         .into_iter()
         .map(|(path, size)| (path.display().to_string(), size));
-    let orphans = maintenance::gc::remove_orphans(store, lookup.now(), dry_run).await?;
+    let orphans = maintenance::gc::remove_orphans(mirror, dry_run).await?;
     let leftovers: Vec<(String, u64)> =
         partial.chain(orphans.iter().map(|orphan| (orphan.key.to_string(), orphan.size))).collect();
     let eviction = store.evict(cap, dry_run.then_some(&orphans[..])).await?;

@@ -132,7 +132,7 @@ async fn import_zip(
             Package {
                 name: zip.name.clone(),
                 upstream: Arc::new(
-                    Upstream::registry_at(host)
+                    Upstream::registry_at(crate::ecosystems::terraform::ECOSYSTEM.settings, host)
                         .map_err(|mistake| Error::malformed(mistake.to_string()))?,
                 ),
             }

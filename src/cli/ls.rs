@@ -19,7 +19,7 @@ use crate::store::PinName;
 )]
 pub struct Arguments {
     /// Only this reference; it may hold globs
-    #[arg(value_name = "REF")]
+    #[arg(value_name = "REF", value_parser = crate::ecosystems::parse_reference)]
     reference: Option<Reference>,
     #[command(flatten)]
     format: Format,

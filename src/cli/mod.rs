@@ -26,6 +26,7 @@ use crate::base::clock::Clock;
 use crate::base::error::Error;
 use crate::base::secret::Secret;
 use crate::config::{Config, ConfigError, DEFAULT_CONTEXT, Environment, Source};
+use crate::ecosystems;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::store::Patience;
@@ -148,7 +149,7 @@ impl Setting {
     /// Opens the store, and starts a lookup in the chosen context.
     async fn open(self) -> Result<(Arc<Mirror>, Lookup), Failure> {
         let context = self.context();
-        let protocols = crate::ecosystems::protocols();
+        let protocols = ecosystems::protocols();
         let mirror =
             Mirror::open(self.config, protocols, Patience::Command, Clock::default()).await?;
         let lookup = lookup_in(&mirror, &context)?;
@@ -193,6 +194,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         _ => "off",
     };
     let config = Config::load(Source {
+        ecosystems: ecosystems::settings(),
         file: common.config,
         environment: Environment::capture(),
         data_dir: common.data_dir,

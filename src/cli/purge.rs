@@ -16,7 +16,7 @@ Example:
 
 It forgets exactly what `plugmirror ls REF` lists.")]
 pub struct Arguments {
-    #[arg(value_name = "REF")]
+    #[arg(value_name = "REF", value_parser = crate::ecosystems::parse_reference)]
     reference: Reference,
     #[command(flatten)]
     format: Format,
@@ -33,7 +33,7 @@ pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -
         .into());
     }
     let items = inventory::describe(mirror, names.clone()).await?;
-    let freed = maintenance::gc::purge(&mirror.store, &names, &items).await;
+    let freed = maintenance::gc::purge(mirror, &names, &items).await;
     upkeep::announce_change(mirror).await?;
     let freed = freed?;
     if format.json {

@@ -120,8 +120,11 @@ fn announce(server: &Server) {
         .as_ref()
         .map(|file| format!(" --config {}", file.display()))
         .unwrap_or_default();
-    output::line(format!(
-        "Point Terraform at it: plugmirror client-config terraform{file} --url {url} >> ~/.terraformrc"
-    ));
+    for client in crate::ecosystems::clients() {
+        if let Some((who, into)) = client.quick_start {
+            let command = format!("plugmirror client-config {}{file} --url {url}", client.name);
+            output::line(format!("Point {who} at it: {command} >> {into}"));
+        }
+    }
     output::line(format!("Every client's set-up: {url}/"));
 }

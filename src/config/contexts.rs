@@ -3,29 +3,26 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::mistake::unknown;
 use super::upstream::{Upstream, Upstreams};
 use super::values::{self, Checked, Reader, each, optional, read};
 use super::yaml::{self, Either, Text};
 use super::{ConfigError, Context, DEFAULT_CONTEXT, Policy};
-use crate::base::reference::{Ecosystem, Reference, normal_host};
+use crate::base::kind::Kind;
+use crate::base::reference::{Reference, normal_host};
 use crate::base::secret::Secret;
 
-const PUBLIC_UPSTREAMS: [(Ecosystem, &str); 5] = [
-    (Ecosystem::Terraform, "https://registry.terraform.io"),
-    (Ecosystem::Terraform, "https://registry.opentofu.org"),
-    (Ecosystem::Celerity, "https://registry.bluelink.dev"),
-    (Ecosystem::Cozy, "https://apps-registry.cozycloud.cc"),
-    (
-        Ecosystem::Influxdb,
-        "https://github.com/influxdata/influxdb3_plugins/releases/download/registry/index.json",
-    ),
-];
+/// The ecosystem whose lists the top-level `registries` block gives.
+const ECOSYSTEM_OF_REGISTRIES: &str = "cozy";
+
+/// The upstreams as written, by ecosystem.
+type Lists<'a> = BTreeMap<&'a str, &'a [yaml::UpstreamEntry]>;
 
 /// A context before `default` is folded in.
 #[derive(Default)]
 struct Draft<'a> {
     written: Option<&'a yaml::Context>,
-    lists: BTreeMap<Ecosystem, &'a [yaml::UpstreamEntry]>,
+    lists: Lists<'a>,
     parent: Option<&'a yaml::UpstreamEntry>,
 }
 
@@ -37,12 +34,12 @@ pub fn validate(
 ) -> Checked<BTreeMap<String, Arc<Context>>> {
     let entry = |url: &str| yaml::unwritten(Either::Short(url.to_owned()));
     let parent_flag = parent_flag.map(|url| entry(url.reveal()));
-    let public = Ecosystem::ALL.map(|ecosystem| {
-        let urls = PUBLIC_UPSTREAMS.iter().filter(|(owner, _)| *owner == ecosystem);
-        (ecosystem, urls.map(|(_, url)| entry(url)).collect::<Vec<_>>())
+    let public = reader.ecosystems.iter().map(|ecosystem| {
+        (ecosystem.name, ecosystem.public_upstreams.iter().map(|url| entry(url)).collect())
     });
+    let public: Vec<(&str, yaml::Upstreams)> = public.collect();
 
-    let mut drafts = drafts(document)?;
+    let mut drafts = drafts(document, reader)?;
     let mut default = drafts.remove(DEFAULT_CONTEXT).unwrap_or_default();
     if let Some((top, _)) = document.parent.as_ref().zip(default.parent) {
         return Err(ConfigError::at(top, "`parent` is set both here and in the context `default`"));
@@ -63,20 +60,36 @@ pub fn validate(
     Ok(contexts)
 }
 
-fn drafts(document: &yaml::Document) -> Checked<BTreeMap<String, Draft<'_>>> {
+fn lists<'a>(written: &'a yaml::Context, reader: &Reader) -> Checked<Lists<'a>> {
+    let names: Vec<&str> = reader.ecosystems.iter().map(|ecosystem| ecosystem.name).collect();
+    let mut lists = Lists::new();
+    for (key, value) in &written.lists {
+        if !names.contains(&key.value.as_str()) {
+            let valid = [&yaml::CONTEXT_KEYS[..], &names].concat();
+            return Err(ConfigError::at(key, unknown("key", &key.value, &valid)));
+        }
+        if let Some(yaml::MaybeUpstreams(list)) = value {
+            let list = list.as_ref().ok_or_else(|| ConfigError::at(key, yaml::EXPECTED_A_LIST))?;
+            lists.insert(&key.value, list);
+        }
+    }
+    Ok(lists)
+}
+
+fn drafts<'a>(
+    document: &'a yaml::Document,
+    reader: &Reader,
+) -> Checked<BTreeMap<String, Draft<'a>>> {
     let mut drafts: BTreeMap<String, Draft> = BTreeMap::new();
     for (name, written) in document.contexts.iter().flatten().flat_map(|named| &named.0) {
         let draft = drafts.entry(read(name, context_name)?).or_default();
         let Some(written) = written else { continue };
-        let lists = [&written.terraform, &written.celerity, &written.cozy, &written.influxdb];
-        let given = Ecosystem::ALL.into_iter().zip(lists);
-        draft.lists =
-            given.filter_map(|(ecosystem, list)| Some((ecosystem, list.as_deref()?))).collect();
+        draft.lists = lists(written, reader)?;
         draft.parent = written.parent.as_ref();
         draft.written = Some(written);
     }
     let Some(registries) = &document.registries else { return Ok(drafts) };
-    let cozy_lists: Vec<(String, &[yaml::UpstreamEntry])> = match &registries.value {
+    let by_context: Vec<(String, &[yaml::UpstreamEntry])> = match &registries.value {
         None => Vec::new(),
         Some(yaml::Registries::List(list)) => vec![(DEFAULT_CONTEXT.to_owned(), list)],
         Some(yaml::Registries::ByContext(named)) => (named.0.iter())
@@ -85,8 +98,14 @@ fn drafts(document: &yaml::Document) -> Checked<BTreeMap<String, Draft<'_>>> {
             })
             .collect::<Checked<_>>()?,
     };
-    for (name, list) in cozy_lists {
-        if drafts.entry(name.clone()).or_default().lists.insert(Ecosystem::Cozy, list).is_some() {
+    for (name, list) in by_context {
+        if drafts
+            .entry(name.clone())
+            .or_default()
+            .lists
+            .insert(ECOSYSTEM_OF_REGISTRIES, list)
+            .is_some()
+        {
             let message = format!(
                 "the context `{name}` has Cozy upstreams both here and under `contexts`; keep one"
             );
@@ -118,19 +137,20 @@ fn build(
     let written = draft.written.unwrap_or(&nothing);
     let inherited = default.filter(|_| written.inherit.unwrap_or(true));
     let mut hierarchies = BTreeMap::new();
-    for ecosystem in Ecosystem::ALL {
+    for &ecosystem in reader.ecosystems {
         let mut hierarchy: Vec<Arc<Upstream>> = Vec::new();
-        for entry in draft.lists.get(&ecosystem).copied().unwrap_or_default() {
+        for entry in draft.lists.get(ecosystem.name).copied().unwrap_or_default() {
             hierarchy.push(upstreams.add(ecosystem, entry, reader)?);
         }
         if let Some(parent) = draft.parent {
             hierarchy.push(upstreams.add_parent(ecosystem, parent, reader)?);
         }
-        hierarchy
-            .extend(inherited.iter().flat_map(|default| default.upstreams(ecosystem)).cloned());
+        hierarchy.extend(
+            inherited.iter().flat_map(|default| default.upstreams(ecosystem.name)).cloned(),
+        );
         let mut seen = std::collections::BTreeSet::new();
         hierarchy.retain(|upstream| seen.insert((upstream.index, upstream.serves.clone())));
-        hierarchies.insert(ecosystem, hierarchy);
+        hierarchies.insert(ecosystem.name, hierarchy);
     }
     let hosts = yaml::items(&written.hosts).iter().map(|host| claim_host(host, name, taken_hosts));
     Ok(Context {
@@ -138,6 +158,7 @@ fn build(
         hosts: hosts.collect::<Checked<_>>()?,
         policy: policy(
             &written.policy,
+            &reader.kinds(),
             default.map(|default| default.policy.clone()).unwrap_or_default(),
         )?,
         hierarchies,
@@ -158,11 +179,12 @@ fn claim_host(host: &Text, context: &str, taken: &mut BTreeMap<String, String>) 
     })
 }
 
-fn policy(written: &Option<yaml::Policy>, mut policy: Policy) -> Checked<Policy> {
+fn policy(written: &Option<yaml::Policy>, kinds: &[Kind], mut policy: Policy) -> Checked<Policy> {
     let Some(written) = written else { return Ok(policy) };
-    policy.deny.extend(each(&written.deny, str::parse::<Reference>)?);
+    let rule = |text: &str| Reference::parse(kinds, text);
+    policy.deny.extend(each(&written.deny, rule)?);
     if let Some(allow) = &written.allow {
-        policy.allow = Some(each(allow, str::parse)?);
+        policy.allow = Some(each(allow, rule)?);
     }
     policy.min_age = optional(&written.min_age, values::duration)?.unwrap_or(policy.min_age);
     Ok(policy)

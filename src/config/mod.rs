@@ -3,6 +3,7 @@
 mod auth;
 mod certificates;
 mod contexts;
+mod ecosystem;
 mod environment;
 mod mistake;
 mod settings;
@@ -22,13 +23,15 @@ use ipnet::IpNet;
 use url::Url;
 use wildmatch::WildMatch;
 
+pub use ecosystem::{EcosystemSettings, WEB_SCHEMES};
 pub use environment::Environment;
 pub use mistake::ConfigError;
 pub use upstream::{Credential, HostGlobs, Role, Signatures, Upstream};
 pub use values::{parse_address, web_url};
 pub use watched::Watched;
 
-use crate::base::reference::{Ecosystem, Reference};
+use crate::base::kind::Kind;
+use crate::base::reference::Reference;
 use crate::base::secret::Secret;
 use crate::base::text;
 
@@ -54,6 +57,8 @@ pub struct Config {
     pub(crate) contexts: BTreeMap<String, Arc<Context>>,
     /// One entry for each distinct upstream, at its [`Upstream::index`].
     pub(crate) upstreams: Vec<Arc<Upstream>>,
+    /// The kinds of package of every ecosystem.
+    pub(crate) kinds: Vec<Kind>,
     pub(crate) source: Source,
     /// Settings that are valid, but hardly what was meant.
     pub(crate) doubts: Vec<ConfigError>,
@@ -66,6 +71,7 @@ pub struct Config {
 /// All that it takes to load the configuration again.
 #[derive(Clone, Debug, Default)]
 pub struct Source {
+    pub ecosystems: Vec<&'static EcosystemSettings>,
     pub file: Option<PathBuf>,
     pub environment: Environment,
     pub data_dir: Option<PathBuf>,
@@ -186,13 +192,13 @@ pub struct Context {
     pub name: String,
     pub hosts: Vec<String>,
     pub policy: Policy,
-    hierarchies: BTreeMap<Ecosystem, Vec<Arc<Upstream>>>,
+    hierarchies: BTreeMap<&'static str, Vec<Arc<Upstream>>>,
 }
 
 impl Context {
     /// The whole hierarchy in order: the context's own, its parent, then `default`'s.
-    pub fn upstreams(&self, ecosystem: Ecosystem) -> &[Arc<Upstream>] {
-        self.hierarchies.get(&ecosystem).map_or(&[], Vec::as_slice)
+    pub fn upstreams(&self, ecosystem: &str) -> &[Arc<Upstream>] {
+        self.hierarchies.get(ecosystem).map_or(&[], Vec::as_slice)
     }
 }
 
@@ -205,14 +211,6 @@ pub struct Policy {
 }
 
 impl Config {
-    /// Reads a YAML file. Relative paths in it start from its folder.
-    ///
-    /// The process environment is not consulted: `{env: NAME}` secrets and proxy variables
-    /// are for the `plugmirror` command. Blocks.
-    pub fn from_file(path: impl Into<PathBuf>) -> Result<Config, ConfigError> {
-        Config::load(Source { file: Some(path.into()), ..Source::default() })
-    }
-
     /// Blocks.
     pub(crate) fn load(source: Source) -> Result<Config, ConfigError> {
         let watched = source.file.clone().map(Watched::now);
@@ -222,7 +220,8 @@ impl Config {
         };
         let file = source.file.clone();
         let folder = file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
-        yaml::parse(&text)
+        let names: Vec<&str> = source.ecosystems.iter().map(|ecosystem| ecosystem.name).collect();
+        yaml::parse(&text, &names)
             .and_then(|document| settings::validate(document, source, folder, watched))
             .map(|config| Config {
                 is_blank: text
@@ -231,6 +230,10 @@ impl Config {
                 ..config
             })
             .map_err(|mistake| mistake.in_file(file.as_deref()))
+    }
+
+    pub(crate) fn ecosystems(&self) -> impl Iterator<Item = &'static EcosystemSettings> {
+        self.source.ecosystems.iter().copied()
     }
 
     pub(crate) fn context(&self, name: &str) -> Result<&Arc<Context>, String> {

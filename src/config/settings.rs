@@ -21,8 +21,13 @@ pub fn validate(
     file: Option<Watched>,
 ) -> Checked<Config> {
     let files = file.into_iter().collect();
-    let reader =
-        &mut Reader { environment: &source.environment, folder, files, doubts: Vec::new() };
+    let reader = &mut Reader {
+        ecosystems: &source.ecosystems,
+        environment: &source.environment,
+        folder,
+        files,
+        doubts: Vec::new(),
+    };
     let data_dir = data_dir(&document, &source, reader)?;
     let mut upstreams = Upstreams::default();
     let contexts = contexts::validate(&document, source.parent.as_ref(), &mut upstreams, reader)?;
@@ -46,6 +51,7 @@ pub fn validate(
             .into_iter()
             .map(|doubt| doubt.in_file(source.file.as_deref()))
             .collect(),
+        kinds: reader.kinds(),
         is_blank: false,
         client_platforms: Vec::new(),
         contexts,

@@ -7,15 +7,18 @@ use std::time::Duration;
 use serde_saphyr::Spanned;
 use url::Url;
 
+use super::ecosystem::EcosystemSettings;
 use super::mistake::unknown;
 use super::yaml::{self, Either, Text};
 use super::{ConfigError, Environment, Watched};
+use crate::base::kind::Kind;
 use crate::base::secret::Secret;
 
 pub type Checked<T> = Result<T, ConfigError>;
 
 /// Resolves what a value points at, and notes each file that it reads.
 pub struct Reader<'a> {
+    pub ecosystems: &'a [&'static EcosystemSettings],
     pub environment: &'a Environment,
     pub folder: &'a Path,
     pub files: Vec<Watched>,
@@ -23,6 +26,10 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    pub fn kinds(&self) -> Vec<Kind> {
+        self.ecosystems.iter().flat_map(|ecosystem| ecosystem.kinds).copied().collect()
+    }
+
     pub fn path(&self, text: &str) -> PathBuf {
         let in_home = text.strip_prefix("~/").zip(self.environment.path("HOME"));
         let path = in_home.map_or_else(|| self.folder.join(text), |(rest, home)| home.join(rest));

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 
 use serde::Deserialize;
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer};
-use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_saphyr::Spanned;
 
 use super::ConfigError;
@@ -18,16 +18,19 @@ pub type Secret = Spanned<Either<String, SecretSource>>;
 pub type UpstreamEntry = Spanned<Either<String, Box<Upstream>>>;
 pub type Upstreams = Vec<UpstreamEntry>;
 
-const CONTEXT_KEYS: [&str; 6] = ["terraform", "celerity", "cozy", "influxdb", "policy", "hosts"];
+/// A context also has one key for each ecosystem.
+pub const CONTEXT_KEYS: [&str; 4] = ["hosts", "inherit", "parent", "policy"];
+pub const EXPECTED_A_LIST: &str = "expected a list here; write one as [a, b]";
 
-pub fn parse(text: &str) -> Result<Document, ConfigError> {
+pub fn parse(text: &str, ecosystems: &[&str]) -> Result<Document, ConfigError> {
     let document: Option<Document> = serde_saphyr::from_str(text).map_err(|error| {
         // A snippet would show the lines nearby, secrets and all.
         let error = error.without_snippet();
         let line = error.location().map_or(0, |location| location.line());
         let message = match error {
             serde_saphyr::Error::SerdeUnknownField { field, expected, .. }
-                if expected.contains(&"contexts") && CONTEXT_KEYS.contains(&field.as_str()) =>
+                if expected.contains(&"contexts")
+                    && ["policy", "hosts"].iter().chain(ecosystems).any(|key| *key == field) =>
             {
                 format!(
                     "`{field}` belongs in a context, as in contexts: {{default: {{{field}: …}}}}"
@@ -40,7 +43,7 @@ pub fn parse(text: &str) -> Result<Document, ConfigError> {
                 let full = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
                 match full.rsplit_once(" at line ").map_or(full.as_str(), |(problem, _)| problem) {
                     problem if problem.ends_with("expected sequence start") => {
-                        "expected a list here; write one as [a, b]".to_owned()
+                        EXPECTED_A_LIST.to_owned()
                     }
                     problem if problem.ends_with("expected mapping start") => {
                         "expected keys and values here; write them as {key: value}".to_owned()
@@ -97,16 +100,6 @@ mappings! {
         contexts: Texts,
         jwks_url: Text,
         auth: Spanned<Credential>,
-    }
-    Context {
-        hosts: Texts,
-        inherit: bool,
-        parent: UpstreamEntry,
-        policy: Policy,
-        terraform: Upstreams,
-        celerity: Upstreams,
-        cozy: Upstreams,
-        influxdb: Upstreams,
     }
     Policy { #[serde(deserialize_with = "even_if_empty")] allow: Option<Texts>, deny: Texts, min_age: Text }
     Upstream {
@@ -188,6 +181,58 @@ shapes! { Named<T>, "a mapping",
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
         std::iter::from_fn(|| map.next_entry().transpose()).collect::<Result<_, _>>().map(Named)
     }
+}
+
+#[derive(Default)]
+pub struct Context {
+    pub hosts: Option<Texts>,
+    pub inherit: Option<bool>,
+    pub parent: Option<UpstreamEntry>,
+    pub policy: Option<Policy>,
+    /// Every other key. Validation checks that each names an ecosystem, and has a list.
+    pub lists: Vec<(Text, Option<MaybeUpstreams>)>,
+}
+
+impl<'de> Deserialize<'de> for Context {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Context, D::Error> {
+        deserializer.deserialize_map(Context::default())
+    }
+}
+
+impl<'de> Visitor<'de> for Context {
+    type Value = Context;
+
+    fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("a mapping")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Context, A::Error> {
+        while let Some(key) = map.next_key::<Text>()? {
+            match key.value.as_str() {
+                "hosts" => self.hosts = map.next_value()?,
+                "inherit" => self.inherit = map.next_value()?,
+                "parent" => self.parent = map.next_value()?,
+                "policy" => self.policy = map.next_value()?,
+                _ => self.lists.push((key, map.next_value()?)),
+            }
+        }
+        Ok(self)
+    }
+}
+
+/// `None` for a value that is no list. Its key may be misspelt, which is then the better error.
+pub struct MaybeUpstreams(pub Option<Upstreams>);
+
+shapes! { MaybeUpstreams, "a list of upstreams",
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(|list| MaybeUpstreams(Some(list)))
+    }
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+        IgnoredAny.visit_map(map).map(|_| MaybeUpstreams(None))
+    }
+    fn visit_str<E>(self, _: &str) -> Result<Self::Value, E> { Ok(MaybeUpstreams(None)) }
+    fn visit_bool<E>(self, _: bool) -> Result<Self::Value, E> { Ok(MaybeUpstreams(None)) }
+    fn visit_u64<E>(self, _: u64) -> Result<Self::Value, E> { Ok(MaybeUpstreams(None)) }
 }
 
 /// Cozy's own block: one list, or a list for each context.

@@ -1,129 +1,102 @@
-//! The ecosystems: routes, wire formats and URL rewriting. They do no I/O of their own.
+//! The ecosystems, and the one table that lists them.
+//!
+//! An ecosystem owns its names, version rules, routes, settings, client set-up and prefetching.
+//! Everything else reaches them through the table, and names none of them. To add one, make a
+//! folder that fills in an [`Ecosystem`], and list it here.
 
-mod call;
 mod celerity;
+pub mod common;
 mod cozy;
-mod discovery;
 mod influxdb;
-mod names;
-mod platforms;
-pub mod setup;
-mod signed;
 pub mod terraform;
 
-use std::time::Duration;
-
-use futures_util::future::BoxFuture;
 use http::Method;
 
-pub use call::{Call, Document, Reply, Signer, Urls};
-pub use celerity::API_KEY_HEADER;
-pub use platforms::parse_platform;
-
 use crate::base::error::{Error, Result};
-use crate::base::reference::{Ecosystem, Kind, Reference};
-use crate::lookup::Lookup;
-use crate::mirror::Mirror;
-use crate::package::{Name, VersionEntry};
-use crate::registry::{Protocol, Release};
-use crate::telemetry::Route;
+use crate::base::kind::Kind;
+use crate::base::reference::Reference;
+use crate::config::EcosystemSettings;
+use crate::registry::Protocol;
+use common::{ClientSetup, Ecosystem, Packages, Route};
 
-/// Terraform gives up after 10 s.
-const DOCUMENT_DEADLINE: Duration = Duration::from_secs(8);
-/// No client retries a file, and none is in a hurry for it.
-const FILE_DEADLINE: Duration = Duration::from_secs(50);
+pub static ALL: &[&Ecosystem] =
+    &[&terraform::ECOSYSTEM, &celerity::ECOSYSTEM, &cozy::ECOSYSTEM, &influxdb::ECOSYSTEM];
 
-/// What the server must know of a request before it is handled.
-#[derive(Clone, Copy)]
-pub struct Target {
-    pub route: Route,
-    pub entry: Entry,
-    pub deadline: Duration,
+pub fn settings() -> Vec<&'static EcosystemSettings> {
+    ALL.iter().map(|ecosystem| ecosystem.settings).collect()
 }
-
-/// Who may call a route when `auth` is on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Entry {
-    /// Discovery, which clients read before they log in.
-    Anyone,
-    Clients,
-    /// The request goes upstream with its own token, and upstream judges it.
-    Publishers,
-}
-
-/// What commands need to know about a kind of package, beyond what the core does.
-pub struct Packages {
-    pub protocol: &'static Protocol,
-    /// Checks a name, given its host or space.
-    pub name: fn(Option<&str>, &str) -> Result<Name>,
-    /// Its files come one for each platform.
-    pub has_platforms: bool,
-    /// Whether a resolver passes over this version unless it is asked for exactly.
-    pub is_yanked: fn(&VersionEntry) -> bool,
-    /// Reads all else that a client asks for when it installs these variants of a release.
-    /// Returns the packages that it depends on.
-    pub companions: Companions,
-}
-
-type Companions = for<'a> fn(
-    &'a Mirror,
-    &'a Lookup,
-    &'a Release,
-    &'a [String],
-) -> BoxFuture<'a, Result<Vec<Reference>>>;
 
 pub fn protocols() -> Vec<&'static Protocol> {
-    Kind::ALL.into_iter().map(|kind| packages(kind).protocol).collect()
+    all_packages().map(|packages| packages.protocol).collect()
 }
 
-pub fn packages(kind: Kind) -> &'static Packages {
-    match kind {
-        Kind::Provider => &terraform::PROVIDER_PACKAGES,
-        Kind::Module => &terraform::MODULE_PACKAGES,
-        Kind::Celerity => &celerity::PACKAGES,
-        Kind::Cozy => &cozy::PACKAGES,
-        Kind::Influxdb => &influxdb::PACKAGES,
+pub fn kinds() -> Vec<Kind> {
+    all_packages().map(|packages| packages.protocol.kind).collect()
+}
+
+pub fn clients() -> impl Iterator<Item = &'static ClientSetup> {
+    ALL.iter().flat_map(|ecosystem| ecosystem.clients)
+}
+
+pub fn packages(kind: Kind) -> Result<&'static Packages> {
+    let found = all_packages().find(|packages| packages.protocol.kind == kind);
+    found.ok_or_else(|| Error::internal(format!("no ecosystem has `{}:` packages", kind.name())))
+}
+
+fn all_packages() -> impl Iterator<Item = &'static Packages> {
+    ALL.iter().flat_map(|ecosystem| ecosystem.packages).copied()
+}
+
+pub fn parse_reference(text: &str) -> Result<Reference, String> {
+    Reference::parse(&kinds(), text)
+}
+
+/// The position in [`ALL`] of the ecosystem that answers a request, and its route there.
+pub fn route(method: &Method, path: &[&str]) -> Option<(usize, Route)> {
+    let routes = ALL.iter().map(|ecosystem| (ecosystem.route)(method, path));
+    routes.enumerate().find_map(|(position, route)| Some((position, route?)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn kind(prefix: &str) -> Kind {
+        Kind::named(&kinds(), prefix).unwrap()
     }
-}
 
-pub fn target(method: &Method, path: &[&str]) -> Target {
-    let (ecosystem, is_file, entry) = match path {
-        [".well-known", "terraform.json"] => (Some(Ecosystem::Terraform), false, Entry::Anyone),
-        [".well-known", "celerity-services.json" | "bluelink-services.json"] => {
-            (Some(Ecosystem::Celerity), false, Entry::Anyone)
-        }
-        ["terraform", rest @ ..] => {
-            (Some(Ecosystem::Terraform), terraform::is_archive(rest), Entry::Clients)
-        }
-        ["celerity" | "bluelink", rest @ ..] => {
-            (Some(Ecosystem::Celerity), celerity::is_archive(rest), Entry::Clients)
-        }
-        ["cozy", rest @ ..] if cozy::is_publishing(method, rest) => {
-            (Some(Ecosystem::Cozy), false, Entry::Publishers)
-        }
-        ["cozy", rest @ ..] => (Some(Ecosystem::Cozy), cozy::is_archive(rest), Entry::Clients),
-        ["influxdb", rest @ ..] => {
-            (Some(Ecosystem::Influxdb), rest.first() == Some(&"artifacts"), Entry::Clients)
-        }
-        _ => (None, false, Entry::Clients),
-    };
-    let deadline = match ecosystem {
-        _ if is_file => FILE_DEADLINE,
-        Some(Ecosystem::Cozy) => cozy::DEADLINE,
-        _ => DOCUMENT_DEADLINE,
-    };
-    Target { route: Route { ecosystem, is_file }, entry, deadline }
-}
-
-pub async fn answer(call: &Call<'_>, ecosystem: Ecosystem, path: &[&str]) -> Result<Reply> {
-    match ecosystem {
-        Ecosystem::Terraform => terraform::answer(call, path).await,
-        Ecosystem::Celerity => celerity::answer(call, path).await,
-        Ecosystem::Cozy => cozy::answer(call, path).await,
-        Ecosystem::Influxdb => influxdb::answer(call, path).await,
+    fn matches(pattern: &str, kind: Kind, scope: &str, name: &str) -> bool {
+        let reference: Reference = parse_reference(pattern).unwrap();
+        reference.matches_name(kind, name) && reference.matches_scope(scope)
     }
-}
 
-pub fn no_route(path: &[&str], hint: &str) -> Error {
-    Error::not_found(format!("there is no route /{}; {hint}", path.join("/")))
+    #[test]
+    fn globs_match_segment_by_segment() {
+        let aws =
+            |pattern| matches(pattern, kind("terraform"), "registry.terraform.io", "hashicorp/aws");
+        for pattern in [
+            "terraform:*",
+            "terraform:*/hashicorp/*",
+            "terraform:HashiCorp/AWS",
+            "terraform:Registry.Terraform.io:443/*",
+            "terraform:*.terraform.io/hashi*/a?s",
+        ] {
+            assert!(aws(pattern), "{pattern}");
+        }
+        for pattern in
+            ["module:*", "terraform:other.example/*", "terraform:*/hashicorp", "terraform:aws/*"]
+        {
+            assert!(!aws(pattern), "{pattern}");
+        }
+        assert!(matches("influxdb:Mad-Check", kind("influxdb"), "", "mad_check"));
+        assert!(matches("cozy:drive", kind("cozy"), "selfhosted", "drive"));
+    }
+
+    #[test]
+    fn a_misshapen_reference_shows_the_form() {
+        for text in ["terraform:aws", "module:a/b", "celerity:h/a/b", "cozy:", "influxdb:a b"] {
+            assert!(parse_reference(text).unwrap_err().contains("the form"), "{text}");
+        }
+        assert!(parse_reference("npm:left-pad").unwrap_err().contains("does not start with"));
+    }
 }

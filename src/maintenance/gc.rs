@@ -6,28 +6,31 @@ use futures_util::StreamExt;
 
 use super::inventory::{Item, read_pins};
 use crate::artifacts::Pin;
-use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::documents::stored::expire_folder;
-use crate::store::{ABANDONED_AFTER, Key, Object, PinName, Store};
+use crate::mirror::Mirror;
+use crate::store::{ABANDONED_AFTER, Key, Object, PinName};
 use crate::verify::Digest;
 
 /// The digest that each pin names. `None` for a damaged pin.
-async fn pinned_digests(store: &Store) -> Result<HashMap<Key, Option<Digest>>> {
-    let names = store.all_keys("pins").await?.iter().filter_map(Key::pin_name).collect();
-    Ok(read_pins(store, names)
+async fn pinned_digests(mirror: &Mirror) -> Result<HashMap<Key, Option<Digest>>> {
+    let keys = mirror.store.all_keys("pins").await?;
+    let names = keys.iter().filter_map(|key| key.pin_name(&mirror.config.kinds)).collect();
+    Ok(read_pins(&mirror.store, names)
         .map(|(name, pin)| (name.key(), pin.ok().map(|pin| pin.sha256)))
         .collect()
         .await)
 }
 
 /// Removes the files and marks that no pin names, as a crash between the two writes leaves them.
-pub async fn remove_orphans(store: &Store, now: Time, dry_run: bool) -> Result<Vec<Object>> {
+pub async fn remove_orphans(mirror: &Mirror, dry_run: bool) -> Result<Vec<Object>> {
+    let (store, now) = (&mirror.store, mirror.clock.now());
     let mut orphans = [store.list("files").await?, store.list("kept").await?].concat();
     orphans.retain(|object| {
         now.since(object.modified) > ABANDONED_AFTER && object.key.digest().is_some()
     });
-    let unnamed = unnamed(store, orphans.iter().map(|object| object.key.clone()).collect()).await?;
+    let unnamed =
+        unnamed(mirror, orphans.iter().map(|object| object.key.clone()).collect()).await?;
     orphans.retain(|object| unnamed.contains(&object.key));
     for orphan in orphans.iter().filter(|_| !dry_run) {
         store.delete(&orphan.key).await?;
@@ -36,8 +39,8 @@ pub async fn remove_orphans(store: &Store, now: Time, dry_run: bool) -> Result<V
 }
 
 /// Those of these files and marks that no pin names.
-pub(super) async fn unnamed(store: &Store, mut keys: HashSet<Key>) -> Result<HashSet<Key>> {
-    let pins = if keys.is_empty() { HashMap::new() } else { pinned_digests(store).await? };
+pub(super) async fn unnamed(mirror: &Mirror, mut keys: HashSet<Key>) -> Result<HashSet<Key>> {
+    let pins = if keys.is_empty() { HashMap::new() } else { pinned_digests(mirror).await? };
     for (pin, digest) in pins {
         // A damaged pin may yet be restored, and could name any of them.
         let Some(digest) = digest else { return Ok(HashSet::new()) };
@@ -48,8 +51,8 @@ pub(super) async fn unnamed(store: &Store, mut keys: HashSet<Key>) -> Result<Has
 }
 
 /// Forgets these pins, and their files unless another pin names them. Returns the bytes freed.
-pub async fn purge(store: &Store, names: &[PinName], items: &[Item]) -> Result<u64> {
-    let mut folders = BTreeSet::new();
+pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result<u64> {
+    let (store, mut folders) = (&mirror.store, BTreeSet::new());
     for name in names {
         let key = name.key();
         let digest = Pin::read(store, name).await.ok().flatten().map(|pin| pin.sha256);
@@ -69,7 +72,7 @@ pub async fn purge(store: &Store, names: &[PinName], items: &[Item]) -> Result<u
         expire_folder(store, folder).await?;
     }
     let still_named: HashSet<Digest> =
-        pinned_digests(store).await?.into_values().flatten().collect();
+        pinned_digests(mirror).await?.into_values().flatten().collect();
     let files = items
         .iter()
         .filter(|item| item.state != "evicted")

@@ -101,7 +101,7 @@ pub async fn search(
     blocking(move || {
         let mut names: Vec<PinName> = keys
             .into_iter()
-            .filter_map(|key| key.pin_name())
+            .filter_map(|key| key.pin_name(&config.kinds))
             .filter(|name| keep(&label(&config, name), name))
             .collect();
         let same_package = |a: &PinName, b: &PinName| {

@@ -33,7 +33,7 @@ pub async fn pass(mirror: &Mirror, is_periodic: bool) -> bool {
         // Finding orphans reads every pin. A bucket is spared that, since eviction takes its
         // orphans in the end, as the least recently used files.
         if store.max_size().is_some() && !store.has_bucket() {
-            swept = swept.and(gc::remove_orphans(store, mirror.clock.now(), false).await.map(drop));
+            swept = swept.and(gc::remove_orphans(mirror, false).await.map(drop));
         }
     }
     if let Err(error) = apply_caps(mirror).await.and(swept) {

@@ -201,7 +201,7 @@ impl Hierarchy {
             let (ecosystem, host) = (name.kind.ecosystem(), name.scope());
             return Error::not_found(match lookup.context.upstreams(ecosystem) {
                 [] => {
-                    format!("{name}: the context `{context}` has no {} upstream", ecosystem.name())
+                    format!("{name}: the context `{context}` has no {ecosystem} upstream")
                 }
                 _ => format!(
                     "{name}: no upstream of the context `{context}` serves the host {host}; add one, or list the host under `serves`"

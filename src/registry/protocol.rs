@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use super::version_list::VersionList;
 use crate::artifacts::{Artifact, Offer, Signing, Source};
 use crate::base::error::Result;
-use crate::base::reference::Kind;
+use crate::base::kind::Kind;
 use crate::documents::{Documents, Known};
 use crate::lookup::Lookup;
 use crate::package::{Package, VersionEntry};

@@ -11,7 +11,7 @@ use super::release_list::ReleaseList;
 use super::version_list::VersionList;
 use crate::artifacts::{Artifacts, Pins};
 use crate::base::error::{Error, Result};
-use crate::base::reference::Kind;
+use crate::base::kind::Kind;
 use crate::config::Config;
 use crate::documents::{Documents, Known};
 use crate::lookup::{Freshness, Lookup};

@@ -7,7 +7,7 @@ use super::answers::{self, Answer};
 use super::body::Body;
 use super::{App, pages};
 use crate::base::error::{Code, Error, Result};
-use crate::ecosystems::Document;
+use crate::ecosystems::common::Document;
 use crate::memory::Validity;
 use crate::telemetry::Outcome;
 

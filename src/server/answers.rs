@@ -14,7 +14,7 @@ use super::conditions;
 use super::locate::Located;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
-use crate::ecosystems::Document;
+use crate::ecosystems::common::Document;
 use crate::memory::Validity;
 use crate::mirror::Mirror;
 use crate::telemetry::Outcome;

@@ -10,13 +10,13 @@ use crate::base::text;
 use crate::config::Context;
 use crate::lookup::Subject;
 use crate::mirror::Mirror;
-use crate::telemetry::{Outcome, Route};
+use crate::telemetry::{Outcome, Series};
 use crate::verify::Digest;
 
 /// What is known of a request so far.
 #[derive(Clone, Default)]
 pub struct Audit {
-    pub route: Route,
+    pub series: Series,
     pub context: Option<Arc<Context>>,
     /// The token's name, or the OIDC subject.
     pub who: Option<Arc<str>>,
@@ -117,7 +117,7 @@ pub struct Delivery {
 impl Delivery {
     pub fn add(&mut self, bytes: usize) {
         self.sent += bytes as u64;
-        self.mirror.metrics.served(self.audit.route, self.source, bytes as u64);
+        self.mirror.metrics.served(self.audit.series, self.source, bytes as u64);
     }
 }
 

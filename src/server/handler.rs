@@ -1,4 +1,4 @@
-//! One request: locate it, authenticate it, then a ready answer or a protocol's.
+//! One request: locate it, authenticate it, then a ready answer or an ecosystem's.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,13 +16,13 @@ use super::connection::Connection;
 use super::locate::{self, Located};
 use super::{Site, files, pages};
 use crate::base::error::{Code, Error, Result};
-use crate::base::reference::Ecosystem;
-use crate::ecosystems::{self, Call, Entry, Reply, Target, Urls};
+use crate::ecosystems;
+use crate::ecosystems::common::{Audience, Call, Reply, Route, Urls, no_route};
 use crate::lookup::Freshness;
-use crate::telemetry::Outcome;
+use crate::telemetry::{Outcome, Series};
 use crate::upstream::{CDN_LOOP, RECHECK};
 
-/// The limit of Cozy's own registry; nothing else takes a body.
+/// Only publishing takes a body, and the registries that it goes to accept no more than this.
 const LARGEST_BODY: usize = 100 << 10;
 const LONGEST_WAIT_FOR_BODY: Duration = Duration::from_secs(20);
 
@@ -43,12 +43,12 @@ pub async fn handle(
         }
     };
     let metrics = &site.mirror.metrics;
-    metrics.answered(audit.route, response.status().as_u16(), outcome, started.elapsed());
+    metrics.answered(audit.series, response.status().as_u16(), outcome, started.elapsed());
     // The length stays: it is in the headers.
     let response =
         if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response };
     if let Some((outcome, size)) = outcome.zip(response.body().size_in_memory()) {
-        metrics.served(audit.route, outcome, size);
+        metrics.served(audit.series, outcome, size);
     }
     response
 }
@@ -66,12 +66,15 @@ impl Exchange<'_> {
         let segments = locate::segments(request.uri.path())?;
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
         let located = locate::locate(&site.mirror.config, connection, request, &segments)?;
-        let target = ecosystems::target(&request.method, located.path);
-        (audit.route, audit.context) = (target.route, Some(Arc::clone(located.context)));
-        if let Some(gate) = site.gate.as_ref().filter(|_| target.entry == Entry::Clients) {
+        let found = ecosystems::route(&request.method, located.path);
+        let route = found.map_or(Route::DOCUMENT, |(_, route)| route);
+        let ecosystem = found.map(|(position, _)| position);
+        audit.series = Series { ecosystem, is_file: route.is_file };
+        audit.context = Some(Arc::clone(located.context));
+        if let Some(gate) = site.gate.as_ref().filter(|_| route.audience == Audience::Clients) {
             gate.admit(&request.headers, &located, &mut audit.who).await?;
         }
-        if target.entry != Entry::Publishers
+        if route.audience != Audience::Publishers
             && !matches!(request.method, Method::GET | Method::HEAD)
         {
             return Err(Error::new(
@@ -80,15 +83,10 @@ impl Exchange<'_> {
             ));
         }
 
-        let is_reusable = !target.route.is_file
-            && target.entry != Entry::Publishers
+        let is_reusable = !route.is_file
+            && route.audience != Audience::Publishers
             && !request.headers.contains_key(RECHECK);
-        // Only Cozy's routes read the query; elsewhere it would just multiply the entries.
-        let query = request
-            .uri
-            .query()
-            .filter(|_| target.route.ecosystem == Some(Ecosystem::Cozy))
-            .unwrap_or_default();
+        let query = request.uri.query().filter(|_| route.reads_query).unwrap_or_default();
         let key = is_reusable.then(|| answers::key(&located, query, audit.who.as_deref()));
         if let Some(answer) = key.as_ref().and_then(|key| site.answers.get(key, &site.mirror)) {
             return Ok((answer.respond(request, Outcome::Hit).await?, Outcome::Hit));
@@ -99,13 +97,13 @@ impl Exchange<'_> {
             Error::new(Code::Overloaded, message)
         })?;
         // Boxed, so that a ready answer does not carry this large future around.
-        Box::pin(self.consult(located, target, query, key, body, audit)).await
+        Box::pin(self.consult(located, route, query, key, body, audit)).await
     }
 
     async fn consult(
         self,
         located: Located<'_>,
-        target: Target,
+        route: Route,
         query: &str,
         key: Option<String>,
         body: Incoming,
@@ -118,7 +116,8 @@ impl Exchange<'_> {
             .iter()
             .filter_map(|value| value.to_str().ok())
             .collect();
-        let mut lookup = site.mirror.lookup(located.context, target.deadline, &passed.join(","))?;
+        let mut lookup =
+            site.mirror.lookup(located.context, route.time_limit, &passed.join(","))?;
         if request.headers.contains_key(RECHECK) {
             lookup = lookup.with_freshness(Freshness::Recheck);
         }
@@ -126,8 +125,11 @@ impl Exchange<'_> {
             (Some(gate), Some(who)) => Some(gate.signer(&lookup, who).await?),
             _ => None,
         };
-        let body =
-            if target.entry == Entry::Publishers { self.read(body).await? } else { Bytes::new() };
+        let body = if route.audience == Audience::Publishers {
+            self.read(body).await?
+        } else {
+            Bytes::new()
+        };
         let call = Call {
             mirror: &site.mirror,
             lookup,
@@ -137,18 +139,16 @@ impl Exchange<'_> {
             headers: &request.headers,
             body,
         };
-        let reply = match target.route.ecosystem {
-            Some(ecosystem) => match ecosystems::answer(&call, ecosystem, located.path).await {
+        let reply = match audit.series.ecosystem.and_then(|position| ecosystems::ALL.get(position))
+        {
+            Some(ecosystem) => match (ecosystem.answer)(&call, located.path).await {
                 Err(_) if site.mirror.artifacts.pins().look_for_news(&call.lookup).await => {
-                    ecosystems::answer(&call, ecosystem, located.path).await
+                    (ecosystem.answer)(&call, located.path).await
                 }
                 reply => reply,
             },
             None if located.path.is_empty() => Ok(Reply::Document(pages::setup(&call).await)),
-            None => Err(ecosystems::no_route(
-                located.path,
-                "the page at / shows how to set up each client",
-            )),
+            None => Err(no_route(located.path, "the page at / shows how to set up each client")),
         };
         audit.subject = call.lookup.trace.subject();
         let outcome = call.lookup.trace.outcome();

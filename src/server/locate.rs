@@ -4,18 +4,19 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::HeaderMap;
 use http::request::Parts;
+use http::{HeaderMap, Method};
 use percent_encoding::percent_decode_str;
 
 use super::connection::Connection;
 use crate::base::error::{Error, Result};
 use crate::base::secret::authority;
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
+use crate::ecosystems;
 
 const MOST_SEGMENTS: usize = 32;
-const ROOTS: [&str; 8] =
-    [".well-known", "c", "link", "terraform", "celerity", "bluelink", "cozy", "influxdb"];
+/// The first segments of the routes that belong to no ecosystem.
+const OWN_ROOTS: [&str; 3] = [".well-known", "c", "link"];
 
 pub struct Located<'a> {
     pub context: &'a Arc<Context>,
@@ -128,7 +129,10 @@ fn without_prefix<'a>(path: &'a [&'a str], prefix: &str) -> &'a [&'a str] {
             _ => return path,
         }
     }
-    if rest.first().is_none_or(|first| ROOTS.contains(first)) { rest } else { path }
+    let is_root = |first: &&str| {
+        OWN_ROOTS.contains(first) || ecosystems::route(&Method::GET, &[first]).is_some()
+    };
+    if rest.first().is_none_or(is_root) { rest } else { path }
 }
 
 /// A host that is configured without a port matches every port.

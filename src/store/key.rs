@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use crate::base::reference::Kind;
+use crate::base::kind::Kind;
 use crate::verify::Digest;
 
 /// File systems allow 255 bytes in a name; a longer segment continues in a subfolder.
@@ -101,10 +101,11 @@ impl Key {
         whole.split('/').map(decode).collect()
     }
 
-    pub fn pin_name(&self) -> Option<PinName> {
+    /// `None` unless this is the key of a pin of one of `kinds`.
+    pub fn pin_name(&self, kinds: &[Kind]) -> Option<PinName> {
         let [area, upstream, kind, package, version, variant] = self.segments()?.try_into().ok()?;
         (area == "pins").then_some(PinName {
-            kind: Kind::named(&kind)?,
+            kind: Kind::named(kinds, &kind)?,
             upstream,
             package,
             version,

@@ -10,12 +10,12 @@ use prometheus::{
 };
 
 use crate::base::error::{Code, Error, Result};
-use crate::base::reference::Ecosystem;
 
-/// What a request was for.
+/// What a request was for, which chooses the series that count it.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Route {
-    pub ecosystem: Option<Ecosystem>,
+pub struct Series {
+    /// Its position among those given to [`Metrics::new`].
+    pub ecosystem: Option<usize>,
     pub is_file: bool,
 }
 
@@ -47,7 +47,7 @@ const LATENCY_BUCKETS: [f64; 11] = [0.0005, 0.002, 0.01, 0.05, 0.1, 0.25, 0.5, 1
 const UPSTREAM_OUTCOMES: [&str; 3] = ["ok", "not_found", "failed"];
 
 /// The series of one route, resolved once so that a request hashes no labels.
-struct RouteSeries {
+struct Counters {
     statuses: [IntCounter; 4],
     latency: Histogram,
     outcomes: [IntCounter; 4],
@@ -57,7 +57,7 @@ struct RouteSeries {
 
 pub struct Metrics {
     registry: Registry,
-    routes: Vec<RouteSeries>,
+    routes: Vec<Counters>,
     refusals: IntCounterVec,
     upstream_requests: IntCounterVec,
     upstream_up: IntGaugeVec,
@@ -101,7 +101,7 @@ impl Families {
         self.add(IntGauge::new(name, help))
     }
 
-    fn routes(&self) -> prometheus::Result<Vec<RouteSeries>> {
+    fn routes(&self, ecosystems: &[&str]) -> prometheus::Result<Vec<Counters>> {
         let requests = self.counters(
             "requests_total",
             "Requests answered.",
@@ -123,10 +123,10 @@ impl Families {
             latency.buckets(LATENCY_BUCKETS.to_vec()),
             &["ecosystem", "type"],
         ))?;
-        let ecosystems = Ecosystem::ALL.map(Ecosystem::name).into_iter().chain(["none"]);
+        let ecosystems = ["none"].iter().chain(ecosystems).copied();
         let routes =
             ecosystems.flat_map(|ecosystem| [(ecosystem, "document"), (ecosystem, "file")]);
-        let series = |(ecosystem, kind)| RouteSeries {
+        let series = |(ecosystem, kind)| Counters {
             statuses: STATUS_CLASSES
                 .map(|class| requests.with_label_values(&[ecosystem, kind, class])),
             latency: latency.with_label_values(&[ecosystem, kind]),
@@ -140,12 +140,12 @@ impl Families {
 }
 
 impl Metrics {
-    pub fn new() -> Result<Metrics> {
-        Metrics::register()
+    pub fn new(ecosystems: &[&str]) -> Result<Metrics> {
+        Metrics::register(ecosystems)
             .map_err(|cause| Error::internal(format!("cannot set up metrics: {cause}")))
     }
 
-    fn register() -> prometheus::Result<Metrics> {
+    fn register(ecosystems: &[&str]) -> prometheus::Result<Metrics> {
         let families = Families(Registry::new_custom(Some("plugmirror".to_owned()), None)?);
         let gauges = |name: &str, help: &str, label| {
             families.add(IntGaugeVec::new(Opts::new(name, help), &[label]))
@@ -154,7 +154,7 @@ impl Metrics {
             .with_label_values(&[env!("CARGO_PKG_VERSION")])
             .set(1);
         let metrics = Metrics {
-            routes: families.routes()?,
+            routes: families.routes(ecosystems)?,
             refusals: families.counters(
                 "refusals_total",
                 "Requests refused or failed, by error code.",
@@ -245,27 +245,26 @@ impl Metrics {
         }
     }
 
-    fn series(&self, route: Route) -> &RouteSeries {
-        let ecosystem =
-            route.ecosystem.map_or(Ecosystem::ALL.len(), |ecosystem| ecosystem as usize);
-        &self.routes[ecosystem * 2 + usize::from(route.is_file)]
+    fn counters_of(&self, series: Series) -> &Counters {
+        let ecosystem = series.ecosystem.map_or(0, |position| position + 1);
+        &self.routes[ecosystem * 2 + usize::from(series.is_file)]
     }
 
-    pub fn answered(&self, route: Route, status: u16, outcome: Option<Outcome>, took: Duration) {
-        let series = self.series(route);
-        series.statuses[usize::from(status / 100).clamp(2, 5) - 2].inc();
-        series.latency.observe(took.as_secs_f64());
+    pub fn answered(&self, series: Series, status: u16, outcome: Option<Outcome>, took: Duration) {
+        let counters = self.counters_of(series);
+        counters.statuses[usize::from(status / 100).clamp(2, 5) - 2].inc();
+        counters.latency.observe(took.as_secs_f64());
         if let Some(outcome) = outcome {
-            series.outcomes[outcome as usize].inc();
+            counters.outcomes[outcome as usize].inc();
         }
     }
 
-    pub fn served(&self, route: Route, outcome: Outcome, bytes: u64) {
-        let series = self.series(route);
+    pub fn served(&self, series: Series, outcome: Outcome, bytes: u64) {
+        let counters = self.counters_of(series);
         let source = if outcome == Outcome::Miss {
-            &series.bytes_from_upstream
+            &counters.bytes_from_upstream
         } else {
-            &series.bytes_from_cache
+            &counters.bytes_from_cache
         };
         source.inc_by(bytes);
     }
@@ -311,11 +310,11 @@ impl Metrics {
 
     /// How many answers since the start had this outcome.
     pub fn answers(&self, outcome: Outcome) -> u64 {
-        self.routes.iter().map(|series| series.outcomes[outcome as usize].get()).sum()
+        self.routes.iter().map(|counters| counters.outcomes[outcome as usize].get()).sum()
     }
 
     pub fn bytes_from_cache(&self) -> u64 {
-        self.routes.iter().map(|series| series.bytes_from_cache.get()).sum()
+        self.routes.iter().map(|counters| counters.bytes_from_cache.get()).sum()
     }
 
     pub fn render(&self) -> String {

@@ -5,4 +5,4 @@ pub mod logs;
 mod metrics;
 
 pub use events::{Event, Events};
-pub use metrics::{Metrics, Outcome, Route};
+pub use metrics::{Metrics, Outcome, Series};

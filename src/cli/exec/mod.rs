@@ -22,7 +22,7 @@ use crate::base::blocking;
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
 use crate::config::{DEFAULT_CONTEXT, Listen};
-use crate::ecosystems::{setup, terraform};
+use crate::ecosystems::terraform::{self, setup};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::server::Server;

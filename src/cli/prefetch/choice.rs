@@ -13,12 +13,13 @@ pub fn name_of(reference: &Reference) -> Result<Name> {
     if reference.is_glob() {
         return Err(Error::malformed(format!("{reference} is a glob; name one package")));
     }
-    (packages(reference.kind).name)(reference.scope.as_deref(), &reference.name)
+    (packages(reference.kind)?.name)(reference.scope.as_deref(), &reference.name)
 }
 
 /// The release that a client would take: the newest that fits, a prerelease only failing others.
 pub async fn choose(mirror: &Mirror, lookup: &Lookup, reference: &Reference) -> Result<Release> {
-    let (kind, name, wanted) = (packages(reference.kind), name_of(reference)?, &reference.versions);
+    let (kind, name, wanted) =
+        (packages(reference.kind)?, name_of(reference)?, &reference.versions);
     let exact = match wanted.exact() {
         Some(version) => Some(match mirror.registry.release(lookup, &name, &version).await {
             Ok(release)
@@ -49,10 +50,8 @@ pub async fn choose(mirror: &Mirror, lookup: &Lookup, reference: &Reference) -> 
     let newest = |fits: &dyn Fn(&str) -> bool| {
         listed().filter(|version| fits(version)).max_by_key(|version| version::sort_key(version))
     };
-    // Terraform never takes a prerelease unasked; the other clients do.
-    let takes_prereleases = !reference.kind.has_hosts();
     match newest(&|version| wanted.selects(version))
-        .or_else(|| newest(&|version| takes_prereleases && wanted.covers(version)))
+        .or_else(|| newest(&|version| kind.takes_prereleases && wanted.covers(version)))
     {
         Some(version) => mirror.registry.release(lookup, &name, version).await,
         None => exact.unwrap_or_else(|| {

@@ -15,9 +15,11 @@ pub use planner::{Mode, Planner};
 
 use super::serve::catch;
 use super::{Exit, Failure, Format, Setting, exit, output};
-use crate::base::reference::{Kind, Reference, normal_host};
+use crate::base::kind::Kind;
+use crate::base::reference::{Reference, normal_host};
 use crate::base::text::count;
-use crate::ecosystems::parse_platform;
+use crate::ecosystems;
+use crate::ecosystems::common::platforms::parse_platform;
 use crate::maintenance::upkeep;
 
 /// Fill the store from references, lock files and Terraform projects
@@ -62,9 +64,9 @@ impl Targets {
     pub fn parse(&self) -> Result<Vec<Target>, Failure> {
         let target = |text: &String| match text
             .split_once(':')
-            .and_then(|(kind, _)| Kind::named(kind))
+            .and_then(|(kind, _)| Kind::named(&ecosystems::kinds(), kind))
         {
-            Some(_) => text.parse().map(Target::Reference),
+            Some(_) => ecosystems::parse_reference(text).map(Target::Reference),
             None if PathBuf::from(text).exists() => Ok(Target::Path(text.into())),
             None => Err(format!(
                 "`{text}` is neither a file or folder, nor a reference such as terraform:hashicorp/aws@5.84.0"

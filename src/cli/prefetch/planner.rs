@@ -16,7 +16,7 @@ use super::projects::{self, Project};
 use super::{Target, Targets};
 use crate::artifacts::{Artifact, Pin};
 use crate::base::error::{Error, Result};
-use crate::base::reference::{Kind, Reference};
+use crate::base::reference::Reference;
 use crate::base::{blocking, version};
 use crate::cli::{COMMAND_DEADLINE, output};
 use crate::ecosystems::terraform::project::{Needs, is_configuration};
@@ -133,7 +133,7 @@ impl<'a> Planner<'a> {
     async fn target(&self, target: Target) {
         let default_host = self.targets.default_host.clone();
         let found = match target {
-            Target::Reference(module) if module.kind == Kind::Module => {
+            Target::Reference(module) if module.kind == terraform::MODULE => {
                 let is_opentofu = module.scope.as_deref() == Some(terraform::PUBLIC_HOSTS[1]);
                 let default_host = default_host.unwrap_or_else(|| {
                     terraform::PUBLIC_HOSTS[usize::from(is_opentofu)].to_owned()
@@ -258,8 +258,8 @@ impl<'a> Planner<'a> {
     }
 
     fn package<'b>(&'b self, reference: Reference, locked: &'b [String]) -> LocalBoxFuture<'b, ()> {
-        let kind = packages(reference.kind);
         async move {
+            let Some(kind) = self.note(packages(reference.kind)) else { return };
             let resolve = async |lookup: &Lookup| {
                 let release = choose(self.mirror, lookup, &reference).await?;
                 let variants = match &self.targets.platforms {

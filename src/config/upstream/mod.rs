@@ -11,9 +11,10 @@ use url::Url;
 use wildmatch::WildMatch;
 
 use super::ConfigError;
+use super::ecosystem::EcosystemSettings;
 use super::values::{Checked, Reader};
 use super::yaml::{self, Either};
-use crate::base::reference::{Ecosystem, Reference};
+use crate::base::reference::Reference;
 use crate::base::secret::{Link, Secret};
 use validate::{credential, validate};
 
@@ -23,10 +24,10 @@ pub struct Upstream {
     pub index: usize,
     pub name: String,
     /// `None` for a service that is no registry, such as an OIDC issuer.
-    pub ecosystem: Option<Ecosystem>,
+    pub ecosystem: Option<&'static str>,
     pub url: Link,
     pub role: Role,
-    /// The Terraform address hosts that it answers for. `*` is every one.
+    /// The address hosts that it answers for. `*` is every one.
     pub serves: Vec<String>,
     pub credential: Option<Credential>,
     pub auth_hosts: HostGlobs,
@@ -95,16 +96,17 @@ impl HostGlobs {
 }
 
 impl Upstream {
-    /// What `terraform: [https://HOST]` would configure.
-    pub fn registry_at(host: &str) -> Checked<Upstream> {
+    /// What the entry `https://HOST` in an ecosystem's list would configure.
+    pub fn registry_at(ecosystem: &'static EcosystemSettings, host: &str) -> Checked<Upstream> {
         let reader = &mut Reader {
+            ecosystems: &[ecosystem],
             environment: &Default::default(),
             folder: "".as_ref(),
             files: Vec::new(),
             doubts: Vec::new(),
         };
         validate(
-            Some(Ecosystem::Terraform),
+            Some(ecosystem),
             false,
             &yaml::unwritten(Either::Short(format!("https://{host}"))),
             reader,
@@ -128,7 +130,7 @@ pub struct Upstreams(Vec<(Arc<Upstream>, u64)>);
 impl Upstreams {
     pub fn add(
         &mut self,
-        ecosystem: Ecosystem,
+        ecosystem: &'static EcosystemSettings,
         entry: &yaml::UpstreamEntry,
         reader: &mut Reader,
     ) -> Checked<Arc<Upstream>> {
@@ -138,7 +140,7 @@ impl Upstreams {
 
     pub fn add_parent(
         &mut self,
-        ecosystem: Ecosystem,
+        ecosystem: &'static EcosystemSettings,
         entry: &yaml::UpstreamEntry,
         reader: &mut Reader,
     ) -> Checked<Arc<Upstream>> {

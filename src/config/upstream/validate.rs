@@ -6,14 +6,17 @@ use url::Url;
 use wildmatch::WildMatch;
 
 use super::{Credential, HostGlobs, Role, Signatures, Ssh, Upstream};
-use crate::base::reference::{Ecosystem, Kind, Reference, normal_host};
+use crate::base::kind::Kind;
+use crate::base::reference::{Reference, normal_host};
 use crate::base::secret::{Link, Secret, authority};
+use crate::base::text;
 use crate::config::ConfigError;
+use crate::config::ecosystem::{EcosystemSettings, WEB_SCHEMES};
 use crate::config::values::{self, Checked, Reader, choice, each, optional, read, required};
 use crate::config::yaml::{self, Either};
 
 pub fn validate(
-    ecosystem: Option<Ecosystem>,
+    ecosystem: Option<&EcosystemSettings>,
     is_parent: bool,
     entry: &yaml::UpstreamEntry,
     reader: &mut Reader,
@@ -27,14 +30,12 @@ pub fn validate(
             &short
         }
     };
-    check_keys_apply(written, ecosystem, is_parent)?;
-    let reads_files = ecosystem == Some(Ecosystem::Influxdb) && !is_parent;
-    let schemes: &[&str] =
-        if reads_files { &["https", "http", "file"] } else { &["https", "http"] };
+    check_keys_apply(written, ecosystem, is_parent, reader)?;
+    let own_ecosystem = ecosystem.filter(|_| !is_parent);
+    let schemes = own_ecosystem.map_or(WEB_SCHEMES, |ecosystem| ecosystem.schemes);
     let mut url = read(required(&written.url, "url", entry)?, |text| values::url(text, schemes))?;
-    if ecosystem == Some(Ecosystem::Cozy) {
-        // As cozy-stack does.
-        url.set_query(None);
+    if let Some(ecosystem) = ecosystem {
+        (ecosystem.tidy_url)(&mut url);
     }
     let credential = match (&written.auth, take_user(&mut url)) {
         (Some(auth), Some(_)) => {
@@ -61,7 +62,7 @@ pub fn validate(
         url: Link::api(url),
         auth_hosts: host_globs(&written.auth_hosts)?,
         download_hosts: written.download_hosts.as_ref().map(host_globs).transpose()?,
-        owns: each(&written.owns, |glob| owned(glob, ecosystem, is_parent))?.concat(),
+        owns: each(&written.owns, |glob| owned(glob, own_ecosystem, &reader.kinds()))?.concat(),
         next_on_error: choice(&written.on_error, &[("fail", false), ("next", true)])?
             .unwrap_or(false),
         accepts_changes: choice(&written.on_change, &[("keep", false), ("accept", true)])?
@@ -71,7 +72,7 @@ pub fn validate(
         publish: written.publish.as_ref().is_some_and(|publish| publish.value),
         ssh: written.ssh.as_ref().map(|ssh| ssh_files(ssh, reader)).transpose()?,
         concurrency: optional(&written.concurrency, values::count)?.unwrap_or(16),
-        ecosystem,
+        ecosystem: ecosystem.map(|ecosystem| ecosystem.name),
         role,
         credential,
     };
@@ -92,38 +93,37 @@ pub fn validate(
 /// A key that would be ignored is a mistake: the operator believes that it is in force.
 fn check_keys_apply(
     written: &yaml::Upstream,
-    ecosystem: Option<Ecosystem>,
+    ecosystem: Option<&EcosystemSettings>,
     is_parent: bool,
+    reader: &Reader,
 ) -> Checked<()> {
     fn line<T>(value: &Option<Spanned<T>>) -> Option<u64> {
         value.as_ref().map(|value| value.referenced.line())
     }
-    let is = |wanted| ecosystem == Some(wanted);
-    let (terraform, signs) =
-        (is(Ecosystem::Terraform), is(Ecosystem::Terraform) || is(Ecosystem::Celerity));
+    // Each key, its line, and whether a parent takes it. A parent stands in every ecosystem.
     let keys = [
-        ("serves", line(&written.serves), terraform || is_parent, "Terraform"),
-        ("protocol", line(&written.protocol), terraform && !is_parent, "Terraform"),
-        ("ssh", line(&written.ssh), terraform && !is_parent, "Terraform"),
-        ("signatures", line(&written.signatures), signs || is_parent, "Terraform and Celerity"),
-        (
-            "trusted_keys",
-            written.trusted_keys.as_ref().and_then(line),
-            signs || is_parent,
-            "Terraform and Celerity",
-        ),
-        ("publish", line(&written.publish), is(Ecosystem::Cozy) || is_parent, "Cozy"),
+        ("serves", line(&written.serves), true),
+        ("protocol", line(&written.protocol), false),
+        ("ssh", line(&written.ssh), false),
+        ("signatures", line(&written.signatures), true),
+        ("trusted_keys", written.trusted_keys.as_ref().and_then(line), true),
+        ("publish", line(&written.publish), true),
     ];
-    match keys.into_iter().find(|(_, line, applies, _)| line.is_some() && !applies) {
-        Some((key, line, _, whom)) => Err(ConfigError::on_line(
-            line.unwrap_or(0),
-            format!("`{key}` applies to {whom} upstreams only"),
-        )),
-        None => Ok(()),
+    for (key, line, suits_a_parent) in keys {
+        let takes_it = |ecosystem: &EcosystemSettings| ecosystem.upstream_keys.contains(&key);
+        let applies = if is_parent { suits_a_parent } else { ecosystem.is_some_and(takes_it) };
+        if let Some(line) = line.filter(|_| !applies) {
+            let takers = reader.ecosystems.iter().filter(|ecosystem| takes_it(ecosystem));
+            let titles: Vec<String> = takers.map(|ecosystem| ecosystem.title.to_owned()).collect();
+            let message =
+                format!("`{key}` applies to {} upstreams only", text::listed(&titles, "and"));
+            return Err(ConfigError::on_line(line, message));
+        }
     }
+    Ok(())
 }
 
-/// Cozy's configuration, and `--parent`, carry the credential in the URL.
+/// `--parent`, and some clients' own configurations, carry the credential in the URL.
 fn take_user(url: &mut Url) -> Option<Credential> {
     if url.username().is_empty() && url.password().is_none() {
         return None;
@@ -158,17 +158,18 @@ fn serves(written: &Option<yaml::Texts>, role: Role, url: &Url) -> Checked<Vec<S
 }
 
 /// A glob without `KIND:` applies to every kind of this ecosystem whose names have its shape.
+/// For a parent, which has no ecosystem of its own, it applies to every such kind.
 fn owned(
     glob: &str,
-    ecosystem: Option<Ecosystem>,
-    is_parent: bool,
+    ecosystem: Option<&EcosystemSettings>,
+    all_kinds: &[Kind],
 ) -> Result<Vec<Reference>, String> {
-    let has_kind = glob.split_once(':').is_some_and(|(kind, _)| Kind::named(kind).is_some());
-    let kinds =
-        Kind::ALL.into_iter().filter(|kind| is_parent || Some(kind.ecosystem()) == ecosystem);
+    let has_kind =
+        glob.split_once(':').is_some_and(|(kind, _)| Kind::named(all_kinds, kind).is_some());
+    let kinds = ecosystem.map_or(all_kinds, |ecosystem| ecosystem.kinds);
     let readings: Vec<Result<Reference, String>> = match has_kind {
-        true => vec![glob.parse()],
-        false => kinds.map(|kind| Reference::of_kind(kind, glob)).collect(),
+        true => vec![Reference::parse(all_kinds, glob)],
+        false => kinds.iter().map(|&kind| Reference::of_kind(kind, glob)).collect(),
     };
     let valid: Vec<Reference> = readings.iter().flatten().cloned().collect();
     match readings.into_iter().next() {

@@ -3,16 +3,18 @@
 use http::header::ACCEPT;
 use serde_json::Value;
 
+use super::id::PLUGIN;
 use crate::artifacts::{Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Miss, Page};
-use crate::ecosystems::discovery::{Discovery, WellKnown, first_found, parse_versions, spellings};
-use crate::ecosystems::platforms;
-use crate::ecosystems::signed::{Claims, signing_key, take_link};
+use crate::ecosystems::common::discovery::{
+    Discovery, WellKnown, first_found, parse_versions, spellings,
+};
+use crate::ecosystems::common::platforms;
+use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
 use crate::package::VersionEntry;
 use crate::registry::{Ownership, Protocol, Release, VersionList};
 use crate::upstream::{Access, DownloadAuth, Request};
@@ -21,7 +23,7 @@ use crate::verify::{Digest, SigningKey};
 pub const PLATFORMS: &str = "supportedPlatforms";
 
 pub static PROTOCOL: Protocol = Protocol {
-    kind: Kind::Celerity,
+    kind: PLUGIN,
     read_versions: |documents, lookup, package| {
         let own = documents.clone();
         Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
@@ -39,10 +41,8 @@ pub static PROTOCOL: Protocol = Protocol {
     bundles_documents: false,
 };
 
-static WELL_KNOWN: WellKnown = WellKnown {
-    kind: Kind::Celerity,
-    files: &["bluelink-services.json", "celerity-services.json"],
-};
+static WELL_KNOWN: WellKnown =
+    WellKnown { kind: PLUGIN, files: &["bluelink-services.json", "celerity-services.json"] };
 
 const ANY_BYTES: &str = "application/octet-stream";
 

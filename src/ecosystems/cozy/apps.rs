@@ -10,7 +10,7 @@ use crate::artifacts::{Artifact, Offer};
 use crate::base::error::Result;
 use crate::base::json::Object;
 use crate::documents::Known;
-use crate::ecosystems::{Call, Urls};
+use crate::ecosystems::common::{Call, Urls};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};

@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::channel::Channel;
-use super::{apps, everything, lists, upstream};
+use super::slug::everything;
+use super::{apps, lists, upstream};
 use crate::base::error::Result;
 use crate::base::json::base64_bytes;
 use crate::base::reference::Reference;
 use crate::documents::{Fetch, Known};
-use crate::ecosystems::{Call, Document, Reply};
+use crate::ecosystems::common::{Call, Document, Reply};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};

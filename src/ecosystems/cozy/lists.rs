@@ -7,14 +7,15 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::apps;
 use super::channel::Channel;
+use super::slug::is_slug;
 use super::upstream::{self, App};
-use super::{apps, is_slug};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::documents::{Documents, Fetch, Known, Miss};
-use crate::ecosystems::{Call, Document, Reply};
+use crate::ecosystems::common::{Call, Document, Reply};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};

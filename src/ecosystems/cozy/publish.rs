@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use http::{HeaderValue, Method, header};
 
-use super::{apps, channel, name, upstream};
+use super::slug::{ECOSYSTEM_NAME, name};
+use super::{apps, channel, upstream};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
-use crate::base::reference::Ecosystem;
 use crate::documents::Page;
-use crate::ecosystems::{Call, Document, Reply};
+use crate::ecosystems::common::{Call, Document, Reply};
 use crate::package::{Name, Package};
 use crate::upstream::Request;
 
@@ -32,7 +32,7 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
     let context = &lookup.context.name;
     let upstream = match lookup
         .context
-        .upstreams(Ecosystem::Cozy)
+        .upstreams(ECOSYSTEM_NAME)
         .iter()
         .find(|upstream| upstream.publish)
     {

@@ -5,13 +5,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::channel::{Channel, Version};
-use super::is_slug;
+use super::channel::{self, Channel, Version};
+use super::slug::{APP, is_slug};
 use crate::artifacts::{Location, Offer, Signing};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
@@ -22,7 +21,7 @@ use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
 pub static PROTOCOL: Protocol = Protocol {
-    kind: Kind::Cozy,
+    kind: APP,
     read_versions: |documents, lookup, package| {
         Box::pin(async {
             Ok(app(documents, lookup, package).await?.part(|app| Some(Arc::clone(&app.listing))))
@@ -33,6 +32,7 @@ pub static PROTOCOL: Protocol = Protocol {
     },
     ownership: Ownership::ByVersion(|documents, lookup, package, wanted| {
         Box::pin(async {
+            let wanted = channel::requested(wanted)?;
             Ok(version(documents, lookup, package, wanted).await?.part(|offer| Some(listed(offer))))
         })
     }),

@@ -6,9 +6,10 @@ use serde_json::Value;
 use url::Url;
 
 use super::index;
+use super::plugin::{ECOSYSTEM_NAME, PLUGIN};
 use crate::base::error::{Error, Result};
 use crate::base::json::Object;
-use crate::base::reference::{Ecosystem, Kind, Reference};
+use crate::base::reference::Reference;
 use crate::base::version;
 use crate::lookup::Lookup;
 use crate::registry::Release;
@@ -20,7 +21,7 @@ fn bare(url: &Url) -> String {
 pub fn index_urls(lookup: &Lookup) -> HashSet<String> {
     lookup
         .context
-        .upstreams(Ecosystem::Influxdb)
+        .upstreams(ECOSYSTEM_NAME)
         .iter()
         .map(|upstream| bare(index::link(upstream).reveal()))
         .collect()
@@ -43,7 +44,7 @@ pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &st
             return true;
         }
         dependency["index_url"] = own_url.into();
-        seen.insert(Kind::Influxdb.normalise(dependency["name"].as_str().unwrap_or_default()))
+        seen.insert(PLUGIN.normalise(dependency["name"].as_str().unwrap_or_default()))
     });
 }
 
@@ -60,7 +61,7 @@ pub fn of(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
             )));
         }
         Reference::of_kind(
-            Kind::Influxdb,
+            PLUGIN,
             &format!("{}@{}", fields["name"], cargo_range(fields["version"])),
         )
         .map_err(Error::upstream)

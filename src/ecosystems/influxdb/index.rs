@@ -6,11 +6,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::plugin::{PLUGIN, is_name, is_version};
 use crate::artifacts::{Location, Offer, Signing};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Entries, Json, Object};
-use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known};
@@ -21,7 +21,7 @@ use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
 pub static PROTOCOL: Protocol = Protocol {
-    kind: Kind::Influxdb,
+    kind: PLUGIN,
     read_versions: |documents, lookup, package| {
         Box::pin(async {
             let index = read(documents, lookup, &package.upstream).await?;
@@ -70,23 +70,6 @@ pub fn offer(listed: &VersionEntry) -> Option<Offer> {
 
 fn digest(entry: &Object) -> Option<Digest> {
     Digest::parse(json::string(entry, "hash")?.to_lowercase().strip_prefix("sha256:")?)
-}
-
-pub fn is_name(text: &str) -> bool {
-    let is_device = match text.to_ascii_lowercase().as_bytes() {
-        b"con" | b"prn" | b"aux" | b"nul" => true,
-        [b'c', b'o', b'm', digit] | [b'l', b'p', b't', digit] => digit.is_ascii_digit(),
-        _ => false,
-    };
-    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    text.starts_with(|first: char| first.is_ascii_alphabetic())
-        && text.len() <= 64
-        && is_plain
-        && !is_device
-}
-
-pub fn is_version(text: &str) -> bool {
-    text.len() <= 180 && semver::Version::parse(text).is_ok()
 }
 
 pub fn link(upstream: &Upstream) -> Link {
@@ -150,9 +133,8 @@ fn validate(
     let count = entries.len();
     let mut by_name: BTreeMap<String, (String, Vec<Option<VersionEntry>>)> = BTreeMap::new();
     for (name, listed) in entries.filter_map(json::into_object).filter_map(listed) {
-        let (spelling, versions) = by_name
-            .entry(Kind::Influxdb.normalise(&name))
-            .or_insert_with(|| (name.clone(), Vec::new()));
+        let (spelling, versions) =
+            by_name.entry(PLUGIN.normalise(&name)).or_insert_with(|| (name.clone(), Vec::new()));
         versions.push(Some(listed).filter(|_| *spelling == name));
     }
     if by_name.is_empty() && count > 0 {

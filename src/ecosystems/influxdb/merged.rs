@@ -10,7 +10,7 @@ use super::index::{self, Index, PROTOCOL};
 use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
 use crate::base::version;
-use crate::ecosystems::{Call, Document, Reply};
+use crate::ecosystems::common::{Call, Document, Reply};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};

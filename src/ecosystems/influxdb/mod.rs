@@ -3,65 +3,58 @@
 mod dependencies;
 mod index;
 mod merged;
+mod plugin;
+mod routes;
 
 use serde_json::Value;
 
-use super::{Call, Packages, Reply, no_route};
-use crate::base::error::{Error, Result};
-use crate::package::Name;
-use index::PROTOCOL;
+use crate::config::EcosystemSettings;
+use crate::ecosystems::common::{ClientSetup, Destination, Ecosystem, Packages};
 
-pub static PACKAGES: Packages = Packages {
-    protocol: &PROTOCOL,
-    name: |_, text| name(text),
+pub static ECOSYSTEM: Ecosystem = Ecosystem {
+    settings: &SETTINGS,
+    packages: &[&PLUGINS],
+    route: routes::route,
+    answer: |call, path| Box::pin(routes::answer(call, path)),
+    token_header: None,
+    clients: &[CLIENT],
+};
+
+static SETTINGS: EcosystemSettings = EcosystemSettings {
+    name: plugin::ECOSYSTEM_NAME,
+    title: "InfluxDB",
+    kinds: &[plugin::PLUGIN],
+    public_upstreams: &[
+        "https://github.com/influxdata/influxdb3_plugins/releases/download/registry/index.json",
+    ],
+    schemes: &["https", "http", "file"],
+    upstream_keys: &[],
+    tidy_url: |_| {},
+};
+
+static PLUGINS: Packages = Packages {
+    protocol: &index::PROTOCOL,
+    name: |_, text| plugin::name(text),
     has_platforms: false,
-    is_yanked: |listed| listed.fields.object().get("yanked") == Some(&Value::Bool(true)),
+    is_yanked: |entry| entry.fields.object().get("yanked") == Some(&Value::Bool(true)),
+    takes_prereleases: true,
     companions: |_, lookup, release, _| Box::pin(async { dependencies::of(lookup, release) }),
 };
 
-fn name(text: &str) -> Result<Name> {
-    match index::is_name(text) {
-        true => Ok(Name::new(PROTOCOL.kind, None, text)),
-        false => Err(Error::malformed(format!(
-            "`{text}` is not a plugin name: a letter, then up to 63 letters, digits, `-` or `_`"
-        ))),
-    }
-}
+const CLIENT: ClientSetup = ClientSetup {
+    name: "influxdb",
+    help: "InfluxDB 3 plugin installers",
+    title: "InfluxDB 3",
+    if_not_https: None,
+    needs_own_host: false,
+    quick_start: None,
+    snippet: |to| Box::pin(async move { snippet(to) }),
+};
 
-pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
-    match *path {
-        [_, "index.json"] => merged::answer(call).await,
-        [_, "artifacts", filename] => {
-            let misshapen = || Error::malformed(format!("`{filename}` is not NAME-VERSION.tar.gz"));
-            let (plugin, version) = name_and_version(filename).ok_or_else(misshapen)?;
-            let release =
-                call.mirror.registry.release(&call.lookup, &name(plugin)?, version).await?;
-            call.mirror
-                .artifacts
-                .open(&call.lookup, &release.artifact(""), None)
-                .await
-                .map(Reply::archive)
-        }
-        _ => Err(no_route(path, "the index is /influxdb/index.json")),
-    }
-}
-
-/// Both may hold hyphens, but a name holds no dot: the version starts at the last hyphen before one.
-fn name_and_version(filename: &str) -> Option<(&str, &str)> {
-    let stem = filename.strip_suffix(".tar.gz")?;
-    let (plugin, _) = stem.split_once('.')?.0.rsplit_once('-')?;
-    Some((plugin, stem.get(plugin.len() + 1..).filter(|version| index::is_version(version))?))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn file_names_split_where_the_version_starts() {
-        assert_eq!(name_and_version("a-1-2.0.0-rc-1.2+b.tar.gz"), Some(("a-1", "2.0.0-rc-1.2+b")));
-        for bad in ["a.tar.gz", "a-1.0.tar.gz", "a-1.0.0.zip", "1.0.0.tar.gz"] {
-            assert_eq!(name_and_version(bad), None, "{bad}");
-        }
-    }
+fn snippet(to: Destination<'_>) -> String {
+    let header = to.if_auth(" -H \"Authorization: Bearer $MIRROR_TOKEN\"");
+    let url = format!("{}/influxdb/index.json", to.base).replace('\'', "%27");
+    format!(
+        "export REGISTRY_INDEX_URL='{url}'\n# influxdb3-plugin reads an index from a file:\n#   curl -fsS{header} \"$REGISTRY_INDEX_URL\" | influxdb3-plugin search --index /dev/stdin\n"
+    )
 }

@@ -5,10 +5,11 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::providers::{self, bare_entry, mirror_offer};
+use super::address::provider_name;
+use super::providers::{bare_entry, mirror_offer};
 use crate::artifacts::Offer;
 use crate::base::error::{Error, Result};
-use crate::ecosystems::platforms::parse_platform;
+use crate::ecosystems::common::platforms::parse_platform;
 use crate::package::{Name, VersionEntry};
 
 pub struct Zip {
@@ -38,7 +39,7 @@ impl Zip {
         let (version, platform) =
             rest.and_then(|rest| rest.rsplit_once('.')?.0.split_once('_')).ok_or_else(misnamed)?;
         Ok(Zip {
-            name: providers::name(Some(host), &format!("{namespace}/{kind}"))?,
+            name: provider_name(Some(host), &format!("{namespace}/{kind}"))?,
             listed: bare_entry(version).ok_or_else(misnamed)?,
             variant: parse_platform(platform)?,
             filename: (*filename).to_owned(),

@@ -6,10 +6,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::WELL_KNOWN;
+use super::address::{ECOSYSTEM_NAME, MODULE, PROVIDER, PUBLIC_HOSTS};
+use super::services::WELL_KNOWN;
 use crate::base::error::Result;
 use crate::base::json::Object;
-use crate::base::reference::{ANY_HOST, Ecosystem, Kind, Reference, normal_host};
+use crate::base::reference::{ANY_HOST, Reference, normal_host};
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch};
@@ -18,9 +19,6 @@ use crate::mirror::Mirror;
 use crate::package::{Name, Package};
 use crate::store::Key;
 use crate::upstream::{Access, Request};
-
-/// Terraform's default host, then OpenTofu's.
-pub const PUBLIC_HOSTS: [&str; 2] = ["registry.terraform.io", "registry.opentofu.org"];
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Hosts {
@@ -33,7 +31,7 @@ pub struct Hosts {
 /// An upstream that serves every host stands for the public ones; a parent is asked for its own.
 pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
     let mut all = Hosts::default();
-    for upstream in lookup.context.upstreams(Ecosystem::Terraform) {
+    for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
         let parents = if upstream.role == Role::Parent {
             parents_hosts(&mirror.documents, lookup, upstream).await
         } else {
@@ -78,9 +76,9 @@ pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
 /// The hosts that a parent or a network mirror has supplied packages of.
 async fn pinned_hosts(mirror: &Mirror, upstream: &Upstream) -> Result<BTreeSet<String>> {
     let mut hosts = BTreeSet::new();
-    for kind in [Kind::Provider, Kind::Module] {
+    for kind in [PROVIDER, MODULE] {
         let keys = mirror.store.keys(&Key::pins(&upstream.name, kind, "")).await?;
-        let names = keys.iter().filter_map(Key::pin_name);
+        let names = keys.iter().filter_map(|key| key.pin_name(&[kind]));
         hosts.extend(names.filter_map(|name| normal_host(kind.split_scope(&name.package).0?)));
     }
     hosts.remove(ANY_HOST);
@@ -99,9 +97,9 @@ async fn imported_unsigned(
         let Some(stored) = mark.segments().and_then(|mut segments| segments.pop()) else {
             continue;
         };
-        let (_, path) = Kind::Provider.split_scope(&stored);
+        let (_, path) = PROVIDER.split_scope(&stored);
         for host in hosts {
-            for package in Name::new(Kind::Provider, Some(host), path).at(upstream) {
+            for package in Name::new(PROVIDER, Some(host), path).at(upstream) {
                 if package.stored_name() == stored && is_imported(mirror, lookup, &package).await? {
                     names.push(package.name);
                 }
@@ -132,23 +130,22 @@ async fn parents_hosts(
 ) -> Option<Arc<Hosts>> {
     let load = |fetch: Fetch| async move {
         let link = fetch.upstream().url.child(["terraform", "hosts.json"]);
-        let is_pattern = |pattern: &String| Reference::of_kind(Kind::Provider, pattern).is_ok();
+        let is_pattern = |pattern: &String| Reference::of_kind(PROVIDER, pattern).is_ok();
         let valid = move |Hosts { hosts, unsigned }, _: &_| {
             let hosts = hosts.iter().take(1000).filter_map(|host| normal_host(host)).collect();
             Ok(Hosts { hosts, unsigned: unsigned.into_iter().filter(is_pattern).collect() })
         };
         Ok(fetch.get(Request::json(link, &Access::default())).await?.parse(valid).await?)
     };
-    let known = documents
-        .read(&lookup.briefly(), &Package::whole(Kind::Provider, parent), "hosts", load)
-        .await;
+    let known =
+        documents.read(&lookup.briefly(), &Package::whole(PROVIDER, parent), "hosts", load).await;
     known.inspect_err(|error| lookup.go_without("the parent's hosts", error)).ok()?.value
 }
 
 /// What `host` offers besides providers and modules, with absolute URLs. A `host` block replaces
 /// all of a host's services, so `terraform login` and remote runs need these carried over.
 pub async fn other_services(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Object> {
-    let mut upstreams = lookup.context.upstreams(Ecosystem::Terraform).iter();
+    let mut upstreams = lookup.context.upstreams(ECOSYSTEM_NAME).iter();
     let own = upstreams.find(|upstream| {
         upstream.role == Role::Registry && authority(upstream.url.reveal()) == host
     });

@@ -5,16 +5,16 @@ use std::sync::Arc;
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 
+use super::address::MODULE;
 use super::location::{self, Source};
-use super::{WELL_KNOWN, address, service};
+use super::services::{WELL_KNOWN, service};
 use crate::artifacts::{Artifact, Location, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::documents::{Documents, Fetch, Miss, Page};
-use crate::ecosystems::discovery::{WithVersions, first_found, parse_versions, spellings};
-use crate::ecosystems::{Call, Document, Packages, Reply};
+use crate::ecosystems::common::discovery::{WithVersions, first_found, parse_versions, spellings};
+use crate::ecosystems::common::{Call, Document, Reply};
 use crate::package::{Name, VersionEntry};
 use crate::registry::{Ownership, Protocol, VersionList};
 use crate::upstream::{Request, git};
@@ -22,8 +22,8 @@ use crate::upstream::{Request, git};
 const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");
 const MOST_POINTERS: usize = 3;
 
-static PROTOCOL: Protocol = Protocol {
-    kind: Kind::Module,
+pub static PROTOCOL: Protocol = Protocol {
+    kind: MODULE,
     read_versions: |documents, lookup, package| {
         let own = documents.clone();
         Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
@@ -41,23 +41,10 @@ static PROTOCOL: Protocol = Protocol {
     bundles_documents: false,
 };
 
-pub static PACKAGES: Packages = Packages {
-    protocol: &PROTOCOL,
-    name,
-    has_platforms: false,
-    is_yanked: |_| false,
-    // What a module calls for depends on the project around it, so `prefetch` works that out.
-    companions: |_, _, _, _| Box::pin(async { Ok(Vec::new()) }),
-};
-
 #[derive(Default, Serialize, Deserialize)]
 struct Details {
     /// The folder of the archive that the module is in. Empty for its root.
     subdir: String,
-}
-
-pub fn name(host: Option<&str>, path: &str) -> Result<Name> {
-    address(Kind::Module, host, path)
 }
 
 fn first_module(answer: &mut Object) -> Option<&mut Object> {

@@ -12,7 +12,7 @@ use crate::artifacts::{Description, Offer};
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
 use crate::documents::Documents;
-use crate::ecosystems::{Call, Reply, platforms};
+use crate::ecosystems::common::{Call, Reply, platforms};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::Name;

@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use hcl::{Block, Body, Expression};
 use serde_json::Value;
 
-use crate::base::reference::{Kind, Reference};
+use super::address::{MODULE, PROVIDER};
+use crate::base::kind::Kind;
+use crate::base::reference::Reference;
 use crate::base::text;
 
 pub const LOCK_FILE: &str = ".terraform.lock.hcl";
@@ -115,7 +117,7 @@ pub fn parse_lock_file(source: &str) -> Result<Vec<Locked>, String> {
             },
         );
         Ok(Locked {
-            reference: Reference::of_kind(Kind::Provider, &format!("{}@{version}", label(block)))?,
+            reference: Reference::of_kind(PROVIDER, &format!("{}@{version}", label(block)))?,
             hashes: hashes.collect(),
         })
     };
@@ -310,7 +312,7 @@ impl Needs {
                     if source.contains('/') { source } else { format!("hashicorp/{source}") };
                 if source != "hashicorp/terraform" && !source.starts_with("terraform.io/builtin/") {
                     let provider = needs.reference(
-                        Kind::Provider,
+                        PROVIDER,
                         &source,
                         version.as_deref(),
                         default_host,
@@ -330,13 +332,8 @@ impl Needs {
                 if ["./", "../", ".\\", "..\\"].iter().any(|start| source.starts_with(start)) {
                     pending.push(join(&folder, &source));
                 } else if is_address && !is_shorthand && !source.starts_with('/') {
-                    let module = needs.reference(
-                        Kind::Module,
-                        address,
-                        version.as_deref(),
-                        default_host,
-                        &folder,
-                    );
+                    let module =
+                        needs.reference(MODULE, address, version.as_deref(), default_host, &folder);
                     needs.modules.extend(module.map(|module| (module, subdir.to_owned())));
                 } else {
                     needs.unmirrored.push(format!(

@@ -5,20 +5,20 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::{WELL_KNOWN, address, network_mirror, service};
+use super::address::PROVIDER;
+use super::services::{WELL_KNOWN, service};
 use crate::artifacts::{Location, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::reference::Kind;
 use crate::base::secret::Link;
 use crate::base::version;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss};
-use crate::ecosystems::discovery::{first_found, parse_versions};
-use crate::ecosystems::signed::{Claims, signing_key, take_link};
-use crate::ecosystems::{Packages, platforms};
+use crate::ecosystems::common::discovery::{first_found, parse_versions};
+use crate::ecosystems::common::platforms;
+use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
 use crate::lookup::Lookup;
-use crate::package::{Name, Package, VersionEntry};
+use crate::package::{Package, VersionEntry};
 use crate::registry::{Ownership, Protocol, Release, VersionList};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
@@ -26,7 +26,7 @@ use crate::verify::Digest;
 pub const PLATFORMS: &str = "platforms";
 
 pub static PROTOCOL: Protocol = Protocol {
-    kind: Kind::Provider,
+    kind: PROVIDER,
     read_versions: |documents, lookup, package| {
         let own = documents.clone();
         Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
@@ -45,23 +45,6 @@ pub static PROTOCOL: Protocol = Protocol {
     has_h1: true,
     bundles_documents: false,
 };
-
-pub static PACKAGES: Packages = Packages {
-    protocol: &PROTOCOL,
-    name,
-    has_platforms: true,
-    is_yanked: |_| false,
-    companions: |mirror, lookup, release, _| {
-        Box::pin(async {
-            network_mirror::hashes(mirror, lookup, release).await.map(|_| Vec::new())
-        })
-    },
-};
-
-/// Clients send provider addresses in lower case, so upstreams expect that.
-pub fn name(host: Option<&str>, path: &str) -> Result<Name> {
-    address(Kind::Provider, host, &path.to_ascii_lowercase())
-}
 
 async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
     if fetch.upstream().role == Role::NetworkMirror {

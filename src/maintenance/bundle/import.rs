@@ -16,7 +16,7 @@ use super::summary::Summary;
 use crate::archive::TarReader;
 use crate::artifacts::{Pin, check_signature, too_large};
 use crate::base::error::{Error, Result};
-use crate::base::reference::Kind;
+use crate::base::kind::Kind;
 use crate::base::{blocking, json, text};
 use crate::documents::stored::expired;
 use crate::maintenance::gc;
@@ -147,15 +147,21 @@ impl Import {
     }
 
     fn take_record(&mut self, key: &Key, bytes: &[u8]) -> Result<()> {
-        if let Some(name) = key.pin_name().filter(|name| name.key() == *key) {
+        if let Some(name) =
+            key.pin_name(&self.mirror.config.kinds).filter(|name| name.key() == *key)
+        {
             return self.take_pin(&name, record::open(key, bytes).map_err(damaged)?, bytes);
         }
         let segments = key.segments().unwrap_or_default();
         let is_document = match &segments[..] {
-            [_, upstream, kind, package, name] => Kind::named(kind).is_some_and(|kind| {
-                self.mirror.registry.protocol(kind).is_ok_and(|protocol| protocol.bundles_documents)
-                    && Key::documents(upstream, kind, package).record(name) == *key
-            }),
+            [_, upstream, kind, package, name] => Kind::named(&self.mirror.config.kinds, kind)
+                .is_some_and(|kind| {
+                    self.mirror
+                        .registry
+                        .protocol(kind)
+                        .is_ok_and(|protocol| protocol.bundles_documents)
+                        && Key::documents(upstream, kind, package).record(name) == *key
+                }),
             _ => false,
         };
         if !is_document {
@@ -170,7 +176,7 @@ impl Import {
         pin.check(name, mirror.clock.now())?;
         let places = inventory::packages(&mirror, name);
         if places.is_empty() {
-            let (ecosystem, upstream) = (name.kind.ecosystem().name(), &name.upstream);
+            let (ecosystem, upstream) = (name.kind.ecosystem(), &name.upstream);
             let advice = match inventory::came_through_a_mirror(name) {
                 true => format!(
                     "they came through it as a `parent` or a network mirror, so list it in the same way here, with `name: {upstream}`; offline it is never contacted"
@@ -279,7 +285,7 @@ impl Import {
     fn roll_back(self) {
         let store = &self.mirror.store;
         self.runtime.block_on(async {
-            for key in gc::unnamed(store, self.added).await.unwrap_or_default() {
+            for key in gc::unnamed(&self.mirror, self.added).await.unwrap_or_default() {
                 store.delete(&key).await.ok();
             }
         });
@@ -295,7 +301,7 @@ impl Import {
         let mirror = &self.mirror;
         let write = |record: Result<(Key, Bytes)>| async move {
             let (key, sealed) = record?;
-            let Some(name) = key.pin_name() else {
+            let Some(name) = key.pin_name(&mirror.config.kinds) else {
                 let store = &mirror.store;
                 return if store.read_shared(&key).await?.is_none() {
                     store.write(&key, sealed).await.map(|()| None)

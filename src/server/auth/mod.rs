@@ -16,7 +16,8 @@ use super::locate::Located;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::config::Grant;
-use crate::ecosystems::{API_KEY_HEADER, Signer};
+use crate::ecosystems;
+use crate::ecosystems::common::Signer;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::verify::Digest;
@@ -137,10 +138,15 @@ impl Gate {
     }
 }
 
-/// cozy-stack can only send Basic, so a token also works as its password, or its lone user name.
+/// Some clients can only send Basic, so a token also works as its password, or its lone user name.
 fn presented(headers: &HeaderMap) -> Option<Cow<'_, str>> {
     let Some(authorization) = headers.get(header::AUTHORIZATION) else {
-        return headers.get(API_KEY_HEADER)?.to_str().ok().map(|key| key.trim().into());
+        let mut others = ecosystems::ALL.iter().filter_map(|one| one.token_header.as_ref());
+        return others
+            .find_map(|name| headers.get(name))?
+            .to_str()
+            .ok()
+            .map(|key| key.trim().into());
     };
     let (scheme, value) = authorization.to_str().ok()?.split_once(' ')?;
     if scheme.eq_ignore_ascii_case("bearer") {

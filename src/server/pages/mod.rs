@@ -3,15 +3,13 @@
 mod status;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use clap::ValueEnum;
 use http::{HeaderValue, header};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 pub use status::status;
 
-use crate::base::reference::Ecosystem;
-use crate::ecosystems::setup::{self, Client};
-use crate::ecosystems::{Call, Document};
+use crate::ecosystems;
+use crate::ecosystems::common::{Call, Destination, Document};
 use crate::verify::Digest;
 
 const STYLE: &str = include_str!("style.css");
@@ -55,19 +53,17 @@ fn page(title: &str, tagline: &Markup, content: &Markup) -> Document {
 pub async fn setup(call: &Call<'_>) -> Document {
     let context = &call.lookup.context;
     let mut sections = Vec::new();
-    for &client in Client::value_variants() {
-        let ecosystem = match client {
-            Client::Terraform | Client::TerraformMirror => Ecosystem::Terraform,
-            Client::Bluelink => Ecosystem::Celerity,
-            Client::Cozy => Ecosystem::Cozy,
-            Client::Influxdb => Ecosystem::Influxdb,
-        };
-        let snippet = setup::snippet(client, call.mirror, &call.lookup, &call.urls.base).await;
+    let to = Destination { mirror: call.mirror, lookup: &call.lookup, base: &call.urls.base };
+    let clients = ecosystems::ALL.iter().flat_map(|ecosystem| {
+        ecosystem.clients.iter().map(|client| (ecosystem.settings.name, client))
+    });
+    for (ecosystem, client) in clients.collect::<Vec<_>>() {
+        let snippet = (client.snippet)(to).await;
         sections.push(html! {
             section {
-                div.heading { h2 { (client.title()) } @if !context.upstreams(ecosystem).is_empty() { button.copy hidden { "Copy" } } }
+                div.heading { h2 { (client.title) } @if !context.upstreams(ecosystem).is_empty() { button.copy hidden { "Copy" } } }
                 @if context.upstreams(ecosystem).is_empty() {
-                    p.quiet { "This context has no " (ecosystem.name()) " upstream." }
+                    p.quiet { "This context has no " (ecosystem) " upstream." }
                 } @else {
                     pre tabindex="0" { (snippet) }
                 }

@@ -8,9 +8,8 @@ use maud::{Markup, html};
 use super::page;
 use crate::base::clock::{Time, roughly};
 use crate::base::error::Result;
-use crate::base::reference::Ecosystem;
 use crate::config::{Context, Role, Upstream};
-use crate::ecosystems::Document;
+use crate::ecosystems::common::Document;
 use crate::maintenance::inventory::{self, Item};
 use crate::mirror::Mirror;
 use crate::telemetry::{Event, Outcome};
@@ -93,10 +92,10 @@ fn ago(time: Time, now: Time) -> Markup {
 }
 
 fn hierarchy(mirror: &Mirror, context: &Context, now: Time) -> Markup {
-    let row = |ecosystem: Ecosystem, position: usize, upstream: &Upstream| {
+    let row = |ecosystem: &str, position: usize, upstream: &Upstream| {
         let health = mirror.client.health(upstream);
         vec![
-            html! { span.nowrap { (ecosystem.name()) " " span.quiet { (position + 1) } } },
+            html! { span.nowrap { (ecosystem) " " span.quiet { (position + 1) } } },
             html! { (upstream.name) @if upstream.role == Role::Parent { " " span.badge { "parent" } } },
             html! {
                 @match (&health.failure, health.last_success) {
@@ -114,7 +113,8 @@ fn hierarchy(mirror: &Mirror, context: &Context, now: Time) -> Markup {
             .enumerate()
             .map(move |(position, upstream)| row(ecosystem, position, upstream))
     };
-    let rows: Vec<_> = Ecosystem::ALL.into_iter().flat_map(upstreams).collect();
+    let rows: Vec<_> =
+        mirror.config.ecosystems().map(|ecosystem| ecosystem.name).flat_map(upstreams).collect();
     html! {
         h3 { (context.name) " " span.quiet { (context.hosts.join(", ")) } }
         div.hierarchy { (table(&["Order", "Upstream", "Health"], &rows, "No upstreams.")) }

@@ -1,4 +1,4 @@
-//! What a protocol is given for a request, and what it gives back.
+//! What an ecosystem is given for a request, and what it gives back.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};

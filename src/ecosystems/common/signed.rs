@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Call, Document, Reply};
+use super::call::{Call, Document, Reply};
 use crate::artifacts::{Artifact, Location, Offer};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};

@@ -8,7 +8,7 @@ use url::Url;
 
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::reference::Kind;
+use crate::base::kind::Kind;
 use crate::base::secret::Link;
 use crate::base::version;
 use crate::config::Upstream;

@@ -1,0 +1,24 @@
+//! The names of plugins.
+
+use crate::base::error::Result;
+use crate::base::kind::{Kind, Naming, Scope, scope_before};
+use crate::ecosystems::common::names;
+use crate::package::Name;
+
+pub const ECOSYSTEM_NAME: &str = "celerity";
+
+pub const PLUGIN: Kind = Kind(&Naming {
+    prefix: "celerity",
+    ecosystem: ECOSYSTEM_NAME,
+    rank: 3,
+    form: "NAMESPACE/NAME",
+    scope: Scope::None,
+    normalise: str::to_lowercase,
+    split_scope: scope_before::<2>,
+    has_index: false,
+});
+
+pub fn name(path: &str) -> Result<Name> {
+    path.split('/').try_for_each(|part| names::check("part of a plugin ID", part, "-_."))?;
+    Ok(Name::new(PLUGIN, None, path))
+}

@@ -1,0 +1,25 @@
+//! All that an ecosystem provides. No field has a default, so the compiler names any that a new
+//! ecosystem lacks.
+
+use futures_util::future::BoxFuture;
+use http::{HeaderName, Method};
+
+use super::call::{Call, Reply};
+use super::packages::Packages;
+use super::route::Route;
+use super::setup::ClientSetup;
+use crate::base::error::Result;
+use crate::config::EcosystemSettings;
+
+pub struct Ecosystem {
+    pub settings: &'static EcosystemSettings,
+    /// One for each of the kinds in `settings`.
+    pub packages: &'static [&'static Packages],
+    /// Recognises its own requests, by the decoded segments of their path.
+    pub route: fn(&Method, &[&str]) -> Option<Route>,
+    /// Answers a request that `route` has recognised.
+    pub answer: for<'a> fn(&'a Call<'a>, &'a [&'a str]) -> BoxFuture<'a, Result<Reply>>,
+    /// Where its clients put their token for the mirror, if not in `Authorization`.
+    pub token_header: Option<HeaderName>,
+    pub clients: &'static [ClientSetup],
+}

@@ -1,0 +1,32 @@
+//! What commands need to know about a kind of package, beyond what the registry does.
+
+use futures_util::future::BoxFuture;
+
+use crate::base::error::Result;
+use crate::base::reference::Reference;
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::{Name, VersionEntry};
+use crate::registry::{Protocol, Release};
+
+pub struct Packages {
+    pub protocol: &'static Protocol,
+    /// Checks a name, given its scope.
+    pub name: fn(Option<&str>, &str) -> Result<Name>,
+    /// A release has one file for each platform.
+    pub has_platforms: bool,
+    /// Whether its client passes over this version unless it is asked for exactly.
+    pub is_yanked: fn(&VersionEntry) -> bool,
+    /// Its client takes a prerelease when no other version fits.
+    pub takes_prereleases: bool,
+    /// Reads all else that a client asks for when it installs these variants of a release.
+    /// Returns the packages that the release depends on.
+    pub companions: Companions,
+}
+
+type Companions = for<'a> fn(
+    &'a Mirror,
+    &'a Lookup,
+    &'a Release,
+    &'a [String],
+) -> BoxFuture<'a, Result<Vec<Reference>>>;

@@ -1,0 +1,43 @@
+//! What the server must know of a request before an ecosystem answers it.
+
+use std::time::Duration;
+
+use crate::base::error::Error;
+
+#[derive(Clone, Copy)]
+pub struct Route {
+    pub is_file: bool,
+    pub audience: Audience,
+    pub time_limit: Duration,
+    /// The answer depends on the query. Elsewhere the query is dropped, so that a client cannot
+    /// multiply the ready answers with it.
+    pub reads_query: bool,
+}
+
+/// Who may call a route when `auth` is on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    Anyone,
+    Clients,
+    /// The request goes upstream with its own token, and upstream judges it.
+    Publishers,
+}
+
+impl Route {
+    /// Its time limit is a little under the 10 s that most clients wait.
+    pub const DOCUMENT: Route = Route {
+        is_file: false,
+        audience: Audience::Clients,
+        time_limit: Duration::from_secs(8),
+        reads_query: false,
+    };
+    /// Clients read a discovery document before they log in.
+    pub const DISCOVERY: Route = Route { audience: Audience::Anyone, ..Route::DOCUMENT };
+    /// Clients wait long for a file, and do not ask again if it fails.
+    pub const FILE: Route =
+        Route { is_file: true, time_limit: Duration::from_secs(50), ..Route::DOCUMENT };
+}
+
+pub fn no_route(path: &[&str], hint: &str) -> Error {
+    Error::not_found(format!("there is no route /{}; {hint}", path.join("/")))
+}

@@ -1,0 +1,46 @@
+//! The names of apps, and of the spaces that they are in.
+
+use crate::base::error::{Error, Result};
+use crate::base::kind::{Kind, Naming, Scope, scope_before};
+use crate::package::Name;
+
+pub const ECOSYSTEM_NAME: &str = "cozy";
+
+pub const APP: Kind = Kind(&Naming {
+    prefix: "cozy",
+    ecosystem: ECOSYSTEM_NAME,
+    rank: 4,
+    form: "SLUG",
+    scope: Scope::Section("SPACE"),
+    normalise: str::to_lowercase,
+    split_scope: scope_before::<1>,
+    has_index: true,
+});
+
+pub fn is_slug(text: &str) -> bool {
+    (1..=255).contains(&text.len())
+        && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+}
+
+/// Stands for all the apps of a space.
+pub fn everything(space: Option<&str>) -> Result<Name> {
+    let is_space = |text: &str| {
+        text.starts_with(|first: char| first.is_ascii_lowercase())
+            && is_slug(&text.replace('_', "-"))
+    };
+    match space {
+        Some(space) if !is_space(space) => Err(Error::malformed(format!(
+            "`{space}` is not a space: a lower-case letter, then those, digits, `-` and `_`"
+        ))),
+        _ => Ok(Name::new(APP, space, "")),
+    }
+}
+
+pub fn name(space: Option<&str>, slug: &str) -> Result<Name> {
+    if !is_slug(slug) {
+        return Err(Error::malformed(format!(
+            "`{slug}` is not an app slug: lower-case letters, digits and `-`"
+        )));
+    }
+    everything(space).map(|_| Name::new(APP, space, slug))
+}

@@ -1,0 +1,44 @@
+//! The names and versions of plugins.
+
+use crate::base::error::{Error, Result};
+use crate::base::kind::{Kind, Naming, Scope, scope_before};
+use crate::package::Name;
+
+pub const ECOSYSTEM_NAME: &str = "influxdb";
+
+pub const PLUGIN: Kind = Kind(&Naming {
+    prefix: "influxdb",
+    ecosystem: ECOSYSTEM_NAME,
+    rank: 5,
+    form: "NAME",
+    scope: Scope::None,
+    normalise: |name| name.to_lowercase().replace('-', "_"),
+    split_scope: scope_before::<1>,
+    has_index: true,
+});
+
+pub fn name(text: &str) -> Result<Name> {
+    match is_name(text) {
+        true => Ok(Name::new(PLUGIN, None, text)),
+        false => Err(Error::malformed(format!(
+            "`{text}` is not a plugin name: a letter, then up to 63 letters, digits, `-` or `_`"
+        ))),
+    }
+}
+
+pub fn is_name(text: &str) -> bool {
+    let is_device = match text.to_ascii_lowercase().as_bytes() {
+        b"con" | b"prn" | b"aux" | b"nul" => true,
+        [b'c', b'o', b'm', digit] | [b'l', b'p', b't', digit] => digit.is_ascii_digit(),
+        _ => false,
+    };
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+    text.starts_with(|first: char| first.is_ascii_alphabetic())
+        && text.len() <= 64
+        && is_plain
+        && !is_device
+}
+
+pub fn is_version(text: &str) -> bool {
+    text.len() <= 180 && semver::Version::parse(text).is_ok()
+}

@@ -1,0 +1,54 @@
+//! The routes of the index and its archives.
+
+use http::Method;
+
+use super::merged;
+use super::plugin::{is_version, name};
+use crate::base::error::{Error, Result};
+use crate::ecosystems::common::{Call, Reply, Route, no_route};
+
+pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
+    match path {
+        ["influxdb", "artifacts", ..] => Some(Route::FILE),
+        ["influxdb", ..] => Some(Route::DOCUMENT),
+        _ => None,
+    }
+}
+
+pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
+    match *path {
+        [_, "index.json"] => merged::answer(call).await,
+        [_, "artifacts", filename] => {
+            let misshapen = || Error::malformed(format!("`{filename}` is not NAME-VERSION.tar.gz"));
+            let (plugin, version) = name_and_version(filename).ok_or_else(misshapen)?;
+            let release =
+                call.mirror.registry.release(&call.lookup, &name(plugin)?, version).await?;
+            call.mirror
+                .artifacts
+                .open(&call.lookup, &release.artifact(""), None)
+                .await
+                .map(Reply::archive)
+        }
+        _ => Err(no_route(path, "the index is /influxdb/index.json")),
+    }
+}
+
+/// Both may hold hyphens, but a name holds no dot: the version starts at the last hyphen before one.
+fn name_and_version(filename: &str) -> Option<(&str, &str)> {
+    let stem = filename.strip_suffix(".tar.gz")?;
+    let (plugin, _) = stem.split_once('.')?.0.rsplit_once('-')?;
+    Some((plugin, stem.get(plugin.len() + 1..).filter(|version| is_version(version))?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn file_names_split_where_the_version_starts() {
+        assert_eq!(name_and_version("a-1-2.0.0-rc-1.2+b.tar.gz"), Some(("a-1", "2.0.0-rc-1.2+b")));
+        for bad in ["a.tar.gz", "a-1.0.tar.gz", "a-1.0.0.zip", "1.0.0.tar.gz"] {
+            assert_eq!(name_and_version(bad), None, "{bad}");
+        }
+    }
+}

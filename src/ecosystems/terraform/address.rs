@@ -1,0 +1,53 @@
+//! The names of providers and modules.
+
+use crate::base::error::{Error, Result};
+use crate::base::kind::{Kind, Naming, Scope, scope_before};
+use crate::base::reference::{ANY_HOST, normal_host};
+use crate::ecosystems::common::names;
+use crate::package::Name;
+
+pub const ECOSYSTEM_NAME: &str = "terraform";
+/// Terraform's default host, then OpenTofu's.
+pub const PUBLIC_HOSTS: [&str; 2] = ["registry.terraform.io", "registry.opentofu.org"];
+
+pub const PROVIDER: Kind = Kind(&Naming {
+    prefix: "terraform",
+    ecosystem: ECOSYSTEM_NAME,
+    rank: 1,
+    form: "NAMESPACE/TYPE",
+    scope: Scope::Host { default: PUBLIC_HOSTS[0], mistaken_for: Some("module") },
+    normalise: str::to_lowercase,
+    split_scope: scope_before::<2>,
+    has_index: false,
+});
+
+pub const MODULE: Kind = Kind(&Naming {
+    prefix: "module",
+    ecosystem: ECOSYSTEM_NAME,
+    rank: 2,
+    form: "NAMESPACE/NAME/SYSTEM",
+    scope: Scope::Host { default: PUBLIC_HOSTS[0], mistaken_for: None },
+    normalise: str::to_lowercase,
+    split_scope: scope_before::<3>,
+    has_index: false,
+});
+
+/// Clients send provider addresses in lower case, so upstreams expect that.
+pub fn provider_name(host: Option<&str>, path: &str) -> Result<Name> {
+    address(PROVIDER, host, &path.to_ascii_lowercase())
+}
+
+pub fn module_name(host: Option<&str>, path: &str) -> Result<Name> {
+    address(MODULE, host, path)
+}
+
+/// An address without a host means Terraform's own registry.
+fn address(kind: Kind, host: Option<&str>, path: &str) -> Result<Name> {
+    let host = match host.unwrap_or(PUBLIC_HOSTS[0]) {
+        ANY_HOST => ANY_HOST.to_owned(),
+        host => normal_host(host)
+            .ok_or_else(|| Error::malformed(format!("`{host}` is not a valid host name")))?,
+    };
+    path.split('/').try_for_each(|part| names::check("part of an address", part, "-_"))?;
+    Ok(Name::new(kind, Some(&host), path))
+}

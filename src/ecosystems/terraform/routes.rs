@@ -1,0 +1,105 @@
+//! Terraform's routes.
+
+use http::Method;
+use serde_json::json;
+
+use super::address::{module_name, provider_name};
+use super::hosts::hosts;
+use super::{modules, network_mirror, registry};
+use crate::base::error::{Error, Result};
+use crate::base::reference::ANY_HOST;
+use crate::ecosystems::common::{Call, Reply, Route, names, no_route, platforms, signed};
+
+pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
+    match path {
+        [".well-known", "terraform.json"] => Some(Route::DISCOVERY),
+        ["terraform", "files" | "module-files", .., filename] if !signed::is_proof(filename) => {
+            Some(Route::FILE)
+        }
+        ["terraform", ..] => Some(Route::DOCUMENT),
+        _ => None,
+    }
+}
+
+pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
+    let provider =
+        |host, namespace, kind| provider_name(Some(host), &format!("{namespace}/{kind}"));
+    let module = |host, namespace, name, system| {
+        module_name(Some(host), &format!("{namespace}/{name}/{system}"))
+    };
+    match *path {
+        [".well-known", _] => Reply::json(&json!({
+            "providers.v1": call.urls.api(&["terraform", "providers", ANY_HOST, ""]),
+            "modules.v1": call.urls.api(&["terraform", "modules", ANY_HOST, ""]),
+        })),
+        // After a 404 the CLI asks this old namespace whether the provider has moved.
+        [_, "providers", _, "-", kind, "versions"] => {
+            Err(Error::not_found(format!("the provider `{kind}` has no legacy address")))
+        }
+        [_, "hosts.json"] => Reply::json(&hosts(call.mirror, &call.lookup).await),
+        [_, "mirror", host, namespace, kind, "index.json"] => {
+            network_mirror::index(call, &provider(host, namespace, kind)?).await
+        }
+        [_, "mirror", host, namespace, kind, file] if file.ends_with(".json") => {
+            let version = names::version(file.strip_suffix(".json").unwrap_or(file))?;
+            network_mirror::archives(call, &provider(host, namespace, kind)?, &version).await
+        }
+        [_, "providers", host, namespace, kind, "versions"] => {
+            registry::versions(call, &provider(host, namespace, kind)?).await
+        }
+        [_, "providers", host, namespace, kind, version, "download", os, arch] => {
+            let (name, variant) = (provider(host, namespace, kind)?, platforms::variant(os, arch)?);
+            let release = call
+                .mirror
+                .registry
+                .release(&call.lookup, &name, &names::version(version)?)
+                .await?;
+            registry::package(call, &release.artifact(&variant)).await
+        }
+        [_, "files", host, namespace, kind, version, platform, filename] => {
+            let (name, variant) =
+                (provider(host, namespace, kind)?, platforms::parse_platform(platform)?);
+            let release = call
+                .mirror
+                .registry
+                .release(&call.lookup, &name, &names::version(version)?)
+                .await?;
+            signed::serve(call, &release.artifact(&variant), filename).await
+        }
+        [_, "modules", host, namespace, name, system, "versions"] => {
+            modules::versions(call, &module(host, namespace, name, system)?).await
+        }
+        [_, "modules", host, namespace, name, system, version, "download"] => {
+            let release = call
+                .mirror
+                .registry
+                .release(
+                    &call.lookup,
+                    &module(host, namespace, name, system)?,
+                    &names::version(version)?,
+                )
+                .await?;
+            modules::location(call, &release.artifact("")).await
+        }
+        [_, "module-files", host, namespace, name, system, version, filename] => {
+            let release = call
+                .mirror
+                .registry
+                .release(
+                    &call.lookup,
+                    &module(host, namespace, name, system)?,
+                    &names::version(version)?,
+                )
+                .await?;
+            call.mirror
+                .artifacts
+                .open(&call.lookup, &release.artifact(""), Some(filename))
+                .await
+                .map(Reply::archive)
+        }
+        _ => Err(no_route(
+            path,
+            "the base URLs are /terraform/mirror/, /terraform/providers/HOST/ and /terraform/modules/HOST/, each with its final slash",
+        )),
+    }
+}
