@@ -13,7 +13,7 @@ use crate::base::clock::{Clock, Time};
 use crate::base::{json, text, version};
 use crate::config::{Config, DEFAULT_CONTEXT};
 use crate::ecosystems::common::{Call, Urls};
-use crate::ecosystems::terraform::location::{self, Source};
+use crate::ecosystems::module_location::{self as location, Source};
 use crate::ecosystems::{self, parse_reference};
 use crate::maintenance::{bundle, integrity};
 use crate::mirror::Mirror;

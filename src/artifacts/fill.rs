@@ -46,7 +46,9 @@ impl Fill {
     pub async fn run(self) -> Result<Arc<Pin>> {
         let Job { deps, lookup, artifact, .. } = &self.job;
         deps.metrics.fills_active.inc();
-        let outcome = self.fill().await.map_err(|error| error.about(artifact));
+        let with_subject =
+            |error: Error| if error.missing.is_some() { error } else { error.about(artifact) };
+        let outcome = self.fill().await.map_err(with_subject);
         deps.metrics.fills_active.dec();
         deps.metrics.fill_ended(outcome.is_ok());
         if let Err(error) = &outcome {
@@ -109,7 +111,7 @@ impl Fill {
             }
         }
         if deps.config.offline {
-            return Err(deps.documents.not_found(&"its file", ""));
+            return Err(deps.documents.not_found(artifact, ""));
         }
 
         let _turn =

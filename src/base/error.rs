@@ -102,6 +102,8 @@ pub struct Error {
     /// The same request may well succeed if it is repeated.
     pub transient: bool,
     pub retry_after: Option<Duration>,
+    /// With [`Code::NotHeld`]: what is missing, for commands that list such things.
+    pub missing: Option<Arc<str>>,
 }
 
 const LONGEST_MESSAGE: usize = 2000;
@@ -110,7 +112,7 @@ impl Error {
     /// The message may quote outside text: it is made safe for a log line here.
     pub fn new(code: Code, message: impl AsRef<str>) -> Error {
         let message = text::printable(message.as_ref(), LONGEST_MESSAGE).into();
-        Error { code, message, transient: false, retry_after: None }
+        Error { code, message, transient: false, retry_after: None, missing: None }
     }
 
     pub fn malformed(message: impl AsRef<str>) -> Error {
@@ -119,6 +121,13 @@ impl Error {
 
     pub fn not_found(message: impl AsRef<str>) -> Error {
         Error::new(Code::NotFound, message)
+    }
+
+    /// The mirror is offline, and does not have `subject`.
+    pub fn not_held(subject: &dyn fmt::Display) -> Error {
+        let message =
+            format!("{subject} is not held, and the mirror is offline; prefetch or import it");
+        Error { missing: Some(subject.to_string().into()), ..Error::new(Code::NotHeld, message) }
     }
 
     pub fn upstream(message: impl AsRef<str>) -> Error {

@@ -1,7 +1,8 @@
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{Exit, Format, Setting, exit, output};
+use super::output::{self, Format};
+use super::session::{Exit, Session, exit};
 use crate::base::clock::roughly;
 use crate::base::json::Object;
 use crate::base::reference::Reference;
@@ -15,12 +16,12 @@ pub struct Arguments {
     format: Format,
 }
 
-pub fn run(arguments: &Arguments, setting: &Setting) -> Exit {
-    let config = &setting.config;
+pub fn run(arguments: &Arguments, session: &Session) -> Exit {
+    let config = &session.config;
     let chosen = config
         .contexts
         .values()
-        .filter(|context| setting.named_context.as_ref().is_none_or(|name| *name == context.name));
+        .filter(|context| session.named_context.as_ref().is_none_or(|name| *name == context.name));
     let contexts: Object = chosen
         .map(|context| (context.name.clone(), describe_context(config, context).into()))
         .collect();

@@ -2,8 +2,9 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use url::Url;
 
+use super::output;
 use super::serve::local_url;
-use super::{Exit, Setting, exit, output};
+use super::session::{Exit, Session, exit};
 use crate::config::{self, DEFAULT_CONTEXT};
 use crate::ecosystems;
 use crate::ecosystems::common::{ClientSetup, Destination};
@@ -31,8 +32,8 @@ fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
     })
 }
 
-pub async fn run(Arguments { client, url }: Arguments, setting: Setting) -> Exit {
-    let (context, config) = (setting.context(), &setting.config);
+pub async fn run(Arguments { client, url }: Arguments, session: Session) -> Exit {
+    let (context, config) = (session.context(), &session.config);
     let http = config.listen.http.map(|address| local_url("http", address));
     let https = config.listen.https.map(|address| local_url("https", address));
     let listener =
@@ -70,12 +71,12 @@ pub async fn run(Arguments { client, url }: Arguments, setting: Setting) -> Exit
     let scratch = tempfile::tempdir().map_err(|cause| {
         crate::base::error::Error::store(format!("cannot make a temporary folder: {cause}"))
     })?;
-    let mut config = setting.config;
+    let mut config = session.config;
     if !matches!(&config.store.place, config::StorePlace::Folder(folder) if folder.join("format.json").is_file())
     {
         config.store.place = config::StorePlace::Folder(scratch.path().to_owned());
     }
-    let (mirror, lookup) = &Setting { config, named_context: Some(context) }.open().await?;
+    let (mirror, lookup) = &Session { config, named_context: Some(context) }.open().await?;
     output::print(advice + &(client.snippet)(Destination { mirror, lookup, base: &base }).await);
     exit(true)
 }

@@ -3,14 +3,16 @@ use std::sync::Arc;
 use clap::Args;
 use serde_json::json;
 
-use super::prefetch::{Targets, choose, name_of};
-use super::{Exit, Failure, Format, Setting, exit, ls, output};
+use super::ls;
+use super::output::{self, Format};
+use super::session::{Exit, Failure, Session, exit};
 use crate::artifacts::Artifact;
 use crate::base::clock::roughly;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::version::Constraint;
-use crate::ecosystems::common::platforms::parse_platform;
+use crate::ecosystems::common::platforms::{self, parse_platform};
+use crate::ecosystems::common::{choose, name_of};
 use crate::ecosystems::packages;
 use crate::lookup::{Lookup, Step};
 use crate::maintenance::inventory;
@@ -51,9 +53,10 @@ async fn servable(mirror: &Arc<Mirror>, lookup: &Lookup, file: Artifact) -> Resu
     }
 }
 
-pub async fn run(Arguments { reference, platform, format }: Arguments, setting: Setting) -> Exit {
-    let name = name_of(&reference).map_err(|error| Failure::Usage(error.to_string()))?;
-    let (mirror, lookup) = &setting.open().await?;
+pub async fn run(Arguments { reference, platform, format }: Arguments, session: Session) -> Exit {
+    let kind = packages(reference.kind)?;
+    let name = name_of(kind, &reference).map_err(|error| Failure::Usage(error.to_string()))?;
+    let (mirror, lookup) = &session.open().await?;
     let withheld =
         mirror.registry.releases(lookup, &name).await.map(|list| list.withheld).unwrap_or_default();
     let withheld: Vec<String> = withheld
@@ -61,10 +64,10 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, setting: 
         .filter(|(version, _)| reference.versions.covers(version))
         .map(|(_, why)| why.to_string())
         .collect();
-    let chosen = choose(mirror, lookup, &reference).await;
+    let chosen = choose(mirror, lookup, kind, &reference).await;
     let mut steps = lookup.trace.steps();
-    let variant = if packages(reference.kind)?.has_platforms {
-        platform.unwrap_or_else(Targets::here)
+    let variant = if kind.has_platforms {
+        platform.unwrap_or_else(platforms::of_this_machine)
     } else {
         String::new()
     };

@@ -6,12 +6,17 @@ use std::sync::Arc;
 
 use clap::Args;
 
-use super::prefetch::{Mode, Planner, Target, Targets};
-use super::{Exit, Failure, Format, Setting, exit, ls, output};
+use super::ls;
+use super::output::{self, Format};
+use super::session::{Exit, Failure, Session, exit};
+use super::targets::Targets;
 use crate::artifacts::Pin;
 use crate::base::blocking;
 use crate::base::error::Result;
 use crate::base::text::count;
+use crate::ecosystems;
+use crate::ecosystems::common::planner::Mode;
+use crate::ecosystems::common::{Target, choose};
 use crate::lookup::Lookup;
 use crate::maintenance::bundle::{self, Summary, cannot_write};
 use crate::maintenance::inventory;
@@ -38,7 +43,7 @@ pub struct Arguments {
 
 pub async fn run(
     Arguments { output: path, targets, format }: Arguments,
-    mut setting: Setting,
+    mut session: Session,
 ) -> Exit {
     let to_stdout = path == Path::new("-");
     if to_stdout && (format.json || std::io::stdout().is_terminal()) {
@@ -47,9 +52,9 @@ pub async fn run(
                 .to_owned(),
         ));
     }
-    (setting.config.offline, setting.config.client_platforms) = (true, targets.platforms.clone());
-    let in_context = setting.named_context.is_some();
-    let (mirror, lookup) = &setting.open().await?;
+    (session.config.offline, session.config.client_platforms) = (true, targets.platforms.clone());
+    let in_context = session.named_context.is_some();
+    let (mirror, lookup) = &session.open().await?;
     let Selection { names, warnings, failures } =
         select(mirror, lookup, &targets, in_context).await?;
     let mut summary = match failures.is_empty() {
@@ -144,10 +149,9 @@ async fn select(
         }
         // What this context would not serve, or no longer has, has no dependencies to follow.
         for name in &matched {
-            let exact =
-                crate::ecosystems::parse_reference(&inventory::label(&mirror.config, name)).ok();
+            let exact = ecosystems::parse_reference(&inventory::label(&mirror.config, name)).ok();
             if let Some(exact) = exact
-                && super::prefetch::choose(mirror, lookup, &exact)
+                && choose(mirror, lookup, ecosystems::packages(exact.kind)?, &exact)
                     .await
                     .is_ok_and(|release| release.package.upstream.name == name.upstream)
             {
@@ -156,12 +160,12 @@ async fn select(
         }
         selection.names.extend(matched);
     }
-    let plan = Planner::new(mirror, lookup, Mode::Survey, targets).run(to_plan).await;
-    selection.failures.extend(
-        plan.failures
-            .iter()
-            .map(|failure| failure.error.replace(", and the mirror is offline", "")),
-    );
+    let plan = ecosystems::plan(mirror, lookup, targets.options(Mode::Survey), &to_plan).await;
+    // That the mirror is offline is the doing of this command, and would only confuse.
+    selection.failures.extend(plan.failures.into_iter().map(|failure| match failure.not_held {
+        Some(subject) => format!("{subject} is not held; prefetch or import it"),
+        None => failure.error,
+    }));
     selection.names.extend(plan.files.into_iter().map(|file| file.name));
     if selection.names.is_empty() && selection.failures.is_empty() {
         let place = &mirror.config.store.place;

@@ -3,7 +3,8 @@ use std::collections::HashMap;
 use clap::Args;
 use serde_json::json;
 
-use super::{Exit, Format, Setting, exit, output};
+use super::output::{self, Format};
+use super::session::{Exit, Session, exit};
 use crate::base::text::count;
 use crate::maintenance::{self};
 use crate::maintenance::{inventory, upkeep};
@@ -23,8 +24,8 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(Arguments { dry_run, format }: Arguments, setting: Setting) -> Exit {
-    let (mirror, _) = &setting.open().await?;
+pub async fn run(Arguments { dry_run, format }: Arguments, session: Session) -> Exit {
+    let (mirror, _) = &session.open().await?;
     let store = &mirror.store;
     let cap = store.max_size().filter(|_| !mirror.config.offline);
     let partial = store

@@ -3,7 +3,8 @@ use std::sync::Arc;
 
 use clap::Args;
 
-use super::{Exit, Format, Setting, exit, output};
+use super::output::{self, Format};
+use super::session::{Exit, Session, exit};
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::base::text::count;
@@ -77,12 +78,12 @@ pub fn print_items(items: &[Item]) {
         .for_each(|problem| output::note(format!("warning: {problem}")));
 }
 
-pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -> Exit {
+pub async fn run(Arguments { reference, format }: Arguments, session: Session) -> Exit {
     let (in_context, nothing) = (
-        setting.named_context.is_some(),
+        session.named_context.is_some(),
         if reference.is_some() { "Nothing that is held matches." } else { "Nothing is held." },
     );
-    let (mirror, lookup) = &setting.open().await?;
+    let (mirror, lookup) = &session.open().await?;
     let names =
         select(mirror, lookup, reference.map(|reference| vec![reference]), in_context).await?;
     let items = inventory::describe(mirror, names).await?;

@@ -10,27 +10,26 @@ mod import;
 mod ls;
 mod output;
 mod prefetch;
+mod progress;
 mod purge;
 mod serve;
+mod session;
+mod targets;
 mod verify;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::base::clock::Clock;
 use crate::base::error::Error;
 use crate::base::secret::Secret;
-use crate::config::{Config, ConfigError, DEFAULT_CONTEXT, Environment, Source};
+use crate::config::{Config, Environment, Source};
 use crate::ecosystems;
-use crate::lookup::Lookup;
-use crate::mirror::Mirror;
-use crate::store::Patience;
 use crate::telemetry::logs;
+use session::{Exit, Failure, Session, exit};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -83,13 +82,6 @@ struct Common {
     log_level: Option<String>,
 }
 
-#[derive(Args)]
-struct Format {
-    /// Print JSON
-    #[arg(long, env = "PLUGMIRROR_JSON", value_parser = BoolishValueParser::new())]
-    json: bool,
-}
-
 #[derive(Subcommand)]
 enum Command {
     Serve(serve::Arguments),
@@ -109,63 +101,6 @@ enum Command {
     Completions {
         shell: clap_complete::Shell,
     },
-}
-
-enum Failure {
-    Usage(String),
-    Failed(Error),
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Failure {
-        Failure::Failed(error)
-    }
-}
-
-impl From<ConfigError> for Failure {
-    fn from(mistake: ConfigError) -> Failure {
-        Failure::Usage(mistake.to_string())
-    }
-}
-
-type Exit = Result<ExitCode, Failure>;
-
-fn exit(succeeded: bool) -> Exit {
-    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-/// What every command starts from.
-struct Setting {
-    config: Config,
-    /// Only if one was named; [`Setting::context`] gives the default.
-    named_context: Option<String>,
-}
-
-impl Setting {
-    fn context(&self) -> String {
-        self.named_context.clone().unwrap_or_else(|| DEFAULT_CONTEXT.to_owned())
-    }
-
-    /// Opens the store, and starts a lookup in the chosen context.
-    async fn open(self) -> Result<(Arc<Mirror>, Lookup), Failure> {
-        let context = self.context();
-        let protocols = ecosystems::protocols();
-        let mirror =
-            Mirror::open(self.config, protocols, Patience::Command, Clock::default()).await?;
-        let lookup = lookup_in(&mirror, &context)?;
-        Ok((mirror, lookup))
-    }
-}
-
-/// Nobody is waiting with a stopwatch, as a client is.
-const COMMAND_DEADLINE: Duration = Duration::from_secs(60);
-
-fn lookup_in(mirror: &Arc<Mirror>, context: &str) -> Result<Lookup, Failure> {
-    Ok(mirror.lookup(
-        mirror.config.context(context).map_err(Failure::Usage)?,
-        COMMAND_DEADLINE,
-        "",
-    )?)
 }
 
 /// Runs the `plugmirror` command with this process's arguments.
@@ -232,23 +167,23 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         }
     }
 
-    let setting = Setting { config, named_context: common.context };
-    let runtime = runtime(&setting.config)
+    let session = Session { config, named_context: common.context };
+    let runtime = runtime(&session.config)
         .map_err(|cause| Error::internal(format!("cannot start threads: {cause}")))?;
     let ended = runtime.block_on(async {
         match command {
-            Command::Serve(_) => serve::run(setting).await,
-            Command::Exec(arguments) => exec::run(arguments, setting).await,
-            Command::ClientConfig(arguments) => client_config::run(arguments, setting).await,
-            Command::CheckConfig(arguments) => check_config::run(&arguments, &setting),
-            Command::Prefetch(arguments) => prefetch::run(arguments, setting).await,
-            Command::Export(arguments) => export::run(arguments, setting).await,
-            Command::Import(arguments) => import::run(arguments, setting).await,
-            Command::Ls(arguments) => ls::run(arguments, setting).await,
-            Command::Explain(arguments) => explain::run(arguments, setting).await,
-            Command::Verify(arguments) => verify::run(arguments, setting).await,
-            Command::Gc(arguments) => gc::run(arguments, setting).await,
-            Command::Purge(arguments) => purge::run(arguments, setting).await,
+            Command::Serve(_) => serve::run(session).await,
+            Command::Exec(arguments) => exec::run(arguments, session).await,
+            Command::ClientConfig(arguments) => client_config::run(arguments, session).await,
+            Command::CheckConfig(arguments) => check_config::run(&arguments, &session),
+            Command::Prefetch(arguments) => prefetch::run(arguments, session).await,
+            Command::Export(arguments) => export::run(arguments, session).await,
+            Command::Import(arguments) => import::run(arguments, session).await,
+            Command::Ls(arguments) => ls::run(arguments, session).await,
+            Command::Explain(arguments) => explain::run(arguments, session).await,
+            Command::Verify(arguments) => verify::run(arguments, session).await,
+            Command::Gc(arguments) => gc::run(arguments, session).await,
+            Command::Purge(arguments) => purge::run(arguments, session).await,
             Command::Completions { .. } => exit(true),
         }
     });

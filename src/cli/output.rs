@@ -3,9 +3,18 @@
 use std::fmt::Display;
 use std::io::Write;
 
+use clap::Args;
+use clap::builder::BoolishValueParser;
 use serde::Serialize;
 
 use crate::base::text::printable;
+
+#[derive(Args)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long, env = "PLUGMIRROR_JSON", value_parser = BoolishValueParser::new())]
+    pub json: bool,
+}
 
 pub fn print(text: impl Display) {
     write!(std::io::stdout().lock(), "{text}").ok();

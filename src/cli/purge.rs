@@ -1,7 +1,9 @@
 use clap::Args;
 use serde_json::json;
 
-use super::{Exit, Format, Setting, exit, ls, output};
+use super::ls;
+use super::output::{self, Format};
+use super::session::{Exit, Session, exit};
 use crate::base::error::Error;
 use crate::base::reference::Reference;
 use crate::base::text::count;
@@ -22,9 +24,9 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(Arguments { reference, format }: Arguments, setting: Setting) -> Exit {
-    let in_context = setting.named_context.is_some();
-    let (mirror, lookup) = &setting.open().await?;
+pub async fn run(Arguments { reference, format }: Arguments, session: Session) -> Exit {
+    let in_context = session.named_context.is_some();
+    let (mirror, lookup) = &session.open().await?;
     let names = ls::select(mirror, lookup, Some(vec![reference.clone()]), in_context).await?;
     if names.is_empty() {
         return Err(Error::not_found(format!(

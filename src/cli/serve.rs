@@ -4,7 +4,8 @@ use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Exit, Setting, exit, output};
+use super::output;
+use super::session::{Exit, Session, exit};
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::config::{Listen, parse_address};
@@ -42,7 +43,7 @@ pub fn catch(kind: SignalKind) -> Result<Signal> {
     signal(kind).map_err(|cause| Error::internal(format!("cannot listen for signals: {cause}")))
 }
 
-pub async fn run(setting: Setting) -> Exit {
+pub async fn run(session: Session) -> Exit {
     // Each client takes a socket and perhaps a file, and the usual soft limit is 1024.
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
@@ -51,7 +52,7 @@ pub async fn run(setting: Setting) -> Exit {
         catch(SignalKind::interrupt())?,
         catch(SignalKind::terminate())?,
     );
-    let server = Server::listen(setting.config, Clock::default()).await?;
+    let server = Server::listen(session.config, Clock::default()).await?;
     server.keep_up();
     announce(&server);
     loop {

@@ -1,6 +1,7 @@
 use clap::Args;
 
-use super::{Exit, Format, Setting, exit, output};
+use super::output::{self, Format};
+use super::session::{Exit, Session, exit};
 use crate::base::text::count;
 use crate::maintenance::{integrity, upkeep};
 
@@ -15,8 +16,8 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(Arguments { repair, format }: Arguments, setting: Setting) -> Exit {
-    let (mirror, _) = &setting.open().await?;
+pub async fn run(Arguments { repair, format }: Arguments, session: Session) -> Exit {
+    let (mirror, _) = &session.open().await?;
     let report = integrity::verify(mirror, repair).await?;
     if repair && !report.problems.is_empty() {
         upkeep::announce_change(mirror).await?;

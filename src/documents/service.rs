@@ -139,10 +139,7 @@ impl Documents {
             true if !self.cache.store.is_whole() => Error::store(format!(
                 "{subject} is not on this replica's disk; the mirror is offline, and its bucket is unreachable"
             )),
-            true => Error::new(
-                Code::NotHeld,
-                format!("{subject} is not held, and the mirror is offline; prefetch or import it"),
-            ),
+            true => Error::not_held(subject),
             false => Error::not_found(format!("{subject}: {reason}")),
         }
     }

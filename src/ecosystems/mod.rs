@@ -8,16 +8,26 @@ mod celerity;
 pub mod common;
 mod cozy;
 mod influxdb;
-pub mod terraform;
+mod terraform;
 
+use std::path::Path;
+
+use futures_util::future::join_all;
 use http::Method;
 
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
 use crate::config::EcosystemSettings;
+use crate::lookup::Lookup;
+use crate::maintenance::bundle::Summary;
+use crate::mirror::Mirror;
 use crate::registry::Protocol;
-use common::{ClientSetup, Ecosystem, Packages, Route};
+use common::planner::{Options, Planner};
+use common::{ClientSetup, Ecosystem, Packages, Plan, Route, Target};
+
+#[cfg(any(test, fuzzing))]
+pub use terraform::location as module_location;
 
 pub static ALL: &[&Ecosystem] =
     &[&terraform::ECOSYSTEM, &celerity::ECOSYSTEM, &cozy::ECOSYSTEM, &influxdb::ECOSYSTEM];
@@ -55,6 +65,37 @@ pub fn parse_reference(text: &str) -> Result<Reference, String> {
 pub fn route(method: &Method, path: &[&str]) -> Option<(usize, Route)> {
     let routes = ALL.iter().map(|ecosystem| (ecosystem.route)(method, path));
     routes.enumerate().find_map(|(position, route)| Some((position, route?)))
+}
+
+/// Works out which files the targets come to, and fetches them if `options` says so.
+pub async fn plan(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    options: Options<'_>,
+    targets: &[Target],
+) -> Plan {
+    let planner = Planner::new(mirror, lookup, options, packages);
+    let mut plans = Vec::new();
+    for target in targets {
+        let concerned = ALL.iter().filter(|ecosystem| match target {
+            Target::Reference(reference) => ecosystem.settings.kinds.contains(&reference.kind),
+            Target::Path(_) | Target::Command(_) => true,
+        });
+        plans.extend(concerned.map(|ecosystem| (ecosystem.plan)(&planner, target)));
+    }
+    join_all(plans).await;
+    planner.finish()
+}
+
+/// Imports a folder by the first ecosystem that finds its own layout there.
+pub async fn import_folder(mirror: &Mirror, lookup: &Lookup, folder: &Path) -> Result<Summary> {
+    let mut outcome = Err(Error::not_found("no ecosystem imports folders"));
+    for import in ALL.iter().filter_map(|ecosystem| ecosystem.import_folder) {
+        if outcome.as_ref().is_err_and(|error| error.code.is_absence()) {
+            outcome = import(mirror, lookup, folder).await;
+        }
+    }
+    outcome
 }
 
 #[cfg(test)]

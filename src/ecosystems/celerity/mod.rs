@@ -9,6 +9,7 @@ mod upstream;
 use http::HeaderName;
 
 use crate::config::{EcosystemSettings, WEB_SCHEMES};
+use crate::ecosystems::common::planner::plan_references;
 use crate::ecosystems::common::{ClientSetup, Destination, Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
@@ -18,6 +19,9 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: Some(HeaderName::from_static("x-api-key")),
     clients: &[CLIENT],
+    prepare_command: |_| Box::pin(async { Ok(Vec::new()) }),
+    plan: plan_references,
+    import_folder: None,
 };
 
 static SETTINGS: EcosystemSettings = EcosystemSettings {

@@ -1,15 +1,23 @@
 //! All that an ecosystem provides. No field has a default, so the compiler names any that a new
 //! ecosystem lacks.
 
-use futures_util::future::BoxFuture;
+use std::path::Path;
+
+use futures_util::future::{BoxFuture, LocalBoxFuture};
 use http::{HeaderName, Method};
 
 use super::call::{Call, Reply};
+use super::launch::{Launch, Variables};
 use super::packages::Packages;
+use super::plan::Target;
+use super::planner::Planner;
 use super::route::Route;
 use super::setup::ClientSetup;
 use crate::base::error::Result;
 use crate::config::EcosystemSettings;
+use crate::lookup::Lookup;
+use crate::maintenance::bundle::Summary;
+use crate::mirror::Mirror;
 
 pub struct Ecosystem {
     pub settings: &'static EcosystemSettings,
@@ -22,4 +30,13 @@ pub struct Ecosystem {
     /// Where its clients put their token for the mirror, if not in `Authorization`.
     pub token_header: Option<HeaderName>,
     pub clients: &'static [ClientSetup],
+    /// Points the command of an `exec` at the private mirror.
+    pub prepare_command: for<'a> fn(&'a Launch<'_>) -> LocalBoxFuture<'a, Result<Variables>>,
+    /// Works out which files a target comes to. It is given the references of its own kinds, and
+    /// every path and command.
+    pub plan: for<'a> fn(&'a Planner<'a>, &'a Target) -> LocalBoxFuture<'a, ()>,
+    /// Imports a folder that its own client wrote. A folder of another layout is not found.
+    pub import_folder: Option<ImportFolder>,
 }
+
+type ImportFolder = for<'a> fn(&'a Mirror, &'a Lookup, &'a Path) -> BoxFuture<'a, Result<Summary>>;

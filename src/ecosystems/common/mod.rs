@@ -1,17 +1,24 @@
 //! What an ecosystem has to provide, and the parts that several of them share.
 
 mod call;
+mod choice;
 pub mod discovery;
 mod ecosystem;
+mod launch;
 pub mod names;
 mod packages;
+mod plan;
+pub mod planner;
 pub mod platforms;
 mod route;
 mod setup;
 pub mod signed;
 
 pub use call::{Call, Document, Reply, Signer, Urls};
+pub use choice::{choose, name_of};
 pub use ecosystem::Ecosystem;
+pub use launch::{Launch, PrivateHttps, Variables};
 pub use packages::Packages;
+pub use plan::{Plan, Planned, Progress, Target};
 pub use route::{Audience, Route, no_route};
 pub use setup::{ClientSetup, Destination};

@@ -93,3 +93,15 @@ pub fn check_answer(answer: &Object, variant: &str) -> Result<()> {
     }
     Ok(())
 }
+
+/// This machine's platform, as Go names it.
+pub fn of_this_machine() -> String {
+    let os = if std::env::consts::OS == "macos" { "darwin" } else { std::env::consts::OS };
+    let arch = match std::env::consts::ARCH {
+        "x86_64" => "amd64",
+        "aarch64" => "arm64",
+        "x86" => "386",
+        other => other,
+    };
+    format!("{os}_{arch}")
+}

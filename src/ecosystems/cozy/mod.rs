@@ -11,6 +11,7 @@ mod slug;
 mod upstream;
 
 use crate::config::{EcosystemSettings, WEB_SCHEMES};
+use crate::ecosystems::common::planner::plan_references;
 use crate::ecosystems::common::{ClientSetup, Destination, Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
@@ -20,6 +21,9 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
     clients: &[CLIENT],
+    prepare_command: |_| Box::pin(async { Ok(Vec::new()) }),
+    plan: plan_references,
+    import_folder: None,
 };
 
 static SETTINGS: EcosystemSettings = EcosystemSettings {

@@ -9,6 +9,7 @@ mod routes;
 use serde_json::Value;
 
 use crate::config::EcosystemSettings;
+use crate::ecosystems::common::planner::plan_references;
 use crate::ecosystems::common::{ClientSetup, Destination, Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
@@ -18,6 +19,12 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
     clients: &[CLIENT],
+    prepare_command: |launch| {
+        let index = format!("{}/influxdb/index.json", launch.to.base);
+        Box::pin(async { Ok(vec![("REGISTRY_INDEX_URL", index.into())]) })
+    },
+    plan: plan_references,
+    import_folder: None,
 };
 
 static SETTINGS: EcosystemSettings = EcosystemSettings {

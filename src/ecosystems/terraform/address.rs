@@ -1,8 +1,9 @@
-//! The names of providers and modules.
+//! The names of providers and modules, and the settings of their upstreams.
 
 use crate::base::error::{Error, Result};
 use crate::base::kind::{Kind, Naming, Scope, scope_before};
 use crate::base::reference::{ANY_HOST, normal_host};
+use crate::config::{EcosystemSettings, WEB_SCHEMES};
 use crate::ecosystems::common::names;
 use crate::package::Name;
 
@@ -31,6 +32,16 @@ pub const MODULE: Kind = Kind(&Naming {
     split_scope: scope_before::<3>,
     has_index: false,
 });
+
+pub static SETTINGS: EcosystemSettings = EcosystemSettings {
+    name: ECOSYSTEM_NAME,
+    title: "Terraform",
+    kinds: &[PROVIDER, MODULE],
+    public_upstreams: &["https://registry.terraform.io", "https://registry.opentofu.org"],
+    schemes: WEB_SCHEMES,
+    upstream_keys: &["serves", "protocol", "ssh", "signatures", "trusted_keys"],
+    tidy_url: |_| {},
+};
 
 /// Clients send provider addresses in lower case, so upstreams expect that.
 pub fn provider_name(host: Option<&str>, path: &str) -> Result<Name> {

@@ -1,42 +1,35 @@
 //! Terraform and OpenTofu: providers by both of their protocols, and modules.
 
 mod address;
-pub mod folder;
+mod cli_config;
+mod exec;
+mod folder;
 mod hosts;
 pub mod location;
+mod lock;
 mod modules;
 mod network_mirror;
-pub mod project;
+mod prefetch;
+mod project;
+mod projects;
 mod providers;
 mod registry;
 mod routes;
 mod services;
-pub mod setup;
+mod setup;
 
-pub use address::{MODULE, PUBLIC_HOSTS};
-pub use hosts::hosts;
-pub use modules::subdir;
-
-use crate::config::{EcosystemSettings, WEB_SCHEMES};
 use crate::ecosystems::common::{Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
-    settings: &SETTINGS,
+    settings: &address::SETTINGS,
     packages: &[&PROVIDERS, &MODULES],
     route: routes::route,
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
     clients: &[setup::BY_HOST_BLOCKS, setup::BY_NETWORK_MIRROR],
-};
-
-static SETTINGS: EcosystemSettings = EcosystemSettings {
-    name: address::ECOSYSTEM_NAME,
-    title: "Terraform",
-    kinds: &[address::PROVIDER, address::MODULE],
-    public_upstreams: &["https://registry.terraform.io", "https://registry.opentofu.org"],
-    schemes: WEB_SCHEMES,
-    upstream_keys: &["serves", "protocol", "ssh", "signatures", "trusted_keys"],
-    tidy_url: |_| {},
+    prepare_command: |launch| Box::pin(exec::prepare(launch)),
+    plan: |planner, target| Box::pin(prefetch::plan(planner, target)),
+    import_folder: Some(|mirror, lookup, folder| Box::pin(folder::import(mirror, lookup, folder))),
 };
 
 static PROVIDERS: Packages = Packages {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use hcl::{Block, Body, Expression};
 use serde_json::Value;
 
-use super::address::{MODULE, PROVIDER};
+use super::address::{MODULE, PROVIDER, PUBLIC_HOSTS};
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
 use crate::base::text;
@@ -176,8 +176,7 @@ impl Module {
     ) -> Module {
         let mut module = Module::default();
         // Where `.tf` and `.tofu` files disagree, the client's own kind comes last and so wins.
-        let is_own =
-            |name: &str| name.contains(".tofu") != (default_host == super::PUBLIC_HOSTS[0]);
+        let is_own = |name: &str| name.contains(".tofu") != (default_host == PUBLIC_HOSTS[0]);
         files.sort_by_key(|(name, _)| (name.contains("override."), is_own(name), name.clone()));
         for (name, bytes) in files {
             // Only names and versions are read, so a comment in some legacy code page does no harm.

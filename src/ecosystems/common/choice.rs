@@ -1,25 +1,29 @@
 //! Which release a reference comes to.
 
+use super::packages::Packages;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::version;
-use crate::ecosystems::packages;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::Name;
 use crate::registry::Release;
 
-pub fn name_of(reference: &Reference) -> Result<Name> {
+pub fn name_of(kind: &Packages, reference: &Reference) -> Result<Name> {
     if reference.is_glob() {
         return Err(Error::malformed(format!("{reference} is a glob; name one package")));
     }
-    (packages(reference.kind)?.name)(reference.scope.as_deref(), &reference.name)
+    (kind.name)(reference.scope.as_deref(), &reference.name)
 }
 
 /// The release that a client would take: the newest that fits, a prerelease only failing others.
-pub async fn choose(mirror: &Mirror, lookup: &Lookup, reference: &Reference) -> Result<Release> {
-    let (kind, name, wanted) =
-        (packages(reference.kind)?, name_of(reference)?, &reference.versions);
+pub async fn choose(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    kind: &Packages,
+    reference: &Reference,
+) -> Result<Release> {
+    let (name, wanted) = (name_of(kind, reference)?, &reference.versions);
     let exact = match wanted.exact() {
         Some(version) => Some(match mirror.registry.release(lookup, &name, &version).await {
             Ok(release)

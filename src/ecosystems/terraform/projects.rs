@@ -3,11 +3,9 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
+use super::address::PUBLIC_HOSTS;
+use super::project::{LOCK_FILE, Locked, Needs, is_configuration, parse_lock_file};
 use crate::base::text;
-use crate::ecosystems::terraform::PUBLIC_HOSTS;
-use crate::ecosystems::terraform::project::{
-    LOCK_FILE, Locked, Needs, is_configuration, parse_lock_file,
-};
 
 const LARGEST_FILE: u64 = 16 << 20;
 

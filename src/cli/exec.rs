@@ -1,28 +1,25 @@
-mod terraform_config;
-
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
 use std::process::{ExitCode, ExitStatus};
-use std::sync::Arc;
 
 use clap::Args;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use rustix::process::{Pid, Signal, getpgrp, kill_process};
 use tokio::process::Command;
 use tokio::signal::unix::SignalKind;
 
-use super::prefetch::{Mode, Planner, Target, Targets};
+use super::output;
 use super::serve::{catch, local_url};
-use super::{Exit, Setting, lookup_in, output};
-use crate::base::blocking;
+use super::session::{Exit, Session, lookup_in};
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
 use crate::config::{DEFAULT_CONTEXT, Listen};
-use crate::ecosystems::terraform::{self, setup};
+use crate::ecosystems;
+use crate::ecosystems::common::planner::{Mode, Options};
+use crate::ecosystems::common::{Destination, Launch, PrivateHttps, Target, platforms};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::server::Server;
@@ -42,13 +39,13 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
-pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
-    let (context, mut config) = (setting.context(), setting.config);
+pub async fn run(Arguments { command }: Arguments, session: Session) -> Exit {
+    let (context, mut config) = (session.context(), session.config);
     let any_port = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
     config.listen = Listen { http: any_port, https: None, admin: None };
     (config.auth, config.tls, config.public_url) = (None, None, None);
     config.trusted_proxies.clear();
-    config.client_platforms = vec![Targets::here()];
+    config.client_platforms = vec![platforms::of_this_machine()];
     let mut server = Server::listen(config, Clock::default()).await?;
     let mirror = &server.mirror();
     let lookup = &lookup_in(mirror, &context)?;
@@ -68,36 +65,23 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
     let (program, arguments) = command
         .split_first()
         .map_or((OsString::new(), &[][..]), |(program, rest)| (program.clone(), rest));
-    let is_tofu =
-        Path::new(&program).file_name().is_some_and(|name| name.to_string_lossy().contains("tofu"));
     let mut child = Command::new(&program);
-    child
-        .args(arguments)
-        .env("PLUGMIRROR_URL", &url)
-        .env("REGISTRY_INDEX_URL", format!("{url}/influxdb/index.json"));
-
-    let served = terraform::hosts(mirror, lookup).await;
-    if served.hosts.is_empty() && (is_tofu || program.to_string_lossy().contains("terra")) {
-        tracing::warn!(
-            context,
-            "this context has no Terraform upstream, so the command goes past the mirror; see --context"
-        );
+    child.args(arguments).env("PLUGMIRROR_URL", &url);
+    {
+        let https = async {
+            let roots = server.add_private_https(folder.path()).await?;
+            Ok(PrivateHttps { base: base("https", server.https_address()), roots })
+        };
+        let launch = Launch {
+            to: Destination { mirror, lookup, base: &url },
+            command: &command,
+            folder: folder.path(),
+            https: https.boxed_local().shared(),
+        };
+        for ecosystem in ecosystems::ALL {
+            child.envs((ecosystem.prepare_command)(&launch).await?);
+        }
     }
-    let mut additions = terraform_config::Additions {
-        hosts: setup::host_blocks(mirror, lookup, served.hosts, &url).await,
-        unsigned: served.unsigned,
-        network_mirror: String::new(),
-    };
-    if !additions.unsigned.is_empty() {
-        let roots = server.add_private_https(folder.path()).await?;
-        additions.network_mirror =
-            format!("{}/terraform/mirror/", base("https", server.https_address()));
-        child.env("SSL_CERT_FILE", roots);
-    }
-    let (environment, path) =
-        (mirror.config.source.environment.clone(), folder.path().join("cli.tfrc"));
-    child.env("TF_CLI_CONFIG_FILE", &path);
-    blocking(move || terraform_config::write(&path, &environment, is_tofu, additions)).await?;
 
     let ended = supervise(child).await;
     server.shutdown().await;
@@ -114,7 +98,7 @@ pub async fn run(Arguments { command }: Arguments, setting: Setting) -> Exit {
         }
     };
     if !status.success() && mirror.config.offline {
-        list_missing(mirror, lookup, arguments, is_tofu).await;
+        list_missing(mirror, lookup, command).await;
     }
     Ok(ExitCode::from(
         status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
@@ -155,31 +139,17 @@ fn is_in_foreground() -> bool {
 }
 
 /// A client never asks for a version that is not listed, so the project is looked at too.
-async fn list_missing(
-    mirror: &Arc<Mirror>,
-    lookup: &Lookup,
-    arguments: &[OsString],
-    is_tofu: bool,
-) {
+async fn list_missing(mirror: &Mirror, lookup: &Lookup, command: Vec<OsString>) {
     let refusals = mirror.refusals.recent();
     let mut missing: BTreeSet<String> = refusals
         .into_iter()
         .filter(|refusal| refusal.code == Code::NotHeld)
         .map(|refusal| refusal.subject)
         .collect();
-    let folder = arguments
-        .iter()
-        .find_map(|argument| argument.to_str()?.strip_prefix("-chdir="))
-        .map_or(".".into(), PathBuf::from);
-    let mut targets = Targets::default();
-    targets.platforms.push(Targets::here());
-    targets.default_host = is_tofu.then(|| terraform::PUBLIC_HOSTS[1].to_owned());
-    let plan = Planner::new(mirror, lookup, Mode::Survey, &targets)
-        .run(vec![Target::Project(folder)])
-        .await;
-    let not_held = plan.failures.iter().filter(|failure| failure.code == Code::NotHeld.name());
-    for subject in not_held.filter_map(|failure| Some(failure.error.split_once(" is not held")?.0))
-    {
+    let platforms = &mirror.config.client_platforms;
+    let options = Options { mode: Mode::Survey, platforms, default_host: None };
+    let plan = ecosystems::plan(mirror, lookup, options, &[Target::Command(command)]).await;
+    for subject in plan.failures.iter().filter_map(|failure| failure.not_held.as_deref()) {
         missing.retain(|vaguer| {
             !subject.strip_prefix(vaguer.as_str()).is_some_and(|rest| rest.starts_with(['@', ' ']))
         });

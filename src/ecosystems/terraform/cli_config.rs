@@ -10,15 +10,13 @@ use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
+use super::project::{literal, parse_hcl};
+use super::setup::{HostBlocks, as_typed, hcl_value, quoted, render_host_blocks};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::reference::normal_host;
 use crate::base::text;
 use crate::config::Environment;
-use crate::ecosystems::terraform::project::{literal, parse_hcl};
-use crate::ecosystems::terraform::setup::{
-    HostBlocks, as_typed, hcl_value, quoted, render_host_blocks,
-};
 
 pub struct Additions {
     pub hosts: HostBlocks,

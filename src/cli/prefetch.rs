@@ -1,0 +1,73 @@
+use std::process::ExitCode;
+
+use clap::Args;
+use tokio::signal::unix::SignalKind;
+
+use super::output::{self, Format};
+use super::progress::Bars;
+use super::serve::catch;
+use super::session::{Exit, Failure, Session, exit};
+use super::targets::Targets;
+use crate::base::text::count;
+use crate::ecosystems::common::planner::Mode;
+use crate::ecosystems::common::{Target, name_of, platforms};
+use crate::ecosystems::{self, packages};
+use crate::maintenance::upkeep;
+
+/// Fill the store from references, lock files and Terraform projects
+#[derive(Args)]
+#[command(mut_arg("targets", |targets| targets.required(true)), after_help = "\
+Examples:
+  plugmirror prefetch .
+  plugmirror prefetch .terraform.lock.hcl --platform linux_amd64 --platform darwin_arm64
+  plugmirror prefetch 'terraform:hashicorp/aws@~> 5.0' cozy:drive influxdb:downsampler
+
+What it fetches is never evicted. Exits 1 if anything is missing, or contradicts a lock file.")]
+pub struct Arguments {
+    #[command(flatten)]
+    targets: Targets,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub async fn run(Arguments { mut targets, format }: Arguments, session: Session) -> Exit {
+    let parsed = targets.parse()?;
+    for target in &parsed {
+        if let Target::Reference(reference) = target {
+            name_of(packages(reference.kind)?, reference)
+                .map_err(|error| Failure::Usage(error.to_string()))?;
+        }
+    }
+    if targets.platforms.is_empty() {
+        targets.platforms.push(platforms::of_this_machine());
+    }
+    let (mirror, lookup) = &session.open().await?;
+    // git runs in a process group of its own, which only an orderly exit ends.
+    let (mut interrupt, mut terminate) =
+        (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
+    let bars = Bars::default();
+    let plan = tokio::select! {
+        plan = ecosystems::plan(mirror, lookup, targets.options(Mode::Fetch(&bars)), &parsed) => plan,
+        _ = interrupt.recv() => return Ok(ExitCode::from(130)),
+        _ = terminate.recv() => return Ok(ExitCode::from(143)),
+    };
+    let downloaded: Vec<_> = plan.files.iter().filter(|file| file.downloaded).collect();
+    upkeep::finish(mirror).await;
+    if !downloaded.is_empty() {
+        upkeep::announce_change(mirror).await?;
+    }
+    plan.warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
+    if format.json {
+        output::json(&plan);
+    } else {
+        plan.failures.iter().for_each(|failure| output::line(format!("FAILED {}", failure.error)));
+        output::line(format!(
+            "Downloaded {} ({}); {} already held, {} failed.",
+            count(downloaded.len(), "file"),
+            output::size(downloaded.iter().map(|file| file.size).sum()),
+            plan.files.len() - downloaded.len(),
+            plan.failures.len(),
+        ));
+    }
+    exit(plan.failures.is_empty())
+}

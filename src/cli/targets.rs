@@ -1,0 +1,47 @@
+//! The arguments by which `prefetch` and `export` are told what to take.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use super::session::Failure;
+use crate::base::kind::Kind;
+use crate::base::reference::normal_host;
+use crate::ecosystems;
+use crate::ecosystems::common::Target;
+use crate::ecosystems::common::planner::{Mode, Options};
+use crate::ecosystems::common::platforms::parse_platform;
+
+#[derive(Args)]
+pub struct Targets {
+    /// A reference such as terraform:hashicorp/aws@5.84.0, a .terraform.lock.hcl file, or a folder
+    #[arg(value_name = "TARGET")]
+    targets: Vec<String>,
+    /// May be repeated [default: this machine's for prefetch, all that are held for export]
+    #[arg(long = "platform", value_name = "OS_ARCH", env = "PLUGMIRROR_PLATFORM", value_delimiter = ',', value_parser = parse_platform)]
+    pub platforms: Vec<String>,
+    /// The host of a project's addresses that name none [default: registry.terraform.io, or
+    /// registry.opentofu.org where the lock file or a .tofu file points to OpenTofu]
+    #[arg(long, value_name = "HOST", env = "PLUGMIRROR_DEFAULT_HOST", value_parser = |host: &str| normal_host(host).ok_or("not a host name"))]
+    pub default_host: Option<String>,
+}
+
+impl Targets {
+    pub fn parse(&self) -> Result<Vec<Target>, Failure> {
+        let target = |text: &String| match text
+            .split_once(':')
+            .and_then(|(kind, _)| Kind::named(&ecosystems::kinds(), kind))
+        {
+            Some(_) => ecosystems::parse_reference(text).map(Target::Reference),
+            None if PathBuf::from(text).exists() => Ok(Target::Path(text.into())),
+            None => Err(format!(
+                "`{text}` is neither a file or folder, nor a reference such as terraform:hashicorp/aws@5.84.0"
+            )),
+        };
+        self.targets.iter().map(target).collect::<Result<_, _>>().map_err(Failure::Usage)
+    }
+
+    pub fn options<'a>(&'a self, mode: Mode<'a>) -> Options<'a> {
+        Options { mode, platforms: &self.platforms, default_host: self.default_host.as_deref() }
+    }
+}

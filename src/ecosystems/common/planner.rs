@@ -1,0 +1,250 @@
+//! From references to files: resolves them as their clients would, and follows their dependencies.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{LocalBoxFuture, join_all};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use super::choice::choose;
+use super::packages::Packages;
+use super::plan::{Plan, Planned, Progress, Target};
+use crate::artifacts::{Artifact, Pin};
+use crate::base::error::Result;
+use crate::base::kind::Kind;
+use crate::base::reference::Reference;
+use crate::base::version;
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::registry::Release;
+use crate::store::Key;
+use crate::telemetry::Outcome;
+
+const STEPS_AT_ONCE: usize = 6;
+const LONGEST_STEP: Duration = Duration::from_secs(60);
+/// Dependencies come from upstream, which could make them endless.
+pub const MOST_RELEASES: usize = 100_000;
+
+#[derive(Clone, Copy)]
+pub enum Mode<'a> {
+    /// Download what is missing, and spare it all from eviction.
+    Fetch(&'a dyn Progress),
+    /// Only find out, offline, which held files the targets come to.
+    Survey,
+}
+
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    pub mode: Mode<'a>,
+    /// With none, every held platform is meant.
+    pub platforms: &'a [String],
+    /// The host of a project's addresses that name none, if the user chose one.
+    pub default_host: Option<&'a str>,
+}
+
+/// What a project demands of a file, by its lock file. The flag says whether the file is pinned
+/// already, which changes the remedy.
+pub type Demand = Arc<dyn Fn(&Artifact, &Pin, bool) -> Result<()> + Send + Sync>;
+
+/// Goes on past every failure, and collects them in its plan.
+pub struct Planner<'a> {
+    pub mirror: &'a Mirror,
+    pub options: Options<'a>,
+    lookup: &'a Lookup,
+    packages: fn(Kind) -> Result<&'static Packages>,
+    turns: Semaphore,
+    /// The releases whose dependencies have been followed.
+    followed: Mutex<HashSet<Key>>,
+    /// Targets take turns at a file, so that each fill is judged by one lock file, its own.
+    /// The flag says whether the file has been shown to the user.
+    files: Mutex<HashMap<Key, Arc<tokio::sync::Mutex<bool>>>>,
+    plan: Mutex<Plan>,
+}
+
+/// Plans the targets of an ecosystem that has no projects of its own.
+pub fn plan_references<'a>(planner: &'a Planner<'a>, target: &'a Target) -> LocalBoxFuture<'a, ()> {
+    match target {
+        Target::Reference(reference) => planner.package(reference.clone(), None),
+        Target::Path(_) | Target::Command(_) => std::future::ready(()).boxed_local(),
+    }
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(
+        mirror: &'a Mirror,
+        lookup: &'a Lookup,
+        options: Options<'a>,
+        packages: fn(Kind) -> Result<&'static Packages>,
+    ) -> Planner<'a> {
+        Planner {
+            mirror,
+            options,
+            lookup,
+            packages,
+            turns: Semaphore::new(STEPS_AT_ONCE),
+            followed: Mutex::default(),
+            files: Mutex::default(),
+            plan: Mutex::default(),
+        }
+    }
+
+    pub fn finish(self) -> Plan {
+        let mut plan = self.plan.into_inner();
+        plan.files.sort_by(|a, b| (&a.name, b.downloaded).cmp(&(&b.name, a.downloaded)));
+        plan.files.dedup_by(|a, b| a.name == b.name);
+        plan.failures.sort();
+        plan.failures.dedup();
+        plan.warnings.sort();
+        plan.warnings.dedup();
+        plan
+    }
+
+    /// Adds a failure to the plan, or gives the value.
+    pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
+        outcome.map_err(|error| self.plan.lock().failures.push(error.into())).ok()
+    }
+
+    pub fn warn(&self, warning: String) {
+        self.plan.lock().warnings.push(warning);
+    }
+
+    /// One step, with a deadline that starts when its turn comes.
+    pub async fn step<T>(&self, work: impl AsyncFnOnce(&Lookup) -> Result<T>) -> Option<T> {
+        let _turn = self.turns.acquire().await;
+        self.note(work(&self.lookup.detached(LONGEST_STEP)).await)
+    }
+
+    /// The release that a client would take for `reference`.
+    pub async fn release(&self, reference: &Reference) -> Option<Release> {
+        let kind = self.note((self.packages)(reference.kind))?;
+        self.step(async |lookup| choose(self.mirror, lookup, kind, reference).await).await
+    }
+
+    /// Plans the release that `reference` comes to, and all that it depends on.
+    pub fn package(&self, reference: Reference, demand: Option<Demand>) -> LocalBoxFuture<'_, ()> {
+        async move {
+            let Some(kind) = self.note((self.packages)(reference.kind)) else { return };
+            let resolve = async |lookup: &Lookup| {
+                let release = choose(self.mirror, lookup, kind, &reference).await?;
+                let variants = match self.options.platforms {
+                    _ if !kind.has_platforms => vec![String::new()],
+                    [] => {
+                        self.mirror.registry.held_variants(lookup, &release).await?
+                    }
+                    named => named.to_vec(),
+                };
+                Ok((release, variants))
+            };
+            let Some((release, mut variants)) = self.step(resolve).await else { return };
+            if kind.has_platforms
+                && self.options.platforms.is_empty()
+                && reference.versions.exact().is_none()
+            {
+                for older in self.newest_for_other_platforms(&reference, &release, &variants).await
+                {
+                    self.package(older, demand.clone()).await;
+                }
+            }
+            let files: Vec<Artifact> =
+                variants.iter().map(|variant| release.artifact(variant)).collect();
+            let mut pins = join_all(files.iter().map(|file| self.artifact(file, demand.as_ref())))
+                .await
+                .into_iter();
+            variants.retain(|_| pins.next().flatten().is_some());
+            let is_new = |followed: &mut HashSet<Key>| {
+                followed.len() < MOST_RELEASES
+                    && followed.insert(release.artifact("").pin_name().key())
+            };
+            if variants.is_empty() || !is_new(&mut self.followed.lock()) {
+                return;
+            }
+            let companions = async |lookup: &Lookup| {
+                (kind.companions)(self.mirror, lookup, &release, &variants)
+                    .await
+                    .map_err(|error| error.about(&release))
+            };
+            join_all(
+                self.step(companions)
+                    .await
+                    .into_iter()
+                    .flatten()
+                    .map(|dependency| self.package(dependency, None)),
+            )
+            .await;
+        }
+        .boxed_local()
+    }
+
+    /// When every held platform is meant, one that `newest` is not held for takes an older version.
+    /// This gives those versions, for the platforms that are not in `covered`.
+    async fn newest_for_other_platforms(
+        &self,
+        reference: &Reference,
+        newest: &Release,
+        covered: &[String],
+    ) -> Vec<Reference> {
+        let Ok(list) = self.mirror.registry.releases(self.lookup, &newest.package.name).await
+        else {
+            return Vec::new();
+        };
+        let mut versions = list.releases.clone();
+        versions.retain(|version| reference.versions.selects(&version.entry.version));
+        versions.sort_by_cached_key(|version| {
+            std::cmp::Reverse(version::sort_key(&version.entry.version))
+        });
+        let mut covered: HashSet<String> = covered.iter().cloned().collect();
+        versions.retain(|version| {
+            list.held(version).iter().filter(|variant| covered.insert((*variant).clone())).count()
+                > 0
+        });
+        let exactly = |version: &Release| {
+            let mut exact = reference.clone();
+            exact.versions = version.entry.version.parse().ok()?;
+            Some(exact)
+        };
+        versions.iter().filter_map(exactly).collect()
+    }
+
+    /// Plans one file, and gives its pin.
+    pub async fn artifact(&self, artifact: &Artifact, demand: Option<&Demand>) -> Option<Arc<Pin>> {
+        let (artifacts, subject) = (&self.mirror.artifacts, artifact.to_string());
+        let turn = Arc::clone(self.files.lock().entry(artifact.pin_name().key()).or_default());
+        let mut is_shown = turn.lock().await;
+        let mut checked = artifact.clone();
+        if let Some(demand) = demand.cloned() {
+            let artifact = artifact.clone();
+            checked.source.check = Some(Arc::new(move |pin| demand(&artifact, pin, false)));
+        }
+        self.step(async |lookup| {
+            let report = match self.options.mode {
+                Mode::Fetch(progress) => progress.begin(&subject),
+                Mode::Survey => Box::new(|_, _| {}),
+            };
+            let (pin, outcome) =
+                artifacts.open(lookup, &checked, None).await?.stored(report).await?;
+            if let Some(demand) = demand {
+                demand(artifact, &pin, true).map_err(|error| error.about(artifact))?;
+            }
+            let planned = Planned {
+                name: artifact.pin_name(),
+                reference: artifact.reference(),
+                platform: artifact.variant.clone(),
+                sha256: pin.sha256,
+                size: pin.size,
+                downloaded: outcome == Outcome::Miss,
+            };
+            if let Mode::Fetch(progress) = self.options.mode {
+                artifacts.keep(lookup, artifact, &pin).await?;
+                if !std::mem::replace(&mut *is_shown, true) {
+                    progress.end(&subject, &planned);
+                }
+            }
+            self.plan.lock().files.push(planned);
+            Ok(pin)
+        })
+        .await
+    }
+}
