@@ -17,21 +17,21 @@ const MOST_NAME_BYTES: usize = 32 << 20;
 const MOST_LINK_STEPS: usize = 10 * MOST_ENTRIES;
 
 #[derive(Clone, Copy)]
-struct Content {
+struct FileData {
     offset: u64,
     size: u64,
     executable: bool,
 }
 
 #[derive(Clone)]
-enum Entry {
-    File(Content),
+enum Node {
+    File(FileData),
     Link(String),
 }
 
 /// Files by path, with their contents in a scratch file.
 pub struct Tree {
-    entries: BTreeMap<String, Entry>,
+    entries: BTreeMap<String, Node>,
     scratch: File,
     used: u64,
     name_bytes: usize,
@@ -73,11 +73,11 @@ impl Tree {
         refuse(format!("its files expand to more than {}", bytesize::ByteSize(self.limit)))
     }
 
-    fn insert(&mut self, path: &str, entry: Entry) -> io::Result<()> {
+    fn insert(&mut self, path: &str, entry: Node) -> io::Result<()> {
         if self.entries.len() >= MOST_ENTRIES {
             return Err(refuse(format!("it has more than {MOST_ENTRIES} files")));
         }
-        if let Entry::Link(target) = &entry {
+        if let Node::Link(target) = &entry {
             count_name(&mut self.name_bytes, target)?;
         }
         let path = clean(path)?;
@@ -92,15 +92,15 @@ impl Tree {
         if size > room {
             return Err(self.too_large());
         }
-        let content = Content { offset: self.used, size, executable };
+        let content = FileData { offset: self.used, size, executable };
         self.used += size;
-        self.insert(path, Entry::File(content))
+        self.insert(path, Node::File(content))
     }
 
     pub fn add_symlink(&mut self, path: &str, target: impl Read) -> io::Result<()> {
         let mut bytes = Vec::new();
         target.take(LONGEST_PATH as u64).read_to_end(&mut bytes)?;
-        self.insert(path, Entry::Link(String::from_utf8_lossy(&bytes).into_owned()))
+        self.insert(path, Node::Link(String::from_utf8_lossy(&bytes).into_owned()))
     }
 
     pub fn add_hard_link(&mut self, path: &str, target: &str) -> io::Result<()> {
@@ -144,7 +144,7 @@ impl Tree {
                 _ if reached.len() > LONGEST_PATH / 2 => return None,
                 _ => reached.push(part),
             }
-            if let Some(Entry::Link(target)) = self.entries.get(&reached.join("/")) {
+            if let Some(Node::Link(target)) = self.entries.get(&reached.join("/")) {
                 hops += 1;
                 if hops > MOST_LINK_HOPS || target.starts_with('/') {
                     return None;
@@ -167,14 +167,14 @@ impl Tree {
             }
             let shown = clean(&format!("{shown_as}{}", path.strip_prefix(folder).unwrap_or(path)))?;
             let target = match entry {
-                Entry::File(_) => Some(path.clone()),
-                Entry::Link(_) => self.resolve(path, &mut walk.link_steps),
+                Node::File(_) => Some(path.clone()),
+                Node::Link(_) => self.resolve(path, &mut walk.link_steps),
             };
             count_name(&mut walk.name_bytes, &shown)?;
             if walk.link_steps > MOST_LINK_STEPS {
                 return Err(refuse("its links are too many or too tangled to follow".to_owned()));
             }
-            if let Some(Entry::File(content)) = target.as_ref().and_then(|t| self.entries.get(t)) {
+            if let Some(Node::File(content)) = target.as_ref().and_then(|t| self.entries.get(t)) {
                 walk.files.insert(shown, *content);
                 continue;
             }
@@ -226,7 +226,7 @@ impl Tree {
 
 #[derive(Default)]
 struct Walk {
-    files: BTreeMap<String, Content>,
+    files: BTreeMap<String, FileData>,
     dropped: Vec<String>,
     open_folders: Vec<String>,
     visited: usize,

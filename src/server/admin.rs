@@ -3,9 +3,10 @@
 use http::{Method, Request, Response};
 use hyper::body::Incoming;
 
-use super::answers::{self, Answer};
+use super::answers::Answer;
+use super::app::App;
 use super::body::Body;
-use super::{App, pages};
+use super::{errors, pages};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::common::Document;
 use crate::memory::Validity;
@@ -17,8 +18,8 @@ pub async fn handle(app: &App, request: Request<Incoming>) -> Response<Body> {
         let answer = Answer::new(document(app, &request).await?, Validity::default(), true).await?;
         answer.respond(&request, Outcome::Hit).await
     };
-    let mut response = respond.await.unwrap_or_else(|error| answers::error(&error));
-    response.headers_mut().remove(answers::CACHE_STATUS);
+    let mut response = respond.await.unwrap_or_else(|error| errors::response(&error));
+    response.headers_mut().remove(errors::CACHE_STATUS);
     if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response }
 }
 

@@ -3,10 +3,8 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::handler::Exchange;
-use super::locate;
+use super::exchange::Exchange;
 use crate::base::error::Error;
-use crate::base::text;
 use crate::config::Context;
 use crate::lookup::Subject;
 use crate::mirror::Mirror;
@@ -40,55 +38,38 @@ macro_rules! line {
     };
 }
 
-impl Exchange<'_> {
-    fn client(self) -> IpAddr {
-        locate::client_address(&self.site.mirror.config, self.connection, &self.request.headers)
-    }
-
-    /// The path without its query, and without anything that could be a link's token.
-    fn path(self) -> String {
-        let is_token = |segment: &str| {
-            segment.len() > 50 && segment.starts_with(|first: char| first.is_ascii_digit())
-        };
-        let shown = self
-            .request
-            .uri
-            .path()
-            .split('/')
-            .map(|segment| if is_token(segment) { "…" } else { segment });
-        text::printable(&shown.collect::<Vec<_>>().join("/"), 300)
-    }
-
-    pub fn refuse(self, audit: &Audit, error: &Error) {
-        let (mirror, path, code) = (&self.site.mirror, self.path(), error.code);
+impl Audit {
+    pub fn refuse(&self, exchange: Exchange<'_>, error: &Error) {
+        let (mirror, path, code) = (exchange.mirror, exchange.loggable_path(), error.code);
         let status = code.status().as_u16();
         match code.is_absence() {
             true => {
-                line!(info, audit, self.client(), None, code.name(), status, path, reason = %error, "refusal")
+                line!(info, self, exchange.client(), None, code.name(), status, path, reason = %error, "refusal")
             }
             false => {
-                line!(warn, audit, self.client(), None, code.name(), status, path, reason = %error, "refusal")
+                line!(warn, self, exchange.client(), None, code.name(), status, path, reason = %error, "refusal")
             }
         }
         mirror.metrics.refused(code);
         mirror.refusals.record(
             mirror.clock.now(),
             code,
-            audit.subject.reference.clone().unwrap_or(path),
+            self.subject.reference.clone().unwrap_or(path),
             error.to_string(),
         );
     }
 
     pub fn delivery(
-        self,
-        audit: &Audit,
+        &self,
+        exchange: Exchange<'_>,
         digest: Option<Digest>,
         source: Outcome,
         size: Option<u64>,
     ) -> Delivery {
-        let (mirror, path, client) = (Arc::clone(&self.site.mirror), self.path(), self.client());
+        let (mirror, path, client) =
+            (Arc::clone(exchange.mirror), exchange.loggable_path(), exchange.client());
         Delivery {
-            audit: audit.clone(),
+            audit: self.clone(),
             mirror,
             path,
             client,

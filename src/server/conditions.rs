@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 
-use super::answers;
 use super::body::Body;
+use super::errors;
 use crate::base::error::{Code, Error};
 
 fn items<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a str> + use<'a> {
@@ -81,7 +81,7 @@ pub fn apply_range(
             (format!("{}-{}", range.start, range.end - 1), Some(range))
         }
         Part::PastTheEnd => {
-            *response = answers::error(&Error::new(
+            *response = errors::response(&Error::new(
                 Code::BadRange,
                 format!("the range lies past the end of the file, which has {size} bytes"),
             ));

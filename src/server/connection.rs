@@ -1,40 +1,8 @@
-//! Accepting connections, and ending those that have stopped making progress.
+//! One client's connection, and whether it is making progress.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
-use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
-
-use hyper::server::conn::{http1, http2};
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc};
-use tokio_util::task::AbortOnDropHandle;
-
-use super::{App, admin, handler};
-use crate::base::error::Code;
-
-/// From the connection to its first whole request, the TLS handshake included.
-const LONGEST_WAIT_FOR_REQUEST: Duration = Duration::from_secs(20);
-/// Above the 60 s after which load balancers close their side, so that they do so first.
-const LONGEST_IDLE: Duration = Duration::from_secs(75);
-const LARGEST_HEADERS: usize = 64 << 10;
-const MOST_STREAMS: u32 = 100;
-/// Apart from the clients', so that probes get through a flood.
-const MOST_ADMIN_CONNECTIONS: usize = 256;
-
-const GAVE_UP: &str = "closed for making no progress, or by shutdown";
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Door {
-    Http,
-    Https,
-    Admin,
-}
 
 pub struct Connection {
     pub peer: SocketAddr,
@@ -49,6 +17,27 @@ pub struct Connection {
 pub struct Waiting(Arc<Connection>);
 
 impl Connection {
+    pub fn new(peer: SocketAddr, local: SocketAddr, is_tls: bool) -> Connection {
+        Connection {
+            peer,
+            local,
+            is_tls,
+            progress: AtomicU64::new(0),
+            waiting: AtomicUsize::new(0),
+        }
+    }
+
+    /// Whether nothing has happened since [`Connection::progress`] gave `earlier`, and none of its
+    /// requests is waiting for the mirror.
+    pub fn is_idle_since(&self, earlier: u64) -> bool {
+        self.progress() == earlier && self.waiting.load(Relaxed) == 0
+    }
+
+    /// A count that grows with every answer, and every piece of a file.
+    pub fn progress(&self) -> u64 {
+        self.progress.load(Relaxed)
+    }
+
     pub fn made_progress(&self) {
         self.progress.fetch_add(1, Relaxed);
     }
@@ -63,185 +52,5 @@ impl Drop for Waiting {
     fn drop(&mut self) {
         self.0.waiting.fetch_sub(1, Relaxed);
         self.0.made_progress();
-    }
-}
-
-pub async fn accept(app: Arc<App>, listener: TcpListener, door: Door) {
-    let slots = if door == Door::Admin {
-        Arc::new(Semaphore::new(MOST_ADMIN_CONNECTIONS))
-    } else {
-        Arc::clone(&app.connection_slots)
-    };
-    let refusals = Arc::new(Semaphore::new(64));
-    while let Some(accepted) = app.draining.run_until_cancelled(listener.accept()).await {
-        let (stream, peer) = match accepted {
-            Ok(accepted) => accepted,
-            Err(cause) => {
-                // Out of file descriptors, most likely: the connection stays queued until some close.
-                tracing::error!(%cause, "cannot accept a connection; if this lasts, raise the open-file limit");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            }
-        };
-        let Ok(slot) = Arc::clone(&slots).try_acquire_owned() else {
-            app.metrics.refused(Code::Overloaded);
-            tracing::warn!(%peer, "refused a connection: `limits.connections` are open");
-            if let Some(turn) =
-                Arc::clone(&refusals).try_acquire_owned().ok().filter(|_| door != Door::Https)
-            {
-                tokio::spawn(async move {
-                    (
-                        tokio::time::timeout(Duration::from_secs(1), say_overloaded(stream)).await,
-                        turn,
-                    )
-                });
-            }
-            continue;
-        };
-        let app = Arc::clone(&app);
-        app.connections.clone().spawn(async move {
-            app.metrics.connections.inc();
-            let served = open(&app, stream, peer, door).await;
-            app.metrics.connections.dec();
-            drop(slot);
-            if let Err(cause) = served {
-                tracing::debug!(%peer, %cause, "a connection ended early");
-            }
-        });
-    }
-}
-
-async fn say_overloaded(mut stream: TcpStream) -> std::io::Result<()> {
-    let body = r#"{"error":"overloaded","message":"too many connections are open; try again shortly, or raise `limits.connections`"}"#;
-    let head = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-type: application/json";
-    // A client does not expect an answer before it has asked.
-    stream.peek(&mut [0]).await?;
-    stream
-        .write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes())
-        .await?;
-    stream.shutdown().await?;
-    // Closing with the request unread would reset the connection and lose the answer.
-    tokio::io::copy(&mut stream.take(LARGEST_HEADERS as u64), &mut tokio::io::sink())
-        .await
-        .map(drop)
-}
-
-type Ended = Result<(), Box<dyn std::error::Error + Send + Sync>>;
-
-async fn open(app: &Arc<App>, stream: TcpStream, peer: SocketAddr, door: Door) -> Ended {
-    stream.set_nodelay(true)?;
-    let (local, is_tls) = (stream.local_addr()?, door == Door::Https);
-    let connection = Arc::new(Connection {
-        peer,
-        local,
-        is_tls,
-        progress: AtomicU64::new(0),
-        waiting: AtomicUsize::new(0),
-    });
-    // A task of its own, so that serving a request does not poll timers and tokens.
-    let (end, mut ending) = mpsc::channel(1);
-    let _watchdog =
-        AbortOnDropHandle::new(tokio::spawn(watch(Arc::clone(app), Arc::clone(&connection), end)));
-    if !is_tls {
-        // HTTP/2 without TLS starts with `PRI`, and no method that the mirror takes starts with `PR`.
-        let mut first = [0; 2];
-        tokio::select! {
-            peeked = stream.peek(&mut first) => peeked?,
-            _ = ending.recv() => return Err(GAVE_UP.into()),
-        };
-        return Box::pin(serve(app, stream, &first == b"PR", connection, door, ending)).await;
-    }
-    let acceptor =
-        app.site.load().tls.as_ref().map(|tls| tls.acceptor.clone()).ok_or("no certificate")?;
-    let stream = tokio::select! {
-        accepted = Box::pin(acceptor.accept(stream)) => accepted?,
-        _ = ending.recv() => return Err(GAVE_UP.into()),
-    };
-    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    Box::pin(serve(app, stream, is_http2, connection, door, ending)).await
-}
-
-async fn serve(
-    app: &Arc<App>,
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    is_http2: bool,
-    connection: Arc<Connection>,
-    door: Door,
-    ending: mpsc::Receiver<Drain>,
-) -> Ended {
-    let service = service_fn(|request| {
-        let (app, connection) = (Arc::clone(app), Arc::clone(&connection));
-        async move {
-            let _waiting = connection.wait();
-            Ok::<_, Infallible>(match door {
-                Door::Admin => Box::pin(admin::handle(&app, request)).await,
-                _ => handler::handle(app.site.load_full(), &connection, request).await,
-            })
-        }
-    });
-    let stream = TokioIo::new(stream);
-    if is_http2 {
-        let mut settings = http2::Builder::new(TokioExecutor::new());
-        settings.max_concurrent_streams(MOST_STREAMS).max_header_list_size(LARGEST_HEADERS as u32);
-        return drive(
-            settings.serve_connection(stream, service),
-            http2::Connection::graceful_shutdown,
-            ending,
-        )
-        .await;
-    }
-    // The watchdog covers slow headers, idle connections and stalled readers alike.
-    let mut settings = http1::Builder::new();
-    settings.header_read_timeout(None).max_header_size(LARGEST_HEADERS);
-    // Less than one piece of a file, so that a connection holds one piece at a time.
-    settings.max_buf_size(2 * LARGEST_HEADERS);
-    drive(settings.serve_connection(stream, service), http1::Connection::graceful_shutdown, ending)
-        .await
-}
-
-async fn drive<Serving: Future<Output = hyper::Result<()>>>(
-    serving: Serving,
-    drain: fn(Pin<&mut Serving>),
-    mut ending: mpsc::Receiver<Drain>,
-) -> Ended {
-    let mut serving = pin!(serving);
-    loop {
-        tokio::select! {
-            biased;
-            ended = &mut serving => return Ok(ended?),
-            order = ending.recv() => match order {
-                Some(Drain) => drain(serving.as_mut()),
-                None => return Err(GAVE_UP.into()),
-            },
-        }
-    }
-}
-
-struct Drain;
-
-/// Asks for a drain when the server stops. Returns, and so drops `end`, when the connection must go.
-async fn watch(app: Arc<App>, connection: Arc<Connection>, end: mpsc::Sender<Drain>) {
-    let stalled = async {
-        let (mut seen, mut patience) = (0, LONGEST_WAIT_FOR_REQUEST);
-        loop {
-            app.clock.sleep(patience).await;
-            let progress = connection.progress.load(Relaxed);
-            if progress == seen && connection.waiting.load(Relaxed) == 0 {
-                return;
-            }
-            (seen, patience) = (progress, LONGEST_IDLE);
-        }
-    };
-    let stopped = async {
-        app.draining.cancelled().await;
-        let is_unused =
-            connection.progress.load(Relaxed) == 0 && connection.waiting.load(Relaxed) == 0;
-        if !is_unused && end.send(Drain).await.is_ok() {
-            app.stopped.cancelled().await;
-        }
-    };
-    tokio::select! {
-        () = stalled => {}
-        () = stopped => {}
     }
 }

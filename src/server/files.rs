@@ -3,11 +3,12 @@
 use futures_util::StreamExt;
 use http::{HeaderValue, Method, Response, Version, header};
 
-use super::answers::{CACHE_STATUS, cache_control, cache_status};
+use super::answers::{cache_control, cache_status};
 use super::audit::Audit;
 use super::body::Body;
 use super::conditions;
-use super::handler::Exchange;
+use super::errors::CACHE_STATUS;
+use super::exchange::Exchange;
 use crate::artifacts::ArtifactReader;
 use crate::base::error::Result;
 use crate::telemetry::Outcome;
@@ -41,7 +42,7 @@ pub async fn respond(
     headers
         .insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type(&reader.magic().await?)));
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-    headers.insert(header::CACHE_CONTROL, cache_control(exchange.site.gate.is_some()));
+    headers.insert(header::CACHE_CONTROL, cache_control(exchange.mirror.config.auth.is_some()));
     headers.insert(CACHE_STATUS, cache_status(outcome));
     headers.extend(size.map(|size| (header::CONTENT_LENGTH, size.into())));
     headers.extend(etag.clone().map(|etag| (header::ETAG, etag)));
@@ -54,7 +55,7 @@ pub async fn respond(
     });
     if let Some(range) = range.filter(|_| request.method == Method::GET) {
         let delivery =
-            exchange.delivery(audit, digest, outcome, size.map(|_| range.end - range.start));
+            audit.delivery(exchange, digest, outcome, size.map(|_| range.end - range.start));
         *response.body_mut() =
             Body::file(reader.into_stream(range).boxed(), delivery, exchange.connection);
     }

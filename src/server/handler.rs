@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::request::Parts;
 use http::{Method, Request, Response};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
@@ -13,8 +12,10 @@ use super::answers::{self, Answer};
 use super::audit::Audit;
 use super::body::Body;
 use super::connection::Connection;
+use super::exchange::Exchange;
 use super::locate::{self, Located};
-use super::{Site, files, pages};
+use super::site::Site;
+use super::{errors, files, pages};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems;
 use crate::ecosystems::common::{Audience, Call, Reply, Route, Urls, no_route};
@@ -34,12 +35,13 @@ pub async fn handle(
     let started = Instant::now();
     let (request, body) = request.into_parts();
     let mut audit = Audit::default();
-    let exchange = Exchange { site: &site, connection, request: &request };
-    let (response, outcome) = match exchange.respond(body, &mut audit).await {
+    let exchange = Exchange { mirror: &site.mirror, connection, request: &request };
+    let handler = Handler { site: &site, exchange };
+    let (response, outcome) = match handler.respond(body, &mut audit).await {
         Ok((response, outcome)) => (response, Some(outcome)),
         Err(error) => {
-            exchange.refuse(&audit, &error);
-            (answers::error(&error), None)
+            audit.refuse(exchange, &error);
+            (errors::response(&error), None)
         }
     };
     let metrics = &site.mirror.metrics;
@@ -54,15 +56,14 @@ pub async fn handle(
 }
 
 #[derive(Clone, Copy)]
-pub struct Exchange<'a> {
-    pub site: &'a Site,
-    pub connection: &'a Arc<Connection>,
-    pub request: &'a Parts,
+struct Handler<'a> {
+    site: &'a Site,
+    exchange: Exchange<'a>,
 }
 
-impl Exchange<'_> {
+impl Handler<'_> {
     async fn respond(self, body: Incoming, audit: &mut Audit) -> Result<(Response<Body>, Outcome)> {
-        let Exchange { site, connection, request } = self;
+        let (site, Exchange { connection, request, .. }) = (self.site, self.exchange);
         let segments = locate::segments(request.uri.path())?;
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
         let located = locate::locate(&site.mirror.config, connection, request, &segments)?;
@@ -109,7 +110,7 @@ impl Exchange<'_> {
         body: Incoming,
         audit: &mut Audit,
     ) -> Result<(Response<Body>, Outcome)> {
-        let Exchange { site, request, .. } = self;
+        let (site, request) = (self.site, self.exchange.request);
         let passed: Vec<&str> = request
             .headers
             .get_all(CDN_LOOP)
@@ -153,12 +154,12 @@ impl Exchange<'_> {
         audit.subject = call.lookup.trace.subject();
         let outcome = call.lookup.trace.outcome();
         match reply? {
-            Reply::File(download, media_type) => {
-                files::respond(self, download, media_type, outcome, audit).await
+            Reply::File(reader, media_type) => {
+                files::respond(self.exchange, reader, media_type, outcome, audit).await
             }
             Reply::Document(mut document) => {
                 let refusal =
-                    document.refusal.take().inspect(|refusal| self.refuse(audit, refusal));
+                    document.refusal.take().inspect(|refusal| audit.refuse(self.exchange, refusal));
                 let answer = Answer::new(
                     document,
                     call.lookup.validity(site.mirror.config.cache.ttl),

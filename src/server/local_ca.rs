@@ -19,7 +19,7 @@ use rcgen::{
 use rustls::sign::CertifiedKey;
 use time::{Duration, OffsetDateTime};
 
-use super::tls::Certificates;
+use super::certificates::Certificates;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::config::Config;

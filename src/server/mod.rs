@@ -2,17 +2,23 @@
 
 mod admin;
 mod answers;
+mod app;
 mod audit;
 pub mod auth;
 mod body;
+mod certificates;
 pub mod conditions;
 mod connection;
+mod errors;
+mod exchange;
 mod files;
 mod handler;
+mod listener;
 mod local_ca;
 pub mod locate;
 mod pages;
 mod reload;
+mod site;
 mod tls;
 
 use std::io::{self, Read};
@@ -22,7 +28,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::net::TcpSocket;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
@@ -33,15 +39,16 @@ use crate::base::blocking;
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, Listen};
+use crate::ecosystems;
 use crate::maintenance::upkeep;
 use crate::mirror::Mirror;
 use crate::store::Patience;
-use crate::telemetry::Metrics;
-use connection::Door;
+use app::App;
+use listener::Listener;
+use site::Site;
 
 /// Kubernetes kills a pod 30 s after it asked it to stop.
 const LONGEST_DRAIN: Duration = Duration::from_secs(20);
-const FEWEST_WAITING_PLACES: usize = 10_000;
 
 /// A running mirror. Dropping it stops it at once; [`Server::shutdown`] does so gracefully.
 pub struct Server {
@@ -50,73 +57,10 @@ pub struct Server {
     _stop_on_drop: DropGuard,
 }
 
-struct App {
-    site: ArcSwap<Site>,
-    clock: Clock,
-    metrics: Arc<Metrics>,
-    connection_slots: Arc<Semaphore>,
-    connections: TaskTracker,
-    /// No new connection or request is taken.
-    draining: CancellationToken,
-    stopped: CancellationToken,
-    reloading: tokio::sync::Mutex<()>,
-}
-
-impl App {
-    fn open(
-        self: &Arc<Self>,
-        listener: Option<tokio::net::TcpListener>,
-        door: Door,
-    ) -> Option<SocketAddr> {
-        let address = listener.as_ref()?.local_addr().ok();
-        self.connections.spawn(connection::accept(Arc::clone(self), listener?, door));
-        address
-    }
-}
-
-/// All that a reload replaces.
-struct Site {
-    mirror: Arc<Mirror>,
-    answers: answers::Answers,
-    /// For requests that have no ready answer. HTTP/2 brings many on each connection.
-    waiting_places: Semaphore,
-    gate: Option<auth::Gate>,
-    tls: Option<tls::Tls>,
-}
-
-impl Site {
-    async fn new(mirror: Arc<Mirror>, earlier: Option<&Site>) -> Result<Arc<Site>> {
-        let (config, now) = (Arc::clone(&mirror.config), mirror.clock.now());
-        let tls = blocking(move || {
-            config
-                .listen
-                .https
-                .map(|_| tls::Tls::new(&config, &ca_file(&config.data_dir), now))
-                .transpose()
-        })
-        .await?;
-        let config = &mirror.config;
-        let mut addresses = [config.listen.http, config.listen.https].into_iter().flatten();
-        if let Some(address) =
-            addresses.find(|address| !address.ip().is_loopback()).filter(|_| config.auth.is_none())
-        {
-            tracing::warn!(%address, "listening beyond loopback with no `auth`: anyone who can connect can pull, private upstreams included");
-        }
-        mirror.metrics.certificate_expiry.set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
-        let gate = auth::Gate::new(&mirror, earlier.and_then(|site| site.gate.as_ref()));
-        Ok(Site::assemble(mirror, gate, tls))
-    }
-
-    fn assemble(mirror: Arc<Mirror>, gate: Option<auth::Gate>, tls: Option<tls::Tls>) -> Arc<Site> {
-        let config = &mirror.config;
-        Arc::new(Site {
-            answers: answers::Answers::new(config.cache.memory / 2),
-            waiting_places: Semaphore::new(config.limits.connections.max(FEWEST_WAITING_PLACES)),
-            gate,
-            tls,
-            mirror,
-        })
-    }
+fn open(app: &Arc<App>, socket: Option<TcpListener>, kind: Listener) -> Option<SocketAddr> {
+    let address = socket.as_ref()?.local_addr().ok();
+    app.connections.spawn(listener::accept(Arc::clone(app), socket?, kind));
+    address
 }
 
 impl Server {
@@ -137,7 +81,7 @@ impl Server {
         );
         let connection_slots = Arc::new(Semaphore::new(config.limits.connections));
         let mirror =
-            Mirror::open(config, crate::ecosystems::protocols(), Patience::Serving, clock).await?;
+            Mirror::open(config, ecosystems::protocols(), Patience::Serving, clock).await?;
         let stopped = CancellationToken::new();
         let app = Arc::new(App {
             clock: mirror.clock.clone(),
@@ -150,9 +94,9 @@ impl Server {
             stopped,
         });
         let bound = Listen {
-            http: app.open(http, Door::Http),
-            https: app.open(https, Door::Https),
-            admin: app.open(admin, Door::Admin),
+            http: open(&app, http, Listener::Http),
+            https: open(&app, https, Listener::Https),
+            admin: open(&app, admin, Listener::Admin),
         };
         Ok(Server { _stop_on_drop: app.stopped.clone().drop_guard(), app, bound })
     }
@@ -210,9 +154,11 @@ impl Server {
         })
         .await?;
         self.app.site.store(Site::assemble(mirror, None, Some(tls)));
-        self.bound.https = self
-            .app
-            .open(bind("https", Some((std::net::Ipv4Addr::LOCALHOST, 0).into()))?, Door::Https);
+        self.bound.https = open(
+            &self.app,
+            bind("https", Some((std::net::Ipv4Addr::LOCALHOST, 0).into()))?,
+            Listener::Https,
+        );
         Ok(bundle)
     }
 
@@ -245,7 +191,7 @@ impl Server {
     }
 }
 
-fn bind(name: &str, address: Option<SocketAddr>) -> Result<Option<tokio::net::TcpListener>> {
+fn bind(name: &str, address: Option<SocketAddr>) -> Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
     let listener = socket.and_then(|socket| {

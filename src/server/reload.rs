@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{App, Site};
+use super::app::App;
+use super::site::Site;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, Watched};

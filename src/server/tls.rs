@@ -4,10 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use rustls::crypto::aws_lc_rs;
-use rustls::server::{ClientHello, ResolvesServerCert};
-use rustls::sign::CertifiedKey;
 use tokio_rustls::TlsAcceptor;
 
+use super::certificates::Certificates;
 use super::local_ca;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
@@ -16,20 +15,6 @@ use crate::config::Config;
 pub struct Tls {
     pub acceptor: TlsAcceptor,
     pub expires: Time,
-}
-
-#[derive(Debug)]
-pub struct Certificates {
-    pub usual: Arc<CertifiedKey>,
-    pub by_name: HashMap<String, Arc<CertifiedKey>>,
-}
-
-impl ResolvesServerCert for Certificates {
-    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(Arc::clone(
-            hello.server_name().and_then(|name| self.by_name.get(name)).unwrap_or(&self.usual),
-        ))
-    }
 }
 
 impl Tls {

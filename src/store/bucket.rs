@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use url::Url;
 
+use super::format;
 use super::objects::Objects;
-use super::{Patience, format};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
@@ -26,6 +26,15 @@ const LONGEST_WAIT: Duration = Duration::from_millis(1500);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
 /// Equal parts, as R2 requires, above S3's 5 MiB minimum. S3's 10,000 parts make 78 GiB.
 const PART_SIZE: usize = 8 << 20;
+
+/// What to do about a bucket that is slow or down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Patience {
+    /// Go on without it: clients have deadlines.
+    Serving,
+    /// Wait, and report the failure: a partial view would make a wrong listing or bundle.
+    Command,
+}
 
 pub struct Bucket {
     pub objects: Objects,

@@ -78,6 +78,11 @@ impl Key {
         self
     }
 
+    /// The key of the note which says that the bucket does not have this record yet.
+    pub fn unsent(&self) -> Key {
+        Key(format!("unsent/{self}"))
+    }
+
     pub fn record(self, name: &str) -> Key {
         Key(self.join(name).0 + ".json")
     }

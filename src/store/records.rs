@@ -17,10 +17,6 @@ struct Unsent {
     replaces: bool,
 }
 
-pub fn unsent(key: &Key) -> Key {
-    Key::raw(format!("unsent/{key}"))
-}
-
 const CHANGED: &str = "changed.json";
 
 impl Store {
@@ -28,7 +24,7 @@ impl Store {
     pub async fn read<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
         let mut bytes = self.disk.objects.get(key).await?;
         if let Some(bucket) = &self.bucket
-            && self.disk.objects.size(&unsent(key)).await?.is_none()
+            && self.disk.objects.size(&key.unsent()).await?.is_none()
             && let Some(shared) = bucket.quickly(bucket.objects.get(key)).await?
             && shared != bytes
         {
@@ -101,7 +97,7 @@ impl Store {
             let earlier = self
                 .disk
                 .objects
-                .get(&unsent(key))
+                .get(&key.unsent())
                 .await?
                 .and_then(|note| record::open::<Unsent>(key, &note).ok());
             let file = content
@@ -109,7 +105,7 @@ impl Store {
                 .or(earlier.as_ref().and_then(|note| note.file));
             let note =
                 Unsent { file, replaces: replace && earlier.is_none_or(|note| note.replaces) };
-            self.disk.objects.put(&unsent(key), record::seal(&note)?).await?;
+            self.disk.objects.put(&key.unsent(), record::seal(&note)?).await?;
         }
         if replace {
             self.disk.objects.put(key, sealed.clone()).await?;
@@ -140,7 +136,7 @@ impl Store {
         let (store, key) = (Arc::clone(self), key.clone());
         let work = async move {
             let disk = &store.disk.objects;
-            let Some(note) = disk.get(&unsent(&key)).await? else { return Ok(None) };
+            let Some(note) = disk.get(&key.unsent()).await? else { return Ok(None) };
             let note: Unsent = record::open(&key, &note).unwrap_or_default();
             let Some(ours) = disk.get(&key).await? else { return Ok(None) };
             let content = match (content, note.file) {
@@ -160,7 +156,7 @@ impl Store {
             if agreed != ours {
                 disk.put(&key, agreed.clone()).await?;
             }
-            disk.delete(&unsent(&key)).await?;
+            disk.delete(&key.unsent()).await?;
             Ok(Some(agreed))
         };
         self.sends.join(flight, work).await
@@ -172,7 +168,7 @@ impl Store {
         if let Some(bucket) = &self.bucket
             && let Some(shared) = bucket.quickly(bucket.objects.list(folder)).await?
         {
-            let waiting = keys(self.disk.objects.list(&unsent(folder)).await?);
+            let waiting = keys(self.disk.objects.list(&folder.unsent()).await?);
             let waiting =
                 waiting.filter_map(|mark| Some(Key::raw(mark.as_str().strip_prefix("unsent/")?)));
             let all: std::collections::BTreeSet<Key> = keys(shared).chain(waiting).collect();

@@ -3,20 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 use url::Url;
 
-use super::credentials::{Access, Token};
 use super::guard::{self, Class, Reach, Refused};
+use super::request::Request;
 use super::transport::Transport;
 use super::{Body, Health, Response, Room};
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result, causes};
-use crate::base::secret::Link;
+use crate::base::secret::{Link, Secret};
 use crate::config::{Config, Credential, Upstream};
 use crate::telemetry::Metrics;
 
@@ -28,57 +27,15 @@ pub const RECHECK: HeaderName = HeaderName::from_static("plugmirror-recheck");
 const MOST_REDIRECTS: usize = 10;
 const LARGE_DOCUMENTS_AT_ONCE: usize = 2;
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+/// For a git repository and all its submodules together.
+pub(super) const LONGEST_CLONE: Duration = Duration::from_secs(600);
 /// A parent that builds a module sends nothing until the clone is done.
-const LONGEST_WAIT_FOR_PARENT: Duration = super::git::TIME_LIMIT;
+const LONGEST_WAIT_FOR_PARENT: Duration = LONGEST_CLONE;
 
-#[derive(Clone, Debug)]
-pub struct Request {
-    pub link: Link,
-    pub method: Method,
-    pub headers: HeaderMap,
-    pub body: Bytes,
-    pub access: Access,
-    /// An archive or its checksums, which some registries authenticate differently.
-    pub is_file: bool,
-    /// Part of a fill, which has taken a [`Client::download_slot`] and so never holds up documents.
-    pub is_bulk: bool,
-    /// The upstream's own credential stays behind.
-    pub anonymous: bool,
-    /// The operator wrote this very URL, so the guard trusts its origin.
-    pub configured: bool,
-}
-
-impl Request {
-    pub fn get(link: Link) -> Request {
-        Request {
-            link,
-            method: Method::GET,
-            headers: HeaderMap::new(),
-            body: Bytes::new(),
-            access: Access::default(),
-            is_file: false,
-            is_bulk: false,
-            anonymous: false,
-            configured: false,
-        }
-    }
-
-    pub fn json(link: Link, access: &Access) -> Request {
-        Request { access: access.clone(), ..Request::get(link) }
-            .with(header::ACCEPT, "application/json")
-    }
-
-    pub fn file(link: Link, access: &Access) -> Request {
-        Request { access: access.clone(), is_file: true, ..Request::get(link) }
-    }
-
-    /// A value that cannot be a header is left out.
-    pub fn with(mut self, name: HeaderName, value: &str) -> Request {
-        if let Ok(value) = HeaderValue::from_str(value) {
-            self.headers.insert(name, value);
-        }
-        self
-    }
+/// An OAuth2 access token.
+pub struct Token {
+    pub(super) value: Secret,
+    pub(super) renew_at: Time,
 }
 
 pub(super) struct State {
@@ -244,7 +201,7 @@ impl Client {
                 LONGEST_WAIT_FOR_PARENT
             }
             Method::GET => LONGEST_SILENCE,
-            // Cozy's registry downloads a published archive before it answers.
+            // A registry may download a published archive before it answers.
             _ => LONGEST_SILENCE * 5,
         };
         let answer = match self.clock.within(patience, outgoing.send()).await {

@@ -4,42 +4,15 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderValue, Method};
 use url::{Url, form_urlencoded};
 
-use super::{Client, Request};
-use crate::base::clock::Time;
+use super::client::{Client, Token};
+use super::request::{Access, DownloadAuth, Request};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::secret::{Link, Secret};
 use crate::config::{Credential, Upstream};
-
-/// What an upstream's discovery document says about where and how its credential is sent.
-#[derive(Clone, Debug, Default)]
-pub struct Access {
-    pub service: Option<Link>,
-    pub api_key_header: Option<HeaderName>,
-    pub token_url: Option<Link>,
-    pub download_auth: DownloadAuth,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum DownloadAuth {
-    #[default]
-    Bearer,
-    Basic,
-}
-
-impl Access {
-    pub fn is_service(&self, url: &Url) -> bool {
-        self.service.as_ref().is_some_and(|service| service.reveal().origin() == url.origin())
-    }
-}
-
-pub struct Token {
-    value: Secret,
-    renew_at: Time,
-}
 
 pub(super) fn basic(username: &str, password: &str) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}")))

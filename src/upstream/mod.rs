@@ -5,12 +5,13 @@ mod credentials;
 pub mod git;
 mod guard;
 mod health;
+mod request;
 mod response;
 mod transport;
 
-pub use client::{CDN_LOOP, Client, RECHECK, Request};
-pub use credentials::{Access, DownloadAuth};
+pub use client::{CDN_LOOP, Client, RECHECK};
 pub use health::Health;
+pub use request::{Access, DownloadAuth, Request};
 pub use response::{Body, Response, Room};
 
 use std::time::Duration;

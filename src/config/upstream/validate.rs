@@ -5,7 +5,7 @@ use serde_saphyr::Spanned;
 use url::Url;
 use wildmatch::WildMatch;
 
-use super::{Credential, HostGlobs, Role, Signatures, Ssh, Upstream};
+use super::model::{Credential, HostGlobs, Role, Signatures, Ssh, Upstream};
 use crate::base::kind::Kind;
 use crate::base::reference::{Reference, normal_host};
 use crate::base::secret::{Link, Secret, authority};

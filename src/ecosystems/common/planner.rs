@@ -131,9 +131,7 @@ impl<'a> Planner<'a> {
                 let release = choose(self.mirror, lookup, kind, &reference).await?;
                 let variants = match self.options.platforms {
                     _ if !kind.has_platforms => vec![String::new()],
-                    [] => {
-                        self.mirror.registry.held_variants(lookup, &release).await?
-                    }
+                    [] => self.mirror.registry.held_variants(lookup, &release).await?,
                     named => named.to_vec(),
                 };
                 Ok((release, variants))

@@ -1,5 +1,6 @@
 //! Who may pull: static tokens, OIDC tokens and signed links.
 
+mod identity;
 pub mod links;
 mod oidc;
 
@@ -15,12 +16,12 @@ use http::{HeaderMap, header};
 use super::locate::Located;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
-use crate::config::Grant;
 use crate::ecosystems;
 use crate::ecosystems::common::Signer;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::verify::Digest;
+use identity::{Identity, unauthenticated};
 use links::LinkKey;
 
 pub struct Gate {
@@ -31,16 +32,6 @@ pub struct Gate {
     link_ttl: Duration,
     /// With when to read it again: a key made while the bucket was down may lose to another.
     link_key: ArcSwapOption<(LinkKey, Time)>,
-}
-
-#[derive(Clone)]
-struct Identity {
-    name: Arc<str>,
-    grant: Arc<Grant>,
-}
-
-fn unauthenticated(reason: impl AsRef<str>) -> Error {
-    Error::new(Code::Unauthenticated, reason)
 }
 
 impl Gate {

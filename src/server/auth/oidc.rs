@@ -10,7 +10,7 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::{Identity, unauthenticated};
+use super::identity::{Identity, unauthenticated};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;

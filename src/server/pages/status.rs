@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytesize::ByteSize;
 use maud::{Markup, html};
 
-use super::page;
+use super::layout::page;
 use crate::base::clock::{Time, roughly};
 use crate::base::error::Result;
 use crate::config::{Context, Role, Upstream};

@@ -2,45 +2,26 @@
 //!
 //! Nothing is checked out, so no hook, filter or attribute of the repository has any effect.
 
+mod job;
 mod process;
 mod remote;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use url::Url;
 
-use super::{Access, Client};
+pub use job::{Job, Source};
+
+use super::client::LONGEST_CLONE;
 use crate::archive::{MOST_ENTRIES, Tree};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
-use crate::config::{Environment, Upstream};
 use process::Git;
 
-/// For a repository and all its submodules together.
-pub const TIME_LIMIT: Duration = Duration::from_secs(600);
 const MOST_REPOSITORIES: usize = 64;
-
-/// A repository, and the branch, tag or commit in it.
-#[derive(Clone, Debug)]
-pub struct Source {
-    pub link: Link,
-    pub revision: Option<String>,
-    pub access: Access,
-}
-
-/// The means and limits of one clone.
-pub struct Job<'a> {
-    pub client: &'a Client,
-    pub upstream: &'a Upstream,
-    pub environment: &'a Environment,
-    /// An empty private folder.
-    pub scratch: &'a Path,
-    pub size_limit: u64,
-}
 
 pub fn is_commit(revision: &str) -> bool {
     revision.len() == 40 && revision.bytes().all(|byte| byte.is_ascii_hexdigit())
@@ -83,7 +64,7 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
     Ok(url)
 }
 
-struct Entry {
+struct TreeItem {
     mode: String,
     object: String,
     path: String,
@@ -93,8 +74,12 @@ impl Job<'_> {
     /// Adds the tree of `source` to `tree`. Returns its commit too.
     pub async fn read(&self, source: &Source, tree: Tree) -> Result<(String, Tree)> {
         let late =
-            || Error::timeout(format!("git took more than {TIME_LIMIT:?} over {}", source.link));
-        self.client.clock.within(TIME_LIMIT, self.read_all(source, tree)).await.ok_or_else(late)?
+            || Error::timeout(format!("git took more than {LONGEST_CLONE:?} over {}", source.link));
+        self.client
+            .clock
+            .within(LONGEST_CLONE, self.read_all(source, tree))
+            .await
+            .ok_or_else(late)?
     }
 
     async fn read_all(&self, source: &Source, mut tree: Tree) -> Result<(String, Tree)> {
@@ -176,15 +161,15 @@ impl Job<'_> {
     }
 }
 
-async fn list(git: &Git, commit: &str) -> Result<Vec<Entry>> {
+async fn list(git: &Git, commit: &str) -> Result<Vec<TreeItem>> {
     let listing = git.run(&["ls-tree", "-r", "-z", "--full-tree", commit]).await?;
     let entry = |line: &[u8]| {
         let (facts, path) = std::str::from_utf8(line).ok()?.split_once('\t')?;
         let [mode, _, object] = facts.split(' ').collect::<Vec<_>>()[..] else { return None };
-        Some(Entry { mode: mode.to_owned(), object: object.to_owned(), path: path.to_owned() })
+        Some(TreeItem { mode: mode.to_owned(), object: object.to_owned(), path: path.to_owned() })
     };
     let lines = listing.split(|&byte| byte == 0).filter(|line| !line.is_empty());
-    let entries: Option<Vec<Entry>> = lines.take(MOST_ENTRIES + 1).map(entry).collect();
+    let entries: Option<Vec<TreeItem>> = lines.take(MOST_ENTRIES + 1).map(entry).collect();
     entries.ok_or_else(|| Error::upstream("the repository has a file name that is not UTF-8"))
 }
 
@@ -192,7 +177,7 @@ async fn locate_submodules(
     git: &Git,
     commit: &str,
     parent: &Source,
-    links: Vec<Entry>,
+    links: Vec<TreeItem>,
 ) -> Result<Vec<(String, Source)>> {
     if links.is_empty() {
         return Ok(Vec::new());
@@ -237,7 +222,7 @@ async fn locate_submodules(
 }
 
 /// Blocks.
-fn copy_files(git: &Git, prefix: &str, files: &[Entry], tree: &mut Tree) -> io::Result<()> {
+fn copy_files(git: &Git, prefix: &str, files: &[TreeItem], tree: &mut Tree) -> io::Result<()> {
     let mut child = git.spawn_blocking(&["cat-file", "--batch"])?;
     let mut copy = || {
         let (mut questions, answers) =

@@ -1,0 +1,208 @@
+//! The configuration once it has been validated.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use url::Url;
+use wildmatch::WildMatch;
+
+use super::ecosystem::EcosystemSettings;
+use super::environment::Environment;
+use super::mistake::ConfigError;
+use super::upstream::Upstream;
+use super::watched::Watched;
+use crate::base::kind::Kind;
+use crate::base::reference::Reference;
+use crate::base::secret::Secret;
+
+pub const DEFAULT_CONTEXT: &str = "default";
+
+/// A validated configuration.
+#[derive(Debug)]
+pub struct Config {
+    pub(crate) listen: Listen,
+    pub(crate) tls: Option<Arc<rustls::sign::CertifiedKey>>,
+    pub(crate) public_url: Option<Url>,
+    pub(crate) trusted_proxies: Vec<IpNet>,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) store: StoreSettings,
+    pub(crate) cache: Cache,
+    pub(crate) offline: bool,
+    /// Offline, a version is listed only if it is held for these platforms, where they are known.
+    pub(crate) client_platforms: Vec<String>,
+    pub(crate) egress: Egress,
+    pub(crate) limits: Limits,
+    pub(crate) log: Log,
+    pub(crate) auth: Option<ClientAuth>,
+    pub(crate) contexts: BTreeMap<String, Arc<Context>>,
+    /// One entry for each distinct upstream, at its [`Upstream::index`].
+    pub(crate) upstreams: Vec<Arc<Upstream>>,
+    /// The kinds of package of every ecosystem.
+    pub(crate) kinds: Vec<Kind>,
+    pub(crate) source: Source,
+    /// Settings that are valid, but hardly what was meant.
+    pub(crate) doubts: Vec<ConfigError>,
+    /// There is no file, or nothing in it.
+    pub(crate) is_blank: bool,
+    /// Every file that this was read from; a change to one calls for a reload.
+    pub(crate) files: Vec<Watched>,
+}
+
+/// All that it takes to load the configuration again.
+#[derive(Clone, Debug, Default)]
+pub struct Source {
+    pub ecosystems: Vec<&'static EcosystemSettings>,
+    pub file: Option<PathBuf>,
+    pub environment: Environment,
+    pub data_dir: Option<PathBuf>,
+    pub offline: bool,
+    pub parent: Option<Secret>,
+    pub listen: Listen,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Listen {
+    pub http: Option<SocketAddr>,
+    pub https: Option<SocketAddr>,
+    pub admin: Option<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoreSettings {
+    pub place: StorePlace,
+    pub max_size: Option<u64>,
+    pub local_size: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum StorePlace {
+    Folder(PathBuf),
+    /// The options are object_store's: first those from the environment, then the file's.
+    Bucket {
+        cloud: Cloud,
+        url: Url,
+        options: Vec<(String, Secret)>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cloud {
+    S3,
+    Gcs,
+    Azure,
+}
+
+impl std::fmt::Display for StorePlace {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            StorePlace::Folder(path) => path.display().fmt(out),
+            StorePlace::Bucket { url, .. } => url.fmt(out),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Cache {
+    pub ttl: Duration,
+    pub not_found_ttl: Duration,
+    pub memory: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Egress {
+    pub http_proxy: Option<Secret>,
+    pub https_proxy: Option<Secret>,
+    pub no_proxy: String,
+    pub extra_roots: Vec<rustls::pki_types::CertificateDer<'static>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub document: u64,
+    pub file: u64,
+    pub connections: usize,
+    pub fills: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Log {
+    pub json: bool,
+    pub level: Option<String>,
+}
+
+#[derive(Debug)]
+pub struct ClientAuth {
+    pub tokens: Vec<StaticToken>,
+    pub oidc: Vec<OidcIssuer>,
+    pub link_ttl: Duration,
+}
+
+#[derive(Debug)]
+pub struct StaticToken {
+    pub name: String,
+    pub token: Secret,
+    pub grant: Grant,
+}
+
+#[derive(Debug)]
+pub struct OidcIssuer {
+    /// Exactly as tokens spell it.
+    pub issuer: String,
+    pub audience: String,
+    /// Each claim must match one of its globs.
+    pub claims: BTreeMap<String, Vec<WildMatch>>,
+    pub jwks_url: Option<Url>,
+    pub grant: Grant,
+    /// Where the keys are fetched from.
+    pub endpoint: Arc<Upstream>,
+}
+
+/// The contexts that a credential opens; `*` is all.
+#[derive(Clone, Debug, Default)]
+pub struct Grant(pub Vec<String>);
+
+impl Grant {
+    pub fn opens(&self, context: &str) -> bool {
+        self.0.iter().any(|name| name == context || name == "*")
+    }
+}
+
+#[derive(Debug)]
+pub struct Context {
+    pub name: String,
+    pub hosts: Vec<String>,
+    pub policy: Policy,
+    pub(super) hierarchies: BTreeMap<&'static str, Vec<Arc<Upstream>>>,
+}
+
+impl Context {
+    /// The whole hierarchy in order: the context's own, its parent, then `default`'s.
+    pub fn upstreams(&self, ecosystem: &str) -> &[Arc<Upstream>] {
+        self.hierarchies.get(ecosystem).map_or(&[], Vec::as_slice)
+    }
+}
+
+/// With `default`'s already folded in.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    pub allow: Option<Vec<Reference>>,
+    pub deny: Vec<Reference>,
+    pub min_age: Duration,
+}
+
+impl Config {
+    pub(crate) fn ecosystems(&self) -> impl Iterator<Item = &'static EcosystemSettings> {
+        self.source.ecosystems.iter().copied()
+    }
+
+    pub(crate) fn context(&self, name: &str) -> Result<&Arc<Context>, String> {
+        self.contexts.get(name).ok_or_else(|| {
+            let known: Vec<&str> = self.contexts.keys().map(String::as_str).collect();
+            format!("there is no context `{name}`; the configuration has {}", known.join(", "))
+        })
+    }
+}

@@ -1,0 +1,105 @@
+//! The upstreams of all contexts together.
+
+use std::sync::Arc;
+
+use serde_saphyr::Spanned;
+use url::Url;
+
+use super::model::Upstream;
+use super::validate::{credential, validate};
+use crate::config::values::{Checked, Reader};
+use crate::config::yaml::{self, Either};
+use crate::config::{ConfigError, EcosystemSettings};
+
+impl Upstream {
+    /// What the entry `https://HOST` in an ecosystem's list would configure.
+    pub fn registry_at(ecosystem: &'static EcosystemSettings, host: &str) -> Checked<Upstream> {
+        let reader = &mut Reader {
+            ecosystems: &[ecosystem],
+            environment: &Default::default(),
+            folder: "".as_ref(),
+            files: Vec::new(),
+            doubts: Vec::new(),
+        };
+        validate(
+            Some(ecosystem),
+            false,
+            &yaml::unwritten(Either::Short(format!("https://{host}"))),
+            reader,
+        )
+    }
+}
+
+/// Gathers the entries of every context, and holds those that share a name to one identity.
+#[derive(Default)]
+pub struct Upstreams(Vec<(Arc<Upstream>, u64)>);
+
+impl Upstreams {
+    pub fn add(
+        &mut self,
+        ecosystem: &'static EcosystemSettings,
+        entry: &yaml::UpstreamEntry,
+        reader: &mut Reader,
+    ) -> Checked<Arc<Upstream>> {
+        let upstream = validate(Some(ecosystem), false, entry, reader)?;
+        self.register(upstream, entry.referenced.line())
+    }
+
+    pub fn add_parent(
+        &mut self,
+        ecosystem: &'static EcosystemSettings,
+        entry: &yaml::UpstreamEntry,
+        reader: &mut Reader,
+    ) -> Checked<Arc<Upstream>> {
+        let upstream = validate(Some(ecosystem), true, entry, reader)?;
+        self.register(upstream, entry.referenced.line())
+    }
+
+    pub fn add_service(
+        &mut self,
+        url: Url,
+        auth: &Option<Spanned<yaml::Credential>>,
+        reader: &mut Reader,
+    ) -> Checked<Arc<Upstream>> {
+        let mut service =
+            validate(None, false, &yaml::unwritten(Either::Short(url.into())), reader)?;
+        service.credential = auth.as_ref().map(|auth| credential(auth, reader)).transpose()?;
+        service.index = self.0.len();
+        let service = Arc::new(service);
+        self.0.push((Arc::clone(&service), 0));
+        Ok(service)
+    }
+
+    fn register(&mut self, mut upstream: Upstream, line: u64) -> Checked<Arc<Upstream>> {
+        let same_name =
+            |other: &Upstream| other.name == upstream.name && other.ecosystem == upstream.ecosystem;
+        let Some((first, first_line)) = self.0.iter().find(|(other, _)| same_name(other)) else {
+            upstream.index = self.0.len();
+            let upstream = Arc::new(upstream);
+            self.0.push((Arc::clone(&upstream), line));
+            return Ok(upstream);
+        };
+        let address = |one: &Upstream| (one.url.child([""]), one.role);
+        let difference = if first.credential != upstream.credential || first.ssh != upstream.ssh {
+            "different credentials"
+        } else if first.accepts_changes != upstream.accepts_changes {
+            "a different `on_change`"
+        } else if address(first) != address(&upstream) {
+            "a different URL or protocol"
+        } else {
+            upstream.index = first.index;
+            return Ok(Arc::new(upstream));
+        };
+        Err(ConfigError::on_line(
+            line,
+            format!(
+                "the upstream `{}` also stands on line {first_line} with {difference}; they would share one cache, so give one its own `name`",
+                upstream.name,
+            ),
+        ))
+    }
+
+    pub fn into_distinct(self) -> Vec<Arc<Upstream>> {
+        self.0.into_iter().map(|(upstream, _)| upstream).collect()
+    }
+}

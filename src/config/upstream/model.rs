@@ -1,0 +1,98 @@
+//! An upstream once it has been validated.
+
+use std::path::PathBuf;
+
+use http::HeaderName;
+use url::Url;
+use wildmatch::WildMatch;
+
+use crate::base::reference::Reference;
+use crate::base::secret::{Link, Secret};
+
+#[derive(Clone, Debug)]
+pub struct Upstream {
+    /// Entries that name the same upstream share an index, and so its health and its limits.
+    pub index: usize,
+    pub name: String,
+    /// `None` for a service that is no registry, such as an OIDC issuer.
+    pub ecosystem: Option<&'static str>,
+    pub url: Link,
+    pub role: Role,
+    /// The address hosts that it answers for. `*` is every one.
+    pub serves: Vec<String>,
+    pub credential: Option<Credential>,
+    pub auth_hosts: HostGlobs,
+    /// `None` is any host.
+    pub download_hosts: Option<HostGlobs>,
+    pub owns: Vec<Reference>,
+    pub next_on_error: bool,
+    pub accepts_changes: bool,
+    pub signatures: Option<Signatures>,
+    pub trusted_keys: Vec<String>,
+    pub publish: bool,
+    pub ssh: Option<Ssh>,
+    pub concurrency: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Registry,
+    NetworkMirror,
+    Parent,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signatures {
+    Required,
+    IfPresent,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Credential {
+    Bearer(Secret),
+    Basic { username: Secret, password: Secret },
+    Header { name: HeaderName, value: Secret },
+    ApiKey(Secret),
+    OAuth2 { client_id: Secret, client_secret: Secret, token_url: Option<Link> },
+}
+
+impl Credential {
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Credential::Bearer(_) => "bearer",
+            Credential::Basic { .. } => "basic",
+            Credential::Header { .. } => "header",
+            Credential::ApiKey(_) => "api_key",
+            Credential::OAuth2 { .. } => "oauth2",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ssh {
+    pub key: PathBuf,
+    pub known_hosts: PathBuf,
+}
+
+/// Host names or globs. One without a port matches every port.
+#[derive(Clone, Debug, Default)]
+pub struct HostGlobs(pub Vec<WildMatch>);
+
+impl HostGlobs {
+    pub fn matches(&self, url: &Url) -> bool {
+        let host = url.host_str().unwrap_or_default().to_lowercase();
+        let with_port = format!("{host}:{}", url.port_or_known_default().unwrap_or(22));
+        self.0.iter().any(|glob| glob.matches(&host) || glob.matches(&with_port))
+    }
+}
+
+impl Upstream {
+    pub fn serves(&self, host: &str) -> bool {
+        self.serves.iter().any(|served| served == host || served == "*")
+    }
+
+    /// Whether the address host is part of its URLs, so that each host has its own packages.
+    pub fn tells_hosts_apart(&self) -> bool {
+        self.role != Role::Registry
+    }
+}

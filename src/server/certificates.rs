@@ -1,0 +1,21 @@
+//! Chooses a certificate by the name that the client asked for.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+#[derive(Debug)]
+pub struct Certificates {
+    pub usual: Arc<CertifiedKey>,
+    pub by_name: HashMap<String, Arc<CertifiedKey>>,
+}
+
+impl ResolvesServerCert for Certificates {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(Arc::clone(
+            hello.server_name().and_then(|name| self.by_name.get(name)).unwrap_or(&self.usual),
+        ))
+    }
+}

@@ -1,0 +1,46 @@
+//! The frame of every page. maud escapes every value, and the security policy loads nothing from
+//! outside.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::{HeaderValue, header};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use crate::ecosystems::common::Document;
+use crate::verify::Digest;
+
+const STYLE: &str = include_str!("style.css");
+/// Browsers offer the clipboard only on https and localhost; elsewhere the text is selected.
+const SCRIPT: &str = "for(const b of document.querySelectorAll('button.copy')){b.hidden=false;b.onclick=async()=>{\
+    const p=b.closest('section').querySelector('pre');getSelection().selectAllChildren(p);\
+    try{await navigator.clipboard.writeText(p.textContent);b.textContent='Copied'}catch{b.textContent='Selected'}}}";
+
+pub fn page(title: &str, tagline: &Markup, content: &Markup) -> Document {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { "plugmirror: " (title) }
+                link rel="icon" href="data:,";
+                style { (PreEscaped(STYLE)) }
+            }
+            body {
+                header { h1 { "plugmirror " span { (title) } } p { (tagline) } }
+                main { (content) }
+                script { (PreEscaped(SCRIPT)) }
+            }
+        }
+    };
+    let hash = |source: &str| BASE64_STANDARD.encode(Digest::of(source).as_bytes());
+    let policy = format!(
+        "default-src 'none'; style-src 'sha256-{}'; script-src 'sha256-{}'; img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+        hash(STYLE),
+        hash(SCRIPT),
+    );
+    let mut document = Document::new("text/html; charset=utf-8", page.into_string());
+    document.headers.extend(
+        HeaderValue::try_from(policy).map(|policy| (header::CONTENT_SECURITY_POLICY, policy)),
+    );
+    document
+}

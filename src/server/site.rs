@@ -1,0 +1,61 @@
+//! The part of the server that a reload replaces.
+
+use std::sync::Arc;
+
+use tokio::sync::Semaphore;
+
+use super::local_ca::ca_file;
+use super::{answers, auth, tls};
+use crate::base::blocking;
+use crate::base::error::Result;
+use crate::mirror::Mirror;
+
+const FEWEST_WAITING_PLACES: usize = 10_000;
+
+pub struct Site {
+    pub mirror: Arc<Mirror>,
+    pub answers: answers::Answers,
+    /// For requests that have no ready answer. HTTP/2 brings many on each connection.
+    pub waiting_places: Semaphore,
+    pub gate: Option<auth::Gate>,
+    pub tls: Option<tls::Tls>,
+}
+
+impl Site {
+    pub async fn new(mirror: Arc<Mirror>, earlier: Option<&Site>) -> Result<Arc<Site>> {
+        let (config, now) = (Arc::clone(&mirror.config), mirror.clock.now());
+        let tls = blocking(move || {
+            config
+                .listen
+                .https
+                .map(|_| tls::Tls::new(&config, &ca_file(&config.data_dir), now))
+                .transpose()
+        })
+        .await?;
+        let config = &mirror.config;
+        let mut addresses = [config.listen.http, config.listen.https].into_iter().flatten();
+        if let Some(address) =
+            addresses.find(|address| !address.ip().is_loopback()).filter(|_| config.auth.is_none())
+        {
+            tracing::warn!(%address, "listening beyond loopback with no `auth`: anyone who can connect can pull, private upstreams included");
+        }
+        mirror.metrics.certificate_expiry.set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
+        let gate = auth::Gate::new(&mirror, earlier.and_then(|site| site.gate.as_ref()));
+        Ok(Site::assemble(mirror, gate, tls))
+    }
+
+    pub fn assemble(
+        mirror: Arc<Mirror>,
+        gate: Option<auth::Gate>,
+        tls: Option<tls::Tls>,
+    ) -> Arc<Site> {
+        let config = &mirror.config;
+        Arc::new(Site {
+            answers: answers::Answers::new(config.cache.memory / 2),
+            waiting_places: Semaphore::new(config.limits.connections.max(FEWEST_WAITING_PLACES)),
+            gate,
+            tls,
+            mirror,
+        })
+    }
+}

@@ -1,0 +1,147 @@
+//! Opening a store, and the operations that concern all of it.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::bucket::{self, Bucket, Patience};
+use super::disk::Disk;
+use super::objects::{Object, Objects};
+use super::{Key, format};
+use crate::base::blocking;
+use crate::base::clock::{Clock, Time};
+use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
+use crate::config::{Config, StorePlace, StoreSettings};
+use crate::telemetry::Metrics;
+use crate::verify::Digest;
+
+pub struct Store {
+    pub(super) disk: Disk,
+    pub(super) bucket: Option<Arc<Bucket>>,
+    pub(super) spool_folder: PathBuf,
+    pub(super) settings: StoreSettings,
+    /// Uses of a bucket's files that have not been written to it yet.
+    pub(super) uses: Mutex<HashMap<Digest, Time>>,
+    pub(super) tier_size: AtomicU64,
+    pub(super) has_grown: AtomicBool,
+    pub(super) over_cap: Notify,
+    pub(super) sends: Flights<Option<bytes::Bytes>>,
+    pub(super) clock: Clock,
+    pub(super) metrics: Arc<Metrics>,
+}
+
+impl Store {
+    pub async fn open(
+        config: &Config,
+        patience: Patience,
+        clock: Clock,
+        metrics: Arc<Metrics>,
+    ) -> Result<Arc<Store>> {
+        let (settings, data_dir, egress) =
+            (config.store.clone(), config.data_dir.clone(), config.egress.clone());
+        // A record can hold a few documents, each in base64.
+        let largest_record = config.limits.document.max(32 << 20).saturating_mul(8);
+        let (disk, remote) = blocking(move || match &settings.place {
+            StorePlace::Folder(root) => Ok((Disk::new(root, largest_record)?, None)),
+            StorePlace::Bucket { cloud, url, options } => {
+                let tier = data_dir.join(format!("tier/{:.16}", Digest::of(url.as_str())));
+                let remote = bucket::connect(*cloud, url, options, &egress, largest_record)?;
+                Ok((Disk::new(&tier, largest_record)?, Some(remote)))
+            }
+        })
+        .await?;
+        format::check(&disk.objects).await?;
+        let bucket = match remote {
+            Some(remote) => {
+                Some(Bucket::open(remote, patience, clock.clone(), Arc::clone(&metrics)).await?)
+            }
+            None => None,
+        };
+        metrics.store_max_size.set(config.store.max_size.unwrap_or(0).cast_signed());
+        Ok(Arc::new(Store {
+            spool_folder: config.data_dir.join("spool"),
+            settings: config.store.clone(),
+            uses: Mutex::default(),
+            tier_size: AtomicU64::new(0),
+            has_grown: AtomicBool::new(false),
+            over_cap: Notify::new(),
+            sends: Flights::default(),
+            disk,
+            bucket,
+            clock,
+            metrics,
+        }))
+    }
+
+    /// The bucket if there is one, and else the disk. What it holds is what counts.
+    pub(super) fn primary(&self) -> &Objects {
+        self.bucket.as_ref().map_or(&self.disk.objects, |bucket| &bucket.objects)
+    }
+
+    pub fn has_bucket(&self) -> bool {
+        self.bucket.is_some()
+    }
+
+    /// False while the bucket is down. Asking is what sets off the next probe.
+    pub fn is_whole(&self) -> bool {
+        self.bucket.as_ref().is_none_or(Bucket::is_up)
+    }
+
+    /// Lists the primary, however long that takes.
+    pub async fn list(&self, folder: &str) -> Result<Vec<Object>> {
+        self.primary().list(&Key::raw(folder)).await
+    }
+
+    /// The keys in a top-level folder. While the bucket is down, the tier's.
+    pub async fn all_keys(&self, folder: &str) -> Result<Vec<Key>> {
+        let objects = if self.is_whole() { self.primary() } else { &self.disk.objects };
+        Ok(objects.list(&Key::raw(folder)).await?.into_iter().map(|object| object.key).collect())
+    }
+
+    pub async fn delete(&self, key: &Key) -> Result<()> {
+        if let Some(bucket) = &self.bucket {
+            bucket.attempt(bucket.objects.delete(key)).await?;
+            self.disk.objects.delete(&key.unsent()).await?;
+        }
+        self.disk.objects.delete(key).await
+    }
+
+    /// Hides the disk's copy of a record from other users, as far as this one may.
+    pub async fn make_private(&self, key: &Key) {
+        tokio::fs::set_permissions(self.disk.path(key), std::fs::Permissions::from_mode(0o600))
+            .await
+            .ok();
+    }
+
+    fn spool_failure(&self, cause: &std::io::Error) -> Error {
+        self.metrics.store_errors.inc();
+        Error::store(format!(
+            "cannot write in {}: {cause}; check that `data_dir` is writable and has room",
+            self.spool_folder.display()
+        ))
+    }
+
+    /// A file without a name, so that a crash leaves nothing of it. Blocks.
+    pub fn spool(&self) -> Result<File> {
+        std::fs::create_dir_all(&self.spool_folder)
+            .and_then(|()| tempfile::tempfile_in(&self.spool_folder))
+            .map_err(|cause| self.spool_failure(&cause))
+    }
+
+    /// A private folder that goes when the value does. Blocks.
+    pub fn scratch_folder(&self) -> Result<tempfile::TempDir> {
+        let private = std::fs::Permissions::from_mode(0o700);
+        std::fs::create_dir_all(&self.spool_folder)
+            .and_then(|()| {
+                tempfile::Builder::new().permissions(private).tempdir_in(&self.spool_folder)
+            })
+            .map_err(|cause| self.spool_failure(&cause))
+    }
+}

@@ -1,0 +1,25 @@
+//! What is to be cloned, and with which means.
+
+use std::path::Path;
+
+use crate::base::secret::Link;
+use crate::config::{Environment, Upstream};
+use crate::upstream::{Access, Client};
+
+/// A repository, and the branch, tag or commit in it.
+#[derive(Clone, Debug)]
+pub struct Source {
+    pub link: Link,
+    pub revision: Option<String>,
+    pub access: Access,
+}
+
+/// The means and limits of one clone.
+pub struct Job<'a> {
+    pub client: &'a Client,
+    pub upstream: &'a Upstream,
+    pub environment: &'a Environment,
+    /// An empty private folder.
+    pub scratch: &'a Path,
+    pub size_limit: u64,
+}

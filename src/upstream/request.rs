@@ -1,0 +1,79 @@
+//! A request to an upstream, and how it is to be authenticated.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use url::Url;
+
+use crate::base::secret::Link;
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub link: Link,
+    pub method: Method,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub access: Access,
+    /// An archive or its checksums, which some registries authenticate differently.
+    pub is_file: bool,
+    /// Part of a fill, which has taken a [`Client::download_slot`] and so never holds up documents.
+    pub is_bulk: bool,
+    /// The upstream's own credential stays behind.
+    pub anonymous: bool,
+    /// The operator wrote this very URL, so the guard trusts its origin.
+    pub configured: bool,
+}
+
+impl Request {
+    pub fn get(link: Link) -> Request {
+        Request {
+            link,
+            method: Method::GET,
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+            access: Access::default(),
+            is_file: false,
+            is_bulk: false,
+            anonymous: false,
+            configured: false,
+        }
+    }
+
+    pub fn json(link: Link, access: &Access) -> Request {
+        Request { access: access.clone(), ..Request::get(link) }
+            .with(header::ACCEPT, "application/json")
+    }
+
+    pub fn file(link: Link, access: &Access) -> Request {
+        Request { access: access.clone(), is_file: true, ..Request::get(link) }
+    }
+
+    /// A value that cannot be a header is left out.
+    pub fn with(mut self, name: HeaderName, value: &str) -> Request {
+        if let Ok(value) = HeaderValue::from_str(value) {
+            self.headers.insert(name, value);
+        }
+        self
+    }
+}
+
+/// What an upstream's discovery document says about where and how its credential is sent.
+#[derive(Clone, Debug, Default)]
+pub struct Access {
+    pub service: Option<Link>,
+    pub api_key_header: Option<HeaderName>,
+    pub token_url: Option<Link>,
+    pub download_auth: DownloadAuth,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DownloadAuth {
+    #[default]
+    Bearer,
+    Basic,
+}
+
+impl Access {
+    pub fn is_service(&self, url: &Url) -> bool {
+        self.service.as_ref().is_some_and(|service| service.reveal().origin() == url.origin())
+    }
+}
