@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use der::asn1::{AnyRef, GeneralizedTime, UtcTime};
+use der::{Decode, Tagged};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
@@ -10,6 +12,7 @@ use serde_saphyr::Spanned;
 
 use super::values::{Checked, Reader, required};
 use super::{ConfigError, yaml};
+use crate::base::clock::Time;
 use crate::base::text;
 
 pub fn own(tls: &Spanned<yaml::Tls>, reader: &mut Reader) -> Checked<Arc<CertifiedKey>> {
@@ -31,9 +34,22 @@ pub fn read(file: &yaml::Text, reader: &mut Reader) -> Checked<Vec<CertificateDe
     certificates(&reader.existing_file(file)?).map_err(|message| ConfigError::at(file, message))
 }
 
+/// When a certificate expires, or `None` if this is no certificate.
+pub fn expiry_of(certificate: &[u8]) -> Option<Time> {
+    // RFC 5280, 4.1: after an optional version come serial, algorithm, issuer and validity.
+    let signed: Vec<AnyRef> =
+        Vec::<AnyRef>::from_der(certificate).ok()?.first()?.decode_as().ok()?;
+    let validity = signed.iter().filter(|field| !field.tag().is_context_specific()).nth(3)?;
+    let [_, not_after] = validity.decode_as::<[AnyRef; 2]>().ok()?;
+    let time = not_after.decode_as().map(|time: UtcTime| time.to_unix_duration());
+    let time = time
+        .or_else(|_| not_after.decode_as().map(|time: GeneralizedTime| time.to_unix_duration()));
+    Some(Time::default() + time.ok()?)
+}
+
 /// The certificates in a PEM file, or the one in a DER file as Windows exports it.
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let is_certificate = |der: &[u8]| x509_parser::parse_x509_certificate(der).is_ok();
+    let is_certificate = |der: &[u8]| expiry_of(der).is_some();
     let found = match text::read_file(path) {
         Ok(pem) => CertificateDer::pem_slice_iter(pem.as_bytes())
             .collect::<Result<_, _>>()
@@ -46,4 +62,24 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
         return Err(format!("{} does not hold valid PEM certificates", path.display()));
     }
     Ok(found)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_forms_of_date_give_the_expiry() {
+        // From 2050 on, certificates write the year with four digits.
+        for year in [2030, 2060] {
+            let mut parameters = rcgen::CertificateParams::default();
+            parameters.not_after = rcgen::date_time_ymd(year, 1, 2);
+            let certificate = parameters.self_signed(&rcgen::KeyPair::generate().unwrap()).unwrap();
+            assert_eq!(
+                expiry_of(certificate.der()),
+                Time::parse(&format!("{year}-01-02T00:00:00Z"))
+            );
+            assert_eq!(expiry_of(&certificate.der()[..100]), None);
+        }
+    }
 }

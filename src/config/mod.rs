@@ -15,6 +15,7 @@ mod values;
 mod watched;
 mod yaml;
 
+pub use certificates::expiry_of;
 pub use ecosystem::{EcosystemSettings, WEB_SCHEMES};
 pub use environment::Environment;
 pub use mistake::ConfigError;

@@ -10,7 +10,7 @@ use super::certificates::Certificates;
 use super::local_ca;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
-use crate::config::Config;
+use crate::config::{Config, expiry_of};
 
 pub struct Tls {
     pub acceptor: TlsAcceptor,
@@ -24,13 +24,8 @@ impl Tls {
             Some(own) => Certificates { usual: Arc::clone(own), by_name: HashMap::new() },
             None => local_ca::issue(config, local_ca, now)?,
         };
-        let leaf = certificates
-            .usual
-            .cert
-            .first()
-            .and_then(|der| x509_parser::parse_x509_certificate(der).ok());
-        let expires =
-            Time::from_seconds(leaf.map_or(0, |(_, leaf)| leaf.validity().not_after.timestamp()));
+        let leaf = certificates.usual.cert.first();
+        let expires = leaf.and_then(|leaf| expiry_of(leaf)).unwrap_or_default();
         if expires < now {
             tracing::warn!(%expires, "the HTTPS certificate has expired");
         }
