@@ -20,14 +20,33 @@ impl Alarms {
         Alarms { events: Arc::default(), metrics: Arc::clone(metrics) }
     }
 
-    /// Alerts once for each new set of bytes, and returns the refusal to serve them.
-    pub(super) fn raise(&self, artifact: &Artifact, pin: &Pin, offered: &str, now: Time) -> Error {
-        let upstream = &artifact.package.upstream.name;
+    /// Alerts once for each new set of bytes.
+    pub fn note(
+        &self,
+        subject: String,
+        upstream: &str,
+        pin: &Pin,
+        offered: &str,
+        now: Time,
+    ) -> String {
         let reason = format!("pinned {}, but {upstream} now offers {offered}", pin.identity());
-        if self.events.record(now, Code::Verification, artifact.to_string(), reason.clone()) {
+        if self.events.record(now, Code::Verification, subject.clone(), reason.clone()) {
             self.metrics.rereleased(upstream);
-            tracing::error!(subject = %artifact, upstream, expected = pin.identity(), actual = offered, "re-release: upstream changed a held version; the first bytes stay in force");
+            tracing::error!(
+                subject,
+                upstream,
+                expected = pin.identity(),
+                actual = offered,
+                "re-release: upstream changed a held version; the first bytes stay in force"
+            );
         }
+        reason
+    }
+
+    /// Raises the alarm, and returns the refusal to serve the new bytes.
+    pub(super) fn raise(&self, artifact: &Artifact, pin: &Pin, offered: &str, now: Time) -> Error {
+        let reason =
+            self.note(artifact.to_string(), &artifact.package.upstream.name, pin, offered, now);
         Error::verification(format!(
             "re-release refused: {reason}; if the new bytes are right, run `plugmirror purge {}`",
             artifact.reference()

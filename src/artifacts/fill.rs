@@ -100,7 +100,12 @@ impl Fill {
     async fn obtain(&self) -> Result<(Verified, Provenance)> {
         let Job { deps, lookup, artifact, .. } = &self.job;
         // The store itself is asked, since another replica may have pinned it a moment ago.
-        let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
+        let mut pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
+        if pin.is_none() && !deps.store.is_reachable() {
+            // New bytes are about to be trusted, which is worth a look whether the bucket is back.
+            deps.store.look_for_bucket().await;
+            pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
+        }
         let may_change = offers::may_change(deps, artifact);
         if let Some(pin) = &pin {
             let is_replaced =

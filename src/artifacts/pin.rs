@@ -30,13 +30,16 @@ pub struct Pin {
 impl Pin {
     /// Reads the store's own record, past anything that this process remembers.
     pub async fn read(store: &Store, name: &PinName) -> Result<Option<Arc<Pin>>> {
-        store.read(&name.key()).await.map_err(|error| {
-            Error::store(format!(
-                "cannot read the pin of {}:{}@{}: {error}; restore it from a backup, or forget it with `plugmirror purge`",
-                name.kind.name(),
-                name.package,
-                name.version
-            ))
+        let subject = || {
+            format!("cannot read the pin of {}:{}@{}", name.kind.name(), name.package, name.version)
+        };
+        let sealed = store
+            .read_agreed(&name.key())
+            .await
+            .map_err(|error| Error::store(format!("{}: {error}; try again shortly", subject())))?;
+        sealed.map(|sealed| store.open_record(&name.key(), &sealed)).transpose().map_err(|error| {
+            let remedy = "restore it from a backup, or forget it with `plugmirror purge`";
+            Error::store(format!("{}: {error}; {remedy}", subject()))
         })
     }
 

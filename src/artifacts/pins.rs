@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::artifact::Artifact;
 use super::pin::Pin;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::base::kind::Kind;
 use crate::lookup::{BRIEF_WAIT, Lookup};
@@ -38,6 +38,8 @@ type PinOnItsWay = (Key, watch::Receiver<()>);
 /// The pins of one [`Package::group`], by stored package name.
 struct Listing {
     packages: BTreeMap<String, Arc<PinnedVariants>>,
+    /// Set if the bucket is there but could not list them, so that some may be missing.
+    failure: Option<Error>,
     validity: Arc<Validity>,
 }
 
@@ -73,6 +75,11 @@ impl Pins {
         Ok(listing.packages.get(&package.stored_name()).cloned().unwrap_or_default())
     }
 
+    /// Why [`Pins::variants`] may have missed some of the package's pins, if it may have.
+    pub async fn doubt(&self, lookup: &Lookup, package: &Package) -> Result<Option<Error>> {
+        Ok(self.listing(lookup, package).await?.failure.clone())
+    }
+
     /// The pinned names in the same scope as `whole`, which stands for an upstream's index.
     pub async fn names(&self, lookup: &Lookup, whole: &Package) -> Result<Vec<String>> {
         let listing = self.listing(lookup, whole).await?;
@@ -91,7 +98,8 @@ impl Pins {
         let listing = self.listing(lookup, package).await?;
         let name = package.pin_name(version, variant);
         let variants = listing.packages.get(&name.package).and_then(|pinned| pinned.get(version));
-        if !variants.is_some_and(|variants| variants.contains(&name.variant)) {
+        let is_listed = variants.is_some_and(|variants| variants.contains(&name.variant));
+        if !is_listed && listing.failure.is_none() {
             return Ok(None);
         }
         if let Some(remembered) = self.memory.get::<RememberedPin>(&name.key())
@@ -169,14 +177,6 @@ impl Pins {
         Ok(())
     }
 
-    /// Sends the bucket a pin that was made while it was down. If another replica got there first
-    /// with other bytes, that one's pin is now in force, and is returned.
-    pub(super) async fn catch_up(&self, artifact: &Artifact, ours: &Pin) -> Option<Pin> {
-        let in_force: Pin = self.store.catch_up(&artifact.pin_name().key()).await?;
-        let has_lost = in_force.identity() != ours.identity();
-        has_lost.then_some(in_force).inspect(|_| self.note_change(&artifact.package))
-    }
-
     /// Announces a pin whose file has gone out to clients before the store has it.
     ///
     /// A client that has a file expects to see it held. So until the returned value is dropped,
@@ -223,12 +223,14 @@ impl Pins {
         let (group, kind) = (package.group(), package.name.kind);
         let (pins, folder, now) = (self.clone(), group.clone(), lookup.now());
         let list = async move {
-            let keys = pins.store.keys(&folder).await?;
-            // While the bucket is down only the disk's pins are seen, so that is not kept long.
-            let ttl = if pins.store.is_whole() { pins.ttl } else { pins.ttl.min(BRIEF_WAIT) };
+            let (keys, failure) = pins.store.keys_at_hand(&folder).await?;
+            // Without the bucket only the tier's pins are seen, so that is not kept for long.
+            let is_complete = failure.is_none() && pins.store.is_reachable();
+            let ttl = if is_complete { pins.ttl } else { pins.ttl.min(BRIEF_WAIT) };
             let validity =
                 Arc::new(Validity { since: now, until: now + ttl, marks: [mark].into() });
-            let listing = Arc::new(Listing { packages: by_package(kind, &keys), validity });
+            let listing =
+                Arc::new(Listing { packages: by_package(kind, &keys), failure, validity });
             pins.memory.remember(folder, Remembered::new(&listing, keys.len() * 256));
             Ok(listing)
         };

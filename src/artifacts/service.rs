@@ -147,11 +147,6 @@ impl Artifacts {
         if let Some(pin) = pin
             && let Some(file) = store.open_file(pin.sha256, pin.size).await?
         {
-            if store.has_bucket() {
-                let (service, artifact, pin) = (self.clone(), artifact.clone(), Arc::clone(&pin));
-                let now = lookup.now();
-                tokio::spawn(async move { service.catch_up(&artifact, &pin, now).await });
-            }
             return Ok(ArtifactReader::of_held(file, pin));
         }
         self.join_fill(lookup, artifact)
@@ -171,9 +166,9 @@ impl Artifacts {
     }
 
     /// Spares a pinned file from eviction, and makes sure that it has not just been evicted.
-    pub async fn keep(&self, lookup: &Lookup, artifact: &Artifact, pin: &Pin) -> Result<()> {
+    pub async fn keep(&self, artifact: &Artifact, pin: &Pin) -> Result<()> {
         let store = &self.deps.store;
-        self.catch_up(artifact, pin, lookup.now()).await;
+        store.catch_up(&artifact.pin_name().key()).await;
         store.mark(&Key::kept(pin.sha256, &artifact.pin_name().key())).await?;
         match store.open_file(pin.sha256, pin.size).await? {
             Some(file) => store.put_file(&file).await,
@@ -193,12 +188,6 @@ impl Artifacts {
         self.stopping.cancel();
         for (fill, _) in self.fills.running() {
             fill.await.ok();
-        }
-    }
-
-    async fn catch_up(&self, artifact: &Artifact, ours: &Pin, now: Time) {
-        if let Some(winner) = self.pins().catch_up(artifact, ours).await {
-            self.alarms().raise(artifact, &winner, &ours.identity(), now);
         }
     }
 

@@ -76,6 +76,11 @@ where
 }
 
 impl<T: Clone + Send + Sync + 'static> Flights<T> {
+    /// For work that nobody waits for, and that can be left out if too much is running.
+    pub fn start(&self, key: String, work: impl Future<Output = Result<T>> + Send + 'static) {
+        self.join_noting(key, (), work).ok();
+    }
+
     pub async fn join(
         &self,
         key: String,

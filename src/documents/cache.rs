@@ -45,7 +45,7 @@ impl Cache {
         }
         let (cache, own_id) = (Arc::clone(self), id.clone());
         let load = async move {
-            let cached = cache.decode(&own_id, cache.store.read_nearest(&own_id.key).await).await;
+            let cached = cache.decode(&own_id, cache.store.read_nearest(&own_id.key).await).await?;
             if let Some(cached) = &cached {
                 cache.memory.remember_if_new(own_id.key, weighed(cached));
             }
@@ -55,15 +55,20 @@ impl Cache {
     }
 
     /// The copy that all replicas write to.
-    pub async fn shared(&self, id: &DocumentId) -> Option<Arc<Cached>> {
+    pub async fn shared(&self, id: &DocumentId) -> Result<Option<Arc<Cached>>> {
         self.decode(id, self.store.read_shared(&id.key).await).await
     }
 
-    /// A record that cannot be read counts as missing, so that the document is fetched again.
-    async fn decode(&self, id: &DocumentId, sealed: Result<Option<Bytes>>) -> Option<Arc<Cached>> {
+    /// A damaged record counts as missing, so that the document is fetched again.
+    async fn decode(
+        &self,
+        id: &DocumentId,
+        sealed: Result<Option<Bytes>>,
+    ) -> Result<Option<Arc<Cached>>> {
+        let sealed = sealed.inspect_err(|error| self.store.note_failure(error))?;
+        let Some(sealed) = sealed else { return Ok(None) };
         let (key, decode_value) = (id.key.clone(), id.decode);
         let decode = move || {
-            let Some(sealed) = sealed? else { return Ok(None) };
             let stored: StoredDocument = record::open(&key, &sealed)?;
             let value = decode_value(&stored.value);
             let cached = Cached {
@@ -80,7 +85,11 @@ impl Cache {
             };
             Ok((cached.value.is_some() || cached.is_absence_stored).then(|| Arc::new(cached)))
         };
-        blocking(decode).await.inspect_err(|error| self.store.note_failure(error)).ok()?
+        Ok(blocking(decode)
+            .await
+            .inspect_err(|error| self.store.note_failure(error))
+            .ok()
+            .flatten())
     }
 
     /// Makes `cached` the copy in memory. Answers go out of date unless they would be the same.
@@ -116,11 +125,15 @@ impl Cache {
             Ok((Arc::new(cached), store_it.then(|| record::seal(&stored)).transpose()?))
         })
         .await?;
-        if let Some(sealed) = sealed
-            && let Err(error) = self.store.write(&id.key, sealed).await
-        {
-            self.store.note_failure(&error);
-        }
+        let written = match sealed {
+            // The bucket's copy may have earlier dates, which this one must not wipe out.
+            Some(sealed) if cached.is_provisional => {
+                self.store.write_locally(&id.key, sealed).await
+            }
+            Some(sealed) => self.store.write(&id.key, sealed).await,
+            None => Ok(()),
+        };
+        written.unwrap_or_else(|error| self.store.note_failure(&error));
         self.replace(id, &cached);
         Ok(cached)
     }

@@ -74,7 +74,7 @@ pub struct Cached {
     pub refresh_began: Time,
     /// When upstream was last asked because something was missing from the document.
     pub rechecked: Option<Time>,
-    /// It was made while the bucket was down, so it lacks the dates that other replicas recorded.
+    /// It was made without sight of the bucket's copy, so it lacks the dates that other replicas recorded.
     pub is_provisional: bool,
     pub validators: Validators,
     /// The [`DocumentId::source`] that it came from.

@@ -28,6 +28,8 @@ pub struct Refresh {
     pub id: DocumentId,
     /// The copy that did not suffice.
     pub ours: Option<Arc<Cached>>,
+    /// The store could not be asked for a copy.
+    pub store_failed: bool,
     pub wanted: Freshness,
     /// Detached from the request that started the refresh.
     pub lookup: Lookup,
@@ -41,6 +43,9 @@ impl Refresh {
     pub async fn run(self, loader: Loader) -> Result<Arc<Cached>> {
         let (id, package) = (&self.id, &self.id.package);
         let newer = self.newer_copy().await;
+        let store = &self.cache.store;
+        let is_blind = store.has_bucket() && (newer.is_err() || !store.is_reachable());
+        let newer = newer.ok().flatten();
         if let Some(theirs) = newer.as_ref().filter(|theirs| self.spares_the_fetch(theirs)) {
             self.cache.replace(id, theirs);
             return Ok(Arc::clone(theirs));
@@ -50,8 +55,8 @@ impl Refresh {
             let moved = Arc::make_mut(moved);
             (moved.validators, moved.has_links) = (Validators::default(), false);
         }
-        let is_provisional = previous.as_ref().is_none_or(|cached| cached.is_provisional)
-            && !self.cache.store.is_whole();
+        let is_provisional =
+            is_blind && previous.as_ref().is_none_or(|cached| cached.is_provisional);
 
         let (loaded, validators) = self.load(loader, previous.clone()).await;
         let (now, previous) = (self.lookup.now(), previous.as_deref().cloned().unwrap_or_default());
@@ -104,15 +109,20 @@ impl Refresh {
     }
 
     /// What another replica has stored since our copy was read.
-    async fn newer_copy(&self) -> Option<Arc<Cached>> {
-        // With no copy of ours, the store has just been asked. A copy that was expired early is
-        // distrusted, and the store's is the same one.
-        let ours = self.ours.as_ref().filter(|ours| !ours.is_expired_early())?;
-        self.cache.shared(&self.id).await.filter(|theirs| {
+    async fn newer_copy(&self) -> Result<Option<Arc<Cached>>> {
+        let Some(ours) = &self.ours else {
+            // The store has just been asked, so it is asked again only if that failed.
+            return if self.store_failed { self.cache.shared(&self.id).await } else { Ok(None) };
+        };
+        // A copy that was expired early is distrusted, and the store's is the same one.
+        if ours.is_expired_early() && !ours.is_provisional {
+            return Ok(None);
+        }
+        Ok(self.cache.shared(&self.id).await?.filter(|theirs| {
             ours.is_provisional
                 || theirs.checked > ours.checked
                 || (theirs.is_absence_stored && ours.absence.is_some() && !ours.is_absence_stored)
-        })
+        }))
     }
 
     fn spares_the_fetch(&self, theirs: &Cached) -> bool {

@@ -136,7 +136,7 @@ impl Documents {
     /// that is known is that it is not held.
     pub fn not_found(&self, subject: &dyn Display, reason: &str) -> Error {
         match self.config.offline {
-            true if !self.cache.store.is_whole() => Error::store(format!(
+            true if !self.cache.store.is_reachable() => Error::store(format!(
                 "{subject} is not on this replica's disk; the mirror is offline, and its bucket is unreachable"
             )),
             true => Error::not_held(subject),
@@ -166,10 +166,11 @@ impl Documents {
     async fn find(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
         let (wanted, name, ttls) = (lookup.freshness, &id.package.name, &self.config.cache);
         lookup.trace.depend_on(self.cache.mark(&id.package));
-        let cached = self.cache.nearest(id).await?;
+        let nearest = self.cache.nearest(id).await;
         if self.config.offline {
-            return Ok(cached.map(|cached| (cached, None)));
+            return Ok(nearest?.map(|cached| (cached, None)));
         }
+        let cached = nearest.clone().ok().flatten();
         if let Some(cached) = &cached
             && !id.has_moved_since(cached)
             && suffices(cached, wanted, [&name.spelling, &name.path], ttls, lookup.now())
@@ -183,7 +184,7 @@ impl Documents {
         let stand_in = cached
             .clone()
             .filter(|cached| can_stand_in(cached, wanted, id.has_moved_since(cached)));
-        match (self.refresh(lookup, id, &cached, stand_in.as_deref(), loader).await, stand_in) {
+        match (self.refresh(lookup, id, nearest, stand_in.as_deref(), loader).await, stand_in) {
             (Ok(fresh), _) => {
                 let is_same = cached.is_some_and(|cached| cached.says_the_same_as(&fresh));
                 let outcome = if is_same { Outcome::Revalidated } else { Outcome::Miss };
@@ -205,7 +206,7 @@ impl Documents {
         &self,
         lookup: &Lookup,
         id: &DocumentId,
-        cached: &Option<Arc<Cached>>,
+        nearest: Result<Option<Arc<Cached>>>,
         stand_in: Option<&Cached>,
         loader: Loader,
     ) -> Result<Arc<Cached>> {
@@ -219,7 +220,7 @@ impl Documents {
             (stand_in.is_some() || lookup.is_brief()) && lookup.freshness != Freshness::Recheck;
         let known_down = self.client.known_down(upstream).filter(|_| can_go_without);
         // The upstream may be failing for one package only, so the refresh starts all the same.
-        let (refresh, began) = self.start_refresh(lookup, id, cached.clone(), loader)?;
+        let (refresh, began) = self.start_refresh(lookup, id, nearest, loader)?;
         if let Some(error) = known_down {
             return Err(error);
         }
@@ -249,7 +250,7 @@ impl Documents {
         &self,
         lookup: &Lookup,
         id: &DocumentId,
-        ours: Option<Arc<Cached>>,
+        nearest: Result<Option<Arc<Cached>>>,
         loader: Loader,
     ) -> Result<(Flight<Arc<Cached>>, Time)> {
         // The usual refresh may end without links, or with another replica's copy. So those who
@@ -262,7 +263,8 @@ impl Documents {
         let key = format!("{} {sort} {} {}", id.key, id.package.name.spelling, id.source());
         let refresh = Refresh {
             id: id.clone(),
-            ours,
+            store_failed: nearest.is_err(),
+            ours: nearest.ok().flatten(),
             wanted: lookup.freshness,
             lookup: lookup.detached(LONGEST_REFRESH),
             cache: Arc::clone(&self.cache),

@@ -4,19 +4,22 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::gc;
+use super::{gc, inventory};
+use crate::artifacts::Pin;
 use crate::base::error::Result;
 use crate::mirror::Mirror;
+use crate::store::{Outrun, record};
 
 /// How soon a server on the same disk notices a `purge`, `import`, `prefetch` or `gc`.
 const NOTICED_WITHIN: Duration = Duration::from_millis(200);
+const SEND_EVERY: Duration = Duration::from_secs(2);
 const PASS_EVERY: Duration = Duration::from_secs(600);
 
 /// Applies the size caps once. Offline nothing could be fetched again, so nothing is evicted.
 async fn apply_caps(mirror: &Mirror) -> Result<()> {
     let store = &mirror.store;
     store.trim_tier().await?;
-    if store.is_whole() {
+    if store.is_reachable() {
         store.record_uses().await?;
         store.evict(store.max_size().filter(|_| !mirror.config.offline), None).await?;
     }
@@ -44,8 +47,37 @@ pub async fn pass(mirror: &Mirror, is_periodic: bool) -> bool {
     mirror.clock.within(PASS_EVERY, store.may_be_over_cap()).await.is_none()
 }
 
+/// Keeps offering the bucket the pins that it has not taken. Never returns.
+pub async fn keep_sending(mirror: &Mirror) {
+    loop {
+        let started = Instant::now();
+        send_unsent(mirror).await;
+        // A bucket that refuses many writes is not asked again without a good pause.
+        mirror.clock.sleep(SEND_EVERY + started.elapsed() * 4).await;
+    }
+}
+
+/// Another replica may have pinned other bytes meanwhile. Its pin is then the one in force.
+async fn send_unsent(mirror: &Mirror) {
+    let outrun = mirror.store.send_unsent().await;
+    let outrun = outrun.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();
+    for Outrun { key, ours, theirs } in outrun {
+        if let Some(name) = key.pin_name(&mirror.config.kinds)
+            && let [Ok(ours), Ok(theirs)] =
+                [ours, theirs].map(|pin| record::open::<Pin>(&key, &pin))
+            && ours.identity() != theirs.identity()
+        {
+            mirror.memory.clear();
+            let subject = inventory::file_label(&mirror.config, &name);
+            let (offered, now) = (ours.identity(), mirror.clock.now());
+            mirror.artifacts.alarms().note(subject, &name.upstream, &theirs, &offered, now);
+        }
+    }
+}
+
 /// Leaves the store in order, for a process that is about to end.
 pub async fn finish(mirror: &Mirror) {
+    send_unsent(mirror).await;
     let store = &mirror.store;
     let done =
         if store.needs_eviction() { apply_caps(mirror).await } else { store.record_uses().await };
@@ -64,8 +96,6 @@ pub async fn follow_changes(mirror: &Mirror) {
     let mut seen = mirror.store.last_change().await;
     loop {
         tokio::time::sleep(NOTICED_WITHIN / 2).await;
-        // This also sets off the probe of a bucket that is down.
-        mirror.store.is_whole();
         let latest = mirror.store.last_change().await;
         if latest != seen {
             seen = latest;

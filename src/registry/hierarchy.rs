@@ -21,7 +21,7 @@ pub struct Owner<T> {
     pub package: Package,
     /// `None` when upstream has failed or has dropped the name, and only its pins are left.
     pub found: Option<Arc<T>>,
-    /// Why `found` may be out of date.
+    /// Why `found` or `pinned` may be out of date.
     pub stale: Option<Error>,
     pub pinned: Arc<PinnedVariants>,
 }
@@ -72,13 +72,12 @@ impl Hierarchy {
                 true => lookup.briefly(),
                 false => self.share_of_time(lookup, package, has_fallback),
             };
-            let known = read(asking, package.clone()).await.and_then(|known| match &known.stale {
-                // An absence that nothing has relied on yet is not trusted through an outage.
-                Some(error) if known.unstored_absence.is_some() && !standing.is_pinned => {
-                    Err(error.clone())
-                }
-                _ => Ok(known),
-            });
+            let doubt = self.pins.doubt(lookup, package).await?;
+            let known =
+                read(asking, package.clone()).await.and_then(|known| match standing.is_pinned {
+                    true => Ok(known),
+                    false => trust_absence(known, doubt.as_ref()),
+                });
             let next = walk::next(answer_of(&known), standing);
             trace.note_step(step(package, &known, next));
             let (found, stale) = match (next, known) {
@@ -116,7 +115,7 @@ impl Hierarchy {
             for absence in &absences {
                 self.documents.store_absence(absence).await?;
             }
-            return Ok(Owner { package: package.clone(), found, stale, pinned });
+            return Ok(Owner { package: package.clone(), found, stale: stale.or(doubt), pinned });
         }
         // An upstream that failed may have had the name, so then this is no 404.
         Err(failure.map_or_else(|| self.nowhere(lookup, name), |error| error.about(name)))
@@ -212,6 +211,18 @@ impl Hierarchy {
         let answers = answers.collect::<Vec<_>>().join("; ");
         let reason = format!("no upstream of the context `{context}` has it ({answers})");
         self.documents.not_found(name, &reason)
+    }
+}
+
+/// Turns an absence into a failure where it is not safe to walk past it. `doubt` is why some of
+/// the upstream's pins may have gone unseen.
+fn trust_absence<T>(known: Known<T>, doubt: Option<&Error>) -> Result<Known<T>> {
+    match (&known.stale, doubt) {
+        // An absence that nothing has relied on yet is not trusted through an outage.
+        (Some(error), _) if known.unstored_absence.is_some() => Err(error.clone()),
+        // The upstream had the name once, so one of the unseen pins could be for it.
+        (_, Some(error)) if known.withdrawn.is_some() => Err(error.clone()),
+        _ => Ok(known),
     }
 }
 

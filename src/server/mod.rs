@@ -112,7 +112,12 @@ impl Server {
                 }
             };
             let first = mirror();
-            tokio::join!(tend, upkeep::follow_changes(&first), reload::watch(&app));
+            tokio::join!(
+                tend,
+                upkeep::follow_changes(&first),
+                upkeep::keep_sending(&first),
+                reload::watch(&app)
+            );
         };
         tokio::spawn(self.app.draining.clone().run_until_cancelled_owned(work));
     }

@@ -1,105 +1,52 @@
-//! The remote half of a store, and what happens while it cannot be reached.
+//! The remote half of a store, and its health.
+//!
+//! One failed operation says nothing about the bucket: its key may be bad, or throttled. So only
+//! a probe, which reads `format.json`, can find the bucket unreachable. No client has a say in
+//! that request, and while it succeeds, pins are read and enforced, whatever happens to writes.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use object_store::aws::AmazonS3Builder;
-use object_store::azure::MicrosoftAzureBuilder;
-use object_store::gcp::GoogleCloudStorageBuilder;
-use object_store::prefix::PrefixStore;
-use object_store::{ClientOptions, ObjectStore, RetryConfig};
-use parking_lot::Mutex;
+use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
-use url::Url;
 
-use super::format;
 use super::objects::Objects;
-use crate::base::clock::{Clock, Time};
+use super::{Key, format};
+use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
-use crate::base::secret::Secret;
-use crate::config::{Cloud, Egress};
 use crate::telemetry::Metrics;
 
-/// A request can lose this much to a silent bucket and still meet Cozy's 4 s.
+/// How long a client is kept waiting for one operation, or for a probe.
 const LONGEST_WAIT: Duration = Duration::from_millis(1500);
+/// A read that takes this long starts a probe beside it, so that the two waits overlap.
+const SUSPICIOUS_AFTER: Duration = Duration::from_millis(400);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
-/// Equal parts, as R2 requires, above S3's 5 MiB minimum. S3's 10,000 parts make 78 GiB.
-const PART_SIZE: usize = 8 << 20;
+/// A flood of requests must not become a flood that gets the bucket to throttle its probe.
+const READS_AT_ONCE: usize = 128;
 
 /// What to do about a bucket that is slow or down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Patience {
-    /// Go on without it: clients have deadlines.
+    /// Go on without it, since clients have deadlines.
     Serving,
-    /// Wait, and report the failure: a partial view would make a wrong listing or bundle.
+    /// Wait, and report the failure, since a partial view would make a wrong listing or bundle.
     Command,
 }
 
 pub struct Bucket {
     pub objects: Objects,
+    pub patience: Patience,
     /// Bounds the memory that parts in flight take.
     pub upload_turns: Semaphore,
     pub uploads: Flights<()>,
-    patience: Patience,
-    /// While it is down: when it may next be probed.
-    next_probe: Mutex<Option<Time>>,
+    read_turns: Semaphore,
+    probes: Flights<()>,
+    is_reachable: AtomicBool,
+    last_write_failed: AtomicBool,
     clock: Clock,
     metrics: Arc<Metrics>,
-}
-
-/// Makes no request. Blocks while it reads CA certificates and key files.
-pub fn connect(
-    cloud: Cloud,
-    url: &Url,
-    options: &[(String, Secret)],
-    egress: &Egress,
-    largest_record: u64,
-) -> Result<Objects> {
-    // The default time limit covers the whole body, which a large file would overrun.
-    let mut client =
-        ClientOptions::new().with_timeout_disabled().with_read_timeout(Duration::from_secs(30));
-    if let Some(proxy) = &egress.https_proxy {
-        // Metadata and identity endpoints exist only on the local link.
-        let direct = format!("{},169.254.0.0/16,metadata.google.internal", egress.no_proxy);
-        client = client.with_proxy_url(proxy.reveal()).with_proxy_excludes(direct);
-    }
-    let failure = |cause: object_store::Error| {
-        Error::store(format!("cannot set up the store at {url}: {cause}; check `store.options`"))
-    };
-    for root in &egress.extra_roots {
-        client = client
-            .with_root_certificate(object_store::Certificate::from_der(root).map_err(failure)?);
-    }
-    let is_plain = |(name, value): &(String, Secret)| {
-        name.contains("endpoint") && value.reveal().starts_with("http://")
-    };
-    let client = client.with_allow_http(options.iter().any(is_plain));
-    let retry = RetryConfig {
-        max_retries: 2,
-        retry_timeout: Duration::from_secs(20),
-        ..RetryConfig::default()
-    };
-    let bucket = url.host_str().unwrap_or_default();
-    // The three builders have the same methods but share no trait.
-    macro_rules! build {
-        ($builder:expr) => {{
-            let mut builder = $builder.with_client_options(client).with_retry(retry);
-            for (name, value) in options {
-                builder = builder.with_config(name.parse().map_err(failure)?, value.reveal());
-            }
-            Box::new(builder.build().map_err(failure)?)
-        }};
-    }
-    let backend: Box<dyn ObjectStore> = match cloud {
-        Cloud::S3 => build!(AmazonS3Builder::new().with_bucket_name(bucket)),
-        Cloud::Gcs => build!(GoogleCloudStorageBuilder::new().with_bucket_name(bucket)),
-        Cloud::Azure => build!(MicrosoftAzureBuilder::new().with_container_name(bucket)),
-    };
-    let prefix = object_store::path::Path::from_url_path(url.path())
-        .map_err(|cause| failure(cause.into()))?;
-    let backend = Arc::new(PrefixStore::new(backend, prefix));
-    Ok(Objects { backend, place: url.as_str().into(), part_size: PART_SIZE, largest_record })
 }
 
 impl Bucket {
@@ -110,26 +57,125 @@ impl Bucket {
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Arc<Bucket>> {
-        let bucket = Bucket {
+        let bucket = Arc::new(Bucket {
             objects,
+            patience,
             upload_turns: Semaphore::new(2),
             uploads: Flights::default(),
-            patience,
-            next_probe: Mutex::new(None),
+            read_turns: Semaphore::new(READS_AT_ONCE),
+            probes: Flights::default(),
+            is_reachable: AtomicBool::new(true),
+            last_write_failed: AtomicBool::new(false),
             clock,
             metrics,
-        };
-        // The first request also fetches credentials, which takes longer.
-        match bucket.limited(LONGEST_WAIT * 3, format::check(&bucket.objects)).await {
+        });
+        match bucket.check_patiently().await {
             Err(error) if error.transient && patience == Patience::Serving => {
-                bucket.went_down(&error)
+                bucket.went_down(&error);
             }
             checked => checked?,
         }
-        Ok(Arc::new(bucket))
+        Ok(bucket)
     }
 
-    async fn limited<T>(
+    pub fn is_reachable(&self) -> bool {
+        self.is_reachable.load(Relaxed)
+    }
+
+    /// If so, the next write is likely to fail too, and a client should not wait for it.
+    pub fn last_write_failed(&self) -> bool {
+        self.last_write_failed.load(Relaxed)
+    }
+
+    /// Whether an operation on `key` is worth sending.
+    pub fn takes(&self, key: &Key) -> bool {
+        self.is_reachable() && key.as_str().len() <= self.objects.longest_key
+    }
+
+    /// Runs a small read of `key` that a client is waiting for.
+    ///
+    /// `None` means that the store has to go on without its bucket. An error means that the bucket
+    /// is there, but that this one key could not be read.
+    ///
+    /// `read` is boxed because each layer of waiting would otherwise double the future's size.
+    pub async fn read<T>(
+        self: &Arc<Self>,
+        key: &Key,
+        read: BoxFuture<'_, Result<T>>,
+    ) -> Result<Option<T>> {
+        if !self.takes(key) {
+            return Ok(None);
+        }
+        if self.patience == Patience::Command {
+            return read.await.map(Some);
+        }
+        let mut read = std::pin::pin!(self.in_time(async {
+            let _turn = self.read_turns.acquire().await;
+            read.await
+        }));
+        let outcome = match tokio::time::timeout(SUSPICIOUS_AFTER, &mut read).await {
+            Ok(outcome) => outcome,
+            Err(_) => {
+                self.start_probe();
+                read.await
+            }
+        };
+        match outcome {
+            Err(_) if !self.is_reachable() || !self.probe().await => Ok(None),
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// Runs a write of `key`. `None` means that it did not happen. Only a command sees the error.
+    pub async fn write<T>(
+        self: &Arc<Self>,
+        key: &Key,
+        write: BoxFuture<'_, Result<T>>,
+    ) -> Result<Option<T>> {
+        if !self.takes(key) {
+            return Ok(None);
+        }
+        let outcome = write.await;
+        self.last_write_failed.store(outcome.is_err(), Relaxed);
+        match outcome {
+            Err(error) if self.patience == Patience::Serving => {
+                self.metrics.store_errors.inc();
+                tracing::error!(%error, "the bucket did not take a write; this replica's disk has it");
+                self.start_probe();
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
+
+    /// Gives up on an operation that would keep a client waiting too long.
+    pub async fn in_time<T>(&self, operation: impl Future<Output = Result<T>>) -> Result<T> {
+        self.within(LONGEST_WAIT, operation).await
+    }
+
+    /// Finds out whether the bucket can be read now, and makes that its health.
+    pub async fn probe(self: &Arc<Self>) -> bool {
+        self.probes.join(String::new(), Arc::clone(self).run_probe()).await.is_ok()
+    }
+
+    /// Like [`Bucket::probe`], without waiting for the result.
+    pub fn start_probe(self: &Arc<Self>) {
+        if self.patience == Patience::Serving {
+            self.probes.start(String::new(), Arc::clone(self).run_probe());
+        }
+    }
+
+    async fn run_probe(self: Arc<Self>) -> Result<()> {
+        let checked = self.in_time(format::check(&self.objects)).await;
+        checked.inspect(|()| self.came_up()).inspect_err(|error| self.went_down(error))
+    }
+
+    /// The first request also fetches credentials, which takes longer.
+    async fn check_patiently(&self) -> Result<()> {
+        self.within(LONGEST_WAIT * 3, format::check(&self.objects)).await
+    }
+
+    async fn within<T>(
         &self,
         limit: Duration,
         operation: impl Future<Output = Result<T>>,
@@ -137,69 +183,38 @@ impl Bucket {
         if self.patience == Patience::Command {
             return operation.await;
         }
-        let silent = || {
-            Error::store(format!(
-                "the store at {} did not answer within {limit:?}",
-                self.objects.place
-            ))
-            .transient()
-        };
-        tokio::time::timeout(limit, operation).await.unwrap_or_else(|_| Err(silent()))
+        let place = &self.objects.place;
+        let silent =
+            || Error::store(format!("the store at {place} did not answer within {limit:?}"));
+        tokio::time::timeout(limit, operation).await.unwrap_or_else(|_| Err(silent().transient()))
     }
 
-    /// Runs a small operation that a client is waiting for. `None` means "go on without it".
-    pub async fn quickly<T>(
-        self: &Arc<Self>,
-        operation: impl Future<Output = Result<T>>,
-    ) -> Result<Option<T>> {
-        self.attempt(self.limited(LONGEST_WAIT, operation)).await
-    }
-
-    /// Runs an operation unless the bucket is known to be down. Only a command sees the error.
-    pub async fn attempt<T>(
-        self: &Arc<Self>,
-        operation: impl Future<Output = Result<T>>,
-    ) -> Result<Option<T>> {
-        if !self.is_up() {
-            return Ok(None);
-        }
-        match operation.await {
-            Err(error) if self.patience == Patience::Serving => {
-                self.went_down(&error);
-                Ok(None)
-            }
-            outcome => outcome.map(Some),
+    fn came_up(&self) {
+        if !self.is_reachable.swap(true, Relaxed) {
+            self.metrics.store_up.set(1);
+            tracing::info!("the bucket is reachable again");
         }
     }
 
-    pub fn went_down(&self, error: &Error) {
+    fn went_down(self: &Arc<Self>, error: &Error) {
         self.metrics.store_errors.inc();
-        if self.patience == Patience::Serving
-            && self.next_probe.lock().replace(self.clock.now() + PROBE_EVERY).is_none()
-        {
-            self.metrics.store_up.set(0);
-            tracing::error!(%error, "the bucket is unreachable; serving from the local tier and upstream");
+        if !self.is_reachable.swap(false, Relaxed) {
+            return;
         }
-    }
-
-    /// Never waits: a due probe runs in the background.
-    pub fn is_up(self: &Arc<Self>) -> bool {
-        let mut next_probe = self.next_probe.lock();
-        let Some(due) = *next_probe else { return true };
-        if due <= self.clock.now() {
-            *next_probe = Some(Time::NEVER);
-            let bucket = Arc::clone(self);
-            tokio::spawn(async move {
-                match bucket.limited(LONGEST_WAIT * 3, format::check(&bucket.objects)).await {
-                    Ok(()) => {
-                        *bucket.next_probe.lock() = None;
-                        bucket.metrics.store_up.set(1);
-                        tracing::info!("the bucket is reachable again");
-                    }
-                    Err(error) => bucket.went_down(&error),
+        self.metrics.store_up.set(0);
+        tracing::error!(%error, "the bucket is unreachable; serving from the local tier and upstream");
+        let (bucket, clock) = (Arc::downgrade(self), self.clock.clone());
+        tokio::spawn(async move {
+            loop {
+                clock.sleep(PROBE_EVERY).await;
+                let Some(bucket) = bucket.upgrade().filter(|bucket| !bucket.is_reachable()) else {
+                    return;
+                };
+                match bucket.check_patiently().await {
+                    Ok(()) => return bucket.came_up(),
+                    Err(_) => bucket.metrics.store_errors.inc(),
                 }
-            });
-        }
-        false
+            }
+        });
     }
 }

@@ -52,6 +52,7 @@ impl Disk {
                 place: root.display().to_string().into(),
                 part_size: 1 << 20,
                 largest_record,
+                longest_key: usize::MAX,
             },
             root: root.to_owned(),
             receipts: Cache::new(50_000),

@@ -62,13 +62,13 @@ impl Store {
     /// Whether this process has stored a file, under a cap that it may have passed.
     pub fn needs_eviction(&self) -> bool {
         self.has_grown.load(Ordering::Relaxed)
-            && self.is_whole()
+            && self.is_reachable()
             && (self.has_bucket() || self.max_size().is_some())
     }
 
     /// If a pin's earlier file is spared from eviction, so is its new one. `gc` takes the old mark.
     pub async fn keep_in_place_of(&self, earlier: Digest, new: Digest, pin: &Key) -> Result<()> {
-        if self.is_whole() && self.primary().size(&Key::kept(earlier, pin)).await?.is_some() {
+        if self.is_reachable() && self.primary().size(&Key::kept(earlier, pin)).await?.is_some() {
             self.mark(&Key::kept(new, pin)).await?;
         }
         Ok(())
@@ -149,7 +149,7 @@ impl Store {
     /// A bucket cannot touch an object, so each replica now and then writes down what it used.
     pub async fn record_uses(&self) -> Result<()> {
         let uses = std::mem::take(&mut *self.uses.lock());
-        if uses.is_empty() || !self.is_whole() { Ok(()) } else { self.write_uses(&uses).await }
+        if uses.is_empty() || !self.is_reachable() { Ok(()) } else { self.write_uses(&uses).await }
     }
 
     async fn write_uses(&self, uses: &Uses) -> Result<()> {

@@ -75,7 +75,8 @@ impl Store {
         let on_disk = self.disk.objects.size(&key).await?;
         match self.bucket.as_ref().filter(|_| on_disk != Some(expected)) {
             Some(bucket) => {
-                Ok(bucket.quickly(bucket.objects.size(&key)).await?.flatten().or(on_disk))
+                let size = bucket.read(&key, Box::pin(bucket.objects.size(&key))).await;
+                Ok(self.or_without_bucket(size)?.flatten().or(on_disk))
             }
             None => Ok(on_disk),
         }
@@ -88,9 +89,10 @@ impl Store {
         size: u64,
     ) -> Result<Option<BoxStream<'static, Result<Bytes>>>> {
         let Some(bucket) = self.bucket.clone() else { return Ok(None) };
-        let found = bucket.quickly(bucket.objects.stream(&Key::file(digest))).await?.flatten();
+        let key = Key::file(digest);
+        let found = bucket.read(&key, Box::pin(bucket.objects.stream(&key))).await?.flatten();
         let whole = found.filter(|(actual_size, _)| *actual_size == size);
-        Ok(whole.map(|(_, body)| body.inspect_err(move |error| bucket.went_down(error)).boxed()))
+        Ok(whole.map(|(_, body)| body.inspect_err(move |_| bucket.start_probe()).boxed()))
     }
 
     /// Keeps a verified file on the disk.

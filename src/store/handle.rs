@@ -10,10 +10,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::bucket::{self, Bucket, Patience};
+use super::bucket::{Bucket, Patience};
 use super::disk::Disk;
 use super::objects::{Object, Objects};
-use super::{Key, format};
+use super::{Key, cloud, format};
 use crate::base::blocking;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
@@ -32,6 +32,9 @@ pub struct Store {
     pub(super) tier_size: AtomicU64,
     pub(super) has_grown: AtomicBool,
     pub(super) over_cap: Notify,
+    /// Some record may be waiting to be sent to the bucket.
+    pub(super) has_unsent: AtomicBool,
+    pub(super) background_writes: Flights<()>,
     pub(super) sends: Flights<Option<bytes::Bytes>>,
     pub(super) clock: Clock,
     pub(super) metrics: Arc<Metrics>,
@@ -50,9 +53,9 @@ impl Store {
         let largest_record = config.limits.document.max(32 << 20).saturating_mul(8);
         let (disk, remote) = blocking(move || match &settings.place {
             StorePlace::Folder(root) => Ok((Disk::new(root, largest_record)?, None)),
-            StorePlace::Bucket { cloud, url, options } => {
+            StorePlace::Bucket { cloud: which, url, options } => {
                 let tier = data_dir.join(format!("tier/{:.16}", Digest::of(url.as_str())));
-                let remote = bucket::connect(*cloud, url, options, &egress, largest_record)?;
+                let remote = cloud::connect(*which, url, options, &egress, largest_record)?;
                 Ok((Disk::new(&tier, largest_record)?, Some(remote)))
             }
         })
@@ -72,6 +75,8 @@ impl Store {
             tier_size: AtomicU64::new(0),
             has_grown: AtomicBool::new(false),
             over_cap: Notify::new(),
+            has_unsent: AtomicBool::new(true),
+            background_writes: Flights::default(),
             sends: Flights::default(),
             disk,
             bucket,
@@ -89,9 +94,16 @@ impl Store {
         self.bucket.is_some()
     }
 
-    /// False while the bucket is down. Asking is what sets off the next probe.
-    pub fn is_whole(&self) -> bool {
-        self.bucket.as_ref().is_none_or(Bucket::is_up)
+    /// False while the bucket is down.
+    pub fn is_reachable(&self) -> bool {
+        self.bucket.as_ref().is_none_or(|bucket| bucket.is_reachable())
+    }
+
+    /// If the bucket is known to be down, waits for a probe to see whether it is back.
+    pub async fn look_for_bucket(&self) {
+        if let Some(bucket) = self.bucket.as_ref().filter(|bucket| !bucket.is_reachable()) {
+            bucket.probe().await;
+        }
     }
 
     /// Lists the primary, however long that takes.
@@ -101,13 +113,13 @@ impl Store {
 
     /// The keys in a top-level folder. While the bucket is down, the tier's.
     pub async fn all_keys(&self, folder: &str) -> Result<Vec<Key>> {
-        let objects = if self.is_whole() { self.primary() } else { &self.disk.objects };
+        let objects = if self.is_reachable() { self.primary() } else { &self.disk.objects };
         Ok(objects.list(&Key::raw(folder)).await?.into_iter().map(|object| object.key).collect())
     }
 
     pub async fn delete(&self, key: &Key) -> Result<()> {
         if let Some(bucket) = &self.bucket {
-            bucket.attempt(bucket.objects.delete(key)).await?;
+            bucket.write(key, Box::pin(bucket.objects.delete(key))).await?;
             self.disk.objects.delete(&key.unsent()).await?;
         }
         self.disk.objects.delete(key).await

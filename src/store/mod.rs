@@ -3,6 +3,7 @@
 //! There are no locks: files are content-addressed, and writers agree on a record by creating it.
 
 mod bucket;
+mod cloud;
 mod disk;
 mod evict;
 mod files;
@@ -12,11 +13,13 @@ mod key;
 mod objects;
 pub mod record;
 mod records;
+mod unsent;
 
 pub use disk::ABANDONED_AFTER;
 pub use files::Condition;
 pub use key::{Key, PinName};
 pub use objects::Object;
+pub use unsent::Outrun;
 
 pub use bucket::Patience;
 pub use handle::Store;

@@ -31,6 +31,7 @@ pub struct Objects {
     pub place: Arc<str>,
     pub part_size: usize,
     pub largest_record: u64,
+    pub longest_key: usize,
 }
 
 fn path(key: &Key) -> Result<Path> {

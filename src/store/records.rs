@@ -1,38 +1,64 @@
 //! Reading and writing records across the disk and the bucket.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use super::{Key, Store, record};
-use crate::base::error::Result;
-use crate::verify::{Digest, Verified};
-
-/// Marks a record that only the local tier has so far, and says how to send it.
-#[derive(Default, Serialize, Deserialize)]
-struct Unsent {
-    file: Option<(Digest, u64)>,
-    replaces: bool,
-}
+use super::{Key, Patience, Store, record};
+use crate::base::error::{Error, Result};
+use crate::verify::Verified;
 
 const CHANGED: &str = "changed.json";
 
 impl Store {
-    /// Reads a record that replicas must agree on: the bucket's word counts while it has one.
-    pub async fn read<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
-        let mut bytes = self.disk.objects.get(key).await?;
-        if let Some(bucket) = &self.bucket
-            && self.disk.objects.size(&key.unsent()).await?.is_none()
-            && let Some(shared) = bucket.quickly(bucket.objects.get(key)).await?
-            && shared != bytes
-        {
-            self.copy_to_tier(key, shared.as_ref()).await;
-            bytes = shared;
+    /// Reads a record that replicas must agree on, still sealed. The bucket's copy counts.
+    ///
+    /// While the bucket is down, the tier's copy is all there is. But if the bucket is there and
+    /// only this key fails, a missing copy is an error, since the record may well exist.
+    pub async fn read_agreed(&self, key: &Key) -> Result<Option<Bytes>> {
+        let local = self.disk.objects.get(key).await?;
+        let Some(bucket) = &self.bucket else { return Ok(local) };
+        if self.disk.objects.size(&key.unsent()).await?.is_some() {
+            return Ok(local);
         }
-        let opened = bytes.map(|bytes| record::open(key, &bytes)).transpose();
-        opened.inspect_err(|_| self.metrics.store_errors.inc())
+        match bucket.read(key, Box::pin(bucket.objects.get(key))).await {
+            Ok(Some(shared)) if shared != local => {
+                self.copy_to_tier(key, shared.as_ref()).await;
+                Ok(shared)
+            }
+            Err(error) if local.is_none() => {
+                self.note_failure(&error);
+                Err(error)
+            }
+            shared => self.or_without_bucket(shared).map(|_| local),
+        }
+    }
+
+    /// Opens a record, and counts a damaged one.
+    pub fn open_record<T: DeserializeOwned>(&self, key: &Key, sealed: &[u8]) -> Result<T> {
+        record::open(key, sealed).inspect_err(|_| self.metrics.store_errors.inc())
+    }
+
+    pub async fn read<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
+        self.read_agreed(key).await?.map(|sealed| self.open_record(key, &sealed)).transpose()
+    }
+
+    /// For a read that a server can do without. A command fails on it instead.
+    pub(super) fn or_without_bucket<T>(&self, read: Result<Option<T>>) -> Result<Option<T>> {
+        match read {
+            Err(error) if self.is_serving_from_bucket() => {
+                self.note_failure(&error);
+                Ok(None)
+            }
+            read => read,
+        }
+    }
+
+    fn is_serving_from_bucket(&self) -> bool {
+        self.bucket.as_ref().is_some_and(|bucket| bucket.patience == Patience::Serving)
     }
 
     /// The tier is a convenience, so a failure to write to it is only counted.
@@ -44,7 +70,7 @@ impl Store {
         copied.unwrap_or_else(|error| self.note_failure(&error));
     }
 
-    pub fn note_failure(&self, error: &crate::base::error::Error) {
+    pub fn note_failure(&self, error: &Error) {
         self.metrics.store_errors.inc();
         tracing::error!(%error, "the store failed");
     }
@@ -65,116 +91,89 @@ impl Store {
     /// Reads the copy that other replicas write.
     pub async fn read_shared(&self, key: &Key) -> Result<Option<Bytes>> {
         match &self.bucket {
-            Some(bucket) => Ok(bucket.quickly(bucket.objects.get(key)).await?.flatten()),
+            Some(bucket) => {
+                Ok(bucket.read(key, Box::pin(bucket.objects.get(key))).await?.flatten())
+            }
             None => self.disk.objects.get(key).await,
         }
     }
 
-    /// Overwrites a sealed record. The last writer wins.
+    /// Overwrites a sealed record that can be made again if it is lost. The last writer wins.
     pub async fn write(&self, key: &Key, sealed: Bytes) -> Result<()> {
-        let local = self.disk.objects.put(key, sealed.clone()).await;
-        if let Some(bucket) = &self.bucket {
-            bucket.quickly(bucket.objects.put(key, sealed)).await?;
+        let local = self.write_locally(key, sealed.clone()).await;
+        if let Some(bucket) = self.bucket.clone() {
+            let (key, name, can_wait) = (key.clone(), key.to_string(), !bucket.last_write_failed());
+            let write = async move {
+                let put = Box::pin(bucket.in_time(bucket.objects.put(&key, sealed)));
+                bucket.write(&key, put).await.map(drop)
+            };
+            if can_wait || !self.is_serving_from_bucket() {
+                write.await?;
+            } else {
+                self.background_writes.start(name, write);
+            }
         }
         local
     }
 
-    /// Stores `content`, then the record that names it. Returns the record that is in force:
+    /// Like [`Store::write`], for a record that must not replace the bucket's.
+    pub async fn write_locally(&self, key: &Key, sealed: Bytes) -> Result<()> {
+        self.disk.objects.put(key, sealed).await
+    }
+
+    /// Stores `file`, then the record that names it. Returns the record that is in force:
     /// unless `replace` is set, an earlier one stays.
     pub async fn commit<T: Serialize + DeserializeOwned>(
         self: &Arc<Self>,
         key: &Key,
         value: &T,
-        content: Option<&Verified>,
+        file: Option<&Verified>,
         replace: bool,
     ) -> Result<T> {
         let mut sealed = record::seal(value)?;
-        if let Some(content) = content {
-            self.put_on_disk(content).await?;
+        if let Some(file) = file {
+            self.put_on_disk(file).await?;
         }
         if self.bucket.is_some() {
-            // Changing a record that the bucket has never had gives no right to replace its own.
-            let earlier = self
-                .disk
-                .objects
-                .get(&key.unsent())
-                .await?
-                .and_then(|note| record::open::<Unsent>(key, &note).ok());
-            let file = content
-                .map(|content| (content.digest(), content.size()))
-                .or(earlier.as_ref().and_then(|note| note.file));
-            let note =
-                Unsent { file, replaces: replace && earlier.is_none_or(|note| note.replaces) };
-            self.disk.objects.put(&key.unsent(), record::seal(&note)?).await?;
+            self.note_unsent(key, file, replace).await?;
         }
         if replace {
             self.disk.objects.put(key, sealed.clone()).await?;
         } else {
             sealed = self.disk.objects.create(key, sealed).await?;
         }
-        let agreed = self.send(key, content.cloned()).await?;
+        let agreed = self.send(key, file.cloned()).await?;
         // Only now, so that eviction cannot take the file before the bucket has it.
         self.check_caps();
         record::open(key, &agreed.unwrap_or(sealed))
     }
 
-    /// Sends a record and its file to the bucket, if they were written while it was down.
-    /// If so, returns the record that is in force there.
-    pub async fn catch_up<T: DeserializeOwned>(self: &Arc<Self>, key: &Key) -> Option<T> {
-        let agreed =
-            self.send(key, None).await.inspect_err(|error| self.note_failure(error)).ok()??;
-        record::open(key, &agreed).ok()
-    }
-
-    /// Returns the bucket's record once there is one.
-    async fn send(self: &Arc<Self>, key: &Key, content: Option<Verified>) -> Result<Option<Bytes>> {
-        let Some(bucket) = self.bucket.clone().filter(|bucket| bucket.is_up()) else {
-            return Ok(None);
-        };
-        // A commit must not take its answer from a catch-up that began before its mark was written.
-        let flight = format!("{key} {}", content.is_some());
-        let (store, key) = (Arc::clone(self), key.clone());
-        let work = async move {
-            let disk = &store.disk.objects;
-            let Some(note) = disk.get(&key.unsent()).await? else { return Ok(None) };
-            let note: Unsent = record::open(&key, &note).unwrap_or_default();
-            let Some(ours) = disk.get(&key).await? else { return Ok(None) };
-            let content = match (content, note.file) {
-                (None, Some((digest, size))) => store.open_file(digest, size).await?,
-                (content, _) => content,
-            };
-            let sent = bucket.attempt(async {
-                if let Some(content) = &content {
-                    super::files::upload(&bucket, content).await?;
-                }
-                match note.replaces {
-                    true => bucket.objects.put(&key, ours.clone()).await.map(|()| ours.clone()),
-                    false => bucket.objects.create(&key, ours.clone()).await,
-                }
-            });
-            let Some(agreed) = sent.await? else { return Ok(None) };
-            if agreed != ours {
-                disk.put(&key, agreed.clone()).await?;
-            }
-            disk.delete(&key.unsent()).await?;
-            Ok(Some(agreed))
-        };
-        self.sends.join(flight, work).await
-    }
-
-    /// The keys in a folder: the bucket's and those not sent yet, or the disk's while it is down.
+    /// The keys in a folder: the bucket's and those not sent yet, or the tier's while it is down.
     pub async fn keys(&self, folder: &Key) -> Result<Vec<Key>> {
-        let keys = |objects: Vec<super::Object>| objects.into_iter().map(|object| object.key);
         if let Some(bucket) = &self.bucket
-            && let Some(shared) = bucket.quickly(bucket.objects.list(folder)).await?
+            && let Some(shared) = bucket.read(folder, Box::pin(bucket.objects.list(folder))).await?
         {
-            let waiting = keys(self.disk.objects.list(&folder.unsent()).await?);
-            let waiting =
-                waiting.filter_map(|mark| Some(Key::raw(mark.as_str().strip_prefix("unsent/")?)));
-            let all: std::collections::BTreeSet<Key> = keys(shared).chain(waiting).collect();
+            let mut all: BTreeSet<Key> = shared.into_iter().map(|object| object.key).collect();
+            all.extend(self.unsent_keys(folder.unsent()).await?);
             return Ok(all.into_iter().collect());
         }
-        Ok(keys(self.disk.objects.list(folder).await?).collect())
+        self.local_keys(folder).await
+    }
+
+    /// Like [`Store::keys`], but a server whose bucket fails for this folder gets the tier's keys,
+    /// and the reason why those may not be all.
+    pub async fn keys_at_hand(&self, folder: &Key) -> Result<(Vec<Key>, Option<Error>)> {
+        match self.keys(folder).await {
+            Err(error) if self.is_serving_from_bucket() => {
+                self.note_failure(&error);
+                Ok((self.local_keys(folder).await?, Some(error)))
+            }
+            keys => Ok((keys?, None)),
+        }
+    }
+
+    async fn local_keys(&self, folder: &Key) -> Result<Vec<Key>> {
+        Ok(self.disk.objects.list(folder).await?.into_iter().map(|object| object.key).collect())
     }
 
     /// Makes sure that an empty object stands at `key`. Returns whether it is new.

@@ -1,6 +1,7 @@
 //! The real server over real sockets, against scripted origins on loopback.
 
 mod auth;
+mod bucket_health;
 mod bundles;
 mod celerity;
 mod commands;

@@ -235,7 +235,7 @@ impl<'a> Planner<'a> {
                 downloaded: outcome == Outcome::Miss,
             };
             if let Mode::Fetch(progress) = self.options.mode {
-                artifacts.keep(lookup, artifact, &pin).await?;
+                artifacts.keep(artifact, &pin).await?;
                 if !std::mem::replace(&mut *is_shown, true) {
                     progress.end(&subject, &planned);
                 }

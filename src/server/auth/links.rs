@@ -42,7 +42,7 @@ impl LinkKey {
     /// The key of all replicas: the first to need one creates it.
     pub async fn shared_through(store: &Arc<Store>) -> Result<LinkKey> {
         let key = Key::raw("keys/links.json");
-        store.catch_up::<Stored>(&key).await;
+        store.catch_up(&key).await;
         let stored = match store.read(&key).await? {
             Some(stored) => stored,
             None => {

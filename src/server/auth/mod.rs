@@ -105,15 +105,16 @@ impl Gate {
         if let Some(known) = known.clone().filter(|known| now < known.1) {
             return Ok(known);
         }
-        let key = match (Box::pin(LinkKey::shared_through(&mirror.store)).await, known) {
+        let shared = Box::pin(LinkKey::shared_through(&mirror.store)).await;
+        let is_agreed = shared.is_ok() && mirror.store.is_reachable();
+        let key = match (shared, known) {
             (Ok(key), _) => key,
             (Err(error), known) => {
                 mirror.store.note_failure(&error.about("links will work on this replica only"));
                 known.map_or_else(LinkKey::random, |known| Ok(known.0.clone()))?
             }
         };
-        let good_for =
-            if mirror.store.is_whole() { self.mirror.config.cache.ttl } else { Duration::ZERO };
+        let good_for = if is_agreed { self.mirror.config.cache.ttl } else { Duration::ZERO };
         let latest = Arc::new((key, now + good_for.max(Duration::from_secs(1))));
         self.link_key.store(Some(Arc::clone(&latest)));
         Ok(latest)

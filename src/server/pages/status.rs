@@ -32,7 +32,7 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
     let tagline = html! {
         "Version " (env!("CARGO_PKG_VERSION")) ", store at " code { (config.store.place) }
         @if config.offline { " " span.badge.warn { "offline" } }
-        @if !mirror.store.is_whole() { " " span.badge.bad { "bucket unreachable" } }
+        @if !mirror.store.is_reachable() { " " span.badge.bad { "bucket unreachable" } }
     };
     let content = html! {
         (figures(mirror))

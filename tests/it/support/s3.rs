@@ -19,8 +19,12 @@ pub enum Fault {
     DelaysDeletes,
 }
 
+/// Given a request's method and URI, says whether to refuse it.
+pub type Picks = fn(&str, &str) -> bool;
+
 #[derive(Default)]
 struct State {
+    refusal: Option<(Picks, u16, &'static str)>,
     fault: Fault,
     requests: Vec<String>,
 }
@@ -32,6 +36,11 @@ pub struct S3 {
 }
 
 pub const SECRET_KEY: &str = "test-secret-key";
+
+fn refusal(status: u16, code: &str) -> s3s::HttpResponse {
+    let body = s3s::Body::from(format!("<Error><Code>{code}</Code></Error>"));
+    http::Response::builder().status(status).body(body).unwrap()
+}
 
 impl S3 {
     pub async fn start() -> S3 {
@@ -60,6 +69,14 @@ impl S3 {
                     Fault::HangsUp => return Err("scripted"),
                     Fault::RefusesParts if line.contains("partNumber=2") => return Err("scripted"),
                     _ => {}
+                }
+                let (method, uri) = (request.method().as_str(), request.uri().to_string());
+                let key = percent_encoding::percent_decode_str(request.uri().path()).count();
+                let scripted = state.lock().refusal.filter(|(picks, ..)| picks(method, &uri));
+                if let Some((_, status, code)) = scripted {
+                    return Ok(refusal(status, code));
+                } else if key > "/bucket/".len() + 1024 {
+                    return Ok(refusal(400, "KeyTooLongError"));
                 }
                 while line.to_lowercase().contains("delete")
                     && state.lock().fault == Fault::DelaysDeletes
@@ -92,8 +109,15 @@ impl S3 {
         format!("store: {{url: 's3://bucket/mirror', options: {{{options}}}, {more}}}\n")
     }
 
+    /// Also ends any refusal.
     pub fn fail(&self, fault: Fault) {
-        self.state.lock().fault = fault;
+        let mut state = self.state.lock();
+        (state.fault, state.refusal) = (fault, None);
+    }
+
+    /// Answers the requests that `picks` chooses with this status and S3 error code.
+    pub fn refuse(&self, status: u16, code: &'static str, picks: Picks) {
+        self.state.lock().refusal = Some((picks, status, code));
     }
 
     /// `METHOD URI` of each request since the last call.

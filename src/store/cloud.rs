@@ -1,0 +1,82 @@
+//! Sets up the client of an S3, GCS or Azure bucket.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use object_store::aws::AmazonS3Builder;
+use object_store::azure::MicrosoftAzureBuilder;
+use object_store::gcp::GoogleCloudStorageBuilder;
+use object_store::prefix::PrefixStore;
+use object_store::{ClientOptions, ObjectStore, RetryConfig};
+use url::Url;
+
+use super::objects::Objects;
+use crate::base::error::{Error, Result};
+use crate::base::secret::Secret;
+use crate::config::{Cloud, Egress};
+
+/// Equal parts, as R2 requires, above S3's 5 MiB minimum. S3's 10,000 parts make 78 GiB.
+const PART_SIZE: usize = 8 << 20;
+/// The limit of all three clouds, with the store's prefix.
+const LONGEST_KEY: usize = 1024;
+
+/// Makes no request. Blocks while it reads CA certificates and key files.
+pub fn connect(
+    cloud: Cloud,
+    url: &Url,
+    options: &[(String, Secret)],
+    egress: &Egress,
+    largest_record: u64,
+) -> Result<Objects> {
+    // The default time limit covers the whole body, which a large file would overrun.
+    let mut client =
+        ClientOptions::new().with_timeout_disabled().with_read_timeout(Duration::from_secs(30));
+    if let Some(proxy) = &egress.https_proxy {
+        // Metadata and identity endpoints exist only on the local link.
+        let direct = format!("{},169.254.0.0/16,metadata.google.internal", egress.no_proxy);
+        client = client.with_proxy_url(proxy.reveal()).with_proxy_excludes(direct);
+    }
+    let failure = |cause: object_store::Error| {
+        Error::store(format!("cannot set up the store at {url}: {cause}; check `store.options`"))
+    };
+    for root in &egress.extra_roots {
+        client = client
+            .with_root_certificate(object_store::Certificate::from_der(root).map_err(failure)?);
+    }
+    let is_plain = |(name, value): &(String, Secret)| {
+        name.contains("endpoint") && value.reveal().starts_with("http://")
+    };
+    let client = client.with_allow_http(options.iter().any(is_plain));
+    let retry = RetryConfig {
+        max_retries: 2,
+        retry_timeout: Duration::from_secs(20),
+        ..RetryConfig::default()
+    };
+    let bucket = url.host_str().unwrap_or_default();
+    // The three builders have the same methods but share no trait.
+    macro_rules! build {
+        ($builder:expr) => {{
+            let mut builder = $builder.with_client_options(client).with_retry(retry);
+            for (name, value) in options {
+                builder = builder.with_config(name.parse().map_err(failure)?, value.reveal());
+            }
+            Box::new(builder.build().map_err(failure)?)
+        }};
+    }
+    let backend: Box<dyn ObjectStore> = match cloud {
+        Cloud::S3 => build!(AmazonS3Builder::new().with_bucket_name(bucket)),
+        Cloud::Gcs => build!(GoogleCloudStorageBuilder::new().with_bucket_name(bucket)),
+        Cloud::Azure => build!(MicrosoftAzureBuilder::new().with_container_name(bucket)),
+    };
+    let prefix = object_store::path::Path::from_url_path(url.path())
+        .map_err(|cause| failure(cause.into()))?;
+    let longest_key = LONGEST_KEY.saturating_sub(prefix.as_ref().len() + 1);
+    let backend = Arc::new(PrefixStore::new(backend, prefix));
+    Ok(Objects {
+        backend,
+        place: url.as_str().into(),
+        part_size: PART_SIZE,
+        largest_record,
+        longest_key,
+    })
+}

@@ -1,0 +1,113 @@
+//! Records that the tier has and the bucket does not, yet. Each has a note under `unsent/`, which
+//! is written before the record and removed once the bucket has taken it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Key, Store, files, record};
+use crate::base::error::Result;
+use crate::verify::{Digest, Verified};
+
+#[derive(Default, Serialize, Deserialize)]
+struct Note {
+    /// The file that has to be in the bucket before the record is.
+    file: Option<(Digest, u64)>,
+    replaces: bool,
+}
+
+/// A record that reached the bucket after another replica's, which is the one in force.
+pub struct Outrun {
+    pub key: Key,
+    pub ours: Bytes,
+    pub theirs: Bytes,
+}
+
+impl Store {
+    pub(super) async fn note_unsent(
+        &self,
+        key: &Key,
+        file: Option<&Verified>,
+        replaces: bool,
+    ) -> Result<()> {
+        let earlier = self.disk.objects.get(&key.unsent()).await?;
+        let earlier = earlier.and_then(|note| record::open::<Note>(key, &note).ok());
+        let file = file.map(|file| (file.digest(), file.size()));
+        let note = Note {
+            file: file.or(earlier.as_ref().and_then(|note| note.file)),
+            // Changing a record that the bucket has never had gives no right to replace its own.
+            replaces: replaces && earlier.is_none_or(|note| note.replaces),
+        };
+        self.disk.objects.put(&key.unsent(), record::seal(&note)?).await
+    }
+
+    /// The keys of the records that have a note in `notes`.
+    pub(super) async fn unsent_keys(&self, notes: Key) -> Result<Vec<Key>> {
+        let notes = self.disk.objects.list(&notes).await?;
+        let keys = notes.iter().filter_map(|note| note.key.as_str().strip_prefix("unsent/"));
+        Ok(keys.map(Key::raw).collect())
+    }
+
+    /// Sends the bucket all that is waiting for it. What fails keeps waiting for the next call.
+    pub async fn send_unsent(self: &Arc<Self>) -> Result<Vec<Outrun>> {
+        let mut outrun = Vec::new();
+        if !self.has_bucket() || !self.is_reachable() || !self.has_unsent.swap(false, SeqCst) {
+            return Ok(outrun);
+        }
+        for key in self.unsent_keys(Key::raw("unsent")).await? {
+            outrun.extend(self.catch_up(&key).await);
+        }
+        Ok(outrun)
+    }
+
+    /// Sends one record and its file to the bucket, if they are waiting for that.
+    pub async fn catch_up(self: &Arc<Self>, key: &Key) -> Option<Outrun> {
+        let ours = self.disk.objects.get(key).await.ok()??;
+        let sent = self.send(key, None).await.inspect_err(|error| self.note_failure(error));
+        let theirs = sent.ok()?.filter(|agreed| *agreed != ours)?;
+        Some(Outrun { key: key.clone(), ours, theirs })
+    }
+
+    /// Returns the bucket's record, if this call has got it to have one.
+    pub(super) async fn send(
+        self: &Arc<Self>,
+        key: &Key,
+        file: Option<Verified>,
+    ) -> Result<Option<Bytes>> {
+        let Some(bucket) = self.bucket.clone() else { return Ok(None) };
+        // A commit must not take its answer from a catch-up that began before its note was written.
+        let flight = format!("{key} {}", file.is_some());
+        let (store, key) = (Arc::clone(self), key.clone());
+        let work = async move {
+            let disk = &store.disk.objects;
+            let Some(note) = disk.get(&key.unsent()).await? else { return Ok(None) };
+            let note: Note = record::open(&key, &note).unwrap_or_default();
+            let Some(ours) = disk.get(&key).await? else { return Ok(None) };
+            let file = match (file, note.file) {
+                (None, Some((digest, size))) => store.open_file(digest, size).await?,
+                (file, _) => file,
+            };
+            let send = Box::pin(async {
+                if let Some(file) = &file {
+                    files::upload(&bucket, file).await?;
+                }
+                match note.replaces {
+                    true => bucket.objects.put(&key, ours.clone()).await.map(|()| ours.clone()),
+                    false => bucket.objects.create(&key, ours.clone()).await,
+                }
+            });
+            let Some(agreed) = bucket.write(&key, send).await? else {
+                store.has_unsent.store(true, SeqCst);
+                return Ok(None);
+            };
+            if agreed != ours {
+                disk.put(&key, agreed.clone()).await?;
+            }
+            disk.delete(&key.unsent()).await?;
+            Ok(Some(agreed))
+        };
+        self.sends.join(flight, work).await
+    }
+}
