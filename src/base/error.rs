@@ -18,6 +18,8 @@ pub enum Code {
     Denied,
     TooYoung,
     NotFound,
+    /// Clients see it as `NotFound`. A child mirror must not take it for an absence.
+    NoRoute,
     NotHeld,
     MethodNotAllowed,
     TooLarge,
@@ -33,6 +35,7 @@ pub enum Code {
 }
 
 impl Code {
+    /// One for each name.
     pub const ALL: [Code; 18] = [
         Code::Malformed,
         Code::Unauthenticated,
@@ -61,7 +64,7 @@ impl Code {
             Code::WrongContext => ("wrong_context", StatusCode::FORBIDDEN),
             Code::Denied => ("denied", StatusCode::FORBIDDEN),
             Code::TooYoung => ("too_young", StatusCode::FORBIDDEN),
-            Code::NotFound => ("not_found", StatusCode::NOT_FOUND),
+            Code::NotFound | Code::NoRoute => ("not_found", StatusCode::NOT_FOUND),
             Code::NotHeld => ("not_held", StatusCode::NOT_FOUND),
             Code::MethodNotAllowed => ("method_not_allowed", StatusCode::METHOD_NOT_ALLOWED),
             Code::TooLarge => ("too_large", StatusCode::PAYLOAD_TOO_LARGE),
@@ -90,7 +93,7 @@ impl Code {
     }
 
     pub fn is_absence(self) -> bool {
-        matches!(self, Code::NotFound | Code::NotHeld)
+        matches!(self, Code::NotFound | Code::NoRoute | Code::NotHeld)
     }
 }
 

@@ -8,15 +8,18 @@ use bytes::Bytes;
 use http::{StatusCode, header};
 use parking_lot::Mutex;
 
+use super::absence::{self, Absence, Sender, Verdict};
 use super::cached::Cached;
 use super::page::Page;
 use super::stored::Validators;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
+use crate::base::json::Object;
+use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
 use crate::lookup::{Freshness, Lookup};
 use crate::package::Package;
-use crate::upstream::{CDN_LOOP, Client, RECHECK, Request, backoff};
+use crate::upstream::{Access, CDN_LOOP, Client, RECHECK, Request, Response, backoff};
 
 const ATTEMPTS: u32 = 3;
 /// A longer `Retry-After` is obeyed by not asking, rather than by making clients wait.
@@ -29,12 +32,6 @@ pub enum Miss {
     Failed(Error),
 }
 
-pub struct Absence {
-    pub text: String,
-    /// A page, not an API's answer: the whole site may be down or blocked.
-    pub is_html: bool,
-}
-
 impl From<Error> for Miss {
     fn from(error: Error) -> Miss {
         Miss::Failed(error)
@@ -42,8 +39,20 @@ impl From<Error> for Miss {
 }
 
 impl Miss {
+    /// For an absence that a successful answer has shown.
     pub fn absent(text: impl Into<String>) -> Miss {
-        Miss::Absent(Absence { text: text.into(), is_html: false })
+        Miss::Absent(Absence { text: text.into(), sender: Sender::Registry, witnesses: Vec::new() })
+    }
+
+    /// Names URLs of which a working registry answers at least one with JSON. They are asked if
+    /// a 404 leaves doubt whether it came from the registry at all.
+    pub fn witnessed_by(self, witnesses: impl IntoIterator<Item = Link>) -> Miss {
+        match self {
+            Miss::Absent(how) => {
+                Miss::Absent(Absence { witnesses: witnesses.into_iter().collect(), ..how })
+            }
+            other => other,
+        }
     }
 
     /// Turns an absence into upstream's failure, for something that has to exist.
@@ -141,6 +150,52 @@ impl Fetch {
         Ok(Page::detached(response, Bytes::new()))
     }
 
+    /// Lets an absence stand, or turns it into the failure that it more likely is.
+    pub(super) async fn confirm(&self, how: Absence) -> Miss {
+        let existed = self
+            .previous
+            .as_ref()
+            .is_some_and(|previous| previous.value.is_some() && previous.absence.is_none());
+        let doubt = match absence::judge(how.sender, existed) {
+            Verdict::Absent => None,
+            Verdict::AskWitness => self.ask_witnesses(&how.witnesses).await.err(),
+            Verdict::Failure => Some(Error::upstream(
+                "it was there before, and a registry would word this differently",
+            )),
+        };
+        match doubt {
+            Some(doubt) => doubt
+                .about(format!("{}, which may not be the registry's own answer", how.text))
+                .into(),
+            None => Miss::Absent(how),
+        }
+    }
+
+    async fn ask_witnesses(&self, witnesses: &[Link]) -> Result<()> {
+        let mut outcome = Ok(());
+        for link in witnesses {
+            match self.get(Request::json(link.clone(), &Access::default())).await {
+                Ok(page) => return page.parse(|_: Object, _| Ok(())).await,
+                Err(Miss::Failed(error)) => return Err(error),
+                Err(_) => outcome = Err(Error::upstream(format!("{link} is missing too"))),
+            }
+        }
+        outcome
+    }
+
+    async fn not_found(&self, mut response: Response) -> Miss {
+        let (is_from_parent, is_from_a_mirror) =
+            (response.is_from_parent, response.is_from_a_mirror());
+        let body = if is_from_parent { Object::new() } else { response.error_body().await };
+        match absence::sender(&response.headers, &body, is_from_parent, is_from_a_mirror) {
+            Some(sender) => {
+                let text = format!("{} answered {}", response.link, response.status);
+                Miss::Absent(Absence { text, sender, witnesses: Vec::new() })
+            }
+            None => response.into_error(self.lookup.now()).await.into(),
+        }
+    }
+
     async fn attempt(&self, request: &Request) -> Result<Page, Miss> {
         let mut response = self.client.send(self.upstream(), request).await?;
         let is_conditional = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]
@@ -155,12 +210,7 @@ impl Fetch {
                 Ok(Page::read(response, self.largest_document).await?)
             }
             StatusCode::NOT_MODIFIED if is_conditional => Err(Miss::Unchanged),
-            status if response.is_absence() => Err(Miss::Absent(Absence {
-                text: format!("{} answered {status}", response.link),
-                is_html: response
-                    .header(header::CONTENT_TYPE)
-                    .is_some_and(|kind| kind.contains("html")),
-            })),
+            StatusCode::NOT_FOUND => Err(self.not_found(response).await),
             _ => Err(response.into_error(self.lookup.now()).await.into()),
         }
     }

@@ -3,6 +3,7 @@
 //! [`Documents::read`] takes one from memory, then the store, then upstream, and falls back on an
 //! older copy when upstream fails. What a document means is known only to the ecosystem that asks.
 
+mod absence;
 mod cache;
 mod cached;
 mod fetch;

@@ -22,6 +22,8 @@ pub struct Page {
     pub body: Bytes,
     /// Where it came from, after redirects.
     pub link: Link,
+    /// Another plugmirror made it.
+    pub is_from_a_mirror: bool,
     pub limit: Limit,
     _room: Room,
 }
@@ -29,16 +31,18 @@ pub struct Page {
 impl Page {
     pub(super) async fn read(mut response: Response, largest_size: u64) -> Result<Page> {
         let body = response.document(largest_size).await?;
+        let is_from_a_mirror = response.is_from_a_mirror();
         let Response { status, headers, link, room, .. } = response;
         let limit = Limit::for_documents_of(largest_size);
-        Ok(Page { status, headers, body, link, limit, _room: room })
+        Ok(Page { status, headers, body, link, is_from_a_mirror, limit, _room: room })
     }
 
     /// A small page, which does not count towards its upstream's `concurrency`.
     pub(super) fn detached(response: Response, body: Bytes) -> Page {
+        let is_from_a_mirror = response.is_from_a_mirror();
         let Response { status, headers, link, .. } = response;
         let limit = Limit::for_documents_of(0);
-        Page { status, headers, body, link, limit, _room: Room::default() }
+        Page { status, headers, body, link, is_from_a_mirror, limit, _room: Room::default() }
     }
 
     /// Parses the body as JSON and validates it, off the async threads.

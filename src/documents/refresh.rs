@@ -148,7 +148,13 @@ impl Refresh {
             previous,
             validators: Arc::default(),
         };
-        let loaded = self.lookup.clock().within(LONGEST_REFRESH, loader(fetch.clone())).await;
+        let load = async {
+            match loader(fetch.clone()).await {
+                Err(Miss::Absent(how)) => Err(fetch.confirm(how).await),
+                loaded => loaded,
+            }
+        };
+        let loaded = self.lookup.clock().within(LONGEST_REFRESH, load).await;
         let late = || {
             let url = &package.upstream.url;
             Err(Error::timeout(format!("{url} did not answer within {LONGEST_REFRESH:?}")).into())

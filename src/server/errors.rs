@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 
 use super::body::Body;
 use crate::base::error::{Code, Error};
+use crate::upstream::NO_ROUTE;
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
@@ -32,6 +33,7 @@ pub fn response(error: &Error) -> Response<Body> {
             (header::WWW_AUTHENTICATE, "Basic realm=\"plugmirror\""),
         ],
         Code::MethodNotAllowed => &[(header::ALLOW, "GET, HEAD")],
+        Code::NoRoute => &[(NO_ROUTE, "1")],
         Code::Overloaded => &[(header::RETRY_AFTER, "1")],
         _ => &[],
     };

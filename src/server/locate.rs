@@ -9,7 +9,7 @@ use http::{HeaderMap, Method};
 use percent_encoding::percent_decode_str;
 
 use super::connection::Connection;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Code, Error, Result};
 use crate::base::secret::authority;
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
 use crate::ecosystems;
@@ -110,7 +110,7 @@ pub fn locate<'a>(
     let context = config
         .contexts
         .get(by_host)
-        .ok_or_else(|| Error::not_found(format!("there is no context `{by_host}`")))?;
+        .ok_or_else(|| Error::new(Code::NoRoute, format!("there is no context `{by_host}`")))?;
     if by_path || at_base != context.name {
         base.extend(["/c/", &context.name]);
     }

@@ -16,13 +16,15 @@ use super::{Body, Health, Response, Room};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result, causes};
 use crate::base::secret::{Link, Secret};
-use crate::config::{Config, Credential, Upstream};
+use crate::config::{Config, Credential, Role, Upstream};
 use crate::telemetry::Metrics;
 
 /// RFC 8586: the mirrors that a request has passed through.
 pub const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 /// Asks a parent to recheck a list, because the child's client wants a version not in it.
 pub const RECHECK: HeaderName = HeaderName::from_static("plugmirror-recheck");
+/// Marks a 404 that is about the URL, not about a package: there is no such context or route.
+pub const NO_ROUTE: HeaderName = HeaderName::from_static("plugmirror-no-route");
 
 const MOST_REDIRECTS: usize = 10;
 const LARGE_DOCUMENTS_AT_ONCE: usize = 2;
@@ -197,9 +199,7 @@ impl Client {
                 .body(request.body.clone());
         }
         let patience = match request.method {
-            _ if request.is_bulk && upstream.role == crate::config::Role::Parent => {
-                LONGEST_WAIT_FOR_PARENT
-            }
+            _ if request.is_bulk && upstream.role == Role::Parent => LONGEST_WAIT_FOR_PARENT,
             Method::GET => LONGEST_SILENCE,
             // A registry may download a published archive before it answers.
             _ => LONGEST_SILENCE * 5,
@@ -218,6 +218,7 @@ impl Client {
             status: answer.status(),
             headers: std::mem::take(answer.headers_mut()),
             link: link.clone(),
+            is_from_parent: upstream.role == Role::Parent,
             body: self.body(upstream, link, answer),
             room: Room::default(),
         };
@@ -343,5 +344,12 @@ async fn open_local_file(link: &Link) -> Result<Response> {
     let body =
         tokio_util::io::ReaderStream::with_capacity(file, 256 << 10).map_err(failure).boxed();
     let headers = HeaderMap::from_iter([(header::CONTENT_LENGTH, metadata.len().into())]);
-    Ok(Response { status: StatusCode::OK, headers, link, body, room: Room::default() })
+    Ok(Response {
+        status: StatusCode::OK,
+        headers,
+        link,
+        is_from_parent: false,
+        body,
+        room: Room::default(),
+    })
 }

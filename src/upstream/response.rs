@@ -49,6 +49,8 @@ pub struct Response {
     pub headers: HeaderMap,
     /// Where the answer came from, after redirects.
     pub link: Link,
+    /// The request went to an upstream that is configured as a `parent`.
+    pub is_from_parent: bool,
     pub body: Body,
     pub room: Room,
 }
@@ -68,9 +70,18 @@ impl Response {
         (!matches!(encoding.as_str(), "" | "identity")).then_some(encoding)
     }
 
-    /// A 404 that means "no such thing". Amazon's firewall blocks regions with a 404 too.
-    pub fn is_absence(&self) -> bool {
-        self.status == StatusCode::NOT_FOUND && !self.headers.contains_key("x-amzn-waf-reason")
+    /// Whether another plugmirror made this answer, rather than a proxy in front of it.
+    pub fn is_from_a_mirror(&self) -> bool {
+        let statuses = self.headers.get_all("cache-status").iter();
+        statuses
+            .filter_map(|status| status.to_str().ok())
+            .any(|status| status.contains("plugmirror"))
+    }
+
+    /// The body of an error, or nothing if that is no JSON object.
+    pub async fn error_body(&mut self) -> Object {
+        let body = self.whole_body(LARGEST_ERROR_BODY, "").await;
+        body.and_then(|body| json::parse(&body)).unwrap_or_default()
     }
 
     /// The body of a checksum file, a signature, a token or a key set.
@@ -120,6 +131,7 @@ impl Response {
         let advice = match (self.header("x-amzn-waf-reason"), status.as_u16()) {
             (Some(reason), _) => format!("; its firewall blocked the request ({reason})"),
             (None, 401 | 403) => "; check the upstream's `auth` and `auth_hosts`".to_owned(),
+            (None, 404) if self.is_from_parent && !self.is_from_a_mirror() => "; that did not come from the parent itself, so check its URL and what stands in front of it".to_owned(),
             (None, 407) => "; check the credentials in the proxy's URL".to_owned(),
             _ => String::new(),
         };
@@ -137,27 +149,22 @@ impl Response {
     /// Like [`Response::status_error`], but passes on the reason that another plugmirror gave.
     pub async fn into_error(mut self, now: Time) -> Error {
         let plain = self.status_error(now);
-        if !self.header("cache-status").is_some_and(|status| status.contains("plugmirror")) {
+        if !self.is_from_a_mirror() {
             return plain;
         }
-        let body: Object =
-            (self.whole_body(LARGEST_ERROR_BODY, "").await.and_then(|body| json::parse(&body)))
-                .unwrap_or_default();
+        let body = self.error_body().await;
         let code =
             Code::ALL.into_iter().find(|code| json::string(&body, "error") == Some(code.name()));
         let (Some(code), Some(message)) = (code, json::string(&body, "message")) else {
             return plain;
         };
-        let relayed = matches!(
-            code,
-            Code::Denied
-                | Code::TooYoung
-                | Code::Loop
-                | Code::Verification
-                | Code::Egress
-                | Code::Timeout
-        );
-        let code = if relayed { code } else { Code::Upstream };
+        let code = match code {
+            // A refusal by policy withdraws even what is held, and only the operator's own parent
+            // may do that. Any other upstream could merely be imitating one.
+            Code::Denied | Code::TooYoung if self.is_from_parent => code,
+            Code::Loop | Code::Verification | Code::Egress | Code::Timeout => code,
+            _ => Code::Upstream,
+        };
         let mut error =
             Error::new(code, format!("{} answered {}: {message}", self.link, self.status));
         error.transient = plain.transient && matches!(code, Code::Upstream | Code::Timeout);

@@ -133,7 +133,7 @@ async fn ask(
 
 async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
     let (page, name, _) = ask(&documents, &fetch, None, &["versions"]).await?;
-    Ok(parse_versions(&fetch, page, &name, &["versions"], |_| {}).await?)
+    parse_versions(&fetch, page, &name, &["versions"], |_| {}).await
 }
 
 async fn load_offer(

@@ -11,12 +11,14 @@ use crate::base::json::{self, Json, Object};
 use crate::base::kind::Kind;
 use crate::base::secret::Link;
 use crate::base::version;
-use crate::config::Upstream;
+use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
 use crate::lookup::{Freshness, Lookup};
 use crate::package::{Package, VersionEntry};
 use crate::registry::VersionList;
 use crate::upstream::{Access, Request};
+
+pub const LISTS_NONE: &str = "it lists no version";
 
 #[derive(Serialize, Deserialize)]
 pub struct Discovery {
@@ -42,8 +44,7 @@ impl WellKnown {
     ) -> Result<Known<Discovery>> {
         let load = move |fetch: Fetch| async move {
             let mut outcome = Err(Miss::absent(""));
-            for file in self.files {
-                let link = fetch.upstream().url.child([".well-known", file]);
+            for link in self.links(fetch.upstream()) {
                 outcome = fetch.get(Request::json(link, &Access::default())).await;
                 if !matches!(outcome, Err(Miss::Absent(_))) {
                     break;
@@ -84,21 +85,21 @@ impl WellKnown {
         fetch: &Fetch,
         miss: Miss,
     ) -> Miss {
-        let Miss::Absent(absence) = &miss else { return miss };
-        if fetch.upstream().tells_hosts_apart() {
+        let (Miss::Absent(absence), upstream) = (&miss, fetch.upstream()) else { return miss };
+        // Neither a parent nor a network mirror is found by discovery.
+        if upstream.role != Role::Registry {
             return miss;
         }
-        let lookup = fetch.lookup.with_freshness(if absence.is_html {
-            Freshness::Recheck
-        } else {
-            Freshness::Usual
-        });
-        match self.read(documents, &lookup, fetch.upstream()).await.map(|known| known.stale) {
-            Ok(None) => miss,
+        match self.read(documents, &fetch.lookup, upstream).await.map(|known| known.stale) {
+            Ok(None) => miss.witnessed_by(self.links(upstream)),
             Ok(Some(error)) | Err(error) => {
                 error.about(format!("{}, and it fails discovery too", absence.text)).into()
             }
         }
+    }
+
+    fn links(&self, upstream: &Upstream) -> Vec<Link> {
+        self.files.iter().map(|file| upstream.url.child([".well-known", file])).collect()
     }
 }
 
@@ -161,10 +162,11 @@ pub async fn parse_versions(
     found_as: &str,
     path: &'static [&'static str],
     tidy: fn(&mut Object),
-) -> Result<VersionList> {
+) -> Result<VersionList, Miss> {
+    let is_from_a_mirror = page.is_from_a_mirror;
     let (previous, now) = (fetch.previous::<VersionList>(), fetch.lookup.now());
     let name = (found_as != fetch.package.name.path).then(|| found_as.to_owned());
-    page.parse_list(path, move |answer: Object, entries, _| {
+    let list = page.parse_list(path, move |answer: Object, entries, _| {
         let listed = |entry: Value| {
             let mut entry = json::into_object(entry)?;
             let spelling = json::string(&entry, "version")?.to_owned();
@@ -175,8 +177,17 @@ pub async fn parse_versions(
             })
         };
         VersionList::new(Json::of(&answer), entries.map(listed), previous.as_deref(), now)
-    })
-    .await
+    });
+    unless_empty(list.await?, is_from_a_mirror)
+}
+
+/// Some registries answer an unknown name with an empty list, so that is an absence. Another
+/// plugmirror has the name all the same, and its policy has withheld every version.
+pub fn unless_empty(list: VersionList, is_from_a_mirror: bool) -> Result<VersionList, Miss> {
+    match list.versions.is_empty() && !is_from_a_mirror {
+        true => Err(Miss::absent(LISTS_NONE)),
+        false => Ok(list),
+    }
 }
 
 /// Upstream's answer with `versions` put back, each entry copied as text.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::base::error::Error;
+use crate::base::error::{Code, Error};
 
 #[derive(Clone, Copy)]
 pub struct Route {
@@ -39,5 +39,5 @@ impl Route {
 }
 
 pub fn no_route(path: &[&str], hint: &str) -> Error {
-    Error::not_found(format!("there is no route /{}; {hint}", path.join("/")))
+    Error::new(Code::NoRoute, format!("there is no route /{}; {hint}", path.join("/")))
 }

@@ -48,7 +48,7 @@ async fn read(
 ) -> Result<Known<Asset>> {
     let link = upstream::link(package, &[&[package.name.path.as_str()], path].concat());
     let load = |fetch: Fetch| async move {
-        let page = upstream::get::<Asset>(&fetch, Request::get(link)).await?;
+        let page = upstream::get(&fetch, Request::get(link)).await?;
         Ok(Asset {
             content_type: page.header(header::CONTENT_TYPE).unwrap_or_default().to_owned(),
             bytes: page.body,

@@ -68,7 +68,7 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
         ];
         request.link =
             query.iter().fold(request.link, |link, (name, value)| link.with_query(name, value));
-        let page = upstream::get::<Apps>(&fetch, request).await;
+        let page = upstream::get(&fetch, request).await;
         let page = page.map_err(|miss| {
             if cursors.is_empty() { miss } else { miss.never_absent("a page of the list") }
         })?;
@@ -242,8 +242,7 @@ async fn read_slugs(
     source: Package,
 ) -> Result<Known<Slugs>> {
     let load = |fetch: Fetch| async move {
-        let page =
-            upstream::get::<Slugs>(&fetch, upstream::request(&fetch.package, &["slugs"])).await?;
+        let page = upstream::get(&fetch, upstream::request(&fetch.package, &["slugs"])).await?;
         let slug =
             |value: Value| Some((value.as_str().filter(|slug| is_slug(slug))?.to_owned(), None));
         Ok(page
@@ -267,8 +266,7 @@ pub async fn read_maintenance(
 ) -> Result<Known<Slugs>> {
     let load = |fetch: Fetch| async move {
         let page =
-            upstream::get::<Slugs>(&fetch, upstream::request(&fetch.package, &["maintenance"]))
-                .await?;
+            upstream::get(&fetch, upstream::request(&fetch.package, &["maintenance"])).await?;
         let entry = |app: Value| {
             let mut app = json::into_object(app)?;
             app.shift_remove("latest_version");

@@ -57,14 +57,14 @@ pub fn link(package: &Package, tail: &[&str]) -> Link {
 }
 
 /// Never conditional: an app keeps its ETag when it gets a new version.
-pub async fn get<T: Send + Sync + 'static>(fetch: &Fetch, request: Request) -> Result<Page, Miss> {
-    match fetch.get(request).await {
-        // There is no discovery to ask whether the site is down, but its API sends no HTML.
-        Err(Miss::Absent(how)) if how.is_html && fetch.previous::<T>().is_some() => {
-            Err(Miss::Absent(how).never_absent("a known document"))
-        }
-        outcome => outcome,
-    }
+pub async fn get(fetch: &Fetch, request: Request) -> Result<Page, Miss> {
+    fetch.get(request).await.map_err(|miss| {
+        // Every registry has a list of apps, though perhaps not in this space.
+        let whole = Package::whole(APP, fetch.upstream());
+        let mut lists = vec![link(&fetch.package, &[]), link(&whole, &[])];
+        lists.dedup();
+        miss.witnessed_by(lists.into_iter().map(|list| list.with_query("limit", "1")))
+    })
 }
 
 pub fn request(package: &Package, tail: &[&str]) -> Request {
@@ -74,7 +74,7 @@ pub fn request(package: &Package, tail: &[&str]) -> Request {
 pub async fn app(documents: &Documents, lookup: &Lookup, package: &Package) -> Result<Known<App>> {
     let load = |fetch: Fetch| async move {
         let (slug, now) = (fetch.package.name.path.clone(), fetch.lookup.now());
-        let page = get::<App>(&fetch, request(&fetch.package, &[&slug])).await?;
+        let page = get(&fetch, request(&fetch.package, &[&slug])).await?;
         let app = page.parse(move |answer, link| match parse_app(answer, link, now) {
             Some((named, app)) if named == slug => Ok(app),
             _ => Err(Error::upstream(format!("it is not the app {slug}"))),
@@ -128,7 +128,7 @@ pub async fn version(
     let load = |fetch: Fetch| async move {
         let slug = fetch.package.name.path.clone();
         let tail: Vec<&str> = [slug.as_str()].into_iter().chain(asked.split('/')).collect();
-        let page = get::<Offer>(&fetch, request(&fetch.package, &tail)).await?;
+        let page = get(&fetch, request(&fetch.package, &tail)).await?;
         let offer = page.parse(move |answer, link| {
             let offer = parse_version(answer, link, &slug)?;
             match version_of(&offer) {

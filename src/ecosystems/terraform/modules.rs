@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::address::MODULE;
 use super::location::{self, Source};
@@ -13,7 +14,9 @@ use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::secret::Link;
 use crate::documents::{Documents, Fetch, Miss, Page};
-use crate::ecosystems::common::discovery::{WithVersions, first_found, parse_versions, spellings};
+use crate::ecosystems::common::discovery::{
+    LISTS_NONE, WithVersions, first_found, parse_versions, spellings,
+};
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::package::{Name, VersionEntry};
 use crate::registry::{Ownership, Protocol, VersionList};
@@ -51,15 +54,25 @@ fn first_module(answer: &mut Object) -> Option<&mut Object> {
     answer.get_mut("modules")?.get_mut(0)?.as_object_mut()
 }
 
+/// Whether the answer is `{"modules": []}`, or the same with Go's null for an empty list.
+fn has_no_module(page: &Page) -> bool {
+    let is_empty =
+        |modules: &Value| modules.is_null() || modules.as_array().is_some_and(Vec::is_empty);
+    page.body.len() < 1024
+        && json::parse::<Object>(&page.body)
+            .is_ok_and(|answer| answer.get("modules").is_some_and(is_empty))
+}
+
 async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
     let ((base, access), names) =
         (service(&documents, &fetch, "modules").await?, spellings(&fetch, None));
     let request =
         |name: &String| Request::json(base.child(name.split('/').chain(["versions"])), &access);
     match first_found(&fetch, &names, request, true).await {
+        Ok((page, _)) if has_no_module(&page) => Err(Miss::absent(LISTS_NONE)),
         Ok((page, found)) => {
             let path = &["modules", "0", "versions"];
-            Ok(parse_versions(&fetch, page, &names[found], path, |_| {}).await?)
+            parse_versions(&fetch, page, &names[found], path, |_| {}).await
         }
         Err(miss) => Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
     }

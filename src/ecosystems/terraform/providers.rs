@@ -14,7 +14,7 @@ use crate::base::secret::Link;
 use crate::base::version;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss};
-use crate::ecosystems::common::discovery::{first_found, parse_versions};
+use crate::ecosystems::common::discovery::{first_found, parse_versions, unless_empty};
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
 use crate::lookup::Lookup;
@@ -62,7 +62,7 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
             *version = version.trim_start_matches(['v', 'V']).to_owned();
         }
     };
-    Ok(parse_versions(&fetch, page, &fetch.package.name.path, &["versions"], strip_v).await?)
+    parse_versions(&fetch, page, &fetch.package.name.path, &["versions"], strip_v).await
 }
 
 async fn offer(
@@ -144,7 +144,8 @@ fn mirror_request(package: &Package, document: &str) -> Request {
 async fn load_mirror_index(fetch: Fetch) -> Result<VersionList, Miss> {
     let page = fetch.get_if_changed(mirror_request(&fetch.package, "index.json")).await?;
     let (previous, now) = (fetch.previous::<VersionList>(), fetch.lookup.now());
-    let listing = page.parse(move |answer: Object, _| {
+    let is_from_a_mirror = page.is_from_a_mirror;
+    let list = page.parse(move |answer: Object, _| {
         let versions = answer
             .get("versions")
             .and_then(Value::as_object)
@@ -152,7 +153,7 @@ async fn load_mirror_index(fetch: Fetch) -> Result<VersionList, Miss> {
         let listed = versions.keys().map(|spelling| bare_entry(spelling));
         VersionList::new(Json::default(), listed, previous.as_deref(), now)
     });
-    Ok(listing.await?)
+    unless_empty(list.await?, is_from_a_mirror)
 }
 
 /// A version of which nothing else is known, as the registry protocol would list it.

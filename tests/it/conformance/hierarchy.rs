@@ -17,7 +17,7 @@ for_every_ecosystem!(
 );
 
 /// A private registry in front of a public one, which has `demo` 1.0.0 and 9.0.0.
-async fn two(eco: Eco, private_keys: &str) -> (Registry, Registry, Mirror) {
+pub async fn two(eco: Eco, private_keys: &str) -> (Registry, Registry, Mirror) {
     let (private, public) = (Registry::start().await, Registry::start().await);
     public.publish(eco, "demo", "1.0.0", "public");
     public.publish(eco, "demo", "9.0.0", "public");
@@ -49,10 +49,10 @@ async fn a_failure_does_not_fall_through(eco: Eco) {
         Script::status(403),
         Script::status(404).header("x-amzn-waf-reason", "geo"),
     ];
-    // A 404 on discovery or on an index is a failure too. Cozy has neither.
-    outages.extend((eco != Eco::Cozy).then(|| Script::html(404)));
+    outages.extend(Script::ingress_404s());
     for outage in outages {
         private.outage(Some(outage));
+        mirror.advance(PAST_TTL);
         assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap_err().status, 502);
     }
     assert!(public.files.asked().is_empty());

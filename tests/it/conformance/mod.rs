@@ -16,6 +16,7 @@ macro_rules! for_every_ecosystem {
     )*};
 }
 
+mod absence;
 mod access;
 mod fills;
 mod hierarchy;

@@ -41,7 +41,7 @@ async fn a_site_that_is_all_html_404s_is_down_not_empty() {
     mirror.versions(Eco::Provider, "other").await.unwrap_err().assert_error(
         502,
         "upstream_failed",
-        "discovery",
+        "terraform.json is missing too",
     );
     assert_has(
         logs(),

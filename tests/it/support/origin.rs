@@ -51,6 +51,23 @@ impl Script {
         Script::bytes(value.to_string()).header("content-type", "application/json")
     }
 
+    /// A 404 as a registry words it.
+    pub fn not_found() -> Script {
+        Script { status: 404, ..Script::json(&serde_json::json!({"error": "not found"})) }
+    }
+
+    /// The 404s of things that stand in front of a registry.
+    pub fn ingress_404s() -> [Script; 4] {
+        let gateway = serde_json::json!({"message": "no Route matched with those values"});
+        [
+            Script::html(404),
+            Script::bytes("default backend - 404"),
+            Script::json(&gateway),
+            Script::status(404),
+        ]
+        .map(|script| Script { status: 404, ..script })
+    }
+
     pub fn html(status: u16) -> Script {
         Script { status, ..Script::bytes("<html>Sorry</html>") }.header("content-type", "text/html")
     }
@@ -251,12 +268,10 @@ fn choose(state: &Mutex<State>, asked: &Asked) -> Script {
             state.outage.clone().or_else(|| state.once.get_mut(&asked.path)?.pop_front());
         (scripted, state.handlers.clone(), state.routes.get(&asked.path).cloned())
     };
-    let absent =
-        || Script { status: 404, ..Script::json(&serde_json::json!({"error": "not found"})) };
     scripted
         .or_else(|| handlers.iter().find_map(|handler| handler(asked)))
         .or(route)
-        .unwrap_or_else(absent)
+        .unwrap_or_else(Script::not_found)
 }
 
 async fn answer(

@@ -396,7 +396,7 @@ impl Registry {
                     let latest = versions.iter().rfind(|(version, _)| !version.contains(excluded));
                     self.api.set(
                         &format!("/registry/{name}/{channel}/latest"),
-                        latest.map_or(Script::status(404), |(_, entry)| Script::json(entry)),
+                        latest.map_or(Script::not_found(), |(_, entry)| Script::json(entry)),
                     );
                 }
                 cozy_app(name, &versions)
