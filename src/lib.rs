@@ -19,6 +19,7 @@
 
 mod archive;
 mod artifacts;
+mod backoff;
 mod base;
 mod cli;
 mod config;

@@ -98,6 +98,11 @@ impl Memory {
         self.counters[self.counter_of(package)].fetch_add(1, Ordering::AcqRel);
     }
 
+    /// Forgets something that changes no answer.
+    pub fn forget(&self, key: &Key) {
+        self.values.invalidate(key);
+    }
+
     /// Forgets the values of one type for which `goes` holds.
     pub fn forget_where<T: Any>(&self, goes: impl Fn(&Key, &T) -> bool) {
         for (key, remembered) in &self.values {

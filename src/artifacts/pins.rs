@@ -2,16 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::artifact::Artifact;
 use super::pin::Pin;
+use crate::backoff::{Backoff, Schedule};
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::base::kind::Kind;
+use crate::config::Cache as Ttls;
 use crate::lookup::{BRIEF_WAIT, Lookup};
 use crate::memory::{Mark, Memory, Remembered, Validity};
 use crate::package::Package;
@@ -26,8 +27,10 @@ pub type PinnedVariants = BTreeMap<String, Vec<String>>;
 pub struct Pins {
     store: Arc<Store>,
     memory: Arc<Memory>,
-    /// How long a listing is used before other replicas' pins are looked for.
-    ttl: Duration,
+    /// A listing is used for `ttl`, before other replicas' pins are looked for.
+    ttls: Ttls,
+    /// The looks for news that found none.
+    vain_looks: Backoff<()>,
     listings: Arc<Flights<Arc<Listing>>>,
     expected: Arc<Mutex<Vec<PinOnItsWay>>>,
 }
@@ -52,18 +55,19 @@ pub(super) struct Expected {
 }
 
 impl Pins {
-    pub(super) fn new(store: &Arc<Store>, memory: &Arc<Memory>, ttl: Duration) -> Pins {
+    pub(super) fn new(store: &Arc<Store>, memory: &Arc<Memory>, ttls: Ttls) -> Pins {
         Pins {
             store: Arc::clone(store),
             memory: Arc::clone(memory),
-            ttl,
+            ttls,
+            vain_looks: Backoff::new(memory, "news"),
             listings: Arc::default(),
             expected: Arc::default(),
         }
     }
 
-    pub(super) fn with_ttl(&self, ttl: Duration) -> Pins {
-        Pins { ttl, ..self.clone() }
+    pub(super) fn with_ttls(&self, ttls: Ttls) -> Pins {
+        Pins { ttls, ..self.clone() }
     }
 
     pub async fn variants(
@@ -138,16 +142,27 @@ impl Pins {
 
     /// Looks whether another process has changed the pins of the packages that `lookup` has just
     /// walked. Call it before refusing a request: if so, the request is worth another try.
+    ///
+    /// Each look lists a folder. In a bucket that costs a request, so there the looks back off.
     pub async fn look_for_news(&self, lookup: &Lookup) -> bool {
+        let schedule = Schedule { at_once: 3, longest_pause: self.ttls.not_found_ttl };
         let mut has_news = false;
         for package in lookup.trace.take_candidates() {
-            let seen = lookup.trace.earlier_read::<Listing>(&package.group());
-            let Some(seen) = seen.filter(|seen| seen.validity.since <= lookup.started) else {
+            let (group, name) = (package.group(), package.stored_name());
+            let seen = lookup.trace.earlier_read::<Listing>(&group);
+            let Some(seen) = seen.filter(|seen| seen.validity.since < lookup.started) else {
                 continue;
             };
+            if self.vain_looks.pause(&group, schedule, lookup.now()).is_some() {
+                continue;
+            }
+            // Counted beforehand, so that requests which arrive together do not all get to look.
+            if self.store.has_bucket() {
+                self.vain_looks.note_failure(&group, (), schedule, lookup.now());
+            }
             let Ok(keys) = self.store.keys(&package.pin_folder()).await else { continue };
-            let name = package.stored_name();
             if by_package(package.name.kind, &keys).get(&name) != seen.packages.get(&name) {
+                self.vain_looks.note_success(&group);
                 self.note_change(&package);
                 has_news = true;
             }
@@ -226,7 +241,7 @@ impl Pins {
             let (keys, failure) = pins.store.keys_at_hand(&folder).await?;
             // Without the bucket only the tier's pins are seen, so that is not kept for long.
             let is_complete = failure.is_none() && pins.store.is_reachable();
-            let ttl = if is_complete { pins.ttl } else { pins.ttl.min(BRIEF_WAIT) };
+            let ttl = if is_complete { pins.ttls.ttl } else { pins.ttls.ttl.min(BRIEF_WAIT) };
             let validity =
                 Arc::new(Validity { since: now, until: now + ttl, marks: [mark].into() });
             let listing =

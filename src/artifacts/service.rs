@@ -17,8 +17,9 @@ use super::queue::Queue;
 use super::reader::ArtifactReader;
 use super::sources::Job;
 use super::spool::Progress;
+use crate::backoff::{Backoff, Schedule};
 use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
 use crate::config::{Config, Role};
 use crate::documents::Documents;
@@ -34,6 +35,8 @@ pub struct Artifacts {
     deps: Arc<Dependencies>,
     fills: Arc<Flights<Arc<Pin>, FillStatus>>,
     queue: Arc<Queue>,
+    /// The fills that gave their clients nothing.
+    failures: Backoff<Error>,
     stopping: CancellationToken,
 }
 
@@ -61,13 +64,14 @@ impl Artifacts {
             store: Arc::clone(store),
             metrics: Arc::clone(metrics),
             documents: documents.clone(),
-            pins: Pins::new(store, memory, config.cache.ttl),
+            pins: Pins::new(store, memory, config.cache),
             alarms: Alarms::new(metrics),
         };
         Artifacts {
             deps: Arc::new(deps),
             fills: Arc::default(),
             queue: Arc::new(Queue::new(config.limits.fills)),
+            failures: Backoff::new(memory, "fill"),
             stopping: CancellationToken::new(),
         }
     }
@@ -85,9 +89,10 @@ impl Artifacts {
             store: Arc::clone(&self.deps.store),
             metrics: Arc::clone(&self.deps.metrics),
             documents: documents.clone(),
-            pins: self.deps.pins.with_ttl(config.cache.ttl),
+            pins: self.deps.pins.with_ttls(config.cache),
             alarms: self.deps.alarms.clone(),
         };
+        self.failures.forget_all();
         Artifacts { deps: Arc::new(deps), ..self.clone() }
     }
 
@@ -144,12 +149,12 @@ impl Artifacts {
                 offer.filename
             )));
         }
-        if let Some(pin) = pin
+        if let Some(pin) = &pin
             && let Some(file) = store.open_file(pin.sha256, pin.size).await?
         {
-            return Ok(ArtifactReader::of_held(file, pin));
+            return Ok(ArtifactReader::of_held(file, Arc::clone(pin)));
         }
-        self.join_fill(lookup, artifact)
+        self.join_fill(lookup, artifact, pin.is_some())
     }
 
     /// For the rare answer that cannot be made without the file. If the deadline comes first, the
@@ -191,7 +196,24 @@ impl Artifacts {
         }
     }
 
-    fn join_fill(&self, lookup: &Lookup, artifact: &Artifact) -> Result<ArtifactReader> {
+    /// A file that fails is tried again at once twice, and after that with growing pauses.
+    fn join_fill(
+        &self,
+        lookup: &Lookup,
+        artifact: &Artifact,
+        is_pinned: bool,
+    ) -> Result<ArtifactReader> {
+        let schedule = Schedule { at_once: 3, longest_pause: self.deps.config.cache.not_found_ttl };
+        let key = artifact.pin_name().key();
+        // A pin that has appeared since, from another replica, deserves a new attempt. So does
+        // another context after a refusal by the egress guard, since its rules may differ.
+        let for_all = Key::raw(format!("{key} {is_pinned}"));
+        let for_context = Key::raw(format!("{for_all} {}", lookup.context.name));
+        let pause = |key| self.failures.pause(key, schedule, lookup.now());
+        if let Some((error, left)) = pause(&for_all).or_else(|| pause(&for_context)) {
+            return Err(error.repeated(left));
+        }
+
         let (progress, updates) = watch::channel(Progress::default());
         let status = FillStatus {
             subject: artifact.to_string().into(),
@@ -206,8 +228,21 @@ impl Artifacts {
             progress,
         };
         let fill = Fill { job, queue: Arc::clone(&self.queue), stopping: self.stopping.clone() };
-        let key = artifact.pin_name().key().to_string();
-        let (fill, status) = self.fills.join_noting(key, status, fill.run())?;
+        let (failures, clock, seen) =
+            (self.failures.clone(), lookup.clock().clone(), status.progress.clone());
+        let fill = async move {
+            let outcome = fill.run().await;
+            match outcome.as_ref().err().filter(|_| !seen.borrow().is_verified()) {
+                None => failures.note_success(&for_all),
+                Some(error) if error.code == Code::Overloaded => {}
+                Some(error) => {
+                    let key = if error.code == Code::Egress { &for_context } else { &for_all };
+                    failures.note_failure(key, error.clone(), schedule, clock.now());
+                }
+            }
+            outcome
+        };
+        let (fill, status) = self.fills.join_noting(key.to_string(), status, fill)?;
         Ok(ArtifactReader::of_fill(fill, status.progress))
     }
 }

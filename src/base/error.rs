@@ -157,6 +157,11 @@ impl Error {
         Error { transient: true, ..self }
     }
 
+    /// The same failure, given again while there is a pause before the next attempt.
+    pub fn repeated(self, pause: Duration) -> Error {
+        Error { retry_after: self.retry_after.max(Some(pause)), ..self }
+    }
+
     /// Puts the subject in front of the message.
     pub fn about(self, subject: impl fmt::Display) -> Error {
         let message = Error::new(self.code, format!("{subject}: {self}")).message;

@@ -6,9 +6,11 @@ use bytes::Bytes;
 
 use super::cached::{Cached, DocumentId};
 use super::stored::{self, StoredDocument};
+use crate::backoff::{Backoff, Schedule};
 use crate::base::blocking;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
+use crate::lookup::Lookup;
 use crate::memory::{Mark, Memory, Remembered};
 use crate::package::Package;
 use crate::store::{Store, record};
@@ -17,6 +19,11 @@ use crate::verify::Digest;
 pub struct Cache {
     pub store: Arc<Store>,
     memory: Arc<Memory>,
+    /// The refreshes that have failed.
+    pub failures: Backoff<Error>,
+    /// The documents that the bucket was asked for in vain. Offline, or while upstream fails,
+    /// nothing takes their place in memory that would spare it the next request.
+    misses: Backoff<()>,
     loads: Flights<Option<Arc<Cached>>>,
 }
 
@@ -27,7 +34,13 @@ fn weighed(cached: &Arc<Cached>) -> Remembered {
 
 impl Cache {
     pub fn new(store: &Arc<Store>, memory: &Arc<Memory>) -> Cache {
-        Cache { store: Arc::clone(store), memory: Arc::clone(memory), loads: Flights::default() }
+        Cache {
+            store: Arc::clone(store),
+            memory: Arc::clone(memory),
+            failures: Backoff::new(memory, "refresh"),
+            misses: Backoff::new(memory, "miss"),
+            loads: Flights::default(),
+        }
     }
 
     pub fn mark(&self, package: &Package) -> Mark {
@@ -39,15 +52,33 @@ impl Cache {
     }
 
     /// The copy in memory, or else the store's.
-    pub async fn nearest(self: &Arc<Self>, id: &DocumentId) -> Result<Option<Arc<Cached>>> {
+    pub async fn nearest(
+        self: &Arc<Self>,
+        id: &DocumentId,
+        schedule: Schedule,
+        is_offline: bool,
+        lookup: &Lookup,
+    ) -> Result<Option<Arc<Cached>>> {
         if let Some(cached) = self.in_memory(id) {
             return Ok(Some(cached));
+        }
+        let now = lookup.now();
+        // A refresh overwrites the bucket's copy, so the bucket is skipped only if none can follow.
+        let can_refresh = !is_offline && self.failures.pause(&id.key, schedule, now).is_none();
+        if let Some(((), left)) = self.misses.pause(&id.key, schedule, now).filter(|_| !can_refresh)
+        {
+            lookup.trace.expire_at(now + left);
+            return Ok(None);
         }
         let (cache, own_id) = (Arc::clone(self), id.clone());
         let load = async move {
             let cached = cache.decode(&own_id, cache.store.read_nearest(&own_id.key).await).await?;
-            if let Some(cached) = &cached {
-                cache.memory.remember_if_new(own_id.key, weighed(cached));
+            match &cached {
+                Some(cached) => cache.memory.remember_if_new(own_id.key, weighed(cached)),
+                None if cache.store.has_bucket() => {
+                    cache.misses.note_failure(&own_id.key, (), schedule, now)
+                }
+                None => {}
             }
             Ok(cached)
         };
@@ -148,6 +179,7 @@ impl Cache {
     }
 
     pub fn forget_failures_and_absences(&self) {
+        self.failures.forget_all();
         self.memory.forget_where(|_, cached: &Cached| {
             cached.failure.is_some() || cached.absence.is_some()
         });

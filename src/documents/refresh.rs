@@ -11,6 +11,7 @@ use super::cached::{AnyValue, Cached, DocumentId};
 use super::fetch::{Fetch, Miss};
 use super::freshness::fresh_until;
 use super::stored::Validators;
+use crate::backoff::Schedule;
 use crate::base::error::{Code, Error, Result};
 use crate::config::Config;
 use crate::lookup::{Freshness, Lookup};
@@ -23,6 +24,12 @@ pub const LONGEST_REFRESH: Duration = Duration::from_secs(60);
 /// The ecosystem's code that fetches and validates a document.
 pub type Loader =
     Box<dyn FnOnce(Fetch) -> BoxFuture<'static, Result<Arc<dyn AnyValue>, Miss>> + Send>;
+
+/// When a document that cannot be had is asked for again. A passing failure should not cost a
+/// build, so there are several attempts at once, and the pause stays short.
+pub fn schedule(config: &Config, client: &Client) -> Schedule {
+    Schedule { at_once: 5, longest_pause: config.cache.not_found_ttl.min(client.cool_off) }
+}
 
 pub struct Refresh {
     pub id: DocumentId,
@@ -90,7 +97,9 @@ impl Refresh {
             }
             Err(Miss::Failed(error)) => {
                 self.report_failure(&error, &previous);
-                // A bad signature is not remembered, so that the next request tries afresh.
+                let schedule = schedule(&self.config, &self.client);
+                self.cache.failures.note_failure(&id.key, error.clone(), schedule, now);
+                // After a bad signature the next requests try afresh, as far as the schedule allows.
                 if self.ours.is_some() && later.is_none() && error.code != Code::Verification {
                     self.remember_failure(&error, previous);
                 }
@@ -98,6 +107,7 @@ impl Refresh {
             }
         };
         self.client.report(&package.upstream, None);
+        self.cache.failures.note_success(&id.key);
         match later {
             Some(later) if later.has_links => Ok(later),
             Some(_) => Ok(Arc::new(refreshed)),

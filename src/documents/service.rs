@@ -12,7 +12,7 @@ use super::fetch::{Fetch, Miss};
 use super::freshness::{can_stand_in, fresh_until, suffices};
 use super::known::{Known, UnstoredAbsence};
 use super::page::Page;
-use super::refresh::{LONGEST_REFRESH, Loader, Refresh};
+use super::refresh::{LONGEST_REFRESH, Loader, Refresh, schedule};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::{Flight, Flights};
@@ -166,7 +166,10 @@ impl Documents {
     async fn find(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
         let (wanted, name, ttls) = (lookup.freshness, &id.package.name, &self.config.cache);
         lookup.trace.depend_on(self.cache.mark(&id.package));
-        let nearest = self.cache.nearest(id).await;
+        let nearest = self
+            .cache
+            .nearest(id, schedule(&self.config, &self.client), self.config.offline, lookup)
+            .await;
         if self.config.offline {
             return Ok(nearest?.map(|cached| (cached, None)));
         }
@@ -201,6 +204,13 @@ impl Documents {
         }
     }
 
+    /// Repeats the latest failure, if it is too early to try again.
+    fn check_pause(&self, lookup: &Lookup, id: &DocumentId) -> Result<()> {
+        let pause =
+            self.cache.failures.pause(&id.key, schedule(&self.config, &self.client), lookup.now());
+        pause.map_or(Ok(()), |(error, left)| Err(error.repeated(left)))
+    }
+
     /// Waits for a refresh for as long as that is worth it to this request.
     async fn refresh(
         &self,
@@ -215,6 +225,7 @@ impl Documents {
         if let Some((_, error)) = failure.filter(|(until, _)| lookup.now() < *until) {
             return Err(error.clone());
         }
+        self.check_pause(lookup, id)?;
         // An older list cannot answer for a version that it lacks, so a recheck waits in full.
         let can_go_without =
             (stand_in.is_some() || lookup.is_brief()) && lookup.freshness != Freshness::Recheck;

@@ -18,6 +18,7 @@ macro_rules! for_every_ecosystem {
 
 mod absence;
 mod access;
+mod amplification;
 mod fills;
 mod hierarchy;
 mod outages;

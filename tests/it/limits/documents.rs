@@ -29,9 +29,10 @@ async fn oversized_ones_are_refused() {
         (Script::bytes(format!(r#"{{"versions": {nested}}}"#)), "none of its 1 versions"),
         (Script::redirect("versions"), "redirects more than 10 times"),
     ];
-    for (script, reason) in documents {
-        registry.api.set(&Eco::Provider.list_path("large"), script);
-        let refusal = client.versions(Eco::Provider, "large").await.unwrap_err();
+    for (number, (script, reason)) in documents.into_iter().enumerate() {
+        let name = format!("large{number}");
+        registry.api.set(&Eco::Provider.list_path(&name), script);
+        let refusal = client.versions(Eco::Provider, &name).await.unwrap_err();
         refusal.assert_error(502, "upstream_failed", reason);
     }
 

@@ -1,0 +1,107 @@
+//! Spaces out the attempts at something that keeps failing, so that clients who keep asking for it
+//! cannot multiply the requests to an upstream or the bucket.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::base::clock::Time;
+use crate::memory::{Memory, Remembered};
+use crate::store::Key;
+
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+pub struct Schedule {
+    /// How many attempts follow each other without a pause.
+    pub at_once: u32,
+    /// After those, the pause doubles up to this.
+    pub longest_pause: Duration,
+}
+
+impl Schedule {
+    fn pause_after(self, failures: u32) -> Duration {
+        match failures.checked_sub(self.at_once) {
+            Some(doublings) => (FIRST_PAUSE * 2_u32.pow(doublings.min(20))).min(self.longest_pause),
+            None => Duration::ZERO,
+        }
+    }
+
+    /// The count after one more failure. It starts afresh once nobody has tried for a while.
+    fn count(self, failures: u32, since_last: Duration) -> u32 {
+        if since_last > self.longest_pause.saturating_mul(2) {
+            1
+        } else {
+            failures.saturating_add(1)
+        }
+    }
+}
+
+struct Failures<Why> {
+    count: u32,
+    last: Time,
+    why: Why,
+}
+
+/// Remembers failures by key, within the memory's budget. `Why` is what the latest one was.
+#[derive(Clone)]
+pub struct Backoff<Why> {
+    memory: Arc<Memory>,
+    /// Keeps these keys apart from all else in the memory.
+    label: &'static str,
+    why: PhantomData<Why>,
+}
+
+impl<Why: Clone + Send + Sync + 'static> Backoff<Why> {
+    pub fn new(memory: &Arc<Memory>, label: &'static str) -> Backoff<Why> {
+        Backoff { memory: Arc::clone(memory), label, why: PhantomData }
+    }
+
+    /// The latest failure and the time that is left, if it is too early for another attempt.
+    pub fn pause(&self, key: &Key, schedule: Schedule, now: Time) -> Option<(Why, Duration)> {
+        let failures = self.memory.get::<Failures<Why>>(&self.own(key))?;
+        let next = failures.last + schedule.pause_after(failures.count);
+        (failures.last..next).contains(&now).then(|| (failures.why.clone(), next.since(now)))
+    }
+
+    pub fn note_failure(&self, key: &Key, why: Why, schedule: Schedule, now: Time) {
+        let earlier = self.memory.get::<Failures<Why>>(&self.own(key));
+        let count =
+            earlier.map_or(1, |earlier| schedule.count(earlier.count, now.since(earlier.last)));
+        let failures = Arc::new(Failures { count, last: now, why });
+        self.memory.remember(self.own(key), Remembered::new(&failures, 512));
+    }
+
+    pub fn note_success(&self, key: &Key) {
+        self.memory.forget(&self.own(key));
+    }
+
+    /// For when the settings have changed, which may be the cure.
+    pub fn forget_all(&self) {
+        self.memory.forget_where(|key, _: &Failures<Why>| key.as_str().starts_with(self.label));
+    }
+
+    fn own(&self, key: &Key) -> Key {
+        Key::raw(format!("{} {key}", self.label))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SCHEDULE: Schedule = Schedule { at_once: 3, longest_pause: Duration::from_secs(30) };
+
+    #[test]
+    fn the_pause_starts_after_the_free_attempts_and_doubles_up_to_the_longest() {
+        let pauses =
+            [1, 2, 3, 4, 5, 8, u32::MAX].map(|count| SCHEDULE.pause_after(count).as_secs());
+        assert_eq!(pauses, [0, 0, 1, 2, 4, 30, 30]);
+    }
+
+    #[test]
+    fn a_quiet_spell_starts_the_count_afresh() {
+        assert_eq!(SCHEDULE.count(9, Duration::from_secs(60)), 10);
+        assert_eq!(SCHEDULE.count(9, Duration::from_secs(61)), 1);
+    }
+}

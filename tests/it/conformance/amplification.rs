@@ -1,0 +1,55 @@
+//! What a client asks for in vain costs little, and costs other clients nothing.
+
+use std::time::Duration;
+
+use super::demo;
+use crate::support::client::offer_path;
+use crate::support::s3::S3;
+use crate::support::*;
+
+for_every_ecosystem!(
+    a_corrupt_file_is_tried_three_times_and_then_with_pauses,
+    refusals_cost_a_bounded_number_of_requests,
+);
+
+async fn a_corrupt_file_is_tried_three_times_and_then_with_pauses(eco: Eco) {
+    let (registry, mirror, published) = demo(eco, "one").await;
+    registry.files.set(&published.path, Script::bytes("corrupt"));
+    let url = mirror.locate(eco, "demo", "1.0.0").await.unwrap().url;
+    // The first pause is a second of real time, so a slow machine may fit in a few more attempts.
+    for _ in 0..30 {
+        mirror.get(&url).await.assert_error(502, "verification_failed", "checksum mismatch");
+    }
+    assert!((3..=6).contains(&registry.files.hits(&published.path)));
+
+    registry.files.set(&published.path, Script::bytes(published.archive));
+    mirror.advance(Duration::from_secs(30));
+    assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"one");
+}
+
+async fn refusals_cost_a_bounded_number_of_requests(eco: Eco) {
+    let (s3, registry) = (S3::start().await, Registry::start().await);
+    registry.publish(eco, "demo", "1.0.0", "one");
+    let config = s3.config("") + &registry.config("");
+    let (mirror, offline) =
+        (Mirror::start(&config).await, Mirror::start(&format!("offline: true\n{config}")).await);
+    let cost = async |mirror: &Mirror, name: &str, status: u16| {
+        let path = match eco {
+            Eco::Influxdb => format!("/influxdb/artifacts/{name}-7.0.0.tar.gz"),
+            _ => offer_path(eco, name, "7.0.0"),
+        };
+        registry.forget_requests();
+        s3.take_requests();
+        for _ in 0..60 {
+            assert_eq!(mirror.get(&path).await.status, status);
+        }
+        let cost = (registry.requests(), s3.take_requests().len());
+        assert!(cost.0 <= 10 && cost.1 <= 25, "{cost:?} requests for {path}, a {status}");
+    };
+    cost(&mirror, "demo", 404).await;
+    cost(&mirror, "unknown", 404).await;
+    cost(&offline, "unknown", 404).await;
+    mirror.advance(PAST_TTL);
+    registry.api.handle(|asked| (!asked.path.contains("well-known")).then(|| Script::status(401)));
+    cost(&mirror, "failing", 502).await;
+}
