@@ -34,6 +34,21 @@ pub fn candidates(context: &Context, name: &Name) -> Vec<Package> {
     packages.filter(|package| seen.insert(package.pin_folder())).collect()
 }
 
+/// What a walk is looking for, as far as pins are concerned.
+#[derive(Clone, Copy)]
+pub struct Question<'a> {
+    /// Whether a pin of this version makes its upstream the owner.
+    pub counts_pin: &'a (dyn Fn(&str) -> bool + Sync),
+    /// A client can ask this about a pinned name in endless ways, as by the path of a screenshot.
+    /// So a pin alone is no reason to store the 404s that the walk met.
+    pub is_open_ended: bool,
+}
+
+impl Question<'_> {
+    /// About the name as a whole, so that any pin counts.
+    pub const NAME: Question<'static> = Question { counts_pin: &|_| true, is_open_ended: false };
+}
+
 pub struct Hierarchy {
     pub(super) documents: Documents,
     pub(super) pins: Pins,
@@ -43,12 +58,12 @@ pub struct Hierarchy {
 
 impl Hierarchy {
     /// Finds the first upstream at which `read` finds something, or that has a pinned version for
-    /// which `counts` holds.
+    /// which `question` counts the pin.
     pub async fn walk<T, Reading>(
         &self,
         lookup: &Lookup,
         name: &Name,
-        counts: impl Fn(&str) -> bool,
+        question: Question<'_>,
         read: impl Fn(Lookup, Package) -> Reading,
     ) -> Result<Owner<T>>
     where
@@ -63,7 +78,7 @@ impl Hierarchy {
         for (position, package) in candidates.iter().enumerate() {
             let pinned = self.pins.variants(lookup, package).await?;
             let standing = Standing {
-                is_pinned: pinned.keys().any(|version| counts(version)),
+                is_pinned: pinned.keys().any(|version| (question.counts_pin)(version)),
                 is_reserved: package.is_reserved(),
                 next_on_error: package.upstream.next_on_error,
             };
@@ -112,8 +127,10 @@ impl Hierarchy {
             };
             trace.set_subject(package.name.to_string(), Some(package));
             admit(&lookup.context, package, None)?;
-            for absence in &absences {
-                self.documents.store_absence(absence).await?;
+            if found.is_some() || !question.is_open_ended {
+                for absence in &absences {
+                    self.documents.store_absence(absence).await?;
+                }
             }
             return Ok(Owner { package: package.clone(), found, stale: stale.or(doubt), pinned });
         }
@@ -144,14 +161,11 @@ impl Hierarchy {
         let readings = try_join_all(readings).await?;
 
         let (mut merged, mut failure, mut any_answered) = (BTreeMap::new(), None, false);
+        let mut absences = Vec::new();
         for (position, (index, (known, pinned))) in indexes.iter().zip(readings).enumerate() {
             let listed = match known {
                 Ok(known) => {
-                    if let Some(absence) = &known.unstored_absence
-                        && position + 1 < indexes.len()
-                    {
-                        self.documents.store_absence(absence).await?;
-                    }
+                    absences.extend(known.unstored_absence);
                     any_answered = true;
                     known.value.unwrap_or_default()
                 }
@@ -163,6 +177,12 @@ impl Hierarchy {
                 }
                 Err(error) => return Err(error),
             };
+            // A 404 is worth storing only once a later upstream has something in this scope.
+            if !listed.is_empty() || !pinned.is_empty() {
+                for absence in absences.drain(..) {
+                    self.documents.store_absence(&absence).await?;
+                }
+            }
             let entries = listed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())));
             for (path, entry) in entries.chain(pinned.into_iter().map(|path| (path, None))) {
                 let name = Name::new(all.kind, all.scope.as_deref(), &path);

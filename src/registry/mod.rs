@@ -14,7 +14,7 @@ mod version_list;
 mod walk;
 
 pub use age::Dating;
-pub use hierarchy::{Owner, candidates};
+pub use hierarchy::{Owner, Question, candidates};
 pub use policy::{any_admits, judges_versions};
 pub use protocol::{Ownership, Protocol, Release};
 pub use release_list::ReleaseList;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::age::{Ages, Dating};
-use super::hierarchy::{Hierarchy, Owner};
+use super::hierarchy::{Hierarchy, Owner, Question};
 use super::policy;
 use super::protocol::{Ownership, Protocol, Release};
 use super::release_list::ReleaseList;
@@ -71,7 +71,7 @@ impl Registry {
         let read = |lookup: Lookup, package: Package| async move {
             (protocol.read_versions)(&self.documents, &lookup, &package).await
         };
-        self.hierarchy.walk(lookup, name, |_| true, read).await
+        self.hierarchy.walk(lookup, name, Question::NAME, read).await
     }
 
     /// One version, from the upstream that owns it, if policy allows it.
@@ -95,8 +95,10 @@ impl Registry {
                     // Offline only a pin counts, as nothing else could be installed.
                     Ok(if self.config.offline { Known::of(None) } else { known })
                 };
+                let question =
+                    Question { counts_pin: &|pinned| pinned == version, ..Question::NAME };
                 let Owner { package, found, .. } =
-                    self.hierarchy.walk(lookup, name, |pinned| pinned == version, read).await?;
+                    self.hierarchy.walk(lookup, name, question, read).await?;
                 let entry = self.pinned_entry(lookup, &package, version).await?.or(found);
                 (package, entry.ok_or_else(|| self.documents.not_found(name, "no such version"))?)
             }

@@ -14,7 +14,7 @@ use crate::ecosystems::common::{Call, Urls};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};
-use crate::registry::{Dating, Owner, Release, ReleaseList};
+use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
 
 /// How many versions are looked at to find the latest one that can be served.
 const MOST_TRIED: usize = 32;
@@ -34,15 +34,13 @@ pub async fn latest(
     name: &Name,
     channel: Channel,
 ) -> Result<(Artifact, Arc<Offer>)> {
+    let question = Question { counts_pin: &|pinned| channel.includes(pinned), ..Question::NAME };
     let which = &format!("{}/latest", channel.name());
     let read = |lookup: Lookup, package: Package| async move {
         Ok(if_online(mirror, upstream::version(&mirror.documents, &lookup, &package, which).await?))
     };
-    let Owner { package, found, .. } = mirror
-        .registry
-        .hierarchy
-        .walk(lookup, name, |pinned| channel.includes(pinned), read)
-        .await?;
+    let Owner { package, found, .. } =
+        mirror.registry.hierarchy.walk(lookup, name, question, read).await?;
     let refusal = match as_claimed(mirror, lookup, &package, found).await {
         Ok(Some(latest)) => return Ok(latest),
         Err(error) if !error.code.is_policy() => return Err(error),
@@ -173,7 +171,7 @@ pub async fn owner(
         Ok(if_online(mirror, upstream::app(&mirror.documents, &lookup, &package).await?))
     };
     let Owner { package, mut found, .. } =
-        mirror.registry.hierarchy.walk(lookup, name, |_| true, read).await?;
+        mirror.registry.hierarchy.walk(lookup, name, Question::NAME, read).await?;
     if mirror.config.offline {
         found = upstream::app(&mirror.documents, lookup, &package).await?.value;
     }

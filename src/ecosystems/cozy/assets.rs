@@ -18,8 +18,7 @@ use crate::ecosystems::common::{Call, Document, Reply};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};
-use crate::registry::Release;
-use crate::registry::judges_versions;
+use crate::registry::{Question, Release, judges_versions};
 use crate::upstream::Request;
 
 const MOST_SCREENSHOTS: usize = 64;
@@ -115,15 +114,13 @@ pub async fn of_latest(
     let (mirror, lookup) = (call.mirror, &call.lookup);
     let prefix = channel.map(|channel| [channel.name(), "latest"]);
     let path = &[prefix.as_ref().map_or(&[][..], |prefix| prefix), asset].concat();
+    let question = Question { is_open_ended: true, ..Question::NAME };
     let owner = mirror
         .registry
         .hierarchy
-        .walk(
-            lookup,
-            name,
-            |_| true,
-            |lookup, package| async move { read(mirror, &lookup, &package, path).await },
-        )
+        .walk(lookup, name, question, |lookup, package| async move {
+            read(mirror, &lookup, &package, path).await
+        })
         .await?;
     if let Some(found) = owner.found.filter(|_| !judges_versions(&lookup.context)) {
         return Ok(reply(&found));

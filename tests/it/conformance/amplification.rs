@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::demo;
+use super::hierarchy::two;
 use crate::support::client::offer_path;
 use crate::support::s3::S3;
 use crate::support::*;
@@ -10,6 +11,7 @@ use crate::support::*;
 for_every_ecosystem!(
     a_corrupt_file_is_tried_three_times_and_then_with_pauses,
     refusals_cost_a_bounded_number_of_requests,
+    unknown_names_leave_nothing_in_the_store,
 );
 
 async fn a_corrupt_file_is_tried_three_times_and_then_with_pauses(eco: Eco) {
@@ -52,4 +54,27 @@ async fn refusals_cost_a_bounded_number_of_requests(eco: Eco) {
     mirror.advance(PAST_TTL);
     registry.api.handle(|asked| (!asked.path.contains("well-known")).then(|| Script::status(401)));
     cost(&mirror, "failing", 502).await;
+}
+
+async fn unknown_names_leave_nothing_in_the_store(eco: Eco) {
+    let (_private, _public, mirror) = two(eco, "").await;
+    mirror.install(eco, "demo", "1.0.0").await.unwrap();
+    let ask = async |number: u32| {
+        let (name, version) = (format!("nothing{number}"), format!("7.0.{number}"));
+        mirror.install(eco, &name, "1.0.0").await.unwrap_err();
+        mirror.install(eco, "demo", &version).await.unwrap_err();
+        if eco == Eco::Cozy {
+            for route in ["", "/slugs", "/maintenance", "/demo/icon"] {
+                mirror.get(&format!("/cozy/{name}/registry{route}")).await;
+            }
+            for place in ["demo", "demo/1.0.0", "demo/stable/latest"] {
+                mirror.get(&format!("/cozy/registry/{place}/screenshots/{name}.png")).await;
+            }
+        }
+        files_under(&mirror.cli.store())
+    };
+    // The first round stores what these requests read about `demo` itself.
+    let stored = ask(1).await;
+    assert_eq!(ask(2).await, stored);
+    assert!(stored.iter().all(|path| !path.to_str().unwrap().contains("nothing")));
 }
