@@ -242,7 +242,12 @@ impl Artifacts {
             }
             outcome
         };
-        let (fill, status) = self.fills.join_noting(key.to_string(), status, fill)?;
+        let (fill, status) = self.fills.join_noting(
+            artifact.package.upstream.lane(),
+            key.to_string(),
+            status,
+            fill,
+        )?;
         Ok(ArtifactReader::of_fill(fill, status.progress))
     }
 }

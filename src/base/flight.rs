@@ -9,14 +9,17 @@ use parking_lot::Mutex;
 
 use super::error::{Code, Error, Result};
 
+/// In one lane.
 const MOST_FLIGHTS: usize = 4096;
 
 pub type Flight<T> = Shared<BoxFuture<'static, Result<T>>>;
 
 /// The work runs in its own task, so a caller that gives up does not cancel it for the rest.
-pub struct Flights<T, Note = ()>(Arc<Running<T, Note>>);
+pub struct Flights<T, Note = ()>(Arc<Mutex<Lanes<T, Note>>>);
 
-type Running<T, Note> = Mutex<HashMap<String, (Flight<T>, Note)>>;
+/// The flights by lane, and then by key. Each lane has its own limit, so that work which piles up
+/// in one cannot keep work out of another.
+type Lanes<T, Note> = HashMap<String, HashMap<String, (Flight<T>, Note)>>;
 
 impl<T, Note> Default for Flights<T, Note> {
     fn default() -> Self {
@@ -25,11 +28,15 @@ impl<T, Note> Default for Flights<T, Note> {
 }
 
 /// Frees the key however the task ends.
-struct Landing<T, Note>(Arc<Running<T, Note>>, String);
+struct Landing<T, Note> {
+    lanes: Arc<Mutex<Lanes<T, Note>>>,
+    lane: String,
+    key: String,
+}
 
 impl<T, Note> Drop for Landing<T, Note> {
     fn drop(&mut self) {
-        let landed = self.0.lock().remove(&self.1);
+        let landed = self.lanes.lock().get_mut(&self.lane).and_then(|lane| lane.remove(&self.key));
         drop(landed);
     }
 }
@@ -42,11 +49,13 @@ where
     /// Joins the flight under `key`, or starts `work`. Returns the note of whoever started it.
     pub fn join_noting(
         &self,
+        lane: String,
         key: String,
         note: Note,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<(Flight<T>, Note)> {
-        let mut running = self.0.lock();
+        let mut lanes = self.0.lock();
+        let running = lanes.entry(lane.clone()).or_default();
         if let Some(flight) = running.get(&key) {
             return Ok(flight.clone());
         }
@@ -58,10 +67,10 @@ where
         let abandoned = || Err(Error::internal("the work was abandoned; try again"));
         let flight = result.map(move |sent| sent.unwrap_or_else(|_| abandoned())).boxed().shared();
         running.insert(key.clone(), (flight.clone(), note.clone()));
-        drop(running);
+        drop(lanes);
 
         // Boxed, or the task would have room for it twice.
-        let (landing, work) = (Landing(Arc::clone(&self.0), key), Box::pin(work));
+        let (landing, work) = (Landing { lanes: Arc::clone(&self.0), lane, key }, Box::pin(work));
         tokio::spawn(async move {
             let outcome = work.await;
             drop(landing);
@@ -71,14 +80,14 @@ where
     }
 
     pub fn running(&self) -> Vec<(Flight<T>, Note)> {
-        self.0.lock().values().cloned().collect()
+        self.0.lock().values().flat_map(HashMap::values).cloned().collect()
     }
 }
 
 impl<T: Clone + Send + Sync + 'static> Flights<T> {
     /// For work that nobody waits for, and that can be left out if too much is running.
     pub fn start(&self, key: String, work: impl Future<Output = Result<T>> + Send + 'static) {
-        self.join_noting(key, (), work).ok();
+        self.join_noting(String::new(), key, (), work).ok();
     }
 
     pub async fn join(
@@ -86,6 +95,6 @@ impl<T: Clone + Send + Sync + 'static> Flights<T> {
         key: String,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        self.join_noting(key, (), work)?.0.await
+        self.join_noting(String::new(), key, (), work)?.0.await
     }
 }

@@ -283,6 +283,11 @@ impl Documents {
             config: Arc::clone(&self.config),
             metrics: Arc::clone(&self.metrics),
         };
-        self.refreshes.join_noting(key, lookup.now(), refresh.run(loader))
+        self.refreshes.join_noting(
+            id.package.upstream.lane(),
+            key,
+            lookup.now(),
+            refresh.run(loader),
+        )
     }
 }

@@ -87,6 +87,11 @@ impl HostGlobs {
 }
 
 impl Upstream {
+    /// Tells it apart from every other upstream in queues and limits, also across a reload.
+    pub fn lane(&self) -> String {
+        format!("{} {}", self.ecosystem.unwrap_or_default(), self.name)
+    }
+
     pub fn serves(&self, host: &str) -> bool {
         self.serves.iter().any(|served| served == host || served == "*")
     }

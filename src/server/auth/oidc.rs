@@ -208,7 +208,8 @@ impl Keys {
                 }
                 Ok(())
             };
-            let (flight, ()) = self.fetches.join_noting(String::new(), (), refresh)?;
+            let (flight, ()) =
+                self.fetches.join_noting(String::new(), String::new(), (), refresh)?;
             // An issuer that is known to be down costs a good token no wait.
             if !is_signed || state.failure.is_none() {
                 flight.await?;

@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
 use super::demo;
 use super::hierarchy::two;
 use crate::support::client::offer_path;
@@ -12,6 +15,7 @@ for_every_ecosystem!(
     a_corrupt_file_is_tried_three_times_and_then_with_pauses,
     refusals_cost_a_bounded_number_of_requests,
     unknown_names_leave_nothing_in_the_store,
+    a_hung_upstream_holds_up_no_other,
 );
 
 async fn a_corrupt_file_is_tried_three_times_and_then_with_pauses(eco: Eco) {
@@ -77,4 +81,23 @@ async fn unknown_names_leave_nothing_in_the_store(eco: Eco) {
     let stored = ask(1).await;
     assert_eq!(ask(2).await, stored);
     assert!(stored.iter().all(|path| !path.to_str().unwrap().contains("nothing")));
+}
+
+async fn a_hung_upstream_holds_up_no_other(eco: Eco) {
+    let (hung, good) = (Registry::start().await, Registry::start().await);
+    good.publish(eco, "demo", "1.0.0", "one");
+    // One slot, and sixteen places behind it.
+    let versions: Vec<String> = (0..18).map(|patch| format!("1.0.{patch}")).collect();
+    for version in &versions {
+        hung.publish(Eco::Influxdb, "slow", version, "never");
+    }
+    hung.files.outage(Some(Script::silence()));
+    let (default, team) = (hung.lists(""), good.lists(""));
+    let config =
+        format!("limits: {{fills: 1}}\ncontexts: {{default: {{{default}}}, team: {{{team}}}}}");
+    let mirror = Mirror::start(&config).await;
+    let waiting = versions.iter().map(|version| mirror.install(Eco::Influxdb, "slow", version));
+    let mut waiting: FuturesUnordered<_> = waiting.collect();
+    waiting.next().await.unwrap().unwrap_err().assert_error(503, "overloaded", "limits.fills");
+    assert_eq!(mirror.context("team").install(eco, "demo", "1.0.0").await.unwrap(), b"one");
 }
