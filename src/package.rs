@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Time;
-use crate::base::json::Json;
+use crate::base::json::{self, Json};
 use crate::base::kind::Kind;
 use crate::base::reference::{ANY_HOST, Reference};
 use crate::base::secret::authority;
@@ -177,6 +177,18 @@ impl VersionEntry {
     pub fn new(version: String, spelling: &str, fields: Json) -> VersionEntry {
         let spelling = (spelling != version).then(|| spelling.to_owned());
         VersionEntry { version, spelling, fields, initial: true, ..VersionEntry::default() }
+    }
+
+    /// This entry as it stands once its version is pinned. Its dates and fields are the pin's,
+    /// except the `free` fields. Upstream's spellings stay, since requests to it need them.
+    pub fn under_pin(&self, pinned: &VersionEntry, free: &[&str]) -> VersionEntry {
+        VersionEntry {
+            fields: json::overlay(&pinned.fields, &self.fields, free),
+            published: pinned.published,
+            first_seen: pinned.first_seen,
+            initial: pinned.initial,
+            ..self.clone()
+        }
     }
 
     pub fn spelling(&self) -> &str {

@@ -106,7 +106,8 @@ impl Fill {
             deps.store.look_for_bucket().await;
             pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         }
-        let may_change = offers::may_change(deps, artifact);
+        let may_change =
+            offers::may_change(deps, artifact) && !offers::is_too_young(lookup, artifact);
         if let Some(pin) = &pin {
             let is_replaced =
                 may_change && offers::describe(deps, lookup, artifact).await?.pin.is_none();

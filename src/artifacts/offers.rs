@@ -54,6 +54,18 @@ pub fn may_change(deps: &Dependencies, artifact: &Artifact) -> bool {
     artifact.package.upstream.accepts_changes && !deps.config.offline
 }
 
+/// Whether upstream's bytes are younger than `min_age`. The pin's date has admitted the release,
+/// but it says nothing for bytes that would replace the pinned ones.
+pub fn is_too_young(lookup: &Lookup, artifact: &Artifact) -> bool {
+    let min_age = lookup.context.policy.min_age;
+    let published = artifact.source.listed.as_ref().and_then(|entry| entry.published);
+    let opens = published.map(|date| date + min_age).filter(|_| !min_age.is_zero());
+    opens
+        .filter(|opens| lookup.now() < *opens)
+        .inspect(|opens| lookup.trace.expire_at(*opens))
+        .is_some()
+}
+
 pub async fn describe(
     deps: &Dependencies,
     lookup: &Lookup,
@@ -102,8 +114,8 @@ pub async fn describe(
     }
 }
 
-/// Whether `offer` has other bytes than the pin, and the pin stays in force. If so, this raises
-/// the alarm.
+/// Whether `offer` has other bytes than the pin, and the pin stays in force. That raises the
+/// alarm, unless the change is only waiting to come of age.
 pub fn pin_prevails(
     deps: &Dependencies,
     lookup: &Lookup,
@@ -111,8 +123,12 @@ pub fn pin_prevails(
     pin: &Pin,
     offer: &Offer,
 ) -> bool {
-    let offered = pin.contradiction(offer).filter(|_| !may_change(deps, artifact));
-    offered.map(|offered| deps.alarms.raise(artifact, pin, &offered, lookup.now())).is_some()
+    let Some(offered) = pin.contradiction(offer) else { return false };
+    if may_change(deps, artifact) {
+        return is_too_young(lookup, artifact);
+    }
+    deps.alarms.raise(artifact, pin, &offered, lookup.now());
+    true
 }
 
 /// Upstream's offer with its download URL, for a fill.

@@ -99,45 +99,36 @@ impl Pins {
         version: &str,
         variant: &str,
     ) -> Result<Option<Arc<Pin>>> {
-        let listing = self.listing(lookup, package).await?;
-        let name = package.pin_name(version, variant);
-        let variants = listing.packages.get(&name.package).and_then(|pinned| pinned.get(version));
-        let is_listed = variants.is_some_and(|variants| variants.contains(&name.variant));
-        if !is_listed && listing.failure.is_none() {
-            return Ok(None);
-        }
-        if let Some(remembered) = self.memory.get::<RememberedPin>(&name.key())
-            && self.memory.is_valid(&remembered.1, lookup.now())
-        {
-            return Ok(Some(Arc::clone(&remembered.0)));
-        }
-        let pin = Pin::read(&self.store, &name).await?;
-        if let Some(pin) = &pin {
-            let value = Arc::new(RememberedPin(Arc::clone(pin), Arc::clone(&listing.validity)));
-            self.memory.remember(name.key(), Remembered::new(&value, pin.weight()));
-        }
-        Ok(pin)
+        let is_current = |validity: &Validity| self.memory.is_valid(validity, lookup.now());
+        self.read(lookup, package, version, variant, is_current).await
     }
 
     pub async fn of(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Option<Arc<Pin>>> {
         self.get(lookup, &artifact.package, &artifact.version, &artifact.variant).await
     }
 
-    /// The first pin of a version that can be read.
-    pub async fn any(
+    /// The pins of a version that can be read, for their dates and list entries. It is an error if
+    /// there are some, and none can be read.
+    ///
+    /// A list asks this for every held version. Those facts change only with the pin itself, so
+    /// pins are not read again just because something else about the package has changed.
+    pub async fn of_version(
         &self,
         lookup: &Lookup,
         package: &Package,
         version: &str,
-    ) -> Result<Option<Arc<Pin>>> {
-        let mut outcome = Ok(None);
+    ) -> Result<Vec<Arc<Pin>>> {
+        let is_recent =
+            |validity: &Validity| (validity.since..validity.until).contains(&lookup.now());
+        let (mut pins, mut failure) = (Vec::new(), None);
         for variant in self.variants(lookup, package).await?.get(version).into_iter().flatten() {
-            outcome = self.get(lookup, package, version, variant).await;
-            if matches!(outcome, Ok(Some(_))) {
-                break;
+            match self.read(lookup, package, version, variant, is_recent).await {
+                Ok(pin) => pins.extend(pin),
+                Err(error) => failure = Some(error),
             }
         }
-        outcome
+        pins.sort_by_key(|pin| pin.pinned);
+        failure.filter(|_| pins.is_empty()).map_or(Ok(pins), Err)
     }
 
     /// Looks whether another process has changed the pins of the packages that `lookup` has just
@@ -163,7 +154,7 @@ impl Pins {
             let Ok(keys) = self.store.keys(&package.pin_folder()).await else { continue };
             if by_package(package.name.kind, &keys).get(&name) != seen.packages.get(&name) {
                 self.vain_looks.note_success(&group);
-                self.note_change(&package);
+                self.note_change(&package, group);
                 has_news = true;
             }
         }
@@ -180,7 +171,7 @@ impl Pins {
         replace: bool,
     ) -> Result<Pin> {
         let in_force = self.store.commit(&artifact.pin_name().key(), pin, file, replace).await;
-        self.note_change(&artifact.package);
+        self.note_change(&artifact.package, artifact.pin_name().key());
         in_force
     }
 
@@ -188,7 +179,7 @@ impl Pins {
     pub(super) async fn restore_file(&self, artifact: &Artifact, file: &Verified) -> Result<()> {
         self.store.put_on_disk(file).await?;
         self.store.check_caps();
-        self.note_change(&artifact.package);
+        self.note_change(&artifact.package, artifact.pin_name().key());
         Ok(())
     }
 
@@ -201,12 +192,42 @@ impl Pins {
         let mut expected = self.expected.lock();
         expected.retain(|(_, receiver)| receiver.has_changed().is_ok());
         expected.push((package.group(), receiver));
-        self.note_change(package);
+        self.note_change(package, package.group());
         Expected { _closes_on_drop: sender }
     }
 
-    fn note_change(&self, package: &Package) {
-        self.memory.write(package, package.group(), None);
+    async fn read(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        version: &str,
+        variant: &str,
+        will_do: impl Fn(&Validity) -> bool,
+    ) -> Result<Option<Arc<Pin>>> {
+        let listing = self.listing(lookup, package).await?;
+        let name = package.pin_name(version, variant);
+        let variants = listing.packages.get(&name.package).and_then(|pinned| pinned.get(version));
+        let is_listed = variants.is_some_and(|variants| variants.contains(&name.variant));
+        if !is_listed && listing.failure.is_none() {
+            return Ok(None);
+        }
+        if let Some(remembered) = self.memory.get::<RememberedPin>(&name.key())
+            && will_do(&remembered.1)
+        {
+            lookup.trace.expire_at(remembered.1.until);
+            return Ok(Some(Arc::clone(&remembered.0)));
+        }
+        let pin = Pin::read(&self.store, &name).await?;
+        if let Some(pin) = &pin {
+            let value = Arc::new(RememberedPin(Arc::clone(pin), Arc::clone(&listing.validity)));
+            self.memory.remember(name.key(), Remembered::new(&value, pin.weight()));
+        }
+        Ok(pin)
+    }
+
+    /// Notes a change to the pin or file at `key`, or with the group's own key, to any of them.
+    fn note_change(&self, package: &Package, key: Key) {
+        self.memory.write(package, key, None);
     }
 
     async fn expected_pins_stored(&self, group: &Key) {

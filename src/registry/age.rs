@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 
 use super::protocol::Release;
 use super::release_list::ReleaseList;
-use crate::artifacts::Pins;
+use crate::artifacts::{Pin, Pins};
 use crate::base::clock::{Time, roughly};
 use crate::base::error::{Code, Error, Result};
 use crate::base::version;
@@ -43,6 +43,14 @@ fn date(entry: &VersionEntry, file_date: Option<Time>) -> Option<Time> {
     })
 }
 
+/// A pinned version keeps the date that it had then, whatever upstream says later. Nor can it be
+/// younger than its pin.
+fn date_of_pin(pin: &Pin) -> Option<Time> {
+    let dated =
+        pin.listed.as_ref().map_or(pin.offer.modified, |entry| date(entry, pin.offer.modified));
+    dated.map(|date| date.min(pin.pinned))
+}
+
 fn is_stable(release: &Release) -> bool {
     version::parse(release.version()).is_some_and(|parsed| parsed.pre.is_empty())
 }
@@ -59,6 +67,10 @@ impl Ages<'_> {
         if min_age.is_zero() {
             return Ok(());
         }
+        let pins = self.pins.of_version(lookup, &release.package, release.version()).await?;
+        if let Some(date) = pins.iter().map(|pin| date_of_pin(pin)).min() {
+            return judge(lookup, release, date);
+        }
         let mut file_date = None;
         if dating == Dating::AskUpstream && needs_file_date(&release.entry, min_age, lookup.now()) {
             file_date = self.file_date(lookup, release).await?;
@@ -68,9 +80,6 @@ impl Ages<'_> {
 
     async fn file_date(&self, lookup: &Lookup, release: &Release) -> Result<Option<Time>> {
         let Some(variant) = release.protocol.dating_variant else { return Ok(None) };
-        if let Some(pin) = self.pins.any(lookup, &release.package, release.version()).await? {
-            return Ok(pin.offer.modified);
-        }
         let (any_age, variant) =
             (lookup.with_freshness(Freshness::AnyAge), variant(&release.entry));
         let offer = (release.protocol.read_offer)(self.documents, &any_age, release, &variant);

@@ -1,7 +1,9 @@
 //! The registry service.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
 
 use super::age::{Ages, Dating};
 use super::hierarchy::{Hierarchy, Owner, Question};
@@ -17,6 +19,8 @@ use crate::documents::{Documents, Known};
 use crate::lookup::{Freshness, Lookup};
 use crate::package::{Name, Package, VersionEntry};
 use crate::upstream::Client;
+
+const PINS_AT_ONCE: usize = 16;
 
 pub struct Registry {
     /// For an ecosystem that asks upstreams other things than their versions.
@@ -99,7 +103,7 @@ impl Registry {
                     Question { counts_pin: &|pinned| pinned == version, ..Question::NAME };
                 let Owner { package, found, .. } =
                     self.hierarchy.walk(lookup, name, question, read).await?;
-                let entry = self.pinned_entry(lookup, &package, version).await?.or(found);
+                let entry = self.entry(lookup, &package, version, found).await?;
                 (package, entry.ok_or_else(|| self.documents.not_found(name, "no such version"))?)
             }
         };
@@ -133,16 +137,11 @@ impl Registry {
         dating: Dating,
     ) -> Result<ReleaseList> {
         let (protocol, package) = (self.protocol(package.name.kind)?, Arc::new(package));
-        let pinned = self.pins().variants(lookup, &package).await?;
         let upstreams = listed.map_or(&[][..], |listed| &listed.versions);
-        let still_listed: HashSet<&str> = upstreams.iter().map(|entry| &*entry.version).collect();
-        let mut withdrawn = Vec::new();
-        for version in pinned.keys().filter(|version| !still_listed.contains(version.as_str())) {
-            match self.pinned_entry(lookup, &package, version).await {
-                Ok(entry) => withdrawn.extend(entry),
-                Err(error) => lookup.go_without(&package.name, &error),
-            }
-        }
+        let still_listed: HashMap<&str, _> =
+            upstreams.iter().map(|entry| (&*entry.version, entry)).collect();
+        let pinned = self.pinned_entries(lookup, &package, &still_listed).await?;
+        let withdrawn = pinned.values().filter(|entry| !still_listed.contains_key(&*entry.version));
 
         let mut list = ReleaseList {
             package: Arc::clone(&package),
@@ -152,14 +151,15 @@ impl Registry {
             held: Default::default(),
             only_held: HashSet::new(),
         };
-        for entry in upstreams.iter().chain(&withdrawn) {
+        for entry in upstreams.iter().chain(withdrawn) {
             let version = &entry.version;
+            let entry = pinned.get(version).unwrap_or(entry);
             let release =
                 Release { protocol, package: Arc::clone(&package), entry: Arc::clone(entry) };
             if pinned.contains_key(version) {
                 list.held.insert(version.clone(), self.held_variants(lookup, &release).await?);
             }
-            if self.config.offline || !still_listed.contains(version.as_str()) {
+            if self.config.offline || !still_listed.contains_key(version.as_str()) {
                 if !self.is_enough_to_list(list.held(&release)) {
                     continue;
                 }
@@ -220,10 +220,7 @@ impl Registry {
         let subject = format!("{}@{version}", owner.package.name);
         lookup.trace.set_subject(subject.clone(), Some(&owner.package));
         policy::admit(&lookup.context, &owner.package, Some(version))?;
-        let entry = match listed(&owner) {
-            Some(entry) => Some(entry),
-            None => self.pinned_entry(lookup, &owner.package, version).await?,
-        };
+        let entry = self.entry(lookup, &owner.package, version, listed(&owner)).await?;
         match (entry, owner.stale) {
             (Some(entry), _) => Ok((owner.package, entry)),
             // An old list proves nothing about a version that it lacks.
@@ -235,13 +232,46 @@ impl Registry {
         }
     }
 
-    async fn pinned_entry(
+    /// A version's entry: upstream's, the pin's, or upstream's as far as the pin allows.
+    async fn entry(
         &self,
         lookup: &Lookup,
         package: &Package,
         version: &str,
+        listed: Option<Arc<VersionEntry>>,
     ) -> Result<Option<Arc<VersionEntry>>> {
-        Ok(self.pins().any(lookup, package, version).await?.and_then(|pin| pin.listed.clone()))
+        // Where changes are accepted, the new bytes are to be pinned with their new entry.
+        if listed.is_some() && package.upstream.accepts_changes && !self.config.offline {
+            return Ok(listed);
+        }
+        let pins = match self.pins().of_version(lookup, package, version).await {
+            // The pin's own file will be refused. That is no reason to drop the whole version.
+            Err(_) if listed.is_some() => Vec::new(),
+            pins => pins?,
+        };
+        let free_fields = self.protocol(package.name.kind)?.free_fields;
+        Ok(match (listed, pins.iter().find_map(|pin| pin.listed.clone())) {
+            (Some(listed), Some(pinned)) => Some(Arc::new(listed.under_pin(&pinned, free_fields))),
+            (listed, pinned) => listed.or(pinned),
+        })
+    }
+
+    /// The entries of a package's pinned versions, given upstream's list.
+    async fn pinned_entries(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        listed: &HashMap<&str, &Arc<VersionEntry>>,
+    ) -> Result<BTreeMap<String, Arc<VersionEntry>>> {
+        let pinned = self.pins().variants(lookup, package).await?;
+        let reads = pinned.keys().map(|version| async move {
+            let listed = listed.get(version.as_str()).copied().cloned();
+            let entry = self.entry(lookup, package, version, listed).await;
+            entry.inspect_err(|error| lookup.go_without(&package.name, error)).ok()?
+        });
+        let entries: Vec<_> =
+            stream::iter(reads.collect::<Vec<_>>()).buffered(PINS_AT_ONCE).collect().await;
+        Ok(entries.into_iter().flatten().map(|entry| (entry.version.clone(), entry)).collect())
     }
 
     fn pins(&self) -> &Pins {

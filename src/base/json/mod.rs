@@ -77,6 +77,23 @@ pub fn into_object(value: Value) -> Option<Object> {
     if let Value::Object(object) = value { Some(object) } else { None }
 }
 
+/// `newer` with every field of `pinned` put back, except the `free` ones. So a field can be added,
+/// but not changed or removed. A null or an empty list counts as no field.
+pub fn overlay(pinned: &Json, newer: &Json, free: &[&str]) -> Json {
+    if pinned.text() == newer.text() || newer.0.is_none() {
+        return pinned.clone();
+    }
+    let is_blank = |value: &Value| value.is_null() || value.as_array().is_some_and(Vec::is_empty);
+    let mut fields = pinned.object();
+    fields.retain(|name, _| !free.contains(&name.as_str()));
+    for (name, value) in newer.object() {
+        if fields.get(&name).is_none_or(|pinned| is_blank(pinned) && !is_blank(&value)) {
+            fields.insert(name, value);
+        }
+    }
+    Json::of(&fields)
+}
+
 /// A field that is a non-empty string.
 pub fn string<'a>(object: &'a Object, key: &str) -> Option<&'a str> {
     object.get(key)?.as_str().filter(|text| !text.is_empty())
@@ -95,5 +112,23 @@ pub mod base64_bytes {
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Bytes, D::Error> {
         let text = String::deserialize(deserializer)?;
         BASE64_STANDARD.decode(text).map(Bytes::from).map_err(serde::de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn an_overlay_only_adds_fields_unless_they_are_free() {
+        let pinned =
+            json!({"kept": 1, "dropped": 1, "text": "", "empty": [], "free": 1, "gone": 1});
+        let newer = json!({"kept": 2, "text": "a", "empty": [2], "free": 2, "new": 2});
+        assert_eq!(
+            overlay(&Json::of(&pinned), &Json::of(&newer), &["free", "gone"]).parse(),
+            Some(json!({"kept": 1, "dropped": 1, "text": "", "empty": [2], "free": 2, "new": 2}))
+        );
     }
 }

@@ -35,6 +35,7 @@ pub static PROTOCOL: Protocol = Protocol {
         Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
     },
     ownership: Ownership::ByName,
+    free_fields: &[PLATFORMS],
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
     signing: |_| Signing::Optional,
     has_h1: false,

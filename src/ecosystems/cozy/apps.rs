@@ -217,8 +217,9 @@ pub async fn own_fields(
         fields = mirror
             .artifacts
             .pins()
-            .any(lookup, package, version)
+            .of_version(lookup, package, version)
             .await?
+            .first()
             .map(|pin| pin.offer.details.object())
             .unwrap_or_default();
     }

@@ -35,6 +35,8 @@ pub static PROTOCOL: Protocol = Protocol {
         })
     },
     ownership: Ownership::ByName,
+    // The merged index compares the hash with the pin itself, so that it can raise the alarm.
+    free_fields: &["yanked", "hash"],
     dating_variant: None,
     signing: |_| Signing::NotSupported,
     has_h1: false,

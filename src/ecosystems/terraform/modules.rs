@@ -38,6 +38,7 @@ pub static PROTOCOL: Protocol = Protocol {
         Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
     },
     ownership: Ownership::ByName,
+    free_fields: &["deprecation"],
     dating_variant: None,
     signing: |_| Signing::NotSupported,
     has_h1: false,

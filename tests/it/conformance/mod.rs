@@ -19,6 +19,7 @@ macro_rules! for_every_ecosystem {
 mod absence;
 mod access;
 mod amplification;
+mod dates;
 mod fills;
 mod hierarchy;
 mod outages;
