@@ -112,7 +112,7 @@ impl Fill {
             let is_replaced =
                 may_change && offers::describe(deps, lookup, artifact).await?.pin.is_none();
             if !is_replaced && let Some(file) = self.held_file(pin).await? {
-                offers::require_trust(deps, artifact, &pin.offer)?;
+                offers::trusted_offer(artifact, pin)?;
                 return Ok((file, Provenance::Store(Arc::clone(pin))));
             }
         }
@@ -124,6 +124,10 @@ impl Fill {
             self.queue.turn(&deps.client, &artifact.package.upstream, lookup.clock()).await?;
         let offer = offers::to_download(deps, lookup, artifact, Freshness::WithLinks).await?;
         let binding = pin.as_deref().filter(|_| !may_change);
+        // A pin that the context trusts vouches for the bytes, whoever signs for them by now.
+        if binding.is_none_or(|pin| offers::trusted_offer(artifact, pin).is_err()) {
+            offers::check_trust(artifact, &offer)?;
+        }
         let (file, built_from) = self.download(&offer, binding).await?;
 
         // A long download leaves time for another replica to pin something else.
@@ -216,6 +220,7 @@ impl Fill {
             source: built_from,
             pinned: self.job.lookup.now(),
             listed: source.listed.clone(),
+            later: Vec::new(),
             offer: Arc::new(Offer { location: None, ..offer.clone() }),
         }
     }

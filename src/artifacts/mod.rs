@@ -8,6 +8,7 @@ mod alarms;
 mod artifact;
 mod chunks;
 mod dependencies;
+pub mod evidence;
 mod fill;
 mod offer;
 mod offers;

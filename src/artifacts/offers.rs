@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use super::artifact::Artifact;
 use super::dependencies::Dependencies;
+use super::evidence;
 use super::offer::Offer;
 use super::pin::Pin;
 use super::signatures::check_signature;
-use crate::base::blocking;
+use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::documents::Known;
 use crate::lookup::{Freshness, Lookup};
-use crate::verify::{Digest, Evidence};
+use crate::verify::Digest;
 
 /// What a client is told about an artifact.
 pub struct Description {
-    /// The pinned offer if there is one, else upstream's.
+    /// The newest pinned offer that the context trusts, or upstream's if there is no pin.
     pub offer: Arc<Offer>,
     pub pin: Option<Arc<Pin>>,
     /// What upstream says now, where that is known and acceptable.
@@ -41,12 +42,17 @@ pub fn check_trust(artifact: &Artifact, offer: &Offer) -> Result<()> {
     check_signature(&artifact.package.upstream, artifact.source.signing, offer)
 }
 
-/// Like [`check_trust`], for a refusal that goes to the client, and so is counted.
-pub fn require_trust(deps: &Dependencies, artifact: &Artifact, offer: &Offer) -> Result<()> {
-    check_trust(artifact, offer).map_err(|error| {
-        deps.metrics.failed_verification(&artifact.package.upstream.name);
-        error.about(artifact)
-    })
+/// The newest of a pin's offers that the context trusts.
+pub fn trusted_offer(artifact: &Artifact, pin: &Pin) -> Result<Arc<Offer>> {
+    let trusted = pin.offers().find(|offer| check_trust(artifact, offer).is_ok());
+    let offer = trusted.unwrap_or(pin.newest_offer());
+    check_trust(artifact, offer).map(|()| Arc::clone(offer))
+}
+
+/// Counts a refusal by [`check_trust`] that goes to a client.
+pub fn count_distrust(deps: &Dependencies, artifact: &Artifact, refusal: Error) -> Error {
+    deps.metrics.failed_verification(&artifact.package.upstream.name);
+    refusal.about(artifact)
 }
 
 /// Whether `on_change: accept` lets upstream's new bytes replace the pinned ones.
@@ -71,9 +77,10 @@ pub async fn describe(
     lookup: &Lookup,
     artifact: &Artifact,
 ) -> Result<Description> {
+    let distrust = |refusal| count_distrust(deps, artifact, refusal);
     let pinned = |pin: Arc<Pin>, current| {
-        require_trust(deps, artifact, &pin.offer)?;
-        Ok(Description { offer: Arc::clone(&pin.offer), pin: Some(pin), current })
+        let offer = trusted_offer(artifact, &pin).map_err(distrust)?;
+        Ok(Description { offer, pin: Some(pin), current })
     };
     let pin = deps.pins.of(lookup, artifact).await?;
     if deps.config.offline {
@@ -90,22 +97,24 @@ pub async fn describe(
         let reason = known.absence.clone().unwrap_or_default();
         let offer = known.certain().map_err(|error| error.about(artifact))?;
         let offer = offer.ok_or_else(|| deps.documents.not_found(artifact, &reason))?;
-        require_trust(deps, artifact, &offer)?;
+        check_trust(artifact, &offer).map_err(distrust)?;
         return Ok(Description::unpinned(offer));
     };
     let known = match known {
         Err(error) if error.code.is_policy() => return Err(error),
         known => known.inspect_err(|error| lookup.go_without(artifact, error)).ok(),
     };
-    let is_newer_than_pin = known.as_ref().is_some_and(|known| known.checked >= Some(pin.pinned));
+    let checked = known.as_ref().and_then(|known| known.checked);
     let current = known.and_then(|known| known.value);
     let Some(current) = current.filter(|offer| check_trust(artifact, offer).is_ok()) else {
         return pinned(pin, None);
     };
     if pin.contradiction(&current).is_none() {
-        return pinned(renew_evidence(deps, lookup, artifact, pin, &current).await, Some(current));
+        let pin = grow_evidence(deps, lookup, artifact, pin, (&current, checked)).await;
+        return pinned(pin, Some(current));
     }
-    if !is_newer_than_pin {
+    // An offer from before the pin was made is out of date, and no sign of a re-release.
+    if checked < Some(pin.pinned) {
         return pinned(pin, None);
     }
     match pin_prevails(deps, lookup, artifact, &pin, &current) {
@@ -131,7 +140,7 @@ pub fn pin_prevails(
     true
 }
 
-/// Upstream's offer with its download URL, for a fill.
+/// Upstream's offer with its download URL, for a fill. Nobody has judged its signature yet.
 pub async fn to_download(
     deps: &Dependencies,
     lookup: &Lookup,
@@ -141,42 +150,33 @@ pub async fn to_download(
     let known = read(deps, lookup.with_freshness(freshness), artifact).await?;
     let how = known.absence.clone().unwrap_or_default();
     let gone = || Error::not_found(format!("upstream no longer offers it ({how})"));
-    let offer = known.certain()?.ok_or_else(gone)?;
-    check_trust(artifact, &offer).map(|()| offer)
+    known.certain()?.ok_or_else(gone)
 }
 
-/// Takes a signature where the pin had none that counts, and keys that still verify it.
-async fn renew_evidence(
+/// Adds to the pin what `current`, which upstream gave at `checked`, has to add.
+async fn grow_evidence(
     deps: &Dependencies,
     lookup: &Lookup,
     artifact: &Artifact,
     pin: Arc<Pin>,
-    current: &Offer,
+    (current, checked): (&Arc<Offer>, Option<Time>),
 ) -> Arc<Pin> {
-    let is_signed = |evidence: &&Evidence| !evidence.signers.is_empty();
-    let Some(offered) = current.evidence.as_ref().filter(is_signed) else { return pin };
-    let is_trusted = check_trust(artifact, &pin.offer).is_ok();
-    let offer = match pin.offer.evidence.as_ref().filter(is_signed).filter(|_| is_trusted) {
-        None => Offer { location: None, modified: pin.offer.modified, ..current.clone() },
-        Some(pinned) if pinned.has_same_keys(offered) => return pin,
-        Some(pinned) => {
-            let with_new_keys = Evidence { keys: offered.keys.clone(), ..pinned.clone() };
-            let (subject, now) = (artifact.to_string(), lookup.now());
-            let Ok(evidence) = blocking(move || with_new_keys.verified(&subject, now)).await else {
-                return pin;
-            };
-            Offer { evidence: Some(evidence), ..(*pin.offer).clone() }
-        }
-    };
-    if check_trust(artifact, &offer).is_err() {
+    // Another replica has seen a later offer than this one, and may have dropped this for it.
+    if pin.later.last().is_some_and(|later| checked < Some(later.added)) {
         return pin;
     }
-    let renewed = Pin { offer: Arc::new(offer), ..(*pin).clone() };
-    // What is in memory may have been purged since, and must not come back.
-    let stored = Pin::read(&deps.store, &artifact.pin_name()).await;
-    if stored.is_ok_and(|stored| stored.is_some_and(|stored| stored.sha256 == pin.sha256)) {
-        let written = deps.pins.write(artifact, &renewed, None, true).await;
-        written.map_or_else(|error| deps.store.note_failure(&error), drop);
+    let mut siblings = Vec::new();
+    if evidence::has_new_evidence(&pin, current) {
+        match deps.pins.of_version(lookup, &artifact.package, &artifact.version).await {
+            Ok(pins) => siblings = pins,
+            Err(_) => return pin,
+        }
     }
-    Arc::new(renewed)
+    let added = checked.unwrap_or_else(|| lookup.now());
+    let Some(grown) = evidence::grown(&pin, current, &siblings, added) else { return pin };
+    let stored = deps.pins.grow(artifact, Arc::clone(current), siblings, added);
+    if let Some(Err(error)) = lookup.briefly().wait_for(stored).await {
+        deps.store.note_failure(&error);
+    }
+    Arc::new(grown)
 }

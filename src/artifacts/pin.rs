@@ -1,5 +1,6 @@
 //! A pin records the first verified bytes of an artifact, and the evidence for them.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -24,8 +25,20 @@ pub struct Pin {
     /// The version's entry in upstream's list, if the artifact came from one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub listed: Option<Arc<VersionEntry>>,
+    /// What upstream said of the file when it was pinned. This never changes.
+    pub offer: Arc<Offer>,
+    /// What upstream has added since, such as a signature by a new key. The oldest comes first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub later: Vec<LaterOffer>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LaterOffer {
+    pub added: Time,
     pub offer: Arc<Offer>,
 }
+
+pub const MOST_LATER_OFFERS: usize = 16;
 
 impl Pin {
     /// Reads the store's own record, past anything that this process remembers.
@@ -60,12 +73,37 @@ impl Pin {
         }
     }
 
-    /// Whether the pin is what it claims to be: its checksum file and signature vouch for its
-    /// digest. A signature is judged as of the day it was pinned. Blocks.
+    /// Every offer that vouches for the pinned bytes, the newest first.
+    pub fn offers(&self) -> impl Iterator<Item = &Arc<Offer>> {
+        self.later.iter().rev().map(|later| &later.offer).chain([&self.offer])
+    }
+
+    pub fn newest_offer(&self) -> &Arc<Offer> {
+        self.later.last().map_or(&self.offer, |later| &later.offer)
+    }
+
+    /// The fingerprints of all who have signed for the pinned bytes, the newest first.
+    pub fn signers(&self) -> Vec<String> {
+        let mut seen = HashSet::new();
+        let signers = self.offers().flat_map(|offer| offer.signers());
+        signers.filter(|signer| seen.insert(*signer)).cloned().collect()
+    }
+
+    /// Whether the pin is what it claims to be: each checksum file and signature vouches for its
+    /// digest. A signature is judged as of the day it was recorded. Blocks.
     pub fn check(&self, name: &PinName, now: Time) -> Result<()> {
-        let offer = &self.offer;
-        let names_another = self.listed.as_ref().is_some_and(|entry| entry.version != name.version);
-        if names_another || !text::is_file_name(&offer.filename) {
+        if self.listed.as_ref().is_some_and(|entry| entry.version != name.version) {
+            return Err(Error::verification("its record does not match its name"));
+        }
+        if self.later.len() > MOST_LATER_OFFERS {
+            return Err(Error::verification("its record has too many offers"));
+        }
+        self.check_offer(&self.offer, self.pinned.min(now))?;
+        self.later.iter().try_for_each(|later| self.check_offer(&later.offer, later.added.min(now)))
+    }
+
+    fn check_offer(&self, offer: &Offer, recorded: Time) -> Result<()> {
+        if !text::is_file_name(&offer.filename) {
             return Err(Error::verification("its record does not match its name"));
         }
         if let Some(offered) = self.contradiction(offer) {
@@ -76,7 +114,7 @@ impl Pin {
         }
         let Some(evidence) = &offer.evidence else { return Ok(()) };
         evidence.digest_of(&offer.filename, Some(self.sha256))?;
-        let verified = evidence.clone().verified(&offer.filename, self.pinned.min(now))?;
+        let verified = evidence.clone().verified(&offer.filename, recorded)?;
         match evidence.signers.iter().find(|signer| !verified.signers.contains(signer)) {
             Some(signer) => Err(Error::verification(format!(
                 "bad signature: it claims to be signed by {signer}, but is not"
@@ -87,8 +125,11 @@ impl Pin {
 
     /// Roughly the memory that it takes.
     pub(super) fn weight(&self) -> usize {
-        let evidence = self.offer.evidence.as_ref().map_or(0, |evidence| evidence.size());
+        let offers = self.offers().map(|offer| {
+            offer.evidence.as_ref().map_or(0, |evidence| evidence.size())
+                + offer.details.text().len()
+        });
         let listed = self.listed.as_ref().map_or(0, |entry| entry.fields.text().len());
-        evidence + listed + self.offer.details.text().len() + 1024
+        offers.sum::<usize>() + listed + 1024
     }
 }

@@ -7,8 +7,11 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::artifact::Artifact;
+use super::evidence;
+use super::offer::Offer;
 use super::pin::Pin;
 use crate::backoff::{Backoff, Schedule};
+use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::base::kind::Kind;
@@ -32,6 +35,7 @@ pub struct Pins {
     /// The looks for news that found none.
     vain_looks: Backoff<()>,
     listings: Arc<Flights<Arc<Listing>>>,
+    growths: Arc<Flights<()>>,
     expected: Arc<Mutex<Vec<PinOnItsWay>>>,
 }
 
@@ -62,6 +66,7 @@ impl Pins {
             ttls,
             vain_looks: Backoff::new(memory, "news"),
             listings: Arc::default(),
+            growths: Arc::default(),
             expected: Arc::default(),
         }
     }
@@ -173,6 +178,29 @@ impl Pins {
         let in_force = self.store.commit(&artifact.pin_name().key(), pin, file, replace).await;
         self.note_change(&artifact.package, artifact.pin_name().key());
         in_force
+    }
+
+    /// Adds what `offer` brings to the stored pin. That is read afresh, because other contexts and
+    /// replicas add to it too, and because a pin that has been purged must not come back.
+    pub(super) async fn grow(
+        &self,
+        artifact: &Artifact,
+        offer: Arc<Offer>,
+        siblings: Vec<Arc<Pin>>,
+        added: Time,
+    ) -> Result<()> {
+        let (pins, artifact, key) = (self.clone(), artifact.clone(), artifact.pin_name().key());
+        let grow = async move {
+            let stored = Pin::read(&pins.store, &artifact.pin_name()).await?;
+            match stored.and_then(|pin| evidence::grown(&pin, &offer, &siblings, added)) {
+                Some(grown) => pins.write(&artifact, &grown, None, true).await.map(drop),
+                None => {
+                    pins.note_change(&artifact.package, artifact.pin_name().key());
+                    Ok(())
+                }
+            }
+        };
+        self.growths.join(key.to_string(), grow).await
     }
 
     /// Puts a pinned file on this replica's disk again.

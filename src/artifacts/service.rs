@@ -137,13 +137,14 @@ impl Artifacts {
         let needs_no_upstream = |pin: &Arc<Pin>| {
             !upstream.accepts_changes
                 && upstream.role != Role::Parent
-                && offers::check_trust(artifact, &pin.offer).is_ok()
+                && offers::trusted_offer(artifact, pin).is_ok()
         };
         let (offer, pin) = match self.pins().of(lookup, artifact).await?.filter(needs_no_upstream) {
-            Some(pin) => (Arc::clone(&pin.offer), Some(pin)),
+            Some(pin) => (Arc::clone(pin.newest_offer()), Some(pin)),
             None => self.describe(lookup, artifact).await.map(|found| (found.offer, found.pin))?,
         };
-        if let Some(asked) = filename.filter(|asked| *asked != offer.filename) {
+        let mut offers = pin.iter().flat_map(|pin| pin.offers()).chain([&offer]);
+        if let Some(asked) = filename.filter(|asked| offers.all(|offer| offer.filename != *asked)) {
             return Err(Error::not_found(format!(
                 "{artifact} has no file `{asked}`; its archive is {}",
                 offer.filename

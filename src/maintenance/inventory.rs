@@ -158,7 +158,7 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
             upstream: name.upstream,
             size: pin.as_ref().map(|pin| pin.size),
             sha256: pin.as_ref().map(|pin| pin.sha256),
-            signers: pin.as_ref().map(|pin| pin.offer.signers().to_vec()).unwrap_or_default(),
+            signers: pin.as_ref().map(|pin| pin.signers()).unwrap_or_default(),
             pinned: pin.as_ref().map(|pin| pin.pinned),
             state,
             problem,

@@ -121,9 +121,12 @@ impl Key {
 
 impl PinName {
     pub fn key(&self) -> Key {
-        Key::pins(&self.upstream, self.kind, &self.package)
-            .join(&self.version)
-            .record(&self.variant)
+        self.version_folder().record(&self.variant)
+    }
+
+    /// The folder of the pins of all its version's platforms.
+    pub fn version_folder(&self) -> Key {
+        Key::pins(&self.upstream, self.kind, &self.package).join(&self.version)
     }
 }
 

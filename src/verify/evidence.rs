@@ -7,7 +7,7 @@ use crate::base::error::{Error, Result};
 use crate::base::json::{Json, base64_bytes};
 
 /// What vouches for an archive: a checksum file, and the signature and keys if it is signed.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Evidence {
     #[serde(with = "base64_bytes")]
     pub checksums: Bytes,
@@ -19,7 +19,7 @@ pub struct Evidence {
     pub signers: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SigningKey {
     pub armor: String,
     /// The other fields of upstream's entry for this key, relayed as they came.
@@ -73,12 +73,5 @@ impl Evidence {
     pub fn size(&self) -> usize {
         let keys = self.keys.iter().map(|key| key.armor.len() + key.fields.text().len());
         self.checksums.len() + keys.sum::<usize>()
-    }
-
-    pub fn has_same_keys(&self, other: &Evidence) -> bool {
-        fn parts(key: &SigningKey) -> (&str, &str) {
-            (&key.armor, key.fields.text())
-        }
-        self.keys.iter().map(parts).eq(other.keys.iter().map(parts))
     }
 }

@@ -12,6 +12,7 @@ mod cozy;
 mod crashes;
 mod egress;
 mod eviction;
+mod evidence;
 mod exec;
 mod http;
 mod influxdb;

@@ -255,18 +255,15 @@ async fn trusted_keys_are_primary_fingerprints_and_bind_what_is_held() {
 }
 
 #[tokio::test]
-async fn a_pin_gains_a_signature_and_takes_only_keys_that_verify_it() {
+async fn a_pin_gains_signatures_and_serves_the_newest_with_its_keys() {
     let (case, key, other) = (Case::new().await, SigningKey::generate(), SigningKey::generate());
     case.offer(&[], Vec::new());
     let mirror = Mirror::start(&case.registry.config("signatures: if_present")).await;
     mirror.install(Eco::Provider, "demo", "1.0.0").await.unwrap();
-    let (first_signature, both) = (key.sign(&case.sums), [key.armor(), other.armor()]);
-    for (keys, signature, expected) in [
-        (&both[..1], first_signature.clone(), &both[..1]),
-        (&both[..], other.sign(&case.sums), &both[..]),
-        (&both[1..], other.sign(&case.sums), &both[..]),
-    ] {
-        case.offer(&keys.iter().map(String::as_str).collect::<Vec<_>>(), signature);
+    let both = [key.armor(), other.armor()];
+    for (keys, signer) in [(&both[..1], &key), (&both[..], &other), (&both[1..], &other)] {
+        let signature = signer.sign(&case.sums);
+        case.offer(&keys.iter().map(String::as_str).collect::<Vec<_>>(), signature.clone());
         mirror.advance(PAST_TTL);
         let answer = mirror.locate(Eco::Provider, "demo", "1.0.0").await.unwrap().answer.json();
         let served: Vec<&str> = answer["signing_keys"]["gpg_public_keys"]
@@ -275,14 +272,14 @@ async fn a_pin_gains_a_signature_and_takes_only_keys_that_verify_it() {
             .iter()
             .map(|key| key["ascii_armor"].as_str().unwrap())
             .collect();
-        assert_eq!(served, expected);
+        assert_eq!(served, keys);
         assert_eq!(
             mirror.get(answer["shasums_signature_url"].as_str().unwrap()).await.body,
-            first_signature
+            signature
         );
     }
     assert_eq!(
         mirror.cli.ok(&["ls", "--json"]).await.json()[0]["signers"],
-        json!([key.fingerprint()])
+        json!([other.fingerprint(), key.fingerprint()])
     );
 }

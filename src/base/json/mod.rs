@@ -44,6 +44,12 @@ impl Json {
     }
 }
 
+impl PartialEq for Json {
+    fn eq(&self, other: &Json) -> bool {
+        self.text() == other.text()
+    }
+}
+
 impl Serialize for Json {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         self.0.serialize(serializer)
@@ -80,7 +86,7 @@ pub fn into_object(value: Value) -> Option<Object> {
 /// `newer` with every field of `pinned` put back, except the `free` ones. So a field can be added,
 /// but not changed or removed. A null or an empty list counts as no field.
 pub fn overlay(pinned: &Json, newer: &Json, free: &[&str]) -> Json {
-    if pinned.text() == newer.text() || newer.0.is_none() {
+    if pinned == newer || newer.0.is_none() {
         return pinned.clone();
     }
     let is_blank = |value: &Value| value.is_null() || value.as_array().is_some_and(Vec::is_empty);

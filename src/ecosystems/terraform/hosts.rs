@@ -115,7 +115,7 @@ async fn is_imported(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Res
     for (version, variants) in pins.variants(lookup, package).await?.iter() {
         for variant in variants {
             let pin = pins.get(lookup, package, version, variant).await?;
-            if pin.is_some_and(|pin| pin.offer.imported) {
+            if pin.is_some_and(|pin| pin.newest_offer().imported) {
                 return Ok(true);
             }
         }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::summary::Summary;
-use crate::artifacts::{Artifact, Offer, Pin, check_signature, spooled, too_large};
+use crate::artifacts::{Artifact, Offer, Pin, check_signature, evidence, spooled, too_large};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::mirror::Mirror;
@@ -18,8 +18,9 @@ pub(super) fn conflict(held: &Pin, offered: Digest) -> Error {
     ))
 }
 
-/// Pins a file that was put into the store. The inner error says why this one pin was not made.
-pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Result<Result<()>> {
+/// Pins a file that was put into the store, and says whether the pin is new. The inner error says
+/// why this one pin was not made.
+pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Result<Result<bool>> {
     let store = &mirror.store;
     // Until it is pinned, `gc` takes a file for a leftover once it is an hour old.
     store.mark(&Key::kept(pin.sha256, &name.key())).await?;
@@ -29,8 +30,39 @@ pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Re
     if pin.offer.imported {
         store.mark(&Key::unsigned(&name.upstream).record(&name.package)).await?;
     }
-    let in_force: Pin = store.commit(&name.key(), pin, None, false).await?;
-    Ok(if in_force.sha256 == pin.sha256 { Ok(()) } else { Err(conflict(&in_force, pin.sha256)) })
+    let held = Pin::read(store, name).await?;
+    let (is_new, in_force) = match held {
+        Some(held) => (false, (*held).clone()),
+        None => (true, store.commit(&name.key(), pin, None, false).await?),
+    };
+    if in_force.sha256 != pin.sha256 {
+        return Ok(Err(conflict(&in_force, pin.sha256)));
+    }
+    add_evidence(mirror, name, in_force, pin).await?;
+    Ok(Ok(is_new))
+}
+
+/// Adds to the store's pin what an imported one for the same bytes has beyond it.
+async fn add_evidence(
+    mirror: &Mirror,
+    name: &PinName,
+    mut held: Pin,
+    imported: &Pin,
+) -> Result<()> {
+    let store = &mirror.store;
+    let mut offers: Vec<_> = imported.offers().collect();
+    offers.retain(|offer| evidence::has_new_evidence(&held, offer));
+    if offers.is_empty() {
+        return Ok(());
+    }
+    let mut siblings = Vec::new();
+    for key in store.keys(&name.version_folder()).await? {
+        siblings.extend(store.read(&key).await?);
+    }
+    for offer in offers.into_iter().rev() {
+        held = evidence::grown(&held, offer, &siblings, mirror.clock.now()).unwrap_or(held);
+    }
+    store.commit(&name.key(), &held, None, true).await.map(drop)
 }
 
 /// Pins the zip at `path` as `artifact`, unsigned. It must match the hashes in `offer`, if it has any.
@@ -82,6 +114,7 @@ pub async fn adopt(
         source: None,
         pinned,
         listed,
+        later: Vec::new(),
         offer: Arc::new(offer),
     };
     create_pin(mirror, &name, &pin).await??;

@@ -14,6 +14,7 @@ use tokio::task::JoinHandle;
 use super::format::{Beginning, End, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
 use super::summary::Summary;
 use crate::archive::TarReader;
+use crate::artifacts::evidence::has_new_evidence;
 use crate::artifacts::{Pin, check_signature, too_large};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
@@ -186,10 +187,9 @@ impl Import {
             self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served; {advice}"));
         }
         let signing = mirror.registry.protocol(name.kind)?.signing;
-        let signed_enough =
-            any_admits(places.iter().map(|(_, package)| {
-                check_signature(&package.upstream, signing(package), &pin.offer)
-            }));
+        let signed_enough = any_admits(places.iter().flat_map(|(_, package)| {
+            pin.offers().map(|offer| check_signature(&package.upstream, signing(package), offer))
+        }));
         let in_force = signed_enough
             .and_then(|()| self.runtime.block_on(Pin::read(store, name)))
             .and_then(|held| match held {
@@ -218,9 +218,10 @@ impl Import {
                 // Marked before its file comes, so that a server's eviction cannot take that.
                 let mark = Key::kept(pin.sha256, &key);
                 self.added.extend(self.runtime.block_on(store.mark(&mark))?.then_some(mark));
-                match held {
-                    Some(_) => self.summary.already_held += 1,
-                    None => self.wait(&key, sealed)?,
+                let adds_to = |held: &Pin| pin.offers().any(|offer| has_new_evidence(held, offer));
+                match held.is_none_or(|held| adds_to(&held)) {
+                    true => self.wait(&key, sealed)?,
+                    false => self.summary.already_held += 1,
                 }
             }
             Err(error) => self.fail(name, &error),
@@ -317,7 +318,8 @@ impl Import {
         let mut written = stream::iter(records).map(write).buffered(READ_AT_ONCE);
         while let Some(pin) = self.runtime.block_on(written.try_next())? {
             match pin {
-                Some((_, size, Ok(()))) => {
+                Some((_, _, Ok(false))) => self.summary.already_held += 1,
+                Some((_, size, Ok(true))) => {
                     (self.summary.files, self.summary.bytes) =
                         (self.summary.files + 1, self.summary.bytes + size)
                 }

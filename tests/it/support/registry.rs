@@ -321,6 +321,12 @@ impl Registry {
         );
     }
 
+    /// Signs a release again under the present key, with its archives as they are.
+    pub fn sign_again(&self, eco: Eco, name: &str, version: &str, published: &Published) {
+        let Published { archive, path, sums_path } = published;
+        self.sign(eco.kind(), name, version, path, &sha256(archive), sums_path);
+    }
+
     /// Publishes a module whose source is at `location`.
     pub fn publish_module(&self, name: &str, version: &str, location: &str) {
         self.locate_module(name, version, location);
