@@ -45,6 +45,16 @@ tests:
             exp_annotations: {summary: "Upstream changed a held version. Find out why before you purge it."}
   - interval: 1m
     input_series:
+      - {series: 'plugmirror_rerelease_alarms{job="plugmirror",upstream="a"}', values: 1x600 0x10}
+    alert_rule_test:
+      - alertname: PlugmirrorRerelease
+        eval_time: 600m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: plugmirror, upstream: a}
+            exp_annotations: {summary: "Upstream changed a held version. Find out why before you purge it."}
+      - {alertname: PlugmirrorRerelease, eval_time: 605m}
+  - interval: 1m
+    input_series:
       - {series: 'plugmirror_upstream_up{job="plugmirror",upstream="a"}', values: 0x80}
       - {series: 'plugmirror_upstream_requests_total{job="plugmirror",upstream="a",outcome="failed"}', values: 0 1x40 1+1x40}
     alert_rule_test:

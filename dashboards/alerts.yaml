@@ -18,7 +18,10 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "A download failed its digest or signature, and was refused."}
       - alert: PlugmirrorRerelease
-        expr: sum by (job, upstream) (increase(plugmirror_rereleases_total[6h])) > 0
+        # An alarm stands until its release is purged. A change that is accepted is only counted.
+        expr: |
+          max by (job, upstream) (plugmirror_rerelease_alarms) > 0
+            or sum by (job, upstream) (increase(plugmirror_rereleases_total[6h])) > 0
         labels: {severity: warning}
         annotations: {summary: "Upstream changed a held version. Find out why before you purge it."}
       - alert: PlugmirrorUpstreamDown

@@ -1,67 +1,169 @@
-//! The alarm that is raised when upstream changes the bytes of a pinned artifact.
+//! The alarm that is raised when a version that was served no longer comes with the same bytes.
+//!
+//! An alarm belongs to a pin, and lasts as long as that does. It is kept in the store, so that it
+//! outlives a restart and shows on every replica.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::artifact::Artifact;
 use super::pin::Pin;
 use crate::base::clock::Time;
-use crate::base::error::{Code, Error};
-use crate::telemetry::{Event, Events, Metrics};
+use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
+use crate::base::kind::Kind;
+use crate::store::{Key, PinName, Store};
+use crate::telemetry::Metrics;
 
-/// Clones share everything.
-#[derive(Clone)]
+/// More would take too long to read, and nobody could act on them one by one.
+const MOST_ALARMS: usize = 1000;
+/// A scraper or a page that asks more often than this gets the same answer.
+const READ_EVERY: Duration = Duration::from_secs(1);
+const LONGEST_WAIT_FOR_STORE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Alarm {
+    pub raised: Time,
+    /// The release and its platform, for people.
+    pub subject: String,
+    pub reason: String,
+    /// When its pin was made. A pin that is made anew after a `purge` has no alarm.
+    pinned: Time,
+}
+
 pub struct Alarms {
-    events: Arc<Events>,
+    standing: Mutex<BTreeMap<PinName, Alarm>>,
+    last_read: Mutex<Time>,
+    work: Flights<()>,
+    store: Arc<Store>,
+    kinds: Vec<Kind>,
     metrics: Arc<Metrics>,
 }
 
 impl Alarms {
-    pub(super) fn new(metrics: &Arc<Metrics>) -> Alarms {
-        Alarms { events: Arc::default(), metrics: Arc::clone(metrics) }
+    pub(super) fn new(store: &Arc<Store>, kinds: &[Kind], metrics: &Arc<Metrics>) -> Alarms {
+        Alarms {
+            standing: Mutex::default(),
+            last_read: Mutex::default(),
+            work: Flights::default(),
+            store: Arc::clone(store),
+            kinds: kinds.to_vec(),
+            metrics: Arc::clone(metrics),
+        }
     }
 
-    /// Alerts once for each new set of bytes.
-    pub fn note(
-        &self,
-        subject: String,
-        upstream: &str,
+    /// Raises the alarm for the pin at `name`. Returns whether that is news.
+    pub async fn raise(
+        self: &Arc<Self>,
+        name: &PinName,
+        pin: &Pin,
+        (subject, reason): (String, String),
+        now: Time,
+    ) -> bool {
+        let alarm = Alarm { raised: now, subject, reason, pinned: pin.pinned };
+        if !self.add(name, &alarm) {
+            return false;
+        }
+        let (store, key) = (Arc::clone(&self.store), name.alarm_key());
+        let flight = format!("{key} {}", alarm.reason);
+        let write = async move { store.commit(&key, &alarm, None, true).await.map(drop) };
+        self.briefly(flight, write).await;
+        true
+    }
+
+    /// Raises the alarm because upstream has `offered` in place of the pinned bytes, and returns
+    /// the refusal to serve those.
+    pub(super) async fn refuse_rerelease(
+        self: &Arc<Self>,
+        artifact: &Artifact,
         pin: &Pin,
         offered: &str,
         now: Time,
-    ) -> String {
+    ) -> Error {
+        let upstream = &artifact.package.upstream.name;
         let reason = format!("pinned {}, but {upstream} now offers {offered}", pin.identity());
-        if self.events.record(now, Code::Verification, subject.clone(), reason.clone()) {
-            self.metrics.rereleased(upstream);
-            tracing::error!(
-                subject,
-                upstream,
-                expected = pin.identity(),
-                actual = offered,
-                "re-release: upstream changed a held version; the first bytes stay in force"
-            );
+        if self.raise(&artifact.pin_name(), pin, (artifact.to_string(), reason.clone()), now).await
+        {
+            tracing::error!(subject = %artifact, upstream, expected = pin.identity(), actual = offered, "re-release: upstream changed a held version; the first bytes stay in force");
         }
-        reason
-    }
-
-    /// Raises the alarm, and returns the refusal to serve the new bytes.
-    pub(super) fn raise(&self, artifact: &Artifact, pin: &Pin, offered: &str, now: Time) -> Error {
-        let reason =
-            self.note(artifact.to_string(), &artifact.package.upstream.name, pin, offered, now);
         Error::verification(format!(
             "re-release refused: {reason}; if the new bytes are right, run `plugmirror purge {}`",
             artifact.reference()
         ))
     }
 
-    pub(super) fn end(&self, artifact: &Artifact) {
-        self.events.forget(&artifact.to_string());
+    /// Every alarm of every replica, the newest first. If the store cannot be read, these are the
+    /// ones known so far.
+    pub async fn standing(self: &Arc<Self>, now: Time) -> Vec<(PinName, Alarm)> {
+        let last_read = *self.last_read.lock();
+        if !(last_read..last_read + READ_EVERY).contains(&now) && self.store.is_reachable() {
+            self.briefly(String::new(), Arc::clone(self).read_store(now)).await;
+        }
+        let mut alarms: Vec<_> = self.standing.lock().clone().into_iter().collect();
+        alarms.sort_by_key(|(_, alarm)| std::cmp::Reverse(alarm.raised));
+        alarms
     }
 
-    pub fn clear(&self) {
-        self.events.clear();
+    /// Makes the next [`Alarms::standing`] read the store, which another process has changed.
+    pub fn expire(&self) {
+        *self.last_read.lock() = Time::default();
     }
 
-    pub fn recent(&self) -> Vec<Event> {
-        self.events.recent()
+    fn add(&self, name: &PinName, alarm: &Alarm) -> bool {
+        let mut standing = self.standing.lock();
+        let is_news = match standing.get(name) {
+            Some(known) => (known.pinned, &known.reason) != (alarm.pinned, &alarm.reason),
+            None => standing.len() < MOST_ALARMS,
+        };
+        if is_news {
+            standing.insert(name.clone(), alarm.clone());
+            self.metrics.rereleased(&name.upstream);
+        }
+        is_news
+    }
+
+    async fn briefly(
+        &self,
+        flight: String,
+        work: impl Future<Output = Result<()>> + Send + 'static,
+    ) {
+        let done = tokio::time::timeout(LONGEST_WAIT_FOR_STORE, self.work.join(flight, work)).await;
+        if let Ok(Err(error)) = done {
+            self.store.note_failure(&error.about("re-release alarms"));
+        }
+    }
+
+    async fn read_store(self: Arc<Self>, now: Time) -> Result<()> {
+        *self.last_read.lock() = now;
+        let keys = self.store.keys(&Key::alarms()).await?;
+        let names = keys.iter().filter_map(|key| key.alarm_name(&self.kinds));
+        let stored: BTreeSet<PinName> = names.take(MOST_ALARMS).collect();
+        let known = self.standing.lock().clone();
+        // One that the store lacks was purged, unless the store failed to take it.
+        for (name, alarm) in known.iter().filter(|(name, _)| !stored.contains(name)) {
+            if !self.has_its_pin(name, alarm).await {
+                self.standing.lock().remove(name);
+            }
+        }
+        for name in stored.iter().filter(|name| !known.contains_key(name)) {
+            // A damaged record is raised again by the next request for its release.
+            let Ok(Some(alarm)) = self.store.read(&name.alarm_key()).await else { continue };
+            match self.has_its_pin(name, &alarm).await {
+                true => drop(self.add(name, &alarm)),
+                false => self.store.delete(&name.alarm_key()).await?,
+            }
+        }
+        Ok(())
+    }
+
+    /// A pin that cannot be read may well be there.
+    async fn has_its_pin(&self, name: &PinName, alarm: &Alarm) -> bool {
+        let pin = Pin::read(&self.store, name).await;
+        !self.store.is_reachable()
+            || pin.map_or(true, |pin| pin.is_some_and(|pin| pin.pinned == alarm.pinned))
     }
 }

@@ -17,5 +17,5 @@ pub struct Dependencies {
     pub metrics: Arc<Metrics>,
     pub documents: Documents,
     pub pins: Pins,
-    pub alarms: Alarms,
+    pub alarms: Arc<Alarms>,
 }

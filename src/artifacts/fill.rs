@@ -135,7 +135,7 @@ impl Fill {
         let identity = built_from.clone().unwrap_or_else(|| format!("sha256:{}", file.digest()));
         match &earlier {
             Some(pin) if !may_change && pin.identity() != identity => {
-                Err(self.job.refuse_rerelease(pin, &identity))
+                Err(self.job.refuse_rerelease(pin, &identity).await)
             }
             _ => Ok((file, Provenance::Upstream { offer, built_from, earlier })),
         }
@@ -162,7 +162,7 @@ impl Fill {
         match (&offer.location, contradiction) {
             // The pinned commit may still be there, wherever its tag has gone.
             (Some(Location::Git(source)), _) => git::build(job, source, binding).await.map(built),
-            (_, Some((pin, offered))) => Err(job.refuse_rerelease(pin, &offered)),
+            (_, Some((pin, offered))) => Err(job.refuse_rerelease(pin, &offered).await),
             (Some(Location::Repack(request)), None) => {
                 repack::build(job, offer, request, binding).await.map(built)
             }
@@ -199,14 +199,15 @@ impl Fill {
         }
         let in_force = deps.pins.write(artifact, &pin, Some(file), replaced.is_some()).await?;
         if in_force.identity() != pin.identity() {
-            return Err(self.job.refuse_rerelease(&in_force, &pin.identity()));
+            return Err(self.job.refuse_rerelease(&in_force, &pin.identity()).await);
         }
         let upstream = &artifact.package.upstream.name;
         if let Some(replaced) = replaced.filter(|replaced| replaced.identity() != pin.identity()) {
             deps.metrics.rereleased(upstream);
+            let ended = deps.store.delete(&artifact.pin_name().alarm_key()).await;
+            ended.unwrap_or_else(|error| deps.store.note_failure(&error));
             tracing::warn!(subject = %artifact, upstream, was = replaced.identity(), now = pin.identity(), "re-release accepted, as `on_change` says");
         }
-        deps.alarms.end(artifact);
         tracing::info!(subject = %artifact, upstream, sha256 = %pin.sha256, size = pin.size, "verified and stored");
         Ok(Arc::new(in_force))
     }

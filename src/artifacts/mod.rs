@@ -21,6 +21,7 @@ mod signatures;
 mod sources;
 mod spool;
 
+pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};
 pub use offer::{Location, Offer};
 pub use offers::Description;

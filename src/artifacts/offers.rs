@@ -117,7 +117,7 @@ pub async fn describe(
     if checked < Some(pin.pinned) {
         return pinned(pin, None);
     }
-    match pin_prevails(deps, lookup, artifact, &pin, &current) {
+    match pin_prevails(deps, lookup, artifact, &pin, &current).await {
         true => pinned(pin, Some(current)),
         false => Ok(Description::unpinned(current)),
     }
@@ -125,7 +125,7 @@ pub async fn describe(
 
 /// Whether `offer` has other bytes than the pin, and the pin stays in force. That raises the
 /// alarm, unless the change is only waiting to come of age.
-pub fn pin_prevails(
+pub async fn pin_prevails(
     deps: &Dependencies,
     lookup: &Lookup,
     artifact: &Artifact,
@@ -136,7 +136,7 @@ pub fn pin_prevails(
     if may_change(deps, artifact) {
         return is_too_young(lookup, artifact);
     }
-    deps.alarms.raise(artifact, pin, &offered, lookup.now());
+    deps.alarms.refuse_rerelease(artifact, pin, &offered, lookup.now()).await;
     true
 }
 

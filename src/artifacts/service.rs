@@ -65,7 +65,7 @@ impl Artifacts {
             metrics: Arc::clone(metrics),
             documents: documents.clone(),
             pins: Pins::new(store, memory, config.cache),
-            alarms: Alarms::new(metrics),
+            alarms: Arc::new(Alarms::new(store, &config.kinds, metrics)),
         };
         Artifacts {
             deps: Arc::new(deps),
@@ -90,7 +90,7 @@ impl Artifacts {
             metrics: Arc::clone(&self.deps.metrics),
             documents: documents.clone(),
             pins: self.deps.pins.with_ttls(config.cache),
-            alarms: self.deps.alarms.clone(),
+            alarms: Arc::clone(&self.deps.alarms),
         };
         self.failures.forget_all();
         Artifacts { deps: Arc::new(deps), ..self.clone() }
@@ -100,7 +100,7 @@ impl Artifacts {
         &self.deps.pins
     }
 
-    pub fn alarms(&self) -> &Alarms {
+    pub fn alarms(&self) -> &Arc<Alarms> {
         &self.deps.alarms
     }
 
@@ -111,14 +111,14 @@ impl Artifacts {
 
     /// For an ecosystem that finds offers inside a larger document: whether `offer` has other
     /// bytes than the pin, and the pin stays in force. If so, this raises the alarm.
-    pub fn pin_prevails(
+    pub async fn pin_prevails(
         &self,
         lookup: &Lookup,
         artifact: &Artifact,
         pin: &Pin,
         offer: &Offer,
     ) -> bool {
-        offers::pin_prevails(&self.deps, lookup, artifact, pin, offer)
+        offers::pin_prevails(&self.deps, lookup, artifact, pin, offer).await
     }
 
     /// Opens an artifact, and starts or joins its fill if it is not on the disk. This does not

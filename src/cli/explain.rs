@@ -72,8 +72,6 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
         String::new()
     };
     let resolved = async { servable(mirror, lookup, chosen?.artifact(&variant)).await }.await;
-    let rereleases: Vec<String> =
-        mirror.artifacts.alarms().recent().into_iter().map(|event| event.reason).collect();
 
     for upstream in lookup.context.upstreams(name.kind.ecosystem()) {
         if steps.iter().all(|step| step.upstream != upstream.name) {
@@ -100,11 +98,11 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
     };
     let mut any_version = reference.clone();
     (any_version.versions, any_version.scope) = (Constraint::default(), name.scope.clone());
-    let held = inventory::describe(
-        mirror,
-        ls::select(mirror, lookup, Some(vec![any_version]), true).await?,
-    )
-    .await?;
+    let pins = ls::select(mirror, lookup, Some(vec![any_version]), true).await?;
+    let alarms = mirror.artifacts.alarms().standing(lookup.now()).await.into_iter();
+    let rereleases: Vec<String> =
+        alarms.filter(|(name, _)| pins.contains(name)).map(|(_, alarm)| alarm.reason).collect();
+    let held = inventory::describe(mirror, pins).await?;
     let policy = match &resolved {
         Err(error) if error.code.is_policy() => error.to_string(),
         _ if withheld.is_empty() => "no rule stands in the way".to_owned(),

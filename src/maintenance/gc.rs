@@ -57,6 +57,7 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
         let key = name.key();
         let digest = Pin::read(store, name).await.ok().flatten().map(|pin| pin.sha256);
         store.delete(&key).await?;
+        store.delete(&name.alarm_key()).await?;
         if let Some(digest) = digest {
             store.delete(&Key::kept(digest, &key)).await?;
         }

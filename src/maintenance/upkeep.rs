@@ -69,8 +69,21 @@ async fn send_unsent(mirror: &Mirror) {
         {
             mirror.memory.clear();
             let subject = inventory::file_label(&mirror.config, &name);
-            let (offered, now) = (ours.identity(), mirror.clock.now());
-            mirror.artifacts.alarms().note(subject, &name.upstream, &theirs, &offered, now);
+            let (pinned, served) = (theirs.identity(), ours.identity());
+            let reason = format!(
+                "pinned {pinned}, but a replica that could not reach the bucket has served {served}"
+            );
+            tracing::error!(
+                subject,
+                upstream = name.upstream,
+                reason,
+                "re-release: the first bytes are back in force"
+            );
+            mirror
+                .artifacts
+                .alarms()
+                .raise(&name, &theirs, (subject, reason), mirror.clock.now())
+                .await;
         }
     }
 }
@@ -100,7 +113,7 @@ pub async fn follow_changes(mirror: &Mirror) {
         if latest != seen {
             seen = latest;
             mirror.memory.clear();
-            mirror.artifacts.alarms().clear();
+            mirror.artifacts.alarms().expire();
         }
     }
 }

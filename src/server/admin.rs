@@ -10,6 +10,7 @@ use super::{errors, pages};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::common::Document;
 use crate::memory::Validity;
+use crate::mirror::Mirror;
 use crate::telemetry::Outcome;
 
 pub async fn handle(app: &App, request: Request<Incoming>) -> Response<Body> {
@@ -33,13 +34,20 @@ async fn document(app: &App, request: &http::request::Parts) -> Result<Document>
         }
         // Upstreams and the bucket do not count: a replica is useful without them.
         "/healthz" | "/readyz" => Ok(Document::new("text/plain; charset=utf-8", "ok\n")),
-        "/metrics" => {
-            Ok(Document::new("text/plain; version=0.0.4; charset=utf-8", app.metrics.render()))
-        }
+        "/metrics" => Ok(metrics(&app.site.load_full().mirror).await),
         "/" => {
             Ok(pages::status(&app.site.load_full().mirror, request.uri.query().unwrap_or_default())
                 .await)
         }
         _ => Err(Error::not_found("the admin listener has /, /healthz, /readyz and /metrics")),
     }
+}
+
+async fn metrics(mirror: &Mirror) -> Document {
+    let alarms = mirror.artifacts.alarms().standing(mirror.clock.now()).await;
+    for upstream in &mirror.config.upstreams {
+        let standing = alarms.iter().filter(|(name, _)| name.upstream == upstream.name).count();
+        mirror.metrics.set_alarms(&upstream.name, standing);
+    }
+    Document::new("text/plain; version=0.0.4; charset=utf-8", mirror.metrics.render())
 }

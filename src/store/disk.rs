@@ -114,8 +114,9 @@ impl Disk {
     pub async fn abandoned_writes(&self, now: Time) -> Result<Vec<(PathBuf, u64)>> {
         let root = self.root.clone();
         blocking(move || {
-            let mut folders =
-                ["files", "pins", "documents", "kept"].map(|area| root.join(area)).to_vec();
+            let mut folders = ["files", "pins", "documents", "kept", "alarms"]
+                .map(|area| root.join(area))
+                .to_vec();
             let mut found = Vec::new();
             while let Some(folder) = folders.pop() {
                 for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {

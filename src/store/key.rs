@@ -49,6 +49,10 @@ impl Key {
         Key::raw("documents").join(upstream).join(kind.name()).join(package)
     }
 
+    pub fn alarms() -> Key {
+        Key::raw("alarms")
+    }
+
     /// The folder of a package's pins; with `""`, of every package of this kind.
     pub fn pins(upstream: &str, kind: Kind, package: &str) -> Key {
         let all = Key::raw("pins").join(upstream).join(kind.name());
@@ -108,14 +112,18 @@ impl Key {
 
     /// `None` unless this is the key of a pin of one of `kinds`.
     pub fn pin_name(&self, kinds: &[Kind]) -> Option<PinName> {
+        self.name_in("pins", kinds)
+    }
+
+    /// The pin that the alarm at this key belongs to.
+    pub fn alarm_name(&self, kinds: &[Kind]) -> Option<PinName> {
+        self.name_in("alarms", kinds)
+    }
+
+    fn name_in(&self, wanted: &str, kinds: &[Kind]) -> Option<PinName> {
         let [area, upstream, kind, package, version, variant] = self.segments()?.try_into().ok()?;
-        (area == "pins").then_some(PinName {
-            kind: Kind::named(kinds, &kind)?,
-            upstream,
-            package,
-            version,
-            variant,
-        })
+        let kind = Kind::named(kinds, &kind)?;
+        (area == wanted).then_some(PinName { upstream, kind, package, version, variant })
     }
 }
 
@@ -126,7 +134,15 @@ impl PinName {
 
     /// The folder of the pins of all its version's platforms.
     pub fn version_folder(&self) -> Key {
-        Key::pins(&self.upstream, self.kind, &self.package).join(&self.version)
+        self.version_in(Key::raw("pins"))
+    }
+
+    pub fn alarm_key(&self) -> Key {
+        self.version_in(Key::alarms()).record(&self.variant)
+    }
+
+    fn version_in(&self, area: Key) -> Key {
+        area.join(&self.upstream).join(self.kind.name()).join(&self.package).join(&self.version)
     }
 }
 

@@ -21,23 +21,13 @@ pub struct Event {
 pub struct Events(Mutex<VecDeque<Event>>);
 
 impl Events {
-    /// Returns whether this is news rather than a repeat.
-    pub fn record(&self, time: Time, code: Code, subject: String, reason: String) -> bool {
+    pub fn record(&self, time: Time, code: Code, subject: String, reason: String) {
         let mut events = self.0.lock();
         let same =
             events.iter().position(|event| event.subject == subject && event.reason == reason);
         let earlier = same.and_then(|index| events.remove(index)).map_or(0, |event| event.count);
         events.push_front(Event { time, code, subject, reason, count: earlier + 1 });
         events.truncate(MOST_EVENTS);
-        earlier == 0
-    }
-
-    pub fn forget(&self, subject: &str) {
-        self.0.lock().retain(|event| event.subject != subject);
-    }
-
-    pub fn clear(&self) {
-        self.0.lock().clear();
     }
 
     pub fn recent(&self) -> Vec<Event> {

@@ -64,6 +64,7 @@ pub struct Metrics {
     fetched_bytes: IntCounterVec,
     verification_failures: IntCounterVec,
     rereleases: IntCounterVec,
+    rerelease_alarms: IntGaugeVec,
     fills: IntCounterVec,
     reloads: IntCounterVec,
     pub fills_active: IntGauge,
@@ -185,6 +186,11 @@ impl Metrics {
                 "Held files that upstream published again with other bytes.",
                 &["upstream"],
             )?,
+            rerelease_alarms: gauges(
+                "rerelease_alarms",
+                "Re-release alarms that stand until a purge.",
+                "upstream",
+            )?,
             fills: families.counters(
                 "fills_total",
                 "File downloads that have ended.",
@@ -234,8 +240,10 @@ impl Metrics {
     /// Starts the series of these upstreams. Health starts afresh, as it does in the client.
     pub fn declare_upstreams(&self, names: &[&str]) {
         self.upstream_up.reset();
+        self.rerelease_alarms.reset();
         for &name in if names.is_empty() { &["none"] } else { names } {
             self.upstream_up.with_label_values(&[name]).set(1);
+            self.rerelease_alarms.with_label_values(&[name]);
             for family in [&self.fetched_bytes, &self.verification_failures, &self.rereleases] {
                 family.with_label_values(&[name]);
             }
@@ -297,6 +305,10 @@ impl Metrics {
 
     pub fn rereleased(&self, upstream: &str) {
         self.rereleases.with_label_values(&[upstream]).inc();
+    }
+
+    pub fn set_alarms(&self, upstream: &str, standing: usize) {
+        self.rerelease_alarms.with_label_values(&[upstream]).set(standing as i64);
     }
 
     pub fn fill_ended(&self, ok: bool) {

@@ -22,7 +22,7 @@ pub struct Job {
 
 impl Job {
     /// Raises the alarm, because upstream has `offered` in place of the pinned bytes.
-    pub fn refuse_rerelease(&self, pin: &Pin, offered: &str) -> Error {
-        self.deps.alarms.raise(&self.artifact, pin, offered, self.lookup.now())
+    pub async fn refuse_rerelease(&self, pin: &Pin, offered: &str) -> Error {
+        self.deps.alarms.refuse_rerelease(&self.artifact, pin, offered, self.lookup.now()).await
     }
 }

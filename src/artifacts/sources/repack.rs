@@ -53,7 +53,7 @@ pub async fn build(
     // A pin may not name its subfolder. Then only the same bytes show that it is the same one.
     match pin.filter(|pin| pin.offer.wrapper.is_none() && pin.identity() == source) {
         Some(pin) if pin.sha256 != built.digest() => {
-            Err(job.refuse_rerelease(pin, "another folder of that archive"))
+            Err(job.refuse_rerelease(pin, "another folder of that archive").await)
         }
         _ => Ok((built, source)),
     }

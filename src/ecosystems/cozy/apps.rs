@@ -85,11 +85,10 @@ pub async fn as_claimed(
         .await?
         .artifact("");
     let pin = mirror.artifacts.pins().get(lookup, package, &file.version, "").await?;
-    let overruling = pin.filter(|pin| {
-        mirror.artifacts.pin_prevails(lookup, &file, pin, &offer)
-            || pin.contradiction(&offer).is_none()
-    });
-    Ok(Some((file, overruling.map_or(offer, |pin| Arc::clone(&pin.offer)))))
+    let Some(pin) = pin else { return Ok(Some((file, offer))) };
+    let stands = pin.contradiction(&offer).is_none()
+        || mirror.artifacts.pin_prevails(lookup, &file, &pin, &offer).await;
+    Ok(Some((file, if stands { Arc::clone(pin.newest_offer()) } else { offer })))
 }
 
 /// The greatest version of a list in the channel's own order.

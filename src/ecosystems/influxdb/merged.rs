@@ -67,7 +67,7 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
             .registry
             .releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream)
             .await?;
-        plugins.push(entries(mirror, lookup, &list).await?);
+        plugins.push(entries(mirror, lookup, &list).await);
         tokio::task::consume_budget().await;
     }
     let mut indexes: Vec<Arc<Index>> = Vec::new();
@@ -125,32 +125,31 @@ fn sorted(plugins: Vec<Vec<Json>>) -> Vec<(String, Vec<Json>)> {
     named
 }
 
-/// Upstream's entries, but the pinned one where it has changed a hash. A yank is always followed.
-async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Result<Vec<Json>> {
+/// The entries of a plugin's releases.
+///
+/// Where upstream has changed a hash, the pinned entry stands whole, but a yank is still followed.
+async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Vec<Json> {
     let mut entries = Vec::new();
-    for version in &list.releases {
-        let (file, current) = (version.artifact(""), &version.entry.fields);
-        let pin = match mirror.artifacts.pins().get(lookup, &file.package, &file.version, "").await
-        {
+    for release in &list.releases {
+        let (artifact, current) = (release.artifact(""), &release.entry.fields);
+        let pin = match mirror.artifacts.pins().of(lookup, &artifact).await {
             Ok(pin) => pin,
             Err(error) => {
-                lookup.go_without(&file, &error);
+                lookup.go_without(&artifact, &error);
                 continue;
             }
         };
-        let overruled = pin.filter(|pin| {
-            index::offer(&version.entry)
-                .is_some_and(|offer| mirror.artifacts.pin_prevails(lookup, &file, pin, &offer))
-        });
-        entries.push(overruled.and_then(|pin| pin.listed.clone()).map_or_else(
-            || current.clone(),
-            |pinned| {
-                pinned.fields.edit(|entry| {
-                    entry.shift_remove("yanked");
-                    entry.extend(current.object().into_iter().filter(|(key, _)| key == "yanked"));
-                })
-            },
-        ));
+        if let Some(pin) = pin
+            && let Some((pinned, offer)) = pin.listed.as_ref().zip(index::offer(&release.entry))
+            && mirror.artifacts.pin_prevails(lookup, &artifact, &pin, &offer).await
+        {
+            entries.push(pinned.fields.edit(|entry| {
+                entry.shift_remove("yanked");
+                entry.extend(current.object().into_iter().filter(|(key, _)| key == "yanked"));
+            }));
+        } else {
+            entries.push(current.clone());
+        }
     }
-    Ok(entries)
+    entries
 }

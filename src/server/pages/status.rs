@@ -6,12 +6,14 @@ use bytesize::ByteSize;
 use maud::{Markup, html};
 
 use super::layout::page;
+use crate::artifacts::Alarm;
 use crate::base::clock::{Time, roughly};
 use crate::base::error::Result;
 use crate::config::{Context, Role, Upstream};
 use crate::ecosystems::common::Document;
 use crate::maintenance::inventory::{self, Item};
 use crate::mirror::Mirror;
+use crate::store::PinName;
 use crate::telemetry::{Event, Outcome};
 
 const PAGE_SIZE: usize = 25;
@@ -29,6 +31,7 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
     );
     let config = &mirror.config;
     let now = mirror.clock.now();
+    let alarms = mirror.artifacts.alarms().standing(now).await;
     let tagline = html! {
         "Version " (env!("CARGO_PKG_VERSION")) ", store at " code { (config.store.place) }
         @if config.offline { " " span.badge.warn { "offline" } }
@@ -36,7 +39,7 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
     };
     let content = html! {
         (figures(mirror))
-        (events("Re-releases", "No held version has changed upstream.", &mirror.artifacts.alarms().recent(), now))
+        (rereleases(&alarms, now))
         section { h2 { "Contexts" } @for context in config.contexts.values() { (hierarchy(mirror, context, now)) } }
         (fills(mirror, now))
         section #inventory {
@@ -46,7 +49,7 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
             }
             (held(mirror, &search, number).await.unwrap_or_else(|error| html! { p.bad { (error) } }))
         }
-        (events("Recent refusals", "Nothing has been refused.", &mirror.refusals.recent(), now))
+        (refusals(&mirror.refusals.recent(), now))
     };
     page("status", &tagline, &content)
 }
@@ -135,7 +138,24 @@ fn fills(mirror: &Mirror, now: Time) -> Markup {
     html! { section { h2 { "Fills under way" } (table(&["File", "Upstream", "Received", "Started"], &rows.collect::<Vec<_>>(), "Nothing is downloading.")) } }
 }
 
-fn events(title: &str, if_empty: &str, events: &[Event], now: Time) -> Markup {
+fn rereleases(alarms: &[(PinName, Alarm)], now: Time) -> Markup {
+    let row = |(_, alarm): &(PinName, Alarm)| {
+        vec![
+            html! { span.nowrap { (ago(alarm.raised, now)) } },
+            html! { (alarm.subject) },
+            html! { (alarm.reason) },
+        ]
+    };
+    let rows: Vec<_> = alarms.iter().take(EVENTS_SHOWN).map(row).collect();
+    html! {
+        section {
+            h2 { "Re-releases" @if !alarms.is_empty() { " " span.badge.bad { (alarms.len()) } } }
+            (table(&["When", "What", "Why"], &rows, "No held version has changed upstream."))
+        }
+    }
+}
+
+fn refusals(events: &[Event], now: Time) -> Markup {
     let row = |event: &Event| {
         let when = html! { span.nowrap { (ago(event.time, now)) @if event.count > 1 { span.quiet { " ×" (event.count) } } } };
         vec![
@@ -145,7 +165,7 @@ fn events(title: &str, if_empty: &str, events: &[Event], now: Time) -> Markup {
         ]
     };
     let rows: Vec<_> = events.iter().take(EVENTS_SHOWN).map(row).collect();
-    html! { section { h2 { (title) } (table(&["When", "What", "Why"], &rows, if_empty)) } }
+    html! { section { h2 { "Recent refusals" } (table(&["When", "What", "Why"], &rows, "Nothing has been refused.")) } }
 }
 
 /// Only the page's own pins are read; the search runs over their names.

@@ -18,6 +18,7 @@ macro_rules! for_every_ecosystem {
 
 mod absence;
 mod access;
+mod alarms;
 mod amplification;
 mod dates;
 mod fills;
