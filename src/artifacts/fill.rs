@@ -48,7 +48,7 @@ impl Fill {
         deps.metrics.fills_active.inc();
         let with_subject =
             |error: Error| if error.missing.is_some() { error } else { error.about(artifact) };
-        let outcome = self.fill().await.map_err(with_subject);
+        let outcome = Box::pin(self.fill()).await.map_err(with_subject);
         deps.metrics.fills_active.dec();
         deps.metrics.fill_ended(outcome.is_ok());
         if let Err(error) = &outcome {

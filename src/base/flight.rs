@@ -90,11 +90,14 @@ impl<T: Clone + Send + Sync + 'static> Flights<T> {
         self.join_noting(String::new(), key, (), work).ok();
     }
 
-    pub async fn join(
+    /// Joins the flight under `key`, or starts `work`, at once. An `async fn` would keep room for
+    /// `work` in the future of every caller, however rarely that gets here.
+    pub fn join<Work: Future<Output = Result<T>> + Send + 'static>(
         &self,
         key: String,
-        work: impl Future<Output = Result<T>> + Send + 'static,
-    ) -> Result<T> {
-        self.join_noting(String::new(), key, (), work)?.0.await
+        work: Work,
+    ) -> impl Future<Output = Result<T>> + use<T, Work> {
+        let joined = self.join_noting(String::new(), key, (), work);
+        async { joined?.0.await }
     }
 }
