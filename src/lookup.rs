@@ -149,6 +149,7 @@ struct Notes {
     reads: HashMap<Key, Arc<dyn Any + Send + Sync>>,
     candidates: Vec<Package>,
     steps: Vec<Step>,
+    owner: Option<Package>,
     subject: Subject,
 }
 
@@ -190,12 +191,21 @@ impl Trace {
     /// Forgets the walk before. `candidates` are the packages that this one may come to.
     pub fn begin_walk(&self, candidates: Vec<Package>) {
         let mut notes = self.0.lock();
-        (notes.candidates, notes.steps) = (candidates, Vec::new());
+        (notes.candidates, notes.steps, notes.owner) = (candidates, Vec::new(), None);
     }
 
     /// The candidates of the latest walk. A second call gives none.
     pub fn take_candidates(&self) -> Vec<Package> {
         std::mem::take(&mut self.0.lock().candidates)
+    }
+
+    pub fn set_owner(&self, owner: Package) {
+        self.0.lock().owner = Some(owner);
+    }
+
+    /// The package that the latest walk came to, if it came to one.
+    pub fn owner(&self) -> Option<Package> {
+        self.0.lock().owner.clone()
     }
 
     pub fn note_step(&self, step: Step) {

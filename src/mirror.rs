@@ -29,6 +29,7 @@ pub struct Mirror {
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub refusals: Arc<Events>,
+    protocols: Arc<[&'static Protocol]>,
     /// Tells this process apart from the other mirrors in a chain.
     instance: u64,
 }
@@ -48,7 +49,8 @@ impl Mirror {
         let memory = Arc::new(Memory::new(config.cache.memory / 2));
         let documents = Documents::new(&config, &client, &store, &memory, &metrics);
         let artifacts = Artifacts::new(&config, &client, &store, &memory, &metrics, &documents);
-        let registry = Registry::new(protocols.into(), &config, &client, &documents, &artifacts);
+        let protocols = protocols.into();
+        let registry = Registry::new(&protocols, &config, &client, &memory, &documents, &artifacts);
         Ok(Arc::new(Mirror {
             registry,
             artifacts,
@@ -60,6 +62,7 @@ impl Mirror {
             clock,
             metrics,
             refusals: Arc::default(),
+            protocols,
             instance: fastrand::u64(..),
         }))
     }
@@ -79,7 +82,8 @@ impl Mirror {
         let (config, client) = (Arc::new(config), Arc::new(client));
         let documents = self.documents.reconfigured(&config, &client);
         let artifacts = self.artifacts.reconfigured(&config, &client, &documents);
-        let registry = self.registry.reconfigured(&config, &client, &documents, &artifacts);
+        let registry =
+            Registry::new(&self.protocols, &config, &client, &self.memory, &documents, &artifacts);
         Arc::new(Mirror {
             registry,
             artifacts,
@@ -91,6 +95,7 @@ impl Mirror {
             clock: self.clock.clone(),
             metrics: Arc::clone(&self.metrics),
             refusals: Arc::clone(&self.refusals),
+            protocols: Arc::clone(&self.protocols),
             instance: self.instance,
         })
     }

@@ -96,6 +96,11 @@ impl Alarms {
         ))
     }
 
+    /// Whether this process knows of an alarm for this very pin.
+    pub fn is_raised(&self, name: &PinName, pin: &Pin) -> bool {
+        self.standing.lock().get(name).is_some_and(|alarm| alarm.pinned == pin.pinned)
+    }
+
     /// Every alarm of every replica, the newest first. If the store cannot be read, these are the
     /// ones known so far.
     pub async fn standing(self: &Arc<Self>, now: Time) -> Vec<(PinName, Alarm)> {

@@ -6,6 +6,7 @@ use super::alarms::Alarms;
 use super::pins::Pins;
 use crate::config::Config;
 use crate::documents::Documents;
+use crate::memory::Memory;
 use crate::store::Store;
 use crate::telemetry::Metrics;
 use crate::upstream::Client;
@@ -14,6 +15,7 @@ pub struct Dependencies {
     pub config: Arc<Config>,
     pub client: Arc<Client>,
     pub store: Arc<Store>,
+    pub memory: Arc<Memory>,
     pub metrics: Arc<Metrics>,
     pub documents: Documents,
     pub pins: Pins,

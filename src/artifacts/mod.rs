@@ -16,6 +16,7 @@ mod pin;
 mod pins;
 mod queue;
 mod reader;
+mod served;
 mod service;
 mod signatures;
 mod sources;

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::{Stream, stream};
 use tokio::sync::watch;
 
@@ -33,6 +34,14 @@ impl ArtifactReader {
 
     pub(super) fn of_fill(fill: Flight<Arc<Pin>>, progress: watch::Receiver<Progress>) -> Self {
         ArtifactReader { progress: Progress::default(), supply: Supply::Fill(fill, progress) }
+    }
+
+    /// Resolves to the artifact's pin, once that is in the store.
+    pub(super) fn pin(&self) -> BoxFuture<'static, Result<Arc<Pin>>> {
+        match &self.supply {
+            Supply::Store(pin) => Box::pin(std::future::ready(Ok(Arc::clone(pin)))),
+            Supply::Fill(fill, _) => Box::pin(fill.clone()),
+        }
     }
 
     async fn wait_until(&mut self, is_ready: impl Fn(&Progress) -> bool) -> Result<()> {

@@ -15,17 +15,18 @@ use super::pin::Pin;
 use super::pins::Pins;
 use super::queue::Queue;
 use super::reader::ArtifactReader;
+use super::served;
 use super::sources::Job;
 use super::spool::Progress;
 use crate::backoff::{Backoff, Schedule};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
-use crate::config::{Config, Role};
+use crate::config::{Config, Context, Role};
 use crate::documents::Documents;
 use crate::lookup::Lookup;
 use crate::memory::Memory;
-use crate::store::{Key, Store};
+use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
 use crate::upstream::Client;
 
@@ -34,6 +35,8 @@ use crate::upstream::Client;
 pub struct Artifacts {
     deps: Arc<Dependencies>,
     fills: Arc<Flights<Arc<Pin>, FillStatus>>,
+    /// The marks of what was served that are being written.
+    marks: Arc<Flights<()>>,
     queue: Arc<Queue>,
     /// The fills that gave their clients nothing.
     failures: Backoff<Error>,
@@ -62,6 +65,7 @@ impl Artifacts {
             config: Arc::clone(config),
             client: Arc::clone(client),
             store: Arc::clone(store),
+            memory: Arc::clone(memory),
             metrics: Arc::clone(metrics),
             documents: documents.clone(),
             pins: Pins::new(store, memory, config.cache),
@@ -70,6 +74,7 @@ impl Artifacts {
         Artifacts {
             deps: Arc::new(deps),
             fills: Arc::default(),
+            marks: Arc::default(),
             queue: Arc::new(Queue::new(config.limits.fills)),
             failures: Backoff::new(memory, "fill"),
             stopping: CancellationToken::new(),
@@ -87,6 +92,7 @@ impl Artifacts {
             config: Arc::clone(config),
             client: Arc::clone(client),
             store: Arc::clone(&self.deps.store),
+            memory: Arc::clone(&self.deps.memory),
             metrics: Arc::clone(&self.deps.metrics),
             documents: documents.clone(),
             pins: self.deps.pins.with_ttls(config.cache),
@@ -150,12 +156,30 @@ impl Artifacts {
                 offer.filename
             )));
         }
-        if let Some(pin) = &pin
-            && let Some(file) = store.open_file(pin.sha256, pin.size).await?
-        {
-            return Ok(ArtifactReader::of_held(file, Arc::clone(pin)));
+        let held = match &pin {
+            Some(pin) => {
+                store.open_file(pin.sha256, pin.size).await?.map(|file| (file, Arc::clone(pin)))
+            }
+            None => None,
+        };
+        let reader = match held {
+            Some((file, pin)) => ArtifactReader::of_held(file, pin),
+            None => self.join_fill(lookup, artifact, pin.is_some())?,
+        };
+        let name = artifact.pin_name();
+        if let Some(key) = served::mark_due(&self.deps, &lookup.context, &name, pin.as_deref()) {
+            let (deps, pin) = (Arc::clone(&self.deps), reader.pin());
+            self.marks.start(key.to_string(), async move {
+                served::write_mark(&deps, key, &*pin.await?).await;
+                Ok(())
+            });
         }
-        self.join_fill(lookup, artifact, pin.is_some())
+        Ok(reader)
+    }
+
+    /// Whether clients of `context` have been served this pin, as far as the store can tell.
+    pub async fn was_served(&self, context: &Context, name: &PinName) -> Result<bool> {
+        served::was_served(&self.deps, context, name).await
     }
 
     /// For the rare answer that cannot be made without the file. If the deadline comes first, the
@@ -194,6 +218,9 @@ impl Artifacts {
         self.stopping.cancel();
         for (fill, _) in self.fills.running() {
             fill.await.ok();
+        }
+        for (mark, ()) in self.marks.running() {
+            mark.await.ok();
         }
     }
 

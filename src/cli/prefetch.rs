@@ -52,6 +52,7 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
         _ = terminate.recv() => return Ok(ExitCode::from(143)),
     };
     let downloaded: Vec<_> = plan.files.iter().filter(|file| file.downloaded).collect();
+    mirror.artifacts.stop().await;
     upkeep::finish(mirror).await;
     if !downloaded.is_empty() {
         upkeep::announce_change(mirror).await?;

@@ -127,6 +127,7 @@ impl Hierarchy {
             };
             trace.set_subject(package.name.to_string(), Some(package));
             admit(&lookup.context, package, None)?;
+            trace.set_owner(package.clone());
             if found.is_some() || !question.is_open_ended {
                 for absence in &absences {
                     self.documents.store_absence(absence).await?;

@@ -9,7 +9,9 @@ mod hierarchy;
 mod policy;
 mod protocol;
 mod release_list;
+mod releases;
 mod service;
+mod takeover;
 mod version_list;
 mod walk;
 

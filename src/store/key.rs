@@ -141,6 +141,11 @@ impl PinName {
         self.version_in(Key::alarms()).record(&self.variant)
     }
 
+    /// The folder with a mark for each context that has been served this pin.
+    pub fn served_folder(&self) -> Key {
+        self.version_in(Key::raw("served")).join(&self.variant)
+    }
+
     fn version_in(&self, area: Key) -> Key {
         area.join(&self.upstream).join(self.kind.name()).join(&self.package).join(&self.version)
     }

@@ -2,10 +2,17 @@
 
 use std::time::Duration;
 
+use super::hierarchy::two;
 use crate::support::s3::S3;
 use crate::support::*;
 
-for_every_ecosystem!(an_alarm_stands_on_every_replica_until_purge);
+for_every_ecosystem!(
+    an_alarm_stands_on_every_replica_until_purge,
+    a_new_owner_with_other_bytes_raises_the_alarm,
+    a_new_owner_without_the_version_raises_the_alarm,
+    a_new_owner_with_the_same_bytes_raises_none,
+    only_a_context_that_was_served_has_lost_anything,
+);
 
 /// How many alarms stand, once a purge or another replica's alarm can have been noticed.
 async fn alarms(mirror: &Mirror) -> f64 {
@@ -38,4 +45,59 @@ async fn an_alarm_stands_on_every_replica_until_purge(eco: Eco) {
     second.cli.ok(&["purge", &eco.reference("demo")]).await;
     assert_eq!([alarms(&first).await, alarms(&second).await], [0.0, 0.0]);
     assert!(s3.stored("alarms").is_empty());
+}
+
+async fn a_new_owner_with_other_bytes_raises_the_alarm(eco: Eco) {
+    let (private, _public, mirror) = two(eco, "").await;
+    assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"public");
+    private.publish(eco, "demo", "1.0.0", "private");
+    mirror.advance(PAST_TTL);
+    assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"private");
+    assert_eq!(alarms(&mirror).await, 1.0);
+    assert_has(logs(), "an earlier upstream has taken over a name");
+    let explained =
+        mirror.cli.ok(&["explain", &eco.reference("demo"), "--platform", "linux_amd64"]).await;
+    assert_has(explained.out, "the name has passed to");
+}
+
+async fn a_new_owner_without_the_version_raises_the_alarm(eco: Eco) {
+    let (private, _public, mirror) = two(eco, "").await;
+    mirror.install(eco, "demo", "1.0.0").await.unwrap();
+    private.publish(eco, "demo", "2.0.0", "private");
+    mirror.advance(PAST_TTL);
+    assert_eq!(mirror.versions(eco, "demo").await.unwrap(), ["2.0.0"]);
+    let raised = alarms(&mirror).await;
+    // Cozy still takes that version from the next registry, so there nothing is lost.
+    let installed = mirror.install(eco, "demo", "1.0.0").await.map_err(|got| got.status);
+    let expected = if eco == Eco::Cozy { (0.0, Ok(b"public".to_vec())) } else { (1.0, Err(404)) };
+    assert_eq!((raised, installed), expected);
+}
+
+async fn a_new_owner_with_the_same_bytes_raises_none(eco: Eco) {
+    let (private, _public, mirror) = two(eco, "on_error: next").await;
+    private.publish(eco, "demo", "1.0.0", "public");
+    private.outage(Some(Script::status(401)));
+    mirror.install(eco, "demo", "1.0.0").await.unwrap();
+    private.outage(None);
+    mirror.advance(PAST_TTL);
+    mirror.install(eco, "demo", "1.0.0").await.unwrap();
+    assert_eq!((mirror.stored("pins").len(), alarms(&mirror).await), (2, 0.0));
+}
+
+async fn only_a_context_that_was_served_has_lost_anything(eco: Eco) {
+    let (private, public) = (Registry::start().await, Registry::start().await);
+    let (own, default) = (private.lists(""), public.lists(""));
+    let config = format!("contexts: {{default: {{{default}}}, team: {{{own}}}}}");
+    let mirror = Mirror::start(&config).await;
+    for (name, context) in [("always", "default"), ("later", "default"), ("later", "team")] {
+        public.publish(eco, name, "1.0.0", "public");
+        mirror.context(context).install(eco, name, "1.0.0").await.unwrap();
+    }
+    let mirror = mirror.restart().await;
+    for (name, standing) in [("always", 0.0), ("later", 1.0)] {
+        private.publish(eco, name, "1.0.0", "private");
+        mirror.advance(PAST_TTL);
+        assert_eq!(mirror.context("team").install(eco, name, "1.0.0").await.unwrap(), b"private");
+        assert_eq!(alarms(&mirror).await, standing);
+    }
 }

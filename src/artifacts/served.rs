@@ -1,0 +1,68 @@
+//! Records which contexts have been served a pin.
+//!
+//! Contexts share pins but not hierarchies. One context may always have taken a name from its own
+//! upstream, while another took it from a public one. Only these marks tell that apart from a name
+//! that has changed its owner.
+
+use std::sync::Arc;
+
+use super::dependencies::Dependencies;
+use super::pin::Pin;
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::config::{Config, Context, DEFAULT_CONTEXT};
+use crate::memory::Remembered;
+use crate::store::{Key, PinName};
+
+/// Remembers that a mark has been written, for the pin that was made at this time.
+struct Marked(Time);
+
+/// The mark that serving `pin` in `context` calls for, unless this process has seen to it.
+///
+/// A mirror with no other context than `default` writes none, as there is nothing to tell apart.
+pub fn mark_due(
+    deps: &Dependencies,
+    context: &Context,
+    name: &PinName,
+    pin: Option<&Pin>,
+) -> Option<Key> {
+    if deps.config.contexts.len() == 1 {
+        return None;
+    }
+    let key = name.served_folder().record(&context.name);
+    let marked = deps.memory.get::<Marked>(&key).zip(pin);
+    marked.is_none_or(|(marked, pin)| marked.0 != pin.pinned).then_some(key)
+}
+
+/// A mark is only a hint, and a read-only store serves all the same, so a failure is no error.
+pub async fn write_mark(deps: &Dependencies, key: Key, pin: &Pin) {
+    deps.memory.remember(key.clone(), Remembered::new(&Arc::new(Marked(pin.pinned)), 0));
+    let written = async {
+        match deps.store.read_shared(&key).await? {
+            Some(_) => Ok(()),
+            None => deps.store.commit(&key, &(), None, false).await,
+        }
+    };
+    if let Err(error) = written.await {
+        tracing::debug!(%error, "cannot record that a context was served");
+    }
+}
+
+pub async fn was_served(deps: &Dependencies, context: &Context, name: &PinName) -> Result<bool> {
+    let marks = deps.store.keys(&name.served_folder()).await?;
+    Ok(match marks.is_empty() {
+        true => is_presumed_served(&deps.config, context, name),
+        false => marks.contains(&name.served_folder().record(&context.name)),
+    })
+}
+
+/// A pin without marks was imported, or made when there was only `default`. So it counts for that
+/// context, and for the others only if `default` does not have its upstream.
+fn is_presumed_served(config: &Config, context: &Context, name: &PinName) -> bool {
+    let upstreams = config
+        .contexts
+        .get(DEFAULT_CONTEXT)
+        .map(|default| default.upstreams(name.kind.ecosystem()));
+    context.name == DEFAULT_CONTEXT
+        || !upstreams.unwrap_or_default().iter().any(|upstream| upstream.name == name.upstream)
+}

@@ -1,0 +1,240 @@
+//! Finds a name's releases: what its owner lists and what is pinned, less what policy withholds.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+
+use super::age::{Ages, Dating};
+use super::hierarchy::{Hierarchy, Owner, Question};
+use super::policy;
+use super::protocol::{Ownership, Protocol, Release};
+use super::release_list::ReleaseList;
+use super::version_list::VersionList;
+use crate::artifacts::{Artifacts, Pins};
+use crate::base::error::{Error, Result};
+use crate::base::kind::Kind;
+use crate::config::Config;
+use crate::documents::{Documents, Known};
+use crate::lookup::{Freshness, Lookup};
+use crate::package::{Name, Package, VersionEntry};
+
+const PINS_AT_ONCE: usize = 16;
+
+pub struct Releases {
+    pub hierarchy: Arc<Hierarchy>,
+    pub protocols: Arc<[&'static Protocol]>,
+    pub config: Arc<Config>,
+    pub documents: Documents,
+    pub artifacts: Artifacts,
+}
+
+impl Releases {
+    pub fn protocol(&self, kind: Kind) -> Result<&'static Protocol> {
+        let protocol = self.protocols.iter().copied().find(|protocol| protocol.kind == kind);
+        protocol.ok_or_else(|| Error::internal(format!("`{}:` has no protocol", kind.name())))
+    }
+
+    /// The first upstream that has the name, with its list of versions.
+    pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Owner<VersionList>> {
+        let protocol = self.protocol(name.kind)?;
+        let read = |lookup: Lookup, package: Package| async move {
+            (protocol.read_versions)(&self.documents, &lookup, &package).await
+        };
+        self.hierarchy.walk(lookup, name, Question::NAME, read).await
+    }
+
+    /// One version, from the upstream that owns it. [`Releases::admit`] has yet to judge it.
+    pub async fn find(&self, lookup: &Lookup, name: &Name, version: &str) -> Result<Release> {
+        let protocol = self.protocol(name.kind)?;
+        let (package, entry) = match protocol.ownership {
+            Ownership::ByName => match self.find_by_name(lookup, name, version).await {
+                // An index has no 404 that would soon expire, so a name that is missing from it
+                // calls for a recheck, just as a missing version does.
+                Err(error)
+                    if error.code.is_absence() && name.kind.has_index() && !self.config.offline =>
+                {
+                    let lookup = lookup.with_freshness(Freshness::Recheck);
+                    self.find_by_name(&lookup, name, version).await?
+                }
+                found => found?,
+            },
+            Ownership::ByVersion(read_entry) => {
+                let read = |lookup: Lookup, package: Package| async move {
+                    let known = read_entry(&self.documents, &lookup, &package, version).await?;
+                    // Offline only a pin counts, as nothing else could be installed.
+                    Ok(if self.config.offline { Known::of(None) } else { known })
+                };
+                let question =
+                    Question { counts_pin: &|pinned| pinned == version, ..Question::NAME };
+                let Owner { package, found, .. } =
+                    self.hierarchy.walk(lookup, name, question, read).await?;
+                let entry = self.entry(lookup, &package, version, found).await?;
+                (package, entry.ok_or_else(|| self.documents.not_found(name, "no such version"))?)
+            }
+        };
+        Ok(Release::new(protocol, package, entry))
+    }
+
+    /// The release, if every rule of the context allows it.
+    pub async fn admit(&self, lookup: &Lookup, release: Release) -> Result<Release> {
+        lookup.trace.set_subject(release.to_string(), Some(&release.package));
+        policy::admit(&lookup.context, &release.package, Some(release.version()))?;
+        self.ages().admit(lookup, &release, Dating::AskUpstream).await?;
+        Ok(release)
+    }
+
+    /// Every release that a client may install, given the owner and its list.
+    pub async fn list(
+        &self,
+        lookup: &Lookup,
+        package: Package,
+        listed: Option<&VersionList>,
+        dating: Dating,
+    ) -> Result<ReleaseList> {
+        let (protocol, package) = (self.protocol(package.name.kind)?, Arc::new(package));
+        let upstreams = listed.map_or(&[][..], |listed| &listed.versions);
+        let still_listed: HashMap<&str, _> =
+            upstreams.iter().map(|entry| (&*entry.version, entry)).collect();
+        let pinned = self.pinned_entries(lookup, &package, &still_listed).await?;
+        let withdrawn = pinned.values().filter(|entry| !still_listed.contains_key(&*entry.version));
+
+        let mut list = ReleaseList {
+            package: Arc::clone(&package),
+            extra: listed.map(|listed| listed.extra.clone()).unwrap_or_default(),
+            releases: Vec::new(),
+            withheld: Vec::new(),
+            held: Default::default(),
+            only_held: HashSet::new(),
+        };
+        for entry in upstreams.iter().chain(withdrawn) {
+            let version = &entry.version;
+            let entry = pinned.get(version).unwrap_or(entry);
+            let release =
+                Release { protocol, package: Arc::clone(&package), entry: Arc::clone(entry) };
+            if pinned.contains_key(version) {
+                list.held.insert(version.clone(), self.held_variants(lookup, &release).await?);
+            }
+            if self.config.offline || !still_listed.contains_key(version.as_str()) {
+                if !self.is_enough_to_list(list.held(&release)) {
+                    continue;
+                }
+                list.only_held.insert(version.clone());
+            }
+            match policy::admit(&lookup.context, &package, Some(version)) {
+                Ok(()) => list.releases.push(release),
+                Err(refusal) => list.withheld.push((version.clone(), refusal)),
+            }
+        }
+        self.ages().withhold_young(lookup, &mut list, dating).await;
+        Ok(list)
+    }
+
+    /// The pinned variants of a release. Offline, only those whose file is in the store.
+    pub async fn held_variants(&self, lookup: &Lookup, release: &Release) -> Result<Vec<String>> {
+        let (package, version) = (&release.package, release.version());
+        let pinned = self.pins().variants(lookup, package).await?;
+        let pinned = pinned.get(version).cloned().unwrap_or_default();
+        if !self.config.offline {
+            return Ok(pinned);
+        }
+        let mut present = Vec::new();
+        for variant in pinned {
+            match self.pins().get(lookup, package, version, &variant).await {
+                Ok(Some(pin)) if self.artifacts.has_file(&pin).await? => present.push(variant),
+                Ok(_) => {}
+                Err(error) => lookup.go_without(&package.name, &error),
+            }
+        }
+        Ok(present)
+    }
+
+    /// Whether a version that upstream cannot supply is worth listing, given its held variants.
+    /// Offline, a client would only fail on one that lacks its platform.
+    fn is_enough_to_list(&self, held: &[String]) -> bool {
+        let has_platforms = held != [""];
+        let lacks_one = self.config.client_platforms.iter().any(|wanted| !held.contains(wanted));
+        !(held.is_empty() || self.config.offline && has_platforms && lacks_one)
+    }
+
+    async fn find_by_name(
+        &self,
+        lookup: &Lookup,
+        name: &Name,
+        version: &str,
+    ) -> Result<(Package, Arc<VersionEntry>)> {
+        let listed = |owner: &Owner<VersionList>| owner.found.as_ref()?.find(version).cloned();
+        let has_it =
+            |owner: &Owner<_>| owner.pinned.contains_key(version) || listed(owner).is_some();
+        let mut owner = self.owner(lookup, name).await?;
+        if !has_it(&owner) && self.pins().look_for_news(lookup).await {
+            owner = self.owner(lookup, name).await?;
+        }
+        if !has_it(&owner) && !self.config.offline {
+            owner = self.owner(&lookup.with_freshness(Freshness::Recheck), name).await?;
+        }
+        let subject = format!("{}@{version}", owner.package.name);
+        lookup.trace.set_subject(subject.clone(), Some(&owner.package));
+        policy::admit(&lookup.context, &owner.package, Some(version))?;
+        let entry = self.entry(lookup, &owner.package, version, listed(&owner)).await?;
+        match (entry, owner.stale) {
+            (Some(entry), _) => Ok((owner.package, entry)),
+            // An old list proves nothing about a version that it lacks.
+            (None, Some(error)) => Err(error.about(&subject)),
+            (None, None) => {
+                let reason = format!("{} does not list this version", owner.package.upstream.name);
+                Err(self.documents.not_found(&subject, &reason))
+            }
+        }
+    }
+
+    /// A version's entry: upstream's, the pin's, or upstream's as far as the pin allows.
+    async fn entry(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        version: &str,
+        listed: Option<Arc<VersionEntry>>,
+    ) -> Result<Option<Arc<VersionEntry>>> {
+        // Where changes are accepted, the new bytes are to be pinned with their new entry.
+        if listed.is_some() && package.upstream.accepts_changes && !self.config.offline {
+            return Ok(listed);
+        }
+        let pins = match self.pins().of_version(lookup, package, version).await {
+            // The pin's own file will be refused. That is no reason to drop the whole version.
+            Err(_) if listed.is_some() => Vec::new(),
+            pins => pins?,
+        };
+        let free_fields = self.protocol(package.name.kind)?.free_fields;
+        Ok(match (listed, pins.iter().find_map(|pin| pin.listed.clone())) {
+            (Some(listed), Some(pinned)) => Some(Arc::new(listed.under_pin(&pinned, free_fields))),
+            (listed, pinned) => listed.or(pinned),
+        })
+    }
+
+    /// The entries of a package's pinned versions, given upstream's list.
+    async fn pinned_entries(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        listed: &HashMap<&str, &Arc<VersionEntry>>,
+    ) -> Result<BTreeMap<String, Arc<VersionEntry>>> {
+        let pinned = self.pins().variants(lookup, package).await?;
+        let reads = pinned.keys().map(|version| async move {
+            let listed = listed.get(version.as_str()).copied().cloned();
+            let entry = self.entry(lookup, package, version, listed).await;
+            entry.inspect_err(|error| lookup.go_without(&package.name, error)).ok()?
+        });
+        let entries: Vec<_> =
+            stream::iter(reads.collect::<Vec<_>>()).buffered(PINS_AT_ONCE).collect().await;
+        Ok(entries.into_iter().flatten().map(|entry| (entry.version.clone(), entry)).collect())
+    }
+
+    fn pins(&self) -> &Pins {
+        self.artifacts.pins()
+    }
+
+    fn ages(&self) -> Ages<'_> {
+        Ages { documents: &self.documents, pins: self.pins() }
+    }
+}
