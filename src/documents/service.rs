@@ -41,6 +41,7 @@ type Found = Option<(Arc<Cached>, Option<Error>)>;
 /// One read of a document, as a lookup's trace keeps it.
 struct Read {
     id: DocumentId,
+    wanted: Freshness,
     found: Result<Found>,
 }
 
@@ -147,7 +148,8 @@ impl Documents {
     /// Repeats what this lookup has read before, unless it now wants something fresher.
     async fn read_once(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
         let will_do = |earlier: &Arc<Read>| match (lookup.freshness, &earlier.found) {
-            (Freshness::AnyAge | Freshness::Usual, _) => true,
+            (Freshness::AnyAge, _) => true,
+            (Freshness::Usual, found) => found.is_err() || earlier.wanted != Freshness::AnyAge,
             (Freshness::Recheck, Err(error)) => error.code != Code::Timeout,
             (Freshness::Recheck, Ok(found)) => {
                 found.as_ref().is_none_or(|(cached, _)| cached.checked > lookup.started)
@@ -158,7 +160,7 @@ impl Documents {
             return earlier.found.clone();
         }
         let found = self.find(lookup, id, loader).await;
-        let read = Read { id: id.clone(), found: found.clone() };
+        let read = Read { id: id.clone(), wanted: lookup.freshness, found: found.clone() };
         lookup.trace.note_read(id.key.clone(), Arc::new(read));
         found
     }

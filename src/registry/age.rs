@@ -80,9 +80,8 @@ impl Ages<'_> {
 
     async fn file_date(&self, lookup: &Lookup, release: &Release) -> Result<Option<Time>> {
         let Some(variant) = release.protocol.dating_variant else { return Ok(None) };
-        let (any_age, variant) =
-            (lookup.with_freshness(Freshness::AnyAge), variant(&release.entry));
-        let offer = (release.protocol.read_offer)(self.documents, &any_age, release, &variant);
+        let variant = variant(&release.entry);
+        let offer = (release.protocol.read_offer)(self.documents, lookup, release, &variant);
         Ok(offer.await?.value.and_then(|offer| offer.modified))
     }
 
@@ -100,7 +99,9 @@ impl Ages<'_> {
         releases
             .sort_by_cached_key(|release| std::cmp::Reverse((is_stable(release), order(release))));
         let is_upstream_down = lookup.trace.outcome() == Outcome::Stale;
-        let lookup = &if is_upstream_down { lookup.briefly() } else { lookup.clone() };
+        // Any earlier offer will do for a list, because a download dates its release again.
+        let lookup = lookup.with_freshness(Freshness::AnyAge);
+        let lookup = &if is_upstream_down { lookup.briefly() } else { lookup };
         let is_known_old = |release: &&Release| {
             let published = release.entry.published;
             is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()

@@ -56,6 +56,22 @@ async fn a_pinned_date_cannot_be_moved_back(eco: Eco) {
 }
 
 #[tokio::test]
+async fn new_bytes_do_not_pass_by_the_date_of_those_that_were_only_listed() {
+    for eco in [Eco::Provider, Eco::NetworkMirror, Eco::Celerity, Eco::Cozy, Eco::Influxdb] {
+        let mut registry = Registry::start().await;
+        registry.publish(eco, "demo", "1.0.0", "first");
+        let mirror = Mirror::start(&config(&registry, "")).await;
+        let strict = mirror.context("strict");
+        assert_eq!(strict.versions(eco, "demo").await.unwrap(), ["1.0.0"]);
+        registry.date = mirror.clock.system_time();
+        registry.publish(eco, "demo", "1.0.0", "second");
+        mirror.advance(PAST_TTL);
+        let refused = strict.install(eco, "demo", "1.0.0").await.unwrap_err();
+        refused.assert_error(403, "too_young", "opens");
+    }
+}
+
+#[tokio::test]
 async fn an_accepted_change_waits_until_it_is_old_enough() {
     for eco in [Eco::Cozy, Eco::Influxdb] {
         let mut registry = Registry::start().await;
