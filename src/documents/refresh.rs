@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tokio_util::sync::DropGuard;
 
 use super::cache::Cache;
 use super::cached::{AnyValue, Cached, DocumentId};
@@ -47,7 +48,8 @@ pub struct Refresh {
 }
 
 impl Refresh {
-    pub async fn run(self, loader: Loader) -> Result<Arc<Cached>> {
+    /// `catching_up` is dropped once the store has been read, and before upstream is asked.
+    pub async fn run(self, loader: Loader, catching_up: DropGuard) -> Result<Arc<Cached>> {
         let (id, package) = (&self.id, &self.id.package);
         let newer = self.newer_copy().await;
         let store = &self.cache.store;
@@ -57,6 +59,12 @@ impl Refresh {
             self.cache.replace(id, theirs);
             return Ok(Arc::clone(theirs));
         }
+        // Should upstream fail, their copy is the better stale answer.
+        let ours_checked = self.cache.in_memory(id).map(|ours| ours.checked);
+        if let Some(theirs) = newer.as_ref().filter(|theirs| ours_checked < Some(theirs.checked)) {
+            self.cache.replace(id, theirs);
+        }
+        drop(catching_up);
         let mut previous = newer.or_else(|| self.ours.clone());
         if let Some(moved) = previous.as_mut().filter(|cached| id.has_moved_since(cached)) {
             let moved = Arc::make_mut(moved);

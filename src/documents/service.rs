@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio_util::sync::CancellationToken;
 
 use super::cache::Cache;
 use super::cached::{AnyValue, Cached, DocumentId};
@@ -30,13 +31,20 @@ pub struct Documents {
     config: Arc<Config>,
     client: Arc<Client>,
     cache: Arc<Cache>,
-    /// The refreshes under way, each with when it began.
-    refreshes: Arc<Flights<Arc<Cached>, Time>>,
+    refreshes: Arc<Flights<Arc<Cached>, RefreshStatus>>,
     metrics: Arc<Metrics>,
 }
 
 /// A copy of a document, and why it could not be refreshed if it is past its TTL.
 type Found = Option<(Arc<Cached>, Option<Error>)>;
+
+/// A refresh under way.
+#[derive(Clone)]
+struct RefreshStatus {
+    began: Time,
+    /// Fires once the refresh has taken over what other replicas have stored.
+    caught_up: CancellationToken,
+}
 
 /// One read of a document, as a lookup's trace keeps it.
 struct Read {
@@ -186,10 +194,12 @@ impl Documents {
             return Ok(Some((Arc::clone(cached), None)));
         }
 
-        let stand_in = cached
-            .clone()
-            .filter(|cached| can_stand_in(cached, wanted, id.has_moved_since(cached)));
-        match (self.refresh(lookup, id, nearest, stand_in.as_deref(), loader).await, stand_in) {
+        let stands_in =
+            |cached: &Arc<Cached>| can_stand_in(cached, wanted, id.has_moved_since(cached));
+        let stand_in = cached.clone().filter(stands_in);
+        let refreshed = self.refresh(lookup, id, nearest, stand_in.as_deref(), loader).await;
+        // Even a refresh that failed may have found a later copy, stored by another replica.
+        match (refreshed, self.cache.in_memory(id).filter(stands_in).or(stand_in)) {
             (Ok(fresh), _) => {
                 let is_same = cached.is_some_and(|cached| cached.says_the_same_as(&fresh));
                 let outcome = if is_same { Outcome::Revalidated } else { Outcome::Miss };
@@ -233,8 +243,10 @@ impl Documents {
             (stand_in.is_some() || lookup.is_brief()) && lookup.freshness != Freshness::Recheck;
         let known_down = self.client.known_down(upstream).filter(|_| can_go_without);
         // The upstream may be failing for one package only, so the refresh starts all the same.
-        let (refresh, began) = self.start_refresh(lookup, id, nearest, loader)?;
+        let (refresh, RefreshStatus { began, caught_up }) =
+            self.start_refresh(lookup, id, nearest, loader)?;
         if let Some(error) = known_down {
+            lookup.briefly().wait_for(caught_up.cancelled()).await;
             return Err(error);
         }
         let deadline = match can_go_without {
@@ -258,14 +270,14 @@ impl Documents {
         Err(error)
     }
 
-    /// Joins the refresh under way, or starts one. Also returns when it began.
+    /// Joins the refresh under way, or starts one.
     fn start_refresh(
         &self,
         lookup: &Lookup,
         id: &DocumentId,
         nearest: Result<Option<Arc<Cached>>>,
         loader: Loader,
-    ) -> Result<(Flight<Arc<Cached>>, Time)> {
+    ) -> Result<(Flight<Arc<Cached>>, RefreshStatus)> {
         // The usual refresh may end without links, or with another replica's copy. So those who
         // want more cannot share it.
         let sort = match lookup.freshness {
@@ -285,11 +297,8 @@ impl Documents {
             config: Arc::clone(&self.config),
             metrics: Arc::clone(&self.metrics),
         };
-        self.refreshes.join_noting(
-            id.package.upstream.lane(),
-            key,
-            lookup.now(),
-            refresh.run(loader),
-        )
+        let status = RefreshStatus { began: lookup.now(), caught_up: CancellationToken::new() };
+        let refresh = refresh.run(loader, status.caught_up.clone().drop_guard());
+        self.refreshes.join_noting(id.package.upstream.lane(), key, status, refresh)
     }
 }

@@ -11,6 +11,7 @@ use crate::support::*;
 
 for_every_ecosystem!(
     every_kind_of_outage_gets_stale_answers,
+    a_stale_answer_is_the_latest_of_any_replica,
     a_silent_upstream_costs_one_short_wait,
     retry_after_is_obeyed,
     a_failure_with_nothing_cached_names_its_cause,
@@ -54,6 +55,24 @@ async fn every_kind_of_outage_gets_stale_answers(eco: Eco) {
     assert_eq!(mirror.versions(eco, "demo").await.unwrap(), ["1.0.0"]);
     assert_eq!(mirror.download(eco, "demo", "1.0.0").await.unwrap(), archive);
     assert_eq!(mirror.metric("upstream_up", "").await, 1.0, "one of the two names is down");
+}
+
+async fn a_stale_answer_is_the_latest_of_any_replica(eco: Eco) {
+    let (registry, first, _) = demo(eco, "one").await;
+    registry.publish(eco, "other", "1.0.0", "one");
+    let second = Mirror::over(first.cli.clone(), first.clock.clone()).await;
+    for replica in [&first, &second] {
+        for name in ["demo", "other"] {
+            replica.versions(eco, name).await.unwrap();
+            registry.publish(eco, name, "2.0.0", "two");
+        }
+        first.advance(PAST_TTL);
+    }
+    registry.outage(Some(Script::status(401)));
+    // By the second name, the upstream is known to be down, and is not waited for.
+    for name in ["demo", "other"] {
+        assert_eq!(first.versions(eco, name).await.unwrap(), ["1.0.0", "2.0.0"]);
+    }
 }
 
 async fn a_silent_upstream_costs_one_short_wait(eco: Eco) {
