@@ -75,7 +75,12 @@ impl Ages<'_> {
         if dating == Dating::AskUpstream && needs_file_date(&release.entry, min_age, lookup.now()) {
             file_date = self.file_date(lookup, release).await?;
         }
-        judge(lookup, release, date(&release.entry, file_date))
+        let verdict = judge(lookup, release, date(&release.entry, file_date));
+        match self.pins.doubt(lookup, &release.package).await? {
+            // A pin that has gone unseen could show it to be older.
+            Some(doubt) if verdict.is_err() => Err(doubt),
+            _ => verdict,
+        }
     }
 
     async fn file_date(&self, lookup: &Lookup, release: &Release) -> Result<Option<Time>> {

@@ -9,6 +9,7 @@ use super::policy::{admit, any_admits};
 use super::walk::{self, Answer, Next, Standing};
 use crate::artifacts::{PinnedVariants, Pins};
 use crate::base::error::{Error, Result};
+use crate::base::kind::Kind;
 use crate::config::Context;
 use crate::documents::{Documents, Known};
 use crate::lookup::{Freshness, Lookup, Step};
@@ -91,7 +92,7 @@ impl Hierarchy {
             let known =
                 read(asking, package.clone()).await.and_then(|known| match standing.is_pinned {
                     true => Ok(known),
-                    false => trust_absence(known, doubt.as_ref()),
+                    false => trust_absence(known, name.kind, doubt.as_ref()),
                 });
             let next = walk::next(answer_of(&known), standing);
             trace.note_step(step(package, &known, next));
@@ -178,6 +179,12 @@ impl Hierarchy {
                 }
                 Err(error) => return Err(error),
             };
+            // Pins that have gone unseen would shadow names of the later upstreams.
+            if position + 1 < indexes.len()
+                && let Some(doubt) = self.pins.doubt(lookup, index).await?
+            {
+                return Err(doubt);
+            }
             // A 404 is worth storing only once a later upstream has something in this scope.
             if !listed.is_empty() || !pinned.is_empty() {
                 for absence in absences.drain(..) {
@@ -237,12 +244,14 @@ impl Hierarchy {
 
 /// Turns an absence into a failure where it is not safe to walk past it. `doubt` is why some of
 /// the upstream's pins may have gone unseen.
-fn trust_absence<T>(known: Known<T>, doubt: Option<&Error>) -> Result<Known<T>> {
+fn trust_absence<T>(known: Known<T>, kind: Kind, doubt: Option<&Error>) -> Result<Known<T>> {
+    // An index keeps no trace of the names that it has dropped.
+    let may_have_existed = known.withdrawn.is_some() || (kind.has_index() && known.value.is_none());
     match (&known.stale, doubt) {
         // An absence that nothing has relied on yet is not trusted through an outage.
         (Some(error), _) if known.unstored_absence.is_some() => Err(error.clone()),
-        // The upstream had the name once, so one of the unseen pins could be for it.
-        (_, Some(error)) if known.withdrawn.is_some() => Err(error.clone()),
+        // One of the unseen pins could be for this name.
+        (_, Some(error)) if may_have_existed => Err(error.clone()),
         _ => Ok(known),
     }
 }

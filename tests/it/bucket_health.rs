@@ -118,3 +118,26 @@ async fn a_list_that_cannot_be_read_keeps_its_first_seen_dates() {
     s3.fail(Fault::None);
     assert_eq!(replica().await.versions(Eco::Module, "demo").await.unwrap(), ["1.0.0"]);
 }
+
+#[tokio::test]
+async fn a_name_whose_pins_cannot_be_listed_does_not_fall_through() {
+    let (s3, private, public) =
+        (S3::start().await, Registry::start().await, Registry::start().await);
+    let (own, default) = (private.lists(""), public.lists(""));
+    let config = s3.config("") + &format!("contexts: {{default: {{{default}}}, team: {{{own}}}}}");
+    let mut warm = Mirror::start(&config).await;
+    for eco in Eco::KINDS {
+        public.publish(eco, "demo", "1.0.0", "public");
+        private.publish(eco, "demo", "1.0.0", "private");
+        warm.context("team").install(eco, "demo", "1.0.0").await.unwrap();
+        private.withdraw(eco, "demo", "1.0.0");
+    }
+    warm.stop().await;
+    s3.refuse(403, "AccessDenied", |_, uri| uri.contains("list-type"));
+    let cold = Mirror::start(&config).await;
+    cold.advance(PAST_TTL);
+    for eco in Eco::KINDS {
+        let refused = cold.context("team").install(eco, "demo", "1.0.0").await.unwrap_err();
+        refused.assert_error(500, "store_failed", "cannot list");
+    }
+}
