@@ -113,3 +113,15 @@ async fn a_checksum_file_that_contradicts_another_platforms_pin_is_not_taken() {
     mirror.advance(PAST_TTL);
     assert_eq!(rotation.key_in(&mirror, "default").await, 0);
 }
+
+#[tokio::test]
+async fn a_held_platform_that_is_not_trusted_says_so() {
+    let mut rotation = Rotation::before(Eco::Provider).await;
+    let mirror = Mirror::start(&rotation.config).await;
+    rotation.key_in(&mirror, "old").await;
+    rotation.rotate();
+    rotation.registry.publish(Eco::Provider, "demo", "1.0.0", "two");
+    mirror.advance(PAST_TTL);
+    let refused = mirror.context("new").install(Eco::NetworkMirror, "demo", "1.0.0").await;
+    refused.unwrap_err().assert_error(502, "verification_failed", "is signed by");
+}

@@ -51,6 +51,9 @@ type Sample = (String, Arc<Offer>);
 #[derive(Default)]
 struct Survey {
     archives: Archives,
+    /// Held platforms whose signer the context does not trust. They are listed beside the others
+    /// so that their download can name the cause. Otherwise they would seem not to exist.
+    untrusted: Archives,
     /// Upstream's current word, and failing that a pinned one.
     current: Option<Sample>,
     pinned: Option<Sample>,
@@ -73,7 +76,18 @@ impl Survey {
             match described {
                 Ok(described) => self.add(&file.variant, &described),
                 Err(error) if error.code.is_absence() => {}
-                Err(error) => self.failure = self.failure.take().or(Some(error)),
+                Err(error) => {
+                    if error.code == Code::Verification
+                        && let Ok(Some(pin)) = mirror.artifacts.pins().of(lookup, file).await
+                    {
+                        let (filename, hashes) = (
+                            pin.newest_offer().filename.clone(),
+                            vec![format!("zh:{}", pin.sha256)],
+                        );
+                        self.untrusted.insert(file.variant.clone(), Archive { filename, hashes });
+                    }
+                    self.failure = self.failure.take().or(Some(error));
+                }
             }
         }
     }
@@ -159,6 +173,7 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
         }
         None => {}
     }
+    survey.archives.append(&mut survey.untrusted);
     Ok(survey.archives)
 }
 
