@@ -1,0 +1,233 @@
+//! The registries, the parent and the replicas of one history, and the ways in which they change.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+use plugmirror::Clock;
+use serde_json::json;
+
+use super::oracle::{Build, Context, DENIED, OWNED, Oracle, Release, Upstream};
+use crate::support::keys::SigningKey;
+use crate::support::registry::Published;
+use crate::support::s3::S3;
+use crate::support::*;
+
+pub struct World {
+    pub kind: Eco,
+    pub oracle: Oracle,
+    pub clock: Clock,
+    /// In the order of [`Upstream`].
+    pub registries: [Registry; 3],
+    pub published: BTreeMap<Release, Published>,
+    /// Without one, the replicas share a folder.
+    pub bucket: Option<S3>,
+    pub replicas: Vec<Mirror>,
+    /// The steps so far, which are printed if one fails.
+    pub history: Vec<String>,
+    config: String,
+    /// What stands in front of the parent.
+    ingress: Origin,
+    _parent: Mirror,
+    keys: [SigningKey; 2],
+    public_key: usize,
+    builds: usize,
+}
+
+impl Drop for World {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.history.join("\n"));
+        }
+    }
+}
+
+fn config(
+    kind: Eco,
+    [private, public, _]: &[Registry; 3],
+    parent: &str,
+    keys: &[SigningKey; 2],
+) -> String {
+    let list = |registry: &Registry, more: &str| {
+        format!("{}: [{}]", kind.key(), registry.upstream(kind, more))
+    };
+    let trusting = |key: &SigningKey| match kind {
+        Eco::Provider | Eco::Celerity => {
+            list(public, &format!("name: public, trusted_keys: ['{}']", key.fingerprint()))
+        }
+        _ => String::new(),
+    };
+    let denied = format!("{}@{}", kind.reference(DENIED.0), DENIED.1);
+    let owning = list(private, &format!("name: private, owns: ['{}']", kind.reference(OWNED)));
+    let contexts = Context::ALL.map(|context| {
+        let settings = match context {
+            Context::Default => list(public, "name: public"),
+            Context::Team => list(private, "name: private"),
+            Context::Strict => format!("policy: {{min_age: 7d, deny: ['{denied}']}}, {owning}"),
+            Context::Child => format!("parent: {{url: '{parent}', name: parent}}"),
+            Context::OldKey => trusting(&keys[0]),
+            Context::NewKey => trusting(&keys[1]),
+        };
+        format!("  {}: {{{settings}}}\n", context.name())
+    });
+    format!("contexts:\n{}", contexts.concat())
+}
+
+impl World {
+    pub async fn new(kind: Eco, in_bucket: bool) -> World {
+        let registries =
+            [Registry::start().await, Registry::start().await, Registry::start().await];
+        let (clock, ingress) = (Clock::default(), Origin::start().await);
+        let parents_config = format!("public_url: {}\n{}", ingress.url, registries[2].config(""));
+        let parent = Mirror::over(Cli::new(&parents_config), clock.clone()).await;
+        let behind = parent.base.clone();
+        ingress.handle(move |asked| {
+            Some(Script::redirect(&format!("{behind}{}?{}", asked.path, asked.query)))
+        });
+
+        let keys = [registries[1].key.clone(), SigningKey::generate()];
+        let bucket = if in_bucket { Some(S3::start().await) } else { None };
+        let store = bucket.as_ref().map(|s3| s3.config("")).unwrap_or_default();
+        let config = store + &config(kind, &registries, &ingress.url, &keys);
+        let first = Cli::new(&config);
+        let second = if in_bucket { Cli::new(&config) } else { first.clone() };
+        let replicas = vec![
+            Mirror::over(first, clock.clone()).await,
+            Mirror::over(second, clock.clone()).await,
+        ];
+        // With no index at all, an outage would fail every InfluxDB request alike.
+        for context in Context::ALL {
+            replicas[0].context(&context.name()).get("/influxdb/index.json").await;
+        }
+        World {
+            kind,
+            oracle: Oracle::new(kind),
+            clock,
+            registries,
+            published: BTreeMap::new(),
+            bucket,
+            replicas,
+            history: Vec::new(),
+            config,
+            ingress,
+            _parent: parent,
+            keys,
+            public_key: 0,
+            builds: 0,
+        }
+    }
+
+    /// A replica that has seen nothing yet, apart from what is in the bucket.
+    pub async fn cold_replica(&self) -> Mirror {
+        Mirror::over(Cli::new(&self.config), self.clock.clone()).await
+    }
+
+    /// Publishes a release, or replaces it with other bytes.
+    pub fn publish(&mut self, release: Release, is_young: bool) {
+        self.builds += 1;
+        let payload = format!("build {} of {release:?}", self.builds);
+        let key = if release.upstream == Upstream::Public { self.public_key } else { 0 };
+        let registry = &mut self.registries[release.upstream as usize];
+        registry.date = self.clock.system_time() - if is_young { DAY } else { 30 * DAY };
+        let published = registry.publish(self.kind, release.name, release.version, &payload);
+        self.published.insert(release, published);
+        self.oracle.offered.insert(release, Build { payload, is_young, key });
+    }
+
+    pub fn withdraw(&mut self, release: Release) {
+        self.registries[release.upstream as usize].withdraw(
+            self.kind,
+            release.name,
+            release.version,
+        );
+        self.oracle.offered.remove(&release);
+    }
+
+    /// The public registry signs all its releases again, with its other key.
+    pub fn rotate_key(&mut self) {
+        self.public_key = 1 - self.public_key;
+        let (registry, is_signed) =
+            (&mut self.registries[Upstream::Public as usize], self.oracle.is_signed());
+        registry.key = self.keys[self.public_key].clone();
+        for (release, build) in &mut self.oracle.offered {
+            if is_signed && release.upstream == Upstream::Public {
+                registry.date =
+                    self.clock.system_time() - if build.is_young { DAY } else { 30 * DAY };
+                registry.sign_again(
+                    self.kind,
+                    release.name,
+                    release.version,
+                    &self.published[release],
+                );
+                build.key = self.public_key;
+            }
+        }
+    }
+
+    /// Takes an upstream down in the way that `choice` picks.
+    pub fn break_upstream(&mut self, upstream: Upstream, choice: usize) {
+        let denial = Script::json(&json!({"error": "denied", "message": "withdrawn"}));
+        let mut outages = vec![
+            Script::status(401),
+            Script::html(200),
+            Script::status(404).header("x-amzn-waf-reason", "geo"),
+            Script::status(429).header("retry-after", "60"),
+            // From the parent, its own marks would make this a true denial.
+            match upstream {
+                Upstream::Parent => Script { status: 403, ..denial },
+                _ => Script { status: 403, ..denial }.header("cache-status", "plugmirror"),
+            },
+        ];
+        outages.extend(Script::ingress_404s());
+        self.set_outage(upstream, Some(outages[choice % outages.len()].clone()));
+        self.oracle.down.insert(upstream);
+    }
+
+    pub fn mend_upstreams(&mut self) {
+        for upstream in std::mem::take(&mut self.oracle.down) {
+            self.set_outage(upstream, None);
+        }
+    }
+
+    fn set_outage(&self, upstream: Upstream, outage: Option<Script>) {
+        match upstream {
+            Upstream::Parent => self.ingress.outage(outage),
+            _ => self.registries[upstream as usize].outage(outage),
+        }
+    }
+
+    pub fn evict_all(&mut self) {
+        let mut files = self.stored("files");
+        files.extend(
+            self.replicas.iter().flat_map(|replica| files_under(&replica.cli.path("data"))),
+        );
+        for file in files.iter().filter(|path| path.iter().any(|folder| folder == "files")) {
+            std::fs::remove_file(file).ok();
+        }
+        self.oracle.store.pins.values_mut().for_each(|pin| pin.has_file = false);
+    }
+
+    pub async fn restart(&mut self, replica: usize) {
+        let restarted = self.replicas.remove(replica).restart().await;
+        self.replicas.insert(replica, restarted);
+    }
+
+    pub fn stored(&self, area: &str) -> Vec<PathBuf> {
+        self.bucket.as_ref().map_or_else(|| self.replicas[0].stored(area), |s3| s3.stored(area))
+    }
+
+    /// The records about `release` in one of the store's folders.
+    pub fn records_of(&self, area: &str, release: Release) -> Vec<String> {
+        let upstream = format!("/{area}/{:?}/", release.upstream).to_lowercase();
+        let parts = [upstream.as_str(), release.name, &format!("/{}/", release.version)];
+        let paths = self.stored(area).into_iter().map(|path| path.display().to_string());
+        paths
+            .filter(|path| path.ends_with(".json") && parts.iter().all(|part| path.contains(part)))
+            .collect()
+    }
+
+    /// Those of the oracle's pins that have a record in one of the store's folders.
+    pub fn pins_with_records(&self, area: &str) -> BTreeSet<Release> {
+        let pins = self.oracle.store.pins.keys().copied();
+        pins.filter(|release| !self.records_of(area, *release).is_empty()).collect()
+    }
+}
