@@ -52,6 +52,6 @@ impl Config {
     pub fn from_file(path: impl Into<std::path::PathBuf>) -> Result<Config, ConfigError> {
         // It stands here because `config` lies below the ecosystems, and cannot list them itself.
         let ecosystems = ecosystems::settings();
-        Config::load(config::Source { ecosystems, file: Some(path.into()), ..Default::default() })
+        Config::load(config::Inputs { ecosystems, file: Some(path.into()), ..Default::default() })
     }
 }

@@ -13,7 +13,7 @@ use crate::base::clock::{Clock, Time};
 use crate::base::{json, text, version};
 use crate::config::{Config, DEFAULT_CONTEXT};
 use crate::ecosystems::common::{Call, Urls};
-use crate::ecosystems::module_location::{self as location, Source};
+use crate::ecosystems::module_location::{self as location, ModuleSource};
 use crate::ecosystems::{self, parse_reference};
 use crate::maintenance::{bundle, integrity};
 use crate::mirror::Mirror;
@@ -143,8 +143,8 @@ pub fn module_locations(input: &[u8]) {
         http::HeaderValue::from_str(&parsed.subdir).is_ok() && !parsed.subdir.contains(['?', '*'])
     );
     match parsed.source {
-        Source::Archive { url, .. } => assert!(matches!(url.scheme(), "http" | "https")),
-        Source::Git { url, revision } => {
+        ModuleSource::Archive { url, .. } => assert!(matches!(url.scheme(), "http" | "https")),
+        ModuleSource::Git { url, revision } => {
             assert!(
                 matches!(url.scheme(), "http" | "https" | "ssh")
                     && !url.host_str().unwrap().starts_with('-')

@@ -11,7 +11,7 @@ use super::offers;
 use super::pin::Pin;
 use super::queue::Queue;
 use super::sources::{Job, bucket, git, http, repack};
-use super::spool::Progress;
+use super::spool::FillProgress;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::lookup::Freshness;
@@ -75,7 +75,7 @@ impl Fill {
         let too_long = || Error::timeout(format!("the download took more than {LONGEST_FILL:?}"));
         let (file, provenance) = obtained.ok_or_else(too_long)??;
 
-        let whole = Progress::whole(file.clone(), matches!(provenance, Provenance::Store(_)));
+        let whole = FillProgress::whole(file.clone(), matches!(provenance, Provenance::Store(_)));
         let mut storing = std::pin::pin!(self.store(&file, provenance));
         let stored_early = match file.size() <= PINNED_BEFORE_DELIVERY {
             true => lookup.clock().within(LONGEST_WAIT_FOR_PIN, &mut storing).await,

@@ -45,7 +45,7 @@ pub enum Location {
     /// An archive that is unpacked, and packed again in one known shape.
     Repack(Box<Request>),
     /// A commit, whose tree is packed in that same shape.
-    Git(Box<git::Source>),
+    Git(Box<git::Repository>),
 }
 
 impl Location {

@@ -15,7 +15,7 @@ use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::base::kind::Kind;
-use crate::config::Cache as Ttls;
+use crate::config::CacheSettings;
 use crate::lookup::{BRIEF_WAIT, Lookup};
 use crate::memory::{Mark, Memory, Remembered, Validity};
 use crate::package::Package;
@@ -31,7 +31,7 @@ pub struct Pins {
     store: Arc<Store>,
     memory: Arc<Memory>,
     /// A listing is used for `ttl`, before other replicas' pins are looked for.
-    ttls: Ttls,
+    ttls: CacheSettings,
     /// The looks for news that found none.
     vain_looks: Backoff<()>,
     listings: Arc<Flights<Arc<Listing>>>,
@@ -59,7 +59,7 @@ pub(super) struct Expected {
 }
 
 impl Pins {
-    pub(super) fn new(store: &Arc<Store>, memory: &Arc<Memory>, ttls: Ttls) -> Pins {
+    pub(super) fn new(store: &Arc<Store>, memory: &Arc<Memory>, ttls: CacheSettings) -> Pins {
         Pins {
             store: Arc::clone(store),
             memory: Arc::clone(memory),
@@ -71,7 +71,7 @@ impl Pins {
         }
     }
 
-    pub(super) fn with_ttls(&self, ttls: Ttls) -> Pins {
+    pub(super) fn with_ttls(&self, ttls: CacheSettings) -> Pins {
         Pins { ttls, ..self.clone() }
     }
 

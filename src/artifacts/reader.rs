@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use super::chunks::{CHUNK, read_at};
 use super::pin::Pin;
-use super::spool::{HELD_BACK, Progress, Stage};
+use super::spool::{FillProgress, HELD_BACK, Stage};
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flight;
 use crate::telemetry::Outcome;
@@ -18,22 +18,22 @@ use crate::verify::{Digest, Verified};
 
 pub struct ArtifactReader {
     /// As it was when this reader last looked.
-    progress: Progress,
+    progress: FillProgress,
     supply: Supply,
 }
 
 enum Supply {
     Store(Arc<Pin>),
-    Fill(Flight<Arc<Pin>>, watch::Receiver<Progress>),
+    Fill(Flight<Arc<Pin>>, watch::Receiver<FillProgress>),
 }
 
 impl ArtifactReader {
     pub(super) fn of_held(file: Verified, pin: Arc<Pin>) -> ArtifactReader {
-        ArtifactReader { progress: Progress::whole(file, true), supply: Supply::Store(pin) }
+        ArtifactReader { progress: FillProgress::whole(file, true), supply: Supply::Store(pin) }
     }
 
-    pub(super) fn of_fill(fill: Flight<Arc<Pin>>, progress: watch::Receiver<Progress>) -> Self {
-        ArtifactReader { progress: Progress::default(), supply: Supply::Fill(fill, progress) }
+    pub(super) fn of_fill(fill: Flight<Arc<Pin>>, progress: watch::Receiver<FillProgress>) -> Self {
+        ArtifactReader { progress: FillProgress::default(), supply: Supply::Fill(fill, progress) }
     }
 
     /// Resolves to the artifact's pin, once that is in the store.
@@ -44,7 +44,7 @@ impl ArtifactReader {
         }
     }
 
-    async fn wait_until(&mut self, is_ready: impl Fn(&Progress) -> bool) -> Result<()> {
+    async fn wait_until(&mut self, is_ready: impl Fn(&FillProgress) -> bool) -> Result<()> {
         let Supply::Fill(fill, updates) = &mut self.supply else { return Ok(()) };
         let reached = updates.wait_for(|now| now.is_verified() || is_ready(now)).await;
         // The channel closes on an unverified file only when the fill has failed.

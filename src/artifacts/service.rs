@@ -17,7 +17,7 @@ use super::queue::Queue;
 use super::reader::ArtifactReader;
 use super::served;
 use super::sources::Job;
-use super::spool::Progress;
+use super::spool::FillProgress;
 use crate::backoff::{Backoff, Schedule};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
@@ -49,7 +49,7 @@ pub struct FillStatus {
     pub subject: Arc<str>,
     pub upstream: Arc<str>,
     pub started: Time,
-    pub progress: watch::Receiver<Progress>,
+    pub progress: watch::Receiver<FillProgress>,
 }
 
 impl Artifacts {
@@ -242,7 +242,7 @@ impl Artifacts {
             return Err(error.repeated(left));
         }
 
-        let (progress, updates) = watch::channel(Progress::default());
+        let (progress, updates) = watch::channel(FillProgress::default());
         let status = FillStatus {
             subject: artifact.to_string().into(),
             upstream: artifact.package.upstream.name.as_str().into(),

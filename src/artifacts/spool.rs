@@ -18,7 +18,7 @@ pub const HELD_BACK: u64 = 64 << 10;
 
 /// A fill, as its clients see it.
 #[derive(Clone, Default)]
-pub struct Progress {
+pub struct FillProgress {
     pub stage: Stage,
     pub received: u64,
     pub size: Option<u64>,
@@ -35,10 +35,10 @@ pub enum Stage {
     Whole { file: Verified, was_held: bool },
 }
 
-impl Progress {
-    pub fn whole(file: Verified, was_held: bool) -> Progress {
+impl FillProgress {
+    pub fn whole(file: Verified, was_held: bool) -> FillProgress {
         let size = file.size();
-        Progress { stage: Stage::Whole { file, was_held }, received: size, size: Some(size) }
+        FillProgress { stage: Stage::Whole { file, was_held }, received: size, size: Some(size) }
     }
 
     pub fn is_verified(&self) -> bool {
@@ -65,7 +65,7 @@ impl Progress {
 
 pub struct Spool {
     file: Growing,
-    progress: watch::Sender<Progress>,
+    progress: watch::Sender<FillProgress>,
 }
 
 fn write_failure(cause: &std::io::Error) -> Error {
@@ -76,7 +76,7 @@ fn write_failure(cause: &std::io::Error) -> Error {
 
 impl Spool {
     /// Clients wait for the whole file, unless [`Spool::let_clients_follow`] is called.
-    pub async fn new(store: &Arc<Store>, progress: &watch::Sender<Progress>) -> Result<Spool> {
+    pub async fn new(store: &Arc<Store>, progress: &watch::Sender<FillProgress>) -> Result<Spool> {
         let store = Arc::clone(store);
         let file = Growing::new(blocking(move || store.spool()).await?);
         progress.send_modify(|progress| (progress.stage, progress.received) = (Stage::Waiting, 0));

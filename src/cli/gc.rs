@@ -60,7 +60,7 @@ pub async fn run(Arguments { dry_run, format }: Arguments, session: Session) -> 
             .iter()
             .map(|item| (item.sha256, format!("{} {}", item.reference, item.platform)))
             .collect();
-        let row = |file: &crate::store::Object| {
+        let row = |file: &crate::store::StoredObject| {
             let name =
                 names.get(&file.key.digest()).cloned().unwrap_or_else(|| file.key.to_string());
             [name, output::size(file.size), file.modified.whole_seconds().to_string()]

@@ -26,7 +26,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use crate::base::error::Error;
 use crate::base::secret::Secret;
-use crate::config::{Config, Environment, Source};
+use crate::config::{Config, Environment, Inputs};
 use crate::ecosystems;
 use crate::telemetry::logs;
 use session::{Exit, Failure, Session, exit};
@@ -128,7 +128,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         // These report every failure themselves.
         _ => "off",
     };
-    let config = Config::load(Source {
+    let config = Config::load(Inputs {
         ecosystems: ecosystems::settings(),
         file: common.config,
         environment: Environment::capture(),
@@ -154,7 +154,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
     let _logs = logs::init(logs_json, level);
 
     let mut doubts: Vec<String> = config.doubts.iter().map(ToString::to_string).collect();
-    if config.source.file.is_none() && Path::new("plugmirror.yaml").is_file() {
+    if config.inputs.file.is_none() && Path::new("plugmirror.yaml").is_file() {
         doubts.push(
             "plugmirror.yaml is not read unless you name it with --config or PLUGMIRROR_CONFIG"
                 .to_owned(),

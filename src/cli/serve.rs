@@ -116,7 +116,7 @@ fn announce(server: &Server) {
         .or(listener)
         .unwrap_or_default();
     let file = config
-        .source
+        .inputs
         .file
         .as_ref()
         .map(|file| format!(" --config {}", file.display()))

@@ -30,7 +30,7 @@ pub struct Config {
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) data_dir: PathBuf,
     pub(crate) store: StoreSettings,
-    pub(crate) cache: Cache,
+    pub(crate) cache: CacheSettings,
     pub(crate) offline: bool,
     /// Offline, a version is listed only if it is held for these platforms, where they are known.
     pub(crate) client_platforms: Vec<String>,
@@ -43,7 +43,7 @@ pub struct Config {
     pub(crate) upstreams: Vec<Arc<Upstream>>,
     /// The kinds of package of every ecosystem.
     pub(crate) kinds: Vec<Kind>,
-    pub(crate) source: Source,
+    pub(crate) inputs: Inputs,
     /// Settings that are valid, but hardly what was meant.
     pub(crate) doubts: Vec<ConfigError>,
     /// There is no file, or nothing in it.
@@ -54,7 +54,7 @@ pub struct Config {
 
 /// All that it takes to load the configuration again.
 #[derive(Clone, Debug, Default)]
-pub struct Source {
+pub struct Inputs {
     pub ecosystems: Vec<&'static EcosystemSettings>,
     pub file: Option<PathBuf>,
     pub environment: Environment,
@@ -106,7 +106,7 @@ impl std::fmt::Display for StorePlace {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Cache {
+pub struct CacheSettings {
     pub ttl: Duration,
     pub not_found_ttl: Duration,
     pub memory: u64,
@@ -196,7 +196,7 @@ pub struct Policy {
 
 impl Config {
     pub(crate) fn ecosystems(&self) -> impl Iterator<Item = &'static EcosystemSettings> {
-        self.source.ecosystems.iter().copied()
+        self.inputs.ecosystems.iter().copied()
     }
 
     pub(crate) fn context(&self, name: &str) -> Result<&Arc<Context>, String> {

@@ -10,37 +10,37 @@ use url::Url;
 
 use super::upstream::Upstreams;
 use super::values::{self, Checked, Reader, choice, each, optional};
-use super::{Cache, Config, ConfigError, Egress, Limits, Listen, Log, Source, Watched};
+use super::{CacheSettings, Config, ConfigError, Egress, Inputs, Limits, Listen, Log, Watched};
 use super::{auth, certificates, contexts, store, yaml};
 use crate::base::secret::Secret;
 
 pub fn validate(
     document: yaml::Document,
-    source: Source,
+    inputs: Inputs,
     folder: &Path,
     file: Option<Watched>,
 ) -> Checked<Config> {
     let files = file.into_iter().collect();
     let reader = &mut Reader {
-        ecosystems: &source.ecosystems,
-        environment: &source.environment,
+        ecosystems: &inputs.ecosystems,
+        environment: &inputs.environment,
         folder,
         files,
         doubts: Vec::new(),
     };
-    let data_dir = data_dir(&document, &source, reader)?;
+    let data_dir = data_dir(&document, &inputs, reader)?;
     let mut upstreams = Upstreams::default();
-    let contexts = contexts::validate(&document, source.parent.as_ref(), &mut upstreams, reader)?;
+    let contexts = contexts::validate(&document, inputs.parent.as_ref(), &mut upstreams, reader)?;
     let auth =
         document.auth.as_ref().map(|auth| auth::validate(auth, &contexts, &mut upstreams, reader));
     Ok(Config {
-        listen: listen(&document.listen, &source.listen)?,
+        listen: listen(&document.listen, &inputs.listen)?,
         tls: document.tls.as_ref().map(|tls| certificates::own(tls, reader)).transpose()?,
         public_url: optional(&document.public_url, public_url)?,
         trusted_proxies: each(&document.trusted_proxies, network)?,
         store: store::validate(document.store.unwrap_or_default(), &data_dir, reader)?,
         cache: cache(&document.cache.unwrap_or_default())?,
-        offline: source.offline || document.offline.unwrap_or(false),
+        offline: inputs.offline || document.offline.unwrap_or(false),
         egress: egress(&document.egress.unwrap_or_default(), reader)?,
         limits: limits(&document.limits.unwrap_or_default())?,
         log: log(&document.log.unwrap_or_default())?,
@@ -49,19 +49,19 @@ pub fn validate(
         files: std::mem::take(&mut reader.files),
         doubts: std::mem::take(&mut reader.doubts)
             .into_iter()
-            .map(|doubt| doubt.in_file(source.file.as_deref()))
+            .map(|doubt| doubt.in_file(inputs.file.as_deref()))
             .collect(),
         kinds: reader.kinds(),
         is_blank: false,
         client_platforms: Vec::new(),
         contexts,
         data_dir,
-        source,
+        inputs,
     })
 }
 
-fn data_dir(document: &yaml::Document, source: &Source, reader: &Reader) -> Checked<PathBuf> {
-    let from_flag = source.data_dir.as_ref().and_then(|path| std::path::absolute(path).ok());
+fn data_dir(document: &yaml::Document, inputs: &Inputs, reader: &Reader) -> Checked<PathBuf> {
+    let from_flag = inputs.data_dir.as_ref().and_then(|path| std::path::absolute(path).ok());
     from_flag
         .or_else(|| document.data_dir.as_ref().map(|text| reader.path(&text.value)))
         .or_else(|| dirs::cache_dir().map(|cache| cache.join("plugmirror")))
@@ -114,8 +114,8 @@ fn network(text: &str) -> Result<IpNet, String> {
         .map_err(|_| format!("`{text}` is not an address or a network like 10.0.0.0/8"))
 }
 
-fn cache(cache: &yaml::Cache) -> Checked<Cache> {
-    Ok(Cache {
+fn cache(cache: &yaml::Cache) -> Checked<CacheSettings> {
+    Ok(CacheSettings {
         ttl: optional(&cache.ttl, values::duration)?.unwrap_or(Duration::from_secs(300)),
         not_found_ttl: optional(&cache.not_found_ttl, values::duration)?
             .unwrap_or(Duration::from_secs(30)),

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use super::cached::Cached;
 use crate::base::clock::Time;
-use crate::config::Cache as Ttls;
+use crate::config::CacheSettings;
 use crate::lookup::Freshness;
 
 /// Replicas' clocks differ a little. A document from further ahead than this is not trusted.
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
-pub fn fresh_until(cached: &Cached, ttls: &Ttls, now: Time) -> Time {
+pub fn fresh_until(cached: &Cached, ttls: &CacheSettings, now: Time) -> Time {
     match cached.absence {
         _ if cached.checked > now + CLOCK_SKEW => Time::default(),
         Some(_) => cached.checked + ttls.not_found_ttl,
@@ -26,7 +26,7 @@ pub fn suffices(
     cached: &Cached,
     wanted: Freshness,
     spellings: [&str; 2],
-    ttls: &Ttls,
+    ttls: &CacheSettings,
     now: Time,
 ) -> bool {
     let [written, normal] = spellings;
@@ -60,8 +60,11 @@ mod tests {
     use super::*;
     use Freshness::*;
 
-    const TTLS: Ttls =
-        Ttls { ttl: Duration::from_secs(300), not_found_ttl: Duration::from_secs(30), memory: 0 };
+    const TTLS: CacheSettings = CacheSettings {
+        ttl: Duration::from_secs(300),
+        not_found_ttl: Duration::from_secs(30),
+        memory: 0,
+    };
 
     fn at(seconds: i64) -> Time {
         Time::from_seconds(1000 + seconds)

@@ -9,7 +9,7 @@ use crate::artifacts::Pin;
 use crate::base::error::Result;
 use crate::documents::stored::expire_folder;
 use crate::mirror::Mirror;
-use crate::store::{ABANDONED_AFTER, Key, Object, PinName};
+use crate::store::{ABANDONED_AFTER, Key, PinName, StoredObject};
 use crate::verify::Digest;
 
 /// The digest that each pin names. `None` for a damaged pin.
@@ -23,7 +23,7 @@ async fn pinned_digests(mirror: &Mirror) -> Result<HashMap<Key, Option<Digest>>>
 }
 
 /// Removes the files and marks that no pin names, as a crash between the two writes leaves them.
-pub async fn remove_orphans(mirror: &Mirror, dry_run: bool) -> Result<Vec<Object>> {
+pub async fn remove_orphans(mirror: &Mirror, dry_run: bool) -> Result<Vec<StoredObject>> {
     let (store, now) = (&mirror.store, mirror.clock.now());
     let mut orphans = [store.list("files").await?, store.list("kept").await?].concat();
     orphans.retain(|object| {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 
 use super::policy::{admit, any_admits};
-use super::walk::{self, Answer, Next, Standing};
+use super::walk::{self, Finding, Next, Standing};
 use crate::artifacts::{PinnedVariants, Pins};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
@@ -94,7 +94,7 @@ impl Hierarchy {
                     true => Ok(known),
                     false => trust_absence(known, name.kind, doubt.as_ref()),
                 });
-            let next = walk::next(answer_of(&known), standing);
+            let next = walk::next(finding_of(&known), standing);
             trace.note_step(step(package, &known, next));
             let (found, stale) = match (next, known) {
                 (Next::Own, Ok(known)) => {
@@ -256,12 +256,12 @@ fn trust_absence<T>(known: Known<T>, kind: Kind, doubt: Option<&Error>) -> Resul
     }
 }
 
-fn answer_of<T>(known: &Result<Known<T>>) -> Answer {
+fn finding_of<T>(known: &Result<Known<T>>) -> Finding {
     match known {
-        Ok(known) if known.value.is_some() => Answer::Present,
-        Ok(_) => Answer::Absent,
-        Err(error) if error.code.is_policy() => Answer::Refused,
-        Err(_) => Answer::Failed,
+        Ok(known) if known.value.is_some() => Finding::Present,
+        Ok(_) => Finding::Absent,
+        Err(error) if error.code.is_policy() => Finding::Refused,
+        Err(_) => Finding::Failed,
     }
 }
 

@@ -27,7 +27,7 @@ pub struct Takeovers {
 }
 
 /// Remembers that a name has been checked, for as long as nothing about it changes.
-struct Checked(Validity);
+struct LastCheck(Validity);
 
 impl Takeovers {
     pub fn new(memory: &Arc<Memory>) -> Takeovers {
@@ -50,7 +50,7 @@ impl Takeovers {
             return;
         }
         let key = Key::raw(format!("takeover {} {folder}", lookup.context.name));
-        let checked = self.memory.get::<Checked>(&key);
+        let checked = self.memory.get::<LastCheck>(&key);
         if checked.is_some_and(|checked| self.memory.is_valid(&checked.0, lookup.now())) {
             return;
         }
@@ -67,7 +67,7 @@ impl Takeovers {
             let until = validity.until.max(own.now() + BRIEF_WAIT.min(releases.config.cache.ttl));
             memory.remember(
                 key,
-                Remembered::new(&Arc::new(Checked(Validity { until, ..validity })), 0),
+                Remembered::new(&Arc::new(LastCheck(Validity { until, ..validity })), 0),
             );
             Ok(())
         };

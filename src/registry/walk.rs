@@ -2,7 +2,7 @@
 //! any I/O.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Answer {
+pub enum Finding {
     Present,
     Absent,
     /// A parent's policy refuses the name.
@@ -37,16 +37,16 @@ pub enum Next {
     Stop,
 }
 
-pub fn next(answer: Answer, standing: Standing) -> Next {
-    match answer {
-        Answer::Present => Next::Own,
-        Answer::Refused => Next::Stop,
+pub fn next(finding: Finding, standing: Standing) -> Next {
+    match finding {
+        Finding::Present => Next::Own,
+        Finding::Refused => Next::Stop,
         // Private registries answer an expired token with 404. If that moved the walk on, a
         // public package could take the place of one that clients already rely on.
-        Answer::Absent | Answer::Failed if standing.is_pinned => Next::Own,
-        Answer::Absent if !standing.is_reserved => Next::GoOn,
-        Answer::Failed if standing.may_skip_on_error() => Next::GoOn,
-        Answer::Absent | Answer::Failed => Next::Stop,
+        Finding::Absent | Finding::Failed if standing.is_pinned => Next::Own,
+        Finding::Absent if !standing.is_reserved => Next::GoOn,
+        Finding::Failed if standing.may_skip_on_error() => Next::GoOn,
+        Finding::Absent | Finding::Failed => Next::Stop,
     }
 }
 
@@ -57,7 +57,7 @@ mod tests {
 
     /// The step after a present, an absent, a refused and a failed answer.
     fn steps(is_pinned: bool, is_reserved: bool, next_on_error: bool) -> [Next; 4] {
-        [Answer::Present, Answer::Absent, Answer::Refused, Answer::Failed]
+        [Finding::Present, Finding::Absent, Finding::Refused, Finding::Failed]
             .map(|answer| next(answer, Standing { is_pinned, is_reserved, next_on_error }))
     }
 

@@ -4,8 +4,8 @@ use http::{Method, Request, Response};
 use hyper::body::Incoming;
 
 use super::answers::Answer;
-use super::app::App;
 use super::body::Body;
+use super::state::ServerState;
 use super::{errors, pages};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::common::Document;
@@ -13,10 +13,11 @@ use crate::memory::Validity;
 use crate::mirror::Mirror;
 use crate::telemetry::Outcome;
 
-pub async fn handle(app: &App, request: Request<Incoming>) -> Response<Body> {
+pub async fn handle(state: &ServerState, request: Request<Incoming>) -> Response<Body> {
     let (request, _) = request.into_parts();
     let respond = async {
-        let answer = Answer::new(document(app, &request).await?, Validity::default(), true).await?;
+        let answer =
+            Answer::new(document(state, &request).await?, Validity::default(), true).await?;
         answer.respond(&request, Outcome::Hit).await
     };
     let mut response = respond.await.unwrap_or_else(|error| errors::response(&error));
@@ -24,21 +25,22 @@ pub async fn handle(app: &App, request: Request<Incoming>) -> Response<Body> {
     if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response }
 }
 
-async fn document(app: &App, request: &http::request::Parts) -> Result<Document> {
+async fn document(state: &ServerState, request: &http::request::Parts) -> Result<Document> {
     if !matches!(request.method, Method::GET | Method::HEAD) {
         return Err(Error::new(Code::MethodNotAllowed, "the admin listener is read-only"));
     }
     match request.uri.path() {
-        "/readyz" if app.draining.is_cancelled() => {
+        "/readyz" if state.draining.is_cancelled() => {
             Err(Error::new(Code::Overloaded, "the mirror is shutting down"))
         }
         // Upstreams and the bucket do not count: a replica is useful without them.
         "/healthz" | "/readyz" => Ok(Document::new("text/plain; charset=utf-8", "ok\n")),
-        "/metrics" => Ok(metrics(&app.site.load_full().mirror).await),
-        "/" => {
-            Ok(pages::status(&app.site.load_full().mirror, request.uri.query().unwrap_or_default())
-                .await)
-        }
+        "/metrics" => Ok(metrics(&state.site.load_full().mirror).await),
+        "/" => Ok(pages::status(
+            &state.site.load_full().mirror,
+            request.uri.query().unwrap_or_default(),
+        )
+        .await),
         _ => Err(Error::not_found("the admin listener has /, /healthz, /readyz and /metrics")),
     }
 }

@@ -14,8 +14,8 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::app::App;
 use super::connection::Connection;
+use super::state::ServerState;
 use super::{admin, handler};
 use crate::base::error::Code;
 
@@ -37,14 +37,14 @@ pub enum Listener {
     Admin,
 }
 
-pub async fn accept(app: Arc<App>, listener: TcpListener, kind: Listener) {
+pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listener) {
     let slots = if kind == Listener::Admin {
         Arc::new(Semaphore::new(MOST_ADMIN_CONNECTIONS))
     } else {
-        Arc::clone(&app.connection_slots)
+        Arc::clone(&state.connection_slots)
     };
     let refusals = Arc::new(Semaphore::new(64));
-    while let Some(accepted) = app.draining.run_until_cancelled(listener.accept()).await {
+    while let Some(accepted) = state.draining.run_until_cancelled(listener.accept()).await {
         let (stream, peer) = match accepted {
             Ok(accepted) => accepted,
             Err(cause) => {
@@ -55,7 +55,7 @@ pub async fn accept(app: Arc<App>, listener: TcpListener, kind: Listener) {
             }
         };
         let Ok(slot) = Arc::clone(&slots).try_acquire_owned() else {
-            app.metrics.refused(Code::Overloaded);
+            state.metrics.refused(Code::Overloaded);
             tracing::warn!(%peer, "refused a connection: `limits.connections` are open");
             if let Some(turn) =
                 Arc::clone(&refusals).try_acquire_owned().ok().filter(|_| kind != Listener::Https)
@@ -69,11 +69,11 @@ pub async fn accept(app: Arc<App>, listener: TcpListener, kind: Listener) {
             }
             continue;
         };
-        let app = Arc::clone(&app);
-        app.connections.clone().spawn(async move {
-            app.metrics.connections.inc();
-            let served = open(&app, stream, peer, kind).await;
-            app.metrics.connections.dec();
+        let state = Arc::clone(&state);
+        state.connections.clone().spawn(async move {
+            state.metrics.connections.inc();
+            let served = open(&state, stream, peer, kind).await;
+            state.metrics.connections.dec();
             drop(slot);
             if let Err(cause) = served {
                 tracing::debug!(%peer, %cause, "a connection ended early");
@@ -99,14 +99,22 @@ async fn say_overloaded(mut stream: TcpStream) -> std::io::Result<()> {
 
 type Ended = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
-async fn open(app: &Arc<App>, stream: TcpStream, peer: SocketAddr, kind: Listener) -> Ended {
+async fn open(
+    state: &Arc<ServerState>,
+    stream: TcpStream,
+    peer: SocketAddr,
+    kind: Listener,
+) -> Ended {
     stream.set_nodelay(true)?;
     let (local, is_tls) = (stream.local_addr()?, kind == Listener::Https);
     let connection = Arc::new(Connection::new(peer, local, is_tls));
     // A task of its own, so that serving a request does not poll timers and tokens.
     let (end, mut ending) = mpsc::channel(1);
-    let _watchdog =
-        AbortOnDropHandle::new(tokio::spawn(watch(Arc::clone(app), Arc::clone(&connection), end)));
+    let _watchdog = AbortOnDropHandle::new(tokio::spawn(watch(
+        Arc::clone(state),
+        Arc::clone(&connection),
+        end,
+    )));
     if !is_tls {
         // HTTP/2 without TLS starts with `PRI`, and no method that the mirror takes starts with `PR`.
         let mut first = [0; 2];
@@ -114,20 +122,20 @@ async fn open(app: &Arc<App>, stream: TcpStream, peer: SocketAddr, kind: Listene
             peeked = stream.peek(&mut first) => peeked?,
             _ = ending.recv() => return Err(GAVE_UP.into()),
         };
-        return Box::pin(serve(app, stream, &first == b"PR", connection, kind, ending)).await;
+        return Box::pin(serve(state, stream, &first == b"PR", connection, kind, ending)).await;
     }
     let acceptor =
-        app.site.load().tls.as_ref().map(|tls| tls.acceptor.clone()).ok_or("no certificate")?;
+        state.site.load().tls.as_ref().map(|tls| tls.acceptor.clone()).ok_or("no certificate")?;
     let stream = tokio::select! {
         accepted = Box::pin(acceptor.accept(stream)) => accepted?,
         _ = ending.recv() => return Err(GAVE_UP.into()),
     };
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-    Box::pin(serve(app, stream, is_http2, connection, kind, ending)).await
+    Box::pin(serve(state, stream, is_http2, connection, kind, ending)).await
 }
 
 async fn serve(
-    app: &Arc<App>,
+    state: &Arc<ServerState>,
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     is_http2: bool,
     connection: Arc<Connection>,
@@ -135,12 +143,12 @@ async fn serve(
     ending: mpsc::Receiver<Drain>,
 ) -> Ended {
     let service = service_fn(|request| {
-        let (app, connection) = (Arc::clone(app), Arc::clone(&connection));
+        let (state, connection) = (Arc::clone(state), Arc::clone(&connection));
         async move {
             let _waiting = connection.wait();
             Ok::<_, Infallible>(match kind {
-                Listener::Admin => Box::pin(admin::handle(&app, request)).await,
-                _ => handler::handle(app.site.load_full(), &connection, request).await,
+                Listener::Admin => Box::pin(admin::handle(&state, request)).await,
+                _ => handler::handle(state.site.load_full(), &connection, request).await,
             })
         }
     });
@@ -185,11 +193,11 @@ async fn drive<Serving: Future<Output = hyper::Result<()>>>(
 struct Drain;
 
 /// Asks for a drain when the server stops. Returns, and so drops `end`, when the connection must go.
-async fn watch(app: Arc<App>, connection: Arc<Connection>, end: mpsc::Sender<Drain>) {
+async fn watch(state: Arc<ServerState>, connection: Arc<Connection>, end: mpsc::Sender<Drain>) {
     let stalled = async {
         let (mut seen, mut patience) = (0, LONGEST_WAIT_FOR_REQUEST);
         loop {
-            app.clock.sleep(patience).await;
+            state.clock.sleep(patience).await;
             if connection.is_idle_since(seen) {
                 return;
             }
@@ -197,10 +205,10 @@ async fn watch(app: Arc<App>, connection: Arc<Connection>, end: mpsc::Sender<Dra
         }
     };
     let stopped = async {
-        app.draining.cancelled().await;
+        state.draining.cancelled().await;
         let is_unused = connection.is_idle_since(0);
         if !is_unused && end.send(Drain).await.is_ok() {
-            app.stopped.cancelled().await;
+            state.stopped.cancelled().await;
         }
     };
     tokio::select! {

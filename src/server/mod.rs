@@ -2,7 +2,6 @@
 
 mod admin;
 mod answers;
-mod app;
 mod audit;
 pub mod auth;
 mod body;
@@ -19,6 +18,7 @@ pub mod locate;
 mod pages;
 mod reload;
 mod site;
+mod state;
 mod tls;
 
 use std::io::{self, Read};
@@ -43,23 +43,27 @@ use crate::ecosystems;
 use crate::maintenance::upkeep;
 use crate::mirror::Mirror;
 use crate::store::Patience;
-use app::App;
 use listener::Listener;
 use site::Site;
+use state::ServerState;
 
 /// Kubernetes kills a pod 30 s after it asked it to stop.
 const LONGEST_DRAIN: Duration = Duration::from_secs(20);
 
 /// A running mirror. Dropping it stops it at once; [`Server::shutdown`] does so gracefully.
 pub struct Server {
-    app: Arc<App>,
+    state: Arc<ServerState>,
     bound: Listen,
     _stop_on_drop: DropGuard,
 }
 
-fn open(app: &Arc<App>, socket: Option<TcpListener>, kind: Listener) -> Option<SocketAddr> {
+fn open(
+    state: &Arc<ServerState>,
+    socket: Option<TcpListener>,
+    kind: Listener,
+) -> Option<SocketAddr> {
     let address = socket.as_ref()?.local_addr().ok();
-    app.connections.spawn(listener::accept(Arc::clone(app), socket?, kind));
+    state.connections.spawn(listener::accept(Arc::clone(state), socket?, kind));
     address
 }
 
@@ -83,7 +87,7 @@ impl Server {
         let mirror =
             Mirror::open(config, ecosystems::protocols(), Patience::Serving, clock).await?;
         let stopped = CancellationToken::new();
-        let app = Arc::new(App {
+        let state = Arc::new(ServerState {
             clock: mirror.clock.clone(),
             metrics: Arc::clone(&mirror.metrics),
             site: ArcSwap::new(Site::new(mirror, None).await?),
@@ -94,17 +98,17 @@ impl Server {
             stopped,
         });
         let bound = Listen {
-            http: open(&app, http, Listener::Http),
-            https: open(&app, https, Listener::Https),
-            admin: open(&app, admin, Listener::Admin),
+            http: open(&state, http, Listener::Http),
+            https: open(&state, https, Listener::Https),
+            admin: open(&state, admin, Listener::Admin),
         };
-        Ok(Server { _stop_on_drop: app.stopped.clone().drop_guard(), app, bound })
+        Ok(Server { _stop_on_drop: state.stopped.clone().drop_guard(), state, bound })
     }
 
     pub(crate) fn keep_up(&self) {
-        let app = Arc::clone(&self.app);
+        let state = Arc::clone(&self.state);
         let work = async move {
-            let mirror = || Arc::clone(&app.site.load().mirror);
+            let mirror = || Arc::clone(&state.site.load().mirror);
             let tend = async {
                 let mut is_periodic = true;
                 loop {
@@ -116,10 +120,10 @@ impl Server {
                 tend,
                 upkeep::follow_changes(&first),
                 upkeep::keep_sending(&first),
-                reload::watch(&app)
+                reload::watch(&state)
             );
         };
-        tokio::spawn(self.app.draining.clone().run_until_cancelled_owned(work));
+        tokio::spawn(self.state.draining.clone().run_until_cancelled_owned(work));
     }
 
     /// Where plain HTTP is served, with the port that was chosen for port 0.
@@ -138,7 +142,7 @@ impl Server {
     }
 
     pub(crate) fn mirror(&self) -> Arc<Mirror> {
-        Arc::clone(&self.app.site.load().mirror)
+        Arc::clone(&self.state.site.load().mirror)
     }
 
     /// Adds HTTPS on a free loopback port, under a throwaway CA in `folder`. Returns a file with
@@ -158,9 +162,9 @@ impl Server {
                 .map_err(|cause| Error::store(format!("cannot write a CA bundle: {cause}")))
         })
         .await?;
-        self.app.site.store(Site::assemble(mirror, None, Some(tls)));
+        self.state.site.store(Site::assemble(mirror, None, Some(tls)));
         self.bound.https = open(
-            &self.app,
+            &self.state,
             bind("https", Some((std::net::Ipv4Addr::LOCALHOST, 0).into()))?,
             Listener::Https,
         );
@@ -175,21 +179,21 @@ impl Server {
 
     /// Reads the configuration and certificates again. After an error the old ones stay in force.
     pub async fn reload(&self) -> io::Result<()> {
-        reload::reload(&self.app, None).await.map_err(io::Error::other)
+        reload::reload(&self.state, None).await.map_err(io::Error::other)
     }
 
     /// Lets requests finish, for 20 s at most, and waits for verified files to reach the store.
     pub async fn shutdown(self) {
-        let app = &self.app;
-        app.draining.cancel();
-        app.connections.close();
-        if app.clock.within(LONGEST_DRAIN, app.connections.wait()).await.is_none() {
+        let state = &self.state;
+        state.draining.cancel();
+        state.connections.close();
+        if state.clock.within(LONGEST_DRAIN, state.connections.wait()).await.is_none() {
             tracing::warn!(
-                connections = app.connections.len(),
+                connections = state.connections.len(),
                 "closing connections that are still busy"
             );
         }
-        app.stopped.cancel();
+        state.stopped.cancel();
         let mirror = self.mirror();
         mirror.artifacts.stop().await;
         upkeep::finish(&mirror).await;

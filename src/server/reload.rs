@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::app::App;
 use super::site::Site;
+use super::state::ServerState;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, Watched};
@@ -15,13 +15,13 @@ const RETRY_AFTER_LOOKS: u32 = 20;
 const RENEW_LOCAL_CERTIFICATE: Duration = Duration::from_secs(30 * 86_400);
 
 /// A failure that equals `reported` is not logged again.
-pub async fn reload(app: &App, reported: Option<&Error>) -> Result<()> {
-    let _one_at_a_time = app.reloading.lock().await;
-    let current = app.site.load_full();
+pub async fn reload(state: &ServerState, reported: Option<&Error>) -> Result<()> {
+    let _one_at_a_time = state.reloading.lock().await;
+    let current = state.site.load_full();
     match next_site(&current).await {
         Ok(site) => {
-            app.site.store(site);
-            app.metrics.reloaded(true);
+            state.site.store(site);
+            state.metrics.reloaded(true);
             tracing::info!("reloaded the configuration");
             Ok(())
         }
@@ -31,7 +31,7 @@ pub async fn reload(app: &App, reported: Option<&Error>) -> Result<()> {
             Err(error)
         }
         Err(error) => {
-            app.metrics.reloaded(false);
+            state.metrics.reloaded(false);
             tracing::error!(%error, "cannot reload the configuration; the old one stays in force");
             Err(error)
         }
@@ -40,7 +40,7 @@ pub async fn reload(app: &App, reported: Option<&Error>) -> Result<()> {
 
 async fn next_site(current: &Site) -> Result<Arc<Site>> {
     let old = Arc::clone(&current.mirror.config);
-    let source = old.source.clone();
+    let source = old.inputs.clone();
     let mut new = blocking(move || {
         Config::load(source).map_err(|mistake| Error::internal(mistake.to_string()))
     })
@@ -81,13 +81,13 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
 }
 
 /// Reloads once the files have changed and then stood still for a moment. Never returns.
-pub async fn watch(app: &App) {
+pub async fn watch(state: &ServerState) {
     let (mut latest, mut looks) = (Vec::new(), 0_u32);
     // The files as they were when they were refused, and why.
     let mut refused: Option<(Vec<Watched>, Error)> = None;
     loop {
-        app.clock.sleep(LOOK_EVERY).await;
-        let site = app.site.load_full();
+        state.clock.sleep(LOOK_EVERY).await;
+        let site = state.site.load_full();
         let (config, loaded) = (&site.mirror.config, site.mirror.config.files.clone());
         let now = blocking(move || Ok(loaded.into_iter().map(Watched::again).collect()))
             .await
@@ -99,14 +99,14 @@ pub async fn watch(app: &App) {
         let expires_soon = site
             .tls
             .as_ref()
-            .is_some_and(|tls| tls.expires < app.clock.now() + RENEW_LOCAL_CERTIFICATE);
+            .is_some_and(|tls| tls.expires < state.clock.now() + RENEW_LOCAL_CERTIFICATE);
         let needs_renewal = expires_soon && config.tls.is_none();
         let is_due = match reported {
             Some(_) => looks % RETRY_AFTER_LOOKS == 0,
             None => latest != config.files || refused.is_some() || needs_renewal,
         };
         if is_still && is_due {
-            refused = reload(app, reported).await.err().map(|error| (latest.clone(), error));
+            refused = reload(state, reported).await.err().map(|error| (latest.clone(), error));
         }
     }
 }

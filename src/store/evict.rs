@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
 use super::disk::if_abandoned;
-use super::{Key, Object, Store, record};
+use super::{Key, Store, StoredObject, record};
 use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::Result;
@@ -14,15 +14,16 @@ use crate::verify::Digest;
 type Uses = HashMap<Digest, Time>;
 
 pub struct Eviction {
-    pub evicted: Vec<Object>,
+    pub evicted: Vec<StoredObject>,
     /// What the files take afterwards.
     pub size: u64,
 }
 
 /// The oldest files that may go, until the rest fit.
-fn choose(mut files: Vec<Object>, cap: u64, spared: &HashSet<Digest>) -> Eviction {
+fn choose(mut files: Vec<StoredObject>, cap: u64, spared: &HashSet<Digest>) -> Eviction {
     let mut size: u64 = files.iter().map(|file| file.size).sum();
-    let is_spared = |file: &Object| file.key.digest().is_none_or(|digest| spared.contains(&digest));
+    let is_spared =
+        |file: &StoredObject| file.key.digest().is_none_or(|digest| spared.contains(&digest));
     let room =
         cap.saturating_sub(files.iter().filter(|file| is_spared(file)).map(|file| file.size).sum());
     // A file that could never fit goes first, or it would take all the others with it.
@@ -81,7 +82,11 @@ impl Store {
     /// Measures the primary and brings it down to `cap`. An open file stays readable to its end.
     ///
     /// With `rehearsal` nothing is removed, and the files in it count as already gone.
-    pub async fn evict(&self, cap: Option<u64>, rehearsal: Option<&[Object]>) -> Result<Eviction> {
+    pub async fn evict(
+        &self,
+        cap: Option<u64>,
+        rehearsal: Option<&[StoredObject]>,
+    ) -> Result<Eviction> {
         let added_before = self.tier_size.load(Ordering::Relaxed);
         let mut files = self.list("files").await?;
         let gone: HashSet<&Key> =
@@ -158,7 +163,7 @@ impl Store {
     }
 
     /// Moves each file's time up to its last recorded use, and folds the journals into one.
-    async fn apply_recorded_uses(&self, files: &mut [Object], dry_run: bool) -> Result<()> {
+    async fn apply_recorded_uses(&self, files: &mut [StoredObject], dry_run: bool) -> Result<()> {
         if self.bucket.is_none() {
             return Ok(());
         }

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 
 use super::bucket::{Bucket, Patience};
 use super::disk::Disk;
-use super::objects::{Object, Objects};
+use super::objects::{Objects, StoredObject};
 use super::{Key, cloud, format};
 use crate::base::blocking;
 use crate::base::clock::{Clock, Time};
@@ -107,7 +107,7 @@ impl Store {
     }
 
     /// Lists the primary, however long that takes.
-    pub async fn list(&self, folder: &str) -> Result<Vec<Object>> {
+    pub async fn list(&self, folder: &str) -> Result<Vec<StoredObject>> {
         self.primary().list(&Key::raw(folder)).await
     }
 

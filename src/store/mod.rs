@@ -18,7 +18,7 @@ mod unsent;
 pub use disk::ABANDONED_AFTER;
 pub use files::Condition;
 pub use key::{Key, PinName};
-pub use objects::Object;
+pub use objects::StoredObject;
 pub use unsent::Outrun;
 
 pub use bucket::Patience;

@@ -18,7 +18,7 @@ use crate::base::error::{Error, Result, causes};
 use crate::verify::Verified;
 
 #[derive(Clone, Debug)]
-pub struct Object {
+pub struct StoredObject {
     pub key: Key,
     pub size: u64,
     pub modified: Time,
@@ -141,8 +141,8 @@ impl Objects {
     }
 
     /// In no particular order.
-    pub async fn list(&self, folder: &Key) -> Result<Vec<Object>> {
-        let objects = self.backend.list(Some(&path(folder)?)).map_ok(|meta| Object {
+    pub async fn list(&self, folder: &Key) -> Result<Vec<StoredObject>> {
+        let objects = self.backend.list(Some(&path(folder)?)).map_ok(|meta| StoredObject {
             key: Key::raw(meta.location),
             size: meta.size,
             modified: SystemTime::from(meta.last_modified).into(),

@@ -15,22 +15,22 @@ use crate::verify::Verified;
 /// has gone since.
 pub async fn build(
     job: &Job,
-    source: &git::Source,
+    source: &git::Repository,
     pin: Option<&Pin>,
 ) -> Result<(Verified, String)> {
     let (config, store) = (&job.deps.config, Arc::clone(&job.deps.store));
     let (scratch, contents) =
         blocking(move || Ok((store.scratch_folder()?, store.spool()?))).await?;
-    let clone = git::Job {
+    let clone = git::CloneJob {
         client: &job.deps.client,
         upstream: &job.artifact.package.upstream,
-        environment: &config.source.environment,
+        environment: &config.inputs.environment,
         scratch: scratch.path(),
         size_limit: config.limits.file,
     };
     let pinned = pin.and_then(|pin| pin.source.clone()).filter(|source| git::is_commit(source));
     let source =
-        git::Source { revision: pinned.or_else(|| source.revision.clone()), ..source.clone() };
+        git::Repository { revision: pinned.or_else(|| source.revision.clone()), ..source.clone() };
     // git checks every object against its name, and so the tree against the commit.
     let read = clone.read(&source, Tree::new(contents, config.limits.file)).await;
     tokio::task::spawn_blocking(move || drop(scratch));

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use crate::artifacts::artifact::Artifact;
 use crate::artifacts::dependencies::Dependencies;
 use crate::artifacts::pin::Pin;
-use crate::artifacts::spool::Progress;
+use crate::artifacts::spool::FillProgress;
 use crate::base::error::Error;
 use crate::lookup::Lookup;
 
@@ -17,7 +17,7 @@ pub struct Job {
     pub lookup: Lookup,
     pub artifact: Artifact,
     /// Where the fill's clients watch it.
-    pub progress: watch::Sender<Progress>,
+    pub progress: watch::Sender<FillProgress>,
 }
 
 impl Job {

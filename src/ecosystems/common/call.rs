@@ -32,14 +32,14 @@ impl Call<'_> {
     }
 }
 
-pub type Signer = Box<dyn Fn(&str) -> String + Send + Sync>;
+pub type LinkSigner = Box<dyn Fn(&str) -> String + Send + Sync>;
 
 /// Builds URLs that lead back to the mirror, in this request's context.
 pub struct Urls {
     /// Absolute, with no final slash.
     pub base: String,
     /// With `auth` on: makes the token that opens a path, or with a final slash a folder.
-    pub sign: Option<Signer>,
+    pub sign: Option<LinkSigner>,
 }
 
 const ESCAPED: &AsciiSet =

@@ -14,7 +14,7 @@ mod route;
 mod setup;
 pub mod signed;
 
-pub use call::{Call, Document, Reply, Signer, Urls};
+pub use call::{Call, Document, LinkSigner, Reply, Urls};
 pub use choice::{choose, name_of};
 pub use ecosystem::Ecosystem;
 pub use launch::{Launch, PrivateHttps, Variables};

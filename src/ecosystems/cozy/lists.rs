@@ -35,7 +35,7 @@ struct ListPage {
 }
 
 #[derive(Serialize)]
-struct Answer {
+struct AppList {
     data: Vec<Json>,
     meta: Value,
 }
@@ -230,7 +230,7 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
     if let Some(next_cursor) = next_cursor {
         meta["next_cursor"] = next_cursor.into();
     }
-    Reply::render(move || Document::json(&Answer { data, meta })).await
+    Reply::render(move || Document::json(&AppList { data, meta })).await
 }
 
 type Slugs = BTreeMap<String, Option<Json>>;

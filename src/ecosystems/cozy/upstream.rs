@@ -182,10 +182,10 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
 
 pub fn version_of(offer: &Offer) -> String {
     #[derive(Deserialize)]
-    struct Named {
+    struct WithVersion {
         version: String,
     }
-    offer.details.parse::<Named>().map(|named| named.version).unwrap_or_default()
+    offer.details.parse::<WithVersion>().map(|named| named.version).unwrap_or_default()
 }
 
 pub fn listed(offer: &Offer) -> Arc<VersionEntry> {

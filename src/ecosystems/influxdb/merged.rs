@@ -21,7 +21,7 @@ use crate::registry::{Dating, ReleaseList};
 const LARGEST_INDENTED: usize = 512 << 10;
 
 #[derive(Serialize)]
-struct Answer {
+struct MergedIndex {
     index_schema_version: String,
     artifacts_url: String,
     plugins: Plugins,
@@ -92,7 +92,7 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         }
         // The mirror adds nothing of its own, so the newest upstream's schema describes it all.
         let minor = indexes.iter().map(|index| index.schema_minor).max().unwrap_or(1);
-        let answer = Answer {
+        let answer = MergedIndex {
             index_schema_version: format!("2.{minor}"),
             artifacts_url,
             plugins: Plugins { sorted: sorted(plugins), upstream_urls, own_url },

@@ -44,7 +44,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         additions.network_mirror = format!("{}/terraform/mirror/", https.base);
         variables.push(("SSL_CERT_FILE", https.roots.into()));
     }
-    let environment = mirror.config.source.environment.clone();
+    let environment = mirror.config.inputs.environment.clone();
     blocking(move || cli_config::write(&path, &environment, is_tofu, additions)).await?;
     Ok(variables)
 }

@@ -8,15 +8,15 @@ use crate::upstream::git;
 use crate::verify::Digest;
 
 #[derive(Debug, PartialEq)]
-pub struct Location {
-    pub source: Source,
+pub struct ModuleLocation {
+    pub source: ModuleSource,
     /// A glob for an archive's top folder, which is not part of the module's tree.
     pub wrapper: Option<String>,
     pub subdir: String,
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Source {
+pub enum ModuleSource {
     Git { url: Url, revision: Option<String> },
     Archive { url: Url, sha256: Option<Digest>, may_be_pointer: bool },
 }
@@ -26,7 +26,7 @@ const ARCHIVE_ENDINGS: [&str; 9] =
     [".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.tbz2", ".tar.xz", ".txz"];
 
 /// `base` is the URL of the answer that named it.
-pub fn parse(text: &str, base: &Url) -> Result<Location, String> {
+pub fn parse(text: &str, base: &Url) -> Result<ModuleLocation, String> {
     let text = text.trim();
     let (getter, text) = match text.split_once("::") {
         Some((getter, rest))
@@ -72,10 +72,13 @@ pub fn parse(text: &str, base: &Url) -> Result<Location, String> {
             ));
         }
     };
-    Location { source, wrapper: None, subdir: String::new() }.with_subdir(&subdir)
+    ModuleLocation { source, wrapper: None, subdir: String::new() }.with_subdir(&subdir)
 }
 
-fn git_source(address: &str, option: &dyn Fn(&str) -> Option<String>) -> Result<Source, String> {
+fn git_source(
+    address: &str,
+    option: &dyn Fn(&str) -> Option<String>,
+) -> Result<ModuleSource, String> {
     if option("sshkey").is_some() {
         return Err(
             "it carries an `sshkey`; give the upstream its own `ssh` key instead".to_owned()
@@ -85,7 +88,7 @@ fn git_source(address: &str, option: &dyn Fn(&str) -> Option<String>) -> Result<
     if revision.as_deref().is_some_and(|revision| !git::is_revision(revision)) {
         return Err("its `ref` is not the name of a branch, tag or commit".to_owned());
     }
-    Ok(Source::Git { url: git::parse_url(address)?, revision })
+    Ok(ModuleSource::Git { url: git::parse_url(address)?, revision })
 }
 
 fn archive_source(
@@ -93,7 +96,7 @@ fn archive_source(
     query: &str,
     base: &Url,
     option: &dyn Fn(&str) -> Option<String>,
-) -> Result<Source, String> {
+) -> Result<ModuleSource, String> {
     let is_relative = ["/", "./", "../"].iter().any(|start| address.starts_with(start));
     let url = if is_relative { base.join(address) } else { Url::parse(address) };
     let mut url =
@@ -116,17 +119,17 @@ fn archive_source(
         .transpose()?;
     let looks_like_one = option("archive").is_some()
         || ARCHIVE_ENDINGS.iter().any(|ending| url.path().ends_with(ending));
-    Ok(Source::Archive { url, sha256, may_be_pointer: !looks_like_one })
+    Ok(ModuleSource::Archive { url, sha256, may_be_pointer: !looks_like_one })
 }
 
-impl Location {
+impl ModuleLocation {
     /// Goes further down by `path`, whose first folder may be a glob if none came before.
-    fn with_subdir(mut self, path: &str) -> Result<Location, String> {
+    fn with_subdir(mut self, path: &str) -> Result<ModuleLocation, String> {
         for folder in path.split('/').filter(|folder| !matches!(*folder, "" | ".")) {
             // It goes into a URL, which the client does not decode.
             let is_plain =
                 |byte: u8| (byte.is_ascii_graphic() || byte == b' ') && !b"?#\\[".contains(&byte);
-            let may_unwrap = matches!(self.source, Source::Archive { .. })
+            let may_unwrap = matches!(self.source, ModuleSource::Archive { .. })
                 && self.wrapper.is_none()
                 && self.subdir.is_empty();
             if folder == ".."
@@ -145,7 +148,7 @@ impl Location {
     }
 
     /// This location, reached through `pointer`, whose own subdirectory still applies.
-    pub fn descend(self, pointer: &Location) -> Result<Location, String> {
+    pub fn descend(self, pointer: &ModuleLocation) -> Result<ModuleLocation, String> {
         self.with_subdir(pointer.wrapper.as_deref().unwrap_or_default())?
             .with_subdir(&pointer.subdir)
     }
@@ -157,11 +160,13 @@ mod tests {
 
     fn read(text: &str) -> Result<String, String> {
         let base = "https://r.example/v1/modules/a/b/c/1.0.0/download".parse().unwrap();
-        let Location { source, wrapper, subdir } = parse(text, &base)?;
+        let ModuleLocation { source, wrapper, subdir } = parse(text, &base)?;
         let source = match source {
-            Source::Git { url, revision } => format!("git {url} {}", revision.unwrap_or_default()),
-            Source::Archive { url, may_be_pointer: false, .. } => format!("archive {url}"),
-            Source::Archive { url, .. } => format!("pointer {url}"),
+            ModuleSource::Git { url, revision } => {
+                format!("git {url} {}", revision.unwrap_or_default())
+            }
+            ModuleSource::Archive { url, may_be_pointer: false, .. } => format!("archive {url}"),
+            ModuleSource::Archive { url, .. } => format!("pointer {url}"),
         };
         Ok(format!("{source} [{}] [{subdir}]", wrapper.unwrap_or_default()))
     }

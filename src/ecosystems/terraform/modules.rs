@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::address::MODULE;
-use super::location::{self, Source};
+use super::location::{self, ModuleSource};
 use super::services::{WELL_KNOWN, service};
 use crate::artifacts::{Artifact, Location, Offer, Signing};
 use crate::base::error::{Error, Result};
@@ -105,7 +105,7 @@ async fn load_offer(
     let mut parsed = location::parse(&text, link.reveal()).map_err(unusable)?;
     // A URL that does not look like an archive may be a pointer to the real location.
     for _ in 0..MOST_POINTERS {
-        let Source::Archive { url, may_be_pointer: true, .. } = &parsed.source else { break };
+        let ModuleSource::Archive { url, may_be_pointer: true, .. } = &parsed.source else { break };
         let page = fetch
             .peek(Request::file(Link::found(url.clone()).with_query("terraform-get", "1"), &access))
             .await?;
@@ -115,17 +115,21 @@ async fn load_offer(
             .map_err(unusable)?;
     }
     let (location, source) = match parsed.source {
-        Source::Git { url, revision } => {
+        ModuleSource::Git { url, revision } => {
             let commit = revision
                 .as_deref()
                 .filter(|revision| git::is_commit(revision))
                 .map(str::to_lowercase);
             (
-                Location::Git(Box::new(git::Source { link: Link::found(url), revision, access })),
+                Location::Git(Box::new(git::Repository {
+                    link: Link::found(url),
+                    revision,
+                    access,
+                })),
                 commit,
             )
         }
-        Source::Archive { url, sha256, .. } => {
+        ModuleSource::Archive { url, sha256, .. } => {
             let request = Box::new(Request::file(Link::found(url), &access));
             (Location::Repack(request), sha256.map(|digest| format!("sha256:{digest}")))
         }
@@ -159,7 +163,7 @@ async fn named_location(page: Page) -> Result<(String, Link)> {
 
 pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     #[derive(Serialize)]
-    struct Answer {
+    struct VersionsDocument {
         modules: [WithVersions; 1],
         #[serde(flatten)]
         rest: Object,
@@ -170,7 +174,10 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
         let module = first_module(&mut rest).map(std::mem::take).unwrap_or_default();
         rest.shift_remove("modules");
         let entries = list.releases.iter().map(|version| version.entry.fields.clone());
-        Document::json(&Answer { modules: [WithVersions(module, entries.collect())], rest })
+        Document::json(&VersionsDocument {
+            modules: [WithVersions(module, entries.collect())],
+            rest,
+        })
     })
     .await
 }

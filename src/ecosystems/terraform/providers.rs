@@ -164,14 +164,14 @@ pub fn bare_entry(spelling: &str) -> Option<VersionEntry> {
     Some(VersionEntry::new(version, spelling, entry))
 }
 
-type Archives = BTreeMap<String, Arc<Offer>>;
+type OffersByPlatform = BTreeMap<String, Arc<Offer>>;
 
 pub async fn mirror_archives(
     documents: &Documents,
     lookup: &Lookup,
     package: &Package,
     listed: &VersionEntry,
-) -> Result<Known<Archives>> {
+) -> Result<Known<OffersByPlatform>> {
     let (version, spelling) = (listed.version.clone(), listed.spelling().to_owned());
     let load = move |fetch: Fetch| async move {
         let request = |version: &String| mirror_request(&fetch.package, &format!("{version}.json"));
@@ -194,7 +194,7 @@ pub async fn mirror_archives(
                     Arc::new(Offer { location: Some(location), ..mirror_offer(filename, entry)? }),
                 ))
             };
-            let archives: Archives = listed.iter().filter_map(archive).collect();
+            let archives: OffersByPlatform = listed.iter().filter_map(archive).collect();
             if archives.is_empty() && !listed.is_empty() {
                 return Err(Error::verification(
                     "none of its archives has a URL and a `zh:` or `h1:` hash to verify it by",

@@ -59,14 +59,14 @@ struct Import {
     /// The records to write: for each, a line with its size and key, then its bytes.
     waiting: BufWriter<File>,
     /// The files that the pins so far name.
-    files: HashMap<Digest, Named>,
+    files: HashMap<Digest, NamedFile>,
     storing: VecDeque<JoinHandle<Result<()>>>,
     /// What this import has put into the store.
     added: HashSet<Key>,
     summary: Summary,
 }
 
-struct Named {
+struct NamedFile {
     size: u64,
     is_wanted: bool,
     has_come: bool,
@@ -199,7 +199,7 @@ impl Import {
                 held => Ok(held),
             });
 
-        let named = self.files.entry(pin.sha256).or_insert(Named {
+        let named = self.files.entry(pin.sha256).or_insert(NamedFile {
             size: pin.size,
             is_wanted: false,
             has_come: false,

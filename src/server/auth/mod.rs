@@ -17,7 +17,7 @@ use super::locate::Located;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems;
-use crate::ecosystems::common::Signer;
+use crate::ecosystems::common::LinkSigner;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::verify::Digest;
@@ -121,7 +121,7 @@ impl Gate {
     }
 
     /// Signs the links of one answer, which is then reused for a tenth of their life at most.
-    pub async fn signer(&self, lookup: &Lookup, who: &Arc<str>) -> Result<Signer> {
+    pub async fn signer(&self, lookup: &Lookup, who: &Arc<str>) -> Result<LinkSigner> {
         let (key, now) = (self.link_key().await?, lookup.now());
         lookup.trace.expire_at(key.1.min(now + self.link_ttl / 10));
         let (context, who, expires) =

@@ -8,14 +8,14 @@ use crate::upstream::{Access, Client};
 
 /// A repository, and the branch, tag or commit in it.
 #[derive(Clone, Debug)]
-pub struct Source {
+pub struct Repository {
     pub link: Link,
     pub revision: Option<String>,
     pub access: Access,
 }
 
 /// The means and limits of one clone.
-pub struct Job<'a> {
+pub struct CloneJob<'a> {
     pub client: &'a Client,
     pub upstream: &'a Upstream,
     pub environment: &'a Environment,

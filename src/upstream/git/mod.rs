@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use url::Url;
 
-pub use job::{Job, Source};
+pub use job::{CloneJob, Repository};
 
 use super::client::LONGEST_CLONE;
 use crate::archive::{MOST_ENTRIES, Tree};
@@ -70,9 +70,9 @@ struct TreeItem {
     path: String,
 }
 
-impl Job<'_> {
+impl CloneJob<'_> {
     /// Adds the tree of `source` to `tree`. Returns its commit too.
-    pub async fn read(&self, source: &Source, tree: Tree) -> Result<(String, Tree)> {
+    pub async fn read(&self, source: &Repository, tree: Tree) -> Result<(String, Tree)> {
         let late =
             || Error::timeout(format!("git took more than {LONGEST_CLONE:?} over {}", source.link));
         self.client
@@ -82,7 +82,7 @@ impl Job<'_> {
             .ok_or_else(late)?
     }
 
-    async fn read_all(&self, source: &Source, mut tree: Tree) -> Result<(String, Tree)> {
+    async fn read_all(&self, source: &Repository, mut tree: Tree) -> Result<(String, Tree)> {
         let mut pending = vec![(String::new(), source.clone())];
         let mut top_commit = None;
         for number in 0..=MOST_REPOSITORIES {
@@ -118,7 +118,7 @@ impl Job<'_> {
         )))
     }
 
-    async fn fetch(&self, git: &Git, source: &Source) -> Result<String> {
+    async fn fetch(&self, git: &Git, source: &Repository) -> Result<String> {
         let revision = source.revision.as_deref().unwrap_or("HEAD");
         if !is_revision(revision) {
             return Err(Error::upstream(format!("`{revision}` is not a git revision")));
@@ -176,9 +176,9 @@ async fn list(git: &Git, commit: &str) -> Result<Vec<TreeItem>> {
 async fn locate_submodules(
     git: &Git,
     commit: &str,
-    parent: &Source,
+    parent: &Repository,
     links: Vec<TreeItem>,
-) -> Result<Vec<(String, Source)>> {
+) -> Result<Vec<(String, Repository)>> {
     if links.is_empty() {
         return Ok(Vec::new());
     }
@@ -215,7 +215,7 @@ async fn locate_submodules(
         };
         located.push((
             link.path,
-            Source { link: url, revision: Some(link.object), access: parent.access.clone() },
+            Repository { link: url, revision: Some(link.object), access: parent.access.clone() },
         ));
     }
     Ok(located)

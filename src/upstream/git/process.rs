@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::Job;
+use super::CloneJob;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 
@@ -40,7 +40,7 @@ impl Drop for Group {
 }
 
 impl Git {
-    pub async fn init(job: &Job<'_>, name: PathBuf) -> Result<Git> {
+    pub async fn init(job: &CloneJob<'_>, name: PathBuf) -> Result<Git> {
         let variables = [
             ("PATH", job.environment.get("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin").into()),
             ("HOME", job.scratch.into()),

@@ -7,7 +7,7 @@ use http::header::AUTHORIZATION;
 use url::Url;
 
 use super::process::Git;
-use super::{Job, Source};
+use super::{CloneJob, Repository};
 use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
 use crate::upstream::Request;
@@ -17,7 +17,7 @@ use crate::upstream::guard::{self, Reach};
 
 impl Git {
     /// This repository with `source` as its `origin`.
-    pub async fn with_remote(&self, job: &Job<'_>, source: &Source) -> Result<Git> {
+    pub async fn with_remote(&self, job: &CloneJob<'_>, source: &Repository) -> Result<Git> {
         let mut git = self.clone();
         let url = match source.link.reveal().scheme() {
             "ssh" => git.use_ssh(job, &source.link).await?,
@@ -38,8 +38,8 @@ impl Git {
     }
 
     /// git would follow redirects unguarded, so the mirror follows them first and git none.
-    async fn use_http(&mut self, job: &Job<'_>, source: &Source) -> Result<Url> {
-        let Job { client, upstream, .. } = job;
+    async fn use_http(&mut self, job: &CloneJob<'_>, source: &Repository) -> Result<Url> {
+        let CloneJob { client, upstream, .. } = job;
         let mut probe = Request::file(
             source.link.child(["info", "refs"]).with_query("service", "git-upload-pack"),
             &source.access,
@@ -125,7 +125,7 @@ impl Git {
         Ok(url)
     }
 
-    async fn write_roots(&self, job: &Job<'_>) -> Result<String> {
+    async fn write_roots(&self, job: &CloneJob<'_>) -> Result<String> {
         let bundle = job.client.roots_as_pem().await?;
         let path = self.scratch.join("roots.pem");
         tokio::fs::write(&path, bundle)
@@ -134,8 +134,8 @@ impl Git {
         Ok(path.to_string_lossy().into_owned())
     }
 
-    async fn use_ssh(&mut self, job: &Job<'_>, link: &Link) -> Result<Url> {
-        let Job { client, upstream, .. } = job;
+    async fn use_ssh(&mut self, job: &CloneJob<'_>, link: &Link) -> Result<Url> {
+        let CloneJob { client, upstream, .. } = job;
         let url = link.reveal();
         let ssh = upstream.ssh.as_ref().ok_or_else(|| {
             Error::upstream(format!(

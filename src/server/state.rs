@@ -11,7 +11,7 @@ use super::site::Site;
 use crate::base::clock::Clock;
 use crate::telemetry::Metrics;
 
-pub struct App {
+pub struct ServerState {
     pub site: ArcSwap<Site>,
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
