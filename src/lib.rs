@@ -54,4 +54,11 @@ impl Config {
         let ecosystems = ecosystems::settings();
         Config::load(config::Inputs { ecosystems, file: Some(path.into()), ..Default::default() })
     }
+
+    #[cfg(test)]
+    fn of_yaml(yaml: &str) -> Config {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, yaml).unwrap();
+        Config::from_file(file.path()).unwrap()
+    }
 }

@@ -40,3 +40,43 @@ pub fn check_signature(upstream: &Upstream, signing: Signing, offer: &Offer) -> 
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::verify::Evidence;
+
+    /// Whether an imported offer, an unsigned one, and those signed by keys `A` and `B` pass.
+    fn passes(keys: &str, signing: Signing) -> [bool; 4] {
+        let config = Config::of_yaml(&format!(
+            "contexts: {{default: {{terraform: [{{url: https://a.example, {keys}}}]}}}}"
+        ));
+        let signed_by = |key: &str| Offer {
+            evidence: Some(Evidence { signers: vec![key.repeat(40)], ..Evidence::default() }),
+            ..Offer::default()
+        };
+        let imported = Offer { imported: true, ..Offer::default() };
+        [imported, Offer::default(), signed_by("A"), signed_by("B")]
+            .map(|offer| check_signature(&config.upstreams[0], signing, &offer).is_ok())
+    }
+
+    #[test]
+    fn without_a_setting_the_real_clients_rule_applies() {
+        assert_eq!(passes("", Signing::Required), [true, false, true, true]);
+        assert_eq!(passes("", Signing::Optional), [true; 4]);
+    }
+
+    #[test]
+    fn the_operators_setting_overrides_it_also_for_imports() {
+        assert_eq!(passes("signatures: if_present", Signing::Required), [true; 4]);
+        assert_eq!(passes("signatures: required", Signing::Optional), [false, false, true, true]);
+    }
+
+    #[test]
+    fn a_trusted_key_must_have_signed_wherever_signatures_exist() {
+        let keys = format!("signatures: if_present, trusted_keys: [{}]", "A".repeat(40));
+        assert_eq!(passes(&keys, Signing::Optional), [false, false, true, false]);
+        assert_eq!(passes(&keys, Signing::NotSupported), [true; 4]);
+    }
+}

@@ -41,3 +41,59 @@ pub fn any_admits(mut verdicts: impl Iterator<Item = Result<()>>) -> Result<()> 
     let first = verdicts.next().unwrap_or(Ok(()));
     first.or_else(|refusal| verdicts.find(Result::is_ok).unwrap_or(Err(refusal)))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::config::Config;
+    use crate::package::Name;
+
+    /// Which of `acme/demo` as a whole, its 1.0.0 and its 2.0.0 the policy admits, and whether it
+    /// judges versions. The registry serves two hosts, and the client asks under the first.
+    fn verdicts(policy: &str) -> ([bool; 3], bool) {
+        let upstream = "{url: https://a.example, serves: [a.example, b.example]}";
+        let config = Config::of_yaml(&format!(
+            "contexts: {{default: {{terraform: [{upstream}], policy: {{{policy}}}}}}}"
+        ));
+        let name = Name::new(config.kinds[0], Some("a.example"), "acme/demo");
+        let package = Package { name, upstream: Arc::clone(&config.upstreams[0]) };
+        let context = &config.contexts["default"];
+        let admits = |version| admit(context, &package, version).is_ok();
+        ([None, Some("1.0.0"), Some("2.0.0")].map(admits), judges_versions(context))
+    }
+
+    #[test]
+    fn a_rule_about_versions_leaves_the_name_admitted() {
+        assert_eq!(verdicts("deny: ['terraform:acme/demo@1.0.0']"), ([true, false, true], true));
+        assert_eq!(verdicts("allow: ['terraform:acme/*@< 2']"), ([true, true, false], true));
+        assert_eq!(verdicts("min_age: 1d"), ([true; 3], true));
+    }
+
+    #[test]
+    fn deny_wins_and_an_allow_list_denies_all_else() {
+        assert_eq!(verdicts(""), ([true; 3], false));
+        for policy in [
+            "allow: []",
+            "allow: ['terraform:other/*']",
+            "allow: ['terraform:*'], deny: ['terraform:acme/demo']",
+        ] {
+            assert_eq!(verdicts(policy), ([false; 3], false), "{policy}");
+        }
+    }
+
+    #[test]
+    fn another_host_of_the_same_registry_is_no_way_round_a_rule() {
+        assert_eq!(verdicts("deny: ['terraform:b.example/acme/demo']").0, [false; 3]);
+        assert_eq!(verdicts("deny: ['terraform:c.example/acme/demo']").0, [true; 3]);
+    }
+
+    #[test]
+    fn one_upstream_that_admits_is_enough() {
+        let refusal = |text| Err(Error::new(Code::Denied, text));
+        assert!(any_admits([refusal("first"), Ok(())].into_iter()).is_ok());
+        let refused = any_admits([refusal("first"), refusal("second")].into_iter());
+        assert_eq!(refused.unwrap_err().to_string(), "first");
+    }
+}

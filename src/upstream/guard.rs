@@ -207,11 +207,8 @@ mod tests {
 
     #[test]
     fn urls_are_judged_by_scheme_and_host() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("config.yaml");
         let yaml = "contexts: {default: {terraform: [https://a.example, {url: https://b.example, download_hosts: ['*.cdn.example']}]}}";
-        std::fs::write(&path, yaml).unwrap();
-        let config = Config::from_file(path).unwrap();
+        let config = Config::of_yaml(yaml);
         let judge = |index: usize, url: &str| {
             check_url(&config.upstreams[index], &url.parse().unwrap(), None, false)
         };

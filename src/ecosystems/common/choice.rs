@@ -3,7 +3,7 @@
 use super::packages::Packages;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
-use crate::base::version;
+use crate::base::version::{self, Constraint};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::Name;
@@ -16,7 +16,7 @@ pub fn name_of(kind: &Packages, reference: &Reference) -> Result<Name> {
     (kind.name)(reference.scope.as_deref(), &reference.name)
 }
 
-/// The release that a client would take: the newest that fits, a prerelease only failing others.
+/// The release that a client would take.
 pub async fn choose(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -44,30 +44,60 @@ pub async fn choose(
         return outcome;
     }
     let list = mirror.registry.releases(lookup, &name).await?;
-    let listed = || {
-        list.releases
-            .iter()
-            .map(|version| &version.entry)
-            .filter(|listed| !(kind.is_yanked)(listed))
-            .map(|listed| listed.version.as_str())
-    };
-    let newest = |fits: &dyn Fn(&str) -> bool| {
-        listed().filter(|version| fits(version)).max_by_key(|version| version::sort_key(version))
-    };
-    match newest(&|version| wanted.selects(version))
-        .or_else(|| newest(&|version| kind.takes_prereleases && wanted.covers(version)))
-    {
+    let entries = list.releases.iter().map(|release| &release.entry);
+    let listed: Vec<&str> =
+        entries.filter(|entry| !(kind.is_yanked)(entry)).map(|entry| &*entry.version).collect();
+    match best_fit(&listed, wanted, kind.takes_prereleases) {
         Some(version) => mirror.registry.release(lookup, &name, version).await,
         None => exact.unwrap_or_else(|| {
             let withheld = list.withheld.iter().filter(|(version, _)| wanted.covers(version));
             let reason = withheld
                 .max_by_key(|(version, _)| version::sort_key(version))
                 .map(|(_, reason)| reason.clone());
-            let have = newest(&|_| true)
+            let have = newest(&listed, |_| true)
                 .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));
             Err(reason.unwrap_or_else(|| {
                 mirror.documents.not_found(reference, &format!("no version fits; {have}"))
             }))
         }),
+    }
+}
+
+/// The newest version that fits. A prerelease that was not asked for by name is a last resort.
+fn best_fit<'a>(
+    listed: &[&'a str],
+    wanted: &Constraint,
+    takes_prereleases: bool,
+) -> Option<&'a str> {
+    newest(listed, |version| wanted.selects(version))
+        .or_else(|| newest(listed, |version| takes_prereleases && wanted.covers(version)))
+}
+
+fn newest<'a>(listed: &[&'a str], fits: impl Fn(&str) -> bool) -> Option<&'a str> {
+    let fitting = listed.iter().copied().filter(|version| fits(version));
+    fitting.max_by_key(|version| version::sort_key(version))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn best(wanted: &str, takes_prereleases: bool) -> Option<&'static str> {
+        let listed = ["1.9.0", "2.1.0-rc.1", "1.10.0", "2.0.0"];
+        best_fit(&listed, &wanted.parse().unwrap(), takes_prereleases)
+    }
+
+    #[test]
+    fn the_newest_stable_version_that_fits_is_taken() {
+        assert_eq!(best("~> 1.0", true), Some("1.10.0"));
+        assert_eq!(best(">= 1", true), Some("2.0.0"));
+        assert_eq!(best(">= 3", true), None);
+    }
+
+    #[test]
+    fn a_prerelease_is_taken_by_name_or_as_a_last_resort() {
+        assert_eq!(best("2.1.0-rc.1", false), Some("2.1.0-rc.1"));
+        assert_eq!(best("> 2.0.0", false), None);
+        assert_eq!(best("> 2.0.0", true), Some("2.1.0-rc.1"));
     }
 }
