@@ -17,6 +17,7 @@ mod exec;
 mod http;
 mod influxdb;
 mod interop;
+mod layers;
 mod limits;
 mod model;
 mod modules;
