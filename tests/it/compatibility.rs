@@ -1,6 +1,6 @@
 //! What a released version wrote must open in every later one.
 //!
-//! The files in `tests/fixtures` are never changed or written again; a new format adds a folder.
+//! The files in `tests/fixtures` are never changed or written again; a new format or kind of record adds a folder.
 
 use std::path::Path;
 
@@ -9,10 +9,10 @@ use plugmirror::Clock;
 use crate::prefetch::held;
 use crate::support::*;
 
-fn fixture() -> Cli {
+fn fixture(folder: &str) -> Cli {
     let (cli, root) = (
         Cli::new("contexts: {}"),
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1"),
+        Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(folder),
     );
     for path in files_under(&root) {
         write(cli.path(path.strip_prefix(&root).unwrap()), std::fs::read(&path).unwrap());
@@ -40,7 +40,7 @@ async fn serves_everything(cli: Cli) -> Mirror {
 
 #[tokio::test]
 async fn a_format_1_store_and_configuration_open_whole() {
-    let mirror = serves_everything(fixture()).await;
+    let mirror = serves_everything(fixture("format-1")).await;
     // Its documents too: with every upstream gone, the version that was only listed still is.
     let online =
         String::from_utf8(mirror.cli.read("config.yaml")).unwrap().replace("offline: true", "");
@@ -58,7 +58,7 @@ async fn a_format_1_store_and_configuration_open_whole() {
 
 #[tokio::test]
 async fn a_format_1_bundle_opens_whole() {
-    let cli = fixture();
+    let cli = fixture("format-1");
     std::fs::remove_dir_all(cli.store()).unwrap();
     cli.ok(&["import", "bundle.tar"]).await;
     serves_everything(cli).await;
@@ -66,7 +66,7 @@ async fn a_format_1_bundle_opens_whole() {
 
 #[tokio::test]
 async fn a_store_of_a_newer_format_is_refused_untouched() {
-    let cli = fixture();
+    let cli = fixture("format-1");
     cli.write("data/store/format.json", r#"{"format": 2, "unheard_of": true}"#);
     let contents = || {
         files_under(&cli.path("data"))
@@ -88,4 +88,43 @@ async fn a_store_of_a_newer_format_is_refused_untouched() {
         );
     }
     assert!(contents() == before);
+}
+
+/// The fixture's provider was signed by one key and then by another, and each context trusts one.
+async fn serves_both_signatures(cli: Cli) -> Mirror {
+    assert_has(cli.ok(&["verify"]).await.out, "Checked 2 pins, 2 intact files");
+    let mirror = Mirror::over(cli, Clock::default()).await;
+    for context in ["default", "rotated"] {
+        let installed = mirror.context(context).install(Eco::Provider, "demo", "1.0.0").await;
+        assert_eq!(installed.unwrap(), b"first");
+    }
+    mirror
+}
+
+#[tokio::test]
+async fn later_signatures_and_alarms_open_whole() {
+    let mirror = serves_both_signatures(fixture("format-1-later-records")).await;
+    assert_eq!(mirror.metric("rerelease_alarms", "").await, 1.0);
+
+    let cli = fixture("format-1-later-records");
+    std::fs::remove_dir_all(cli.store()).unwrap();
+    cli.ok(&["import", "bundle.tar"]).await;
+    serves_both_signatures(cli).await;
+}
+
+#[tokio::test]
+async fn the_marks_of_what_was_served_open_whole() {
+    let (cli, private, origin) =
+        (fixture("format-1-later-records"), Registry::start().await, Registry::start().await);
+    private.publish(Eco::Provider, "demo", "1.0.0", "private");
+    let (own, default) = (private.lists(""), origin.lists("name: origin"));
+    let contexts = format!("default: {{{default}}}, rotated: {{{own}}}, new: {{{own}}}");
+    let listen = "listen: {http: '127.0.0.1:0', admin: '127.0.0.1:0'}";
+    cli.write("config.yaml", format!("{listen}\ndata_dir: data\ncontexts: {{{contexts}}}"));
+    let mirror = Mirror::over(cli, Clock::default()).await;
+    // One alarm is the fixture's own. Only the context that was served adds another.
+    for (context, alarms) in [("new", 1.0), ("rotated", 2.0)] {
+        mirror.context(context).install(Eco::Provider, "demo", "1.0.0").await.unwrap();
+        assert_eq!(mirror.metric("rerelease_alarms", "").await, alarms);
+    }
 }
