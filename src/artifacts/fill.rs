@@ -15,7 +15,7 @@ use super::spool::FillProgress;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::lookup::Freshness;
-use crate::verify::Verified;
+use crate::verify::{Digest, Verified};
 
 pub const LONGEST_FILL: Duration = Duration::from_secs(4 * 3600);
 /// A file of up to this size is pinned before its last byte goes out. Storing a larger one would
@@ -25,6 +25,8 @@ const LONGEST_WAIT_FOR_PIN: Duration = Duration::from_secs(2);
 
 pub struct Fill {
     pub job: Job,
+    /// The digest that the request which started the fill was told, if there was one.
+    pub announced: Option<Digest>,
     pub queue: Arc<Queue>,
     /// Cancelled when the mirror shuts down.
     pub stopping: CancellationToken,
@@ -127,6 +129,11 @@ impl Fill {
         // A pin that the context trusts vouches for the bytes, whoever signs for them by now.
         if binding.is_none_or(|pin| offers::trusted_offer(artifact, pin).is_err()) {
             offers::check_trust(artifact, &offer)?;
+        }
+        // The release's entry and its date belong to the bytes that were announced. Pinning others
+        // with them would advertise a wrong digest for good, and let young bytes pass as old.
+        if binding.is_none() && offer.sha256 != self.announced {
+            return Err(Error::upstream("upstream has just replaced the file; try again"));
         }
         let (file, built_from) = self.download(&offer, binding).await?;
 

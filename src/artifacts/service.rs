@@ -164,7 +164,7 @@ impl Artifacts {
         };
         let reader = match held {
             Some((file, pin)) => ArtifactReader::of_held(file, pin),
-            None => self.join_fill(lookup, artifact, pin.is_some())?,
+            None => self.join_fill(lookup, artifact, &offer, pin.is_some())?,
         };
         let name = artifact.pin_name();
         if let Some(key) = served::mark_due(&self.deps, &lookup.context, &name, pin.as_deref()) {
@@ -229,6 +229,7 @@ impl Artifacts {
         &self,
         lookup: &Lookup,
         artifact: &Artifact,
+        offer: &Offer,
         is_pinned: bool,
     ) -> Result<ArtifactReader> {
         let schedule = Schedule { at_once: 3, longest_pause: self.deps.config.cache.not_found_ttl };
@@ -255,7 +256,12 @@ impl Artifacts {
             artifact: artifact.clone(),
             progress,
         };
-        let fill = Fill { job, queue: Arc::clone(&self.queue), stopping: self.stopping.clone() };
+        let fill = Fill {
+            job,
+            announced: offer.sha256,
+            queue: Arc::clone(&self.queue),
+            stopping: self.stopping.clone(),
+        };
         let (failures, clock, seen) =
             (self.failures.clone(), lookup.clock().clone(), status.progress.clone());
         let fill = async move {

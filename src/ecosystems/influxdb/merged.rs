@@ -144,6 +144,7 @@ async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Vec<Js
             && mirror.artifacts.pin_prevails(lookup, &artifact, &pin, &offer).await
         {
             entries.push(pinned.fields.edit(|entry| {
+                entry.insert("hash".to_owned(), format!("sha256:{}", pin.sha256).into());
                 entry.shift_remove("yanked");
                 entry.extend(current.object().into_iter().filter(|(key, _)| key == "yanked"));
             }));

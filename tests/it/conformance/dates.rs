@@ -72,6 +72,34 @@ async fn new_bytes_do_not_pass_by_the_date_of_those_that_were_only_listed() {
 }
 
 #[tokio::test]
+async fn new_bytes_are_not_pinned_with_the_entry_of_the_old_ones() {
+    for eco in [Eco::Provider, Eco::NetworkMirror, Eco::Celerity, Eco::Cozy, Eco::Influxdb] {
+        let mut registry = Registry::start().await;
+        registry.publish(eco, "demo", "1.0.0", "first");
+        let mirror = Mirror::start(&config(&registry, "")).await;
+        mirror.context("strict").locate(eco, "demo", "1.0.0").await.unwrap();
+        registry.date = mirror.clock.system_time();
+        registry.publish(eco, "demo", "1.0.0", "second");
+
+        // The stored offer is still fresh, but has no download URL, so the fill asks for another.
+        let mirror = mirror.restart().await;
+        let strict = mirror.context("strict");
+        let refused = strict.install(eco, "demo", "1.0.0").await.unwrap_err();
+        refused.assert_error(502, "upstream_failed", "has just replaced the file");
+        strict.install(eco, "demo", "1.0.0").await.unwrap_err().assert_error(
+            403,
+            "too_young",
+            "opens",
+        );
+        assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"second");
+
+        registry.withdraw(eco, "demo", "1.0.0");
+        mirror.advance(PAST_TTL);
+        assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"second");
+    }
+}
+
+#[tokio::test]
 async fn an_accepted_change_waits_until_it_is_old_enough() {
     for eco in [Eco::Cozy, Eco::Influxdb] {
         let mut registry = Registry::start().await;
