@@ -152,6 +152,11 @@ pub async fn check_race(world: &mut World, way: Eco, ask: Ask, delays: [Duration
     let before = world.oracle.expect(ask).delivery.map(|(_, pin)| pin);
     let pinned = world.oracle.store.pins.get(&release).cloned();
     let clients = [0, 1].map(|replica| world.replicas[replica].client.clone());
+    if pinned.is_some() {
+        // The oracle has just read the offer. So must the mirror, before the race can hide it.
+        clients[0].locate(way, ask.name, ask.version).await.ok();
+        world.clock.advance(PAST_TTL);
+    }
     let client = async |number: usize| {
         tokio::time::sleep(delays[number]).await;
         let located = clients[number % 2].locate(way, ask.name, ask.version).await.ok()?;

@@ -2,7 +2,8 @@
 //!
 //! A history has three upstreams, one of them a parent, and six contexts with different
 //! hierarchies, policies and trusted keys. `PLUGMIRROR_LONG_TESTS` runs 20 seeds for each kind of
-//! package and store. A failure prints its seed and the steps that led to it.
+//! package and store. A failure prints its seed and the steps that led to it, and `PLUGMIRROR_SEED`
+//! runs that one again.
 
 mod checks;
 mod oracle;
@@ -66,8 +67,10 @@ async fn step(
 }
 
 async fn check_histories(kind: Eco, in_bucket: bool) {
-    let seeds = if process::variable("PLUGMIRROR_LONG_TESTS").is_some() { 20 } else { 1 };
-    for seed in (0..seeds).map(|number| 100 * number + 2 * kind as u64 + u64::from(in_bucket)) {
+    let count = if process::variable("PLUGMIRROR_LONG_TESTS").is_some() { 20 } else { 1 };
+    let seeds = (0..count).map(|number| 100 * number + 2 * kind as u64 + u64::from(in_bucket));
+    let chosen = process::variable("PLUGMIRROR_SEED").map(|seed| seed.parse().unwrap());
+    for seed in chosen.map_or_else(|| seeds.collect(), |seed| vec![seed]) {
         let (mut world, mut random) =
             (Box::pin(World::new(kind, in_bucket)).await, fastrand::Rng::with_seed(seed));
         world.history.push(format!("seed {seed}"));

@@ -99,6 +99,8 @@ pub struct Store {
     pub served: BTreeSet<(Context, Release)>,
     /// The last list that each upstream gave for a name.
     pub lists: BTreeMap<(Upstream, &'static str), BTreeMap<&'static str, Sighting>>,
+    /// The last offer that was read of each release, which stands in during an outage.
+    offers: BTreeMap<Release, Build>,
     /// The names, or for Cozy the versions, that a walk may pass while their upstream is down.
     absences: BTreeSet<Release>,
     /// The names in each upstream's last index.
@@ -268,12 +270,18 @@ impl Oracle {
             expected.refusals.insert(403);
             return expected;
         }
+        if is_up {
+            self.store.offers.remove(&release);
+            self.store.offers.extend(build.clone().map(|build| (release, build)));
+        }
         if self.store.pins.contains_key(&release)
-            && let Some(build) = build.as_ref().filter(|build| self.trusts(ask.context, build.key))
+            && let Some(offer) = self.store.offers.get(&release)
+            && self.trusts(ask.context, offer.key)
         {
-            match build.payload == pin.payload {
-                true => drop(pin.keys.insert(build.key)),
-                false => drop(self.due_alarms.insert(release)),
+            if offer.payload == pin.payload {
+                pin.keys.insert(offer.key);
+            } else if is_up {
+                self.due_alarms.insert(release);
             }
             self.store.pins.insert(release, pin.clone());
         }
