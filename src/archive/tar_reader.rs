@@ -12,7 +12,8 @@ pub struct TarReader<'a> {
     allowance: Rc<Cell<u64>>,
 }
 
-/// The tar crate reads long names into memory, so the room between two files is metered.
+/// Limits how many bytes may be read between one file and the next, because the tar crate reads a
+/// long name into memory whole, whatever its size.
 pub struct Metered<'a> {
     stream: io::Take<Box<dyn Read + 'a>>,
     allowance: Rc<Cell<u64>>,

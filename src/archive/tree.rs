@@ -11,9 +11,9 @@ use crate::base::text;
 
 const LONGEST_PATH: usize = 1024;
 const MOST_LINK_HOPS: usize = 16;
-/// Paths and link targets stay in memory.
+/// The limit on all paths and link targets together, since they are kept in memory.
 const MOST_NAME_BYTES: usize = 32 << 20;
-/// The parts of paths that are looked up, for all of a tree's links.
+/// The limit on how many path components are looked up to resolve all of a tree's links.
 const MOST_LINK_STEPS: usize = 10 * MOST_ENTRIES;
 
 #[derive(Clone, Copy)]
@@ -214,7 +214,8 @@ impl Tree {
             header.set_mode(if content.executable { 0o755 } else { 0o644 });
             header.set_uid(0);
             header.set_gid(0);
-            // 1980-01-02: zip, which modules use to package functions, has no earlier year.
+            // 1980-01-02. Modules zip their own files to package cloud functions, and zip cannot
+            // store a date before 1980.
             header.set_mtime(315_619_200);
             self.scratch.seek(SeekFrom::Start(content.offset))?;
             tar.append_data(&mut header, path, (&self.scratch).take(content.size))?;

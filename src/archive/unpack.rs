@@ -33,7 +33,8 @@ pub fn unpack(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
             }
             EntryType::Symlink => tree.add_symlink(&path, &target[..])?,
             EntryType::Link => tree.add_hard_link(&path, &utf8(&target)?)?,
-            // Reading a sparse entry makes zeros out of nothing, so only a small one is passed over.
+            // Other entries are skipped by reading them. A sparse one can expand to any number of
+            // zeros without the size limit noticing, so a large entry is refused.
             _ if entry.size() > 1 << 20 => {
                 return Err(io::Error::other(format!("`{path}` is no file, yet has contents")));
             }

@@ -18,7 +18,8 @@ pub enum Code {
     Denied,
     TooYoung,
     NotFound,
-    /// Clients see it as `NotFound`. A child mirror must not take it for an absence.
+    /// There is no such context or route. Clients see it as `NotFound`, but it is kept apart so
+    /// that a child mirror does not conclude that a package is absent.
     NoRoute,
     NotHeld,
     MethodNotAllowed,
@@ -35,7 +36,7 @@ pub enum Code {
 }
 
 impl Code {
-    /// One for each name.
+    /// Every code except `NoRoute`, which has the same name as `NotFound`.
     pub const ALL: [Code; 18] = [
         Code::Malformed,
         Code::Unauthenticated,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::error::{Code, Error, Result};
 
-/// In one lane.
+/// The most flights that can run at once in one lane.
 const MOST_FLIGHTS: usize = 4096;
 
 pub type Flight<T> = Shared<BoxFuture<'static, Result<T>>>;
@@ -69,7 +69,8 @@ where
         running.insert(key.clone(), (flight.clone(), note.clone()));
         drop(lanes);
 
-        // Boxed, or the task would have room for it twice.
+        // `work` is boxed, because otherwise the spawned task's future would reserve its size
+        // twice.
         let (landing, work) = (Landing { lanes: Arc::clone(&self.0), lane, key }, Box::pin(work));
         tokio::spawn(async move {
             let outcome = work.await;
@@ -90,8 +91,9 @@ impl<T: Clone + Send + Sync + 'static> Flights<T> {
         self.join_noting(String::new(), key, (), work).ok();
     }
 
-    /// Joins the flight under `key`, or starts `work`, at once. An `async fn` would keep room for
-    /// `work` in the future of every caller, however rarely that gets here.
+    /// Joins the flight under `key`, or starts `work`, before the result is awaited. This is not an
+    /// `async fn`, because that would reserve the size of `work` in every caller's future, even in
+    /// callers that rarely reach this call.
     pub fn join<Work: Future<Output = Result<T>> + Send + 'static>(
         &self,
         key: String,

@@ -36,7 +36,8 @@ pub enum Scope {
         /// has no dot is far more often one of those, with the wrong prefix.
         mistaken_for: Option<&'static str>,
     },
-    /// A part of each upstream, under this label in messages.
+    /// A named section within each upstream, such as a Cozy space. The text is its placeholder in
+    /// messages.
     Section(&'static str),
 }
 

@@ -12,7 +12,8 @@ pub const ANY_HOST: &str = "-";
 
 /// A host in its one spelling: lower case, punycode, and no `:443`.
 pub fn normal_host(text: &str) -> Option<String> {
-    // Unicode's mapping can make a name longer, drop letters or bring in punctuation.
+    // Unicode's mapping can make a name longer, drop letters or bring in punctuation. So the result
+    // is accepted only if it passes the same checks and maps to itself.
     map_host(text).filter(|host| map_host(host).as_ref() == Some(host))
 }
 

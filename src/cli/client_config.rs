@@ -67,7 +67,8 @@ pub async fn run(Arguments { client, url }: Arguments, session: Session) -> Exit
     if let Some(warning) = client.if_not_https.filter(|_| !base.starts_with("https://")) {
         output::note(format!("warning: {warning}"));
     }
-    // This may run on a laptop, with the configuration of a server whose store is out of reach.
+    // This may run on a laptop, with the configuration of a server whose store is out of reach. So
+    // a temporary store is used, unless the configured one is a local folder that exists.
     let scratch = tempfile::tempdir().map_err(|cause| {
         crate::base::error::Error::store(format!("cannot make a temporary folder: {cause}"))
     })?;

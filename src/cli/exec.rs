@@ -49,7 +49,8 @@ pub async fn run(Arguments { command }: Arguments, session: Session) -> Exit {
     let mut server = Server::listen(config, Clock::default()).await?;
     let mirror = &server.mirror();
     let lookup = &lookup_in(mirror, &context)?;
-    // A context that is chosen by `Host` could otherwise claim the loopback address.
+    // If any context has `hosts`, the URL names the context in its path. Otherwise a context that
+    // lists the loopback address as its host would get the requests.
     let is_plain = context == DEFAULT_CONTEXT
         && mirror.config.contexts.values().all(|context| context.hosts.is_empty());
     let base = |scheme, address: Option<SocketAddr>| {
@@ -89,7 +90,7 @@ pub async fn run(Arguments { command }: Arguments, session: Session) -> Exit {
         Ok(status) => status,
         Err(cause) => {
             output::note(format!("error: cannot run {}: {cause}", program.display()));
-            // As a shell would.
+            // These are a shell's exit codes for a command that is not found, or cannot be run.
             return Ok(ExitCode::from(if cause.kind() == std::io::ErrorKind::NotFound {
                 127
             } else {
@@ -123,7 +124,8 @@ async fn supervise(mut command: Command) -> std::io::Result<ExitStatus> {
         tokio::select! {
             status = child.wait() => return status,
             Some(signal) = signals.next() => {
-                // The terminal has sent its Ctrl-C to the command too, and a second makes Terraform abort.
+                // The terminal sends Ctrl-C to the command too, so it is not passed on: a second
+                // one would make Terraform abort.
                 let came_from_terminal = matches!(signal, Signal::INT | Signal::QUIT) && is_in_foreground();
                 pid.filter(|_| !came_from_terminal).map(|pid| kill_process(pid, signal));
             }
@@ -138,7 +140,8 @@ fn is_in_foreground() -> bool {
     })
 }
 
-/// A client never asks for a version that is not listed, so the project is looked at too.
+/// Tells the user what an offline command lacked. The mirror's refusals do not show it all, because
+/// a client never asks for a version that is not listed, so the project is read too.
 async fn list_missing(mirror: &Mirror, lookup: &Lookup, command: Vec<OsString>) {
     let refusals = mirror.refusals.recent();
     let mut missing: BTreeSet<String> = refusals

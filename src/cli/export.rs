@@ -147,7 +147,8 @@ async fn select(
                 .failures
                 .push(format!("{reference}: nothing that is held matches; prefetch it first"));
         }
-        // What this context would not serve, or no longer has, has no dependencies to follow.
+        // Dependencies are followed only for the releases that this context would serve from the
+        // upstream that they were pinned from.
         for name in &matched {
             let exact = ecosystems::parse_reference(&inventory::label(&mirror.config, name)).ok();
             if let Some(exact) = exact
@@ -161,7 +162,8 @@ async fn select(
         selection.names.extend(matched);
     }
     let plan = ecosystems::plan(mirror, lookup, targets.options(Mode::Survey), &to_plan).await;
-    // That the mirror is offline is the doing of this command, and would only confuse.
+    // The usual "not held" message says that the mirror is offline. `export` made it so itself, and
+    // that would only confuse the user, so the message is reworded.
     selection.failures.extend(plan.failures.into_iter().map(|failure| match failure.not_held {
         Some(subject) => format!("{subject} is not held; prefetch or import it"),
         None => failure.error,

@@ -125,7 +125,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         Command::Serve(_) => "info",
         // Clients hide the mirror's error bodies, so its warnings are the only explanation.
         Command::Exec(_) | Command::ClientConfig(_) => "warn",
-        // These report every failure themselves.
+        // The other commands report every failure themselves, so logs would only repeat it.
         _ => "off",
     };
     let config = Config::load(Inputs {
@@ -193,7 +193,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
 }
 
 fn runtime(config: &Config) -> std::io::Result<tokio::runtime::Runtime> {
-    // With one core, a scheduler that shares work between threads is all cost.
+    // On one core, the multi-threaded scheduler adds overhead and gains nothing.
     let mut builder = match std::thread::available_parallelism().map_or(1, usize::from) {
         1 => tokio::runtime::Builder::new_current_thread(),
         _ => tokio::runtime::Builder::new_multi_thread(),

@@ -42,7 +42,8 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
         targets.platforms.push(platforms::of_this_machine());
     }
     let (mirror, lookup) = &session.open().await?;
-    // git runs in a process group of its own, which only an orderly exit ends.
+    // git runs in its own process group, so a signal that killed this process would leave it
+    // running. Catching the signal lets the mirror end git on the way out.
     let (mut interrupt, mut terminate) =
         (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
     let bars = Bars::default();

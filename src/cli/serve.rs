@@ -65,7 +65,7 @@ pub async fn run(session: Session) -> Exit {
     tracing::info!("shutting down");
     tokio::select! {
         () = server.shutdown() => exit(true),
-        // A second Ctrl-C means now.
+        // A second Ctrl-C exits at once, without waiting for requests to finish.
         _ = interrupt.recv() => exit(false),
     }
 }

@@ -72,7 +72,7 @@ fn issuer(
             (name.clone(), claim.0.iter().map(|glob| WildMatch::new(glob)).collect())
         })
         .collect();
-    // Anyone can have these two mint a token, for any audience.
+    // Anyone can get a token for any audience from GitHub Actions or gitlab.com.
     let open_to_all =
         matches!(issuer_url.host_str(), Some("token.actions.githubusercontent.com" | "gitlab.com"));
     if open_to_all && claims.is_empty() {

@@ -1,4 +1,5 @@
-//! Certificates and keys. They are read with the configuration, so that a bad one is its mistake.
+//! Certificates and keys. They are read with the configuration, so that a bad one is reported as a
+//! configuration error.
 
 use std::path::Path;
 use std::sync::Arc;

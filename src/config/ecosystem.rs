@@ -15,7 +15,7 @@ pub struct EcosystemSettings {
     pub public_upstreams: &'static [&'static str],
     /// The schemes that an upstream's URL may have.
     pub schemes: &'static [&'static str],
-    /// The keys that its upstreams take, of those that not every ecosystem's do.
+    /// The ecosystem-specific keys that its upstreams take, beyond those that all upstreams do.
     pub upstream_keys: &'static [&'static str],
     /// Changes an upstream's URL as the real client would before using it.
     pub tidy_url: fn(&mut Url),

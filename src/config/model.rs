@@ -186,7 +186,7 @@ impl Context {
     }
 }
 
-/// With `default`'s already folded in.
+/// A context's policy, with the rules of the `default` context already merged in.
 #[derive(Clone, Debug, Default)]
 pub struct Policy {
     pub allow: Option<Vec<Reference>>,

@@ -158,7 +158,8 @@ pub enum Either<Short, Full> {
     Full(Full),
 }
 
-/// `012` and `1e3` lose their spelling as numbers, and the value may be a secret.
+/// The error for an unquoted number or boolean where text belongs. It cannot be turned back into
+/// text: `012` and `1e3` lose their spelling as numbers, and the value may be a secret.
 const NEEDS_QUOTES: &str = "this reads as a number or as true/false; put it in quotes";
 
 shapes! { Either<Short, Full>, "text or a mapping",
@@ -220,7 +221,8 @@ impl<'de> Visitor<'de> for Context {
     }
 }
 
-/// `None` for a value that is no list. Its key may be misspelt, which is then the better error.
+/// Holds `None` for a value that is not a list, instead of failing to parse. The key may be a
+/// misspelling of another key, and then validation reports that, which is the more useful error.
 pub struct MaybeUpstreams(pub Option<Upstreams>);
 
 shapes! { MaybeUpstreams, "a list of upstreams",
@@ -284,7 +286,8 @@ pub fn items(list: &Option<Texts>) -> &[Text] {
     list.as_ref().map_or(&[], |list| &list.value)
 }
 
-/// For keys whose absence means "anything goes": with their lines commented out, they still count.
+/// Makes a key that has no value count as present. It is for keys whose absence means "no
+/// restriction", so that commenting out all of a key's entries does not lift the restriction.
 fn even_if_empty<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
 ) -> Result<Option<T>, D::Error> {

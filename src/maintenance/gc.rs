@@ -22,7 +22,8 @@ async fn pinned_digests(mirror: &Mirror) -> Result<HashMap<Key, Option<Digest>>>
         .await)
 }
 
-/// Removes the files and marks that no pin names, as a crash between the two writes leaves them.
+/// Removes the files and `kept` marks that no pin names. A crash after a file is written, but
+/// before its pin is, leaves such orphans.
 pub async fn remove_orphans(mirror: &Mirror, dry_run: bool) -> Result<Vec<StoredObject>> {
     let (store, now) = (&mirror.store, mirror.clock.now());
     let mut orphans = [store.list("files").await?, store.list("kept").await?].concat();
@@ -42,7 +43,7 @@ pub async fn remove_orphans(mirror: &Mirror, dry_run: bool) -> Result<Vec<Stored
 pub(super) async fn unnamed(mirror: &Mirror, mut keys: HashSet<Key>) -> Result<HashSet<Key>> {
     let pins = if keys.is_empty() { HashMap::new() } else { pinned_digests(mirror).await? };
     for (pin, digest) in pins {
-        // A damaged pin may yet be restored, and could name any of them.
+        // A damaged pin may yet be restored, and could name any of these keys, so all are spared.
         let Some(digest) = digest else { return Ok(HashSet::new()) };
         keys.remove(&Key::file(digest));
         keys.remove(&Key::kept(digest, &pin));
@@ -64,7 +65,8 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
         if let Some(digest) = digest {
             store.delete(&Key::kept(digest, &key)).await?;
         }
-        // What upstream said of it, and any index that lists it, is asked for afresh.
+        // Expire the package's documents, and any index that lists it, so that they are fetched
+        // from upstream again.
         let (scope, _) = name.kind.split_scope(&name.package);
         let index = scope.map(|scope| format!("{scope}/")).unwrap_or_default();
         folders.extend(

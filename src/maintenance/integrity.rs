@@ -123,7 +123,8 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
     Ok(report)
 }
 
-/// Any of the pins that name a file will do. With none, it was an orphan and is not missed.
+/// Fetches a file again through the first of its pins that works. A file with no pin was an orphan,
+/// so there is nothing to fetch and that counts as success.
 async fn fetch_again(mirror: &Mirror, names: &[PinName]) -> Result<()> {
     let mut outcome = Ok(());
     for name in names {

@@ -42,9 +42,10 @@ fn is_upstream_of(upstream: &Upstream, name: &PinName) -> bool {
     upstream.name == name.upstream && upstream.ecosystem == Some(name.kind.ecosystem())
 }
 
-/// The scopes under which clients ask for a pinned package, the usual one first, and its own name.
+/// Splits a pinned package's name into the scopes (hosts or spaces) under which clients ask for it,
+/// the usual one first, and the name without its scope.
 ///
-/// A registry's packages are stored without a host, so theirs come from the configuration.
+/// A registry's packages are stored without a host, so their hosts come from the configuration.
 fn scopes<'a>(config: &Config, name: &'a PinName) -> (Vec<String>, &'a str) {
     if let (Some(scope), path) = name.kind.split_scope(&name.package) {
         return (vec![scope.to_owned()], path);

@@ -33,8 +33,8 @@ pub async fn pass(mirror: &Mirror, is_periodic: bool) -> bool {
     let mut swept = Ok(());
     if is_periodic {
         swept = store.sweep(false).await.map(drop);
-        // Finding orphans reads every pin. A bucket is spared that, since eviction takes its
-        // orphans in the end, as the least recently used files.
+        // Finding orphans reads every pin, so it is skipped for a bucket. Eviction removes a
+        // bucket's orphans in the end anyway, as its least recently used files.
         if store.max_size().is_some() && !store.has_bucket() {
             swept = swept.and(gc::remove_orphans(mirror, false).await.map(drop));
         }
@@ -42,7 +42,8 @@ pub async fn pass(mirror: &Mirror, is_periodic: bool) -> bool {
     if let Err(error) = apply_caps(mirror).await.and(swept) {
         store.note_failure(&error);
     }
-    // A store that stays over its cap must not be listed without pause.
+    // Rest for ten times as long as the pass took. Otherwise a store that stays over its cap would
+    // be listed without pause.
     tokio::time::sleep(started.elapsed() * 10).await;
     mirror.clock.within(PASS_EVERY, store.may_be_over_cap()).await.is_none()
 }
@@ -52,12 +53,14 @@ pub async fn keep_sending(mirror: &Mirror) {
     loop {
         let started = Instant::now();
         send_unsent(mirror).await;
-        // A bucket that refuses many writes is not asked again without a good pause.
+        // The pause grows with the time that the attempt took, so that a bucket which refuses many
+        // writes is not kept busy with them.
         mirror.clock.sleep(SEND_EVERY + started.elapsed() * 4).await;
     }
 }
 
-/// Another replica may have pinned other bytes meanwhile. Its pin is then the one in force.
+/// Sends the waiting records to the bucket. If another replica has pinned other bytes meanwhile,
+/// its pin is the one in force, and a re-release alarm is raised.
 async fn send_unsent(mirror: &Mirror) {
     let outrun = mirror.store.send_unsent().await;
     let outrun = outrun.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();

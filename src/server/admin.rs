@@ -33,7 +33,7 @@ async fn document(state: &ServerState, request: &http::request::Parts) -> Result
         "/readyz" if state.draining.is_cancelled() => {
             Err(Error::new(Code::Overloaded, "the mirror is shutting down"))
         }
-        // Upstreams and the bucket do not count: a replica is useful without them.
+        // The probes ignore upstreams and the bucket, because a replica is useful without them.
         "/healthz" | "/readyz" => Ok(Document::new("text/plain; charset=utf-8", "ok\n")),
         "/metrics" => Ok(metrics(&state.site.load_full().mirror).await),
         "/" => Ok(pages::status(

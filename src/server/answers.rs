@@ -1,4 +1,5 @@
-//! Documents as HTTP, and the cache that makes a hot answer ready bytes.
+//! Turns documents into HTTP responses, and caches them as ready answers: headers and bytes that
+//! can be sent again without any further work.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -21,7 +22,7 @@ use crate::mirror::Mirror;
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
 
-/// RFC 9211.
+/// The value of the `Cache-Status` header (RFC 9211) for this outcome.
 pub fn cache_status(outcome: Outcome) -> HeaderValue {
     match outcome {
         Outcome::Hit => const { HeaderValue::from_static("plugmirror; hit") },
@@ -31,14 +32,16 @@ pub fn cache_status(outcome: Outcome) -> HeaderValue {
     }
 }
 
-/// A cache further down must ask each time: policy, purges and links all take effect here.
+/// Tells caches between the mirror and its clients to revalidate each time. Otherwise they would go
+/// on serving what policy, a purge or the expiry of a link has withdrawn.
 pub fn cache_control(is_private: bool) -> HeaderValue {
     HeaderValue::from_static(if is_private { "private, no-cache" } else { "no-cache" })
 }
 
 pub struct Answers(Cache<String, Arc<Answer>>);
 
-/// All that an answer can depend on. No part before the query can hold a line break.
+/// The cache key of a ready answer, made of all that the answer can depend on. Line breaks separate
+/// the parts, which is unambiguous because no part before the query can hold one.
 pub fn key(located: &Located<'_>, query: &str, who: Option<&str>) -> String {
     let mut key = String::with_capacity(256);
     key.extend([&located.base, "\n", &located.context.name]);
@@ -49,7 +52,7 @@ pub fn key(located: &Located<'_>, query: &str, who: Option<&str>) -> String {
 
 impl Answers {
     pub fn new(capacity: u64) -> Answers {
-        // A quarter more for the compressed copy, which is made later.
+        // The body is counted with a quarter added, for its compressed copy, which is made later.
         let weigh = |key: &String, answer: &Arc<Answer>| {
             u32::try_from(key.capacity() + answer.plain.body.len() * 5 / 4 + 2048)
                 .unwrap_or(u32::MAX)

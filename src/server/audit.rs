@@ -82,7 +82,8 @@ impl Audit {
     }
 }
 
-/// A file being sent. Its line is written when it is dropped, however that comes about.
+/// A file being sent. Its audit line is written on drop, so that one is written whether the
+/// download finishes, fails or is abandoned.
 pub struct Delivery {
     audit: Audit,
     mirror: Arc<Mirror>,

@@ -1,4 +1,4 @@
-//! Archives as HTTP.
+//! Sends an artifact as an HTTP response.
 
 use futures_util::StreamExt;
 use http::{HeaderValue, Method, Response, Version, header};
@@ -23,7 +23,9 @@ pub async fn respond(
 ) -> Result<(Response<Body>, Outcome)> {
     let request = exchange.request;
     reader.started().await?;
-    // A range would end cleanly before the file has verified. So would HTTP/1.0 with no length.
+    // Two kinds of response wait until the file has verified, because the client could not tell if
+    // it failed later: a range, which can be complete before the file is, and an HTTP/1.0 response
+    // with no length, where a cut connection looks like the end.
     if request.headers.contains_key(header::RANGE)
         || (reader.size().is_none() && request.version <= Version::HTTP_10)
     {

@@ -1,4 +1,5 @@
-//! One request: locate it, authenticate it, then a ready answer or an ecosystem's.
+//! Handles one request: finds its context, authenticates it, and then sends a ready answer if there
+//! is one, or else asks its ecosystem.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -46,7 +47,7 @@ pub async fn handle(
     };
     let metrics = &site.mirror.metrics;
     metrics.answered(audit.series, response.status().as_u16(), outcome, started.elapsed());
-    // The length stays: it is in the headers.
+    // HEAD drops the body but keeps the headers, so `Content-Length` is the same as for GET.
     let response =
         if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response };
     if let Some((outcome, size)) = outcome.zip(response.body().size_in_memory()) {

@@ -21,11 +21,12 @@ use crate::base::error::Code;
 
 /// From the connection to its first whole request, the TLS handshake included.
 const LONGEST_WAIT_FOR_REQUEST: Duration = Duration::from_secs(20);
-/// Above the 60 s after which load balancers close their side, so that they do so first.
+/// Longer than the 60 s after which load balancers close an idle connection, so that they close it
+/// before the mirror does.
 const LONGEST_IDLE: Duration = Duration::from_secs(75);
 const LARGEST_HEADERS: usize = 64 << 10;
 const MOST_STREAMS: u32 = 100;
-/// Apart from the clients', so that probes get through a flood.
+/// The admin listener has its own limit, so that probes get through a flood of clients.
 const MOST_ADMIN_CONNECTIONS: usize = 256;
 
 const GAVE_UP: &str = "closed for making no progress, or by shutdown";
@@ -85,7 +86,8 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
 async fn say_overloaded(mut stream: TcpStream) -> std::io::Result<()> {
     let body = r#"{"error":"overloaded","message":"too many connections are open; try again shortly, or raise `limits.connections`"}"#;
     let head = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-type: application/json";
-    // A client does not expect an answer before it has asked.
+    // Wait for the request to begin, because a client does not expect an answer before it has
+    // asked.
     stream.peek(&mut [0]).await?;
     stream
         .write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes())
@@ -108,7 +110,8 @@ async fn open(
     stream.set_nodelay(true)?;
     let (local, is_tls) = (stream.local_addr()?, kind == Listener::Https);
     let connection = Arc::new(Connection::new(peer, local, is_tls));
-    // A task of its own, so that serving a request does not poll timers and tokens.
+    // The watchdog runs in its own task, so that serving a request does not also poll its timers
+    // and cancellation tokens.
     let (end, mut ending) = mpsc::channel(1);
     let _watchdog = AbortOnDropHandle::new(tokio::spawn(watch(
         Arc::clone(state),
@@ -163,10 +166,12 @@ async fn serve(
         )
         .await;
     }
-    // The watchdog covers slow headers, idle connections and stalled readers alike.
+    // hyper's header timeout is off, because `watch` already ends connections with slow headers, as
+    // it does idle ones and those whose client has stopped reading.
     let mut settings = http1::Builder::new();
     settings.header_read_timeout(None).max_header_size(LARGEST_HEADERS);
-    // Less than one piece of a file, so that a connection holds one piece at a time.
+    // The buffer is smaller than one chunk of a file, so that a connection holds only one chunk in
+    // memory at a time.
     settings.max_buf_size(2 * LARGEST_HEADERS);
     drive(settings.serve_connection(stream, service), http1::Connection::graceful_shutdown, ending)
         .await
@@ -192,7 +197,8 @@ async fn drive<Serving: Future<Output = hyper::Result<()>>>(
 
 struct Drain;
 
-/// Asks for a drain when the server stops. Returns, and so drops `end`, when the connection must go.
+/// The watchdog of one connection. When the server begins to stop, it asks the connection to finish
+/// its requests. When the connection must close at once, it returns, which drops `end`.
 async fn watch(state: Arc<ServerState>, connection: Arc<Connection>, end: mpsc::Sender<Drain>) {
     let stalled = async {
         let (mut seen, mut patience) = (0, LONGEST_WAIT_FOR_REQUEST);

@@ -1,8 +1,9 @@
 //! The certificate authority that serves HTTPS when the operator supplies no certificate.
 //!
-//! It is name-constrained to the mirror's own names, so trusting it opens no other site. When
-//! those grow it is issued again under the same key, and each name has a leaf of its own, so
-//! that a client which trusts an older copy goes on working.
+//! The CA is name-constrained to the mirror's own names, so trusting it opens no other site. When a
+//! name is added, the CA certificate is issued again under the same key. Each configured host name
+//! has its own leaf certificate, so a client that trusts an older copy of the CA can still reach
+//! the names which that copy covers.
 
 use std::collections::BTreeSet;
 use std::error::Error as StdError;
@@ -62,7 +63,8 @@ fn names(config: &Config) -> BTreeSet<String> {
 fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certificates> {
     let (key_path, names_path) = (path.with_extension("key"), path.with_extension("names"));
     if !key_path.exists() {
-        // Another process may be doing the same; whichever key lands is read back.
+        // Another process may be creating the key too. The first one written stays, and both
+        // processes read that one back below.
         staged(&key_path, &KeyPair::generate()?.serialize_pem(), 0o600)?
             .persist_noclobber(&key_path)
             .ok();
@@ -116,7 +118,8 @@ fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certif
             &rustls::crypto::aws_lc_rs::default_provider(),
         )?))
     };
-    // A client that connects by address names no server.
+    // A client that connects by IP address sends no server name, so all the addresses go in the
+    // default certificate, with `localhost`.
     let (usual, named): (Vec<String>, Vec<String>) = names
         .iter()
         .cloned()
@@ -138,7 +141,7 @@ fn parameters(
     Ok(parameters)
 }
 
-/// A whole file beside `path`, ready to take its place.
+/// Writes `contents` to a temporary file beside `path`, ready to be renamed over it.
 fn staged(path: &Path, contents: &str, mode: u32) -> Attempt<tempfile::NamedTempFile> {
     let folder = path.parent().ok_or("it has no folder")?;
     std::fs::create_dir_all(folder)?;

@@ -120,7 +120,7 @@ pub fn locate<'a>(
     })
 }
 
-/// A proxy may or may not have removed the prefix already.
+/// Removes the mirror's public path prefix, unless a proxy has removed it already.
 fn without_prefix<'a>(path: &'a [&'a str], prefix: &str) -> &'a [&'a str] {
     let mut rest = path;
     for expected in prefix.split('/').filter(|segment| !segment.is_empty()) {
@@ -158,7 +158,8 @@ fn is_trusted(config: &Config, address: IpAddr) -> bool {
 
 /// The values of an `X-Forwarded-*` header, or of the same parameter of `Forwarded`.
 ///
-/// Most proxies set the first kind and pass a client's `Forwarded` on, so the two are never mixed.
+/// Most proxies set the `X-Forwarded-*` headers and pass a client's own `Forwarded` on unchecked.
+/// So `Forwarded` is read only if the request has no `X-Forwarded-For`, `-Proto` or `-Host`.
 fn forwarded<'a>(
     headers: &'a HeaderMap,
     parameter: &str,

@@ -75,7 +75,8 @@ impl Server {
         Ok(server)
     }
 
-    /// A server without its background work, for a short life.
+    /// Starts a server without its background work, which a short-lived one can do without.
+    /// `keep_up` starts that work.
     pub(crate) async fn listen(config: Config, clock: Clock) -> Result<Server> {
         let listen = config.listen.clone();
         let (http, https, admin) = (

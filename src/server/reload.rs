@@ -10,7 +10,8 @@ use crate::base::error::{Error, Result};
 use crate::config::{Config, Watched};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// A bad file may be waiting for another that it names, which nothing watches yet.
+/// A refused configuration is tried again this often even if it has not changed. It may name a file
+/// that did not exist yet, and only the files of the configuration in force are watched.
 const RETRY_AFTER_LOOKS: u32 = 20;
 const RENEW_LOCAL_CERTIFICATE: Duration = Duration::from_secs(30 * 86_400);
 

@@ -15,7 +15,8 @@ const FEWEST_WAITING_PLACES: usize = 10_000;
 pub struct Site {
     pub mirror: Arc<Mirror>,
     pub answers: answers::Answers,
-    /// For requests that have no ready answer. HTTP/2 brings many on each connection.
+    /// Limits how many requests without a ready answer are handled at once. The limit on
+    /// connections is not enough, because one HTTP/2 connection carries many requests.
     pub waiting_places: Semaphore,
     pub gate: Option<auth::Gate>,
     pub tls: Option<tls::Tls>,

@@ -17,7 +17,7 @@ pub struct ServerState {
     pub metrics: Arc<Metrics>,
     pub connection_slots: Arc<Semaphore>,
     pub connections: TaskTracker,
-    /// No new connection or request is taken.
+    /// Cancelled when shutdown begins. From then on no new connection or request is taken.
     pub draining: CancellationToken,
     pub stopped: CancellationToken,
     pub reloading: tokio::sync::Mutex<()>,

@@ -20,10 +20,12 @@ use crate::telemetry::Metrics;
 
 /// How long a client is kept waiting for one operation, or for a probe.
 const LONGEST_WAIT: Duration = Duration::from_millis(1500);
-/// A read that takes this long starts a probe beside it, so that the two waits overlap.
+/// A read that takes this long starts a probe while it goes on. If the read then fails, the client
+/// does not have to wait for a whole probe as well.
 const SUSPICIOUS_AFTER: Duration = Duration::from_millis(400);
 const PROBE_EVERY: Duration = Duration::from_secs(2);
-/// A flood of requests must not become a flood that gets the bucket to throttle its probe.
+/// Limits concurrent reads. A flood of them could make the bucket throttle the probe too, and the
+/// bucket would then count as unreachable.
 const READS_AT_ONCE: usize = 128;
 
 /// What to do about a bucket that is slow or down.
@@ -50,7 +52,8 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    /// A server starts without its bucket, unless the bucket answers and refuses it.
+    /// Checks the bucket's format. A server starts even if the bucket cannot be reached, but not if
+    /// the bucket rejects its credentials or has a format that it cannot read.
     pub async fn open(
         objects: Objects,
         patience: Patience,
@@ -82,7 +85,7 @@ impl Bucket {
         self.is_reachable.load(Relaxed)
     }
 
-    /// If so, the next write is likely to fail too, and a client should not wait for it.
+    /// After a failed write the next is likely to fail too, so a client should not wait for it.
     pub fn last_write_failed(&self) -> bool {
         self.last_write_failed.load(Relaxed)
     }
@@ -126,7 +129,8 @@ impl Bucket {
         }
     }
 
-    /// Runs a write of `key`. `None` means that it did not happen. Only a command sees the error.
+    /// Runs a write of `key`. `None` means that the write was skipped or failed. A server logs a
+    /// failure and goes on; only a command gets it as an error.
     pub async fn write<T>(
         self: &Arc<Self>,
         key: &Key,
@@ -153,7 +157,7 @@ impl Bucket {
         self.within(LONGEST_WAIT, operation).await
     }
 
-    /// Finds out whether the bucket can be read now, and makes that its health.
+    /// Finds out whether the bucket can be read, and records that for [`Bucket::is_reachable`].
     pub async fn probe(self: &Arc<Self>) -> bool {
         self.probes.join(String::new(), Arc::clone(self).run_probe()).await.is_ok()
     }
@@ -170,7 +174,8 @@ impl Bucket {
         checked.inspect(|()| self.came_up()).inspect_err(|error| self.went_down(error))
     }
 
-    /// The first request also fetches credentials, which takes longer.
+    /// Checks the bucket with three times the usual time limit, because a first request also has to
+    /// fetch credentials.
     async fn check_patiently(&self) -> Result<()> {
         self.within(LONGEST_WAIT * 3, format::check(&self.objects)).await
     }

@@ -15,9 +15,10 @@ use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
 use crate::config::{Cloud, Egress};
 
-/// Equal parts, as R2 requires, above S3's 5 MiB minimum. S3's 10,000 parts make 78 GiB.
+/// The size of each part of an upload. R2 requires equal parts, and S3 at least 5 MiB. With S3's
+/// limit of 10,000 parts, a file can have up to 78 GiB.
 const PART_SIZE: usize = 8 << 20;
-/// The limit of all three clouds, with the store's prefix.
+/// The longest key that S3, GCS and Azure accept. The store's prefix counts towards it.
 const LONGEST_KEY: usize = 1024;
 
 /// Makes no request. Blocks while it reads CA certificates and key files.
@@ -32,7 +33,7 @@ pub fn connect(
     let mut client =
         ClientOptions::new().with_timeout_disabled().with_read_timeout(Duration::from_secs(30));
     if let Some(proxy) = &egress.https_proxy {
-        // Metadata and identity endpoints exist only on the local link.
+        // Metadata and identity endpoints are link-local, so a proxy could not reach them.
         let direct = format!("{},169.254.0.0/16,metadata.google.internal", egress.no_proxy);
         client = client.with_proxy_url(proxy.reveal()).with_proxy_excludes(direct);
     }

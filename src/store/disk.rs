@@ -1,4 +1,5 @@
-//! The local half: the whole store, or the tier in front of a bucket.
+//! The store's folder on the local disk. Without a bucket it is the whole store. With one it is the
+//! **tier**: a local cache in front of the bucket.
 
 use std::fs::File;
 use std::io;
@@ -23,7 +24,7 @@ pub const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 pub struct Disk {
     pub objects: Objects,
     root: PathBuf,
-    /// For the files that this process has verified.
+    /// A receipt for each file that this process has verified, so that it is not hashed again.
     receipts: Cache<Digest, Receipt>,
     checks: Flights<Opened>,
 }
@@ -64,7 +65,8 @@ impl Disk {
         self.root.join(key.as_str())
     }
 
-    /// Checks the size now, and the digest unless this process has. Records a use at `used`.
+    /// Opens a stored file and checks its size. Its digest is checked too, unless this process has
+    /// verified it before. If `used` is given, it is recorded as the file's last use.
     pub async fn open(&self, digest: Digest, size: u64, used: Option<Time>) -> Result<Opened> {
         let path = self.path(&Key::file(digest));
         let failure = move |cause: io::Error| {
@@ -154,7 +156,8 @@ fn open_and_touch(
     Ok((file, metadata.len(), verified))
 }
 
-/// The modification time is the last use, which eviction reads. A read-only store still serves.
+/// Records a use in the file's modification time, which eviction reads. A failure is ignored, so
+/// that a read-only store can still serve.
 fn touch(file: &File, used: Option<Time>) {
     if let Some(time) = used {
         file.set_modified(time.into()).ok();

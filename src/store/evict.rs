@@ -19,14 +19,15 @@ pub struct Eviction {
     pub size: u64,
 }
 
-/// The oldest files that may go, until the rest fit.
+/// Chooses files to evict, least recently used first, until the rest fit in `cap`.
 fn choose(mut files: Vec<StoredObject>, cap: u64, spared: &HashSet<Digest>) -> Eviction {
     let mut size: u64 = files.iter().map(|file| file.size).sum();
     let is_spared =
         |file: &StoredObject| file.key.digest().is_none_or(|digest| spared.contains(&digest));
     let room =
         cap.saturating_sub(files.iter().filter(|file| is_spared(file)).map(|file| file.size).sum());
-    // A file that could never fit goes first, or it would take all the others with it.
+    // A file too large ever to fit is evicted first. Otherwise all the older files would be evicted
+    // in a vain attempt to make room for it.
     files.sort_by(|a, b| {
         (a.size <= room, a.modified, &a.key).cmp(&(b.size <= room, b.modified, &b.key))
     });
@@ -39,7 +40,8 @@ fn choose(mut files: Vec<StoredObject>, cap: u64, spared: &HashSet<Digest>) -> E
 }
 
 impl Store {
-    /// Called after each new file. Between passes the sizes are this process's own estimates.
+    /// Prompts an eviction pass if a size cap may have been passed. It is called after each new
+    /// file. Between passes, the sizes that it goes by are this process's own estimates.
     pub fn check_caps(&self) {
         self.has_grown.store(true, Ordering::Relaxed);
         let on_disk = self.tier_size.load(Ordering::Relaxed);
@@ -60,14 +62,15 @@ impl Store {
         self.over_cap.notified().await;
     }
 
-    /// Whether this process has stored a file, under a cap that it may have passed.
+    /// Whether this process has stored a file, and so may have taken the store over a size cap.
     pub fn needs_eviction(&self) -> bool {
         self.has_grown.load(Ordering::Relaxed)
             && self.is_reachable()
             && (self.has_bucket() || self.max_size().is_some())
     }
 
-    /// If a pin's earlier file is spared from eviction, so is its new one. `gc` takes the old mark.
+    /// When a pin moves to a new file, spares that file from eviction if the earlier one was
+    /// spared. The earlier file's `kept` mark is left for `gc` to remove.
     pub async fn keep_in_place_of(&self, earlier: Digest, new: Digest, pin: &Key) -> Result<()> {
         if self.is_reachable() && self.primary().size(&Key::kept(earlier, pin)).await?.is_some() {
             self.mark(&Key::kept(new, pin)).await?;
@@ -101,7 +104,8 @@ impl Store {
         if dry_run {
             return Ok(eviction);
         }
-        // A `prefetch` may mark a file meanwhile. The batches grow so that the work stays linear.
+        // A `prefetch` may mark a chosen file as kept while this runs, so the marks are listed
+        // again before each batch. More marks make larger batches, so the work stays linear.
         let chosen = std::mem::take(&mut eviction.evicted);
         for batch in chosen.chunks((spared.len() / 16).max(16)) {
             let spared = self.spared().await?;
@@ -127,7 +131,9 @@ impl Store {
         Ok(self.list("kept").await?.iter().filter_map(|mark| mark.key.digest()).collect())
     }
 
-    /// Files that arrived during the pass may be counted twice, which only prompts another pass.
+    /// Replaces the estimate of the disk's size with the measured `size`, plus what has been added
+    /// since the estimate was `before`. Files that arrived during the pass may be counted twice,
+    /// which only prompts another pass.
     fn measured_disk(&self, size: u64, before: u64) -> u64 {
         let corrected = |now: u64| size + now.saturating_sub(before);
         let estimate = self
@@ -151,7 +157,8 @@ impl Store {
         Ok(())
     }
 
-    /// A bucket cannot touch an object, so each replica now and then writes down what it used.
+    /// Writes a journal of the files that this replica has used. Eviction needs it because an
+    /// object in a bucket, unlike a file on disk, cannot have its modification time updated.
     pub async fn record_uses(&self) -> Result<()> {
         let uses = std::mem::take(&mut *self.uses.lock());
         if uses.is_empty() || !self.is_reachable() { Ok(()) } else { self.write_uses(&uses).await }

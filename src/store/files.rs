@@ -22,7 +22,7 @@ pub enum Condition {
     Damaged(String),
 }
 
-/// One upload for each file, however many ask.
+/// Uploads a file unless the bucket has it. Concurrent calls for one file share one upload.
 pub(super) async fn upload(bucket: &Arc<Bucket>, file: &Verified) -> Result<()> {
     let (own, digest, file) = (Arc::clone(bucket), file.digest(), file.clone());
     let work = async move {
@@ -69,7 +69,8 @@ impl Store {
         Ok(self.file_size(digest, size).await? == Some(size))
     }
 
-    /// The size of a copy of the file: `expected`, if any copy has that.
+    /// The size of the stored file, on the disk or in the bucket. If the two copies differ, one
+    /// that has the `expected` size is preferred.
     pub async fn file_size(&self, digest: Digest, expected: u64) -> Result<Option<u64>> {
         let key = Key::file(digest);
         let on_disk = self.disk.objects.size(&key).await?;
@@ -105,7 +106,7 @@ impl Store {
         Ok(())
     }
 
-    /// Keeps a verified file in the primary.
+    /// Keeps a verified file in the bucket, or on the disk if there is no bucket.
     pub async fn put_file(&self, file: &Verified) -> Result<()> {
         match &self.bucket {
             Some(bucket) => upload(bucket, file).await,

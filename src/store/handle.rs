@@ -85,7 +85,7 @@ impl Store {
         }))
     }
 
-    /// The bucket if there is one, and else the disk. What it holds is what counts.
+    /// The authoritative half of the store: the bucket if there is one, and else the disk.
     pub(super) fn primary(&self) -> &Objects {
         self.bucket.as_ref().map_or(&self.disk.objects, |bucket| &bucket.objects)
     }
@@ -125,7 +125,8 @@ impl Store {
         self.disk.objects.delete(key).await
     }
 
-    /// Hides the disk's copy of a record from other users, as far as this one may.
+    /// Makes the disk's copy of a record readable only by its owner. A failure is ignored, since
+    /// the file may belong to another user.
     pub async fn make_private(&self, key: &Key) {
         tokio::fs::set_permissions(self.disk.path(key), std::fs::Permissions::from_mode(0o600))
             .await
@@ -147,7 +148,7 @@ impl Store {
             .map_err(|cause| self.spool_failure(&cause))
     }
 
-    /// A private folder that goes when the value does. Blocks.
+    /// A private folder that is removed when the returned value is dropped. Blocks.
     pub fn scratch_folder(&self) -> Result<tempfile::TempDir> {
         let private = std::fs::Permissions::from_mode(0o700);
         std::fs::create_dir_all(&self.spool_folder)

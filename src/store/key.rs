@@ -44,7 +44,8 @@ impl Key {
         Key::raw("unsigned").join(upstream)
     }
 
-    /// The folder of an upstream's documents about a package; with `""`, about itself.
+    /// The folder of an upstream's documents about a package. With an empty `package`, it is the
+    /// folder of the documents about the upstream as a whole.
     pub fn documents(upstream: &str, kind: Kind, package: &str) -> Key {
         Key::raw("documents").join(upstream).join(kind.name()).join(package)
     }

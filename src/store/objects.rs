@@ -39,7 +39,8 @@ fn path(key: &Key) -> Result<Path> {
 }
 
 impl Objects {
-    /// Transient unless the backend refused our credentials.
+    /// Turns a backend's error into the mirror's. It is transient unless the backend refused the
+    /// credentials.
     fn failure(&self, action: &str, key: &Key, cause: &object_store::Error) -> Error {
         use object_store::Error::{PermissionDenied, Unauthenticated};
         let cause_text = without_queries(&causes(cause));
@@ -112,7 +113,8 @@ impl Objects {
 
     /// Writes only if the key is free. Returns what stands there afterwards.
     pub async fn create(&self, key: &Key, bytes: Bytes) -> Result<Bytes> {
-        // S3 also says "exists" while a rival's write is still in flight, and that one may fail.
+        // S3 also says "exists" while another writer's request is still in flight. That write may
+        // yet fail, so if there is nothing to read, pause and try again.
         for pause in [0, 20, 100, 400] {
             tokio::time::sleep(std::time::Duration::from_millis(pause)).await;
             match self
@@ -179,7 +181,8 @@ impl Objects {
 }
 
 async fn read_part(file: &Arc<File>, offset: u64, length: u64) -> Result<Bytes> {
-    // Allocated here: on the pool's threads, each allocator arena would keep a few parts' worth.
+    // The buffer is allocated before moving to the blocking pool. Allocated there, each thread's
+    // allocator arena would hold on to a few parts' worth of memory.
     let (file, mut part) = (Arc::clone(file), vec![0; length as usize]);
     blocking(move || {
         file.read_exact_at(&mut part, offset)

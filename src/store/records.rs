@@ -14,7 +14,8 @@ use crate::verify::Verified;
 const CHANGED: &str = "changed.json";
 
 impl Store {
-    /// Reads a record that replicas must agree on, still sealed. The bucket's copy counts.
+    /// Reads a record that replicas must agree on, still in its envelope. The bucket's copy takes
+    /// precedence over the tier's, unless the tier's is still waiting to be sent.
     ///
     /// While the bucket is down, the tier's copy is all there is. But if the bucket is there and
     /// only this key fails, a missing copy is an error, since the record may well exist.
@@ -46,7 +47,8 @@ impl Store {
         self.read_agreed(key).await?.map(|sealed| self.open_record(key, &sealed)).transpose()
     }
 
-    /// For a read that a server can do without. A command fails on it instead.
+    /// Turns a failed read of the bucket into `None` for a server, which can go on without it. A
+    /// command gets the error.
     pub(super) fn or_without_bucket<T>(&self, read: Result<Option<T>>) -> Result<Option<T>> {
         match read {
             Err(error) if self.is_serving_from_bucket() => {
@@ -75,7 +77,7 @@ impl Store {
         tracing::error!(%error, "the store failed");
     }
 
-    /// Reads a record of which any copy will do, nearest first.
+    /// Reads a record for which any copy will do: the disk's if there is one, else the bucket's.
     pub async fn read_nearest(&self, key: &Key) -> Result<Option<Bytes>> {
         let local = self.disk.objects.get(key).await?;
         if local.is_some() || self.bucket.is_none() {
@@ -116,7 +118,7 @@ impl Store {
         local
     }
 
-    /// Like [`Store::write`], for a record that must not replace the bucket's.
+    /// Like [`Store::write`], but only to the disk, so that the bucket's copy is not replaced.
     pub async fn write_locally(&self, key: &Key, sealed: Bytes) -> Result<()> {
         self.disk.objects.put(key, sealed).await
     }
@@ -143,7 +145,8 @@ impl Store {
             sealed = self.disk.objects.create(key, sealed).await?;
         }
         let agreed = self.send(key, file.cloned()).await?;
-        // Only now, so that eviction cannot take the file before the bucket has it.
+        // Eviction is prompted only after the send, so that it does not remove the file from the
+        // disk before the bucket has it.
         self.check_caps();
         record::open(key, &agreed.unwrap_or(sealed))
     }

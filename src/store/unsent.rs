@@ -18,7 +18,8 @@ struct Note {
     replaces: bool,
 }
 
-/// A record that reached the bucket after another replica's, which is the one in force.
+/// A record that this replica sent too late: the bucket already had a different one from another
+/// replica, and that one stays in force.
 pub struct Outrun {
     pub key: Key,
     pub ours: Bytes,
@@ -37,7 +38,8 @@ impl Store {
         let file = file.map(|file| (file.digest(), file.size()));
         let note = Note {
             file: file.or(earlier.as_ref().and_then(|note| note.file)),
-            // Changing a record that the bucket has never had gives no right to replace its own.
+            // If the record is still waiting to be created in the bucket, a later change must not
+            // turn that into an overwrite: another replica may have created it meanwhile.
             replaces: replaces && earlier.is_none_or(|note| note.replaces),
         };
         self.disk.objects.put(&key.unsent(), record::seal(&note)?).await
@@ -70,14 +72,16 @@ impl Store {
         Some(Outrun { key: key.clone(), ours, theirs })
     }
 
-    /// Returns the bucket's record, if this call has got it to have one.
+    /// Sends the record at `key` and its file to the bucket, if a note says that they are waiting.
+    /// Returns the record that the bucket then holds, or `None` if nothing was sent.
     pub(super) async fn send(
         self: &Arc<Self>,
         key: &Key,
         file: Option<Verified>,
     ) -> Result<Option<Bytes>> {
         let Some(bucket) = self.bucket.clone() else { return Ok(None) };
-        // A commit must not take its answer from a catch-up that began before its note was written.
+        // A call that brings a file, as a commit does, gets a different flight from `catch_up`. A
+        // catch-up that began before the commit wrote its note would report nothing to send.
         let flight = format!("{key} {}", file.is_some());
         let (store, key) = (Arc::clone(self), key.clone());
         let work = async move {

@@ -19,7 +19,8 @@ pub struct Series {
     pub is_file: bool,
 }
 
-/// Where an answer came from. Of several sources, the greatest speaks for the answer.
+/// Where an answer came from. An answer built from several reads takes the outcome that comes last
+/// in this order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
     #[default]
@@ -237,7 +238,8 @@ impl Metrics {
         Ok(metrics)
     }
 
-    /// Starts the series of these upstreams. Health starts afresh, as it does in the client.
+    /// Creates the series of these upstreams. Each starts as up, as it does in a new upstream
+    /// `Client`.
     pub fn declare_upstreams(&self, names: &[&str]) {
         self.upstream_up.reset();
         self.rerelease_alarms.reset();

@@ -101,7 +101,7 @@ impl Client {
         self.state(upstream).health.lock().clone()
     }
 
-    /// Takes over what was known of `upstream` under the settings before.
+    /// Carries what was known of `upstream`'s health over a reload of the configuration.
     pub fn inherit(&self, upstream: &Upstream, earlier: &Health) {
         *self.state(upstream).health.lock() = earlier.after_reload();
     }
@@ -110,7 +110,8 @@ impl Client {
         self.state(upstream).health.lock().known_down(self.clock.now())
     }
 
-    /// Records how a whole lookup went. Only a transient failure opens the breaker.
+    /// Records how a whole lookup went. Only a transient failure makes the upstream count as down,
+    /// for `cool_off`.
     pub fn report(&self, upstream: &Upstream, failure: Option<&Error>) {
         let (mut health, now) = (self.state(upstream).health.lock(), self.clock.now());
         match failure {
@@ -121,7 +122,7 @@ impl Client {
         self.metrics.upstream_is_up(&upstream.name, failure.is_none());
     }
 
-    /// One attempt. Any status is an `Ok`.
+    /// Sends the request, without retrying a failure. Any HTTP status is returned as `Ok`.
     pub async fn send(&self, upstream: &Upstream, request: &Request) -> Result<Response> {
         if self.offline && upstream.ecosystem.is_some() {
             return Err(Error::new(
@@ -132,7 +133,8 @@ impl Client {
         if request.link.reveal().scheme() == "file" && upstream.url.reveal().scheme() == "file" {
             return open_local_file(&request.link).await;
         }
-        // Anyone may send a write, so writes must not be able to crowd out reads.
+        // Anyone may send a publishing request, which is marked `anonymous`. Those have their own
+        // slots, so that they cannot crowd out reads.
         let state = self.state(upstream);
         let slots = if request.anonymous { &state.write_slots } else { &state.document_slots };
         let slot =
@@ -158,7 +160,8 @@ impl Client {
         let (mut link, mut came_from) = (request.link.clone(), None);
         for _ in 0..=MOST_REDIRECTS {
             let response = self.hop(upstream, request, &link, came_from.as_ref()).await?;
-            // A write carries somebody's credential in its headers or body, so it goes nowhere else.
+            // An `anonymous` request carries a credential of its own in its headers or body. Its
+            // redirects are not followed, so that the credential goes nowhere else.
             let follows =
                 matches!(response.status.as_u16(), 301..=303 | 307 | 308) && !request.anonymous;
             let location = response.headers.get(header::LOCATION).filter(|_| follows);
@@ -250,7 +253,8 @@ impl Client {
         Ok(reach)
     }
 
-    /// Decided once, so that an upstream cannot become "private" later by changing its DNS.
+    /// Whether the upstream itself is at a private address. This is decided once, so that an
+    /// upstream cannot gain access to private addresses later by changing its DNS.
     async fn is_private(&self, upstream: &Upstream) -> bool {
         let url = upstream.url.reveal();
         let decide = || async {

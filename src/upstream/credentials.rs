@@ -56,7 +56,9 @@ impl Client {
             }
             Credential::ApiKey(key) => {
                 let key = key.current().await;
-                // The documented dialect reads the named header, and the CLI's reads Bearer.
+                // Celerity has two dialects. A registry that follows its documentation reads the
+                // key from the header that discovery names, and one built for its CLI reads a
+                // bearer token, so both are sent.
                 if let Some(name) =
                     access.api_key_header.as_ref().filter(|_| !is_file || access.is_service(url))
                 {

@@ -42,7 +42,8 @@ pub fn classify(address: IpAddr) -> Class {
                 classify(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into())
             };
             match v6.segments() {
-                // IPv4 in IPv6 clothing: mapped, compatible, NAT64 and 6to4.
+                // These forms embed an IPv4 address, which decides: mapped, compatible, NAT64,
+                // 6to4.
                 [0, 0, 0, 0, 0, 0 | 0xffff, high, low] | [0x64, 0xff9b, 0, 0, 0, 0, high, low] => {
                     wrapped(high, low)
                 }
@@ -65,9 +66,10 @@ pub fn check_address(address: IpAddr, reach: Reach) -> Result<(), String> {
     }
 }
 
-/// The address that a URL's host is without asking DNS.
+/// The address of a URL's host, if that is known without DNS: an IP address, or `localhost`.
 pub fn literal_address(url: &Url) -> Option<IpAddr> {
-    // Outside http(s) the parser leaves `0x7f.1` a name, which the resolver would read as a number.
+    // For schemes other than http(s), the URL parser keeps a host like `0x7f.1` as a name, though
+    // the resolver would read it as an address. So the host is parsed again here.
     match Host::parse(url.host_str()?).ok()? {
         Host::Ipv4(v4) => Some(v4.into()),
         Host::Ipv6(v6) => Some(v6.into()),
@@ -133,7 +135,8 @@ pub fn permitted(
     if permitted.is_empty() { Err(Refused(objection)) } else { Ok(permitted) }
 }
 
-/// Checks the very addresses that get connected to, so a name cannot change in between.
+/// Applies the guard inside the resolver, to the very addresses that are then connected to. So DNS
+/// cannot give one answer for the check and another for the connection.
 impl reqwest::dns::Resolve for Reach {
     fn resolve(&self, name: reqwest::dns::Name) -> reqwest::dns::Resolving {
         let reach = *self;

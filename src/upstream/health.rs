@@ -1,4 +1,5 @@
-//! What is known of an upstream's health: the breaker, and its `Retry-After`.
+//! What is known of an upstream's health: whether it counts as down after a recent failure (a
+//! circuit breaker), and any pause that it has asked for with `Retry-After`.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -17,7 +18,8 @@ pub struct Health {
     /// Set while the latest attempt is one that failed.
     pub failure: Option<Error>,
     down_until: Time,
-    /// By origin: a throttled file host says nothing about the registry.
+    /// The pauses that `Retry-After` asked for. They are kept by origin, because a throttled file
+    /// host says nothing about the registry.
     asked_to_wait: HashMap<Origin, (Time, Error)>,
 }
 

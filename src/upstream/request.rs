@@ -17,7 +17,7 @@ pub struct Request {
     pub is_file: bool,
     /// Part of a fill, which has taken a [`Client::download_slot`] and so never holds up documents.
     pub is_bulk: bool,
-    /// The upstream's own credential stays behind.
+    /// The upstream's configured credential is not sent with this request.
     pub anonymous: bool,
     /// The operator wrote this very URL, so the guard trusts its origin.
     pub configured: bool,

@@ -20,14 +20,16 @@ pub type Body = BoxStream<'static, Result<Bytes>>;
 
 const LARGEST_ERROR_BODY: u64 = 16 << 10;
 const SMALL_BODY: u64 = 1 << 20;
-/// Few real documents are larger, and of those an upstream has only a few in memory at once.
+/// A body above this size needs one of its upstream's few slots for large documents, which bounds
+/// the memory that they take. Few real documents are this large.
 const USUAL_DOCUMENT: u64 = 4 << 20;
 
-/// An answer's share of what one upstream may have in memory. Hold it for as long as the body.
+/// The slots that a response occupies, which limit how many bodies from one upstream are in memory
+/// at once. Keep it for as long as the body is kept.
 #[derive(Default)]
 pub struct Room {
     _slot: Option<OwnedSemaphorePermit>,
-    /// `None` once there is no need to ask.
+    /// Where to get a slot if the body turns out to be large. `None` if it has one, or needs none.
     large_slots: Option<Arc<Semaphore>>,
     _large_slot: Option<OwnedSemaphorePermit>,
 }
@@ -108,12 +110,13 @@ impl Response {
         while let Some(chunk) = self.body.try_next().await? {
             let size = check((whole.len() + chunk.len()) as u64)?;
             self.room.grow_to(size).await;
-            // In powers of two, like the usual limits: plain doubling could go well past one.
+            // Capacity grows to the next power of two, which the usual limits also are. `Vec`'s own
+            // doubling could allocate well past the limit.
             whole.reserve_exact(size.next_power_of_two() as usize - whole.len());
             whole.extend_from_slice(&chunk);
         }
         let whole = Bytes::from(whole.into_boxed_slice());
-        // Static hosts label plain files as compressed; the magic number decides.
+        // Some static hosts label plain files as compressed, so gzip's magic number is checked too.
         if self.encoding().is_none() || !whole.starts_with(&[0x1F, 0x8B]) {
             return Ok(whole);
         }

@@ -14,13 +14,13 @@ use pgp::types::{KeyDetails, Tag};
 use crate::base::clock::Time;
 use crate::base::text;
 
-/// Real answers list one or two of each; the work is their product.
+/// Every signature is tried with every key, so both are limited. Real answers list one or two.
 const MOST_KEYS: usize = 64;
 const MOST_SIGNATURES: usize = 16;
 
 #[derive(Debug)]
 pub struct Signer {
-    /// Of the primary key, which stays the same when its expiry is extended. Upper-case hex.
+    /// The primary key's fingerprint in upper-case hex. Extending its expiry does not change it.
     pub fingerprint: String,
     pub expired: bool,
 }
@@ -104,7 +104,8 @@ fn judge(
     Some(Ok(Signer { fingerprint: fingerprint(key), expired }))
 }
 
-/// Without this check anyone could append their own subkey to a trusted primary key.
+/// The signature that binds `subkey` to its primary key for signing. Without this check anyone
+/// could append their own subkey to a trusted primary key.
 fn signing_binding<'a>(
     key: &SignedPublicKey,
     subkey: &'a SignedPublicSubKey,
@@ -206,8 +207,8 @@ pub fn armored_signature(binary: &[u8]) -> Vec<u8> {
 mod tests {
     use super::*;
 
-    /// Their owners' signatures over their own keys are the only real ones to hand for these
-    /// algorithms: DSA-1024, SHA-1, Ed25519, and a signing subkey.
+    /// These keys are tested through their owners' self-signatures, the only real signatures
+    /// available for DSA-1024, SHA-1, Ed25519, and a signing subkey.
     #[test]
     #[ignore = "run by tests/interop.sh"]
     fn real_community_keys_verify_their_own_signatures() {

@@ -21,7 +21,7 @@ pub struct Limit(usize);
 pub struct Entries {
     texts: std::vec::IntoIter<Json>,
     limit: Limit,
-    /// Go writes an empty list as null.
+    /// The list was `null`, which is how Go writes an empty one.
     pub was_null: bool,
 }
 
@@ -94,7 +94,7 @@ impl Iterator for Entries {
 
 impl ExactSizeIterator for Entries {}
 
-/// Never too few: an empty list or object counts twice.
+/// An upper bound on the number of JSON values in `text`. An empty list or object counts twice.
 fn count_values(text: &str) -> usize {
     let (mut count, mut in_string, mut is_escaped) = (1, false, false);
     for byte in text.bytes() {

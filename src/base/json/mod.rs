@@ -67,7 +67,8 @@ pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     Limit::for_documents_of(0).parse(bytes)
 }
 
-/// serde's own wording quotes the offending value, which may be a signed URL.
+/// Describes a parse error without serde's own wording, which quotes the offending value. That
+/// value may be a signed URL.
 fn explain(text: &str, cause: &serde_json::Error) -> Error {
     let problem = match cause.classify() {
         _ if text.trim_start().starts_with('<') => "an HTML or XML page where JSON belongs",

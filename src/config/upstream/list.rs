@@ -30,7 +30,8 @@ impl Upstream {
     }
 }
 
-/// Gathers the entries of every context, and holds those that share a name to one identity.
+/// Gathers the upstreams of every context. Entries of one ecosystem that share a name share a
+/// cache, so they must agree on URL, protocol, credentials and `on_change`.
 #[derive(Default)]
 pub struct Upstreams(Vec<(Arc<Upstream>, u64)>);
 

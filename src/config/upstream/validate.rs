@@ -100,7 +100,8 @@ fn check_keys_apply(
     fn line<T>(value: &Option<Spanned<T>>) -> Option<u64> {
         value.as_ref().map(|value| value.referenced.line())
     }
-    // Each key, its line, and whether a parent takes it. A parent stands in every ecosystem.
+    // Each key, its line, and whether a parent takes it. A parent is an upstream of every
+    // ecosystem, so no single ecosystem's `upstream_keys` can decide that.
     let keys = [
         ("serves", line(&written.serves), true),
         ("protocol", line(&written.protocol), false),
@@ -152,7 +153,7 @@ fn serves(written: &Option<yaml::Texts>, role: Role, url: &Url) -> Checked<Vec<S
         Some(list) if list.value.is_empty() => Err(ConfigError::at(list, "`serves` names no host")),
         Some(_) => each(written, host),
         None if role == Role::Registry => Ok(normal_host(&authority(url)).into_iter().collect()),
-        // A mirror's own host is nobody's address.
+        // No package address names a mirror's own host, so by default a mirror serves every host.
         None => Ok(vec!["*".to_owned()]),
     }
 }

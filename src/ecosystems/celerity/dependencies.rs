@@ -30,7 +30,8 @@ async fn leads_to(mirror: &Mirror, lookup: &Lookup, host: &str, path: &str) -> b
     match mirror.registry.owner(lookup, &name).await {
         Ok(owner) => is_host(&owner.package.upstream),
         Err(error) if error.code == Code::NotFound => false,
-        // Left as it is, the dependency would get round the mirror and its policy.
+        // The dependency is pointed at the mirror even though the lookup failed. Otherwise the
+        // client would fetch it directly, bypassing the mirror's policy.
         Err(error) => {
             if !error.code.is_policy() && !error.code.is_absence() {
                 lookup.go_without(&name, &error);
@@ -42,7 +43,8 @@ async fn leads_to(mirror: &Mirror, lookup: &Lookup, host: &str, path: &str) -> b
 
 /// The same dependencies, with the mirror as the host of those that it can serve.
 pub async fn through_the_mirror(call: &Call<'_>, dependencies: &Object) -> Object {
-    // An ID cannot hold a path. Without a host it inherits the one that its dependant came from.
+    // A plugin ID cannot hold a URL path. So if the mirror's URL has one, the ID is written without
+    // a host, and the client uses the host of the plugin that depends on it.
     let prefix = match call.urls.host_and_path() {
         (host, "") => format!("{host}/"),
         _ => String::new(),

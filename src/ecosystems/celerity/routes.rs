@@ -1,4 +1,4 @@
-//! The routes of both dialects.
+//! The routes of both dialects: the one that Celerity documents, and the one that its CLI speaks.
 
 use http::Method;
 use serde_json::{Value, json};
@@ -129,7 +129,8 @@ async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<R
     Reply::json(&answer)
 }
 
-/// The CLI fails on anything in its map but a valid key, so no answer can suit both dialects.
+/// The `signingKeys` field in the shape that `dialect` expects. The CLI fails on any value in that
+/// map which is not a valid key, so no single shape can suit both dialects.
 fn signing_keys(keys: &[SigningKey], dialect: Dialect) -> Value {
     let valid = keys.iter().filter_map(|key| Some((openpgp::key_id(&key.armor)?, key)));
     match dialect {

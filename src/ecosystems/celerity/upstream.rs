@@ -154,7 +154,8 @@ async fn load_offer(
     let subject = release.artifact(&variant).to_string();
     let claims = page.parse(move |answer, link| claims(answer, link, &variant)).await?;
     let claims = claims.ok_or_else(|| Miss::absent("upstream has no build for this platform"))?;
-    // GitHub's asset API sends a description of the file unless all three requests have this.
+    // GitHub's asset API sends a description of a file instead of the file unless it gets this
+    // `Accept` header. The archive, the checksum file and the signature all need it.
     claims
         .verify(&fetch, subject, |link| {
             Request::file(link, &service.access).with(ACCEPT, &service.download_type)

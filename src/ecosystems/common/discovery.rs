@@ -60,7 +60,8 @@ impl WellKnown {
         };
         let whole = Package::whole(self.kind, upstream);
         let known = documents.read(lookup, &whole, "discovery", load).await?;
-        // It names the services that get the credential, so one from an earlier URL will not do.
+        // The document names the services that get the upstream's credential. So a copy cached when
+        // the upstream had another URL must not be used, and is fetched again.
         let is_foreign =
             |found: &Arc<Discovery>| found.url.origin() != upstream.url.reveal().origin();
         match known.has_moved.unwrap_or_else(|| known.value.as_ref().is_some_and(is_foreign)) {
@@ -142,8 +143,9 @@ pub async fn first_found<S: PartialEq>(
     outcome
 }
 
-/// The ways to spell the package's name, the one that upstream has known first. Some registries
-/// mind the case, and a client's slip must not make one seem to have dropped a name.
+/// The spellings of the package's name to try, starting with the one that upstream last answered
+/// to. Some registries are case-sensitive, and a client that gets the case wrong must not make it
+/// seem that the registry has dropped the package.
 pub fn spellings(fetch: &Fetch, listed: Option<&VersionEntry>) -> Vec<String> {
     let (name, previous) = (&fetch.package.name, fetch.previous::<VersionList>());
     let known = listed
@@ -181,8 +183,9 @@ pub async fn parse_versions(
     unless_empty(list.await?, is_from_a_mirror)
 }
 
-/// Some registries answer an unknown name with an empty list, so that is an absence. Another
-/// plugmirror has the name all the same, and its policy has withheld every version.
+/// Treats an empty list as an absence, because some registries answer an unknown name that way. An
+/// empty list from another plugmirror is kept: it means that the name exists, but that mirror's
+/// policy has withheld every version.
 pub fn unless_empty(list: VersionList, is_from_a_mirror: bool) -> Result<VersionList, Miss> {
     match list.versions.is_empty() && !is_from_a_mirror {
         true => Err(Miss::absent(LISTS_NONE)),

@@ -35,7 +35,8 @@ pub struct Ecosystem {
     /// Works out which files a target comes to. It is given the references of its own kinds, and
     /// every path and command.
     pub plan: for<'a> fn(&'a Planner<'a>, &'a Target) -> LocalBoxFuture<'a, ()>,
-    /// Imports a folder that its own client wrote. A folder of another layout is not found.
+    /// Imports a folder that this ecosystem's client wrote. For a folder of another layout it
+    /// returns a not-found error, so that the next ecosystem is tried.
     pub import_folder: Option<ImportFolder>,
 }
 

@@ -54,7 +54,8 @@ impl From<Error> for Missing {
 
 /// Shows the user how a prefetch is going.
 pub trait Progress {
-    /// The result is told how many bytes have come, and of how many, until it is dropped.
+    /// Starts showing a download. The returned function is called with the bytes received and the
+    /// total, if known, and is dropped when the download ends.
     fn begin(&self, subject: &str) -> Box<dyn Fn(u64, Option<u64>)>;
     fn end(&self, subject: &str, file: &Planned);
 }

@@ -58,8 +58,9 @@ pub struct Planner<'a> {
     turns: Semaphore,
     /// The releases whose dependencies have been followed.
     followed: Mutex<HashSet<Key>>,
-    /// Targets take turns at a file, so that each fill is judged by one lock file, its own.
-    /// The flag says whether the file has been shown to the user.
+    /// A lock for each file. Targets that want the same file take turns, so that a fill is checked
+    /// only against the lock file of the target that started it. The flag says whether the file has
+    /// been shown to the user.
     files: Mutex<HashMap<Key, Arc<tokio::sync::Mutex<bool>>>>,
     plan: Mutex<Plan>,
 }
@@ -176,8 +177,8 @@ impl<'a> Planner<'a> {
         .boxed_local()
     }
 
-    /// When every held platform is meant, one that `newest` is not held for takes an older version.
-    /// This gives those versions, for the platforms that are not in `covered`.
+    /// When every held platform is meant, `newest` may not be held for some of them. For each such
+    /// platform, which is one not in `covered`, this gives the newest version that is held for it.
     async fn newest_for_other_platforms(
         &self,
         reference: &Reference,

@@ -13,7 +13,8 @@ use crate::documents::{Fetch, Miss};
 use crate::upstream::Request;
 use crate::verify::{Digest, Evidence, SigningKey, openpgp};
 
-/// Real ones take a few kilobytes, and they are kept in each pin.
+/// The limit on a release's signing keys together, since each pin stores them. Real keys take a few
+/// kilobytes.
 const LARGEST_KEYS: usize = 1 << 20;
 
 const CHECKSUMS: &str = "SHA256SUMS";
@@ -81,7 +82,7 @@ impl Claims {
         let (checksums, signature) = tokio::join!(get(checksums), get(signature));
         let checksums = checksums.map_err(|miss| miss.never_absent("the checksum file"))?;
         let signature = match signature {
-            // With no key to check it against, it proves nothing either way.
+            // A missing signature is no error if there is no key to check it against.
             Err(Miss::Absent(_)) if keys.is_empty() => None,
             signature => signature.map_err(|miss| miss.never_absent("the signature"))?,
         };
@@ -163,7 +164,7 @@ pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<R
     })?;
     Ok(match filename {
         CHECKSUMS => {
-            // A child mirror dates the release by this.
+            // A child mirror takes the release's date from this file's `Last-Modified`.
             let first_seen = file
                 .source
                 .listed

@@ -19,7 +19,8 @@ use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
 /// How many versions are looked at to find the latest one that can be served.
 const MOST_TRIED: usize = 32;
 
-/// Offline, only a pin counts, since nothing else that an upstream has could be installed.
+/// Offline, discards what upstream is known to have, because only a pinned version can be
+/// installed.
 fn if_online<T>(mirror: &Mirror, known: Known<T>) -> Known<T> {
     if mirror.config.offline { Known::of(None) } else { known }
 }
@@ -71,7 +72,8 @@ pub async fn latest(
     })
 }
 
-/// The version that upstream calls the latest, if policy allows it; as pinned, if it is.
+/// The version that upstream calls the latest, if policy allows it. If that version is pinned, the
+/// pinned offer is returned, unless upstream has changed the release and the change is accepted.
 pub async fn as_claimed(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -179,7 +181,8 @@ pub async fn owner(
 
 pub async fn app(call: &Call<'_>, name: &Name) -> Result<Value> {
     let (package, app) = owner(call.mirror, &call.lookup, name).await?;
-    // Here, unlike in the list, registries read a bad channel as `dev`.
+    // Real registries read an invalid channel as `dev` on this route, though they refuse it in the
+    // list of apps.
     let up_to = call
         .parameter("versionsChannel")
         .and_then(|text| Channel::parse(&text).ok())
@@ -201,7 +204,8 @@ pub async fn app(call: &Call<'_>, name: &Name) -> Result<Value> {
     app_object(call, fields, &list, app.as_deref(), up_to, Channel::Stable).await
 }
 
-/// An app's own fields. Where upstream has dropped it, a pinned version tells the main ones.
+/// An app's fields other than its versions. If upstream has dropped the app, the main ones are
+/// taken from a pinned version.
 pub async fn own_fields(
     mirror: &Mirror,
     lookup: &Lookup,

@@ -93,7 +93,7 @@ async fn of_file(
     asset: &[&str],
 ) -> Result<Reply> {
     let known = read(mirror, lookup, package, &[&[version], asset].concat()).await?;
-    // What a version once had stays available, like the version itself.
+    // An asset that upstream has withdrawn is still served, as the version itself is.
     let found = match known.withdrawn.clone() {
         Some(withdrawn) => Some(withdrawn),
         None => known.certain()?,
@@ -104,7 +104,8 @@ async fn of_file(
         .ok_or_else(|| mirror.documents.not_found(&subject, "upstream does not have it"))
 }
 
-/// With no channel, of the first channel that has a version.
+/// Serves an asset of the latest version in `channel`. If no channel is given, the first of stable,
+/// beta and dev that has a version is used.
 pub async fn of_latest(
     call: &Call<'_>,
     name: &Name,
@@ -150,7 +151,8 @@ pub async fn read_companions(
         upstream: Arc::clone(&package.upstream),
     };
     upstream::app(&mirror.documents, lookup, package).await?;
-    // These walks store the earlier upstreams' 404s, which an outage will need.
+    // These lookups are made to cache the 404s of the upstreams before the owner. During an outage,
+    // the mirror needs those to get past them to the owner.
     apps::owner(mirror, lookup, &package.name).await?;
     apps::latest(mirror, lookup, &package.name, Channel::Stable).await.ok();
     lists::read_maintenance(&mirror.documents, lookup.clone(), source).await?;

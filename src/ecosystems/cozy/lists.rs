@@ -159,7 +159,7 @@ impl Query {
 
     fn sort_key(&self, slug: &str, fields: &Object) -> (Option<Time>, String, String) {
         let value = json::string(fields, self.sort_field).unwrap_or_default();
-        // Dates come in several time zones.
+        // Dates come in several time zones, so they are compared as times rather than as text.
         let time = if self.sort_field == "created_at" { Time::parse(value) } else { None };
         (time, if time.is_some() { String::new() } else { value.to_owned() }, slug.to_owned())
     }
@@ -213,7 +213,8 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
             .await,
             Ok(Some(_))
         );
-        // Dating the versions of a whole page of apps would take too long.
+        // Asking upstream for the dates of the versions of a whole page of apps would take too
+        // long. It is done only for an app whose latest version has to be worked out here.
         let dating = if has_latest { Dating::ListOnly } else { Dating::AskUpstream };
         let list = mirror
             .registry
@@ -253,7 +254,7 @@ async fn read_slugs(
     if known.value.is_some() {
         return Ok(known);
     }
-    // Older registries lack the route.
+    // Older registries have no `slugs` route, so the slugs are taken from the list of apps.
     let apps = read_apps(documents, lookup, source, Channel::Stable).await?;
     Ok(apps.part(|apps| Some(Arc::new(apps.keys().map(|slug| (slug.clone(), None)).collect()))))
 }

@@ -60,7 +60,8 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
             .ok()
             .and_then(|body| name(space, json::string(&body, "slug")?).ok()),
     };
-    // Any other scheme would be the client's credential for the mirror, which stays here.
+    // Only `Authorization: Token …` is forwarded. Any other scheme would be the client's credential
+    // for the mirror, which must not reach upstream.
     let is_publishers = |value: &&HeaderValue| {
         value.as_bytes().get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"Token "))
     };
@@ -108,7 +109,8 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
     Ok(Reply::Document(Document { status, ..document }))
 }
 
-/// A published version with the mirror's URL. It is unsigned: a publisher need not be a client.
+/// Upstream's answer about a published version, with its URL pointing at the mirror. The URL is not
+/// a signed link, because the right to publish is no right to pull from the mirror.
 async fn with_our_url(call: &Call<'_>, name: &Name, page: Page) -> Option<bytes::Bytes> {
     let slug = name.path.clone();
     let offer =

@@ -10,7 +10,7 @@ use super::{apps, assets, lists, publish};
 use crate::base::error::Result;
 use crate::ecosystems::common::{Audience, Call, Reply, Route, no_route};
 
-/// cozy-stack gives its own lookups 5 s.
+/// cozy-stack gives up on a lookup after 5 s, so the mirror must answer sooner.
 const DOCUMENT: Route =
     Route { time_limit: Duration::from_secs(4), reads_query: true, ..Route::DOCUMENT };
 

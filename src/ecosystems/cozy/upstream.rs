@@ -57,10 +57,12 @@ pub fn link(package: &Package, tail: &[&str]) -> Link {
     package.upstream.url.child(segments.chain(tail.iter().copied()))
 }
 
-/// Never conditional: an app keeps its ETag when it gets a new version.
+/// Fetches a page. The request is never conditional, because a registry keeps an app's ETag when
+/// the app gets a new version.
 pub async fn get(fetch: &Fetch, request: Request) -> Result<Page, Miss> {
     fetch.get(request).await.map_err(|miss| {
-        // Every registry has a list of apps, though perhaps not in this space.
+        // If it is in doubt whether a 404 came from the registry, its list of apps is the test.
+        // The registry may lack this space, so the list outside any space counts too.
         let whole = Package::whole(APP, fetch.upstream());
         let mut lists = vec![link(&fetch.package, &[]), link(&whole, &[])];
         lists.dedup();
@@ -93,7 +95,8 @@ pub fn parse_app(mut fields: Object, link: &Link, now: Time) -> Option<(String, 
         _ => None,
     };
     let by_channel = fields.shift_remove("versions").unwrap_or_default();
-    // `dev` has them all, in order, unless upstream has left that list out.
+    // The `dev` list has every version, in order, so it is read first. The other channels matter
+    // only if upstream has left that list out.
     let named = Channel::ALL
         .iter()
         .rev()
@@ -156,13 +159,15 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
     let sha256 =
         json::string(&fields, "sha256").and_then(Digest::parse).ok_or_else(unverifiable)?;
     let tarball = link.follow(json::string(&fields, "url").ok_or_else(|| missing("url"))?)?;
-    // The key keeps its place in the answer; the URL must not be stored.
+    // Upstream's URL must not be stored. Null replaces it so that `url` keeps its position among
+    // the fields when the mirror's own URL is filled in.
     fields.insert("url".to_owned(), Value::Null);
     // cozy-stack cannot decode a numeric size.
     if let Some(size @ Value::Number(_)) = fields.get_mut("size") {
         *size = size.to_string().into();
     }
-    // Only a registry's own tarball route has a last segment that is sure to be no secret.
+    // Upstream's file name is used only if the URL has a registry's own `/tarball/NAME` form. In
+    // any other URL the last segment could be a secret.
     let is_plain = |name: &&str| {
         name.len() < 200
             && name.starts_with(|first: char| first.is_ascii_alphanumeric())

@@ -37,7 +37,8 @@ pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &st
     let listed =
         entry.get_mut("dependencies").and_then(|dependencies| dependencies.get_mut("plugins"));
     let Some(Value::Array(dependencies)) = listed else { return };
-    // Two upstreams' plugins of one name are now one, and a repeat would fail the whole index.
+    // Dependencies of one name in two upstreams become the same once both point at the mirror.
+    // Clients reject the whole index over a repeated dependency, so only the first is kept.
     let mut seen = HashSet::new();
     dependencies.retain_mut(|dependency| {
         if !names_upstream(dependency, upstream_urls) {

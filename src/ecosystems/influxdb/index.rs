@@ -35,7 +35,8 @@ pub static PROTOCOL: Protocol = Protocol {
         })
     },
     ownership: Ownership::ByName,
-    // The merged index compares the hash with the pin itself, so that it can raise the alarm.
+    // `hash` is free so that upstream's current one reaches `merged.rs`, which compares it with the
+    // pin and raises the re-release alarm.
     free_fields: &["yanked", "hash"],
     dating_variant: None,
     signing: |_| Signing::NotSupported,
@@ -88,7 +89,8 @@ pub async fn read(
 ) -> Result<Known<Index>> {
     let load = |fetch: Fetch| async move {
         let request = Request::json(link(fetch.upstream()), &Access::default());
-        // Publishing replaces the index, which is a 404 for a moment: that is no empty registry.
+        // The index is a 404 for a moment while publishing replaces it, so a 404 is treated as a
+        // failure rather than as an empty registry.
         let page =
             fetch.get_if_changed(request).await.map_err(|miss| miss.never_absent("the index"))?;
         let (previous, now) = (fetch.previous::<Index>(), fetch.lookup.now());
@@ -157,7 +159,7 @@ fn validate(
 fn listed(mut entry: Object) -> Option<(String, VersionEntry)> {
     let name = json::string(&entry, "name").filter(|name| is_name(name))?.to_owned();
     let version = json::string(&entry, "version").filter(|version| is_version(version))?.to_owned();
-    // Clients fail the whole index over an upper-case hash or a null here.
+    // Clients reject the whole index if a `hash` is in upper case or a `yanked` is null.
     entry.insert("hash".to_owned(), format!("sha256:{}", digest(&entry)?).into());
     if matches!(entry.get("yanked"), Some(Value::Null | Value::Bool(false))) {
         entry.shift_remove("yanked");

@@ -17,7 +17,8 @@ use crate::package::{Name, Package};
 use crate::registry::candidates;
 use crate::registry::{Dating, ReleaseList};
 
-/// The index is indented like upstream's, up to this size: indentation can multiply it.
+/// Up to this size the index is indented like upstream's. A larger one is sent compact, because
+/// indentation can multiply its size.
 const LARGEST_INDENTED: usize = 512 << 10;
 
 #[derive(Serialize)]

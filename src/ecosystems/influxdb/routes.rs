@@ -33,7 +33,8 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     }
 }
 
-/// Both may hold hyphens, but a name holds no dot: the version starts at the last hyphen before one.
+/// Splits `NAME-VERSION.tar.gz`. Both parts may hold hyphens, but a name holds no dot, so the
+/// version starts after the last hyphen before the first dot.
 fn name_and_version(filename: &str) -> Option<(&str, &str)> {
     let stem = filename.strip_suffix(".tar.gz")?;
     let (plugin, _) = stem.split_once('.')?.0.rsplit_once('-')?;

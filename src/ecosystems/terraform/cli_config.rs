@@ -54,7 +54,7 @@ fn users_files(environment: &Environment, is_tofu: bool) -> Vec<PathBuf> {
     mains.into_iter().flatten().find(|path| path.exists()).into_iter().chain(others).collect()
 }
 
-/// One file cannot mix the two syntaxes.
+/// Rewrites JSON settings as HCL, because the one merged file cannot mix the two syntaxes.
 fn json_as_hcl(settings: &Object) -> String {
     fn body(fields: &Object, nested_blocks: bool) -> String {
         let field = |(key, value): (&String, &Value)| match value {
@@ -151,7 +151,7 @@ pub fn write(
             "your CLI configuration has a `network_mirror` of its own, and its providers go past this mirror"
         );
     }
-    // Of two blocks for one host, the later counts.
+    // The mirror's `host` blocks go last, because the CLI uses the later of two for one host.
     merged += &render_host_blocks(&additions.hosts);
     if chooses_installation && !additions.unsigned.is_empty() {
         tracing::warn!(

@@ -59,7 +59,7 @@ impl Zip {
         format!("{}.json", self.listed.spelling())
     }
 
-    /// With the hashes that the contents of that file give it, if any.
+    /// The zip's offer, with any hashes that `hashes`, its parsed `VERSION.json`, lists for it.
     fn offer(&self, hashes: &Value) -> Offer {
         let unhashed = || Offer { filename: self.filename.clone(), ..Offer::default() };
         mirror_offer(self.filename.clone(), &hashes["archives"][&self.variant])
@@ -73,7 +73,7 @@ fn find_zips(folder: &Path, depth: usize, found: &mut Vec<PathBuf>) -> std::io::
         .map(|entry| entry.map(|entry| entry.path()))
         .collect::<std::io::Result<_>>()?;
     paths.sort();
-    // macOS leaves `._name.zip` beside each file on a foreign disk.
+    // Hidden files are skipped: on other file systems, macOS leaves `._name.zip` beside each file.
     for path in paths.into_iter().filter(|path| {
         !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
     }) {
@@ -126,7 +126,8 @@ async fn import_zip(
         false => Ok(Value::Null),
     })
     .await?;
-    // Of several upstreams for the host, its own registry is where the folder came from.
+    // If several upstreams serve the host, prefer the registry at that very host, since that is
+    // where the folder's files came from.
     let (host, candidates) = (zip.name.scope(), candidates(&lookup.context, &zip.name));
     let own = candidates.iter().find(|package| authority(package.upstream.url.reveal()) == host);
     let package = match own.or(candidates.first()) {

@@ -28,7 +28,8 @@ pub struct Hosts {
     pub unsigned: BTreeSet<String>,
 }
 
-/// An upstream that serves every host stands for the public ones; a parent is asked for its own.
+/// The hosts that the context's upstreams serve. For an upstream that serves `*`, they are the
+/// public registries' hosts, or for a parent those that it reports itself.
 pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
     let mut all = Hosts::default();
     for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
@@ -46,7 +47,8 @@ pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
                 }),
             );
         }
-        // A bundle does not carry the parent's list of hosts, but its pins name them.
+        // A bundle does not carry the parent's list of hosts, so if that list may be missing, the
+        // hosts are also taken from the pins.
         if upstream.serves("*")
             && upstream.tells_hosts_apart()
             && (parents.is_none() || mirror.config.offline)
@@ -109,7 +111,8 @@ async fn imported_unsigned(
     Ok(names)
 }
 
-/// The mark of an import stays, while its pin may have been purged or signed since.
+/// Whether any pin of the package is still an unsigned import. The `unsigned/` mark alone does not
+/// tell, because it stays after the pin has been purged or has gained a signature.
 async fn is_imported(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Result<bool> {
     let pins = mirror.artifacts.pins();
     for (version, variants) in pins.variants(lookup, package).await?.iter() {
@@ -149,7 +152,7 @@ pub async fn other_services(documents: &Documents, lookup: &Lookup, host: &str) 
     let own = upstreams.find(|upstream| {
         upstream.role == Role::Registry && authority(upstream.url.reveal()) == host
     });
-    // The public registries have none, and asking would delay every `exec`.
+    // The public registries have no other services, and asking them would delay every `exec`.
     let Some(upstream) = own.filter(|_| !PUBLIC_HOSTS.contains(&host)) else {
         return Ok(Object::new());
     };

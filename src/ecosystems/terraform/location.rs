@@ -107,7 +107,8 @@ fn archive_source(
             url.scheme()
         ));
     }
-    // The rest may be signed, so it is kept to the letter.
+    // `archive` and `checksum` are go-getter's own options. The rest of the query may be signed, so
+    // it is passed on exactly as written.
     let is_for_server = |pair: &&str| {
         !pair.is_empty() && !matches!(pair.split('=').next(), Some("archive" | "checksum"))
     };
@@ -123,10 +124,11 @@ fn archive_source(
 }
 
 impl ModuleLocation {
-    /// Goes further down by `path`, whose first folder may be a glob if none came before.
+    /// Appends `path` to the subdirectory. Only an archive's very first folder may be a glob, which
+    /// becomes the `wrapper`.
     fn with_subdir(mut self, path: &str) -> Result<ModuleLocation, String> {
         for folder in path.split('/').filter(|folder| !matches!(*folder, "" | ".")) {
-            // It goes into a URL, which the client does not decode.
+            // The folder goes into a URL that the client does not decode, so it cannot be escaped.
             let is_plain =
                 |byte: u8| (byte.is_ascii_graphic() || byte == b' ') && !b"?#\\[".contains(&byte);
             let may_unwrap = matches!(self.source, ModuleSource::Archive { .. })

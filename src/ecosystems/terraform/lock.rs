@@ -6,8 +6,9 @@ use crate::artifacts::{Artifact, Pin};
 use crate::base::error::{Error, Result};
 use crate::ecosystems::common::planner::Demand;
 
-/// A lock file without `zh:` hashes knows only the platforms that it was made on. It is then held
-/// against a file only if the user named the platforms.
+/// The check that an archive must pass to match a lock file's `hashes`. A lock file without `zh:`
+/// hashes covers only the platforms that it was made on, so archives are checked against it only if
+/// the user named the platforms.
 pub fn demand(hashes: &[String], has_named_platforms: bool) -> Option<Demand> {
     let (hashes, applies) = (hashes.to_vec(), has_named_platforms || knows_all_platforms(hashes));
     if hashes.is_empty() || !applies {

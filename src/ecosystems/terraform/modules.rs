@@ -1,4 +1,4 @@
-//! The module registry protocol, upstream and down.
+//! The module registry protocol: reading it from upstreams, and serving it to clients.
 
 use std::sync::Arc;
 

@@ -54,7 +54,7 @@ struct Survey {
     /// Held platforms whose signer the context does not trust. They are listed beside the others
     /// so that their download can name the cause. Otherwise they would seem not to exist.
     untrusted: Archives,
-    /// Upstream's current word, and failing that a pinned one.
+    /// The first offer that upstream currently makes. If there is none, `pinned` is used instead.
     current: Option<Sample>,
     pinned: Option<Sample>,
     failure: Option<Error>,
@@ -118,7 +118,7 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
     let mut survey = Survey::default();
     let held = mirror.registry.held_variants(lookup, release).await?;
     survey.ask(mirror, lookup, release, &held).await;
-    // A damaged pin must not be papered over with upstream's word.
+    // Upstream is not asked about held platforms, so that its answer cannot hide a damaged pin.
     let is_unheld = |variant: &String| !held.contains(variant);
     if !mirror.config.offline {
         let lookup = &if survey.archives.is_empty() { lookup.clone() } else { lookup.briefly() };
@@ -131,7 +131,8 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
         let mut candidates =
             if listed.is_empty() && survey.failure.is_none() { guesses } else { listed.clone() };
         candidates.retain(is_unheld);
-        // One platform's bad checksum may be its own. Any other failure would be the same for all.
+        // A failed verification may concern only one platform, so the next is tried. Any other
+        // failure would be the same for all.
         let may_go_on = |survey: &Survey| {
             survey.failure.as_ref().is_none_or(|error| error.code == Code::Verification)
         };

@@ -13,7 +13,8 @@ use crate::base::text;
 pub const LOCK_FILE: &str = ".terraform.lock.hcl";
 const ENDINGS: [&str; 4] = [".tf", ".tf.json", ".tofu", ".tofu.json"];
 
-/// The parser recurses, so brackets are counted first and it gets a roomy stack.
+/// The HCL parser recurses, so deep nesting could overflow its stack. Deeper files are refused
+/// before parsing, and the parser runs on a thread with a large stack.
 const DEEPEST_NESTING: usize = 200;
 const PARSER_STACK: usize = 256 << 20;
 
@@ -38,7 +39,7 @@ pub fn parse_hcl(source: &str) -> Result<Body, String> {
     }
     let parse = move || match hcl::edit::parser::parse_body(&source) {
         Ok(body) => Ok(Body::from(body)),
-        // Its own message shows the line, which in a CLI configuration may hold a token.
+        // The parser's full message quotes the line, which in a CLI configuration may hold a token.
         Err(error) => Err(format!("line {}: {}", error.location().line(), error.message())),
     };
     let parser = std::thread::Builder::new()
@@ -48,8 +49,9 @@ pub fn parse_hcl(source: &str) -> Result<Body, String> {
     parser.join().unwrap_or_else(|_| Err("the HCL parser failed on it".to_owned()))
 }
 
-/// The parser is stricter than Terraform's in places, such as a repeated key in an object. This
-/// parses a formatted file's top-level blocks one by one, and needs only those that name packages.
+/// The fallback for a file that fails to parse: this parser is stricter than Terraform's in places,
+/// such as a repeated key in an object. It parses a formatted file's top-level blocks one by one,
+/// and reduces a block that still fails to the lines that name packages.
 fn needed_blocks(source: &str) -> Option<Body> {
     let (mut blocks, mut lines, mut has_block) = (Vec::new(), source.lines(), false);
     while let Some(first) = lines.next() {
@@ -141,7 +143,7 @@ impl Requirement {
             value.as_str().map(str::to_owned).or_else(|| value.as_number().map(ToString::to_string))
         };
         self.source = text(&fields["source"]).or(self.source.take());
-        // The old form gives the version alone.
+        // The old syntax, `aws = "~> 2.0"`, gives the version as a string instead of an object.
         self.version = text(&fields["version"]).or_else(|| text(fields)).or(self.version.take());
     }
 }
@@ -196,11 +198,12 @@ impl Module {
 
     fn add_hcl(&mut self, body: &Body) {
         for block in body.blocks() {
-            // A check may hold a data source, and a test's run may call a module.
+            // A `check` block may hold a data source, and a test's `run` block may call a module.
             match block.identifier() {
                 "check" => self.add_hcl(block.body()),
                 "run" => {
-                    // Runs in other files, and the module's own calls, may have the same label.
+                    // The label is made unique, because a `run` in another file, or one of the
+                    // module's own calls, may have the same one.
                     let labels = vec![format!("{}#{}", label(block), self.calls.len()).into()];
                     let call = |call: &Block| Block { labels: labels.clone(), ..call.clone() };
                     self.add_hcl(&block.body().blocks().map(call).collect());
@@ -273,7 +276,7 @@ impl Module {
     }
 }
 
-/// `path` from `folder`, both with `/` between their parts.
+/// Resolves `path` relative to `folder`. The result has `/` between its parts.
 fn join(folder: &str, path: &str) -> String {
     let mut parts: Vec<&str> = Vec::new();
     for part in folder.split('/').chain(path.split(['/', '\\'])) {

@@ -132,7 +132,8 @@ pub fn at(path: &Path, default_host: Option<&str>) -> Result<Vec<Project>, Strin
         let is_locked = lock_file_in(&folder).is_some();
         if is_locked || configuration_files(&folder).is_ok_and(|files| !files.is_empty()) {
             let project = in_folder(&folder, default_host);
-            // An example that calls the folder above it does not make that any less a project.
+            // Note the folders that this project calls as modules, but not those above it: a folder
+            // is still a project if an example inside it calls it.
             let root = &project.needs.root;
             called.extend(
                 project
@@ -151,7 +152,8 @@ pub fn at(path: &Path, default_host: Option<&str>) -> Result<Vec<Project>, Strin
             path.display()
         ));
     }
-    // A module on its own would ask for newer providers than the project that calls it.
+    // A folder that another project calls is left out, unless it has its own lock file. Resolved
+    // alone, it would ask for newer providers than the project that calls it.
     Ok(found
         .into_iter()
         .filter(|(is_root, project)| *is_root || !called.contains(&project.needs.root))

@@ -27,7 +27,7 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
         list => list?,
     };
     if let Some((_, refusal)) = list.withheld.first().filter(|_| list.releases.is_empty()) {
-        // The CLI and other clients get different answers, so neither is kept.
+        // The CLI and other clients get different answers here, so the answer must not be cached.
         call.lookup.trace.expire_at(call.lookup.now());
         if is_cli {
             return nothing_but(warnings(&list.withheld), refusal.clone());
@@ -51,8 +51,9 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     .await
 }
 
-/// A refusal that the CLI will print. It shows a 403 as rejected credentials, and drops the
-/// warnings of an empty list, so this lists one prerelease that nothing selects.
+/// Words a refusal so that the Terraform CLI prints it. The CLI reports a 403 as rejected
+/// credentials, and drops the warnings of an empty list. So this answers with the warnings and one
+/// placeholder prerelease that nothing selects.
 fn nothing_but(warnings: Vec<Value>, refusal: Error) -> Result<Reply> {
     let placeholder = json!({"version": "0.0.0-withheld", "protocols": ["5.0"], PLATFORMS: []});
     let mut document = Document::json(&json!({"versions": [placeholder], "warnings": warnings}))?;
@@ -137,7 +138,8 @@ pub async fn package(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     Reply::json(&answer)
 }
 
-/// This protocol needs the zip's digest, and a network mirror may give only `h1:`.
+/// The zip's SHA-256, which the registry protocol requires. A network mirror may give only an `h1:`
+/// hash, and then the zip is downloaded to find it.
 async fn digest(call: &Call<'_>, file: &Artifact, described: &Description) -> Result<Digest> {
     match described.sha256() {
         Some(digest) => Ok(digest),

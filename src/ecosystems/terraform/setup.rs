@@ -87,7 +87,8 @@ pub fn hcl_value(value: &Value, indent: &str) -> String {
     }
 }
 
-/// Terraform refuses punycode in its configuration, though it sends it.
+/// The host in Unicode. Terraform refuses punycode in its configuration, though it sends punycode
+/// in requests.
 pub fn as_typed(host: &str) -> String {
     match host.contains("xn--") {
         true => host.split(':').map(url::quirks::domain_to_unicode).collect::<Vec<_>>().join(":"),

@@ -22,7 +22,8 @@ pub(super) fn conflict(held: &Pin, offered: Digest) -> Error {
 /// why this one pin was not made.
 pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Result<Result<bool>> {
     let store = &mirror.store;
-    // Until it is pinned, `gc` takes a file for a leftover once it is an hour old.
+    // `gc` removes a file that has no pin once it is an hour old, so a slow import may have lost
+    // it. Mark the file as kept, and then check that it is still there.
     store.mark(&Key::kept(pin.sha256, &name.key())).await?;
     if !store.has_file(pin.sha256, pin.size).await? {
         return Ok(Err(Error::store("its file was removed before it was pinned; import it again")));
@@ -42,7 +43,7 @@ pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Re
     Ok(Ok(is_new))
 }
 
-/// Adds to the store's pin what an imported one for the same bytes has beyond it.
+/// Adds to the store's pin any evidence that only the imported pin for the same bytes has.
 async fn add_evidence(
     mirror: &Mirror,
     name: &PinName,

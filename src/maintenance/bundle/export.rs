@@ -64,7 +64,8 @@ pub async fn export<W: Write + Send + 'static>(
         }
         for folder in folders {
             for key in runtime.block_on(store.keys(&folder))?.into_iter().collect::<BTreeSet<_>>() {
-                // Without its date, so that the bundle does not change with every refresh.
+                // The document is written as expired, without the time of its last refresh, so that
+                // the bundle does not change with every refresh.
                 if let Some(document) = runtime
                     .block_on(store.read_shared(&key))?
                     .and_then(|bytes| expired(&key, &bytes).ok())
@@ -108,7 +109,8 @@ impl<W: Write> Writer<W> {
         self.append(path, bytes.len() as u64, bytes)
     }
 
-    /// Damage is better found on this side of the gap.
+    /// Adds a pin's file, and checks its digest on the way, so that damage is found before the
+    /// bundle is carried across the air gap.
     fn add_file(&mut self, pin: &Pin, content: impl Read) -> Result<()> {
         let path = Key::file(pin.sha256);
         let mut hashing = Hashing(content, Hasher::default());

@@ -139,7 +139,8 @@ impl Import {
         match self.files.iter().find(|(_, named)| !named.has_come) {
             _ if !has_begun => Err(not_a_bundle()),
             _ if !has_ended => Err(damaged(format!("it stops before {LAST_ENTRY}"))),
-            // Else anyone could name the digest of a private file that the store has, and read it.
+            // The bundle must bring every file that its pins name. Otherwise a pin could name the
+            // digest of a private file that the store already has, and so make it downloadable.
             Some((digest, _)) => {
                 Err(damaged(format!("it lacks the file {digest}, which a pin names")))
             }
@@ -208,14 +209,16 @@ impl Import {
             return Err(damaged("two pins disagree on the size of its file"));
         }
         match in_force {
-            // Its file was passed over, on account of an earlier pin that was refused.
+            // This pin's file came earlier in the bundle and was not stored, because every pin that
+            // named it until then had been refused.
             Ok(_) if named.has_come && !named.is_wanted => self.fail(
                 name,
                 &Error::verification("it shares its file with a release that was refused"),
             ),
             Ok(held) => {
                 named.is_wanted = true;
-                // Marked before its file comes, so that a server's eviction cannot take that.
+                // The file is marked as kept before it is stored, so that a running server cannot
+                // evict it before it is pinned.
                 let mark = Key::kept(pin.sha256, &key);
                 self.added.extend(self.runtime.block_on(store.mark(&mark))?.then_some(mark));
                 let adds_to = |held: &Pin| pin.offers().any(|offer| has_new_evidence(held, offer));
@@ -282,7 +285,8 @@ impl Import {
         outcome
     }
 
-    /// Spares what another process has pinned meanwhile. What cannot be removed now, `gc` will take.
+    /// Removes the files and marks that this import added, except those that another process has
+    /// pinned meanwhile. What cannot be removed is left for `gc`.
     fn roll_back(self) {
         let store = &self.mirror.store;
         self.runtime.block_on(async {

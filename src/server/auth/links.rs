@@ -12,7 +12,7 @@ use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::store::{Key, Store};
 
-/// So that a token stays within a path segment's 255 bytes.
+/// A client's name is cut to this length, so that a token fits in a path segment's 255 bytes.
 const LONGEST_NAME: usize = 140;
 
 #[derive(Clone)]
@@ -39,7 +39,7 @@ impl LinkKey {
         random_secret().map(|secret| LinkKey::new(&secret))
     }
 
-    /// The key of all replicas: the first to need one creates it.
+    /// Reads the key that all replicas share from the store. The first to need it creates it.
     pub async fn shared_through(store: &Arc<Store>) -> Result<LinkKey> {
         let key = Key::raw("keys/links.json");
         store.catch_up(&key).await;

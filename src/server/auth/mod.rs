@@ -30,12 +30,13 @@ pub struct Gate {
     tokens: Vec<(Digest, Identity)>,
     oidc: oidc::Verifier,
     link_ttl: Duration,
-    /// With when to read it again: a key made while the bucket was down may lose to another.
+    /// The key that signs links, and when to read it from the store again. It can change: a key
+    /// made while the bucket was down gives way to one that another replica stored first.
     link_key: ArcSwapOption<(LinkKey, Time)>,
 }
 
 impl Gate {
-    /// `None` for an open mirror.
+    /// Returns `None` if the configuration has no `auth`, so that anyone may pull.
     pub fn new(mirror: &Arc<Mirror>, earlier: Option<&Gate>) -> Option<Gate> {
         let auth = mirror.config.auth.as_ref()?;
         let tokens = auth.tokens.iter().map(|token| {
@@ -53,7 +54,8 @@ impl Gate {
         })
     }
 
-    /// Sets `who` as soon as that is known, so that a refusal can name them too.
+    /// Checks the request's signed link or token. Sets `who` as soon as the client's identity is
+    /// known, so that the audit log can name the client even if it is then refused.
     pub async fn admit(
         &self,
         headers: &HeaderMap,
@@ -120,7 +122,8 @@ impl Gate {
         Ok(latest)
     }
 
-    /// Signs the links of one answer, which is then reused for a tenth of their life at most.
+    /// Returns the signer for the links in one answer. That answer is cached for at most a tenth of
+    /// `link_ttl`, so that no client is handed a link that is about to expire.
     pub async fn signer(&self, lookup: &Lookup, who: &Arc<str>) -> Result<LinkSigner> {
         let (key, now) = (self.link_key().await?, lookup.now());
         lookup.trace.expire_at(key.1.min(now + self.link_ttl / 10));
@@ -130,7 +133,8 @@ impl Gate {
     }
 }
 
-/// Some clients can only send Basic, so a token also works as its password, or its lone user name.
+/// The token that the request carries. Some clients can only send Basic, so a token is also
+/// accepted as the Basic password, or as the user name if the password is empty.
 fn presented(headers: &HeaderMap) -> Option<Cow<'_, str>> {
     let Some(authorization) = headers.get(header::AUTHORIZATION) else {
         let mut others = ecosystems::ALL.iter().filter_map(|one| one.token_header.as_ref());

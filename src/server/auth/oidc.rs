@@ -24,11 +24,12 @@ use crate::verify::Digest;
 
 /// A key that its issuer has withdrawn stops working within about this long.
 const KEYS_GOOD_FOR: Duration = Duration::from_secs(300);
-/// Tokens with unknown keys must not turn the mirror against the issuer.
+/// The pause after a fetch that failed or that an unknown key prompted. Without it, anyone could
+/// make the mirror flood the issuer by sending tokens with unknown keys.
 const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
 const LONGEST_FETCH: Duration = Duration::from_secs(3);
 const VERDICT_GOOD_FOR: Duration = Duration::from_secs(60);
-/// For a token that is not valid yet. An expired one gets none.
+/// How many seconds before its `nbf` a token is accepted. There is no such leeway after `exp`.
 const CLOCK_SKEW: i64 = 60;
 
 pub struct Verifier {
@@ -172,7 +173,8 @@ fn values(claims: &Object, name: &str) -> Vec<String> {
 }
 
 impl Keys {
-    /// Fetches the keys when they are old or none fits. While that fails, the old ones count.
+    /// Checks that one of the issuer's keys signed the token. The keys are fetched again when they
+    /// are old or none fits, and if that fetch fails, the old keys stay in use.
     async fn vouch(
         self: &Arc<Self>,
         mirror: &Arc<Mirror>,
@@ -210,7 +212,8 @@ impl Keys {
             };
             let (flight, ()) =
                 self.fetches.join_noting(String::new(), String::new(), (), refresh)?;
-            // An issuer that is known to be down costs a good token no wait.
+            // If a known key signed the token and the last fetch failed, the issuer is probably
+            // still down, so the request does not wait for this fetch.
             if !is_signed || state.failure.is_none() {
                 flight.await?;
                 state = self.state.lock().clone();

@@ -27,7 +27,8 @@ pub fn is_commit(revision: &str) -> bool {
     revision.len() == 40 && revision.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-/// Whether this can be nothing but the name of a revision, on a command line or in a refspec.
+/// Whether `text` is safe to give git as a revision: it cannot be read as an option on a command
+/// line, or as special syntax in a refspec.
 pub fn is_revision(text: &str) -> bool {
     let plain = |c: char| c.is_alphanumeric() || "-_./+@=".contains(c);
     !text.is_empty()
@@ -130,7 +131,8 @@ impl CloneJob<'_> {
             .await
         {
             Ok(_) => "FETCH_HEAD",
-            // Short hashes, hashes that no ref points at, and dumb HTTP all need the history.
+            // A shallow fetch fails for a short hash, for a hash that no ref points at, and over
+            // git's "dumb" HTTP protocol. Those need the whole history.
             Err(_) => {
                 let everything = [
                     "--update-head-ok",
@@ -200,7 +202,8 @@ async fn locate_submodules(
         let named = settings
             .iter()
             .find_map(|(key, value)| key.strip_suffix(".path").filter(|_| *value == link.path));
-        // A clone leaves these folders empty too.
+        // A submodule that is not in `.gitmodules`, or has `update = none`, is skipped. `git clone`
+        // leaves its folder empty too.
         let Some(name) = named.filter(|name| setting(name, "update") != Some("none")) else {
             continue;
         };

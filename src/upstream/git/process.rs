@@ -28,7 +28,7 @@ pub struct Git {
     size_limit: u64,
 }
 
-/// git starts helpers of its own, so the whole group is ended.
+/// Kills git's whole process group on drop, because git starts helper processes of its own.
 struct Group(Option<Pid>);
 
 impl Drop for Group {

@@ -37,7 +37,8 @@ impl Git {
         Ok(git)
     }
 
-    /// git would follow redirects unguarded, so the mirror follows them first and git none.
+    /// Sets git up for an HTTP remote, and returns its final URL. git would follow redirects
+    /// without the egress guard, so the mirror follows them here and forbids git to follow any.
     async fn use_http(&mut self, job: &CloneJob<'_>, source: &Repository) -> Result<Url> {
         let CloneJob { client, upstream, .. } = job;
         let mut probe = Request::file(
@@ -48,7 +49,8 @@ impl Git {
         let mut answer = client.send(upstream, &probe).await?;
         let mut credential =
             client.credential_for(upstream, answer.link.reveal(), &source.access, true).await?;
-        // Registries take a bearer token, and the git servers beside them take it as a password.
+        // A registry takes its token as a bearer token, but its git server may want the same token
+        // as a Basic password. So a refused bearer token is tried again in that form.
         let bearer = credential
             .get(AUTHORIZATION)
             .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
@@ -202,7 +204,8 @@ fn copy_privately(from: &std::path::Path, to: &std::path::Path) -> Result<()> {
         .map_err(|cause| Error::store(format!("cannot write {}: {cause}", to.display())))
 }
 
-/// git is then held to these addresses.
+/// Resolves the host to the addresses that the egress guard permits. git is given these, so that it
+/// does not resolve the name again and get others.
 async fn resolve(link: &Link, reach: Reach) -> Result<Vec<SocketAddr>> {
     let host = link.reveal().host_str().unwrap_or_default();
     let addresses = tokio::net::lookup_host((host, 0)).await;
