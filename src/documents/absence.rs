@@ -14,14 +14,24 @@ pub struct Absence {
     /// How it said so.
     pub text: String,
     pub(super) sender: Sender,
-    /// URLs of which a working registry answers at least one with JSON.
+    /// URLs of which a working registry answers at least one.
     pub(super) witnesses: Vec<Link>,
+    /// Tells a witness's own answer from a gateway's.
+    pub(super) is_genuine: fn(&Object) -> bool,
+    /// The witnesses are asked even if the 404 is worded as the registry would word it.
+    pub(super) needs_witness: bool,
+}
+
+impl Absence {
+    pub(super) fn new(text: String, sender: Sender) -> Absence {
+        Absence { text, sender, witnesses: Vec::new(), is_genuine: |_| true, needs_witness: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sender {
-    /// The parent itself, which has checked its own upstream's answer.
-    Parent,
+    /// Another plugmirror, which has checked its own upstream's answer.
+    Mirror,
     /// The answer is worded as registries word it.
     Registry,
     /// It could be a registry that is a static site, or anything in front of one.
@@ -40,7 +50,7 @@ pub fn sender(
         return None;
     }
     match (is_from_parent, is_from_a_mirror) {
-        (true, true) => Some(Sender::Parent),
+        (_, true) => Some(Sender::Mirror),
         (true, false) => None,
         _ if body.contains_key("error") || body.contains_key("errors") => Some(Sender::Registry),
         _ => Some(Sender::Unknown),
@@ -59,7 +69,7 @@ pub enum Verdict {
 /// `existed` says that the document was there when upstream last answered.
 pub fn judge(sender: Sender, existed: bool) -> Verdict {
     match (sender, existed) {
-        (Sender::Parent, _) | (Sender::Registry, false) => Verdict::Absent,
+        (Sender::Mirror, _) | (Sender::Registry, false) => Verdict::Absent,
         (Sender::Registry, true) | (Sender::Unknown, false) => Verdict::AskWitness,
         (Sender::Unknown, true) => Verdict::Failure,
     }
@@ -83,7 +93,7 @@ mod tests {
 
     #[test]
     fn a_parent_speaks_only_with_its_own_marks() {
-        assert_eq!(sent(None, "", true, true), Some(Sender::Parent));
+        assert_eq!(sent(None, "", true, true), Some(Sender::Mirror));
         assert_eq!(sent(None, r#"{"error": "not_found"}"#, true, false), None);
         assert_eq!(sent(Some("plugmirror-no-route"), "", true, true), None);
     }
@@ -103,7 +113,7 @@ mod tests {
     #[test]
     fn losing_a_document_takes_more_proof_than_never_having_had_it() {
         let verdicts = |sender| [false, true].map(|existed| judge(sender, existed));
-        assert_eq!(verdicts(Sender::Parent), [Verdict::Absent, Verdict::Absent]);
+        assert_eq!(verdicts(Sender::Mirror), [Verdict::Absent, Verdict::Absent]);
         assert_eq!(verdicts(Sender::Registry), [Verdict::Absent, Verdict::AskWitness]);
         assert_eq!(verdicts(Sender::Unknown), [Verdict::AskWitness, Verdict::Failure]);
     }

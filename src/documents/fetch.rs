@@ -41,16 +41,30 @@ impl From<Error> for Miss {
 impl Miss {
     /// For an absence that a successful answer has shown.
     pub fn absent(text: impl Into<String>) -> Miss {
-        Miss::Absent(Absence { text: text.into(), sender: Sender::Registry, witnesses: Vec::new() })
+        Miss::Absent(Absence::new(text.into(), Sender::Registry))
     }
 
-    /// Names URLs of which a working registry answers at least one with JSON. They are asked if
-    /// a 404 leaves doubt whether it came from the registry at all.
-    pub fn witnessed_by(self, witnesses: impl IntoIterator<Item = Link>) -> Miss {
+    /// Names URLs of which a working registry answers at least one, with JSON that `is_genuine`.
+    /// They are asked if a 404 leaves doubt whether it came from the registry at all.
+    pub fn witnessed_by(
+        self,
+        witnesses: impl IntoIterator<Item = Link>,
+        is_genuine: fn(&Object) -> bool,
+    ) -> Miss {
         match self {
-            Miss::Absent(how) => {
-                Miss::Absent(Absence { witnesses: witnesses.into_iter().collect(), ..how })
-            }
+            Miss::Absent(how) => Miss::Absent(Absence {
+                witnesses: witnesses.into_iter().collect(),
+                is_genuine,
+                ..how
+            }),
+            other => other,
+        }
+    }
+
+    /// Has the witnesses asked, however the 404 is worded.
+    pub fn in_doubt(self) -> Miss {
+        match self {
+            Miss::Absent(how) => Miss::Absent(Absence { needs_witness: true, ..how }),
             other => other,
         }
     }
@@ -157,8 +171,8 @@ impl Fetch {
             .as_ref()
             .is_some_and(|previous| previous.value.is_some() && previous.absence.is_none());
         let doubt = match absence::judge(how.sender, existed) {
-            Verdict::Absent => None,
-            Verdict::AskWitness => self.ask_witnesses(&how.witnesses).await.err(),
+            Verdict::Absent if !how.needs_witness || how.sender == Sender::Mirror => None,
+            Verdict::Absent | Verdict::AskWitness => self.ask_witnesses(&how).await.err(),
             Verdict::Failure => Some(Error::upstream(
                 "it was there before, and a registry would word this differently",
             )),
@@ -171,11 +185,15 @@ impl Fetch {
         }
     }
 
-    async fn ask_witnesses(&self, witnesses: &[Link]) -> Result<()> {
-        let mut outcome = Ok(());
-        for link in witnesses {
+    async fn ask_witnesses(&self, how: &Absence) -> Result<()> {
+        let (mut outcome, is_genuine) = (Ok(()), how.is_genuine);
+        let check = move |answer: Object, _: &Link| match is_genuine(&answer) {
+            true => Ok(()),
+            false => Err(Error::upstream("it is not what the registry serves there")),
+        };
+        for link in &how.witnesses {
             match self.get(Request::json(link.clone(), &Access::default())).await {
-                Ok(page) => return page.parse(|_: Object, _| Ok(())).await,
+                Ok(page) => return page.parse(check).await,
                 Err(Miss::Failed(error)) => return Err(error),
                 Err(_) => outcome = Err(Error::upstream(format!("{link} is missing too"))),
             }
@@ -186,11 +204,13 @@ impl Fetch {
     async fn not_found(&self, mut response: Response) -> Miss {
         let (is_from_parent, is_from_a_mirror) =
             (response.is_from_parent, response.is_from_a_mirror());
-        let body = if is_from_parent { Object::new() } else { response.error_body().await };
+        // Only the registry protocols have a wording of their own for a 404.
+        let is_registry = self.upstream().role == Role::Registry;
+        let body = if is_registry { response.error_body().await } else { Object::new() };
         match absence::sender(&response.headers, &body, is_from_parent, is_from_a_mirror) {
             Some(sender) => {
                 let text = format!("{} answered {}", response.link, response.status);
-                Miss::Absent(Absence { text, sender, witnesses: Vec::new() })
+                Miss::Absent(Absence::new(text, sender))
             }
             None => response.into_error(self.lookup.now()).await.into(),
         }

@@ -102,6 +102,24 @@ impl Documents {
         })
     }
 
+    /// The copy of a document that is at hand, and whether it is fresh. Upstream is not asked.
+    pub async fn peek<T>(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        name: &str,
+    ) -> Option<(Arc<T>, bool)>
+    where
+        T: Serialize + DeserializeOwned + Send + Sync + 'static,
+    {
+        let (id, schedule) =
+            (DocumentId::new::<T>(package, name), schedule(&self.config, &self.client));
+        let nearest = self.cache.nearest(&id, schedule, true, lookup).await.ok()?;
+        let cached = nearest.filter(|cached| cached.absence.is_none())?;
+        let now = lookup.now();
+        Some((cached.value()?, now < fresh_until(&cached, &self.config.cache, now)))
+    }
+
     /// Stores a 404, because a later upstream has supplied the name.
     pub async fn store_absence(&self, absence: &UnstoredAbsence) -> Result<()> {
         let UnstoredAbsence { id, cached } = absence;

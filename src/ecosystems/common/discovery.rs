@@ -53,8 +53,11 @@ impl WellKnown {
             // A registry without this document is down or blocked, not empty.
             let page = outcome.map_err(|miss| miss.never_absent("the discovery document"))?;
             Ok(page
-                .parse(|services, link| {
-                    Ok(Discovery { url: without_secrets(link.reveal()), services })
+                .parse(|services, link| match names_a_service(&services) {
+                    true => Ok(Discovery { url: without_secrets(link.reveal()), services }),
+                    false => {
+                        Err(Error::upstream("it names no service, so it is no discovery document"))
+                    }
                 })
                 .await?)
         };
@@ -92,7 +95,7 @@ impl WellKnown {
             return miss;
         }
         match self.read(documents, &fetch.lookup, upstream).await.map(|known| known.stale) {
-            Ok(None) => miss.witnessed_by(self.links(upstream)),
+            Ok(None) => miss.witnessed_by(self.links(upstream), names_a_service),
             Ok(Some(error)) | Err(error) => {
                 error.about(format!("{}, and it fails discovery too", absence.text)).into()
             }
@@ -102,6 +105,13 @@ impl WellKnown {
     fn links(&self, upstream: &Upstream) -> Vec<Link> {
         self.files.iter().map(|file| upstream.url.child([".well-known", file])).collect()
     }
+}
+
+/// Services have keys such as `providers.v1`. A gateway's own JSON has none, and taking that for
+/// a registry without services would hand all its names to the next upstream.
+fn names_a_service(document: &Object) -> bool {
+    let version = |key: &String| key.rsplit_once(".v")?.1.parse::<u32>().ok();
+    document.keys().any(|key| version(key).is_some())
 }
 
 fn without_secrets(url: &Url) -> Url {

@@ -66,7 +66,8 @@ pub async fn get(fetch: &Fetch, request: Request) -> Result<Page, Miss> {
         let whole = Package::whole(APP, fetch.upstream());
         let mut lists = vec![link(&fetch.package, &[]), link(&whole, &[])];
         lists.dedup();
-        miss.witnessed_by(lists.into_iter().map(|list| list.with_query("limit", "1")))
+        let lists = lists.into_iter().map(|list| list.with_query("limit", "1"));
+        miss.witnessed_by(lists, |list| list.contains_key("data"))
     })
 }
 
@@ -128,11 +129,22 @@ pub async fn version(
     package: &Package,
     which: &str,
 ) -> Result<Known<Offer>> {
-    let asked = which.to_owned();
+    let (asked, own) = (which.to_owned(), documents.clone());
     let load = |fetch: Fetch| async move {
         let slug = fetch.package.name.path.clone();
         let tail: Vec<&str> = [slug.as_str()].into_iter().chain(asked.split('/')).collect();
-        let page = get(&fetch, request(&fetch.package, &tail)).await?;
+        let page = match get(&fetch, request(&fetch.package, &tail)).await {
+            // A 404 hands this version to the next upstream. For an app that upstream is known to
+            // have, that is believed at once only if the app's fresh list agrees.
+            Err(miss @ Miss::Absent(_)) => {
+                let known = own.peek::<App>(&fetch.lookup, &fetch.package, "app").await;
+                let agrees = |(app, is_fresh): (Arc<App>, bool)| {
+                    is_fresh && !asked.ends_with("/latest") && app.listing.find(&asked).is_none()
+                };
+                return Err(if known.is_none_or(agrees) { miss } else { miss.in_doubt() });
+            }
+            page => page?,
+        };
         let offer = page.parse(move |answer, link| {
             let offer = parse_version(answer, link, &slug)?;
             match version_of(&offer) {

@@ -9,6 +9,7 @@ use crate::support::*;
 for_every_ecosystem!(
     an_ingress_hides_no_name_while_discovery_is_fresh,
     a_name_that_only_an_ingress_has_lost_stays_with_its_owner,
+    a_gateways_json_hands_no_listed_name_to_the_next_upstream,
     a_static_sites_404_is_an_absence,
     a_parents_ingress_hands_no_name_to_the_next_upstream,
     a_parent_without_the_context_is_a_failure,
@@ -35,6 +36,22 @@ async fn a_name_that_only_an_ingress_has_lost_stays_with_its_owner(eco: Eco) {
         private.api.set(&eco.list_path("demo"), outage);
         mirror.advance(PAST_TTL);
         assert_eq!(mirror.versions(eco, "demo").await.unwrap(), ["1.0.0"]);
+    }
+}
+
+async fn a_gateways_json_hands_no_listed_name_to_the_next_upstream(eco: Eco) {
+    for (status, body) in [(200, json!({"message": "down"})), (404, json!({"error": "Not Found"}))]
+    {
+        let (private, public, mirror) = two(eco, "").await;
+        private.publish(eco, "demo", "1.0.0", "private");
+        mirror.versions(eco, "demo").await.unwrap();
+        private.outage(Some(Script { status, ..Script::json(&body) }));
+        mirror.advance(PAST_TTL);
+        assert_eq!(mirror.versions(eco, "demo").await.unwrap(), ["1.0.0"]);
+        for version in ["1.0.0", "9.0.0"] {
+            assert_eq!(mirror.install(eco, "demo", version).await.unwrap_err().status, 502);
+        }
+        assert!(public.files.asked().is_empty());
     }
 }
 
