@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use http::HeaderName;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -25,7 +26,16 @@ pub static PROTOCOL: Protocol = Protocol {
     read_versions: |documents, lookup, package| {
         Box::pin(async {
             let index = read(documents, lookup, &package.upstream).await?;
-            Ok(index.part(|index| index.plugins.get(&package.name.path).cloned()))
+            let name = &package.name.path;
+            let may_hide =
+                |index: &Arc<Index>| index.is_partial && !index.plugins.contains_key(name);
+            if index.value.as_ref().is_some_and(may_hide) {
+                let index = link(&package.upstream);
+                return Err(Error::upstream(format!(
+                    "{index} does not list it, but says that it leaves plugins out; see the parent's log"
+                )));
+            }
+            Ok(index.part(|index| index.plugins.get(name).cloned()))
         })
     },
     read_offer: |documents, lookup, release, _| {
@@ -44,6 +54,10 @@ pub static PROTOCOL: Protocol = Protocol {
     bundles_documents: false,
 };
 
+/// In this header a mirror names the plugins that it has and leaves out of its index, so that a
+/// child does not take them from a later upstream. `*` means that it cannot name them all.
+pub const WITHHELD: HeaderName = HeaderName::from_static("plugmirror-withheld");
+
 #[derive(Serialize, Deserialize)]
 pub struct Index {
     pub schema_minor: u64,
@@ -51,6 +65,9 @@ pub struct Index {
     pub extra: Json,
     /// By canonical name.
     pub plugins: Arc<BTreeMap<String, Arc<VersionList>>>,
+    /// It is a parent's, and the parent may have plugins that it has not named.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_partial: bool,
     #[serde(skip)]
     artifacts: Option<Link>,
 }
@@ -91,11 +108,17 @@ pub async fn read(
         let request = Request::json(link(fetch.upstream()), &Access::default());
         // The index is a 404 for a moment while publishing replaces it, so a 404 is treated as a
         // failure rather than as an empty registry.
-        let page =
-            fetch.get_if_changed(request).await.map_err(|miss| miss.never_absent("the index"))?;
+        let is_parent = fetch.upstream().role == Role::Parent;
+        let page = match is_parent {
+            // What a parent withholds can change while its index and its ETag stay the same.
+            true => fetch.get(request).await,
+            false => fetch.get_if_changed(request).await,
+        };
+        let page = page.map_err(|miss| miss.never_absent("the index"))?;
+        let withheld = page.header(WITHHELD).filter(|_| is_parent).unwrap_or_default().to_owned();
         let (previous, now) = (fetch.previous::<Index>(), fetch.lookup.now());
         let index = page.parse_list(&["plugins"], move |answer, entries, link| {
-            validate(answer, entries, link, previous.as_deref(), now)
+            validate(answer, entries, &withheld, link, previous.as_deref(), now)
         });
         Ok(index.await?)
     };
@@ -105,6 +128,7 @@ pub async fn read(
 fn validate(
     mut answer: Object,
     entries: Entries,
+    withheld: &str,
     link: &Link,
     previous: Option<&Index>,
     now: Time,
@@ -146,6 +170,9 @@ fn validate(
             "none of its {count} plugins has a valid name, version and hash"
         )));
     }
+    for name in withheld.split(',').filter(|name| is_name(name)) {
+        by_name.entry(PLUGIN.normalise(name)).or_default();
+    }
     let unlisted = VersionList::default();
     let listing = |(name, (_, versions)): (String, _)| {
         let earlier =
@@ -153,7 +180,13 @@ fn validate(
         Ok((name, Arc::new(VersionList::new(Json::default(), versions, earlier, now)?)))
     };
     let plugins = Arc::new(by_name.into_iter().map(listing).collect::<Result<_>>()?);
-    Ok(Index { schema_minor, extra: Json::of(&answer), plugins, artifacts: Some(artifacts) })
+    Ok(Index {
+        schema_minor,
+        extra: Json::of(&answer),
+        plugins,
+        is_partial: withheld == "*",
+        artifacts: Some(artifacts),
+    })
 }
 
 fn listed(mut entry: Object) -> Option<(String, VersionEntry)> {

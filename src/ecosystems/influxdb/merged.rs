@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use http::HeaderValue;
 use serde::{Deserialize, Serialize, Serializer};
 
 use super::dependencies;
@@ -20,6 +21,8 @@ use crate::registry::{Dating, ReleaseList};
 /// Up to this size the index is indented like upstream's. A larger one is sent compact, because
 /// indentation can multiply its size.
 const LARGEST_INDENTED: usize = 512 << 10;
+/// Proxies refuse an answer whose headers take more than 4 KiB in all.
+const LONGEST_HEADER: usize = 2048;
 
 #[derive(Serialize)]
 struct MergedIndex {
@@ -60,25 +63,25 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
             .await?
             .part(|index| Some(Arc::clone(&index.plugins))))
     };
-    let mut plugins = Vec::new();
-    for (package, listing) in
-        mirror.registry.hierarchy.merge(lookup, &everything, read).await?.into_values()
+    let (mut plugins, mut listed) = (Vec::new(), HashSet::new());
+    for (name, (package, listing)) in
+        mirror.registry.hierarchy.merge(lookup, &everything, read).await?
     {
         let list = mirror
             .registry
             .releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream)
             .await?;
-        plugins.push(entries(mirror, lookup, &list).await);
+        let entries = entries(mirror, lookup, &list).await;
+        listed.extend((!entries.is_empty()).then_some(name));
+        plugins.push(entries);
         tokio::task::consume_budget().await;
     }
-    let mut indexes: Vec<Arc<Index>> = Vec::new();
+    let (mut indexes, mut any_failed): (Vec<Arc<Index>>, _) = (Vec::new(), false);
     for source in candidates(&lookup.context, &everything) {
-        indexes.extend(
-            index::read(&mirror.documents, lookup, &source.upstream)
-                .await
-                .ok()
-                .and_then(|known| known.value),
-        );
+        match index::read(&mirror.documents, lookup, &source.upstream).await {
+            Ok(known) => indexes.extend(known.value),
+            Err(_) => any_failed = true,
+        }
     }
     let upstream_urls = dependencies::index_urls(lookup);
     let own_url = call.urls.api(&["influxdb", "index.json"]);
@@ -99,14 +102,33 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
             plugins: Plugins { sorted: sorted(plugins), upstream_urls, own_url },
             extra,
         };
-        if size > LARGEST_INDENTED {
-            return Document::json(&answer);
-        }
-        let indented = serde_json::to_string_pretty(&answer)
-            .map_err(|cause| Error::internal(format!("cannot encode the index: {cause}")))?;
-        Ok(Document::new("application/json", indented + "\n"))
+        let mut document = if size > LARGEST_INDENTED {
+            Document::json(&answer)?
+        } else {
+            let indented = serde_json::to_string_pretty(&answer)
+                .map_err(|cause| Error::internal(format!("cannot encode the index: {cause}")))?;
+            Document::new("application/json", indented + "\n")
+        };
+        let withheld = withheld(&indexes, &listed, any_failed);
+        document.headers.extend(withheld.map(|names| (index::WITHHELD, names)));
+        Ok(document)
     })
     .await
+}
+
+/// The value of [`index::WITHHELD`], if the index leaves anything out.
+fn withheld(
+    indexes: &[Arc<Index>],
+    listed: &HashSet<String>,
+    any_failed: bool,
+) -> Option<HeaderValue> {
+    let all = indexes.iter().flat_map(|index| index.plugins.keys());
+    let names: Vec<&str> = all.filter(|name| !listed.contains(*name)).map(String::as_str).collect();
+    let names = names.join(",");
+    if any_failed || indexes.iter().any(|index| index.is_partial) || names.len() > LONGEST_HEADER {
+        return Some(HeaderValue::from_static("*"));
+    }
+    names.parse().ok().filter(|_| !names.is_empty())
 }
 
 fn sorted(plugins: Vec<Vec<Json>>) -> Vec<(String, Vec<Json>)> {

@@ -123,7 +123,7 @@ async fn a_list_without_versions_is_an_absence() {
 
 #[tokio::test]
 async fn a_parent_that_withholds_every_version_keeps_the_name() {
-    for eco in [Eco::Provider, Eco::Module, Eco::Celerity] {
+    for eco in [Eco::Provider, Eco::Module, Eco::Celerity, Eco::Influxdb] {
         let private = Registry::start().await;
         private.publish(eco, "demo", "1.0.0", "private");
         let (lists, rule) = (private.lists(""), eco.reference("demo"));
@@ -133,6 +133,25 @@ async fn a_parent_that_withholds_every_version_keeps_the_name() {
         let (public, child) = child_of(eco, &parent.base).await;
         assert!(child.context("team").versions(eco, "demo").await.unwrap().is_empty());
         child.context("team").install(eco, "demo", "1.0.0").await.unwrap_err();
-        assert_eq!(public.requests(), 0);
+        assert!(public.files.asked().is_empty());
+        assert_eq!(public.requests(), usize::from(eco == Eco::Influxdb));
+    }
+}
+
+#[tokio::test]
+async fn a_name_that_a_parents_failed_upstream_may_have_is_not_absent() {
+    for eco in Eco::KINDS {
+        let (failing, working) = (Registry::start().await, Registry::start().await);
+        failing.outage(Some(Script::status(401)));
+        let upstreams =
+            [failing.upstream(eco, "on_error: next"), working.upstream(eco, "")].join(", ");
+        let parent =
+            Mirror::start(&format!("contexts: {{default: {{{}: [{upstreams}]}}}}", eco.key()))
+                .await;
+        let (_public, child) = child_of(eco, &parent.base).await;
+        assert_eq!(
+            child.context("team").install(eco, "demo", "1.0.0").await.unwrap_err().status,
+            502
+        );
     }
 }
