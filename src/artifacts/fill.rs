@@ -108,8 +108,7 @@ impl Fill {
             deps.store.look_for_bucket().await;
             pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         }
-        let may_change =
-            offers::may_change(deps, artifact) && !offers::is_too_young(lookup, artifact);
+        let may_change = offers::may_change(deps, artifact);
         if let Some(pin) = &pin {
             let is_replaced =
                 may_change && offers::describe(deps, lookup, artifact).await?.pin.is_none();
@@ -125,6 +124,7 @@ impl Fill {
         let _turn =
             self.queue.turn(&deps.client, &artifact.package.upstream, lookup.clock()).await?;
         let offer = offers::to_download(deps, lookup, artifact, Freshness::WithLinks).await?;
+        let may_change = may_change && offers::opens_at(lookup, artifact, &offer).is_none();
         let binding = pin.as_deref().filter(|_| !may_change);
         // A pin that the context trusts vouches for the bytes, whoever signs for them by now.
         if binding.is_none_or(|pin| offers::trusted_offer(artifact, pin).is_err()) {

@@ -9,10 +9,10 @@ use super::offer::Offer;
 use super::pin::Pin;
 use super::signatures::check_signature;
 use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Code, Error, Result};
 use crate::documents::Known;
 use crate::lookup::{Freshness, Lookup};
-use crate::verify::Digest;
+use crate::verify::{Digest, checksums};
 
 /// What a client is told about an artifact.
 pub struct Description {
@@ -60,16 +60,55 @@ pub fn may_change(deps: &Dependencies, artifact: &Artifact) -> bool {
     artifact.package.upstream.accepts_changes && !deps.config.offline
 }
 
-/// Whether upstream's bytes are younger than `min_age`. The pin's date has admitted the release,
-/// but it says nothing for bytes that would replace the pinned ones.
-pub fn is_too_young(lookup: &Lookup, artifact: &Artifact) -> bool {
+/// When the bytes of `offer` will have reached `min_age`, if they have yet to. A pin's date has
+/// admitted the release, but it says nothing for bytes that upstream has replaced since.
+pub fn opens_at(lookup: &Lookup, artifact: &Artifact, offer: &Offer) -> Option<Time> {
     let min_age = lookup.context.policy.min_age;
     let published = artifact.source.listed.as_ref().and_then(|entry| entry.published);
-    let opens = published.map(|date| date + min_age).filter(|_| !min_age.is_zero());
+    let opens = offer.modified.or(published).map(|date| date + min_age);
     opens
-        .filter(|opens| lookup.now() < *opens)
+        .filter(|opens| !min_age.is_zero() && lookup.now() < *opens)
         .inspect(|opens| lookup.trace.expire_at(*opens))
-        .is_some()
+}
+
+/// Weighs an offer that has no pin against the pins of the release's other platforms. Their
+/// checksum files name this platform's bytes too, and clients have copied those into lock files.
+async fn check_against_siblings(
+    deps: &Dependencies,
+    lookup: &Lookup,
+    artifact: &Artifact,
+    offer: &Offer,
+) -> Result<()> {
+    let Artifact { package, version, .. } = artifact;
+    let Some(offered) = offer.sha256 else { return Ok(()) };
+    for variant in deps.pins.variants(lookup, package).await?.get(version).into_iter().flatten() {
+        let Ok(Some(pin)) = deps.pins.get(lookup, package, version, variant).await else {
+            continue;
+        };
+        let named = pin.offers().find_map(|pinned| {
+            checksums::find(&pinned.evidence.as_ref()?.checksums, &offer.filename)
+        });
+        let Some(named) = named.filter(|named| *named != offered) else { continue };
+        let (name, upstream) = (package.pin_name(version, variant), &package.upstream.name);
+        if !may_change(deps, artifact) && !deps.alarms.is_raised(&name, &pin) {
+            let reason = format!(
+                "the pinned checksum file has sha256:{named}, but {upstream} now offers sha256:{offered}"
+            );
+            tracing::error!(subject = %artifact, upstream, reason, "re-release: upstream changed another platform of a held version");
+            deps.alarms.raise(&name, &pin, (artifact.to_string(), reason), lookup.now()).await;
+        }
+        if let Some(opens) = opens_at(lookup, artifact, offer) {
+            return Err(Error::new(
+                Code::TooYoung,
+                format!(
+                    "{artifact} was replaced too recently for the minimum age of the context `{}`; it opens at {}",
+                    lookup.context.name,
+                    opens.whole_seconds()
+                ),
+            ));
+        }
+    }
+    Ok(())
 }
 
 pub async fn describe(
@@ -98,6 +137,7 @@ pub async fn describe(
         let offer = known.certain().map_err(|error| error.about(artifact))?;
         let offer = offer.ok_or_else(|| deps.documents.not_found(artifact, &reason))?;
         check_trust(artifact, &offer).map_err(distrust)?;
+        check_against_siblings(deps, lookup, artifact, &offer).await?;
         return Ok(Description::unpinned(offer));
     };
     let known = match known {
@@ -134,7 +174,7 @@ pub async fn pin_prevails(
 ) -> bool {
     let Some(offered) = pin.contradiction(offer) else { return false };
     if may_change(deps, artifact) {
-        return is_too_young(lookup, artifact);
+        return opens_at(lookup, artifact, offer).is_some();
     }
     deps.alarms.refuse_rerelease(artifact, pin, &offered, lookup.now()).await;
     true

@@ -101,7 +101,7 @@ async fn new_bytes_are_not_pinned_with_the_entry_of_the_old_ones() {
 
 #[tokio::test]
 async fn an_accepted_change_waits_until_it_is_old_enough() {
-    for eco in [Eco::Cozy, Eco::Influxdb] {
+    for eco in [Eco::Provider, Eco::NetworkMirror, Eco::Celerity, Eco::Cozy, Eco::Influxdb] {
         let mut registry = Registry::start().await;
         registry.publish(eco, "demo", "1.0.0", "first");
         let mirror = Mirror::start(&config(&registry, "on_change: accept")).await;
@@ -114,6 +114,22 @@ async fn an_accepted_change_waits_until_it_is_old_enough() {
             assert_eq!(strict.install(eco, "demo", "1.0.0").await.unwrap(), payload.as_bytes());
         }
     }
+}
+
+#[tokio::test]
+async fn a_platform_that_was_replaced_beside_a_pinned_one_raises_the_alarm_and_is_young() {
+    let mut registry = Registry::start().await;
+    registry.publish(Eco::Provider, "demo", "1.0.0", "first");
+    let mirror = Mirror::start(&config(&registry, "")).await;
+    let url = mirror.locate(Eco::Provider, "demo", "1.0.0").await.unwrap().url;
+    mirror.get(&url.replace("linux_amd64", "darwin_arm64")).await.ok().unwrap();
+    registry.date = mirror.clock.system_time();
+    registry.publish(Eco::Provider, "demo", "1.0.0", "second");
+    mirror.advance(PAST_TTL);
+    let refused = mirror.context("strict").install(Eco::Provider, "demo", "1.0.0").await;
+    refused.unwrap_err().assert_error(403, "too_young", "was replaced");
+    assert_eq!(mirror.metric("rerelease_alarms", "").await, 1.0);
+    assert_eq!(mirror.install(Eco::Provider, "demo", "1.0.0").await.unwrap(), b"second");
 }
 
 #[tokio::test]
