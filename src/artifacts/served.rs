@@ -35,13 +35,21 @@ pub fn mark_due(
 }
 
 /// A mark is only a hint, and a read-only store serves all the same, so a failure is no error.
-pub async fn write_mark(deps: &Dependencies, key: Key, pin: &Pin) {
+///
+/// `earlier` names the pin if it was there before this request. Without marks it counts as served
+/// to `default`, which the first mark of another context must not undo.
+pub async fn write_mark(deps: &Dependencies, key: Key, pin: &Pin, earlier: Option<PinName>) {
     deps.memory.remember(key.clone(), Remembered::new(&Arc::new(Marked(pin.pinned)), 0));
     let written = async {
-        match deps.store.read_shared(&key).await? {
-            Some(_) => Ok(()),
-            None => deps.store.commit(&key, &(), None, false).await,
+        if deps.store.read_shared(&key).await?.is_some() {
+            return Ok(());
         }
+        if let Some(folder) = earlier.map(|name| name.served_folder())
+            && deps.store.keys(&folder).await.is_ok_and(|marks| marks.is_empty())
+        {
+            deps.store.commit(&folder.record(DEFAULT_CONTEXT), &(), None, false).await?;
+        }
+        deps.store.commit(&key, &(), None, false).await
     };
     if let Err(error) = written.await {
         tracing::debug!(%error, "cannot record that a context was served");

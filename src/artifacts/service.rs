@@ -168,9 +168,10 @@ impl Artifacts {
         };
         let name = artifact.pin_name();
         if let Some(key) = served::mark_due(&self.deps, &lookup.context, &name, pin.as_deref()) {
+            let earlier = pin.is_some().then_some(name);
             let (deps, pin) = (Arc::clone(&self.deps), reader.pin());
             self.marks.start(key.to_string(), async move {
-                served::write_mark(&deps, key, &*pin.await?).await;
+                served::write_mark(&deps, key, &*pin.await?, earlier).await;
                 Ok(())
             });
         }

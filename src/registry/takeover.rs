@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::hierarchy::candidates;
 use super::releases::Releases;
 use crate::artifacts::{Artifacts, Pin};
-use crate::base::error::Result;
+use crate::base::error::{Code, Result};
 use crate::base::flight::Flights;
 use crate::lookup::{BRIEF_WAIT, Lookup};
 use crate::memory::{Memory, Remembered, Validity};
@@ -122,8 +122,16 @@ async fn loss(
         return Ok(None);
     }
     let artifact = release.artifact(&name.variant);
-    let description = match releases.artifacts.describe(lookup, &artifact).await {
+    let owner = &artifact.package.upstream.name;
+    let describe = async {
+        releases.admit(lookup, release).await?;
+        releases.artifacts.describe(lookup, &artifact).await
+    };
+    let description = match describe.await {
         Err(error) if error.code.is_absence() => return gone(),
+        Err(error) if matches!(error.code, Code::TooYoung | Code::Verification) => {
+            return Ok(Some(format!("{owner}, whose release is refused: {error}")));
+        }
         description => description?,
     };
     let offer = &description.offer;
@@ -135,12 +143,8 @@ async fn loss(
             pin.contradiction(offer).filter(|source| *source != format!("sha256:{}", pin.sha256))
         }
         // Only the download can show what the bytes are.
-        None => {
-            releases.admit(lookup, release).await?;
-            unless_pinned(releases.artifacts.fill_in_time(lookup, &artifact).await?.sha256)
-        }
+        None => unless_pinned(releases.artifacts.fill_in_time(lookup, &artifact).await?.sha256),
     };
-    let owner = &artifact.package.upstream.name;
     Ok(offered.map(|offered| format!("{owner}, which now offers {offered}")))
 }
 

@@ -12,6 +12,7 @@ for_every_ecosystem!(
     a_new_owner_without_the_version_raises_the_alarm,
     a_new_owner_with_the_same_bytes_raises_none,
     only_a_context_that_was_served_has_lost_anything,
+    what_default_was_served_alone_counts_after_a_context_is_added,
 );
 
 /// How many alarms stand, once a purge or another replica's alarm can have been noticed.
@@ -99,5 +100,32 @@ async fn only_a_context_that_was_served_has_lost_anything(eco: Eco) {
         mirror.advance(PAST_TTL);
         assert_eq!(mirror.context("team").install(eco, name, "1.0.0").await.unwrap(), b"private");
         assert_eq!(alarms(&mirror).await, standing);
+    }
+}
+
+async fn what_default_was_served_alone_counts_after_a_context_is_added(eco: Eco) {
+    let (private, public, mirror) = two(eco, "").await;
+    mirror.install(eco, "demo", "1.0.0").await.unwrap();
+    let upstreams = [private.upstream(eco, ""), public.upstream(eco, "")].join(", ");
+    let contexts = format!("contexts: {{default: {{{}: [{upstreams}]}}, team: {{}}}}", eco.key());
+    mirror.reload_with(&contexts).await;
+    mirror.context("team").install(eco, "demo", "1.0.0").await.unwrap();
+    let mirror = mirror.restart().await;
+    private.publish(eco, "demo", "1.0.0", "private");
+    mirror.advance(PAST_TTL);
+    assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"private");
+    assert_eq!(alarms(&mirror).await, 1.0);
+}
+
+#[tokio::test]
+async fn a_new_owner_whose_release_is_refused_raises_the_alarm() {
+    for eco in [Eco::Provider, Eco::Celerity] {
+        let (private, _public, mirror) =
+            two(eco, &format!("trusted_keys: [{}]", "A".repeat(40))).await;
+        mirror.install(eco, "demo", "1.0.0").await.unwrap();
+        private.publish(eco, "demo", "1.0.0", "public");
+        mirror.advance(PAST_TTL);
+        assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap_err().status, 502);
+        assert_eq!(alarms(&mirror).await, 1.0);
     }
 }
