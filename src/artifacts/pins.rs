@@ -34,6 +34,8 @@ pub struct Pins {
     ttls: CacheSettings,
     /// The looks for news that found none.
     vain_looks: Backoff<()>,
+    /// The pins that the bucket has failed to give.
+    failed_reads: Backoff<Error>,
     listings: Arc<Flights<Arc<Listing>>>,
     growths: Arc<Flights<()>>,
     expected: Arc<Mutex<Vec<PinOnItsWay>>>,
@@ -65,6 +67,7 @@ impl Pins {
             memory: Arc::clone(memory),
             ttls,
             vain_looks: Backoff::new(memory, "news"),
+            failed_reads: Backoff::new(memory, "pin"),
             listings: Arc::default(),
             growths: Arc::default(),
             expected: Arc::default(),
@@ -245,7 +248,16 @@ impl Pins {
             lookup.trace.expire_at(remembered.1.until);
             return Ok(Some(Arc::clone(&remembered.0)));
         }
-        let pin = Pin::read(&self.store, &name).await?;
+        let schedule =
+            Schedule { at_once: 3, longest_pause: self.ttls.not_found_ttl.min(BRIEF_WAIT) };
+        if let Some((error, left)) = self.failed_reads.pause(&name.key(), schedule, lookup.now()) {
+            return Err(error.repeated(left));
+        }
+        let pin = Pin::read(&self.store, &name).await.inspect_err(|error| {
+            if self.store.has_bucket() {
+                self.failed_reads.note_failure(&name.key(), error.clone(), schedule, lookup.now());
+            }
+        })?;
         if let Some(pin) = &pin {
             let value = Arc::new(RememberedPin(Arc::clone(pin), Arc::clone(&listing.validity)));
             self.memory.remember(name.key(), Remembered::new(&value, pin.weight()));

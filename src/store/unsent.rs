@@ -58,7 +58,8 @@ impl Store {
         if !self.has_bucket() || !self.is_reachable() || !self.has_unsent.swap(false, SeqCst) {
             return Ok(outrun);
         }
-        for key in self.unsent_keys(Key::raw("unsent")).await? {
+        let waiting = self.unsent_keys(Key::raw("unsent")).await;
+        for key in waiting.inspect_err(|_| self.has_unsent.store(true, SeqCst))? {
             outrun.extend(self.catch_up(&key).await);
         }
         Ok(outrun)
@@ -67,7 +68,10 @@ impl Store {
     /// Sends one record and its file to the bucket, if they are waiting for that.
     pub async fn catch_up(self: &Arc<Self>, key: &Key) -> Option<Outrun> {
         let ours = self.disk.objects.get(key).await.ok()??;
-        let sent = self.send(key, None).await.inspect_err(|error| self.note_failure(error));
+        let sent = self.send(key, None).await.inspect_err(|error| {
+            self.has_unsent.store(true, SeqCst);
+            self.note_failure(error);
+        });
         let theirs = sent.ok()?.filter(|agreed| *agreed != ours)?;
         Some(Outrun { key: key.clone(), ours, theirs })
     }

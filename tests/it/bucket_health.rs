@@ -141,3 +141,25 @@ async fn a_name_whose_pins_cannot_be_listed_does_not_fall_through() {
         refused.assert_error(500, "store_failed", "cannot list");
     }
 }
+
+#[tokio::test]
+async fn every_pinned_platform_keeps_its_hash_though_listing_fails() {
+    let (s3, registry) = (S3::start().await, Registry::start().await);
+    let config = s3.config("") + &registry.config("");
+    registry.publish(Eco::Provider, "demo", "1.0.0", "first");
+    let mut warm = Mirror::start(&config).await;
+    let platforms = ["--platform", "linux_amd64", "--platform", "darwin_arm64"];
+    warm.cli.ok(&[&["prefetch", &Eco::Provider.reference("demo")], &platforms[..]].concat()).await;
+    let path = client::offer_path(Eco::NetworkMirror, "demo", "1.0.0");
+    let before = warm.json(&path).await;
+    warm.stop().await;
+
+    registry.publish(Eco::Provider, "demo", "1.0.0", "second");
+    s3.refuse(403, "AccessDenied", |_, uri| uri.contains("list-type"));
+    let cold = Mirror::start(&config).await;
+    cold.advance(PAST_TTL);
+    let after = cold.json(&path).await;
+    for platform in ["linux_amd64", "darwin_arm64"] {
+        assert_eq!(after["archives"][platform]["hashes"], before["archives"][platform]["hashes"]);
+    }
+}

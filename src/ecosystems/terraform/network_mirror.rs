@@ -143,11 +143,17 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
         {
             survey.ask(mirror, lookup, release, std::slice::from_ref(variant)).await;
         }
+        // If pins cannot be listed, any platform may have one, so each is asked about on its own.
+        let is_held_known =
+            mirror.artifacts.pins().doubt(lookup, &release.package).await?.is_none();
+        if !is_held_known {
+            survey.ask(mirror, lookup, release, &survey.lacking(&candidates)).await;
+        }
         for (variant, archive) in survey
             .current
             .iter()
             .chain(&survey.pinned)
-            .take(1)
+            .take(usize::from(is_held_known))
             .flat_map(siblings)
             .collect::<Vec<_>>()
         {
