@@ -99,7 +99,19 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
         });
         (apps, versions, cursor) = parsed.await?;
     }
-    Ok(apps)
+    unless_unknown_space(&fetch, apps)
+}
+
+/// A parent answers with an empty list for any space that a client cares to name. Those must not
+/// be stored, so they count as absences.
+fn unless_unknown_space<T>(
+    fetch: &Fetch,
+    list: BTreeMap<String, T>,
+) -> Result<BTreeMap<String, T>, Miss> {
+    match list.is_empty() && fetch.package.name.scope.is_some() {
+        true => Err(Miss::absent("the space has no apps")),
+        false => Ok(list),
+    }
 }
 
 struct Query {
@@ -246,16 +258,20 @@ async fn read_slugs(
         let page = upstream::get(&fetch, upstream::request(&fetch.package, &["slugs"])).await?;
         let slug =
             |value: Value| Some((value.as_str().filter(|slug| is_slug(slug))?.to_owned(), None));
-        Ok(page
-            .parse_list(&[], move |(), entries, _| Ok(entries.filter_map(slug).collect::<Slugs>()))
-            .await?)
+        let slugs =
+            page.parse_list(&[], move |(), entries, _| Ok(entries.filter_map(slug).collect()));
+        unless_unknown_space(&fetch, slugs.await?)
     };
-    let known = documents.read(&lookup, &source, "slugs", load).await?;
-    if known.value.is_some() {
-        return Ok(known);
-    }
-    // Older registries have no `slugs` route, so the slugs are taken from the list of apps.
-    let apps = read_apps(documents, lookup, source, Channel::Stable).await?;
+    let known = documents.read(&lookup, &source, "slugs", load).await;
+    // Older registries have no `slugs` route, so the slugs are taken from the list of apps. That
+    // list is then also the one that stands in during an outage.
+    let apps = match known {
+        Ok(known) if known.value.is_some() => return Ok(known),
+        Ok(_) => read_apps(documents, lookup, source, Channel::Stable).await?,
+        Err(error) => {
+            read_apps(documents, lookup.briefly(), source, Channel::Stable).await.or(Err(error))?
+        }
+    };
     Ok(apps.part(|apps| Some(Arc::new(apps.keys().map(|slug| (slug.clone(), None)).collect()))))
 }
 
@@ -280,10 +296,11 @@ pub async fn read_maintenance(
             .parse_list(&[], move |(), entries, _| Ok(entries.filter_map(entry).collect::<Slugs>()))
             .await?)
     };
-    let (slugs, entries) = tokio::try_join!(
-        read_slugs(documents, lookup.clone(), source.clone()),
-        documents.read(&lookup, &source, "maintenance", load)
-    )?;
+    let slugs = read_slugs(documents, lookup.clone(), source.clone()).await?;
+    if slugs.value.is_none() {
+        return Ok(slugs);
+    }
+    let entries = documents.read(&lookup, &source, "maintenance", load).await?;
     let both =
         [slugs.value, entries.value].into_iter().flatten().flat_map(|slugs| (*slugs).clone());
     Ok(Known::of(Some(Arc::new(both.collect()))))

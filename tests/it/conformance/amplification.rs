@@ -101,3 +101,14 @@ async fn a_hung_upstream_holds_up_no_other(eco: Eco) {
     waiting.next().await.unwrap().unwrap_err().assert_error(503, "overloaded", "limits.fills");
     assert_eq!(mirror.context("team").install(eco, "demo", "1.0.0").await.unwrap(), b"one");
 }
+
+#[tokio::test]
+async fn unknown_spaces_leave_nothing_in_a_childs_store() {
+    let registry = Registry::start().await;
+    let parent = Mirror::start(&registry.config("")).await;
+    let child = Mirror::start(&format!("parent: '{}'", parent.base)).await;
+    for list in ["", "/slugs", "/maintenance"] {
+        child.get(&format!("/cozy/unknown/registry{list}")).await.ok().unwrap();
+    }
+    assert_eq!([parent.stored("documents").len(), child.stored("documents").len()], [0, 0]);
+}
