@@ -2,7 +2,8 @@
 
 use futures_util::future::join_all;
 
-use crate::support::process::{binary, finish};
+use crate::binary;
+use crate::support::process::finish;
 use crate::support::*;
 use crate::{MB, drain, median, on, resident, serve, timed};
 

@@ -13,10 +13,11 @@ mod store;
 mod support;
 mod warm;
 
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use support::Cli;
-use support::process::{Serving, binary, finish};
+use support::process::{Serving, finish, variable};
 
 pub const MB: usize = 1_000_000;
 
@@ -51,6 +52,12 @@ async fn main() {
             _ => panic!("the benchmarks are {}, soak, power and disks", usual.join(", ")),
         }
     }
+}
+
+/// The mirror that is measured: this build, or another to compare it with.
+pub fn binary() -> &'static str {
+    static OTHER: LazyLock<Option<String>> = LazyLock::new(|| variable("PLUGMIRROR_BENCH_BINARY"));
+    OTHER.as_deref().unwrap_or(support::process::binary())
 }
 
 /// A program on the given cores.

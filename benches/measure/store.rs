@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::process::binary;
+use crate::binary;
 use crate::support::*;
 use crate::{MB, measured, median, serve, timed};
 
