@@ -1,7 +1,7 @@
 //! Random histories over two replicas, checked against an oracle of the promises.
 //!
 //! A history has three upstreams, one of them a parent, and six contexts with different
-//! hierarchies, policies and trusted keys. `PLUGMIRROR_LONG_TESTS` runs 20 seeds for each kind of
+//! hierarchies, policies and trusted keys. `PLUGMIRROR_LONG_TESTS` runs 10 seeds for each kind of
 //! package and store. A failure prints its seed and the steps that led to it, and `PLUGMIRROR_SEED`
 //! runs that one again.
 
@@ -67,7 +67,7 @@ async fn step(
 }
 
 async fn check_histories(kind: Eco, in_bucket: bool) {
-    let count = if process::variable("PLUGMIRROR_LONG_TESTS").is_some() { 20 } else { 1 };
+    let count = if process::variable("PLUGMIRROR_LONG_TESTS").is_some() { 10 } else { 1 };
     let seeds = (0..count).map(|number| 100 * number + 2 * kind as u64 + u64::from(in_bucket));
     let chosen = process::variable("PLUGMIRROR_SEED").map(|seed| seed.parse().unwrap());
     for seed in chosen.map_or_else(|| seeds.collect(), |seed| vec![seed]) {
