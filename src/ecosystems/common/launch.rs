@@ -28,4 +28,4 @@ pub struct PrivateHttps {
 }
 
 /// Environment variables for the command.
-pub type Variables = Vec<(&'static str, OsString)>;
+pub type Variables = Vec<(String, OsString)>;

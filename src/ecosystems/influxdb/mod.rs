@@ -21,7 +21,7 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     clients: &[CLIENT],
     prepare_command: |launch| {
         let index = format!("{}/influxdb/index.json", launch.to.base);
-        Box::pin(async { Ok(vec![("REGISTRY_INDEX_URL", index.into())]) })
+        Box::pin(async { Ok(vec![("REGISTRY_INDEX_URL".into(), index.into())]) })
     },
     plan: plan_references,
     import_folder: None,

@@ -32,7 +32,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         );
     }
     let path = launch.folder.join("cli.tfrc");
-    let mut variables: Variables = vec![("TF_CLI_CONFIG_FILE", path.clone().into())];
+    let mut variables: Variables = vec![("TF_CLI_CONFIG_FILE".into(), path.clone().into())];
     let mut additions = Additions {
         hosts: host_blocks(mirror, lookup, served.hosts, base).await,
         unsigned: served.unsigned,
@@ -42,7 +42,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     if !additions.unsigned.is_empty() {
         let https = launch.https.clone().await?;
         additions.network_mirror = format!("{}/terraform/mirror/", https.base);
-        variables.push(("SSL_CERT_FILE", https.roots.into()));
+        variables.push(("SSL_CERT_FILE".into(), https.roots.into()));
     }
     let environment = mirror.config.inputs.environment.clone();
     blocking(move || cli_config::write(&path, &environment, is_tofu, additions)).await?;
