@@ -6,6 +6,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitCode, ExitStatus};
 
 use clap::Args;
+use clap::builder::BoolishValueParser;
 use futures_util::{FutureExt, StreamExt, stream};
 use rustix::process::{Pid, Signal, getpgrp, kill_process};
 use tokio::process::Command;
@@ -34,12 +35,15 @@ Examples:
 Your CLI configuration and credentials stay in force, and the lock file comes out as it would without
 a mirror. The command also gets PLUGMIRROR_URL and REGISTRY_INDEX_URL. Its exit code is passed on.")]
 pub struct Arguments {
+    /// Leave git alone: do not send its fetches through the mirror
+    #[arg(long, env = "PLUGMIRROR_NO_GIT", value_parser = BoolishValueParser::new())]
+    no_git: bool,
     /// The command and its arguments
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
 }
 
-pub async fn run(Arguments { command }: Arguments, session: Session) -> Exit {
+pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> Exit {
     let (context, mut config) = (session.context(), session.config);
     let any_port = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
     config.listen = Listen { http: any_port, https: None, admin: None };
@@ -79,7 +83,8 @@ pub async fn run(Arguments { command }: Arguments, session: Session) -> Exit {
             folder: folder.path(),
             https: https.boxed_local().shared(),
         };
-        for ecosystem in ecosystems::ALL {
+        let skipped = no_git.then_some("git");
+        for ecosystem in ecosystems::ALL.iter().filter(|one| Some(one.settings.name) != skipped) {
             child.envs((ecosystem.prepare_command)(&launch).await?);
         }
     }
