@@ -110,6 +110,40 @@ pub fn authority(url: &Url) -> String {
     url.port().map_or_else(|| host.to_owned(), |port| format!("{host}:{port}"))
 }
 
+/// A module's source as a person wrote it, less what may be secret: the user and password, and all
+/// of the query but the options that choose a version. The text need not be a valid URL.
+pub fn masked_source(source: &str) -> String {
+    let without_user = match source.split_once("://") {
+        Some((scheme, rest)) if !scheme.contains(['?', '@']) => {
+            format!("{scheme}://{}", masked_user(rest))
+        }
+        _ => match source.split_once("::") {
+            Some((getter, rest)) if !getter.contains(['?', '@']) => {
+                format!("{getter}::{}", masked_user(rest))
+            }
+            _ => masked_user(source),
+        },
+    };
+    let Some((address, query)) = without_user.split_once('?') else { return without_user };
+    let is_harmless = |pair: &&str| matches!(pair.split_once('='), Some(("ref" | "depth" | "version" | "archive", value)) if !value.contains(['=', '?']));
+    let (mut shown, hidden): (Vec<&str>, Vec<&str>) = query.split('&').partition(is_harmless);
+    shown.extend(hidden.first().map(|_| "***"));
+    format!("{address}?{}", shown.join("&"))
+}
+
+/// Masks the user at the start of `address`, unless it is the `git` that everyone logs in as.
+fn masked_user(address: &str) -> String {
+    let authority = address.split(['/', '?']).next().unwrap_or_default();
+    // A password may hold an unescaped `/` or `?`, and then its start looks like a bad port.
+    let has_bad_port = !authority.contains('@')
+        && authority.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_err());
+    let end = if has_bad_port { address.rfind('@') } else { authority.rfind('@') };
+    match end.map(|end| address.split_at(end)) {
+        Some((user, rest)) if user != "git" => format!("***{rest}"),
+        _ => address.to_owned(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -119,6 +153,22 @@ mod tests {
         let url: Url = "https://me:pw@files.example:8443/v1/object/TOKEN?sig=S".parse().unwrap();
         assert_eq!(Link::found(url.clone()).to_string(), "https://files.example:8443/…");
         assert_eq!(format!("{:?}", Link::api(url)), "https://files.example:8443/v1/object/TOKEN");
+    }
+
+    #[test]
+    fn sources_print_without_their_secrets() {
+        for (source, shown) in [
+            ("git::https://me:pw@g.example/r?ref=v1", "git::https://***@g.example/r?ref=v1"),
+            ("git::https://TOKEN@g.example/r", "git::https://***@g.example/r"),
+            ("https://me:p/w?d@f.example/m.zip", "https://***@f.example/m.zip"),
+            ("git@g.example:o/r?sshkey=KEY&depth=1", "git@g.example:o/r?depth=1&***"),
+            ("git::me:pw@g.example/r", "git::***@g.example/r"),
+            ("s3::https://b.example/m@1.zip?Sig=S&E=1", "s3::https://b.example/m@1.zip?***"),
+            ("f.example/m?next=https://x&Sig=S", "f.example/m?***"),
+        ] {
+            assert_eq!(masked_source(source), shown);
+            assert_eq!(masked_source(shown), shown);
+        }
     }
 
     #[test]

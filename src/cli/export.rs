@@ -5,18 +5,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use clap::Args;
+use serde::Serialize;
 
 use super::ls;
 use super::output::{self, Format};
 use super::session::{Exit, Failure, Session, exit};
-use super::targets::Targets;
+use super::targets::{Targets, count_not_mirrored};
 use crate::artifacts::Pin;
 use crate::base::blocking;
 use crate::base::error::Result;
 use crate::base::text::count;
 use crate::ecosystems;
 use crate::ecosystems::common::planner::Mode;
-use crate::ecosystems::common::{Target, choose};
+use crate::ecosystems::common::{NotMirrored, Target, choose};
 use crate::lookup::Lookup;
 use crate::maintenance::bundle::{self, Summary, cannot_write};
 use crate::maintenance::inventory;
@@ -55,7 +56,7 @@ pub async fn run(
     (session.config.offline, session.config.client_platforms) = (true, targets.platforms.clone());
     let in_context = session.named_context.is_some();
     let (mirror, lookup) = &session.open().await?;
-    let Selection { names, warnings, failures } =
+    let Selection { names, warnings, failures, not_mirrored } =
         select(mirror, lookup, &targets, in_context).await?;
     let mut summary = match failures.is_empty() {
         true if to_stdout => write(mirror, names, std::io::stdout()).await?.0,
@@ -63,23 +64,39 @@ pub async fn run(
         false => Summary { failures, ..Summary::default() },
     };
     summary.warnings.extend(warnings);
-    let headline = match summary.failures.is_empty() {
+    let outcome = match summary.failures.is_empty() {
         true => format!(
-            "Exported {} ({}) to {}.",
+            "Exported {} ({}) to {}",
             count(summary.files, "file"),
             output::size(summary.bytes),
             path.display()
         ),
-        false => "Wrote no bundle, since it would be incomplete.".to_owned(),
+        false => "Wrote no bundle, since it would be incomplete".to_owned(),
     };
-    report(&summary, &headline, &format, if to_stdout { output::note } else { output::line })
+    let headline = format!("{outcome}{}.", count_not_mirrored(";", &not_mirrored));
+    let json = Exported { summary: &summary, not_mirrored: &not_mirrored };
+    report(&summary, &json, &headline, &format, if to_stdout { output::note } else { output::line })
 }
 
-pub fn report(summary: &Summary, headline: &str, format: &Format, say: fn(String)) -> Exit {
+#[derive(Serialize)]
+struct Exported<'a> {
+    #[serde(flatten)]
+    summary: &'a Summary,
+    not_mirrored: &'a [NotMirrored],
+}
+
+/// Prints the summary's warnings and failures, and then `json` or `headline`, as `format` asks.
+pub fn report(
+    summary: &Summary,
+    json: &impl Serialize,
+    headline: &str,
+    format: &Format,
+    say: fn(String),
+) -> Exit {
     summary.warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
     summary.failures.iter().for_each(|failure| output::note(format!("error: {failure}")));
     if format.json {
-        output::json(summary)
+        output::json(json)
     } else {
         say(headline.to_owned())
     }
@@ -91,6 +108,7 @@ struct Selection {
     names: Vec<PinName>,
     warnings: BTreeSet<String>,
     failures: Vec<String>,
+    not_mirrored: Vec<NotMirrored>,
 }
 
 impl Selection {
@@ -169,6 +187,12 @@ async fn select(
         None => failure.error,
     }));
     selection.names.extend(plan.files.into_iter().map(|file| file.name));
+    selection.warnings.extend(plan.warnings);
+    if !targets.tolerates(&plan.not_mirrored) {
+        let sources = count(plan.not_mirrored.len(), "source");
+        selection.failures.push(format!("{sources} cannot be mirrored, which --strict forbids"));
+    }
+    selection.not_mirrored = plan.not_mirrored;
     if selection.names.is_empty() && selection.failures.is_empty() {
         let place = &mirror.config.store.place;
         selection.failures.push(format!("there is nothing to export from the store at {place}"));

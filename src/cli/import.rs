@@ -49,5 +49,5 @@ pub async fn run(Arguments { path, format }: Arguments, session: Session) -> Exi
         output::size(summary.bytes),
         summary.already_held
     );
-    export::report(&summary, &headline, &format, output::line)
+    export::report(&summary, &summary, &headline, &format, output::line)
 }

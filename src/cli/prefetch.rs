@@ -7,7 +7,7 @@ use super::output::{self, Format};
 use super::progress::Bars;
 use super::serve::catch;
 use super::session::{Exit, Failure, Session, exit};
-use super::targets::Targets;
+use super::targets::{Targets, count_not_mirrored};
 use crate::base::text::count;
 use crate::ecosystems::common::planner::Mode;
 use crate::ecosystems::common::{Target, name_of, platforms};
@@ -64,12 +64,13 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     } else {
         plan.failures.iter().for_each(|failure| output::line(format!("FAILED {}", failure.error)));
         output::line(format!(
-            "Downloaded {} ({}); {} already held, {} failed.",
+            "Downloaded {} ({}); {} already held, {} failed{}.",
             count(downloaded.len(), "file"),
             output::size(downloaded.iter().map(|file| file.size).sum()),
             plan.files.len() - downloaded.len(),
             plan.failures.len(),
+            count_not_mirrored(",", &plan.not_mirrored),
         ));
     }
-    exit(plan.failures.is_empty())
+    exit(plan.failures.is_empty() && targets.tolerates(&plan.not_mirrored))
 }

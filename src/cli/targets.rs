@@ -3,14 +3,15 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use clap::builder::BoolishValueParser;
 
 use super::session::Failure;
 use crate::base::kind::Kind;
 use crate::base::reference::normal_host;
 use crate::ecosystems;
-use crate::ecosystems::common::Target;
 use crate::ecosystems::common::planner::{Mode, Options};
 use crate::ecosystems::common::platforms::parse_platform;
+use crate::ecosystems::common::{NotMirrored, Target};
 
 #[derive(Args)]
 pub struct Targets {
@@ -24,6 +25,9 @@ pub struct Targets {
     /// registry.opentofu.org where the lock file or a .tofu file points to OpenTofu]
     #[arg(long, value_name = "HOST", env = "PLUGMIRROR_DEFAULT_HOST", value_parser = |host: &str| normal_host(host).ok_or("not a host name"))]
     pub default_host: Option<String>,
+    /// Exit 1 if a project names a source that cannot be mirrored
+    #[arg(long, env = "PLUGMIRROR_STRICT", value_parser = BoolishValueParser::new())]
+    strict: bool,
 }
 
 impl Targets {
@@ -41,7 +45,20 @@ impl Targets {
         self.targets.iter().map(target).collect::<Result<_, _>>().map_err(Failure::Usage)
     }
 
+    /// Whether the command may succeed although these sources go past the mirror.
+    pub fn tolerates(&self, not_mirrored: &[NotMirrored]) -> bool {
+        !self.strict || not_mirrored.is_empty()
+    }
+
     pub fn options<'a>(&'a self, mode: Mode<'a>) -> Options<'a> {
         Options { mode, platforms: &self.platforms, default_host: self.default_host.as_deref() }
+    }
+}
+
+/// What a summary says of these sources, after `separator`. It is empty if there are none.
+pub fn count_not_mirrored(separator: &str, not_mirrored: &[NotMirrored]) -> String {
+    match not_mirrored.len() {
+        0 => String::new(),
+        number => format!("{separator} {number} not mirrored"),
     }
 }

@@ -24,6 +24,7 @@ mod modules;
 mod overlaps;
 mod pages;
 mod prefetch;
+mod projects;
 mod providers;
 mod reload;
 mod signatures;

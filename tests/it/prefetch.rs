@@ -176,7 +176,7 @@ async fn a_folder_gives_every_project_with_its_nested_modules() {
         }
         module "outer" { source = "acme/outer/aws//modules/used" }
         module "local" { source = "../lib" }
-        module "direct" { source = "git::https://git.test/m.git" }
+        module "direct" { source = "s3::https://bucket.test/m.zip" }
         resource "terraform_data" "builtin" {}
         resource "demo_thing" "a" { count = var.on ? 1 : 0 }
     "#
@@ -192,7 +192,7 @@ async fn a_folder_gives_every_project_with_its_nested_modules() {
             lock_file("locked", "1.0.0", &format!("zh:{digest}")),
         );
         let ran = cli.ok(&[&["prefetch", "infra"][..], &HERE].concat()).await;
-        assert_has(ran.err, "module.direct in infra/app is not from a registry");
+        assert_has(ran.err, "infra/app/main.tf: `s3::https://bucket.test/m.zip` is not mirrored");
         let expected = [
             "terraform:acme/demo@1.5.0 linux_amd64",
             "terraform:acme/locked@1.0.0 linux_amd64",

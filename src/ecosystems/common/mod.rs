@@ -19,6 +19,6 @@ pub use choice::{choose, name_of};
 pub use ecosystem::Ecosystem;
 pub use launch::{Launch, PrivateHttps, Variables};
 pub use packages::Packages;
-pub use plan::{Plan, Planned, Progress, Target};
+pub use plan::{NotMirrored, Plan, Planned, Progress, Target};
 pub use route::{Audience, Route, no_route};
 pub use setup::{ClientSetup, Destination};

@@ -1,6 +1,7 @@
 //! What `prefetch` and `export` are asked for, and what that comes to.
 
 use std::ffi::OsString;
+use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -8,6 +9,8 @@ use serde::Serialize;
 
 use crate::base::error::Error;
 use crate::base::reference::Reference;
+use crate::base::secret::masked_source;
+use crate::base::text::printable;
 use crate::store::PinName;
 use crate::verify::Digest;
 
@@ -24,6 +27,40 @@ pub struct Plan {
     pub files: Vec<Planned>,
     pub failures: Vec<Missing>,
     pub warnings: Vec<String>,
+    /// Each of these is also among the warnings.
+    pub not_mirrored: Vec<NotMirrored>,
+}
+
+/// A source that the client will fetch by itself, past the mirror.
+#[derive(Clone, Debug, Serialize, PartialEq, Eq, PartialOrd, Ord)]
+pub struct NotMirrored {
+    /// The file that names the source.
+    pub file: String,
+    pub source: String,
+    /// Why it cannot be mirrored, as a clause that starts in lower case and has no full stop.
+    pub reason: String,
+    /// What the user can do about it, in the same form.
+    pub remedy: String,
+}
+
+impl NotMirrored {
+    /// The same, with no secret left in the source and nothing that could drive a terminal.
+    pub fn masked(&self) -> NotMirrored {
+        let shown = |text: &str| printable(text, 500);
+        NotMirrored {
+            file: shown(&self.file),
+            source: shown(&masked_source(&self.source)),
+            reason: shown(&self.reason),
+            remedy: shown(&self.remedy),
+        }
+    }
+}
+
+impl fmt::Display for NotMirrored {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let NotMirrored { file, source, reason, remedy } = self.masked();
+        write!(out, "{file}: `{source}` is not mirrored, because {reason}; {remedy}")
+    }
 }
 
 #[derive(Serialize)]

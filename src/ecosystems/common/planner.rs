@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 
 use super::choice::choose;
 use super::packages::Packages;
-use super::plan::{Plan, Planned, Progress, Target};
+use super::plan::{NotMirrored, Plan, Planned, Progress, Target};
 use crate::artifacts::{Artifact, Pin};
 use crate::base::error::Result;
 use crate::base::kind::Kind;
@@ -98,6 +98,9 @@ impl<'a> Planner<'a> {
         plan.files.dedup_by(|a, b| a.name == b.name);
         plan.failures.sort();
         plan.failures.dedup();
+        plan.not_mirrored.sort();
+        plan.not_mirrored.dedup();
+        plan.warnings.extend(plan.not_mirrored.iter().map(NotMirrored::to_string));
         plan.warnings.sort();
         plan.warnings.dedup();
         plan
@@ -110,6 +113,11 @@ impl<'a> Planner<'a> {
 
     pub fn warn(&self, warning: String) {
         self.plan.lock().warnings.push(warning);
+    }
+
+    /// Counts a source that goes past the mirror. Any secret in it is masked here.
+    pub fn not_mirrored(&self, source: NotMirrored) {
+        self.plan.lock().not_mirrored.push(source.masked());
     }
 
     /// One step, with a deadline that starts when its turn comes.

@@ -85,11 +85,7 @@ async fn follow_modules(
             for mistake in &needs.mistakes {
                 planner.note::<()>(Err(Error::malformed(mistake)));
             }
-            for call in &needs.unmirrored {
-                planner.warn(format!(
-                    "{call} is not from a registry, so it is fetched past the mirror"
-                ));
-            }
+            needs.not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
             for provider in needs.providers {
                 let versions = provider.versions.clone();
                 providers
@@ -120,7 +116,8 @@ async fn module(
     let read = needs_of(planner.mirror, &pin, root, default_host.to_owned());
     let mut needs =
         planner.step(async |_| read.await.map_err(|error| error.about(&release))).await?;
-    for text in needs.mistakes.iter_mut().chain(&mut needs.unmirrored) {
+    let files = needs.not_mirrored.iter_mut().map(|source| &mut source.file);
+    for text in needs.mistakes.iter_mut().chain(files) {
         *text = format!("{release}: {text}");
     }
     Some(needs)

@@ -9,6 +9,7 @@ use super::address::{MODULE, PROVIDER, PUBLIC_HOSTS};
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
 use crate::base::text;
+use crate::ecosystems::common::NotMirrored;
 
 pub const LOCK_FILE: &str = ".terraform.lock.hcl";
 const ENDINGS: [&str; 4] = [".tf", ".tf.json", ".tofu", ".tofu.json"];
@@ -135,6 +136,8 @@ pub fn parse_lock_file(source: &str) -> Result<Vec<Locked>, String> {
 struct Requirement {
     source: Option<String>,
     version: Option<String>,
+    /// The file that gave a module call its `source`.
+    file: String,
 }
 
 impl Requirement {
@@ -162,7 +165,7 @@ pub struct Needs {
     /// Each with the `//subdirectory` that is called.
     pub modules: Vec<(Reference, String)>,
     /// Sources that the client fetches by itself, past the mirror.
-    pub unmirrored: Vec<String>,
+    pub not_mirrored: Vec<NotMirrored>,
     pub mistakes: Vec<String>,
     pub root: String,
     /// The folders that were reached, the root included.
@@ -183,6 +186,7 @@ impl Module {
         for (name, bytes) in files {
             // Only names and versions are read, so a comment in some legacy code page does no harm.
             let source = text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
+            let before = module.calls.clone();
             let read = match name.to_ascii_lowercase().ends_with(".json") {
                 true => serde_json::from_str(&source)
                     .map(|document| module.add_json(&document))
@@ -191,6 +195,11 @@ impl Module {
                     .or_else(|problem| needed_blocks(&source).ok_or(problem))
                     .map(|body| module.add_hcl(&body)),
             };
+            for (label, call) in &mut module.calls {
+                if before.get(label).is_none_or(|earlier| earlier.source != call.source) {
+                    call.file.clone_from(&name);
+                }
+            }
             mistakes.extend(read.err().map(|problem| format!("cannot parse {name}: {problem}")));
         }
         module
@@ -308,7 +317,7 @@ impl Needs {
                 Vec::new()
             });
             let module = Module::parse(files, default_host, &mut needs.mistakes);
-            for (name, Requirement { source, version }) in module.providers {
+            for (name, Requirement { source, version, .. }) in module.providers {
                 let source = source.unwrap_or_else(|| name.clone());
                 let source =
                     if source.contains('/') { source } else { format!("hashicorp/{source}") };
@@ -323,7 +332,7 @@ impl Needs {
                     needs.providers.extend(provider);
                 }
             }
-            for (name, Requirement { source, version }) in module.calls {
+            for Requirement { source, version, file } in module.calls.into_values() {
                 let source = source.unwrap_or_default();
                 let (address, subdir) = source.split_once("//").unwrap_or((&source, ""));
                 let is_address = matches!(address.split('/').count(), 3 | 4)
@@ -338,10 +347,13 @@ impl Needs {
                         needs.reference(MODULE, address, version.as_deref(), default_host, &folder);
                     needs.modules.extend(module.map(|module| (module, subdir.to_owned())));
                 } else {
-                    needs.unmirrored.push(format!(
-                        "module.{name} in {}",
-                        if folder.is_empty() { "." } else { &folder }
-                    ));
+                    needs.not_mirrored.push(NotMirrored {
+                        file,
+                        source,
+                        reason: "it is not from a registry".to_owned(),
+                        remedy: "publish the module in a registry, or copy it into the project"
+                            .to_owned(),
+                    });
                 }
             }
         }

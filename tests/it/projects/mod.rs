@@ -1,0 +1,3 @@
+//! What `prefetch` and `export` read from a project's files.
+
+mod not_mirrored;
