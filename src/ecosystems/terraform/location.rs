@@ -25,29 +25,48 @@ const GIT_HOSTS: [&str; 3] = ["github.com/", "bitbucket.org/", "gitlab.com/"];
 const ARCHIVE_ENDINGS: [&str; 9] =
     [".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.tbz2", ".tar.xz", ".txz"];
 
-/// `base` is the URL of the answer that named it.
-pub fn parse(text: &str, base: &Url) -> Result<ModuleLocation, String> {
-    let text = text.trim();
-    let (getter, text) = match text.split_once("::") {
-        Some((getter, rest))
-            if !getter.is_empty() && getter.bytes().all(|byte| byte.is_ascii_alphanumeric()) =>
-        {
-            (getter, rest)
-        }
-        _ => ("", text),
-    };
-    let (address, query) = text.split_once('?').unwrap_or((text, ""));
-    let after_scheme = address.find("://").map_or(0, |start| start + 3);
-    let (address, subdir) = match address.get(after_scheme..).and_then(|rest| rest.find("//")) {
-        Some(start) => address.split_at(after_scheme + start),
-        None => (address, ""),
-    };
-    let option = |name: &str| {
-        url::form_urlencoded::parse(query.as_bytes())
+/// A location taken apart. What it lacks is empty.
+pub struct Parts<'a> {
+    pub getter: &'a str,
+    pub address: &'a str,
+    /// With the `//` before it.
+    pub subdir: &'a str,
+    pub query: &'a str,
+}
+
+impl Parts<'_> {
+    pub fn of(text: &str) -> Parts<'_> {
+        let text = text.trim();
+        let (getter, text) = match text.split_once("::") {
+            Some((getter, rest))
+                if !getter.is_empty()
+                    && getter.bytes().all(|byte| byte.is_ascii_alphanumeric()) =>
+            {
+                (getter, rest)
+            }
+            _ => ("", text),
+        };
+        let (address, query) = text.split_once('?').unwrap_or((text, ""));
+        let after_scheme = address.find("://").map_or(0, |start| start + 3);
+        let (address, subdir) = match address.get(after_scheme..).and_then(|rest| rest.find("//")) {
+            Some(start) => address.split_at(after_scheme + start),
+            None => (address, ""),
+        };
+        Parts { getter, address, subdir, query }
+    }
+
+    pub fn option(&self, name: &str) -> Option<String> {
+        url::form_urlencoded::parse(self.query.as_bytes())
             .find(|(key, _)| key == name)
             .map(|(_, value)| value.into_owned())
-    };
+    }
+}
 
+/// `base` is the URL of the answer that named it.
+pub fn parse(text: &str, base: &Url) -> Result<ModuleLocation, String> {
+    let parts = Parts::of(text);
+    let Parts { getter, address, subdir, query } = parts;
+    let option = |name: &str| parts.option(name);
     let shorthand = GIT_HOSTS.iter().any(|host| address.starts_with(host));
     let (source, subdir) = match getter {
         "" | "git" if shorthand => {
@@ -60,7 +79,7 @@ pub fn parse(text: &str, base: &Url) -> Result<ModuleLocation, String> {
             (git_source(&url, &option)?, format!("{}/{subdir}", parts.next().unwrap_or_default()))
         }
         "git" => (git_source(address, &option)?, subdir.to_owned()),
-        "" if after_scheme == 0 && address.starts_with("git@") => {
+        "" if !address.contains("://") && address.starts_with("git@") => {
             (git_source(address, &option)?, subdir.to_owned())
         }
         "" | "http" | "https" => {
