@@ -5,6 +5,7 @@ mod cli_config;
 mod exec;
 mod folder;
 mod hosts;
+mod language;
 pub mod location;
 mod lock;
 mod modules;

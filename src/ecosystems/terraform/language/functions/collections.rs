@@ -1,0 +1,146 @@
+//! Functions on lists, sets and maps.
+
+use std::collections::HashSet;
+
+use super::fails;
+use crate::ecosystems::terraform::language::value::{Outcome, Value};
+
+/// The clients' own limit.
+const LONGEST_RANGE: usize = 1024;
+
+/// Gives `None` if no function here has this name and so many arguments.
+pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
+    Ok(Some(match (name, arguments) {
+        ("length", [Value::Text(text)]) => text.chars().count().into(),
+        ("length", [Value::Map(map)]) => map.members.len().into(),
+        ("length", [list]) => list.as_list()?.len().into(),
+        ("element", [list, position]) => {
+            let (members, position) = (list.as_list()?, position.as_number()? as i64);
+            let wrapped = position.checked_rem_euclid(members.len() as i64);
+            wrapped.and_then(|at| members.get(at as usize)).ok_or_else(|| fails(name))?.clone()
+        }
+        ("index", [list, wanted]) => list
+            .as_list()?
+            .iter()
+            .position(|member| member == wanted)
+            .ok_or_else(|| fails(name))?
+            .into(),
+        ("lookup", [map, key, default @ ..]) => {
+            let found = map.as_map()?.get(&*key.as_text()?).or(default.first());
+            found.ok_or_else(|| fails(name))?.clone()
+        }
+        ("contains", [list, wanted]) => list.as_list()?.contains(wanted).into(),
+        ("keys", [map]) => Value::list(map.as_map()?.keys().map(|key| key.as_str().into())),
+        ("values", [map]) => Value::list(map.as_map()?.values().cloned()),
+        ("zipmap", [keys, members]) => {
+            let keys = keys.as_list()?.iter().map(|key| Ok(key.as_text()?.to_string()));
+            let keys = keys.collect::<Outcome<Vec<_>>>()?;
+            Value::map(keys.into_iter().zip(members.as_list()?.iter().cloned()))
+        }
+        ("merge", maps) => {
+            let maps = maps.iter().filter(|map| **map != Value::Null).map(Value::as_map);
+            Value::map(maps.collect::<Outcome<Vec<_>>>()?.into_iter().flat_map(Clone::clone))
+        }
+        ("deep_merge", [first, rest @ ..]) => {
+            rest.iter().fold(first.clone(), |merged, next| deep_merge(&merged, next))
+        }
+        ("concat", lists) => Value::list(joined(lists)?),
+        ("setunion", lists) => Value::set(joined(lists)?),
+        ("flatten", [list]) => {
+            let mut flat = Vec::new();
+            flatten(list.as_list()?, &mut flat);
+            Value::list(flat)
+        }
+        ("distinct", [list]) => {
+            let mut seen = HashSet::new();
+            let is_new = |member: &&Value| seen.insert(format!("{member:?}"));
+            Value::list(list.as_list()?.iter().filter(is_new).cloned())
+        }
+        ("compact", [list]) => Value::list(list.as_list()?.iter().filter(is_filled).cloned()),
+        ("coalesce", values) => values.iter().find(is_filled).ok_or_else(|| fails(name))?.clone(),
+        ("coalescelist", lists) => {
+            let has_members = |list: &&Value| !list.as_list().is_ok_and(<[Value]>::is_empty);
+            lists.iter().find(has_members).ok_or_else(|| fails(name))?.clone()
+        }
+        ("slice", [list, start, end]) => {
+            let part = list.as_list()?.get(start.as_position()?..end.as_position()?);
+            Value::list(part.ok_or_else(|| fails(name))?.to_vec())
+        }
+        ("reverse", [list]) => Value::list(list.as_list()?.iter().rev().cloned()),
+        ("sort", [list]) => {
+            let mut texts =
+                list.as_list()?.iter().map(Value::as_text).collect::<Outcome<Vec<_>>>()?;
+            texts.sort();
+            Value::list(texts.into_iter().map(Value::Text))
+        }
+        ("one", [list]) => match list.as_list()? {
+            [] => Value::Null,
+            [only] => only.clone(),
+            _ => return Err(fails(name)),
+        },
+        ("alltrue" | "anytrue", [list]) => {
+            let flags = list.as_list()?.iter().map(Value::as_bool).collect::<Outcome<Vec<_>>>()?;
+            if name == "alltrue" { !flags.contains(&false) } else { flags.contains(&true) }.into()
+        }
+        ("sum", [list]) => {
+            Value::Number(list.as_list()?.iter().map(Value::as_number).sum::<Outcome<_>>()?)
+        }
+        ("range", [end]) => range(0.0, end.as_number()?, None)?,
+        ("range", [start, end, step @ ..]) => range(
+            start.as_number()?,
+            end.as_number()?,
+            step.first().map(Value::as_number).transpose()?,
+        )?,
+        ("tolist", [list]) => Value::list(list.as_list()?.to_vec()),
+        ("toset", [list]) => Value::set(list.as_list()?.to_vec()),
+        ("tomap" | "sensitive" | "nonsensitive", [same]) => same.clone(),
+        _ => return Ok(None),
+    }))
+}
+
+fn is_filled(value: &&Value) -> bool {
+    **value != Value::Null && **value != Value::from("")
+}
+
+fn joined(lists: &[Value]) -> Outcome<Vec<Value>> {
+    Ok(lists.iter().map(Value::as_list).collect::<Outcome<Vec<_>>>()?.concat())
+}
+
+fn flatten(members: &[Value], flat: &mut Vec<Value>) {
+    for member in members {
+        match member {
+            Value::List(inner) | Value::Set(inner) => flatten(&inner.members, flat),
+            other => flat.push(other.clone()),
+        }
+    }
+}
+
+fn range(start: f64, end: f64, step: Option<f64>) -> Outcome {
+    let step = step.unwrap_or(if end < start { -1.0 } else { 1.0 });
+    let count = ((end - start) / step).ceil();
+    if !(0.0..=LONGEST_RANGE as f64).contains(&count) {
+        return Err(fails("range"));
+    }
+    Ok(Value::list((0..count as usize).map(|round| Value::Number(start + round as f64 * step))))
+}
+
+/// Terragrunt's deep merge: maps are merged key by key, lists are joined, and else `over` wins.
+pub fn deep_merge(under: &Value, over: &Value) -> Value {
+    match (under, over) {
+        (Value::Map(under), Value::Map(over)) => {
+            let merged = over.members.iter().map(|(key, member)| {
+                let earlier = under.members.get(key);
+                (
+                    key.clone(),
+                    earlier.map_or_else(|| member.clone(), |earlier| deep_merge(earlier, member)),
+                )
+            });
+            Value::map(under.members.clone().into_iter().chain(merged))
+        }
+        (Value::List(under), Value::List(over)) => {
+            Value::list(under.members.iter().chain(&over.members).cloned())
+        }
+        (Value::Unknown(gap), Value::Map(_) | Value::List(_)) => Value::Unknown(gap.passed_on()),
+        _ => over.clone(),
+    }
+}

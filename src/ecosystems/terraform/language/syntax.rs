@@ -1,0 +1,190 @@
+//! From a file's text to its blocks and attributes, in HCL's own syntax or in JSON.
+
+use std::rc::Rc;
+
+pub use hcl::edit::expr::Expression;
+use hcl::edit::expr::{Object, ObjectKey};
+use hcl::edit::parser;
+use hcl::edit::structure::{Body, Structure};
+use hcl::edit::template::{StringTemplate, Template};
+use serde_json::Value as Json;
+
+use crate::base::text;
+
+/// The parser recurses, so deep nesting could overflow its stack. Deeper files are refused
+/// before parsing, and the parser runs on a thread with a large stack.
+const DEEPEST_NESTING: usize = 200;
+const LARGE_STACK: usize = 256 << 20;
+const MOST_REPEATED_KEYS: usize = 50;
+
+/// Runs `work` on a thread of its own, and waits for it. Blocks.
+pub fn on_large_stack<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, String> {
+    std::thread::scope(|threads| {
+        let thread = std::thread::Builder::new()
+            .stack_size(LARGE_STACK)
+            .spawn_scoped(threads, work)
+            .map_err(|cause| format!("cannot start a thread to read HCL: {cause}"))?;
+        thread.join().map_err(|_| "the HCL parser failed".to_owned())
+    })
+}
+
+/// A block, or a whole file, which has no kind.
+#[derive(Clone, Default)]
+pub struct Block {
+    pub kind: String,
+    /// The first label, or nothing.
+    pub label: String,
+    pub attributes: Vec<(String, Rc<Expression>)>,
+    pub blocks: Vec<Block>,
+}
+
+/// JSON does not show what is a block. Given the kind of a block and a key in it, this says how
+/// many labels that key takes, or `None` if it is an attribute.
+pub type Schema = fn(&str, &str) -> Option<usize>;
+
+impl Block {
+    pub fn attribute(&self, name: &str) -> Option<&Expression> {
+        self.attributes.iter().find(|(key, _)| key == name).map(|(_, expression)| &**expression)
+    }
+
+    pub fn blocks_of<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a Block> {
+        self.blocks.iter().filter(move |block| block.kind == kind)
+    }
+
+    fn of_body(kind: &str, label: &str, body: Body) -> Block {
+        let mut block = Block { kind: kind.into(), label: label.into(), ..Block::default() };
+        for structure in body {
+            match structure {
+                Structure::Attribute(attribute) => {
+                    block.attributes.push((attribute.key.as_str().into(), attribute.value.into()));
+                }
+                Structure::Block(inner) => {
+                    let label = inner.labels.first().map_or("", |label| label.as_str());
+                    block.blocks.push(Block::of_body(inner.ident.as_str(), label, inner.body));
+                }
+            }
+        }
+        block
+    }
+
+    fn of_json(kind: &str, label: &str, body: &Json, schema: Schema) -> Block {
+        let mut block = Block { kind: kind.into(), label: label.into(), ..Block::default() };
+        for (key, member) in members(body) {
+            let Some(labels) = schema(kind, key) else {
+                block.attributes.push((key.clone(), expression_of(member).into()));
+                continue;
+            };
+            let mut bodies = vec![(None, member)];
+            // Terragrunt's `include` may leave its label out, and then its settings come at once.
+            let has_labels = !members(member).any(|(_, inner)| inner.is_string());
+            for _ in (0..labels).filter(|_| has_labels) {
+                let descend = |(first, outer)| {
+                    members(outer)
+                        .map(move |(label, inner)| (Option::or(first, Some(label)), inner))
+                };
+                bodies = bodies.into_iter().flat_map(descend).collect();
+            }
+            for (label, body) in bodies {
+                let label = label.map_or("", String::as_str);
+                block
+                    .blocks
+                    .extend(objects(body).map(|one| Block::of_json(key, label, one, schema)));
+            }
+        }
+        block
+    }
+}
+
+/// In JSON every level of a block may be an object or a list of them.
+fn objects(level: &Json) -> impl Iterator<Item = &Json> {
+    level.as_array().map_or(std::slice::from_ref(level), Vec::as_slice).iter()
+}
+
+fn members(level: &Json) -> impl Iterator<Item = (&String, &Json)> {
+    objects(level).filter_map(Json::as_object).flatten().filter(|(key, _)| *key != "//")
+}
+
+fn expression_of(json: &Json) -> Expression {
+    let string = |text: &str| match text.contains('{').then(|| parse_template(text)) {
+        Some(Ok(template)) => StringTemplate::from(template).into(),
+        _ => Expression::from(text),
+    };
+    match json {
+        Json::Null => Expression::null(),
+        Json::Bool(flag) => (*flag).into(),
+        Json::Number(number) => number.as_f64().map_or_else(Expression::null, Expression::from),
+        Json::String(text) => string(text),
+        Json::Array(members) => members.iter().map(expression_of).collect(),
+        Json::Object(members) => (members.iter())
+            .map(|(key, member)| (ObjectKey::from(string(key)), expression_of(member)))
+            .collect::<Object>()
+            .into(),
+    }
+}
+
+/// Parses a file in any encoding, as JSON if its name says so.
+pub fn parse_file(name: &str, bytes: &[u8], schema: Schema) -> Result<Block, String> {
+    // Only names and versions are read, so a comment in some legacy code page does no harm.
+    let source = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
+    match name.to_ascii_lowercase().ends_with(".json") {
+        true => serde_json::from_str(&source)
+            .map(|document| Block::of_json("", "", &document, schema))
+            .map_err(|cause| cause.to_string()),
+        false => parse_body(&source).map(|body| Block::of_body("", "", body)),
+    }
+}
+
+pub fn parse_body(source: &str) -> Result<Body, String> {
+    let mut source = source.replace("\r\n", "\n") + "\n";
+    check_nesting(&source)?;
+    let mut repairs = 0..MOST_REPEATED_KEYS;
+    loop {
+        let error = match parser::parse_body(&source) {
+            Ok(body) => return Ok(body),
+            Err(error) => error,
+        };
+        let may_repair =
+            error.message().contains("redefined object key") && repairs.next().is_some();
+        source = (may_repair.then(|| with_key_disguised(&source, error.location().offset())))
+            .flatten()
+            .ok_or_else(|| describe(&error))?;
+    }
+}
+
+/// The clients let a key be repeated in an object, and this parser does not. In parentheses, the key
+/// at `offset` means the same and no longer looks like the earlier one.
+fn with_key_disguised(source: &str, offset: usize) -> Option<String> {
+    let (before, rest) = source.split_at_checked(offset)?;
+    let mut is_quoted = false;
+    let (key, after) = rest.split_at(rest.find(|character| {
+        is_quoted ^= character == '"';
+        !is_quoted && matches!(character, '=' | ':')
+    })?);
+    let quote = if key.starts_with(['"', '(']) { "" } else { "\"" };
+    Some(format!("{before}({quote}{}{quote}) {after}", key.trim()))
+}
+
+pub fn parse_template(source: &str) -> Result<Template, String> {
+    check_nesting(source)?;
+    parser::parse_template(source).map_err(|error| describe(&error))
+}
+
+/// The parser's full message quotes the line, which may hold a token.
+fn describe(error: &parser::Error) -> String {
+    format!("line {}: {}", error.location().line(), error.message())
+}
+
+fn check_nesting(source: &str) -> Result<(), String> {
+    let depths = source.bytes().scan(0_usize, |depth, byte| {
+        *depth = if b"([{".contains(&byte) {
+            *depth + 1
+        } else {
+            depth.saturating_sub(b")]}".contains(&byte).into())
+        };
+        Some(*depth)
+    });
+    match depths.max().is_some_and(|deepest| deepest > DEEPEST_NESTING) {
+        true => Err(format!("it nests more than {DEEPEST_NESTING} deep")),
+        false => Ok(()),
+    }
+}
