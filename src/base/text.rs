@@ -52,9 +52,12 @@ pub fn read_file(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > LARGEST_TEXT_FILE {
         return Err(failed(&"it is larger than 16 MiB"));
     }
-    let text = decode(&bytes).map_err(|cause| failed(&cause))?;
+    Ok(with_unix_line_ends(&decode(&bytes).map_err(|cause| failed(&cause))?))
+}
+
+pub fn with_unix_line_ends(text: &str) -> String {
     // Old DOS editors end a file with Ctrl-Z.
-    Ok(text.trim_end_matches('\u{1A}').replace("\r\n", "\n").replace('\r', "\n"))
+    text.trim_end_matches('\u{1A}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// Escapes what could forge a log line or drive a terminal, and cuts after `longest` characters.

@@ -3,6 +3,7 @@
 mod address;
 mod cli_config;
 mod exec;
+mod fetcher;
 mod folder;
 mod hosts;
 mod language;
@@ -15,9 +16,11 @@ mod project;
 mod projects;
 mod providers;
 mod registry;
+mod remote_sources;
 mod routes;
 mod services;
 mod setup;
+mod terragrunt;
 
 use crate::ecosystems::common::{Ecosystem, Packages};
 

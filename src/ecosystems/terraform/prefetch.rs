@@ -1,57 +1,124 @@
 //! Resolves a project as `terraform init` would: its modules first, and then its providers.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 
 use super::address::{MODULE, PUBLIC_HOSTS};
-use super::project::{Needs, is_configuration};
-use super::projects::{self, Project};
-use super::{exec, lock, modules};
-use crate::archive;
-use crate::artifacts::Pin;
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use super::fetcher::Fetcher;
+use super::language::on_large_stack;
+use super::lock;
+use super::project::{Call, Needs, Package, Problems, Project, Tool, Visits};
+use super::projects::{Found, Search};
+use super::terragrunt::{Catalogs, Unit};
+use crate::base::error::Error;
+use crate::base::in_turn;
 use crate::base::reference::Reference;
 use crate::ecosystems::common::Target;
 use crate::ecosystems::common::planner::{MOST_RELEASES, Planner};
-use crate::mirror::Mirror;
+
+/// Each project or module that is under way has its package's files in memory.
+const READ_AT_ONCE: usize = 12;
+/// The remote sources of a target's stacks are all in memory together.
+const MOST_CATALOG_BYTES: usize = 512 << 20;
 
 pub async fn plan(planner: &Planner<'_>, target: &Target) {
-    let [terraform, opentofu] = PUBLIC_HOSTS;
-    let default_host = planner.options.default_host.map(str::to_owned);
-    let found = match target {
-        // A module counts as a project that calls it, so that what it needs is fetched too.
-        Target::Reference(module) if module.kind == MODULE => {
-            let own_host =
-                if module.scope.as_deref() == Some(opentofu) { opentofu } else { terraform };
-            Ok(vec![Project {
-                needs: Needs { modules: vec![(module.clone(), String::new())], ..Needs::default() },
-                default_host: default_host.unwrap_or_else(|| own_host.to_owned()),
-                locked: Vec::new(),
-            }])
+    let (fetcher, default_host) = (&Fetcher::new(planner), planner.options.default_host);
+    let environment = &planner.mirror.config.inputs.environment;
+    let search = match target {
+        Target::Reference(reference) => {
+            let Some(package) = package_of(reference) else {
+                return planner.package(reference.clone(), None).await;
+            };
+            // A module counts as a project that calls it, so that what it needs is fetched too.
+            let [_, opentofu] = PUBLIC_HOSTS;
+            let tool = Tool::new(reference.scope.as_deref() == Some(opentofu), default_host);
+            let calls = vec![Call::new(package, "", "the command line")];
+            let needs = Needs { calls, ..Needs::default() };
+            return project(fetcher, Project { needs, locked: Vec::new(), tool }).await;
         }
-        Target::Reference(provider) => return planner.package(provider.clone(), None).await,
-        Target::Path(path) => {
-            let path = path.clone();
-            blocking(move || projects::at(&path, default_host.as_deref()).map_err(Error::malformed))
-                .await
-        }
-        Target::Command(command) => {
-            let (folder, host) =
-                (exec::folder_of(command), exec::is_tofu(command).then_some(opentofu));
-            blocking(move || Ok(vec![projects::in_folder(&folder, host)])).await
-        }
+        Target::Path(path) => Search::at(path, default_host, environment),
+        Target::Command(command) => Search::of_command(command, environment),
     };
-    join_all(planner.note(found).into_iter().flatten().map(|found| project(planner, found))).await;
+    let Some(found) = find(fetcher, &search).await else { return };
+    report(planner, found.problems);
+    let units = stream::iter(found.remote_units).map(|remote| unit(fetcher, remote));
+    let units = units.buffer_unordered(READ_AT_ONCE).filter_map(std::future::ready);
+    let projects = stream::iter(found.projects).chain(units).collect::<Vec<_>>().await;
+    stream::iter(projects).for_each_concurrent(READ_AT_ONCE, |found| project(fetcher, found)).await;
+}
+
+fn package_of(reference: &Reference) -> Option<Package> {
+    (reference.kind == MODULE).then(|| Package::Registry(reference.clone()))
+}
+
+/// Reads files off the async threads, and adds any failure to the plan.
+async fn read<T: Send + 'static>(
+    planner: &Planner<'_>,
+    work: impl FnOnce() -> Result<T, String> + Send + 'static,
+) -> Option<T> {
+    planner.note(in_turn(move || work().map_err(Error::malformed)).await)
+}
+
+fn report(planner: &Planner<'_>, Problems { mistakes, not_mirrored }: Problems) {
+    for mistake in mistakes {
+        planner.note::<()>(Err(Error::malformed(mistake)));
+    }
+    not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
+}
+
+/// Finds the projects. A stack's remote components can be stacks again, and can use what is on the
+/// disk, so the search is repeated with each round of them until it names no new one.
+async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
+    let (planner, mut catalogs, mut total) = (fetcher.planner, Catalogs::new(), 0);
+    loop {
+        let (search, known) = (search.clone(), catalogs.clone());
+        let found = read(planner, move || search.run(&known)).await?;
+        let mut new = BTreeMap::<String, BTreeMap<&str, &Call>>::new();
+        for call in
+            found.components.iter().filter(|call| !catalogs.contains_key(&call.package.name()))
+        {
+            new.entry(call.package.name()).or_default().insert(&call.file, call);
+        }
+        if new.is_empty() {
+            return Some(found);
+        }
+        let fetches = stream::iter(new).map(async |(name, calls)| {
+            // After a failure the next file tries, so that each that names an unserved host is reported.
+            for call in calls.into_values() {
+                if let Some(fetched) = fetcher.catalog(call).await {
+                    return (name, Some(fetched));
+                }
+            }
+            (name, None)
+        });
+        let mut fetches = std::pin::pin!(fetches.buffer_unordered(READ_AT_ONCE));
+        while let Some((name, fetched)) = fetches.next().await {
+            total += fetched.as_ref().map_or(0, |(_, size)| *size);
+            if total > MOST_CATALOG_BYTES {
+                return planner.note(Err(Error::malformed(format!(
+                    "with {name}, the sources of the stacks come to more than 512 MiB; name fewer stacks at once"
+                ))));
+            }
+            catalogs.insert(name, fetched.map(|(root, _)| root));
+        }
+    }
+}
+
+/// Plans a unit's source, and reads the project that it makes. If the source cannot be had, the
+/// unit's own files and its lock file still count.
+async fn unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
+    let package = fetcher.module(unit.call.as_ref()?).await;
+    read(fetcher.planner, move || on_large_stack(|| unit.project(package.as_ref()))).await
 }
 
 fn address(provider: &Reference) -> String {
     format!("{}/{}", provider.scope.as_deref().unwrap_or_default(), provider.name).to_lowercase()
 }
 
-async fn project(planner: &Planner<'_>, Project { needs, locked, default_host }: Project) {
-    let mut wanted = follow_modules(planner, needs, &default_host).await;
+async fn project(fetcher: &Fetcher<'_>, Project { needs, locked, tool }: Project) {
+    let (planner, mut wanted) = (fetcher.planner, follow_modules(fetcher, needs, &tool).await);
     for entry in &locked {
         let version = entry.reference.versions.exact().unwrap_or_default();
         match wanted.get(&address(&entry.reference)) {
@@ -73,19 +140,16 @@ async fn project(planner: &Planner<'_>, Project { needs, locked, default_host }:
 /// Plans every module that `root` leads to. Returns the providers that they need, by address, each
 /// with the constraints of all of them, since one version must satisfy them all.
 async fn follow_modules(
-    planner: &Planner<'_>,
+    fetcher: &Fetcher<'_>,
     root: Needs,
-    default_host: &str,
+    tool: &Tool,
 ) -> BTreeMap<String, Reference> {
-    let (mut providers, mut visited) = (BTreeMap::<String, Reference>::new(), HashSet::new());
+    let (mut providers, mut visits) = (BTreeMap::<String, Reference>::new(), Visits::default());
     let mut level = vec![root];
     while !level.is_empty() {
         let mut calls = Vec::new();
         for needs in level {
-            for mistake in &needs.mistakes {
-                planner.note::<()>(Err(Error::malformed(mistake)));
-            }
-            needs.not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
+            report(fetcher.planner, needs.problems);
             for provider in needs.providers {
                 let versions = provider.versions.clone();
                 providers
@@ -93,50 +157,22 @@ async fn follow_modules(
                     .and_modify(|all| all.versions = all.versions.and(&versions))
                     .or_insert(provider);
             }
-            calls.extend(needs.modules.into_iter().filter(|(module, subdir)| {
-                visited.len() < MOST_RELEASES && visited.insert(format!("{module}//{subdir}"))
+            calls.extend(needs.calls.into_iter().filter_map(|call| {
+                let key = format!("{}//{} in {}", call.package.name(), call.subdir, call.file);
+                let has_room = visits.count() < MOST_RELEASES;
+                let arguments = has_room.then(|| visits.admit(key, call.arguments.clone()))??;
+                Some(Call { arguments, ..call })
             }));
         }
-        let called = calls.iter().map(|(call, subdir)| module(planner, call, subdir, default_host));
-        level = join_all(called).await.into_iter().flatten().collect();
+        let called = stream::iter(calls).map(|call| module(fetcher, call, tool.clone()));
+        level = called.buffered(READ_AT_ONCE).filter_map(std::future::ready).collect().await;
     }
     providers
 }
 
-/// Plans one module, and reads what its folder `subdir` needs in turn.
-async fn module(
-    planner: &Planner<'_>,
-    reference: &Reference,
-    subdir: &str,
-    default_host: &str,
-) -> Option<Needs> {
-    let release = planner.release(reference).await?;
-    let pin = planner.artifact(&release.artifact(""), None).await?;
-    let root = format!("{}/{subdir}", modules::subdir(&pin.offer));
-    let read = needs_of(planner.mirror, &pin, root, default_host.to_owned());
-    let mut needs =
-        planner.step(async |_| read.await.map_err(|error| error.about(&release))).await?;
-    let files = needs.not_mirrored.iter_mut().map(|source| &mut source.file);
-    for text in needs.mistakes.iter_mut().chain(files) {
-        *text = format!("{release}: {text}");
-    }
-    Some(needs)
-}
-
-async fn needs_of(mirror: &Mirror, pin: &Pin, root: String, default_host: String) -> Result<Needs> {
-    let archive = mirror.store.open_file(pin.sha256, pin.size).await?.ok_or_else(|| {
-        Error::store(format!("{} was evicted before it could be read", pin.offer.filename))
-    })?;
-    let limit = mirror.config.limits.document;
-    blocking(move || {
-        let files = archive::read_files(archive.file(), is_configuration, limit)
-            .map_err(|cause| Error::upstream(format!("cannot read its files: {cause}")))?;
-        let in_folder = |folder: &str| {
-            let is_inside =
-                |path: &str| path.rsplit_once('/').map_or("", |(parent, _)| parent) == folder;
-            Ok(files.iter().filter(|(path, _)| is_inside(path)).cloned().collect())
-        };
-        Ok(Needs::gather(root.trim_start_matches('/'), &default_host, in_folder))
-    })
-    .await
+/// Plans one module, and reads what its folder needs in turn.
+async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> {
+    let folder = fetcher.module(&call).await?.join(call.subdir);
+    let gather = move || Needs::gather(&folder, Vec::new(), vec![call.arguments], &tool);
+    read(fetcher.planner, || on_large_stack(gather)).await
 }

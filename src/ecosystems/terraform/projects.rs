@@ -1,162 +1,169 @@
-//! Finding Terraform projects on the disk. Everything here blocks.
+//! Finding the projects of Terraform, OpenTofu and Terragrunt on the disk. Everything here blocks.
 
 use std::collections::BTreeSet;
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::address::PUBLIC_HOSTS;
-use super::project::{LOCK_FILE, Locked, Needs, is_configuration, parse_lock_file};
+use super::exec;
+use super::language::on_large_stack;
+use super::project::{
+    Call, LOCK_FILE, Place, Problems, Project, Tool, configuration_files, is_configuration,
+    lock_file_in, parse_lock_file, points_to_opentofu, variables,
+};
+use super::terragrunt::{self, Catalogs, Invocation, Unit};
 use crate::base::text;
+use crate::config::Environment;
 
-const LARGEST_FILE: u64 = 16 << 20;
+/// Where to look for projects, and how they will be run.
+#[derive(Clone)]
+pub struct Search {
+    path: PathBuf,
+    is_recursive: bool,
+    /// The tool, if the command is one. It reads no file of Terragrunt's.
+    tool: Option<Tool>,
+    invocation: Invocation,
+}
 
-/// A root module, which `terraform init` would be run in.
 #[derive(Default)]
-pub struct Project {
-    pub needs: Needs,
-    pub locked: Vec<Locked>,
-    pub default_host: String,
+pub struct Found {
+    pub projects: Vec<Project>,
+    /// The units whose sources have to be fetched before they can be read in full.
+    pub remote_units: Vec<Unit>,
+    /// The remote sources of the stacks' components.
+    pub components: Vec<Call>,
+    pub problems: Problems,
 }
 
-fn entries(folder: &Path) -> Result<Vec<std::fs::DirEntry>, String> {
-    let entries = std::fs::read_dir(folder).and_then(Iterator::collect::<std::io::Result<Vec<_>>>);
-    let mut entries =
-        entries.map_err(|cause| format!("cannot read {}: {cause}", folder.display()))?;
-    entries.sort_by_key(std::fs::DirEntry::file_name);
-    Ok(entries)
-}
-
-fn configuration_files(folder: &Path) -> Result<Vec<PathBuf>, String> {
-    let paths = entries(folder)?.into_iter().map(|entry| entry.path());
-    Ok(paths.filter(|path| is_configuration(&path.to_string_lossy()) && path.is_file()).collect())
-}
-
-/// `terraform init` also installs what the root module's tests call.
-fn test_files(root: &Path) -> Vec<PathBuf> {
-    let paths = [root.to_owned(), root.join("tests")]
-        .into_iter()
-        .flat_map(|folder| entries(&folder).unwrap_or_default())
-        .map(|entry| entry.path());
-    paths
-        .filter(|path| {
-            [".tftest.hcl", ".tofutest.hcl"]
-                .iter()
-                .any(|ending| path.to_string_lossy().ends_with(ending))
-        })
-        .collect()
-}
-
-fn read_folder(folder: &str, more: Vec<PathBuf>) -> Result<Vec<(String, Vec<u8>)>, String> {
-    let read = |path: PathBuf| match std::fs::metadata(&path).map(|file| file.len()) {
-        Ok(size) if size > LARGEST_FILE => Err(format!("{} is larger than 16 MiB", path.display())),
-        _ => std::fs::read(&path)
-            .map(|bytes| (path.display().to_string(), bytes))
-            .map_err(|cause| format!("cannot read {}: {cause}", path.display())),
-    };
-    configuration_files(Path::new(if folder.is_empty() { "." } else { folder }))?
-        .into_iter()
-        .chain(more)
-        .map(read)
-        .collect()
-}
-
-fn lock_file_in(folder: &Path) -> Option<PathBuf> {
-    entries(folder)
-        .ok()?
-        .into_iter()
-        .find(|entry| entry.file_name().eq_ignore_ascii_case(LOCK_FILE))
-        .map(|entry| entry.path())
-}
-
-fn read_lock_file(path: &Path) -> Result<Vec<Locked>, String> {
-    parse_lock_file(&text::read_file(path)?)
-        .map_err(|problem| format!("cannot parse {}: {problem}", path.display()))
-}
-
-pub fn in_folder(folder: &Path, default_host: Option<&str>) -> Project {
-    let locked = lock_file_in(folder).map_or(Ok(Vec::new()), |path| read_lock_file(&path));
-    let [terraform, opentofu] = PUBLIC_HOSTS;
-    let locks =
-        |host| locked.iter().flatten().any(|entry| entry.reference.scope.as_deref() == Some(host));
-    let has_tofu_files = configuration_files(folder).is_ok_and(|paths| {
-        paths.iter().any(|path| path.extension().is_some_and(|ending| ending == "tofu"))
-    });
-    let default_host =
-        default_host.unwrap_or(if has_tofu_files || (locks(opentofu) && !locks(terraform)) {
-            opentofu
-        } else {
-            terraform
-        });
-    let mut tests = test_files(folder);
-    let mut needs = Needs::gather(&folder.to_string_lossy(), default_host, |next| {
-        read_folder(next, std::mem::take(&mut tests))
-    });
-    needs.mistakes.extend(locked.as_ref().err().cloned());
-    Project { needs, locked: locked.unwrap_or_default(), default_host: default_host.to_owned() }
-}
-
-/// A lock file alone, or every project in a folder and below it.
-pub fn at(path: &Path, default_host: Option<&str>) -> Result<Vec<Project>, String> {
-    if !path.is_dir() {
-        if is_configuration(&path.to_string_lossy()) {
-            return Ok(vec![in_folder(
-                path.parent().filter(|folder| folder.is_dir()).unwrap_or(Path::new(".")),
-                default_host,
-            )]);
-        }
-        return Ok(vec![Project { locked: read_lock_file(path)?, ..Project::default() }]);
+impl Search {
+    /// A lock file alone, the project of any other file, or every project in a folder and below it.
+    pub fn at(path: &Path, default_host: Option<&str>, environment: &Environment) -> Search {
+        let invocation = Invocation::new(environment, default_host, &[]);
+        Search { path: path.to_owned(), is_recursive: true, tool: None, invocation }
     }
-    let (mut found, mut pending, mut called) = (Vec::new(), vec![path.to_owned()], BTreeSet::new());
-    while let Some(folder) = pending.pop() {
-        let is_searched = |entry: &std::fs::DirEntry| {
-            let name = entry.file_name();
-            entry.file_type().is_ok_and(|kind| kind.is_dir())
-                && !name.as_encoded_bytes().starts_with(b".")
-                && name != "node_modules"
-        };
-        match entries(&folder) {
-            Ok(entries) => pending.extend(
-                entries
-                    .iter()
-                    .rev()
-                    .filter(|entry| is_searched(entry))
-                    .map(std::fs::DirEntry::path),
-            ),
-            Err(problem) => found.push((
-                true,
-                Project {
-                    needs: Needs { mistakes: vec![problem], ..Needs::default() },
-                    ..Project::default()
-                },
-            )),
+
+    /// What a command line works on. A program of another name may run any of the clients.
+    pub fn of_command(command: &[OsString], environment: &Environment) -> Search {
+        let program = command.first().and_then(|program| Path::new(program).file_name());
+        let is_named =
+            |name| program.is_some_and(|program| program.to_string_lossy().contains(name));
+        if is_named("terragrunt") {
+            let invocation = Invocation::new(environment, None, command);
+            let (path, is_recursive) = (invocation.working_folder(), invocation.is_recursive());
+            return Search { path, is_recursive, tool: None, invocation };
         }
-        let is_locked = lock_file_in(&folder).is_some();
-        if is_locked || configuration_files(&folder).is_ok_and(|files| !files.is_empty()) {
-            let project = in_folder(&folder, default_host);
+        let tool =
+            (is_named("tofu") || is_named("terraform")).then(|| Tool::new(is_named("tofu"), None));
+        Search {
+            is_recursive: false,
+            tool,
+            ..Search::at(&exec::folder_of(command), None, environment)
+        }
+    }
+
+    /// A stack's component from a remote source is followed only if that is among the `catalogs`.
+    pub fn run(&self, catalogs: &Catalogs) -> Result<Found, String> {
+        on_large_stack(|| {
+            if self.path.is_dir() {
+                return self.in_folder(&Place::on_disk(&self.path)?, self.is_recursive, catalogs);
+            }
+            let parent = self.path.parent().filter(|folder| folder.is_dir());
+            let folder = Place::on_disk(parent.unwrap_or(Path::new(".")))?;
+            let file = folder.join(self.path.file_name().unwrap_or_default());
+            if is_configuration(&file.name()) || terragrunt::is_unit_or_stack_file(&file.name()) {
+                return self.in_folder(&folder, false, catalogs);
+            }
+            let locked = parse_lock_file(&text::read_file(&self.path)?)
+                .map_err(|problem| format!("cannot parse {}: {problem}", self.path.display()))?;
+            let project = Project { locked, ..Project::default() };
+            Ok(Found { projects: vec![project], ..Found::default() })
+        })?
+    }
+
+    fn in_folder(
+        &self,
+        top: &Place,
+        is_recursive: bool,
+        catalogs: &Catalogs,
+    ) -> Result<Found, String> {
+        let mut problems = Problems::default();
+        let folders =
+            if is_recursive { folders_under(top, &mut problems) } else { vec![top.clone()] };
+        let is_unit = |folder: &Place| self.tool.is_none() && terragrunt::is_unit(folder);
+        let is_stack = |folder: &Place| self.tool.is_none() && terragrunt::is_stack(folder);
+        let has_configuration =
+            |folder| configuration_files(folder).is_ok_and(|files| !files.is_empty());
+        let of_terragrunt: Vec<Place> =
+            folders.iter().filter(|folder| is_unit(folder) || is_stack(folder)).cloned().collect();
+        let plain: Vec<&Place> = (folders.iter())
+            .filter(|folder| {
+                !is_unit(folder) && (lock_file_in(folder).is_some() || has_configuration(folder))
+            })
+            .collect();
+        if is_recursive
+            && of_terragrunt.is_empty()
+            && plain.is_empty()
+            && problems.mistakes.is_empty()
+        {
+            return Err(format!(
+                "{top} has no {LOCK_FILE}, and no configuration of Terraform or Terragrunt"
+            ));
+        }
+
+        let reading = terragrunt::read(&of_terragrunt, &self.invocation, catalogs);
+        problems.append(reading.problems);
+        let mut found = Found { components: reading.components, problems, ..Found::default() };
+        let mut called = BTreeSet::new();
+        for unit in reading.units {
+            let project = unit.project(None);
+            called.extend(project.needs.folders.iter().cloned());
+            match unit.call {
+                Some(_) => found.remote_units.push(unit),
+                None => found.projects.push(project),
+            }
+        }
+        let plain = plain.into_iter().filter(|folder| !reading.parts.contains(folder.path()));
+        let plain: Vec<(&Place, Project)> =
+            plain.map(|folder| (folder, self.project(folder))).collect();
+        for (folder, project) in &plain {
             // Note the folders that this project calls as modules, but not those above it: a folder
             // is still a project if an example inside it calls it.
-            let root = &project.needs.root;
-            called.extend(
-                project
-                    .needs
-                    .folders
-                    .iter()
-                    .filter(|other| !Path::new(root).starts_with(other))
-                    .cloned(),
-            );
-            found.push((is_locked, project));
+            let others =
+                project.needs.folders.iter().filter(|other| !folder.path().starts_with(other));
+            called.extend(others.cloned());
         }
+        // A folder that another project calls is left out, unless it has its own lock file. Resolved
+        // alone, it would ask for newer providers than the project that calls it.
+        let is_root =
+            |folder: &Place| !called.contains(folder.path()) || lock_file_in(folder).is_some();
+        found.projects.extend(
+            plain.into_iter().filter(|(folder, _)| is_root(folder)).map(|(_, project)| project),
+        );
+        Ok(found)
     }
-    if found.is_empty() {
-        return Err(format!(
-            "{} has no {LOCK_FILE} and no Terraform configuration",
-            path.display()
-        ));
+
+    fn project(&self, folder: &Place) -> Project {
+        let Invocation { environment, default_host, .. } = &self.invocation;
+        let tool = self
+            .tool
+            .clone()
+            .unwrap_or_else(|| Tool::new(points_to_opentofu(folder), default_host.as_deref()));
+        Project::read(folder, vec![variables::in_environment(environment)], tool)
     }
-    // A folder that another project calls is left out, unless it has its own lock file. Resolved
-    // alone, it would ask for newer providers than the project that calls it.
-    Ok(found
-        .into_iter()
-        .filter(|(is_root, project)| *is_root || !called.contains(&project.needs.root))
-        .map(|(_, project)| project)
-        .collect())
+}
+
+/// `top` and the folders below it, but for hidden ones, `node_modules` and links.
+fn folders_under(top: &Place, problems: &mut Problems) -> Vec<Place> {
+    let (mut folders, mut pending) = (Vec::new(), vec![top.clone()]);
+    while let Some(folder) = pending.pop() {
+        let is_searched = |child: &Place| {
+            !child.name().starts_with('.')
+                && child.name() != "node_modules"
+                && child.path().symlink_metadata().is_ok_and(|found| found.is_dir())
+        };
+        pending.extend(
+            problems.note(folder.children()).into_iter().flatten().rev().filter(is_searched),
+        );
+        folders.push(folder);
+    }
+    folders
 }

@@ -1,3 +1,54 @@
 //! What `prefetch` and `export` read from a project's files.
 
 mod not_mirrored;
+mod terragrunt;
+mod variables;
+
+use crate::prefetch::held;
+use crate::support::archives::tar_gz;
+use crate::support::*;
+
+/// Prefetches the folder `infra`, and fails if anything in it cannot be mirrored.
+const PREFETCH: [&str; 7] =
+    ["prefetch", "infra", "--strict", "--platform", "linux_amd64", "--default-host", HOST];
+
+fn requires(name: &str, constraint: &str) -> String {
+    format!(
+        "terraform {{\n  required_providers {{\n    {name} = {{ source = \"acme/{name}\", version = \"{constraint}\" }}\n  }}\n}}\n"
+    )
+}
+
+fn calls(label: &str, source: &str) -> String {
+    format!("module \"{label}\" {{\n  source = \"{source}\"\n}}\n")
+}
+
+fn unit(source: &str) -> String {
+    format!("terraform {{\n  source = \"{source}\"\n}}\n")
+}
+
+/// A registry with versions 1.0.0, 2.0.0 and 3.0.0 of each of these providers.
+async fn registry_with(providers: &[&str]) -> Registry {
+    let registry = Registry::start().await;
+    for name in providers {
+        for version in ["1.0.0", "2.0.0", "3.0.0"] {
+            registry.publish(Eco::Provider, name, version, version);
+        }
+    }
+    registry
+}
+
+fn publish_module(registry: &Registry, name: &str, version: &str, files: &[(&str, &str)]) {
+    let files: Vec<_> = files.iter().map(|(path, text)| (*path, text.as_bytes())).collect();
+    registry.publish_archive(Eco::Module, name, version, tar_gz(&files));
+}
+
+/// `NAME@VERSION` of each held provider and module, in order.
+async fn releases(cli: &Cli) -> Vec<String> {
+    let short = |file: &String| {
+        let release = file.split_once(":acme/").filter(|(kind, _)| *kind != "git")?.1;
+        Some(release.replace("/aws@", "@").replace(" linux_amd64", ""))
+    };
+    let mut releases: Vec<String> = held(cli).await.iter().filter_map(short).collect();
+    releases.sort();
+    releases
+}

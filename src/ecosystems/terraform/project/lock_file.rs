@@ -1,10 +1,12 @@
 //! The providers that a lock file names.
 
-use hcl::Block;
+use hcl::{Block, Body, Expression};
 use serde_json::Value;
 
-use super::{attribute, label, literal, parse_hcl};
+use super::place::Place;
+use super::{literal, parse_hcl};
 use crate::base::reference::Reference;
+use crate::base::text;
 use crate::ecosystems::terraform::address::PROVIDER;
 
 /// A provider's entry in a lock file.
@@ -12,6 +14,22 @@ use crate::ecosystems::terraform::address::PROVIDER;
 pub struct Locked {
     pub reference: Reference,
     pub hashes: Vec<String>,
+}
+
+fn attribute<'a>(body: &'a Body, name: &str) -> Option<&'a Expression> {
+    body.attributes().find(|attribute| attribute.key() == name).map(|attribute| attribute.expr())
+}
+
+fn label(block: &Block) -> &str {
+    block.labels().first().map_or("", |label| label.as_str())
+}
+
+/// Blocks.
+pub fn read_lock_file(file: &Place) -> Result<Vec<Locked>, String> {
+    let bytes = file.read()?.ok_or_else(|| format!("cannot read {file}: it is not a file"))?;
+    let source = text::decode(&bytes).map_err(|cause| format!("cannot read {file}: {cause}"))?;
+    parse_lock_file(&text::with_unix_line_ends(&source))
+        .map_err(|problem| format!("cannot parse {file}: {problem}"))
 }
 
 /// Blocks.

@@ -1,0 +1,378 @@
+//! What the `source` of a module call, a unit or a stack's component names.
+
+use url::Url;
+
+use crate::base::kind::Kind;
+use crate::base::reference::Reference;
+use crate::base::secret::{Secret, authority};
+use crate::ecosystems::common::NotMirrored;
+use crate::ecosystems::terraform::address::MODULE;
+use crate::ecosystems::terraform::language::{Gap, UNKNOWN, Value};
+use crate::ecosystems::terraform::location::Parts;
+use crate::upstream::git;
+
+const USE_ANOTHER_KIND: &str =
+    "move the module to a registry or a git repository, or copy it into the project";
+
+/// Who reads a source. Each takes some spellings that the others do not.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Dialect {
+    Terraform,
+    OpenTofu,
+    /// Terragrunt, in a unit's `terraform` block.
+    Unit,
+    /// Terragrunt, in a stack's `unit` or `stack` block.
+    Component,
+}
+
+#[derive(Clone)]
+pub enum Package {
+    Registry(Reference),
+    Git(Repository),
+}
+
+#[derive(Clone)]
+pub struct Repository {
+    pub url: Url,
+    /// `None` is the default branch.
+    pub revision: Option<String>,
+    /// The URL letter for letter as git will be given it, which git's URL rules go by.
+    pub spelling: Secret,
+}
+
+/// The use of a package that has to be fetched.
+#[derive(Clone)]
+pub struct Call {
+    pub package: Package,
+    /// The folder in it that is meant.
+    pub subdir: String,
+    /// The file in which the call stands.
+    pub file: String,
+    /// A map of the values that the module's variables are given.
+    pub arguments: Value,
+}
+
+pub enum Source {
+    Local(String),
+    Remote(Box<Call>),
+}
+
+/// A source as it stands in a file.
+pub struct SourceText<'a> {
+    pub text: &'a str,
+    pub version: Option<&'a str>,
+    pub file: &'a str,
+}
+
+/// What cannot be followed in a project's files.
+#[derive(Clone, Default)]
+pub struct Problems {
+    /// The client would stop at these too.
+    pub mistakes: Vec<String>,
+    pub not_mirrored: Vec<NotMirrored>,
+}
+
+impl Package {
+    /// Its name in messages. Two packages with one name have the same files.
+    pub fn name(&self) -> String {
+        match self {
+            Package::Registry(module) => module.to_string(),
+            Package::Git(Repository { url, revision, .. }) => {
+                let path = url.path().trim_end_matches('/').trim_end_matches(".git");
+                let revision = revision.as_ref().map(|revision| format!("@{revision}"));
+                format!("git:{}{path}{}", authority(url), revision.unwrap_or_default())
+            }
+        }
+    }
+}
+
+impl Problems {
+    pub fn note<T>(&mut self, outcome: Result<T, String>) -> Option<T> {
+        outcome.map_err(|mistake| self.mistakes.push(mistake)).ok()
+    }
+
+    pub fn append(&mut self, other: Problems) {
+        self.mistakes.extend(other.mistakes);
+        self.not_mirrored.extend(other.not_mirrored);
+    }
+
+    pub fn cannot_mirror(&mut self, file: &str, source: &str, reason: &str, remedy: &str) {
+        let [file, source, reason, remedy] = [file, source, reason, remedy].map(str::to_owned);
+        self.not_mirrored.push(NotMirrored { file, source, reason, remedy }.masked());
+    }
+
+    /// `source` is what is known of it, or the name of its setting. Its expression is never shown,
+    /// since the arguments of a command could hold a token.
+    pub fn cannot_evaluate(&mut self, file: &str, source: &str, gap: &Gap) {
+        self.cannot_mirror(
+            file,
+            &gap.draft.as_deref().unwrap_or(source).replace(UNKNOWN, "${…}"),
+            &format!("it cannot be evaluated: {}", gap.reason),
+            "write it without that, or name what it comes to as another target",
+        );
+    }
+}
+
+/// The gap of a source that is read from the draft of a generated file.
+pub fn gap_in_draft(text: &str) -> Option<Gap> {
+    text.contains(UNKNOWN).then(|| Gap::unknown("only a real run knows a part of it"))
+}
+
+impl SourceText<'_> {
+    /// Gives `None` once the reason is among the `problems`.
+    pub fn classify(
+        &self,
+        dialect: Dialect,
+        default_host: &str,
+        problems: &mut Problems,
+    ) -> Option<Source> {
+        let is_terragrunt = matches!(dialect, Dialect::Unit | Dialect::Component);
+        let mut parts = Parts::of(self.text);
+        if dialect == Dialect::Unit {
+            // Terragrunt takes the web address of a repository for its shorthand.
+            let bare =
+                ["https://", "http://"].iter().find_map(|start| parts.address.strip_prefix(start));
+            let bare = bare.filter(|bare| parts.getter.is_empty() && is_shorthand(bare, true));
+            parts.address = bare.unwrap_or(parts.address);
+        }
+        let Parts { getter, address, .. } = parts;
+        let scheme = address.split_once("://").map_or("", |(scheme, _)| scheme);
+        let is_plain = getter.is_empty() && scheme.is_empty();
+        let is_git = match (getter, scheme) {
+            ("git", _) => true,
+            ("", "") => is_shorthand(address, is_terragrunt) || address.starts_with("git@"),
+            ("", "ssh") => is_terragrunt,
+            ("", "https" | "http") => dialect == Dialect::Component && address.ends_with(".git"),
+            _ => false,
+        };
+        let is_bucket =
+            [".amazonaws.com/", "googleapis.com/"].iter().any(|host| address.contains(host));
+        let is_relative =
+            ["./", "../", ".\\", "..\\"].iter().any(|start| self.text.starts_with(start));
+        let segments: Vec<&str> = address.split('/').collect();
+        let is_address = match segments[..] {
+            [namespace, _, _] => !namespace.contains('.'),
+            [host, _, _, _] => !host.is_empty(),
+            _ => false,
+        };
+
+        if is_git {
+            self.in_git(&parts, dialect, problems)
+        } else if is_relative || (is_terragrunt && is_plain && !is_bucket) {
+            Some(Source::Local(self.text.replace('\\', "/")))
+        } else if is_terragrunt && (getter, scheme) == ("", "file") {
+            Some(Source::Local(format!(
+                "{}{}",
+                address.trim_start_matches("file://"),
+                parts.subdir
+            )))
+        } else if dialect == Dialect::Unit && (getter, scheme) == ("", "tfr") {
+            let address = address.trim_start_matches("tfr://").trim_matches('/');
+            let version = parts.option("version");
+            let written = SourceText { version: version.as_deref().or(self.version), ..*self };
+            written.in_registry(address, parts.subdir, default_host, problems)
+        } else if is_plain
+            && is_address
+            && !is_bucket
+            && !self.text.starts_with('/')
+            && !self.text.contains(['?', '@'])
+        {
+            self.in_registry(address, parts.subdir, default_host, problems)
+        } else {
+            let (reason, remedy) = match if getter.is_empty() { scheme } else { getter } {
+                "http" | "https" => ("it is the URL of an archive".to_owned(), USE_ANOTHER_KIND),
+                "" if is_bucket => ("it is in a bucket".to_owned(), USE_ANOTHER_KIND),
+                "" if address.starts_with("gitlab.com/") => (
+                    "only Terragrunt knows this shorthand".to_owned(),
+                    "write it as git::https://gitlab.com/GROUP/PROJECT.git",
+                ),
+                "" => (
+                    "it is no registry address, git URL or relative path".to_owned(),
+                    USE_ANOTHER_KIND,
+                ),
+                other => (format!("the mirror does not serve `{other}` sources"), USE_ANOTHER_KIND),
+            };
+            problems.cannot_mirror(self.file, self.text, &reason, remedy);
+            None
+        }
+    }
+
+    fn call(&self, package: Package, subdir: &str) -> Source {
+        Source::Remote(Box::new(Call::new(package, subdir, self.file)))
+    }
+
+    fn in_registry(
+        &self,
+        address: &str,
+        subdir: &str,
+        default_host: &str,
+        problems: &mut Problems,
+    ) -> Option<Source> {
+        let module = SourceText { text: address, ..*self }.reference(MODULE, default_host);
+        Some(self.call(Package::Registry(problems.note(module)?), subdir))
+    }
+
+    /// Reads the text as an address in a registry.
+    pub fn reference(&self, kind: Kind, default_host: &str) -> Result<Reference, String> {
+        if self.text.contains('@') {
+            return Err(format!("in {}: an address in a registry cannot have an `@`", self.file));
+        }
+        let has_host = self.text.split('/').count() > kind.depth();
+        let host = if has_host { String::new() } else { format!("{default_host}/") };
+        let version = self.version.filter(|version| !version.trim().is_empty()).unwrap_or("*");
+        Reference::of_kind(kind, &format!("{host}{}@{version}", self.text))
+            .map_err(|problem| format!("in {}: {problem}", self.file))
+    }
+
+    fn in_git(
+        &self,
+        parts: &Parts<'_>,
+        dialect: Dialect,
+        problems: &mut Problems,
+    ) -> Option<Source> {
+        let mut refuse =
+            |reason: &str, remedy| problems.cannot_mirror(self.file, self.text, reason, remedy);
+        if parts.option("sshkey").is_some() {
+            refuse(
+                "it carries an `sshkey`",
+                "take that out, and give the key to the git upstream as `ssh`",
+            );
+            return None;
+        }
+        // The repository is fetched all the same, so that it is there once the source is respelled.
+        if parts.address.starts_with("bitbucket.org/") && dialect != Dialect::Terraform {
+            refuse(
+                "for this shorthand the client first asks api.bitbucket.org",
+                "write it as git::https://bitbucket.org/OWNER/REPOSITORY.git",
+            );
+        }
+        let revision = parts.option("ref").filter(|revision| !revision.is_empty());
+        if revision.as_deref().is_some_and(|revision| !git::is_revision(revision)) {
+            refuse("its `ref` is not the name of a branch, tag or commit", "name one of those");
+            return None;
+        }
+        let (spelling, folder) = spelling(parts, dialect);
+        let url = git::parse_url(&spelling)
+            .map_err(|reason| refuse(&reason, "write it as git::https://HOST/PATH"))
+            .ok()?;
+        let repository = Repository { url, revision, spelling: Secret::new(spelling) };
+        Some(self.call(
+            Package::Git(repository),
+            &format!("{folder}/{}", parts.subdir.trim_matches('/')),
+        ))
+    }
+}
+
+impl Call {
+    /// A call that gives the module no arguments.
+    pub fn new(package: Package, subdir: &str, file: &str) -> Call {
+        let subdir = subdir.trim_matches('/').to_owned();
+        Call { package, subdir, file: file.to_owned(), arguments: Value::map::<String>([]) }
+    }
+}
+
+fn is_shorthand(address: &str, is_terragrunt: bool) -> bool {
+    let host = address.split_once('/').map_or("", |(host, _)| host);
+    matches!(host, "github.com" | "bitbucket.org") || (is_terragrunt && host == "gitlab.com")
+}
+
+/// The URL that the client gives to git, and the folder that a shorthand names after the repository.
+fn spelling<'a>(parts: &Parts<'a>, dialect: Dialect) -> (String, &'a str) {
+    let address = parts.address;
+    if is_shorthand(address, true) {
+        let end = address.match_indices('/').nth(2).map_or(address.len(), |(end, _)| end);
+        let (repository, folder) = address.split_at(end);
+        return (format!("https://{}.git", repository.trim_end_matches(".git")), folder);
+    }
+    // After `git::`, a stack passes the scp form on as it is. Everyone else makes a URL of it.
+    let is_rewritten =
+        !address.contains("://") && (dialect != Dialect::Component || parts.getter.is_empty());
+    match address.split_once(':').filter(|(host, _)| is_rewritten && host.starts_with("git@")) {
+        Some((host, path)) => (format!("ssh://{host}/{}", path.trim_start_matches('/')), ""),
+        None => (address.to_owned(), ""),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Dialect::*;
+    use super::*;
+
+    fn read(dialect: Dialect, text: &str) -> String {
+        let mut problems = Problems::default();
+        let written = SourceText { text, version: None, file: "main.tf" };
+        let source = match written.classify(dialect, "r.example", &mut problems) {
+            Some(Source::Local(path)) => format!("local {path}"),
+            Some(Source::Remote(call)) => match call.package {
+                Package::Registry(module) => format!("{module} [{}]", call.subdir),
+                Package::Git(Repository { spelling, revision, .. }) => {
+                    format!(
+                        "{} {} [{}]",
+                        spelling.reveal(),
+                        revision.unwrap_or_default(),
+                        call.subdir
+                    )
+                }
+            },
+            None => String::new(),
+        };
+        let reasons = problems.not_mirrored.into_iter().map(|source| source.reason);
+        problems.mistakes.into_iter().chain(reasons).fold(source, |all, next| all + "!" + &next)
+    }
+
+    #[test]
+    fn each_spelling_comes_to_what_its_client_fetches() {
+        for (dialect, text, expected) in [
+            (
+                Terraform,
+                "git::https://G.example:443/r//a/b?ref=x%2F1&depth=1",
+                "https://G.example:443/r x/1 [a/b]",
+            ),
+            (Terraform, "git::ssh://me@g.example:2222/r.git", "ssh://me@g.example:2222/r.git  []"),
+            (Terraform, "git@g.example:o/r.git//a?ref=v1", "ssh://git@g.example/o/r.git v1 [a]"),
+            (OpenTofu, "git::git@g.example:/o/r", "ssh://git@g.example/o/r  []"),
+            (Component, "git::git@g.example:o/r", "git@g.example:o/r  []"),
+            (Terraform, "github.com/o/r/a//b?ref=x/1", "https://github.com/o/r.git x/1 [a/b]"),
+            (Terraform, "git::github.com/o/r.git", "https://github.com/o/r.git  []"),
+            (Terraform, "bitbucket.org/o/r", "https://bitbucket.org/o/r.git  []"),
+            (Terraform, "gitlab.com/o/n/aws", "module:gitlab.com/o/n/aws []"),
+            (Terraform, "o/n/aws//modules/a", "module:r.example/o/n/aws [modules/a]"),
+            (Terraform, "..\\lib", "local ../lib"),
+            (Unit, "gitlab.com/o/r//a", "https://gitlab.com/o/r.git  [a]"),
+            (Unit, "https://github.com/o/r?ref=v1", "https://github.com/o/r.git v1 []"),
+            (Unit, "ssh://git@g.example/r", "ssh://git@g.example/r  []"),
+            (Component, "https://g.example/r.git//a", "https://g.example/r.git  [a]"),
+            (Unit, "tfr:///o/n/aws//a?version=1.0.0", "module:r.example/o/n/aws@1.0.0 [a]"),
+            (Unit, "tfr://h.example/o/n/aws", "module:h.example/o/n/aws []"),
+            (Unit, "modules/n/aws", "local modules/n/aws"),
+            (Unit, "file:///srv/modules//a", "local /srv/modules//a"),
+        ] {
+            assert_eq!(read(dialect, text), expected, "{text}");
+        }
+    }
+
+    #[test]
+    fn what_goes_past_the_mirror_says_why() {
+        for (dialect, text, reason) in [
+            (Terraform, "https://f.example/m.zip", "archive"),
+            (Terraform, "https://github.com/o/r", "archive"),
+            (Terraform, "s3::https://s3.example/b/m.zip", "`s3`"),
+            (Unit, "b.s3.amazonaws.com/a/b/m.zip", "bucket"),
+            (OpenTofu, "oci://r.example/m", "`oci`"),
+            (Terraform, "tfr:///o/n/aws", "`tfr`"),
+            (Terraform, "gitlab.com/o/r", "only Terragrunt"),
+            (Terraform, "git@g.example:r?sshkey=KEY", "`sshkey`"),
+            (OpenTofu, "bitbucket.org/o/r", "api.bitbucket.org"),
+            (Unit, "https://bitbucket.org/o/r", "api.bitbucket.org"),
+            (Terraform, "git::https://g.example/r?ref=--upload-pack=x", "`ref`"),
+            (Terraform, "git::file:///srv/r.git", "git over `file`"),
+            (Unit, "tfr:///o/n", "does not have the form"),
+        ] {
+            let outcome = read(dialect, text);
+            assert!(
+                outcome.split_once('!').is_some_and(|(_, said)| said.contains(reason)),
+                "{text}: {outcome}"
+            );
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! The remote sources that the project of a command names, as far as the disk shows them.
+
+#![cfg_attr(not(test), expect(dead_code, reason = "`exec` does not ask for these yet"))]
+
+use std::ffi::OsString;
+
+use url::Url;
+
+use super::language::on_large_stack;
+use super::project::{Call, Package, Repository};
+use super::projects::Search;
+use super::terragrunt::Catalogs;
+use crate::base::reference::Reference;
+use crate::base::secret::Secret;
+use crate::config::Environment;
+use crate::ecosystems::common::NotMirrored;
+
+pub enum RemoteSource {
+    /// `spelling` is the URL letter for letter as git will be given it, with any password.
+    Git {
+        file: String,
+        url: Url,
+        spelling: Secret,
+    },
+    /// Terragrunt fetches a `tfr://` source by itself, and the tool all others.
+    Registry {
+        file: String,
+        module: Reference,
+        is_tfr: bool,
+    },
+    NotMirrored(NotMirrored),
+}
+
+/// `command` is a program and its arguments. What cannot be read is passed over, since the command
+/// will say so itself. Blocks.
+pub fn remote_sources(command: &[OsString], environment: &Environment) -> Vec<RemoteSource> {
+    let found = Search::of_command(command, environment).run(&Catalogs::new()).unwrap_or_default();
+    let mut sources: Vec<_> =
+        found.components.into_iter().map(|call| source(call, false)).collect();
+    let (mut projects, mut problems) = (found.projects, found.problems);
+    let units = &found.remote_units;
+    sources.extend(units.iter().filter_map(|unit| Some(source(unit.call.clone()?, true))));
+    on_large_stack(|| projects.extend(units.iter().map(|unit| unit.project(None)))).ok();
+    for project in projects {
+        sources.extend(project.needs.calls.into_iter().map(|call| source(call, false)));
+        problems.append(project.needs.problems);
+    }
+    problems.not_mirrored.sort();
+    problems.not_mirrored.dedup();
+    sources.extend(problems.not_mirrored.into_iter().map(RemoteSource::NotMirrored));
+    sources
+}
+
+fn source(Call { package, file, .. }: Call, is_of_unit: bool) -> RemoteSource {
+    match package {
+        Package::Git(Repository { url, spelling, .. }) => RemoteSource::Git { file, url, spelling },
+        Package::Registry(module) => RemoteSource::Registry { file, module, is_tfr: is_of_unit },
+    }
+}

@@ -1,0 +1,101 @@
+//! How Terragrunt is run: where, with which tool, and with which feature flags.
+
+use std::ffi::OsString;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use crate::config::Environment;
+use crate::ecosystems::terraform::project::Tool;
+
+#[derive(Clone, Default)]
+pub struct Invocation {
+    pub environment: Environment,
+    /// The host of addresses that name none, if the user chose one.
+    pub default_host: Option<String>,
+    /// Terragrunt's arguments, if a command line is known.
+    arguments: Vec<String>,
+}
+
+impl Invocation {
+    /// `command` is the program and its arguments, or empty.
+    pub fn new(
+        environment: &Environment,
+        default_host: Option<&str>,
+        command: &[OsString],
+    ) -> Invocation {
+        let arguments =
+            command.iter().skip(1).map(|argument| argument.to_string_lossy().into_owned());
+        Invocation {
+            environment: environment.clone(),
+            default_host: default_host.map(str::to_owned),
+            // What follows `--` is for the tool.
+            arguments: arguments.take_while(|argument| argument != "--").collect(),
+        }
+    }
+
+    /// The values that the command line gives a flag, which may start with one dash or two.
+    fn flags<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        self.arguments.iter().enumerate().filter_map(move |(position, argument)| {
+            match argument.strip_prefix('-')?.trim_start_matches('-').strip_prefix(name)? {
+                "" => self.arguments.get(position + 1).map(String::as_str),
+                rest => rest.strip_prefix('='),
+            }
+        })
+    }
+
+    /// An option by its flags and then its variables, each under today's name and the older one.
+    fn option(&self, flags: [&'static str; 2], variables: [&str; 2]) -> Option<&str> {
+        (flags.iter().find_map(|name| self.flags(name).last()))
+            .or_else(|| variables.iter().find_map(|name| self.environment.get(name)))
+    }
+
+    pub fn working_folder(&self) -> PathBuf {
+        let flags = ["working-dir", "terragrunt-working-dir"];
+        self.option(flags, ["TG_WORKING_DIR", "TERRAGRUNT_WORKING_DIR"]).unwrap_or(".").into()
+    }
+
+    /// Whether the command works on the folders below its own too.
+    pub fn is_recursive(&self) -> bool {
+        let words = ["--all", "-all", "--all=true", "-a", "--filter", "run-all", "stack"];
+        self.arguments
+            .iter()
+            .any(|argument| words.contains(&argument.as_str()) || argument.starts_with("--filter="))
+            || self.environment.get("TG_ALL").is_some_and(|flag| matches!(flag, "true" | "1"))
+    }
+
+    /// The value that the user gives a feature flag.
+    pub fn feature(&self, name: &str) -> Option<&str> {
+        let lists = self.environment.get("TG_FEATURE").into_iter().chain(self.flags("feature"));
+        let pairs = lists.flat_map(|list| list.split(','));
+        pairs.filter_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')).last()
+    }
+
+    /// The tool for a unit whose `terraform_binary` is `binary`. Terragrunt asks a program what it is,
+    /// but nothing is run here, so a wrapper of another name is taken for the tool on `PATH`. Blocks.
+    pub fn tool(&self, binary: Option<&str>) -> Tool {
+        let chosen =
+            self.option(["tf-path", "terragrunt-tfpath"], ["TG_TF_PATH", "TERRAGRUNT_TFPATH"]);
+        let name = chosen.or(binary).and_then(|program| Path::new(program).file_name()?.to_str());
+        let is_opentofu = match name {
+            Some(name) if name.contains("tofu") => true,
+            Some(name) if name.contains("terraform") => false,
+            _ => self.has_tofu_on_path(),
+        };
+        Tool::new(is_opentofu, self.default_host.as_deref())
+    }
+
+    fn has_tofu_on_path(&self) -> bool {
+        let mut folders = std::env::split_paths(self.environment.get("PATH").unwrap_or_default());
+        folders.any(|folder| {
+            let found = folder.join("tofu").metadata();
+            found.is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+        })
+    }
+
+    /// The host of `tfr:///` sources. Terragrunt's variable means nothing to the tool, and so does
+    /// not apply to the addresses inside a module.
+    pub fn registry_host<'a>(&'a self, tool: &'a Tool) -> &'a str {
+        let named = self.environment.get("TG_TF_DEFAULT_REGISTRY_HOST");
+        named.filter(|_| self.default_host.is_none()).unwrap_or(&tool.default_host)
+    }
+}
