@@ -42,6 +42,8 @@ pub struct Lookup {
     pub started: Time,
     pub deadline: Time,
     pub freshness: Freshness,
+    /// How long it waits for upstream when it has something older. Usually [`BRIEF_WAIT`].
+    pub brief_wait: Duration,
     /// The mirrors that the request has passed through, as the `CDN-Loop` header to send upstream.
     pub passed_mirrors: Arc<str>,
     /// Shared by all clones of this lookup.
@@ -62,6 +64,7 @@ impl Lookup {
             started,
             deadline: started + time_limit,
             freshness: Freshness::Usual,
+            brief_wait: BRIEF_WAIT,
             passed_mirrors,
             trace: Arc::default(),
             clock,
@@ -78,18 +81,22 @@ impl Lookup {
         Lookup { freshness, ..self.clone() }
     }
 
+    pub fn with_brief_wait(&self, brief_wait: Duration) -> Lookup {
+        Lookup { brief_wait, ..self.clone() }
+    }
+
     pub fn with_deadline(&self, deadline: Time) -> Lookup {
         Lookup { deadline, ..self.clone() }
     }
 
     /// For a read that the answer can do without, because of what is held.
     pub fn briefly(&self) -> Lookup {
-        self.with_deadline(self.deadline.min(self.started + BRIEF_WAIT))
+        self.with_deadline(self.deadline.min(self.started + self.brief_wait))
     }
 
     /// Whether [`Lookup::briefly`] has shortened it.
     pub fn is_brief(&self) -> bool {
-        self.deadline <= self.started + BRIEF_WAIT
+        self.deadline <= self.started + self.brief_wait
     }
 
     pub fn clock(&self) -> &Clock {

@@ -3,6 +3,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,8 +12,10 @@ use crate::base::json::{self, Json};
 use crate::base::kind::Kind;
 use crate::base::reference::{ANY_HOST, Reference};
 use crate::base::secret::authority;
-use crate::config::{Role, Upstream};
+use crate::config::{CacheSettings, Role, Upstream};
 use crate::store::{Key, PinName};
+
+const REFS_TTL: Duration = Duration::from_secs(5);
 
 /// A package as a client names it, before any upstream is chosen.
 #[derive(Clone)]
@@ -91,10 +94,22 @@ impl Package {
         let name = &self.name;
         match &name.scope {
             Some(scope) if !name.kind.has_hosts() || self.upstream.tells_hosts_apart() => {
-                format!("{scope}/{}", name.path)
+                // A repository's path has any depth, so only a mark can show where it starts.
+                let mark = if name.kind.is_repository() { "//" } else { "/" };
+                format!("{scope}{mark}{}", name.path)
             }
             _ => name.path.clone(),
         }
+    }
+
+    /// How long its documents stay fresh. Users expect to clone what they have just pushed, so a
+    /// repository's refs are asked for again much sooner than a list of releases.
+    pub fn ttls(&self, usual: CacheSettings) -> CacheSettings {
+        if !self.name.kind.is_repository() || self.name.path.is_empty() {
+            return usual;
+        }
+        let ttl = usual.ttl.min(REFS_TTL);
+        CacheSettings { ttl, not_found_ttl: usual.not_found_ttl.min(REFS_TTL), ..usual }
     }
 
     pub fn document_folder(&self) -> Key {
@@ -130,9 +145,18 @@ impl Package {
         let has_aliases = self.name.kind.has_hosts() && !self.upstream.tells_hosts_apart();
         let own_host = authority(self.upstream.url.reveal());
         let mut aliases = self.upstream.serves.iter().chain([&own_host]).filter(|_| has_aliases);
-        reference.matches_name(self.name.kind, &self.name.path)
+        let is_named = reference.matches_name(self.name.kind, &self.name.path)
             && (reference.matches_scope(self.name.scope())
-                || aliases.any(|host| reference.matches_scope(host)))
+                || aliases.any(|host| reference.matches_scope(host)));
+        is_named || (has_aliases && self.is_named_by_its_url(reference, &own_host))
+    }
+
+    /// A repository is also named by its whole path at the upstream, whose URL may have a path.
+    fn is_named_by_its_url(&self, reference: &Reference, own_host: &str) -> bool {
+        let (kind, base) = (self.name.kind, self.upstream.url.reveal().path().trim_matches('/'));
+        kind.is_repository()
+            && reference.matches_scope(own_host)
+            && reference.matches_name(kind, &kind.normalise(&format!("{base}/{}", self.name.path)))
     }
 
     /// Like [`Package::is_named_by`], but a package whose host is not known matches every host.

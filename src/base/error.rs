@@ -106,6 +106,8 @@ pub struct Error {
     /// The same request may well succeed if it is repeated.
     pub transient: bool,
     pub retry_after: Option<Duration>,
+    /// Upstream refused for want of a credential, so another one might do.
+    pub needs_credential: bool,
     /// With [`Code::NotHeld`]: what is missing, for commands that list such things.
     pub missing: Option<Arc<str>>,
 }
@@ -116,7 +118,14 @@ impl Error {
     /// The message may quote outside text: it is made safe for a log line here.
     pub fn new(code: Code, message: impl AsRef<str>) -> Error {
         let message = text::printable(message.as_ref(), LONGEST_MESSAGE).into();
-        Error { code, message, transient: false, retry_after: None, missing: None }
+        Error {
+            code,
+            message,
+            transient: false,
+            retry_after: None,
+            needs_credential: false,
+            missing: None,
+        }
     }
 
     pub fn malformed(message: impl AsRef<str>) -> Error {

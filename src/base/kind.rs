@@ -23,6 +23,9 @@ pub struct Naming {
     pub split_scope: fn(&str) -> (Option<&str>, &str),
     /// One answer covers all of an upstream's packages, so their pins are listed together.
     pub has_index: bool,
+    /// It is held whole, as packs and a list of refs, and not as one file for each release. Its
+    /// names have any number of segments, and always a host.
+    pub is_repository: bool,
 }
 
 /// What may stand before a name.
@@ -74,6 +77,10 @@ impl Kind {
         self.0.has_index
     }
 
+    pub fn is_repository(self) -> bool {
+        self.0.is_repository
+    }
+
     pub fn normalise(self, name: &str) -> String {
         (self.0.normalise)(name)
     }
@@ -89,6 +96,9 @@ impl Kind {
 
     /// The form of its references, for messages.
     pub(super) fn usage(self) -> String {
+        if self.is_repository() {
+            return format!("{}:HOST/{}[@REF]", self.name(), self.0.form);
+        }
         let scope = match self.0.scope {
             Scope::None => String::new(),
             Scope::Host { .. } => "[HOST/]".to_owned(),

@@ -6,6 +6,7 @@ pub mod flight;
 pub mod json;
 pub mod kind;
 pub mod reference;
+pub mod revision;
 pub mod secret;
 pub mod text;
 pub mod version;

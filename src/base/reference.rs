@@ -1,10 +1,12 @@
-//! How commands and policy name packages: `KIND:[HOST/]NAME[@CONSTRAINT]`.
+//! How commands and policy name packages: `KIND:[HOST/]NAME[@CONSTRAINT]`, and for a repository
+//! `KIND:HOST/PATH[@REF]`.
 
 use std::fmt;
 
 use wildmatch::WildMatch;
 
 use super::kind::{Kind, Scope};
+use super::revision::Revisions;
 use super::version::Constraint;
 
 /// The address host that stands for "whichever upstream has it".
@@ -26,6 +28,16 @@ fn map_host(text: &str) -> Option<String> {
     Some(super::secret::authority(&url))
 }
 
+/// Whether `text` can be one segment of a repository's path. Some servers drop a final dot or
+/// space, or all that follows a `;`, and such a spelling would get round a rule.
+pub fn is_repository_segment(text: &str) -> bool {
+    let is_plain = |c: char| c.is_alphanumeric() || "-_.~+ ".contains(c);
+    (1..=255).contains(&text.len())
+        && text.chars().all(is_plain)
+        && !text.starts_with(' ')
+        && !text.ends_with(['.', ' '])
+}
+
 /// The kind that a reference with this host was more likely meant to have.
 fn likelier_kind(kind: Kind, host: &str) -> Option<&'static str> {
     let is_plain_word =
@@ -45,6 +57,8 @@ pub struct Reference {
     /// As written; [`Reference::matches_name`] ignores the spelling.
     pub name: String,
     pub versions: Constraint,
+    /// For a repository, in place of `versions`.
+    pub revisions: Option<Box<Revisions>>,
     scope_glob: Option<WildMatch>,
     name_globs: Vec<WildMatch>,
 }
@@ -68,6 +82,9 @@ impl Reference {
 
     /// Reads what follows `KIND:`.
     pub fn of_kind(kind: Kind, text: &str) -> Result<Reference, String> {
+        if kind.is_repository() {
+            return Reference::of_repository(kind, text);
+        }
         let (address, versions) = match text.split_once('@') {
             Some((address, versions)) => (address.trim(), versions.parse()?),
             None => (text.trim(), Constraint::default()),
@@ -107,7 +124,41 @@ impl Reference {
             name_globs: segments.iter().map(|glob| WildMatch::new(&kind.normalise(glob))).collect(),
             name: segments.join("/"),
             versions,
+            revisions: None,
         })
+    }
+
+    fn of_repository(kind: Kind, text: &str) -> Result<Reference, String> {
+        // The text is not quoted, because a URL that was pasted here may hold a password.
+        let misshapen = || format!("a reference to a repository has the form {}", kind.usage());
+        let (address, revisions) = text.split_once('@').unwrap_or((text, "*"));
+        let address = address.trim().trim_end_matches('/');
+        let (host, path) = address.split_once('/').unwrap_or((address, ""));
+        let path = if address == "*" { "*" } else { path };
+        let is_part = |part: &str| is_repository_segment(&part.replace(['*', '?'], "x"));
+        if !path.split('/').all(is_part) {
+            return Err(misshapen());
+        }
+        let scope = match host.contains(['*', '?']) {
+            true => host.to_lowercase(),
+            false => normal_host(host).ok_or_else(misshapen)?,
+        };
+        Ok(Reference {
+            kind,
+            scope_glob: Some(WildMatch::new(&scope)),
+            scope: Some(scope),
+            name_globs: kind.normalise(path).split('/').map(WildMatch::new).collect(),
+            name: path.to_owned(),
+            versions: Constraint::default(),
+            revisions: (revisions.trim() != "*")
+                .then(|| revisions.parse().map(Box::new))
+                .transpose()?,
+        })
+    }
+
+    /// Whether it means all of a package, rather than some of its versions or refs.
+    pub fn is_whole(&self) -> bool {
+        self.versions.is_any() && self.revisions.is_none()
     }
 
     pub fn is_glob(&self) -> bool {
@@ -117,8 +168,11 @@ impl Reference {
 
     /// `name` is normalised and has no scope.
     pub fn matches_name(&self, kind: Kind, name: &str) -> bool {
+        let (depth, own_depth) = (name.split('/').count(), self.name_globs.len());
+        // Repositories nest in groups, so there a final `*` stands for any number of segments.
+        let is_open = kind.is_repository() && self.name.rsplit('/').next() == Some("*");
         self.kind == kind
-            && name.split('/').count() == self.name_globs.len()
+            && (depth == own_depth || (is_open && depth > own_depth))
             && name.split('/').zip(&self.name_globs).all(|(segment, glob)| glob.matches(segment))
     }
 
@@ -139,6 +193,6 @@ impl fmt::Display for Reference {
         if !self.versions.is_any() {
             write!(out, "@{}", self.versions)?;
         }
-        Ok(())
+        self.revisions.iter().try_for_each(|revisions| write!(out, "@{revisions}"))
     }
 }

@@ -19,6 +19,14 @@ impl Secret {
         Secret { value: value.into(), file: None }
     }
 
+    /// 256 random bits, in hex.
+    pub fn random() -> Result<Secret> {
+        let mut bytes = [0; 32];
+        aws_lc_rs::rand::fill(&mut bytes)
+            .map_err(|_| Error::internal("the system has no source of randomness"))?;
+        Ok(Secret::new(hex::encode(bytes)))
+    }
+
     /// Blocks.
     pub fn from_file(path: PathBuf) -> Result<Secret, String> {
         let value = text::read_file(&path)?.trim().to_owned();

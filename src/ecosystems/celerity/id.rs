@@ -16,6 +16,7 @@ pub const PLUGIN: Kind = Kind(&Naming {
     normalise: str::to_lowercase,
     split_scope: scope_before::<2>,
     has_index: false,
+    is_repository: false,
 });
 
 pub fn name(path: &str) -> Result<Name> {

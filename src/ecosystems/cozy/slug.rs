@@ -15,6 +15,7 @@ pub const APP: Kind = Kind(&Naming {
     normalise: str::to_lowercase,
     split_scope: scope_before::<1>,
     has_index: true,
+    is_repository: false,
 });
 
 pub fn is_slug(text: &str) -> bool {

@@ -15,6 +15,7 @@ pub const PLUGIN: Kind = Kind(&Naming {
     normalise: |name| name.to_lowercase().replace('-', "_"),
     split_scope: scope_before::<1>,
     has_index: true,
+    is_repository: false,
 });
 
 pub fn name(text: &str) -> Result<Name> {

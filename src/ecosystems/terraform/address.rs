@@ -20,6 +20,7 @@ pub const PROVIDER: Kind = Kind(&Naming {
     normalise: str::to_lowercase,
     split_scope: scope_before::<2>,
     has_index: false,
+    is_repository: false,
 });
 
 pub const MODULE: Kind = Kind(&Naming {
@@ -31,6 +32,7 @@ pub const MODULE: Kind = Kind(&Naming {
     normalise: str::to_lowercase,
     split_scope: scope_before::<3>,
     has_index: false,
+    is_repository: false,
 });
 
 pub static SETTINGS: EcosystemSettings = EcosystemSettings {

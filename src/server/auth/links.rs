@@ -9,7 +9,8 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
+use crate::base::secret::Secret;
 use crate::store::{Key, Store};
 
 /// A client's name is cut to this length, so that a token fits in a path segment's 255 bytes.
@@ -23,20 +24,13 @@ struct Stored {
     hmac_sha256: String,
 }
 
-fn random_secret() -> Result<String> {
-    let mut bytes = [0; 32];
-    aws_lc_rs::rand::fill(&mut bytes)
-        .map_err(|_| Error::internal("the system has no source of randomness"))?;
-    Ok(hex::encode(bytes))
-}
-
 impl LinkKey {
     pub fn new(secret: &str) -> LinkKey {
         LinkKey(hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()))
     }
 
     pub fn random() -> Result<LinkKey> {
-        random_secret().map(|secret| LinkKey::new(&secret))
+        Secret::random().map(|secret| LinkKey::new(secret.reveal()))
     }
 
     /// Reads the key that all replicas share from the store. The first to need it creates it.
@@ -46,7 +40,14 @@ impl LinkKey {
         let stored = match store.read(&key).await? {
             Some(stored) => stored,
             None => {
-                store.commit(&key, &Stored { hmac_sha256: random_secret()? }, None, false).await?
+                store
+                    .commit(
+                        &key,
+                        &Stored { hmac_sha256: Secret::random()?.reveal().to_owned() },
+                        None,
+                        false,
+                    )
+                    .await?
             }
         };
         store.make_private(&key).await;
