@@ -19,7 +19,7 @@ pub use certificates::expiry_of;
 pub use ecosystem::{EcosystemSettings, WEB_SCHEMES};
 pub use environment::Environment;
 pub use mistake::ConfigError;
-pub use upstream::{Credential, HostGlobs, Role, Signatures, Upstream};
+pub use upstream::{Credential, HostGlobs, PERSONAL, Role, Signatures, Upstream};
 pub use values::{parse_address, web_url};
 pub use watched::Watched;
 

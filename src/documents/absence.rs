@@ -3,9 +3,9 @@
 //! An ingress without a backend, a firewall and a load balancer all answer 404 too. Taking that
 //! for an absence would hand a private name to the next upstream, so doubt makes it a failure.
 
-use http::HeaderMap;
+use http::{HeaderMap, header};
 
-use crate::base::json::Object;
+use crate::base::json::{self, Object};
 use crate::base::secret::Link;
 use crate::upstream::NO_ROUTE;
 
@@ -23,6 +23,11 @@ pub struct Absence {
 }
 
 impl Absence {
+    /// Whether it could have come from anything that stands in front of the upstream.
+    pub fn is_unmarked(&self) -> bool {
+        self.sender == Sender::Unknown
+    }
+
     pub(super) fn new(text: String, sender: Sender) -> Absence {
         Absence { text, sender, witnesses: Vec::new(), is_genuine: |_| true, needs_witness: false }
     }
@@ -38,10 +43,26 @@ pub enum Sender {
     Unknown,
 }
 
-/// Who sent a 404. `None` means that it surely is no absence.
+pub fn is_worded_by_a_registry(body: &[u8]) -> bool {
+    let body: Object = json::parse(body).unwrap_or_default();
+    body.contains_key("error") || body.contains_key("errors")
+}
+
+/// git's own backend sends no body, but always this date. Hosting sites answer git in plain text,
+/// and say what they could not find, except that Gitea has only two words.
+pub fn is_worded_by_a_git_host(headers: &HeaderMap, body: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(body).trim().to_lowercase();
+    let names_it = ["repository", "project"].iter().any(|word| text.contains(word));
+    headers.get(header::EXPIRES).is_some_and(|date| date == "Fri, 01 Jan 1980 00:00:00 GMT")
+        || (names_it && !text.starts_with(['<', '{']))
+        || text == "not found."
+}
+
+/// Who sent a 404. `None` means that it surely is no absence. `is_worded` says that it reads as
+/// the upstream itself would word it.
 pub fn sender(
     headers: &HeaderMap,
-    body: &Object,
+    is_worded: bool,
     is_from_parent: bool,
     is_from_a_mirror: bool,
 ) -> Option<Sender> {
@@ -52,7 +73,7 @@ pub fn sender(
     match (is_from_parent, is_from_a_mirror) {
         (_, true) => Some(Sender::Mirror),
         (true, false) => None,
-        _ if body.contains_key("error") || body.contains_key("errors") => Some(Sender::Registry),
+        _ if is_worded => Some(Sender::Registry),
         _ => Some(Sender::Unknown),
     }
 }
@@ -78,7 +99,6 @@ pub fn judge(sender: Sender, existed: bool) -> Verdict {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::json;
 
     fn sent(
         header: Option<&'static str>,
@@ -87,8 +107,8 @@ mod tests {
         mirror: bool,
     ) -> Option<Sender> {
         let header = header.map(|name| (name.parse().unwrap(), "1".parse().unwrap()));
-        let body = json::parse(body.as_bytes()).unwrap_or_default();
-        sender(&header.into_iter().collect(), &body, parent, mirror)
+        let is_worded = is_worded_by_a_registry(body.as_bytes());
+        sender(&header.into_iter().collect(), is_worded, parent, mirror)
     }
 
     #[test]
@@ -108,6 +128,15 @@ mod tests {
             assert_eq!(sent(None, other, false, false), Some(Sender::Unknown));
         }
         assert_eq!(sent(Some("x-amzn-waf-reason"), r#"{"error": 1}"#, false, false), None);
+    }
+
+    #[test]
+    fn a_git_host_is_known_by_its_wording() {
+        let is_its_own = |body: &str| is_worded_by_a_git_host(&HeaderMap::new(), body.as_bytes());
+        assert!(is_its_own("Repository not found.") && is_its_own("Not found.\n"));
+        for other in ["", "404 page not found", "<html>No such project</html>"] {
+            assert!(!is_its_own(other), "{other}");
+        }
     }
 
     #[test]

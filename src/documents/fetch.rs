@@ -206,8 +206,11 @@ impl Fetch {
             (response.is_from_parent, response.is_from_a_mirror());
         // Only the registry protocols have a wording of their own for a 404.
         let is_registry = self.upstream().role == Role::Registry;
-        let body = if is_registry { response.error_body().await } else { Object::new() };
-        match absence::sender(&response.headers, &body, is_from_parent, is_from_a_mirror) {
+        let body = if is_registry { response.error_bytes().await } else { Bytes::new() };
+        let is_worded = absence::is_worded_by_a_registry(&body)
+            || (self.package.name.kind.is_repository()
+                && absence::is_worded_by_a_git_host(&response.headers, &body));
+        match absence::sender(&response.headers, is_worded, is_from_parent, is_from_a_mirror) {
             Some(sender) => {
                 let text = format!("{} answered {}", response.link, response.status);
                 Miss::Absent(Absence::new(text, sender))

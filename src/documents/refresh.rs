@@ -14,13 +14,18 @@ use super::freshness::fresh_until;
 use super::stored::Validators;
 use crate::backoff::Schedule;
 use crate::base::error::{Code, Error, Result};
-use crate::config::Config;
+use crate::config::{Config, Role};
 use crate::lookup::{Freshness, Lookup};
+use crate::package::Package;
 use crate::telemetry::Metrics;
-use crate::upstream::Client;
+use crate::upstream::{Client, git};
 
 /// A refresh goes on after its clients have left, but not for ever.
-pub const LONGEST_REFRESH: Duration = Duration::from_secs(60);
+pub fn longest_refresh(package: &Package) -> Duration {
+    // A parent lists a repository's refs only once it has fetched the repository.
+    let may_clone = package.name.kind.is_repository() && package.upstream.role == Role::Parent;
+    if may_clone { git::LONGEST_CLONE } else { Duration::from_secs(60) }
+}
 
 /// The ecosystem's code that fetches and validates a document.
 pub type Loader =
@@ -148,7 +153,7 @@ impl Refresh {
         matches!(self.wanted, Freshness::AnyAge | Freshness::Usual)
             && theirs.absence.is_none()
             && !self.id.has_moved_since(theirs)
-            && now < fresh_until(theirs, &self.config.cache, now)
+            && now < fresh_until(theirs, &self.id.package.ttls(self.config.cache), now)
     }
 
     async fn load(
@@ -172,10 +177,11 @@ impl Refresh {
                 loaded => loaded,
             }
         };
-        let loaded = self.lookup.clock().within(LONGEST_REFRESH, load).await;
+        let limit = longest_refresh(package);
+        let loaded = self.lookup.clock().within(limit, load).await;
         let late = || {
             let url = &package.upstream.url;
-            Err(Error::timeout(format!("{url} did not answer within {LONGEST_REFRESH:?}")).into())
+            Err(Error::timeout(format!("{url} did not answer within {limit:?}")).into())
         };
         (loaded.unwrap_or_else(late), fetch.validators.lock().clone())
     }
@@ -186,6 +192,11 @@ impl Refresh {
         match error.code {
             Code::Verification => self.metrics.failed_verification(&package.upstream.name),
             code if code.is_policy() => {}
+            // Git hosts ask for a credential for any repository that they do not have, so a
+            // client's typing mistake says nothing about the upstream's health.
+            _ if error.needs_credential
+                && package.name.kind.is_repository()
+                && previous.value.is_none() => {}
             _ => self.client.report(&package.upstream, Some(error)),
         }
     }

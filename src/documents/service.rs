@@ -13,12 +13,12 @@ use super::fetch::{Fetch, Miss};
 use super::freshness::{can_stand_in, fresh_until, suffices};
 use super::known::{Known, UnstoredAbsence};
 use super::page::Page;
-use super::refresh::{LONGEST_REFRESH, Loader, Refresh, schedule};
+use super::refresh::{Loader, Refresh, longest_refresh, schedule};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::{Flight, Flights};
 use crate::config::{Config, Upstream};
-use crate::lookup::{BRIEF_WAIT, Freshness, Lookup};
+use crate::lookup::{Freshness, Lookup};
 use crate::memory::Memory;
 use crate::package::Package;
 use crate::store::Store;
@@ -117,7 +117,7 @@ impl Documents {
         let nearest = self.cache.nearest(&id, schedule, true, lookup).await.ok()?;
         let cached = nearest.filter(|cached| cached.absence.is_none())?;
         let now = lookup.now();
-        Some((cached.value()?, now < fresh_until(&cached, &self.config.cache, now)))
+        Some((cached.value()?, now < fresh_until(&cached, &package.ttls(self.config.cache), now)))
     }
 
     /// Stores a 404, because a later upstream has supplied the name.
@@ -192,7 +192,8 @@ impl Documents {
     }
 
     async fn find(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
-        let (wanted, name, ttls) = (lookup.freshness, &id.package.name, &self.config.cache);
+        let (wanted, name, ttls) =
+            (lookup.freshness, &id.package.name, &id.package.ttls(self.config.cache));
         lookup.trace.depend_on(self.cache.mark(&id.package));
         let nearest = self
             .cache
@@ -268,7 +269,7 @@ impl Documents {
             return Err(error);
         }
         let deadline = match can_go_without {
-            true => lookup.deadline.min(began.min(lookup.started) + BRIEF_WAIT),
+            true => lookup.deadline.min(began.min(lookup.started) + lookup.brief_wait),
             false => lookup.deadline,
         };
         if let Some(refreshed) = lookup.clock().before(deadline, refresh).await {
@@ -281,7 +282,7 @@ impl Documents {
             waited.as_secs_f32()
         ));
         // The request started a moment before its refresh, so a full wait measures a little less.
-        if waited >= BRIEF_WAIT * 3 / 4 {
+        if waited >= lookup.brief_wait * 3 / 4 {
             tracing::warn!(upstream = upstream.name, %error, "upstream is slow");
             self.client.report(upstream, Some(&error));
         }
@@ -309,7 +310,7 @@ impl Documents {
             store_failed: nearest.is_err(),
             ours: nearest.ok().flatten(),
             wanted: lookup.freshness,
-            lookup: lookup.detached(LONGEST_REFRESH),
+            lookup: lookup.detached(longest_refresh(&id.package)),
             cache: Arc::clone(&self.cache),
             client: Arc::clone(&self.client),
             config: Arc::clone(&self.config),

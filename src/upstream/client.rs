@@ -26,11 +26,16 @@ pub const RECHECK: HeaderName = HeaderName::from_static("plugmirror-recheck");
 /// Marks a 404 that is about the URL, not about a package: there is no such context or route.
 pub const NO_ROUTE: HeaderName = HeaderName::from_static("plugmirror-no-route");
 
+/// Tells a child what its parent's policy has left out of an answer.
+pub const WITHHELD: HeaderName = HeaderName::from_static("plugmirror-withheld");
+/// Marks a failure that is for want of a credential at the mirror's own upstream.
+pub const NEEDS_CREDENTIAL: HeaderName = HeaderName::from_static("plugmirror-needs-credential");
+
 const MOST_REDIRECTS: usize = 10;
 const LARGE_DOCUMENTS_AT_ONCE: usize = 2;
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
 /// For a git repository and all its submodules together.
-pub(super) const LONGEST_CLONE: Duration = Duration::from_secs(600);
+pub const LONGEST_CLONE: Duration = Duration::from_secs(600);
 /// A parent that builds a module sends nothing until the clone is done.
 const LONGEST_WAIT_FOR_PARENT: Duration = LONGEST_CLONE;
 
@@ -53,6 +58,8 @@ pub(super) struct State {
 pub struct Client {
     pub(super) transport: Transport,
     states: Vec<State>,
+    /// The user's own set-up may reach an upstream that is down for the mirror, or the other way.
+    personal_states: Vec<State>,
     offline: bool,
     /// How long a failure spares clients from waiting on that upstream again.
     pub cool_off: Duration,
@@ -77,6 +84,7 @@ impl Client {
         Client {
             transport: Transport::new(&config.egress),
             states: config.upstreams.iter().map(state).collect(),
+            personal_states: config.upstreams.iter().map(state).collect(),
             offline: config.offline,
             cool_off: config.cache.ttl.min(Duration::from_secs(10)),
             clock,
@@ -86,7 +94,8 @@ impl Client {
 
     /// `upstream` must come from the configuration that this client was built for.
     pub(super) fn state(&self, upstream: &Upstream) -> &State {
-        &self.states[upstream.index]
+        let states = if upstream.is_personal { &self.personal_states } else { &self.states };
+        &states[upstream.index]
     }
 
     /// The system's roots and the configured ones, for another program to trust.

@@ -9,7 +9,7 @@ mod request;
 mod response;
 mod transport;
 
-pub use client::{CDN_LOOP, Client, NO_ROUTE, RECHECK};
+pub use client::{CDN_LOOP, Client, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, WITHHELD};
 pub use health::Health;
 pub use request::{Access, DownloadAuth, Request};
 pub use response::{Body, Response, Room};

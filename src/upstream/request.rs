@@ -63,6 +63,8 @@ pub struct Access {
     pub api_key_header: Option<HeaderName>,
     pub token_url: Option<Link>,
     pub download_auth: DownloadAuth,
+    /// A bearer token is sent as a Basic password, which is the only form that some git hosts take.
+    pub token_as_password: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

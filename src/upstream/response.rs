@@ -10,6 +10,7 @@ use futures_util::stream::BoxStream;
 use http::{HeaderMap, StatusCode, header};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::client::NEEDS_CREDENTIAL;
 use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
@@ -82,8 +83,12 @@ impl Response {
 
     /// The body of an error, or nothing if that is no JSON object.
     pub async fn error_body(&mut self) -> Object {
-        let body = self.whole_body(LARGEST_ERROR_BODY, "").await;
-        body.and_then(|body| json::parse(&body)).unwrap_or_default()
+        json::parse(&self.error_bytes().await).unwrap_or_default()
+    }
+
+    /// The body of an error, or nothing if that cannot be read.
+    pub async fn error_bytes(&mut self) -> Bytes {
+        self.whole_body(LARGEST_ERROR_BODY, "").await.unwrap_or_default()
     }
 
     /// The body of a checksum file, a signature, a token or a key set.
@@ -140,6 +145,10 @@ impl Response {
         };
         let mut error = Error::upstream(format!("{link} answered {status}{advice}"));
         error.transient = matches!(status.as_u16(), 408 | 429 | 500 | 502..);
+        error.needs_credential = match self.is_from_parent {
+            true => self.headers.contains_key(NEEDS_CREDENTIAL),
+            false => matches!(status.as_u16(), 401 | 403),
+        };
         if matches!(status.as_u16(), 429 | 503) {
             error.retry_after = self.header(header::RETRY_AFTER).and_then(|value| {
                 let seconds = value.parse().ok().map(Duration::from_secs);
@@ -172,6 +181,7 @@ impl Response {
             Error::new(code, format!("{} answered {}: {message}", self.link, self.status));
         error.transient = plain.transient && matches!(code, Code::Upstream | Code::Timeout);
         error.retry_after = plain.retry_after;
+        error.needs_credential = plain.needs_credential;
         error
     }
 }

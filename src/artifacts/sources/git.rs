@@ -27,6 +27,7 @@ pub async fn build(
         environment: &config.inputs.environment,
         scratch: scratch.path(),
         size_limit: config.limits.file,
+        passed_mirrors: &job.lookup.passed_mirrors,
     };
     let pinned = pin.and_then(|pin| pin.source.clone()).filter(|source| git::is_commit(source));
     let source =

@@ -5,4 +5,4 @@ mod model;
 mod validate;
 
 pub use list::Upstreams;
-pub use model::{Credential, HostGlobs, Role, Signatures, Upstream};
+pub use model::{Credential, HostGlobs, PERSONAL, Role, Signatures, Upstream};

@@ -32,7 +32,12 @@ pub struct Upstream {
     pub publish: bool,
     pub ssh: Option<Ssh>,
     pub concurrency: usize,
+    /// It is reached with the user's own set-up. See [`Upstream::personal`].
+    pub is_personal: bool,
 }
+
+/// What [`Upstream::personal`] adds to a name.
+pub const PERSONAL: &str = " (personal)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -87,6 +92,18 @@ impl HostGlobs {
 }
 
 impl Upstream {
+    /// The same upstream, as a command reaches it with its user's own credentials. It has a name of
+    /// its own, which no context lists. So what comes from it is stored apart, where a server never
+    /// looks.
+    pub fn personal(&self) -> Upstream {
+        Upstream { name: format!("{}{PERSONAL}", self.name), is_personal: true, ..self.clone() }
+    }
+
+    /// Whether what the store has under the upstream name `stored` came from this upstream.
+    pub fn has_supplied(&self, stored: &str) -> bool {
+        stored.strip_suffix(PERSONAL).unwrap_or(stored) == self.name
+    }
+
     /// Tells it apart from every other upstream in queues and limits, also across a reload.
     pub fn lane(&self) -> String {
         format!("{} {}", self.ecosystem.unwrap_or_default(), self.name)

@@ -5,7 +5,7 @@ use serde_saphyr::Spanned;
 use url::Url;
 use wildmatch::WildMatch;
 
-use super::model::{Credential, HostGlobs, Role, Signatures, Ssh, Upstream};
+use super::model::{Credential, HostGlobs, PERSONAL, Role, Signatures, Ssh, Upstream};
 use crate::base::kind::Kind;
 use crate::base::reference::{Reference, normal_host};
 use crate::base::secret::{Link, Secret, authority};
@@ -57,6 +57,7 @@ pub fn validate(
     let default_name = format!("{}{}", authority(&url), url.path().trim_end_matches('/'));
     let upstream = Upstream {
         index: 0,
+        is_personal: false,
         name: optional(&written.name, name)?.unwrap_or(default_name),
         serves: serves(&written.serves, role, &url)?,
         url: Link::api(url),
@@ -76,6 +77,10 @@ pub fn validate(
         role,
         credential,
     };
+    if upstream.url.reveal().scheme() == "ssh" && upstream.credential.is_some() {
+        let message = "an ssh upstream takes no `auth` and no password; give it an `ssh` key";
+        return Err(ConfigError::at(entry, message));
+    }
     if written.trusted_keys.is_some() && upstream.trusted_keys.is_empty() {
         return Err(ConfigError::at(entry, "`trusted_keys` names no key; list one, or remove it"));
     }
@@ -126,7 +131,9 @@ fn check_keys_apply(
 
 /// `--parent`, and some clients' own configurations, carry the credential in the URL.
 fn take_user(url: &mut Url) -> Option<Credential> {
-    if url.username().is_empty() && url.password().is_none() {
+    // An ssh URL's user is the account to log in to, and no secret.
+    let has_account = url.scheme() == "ssh";
+    if (url.username().is_empty() || has_account) && url.password().is_none() {
         return None;
     }
     let decode = |part: &str| Secret::new(percent_decode_str(part).decode_utf8_lossy());
@@ -138,6 +145,9 @@ fn take_user(url: &mut Url) -> Option<Credential> {
 fn name(text: &str) -> Result<String, String> {
     if text.is_empty() || text.len() > 200 || text.contains(char::is_control) {
         return Err("an upstream's name is 1 to 200 printable characters".to_owned());
+    }
+    if text.ends_with(PERSONAL) {
+        return Err(format!("the mirror reserves names that end in `{PERSONAL}`; choose another"));
     }
     Ok(text.to_owned())
 }
@@ -152,6 +162,10 @@ fn serves(written: &Option<yaml::Texts>, role: Role, url: &Url) -> Checked<Vec<S
     match written {
         Some(list) if list.value.is_empty() => Err(ConfigError::at(list, "`serves` names no host")),
         Some(_) => each(written, host),
+        // Addresses name a host by its web port, not by the one that ssh listens on.
+        None if url.scheme() == "ssh" => {
+            Ok(url.host_str().and_then(normal_host).into_iter().collect())
+        }
         None if role == Role::Registry => Ok(normal_host(&authority(url)).into_iter().collect()),
         // No package address names a mirror's own host, so by default a mirror serves every host.
         None => Ok(vec!["*".to_owned()]),
@@ -167,16 +181,28 @@ fn owned(
 ) -> Result<Vec<Reference>, String> {
     let has_kind =
         glob.split_once(':').is_some_and(|(kind, _)| Kind::named(all_kinds, kind).is_some());
-    let kinds = ecosystem.map_or(all_kinds, |ecosystem| ecosystem.kinds);
+    // Every glob has the shape of a repository's path, so a parent owns one only by its prefix.
+    let others: Vec<Kind> =
+        all_kinds.iter().copied().filter(|kind| !kind.is_repository()).collect();
+    let kinds = ecosystem.map_or(&others[..], |ecosystem| ecosystem.kinds);
     let readings: Vec<Result<Reference, String>> = match has_kind {
         true => vec![Reference::parse(all_kinds, glob)],
-        false => kinds.iter().map(|&kind| Reference::of_kind(kind, glob)).collect(),
+        false => kinds.iter().map(|&kind| bare_glob(kind, glob)).collect(),
     };
     let valid: Vec<Reference> = readings.iter().flatten().cloned().collect();
     match readings.into_iter().next() {
         Some(Err(problem)) if valid.is_empty() => Err(problem),
         _ if glob.contains('@') => Err("`owns` takes names without versions".to_owned()),
         _ => Ok(valid),
+    }
+}
+
+/// A reference to a repository always has a host, but under `owns` that can be left out.
+fn bare_glob(kind: Kind, glob: &str) -> Result<Reference, String> {
+    let has_host = glob.split_once('/').is_some_and(|(first, _)| first.contains(['.', ':']));
+    match kind.is_repository() && !has_host {
+        true => Reference::of_kind(kind, &format!("*/{glob}")),
+        false => Reference::of_kind(kind, glob),
     }
 }
 

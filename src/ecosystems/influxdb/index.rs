@@ -56,7 +56,7 @@ pub static PROTOCOL: Protocol = Protocol {
 
 /// In this header a mirror names the plugins that it has and leaves out of its index, so that a
 /// child does not take them from a later upstream. `*` means that it cannot name them all.
-pub const WITHHELD: HeaderName = HeaderName::from_static("plugmirror-withheld");
+pub const WITHHELD: HeaderName = crate::upstream::WITHHELD;
 
 #[derive(Serialize, Deserialize)]
 pub struct Index {

@@ -22,4 +22,6 @@ pub struct CloneJob<'a> {
     /// An empty private folder.
     pub scratch: &'a Path,
     pub size_limit: u64,
+    /// The `CDN-Loop` header to send.
+    pub passed_mirrors: &'a str,
 }

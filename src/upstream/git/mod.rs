@@ -1,27 +1,28 @@
-//! Reads a commit's whole tree, submodules included, by running git.
+//! Runs git, and reads a commit's whole tree with it, submodules included.
 //!
 //! Nothing is checked out, so no hook, filter or attribute of the repository has any effect.
 
 mod job;
 mod process;
 mod remote;
+pub mod user;
+pub mod wire;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use url::Url;
 
+pub use super::client::LONGEST_CLONE;
 pub use job::{CloneJob, Repository};
+pub use process::{Git, too_large};
 
-use super::client::LONGEST_CLONE;
 use crate::archive::{MOST_ENTRIES, Tree};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
-use process::Git;
 
-const MOST_REPOSITORIES: usize = 64;
+pub const MOST_REPOSITORIES: usize = 64;
 
 pub fn is_commit(revision: &str) -> bool {
     revision.len() == 40 && revision.bytes().all(|byte| byte.is_ascii_hexdigit())
@@ -65,10 +66,12 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
     Ok(url)
 }
 
-struct TreeItem {
-    mode: String,
-    object: String,
-    path: String,
+pub struct TreeItem {
+    pub mode: String,
+    pub object: String,
+    pub path: String,
+    /// Otherwise `path` is only the nearest text to its name.
+    is_utf8: bool,
 }
 
 impl CloneJob<'_> {
@@ -93,12 +96,17 @@ impl CloneJob<'_> {
             let about = |error: Error| {
                 if prefix.is_empty() { error } else { error.about(format!("submodule {prefix}")) }
             };
-            let git = Git::init(self, PathBuf::from(format!("{number}.git"))).await?;
+            let git =
+                Git::new(self.scratch, &format!("{number}.git"), self.environment, self.size_limit);
+            let git = git.create(false, Vec::new()).await?;
             let commit = self.fetch(&git, &source).await.map_err(about)?;
             let (submodules, files) = list(&git, &commit)
                 .await?
                 .into_iter()
                 .partition::<Vec<_>, _>(|entry| entry.mode == "160000");
+            if !files.iter().chain(&submodules).all(|item| item.is_utf8) {
+                return Err(Error::upstream("the repository has a file name that is not UTF-8"));
+            }
             for submodule in
                 locate_submodules(&git, &commit, &source, submodules).await.map_err(about)?
             {
@@ -163,19 +171,27 @@ impl CloneJob<'_> {
     }
 }
 
-async fn list(git: &Git, commit: &str) -> Result<Vec<TreeItem>> {
+pub async fn list(git: &Git, commit: &str) -> Result<Vec<TreeItem>> {
     let listing = git.run(&["ls-tree", "-r", "-z", "--full-tree", commit]).await?;
     let entry = |line: &[u8]| {
-        let (facts, path) = std::str::from_utf8(line).ok()?.split_once('\t')?;
+        let line = String::from_utf8_lossy(line);
+        let (facts, path) = line.split_once('\t')?;
         let [mode, _, object] = facts.split(' ').collect::<Vec<_>>()[..] else { return None };
-        Some(TreeItem { mode: mode.to_owned(), object: object.to_owned(), path: path.to_owned() })
+        let is_utf8 = matches!(line, std::borrow::Cow::Borrowed(_));
+        Some(TreeItem {
+            mode: mode.to_owned(),
+            object: object.to_owned(),
+            path: path.to_owned(),
+            is_utf8,
+        })
     };
     let lines = listing.split(|&byte| byte == 0).filter(|line| !line.is_empty());
     let entries: Option<Vec<TreeItem>> = lines.take(MOST_ENTRIES + 1).map(entry).collect();
-    entries.ok_or_else(|| Error::upstream("the repository has a file name that is not UTF-8"))
+    entries.ok_or_else(|| Error::internal("git has listed a tree in an unknown form"))
 }
 
-async fn locate_submodules(
+/// The folder and the repository of each submodule that a clone would fetch.
+pub async fn locate_submodules(
     git: &Git,
     commit: &str,
     parent: &Repository,

@@ -1,31 +1,39 @@
 //! Runs git in a scrubbed environment, within the size limit, and never leaves it running.
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::process::ChildStdin;
 
-use super::CloneJob;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
+use crate::base::revision::is_object_id;
+use crate::config::Environment;
 
 const LARGEST_OUTPUT: u64 = 64 << 20;
+/// What HEAD names in a repository that has no default branch.
+const NO_BRANCH: &str = "refs/heads/plugmirror/no-default-branch";
 const SIZE_CHECK_EVERY: Duration = Duration::from_millis(250);
 
 /// A bare repository in the scratch folder, with the settings that git runs under.
 #[derive(Clone)]
 pub struct Git {
     pub(super) scratch: PathBuf,
-    pub(super) variables: Vec<(&'static str, OsString)>,
+    folder: PathBuf,
+    pub(super) variables: Vec<(String, OsString)>,
     /// Passed in the environment: arguments show in the process list, and these hold secrets.
-    pub(super) settings: Vec<(&'static str, String)>,
+    pub(super) settings: Vec<(String, String)>,
     /// Text that must not reach a message.
     pub(super) secrets: Vec<String>,
     size_limit: u64,
+    /// It runs with the user's own set-up.
+    pub(super) is_users: bool,
 }
 
 /// Kills git's whole process group on drop, because git starts helper processes of its own.
@@ -39,12 +47,35 @@ impl Drop for Group {
     }
 }
 
+/// Lays out an empty bare repository. It reads the objects in the `borrowed` folders as its own.
+/// Blocks.
+fn lay_out(folder: &Path, has_sha256: bool, borrowed: &[PathBuf]) -> std::io::Result<()> {
+    for part in ["refs", "objects/info", "objects/pack"] {
+        std::fs::create_dir_all(folder.join(part))?;
+    }
+    let format = match has_sha256 {
+        true => "repositoryformatversion = 1\n[extensions]\nobjectformat = sha256",
+        false => "repositoryformatversion = 0",
+    };
+    let lines = borrowed.iter().flat_map(|path| [path.as_os_str().as_encoded_bytes(), b"\n"]);
+    std::fs::write(folder.join("objects/info/alternates"), lines.collect::<Vec<_>>().concat())?;
+    std::fs::write(folder.join("config"), format!("[core]\nbare = true\n{format}\n"))?;
+    std::fs::write(folder.join("HEAD"), format!("ref: {NO_BRANCH}\n"))
+}
+
+pub(super) fn cannot_run(cause: &std::io::Error) -> Error {
+    Error::upstream(format!(
+        "cannot run git: {cause}; git sources, and modules that come from one, need git on the mirror's PATH"
+    ))
+}
+
 impl Git {
-    pub async fn init(job: &CloneJob<'_>, name: PathBuf) -> Result<Git> {
-        let variables = [
-            ("PATH", job.environment.get("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin").into()),
-            ("HOME", job.scratch.into()),
-            ("GIT_DIR", job.scratch.join(name).into()),
+    /// git in `scratch`, on a repository `name` there that has yet to be made.
+    pub fn new(scratch: &Path, name: &str, environment: &Environment, size_limit: u64) -> Git {
+        let variables: [(&str, OsString); 9] = [
+            ("PATH", environment.get("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin").into()),
+            ("HOME", scratch.into()),
+            ("GIT_DIR", scratch.join(name).into()),
             ("GIT_CONFIG_NOSYSTEM", "1".into()),
             ("GIT_CONFIG_GLOBAL", "/dev/null".into()),
             ("GIT_TERMINAL_PROMPT", "0".into()),
@@ -57,20 +88,72 @@ impl Git {
             ("fetch.unpackLimit", "1"),
             ("core.bigFileThreshold", "8m"),
             ("core.fsync", "none"),
+            ("core.packedGitLimit", "256m"),
+            ("core.packedGitWindowSize", "32m"),
+            ("pack.windowMemory", "64m"),
         ];
-        let git = Git {
-            scratch: job.scratch.to_owned(),
-            variables: variables.into(),
-            settings: settings.map(|(key, value)| (key, value.to_owned())).into(),
+        Git {
+            scratch: scratch.to_owned(),
+            folder: scratch.join(name),
+            variables: variables.map(|(name, value)| (name.to_owned(), value)).into(),
+            settings: settings.map(|(key, value)| (key.to_owned(), value.to_owned())).into(),
             secrets: Vec::new(),
-            size_limit: job.size_limit,
+            size_limit,
+            is_users: false,
+        }
+    }
+
+    /// Makes the repository. `borrowed` are folders of objects that it reads as its own.
+    pub async fn create(self, has_sha256: bool, borrowed: Vec<PathBuf>) -> Result<Git> {
+        blocking(move || {
+            let laid_out = lay_out(&self.folder, has_sha256, &borrowed);
+            laid_out.map_err(|cause| self.cannot_write(&cause)).map(|()| self)
+        })
+        .await
+    }
+
+    /// Replaces the repository's refs. `head` is a ref's name or an object id. The names and ids
+    /// must have been checked.
+    pub async fn set_refs(&self, head: Option<&str>, packed_refs: String) -> Result<()> {
+        let head = match head.unwrap_or(NO_BRANCH) {
+            id if is_object_id(id) => format!("{id}\n"),
+            name => format!("ref: {name}\n"),
         };
-        git.run(&["init", "--quiet", "--bare", "--template="]).await.map(|_| git)
+        let git = self.clone();
+        blocking(move || {
+            std::fs::write(git.folder.join("packed-refs"), packed_refs)
+                .and_then(|()| std::fs::write(git.folder.join("HEAD"), head))
+                .map_err(|cause| git.cannot_write(&cause))
+        })
+        .await
+    }
+
+    fn cannot_write(&self, cause: &std::io::Error) -> Error {
+        Error::store(format!(
+            "cannot write in {}: {cause}; check that `data_dir` is writable and has room",
+            self.scratch.display()
+        ))
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    pub fn set(&mut self, key: &str, value: &str) {
+        self.settings.push((key.to_owned(), value.to_owned()));
+    }
+
+    pub fn set_variable(&mut self, name: &str, value: impl Into<OsString>) {
+        self.variables.push((name.to_owned(), value.into()));
     }
 
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new("git");
-        command.args(arguments).current_dir(&self.scratch).process_group(0).env_clear();
+        command.args(arguments).current_dir(&self.scratch).env_clear();
+        // The user's ssh may ask for a passphrase, which only the terminal's own group can do.
+        if !self.is_users {
+            command.process_group(0);
+        }
         command
             .envs(self.variables.iter().cloned())
             .env("GIT_CONFIG_COUNT", self.settings.len().to_string());
@@ -79,23 +162,37 @@ impl Git {
                 .env(format!("GIT_CONFIG_KEY_{number}"), key)
                 .env(format!("GIT_CONFIG_VALUE_{number}"), value);
         }
-        command.stdout(Stdio::piped());
         command
     }
 
     pub fn spawn_blocking(&self, arguments: &[&str]) -> std::io::Result<std::process::Child> {
-        self.command(arguments).stdin(Stdio::piped()).stderr(Stdio::null()).spawn()
+        let mut command = self.command(arguments);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()
     }
 
     /// Returns standard output.
     pub async fn run(&self, arguments: &[&str]) -> Result<Vec<u8>> {
-        self.check_size().await?;
+        self.run_on(arguments, b"").await
+    }
+
+    /// Like [`Git::run`], with `input` on standard input.
+    pub async fn run_on(&self, arguments: &[&str], input: &[u8]) -> Result<Vec<u8>> {
+        self.supervise(arguments, input, Stdio::piped()).await
+    }
+
+    /// Like [`Git::run_on`], but the output goes straight to a file, of any size.
+    pub async fn run_into(&self, arguments: &[&str], input: &[u8], output: File) -> Result<()> {
+        self.supervise(arguments, input, output.into()).await.map(drop)
+    }
+
+    async fn supervise(&self, arguments: &[&str], input: &[u8], output: Stdio) -> Result<Vec<u8>> {
         let mut command = tokio::process::Command::from(self.command(arguments));
-        let mut child = command.stdin(Stdio::null()).stderr(Stdio::piped()).spawn().map_err(|cause| {
-            Error::upstream(format!("cannot run git: {cause}; modules with a git source need git on the mirror's PATH"))
-        })?;
-        let mut group = Group(child.id().and_then(|id| Pid::from_raw(id.cast_signed())));
-        let (stdout, stderr) = (
+        command.stdin(Stdio::piped()).stdout(output).stderr(Stdio::piped()).kill_on_drop(true);
+        let mut child = command.spawn().map_err(|cause| cannot_run(&cause))?;
+        let leader = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
+        let mut group = Group(leader.filter(|_| !self.is_users));
+        let (stdin, stdout, stderr) = (
+            write_all(child.stdin.take(), input),
             read_limited(child.stdout.take(), LARGEST_OUTPUT),
             read_limited(child.stderr.take(), 16 << 10),
         );
@@ -107,8 +204,8 @@ impl Git {
                 }
             }
         };
-        let (stdout, stderr, status) = tokio::select! {
-            finished = async { tokio::join!(stdout, stderr, child.wait()) } => finished,
+        let ((), stdout, stderr, status) = tokio::select! {
+            finished = async { tokio::join!(stdin, stdout, stderr, child.wait()) } => finished,
             error = watch => return Err(error),
         };
         group.0 = None;
@@ -124,16 +221,31 @@ impl Git {
         Err(Error::upstream(format!("git said: {said}")).transient())
     }
 
+    /// How much git has written so far.
+    pub async fn size(&self) -> Result<u64> {
+        let scratch = self.scratch.clone();
+        blocking(move || Ok(folder_size(&scratch))).await
+    }
+
     async fn check_size(&self) -> Result<()> {
-        let (scratch, limit) = (self.scratch.clone(), self.size_limit);
-        blocking(move || match folder_size(&scratch) {
-            size if size > limit => Err(Error::upstream(format!(
-                "the clone is larger than {}; raise `limits.file` if that is right",
-                bytesize::ByteSize(limit)
-            ))),
-            _ => Ok(()),
-        })
-        .await
+        match self.size_limit == u64::MAX || self.size().await? <= self.size_limit {
+            true => Ok(()),
+            false => Err(too_large(self.size_limit)),
+        }
+    }
+}
+
+pub fn too_large(limit: u64) -> Error {
+    Error::upstream(format!(
+        "the clone is larger than {}; raise `limits.file` if that is right",
+        bytesize::ByteSize(limit)
+    ))
+}
+
+/// If git stops reading, its exit status says why.
+async fn write_all(pipe: Option<ChildStdin>, input: &[u8]) {
+    if let Some(mut pipe) = pipe {
+        pipe.write_all(input).await.ok();
     }
 }
 

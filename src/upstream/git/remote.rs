@@ -7,13 +7,14 @@ use http::header::AUTHORIZATION;
 use url::Url;
 
 use super::process::Git;
+use super::wire::PROTOCOL;
 use super::{CloneJob, Repository};
 use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
-use crate::upstream::Request;
 use crate::upstream::client::refusal;
-use crate::upstream::credentials::basic;
+use crate::upstream::credentials::{TOKEN_USER, basic};
 use crate::upstream::guard::{self, Reach};
+use crate::upstream::{CDN_LOOP, Request};
 
 impl Git {
     /// This repository with `source` as its `origin`.
@@ -23,7 +24,7 @@ impl Git {
             "ssh" => git.use_ssh(job, &source.link).await?,
             _ => git.use_http(job, source).await?,
         };
-        git.variables.push(("GIT_ALLOW_PROTOCOL", url.scheme().into()));
+        git.set_variable("GIT_ALLOW_PROTOCOL", url.scheme());
         // Over HTTP the user name is often the token itself.
         let user = Some(url.username()).filter(|_| url.scheme() != "ssh");
         let parts = [url.password(), user, url.query(), Some(url.path().trim_matches('/'))];
@@ -33,7 +34,7 @@ impl Git {
                 percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned(),
             ]);
         }
-        git.settings.push(("remote.origin.url", url.into()));
+        git.set("remote.origin.url", url.as_str());
         Ok(git)
     }
 
@@ -45,7 +46,8 @@ impl Git {
             source.link.child(["info", "refs"]).with_query("service", "git-upload-pack"),
             &source.access,
         );
-        probe = probe.with(http::HeaderName::from_static("git-protocol"), "version=2");
+        probe = probe.with(PROTOCOL, "version=2").with(CDN_LOOP, job.passed_mirrors);
+        self.set("http.extraHeader", &format!("{CDN_LOOP}: {}", job.passed_mirrors));
         let mut answer = client.send(upstream, &probe).await?;
         let mut credential =
             client.credential_for(upstream, answer.link.reveal(), &source.access, true).await?;
@@ -55,7 +57,7 @@ impl Git {
             .get(AUTHORIZATION)
             .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
         if let Some(token) = bearer.filter(|_| matches!(answer.status.as_u16(), 401 | 403)) {
-            let basic = basic("x-access-token", token);
+            let basic = basic(TOKEN_USER, token);
             probe = Request { link: answer.link.clone(), anonymous: true, ..probe }
                 .with(AUTHORIZATION, &basic);
             credential.remove(AUTHORIZATION);
@@ -87,10 +89,8 @@ impl Git {
         match client.transport.proxy_for(&url) {
             Some(proxy) => {
                 self.secrets.push(proxy.reveal().trim_end_matches('/').to_owned());
-                self.settings.extend([
-                    ("http.proxy", proxy.reveal().to_owned()),
-                    ("http.proxyAuthMethod", "basic".to_owned()),
-                ]);
+                self.set("http.proxy", proxy.reveal());
+                self.set("http.proxyAuthMethod", "basic");
             }
             None if url.domain().is_some() => {
                 let bracketed = |address: &SocketAddr| match address.ip() {
@@ -103,27 +103,26 @@ impl Git {
                     url.host_str().unwrap_or_default(),
                     url.port_or_known_default().unwrap_or(443),
                 );
-                self.settings.push((
-                    "http.curloptResolve",
-                    format!("{host}:{port}:{}", addresses.join(",")),
-                ));
+                self.set("http.curloptResolve", &format!("{host}:{port}:{}", addresses.join(",")));
             }
             None => {}
         }
         for (name, value) in &credential {
             let value = String::from_utf8_lossy(value.as_bytes());
             self.secrets.extend(secrets_in(&value));
-            self.settings.push(("http.extraHeader", format!("{name}: {value}")));
+            self.set("http.extraHeader", &format!("{name}: {value}"));
         }
-        let roots = self.write_roots(job).await?;
+        if url.scheme() == "https" || client.transport.proxy_for(&url).is_some() {
+            let roots = self.write_roots(job).await?;
+            self.set("http.sslCAInfo", &roots);
+            self.set("http.proxySSLCAInfo", &roots);
+        }
         let settings = [
             ("http.followRedirects", "false"),
             ("http.lowSpeedLimit", "1"),
             ("http.lowSpeedTime", "60"),
-            ("http.sslCAInfo", &roots),
-            ("http.proxySSLCAInfo", &roots),
         ];
-        self.settings.extend(settings.map(|(key, value)| (key, value.to_owned())));
+        settings.iter().for_each(|(key, value)| self.set(key, value));
         Ok(url)
     }
 
@@ -175,18 +174,16 @@ impl Git {
         let command = "ssh -F /dev/null -i key -o UserKnownHostsFile=known_hosts -o GlobalKnownHostsFile=/dev/null \
             -o StrictHostKeyChecking=yes -o BatchMode=yes -o IdentitiesOnly=yes -o ConnectTimeout=10 \
             -o \"HostName=$SSH_ADDRESS\" -o \"HostKeyAlias=$SSH_ALIAS\"";
-        self.variables.extend([
-            ("GIT_SSH_COMMAND", command.into()),
-            ("GIT_SSH_VARIANT", "ssh".into()),
-            ("SSH_ADDRESS", address.to_string().into()),
-            ("SSH_ALIAS", alias.into()),
-        ]);
+        self.set_variable("GIT_SSH_COMMAND", command);
+        self.set_variable("GIT_SSH_VARIANT", "ssh");
+        self.set_variable("SSH_ADDRESS", address.to_string());
+        self.set_variable("SSH_ALIAS", alias);
         Ok(url.clone())
     }
 }
 
 /// The forms in which a server might quote a credential back.
-fn secrets_in(header: &str) -> Vec<String> {
+pub(super) fn secrets_in(header: &str) -> Vec<String> {
     let token = header.rsplit(' ').next().unwrap_or(header);
     let decoded = BASE64_STANDARD.decode(token).ok().filter(|_| header.starts_with("Basic "));
     let pair = String::from_utf8_lossy(&decoded.unwrap_or_default()).into_owned();

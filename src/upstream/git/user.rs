@@ -1,0 +1,178 @@
+//! The user's own git set-up, for the commands that run as the user. A server never reads it.
+
+use std::process::Stdio;
+
+use super::process::{Git, cannot_run};
+use super::remote::secrets_in;
+use crate::base::error::{Error, Result};
+use crate::base::secret::Secret;
+use crate::config::Environment;
+
+/// The settings that decide how a remote is reached.
+const TRANSPORT: [&str; 8] = [
+    "credential.",
+    "http.",
+    "url.",
+    "ssh.",
+    "protocol.",
+    "core.sshcommand",
+    "core.askpass",
+    "core.gitproxy",
+];
+
+/// Variables that tie git to one repository, as they do inside a hook, or that hold settings.
+const NOT_PASSED_ON: [&str; 11] = [
+    "GIT_DIR",
+    "GIT_WORK_TREE",
+    "GIT_COMMON_DIR",
+    "GIT_INDEX_FILE",
+    "GIT_OBJECT_DIRECTORY",
+    "GIT_ALTERNATE_OBJECT_DIRECTORIES",
+    "GIT_QUARANTINE_PATH",
+    "GIT_SHALLOW_FILE",
+    "GIT_NAMESPACE",
+    "GIT_CONFIG",
+    "GIT_TRACE",
+];
+
+/// The settings that a new clone in the working folder would have, in the order that git reads
+/// them. They hold secrets.
+#[derive(Default)]
+pub struct Settings {
+    pairs: Vec<(String, String)>,
+    /// The system's configuration file, if git reads one.
+    pub system_file: Option<String>,
+}
+
+/// A rule by which git replaces the start of a URL.
+#[derive(Clone, PartialEq)]
+pub struct Rewrite {
+    pub from: String,
+    pub to: String,
+}
+
+/// What the longest of `rules` that fits makes of `url`. Of two alike, git takes the first.
+pub fn rewritten(rules: &[Rewrite], url: &str) -> Option<String> {
+    let fitting = rules.iter().rev().filter(|rule| url.starts_with(&rule.from));
+    let rule = fitting.max_by_key(|rule| rule.from.len())?;
+    Some(format!("{}{}", rule.to, url.strip_prefix(&rule.from)?))
+}
+
+impl Settings {
+    pub async fn read(environment: &Environment) -> Result<Settings> {
+        let mut command = tokio::process::Command::new("git");
+        command.args(["config", "--list", "--null", "--show-scope", "--show-origin"]);
+        command.env_clear().envs(environment.iter()).stdin(Stdio::null()).kill_on_drop(true);
+        let output = command.output().await.map_err(|cause| cannot_run(&cause))?;
+        if !output.status.success() {
+            let said = String::from_utf8_lossy(&output.stderr);
+            return Err(Error::malformed(format!(
+                "cannot read your git configuration: {}",
+                said.trim()
+            )));
+        }
+        Ok(Settings::parse(&String::from_utf8_lossy(&output.stdout)))
+    }
+
+    fn parse(listing: &str) -> Settings {
+        let (fields, mut settings) = (listing.split('\0').collect::<Vec<_>>(), Settings::default());
+        for [scope, origin, setting] in fields.as_chunks().0 {
+            if *scope == "system" && settings.system_file.is_none() {
+                settings.system_file = origin.strip_prefix("file:").map(str::to_owned);
+            }
+            let (key, value) = setting.split_once('\n').unwrap_or((setting, "true"));
+            // The working folder's own repository has no say in a new clone.
+            if !["local", "worktree"].contains(scope)
+                && TRANSPORT.iter().any(|t| key.starts_with(t))
+            {
+                settings.pairs.push((key.to_owned(), value.to_owned()));
+            }
+        }
+        settings
+    }
+
+    /// The rules under `url.*.KEY`, where `key` is in lower case.
+    pub fn rewrites(&self, key: &str) -> Vec<Rewrite> {
+        let rule = |(name, from): &(String, String)| {
+            let to = name.strip_prefix("url.")?.strip_suffix(key)?.strip_suffix('.')?;
+            Some(Rewrite { from: from.clone(), to: to.to_owned() })
+        };
+        self.pairs.iter().filter_map(rule).collect()
+    }
+}
+
+/// Refuses a git that takes no settings from the environment. That there is no git is no error.
+pub async fn check_version(environment: &Environment) -> Result<()> {
+    let mut command = tokio::process::Command::new("git");
+    command.arg("--version").env_clear().envs(environment.iter()).stdin(Stdio::null());
+    let output = command.kill_on_drop(true).output().await.map(|output| output.stdout);
+    let text = String::from_utf8_lossy(output.as_deref().unwrap_or_default());
+    let mut numbers = text.trim_start_matches("git version ").split('.').map(str::parse::<u32>);
+    match (numbers.next(), numbers.next()) {
+        (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < (2, 32) => Err(Error::malformed(
+            format!("git {major}.{minor} cannot be sent to the mirror; install git 2.32 or later"),
+        )),
+        _ => Ok(()),
+    }
+}
+
+/// The user name and password in a URL, and each on its own.
+fn credentials_in(url: &str) -> Vec<String> {
+    let authority = url.strip_prefix("https://").or(url.strip_prefix("http://"));
+    let user = authority.and_then(|rest| Some(rest.split('/').next()?.rsplit_once('@')?.0));
+    let forms = user.into_iter().flat_map(|user| [user].into_iter().chain(user.split(':')));
+    forms.filter(|form| !form.is_empty()).map(str::to_owned).collect()
+}
+
+impl Git {
+    /// This repository with `url` as its `origin`, reached as the user's own git would reach it.
+    pub fn with_users_remote(
+        &self,
+        environment: &Environment,
+        users: &Settings,
+        url: &Secret,
+    ) -> Git {
+        let mut git = self.clone();
+        git.is_users = true;
+        git.variables.retain(|(name, _)| !["HOME", "GIT_ALLOW_PROTOCOL"].contains(&name.as_str()));
+        let own = std::mem::take(&mut git.variables);
+        for (name, value) in environment.iter() {
+            if !NOT_PASSED_ON.iter().any(|prefix| name.starts_with(prefix)) {
+                git.set_variable(name, value);
+            }
+        }
+        git.variables.extend(own);
+        git.secrets.extend(credentials_in(url.reveal()));
+        for (key, value) in &users.pairs {
+            git.secrets.extend(key.strip_prefix("url.").into_iter().flat_map(credentials_in));
+            git.secrets.extend(credentials_in(value));
+            if key.ends_with(".extraheader") {
+                git.secrets.extend(secrets_in(value.split_once(": ").unwrap_or_default().1));
+            }
+            git.set(key, value);
+        }
+        git.set("remote.origin.url", url.reveal());
+        git
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_rule_wins_and_then_the_first() {
+        let listing = [
+            "system\0file:/etc/gitconfig\0url.a:.insteadof\nhttps://host/\0",
+            "global\0file:/home/.gitconfig\0url.b:.insteadof\nhttps://host/\0",
+            "global\0file:/home/.gitconfig\0url.c:.insteadof\nhttps://host/team/\0",
+            "local\0file:.git/config\0url.d:.insteadof\nhttps://host/team/x\0",
+        ];
+        let settings = Settings::parse(&listing.concat());
+        let rules = settings.rewrites("insteadof");
+        assert_eq!(rewritten(&rules, "https://host/x").unwrap(), "a:x");
+        assert_eq!(rewritten(&rules, "https://host/team/x").unwrap(), "c:x");
+        assert!(settings.rewrites("pushinsteadof").is_empty());
+        assert_eq!(settings.system_file.unwrap(), "/etc/gitconfig");
+    }
+}
