@@ -1,5 +1,5 @@
 //! A verifying pull-through mirror for Terraform/OpenTofu, Celerity/Bluelink, Cozy and
-//! InfluxDB 3 plugin registries.
+//! InfluxDB 3 plugin registries, and for the git repositories that modules come from.
 //!
 //! Most people want the `plugmirror` command. To run a mirror inside another program:
 //!
@@ -33,6 +33,7 @@ mod package;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 mod registry;
+mod repositories;
 mod server;
 mod store;
 mod telemetry;

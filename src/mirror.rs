@@ -3,14 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::artifacts::Artifacts;
+use crate::artifacts::{Artifacts, FillStatus};
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
+use crate::base::secret::Secret;
 use crate::config::{Config, Context};
 use crate::documents::Documents;
 use crate::lookup::Lookup;
 use crate::memory::Memory;
 use crate::registry::{Protocol, Registry};
+use crate::repositories::Repositories;
 use crate::store::{Patience, Store};
 use crate::telemetry::{Events, Metrics};
 use crate::upstream::Client;
@@ -19,6 +21,7 @@ use crate::verify::Digest;
 const LONGEST_CHAIN: usize = 8;
 
 pub struct Mirror {
+    pub repositories: Repositories,
     pub registry: Registry,
     pub artifacts: Artifacts,
     pub documents: Documents,
@@ -29,6 +32,9 @@ pub struct Mirror {
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub refusals: Arc<Events>,
+    /// What the command of an `exec` sends to show that it runs as this process's user. A server
+    /// tells it to nobody.
+    pub users_key: Secret,
     protocols: Arc<[&'static Protocol]>,
     /// Tells this process apart from the other mirrors in a chain.
     instance: u64,
@@ -51,7 +57,12 @@ impl Mirror {
         let artifacts = Artifacts::new(&config, &client, &store, &memory, &metrics, &documents);
         let protocols = protocols.into();
         let registry = Registry::new(&protocols, &config, &client, &memory, &documents, &artifacts);
+        let services = (&documents, &artifacts, &registry);
+        let repositories =
+            Repositories::new((&config, &client, &store), (&memory, &metrics), services, None);
         Ok(Arc::new(Mirror {
+            users_key: Secret::random()?,
+            repositories,
             registry,
             artifacts,
             documents,
@@ -84,7 +95,17 @@ impl Mirror {
         let artifacts = self.artifacts.reconfigured(&config, &client, &documents);
         let registry =
             Registry::new(&self.protocols, &config, &client, &self.memory, &documents, &artifacts);
+        let (shared, services) =
+            ((&self.memory, &self.metrics), (&documents, &artifacts, &registry));
+        let repositories = Repositories::new(
+            (&config, &client, &self.store),
+            shared,
+            services,
+            Some(&self.repositories),
+        );
         Arc::new(Mirror {
+            users_key: self.users_key.clone(),
+            repositories,
             registry,
             artifacts,
             documents,
@@ -98,6 +119,10 @@ impl Mirror {
             protocols: Arc::clone(&self.protocols),
             instance: self.instance,
         })
+    }
+
+    pub fn fills_under_way(&self) -> Vec<FillStatus> {
+        [self.artifacts.fills_under_way(), self.repositories.fills_under_way()].concat()
     }
 
     /// Starts a request that must be answered within `time_limit`.

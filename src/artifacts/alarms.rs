@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::artifact::Artifact;
+use super::held_refs::HeldRefs;
 use super::pin::Pin;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
@@ -56,15 +57,16 @@ impl Alarms {
         }
     }
 
-    /// Raises the alarm for the pin at `name`. Returns whether that is news.
+    /// Raises the alarm for the pin that was made at `name` at the time `pinned`.
+    /// Returns whether that is news.
     pub async fn raise(
         self: &Arc<Self>,
         name: &PinName,
-        pin: &Pin,
+        pinned: Time,
         (subject, reason): (String, String),
         now: Time,
     ) -> bool {
-        let alarm = Alarm { raised: now, subject, reason, pinned: pin.pinned };
+        let alarm = Alarm { raised: now, subject, reason, pinned };
         if !self.add(name, &alarm) {
             return false;
         }
@@ -86,7 +88,9 @@ impl Alarms {
     ) -> Error {
         let upstream = &artifact.package.upstream.name;
         let reason = format!("pinned {}, but {upstream} now offers {offered}", pin.identity());
-        if self.raise(&artifact.pin_name(), pin, (artifact.to_string(), reason.clone()), now).await
+        if self
+            .raise(&artifact.pin_name(), pin.pinned, (artifact.to_string(), reason.clone()), now)
+            .await
         {
             tracing::error!(subject = %artifact, upstream, expected = pin.identity(), actual = offered, "re-release: upstream changed a held version; the first bytes stay in force");
         }
@@ -97,8 +101,8 @@ impl Alarms {
     }
 
     /// Whether this process knows of an alarm for this very pin.
-    pub fn is_raised(&self, name: &PinName, pin: &Pin) -> bool {
-        self.standing.lock().get(name).is_some_and(|alarm| alarm.pinned == pin.pinned)
+    pub fn is_raised(&self, name: &PinName, pinned: Time) -> bool {
+        self.standing.lock().get(name).is_some_and(|alarm| alarm.pinned == pinned)
     }
 
     /// Every alarm of every replica, the newest first. If the store cannot be read, these are the
@@ -167,8 +171,12 @@ impl Alarms {
 
     /// A pin that cannot be read may well be there.
     async fn has_its_pin(&self, name: &PinName, alarm: &Alarm) -> bool {
-        let pin = Pin::read(&self.store, name).await;
-        !self.store.is_reachable()
-            || pin.map_or(true, |pin| pin.is_some_and(|pin| pin.pinned == alarm.pinned))
+        let pinned = match name.kind.is_repository() {
+            true => HeldRefs::read(&self.store, name)
+                .await
+                .map(|held| held.list.pins.get(&name.version).map(|pin| pin.pinned)),
+            false => Pin::read(&self.store, name).await.map(|pin| pin.map(|pin| pin.pinned)),
+        };
+        !self.store.is_reachable() || pinned.map_or(true, |pinned| pinned == Some(alarm.pinned))
     }
 }

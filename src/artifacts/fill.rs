@@ -154,7 +154,7 @@ impl Fill {
             return Ok(Some(file));
         }
         let _slot = self.queue.copy_slots.acquire().await;
-        bucket::copy(&self.job, pin).await
+        bucket::copy(&self.job.deps, &self.job.progress, pin.sha256, pin.size).await
     }
 
     /// Returns the file, and what it was built from. `binding` is a pin that it must match.

@@ -90,12 +90,14 @@ async fn check_against_siblings(
         });
         let Some(named) = named.filter(|named| *named != offered) else { continue };
         let (name, upstream) = (package.pin_name(version, variant), &package.upstream.name);
-        if !may_change(deps, artifact) && !deps.alarms.is_raised(&name, &pin) {
+        if !may_change(deps, artifact) && !deps.alarms.is_raised(&name, pin.pinned) {
             let reason = format!(
                 "the pinned checksum file has sha256:{named}, but {upstream} now offers sha256:{offered}"
             );
             tracing::error!(subject = %artifact, upstream, reason, "re-release: upstream changed another platform of a held version");
-            deps.alarms.raise(&name, &pin, (artifact.to_string(), reason), lookup.now()).await;
+            deps.alarms
+                .raise(&name, pin.pinned, (artifact.to_string(), reason), lookup.now())
+                .await;
         }
         if let Some(opens) = opens_at(lookup, artifact, offer) {
             return Err(Error::new(

@@ -7,7 +7,6 @@
 use std::sync::Arc;
 
 use super::dependencies::Dependencies;
-use super::pin::Pin;
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
@@ -17,29 +16,29 @@ use crate::store::{Key, PinName};
 /// Remembers that a mark has been written, for the pin that was made at this time.
 struct Marked(Time);
 
-/// The mark that serving `pin` in `context` calls for, unless this process has seen to it.
+/// The mark that serving a pin in `context` calls for, unless this process has seen to it.
 ///
 /// A mirror with no other context than `default` writes none, as there is nothing to tell apart.
 pub fn mark_due(
     deps: &Dependencies,
     context: &Context,
     name: &PinName,
-    pin: Option<&Pin>,
+    pinned: Option<Time>,
 ) -> Option<Key> {
     if deps.config.contexts.len() == 1 {
         return None;
     }
     let key = name.served_folder().record(&context.name);
-    let marked = deps.memory.get::<Marked>(&key).zip(pin);
-    marked.is_none_or(|(marked, pin)| marked.0 != pin.pinned).then_some(key)
+    let marked = deps.memory.get::<Marked>(&key).zip(pinned);
+    marked.is_none_or(|(marked, pinned)| marked.0 != pinned).then_some(key)
 }
 
 /// A mark is only a hint, and a read-only store serves all the same, so a failure is no error.
 ///
 /// `earlier` names the pin if it was there before this request. Without marks it counts as served
 /// to `default`, which the first mark of another context must not undo.
-pub async fn write_mark(deps: &Dependencies, key: Key, pin: &Pin, earlier: Option<PinName>) {
-    deps.memory.remember(key.clone(), Remembered::new(&Arc::new(Marked(pin.pinned)), 0));
+pub async fn write_mark(deps: &Dependencies, key: Key, pinned: Time, earlier: Option<PinName>) {
+    deps.memory.remember(key.clone(), Remembered::new(&Arc::new(Marked(pinned)), 0));
     let written = async {
         if deps.store.read_shared(&key).await?.is_some() {
             return Ok(());
@@ -72,5 +71,8 @@ fn is_presumed_served(config: &Config, context: &Context, name: &PinName) -> boo
         .get(DEFAULT_CONTEXT)
         .map(|default| default.upstreams(name.kind.ecosystem()));
     context.name == DEFAULT_CONTEXT
-        || !upstreams.unwrap_or_default().iter().any(|upstream| upstream.name == name.upstream)
+        || !upstreams
+            .unwrap_or_default()
+            .iter()
+            .any(|upstream| upstream.has_supplied(&name.upstream))
 }

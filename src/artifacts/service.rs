@@ -16,19 +16,20 @@ use super::pins::Pins;
 use super::queue::Queue;
 use super::reader::ArtifactReader;
 use super::served;
-use super::sources::Job;
+use super::sources::{Job, bucket};
 use super::spool::FillProgress;
 use crate::backoff::{Backoff, Schedule};
-use crate::base::clock::Time;
+use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
-use crate::config::{Config, Context, Role};
+use crate::config::{Config, Context, Role, Upstream};
 use crate::documents::Documents;
 use crate::lookup::Lookup;
 use crate::memory::Memory;
 use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
 use crate::upstream::Client;
+use crate::verify::{Digest, Verified};
 
 /// Clones share everything.
 #[derive(Clone)]
@@ -37,6 +38,7 @@ pub struct Artifacts {
     fills: Arc<Flights<Arc<Pin>, FillStatus>>,
     /// The marks of what was served that are being written.
     marks: Arc<Flights<()>>,
+    copies: Arc<Flights<Option<Verified>>>,
     queue: Arc<Queue>,
     /// The fills that gave their clients nothing.
     failures: Backoff<Error>,
@@ -75,6 +77,7 @@ impl Artifacts {
             deps: Arc::new(deps),
             fills: Arc::default(),
             marks: Arc::default(),
+            copies: Arc::default(),
             queue: Arc::new(Queue::new(config.limits.fills)),
             failures: Backoff::new(memory, "fill"),
             stopping: CancellationToken::new(),
@@ -166,16 +169,56 @@ impl Artifacts {
             Some((file, pin)) => ArtifactReader::of_held(file, pin),
             None => self.join_fill(lookup, artifact, &offer, pin.is_some())?,
         };
-        let name = artifact.pin_name();
-        if let Some(key) = served::mark_due(&self.deps, &lookup.context, &name, pin.as_deref()) {
-            let earlier = pin.is_some().then_some(name);
-            let (deps, pin) = (Arc::clone(&self.deps), reader.pin());
+        let pinned = reader.pin();
+        let pinned = async { Ok(pinned.await?.pinned) };
+        self.note_served(
+            &lookup.context,
+            artifact.pin_name(),
+            pin.as_ref().map(|pin| pin.pinned),
+            pinned,
+        );
+        Ok(reader)
+    }
+
+    /// Records that `context` is served a pin, once `pinned` says when that was made. `earlier` is
+    /// that time too, if the pin was there before this request.
+    pub fn note_served(
+        &self,
+        context: &Context,
+        name: PinName,
+        earlier: Option<Time>,
+        pinned: impl Future<Output = Result<Time>> + Send + 'static,
+    ) {
+        if let Some(key) = served::mark_due(&self.deps, context, &name, earlier) {
+            let deps = Arc::clone(&self.deps);
             self.marks.start(key.to_string(), async move {
-                served::write_mark(&deps, key, &*pin.await?, earlier).await;
+                served::write_mark(&deps, key, pinned.await?, earlier.map(|_| name)).await;
                 Ok(())
             });
         }
-        Ok(reader)
+    }
+
+    /// Opens a stored file that no upstream could send again, from the disk or else the bucket.
+    pub async fn open_stored(&self, digest: Digest, size: u64) -> Result<Option<Verified>> {
+        if let Some(file) = self.deps.store.open_file(digest, size).await? {
+            return Ok(Some(file));
+        }
+        let (deps, queue) = (Arc::clone(&self.deps), Arc::clone(&self.queue));
+        let copy = async move {
+            let (_slot, unwatched) = (queue.copy_slots.acquire().await, watch::Sender::default());
+            let file = bucket::copy(&deps, &unwatched, digest, size).await?;
+            if let Some(file) = &file {
+                deps.store.put_on_disk(file).await?;
+                deps.store.check_caps();
+            }
+            Ok(file)
+        };
+        self.copies.join(digest.to_string(), copy).await
+    }
+
+    /// Waits for a turn to download from `upstream`, which lasts until the result is dropped.
+    pub async fn turn(&self, upstream: &Upstream, clock: &Clock) -> Result<impl Send> {
+        self.queue.turn(&self.deps.client, upstream, clock).await
     }
 
     /// Whether clients of `context` have been served this pin, as far as the store can tell.
@@ -198,14 +241,25 @@ impl Artifacts {
 
     /// Spares a pinned file from eviction, and makes sure that it has not just been evicted.
     pub async fn keep(&self, artifact: &Artifact, pin: &Pin) -> Result<()> {
+        self.keep_file(&artifact.pin_name(), pin.sha256, pin.size, artifact).await
+    }
+
+    /// Like [`Artifacts::keep`], for the file of the pin at `name`.
+    pub async fn keep_file(
+        &self,
+        name: &PinName,
+        digest: Digest,
+        size: u64,
+        subject: &(dyn std::fmt::Display + Sync),
+    ) -> Result<()> {
         let store = &self.deps.store;
-        store.catch_up(&artifact.pin_name().key()).await;
-        store.mark(&Key::kept(pin.sha256, &artifact.pin_name().key())).await?;
-        match store.open_file(pin.sha256, pin.size).await? {
+        store.catch_up(&name.key()).await;
+        store.mark(&Key::kept(digest, &name.key())).await?;
+        match store.open_file(digest, size).await? {
             Some(file) => store.put_file(&file).await,
-            None if self.has_file(pin).await? => Ok(()),
+            None if store.has_file(digest, size).await? => Ok(()),
             None => Err(Error::store(format!(
-                "{artifact} was evicted as it arrived; run the command again"
+                "{subject} was evicted as it arrived; run the command again"
             ))),
         }
     }

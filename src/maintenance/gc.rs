@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use futures_util::StreamExt;
 
 use super::inventory::{Item, read_pins};
+use super::repositories;
 use crate::artifacts::Pin;
 use crate::base::error::Result;
 use crate::documents::stored::expire_folder;
@@ -54,7 +55,11 @@ pub(super) async fn unnamed(mirror: &Mirror, mut keys: HashSet<Key>) -> Result<H
 /// Forgets these pins, and their files unless another pin names them. Returns the bytes freed.
 pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result<u64> {
     let (store, mut folders) = (&mirror.store, BTreeSet::new());
-    for name in names {
+    // The lists go first, so that a crash leaves none that names a pack without a pin.
+    repositories::purge(mirror, names).await?;
+    let documents = |name: &PinName| Key::documents(&name.upstream, name.kind, &name.package);
+    folders.extend(repositories::of(names).iter().map(documents));
+    for name in names.iter().filter(|name| !repositories::is_ref(name)) {
         let key = name.key();
         let digest = Pin::read(store, name).await.ok().flatten().map(|pin| pin.sha256);
         store.delete(&key).await?;

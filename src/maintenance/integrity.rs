@@ -7,13 +7,20 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
 use super::inventory::{self, READ_AT_ONCE, read_pins};
-use crate::artifacts::Pin;
+use super::repositories;
+use crate::artifacts::{HeldRefs, Pin};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
+use crate::base::secret::Secret;
+use crate::config::PERSONAL;
 use crate::documents::stored::StoredDocument;
+use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::package::Package;
 use crate::registry::Release;
+use crate::repositories::Asked;
 use crate::store::{Condition, Key, PinName, record};
+use crate::upstream::git::LONGEST_CLONE;
 use crate::verify::Digest;
 
 #[derive(Default, Serialize)]
@@ -55,6 +62,15 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
                 problem: error.to_string(),
                 repaired: false,
             }),
+        }
+    }
+    for name in repositories::all(mirror).await? {
+        if let Err(error) = HeldRefs::read(store, &name).await.and_then(|held| held.list.check()) {
+            report.problems.push(Problem {
+                subject: subject(&name),
+                problem: error.to_string(),
+                repaired: false,
+            });
         }
     }
     for object in store.list("files").await? {
@@ -123,6 +139,23 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
     Ok(report)
 }
 
+/// No upstream sends the same pack twice, so the repository is fetched, and then has another.
+async fn fetch_repository_again(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    package: &Package,
+    pack: &PinName,
+) -> Result<()> {
+    let name = package.name.clone();
+    let users_url = Secret::new(format!("https://{}/{}", name.scope(), name.path));
+    let asked = Asked { name, users_url: pack.upstream.ends_with(PERSONAL).then_some(users_url) };
+    let view = mirror.repositories.open(&lookup.detached(LONGEST_CLONE), &asked).await?;
+    match view.held.name == pack.beside("", "") && !view.held.list.has_gaps {
+        true => Ok(()),
+        false => Err(Error::not_found("upstream no longer has all that it held")),
+    }
+}
+
 /// Fetches a file again through the first of its pins that works. A file with no pin was an orphan,
 /// so there is nothing to fetch and that counts as success.
 async fn fetch_again(mirror: &Mirror, names: &[PinName]) -> Result<()> {
@@ -130,6 +163,9 @@ async fn fetch_again(mirror: &Mirror, names: &[PinName]) -> Result<()> {
     for name in names {
         outcome = Err(Error::not_found(format!("no context lists the upstream {}", name.upstream)));
         let place = inventory::packages(mirror, name).into_iter().next();
+        if let Some((lookup, package)) = place.as_ref().filter(|_| name.kind.is_repository()) {
+            outcome = fetch_repository_again(mirror, lookup, package, name).await;
+        }
         let entry = Pin::read(&mirror.store, name).await?.and_then(|pin| pin.listed.clone());
         if let Some(((lookup, package), entry)) = place.zip(entry) {
             let release = Release::new(mirror.registry.protocol(name.kind)?, package, entry);

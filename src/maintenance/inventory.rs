@@ -7,13 +7,14 @@ use std::time::Duration;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
+use super::repositories;
 use crate::artifacts::Pin;
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::base::reference::{Reference, normal_host};
 use crate::base::secret::authority;
 use crate::base::{blocking, version};
-use crate::config::{Config, Upstream};
+use crate::config::{Config, PERSONAL, Upstream};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};
@@ -32,6 +33,9 @@ pub struct Item {
     pub state: &'static str,
     pub size: Option<u64>,
     pub sha256: Option<Digest>,
+    /// For a repository's ref, which has no file of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub commit: Option<String>,
     pub signers: Vec<String>,
     pub pinned: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -39,7 +43,7 @@ pub struct Item {
 }
 
 fn is_upstream_of(upstream: &Upstream, name: &PinName) -> bool {
-    upstream.name == name.upstream && upstream.ecosystem == Some(name.kind.ecosystem())
+    upstream.has_supplied(&name.upstream) && upstream.ecosystem == Some(name.kind.ecosystem())
 }
 
 /// Splits a pinned package's name into the scopes (hosts or spaces) under which clients ask for it,
@@ -60,7 +64,8 @@ fn scopes<'a>(config: &Config, name: &'a PinName) -> (Vec<String>, &'a str) {
         upstream.serves.iter().cloned().chain([authority(upstream.url.reveal())])
     });
     let mut hosts: Vec<String> = hosts.filter(|host| host != "*").collect();
-    hosts.extend(normal_host(&name.upstream).filter(|_| hosts.is_empty()));
+    hosts
+        .extend(normal_host(name.upstream.trim_end_matches(PERSONAL)).filter(|_| hosts.is_empty()));
     (hosts, &name.package)
 }
 
@@ -68,7 +73,8 @@ fn scopes<'a>(config: &Config, name: &'a PinName) -> (Vec<String>, &'a str) {
 pub fn label(config: &Config, name: &PinName) -> String {
     let (scopes, path) = scopes(config, name);
     let scope = scopes.first().map(|scope| format!("{scope}/")).unwrap_or_default();
-    format!("{}:{scope}{path}@{}", name.kind.name(), name.version)
+    let at = if name.version.is_empty() { "" } else { "@" };
+    format!("{}:{scope}{path}{at}{}", name.kind.name(), name.version)
 }
 
 /// A pin's name as a reference, and its platform if it has one.
@@ -82,6 +88,14 @@ pub fn came_through_a_mirror(name: &PinName) -> bool {
 }
 
 pub fn matches(config: &Config, name: &PinName, reference: &Reference) -> bool {
+    // A pack belongs to its whole repository, not to any one of its refs.
+    names_package(config, name, reference)
+        && reference.versions.covers(&name.version)
+        && reference.revisions.is_none()
+}
+
+/// Whether `reference` names the pin's package, whichever of its versions or refs it means.
+pub fn names_package(config: &Config, name: &PinName, reference: &Reference) -> bool {
     let (scopes, path) = scopes(config, name);
     reference.matches_name(name.kind, path)
         && (reference.scope.is_none()
@@ -90,7 +104,6 @@ pub fn matches(config: &Config, name: &PinName, reference: &Reference) -> bool {
                 .map(String::as_str)
                 .chain([""])
                 .any(|scope| reference.matches_scope(scope)))
-        && reference.versions.covers(&name.version)
 }
 
 /// The pins for which `keep` holds, given their label; by package, then version.
@@ -159,13 +172,28 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
             upstream: name.upstream,
             size: pin.as_ref().map(|pin| pin.size),
             sha256: pin.as_ref().map(|pin| pin.sha256),
+            commit: None,
             signers: pin.as_ref().map(|pin| pin.signers()).unwrap_or_default(),
             pinned: pin.as_ref().map(|pin| pin.pinned),
             state,
             problem,
         })
     };
-    read_pins(store, names).map(item).buffered(READ_AT_ONCE).try_collect().await
+    let mut items = Vec::new();
+    let is_ref_of = |name: &PinName| repositories::is_ref(name).then(|| name.beside("", ""));
+    for run in names.chunk_by(|a, b| is_ref_of(a) == is_ref_of(b)) {
+        items.extend(match run.iter().any(repositories::is_ref) {
+            true => repositories::describe(mirror, run, kept).await?,
+            false => {
+                read_pins(store, run.to_vec())
+                    .map(item)
+                    .buffered(READ_AT_ONCE)
+                    .try_collect()
+                    .await?
+            }
+        });
+    }
+    Ok(items)
 }
 
 /// The pinned package in each context that has its upstream.

@@ -5,4 +5,5 @@ pub mod bundle;
 pub mod gc;
 pub mod integrity;
 pub mod inventory;
+pub mod repositories;
 pub mod upkeep;

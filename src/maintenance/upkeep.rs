@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{gc, inventory};
-use crate::artifacts::Pin;
+use crate::artifacts::{HeldRefs, Pin};
 use crate::base::error::Result;
 use crate::mirror::Mirror;
 use crate::store::{Outrun, record};
@@ -32,6 +32,7 @@ pub async fn pass(mirror: &Mirror, is_periodic: bool) -> bool {
     let (store, started) = (&mirror.store, Instant::now());
     let mut swept = Ok(());
     if is_periodic {
+        mirror.repositories.sweep(mirror.clock.now());
         swept = store.sweep(false).await.map(drop);
         // Finding orphans reads every pin, so it is skipped for a bucket. Eviction removes a
         // bucket's orphans in the end anyway, as its least recently used files.
@@ -65,6 +66,11 @@ async fn send_unsent(mirror: &Mirror) {
     let outrun = mirror.store.send_unsent().await;
     let outrun = outrun.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();
     for Outrun { key, ours, theirs } in outrun {
+        if let Some(name) = key.repository_name(&mirror.config.kinds) {
+            let merged = HeldRefs::merge_outrun(&mirror.store, &name, [&theirs, &ours]).await;
+            merged.unwrap_or_else(|error| mirror.store.note_failure(&error));
+            mirror.memory.clear();
+        }
         if let Some(name) = key.pin_name(&mirror.config.kinds)
             && let [Ok(ours), Ok(theirs)] =
                 [ours, theirs].map(|pin| record::open::<Pin>(&key, &pin))
@@ -85,7 +91,7 @@ async fn send_unsent(mirror: &Mirror) {
             mirror
                 .artifacts
                 .alarms()
-                .raise(&name, &theirs, (subject, reason), mirror.clock.now())
+                .raise(&name, theirs.pinned, (subject, reason), mirror.clock.now())
                 .await;
         }
     }
@@ -93,6 +99,7 @@ async fn send_unsent(mirror: &Mirror) {
 
 /// Leaves the store in order, for a process that is about to end.
 pub async fn finish(mirror: &Mirror) {
+    mirror.repositories.stop().await;
     send_unsent(mirror).await;
     let store = &mirror.store;
     let done =

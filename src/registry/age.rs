@@ -11,6 +11,7 @@ use crate::artifacts::{Pin, Pins};
 use crate::base::clock::{Time, roughly};
 use crate::base::error::{Code, Error, Result};
 use crate::base::version;
+use crate::config::Context;
 use crate::documents::Documents;
 use crate::lookup::{Freshness, Lookup};
 use crate::package::VersionEntry;
@@ -141,18 +142,31 @@ impl Ages<'_> {
 }
 
 fn judge(lookup: &Lookup, release: &Release, date: Option<Time>) -> Result<()> {
-    let min_age = lookup.context.policy.min_age;
-    let Some(opens) = date.map(|date| date + min_age).filter(|opens| lookup.now() < *opens) else {
+    let Some(date) = date else { return Ok(()) };
+    admit_age(&lookup.context, release, date, lookup.now()).map_err(|(refusal, opens)| {
+        lookup.trace.expire_at(opens);
+        refusal
+    })
+}
+
+/// Refuses what dates from less than the context's `min_age` ago, and says when that ends.
+pub fn admit_age(
+    context: &Context,
+    subject: &dyn std::fmt::Display,
+    date: Time,
+    now: Time,
+) -> Result<(), (Error, Time)> {
+    let (min_age, opens) = (context.policy.min_age, date + context.policy.min_age);
+    if min_age.is_zero() || now >= opens {
         return Ok(());
-    };
-    lookup.trace.expire_at(opens);
+    }
     let message = format!(
-        "{release} is younger than the minimum age of {} in the context `{}`; it opens at {}",
+        "{subject} is younger than the minimum age of {} in the context `{}`; it opens at {}",
         roughly(min_age),
-        lookup.context.name,
+        context.name,
         opens.whole_seconds(),
     );
-    Err(Error::new(Code::TooYoung, message))
+    Err((Error::new(Code::TooYoung, message), opens))
 }
 
 #[cfg(test)]

@@ -15,9 +15,9 @@ mod takeover;
 mod version_list;
 mod walk;
 
-pub use age::Dating;
-pub use hierarchy::{Owner, Question, candidates};
-pub use policy::{any_admits, judges_versions};
+pub use age::{Dating, admit_age};
+pub use hierarchy::{Hierarchy, Owner, Question, candidates};
+pub use policy::{admit_ref, any_admits, deny_commit, judges_versions};
 pub use protocol::{Ownership, Protocol, Release};
 pub use release_list::ReleaseList;
 pub use service::Registry;

@@ -3,26 +3,69 @@
 
 use crate::base::error::{Code, Error, Result};
 use crate::base::reference::Reference;
+use crate::base::revision;
 use crate::config::Context;
 use crate::package::Package;
 
 /// With no version, asks whether any version of the package may be served.
 pub fn admit(context: &Context, package: &Package, version: Option<&str>) -> Result<()> {
+    let covers = |rule: &Reference| version.map(|version| rule.versions.covers(version));
+    judge(context, package, &[], version, covers)
+}
+
+/// Asks whether a repository may be served, or with `named`, the ref that has this full name and
+/// stands for these objects. A rule that denies one of its `other_names` denies it too.
+pub fn admit_ref(
+    context: &Context,
+    package: &Package,
+    other_names: &[Package],
+    named: Option<(&str, &[&str])>,
+) -> Result<()> {
+    let covers = |rule: &Reference| {
+        named.map(|(name, ids)| rule.revisions.as_ref().is_none_or(|meant| meant.covers(name, ids)))
+    };
+    judge(context, package, other_names, named.map(|(name, _)| revision::short_name(name)), covers)
+}
+
+/// Refuses a commit that a `deny` rule names by its id. `allow` has no say here, because a commit
+/// may well be admitted through a ref that leads to it.
+pub fn deny_commit(
+    context: &Context,
+    package: &Package,
+    other_names: &[Package],
+    id: &str,
+) -> Result<()> {
+    let names_it = |rule: &Reference| {
+        rule.revisions.as_ref().is_some_and(|meant| !meant.is_choice() && meant.covers(id, &[id]))
+            && other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
+    };
+    match context.policy.deny.iter().any(names_it) {
+        true => admit_ref(context, package, other_names, Some((id, &[id]))),
+        false => Ok(()),
+    }
+}
+
+/// `covers` says whether a rule covers the `part` of the package that is asked about, if one is.
+fn judge(
+    context: &Context,
+    package: &Package,
+    other_names: &[Package],
+    part: Option<&str>,
+    covers: impl Fn(&Reference) -> Option<bool>,
+) -> Result<()> {
     let (policy, context) = (&context.policy, &context.name);
     let denied = |why: String| {
-        let at_version = version.map(|version| format!("@{version}")).unwrap_or_default();
-        Err(Error::new(Code::Denied, format!("{}{at_version} is denied{why}", package.name)))
+        let at_part = part.map(|part| format!("@{part}")).unwrap_or_default();
+        Err(Error::new(Code::Denied, format!("{}{at_part} is denied{why}", package.name)))
     };
     let denies = |rule: &&Reference| {
-        version.map_or(rule.versions.is_any(), |version| rule.versions.covers(version))
-            && package.may_be_named_by(rule)
+        covers(rule).unwrap_or(rule.is_whole())
+            && other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
     };
     if let Some(rule) = policy.deny.iter().find(denies) {
         return denied(format!(" by the rule `{rule}` of the context `{context}`"));
     }
-    let allows = |rule: &Reference| {
-        version.is_none_or(|version| rule.versions.covers(version)) && package.is_named_by(rule)
-    };
+    let allows = |rule: &Reference| covers(rule).unwrap_or(true) && package.is_named_by(rule);
     if policy.allow.as_ref().is_some_and(|rules| !rules.iter().any(allows)) {
         return denied(format!(": it is not on the allow list of the context `{context}`"));
     }

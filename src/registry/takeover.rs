@@ -82,7 +82,8 @@ async fn check_package(releases: &Releases, lookup: &Lookup, displaced: &Package
         for variant in variants {
             let name = displaced.pin_name(version, variant);
             let pin = artifacts.pins().get(lookup, displaced, version, variant).await?;
-            let Some(pin) = pin.filter(|pin| !artifacts.alarms().is_raised(&name, pin)) else {
+            let Some(pin) = pin.filter(|pin| !artifacts.alarms().is_raised(&name, pin.pinned))
+            else {
                 continue;
             };
             if !artifacts.was_served(&lookup.context, &name).await? {
@@ -163,7 +164,11 @@ async fn raise(
         "{upstream} served sha256:{}, but in the context `{context}` the name has passed to {loss}",
         pin.sha256
     );
-    if artifacts.alarms().raise(name, pin, (subject.clone(), reason.clone()), lookup.now()).await {
+    if artifacts
+        .alarms()
+        .raise(name, pin.pinned, (subject.clone(), reason.clone()), lookup.now())
+        .await
+    {
         tracing::error!(
             subject,
             upstream,

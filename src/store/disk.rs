@@ -116,7 +116,7 @@ impl Disk {
     pub async fn abandoned_writes(&self, now: Time) -> Result<Vec<(PathBuf, u64)>> {
         let root = self.root.clone();
         blocking(move || {
-            let mut folders = ["files", "pins", "documents", "kept", "alarms", "served"]
+            let mut folders = ["files", "pins", "documents", "kept", "alarms", "served", "refs"]
                 .map(|area| root.join(area))
                 .to_vec();
             let mut found = Vec::new();

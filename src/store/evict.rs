@@ -204,6 +204,7 @@ impl Store {
     pub async fn sweep(&self, dry_run: bool) -> Result<Vec<(PathBuf, u64)>> {
         let now = self.clock.now();
         let mut leftovers = self.disk.abandoned_writes(now).await?;
+        leftovers.extend(self.unused_indexes(now).await?);
         let spool_folder = self.spool_folder.clone();
         blocking(move || {
             let scratch = std::fs::read_dir(spool_folder).into_iter().flatten().flatten();

@@ -26,6 +26,7 @@ pub struct Store {
     pub(super) disk: Disk,
     pub(super) bucket: Option<Arc<Bucket>>,
     pub(super) spool_folder: PathBuf,
+    pub(super) index_folder: PathBuf,
     pub(super) settings: StoreSettings,
     /// Uses of a bucket's files that have not been written to it yet.
     pub(super) uses: Mutex<HashMap<Digest, Time>>,
@@ -69,6 +70,7 @@ impl Store {
         };
         metrics.store_max_size.set(config.store.max_size.unwrap_or(0).cast_signed());
         Ok(Arc::new(Store {
+            index_folder: config.data_dir.join("indexes"),
             spool_folder: config.data_dir.join("spool"),
             settings: config.store.clone(),
             uses: Mutex::default(),

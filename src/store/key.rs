@@ -121,6 +121,14 @@ impl Key {
         self.name_in("alarms", kinds)
     }
 
+    /// The repository whose list of refs this is. Its version and variant are empty.
+    pub fn repository_name(&self, kinds: &[Kind]) -> Option<PinName> {
+        let [area, upstream, kind, package, _] = self.segments()?.try_into().ok()?;
+        let kind =
+            Kind::named(kinds, &kind).filter(|kind| kind.is_repository() && area == "refs")?;
+        Some(PinName { upstream, kind, package, version: String::new(), variant: String::new() })
+    }
+
     fn name_in(&self, wanted: &str, kinds: &[Kind]) -> Option<PinName> {
         let [area, upstream, kind, package, version, variant] = self.segments()?.try_into().ok()?;
         let kind = Kind::named(kinds, &kind)?;
@@ -138,6 +146,21 @@ impl PinName {
         self.version_in(Key::raw("pins"))
     }
 
+    /// Another pin of the same package.
+    pub fn beside(&self, version: &str, variant: &str) -> PinName {
+        PinName { version: version.to_owned(), variant: variant.to_owned(), ..self.clone() }
+    }
+
+    /// The folder with the list of refs of its package, which is a repository.
+    pub fn refs_folder(&self) -> Key {
+        self.package_in(Key::raw("refs"))
+    }
+
+    /// The folders of the alarms and of the marks of what was served, for its whole package.
+    pub fn folders_of_notes(&self) -> [Key; 2] {
+        [Key::alarms(), Key::raw("served")].map(|area| self.package_in(area))
+    }
+
     pub fn alarm_key(&self) -> Key {
         self.version_in(Key::alarms()).record(&self.variant)
     }
@@ -148,7 +171,11 @@ impl PinName {
     }
 
     fn version_in(&self, area: Key) -> Key {
-        area.join(&self.upstream).join(self.kind.name()).join(&self.package).join(&self.version)
+        self.package_in(area).join(&self.version)
+    }
+
+    fn package_in(&self, area: Key) -> Key {
+        area.join(&self.upstream).join(self.kind.name()).join(&self.package)
     }
 }
 

@@ -9,6 +9,7 @@ mod evict;
 mod files;
 mod format;
 mod handle;
+mod indexes;
 mod key;
 mod objects;
 pub mod record;

@@ -179,6 +179,18 @@ impl Store {
         Ok(self.disk.objects.list(folder).await?.into_iter().map(|object| object.key).collect())
     }
 
+    /// Removes the tier's copies of the records in `folder` that are not among `current`. Other
+    /// replicas have deleted those, and here they would count again during an outage.
+    pub async fn trim_copies(&self, folder: &Key, current: &[Key]) -> Result<()> {
+        if self.has_bucket() && self.is_reachable() {
+            for key in self.local_keys(folder).await?.iter().filter(|key| !current.contains(key)) {
+                // This brings the copy in line with the bucket, unless it is waiting to be sent.
+                self.read_agreed(key).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Makes sure that an empty object stands at `key`. Returns whether it is new.
     pub async fn mark(&self, key: &Key) -> Result<bool> {
         match self.primary().size(key).await? {

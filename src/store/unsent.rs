@@ -52,6 +52,12 @@ impl Store {
         Ok(keys.map(Key::raw).collect())
     }
 
+    /// Whether a record that has been committed has reached the primary.
+    pub async fn is_sent(&self, key: &Key) -> bool {
+        !self.has_bucket()
+            || self.disk.objects.size(&key.unsent()).await.is_ok_and(|note| note.is_none())
+    }
+
     /// Sends the bucket all that is waiting for it. What fails keeps waiting for the next call.
     pub async fn send_unsent(self: &Arc<Self>) -> Result<Vec<Outrun>> {
         let mut outrun = Vec::new();

@@ -5,12 +5,13 @@ use std::path::Path;
 use crate::support::files_under;
 
 /// Each module may use those that come after it.
-const LAYERS: [&str; 19] = [
+const LAYERS: [&str; 20] = [
     "cli",
     "server",
     "ecosystems",
     "maintenance",
     "mirror",
+    "repositories",
     "registry",
     "artifacts",
     "documents",

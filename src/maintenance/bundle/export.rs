@@ -9,13 +9,14 @@ use tokio::runtime::Handle;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::format::{Beginning, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
+use super::refs;
 use super::summary::Summary;
 use crate::artifacts::Pin;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::json::Json;
 use crate::documents::stored::expired;
-use crate::maintenance::inventory;
+use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
 use crate::store::{Key, PinName, record};
 use crate::verify::{Digest, Hasher};
@@ -29,6 +30,21 @@ pub async fn export<W: Write + Send + 'static>(
     let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
     blocking(move || {
         let store = &mirror.store;
+        let (mut summary, mut lists) = (Summary::default(), Vec::new());
+        let whole = repositories::of(&names);
+        names.retain(|name| !name.kind.is_repository());
+        for repository in whole {
+            match runtime.block_on(refs::to_export(&mirror, &repository))? {
+                Some(list) => {
+                    names.extend(list.packs.iter().map(|pack| pack.pin_name(&repository)));
+                    lists.push((refs::key(&repository), list));
+                }
+                None => summary.warn(format!(
+                    "left out {}: it was evicted",
+                    inventory::label(&mirror.config, &repository)
+                )),
+            }
+        }
         names.sort();
         names.dedup();
         let mut writer = Writer {
@@ -39,8 +55,7 @@ pub async fn export<W: Write + Send + 'static>(
             FIRST_ENTRY,
             Json::of(&Beginning { plugmirror_bundle: FORMAT }).text().as_bytes(),
         )?;
-        let (mut summary, mut written, mut folders) =
-            (Summary::default(), HashSet::new(), BTreeSet::new());
+        let (mut written, mut folders) = (HashSet::new(), BTreeSet::new());
         let mut pins = inventory::read_pins(store, names);
         while let Some((name, pin)) = runtime.block_on(pins.next()) {
             let pin = pin?;
@@ -58,9 +73,18 @@ pub async fn export<W: Write + Send + 'static>(
                 summary.bytes += pin.size;
             }
             summary.files += 1;
-            if mirror.registry.protocol(name.kind)?.bundles_documents {
+            if mirror.registry.protocol(name.kind).is_ok_and(|protocol| protocol.bundles_documents)
+            {
                 folders.insert(Key::documents(&name.upstream, name.kind, &name.package));
             }
+        }
+        for (key, list) in lists {
+            if !list.packs.iter().all(|pack| written.contains(&pack.sha256)) {
+                return Err(Error::store(format!(
+                    "the packs of {key} changed meanwhile; run the command again"
+                )));
+            }
+            writer.add_record(key.as_str(), &record::seal(&list)?)?;
         }
         for folder in folders {
             for key in runtime.block_on(store.keys(&folder))?.into_iter().collect::<BTreeSet<_>>() {

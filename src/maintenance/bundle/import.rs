@@ -12,9 +12,12 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::format::{Beginning, End, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
+use super::refs;
 use super::summary::Summary;
 use crate::archive::TarReader;
+use crate::artifacts::Signing;
 use crate::artifacts::evidence::has_new_evidence;
+use crate::artifacts::ref_list::{Pack, RefList};
 use crate::artifacts::{Pin, check_signature, too_large};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
@@ -154,6 +157,13 @@ impl Import {
         {
             return self.take_pin(&name, record::open(key, bytes).map_err(damaged)?, bytes);
         }
+        if key
+            .repository_name(&self.mirror.config.kinds)
+            .is_some_and(|name| refs::key(&name) == *key)
+        {
+            record::open::<RefList>(key, bytes).map_err(damaged)?.check()?;
+            return self.wait(key, bytes);
+        }
         let segments = key.segments().unwrap_or_default();
         let is_document = match &segments[..] {
             [_, upstream, kind, package, name] => Kind::named(&self.mirror.config.kinds, kind)
@@ -187,7 +197,13 @@ impl Import {
             };
             self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served; {advice}"));
         }
-        let signing = mirror.registry.protocol(name.kind)?.signing;
+        let signing = match name.kind.is_repository() {
+            true if name.variant != Pack::variant(pin.sha256) || !name.version.is_empty() => {
+                return Err(damaged("it is not named after its pack"));
+            }
+            true => |_: &_| Signing::NotSupported,
+            false => mirror.registry.protocol(name.kind)?.signing,
+        };
         let signed_enough = any_admits(places.iter().flat_map(|(_, package)| {
             pin.offers().map(|offer| check_signature(&package.upstream, signing(package), offer))
         }));
@@ -303,6 +319,9 @@ impl Import {
         let records = std::iter::from_fn(|| {
             next_record(&mut spool).map_err(|cause| spool_failure(&cause)).transpose()
         });
+        // A repository's refs wait until all its packs are pinned, and so are read a second time.
+        let is_list = |key: &Key| key.repository_name(&self.mirror.config.kinds).is_some();
+        let records = records.filter(|record| !record.as_ref().is_ok_and(|(key, _)| is_list(key)));
         let mirror = &self.mirror;
         let write = |record: Result<(Key, Bytes)>| async move {
             let (key, sealed) = record?;
@@ -332,6 +351,17 @@ impl Import {
                     .failures
                     .push(format!("{}: {error}", inventory::label(&mirror.config, &name))),
                 None => {}
+            }
+        }
+        drop(written);
+        spool.rewind().map_err(|cause| spool_failure(&cause))?;
+        while let Some((key, sealed)) =
+            next_record(&mut spool).map_err(|cause| spool_failure(&cause))?
+        {
+            if let Some(name) = key.repository_name(&mirror.config.kinds) {
+                let import =
+                    refs::import(mirror, &name, record::open(&key, &sealed)?, &mut self.summary);
+                self.runtime.block_on(Box::pin(import))?;
             }
         }
         Ok(self.summary)

@@ -6,6 +6,7 @@ mod adopt;
 mod export;
 mod format;
 mod import;
+mod refs;
 mod summary;
 
 pub use adopt::adopt;

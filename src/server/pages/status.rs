@@ -125,7 +125,7 @@ fn hierarchy(mirror: &Mirror, context: &Context, now: Time) -> Markup {
 }
 
 fn fills(mirror: &Mirror, now: Time) -> Markup {
-    let mut under_way = mirror.artifacts.fills_under_way();
+    let mut under_way = mirror.fills_under_way();
     under_way.sort_by_key(|fill| fill.started);
     let rows = under_way.iter().take(100).map(|fill| {
         let progress = fill.progress.borrow().clone();

@@ -1,0 +1,269 @@
+//! The list of refs of one repository: upstream's branches and tags, the pins of its version tags,
+//! and the packs that hold their objects. Nothing here does any I/O.
+//!
+//! A clone fetches every tag, so the mirror never learns which one a client is after, and has to
+//! pin them all. A repository may have thousands, so their pins share this one record.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::revision::{
+    BRANCHES, TAGS, is_branch_or_tag, is_object_id, version_of, version_tag,
+};
+use crate::store::PinName;
+use crate::upstream::git::wire::{MOST_REFS, Refs};
+use crate::verify::Digest;
+
+/// Of the commits that clients have asked for by id, only this many of the latest are held on to.
+const MOST_ASKED_COMMITS: usize = 256;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RefList {
+    /// When the repository was first fetched.
+    pub created: Time,
+    /// When upstream listed what `upstream` has.
+    pub as_of: Time,
+    pub upstream: Listing,
+    /// The version tags, by their short names.
+    pub pins: BTreeMap<String, TagPin>,
+    /// Commits that are held on to whatever becomes of the refs, by id.
+    pub commits: BTreeMap<String, HeldCommit>,
+    /// The branches and tags that `prefetch` has named, by their short names.
+    pub named: BTreeSet<String>,
+    /// For each annotated tag's id, the id of what it stands for.
+    pub peeled: BTreeMap<String, String>,
+    /// Each comes after those that it needs.
+    pub packs: Vec<Pack>,
+    /// It was prefetched or imported, so its packs are spared from eviction, later ones too.
+    pub is_kept: bool,
+    /// Some pinned tag or commit may be in no pack, because upstream lost it while it was evicted.
+    pub has_gaps: bool,
+}
+
+/// What an upstream says of a repository.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Listing {
+    pub refs: Refs,
+    /// The path that it redirects to, after a renaming.
+    pub moved_to: Option<String>,
+    /// The version tags that a parent's policy denies.
+    pub denied: BTreeSet<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TagPin {
+    pub id: String,
+    pub pinned: Time,
+    /// What `min_age` counts from.
+    pub date: Time,
+    /// A branch had the same name when it was pinned.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_branch: bool,
+    /// The id and date that `on_change: accept` has replaced, which serve while it is too young.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaced: Option<(String, Time)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HeldCommit {
+    pub since: Time,
+    /// `prefetch` named it. Otherwise a client asked for it by id.
+    pub is_named: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Pack {
+    pub sha256: Digest,
+    pub size: u64,
+    /// The packs that have the rest of the history of its objects.
+    pub needs: Vec<Digest>,
+    /// It could not be read, and upstream could not make up for it. It stays listed in case it
+    /// comes back, as it does when a bucket recovers.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_lost: bool,
+}
+
+impl Pack {
+    /// A pack's pin has no version, and a variant that is made of its digest.
+    pub fn pin_name(&self, repository: &PinName) -> PinName {
+        repository.beside("", &Pack::variant(self.sha256))
+    }
+
+    pub fn variant(digest: Digest) -> String {
+        format!("pack-{digest:.16}")
+    }
+}
+
+impl RefList {
+    /// The commit that an object stands for, or the object itself if it is no annotated tag.
+    pub fn commit_of<'a>(&'a self, id: &'a str) -> &'a str {
+        self.peeled.get(id).map_or(id, String::as_str)
+    }
+
+    /// Every object that has to be held, with all its history.
+    pub fn objects(&self) -> BTreeSet<&String> {
+        let pins = self.pins.values();
+        let pinned = pins.flat_map(|pin| pin.replaced.iter().map(|(id, _)| id).chain([&pin.id]));
+        self.upstream.refs.objects().chain(pinned).chain(self.commits.keys()).collect()
+    }
+
+    /// The packs that upstream's refs are served from.
+    pub fn held_packs(&self) -> impl Iterator<Item = &Pack> {
+        self.packs.iter().filter(|pack| !pack.is_lost)
+    }
+
+    pub fn has_sha256(&self) -> bool {
+        self.upstream.refs.objects().next().is_some_and(|id| id.len() == 64)
+    }
+
+    /// The commit that upstream has under a pinned tag, if that is another one.
+    pub fn rerelease_of(&self, tag: &str) -> Option<&str> {
+        let offered = self.commit_of(self.upstream.refs.ids.get(&format!("{TAGS}{tag}"))?);
+        (offered != self.commit_of(&self.pins.get(tag)?.id)).then_some(offered)
+    }
+
+    /// Pins the version tags that are new in `upstream`, and with `accepts_changes` those that have
+    /// moved, which it returns.
+    ///
+    /// Whoever makes a tag chooses its date, so its age counts from now. Only in a repository's
+    /// first list, where nothing else could date them, do tags have their `own_dates`.
+    pub fn pin_tags(
+        &mut self,
+        own_dates: &BTreeMap<String, Time>,
+        accepts_changes: bool,
+        now: Time,
+    ) -> Vec<String> {
+        let (mut changes, mut accepted) = (Vec::new(), Vec::new());
+        for (name, id) in &self.upstream.refs.ids {
+            let Some(tag) = version_tag(name) else { continue };
+            let earlier = self.pins.get(tag);
+            if earlier.is_some() && !(accepts_changes && self.rerelease_of(tag).is_some()) {
+                continue;
+            }
+            accepted.extend(earlier.map(|_| tag.to_owned()));
+            let own_date = own_dates.get(name).filter(|_| earlier.is_none());
+            let pin = TagPin {
+                id: id.clone(),
+                pinned: now,
+                date: own_date.map_or(now, |date| now.min(*date)),
+                has_branch: self.upstream.refs.ids.contains_key(&format!("{BRANCHES}{tag}")),
+                replaced: earlier.map(|pin| (pin.id.clone(), pin.date)),
+            };
+            changes.push((tag.to_owned(), pin));
+        }
+        self.pins.extend(changes);
+        accepted
+    }
+
+    /// Forgets a tag's pin, a held commit or that a ref was named. A forgotten tag is missing until
+    /// upstream is asked again, and is then pinned anew.
+    pub fn forget(&mut self, revision: &str) {
+        if self.pins.remove(revision).is_some() {
+            self.upstream.refs.ids.remove(&format!("{TAGS}{revision}"));
+        }
+        self.commits.remove(revision);
+        self.named.remove(revision);
+    }
+
+    /// Drops what nothing refers to any more.
+    pub fn tidy(&mut self) {
+        let asked = self.commits.iter().filter(|(_, commit)| !commit.is_named);
+        let mut asked: Vec<_> = asked.map(|(id, commit)| (commit.since, id.clone())).collect();
+        asked.sort();
+        for (_, id) in asked.iter().rev().skip(MOST_ASKED_COMMITS) {
+            self.commits.remove(id);
+        }
+        let needed: BTreeSet<String> = self.objects().into_iter().cloned().collect();
+        self.peeled.retain(|id, _| needed.contains(id));
+    }
+
+    /// Adds a list that was made without sight of this one. The later refs count, and of two pins
+    /// the earlier.
+    pub fn merge(&mut self, other: RefList) {
+        let is_new = self.created == Time::default();
+        self.created = if is_new { other.created } else { self.created.min(other.created) };
+        if other.as_of > self.as_of {
+            (self.as_of, self.upstream) = (other.as_of, other.upstream);
+        }
+        for (tag, theirs) in other.pins {
+            if self.pins.get(&tag).is_none_or(|ours| theirs.pinned < ours.pinned) {
+                self.pins.insert(tag, theirs);
+            }
+        }
+        for (id, theirs) in other.commits {
+            self.commits.entry(id).or_insert(theirs).is_named |= theirs.is_named;
+        }
+        for pack in other.packs {
+            match self.packs.iter_mut().find(|ours| ours.sha256 == pack.sha256) {
+                Some(ours) => ours.is_lost &= pack.is_lost,
+                None => self.packs.push(pack),
+            }
+        }
+        self.named.extend(other.named);
+        self.peeled.extend(other.peeled);
+        self.is_kept |= other.is_kept;
+        self.has_gaps |= other.has_gaps;
+    }
+
+    /// Whether all its names and ids are what they claim to be. They are written into files that
+    /// git reads, so one from a bundle must not be able to say anything else there.
+    pub fn check(&self) -> Result<()> {
+        let Refs { head, ids } = &self.upstream.refs;
+        let is_tag =
+            |tag: &String| version_of(tag).is_some() && is_branch_or_tag(&format!("{TAGS}{tag}"));
+        let is_valid = ids.keys().all(|name| is_branch_or_tag(name))
+            && ids.len() <= MOST_REFS
+            && head.iter().all(|head| ids.contains_key(head) || is_object_id(head))
+            && self.pins.keys().all(is_tag)
+            && self.objects().into_iter().chain(self.peeled.values()).all(|id| is_object_id(id));
+        is_valid
+            .then_some(())
+            .ok_or_else(|| Error::verification("it has a ref that git would refuse"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn advanced(mut list: RefList, tags: &[(&str, &str)], second: i64, accepts: bool) -> RefList {
+        let ids = tags.iter().map(|(tag, id)| (format!("{TAGS}{tag}"), id.repeat(40)));
+        (list.upstream.refs.ids, list.as_of) = (ids.collect(), Time::from_seconds(second));
+        list.pin_tags(&BTreeMap::new(), accepts, list.as_of);
+        list
+    }
+
+    #[test]
+    fn a_version_tag_keeps_its_first_commit_unless_changes_are_accepted() {
+        let first = advanced(RefList::default(), &[("v1.0.0", "a"), ("v1", "a")], 1, false);
+        let kept = advanced(first.clone(), &[("v1.0.0", "b"), ("v1", "b")], 2, false);
+        assert_eq!(kept.pins.keys().collect::<Vec<_>>(), ["v1.0.0"]);
+        assert_eq!(kept.pins["v1.0.0"], first.pins["v1.0.0"]);
+        assert_eq!(kept.rerelease_of("v1.0.0"), Some(&*"b".repeat(40)));
+        let accepted = advanced(first, &[("v1.0.0", "b")], 2, true);
+        assert_eq!(accepted.rerelease_of("v1.0.0"), None);
+        assert_eq!(accepted.objects().len(), 2);
+    }
+
+    #[test]
+    fn a_merge_has_the_later_refs_and_the_earlier_pins_in_either_order() {
+        let early = advanced(RefList::default(), &[("v1.0.0", "a"), ("v0.9.0", "c")], 1, false);
+        let late = advanced(RefList::default(), &[("v1.0.0", "b")], 2, false);
+        for (mut ours, theirs) in [(early.clone(), late.clone()), (late.clone(), early.clone())] {
+            ours.merge(theirs);
+            assert_eq!((&ours.pins, &ours.upstream), (&early.pins, &late.upstream));
+        }
+    }
+
+    #[test]
+    fn a_name_that_would_start_a_new_line_is_refused() {
+        assert!(advanced(RefList::default(), &[("v1", "a")], 1, false).check().is_ok());
+        assert!(advanced(RefList::default(), &[("v1\nx", "a")], 1, false).check().is_err());
+        assert!(advanced(RefList::default(), &[("v1", "-")], 1, false).check().is_err());
+    }
+}

@@ -1,0 +1,82 @@
+//! A repository in a bundle: its packs, which are pins like any others, and then its list of refs.
+
+use super::summary::Summary;
+use crate::artifacts::ref_list::RefList;
+use crate::artifacts::{HeldRefs, Pin};
+use crate::base::error::{Error, Result};
+use crate::config::PERSONAL;
+use crate::maintenance::inventory;
+use crate::mirror::Mirror;
+use crate::store::{Key, PinName};
+
+pub fn key(repository: &PinName) -> Key {
+    repository.refs_folder().record("list")
+}
+
+/// A repository's list as it is to be written, or `None` if a pack has been evicted. Half of a
+/// repository would be of no use.
+pub async fn to_export(mirror: &Mirror, repository: &PinName) -> Result<Option<RefList>> {
+    let mut list = HeldRefs::read(&mirror.store, repository).await?.list;
+    list.packs = list.held_packs().cloned().collect();
+    for pack in &list.packs {
+        if !mirror.store.has_file(pack.sha256, pack.size).await? {
+            return Ok(None);
+        }
+    }
+    Ok(Some(list).filter(|list| !list.packs.is_empty()))
+}
+
+/// Adds an imported list to the store's, once its packs are pinned. The store's pinned tags stay,
+/// and its branches move only if the bundle has later ones.
+pub async fn import(
+    mirror: &Mirror,
+    repository: &PinName,
+    mut theirs: RefList,
+    summary: &mut Summary,
+) -> Result<()> {
+    let (label, now) = (inventory::label(&mirror.config, repository), mirror.clock.now());
+    for pack in &theirs.packs {
+        // Otherwise a list could name a private file that the store has, and so have it served.
+        let pin = Pin::read(&mirror.store, &pack.pin_name(repository)).await?;
+        if pin.is_none_or(|pin| (pin.sha256, pin.size) != (pack.sha256, pack.size)) {
+            let problem = format!(
+                "{label}: its refs were left out, as its pack {} is not pinned",
+                pack.sha256
+            );
+            summary.failures.push(problem);
+            return Ok(());
+        }
+    }
+    (theirs.as_of, theirs.is_kept) = (theirs.as_of.min(now), true);
+    theirs.pins.values_mut().for_each(|pin| pin.date = pin.date.min(now));
+    let conflicts = HeldRefs::edit(&mirror.store, repository, |ours| {
+        let (mut theirs, mut conflicts) = (theirs.clone(), Vec::new());
+        for (tag, pin) in &ours.pins {
+            let Some(other) = theirs.pins.remove(tag) else { continue };
+            let (held, offered) = (ours.commit_of(&pin.id), theirs.commit_of(&other.id));
+            conflicts.extend((held != offered).then(|| {
+                format!("{label}@{tag}: the store's pin {held} stays, and {offered} was left out; purge the tag to replace it")
+            }));
+        }
+        // What the store says of its own objects is not for a bundle to change.
+        let own = ours.objects();
+        theirs.peeled.retain(|id, _| !own.contains(id));
+        ours.merge(theirs);
+        conflicts
+    });
+    summary.failures.extend(conflicts.await?);
+    // The packs that the store had are needed as much as the bundle's are.
+    for pack in HeldRefs::read(&mirror.store, repository).await?.list.held_packs() {
+        mirror.store.mark(&Key::kept(pack.sha256, &pack.pin_name(repository).key())).await?;
+    }
+    if repository.upstream.ends_with(PERSONAL) {
+        summary.warn(format!(
+            "{label} was fetched with a user's own credentials, so `exec` uses it but `serve` does not hand it out; to share it, give its upstream `auth` or `ssh` and prefetch it again"
+        ));
+    }
+    let merged = mirror.repositories.merge_packs(repository, &mirror.clock).await;
+    merged.unwrap_or_else(|error: Error| {
+        summary.warn(format!("cannot merge the packs of {label}: {error}"))
+    });
+    Ok(())
+}

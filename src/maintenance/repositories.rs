@@ -1,0 +1,150 @@
+//! What the work on the store as a whole has to know of repositories.
+//!
+//! Their packs are pinned files like any others. Their pinned tags and held commits stand in their
+//! lists of refs, and are named here as if each had a pin of its own, with no variant.
+
+use std::collections::{BTreeSet, HashSet};
+
+use futures_util::{StreamExt, stream};
+
+use super::inventory::{self, Item, READ_AT_ONCE};
+use crate::artifacts::HeldRefs;
+use crate::artifacts::ref_list::RefList;
+use crate::base::error::Result;
+use crate::base::reference::Reference;
+use crate::base::revision::{BRANCHES, TAGS};
+use crate::base::version;
+use crate::mirror::Mirror;
+use crate::store::{Key, PinName};
+
+/// Whether this stands for something in a list of refs. With no version, it is the list itself.
+pub fn is_ref(name: &PinName) -> bool {
+    name.kind.is_repository() && name.variant.is_empty()
+}
+
+/// Every repository that has a list of refs.
+pub async fn all(mirror: &Mirror) -> Result<BTreeSet<PinName>> {
+    let keys = mirror.store.all_keys("refs").await?;
+    Ok(keys.iter().filter_map(|key| key.repository_name(&mirror.config.kinds)).collect())
+}
+
+/// The repositories that these pins and refs belong to.
+pub fn of<'a>(names: impl IntoIterator<Item = &'a PinName>) -> BTreeSet<PinName> {
+    let own = names.into_iter().filter(|name| name.kind.is_repository());
+    own.map(|name| name.beside("", "")).collect()
+}
+
+/// The full name of a tag, branch or commit in the list, and the object that it stands for.
+fn find<'a>(list: &'a RefList, revision: &'a str) -> Option<(String, &'a str)> {
+    if let Some(pin) = list.pins.get(revision) {
+        return Some((format!("{TAGS}{revision}"), &pin.id));
+    }
+    let mut names = [TAGS, BRANCHES].into_iter().map(|start| format!("{start}{revision}"));
+    let listed =
+        names.find_map(|name| list.upstream.refs.ids.get(&name).map(|id| (name, id.as_str())));
+    listed.or(list.commits.contains_key(revision).then(|| (revision.to_owned(), revision)))
+}
+
+/// What `prefetch` has named in a repository.
+pub fn named(list: &RefList) -> impl Iterator<Item = &String> {
+    let commits = list.commits.iter().filter(|(_, commit)| commit.is_named).map(|(id, _)| id);
+    list.named.iter().chain(commits).filter(|revision| find(list, revision).is_some())
+}
+
+/// The pinned tags and named refs that any of `references` means, in the repositories for which
+/// `keep` holds. There may be thousands of tags, so with no reference only the named ones are given.
+pub async fn search(
+    mirror: &Mirror,
+    references: Option<&[Reference]>,
+    keep: impl Fn(&PinName) -> bool,
+) -> Result<Vec<PinName>> {
+    let own = |name: &PinName| -> Vec<&Reference> {
+        let all = references.unwrap_or_default().iter();
+        all.filter(|reference| inventory::names_package(&mirror.config, name, reference)).collect()
+    };
+    let mut names: Vec<PinName> = all(mirror).await?.into_iter().collect();
+    names.retain(|name| keep(name) && (references.is_none() || !own(name).is_empty()));
+    let read = async |name: PinName| (HeldRefs::read(&mirror.store, &name).await, name);
+    let (mut lists, mut found) = (stream::iter(names).map(read).buffered(READ_AT_ONCE), Vec::new());
+    while let Some((held, name)) = lists.next().await {
+        let Ok(HeldRefs { list, .. }) = held else {
+            found.extend(
+                (references.is_none() || own(&name).iter().any(|one| one.is_whole()))
+                    .then_some(name),
+            );
+            continue;
+        };
+        let (own, pinned) = (own(&name), list.pins.keys().filter(|_| references.is_some()));
+        let is_meant = |revision: &&String| {
+            let (full, id) = find(&list, revision).unwrap_or_default();
+            let mut choices = own.iter().map(|reference| reference.revisions.as_ref());
+            references.is_none()
+                || choices.any(|meant| {
+                    meant.is_none_or(|meant| meant.covers(&full, &[id, list.commit_of(id)]))
+                })
+        };
+        let revisions: BTreeSet<&String> = named(&list).chain(pinned).filter(is_meant).collect();
+        let mut revisions: Vec<&String> = revisions.into_iter().collect();
+        revisions.sort_by_cached_key(|revision| version::sort_key(revision));
+        found.extend(revisions.into_iter().map(|revision| name.beside(revision, "")));
+    }
+    Ok(found)
+}
+
+/// Describes refs that all belong to one repository. Each has the state of its packs.
+pub async fn describe(
+    mirror: &Mirror,
+    names: &[PinName],
+    kept: &HashSet<Key>,
+) -> Result<Vec<Item>> {
+    let Some(first) = names.first() else { return Ok(Vec::new()) };
+    let held = HeldRefs::read(&mirror.store, first).await;
+    let mut state = if held.is_ok() { "kept" } else { "damaged" };
+    for pack in held.iter().flat_map(|held| held.list.held_packs()) {
+        let is_kept = kept.contains(&Key::kept(pack.sha256, &pack.pin_name(first).key()));
+        match mirror.store.has_file(pack.sha256, pack.size).await? {
+            false => state = "evicted",
+            true if !is_kept && state == "kept" => state = "held",
+            true => {}
+        }
+    }
+    let list = held.as_ref().ok().map(|held| &held.list);
+    let item = |name: &PinName| Item {
+        reference: inventory::label(&mirror.config, name),
+        platform: String::new(),
+        upstream: name.upstream.clone(),
+        state,
+        size: None,
+        sha256: None,
+        commit: list.and_then(|list| Some(list.commit_of(find(list, &name.version)?.1).to_owned())),
+        signers: Vec::new(),
+        pinned: list.and_then(|list| list.pins.get(&name.version)).map(|pin| pin.pinned),
+        problem: held.as_ref().err().map(ToString::to_string),
+    };
+    Ok(names.iter().map(item).collect())
+}
+
+/// Forgets these refs, and the whole list of any repository whose packs are among `names`.
+pub async fn purge(mirror: &Mirror, names: &[PinName]) -> Result<()> {
+    for repository in of(names) {
+        let own: Vec<&PinName> =
+            names.iter().filter(|name| name.beside("", "") == repository).collect();
+        if own.iter().any(|name| name.version.is_empty()) {
+            HeldRefs::delete(&mirror.store, &repository).await?;
+            continue;
+        }
+        let forget = |list: &mut RefList| own.iter().for_each(|name| list.forget(&name.version));
+        HeldRefs::edit(&mirror.store, &repository, forget).await?;
+        let versions: HashSet<&str> = own.iter().map(|name| name.version.as_str()).collect();
+        let [alarms, _] = repository.folders_of_notes();
+        for key in mirror.store.keys(&alarms).await? {
+            if key
+                .alarm_name(&[repository.kind])
+                .is_some_and(|name| versions.contains(&*name.version))
+            {
+                mirror.store.delete(&key).await?;
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,206 @@
+//! Asks an upstream for a repository's refs. The answer is a document like any other, so it is
+//! cached, shared and served stale in the same way.
+
+use std::sync::Arc;
+
+use http::{Method, header};
+use serde::{Deserialize, Serialize};
+
+use super::dependencies::Dependencies;
+use super::remote::{self, Remote};
+use crate::artifacts::ref_list::Listing;
+use crate::base::error::{Error, Result};
+use crate::base::in_turn;
+use crate::base::secret::{Link, Secret};
+use crate::config::{Credential, Role};
+use crate::documents::{Fetch, Known, Miss, Page};
+use crate::lookup::Lookup;
+use crate::memory::Remembered;
+use crate::package::Package;
+use crate::store::Key;
+use crate::upstream::git::wire::{self, Greeting, PROTOCOL, Refs};
+use crate::upstream::{Access, Request, WITHHELD};
+
+#[derive(Serialize, Deserialize)]
+pub struct Advertisement {
+    /// The path as upstream wants it: in its own letter case, and with or without `.git`.
+    pub spelling: String,
+    /// Upstream refuses its token as a bearer token, and takes it as a password.
+    pub token_as_password: bool,
+    pub listing: Listing,
+}
+
+/// The repository that an upstream has last answered for.
+struct Witness(Request);
+
+pub async fn read(
+    deps: &Arc<Dependencies>,
+    lookup: &Lookup,
+    package: &Package,
+    users_url: Option<&Secret>,
+) -> Result<Known<Advertisement>> {
+    let (own, users_url) = (Arc::clone(deps), users_url.cloned());
+    let load = |fetch: Fetch| async move { Box::pin(load(&own, &fetch, users_url.as_ref())).await };
+    deps.documents.read(lookup, package, "refs", load).await
+}
+
+/// The paths to try, starting with the one that upstream last answered to. Most hosts take a path
+/// with or without `.git`, but some insist on one or the other.
+fn spellings(known: Option<&str>, written: &str, normal: &str) -> Vec<String> {
+    let other = |path: &str| path.strip_suffix(".git").map_or(format!("{path}.git"), str::to_owned);
+    let mut all: Vec<String> = Vec::new();
+    let written = [written.to_owned(), other(written), normal.to_owned(), other(normal)];
+    for path in known.map(str::to_owned).into_iter().chain(written) {
+        if !all.contains(&path) {
+            all.push(path);
+        }
+    }
+    all
+}
+
+async fn load(
+    deps: &Dependencies,
+    fetch: &Fetch,
+    users_url: Option<&Secret>,
+) -> Result<Advertisement, Miss> {
+    let (package, upstream) = (&fetch.package, fetch.upstream());
+    let previous = fetch.previous::<Advertisement>();
+    let known = previous.as_ref().map(|previous| previous.spelling.as_str());
+    let mut spellings = spellings(known, &package.name.spelling, &package.name.path);
+    // A parent tries the other spellings itself, and each try with the user's git may prompt.
+    if upstream.role == Role::Parent || upstream.is_personal {
+        spellings.truncate(1);
+    }
+    let token_as_password = previous.is_some_and(|previous| previous.token_as_password);
+    let mut outcome = Err(Miss::absent(""));
+    for spelling in &spellings {
+        let lookup = &fetch.lookup;
+        let remote = Remote { deps, lookup, package, spelling, token_as_password, users_url };
+        outcome = match upstream.is_personal || upstream.url.reveal().scheme() == "ssh" {
+            true => by_git(&remote).await,
+            false => by_http(fetch, remote).await,
+        };
+        if !matches!(outcome, Err(Miss::Absent(_))) {
+            break;
+        }
+    }
+    match outcome {
+        Err(Miss::Absent(how)) if how.is_unmarked() => match ask_witness(deps, fetch).await {
+            Ok(()) => Err(Miss::Absent(how)),
+            Err(doubt) => Err(doubt
+                .about(format!("{}, which may not be the git host's own answer", how.text))
+                .into()),
+        },
+        outcome => outcome,
+    }
+}
+
+fn witness_key(fetch: &Fetch) -> Key {
+    Key::raw(format!("witness {}", fetch.upstream().lane()))
+}
+
+/// A 404 without a git host's wording counts only while another repository is still there.
+async fn ask_witness(deps: &Dependencies, fetch: &Fetch) -> Result<()> {
+    let none =
+        || Error::upstream("it is not worded as one; check the path, and the upstream's URL");
+    let witness = deps.memory.get::<Witness>(&witness_key(fetch)).ok_or_else(none)?;
+    match fetch.get(witness.0.clone()).await {
+        Ok(page) => wire::read_greeting(&page.body).map(drop),
+        Err(Miss::Failed(error)) => Err(error),
+        Err(_) => Err(Error::upstream(format!("{} is missing too", witness.0.link))),
+    }
+}
+
+async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
+    let scratch = remote.deps.scratch().await?;
+    let git = remote.deps.git(&scratch, u64::MAX).create(false, Vec::new()).await?;
+    let ways = remote.connect(&git, &scratch).await?;
+    let _slot = remote.deps.client.download_slot(&remote.package.upstream).await;
+    let arguments =
+        ["ls-remote", "--symref", "--", "origin", "HEAD", "refs/heads/*", "refs/tags/*"];
+    let output = remote::run(&ways, &arguments, "").await.map_err(|mut error| {
+        let said = error.to_string().to_lowercase();
+        let has = |phrases: &[&str]| phrases.iter().any(|phrase| said.contains(phrase));
+        // git tells of all these in words alone.
+        if has(&[
+            "does not appear to be a git repository",
+            "repository not found",
+            "could not be found",
+        ]) {
+            return Miss::absent(error.to_string());
+        }
+        error.needs_credential =
+            has(&["permission denied", "authentication", "could not read username"]);
+        error.transient &= !error.needs_credential;
+        error.into()
+    })?;
+    let refs = in_turn(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
+    let listing = Listing { refs, ..Listing::default() };
+    Ok(Advertisement { spelling: remote.spelling.to_owned(), token_as_password: false, listing })
+}
+
+/// Over HTTP the mirror asks for the refs itself. That spares each recheck a process and a new
+/// connection, and shows the status, which git would hide.
+async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement, Miss> {
+    let (link, upstream) = (remote::link(remote.package, remote.spelling), fetch.upstream());
+    let is_parent = upstream.role == Role::Parent;
+    let request = |link: Link, token_as_password: bool| {
+        let access = Access { token_as_password, ..Access::default() };
+        // A parent words its refusals in JSON for those who ask, and may first have to fetch.
+        Request { access, is_bulk: is_parent, ..Request::get(link) }
+            .with(PROTOCOL, "version=2")
+            .with(header::ACCEPT, if is_parent { "application/json, */*" } else { "*/*" })
+    };
+    let first = link.child(["info", "refs"]).with_query("service", "git-upload-pack");
+    let mut page = fetch.get(request(first.clone(), remote.token_as_password)).await;
+    if matches!(&page, Err(Miss::Failed(error)) if error.needs_credential && !is_parent)
+        && matches!(upstream.credential, Some(Credential::Bearer(_)))
+    {
+        remote.token_as_password = !remote.token_as_password;
+        page = fetch.get(request(first.clone(), remote.token_as_password)).await;
+    }
+    let (page, request) = (page?, |link| request(link, remote.token_as_password));
+    let denied = page.header(WITHHELD).filter(|_| is_parent).unwrap_or_default();
+    let denied = denied.split_whitespace().map(str::to_owned).collect();
+    // The rest is asked of where the first request was redirected to.
+    let (beside, moved_to) = (page.link.clone(), moved_to(remote.package, &page.link));
+    let refs = match parse(page, wire::read_greeting).await? {
+        Greeting::Lists(refs) => refs,
+        Greeting::Asks(body) => {
+            let ask = request(beside.follow("../git-upload-pack")?)
+                .with(header::CONTENT_TYPE, "application/x-git-upload-pack-request");
+            let page = fetch.get(Request { method: Method::POST, body: body.into(), ..ask }).await;
+            parse(page.map_err(|miss| miss.never_absent("its list of refs"))?, wire::read_refs)
+                .await?
+        }
+        Greeting::ListsWithoutHead(mut refs) => {
+            let page = fetch.get(request(beside.follow("../HEAD")?)).await;
+            let body = page.map_err(|miss| miss.never_absent("its HEAD"))?.body;
+            refs.set_head(Some(String::from_utf8_lossy(&body).trim().trim_start_matches("ref: ")));
+            refs
+        }
+    };
+    let witness = Remembered::new(&Arc::new(Witness(request(first))), 512);
+    remote.deps.memory.remember(witness_key(fetch), witness);
+    Ok(Advertisement {
+        spelling: remote.spelling.to_owned(),
+        token_as_password: remote.token_as_password,
+        listing: Listing { refs, moved_to, denied },
+    })
+}
+
+async fn parse<T: Send + 'static>(page: Page, read: fn(&[u8]) -> Result<T>) -> Result<T> {
+    let (is_small, link) = (page.body.len() < 4096, page.link.clone());
+    let parsed = if is_small { read(&page.body) } else { in_turn(move || read(&page.body)).await };
+    parsed.map_err(|error| error.about(format!("bad answer from {link}")))
+}
+
+/// The other path at the same upstream that a repository's first request has ended at.
+fn moved_to(package: &Package, answered: &Link) -> Option<String> {
+    let (base, url) = (package.upstream.url.reveal(), answered.reveal());
+    let path = url.path().strip_prefix(base.path().trim_end_matches('/'))?.strip_prefix('/')?;
+    let path = percent_encoding::percent_decode_str(path.strip_suffix("/info/refs")?);
+    let path = package.name.kind.normalise(&path.decode_utf8().ok()?);
+    let is_own = package.upstream.role == Role::Registry && url.origin() == base.origin();
+    (is_own && path != package.name.path).then_some(path)
+}

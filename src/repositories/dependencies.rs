@@ -1,0 +1,130 @@
+//! What the parts of the repository service work with.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::packs::Links;
+use crate::artifacts::{Artifacts, HeldRefs};
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
+use crate::config::Config;
+use crate::documents::Documents;
+use crate::lookup::Lookup;
+use crate::memory::{Memory, Remembered, Validity};
+use crate::package::Package;
+use crate::registry::Hierarchy;
+use crate::store::Store;
+use crate::telemetry::Metrics;
+use crate::upstream::Client;
+use crate::upstream::git::Git;
+
+/// How many git processes work on what is held at once. Fetches count as fills instead.
+const MOST_PROCESSES: usize = 16;
+/// A store that has failed is not asked about the same repository again for this long.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+
+pub struct Dependencies {
+    pub config: Arc<Config>,
+    pub client: Arc<Client>,
+    pub store: Arc<Store>,
+    pub memory: Arc<Memory>,
+    pub metrics: Arc<Metrics>,
+    pub documents: Documents,
+    pub artifacts: Artifacts,
+    pub hierarchy: Arc<Hierarchy>,
+    pub lasting: Arc<Lasting>,
+}
+
+/// What outlives a reload of the configuration.
+pub struct Lasting {
+    pub links: Links,
+    processes: Semaphore,
+    reads: Flights<Arc<HeldRefs>>,
+}
+
+impl Default for Lasting {
+    fn default() -> Lasting {
+        let processes = Semaphore::new(MOST_PROCESSES);
+        Lasting { links: Links::default(), processes, reads: Flights::default() }
+    }
+}
+
+/// A private folder, which is removed off the async threads when this is dropped.
+pub struct Scratch(Option<tempfile::TempDir>);
+
+impl Scratch {
+    pub fn path(&self) -> &std::path::Path {
+        self.0.as_ref().map_or("".as_ref(), |folder| folder.path())
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            let folder = self.0.take();
+            runtime.spawn_blocking(move || drop(folder));
+        }
+    }
+}
+
+struct RememberedRefs(Result<Arc<HeldRefs>>, Validity);
+
+impl Dependencies {
+    pub async fn scratch(&self) -> Result<Scratch> {
+        let store = Arc::clone(&self.store);
+        blocking(move || store.scratch_folder().map(|folder| Scratch(Some(folder)))).await
+    }
+
+    /// git in `scratch`, on a repository that has yet to be made. It may write `size_limit` bytes.
+    pub fn git(&self, scratch: &Scratch, size_limit: u64) -> Git {
+        Git::new(scratch.path(), "repository", &self.config.inputs.environment, size_limit)
+    }
+
+    /// Waits for a turn to run git on what is held.
+    pub async fn turn(&self) -> Result<SemaphorePermit<'_>> {
+        self.lasting.processes.acquire().await.map_err(|cause| Error::internal(cause.to_string()))
+    }
+
+    /// A repository's list of refs. Other replicas' changes show once its refs are due.
+    pub async fn held(&self, lookup: &Lookup, package: &Package) -> Result<Arc<HeldRefs>> {
+        self.held_within(lookup, package, package.ttls(self.config.cache).ttl).await
+    }
+
+    /// The list of refs as the store had it at most `age` ago.
+    pub async fn held_within(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        age: Duration,
+    ) -> Result<Arc<HeldRefs>> {
+        let (name, now) = (package.pin_name("", ""), lookup.now());
+        let key = name.refs_folder();
+        if let Some(known) = self.memory.get::<RememberedRefs>(&key)
+            && self.memory.is_valid(&known.1, now)
+            && now < known.1.since + age
+        {
+            return known.0.clone();
+        }
+        let (store, memory) = (Arc::clone(&self.store), Arc::clone(&self.memory));
+        let (mark, ttl) = (memory.mark(package), package.ttls(self.config.cache).ttl);
+        let flight = format!("{key} {mark:?}");
+        let read = async move {
+            let held = HeldRefs::read(&store, &name).await.map(Arc::new);
+            let until = now + if held.is_ok() { ttl } else { PAUSE_AFTER_FAILURE };
+            let refs = held.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len());
+            let validity = Validity { since: now, until, marks: [mark].into() };
+            let known = Arc::new(RememberedRefs(held.clone(), validity));
+            memory.remember(key, Remembered::new(&known, refs * 512));
+            held
+        };
+        self.lasting.reads.join(flight, read).await
+    }
+
+    /// Makes the next request read the list of refs again.
+    pub fn note_change(&self, package: &Package) {
+        self.memory.write(package, package.pin_name("", "").refs_folder(), None);
+    }
+}

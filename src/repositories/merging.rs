@@ -1,0 +1,56 @@
+//! Keeps a repository's packs from piling up.
+
+use std::sync::Arc;
+
+use super::dependencies::Dependencies;
+use super::packs::{self, MOST_PACKS};
+use crate::artifacts::HeldRefs;
+use crate::artifacts::ref_list::{Pack, RefList};
+use crate::base::clock::Clock;
+use crate::base::error::{Error, Result};
+use crate::store::PinName;
+use crate::upstream::git::LONGEST_CLONE;
+
+/// Whether the first pack stays as it is, and only the others are merged. Then a large repository
+/// is written again only when it has grown by half, and not after every few commits.
+fn spares_the_first(packs: &[Pack]) -> bool {
+    let others: u64 = packs.iter().skip(1).map(|pack| pack.size).sum();
+    packs.first().is_some_and(|first| others < first.size / 2)
+}
+
+/// Merges the packs of a repository that has too many. If another writer changes the list
+/// meanwhile, the merge is left to the next fetch.
+pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> Result<()> {
+    let held = HeldRefs::read(&deps.store, name).await?;
+    if held.list.held_packs().count() <= MOST_PACKS {
+        return Ok(());
+    }
+    let old = packs::open(deps, &held.list, None, clock.now()).await?;
+    if !old.are_all {
+        return Ok(());
+    }
+    let scratch = deps.scratch().await?;
+    let git = deps.git(&scratch, u64::MAX).create(held.list.has_sha256(), old.folders()).await?;
+    let (spared, merged) = old.usable.split_at(spares_the_first(&old.usable).into());
+    let repack = async {
+        let _turn = deps.turn().await?;
+        // Only a whole new pack leaves out what nothing refers to any more.
+        if spared.is_empty() {
+            let objects = packs::present(&git, held.list.objects()).await?;
+            return packs::repack(&git, "--revs", &packs::lines(objects)).await;
+        }
+        let names = merged.iter().map(|pack| packs::file_name(pack.sha256));
+        packs::repack(&git, "--stdin-packs", &packs::lines(names)).await
+    };
+    let late = || Error::timeout(format!("merging its packs took more than {LONGEST_CLONE:?}"));
+    let path = clock.within(LONGEST_CLONE, repack).await.ok_or_else(late)??;
+    let needs = spared.iter().map(|pack| pack.sha256).collect();
+    let (pack, _) = packs::store(deps, name, path, (needs, held.list.is_kept), clock.now()).await?;
+    let list = RefList {
+        packs: [spared, &old.lost_of(&held.list), std::slice::from_ref(&pack)].concat(),
+        ..held.list.clone()
+    };
+    held.replace(&deps.store, list).await?;
+    let latest = HeldRefs::read(&deps.store, name).await?;
+    packs::remove_unlisted(deps, name, &latest.list, &[merged, &[pack]].concat(), clock.now()).await
+}

@@ -1,0 +1,24 @@
+//! Repositories are held whole: as packs, which never change, and a list of refs.
+//!
+//! [`Repositories::open`] finds a repository's owner, asks that for its refs, and fetches what is
+//! new. The result is a [`View`]: a throwaway local repository with the refs that one context may
+//! see. git answers clients from that.
+
+mod advertisement;
+mod dependencies;
+mod merging;
+mod owner;
+mod packs;
+mod remote;
+mod replies;
+mod rereleases;
+mod service;
+mod shelf;
+mod shown;
+mod update;
+mod view;
+
+pub use owner::Asked;
+pub use replies::{Exchange, Reply};
+pub use service::{Repositories, Resolved};
+pub use view::Entry;

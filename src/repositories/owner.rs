@@ -1,0 +1,170 @@
+//! Finds the upstream that owns a repository, and what that says of it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::advertisement::{self, Advertisement};
+use super::dependencies::Dependencies;
+use crate::artifacts::HeldRefs;
+use crate::base::clock::Time;
+use crate::base::error::{Code, Error, Result};
+use crate::base::secret::Secret;
+use crate::config::Role;
+use crate::documents::Known;
+use crate::lookup::{Freshness, Lookup};
+use crate::package::{Name, Package};
+use crate::registry::{Question, admit_ref, candidates};
+use crate::telemetry::Outcome;
+
+/// How long a client waits for upstream's refs when older ones are held. It cannot say which ref
+/// it is after, so an answer that lacks a new one cannot be made up for as a version list's can.
+const BRIEF_WAIT: Duration = Duration::from_secs(4);
+/// The user's git may have to run a helper, or ssh.
+pub const USERS_WAIT: Duration = Duration::from_secs(20);
+
+/// A repository as it is asked for.
+#[derive(Clone)]
+pub struct Asked {
+    pub name: Name,
+    /// Set if the user of a command asks: the URL that their git was given. Then an upstream that
+    /// has no credential is also tried with theirs.
+    pub users_url: Option<Secret>,
+}
+
+/// A repository at its owner.
+#[derive(Clone)]
+pub struct Found {
+    pub package: Package,
+    pub held: Arc<HeldRefs>,
+    /// What upstream last listed, and when.
+    pub advertised: Option<(Arc<Advertisement>, Time)>,
+    /// Why that may be out of date.
+    pub stale: Option<Error>,
+}
+
+impl Found {
+    /// The other names of the repository, which a rule may deny it under.
+    pub fn other_names(&self) -> Vec<Package> {
+        let listings = self.advertised.iter().map(|(latest, _)| &latest.listing);
+        let paths =
+            listings.chain([&self.held.list.upstream]).filter_map(|one| one.moved_to.as_ref());
+        let (name, upstream) = (&self.package.name, &self.package.upstream);
+        let package = |path: &String| Package {
+            name: Name::new(name.kind, name.scope.as_deref(), path),
+            upstream: Arc::clone(upstream),
+        };
+        paths.map(package).collect()
+    }
+}
+
+pub async fn find(deps: &Arc<Dependencies>, lookup: &Lookup, asked: &Asked) -> Result<Found> {
+    let lookup = &lookup.with_brief_wait(BRIEF_WAIT);
+    let read = |share: Lookup, package: Package| {
+        Box::pin(at_upstream(deps, lookup, share, package, asked))
+    };
+    let owner = deps.hierarchy.walk(lookup, &asked.name, Question::NAME, read).await?;
+    // Only a crash leaves a repository with packs, and so with an owner, but with no list of refs.
+    let Some(found) = owner.found else {
+        return Err(owner
+            .stale
+            .unwrap_or_else(|| deps.documents.not_found(&asked.name, "it is gone")));
+    };
+    admit_ref(&lookup.context, &found.package, &found.other_names(), None)?;
+    if let Some(error) = found.stale.as_ref().filter(|_| lookup.freshness != Freshness::AnyAge) {
+        lookup.go_without(&found.package.name, error);
+    }
+    Ok(Arc::unwrap_or_clone(found))
+}
+
+/// What one upstream has: by the mirror's own means, or failing that by the user's.
+async fn at_upstream(
+    deps: &Arc<Dependencies>,
+    whole: &Lookup,
+    share: Lookup,
+    package: Package,
+    asked: &Asked,
+) -> Result<Known<Found>> {
+    let upstream = &package.upstream;
+    let is_parent = upstream.role == Role::Parent;
+    let has_credential = (upstream.credential.is_some() && !is_parent) || upstream.ssh.is_some();
+    if asked.users_url.is_none() || has_credential {
+        return read(deps, &share, &package, None).await;
+    }
+    let personal = Package { upstream: Arc::new(upstream.personal()), ..package.clone() };
+    let is_personal = deps.held(whole, &personal).await?.exists();
+    let shared =
+        read(deps, &if is_personal { share.briefly() } else { share }, &package, None).await;
+    let (held, failure) = match &shared {
+        Ok(known) => (known.value.clone().filter(|found| found.held.exists()), known.stale.clone()),
+        Err(error) => (None, Some(error.clone())),
+    };
+    let is_listed = shared.as_ref().is_ok_and(|known| known.absence.is_none());
+    let is_last = || {
+        let last = candidates(&whole.context, &asked.name).pop();
+        last.is_some_and(|last| last.upstream.index == upstream.index)
+    };
+    let is_worth_trying = match &failure {
+        _ if deps.config.offline => is_personal,
+        None => !is_listed && (!is_parent || is_last()),
+        Some(error) if error.code.is_policy() => false,
+        // Only a repository that a parent cannot read is a reason to go round it, not its outage.
+        Some(error) if is_parent => error.needs_credential || is_personal,
+        Some(error) if matches!(error.code, Code::Egress | Code::Loop | Code::Store) => false,
+        Some(error) => error.needs_credential || is_personal || held.is_none(),
+    };
+    if !is_worth_trying {
+        return shared;
+    }
+    let own =
+        read(deps, &whole.with_brief_wait(USERS_WAIT), &personal, asked.users_url.as_ref()).await;
+    let is_better = |own: &Found| match (&held, &own.stale) {
+        (Some(held), _) if deps.config.offline => own.held.list.as_of > held.held.list.as_of,
+        (Some(held), Some(_)) => own.held.list.as_of > held.held.list.as_of,
+        _ => true,
+    };
+    match (own, shared) {
+        (Ok(own), _) if own.value.as_deref().is_some_and(is_better) => {
+            if is_parent && !deps.config.offline && whole.freshness != Freshness::AnyAge {
+                tracing::warn!(subject = %package.name, "the parent cannot read this repository, so it is fetched past the parent, with your own git set-up");
+            }
+            Ok(own)
+        }
+        (Err(own), Err(error)) => {
+            let both = format!("{error}; with your own git set-up: {own}");
+            Err(Error::new(error.code, both))
+        }
+        (_, shared) => shared,
+    }
+}
+
+/// A repository that is held is there, whatever its upstream says by now.
+async fn read(
+    deps: &Arc<Dependencies>,
+    lookup: &Lookup,
+    package: &Package,
+    users_url: Option<&Secret>,
+) -> Result<Known<Found>> {
+    let held = deps.held(lookup, package).await?;
+    let asking = if held.exists() { lookup.briefly() } else { lookup.clone() };
+    let known = match advertisement::read(deps, &asking, package, users_url).await {
+        Err(error) if held.exists() && !error.code.is_policy() => {
+            Known { stale: Some(error), ..Known::of(None) }
+        }
+        known => known?,
+    };
+    let advertised = known.value.clone().zip(known.checked).filter(|_| !deps.config.offline);
+    if held.exists() && known.absence.is_some() && !deps.config.offline {
+        lookup.trace.note_outcome(Outcome::Stale);
+    }
+    let is_there = held.exists() || advertised.is_some();
+    let found = Found { package: package.clone(), held, advertised, stale: known.stale.clone() };
+    Ok(Known {
+        value: is_there.then(|| Arc::new(found)),
+        withdrawn: None,
+        absence: known.absence,
+        unstored_absence: known.unstored_absence.filter(|_| !is_there),
+        stale: known.stale,
+        checked: known.checked,
+        has_moved: known.has_moved,
+    })
+}

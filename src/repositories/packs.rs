@@ -1,0 +1,274 @@
+//! A repository's packs: from git into the store, and from the store back to git.
+//!
+//! Each pack is a file with a pin, so buckets, eviction, `verify` and bundles treat it like any other.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+
+use super::dependencies::{Dependencies, Scratch};
+use super::shelf::Shelf;
+use crate::artifacts::ref_list::{Pack, RefList};
+use crate::artifacts::{Offer, Pin};
+use crate::base::blocking;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
+use crate::store::{ABANDONED_AFTER, Key, PinName};
+use crate::upstream::git::Git;
+use crate::verify::{Digest, Unverified, Verified};
+
+/// A repository with more packs than this has them merged.
+pub const MOST_PACKS: usize = 8;
+
+/// For each pack that is in use, a folder of objects that git can borrow.
+#[derive(Default)]
+pub struct Links {
+    pub shelf: Shelf<Arc<Scratch>>,
+    making: Flights<Arc<Scratch>>,
+}
+
+/// Those of a repository's packs that git can use now.
+#[derive(Clone, Default)]
+pub struct Packs {
+    pub usable: Vec<Pack>,
+    /// None of the list's held packs is missing.
+    pub are_all: bool,
+    links: Vec<Arc<Scratch>>,
+}
+
+impl Packs {
+    pub fn folders(&self) -> Vec<PathBuf> {
+        self.links.iter().map(|link| link.path().to_owned()).collect()
+    }
+
+    pub fn has(&self, pack: Digest) -> bool {
+        self.usable.iter().any(|usable| usable.sha256 == pack)
+    }
+
+    /// The others in `list`, marked as lost, if they may have something that it still needs.
+    pub fn lost_of(&self, list: &RefList) -> Vec<Pack> {
+        let others = list.packs.iter().filter(|pack| list.has_gaps && !self.has(pack.sha256));
+        others.take(MOST_PACKS).map(|pack| Pack { is_lost: true, ..pack.clone() }).collect()
+    }
+
+    pub fn size(&self) -> u64 {
+        self.usable.iter().map(|pack| pack.size).sum()
+    }
+}
+
+pub fn file_name(pack: Digest) -> String {
+    format!("pack-{pack}.pack")
+}
+
+fn disk_failure(cause: &io::Error) -> Error {
+    Error::store(format!(
+        "cannot keep a pack on the disk: {cause}; check the free space in `data_dir`"
+    ))
+}
+
+/// Opens the packs of `list`, which also checks them and counts as a use. `spare` is one that this
+/// process has just stored, in case a small size cap has evicted it already.
+pub async fn open(
+    deps: &Arc<Dependencies>,
+    list: &RefList,
+    spare: Option<&Verified>,
+    now: Time,
+) -> Result<Packs> {
+    let files = list.packs.iter().map(|pack| deps.artifacts.open_stored(pack.sha256, pack.size));
+    let mut packs = Packs::default();
+    for (pack, file) in list.packs.iter().zip(try_join_all(files).await?) {
+        let file = file.or(spare.filter(|spare| spare.digest() == pack.sha256).cloned());
+        // Without the packs that it needs, it would have commits with no history.
+        if let Some(file) = file.filter(|_| pack.needs.iter().all(|needed| packs.has(*needed))) {
+            packs.links.push(link(deps, file, list.has_sha256(), now).await?);
+            packs.usable.push(Pack { is_lost: false, ..pack.clone() });
+        }
+    }
+    packs.are_all = list.held_packs().all(|pack| packs.has(pack.sha256));
+    Ok(packs)
+}
+
+async fn link(
+    deps: &Arc<Dependencies>,
+    file: Verified,
+    has_sha256: bool,
+    now: Time,
+) -> Result<Arc<Scratch>> {
+    // A link shares any damage to its file, so one that has been stored again gets a new link.
+    let inode = file.file().metadata().map_err(|cause| disk_failure(&cause))?.ino();
+    let (key, links) = (format!("{} {inode}", file.digest()), &deps.lasting.links);
+    if let Some(link) = links.shelf.get(&key, now) {
+        return Ok(link);
+    }
+    let (deps, own_key) = (Arc::clone(deps), key.clone());
+    let make = async move {
+        let link = Arc::new(make_link(&deps, file, has_sha256).await?);
+        deps.lasting.links.shelf.put(own_key, Arc::clone(&link), now);
+        Ok(link)
+    };
+    links.making.join(key, make).await
+}
+
+async fn make_link(deps: &Dependencies, file: Verified, has_sha256: bool) -> Result<Scratch> {
+    let (scratch, digest) = (deps.scratch().await?, file.digest());
+    let relative = format!("pack/{}", file_name(digest));
+    let pack = scratch.path().join(&relative);
+    let (folder, index) = (scratch.path().join("pack"), pack.with_extension("idx"));
+    let (store, own_index) = (Arc::clone(&deps.store), index.clone());
+    let has_index = blocking(move || {
+        let linked = std::fs::create_dir(folder).and_then(|()| store.link_file(&file, &pack));
+        linked.map_err(|cause| disk_failure(&cause))?;
+        Ok(store.copy_index(digest, &own_index))
+    });
+    if !has_index.await? {
+        let _turn = deps.turn().await?;
+        let git = deps.git(&scratch, u64::MAX).create(has_sha256, Vec::new()).await?;
+        git.run(&["index-pack", &relative]).await.map_err(|error| {
+            Error::store(format!("cannot use the stored pack {digest}: {error}"))
+        })?;
+        let store = Arc::clone(&deps.store);
+        blocking(move || {
+            store.keep_index(digest, &index);
+            Ok(())
+        })
+        .await?;
+    }
+    Ok(scratch)
+}
+
+/// The packs in a folder, and whether it has objects outside any pack.
+pub async fn written_in(objects: PathBuf) -> Result<(Vec<PathBuf>, bool)> {
+    blocking(move || {
+        let paths = |folder: &Path| -> Vec<PathBuf> {
+            let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+            entries.map(|entry| entry.path()).collect()
+        };
+        let mut packs = paths(&objects.join("pack"));
+        packs.retain(|path| path.extension().is_some_and(|ending| ending == "pack"));
+        let is_loose = |path: &PathBuf| path.file_name().is_some_and(|name| name.len() == 2);
+        Ok((packs, paths(&objects).iter().any(is_loose)))
+    })
+    .await
+}
+
+/// Has git write one pack, of what `input` means under the option `mode`.
+pub async fn repack(git: &Git, mode: &str, input: &str) -> Result<PathBuf> {
+    let objects = git.folder().join("repacked");
+    tokio::fs::create_dir_all(objects.join("pack")).await.map_err(|cause| disk_failure(&cause))?;
+    let base = "repository/repacked/pack/pack";
+    git.run_on(&["pack-objects", "--quiet", "--delta-base-offset", mode, base], input.as_bytes())
+        .await?;
+    written_in(objects).await?.0.pop().ok_or_else(|| Error::internal("git wrote no pack"))
+}
+
+/// Stores and pins a pack that git has written, and so has checked object by object.
+pub async fn store(
+    deps: &Dependencies,
+    repository: &PinName,
+    path: PathBuf,
+    (needs, is_kept): (Vec<Digest>, bool),
+    now: Time,
+) -> Result<(Pack, Verified)> {
+    let store = Arc::clone(&deps.store);
+    let file = blocking(move || {
+        let file = File::open(&path).and_then(|file| Unverified::hash(Arc::new(file)));
+        let file = file.map_err(|cause| disk_failure(&cause))?.trust_on_first_use();
+        store.keep_index(file.digest(), &path.with_extension("idx"));
+        Ok(file)
+    });
+    let file = file.await?;
+    let pack = Pack { sha256: file.digest(), size: file.size(), needs, is_lost: false };
+    let offer =
+        Offer { filename: file_name(pack.sha256), sha256: Some(pack.sha256), ..Offer::default() };
+    let pin = Pin {
+        sha256: pack.sha256,
+        size: pack.size,
+        h1: None,
+        source: None,
+        pinned: now,
+        listed: None,
+        offer: Arc::new(offer),
+        later: Vec::new(),
+    };
+    let key = pack.pin_name(repository).key();
+    if is_kept && deps.store.is_reachable() {
+        let marked = deps.store.mark(&Key::kept(pack.sha256, &key)).await;
+        marked.map(drop).unwrap_or_else(|error| deps.store.note_failure(&error));
+    }
+    deps.store.commit(&key, &pin, Some(&file), true).await?;
+    Ok((pack, file))
+}
+
+/// Removes the packs that the stored `list` does not have: those in `dropped`, and any that a crash
+/// has left. A younger one may be another writer's, on its way into the list.
+pub async fn remove_unlisted(
+    deps: &Dependencies,
+    repository: &PinName,
+    list: &RefList,
+    dropped: &[Pack],
+    now: Time,
+) -> Result<()> {
+    let (store, kinds) = (&deps.store, [repository.kind]);
+    let listed: BTreeSet<PinName> =
+        list.packs.iter().map(|pack| pack.pin_name(repository)).collect();
+    let keys = store.keys(&repository.version_folder()).await?;
+    let mut removed = Vec::new();
+    for name in
+        keys.iter().filter_map(|key| key.pin_name(&kinds)).filter(|name| !listed.contains(name))
+    {
+        let Some(pin) = Pin::read(store, &name).await? else { continue };
+        let is_dropped = dropped.iter().any(|pack| pack.sha256 == pin.sha256);
+        if is_dropped || now.since(pin.pinned) > ABANDONED_AFTER {
+            store.delete(&name.key()).await?;
+            store.delete(&Key::kept(pin.sha256, &name.key())).await?;
+            removed.push((name.variant, pin.sha256));
+        }
+    }
+    if removed.is_empty() {
+        return Ok(());
+    }
+    // The same repository from another upstream may have the very same pack.
+    let others = store.all_keys("pins").await?;
+    let others: BTreeSet<String> =
+        others.iter().filter_map(|key| Some(key.pin_name(&kinds)?.variant)).collect();
+    for (_, digest) in removed.into_iter().filter(|(variant, _)| !others.contains(variant)) {
+        store.delete(&Key::file(digest)).await?;
+        let store = Arc::clone(store);
+        tokio::task::spawn_blocking(move || store.forget_index(digest));
+    }
+    Ok(())
+}
+
+/// What git finds for each of `names`: an object's id and its type, or nothing.
+pub async fn look_up(git: &Git, names: &[String]) -> Result<Vec<Option<(String, String)>>> {
+    if names.is_empty() {
+        return Ok(Vec::new());
+    }
+    let format = "--batch-check=found %(objectname) %(objecttype)";
+    let output = git.run_on(&["cat-file", format, "--buffer"], lines(names).as_bytes()).await?;
+    let found = |line: &str| {
+        let (id, kind) = line.strip_prefix("found ")?.split_once(' ')?;
+        Some((id.to_owned(), kind.to_owned()))
+    };
+    Ok(String::from_utf8_lossy(&output).lines().map(found).collect())
+}
+
+/// Those of `ids` that git has.
+pub async fn present(
+    git: &Git,
+    ids: impl IntoIterator<Item = &String>,
+) -> Result<BTreeSet<String>> {
+    let ids: Vec<String> = ids.into_iter().cloned().collect();
+    Ok(look_up(git, &ids).await?.into_iter().flatten().map(|(id, _)| id).collect())
+}
+
+/// Each item on a line of its own, as git reads lists.
+pub fn lines(items: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
+    items.into_iter().map(|item| format!("{item}\n")).collect()
+}

@@ -1,0 +1,89 @@
+//! Runs git against a repository's upstream, with the mirror's credential or with the user's.
+
+use super::dependencies::{Dependencies, Scratch};
+use crate::base::error::{Error, Result};
+use crate::base::secret::{Link, Secret};
+use crate::config::Role;
+use crate::lookup::Lookup;
+use crate::package::Package;
+use crate::upstream::Access;
+use crate::upstream::git::user::{Settings, rewritten};
+use crate::upstream::git::{CloneJob, Git, Repository};
+
+/// A repository at one upstream, and the way to it.
+pub struct Remote<'a> {
+    pub deps: &'a Dependencies,
+    pub lookup: &'a Lookup,
+    pub package: &'a Package,
+    /// The path as upstream wants it.
+    pub spelling: &'a str,
+    pub token_as_password: bool,
+    /// The URL that the user's git was given, if a command asks.
+    pub users_url: Option<&'a Secret>,
+}
+
+/// Where an upstream has the repository with this path.
+pub fn link(package: &Package, spelling: &str) -> Link {
+    let (name, upstream) = (&package.name, &package.upstream);
+    let route =
+        if upstream.role == Role::Parent { vec![name.kind.name(), name.scope()] } else { vec![] };
+    upstream.url.child(route.into_iter().chain(spelling.split('/')))
+}
+
+impl Remote<'_> {
+    /// `git`, with the repository as its `origin`: once for each way that is worth trying, in order.
+    pub async fn connect(&self, git: &Git, scratch: &Scratch) -> Result<Vec<Git>> {
+        let (upstream, config) = (&self.package.upstream, &self.deps.config);
+        let (link, environment) = (link(self.package, self.spelling), &config.inputs.environment);
+        if upstream.is_personal {
+            let settings = Settings::read(environment).await?;
+            let urls = self.users_urls(&link, &settings);
+            return Ok(urls
+                .iter()
+                .map(|url| git.with_users_remote(environment, &settings, url))
+                .collect());
+        }
+        let job = CloneJob {
+            client: &self.deps.client,
+            upstream,
+            environment,
+            scratch: scratch.path(),
+            size_limit: config.limits.file,
+            passed_mirrors: &self.lookup.passed_mirrors,
+        };
+        let access = Access { token_as_password: self.token_as_password, ..Access::default() };
+        let source = Repository { link, revision: None, access };
+        Ok(vec![Box::pin(git.with_remote(&job, &source)).await?])
+    }
+
+    /// The upstream's URL, and then the one that the user's git was given. That one may name another
+    /// host than the upstream that serves it, and is then tried only if a rule of the user's says
+    /// where it leads. A parent has no use for the user's credentials.
+    fn users_urls(&self, link: &Link, settings: &Settings) -> Vec<Secret> {
+        let (name, upstream) = (&self.package.name, &self.package.upstream);
+        let is_parent = upstream.role == Role::Parent;
+        let own_host = upstream.url.reveal().host_str();
+        let may_try = |url: &&Secret| {
+            is_parent
+                || own_host.is_some_and(|host| name.scope().split(':').next() == Some(host))
+                || rewritten(&settings.rewrites("insteadof"), url.reveal()).is_some()
+        };
+        let upstreams = (!is_parent).then(|| Secret::new(link.reveal().as_str()));
+        let mut urls: Vec<_> =
+            upstreams.into_iter().chain(self.users_url.filter(may_try).cloned()).collect();
+        urls.dedup();
+        urls
+    }
+}
+
+/// Runs a command by each of `ways` until one works. Otherwise the error tells of them all.
+pub async fn run(ways: &[Git], arguments: &[&str], input: &str) -> Result<Vec<u8>> {
+    let mut failure: Option<Error> = None;
+    for git in ways {
+        match git.run_on(arguments, input.as_bytes()).await {
+            Ok(output) => return Ok(output),
+            Err(error) => failure = Some(failure.map_or(error.clone(), |first| error.about(first))),
+        }
+    }
+    Err(failure.unwrap_or_else(|| Error::upstream("there is no URL to try")))
+}

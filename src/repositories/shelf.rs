@@ -1,0 +1,71 @@
+//! A small cache for things that take room on the disk.
+//!
+//! moka drops what it evicts at some later time, which may be never. These must be gone when the
+//! process ends, and before the sweep of the spool folder would take them for abandoned.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::base::clock::Time;
+
+/// Counted from when a value was put on the shelf. A view uses links, and a reply a view, so the
+/// oldest folder in use is about three times this old, and the sweep waits for an hour.
+const LONGEST_STAY: Duration = Duration::from_secs(600);
+const MOST_ITEMS: usize = 512;
+
+struct Item<T> {
+    key: String,
+    value: T,
+    since: Time,
+}
+
+/// The item that was used last is at the back.
+pub struct Shelf<T>(Mutex<VecDeque<Item<T>>>);
+
+impl<T> Default for Shelf<T> {
+    fn default() -> Self {
+        Shelf(Mutex::default())
+    }
+}
+
+impl<T: Clone> Shelf<T> {
+    pub fn get(&self, key: &str, now: Time) -> Option<T> {
+        let mut items = self.0.lock();
+        let position = items.iter().rposition(|item| item.key == key)?;
+        let item = items.remove(position).filter(|item| is_recent(item, now))?;
+        let value = item.value.clone();
+        items.push_back(item);
+        Some(value)
+    }
+
+    pub fn put(&self, key: String, value: T, now: Time) {
+        let mut items = self.0.lock();
+        items.retain(|item| item.key != key && is_recent(item, now));
+        items.push_back(Item { key, value, since: now });
+        if items.len() > MOST_ITEMS {
+            items.pop_front();
+        }
+    }
+
+    /// Drops the least recently used until the rest weigh at most `limit`.
+    pub fn trim_to(&self, limit: u64, weigh: impl Fn(&T) -> u64) {
+        let mut items = self.0.lock();
+        let mut total: u64 = items.iter().map(|item| weigh(&item.value)).sum();
+        while total > limit
+            && let Some(item) = items.pop_front()
+        {
+            total = total.saturating_sub(weigh(&item.value));
+        }
+    }
+
+    /// Drops what has stayed too long.
+    pub fn sweep(&self, now: Time) {
+        self.0.lock().retain(|item| is_recent(item, now));
+    }
+}
+
+fn is_recent<T>(item: &Item<T>, now: Time) -> bool {
+    now < item.since + LONGEST_STAY
+}

@@ -1,0 +1,184 @@
+//! Decides which refs a context is shown, and which of them a revision means. Nothing here does
+//! any I/O.
+
+use std::collections::BTreeMap;
+
+use crate::artifacts::ref_list::{RefList, TagPin};
+use crate::base::clock::Time;
+use crate::base::error::{Code, Error, Result};
+use crate::base::revision::{
+    BRANCHES, Revisions, TAGS, is_object_id, short_name, version_of, version_tag,
+};
+use crate::base::version;
+use crate::config::Context;
+use crate::package::Package;
+use crate::registry::{admit_age, admit_ref};
+
+/// Who is looking at which repository, and when.
+pub struct Viewer<'a> {
+    pub context: &'a Context,
+    pub package: &'a Package,
+    pub other_names: &'a [Package],
+    pub now: Time,
+}
+
+/// Upstream's refs with the pinned tags in force, less what policy withholds.
+pub struct Shown {
+    pub head: Option<String>,
+    /// Object ids by full name.
+    pub refs: BTreeMap<String, String>,
+    /// The id of each ref that is left out, and why it is.
+    pub withheld: BTreeMap<String, (String, Error)>,
+    /// When a tag comes of age.
+    pub until: Time,
+}
+
+impl Viewer<'_> {
+    /// `is_lost` says whether an object is in no pack.
+    pub fn show(&self, list: &RefList, is_lost: impl Fn(&str) -> bool) -> Shown {
+        let mut shown = Shown {
+            head: None,
+            refs: BTreeMap::new(),
+            withheld: BTreeMap::new(),
+            until: Time::NEVER,
+        };
+        // The pinned tags come first, the oldest of them first, so that nothing can displace them.
+        let mut pins: Vec<_> = list.pins.iter().collect();
+        pins.sort_by_key(|(_, pin)| pin.pinned);
+        for (tag, pin) in pins {
+            let name = format!("{TAGS}{tag}");
+            let verdict = self.admit(list, &name, &pin.id).and_then(|()| {
+                let id = self.of_age(tag, pin, &mut shown.until)?;
+                self.admit(list, &name, id)?;
+                if is_lost(id) { Err(self.lost(tag, id)) } else { Ok(id) }
+            });
+            shown.add(name, verdict.clone().unwrap_or(&pin.id), verdict.err());
+        }
+        let refs = &list.upstream.refs;
+        for (name, id) in refs.ids.iter().filter(|(name, _)| version_tag(name).is_none()) {
+            let verdict =
+                self.admit(list, name, id).and_then(|()| self.admit_twin(list, &shown, name, id));
+            shown.add(name.clone(), id, verdict.err());
+        }
+        shown.head = refs.head.clone().filter(|head| match is_object_id(head) {
+            true => self.admit(list, "HEAD", head).is_ok(),
+            false => shown.refs.contains_key(head),
+        });
+        shown
+    }
+
+    pub fn admit(&self, list: &RefList, name: &str, id: &str) -> Result<()> {
+        if let Some(tag) = version_tag(name).filter(|tag| list.upstream.denied.contains(*tag)) {
+            let message = format!("{}@{tag} is denied by the parent's policy", self.package.name);
+            return Err(Error::new(Code::Denied, message));
+        }
+        admit_ref(
+            self.context,
+            self.package,
+            self.other_names,
+            Some((name, &[id, list.commit_of(id)])),
+        )
+    }
+
+    /// The newest id of a tag that `min_age` admits.
+    fn of_age<'a>(&self, tag: &str, pin: &'a TagPin, until: &mut Time) -> Result<&'a str> {
+        let subject = format_args!("{}@{tag}", self.package.name);
+        let mut judge = |id: &'a String, date: Time| {
+            admit_age(self.context, &subject, date, self.now).map(|()| id.as_str()).map_err(
+                |(refusal, opens)| {
+                    *until = opens.min(*until);
+                    refusal
+                },
+            )
+        };
+        judge(&pin.id, pin.date).or_else(|refusal| match &pin.replaced {
+            Some((id, date)) => judge(id, *date),
+            None => Err(refusal),
+        })
+    }
+
+    fn lost(&self, tag: &str, id: &str) -> Error {
+        let reference = format!("{}@{tag}", self.package.name);
+        Error::verification(format!(
+            "{reference} is pinned to {id}, which was evicted, and which upstream no longer has; to take what upstream has now, run `plugmirror purge {reference}`"
+        ))
+    }
+
+    /// `git clone --branch` prefers a branch to a tag of the same name, and `git checkout` falls
+    /// back on one. So a branch must not stand in for a tag that is pinned or withheld.
+    fn admit_twin(&self, list: &RefList, shown: &Shown, name: &str, id: &str) -> Result<()> {
+        let twin = name.strip_prefix(BRANCHES).and_then(|tag| list.pins.get_key_value(tag));
+        let Some((tag, pin)) = twin else { return Ok(()) };
+        match shown.withheld.get(&format!("{TAGS}{tag}")) {
+            Some((_, refusal)) => Err(refusal.clone()),
+            None if pin.has_branch || list.commit_of(&pin.id) == id => Ok(()),
+            None => Err(Error::verification(format!(
+                "the branch {tag} of {} is left out, as it would stand in for the pinned tag",
+                self.package.name
+            ))),
+        }
+    }
+}
+
+/// The ref that a revision has come to.
+pub struct Chosen {
+    pub name: String,
+    pub id: String,
+}
+
+impl Shown {
+    /// A clone keeps its refs as files, so it cannot have both `a` and `a/b`. Upstream has no such
+    /// pair, but a tag that it has deleted lives on here.
+    fn add(&mut self, name: String, id: &str, refusal: Option<Error>) {
+        let (folder, mut above) =
+            (format!("{name}/"), name.match_indices('/').filter_map(|(at, _)| name.get(..at)));
+        let below = self.refs.range(folder.clone()..).next().map(|(other, _)| other.as_str());
+        let clash = above.find(|other| self.refs.contains_key(*other));
+        let clash = clash.or(below.filter(|other| other.starts_with(&folder)));
+        let clash =
+            clash.map(|other| Error::verification(format!("{name} cannot exist beside {other}")));
+        match refusal.or(clash) {
+            Some(refusal) => drop(self.withheld.insert(name, (id.to_owned(), refusal))),
+            None => drop(self.refs.insert(name, id.to_owned())),
+        }
+    }
+
+    /// Why nothing at all is shown, if that is policy's doing.
+    pub fn refusal(&self) -> Option<&Error> {
+        let mut refusals = self.withheld.values().map(|(_, refusal)| refusal);
+        refusals.next_back().filter(|_| self.refs.is_empty() && self.head.is_none())
+    }
+
+    /// The ref that `git checkout` would take in a clone, or the newest tag that fits a range. With
+    /// no revision, the default branch. `None` if no ref fits, though a commit still may.
+    pub fn choose(&self, list: &RefList, revision: Option<&str>) -> Option<Result<Chosen>> {
+        let text = match revision.filter(|text| *text != "HEAD") {
+            Some(text) => text,
+            None => list.upstream.refs.head.as_deref()?,
+        };
+        let branch =
+            ["origin/", "remotes/origin/"].iter().find_map(|start| text.strip_prefix(start));
+        let names = ["", "refs/", TAGS, BRANCHES].map(|start| format!("{start}{text}"));
+        let mut names = names.into_iter().chain(branch.map(|branch| format!("{BRANCHES}{branch}")));
+        names.find_map(|name| self.named(&name)).or_else(|| self.newest(&text.parse().ok()?))
+    }
+
+    fn named(&self, name: &str) -> Option<Result<Chosen>> {
+        let chosen = |id: &String| Ok(Chosen { name: name.to_owned(), id: id.clone() });
+        let refusal = || self.withheld.get(name).map(|(_, refusal)| Err(refusal.clone()));
+        self.refs.get(name).map(chosen).or_else(refusal)
+    }
+
+    fn newest(&self, wanted: &Revisions) -> Option<Result<Chosen>> {
+        let rank = |name: &&String| {
+            let version = version_of(short_name(name)).and_then(|(_, text)| version::parse(text));
+            (
+                self.refs.contains_key(*name),
+                version.as_ref().is_some_and(|one| one.pre.is_empty()),
+                version,
+            )
+        };
+        let names = self.refs.keys().chain(self.withheld.keys());
+        self.named(names.filter(|name| wanted.covers(name, &[])).max_by_key(rank)?)
+    }
+}

@@ -1,0 +1,350 @@
+//! Brings a held repository up to date with what its upstream lists. An update runs in a task of
+//! its own, which all who want the repository share.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::advertisement::Advertisement;
+use super::dependencies::{Dependencies, Scratch};
+use super::packs::{self, Packs, lines};
+use super::remote::{self, Remote};
+use super::{merging, rereleases};
+use crate::artifacts::ref_list::{HeldCommit, RefList};
+use crate::artifacts::{FillProgress, HeldRefs};
+use crate::base::clock::Time;
+use crate::base::error::{Code, Error, Result};
+use crate::base::revision::version_tag;
+use crate::base::secret::Secret;
+use crate::config::PERSONAL;
+use crate::lookup::Lookup;
+use crate::package::Package;
+use crate::store::PinName;
+use crate::upstream::backoff;
+use crate::upstream::git::{Git, LONGEST_CLONE, too_large};
+
+const FETCH_ATTEMPTS: u32 = 3;
+/// Each failed attempt to write the list means that another replica has succeeded.
+const WRITE_ATTEMPTS: usize = 5;
+/// If upstream will not give all lost objects at once, this many are asked for one by one.
+const MOST_SINGLE_FETCHES: usize = 16;
+const MEASURED_EVERY: Duration = Duration::from_millis(250);
+const CLOCK_SKEW: Duration = Duration::from_secs(60);
+
+/// A list of refs, with those of its packs that git can use.
+#[derive(Clone)]
+pub struct Holdings {
+    pub held: Arc<HeldRefs>,
+    pub packs: Packs,
+}
+
+pub struct Update {
+    pub deps: Arc<Dependencies>,
+    /// Detached from the request that started the update.
+    pub lookup: Lookup,
+    pub package: Package,
+    pub advertised: Arc<Advertisement>,
+    pub checked: Time,
+    pub users_url: Option<Secret>,
+    /// Commits that are wanted by id, though no ref may lead to them.
+    pub commits: Vec<String>,
+    pub progress: watch::Sender<FillProgress>,
+    /// When the fetch last brought any bytes.
+    pub last_progress: Arc<Mutex<Time>>,
+}
+
+/// Whether upstream, at the time `checked`, listed something that `held` has yet to learn. A list
+/// that another replica has made since is not set back.
+pub fn is_news(held: &HeldRefs, advertised: &Advertisement, checked: Time, now: Time) -> bool {
+    let is_later = checked > held.list.as_of || held.list.as_of > now + CLOCK_SKEW;
+    held.list.upstream != advertised.listing && (is_later || !held.exists())
+}
+
+impl Update {
+    pub async fn run(self) -> Result<Holdings> {
+        let Update { deps, lookup, package, .. } = &self;
+        let late = || Error::timeout(format!("the fetch took more than {LONGEST_CLONE:?}"));
+        let outcome = async {
+            let _turn = deps.artifacts.turn(&package.upstream, lookup.clock()).await?;
+            for _ in 0..WRITE_ATTEMPTS {
+                let attempt = lookup.clock().within(LONGEST_CLONE, Box::pin(self.attempt())).await;
+                if let Some(holdings) = attempt.ok_or_else(late)?? {
+                    return Ok(holdings);
+                }
+            }
+            Err(Error::new(Code::Overloaded, "other replicas keep changing it; try again"))
+        };
+        let outcome = outcome.await.map_err(|error| error.about(&package.name));
+        deps.note_change(package);
+        if let Err(error) = &outcome {
+            let upstream = &package.upstream.name;
+            tracing::error!(upstream, code = error.code.name(), %error, "a fetch failed; nothing was stored");
+            deps.metrics.fill_ended(false);
+            match error.code {
+                Code::Verification => deps.metrics.failed_verification(upstream),
+                Code::Store => deps.metrics.store_errors.inc(),
+                _ => {}
+            }
+        }
+        outcome
+    }
+
+    /// Gives `None` if another writer has changed the list meanwhile.
+    async fn attempt(&self) -> Result<Option<Holdings>> {
+        let Update { deps, lookup, package, .. } = self;
+        let held = Arc::new(HeldRefs::read(&deps.store, &package.pin_name("", "")).await?);
+        let old = packs::open(deps, &held.list, None, lookup.now()).await?;
+        let mut list = self.first_list(&held).await?;
+        if is_news(&held, &self.advertised, self.checked, lookup.now()) {
+            list.upstream = self.advertised.listing.clone();
+            list.as_of = if self.checked == Time::default() { lookup.now() } else { self.checked };
+        } else if old.are_all && self.commits.is_empty() {
+            return Ok(Some(Holdings { held, packs: old }));
+        }
+        let (scratch, limit) = (deps.scratch().await?, deps.config.limits.file);
+        let git = deps.git(&scratch, limit).create(list.has_sha256(), old.folders()).await?;
+        let had = match old.are_all && !list.has_gaps {
+            true => held.list.objects().into_iter().cloned().collect(),
+            false => packs::present(&git, held.list.objects()).await?,
+        };
+        let present = packs::present(&git, &self.commits).await?;
+        let commits: Vec<&String> =
+            self.commits.iter().filter(|id| !present.contains(*id)).collect();
+        if list == held.list && old.are_all && commits.is_empty() {
+            return Ok(Some(Holdings { held, packs: old }));
+        }
+
+        let wants: BTreeSet<&String> =
+            list.upstream.refs.objects().filter(|id| !had.contains(*id)).collect();
+        // What upstream has dropped may be there still. It is asked for once, when it goes missing.
+        let mut lost = if old.are_all && held.exists() { BTreeSet::new() } else { list.objects() };
+        lost.retain(|id| !had.contains(*id) && !wants.contains(id));
+        let names = had.iter().enumerate().map(|(number, id)| format!("{id} refs/held/{number}"));
+        git.set_refs(None, lines(names)).await?;
+        self.watching(&git, self.fetch(&git, &scratch, &wants, &commits, &lost)).await?;
+        let wanted = wants.into_iter().chain(commits.iter().copied()).chain(lost);
+        let new = packs::present(&git, wanted).await?;
+        let path = self.new_pack(&git, &new, &had).await?;
+
+        let asked = HeldCommit { since: lookup.now(), is_named: false };
+        list.commits.extend(commits.into_iter().map(|id| (id.clone(), asked)));
+        let accepted = self.pin_tags(&git, &mut list, &new, !held.exists()).await?;
+        list.has_gaps = list.objects().iter().any(|id| !had.contains(*id) && !new.contains(*id));
+        let mut stored = None;
+        if let Some(path) = path {
+            if old.size() + git.size().await? > limit {
+                return Err(too_large(limit));
+            }
+            let needs = old.usable.iter().map(|pack| pack.sha256).collect();
+            stored = Some(
+                packs::store(deps, &held.name, path, (needs, list.is_kept), lookup.now()).await?,
+            );
+        }
+        let (pack, file) = stored.unzip();
+        list.packs = [old.usable.clone(), old.lost_of(&list)].concat();
+        if let Some(pack) = pack.as_ref().filter(|pack| !old.has(pack.sha256)) {
+            list.packs.retain(|lost| lost.sha256 != pack.sha256);
+            list.packs.push(pack.clone());
+        }
+        let is_written = held.replace(&deps.store, list).await?;
+
+        let latest = Arc::new(HeldRefs::read(&deps.store, &held.name).await?);
+        let dropped: Vec<_> = held.list.packs.iter().cloned().chain(pack).collect();
+        if held.exists() || !is_written {
+            let removed =
+                packs::remove_unlisted(deps, &held.name, &latest.list, &dropped, lookup.now());
+            removed.await.unwrap_or_else(|error| deps.store.note_failure(&error));
+        }
+        if !is_written {
+            return Ok(None);
+        }
+        deps.note_change(package);
+        deps.metrics.fill_ended(true);
+        let size = file.as_ref().map_or(0, |file| file.size());
+        deps.metrics.fetched(&package.upstream.name, size as usize);
+        tracing::info!(subject = %package.name, upstream = package.upstream.name, size, "fetched and stored");
+        rereleases::note_accepted(deps, package, &latest.list, &accepted).await;
+        let packs = packs::open(deps, &latest.list, file.as_ref(), lookup.now()).await?;
+        if latest.list.held_packs().count() > packs::MOST_PACKS {
+            let merged = Box::pin(merging::merge(deps, &held.name, lookup.clock())).await;
+            merged.unwrap_or_else(|error| deps.store.note_failure(&error.about(&package.name)));
+        }
+        Ok(Some(Holdings { held: latest, packs }))
+    }
+
+    /// The list to start from. A repository that has come to need the user's credentials keeps the
+    /// pins that it had before.
+    async fn first_list(&self, held: &HeldRefs) -> Result<RefList> {
+        if held.exists() {
+            return Ok(held.list.clone());
+        }
+        let mut list = RefList { created: self.lookup.now(), ..RefList::default() };
+        if let Some(upstream) = held.name.upstream.strip_suffix(PERSONAL) {
+            let shared = PinName { upstream: upstream.to_owned(), ..held.name.clone() };
+            let shared = HeldRefs::read(&self.deps.store, &shared).await?.list;
+            (list.pins, list.peeled) = (shared.pins, shared.peeled);
+        }
+        Ok(list)
+    }
+
+    /// Runs `work`, and meanwhile shows how much git has received.
+    async fn watching(&self, git: &Git, work: impl Future<Output = Result<()>>) -> Result<()> {
+        struct Active<'a>(&'a Dependencies);
+        impl Drop for Active<'_> {
+            fn drop(&mut self) {
+                self.0.metrics.fills_active.dec();
+            }
+        }
+        self.deps.metrics.fills_active.inc();
+        let _active = Active(&self.deps);
+        let measure = async {
+            let mut before = git.size().await?;
+            loop {
+                tokio::time::sleep(MEASURED_EVERY).await;
+                let size = git.size().await?;
+                if std::mem::replace(&mut before, size) != size {
+                    *self.last_progress.lock() = self.lookup.now();
+                    self.progress.send_modify(|progress| progress.received = size);
+                }
+            }
+        };
+        tokio::select! {
+            done = work => done,
+            failed = measure => failed,
+        }
+    }
+
+    /// Objects are fetched by id, so that what arrives is what was listed, even if a ref has moved
+    /// since. git checks each object against its id, and that no history is missing.
+    async fn fetch(
+        &self,
+        git: &Git,
+        scratch: &Scratch,
+        wants: &BTreeSet<&String>,
+        commits: &[&String],
+        lost: &BTreeSet<&String>,
+    ) -> Result<()> {
+        if wants.is_empty() && commits.is_empty() && lost.is_empty() {
+            return Ok(());
+        }
+        let remote = Remote {
+            deps: &self.deps,
+            lookup: &self.lookup,
+            package: &self.package,
+            spelling: &self.advertised.spelling,
+            token_as_password: self.advertised.token_as_password,
+            users_url: self.users_url.as_ref(),
+        };
+        let mut attempt = 1;
+        let ways = loop {
+            let fetched = async {
+                let ways = remote.connect(git, scratch).await?;
+                fetch_objects(&ways, wants).await.map(|()| ways)
+            };
+            match fetched.await {
+                Err(error)
+                    if error.transient
+                        && error.retry_after.is_none()
+                        && attempt < FETCH_ATTEMPTS =>
+                {
+                    tracing::warn!(subject = %self.package.name, %error, "retrying a fetch");
+                    self.lookup.clock().sleep(backoff(attempt)).await;
+                    attempt += 1;
+                }
+                ways => break ways?,
+            }
+        };
+        let commits: BTreeSet<&String> = commits.iter().copied().collect();
+        fetch_objects(&ways, &commits)
+            .await
+            .map_err(|error| error.about("no branch or tag has this commit"))?;
+        if fetch_objects(&ways, lost).await.is_err() && lost.len() > 1 {
+            for id in lost.iter().take(MOST_SINGLE_FETCHES) {
+                fetch_objects(&ways, &[*id].into()).await.ok();
+            }
+        }
+        Ok(())
+    }
+
+    /// The one pack with all that has arrived, if anything has.
+    async fn new_pack(
+        &self,
+        git: &Git,
+        new: &BTreeSet<String>,
+        had: &BTreeSet<String>,
+    ) -> Result<Option<std::path::PathBuf>> {
+        let range = lines(new.iter().cloned().chain(had.iter().map(|id| format!("^{id}"))));
+        // git takes a shallow repository's commits without their history, and says nothing.
+        git.run_on(&["rev-list", "--quiet", "--stdin"], range.as_bytes()).await.map_err(
+            |error| {
+                Error::upstream(format!(
+                    "its history is not whole, as in a shallow repository: {error}"
+                ))
+            },
+        )?;
+        match packs::written_in(git.folder().join("objects")).await? {
+            (mut written, false) if written.len() <= 1 => Ok(written.pop()),
+            _ => packs::repack(git, "--revs", &range).await.map(Some),
+        }
+    }
+
+    /// Returns the tags whose change has been accepted.
+    async fn pin_tags(
+        &self,
+        git: &Git,
+        list: &mut RefList,
+        new: &BTreeSet<String>,
+        is_first: bool,
+    ) -> Result<Vec<String>> {
+        let names: Vec<String> = new.iter().map(|id| format!("{id}^{{}}")).collect();
+        for (id, found) in new.iter().zip(packs::look_up(git, &names).await?) {
+            let (peeled, _) =
+                found.ok_or_else(|| Error::upstream(format!("the tag {id} leads nowhere")))?;
+            list.peeled.extend((peeled != *id).then(|| (id.clone(), peeled)));
+        }
+        let mut own_dates = BTreeMap::new();
+        if is_first {
+            let tags =
+                list.upstream.refs.ids.iter().filter(|(name, _)| version_tag(name).is_some());
+            git.set_refs(None, lines(tags.map(|(name, id)| format!("{id} {name}")))).await?;
+            let output =
+                git.run(&["for-each-ref", "--format=%(refname) %(creatordate:unix)"]).await?;
+            for (name, date) in
+                String::from_utf8_lossy(&output).lines().filter_map(|line| line.split_once(' '))
+            {
+                own_dates
+                    .insert(name.to_owned(), Time::from_seconds(date.parse().unwrap_or(0).max(0)));
+            }
+        }
+        Ok(list.pin_tags(&own_dates, self.package.upstream.accepts_changes, self.lookup.now()))
+    }
+}
+
+async fn fetch_objects(ways: &[Git], ids: &BTreeSet<&String>) -> Result<()> {
+    let Some(git) = ways.first().filter(|_| !ids.is_empty()) else { return Ok(()) };
+    let options =
+        "--quiet --no-tags --no-recurse-submodules --no-auto-gc --no-write-fetch-head --stdin";
+    let arguments: Vec<&str> =
+        ["fetch"].into_iter().chain(options.split(' ')).chain(["--", "origin"]).collect();
+    remote::run(ways, &arguments, &lines(ids)).await.map_err(as_verification)?;
+    let present = packs::present(git, ids.iter().copied()).await?;
+    match ids.iter().find(|id| !present.contains(**id)) {
+        Some(id) => Err(Error::verification(format!("upstream did not send the object {id}"))),
+        None => Ok(()),
+    }
+}
+
+/// Tells a pack that git has refused from a fetch that broke off, which git does in words alone.
+fn as_verification(error: Error) -> Error {
+    let said = error.to_string();
+    let signs = [
+        "pack is corrupted",
+        "pack has bad object",
+        "did not send all necessary",
+        "unresolved delta",
+    ];
+    if signs.iter().any(|sign| said.contains(sign)) { Error::verification(said) } else { error }
+}

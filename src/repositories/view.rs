@@ -1,0 +1,223 @@
+//! A view is a throwaway local repository. It borrows the objects in the store's packs, and has
+//! the refs that one context may see.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::dependencies::{Dependencies, Scratch};
+use super::packs::{self, Packs, lines};
+use super::shown::{Shown, Viewer};
+use super::update::Holdings;
+use crate::artifacts::HeldRefs;
+use crate::artifacts::ref_list::RefList;
+use crate::base::error::{Code, Error, Result};
+use crate::base::revision::{BRANCHES, is_object_id, version_tag};
+use crate::base::secret::Link;
+use crate::config::Context;
+use crate::package::Package;
+use crate::registry::deny_commit;
+use crate::upstream::Access;
+use crate::upstream::git::{self, Git, Repository};
+
+pub struct View {
+    pub package: Package,
+    pub held: Arc<HeldRefs>,
+    pub(super) shown: Shown,
+    pub(super) git: Git,
+    /// Tells it from every other view.
+    pub(super) id: u64,
+    context: Arc<Context>,
+    other_names: Vec<Package>,
+    /// The ids that its refs stand for.
+    tips: BTreeSet<String>,
+    _folders: (Scratch, Packs),
+}
+
+/// A file in a commit's tree.
+#[expect(dead_code, reason = "for the readers of projects")]
+pub enum Entry {
+    File(Bytes),
+    Link(String),
+}
+
+/// What `prefetch` needs to know of a commit's tree.
+pub struct Tree {
+    /// Its symbolic links and the files that were wanted, by path.
+    pub entries: BTreeMap<String, Entry>,
+    /// The folder and the repository of each.
+    pub submodules: Result<Vec<(String, Repository)>>,
+    pub has_lfs_pointers: bool,
+}
+
+impl View {
+    pub(super) async fn make(
+        deps: &Dependencies,
+        context: &Arc<Context>,
+        viewer: Viewer<'_>,
+        Holdings { held, packs }: Holdings,
+    ) -> Result<View> {
+        let (list, scratch) = (&held.list, deps.scratch().await?);
+        let mut git =
+            deps.git(&scratch, u64::MAX).create(list.has_sha256(), packs.folders()).await?;
+        // `View::admit_wants` has judged them. Without this, protocol 0 cannot fetch a submodule.
+        git.set("uploadpack.allowAnySHA1InWant", "true");
+        let _turn = deps.turn().await?;
+        let present = match packs.are_all && !list.has_gaps {
+            true => None,
+            false => Some(packs::present(&git, list.objects()).await?),
+        };
+        let is_lost = |id: &str| present.as_ref().is_some_and(|present| !present.contains(id));
+        // A clone without its default branch would succeed, and install an empty module.
+        if list.upstream.refs.objects().any(|id| is_lost(id)) {
+            return Err(deps
+                .documents
+                .not_found(&viewer.package.name, "it was evicted, and upstream no longer has it"));
+        }
+        let mut shown = viewer.show(list, is_lost);
+        let named = list.commits.iter().filter(|(id, commit)| {
+            let is_withheld =
+                shown.withheld.values().any(|(other, _)| list.commit_of(other) == *id);
+            commit.is_named && !is_lost(id) && !is_withheld && viewer.admit(list, id, id).is_ok()
+        });
+        let named: Vec<String> = named.map(|(id, _)| id.clone()).collect();
+        // A clone fetches only what its branches and tags lead to.
+        for id in unreachable(&git, &named, shown.refs.values()).await? {
+            shown.refs.insert(format!("{BRANCHES}plugmirror-kept/{id}"), id);
+        }
+        git.set_refs(shown.head.as_deref(), packed_refs(list, &shown.refs)).await?;
+        let head = shown.head.iter().filter(|head| is_object_id(head));
+        Ok(View {
+            package: viewer.package.clone(),
+            other_names: viewer.other_names.to_vec(),
+            context: Arc::clone(context),
+            id: fastrand::u64(..),
+            tips: shown.refs.values().chain(head).cloned().collect(),
+            _folders: (scratch, packs),
+            held,
+            shown,
+            git,
+        })
+    }
+
+    /// The version tags that policy denies, for a child to deny too.
+    pub fn denied_tags(&self) -> impl Iterator<Item = &str> {
+        let denied = self.shown.withheld.iter().filter(|(_, (_, why))| why.code == Code::Denied);
+        denied.filter_map(|(name, _)| version_tag(name))
+    }
+
+    /// Refuses objects that policy keeps from this context, and returns those that are not held.
+    ///
+    /// Where nothing is withheld any object will do, even one that no ref leads to any more: the
+    /// client may have been shown the refs just before a force-push.
+    pub(super) async fn admit_wants(
+        &self,
+        deps: &Dependencies,
+        wants: &[String],
+    ) -> Result<Vec<String>> {
+        let others: Vec<String> =
+            wants.iter().filter(|id| !self.tips.contains(*id)).cloned().collect();
+        if others.is_empty() {
+            return Ok(others);
+        }
+        for id in &others {
+            deny_commit(&self.context, &self.package, &self.other_names, id)?;
+        }
+        let _turn = deps.turn().await?;
+        let present = packs::present(&self.git, &others).await?;
+        let (present, missing): (Vec<_>, Vec<_>) =
+            others.into_iter().partition(|id| present.contains(id));
+        let mut withheld = self.shown.withheld.values().filter(|(_, why)| why.code.is_policy());
+        let Some(first) = withheld.next() else { return Ok(missing) };
+        let Some(id) = unreachable(&self.git, &present, &self.tips).await?.pop() else {
+            return Ok(missing);
+        };
+        let own = [first]
+            .into_iter()
+            .chain(withheld)
+            .find(|(other, _)| *other == id || self.held.list.commit_of(other) == id);
+        Err(own.map_or_else(
+            || {
+                let (name, context) = (&self.package.name, &self.context.name);
+                Error::new(Code::Denied, format!("{name}@{id} is denied: no ref that the context `{context}` admits leads to it"))
+            },
+            |(_, refusal)| refusal.clone(),
+        ))
+    }
+
+    /// The commit that git takes `revision` for, such as an abbreviated id.
+    pub(super) async fn find_commit(&self, revision: &str) -> Result<Option<String>> {
+        if revision.contains(char::is_control) {
+            return Ok(None);
+        }
+        let found = packs::look_up(&self.git, &[format!("{revision}^{{commit}}")]).await?;
+        Ok(found.into_iter().flatten().next().map(|(id, _)| id))
+    }
+
+    /// `url` is what relative submodules start from.
+    pub async fn read_tree(
+        &self,
+        commit: &str,
+        url: &Link,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<Tree> {
+        let (submodules, mut files): (Vec<_>, Vec<_>) =
+            git::list(&self.git, commit).await?.into_iter().partition(|item| item.mode == "160000");
+        let may_have_lfs = files.iter().any(|item| item.path.ends_with(".gitattributes"));
+        let search =
+            ["grep", "--quiet", "-I", "-e", "^version https://git-lfs.github.com/spec/v1$", commit];
+        let has_lfs_pointers = may_have_lfs && self.git.run(&search).await.is_ok();
+        files.retain(|item| item.mode == "120000" || is_wanted(&item.path));
+        let ids = lines(files.iter().map(|item| &item.object));
+        let contents =
+            self.git.run_on(&["cat-file", "--batch=%(objectsize)", "--buffer"], ids.as_bytes());
+        let (mut contents, mut entries) = (Bytes::from(contents.await?), BTreeMap::new());
+        for item in files {
+            let lacking = || Error::store(format!("git lacks the contents of {}", item.path));
+            let content = next_object(&mut contents).ok_or_else(lacking)?;
+            let entry = match item.mode.as_str() {
+                "120000" => Entry::Link(String::from_utf8_lossy(&content).into_owned()),
+                _ => Entry::File(content),
+            };
+            entries.insert(item.path, entry);
+        }
+        let parent = Repository { link: url.clone(), revision: None, access: Access::default() };
+        let submodules = git::locate_submodules(&self.git, commit, &parent, submodules).await;
+        Ok(Tree { entries, submodules, has_lfs_pointers })
+    }
+}
+
+/// Takes a line with a size, that many bytes and a line end from the start of `output`.
+fn next_object(output: &mut Bytes) -> Option<Bytes> {
+    let start = output.iter().position(|&byte| byte == b'\n')? + 1;
+    let size: usize = std::str::from_utf8(output.get(..start)?).ok()?.trim().parse().ok()?;
+    let end = start.checked_add(size).filter(|end| *end < output.len())?;
+    Some(output.split_to(end + 1).slice(start..end))
+}
+
+/// Those of `ids` that none of `tips` leads to.
+async fn unreachable(
+    git: &Git,
+    ids: &[String],
+    tips: impl IntoIterator<Item = &String>,
+) -> Result<Vec<String>> {
+    if ids.is_empty() {
+        return Ok(Vec::new());
+    }
+    let range = lines(ids.iter().cloned().chain(tips.into_iter().map(|id| format!("^{id}"))));
+    let arguments = ["rev-list", "--objects", "--no-object-names", "--filter=tree:0", "--stdin"];
+    let output = git.run_on(&arguments, range.as_bytes()).await?;
+    let output = String::from_utf8_lossy(&output);
+    let listed: BTreeSet<&str> = output.lines().collect();
+    Ok(ids.iter().filter(|id| listed.contains(id.as_str())).cloned().collect())
+}
+
+/// The file in which git keeps refs. With each tag's commit in it, git need not read the tag.
+fn packed_refs(list: &RefList, refs: &BTreeMap<String, String>) -> String {
+    let entry = |(name, id): (&String, &String)| match list.peeled.get(id) {
+        Some(commit) => format!("{id} {name}\n^{commit}"),
+        None => format!("{id} {name}"),
+    };
+    format!("# pack-refs with: peeled fully-peeled sorted \n{}", lines(refs.iter().map(entry)))
+}

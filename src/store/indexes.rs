@@ -1,0 +1,92 @@
+//! What lets git use a stored pack: a link to the file, and an index of its objects.
+//!
+//! Making an index takes as long as a clone does, so this machine keeps those that it has made.
+//! They are no part of the store, and one that is lost or damaged is made again. Everything here
+//! but the sweep blocks.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use super::disk::if_abandoned;
+use super::handle::Store;
+use super::key::Key;
+use crate::base::blocking;
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::verify::{Digest, Verified};
+
+fn digest_of(path: &Path) -> io::Result<Digest> {
+    Ok(Digest::of_file(&File::open(path)?)?.0)
+}
+
+impl Store {
+    /// Gives a stored file a second name, which eviction does not take away.
+    pub fn link_file(&self, file: &Verified, to: &Path) -> io::Result<()> {
+        let identity = |metadata: std::fs::Metadata| (metadata.dev(), metadata.ino());
+        if std::fs::hard_link(self.disk.path(&Key::file(file.digest())), to).is_ok() {
+            if identity(to.metadata()?) == identity(file.file().metadata()?) {
+                return Ok(());
+            }
+            std::fs::remove_file(to)?;
+        }
+        // The store is on another file system, or the file has just been evicted.
+        let (copy, mut buffer, mut offset) = (File::create_new(to)?, vec![0; 256 << 10], 0);
+        while let read @ 1.. = file.file().read_at(&mut buffer, offset)? {
+            copy.write_all_at(&buffer[..read], offset)?;
+            offset += read as u64;
+        }
+        Ok(())
+    }
+
+    fn index_paths(&self, pack: Digest) -> [PathBuf; 2] {
+        ["idx", "sha256"].map(|ending| self.index_folder.join(format!("{pack}.{ending}")))
+    }
+
+    /// Copies the index of a pack to `to`. Returns whether there was an intact one.
+    pub fn copy_index(&self, pack: Digest, to: &Path) -> bool {
+        let [index, checksum] = self.index_paths(pack);
+        let expected = std::fs::read_to_string(checksum).ok().and_then(|text| Digest::parse(&text));
+        let actual = std::fs::copy(index, to).and_then(|_| digest_of(to)).ok();
+        let is_intact = expected.is_some() && actual == expected;
+        if !is_intact {
+            std::fs::remove_file(to).ok();
+        }
+        is_intact
+    }
+
+    /// A failure is ignored, since it only costs time later.
+    pub fn keep_index(&self, pack: Digest, from: &Path) {
+        let [index, checksum] = self.index_paths(pack);
+        let keep = || {
+            std::fs::create_dir_all(&self.index_folder)?;
+            let mut staged = tempfile::NamedTempFile::new_in(&self.index_folder)?;
+            io::copy(&mut File::open(from)?, &mut staged)?;
+            staged.persist(index)?;
+            std::fs::write(checksum, digest_of(from)?.to_string())
+        };
+        keep().ok();
+    }
+
+    pub fn forget_index(&self, pack: Digest) {
+        self.index_paths(pack).iter().for_each(|path| drop(std::fs::remove_file(path)));
+    }
+
+    /// The indexes whose packs have left the disk, with their sizes.
+    pub(super) async fn unused_indexes(&self, now: Time) -> Result<Vec<(PathBuf, u64)>> {
+        let (folder, root) = (self.index_folder.clone(), self.disk.path(&Key::raw("")));
+        blocking(move || {
+            let has_pack = |entry: &std::fs::DirEntry| {
+                let digest = Key::raw(entry.file_name().to_string_lossy()).digest();
+                digest.is_some_and(|digest| root.join(Key::file(digest).as_str()).exists())
+            };
+            let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+            Ok(entries
+                .filter(|entry| !has_pack(entry))
+                .filter_map(|entry| if_abandoned(&entry, now))
+                .collect())
+        })
+        .await
+    }
+}
