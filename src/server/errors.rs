@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 
 use super::body::Body;
 use crate::base::error::{Code, Error};
-use crate::upstream::NO_ROUTE;
+use crate::upstream::{NEEDS_CREDENTIAL, NO_ROUTE};
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
@@ -27,6 +27,8 @@ pub fn response(error: &Error) -> Response<Body> {
     headers.extend(
         error.retry_after.map(|pause| (header::RETRY_AFTER, pause.as_secs().clamp(1, 3600).into())),
     );
+    headers
+        .extend(error.needs_credential.then(|| (NEEDS_CREDENTIAL, HeaderValue::from_static("1"))));
     let advice: &[(HeaderName, &'static str)] = match error.code {
         Code::Unauthenticated => &[
             (header::WWW_AUTHENTICATE, "Bearer realm=\"plugmirror\""),
@@ -43,4 +45,13 @@ pub fn response(error: &Error) -> Response<Body> {
     let mut response = Response::new(Body::Whole(body));
     (*response.status_mut(), *response.headers_mut()) = (error.code.status(), headers);
     response
+}
+
+/// The same refusal as one line of text, for a client that shows nothing else.
+pub fn as_text(mut response: Response<Body>, error: &Error) -> Response<Body> {
+    let body = Bytes::from(format!("plugmirror: {error}\n"));
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    headers.insert(header::CONTENT_LENGTH, body.len().into());
+    response.map(|_| Body::Whole(body))
 }

@@ -1,10 +1,12 @@
 //! Sends an artifact as an HTTP response.
 
+use bytes::Bytes;
 use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use http::{HeaderValue, Method, Response, Version, header};
 
 use super::answers::{cache_control, cache_status};
-use super::audit::Audit;
+use super::audit::{Audit, Delivery};
 use super::body::Body;
 use super::conditions;
 use super::errors::CACHE_STATUS;
@@ -62,4 +64,22 @@ pub async fn respond(
             Body::file(reader.into_stream(range).boxed(), delivery, exchange.connection);
     }
     Ok((response, outcome))
+}
+
+/// Sends a download that is made for this one request.
+pub fn stream(
+    exchange: Exchange<'_>,
+    media_type: &'static str,
+    chunks: BoxStream<'static, Result<Bytes>>,
+    delivery: Delivery,
+    outcome: Outcome,
+) -> Response<Body> {
+    let size = delivery.size;
+    let mut response = Response::new(Body::file(chunks, delivery, exchange.connection));
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(CACHE_STATUS, cache_status(outcome));
+    headers.extend(size.map(|size| (header::CONTENT_LENGTH, size.into())));
+    response
 }

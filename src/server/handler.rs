@@ -2,11 +2,10 @@
 //! is one, or else asks its ecosystem.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use bytes::Bytes;
-use http::{Method, Request, Response};
-use http_body_util::{BodyExt, Limited};
+use http::request::Parts;
+use http::{Method, Request, Response, header};
 use hyper::body::Incoming;
 
 use super::answers::{self, Answer};
@@ -16,17 +15,13 @@ use super::connection::Connection;
 use super::exchange::Exchange;
 use super::locate::{self, Located};
 use super::site::Site;
-use super::{errors, files, pages};
+use super::{errors, files, pages, request_body};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems;
 use crate::ecosystems::common::{Audience, Call, Reply, Route, Urls, no_route};
 use crate::lookup::Freshness;
 use crate::telemetry::{Outcome, Series};
 use crate::upstream::{CDN_LOOP, RECHECK};
-
-/// Only publishing takes a body, and the registries that it goes to accept no more than this.
-const LARGEST_BODY: usize = 100 << 10;
-const LONGEST_WAIT_FOR_BODY: Duration = Duration::from_secs(20);
 
 pub async fn handle(
     site: Arc<Site>,
@@ -42,7 +37,9 @@ pub async fn handle(
         Ok((response, outcome)) => (response, Some(outcome)),
         Err(error) => {
             audit.refuse(exchange, &error);
-            (errors::response(&error), None)
+            let response = errors::response(&error);
+            let in_text = wants_text(&request, audit.series.ecosystem);
+            (if in_text { errors::as_text(response, &error) } else { response }, None)
         }
     };
     let metrics = &site.mirror.metrics;
@@ -54,6 +51,19 @@ pub async fn handle(
         metrics.served(audit.series, outcome, size);
     }
     response
+}
+
+/// Whether a refusal must be plain text. The route is looked for anywhere in the path, because the
+/// request may have failed before that could be taken apart. A child mirror asks for JSON.
+fn wants_text(request: &Parts, ecosystem: Option<usize>) -> bool {
+    let segments: Vec<&str> = request.uri.path().split('/').take(64).collect();
+    let routes = (0..segments.len())
+        .filter_map(|start| ecosystems::route(&request.method, &segments[start..]));
+    let mut routes =
+        routes.filter(|(position, _)| ecosystem.is_none_or(|known| known == *position));
+    let accepted = request.headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
+    routes.next().is_some_and(|(_, route)| route.refuses_in_text)
+        && !accepted.is_some_and(|types| types.contains("application/json"))
 }
 
 #[derive(Clone, Copy)]
@@ -76,18 +86,15 @@ impl Handler<'_> {
         if let Some(gate) = site.gate.as_ref().filter(|_| route.audience == Audience::Clients) {
             gate.admit(&request.headers, &located, &mut audit.who).await?;
         }
-        if route.audience != Audience::Publishers
-            && !matches!(request.method, Method::GET | Method::HEAD)
-        {
+        if route.largest_body == 0 && !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Error::new(
                 Code::MethodNotAllowed,
                 format!("{} is not allowed here; the mirror answers GET and HEAD", request.method),
             ));
         }
 
-        let is_reusable = !route.is_file
-            && route.audience != Audience::Publishers
-            && !request.headers.contains_key(RECHECK);
+        let is_reusable =
+            !route.is_file && route.largest_body == 0 && !request.headers.contains_key(RECHECK);
         let query = request.uri.query().filter(|_| route.reads_query).unwrap_or_default();
         let key = is_reusable.then(|| answers::key(&located, query, audit.who.as_deref()));
         if let Some(answer) = key.as_ref().and_then(|key| site.answers.get(key, &site.mirror)) {
@@ -127,11 +134,7 @@ impl Handler<'_> {
             (Some(gate), Some(who)) => Some(gate.signer(&lookup, who).await?),
             _ => None,
         };
-        let body = if route.audience == Audience::Publishers {
-            self.read(body).await?
-        } else {
-            Bytes::new()
-        };
+        let (body, _room) = request_body::read(site, &request.headers, route, body).await?;
         let call = Call {
             mirror: &site.mirror,
             lookup,
@@ -158,6 +161,10 @@ impl Handler<'_> {
             Reply::File(reader, media_type) => {
                 files::respond(self.exchange, reader, media_type, outcome, audit).await
             }
+            Reply::Stream { media_type, size, chunks } => {
+                let delivery = audit.delivery(self.exchange, None, outcome, size);
+                Ok((files::stream(self.exchange, media_type, chunks, delivery, outcome), outcome))
+            }
             Reply::Document(mut document) => {
                 let refusal =
                     document.refusal.take().inspect(|refusal| audit.refuse(self.exchange, refusal));
@@ -173,22 +180,6 @@ impl Handler<'_> {
                 }
                 Ok((response, outcome))
             }
-        }
-    }
-
-    async fn read(self, body: Incoming) -> Result<Bytes> {
-        let whole = self
-            .site
-            .mirror
-            .clock
-            .within(LONGEST_WAIT_FOR_BODY, Limited::new(body, LARGEST_BODY).collect())
-            .await;
-        match whole {
-            Some(Ok(whole)) => Ok(whole.to_bytes()),
-            Some(Err(cause)) if cause.is::<http_body_util::LengthLimitError>() => {
-                Err(Error::new(Code::TooLarge, "the body is larger than 100 KiB"))
-            }
-            _ => Err(Error::malformed("the body did not arrive whole")),
         }
     }
 }

@@ -17,6 +17,7 @@ mod local_ca;
 pub mod locate;
 mod pages;
 mod reload;
+mod request_body;
 mod site;
 mod state;
 mod tls;

@@ -10,6 +10,7 @@ use crate::base::blocking;
 use crate::base::error::Result;
 use crate::mirror::Mirror;
 
+const LARGE_BODIES_AT_ONCE: usize = 16;
 const FEWEST_WAITING_PLACES: usize = 10_000;
 
 pub struct Site {
@@ -18,6 +19,8 @@ pub struct Site {
     /// Limits how many requests without a ready answer are handled at once. The limit on
     /// connections is not enough, because one HTTP/2 connection carries many requests.
     pub waiting_places: Semaphore,
+    /// Limits how many large request bodies are in memory at once.
+    pub large_bodies: Semaphore,
     pub gate: Option<auth::Gate>,
     pub tls: Option<tls::Tls>,
 }
@@ -54,6 +57,7 @@ impl Site {
         Arc::new(Site {
             answers: answers::Answers::new(config.cache.memory / 2),
             waiting_places: Semaphore::new(config.limits.connections.max(FEWEST_WAITING_PLACES)),
+            large_bodies: Semaphore::new(LARGE_BODIES_AT_ONCE),
             gate,
             tls,
             mirror,

@@ -1,6 +1,7 @@
 //! What an ecosystem is given for a request, and what it gives back.
 
 use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
@@ -18,7 +19,7 @@ pub struct Call<'a> {
     pub method: &'a Method,
     pub query: &'a str,
     pub headers: &'a HeaderMap,
-    /// Read only for publishing.
+    /// Read only for a route that takes one.
     pub body: Bytes,
 }
 
@@ -88,6 +89,12 @@ pub enum Reply {
     Document(Document),
     /// The function tells the media type from the first bytes.
     File(ArtifactReader, fn(&[u8]) -> &'static str),
+    /// A download that is made for this request, and so has no digest and takes no `Range`.
+    Stream {
+        media_type: &'static str,
+        size: Option<u64>,
+        chunks: BoxStream<'static, Result<Bytes>>,
+    },
 }
 
 /// An answer that is whole in memory.

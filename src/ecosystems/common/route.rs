@@ -12,6 +12,11 @@ pub struct Route {
     /// The answer depends on the query. Elsewhere the query is dropped, so that a client cannot
     /// multiply the ready answers with it.
     pub reads_query: bool,
+    /// The most bytes that a request's body may have. A route that takes a body takes any method,
+    /// and its answers are never kept as ready answers.
+    pub largest_body: usize,
+    /// Its clients show a refusal only if that is plain text.
+    pub refuses_in_text: bool,
 }
 
 /// Who may call a route when `auth` is on.
@@ -30,6 +35,8 @@ impl Route {
         audience: Audience::Clients,
         time_limit: Duration::from_secs(8),
         reads_query: false,
+        largest_body: 0,
+        refuses_in_text: false,
     };
     /// Clients read a discovery document before they log in.
     pub const DISCOVERY: Route = Route { audience: Audience::Anyone, ..Route::DOCUMENT };

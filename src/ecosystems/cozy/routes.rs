@@ -27,7 +27,8 @@ pub fn route(method: &Method, path: &[&str]) -> Option<Route> {
     let ["cozy", rest @ ..] = path else { return None };
     Some(match split(rest) {
         Some((_, rest)) if publish::is_route(method, rest) => {
-            Route { audience: Audience::Publishers, ..DOCUMENT }
+            // The registries that it goes to accept no larger body.
+            Route { audience: Audience::Publishers, largest_body: 100 << 10, ..DOCUMENT }
         }
         Some((_, [_, _, "tarball", _])) => Route::FILE,
         _ => DOCUMENT,
