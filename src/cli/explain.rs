@@ -10,13 +10,15 @@ use crate::artifacts::Artifact;
 use crate::base::clock::roughly;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
+use crate::base::revision::Revisions;
 use crate::base::version::Constraint;
 use crate::ecosystems::common::platforms::{self, parse_platform};
-use crate::ecosystems::common::{choose, name_of};
+use crate::ecosystems::common::{choose, name_of, repository_of};
 use crate::ecosystems::packages;
 use crate::lookup::{Lookup, Step};
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
+use crate::package::Name;
 
 /// Show how a name resolves, upstream by upstream, and why
 #[derive(Args)]
@@ -53,26 +55,74 @@ async fn servable(mirror: &Arc<Mirror>, lookup: &Lookup, file: Artifact) -> Resu
     }
 }
 
-pub async fn run(Arguments { reference, platform, format }: Arguments, session: Session) -> Exit {
+/// What a reference comes to.
+struct Finding {
+    /// Why each version that it covers is held back.
+    withheld: Vec<String>,
+    steps: Vec<Step>,
+    resolved: Result<Resolved>,
+}
+
+struct Resolved {
+    subject: String,
+    version: String,
+    upstream: String,
+}
+
+async fn of_release(
+    mirror: &Arc<Mirror>,
+    lookup: &Lookup,
+    name: &Name,
+    reference: &Reference,
+    platform: Option<String>,
+) -> Result<Finding> {
     let kind = packages(reference.kind)?;
-    let name = name_of(kind, &reference).map_err(|error| Failure::Usage(error.to_string()))?;
-    let (mirror, lookup) = &session.open().await?;
     let withheld =
-        mirror.registry.releases(lookup, &name).await.map(|list| list.withheld).unwrap_or_default();
-    let withheld: Vec<String> = withheld
-        .iter()
-        .filter(|(version, _)| reference.versions.covers(version))
-        .map(|(_, why)| why.to_string())
-        .collect();
-    let chosen = choose(mirror, lookup, kind, &reference).await;
-    let mut steps = lookup.trace.steps();
+        mirror.registry.releases(lookup, name).await.map(|list| list.withheld).unwrap_or_default();
+    let withheld = withheld.iter().filter(|(version, _)| reference.versions.covers(version));
+    let chosen = choose(mirror, lookup, kind, reference).await;
+    let steps = lookup.trace.steps();
     let variant = if kind.has_platforms {
         platform.unwrap_or_else(platforms::of_this_machine)
     } else {
         String::new()
     };
-    let resolved = async { servable(mirror, lookup, chosen?.artifact(&variant)).await }.await;
+    let file = async { servable(mirror, lookup, chosen?.artifact(&variant)).await }.await;
+    let resolved = file.map(|file| Resolved {
+        subject: file.to_string(),
+        upstream: file.package.upstream.name.clone(),
+        version: file.version,
+    });
+    Ok(Finding { withheld: withheld.map(|(_, why)| why.to_string()).collect(), steps, resolved })
+}
 
+async fn of_repository(mirror: &Mirror, lookup: &Lookup, reference: &Reference) -> Result<Finding> {
+    let (asked, meant) = (repository_of(reference)?, reference.revisions.as_deref());
+    let outlook =
+        mirror.repositories.look_ahead(lookup, &asked, meant.map(Revisions::as_str)).await;
+    let withheld = outlook.iter().flat_map(|outlook| &outlook.withheld);
+    let withheld =
+        withheld.filter(|(name, id, _)| meant.is_none_or(|meant| meant.covers(name, &[id])));
+    let withheld = withheld.map(|(_, _, why)| why.to_string()).collect();
+    let resolved = outlook.and_then(|outlook| outlook.choice).map(|(version, upstream)| Resolved {
+        subject: format!("{}@{version}", asked.name),
+        version,
+        upstream,
+    });
+    Ok(Finding { withheld, steps: lookup.trace.steps(), resolved })
+}
+
+pub async fn run(Arguments { reference, platform, format }: Arguments, session: Session) -> Exit {
+    let name = match reference.kind.is_repository() {
+        true => repository_of(&reference).map(|asked| asked.name),
+        false => name_of(packages(reference.kind)?, &reference),
+    };
+    let name = name.map_err(|error| Failure::Usage(error.to_string()))?;
+    let (mirror, lookup) = &session.open().await?;
+    let Finding { withheld, mut steps, resolved } = match reference.kind.is_repository() {
+        true => Box::pin(of_repository(mirror, lookup, &reference)).await?,
+        false => Box::pin(of_release(mirror, lookup, &name, &reference, platform)).await?,
+    };
     for upstream in lookup.context.upstreams(name.kind.ecosystem()) {
         if steps.iter().all(|step| step.upstream != upstream.name) {
             let answer = if name.at(upstream).is_empty() {
@@ -109,7 +159,7 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
         _ => "some versions are held back".to_owned(),
     };
     let result = match &resolved {
-        Ok(file) => format!("resolves to {file} from {}", file.package.upstream.name),
+        Ok(Resolved { subject, upstream, .. }) => format!("resolves to {subject} from {upstream}"),
         Err(error) => format!("{} {}: {error}", error.code.status().as_u16(), error.code.name()),
     };
 
@@ -124,7 +174,7 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
             "withheld": withheld,
             "rereleases": rereleases,
             "held": held,
-            "version": resolved.as_ref().ok().map(|file| &file.version),
+            "version": resolved.as_ref().ok().map(|resolved| &resolved.version),
             "error": resolved.as_ref().err().map(|error| error.code.name()),
             "result": result,
         }));

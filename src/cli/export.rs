@@ -11,9 +11,10 @@ use super::ls;
 use super::output::{self, Format};
 use super::session::{Exit, Failure, Session, exit};
 use super::targets::{Targets, count_not_mirrored};
-use crate::artifacts::Pin;
+use crate::artifacts::{HeldRefs, Pin};
 use crate::base::blocking;
 use crate::base::error::Result;
+use crate::base::reference::Reference;
 use crate::base::text::count;
 use crate::ecosystems;
 use crate::ecosystems::common::planner::Mode;
@@ -21,6 +22,7 @@ use crate::ecosystems::common::{NotMirrored, Target, choose};
 use crate::lookup::Lookup;
 use crate::maintenance::bundle::{self, Summary, cannot_write};
 use crate::maintenance::inventory;
+use crate::maintenance::repositories;
 use crate::mirror::Mirror;
 use crate::store::PinName;
 
@@ -120,7 +122,8 @@ impl Selection {
         platforms: &[String],
     ) -> Result<Vec<PinName>> {
         let (wanted, others): (Vec<_>, Vec<_>) = pins.into_iter().partition(|name| {
-            platforms.is_empty() || name.variant.is_empty() || platforms.contains(&name.variant)
+            let is_for_all = name.variant.is_empty() || name.kind.is_repository();
+            platforms.is_empty() || is_for_all || platforms.contains(&name.variant)
         });
         let label = |name| inventory::label(&mirror.config, name);
         let covered: HashSet<String> = wanted.iter().map(label).collect();
@@ -129,6 +132,10 @@ impl Selection {
                 "left out {release}: it is not held for {}",
                 platforms.join(" or ")
             ));
+        }
+        // A repository's refs have no file of their own, and the bundle names one that is evicted.
+        if wanted.iter().any(repositories::is_ref) {
+            return Ok(wanted);
         }
         for name in &wanted {
             if let Some(pin) = Pin::read(&mirror.store, name).await?
@@ -139,6 +146,20 @@ impl Selection {
         }
         Ok(Vec::new())
     }
+}
+
+/// A repository has all its tags, but only those that `prefetch` named have their dependencies held.
+async fn prefetched_refs(mirror: &Mirror, matched: &[PinName]) -> Result<Vec<Reference>> {
+    let mut references = Vec::new();
+    for repository in repositories::of(matched) {
+        let held = HeldRefs::read(&mirror.store, &repository).await?;
+        let named = repositories::named(&held.list).map(|revision| repository.beside(revision, ""));
+        let labels = named
+            .filter(|name| matched.contains(name))
+            .map(|name| inventory::label(&mirror.config, &name));
+        references.extend(labels.filter_map(|label| ecosystems::parse_reference(&label).ok()));
+    }
+    Ok(references)
 }
 
 /// A reference takes every held version that it matches; then come the dependencies of each.
@@ -167,7 +188,8 @@ async fn select(
         }
         // Dependencies are followed only for the releases that this context would serve from the
         // upstream that they were pinned from.
-        for name in &matched {
+        to_plan.extend(prefetched_refs(mirror, &matched).await?.into_iter().map(Target::Reference));
+        for name in matched.iter().filter(|name| !name.kind.is_repository()) {
             let exact = ecosystems::parse_reference(&inventory::label(&mirror.config, name)).ok();
             if let Some(exact) = exact
                 && choose(mirror, lookup, ecosystems::packages(exact.kind)?, &exact)

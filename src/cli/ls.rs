@@ -10,6 +10,7 @@ use crate::base::reference::Reference;
 use crate::base::text::count;
 use crate::lookup::Lookup;
 use crate::maintenance::inventory::{self, Item};
+use crate::maintenance::repositories;
 use crate::mirror::Mirror;
 use crate::store::PinName;
 
@@ -34,19 +35,21 @@ pub async fn select(
     in_context: bool,
 ) -> Result<Vec<PinName>> {
     let (config, context) = (Arc::clone(&mirror.config), Arc::clone(&lookup.context));
+    let is_visible = move |name: &PinName| {
+        let mut upstreams = context.upstreams(name.kind.ecosystem()).iter();
+        !in_context || upstreams.any(|upstream| upstream.has_supplied(&name.upstream))
+    };
+    let refs = repositories::search(mirror, references.as_deref(), &is_visible).await?;
     let keep = move |_: &str, name: &PinName| {
-        let is_visible = || {
-            context
-                .upstreams(name.kind.ecosystem())
-                .iter()
-                .any(|upstream| upstream.name == name.upstream)
-        };
         let is_named = |references: &Vec<Reference>| {
             references.iter().any(|reference| inventory::matches(&config, name, reference))
         };
-        (!in_context || is_visible()) && references.as_ref().is_none_or(is_named)
+        is_visible(name) && references.as_ref().is_none_or(is_named)
     };
-    inventory::search(mirror, keep).await
+    let mut names = [inventory::search(mirror, keep).await?, refs].concat();
+    // The sort is stable, so each repository's refs come to follow its packs.
+    names.sort_by(|a, b| (a.kind, &a.package, &a.upstream).cmp(&(b.kind, &b.package, &b.upstream)));
+    Ok(names)
 }
 
 pub fn print_items(items: &[Item]) {
@@ -57,6 +60,7 @@ pub fn print_items(items: &[Item]) {
         });
         let (size, digest) =
             (item.size.map(output::size), item.sha256.map(|digest| format!("{digest:.12}")));
+        let digest = digest.or(item.commit.as_ref().map(|commit| format!("git:{commit:.8}")));
         [
             &item.reference,
             &item.platform,

@@ -10,7 +10,7 @@ use super::session::{Exit, Failure, Session, exit};
 use super::targets::{Targets, count_not_mirrored};
 use crate::base::text::count;
 use crate::ecosystems::common::planner::Mode;
-use crate::ecosystems::common::{Target, name_of, platforms};
+use crate::ecosystems::common::{Target, name_of, platforms, repository_of};
 use crate::ecosystems::{self, packages};
 use crate::maintenance::upkeep;
 
@@ -34,8 +34,11 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     let parsed = targets.parse()?;
     for target in &parsed {
         if let Target::Reference(reference) = target {
-            name_of(packages(reference.kind)?, reference)
-                .map_err(|error| Failure::Usage(error.to_string()))?;
+            let named = match reference.kind.is_repository() {
+                true => repository_of(reference).map(drop),
+                false => name_of(packages(reference.kind)?, reference).map(drop),
+            };
+            named.map_err(|error| Failure::Usage(error.to_string()))?;
         }
     }
     if targets.platforms.is_empty() {
@@ -55,7 +58,8 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     let downloaded: Vec<_> = plan.files.iter().filter(|file| file.downloaded).collect();
     mirror.artifacts.stop().await;
     upkeep::finish(mirror).await;
-    if !downloaded.is_empty() {
+    // Naming a commit changes a repository's refs, even if nothing is downloaded.
+    if !downloaded.is_empty() || plan.files.iter().any(|file| file.name.kind.is_repository()) {
         upkeep::announce_change(mirror).await?;
     }
     plan.warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));

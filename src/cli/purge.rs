@@ -44,11 +44,13 @@ pub async fn run(Arguments { reference, format }: Arguments, session: Session) -
         items.iter().for_each(|item| {
             output::line(format!("purged {} {}", item.reference, item.platform).trim_end())
         });
-        output::line(format!(
-            "Purged {}, and freed {}.",
-            count(items.len(), "file"),
-            output::size(freed)
-        ));
+        let refs = items.iter().filter(|item| item.commit.is_some()).count();
+        let purged = match (items.len() - refs, refs) {
+            (files, 0) => count(files, "file"),
+            (0, refs) => count(refs, "ref"),
+            (files, refs) => format!("{} and {}", count(files, "file"), count(refs, "ref")),
+        };
+        output::line(format!("Purged {purged}, and freed {}.", output::size(freed)));
     }
     exit(true)
 }

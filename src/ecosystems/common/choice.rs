@@ -3,17 +3,32 @@
 use super::packages::Packages;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
+use crate::base::secret::Secret;
 use crate::base::version::{self, Constraint};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::Name;
 use crate::registry::Release;
+use crate::repositories::Asked;
 
 pub fn name_of(kind: &Packages, reference: &Reference) -> Result<Name> {
-    if reference.is_glob() {
-        return Err(Error::malformed(format!("{reference} is a glob; name one package")));
-    }
+    refuse_glob(reference)?;
     (kind.name)(reference.scope.as_deref(), &reference.name)
+}
+
+/// The repository that a reference names, as the user of a command asks for it.
+pub fn repository_of(reference: &Reference) -> Result<Asked> {
+    refuse_glob(reference)?;
+    let name = Name::new(reference.kind, reference.scope.as_deref(), &reference.name);
+    let users_url = Secret::new(format!("https://{}/{}", name.scope(), name.spelling));
+    Ok(Asked { name, users_url: Some(users_url) })
+}
+
+fn refuse_glob(reference: &Reference) -> Result<()> {
+    match reference.is_glob() {
+        true => Err(Error::malformed(format!("{reference} is a glob; name one package"))),
+        false => Ok(()),
+    }
 }
 
 /// The release that a client would take.

@@ -21,7 +21,7 @@ use crate::mirror::Mirror;
 
 pub struct Ecosystem {
     pub settings: &'static EcosystemSettings,
-    /// One for each of the kinds in `settings`.
+    /// One for each of the kinds in `settings` that has releases, which a repository has not.
     pub packages: &'static [&'static Packages],
     /// Recognises its own requests, by the decoded segments of their path.
     pub route: fn(&Method, &[&str]) -> Option<Route>,
@@ -33,7 +33,7 @@ pub struct Ecosystem {
     /// Points the command of an `exec` at the private mirror.
     pub prepare_command: for<'a> fn(&'a Launch<'_>) -> LocalBoxFuture<'a, Result<Variables>>,
     /// Works out which files a target comes to. It is given the references of its own kinds, and
-    /// every path and command.
+    /// every repository, path and command.
     pub plan: for<'a> fn(&'a Planner<'a>, &'a Target) -> LocalBoxFuture<'a, ()>,
     /// Imports a folder that this ecosystem's client wrote. For a folder of another layout it
     /// returns a not-found error, so that the next ecosystem is tried.

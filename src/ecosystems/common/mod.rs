@@ -15,7 +15,7 @@ mod setup;
 pub mod signed;
 
 pub use call::{Call, Document, LinkSigner, Reply, Urls};
-pub use choice::{choose, name_of};
+pub use choice::{choose, name_of, repository_of};
 pub use ecosystem::Ecosystem;
 pub use launch::{Launch, PrivateHttps, Variables};
 pub use packages::Packages;

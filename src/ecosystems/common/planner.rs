@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use super::choice::choose;
 use super::packages::Packages;
 use super::plan::{NotMirrored, Plan, Planned, Progress, Target};
-use crate::artifacts::{Artifact, Pin};
+use crate::artifacts::{Artifact, HeldRefs, Pin};
 use crate::base::error::Result;
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
@@ -20,8 +20,10 @@ use crate::base::version;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::registry::Release;
+use crate::repositories::{Asked, Resolved};
 use crate::store::Key;
 use crate::telemetry::Outcome;
+use crate::upstream::git::LONGEST_CLONE;
 
 const STEPS_AT_ONCE: usize = 6;
 const LONGEST_STEP: Duration = Duration::from_secs(60);
@@ -135,6 +137,10 @@ impl<'a> Planner<'a> {
     /// Plans the release that `reference` comes to, and all that it depends on.
     pub fn package(&self, reference: Reference, demand: Option<Demand>) -> LocalBoxFuture<'_, ()> {
         async move {
+            // A repository has no releases. Its own ecosystem plans it.
+            if reference.kind.is_repository() {
+                return;
+            }
             let Some(kind) = self.note((self.packages)(reference.kind)) else { return };
             let resolve = async |lookup: &Lookup| {
                 let release = choose(self.mirror, lookup, kind, &reference).await?;
@@ -213,6 +219,50 @@ impl<'a> Planner<'a> {
             Some(exact)
         };
         versions.iter().filter_map(exactly).collect()
+    }
+
+    /// Plans a whole repository, and gives the commit that `revision` comes to in it.
+    pub async fn repository(&self, asked: &Asked, revision: Option<&str>) -> Option<Resolved> {
+        let (repositories, subject) = (&self.mirror.repositories, asked.name.to_string());
+        // Revisions of one repository take turns, since each changes its list of refs.
+        let turn = Arc::clone(self.files.lock().entry(Key::raw(&subject)).or_default());
+        let mut is_shown = turn.lock().await;
+        self.step(async |lookup| {
+            let lookup = &lookup.detached(LONGEST_CLONE);
+            let Mode::Fetch(progress) = self.options.mode else {
+                let resolved = repositories.resolve(lookup, asked, revision).await?;
+                let packs = self.packs(&subject, &resolved.view.held).await?;
+                self.plan.lock().files.extend(packs);
+                return Ok(resolved);
+            };
+            let report = progress.begin(&subject);
+            let resolved = repositories.resolve(lookup, asked, revision).await?;
+            drop(report);
+            let packs = self.packs(&subject, &*repositories.keep(lookup, &resolved).await?).await?;
+            if !std::mem::replace(&mut *is_shown, true) {
+                packs.iter().for_each(|pack| progress.end(&subject, pack));
+            }
+            self.plan.lock().files.extend(packs);
+            Ok(resolved)
+        })
+        .await
+    }
+
+    async fn packs(&self, subject: &str, held: &HeldRefs) -> Result<Vec<Planned>> {
+        let mut packs = Vec::new();
+        for pack in held.list.held_packs() {
+            let name = pack.pin_name(&held.name);
+            let pin = Pin::read(&self.mirror.store, &name).await?;
+            packs.push(Planned {
+                reference: subject.to_owned(),
+                platform: name.variant.clone(),
+                sha256: pack.sha256,
+                size: pack.size,
+                downloaded: pin.is_some_and(|pin| pin.pinned >= self.lookup.started),
+                name,
+            });
+        }
+        Ok(packs)
     }
 
     /// Plans one file, and gives its pin.
