@@ -7,6 +7,7 @@
 mod celerity;
 pub mod common;
 mod cozy;
+pub mod git;
 mod influxdb;
 mod terraform;
 
@@ -29,8 +30,13 @@ use common::{ClientSetup, Ecosystem, Packages, Plan, Route, Target};
 #[cfg(any(test, fuzzing))]
 pub use terraform::location as module_location;
 
-pub static ALL: &[&Ecosystem] =
-    &[&terraform::ECOSYSTEM, &celerity::ECOSYSTEM, &cozy::ECOSYSTEM, &influxdb::ECOSYSTEM];
+pub static ALL: &[&Ecosystem] = &[
+    &terraform::ECOSYSTEM,
+    &celerity::ECOSYSTEM,
+    &cozy::ECOSYSTEM,
+    &influxdb::ECOSYSTEM,
+    &git::ECOSYSTEM,
+];
 
 pub fn settings() -> Vec<&'static EcosystemSettings> {
     ALL.iter().map(|ecosystem| ecosystem.settings).collect()
@@ -41,7 +47,7 @@ pub fn protocols() -> Vec<&'static Protocol> {
 }
 
 pub fn kinds() -> Vec<Kind> {
-    all_packages().map(|packages| packages.protocol.kind).collect()
+    ALL.iter().flat_map(|ecosystem| ecosystem.settings.kinds).copied().collect()
 }
 
 pub fn clients() -> impl Iterator<Item = &'static ClientSetup> {
@@ -78,6 +84,8 @@ pub async fn plan(
     let mut plans = Vec::new();
     for target in targets {
         let concerned = ALL.iter().filter(|ecosystem| match target {
+            // A repository may hold any ecosystem's projects, just as a folder may.
+            Target::Reference(reference) if reference.kind.is_repository() => true,
             Target::Reference(reference) => ecosystem.settings.kinds.contains(&reference.kind),
             Target::Path(_) | Target::Command(_) => true,
         });

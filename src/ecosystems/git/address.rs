@@ -1,0 +1,102 @@
+//! The names of repositories, and the settings of their upstreams.
+
+use crate::base::error::{Error, Result};
+use crate::base::kind::{Kind, Naming, Scope};
+use crate::base::reference::{ANY_HOST, is_repository_segment, normal_host};
+use crate::config::EcosystemSettings;
+use crate::package::Name;
+
+pub const ECOSYSTEM_NAME: &str = "git";
+pub const PUBLIC_HOSTS: [&str; 3] = ["github.com", "gitlab.com", "bitbucket.org"];
+const LONGEST_PATH: usize = 255;
+
+pub const REPOSITORY: Kind = Kind(&Naming {
+    prefix: "git",
+    ecosystem: ECOSYSTEM_NAME,
+    rank: 6,
+    form: "PATH",
+    scope: Scope::Host { default: PUBLIC_HOSTS[0], mistaken_for: None },
+    normalise,
+    split_scope: |stored| {
+        stored.split_once("//").map_or((None, stored), |(host, path)| (Some(host), path))
+    },
+    has_index: false,
+    is_repository: true,
+});
+
+pub static SETTINGS: EcosystemSettings = EcosystemSettings {
+    name: ECOSYSTEM_NAME,
+    title: "git",
+    kinds: &[REPOSITORY],
+    public_upstreams: &["https://github.com", "https://gitlab.com", "https://bitbucket.org"],
+    schemes: &["https", "http", "ssh"],
+    upstream_keys: &["serves", "ssh"],
+    tidy_url: |_| {},
+};
+
+/// Hosting sites ignore letter case, and git's own server looks for a repository under its path
+/// with `.git` or `/.git` added.
+fn normalise(path: &str) -> String {
+    let lower = path.to_lowercase();
+    let mut path = lower.as_str();
+    while let Some(shorter) = path.strip_suffix(".git") {
+        path = shorter.trim_end_matches('/');
+    }
+    path.to_owned()
+}
+
+pub fn name(host: &str, segments: &[&str]) -> Result<Name> {
+    let normal = normal_host(host).filter(|host| host != ANY_HOST);
+    let host =
+        normal.ok_or_else(|| Error::malformed(format!("`{host}` is not a valid host name")))?;
+    let (path, name) =
+        (segments.join("/"), Name::new(REPOSITORY, Some(&host), &segments.join("/")));
+    // Without its `.git`, a path could end in `..`.
+    let mut parts = segments.iter().copied().chain(name.path.split('/'));
+    // Over ssh the path is an argument, which a leading `-` would turn into an option.
+    if path.len() > LONGEST_PATH || path.starts_with('-') || !parts.all(is_repository_segment) {
+        return Err(Error::malformed(format!(
+            "`{path}` is not a repository's path: up to {LONGEST_PATH} bytes of letters, digits, spaces and `-_.~+/`"
+        )));
+    }
+    Ok(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::reference::Reference;
+
+    fn named(path: &str) -> Result<Name> {
+        name("GitHub.com:443", &path.split('/').collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn every_spelling_comes_to_one_name_or_is_refused() {
+        for path in
+            ["acme/net", "Acme/NET.Git", "acme/net/.git", "acme/net.git/.git", "acme/net.git.git"]
+        {
+            assert_eq!(named(path).unwrap().to_string(), "git:github.com/acme/net");
+        }
+        for path in
+            ["acme/net.", "acme/net ", "acme/net;a", "acme/%6eet", "-o/x", ".git", "a/...git", ""]
+        {
+            assert!(named(path).is_err(), "{path}");
+        }
+    }
+
+    #[test]
+    fn a_final_star_covers_subgroups() {
+        let matches = |glob: &str, path: &str| {
+            Reference::of_kind(REPOSITORY, glob).unwrap().matches_name(REPOSITORY, path)
+        };
+        assert!(
+            matches("*", "a/b/c") && matches("host/a/*", "a/b/c") && matches("host/A/B.git", "a/b")
+        );
+        assert!(
+            !matches("host/a/b", "a/b/c")
+                && !matches("host/a/b*", "a/b/c")
+                && !matches("host/a/*", "a")
+        );
+    }
+}

@@ -1,0 +1,99 @@
+//! Sends the git of an `exec` to the private mirror, and lets that tell its requests from others'.
+
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
+use http::HeaderName;
+
+use super::places::Places;
+use super::rules::{self, Redirect, section};
+use super::setup::leave_lfs_pointers;
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::base::secret::Secret;
+use crate::ecosystems::common::{Call, Destination, Launch, Variables};
+use crate::package::Name;
+use crate::upstream::git::user::{self, Settings};
+use crate::verify::Digest;
+
+/// Carries the mirror's key for its own command, and the start of the URL that git was given. Any
+/// user of the machine can reach the port, but without the key they get no one's private repository.
+const USER: HeaderName = HeaderName::from_static("plugmirror-user");
+/// After a host, this and a number make a URL of its own for each redirect, so that each can have
+/// its own header.
+pub const NUMBER_MARK: char = '~';
+
+pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
+    let Destination { mirror, lookup, base } = launch.to;
+    let (places, environment) =
+        (Places::of(mirror, lookup).await, &mirror.config.inputs.environment);
+    let urls = Vec::new();
+    if places.served.hosts.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (settings, version) =
+        tokio::join!(Settings::read(environment), user::check_version(environment));
+    version.map_err(|error| Error::new(error.code, format!("{error}, or pass --no-git")))?;
+    // If git cannot read its configuration, it will say so itself, should the command use it.
+    let settings = settings.unwrap_or_default();
+    let (own, own_for_pushes) =
+        (settings.rewrites("insteadof"), settings.rewrites("pushinsteadof"));
+
+    let mut text =
+        section("http", Some(&format!("{base}/")), &[("proxy", "")]) + &leave_lfs_pointers();
+    for (number, redirect) in rules::for_user(&places, &own, &urls).iter().enumerate() {
+        let Redirect { from, host, path } = redirect;
+        let at_mirror = format!("{base}/git/{host}{NUMBER_MARK}{number}/");
+        let header =
+            format!("{USER}: {}.{}.{}", mirror.users_key.reveal(), BASE64.encode(from), path.len());
+        text += &section("url", Some(&format!("{at_mirror}{path}")), &[("insteadOf", from)]);
+        // The empty value drops the headers that the user has set for all hosts.
+        text +=
+            &section("http", Some(&at_mirror), &[("extraHeader", ""), ("extraHeader", &header)]);
+        let push = rules::push_target(redirect, &own, &own_for_pushes);
+        text += &section("url", Some(&push), &[("pushInsteadOf", from)]);
+    }
+
+    // Of two rules that are equally long, git takes the one that it reads first. So these stand in
+    // for the system's file. They are also read last, for a command that leaves that file out.
+    let (ours, system) =
+        (launch.folder.join("mirror.gitconfig"), launch.folder.join("system.gitconfig"));
+    let included = [ours.to_string_lossy().into_owned()].into_iter().chain(settings.system_file);
+    let includes: String =
+        included.map(|path| section("include", None, &[("path", &path)])).collect();
+    let files = [(ours.clone(), text), (system.clone(), includes)];
+    blocking(move || {
+        files.iter().try_for_each(|(path, text)| {
+            let file = std::fs::File::options().write(true).create_new(true).mode(0o600).open(path);
+            file.and_then(|mut file| file.write_all(text.as_bytes()))
+                .map_err(|cause| Error::store(format!("cannot write {}: {cause}", path.display())))
+        })
+    })
+    .await?;
+    let count: usize =
+        environment.get("GIT_CONFIG_COUNT").and_then(|count| count.parse().ok()).unwrap_or(0);
+    Ok(vec![
+        ("GIT_CONFIG_SYSTEM".to_owned(), system.into()),
+        ("GIT_CONFIG_NOSYSTEM".to_owned(), "0".into()),
+        ("GIT_CONFIG_COUNT".to_owned(), count.saturating_add(1).to_string().into()),
+        (format!("GIT_CONFIG_KEY_{count}"), "include.path".into()),
+        (format!("GIT_CONFIG_VALUE_{count}"), ours.into()),
+    ])
+}
+
+/// The URL that git was given for `name`, if the request comes from this mirror's own command.
+pub fn users_url(call: &Call<'_>, name: &Name) -> Option<Secret> {
+    let mut parts = call.headers.get(USER)?.to_str().ok()?.split('.');
+    // Digests are compared, so that the time which this takes says nothing of the key.
+    if Digest::of(parts.next()?) != Digest::of(call.mirror.users_key.reveal()) {
+        return None;
+    }
+    let start = String::from_utf8(BASE64.decode(parts.next()?).ok()?).ok()?;
+    let path = if start.contains("://") {
+        name.spelling.replace(' ', "%20")
+    } else {
+        name.spelling.clone()
+    };
+    Some(Secret::new(format!("{start}{}", path.get(parts.next()?.parse::<usize>().ok()?..)?)))
+}

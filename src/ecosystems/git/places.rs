@@ -1,0 +1,198 @@
+//! The URLs that a context's git upstreams answer for.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS, REPOSITORY};
+use crate::base::error::Result;
+use crate::base::reference::{is_repository_segment, normal_host};
+use crate::base::secret::authority;
+use crate::config::{Role, Upstream};
+use crate::documents::{Fetch, Miss};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::Package;
+use crate::store::Key;
+use crate::upstream::{Access, Request};
+
+/// The hosts that a context serves. Each has the folder that all its repositories' URLs start
+/// with, which is empty unless an upstream at that very host has a path.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Hosts {
+    pub hosts: BTreeMap<String, String>,
+}
+
+#[derive(Default)]
+pub struct Places {
+    pub served: Hosts,
+    /// Each upstream's own URL, with a final slash, and the host that it is served as.
+    pub upstreams: Vec<(String, String)>,
+}
+
+/// The host and the path in a git URL, or in the start of one. The host is in its normal form, and
+/// has a port only if that is not the scheme's own.
+fn take_apart(url: &str) -> Option<(String, &str)> {
+    let (scheme, authority, path) = match url.split_once("://") {
+        Some((scheme, rest)) => {
+            rest.split_once('/').map(|(authority, path)| (scheme, authority, path))?
+        }
+        None => url.split_once(':').map(|(authority, path)| ("ssh", authority, path))?,
+    };
+    let own_port = match scheme.to_ascii_lowercase().as_str() {
+        "https" => ":443",
+        "http" => ":80",
+        "ssh" | "git+ssh" => ":22",
+        _ => return None,
+    };
+    let host = authority.rsplit('@').next()?;
+    Some((normal_host(host.strip_suffix(own_port).unwrap_or(host))?, path.trim_start_matches('/')))
+}
+
+impl Places {
+    pub async fn of(mirror: &Mirror, lookup: &Lookup) -> Places {
+        let mut places = Places::default();
+        for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
+            let (url, mut hosts) = (upstream.url.reveal(), Hosts::default());
+            if upstream.role == Role::Parent {
+                hosts = parents_hosts(mirror, lookup, upstream).await;
+                hosts.hosts.retain(|host, _| upstream.serves(host));
+            } else if upstream.serves("*") {
+                hosts = public_hosts();
+            }
+            for host in upstream.serves.iter().filter(|host| *host != "*") {
+                hosts.hosts.entry(host.clone()).or_default();
+            }
+            if upstream.role != Role::Parent {
+                let base = upstream.url.child([""]);
+                let own = [authority(url), url.host_str().unwrap_or_default().to_owned()];
+                let own = own.into_iter().find(|own| upstream.serves(own));
+                if let Some(own) =
+                    own.as_ref().filter(|own| url.scheme() != "ssh" && **own == authority(url))
+                {
+                    hosts.hosts.insert(
+                        own.clone(),
+                        base.reveal().path().trim_start_matches('/').to_owned(),
+                    );
+                }
+                let host = own.or(upstream.serves.first().cloned());
+                places.upstreams.extend(host.map(|host| (base.reveal().to_string(), host)));
+            }
+            for (host, folder) in hosts.hosts {
+                let known = places.served.hosts.entry(host).or_insert(folder.clone());
+                // An upstream for the whole host covers one for a part of it.
+                *known = if folder.is_empty() { folder } else { std::mem::take(known) };
+            }
+        }
+        places
+    }
+
+    /// The served host and the repository's path that a URL, or the start of one, stands for.
+    pub fn locate<'a>(&self, url: &'a str) -> Option<(String, &'a str)> {
+        let (host, path) = take_apart(url)?;
+        let at_upstream = self.upstreams.iter().filter_map(|(base, served)| {
+            let (own_host, folder) = take_apart(base)?;
+            Some((served.clone(), path.strip_prefix(folder).filter(|_| own_host == host)?))
+        });
+        let at_host = self.served.hosts.get(&host).and_then(|folder| path.strip_prefix(folder));
+        let at_host = at_host.map(|path| (host.clone(), path));
+        at_host.into_iter().chain(at_upstream).min_by_key(|(_, path)| path.len())
+    }
+}
+
+fn public_hosts() -> Hosts {
+    Hosts { hosts: PUBLIC_HOSTS.iter().map(|host| ((*host).to_owned(), String::new())).collect() }
+}
+
+/// Where the parent cannot be asked, the public hosts and those of what is held stand in. So its
+/// outage does not send clients past it.
+async fn parents_hosts(mirror: &Mirror, lookup: &Lookup, parent: &Arc<Upstream>) -> Hosts {
+    let (asking, whole) = (lookup.briefly(), Package::whole(REPOSITORY, parent));
+    let known = mirror.documents.read(&asking, &whole, "hosts", load_hosts).await;
+    let known = known.inspect_err(|error| lookup.go_without("the parent's git hosts", error));
+    let said = known.ok().and_then(|known| known.value).map(Arc::unwrap_or_clone);
+    let is_enough = said.is_some() && !mirror.config.offline;
+    let mut all = said.unwrap_or_else(public_hosts);
+    if !is_enough {
+        match held_hosts(mirror, parent).await {
+            Ok(held) => {
+                let new = held.into_iter().filter(|host| !all.hosts.contains_key(host));
+                all.hosts.extend(new.map(|host| (host, String::new())).collect::<Vec<_>>());
+            }
+            Err(error) => lookup.go_without("the hosts of what is held", &error),
+        }
+    }
+    all
+}
+
+async fn load_hosts(fetch: Fetch) -> Result<Hosts, Miss> {
+    let url = &fetch.upstream().url;
+    let page = match fetch
+        .get(Request::json(url.child([ECOSYSTEM_NAME, "hosts.json"]), &Access::default()))
+        .await
+    {
+        // A parent that has its front page but not this route is of a release before git.
+        Err(Miss::Failed(error))
+            if !error.transient
+                && fetch
+                    .get(Request::get(url.child([""])))
+                    .await
+                    .is_ok_and(|page| page.is_from_a_mirror) =>
+        {
+            tracing::warn!(%error, "the parent serves no git hosts, so git goes past it; upgrade the parent");
+            return Ok(Hosts::default());
+        }
+        page => page?,
+    };
+    let valid = |Hosts { hosts }, _: &_| {
+        let is_folder = |folder: &str| folder.split_terminator('/').all(is_repository_segment);
+        let hosts = hosts.into_iter().take(1000).filter(|(_, folder)| is_folder(folder));
+        Ok(Hosts {
+            hosts: hosts.filter_map(|(host, folder)| Some((normal_host(&host)?, folder))).collect(),
+        })
+    };
+    Ok(page.parse(valid).await?)
+}
+
+async fn held_hosts(mirror: &Mirror, parent: &Upstream) -> Result<Vec<String>> {
+    let mut hosts = Vec::new();
+    for upstream in [&parent.name, &parent.personal().name] {
+        let keys = mirror.store.keys(&Key::pins(upstream, REPOSITORY, "")).await?;
+        let names = keys.iter().filter_map(|key| key.pin_name(&[REPOSITORY]));
+        hosts
+            .extend(names.filter_map(|name| normal_host(REPOSITORY.split_scope(&name.package).0?)));
+    }
+    Ok(hosts)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_form_of_a_url_is_located() {
+        let hosts =
+            [("github.com", ""), ("corp.test", "scm/")].map(|(a, b)| (a.to_owned(), b.to_owned()));
+        let upstreams = vec![("http://127.0.0.1:81/github/".to_owned(), "github.com".to_owned())];
+        let places = Places { served: Hosts { hosts: hosts.into() }, upstreams };
+        for url in [
+            "https://github.com/a/b",
+            "HTTPS://me:p@ss@GitHub.com:443/a/b",
+            "ssh://git@github.com:22/a/b",
+            "org-1@github.com:/a/b",
+            "http://127.0.0.1:81/github/a/b",
+        ] {
+            assert_eq!(places.locate(url), Some(("github.com".to_owned(), "a/b")), "{url}");
+        }
+        assert_eq!(places.locate("https://corp.test/scm/a"), Some(("corp.test".to_owned(), "a")));
+        for url in [
+            "https://corp.test/a",
+            "https://github.com.evil.test/a",
+            "https://github.com:8443/a",
+            "./a",
+        ] {
+            assert_eq!(places.locate(url), None, "{url}");
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! git's smart HTTP protocol, read-only, at `/git/HOST/PATH`.
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+use http::{HeaderValue, Method, StatusCode};
+
+use super::address::{self, ECOSYSTEM_NAME};
+use super::exec::{self, NUMBER_MARK};
+use super::places::Places;
+use crate::base::error::{Code, Error, Result};
+use crate::ecosystems::common::{Call, Document, Reply, Route, no_route};
+use crate::lookup::Freshness;
+use crate::repositories::{self, Asked, Exchange};
+use crate::upstream::WITHHELD;
+use crate::upstream::git::LONGEST_CLONE;
+use crate::upstream::git::wire::{FLUSH, PROTOCOL, packet};
+
+const UPLOAD: &str = "git-upload-pack";
+const RECEIVE: &str = "git-receive-pack";
+const RESULT: &str = "application/x-git-upload-pack-result";
+/// Room for a `want` of every ref that a repository may have.
+const LARGEST_BODY: usize = 8 << 20;
+/// Proxies refuse answers with much longer headers.
+const LONGEST_LIST_OF_TAGS: usize = 3000;
+
+/// git waits as long as it takes, and the first request for a repository waits for all of it.
+const REFS: Route = Route {
+    time_limit: LONGEST_CLONE,
+    reads_query: true,
+    largest_body: 64 << 10,
+    refuses_in_text: true,
+    ..Route::DOCUMENT
+};
+
+pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
+    match path {
+        [ECOSYSTEM_NAME, "hosts.json"] => Some(Route::DOCUMENT),
+        [ECOSYSTEM_NAME, .., UPLOAD] => {
+            Some(Route { is_file: true, largest_body: LARGEST_BODY, ..REFS })
+        }
+        [ECOSYSTEM_NAME, ..] => Some(REFS),
+        _ => None,
+    }
+}
+
+pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
+    let asked = |host: &str, segments: &[&str]| {
+        let name = address::name(host.split(NUMBER_MARK).next().unwrap_or(host), segments)?;
+        call.lookup.trace.set_subject(name.to_string(), None);
+        Ok::<_, Error>(Asked { users_url: exec::users_url(call, &name), name })
+    };
+    let (service, is_read) =
+        (call.parameter("service"), matches!(*call.method, Method::GET | Method::HEAD));
+    match (path, service.as_deref()) {
+        ([_, "hosts.json"], _) => Reply::json(&Places::of(call.mirror, &call.lookup).await.served),
+        ([_, host, segments @ .., "info", "refs"], Some(UPLOAD)) if is_read => {
+            greet(call, &asked(host, segments)?).await
+        }
+        ([_, host, segments @ .., UPLOAD], _) if call.method == Method::POST => {
+            upload(call, &asked(host, segments)?).await
+        }
+        ([_, host, segments @ .., "info", "refs"], Some(RECEIVE))
+        | ([_, host, segments @ .., RECEIVE], _) => {
+            let name = asked(host, segments)?.name;
+            Err(Error::new(
+                Code::Denied,
+                format!(
+                    "the mirror is read-only, so it takes no push; push to {} itself, with a `pushInsteadOf` rule or under `plugmirror exec --no-git`",
+                    name.scope()
+                ),
+            ))
+        }
+        ([_, host, segments @ .., "info", "lfs", "objects", "batch"], _) => {
+            refuse_lfs(&asked(host, segments)?)
+        }
+        ([.., "info", "refs"] | [.., UPLOAD], _) => Err(Error::malformed(
+            "the mirror speaks only git's smart protocol: GET info/refs?service=git-upload-pack, and then POST git-upload-pack",
+        )),
+        _ => Err(no_route(path, "a repository is cloned from /git/HOST/PATH")),
+    }
+}
+
+fn is_v2(call: &Call<'_>) -> bool {
+    let offered = call.headers.get(PROTOCOL).and_then(|value| value.to_str().ok());
+    offered.is_some_and(|text| text.split(':').any(|part| part == "version=2"))
+}
+
+async fn whole(reply: repositories::Reply) -> Result<Vec<Bytes>> {
+    reply.into_stream().try_collect().await
+}
+
+/// The first request of every clone. It is the only one whose refusal git shows by itself, so the
+/// repository is fetched here, even though protocol 2 asks for no refs yet.
+async fn greet(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
+    let (repositories, lookup) = (&call.mirror.repositories, &call.lookup);
+    let view = repositories.open(lookup, asked).await?;
+    let mut denied = String::new();
+    for tag in view.denied_tags().filter(|tag| tag.is_ascii()) {
+        if denied.len() + tag.len() < LONGEST_LIST_OF_TAGS {
+            denied.extend([tag, " "]);
+        }
+    }
+    let exchange = Exchange { is_v2: is_v2(call), body: None };
+    let heading = if exchange.is_v2 {
+        String::new()
+    } else {
+        packet(&format!("# service={UPLOAD}\n")) + FLUSH
+    };
+    let (reply, _) = repositories.reply(lookup, asked, view, exchange).await?;
+    let body = [vec![Bytes::from(heading)], whole(reply).await?].concat().concat();
+    let mut document = Document {
+        is_verbatim: true,
+        ..Document::new("application/x-git-upload-pack-advertisement", body)
+    };
+    let denied = HeaderValue::from_str(denied.trim()).ok().filter(|tags| !tags.is_empty());
+    document.headers.extend(denied.map(|tags| (WITHHELD, tags)));
+    Ok(Reply::Document(document))
+}
+
+async fn upload(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
+    // The greeting has just asked upstream. Asking again could only change the refs mid-clone.
+    let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
+    let view = call.mirror.repositories.open(lookup, asked).await?;
+    let exchange = Exchange { is_v2: is_v2(call), body: Some(call.body.clone()) };
+    let (mut reply, has_wants) =
+        match call.mirror.repositories.reply(lookup, asked, view, exchange).await {
+            Err(error) if error.code != Code::Malformed => return Ok(in_band(error)),
+            reply => reply?,
+        };
+    let size = reply.started().await?;
+    match has_wants {
+        true => Ok(Reply::Stream { media_type: RESULT, size, chunks: reply.into_stream().boxed() }),
+        false => Ok(Reply::verbatim(RESULT, whole(reply).await?.concat())),
+    }
+}
+
+/// After its first request git shows only an error's status, but it prints a packet like this.
+fn in_band(refusal: Error) -> Reply {
+    let body = packet(&format!("ERR plugmirror: {refusal}\n"));
+    Reply::Document(Document {
+        is_verbatim: true,
+        refusal: Some(refusal),
+        ..Document::new(RESULT, body)
+    })
+}
+
+/// git-lfs prints the `message` of an answer in its own media type.
+fn refuse_lfs(asked: &Asked) -> Result<Reply> {
+    let refusal = Error::new(
+        Code::Denied,
+        format!(
+            "{} has files in Git LFS, which the mirror does not hold, so only their pointers can be installed; `lfs.skipDownloadErrors` accepts that, and `plugmirror exec --no-git` fetches them directly",
+            asked.name
+        ),
+    );
+    let body = serde_json::json!({"message": format!("plugmirror: {refusal}")}).to_string();
+    // It would take a 403 for a bad credential, and ask for another.
+    let document = Document::new("application/vnd.git-lfs+json", body);
+    Ok(Reply::Document(Document {
+        status: StatusCode::UNPROCESSABLE_ENTITY,
+        refusal: Some(refusal),
+        ..document
+    }))
+}

@@ -1,0 +1,131 @@
+//! The rules that send git to the mirror. Nothing here does any I/O.
+//!
+//! git replaces the start of a URL by the longest `insteadOf` that fits it letter for letter, and
+//! does so only once. So there is a rule for each way to write each served host.
+
+use std::fmt::Write;
+
+use super::places::Places;
+use crate::upstream::git::user::{Rewrite, rewritten};
+
+/// URLs that start with `from` are of the repositories at `host` whose paths start with `path`.
+#[derive(Clone, PartialEq)]
+pub struct Redirect {
+    pub from: String,
+    pub host: String,
+    pub path: String,
+}
+
+/// The usual ways to write each served host, and each upstream's own URL.
+pub fn usual(places: &Places) -> Vec<Redirect> {
+    let mut starts = Vec::new();
+    for (host, folder) in &places.served.hosts {
+        starts.extend(["https", "http"].map(|scheme| format!("{scheme}://{host}/{folder}")));
+        // The port of a host's web server says nothing of its ssh server's.
+        if host.ends_with(']') || !host.contains(':') {
+            starts.extend([
+                format!("https://{host}:443/{folder}"),
+                format!("ssh://git@{host}/{folder}"),
+                format!("ssh://git@{host}:22/{folder}"),
+                format!("git@{host}:{folder}"),
+            ]);
+        }
+    }
+    starts.extend(places.upstreams.iter().map(|(url, _)| url.clone()));
+    located(places, starts.iter().map(|start| (start.clone(), start.as_str())))
+}
+
+/// For each pair, a redirect from its first half to the served place that its second half names.
+fn located<'a>(
+    places: &Places,
+    pairs: impl IntoIterator<Item = (String, &'a str)>,
+) -> Vec<Redirect> {
+    let mut redirects: Vec<Redirect> = Vec::new();
+    for (from, meant) in pairs {
+        let is_new = !from.is_empty() && redirects.iter().all(|earlier| earlier.from != from);
+        if let Some((host, path)) = places.locate(meant).filter(|_| is_new) {
+            redirects.push(Redirect { from, host, path: path.to_owned() });
+        }
+    }
+    redirects
+}
+
+/// The usual redirects, and those that it takes to catch what would otherwise get past them: the
+/// URLs that the user's `own` rules would rewrite first, and the unusual spellings among `urls`.
+pub fn for_user(places: &Places, own: &[Rewrite], urls: &[String]) -> Vec<Redirect> {
+    let usual = usual(places);
+    let mut pairs: Vec<(String, &str)> =
+        usual.iter().map(|one| (one.from.clone(), one.from.as_str())).collect();
+    for url in urls {
+        let path = places.locate(url).map_or("", |(_, path)| path);
+        let start = url.strip_suffix(path).unwrap_or(url);
+        pairs.push((start.to_owned(), start));
+    }
+    for rule in own {
+        // The rule is for a served host, or else it is a short name for one, such as `gh:`.
+        pairs.extend([
+            (rule.from.clone(), rule.from.as_str()),
+            (rule.from.clone(), rule.to.as_str()),
+        ]);
+        let through =
+            usual.iter().filter_map(|one| Some((one.from.strip_prefix(&rule.to)?, &one.from)));
+        pairs.extend(through.map(|(rest, meant)| (format!("{}{rest}", rule.from), meant.as_str())));
+    }
+    located(places, pairs)
+}
+
+/// Where a push to a redirected URL would go without the mirror.
+pub fn push_target(redirect: &Redirect, own: &[Rewrite], own_for_pushes: &[Rewrite]) -> String {
+    let from = &redirect.from;
+    rewritten(own_for_pushes, from).or_else(|| rewritten(own, from)).unwrap_or_else(|| from.clone())
+}
+
+/// One section of a git configuration file. Every value is quoted, so it stays text.
+pub fn section(name: &str, subject: Option<&str>, settings: &[(&str, &str)]) -> String {
+    let quoted = |text: &str| {
+        format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
+    };
+    let subject = subject.map(|subject| format!(" {}", quoted(subject))).unwrap_or_default();
+    let mut text = format!("[{name}{subject}]\n");
+    for (key, value) in settings {
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "-_.:/@".contains(c);
+        let value = if value.chars().all(is_plain) { (*value).to_owned() } else { quoted(value) };
+        writeln!(text, "\t{key} = {value}").ok();
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::places::Hosts;
+    use super::*;
+
+    #[test]
+    fn no_rule_of_the_users_gets_a_url_past_the_mirror() {
+        let hosts = [("github.com".to_owned(), String::new())].into();
+        let places = Places { served: Hosts { hosts }, upstreams: Vec::new() };
+        let own = [
+            ("https://github.com/acme/", "https://token@github.com/acme/"),
+            ("gh:", "git@github.com:"),
+            ("git://", "https://"),
+            ("https://other.test/", "ssh://git@other.test/"),
+        ];
+        let own = own.map(|(from, to)| Rewrite { from: from.to_owned(), to: to.to_owned() });
+        let redirects = for_user(&places, &own, &["https://me@GitHub.com/a/b".to_owned()]);
+        let ours = redirects
+            .iter()
+            .map(|one| Rewrite { from: one.from.clone(), to: format!("mirror/{}", one.path) });
+        let all: Vec<Rewrite> = ours.chain(own.clone()).collect();
+        for url in [
+            "https://github.com/acme/x",
+            "gh:acme/x",
+            "git://github.com/acme/x",
+            "https://me@GitHub.com/acme/x",
+        ] {
+            assert_eq!(rewritten(&all, url).unwrap(), "mirror/acme/x");
+        }
+        assert_eq!(rewritten(&all, "https://other.test/x").unwrap(), "ssh://git@other.test/x");
+        let short = redirects.iter().find(|one| one.from == "gh:").unwrap();
+        assert_eq!(push_target(short, &own, &[]), "git@github.com:");
+    }
+}

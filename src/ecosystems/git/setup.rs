@@ -1,0 +1,45 @@
+//! The git configuration that points a client at a shared mirror.
+
+use super::places::Places;
+use super::rules::{self, section};
+use crate::ecosystems::common::{ClientSetup, Destination};
+
+pub const CLIENT: ClientSetup = ClientSetup {
+    name: "git",
+    help: "git, for modules that come from a repository",
+    title: "git",
+    if_not_https: None,
+    needs_own_host: false,
+    quick_start: None,
+    snippet: |to| Box::pin(configuration(to)),
+};
+
+/// The mirror has no LFS objects. With this, git-lfs says so and leaves the pointer, instead of
+/// failing the clone.
+pub fn leave_lfs_pointers() -> String {
+    section("lfs", None, &[("skipDownloadErrors", "true")])
+}
+
+pub async fn configuration(to: Destination<'_>) -> String {
+    let places = Places::of(to.mirror, to.lookup).await;
+    let redirects = rules::usual(&places);
+    if redirects.is_empty() {
+        return "# This context has no git upstream.\n".to_owned();
+    }
+    let mut text =
+        "# Add to ~/.gitconfig, above any rule of your own for these hosts.\n".to_owned();
+    for host in places.served.hosts.keys() {
+        let own = redirects.iter().filter(|redirect| redirect.host == *host);
+        let starts: Vec<_> = own.map(|redirect| ("insteadOf", redirect.from.as_str())).collect();
+        text += &section("url", Some(&format!("{}/git/{host}/", to.base)), &starts);
+    }
+    let header = [("extraHeader", "Authorization: Bearer YOUR_MIRROR_TOKEN")];
+    text += to.if_auth(&section("http", Some(&format!("{}/git/", to.base)), &header));
+    text += "# The mirror has no LFS objects, so their pointers stay.\n";
+    text += &leave_lfs_pointers();
+    text += "# Pushes still go to the hosts themselves.\n";
+    for redirect in &redirects {
+        text += &section("url", Some(&redirect.from), &[("pushInsteadOf", &redirect.from)]);
+    }
+    text
+}
