@@ -127,6 +127,7 @@ impl Repositories {
         if let Some(reply) = self.replies.shelf.get(&key(&view), lookup.now()) {
             return Ok((reply, has_wants));
         }
+        view.shown.admit_names(&ask.prefixes)?;
         view = self.with_objects(lookup, asked, view, &ask.wants).await?;
         let key = key(&view);
         Ok((self.replies.start(&self.deps, lookup, (view, exchange), key)?, has_wants))

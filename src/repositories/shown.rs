@@ -14,6 +14,9 @@ use crate::config::Context;
 use crate::package::Package;
 use crate::registry::{admit_age, admit_ref};
 
+/// A fetch that names more refs than this is no longer about any one of them.
+const MOST_NAMES: usize = 64;
+
 /// Who is looking at which repository, and when.
 pub struct Viewer<'a> {
     pub context: &'a Context,
@@ -141,6 +144,21 @@ impl Shown {
             Some(refusal) => drop(self.withheld.insert(name, (id.to_owned(), refusal))),
             None => drop(self.refs.insert(name, id.to_owned())),
         }
+    }
+
+    /// Refuses a fetch that names a ref which is withheld. It would otherwise be told only that
+    /// there is no such ref. git sends every full name that a short one could stand for.
+    pub fn admit_names(&self, names: &[String]) -> Result<()> {
+        let is_shown = |name: &str| {
+            names
+                .iter()
+                .any(|other| short_name(other) == short_name(name) && self.refs.contains_key(other))
+        };
+        let mut withheld =
+            names.iter().take(MOST_NAMES).filter_map(|name| self.withheld.get_key_value(name));
+        withheld
+            .find(|(name, _)| !is_shown(name))
+            .map_or(Ok(()), |(_, (_, refusal))| Err(refusal.clone()))
     }
 
     /// Why nothing at all is shown, if that is policy's doing.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::request::Parts;
-use http::{Method, Request, Response, header};
+use http::{Method, Request, Response};
 use hyper::body::Incoming;
 
 use super::answers::{self, Answer};
@@ -18,7 +18,7 @@ use super::site::Site;
 use super::{errors, files, pages, request_body};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems;
-use crate::ecosystems::common::{Audience, Call, Reply, Route, Urls, no_route};
+use crate::ecosystems::common::{Audience, Call, Reply, Route, Urls, asks_for_json, no_route};
 use crate::lookup::Freshness;
 use crate::telemetry::{Outcome, Series};
 use crate::upstream::{CDN_LOOP, RECHECK};
@@ -54,16 +54,15 @@ pub async fn handle(
 }
 
 /// Whether a refusal must be plain text. The route is looked for anywhere in the path, because the
-/// request may have failed before that could be taken apart. A child mirror asks for JSON.
+/// request may have failed before that could be taken apart.
 fn wants_text(request: &Parts, ecosystem: Option<usize>) -> bool {
     let segments: Vec<&str> = request.uri.path().split('/').take(64).collect();
     let routes = (0..segments.len())
         .filter_map(|start| ecosystems::route(&request.method, &segments[start..]));
     let mut routes =
         routes.filter(|(position, _)| ecosystem.is_none_or(|known| known == *position));
-    let accepted = request.headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
     routes.next().is_some_and(|(_, route)| route.refuses_in_text)
-        && !accepted.is_some_and(|types| types.contains("application/json"))
+        && !asks_for_json(&request.headers)
 }
 
 #[derive(Clone, Copy)]

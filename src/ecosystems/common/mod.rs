@@ -20,5 +20,5 @@ pub use ecosystem::Ecosystem;
 pub use launch::{Launch, PrivateHttps, Variables};
 pub use packages::Packages;
 pub use plan::{NotMirrored, Plan, Planned, Progress, Target};
-pub use route::{Audience, Route, no_route};
+pub use route::{Audience, Route, asks_for_json, no_route};
 pub use setup::{ClientSetup, Destination};

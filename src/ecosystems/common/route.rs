@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use http::{HeaderMap, header};
+
 use crate::base::error::{Code, Error};
 
 #[derive(Clone, Copy)]
@@ -47,4 +49,10 @@ impl Route {
 
 pub fn no_route(path: &[&str], hint: &str) -> Error {
     Error::new(Code::NoRoute, format!("there is no route /{}; {hint}", path.join("/")))
+}
+
+/// Whether a client wants its refusals in JSON even where they are text, as a child mirror does.
+pub fn asks_for_json(headers: &HeaderMap) -> bool {
+    let accepted = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
+    accepted.is_some_and(|types| types.contains("application/json"))
 }

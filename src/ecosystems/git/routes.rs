@@ -8,7 +8,7 @@ use super::address::{self, ECOSYSTEM_NAME};
 use super::exec::{self, NUMBER_MARK};
 use super::places::Places;
 use crate::base::error::{Code, Error, Result};
-use crate::ecosystems::common::{Call, Document, Reply, Route, no_route};
+use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::lookup::Freshness;
 use crate::repositories::{self, Asked, Exchange};
 use crate::upstream::WITHHELD;
@@ -124,7 +124,9 @@ async fn upload(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
     let exchange = Exchange { is_v2: is_v2(call), body: Some(call.body.clone()) };
     let (mut reply, has_wants) =
         match call.mirror.repositories.reply(lookup, asked, view, exchange).await {
-            Err(error) if error.code != Code::Malformed => return Ok(in_band(error)),
+            Err(error) if error.code != Code::Malformed && !asks_for_json(call.headers) => {
+                return Ok(in_band(error));
+            }
             reply => reply?,
         };
     let size = reply.started().await?;

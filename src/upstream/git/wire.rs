@@ -129,6 +129,8 @@ impl Refs {
 pub struct Ask {
     /// The objects that it wants. With none, it asks for refs.
     pub wants: Vec<String>,
+    /// The starts of the names of the refs that it asks for. One that it names is here in full.
+    pub prefixes: Vec<String>,
     /// The request without what only tells clients apart. Equal ones get equal answers.
     pub essence: Vec<u8>,
 }
@@ -138,7 +140,7 @@ pub fn read_ask(body: &[u8]) -> Result<Ask> {
     let flushed = [body, FLUSH.as_bytes()].concat();
     let packets =
         packets(&flushed).ok_or_else(|| Error::malformed("the body is no git request"))?;
-    let mut ask = Ask { wants: Vec::new(), essence: Vec::new() };
+    let mut ask = Ask { wants: Vec::new(), prefixes: Vec::new(), essence: Vec::new() };
     for line in packets.iter().map(|line| String::from_utf8_lossy(line)) {
         if let Some(command) =
             line.strip_prefix("command=").filter(|c| !["ls-refs", "fetch"].contains(c))
@@ -149,6 +151,7 @@ pub fn read_ask(body: &[u8]) -> Result<Ask> {
             let id = Some(id.to_ascii_lowercase()).filter(|id| is_object_id(id));
             ask.wants.push(id.ok_or_else(|| Error::malformed("a `want` names no object id"))?);
         }
+        ask.prefixes.extend(line.strip_prefix("ref-prefix ").map(str::to_owned));
         let is_name = |word: &&str| word.starts_with("agent=") || word.starts_with("session-id=");
         let words: Vec<&str> = line.split(' ').filter(|word| !is_name(word)).collect();
         ask.essence
