@@ -112,7 +112,7 @@ async fn ask_witness(deps: &Dependencies, fetch: &Fetch) -> Result<()> {
 }
 
 async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
-    let scratch = remote.deps.scratch().await?;
+    let scratch = remote.deps.store.scratch_folder().await?;
     let git = remote.deps.git(&scratch, u64::MAX).create(false, Vec::new()).await?;
     let ways = remote.connect(&git, &scratch).await?;
     let _slot = remote.deps.client.download_slot(&remote.package.upstream).await;

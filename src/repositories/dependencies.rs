@@ -7,7 +7,6 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::packs::Links;
 use crate::artifacts::{Artifacts, HeldRefs};
-use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::config::Config;
@@ -16,7 +15,7 @@ use crate::lookup::Lookup;
 use crate::memory::{Memory, Remembered, Validity};
 use crate::package::Package;
 use crate::registry::Hierarchy;
-use crate::store::Store;
+use crate::store::{Scratch, Store};
 use crate::telemetry::Metrics;
 use crate::upstream::Client;
 use crate::upstream::git::Git;
@@ -52,32 +51,9 @@ impl Default for Lasting {
     }
 }
 
-/// A private folder, which is removed off the async threads when this is dropped.
-pub struct Scratch(Option<tempfile::TempDir>);
-
-impl Scratch {
-    pub fn path(&self) -> &std::path::Path {
-        self.0.as_ref().map_or("".as_ref(), |folder| folder.path())
-    }
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            let folder = self.0.take();
-            runtime.spawn_blocking(move || drop(folder));
-        }
-    }
-}
-
 struct RememberedRefs(Result<Arc<HeldRefs>>, Validity);
 
 impl Dependencies {
-    pub async fn scratch(&self) -> Result<Scratch> {
-        let store = Arc::clone(&self.store);
-        blocking(move || store.scratch_folder().map(|folder| Scratch(Some(folder)))).await
-    }
-
     /// git in `scratch`, on a repository that has yet to be made. It may write `size_limit` bytes.
     pub fn git(&self, scratch: &Scratch, size_limit: u64) -> Git {
         Git::new(scratch.path(), "repository", &self.config.inputs.environment, size_limit)

@@ -29,7 +29,7 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
     if !old.are_all {
         return Ok(());
     }
-    let scratch = deps.scratch().await?;
+    let scratch = deps.store.scratch_folder().await?;
     let git = deps.git(&scratch, u64::MAX).create(held.list.has_sha256(), old.folders()).await?;
     let (spared, merged) = old.usable.split_at(spares_the_first(&old.usable).into());
     let repack = async {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 
-use super::dependencies::{Dependencies, Scratch};
+use super::dependencies::Dependencies;
 use super::shelf::Shelf;
 use crate::artifacts::ref_list::{Pack, RefList};
 use crate::artifacts::{Offer, Pin};
@@ -19,6 +19,7 @@ use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
+use crate::store::Scratch;
 use crate::store::{ABANDONED_AFTER, Key, PinName};
 use crate::upstream::git::Git;
 use crate::verify::{Digest, Unverified, Verified};
@@ -103,7 +104,10 @@ async fn link(
     // A link shares any damage to its file, so one that has been stored again gets a new link.
     let inode = file.file().metadata().map_err(|cause| disk_failure(&cause))?.ino();
     let (key, links) = (format!("{} {inode}", file.digest()), &deps.lasting.links);
-    if let Some(link) = links.shelf.get(&key, now) {
+    // Someone may have emptied the spool folder. A new link makes for a new view too.
+    if let Some(link) = links.shelf.get(&key, now)
+        && tokio::fs::try_exists(link.path()).await.unwrap_or(false)
+    {
         return Ok(link);
     }
     let (deps, own_key) = (Arc::clone(deps), key.clone());
@@ -116,7 +120,7 @@ async fn link(
 }
 
 async fn make_link(deps: &Dependencies, file: Verified, has_sha256: bool) -> Result<Scratch> {
-    let (scratch, digest) = (deps.scratch().await?, file.digest());
+    let (scratch, digest) = (deps.store.scratch_folder().await?, file.digest());
     let relative = format!("pack/{}", file_name(digest));
     let pack = scratch.path().join(&relative);
     let (folder, index) = (scratch.path().join("pack"), pack.with_extension("idx"));

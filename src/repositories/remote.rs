@@ -1,11 +1,12 @@
 //! Runs git against a repository's upstream, with the mirror's credential or with the user's.
 
-use super::dependencies::{Dependencies, Scratch};
+use super::dependencies::Dependencies;
 use crate::base::error::{Error, Result};
 use crate::base::secret::{Link, Secret};
 use crate::config::Role;
 use crate::lookup::Lookup;
 use crate::package::Package;
+use crate::store::Scratch;
 use crate::upstream::Access;
 use crate::upstream::git::user::{Settings, rewritten};
 use crate::upstream::git::{CloneJob, Git, Repository};

@@ -153,8 +153,9 @@ impl Replies {
             ended = run => ended,
             ended = measure => ended,
         };
-        // Most failures here are git's objections to what the client has sent.
-        ended.map(|()| publish()).map_err(|error| Error::malformed(error.to_string()))
+        // Most failures after the greeting are git's objections to what the client has sent.
+        let code = if exchange.body.is_some() { Code::Malformed } else { Code::Internal };
+        ended.map(|()| publish()).map_err(|error| Error::new(code, error.to_string()))
     }
 }
 

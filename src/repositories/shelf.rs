@@ -1,7 +1,7 @@
 //! A small cache for things that take room on the disk.
 //!
-//! moka drops what it evicts at some later time, which may be never. These must be gone when the
-//! process ends, and before the sweep of the spool folder would take them for abandoned.
+//! moka drops what it evicts at some later time, which may be never. These must go at once, and be
+//! gone when the process ends.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 
 use crate::base::clock::Time;
 
-/// Counted from when a value was put on the shelf. A view uses links, and a reply a view, so the
-/// oldest folder in use is about three times this old, and the sweep waits for an hour.
+/// Counted from when a value was put on the shelf. A link keeps an evicted pack on the disk, so even
+/// one that is in use is made anew this often.
 const LONGEST_STAY: Duration = Duration::from_secs(600);
-const MOST_ITEMS: usize = 512;
+/// Each reply on the shelf is an open file, and a command may have only 1024 of those.
+const MOST_ITEMS: usize = 256;
 
 struct Item<T> {
     key: String,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::advertisement::Advertisement;
-use super::dependencies::{Dependencies, Scratch};
+use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
 use super::remote::{self, Remote};
 use super::{merging, rereleases};
@@ -23,6 +23,7 @@ use crate::config::PERSONAL;
 use crate::lookup::Lookup;
 use crate::package::Package;
 use crate::store::PinName;
+use crate::store::Scratch;
 use crate::upstream::backoff;
 use crate::upstream::git::{Git, LONGEST_CLONE, too_large};
 
@@ -104,7 +105,7 @@ impl Update {
         } else if old.are_all && self.commits.is_empty() {
             return Ok(Some(Holdings { held, packs: old }));
         }
-        let (scratch, limit) = (deps.scratch().await?, deps.config.limits.file);
+        let (scratch, limit) = (deps.store.scratch_folder().await?, deps.config.limits.file);
         let git = deps.git(&scratch, limit).create(list.has_sha256(), old.folders()).await?;
         let had = match old.are_all && !list.has_gaps {
             true => held.list.objects().into_iter().cloned().collect(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::dependencies::{Dependencies, Scratch};
+use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
 use super::shown::{Shown, Viewer};
 use super::update::Holdings;
@@ -18,6 +18,7 @@ use crate::base::secret::Link;
 use crate::config::Context;
 use crate::package::Package;
 use crate::registry::deny_commit;
+use crate::store::Scratch;
 use crate::upstream::Access;
 use crate::upstream::git::{self, Git, Repository};
 
@@ -58,7 +59,7 @@ impl View {
         viewer: Viewer<'_>,
         Holdings { held, packs }: Holdings,
     ) -> Result<View> {
-        let (list, scratch) = (&held.list, deps.scratch().await?);
+        let (list, scratch) = (&held.list, deps.store.scratch_folder().await?);
         let mut git =
             deps.git(&scratch, u64::MAX).create(list.has_sha256(), packs.folders()).await?;
         // `View::admit_wants` has judged them. Without this, protocol 0 cannot fetch a submodule.
@@ -86,7 +87,9 @@ impl View {
         for id in unreachable(&git, &named, shown.refs.values()).await? {
             shown.refs.insert(format!("{BRANCHES}plugmirror-kept/{id}"), id);
         }
-        git.set_refs(shown.head.as_deref(), packed_refs(list, &shown.refs)).await?;
+        // The clone of an empty repository takes the name of its first branch from here.
+        let unborn = shown.refs.is_empty().then_some("refs/heads/main");
+        git.set_refs(shown.head.as_deref().or(unborn), packed_refs(list, &shown.refs)).await?;
         let head = shown.head.iter().filter(|head| is_object_id(head));
         Ok(View {
             package: viewer.package.clone(),

@@ -208,7 +208,8 @@ impl Store {
         let spool_folder = self.spool_folder.clone();
         blocking(move || {
             let scratch = std::fs::read_dir(spool_folder).into_iter().flatten().flatten();
-            leftovers.extend(scratch.filter_map(|entry| if_abandoned(&entry, now)));
+            let old = scratch.filter_map(|entry| if_abandoned(&entry, now));
+            leftovers.extend(old.filter(|(path, _)| !super::scratch::is_in_use(path)));
             if !dry_run {
                 leftovers.retain(|(path, _)| {
                     std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path)).is_ok()

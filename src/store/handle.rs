@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -13,6 +13,7 @@ use tokio::sync::Notify;
 use super::bucket::{Bucket, Patience};
 use super::disk::Disk;
 use super::objects::{Objects, StoredObject};
+use super::scratch::ProcessFolder;
 use super::{Key, cloud, format};
 use crate::base::blocking;
 use crate::base::clock::{Clock, Time};
@@ -26,6 +27,7 @@ pub struct Store {
     pub(super) disk: Disk,
     pub(super) bucket: Option<Arc<Bucket>>,
     pub(super) spool_folder: PathBuf,
+    pub(super) process_folder: Mutex<Weak<ProcessFolder>>,
     pub(super) index_folder: PathBuf,
     pub(super) settings: StoreSettings,
     /// Uses of a bucket's files that have not been written to it yet.
@@ -70,6 +72,7 @@ impl Store {
         };
         metrics.store_max_size.set(config.store.max_size.unwrap_or(0).cast_signed());
         Ok(Arc::new(Store {
+            process_folder: Mutex::default(),
             index_folder: config.data_dir.join("indexes"),
             spool_folder: config.data_dir.join("spool"),
             settings: config.store.clone(),
@@ -135,7 +138,7 @@ impl Store {
             .ok();
     }
 
-    fn spool_failure(&self, cause: &std::io::Error) -> Error {
+    pub(super) fn spool_failure(&self, cause: &std::io::Error) -> Error {
         self.metrics.store_errors.inc();
         Error::store(format!(
             "cannot write in {}: {cause}; check that `data_dir` is writable and has room",
@@ -147,16 +150,6 @@ impl Store {
     pub fn spool(&self) -> Result<File> {
         std::fs::create_dir_all(&self.spool_folder)
             .and_then(|()| tempfile::tempfile_in(&self.spool_folder))
-            .map_err(|cause| self.spool_failure(&cause))
-    }
-
-    /// A private folder that is removed when the returned value is dropped. Blocks.
-    pub fn scratch_folder(&self) -> Result<tempfile::TempDir> {
-        let private = std::fs::Permissions::from_mode(0o700);
-        std::fs::create_dir_all(&self.spool_folder)
-            .and_then(|()| {
-                tempfile::Builder::new().permissions(private).tempdir_in(&self.spool_folder)
-            })
             .map_err(|cause| self.spool_failure(&cause))
     }
 }

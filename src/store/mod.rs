@@ -14,12 +14,14 @@ mod key;
 mod objects;
 pub mod record;
 mod records;
+mod scratch;
 mod unsent;
 
 pub use disk::ABANDONED_AFTER;
 pub use files::Condition;
 pub use key::{Key, PinName};
 pub use objects::StoredObject;
+pub use scratch::Scratch;
 pub use unsent::Outrun;
 
 pub use bucket::Patience;

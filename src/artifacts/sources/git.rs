@@ -19,8 +19,8 @@ pub async fn build(
     pin: Option<&Pin>,
 ) -> Result<(Verified, String)> {
     let (config, store) = (&job.deps.config, Arc::clone(&job.deps.store));
-    let (scratch, contents) =
-        blocking(move || Ok((store.scratch_folder()?, store.spool()?))).await?;
+    let scratch = store.scratch_folder().await?;
+    let contents = blocking(move || store.spool()).await?;
     let clone = git::CloneJob {
         client: &job.deps.client,
         upstream: &job.artifact.package.upstream,
@@ -34,7 +34,7 @@ pub async fn build(
         git::Repository { revision: pinned.or_else(|| source.revision.clone()), ..source.clone() };
     // git checks every object against its name, and so the tree against the commit.
     let read = clone.read(&source, Tree::new(contents, config.limits.file)).await;
-    tokio::task::spawn_blocking(move || drop(scratch));
+    drop(scratch);
     let (commit, tree) = read?;
     Ok((pack(job, move || Ok(tree)).await?, commit))
 }

@@ -1,0 +1,73 @@
+//! Folders in the spool that git works in.
+//!
+//! All of a process's folders stand in one, which it keeps locked. So the sweep can tell them from
+//! what a crash has left, however long they have been there.
+
+use std::fs::{File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::handle::Store;
+use crate::base::blocking;
+use crate::base::error::Result;
+
+pub(super) struct ProcessFolder {
+    folder: TempDir,
+    _lock: File,
+}
+
+/// A private folder, which is removed off the async threads when this is dropped.
+pub struct Scratch(Option<(TempDir, Arc<ProcessFolder>)>);
+
+impl Scratch {
+    pub fn path(&self) -> &Path {
+        self.0.as_ref().map_or("".as_ref(), |(folder, _)| folder.path())
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            let folders = self.0.take();
+            runtime.spawn_blocking(move || drop(folders));
+        }
+    }
+}
+
+/// Whether a running process has this folder locked. Blocks.
+pub(super) fn is_in_use(path: &Path) -> bool {
+    let locked = File::open(path).map(|folder| folder.try_lock());
+    matches!(locked, Ok(Err(std::fs::TryLockError::WouldBlock)))
+}
+
+impl Store {
+    pub async fn scratch_folder(self: &Arc<Self>) -> Result<Scratch> {
+        let store = Arc::clone(self);
+        let make = move || {
+            let parent = store.process_folder()?;
+            tempfile::tempdir_in(&parent.folder).map(|folder| Scratch(Some((folder, parent))))
+        };
+        blocking(move || Ok(make())).await?.map_err(|cause| self.spool_failure(&cause))
+    }
+
+    /// Blocks.
+    fn process_folder(&self) -> std::io::Result<Arc<ProcessFolder>> {
+        let mut known = self.process_folder.lock();
+        if let Some(parent) = known.upgrade().filter(|parent| parent.folder.path().exists()) {
+            return Ok(parent);
+        }
+        std::fs::create_dir_all(&self.spool_folder)?;
+        let private = Permissions::from_mode(0o700);
+        let folder =
+            tempfile::Builder::new().permissions(private).tempdir_in(&self.spool_folder)?;
+        let lock = File::open(&folder)?;
+        // On a file system without locks, only its age keeps the sweep away.
+        lock.lock().ok();
+        let parent = Arc::new(ProcessFolder { folder, _lock: lock });
+        *known = Arc::downgrade(&parent);
+        Ok(parent)
+    }
+}
