@@ -5,7 +5,7 @@ COPY . .
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
-# git and ssh fetch modules. tini reaps the helpers of a clone that was cut short.
+# git and ssh fetch modules and repositories, and git serves those. tini reaps the helpers of a clone that was cut short.
 # Versions are not pinned, so that a rebuild takes Debian's security updates.
 # hadolint ignore=DL3008
 RUN apt-get update \

@@ -43,6 +43,7 @@ spec:
           workingDir: /work
           env:
             - {name: TF_CLI_CONFIG_FILE, value: /etc/terraform/terraformrc}
+            - {name: GIT_CONFIG_GLOBAL, value: /etc/terraform/gitconfig}
             - {name: CHECKPOINT_DISABLE, value: "1"}
           securityContext:
             allowPrivilegeEscalation: false

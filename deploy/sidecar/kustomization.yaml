@@ -4,6 +4,6 @@ kind: Kustomization
 resources: [job.yaml]
 configMapGenerator:
   - name: terraform-files
-    files: [terraformrc, main.tf]
+    files: [terraformrc, gitconfig, main.tf]
 images:
   - {name: plugmirror, newName: registry.example.com/plugmirror, newTag: 0.1.0}
