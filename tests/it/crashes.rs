@@ -70,6 +70,40 @@ async fn during_fills() {
     assert!(files_under(&cli.path("data/spool")).is_empty());
 }
 
+/// Each round brings a new tag, so there are first fetches, later ones and merges of packs.
+#[tokio::test]
+async fn during_git_fetches() {
+    let (registry, mut whole) = (Registry::start().await, Duration::from_secs(60));
+    let (cli, mut delivered) =
+        (Cli::new(&format!("cache: {{ttl: 0s}}\n{}", registry.config(""))), Vec::new());
+    for round in 0..=rounds() + 8 {
+        let version = format!("1.{round}.0");
+        registry.publish(Eco::Git, "demo", &version, noise(round, 300_000));
+        let (mut serving, started) = (cli.serve().await, Instant::now());
+        // The first rounds only pile up packs, so that even a short run comes to merge them.
+        let kill = tokio::time::sleep(if round < 7 { whole * 100 } else { moment(round, whole) });
+        let listed = tokio::select! {
+            listed = serving.client.versions(Eco::Git, "demo") => listed.unwrap(),
+            () = kill => Vec::new(),
+        };
+        whole = if round == 0 { started.elapsed() } else { whole };
+        serving.child.kill().await.ok();
+        cli.ok(&["verify"]).await;
+        // Once a tag has been shown, only its pin and the store's packs can bring it back.
+        if listed.contains(&version) {
+            registry.publish(Eco::Git, "demo", &version, "moved");
+            delivered.push((version, round));
+        }
+    }
+    let serving = cli.serve().await;
+    for (version, round) in delivered {
+        assert!(
+            serving.client.install(Eco::Git, "demo", &version).await.unwrap()
+                == noise(round, 300_000)
+        );
+    }
+}
+
 /// A bundle of twelve releases, with the configuration that goes with it.
 async fn bundle() -> (String, Cli) {
     let registry = Registry::start().await;

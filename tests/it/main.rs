@@ -14,6 +14,7 @@ mod egress;
 mod eviction;
 mod evidence;
 mod exec;
+mod git;
 mod http;
 mod influxdb;
 mod interop;

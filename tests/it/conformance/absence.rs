@@ -9,11 +9,13 @@ use crate::support::*;
 for_every_ecosystem!(
     an_ingress_hides_no_name_while_discovery_is_fresh,
     a_name_that_only_an_ingress_has_lost_stays_with_its_owner,
-    a_gateways_json_hands_no_listed_name_to_the_next_upstream,
-    a_static_sites_404_is_an_absence,
     a_parents_ingress_hands_no_name_to_the_next_upstream,
     a_parent_without_the_context_is_a_failure,
     only_a_parent_can_deny_a_held_release,
+);
+for_every_registry!(
+    a_gateways_json_hands_no_listed_name_to_the_next_upstream,
+    a_static_sites_404_is_an_absence,
 );
 
 async fn an_ingress_hides_no_name_while_discovery_is_fresh(eco: Eco) {

@@ -5,12 +5,12 @@ use std::time::{Duration, SystemTime};
 use super::demo;
 use crate::support::*;
 
-for_every_ecosystem!(
+for_every_ecosystem!(an_allow_list_shuts_out_the_rest,);
+for_every_registry!(
     links_work_for_one_file_and_context_until_they_expire,
     a_credential_goes_only_to_its_upstream,
     download_hosts_bound_where_files_come_from,
     policy_applies_to_what_is_already_held,
-    an_allow_list_shuts_out_the_rest,
     young_versions_open_on_time,
     a_parents_refusal_is_passed_on,
     downloads_and_refusals_are_audited,

@@ -10,10 +10,10 @@ for_every_ecosystem!(
     an_alarm_stands_on_every_replica_until_purge,
     a_new_owner_with_other_bytes_raises_the_alarm,
     a_new_owner_without_the_version_raises_the_alarm,
-    a_new_owner_with_the_same_bytes_raises_none,
     only_a_context_that_was_served_has_lost_anything,
     what_default_was_served_alone_counts_after_a_context_is_added,
 );
+for_every_registry!(a_new_owner_with_the_same_bytes_raises_none,);
 
 /// How many alarms stand, once a purge or another replica's alarm can have been noticed.
 async fn alarms(mirror: &Mirror) -> f64 {
@@ -22,6 +22,11 @@ async fn alarms(mirror: &Mirror) -> f64 {
     let all_clear = mirror.admin.get("/").await.text().contains("No held version has changed");
     assert_eq!(all_clear, standing == 0.0);
     standing
+}
+
+/// How many of the public registry's two versions one install is served. A clone has every tag.
+fn served_of_two(eco: Eco) -> f64 {
+    if eco == Eco::Git { 2.0 } else { 1.0 }
 }
 
 async fn an_alarm_stands_on_every_replica_until_purge(eco: Eco) {
@@ -54,7 +59,7 @@ async fn a_new_owner_with_other_bytes_raises_the_alarm(eco: Eco) {
     private.publish(eco, "demo", "1.0.0", "private");
     mirror.advance(PAST_TTL);
     assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"private");
-    assert_eq!(alarms(&mirror).await, 1.0);
+    assert_eq!(alarms(&mirror).await, served_of_two(eco));
     assert_has(logs(), "an earlier upstream has taken over a name");
     let explained =
         mirror.cli.ok(&["explain", &eco.reference("demo"), "--platform", "linux_amd64"]).await;
@@ -70,7 +75,11 @@ async fn a_new_owner_without_the_version_raises_the_alarm(eco: Eco) {
     let raised = alarms(&mirror).await;
     // Cozy still takes that version from the next registry, so there nothing is lost.
     let installed = mirror.install(eco, "demo", "1.0.0").await.map_err(|got| got.status);
-    let expected = if eco == Eco::Cozy { (0.0, Ok(b"public".to_vec())) } else { (1.0, Err(404)) };
+    let expected = if eco == Eco::Cozy {
+        (0.0, Ok(b"public".to_vec()))
+    } else {
+        (served_of_two(eco), Err(404))
+    };
     assert_eq!((raised, installed), expected);
 }
 
@@ -114,7 +123,7 @@ async fn what_default_was_served_alone_counts_after_a_context_is_added(eco: Eco)
     private.publish(eco, "demo", "1.0.0", "private");
     mirror.advance(PAST_TTL);
     assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"private");
-    assert_eq!(alarms(&mirror).await, 1.0);
+    assert_eq!(alarms(&mirror).await, served_of_two(eco));
 }
 
 #[tokio::test]

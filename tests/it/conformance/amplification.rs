@@ -12,11 +12,11 @@ use crate::support::s3::S3;
 use crate::support::*;
 
 for_every_ecosystem!(
-    a_corrupt_file_is_tried_three_times_and_then_with_pauses,
     refusals_cost_a_bounded_number_of_requests,
     unknown_names_leave_nothing_in_the_store,
     a_hung_upstream_holds_up_no_other,
 );
+for_every_registry!(a_corrupt_file_is_tried_three_times_and_then_with_pauses,);
 
 async fn a_corrupt_file_is_tried_three_times_and_then_with_pauses(eco: Eco) {
     let (registry, mirror, published) = demo(eco, "one").await;
@@ -50,9 +50,13 @@ async fn refusals_cost_a_bounded_number_of_requests(eco: Eco) {
             assert_eq!(mirror.get(&path).await.status, status);
         }
         let cost = (registry.requests(), s3.take_requests().len());
-        assert!(cost.0 <= 10 && cost.1 <= 25, "{cost:?} requests for {path}, a {status}");
+        assert!(
+            cost.0 <= 10 && cost.1 <= if eco == Eco::Git { 30 } else { 25 },
+            "{cost:?} requests for {path}, a {status}"
+        );
     };
-    cost(&mirror, "demo", 404).await;
+    // A client does not tell the mirror which tag it is after, so there the list is the answer.
+    cost(&mirror, "demo", if eco == Eco::Git { 200 } else { 404 }).await;
     cost(&mirror, "unknown", 404).await;
     cost(&offline, "unknown", 404).await;
     mirror.advance(PAST_TTL);

@@ -6,7 +6,8 @@ use super::demo;
 use crate::support::client::list_path;
 use crate::support::*;
 
-for_every_ecosystem!(a_new_date_withdraws_nothing, a_pinned_date_cannot_be_moved_back);
+for_every_ecosystem!(a_new_date_withdraws_nothing,);
+for_every_registry!(a_pinned_date_cannot_be_moved_back,);
 
 /// The context `strict` has a minimum age, and `default` has none.
 fn config(registry: &Registry, more: &str) -> String {

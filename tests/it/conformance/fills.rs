@@ -9,7 +9,7 @@ use crate::support::client::list_path;
 use crate::support::origin::Gate;
 use crate::support::*;
 
-for_every_ecosystem!(
+for_every_registry!(
     a_client_needs_only_the_mirror,
     a_warm_install_asks_upstream_nothing,
     many_clients_share_one_download,

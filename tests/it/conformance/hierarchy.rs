@@ -12,9 +12,9 @@ for_every_ecosystem!(
     a_stored_404_keeps_the_walk_the_same_in_an_outage,
     a_pinned_name_never_falls_through,
     a_context_sees_only_its_own_upstreams,
-    a_sidecar_fills_through_its_parent,
     a_loop_of_parents_is_detected,
 );
+for_every_registry!(a_sidecar_fills_through_its_parent,);
 
 /// A private registry in front of a public one, which has `demo` 1.0.0 and 9.0.0.
 pub async fn two(eco: Eco, private_keys: &str) -> (Registry, Registry, Mirror) {
@@ -130,9 +130,14 @@ async fn a_context_sees_only_its_own_upstreams(eco: Eco) {
         );
     }
     let by_host = mirror.with("host", "a.mirror.test:8080");
-    let url = by_host.locate(eco, "secret", "1.0.0").await.unwrap().url;
-    let path = url.strip_prefix("http://a.mirror.test:8080").unwrap();
-    assert_eq!((by_host.get(path).await.status, mirror.get(path).await.status), (200, 404));
+    let path = match eco {
+        Eco::Git => client::list_path(eco, "secret"),
+        _ => {
+            let url = by_host.locate(eco, "secret", "1.0.0").await.unwrap().url;
+            url.strip_prefix("http://a.mirror.test:8080").unwrap().to_owned()
+        }
+    };
+    assert_eq!((by_host.get(&path).await.status, mirror.get(&path).await.status), (200, 404));
     mirror.context("nobody").versions(eco, "demo").await.unwrap_err().assert_error(
         404,
         "not_found",

@@ -3,6 +3,20 @@
 /// Makes a test of each named function for each [`Eco`](crate::support::Eco).
 macro_rules! for_every_ecosystem {
     ($($promise:ident),* $(,)?) => {$(
+        tests_of!($promise, git: Git);
+    )*};
+}
+
+/// Like `for_every_ecosystem`, for a test that needs a file or a JSON document for each release.
+/// `git/` holds repositories to the same promises, as far as they have the thing promised.
+macro_rules! for_every_registry {
+    ($($promise:ident),* $(,)?) => {$(
+        tests_of!($promise,);
+    )*};
+}
+
+macro_rules! tests_of {
+    ($promise:ident, $($more:ident: $eco:ident)?) => {
         mod $promise {
             use crate::support::Eco;
             #[tokio::test] async fn provider() { super::$promise(Eco::Provider).await }
@@ -12,8 +26,9 @@ macro_rules! for_every_ecosystem {
             #[tokio::test] async fn bluelink() { super::$promise(Eco::Bluelink).await }
             #[tokio::test] async fn cozy() { super::$promise(Eco::Cozy).await }
             #[tokio::test] async fn influxdb() { super::$promise(Eco::Influxdb).await }
+            $(#[tokio::test] async fn $more() { super::$promise(Eco::$eco).await })?
         }
-    )*};
+    };
 }
 
 mod absence;
@@ -22,6 +37,7 @@ mod alarms;
 mod amplification;
 mod dates;
 mod fills;
+mod git;
 mod hierarchy;
 mod outages;
 mod pins;

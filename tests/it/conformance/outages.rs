@@ -15,6 +15,8 @@ for_every_ecosystem!(
     a_silent_upstream_costs_one_short_wait,
     retry_after_is_obeyed,
     a_failure_with_nothing_cached_names_its_cause,
+);
+for_every_registry!(
     a_cold_timeout_is_a_504_and_the_fetch_goes_on,
     a_passing_failure_is_retried,
     a_new_version_is_found_within_the_ttl,
@@ -83,11 +85,11 @@ async fn a_silent_upstream_costs_one_short_wait(eco: Eco) {
     registry.forget_requests();
     mirror.advance(PAST_TTL);
 
-    let pass_two_seconds = async {
+    let pass_the_wait = async {
         eventually("upstream is asked", async || registry.requests() > 0).await;
-        mirror.advance(Duration::from_secs(2));
+        mirror.advance(Duration::from_secs(if eco == Eco::Git { 4 } else { 2 }));
     };
-    assert_eq!(tokio::join!(mirror.versions(eco, "demo"), pass_two_seconds).0.unwrap(), ["1.0.0"]);
+    assert_eq!(tokio::join!(mirror.versions(eco, "demo"), pass_the_wait).0.unwrap(), ["1.0.0"]);
     let slow_reports = || logs().matches("upstream is slow").count();
     let reported = slow_reports();
     assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"one");

@@ -3,10 +3,10 @@
 use super::demo;
 use crate::support::*;
 
-for_every_ecosystem!(
+for_every_ecosystem!(on_change_accept_takes_the_new_bytes,);
+for_every_registry!(
     a_withdrawn_release_stays_listed_and_served,
     a_rerelease_is_refused_until_purged,
-    on_change_accept_takes_the_new_bytes,
     an_unheld_release_follows_upstream,
     a_digest_opens_no_file_of_another_upstream,
     a_bundle_carries_a_release_across_a_gap,

@@ -6,6 +6,7 @@
 //! runs that one again.
 
 mod checks;
+mod git;
 mod oracle;
 mod world;
 
@@ -66,11 +67,15 @@ async fn step(
     world.clock.advance(PAST_TTL);
 }
 
-async fn check_histories(kind: Eco, in_bucket: bool) {
+fn seeds(kind: Eco, in_bucket: bool) -> Vec<u64> {
     let count = if process::variable("PLUGMIRROR_LONG_TESTS").is_some() { 10 } else { 1 };
     let seeds = (0..count).map(|number| 100 * number + 2 * kind as u64 + u64::from(in_bucket));
     let chosen = process::variable("PLUGMIRROR_SEED").map(|seed| seed.parse().unwrap());
-    for seed in chosen.map_or_else(|| seeds.collect(), |seed| vec![seed]) {
+    chosen.map_or_else(|| seeds.collect(), |seed| vec![seed])
+}
+
+async fn check_histories(kind: Eco, in_bucket: bool) {
+    for seed in seeds(kind, in_bucket) {
         let (mut world, mut random) =
             (Box::pin(World::new(kind, in_bucket)).await, fastrand::Rng::with_seed(seed));
         world.history.push(format!("seed {seed}"));

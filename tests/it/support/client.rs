@@ -61,7 +61,7 @@ pub struct Located {
 pub struct Client {
     pub base: String,
     pub http: reqwest::Client,
-    headers: Vec<(String, String)>,
+    pub(super) headers: Vec<(String, String)>,
 }
 
 pub fn http_client() -> reqwest::ClientBuilder {
@@ -144,6 +144,12 @@ impl Client {
 
     /// Empty if InfluxDB's index lacks the name.
     pub async fn versions(&self, eco: Eco, name: &str) -> Asking<Vec<String>> {
+        if eco == Eco::Git {
+            let refs = self.refs(name).await?.into_keys();
+            return Ok(refs
+                .filter_map(|name| Some(name.strip_prefix("refs/tags/v")?.to_owned()))
+                .collect());
+        }
         let answer = self.get(&list_path(eco, name)).await.ok()?.json();
         let of = |entries: &Value| -> Vec<Value> {
             let entries = entries
@@ -196,6 +202,7 @@ impl Client {
                 (url.split_inclusive(".tar.gz").next().map(str::to_owned), digest)
             }
             Eco::Celerity | Eco::Bluelink => (text(&body["downloadUrl"]), text(&body["shasum"])),
+            Eco::Git => panic!("a repository has no file to locate"),
             Eco::Cozy => (text(&body["url"]), text(&body["sha256"])),
             Eco::Influxdb => {
                 let entry = body["plugins"]
@@ -220,6 +227,10 @@ impl Client {
 
     /// Downloads with no credential, as the real clients do, and insists on the advertised digest.
     pub async fn download(&self, eco: Eco, name: &str, version: &str) -> Asking<Bytes> {
+        if eco == Eco::Git {
+            let payload = self.clone_payload(name, &format!("refs/tags/v{version}")).await?;
+            return Ok(super::archives::tar_gz(&[("payload", &payload)]));
+        }
         let located = self.locate(eco, name, version).await?;
         let archive = self.anonymous().get(&located.url).await.ok()?.body;
         assert!(
@@ -244,6 +255,7 @@ pub fn list_path(eco: Eco, name: &str) -> String {
         Eco::Bluelink => format!("/bluelink/v1/plugins/acme/{name}/versions"),
         Eco::Cozy => format!("/cozy/registry/{name}/versions"),
         Eco::Influxdb => "/influxdb/index.json".to_owned(),
+        Eco::Git => format!("/git/{HOST}/acme/{name}.git/info/refs?service=git-upload-pack"),
     }
 }
 
@@ -256,6 +268,6 @@ pub fn offer_path(eco: Eco, name: &str, version: &str) -> String {
         Eco::Module => format!("{folder}/{version}/download"),
         Eco::Celerity | Eco::Bluelink => format!("{folder}/{version}/package/linux/amd64"),
         Eco::Cozy => format!("{folder}/{version}"),
-        Eco::Influxdb => list,
+        Eco::Influxdb | Eco::Git => list,
     }
 }

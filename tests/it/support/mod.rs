@@ -3,6 +3,7 @@
 pub mod archives;
 pub mod client;
 pub mod git;
+mod git_client;
 pub mod keys;
 pub mod mirror;
 pub mod origin;

@@ -238,6 +238,11 @@ impl Origin {
         self.state.lock().outage = script;
     }
 
+    /// What this origin would answer. It counts as a request to it.
+    pub fn script_for(&self, asked: &Asked) -> Script {
+        choose(&self.state, asked)
+    }
+
     pub fn asked(&self) -> Vec<Asked> {
         self.state.lock().asked.clone()
     }

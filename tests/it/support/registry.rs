@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::archives::{sha256, tar_gz, zip};
+use super::git::{GitServer, UPLOAD, wants_objects};
 use super::keys::SigningKey;
 use super::origin::{Origin, Script};
 
@@ -26,10 +27,11 @@ pub enum Eco {
     Bluelink,
     Cozy,
     Influxdb,
+    Git,
 }
 
 impl Eco {
-    /// One for each kind of package.
+    /// One for each kind of package that has a file for each release.
     pub const KINDS: [Eco; 5] =
         [Eco::Provider, Eco::Module, Eco::Celerity, Eco::Cozy, Eco::Influxdb];
 
@@ -47,6 +49,7 @@ impl Eco {
             Eco::Celerity => "celerity",
             Eco::Cozy => "cozy",
             Eco::Influxdb => "influxdb",
+            Eco::Git => "git",
             _ => "terraform",
         }
     }
@@ -56,6 +59,7 @@ impl Eco {
             Eco::Provider => format!("terraform:{HOST}/acme/{name}"),
             Eco::Module => format!("module:{HOST}/acme/{name}/aws"),
             Eco::Celerity => format!("celerity:acme/{name}"),
+            Eco::Git => format!("git:{HOST}/acme/{name}"),
             _ => format!("{}:{name}", self.key()),
         }
     }
@@ -67,6 +71,7 @@ impl Eco {
             Eco::Module => format!("/v1/modules/acme/{name}/aws/versions"),
             Eco::Celerity => format!("/v1/plugins/acme/{name}/versions"),
             Eco::Cozy => format!("/registry/{name}"),
+            Eco::Git => format!("/acme/{name}.git/info/refs"),
             _ => "/index.json".to_owned(),
         }
     }
@@ -96,6 +101,8 @@ type Entries = BTreeMap<(Eco, String), Vec<(String, Value)>>;
 pub struct Registry {
     pub api: Origin,
     pub files: Origin,
+    /// Its packs count as requests to `files`, and can be scripted there.
+    pub git: GitServer,
     pub key: SigningKey,
     /// When the next releases are said to have been published.
     pub date: SystemTime,
@@ -145,7 +152,16 @@ impl Registry {
             }
         });
         let date = SystemTime::now() - Duration::from_secs(30 * 86_400);
-        let registry = Registry { api, files, key: SigningKey::generate(), date, entries };
+        let git = GitServer::beside(api.clone());
+        let (packs, for_refs, for_packs) = (files.clone(), git.backend(), git.backend());
+        files.handle(move |asked| wants_objects(asked).then(|| for_packs(asked)));
+        api.handle(move |asked| {
+            let is_git = asked.path.ends_with("/info/refs") || asked.path.ends_with(UPLOAD);
+            let answer =
+                || if wants_objects(asked) { packs.script_for(asked) } else { for_refs(asked) };
+            (is_git && asked.path.starts_with("/acme/")).then(answer)
+        });
+        let registry = Registry { api, files, git, key: SigningKey::generate(), date, entries };
         registry.list(Eco::Influxdb, "");
         registry
     }
@@ -153,18 +169,18 @@ impl Registry {
     /// Its entry in a context's list. `more` is further YAML keys.
     pub fn upstream(&self, eco: Eco, more: &str) -> String {
         match eco.key() {
-            "terraform" => format!("{{url: '{}', serves: [{HOST}], {more}}}", self.api.url),
+            "terraform" | "git" => format!("{{url: '{}', serves: [{HOST}], {more}}}", self.api.url),
             "influxdb" => format!("{{url: '{}/index.json', {more}}}", self.api.url),
             _ => format!("{{url: '{}', {more}}}", self.api.url),
         }
     }
 
-    /// A context's lists, each with just this registry: all four, or those that `more` applies to.
+    /// A context's lists, each with just this registry: all five, or those that `more` applies to.
     pub fn lists(&self, more: &str) -> String {
         let is_about_signing = more.contains("signatures") || more.contains("trusted_keys");
-        let lists = [Eco::Provider, Eco::Celerity, Eco::Cozy, Eco::Influxdb]
+        let lists = [Eco::Provider, Eco::Celerity, Eco::Cozy, Eco::Influxdb, Eco::Git]
             .map(|eco| format!("{}: [{}]", eco.key(), self.upstream(eco, more)));
-        lists[..if is_about_signing { 2 } else { 4 }].join(", ")
+        lists[..if is_about_signing { 2 } else { 5 }].join(", ")
     }
 
     /// A configuration with just this registry.
@@ -199,6 +215,12 @@ impl Registry {
         version: &str,
         payload: impl AsRef<[u8]>,
     ) -> Published {
+        if eco == Eco::Git {
+            let (repository, tag) = (format!("acme/{name}"), format!("refs/tags/v{version}"));
+            self.git.publish(&repository, &tag, payload.as_ref(), self.date);
+            let path = format!("/{repository}.git/{UPLOAD}");
+            return Published { archive: Bytes::new(), path, sums_path: String::new() };
+        }
         let payload = ("payload", payload.as_ref());
         let archive = match eco.kind() {
             Eco::Provider => {
@@ -365,6 +387,14 @@ impl Registry {
 
     /// Removes a version, and with its last the whole name.
     pub fn withdraw(&self, eco: Eco, name: &str, version: &str) {
+        if eco == Eco::Git {
+            let repository = format!("acme/{name}");
+            self.git.delete(&repository, &format!("refs/tags/v{version}"));
+            if self.git.run(&repository, &["tag"]).is_empty() {
+                std::fs::remove_dir_all(self.git.folder(&repository)).unwrap();
+            }
+            return;
+        }
         if eco != Eco::Influxdb {
             self.api.remove_under(eco.offer_path(name, version).trim_end_matches("linux/amd64"));
         }

@@ -1,0 +1,183 @@
+//! How `exec` and the printed set-up send a client's git to the mirror.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::{NET, config, net};
+use crate::support::git::GitServer;
+use crate::support::process::{Ran, finish};
+use crate::support::*;
+
+/// A user whose git can reach nothing but loopback, by plain HTTP.
+fn user(cli: &Cli, gitconfig: &str) -> Cli {
+    cli.write(".gitconfig", gitconfig);
+    cli.with("GIT_ALLOW_PROTOCOL", "http").with("GIT_TERMINAL_PROMPT", "0")
+}
+
+async fn under_exec(cli: &Cli, flags: &[&str], script: &str) -> Ran {
+    cli.run(&[&["exec"], flags, &["--", "sh", "-ec", script]].concat()).await
+}
+
+fn forms(host: &GitServer) -> Vec<String> {
+    let starts = ["https://H/", "https://H:443/", "ssh://git@H/", "ssh://git@H:22/", "git@H:"];
+    starts
+        .iter()
+        .map(|start| format!("{}{NET}", start.replace('H', HOST)))
+        .chain([host.url(NET)])
+        .collect()
+}
+
+#[tokio::test]
+async fn every_form_and_its_submodules_come_from_the_mirror_and_then_offline() {
+    let (host, mirror) = net().await;
+    let commit = host.commit("acme/lib", "v1.0.0", &[("payload", "lib")]);
+    host.commit("acme/lib", "v1.1.0", &[("payload", "later")]);
+    host.add_submodule(NET, "relative", "../lib.git", &commit);
+    host.add_submodule(NET, "scp", &format!("git@{HOST}:acme/lib"), &commit);
+    host.commit(NET, "v3.0.0", &[]);
+    let clone = |url: &String| {
+        format!(
+            "rm -rf x; git clone -q --recursive --shallow-submodules {url} x; cat x/relative/payload x/scp/payload;"
+        )
+    };
+    let (cli, script) = (user(&mirror.cli, ""), forms(&host).iter().map(clone).collect::<String>());
+    assert_eq!(under_exec(&cli, &[], &script).await.expect(0).out, "lib".repeat(12));
+    assert_eq!(host.fetches(), 2);
+    host.origin.stop();
+    // The user's proxy must not get what is meant for the mirror.
+    let cli = cli.with("http_proxy", &host.origin.url);
+    assert_eq!(under_exec(&cli, &["--offline"], &script).await.expect(0).out, "lib".repeat(12));
+}
+
+#[tokio::test]
+async fn the_users_own_rules_neither_defeat_it_nor_change_for_pushes() {
+    let (_host, mirror) = net().await;
+    let rules = [
+        ("https://token@H/", "insteadOf", "https://H/"),
+        ("git@H:acme/", "insteadOf", "https://H/acme/"),
+        ("https://elsewhere.test/net", "insteadOf", "ssh://git@H/acme/net"),
+        ("https://H/", "insteadOf", "short:"),
+        ("https://push.test/", "pushInsteadOf", "git@H:"),
+    ];
+    let rules =
+        rules.map(|(to, key, from)| format!("[url \"{to}\"]\n{key} = {from}\n").replace('H', HOST));
+    let cli = user(&mirror.cli, &rules.concat());
+    finish(cli.program("git").args(["init", "--quiet"])).await.expect(0);
+    for start in ["https://H/", "ssh://git@H/", "git@H:", "short:"] {
+        let url = format!("{}{NET}", start.replace('H', HOST));
+        finish(cli.program("git").args(["config", "remote.origin.url", &url])).await.expect(0);
+        assert_has(under_exec(&cli, &[], "git ls-remote").await.expect(0).out, "v2.0.0");
+        let [push, fetch] = ["git remote get-url --push origin", "git remote get-url origin"];
+        for (flags, script) in [(&[][..], push), (&["--no-git"], fetch)] {
+            let direct = finish(cli.program("sh").args(["-c", script])).await.out;
+            assert_eq!(under_exec(&cli, flags, script).await.out, direct);
+        }
+    }
+    // Scripts add such rules as they run, or leave out the system's file.
+    let late = format!("git config --global url.https://late.test/.insteadOf git@{HOST}:");
+    for before in [late.as_str(), "rm .gitconfig; export GIT_CONFIG_NOSYSTEM=1"] {
+        under_exec(&cli, &[], &format!("{before}; git ls-remote git@{HOST}:{NET}")).await.expect(0);
+    }
+}
+
+#[tokio::test]
+async fn a_private_repository_is_fetched_as_the_user_and_stays_theirs() {
+    for way in ["helper", "rule", "header"] {
+        let (host, mirror) = net().await;
+        let basic = format!("Basic {}", BASE64_STANDARD.encode("me:personal-secret"));
+        let challenge = Script::status(401).header("www-authenticate", "Basic realm=\"git\"");
+        let expected = basic.clone();
+        host.origin.handle(move |asked| {
+            (asked.header("authorization") != Some(&expected)).then(|| challenge.clone())
+        });
+        let with_password = host.origin.url.replace("//", "//me:personal-secret@");
+        let saved = mirror.cli.write("saved", format!("{with_password}\n"));
+        let cli = user(
+            &mirror.cli,
+            &match way {
+                "helper" => format!("[credential]\nhelper = store --file {}\n", saved.display()),
+                "rule" => format!("[url \"{with_password}/\"]\ninsteadOf = git@{HOST}:\n"),
+                _ => format!(
+                    "[http \"{}/\"]\nextraHeader = Authorization: {basic}\n",
+                    host.origin.url
+                ),
+            },
+        );
+        let clone = format!("rm -rf x; git clone -q git@{HOST}:{NET}.git x; cat x/payload");
+        assert_eq!(under_exec(&cli, &[], &clone).await.expect(0).out, "two", "{way}");
+        // Another user of the machine can reach the port, but has not the key.
+        let stranger =
+            format!("env -i PATH=\"$PATH\" git ls-remote \"$PLUGMIRROR_URL/git/{HOST}/{NET}\"");
+        assert_has(under_exec(&cli, &[], &stranger).await.expect(128).err, "401");
+        mirror.refs("net").await.unwrap_err().assert_error(502, "upstream_failed", "401");
+
+        cli.ok(&["export", "--output", "bundle.tar"]).await;
+        host.origin.stop();
+        let inside = Mirror::start(&format!("offline: true\n{}", config(&host, ""))).await;
+        let imported = inside.cli.ok(&["import", cli.path("bundle.tar").to_str().unwrap()]).await;
+        assert_has(imported.err, "`serve` does not hand it out");
+        assert_eq!(under_exec(&user(&inside.cli, ""), &[], &clone).await.expect(0).out, "two");
+        assert_eq!(inside.refs("net").await.unwrap_err().status, 404);
+        let written = files_under(&cli.path("data"))
+            .into_iter()
+            .flat_map(|path| std::fs::read(path).unwrap_or_default());
+        assert!(!String::from_utf8_lossy(&written.collect::<Vec<_>>()).contains("personal-secret"));
+    }
+}
+
+#[tokio::test]
+async fn only_what_a_parent_cannot_read_goes_round_it_and_never_in_silence() {
+    let (host, parent) = net().await;
+    host.origin.require("x-key", "mine");
+    let rules = format!(
+        "[url \"{}/\"]\ninsteadOf = https://{HOST}/\n[http]\nextraHeader = X-Key: mine\n",
+        host.origin.url
+    );
+    let list = format!("git ls-remote https://{HOST}/{NET}");
+    let cli = user(&Cli::new(&format!("parent: {}", parent.base)), &rules);
+    assert_has(under_exec(&cli, &[], &list).await.expect(0).err, "fetched past the parent");
+
+    let denying = config(&host, "").replace("{git:", "{policy: {deny: ['git:*']}, git:");
+    parent.reload_with(&denying).await;
+    assert_has(under_exec(&cli, &[], &list).await.expect(128).err, "denied by the rule");
+    parent.reload_with(&config(&host, "")).await;
+    host.origin.outage(Some(Script::status(503)));
+    let cli = user(&Cli::new(&format!("parent: {}", parent.base)), &rules);
+    host.origin.forget_requests();
+    assert_has(under_exec(&cli, &[], &list).await.expect(128).err, "503");
+    assert!(host.origin.asked().iter().all(|asked| asked.header("x-key").is_none()));
+}
+
+#[tokio::test]
+async fn the_printed_set_up_covers_the_same_forms() {
+    let (host, mirror) = net().await;
+    mirror
+        .reload_with(&format!(
+            "auth: {{tokens: [{{name: ci, token: s3cret}}]}}\n{}",
+            config(&host, "")
+        ))
+        .await;
+    let printed = mirror.cli.ok(&["client-config", "git", "--url", &mirror.base]).await.out;
+    let cli = user(&mirror.cli, &printed.replace("YOUR_MIRROR_TOKEN", "s3cret"));
+    finish(cli.program("git").args(["init", "--quiet"])).await.expect(0);
+    for url in forms(&host) {
+        let script = format!(
+            "git config remote.origin.url {url}; git fetch -q; git remote get-url --push origin"
+        );
+        assert_eq!(
+            finish(cli.program("sh").args(["-ec", &script])).await.expect(0).out.trim(),
+            url
+        );
+    }
+    assert_eq!(host.fetches(), 1);
+    assert!(host.origin.asked().iter().all(|asked| asked.header("authorization").is_none()));
+}
+
+#[tokio::test]
+async fn the_sidecars_set_up_is_the_printed_one() {
+    let hosts = "contexts: {default: {git: ['https://github.com']}}\noffline: true";
+    let printed =
+        Cli::new(hosts).ok(&["client-config", "git", "--url", "http://127.0.0.1:8080"]).await.out;
+    let shipped =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/sidecar/gitconfig"));
+    assert!(shipped.unwrap().ends_with(printed.split_once('\n').unwrap().1));
+}
