@@ -5,6 +5,7 @@
 
 mod cold;
 mod disks;
+mod git;
 mod scale;
 mod soak;
 mod store;
@@ -32,9 +33,18 @@ async fn main() {
         pinned.is_ok_and(|output| output.status.success()),
         "the benchmarks need taskset and two cores"
     );
-    let usual =
-        ["warm", "cold", "memory", "start", "terraform", "bundles", "inventory", "documents"]
-            .map(str::to_owned);
+    let usual = [
+        "warm",
+        "cold",
+        "memory",
+        "start",
+        "terraform",
+        "git",
+        "bundles",
+        "inventory",
+        "documents",
+    ]
+    .map(str::to_owned);
     for name in if named.is_empty() { &usual[..] } else { &named } {
         println!("\n## {name}");
         match name.split_once(':').unwrap_or((name, "")) {
@@ -43,6 +53,7 @@ async fn main() {
             ("memory", _) => cold::memory().await,
             ("start", _) => cold::start().await,
             ("terraform", _) => cold::terraform().await,
+            ("git", _) => git::clones().await,
             ("bundles", _) => store::bundles().await,
             ("inventory", _) => store::inventory().await,
             ("documents", _) => scale::documents().await,
