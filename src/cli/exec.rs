@@ -1,5 +1,5 @@
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::IsTerminal;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::process::ExitStatusExt;
@@ -93,15 +93,7 @@ pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> 
     server.shutdown().await;
     let status = match ended {
         Ok(status) => status,
-        Err(cause) => {
-            output::note(format!("error: cannot run {}: {cause}", program.display()));
-            // These are a shell's exit codes for a command that is not found, or cannot be run.
-            return Ok(ExitCode::from(if cause.kind() == std::io::ErrorKind::NotFound {
-                127
-            } else {
-                126
-            }));
-        }
+        Err(cause) => return Ok(cannot_run(&program, &cause)),
     };
     if !status.success() && mirror.config.offline {
         list_missing(mirror, lookup, command).await;
@@ -109,6 +101,12 @@ pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> 
     Ok(ExitCode::from(
         status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
     ))
+}
+
+/// Says why, and returns a shell's exit code for a command that is not found, or cannot be run.
+pub fn cannot_run(program: &OsStr, cause: &std::io::Error) -> ExitCode {
+    output::note(format!("error: cannot run {}: {cause}", program.display()));
+    ExitCode::from(if cause.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 })
 }
 
 /// Runs the command, and passes on the signals that would otherwise end only the mirror.

@@ -14,6 +14,7 @@ mod progress;
 mod purge;
 mod serve;
 mod session;
+mod stand_in;
 mod targets;
 mod verify;
 
@@ -105,6 +106,9 @@ enum Command {
 
 /// Runs the `plugmirror` command with this process's arguments.
 pub fn run() -> ExitCode {
+    if let Some(failure) = stand_in::run() {
+        return failure;
+    }
     let (code, message) = match dispatch(CommandLine::parse()) {
         Ok(code) => return code,
         Err(Failure::Usage(message)) => (2, message),

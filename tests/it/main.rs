@@ -29,5 +29,6 @@ mod projects;
 mod providers;
 mod reload;
 mod signatures;
+mod stand_ins;
 mod stores;
 mod support;

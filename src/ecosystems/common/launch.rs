@@ -1,12 +1,14 @@
 //! What an ecosystem is given to point the command of an `exec` at the private mirror.
 
 use std::ffi::OsString;
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use futures_util::future::{LocalBoxFuture, Shared};
 
 use super::setup::Destination;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 
 pub struct Launch<'a> {
     /// The private mirror, over plain HTTP.
@@ -29,3 +31,11 @@ pub struct PrivateHttps {
 
 /// Environment variables for the command.
 pub type Variables = Vec<(String, OsString)>;
+
+/// Writes a new file that only this user can read, since it may hold their credentials. Blocks.
+pub fn write_private(path: &Path, contents: &str) -> Result<()> {
+    let private = std::fs::File::options().write(true).create_new(true).mode(0o600).open(path);
+    private
+        .and_then(|mut file| file.write_all(contents.as_bytes()))
+        .map_err(|cause| Error::store(format!("cannot write {}: {cause}", path.display())))
+}

@@ -4,7 +4,7 @@ mod call;
 mod choice;
 pub mod discovery;
 mod ecosystem;
-mod launch;
+pub mod launch;
 pub mod names;
 mod packages;
 mod plan;
@@ -13,6 +13,7 @@ pub mod platforms;
 mod route;
 mod setup;
 pub mod signed;
+pub mod stand_ins;
 
 pub use call::{Call, Document, LinkSigner, Reply, Urls};
 pub use choice::{choose, name_of, repository_of};

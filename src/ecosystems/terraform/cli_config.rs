@@ -4,8 +4,6 @@
 //! in, `credentials.tfrc.json` included. Everything here blocks.
 
 use std::collections::BTreeSet;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
@@ -17,7 +15,12 @@ use crate::base::json::{self, Object};
 use crate::base::reference::normal_host;
 use crate::base::text;
 use crate::config::Environment;
+use crate::ecosystems::common::launch::write_private;
+use crate::ecosystems::common::stand_ins::Placed;
 
+pub const CONFIG_VARIABLE: &str = "TF_CLI_CONFIG_FILE";
+
+#[derive(Clone)]
 pub struct Additions {
     pub hosts: HostBlocks,
     /// Patterns of the providers that must come through `network_mirror`.
@@ -26,12 +29,15 @@ pub struct Additions {
 }
 
 /// The files that the CLI would read, in its order.
-fn users_files(environment: &Environment, is_tofu: bool) -> Vec<PathBuf> {
-    if let Some(chosen) =
-        environment.path("TF_CLI_CONFIG_FILE").or_else(|| environment.path("TERRAFORM_CONFIG"))
-    {
+fn users_files(environment: &Environment, tool: &str) -> Vec<PathBuf> {
+    // Inside another `exec`, the tool's own file is the one that its stand-in there would give it.
+    let outer = Placed::find(environment, Path::new(tool))
+        .and_then(|outer| outer.value_of(environment, CONFIG_VARIABLE));
+    let named = environment.path(CONFIG_VARIABLE).or_else(|| environment.path("TERRAFORM_CONFIG"));
+    if let Some(chosen) = outer.map(PathBuf::from).or(named) {
         return vec![chosen];
     }
+    let is_tofu = tool == "tofu";
     let Some(home) = environment.path("HOME") else { return Vec::new() };
     let xdg = environment
         .path("XDG_CONFIG_HOME")
@@ -107,14 +113,16 @@ fn json_as_hcl(settings: &Object) -> String {
     hcl
 }
 
+/// Writes the configuration for `terraform` or `tofu`, and returns what the user should be told.
 pub fn write(
     path: &Path,
     environment: &Environment,
-    is_tofu: bool,
+    tool: &str,
     mut additions: Additions,
-) -> Result<()> {
+) -> Result<Vec<&'static str>> {
+    let mut warnings = Vec::new();
     let (mut merged, mut chooses_installation) = (String::new(), false);
-    for file in users_files(environment, is_tofu).into_iter().filter(|file| file.exists()) {
+    for file in users_files(environment, tool).into_iter().filter(|file| file.exists()) {
         let mut source = text::read_file(&file).map_err(Error::malformed)?;
         if source.trim_start().starts_with('{') {
             source = json_as_hcl(
@@ -147,14 +155,14 @@ pub fn write(
     if chooses_installation
         && merged.lines().any(|line| line.trim_start().starts_with("network_mirror"))
     {
-        tracing::warn!(
+        warnings.push(
             "your CLI configuration has a `network_mirror` of its own, and its providers go past this mirror"
         );
     }
     // The mirror's `host` blocks go last, because the CLI uses the later of two for one host.
     merged += &render_host_blocks(&additions.hosts);
     if chooses_installation && !additions.unsigned.is_empty() {
-        tracing::warn!(
+        warnings.push(
             "your CLI configuration has its own `provider_installation`, so providers without a signature are not set up"
         );
     } else if !additions.unsigned.is_empty() {
@@ -169,8 +177,5 @@ pub fn write(
             "provider_installation {{\n  network_mirror {{\n    url = {url}\n    include = {patterns}\n  }}\n  direct {{\n    exclude = {patterns}\n  }}\n}}\n"
         );
     }
-    let private = std::fs::File::options().write(true).create_new(true).mode(0o600).open(path);
-    private
-        .and_then(|mut file| file.write_all(merged.as_bytes()))
-        .map_err(|cause| Error::store(format!("cannot write {}: {cause}", path.display())))
+    write_private(path, &merged).map(|()| warnings)
 }

@@ -1,18 +1,29 @@
 //! Points the command of an `exec` at the private mirror, by a CLI configuration of its own.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::cli_config::{self, Additions};
+use super::cli_config::{self, Additions, CONFIG_VARIABLE};
 use super::hosts::hosts;
 use super::setup::host_blocks;
 use crate::base::blocking;
 use crate::base::error::Result;
+use crate::config::Environment;
+use crate::ecosystems::common::stand_ins::{self, StandIn, Swap};
 use crate::ecosystems::common::{Destination, Launch, Variables};
+
+const TOOLS: [&str; 2] = ["terraform", "tofu"];
 
 pub fn is_tofu(command: &[OsString]) -> bool {
     let program = command.first().and_then(|program| Path::new(program).file_name());
     program.is_some_and(|name| name.to_string_lossy().contains("tofu"))
+}
+
+/// The tool that the command is, unless it is a wrapper.
+fn tool_of(command: &[OsString]) -> Option<&'static str> {
+    let program = Path::new(command.first()?);
+    TOOLS.into_iter().find(|tool| program.ends_with(tool))
 }
 
 /// The folder that the command works in.
@@ -31,8 +42,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
             "this context has no Terraform upstream, so the command goes past the mirror; see --context"
         );
     }
-    let path = launch.folder.join("cli.tfrc");
-    let mut variables: Variables = vec![("TF_CLI_CONFIG_FILE".into(), path.clone().into())];
+    let mut variables = Variables::new();
     let mut additions = Additions {
         hosts: host_blocks(mirror, lookup, served.hosts, base).await,
         unsigned: served.unsigned,
@@ -44,7 +54,62 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         additions.network_mirror = format!("{}/terraform/mirror/", https.base);
         variables.push(("SSL_CERT_FILE".into(), https.roots.into()));
     }
-    let environment = mirror.config.inputs.environment.clone();
-    blocking(move || cli_config::write(&path, &environment, is_tofu, additions)).await?;
+    let tools = Tools {
+        folder: launch.folder.to_owned(),
+        environment: mirror.config.inputs.environment.clone(),
+        likely: if is_tofu { "tofu" } else { "terraform" },
+        is_certain: tool_of(launch.command).is_some(),
+        additions,
+        given_back: Vec::new(),
+    };
+    variables.extend(blocking(move || tools.set_up()).await?);
     Ok(variables)
+}
+
+/// What is needed to set up each tool that the command may run.
+struct Tools {
+    folder: PathBuf,
+    environment: Environment,
+    /// The tool whose configuration goes in the environment, for runs that no stand-in sees.
+    likely: &'static str,
+    /// Whether the command is that tool itself, so that no other needs setting up.
+    is_certain: bool,
+    additions: Additions,
+    /// The variables that are for the wrapper alone.
+    given_back: Vec<Swap>,
+}
+
+impl Tools {
+    /// Writes each tool's configuration, and places its stand-in. Blocks.
+    fn set_up(self) -> Result<Variables> {
+        let Tools { folder, environment, likely, is_certain, additions, given_back } = self;
+        let file_of = |tool: &str| folder.join(format!("{tool}.tfrc"));
+        let write = |tool| cli_config::write(&file_of(tool), &environment, tool, additions.clone());
+        let mut warnings = BTreeSet::from_iter(write(likely)?);
+        let mut placed = Vec::new();
+        for tool in TOOLS.into_iter().filter(|tool| *tool == likely || !is_certain) {
+            if !stand_ins::is_installed(&environment, tool) {
+                continue;
+            }
+            let mut stand_in =
+                StandIn { tool: tool.to_owned(), swaps: given_back.clone(), refusal: None };
+            if tool != likely {
+                stand_in.swaps.push(Swap {
+                    name: CONFIG_VARIABLE.to_owned(),
+                    given: file_of(likely).display().to_string(),
+                    instead: Some(file_of(tool).display().to_string()),
+                });
+                // The command may never run this tool, so a fault in its files stops only the tool.
+                match write(tool) {
+                    Ok(more) => warnings.extend(more),
+                    Err(error) => stand_in.refusal = Some(error.to_string()),
+                }
+            }
+            placed.push(stand_in);
+        }
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let mut variables = stand_ins::place(&folder, &environment, placed);
+        variables.push((CONFIG_VARIABLE.into(), file_of(likely).into()));
+        Ok(variables)
+    }
 }
