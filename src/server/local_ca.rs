@@ -81,20 +81,7 @@ fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certif
     let all: BTreeSet<String> = covered.union(names).cloned().collect();
 
     let today = OffsetDateTime::from_unix_timestamp(now.seconds())?;
-    let mut authority = parameters(Vec::new(), &title, today, 7300)?;
-    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
-    let subtree = |name: &String| match name.parse::<IpAddr>() {
-        Ok(ip) => GeneralSubtree::IpAddress(CidrSubnet::from_addr_prefix(
-            ip,
-            if ip.is_ipv4() { 32 } else { 128 },
-        )),
-        Err(_) => GeneralSubtree::DnsName(name.clone()),
-    };
-    authority.name_constraints = Some(NameConstraints {
-        permitted_subtrees: all.iter().map(subtree).collect(),
-        excluded_subtrees: Vec::new(),
-    });
+    let authority = authority(&title, &all, today)?;
     if all != covered || !path.exists() {
         staged(path, &authority.self_signed(&key)?.pem(), 0o644)?.persist(path)?;
         let lines: String = all.iter().map(|name| format!("{name}\n")).collect();
@@ -105,19 +92,7 @@ fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certif
     }
 
     let issuer = Issuer::new(authority, key);
-    let leaf = |names: Vec<String>| -> Attempt<Arc<CertifiedKey>> {
-        let (key, mut leaf) =
-            (KeyPair::generate()?, parameters(names, "plugmirror server", today, 365)?);
-        leaf.use_authority_key_identifier_extension = true;
-        leaf.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
-        let chain = vec![leaf.signed_by(&key, &issuer)?.into()];
-        Ok(Arc::new(CertifiedKey::from_der(
-            chain,
-            key.into(),
-            &rustls::crypto::aws_lc_rs::default_provider(),
-        )?))
-    };
+    let leaf = |names| leaf(names, &issuer, today);
     // A client that connects by IP address sends no server name, so all the addresses go in the
     // default certificate, with `localhost`.
     let (usual, named): (Vec<String>, Vec<String>) = names
@@ -126,6 +101,47 @@ fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certif
         .partition(|name| name == "localhost" || name.parse::<IpAddr>().is_ok());
     let by_name = named.into_iter().map(|name| Ok((name.clone(), leaf(vec![name])?)));
     Ok(Certificates { by_name: by_name.collect::<Attempt<_>>()?, usual: leaf(usual)? })
+}
+
+/// A CA that can vouch for `names` and those below them, and for no other of their kind.
+fn authority(
+    title: &str,
+    names: &BTreeSet<String>,
+    today: OffsetDateTime,
+) -> Attempt<CertificateParams> {
+    let mut authority = parameters(Vec::new(), title, today, 7300)?;
+    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+    let subtree = |name: &String| match name.parse::<IpAddr>() {
+        Ok(ip) => GeneralSubtree::IpAddress(CidrSubnet::from_addr_prefix(
+            ip,
+            if ip.is_ipv4() { 32 } else { 128 },
+        )),
+        Err(_) => GeneralSubtree::DnsName(name.clone()),
+    };
+    authority.name_constraints = Some(NameConstraints {
+        permitted_subtrees: names.iter().map(subtree).collect(),
+        excluded_subtrees: Vec::new(),
+    });
+    Ok(authority)
+}
+
+fn leaf(
+    names: Vec<String>,
+    issuer: &Issuer<'_, KeyPair>,
+    today: OffsetDateTime,
+) -> Attempt<Arc<CertifiedKey>> {
+    let (key, mut leaf) =
+        (KeyPair::generate()?, parameters(names, "plugmirror server", today, 365)?);
+    leaf.use_authority_key_identifier_extension = true;
+    leaf.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+    leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+    let chain = vec![leaf.signed_by(&key, issuer)?.into()];
+    Ok(Arc::new(CertifiedKey::from_der(
+        chain,
+        key.into(),
+        &rustls::crypto::aws_lc_rs::default_provider(),
+    )?))
 }
 
 fn parameters(

@@ -29,13 +29,18 @@ impl Tls {
         if expires < now {
             tracing::warn!(%expires, "the HTTPS certificate has expired");
         }
-        let mut settings =
-            rustls::ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
-                .with_safe_default_protocol_versions()
-                .map_err(|cause| Error::internal(format!("cannot set up TLS: {cause}")))?
-                .with_no_client_auth()
-                .with_cert_resolver(Arc::new(certificates));
-        settings.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-        Ok(Tls { acceptor: Arc::new(settings).into(), expires })
+        Ok(Tls { acceptor: acceptor(certificates, &[b"h2", b"http/1.1"])?, expires })
     }
+}
+
+/// `protocols` are those that are offered to clients, best first.
+pub fn acceptor(certificates: Certificates, protocols: &[&[u8]]) -> Result<TlsAcceptor> {
+    let mut settings =
+        rustls::ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))
+            .with_safe_default_protocol_versions()
+            .map_err(|cause| Error::internal(format!("cannot set up TLS: {cause}")))?
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(certificates));
+    settings.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
+    Ok(Arc::new(settings).into())
 }
