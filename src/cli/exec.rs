@@ -24,6 +24,7 @@ use crate::ecosystems::common::{Destination, Launch, PrivateHttps, Target, platf
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::server::Server;
+use crate::upstream::users_proxy::exempt_mirror;
 
 /// Run a command against a private mirror, with no set-up
 #[derive(Args)]
@@ -31,6 +32,7 @@ use crate::server::Server;
 Examples:
   plugmirror exec -- terraform init
   plugmirror exec --offline -- tofu init
+  plugmirror exec -- terragrunt run --all init
 
 Your CLI configuration and credentials stay in force, and the lock file comes out as it would without
 a mirror. The command also gets PLUGMIRROR_URL and REGISTRY_INDEX_URL. Its exit code is passed on.")]
@@ -50,7 +52,7 @@ pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> 
     (config.auth, config.tls, config.public_url) = (None, None, None);
     config.trusted_proxies.clear();
     config.client_platforms = vec![platforms::of_this_machine()];
-    let mut server = Server::listen(config, Clock::default()).await?;
+    let server = Server::listen(config, Clock::default()).await?;
     let mirror = &server.mirror();
     let lookup = &lookup_in(mirror, &context)?;
     // If any context has `hosts`, the URL names the context in its path. Otherwise a context that
@@ -74,14 +76,19 @@ pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> 
     child.args(arguments).env("PLUGMIRROR_URL", &url);
     {
         let https = async {
-            let roots = server.add_private_https(folder.path()).await?;
-            Ok(PrivateHttps { base: base("https", server.https_address()), roots })
+            let (address, roots) = server.add_private_https(folder.path()).await?;
+            Ok(PrivateHttps { base: base("https", address), roots })
         };
+        let start_proxy = |what| server.add_proxy(folder.path(), what).boxed_local();
+        let common = exempt_mirror(&mirror.config.inputs.environment);
+        child.envs(common.iter().cloned());
         let launch = Launch {
             to: Destination { mirror, lookup, base: &url },
             command: &command,
             folder: folder.path(),
             https: https.boxed_local().shared(),
+            start_proxy: &start_proxy,
+            common: &common,
         };
         let skipped = no_git.then_some("git");
         for ecosystem in ecosystems::ALL.iter().filter(|one| Some(one.settings.name) != skipped) {

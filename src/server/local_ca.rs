@@ -39,6 +39,23 @@ pub fn issue(config: &Config, path: &Path, now: Time) -> Result<Certificates> {
     })
 }
 
+/// A CA for one command, as PEM, and its one certificate for all of `names`. The CA's key is never
+/// written, and is forgotten on return, so it can sign nothing else. Blocks.
+pub fn throwaway(names: &BTreeSet<String>, now: Time) -> Result<(String, Certificates)> {
+    let attempt = || -> Attempt<_> {
+        let (key, today) =
+            (KeyPair::generate()?, OffsetDateTime::from_unix_timestamp(now.seconds())?);
+        let title = format!("plugmirror throwaway CA {:.12}", Digest::of(key.der_bytes()));
+        // Constraints bind only the kinds of name that they list, so one of each is always there.
+        let permitted = names.iter().cloned().chain(["invalid".into(), "0.0.0.0".into()]).collect();
+        let authority = authority(&title, &permitted, today)?;
+        let pem = authority.self_signed(&key)?.pem();
+        let usual = leaf(names.iter().cloned().collect(), &Issuer::new(authority, key), today)?;
+        Ok((pem, Certificates { usual, by_name: Default::default() }))
+    };
+    attempt().map_err(|cause| Error::internal(format!("cannot make a throwaway CA: {cause}")))
+}
+
 fn names(config: &Config) -> BTreeSet<String> {
     let host = |authority: &String| {
         Some(url::Url::parse(&format!("https://{authority}")).ok()?.host_str()?.to_owned())

@@ -16,6 +16,7 @@ mod listener;
 mod local_ca;
 pub mod locate;
 mod pages;
+mod proxy;
 mod reload;
 mod request_body;
 mod site;
@@ -41,6 +42,8 @@ use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, Listen};
 use crate::ecosystems;
+use crate::ecosystems::common::Variables;
+use crate::ecosystems::common::launch::Interception;
 use crate::maintenance::upkeep;
 use crate::mirror::Mirror;
 use crate::store::Patience;
@@ -147,9 +150,12 @@ impl Server {
         Arc::clone(&self.state.site.load().mirror)
     }
 
-    /// Adds HTTPS on a free loopback port, under a throwaway CA in `folder`. Returns a file with
-    /// that CA and the system's roots, for the one client that is to trust it.
-    pub(crate) async fn add_private_https(&mut self, folder: &Path) -> Result<PathBuf> {
+    /// Adds HTTPS on a free loopback port, under a throwaway CA in `folder`. Returns its address,
+    /// and a file with that CA and the system's roots, for the one client that is to trust it.
+    pub(crate) async fn add_private_https(
+        &self,
+        folder: &Path,
+    ) -> Result<(Option<SocketAddr>, PathBuf)> {
         let (mirror, ca) = (self.mirror(), ca_file(folder));
         let mut roots = mirror.client.roots_as_pem().await?;
         let (config, now) = (Arc::clone(&mirror.config), mirror.clock.now());
@@ -165,12 +171,18 @@ impl Server {
         })
         .await?;
         self.state.site.store(Site::assemble(mirror, None, Some(tls)));
-        self.bound.https = open(
+        let address = open(
             &self.state,
             bind("https", Some((std::net::Ipv4Addr::LOCALHOST, 0).into()))?,
             Listener::Https,
         );
-        Ok(bundle)
+        Ok((address, bundle))
+    }
+
+    /// Adds an https proxy on loopback, with its files in `folder`. Returns the variables that lead
+    /// a command to it.
+    pub(crate) async fn add_proxy(&self, folder: &Path, what: Interception) -> Result<Variables> {
+        proxy::start(&self.state, folder, what).await
     }
 
     /// The certificate that clients must trust, unless the operator supplied their own.

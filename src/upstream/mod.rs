@@ -2,12 +2,14 @@
 
 mod client;
 mod credentials;
+pub mod dial;
 pub mod git;
 mod guard;
 mod health;
 mod request;
 mod response;
 mod transport;
+pub mod users_proxy;
 
 pub use client::{CDN_LOOP, Client, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, WITHHELD};
 pub use health::Health;

@@ -32,3 +32,4 @@ mod signatures;
 mod stand_ins;
 mod stores;
 mod support;
+mod terragrunt;

@@ -1,11 +1,13 @@
 //! What an ecosystem is given to point the command of an `exec` at the private mirror.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use futures_util::future::{LocalBoxFuture, Shared};
+use url::Url;
 
 use super::setup::Destination;
 use crate::base::error::{Error, Result};
@@ -19,6 +21,29 @@ pub struct Launch<'a> {
     pub folder: &'a Path,
     /// Awaiting this starts HTTPS too, for a client that accepts nothing else.
     pub https: Shared<LocalBoxFuture<'a, Result<PrivateHttps>>>,
+    /// Starts an https proxy, for a client that obeys nothing else, and returns the variables that
+    /// lead to it. A command can have only one.
+    pub start_proxy: &'a dyn Fn(Interception) -> LocalBoxFuture<'a, Result<Variables>>,
+    /// The variables that the command gets before any ecosystem's.
+    pub common: &'a [(&'static str, String)],
+}
+
+impl Launch<'_> {
+    /// The value that the command would get if no ecosystem set this variable.
+    pub fn usual_value(&self, name: &str) -> Option<&str> {
+        let common = self.common.iter().map(|(name, value)| (*name, value.as_str()));
+        let mut all = common.chain(self.to.mirror.config.inputs.environment.iter());
+        all.find_map(|(own, value)| (own == name).then_some(value))
+    }
+}
+
+/// What the proxy answers itself. The rest goes where it was meant to go.
+pub struct Interception {
+    pub path: &'static str,
+    /// The JSON at that path, by the https URL of each host.
+    pub documents: BTreeMap<Url, String>,
+    /// The roots that the command must trust beside the proxy's CA, if not just the usual ones.
+    pub other_roots: Option<PathBuf>,
 }
 
 #[derive(Clone)]

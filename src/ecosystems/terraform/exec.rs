@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::cli_config::{self, Additions, CONFIG_VARIABLE};
 use super::hosts::hosts;
+use super::interception;
 use super::setup::host_blocks;
 use crate::base::blocking;
 use crate::base::error::Result;
@@ -48,19 +49,35 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         unsigned: served.unsigned,
         network_mirror: String::new(),
     };
+    let mut roots = None;
     // Terraform takes an unsigned provider only from a network mirror, and that only over https.
     if !additions.unsigned.is_empty() {
         let https = launch.https.clone().await?;
         additions.network_mirror = format!("{}/terraform/mirror/", https.base);
-        variables.push(("SSL_CERT_FILE".into(), https.roots.into()));
+        variables.push(("SSL_CERT_FILE".into(), https.roots.clone().into()));
+        roots = Some(https.roots);
     }
+    let is_certain = tool_of(launch.command).is_some();
+    let for_wrapper = match is_certain {
+        true => Variables::new(),
+        false => interception::prepare(launch, &additions.hosts, roots).await?,
+    };
+    // The tools obey `host` blocks, so their providers and backends can do without the proxy.
+    let give_back = |(name, given): &(String, OsString)| {
+        let own =
+            variables.iter().find(|(own, _)| own == name).and_then(|(_, value)| value.to_str());
+        let instead = own.or(launch.usual_value(name)).map(str::to_owned);
+        Swap { name: name.clone(), given: given.display().to_string(), instead }
+    };
+    let given_back = for_wrapper.iter().map(give_back).collect();
+    variables.extend(for_wrapper);
     let tools = Tools {
         folder: launch.folder.to_owned(),
         environment: mirror.config.inputs.environment.clone(),
         likely: if is_tofu { "tofu" } else { "terraform" },
-        is_certain: tool_of(launch.command).is_some(),
+        is_certain,
         additions,
-        given_back: Vec::new(),
+        given_back,
     };
     variables.extend(blocking(move || tools.set_up()).await?);
     Ok(variables)

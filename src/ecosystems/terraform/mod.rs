@@ -6,6 +6,7 @@ mod exec;
 mod fetcher;
 mod folder;
 mod hosts;
+mod interception;
 mod language;
 pub mod location;
 mod lock;

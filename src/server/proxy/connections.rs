@@ -1,0 +1,121 @@
+//! The proxy's connections: how many there may be, how long they last, and what they turn into.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use parking_lot::Mutex;
+use tokio::io::copy_bidirectional;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Notify;
+use tokio::time::timeout;
+use tokio_util::io::{InspectReader, InspectWriter};
+use tokio_util::sync::CancellationToken;
+use url::Url;
+
+use super::answer::{Proxy, Reading, Sequel};
+use crate::upstream::dial::Stream;
+
+/// Longer than the 90 s after which Go closes an idle connection, so that Go closes it first.
+const LONGEST_WAIT_FOR_REQUEST: Duration = Duration::from_secs(100);
+const LONGEST_HANDSHAKE: Duration = Duration::from_secs(20);
+/// A cloud's API may take a quarter of an hour over one call, and a hook's session may idle longer.
+const LONGEST_SILENCE: Duration = Duration::from_secs(3600);
+const LARGEST_HEADERS: usize = 64 << 10;
+
+type Ended = Result<(), Box<dyn std::error::Error + Send + Sync>>;
+
+pub async fn accept(
+    proxy: Arc<Proxy>,
+    listener: TcpListener,
+    reading: Reading,
+    ended: CancellationToken,
+) {
+    while let Some(accepted) = ended.run_until_cancelled(listener.accept()).await {
+        let stream = match accepted {
+            Ok((stream, _)) => stream,
+            Err(cause) => {
+                tracing::error!(%cause, "the proxy cannot accept a connection; if this lasts, raise the open-file limit");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
+        let Ok(slot) = Arc::clone(&proxy.slots).try_acquire_owned() else {
+            tracing::warn!("the proxy refused a connection: `limits.connections` are open");
+            continue;
+        };
+        let (proxy, reading) = (Arc::clone(&proxy), reading.clone());
+        tokio::spawn(ended.clone().run_until_cancelled_owned(async move {
+            if let Err(cause) = Box::pin(serve_until_silent(&proxy, &reading, stream)).await {
+                tracing::debug!(%cause, "a connection to the proxy ended early");
+            }
+            drop(slot);
+        }));
+    }
+}
+
+async fn serve_until_silent(proxy: &Proxy, reading: &Reading, stream: TcpStream) -> Ended {
+    stream.set_nodelay(true)?;
+    let traffic = Arc::new(Notify::new());
+    let note = || {
+        let traffic = Arc::clone(&traffic);
+        move |_: &[u8]| traffic.notify_one()
+    };
+    let watched = InspectWriter::new(InspectReader::new(stream, note()), note());
+    let silence = async { while timeout(LONGEST_SILENCE, traffic.notified()).await.is_ok() {} };
+    tokio::select! {
+        ended = serve(proxy, reading, Box::new(watched)) => ended,
+        () = silence => Err("it was silent for too long".into()),
+    }
+}
+
+async fn serve(proxy: &Proxy, reading: &Reading, mut stream: Stream) -> Ended {
+    let mut inside = None;
+    loop {
+        let Some((mut client, sequel)) =
+            answer_requests(proxy, reading, inside.as_ref(), stream).await?
+        else {
+            return Ok(());
+        };
+        let mut host: Stream = match sequel {
+            Sequel::Tunnel(host) => host,
+            Sequel::Switch(host) => Box::new(TokioIo::new(host.await?)),
+            Sequel::Open(acceptor, url) => {
+                let opened = timeout(LONGEST_HANDSHAKE, acceptor.accept(client)).await?;
+                let opened = opened.inspect_err(|cause| {
+                    tracing::warn!(
+                        "a program broke off TLS to {url} ({cause}); if it does not trust SSL_CERT_FILE, give it the proxy in `https_proxy` as HTTPS_PROXY"
+                    );
+                })?;
+                (stream, inside) = (Box::new(opened), Some(url));
+                continue;
+            }
+        };
+        return Ok(copy_bidirectional(&mut client, &mut host).await.map(drop)?);
+    }
+}
+
+/// Answers requests until the connection closes, or until one answer makes something else of it.
+async fn answer_requests(
+    proxy: &Proxy,
+    reading: &Reading,
+    inside: Option<&Url>,
+    stream: Stream,
+) -> hyper::Result<Option<(Stream, Sequel)>> {
+    let last = &Mutex::new(None);
+    let service = service_fn(|mut request| async move {
+        let rest = hyper::upgrade::on(&mut request);
+        let (response, sequel) = Box::pin(proxy.answer(reading, inside, request)).await;
+        *last.lock() = sequel.map(|sequel| (rest, sequel));
+        Ok::<_, Infallible>(response)
+    });
+    let mut settings = http1::Builder::new();
+    settings.timer(TokioTimer::new()).header_read_timeout(LONGEST_WAIT_FOR_REQUEST);
+    settings.max_header_size(LARGEST_HEADERS).preserve_header_case(true);
+    settings.serve_connection(TokioIo::new(stream), service).with_upgrades().await?;
+    let Some((rest, sequel)) = last.lock().take() else { return Ok(None) };
+    Ok(Some((Box::new(TokioIo::new(rest.await?)), sequel)))
+}

@@ -1,0 +1,176 @@
+//! Opens connections for the command of an `exec`, as that command would have opened them itself.
+//!
+//! This is the user's traffic and not the mirror's. So it gets no upstream's credential, and the
+//! egress guard does not apply to it.
+
+use std::future::{Ready, ready};
+use std::io;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use base64::Engine;
+use http::{HeaderValue, Uri};
+use hyper_util::client::legacy::connect::proxy::{SocksV5, Tunnel};
+use hyper_util::rt::TokioIo;
+use percent_encoding::percent_decode_str;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tower_service::Service;
+use url::Url;
+
+use super::users_proxy::UsersProxy;
+use crate::base::error::{Error, Result, causes};
+use crate::base::secret::authority;
+
+const LONGEST_DIAL: Duration = Duration::from_secs(30);
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+pub type Stream = Box<dyn Duplex>;
+
+type Attempt<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+pub struct Dialer {
+    rules: UsersProxy,
+    tls: TlsConnector,
+}
+
+/// Where a request is to be written.
+pub enum Line {
+    ToHost(Stream),
+    /// A proxy takes a plain HTTP request with its whole URL, and with this credential.
+    ToProxy(Stream, Option<HeaderValue>),
+}
+
+impl Dialer {
+    /// `roots` are the certificates to trust, as PEM. Blocks.
+    pub fn new(rules: UsersProxy, roots: &str) -> Result<Dialer> {
+        let mut trusted = rustls::RootCertStore::empty();
+        trusted
+            .add_parsable_certificates(CertificateDer::pem_slice_iter(roots.as_bytes()).flatten());
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let tls = rustls::ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(|cause| Error::internal(format!("cannot set up TLS: {cause}")))?
+            .with_root_certificates(trusted)
+            .with_no_client_auth();
+        Ok(Dialer { rules, tls: Arc::new(tls).into() })
+    }
+
+    /// A bare connection to the host and port of `url`.
+    pub async fn tunnel(&self, url: &Url) -> Result<Stream> {
+        let proxy = self.rules.proxy_for(url)?;
+        in_time(url, proxy.as_ref(), self.reach(url, proxy.as_ref())).await
+    }
+
+    /// A connection for one request to `url`, under TLS if its scheme says so.
+    pub async fn line(&self, url: &Url) -> Result<Line> {
+        let proxy = self.rules.proxy_for(url)?;
+        let open = async {
+            Ok(match &proxy {
+                Some(proxy) if url.scheme() == "http" && proxy.scheme().starts_with("http") => {
+                    Line::ToProxy(self.secure(proxy, connect(proxy).await?).await?, basic(proxy))
+                }
+                _ => Line::ToHost(self.secure(url, self.reach(url, proxy.as_ref()).await?).await?),
+            })
+        };
+        in_time(url, proxy.as_ref(), Box::pin(open)).await
+    }
+
+    async fn reach(&self, url: &Url, proxy: Option<&Url>) -> Attempt<Stream> {
+        let Some(proxy) = proxy else { return connect(url).await };
+        if !matches!(proxy.scheme(), "http" | "https" | "socks5" | "socks5h") {
+            return Err("only http, https and socks5 proxies are supported".into());
+        }
+        let host = url.host_str().unwrap_or_default();
+        let target: Uri = format!("https://{host}:{}/", port_of(url)).parse()?;
+        let opened = Opened(Some(self.secure(proxy, connect(proxy).await?).await?));
+        let stream = if proxy.scheme().starts_with("socks") {
+            let mut socks = SocksV5::new(Uri::default(), opened);
+            if let Some((user, password)) = login(proxy) {
+                socks = socks.with_auth(user, password);
+            }
+            socks.call(target).await?
+        } else {
+            let mut tunnel = Tunnel::new(Uri::default(), opened);
+            if let Some(credential) = basic(proxy) {
+                tunnel = tunnel.with_auth(credential);
+            }
+            tunnel.call(target).await?
+        };
+        Ok(stream.into_inner())
+    }
+
+    /// Adds TLS if `url` is an https one.
+    async fn secure(&self, url: &Url, stream: Stream) -> Attempt<Stream> {
+        if url.scheme() != "https" {
+            return Ok(stream);
+        }
+        let name = ServerName::try_from(bare_host(url).to_owned())?;
+        Ok(Box::new(Box::pin(self.tls.connect(name, stream)).await?))
+    }
+}
+
+async fn in_time<T>(
+    url: &Url,
+    proxy: Option<&Url>,
+    dial: impl Future<Output = Attempt<T>>,
+) -> Result<T> {
+    let route = proxy.map(|proxy| format!(" through your proxy {}", authority(proxy)));
+    let failure = format!("cannot reach {}{}", authority(url), route.unwrap_or_default());
+    match tokio::time::timeout(LONGEST_DIAL, dial).await {
+        Ok(dialled) => {
+            dialled.map_err(|cause| Error::upstream(format!("{failure}: {}", causes(&*cause))))
+        }
+        Err(_) => Err(Error::timeout(format!("{failure} within {LONGEST_DIAL:?}"))),
+    }
+}
+
+async fn connect(url: &Url) -> Attempt<Stream> {
+    let stream = TcpStream::connect((bare_host(url), port_of(url))).await?;
+    stream.set_nodelay(true)?;
+    Ok(Box::new(stream))
+}
+
+/// The host, without the brackets of an IPv6 address.
+pub fn bare_host(url: &Url) -> &str {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+/// Of the schemes used here, only SOCKS has a usual port that `url` does not know.
+fn port_of(url: &Url) -> u16 {
+    url.port_or_known_default().unwrap_or(1080)
+}
+
+fn login(proxy: &Url) -> Option<(String, String)> {
+    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let login = (decoded(proxy.username()), decoded(proxy.password().unwrap_or_default()));
+    (login != Default::default()).then_some(login)
+}
+
+fn basic(proxy: &Url) -> Option<HeaderValue> {
+    let (user, password) = login(proxy)?;
+    let encoded = base64::prelude::BASE64_STANDARD.encode(format!("{user}:{password}"));
+    HeaderValue::try_from(format!("Basic {encoded}")).ok()
+}
+
+/// Hands hyper's proxy handshakes a connection that is open already.
+struct Opened(Option<Stream>);
+
+impl Service<Uri> for Opened {
+    type Response = TokioIo<Stream>;
+    type Error = io::Error;
+    type Future = Ready<io::Result<TokioIo<Stream>>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        ready(self.0.take().map(TokioIo::new).ok_or_else(|| io::ErrorKind::NotConnected.into()))
+    }
+}
