@@ -1,5 +1,9 @@
 //! The rest of what a command sends, which must arrive as it would without the mirror.
 
+use std::net::SocketAddr;
+
+use tokio::task::JoinHandle;
+
 use super::*;
 
 /// A company whose registry and cloud can be reached only through its proxy.
@@ -183,4 +187,50 @@ async fn the_proxy_is_bounded_and_outlasts_bad_requests() {
         said.contains("`limits.connections` are open") && !said.contains("still busy"),
         "{said}"
     );
+}
+
+/// A SOCKS5 proxy for one connection, which leads to `host`. Its task returns what it was told.
+async fn socks_proxy(host: SocketAddr) -> (SocketAddr, JoinHandle<String>) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    let serve = async move {
+        let (mut client, mut told) = (listener.accept().await.unwrap().0, Vec::new());
+        // The answers ask for a password, accept it, and report the connection as made.
+        for answer in [&[5, 2][..], &[1, 0], &[5, 0, 0, 1, 0, 0, 0, 0, 0, 0]] {
+            client.read_buf(&mut told).await.unwrap();
+            client.write_all(answer).await.unwrap();
+        }
+        let mut host = TcpStream::connect(host).await.unwrap();
+        tokio::io::copy_bidirectional(&mut client, &mut host).await.ok();
+        String::from_utf8_lossy(&told).into_owned()
+    };
+    (address, tokio::spawn(serve))
+}
+
+#[tokio::test]
+async fn the_users_proxy_may_speak_socks_or_tls() {
+    let Company { cloud, proxy, ca, cli, .. } = Company::start().await;
+    // The mirror's own requests have a proxy of their own, which the command's never use.
+    cli.configure(&format!(
+        "egress: {{proxy: 'http://127.0.0.1:1'}}\ncontexts: {{default: {{terraform: ['https://{CORP}']}}}}"
+    ));
+    let fetch_through = async |proxy: String| {
+        let running = Running::start(&cli.with("https_proxy", proxy), &["--offline"]).await;
+        running.client("HTTPS_PROXY", &ca).get("https://cloud.corp.test/api").await.text()
+    };
+    let (socks, told) = socks_proxy(cloud.address).await;
+    assert_eq!(fetch_through(format!("socks5://me:p%40ss@{socks}")).await, "hello");
+    let told = told.await.unwrap();
+    assert!(told.contains("me\u{4}p@ss") && told.contains("cloud.corp.test"), "{told:?}");
+
+    let (authority, listener) =
+        (Authority::new("proxies"), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    cli.write("ca.pem", authority.pem());
+    let url = format!("https://egress:{PASSWORD}@{}", listener.local_addr().unwrap());
+    let plain = proxy.url.rsplit('@').next().unwrap().to_owned();
+    tokio::spawn(async move {
+        let mut client = authority.acceptor().accept(listener.accept().await?.0).await?;
+        tokio::io::copy_bidirectional(&mut client, &mut TcpStream::connect(plain).await?).await
+    });
+    assert_eq!(fetch_through(url).await, "hello");
 }
