@@ -31,7 +31,7 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     route: routes::route,
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
-    clients: &[setup::BY_HOST_BLOCKS, setup::BY_NETWORK_MIRROR],
+    clients: &[setup::BY_HOST_BLOCKS, setup::BY_NETWORK_MIRROR, setup::FOR_TERRAGRUNT],
     prepare_command: |launch| Box::pin(exec::prepare(launch)),
     plan: |planner, target| Box::pin(prefetch::plan(planner, target)),
     import_folder: Some(|mirror, lookup, folder| Box::pin(folder::import(mirror, lookup, folder))),

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::Value;
 
 use super::hosts::{self, other_services};
+use super::interception::DEFAULT_HOST_VARIABLE;
 use crate::base::json::Object;
 use crate::ecosystems::common::{ClientSetup, Destination};
 use crate::lookup::Lookup;
@@ -30,6 +31,18 @@ pub const BY_NETWORK_MIRROR: ClientSetup = ClientSetup {
     needs_own_host: false,
     quick_start: None,
     snippet: |to| Box::pin(async move { by_network_mirror(to) }),
+};
+
+pub const FOR_TERRAGRUNT: ClientSetup = ClientSetup {
+    name: "terragrunt",
+    help: "Terragrunt, with its provider cache, its git sources and, over https, its `tfr:///` sources",
+    title: "Terragrunt",
+    if_not_https: Some(
+        "Terragrunt asks a registry only over https, so its `tfr://` sources will go past the mirror",
+    ),
+    needs_own_host: true,
+    quick_start: None,
+    snippet: |to| Box::pin(for_terragrunt(to)),
 };
 
 const WHERE_TO: &str = "# Add to ~/.terraformrc (OpenTofu: ~/.tofurc).\n";
@@ -113,12 +126,46 @@ fn credentials(to: Destination<'_>, host: &str) -> String {
         .to_owned()
 }
 
-async fn by_host_blocks(to: Destination<'_>) -> String {
+/// The `host` blocks, and the `credentials` blocks of those hosts and of `other_host`.
+async fn blocks_and_credentials(to: Destination<'_>, other_host: Option<&str>) -> String {
     let Destination { mirror, lookup, base } = to;
     let blocks = host_blocks(mirror, lookup, hosts::hosts(mirror, lookup).await.hosts, base).await;
     let none = if blocks.is_empty() { "# This context has no Terraform upstream.\n" } else { "" };
-    let credentials: String = blocks.keys().map(|host| credentials(to, host)).collect();
-    format!("{WHERE_TO}{none}{}{credentials}", render_host_blocks(&blocks))
+    let hosts: BTreeSet<&str> = blocks.keys().map(String::as_str).chain(other_host).collect();
+    let credentials: String = hosts.into_iter().map(|host| credentials(to, host)).collect();
+    format!("{none}{}{credentials}", render_host_blocks(&blocks))
+}
+
+async fn by_host_blocks(to: Destination<'_>) -> String {
+    format!("{WHERE_TO}{}", blocks_and_credentials(to, None).await)
+}
+
+/// The parts for other files are in block comments, so that all of it can go in `~/.terraformrc`.
+async fn for_terragrunt(to: Destination<'_>) -> String {
+    let (scheme, host, path) = to.parts();
+    // Terragrunt picks a token by the name in the URL, without the port. An IPv6 address is not a
+    // name that a `credentials` block can have.
+    let own_name = host.split(':').next().filter(|name| !name.starts_with('['));
+    let blocks = blocks_and_credentials(to, own_name).await;
+    let default_host = match (scheme, path) {
+        ("https", "") => format!(
+            "/* Add to the environment, for `tfr:///` sources. They then come from the first\n   upstream that has them, whichever tool is run.\n\nexport {DEFAULT_HOST_VARIABLE}='{host}'\n*/\n"
+        ),
+        ("https", _) => {
+            "# `tfr:///` sources go past the mirror: they need it at an address with no path.\n"
+                .into()
+        }
+        _ => "# `tfr:///` sources go past the mirror: they need its https address.\n".into(),
+    };
+    format!(
+        "# Add to ~/.terraformrc, also for OpenTofu: Terragrunt never reads ~/.tofurc.
+# If you have a ~/.tofurc, OpenTofu reads only that, so add it there too.
+{blocks}
+{default_host}
+# A `tfr://HOST/` source that names its registry goes past a shared mirror. To catch those too,
+# run Terragrunt under `plugmirror exec`, with this mirror as its --parent.
+"
+    )
 }
 
 fn by_network_mirror(to: Destination<'_>) -> String {

@@ -1,5 +1,6 @@
 //! `exec` as Terragrunt's proxy, with the real clients' requests replayed. `interop` runs those.
 
+mod shared;
 mod sources;
 mod traffic;
 
