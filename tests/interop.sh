@@ -3,6 +3,7 @@
 #
 # Needs Debian, Node.js, Python and terraform on PATH, and root the first time: it installs the rest,
 # and keeps that in PLUGMIRROR_TOOLS. PLUGMIRROR_TEST_DATA names the folder of real keys and indexes.
+# The cases for the real Terragrunt and OpenTofu run where terragrunt and tofu are on PATH.
 # Arguments narrow the run to the tests whose names hold them.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -62,7 +63,20 @@ export PLUGMIRROR_TEST_DATA NODE_PATH=$tools/node/node_modules
 export PATH=$tools/python/bin:$tools/helm/helm:$NODE_PATH/.bin:$tools/influxdb/bin:$PATH:/usr/sbin
 
 (cd tests/interop && eslint .)
-cargo test --locked --lib --test it -- --ignored "$@"
+# A test that needs one of these programs says so in its name.
+skipped=()
+left_out=()
+for need in terragrunt:real_terragrunt tofu:real_opentofu; do
+    if ! command -v "${need%:*}" >/dev/null; then
+        skipped+=(--skip "${need#*:}")
+        left_out+=("$need")
+    fi
+done
+cargo test --locked --lib --test it -- --ignored "${skipped[@]}" "$@"
+for need in "${left_out[@]}"; do
+    echo "left out, because ${need%:*} is not on PATH:"
+    cargo test --locked --quiet --test it -- --ignored --list "${need#*:}" | sed -n 's/^\(.*\): test$/    \1/p'
+done
 
 # An installed binary must work far from this checkout, from git and from the published package alike.
 if (($# == 0)); then

@@ -1,10 +1,12 @@
 //! Real clients, tools and data. `tests/interop.sh` installs what these need, and runs them.
 
 mod clients;
+mod company;
 mod data;
 mod deploy;
 mod monitoring;
 mod terraform;
+mod terragrunt;
 
 use std::path::{Path, PathBuf};
 
