@@ -1,24 +1,24 @@
 //! Catches Terragrunt's `tfr://` sources, which ignore `host` blocks and obey only a proxy.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 use url::Url;
 
+use super::project::{Call, Package};
+use super::projects::Search;
 use super::setup::HostBlocks;
+use super::terragrunt::{Catalogs, is_unit_or_stack_file};
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::base::secret::authority;
-use crate::base::text;
 use crate::config::Environment;
 use crate::ecosystems::common::launch::Interception;
 use crate::ecosystems::common::{Launch, Variables};
 use crate::upstream::users_proxy::is_loopback;
 
-pub const DEFAULT_HOST_VARIABLE: &str = "TG_TF_DEFAULT_REGISTRY_HOST";
-const PROJECT_FILES: [&str; 3] = ["terragrunt.hcl", "terragrunt.hcl.json", "terragrunt.stack.hcl"];
 /// The search delays every wrapper's start, and may begin in a home folder.
 const DEEPEST: usize = 8;
 const MOST_ENTRIES: usize = 20_000;
@@ -30,7 +30,7 @@ pub async fn prepare(
     hosts: &HostBlocks,
     other_roots: Option<PathBuf>,
 ) -> Result<Variables> {
-    let is_project = || Ok(files_below(Path::new(".")).any(|file| is_project_file(&file)));
+    let is_project = || Ok(has_project(Path::new(".")));
     if hosts.is_empty() || !(is_mentioned(launch.command) || blocking(is_project).await?) {
         return Ok(Variables::new());
     }
@@ -41,9 +41,9 @@ pub async fn prepare(
         discovery.partition(|(url, _)| is_loopback(url));
     if !uncaught.is_empty() {
         let config = &launch.to.mirror.config;
-        let environment = config.inputs.environment.clone();
+        let (command, environment) = (launch.command.to_vec(), config.inputs.environment.clone());
         let hosts: Vec<String> = uncaught.keys().map(authority).collect();
-        for source in blocking(move || Ok(sources_at(&hosts, &environment))).await? {
+        for source in blocking(move || Ok(sources_at(&hosts, &command, &environment))).await? {
             let problem = format!(
                 "{source} is not mirrored, because Terragrunt uses no proxy for a loopback host; give that registry another name, or call the module from a `module` block"
             );
@@ -66,55 +66,44 @@ fn is_mentioned(command: &[OsString]) -> bool {
     command.iter().any(|word| word.to_string_lossy().contains("terragrunt"))
 }
 
-fn is_project_file(path: &Path) -> bool {
-    PROJECT_FILES.iter().any(|name| path.ends_with(name))
-}
-
-/// The files in a folder and a bounded way below it, nearest first. Blocks.
-fn files_below(top: &Path) -> impl Iterator<Item = PathBuf> {
-    let mut pending = VecDeque::from([(top.to_owned(), 0)]);
-    let mut entries_left = MOST_ENTRIES;
-    let next_folder = move || {
-        let (folder, depth) = pending.pop_front().filter(|_| entries_left > 0)?;
-        let mut files = Vec::new();
+/// Whether a unit or a stack is in this folder, or a bounded way below it. Blocks.
+fn has_project(top: &Path) -> bool {
+    let (mut pending, mut entries_left) = (VecDeque::from([(top.to_owned(), 0)]), MOST_ENTRIES);
+    while let Some((folder, depth)) = pending.pop_front().filter(|_| entries_left > 0) {
         for entry in std::fs::read_dir(folder).into_iter().flatten().flatten().take(entries_left) {
             entries_left -= 1;
-            let name = entry.file_name();
-            let is_skipped = name.as_encoded_bytes().starts_with(b".") || name == "node_modules";
-            match entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                true if depth == DEEPEST || is_skipped => {}
-                true => pending.push_back((entry.path(), depth + 1)),
-                false => files.push(entry.path()),
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if is_unit_or_stack_file(&name) {
+                return true;
+            }
+            let is_searched = depth < DEEPEST && !name.starts_with('.') && name != "node_modules";
+            if is_searched && entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                pending.push_back((entry.path(), depth + 1));
             }
         }
-        Some(files)
-    };
-    std::iter::from_fn(next_folder).flatten()
+    }
+    false
 }
 
-/// Describes each file of the project that names a `tfr://` source at one of `hosts`. Blocks.
-///
-/// No request for such a source ever arrives, so its text is the only sign of it.
-fn sources_at(hosts: &[String], environment: &Environment) -> Vec<String> {
-    let is_default = |host: &String| environment.get(DEFAULT_HOST_VARIABLE) == Some(host);
-    let mut starts: Vec<String> = hosts.iter().map(|host| format!("tfr://{host}/")).collect();
-    starts.extend(hosts.iter().any(is_default).then(|| "tfr:///".to_owned()));
-    // A unit often takes its source from a file above it, by `include`.
-    let here = std::env::current_dir().unwrap_or_default();
-    let above = here.ancestors().skip(1).take(DEEPEST).flat_map(|folder| {
-        let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-        entries.take(MOST_ENTRIES).map(|entry| entry.path())
-    });
-    let is_read = |file: &PathBuf| {
-        (is_project_file(file) || file.extension().is_some_and(|ending| ending == "hcl"))
-            && file.is_file()
+/// Names the `tfr://` sources at `hosts` that the command may fetch. No request for such a source
+/// ever arrives, so the project is the only sign of it. Blocks.
+fn sources_at(
+    hosts: &[String],
+    command: &[OsString],
+    environment: &Environment,
+) -> BTreeSet<String> {
+    let search = match is_mentioned(command.get(..1).unwrap_or_default()) {
+        true => Search::of_command(command, environment),
+        false => Search::at(Path::new("."), None, environment),
     };
-    let mut found = Vec::new();
-    for file in files_below(Path::new(".")).chain(above).filter(is_read) {
-        let source = text::read_file(&file).unwrap_or_default();
-        let mut code = source.lines().filter(|line| !line.trim_start().starts_with(['#', '/']));
-        let start = code.find_map(|line| starts.iter().find(|start| line.contains(*start)));
-        found.extend(start.map(|start| format!("the source {start}… in {}", file.display())));
-    }
-    found
+    // Terragrunt will itself report a project that cannot be read.
+    let found = search.run(&Catalogs::new()).unwrap_or_default();
+    let calls = found.remote_units.into_iter().filter_map(|unit| unit.call).chain(found.components);
+    let describe = |call: Call| match &call.package {
+        Package::Registry(module) if hosts.contains(module.scope.as_ref()?) => {
+            Some(format!("{module} in {}", call.file))
+        }
+        _ => None,
+    };
+    calls.filter_map(describe).collect()
 }

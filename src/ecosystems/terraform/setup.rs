@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::Value;
 
 use super::hosts::{self, other_services};
-use super::interception::DEFAULT_HOST_VARIABLE;
 use crate::base::json::Object;
 use crate::ecosystems::common::{ClientSetup, Destination};
 use crate::lookup::Lookup;
@@ -149,7 +148,7 @@ async fn for_terragrunt(to: Destination<'_>) -> String {
     let blocks = blocks_and_credentials(to, own_name).await;
     let default_host = match (scheme, path) {
         ("https", "") => format!(
-            "/* Add to the environment, for `tfr:///` sources. They then come from the first\n   upstream that has them, whichever tool is run.\n\nexport {DEFAULT_HOST_VARIABLE}='{host}'\n*/\n"
+            "/* Add to the environment, for `tfr:///` sources. They then come from the first\n   upstream that has them, whichever tool is run.\n\nexport TG_TF_DEFAULT_REGISTRY_HOST='{host}'\n*/\n"
         ),
         ("https", _) => {
             "# `tfr:///` sources go past the mirror: they need it at an address with no path.\n"

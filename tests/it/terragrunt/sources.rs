@@ -117,9 +117,14 @@ async fn one_bundle_has_both_cas_and_the_tool_keeps_the_one_that_it_needs() {
 async fn a_source_on_a_loopback_host_is_named_and_refused_offline() {
     let registry = Registry::start().await;
     let cli = Cli::new(&registry.config("").replace(HOST, "'localhost:8443'"));
-    cli.write("a/terragrunt.hcl", "# source = \"tfr://localhost:8443/acme/demo/aws\"\n");
+    cli.write("a/terragrunt.hcl", "include {\n  path = find_in_parent_folders(\"root.hcl\")\n}\n");
+    cli.write("a/main.tf", "module \"m\" {\n  source = \"localhost:8443/acme/demo/aws\"\n}\n");
+    cli.write("root.hcl", "");
     assert_eq!(cli.ok(&["exec", "--offline", "--", "echo", "ran"]).await.all(), "ran\n");
-    cli.write("root.hcl", "terraform {\n  source = \"tfr://localhost:8443/acme/demo/aws\"\n}\n");
+    cli.write(
+        "root.hcl",
+        "terraform {\n  source = \"tfr://localhost:${8000 + 443}/acme/demo/aws\"\n}\n",
+    );
     assert_has(cli.ok(&["exec", "--", "true"]).await.err, "root.hcl is not mirrored");
     let refused = cli.run(&["exec", "--offline", "--", "echo", "ran"]).await.expect(1);
     assert!(
