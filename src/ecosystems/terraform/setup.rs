@@ -7,6 +7,7 @@ use serde_json::Value;
 use super::hosts::{self, other_services};
 use crate::base::json::Object;
 use crate::ecosystems::common::{ClientSetup, Destination};
+use crate::ecosystems::git;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 
@@ -156,10 +157,21 @@ async fn for_terragrunt(to: Destination<'_>) -> String {
         }
         _ => "# `tfr:///` sources go past the mirror: they need its https address.\n".into(),
     };
+    let git = git::setup::configuration(to).await.replace("*/", "%2A/");
+    let trust = match scheme {
+        "https" => {
+            "# Git may ignore SSL_CERT_FILE: if the mirror's CA is private, name it in http.sslCAInfo.\n"
+        }
+        _ => "",
+    };
     format!(
         "# Add to ~/.terraformrc, also for OpenTofu: Terragrunt never reads ~/.tofurc.
 # If you have a ~/.tofurc, OpenTofu reads only that, so add it there too.
 {blocks}
+/* For git sources:
+
+{git}{trust}*/
+
 {default_host}
 # A `tfr://HOST/` source that names its registry goes past a shared mirror. To catch those too,
 # run Terragrunt under `plugmirror exec`, with this mirror as its --parent.

@@ -38,7 +38,8 @@ pub fn unit(source: &str) -> String {
 }
 
 impl Company {
-    /// Its registry has the provider `acme/demo`, and a module `acme/vpc/aws` that needs it.
+    /// Its registry has the provider `acme/demo`, and a module `acme/vpc/aws` that needs it. Its git
+    /// host has the same module in `acme/vpc`.
     pub async fn start() -> Company {
         let authority = Authority::new("the company");
         let origin = async || Origin::listen(Some(&authority)).await;
@@ -50,6 +51,7 @@ impl Company {
         ])
         .await;
         registry.publish(Eco::Provider, "demo", "1.0.0", "one");
+        git.commit("acme/vpc", "v1.0.0", &[("main.tf", &needs_provider())]);
         let company = Company { registry, git, proxy, ca: authority.pem() };
         company
             .publish("vpc", &[("main.tf", &needs_provider()), ("sub/main.tf", &needs_provider())]);
@@ -65,8 +67,9 @@ impl Company {
     pub fn mirror(&self, top: &str, context: &str) -> Cli {
         let cli = self.trusting(Cli::new("contexts: {}"));
         let registry = format!("{{url: '{}', serves: [{REGISTRY}]}}", self.registry.api.url);
+        let git = format!("{{url: '{}', serves: [{GIT}]}}", self.git.origin.url);
         cli.configure(&format!(
-            "{top}\negress: {{ca_files: [ca.pem]}}\ncontexts: {{default: {{terraform: [{registry}], {context}}}}}"
+            "{top}\negress: {{ca_files: [ca.pem]}}\ncontexts: {{default: {{terraform: [{registry}], git: [{git}], {context}}}}}"
         ));
         cli
     }
@@ -91,6 +94,8 @@ impl Company {
             ("TG_NON_INTERACTIVE", "true"),
             ("TG_NO_COLOR", "true"),
             ("GIT_TERMINAL_PROMPT", "0"),
+            // The scripted proxy hangs up on a client that first asks how to log in.
+            ("GIT_HTTP_PROXY_AUTHMETHOD", "basic"),
         ];
         User(variables.into_iter().fold(cli, |cli, (name, value)| cli.with(name, value)))
     }

@@ -11,6 +11,7 @@ fn project() -> Vec<(&'static str, String)> {
     vec![
         ("pinned/terragrunt.hcl", unit("tfr:///acme/vpc/aws?version=1.0.0")),
         ("newest/terragrunt.hcl", unit("tfr:///acme/vpc/aws//sub")),
+        ("git/terragrunt.hcl", unit(&format!("git::https://{GIT}/acme/vpc.git?ref=v1.0.0"))),
         ("local/terragrunt.hcl", unit("../app")),
         ("app/main.tf", call("vpc", &format!("{REGISTRY}/acme/vpc/aws"))),
     ]
@@ -97,6 +98,7 @@ async fn the_printed_set_up_works(tool: &str) {
     let printed = printed.replace("YOUR_MIRROR_TOKEN", "users-token");
     let exported = printed.lines().find_map(|line| line.strip_prefix("export ")).unwrap();
     let (name, value) = exported.split_once('=').unwrap();
+    let git = printed.split_once("/* For git sources:").unwrap().1.split_once("*/").unwrap().0;
     let files = project();
     for flags in [&[][..], &["--provider-cache"]] {
         let (command, direct) = (run_all(tool, flags), company.user(&files));
@@ -105,6 +107,7 @@ async fn the_printed_set_up_works(tool: &str) {
 
         let user = User(company.user(&files).0.with(name, value.trim_matches('\'')));
         user.0.write(".terraformrc", &printed);
+        user.0.write(".gitconfig", git);
         user.0.write("ca.pem", mirror.read("data/tls/ca.pem"));
         user.run(&command).await.expect(0);
         assert_eq!((user.tree(), company.past_the_mirror()), (direct.tree(), past));

@@ -10,10 +10,17 @@ async fn printed(cli: &Cli, url: &str) -> process::Ran {
 async fn the_set_up_has_what_terragrunt_reads_and_is_one_valid_file() {
     let registry = Registry::start().await;
     let auth = "auth: {tokens: [{name: ci, token: secret-token}]}";
-    let cli = Cli::new(&format!("{auth}\n{}", registry.config("")));
+    let lists = format!(
+        "terraform: [{}], git: [{{url: '{}', serves: [git.test]}}]",
+        registry.upstream(Eco::Module, ""),
+        registry.api.url
+    );
+    let cli = Cli::new(&format!("{auth}\ncontexts: {{default: {{{lists}}}}}"));
     let ran = printed(&cli, "https://mirror.test:8443").await;
     assert_has(&ran.out, "\nexport TG_TF_DEFAULT_REGISTRY_HOST='mirror.test:8443'\n");
     assert!(ran.err.is_empty() && !ran.out.contains("secret-token"), "{ran:?}");
+    let git = cli.ok(&["client-config", "git", "--url", "https://mirror.test:8443"]).await.out;
+    assert!(git.contains("git.test") && ran.out.contains(&git), "{ran:?}");
     let file = hcl::parse(&ran.out).unwrap();
     let title =
         |block: &hcl::Block| format!("{} {}", block.identifier(), block.labels()[0].as_str());
