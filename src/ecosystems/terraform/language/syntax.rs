@@ -11,9 +11,7 @@ use serde_json::Value as Json;
 
 use crate::base::text;
 
-/// The parser recurses, so deep nesting could overflow its stack. Deeper files are refused
-/// before parsing, and the parser runs on a thread with a large stack.
-const DEEPEST_NESTING: usize = 200;
+/// The parser and the evaluator bound their own depth, but at more than an ordinary stack holds.
 const LARGE_STACK: usize = 256 << 20;
 const MOST_REPEATED_KEYS: usize = 50;
 
@@ -136,7 +134,6 @@ pub fn parse_file(name: &str, bytes: &[u8], schema: Schema) -> Result<Block, Str
 
 pub fn parse_body(source: &str) -> Result<Body, String> {
     let mut source = source.replace("\r\n", "\n") + "\n";
-    check_nesting(&source)?;
     let mut repairs = 0..MOST_REPEATED_KEYS;
     loop {
         let error = match parser::parse_body(&source) {
@@ -165,26 +162,10 @@ fn with_key_disguised(source: &str, offset: usize) -> Option<String> {
 }
 
 pub fn parse_template(source: &str) -> Result<Template, String> {
-    check_nesting(source)?;
     parser::parse_template(source).map_err(|error| describe(&error))
 }
 
 /// The parser's full message quotes the line, which may hold a token.
 fn describe(error: &parser::Error) -> String {
     format!("line {}: {}", error.location().line(), error.message())
-}
-
-fn check_nesting(source: &str) -> Result<(), String> {
-    let depths = source.bytes().scan(0_usize, |depth, byte| {
-        *depth = if b"([{".contains(&byte) {
-            *depth + 1
-        } else {
-            depth.saturating_sub(b")]}".contains(&byte).into())
-        };
-        Some(*depth)
-    });
-    match depths.max().is_some_and(|deepest| deepest > DEEPEST_NESTING) {
-        true => Err(format!("it nests more than {DEEPEST_NESTING} deep")),
-        false => Ok(()),
-    }
 }
