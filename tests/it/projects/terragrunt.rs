@@ -19,7 +19,7 @@ generate "versions" {
       }
     }
     provider "generated" {
-      allowed = ["${local.account}", ${get_aws_account_id()}]
+      allowed = ["${local.account}", ${get_aws_account_id()}, "${get_env("UNSET")}"]
       ${local.account}
     }
   EOF

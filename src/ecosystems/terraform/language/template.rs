@@ -9,18 +9,17 @@ use super::value::{Gap, Outcome, UNKNOWN, Value, check_size};
 #[derive(Default)]
 struct Draft {
     text: String,
-    /// The first part that is unknown.
+    /// Why the text is not whole.
     gap: Option<Gap>,
 }
 
 impl Draft {
-    /// Notes an unknown part and goes on, or fails with an error.
-    fn note(&mut self, gap: Gap) -> Outcome<()> {
-        if gap.is_error {
-            return Err(gap);
+    /// An error outranks what is only unknown, for the sake of `try`. Rendering goes on after it too,
+    /// since it is often only a credential that is not in the environment until the real run.
+    fn note(&mut self, gap: Gap) {
+        if self.gap.as_ref().is_none_or(|first| gap.is_error && !first.is_error) {
+            self.gap = Some(gap);
         }
-        self.gap.get_or_insert(gap);
-        Ok(())
     }
 }
 
@@ -88,7 +87,8 @@ impl Evaluator<'_> {
                         Ok(text) => self.push(draft, &text),
                         Err(gap) => {
                             self.push(draft, gap.draft.as_deref().unwrap_or(UNKNOWN))?;
-                            draft.note(gap)
+                            draft.note(gap);
+                            Ok(())
                         }
                     }
                 }
@@ -107,7 +107,7 @@ impl Evaluator<'_> {
         let condition = self.operand(&if_expr.cond_expr).and_then(|value| value.as_bool());
         let start = draft.text.len();
         if let Err(gap) = &condition {
-            draft.note(gap.clone())?;
+            draft.note(gap.clone());
         }
         // Under an unknown condition both branches are written, so that neither's needs are missed.
         if condition != Ok(false) {
@@ -129,10 +129,10 @@ impl Evaluator<'_> {
         let pairs = self.operand(&head.collection_expr).and_then(|collection| collection.pairs());
         let (start, is_unknown, budget) = (draft.text.len(), pairs.is_err(), self.scope.budget());
         // An unknown collection is taken to have one member.
-        let pairs = pairs.or_else(|gap| {
-            draft.note(gap.clone())?;
-            Ok(vec![(Value::Unknown(gap.clone()), Value::Unknown(gap))])
-        })?;
+        let pairs = pairs.unwrap_or_else(|gap| {
+            draft.note(gap.clone());
+            vec![(Value::Unknown(gap.clone()), Value::Unknown(gap))]
+        });
         for pair in pairs {
             self.with_pair(names, pair, |this| {
                 budget.step(|| this.write(draft, &head.template, (head.strip, endfor_expr.strip)))

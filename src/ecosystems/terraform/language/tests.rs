@@ -110,6 +110,7 @@ fn what_is_unknown_is_never_guessed() {
 fn a_string_with_unknown_parts_has_a_draft() {
     for (expression, draft) in [
         (r#""a${later}b""#, "a?b"),
+        (r#""a${local.absent}b""#, "a?b"),
         (r#"trimspace(format(" %s-%s", "a", "b${later}"))"#, "a-b?"),
         (r#"{ a = "a${later}" }.a"#, "a?"),
         (r#"jsonencode({ a = later, b = 1 })"#, r#"{"a":"?","b":1}"#),

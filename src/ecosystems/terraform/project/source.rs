@@ -108,7 +108,10 @@ impl Problems {
             file,
             &gap.draft.as_deref().unwrap_or(source).replace(UNKNOWN, "${…}"),
             &format!("it cannot be evaluated: {}", gap.reason),
-            "write it without that, or name what it comes to as another target",
+            match gap.is_error {
+                true => "correct that, or name what it comes to as another target",
+                false => "write it without that, or name what it comes to as another target",
+            },
         );
     }
 }

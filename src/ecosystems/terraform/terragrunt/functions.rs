@@ -22,7 +22,7 @@ pub fn call(config: &Config<'_>, name: &str, arguments: &[Value]) -> Outcome<Opt
             match (found, default) {
                 (Some((_, value)), _) => value.into(),
                 (None, [default]) => Value::Text(default.as_text()?),
-                (None, _) => return Err(Gap::error(format!("{variable} is not set"))),
+                (None, _) => return Err(Gap::error(format!("the environment has no {variable}"))),
             }
         }
         ("get_platform", []) => std::env::consts::OS.replace("macos", "darwin").into(),
