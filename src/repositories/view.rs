@@ -37,7 +37,6 @@ pub struct View {
 }
 
 /// A file in a commit's tree.
-#[expect(dead_code, reason = "for the readers of projects")]
 pub enum Entry {
     File(Bytes),
     Link(String),

@@ -9,9 +9,7 @@ mod routes;
 mod rules;
 pub mod setup;
 
-#[expect(unused_imports, reason = "for the readers of projects")]
 pub use crate::repositories::Entry;
-#[expect(unused_imports, reason = "for the readers of projects")]
 pub use prefetch::{Source, read_source};
 
 use super::common::Ecosystem;

@@ -15,8 +15,8 @@ use crate::artifacts::Pin;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
-use crate::ecosystems::common::NotMirrored;
 use crate::ecosystems::common::planner::Planner;
+use crate::ecosystems::git;
 use crate::mirror::Mirror;
 
 /// How much of the packages' files stays in memory for the next project that calls them.
@@ -24,7 +24,7 @@ const MOST_KEPT_BYTES: usize = 128 << 20;
 
 pub struct Fetcher<'a> {
     pub planner: &'a Planner<'a>,
-    /// By the package's name. Hundreds of units may call the same one.
+    /// By the package's key. Hundreds of units may call the same one.
     kept: Mutex<HashMap<String, Arc<OnceCell<Option<Place>>>>>,
     kept_bytes: AtomicUsize,
 }
@@ -36,7 +36,7 @@ impl<'a> Fetcher<'a> {
 
     /// The root of the package that a module call or a unit names. On `None`, the plan says why.
     pub async fn module(&self, call: &Call) -> Option<Place> {
-        let kept = Arc::clone(self.kept.lock().entry(call.package.name()).or_default());
+        let kept = Arc::clone(self.kept.lock().entry(call.package.key()).or_default());
         let mut own = None;
         let fetch = async || {
             let fetched = self.fetch(call, is_project_file).await;
@@ -88,14 +88,22 @@ impl<'a> Fetcher<'a> {
         Some((Place::from(tree).join(modules::subdir(&pin.offer).trim_start_matches('/')), size))
     }
 
-    async fn in_git(&self, call: &Call, _: &Repository, _: fn(&str) -> bool) -> Option<Tree> {
-        self.planner.not_mirrored(NotMirrored {
-            file: call.file.clone(),
-            source: call.package.name(),
-            reason: "the mirror does not serve git".to_owned(),
-            remedy: "publish the module in a registry, or copy it into the project".to_owned(),
-        });
-        None
+    async fn in_git(
+        &self,
+        call: &Call,
+        repository: &Repository,
+        is_wanted: fn(&str) -> bool,
+    ) -> Option<Tree> {
+        let source =
+            git::Source { url: repository.url.clone(), revision: repository.revision.clone() };
+        let mut tree = Tree::new(call.package.name(), is_wanted);
+        for (path, entry) in git::read_source(self.planner, &source, &call.file, is_wanted).await? {
+            match entry {
+                git::Entry::File(content) => tree.add_file(&path, content),
+                git::Entry::Link(target) => tree.add_link(&path, &target),
+            }
+        }
+        Some(tree)
     }
 }
 

@@ -9,14 +9,16 @@ use super::address::{MODULE, PUBLIC_HOSTS};
 use super::fetcher::Fetcher;
 use super::language::on_large_stack;
 use super::lock;
-use super::project::{Call, Needs, Package, Problems, Project, Tool, Visits};
+use super::project::{Call, Needs, Package, Problems, Project, Repository, Tool, Visits};
 use super::projects::{Found, Search};
 use super::terragrunt::{Catalogs, Unit};
 use crate::base::error::Error;
 use crate::base::in_turn;
 use crate::base::reference::Reference;
+use crate::base::secret::Secret;
 use crate::ecosystems::common::Target;
 use crate::ecosystems::common::planner::{MOST_RELEASES, Planner};
+use crate::ecosystems::git;
 
 /// Each project or module that is under way has its package's files in memory.
 const READ_AT_ONCE: usize = 12;
@@ -31,10 +33,10 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
             let Some(package) = package_of(reference) else {
                 return planner.package(reference.clone(), None).await;
             };
-            // A module counts as a project that calls it, so that what it needs is fetched too.
+            // A module or a repository counts as a project that calls it, so that what it needs is fetched too.
             let [_, opentofu] = PUBLIC_HOSTS;
             let tool = Tool::new(reference.scope.as_deref() == Some(opentofu), default_host);
-            let calls = vec![Call::new(package, "", "the command line")];
+            let calls = vec![Call::new(package, "", &reference.to_string())];
             let needs = Needs { calls, ..Needs::default() };
             return project(fetcher, Project { needs, locked: Vec::new(), tool }).await;
         }
@@ -50,7 +52,10 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
 }
 
 fn package_of(reference: &Reference) -> Option<Package> {
-    (reference.kind == MODULE).then(|| Package::Registry(reference.clone()))
+    let Some(git::Source { url, revision }) = git::Source::of_reference(reference) else {
+        return (reference.kind == MODULE).then(|| Package::Registry(reference.clone()));
+    };
+    Some(Package::Git(Repository { spelling: Secret::new(url.as_str()), url, revision }))
 }
 
 /// Reads files off the async threads, and adds any failure to the plan.
@@ -77,9 +82,9 @@ async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
         let found = read(planner, move || search.run(&known)).await?;
         let mut new = BTreeMap::<String, BTreeMap<&str, &Call>>::new();
         for call in
-            found.components.iter().filter(|call| !catalogs.contains_key(&call.package.name()))
+            found.components.iter().filter(|call| !catalogs.contains_key(&call.package.key()))
         {
-            new.entry(call.package.name()).or_default().insert(&call.file, call);
+            new.entry(call.package.key()).or_default().insert(&call.file, call);
         }
         if new.is_empty() {
             return Some(found);
@@ -158,7 +163,7 @@ async fn follow_modules(
                     .or_insert(provider);
             }
             calls.extend(needs.calls.into_iter().filter_map(|call| {
-                let key = format!("{}//{} in {}", call.package.name(), call.subdir, call.file);
+                let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);
                 let has_room = visits.count() < MOST_RELEASES;
                 let arguments = has_room.then(|| visits.admit(key, call.arguments.clone()))??;
                 Some(Call { arguments, ..call })

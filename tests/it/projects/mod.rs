@@ -1,5 +1,6 @@
 //! What `prefetch` and `export` read from a project's files.
 
+mod git_sources;
 mod not_mirrored;
 mod terragrunt;
 mod variables;

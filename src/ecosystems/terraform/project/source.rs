@@ -73,7 +73,16 @@ pub struct Problems {
 }
 
 impl Package {
-    /// Its name in messages. Two packages with one name have the same files.
+    /// Two packages with one key have the same files. The scheme is a part of it, because a host may
+    /// be served under one and not under another.
+    pub fn key(&self) -> String {
+        match self {
+            Package::Registry(_) => self.name(),
+            Package::Git(repository) => format!("{} over {}", self.name(), repository.url.scheme()),
+        }
+    }
+
+    /// Its name in messages.
     pub fn name(&self) -> String {
         match self {
             Package::Registry(module) => module.to_string(),

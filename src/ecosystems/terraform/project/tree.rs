@@ -28,6 +28,10 @@ impl Tree {
         self.files.insert(Path::new(ROOT).join(path), content);
     }
 
+    pub fn add_link(&mut self, path: &str, target: &str) {
+        self.links.insert(Path::new(ROOT).join(path), target.into());
+    }
+
     pub fn size(&self) -> usize {
         let paths = self.files.keys().chain(self.links.keys()).chain(self.links.values());
         let names: usize = paths.map(|path| path.as_os_str().len()).sum();

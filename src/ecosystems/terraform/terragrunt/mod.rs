@@ -50,7 +50,7 @@ pub fn is_catalog_file(path: &str) -> bool {
         || endings.iter().any(|ending| path.to_ascii_lowercase().ends_with(ending))
 }
 
-/// The remote sources of stacks by their packages' names, each `None` if it could not be fetched.
+/// The remote sources of stacks by their packages' keys, each `None` if it could not be fetched.
 pub type Catalogs = BTreeMap<String, Option<Place>>;
 
 /// What some folders with units and stacks come to.

@@ -153,7 +153,7 @@ impl Reader<'_> {
         )? {
             Source::Local(path) => Some(source.locate(stack, &path)),
             Source::Remote(call) => {
-                let catalog = self.catalogs.get(&call.package.name()).and_then(Option::as_ref);
+                let catalog = self.catalogs.get(&call.package.key()).and_then(Option::as_ref);
                 let template = catalog.map(|catalog| catalog.join(&call.subdir));
                 reading.components.push(*call);
                 template
