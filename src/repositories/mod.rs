@@ -6,19 +6,24 @@
 
 mod advertisement;
 mod dependencies;
+mod fetch;
 mod merging;
 mod owner;
 mod packs;
 mod remote;
 mod replies;
 mod rereleases;
+mod revisions;
 mod service;
 mod shelf;
 mod shown;
 mod update;
+mod updates;
 mod view;
+mod views;
 
 pub use owner::Asked;
 pub use replies::{Exchange, Reply};
-pub use service::{Repositories, Resolved};
+pub use revisions::Resolved;
+pub use service::Repositories;
 pub use view::Entry;

@@ -11,8 +11,8 @@ use tokio::sync::watch;
 use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
-use super::remote::{self, Remote};
-use super::{merging, rereleases};
+use super::remote::Remote;
+use super::{fetch, merging, rereleases};
 use crate::artifacts::ref_list::{HeldCommit, RefList};
 use crate::artifacts::{FillProgress, HeldRefs};
 use crate::base::clock::Time;
@@ -23,15 +23,10 @@ use crate::config::PERSONAL;
 use crate::lookup::Lookup;
 use crate::package::Package;
 use crate::store::PinName;
-use crate::store::Scratch;
-use crate::upstream::backoff;
 use crate::upstream::git::{Git, LONGEST_CLONE, too_large};
 
-const FETCH_ATTEMPTS: u32 = 3;
 /// Each failed attempt to write the list means that another replica has succeeded.
 const WRITE_ATTEMPTS: usize = 5;
-/// If upstream will not give all lost objects at once, this many are asked for one by one.
-const MOST_SINGLE_FETCHES: usize = 16;
 const MEASURED_EVERY: Duration = Duration::from_millis(250);
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
@@ -125,7 +120,16 @@ impl Update {
         lost.retain(|id| !had.contains(*id) && !wants.contains(id));
         let names = had.iter().enumerate().map(|(number, id)| format!("{id} refs/held/{number}"));
         git.set_refs(None, lines(names)).await?;
-        self.watching(&git, self.fetch(&git, &scratch, &wants, &commits, &lost)).await?;
+        let remote = Remote {
+            deps: &self.deps,
+            lookup: &self.lookup,
+            package: &self.package,
+            spelling: &self.advertised.spelling,
+            token_as_password: self.advertised.token_as_password,
+            users_url: self.users_url.as_ref(),
+        };
+        self.watching(&git, fetch::objects(&remote, &git, &scratch, &wants, &commits, &lost))
+            .await?;
         let wanted = wants.into_iter().chain(commits.iter().copied()).chain(lost);
         let new = packs::present(&git, wanted).await?;
         let path = self.new_pack(&git, &new, &had).await?;
@@ -218,58 +222,6 @@ impl Update {
         }
     }
 
-    /// Objects are fetched by id, so that what arrives is what was listed, even if a ref has moved
-    /// since. git checks each object against its id, and that no history is missing.
-    async fn fetch(
-        &self,
-        git: &Git,
-        scratch: &Scratch,
-        wants: &BTreeSet<&String>,
-        commits: &[&String],
-        lost: &BTreeSet<&String>,
-    ) -> Result<()> {
-        if wants.is_empty() && commits.is_empty() && lost.is_empty() {
-            return Ok(());
-        }
-        let remote = Remote {
-            deps: &self.deps,
-            lookup: &self.lookup,
-            package: &self.package,
-            spelling: &self.advertised.spelling,
-            token_as_password: self.advertised.token_as_password,
-            users_url: self.users_url.as_ref(),
-        };
-        let mut attempt = 1;
-        let ways = loop {
-            let fetched = async {
-                let ways = remote.connect(git, scratch).await?;
-                fetch_objects(&ways, wants).await.map(|()| ways)
-            };
-            match fetched.await {
-                Err(error)
-                    if error.transient
-                        && error.retry_after.is_none()
-                        && attempt < FETCH_ATTEMPTS =>
-                {
-                    tracing::warn!(subject = %self.package.name, %error, "retrying a fetch");
-                    self.lookup.clock().sleep(backoff(attempt)).await;
-                    attempt += 1;
-                }
-                ways => break ways?,
-            }
-        };
-        let commits: BTreeSet<&String> = commits.iter().copied().collect();
-        fetch_objects(&ways, &commits)
-            .await
-            .map_err(|error| error.about("no branch or tag has this commit"))?;
-        if fetch_objects(&ways, lost).await.is_err() && lost.len() > 1 {
-            for id in lost.iter().take(MOST_SINGLE_FETCHES) {
-                fetch_objects(&ways, &[*id].into()).await.ok();
-            }
-        }
-        Ok(())
-    }
-
     /// The one pack with all that has arrived, if anything has.
     async fn new_pack(
         &self,
@@ -322,30 +274,4 @@ impl Update {
         }
         Ok(list.pin_tags(&own_dates, self.package.upstream.accepts_changes, self.lookup.now()))
     }
-}
-
-async fn fetch_objects(ways: &[Git], ids: &BTreeSet<&String>) -> Result<()> {
-    let Some(git) = ways.first().filter(|_| !ids.is_empty()) else { return Ok(()) };
-    let options =
-        "--quiet --no-tags --no-recurse-submodules --no-auto-gc --no-write-fetch-head --stdin";
-    let arguments: Vec<&str> =
-        ["fetch"].into_iter().chain(options.split(' ')).chain(["--", "origin"]).collect();
-    remote::run(ways, &arguments, &lines(ids)).await.map_err(as_verification)?;
-    let present = packs::present(git, ids.iter().copied()).await?;
-    match ids.iter().find(|id| !present.contains(**id)) {
-        Some(id) => Err(Error::verification(format!("upstream did not send the object {id}"))),
-        None => Ok(()),
-    }
-}
-
-/// Tells a pack that git has refused from a fetch that broke off, which git does in words alone.
-fn as_verification(error: Error) -> Error {
-    let said = error.to_string();
-    let signs = [
-        "pack is corrupted",
-        "pack has bad object",
-        "did not send all necessary",
-        "unresolved delta",
-    ];
-    if signs.iter().any(|sign| said.contains(sign)) { Error::verification(said) } else { error }
 }

@@ -7,7 +7,7 @@ use http::{HeaderMap, Method};
 use serde_json::Value;
 
 use super::archives::{sha256, unpack};
-use super::registry::{Eco, HOST};
+use super::eco::{Eco, HOST};
 
 /// An answer. Its status is 0 if the connection broke, even after the headers.
 pub struct Got {

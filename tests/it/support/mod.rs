@@ -2,6 +2,7 @@
 
 pub mod archives;
 pub mod client;
+mod eco;
 pub mod git;
 mod git_client;
 pub mod keys;
@@ -18,10 +19,11 @@ use std::time::Duration;
 
 pub use archives::{noise, sha256};
 pub use client::{Client, Got};
+pub use eco::{Eco, HOST};
 pub use mirror::{Mirror, logs};
 pub use origin::{Origin, Script};
 pub use process::Cli;
-pub use registry::{Eco, HOST, Registry};
+pub use registry::Registry;
 
 pub const PAST_TTL: Duration = Duration::from_secs(301);
 pub const DAY: Duration = Duration::from_secs(86_400);

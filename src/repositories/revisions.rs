@@ -1,0 +1,125 @@
+//! What commands ask of a repository: which commit a revision comes to, and that it be kept.
+
+use std::sync::Arc;
+
+use super::owner::{self, Asked, Found};
+use super::shown::Viewer;
+use super::view::View;
+use crate::artifacts::HeldRefs;
+use crate::artifacts::ref_list::HeldCommit;
+use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::revision::{is_object_id, short_name};
+use crate::lookup::Lookup;
+use crate::registry::deny_commit;
+
+use super::service::Repositories;
+
+/// What a revision has come to.
+pub struct Resolved {
+    pub view: Arc<View>,
+    /// The short name of the branch or tag, or else the commit.
+    pub revision: String,
+    pub commit: String,
+}
+
+/// What a revision would come to, as far as can be told without a fetch.
+pub struct Outlook {
+    /// The revision and its upstream, or why it would be refused.
+    pub choice: Result<(String, String)>,
+    /// Why each ref is withheld, by its full name and its id.
+    pub withheld: Vec<(String, String, Error)>,
+}
+
+impl Repositories {
+    /// The commit that a branch, tag, range of versions or commit comes to. `None` is HEAD.
+    pub async fn resolve(
+        &self,
+        lookup: &Lookup,
+        asked: &Asked,
+        revision: Option<&str>,
+    ) -> Result<Resolved> {
+        let mut view = self.open(lookup, asked).await?;
+        let list = &view.held.list;
+        if let Some(chosen) = view.shown.choose(list, revision).transpose()? {
+            let (revision, commit) =
+                (short_name(&chosen.name).to_owned(), list.commit_of(&chosen.id).to_owned());
+            return Ok(Resolved { view, revision, commit });
+        }
+        let text = revision.unwrap_or("HEAD");
+        let whole_id = Some(text.to_ascii_lowercase()).filter(|id| is_object_id(id));
+        let subject = format!("{}@{text}", view.package.name);
+        let nowhere =
+            || self.deps.documents.not_found(&subject, "there is no such branch, tag or commit");
+        let id = view.find_commit(text).await?.or(whole_id).ok_or_else(nowhere)?;
+        view = self.with_objects(lookup, asked, view, std::slice::from_ref(&id)).await?;
+        let commit = view.find_commit(&id).await?.ok_or_else(nowhere)?;
+        Ok(Resolved { view, revision: commit.clone(), commit })
+    }
+
+    /// Spares a repository from eviction, and holds on to the commit if it was named by id.
+    /// Returns the list of refs as it then stands.
+    pub async fn keep(&self, lookup: &Lookup, resolved: &Resolved) -> Result<Arc<HeldRefs>> {
+        let (store, view) = (&self.deps.store, &resolved.view);
+        let named = HeldCommit { since: lookup.now(), is_named: true };
+        HeldRefs::edit(store, &view.held.name, |list| {
+            // A repository that has just been purged stays purged.
+            list.is_kept = !list.packs.is_empty();
+            if list.is_kept && resolved.revision == resolved.commit {
+                list.commits.entry(resolved.commit.clone()).or_insert(named).is_named = true;
+            } else if list.is_kept {
+                list.named.insert(resolved.revision.clone());
+            }
+        })
+        .await?;
+        self.deps.note_change(&view.package);
+        let held = self.deps.held(lookup, &view.package).await?;
+        for pack in held.list.held_packs() {
+            let name = pack.pin_name(&held.name);
+            self.deps
+                .artifacts
+                .keep_file(&name, pack.sha256, pack.size, &view.package.name)
+                .await?;
+        }
+        Ok(held)
+    }
+
+    /// Asks upstream for the refs as a clone would, and fetches nothing.
+    pub async fn look_ahead(
+        &self,
+        lookup: &Lookup,
+        asked: &Asked,
+        revision: Option<&str>,
+    ) -> Result<Outlook> {
+        let found = owner::find(&self.deps, lookup, asked).await?;
+        let (Found { package, held, .. }, now) = (&found, lookup.now());
+        let mut list = held.list.clone();
+        if let Some((advertised, _)) = &found.advertised {
+            list.upstream = advertised.listing.clone();
+            // A tag's own date is not known before it is fetched, so a first list counts as old.
+            let undated = list.upstream.refs.ids.keys().filter(|_| !held.exists());
+            let dates = undated.map(|name| (name.clone(), Time::default())).collect();
+            list.pin_tags(&dates, package.upstream.accepts_changes, now);
+        }
+        let other_names = &found.other_names();
+        let shown =
+            Viewer { context: &lookup.context, package, other_names, now }.show(&list, |_| false);
+        let text = revision.unwrap_or("HEAD");
+        let choice = match shown.choose(&list, revision) {
+            Some(chosen) => chosen.map(|chosen| short_name(&chosen.name).to_owned()),
+            None if text.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
+                deny_commit(&lookup.context, package, other_names, text).map(|()| text.to_owned())
+            }
+            None => Err(self.deps.documents.not_found(
+                &format_args!("{}@{text}", package.name),
+                "there is no such branch or tag",
+            )),
+        };
+        let withheld =
+            shown.withheld.into_iter().map(|(name, (id, why))| (name, id, why)).collect();
+        Ok(Outlook {
+            choice: choice.map(|revision| (revision, package.upstream.name.clone())),
+            withheld,
+        })
+    }
+}

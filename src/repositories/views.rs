@@ -1,0 +1,83 @@
+//! The views that are in use. Each serves one context, until the list of refs changes or a tag
+//! comes of age.
+
+use std::sync::Arc;
+
+use super::dependencies::Dependencies;
+use super::owner::Found;
+use super::rereleases;
+use super::shelf::Shelf;
+use super::shown::Viewer;
+use super::update::Holdings;
+use super::view::View;
+use crate::base::error::{Code, Result};
+use crate::base::flight::Flights;
+use crate::base::revision::short_name;
+use crate::base::text;
+use crate::lookup::Lookup;
+use crate::upstream::git::LONGEST_CLONE;
+
+#[derive(Default)]
+pub struct Views {
+    pub shelf: Arc<Shelf<Arc<View>>>,
+    making: Flights<Arc<View>>,
+}
+
+impl Views {
+    pub async fn get(
+        &self,
+        deps: &Arc<Dependencies>,
+        lookup: &Lookup,
+        found: &Found,
+        holdings: Holdings,
+    ) -> Result<Arc<View>> {
+        let (context, package) = (&lookup.context.name, &found.package);
+        let key = format!(
+            "{context} {} {} {} {:?}",
+            package.name,
+            package.upstream.name,
+            holdings.held.state(),
+            holdings.packs.folders()
+        );
+        if let Some(view) =
+            self.shelf.get(&key, lookup.now()).filter(|view| lookup.now() < view.shown.until)
+        {
+            return Ok(view);
+        }
+        let (deps, shelf, own_key) = (Arc::clone(deps), Arc::clone(&self.shelf), key.clone());
+        let (found, lookup) = (found.clone(), lookup.detached(LONGEST_CLONE));
+        let make = async move {
+            let (Found { package, .. }, other_names, now) =
+                (&found, &found.other_names(), lookup.now());
+            rereleases::watch(&deps, &lookup, package, &holdings.held.list).await;
+            let viewer = Viewer { context: &lookup.context, package, other_names, now };
+            let view = Arc::new(View::make(&deps, &lookup.context, viewer, holdings).await?);
+            report_withheld(&view);
+            shelf.put(own_key, Arc::clone(&view), now);
+            Ok(view)
+        };
+        self.making.join(key, make).await
+    }
+}
+
+/// A clone succeeds without the refs that are withheld, and git then says only that it knows no
+/// such name. So the log is the one place that can say why.
+fn report_withheld(view: &View) {
+    const MOST_NAMED: usize = 5;
+    let withheld = &view.shown.withheld;
+    let head = view.held.list.upstream.refs.head.as_ref().and_then(|head| withheld.get(head));
+    if let Some((_, reason)) = head {
+        tracing::warn!(%reason, "the default branch is withheld, so a source without a `ref` installs nothing");
+    }
+    let mut named: Vec<_> = withheld.iter().collect();
+    named.sort_by_cached_key(|(name, (_, why))| {
+        (why.code == Code::Denied, std::cmp::Reverse(crate::base::version::parse(short_name(name))))
+    });
+    for (_, (_, reason)) in named.iter().take(MOST_NAMED) {
+        tracing::warn!(%reason, "a ref is withheld");
+    }
+    if withheld.len() > MOST_NAMED {
+        let more = text::count(withheld.len() - MOST_NAMED, "more ref");
+        tracing::warn!(subject = %view.package.name, "{more} withheld; `plugmirror explain` lists them");
+    }
+}

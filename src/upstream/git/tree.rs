@@ -1,0 +1,219 @@
+//! Reads a commit's whole tree, submodules included.
+//!
+//! Nothing is checked out, so no hook, filter or attribute of the repository has any effect.
+
+use super::{CloneJob, Git, LONGEST_CLONE, Repository, is_commit, is_revision, parse_url};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::sync::Arc;
+
+use crate::archive::{MOST_ENTRIES, Tree};
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::base::secret::Link;
+
+pub const MOST_REPOSITORIES: usize = 64;
+
+pub struct TreeItem {
+    pub mode: String,
+    pub object: String,
+    pub path: String,
+    /// Otherwise `path` is only the nearest text to its name.
+    is_utf8: bool,
+}
+
+impl CloneJob<'_> {
+    /// Adds the tree of `source` to `tree`. Returns its commit too.
+    pub async fn read(&self, source: &Repository, tree: Tree) -> Result<(String, Tree)> {
+        let late =
+            || Error::timeout(format!("git took more than {LONGEST_CLONE:?} over {}", source.link));
+        self.client
+            .clock
+            .within(LONGEST_CLONE, self.read_all(source, tree))
+            .await
+            .ok_or_else(late)?
+    }
+
+    async fn read_all(&self, source: &Repository, mut tree: Tree) -> Result<(String, Tree)> {
+        let mut pending = vec![(String::new(), source.clone())];
+        let mut top_commit = None;
+        for number in 0..=MOST_REPOSITORIES {
+            let Some((prefix, source)) = pending.pop() else {
+                return Ok((top_commit.unwrap_or_default(), tree));
+            };
+            let about = |error: Error| {
+                if prefix.is_empty() { error } else { error.about(format!("submodule {prefix}")) }
+            };
+            let git =
+                Git::new(self.scratch, &format!("{number}.git"), self.environment, self.size_limit);
+            let git = git.create(false, Vec::new()).await?;
+            let commit = self.fetch(&git, &source).await.map_err(about)?;
+            let (submodules, files) = list(&git, &commit)
+                .await?
+                .into_iter()
+                .partition::<Vec<_>, _>(|entry| entry.mode == "160000");
+            if !files.iter().chain(&submodules).all(|item| item.is_utf8) {
+                return Err(Error::upstream("the repository has a file name that is not UTF-8"));
+            }
+            for submodule in
+                locate_submodules(&git, &commit, &source, submodules).await.map_err(about)?
+            {
+                pending.push((format!("{prefix}{}/", submodule.0), submodule.1));
+            }
+            let git = Arc::new(git);
+            tree = blocking(move || {
+                copy_files(&git, &prefix, &files, &mut tree).map(|()| tree).map_err(|cause| {
+                    Error::upstream(format!("cannot mirror the tree of {}: {cause}", source.link))
+                })
+            })
+            .await?;
+            top_commit.get_or_insert(commit);
+        }
+        Err(Error::upstream(format!(
+            "{} has more than {MOST_REPOSITORIES} submodules",
+            source.link
+        )))
+    }
+
+    async fn fetch(&self, git: &Git, source: &Repository) -> Result<String> {
+        let revision = source.revision.as_deref().unwrap_or("HEAD");
+        if !is_revision(revision) {
+            return Err(Error::upstream(format!("`{revision}` is not a git revision")));
+        }
+        let remote = git.with_remote(self, source).await?;
+        let fetch = ["fetch", "--quiet", "--no-tags", "--no-recurse-submodules", "--no-auto-gc"];
+        let wanted = match remote
+            .run(&[&fetch[..], &["--depth=1", "--", "origin", revision]].concat())
+            .await
+        {
+            Ok(_) => "FETCH_HEAD",
+            // A shallow fetch fails for a short hash, for a hash that no ref points at, and over
+            // git's "dumb" HTTP protocol. Those need the whole history.
+            Err(_) => {
+                let everything = [
+                    "--update-head-ok",
+                    "--",
+                    "origin",
+                    "+refs/heads/*:refs/heads/*",
+                    "+refs/tags/*:refs/tags/*",
+                ];
+                let head = if revision == "HEAD" { &["+HEAD:refs/remotes/HEAD"][..] } else { &[] };
+                let fetched = remote.run(&[&fetch[..], &everything, head].concat()).await;
+                fetched.map_err(|error| error.about(format!("cannot fetch {}", source.link)))?;
+                if revision == "HEAD" { "refs/remotes/HEAD" } else { revision }
+            }
+        };
+        let commit =
+            git.run(&["rev-parse", "--verify", "--quiet", &format!("{wanted}^{{commit}}")]).await;
+        let commit = commit.map_err(|_| {
+            Error::upstream(format!("{} has no revision `{revision}`", source.link))
+        })?;
+        let commit = String::from_utf8_lossy(&commit).trim().to_owned();
+        if is_commit(revision) && !commit.eq_ignore_ascii_case(revision) {
+            return Err(Error::verification(format!(
+                "expected the commit {revision} from {}, but got {commit}",
+                source.link
+            )));
+        }
+        Ok(commit)
+    }
+}
+
+pub async fn list(git: &Git, commit: &str) -> Result<Vec<TreeItem>> {
+    let listing = git.run(&["ls-tree", "-r", "-z", "--full-tree", commit]).await?;
+    let entry = |line: &[u8]| {
+        let line = String::from_utf8_lossy(line);
+        let (facts, path) = line.split_once('\t')?;
+        let [mode, _, object] = facts.split(' ').collect::<Vec<_>>()[..] else { return None };
+        let is_utf8 = matches!(line, std::borrow::Cow::Borrowed(_));
+        Some(TreeItem {
+            mode: mode.to_owned(),
+            object: object.to_owned(),
+            path: path.to_owned(),
+            is_utf8,
+        })
+    };
+    let lines = listing.split(|&byte| byte == 0).filter(|line| !line.is_empty());
+    let entries: Option<Vec<TreeItem>> = lines.take(MOST_ENTRIES + 1).map(entry).collect();
+    entries.ok_or_else(|| Error::internal("git has listed a tree in an unknown form"))
+}
+
+/// The folder and the repository of each submodule that a clone would fetch.
+pub async fn locate_submodules(
+    git: &Git,
+    commit: &str,
+    parent: &Repository,
+    links: Vec<TreeItem>,
+) -> Result<Vec<(String, Repository)>> {
+    if links.is_empty() {
+        return Ok(Vec::new());
+    }
+    let blob = format!("--blob={commit}:.gitmodules");
+    let settings =
+        git.run(&["config", "--no-includes", "--null", "--list", &blob]).await.unwrap_or_default();
+    let settings = String::from_utf8_lossy(&settings);
+    let settings: Vec<(&str, &str)> =
+        settings.split('\0').filter_map(|line| line.split_once('\n')).collect();
+    let setting = |name: &str, key: &str| {
+        settings
+            .iter()
+            .rev()
+            .find(|(full, _)| *full == format!("{name}.{key}"))
+            .map(|(_, value)| *value)
+    };
+    let mut located = Vec::new();
+    for link in links.into_iter().take(MOST_REPOSITORIES + 1) {
+        let named = settings
+            .iter()
+            .find_map(|(key, value)| key.strip_suffix(".path").filter(|_| *value == link.path));
+        // A submodule that is not in `.gitmodules`, or has `update = none`, is skipped. `git clone`
+        // leaves its folder empty too.
+        let Some(name) = named.filter(|name| setting(name, "update") != Some("none")) else {
+            continue;
+        };
+        let unusable = |why: String| {
+            Error::upstream(format!("cannot mirror the submodule {}: {why}", link.path))
+        };
+        let url = match setting(name, "url").ok_or_else(|| unusable("it has no URL".to_owned()))? {
+            relative if relative.starts_with("./") || relative.starts_with("../") => {
+                parent.link.child([""]).follow(relative)?
+            }
+            absolute => Link::found(parse_url(absolute).map_err(unusable)?),
+        };
+        located.push((
+            link.path,
+            Repository { link: url, revision: Some(link.object), access: parent.access.clone() },
+        ));
+    }
+    Ok(located)
+}
+
+/// Blocks.
+fn copy_files(git: &Git, prefix: &str, files: &[TreeItem], tree: &mut Tree) -> io::Result<()> {
+    let mut child = git.spawn_blocking(&["cat-file", "--batch"])?;
+    let mut copy = || {
+        let (mut questions, answers) =
+            child.stdin.take().zip(child.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
+        let mut answers = BufReader::new(answers);
+        for file in files {
+            questions.write_all(format!("{}\n", file.object).as_bytes())?;
+            let mut heading = String::new();
+            answers.read_line(&mut heading)?;
+            let size = heading.trim_end().rsplit(' ').next().and_then(|size| size.parse().ok());
+            let size = size.ok_or_else(|| {
+                io::Error::other(format!("git lacks the contents of {}", file.path))
+            })?;
+            let (path, mut content) = (format!("{prefix}{}", file.path), (&mut answers).take(size));
+            match file.mode.as_str() {
+                "120000" => tree.add_symlink(&path, &mut content)?,
+                mode => tree.add_file(&path, mode == "100755", &mut content)?,
+            }
+            io::copy(&mut content, &mut io::sink())?;
+            answers.read_exact(&mut [0])?;
+        }
+        Ok(())
+    };
+    let copied = copy();
+    child.kill().ok();
+    child.wait()?;
+    copied
+}
