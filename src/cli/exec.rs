@@ -15,6 +15,7 @@ use tokio::signal::unix::SignalKind;
 use super::output;
 use super::serve::{catch, local_url};
 use super::session::{Exit, Session, lookup_in};
+use crate::base::blocking;
 use crate::base::clock::Clock;
 use crate::base::error::{Code, Error, Result};
 use crate::config::{DEFAULT_CONTEXT, Listen};
@@ -82,7 +83,10 @@ pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> 
         let start_proxy = |what| server.add_proxy(folder.path(), what).boxed_local();
         let common = exempt_mirror(&mirror.config.inputs.environment);
         child.envs(common.iter().cloned());
+        let (own, environment) = (command.clone(), mirror.config.inputs.environment.clone());
+        let sources = blocking(move || Ok(ecosystems::remote_sources(&own, &environment))).await?;
         let launch = Launch {
+            sources: &sources,
             to: Destination { mirror, lookup, base: &url },
             command: &command,
             folder: folder.path(),

@@ -29,6 +29,7 @@ use common::{ClientSetup, Ecosystem, Packages, Plan, Route, Target};
 
 #[cfg(any(test, fuzzing))]
 pub use terraform::location as module_location;
+pub use terraform::remote_sources;
 
 pub static ALL: &[&Ecosystem] = &[
     &terraform::ECOSYSTEM,

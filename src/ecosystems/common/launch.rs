@@ -9,14 +9,19 @@ use std::path::{Path, PathBuf};
 use futures_util::future::{LocalBoxFuture, Shared};
 use url::Url;
 
+use super::plan::NotMirrored;
 use super::setup::Destination;
 use crate::base::error::{Error, Result};
+use crate::base::reference::Reference;
+use crate::base::secret::Secret;
 
 pub struct Launch<'a> {
     /// The private mirror, over plain HTTP.
     pub to: Destination<'a>,
     /// The program and its arguments.
     pub command: &'a [OsString],
+    /// What the command may fetch, as far as the files in its folder show.
+    pub sources: &'a [RemoteSource],
     /// A private folder, which is removed when the command has ended.
     pub folder: &'a Path,
     /// Awaiting this starts HTTPS too, for a client that accepts nothing else.
@@ -35,6 +40,23 @@ impl Launch<'_> {
         let mut all = common.chain(self.to.mirror.config.inputs.environment.iter());
         all.find_map(|(own, value)| (own == name).then_some(value))
     }
+}
+
+/// A source in the project that a command works on.
+pub enum RemoteSource {
+    /// `spelling` is the URL letter for letter as git will be given it, with any password.
+    Git {
+        file: String,
+        url: Url,
+        spelling: Secret,
+    },
+    /// Terragrunt fetches a `tfr://` source by itself, and the tool all others.
+    Registry {
+        file: String,
+        module: Reference,
+        is_tfr: bool,
+    },
+    NotMirrored(NotMirrored),
 }
 
 /// What the proxy answers itself. The rest goes where it was meant to go.

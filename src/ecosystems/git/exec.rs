@@ -1,17 +1,16 @@
 //! Sends the git of an `exec` to the private mirror, and lets that tell its requests from others'.
 
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
-
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use http::HeaderName;
 
 use super::places::Places;
+use super::prefetch::unserved;
 use super::rules::{self, Redirect, section};
 use super::setup::leave_lfs_pointers;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
+use crate::ecosystems::common::launch::{RemoteSource, write_private};
 use crate::ecosystems::common::{Call, Destination, Launch, Variables};
 use crate::package::Name;
 use crate::upstream::git::user::{self, Settings};
@@ -28,7 +27,15 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let Destination { mirror, lookup, base } = launch.to;
     let (places, environment) =
         (Places::of(mirror, lookup).await, &mirror.config.inputs.environment);
-    let urls = Vec::new();
+    let mut urls = Vec::new();
+    for source in launch.sources {
+        if let RemoteSource::Git { file, url, spelling } = source {
+            urls.push(spelling.reveal().to_owned());
+            if places.locate(url.as_str()).is_none() {
+                tracing::warn!("{}", unserved(file, url.as_str()));
+            }
+        }
+    }
     if places.served.hosts.is_empty() {
         return Ok(Vec::new());
     }
@@ -63,14 +70,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let includes: String =
         included.map(|path| section("include", None, &[("path", &path)])).collect();
     let files = [(ours.clone(), text), (system.clone(), includes)];
-    blocking(move || {
-        files.iter().try_for_each(|(path, text)| {
-            let file = std::fs::File::options().write(true).create_new(true).mode(0o600).open(path);
-            file.and_then(|mut file| file.write_all(text.as_bytes()))
-                .map_err(|cause| Error::store(format!("cannot write {}: {cause}", path.display())))
-        })
-    })
-    .await?;
+    blocking(move || files.iter().try_for_each(|(path, text)| write_private(path, text))).await?;
     let count: usize =
         environment.get("GIT_CONFIG_COUNT").and_then(|count| count.parse().ok()).unwrap_or(0);
     Ok(vec![

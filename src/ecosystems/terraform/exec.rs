@@ -11,8 +11,9 @@ use super::setup::host_blocks;
 use crate::base::blocking;
 use crate::base::error::Result;
 use crate::config::Environment;
+use crate::ecosystems::common::launch::RemoteSource;
 use crate::ecosystems::common::stand_ins::{self, StandIn, Swap};
-use crate::ecosystems::common::{Destination, Launch, Variables};
+use crate::ecosystems::common::{Destination, Launch, NotMirrored, Variables};
 
 const TOOLS: [&str; 2] = ["terraform", "tofu"];
 
@@ -22,7 +23,7 @@ pub fn is_tofu(command: &[OsString]) -> bool {
 }
 
 /// The tool that the command is, unless it is a wrapper.
-fn tool_of(command: &[OsString]) -> Option<&'static str> {
+pub fn tool_of(command: &[OsString]) -> Option<&'static str> {
     let program = Path::new(command.first()?);
     TOOLS.into_iter().find(|tool| program.ends_with(tool))
 }
@@ -43,6 +44,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
             "this context has no Terraform upstream, so the command goes past the mirror; see --context"
         );
     }
+    name_what_goes_past(launch.sources, &served.hosts);
     let mut variables = Variables::new();
     let mut additions = Additions {
         hosts: host_blocks(mirror, lookup, served.hosts, base).await,
@@ -81,6 +83,24 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     };
     variables.extend(blocking(move || tools.set_up()).await?);
     Ok(variables)
+}
+
+fn name_what_goes_past(sources: &[RemoteSource], served: &BTreeSet<String>) {
+    let goes_past = |source: &RemoteSource| match source {
+        RemoteSource::NotMirrored(source) => Some(source.clone()),
+        RemoteSource::Registry { file, module, is_tfr } => {
+            let host = module.scope.as_ref().filter(|host| !served.contains(*host))?;
+            Some(NotMirrored {
+                file: file.clone(),
+                source: format!("{}{host}/{}", if *is_tfr { "tfr://" } else { "" }, module.name),
+                reason: format!("no Terraform upstream of this context serves {host}"),
+                remedy: format!("add https://{host} to the context's `terraform` list"),
+            })
+        }
+        RemoteSource::Git { .. } => None,
+    };
+    let named: BTreeSet<NotMirrored> = sources.iter().filter_map(goes_past).collect();
+    named.iter().for_each(|source| tracing::warn!("{source}"));
 }
 
 /// What is needed to set up each tool that the command may run.

@@ -23,6 +23,8 @@ mod services;
 mod setup;
 mod terragrunt;
 
+pub use remote_sources::remote_sources;
+
 use crate::ecosystems::common::{Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {

@@ -1,39 +1,21 @@
 //! The remote sources that the project of a command names, as far as the disk shows them.
 
-#![cfg_attr(not(test), expect(dead_code, reason = "`exec` does not ask for these yet"))]
-
 use std::ffi::OsString;
 
-use url::Url;
-
+use super::exec::tool_of;
 use super::language::on_large_stack;
 use super::project::{Call, Package, Repository};
 use super::projects::Search;
 use super::terragrunt::Catalogs;
-use crate::base::reference::Reference;
-use crate::base::secret::Secret;
 use crate::config::Environment;
-use crate::ecosystems::common::NotMirrored;
-
-pub enum RemoteSource {
-    /// `spelling` is the URL letter for letter as git will be given it, with any password.
-    Git {
-        file: String,
-        url: Url,
-        spelling: Secret,
-    },
-    /// Terragrunt fetches a `tfr://` source by itself, and the tool all others.
-    Registry {
-        file: String,
-        module: Reference,
-        is_tfr: bool,
-    },
-    NotMirrored(NotMirrored),
-}
+use crate::ecosystems::common::launch::RemoteSource;
 
 /// `command` is a program and its arguments. What cannot be read is passed over, since the command
 /// will say so itself. Blocks.
 pub fn remote_sources(command: &[OsString], environment: &Environment) -> Vec<RemoteSource> {
+    if !may_fetch(command) {
+        return Vec::new();
+    }
     let found = Search::of_command(command, environment).run(&Catalogs::new()).unwrap_or_default();
     let mut sources: Vec<_> =
         found.components.into_iter().map(|call| source(call, false)).collect();
@@ -49,6 +31,11 @@ pub fn remote_sources(command: &[OsString], environment: &Environment) -> Vec<Re
     problems.not_mirrored.dedup();
     sources.extend(problems.not_mirrored.into_iter().map(RemoteSource::NotMirrored));
     sources
+}
+
+/// The tools fetch modules only when told to. Any other command may be a wrapper that tells them.
+fn may_fetch(command: &[OsString]) -> bool {
+    tool_of(command).is_none() || command.iter().any(|word| word == "init" || word == "get")
 }
 
 fn source(Call { package, file, .. }: Call, is_of_unit: bool) -> RemoteSource {

@@ -49,6 +49,27 @@ async fn every_form_and_its_submodules_come_from_the_mirror_and_then_offline() {
 }
 
 #[tokio::test]
+async fn a_projects_unusual_spellings_are_caught_and_what_goes_past_is_named() {
+    let (_host, mirror) = net().await;
+    let unusual = format!("https://me:hidden@{}/{NET}.git", HOST.to_uppercase());
+    let sources = [
+        &format!("git::{unusual}"),
+        "git::https://me:hidden@other.test/a",
+        "s3::https://bucket.test/a.zip",
+        "other.test/a/b/c",
+    ];
+    let call = |(number, source)| format!("module \"m{number}\" {{\n source = \"{source}\"\n}}\n");
+    mirror.cli.write("main.tf", sources.iter().enumerate().map(call).collect::<String>());
+    let ran = under_exec(&user(&mirror.cli, ""), &[], &format!("git ls-remote {unusual}"))
+        .await
+        .expect(0);
+    let named: Vec<&str> = ran.err.lines().filter(|line| line.contains("main.tf: ")).collect();
+    assert_eq!(named.len(), 3, "{}", ran.err);
+    assert_has(&ran.err, "add its base URL to the context's `git` list");
+    assert!(!ran.err.contains("hidden"));
+}
+
+#[tokio::test]
 async fn the_users_own_rules_neither_defeat_it_nor_change_for_pushes() {
     let (_host, mirror) = net().await;
     let rules = [

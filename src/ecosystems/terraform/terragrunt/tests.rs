@@ -3,9 +3,10 @@ use std::path::Path;
 
 use super::{Catalogs, Invocation};
 use crate::config::Environment;
+use crate::ecosystems::common::launch::RemoteSource;
 use crate::ecosystems::terraform::project::Package;
 use crate::ecosystems::terraform::projects::Search;
-use crate::ecosystems::terraform::remote_sources::{RemoteSource, remote_sources};
+use crate::ecosystems::terraform::remote_sources::remote_sources;
 
 const CASES: &str = include_str!("cases.txt");
 
