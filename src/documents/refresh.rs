@@ -188,15 +188,15 @@ impl Refresh {
 
     fn report_failure(&self, error: &Error, previous: &Cached) {
         let package = &self.id.package;
+        // Git hosts ask for a credential for any repository that they do not have. That says nothing
+        // of their health, and a command goes on to try its user's.
+        if error.needs_credential && package.name.kind.is_repository() && previous.value.is_none() {
+            return tracing::info!(upstream = package.upstream.name, subject = %package.name, %error, "upstream wants a credential");
+        }
         tracing::warn!(upstream = package.upstream.name, subject = %package.name, %error, stale_copy = previous.value.is_some(), "cannot refresh a document");
         match error.code {
             Code::Verification => self.metrics.failed_verification(&package.upstream.name),
             code if code.is_policy() => {}
-            // Git hosts ask for a credential for any repository that they do not have, so a
-            // client's typing mistake says nothing about the upstream's health.
-            _ if error.needs_credential
-                && package.name.kind.is_repository()
-                && previous.value.is_none() => {}
             _ => self.client.report(&package.upstream, Some(error)),
         }
     }

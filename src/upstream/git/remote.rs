@@ -139,10 +139,12 @@ impl Git {
         let CloneJob { client, upstream, .. } = job;
         let url = link.reveal();
         let ssh = upstream.ssh.as_ref().ok_or_else(|| {
-            Error::upstream(format!(
+            let mut error = Error::upstream(format!(
                 "{link} needs ssh; give the upstream {} an `ssh` key and known_hosts",
                 upstream.name
-            ))
+            ));
+            error.needs_credential = true;
+            error
         })?;
         let reach = client.clear(upstream, link, None, false).await?;
         if client.transport.proxy_for(url).is_some() {
