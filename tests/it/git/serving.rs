@@ -183,3 +183,13 @@ async fn an_upstream_may_have_a_path() {
     cli.configure(&config(&format!("deny: ['git:{own}/scm/acme/net']")));
     assert_has(cli.run(&clone).await.expect(128).err, "denied by the rule");
 }
+
+#[tokio::test]
+async fn a_rule_without_its_host_is_a_warning() {
+    let policy =
+        format!("policy: {{deny: ['git:acme/net', 'git:{HOST}/acme/net', 'git:*/acme/net']}}");
+    let warned = Cli::new(&format!("contexts: {{default: {{git: ['https://{HOST}'], {policy}}}}}"));
+    let warned = warned.ok(&["check-config"]).await.err;
+    assert_eq!(warned.lines().count(), 1);
+    assert_has(warned, "line 1: no upstream serves a host `acme`");
+}
