@@ -9,7 +9,9 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
+use crate::artifacts::ref_list::RefList;
 use crate::base::clock::{Clock, Time};
+use crate::base::revision::is_object_id;
 use crate::base::{json, text, version};
 use crate::config::{Config, DEFAULT_CONTEXT};
 use crate::ecosystems::common::{Call, Urls};
@@ -20,6 +22,7 @@ use crate::mirror::Mirror;
 use crate::server::conditions::{Part, parse_range};
 use crate::server::{auth::links::LinkKey, locate};
 use crate::store::{Key, Patience, PinName, record};
+use crate::upstream::git::wire::{self, Greeting};
 use crate::verify::{Digest, checksums};
 
 static RUNTIME: LazyLock<Runtime> =
@@ -28,7 +31,7 @@ static RUNTIME: LazyLock<Runtime> =
 /// An offline mirror with an empty store.
 fn empty_mirror() -> (Arc<Mirror>, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
-    let lists = "terraform: [http://a.test], celerity: [http://a.test], cozy: [http://a.test], influxdb: [http://a.test]";
+    let lists = "terraform: [http://a.test], celerity: [http://a.test], cozy: [http://a.test], influxdb: [http://a.test], git: [http://a.test]";
     std::fs::write(
         folder.path().join("c"),
         format!("offline: true\ndata_dir: .\ncontexts: {{default: {{{lists}}}}}"),
@@ -91,6 +94,21 @@ pub fn routes(input: &[u8]) {
     if let Err(error) = RUNTIME.block_on((ecosystems::ALL[position].answer)(&call, &segments)) {
         assert!(error.code.status().is_client_error(), "{error}");
     }
+}
+
+/// Whatever a git host lists can be written into git's own files, and a client's wants are ids.
+pub fn git_messages(input: &[u8]) {
+    let greeted = match wire::read_greeting(input) {
+        Ok(Greeting::Lists(refs) | Greeting::ListsWithoutHead(refs)) => Some(refs),
+        _ => None,
+    };
+    for refs in greeted.into_iter().chain(wire::read_refs(input)) {
+        let mut list = RefList::default();
+        list.upstream.refs = refs;
+        list.pin_tags(&Default::default(), false, Time::default());
+        list.check().unwrap();
+    }
+    assert!(wire::read_ask(input).iter().flat_map(|ask| &ask.wants).all(|id| is_object_id(id)));
 }
 
 /// A reference prints as something that reads back the same, and a version selects itself.
@@ -292,6 +310,7 @@ mod tests {
         checksum_files,
         module_locations,
         json_lists,
+        git_messages,
         ranges,
         links
     );
