@@ -19,6 +19,8 @@ use crate::telemetry::Outcome;
 /// How long a client waits for upstream's refs when older ones are held. It cannot say which ref
 /// it is after, so an answer that lacks a new one cannot be made up for as a version list's can.
 const BRIEF_WAIT: Duration = Duration::from_secs(4);
+/// A command has just started, so it has yet to connect.
+const COMMANDS_WAIT: Duration = Duration::from_secs(6);
 /// The user's git may have to run a helper, or ssh.
 pub const USERS_WAIT: Duration = Duration::from_secs(20);
 
@@ -58,7 +60,8 @@ impl Found {
 }
 
 pub async fn find(deps: &Arc<Dependencies>, lookup: &Lookup, asked: &Asked) -> Result<Found> {
-    let lookup = &lookup.with_brief_wait(BRIEF_WAIT);
+    let least = if asked.users_url.is_some() { COMMANDS_WAIT } else { BRIEF_WAIT };
+    let lookup = &lookup.with_brief_wait(lookup.brief_wait.max(least));
     let read = |share: Lookup, package: Package| {
         Box::pin(at_upstream(deps, lookup, share, package, asked))
     };
@@ -115,8 +118,13 @@ async fn at_upstream(
     if !is_worth_trying {
         return shared;
     }
-    let own =
-        read(deps, &whole.with_brief_wait(USERS_WAIT), &personal, asked.users_url.as_ref()).await;
+    let own = read(
+        deps,
+        &whole.with_brief_wait(whole.brief_wait + USERS_WAIT),
+        &personal,
+        asked.users_url.as_ref(),
+    )
+    .await;
     let is_better = |own: &Found| match (&held, &own.stale) {
         (Some(held), _) if deps.config.offline => own.held.list.as_of > held.held.list.as_of,
         (Some(held), Some(_)) => own.held.list.as_of > held.held.list.as_of,

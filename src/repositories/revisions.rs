@@ -9,7 +9,7 @@ use crate::artifacts::HeldRefs;
 use crate::artifacts::ref_list::HeldCommit;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
-use crate::base::revision::{is_object_id, short_name};
+use crate::base::revision::{is_object_id, short_name, version_tag};
 use crate::lookup::Lookup;
 use crate::registry::deny_commit;
 
@@ -21,6 +21,8 @@ pub struct Resolved {
     /// The short name of the branch or tag, or else the commit.
     pub revision: String,
     pub commit: String,
+    /// Why a revision that can move may be out of date.
+    pub stale: Option<Error>,
 }
 
 /// What a revision would come to, as far as can be told without a fetch.
@@ -39,22 +41,29 @@ impl Repositories {
         asked: &Asked,
         revision: Option<&str>,
     ) -> Result<Resolved> {
-        let mut view = self.open(lookup, asked).await?;
-        let list = &view.held.list;
-        if let Some(chosen) = view.shown.choose(list, revision).transpose()? {
+        let (mut view, stale) = Box::pin(self.open_with(lookup, asked, &[])).await?;
+        let (list, meant) = (&view.held.list, revision);
+        if let Some(chosen) = view.shown.choose(list, meant).transpose()? {
             let (revision, commit) =
                 (short_name(&chosen.name).to_owned(), list.commit_of(&chosen.id).to_owned());
-            return Ok(Resolved { view, revision, commit });
+            let is_pinned = version_tag(&chosen.name).is_some() && meant == Some(&revision);
+            return Ok(Resolved { view, revision, commit, stale: stale.filter(|_| !is_pinned) });
         }
         let text = revision.unwrap_or("HEAD");
         let whole_id = Some(text.to_ascii_lowercase()).filter(|id| is_object_id(id));
         let subject = format!("{}@{text}", view.package.name);
-        let nowhere =
-            || self.deps.documents.not_found(&subject, "there is no such branch, tag or commit");
+        let nowhere = || match stale.clone() {
+            Some(error) => {
+                error.about(format!("{subject} is not held, and upstream cannot be asked"))
+            }
+            None => {
+                self.deps.documents.not_found(&subject, "there is no such branch, tag or commit")
+            }
+        };
         let id = view.find_commit(text).await?.or(whole_id).ok_or_else(nowhere)?;
         view = self.with_objects(lookup, asked, view, std::slice::from_ref(&id)).await?;
         let commit = view.find_commit(&id).await?.ok_or_else(nowhere)?;
-        Ok(Resolved { view, revision: commit.clone(), commit })
+        Ok(Resolved { view, revision: commit.clone(), commit, stale: None })
     }
 
     /// Spares a repository from eviction, and holds on to the commit if it was named by id.

@@ -13,7 +13,7 @@ use super::views::Views;
 use super::{merging, packs};
 use crate::artifacts::{Artifacts, FillStatus, HeldRefs};
 use crate::base::clock::{Clock, Time};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::config::Config;
 use crate::documents::Documents;
 use crate::lookup::Lookup;
@@ -65,7 +65,7 @@ impl Repositories {
 
     /// The repository as the lookup's context may see it, brought up to date if upstream allows.
     pub async fn open(&self, lookup: &Lookup, asked: &Asked) -> Result<Arc<View>> {
-        Box::pin(self.open_with(lookup, asked, &[])).await
+        Ok(Box::pin(self.open_with(lookup, asked, &[])).await?.0)
     }
 
     /// Lets git answer one request from `view`, which came from [`Repositories::open`].
@@ -126,7 +126,7 @@ impl Repositories {
         if missing.is_empty() {
             return Ok(view);
         }
-        let view = Box::pin(self.open_with(lookup, asked, &missing)).await?;
+        let (view, _) = Box::pin(self.open_with(lookup, asked, &missing)).await?;
         match view.admit_wants(&self.deps, ids).await?.first() {
             Some(id) => Err(self
                 .deps
@@ -136,12 +136,13 @@ impl Repositories {
         }
     }
 
-    async fn open_with(
+    /// Also gives the reason if the view may be out of date.
+    pub(super) async fn open_with(
         &self,
         lookup: &Lookup,
         asked: &Asked,
         commits: &[String],
-    ) -> Result<Arc<View>> {
+    ) -> Result<(Arc<View>, Option<Error>)> {
         let found = owner::find(&self.deps, lookup, asked).await?;
         let mut holdings = self.holdings(lookup, &found, Arc::clone(&found.held)).await?;
         // Another replica may have merged the packs, or have shown the client later refs.
@@ -162,7 +163,7 @@ impl Repositories {
             .views
             .get(&self.deps, lookup, &found, holdings)
             .await
-            .map_err(|error| updated.err().unwrap_or(error))?;
+            .map_err(|error| updated.clone().err().unwrap_or(error))?;
         if let Some(refusal) = view.shown.refusal() {
             return Err(refusal.clone());
         }
@@ -176,7 +177,7 @@ impl Repositories {
                 async move { Ok(created) },
             );
         }
-        Ok(view)
+        Ok((view, updated.err().or(found.stale).filter(|_| !self.deps.config.offline)))
     }
 
     async fn holdings(

@@ -228,7 +228,8 @@ impl<'a> Planner<'a> {
         let turn = Arc::clone(self.files.lock().entry(Key::raw(&subject)).or_default());
         let mut is_shown = turn.lock().await;
         self.step(async |lookup| {
-            let lookup = &lookup.detached(LONGEST_CLONE);
+            // Nobody is served sooner if a prefetch settles for the refs that are held.
+            let lookup = &lookup.detached(LONGEST_CLONE).with_brief_wait(LONGEST_STEP);
             let Mode::Fetch(progress) = self.options.mode else {
                 let resolved = repositories.resolve(lookup, asked, revision).await?;
                 let packs = self.packs(&subject, &resolved.view.held).await?;
@@ -238,6 +239,10 @@ impl<'a> Planner<'a> {
             let report = progress.begin(&subject);
             let resolved = repositories.resolve(lookup, asked, revision).await?;
             drop(report);
+            if let Some(error) = &resolved.stale {
+                let revision = &resolved.revision;
+                self.warn(format!("{subject}@{revision} may be out of date: {error}"));
+            }
             let packs = self.packs(&subject, &*repositories.keep(lookup, &resolved).await?).await?;
             if !std::mem::replace(&mut *is_shown, true) {
                 packs.iter().for_each(|pack| progress.end(&subject, pack));

@@ -185,3 +185,17 @@ async fn commands_take_a_repository_and_its_refs() {
     assert_has(cli.ok(&["purge", &repository]).await.out, "Purged 1 file and 2 refs");
     assert!(listed(&[]).await.is_empty() && mirror.stored("files").is_empty());
 }
+
+#[tokio::test]
+async fn in_an_outage_prefetch_calls_nothing_absent_and_no_old_branch_new() {
+    let (host, mirror) = net().await;
+    mirror.cli.configure(&format!("cache: {{ttl: 0s}}\n{}", config(&host, "")));
+    let at = |revision: &str| format!("git:{HOST}/{NET}@{revision}");
+    mirror.cli.ok(&["prefetch", &at("main")]).await;
+    host.commit(NET, "v3.0.0", &[]);
+    host.origin.outage(Some(Script::status(503)));
+    let new = mirror.cli.run(&["prefetch", &at("v3.0.0")]).await.expect(1).out;
+    assert!(new.contains("503") && !new.contains("no such"), "{new}");
+    assert_has(mirror.cli.ok(&["prefetch", &at("main")]).await.err, "@main may be out of date");
+    assert!(!mirror.cli.ok(&["prefetch", &at("v1.0.0")]).await.err.contains("out of date"));
+}
