@@ -154,8 +154,20 @@ async fn read(
 ) -> Result<Known<Found>> {
     let held = deps.held(lookup, package).await?;
     let asking = if held.exists() { lookup.briefly() } else { lookup.clone() };
+    let has_refs = !held.list.upstream.refs.ids.is_empty();
+    let is_empty = |latest: &Advertisement| {
+        latest.listing.refs.ids.is_empty() && latest.listing.denied.is_empty()
+    };
     let known = match advertisement::read(deps, &asking, package, users_url).await {
         Err(error) if held.exists() && !error.code.is_policy() => {
+            Known { stale: Some(error), ..Known::of(None) }
+        }
+        // A host that is being restored may list nothing, and a clone of that would succeed.
+        Ok(known) if has_refs && known.value.as_deref().is_some_and(is_empty) => {
+            let error = Error::upstream(format!(
+                "{} has lost all its refs upstream; if that is right, purge it",
+                package.name
+            ));
             Known { stale: Some(error), ..Known::of(None) }
         }
         known => known?,

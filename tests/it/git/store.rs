@@ -199,3 +199,13 @@ async fn in_an_outage_prefetch_calls_nothing_absent_and_no_old_branch_new() {
     assert_has(mirror.cli.ok(&["prefetch", &at("main")]).await.err, "@main may be out of date");
     assert!(!mirror.cli.ok(&["prefetch", &at("v1.0.0")]).await.err.contains("out of date"));
 }
+
+#[tokio::test]
+async fn a_host_that_has_lost_every_ref_does_not_empty_the_repository() {
+    let (host, mirror) = net().await;
+    let before = mirror.refs("net").await.unwrap();
+    std::fs::remove_dir_all(host.folder(NET).join(".git")).unwrap();
+    host.run(NET, &["init", "--quiet"]);
+    mirror.advance(Duration::from_secs(5));
+    assert_eq!(mirror.refs("net").await.unwrap(), before);
+}
