@@ -19,6 +19,7 @@ use crate::verify::Digest;
 
 /// Of the commits that clients have asked for by id, only this many of the latest are held on to.
 const MOST_ASKED_COMMITS: usize = 256;
+const MOST_REPLACED: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -64,9 +65,10 @@ pub struct TagPin {
     /// A branch had the same name when it was pinned.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_branch: bool,
-    /// The id and date that `on_change: accept` has replaced, which serve while it is too young.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub replaced: Option<(String, Time)>,
+    /// The ids and dates that `on_change: accept` has replaced, the latest first. They serve while
+    /// the pin is too young.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub replaced: Vec<(String, Time)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -86,6 +88,17 @@ pub struct Pack {
     /// comes back, as it does when a bucket recovers.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_lost: bool,
+}
+
+impl TagPin {
+    /// Its ids so far, the latest first. The first of all stays, as it is the likeliest to be of age.
+    fn history(&self) -> Vec<(String, Time)> {
+        let mut all = [vec![(self.id.clone(), self.date)], self.replaced.clone()].concat();
+        if all.len() > MOST_REPLACED {
+            all.remove(all.len() - 2);
+        }
+        all
+    }
 }
 
 impl Pack {
@@ -127,6 +140,10 @@ impl RefList {
         (offered != self.commit_of(&self.pins.get(tag)?.id)).then_some(offered)
     }
 
+    pub fn has_rerelease(&self) -> bool {
+        self.pins.keys().any(|tag| self.rerelease_of(tag).is_some())
+    }
+
     /// Pins the version tags that are new in `upstream`, and with `accepts_changes` those that have
     /// moved, which it returns.
     ///
@@ -152,7 +169,7 @@ impl RefList {
                 pinned: now,
                 date: own_date.map_or(now, |date| now.min(*date)),
                 has_branch: self.upstream.refs.ids.contains_key(&format!("{BRANCHES}{tag}")),
-                replaced: earlier.map(|pin| (pin.id.clone(), pin.date)),
+                replaced: earlier.map(TagPin::history).unwrap_or_default(),
             };
             changes.push((tag.to_owned(), pin));
         }

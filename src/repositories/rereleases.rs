@@ -89,7 +89,7 @@ pub async fn note_accepted(
         deps.metrics.rereleased(upstream);
         let ended = deps.store.delete(&package.pin_name(tag, "").alarm_key()).await;
         ended.unwrap_or_else(|error| deps.store.note_failure(&error));
-        let was = pin.replaced.as_ref().map(|(id, _)| list.commit_of(id));
+        let was = pin.replaced.first().map(|(id, _)| list.commit_of(id));
         tracing::warn!(subject = %format_args!("{}@{tag}", package.name), upstream, was, now = list.commit_of(&pin.id), "re-release accepted, as `on_change` says");
     }
 }

@@ -94,9 +94,8 @@ impl Viewer<'_> {
                 },
             )
         };
-        judge(&pin.id, pin.date).or_else(|refusal| match &pin.replaced {
-            Some((id, date)) => judge(id, *date),
-            None => Err(refusal),
+        judge(&pin.id, pin.date).or_else(|refusal| {
+            pin.replaced.iter().find_map(|(id, date)| judge(id, *date).ok()).ok_or(refusal)
         })
     }
 

@@ -59,6 +59,11 @@ pub fn is_news(held: &HeldRefs, advertised: &Advertisement, checked: Time, now: 
     held.list.upstream != advertised.listing && (is_later || !held.exists())
 }
 
+/// Tags may have moved before `on_change` was set to `accept`.
+pub fn has_changes_to_accept(package: &Package, held: &HeldRefs) -> bool {
+    package.upstream.accepts_changes && held.list.has_rerelease()
+}
+
 impl Update {
     pub async fn run(self) -> Result<Holdings> {
         let Update { deps, lookup, package, .. } = &self;
@@ -94,10 +99,11 @@ impl Update {
         let held = Arc::new(HeldRefs::read(&deps.store, &package.pin_name("", "")).await?);
         let old = packs::open(deps, &held.list, None, lookup.now()).await?;
         let mut list = self.first_list(&held).await?;
+        let is_settled = old.are_all && !has_changes_to_accept(package, &held);
         if is_news(&held, &self.advertised, self.checked, lookup.now()) {
             list.upstream = self.advertised.listing.clone();
             list.as_of = if self.checked == Time::default() { lookup.now() } else { self.checked };
-        } else if old.are_all && self.commits.is_empty() {
+        } else if is_settled && self.commits.is_empty() {
             return Ok(Some(Holdings { held, packs: old }));
         }
         let (scratch, limit) = (deps.store.scratch_folder().await?, deps.config.limits.file);
@@ -109,7 +115,7 @@ impl Update {
         let present = packs::present(&git, &self.commits).await?;
         let commits: Vec<&String> =
             self.commits.iter().filter(|id| !present.contains(*id)).collect();
-        if list == held.list && old.are_all && commits.is_empty() {
+        if list == held.list && is_settled && commits.is_empty() {
             return Ok(Some(Holdings { held, packs: old }));
         }
 

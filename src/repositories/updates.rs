@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::dependencies::Dependencies;
 use super::owner::{Asked, Found, USERS_WAIT};
-use super::update::{Holdings, Update, is_news};
+use super::update::{Holdings, Update, has_changes_to_accept, is_news};
 use crate::artifacts::{FillProgress, FillStatus};
 use crate::backoff::{Backoff, Schedule};
 use crate::base::clock::Time;
@@ -78,7 +78,8 @@ impl Updates {
         // The update that is under way may have started from an older list, so there can be two.
         for round in 0..2 {
             let will_do = holdings.held.exists() && holdings.packs.are_all;
-            let is_due = is_news(&holdings.held, advertised, *checked, lookup.now())
+            let is_due = (is_news(&holdings.held, advertised, *checked, lookup.now())
+                || has_changes_to_accept(&found.package, &holdings.held))
                 && !(will_do && found.stale.is_some());
             if !is_due && holdings.packs.are_all && (commits.is_empty() || round > 0) {
                 break;

@@ -3,6 +3,7 @@
 
 mod exec;
 mod limits;
+mod policy;
 mod serving;
 mod store;
 
