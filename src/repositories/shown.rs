@@ -53,7 +53,11 @@ impl Viewer<'_> {
             let verdict = self.admit(list, &name, &pin.id).and_then(|()| {
                 let id = self.of_age(tag, pin, &mut shown.until)?;
                 self.admit(list, &name, id)?;
-                if is_lost(id) { Err(self.lost(tag, id)) } else { Ok(id) }
+                // Upstream may have made the tag anew on the same commit, which installs the same.
+                [id, list.commit_of(id)]
+                    .into_iter()
+                    .find(|id| !is_lost(id))
+                    .ok_or_else(|| self.lost(tag, id))
             });
             shown.add(name, verdict.clone().unwrap_or(&pin.id), verdict.err());
         }

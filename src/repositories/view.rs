@@ -66,7 +66,10 @@ impl View {
         let _turn = deps.turn().await?;
         let present = match packs.are_all && !list.has_gaps {
             true => None,
-            false => Some(packs::present(&git, list.objects()).await?),
+            false => {
+                let ids = list.objects().into_iter().chain(list.peeled.values());
+                Some(packs::present(&git, ids).await?)
+            }
         };
         let is_lost = |id: &str| present.as_ref().is_some_and(|present| !present.contains(id));
         // A clone without its default branch would succeed, and install an empty module.

@@ -3,11 +3,13 @@
 use super::summary::Summary;
 use crate::artifacts::ref_list::RefList;
 use crate::artifacts::{HeldRefs, Pin};
+use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::config::PERSONAL;
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
 use crate::store::{Key, PinName};
+use crate::verify::Digest;
 
 pub fn key(repository: &PinName) -> Key {
     repository.refs_folder().record("list")
@@ -24,6 +26,19 @@ pub async fn to_export(mirror: &Mirror, repository: &PinName) -> Result<Option<R
         }
     }
     Ok(Some(list).filter(|list| !list.packs.is_empty()))
+}
+
+/// The packs in the store's list that it lacks, and those that need one of them.
+async fn evicted_packs(mirror: &Mirror, repository: &PinName) -> Result<Vec<Digest>> {
+    let mut evicted = Vec::new();
+    for pack in HeldRefs::read(&mirror.store, repository).await?.list.held_packs() {
+        if pack.needs.iter().any(|needed| evicted.contains(needed))
+            || !mirror.store.has_file(pack.sha256, pack.size).await?
+        {
+            evicted.push(pack.sha256);
+        }
+    }
+    Ok(evicted)
 }
 
 /// Adds an imported list to the store's, once its packs are pinned. The store's pinned tags stay,
@@ -49,6 +64,7 @@ pub async fn import(
     }
     (theirs.as_of, theirs.is_kept) = (theirs.as_of.min(now), true);
     theirs.pins.values_mut().for_each(|pin| pin.date = pin.date.min(now));
+    let evicted = evicted_packs(mirror, repository).await?;
     let conflicts = HeldRefs::edit(&mirror.store, repository, |ours| {
         let (mut theirs, mut conflicts) = (theirs.clone(), Vec::new());
         for (tag, pin) in &ours.pins {
@@ -61,6 +77,11 @@ pub async fn import(
         // What the store says of its own objects is not for a bundle to change.
         let own = ours.objects();
         theirs.peeled.retain(|id, _| !own.contains(id));
+        if !evicted.is_empty() {
+            // The store's refs cannot be served any more, however late they are.
+            (ours.as_of, ours.has_gaps) = (Time::default(), true);
+            ours.packs.iter_mut().for_each(|pack| pack.is_lost |= evicted.contains(&pack.sha256));
+        }
         ours.merge(theirs);
         conflicts
     });

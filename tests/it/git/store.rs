@@ -209,3 +209,29 @@ async fn a_host_that_has_lost_every_ref_does_not_empty_the_repository() {
     mirror.advance(Duration::from_secs(5));
     assert_eq!(mirror.refs("net").await.unwrap(), before);
 }
+
+#[tokio::test]
+async fn an_evicted_repository_comes_back_from_its_commits_or_from_an_older_bundle() {
+    let (host, mirror) = net().await;
+    let outside = Cli::new(&config(&host, ""));
+    outside.ok(&["prefetch", &format!("git:{HOST}/{NET}")]).await;
+    outside.ok(&["export", "--output", "bundle.tar"]).await;
+    let evict =
+        || mirror.stored("files").iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    mirror.advance(Duration::from_secs(60));
+    mirror.refs("net").await.unwrap();
+
+    evict();
+    host.run(NET, &["tag", "--force", "--annotate", "--message", "anew", "v1.0.0", "v1.0.0^{}"]);
+    host.commit(NET, "v3.0.0", &[]);
+    host.forget(NET);
+    mirror.advance(Duration::from_secs(5));
+    assert_eq!(mirror.clone_payload("net", "refs/tags/v1.0.0").await.unwrap(), b"one");
+
+    evict();
+    host.origin.stop();
+    mirror.cli.ok(&["import", outside.path("bundle.tar").to_str().unwrap()]).await;
+    mirror.advance(Duration::from_secs(5));
+    assert_eq!(mirror.clone_payload("net", "refs/heads/main").await.unwrap(), b"two");
+    assert!(!mirror.refs("net").await.unwrap().contains_key("refs/tags/v3.0.0"));
+}
