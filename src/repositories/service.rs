@@ -16,7 +16,7 @@ use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
 use crate::config::Config;
 use crate::documents::Documents;
-use crate::lookup::Lookup;
+use crate::lookup::{Freshness, Lookup};
 use crate::memory::Memory;
 use crate::registry::Registry;
 use crate::store::{PinName, Store};
@@ -145,6 +145,14 @@ impl Repositories {
     ) -> Result<(Arc<View>, Option<Error>)> {
         let found = owner::find(&self.deps, lookup, asked).await?;
         let mut holdings = self.holdings(lookup, &found, Arc::clone(&found.held)).await?;
+        // A clone takes several requests, and a small store may evict its packs between them.
+        if lookup.freshness == Freshness::AnyAge
+            && !holdings.packs.are_all
+            && commits.is_empty()
+            && let Some(view) = self.views.latest(lookup, &found.package, &found.held)
+        {
+            return Ok((view, None));
+        }
         // Another replica may have merged the packs, or have shown the client later refs.
         if !holdings.packs.are_all || !commits.is_empty() {
             let held = self.deps.held_within(lookup, &found.package, RECENT).await?;

@@ -33,7 +33,8 @@ pub struct View {
     other_names: Vec<Package>,
     /// The ids that its refs stand for.
     tips: BTreeSet<String>,
-    _folders: (Scratch, Packs),
+    pub(super) packs: Packs,
+    _folder: Scratch,
 }
 
 /// A file in a commit's tree.
@@ -99,7 +100,8 @@ impl View {
             context: Arc::clone(context),
             id: fastrand::u64(..),
             tips: shown.refs.values().chain(head).cloned().collect(),
-            _folders: (scratch, packs),
+            _folder: scratch,
+            packs,
             held,
             shown,
             git,

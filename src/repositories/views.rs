@@ -10,11 +10,13 @@ use super::shelf::Shelf;
 use super::shown::Viewer;
 use super::update::Holdings;
 use super::view::View;
+use crate::artifacts::HeldRefs;
 use crate::base::error::{Code, Result};
 use crate::base::flight::Flights;
 use crate::base::revision::short_name;
 use crate::base::text;
 use crate::lookup::Lookup;
+use crate::package::Package;
 use crate::upstream::git::LONGEST_CLONE;
 
 #[derive(Default)]
@@ -23,7 +25,18 @@ pub struct Views {
     making: Flights<Arc<View>>,
 }
 
+fn key(lookup: &Lookup, package: &Package, held: &HeldRefs) -> String {
+    let (context, upstream) = (&lookup.context.name, &package.upstream.name);
+    format!("{context} {} {upstream} {}", package.name, held.state())
+}
+
 impl Views {
+    /// The last view of this list. It has its packs even if the store has evicted them since.
+    pub fn latest(&self, lookup: &Lookup, package: &Package, held: &HeldRefs) -> Option<Arc<View>> {
+        let view = self.shelf.get(&key(lookup, package, held), lookup.now());
+        view.filter(|view| lookup.now() < view.shown.until)
+    }
+
     pub async fn get(
         &self,
         deps: &Arc<Dependencies>,
@@ -31,19 +44,12 @@ impl Views {
         found: &Found,
         holdings: Holdings,
     ) -> Result<Arc<View>> {
-        let (context, package) = (&lookup.context.name, &found.package);
-        let key = format!(
-            "{context} {} {} {} {:?}",
-            package.name,
-            package.upstream.name,
-            holdings.held.state(),
-            holdings.packs.folders()
-        );
-        if let Some(view) =
-            self.shelf.get(&key, lookup.now()).filter(|view| lookup.now() < view.shown.until)
-        {
+        let folders = holdings.packs.folders();
+        let latest = self.latest(lookup, &found.package, &holdings.held);
+        if let Some(view) = latest.filter(|view| view.packs.folders() == folders) {
             return Ok(view);
         }
+        let key = key(lookup, &found.package, &holdings.held);
         let (deps, shelf, own_key) = (Arc::clone(deps), Arc::clone(&self.shelf), key.clone());
         let (found, lookup) = (found.clone(), lookup.detached(LONGEST_CLONE));
         let make = async move {
@@ -56,7 +62,7 @@ impl Views {
             shelf.put(own_key, Arc::clone(&view), now);
             Ok(view)
         };
-        self.making.join(key, make).await
+        self.making.join(format!("{key} {folders:?}"), make).await
     }
 }
 

@@ -99,7 +99,9 @@ async fn a_repository_that_is_larger_than_the_cap_is_still_served() {
     assert_eq!(mirror.clone_payload("net", "refs/tags/v1.0.0").await.unwrap(), b"one");
     eventually("it is evicted", async || mirror.stored("files").is_empty()).await;
     assert_has(mirror.cli.ok(&["ls", &format!("git:{HOST}/{NET}@v1.*")]).await.out, "evicted");
-    assert_eq!(mirror.clone_payload("net", "refs/tags/v2.0.0").await.unwrap(), b"two");
+    let before = host.fetches();
+    assert_has(cloned(&mirror, &mirror.repository("net"), &[], &[]).await, "refs/tags/v2.0.0");
+    assert_eq!(host.fetches(), before + 1);
 }
 
 #[tokio::test]
