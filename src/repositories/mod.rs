@@ -10,6 +10,7 @@ mod fetch;
 mod merging;
 mod owner;
 mod packs;
+mod personal;
 mod remote;
 mod replies;
 mod rereleases;

@@ -94,7 +94,8 @@ async fn at_upstream(
         return read(deps, &share, &package, None).await;
     }
     let personal = Package { upstream: Arc::new(upstream.personal()), ..package.clone() };
-    let is_personal = deps.held(whole, &personal).await?.exists();
+    let own_copy = deps.held(whole, &personal).await?;
+    let is_personal = own_copy.exists();
     let shared =
         read(deps, &if is_personal { share.briefly() } else { share }, &package, None).await;
     let (held, failure) = match &shared {
@@ -106,12 +107,25 @@ async fn at_upstream(
         let last = candidates(&whole.context, &asked.name).pop();
         last.is_some_and(|last| last.upstream.index == upstream.index)
     };
+    let is_later =
+        is_personal && held.as_ref().is_none_or(|held| own_copy.list.as_of > held.held.list.as_of);
     let is_worth_trying = match &failure {
-        _ if deps.config.offline => is_personal,
-        None => !is_listed && (!is_parent || is_last()),
+        _ if deps.config.offline => is_later,
         Some(error) if error.code.is_policy() => false,
         // Only a repository that a parent cannot read is a reason to go round it, not its outage.
-        Some(error) if is_parent => error.needs_credential || is_personal,
+        Some(error) if is_parent && !error.needs_credential && is_later => {
+            let found = Found {
+                package: personal,
+                held: own_copy,
+                advertised: None,
+                stale: failure.clone(),
+            };
+            return Ok(Known { stale: failure, ..Known::of(Some(Arc::new(found))) });
+        }
+        Some(error) if is_parent => error.needs_credential,
+        // The later requests of a clone ask no upstream, so they go by what its first has brought.
+        None if whole.freshness == Freshness::AnyAge && is_later => true,
+        None => !is_listed && (!is_parent || is_last()),
         Some(error) if matches!(error.code, Code::Egress | Code::Loop | Code::Store) => false,
         Some(error) => error.needs_credential || is_personal || held.is_none(),
     };
@@ -125,11 +139,7 @@ async fn at_upstream(
         asked.users_url.as_ref(),
     )
     .await;
-    let is_better = |own: &Found| match (&held, &own.stale) {
-        (Some(held), _) if deps.config.offline => own.held.list.as_of > held.held.list.as_of,
-        (Some(held), Some(_)) => own.held.list.as_of > held.held.list.as_of,
-        _ => true,
-    };
+    let is_better = |own: &Found| is_later || held.is_none() || own.stale.is_none();
     match (own, shared) {
         (Ok(own), _) if own.value.as_deref().is_some_and(is_better) => {
             if is_parent && !deps.config.offline && whole.freshness != Freshness::AnyAge {
@@ -138,7 +148,9 @@ async fn at_upstream(
             Ok(own)
         }
         (Err(own), Err(error)) => {
-            let both = format!("{error}; with your own git set-up: {own}");
+            let both = format!(
+                "{error}; with your own git set-up: {own}; under `exec --no-git`, git asks the host by itself"
+            );
             Err(Error::new(error.code, both))
         }
         (_, shared) => shared,

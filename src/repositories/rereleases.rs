@@ -1,5 +1,7 @@
 //! Raises the alarm when a pinned tag moves upstream, or changes with its repository's owner.
 
+use std::sync::Arc;
+
 use super::dependencies::Dependencies;
 use crate::artifacts::ref_list::RefList;
 use crate::base::error::Result;
@@ -31,6 +33,7 @@ pub async fn watch(deps: &Dependencies, lookup: &Lookup, package: &Package, list
 }
 
 /// When an earlier upstream gains a repository that a later one had served, the earlier one wins.
+/// So does the mirror's own copy, when a repository no longer needs a user's credentials.
 async fn watch_later_upstreams(
     deps: &Dependencies,
     lookup: &Lookup,
@@ -38,13 +41,18 @@ async fn watch_later_upstreams(
     list: &RefList,
 ) -> Result<()> {
     let all = candidates(&lookup.context, &owner.name).into_iter();
-    for displaced in all.skip_while(|one| one.upstream.index != owner.upstream.index).skip(1) {
+    let later = all.skip_while(|one| one.upstream.index != owner.upstream.index).skip(1);
+    let personal = Package { upstream: Arc::new(owner.upstream.personal()), ..owner.clone() };
+    for displaced in later.chain((!owner.upstream.is_personal).then_some(personal)) {
         let held = deps.held(lookup, &displaced).await?;
         if !held.exists() || !deps.artifacts.was_served(&lookup.context, &held.name).await? {
             continue;
         }
         let offered = |tag: &String| list.pins.get(tag).map(|pin| list.commit_of(&pin.id));
         let pins = held.list.pins.iter().rev();
+        // A user's own copy may simply be ahead.
+        let pins =
+            pins.filter(|(tag, _)| !displaced.upstream.is_personal || offered(tag).is_some());
         let changed = pins.filter(|(tag, pin)| offered(tag) != Some(held.list.commit_of(&pin.id)));
         for (tag, _) in changed.take(MOST_ALARMS) {
             let (context, owner) = (&lookup.context.name, &owner.upstream.name);

@@ -12,17 +12,15 @@ use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
 use super::remote::Remote;
-use super::{fetch, merging, rereleases};
+use super::{fetch, merging, personal, rereleases};
 use crate::artifacts::ref_list::{HeldCommit, RefList};
 use crate::artifacts::{FillProgress, HeldRefs};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::revision::version_tag;
 use crate::base::secret::Secret;
-use crate::config::PERSONAL;
 use crate::lookup::Lookup;
 use crate::package::Package;
-use crate::store::PinName;
 use crate::upstream::git::{Git, LONGEST_CLONE, too_large};
 
 /// Each failed attempt to write the list means that another replica has succeeded.
@@ -70,6 +68,7 @@ impl Update {
         let late = || Error::timeout(format!("the fetch took more than {LONGEST_CLONE:?}"));
         let outcome = async {
             let _turn = deps.artifacts.turn(&package.upstream, lookup.clock()).await?;
+            Box::pin(personal::inherit(deps, &package.pin_name("", ""))).await?;
             for _ in 0..WRITE_ATTEMPTS {
                 let attempt = lookup.clock().within(LONGEST_CLONE, Box::pin(self.attempt())).await;
                 if let Some(holdings) = attempt.ok_or_else(late)?? {
@@ -98,7 +97,10 @@ impl Update {
         let Update { deps, lookup, package, .. } = self;
         let held = Arc::new(HeldRefs::read(&deps.store, &package.pin_name("", "")).await?);
         let old = packs::open(deps, &held.list, None, lookup.now()).await?;
-        let mut list = self.first_list(&held).await?;
+        let mut list = match held.exists() {
+            true => held.list.clone(),
+            false => RefList { created: lookup.now(), ..RefList::default() },
+        };
         let is_settled = old.are_all && !has_changes_to_accept(package, &held);
         if is_news(&held, &self.advertised, self.checked, lookup.now()) {
             list.upstream = self.advertised.listing.clone();
@@ -184,21 +186,6 @@ impl Update {
             merged.unwrap_or_else(|error| deps.store.note_failure(&error.about(&package.name)));
         }
         Ok(Some(Holdings { held: latest, packs }))
-    }
-
-    /// The list to start from. A repository that has come to need the user's credentials keeps the
-    /// pins that it had before.
-    async fn first_list(&self, held: &HeldRefs) -> Result<RefList> {
-        if held.exists() {
-            return Ok(held.list.clone());
-        }
-        let mut list = RefList { created: self.lookup.now(), ..RefList::default() };
-        if let Some(upstream) = held.name.upstream.strip_suffix(PERSONAL) {
-            let shared = PinName { upstream: upstream.to_owned(), ..held.name.clone() };
-            let shared = HeldRefs::read(&self.deps.store, &shared).await?.list;
-            (list.pins, list.peeled) = (shared.pins, shared.peeled);
-        }
-        Ok(list)
     }
 
     /// Runs `work`, and meanwhile shows how much git has received.

@@ -1,5 +1,8 @@
 //! How `exec` and the printed set-up send a client's git to the mirror.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{NET, config, net};
@@ -162,8 +165,9 @@ async fn only_what_a_parent_cannot_read_goes_round_it_and_never_in_silence() {
     assert_has(under_exec(&cli, &[], &list).await.expect(128).err, "denied by the rule");
     parent.reload_with(&config(&host, "")).await;
     host.origin.outage(Some(Script::status(503)));
-    let cli = user(&Cli::new(&format!("parent: {}", parent.base)), &rules);
     host.origin.forget_requests();
+    assert_has(under_exec(&cli, &[], &list).await.expect(0).out, "v2.0.0");
+    let cli = user(&Cli::new(&format!("parent: {}", parent.base)), &rules);
     assert_has(under_exec(&cli, &[], &list).await.expect(128).err, "503");
     assert!(host.origin.asked().iter().all(|asked| asked.header("x-key").is_none()));
 }
@@ -201,4 +205,41 @@ async fn the_sidecars_set_up_is_the_printed_one() {
     let shipped =
         std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/sidecar/gitconfig"));
     assert!(shipped.unwrap().ends_with(printed.split_once('\n').unwrap().1));
+}
+
+#[tokio::test]
+async fn a_repository_that_turns_private_keeps_its_pins_and_gets_new_commits() {
+    let (host, mirror) = net().await;
+    mirror.cli.configure(&format!("cache: {{ttl: 0s}}\n{}", config(&host, "")));
+    let cli = user(&mirror.cli, "[http]\nextraHeader = X-Key: mine\n");
+    let script = format!(
+        "rm -rf x; git clone -q https://{HOST}/{NET} x; cd x; git show main:payload v2.0.0:payload"
+    );
+    assert_eq!(under_exec(&cli, &[], &script).await.expect(0).out, "twotwo");
+    host.run(NET, &["reset", "--quiet", "--hard", "v1.0.0"]);
+    host.commit(NET, "v2.0.0", &[("payload", "private")]);
+    host.forget(NET);
+    host.origin.require("x-key", "mine");
+    for flags in [&[][..], &["--offline"]] {
+        assert_eq!(under_exec(&cli, flags, &script).await.expect(0).out, "privatetwo");
+    }
+    cli.ok(&["verify"]).await;
+}
+
+#[tokio::test]
+async fn a_tag_that_differs_once_the_repository_is_public_raises_the_alarm() {
+    let (host, mirror) = net().await;
+    mirror.cli.configure(&format!("cache: {{ttl: 0s}}\n{}", config(&host, "")));
+    let cli = user(&mirror.cli, "[http]\nextraHeader = X-Key: mine\n");
+    let is_private = Arc::new(AtomicBool::new(true));
+    let switch = Arc::clone(&is_private);
+    host.origin.handle(move |asked| {
+        (switch.load(Ordering::SeqCst) && asked.header("x-key").is_none())
+            .then(|| Script::status(401))
+    });
+    let list = format!("git ls-remote https://{HOST}/{NET}");
+    under_exec(&cli, &[], &list).await.expect(0);
+    host.commit(NET, "v2.0.0", &[("payload", "moved")]);
+    is_private.store(false, Ordering::SeqCst);
+    assert_has(under_exec(&cli, &[], &list).await.expect(0).err, "re-release");
 }
