@@ -52,7 +52,7 @@ pub struct Listing {
     pub refs: Refs,
     /// The path that it redirects to, after a renaming.
     pub moved_to: Option<String>,
-    /// The version tags that a parent's policy denies.
+    /// The version tags, and the starts of commit ids, that a parent's policy denies.
     pub denied: BTreeSet<String>,
 }
 

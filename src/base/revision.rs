@@ -81,6 +81,13 @@ impl Revisions {
             || self.range.as_ref().is_some_and(|(_, range)| range.exact().is_none())
     }
 
+    /// The start of an object id, in lower case, if it can be read as one.
+    pub fn as_commit(&self) -> Option<String> {
+        let is_id = self.text.len() >= SHORTEST_ID
+            && self.text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        is_id.then(|| self.text.to_ascii_lowercase())
+    }
+
     pub fn as_str(&self) -> &str {
         &self.text
     }

@@ -45,6 +45,27 @@ pub fn deny_commit(
     }
 }
 
+/// The starts of ids, in lower case, by which `deny` rules name commits of a repository.
+pub fn denied_commits(
+    context: &Context,
+    package: &Package,
+    other_names: &[Package],
+) -> Vec<String> {
+    let is_about = |rule: &&Reference| {
+        other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
+    };
+    let rules = context.policy.deny.iter().filter(is_about);
+    rules.filter_map(|rule| rule.revisions.as_ref()?.as_commit()).collect()
+}
+
+/// Whether an `allow` rule names this very commit.
+pub fn allows_commit(context: &Context, package: &Package, id: &str) -> bool {
+    let rules = context.policy.allow.iter().flatten().filter(|rule| package.is_named_by(rule));
+    rules
+        .filter_map(|rule| rule.revisions.as_ref()?.as_commit())
+        .any(|start| id.starts_with(&start))
+}
+
 /// `covers` says whether a rule covers the `part` of the package that is asked about, if one is.
 fn judge(
     context: &Context,

@@ -1,6 +1,7 @@
 //! Asks an upstream for a repository's refs. The answer is a document like any other, so it is
 //! cached, shared and served stale in the same way.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use http::{Method, header};
@@ -160,8 +161,12 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
         page = fetch.get(request(first.clone(), remote.token_as_password)).await;
     }
     let (page, request) = (page?, |link| request(link, remote.token_as_password));
-    let denied = page.header(WITHHELD).filter(|_| is_parent).unwrap_or_default();
-    let denied = denied.split_whitespace().map(str::to_owned).collect();
+    let mut denied = BTreeSet::new();
+    if is_parent && page.header(WITHHELD).is_some() {
+        let list = fetch.get(request(page.link.follow("denied.json")?)).await;
+        let list = list.map_err(|miss| miss.never_absent("its list of what is denied"))?;
+        denied = list.parse(|denied: BTreeSet<String>, _: &_| Ok(denied)).await?;
+    }
     // The rest is asked of where the first request was redirected to.
     let (beside, moved_to) = (page.link.clone(), moved_to(remote.package, &page.link));
     let refs = match parse(page, wire::read_greeting).await? {

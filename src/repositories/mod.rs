@@ -18,6 +18,7 @@ mod revisions;
 mod service;
 mod shelf;
 mod shown;
+mod strays;
 mod update;
 mod updates;
 mod view;

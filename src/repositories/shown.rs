@@ -75,16 +75,26 @@ impl Viewer<'_> {
     }
 
     pub fn admit(&self, list: &RefList, name: &str, id: &str) -> Result<()> {
-        if let Some(tag) = version_tag(name).filter(|tag| list.upstream.denied.contains(*tag)) {
-            let message = format!("{}@{tag} is denied by the parent's policy", self.package.name);
-            return Err(Error::new(Code::Denied, message));
-        }
+        self.ask_parent(list, name, id)?;
         admit_ref(
             self.context,
             self.package,
             self.other_names,
             Some((name, &[id, list.commit_of(id)])),
         )
+    }
+
+    /// Refuses what a parent's policy denies, which the parent itself can only leave out.
+    pub fn ask_parent(&self, list: &RefList, name: &str, id: &str) -> Result<()> {
+        let denied = &list.upstream.denied;
+        let starts = [id, list.commit_of(id)]
+            .into_iter()
+            .flat_map(|id| (1..=id.len()).filter_map(|end| id.get(..end)));
+        if denied.is_empty() || !starts.chain(version_tag(name)).any(|one| denied.contains(one)) {
+            return Ok(());
+        }
+        let subject = format!("{}@{}", self.package.name, short_name(name));
+        Err(Error::new(Code::Denied, format!("{subject} is denied by the parent's policy")))
     }
 
     /// The newest id of a tag that `min_age` admits.

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
 use super::shown::{Shown, Viewer};
+use super::strays;
 use super::update::Holdings;
 use crate::artifacts::HeldRefs;
 use crate::artifacts::ref_list::RefList;
@@ -17,7 +18,7 @@ use crate::base::revision::{BRANCHES, is_object_id, version_tag};
 use crate::base::secret::Link;
 use crate::config::Context;
 use crate::package::Package;
-use crate::registry::deny_commit;
+use crate::registry::{denied_commits, deny_commit};
 use crate::store::Scratch;
 use crate::upstream::Access;
 use crate::upstream::git::{self, Git, Repository};
@@ -33,6 +34,8 @@ pub struct View {
     other_names: Vec<Package>,
     /// The ids that its refs stand for.
     tips: BTreeSet<String>,
+    /// The ids of the refs that policy withholds.
+    barred: Vec<String>,
     pub(super) packs: Packs,
     _folder: Scratch,
 }
@@ -80,14 +83,14 @@ impl View {
                 .not_found(&viewer.package.name, "it was evicted, and upstream no longer has it"));
         }
         let mut shown = viewer.show(list, is_lost);
-        let named = list.commits.iter().filter(|(id, commit)| {
-            let is_withheld =
-                shown.withheld.values().any(|(other, _)| list.commit_of(other) == *id);
-            commit.is_named && !is_lost(id) && !is_withheld && viewer.admit(list, id, id).is_ok()
-        });
+        let barred =
+            shown.withheld.values().filter(|(id, why)| why.code.is_policy() && !is_lost(id));
+        let barred: Vec<String> = barred.map(|(id, _)| id.clone()).collect();
+        let named = list.commits.iter().filter(|(id, commit)| commit.is_named && !is_lost(id));
         let named: Vec<String> = named.map(|(id, _)| id.clone()).collect();
+        let named = strays::among(&git, &named, shown.refs.values()).await?;
         // A clone fetches only what its branches and tags lead to.
-        for id in unreachable(&git, &named, shown.refs.values()).await? {
+        for id in strays::admitted(&git, &viewer, (list, &barred), named).await? {
             shown.refs.insert(format!("{BRANCHES}plugmirror-kept/{id}"), id);
         }
         // The clone of an empty repository takes the name of its first branch from here.
@@ -101,6 +104,7 @@ impl View {
             id: fastrand::u64(..),
             tips: shown.refs.values().chain(head).cloned().collect(),
             _folder: scratch,
+            barred,
             packs,
             held,
             shown,
@@ -108,16 +112,17 @@ impl View {
         })
     }
 
-    /// The version tags that policy denies, for a child to deny too.
-    pub fn denied_tags(&self) -> impl Iterator<Item = &str> {
+    /// The version tags and the starts of commit ids that policy denies, for a child to deny too.
+    pub fn denied(&self) -> BTreeSet<String> {
         let denied = self.shown.withheld.iter().filter(|(_, (_, why))| why.code == Code::Denied);
-        denied.filter_map(|(name, _)| version_tag(name))
+        let tags = denied.filter_map(|(name, _)| version_tag(name).map(str::to_owned));
+        let commits = denied_commits(&self.context, &self.package, &self.other_names);
+        tags.chain(commits).chain(self.held.list.upstream.denied.iter().cloned()).collect()
     }
 
     /// Refuses objects that policy keeps from this context, and returns those that are not held.
     ///
-    /// Where nothing is withheld any object will do, even one that no ref leads to any more: the
-    /// client may have been shown the refs just before a force-push.
+    /// No ref need lead to one: the client may have been shown the refs just before a force-push.
     pub(super) async fn admit_wants(
         &self,
         deps: &Dependencies,
@@ -128,22 +133,28 @@ impl View {
         if others.is_empty() {
             return Ok(others);
         }
+        let (context, package, other_names) = (&*self.context, &self.package, &*self.other_names);
+        let (viewer, list) =
+            (Viewer { context, package, other_names, now: self.shown.until }, &self.held.list);
         for id in &others {
-            deny_commit(&self.context, &self.package, &self.other_names, id)?;
+            deny_commit(context, package, other_names, id)?;
+            viewer.ask_parent(list, id, id)?;
         }
         let _turn = deps.turn().await?;
         let present = packs::present(&self.git, &others).await?;
         let (present, missing): (Vec<_>, Vec<_>) =
             others.into_iter().partition(|id| present.contains(id));
-        let mut withheld = self.shown.withheld.values().filter(|(_, why)| why.code.is_policy());
-        let Some(first) = withheld.next() else { return Ok(missing) };
-        let Some(id) = unreachable(&self.git, &present, &self.tips).await?.pop() else {
+        if self.barred.is_empty() {
+            return Ok(missing);
+        }
+        let strays = strays::among(&self.git, &present, &self.tips).await?;
+        let admitted =
+            strays::admitted(&self.git, &viewer, (list, &self.barred), strays.clone()).await?;
+        let Some(id) = strays.into_iter().find(|id| !admitted.contains(id)) else {
             return Ok(missing);
         };
-        let own = [first]
-            .into_iter()
-            .chain(withheld)
-            .find(|(other, _)| *other == id || self.held.list.commit_of(other) == id);
+        let mut withheld = self.shown.withheld.values().filter(|(_, why)| why.code.is_policy());
+        let own = withheld.find(|(other, _)| *other == id || list.commit_of(other) == id);
         Err(own.map_or_else(
             || {
                 let (name, context) = (&self.package.name, &self.context.name);
@@ -201,23 +212,6 @@ fn next_object(output: &mut Bytes) -> Option<Bytes> {
     let size: usize = std::str::from_utf8(output.get(..start)?).ok()?.trim().parse().ok()?;
     let end = start.checked_add(size).filter(|end| *end < output.len())?;
     Some(output.split_to(end + 1).slice(start..end))
-}
-
-/// Those of `ids` that none of `tips` leads to.
-async fn unreachable(
-    git: &Git,
-    ids: &[String],
-    tips: impl IntoIterator<Item = &String>,
-) -> Result<Vec<String>> {
-    if ids.is_empty() {
-        return Ok(Vec::new());
-    }
-    let range = lines(ids.iter().cloned().chain(tips.into_iter().map(|id| format!("^{id}"))));
-    let arguments = ["rev-list", "--objects", "--no-object-names", "--filter=tree:0", "--stdin"];
-    let output = git.run_on(&arguments, range.as_bytes()).await?;
-    let output = String::from_utf8_lossy(&output);
-    let listed: BTreeSet<&str> = output.lines().collect();
-    Ok(ids.iter().filter(|id| listed.contains(id.as_str())).cloned().collect())
 }
 
 /// The file in which git keeps refs. With each tag's commit in it, git need not read the tag.

@@ -20,8 +20,6 @@ const RECEIVE: &str = "git-receive-pack";
 const RESULT: &str = "application/x-git-upload-pack-result";
 /// Room for a `want` of every ref that a repository may have.
 const LARGEST_BODY: usize = 8 << 20;
-/// Proxies refuse answers with much longer headers.
-const LONGEST_LIST_OF_TAGS: usize = 3000;
 
 /// git waits as long as it takes, and the first request for a repository waits for all of it.
 const REFS: Route = Route {
@@ -55,6 +53,11 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         ([_, "hosts.json"], _) => Reply::json(&Places::of(call.mirror, &call.lookup).await.served),
         ([_, host, segments @ .., "info", "refs"], Some(UPLOAD)) if is_read => {
             greet(call, &asked(host, segments)?).await
+        }
+        ([_, host, segments @ .., "info", "denied.json"], _) if is_read => {
+            let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
+            let view = call.mirror.repositories.open(lookup, &asked(host, segments)?).await?;
+            Reply::json(&view.denied())
         }
         ([_, host, segments @ .., UPLOAD], _) if call.method == Method::POST => {
             upload(call, &asked(host, segments)?).await
@@ -94,12 +97,7 @@ async fn whole(reply: repositories::Reply) -> Result<Vec<Bytes>> {
 async fn greet(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
     let (repositories, lookup) = (&call.mirror.repositories, &call.lookup);
     let view = repositories.open(lookup, asked).await?;
-    let mut denied = String::new();
-    for tag in view.denied_tags().filter(|tag| tag.is_ascii()) {
-        if denied.len() + tag.len() < LONGEST_LIST_OF_TAGS {
-            denied.extend([tag, " "]);
-        }
-    }
+    let denies = !view.denied().is_empty();
     let exchange = Exchange { is_v2: is_v2(call), body: None };
     let heading = if exchange.is_v2 {
         String::new()
@@ -112,8 +110,7 @@ async fn greet(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
         is_verbatim: true,
         ..Document::new("application/x-git-upload-pack-advertisement", body)
     };
-    let denied = HeaderValue::from_str(denied.trim()).ok().filter(|tags| !tags.is_empty());
-    document.headers.extend(denied.map(|tags| (WITHHELD, tags)));
+    document.headers.extend(denies.then(|| (WITHHELD, HeaderValue::from_static("denied.json"))));
     Ok(Reply::Document(document))
 }
 
