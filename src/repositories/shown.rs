@@ -16,6 +16,9 @@ use crate::registry::{admit_age, admit_ref};
 
 /// A fetch that names more refs than this is no longer about any one of them.
 const MOST_NAMES: usize = 64;
+/// Where hosts keep the refs that are neither branches nor tags.
+const OTHER_REFS: [&str; 5] =
+    ["refs/pull/", "refs/merge-requests/", "refs/pull-requests/", "refs/changes/", "refs/notes/"];
 
 /// Who is looking at which repository, and when.
 pub struct Viewer<'a> {
@@ -169,9 +172,23 @@ impl Shown {
         };
         let mut withheld =
             names.iter().take(MOST_NAMES).filter_map(|name| self.withheld.get_key_value(name));
-        withheld
-            .find(|(name, _)| !is_shown(name))
-            .map_or(Ok(()), |(_, (_, refusal))| Err(refusal.clone()))
+        if let Some((_, (_, refusal))) = withheld.find(|(name, _)| !is_shown(name)) {
+            return Err(refusal.clone());
+        }
+        let is_other = |name: &&String| {
+            !name.ends_with('/') && OTHER_REFS.iter().any(|start| name.starts_with(start))
+        };
+        match names.iter().find(is_other) {
+            Some(name) if !names.iter().any(|name| self.refs.contains_key(name)) => {
+                Err(Error::new(
+                    Code::NotFound,
+                    format!(
+                        "the mirror has only branches and tags, and so not {name}; fetch its commit by id, or use `plugmirror exec --no-git`"
+                    ),
+                ))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Why nothing at all is shown, if that is policy's doing.

@@ -122,7 +122,13 @@ impl Updates {
         let key = Key::raw(format!("{} {}", found.held.name.refs_folder(), commits.is_empty()));
         let schedule = Schedule { at_once: 3, longest_pause: self.deps.config.cache.not_found_ttl };
         if let Some((error, left)) = self.failures.pause(&key, schedule, now) {
-            return Err(error.repeated(left));
+            let error = error.repeated(left);
+            return Err(match commits.is_empty() {
+                true => error,
+                false => {
+                    error.about("no commit is fetched by its id just now, as the last few failed")
+                }
+            });
         }
         let (progress, updates) = watch::channel(FillProgress::default());
         let fill = FillStatus {

@@ -41,7 +41,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     if served.hosts.is_empty() && (is_tofu || launch.command.first().is_some_and(is_terra)) {
         tracing::warn!(
             context = lookup.context.name,
-            "this context has no Terraform upstream, so the command goes past the mirror; see --context"
+            "this context has no Terraform upstream, so providers and registry modules go past the mirror; see --context"
         );
     }
     name_what_goes_past(launch.sources, &served.hosts);

@@ -243,3 +243,10 @@ async fn a_tag_that_differs_once_the_repository_is_public_raises_the_alarm() {
     is_private.store(false, Ordering::SeqCst);
     assert_has(under_exec(&cli, &[], &list).await.expect(0).err, "re-release");
 }
+
+#[tokio::test]
+async fn a_fetch_of_a_pull_request_says_what_to_do() {
+    let (_host, mirror) = net().await;
+    let fetch = format!("git init -q; git fetch https://{HOST}/{NET} pull/1/head");
+    assert_has(under_exec(&user(&mirror.cli, ""), &[], &fetch).await.expect(128).err, "--no-git");
+}
