@@ -1,5 +1,7 @@
 //! Sends the git of an `exec` to the private mirror, and lets that tell its requests from others'.
 
+use std::collections::BTreeSet;
+
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use http::HeaderName;
 
@@ -27,11 +29,17 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let Destination { mirror, lookup, base } = launch.to;
     let (places, environment) =
         (Places::of(mirror, lookup).await, &mirror.config.inputs.environment);
+    let (settings, version) =
+        tokio::join!(Settings::read(environment), user::check_version(environment));
+    // If git cannot read its configuration, it will say so itself, should the command use it.
+    let settings = settings.unwrap_or_default();
+    let (own, own_for_pushes) =
+        (settings.rewrites("insteadof"), settings.rewrites("pushinsteadof"));
     let mut urls = Vec::new();
     for source in launch.sources {
         if let RemoteSource::Git { file, url, spelling } = source {
             urls.push(spelling.reveal().to_owned());
-            if places.locate(url.as_str()).is_none() {
+            if rules::locate(&places, &own, spelling.reveal()).is_none() {
                 tracing::warn!("{}", unserved(file, url.as_str()));
             }
         }
@@ -39,17 +47,19 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     if places.served.hosts.is_empty() {
         return Ok(Vec::new());
     }
-    let (settings, version) =
-        tokio::join!(Settings::read(environment), user::check_version(environment));
     version.map_err(|error| Error::new(error.code, format!("{error}, or pass --no-git")))?;
-    // If git cannot read its configuration, it will say so itself, should the command use it.
-    let settings = settings.unwrap_or_default();
-    let (own, own_for_pushes) =
-        (settings.rewrites("insteadof"), settings.rewrites("pushinsteadof"));
+    let redirects = rules::for_user(&places, &own, &urls);
+    let overruled =
+        |one: &Redirect| Some((one.host.clone(), rules::overruled(&places, &own, one)?));
+    for (host, other) in redirects.iter().filter_map(overruled).collect::<BTreeSet<_>>() {
+        tracing::warn!(
+            "your git rules send {host} to {other}, but the mirror takes it from its own upstream; add {other} to the context's `git` list, or pass --no-git"
+        );
+    }
 
     let mut text =
         section("http", Some(&format!("{base}/")), &[("proxy", "")]) + &leave_lfs_pointers();
-    for (number, redirect) in rules::for_user(&places, &own, &urls).iter().enumerate() {
+    for (number, redirect) in redirects.iter().enumerate() {
         let Redirect { from, host, path } = redirect;
         let at_mirror = format!("{base}/git/{host}{NUMBER_MARK}{number}/");
         let header =

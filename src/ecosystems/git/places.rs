@@ -33,7 +33,7 @@ pub struct Places {
 
 /// The host and the path in a git URL, or in the start of one. The host is in its normal form, and
 /// has a port only if that is not the scheme's own.
-fn take_apart(url: &str) -> Option<(String, &str)> {
+pub fn take_apart(url: &str) -> Option<(String, &str)> {
     let (scheme, authority, path) = match url.split_once("://") {
         Some((scheme, rest)) => {
             rest.split_once('/').map(|(authority, path)| (scheme, authority, path))?

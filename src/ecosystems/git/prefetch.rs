@@ -7,6 +7,7 @@ use url::Url;
 
 use super::address::{self, REPOSITORY};
 use super::places::Places;
+use super::rules;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::secret::{Link, Secret, authority};
@@ -14,6 +15,7 @@ use crate::ecosystems::common::planner::Planner;
 use crate::ecosystems::common::{NotMirrored, Target};
 use crate::repositories::{Asked, Entry};
 use crate::upstream::git::MOST_REPOSITORIES;
+use crate::upstream::git::user::{Rewrite, Settings};
 
 /// The scheme of a source that is a reference, and so has a served host and a path already.
 const REFERENCE: &str = "reference";
@@ -34,13 +36,13 @@ impl Source {
     }
 
     /// `None` if no upstream serves it.
-    fn asked(&self, places: &Places) -> Option<Result<Asked>> {
+    fn asked(&self, places: &Places, own: &[Rewrite]) -> Option<Result<Asked>> {
         let (url, is_reference) = (self.url.as_str(), self.url.scheme() == REFERENCE);
         let (host, path) = match is_reference {
-            true => (authority(&self.url), self.url.path()),
-            false => places.locate(url)?,
+            true => (authority(&self.url), self.url.path().to_owned()),
+            false => rules::locate(places, own, url)?,
         };
-        let path = percent_decode_str(path).decode_utf8_lossy();
+        let path = percent_decode_str(&path).decode_utf8_lossy();
         let segments: Vec<&str> = path.split('/').filter(|segment| !segment.is_empty()).collect();
         let users_url =
             if is_reference { url.replacen(REFERENCE, "https", 1) } else { url.to_owned() };
@@ -89,11 +91,13 @@ pub async fn read_source(
     is_wanted: fn(&str) -> bool,
 ) -> Option<BTreeMap<String, Entry>> {
     let places = planner.step(async |lookup| Ok(Places::of(planner.mirror, lookup).await)).await?;
+    let settings = Settings::read(&planner.mirror.config.inputs.environment).await;
+    let own = settings.unwrap_or_default().rewrites("insteadof");
     let (mut all, mut pending) =
         (BTreeMap::new(), vec![(String::new(), source.clone(), file.to_owned())]);
     for _ in 0..=MOST_REPOSITORIES {
         let Some((folder, source, file)) = pending.pop() else { return Some(all) };
-        match read_one(planner, &places, &source, &file, is_wanted).await {
+        match read_one(planner, (&places, &own), &source, &file, is_wanted).await {
             Some((entries, submodules)) => {
                 all.extend(
                     entries.into_iter().map(|(path, entry)| (format!("{folder}{path}"), entry)),
@@ -113,12 +117,12 @@ pub async fn read_source(
 /// Gives each submodule with its folder, and the file that names it.
 async fn read_one(
     planner: &Planner<'_>,
-    places: &Places,
+    (places, own): (&Places, &[Rewrite]),
     source: &Source,
     file: &str,
     is_wanted: fn(&str) -> bool,
 ) -> Option<(BTreeMap<String, Entry>, Vec<(String, Source, String)>)> {
-    let Some(asked) = source.asked(places) else {
+    let Some(asked) = source.asked(places, own) else {
         planner.not_mirrored(unserved(file, source.url.as_str()));
         return None;
     };

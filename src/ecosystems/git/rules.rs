@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 
-use super::places::Places;
+use super::places::{Places, take_apart};
 use crate::upstream::git::user::{Rewrite, rewritten};
 
 /// URLs that start with `from` are of the repositories at `host` whose paths start with `path`.
@@ -32,19 +32,22 @@ pub fn usual(places: &Places) -> Vec<Redirect> {
         }
     }
     starts.extend(places.upstreams.iter().map(|(url, _)| url.clone()));
-    located(places, starts.iter().map(|start| (start.clone(), start.as_str())))
+    located(places, &[], starts)
 }
 
-/// For each pair, a redirect from its first half to the served place that its second half names.
-fn located<'a>(
-    places: &Places,
-    pairs: impl IntoIterator<Item = (String, &'a str)>,
-) -> Vec<Redirect> {
+/// The served host and path that a URL, or the start of one, stands for. A rule of the user's `own`
+/// counts if it leads to a served place, as one to a fork does.
+pub fn locate(places: &Places, own: &[Rewrite], url: &str) -> Option<(String, String)> {
+    let place = |url: &str| places.locate(url).map(|(host, path)| (host, path.to_owned()));
+    rewritten(own, url).and_then(|url| place(&url)).or_else(|| place(url))
+}
+
+fn located(places: &Places, own: &[Rewrite], starts: Vec<String>) -> Vec<Redirect> {
     let mut redirects: Vec<Redirect> = Vec::new();
-    for (from, meant) in pairs {
+    for from in starts {
         let is_new = !from.is_empty() && redirects.iter().all(|earlier| earlier.from != from);
-        if let Some((host, path)) = places.locate(meant).filter(|_| is_new) {
-            redirects.push(Redirect { from, host, path: path.to_owned() });
+        if let Some((host, path)) = locate(places, own, &from).filter(|_| is_new) {
+            redirects.push(Redirect { from, host, path });
         }
     }
     redirects
@@ -53,25 +56,27 @@ fn located<'a>(
 /// The usual redirects, and those that it takes to catch what would otherwise get past them: the
 /// URLs that the user's `own` rules would rewrite first, and the unusual spellings among `urls`.
 pub fn for_user(places: &Places, own: &[Rewrite], urls: &[String]) -> Vec<Redirect> {
-    let usual = usual(places);
-    let mut pairs: Vec<(String, &str)> =
-        usual.iter().map(|one| (one.from.clone(), one.from.as_str())).collect();
+    let usual: Vec<String> = usual(places).into_iter().map(|one| one.from).collect();
+    let mut starts = usual.clone();
     for url in urls {
         let path = places.locate(url).map_or("", |(_, path)| path);
-        let start = url.strip_suffix(path).unwrap_or(url);
-        pairs.push((start.to_owned(), start));
+        starts.push(url.strip_suffix(path).unwrap_or(url).to_owned());
     }
     for rule in own {
         // The rule is for a served host, or else it is a short name for one, such as `gh:`.
-        pairs.extend([
-            (rule.from.clone(), rule.from.as_str()),
-            (rule.from.clone(), rule.to.as_str()),
-        ]);
-        let through =
-            usual.iter().filter_map(|one| Some((one.from.strip_prefix(&rule.to)?, &one.from)));
-        pairs.extend(through.map(|(rest, meant)| (format!("{}{rest}", rule.from), meant.as_str())));
+        starts.push(rule.from.clone());
+        let rests = usual.iter().filter_map(|start| start.strip_prefix(&rule.to));
+        starts.extend(rests.map(|rest| format!("{}{rest}", rule.from)));
     }
-    located(places, pairs)
+    located(places, own, starts)
+}
+
+/// The host that the user's `own` rules would send a redirected URL to, if nothing serves it. An
+/// ssh host with the same path is most likely an alias, which picks a key.
+pub fn overruled(places: &Places, own: &[Rewrite], redirect: &Redirect) -> Option<String> {
+    let target = rewritten(own, &redirect.from).filter(|url| places.locate(url).is_none())?;
+    let (host, path) = take_apart(&target)?;
+    (target.starts_with("http") || path != redirect.path).then_some(host)
 }
 
 /// Where a push to a redirected URL would go without the mirror.

@@ -250,3 +250,21 @@ async fn a_fetch_of_a_pull_request_says_what_to_do() {
     let fetch = format!("git init -q; git fetch https://{HOST}/{NET} pull/1/head");
     assert_has(under_exec(&user(&mirror.cli, ""), &[], &fetch).await.expect(128).err, "--no-git");
 }
+
+#[tokio::test]
+async fn a_rule_to_a_fork_is_followed_and_one_to_an_unserved_host_is_named() {
+    let (host, mirror) = net().await;
+    host.commit("acme/fork", "v1.0.0", &[("payload", "fork")]);
+    let url = format!("https://{HOST}/{NET}.git");
+    let rules = format!(
+        "[url \"git@{HOST}:acme/fork.git\"]\ninsteadOf = {url}\n\
+         [url \"https://me:hidden@other.test/\"]\ninsteadOf = git@{HOST}:team/\n"
+    );
+    let cli = user(&mirror.cli, &rules);
+    cli.write("project/main.tf", format!("module \"m\" {{\n source = \"git::{url}\"\n}}\n"));
+    cli.ok(&["prefetch", "project"]).await;
+    let clone = format!("git clone -q {url} x; cat x/payload");
+    let ran = under_exec(&cli, &["--offline"], &clone).await.expect(0);
+    assert_eq!(ran.out, "fork");
+    assert!(ran.err.contains("to other.test") && !ran.err.contains("hidden"), "{}", ran.err);
+}
