@@ -38,11 +38,11 @@ impl Remote<'_> {
         let (link, environment) = (link(self.package, self.spelling), &config.inputs.environment);
         if upstream.is_personal {
             let settings = Settings::read(environment).await?;
-            let urls = self.users_urls(&link, &settings);
-            return Ok(urls
-                .iter()
-                .map(|url| git.with_users_remote(environment, &settings, url))
-                .collect());
+            let mut ways = Vec::new();
+            for url in self.users_urls(&link, &settings) {
+                ways.push(git.with_users_remote(environment, &settings, &url).await?);
+            }
+            return Ok(ways);
         }
         let job = CloneJob {
             client: &self.deps.client,

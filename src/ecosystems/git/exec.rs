@@ -57,8 +57,17 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         );
     }
 
-    let mut text =
-        section("http", Some(&format!("{base}/")), &[("proxy", "")]) + &leave_lfs_pointers();
+    let (mut base, mut text) = (base.to_owned(), leave_lfs_pointers());
+    if !settings.allow_http(environment) {
+        let https = launch.https.clone().await?;
+        base = https.base;
+        text += &section(
+            "http",
+            Some(&format!("{base}/")),
+            &[("sslCAInfo", &https.roots.to_string_lossy())],
+        );
+    }
+    text += &section("http", Some(&format!("{base}/")), &[("proxy", "")]);
     for (number, redirect) in redirects.iter().enumerate() {
         let Redirect { from, host, path } = redirect;
         let at_mirror = format!("{base}/git/{host}{NUMBER_MARK}{number}/");

@@ -8,6 +8,8 @@ use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
 use crate::config::Environment;
 
+const LIST: [&str; 5] = ["config", "--list", "--null", "--show-scope", "--show-origin"];
+
 /// The settings that decide how a remote is reached.
 const TRANSPORT: [&str; 8] = [
     "credential.",
@@ -20,8 +22,9 @@ const TRANSPORT: [&str; 8] = [
     "core.gitproxy",
 ];
 
-/// Variables that tie git to one repository, as they do inside a hook, or that hold settings.
-const NOT_PASSED_ON: [&str; 11] = [
+/// The starts of variables that tie git to one repository, as they do inside a hook, or that hold
+/// settings.
+const NOT_PASSED_ON: [&str; 14] = [
     "GIT_DIR",
     "GIT_WORK_TREE",
     "GIT_COMMON_DIR",
@@ -31,7 +34,10 @@ const NOT_PASSED_ON: [&str; 11] = [
     "GIT_QUARANTINE_PATH",
     "GIT_SHALLOW_FILE",
     "GIT_NAMESPACE",
-    "GIT_CONFIG",
+    "GIT_CONFIG_COUNT",
+    "GIT_CONFIG_KEY_",
+    "GIT_CONFIG_VALUE_",
+    "GIT_CONFIG_PARAMETERS",
     "GIT_TRACE",
 ];
 
@@ -61,7 +67,7 @@ pub fn rewritten(rules: &[Rewrite], url: &str) -> Option<String> {
 impl Settings {
     pub async fn read(environment: &Environment) -> Result<Settings> {
         let mut command = tokio::process::Command::new("git");
-        command.args(["config", "--list", "--null", "--show-scope", "--show-origin"]);
+        command.args(LIST);
         command.env_clear().envs(environment.iter()).stdin(Stdio::null()).kill_on_drop(true);
         let output = command.output().await.map_err(|cause| cannot_run(&cause))?;
         if !output.status.success() {
@@ -81,14 +87,29 @@ impl Settings {
                 settings.system_file = origin.strip_prefix("file:").map(str::to_owned);
             }
             let (key, value) = setting.split_once('\n').unwrap_or((setting, "true"));
-            // The working folder's own repository has no say in a new clone.
-            if !["local", "worktree"].contains(scope)
+            // The working folder's own repository has no say in a new clone. But a fetch into it
+            // comes to the mirror too, and CI systems keep its credential there, for a named host.
+            let is_credential = key.starts_with("credential.")
+                || key.starts_with("http.http") && key.contains("://")
+                || key == "core.sshcommand";
+            if (is_credential || !["local", "worktree"].contains(scope))
                 && TRANSPORT.iter().any(|t| key.starts_with(t))
             {
                 settings.pairs.push((key.to_owned(), value.to_owned()));
             }
         }
         settings
+    }
+
+    /// Whether git may use plain HTTP, for a submodule too.
+    pub fn allow_http(&self, environment: &Environment) -> bool {
+        let last = |name: &str| self.pairs.iter().rfind(|(key, _)| key == name);
+        match environment.get("GIT_ALLOW_PROTOCOL") {
+            Some(allowed) => allowed.split(':').any(|protocol| protocol == "http"),
+            None => last("protocol.http.allow")
+                .or(last("protocol.allow"))
+                .is_none_or(|(_, value)| value.eq_ignore_ascii_case("always")),
+        }
     }
 
     /// The rules under `url.*.KEY`, where `key` is in lower case.
@@ -126,33 +147,40 @@ fn credentials_in(url: &str) -> Vec<String> {
 
 impl Git {
     /// This repository with `url` as its `origin`, reached as the user's own git would reach it.
-    pub fn with_users_remote(
+    pub async fn with_users_remote(
         &self,
         environment: &Environment,
         users: &Settings,
         url: &Secret,
-    ) -> Git {
+    ) -> Result<Git> {
         let mut git = self.clone();
         git.is_users = true;
-        git.variables.retain(|(name, _)| !["HOME", "GIT_ALLOW_PROTOCOL"].contains(&name.as_str()));
+        let users_own = ["HOME", "GIT_ALLOW_PROTOCOL", "GIT_CONFIG_NOSYSTEM", "GIT_CONFIG_GLOBAL"];
+        git.variables.retain(|(name, _)| !users_own.contains(&name.as_str()));
         let own = std::mem::take(&mut git.variables);
         for (name, value) in environment.iter() {
-            if !NOT_PASSED_ON.iter().any(|prefix| name.starts_with(prefix)) {
+            if name != "GIT_CONFIG" && !NOT_PASSED_ON.iter().any(|prefix| name.starts_with(prefix))
+            {
                 git.set_variable(name, value);
             }
         }
         git.variables.extend(own);
         git.secrets.extend(credentials_in(url.reveal()));
-        for (key, value) in &users.pairs {
+        git.set("remote.origin.url", url.reveal());
+        // git reads the user's files by itself. It is told only what holds in the working folder alone,
+        // since a header that it got twice would be sent twice.
+        let known = Settings::parse(&String::from_utf8_lossy(&git.run(&LIST).await?)).pairs;
+        for (key, value) in users.pairs.iter().filter(|pair| !known.contains(pair)) {
+            git.set(key, value);
+        }
+        for (key, value) in users.pairs.iter().chain(&known) {
             git.secrets.extend(key.strip_prefix("url.").into_iter().flat_map(credentials_in));
             git.secrets.extend(credentials_in(value));
             if key.ends_with(".extraheader") {
                 git.secrets.extend(secrets_in(value.split_once(": ").unwrap_or_default().1));
             }
-            git.set(key, value);
         }
-        git.set("remote.origin.url", url.reveal());
-        git
+        Ok(git)
     }
 }
 

@@ -105,7 +105,7 @@ async fn the_users_own_rules_neither_defeat_it_nor_change_for_pushes() {
 
 #[tokio::test]
 async fn a_private_repository_is_fetched_as_the_user_and_stays_theirs() {
-    for way in ["helper", "rule", "header"] {
+    for way in ["helper", "rule", "conditional", "checkout", "header"] {
         let (host, mirror) = net().await;
         let basic = format!("Basic {}", BASE64_STANDARD.encode("me:personal-secret"));
         let challenge = Script::status(401).header("www-authenticate", "Basic realm=\"git\"");
@@ -115,15 +115,24 @@ async fn a_private_repository_is_fetched_as_the_user_and_stays_theirs() {
         });
         let with_password = host.origin.url.replace("//", "//me:personal-secret@");
         let saved = mirror.cli.write("saved", format!("{with_password}\n"));
+        let header =
+            format!("[http \"{}/\"]\nextraHeader = Authorization: {basic}\n", host.origin.url);
+        mirror.cli.write("work", &header);
+        if way == "checkout" {
+            finish(mirror.cli.program("git").args(["init", "--quiet"])).await.expect(0);
+            mirror.cli.write(".git/config", &header);
+        }
         let cli = user(
             &mirror.cli,
             &match way {
                 "helper" => format!("[credential]\nhelper = store --file {}\n", saved.display()),
                 "rule" => format!("[url \"{with_password}/\"]\ninsteadOf = git@{HOST}:\n"),
-                _ => format!(
-                    "[http \"{}/\"]\nextraHeader = Authorization: {basic}\n",
+                "conditional" => format!(
+                    "[includeIf \"hasconfig:remote.*.url:{}/**\"]\npath = work\n",
                     host.origin.url
                 ),
+                "checkout" => String::new(),
+                _ => header.clone(),
             },
         );
         let clone = format!("rm -rf x; git clone -q git@{HOST}:{NET}.git x; cat x/payload");
@@ -267,4 +276,12 @@ async fn a_rule_to_a_fork_is_followed_and_one_to_an_unserved_host_is_named() {
     let ran = under_exec(&cli, &["--offline"], &clone).await.expect(0);
     assert_eq!(ran.out, "fork");
     assert!(ran.err.contains("to other.test") && !ran.err.contains("hidden"), "{}", ran.err);
+}
+
+#[tokio::test]
+async fn a_user_who_forbids_plain_http_gets_the_mirror_by_https() {
+    let (_host, mirror) = net().await;
+    let cli = user(&mirror.cli, "").with("GIT_ALLOW_PROTOCOL", "https");
+    let list = format!("git ls-remote git@{HOST}:{NET}");
+    assert_has(under_exec(&cli, &[], &list).await.expect(0).out, "v2.0.0");
 }
