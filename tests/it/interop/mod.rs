@@ -6,6 +6,7 @@ mod company;
 mod data;
 mod deploy;
 mod monitoring;
+mod ssh;
 mod terraform;
 mod terragrunt;
 

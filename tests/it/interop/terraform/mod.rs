@@ -2,10 +2,9 @@
 
 mod modules;
 
-use plugmirror::Clock;
 use serde_json::json;
 
-use super::{free_port, listening, tool};
+use super::tool;
 use crate::support::archives::{tar_gz, zip};
 use crate::support::git::GitServer;
 use crate::support::process::Ran;
