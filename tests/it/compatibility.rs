@@ -128,3 +128,32 @@ async fn the_marks_of_what_was_served_open_whole() {
         assert_eq!(mirror.metric("rerelease_alarms", "").await, alarms);
     }
 }
+
+/// Of the fixture's two version tags, one has moved and raised an alarm, and one was accepted.
+async fn serves_both_repositories(cli: Cli) -> Mirror {
+    assert_has(cli.ok(&["verify"]).await.out, "Checked 5 pins, 5 intact files");
+    let show = format!("git clone -q https://{HOST}/acme/own own && cat own/payload");
+    assert_eq!(cli.ok(&["exec", "--", "sh", "-c", &show]).await.out, "personal");
+    let mirror = Mirror::over(cli, Clock::default()).await;
+    for (name, payload) in [
+        ("refs/tags/v1.0.0", "first"),
+        ("refs/tags/v1.1.0", "accepted"),
+        ("refs/heads/main", "main"),
+        ("refs/heads/plugmirror-kept/d223103cf6df81f4079162bd12e252187f8af44d", "named"),
+    ] {
+        assert_eq!(mirror.clone_payload("net", name).await.unwrap(), payload.as_bytes());
+    }
+    assert_eq!(mirror.refs("own").await.unwrap_err().status, 404);
+    mirror
+}
+
+#[tokio::test]
+async fn repositories_open_whole() {
+    let mirror = serves_both_repositories(fixture("format-1-repositories")).await;
+    assert_eq!(mirror.metric("rerelease_alarms", "").await, 1.0);
+
+    let cli = fixture("format-1-repositories");
+    std::fs::remove_dir_all(cli.store()).unwrap();
+    cli.ok(&["import", "bundle.tar"]).await;
+    serves_both_repositories(cli).await;
+}
