@@ -118,17 +118,11 @@ impl Updates {
         let (package, now) = (&found.package, lookup.now());
         let (advertised, checked) =
             found.advertised.clone().ok_or_else(|| Error::internal("nothing is listed"))?;
-        // Commits that do not exist must not hold up the refs, so they fail under a key of their own.
-        let key = Key::raw(format!("{} {}", found.held.name.refs_folder(), commits.is_empty()));
+        // A commit that does not exist must hold up neither the refs nor other commits.
+        let key = Key::raw(format!("{} {}", found.held.name.refs_folder(), commits.concat()));
         let schedule = Schedule { at_once: 3, longest_pause: self.deps.config.cache.not_found_ttl };
         if let Some((error, left)) = self.failures.pause(&key, schedule, now) {
-            let error = error.repeated(left);
-            return Err(match commits.is_empty() {
-                true => error,
-                false => {
-                    error.about("no commit is fetched by its id just now, as the last few failed")
-                }
-            });
+            return Err(error.repeated(left));
         }
         let (progress, updates) = watch::channel(FillProgress::default());
         let fill = FillStatus {
@@ -149,7 +143,7 @@ impl Updates {
             checked,
             progress,
         };
-        let flight = format!("{key} {}", commits.concat());
+        let flight = key.to_string();
         let (failures, stopping, clock) =
             (self.failures.clone(), self.stopping.clone(), lookup.clock().clone());
         let work = async move {
