@@ -123,8 +123,10 @@ async fn answer(cli: Cli, stream: TcpStream, rate: u64) -> std::io::Result<()> {
         stream.write_all(&buffer[..read]).await?;
     }
     let times = String::from_utf8(git.wait_with_output().await?.stderr).unwrap();
-    let seconds =
-        |time: &str| time.trim_start_matches("0m").trim_end_matches('s').parse::<f64>().unwrap();
+    let seconds = |time: &str| {
+        let (minutes, seconds) = time.trim_end_matches('s').split_once('m').unwrap();
+        minutes.parse::<f64>().unwrap() * 60.0 + seconds.parse::<f64>().unwrap()
+    };
     let used: f64 = times.lines().last().unwrap().split(' ').map(seconds).sum();
     BACKENDS_MICROSECONDS.fetch_add((used * 1e6) as u64, Ordering::Relaxed);
     Ok(())
@@ -223,6 +225,8 @@ pub async fn clones() {
                 std::time::SystemTime::now(),
             );
         }
+        // The origin would spend minutes in search of deltas between files of noise.
+        host.run(&format!("acme/{name}"), &["config", "pack.window", "0"]);
         let cli = Cli::new(&config);
         let mirror = serve(&cli).await;
         let url = mirror.client.repository(&name);
