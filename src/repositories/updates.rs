@@ -118,11 +118,17 @@ impl Updates {
         let (package, now) = (&found.package, lookup.now());
         let (advertised, checked) =
             found.advertised.clone().ok_or_else(|| Error::internal("nothing is listed"))?;
-        // A commit that does not exist must hold up neither the refs nor other commits.
-        let key = Key::raw(format!("{} {}", found.held.name.refs_folder(), commits.concat()));
+        // Commits that do not exist must not hold up the refs, so they fail under a key of their own.
+        let key = Key::raw(format!("{} {}", found.held.name.refs_folder(), commits.is_empty()));
         let schedule = Schedule { at_once: 3, longest_pause: self.deps.config.cache.not_found_ttl };
         if let Some((error, left)) = self.failures.pause(&key, schedule, now) {
-            return Err(error.repeated(left));
+            let error = error.repeated(left);
+            return Err(match commits.is_empty() {
+                true => error,
+                false => {
+                    error.about("no commit is fetched by its id just now, as the last few failed")
+                }
+            });
         }
         let (progress, updates) = watch::channel(FillProgress::default());
         let fill = FillStatus {
@@ -143,7 +149,7 @@ impl Updates {
             checked,
             progress,
         };
-        let flight = key.to_string();
+        let flight = format!("{key} {}", commits.concat());
         let (failures, stopping, clock) =
             (self.failures.clone(), self.stopping.clone(), lookup.clock().clone());
         let work = async move {
