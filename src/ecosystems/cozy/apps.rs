@@ -8,7 +8,7 @@ use super::channel::{self, Channel, Version};
 use super::upstream::{self, App};
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::Result;
-use crate::base::json::Object;
+use crate::base::json::{Json, Object};
 use crate::documents::Known;
 use crate::ecosystems::common::{Call, Urls};
 use crate::lookup::Lookup;
@@ -201,7 +201,7 @@ pub async fn app(call: &Call<'_>, name: &Name) -> Result<Value> {
         return Err(call.mirror.documents.not_found(name, ""));
     }
     let fields = own_fields(call.mirror, &call.lookup, &list.package, app.as_deref()).await?;
-    app_object(call, fields, &list, app.as_deref(), up_to, Channel::Stable).await
+    app_object(call, &fields, &list, app.as_deref(), up_to, Channel::Stable).await
 }
 
 /// An app's fields other than its versions. If upstream has dropped the app, the main ones are
@@ -211,9 +211,9 @@ pub async fn own_fields(
     lookup: &Lookup,
     package: &Package,
     app: Option<&App>,
-) -> Result<Object> {
+) -> Result<Json> {
     if let Some(app) = app {
-        return Ok(app.listing.extra.object());
+        return Ok(app.listing.extra.clone());
     }
     let mut fields = Object::new();
     if let Some(version) = mirror.artifacts.pins().variants(lookup, package).await?.keys().next() {
@@ -228,12 +228,12 @@ pub async fn own_fields(
     }
     fields.retain(|key, _| matches!(key.as_str(), "type" | "editor" | "created_at"));
     fields.shift_insert(0, "slug".to_owned(), package.name.path.as_str().into());
-    Ok(fields)
+    Ok(Json::of(&fields))
 }
 
 pub async fn app_object(
     call: &Call<'_>,
-    mut fields: Object,
+    fields: &Json,
     list: &ReleaseList,
     app: Option<&App>,
     up_to: Channel,
@@ -253,7 +253,6 @@ pub async fn app_object(
             by_channel.insert(channel.name().to_owned(), included.into());
         }
     }
-    fields.insert("versions".to_owned(), by_channel.into());
 
     let latest = match as_claimed(
         call.mirror,
@@ -268,6 +267,10 @@ pub async fn app_object(
         // One app's trouble must not fail a whole list; `newest` has logged it.
         _ => newest(call.mirror, &call.lookup, list, latest_in).await.unwrap_or_default(),
     };
+    // Parsed JSON is many times the size of its text. It is parsed only after the last wait, so that
+    // a list, which works on many apps at once, has one of them in that form at a time.
+    let mut fields = fields.object();
+    fields.insert("versions".to_owned(), by_channel.into());
     if let Some((file, offer)) = latest {
         fields
             .insert("latest_version".to_owned(), version_object(&call.urls, &file, &offer).into());

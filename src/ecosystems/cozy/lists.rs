@@ -203,8 +203,13 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
             app = upstream::app(&mirror.documents, lookup, &package).await?.value;
         }
         let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
-        if query.admits(&slug, &fields) && is_listed(mirror, lookup, &package).await? {
-            matching.push((query.sort_key(&slug, &fields), package, app));
+        let sort_key = Some(fields.object())
+            .filter(|fields| query.admits(&slug, fields))
+            .map(|fields| query.sort_key(&slug, &fields));
+        if let Some(sort_key) = sort_key
+            && is_listed(mirror, lookup, &package).await?
+        {
+            matching.push((sort_key, package, app));
         }
         tokio::task::consume_budget().await;
     }
@@ -233,7 +238,7 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
             .releases_of(lookup, package, app.as_ref().map(|app| &*app.listing), dating)
             .await?;
         tokio::task::consume_budget().await;
-        let object = apps::app_object(call, fields, &list, app.as_deref(), up_to, latest_in);
+        let object = apps::app_object(call, &fields, &list, app.as_deref(), up_to, latest_in);
         object.await.map(|object| Json::of(&object))
     };
     let page: Vec<_> =
