@@ -22,6 +22,8 @@ use crate::upstream::git::LONGEST_CLONE;
 
 /// A client that could be served older refs waits for a fetch only while that brings bytes.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+/// How many fetches by id may fail in a row, in one repository, before all of them are spaced out.
+const FAILED_IDS_AT_ONCE: u32 = 6;
 
 pub struct Updates {
     deps: Arc<Dependencies>,
@@ -118,17 +120,25 @@ impl Updates {
         let (package, now) = (&found.package, lookup.now());
         let (advertised, checked) =
             found.advertised.clone().ok_or_else(|| Error::internal("nothing is listed"))?;
-        // Commits that do not exist must not hold up the refs, so they fail under a key of their own.
-        let key = Key::raw(format!("{} {}", found.held.name.refs_folder(), commits.is_empty()));
-        let schedule = Schedule { at_once: 3, longest_pause: self.deps.config.cache.not_found_ttl };
-        if let Some((error, left)) = self.failures.pause(&key, schedule, now) {
-            let error = error.repeated(left);
-            return Err(match commits.is_empty() {
-                true => error,
-                false => {
-                    error.about("no commit is fetched by its id just now, as the last few failed")
-                }
-            });
+        let repository = found.held.name.refs_folder();
+        let longest_pause = self.deps.config.cache.not_found_ttl;
+        // A commit that does not exist must hold up neither the refs nor other commits. Clients
+        // can make up any number of ids, though, so all fetches by id also count together.
+        let key = Key::raw(format!("{repository} {}", commits.concat()));
+        let mut counts = vec![(key.clone(), Schedule { at_once: 3, longest_pause })];
+        if !commits.is_empty() {
+            let schedule = Schedule { at_once: FAILED_IDS_AT_ONCE, longest_pause };
+            counts.push((Key::raw(format!("{repository} by id")), schedule));
+        }
+        for (counted, schedule) in &counts {
+            if let Some((error, left)) = self.failures.pause(counted, *schedule, now) {
+                let error = error.repeated(left);
+                return Err(match *counted == key {
+                    true => error,
+                    false => error
+                        .about("no commit is fetched by its id just now, as the last few failed"),
+                });
+            }
         }
         let (progress, updates) = watch::channel(FillProgress::default());
         let fill = FillStatus {
@@ -149,20 +159,21 @@ impl Updates {
             checked,
             progress,
         };
-        let flight = format!("{key} {}", commits.concat());
         let (failures, stopping, clock) =
             (self.failures.clone(), self.stopping.clone(), lookup.clock().clone());
         let work = async move {
             let stopped = || Err(Error::new(Code::Overloaded, "the mirror is shutting down"));
             let outcome =
                 stopping.run_until_cancelled(Box::pin(update.run())).await.unwrap_or_else(stopped);
-            match &outcome {
-                Ok(_) => failures.note_success(&key),
-                Err(error) if error.code == Code::Overloaded => {}
-                Err(error) => failures.note_failure(&key, error.clone(), schedule, clock.now()),
+            for (key, schedule) in &counts {
+                match &outcome {
+                    Ok(_) => failures.note_success(key),
+                    Err(error) if error.code == Code::Overloaded => {}
+                    Err(error) => failures.note_failure(key, error.clone(), *schedule, clock.now()),
+                }
             }
             outcome
         };
-        self.running.join_noting(package.upstream.lane(), flight, status, work)
+        self.running.join_noting(package.upstream.lane(), key.to_string(), status, work)
     }
 }

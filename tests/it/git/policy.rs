@@ -88,3 +88,17 @@ async fn all_that_a_parent_denies_reaches_a_child_that_holds_it() {
     assert_eq!(gets(&child, &commit).await, [false, false]);
     assert_eq!(child.refs("net").await.unwrap(), parent.refs("net").await.unwrap());
 }
+
+#[tokio::test]
+async fn a_commit_that_does_not_exist_holds_up_no_other() {
+    let (host, mirror) = net().await;
+    let commit = branch(&host, "proposal");
+    host.run(NET, &["update-ref", "refs/pull/1/head", &commit]);
+    host.run(NET, &["branch", "--delete", "--force", "proposal"]);
+    let (url, folder) = (mirror.repository("net"), tempfile::tempdir().unwrap());
+    mirror.git(folder.path(), &["init", "--quiet"]).await.expect(0);
+    for _ in 0..5 {
+        mirror.git(folder.path(), &["fetch", &url, &"1".repeat(40)]).await.expect(128);
+    }
+    mirror.git(folder.path(), &["fetch", &url, &commit]).await.expect(0);
+}
