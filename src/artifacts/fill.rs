@@ -44,6 +44,14 @@ enum Provenance {
     },
 }
 
+struct Download {
+    file: Verified,
+    /// The commit or digest that it was built from, if it was built here.
+    built_from: Option<String>,
+    /// The id of the annotated tag that led to that commit.
+    tag: Option<String>,
+}
+
 impl Fill {
     pub async fn run(self) -> Result<Arc<Pin>> {
         let Job { deps, lookup, artifact, .. } = &self.job;
@@ -135,7 +143,9 @@ impl Fill {
         if binding.is_none() && offer.sha256 != self.announced {
             return Err(Error::upstream("upstream has just replaced the file; try again"));
         }
-        let (file, built_from) = self.download(&offer, binding).await?;
+        let Download { file, built_from, tag } = self.download(&offer, binding).await?;
+        // A registry that names the tag today may name its id tomorrow, which is no re-release.
+        let offer = Arc::new(Offer { source: offer.source.clone().or(tag), ..(*offer).clone() });
 
         // A long download leaves time for another replica to pin something else.
         let earlier = Pin::read(&deps.store, &artifact.pin_name()).await?;
@@ -157,24 +167,24 @@ impl Fill {
         bucket::copy(&self.job.deps, &self.job.progress, pin.sha256, pin.size).await
     }
 
-    /// Returns the file, and what it was built from. `binding` is a pin that it must match.
-    async fn download(
-        &self,
-        offer: &Offer,
-        binding: Option<&Pin>,
-    ) -> Result<(Verified, Option<String>)> {
+    /// `binding` is a pin that the file must match.
+    async fn download(&self, offer: &Offer, binding: Option<&Pin>) -> Result<Download> {
         let job = &self.job;
         let contradiction = binding.and_then(|pin| Some((pin, pin.contradiction(offer)?)));
-        let built = |(file, source)| (file, Some(source));
         match (&offer.location, contradiction) {
             // The pinned commit may still be there, wherever its tag has gone.
-            (Some(Location::Git(source)), _) => git::build(job, source, binding).await.map(built),
+            (Some(Location::Git(source)), _) => {
+                let (file, resolved) = git::build(job, source, binding).await?;
+                Ok(Download { file, built_from: Some(resolved.commit), tag: resolved.tag })
+            }
             (_, Some((pin, offered))) => Err(job.refuse_rerelease(pin, &offered).await),
             (Some(Location::Repack(request)), None) => {
-                repack::build(job, offer, request, binding).await.map(built)
+                let (file, digest) = repack::build(job, offer, request, binding).await?;
+                Ok(Download { file, built_from: Some(digest), tag: None })
             }
             (Some(Location::Http(request)), None) => {
-                Ok((http::verified(job, offer, request).await?, None))
+                let file = http::verified(job, offer, request).await?;
+                Ok(Download { file, built_from: None, tag: None })
             }
             (None, None) => Err(Error::upstream("upstream names no download URL for it")),
         }

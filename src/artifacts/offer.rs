@@ -18,7 +18,8 @@ pub struct Offer {
     /// Failing that, the `h1:` hashes of which it must have one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub h1: Vec<String>,
-    /// When the file is built here: the commit or `sha256:` digest of its source, if named.
+    /// When the file is built here: the id of its commit or annotated tag, or the `sha256:` digest of
+    /// its archive, if upstream names one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
     /// When it is repacked: the glob of the top folder that becomes its root, or empty for none.

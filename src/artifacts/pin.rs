@@ -65,12 +65,19 @@ impl Pin {
     pub fn contradiction(&self, offer: &Offer) -> Option<String> {
         match (offer.sha256, &offer.source) {
             (Some(digest), _) => (digest != self.sha256).then(|| format!("sha256:{digest}")),
-            (None, Some(source)) => (Some(source) != self.source.as_ref()).then(|| source.clone()),
+            (None, Some(source)) => (!self.agrees_with_source(source)).then(|| source.clone()),
             (None, None) => {
                 let has_ours = offer.h1.iter().any(|h1| Some(h1) == self.h1.as_ref());
                 offer.h1.first().filter(|_| !has_ours).cloned()
             }
         }
+    }
+
+    /// Whether `named` can be what the file was built from. One source has several names: a commit
+    /// also goes by the id of an annotated tag.
+    fn agrees_with_source(&self, named: &str) -> bool {
+        self.source.as_deref() == Some(named)
+            || (!named.contains(':') && self.offer.source.as_deref() == Some(named))
     }
 
     /// Every offer that vouches for the pinned bytes, the newest first.

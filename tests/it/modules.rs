@@ -174,6 +174,27 @@ async fn the_pin_is_the_commit_wherever_the_tag_goes() {
     assert_eq!(mirror.download(Eco::Module, "demo", "1.0.0").await.unwrap(), archive);
 }
 
+/// OpenTofu's registry names whatever a tag's ref points at, and older entries name the tag.
+#[tokio::test]
+async fn an_annotated_tag_is_one_source_by_its_name_its_id_and_its_commit() {
+    let (registry, git) = (Registry::start().await, GitServer::start().await);
+    let commit = git.commit("demo", "v1", &[("main.tf", "first")]);
+    let other = git.commit("demo", "v2", &[("main.tf", "second")]);
+    let tag = git.run("demo", &["rev-parse", "v1"]);
+    for first in [&tag, "v1"] {
+        let mirror = Mirror::start(&registry.config("")).await;
+        for (name, alarms) in [(first, 0), (&commit, 0), (&tag, 0), ("v1", 0), (&other, 1)] {
+            let location = format!("git::{}?ref={name}", git.url("demo"));
+            registry.publish_module("demo", "1.0.0", &location);
+            mirror.advance(PAST_TTL);
+            mirror.evict_all();
+            assert_eq!(files(&mirror, "1.0.0").await, ["main.tf=first"]);
+            assert_eq!(mirror.stored("alarms").len(), alarms, "{name}");
+        }
+        mirror.cli.ok(&["verify"]).await;
+    }
+}
+
 #[tokio::test]
 async fn a_slow_clone_never_delays_the_location() {
     let (registry, git) = (Registry::start().await, GitServer::start().await);

@@ -17,7 +17,7 @@ pub async fn build(
     job: &Job,
     source: &git::Repository,
     pin: Option<&Pin>,
-) -> Result<(Verified, String)> {
+) -> Result<(Verified, git::Resolved)> {
     let (config, store) = (&job.deps.config, Arc::clone(&job.deps.store));
     let scratch = store.scratch_folder().await?;
     let contents = blocking(move || store.spool()).await?;
@@ -35,6 +35,6 @@ pub async fn build(
     // git checks every object against its name, and so the tree against the commit.
     let read = clone.read(&source, Tree::new(contents, config.limits.file)).await;
     drop(scratch);
-    let (commit, tree) = read?;
-    Ok((pack(job, move || Ok(tree)).await?, commit))
+    let (resolved, tree) = read?;
+    Ok((pack(job, move || Ok(tree)).await?, resolved))
 }

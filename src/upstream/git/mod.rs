@@ -12,7 +12,7 @@ use url::Url;
 pub use super::client::LONGEST_CLONE;
 pub use job::{CloneJob, Repository};
 pub use process::{Git, too_large};
-pub use tree::{MOST_REPOSITORIES, list, locate_submodules};
+pub use tree::{MOST_REPOSITORIES, Resolved, list, locate_submodules};
 
 use crate::base::error::Result;
 

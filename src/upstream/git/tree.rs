@@ -21,9 +21,17 @@ pub struct TreeItem {
     is_utf8: bool,
 }
 
+/// What a revision has turned out to be.
+#[derive(Default)]
+pub struct Resolved {
+    pub commit: String,
+    /// The id of the annotated tag that led to the commit, if one did.
+    pub tag: Option<String>,
+}
+
 impl CloneJob<'_> {
-    /// Adds the tree of `source` to `tree`. Returns its commit too.
-    pub async fn read(&self, source: &Repository, tree: Tree) -> Result<(String, Tree)> {
+    /// Adds the tree of `source` to `tree`.
+    pub async fn read(&self, source: &Repository, tree: Tree) -> Result<(Resolved, Tree)> {
         let late =
             || Error::timeout(format!("git took more than {LONGEST_CLONE:?} over {}", source.link));
         self.client
@@ -33,12 +41,12 @@ impl CloneJob<'_> {
             .ok_or_else(late)?
     }
 
-    async fn read_all(&self, source: &Repository, mut tree: Tree) -> Result<(String, Tree)> {
+    async fn read_all(&self, source: &Repository, mut tree: Tree) -> Result<(Resolved, Tree)> {
         let mut pending = vec![(String::new(), source.clone())];
-        let mut top_commit = None;
+        let mut top = None;
         for number in 0..=MOST_REPOSITORIES {
             let Some((prefix, source)) = pending.pop() else {
-                return Ok((top_commit.unwrap_or_default(), tree));
+                return Ok((top.unwrap_or_default(), tree));
             };
             let about = |error: Error| {
                 if prefix.is_empty() { error } else { error.about(format!("submodule {prefix}")) }
@@ -46,7 +54,8 @@ impl CloneJob<'_> {
             let git =
                 Git::new(self.scratch, &format!("{number}.git"), self.environment, self.size_limit);
             let git = git.create(false, Vec::new()).await?;
-            let commit = self.fetch(&git, &source).await.map_err(about)?;
+            let resolved = self.fetch(&git, &source).await.map_err(about)?;
+            let commit = resolved.commit.clone();
             let (submodules, files) = list(&git, &commit)
                 .await?
                 .into_iter()
@@ -66,7 +75,7 @@ impl CloneJob<'_> {
                 })
             })
             .await?;
-            top_commit.get_or_insert(commit);
+            top.get_or_insert(resolved);
         }
         Err(Error::upstream(format!(
             "{} has more than {MOST_REPOSITORIES} submodules",
@@ -74,7 +83,7 @@ impl CloneJob<'_> {
         )))
     }
 
-    async fn fetch(&self, git: &Git, source: &Repository) -> Result<String> {
+    async fn fetch(&self, git: &Git, source: &Repository) -> Result<Resolved> {
         let revision = source.revision.as_deref().unwrap_or("HEAD");
         if !is_revision(revision) {
             return Err(Error::upstream(format!("`{revision}` is not a git revision")));
@@ -85,6 +94,8 @@ impl CloneJob<'_> {
             .run(&[&fetch[..], &["--depth=1", "--", "origin", revision]].concat())
             .await
         {
+            // An id is looked up as itself, so that a ref of that name cannot stand in for it.
+            Ok(_) if is_commit(revision) => revision,
             Ok(_) => "FETCH_HEAD",
             // A shallow fetch fails for a short hash, for a hash that no ref points at, and over
             // git's "dumb" HTTP protocol. Those need the whole history.
@@ -102,19 +113,15 @@ impl CloneJob<'_> {
                 if revision == "HEAD" { "refs/remotes/HEAD" } else { revision }
             }
         };
-        let commit =
-            git.run(&["rev-parse", "--verify", "--quiet", &format!("{wanted}^{{commit}}")]).await;
-        let commit = commit.map_err(|_| {
-            Error::upstream(format!("{} has no revision `{revision}`", source.link))
-        })?;
-        let commit = String::from_utf8_lossy(&commit).trim().to_owned();
-        if is_commit(revision) && !commit.eq_ignore_ascii_case(revision) {
-            return Err(Error::verification(format!(
-                "expected the commit {revision} from {}, but got {commit}",
-                source.link
-            )));
-        }
-        Ok(commit)
+        let id = async |name: &str| {
+            let id = git.run(&["rev-parse", "--verify", "--quiet", name]).await.map_err(|_| {
+                Error::upstream(format!("{} has no revision `{revision}`", source.link))
+            })?;
+            Ok::<_, Error>(String::from_utf8_lossy(&id).trim().to_owned())
+        };
+        let object = id(wanted).await?;
+        let commit = id(&format!("{object}^{{commit}}")).await?;
+        Ok(Resolved { tag: (object != commit).then_some(object), commit })
     }
 }
 
