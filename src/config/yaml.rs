@@ -115,6 +115,7 @@ mappings! {
         signatures: Text,
         #[serde(deserialize_with = "even_if_empty")] trusted_keys: Option<Texts>,
         protocol: Text,
+        services: Spanned<Services>,
         publish: Spanned<bool>,
         ssh: Spanned<Ssh>,
         concurrency: Text,
@@ -129,6 +130,10 @@ mappings! {
     Basic { username: Secret, password: Secret }
     Header { name: Text, value: Secret }
     OAuth2 { client_id: Secret, client_secret: Secret, token_url: Text }
+    Services {
+        #[serde(rename = "providers.v1")] providers: Text,
+        #[serde(rename = "modules.v1")] modules: Text,
+    }
     Ssh { key: Text, known_hosts: Text }
     SecretSource { env: String, file: String }
 }

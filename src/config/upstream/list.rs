@@ -80,13 +80,13 @@ impl Upstreams {
             self.0.push((Arc::clone(&upstream), line));
             return Ok(upstream);
         };
-        let address = |one: &Upstream| (one.url.child([""]), one.role);
+        let address = |one: &Upstream| (one.url.child([""]), one.role, one.services.clone());
         let difference = if first.credential != upstream.credential || first.ssh != upstream.ssh {
             "different credentials"
         } else if first.accepts_changes != upstream.accepts_changes {
             "a different `on_change`"
         } else if address(first) != address(&upstream) {
-            "a different URL or protocol"
+            "a different URL or protocol, or other `services`"
         } else {
             upstream.index = first.index;
             return Ok(Arc::new(upstream));

@@ -1,5 +1,6 @@
 //! An upstream once it has been validated.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use http::HeaderName;
@@ -20,6 +21,8 @@ pub struct Upstream {
     pub role: Role,
     /// The address hosts that it answers for. `*` is every one.
     pub serves: Vec<String>,
+    /// Its services' URLs by name, where the operator has written them in place of discovery.
+    pub services: Option<BTreeMap<&'static str, Link>>,
     pub credential: Option<Credential>,
     pub auth_hosts: HostGlobs,
     /// `None` is any host.

@@ -1,5 +1,7 @@
 //! From an upstream as it is written to one that has been checked.
 
+use std::collections::BTreeMap;
+
 use percent_encoding::percent_decode_str;
 use serde_saphyr::Spanned;
 use url::Url;
@@ -60,6 +62,7 @@ pub fn validate(
         is_personal: false,
         name: optional(&written.name, name)?.unwrap_or(default_name),
         serves: serves(&written.serves, role, &url)?,
+        services: written.services.as_ref().map(|named| services(named, role, &url)).transpose()?,
         url: Link::api(url),
         auth_hosts: host_globs(&written.auth_hosts)?,
         download_hosts: written.download_hosts.as_ref().map(host_globs).transpose()?,
@@ -110,6 +113,7 @@ fn check_keys_apply(
     let keys = [
         ("serves", line(&written.serves), true),
         ("protocol", line(&written.protocol), false),
+        ("services", line(&written.services), false),
         ("ssh", line(&written.ssh), false),
         ("signatures", line(&written.signatures), true),
         ("trusted_keys", written.trusted_keys.as_ref().and_then(line), true),
@@ -170,6 +174,46 @@ fn serves(written: &Option<yaml::Texts>, role: Role, url: &Url) -> Checked<Vec<S
         // No package address names a mirror's own host, so by default a mirror serves every host.
         None => Ok(vec!["*".to_owned()]),
     }
+}
+
+/// A relative URL starts from the upstream's own.
+fn services(
+    written: &Spanned<yaml::Services>,
+    role: Role,
+    url: &Url,
+) -> Checked<BTreeMap<&'static str, Link>> {
+    if role == Role::NetworkMirror {
+        return Err(ConfigError::at(
+            written,
+            "a network mirror has no `services`; its `url` is all",
+        ));
+    }
+    let base = Link::api(url.clone()).child([""]);
+    let resolve = |text: &str| {
+        let url = base
+            .reveal()
+            .join(text)
+            .map_err(|cause| format!("this is not a valid URL: {cause}"))?;
+        match (url.scheme(), base.reveal().scheme()) {
+            _ if !url.username().is_empty() || url.password().is_some() => {
+                Err("a service's URL takes no user or password; use the upstream's `auth`"
+                    .to_owned())
+            }
+            ("http", "https") => {
+                Err("an https upstream cannot have a service over plain http".to_owned())
+            }
+            _ => values::web_url(url.as_str()).map(Link::api),
+        }
+    };
+    let yaml::Services { providers, modules } = &written.value;
+    let mut services = BTreeMap::new();
+    for (name, text) in [("providers.v1", providers), ("modules.v1", modules)] {
+        services.extend(optional(text, resolve)?.map(|link| (name, link)));
+    }
+    if services.is_empty() {
+        return Err(ConfigError::at(written, "`services` needs `providers.v1` or `modules.v1`"));
+    }
+    Ok(services)
 }
 
 /// A glob without `KIND:` applies to every kind of this ecosystem whose names have its shape.

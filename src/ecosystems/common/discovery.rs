@@ -90,8 +90,8 @@ impl WellKnown {
         miss: Miss,
     ) -> Miss {
         let (Miss::Absent(absence), upstream) = (&miss, fetch.upstream()) else { return miss };
-        // Neither a parent nor a network mirror is found by discovery.
-        if upstream.role != Role::Registry {
+        // A parent, a network mirror and an upstream with `services` are not found by discovery.
+        if upstream.role != Role::Registry || upstream.services.is_some() {
             return miss;
         }
         match self.read(documents, &fetch.lookup, upstream).await.map(|known| known.stale) {

@@ -150,7 +150,9 @@ async fn parents_hosts(
 pub async fn other_services(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Object> {
     let mut upstreams = lookup.context.upstreams(ECOSYSTEM_NAME).iter();
     let own = upstreams.find(|upstream| {
-        upstream.role == Role::Registry && authority(upstream.url.reveal()) == host
+        upstream.role == Role::Registry
+            && upstream.services.is_none()
+            && authority(upstream.url.reveal()) == host
     });
     // The public registries have no other services, and asking them would delay every `exec`.
     let Some(upstream) = own.filter(|_| !PUBLIC_HOSTS.contains(&host)) else {

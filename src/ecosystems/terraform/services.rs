@@ -16,25 +16,28 @@ pub async fn service(
     fetch: &Fetch,
     what: &str,
 ) -> Result<(Link, Access), Miss> {
-    let upstream = fetch.upstream();
-    let base = match upstream.role {
-        Role::Parent => upstream.url.child(["terraform", what, fetch.package.name.scope()]),
-        Role::NetworkMirror => return Err(Miss::absent("a network mirror has no modules")),
-        Role::Registry => {
-            let (discovery, key) = (WELL_KNOWN.of(documents, fetch).await?, format!("{what}.v1"));
-            match discovery.services.get(&key) {
-                Some(serde_json::Value::String(url)) => discovery.resolve(&key, url)?,
-                None | Some(serde_json::Value::Null) => {
-                    return Err(Miss::absent(format!("its discovery document has no `{key}`")));
-                }
-                Some(_) => {
-                    return Err(Error::upstream(format!(
-                        "the discovery document's `{key}` is not a URL"
-                    ))
-                    .into());
-                }
-            }
+    let (upstream, key) = (fetch.upstream(), format!("{what}.v1"));
+    let base = match (upstream.role, &upstream.services) {
+        (Role::Parent, _) => upstream.url.child(["terraform", what, fetch.package.name.scope()]),
+        (Role::NetworkMirror, _) => return Err(Miss::absent("a network mirror has no modules")),
+        (Role::Registry, Some(services)) => {
+            let unnamed = || Miss::absent(format!("its `services` have no `{key}`"));
+            services.get(key.as_str()).cloned().ok_or_else(unnamed)?
         }
+        (Role::Registry, None) => discover(documents, fetch, &key).await?,
     };
     Ok((base.clone(), Access { service: Some(base), ..Access::default() }))
+}
+
+async fn discover(documents: &Documents, fetch: &Fetch, key: &str) -> Result<Link, Miss> {
+    let discovery = WELL_KNOWN.of(documents, fetch).await?;
+    match discovery.services.get(key) {
+        Some(serde_json::Value::String(url)) => Ok(discovery.resolve(key, url)?),
+        None | Some(serde_json::Value::Null) => {
+            Err(Miss::absent(format!("its discovery document has no `{key}`")))
+        }
+        Some(_) => {
+            Err(Error::upstream(format!("the discovery document's `{key}` is not a URL")).into())
+        }
+    }
 }

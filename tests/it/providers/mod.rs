@@ -1,6 +1,7 @@
 //! Terraform providers on the wire.
 
 mod policy;
+mod registries;
 mod upstreams;
 
 use http::Method;
