@@ -35,6 +35,8 @@ pub fn grown(pin: &Pin, offer: &Offer, siblings: &[Arc<Pin>], now: Time) -> Opti
     }
     let newest = pin.newest_offer();
     let details = json::overlay(&newest.details, &offer.details, &[]);
+    // A hash that upstream has come to list, and that does not contradict the pin, vouches for it.
+    let unhashed = newest.unhashed && offer.unhashed;
     let evidence = offer.evidence.as_ref().filter(|evidence| {
         has_new_evidence(pin, offer) && !siblings.iter().any(|pin| contradicts(evidence, pin))
     });
@@ -44,9 +46,12 @@ pub fn grown(pin: &Pin, offer: &Offer, siblings: &[Arc<Pin>], now: Time) -> Opti
             evidence: Some(evidence.clone()),
             imported: newest.imported && evidence.signers.is_empty(),
             details,
+            unhashed,
             ..(**newest).clone()
         },
-        None if details != newest.details => Offer { details, ..(**newest).clone() },
+        None if details != newest.details || unhashed != newest.unhashed => {
+            Offer { details, unhashed, ..(**newest).clone() }
+        }
         None => return None,
     };
     // An offer whose signers have all signed the new one too would never be served again.

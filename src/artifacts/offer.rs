@@ -33,6 +33,9 @@ pub struct Offer {
     /// The operator imported it from a folder that has no signatures, and so vouches for it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub imported: bool,
+    /// Upstream lists no hash for it, so nothing but its pin vouches for the bytes.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unhashed: bool,
     /// Never stored, because a download URL may be a secret, and may expire.
     #[serde(skip)]
     pub location: Option<Location>,
@@ -65,7 +68,12 @@ impl Offer {
         if let Some(digest) = self.sha256 {
             return file.verify_digest(digest);
         }
-        let (file, expected) = (file.clone(), self.h1.clone());
-        blocking(move || file.verify_h1(&expected)).await
+        let (file, expected, unhashed) = (file.clone(), self.h1.clone(), self.unhashed);
+        blocking(move || match unhashed {
+            // It must at least be a whole zip, so that a login page or half a file is not pinned.
+            true => file.h1().map(|_| file.trust_on_first_use()),
+            false => file.verify_h1(&expected),
+        })
+        .await
     }
 }

@@ -37,9 +37,16 @@ async fn read(deps: &Dependencies, lookup: Lookup, artifact: &Artifact) -> Resul
     (artifact.source.read_offer)(deps.documents.clone(), lookup).await
 }
 
-/// Whether the context that asked for `artifact` accepts the signature on `offer`.
+/// Whether the context that asked for `artifact` accepts the hash and the signature on `offer`.
 pub fn check_trust(artifact: &Artifact, offer: &Offer) -> Result<()> {
-    check_signature(&artifact.package.upstream, artifact.source.signing, offer)
+    let upstream = &artifact.package.upstream;
+    if offer.unhashed && !upstream.takes_unhashed {
+        return Err(Error::verification(format!(
+            "{} lists no `zh:` or `h1:` hash to verify {} by; `hashes: if_present` accepts that",
+            upstream.name, offer.filename,
+        )));
+    }
+    check_signature(upstream, artifact.source.signing, offer)
 }
 
 /// The newest of a pin's offers that the context trusts.

@@ -55,7 +55,7 @@ pub async fn select(
 pub fn print_items(items: &[Item]) {
     let row = |item: &Item| {
         // A key's ID is the end of its fingerprint.
-        let signer = item.signers.first().map_or("unsigned", |signer| {
+        let signer = item.signers.first().map_or(item.in_place_of_signer(), |signer| {
             signer.get(signer.len().saturating_sub(16)..).unwrap_or(signer)
         });
         let (size, digest) =

@@ -113,6 +113,7 @@ mappings! {
         on_error: Text,
         on_change: Text,
         signatures: Text,
+        hashes: Text,
         #[serde(deserialize_with = "even_if_empty")] trusted_keys: Option<Texts>,
         protocol: Text,
         services: Spanned<Services>,

@@ -37,9 +37,19 @@ pub struct Item {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub commit: Option<String>,
     pub signers: Vec<String>,
+    /// Upstream lists no hash for it, so its first bytes were pinned as they came.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub unverified_by_upstream: bool,
     pub pinned: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
+}
+
+impl Item {
+    /// What a table says of a file that nobody has signed.
+    pub fn in_place_of_signer(&self) -> &'static str {
+        if self.unverified_by_upstream { "unverified by upstream" } else { "unsigned" }
+    }
 }
 
 fn is_upstream_of(upstream: &Upstream, name: &PinName) -> bool {
@@ -174,6 +184,7 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
             sha256: pin.as_ref().map(|pin| pin.sha256),
             commit: None,
             signers: pin.as_ref().map(|pin| pin.signers()).unwrap_or_default(),
+            unverified_by_upstream: pin.as_ref().is_some_and(|pin| pin.newest_offer().unhashed),
             pinned: pin.as_ref().map(|pin| pin.pinned),
             state,
             problem,

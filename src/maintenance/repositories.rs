@@ -118,6 +118,7 @@ pub async fn describe(
         sha256: None,
         commit: list.and_then(|list| Some(list.commit_of(find(list, &name.version)?.1).to_owned())),
         signers: Vec::new(),
+        unverified_by_upstream: false,
         pinned: list.and_then(|list| list.pins.get(&name.version)).map(|pin| pin.pinned),
         problem: held.as_ref().err().map(ToString::to_string),
     };

@@ -85,8 +85,8 @@ impl Unverified {
     }
 
     /// Accepts a file that has no digest to be compared with: one that the mirror has packed
-    /// itself from a source that it checked, or one that the operator brought. Its pin holds the
-    /// mirror to these bytes from then on.
+    /// itself from a source that it checked, or one that the operator brought or let in without a
+    /// hash. Its pin holds the mirror to these bytes from then on.
     pub fn trust_on_first_use(self) -> Verified {
         Verified(self)
     }

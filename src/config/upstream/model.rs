@@ -31,6 +31,8 @@ pub struct Upstream {
     pub next_on_error: bool,
     pub accepts_changes: bool,
     pub signatures: Option<Signatures>,
+    /// `hashes: if_present`: a file for which it lists no hash is pinned as it first comes.
+    pub takes_unhashed: bool,
     pub trusted_keys: Vec<String>,
     pub publish: bool,
     pub ssh: Option<Ssh>,

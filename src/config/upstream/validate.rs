@@ -72,6 +72,8 @@ pub fn validate(
         accepts_changes: choice(&written.on_change, &[("keep", false), ("accept", true)])?
             .unwrap_or(false),
         signatures: choice(&written.signatures, &rules)?,
+        takes_unhashed: choice(&written.hashes, &[("required", false), ("if_present", true)])?
+            .unwrap_or(false),
         trusted_keys: each(written.trusted_keys.as_ref().unwrap_or(&None), fingerprint)?,
         publish: written.publish.as_ref().is_some_and(|publish| publish.value),
         ssh: written.ssh.as_ref().map(|ssh| ssh_files(ssh, reader)).transpose()?,
@@ -86,6 +88,11 @@ pub fn validate(
     }
     if written.trusted_keys.is_some() && upstream.trusted_keys.is_empty() {
         return Err(ConfigError::at(entry, "`trusted_keys` names no key; list one, or remove it"));
+    }
+    if upstream.takes_unhashed && role != Role::NetworkMirror {
+        let message =
+            "`hashes: if_present` needs `protocol: network_mirror`; a registry always gives a hash";
+        return Err(ConfigError::at(entry, message));
     }
     let needs_signature =
         upstream.signatures == Some(Signatures::Required) || !upstream.trusted_keys.is_empty();
@@ -116,6 +123,7 @@ fn check_keys_apply(
         ("services", line(&written.services), false),
         ("ssh", line(&written.ssh), false),
         ("signatures", line(&written.signatures), true),
+        ("hashes", line(&written.hashes), false),
         ("trusted_keys", written.trusted_keys.as_ref().and_then(line), true),
         ("publish", line(&written.publish), true),
     ];

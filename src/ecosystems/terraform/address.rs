@@ -41,7 +41,15 @@ pub static SETTINGS: EcosystemSettings = EcosystemSettings {
     kinds: &[PROVIDER, MODULE],
     public_upstreams: &["https://registry.terraform.io", "https://registry.opentofu.org"],
     schemes: WEB_SCHEMES,
-    upstream_keys: &["serves", "protocol", "services", "ssh", "signatures", "trusted_keys"],
+    upstream_keys: &[
+        "serves",
+        "protocol",
+        "services",
+        "ssh",
+        "signatures",
+        "hashes",
+        "trusted_keys",
+    ],
     tidy_url: |_| {},
 };
 

@@ -189,10 +189,11 @@ pub async fn mirror_archives(
                     link.follow(entry.get("url")?.as_str()?).ok()?,
                     &Access::default(),
                 ));
-                Some((
-                    variant,
-                    Arc::new(Offer { location: Some(location), ..mirror_offer(filename, entry)? }),
-                ))
+                let offer = match listed_hashes(entry).next() {
+                    Some(_) => mirror_offer(filename, entry)?,
+                    None => Offer { filename, unhashed: true, ..Offer::default() },
+                };
+                Some((variant, Arc::new(Offer { location: Some(location), ..offer })))
             };
             let archives: OffersByPlatform = listed.iter().filter_map(archive).collect();
             if archives.is_empty() && !listed.is_empty() {
@@ -207,16 +208,13 @@ pub async fn mirror_archives(
     documents.read(lookup, package, &format!("{}/archives", listed.version), load).await
 }
 
-/// An archive's entry in a `{version}.json`. Without a hash it could not be verified.
+fn listed_hashes(entry: &Value) -> impl Iterator<Item = &str> {
+    entry.get("hashes").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str)
+}
+
+/// An archive's entry in a `{version}.json`, if it has a hash of a kind that clients know.
 pub fn mirror_offer(filename: String, entry: &Value) -> Option<Offer> {
-    let hashes = || {
-        entry
-            .get("hashes")
-            .and_then(Value::as_array)
-            .into_iter()
-            .flatten()
-            .filter_map(Value::as_str)
-    };
+    let hashes = || listed_hashes(entry);
     let sha256 = hashes().find_map(|hash| Digest::parse(hash.strip_prefix("zh:")?));
     let h1: Vec<String> = hashes()
         .filter(|hash| sha256.is_none() && hash.starts_with("h1:"))

@@ -207,6 +207,6 @@ fn item(item: &Item) -> Vec<Markup> {
         html! { span.nowrap { (item.platform) } },
         html! { @if let Some(size) = item.size { span.nowrap { (ByteSize(size)) } } },
         html! { @if let Some(digest) = item.sha256 { code.long title=(digest) { (digest) } } },
-        html! { @if let Some(signer) = item.signers.first() { code.long title=(signer) { (signer) } } @else { span.quiet { "unsigned" } } },
+        html! { @if let Some(signer) = item.signers.first() { code.long title=(signer) { (signer) } } @else { span.quiet { (item.in_place_of_signer()) } } },
     ]
 }

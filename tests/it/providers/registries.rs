@@ -43,8 +43,68 @@ async fn settings_that_cannot_apply_are_refused() {
         ("services: {modules.v1: 'http://a.test/'}", "over plain http"),
         ("services: {modules.v1: 'https://user:secret@a.test/'}", "use the upstream's `auth`"),
         ("services: {modules.v1: /a}, protocol: network_mirror", "has no `services`"),
+        ("hashes: if_present", "needs `protocol: network_mirror`"),
     ] {
         let cli = Cli::new(&only(&format!("{{url: 'https://a.test', {keys}}}")));
         assert_has(cli.run(&["check-config"]).await.expect(2).err, reason);
     }
+}
+
+/// A network mirror with one zip and no hash for it, and a configuration with the contexts
+/// `default`, which takes that, and `strict`, which does not.
+async fn without_hashes() -> (Origin, String) {
+    let origin = Origin::start().await;
+    let folder = format!("/{HOST}/acme/demo");
+    origin.set(&format!("{folder}/index.json"), Script::json(&json!({"versions": {"1.0.0": {}}})));
+    let archives = json!({"archives": {"linux_amd64": {"url": "/demo.zip"}}});
+    origin.set(&format!("{folder}/1.0.0.json"), Script::json(&archives));
+    origin.set("/demo.zip", Script::bytes(known_zip()));
+    let context = |rule| {
+        format!("{{terraform: [{{url: '{}', protocol: network_mirror, {rule}}}]}}", origin.url)
+    };
+    let (lenient, strict) = (context("hashes: if_present"), context(""));
+    let config = format!("contexts: {{default: {lenient}, strict: {strict}}}");
+    (origin, config)
+}
+
+#[tokio::test]
+async fn a_zip_without_a_hash_is_pinned_only_where_the_operator_says_so() {
+    let (origin, config) = without_hashes().await;
+    let mirror = Mirror::start(&config).await;
+    let download =
+        async |client: &Client| client.download(Eco::NetworkMirror, "demo", "1.0.0").await;
+    origin.once("/demo.zip", Script::html(200));
+    download(&mirror).await.unwrap_err().assert_error(502, "verification_failed", "h1 hash");
+    assert_eq!(download(&mirror).await.unwrap(), known_zip());
+    assert_eq!(archives(&mirror).await["linux_amd64"]["hashes"][0], H1);
+    assert_has(mirror.cli.ok(&["ls"]).await.out, "unverified by upstream");
+    let strict = mirror.context("strict");
+    download(&strict).await.unwrap_err().assert_error(502, "verification_failed", "if_present");
+
+    origin.set("/demo.zip", Script::bytes(zip(&[("other", b"")])));
+    mirror.evict_all();
+    download(&mirror).await.unwrap_err().assert_error(502, "verification_failed", "pinned");
+
+    origin.set("/demo.zip", Script::bytes(known_zip()));
+    origin.edit_json(&format!("/{HOST}/acme/demo/1.0.0.json"), |answer| {
+        answer["archives"]["linux_amd64"]["hashes"] = json!([H1]);
+    });
+    mirror.advance(PAST_TTL);
+    assert_eq!(download(&strict).await.unwrap(), known_zip());
+    assert!(!mirror.cli.ok(&["ls"]).await.out.contains("unverified"));
+}
+
+#[tokio::test]
+async fn a_zip_without_a_hash_passes_a_parent_and_a_bundle() {
+    let (origin, config) = without_hashes().await;
+    let parent = Mirror::start(&config).await;
+    let child = Mirror::start(&format!("parent: {}", parent.base)).await;
+    assert_eq!(child.download(Eco::NetworkMirror, "demo", "1.0.0").await.unwrap(), known_zip());
+
+    parent.cli.ok(&["export", "--output", "bundle.tar"]).await;
+    origin.stop();
+    let inside = Mirror::start(&format!("offline: true\n{config}")).await;
+    inside.cli.ok(&["import", parent.cli.path("bundle.tar").to_str().unwrap()]).await;
+    assert_eq!(inside.download(Eco::NetworkMirror, "demo", "1.0.0").await.unwrap(), known_zip());
+    assert_has(inside.cli.ok(&["ls", "--json"]).await.out, "\"unverified_by_upstream\": true");
 }
