@@ -1,6 +1,6 @@
 //! A package's versions as one upstream lists them, in the same shape for every ecosystem.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -20,7 +20,8 @@ pub struct VersionList {
 
 impl VersionList {
     /// Drops the entries that are `None` or repeats, and carries over from `previous` when each
-    /// version was first seen. A list that has nothing but bad entries is an error.
+    /// version was first seen. Of two spellings of one version, the one that clients ask for counts.
+    /// A list that has nothing but bad entries is an error.
     pub fn new(
         extra: Json,
         entries: impl IntoIterator<Item = Option<VersionEntry>>,
@@ -32,16 +33,25 @@ impl VersionList {
             .flat_map(|list| &list.versions)
             .map(|entry| (entry.version.as_str(), &**entry))
             .collect();
-        let (mut versions, mut seen, mut dropped) = (Vec::new(), HashSet::new(), 0);
+        let mut versions: Vec<Arc<VersionEntry>> = Vec::new();
+        let (mut places, mut dropped) = (HashMap::new(), 0);
         for entry in entries {
-            let Some(entry) = entry.filter(|entry| seen.insert(entry.version.clone())) else {
+            let Some(entry) = entry else {
                 dropped += 1;
                 continue;
             };
             let known = earlier.get(entry.version.as_str());
             let (first_seen, initial) =
                 known.map_or((now, previous.is_none()), |known| (known.first_seen, known.initial));
-            versions.push(Arc::new(VersionEntry { first_seen, initial, ..entry }));
+            let place = *places.entry(entry.version.clone()).or_insert(versions.len());
+            let entry = Arc::new(VersionEntry { first_seen, initial, ..entry });
+            match versions.get_mut(place) {
+                None => versions.push(entry),
+                Some(first) if first.spelling.is_some() && entry.spelling.is_none() => {
+                    *first = entry
+                }
+                Some(_) => {}
+            }
         }
         if versions.is_empty() && dropped > 0 {
             return Err(Error::upstream(format!("none of its {dropped} versions is valid")));

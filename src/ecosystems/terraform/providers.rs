@@ -94,7 +94,8 @@ async fn load_offer(
         let path = release.package.name.path.split('/').chain([version, "download", os, arch]);
         Request::json(base.child(path), &access)
     };
-    let spellings = [release.entry.spelling(), release.version()];
+    // Clients ask for the canonical spelling, so where upstream has both, that is the release.
+    let spellings = [release.version(), release.entry.spelling()];
     let page = match first_found(&fetch, &spellings, request, false).await {
         Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
         Ok((page, _)) => page,
@@ -175,7 +176,7 @@ pub async fn mirror_archives(
     let (version, spelling) = (listed.version.clone(), listed.spelling().to_owned());
     let load = move |fetch: Fetch| async move {
         let request = |version: &String| mirror_request(&fetch.package, &format!("{version}.json"));
-        let (page, _) = first_found(&fetch, &[spelling, version.clone()], request, true).await?;
+        let (page, _) = first_found(&fetch, &[version.clone(), spelling], request, true).await?;
         let kind = fetch.package.name.path.rsplit('/').next().unwrap_or_default().to_owned();
         let archives = page.parse(move |answer: Object, link| {
             let listed = answer

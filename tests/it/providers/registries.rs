@@ -108,3 +108,18 @@ async fn a_zip_without_a_hash_passes_a_parent_and_a_bundle() {
     assert_eq!(inside.download(Eco::NetworkMirror, "demo", "1.0.0").await.unwrap(), known_zip());
     assert_has(inside.cli.ok(&["ls", "--json"]).await.out, "\"unverified_by_upstream\": true");
 }
+
+#[tokio::test]
+async fn of_two_spellings_of_a_version_the_one_that_clients_ask_for_counts() {
+    for eco in [Eco::Provider, Eco::NetworkMirror, Eco::Module] {
+        for order in [["0.8", "0.8.0"], ["0.8.0", "0.8"]] {
+            let registry = Registry::start().await;
+            for version in order {
+                registry.publish(eco, "demo", version, version);
+            }
+            let mirror = Mirror::start(&registry.config("")).await;
+            assert_eq!(mirror.versions(eco, "demo").await.unwrap(), ["0.8.0"]);
+            assert_eq!(mirror.install(eco, "demo", "0.8.0").await.unwrap(), b"0.8.0");
+        }
+    }
+}
