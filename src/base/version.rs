@@ -4,42 +4,72 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::str::FromStr;
 
-use semver::Version;
+use semver::{BuildMetadata, Prerelease, Version};
 
 const LONGEST_VERSION: usize = 200;
 
 /// Reads SemVer, also with a leading `v`, missing parts (`1.0`) or leading zeros.
 pub fn parse(text: &str) -> Option<Version> {
-    parse_counting(text).map(|(version, _)| version)
+    let Written { precedence: Precedence { numbers, pre }, build, count } = Written::parse(text)?;
+    let number = |place: usize| numbers.get(place).copied().unwrap_or(0);
+    (count <= 3).then(|| Version {
+        major: number(0),
+        minor: number(1),
+        patch: number(2),
+        pre,
+        build,
+    })
 }
 
-/// Also returns how many of the three numbers were written.
-fn parse_counting(text: &str) -> Option<(Version, usize)> {
-    if text.len() > LONGEST_VERSION {
-        return None;
+/// What decides whether one version is later than another.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Precedence {
+    /// Without the zeros at the end, so that `1.2` and `1.2.0.0` are equal.
+    numbers: Vec<u64>,
+    pre: Prerelease,
+}
+
+/// A version with any count of numbers, as modules may have.
+#[derive(Clone, Debug)]
+struct Written {
+    precedence: Precedence,
+    build: BuildMetadata,
+    /// How many numbers were written.
+    count: usize,
+}
+
+impl Written {
+    fn parse(text: &str) -> Option<Written> {
+        if text.len() > LONGEST_VERSION {
+            return None;
+        }
+        let text = text.strip_prefix(['v', 'V']).unwrap_or(text);
+        let (numbers, suffix) = text.split_at(text.find(['-', '+']).unwrap_or(text.len()));
+        let mut numbers: Vec<u64> =
+            numbers.split('.').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+        let count = numbers.len();
+        while numbers.pop_if(|last| *last == 0).is_some() {}
+        let (pre, build) = suffix.split_once('+').map_or((suffix, None), |(a, b)| (a, Some(b)));
+        let pre = pre.strip_prefix('-').map_or(Some(Prerelease::EMPTY), prerelease)?;
+        let build = match build {
+            Some(build) => build.parse().ok().filter(|_| !build.is_empty())?,
+            None => BuildMetadata::EMPTY,
+        };
+        Some(Written { precedence: Precedence { numbers, pre }, build, count })
     }
-    let text = text.strip_prefix(['v', 'V']).unwrap_or(text);
-    let (numbers, suffix) = text.split_at(text.find(['-', '+']).unwrap_or(text.len()));
-    let numbers: Vec<u64> =
-        numbers.split('.').map(|part| part.parse().ok()).collect::<Option<_>>()?;
-    let mut version = match numbers[..] {
-        [major] => Version::new(major, 0, 0),
-        [major, minor] => Version::new(major, minor, 0),
-        [major, minor, patch] => Version::new(major, minor, patch),
-        _ => return None,
-    };
-    let (pre, build) = suffix.split_once('+').map_or((suffix, None), |(a, b)| (a, Some(b)));
-    if let Some(pre) = pre.strip_prefix('-') {
-        version.pre = prerelease(pre)?;
+
+    fn number(&self, place: usize) -> u64 {
+        self.precedence.numbers.get(place).copied().unwrap_or(0)
     }
-    if let Some(build) = build {
-        version.build = build.parse().ok().filter(|_| !build.is_empty())?;
-    }
-    Some((version, numbers.len()))
+}
+
+/// Whether it is a version, and no prerelease.
+pub fn is_stable(text: &str) -> bool {
+    Written::parse(text).is_some_and(|version| version.precedence.pre.is_empty())
 }
 
 /// Registries allow `rc.01`, which SemVer does not: it orders as `rc.1`.
-fn prerelease(text: &str) -> Option<semver::Prerelease> {
+fn prerelease(text: &str) -> Option<Prerelease> {
     let parts = text.split('.').map(|part| match part.trim_start_matches('0') {
         _ if !part.bytes().all(|byte| byte.is_ascii_digit()) => part,
         "" if !part.is_empty() => "0",
@@ -50,14 +80,31 @@ fn prerelease(text: &str) -> Option<semver::Prerelease> {
 
 /// The spelling that clients put in requests: three numbers, no `v`, the suffix untouched.
 pub fn canonical(text: &str) -> Option<String> {
-    let Version { major, minor, patch, .. } = parse(text)?;
+    parse(text).and_then(|_| respell(text))
+}
+
+/// Like [`canonical`], for clients that also take more than three numbers, and a prerelease
+/// without its dash, as in `1.0beta`.
+pub fn canonical_loose(text: &str) -> Option<String> {
+    let bare = text.strip_prefix(['v', 'V']).unwrap_or(text);
+    match bare.find(|c: char| !c.is_ascii_digit() && c != '.').map(|end| bare.split_at(end)) {
+        Some((numbers, suffix)) if suffix.starts_with(|c: char| c.is_ascii_alphabetic()) => {
+            respell(&format!("{numbers}-{suffix}"))
+        }
+        _ => respell(text),
+    }
+}
+
+fn respell(text: &str) -> Option<String> {
+    let version = Written::parse(text)?;
+    let numbers = (0..version.count.max(3)).map(|place| version.number(place).to_string());
     let suffix = text.find(['-', '+']).and_then(|start| text.get(start..)).unwrap_or_default();
-    Some(format!("{major}.{minor}.{patch}{suffix}"))
+    Some(numbers.collect::<Vec<_>>().join(".") + suffix)
 }
 
 /// Sorts by precedence; build metadata and spelling only break ties.
-pub fn sort_key(text: &str) -> (Option<Version>, String) {
-    (parse(text), text.to_owned())
+pub fn sort_key(text: &str) -> (Option<(Precedence, BuildMetadata)>, String) {
+    (Written::parse(text).map(|version| (version.precedence, version.build)), text.to_owned())
 }
 
 /// Comma-separated comparisons that must all hold.
@@ -70,8 +117,7 @@ pub struct Constraint {
 #[derive(Clone, Debug)]
 struct Term {
     operator: &'static str,
-    bound: Version,
-    written: usize,
+    bound: Written,
 }
 
 const OPERATORS: [&str; 9] = ["~>", ">=", "<=", "!=", ">", "<", "=", "^", "~"];
@@ -81,18 +127,16 @@ impl Term {
         let operator = OPERATORS.into_iter().find(|operator| text.starts_with(operator));
         let rest = text.get(operator.map_or(0, str::len)..)?.trim();
         if let Some(prefix) = rest.strip_suffix(".*").or_else(|| rest.strip_suffix(".x")) {
-            let (bound, written) = parse_counting(prefix.trim_end_matches(".*"))?;
-            return operator.is_none().then_some(Term { operator: "*", bound, written });
+            let bound = Written::parse(prefix.trim_end_matches(".*"))?;
+            return operator.is_none().then_some(Term { operator: "*", bound });
         }
-        let (bound, written) = parse_counting(rest)?;
-        Some(Term { operator: operator.unwrap_or("="), bound, written })
+        Some(Term { operator: operator.unwrap_or("="), bound: Written::parse(rest)? })
     }
 
-    fn holds(&self, version: &Version) -> bool {
-        let order = version.cmp_precedence(&self.bound);
+    fn holds(&self, version: &Written) -> bool {
+        let order = version.precedence.cmp(&self.bound.precedence);
         let same_first = |parts: usize| {
-            (parts < 1 || version.major == self.bound.major)
-                && (parts < 2 || version.minor == self.bound.minor)
+            (0..parts).all(|place| version.number(place) == self.bound.number(place))
         };
         let equal = order == Ordering::Equal
             && (self.bound.build.is_empty() || self.bound.build == version.build);
@@ -103,10 +147,10 @@ impl Term {
             ">=" => order.is_ge(),
             "<" => order.is_lt(),
             "<=" => order.is_le(),
-            "~>" => order.is_ge() && same_first((self.written - 1).max(1)),
+            "~>" => order.is_ge() && same_first((self.bound.count - 1).max(1)),
             "^" => order.is_ge() && same_first(1),
-            "~" => order.is_ge() && same_first(self.written),
-            _ => same_first(self.written),
+            "~" => order.is_ge() && same_first(self.bound.count.min(2)),
+            _ => same_first(self.bound.count),
         }
     }
 }
@@ -115,20 +159,20 @@ impl Constraint {
     /// Whether the version lies in the range, prerelease or not. This is what policy asks.
     pub fn covers(&self, version: &str) -> bool {
         self.terms.is_empty()
-            || parse(version).is_some_and(|parsed| self.terms.iter().all(|t| t.holds(&parsed)))
+            || Written::parse(version)
+                .is_some_and(|parsed| self.terms.iter().all(|t| t.holds(&parsed)))
     }
 
     /// Whether a resolver would choose the version: a prerelease only when one is named.
     pub fn selects(&self, version: &str) -> bool {
-        let names_prerelease = self.terms.iter().any(|term| !term.bound.pre.is_empty());
-        self.covers(version)
-            && (names_prerelease || parse(version).is_some_and(|parsed| parsed.pre.is_empty()))
+        let names_prerelease = self.terms.iter().any(|term| !term.bound.precedence.pre.is_empty());
+        self.covers(version) && (names_prerelease || is_stable(version))
     }
 
     /// The one version that this names, if it names just one.
     pub fn exact(&self) -> Option<String> {
         match &self.terms[..] {
-            [Term { operator: "=", .. }] => canonical(self.text.trim_start_matches(['=', ' '])),
+            [Term { operator: "=", .. }] => respell(self.text.trim_start_matches(['=', ' '])),
             _ => None,
         }
     }
@@ -194,6 +238,20 @@ mod tests {
     }
 
     #[test]
+    fn a_module_may_have_more_numbers_and_no_dash() {
+        for (spelling, expected) in
+            [("v1.02.3.4", "1.2.3.4"), ("1.2.3.0+a", "1.2.3.0+a"), ("1.0beta1", "1.0.0-beta1")]
+        {
+            assert_eq!(canonical_loose(spelling).as_deref(), Some(expected));
+        }
+        for bad in ["latest", "1.x", "vv1", "1.0b/a"] {
+            assert_eq!(canonical_loose(bad), None, "{bad}");
+        }
+        let in_order = ["1.2.3-rc1", "1.2.3", "1.2.3.4-rc1", "1.2.3.4", "1.2.3.10", "1.2.4"];
+        assert!(in_order.is_sorted_by_key(|version| sort_key(version)));
+    }
+
+    #[test]
     fn constraints_select_as_their_tools_do() {
         for (constraint, inside, outside) in [
             ("~> 1.0", "1.9.0", "2.0.0"),
@@ -201,6 +259,8 @@ mod tests {
             (">= 1.0, < 2, != 1.5.0", "1.4.0", "1.5.0"),
             ("^0.2.0", "0.9.0", "1.0.0"),
             ("~2.4.0", "2.4.7", "2.5.0"),
+            ("~> 1.2.3.4", "1.2.3.9", "1.2.4"),
+            ("1.2.3", "1.2.3.0", "1.2.3.4"),
             ("3.*", "3.1.1", "4.0.0"),
             ("1.0", "1.0.0+build", "1.0.1"),
             (">= 1.0", "1.1.0", "1.2.0-rc1"),

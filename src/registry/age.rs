@@ -53,7 +53,7 @@ fn date_of_pin(pin: &Pin) -> Option<Time> {
 }
 
 fn is_stable(release: &Release) -> bool {
-    version::parse(release.version()).is_some_and(|parsed| parsed.pre.is_empty())
+    version::is_stable(release.version())
 }
 
 pub struct Ages<'a> {

@@ -326,6 +326,29 @@ async fn names_and_versions_are_found_in_either_spelling() {
 }
 
 #[tokio::test]
+async fn every_version_that_terraform_reads_is_served_and_can_be_denied() {
+    let registry = Registry::start().await;
+    let versions = ["1.2.3.4", "1.2.3.5", "2.0beta1", "20.02.10", "0.9.0+1.b", "0.9.0+0.a"];
+    for version in versions {
+        registry.publish(Eco::Module, "demo", version, version);
+    }
+    let policy = format!("policy: {{deny: ['{}@1.2.3.5']}}", Eco::Module.reference("demo"));
+    let config = format!("contexts: {{default: {{{policy}, {}}}}}", registry.lists(""));
+    let mirror = Mirror::start(&config).await;
+    let admitted = [&versions[..1], &versions[2..]].concat();
+    let list = mirror.json(&client::list_path(Eco::Module, "demo")).await;
+    let listed = list["modules"][0]["versions"].as_array().unwrap().iter();
+    assert_eq!(listed.map(|entry| &entry["version"]).collect::<Vec<_>>(), admitted);
+    let asked = ["1.2.3.4", "2.0.0-beta1", "20.2.10", "0.9.0+1.b", "0.9.0+0.a"];
+    for (asked, listed) in asked.into_iter().zip(admitted) {
+        assert_eq!(mirror.install(Eco::Module, "demo", asked).await.unwrap(), listed.as_bytes());
+    }
+    assert_eq!(mirror.install(Eco::Module, "demo", "1.2.3.5").await.unwrap_err().status, 403);
+    let exact = format!("{}@1.2.3.4", Eco::Module.reference("demo"));
+    assert_has(mirror.cli.ok(&["prefetch", &exact]).await.out, "1.2.3.4");
+}
+
+#[tokio::test]
 async fn a_name_in_the_wrong_case_does_not_hand_it_to_the_next_upstream() {
     let (private, public) = (Registry::start().await, Registry::start().await);
     private.publish(Eco::Module, "Net", "1.0.0", "private");

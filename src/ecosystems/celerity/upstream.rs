@@ -8,6 +8,7 @@ use crate::artifacts::{Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::secret::Link;
+use crate::base::version;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::common::discovery::{
@@ -135,7 +136,7 @@ async fn ask(
 
 async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
     let (page, name, _) = ask(&documents, &fetch, None, &["versions"]).await?;
-    parse_versions(&fetch, page, &name, &["versions"], |_| {}).await
+    parse_versions(&fetch, page, &name, &["versions"], version::canonical, |_| {}).await
 }
 
 async fn load_offer(

@@ -10,7 +10,6 @@ use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::kind::Kind;
 use crate::base::secret::Link;
-use crate::base::version;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
 use crate::lookup::{Freshness, Lookup};
@@ -167,12 +166,14 @@ pub fn spellings(fetch: &Fetch, listed: Option<&VersionEntry>) -> Vec<String> {
         .collect()
 }
 
-/// Reads `{"versions": [{"version": …}, …]}`, with the list at `path`.
+/// Reads `{"versions": [{"version": …}, …]}`, with the list at `path`. `canonical` gives the
+/// spelling of a version that clients ask for.
 pub async fn parse_versions(
     fetch: &Fetch,
     page: Page,
     found_as: &str,
     path: &'static [&'static str],
+    canonical: fn(&str) -> Option<String>,
     tidy: fn(&mut Object),
 ) -> Result<VersionList, Miss> {
     let is_from_a_mirror = page.is_from_a_mirror;
@@ -185,7 +186,7 @@ pub async fn parse_versions(
             tidy(&mut entry);
             Some(VersionEntry {
                 name: name.clone(),
-                ..VersionEntry::new(version::canonical(&spelling)?, &spelling, Json::of(&entry))
+                ..VersionEntry::new(canonical(&spelling)?, &spelling, Json::of(&entry))
             })
         };
         VersionList::new(Json::of(&answer), entries.map(listed), previous.as_deref(), now)

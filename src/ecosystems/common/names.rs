@@ -19,6 +19,14 @@ pub fn check(what: &str, text: &str, punctuation: &str) -> Result<()> {
 
 /// The canonical spelling of a requested version.
 pub fn version(text: &str) -> Result<String> {
-    version::canonical(text)
-        .ok_or_else(|| Error::malformed(format!("`{text}` is not a version like 1.2.3")))
+    version::canonical(text).ok_or_else(|| no_version(text))
+}
+
+/// Like [`version`], for a client that also takes versions such as `1.2.3.4`.
+pub fn loose_version(text: &str) -> Result<String> {
+    version::canonical_loose(text).ok_or_else(|| no_version(text))
+}
+
+fn no_version(text: &str) -> Error {
+    Error::malformed(format!("`{text}` is not a version like 1.2.3"))
 }

@@ -13,6 +13,7 @@ use crate::artifacts::{Artifact, Location, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::secret::Link;
+use crate::base::version;
 use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::common::discovery::{
     LISTS_NONE, WithVersions, first_found, parse_versions, spellings,
@@ -73,7 +74,8 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
         Ok((page, _)) if has_no_module(&page) => Err(Miss::absent(LISTS_NONE)),
         Ok((page, found)) => {
             let path = &["modules", "0", "versions"];
-            parse_versions(&fetch, page, &names[found], path, |_| {}).await
+            parse_versions(&fetch, page, &names[found], path, version::canonical_loose, |_| {})
+                .await
         }
         Err(miss) => Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
     }

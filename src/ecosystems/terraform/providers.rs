@@ -63,7 +63,15 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
             *version = version.trim_start_matches(['v', 'V']).to_owned();
         }
     };
-    parse_versions(&fetch, page, &fetch.package.name.path, &["versions"], strip_v).await
+    parse_versions(
+        &fetch,
+        page,
+        &fetch.package.name.path,
+        &["versions"],
+        version::canonical,
+        strip_v,
+    )
+    .await
 }
 
 async fn offer(

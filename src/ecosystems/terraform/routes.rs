@@ -76,7 +76,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
                 .release(
                     &call.lookup,
                     &module(host, namespace, name, system)?,
-                    &names::version(version)?,
+                    &names::loose_version(version)?,
                 )
                 .await?;
             modules::location(call, &release.artifact("")).await
@@ -88,7 +88,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
                 .release(
                     &call.lookup,
                     &module(host, namespace, name, system)?,
-                    &names::version(version)?,
+                    &names::loose_version(version)?,
                 )
                 .await?;
             call.mirror
