@@ -56,11 +56,16 @@ fn first_module(answer: &mut Object) -> Option<&mut Object> {
     answer.get_mut("modules")?.get_mut(0)?.as_object_mut()
 }
 
-/// Whether the answer is `{"modules": []}`, or the same with Go's null for an empty list.
+/// Whether the answer has `modules`, but no list of versions in it. Registries word an unknown name
+/// as `{"modules": []}` or `{"modules": [{}]}`, and Go writes an empty list as null.
 fn has_no_module(page: &Page) -> bool {
-    let is_empty =
-        |modules: &Value| modules.is_null() || modules.as_array().is_some_and(Vec::is_empty);
-    page.body.len() < 1024
+    let is_empty = |modules: &Value| {
+        let first = modules.as_array().map(|modules| modules.first().unwrap_or(&Value::Null));
+        let lists_none =
+            |first: &Value| (first.is_null() || first.is_object()) && first["versions"].is_null();
+        modules.is_null() || first.is_some_and(lists_none)
+    };
+    page.body.len() < 4096
         && json::parse::<Object>(&page.body)
             .is_ok_and(|answer| answer.get("modules").is_some_and(is_empty))
 }

@@ -123,3 +123,25 @@ async fn of_two_spellings_of_a_version_the_one_that_clients_ask_for_counts() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_unknown_name_that_is_answered_with_200_goes_on_to_the_next_upstream() {
+    let (private, public) = (Registry::start().await, Registry::start().await);
+    let both = [&private, &public].map(|registry| registry.upstream(Eco::Module, "")).join(", ");
+    let mirror = Mirror::start(&only(&both)).await;
+    let answers = [
+        (Eco::Module, json!({"modules": []})),
+        (Eco::Module, json!({"modules": null})),
+        (Eco::Module, json!({"modules": [{}]})),
+        (Eco::Module, json!({"modules": [{"source": "acme/demo/aws"}]})),
+        (Eco::Module, json!({"modules": [{"source": "", "versions": []}]})),
+        (Eco::Module, json!({"modules": [{"versions": null}]})),
+        (Eco::Provider, json!({"versions": null})),
+    ];
+    for (number, (eco, answer)) in answers.into_iter().enumerate() {
+        let name = format!("demo{number}");
+        private.api.set(&eco.list_path(&name), Script::json(&answer));
+        public.publish(eco, &name, "1.0.0", "public");
+        assert_eq!(mirror.install(eco, &name, "1.0.0").await.unwrap(), b"public", "{answer}");
+    }
+}
