@@ -8,6 +8,7 @@ mod folder;
 mod hosts;
 mod interception;
 mod language;
+mod legacy;
 pub mod location;
 mod lock;
 mod modules;

@@ -5,8 +5,8 @@ use serde_json::json;
 
 use super::address::{module_name, provider_name};
 use super::hosts::hosts;
-use super::{modules, network_mirror, registry};
-use crate::base::error::{Error, Result};
+use super::{legacy, modules, network_mirror, registry};
+use crate::base::error::Result;
 use crate::base::reference::ANY_HOST;
 use crate::ecosystems::common::{Call, Reply, Route, names, no_route, platforms, signed};
 
@@ -32,10 +32,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             "providers.v1": call.urls.api(&["terraform", "providers", ANY_HOST, ""]),
             "modules.v1": call.urls.api(&["terraform", "modules", ANY_HOST, ""]),
         })),
-        // After a 404 the CLI asks this old namespace whether the provider has moved.
-        [_, "providers", _, "-", kind, "versions"] => {
-            Err(Error::not_found(format!("the provider `{kind}` has no legacy address")))
-        }
+        [_, "providers", host, "-", kind, "versions"] => legacy::successor(call, host, kind).await,
         [_, "hosts.json"] => Reply::json(&hosts(call.mirror, &call.lookup).await),
         [_, "mirror", host, namespace, kind, "index.json"] => {
             network_mirror::index(call, &provider(host, namespace, kind)?).await

@@ -145,3 +145,24 @@ async fn an_unknown_name_that_is_answered_with_200_goes_on_to_the_next_upstream(
         assert_eq!(mirror.install(eco, &name, "1.0.0").await.unwrap(), b"public", "{answer}");
     }
 }
+
+#[tokio::test]
+async fn the_legacy_namespace_says_where_a_provider_has_moved() {
+    let registry = Registry::start().await;
+    let moved = json!({"id": "terraform-providers/demo", "moved_to": "acme/demo", "versions": []});
+    for name in ["demo", "secret"] {
+        registry.api.set(&format!("/v1/providers/-/{name}/versions"), Script::json(&moved));
+    }
+    let path = |name| format!("/terraform/providers/{HOST}/-/{name}/versions");
+    let parent =
+        Mirror::start(&only(&registry.upstream(Eco::Provider, "owns: ['*/secret']"))).await;
+    let child = Mirror::start(&format!("parent: {}", parent.base)).await;
+    assert_eq!(child.json(&path("demo")).await, moved);
+    for name in ["unknown", "secret"] {
+        assert_eq!(child.get(&path(name)).await.status, 404);
+    }
+    assert_eq!(registry.api.hits("/v1/providers/-/secret/versions"), 0);
+    registry.stop();
+    parent.advance(PAST_TTL);
+    assert_eq!(parent.json(&path("demo")).await, moved);
+}

@@ -1,0 +1,53 @@
+//! The namespace `-`, from before providers had one.
+//!
+//! When `hashicorp/TYPE` is not found, the CLI asks for `-/TYPE`, and suggests the address that the
+//! answer names. Nothing is installed from that answer, so it is passed on without its versions.
+
+use super::address::{PROVIDER, provider_name};
+use super::services::{WELL_KNOWN, service};
+use crate::base::error::{Error, Result};
+use crate::base::json::Object;
+use crate::documents::{Documents, Fetch, Miss};
+use crate::ecosystems::common::{Call, Reply};
+use crate::lookup::Lookup;
+use crate::package::{Name, Package};
+use crate::registry::{Question, candidates};
+use crate::upstream::Request;
+
+pub async fn successor(call: &Call<'_>, host: &str, kind: &str) -> Result<Reply> {
+    let (mirror, lookup) = (call.mirror, &call.lookup);
+    let usual = provider_name(Some(host), &format!("hashicorp/{kind}"))?;
+    let none = || Error::not_found(format!("the provider `{kind}` has no legacy address"));
+    // A name that an upstream owns is not mentioned to any other. Offline, a suggestion that is
+    // not held is no reason to tell the user that something is missing.
+    if mirror.config.offline || candidates(&lookup.context, &usual).iter().any(Package::is_reserved)
+    {
+        return Err(none());
+    }
+    let name = Name::new(PROVIDER, Some(usual.scope()), &format!("-/{}", kind.to_lowercase()));
+    let read = |lookup: Lookup, package: Package| async move {
+        let own = mirror.documents.clone();
+        mirror.documents.read(&lookup, &package, "successor", |fetch| load(own, fetch)).await
+    };
+    match mirror.registry.hierarchy.walk(lookup, &name, Question::NAME, read).await {
+        Ok(owner) => Reply::json(&owner.found.ok_or_else(none)?),
+        Err(error) if error.code.is_policy() => Err(none()),
+        Err(error) => Err(error),
+    }
+}
+
+async fn load(documents: Documents, fetch: Fetch) -> Result<Object, Miss> {
+    let (base, access) = service(&documents, &fetch, "providers").await?;
+    let link = base.child(fetch.package.name.path.split('/').chain(["versions"]));
+    let page = match fetch.get(Request::json(link, &access)).await {
+        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
+        Ok(page) => page,
+    };
+    let mut answer = page.parse(|answer: Object, _| Ok(answer)).await?;
+    answer.retain(|field, value| matches!(field.as_str(), "id" | "moved_to") && value.is_string());
+    if answer.is_empty() {
+        return Err(Miss::absent("it names no other address"));
+    }
+    answer.insert("versions".to_owned(), serde_json::json!([]));
+    Ok(answer)
+}
