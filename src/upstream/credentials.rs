@@ -32,6 +32,19 @@ fn sensitive(upstream: &Upstream, value: &str) -> Result<HeaderValue> {
     Ok(value)
 }
 
+/// Whether the URL carries its own credential. Buckets refuse a request that has two, and the real
+/// clients send none with such a URL.
+fn is_presigned(url: &Url, is_file: bool) -> bool {
+    let is_proof = |name: &str| {
+        let last_word = name.trim_matches('_').rsplit(['-', '_']).next().unwrap_or_default();
+        // In a request for a document, a token may be a list's cursor.
+        matches!(last_word, "signature" | "sig")
+            || (is_file && matches!(last_word, "token" | "jwt" | "hmac"))
+    };
+    let has_login = url.password().is_some() || !url.username().is_empty();
+    has_login || url.query_pairs().any(|(name, _)| is_proof(&name.to_lowercase()))
+}
+
 impl Client {
     /// The upstream's credential, if `url` is entitled to it.
     pub(super) async fn credential_for(
@@ -45,6 +58,12 @@ impl Client {
         let entitled = url.origin() == upstream.url.reveal().origin()
             || access.is_service(url)
             || upstream.auth_hosts.matches(url);
+        // A query that the operator wrote into the upstream's own URL does not replace its `auth`.
+        let is_as_configured = url
+            .query()
+            .zip(upstream.url.reveal().query())
+            .is_some_and(|(query, own)| query.starts_with(own));
+        let entitled = entitled && (is_as_configured || !is_presigned(url, is_file));
         let Some(credential) = upstream.credential.as_ref().filter(|_| entitled) else {
             return Ok(headers);
         };
@@ -152,5 +171,31 @@ impl Client {
         let lifetime = Duration::from_secs(seconds.unwrap_or(3600));
         let margin = (lifetime / 10).min(Duration::from_secs(60));
         Ok(Token { value: Secret::new(value), renew_at: self.clock.now() + (lifetime - margin) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_presigned_url_is_known_by_its_query() {
+        let judge = |query: &str| {
+            let url = format!("https://a.example/m.zip?{query}").parse().unwrap();
+            [false, true].map(|is_file| is_presigned(&url, is_file))
+        };
+        for query in [
+            "X-Amz-Signature=a",
+            "x-goog-signature=a",
+            "sv=1&sig=a",
+            "Expires=1&Signature=a",
+            "temp_url_sig=a",
+        ] {
+            assert_eq!(judge(query), [true, true], "{query}");
+        }
+        for query in ["token=a", "__token__=a", "page_token=a"] {
+            assert_eq!(judge(query), [false, true], "{query}");
+        }
+        assert_eq!(judge("design=a&ref=signature"), [false, false]);
     }
 }

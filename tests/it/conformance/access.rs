@@ -9,6 +9,7 @@ for_every_ecosystem!(an_allow_list_shuts_out_the_rest,);
 for_every_registry!(
     links_work_for_one_file_and_context_until_they_expire,
     a_credential_goes_only_to_its_upstream,
+    a_presigned_url_gets_no_credential,
     download_hosts_bound_where_files_come_from,
     policy_applies_to_what_is_already_held,
     young_versions_open_on_time,
@@ -106,6 +107,19 @@ async fn a_credential_goes_only_to_its_upstream(eco: Eco) {
     .concat();
     for secret in ["upstream-token", "client-token", "signed-path", "signed-query"] {
         assert!(!visible.contains(secret), "{secret}");
+    }
+}
+
+async fn a_presigned_url_gets_no_credential(eco: Eco) {
+    let registry = Registry::start().await;
+    let published = registry.publish(eco, "demo", "1.0.0", "one");
+    registry.api.set("/bucket/object", Script::bytes(published.archive));
+    let presigned = format!("{}/bucket/object?X-Amz-Signature=abc", registry.api.url);
+    registry.files.set(&published.path, Script::redirect(&presigned));
+    let mirror = Mirror::start(&registry.config("auth: {bearer: secret}")).await;
+    assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"one");
+    for asked in registry.api.asked() {
+        assert_eq!(asked.header("authorization").is_none(), asked.path == "/bucket/object");
     }
 }
 
