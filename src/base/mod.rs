@@ -9,6 +9,7 @@ pub mod reference;
 pub mod revision;
 pub mod secret;
 pub mod text;
+pub mod tls;
 pub mod version;
 
 use error::{Code, Error, Result};

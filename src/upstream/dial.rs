@@ -25,6 +25,7 @@ use url::Url;
 use super::users_proxy::UsersProxy;
 use crate::base::error::{Error, Result, causes};
 use crate::base::secret::authority;
+use crate::base::tls;
 
 const LONGEST_DIAL: Duration = Duration::from_secs(30);
 
@@ -49,15 +50,8 @@ pub enum Line {
 impl Dialer {
     /// `roots` are the certificates to trust, as PEM. Blocks.
     pub fn new(rules: UsersProxy, roots: &str) -> Result<Dialer> {
-        let mut trusted = rustls::RootCertStore::empty();
-        trusted
-            .add_parsable_certificates(CertificateDer::pem_slice_iter(roots.as_bytes()).flatten());
-        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-        let tls = rustls::ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(|cause| Error::internal(format!("cannot set up TLS: {cause}")))?
-            .with_root_certificates(trusted)
-            .with_no_client_auth();
+        let roots = CertificateDer::pem_slice_iter(roots.as_bytes()).flatten();
+        let tls = tls::client_settings(roots.collect())?;
         Ok(Dialer { rules, tls: Arc::new(tls).into() })
     }
 

@@ -1,6 +1,5 @@
 //! The HTTP clients: one for each reach, and one through the proxy.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use hyper_util::client::proxy::matcher::Matcher;
@@ -9,9 +8,9 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use super::guard::Reach;
-use crate::base::blocking;
 use crate::base::error::{Error, Result, causes};
 use crate::base::secret::Secret;
+use crate::base::{blocking, tls};
 use crate::config::Egress;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -80,15 +79,7 @@ impl Clients {
         };
         let mut roots = rustls_native_certs::load_native_certs().certs;
         roots.extend(egress.extra_roots.iter().cloned());
-        let mut trusted = rustls::RootCertStore::empty();
-        trusted.add_parsable_certificates(roots.iter().cloned());
-        let tls = rustls::ClientConfig::builder_with_provider(Arc::new(
-            rustls::crypto::aws_lc_rs::default_provider(),
-        ))
-        .with_safe_default_protocol_versions()
-        .map_err(|cause| failure(&cause))?
-        .with_root_certificates(trusted)
-        .with_no_client_auth();
+        let tls = tls::client_settings(roots.clone())?;
         let builder = || {
             reqwest::Client::builder()
                 .tls_backend_preconfigured(tls.clone())

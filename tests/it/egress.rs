@@ -170,3 +170,63 @@ async fn requests_to_an_upstream_are_bounded_and_downloads_do_not_starve_documen
     );
     assert!(installed.iter().all(Result::is_ok));
 }
+
+fn trusting(files: &Cli, authority: &Authority) -> String {
+    format!("egress: {{ca_files: ['{}']}}\n", files.write("ca.pem", authority.pem()).display())
+}
+
+#[tokio::test]
+async fn a_self_signed_certificate_in_ca_files_is_trusted_for_its_name_and_dates() {
+    let (files, own) = (Cli::new("contexts: {}"), Authority::self_signed("127.0.0.1", 4000));
+    let start = async |shown: &Authority, trusted: &Authority| {
+        let registry =
+            Registry::on(Origin::listen(Some(shown)).await, Origin::listen(Some(shown)).await);
+        registry.publish(Eco::Cozy, "demo", "1.0.0", "one");
+        let git = GitServer::on(Origin::listen(Some(shown)).await);
+        git.commit("demo", "v1", &[("payload", "two")]);
+        registry.publish_module("demo", "1.0.0", &format!("git::{}", git.url("demo")));
+        (Mirror::start(&(trusting(&files, trusted) + &registry.config(""))).await, registry, git)
+    };
+    let (mirror, _registry, _git) = start(&own, &own).await;
+    assert_eq!(mirror.install(Eco::Cozy, "demo", "1.0.0").await.unwrap(), b"one");
+    assert_eq!(mirror.install(Eco::Module, "demo", "1.0.0").await.unwrap(), b"two");
+
+    let [expired, misnamed, twin] = [("127.0.0.1", 2020), ("a.test", 4000), ("127.0.0.1", 4000)]
+        .map(|(host, year)| Authority::self_signed(host, year));
+    for (shown, trusted, reason) in [
+        (&expired, &expired, "expired"),
+        (&misnamed, &misnamed, "not valid for name"),
+        (&twin, &own, "ca_files"),
+    ] {
+        let (mirror, _registry, _git) = start(shown, trusted).await;
+        mirror.versions(Eco::Cozy, "demo").await.unwrap_err().assert_error(
+            502,
+            "upstream_failed",
+            reason,
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_bucket_may_have_a_self_signed_certificate() {
+    let (s3, registry) = (s3::S3::start().await, Registry::start().await);
+    let (files, own) = (Cli::new("contexts: {}"), Authority::self_signed("127.0.0.1", 4000));
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let front = format!("https://{}", listener.local_addr().unwrap());
+    let (acceptor, plain) = (own.acceptor(), s3.endpoint.replace("http://", ""));
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let (acceptor, plain) = (acceptor.clone(), plain.clone());
+            tokio::spawn(async move {
+                let mut bucket = tokio::net::TcpStream::connect(plain).await?;
+                tokio::io::copy_bidirectional(&mut acceptor.accept(stream).await?, &mut bucket)
+                    .await
+            });
+        }
+    });
+    registry.publish(Eco::Cozy, "demo", "1.0.0", "one");
+    let store = s3.config("").replace(&s3.endpoint, &front);
+    let cli = Cli::new(&(trusting(&files, &own) + &store + &registry.config("")));
+    cli.ok(&["prefetch", &Eco::Cozy.reference("demo")]).await;
+    assert_eq!(s3.stored("files").len(), 1);
+}

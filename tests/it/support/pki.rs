@@ -6,14 +6,29 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+/// With `true`, its servers show its own certificate.
+pub struct Authority(CertifiedIssuer<'static, KeyPair>, bool);
 
 impl Authority {
     pub fn new(name: &str) -> Authority {
         let mut parameters = CertificateParams::default();
         parameters.distinguished_name.push(DnType::CommonName, name);
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        Authority(CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap())
+        Authority(
+            CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap(),
+            false,
+        )
+    }
+
+    /// What `openssl req -x509` makes: a server's certificate that is marked as an authority's.
+    pub fn self_signed(host: &str, last_year: i32) -> Authority {
+        let mut parameters = CertificateParams::new([host.to_owned()]).unwrap();
+        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        parameters.not_after = rcgen::date_time_ymd(last_year, 12, 31);
+        Authority(
+            CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap(),
+            true,
+        )
     }
 
     pub fn pem(&self) -> String {
@@ -22,6 +37,9 @@ impl Authority {
 
     /// A certificate for loopback and every name under `.test`'s `corp`, and its key, as PEM.
     pub fn issue(&self) -> (String, String) {
+        if self.1 {
+            return (self.pem(), self.0.key().serialize_pem());
+        }
         let key = KeyPair::generate().unwrap();
         let parameters =
             CertificateParams::new(["localhost", "127.0.0.1", "*.corp.test"].map(str::to_owned))
