@@ -179,5 +179,14 @@ fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
 
 fn proxy_url(text: &str) -> Result<Secret, String> {
     let with_scheme = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
-    values::web_url(&with_scheme).map(Secret::new)
+    let mut url = values::url(&with_scheme, &["https", "http", "socks5", "socks5h"])?;
+    // Terraform has the proxy resolve names under either scheme. To curl and reqwest, only the `h`
+    // says so.
+    if url.scheme().starts_with("socks") {
+        let port = url.port().unwrap_or(1080);
+        url.set_scheme("socks5h")
+            .and(url.set_port(Some(port)))
+            .map_err(|()| "this URL has no host")?;
+    }
+    Ok(Secret::new(url))
 }

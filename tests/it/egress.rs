@@ -230,3 +230,28 @@ async fn a_bucket_may_have_a_self_signed_certificate() {
     cli.ok(&["prefetch", &Eco::Cozy.reference("demo")]).await;
     assert_eq!(s3.stored("files").len(), 1);
 }
+
+#[tokio::test]
+async fn a_socks_proxy_carries_documents_files_and_git_and_resolves_their_names() {
+    let (authority, mut files) = (Authority::new("private"), Origin::start().await);
+    files.url = "http://files.corp.test".to_owned();
+    let mut api = Origin::start().await;
+    api.url = "http://registry.corp.test".to_owned();
+    let (registry, git) =
+        (Registry::on(api, files), GitServer::on(behind_proxy(&authority, "git").await));
+    registry.publish(Eco::Provider, "demo", "1.0.0", "one");
+    git.commit("demo", "v1", &[("payload", "two")]);
+    registry.publish_module("demo", "1.0.0", &format!("git::{}?ref=v1", git.url("demo")));
+    let routes = [
+        ("registry.corp.test:80", registry.api.address),
+        ("files.corp.test:80", registry.files.address),
+        ("git.corp.test:443", git.origin.address),
+    ];
+    let (proxy, ca) = (Proxy::start(&routes).await, Cli::new("contexts: {}"));
+    for scheme in ["socks5:", "socks5h:"] {
+        let cli = Cli::new(&(trusting(&ca, &authority) + &registry.config("")));
+        let serving = cli.with("ALL_PROXY", proxy.url.replace("http:", scheme)).serve().await;
+        assert_eq!(serving.client.install(Eco::Provider, "demo", "1.0.0").await.unwrap(), b"one");
+        assert_eq!(serving.client.install(Eco::Module, "demo", "1.0.0").await.unwrap(), b"two");
+    }
+}

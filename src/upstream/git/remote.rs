@@ -150,7 +150,7 @@ impl Git {
         if client.transport.proxy_for(url).is_some() {
             return Err(refusal(
                 link,
-                "ssh cannot go through the HTTP proxy; add its host to `egress.no_proxy`",
+                "ssh cannot go through the proxy; add its host to `egress.no_proxy`",
             ));
         }
         let address = match guard::literal_address(url) {
