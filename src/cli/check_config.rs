@@ -147,6 +147,9 @@ fn describe_upstream(ecosystem: &EcosystemSettings, upstream: &Upstream) -> Obje
         ("signatures", json!(upstream.signatures.map(rule))),
         ("trusted_keys", json!(upstream.trusted_keys)),
         ("publish", json!(upstream.publish)),
-        ("ssh", json!(upstream.ssh.as_ref().map(|ssh| ssh.key.display().to_string()))),
+        (
+            "ssh",
+            json!(upstream.ssh.iter().flatten().next().map(|ssh| ssh.key.display().to_string())),
+        ),
     ])
 }

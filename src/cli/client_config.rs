@@ -45,7 +45,7 @@ pub async fn run(Arguments { client, url }: Arguments, session: Session) -> Exit
     let mut base = given.or(listener).unwrap_or_default();
 
     let mut advice = String::new();
-    if Some(&base) == https.as_ref() && config.tls.is_none() {
+    if Some(&base) == https.as_ref() && !config.has_own_certificate {
         let ca = ca_file(&config.data_dir);
         advice = format!(
             "# Trust the mirror's CA, for example with: export SSL_CERT_FILE={}\n",

@@ -139,6 +139,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         data_dir: common.data_dir,
         offline: common.offline,
         parent: common.parent.filter(|url| !url.is_empty()).map(Secret::new),
+        is_for_command: !matches!(command, Command::Serve(_) | Command::CheckConfig(_)),
         listen: if let Command::Serve(arguments) = &command {
             arguments.listen()
         } else {

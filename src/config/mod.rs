@@ -24,6 +24,6 @@ pub use values::{parse_address, web_url};
 pub use watched::Watched;
 
 pub use model::{
-    CacheSettings, ClientAuth, Cloud, Config, Context, DEFAULT_CONTEXT, Egress, Grant, Inputs,
-    Limits, Listen, Log, OidcIssuer, Policy, StaticToken, StorePlace, StoreSettings,
+    CacheSettings, ClientAuth, Cloud, Config, Context, DEFAULT_CONTEXT, Deferred, Egress, Grant,
+    Inputs, Limits, Listen, Log, OidcIssuer, Policy, StaticToken, StorePlace, StoreSettings,
 };

@@ -26,6 +26,8 @@ pub const DEFAULT_CONTEXT: &str = "default";
 pub struct Config {
     pub(crate) listen: Listen,
     pub(crate) tls: Option<Arc<rustls::sign::CertifiedKey>>,
+    /// `tls` is written, though a command may not have been able to read it.
+    pub(crate) has_own_certificate: bool,
     pub(crate) public_url: Option<Url>,
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) data_dir: PathBuf,
@@ -62,7 +64,13 @@ pub struct Inputs {
     pub offline: bool,
     pub parent: Option<Secret>,
     pub listen: Listen,
+    /// A command runs, and no server. See [`Deferred`].
+    pub is_for_command: bool,
 }
+
+/// A setting that this run may never need. A mistake in it stops only the work that does need it,
+/// so that one file can serve the server, a developer's machine and an air-gapped one.
+pub type Deferred<T> = Result<T, String>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Listen {
@@ -114,10 +122,12 @@ pub struct CacheSettings {
 
 #[derive(Clone, Debug, Default)]
 pub struct Egress {
-    pub http_proxy: Option<Secret>,
-    pub https_proxy: Option<Secret>,
+    pub http_proxy: Option<Deferred<Secret>>,
+    pub https_proxy: Option<Deferred<Secret>>,
     pub no_proxy: String,
     pub extra_roots: Vec<rustls::pki_types::CertificateDer<'static>>,
+    /// Why `extra_roots` lacks what `ca_files` names. See [`Deferred`].
+    pub roots_problem: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -134,7 +144,8 @@ pub struct Log {
     pub level: Option<String>,
 }
 
-#[derive(Debug)]
+/// The default lets nobody in.
+#[derive(Debug, Default)]
 pub struct ClientAuth {
     pub tokens: Vec<StaticToken>,
     pub oidc: Vec<OidcIssuer>,

@@ -10,7 +10,9 @@ use url::Url;
 
 use super::upstream::Upstreams;
 use super::values::{self, Checked, Reader, choice, each, optional};
-use super::{CacheSettings, Config, ConfigError, Egress, Inputs, Limits, Listen, Log, Watched};
+use super::{
+    CacheSettings, Config, ConfigError, Deferred, Egress, Inputs, Limits, Listen, Log, Watched,
+};
 use super::{auth, certificates, contexts, store, yaml};
 use crate::base::secret::Secret;
 
@@ -21,30 +23,36 @@ pub fn validate(
     file: Option<Watched>,
 ) -> Checked<Config> {
     let files = file.into_iter().collect();
+    let offline = inputs.offline || document.offline.unwrap_or(false);
     let reader = &mut Reader {
         ecosystems: &inputs.ecosystems,
         environment: &inputs.environment,
         folder,
         files,
         doubts: Vec::new(),
+        may_defer: inputs.is_for_command || offline,
     };
     let data_dir = data_dir(&document, &inputs, reader)?;
     let mut upstreams = Upstreams::default();
     let contexts = contexts::validate(&document, inputs.parent.as_ref(), &mut upstreams, reader)?;
     let auth =
         document.auth.as_ref().map(|auth| auth::validate(auth, &contexts, &mut upstreams, reader));
+    let tls = document.tls.as_ref().map(|tls| certificates::own(tls, reader));
+    // A command lets no client in and shows no certificate, so it does without their secrets.
+    let (auth, tls) = match inputs.is_for_command {
+        true => (auth.map(Result::unwrap_or_default), tls.and_then(Result::ok)),
+        false => (auth.transpose()?, tls.transpose()?),
+    };
     Ok(Config {
         listen: listen(&document.listen, &inputs.listen)?,
-        tls: document.tls.as_ref().map(|tls| certificates::own(tls, reader)).transpose()?,
+        has_own_certificate: document.tls.is_some(),
         public_url: optional(&document.public_url, public_url)?,
         trusted_proxies: each(&document.trusted_proxies, network)?,
         store: store::validate(document.store.unwrap_or_default(), &data_dir, reader)?,
         cache: cache(&document.cache.unwrap_or_default())?,
-        offline: inputs.offline || document.offline.unwrap_or(false),
         egress: egress(&document.egress.unwrap_or_default(), reader)?,
         limits: limits(&document.limits.unwrap_or_default())?,
         log: log(&document.log.unwrap_or_default())?,
-        auth: auth.transpose()?,
         upstreams: upstreams.into_distinct(),
         files: std::mem::take(&mut reader.files),
         doubts: std::mem::take(&mut reader.doubts)
@@ -54,6 +62,9 @@ pub fn validate(
         kinds: reader.kinds(),
         is_blank: false,
         client_platforms: Vec::new(),
+        offline,
+        auth,
+        tls,
         contexts,
         data_dir,
         inputs,
@@ -141,39 +152,40 @@ fn log(log: &yaml::Log) -> Checked<Log> {
 }
 
 fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
-    let configured = match &egress.proxy {
-        Some(written) => {
-            let url = proxy_url(reader.secret(written)?.reveal());
-            Some(url.map_err(|message| ConfigError::at(written, message))?)
-        }
-        None => None,
-    };
-    let environment = reader.environment;
-    let proxy_for = |variable: &str| -> Checked<Option<Secret>> {
+    let configured = egress.proxy.as_ref().map(|written| {
+        let url = reader.secret(written).and_then(|secret| {
+            proxy_url(secret.reveal()).map_err(|message| ConfigError::at(written, message))
+        });
+        reader.defer(url)
+    });
+    let (configured, environment) = (configured.transpose()?, reader.environment);
+    let proxy_for = |variable: &str| -> Checked<Option<Deferred<Secret>>> {
         let mut names = [variable, "ALL_PROXY"].into_iter();
         match names.find_map(|name| Some((name, environment.get_either_case(name)?))) {
             Some((name, value)) if configured.is_none() => {
-                proxy_url(value).map(Some).map_err(|message| {
+                let about = |message| {
                     ConfigError::general(format!("the environment variable {name}: {message}"))
-                })
+                };
+                reader.defer(proxy_url(value).map_err(about)).map(Some)
             }
             _ => Ok(configured.clone()),
         }
     };
+    let (http_proxy, https_proxy) = (proxy_for("HTTP_PROXY")?, proxy_for("HTTPS_PROXY")?);
     let no_proxy = match &egress.no_proxy {
         Some(_) => each(&egress.no_proxy, |entry| Ok(entry.to_owned()))?.join(","),
         None if configured.is_some() => String::new(),
         None => environment.get_either_case("NO_PROXY").unwrap_or_default().to_owned(),
     };
-    let mut extra_roots = Vec::new();
-    for file in yaml::items(&egress.ca_files) {
-        extra_roots.extend(certificates::read(file, reader)?);
-    }
+    let files = yaml::items(&egress.ca_files).iter().map(|file| certificates::read(file, reader));
+    let roots = files.collect::<Checked<Vec<_>>>();
+    let roots = reader.defer(roots)?;
     Ok(Egress {
-        http_proxy: proxy_for("HTTP_PROXY")?,
-        https_proxy: proxy_for("HTTPS_PROXY")?,
+        http_proxy,
+        https_proxy,
         no_proxy: no_proxy.replace("*.", "."),
-        extra_roots,
+        roots_problem: roots.as_ref().err().cloned(),
+        extra_roots: roots.unwrap_or_default().concat(),
     })
 }
 

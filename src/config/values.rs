@@ -10,7 +10,7 @@ use url::Url;
 use super::ecosystem::EcosystemSettings;
 use super::mistake::unknown;
 use super::yaml::{self, Either, Text};
-use super::{ConfigError, Environment, Watched};
+use super::{ConfigError, Deferred, Environment, Watched};
 use crate::base::kind::Kind;
 use crate::base::secret::Secret;
 
@@ -23,11 +23,21 @@ pub struct Reader<'a> {
     pub folder: &'a Path,
     pub files: Vec<Watched>,
     pub doubts: Vec<ConfigError>,
+    /// This run may get by without some upstreams, or without a way out.
+    pub may_defer: bool,
 }
 
 impl Reader<'_> {
     pub fn kinds(&self) -> Vec<Kind> {
         self.ecosystems.iter().flat_map(|ecosystem| ecosystem.kinds).copied().collect()
+    }
+
+    /// Puts off a mistake in a setting for upstreams until it matters, where this run allows that.
+    pub fn defer<T>(&self, setting: Checked<T>) -> Checked<Deferred<T>> {
+        match setting {
+            Err(mistake) if self.may_defer => Ok(Err(mistake.to_string())),
+            setting => setting.map(Ok),
+        }
     }
 
     pub fn path(&self, text: &str) -> PathBuf {

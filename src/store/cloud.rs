@@ -36,7 +36,11 @@ pub fn connect(
     // The default time limit covers the whole body, which a large file would overrun.
     let mut client =
         ClientOptions::new().with_timeout_disabled().with_read_timeout(LONGEST_SILENCE);
-    if let Some(proxy) = &egress.https_proxy {
+    let proxy_problem = egress.https_proxy.as_ref().and_then(|proxy| proxy.as_ref().err());
+    if let Some(problem) = proxy_problem.or(egress.roots_problem.as_ref()) {
+        return Err(Error::store(format!("cannot set up the store at {url}: {problem}")));
+    }
+    if let Some(Ok(proxy)) = &egress.https_proxy {
         // Metadata and identity endpoints are link-local, so a proxy could not reach them.
         let direct = format!("{},169.254.0.0/16,metadata.google.internal", egress.no_proxy);
         client = client.with_proxy_url(proxy.reveal()).with_proxy_excludes(direct);

@@ -139,6 +139,9 @@ impl Client {
                 "the mirror is offline, and this needs an upstream",
             ));
         }
+        if let Some(problem) = &upstream.credential_problem {
+            return Err(super::misconfigured(problem));
+        }
         if request.link.reveal().scheme() == "file" && upstream.url.reveal().scheme() == "file" {
             return open_local_file(&request.link).await;
         }

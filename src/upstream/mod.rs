@@ -18,6 +18,13 @@ pub use response::{Body, Response, Room};
 
 use std::time::Duration;
 
+use crate::base::error::Error;
+
+/// For a mistake in the configuration that was put off, and that a request has now run into.
+fn misconfigured(problem: &String) -> Error {
+    Error::upstream(format!("the configuration has a mistake in what this needs: {problem}"))
+}
+
 /// The pause before retry number `attempt`, from 1: doubling from 100 ms, with jitter.
 pub fn backoff(attempt: u32) -> Duration {
     let full = Duration::from_millis(50 << attempt.clamp(1, 7));

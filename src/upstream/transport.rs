@@ -8,10 +8,11 @@ use tokio::sync::OnceCell;
 use url::Url;
 
 use super::guard::Reach;
+use super::misconfigured;
 use crate::base::error::{Error, Result, causes};
 use crate::base::secret::Secret;
 use crate::base::{blocking, tls};
-use crate::config::Egress;
+use crate::config::{Deferred, Egress};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -31,15 +32,14 @@ struct Clients {
 
 impl Transport {
     pub fn new(egress: &Egress) -> Transport {
-        let url = |proxy: &Option<Secret>| proxy.as_ref().map_or("", Secret::reveal).to_owned();
-        let matcher =
-            Matcher::builder().http(url(&egress.http_proxy)).https(url(&egress.https_proxy));
-        let proxied_hosts = matcher.no(egress.no_proxy.clone()).build();
+        // The matcher only decides which hosts are exempt, so any proxy's name will do.
+        let proxied_hosts =
+            Matcher::builder().all("http://proxy").no(egress.no_proxy.clone()).build();
         Transport { egress: egress.clone(), proxied_hosts, clients: OnceCell::new() }
     }
 
     /// The proxy that a request for `url` goes through.
-    pub fn proxy_for(&self, url: &Url) -> Option<&Secret> {
+    pub fn proxy_for(&self, url: &Url) -> Option<&Deferred<Secret>> {
         let proxy =
             if url.scheme() == "http" { &self.egress.http_proxy } else { &self.egress.https_proxy };
         let proxy = proxy.as_ref()?;
@@ -58,6 +58,11 @@ impl Transport {
     }
 
     pub async fn client_for(&self, url: &Url, reach: Reach) -> Result<&reqwest::Client> {
+        let proxy_problem = self.proxy_for(url).and_then(|proxy| proxy.as_ref().err());
+        let roots_problem = self.egress.roots_problem.as_ref().filter(|_| url.scheme() == "https");
+        if let Some(problem) = proxy_problem.or(roots_problem) {
+            return Err(misconfigured(problem));
+        }
         let clients = self.clients().await?;
         Ok(match reach {
             _ if self.proxy_for(url).is_some() => &clients.proxied,
@@ -97,13 +102,13 @@ impl Clients {
                 .no_proxy()
         };
         let mut proxied = builder();
-        if let Some(proxy) = &egress.http_proxy {
+        if let Some(Ok(proxy)) = &egress.http_proxy {
             proxied = proxied.proxy(
                 reqwest::Proxy::http(proxy.reveal())
                     .map_err(|cause| failure(&cause.without_url()))?,
             );
         }
-        if let Some(proxy) = &egress.https_proxy {
+        if let Some(Ok(proxy)) = &egress.https_proxy {
             proxied = proxied.proxy(
                 reqwest::Proxy::https(proxy.reveal())
                     .map_err(|cause| failure(&cause.without_url()))?,

@@ -255,3 +255,36 @@ async fn a_socks_proxy_carries_documents_files_and_git_and_resolves_their_names(
         assert_eq!(serving.client.install(Eco::Module, "demo", "1.0.0").await.unwrap(), b"two");
     }
 }
+
+#[tokio::test]
+async fn a_setting_that_cannot_be_read_stops_only_what_needs_it() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Cozy, "held", "1.0.0", "one");
+    registry.publish(Eco::Cozy, "new", "1.0.0", "two");
+    let [held, new] = ["held", "new"].map(|name| Eco::Cozy.reference(name));
+    let (plain, unset) = (registry.config(""), "{env: UNSET}");
+    let cases = [
+        (format!("auth: {{tokens: [{{name: ci, token: {unset}}}]}}\n{plain}"), "", None),
+        (format!("tls: {{cert: no.crt, key: no.key}}\n{plain}"), "", None),
+        (format!("egress: {{ca_files: [no.pem]}}\n{plain}"), "", None),
+        (registry.config(&format!("auth: {{bearer: {unset}}}")), "", Some("UNSET is not set")),
+        (format!("egress: {{proxy: {unset}}}\n{plain}"), "", Some("UNSET is not set")),
+        (plain.clone(), "socks4://127.0.0.1:1", Some("ALL_PROXY: the scheme `socks4`")),
+    ];
+    for (config, proxy, failure) in cases {
+        let cli = Cli::new(&plain);
+        cli.ok(&["prefetch", &held]).await;
+        cli.configure(&config);
+        let cli = cli.with("ALL_PROXY", proxy);
+        cli.run(&["check-config"]).await.expect(2);
+        cli.run(&["serve"]).await.expect(2);
+        cli.ok(&["exec", "--offline", "--", "true"]).await;
+        cli.ok(&["export", "--offline", "--output", "bundle.tar", &held]).await;
+        assert_has(cli.ok(&["ls"]).await.out, "held");
+
+        registry.forget_requests();
+        let fetched = cli.run(&["prefetch", &new]).await.expect(failure.is_some().into());
+        assert_has(fetched.out + &fetched.err, failure.unwrap_or("new"));
+        assert_eq!(registry.requests() == 0, failure.is_some());
+    }
+}

@@ -20,6 +20,7 @@ impl Upstream {
             folder: "".as_ref(),
             files: Vec::new(),
             doubts: Vec::new(),
+            may_defer: false,
         };
         validate(
             Some(ecosystem),
@@ -81,7 +82,8 @@ impl Upstreams {
             return Ok(upstream);
         };
         let address = |one: &Upstream| (one.url.child([""]), one.role, one.services.clone());
-        let difference = if first.credential != upstream.credential || first.ssh != upstream.ssh {
+        let keys = |one: &Upstream| (one.credential.clone(), one.ssh.clone().and_then(Result::ok));
+        let difference = if keys(first) != keys(&upstream) {
             "different credentials"
         } else if first.accepts_changes != upstream.accepts_changes {
             "a different `on_change`"

@@ -9,6 +9,7 @@ use wildmatch::WildMatch;
 
 use crate::base::reference::Reference;
 use crate::base::secret::{Link, Secret};
+use crate::config::Deferred;
 
 #[derive(Clone, Debug)]
 pub struct Upstream {
@@ -24,6 +25,8 @@ pub struct Upstream {
     /// Its services' URLs by name, where the operator has written them in place of discovery.
     pub services: Option<BTreeMap<&'static str, Link>>,
     pub credential: Option<Credential>,
+    /// Why it has no `credential` despite its `auth`. Nothing is then sent to it. See [`Deferred`].
+    pub credential_problem: Option<String>,
     pub auth_hosts: HostGlobs,
     /// `None` is any host.
     pub download_hosts: Option<HostGlobs>,
@@ -35,7 +38,7 @@ pub struct Upstream {
     pub takes_unhashed: bool,
     pub trusted_keys: Vec<String>,
     pub publish: bool,
-    pub ssh: Option<Ssh>,
+    pub ssh: Option<Deferred<Ssh>>,
     pub concurrency: usize,
     /// It is reached with the user's own set-up. See [`Upstream::personal`].
     pub is_personal: bool,

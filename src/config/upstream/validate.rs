@@ -46,9 +46,13 @@ pub fn validate(
                 "the URL holds a user name too; keep one credential",
             ));
         }
-        (Some(auth), None) => Some(credential(auth, reader)?),
-        (None, from_url) => from_url,
+        (Some(auth), None) => {
+            let credential = credential(auth, reader);
+            Some(reader.defer(credential)?)
+        }
+        (None, from_url) => from_url.map(Ok),
     };
+    let ssh = written.ssh.as_ref().map(|ssh| ssh_files(ssh, reader));
     let protocols = [("registry", Role::Registry), ("network_mirror", Role::NetworkMirror)];
     let role = choice(&written.protocol, &protocols)?.unwrap_or(if is_parent {
         Role::Parent
@@ -76,11 +80,12 @@ pub fn validate(
             .unwrap_or(false),
         trusted_keys: each(written.trusted_keys.as_ref().unwrap_or(&None), fingerprint)?,
         publish: written.publish.as_ref().is_some_and(|publish| publish.value),
-        ssh: written.ssh.as_ref().map(|ssh| ssh_files(ssh, reader)).transpose()?,
+        ssh: ssh.map(|ssh| reader.defer(ssh)).transpose()?,
         concurrency: optional(&written.concurrency, values::count)?.unwrap_or(16),
         ecosystem: ecosystem.map(|ecosystem| ecosystem.name),
         role,
-        credential,
+        credential_problem: credential.clone().and_then(Result::err),
+        credential: credential.and_then(Result::ok),
     };
     if upstream.url.reveal().scheme() == "ssh" && upstream.credential.is_some() {
         let message = "an ssh upstream takes no `auth` and no password; give it an `ssh` key";

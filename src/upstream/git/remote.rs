@@ -14,7 +14,7 @@ use crate::base::secret::Link;
 use crate::upstream::client::refusal;
 use crate::upstream::credentials::{TOKEN_USER, basic};
 use crate::upstream::guard::{self, Reach};
-use crate::upstream::{CDN_LOOP, Request};
+use crate::upstream::{CDN_LOOP, Request, misconfigured};
 
 impl Git {
     /// This repository with `source` as its `origin`.
@@ -88,6 +88,7 @@ impl Git {
         let reach = client.clear(upstream, &link, None, source.access.is_service(&url)).await?;
         match client.transport.proxy_for(&url) {
             Some(proxy) => {
+                let proxy = proxy.as_ref().map_err(misconfigured)?;
                 self.secrets.push(proxy.reveal().trim_end_matches('/').to_owned());
                 self.set("http.proxy", proxy.reveal());
                 self.set("http.proxyAuthMethod", "basic");
@@ -146,6 +147,7 @@ impl Git {
             error.needs_credential = true;
             error
         })?;
+        let ssh = ssh.as_ref().map_err(misconfigured)?;
         let reach = client.clear(upstream, link, None, false).await?;
         if client.transport.proxy_for(url).is_some() {
             return Err(refusal(
