@@ -3,6 +3,7 @@
 //! Nothing is unpacked onto the file system: contents go to one nameless scratch file, so no
 //! path in the input can reach the disk. Everything here blocks.
 
+mod flat;
 mod tar_reader;
 mod tree;
 mod unpack;
