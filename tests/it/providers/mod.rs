@@ -130,7 +130,7 @@ async fn lists_keep_their_spellings_and_lose_only_bad_entries() {
         list["versions"].as_array_mut().unwrap().extend([
             json!({"version": "../x"}),
             json!(7),
-            json!({"version": "1.0.0"}),
+            json!({"version": "v1.0"}),
         ]);
         (list["warnings"], list["id"]) = (json!(["archived"]), json!("Acme/demo"));
     });
