@@ -1,119 +1,238 @@
 //! A tree without its links, and the archive that is made of it.
+//!
+//! Clients unpack a symbolic link as an empty file, so each becomes a copy of its target.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 
 use flate2::{Compression, GzBuilder};
+use tar::EntryType;
 
 use super::MOST_ENTRIES;
-use super::tree::{FileData, LONGEST_PATH, Node, Tree, clean, count_name, refuse};
+use super::tree::{
+    LONGEST_PATH, Node, Tree, USUAL_FOLDER_MODE, clean, count_name, inside, parts, printable,
+    refuse,
+};
 
 const MOST_LINK_HOPS: usize = 16;
 /// The limit on how many path components are looked up to resolve all of a tree's links.
 const MOST_LINK_STEPS: usize = 10 * MOST_ENTRIES;
 
+pub struct Flat {
+    tree: Tree,
+    walk: Walk,
+}
+
+#[derive(Default)]
+struct Walk {
+    /// Files and folders only.
+    entries: BTreeMap<Vec<u8>, Node>,
+    dropped: Vec<String>,
+    has_folder_links: bool,
+    open_folders: Vec<Vec<u8>>,
+    visited: usize,
+    name_bytes: usize,
+    link_steps: usize,
+}
+
 impl Tree {
+    pub fn flatten(self) -> io::Result<Flat> {
+        let mut walk = Walk::default();
+        self.copy_folder(b"", b"", &mut walk)?;
+        Ok(Flat { tree: self, walk })
+    }
+
     /// Where `path` leads once every link on the way is followed. `None` if it leaves the tree.
-    fn resolve(&self, path: &str, steps: &mut usize) -> Option<String> {
-        let mut pending: Vec<&str> = path.rsplit('/').collect();
+    fn resolve(&self, path: &[u8], steps: &mut usize) -> io::Result<Option<Vec<u8>>> {
+        let mut pending: Vec<&[u8]> = parts(path).rev().collect();
         let (mut reached, mut hops) = (Vec::new(), 0);
         while let Some(part) = pending.pop() {
             *steps += 1;
+            if *steps > MOST_LINK_STEPS {
+                return Err(refuse("its links are too many or too tangled to follow".to_owned()));
+            }
             match part {
-                "" | "." => continue,
-                ".." => drop(reached.pop()?),
+                b".." if reached.is_empty() => return Ok(None),
+                b".." => drop(reached.pop()),
                 // No path in the tree is this deep.
-                _ if reached.len() > LONGEST_PATH / 2 => return None,
+                _ if reached.len() > LONGEST_PATH / 2 => return Ok(None),
                 _ => reached.push(part),
             }
-            if let Some(Node::Link(target)) = self.entries.get(&reached.join("/")) {
+            if let Some(Node::Link(target)) = self.entries.get(&reached.join(&b'/')) {
                 hops += 1;
-                if hops > MOST_LINK_HOPS || target.starts_with('/') {
-                    return None;
+                if hops > MOST_LINK_HOPS || target.starts_with(b"/") {
+                    return Ok(None);
                 }
                 reached.pop();
-                pending.extend(target.rsplit('/'));
+                pending.extend(parts(target).rev());
             }
         }
-        Some(reached.join("/"))
+        Ok(Some(reached.join(&b'/')))
     }
 
-    /// Terraform unpacks a symbolic link as an empty file, so each becomes a copy of its target.
-    fn flatten(&self, folder: &str, shown_as: &str, walk: &mut Walk) -> io::Result<()> {
-        walk.open_folders.push(folder.to_owned());
-        let inside = self.entries.range(folder.to_owned()..);
-        for (path, entry) in inside.take_while(|(path, _)| path.starts_with(folder)) {
+    /// Both folders are empty or end in a slash.
+    fn copy_folder(&self, folder: &[u8], shown_as: &[u8], walk: &mut Walk) -> io::Result<()> {
+        walk.open_folders.push(folder.to_vec());
+        for (path, entry) in inside(&self.entries, folder) {
             walk.visited += 1;
             if walk.visited > MOST_ENTRIES {
                 return Err(refuse(format!("its links multiply it beyond {MOST_ENTRIES} files")));
             }
-            let shown = clean(&format!("{shown_as}{}", path.strip_prefix(folder).unwrap_or(path)))?;
-            let target = match entry {
-                Node::File(_) => Some(path.clone()),
-                Node::Link(_) => self.resolve(path, &mut walk.link_steps),
-            };
+            let shown = clean(&[shown_as, path.strip_prefix(folder).unwrap_or(path)].concat())?;
             count_name(&mut walk.name_bytes, &shown)?;
-            if walk.link_steps > MOST_LINK_STEPS {
-                return Err(refuse("its links are too many or too tangled to follow".to_owned()));
-            }
-            if let Some(Node::File(content)) = target.as_ref().and_then(|t| self.entries.get(t)) {
-                walk.files.insert(shown, *content);
-                continue;
-            }
-            let subfolder = target.filter(|t| !t.is_empty()).map(|t| t + "/").filter(|subfolder| {
-                let circular = path.starts_with(subfolder) || walk.open_folders.contains(subfolder);
-                let first = self.entries.range(subfolder.clone()..).next();
-                !circular && first.is_some_and(|(path, _)| path.starts_with(subfolder))
-            });
-            match subfolder.filter(|_| walk.open_folders.len() <= MOST_LINK_HOPS) {
-                Some(subfolder) => self.flatten(&subfolder, &(shown + "/"), walk)?,
-                None => walk.dropped.push(shown),
+            match entry {
+                Node::Link(_) => self.copy_target(path, shown, walk)?,
+                _ => drop(walk.entries.insert(shown, entry.clone())),
             }
         }
         walk.open_folders.pop();
         Ok(())
     }
 
+    fn copy_target(&self, link: &[u8], shown: Vec<u8>, walk: &mut Walk) -> io::Result<()> {
+        let Some(target) = self.resolve(link, &mut walk.link_steps)? else {
+            walk.dropped.push(printable(&shown));
+            return Ok(());
+        };
+        let folder = if target.is_empty() { Vec::new() } else { [&target[..], b"/"].concat() };
+        let is_filled_folder = inside(&self.entries, &folder).next().is_some();
+        let is_circular = link.starts_with(&folder) || walk.open_folders.contains(&folder);
+        walk.has_folder_links |= is_filled_folder;
+        match self.entries.get(&target) {
+            Some(node) if !is_filled_folder || matches!(node, Node::File(_)) => {
+                walk.entries.insert(shown, node.clone());
+            }
+            _ if is_filled_folder && !is_circular && walk.open_folders.len() <= MOST_LINK_HOPS => {
+                self.copy_folder(&folder, &[&shown[..], b"/"].concat(), walk)?;
+            }
+            _ => walk.dropped.push(printable(&shown)),
+        }
+        Ok(())
+    }
+}
+
+impl Flat {
+    /// Whether any link led to a folder, be it copied or left out for leading back to itself.
+    pub fn has_folder_links(&self) -> bool {
+        self.walk.has_folder_links
+    }
+
+    /// The paths of its files, as far as they are text.
+    pub fn files(&self) -> impl Iterator<Item = &str> {
+        let files = self.walk.entries.iter().filter(|(_, node)| matches!(node, Node::File(_)));
+        files.filter_map(|(path, _)| std::str::from_utf8(path).ok())
+    }
+
+    /// A file's contents, unless it is larger than `limit`.
+    pub fn read(&self, path: &str, limit: u64) -> io::Result<Option<Vec<u8>>> {
+        match self.walk.entries.get(path.as_bytes()) {
+            Some(Node::File(data)) if data.size <= limit => {
+                let mut content = vec![0; data.size as usize];
+                self.tree.scratch.read_exact_at(&mut content, data.offset).map(|()| Some(content))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Where `path` led while the links were still links.
+    pub fn real_path(&mut self, path: &str) -> io::Result<Option<String>> {
+        let real = self.tree.resolve(path.as_bytes(), &mut self.walk.link_steps)?;
+        Ok(real.and_then(|real| String::from_utf8(real).ok()))
+    }
+
+    pub fn add_file(&mut self, path: &str, content: &[u8]) -> io::Result<()> {
+        let data = self.tree.keep(0o644, content)?;
+        self.walk.entries.insert(clean(path.as_bytes())?, Node::File(data));
+        Ok(())
+    }
+
     /// Writes the archive, and returns the links left out because they lead to nothing in the tree.
     ///
-    /// The bytes depend on paths, contents and the executable bit alone.
-    pub fn write_tar_gz(mut self, out: &File) -> io::Result<Vec<String>> {
-        let mut walk = Walk::default();
-        self.flatten("", "", &mut walk)?;
-        if walk.files.is_empty() {
-            return Err(refuse("it holds no files".to_owned()));
-        }
-        if walk.files.values().map(|content| content.size).sum::<u64>() > self.limit {
-            return Err(self.too_large());
+    /// The bytes depend on paths, contents and modes alone.
+    pub fn write_tar_gz(self, out: &File) -> io::Result<Vec<String>> {
+        let Flat { tree, walk: Walk { entries, dropped, .. } } = self;
+        let size = |node: &Node| if let Node::File(data) = node { Some(data.size) } else { None };
+        let total = entries.values().filter_map(size).reduce(u64::saturating_add);
+        if total.ok_or_else(|| refuse("it holds no files".to_owned()))? > tree.limit {
+            return Err(tree.too_large());
         }
         let gzip =
             GzBuilder::new().operating_system(255).write(BufWriter::new(out), Compression::new(6));
         let mut tar = tar::Builder::new(gzip);
-        for (path, content) in walk.files {
-            let mut header = tar::Header::new_gnu();
-            header.set_entry_type(tar::EntryType::Regular);
-            header.set_size(content.size);
-            header.set_mode(if content.executable { 0o755 } else { 0o644 });
-            header.set_uid(0);
-            header.set_gid(0);
-            // 1980-01-02. Modules zip their own files to package cloud functions, and zip cannot
-            // store a date before 1980.
-            header.set_mtime(315_619_200);
-            self.scratch.seek(SeekFrom::Start(content.offset))?;
-            tar.append_data(&mut header, path, (&self.scratch).take(content.size))?;
+        for (path, node) in &entries {
+            let is_filled = || inside(&entries, &[&path[..], b"/"].concat()).next().is_some();
+            match *node {
+                Node::File(data) => {
+                    (&tree.scratch).seek(SeekFrom::Start(data.offset))?;
+                    let header = header(EntryType::Regular, data.mode, data.size);
+                    append(&mut tar, header, path, (&tree.scratch).take(data.size))?;
+                }
+                Node::Folder(mode) if mode != USUAL_FOLDER_MODE || !is_filled() => {
+                    append(&mut tar, header(EntryType::Directory, mode, 0), path, io::empty())?;
+                }
+                _ => {}
+            }
         }
         tar.into_inner()?.finish()?.flush()?;
-        Ok(walk.dropped)
+        Ok(dropped)
     }
 }
 
-#[derive(Default)]
-struct Walk {
-    files: BTreeMap<String, FileData>,
-    dropped: Vec<String>,
-    open_folders: Vec<String>,
-    visited: usize,
-    name_bytes: usize,
-    link_steps: usize,
+fn header(kind: EntryType, mode: u32, size: u64) -> tar::Header {
+    let mut header = tar::Header::new_gnu();
+    header.set_entry_type(kind);
+    header.set_size(size);
+    header.set_mode(mode);
+    header.set_uid(0);
+    header.set_gid(0);
+    // 1980-01-02. Modules zip their own files to package cloud functions, and zip cannot store a
+    // date before 1980.
+    header.set_mtime(315_619_200);
+    header
+}
+
+fn append(
+    tar: &mut tar::Builder<impl Write>,
+    mut header: tar::Header,
+    path: &[u8],
+    content: impl Read,
+) -> io::Result<()> {
+    if std::str::from_utf8(path).is_ok() {
+        return tar.append_data(&mut header, OsStr::from_bytes(path), content);
+    }
+    // The tar crate cannot shorten a long name that is no text, so such a name always gets the
+    // extra entry that holds it whole.
+    let name = [path, b"\0"].concat();
+    let mut long_name = self::header(EntryType::GNULongName, 0o644, name.len() as u64);
+    tar.append_data(&mut long_name, "@LongLink", &name[..])?;
+    tar.append_data(&mut header, "@LongName", content)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::archive::Layout;
+
+    fn flatten(links: impl IntoIterator<Item = (String, String)>) -> Result<(), String> {
+        let mut tree = Tree::new(tempfile::tempfile().unwrap(), 1 << 20, Layout::AsInstalled);
+        tree.add_file(b"0/file", 0o644, io::empty()).unwrap();
+        for (path, target) in links {
+            tree.add_symlink(path.as_bytes(), target.as_bytes()).unwrap();
+        }
+        tree.flatten().map(drop).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn links_that_are_tangled_or_multiply_the_tree_are_refused() {
+        let circle = ("circle".to_owned(), "a/../".repeat(200) + "circle");
+        let tangle = (1..400).map(|number| (number.to_string(), "circle".to_owned()));
+        assert!(flatten(tangle.chain([circle])).unwrap_err().contains("too tangled"));
+        let level =
+            |n: u32| (0..30).map(move |link| (format!("{n}/{link}"), format!("../{}", n - 1)));
+        assert!(flatten((1..5).flat_map(level)).unwrap_err().contains("multiply"));
+    }
 }

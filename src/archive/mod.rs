@@ -9,12 +9,28 @@ mod tree;
 mod unpack;
 mod zip_reader;
 
+use serde::{Deserialize, Serialize};
+
+pub use flat::Flat;
 pub use tar_reader::TarReader;
-pub use tree::Tree;
+pub use tree::{Tree, USUAL_FOLDER_MODE};
 pub use unpack::{read_files, unpack};
 pub use zip_reader::open_zip;
 
 pub const MOST_ENTRIES: usize = 200_000;
+
+/// The rules by which a source becomes an archive. A pin names its rules, so that an evicted file is
+/// built again with the same bytes. So a set of rules must never change once it is released.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Layout {
+    /// Files alone, with the mode 644 or 755. Links in an archive become copies, as those in a
+    /// repository do. This is what a pin means that names no layout.
+    #[default]
+    FilesOnly,
+    /// The tree that a client gets from the source itself.
+    AsInstalled,
+}
 
 /// How far an archive of `size` bytes may expand. Real providers expand about five times.
 pub fn expansion_limit(size: u64) -> u64 {

@@ -1,8 +1,10 @@
 //! Reads a tar, compressed or not, in bounded memory.
 
 use std::cell::Cell;
-use std::io::{self, BufReader, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::rc::Rc;
+
+use flate2::bufread::GzDecoder;
 
 const XZ_MEMORY_KIB: u32 = 128 << 10;
 const LARGEST_EXTENSION: u64 = 1 << 20;
@@ -33,6 +35,25 @@ impl Read for Metered<'_> {
     }
 }
 
+/// The members of a gzip file, up to whatever follows them. Some tar programs pad their output
+/// with zeros, which clients never read.
+struct Members<R>(Option<GzDecoder<R>>);
+
+impl<R: BufRead> Read for Members<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while let Some(member) = &mut self.0 {
+            let read = member.read(buffer)?;
+            if read > 0 || buffer.is_empty() {
+                return Ok(read);
+            }
+            let has_next = member.get_mut().fill_buf()?.starts_with(&[0x1F]);
+            self.0 =
+                self.0.take().filter(|_| has_next).map(|ended| GzDecoder::new(ended.into_inner()));
+        }
+        Ok(0)
+    }
+}
+
 impl<'a> TarReader<'a> {
     /// gzip, bzip2 and xz are known by their first bytes. `limit` bounds what they expand to.
     pub fn new(source: impl Read + 'a, limit: u64) -> io::Result<TarReader<'a>> {
@@ -43,7 +64,7 @@ impl<'a> TarReader<'a> {
             (&mut stream).take(4).read_to_end(&mut magic)?;
             let whole = Cursor::new(magic.clone()).chain(stream);
             stream = match magic[..] {
-                [0x1F, 0x8B, ..] => Box::new(flate2::read::MultiGzDecoder::new(whole)),
+                [0x1F, 0x8B, ..] => Box::new(Members(Some(GzDecoder::new(BufReader::new(whole))))),
                 [b'B', b'Z', b'h', b'1'..=b'9'] => {
                     Box::new(bzip2::read::MultiBzDecoder::new(whole))
                 }
@@ -75,6 +96,12 @@ impl<'a> TarReader<'a> {
     /// Reads to the very end, where the compressor's own checksum is.
     pub fn finish(self) -> io::Result<()> {
         self.allowance.set(u64::MAX);
-        io::copy(&mut self.tar.into_inner(), &mut io::sink()).map(drop)
+        let is_padding = |error: &io::Error| {
+            error.get_ref().and_then(|cause| cause.downcast_ref()) == Some(&bzip2::Error::DataMagic)
+        };
+        match io::copy(&mut self.tar.into_inner(), &mut io::sink()) {
+            Err(error) if !is_padding(&error) => Err(error),
+            _ => Ok(()),
+        }
     }
 }

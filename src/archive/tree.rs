@@ -1,43 +1,48 @@
-//! A module's files, as its source has them.
+//! A module's files, as its source has them. Paths are bytes, since a file's name need not be text.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
 
-use super::MOST_ENTRIES;
+use super::{Layout, MOST_ENTRIES};
 use crate::base::text;
 
 pub(super) const LONGEST_PATH: usize = 1024;
 /// The limit on all paths and link targets together, since they are kept in memory.
 const MOST_NAME_BYTES: usize = 32 << 20;
+/// What a client gives a folder that an archive only implies.
+pub const USUAL_FOLDER_MODE: u32 = 0o755;
 
 #[derive(Clone, Copy)]
 pub(super) struct FileData {
-    pub(super) offset: u64,
-    pub(super) size: u64,
-    pub(super) executable: bool,
+    pub offset: u64,
+    pub size: u64,
+    pub mode: u32,
 }
 
 #[derive(Clone)]
 pub(super) enum Node {
     File(FileData),
-    Link(String),
+    /// With its mode. A folder that has something in it needs no node.
+    Folder(u32),
+    Link(Vec<u8>),
 }
 
 /// Files by path, with their contents in a scratch file.
 pub struct Tree {
-    pub(super) entries: BTreeMap<String, Node>,
+    pub(super) entries: BTreeMap<Vec<u8>, Node>,
     pub(super) scratch: File,
+    pub(super) limit: u64,
+    pub layout: Layout,
     used: u64,
     name_bytes: usize,
-    pub(super) limit: u64,
 }
 
 pub(super) fn refuse(message: String) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, message)
 }
 
-pub(super) fn count_name(total: &mut usize, name: &str) -> io::Result<()> {
+pub(super) fn count_name(total: &mut usize, name: &[u8]) -> io::Result<()> {
     *total += name.len();
     if *total > MOST_NAME_BYTES {
         return Err(refuse("its file names take more than 32 MiB".to_owned()));
@@ -45,30 +50,43 @@ pub(super) fn count_name(total: &mut usize, name: &str) -> io::Result<()> {
     Ok(())
 }
 
-/// A relative path without empty or `.` parts.
-pub(super) fn clean(path: &str) -> io::Result<String> {
-    let parts: Vec<&str> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
-    let escapes = path.starts_with('/') || path.split(['/', '\\']).any(|part| part == "..");
-    if escapes || parts.is_empty() || path.len() > LONGEST_PATH || path.contains('\0') {
-        return Err(refuse(format!(
-            "the path `{}` is not a plain relative one",
-            text::printable(path, 200)
-        )));
+pub(super) fn printable(path: &[u8]) -> String {
+    text::printable(&String::from_utf8_lossy(path), 200)
+}
+
+pub(super) fn parts(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    path.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."))
+}
+
+/// A relative path without empty or `.` parts. Clients ignore a slash at the start, too.
+pub(super) fn clean(path: &[u8]) -> io::Result<Vec<u8>> {
+    let cleaned = parts(path).collect::<Vec<_>>().join(&b'/');
+    let escapes = path.split(|byte| b"/\\".contains(byte)).any(|part| part == b"..");
+    if escapes || cleaned.is_empty() || path.len() > LONGEST_PATH || path.contains(&0) {
+        return Err(refuse(format!("the path `{}` is not a plain relative one", printable(path))));
     }
-    Ok(parts.join("/"))
+    Ok(cleaned)
+}
+
+/// The entries below `folder`, which is empty or ends in a slash.
+pub(super) fn inside<'a, T>(
+    entries: &'a BTreeMap<Vec<u8>, T>,
+    folder: &'a [u8],
+) -> impl Iterator<Item = (&'a Vec<u8>, &'a T)> {
+    entries.range(folder.to_vec()..).take_while(move |(path, _)| path.starts_with(folder))
 }
 
 impl Tree {
     /// `limit` bounds the total size of the files.
-    pub fn new(scratch: File, limit: u64) -> Tree {
-        Tree { entries: BTreeMap::new(), scratch, used: 0, name_bytes: 0, limit }
+    pub fn new(scratch: File, limit: u64, layout: Layout) -> Tree {
+        Tree { entries: BTreeMap::new(), scratch, used: 0, name_bytes: 0, limit, layout }
     }
 
     pub(super) fn too_large(&self) -> io::Error {
         refuse(format!("its files expand to more than {}", bytesize::ByteSize(self.limit)))
     }
 
-    fn insert(&mut self, path: &str, entry: Node) -> io::Result<()> {
+    fn insert(&mut self, path: &[u8], entry: Node) -> io::Result<()> {
         if self.entries.len() >= MOST_ENTRIES {
             return Err(refuse(format!("it has more than {MOST_ENTRIES} files")));
         }
@@ -81,47 +99,70 @@ impl Tree {
         Ok(())
     }
 
-    pub fn add_file(&mut self, path: &str, executable: bool, content: impl Read) -> io::Result<()> {
+    pub(super) fn keep(&mut self, mode: u32, content: impl Read) -> io::Result<FileData> {
         let room = self.limit - self.used;
         let size = io::copy(&mut content.take(room.saturating_add(1)), &mut self.scratch)?;
         if size > room {
             return Err(self.too_large());
         }
-        let content = FileData { offset: self.used, size, executable };
+        let mode = match self.layout {
+            Layout::FilesOnly if mode & 0o100 == 0 => 0o644,
+            Layout::FilesOnly => 0o755,
+            // No set-user-id bit is passed on, and a file that its owner cannot read is of no use.
+            Layout::AsInstalled => mode & 0o777 | 0o400,
+        };
+        let data = FileData { offset: self.used, size, mode };
         self.used += size;
-        self.insert(path, Node::File(content))
+        Ok(data)
     }
 
-    pub fn add_symlink(&mut self, path: &str, target: impl Read) -> io::Result<()> {
+    pub fn add_file(&mut self, path: &[u8], mode: u32, content: impl Read) -> io::Result<()> {
+        let data = self.keep(mode, content)?;
+        self.insert(path, Node::File(data))
+    }
+
+    pub fn add_folder(&mut self, path: &[u8], mode: u32) -> io::Result<()> {
+        if self.layout == Layout::FilesOnly || parts(path).next().is_none() {
+            return Ok(());
+        }
+        self.insert(path, Node::Folder(mode & 0o777 | 0o500))
+    }
+
+    pub fn add_symlink(&mut self, path: &[u8], target: impl Read) -> io::Result<()> {
         let mut bytes = Vec::new();
         target.take(LONGEST_PATH as u64).read_to_end(&mut bytes)?;
-        self.insert(path, Node::Link(String::from_utf8_lossy(&bytes).into_owned()))
+        self.insert(path, Node::Link(bytes))
     }
 
-    pub fn add_hard_link(&mut self, path: &str, target: &str) -> io::Result<()> {
+    pub fn add_hard_link(&mut self, path: &[u8], target: &[u8]) -> io::Result<()> {
         let entry = self.entries.get(&clean(target)?).cloned();
-        self.insert(
-            path,
-            entry.ok_or_else(|| refuse(format!("`{path}` links to no earlier file")))?,
-        )
+        let unknown = || refuse(format!("`{}` links to no earlier file", printable(path)));
+        self.insert(path, entry.ok_or_else(unknown)?)
     }
 
-    /// Makes the one top-level folder that `glob` matches the root.
+    /// Makes the one folder that `glob` matches the root. Each of its parts matches one name.
     pub fn strip_wrapper(&mut self, glob: &str) -> io::Result<()> {
-        let pattern = wildmatch::WildMatch::new(glob);
-        let folders = self.entries.keys().filter_map(|path| Some(path.split_once('/')?.0));
-        let mut folders: Vec<&str> = folders.filter(|folder| pattern.matches(folder)).collect();
+        let patterns: Vec<_> = glob.split('/').map(wildmatch::WildMatch::new).collect();
+        let matching_folder = |path: &Vec<u8>| {
+            let names: Vec<&[u8]> = parts(path).collect();
+            let folder = names.get(..patterns.len()).filter(|_| names.len() > patterns.len())?;
+            let mut pairs = patterns.iter().zip(folder);
+            pairs
+                .all(|(pattern, name)| pattern.matches(&String::from_utf8_lossy(name)))
+                .then(|| folder.join(&b'/'))
+        };
+        let mut folders: Vec<Vec<u8>> = self.entries.keys().filter_map(matching_folder).collect();
         folders.dedup();
-        let [folder] = folders[..] else {
+        let [folder] = &folders[..] else {
             return Err(refuse(format!(
-                "`//{glob}` must match one top-level folder, but matches {}",
+                "`//{glob}` must match one folder, but matches {}",
                 folders.len()
             )));
         };
-        let prefix = format!("{folder}/");
+        let prefix = [&folder[..], b"/"].concat();
         self.entries = std::mem::take(&mut self.entries)
             .into_iter()
-            .filter_map(|(path, entry)| Some((path.strip_prefix(&prefix)?.to_owned(), entry)))
+            .filter_map(|(path, entry)| Some((path.strip_prefix(&prefix[..])?.to_vec(), entry)))
             .collect();
         Ok(())
     }

@@ -1,72 +1,115 @@
+//! Reads somebody else's archive as Terraform's go-getter unpacks it. That makes no links: in a tar
+//! each becomes an empty file, and in a zip a file that holds the target's name.
+
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::os::unix::fs::FileExt;
 
 use tar::EntryType;
 
-use super::{MOST_ENTRIES, TarReader, Tree, open_zip};
+use super::tree::printable;
+use super::{Layout, MOST_ENTRIES, TarReader, Tree, USUAL_FOLDER_MODE, open_zip};
+
+/// The part of a Unix mode that says what kind of thing it is for, and its value for a folder.
+const KIND_BITS: u32 = 0o170_000;
+const FOLDER_KIND: u32 = 0o040_000;
 
 /// Adds the files of a zip or a tar (plain, gzip, bzip2 or xz) to `tree`.
 ///
 /// The format is read from the bytes, because download URLs often have no extension.
-pub fn unpack(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()> {
+pub fn unpack(archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()> {
     let mut magic = [0; 4];
     if archive.read_exact_at(&mut magic, 0).is_ok()
         && matches!(&magic, b"PK\x03\x04" | b"PK\x05\x06")
     {
         return unpack_zip(archive, tree);
     }
+    match unpack_tar(archive, tree, limit) {
+        // A zip is read from its end, so anything may stand before it.
+        Err(_) if tree.entries.is_empty() && open_zip(archive).is_ok() => unpack_zip(archive, tree),
+        unpacked => unpacked,
+    }
+}
+
+fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()> {
     archive.rewind()?;
     let mut tar = TarReader::new(archive, limit.saturating_add(MOST_ENTRIES as u64 * 2048))?;
+    let is_as_installed = tree.layout == Layout::AsInstalled;
     for entry in tar.entries()? {
         let mut entry = entry.map_err(|cause| {
             io::Error::other(format!("it is not a whole zip or tar archive ({cause})"))
         })?;
-        let path = utf8(&entry.path_bytes())?;
+        let path = entry.path_bytes().into_owned();
         let target = entry.link_name_bytes().map(|target| target.into_owned()).unwrap_or_default();
-        match entry.header().entry_type() {
-            EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse
-                if !path.ends_with('/') =>
-            {
-                let executable = entry.header().mode()? & 0o100 != 0;
-                tree.add_file(&path, executable, &mut entry)?;
-            }
-            EntryType::Symlink => tree.add_symlink(&path, &target[..])?,
-            EntryType::Link => tree.add_hard_link(&path, &utf8(&target)?)?,
+        let (kind, mode) = (entry.header().entry_type(), entry.header().mode().unwrap_or(0o644));
+        let is_folder = kind.is_dir()
+            || path.ends_with(b"/")
+            || (is_as_installed && mode & KIND_BITS == FOLDER_KIND);
+        let is_file = match kind {
+            EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => true,
+            EntryType::XGlobalHeader | EntryType::XHeader => false,
+            _ => is_as_installed,
+        };
+        match kind {
+            _ if is_file && !is_folder => tree.add_file(&path, mode, &mut entry)?,
+            EntryType::Symlink if !is_as_installed => tree.add_symlink(&path, &target[..])?,
+            EntryType::Link if !is_as_installed => tree.add_hard_link(&path, &target)?,
             // Other entries are skipped by reading them. A sparse one can expand to any number of
             // zeros without the size limit noticing, so a large entry is refused.
             _ if entry.size() > 1 << 20 => {
+                let path = printable(&path);
                 return Err(io::Error::other(format!("`{path}` is no file, yet has contents")));
             }
-            _ => drop(io::copy(&mut entry, &mut io::sink())?),
+            _ => {
+                io::copy(&mut entry, &mut io::sink())?;
+                if is_folder {
+                    tree.add_folder(&path, mode)?;
+                }
+            }
         }
     }
     tar.finish()
+}
+
+/// The mode that Go reads from a zip's entry, by the number of the system that made it.
+fn zip_mode(system: u8, attributes: u32) -> u32 {
+    const DOS_READ_ONLY: u32 = 0x01;
+    const DOS_FOLDER: u32 = 0x10;
+    match system {
+        // Unix and macOS.
+        3 | 19 => attributes >> 16,
+        // FAT, NTFS and VFAT.
+        0 | 11 | 14 if attributes & DOS_FOLDER != 0 => FOLDER_KIND,
+        0 | 11 | 14 if attributes & DOS_READ_ONLY != 0 => 0o444,
+        0 | 11 | 14 => 0o666,
+        _ => 0,
+    }
 }
 
 fn unpack_zip(archive: &File, tree: &mut Tree) -> io::Result<()> {
     let mut zip = open_zip(archive)?;
     for index in 0..zip.len() {
         let entry = zip.by_index(index)?;
-        // Windows' own zip tools write backslashes.
-        let path = utf8(entry.name_raw())?.replace('\\', "/");
+        let mut path = entry.name_raw().to_vec();
+        if tree.layout == Layout::AsInstalled {
+            let mode = zip_mode(entry.system().into(), entry.external_attributes());
+            match path.ends_with(b"/") || mode & KIND_BITS == FOLDER_KIND {
+                true => tree.add_folder(&path, USUAL_FOLDER_MODE)?,
+                false => tree.add_file(&path, mode, entry)?,
+            }
+            continue;
+        }
+        path.iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
         if entry.is_symlink() {
             tree.add_symlink(&path, entry)?;
-        } else if !path.ends_with('/') {
-            let executable = entry.unix_mode().is_some_and(|mode| mode & 0o100 != 0);
-            tree.add_file(&path, executable, entry)?;
+        } else if !path.ends_with(b"/") {
+            tree.add_file(&path, entry.unix_mode().unwrap_or(0), entry)?;
         }
     }
     Ok(())
 }
 
-fn utf8(name: &[u8]) -> io::Result<String> {
-    String::from_utf8(name.to_vec()).map_err(|_| {
-        io::Error::other(format!("the file name `{}` is not UTF-8", name.escape_ascii()))
-    })
-}
-
-/// Reads some files of a `.tar.gz` that [`Tree`] wrote. `limit` bounds their total size.
+/// Reads some files of a `.tar.gz` that the mirror built. `limit` bounds their total size.
 pub fn read_files(
     mut archive: &File,
     wanted: fn(&str) -> bool,
@@ -76,8 +119,8 @@ pub fn read_files(
     let mut files = Vec::new();
     for entry in TarReader::new(archive, u64::MAX)?.entries()? {
         let mut entry = entry?;
-        let path = utf8(&entry.path_bytes())?;
-        if wanted(&path) {
+        let path = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
+        if entry.header().entry_type().is_file() && wanted(&path) {
             limit = limit
                 .checked_sub(entry.size())
                 .ok_or_else(|| io::Error::other("they are larger than `limits.document`"))?;

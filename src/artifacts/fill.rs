@@ -143,9 +143,14 @@ impl Fill {
         if binding.is_none() && offer.sha256 != self.announced {
             return Err(Error::upstream("upstream has just replaced the file; try again"));
         }
+        // The same source must give the same bytes again, so it is built by its pin's rules.
+        let rebuilt =
+            pin.as_deref().filter(|pin| binding.is_some() || pin.contradiction(&offer).is_none());
+        let layout = rebuilt.map_or(offer.layout, |pin| pin.offer.layout);
+        let offer = Offer { layout, ..(*offer).clone() };
         let Download { file, built_from, tag } = self.download(&offer, binding).await?;
         // A registry that names the tag today may name its id tomorrow, which is no re-release.
-        let offer = Arc::new(Offer { source: offer.source.clone().or(tag), ..(*offer).clone() });
+        let offer = Arc::new(Offer { source: offer.source.clone().or(tag), ..offer });
 
         // A long download leaves time for another replica to pin something else.
         let earlier = Pin::read(&deps.store, &artifact.pin_name()).await?;
@@ -173,8 +178,8 @@ impl Fill {
         let contradiction = binding.and_then(|pin| Some((pin, pin.contradiction(offer)?)));
         match (&offer.location, contradiction) {
             // The pinned commit may still be there, wherever its tag has gone.
-            (Some(Location::Git(source)), _) => {
-                let (file, resolved) = git::build(job, source, binding).await?;
+            (Some(Location::Git(source, relink)), _) => {
+                let (file, resolved) = git::build(job, offer, (source, *relink), binding).await?;
                 Ok(Download { file, built_from: Some(resolved.commit), tag: resolved.tag })
             }
             (_, Some((pin, offered))) => Err(job.refuse_rerelease(pin, &offered).await),

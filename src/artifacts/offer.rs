@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::archive::{Flat, Layout};
 use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::Result;
@@ -22,9 +23,12 @@ pub struct Offer {
     /// its archive, if upstream names one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
-    /// When it is repacked: the glob of the top folder that becomes its root, or empty for none.
+    /// When it is built here: the glob of the folder that becomes its root, or empty for none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub wrapper: Option<String>,
+    /// When the file is built here: by which rules.
+    #[serde(default, skip_serializing_if = "is_unnamed")]
+    pub layout: Layout,
     pub evidence: Option<Evidence>,
     /// When it was published: the checksum file's `Last-Modified`, or the protocol's own date.
     pub modified: Option<Time>,
@@ -41,6 +45,13 @@ pub struct Offer {
     pub location: Option<Location>,
 }
 
+fn is_unnamed(layout: &Layout) -> bool {
+    *layout == Layout::default()
+}
+
+/// Makes up for what a tree has lost with its links, in a way that only its ecosystem knows. Blocks.
+pub type Relink = fn(&mut Flat) -> std::io::Result<()>;
+
 /// Where an artifact's bytes are, which also decides how a fill gets them.
 #[derive(Clone, Debug)]
 pub enum Location {
@@ -49,7 +60,7 @@ pub enum Location {
     /// An archive that is unpacked, and packed again in one known shape.
     Repack(Box<Request>),
     /// A commit, whose tree is packed in that same shape.
-    Git(Box<git::Repository>),
+    Git(Box<git::Repository>, Relink),
 }
 
 impl Location {

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::job::Job;
 use super::repack::pack;
-use crate::archive::Tree;
+use crate::archive::{Layout, Tree};
+use crate::artifacts::offer::{Offer, Relink};
 use crate::artifacts::pin::Pin;
 use crate::base::blocking;
 use crate::base::error::Result;
@@ -15,7 +16,8 @@ use crate::verify::Verified;
 /// has gone since.
 pub async fn build(
     job: &Job,
-    source: &git::Repository,
+    offer: &Offer,
+    (source, relink): (&git::Repository, Relink),
     pin: Option<&Pin>,
 ) -> Result<(Verified, git::Resolved)> {
     let (config, store) = (&job.deps.config, Arc::clone(&job.deps.store));
@@ -33,8 +35,10 @@ pub async fn build(
     let source =
         git::Repository { revision: pinned.or_else(|| source.revision.clone()), ..source.clone() };
     // git checks every object against its name, and so the tree against the commit.
-    let read = clone.read(&source, Tree::new(contents, config.limits.file)).await;
+    let read = clone.read(&source, Tree::new(contents, config.limits.file, offer.layout)).await;
     drop(scratch);
     let (resolved, tree) = read?;
-    Ok((pack(job, move || Ok(tree)).await?, resolved))
+    let wrapper = pin.map_or(offer, |pin| &pin.offer).wrapper.clone();
+    let relink = (offer.layout == Layout::AsInstalled).then_some(relink);
+    Ok((pack(job, move || Ok(tree), wrapper, relink).await?, resolved))
 }

@@ -7,7 +7,7 @@ use super::http::{self, Received};
 use super::job::Job;
 use crate::archive::{self, Tree};
 use crate::artifacts::chunks::read_at;
-use crate::artifacts::offer::Offer;
+use crate::artifacts::offer::{Offer, Relink};
 use crate::artifacts::pin::Pin;
 use crate::artifacts::spool::spooled;
 use crate::base::blocking;
@@ -37,19 +37,17 @@ pub async fn build(
 ) -> Result<(Verified, String)> {
     // Unpack the same subfolder as the first time, even if upstream's location has changed.
     let pinned_wrapper = pin.and_then(|pin| pin.offer.wrapper.clone());
-    let wrapper = pinned_wrapper.or_else(|| offer.wrapper.clone()).filter(|glob| !glob.is_empty());
+    let wrapper = pinned_wrapper.or_else(|| offer.wrapper.clone());
     let archive = archive_in(job, offer, http::receive(job, offer, request, false).await?).await?;
     let (source, store) = (identity(&archive), Arc::clone(&job.deps.store));
     let limit = job.deps.config.limits.file.min(archive::expansion_limit(archive.size()));
+    let layout = offer.layout;
     let unpack = move || {
-        let mut tree = Tree::new(store.spool()?, limit);
+        let mut tree = Tree::new(store.spool()?, limit, layout);
         archive::unpack(archive.file(), &mut tree, limit).map_err(|cause| unusable(&cause))?;
-        if let Some(glob) = wrapper {
-            tree.strip_wrapper(&glob).map_err(|cause| unusable(&cause))?;
-        }
         Ok(tree)
     };
-    let built = pack(job, unpack).await?;
+    let built = pack(job, unpack, wrapper, None).await?;
     // A pin may not name its subfolder. Then only the same bytes show that it is the same one.
     match pin.filter(|pin| pin.offer.wrapper.is_none() && pin.identity() == source) {
         Some(pin) if pin.sha256 != built.digest() => {
@@ -82,10 +80,23 @@ async fn archive_in(job: &Job, offer: &Offer, received: Received) -> Result<Unve
 pub(super) async fn pack(
     job: &Job,
     tree: impl FnOnce() -> Result<Tree> + Send + 'static,
+    wrapper: Option<String>,
+    relink: Option<Relink>,
 ) -> Result<Verified> {
     let (store, subject) = (Arc::clone(&job.deps.store), job.artifact.to_string());
     let write = move |out: &std::fs::File| {
-        let dropped = tree()?.write_tar_gz(out).map_err(|cause| unusable(&cause))?;
+        let mut tree = tree()?;
+        let write = || {
+            if let Some(glob) = wrapper.filter(|glob| !glob.is_empty()) {
+                tree.strip_wrapper(&glob)?;
+            }
+            let mut flat = tree.flatten()?;
+            if let Some(relink) = relink.filter(|_| flat.has_folder_links()) {
+                relink(&mut flat)?;
+            }
+            flat.write_tar_gz(out)
+        };
+        let dropped = write().map_err(|cause| unusable(&cause))?;
         if let Some(first) = dropped.first() {
             let links = dropped.len();
             tracing::warn!(

@@ -18,6 +18,7 @@ mod project;
 mod projects;
 mod providers;
 mod registry;
+mod relink;
 mod remote_sources;
 mod routes;
 mod services;

@@ -8,7 +8,9 @@ use serde_json::Value;
 
 use super::address::MODULE;
 use super::location::{self, ModuleSource};
+use super::relink::relink;
 use super::services::{WELL_KNOWN, service};
+use crate::archive::Layout;
 use crate::artifacts::{Artifact, Location, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
@@ -128,11 +130,10 @@ async fn load_offer(
                 .filter(|revision| git::is_commit(revision))
                 .map(str::to_lowercase);
             (
-                Location::Git(Box::new(git::Repository {
-                    link: Link::found(url),
-                    revision,
-                    access,
-                })),
+                Location::Git(
+                    Box::new(git::Repository { link: Link::found(url), revision, access }),
+                    relink,
+                ),
                 commit,
             )
         }
@@ -147,6 +148,7 @@ async fn load_offer(
         details: Json::of(&Details { subdir: parsed.subdir }),
         wrapper: matches!(location, Location::Repack(_))
             .then(|| parsed.wrapper.unwrap_or_default()),
+        layout: Layout::AsInstalled,
         location: Some(location),
         source,
         ..Offer::default()

@@ -1,5 +1,6 @@
 //! Running git against an upstream, and the URLs and revisions that it may be given.
 
+mod attributes;
 mod job;
 mod process;
 mod remote;

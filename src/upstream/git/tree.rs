@@ -1,12 +1,13 @@
 //! Reads a commit's whole tree, submodules included.
 //!
-//! Nothing is checked out, so no hook, filter or attribute of the repository has any effect.
+//! No path in it reaches the disk, and no hook or filter runs.
 
+use super::attributes::{self, Converted};
 use super::{CloneJob, Git, LONGEST_CLONE, Repository, is_commit, is_revision, parse_url};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::sync::Arc;
 
-use crate::archive::{MOST_ENTRIES, Tree};
+use crate::archive::{Layout, MOST_ENTRIES, Tree, USUAL_FOLDER_MODE};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
@@ -16,9 +17,9 @@ pub const MOST_REPOSITORIES: usize = 64;
 pub struct TreeItem {
     pub mode: String,
     pub object: String,
+    /// The nearest text to `raw_path`.
     pub path: String,
-    /// Otherwise `path` is only the nearest text to its name.
-    is_utf8: bool,
+    pub(super) raw_path: Vec<u8>,
 }
 
 /// What a revision has turned out to be.
@@ -60,9 +61,14 @@ impl CloneJob<'_> {
                 .await?
                 .into_iter()
                 .partition::<Vec<_>, _>(|entry| entry.mode == "160000");
-            if !files.iter().chain(&submodules).all(|item| item.is_utf8) {
-                return Err(Error::upstream("the repository has a file name that is not UTF-8"));
-            }
+            // A clone makes each submodule's folder, even if it leaves that empty.
+            let folders: Vec<_> = submodules.iter().map(|item| item.raw_path.clone()).collect();
+            let converted = match tree.layout {
+                Layout::AsInstalled => {
+                    attributes::convert(&git, &commit, &files).await.map_err(about)?
+                }
+                Layout::FilesOnly => Converted::new(),
+            };
             for submodule in
                 locate_submodules(&git, &commit, &source, submodules).await.map_err(about)?
             {
@@ -70,7 +76,12 @@ impl CloneJob<'_> {
             }
             let git = Arc::new(git);
             tree = blocking(move || {
-                copy_files(&git, &prefix, &files, &mut tree).map(|()| tree).map_err(|cause| {
+                let within = |path: &[u8]| [prefix.as_bytes(), path].concat();
+                let mut add_folder = |path| tree.add_folder(&within(path), USUAL_FOLDER_MODE);
+                let added = folders.iter().map(Vec::as_slice).try_for_each(&mut add_folder);
+                let copied =
+                    added.and_then(|()| copy_files(&git, &prefix, &files, &converted, &mut tree));
+                copied.map(|()| tree).map_err(|cause| {
                     Error::upstream(format!("cannot mirror the tree of {}: {cause}", source.link))
                 })
             })
@@ -128,15 +139,14 @@ impl CloneJob<'_> {
 pub async fn list(git: &Git, commit: &str) -> Result<Vec<TreeItem>> {
     let listing = git.run(&["ls-tree", "-r", "-z", "--full-tree", commit]).await?;
     let entry = |line: &[u8]| {
-        let line = String::from_utf8_lossy(line);
-        let (facts, path) = line.split_once('\t')?;
+        let mut halves = line.splitn(2, |&byte| byte == b'\t');
+        let (facts, path) = (std::str::from_utf8(halves.next()?).ok()?, halves.next()?);
         let [mode, _, object] = facts.split(' ').collect::<Vec<_>>()[..] else { return None };
-        let is_utf8 = matches!(line, std::borrow::Cow::Borrowed(_));
         Some(TreeItem {
             mode: mode.to_owned(),
             object: object.to_owned(),
-            path: path.to_owned(),
-            is_utf8,
+            path: String::from_utf8_lossy(path).into_owned(),
+            raw_path: path.to_vec(),
         })
     };
     let lines = listing.split(|&byte| byte == 0).filter(|line| !line.is_empty());
@@ -195,7 +205,13 @@ pub async fn locate_submodules(
 }
 
 /// Blocks.
-fn copy_files(git: &Git, prefix: &str, files: &[TreeItem], tree: &mut Tree) -> io::Result<()> {
+fn copy_files(
+    git: &Git,
+    prefix: &str,
+    files: &[TreeItem],
+    converted: &Converted,
+    tree: &mut Tree,
+) -> io::Result<()> {
     let mut child = git.spawn_blocking(&["cat-file", "--batch"])?;
     let mut copy = || {
         let (mut questions, answers) =
@@ -209,10 +225,13 @@ fn copy_files(git: &Git, prefix: &str, files: &[TreeItem], tree: &mut Tree) -> i
             let size = size.ok_or_else(|| {
                 io::Error::other(format!("git lacks the contents of {}", file.path))
             })?;
-            let (path, mut content) = (format!("{prefix}{}", file.path), (&mut answers).take(size));
-            match file.mode.as_str() {
-                "120000" => tree.add_symlink(&path, &mut content)?,
-                mode => tree.add_file(&path, mode == "100755", &mut content)?,
+            let (path, mut content) =
+                ([prefix.as_bytes(), &file.raw_path].concat(), (&mut answers).take(size));
+            let mode = if file.mode == "100755" { 0o755 } else { 0o644 };
+            match converted.get(&file.raw_path) {
+                _ if file.mode == "120000" => tree.add_symlink(&path, &mut content)?,
+                Some(copy) => tree.add_file(&path, mode, std::fs::File::open(copy)?)?,
+                None => tree.add_file(&path, mode, &mut content)?,
             }
             io::copy(&mut content, &mut io::sink())?;
             answers.read_exact(&mut [0])?;

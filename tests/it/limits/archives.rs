@@ -69,13 +69,10 @@ async fn ones_that_expand_too_far_are_refused() {
 async fn ones_with_too_many_names_are_refused() {
     let long_names: Vec<String> = (0..300).map(|number| format!("{number:060000}")).collect();
     let long_named: Vec<(&str, &[u8])> = long_names.iter().map(|name| (&**name, &[][..])).collect();
-    let circle = "a/../".repeat(200) + "circle";
-    let tangle = (0..400).map(|number| link(&number.to_string(), "circle"));
     let archives = vec![
         (tar(&[(&("a/".repeat(600) + "b"), b"")]).to_vec(), "not a plain relative"),
         (zip(&long_named).to_vec(), "too many entries"),
-        (link(&"a".repeat(1000), &"b".repeat(1000)).repeat(20_000), "more than 32 MiB"),
-        (tangle.chain([link("circle", &circle)]).flatten().collect(), "too tangled"),
+        (link(&"a".repeat(1000), &"b".repeat(1000)).repeat(40_000), "more than 32 MiB"),
     ];
     assert_refused("", archives).await;
 }

@@ -1,5 +1,7 @@
 //! Terraform modules: their locations, and the archives that the mirror builds.
 
+mod trees;
+
 use std::io::Write;
 
 use serde_json::json;
@@ -30,7 +32,7 @@ async fn every_archive_form_becomes_the_same_unwrapped_tar_gz() {
         [("repo-abc/sub/a.tf", b"sub"), ("repo-abc/main.tf", b"root")];
     let mut bzip = bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::fast());
     bzip.write_all(&tar(&plain)).unwrap();
-    registry.api.set("/m.zip", Script::bytes(zip(&[("main.tf", b"root"), ("sub\\a.tf", b"sub")])));
+    registry.api.set("/m.zip", Script::bytes(zip(&[("main.tf", b"root"), ("sub/a.tf", b"sub")])));
     registry.files.set("/m.tar.bz2", Script::bytes(bzip.finish().unwrap()));
     registry.files.set("/tarball/v1", Script::bytes(tar_gz(&wrapped)));
     registry.files.set("/blob", Script::bytes(tar(&plain)));
