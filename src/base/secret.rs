@@ -80,6 +80,17 @@ impl Link {
             .map_err(|cause| Error::upstream(format!("{self} names an invalid URL: {cause}")))
     }
 
+    /// With the user and password of `earlier`, if that is on the same origin. git keeps them over
+    /// such a redirect.
+    pub fn with_login_of(mut self, earlier: &Link) -> Link {
+        let (own, earlier) = (&mut self.url, &earlier.url);
+        if own.origin() == earlier.origin() && own.username().is_empty() && own.password().is_none()
+        {
+            own.set_username(earlier.username()).and(own.set_password(earlier.password())).ok();
+        }
+        self
+    }
+
     /// Appends path segments, each one escaped, and keeps the query.
     pub fn child<S: AsRef<str>>(&self, segments: impl IntoIterator<Item = S>) -> Link {
         let mut link = self.clone();

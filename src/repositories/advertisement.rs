@@ -150,6 +150,7 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
         // A parent words its refusals in JSON for those who ask, and may first have to fetch.
         Request { access, is_bulk: is_parent, ..Request::get(link) }
             .with(PROTOCOL, "version=2")
+            .with(header::USER_AGENT, crate::upstream::git::USER_AGENT)
             .with(header::ACCEPT, if is_parent { "application/json, */*" } else { "*/*" })
     };
     let first = link.child(["info", "refs"]).with_query("service", "git-upload-pack");

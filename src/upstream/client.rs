@@ -179,7 +179,7 @@ impl Client {
             let location = response.headers.get(header::LOCATION).filter(|_| follows);
             let Some(location) = location else { return Ok(response) };
             came_from = Some(link.reveal().clone());
-            link = link.follow(&String::from_utf8_lossy(location.as_bytes()))?;
+            link = link.follow(&String::from_utf8_lossy(location.as_bytes()))?.with_login_of(&link);
         }
         Err(Error::upstream(format!("{} redirects more than {MOST_REDIRECTS} times", request.link)))
     }

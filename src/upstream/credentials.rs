@@ -15,7 +15,7 @@ use crate::base::secret::{Link, Secret};
 use crate::config::{Credential, Upstream};
 
 /// The user name that goes with a token. GitHub wants this one, and other hosts take any.
-pub(super) const TOKEN_USER: &str = "x-access-token";
+const TOKEN_USER: &str = "x-access-token";
 
 pub(super) fn basic(username: &str, password: &str) -> String {
     format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}")))
@@ -68,9 +68,6 @@ impl Client {
             return Ok(headers);
         };
         let authorization = match credential {
-            Credential::Bearer(token) if access.token_as_password => {
-                basic(TOKEN_USER, &token.current().await)
-            }
             Credential::Bearer(token) => format!("Bearer {}", token.current().await),
             Credential::Basic { username, password } => {
                 basic(&username.current().await, &password.current().await)
@@ -118,6 +115,10 @@ impl Client {
                 };
                 format!("Bearer {}", token.insert(current).value.reveal())
             }
+        };
+        let authorization = match authorization.strip_prefix("Bearer ") {
+            Some(token) if access.token_as_password => basic(TOKEN_USER, token),
+            _ => authorization,
         };
         if !headers.contains_key(AUTHORIZATION) {
             headers.insert(AUTHORIZATION, sensitive(upstream, &authorization)?);

@@ -17,6 +17,10 @@ pub use tree::{MOST_REPOSITORIES, Resolved, list, locate_submodules};
 
 use crate::base::error::Result;
 
+/// Hosting sites tell git from a browser by the start of this. To a browser, they show a page or a
+/// 404 for a repository that is named without `.git`.
+pub const USER_AGENT: &str = concat!("git/2 (plugmirror/", env!("CARGO_PKG_VERSION"), ")");
+
 pub fn is_commit(revision: &str) -> bool {
     revision.len() == 40 && revision.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

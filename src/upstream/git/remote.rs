@@ -3,16 +3,15 @@
 use std::net::{IpAddr, SocketAddr};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::header::AUTHORIZATION;
+use http::header::{self, AUTHORIZATION};
 use url::Url;
 
 use super::process::Git;
 use super::wire::PROTOCOL;
-use super::{CloneJob, Repository};
+use super::{CloneJob, Repository, USER_AGENT};
 use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
 use crate::upstream::client::refusal;
-use crate::upstream::credentials::{TOKEN_USER, basic};
 use crate::upstream::guard::{self, Reach};
 use crate::upstream::{CDN_LOOP, Request, misconfigured};
 
@@ -47,25 +46,22 @@ impl Git {
             &source.access,
         );
         probe = probe.with(PROTOCOL, "version=2").with(CDN_LOOP, job.passed_mirrors);
+        probe = probe.with(header::USER_AGENT, USER_AGENT);
         self.set("http.extraHeader", &format!("{CDN_LOOP}: {}", job.passed_mirrors));
         let mut answer = client.send(upstream, &probe).await?;
         let mut credential =
-            client.credential_for(upstream, answer.link.reveal(), &source.access, true).await?;
+            client.credential_for(upstream, answer.link.reveal(), &probe.access, true).await?;
         // A registry takes its token as a bearer token, but its git server may want the same token
-        // as a Basic password. So a refused bearer token is tried again in that form.
-        let bearer = credential
+        // as a Basic password. Until then, it may hide that the repository exists or has moved.
+        let is_bearer = credential
             .get(AUTHORIZATION)
-            .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
-        if let Some(token) = bearer.filter(|_| matches!(answer.status.as_u16(), 401 | 403)) {
-            let basic = basic(TOKEN_USER, token);
-            probe = Request { link: answer.link.clone(), anonymous: true, ..probe }
-                .with(AUTHORIZATION, &basic);
-            credential.remove(AUTHORIZATION);
-            credential.extend(
-                probe.headers.get(AUTHORIZATION).map(|value| (AUTHORIZATION, value.clone())),
-            );
+            .is_some_and(|value| value.as_bytes().starts_with(b"Bearer "));
+        if is_bearer && matches!(answer.status.as_u16(), 400 | 401 | 403 | 404) {
+            probe.access.token_as_password = true;
             drop(answer);
             answer = client.send(upstream, &probe).await?;
+            credential =
+                client.credential_for(upstream, answer.link.reveal(), &probe.access, true).await?;
         }
         if !answer.status.is_success() {
             return Err(answer

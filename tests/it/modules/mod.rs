@@ -1,5 +1,6 @@
 //! Terraform modules: their locations, and the archives that the mirror builds.
 
+mod git_hosts;
 mod trees;
 
 use std::io::Write;
@@ -433,7 +434,7 @@ async fn a_credential_that_a_git_server_quotes_back_is_masked() {
         let quote = format!("rejected: {}", asked.header("authorization")?);
         let refusal =
             Script { status: 403, ..Script::bytes(quote) }.header("content-type", "text/plain");
-        asked.header("user-agent")?.starts_with("git/").then_some(refusal)
+        (!asked.header("user-agent")?.contains("plugmirror")).then_some(refusal)
     });
     registry.publish_module("demo", "1.0.0", &format!("git::{}?ref=v1", git.url("demo")));
     let mirror = Mirror::start(&registry.config("auth: {bearer: quoted-secret}")).await;
