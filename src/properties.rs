@@ -157,14 +157,12 @@ pub fn module_locations(input: &[u8]) {
     assert!(
         !parsed.subdir.starts_with('/') && parsed.subdir.split('/').all(|folder| folder != "..")
     );
-    assert!(
-        http::HeaderValue::from_str(&parsed.subdir).is_ok() && !parsed.subdir.contains(['?', '*'])
-    );
+    assert!(http::HeaderValue::from_str(&parsed.subdir).is_ok() && !parsed.subdir.contains('?'));
     match parsed.source {
         ModuleSource::Archive { url, .. } => assert!(matches!(url.scheme(), "http" | "https")),
-        ModuleSource::Git { url, revision } => {
+        ModuleSource::Git { url, revision, .. } => {
             assert!(
-                matches!(url.scheme(), "http" | "https" | "ssh")
+                matches!(url.scheme(), "http" | "https" | "ssh" | "git")
                     && !url.host_str().unwrap().starts_with('-')
             );
             assert!(url.scheme() != "ssh" || !url.username().starts_with('-'));

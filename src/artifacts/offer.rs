@@ -19,7 +19,7 @@ pub struct Offer {
     /// Failing that, the `h1:` hashes of which it must have one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub h1: Vec<String>,
-    /// When the file is built here: the id of its commit or annotated tag, or the `sha256:` digest of
+    /// When the file is built here: the id of its commit or annotated tag, or the named digest of
     /// its archive, if upstream names one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,

@@ -74,10 +74,20 @@ impl Pin {
     }
 
     /// Whether `named` can be what the file was built from. One source has several names: a commit
-    /// also goes by the id of an annotated tag.
+    /// also goes by the id of an annotated tag, and an archive by its digest in any algorithm.
     fn agrees_with_source(&self, named: &str) -> bool {
-        self.source.as_deref() == Some(named)
-            || (!named.contains(':') && self.offer.source.as_deref() == Some(named))
+        let algorithm =
+            |name: &str| name.split_once(':').map(|(algorithm, _)| algorithm.to_owned());
+        let (own, first) = (self.source.as_deref(), self.offer.source.as_deref());
+        match algorithm(named).as_deref() {
+            None => own == Some(named) || first == Some(named),
+            Some("sha256") => own == Some(named),
+            // Digests by different algorithms cannot be compared. A download would show a change.
+            Some(_) => {
+                let comparable = first.filter(|first| algorithm(first) == algorithm(named));
+                own.and_then(algorithm).is_some() && comparable.is_none_or(|first| first == named)
+            }
+        }
     }
 
     /// Every offer that vouches for the pinned bytes, the newest first.

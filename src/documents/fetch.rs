@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 use http::{StatusCode, header};
 use parking_lot::Mutex;
 
@@ -21,6 +22,8 @@ use crate::lookup::{Freshness, Lookup};
 use crate::package::Package;
 use crate::upstream::{Access, CDN_LOOP, Client, RECHECK, Request, Response, backoff};
 
+/// Enough for the head of a web page.
+const PEEKED: usize = 256 << 10;
 const ATTEMPTS: u32 = 3;
 /// A longer `Retry-After` is obeyed by not asking, rather than by making clients wait.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -155,13 +158,19 @@ impl Fetch {
         }
     }
 
-    /// The headers of an answer whose body may be a whole archive. The body is not read.
+    /// An answer whose body may be a whole archive, with only the start of that body.
     pub async fn peek(&self, request: Request) -> Result<Page> {
-        let response = self.client.send(self.upstream(), &request).await?;
+        let mut response = self.client.send(self.upstream(), &request).await?;
         if !response.status.is_success() {
             return Err(response.into_error(self.lookup.now()).await);
         }
-        Ok(Page::detached(response, Bytes::new()))
+        let mut start = Vec::new();
+        while start.len() < PEEKED
+            && let Some(chunk) = response.body.try_next().await?
+        {
+            start.extend_from_slice(&chunk);
+        }
+        Ok(Page::detached(response, start.into()))
     }
 
     /// Lets an absence stand, or turns it into the failure that it more likely is.

@@ -81,6 +81,12 @@ impl Page {
         self.headers.get(name)?.to_str().ok()
     }
 
+    /// Like [`Page::header`], for a value that may be more than ASCII. An empty one counts as none.
+    pub fn text_of(&self, name: header::HeaderName) -> Option<String> {
+        let value = self.headers.get(name).filter(|value| !value.is_empty())?;
+        Some(String::from_utf8_lossy(value.as_bytes()).into_owned())
+    }
+
     pub fn modified(&self) -> Option<Time> {
         Time::parse_http(self.header(header::LAST_MODIFIED)?)
     }

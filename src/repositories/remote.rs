@@ -53,7 +53,7 @@ impl Remote<'_> {
             passed_mirrors: &self.lookup.passed_mirrors,
         };
         let access = Access { token_as_password: self.token_as_password, ..Access::default() };
-        let source = Repository { link, revision: None, access };
+        let source = Repository::at(link, access);
         Ok(vec![Box::pin(git.with_remote(&job, &source)).await?])
     }
 

@@ -200,7 +200,7 @@ impl View {
             };
             entries.insert(item.path, entry);
         }
-        let parent = Repository { link: url.clone(), revision: None, access: Access::default() };
+        let parent = Repository::at(url.clone(), Access::default());
         let submodules = git::locate_submodules(&self.git, commit, &parent, submodules).await;
         Ok(Tree { entries, submodules, has_lfs_pointers })
     }

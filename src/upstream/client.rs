@@ -61,6 +61,8 @@ pub struct Client {
     /// The user's own set-up may reach an upstream that is down for the mirror, or the other way.
     personal_states: Vec<State>,
     offline: bool,
+    /// For the S3 hosts that an upstream's `auth_hosts` name.
+    pub(super) s3_keys: Option<super::s3::Keys>,
     /// How long a failure spares clients from waiting on that upstream again.
     pub cool_off: Duration,
     pub(super) clock: Clock,
@@ -86,6 +88,7 @@ impl Client {
             states: config.upstreams.iter().map(state).collect(),
             personal_states: config.upstreams.iter().map(state).collect(),
             offline: config.offline,
+            s3_keys: super::s3::Keys::from_environment(&config.inputs.environment),
             cool_off: config.cache.ttl.min(Duration::from_secs(10)),
             clock,
             metrics,
@@ -194,7 +197,9 @@ impl Client {
         let url = link.reveal();
         let reach = match url.scheme() {
             _ if request.configured && came_from.is_none() => Reach::PublicOrPrivate,
-            "ssh" => return Err(refusal(link, "the scheme `ssh` is not followed")),
+            scheme @ ("ssh" | "git") => {
+                return Err(refusal(link, &format!("the scheme `{scheme}` is not followed")));
+            }
             _ => self.clear(upstream, link, came_from, request.access.is_service(url)).await?,
         };
         if let Some(refusal) = self.state(upstream).health.lock().must_wait(url, self.clock.now()) {

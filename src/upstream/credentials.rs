@@ -54,9 +54,14 @@ impl Client {
         access: &Access,
         is_file: bool,
     ) -> Result<HeaderMap> {
+        if let Some(s3) = &access.s3 {
+            return s3
+                .sign(url, self.s3_keys.as_ref().filter(|_| upstream.auth_hosts.matches(url)));
+        }
         let mut headers = HeaderMap::new();
         let entitled = url.origin() == upstream.url.reveal().origin()
             || access.is_service(url)
+            || access.entitled.iter().any(|link| link.reveal().origin() == url.origin())
             || upstream.auth_hosts.matches(url);
         // A query that the operator wrote into the upstream's own URL does not replace its `auth`.
         let is_as_configured = url

@@ -92,13 +92,14 @@ pub fn check_url(
     let own = upstream.url.reveal();
     match url.scheme() {
         "https" | "ssh" => {}
-        "http"
+        // git's own protocol is as open to tampering as plain HTTP.
+        plain @ ("http" | "git")
             if own.scheme() == "https"
                 || came_from.is_some_and(|from| from.scheme() == "https") =>
         {
-            return Err("it steps down from https to http".to_owned());
+            return Err(format!("it steps down from https to {plain}"));
         }
-        "http" => {}
+        "http" | "git" => {}
         other => return Err(format!("the scheme `{other}` is not followed")),
     }
     let named = url.origin() == own.origin()

@@ -8,6 +8,7 @@ mod guard;
 mod health;
 mod request;
 mod response;
+pub mod s3;
 mod transport;
 pub mod users_proxy;
 

@@ -1,9 +1,12 @@
 //! A request to an upstream, and how it is to be authenticated.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use url::Url;
 
+use super::s3::S3Access;
 use crate::base::secret::Link;
 
 #[derive(Clone, Debug)]
@@ -65,6 +68,10 @@ pub struct Access {
     pub download_auth: DownloadAuth,
     /// A bearer token is sent as a Basic password, which is the only form that some git hosts take.
     pub token_as_password: bool,
+    /// A file whose host upstream has asked to get its credential.
+    pub entitled: Option<Link>,
+    /// The request is for an object in S3, and is signed rather than given the credential.
+    pub s3: Option<Arc<S3Access>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

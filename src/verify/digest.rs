@@ -23,20 +23,27 @@ impl Digest {
 
     /// Hashes a whole file without moving its cursor, and returns its size too. Blocks.
     pub fn of_file(file: &File) -> io::Result<(Digest, u64)> {
-        let (mut hasher, mut buffer, mut size) = (Hasher::default(), vec![0; 256 << 10], 0);
-        loop {
-            match file.read_at(&mut buffer, size)? {
-                0 => return Ok((hasher.finish(), size)),
-                read => {
-                    hasher.update(&buffer[..read]);
-                    size += read as u64;
-                }
-            }
-        }
+        let mut hasher = Hasher::default();
+        let size = read_through(file, |bytes| hasher.update(bytes))?;
+        Ok((hasher.finish(), size))
     }
 
     pub fn as_bytes(&self) -> &[u8; 32] {
         &self.0
+    }
+}
+
+/// Shows a whole file to `take` without moving its cursor, and returns its size. Blocks.
+pub(super) fn read_through(file: &File, mut take: impl FnMut(&[u8])) -> io::Result<u64> {
+    let (mut buffer, mut size) = (vec![0; 256 << 10], 0);
+    loop {
+        match file.read_at(&mut buffer, size)? {
+            0 => return Ok(size),
+            read => {
+                take(&buffer[..read]);
+                size += read as u64;
+            }
+        }
     }
 }
 

@@ -5,8 +5,10 @@ mod digest;
 mod evidence;
 mod file;
 mod h1;
+mod named_digest;
 pub mod openpgp;
 
 pub use digest::{Digest, Hasher};
 pub use evidence::{Evidence, SigningKey};
 pub use file::{Growing, Receipt, Unverified, Verified};
+pub use named_digest::NamedDigest;

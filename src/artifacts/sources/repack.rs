@@ -13,7 +13,7 @@ use crate::artifacts::spool::spooled;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::upstream::Request;
-use crate::verify::{Unverified, Verified};
+use crate::verify::{NamedDigest, Unverified, Verified};
 
 fn unusable(cause: &std::io::Error) -> Error {
     match cause.kind() {
@@ -66,14 +66,27 @@ async fn archive_in(job: &Job, offer: &Offer, received: Received) -> Result<Unve
         let is_packed = matches!(&magic[..], b"PK\x03" | b"BZh" | b"\xFD7z" | [0x1F, 0x8B, _]);
         return Ok(if is_packed { decoded } else { received.file });
     };
-    let actual = identity(&received.file);
+    let actual = digest_like(expected, &received.file).await?;
     if actual == *expected {
         return Ok(received.file);
     }
-    let decoded = http::decode(job, &received).await;
-    decoded.filter(|decoded| identity(decoded) == *expected).ok_or_else(|| {
-        Error::verification(format!("checksum mismatch: expected {expected}, got {actual}"))
-    })
+    match http::decode(job, &received).await {
+        Some(decoded) if digest_like(expected, &decoded).await? == *expected => Ok(decoded),
+        _ => Err(Error::verification(format!(
+            "checksum mismatch: expected {expected}, got {actual}"
+        ))),
+    }
+}
+
+/// The file's digest, by the algorithm of `example`.
+async fn digest_like(example: &str, file: &Unverified) -> Result<String> {
+    let Some(example) = NamedDigest::parse(example).filter(|_| !example.starts_with("sha256:"))
+    else {
+        return Ok(identity(file));
+    };
+    let file = Arc::clone(file.file());
+    let failure = |cause| Error::store(format!("cannot read the downloaded archive: {cause}"));
+    blocking(move || example.of_file(&file).map(|digest| digest.to_string()).map_err(failure)).await
 }
 
 /// Packs a tree whose source has been checked. `tree` may block.

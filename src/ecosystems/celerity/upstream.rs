@@ -101,11 +101,10 @@ fn access(discovery: &Discovery) -> Result<Access> {
     let is_basic = json::string(auth, "downloadAuth")
         .is_some_and(|scheme| scheme.eq_ignore_ascii_case("basic"));
     Ok(Access {
-        token_as_password: false,
         api_key_header: json::string(auth, "apiKeyHeader").and_then(|name| name.parse().ok()),
         download_auth: if is_basic { DownloadAuth::Basic } else { DownloadAuth::Bearer },
-        service: None,
         token_url,
+        ..Access::default()
     })
 }
 

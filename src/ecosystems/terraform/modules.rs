@@ -2,16 +2,14 @@
 
 use std::sync::Arc;
 
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::{HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::address::MODULE;
-use super::location::{self, ModuleSource};
-use super::relink::relink;
+use super::location::{self, TERRAFORM_GET};
 use super::services::{WELL_KNOWN, service};
-use crate::archive::Layout;
-use crate::artifacts::{Artifact, Location, Offer, Signing};
+use crate::artifacts::{Artifact, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::secret::Link;
@@ -23,10 +21,7 @@ use crate::ecosystems::common::discovery::{
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::package::{Name, VersionEntry};
 use crate::registry::{Ownership, Protocol, VersionList};
-use crate::upstream::{Request, git};
-
-const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");
-const MOST_POINTERS: usize = 3;
+use crate::upstream::Request;
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: MODULE,
@@ -109,63 +104,34 @@ async fn load_offer(
         Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
         Ok(found) => found,
     };
-    let unusable = |why: String| Error::upstream(format!("its source cannot be mirrored: {why}"));
-    let (text, link) = named_location(page).await?;
-    let mut parsed = location::parse(&text, link.reveal()).map_err(unusable)?;
-    // A URL that does not look like an archive may be a pointer to the real location.
-    for _ in 0..MOST_POINTERS {
-        let ModuleSource::Archive { url, may_be_pointer: true, .. } = &parsed.source else { break };
-        let page = fetch
-            .peek(Request::file(Link::found(url.clone()).with_query("terraform-get", "1"), &access))
-            .await?;
-        let Some(next) = page.header(TERRAFORM_GET) else { break };
-        parsed = location::parse(next, page.link.reveal())
-            .and_then(|next| next.descend(&parsed))
-            .map_err(unusable)?;
-    }
-    let (location, source) = match parsed.source {
-        ModuleSource::Git { url, revision } => {
-            let commit = revision
-                .as_deref()
-                .filter(|revision| git::is_commit(revision))
-                .map(str::to_lowercase);
-            (
-                Location::Git(
-                    Box::new(git::Repository { link: Link::found(url), revision, access }),
-                    relink,
-                ),
-                commit,
-            )
-        }
-        ModuleSource::Archive { url, sha256, .. } => {
-            let request = Box::new(Request::file(Link::found(url), &access));
-            (Location::Repack(request), sha256.map(|digest| format!("sha256:{digest}")))
-        }
-    };
+    let (text, link, is_entitled) = named_location(page).await?;
+    let (offer, subdir) =
+        Box::pin(location::resolve(&fetch, (&text, &link), access, is_entitled)).await?;
     let (_, name_and_system) = fetch.package.name.path.split_once('/').unwrap_or_default();
     Ok(Offer {
         filename: format!("{:.40}-{}.tar.gz", name_and_system.replace('/', "-"), listed.version),
-        details: Json::of(&Details { subdir: parsed.subdir }),
-        wrapper: matches!(location, Location::Repack(_))
-            .then(|| parsed.wrapper.unwrap_or_default()),
-        layout: Layout::AsInstalled,
-        location: Some(location),
-        source,
-        ..Offer::default()
+        details: Json::of(&Details { subdir }),
+        ..offer
     })
 }
 
-/// HashiCorp's registry answers with a header, and OpenTofu's with JSON.
-async fn named_location(page: Page) -> Result<(String, Link)> {
-    if let Some(text) = page.header(TERRAFORM_GET).filter(|text| !text.is_empty()) {
-        return Ok((text.to_owned(), page.link.clone()));
+/// HashiCorp's registry answers with a header, and OpenTofu's with JSON. Only that can ask for the
+/// registry's credential to be sent to the archive, which is what the last value says.
+async fn named_location(page: Page) -> Result<(String, Link, bool)> {
+    if let Some(text) = page.text_of(TERRAFORM_GET) {
+        return Ok((text, page.link.clone(), false));
     }
     let neither = || Error::upstream("it has neither an `X-Terraform-Get` header nor a `location`");
     if page.body.is_empty() {
         return Err(neither().about(format!("bad answer from {}", page.link)));
     }
     page.parse(move |answer: Object, link| {
-        Ok((json::string(&answer, "location").ok_or_else(neither)?.to_owned(), link.clone()))
+        let is_entitled = answer.get("use_registry_credentials") == Some(&Value::Bool(true));
+        Ok((
+            json::string(&answer, "location").ok_or_else(neither)?.to_owned(),
+            link.clone(),
+            is_entitled,
+        ))
     })
     .await
 }

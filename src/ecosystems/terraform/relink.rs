@@ -10,6 +10,7 @@ use std::io;
 use serde_json::json;
 
 use super::language::{Expression, on_large_stack, parse_file};
+use super::location::join;
 use crate::archive::Flat;
 
 /// Override files apply in the order of their names, and this one must come last.
@@ -95,19 +96,6 @@ fn local_calls(files: &Files, client: &str) -> BTreeMap<String, String> {
     }
     calls.retain(|_, source| source.starts_with("./") || source.starts_with("../"));
     calls
-}
-
-/// `source` from `folder`, by the names alone, as the client first joins them.
-fn join(folder: &str, source: &str) -> Option<String> {
-    let mut path = Vec::new();
-    for part in folder.split('/').chain(source.split('/')) {
-        match part {
-            "" | "." => {}
-            ".." => drop(path.pop()?),
-            _ => path.push(part),
-        }
-    }
-    Some(path.join("/"))
 }
 
 fn relative(from: &str, to: &str) -> String {

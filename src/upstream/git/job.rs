@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::base::secret::Link;
+use crate::base::secret::{Link, Secret};
 use crate::config::{Environment, Upstream};
 use crate::upstream::{Access, Client};
 
@@ -12,6 +12,17 @@ pub struct Repository {
     pub link: Link,
     pub revision: Option<String>,
     pub access: Access,
+    /// Where a branch and a tag both have the revision's name, the branch is meant.
+    pub prefers_branch: bool,
+    /// A private key that came with the URL, to use in place of the upstream's.
+    pub ssh_key: Option<Secret>,
+}
+
+impl Repository {
+    /// Its default branch.
+    pub fn at(link: Link, access: Access) -> Repository {
+        Repository { link, revision: None, access, prefers_branch: false, ssh_key: None }
+    }
 }
 
 /// The means and limits of one clone.

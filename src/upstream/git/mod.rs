@@ -4,6 +4,7 @@ mod attributes;
 mod job;
 mod process;
 mod remote;
+mod resolve;
 mod tree;
 pub mod user;
 pub mod wire;
@@ -13,7 +14,8 @@ use url::Url;
 pub use super::client::LONGEST_CLONE;
 pub use job::{CloneJob, Repository};
 pub use process::{Git, too_large};
-pub use tree::{MOST_REPOSITORIES, Resolved, list, locate_submodules};
+pub use resolve::Resolved;
+pub use tree::{MOST_REPOSITORIES, list, locate_submodules};
 
 use crate::base::error::Result;
 
@@ -21,19 +23,33 @@ use crate::base::error::Result;
 /// 404 for a repository that is named without `.git`.
 pub const USER_AGENT: &str = concat!("git/2 (plugmirror/", env!("CARGO_PKG_VERSION"), ")");
 
+/// Whether it is a whole object id, which may also be an annotated tag's.
 pub fn is_commit(revision: &str) -> bool {
-    revision.len() == 40 && revision.bytes().all(|byte| byte.is_ascii_hexdigit())
+    matches!(revision.len(), 40 | 64) && revision.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
-/// Whether `text` is safe to give git as a revision: it cannot be read as an option on a command
+/// Whether `text` is a ref's name or an id. Such a text cannot be read as an option on a command
 /// line, or as special syntax in a refspec.
 pub fn is_revision(text: &str) -> bool {
-    let plain = |c: char| c.is_alphanumeric() || "-_./+@=".contains(c);
+    is_expression(text) && !text.contains(['~', '^']) && !text.contains("@{") && text != "@"
+}
+
+/// Like [`is_revision`], but it may also lead from one commit to another, as `main~2` does. Only a
+/// local repository can say what that is.
+pub fn is_expression(text: &str) -> bool {
+    let is_special = |c: char| c.is_control() || " :?*[\\".contains(c);
     !text.is_empty()
         && text.len() <= 255
-        && !text.starts_with(['-', '+', '/'])
+        && !text.starts_with(['-', '+', '/', '^'])
         && !text.contains("..")
-        && text.chars().all(plain)
+        && !text.contains(is_special)
+}
+
+/// Like [`parse_url`], but also for git's own protocol.
+pub fn parse_any_url(text: &str) -> Result<Url, String> {
+    let Some(rest) = text.strip_prefix("git://") else { return parse_url(text) };
+    let mut url = parse_url(&format!("ssh://{rest}"))?;
+    url.set_scheme("git").map(|()| url).map_err(|()| "it is not a valid git URL".to_owned())
 }
 
 /// Reads an https, http or ssh URL, also in the form `user@host:path`.

@@ -10,7 +10,8 @@ use super::process::Git;
 use super::wire::PROTOCOL;
 use super::{CloneJob, Repository, USER_AGENT};
 use crate::base::error::{Error, Result};
-use crate::base::secret::Link;
+use crate::base::secret::{Link, authority};
+use crate::base::text;
 use crate::upstream::client::refusal;
 use crate::upstream::guard::{self, Reach};
 use crate::upstream::{CDN_LOOP, Request, misconfigured};
@@ -20,7 +21,8 @@ impl Git {
     pub async fn with_remote(&self, job: &CloneJob<'_>, source: &Repository) -> Result<Git> {
         let mut git = self.clone();
         let url = match source.link.reveal().scheme() {
-            "ssh" => git.use_ssh(job, &source.link).await?,
+            "ssh" => git.use_ssh(job, source).await?,
+            "git" => git.use_daemon(job, &source.link).await?,
             _ => git.use_http(job, source).await?,
         };
         git.set_variable("GIT_ALLOW_PROTOCOL", url.scheme());
@@ -132,8 +134,15 @@ impl Git {
         Ok(path.to_string_lossy().into_owned())
     }
 
-    async fn use_ssh(&mut self, job: &CloneJob<'_>, link: &Link) -> Result<Url> {
-        let CloneJob { client, upstream, .. } = job;
+    /// git's own protocol. git is given the address, and tells the server the name.
+    async fn use_daemon(&mut self, job: &CloneJob<'_>, link: &Link) -> Result<Url> {
+        let (mut url, address) = (link.reveal().clone(), direct_address(job, link).await?);
+        self.set_variable("GIT_OVERRIDE_VIRTUAL_HOST", authority(&url));
+        url.set_ip_host(address).map(|()| url).map_err(|()| refusal(link, "it has no host"))
+    }
+
+    async fn use_ssh(&mut self, job: &CloneJob<'_>, source: &Repository) -> Result<Url> {
+        let (upstream, link) = (job.upstream, &source.link);
         let url = link.reveal();
         let ssh = upstream.ssh.as_ref().ok_or_else(|| {
             let mut error = Error::upstream(format!(
@@ -144,31 +153,22 @@ impl Git {
             error
         })?;
         let ssh = ssh.as_ref().map_err(misconfigured)?;
-        let reach = client.clear(upstream, link, None, false).await?;
-        if client.transport.proxy_for(url).is_some() {
-            return Err(refusal(
-                link,
-                "ssh cannot go through the proxy; add its host to `egress.no_proxy`",
-            ));
-        }
-        let address = match guard::literal_address(url) {
-            Some(address) => address,
-            None => {
-                let addresses = resolve(link, reach).await?.into_iter().map(|address| address.ip());
-                addresses
-                    .min_by_key(IpAddr::is_ipv6)
-                    .ok_or_else(|| refusal(link, "the name has no address"))?
-            }
-        };
+        let address = direct_address(job, link).await?;
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let alias = url
             .port()
             .filter(|&port| port != 22)
             .map_or_else(|| host.to_owned(), |port| format!("[{host}]:{port}"));
         // ssh refuses a key that others can read, as mounted secrets are, so it gets a private copy.
-        for (from, name) in [(&ssh.key, "key"), (&ssh.known_hosts, "known_hosts")] {
-            let (from, to) = (from.clone(), self.scratch.join(name));
-            crate::base::blocking(move || copy_privately(&from, &to)).await?;
+        for (from, given, name) in
+            [(&ssh.key, &source.ssh_key, "key"), (&ssh.known_hosts, &None, "known_hosts")]
+        {
+            let (from, given, to) = (from.clone(), given.clone(), self.scratch.join(name));
+            let copy = move || match given {
+                Some(key) => write_privately(key.reveal(), &to),
+                None => write_privately(&text::read_file(&from).map_err(Error::upstream)?, &to),
+            };
+            crate::base::blocking(copy).await?;
         }
         // git hands this to a shell, so every value comes in through a quoted variable.
         let command = "ssh -F /dev/null -i key -o UserKnownHostsFile=known_hosts -o GlobalKnownHostsFile=/dev/null \
@@ -182,6 +182,21 @@ impl Git {
     }
 }
 
+/// The address to connect to, for a protocol that no proxy carries.
+async fn direct_address(job: &CloneJob<'_>, link: &Link) -> Result<IpAddr> {
+    let url = link.reveal();
+    let reach = job.client.clear(job.upstream, link, None, false).await?;
+    if job.client.transport.proxy_for(url).is_some() {
+        let why = "cannot go through the proxy; add its host to `egress.no_proxy`";
+        return Err(refusal(link, &format!("{} {why}", url.scheme())));
+    }
+    if let Some(address) = guard::literal_address(url) {
+        return Ok(address);
+    }
+    let addresses = resolve(link, reach).await?.into_iter().map(|address| address.ip());
+    addresses.min_by_key(IpAddr::is_ipv6).ok_or_else(|| refusal(link, "the name has no address"))
+}
+
 /// The forms in which a server might quote a credential back.
 pub(super) fn secrets_in(header: &str) -> Vec<String> {
     let token = header.rsplit(' ').next().unwrap_or(header);
@@ -191,10 +206,9 @@ pub(super) fn secrets_in(header: &str) -> Vec<String> {
     forms.filter(|form| !form.is_empty()).map(str::to_owned).collect()
 }
 
-fn copy_privately(from: &std::path::Path, to: &std::path::Path) -> Result<()> {
+fn write_privately(text: &str, to: &std::path::Path) -> Result<()> {
     use std::io::Write;
     use std::os::unix::fs::OpenOptionsExt;
-    let text = crate::base::text::read_file(from).map_err(Error::upstream)?;
     let file =
         std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(to);
     (file.and_then(|mut file| writeln!(file, "{}", text.trim_end())))

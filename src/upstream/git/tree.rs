@@ -3,7 +3,7 @@
 //! No path in it reaches the disk, and no hook or filter runs.
 
 use super::attributes::{self, Converted};
-use super::{CloneJob, Git, LONGEST_CLONE, Repository, is_commit, is_revision, parse_url};
+use super::{CloneJob, Git, LONGEST_CLONE, Repository, Resolved, parse_any_url};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::sync::Arc;
 
@@ -20,14 +20,6 @@ pub struct TreeItem {
     /// The nearest text to `raw_path`.
     pub path: String,
     pub(super) raw_path: Vec<u8>,
-}
-
-/// What a revision has turned out to be.
-#[derive(Default)]
-pub struct Resolved {
-    pub commit: String,
-    /// The id of the annotated tag that led to the commit, if one did.
-    pub tag: Option<String>,
 }
 
 impl CloneJob<'_> {
@@ -52,10 +44,7 @@ impl CloneJob<'_> {
             let about = |error: Error| {
                 if prefix.is_empty() { error } else { error.about(format!("submodule {prefix}")) }
             };
-            let git =
-                Git::new(self.scratch, &format!("{number}.git"), self.environment, self.size_limit);
-            let git = git.create(false, Vec::new()).await?;
-            let resolved = self.fetch(&git, &source).await.map_err(about)?;
+            let (git, resolved) = Box::pin(self.resolve(number, &source)).await.map_err(about)?;
             let commit = resolved.commit.clone();
             let (submodules, files) = list(&git, &commit)
                 .await?
@@ -92,47 +81,6 @@ impl CloneJob<'_> {
             "{} has more than {MOST_REPOSITORIES} submodules",
             source.link
         )))
-    }
-
-    async fn fetch(&self, git: &Git, source: &Repository) -> Result<Resolved> {
-        let revision = source.revision.as_deref().unwrap_or("HEAD");
-        if !is_revision(revision) {
-            return Err(Error::upstream(format!("`{revision}` is not a git revision")));
-        }
-        let remote = git.with_remote(self, source).await?;
-        let fetch = ["fetch", "--quiet", "--no-tags", "--no-recurse-submodules", "--no-auto-gc"];
-        let wanted = match remote
-            .run(&[&fetch[..], &["--depth=1", "--", "origin", revision]].concat())
-            .await
-        {
-            // An id is looked up as itself, so that a ref of that name cannot stand in for it.
-            Ok(_) if is_commit(revision) => revision,
-            Ok(_) => "FETCH_HEAD",
-            // A shallow fetch fails for a short hash, for a hash that no ref points at, and over
-            // git's "dumb" HTTP protocol. Those need the whole history.
-            Err(_) => {
-                let everything = [
-                    "--update-head-ok",
-                    "--",
-                    "origin",
-                    "+refs/heads/*:refs/heads/*",
-                    "+refs/tags/*:refs/tags/*",
-                ];
-                let head = if revision == "HEAD" { &["+HEAD:refs/remotes/HEAD"][..] } else { &[] };
-                let fetched = remote.run(&[&fetch[..], &everything, head].concat()).await;
-                fetched.map_err(|error| error.about(format!("cannot fetch {}", source.link)))?;
-                if revision == "HEAD" { "refs/remotes/HEAD" } else { revision }
-            }
-        };
-        let id = async |name: &str| {
-            let id = git.run(&["rev-parse", "--verify", "--quiet", name]).await.map_err(|_| {
-                Error::upstream(format!("{} has no revision `{revision}`", source.link))
-            })?;
-            Ok::<_, Error>(String::from_utf8_lossy(&id).trim().to_owned())
-        };
-        let object = id(wanted).await?;
-        let commit = id(&format!("{object}^{{commit}}")).await?;
-        Ok(Resolved { tag: (object != commit).then_some(object), commit })
     }
 }
 
@@ -194,11 +142,16 @@ pub async fn locate_submodules(
             relative if relative.starts_with("./") || relative.starts_with("../") => {
                 parent.link.child([""]).follow(relative)?
             }
-            absolute => Link::found(parse_url(absolute).map_err(unusable)?),
+            absolute => Link::found(parse_any_url(absolute).map_err(unusable)?),
         };
         located.push((
             link.path,
-            Repository { link: url, revision: Some(link.object), access: parent.access.clone() },
+            Repository {
+                link: url,
+                revision: Some(link.object),
+                prefers_branch: false,
+                ..parent.clone()
+            },
         ));
     }
     Ok(located)

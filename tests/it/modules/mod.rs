@@ -1,6 +1,7 @@
 //! Terraform modules: their locations, and the archives that the mirror builds.
 
 mod git_hosts;
+mod locations;
 mod trees;
 
 use std::io::Write;
@@ -280,7 +281,7 @@ async fn a_source_that_cannot_be_mirrored_is_a_clear_error() {
     registry.files.set("/page.zip", Script::html(200));
     let files = &registry.files.url;
     let cases = [
-        ("s3::https://s3.example.test/m.zip".to_owned(), "`s3::` sources are not supported"),
+        ("hg::https://hg.example.test/r".to_owned(), "`hg::` sources are not supported"),
         (format!("git::{}?ref=--upload-pack=touch", git.url("demo")), "`ref`"),
         (format!("git::{}?ref=nowhere", git.url("demo")), "no revision `nowhere`"),
         (format!("git::{}", git.url("missing")), "404"),

@@ -35,6 +35,7 @@ pub struct S3 {
     state: Arc<Mutex<State>>,
 }
 
+pub const ACCESS_KEY: &str = "test-key-id";
 pub const SECRET_KEY: &str = "test-secret-key";
 
 fn refusal(status: u16, code: &str) -> s3s::HttpResponse {
@@ -48,7 +49,7 @@ impl S3 {
         std::fs::create_dir(root.path().join("bucket")).unwrap();
         let mut service =
             s3s::service::S3ServiceBuilder::new(s3s_fs::FileSystem::new(root.path()).unwrap());
-        service.set_auth(s3s::auth::SimpleAuth::from_single("test-key-id", SECRET_KEY));
+        service.set_auth(s3s::auth::SimpleAuth::from_single(ACCESS_KEY, SECRET_KEY));
         let (service, listener) =
             (service.build(), TcpListener::bind("127.0.0.1:0").await.unwrap());
         let s3 = S3 {
@@ -103,7 +104,7 @@ impl S3 {
     /// The `store` block. `more` is further keys of it.
     pub fn config(&self, more: &str) -> String {
         let options = format!(
-            "endpoint: '{}', region: test, access_key_id: test-key-id, secret_access_key: {SECRET_KEY}",
+            "endpoint: '{}', region: test, access_key_id: {ACCESS_KEY}, secret_access_key: {SECRET_KEY}",
             self.endpoint
         );
         format!("store: {{url: 's3://bucket/mirror', options: {{{options}}}, {more}}}\n")
@@ -123,6 +124,12 @@ impl S3 {
     /// `METHOD URI` of each request since the last call.
     pub fn take_requests(&self) -> Vec<String> {
         std::mem::take(&mut self.state.lock().requests)
+    }
+
+    /// Puts an object outside the mirror's prefix, and returns its URL.
+    pub fn put(&self, key: &str, content: &[u8]) -> String {
+        super::write(self.root.path().join("bucket").join(key), content);
+        format!("{}/bucket/{key}", self.endpoint)
     }
 
     pub fn stored(&self, area: &str) -> Vec<PathBuf> {

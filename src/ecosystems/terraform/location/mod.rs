@@ -1,0 +1,288 @@
+//! Module locations, in the syntax of go-getter: `[GETTER::]URL[//SUBDIR][?OPTIONS]`.
+//!
+//! No message here quotes the URL, which may be a secret.
+
+mod buckets;
+mod checksum;
+mod pointer;
+mod resolve;
+
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use url::Url;
+
+pub use resolve::{TERRAFORM_GET, resolve};
+
+use crate::base::secret::Secret;
+use crate::upstream::git;
+use crate::upstream::s3::S3Access;
+use checksum::Checksum;
+
+#[derive(Debug, PartialEq)]
+pub struct ModuleLocation {
+    pub source: ModuleSource,
+    /// A relative path without `.` or `..`. It may hold globs.
+    pub subdir: String,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum ModuleSource {
+    Git {
+        url: Url,
+        revision: Option<String>,
+        is_shallow: bool,
+        ssh_key: Option<Secret>,
+    },
+    Archive {
+        url: Url,
+        checksum: Option<Checksum>,
+        may_be_pointer: bool,
+        s3: Option<Arc<S3Access>>,
+    },
+}
+
+const GIT_HOSTS: [&str; 3] = ["github.com/", "bitbucket.org/", "gitlab.com/"];
+/// As a URL's ending, or as the value of `archive`.
+const ARCHIVE_FORMATS: [&str; 9] =
+    ["zip", "tar", "tar.gz", "tgz", "tar.bz2", "tbz2", "tar.tbz2", "tar.xz", "txz"];
+
+/// A location taken apart. What it lacks is empty.
+pub struct Parts<'a> {
+    pub getter: &'a str,
+    pub address: &'a str,
+    /// With the `//` before it.
+    pub subdir: &'a str,
+    pub query: &'a str,
+}
+
+impl Parts<'_> {
+    pub fn of(text: &str) -> Parts<'_> {
+        let text = text.trim();
+        let (getter, text) = match text.split_once("::") {
+            Some((getter, rest))
+                if !getter.is_empty()
+                    && getter.bytes().all(|byte| byte.is_ascii_alphanumeric()) =>
+            {
+                (getter, rest)
+            }
+            _ => ("", text),
+        };
+        let (address, query) = text.split_once('?').unwrap_or((text, ""));
+        let after_scheme = address.find("://").map_or(0, |start| start + 3);
+        let (address, subdir) = match address.get(after_scheme..).and_then(|rest| rest.find("//")) {
+            Some(start) => address.split_at(after_scheme + start),
+            None => (address, ""),
+        };
+        Parts { getter, address, subdir, query }
+    }
+
+    pub fn option(&self, name: &str) -> Option<String> {
+        url::form_urlencoded::parse(self.query.as_bytes())
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value.into_owned())
+    }
+}
+
+/// `base` is the URL of the answer that named it.
+pub fn parse(text: &str, base: &Url) -> Result<ModuleLocation, String> {
+    let text = match text.trim() {
+        // The slashes of a URL without its scheme must not be taken for those of a subdirectory.
+        text if text.starts_with("//") => format!("{}:{text}", base.scheme()),
+        text => text.to_owned(),
+    };
+    let mut parts = Parts::of(&text);
+    parts.query = parts.query.split('#').next().unwrap_or_default();
+    let Parts { getter, address, subdir, .. } = parts;
+    let (mut subdir, has_scheme) = (subdir.to_owned(), address.contains("://"));
+    let source = match getter {
+        "" | "git" if GIT_HOSTS.iter().any(|host| address.starts_with(host)) => {
+            let mut names = address.splitn(4, '/');
+            let [Some(host), Some(owner), Some(repository)] = std::array::from_fn(|_| names.next())
+            else {
+                return Err("its shorthand is not HOST/OWNER/REPOSITORY".to_owned());
+            };
+            subdir = format!("{}/{subdir}", names.next().unwrap_or_default());
+            let repository = repository.strip_suffix(".git").unwrap_or(repository);
+            git_source(&format!("https://{host}/{owner}/{repository}.git"), &parts)?
+        }
+        "git" => git_source(address, &parts)?,
+        "" if address.starts_with(if has_scheme { "git://" } else { "git@" }) => {
+            git_source(address, &parts)?
+        }
+        "s3" => buckets::s3(&parts)?,
+        "gcs" => buckets::gcs(&parts)?,
+        "" if !has_scheme && !is_relative(address) && address.contains("googleapis.com/") => {
+            buckets::gcs(&parts)?
+        }
+        "" if !has_scheme && !is_relative(address) && address.contains(".amazonaws.com/") => {
+            buckets::s3(&parts)?
+        }
+        "" | "http" | "https" => archive_source(&parts, base)?,
+        other => return Err(unsupported(&format!("{other}::"))),
+    };
+    Ok(ModuleLocation { source, subdir: clean_subdir(&subdir)? })
+}
+
+fn unsupported(kind: &str) -> String {
+    format!(
+        "`{kind}` sources are not supported; only git, and archives over HTTP or in S3 or GCS are"
+    )
+}
+
+fn is_relative(address: &str) -> bool {
+    ["/", "./", "../"].iter().any(|start| address.starts_with(start))
+}
+
+fn git_source(address: &str, parts: &Parts<'_>) -> Result<ModuleSource, String> {
+    let option = |name| parts.option(name).filter(|value| !value.is_empty());
+    let revision = option("ref");
+    if revision.as_deref().is_some_and(|revision| !git::is_expression(revision)) {
+        return Err("its `ref` is not the name of a branch, tag or commit".to_owned());
+    }
+    let ssh_key = option("sshkey").map(|key| {
+        let key = BASE64_STANDARD.decode(key.replace(['\r', '\n'], ""));
+        key.map(|key| Secret::new(String::from_utf8_lossy(&key)))
+            .map_err(|_| "its `sshkey` is not base64")
+    });
+    Ok(ModuleSource::Git {
+        url: git::parse_any_url(address)?,
+        is_shallow: option("depth")
+            .is_some_and(|depth| depth.parse().is_ok_and(|depth: i64| depth > 0)),
+        ssh_key: ssh_key.transpose()?,
+        revision,
+    })
+}
+
+fn web_url(url: Result<Url, url::ParseError>) -> Result<Url, String> {
+    let url = url.map_err(|_| "it is not an HTTP archive, a git URL or a github.com shorthand")?;
+    match url.scheme() {
+        "https" | "http" => Ok(url),
+        other => Err(unsupported(&format!("{other}:"))),
+    }
+}
+
+fn archive_source(parts: &Parts<'_>, base: &Url) -> Result<ModuleSource, String> {
+    let address = parts.address;
+    let mut url =
+        web_url(if is_relative(address) { base.join(address) } else { Url::parse(address) })?;
+    // `archive` and `checksum` are go-getter's own options. The rest of the query may be signed, so
+    // it is passed on exactly as written.
+    let is_for_server = |pair: &&str| {
+        !pair.is_empty() && !matches!(pair.split('=').next(), Some("archive" | "checksum"))
+    };
+    let rest = parts.query.split('&').filter(is_for_server).collect::<Vec<_>>().join("&");
+    url.set_query(Some(rest.as_str()).filter(|rest| !rest.is_empty()));
+    let may_be_pointer = !names_an_archive(parts, &url);
+    Ok(ModuleSource::Archive { url, checksum: Checksum::of(parts)?, may_be_pointer, s3: None })
+}
+
+/// Any other `archive` than a format, such as `false`, says that it is none, whatever its ending.
+fn names_an_archive(parts: &Parts<'_>, url: &Url) -> bool {
+    let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
+    match parts.option("archive").filter(|format| !format.is_empty()) {
+        Some(format) => ARCHIVE_FORMATS.contains(&format.as_str()),
+        None => ARCHIVE_FORMATS.iter().any(|format| path.ends_with(&format!(".{format}"))),
+    }
+}
+
+/// `source` from `folder`, by the names alone. `None` if it leads above the root.
+pub fn join(folder: &str, source: &str) -> Option<String> {
+    let mut path = Vec::new();
+    for part in folder.split('/').chain(source.split('/')) {
+        match part {
+            "" | "." => {}
+            ".." => drop(path.pop()?),
+            _ => path.push(part),
+        }
+    }
+    Some(path.join("/"))
+}
+
+/// The folder goes into a header, and into a URL that the client does not decode.
+fn clean_subdir(path: &str) -> Result<String, String> {
+    let cleaned = join("", path).filter(|path| !path.contains(char::is_control));
+    cleaned.ok_or_else(|| "its `//subdirectory` is not a plain path inside the module".to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str) -> Result<String, String> {
+        let base = "https://r.example/v1/modules/a/b/c/1.0.0/download".parse().unwrap();
+        let ModuleLocation { source, subdir } = parse(text, &base)?;
+        let source = match source {
+            ModuleSource::Git { url, revision, .. } => {
+                format!("git {url} {}", revision.unwrap_or_default())
+            }
+            ModuleSource::Archive { url, may_be_pointer: false, .. } => format!("archive {url}"),
+            ModuleSource::Archive { url, .. } => format!("pointer {url}"),
+        };
+        Ok(format!("{source} [{subdir}]"))
+    }
+
+    #[test]
+    fn the_forms_that_registries_use() {
+        for (text, expected) in [
+            ("git::https://github.com/o/r?ref=v1.2.0", "git https://github.com/o/r v1.2.0 []"),
+            (
+                "git::https://g.example/r.git//modules/x/?depth=1&ref=release%2F1",
+                "git https://g.example/r.git release/1 [modules/x]",
+            ),
+            ("github.com/o/r/a//b?ref=main", "git https://github.com/o/r.git main [a/b]"),
+            ("git@github.com:o/r.git//x", "git ssh://git@github.com/o/r.git  [x]"),
+            ("git::ssh://git@g.example:2222/r.git", "git ssh://git@g.example:2222/r.git  []"),
+            (
+                "https://api.github.com/repos/o/r/tarball/v1//*?archive=tar.gz",
+                "archive https://api.github.com/repos/o/r/tarball/v1 [*]",
+            ),
+            (
+                "https://f.example/m.zip//*/sub?Sig=a%2Fb&archive=zip&E=1",
+                "archive https://f.example/m.zip?Sig=a%2Fb&E=1 [*/sub]",
+            ),
+            (
+                "//f.example/m.zip//a/../grö#sse?x=1#y",
+                "archive https://f.example/m.zip?x=1 [grö#sse]",
+            ),
+            ("https://f.example/m.zip?archive=false", "pointer https://f.example/m.zip []"),
+            ("git://g.example/r?ref=v1^{}", "git git://g.example/r v1^{} []"),
+            (
+                "b.s3.eu-west-1.amazonaws.com/m.zip?version=7",
+                "archive https://b.s3.eu-west-1.amazonaws.com/m.zip?versionId=7 []",
+            ),
+            (
+                "gcs::https://www.googleapis.com/storage/v1/b/a/m.zip#7",
+                "archive https://storage.googleapis.com/b/a/m.zip?generation=7 []",
+            ),
+            ("./m.tgz//dir", "archive https://r.example/v1/modules/a/b/c/1.0.0/m.tgz [dir]"),
+            (
+                "https://blobs.example/v1/object/abc",
+                "pointer https://blobs.example/v1/object/abc []",
+            ),
+        ] {
+            assert_eq!(read(text).as_deref(), Ok(expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_mirrored_says_why() {
+        for (text, reason) in [
+            ("hg::https://hg.example/r", "`hg::`"),
+            ("s3::https://s3.example/b/folder", "a folder"),
+            ("file:///etc/m.zip", "`file:`"),
+            ("git::file:///srv/r.git", "git over `file`"),
+            ("git::ext::sh -c id", "git over `ext`"),
+            ("git::--upload-pack=x", "not a valid git URL"),
+            ("git::ssh://-oProxyCommand=x/r", "not a plain name"),
+            ("git::https://g.example/r?ref=--upload-pack=x", "`ref`"),
+            ("git::https://g.example/r?ref=a:refs/heads/b", "`ref`"),
+            ("git::https://g.example/r//../x", "subdirectory"),
+            ("https://f.example/m.zip?checksum=md5:00", "`checksum`"),
+            ("m.zip", "not an HTTP archive"),
+        ] {
+            let refusal = read(text).unwrap_err();
+            assert!(refusal.contains(reason), "{text}: {refusal}");
+        }
+    }
+}

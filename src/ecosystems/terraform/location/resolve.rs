@@ -1,0 +1,137 @@
+//! From the location that a registry names to where the module's bytes really are.
+
+use http::HeaderName;
+
+use super::checksum::{self, Checksum};
+use super::{ModuleLocation, ModuleSource, parse, pointer};
+use crate::archive::Layout;
+use crate::artifacts::{Location, Offer};
+use crate::base::error::{Error, Result};
+use crate::base::secret::Link;
+use crate::base::{blocking, text};
+use crate::documents::{Fetch, Miss};
+use crate::ecosystems::terraform::relink::relink;
+use crate::upstream::{Access, Request, git};
+use crate::verify::NamedDigest;
+
+pub const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");
+/// As many as Terraform follows.
+const MOST_POINTERS: usize = 11;
+
+fn unusable(why: String) -> Error {
+    Error::upstream(format!("its source cannot be mirrored: {why}"))
+}
+
+/// An offer that says how to build the archive, and the folder of that archive which is the module.
+/// `named_by` is the answer that had `location`. With `is_entitled`, its host gets the credential.
+pub async fn resolve(
+    fetch: &Fetch,
+    (location, named_by): (&str, &Link),
+    mut access: Access,
+    is_entitled: bool,
+) -> Result<(Offer, String), Miss> {
+    let ModuleLocation { mut source, subdir } =
+        parse(location, named_by.reveal()).map_err(unusable)?;
+    if let (ModuleSource::Archive { url, .. }, true) = (&source, is_entitled) {
+        access.entitled = Some(Link::found(url.clone()));
+    }
+    let mut inner = String::new();
+    for followed in 0.. {
+        let Some(next) = follow_pointer(fetch, &source, &access).await? else { break };
+        if followed == MOST_POINTERS {
+            return Err(
+                unusable(format!("it leads through more than {MOST_POINTERS} pointers")).into()
+            );
+        }
+        (source, inner) = (next.source, joined(&next.subdir, &inner));
+    }
+    let (wrapper, subdir) = wrapper_and_subdir(&inner, &subdir);
+    let offer = match source {
+        ModuleSource::Git { url, revision, is_shallow, ssh_key } => {
+            let id = revision
+                .as_deref()
+                .filter(|revision| git::is_commit(revision))
+                .map(str::to_lowercase);
+            // A shallow clone takes its `ref` for a branch first, and a checkout for a tag.
+            let prefers_branch = is_shallow && revision.is_some();
+            let repository = git::Repository {
+                link: Link::found(url),
+                revision,
+                access,
+                prefers_branch,
+                ssh_key,
+            };
+            Offer {
+                source: id,
+                wrapper: Some(wrapper).filter(|glob| !glob.is_empty()),
+                location: Some(Location::Git(Box::new(repository), relink)),
+                ..Offer::default()
+            }
+        }
+        ModuleSource::Archive { url, checksum, s3, .. } => {
+            let archive = Link::found(url);
+            let digest = match checksum {
+                Some(Checksum::File(file)) => {
+                    Some(listed_digest(fetch, file, &archive, &access).await?)
+                }
+                Some(Checksum::Digest(digest)) => Some(digest),
+                None => None,
+            };
+            Offer {
+                source: digest.map(|digest| digest.to_string()),
+                wrapper: Some(wrapper),
+                location: Some(Location::Repack(Box::new(Request::file(
+                    archive,
+                    &Access { s3, ..access },
+                )))),
+                ..Offer::default()
+            }
+        }
+    };
+    Ok((Offer { layout: Layout::AsInstalled, ..offer }, subdir))
+}
+
+/// A URL that does not look like an archive may point to the real location, in a header or a page.
+async fn follow_pointer(
+    fetch: &Fetch,
+    source: &ModuleSource,
+    access: &Access,
+) -> Result<Option<ModuleLocation>> {
+    let ModuleSource::Archive { url, may_be_pointer: true, .. } = source else { return Ok(None) };
+    let link = Link::found(url.clone()).with_query("terraform-get", "1");
+    let page = fetch.peek(Request::file(link, access)).await?;
+    blocking(move || {
+        let next = page.text_of(TERRAFORM_GET).or_else(|| pointer::location_in(&page.body));
+        next.map(|next| parse(&next, page.link.reveal()).map_err(unusable)).transpose()
+    })
+    .await
+}
+
+async fn listed_digest(
+    fetch: &Fetch,
+    file: Link,
+    archive: &Link,
+    access: &Access,
+) -> Result<NamedDigest, Miss> {
+    let page = fetch.get(Request::file(file.clone(), access)).await;
+    let page = page.map_err(|miss| miss.never_absent("its checksum file"))?;
+    let listed = text::decode(&page.body).unwrap_or_else(|_| String::from_utf8_lossy(&page.body));
+    let unlisted =
+        || Error::verification(format!("the checksum file at {file} does not list its archive"));
+    Ok(checksum::find(&listed, file.reveal(), archive.reveal()).ok_or_else(unlisted)?)
+}
+
+fn joined(first: &str, second: &str) -> String {
+    format!("{first}/{second}").trim_matches('/').to_owned()
+}
+
+/// Clients expand no glob in the mirror's location, so the folder that one matches becomes the
+/// archive's root. `inner` is the subdirectory that pointers named, and `outer` the registry's own.
+fn wrapper_and_subdir(inner: &str, outer: &str) -> (String, String) {
+    let (first, rest) = outer.split_once('/').unwrap_or((outer, ""));
+    match (inner.contains('*'), first.contains('*')) {
+        (_, true) => (joined(inner, first), rest.to_owned()),
+        (true, false) => (inner.to_owned(), outer.to_owned()),
+        (false, false) => (String::new(), joined(inner, outer)),
+    }
+}
