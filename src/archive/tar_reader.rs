@@ -1,6 +1,6 @@
 //! Reads a tar, compressed or not, in bounded memory.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::rc::Rc;
 
@@ -11,14 +11,22 @@ const LARGEST_EXTENSION: u64 = 1 << 20;
 
 pub struct TarReader<'a> {
     tar: tar::Archive<Metered<'a>>,
-    allowance: Rc<Cell<u64>>,
+    meter: Rc<Meter>,
 }
+
+struct Meter {
+    allowance: Cell<u64>,
+    /// While this is `Some`, it gets a copy of what is read.
+    copy: RefCell<Option<Vec<u8>>>,
+}
+
+pub type Entry<'tar, 'a> = tar::Entry<'tar, Metered<'a>>;
 
 /// Limits how many bytes may be read between one file and the next, because the tar crate reads a
 /// long name into memory whole, whatever its size.
 pub struct Metered<'a> {
     stream: io::Take<Box<dyn Read + 'a>>,
-    allowance: Rc<Cell<u64>>,
+    meter: Rc<Meter>,
 }
 
 fn beyond_limit() -> io::Error {
@@ -29,8 +37,11 @@ impl Read for Metered<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let read = self.stream.read(buffer)?;
         let left =
-            self.allowance.get().checked_sub(read as u64).filter(|_| self.stream.limit() > 0);
-        self.allowance.set(left.ok_or_else(beyond_limit)?);
+            self.meter.allowance.get().checked_sub(read as u64).filter(|_| self.stream.limit() > 0);
+        self.meter.allowance.set(left.ok_or_else(beyond_limit)?);
+        if let Some(copy) = self.meter.copy.borrow_mut().as_mut() {
+            copy.extend_from_slice(&buffer[..read]);
+        }
         Ok(read)
     }
 }
@@ -74,28 +85,42 @@ impl<'a> TarReader<'a> {
                 _ => Box::new(whole),
             };
         }
-        let allowance = Rc::new(Cell::new(LARGEST_EXTENSION));
+        let meter =
+            Rc::new(Meter { allowance: LARGEST_EXTENSION.into(), copy: RefCell::default() });
         Ok(TarReader {
             tar: tar::Archive::new(Metered {
                 stream: stream.take(limit),
-                allowance: Rc::clone(&allowance),
+                meter: Rc::clone(&meter),
             }),
-            allowance,
+            meter,
         })
     }
 
-    pub fn entries(
-        &mut self,
-    ) -> io::Result<impl Iterator<Item = io::Result<tar::Entry<'_, Metered<'a>>>>> {
-        let allow = |entry: &tar::Entry<'_, Metered<'a>>| {
-            self.allowance.set(entry.size().saturating_add(LARGEST_EXTENSION))
+    pub fn entries(&mut self) -> io::Result<impl Iterator<Item = io::Result<Entry<'_, 'a>>>> {
+        let allow = |entry: &Entry<'_, 'a>| {
+            self.meter.allowance.set(entry.size().saturating_add(LARGEST_EXTENSION))
         };
         Ok(self.tar.entries()?.map(move |entry| entry.inspect(allow)))
     }
 
+    /// Like [`TarReader::entries`], with the path that each one's POSIX extension gives, if any. The
+    /// tar crate overlooks a path there that has a line end in it. Each entry must be read to its end.
+    pub fn entries_with_paths(
+        &mut self,
+    ) -> io::Result<impl Iterator<Item = io::Result<(Entry<'_, 'a>, Option<Vec<u8>>)>>> {
+        let meter = Rc::clone(&self.meter);
+        let mut entries = self.entries()?;
+        Ok(std::iter::from_fn(move || {
+            meter.copy.replace(Some(Vec::new()));
+            let entry = entries.next();
+            let headers = meter.copy.take().unwrap_or_default();
+            Some(entry?.map(|entry| (entry, extended_path(&headers))))
+        }))
+    }
+
     /// Reads to the very end, where the compressor's own checksum is.
     pub fn finish(self) -> io::Result<()> {
-        self.allowance.set(u64::MAX);
+        self.meter.allowance.set(u64::MAX);
         let is_padding = |error: &io::Error| {
             error.get_ref().and_then(|cause| cause.downcast_ref()) == Some(&bzip2::Error::DataMagic)
         };
@@ -104,4 +129,21 @@ impl<'a> TarReader<'a> {
             _ => Ok(()),
         }
     }
+}
+
+/// `headers` is all between one entry's contents and the next one's. An extension is a header of the
+/// kind `x`, and then records of the form `LENGTH KEY=VALUE`, each with a line end.
+fn extended_path(headers: &[u8]) -> Option<Vec<u8>> {
+    const BLOCK: usize = 512;
+    let (header, rest) = headers.get(headers.len() % BLOCK..)?.split_at_checked(BLOCK)?;
+    let header = Some(tar::Header::from_byte_slice(header))
+        .filter(|header| header.entry_type().is_pax_local_extensions())?;
+    let (mut records, mut path) = (rest.get(..header.entry_size().ok()?.try_into().ok()?)?, None);
+    while let Some(space) = records.iter().position(|&byte| byte == b' ') {
+        let length = std::str::from_utf8(&records[..space]).ok()?.parse().ok()?;
+        let (record, later) = records.split_at_checked(length)?;
+        let record = record.get(space + 1..)?.strip_suffix(b"\n")?;
+        (records, path) = (later, record.strip_prefix(b"path=").or(path));
+    }
+    path.filter(|path| !path.is_empty()).map(<[u8]>::to_vec)
 }

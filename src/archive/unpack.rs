@@ -35,11 +35,13 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
     archive.rewind()?;
     let mut tar = TarReader::new(archive, limit.saturating_add(MOST_ENTRIES as u64 * 2048))?;
     let is_as_installed = tree.layout == Layout::AsInstalled;
-    for entry in tar.entries()? {
-        let mut entry = entry.map_err(|cause| {
+    for entry in tar.entries_with_paths()? {
+        let (mut entry, extended_path) = entry.map_err(|cause| {
             io::Error::other(format!("it is not a whole zip or tar archive ({cause})"))
         })?;
-        let path = entry.path_bytes().into_owned();
+        let path = extended_path
+            .filter(|_| is_as_installed)
+            .unwrap_or_else(|| entry.path_bytes().into_owned());
         let target = entry.link_name_bytes().map(|target| target.into_owned()).unwrap_or_default();
         let (kind, mode) = (entry.header().entry_type(), entry.header().mode().unwrap_or(0o644));
         let is_folder = kind.is_dir()

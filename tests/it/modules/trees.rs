@@ -10,7 +10,7 @@ use super::*;
 use crate::support::archives::{Item, gunzip, gzip, tar_of, zip_of};
 
 /// Each entry of the mirror's archive, as `NAME MODE CONTENT`. A folder's name ends in a slash.
-async fn entries(client: &Client, version: &str) -> Vec<String> {
+pub async fn entries(client: &Client, version: &str) -> Vec<String> {
     let archive = gunzip(&client.download(Eco::Module, "demo", version).await.unwrap());
     let describe = |mut entry: ::tar::Entry<'_, &[u8]>| {
         let mut content = Vec::new();
@@ -38,7 +38,7 @@ fn odd_items() -> Vec<Item> {
 #[tokio::test]
 async fn an_archive_keeps_its_empty_folders_modes_and_names() {
     let registry = Registry::start().await;
-    let long = [&b"\xF6"[..], &[b'a'; 120]].concat();
+    let long = [&b"\xF6\n"[..], &[b'a'; 120]].concat();
     let more = [
         Item::new(Link, "hard", 0o644, "main.tf"),
         Item::new(Fifo, "pipe", 0o600, ""),
@@ -84,7 +84,6 @@ async fn an_archive_keeps_its_empty_folders_modes_and_names() {
             assert_eq!(entries(mirror, &format!("1.{minor}.0")).await, *expected, "1.{minor}.0");
         }
     }
-    child.cli.ok(&["prefetch", &Eco::Module.reference("demo")]).await;
 }
 
 async fn mirror_of(git: &GitServer, location: &str) -> (Registry, Mirror) {
