@@ -157,7 +157,10 @@ pub fn module_locations(input: &[u8]) {
     assert!(
         !parsed.subdir.starts_with('/') && parsed.subdir.split('/').all(|folder| folder != "..")
     );
-    assert!(http::HeaderValue::from_str(&parsed.subdir).is_ok() && !parsed.subdir.contains('?'));
+    assert!(
+        http::HeaderValue::from_bytes(parsed.subdir.as_bytes()).is_ok()
+            && !parsed.subdir.contains('?')
+    );
     match parsed.source {
         ModuleSource::Archive { url, .. } => assert!(matches!(url.scheme(), "http" | "https")),
         ModuleSource::Git { url, revision, .. } => {

@@ -159,10 +159,17 @@ impl Tree {
                 folders.len()
             )));
         };
+        // A client copies the folder, and gives each folder that it makes the usual mode.
+        let moved = |entry| match entry {
+            Node::Folder(_) => Node::Folder(USUAL_FOLDER_MODE),
+            other => other,
+        };
         let prefix = [&folder[..], b"/"].concat();
         self.entries = std::mem::take(&mut self.entries)
             .into_iter()
-            .filter_map(|(path, entry)| Some((path.strip_prefix(&prefix[..])?.to_vec(), entry)))
+            .filter_map(|(path, entry)| {
+                Some((path.strip_prefix(&prefix[..])?.to_vec(), moved(entry)))
+            })
             .collect();
         Ok(())
     }

@@ -174,7 +174,7 @@ pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     {
         url += &format!("?checksum=sha256:{}", pin.sha256);
     }
-    let value = HeaderValue::from_str(&url)
+    let value = HeaderValue::from_bytes(url.as_bytes())
         .map_err(|_| Error::upstream(format!("{file} has a location that no header can hold")))?;
     Ok(Reply::Document(Document {
         status: StatusCode::NO_CONTENT,

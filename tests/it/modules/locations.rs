@@ -3,6 +3,7 @@
 use sha2::Digest;
 
 use super::*;
+use crate::support::archives::Item;
 
 /// Publishes each location as the next minor version, and installs it.
 async fn payloads(registry: &Registry, mirror: &Mirror, locations: &[String]) -> Vec<String> {
@@ -36,7 +37,7 @@ async fn a_ref_is_whatever_a_fresh_clone_would_check_out() {
         ("both&depth=1", "second"),
         ("v3&depth=1", "third"),
         ("odd(%231),%C3%BC", "second"),
-        ("HEAD~2", "first"),
+        ("HEAD~1", "first"),
         ("main^", "second"),
         ("v3^{}", "third"),
         (&format!("both-1-g{}", &second[..7]), "second"),
@@ -142,6 +143,23 @@ async fn pointers_are_followed_through_headers_and_pages() {
     let payloads = payloads(&registry, &mirror, &locations).await;
     assert_eq!(payloads[..2], ["git", "tar"]);
     assert_has(&payloads[2], "more than 11 pointers");
+}
+
+#[tokio::test]
+async fn a_pointers_subdirectory_is_all_that_is_installed() {
+    let (registry, folder) = (Registry::start().await, ::tar::EntryType::Directory);
+    let items = [
+        Item::file("other", 0o644, ""),
+        Item::file("top/a/main.tf", 0o600, ""),
+        Item::new(folder, "top/a/", 0o700, ""),
+    ];
+    registry.files.set("/m.tgz", Script::bytes(archives::gzip(&archives::tar_of(&items, false))));
+    let archive = format!("{}/m.tgz//top", registry.files.url);
+    registry.files.set("/pointer", Script::status(204).header("x-terraform-get", &archive));
+    registry.publish_module("demo", "1.0.0", &format!("{}/pointer//a", registry.files.url));
+    let mirror = Mirror::start(&registry.config("")).await;
+    assert_eq!(location(&mirror, "1.0.0").await, "//a");
+    assert_eq!(trees::entries(&mirror, "1.0.0").await, ["a/main.tf 600"]);
 }
 
 #[tokio::test]

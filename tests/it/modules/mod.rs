@@ -349,7 +349,7 @@ async fn every_version_that_terraform_reads_is_served_and_can_be_denied() {
     }
     assert_eq!(mirror.install(Eco::Module, "demo", "1.2.3.5").await.unwrap_err().status, 403);
     let exact = format!("{}@1.2.3.4", Eco::Module.reference("demo"));
-    assert_has(mirror.cli.ok(&["prefetch", &exact]).await.out, "1.2.3.4");
+    assert_has(mirror.cli.ok(&["prefetch", &exact]).await.all(), "demo/aws@1.2.3.4");
 }
 
 #[tokio::test]

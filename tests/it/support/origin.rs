@@ -312,7 +312,7 @@ async fn answer(
     }
     let mut response = Response::builder().status(script.status);
     for (name, value) in &script.headers {
-        response = response.header(name, value);
+        response = response.header(name, value.as_bytes());
     }
     if !script.is_chunked && !matches!(script.status, 204 | 304) {
         response = response.header("content-length", script.body.len());

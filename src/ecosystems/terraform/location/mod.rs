@@ -136,7 +136,12 @@ fn is_relative(address: &str) -> bool {
 
 fn git_source(address: &str, parts: &Parts<'_>) -> Result<ModuleSource, String> {
     let option = |name| parts.option(name).filter(|value| !value.is_empty());
-    let revision = option("ref");
+    // The client checks its `ref` out twice, so one that starts from HEAD takes its steps twice.
+    let revision =
+        option("ref").map(|name| match name.find(['~', '^']).map(|end| name.split_at(end)) {
+            Some(("HEAD" | "@", steps)) => format!("{name}{steps}"),
+            _ => name,
+        });
     if revision.as_deref().is_some_and(|revision| !git::is_expression(revision)) {
         return Err("its `ref` is not the name of a branch, tag or commit".to_owned());
     }

@@ -45,7 +45,7 @@ pub async fn resolve(
         }
         (source, inner) = (next.source, joined(&next.subdir, &inner));
     }
-    let (wrapper, subdir) = wrapper_and_subdir(&inner, &subdir);
+    let (wrapper, subdir) = wrapper_and_subdir(&source, &inner, &subdir);
     let offer = match source {
         ModuleSource::Git { url, revision, is_shallow, ssh_key } => {
             let id = revision
@@ -125,11 +125,14 @@ fn joined(first: &str, second: &str) -> String {
     format!("{first}/{second}").trim_matches('/').to_owned()
 }
 
-/// Clients expand no glob in the mirror's location, so the folder that one matches becomes the
-/// archive's root. `inner` is the subdirectory that pointers named, and `outer` the registry's own.
-fn wrapper_and_subdir(inner: &str, outer: &str) -> (String, String) {
+/// Which folder becomes the archive's root, and where the module is from there. Clients install only
+/// the subdirectory that pointers name, `inner`, but all that is around the registry's own, `outer`.
+/// They expand no glob in the mirror's location.
+fn wrapper_and_subdir(source: &ModuleSource, inner: &str, outer: &str) -> (String, String) {
     let (first, rest) = outer.split_once('/').unwrap_or((outer, ""));
-    match (inner.contains('*'), first.contains('*')) {
+    // A repository stays whole if it can, because its links may lead out of the subdirectory.
+    let is_root = inner.contains('*') || matches!(source, ModuleSource::Archive { .. });
+    match (is_root, first.contains('*')) {
         (_, true) => (joined(inner, first), rest.to_owned()),
         (true, false) => (inner.to_owned(), outer.to_owned()),
         (false, false) => (String::new(), joined(inner, outer)),
