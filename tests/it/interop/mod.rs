@@ -5,6 +5,7 @@ mod clients;
 mod company;
 mod data;
 mod deploy;
+mod differential_modules;
 mod monitoring;
 mod ssh;
 mod terraform;

@@ -26,7 +26,7 @@ fn host_block(providers: &str, modules: &str) -> String {
     )
 }
 
-fn direct(registry: &Registry) -> String {
+pub fn direct(registry: &Registry) -> String {
     host_block(
         &format!("{}/v1/providers/", registry.api.url),
         &format!("{}/v1/modules/", registry.api.url),
