@@ -177,17 +177,6 @@ impl Constraint {
         }
     }
 
-    /// What both allow.
-    pub fn and(&self, other: &Constraint) -> Constraint {
-        if self.is_any() || other.is_any() || self.text == other.text {
-            return if self.is_any() { other.clone() } else { self.clone() };
-        }
-        Constraint {
-            text: format!("{}, {}", self.text, other.text),
-            terms: [&self.terms[..], &other.terms].concat(),
-        }
-    }
-
     pub fn is_any(&self) -> bool {
         self.terms.is_empty()
     }

@@ -80,7 +80,7 @@ async fn of_release(
     let withheld =
         mirror.registry.releases(lookup, name).await.map(|list| list.withheld).unwrap_or_default();
     let withheld = withheld.iter().filter(|(version, _)| reference.versions.covers(version));
-    let chosen = choose(mirror, lookup, kind, reference).await;
+    let chosen = choose(mirror, lookup, kind, &reference.clone().into()).await;
     let steps = lookup.trace.steps();
     let variant = if kind.has_platforms {
         platform.unwrap_or_else(platforms::of_this_machine)

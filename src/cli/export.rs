@@ -192,7 +192,7 @@ async fn select(
         for name in matched.iter().filter(|name| !name.kind.is_repository()) {
             let exact = ecosystems::parse_reference(&inventory::label(&mirror.config, name)).ok();
             if let Some(exact) = exact
-                && choose(mirror, lookup, ecosystems::packages(exact.kind)?, &exact)
+                && choose(mirror, lookup, ecosystems::packages(exact.kind)?, &exact.clone().into())
                     .await
                     .is_ok_and(|release| release.package.upstream.name == name.upstream)
             {

@@ -1,5 +1,7 @@
 //! Which release a reference comes to.
 
+use std::fmt;
+
 use super::packages::Packages;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
@@ -10,6 +12,64 @@ use crate::mirror::Mirror;
 use crate::package::Name;
 use crate::registry::Release;
 use crate::repositories::Asked;
+
+/// A package, and which of its versions will do.
+#[derive(Clone)]
+pub struct Wanted {
+    pub reference: Reference,
+    /// A project's constraint means what its client takes it for, which a reference cannot always say.
+    pub constraint: Option<ClientConstraint>,
+}
+
+#[derive(Clone)]
+pub struct ClientConstraint {
+    /// Empty for any version.
+    pub text: String,
+    /// Given the text and the versions in upstream's order, this gives the one that the client takes.
+    pub pick: for<'a> fn(&str, &[&'a str]) -> Option<&'a str>,
+}
+
+impl From<Reference> for Wanted {
+    fn from(reference: Reference) -> Wanted {
+        Wanted { reference, constraint: None }
+    }
+}
+
+impl Wanted {
+    /// The one of `listed` that a client would take.
+    pub fn pick<'a>(&self, listed: &[&'a str], takes_prereleases: bool) -> Option<&'a str> {
+        match &self.constraint {
+            Some(ClientConstraint { text, pick }) => pick(text, listed),
+            None => best_fit(listed, &self.reference.versions, takes_prereleases),
+        }
+    }
+
+    pub fn allows(&self, version: &str) -> bool {
+        match self.constraint {
+            Some(_) => self.pick(&[version], false).is_some(),
+            None => self.reference.versions.covers(version),
+        }
+    }
+
+    /// The one version that this names, if it names just one.
+    fn exact(&self) -> Option<String> {
+        match &self.constraint {
+            Some(own) => {
+                own.text.parse::<Constraint>().ok()?.exact().filter(|one| self.allows(one))
+            }
+            None => self.reference.versions.exact(),
+        }
+    }
+}
+
+impl fmt::Display for Wanted {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.constraint.as_ref().filter(|own| !own.text.is_empty()) {
+            Some(own) => write!(out, "{}@{}", self.reference, own.text),
+            None => self.reference.fmt(out),
+        }
+    }
+}
 
 pub fn name_of(kind: &Packages, reference: &Reference) -> Result<Name> {
     refuse_glob(reference)?;
@@ -36,9 +96,9 @@ pub async fn choose(
     mirror: &Mirror,
     lookup: &Lookup,
     kind: &Packages,
-    reference: &Reference,
+    wanted: &Wanted,
 ) -> Result<Release> {
-    let (name, wanted) = (name_of(kind, reference)?, &reference.versions);
+    let name = name_of(kind, &wanted.reference)?;
     let exact = match wanted.exact() {
         Some(version) => Some(match mirror.registry.release(lookup, &name, &version).await {
             Ok(release)
@@ -51,28 +111,29 @@ pub async fn choose(
         }),
         None => None,
     };
-    // `1.0.0` also stands for `1.0.0+build`, which only the list can show.
-    if let Some(outcome) = exact
-        .clone()
-        .filter(|outcome| !outcome.as_ref().is_err_and(|error| error.code.is_absence()))
-    {
+    // `1.0.0` can also stand for `1.0.0+build`, which only the list shows. A client may even prefer that.
+    let is_settled = |outcome: &Result<Release>| match outcome {
+        Ok(_) => wanted.constraint.is_none(),
+        Err(error) => !error.code.is_absence(),
+    };
+    if let Some(outcome) = exact.clone().filter(is_settled) {
         return outcome;
     }
     let list = mirror.registry.releases(lookup, &name).await?;
     let entries = list.releases.iter().map(|release| &release.entry);
     let listed: Vec<&str> =
         entries.filter(|entry| !(kind.is_yanked)(entry)).map(|entry| &*entry.version).collect();
-    match best_fit(&listed, wanted, kind.takes_prereleases) {
+    match wanted.pick(&listed, kind.takes_prereleases) {
         Some(version) => mirror.registry.release(lookup, &name, version).await,
         None => exact.unwrap_or_else(|| {
-            let withheld = list.withheld.iter().filter(|(version, _)| wanted.covers(version));
+            let withheld = list.withheld.iter().filter(|(version, _)| wanted.allows(version));
             let reason = withheld
                 .max_by_key(|(version, _)| version::sort_key(version))
                 .map(|(_, reason)| reason.clone());
             let have = newest(&listed, |_| true)
                 .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));
             Err(reason.unwrap_or_else(|| {
-                mirror.documents.not_found(reference, &format!("no version fits; {have}"))
+                mirror.documents.not_found(wanted, &format!("no version fits; {have}"))
             }))
         }),
     }
@@ -84,7 +145,9 @@ fn best_fit<'a>(
     wanted: &Constraint,
     takes_prereleases: bool,
 ) -> Option<&'a str> {
-    newest(listed, |version| wanted.selects(version))
+    let is_stable = |text: &str| version::parse(text).is_some_and(|parsed| parsed.pre.is_empty());
+    newest(listed, |version| !takes_prereleases && is_stable(version) && wanted.covers(version))
+        .or_else(|| newest(listed, |version| wanted.selects(version)))
         .or_else(|| newest(listed, |version| takes_prereleases && wanted.covers(version)))
 }
 
@@ -112,6 +175,7 @@ mod tests {
     #[test]
     fn a_prerelease_is_taken_by_name_or_as_a_last_resort() {
         assert_eq!(best("2.1.0-rc.1", false), Some("2.1.0-rc.1"));
+        assert_eq!(best(">= 1.0.0-rc.1", false), Some("2.0.0"));
         assert_eq!(best("> 2.0.0", false), None);
         assert_eq!(best("> 2.0.0", true), Some("2.1.0-rc.1"));
     }

@@ -1,6 +1,6 @@
 //! From references to files: resolves them as their clients would, and follows their dependencies.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,14 +9,13 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::choice::choose;
+use super::choice::{Wanted, choose};
 use super::packages::Packages;
 use super::plan::{NotMirrored, Plan, Planned, Progress, Target};
 use crate::artifacts::{Artifact, HeldRefs, Pin};
 use crate::base::error::Result;
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
-use crate::base::version;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::registry::Release;
@@ -70,7 +69,7 @@ pub struct Planner<'a> {
 /// Plans the targets of an ecosystem that has no projects of its own.
 pub fn plan_references<'a>(planner: &'a Planner<'a>, target: &'a Target) -> LocalBoxFuture<'a, ()> {
     match target {
-        Target::Reference(reference) => planner.package(reference.clone(), None),
+        Target::Reference(reference) => planner.package(reference.clone().into(), None),
         Target::Path(_) | Target::Command(_) => std::future::ready(()).boxed_local(),
     }
 }
@@ -128,22 +127,23 @@ impl<'a> Planner<'a> {
         self.note(work(&self.lookup.detached(LONGEST_STEP)).await)
     }
 
-    /// The release that a client would take for `reference`.
-    pub async fn release(&self, reference: &Reference) -> Option<Release> {
-        let kind = self.note((self.packages)(reference.kind))?;
-        self.step(async |lookup| choose(self.mirror, lookup, kind, reference).await).await
+    /// The release that a client would take.
+    pub async fn release(&self, wanted: &Wanted) -> Option<Release> {
+        let kind = self.note((self.packages)(wanted.reference.kind))?;
+        self.step(async |lookup| choose(self.mirror, lookup, kind, wanted).await).await
     }
 
-    /// Plans the release that `reference` comes to, and all that it depends on.
-    pub fn package(&self, reference: Reference, demand: Option<Demand>) -> LocalBoxFuture<'_, ()> {
+    /// Plans the release that a client would take, and all that it depends on.
+    pub fn package(&self, wanted: Wanted, demand: Option<Demand>) -> LocalBoxFuture<'_, ()> {
         async move {
+            let reference = &wanted.reference;
             // A repository has no releases. Its own ecosystem plans it.
             if reference.kind.is_repository() {
                 return;
             }
             let Some(kind) = self.note((self.packages)(reference.kind)) else { return };
             let resolve = async |lookup: &Lookup| {
-                let release = choose(self.mirror, lookup, kind, &reference).await?;
+                let release = choose(self.mirror, lookup, kind, &wanted).await?;
                 let variants = match self.options.platforms {
                     _ if !kind.has_platforms => vec![String::new()],
                     [] => self.mirror.registry.held_variants(lookup, &release).await?,
@@ -156,9 +156,8 @@ impl<'a> Planner<'a> {
                 && self.options.platforms.is_empty()
                 && reference.versions.exact().is_none()
             {
-                for older in self.newest_for_other_platforms(&reference, &release, &variants).await
-                {
-                    self.package(older, demand.clone()).await;
+                for older in self.newest_for_other_platforms(&wanted, &release, &variants).await {
+                    self.package(older.into(), demand.clone()).await;
                 }
             }
             let files: Vec<Artifact> =
@@ -184,7 +183,7 @@ impl<'a> Planner<'a> {
                     .await
                     .into_iter()
                     .flatten()
-                    .map(|dependency| self.package(dependency, None)),
+                    .map(|dependency| self.package(dependency.into(), None)),
             )
             .await;
         }
@@ -195,7 +194,7 @@ impl<'a> Planner<'a> {
     /// platform, which is one not in `covered`, this gives the newest version that is held for it.
     async fn newest_for_other_platforms(
         &self,
-        reference: &Reference,
+        wanted: &Wanted,
         newest: &Release,
         covered: &[String],
     ) -> Vec<Reference> {
@@ -203,22 +202,18 @@ impl<'a> Planner<'a> {
         else {
             return Vec::new();
         };
-        let mut versions = list.releases.clone();
-        versions.retain(|version| reference.versions.selects(&version.entry.version));
-        versions.sort_by_cached_key(|version| {
-            std::cmp::Reverse(version::sort_key(&version.entry.version))
-        });
-        let mut covered: HashSet<String> = covered.iter().cloned().collect();
-        versions.retain(|version| {
-            list.held(version).iter().filter(|variant| covered.insert((*variant).clone())).count()
-                > 0
-        });
-        let exactly = |version: &Release| {
-            let mut exact = reference.clone();
-            exact.versions = version.entry.version.parse().ok()?;
+        let mut held = BTreeMap::<&String, Vec<&str>>::new();
+        for release in &list.releases {
+            for variant in list.held(release).iter().filter(|variant| !covered.contains(variant)) {
+                held.entry(variant).or_default().push(release.version());
+            }
+        }
+        let exactly = |versions: &Vec<&str>| {
+            let mut exact = wanted.reference.clone();
+            exact.versions = wanted.pick(versions, false)?.parse().ok()?;
             Some(exact)
         };
-        versions.iter().filter_map(exactly).collect()
+        held.values().filter_map(exactly).collect()
     }
 
     /// Plans a whole repository, and gives the commit that `revision` comes to in it.

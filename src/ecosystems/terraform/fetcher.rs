@@ -14,7 +14,7 @@ use crate::archive;
 use crate::artifacts::Pin;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::base::reference::Reference;
+use crate::ecosystems::common::Wanted;
 use crate::ecosystems::common::planner::Planner;
 use crate::ecosystems::git;
 use crate::mirror::Mirror;
@@ -76,7 +76,7 @@ impl<'a> Fetcher<'a> {
         }
     }
 
-    async fn in_registry(&self, module: &Reference) -> Option<(Place, usize)> {
+    async fn in_registry(&self, module: &Wanted) -> Option<(Place, usize)> {
         let planner = self.planner;
         let release = planner.release(module).await?;
         let pin = planner.artifact(&release.artifact(""), None).await?;

@@ -100,7 +100,7 @@ fn sources_at(
     let found = search.run(&Catalogs::new()).unwrap_or_default();
     let calls = found.remote_units.into_iter().filter_map(|unit| unit.call).chain(found.components);
     let describe = |call: Call| match &call.package {
-        Package::Registry(module) if hosts.contains(module.scope.as_ref()?) => {
+        Package::Registry(module) if hosts.contains(module.reference.scope.as_ref()?) => {
             Some(format!("{module} in {}", call.file))
         }
         _ => None,

@@ -9,15 +9,17 @@ use super::address::{MODULE, PUBLIC_HOSTS};
 use super::fetcher::Fetcher;
 use super::language::on_large_stack;
 use super::lock;
-use super::project::{Call, Needs, Package, Problems, Project, Repository, Tool, Visits};
+use super::project::{
+    Call, Needs, Package, Problems, Project, Repository, Tool, Visits, constraints,
+};
 use super::projects::{Found, Search};
 use super::terragrunt::{Catalogs, Unit};
 use crate::base::error::Error;
 use crate::base::in_turn;
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
-use crate::ecosystems::common::Target;
 use crate::ecosystems::common::planner::{MOST_RELEASES, Planner};
+use crate::ecosystems::common::{Target, Wanted};
 use crate::ecosystems::git;
 
 /// Each project or module that is under way has its package's files in memory.
@@ -31,7 +33,7 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
     let search = match target {
         Target::Reference(reference) => {
             let Some(package) = package_of(reference) else {
-                return planner.package(reference.clone(), None).await;
+                return planner.package(reference.clone().into(), None).await;
             };
             // A module or a repository counts as a project that calls it, so that what it needs is fetched too.
             let [_, opentofu] = PUBLIC_HOSTS;
@@ -53,7 +55,7 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
 
 fn package_of(reference: &Reference) -> Option<Package> {
     let Some(git::Source { url, revision }) = git::Source::of_reference(reference) else {
-        return (reference.kind == MODULE).then(|| Package::Registry(reference.clone()));
+        return (reference.kind == MODULE).then(|| Package::Registry(reference.clone().into()));
     };
     Some(Package::Git(Repository { spelling: Secret::new(url.as_str()), url, revision }))
 }
@@ -127,16 +129,17 @@ async fn project(fetcher: &Fetcher<'_>, Project { needs, locked, tool }: Project
     for entry in &locked {
         let version = entry.reference.versions.exact().unwrap_or_default();
         match wanted.get(&address(&entry.reference)) {
-            Some(provider) if !provider.versions.covers(&version) => planner.warn(format!(
+            Some(provider) if !provider.allows(&version) => planner.warn(format!(
                 "the lock file has {}, but the configuration wants {}; both are fetched",
-                entry.reference, provider.versions
+                entry.reference,
+                provider.constraint.as_ref().map_or("", |own| &own.text)
             )),
             _ => drop(wanted.remove(&address(&entry.reference))),
         }
     }
     let has_named_platforms = !planner.options.platforms.is_empty();
     let locked = locked.into_iter().map(|entry| {
-        planner.package(entry.reference, lock::demand(&entry.hashes, has_named_platforms))
+        planner.package(entry.reference.into(), lock::demand(&entry.hashes, has_named_platforms))
     });
     let unlocked = wanted.into_values().map(|provider| planner.package(provider, None));
     join_all(locked.chain(unlocked)).await;
@@ -148,19 +151,20 @@ async fn follow_modules(
     fetcher: &Fetcher<'_>,
     root: Needs,
     tool: &Tool,
-) -> BTreeMap<String, Reference> {
-    let (mut providers, mut visits) = (BTreeMap::<String, Reference>::new(), Visits::default());
+) -> BTreeMap<String, Wanted> {
+    let (mut providers, mut visits) = (BTreeMap::<String, Wanted>::new(), Visits::default());
     let mut level = vec![root];
     while !level.is_empty() {
         let mut calls = Vec::new();
         for needs in level {
             report(fetcher.planner, needs.problems);
             for provider in needs.providers {
-                let versions = provider.versions.clone();
-                providers
-                    .entry(address(&provider))
-                    .and_modify(|all| all.versions = all.versions.and(&versions))
-                    .or_insert(provider);
+                let all = providers
+                    .entry(address(&provider.reference))
+                    .or_insert_with(|| provider.clone());
+                if let (Some(all), Some(own)) = (&mut all.constraint, &provider.constraint) {
+                    all.text = constraints::both(&all.text, &own.text);
+                }
             }
             calls.extend(needs.calls.into_iter().filter_map(|call| {
                 let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);

@@ -41,6 +41,8 @@ fn may_fetch(command: &[OsString]) -> bool {
 fn source(Call { package, file, .. }: Call, is_of_unit: bool) -> RemoteSource {
     match package {
         Package::Git(Repository { url, spelling, .. }) => RemoteSource::Git { file, url, spelling },
-        Package::Registry(module) => RemoteSource::Registry { file, module, is_tfr: is_of_unit },
+        Package::Registry(module) => {
+            RemoteSource::Registry { file, module: module.reference, is_tfr: is_of_unit }
+        }
     }
 }

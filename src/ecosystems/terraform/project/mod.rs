@@ -1,6 +1,7 @@
 //! What a Terraform configuration will fetch, read from its files. Everything here blocks, and but
 //! for [`parse_hcl`] must run inside [`on_large_stack`].
 
+pub mod constraints;
 mod lock_file;
 mod module;
 mod needs;

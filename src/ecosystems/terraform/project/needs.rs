@@ -9,8 +9,8 @@ use super::module::{Module, ModuleBlock, Requirement};
 use super::place::Place;
 use super::source::{Call, Dialect, Problems, Source, SourceText, gap_in_draft};
 use super::variables::ModuleScope;
-use crate::base::reference::Reference;
-use crate::ecosystems::terraform::address::{PROVIDER, PUBLIC_HOSTS};
+use crate::ecosystems::common::Wanted;
+use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::ecosystems::terraform::language::{Gap, Outcome, Value, evaluate};
 
 const MOST_FOLDERS: usize = 10_000;
@@ -37,7 +37,7 @@ impl Tool {
 
 #[derive(Default)]
 pub struct Needs {
-    pub providers: Vec<Reference>,
+    pub providers: Vec<Wanted>,
     pub calls: Vec<Call>,
     pub problems: Problems,
     /// The folders on the disk that were reached, the root included.
@@ -135,7 +135,7 @@ impl Needs {
             return self.problems.cannot_evaluate(file, &source, &gap);
         }
         let written = SourceText { text: &source, version: version.as_deref(), file };
-        self.providers.extend(self.problems.note(written.reference(PROVIDER, &tool.default_host)));
+        self.providers.extend(self.problems.note(written.provider(&tool.default_host)));
     }
 
     fn source(

@@ -2,11 +2,12 @@
 
 use url::Url;
 
+use super::constraints;
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
 use crate::base::secret::{Secret, authority};
-use crate::ecosystems::common::NotMirrored;
-use crate::ecosystems::terraform::address::MODULE;
+use crate::ecosystems::common::{ClientConstraint, NotMirrored, Wanted};
+use crate::ecosystems::terraform::address::{MODULE, PROVIDER};
 use crate::ecosystems::terraform::language::{Gap, UNKNOWN, Value};
 use crate::ecosystems::terraform::location::Parts;
 use crate::upstream::git;
@@ -27,7 +28,7 @@ pub enum Dialect {
 
 #[derive(Clone)]
 pub enum Package {
-    Registry(Reference),
+    Registry(Wanted),
     Git(Repository),
 }
 
@@ -182,14 +183,15 @@ impl SourceText<'_> {
             let address = address.trim_start_matches("tfr://").trim_matches('/');
             let version = parts.option("version");
             let written = SourceText { version: version.as_deref().or(self.version), ..*self };
-            written.in_registry(address, parts.subdir, default_host, problems)
+            written.in_registry(address, parts.subdir, dialect, default_host, problems)
         } else if is_plain
             && is_address
             && !is_bucket
             && !self.text.starts_with('/')
-            && !self.text.contains(['?', '@'])
+            && !self.text.contains('?')
+            && !address.contains('@')
         {
-            self.in_registry(address, parts.subdir, default_host, problems)
+            self.in_registry(address, parts.subdir, dialect, default_host, problems)
         } else {
             let (reason, remedy) = match if getter.is_empty() { scheme } else { getter } {
                 "http" | "https" => ("it is the URL of an archive".to_owned(), USE_ANOTHER_KIND),
@@ -217,22 +219,80 @@ impl SourceText<'_> {
         &self,
         address: &str,
         subdir: &str,
+        dialect: Dialect,
         default_host: &str,
         problems: &mut Problems,
     ) -> Option<Source> {
-        let module = SourceText { text: address, ..*self }.reference(MODULE, default_host);
+        let written = SourceText { text: address, ..*self };
+        let pick = match dialect {
+            Dialect::OpenTofu => constraints::pick_module_as_opentofu,
+            _ => constraints::pick_module_as_terraform,
+        };
+        let module = match (dialect, self.constraint()) {
+            (Dialect::Unit, "") => written.reference(MODULE, default_host, "*").map(Wanted::from),
+            (Dialect::Unit, version) => {
+                written.reference(MODULE, default_host, version).map(Wanted::from)
+            }
+            (_, text) if constraints::is_for_module(text) => written.wanted(
+                MODULE,
+                default_host,
+                ClientConstraint { text: text.to_owned(), pick },
+            ),
+            _ => Err(written.misshapen_constraint()),
+        };
         Some(self.call(Package::Registry(problems.note(module)?), subdir))
     }
 
-    /// Reads the text as an address in a registry.
-    pub fn reference(&self, kind: Kind, default_host: &str) -> Result<Reference, String> {
+    /// Reads the text as a provider's address.
+    pub fn provider(&self, default_host: &str) -> Result<Wanted, String> {
+        let text = self.constraint().to_owned();
+        if !constraints::is_for_provider(&text) {
+            return Err(self.misshapen_constraint());
+        }
+        let pick = constraints::pick_provider;
+        self.wanted(PROVIDER, default_host, ClientConstraint { text, pick })
+    }
+
+    fn constraint(&self) -> &str {
+        self.version.unwrap_or_default().trim()
+    }
+
+    fn misshapen_constraint(&self) -> String {
+        format!(
+            "in {}: `{}` is not a version or constraint that {} can have; write one like `1.2.3`, `~> 1.2` or `>= 1.0, < 2.0`",
+            self.file,
+            self.constraint(),
+            self.text
+        )
+    }
+
+    fn wanted(
+        &self,
+        kind: Kind,
+        default_host: &str,
+        constraint: ClientConstraint,
+    ) -> Result<Wanted, String> {
+        Ok(Wanted {
+            reference: self.reference(kind, default_host, "*")?,
+            constraint: Some(constraint),
+        })
+    }
+
+    fn reference(
+        &self,
+        kind: Kind,
+        default_host: &str,
+        versions: &str,
+    ) -> Result<Reference, String> {
         if self.text.contains('@') {
             return Err(format!("in {}: an address in a registry cannot have an `@`", self.file));
         }
         let has_host = self.text.split('/').count() > kind.depth();
-        let host = if has_host { String::new() } else { format!("{default_host}/") };
-        let version = self.version.filter(|version| !version.trim().is_empty()).unwrap_or("*");
-        Reference::of_kind(kind, &format!("{host}{}@{version}", self.text))
+        let (host, name) =
+            self.text.split_once('/').filter(|_| has_host).unwrap_or((default_host, self.text));
+        // Without its port, a host of one word would be taken for a mistake in a reference.
+        let port = if kind == PROVIDER && !host.contains(['.', ':']) { ":443" } else { "" };
+        Reference::of_kind(kind, &format!("{host}{port}/{name}@{versions}"))
             .map_err(|problem| format!("in {}: {problem}", self.file))
     }
 
@@ -349,6 +409,7 @@ mod tests {
             (Terraform, "bitbucket.org/o/r", "https://bitbucket.org/o/r.git  []"),
             (Terraform, "gitlab.com/o/n/aws", "module:gitlab.com/o/n/aws []"),
             (Terraform, "o/n/aws//modules/a", "module:r.example/o/n/aws [modules/a]"),
+            (Terraform, "o/n/aws//a@b", "module:r.example/o/n/aws [a@b]"),
             (Terraform, "..\\lib", "local ../lib"),
             (Unit, "gitlab.com/o/r//a", "https://gitlab.com/o/r.git  [a]"),
             (Unit, "https://github.com/o/r?ref=v1", "https://github.com/o/r.git v1 []"),

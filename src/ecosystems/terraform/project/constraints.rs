@@ -1,0 +1,254 @@
+//! Which version the clients take for a constraint. They read a provider's with one library and a
+//! module's with another, and the two disagree on `~>`, on prereleases and on build metadata.
+
+use std::cmp::Ordering;
+use std::collections::HashSet;
+
+const OPERATORS: [&str; 7] = ["~>", ">=", "<=", "!=", ">", "<", "="];
+
+#[derive(PartialEq)]
+struct Version<'a> {
+    /// At least three, of which those that were not written are zero.
+    numbers: Vec<u64>,
+    prerelease: &'a str,
+    build: &'a str,
+}
+
+/// One of a constraint's comparisons.
+struct Term<'a> {
+    operator: &'static str,
+    /// What stands between the operator and the first digit: spaces, or a `v`.
+    padding: &'a str,
+    bound: Version<'a>,
+    /// How many of the bound's numbers were written.
+    written: usize,
+}
+
+impl Version<'_> {
+    fn parse(text: &str) -> Option<Version<'_>> {
+        let term = Term::parse(text)?;
+        term.operator.is_empty().then_some(term.bound)
+    }
+
+    fn compare_numbers(&self, other: &Version<'_>) -> Ordering {
+        let width = self.numbers.len().max(other.numbers.len());
+        let padded = |version: &Version<'_>| {
+            version
+                .numbers
+                .iter()
+                .copied()
+                .chain(std::iter::repeat(0))
+                .take(width)
+                .collect::<Vec<_>>()
+        };
+        padded(self).cmp(&padded(other))
+    }
+
+    fn starts_like(&self, other: &Version<'_>, count: usize) -> bool {
+        self.numbers.iter().take(count).eq(other.numbers.iter().take(count))
+    }
+
+    /// The order of providers' versions.
+    fn compare(&self, other: &Version<'_>) -> Ordering {
+        (self.compare_numbers(other))
+            .then(self.prerelease.is_empty().cmp(&other.prerelease.is_empty()))
+            .then_with(|| compare_prereleases(self.prerelease, other.prerelease))
+    }
+}
+
+/// Unlike in SemVer, the one that reaches its last part first is the older, whatever that part is.
+fn compare_prereleases(left: &str, right: &str) -> Ordering {
+    fn keys(prerelease: &str) -> impl Iterator<Item = (bool, bool, usize, &str)> {
+        let count = prerelease.split('.').count();
+        prerelease.split('.').enumerate().map(move |(position, part)| {
+            let is_word = !part.bytes().all(|byte| byte.is_ascii_digit());
+            (position + 1 < count, is_word, if is_word { 0 } else { part.len() }, part)
+        })
+    }
+    keys(left).cmp(keys(right))
+}
+
+impl Term<'_> {
+    fn parse(text: &str) -> Option<Term<'_>> {
+        let text = text.trim();
+        let operator = OPERATORS.into_iter().find(|known| text.starts_with(known)).unwrap_or("");
+        let padded = text.strip_prefix(operator)?;
+        let version = padded.trim_start().strip_prefix('v').unwrap_or(padded.trim_start());
+        let end = version.find(|c: char| c != '.' && !c.is_ascii_digit()).unwrap_or(version.len());
+        let (numbers, suffix) = version.split_at(end);
+        let mut numbers: Vec<u64> =
+            numbers.split('.').map(|number| number.parse().ok()).collect::<Option<_>>()?;
+        let written = numbers.len();
+        numbers.resize(written.max(3), 0);
+        if !suffix.chars().all(|c| c.is_ascii_alphanumeric() || "-+.~".contains(c)) {
+            return None;
+        }
+        let (prerelease, build) = suffix.split_once('+').unwrap_or((suffix, ""));
+        let prerelease = prerelease.strip_prefix('-').unwrap_or(prerelease);
+        let bound = Version { numbers, prerelease, build };
+        Some(Term { operator, padding: padded.strip_suffix(version)?, bound, written })
+    }
+
+    fn is_exact(&self) -> bool {
+        matches!(self.operator, "" | "=")
+    }
+
+    /// For `~>`, this is its lower bound alone.
+    fn allows(&self, order: Ordering) -> bool {
+        match self.operator {
+            "!=" => order.is_ne(),
+            ">" => order.is_gt(),
+            ">=" | "~>" => order.is_ge(),
+            "<" => order.is_lt(),
+            "<=" => order.is_le(),
+            _ => order.is_eq(),
+        }
+    }
+
+    fn allows_provider(&self, version: &Version<'_>) -> bool {
+        let Term { bound, written, .. } = self;
+        let is_allowed = self.allows(version.compare(bound));
+        match self.operator {
+            // Build metadata counts here, and nowhere else.
+            "" | "=" => version == bound,
+            "!=" => version != bound,
+            "~>" => {
+                let kept = if *written == 3 { 2 } else { 1 };
+                let mut numbers: Vec<u64> = bound.numbers.iter().copied().take(kept).collect();
+                numbers.last_mut().into_iter().for_each(|last| *last = last.saturating_add(1));
+                let ceiling = Version { numbers, prerelease: "", build: "" };
+                is_allowed && version.compare(&ceiling).is_lt()
+            }
+            _ => is_allowed,
+        }
+    }
+
+    /// `version` is no prerelease.
+    fn allows_module(&self, version: &Version<'_>) -> bool {
+        let Term { bound, written, .. } = self;
+        let is_past_prerelease = !bound.prerelease.is_empty() && version.numbers == bound.numbers;
+        let order =
+            if is_past_prerelease { Ordering::Greater } else { version.compare_numbers(bound) };
+        let is_near = || {
+            let last = bound.numbers.len() - 1;
+            bound.prerelease.is_empty()
+                && version.starts_like(bound, written - 1)
+                && version.numbers.get(last) >= bound.numbers.get(last)
+        };
+        self.allows(order) && (self.operator != "~>" || is_near())
+    }
+}
+
+/// No text at all allows every version.
+fn terms(constraint: &str) -> Option<Vec<Term<'_>>> {
+    match constraint.trim() {
+        "" => Some(Vec::new()),
+        constraint => constraint.split(',').map(Term::parse).collect(),
+    }
+}
+
+fn provider_terms(constraint: &str) -> Option<Vec<Term<'_>>> {
+    let is_taken = |term: &Term<'_>| term.written <= 3 && !term.padding.contains('v');
+    terms(constraint).filter(|terms| terms.iter().all(is_taken))
+}
+
+pub fn is_for_provider(constraint: &str) -> bool {
+    provider_terms(constraint).is_some()
+}
+
+pub fn is_for_module(constraint: &str) -> bool {
+    terms(constraint).is_some()
+}
+
+/// The constraint that allows what both of these do.
+pub fn both(left: &str, right: &str) -> String {
+    let mut seen = HashSet::new();
+    let terms = left.split(',').chain(right.split(',')).map(str::trim);
+    terms.filter(|term| !term.is_empty() && seen.insert(*term)).collect::<Vec<_>>().join(", ")
+}
+
+fn parsed<'a>(listed: &[&'a str]) -> impl DoubleEndedIterator<Item = (&'a str, Version<'a>)> {
+    listed.iter().filter_map(|&text| Some((text, Version::parse(text)?)))
+}
+
+/// A prerelease is taken only if one of the terms names exactly that.
+pub fn pick_provider<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
+    let terms = provider_terms(constraint)?;
+    let fits = |version: &Version<'_>| {
+        // The clients use 0.0.0 to mean "no version".
+        let is_unspecified = version.numbers == [0; 3] && version.build.is_empty();
+        let is_release = version.prerelease.is_empty() && !is_unspecified;
+        let is_named = !version.prerelease.is_empty() && terms.iter().any(Term::is_exact);
+        (is_release || is_named) && terms.iter().all(|term| term.allows_provider(version))
+    };
+    let fitting = parsed(listed).filter(|(_, version)| fits(version));
+    fitting.max_by(|(_, left), (_, right)| left.compare(right)).map(|(text, _)| text)
+}
+
+/// Terraform takes a prerelease only if it is the whole constraint, with at most `=` right before it.
+pub fn pick_module_as_terraform<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
+    pick_module(constraint, listed, &[""])
+}
+
+/// OpenTofu also allows a `v` there.
+pub fn pick_module_as_opentofu<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
+    pick_module(constraint, listed, &["", "v"])
+}
+
+fn pick_module<'a>(constraint: &str, listed: &[&'a str], paddings: &[&str]) -> Option<&'a str> {
+    let terms = terms(constraint)?;
+    let fits = |version: &Version<'_>| match &terms[..] {
+        all if version.prerelease.is_empty() => all.iter().all(|term| term.allows_module(version)),
+        [only] => {
+            only.is_exact()
+                && only.written <= 3
+                && paddings.contains(&only.padding)
+                && only.bound == *version
+        }
+        _ => false,
+    };
+    // Of versions that differ only in their build metadata, the first in the list is taken.
+    let fitting = parsed(listed).rev().filter(|(_, version)| fits(version));
+    fitting.max_by(|(_, left), (_, right)| left.compare_numbers(right)).map(|(text, _)| text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn providers_and_modules_have_rules_of_their_own() {
+        for (listed, constraint, provider, module) in [
+            ("1.9.0 2.0.0 1.10.0 3.0.0-rc1", "", "2.0.0", "2.0.0"),
+            ("1.9.0 2.0.0 1.10.0", "~> 1", "1.10.0", "2.0.0"),
+            ("1.9.0 2.0.0 1.10.0", "~>1.2", "1.10.0", "1.10.0"),
+            ("1.9.0 1.9.4 1.10.0", "~> 1.9.0, != 1.9.1", "1.9.4", "1.9.4"),
+            ("1.0.0 2.0.0-beta1", ">= 1.0.0-rc1", "1.0.0", "1.0.0"),
+            ("1.0.0 2.0.0-beta1", "!= 2.0.1-alpha1", "1.0.0", "1.0.0"),
+            ("1.0.0 1.0.1", "~> 1.0.0-rc1", "1.0.1", ""),
+            ("1.0.0-rc1 1.0.0", "=1.0-rc1", "1.0.0-rc1", "1.0.0-rc1"),
+            ("1.0.0-rc1 1.0.0", "= 1.0.0-rc1", "1.0.0-rc1", ""),
+            ("2.0.0-rc1", "2.0.0-rc1, ~> 1.0", "2.0.0-rc1", ""),
+            ("1.0.0-b", "1.0.0-b, < 1.0.0-a.1", "1.0.0-b", ""),
+            ("1.0.0+b 1.0.0+a 1.0.0", "1.0.0+a", "1.0.0+a", "1.0.0+b"),
+            ("1.0.0+a", "1.0.0", "", "1.0.0+a"),
+            ("0.9.0 1.0.0+a", "!= 1.0.0", "1.0.0+a", "0.9.0"),
+            ("0.0.0", "", "", "0.0.0"),
+            ("1.0.0", "v1.00", "", "1.0.0"),
+            ("1.2.3 1.2.3.4 1.2.4", "~> 1.2.3.0", "", "1.2.3.4"),
+            ("1.0.0", "^1.0", "", ""),
+        ] {
+            let listed: Vec<&str> = listed.split(' ').collect();
+            let picked = [pick_provider, pick_module_as_terraform]
+                .map(|pick| pick(constraint, &listed).unwrap_or_default());
+            assert_eq!(picked, [provider, module], "`{constraint}` of {listed:?}");
+        }
+    }
+
+    #[test]
+    fn only_opentofu_takes_a_prerelease_with_a_v() {
+        let picked = [pick_module_as_terraform, pick_module_as_opentofu]
+            .map(|pick| pick("v1.0.0-rc1", &["1.0.0-rc1"]));
+        assert_eq!(picked, [None, Some("1.0.0-rc1")]);
+    }
+}
