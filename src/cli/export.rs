@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::ls;
 use super::output::{self, Format};
 use super::session::{Exit, Failure, Session, exit};
-use super::targets::{Targets, count_not_mirrored};
+use super::targets::{Targets, count_not_mirrored, note_assumptions};
 use crate::artifacts::{HeldRefs, Pin};
 use crate::base::blocking;
 use crate::base::error::Result;
@@ -18,7 +18,7 @@ use crate::base::reference::Reference;
 use crate::base::text::count;
 use crate::ecosystems;
 use crate::ecosystems::common::planner::Mode;
-use crate::ecosystems::common::{NotMirrored, Target, choose};
+use crate::ecosystems::common::{Assumption, NotMirrored, Target, choose};
 use crate::lookup::Lookup;
 use crate::maintenance::bundle::{self, Summary, cannot_write};
 use crate::maintenance::inventory;
@@ -58,8 +58,9 @@ pub async fn run(
     (session.config.offline, session.config.client_platforms) = (true, targets.platforms.clone());
     let in_context = session.named_context.is_some();
     let (mirror, lookup) = &session.open().await?;
-    let Selection { names, warnings, failures, not_mirrored } =
+    let Selection { names, warnings, failures, not_mirrored, assumed } =
         select(mirror, lookup, &targets, in_context).await?;
+    note_assumptions(&assumed);
     let mut summary = match failures.is_empty() {
         true if to_stdout => write(mirror, names, std::io::stdout()).await?.0,
         true => to_file(mirror, names, path.clone()).await?,
@@ -76,7 +77,7 @@ pub async fn run(
         false => "Wrote no bundle, since it would be incomplete".to_owned(),
     };
     let headline = format!("{outcome}{}.", count_not_mirrored(";", &not_mirrored));
-    let json = Exported { summary: &summary, not_mirrored: &not_mirrored };
+    let json = Exported { summary: &summary, not_mirrored: &not_mirrored, assumed: &assumed };
     report(&summary, &json, &headline, &format, if to_stdout { output::note } else { output::line })
 }
 
@@ -85,6 +86,7 @@ struct Exported<'a> {
     #[serde(flatten)]
     summary: &'a Summary,
     not_mirrored: &'a [NotMirrored],
+    assumed: &'a [Assumption],
 }
 
 /// Prints the summary's warnings and failures, and then `json` or `headline`, as `format` asks.
@@ -111,6 +113,7 @@ struct Selection {
     warnings: BTreeSet<String>,
     failures: Vec<String>,
     not_mirrored: Vec<NotMirrored>,
+    assumed: Vec<Assumption>,
 }
 
 impl Selection {
@@ -214,7 +217,7 @@ async fn select(
         let sources = count(plan.not_mirrored.len(), "source");
         selection.failures.push(format!("{sources} cannot be mirrored, which --strict forbids"));
     }
-    selection.not_mirrored = plan.not_mirrored;
+    (selection.not_mirrored, selection.assumed) = (plan.not_mirrored, plan.assumed);
     if selection.names.is_empty() && selection.failures.is_empty() {
         let place = &mirror.config.store.place;
         selection.failures.push(format!("there is nothing to export from the store at {place}"));

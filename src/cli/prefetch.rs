@@ -7,7 +7,7 @@ use super::output::{self, Format};
 use super::progress::Bars;
 use super::serve::catch;
 use super::session::{Exit, Failure, Session, exit};
-use super::targets::{Targets, count_not_mirrored};
+use super::targets::{Targets, count_not_mirrored, note_assumptions};
 use crate::base::text::count;
 use crate::ecosystems::common::planner::Mode;
 use crate::ecosystems::common::{Target, name_of, platforms, repository_of};
@@ -62,6 +62,7 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     if !downloaded.is_empty() || plan.files.iter().any(|file| file.name.kind.is_repository()) {
         upkeep::announce_change(mirror).await?;
     }
+    note_assumptions(&plan.assumed);
     plan.warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
     if format.json {
         output::json(&plan);

@@ -5,13 +5,15 @@ use std::path::PathBuf;
 use clap::Args;
 use clap::builder::BoolishValueParser;
 
+use super::output;
 use super::session::Failure;
 use crate::base::kind::Kind;
 use crate::base::reference::normal_host;
+use crate::base::text::{count, printable};
 use crate::ecosystems;
 use crate::ecosystems::common::planner::{Mode, Options};
 use crate::ecosystems::common::platforms::parse_platform;
-use crate::ecosystems::common::{NotMirrored, Target};
+use crate::ecosystems::common::{Assumption, NotMirrored, Target};
 
 #[derive(Args)]
 pub struct Targets {
@@ -21,8 +23,8 @@ pub struct Targets {
     /// May be repeated [default: this machine's for prefetch, all that are held for export]
     #[arg(long = "platform", value_name = "OS_ARCH", env = "PLUGMIRROR_PLATFORM", value_delimiter = ',', value_parser = parse_platform)]
     pub platforms: Vec<String>,
-    /// The host of a project's addresses that name none [default: registry.terraform.io, or
-    /// registry.opentofu.org where the lock file or a .tofu file points to OpenTofu]
+    /// The host of a project's addresses that name none [default: registry.terraform.io,
+    /// registry.opentofu.org or both, by the tools that the project shows signs of]
     #[arg(long, value_name = "HOST", env = "PLUGMIRROR_DEFAULT_HOST", value_parser = |host: &str| normal_host(host).ok_or("not a host name"))]
     pub default_host: Option<String>,
     /// Exit 1 if a project names a source that cannot be mirrored
@@ -52,6 +54,21 @@ impl Targets {
 
     pub fn options<'a>(&'a self, mode: Mode<'a>) -> Options<'a> {
         Options { mode, platforms: &self.platforms, default_host: self.default_host.as_deref() }
+    }
+}
+
+/// Says which registries were assumed, in one line for all the projects that share a reason.
+pub fn note_assumptions(assumed: &[Assumption]) {
+    for alike in assumed.chunk_by(|a, b| (&a.host, &a.reason) == (&b.host, &b.reason)) {
+        let [Assumption { host, reason, project }, others @ ..] = alike else { continue };
+        let more = match others.len() {
+            0 => String::new(),
+            number => format!(" (and {})", count(number, "other project")),
+        };
+        let line = format!(
+            "note: assumed {host} for {project}{more}, because {reason}; see --default-host"
+        );
+        output::note(printable(&line, 1000));
     }
 }
 

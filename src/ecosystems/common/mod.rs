@@ -20,6 +20,6 @@ pub use choice::{ClientConstraint, Wanted, choose, name_of, repository_of};
 pub use ecosystem::Ecosystem;
 pub use launch::{Launch, PrivateHttps, Variables};
 pub use packages::Packages;
-pub use plan::{NotMirrored, Plan, Planned, Progress, Target};
+pub use plan::{Assumption, NotMirrored, Plan, Planned, Progress, Target};
 pub use route::{Audience, Route, asks_for_json, no_route};
 pub use setup::{ClientSetup, Destination};

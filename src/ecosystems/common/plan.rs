@@ -29,6 +29,16 @@ pub struct Plan {
     pub warnings: Vec<String>,
     /// Each of these is also among the warnings.
     pub not_mirrored: Vec<NotMirrored>,
+    pub assumed: Vec<Assumption>,
+}
+
+/// The registry that a project's addresses without a host were taken to mean.
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Assumption {
+    pub host: String,
+    /// A clause that can follow "because".
+    pub reason: String,
+    pub project: String,
 }
 
 /// A source that the client will fetch by itself, past the mirror.

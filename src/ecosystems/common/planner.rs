@@ -11,14 +11,15 @@ use tokio::sync::Semaphore;
 
 use super::choice::{Wanted, choose};
 use super::packages::Packages;
-use super::plan::{NotMirrored, Plan, Planned, Progress, Target};
+use super::plan::{Assumption, NotMirrored, Plan, Planned, Progress, Target};
 use crate::artifacts::{Artifact, HeldRefs, Pin};
 use crate::base::error::Result;
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::registry::Release;
+use crate::package::Name;
+use crate::registry::{Release, candidates};
 use crate::repositories::{Asked, Resolved};
 use crate::store::Key;
 use crate::telemetry::Outcome;
@@ -104,6 +105,8 @@ impl<'a> Planner<'a> {
         plan.warnings.extend(plan.not_mirrored.iter().map(NotMirrored::to_string));
         plan.warnings.sort();
         plan.warnings.dedup();
+        plan.assumed.sort();
+        plan.assumed.dedup();
         plan
     }
 
@@ -114,6 +117,14 @@ impl<'a> Planner<'a> {
 
     pub fn warn(&self, warning: String) {
         self.plan.lock().warnings.push(warning);
+    }
+
+    pub fn assume(&self, assumption: Assumption) {
+        self.plan.lock().assumed.push(assumption);
+    }
+
+    pub fn has_upstream_for(&self, name: &Name) -> bool {
+        !candidates(&self.lookup.context, name).is_empty()
     }
 
     /// Counts a source that goes past the mirror. Any secret in it is masked here.

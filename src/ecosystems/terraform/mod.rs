@@ -24,6 +24,7 @@ mod routes;
 mod services;
 mod setup;
 mod terragrunt;
+mod tools;
 
 pub use remote_sources::remote_sources;
 

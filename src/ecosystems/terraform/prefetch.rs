@@ -1,16 +1,16 @@
 //! Resolves a project as `terraform init` would: its modules first, and then its providers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 
-use super::address::{MODULE, PUBLIC_HOSTS};
+use super::address::{MODULE, PUBLIC_HOSTS, provider_name};
 use super::fetcher::Fetcher;
 use super::language::on_large_stack;
 use super::lock;
 use super::project::{
-    Call, Needs, Package, Problems, Project, Repository, Tool, Visits, constraints,
+    Call, Locked, Needs, Package, Problems, Project, Repository, Tool, Visits, constraints,
 };
 use super::projects::{Found, Search};
 use super::terragrunt::{Catalogs, Unit};
@@ -19,7 +19,7 @@ use crate::base::in_turn;
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
 use crate::ecosystems::common::planner::{MOST_RELEASES, Planner};
-use crate::ecosystems::common::{Target, Wanted};
+use crate::ecosystems::common::{Assumption, Target, Wanted};
 use crate::ecosystems::git;
 
 /// Each project or module that is under way has its package's files in memory.
@@ -40,17 +40,25 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
             let tool = Tool::new(reference.scope.as_deref() == Some(opentofu), default_host);
             let calls = vec![Call::new(package, "", &reference.to_string())];
             let needs = Needs { calls, ..Needs::default() };
-            return project(fetcher, Project { needs, locked: Vec::new(), tool }).await;
+            return project(fetcher, Project { needs, tool, ..Project::default() }).await;
         }
         Target::Path(path) => Search::at(path, default_host, environment),
         Target::Command(command) => Search::of_command(command, environment),
     };
-    let Some(found) = find(fetcher, &search).await else { return };
+    let Some(found) = find(fetcher, &search.without(unserved_hosts(planner))).await else { return };
     report(planner, found.problems);
     let units = stream::iter(found.remote_units).map(|remote| unit(fetcher, remote));
     let units = units.buffer_unordered(READ_AT_ONCE).filter_map(std::future::ready);
     let projects = stream::iter(found.projects).chain(units).collect::<Vec<_>>().await;
     stream::iter(projects).for_each_concurrent(READ_AT_ONCE, |found| project(fetcher, found)).await;
+}
+
+fn unserved_hosts(planner: &Planner<'_>) -> Vec<&'static str> {
+    let is_served = |host| {
+        provider_name(Some(host), "hashicorp/null")
+            .is_ok_and(|name| planner.has_upstream_for(&name))
+    };
+    PUBLIC_HOSTS.into_iter().filter(|host| !is_served(host)).collect()
 }
 
 fn package_of(reference: &Reference) -> Option<Package> {
@@ -124,8 +132,32 @@ fn address(provider: &Reference) -> String {
     format!("{}/{}", provider.scope.as_deref().unwrap_or_default(), provider.name).to_lowercase()
 }
 
-async fn project(fetcher: &Fetcher<'_>, Project { needs, locked, tool }: Project) {
-    let (planner, mut wanted) = (fetcher.planner, follow_modules(fetcher, needs, &tool).await);
+async fn project(fetcher: &Fetcher<'_>, Project { name, mut needs, mut locked, tool }: Project) {
+    let (planner, in_state) = (fetcher.planner, std::mem::take(&mut needs.in_state));
+    let is_on_default_host =
+        |wanted: &Wanted| wanted.reference.scope.as_ref() == Some(&tool.default_host);
+    let calls_default_host = (needs.calls.iter()).any(
+        |call| matches!(&call.package, Package::Registry(module) if is_on_default_host(module)),
+    );
+    let mut wanted = follow_modules(fetcher, needs, &tool).await;
+    for mut provider in in_state {
+        if tool.is_opentofu && !wanted.contains_key(&address(&provider.reference)) {
+            provider.reference =
+                moved_to_opentofu(&provider.reference, &tool).unwrap_or(provider.reference);
+        }
+        wanted.entry(address(&provider.reference)).or_insert(provider);
+    }
+    if let Some(reason) = tool.reason.clone()
+        && (calls_default_host || wanted.values().any(is_on_default_host))
+    {
+        planner.assume(Assumption { host: tool.default_host.clone(), reason, project: name });
+    }
+    if tool.is_opentofu {
+        let inherited = inherited_locks(&locked, &tool);
+        locked.extend(
+            inherited.into_iter().filter(|entry| wanted.contains_key(&address(&entry.reference))),
+        );
+    }
     for entry in &locked {
         let version = entry.reference.versions.exact().unwrap_or_default();
         match wanted.get(&address(&entry.reference)) {
@@ -143,6 +175,25 @@ async fn project(fetcher: &Fetcher<'_>, Project { needs, locked, tool }: Project
     });
     let unlocked = wanted.into_values().map(|provider| planner.package(provider, None));
     join_all(locked.chain(unlocked)).await;
+}
+
+/// The provider that OpenTofu takes for one that Terraform has recorded from its own registry.
+fn moved_to_opentofu(provider: &Reference, tool: &Tool) -> Option<Reference> {
+    let [terraform, _] = PUBLIC_HOSTS;
+    let moved = format!("{}/{}@{}", tool.default_host, provider.name, provider.versions);
+    Reference::of_kind(provider.kind, &moved)
+        .ok()
+        .filter(|_| provider.scope.as_deref() == Some(terraform))
+}
+
+/// OpenTofu keeps the versions that Terraform has locked for HashiCorp's providers. It builds those
+/// itself, so the hashes do not carry over.
+fn inherited_locks(locked: &[Locked], tool: &Tool) -> Vec<Locked> {
+    let of_hashicorp = locked.iter().filter(|entry| entry.reference.name.starts_with("hashicorp/"));
+    let moved = of_hashicorp.filter_map(|entry| moved_to_opentofu(&entry.reference, tool));
+    let own: BTreeSet<String> = locked.iter().map(|entry| address(&entry.reference)).collect();
+    let new = moved.filter(|reference| !own.contains(&address(reference)));
+    new.map(|reference| Locked { reference, hashes: Vec::new() }).collect()
 }
 
 /// Plans every module that `root` leads to. Returns the providers that they need, by address, each
@@ -182,6 +233,6 @@ async fn follow_modules(
 /// Plans one module, and reads what its folder needs in turn.
 async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> {
     let folder = fetcher.module(&call).await?.join(call.subdir);
-    let gather = move || Needs::gather(&folder, Vec::new(), vec![call.arguments], &tool);
+    let gather = move || Needs::of_module(&folder, call.arguments, &tool);
     read(fetcher.planner, || on_large_stack(gather)).await
 }

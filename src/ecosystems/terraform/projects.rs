@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use super::exec;
 use super::language::on_large_stack;
 use super::project::{
-    Call, LOCK_FILE, Place, Problems, Project, Tool, configuration_files, is_configuration,
-    lock_file_in, parse_lock_file, points_to_opentofu, variables,
+    Call, Files, LOCK_FILE, Place, Problems, Project, Tool, is_configuration, lock_file_in,
+    parse_lock_file, variables,
 };
 use super::terragrunt::{self, Catalogs, Invocation, Unit};
 use crate::base::text;
@@ -60,6 +60,12 @@ impl Search {
         }
     }
 
+    /// The same, in a context in which no upstream serves these public registries.
+    pub fn without(mut self, unserved_hosts: Vec<&'static str>) -> Search {
+        self.invocation.circumstances.unserved_hosts = unserved_hosts;
+        self
+    }
+
     /// A stack's component from a remote source is followed only if that is among the `catalogs`.
     pub fn run(&self, catalogs: &Catalogs) -> Result<Found, String> {
         on_large_stack(|| {
@@ -91,7 +97,7 @@ impl Search {
         let is_unit = |folder: &Place| self.tool.is_none() && terragrunt::is_unit(folder);
         let is_stack = |folder: &Place| self.tool.is_none() && terragrunt::is_stack(folder);
         let has_configuration =
-            |folder| configuration_files(folder).is_ok_and(|files| !files.is_empty());
+            |folder| Files::configuration(folder).is_ok_and(|files| !files.is_empty());
         let of_terragrunt: Vec<Place> =
             folders.iter().filter(|folder| is_unit(folder) || is_stack(folder)).cloned().collect();
         let plain: Vec<&Place> = (folders.iter())
@@ -122,8 +128,11 @@ impl Search {
             }
         }
         let plain = plain.into_iter().filter(|folder| !reading.parts.contains(folder.path()));
-        let plain: Vec<(&Place, Project)> =
-            plain.map(|folder| (folder, self.project(folder))).collect();
+        let plain: Vec<(&Place, Project)> = plain
+            .flat_map(|folder| {
+                self.projects(folder).into_iter().map(move |project| (folder, project))
+            })
+            .collect();
         for (folder, project) in &plain {
             // Note the folders that this project calls as modules, but not those above it: a folder
             // is still a project if an example inside it calls it.
@@ -141,13 +150,31 @@ impl Search {
         Ok(found)
     }
 
-    fn project(&self, folder: &Place) -> Project {
-        let Invocation { environment, default_host, .. } = &self.invocation;
-        let tool = self
-            .tool
-            .clone()
-            .unwrap_or_else(|| Tool::new(points_to_opentofu(folder), default_host.as_deref()));
-        Project::read(folder, vec![variables::in_environment(environment)], tool)
+    /// The project in `folder`, as each tool that it is run with reads it.
+    fn projects(&self, folder: &Place) -> Vec<Project> {
+        let circumstances = &self.invocation.circumstances;
+        let read = |tool: Tool| {
+            let given = vec![variables::in_environment(&circumstances.environment)];
+            Project::read(folder, given, tool.in_workspace_of(folder, &circumstances.environment))
+        };
+        if let Some(tool) = &self.tool {
+            return vec![read(tool.clone())];
+        }
+        let mut projects: Vec<Project> =
+            circumstances.tools_of(folder).into_iter().map(read).collect();
+        // Syntax that one tool refuses outweighs every sign for that tool, if the other can run it.
+        if let [only] = &projects[..]
+            && let Some(obstacle) = only.needs.obstacle.clone()
+        {
+            projects.push(read(Tool::shown_by(obstacle, circumstances.default_host.as_deref())));
+            if projects.iter().all(|project| project.needs.obstacle.is_some()) {
+                projects.pop();
+            }
+        }
+        if projects.iter().any(|project| project.needs.obstacle.is_none()) {
+            projects.retain(|project| project.needs.obstacle.is_none());
+        }
+        projects
     }
 }
 

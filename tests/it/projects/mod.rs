@@ -2,7 +2,9 @@
 
 mod git_sources;
 mod not_mirrored;
+mod reading;
 mod terragrunt;
+mod tools;
 mod variables;
 
 use crate::prefetch::held;
@@ -12,6 +14,25 @@ use crate::support::*;
 /// Prefetches the folder `infra`, and fails if anything in it cannot be mirrored.
 const PREFETCH: [&str; 7] =
     ["prefetch", "infra", "--strict", "--platform", "linux_amd64", "--default-host", HOST];
+
+const TERRAFORM: &str = "registry.terraform.io";
+const OPENTOFU: &str = "registry.opentofu.org";
+
+/// A configuration in which `registry` stands in for each of `hosts`, as an upstream of its own.
+pub fn public_config(registry: &Registry, hosts: &[&str]) -> String {
+    let upstream =
+        |host| format!("{{url: '{}', name: {host}, serves: [{host}]}}", registry.api.url);
+    let upstreams: Vec<String> = hosts.iter().map(upstream).collect();
+    format!("contexts: {{default: {{terraform: [{}]}}}}", upstreams.join(", "))
+}
+
+/// Each file's path is on its first line, and a line that starts with `--- ` begins the next.
+fn write_files(cli: &Cli, folder: &str, files: &str) {
+    for file in files.split("\n--- ") {
+        let (path, content) = file.split_once('\n').unwrap_or((file, ""));
+        cli.write(&format!("{folder}/{path}"), content);
+    }
+}
 
 fn requires(name: &str, constraint: &str) -> String {
     format!(

@@ -271,6 +271,13 @@ impl Registry {
         );
     }
 
+    /// Offers all that has been published so far under another namespace too.
+    pub fn copy_to_namespace(&self, namespace: &str) {
+        for path in self.api.paths().iter().filter(|path| path.contains("/acme/")) {
+            self.api.set(&path.replace("/acme/", &format!("/{namespace}/")), self.api.script(path));
+        }
+    }
+
     /// Signs a release again under the present key, with its archives as they are.
     pub fn sign_again(&self, eco: Eco, name: &str, version: &str, published: &Published) {
         let Published { archive, path, sums_path } = published;

@@ -9,6 +9,7 @@
 mod budget;
 mod evaluate;
 mod functions;
+mod json;
 mod locals;
 mod syntax;
 mod template;
@@ -20,5 +21,7 @@ pub use budget::Budget;
 pub use evaluate::{Scope, evaluate, render};
 pub use functions::deep_merge;
 pub use locals::Locals;
-pub use syntax::{Block, Expression, on_large_stack, parse_body, parse_file};
+pub use syntax::{
+    Block, Expression, names_in_reference, on_large_stack, parse_body, parse_expression, parse_file,
+};
 pub use value::{Gap, Outcome, UNKNOWN, Value};

@@ -3,12 +3,12 @@
 use std::rc::Rc;
 
 pub use hcl::edit::expr::Expression;
-use hcl::edit::expr::{Object, ObjectKey};
+use hcl::edit::expr::{Object, ObjectKey, TraversalOperator};
 use hcl::edit::parser;
 use hcl::edit::structure::{Body, Structure};
-use hcl::edit::template::{StringTemplate, Template};
-use serde_json::Value as Json;
+use hcl::edit::template::{Element, StringTemplate, Template};
 
+use super::json::Json;
 use crate::base::text;
 
 /// The parser and the evaluator bound their own depth, but at more than an ordinary stack holds.
@@ -32,6 +32,7 @@ pub struct Block {
     pub kind: String,
     /// The first label, or nothing.
     pub label: String,
+    pub second_label: String,
     pub attributes: Vec<(String, Rc<Expression>)>,
     pub blocks: Vec<Block>,
 }
@@ -49,57 +50,71 @@ impl Block {
         self.blocks.iter().filter(move |block| block.kind == kind)
     }
 
-    fn of_body(kind: &str, label: &str, body: Body) -> Block {
-        let mut block = Block { kind: kind.into(), label: label.into(), ..Block::default() };
+    fn empty(kind: &str, labels: &[&str]) -> Block {
+        let label = |position| labels.get(position).map_or("", |label: &&str| label).to_owned();
+        Block { kind: kind.into(), label: label(0), second_label: label(1), ..Block::default() }
+    }
+
+    fn of_body(kind: &str, labels: &[&str], body: Body) -> Block {
+        let mut block = Block::empty(kind, labels);
         for structure in body {
             match structure {
                 Structure::Attribute(attribute) => {
                     block.attributes.push((attribute.key.as_str().into(), attribute.value.into()));
                 }
                 Structure::Block(inner) => {
-                    let label = inner.labels.first().map_or("", |label| label.as_str());
-                    block.blocks.push(Block::of_body(inner.ident.as_str(), label, inner.body));
+                    let labels: Vec<&str> =
+                        inner.labels.iter().map(|label| label.as_str()).collect();
+                    block.blocks.push(Block::of_body(inner.ident.as_str(), &labels, inner.body));
                 }
             }
         }
         block
     }
 
-    fn of_json(kind: &str, label: &str, body: &Json, schema: Schema) -> Block {
-        let mut block = Block { kind: kind.into(), label: label.into(), ..Block::default() };
+    fn of_json(kind: &str, labels: &[&str], body: &Json, schema: Schema) -> Block {
+        let mut block = Block::empty(kind, labels);
         for (key, member) in members(body) {
-            let Some(labels) = schema(kind, key) else {
-                block.attributes.push((key.clone(), expression_of(member).into()));
+            let Some(depth) = schema(kind, key) else {
+                block.attributes.push((key.to_owned(), expression_of(member).into()));
                 continue;
             };
-            let mut bodies = vec![(None, member)];
+            let mut bodies = vec![(Vec::new(), member)];
             // Terragrunt's `include` may leave its label out, and then its settings come at once.
-            let has_labels = !members(member).any(|(_, inner)| inner.is_string());
-            for _ in (0..labels).filter(|_| has_labels) {
-                let descend = |(first, outer)| {
-                    members(outer)
-                        .map(move |(label, inner)| (Option::or(first, Some(label)), inner))
-                };
-                bodies = bodies.into_iter().flat_map(descend).collect();
+            let has_labels = !members(member).any(|(_, inner)| matches!(inner, Json::String(_)));
+            for _ in (0..depth).filter(|_| has_labels) {
+                for (labels, outer) in std::mem::take(&mut bodies) {
+                    bodies.extend(
+                        members(outer)
+                            .map(|(label, inner)| ([&labels[..], &[label]].concat(), inner)),
+                    );
+                }
             }
-            for (label, body) in bodies {
-                let label = label.map_or("", String::as_str);
+            for (labels, body) in bodies {
                 block
                     .blocks
-                    .extend(objects(body).map(|one| Block::of_json(key, label, one, schema)));
+                    .extend(objects(body).map(|one| Block::of_json(key, &labels, one, schema)));
             }
         }
         block
     }
 }
 
-/// In JSON every level of a block may be an object or a list of them.
+/// In JSON every level of a block may be an object, a list of them, or null for none.
 fn objects(level: &Json) -> impl Iterator<Item = &Json> {
-    level.as_array().map_or(std::slice::from_ref(level), Vec::as_slice).iter()
+    match level {
+        Json::Null => [].iter(),
+        Json::Array(several) => several.iter(),
+        one => std::slice::from_ref(one).iter(),
+    }
 }
 
-fn members(level: &Json) -> impl Iterator<Item = (&String, &Json)> {
-    objects(level).filter_map(Json::as_object).flatten().filter(|(key, _)| *key != "//")
+fn members(level: &Json) -> impl Iterator<Item = (&str, &Json)> {
+    let members = objects(level).flat_map(|object| match object {
+        Json::Object(members) => &members[..],
+        _ => &[],
+    });
+    members.map(|(key, member)| (key.as_str(), member)).filter(|(key, _)| *key != "//")
 }
 
 fn expression_of(json: &Json) -> Expression {
@@ -110,7 +125,7 @@ fn expression_of(json: &Json) -> Expression {
     match json {
         Json::Null => Expression::null(),
         Json::Bool(flag) => (*flag).into(),
-        Json::Number(number) => number.as_f64().map_or_else(Expression::null, Expression::from),
+        Json::Number(number) => Expression::from(*number),
         Json::String(text) => string(text),
         Json::Array(members) => members.iter().map(expression_of).collect(),
         Json::Object(members) => (members.iter())
@@ -126,9 +141,9 @@ pub fn parse_file(name: &str, bytes: &[u8], schema: Schema) -> Result<Block, Str
     let source = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
     match name.to_ascii_lowercase().ends_with(".json") {
         true => serde_json::from_str(&source)
-            .map(|document| Block::of_json("", "", &document, schema))
+            .map(|document| Block::of_json("", &[], &document, schema))
             .map_err(|cause| cause.to_string()),
-        false => parse_body(&source).map(|body| Block::of_body("", "", body)),
+        false => parse_body(&source).map(|body| Block::of_body("", &[], body)),
     }
 }
 
@@ -159,6 +174,38 @@ fn with_key_disguised(source: &str, offset: usize) -> Option<String> {
     })?);
     let quote = if key.starts_with(['"', '(']) { "" } else { "\"" };
     Some(format!("{before}({quote}{}{quote}) {after}", key.trim()))
+}
+
+pub fn parse_expression(source: &str) -> Option<Expression> {
+    parser::parse_expr(source.trim()).ok()
+}
+
+/// The names in a reference such as `module.net["a"].aws_vpc.main`, without its keys. JSON and old
+/// files put a reference in quotes.
+pub fn names_in_reference(expression: &Expression) -> Vec<String> {
+    let in_text =
+        |text: &str| parse_expression(text).as_ref().map(names_in_reference).unwrap_or_default();
+    match expression {
+        Expression::Variable(name) => vec![name.as_str().to_owned()],
+        Expression::Parenthesis(inner) => names_in_reference(inner.inner()),
+        Expression::Traversal(traversal) => {
+            let after = traversal.operators.iter().filter_map(|operator| match operator.value() {
+                TraversalOperator::GetAttr(name) => Some(name.as_str().to_owned()),
+                _ => None,
+            });
+            names_in_reference(&traversal.expr).into_iter().chain(after).collect()
+        }
+        Expression::String(text) => in_text(text),
+        Expression::StringTemplate(template) => match template.as_single_element() {
+            Some(Element::Interpolation(whole)) => names_in_reference(&whole.expr),
+            // What is computed here is inside a key, and so can be left out.
+            _ => {
+                let literals = template.iter().filter_map(Element::as_literal);
+                in_text(&literals.map(|literal| literal.as_str()).collect::<String>())
+            }
+        },
+        _ => Vec::new(),
+    }
 }
 
 pub fn parse_template(source: &str) -> Result<Template, String> {

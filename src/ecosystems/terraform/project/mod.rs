@@ -1,33 +1,41 @@
 //! What a Terraform configuration will fetch, read from its files. Everything here blocks, and but
 //! for [`parse_hcl`] must run inside [`on_large_stack`].
 
+mod blocks;
 pub mod constraints;
+mod files;
 mod lock_file;
 mod module;
 mod needs;
 mod place;
 mod source;
+mod state;
+mod tool;
 mod tree;
+mod types;
 pub mod variables;
 
 use hcl::{Body, Expression};
 
-use super::address::PUBLIC_HOSTS;
 use super::language::{Value, on_large_stack, parse_body};
 use lock_file::read_lock_file;
+use module::Module;
 
+pub use files::{Files, is_configuration, is_project_file};
 pub use lock_file::{Locked, parse_lock_file};
-pub use needs::{Needs, Tool, Visits, configuration_files};
+pub use needs::{Needs, Visits};
 pub use place::{Place, Written};
 pub use source::{Call, Dialect, Package, Problems, Repository, Source, SourceText};
+pub use tool::{Sign, Tool};
 pub use tree::Tree;
 
 pub const LOCK_FILE: &str = ".terraform.lock.hcl";
-const ENDINGS: [&str; 4] = [".tf", ".tf.json", ".tofu", ".tofu.json"];
 
-/// A root module, which `init` would be run in.
+/// A root module, which `init` would be run in, as one tool reads it.
 #[derive(Default)]
 pub struct Project {
+    /// What messages call it.
+    pub name: String,
     pub needs: Needs,
     pub locked: Vec<Locked>,
     pub tool: Tool,
@@ -42,51 +50,23 @@ impl Project {
             files.iter().filter(|file| variables::is_loaded_by_itself(&file.name())).collect();
         values.sort_by_key(|file| file.name().contains(".auto."));
         given.extend(values.into_iter().map(|file| Value::deferred(variables::in_file(file))));
-        // `init` also installs what the root module's tests call.
-        let tests = files.into_iter().chain(folder.join("tests").children().unwrap_or_default());
-        let tests = tests.filter(|file| is_test(&file.name())).collect();
-        let mut needs = Needs::gather(folder, tests, given, &tool);
+        let mut needs = Needs::of_project(folder, given, &tool);
         let locked =
             lock_file_in(folder).and_then(|file| needs.problems.note(read_lock_file(&file)));
-        Project { needs, locked: locked.unwrap_or_default(), tool }
+        Project { name: folder.to_string(), needs, locked: locked.unwrap_or_default(), tool }
     }
 }
 
+/// Where there are several, the one in lower case is taken, which sorts last.
 pub fn lock_file_in(folder: &Place) -> Option<Place> {
-    folder.children().ok()?.into_iter().find(|file| file.name().eq_ignore_ascii_case(LOCK_FILE))
+    folder.children().ok()?.into_iter().rfind(|file| file.name().eq_ignore_ascii_case(LOCK_FILE))
 }
 
-/// Whether a `.tofu` file or the lock file shows that the project in `folder` is OpenTofu's.
-pub fn points_to_opentofu(folder: &Place) -> bool {
-    let [terraform, opentofu] = PUBLIC_HOSTS;
-    let locked =
-        lock_file_in(folder).and_then(|file| read_lock_file(&file).ok()).unwrap_or_default();
-    let locks = |host| locked.iter().any(|entry| entry.reference.scope.as_deref() == Some(host));
-    let files = configuration_files(folder).unwrap_or_default();
-    files.iter().any(|file| file.name().ends_with(".tofu"))
-        || (locks(opentofu) && !locks(terraform))
-}
-
-fn file_name(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path)
-}
-
-pub fn is_configuration(path: &str) -> bool {
-    let name = file_name(path).to_ascii_lowercase();
-    !name.starts_with(['.', '#']) && ENDINGS.iter().any(|ending| name.ends_with(ending))
-}
-
-fn is_test(path: &str) -> bool {
-    [".tftest.hcl", ".tofutest.hcl"].iter().any(|ending| path.ends_with(ending))
-}
-
-/// Whether [`Project::read`] would read a file of this name.
-pub fn is_project_file(path: &str) -> bool {
-    let name = file_name(path);
-    is_configuration(name)
-        || is_test(name)
-        || name == LOCK_FILE
-        || variables::is_loaded_by_itself(name)
+/// Whether Terraform, which passes over a folder's `.tofu` files, seems to lack nothing for that.
+pub fn is_whole_without_opentofus(files: &Files) -> bool {
+    // Any problem is reported when the project itself is read.
+    let parse = |files: Vec<Place>| Module::parse(&files, false, &mut Problems::default());
+    !files.has_only_opentofus() && !parse(files.read_by(false)).leans_on(&parse(files.additions()))
 }
 
 /// Parses a file in which nothing needs evaluating.

@@ -1,180 +1,273 @@
-//! What the files of one folder declare.
+//! What the files of one folder declare, once its override files are merged in.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use super::blocks::blocks_in;
+use super::files::is_override;
 use super::place::Place;
-use super::source::{Problems, gap_in_draft};
+use super::source::Problems;
+use super::tool::Sign;
 use super::variables::constant;
-use crate::base::text;
-use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
-use crate::ecosystems::terraform::language::{Block, Expression, Value, parse_file};
+use crate::ecosystems::terraform::language::{Block, Expression, Value, names_in_reference};
+
+pub type Attributes = BTreeMap<String, Rc<Expression>>;
 
 #[derive(Default)]
 pub struct Module {
-    pub providers: BTreeMap<String, Requirement>,
+    /// The entries of `required_providers`, by their local names.
+    required: BTreeMap<String, Requirement>,
+    /// The blocks that use a provider, by their kind and what tells them from others of that kind.
+    users: BTreeMap<[String; 3], User>,
     pub calls: BTreeMap<String, ModuleBlock>,
-    /// The default of each variable that has one.
-    pub defaults: BTreeMap<String, Expression>,
+    pub variables: BTreeMap<String, Attributes>,
     /// Its `locals` blocks, as if they stood in one file.
     pub locals: Block,
+    pub backend: Backend,
+    /// Syntax that only one of the tools accepts.
+    pub signs: Vec<Sign>,
 }
 
-/// A provider's `source` and `version`, either of which an override file may replace.
-#[derive(Default)]
+#[derive(Clone)]
 pub struct Requirement {
-    pub source: Option<String>,
+    pub source: String,
     pub version: Option<String>,
     pub file: String,
 }
 
+struct User {
+    /// The provider's local name.
+    provider: String,
+    /// Only a `provider` block can have one.
+    version: Option<String>,
+    file: String,
+}
+
 #[derive(Default)]
 pub struct ModuleBlock {
-    pub attributes: BTreeMap<String, Rc<Expression>>,
+    pub attributes: Attributes,
     /// The file that gave it its `source`.
     pub file: String,
 }
 
-fn schema(kind: &str, key: &str) -> Option<usize> {
-    match (kind, key) {
-        ("", "terraform" | "locals") | ("terraform", "required_providers") | ("run", "module") => {
-            Some(0)
-        }
-        ("", "module" | "provider" | "variable" | "check" | "run") => Some(1),
-        ("" | "check", "resource" | "data" | "ephemeral") => Some(2),
-        _ => None,
+pub enum Backend {
+    Local { path: Option<String>, workspace_dir: Option<String> },
+    Remote,
+}
+
+impl Default for Backend {
+    fn default() -> Backend {
+        Backend::Local { path: None, workspace_dir: None }
     }
 }
 
-/// The fallback for a file that fails to parse: this parser is stricter than Terraform's in places,
-/// and a generated file may be only a draft. It parses a formatted file's top-level blocks one by one,
-/// and reduces a block that still fails to the lines that name packages.
-fn needed_blocks(source: &str) -> Option<Block> {
-    let (mut blocks, mut lines, mut has_block) = (Vec::new(), source.lines(), false);
-    while let Some(first) = lines.next() {
-        if !first.starts_with(char::is_alphabetic) {
-            continue;
-        }
-        let is_open = first.trim_end().ends_with('{');
-        let inner: Vec<&str> = if is_open {
-            lines.by_ref().take_while(|line| !line.starts_with('}')).collect()
-        } else {
-            Vec::new()
-        };
-        let with = |lines: &[&str]| {
-            let block =
-                format!("{first}\n{}\n{}", lines.join("\n"), if is_open { "}" } else { "" });
-            parse_file("", block.as_bytes(), schema).ok()
-        };
-        let is_needed = |line: &&str| {
-            line.strip_prefix("  ")
-                .and_then(|line| line.split_once('='))
-                .is_some_and(|(key, _)| ["source", "version", "provider"].contains(&key.trim_end()))
-        };
-        let own_lines: Vec<&str> = inner.iter().copied().filter(is_needed).collect();
-        let must_be_whole =
-            ["terraform", "check", "run"].iter().any(|kind| first.starts_with(kind));
-        blocks.extend(with(&inner).or_else(|| with(&own_lines).filter(|_| !must_be_whole))?.blocks);
-        has_block |= is_open;
-    }
-    has_block.then(|| Block { blocks, ..Block::default() })
+/// The file that is being added, and who reads it.
+struct Origin {
+    file: String,
+    is_override: bool,
+    is_opentofu: bool,
 }
 
 impl Module {
-    /// `files` are one folder's.
-    pub fn parse(mut files: Vec<Place>, default_host: &str, problems: &mut Problems) -> Module {
+    /// `files` are one folder's, with the override files last.
+    pub fn parse(files: &[Place], is_opentofu: bool, problems: &mut Problems) -> Module {
         let mut module = Module::default();
-        // Where `.tf` and `.tofu` files disagree, the client's own kind comes last and so wins.
-        let is_own = |name: &str| name.contains(".tofu") != (default_host == PUBLIC_HOSTS[0]);
-        files.sort_by_cached_key(|file| (file.name().contains("override."), is_own(&file.name())));
         for file in files {
-            let Some(bytes) = problems.note(file.read()).flatten() else { continue };
-            let source =
-                || text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
-            let parsed = parse_file(&file.name(), &bytes, schema)
-                .or_else(|problem| needed_blocks(&source()).ok_or(problem));
-            match parsed {
-                Ok(parsed) => module.add(parsed.blocks, &file.to_string()),
-                Err(_) if let Some(gap) = gap_in_draft(&source()) => {
-                    problems.cannot_evaluate(&file.to_string(), "contents", &gap);
-                }
-                Err(problem) => problems.mistakes.push(format!("cannot parse {file}: {problem}")),
-            }
+            let origin = Origin {
+                file: file.to_string(),
+                is_override: is_override(&file.name()),
+                is_opentofu,
+            };
+            blocks_in(file, problems).into_iter().for_each(|block| module.add(block, &origin));
         }
         module
     }
 
-    fn add(&mut self, blocks: Vec<Block>, file: &str) {
-        for block in blocks {
+    /// Adds what `init` installs for a root module's test file.
+    pub fn add_test(&mut self, file: &Place, is_opentofu: bool, problems: &mut Problems) {
+        for (position, block) in blocks_in(file, problems).into_iter().enumerate() {
+            // No block of the module itself or of another test can have this name.
+            let (name, file) =
+                (format!("{} in {file}, block {position}", block.label), file.to_string());
             match block.kind.as_str() {
-                "module" => {
-                    let call = self.calls.entry(block.label.clone()).or_default();
-                    if block.attribute("source").is_some() || call.file.is_empty() {
-                        call.file = file.to_owned();
-                    }
-                    call.attributes.extend(block.attributes);
+                "provider" if is_opentofu => {
+                    let user =
+                        User { version: text_of(&block, "version"), provider: block.label, file };
+                    self.users.insert([block.kind, name, String::new()], user);
                 }
-                "terraform" => {
-                    for (name, entry) in
-                        block.blocks_of("required_providers").flat_map(|all| &all.attributes)
-                    {
-                        let entry = Value::deferred(constant(entry)).drafted();
-                        // The old syntax, `aws = "~> 2.0"`, gives the version alone.
-                        let version =
-                            entry.select(Some("version")).unwrap_or_else(|_| entry.clone());
-                        self.require(name, entry.select(Some("source")).ok(), Some(version), file);
-                    }
-                }
-                "provider" => {
-                    let version =
-                        block.attribute("version").and_then(|version| constant(version).ok());
-                    self.require(&block.label, None, version, file);
-                }
-                "resource" | "data" | "ephemeral" => {
-                    let chosen = block.attribute("provider").and_then(provider_named_by);
-                    let implied = block.label.split('_').next().unwrap_or_default();
-                    self.require(chosen.unwrap_or(implied), None, None, file);
-                }
-                "variable" => {
-                    let default = block.attribute("default").cloned();
-                    self.defaults.extend(default.map(|default| (block.label, default)));
-                }
-                "locals" => self.locals.blocks.push(block),
-                // A `check` block may hold a data source, and a test's `run` block may call a module.
-                "check" => self.add(block.blocks, file),
-                "run" => {
-                    // The label is made unique, because a `run` in another file, or one of the
-                    // module's own calls, may have the same one.
-                    let label = format!("{}#{}", block.label, self.calls.len());
-                    let labelled = |call| Block { label: label.clone(), ..call };
-                    self.add(block.blocks.into_iter().map(labelled).collect(), file);
+                "run" if let Some(call) = block.blocks_of("module").next() => {
+                    let is_argument =
+                        |(name, _): &(String, _)| !matches!(&**name, "source" | "version");
+                    let arguments =
+                        block.blocks_of("variables").flat_map(|all| all.attributes.clone());
+                    let attributes = arguments.filter(is_argument).chain(call.attributes.clone());
+                    self.calls.insert(name, ModuleBlock { attributes: attributes.collect(), file });
                 }
                 _ => {}
             }
         }
     }
 
-    fn require(&mut self, name: &str, source: Option<Value>, version: Option<Value>, file: &str) {
-        let text = |value: Option<Value>| Some(value?.as_text().ok()?.to_string());
-        let (source, version) = (text(source), text(version));
-        let provider = self.providers.entry(name.to_owned()).or_default();
-        if source.is_some() || version.is_some() || provider.file.is_empty() {
-            provider.file = file.to_owned();
+    fn add(&mut self, block: Block, origin: &Origin) {
+        self.signs.extend(sign_in(&block));
+        match block.kind.as_str() {
+            "module" => {
+                let call = self.calls.entry(block.label.clone()).or_default();
+                if block.attribute("source").is_some() || call.file.is_empty() {
+                    call.file.clone_from(&origin.file);
+                }
+                call.attributes.extend(block.attributes);
+            }
+            "terraform" => block.blocks.iter().for_each(|inner| self.add_setting(inner, origin)),
+            "provider" => {
+                let alias = text_of(&block, "alias").unwrap_or_default();
+                let (key, version) =
+                    ([block.kind.clone(), block.label.clone(), alias], text_of(&block, "version"));
+                if version.is_some() || !self.users.contains_key(&key) {
+                    self.users.insert(
+                        key,
+                        User { provider: block.label, version, file: origin.file.clone() },
+                    );
+                }
+            }
+            // Terraform accepts an override of an ephemeral resource, but does not apply it.
+            "ephemeral" if origin.is_override && !origin.is_opentofu => {}
+            "resource" | "data" | "ephemeral" | "action" => {
+                let key = [block.kind.clone(), block.label.clone(), block.second_label.clone()];
+                self.add_user(key, &block, origin);
+            }
+            "import" => self.add_import(&block, origin),
+            "variable" => self.variables.entry(block.label).or_default().extend(block.attributes),
+            "locals" => self.locals.blocks.push(block),
+            // A `check` block may hold a data source.
+            "check" => block.blocks.into_iter().for_each(|inner| self.add(inner, origin)),
+            _ => {}
         }
-        provider.source = source.or(provider.source.take());
-        provider.version = version.or(provider.version.take());
+    }
+
+    /// Adds one of the blocks inside `terraform`.
+    fn add_setting(&mut self, block: &Block, origin: &Origin) {
+        match (block.kind.as_str(), block.label.as_str()) {
+            ("required_providers", _) => {
+                // An override file replaces a whole entry, and does not keep the `source` of the old one.
+                for (name, entry) in &block.attributes {
+                    let entry = Value::deferred(constant(entry)).drafted();
+                    let text = |value: Value| Some(value.as_text().ok()?.to_string());
+                    let source = entry.select(Some("source")).ok().and_then(text);
+                    // The old syntax, `aws = "~> 2.0"`, gives the version alone.
+                    let version = text(entry.select(Some("version")).unwrap_or(entry));
+                    let source = source.unwrap_or_else(|| implied_source(name));
+                    let file = origin.file.clone();
+                    self.required.insert(name.clone(), Requirement { source, version, file });
+                }
+            }
+            ("backend", "local") => {
+                let [path, workspace_dir] =
+                    ["path", "workspace_dir"].map(|key| text_of(block, key));
+                self.backend = Backend::Local { path, workspace_dir };
+            }
+            ("backend" | "cloud" | "state_store", _) => self.backend = Backend::Remote,
+            _ => {}
+        }
+    }
+
+    /// The second part of `key` is a resource's type, whose first word names its provider unless the
+    /// block names another.
+    fn add_user(&mut self, key: [String; 3], block: &Block, origin: &Origin) {
+        let chosen = block
+            .attribute("provider")
+            .and_then(|named| names_in_reference(named).into_iter().next());
+        if chosen.is_some() || !self.users.contains_key(&key) {
+            let [_, resource_type, _] = &key;
+            let implied = || resource_type.split('_').next().unwrap_or_default().to_lowercase();
+            let provider = chosen.unwrap_or_else(implied);
+            self.users.insert(key, User { provider, version: None, file: origin.file.clone() });
+        }
+    }
+
+    fn add_import(&mut self, block: &Block, origin: &Origin) {
+        let target = block.attribute("to").map(names_in_reference).unwrap_or_default();
+        let [modules @ .., resource_type, name] = &target[..] else { return };
+        let kind = match origin.is_opentofu {
+            // OpenTofu counts every import, and so each gets a key of its own.
+            true => format!("import {}", self.users.len()),
+            false if modules.first().is_some_and(|first| first == "module") => return,
+            false => "import".to_owned(),
+        };
+        self.add_user([kind, resource_type.clone(), name.clone()], block, origin);
+    }
+
+    /// The blocks whose providers `init` installs.
+    fn users(&self) -> impl Iterator<Item = &User> {
+        // For Terraform, a resource's own block says which provider imports it.
+        let is_declared = |[kind, resource_type, name]: &[String; 3]| {
+            kind == "import"
+                && self.users.contains_key(&[
+                    "resource".to_owned(),
+                    resource_type.clone(),
+                    name.clone(),
+                ])
+        };
+        let counted = self.users.iter().filter(move |(key, _)| !is_declared(key));
+        counted.map(|(_, user)| user).filter(|user| !user.provider.is_empty())
+    }
+
+    /// Every demand on a provider. Those on the same one add up.
+    pub fn requirements(&self) -> Vec<Requirement> {
+        let of_user = |User { provider, version, file }: &User| {
+            let source = match self.required.get(provider) {
+                Some(_) if version.is_none() => return None,
+                Some(required) => required.source.clone(),
+                None => implied_source(provider),
+            };
+            Some(Requirement { source, version: version.clone(), file: file.clone() })
+        };
+        let all = self.required.values().cloned().chain(self.users().filter_map(of_user));
+        all.filter(|requirement| !is_built_in(&requirement.source)).collect()
+    }
+
+    /// Whether this module seems incomplete without `other`, which is more files of its folder.
+    pub fn leans_on(&self, other: &Module) -> bool {
+        let is_declared_there = |user: &User| {
+            other.required.contains_key(&user.provider)
+                && !self.required.contains_key(&user.provider)
+        };
+        !other.variables.is_empty()
+            || !other.locals.blocks.is_empty()
+            || self.users().any(is_declared_there)
     }
 }
 
-/// The `aws` of a resource's `provider = aws.west`, which JSON and old files put in quotes.
-fn provider_named_by(expression: &Expression) -> Option<&str> {
-    match expression {
-        Expression::Variable(name) => Some(name.as_str()),
-        Expression::Traversal(traversal) => provider_named_by(&traversal.expr),
-        Expression::String(text) => text.split(['.', '[']).next(),
-        Expression::StringTemplate(template) => {
-            provider_named_by(&template.as_single_element()?.as_interpolation()?.expr)
-        }
-        _ => None,
+fn text_of(block: &Block, attribute: &str) -> Option<String> {
+    Some(constant(block.attribute(attribute)?).ok()?.as_text().ok()?.to_string())
+}
+
+/// The source of a provider that has only a local name.
+fn implied_source(name: &str) -> String {
+    match name {
+        "terraform" => "terraform.io/builtin/terraform".to_owned(),
+        name => name.to_owned(),
     }
+}
+
+pub fn is_built_in(source: &str) -> bool {
+    source.to_lowercase().starts_with("terraform.io/builtin/")
+}
+
+fn sign_in(block: &Block) -> Option<Sign> {
+    let has = |kind| block.blocks_of(kind).next().is_some();
+    let (is_opentofu, syntax) = match block.kind.as_str() {
+        "language" => (true, "a `language` block"),
+        "terraform" if has("encryption") => (true, "an `encryption` block"),
+        "provider" if block.attribute("for_each").is_some() => (true, "`for_each` on a provider"),
+        "action" => (false, "an `action` block"),
+        "terraform" if has("state_store") => (false, "a `state_store` block"),
+        "resource" | "data" | "ephemeral" | "module"
+            if block.blocks_of("lifecycle").any(|inner| inner.attribute("enabled").is_some()) =>
+        {
+            (true, "`enabled` in a `lifecycle` block")
+        }
+        _ => return None,
+    };
+    Some(Sign { is_opentofu, reason: format!("it has {syntax}") })
 }

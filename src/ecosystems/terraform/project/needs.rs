@@ -4,13 +4,14 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;
 
-use super::is_configuration;
+use super::files::Files;
 use super::module::{Module, ModuleBlock, Requirement};
 use super::place::Place;
 use super::source::{Call, Dialect, Problems, Source, SourceText, gap_in_draft};
-use super::variables::ModuleScope;
+use super::state;
+use super::tool::{Sign, Tool};
+use super::variables::{ModuleScope, Run};
 use crate::ecosystems::common::Wanted;
-use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::ecosystems::terraform::language::{Gap, Outcome, Value, evaluate};
 
 const MOST_FOLDERS: usize = 10_000;
@@ -18,27 +19,14 @@ const MOST_FOLDERS: usize = 10_000;
 const MOST_VARIANTS: usize = 200;
 const LARGEST_ARGUMENTS: usize = 256 << 10;
 
-/// Terraform or OpenTofu, as it will read a project.
-#[derive(Clone, Default)]
-pub struct Tool {
-    pub is_opentofu: bool,
-    /// The host of addresses that name none.
-    pub default_host: String,
-}
-
-impl Tool {
-    pub fn new(is_opentofu: bool, chosen_host: Option<&str>) -> Tool {
-        let [terraform, opentofu] = PUBLIC_HOSTS;
-        let default_host = chosen_host.unwrap_or(if is_opentofu { opentofu } else { terraform });
-        let is_opentofu = is_opentofu || default_host == opentofu;
-        Tool { is_opentofu, default_host: default_host.to_owned() }
-    }
-}
-
 #[derive(Default)]
 pub struct Needs {
     pub providers: Vec<Wanted>,
+    /// The providers that a project's state names, at the hosts that it has for them.
+    pub in_state: Vec<Wanted>,
     pub calls: Vec<Call>,
+    /// Something that was met which only the other tool accepts.
+    pub obstacle: Option<Sign>,
     pub problems: Problems,
     /// The folders on the disk that were reached, the root included.
     pub folders: BTreeSet<PathBuf>,
@@ -68,15 +56,51 @@ impl Visits {
     }
 }
 
-pub fn configuration_files(folder: &Place) -> Result<Vec<Place>, String> {
-    Ok(folder.children()?.into_iter().filter(|file| is_configuration(&file.name())).collect())
-}
-
 impl Needs {
-    /// Follows local module calls from `root`, which also has the files `tests`. `given` are maps of
-    /// values for its variables, of which the later win.
-    pub fn gather(root: &Place, mut tests: Vec<Place>, given: Vec<Value>, tool: &Tool) -> Needs {
-        let (mut needs, mut pending) = (Needs::default(), vec![(root.resolved(), given)]);
+    /// `given` are maps of values for the root module's variables, of which the later win.
+    pub fn of_project(root: &Place, given: Vec<Value>, tool: &Tool) -> Needs {
+        let mut needs = Needs::default();
+        let mut module = needs.parse(root, tool);
+        for folder in [root, &root.join("tests")] {
+            for file in Files::tests(folder).read_by(tool.is_opentofu) {
+                module.add_test(&file, tool.is_opentofu, &mut needs.problems);
+            }
+        }
+        needs.in_state = state::providers(root, &module.backend, tool);
+        needs.follow(root, module, given, tool)
+    }
+
+    /// The same for a module that was fetched, whose tests do not count.
+    pub fn of_module(folder: &Place, arguments: Value, tool: &Tool) -> Needs {
+        let mut needs = Needs::default();
+        let module = needs.parse(folder, tool);
+        needs.follow(folder, module, vec![arguments], tool)
+    }
+
+    fn parse(&mut self, folder: &Place, tool: &Tool) -> Module {
+        self.folders.extend(folder.disk_paths());
+        let Some(files) = self.problems.note(Files::configuration(folder)) else {
+            return Module::default();
+        };
+        // Nobody means Terraform to find an empty module, so these files are read in any case.
+        let is_opentofu = tool.is_opentofu || files.has_only_opentofus();
+        if is_opentofu {
+            self.meet(Sign::of_opentofu("a module of it has only .tofu files"), tool);
+        }
+        let module = Module::parse(&files.read_by(is_opentofu), is_opentofu, &mut self.problems);
+        module.signs.iter().for_each(|sign| self.meet(sign.clone(), tool));
+        module
+    }
+
+    fn meet(&mut self, sign: Sign, tool: &Tool) {
+        if sign.is_opentofu != tool.is_opentofu {
+            self.obstacle.get_or_insert(sign);
+        }
+    }
+
+    /// Adds what the module `first` in the folder `root` needs, and follows its local calls.
+    fn follow(self, root: &Place, first: Module, given: Vec<Value>, tool: &Tool) -> Needs {
+        let (mut needs, mut first, mut pending) = (self, Some(first), vec![(root.clone(), given)]);
         let (mut modules, mut visits) = (HashMap::new(), Visits::default());
         while let Some((folder, given)) = pending.pop() {
             if modules.len() >= MOST_FOLDERS {
@@ -87,22 +111,22 @@ impl Needs {
                 break;
             }
             let module = modules.entry(folder.path().to_owned()).or_insert_with(|| {
-                needs.folders.extend(folder.disk_paths());
-                let mut files =
-                    needs.problems.note(configuration_files(&folder)).unwrap_or_default();
-                files.append(&mut tests);
-                let module = Module::parse(files, &tool.default_host, &mut needs.problems);
-                module
-                    .providers
-                    .iter()
-                    .for_each(|(name, provider)| needs.require(name, provider, tool));
+                let module = first.take().unwrap_or_else(|| needs.parse(&folder, tool));
+                module.requirements().iter().for_each(|provider| needs.require(provider, tool));
                 module
             });
-            let scope = ModuleScope::new(module, &given);
+            let run = Run { root, folder: &folder, workspace: &tool.workspace };
+            let scope = ModuleScope::new(module, &given, Some(run));
             // The sources come first, so that no costly argument can use up their budget.
             let sources: Vec<_> = (module.calls.iter())
-                .filter_map(|(name, block)| Some((block, needs.source(name, block, &scope, tool)?)))
+                .filter_map(|(name, block)| {
+                    Some((block, needs.source(name, block, &scope, &folder, tool)?))
+                })
                 .collect();
+            if scope.has_used_a_late_variable() {
+                let reason = "a module's source or version uses a variable that is not `const`";
+                needs.meet(Sign::of_opentofu(reason), tool);
+            }
             for (block, source) in sources {
                 let arguments = arguments(block, &scope);
                 match source {
@@ -119,18 +143,9 @@ impl Needs {
         needs
     }
 
-    fn require(
-        &mut self,
-        name: &str,
-        Requirement { source, version, file }: &Requirement,
-        tool: &Tool,
-    ) {
-        let source = source.as_deref().unwrap_or(name);
+    fn require(&mut self, Requirement { source, version, file }: &Requirement, tool: &Tool) {
         let source =
-            if source.contains('/') { source.to_owned() } else { format!("hashicorp/{source}") };
-        if source == "hashicorp/terraform" || source.starts_with("terraform.io/builtin/") {
-            return;
-        }
+            if source.contains('/') { source.clone() } else { format!("hashicorp/{source}") };
         if let Some(gap) = gap_in_draft(&source).or_else(|| gap_in_draft(version.as_ref()?)) {
             return self.problems.cannot_evaluate(file, &source, &gap);
         }
@@ -143,6 +158,7 @@ impl Needs {
         name: &str,
         block: &ModuleBlock,
         scope: &ModuleScope<'_>,
+        folder: &Place,
         tool: &Tool,
     ) -> Option<Source> {
         let setting = |key: &str| -> Outcome<_> {
@@ -165,12 +181,19 @@ impl Needs {
         let version = setting("version")
             .map_err(|gap| problems.cannot_evaluate(file, &text, &gap.passed_on()))
             .ok()?;
+        if text.starts_with("oci://") {
+            self.meet(Sign::of_opentofu("it has an oci:// source"), tool);
+        }
+        // The tools link to a folder that is named by its whole path, so it needs no mirror.
+        let path = text.strip_prefix("file://").unwrap_or(&text);
+        if path.starts_with('/')
+            && Files::configuration(&folder.join(path)).is_ok_and(|files| !files.is_empty())
+        {
+            return Some(Source::Local(path.to_owned()));
+        }
         let dialect = if tool.is_opentofu { Dialect::OpenTofu } else { Dialect::Terraform };
-        SourceText { text: &text, version: version.as_deref(), file }.classify(
-            dialect,
-            &tool.default_host,
-            problems,
-        )
+        let written = SourceText { text: &text, version: version.as_deref(), file };
+        written.classify(dialect, &tool.default_host, &mut self.problems)
     }
 }
 

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::tree::{self, Tree, names_in};
+use crate::base::text;
 
 const LARGEST_FILE: u64 = 16 << 20;
 
@@ -169,6 +170,13 @@ impl Place {
             }
             _ => self.layers().iter().find_map(|layer| layer.read().transpose()).transpose(),
         }
+    }
+
+    /// The text of a file that only gives hints, so that one which cannot be read is like none.
+    pub fn text(&self) -> Option<String> {
+        let bytes = self.read().ok()??;
+        let decoded = text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
+        Some(text::with_unix_line_ends(&decoded))
     }
 
     /// What is in this folder, in order.

@@ -1,7 +1,10 @@
-//! The variables and locals of a module, from which OpenTofu lets a `source` be made.
+//! The variables and locals of a module, from which a `source` or a `version` may be made.
+
+use std::cell::Cell;
 
 use super::module::Module;
 use super::place::Place;
+use super::types::conform;
 use crate::config::Environment;
 use crate::ecosystems::terraform::language::{
     Budget, Expression, Gap, Locals, Outcome, Scope, Value, evaluate, parse_file,
@@ -11,25 +14,60 @@ pub struct ModuleScope<'a> {
     module: &'a Module,
     /// Maps of values for the variables, of which the later win.
     given: &'a [Value],
+    run: Option<Run<'a>>,
     locals: Locals,
     budget: Budget,
+    has_used_a_late_variable: Cell<bool>,
+}
+
+/// Where a module is read.
+#[derive(Clone, Copy)]
+pub struct Run<'a> {
+    /// The folder that relative paths start from.
+    pub root: &'a Place,
+    /// The module's own folder.
+    pub folder: &'a Place,
+    pub workspace: &'a str,
 }
 
 impl<'a> ModuleScope<'a> {
-    pub fn new(module: &'a Module, given: &'a [Value]) -> ModuleScope<'a> {
+    pub fn new(module: &'a Module, given: &'a [Value], run: Option<Run<'a>>) -> ModuleScope<'a> {
         let mut locals = Locals::default();
         locals.add(&module.locals);
-        ModuleScope { module, given, locals, budget: Budget::default() }
+        let (budget, has_used_a_late_variable) = Default::default();
+        ModuleScope { module, given, run, locals, budget, has_used_a_late_variable }
+    }
+
+    /// Terraform knows a variable during `init` only if it is marked `const`. OpenTofu knows all.
+    pub fn has_used_a_late_variable(&self) -> bool {
+        self.has_used_a_late_variable.get()
     }
 
     fn input(&self, name: &str) -> Outcome {
+        let setting = |key: &str| self.module.variables.get(name)?.get(key);
+        let flag = |key| constant(setting(key)?).ok()?.as_bool().ok();
+        if self.module.variables.contains_key(name) && flag("const") != Some(true) {
+            self.has_used_a_late_variable.set(true);
+        }
+        let mut given = None;
         for values in self.given.iter().rev() {
-            if let Some(value) = values.as_map()?.get(name) {
-                return value.outcome();
+            given = values.as_map()?.get(name);
+            if given.is_some() {
+                break;
             }
         }
-        let default = self.module.defaults.get(name);
-        evaluate(self, default.ok_or_else(|| Gap::unknown(format!("`var.{name}` has no value")))?)
+        let value =
+            match given.filter(|value| **value != Value::Null || flag("nullable") != Some(false)) {
+                Some(value) => value.outcome()?,
+                None => {
+                    let lacking = || Gap::unknown(format!("`var.{name}` has no value"));
+                    evaluate(self, setting("default").ok_or_else(lacking)?)?
+                }
+            };
+        match setting("type") {
+            Some(declared) => conform(value, declared, &self.budget),
+            None => Ok(value),
+        }
     }
 }
 
@@ -39,21 +77,40 @@ impl Scope for ModuleScope<'_> {
     }
 
     fn variable(&self, name: &str, member: Option<&str>) -> Outcome {
-        match (name, member) {
-            ("local", _) => self.locals.get(self, member),
-            ("var", Some(member)) => self.input(member),
+        match (name, member, self.run) {
+            ("local", _, _) => self.locals.get(self, member),
+            ("var", Some(member), _) => self.input(member),
+            ("terraform" | "tofu", Some("workspace"), Some(run)) => Ok(run.workspace.into()),
+            ("path", Some("root"), Some(_)) => Ok(".".into()),
+            ("path", Some("module"), Some(Run { root, folder, .. })) => {
+                Ok(match folder.path() == root.path() {
+                    true => ".".into(),
+                    false => folder.path().display().to_string().into(),
+                })
+            }
             _ => Err(Gap::unknown(format!("it uses `{name}`, which only a real run knows"))),
         }
     }
 
-    fn call(&self, _: &str, _: &[Value]) -> Option<Outcome> {
-        None
+    fn call(&self, name: &str, arguments: &[Value]) -> Option<Outcome> {
+        let (Run { root, .. }, "file" | "fileexists", [path]) = (self.run?, name, arguments) else {
+            return None;
+        };
+        let read = || {
+            let file = root.join(&*path.as_text()?);
+            match (name, file.read().map_err(Gap::unknown)?) {
+                ("fileexists", content) => Ok(content.is_some().into()),
+                (_, Some(content)) => Ok(String::from_utf8_lossy(&content).into_owned().into()),
+                (_, None) => Err(Gap::error(format!("there is no {file}"))),
+            }
+        };
+        Some(read())
     }
 }
 
 /// The value of an expression that may use no variable.
 pub fn constant(expression: &Expression) -> Outcome {
-    evaluate(&ModuleScope::new(&Module::default(), &[]), expression)
+    evaluate(&ModuleScope::new(&Module::default(), &[], None), expression)
 }
 
 /// The values that the environment gives a root module.
@@ -77,7 +134,7 @@ pub fn in_file(file: &Place) -> Outcome {
     let parsed = parse_file(&file.name(), &bytes, |_, _| None)
         .map_err(|problem| Gap::unknown(format!("cannot parse {file}: {problem}")))?;
     let module = Module::default();
-    let scope = ModuleScope::new(&module, &[]);
+    let scope = ModuleScope::new(&module, &[], None);
     let values = parsed.attributes.iter();
     Value::map(values.map(|(name, value)| (name, Value::deferred(evaluate(&scope, value)))))
         .within_bounds()

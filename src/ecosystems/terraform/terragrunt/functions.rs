@@ -12,7 +12,7 @@ use crate::ecosystems::terraform::project::{Place, variables};
 
 /// Gives `None` if no function here has this name and so many arguments.
 pub fn call(config: &Config<'_>, name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
-    let (folder, environment) = (&config.folder, &config.evaluation.invocation.environment);
+    let (folder, environment) = (&config.folder, config.evaluation.invocation.environment());
     // Terraform's own file functions start from the file that calls them, even an included one.
     let beside = |path: &Value| Ok::<_, Gap>(config.file.parent().join(&*path.as_text()?));
     Ok(Some(match (name, arguments) {

@@ -1,17 +1,15 @@
 //! How Terragrunt is run: where, with which tool, and with which feature flags.
 
 use std::ffi::OsString;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::config::Environment;
-use crate::ecosystems::terraform::project::Tool;
+use crate::ecosystems::terraform::project::{Place, Sign, Tool};
+use crate::ecosystems::terraform::tools::{Circumstances, NO_SIGN};
 
 #[derive(Clone, Default)]
 pub struct Invocation {
-    pub environment: Environment,
-    /// The host of addresses that name none, if the user chose one.
-    pub default_host: Option<String>,
+    pub circumstances: Circumstances,
     /// Terragrunt's arguments, if a command line is known.
     arguments: Vec<String>,
 }
@@ -26,11 +24,18 @@ impl Invocation {
         let arguments =
             command.iter().skip(1).map(|argument| argument.to_string_lossy().into_owned());
         Invocation {
-            environment: environment.clone(),
-            default_host: default_host.map(str::to_owned),
+            circumstances: Circumstances {
+                environment: environment.clone(),
+                default_host: default_host.map(str::to_owned),
+                unserved_hosts: Vec::new(),
+            },
             // What follows `--` is for the tool.
             arguments: arguments.take_while(|argument| argument != "--").collect(),
         }
+    }
+
+    pub fn environment(&self) -> &Environment {
+        &self.circumstances.environment
     }
 
     /// The values that the command line gives a flag, which may start with one dash or two.
@@ -46,7 +51,7 @@ impl Invocation {
     /// An option by its flags and then its variables, each under today's name and the older one.
     fn option(&self, flags: [&'static str; 2], variables: [&str; 2]) -> Option<&str> {
         (flags.iter().find_map(|name| self.flags(name).last()))
-            .or_else(|| variables.iter().find_map(|name| self.environment.get(name)))
+            .or_else(|| variables.iter().find_map(|name| self.environment().get(name)))
     }
 
     pub fn working_folder(&self) -> PathBuf {
@@ -60,42 +65,51 @@ impl Invocation {
         self.arguments
             .iter()
             .any(|argument| words.contains(&argument.as_str()) || argument.starts_with("--filter="))
-            || self.environment.get("TG_ALL").is_some_and(|flag| matches!(flag, "true" | "1"))
+            || self.environment().get("TG_ALL").is_some_and(|flag| matches!(flag, "true" | "1"))
     }
 
     /// The value that the user gives a feature flag.
     pub fn feature(&self, name: &str) -> Option<&str> {
-        let lists = self.environment.get("TG_FEATURE").into_iter().chain(self.flags("feature"));
+        let lists = self.environment().get("TG_FEATURE").into_iter().chain(self.flags("feature"));
         let pairs = lists.flat_map(|list| list.split(','));
         pairs.filter_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')).last()
     }
 
-    /// The tool for a unit whose `terraform_binary` is `binary`. Terragrunt asks a program what it is,
-    /// but nothing is run here, so a wrapper of another name is taken for the tool on `PATH`. Blocks.
-    pub fn tool(&self, binary: Option<&str>) -> Tool {
+    /// The one or two tools for the unit in `folder`, whose `terraform_binary` is `binary`. Terragrunt
+    /// asks a program what it is, but nothing is run here, so a wrapper of another name is taken for
+    /// the tool on `PATH`. Blocks.
+    pub fn tools(&self, binary: Option<&str>, folder: &Place) -> Vec<Tool> {
         let chosen =
             self.option(["tf-path", "terragrunt-tfpath"], ["TG_TF_PATH", "TERRAGRUNT_TFPATH"]);
         let name = chosen.or(binary).and_then(|program| Path::new(program).file_name()?.to_str());
-        let is_opentofu = match name {
-            Some(name) if name.contains("tofu") => true,
-            Some(name) if name.contains("terraform") => false,
-            _ => self.has_tofu_on_path(),
+        let told = "Terragrunt is told which tool to run";
+        let signs = match name {
+            Some(name) if name.contains("tofu") => vec![Sign::of_opentofu(told)],
+            Some(name) if name.contains("terraform") => vec![Sign::of_terraform(told)],
+            _ => self.signs_of(folder),
         };
-        Tool::new(is_opentofu, self.default_host.as_deref())
+        self.circumstances.tools_shown_by(signs)
     }
 
-    fn has_tofu_on_path(&self) -> bool {
-        let mut folders = std::env::split_paths(self.environment.get("PATH").unwrap_or_default());
-        folders.any(|folder| {
-            let found = folder.join("tofu").metadata();
-            found.is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-        })
+    /// Terragrunt runs `tofu` if that is installed. Without a command line the run may be on another
+    /// machine, so the tool that the unit's files show counts as well.
+    fn signs_of(&self, folder: &Place) -> Vec<Sign> {
+        let mut signs = match self.arguments.is_empty() {
+            true => self.circumstances.signs_in_project(folder),
+            false => Vec::new(),
+        };
+        signs
+            .extend(self.circumstances.installed().into_iter().max_by_key(|sign| sign.is_opentofu));
+        if signs.is_empty() {
+            signs.push(Sign::of_terraform(NO_SIGN));
+        }
+        signs
     }
 
     /// The host of `tfr:///` sources. Terragrunt's variable means nothing to the tool, and so does
     /// not apply to the addresses inside a module.
     pub fn registry_host<'a>(&'a self, tool: &'a Tool) -> &'a str {
-        let named = self.environment.get("TG_TF_DEFAULT_REGISTRY_HOST");
-        named.filter(|_| self.default_host.is_none()).unwrap_or(&tool.default_host)
+        let named = self.environment().get("TG_TF_DEFAULT_REGISTRY_HOST");
+        named.filter(|_| self.circumstances.default_host.is_none()).unwrap_or(&tool.default_host)
     }
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 use super::{Catalogs, Invocation};
 use crate::config::Environment;
 use crate::ecosystems::common::launch::RemoteSource;
-use crate::ecosystems::terraform::project::Package;
+use crate::ecosystems::terraform::project::{Package, Place};
 use crate::ecosystems::terraform::projects::Search;
 use crate::ecosystems::terraform::remote_sources::remote_sources;
 
@@ -73,17 +73,20 @@ terraform { source = local.own }"#,
 #[test]
 fn the_command_line_says_where_and_with_what() {
     let invocation = |line| Invocation::new(&Environment::default(), None, &words(line));
+    let top = project("");
+    let runs_tofu = |invocation: &Invocation, binary| {
+        let tools = invocation.tools(binary, &Place::on_disk(top.path()).unwrap());
+        tools.iter().all(|tool| tool.is_opentofu)
+    };
     let all = invocation(
         "terragrunt run --all --working-dir=live -tf-path /bin/tofu --feature a=1 -- -a",
     );
     assert_eq!((all.working_folder(), all.feature("a")), ("live".into(), Some("1")));
-    assert!(all.is_recursive() && all.tool(Some("terraform")).is_opentofu);
+    assert!(all.is_recursive() && runs_tofu(&all, Some("terraform")));
 
     let one = invocation("terragrunt run -- init --all --working-dir x");
     assert_eq!(one.working_folder(), Path::new("."));
-    assert!(
-        !one.is_recursive() && !one.tool(None).is_opentofu && one.tool(Some("tofu")).is_opentofu
-    );
+    assert!(!one.is_recursive() && !runs_tofu(&one, None) && runs_tofu(&one, Some("tofu")));
 }
 
 #[test]

@@ -26,6 +26,7 @@ pub struct Unit {
 }
 
 /// What a `generate` block does to a file that the tool reads.
+#[derive(Clone)]
 struct Generated {
     label: String,
     path: String,
@@ -60,29 +61,35 @@ impl Reader<'_> {
             problems.cannot_evaluate(&file.to_string(), "terraform_binary", &gap.passed_on());
             None
         });
-        let tool = self.invocation.tool(binary.as_deref());
-        let (mut call, mut local_source) = (None, None);
-        match (source(&settings, self.invocation.registry_host(&tool), problems), &settings.source)
-        {
-            (Some(Source::Remote(remote)), _) => call = Some(*remote),
-            (Some(Source::Local(path)), Some(setting)) => {
-                let source = setting.locate(&folder, &path);
-                if !source.exists() {
-                    problems
-                        .mistakes
-                        .push(format!("in {}: there is no folder {source}", setting.file));
-                }
-                reading.parts.extend(source.disk_paths());
-                local_source = Some(source);
-            }
-            (_, None) => local_source = Some(folder.clone()),
-            _ => {}
-        }
+        let environment = self.invocation.environment();
         let generated =
             settings.generate.iter().filter_map(|(label, block)| generated(label, block, problems));
-        let generated = generated.collect();
-        let given = vec![config.inputs(), variables::in_environment(&self.invocation.environment)];
-        reading.units.push(Unit { folder, call, local_source, generated, given, tool });
+        let generated: Vec<Generated> = generated.collect();
+        let given = vec![config.inputs(), variables::in_environment(environment)];
+        for tool in self.invocation.tools(binary.as_deref(), &folder) {
+            let (mut call, mut local_source) = (None, None);
+            match (
+                source(&settings, self.invocation.registry_host(&tool), problems),
+                &settings.source,
+            ) {
+                (Some(Source::Remote(remote)), _) => call = Some(*remote),
+                (Some(Source::Local(path)), Some(setting)) => {
+                    let source = setting.locate(&folder, &path);
+                    if !source.exists() {
+                        problems
+                            .mistakes
+                            .push(format!("in {}: there is no folder {source}", setting.file));
+                    }
+                    reading.parts.extend(source.disk_paths());
+                    local_source = Some(source);
+                }
+                (_, None) => local_source = Some(folder.clone()),
+                _ => {}
+            }
+            let tool = tool.in_workspace_of(&folder, environment);
+            let (folder, generated, given) = (folder.clone(), generated.clone(), given.clone());
+            reading.units.push(Unit { folder, call, local_source, generated, given, tool });
+        }
         Some(file)
     }
 }
@@ -168,6 +175,8 @@ impl Unit {
                 written.insert(target.path().to_owned(), file);
             }
         }
-        Project::read(&copied.with_written(written), self.given.clone(), self.tool.clone())
+        let project =
+            Project::read(&copied.with_written(written), self.given.clone(), self.tool.clone());
+        Project { name: self.folder.to_string(), ..project }
     }
 }

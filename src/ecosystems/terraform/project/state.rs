@@ -1,0 +1,46 @@
+//! The providers of a state that is kept in a file. `init` installs them even when the configuration
+//! no longer names them, since it takes a provider to destroy its resources.
+
+use std::collections::BTreeSet;
+
+use serde::Deserialize;
+
+use super::module::Backend;
+use super::place::Place;
+use super::source::SourceText;
+use super::tool::{DEFAULT_WORKSPACE, Tool};
+use crate::ecosystems::common::Wanted;
+
+#[derive(Deserialize)]
+struct State {
+    resources: Vec<Resource>,
+}
+
+#[derive(Deserialize)]
+struct Resource {
+    /// Such as `module.net.provider["registry.terraform.io/hashicorp/aws"].west`.
+    provider: String,
+}
+
+/// A state that cannot be read gives none, as it may well be encrypted.
+pub fn providers(root: &Place, backend: &Backend, tool: &Tool) -> Vec<Wanted> {
+    let Backend::Local { path, workspace_dir } = backend else { return Vec::new() };
+    let file = match tool.workspace.as_str() {
+        DEFAULT_WORKSPACE => root.join(path.as_deref().unwrap_or("terraform.tfstate")),
+        other => {
+            let workspaces = root.join(workspace_dir.as_deref().unwrap_or("terraform.tfstate.d"));
+            workspaces.join(other).join("terraform.tfstate")
+        }
+    };
+    let state = file.text().and_then(|text| serde_json::from_str::<State>(&text).ok());
+    let resources = state.iter().flat_map(|state| &state.resources);
+    let addresses: BTreeSet<&str> =
+        resources.filter_map(|resource| resource.provider.split('"').nth(1)).collect();
+    let wanted =
+        |text| SourceText { text, version: None, file: "" }.provider(&tool.default_host).ok();
+    addresses
+        .into_iter()
+        .filter(|text| !super::module::is_built_in(text))
+        .filter_map(wanted)
+        .collect()
+}
