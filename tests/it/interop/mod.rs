@@ -6,6 +6,7 @@ mod company;
 mod data;
 mod deploy;
 mod differential_modules;
+mod differential_projects;
 mod monitoring;
 mod ssh;
 mod terraform;
