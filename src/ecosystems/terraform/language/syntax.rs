@@ -118,7 +118,8 @@ fn members(level: &Json) -> impl Iterator<Item = (&str, &Json)> {
 }
 
 fn expression_of(json: &Json) -> Expression {
-    let string = |text: &str| match text.contains('{').then(|| parse_template(text)) {
+    let is_template = |text: &str| text.contains("${") || text.contains("%{");
+    let string = |text: &str| match is_template(text).then(|| parse_template(text)) {
         Some(Ok(template)) => StringTemplate::from(template).into(),
         _ => Expression::from(text),
     };

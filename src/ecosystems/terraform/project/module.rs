@@ -234,6 +234,7 @@ impl Module {
         };
         !other.variables.is_empty()
             || !other.locals.blocks.is_empty()
+            || (self.required.is_empty() && !other.required.is_empty())
             || self.users().any(is_declared_there)
     }
 }
