@@ -50,6 +50,8 @@ struct Generator {
     versions: Versions,
     language: Language,
     has_tofu_files: bool,
+    /// Whether sources and versions may be made of locals and variables.
+    may_compute: bool,
     /// The registry modules that may be called, with their versions.
     callable: Vec<(&'static str, Vec<Version>)>,
     /// The package that is being made.
@@ -75,9 +77,18 @@ impl Case {
             _ => (false, false, false),
         };
         let versions = Versions::new(random.fork(), is_wild);
+        let may_compute = language.is_opentofu || (language.minor >= 15 && random.bool());
         let (callable, files) = Default::default();
-        let mut generator =
-            Generator { random, versions, language, has_tofu_files, callable, files, names: 0 };
+        let mut generator = Generator {
+            random,
+            versions,
+            language,
+            has_tofu_files,
+            may_compute,
+            callable,
+            files,
+            names: 0,
+        };
         let releases = generator.releases();
         let main = generator.module("root", 2);
         generator.surround_root(has_lock_file);
@@ -284,9 +295,8 @@ impl Generator {
         }
         let mut call = call;
         for (setting, text) in [("source", Some(source)), ("version", version)] {
-            let can_compute = self.language.is_opentofu || self.language.minor >= 15;
             call = match text {
-                Some(text) if can_compute && self.one_in(3) => {
+                Some(text) if self.may_compute && self.one_in(3) => {
                     call.compute(setting, &self.expression_for(text, draft, folder))
                 }
                 text => call.maybe(setting, text),
@@ -347,7 +357,9 @@ impl Generator {
 
     /// Adds the files that only a root module has.
     fn surround_root(&mut self, has_lock_file: bool) {
-        for folder in ["root", "root/tests"] {
+        // Terraform evaluates nothing in the sources of the modules that a test leads to.
+        let may_test = self.language.is_opentofu || !self.may_compute;
+        for folder in ["root", "root/tests"].into_iter().filter(|_| may_test) {
             let format = self.pick(&["hcl", "json"]);
             if self.one_in(4) {
                 self.test_file(format!("{folder}/a.tftest.{format}"));

@@ -63,6 +63,7 @@ impl Versions {
             }
             let listed = match self.random.u8(..10) {
                 0 if is_module => format!("v{requested}"),
+                3 if is_module => requested.replace("-rc", "rc"),
                 1 => requested.replacen('.', ".0", 1),
                 2 if requested == dotted(&numbers) && numbers[2] == 0 => dotted(&numbers[..2]),
                 _ => requested.clone(),
