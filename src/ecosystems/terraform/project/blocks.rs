@@ -1,7 +1,7 @@
 //! Parses a configuration file, and falls back on its parts if it does not parse as a whole.
 
 use super::place::Place;
-use super::source::{Problems, gap_in_draft};
+use super::problems::{Problems, gap_in_draft};
 use crate::base::text;
 use crate::ecosystems::terraform::language::{Block, parse_file};
 

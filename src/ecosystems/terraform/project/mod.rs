@@ -8,6 +8,7 @@ mod lock_file;
 mod module;
 mod needs;
 mod place;
+mod problems;
 mod source;
 mod state;
 mod tool;
@@ -25,7 +26,8 @@ pub use files::{Files, is_configuration, is_project_file};
 pub use lock_file::{Locked, parse_lock_file};
 pub use needs::{Needs, Visits};
 pub use place::{Place, Written};
-pub use source::{Call, Dialect, Package, Problems, Repository, Source, SourceText};
+pub use problems::Problems;
+pub use source::{Call, Dialect, Package, Repository, Source, SourceText};
 pub use tool::{Sign, Tool};
 pub use tree::Tree;
 

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::blocks::blocks_in;
 use super::files::is_override;
 use super::place::Place;
-use super::source::Problems;
+use super::problems::Problems;
 use super::tool::Sign;
 use super::variables::constant;
 use crate::ecosystems::terraform::language::{Block, Expression, Value, names_in_reference};

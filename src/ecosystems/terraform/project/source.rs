@@ -3,12 +3,13 @@
 use url::Url;
 
 use super::constraints;
+use super::problems::Problems;
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
 use crate::base::secret::{Secret, authority};
-use crate::ecosystems::common::{ClientConstraint, NotMirrored, Wanted};
+use crate::ecosystems::common::{ClientConstraint, Wanted};
 use crate::ecosystems::terraform::address::{MODULE, PROVIDER};
-use crate::ecosystems::terraform::language::{Gap, UNKNOWN, Value};
+use crate::ecosystems::terraform::language::Value;
 use crate::ecosystems::terraform::location::Parts;
 use crate::upstream::git;
 
@@ -65,14 +66,6 @@ pub struct SourceText<'a> {
     pub file: &'a str,
 }
 
-/// What cannot be followed in a project's files.
-#[derive(Clone, Default)]
-pub struct Problems {
-    /// The client would stop at these too.
-    pub mistakes: Vec<String>,
-    pub not_mirrored: Vec<NotMirrored>,
-}
-
 impl Package {
     /// Two packages with one key have the same files. The scheme is a part of it, because a host may
     /// be served under one and not under another.
@@ -94,41 +87,6 @@ impl Package {
             }
         }
     }
-}
-
-impl Problems {
-    pub fn note<T>(&mut self, outcome: Result<T, String>) -> Option<T> {
-        outcome.map_err(|mistake| self.mistakes.push(mistake)).ok()
-    }
-
-    pub fn append(&mut self, other: Problems) {
-        self.mistakes.extend(other.mistakes);
-        self.not_mirrored.extend(other.not_mirrored);
-    }
-
-    pub fn cannot_mirror(&mut self, file: &str, source: &str, reason: &str, remedy: &str) {
-        let [file, source, reason, remedy] = [file, source, reason, remedy].map(str::to_owned);
-        self.not_mirrored.push(NotMirrored { file, source, reason, remedy }.masked());
-    }
-
-    /// `source` is what is known of it, or the name of its setting. Its expression is never shown,
-    /// since the arguments of a command could hold a token.
-    pub fn cannot_evaluate(&mut self, file: &str, source: &str, gap: &Gap) {
-        self.cannot_mirror(
-            file,
-            &gap.draft.as_deref().unwrap_or(source).replace(UNKNOWN, "${…}"),
-            &format!("it cannot be evaluated: {}", gap.reason),
-            match gap.is_error {
-                true => "correct that, or name what it comes to as another target",
-                false => "write it without that, or name what it comes to as another target",
-            },
-        );
-    }
-}
-
-/// The gap of a source that is read from the draft of a generated file.
-pub fn gap_in_draft(text: &str) -> Option<Gap> {
-    text.contains(UNKNOWN).then(|| Gap::unknown("only a real run knows a part of it"))
 }
 
 impl SourceText<'_> {
