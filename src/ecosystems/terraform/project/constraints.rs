@@ -50,7 +50,7 @@ impl Version<'_> {
         self.numbers.iter().take(count).eq(other.numbers.iter().take(count))
     }
 
-    /// The order of providers' versions.
+    /// Build metadata has no part in the order.
     fn compare(&self, other: &Version<'_>) -> Ordering {
         (self.compare_numbers(other))
             .then(self.prerelease.is_empty().cmp(&other.prerelease.is_empty()))
@@ -189,29 +189,47 @@ pub fn pick_provider<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str
 
 /// Terraform takes a prerelease only if it is the whole constraint, with at most `=` right before it.
 pub fn pick_module_as_terraform<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
-    pick_module(constraint, listed, &[""])
+    pick_module(constraint, listed, |terms, version| is_named_alone(terms, version, &[""]))
 }
 
 /// OpenTofu also allows a `v` there.
 pub fn pick_module_as_opentofu<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
-    pick_module(constraint, listed, &["", "v"])
+    pick_module(constraint, listed, |terms, version| is_named_alone(terms, version, &["", "v"]))
 }
 
-fn pick_module<'a>(constraint: &str, listed: &[&'a str], paddings: &[&str]) -> Option<&'a str> {
+fn is_named_alone(terms: &[Term<'_>], version: &Version<'_>, paddings: &[&str]) -> bool {
+    let [only] = terms else { return false };
+    only.is_exact()
+        && only.written <= 3
+        && paddings.contains(&only.padding)
+        && only.bound == *version
+}
+
+/// Terragrunt takes a prerelease if every term but a `!=` has a prerelease of the same version.
+pub fn pick_module_as_terragrunt<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
+    pick_module(constraint, listed, |terms, version| {
+        let allows = |term: &Term<'_>| {
+            let is_alike =
+                !term.bound.prerelease.is_empty() && term.bound.numbers == version.numbers;
+            (is_alike || term.operator == "!=") && term.allows(version.compare(&term.bound))
+        };
+        !terms.is_empty() && terms.iter().all(allows)
+    })
+}
+
+fn pick_module<'a>(
+    constraint: &str,
+    listed: &[&'a str],
+    takes_prerelease: fn(&[Term<'_>], &Version<'_>) -> bool,
+) -> Option<&'a str> {
     let terms = terms(constraint)?;
-    let fits = |version: &Version<'_>| match &terms[..] {
-        all if version.prerelease.is_empty() => all.iter().all(|term| term.allows_module(version)),
-        [only] => {
-            only.is_exact()
-                && only.written <= 3
-                && paddings.contains(&only.padding)
-                && only.bound == *version
-        }
-        _ => false,
+    let fits = |version: &Version<'_>| match version.prerelease {
+        "" => terms.iter().all(|term| term.allows_module(version)),
+        _ => takes_prerelease(&terms, version),
     };
     // Of versions that differ only in their build metadata, the first in the list is taken.
     let fitting = parsed(listed).rev().filter(|(_, version)| fits(version));
-    fitting.max_by(|(_, left), (_, right)| left.compare_numbers(right)).map(|(text, _)| text)
+    fitting.max_by(|(_, left), (_, right)| left.compare(right)).map(|(text, _)| text)
 }
 
 #[cfg(test)]
@@ -244,6 +262,16 @@ mod tests {
             let picked = [pick_provider, pick_module_as_terraform]
                 .map(|pick| pick(constraint, &listed).unwrap_or_default());
             assert_eq!(picked, [provider, module], "`{constraint}` of {listed:?}");
+        }
+    }
+
+    #[test]
+    fn terragrunt_takes_a_prerelease_within_a_range() {
+        let listed = ["1.0.0", "2.0.0", "3.0.0-rc1", "3.0.0-rc2", "4.0.0-rc1"];
+        for (constraint, expected) in
+            [("", "2.0.0"), ("~> 1", "2.0.0"), (">= 3.0.0-rc1", "3.0.0-rc2")]
+        {
+            assert_eq!(pick_module_as_terragrunt(constraint, &listed), Some(expected));
         }
     }
 

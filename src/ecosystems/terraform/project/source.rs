@@ -139,9 +139,14 @@ impl SourceText<'_> {
             )))
         } else if dialect == Dialect::Unit && (getter, scheme) == ("", "tfr") {
             let address = address.trim_start_matches("tfr://").trim_matches('/');
-            let version = parts.option("version");
-            let written = SourceText { version: version.as_deref().or(self.version), ..*self };
-            written.in_registry(address, parts.subdir, dialect, default_host, problems)
+            let Some(version) = parts.option("version").filter(|version| !version.is_empty())
+            else {
+                return self.in_registry(address, parts.subdir, dialect, default_host, problems);
+            };
+            // Terragrunt asks for this very version, and does not read the list.
+            let module =
+                SourceText { text: address, ..*self }.reference(MODULE, default_host, &version);
+            Some(self.call(Package::Registry(problems.note(module)?.into()), parts.subdir))
         } else if is_plain
             && is_address
             && !is_bucket
@@ -184,19 +189,13 @@ impl SourceText<'_> {
         let written = SourceText { text: address, ..*self };
         let pick = match dialect {
             Dialect::OpenTofu => constraints::pick_module_as_opentofu,
-            _ => constraints::pick_module_as_terraform,
+            Dialect::Terraform => constraints::pick_module_as_terraform,
+            Dialect::Unit | Dialect::Component => constraints::pick_module_as_terragrunt,
         };
-        let module = match (dialect, self.constraint()) {
-            (Dialect::Unit, "") => written.reference(MODULE, default_host, "*").map(Wanted::from),
-            (Dialect::Unit, version) => {
-                written.reference(MODULE, default_host, version).map(Wanted::from)
-            }
-            (_, text) if constraints::is_for_module(text) => written.wanted(
-                MODULE,
-                default_host,
-                ClientConstraint { text: text.to_owned(), pick },
-            ),
-            _ => Err(written.misshapen_constraint()),
+        let text = self.constraint().to_owned();
+        let module = match constraints::is_for_module(&text) {
+            true => written.wanted(MODULE, default_host, ClientConstraint { text, pick }),
+            false => Err(written.misshapen_constraint()),
         };
         Some(self.call(Package::Registry(problems.note(module)?), subdir))
     }
