@@ -4,10 +4,13 @@ use url::Url;
 
 use super::output;
 use super::serve::local_url;
-use super::session::{Exit, Session, exit};
-use crate::config::{self, DEFAULT_CONTEXT};
+use super::session::{Exit, Failure, Session, exit};
+use crate::base::secret::Secret;
+use crate::config::{self, Config, DEFAULT_CONTEXT};
 use crate::ecosystems;
-use crate::ecosystems::common::{ClientSetup, Destination};
+use crate::ecosystems::common::{
+    ClientSetup, Destination, Ecosystem, TOKEN_PLACEHOLDER, path_token,
+};
 use crate::server::ca_file;
 
 /// Print what to paste into a client's configuration
@@ -22,6 +25,9 @@ pub struct Arguments {
     /// Where clients reach the mirror [default: `public_url`, else its listener]
     #[arg(long, env = "PLUGMIRROR_URL", value_parser = config::web_url)]
     url: Option<Url>,
+    /// Fill in this one of `auth.tokens`. Where it goes in a path, it is narrowed to this client's routes
+    #[arg(long, value_name = "NAME", env = "PLUGMIRROR_TOKEN_NAME")]
+    token_name: Option<String>,
 }
 
 fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
@@ -32,8 +38,9 @@ fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
     })
 }
 
-pub async fn run(Arguments { client, url }: Arguments, session: Session) -> Exit {
+pub async fn run(Arguments { client, url, token_name }: Arguments, session: Session) -> Exit {
     let (context, config) = (session.context(), &session.config);
+    let token = token_name.map(|name| token_named(config, &name, &context)).transpose()?;
     let http = config.listen.http.map(|address| local_url("http", address));
     let https = config.listen.https.map(|address| local_url("https", address));
     let listener =
@@ -78,6 +85,26 @@ pub async fn run(Arguments { client, url }: Arguments, session: Session) -> Exit
         config.store.place = config::StorePlace::Folder(scratch.path().to_owned());
     }
     let (mirror, lookup) = &Session { config, named_context: Some(context) }.open().await?;
-    output::print(advice + &(client.snippet)(Destination { mirror, lookup, base: &base }).await);
+    let snippet = (client.snippet)(Destination { mirror, lookup, base: &base }).await;
+    output::print(
+        advice + &token.map_or(snippet.clone(), |token| filled(&snippet, client, &token)),
+    );
     exit(true)
+}
+
+fn token_named(config: &Config, name: &str, context: &str) -> Result<Secret, Failure> {
+    let mut tokens = config.auth.iter().flat_map(|auth| &auth.tokens);
+    let found = tokens.find(|token| token.name == name && token.grant.opens(context));
+    found.map(|found| found.token.clone()).ok_or_else(|| {
+        Failure::Usage(format!("`auth.tokens` has no token `{name}` for the context `{context}`"))
+    })
+}
+
+fn filled(snippet: &str, client: &ClientSetup, token: &Secret) -> String {
+    let has_client = |one: &&&Ecosystem| one.clients.iter().any(|own| own.name == client.name);
+    let ecosystem = ecosystems::ALL.iter().find(has_client).map_or("", |one| one.settings.name);
+    let narrowed = path_token::prefix(path_token::narrowed(token, ecosystem).reveal());
+    snippet
+        .replace(&path_token::prefix(TOKEN_PLACEHOLDER), &narrowed)
+        .replace(TOKEN_PLACEHOLDER, token.reveal())
 }

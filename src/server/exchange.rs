@@ -8,6 +8,7 @@ use http::request::Parts;
 use super::connection::Connection;
 use super::locate;
 use crate::base::text;
+use crate::ecosystems::common::path_token;
 use crate::mirror::Mirror;
 
 #[derive(Clone, Copy)]
@@ -22,17 +23,13 @@ impl Exchange<'_> {
         locate::client_address(&self.mirror.config, self.connection, &self.request.headers)
     }
 
-    /// The path without its query, and without anything that could be a link's token.
+    /// The path without its query, and without anything that could be a token.
     pub fn loggable_path(self) -> String {
         let is_token = |segment: &str| {
             segment.len() > 50 && segment.starts_with(|first: char| first.is_ascii_digit())
         };
-        let shown = self
-            .request
-            .uri
-            .path()
-            .split('/')
-            .map(|segment| if is_token(segment) { "…" } else { segment });
+        let path = path_token::masked(self.request.uri.path());
+        let shown = path.split('/').map(|segment| if is_token(segment) { "…" } else { segment });
         text::printable(&shown.collect::<Vec<_>>().join("/"), 300)
     }
 }

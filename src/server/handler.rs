@@ -10,6 +10,7 @@ use hyper::body::Incoming;
 
 use super::answers::{self, Answer};
 use super::audit::Audit;
+use super::auth::PathToken;
 use super::body::Body;
 use super::connection::Connection;
 use super::exchange::Exchange;
@@ -18,7 +19,9 @@ use super::site::Site;
 use super::{errors, files, pages, request_body};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems;
-use crate::ecosystems::common::{Audience, Call, Reply, Route, Urls, asks_for_json, no_route};
+use crate::ecosystems::common::{
+    Audience, Call, Reply, Route, Urls, asks_for_json, no_route, path_token,
+};
 use crate::lookup::Freshness;
 use crate::telemetry::{Outcome, Series};
 use crate::upstream::{CDN_LOOP, RECHECK};
@@ -74,7 +77,8 @@ struct Handler<'a> {
 impl Handler<'_> {
     async fn respond(self, body: Incoming, audit: &mut Audit) -> Result<(Response<Body>, Outcome)> {
         let (site, Exchange { connection, request, .. }) = (self.site, self.exchange);
-        let segments = locate::segments(request.uri.path())?;
+        let (path, in_path) = path_token::split(request.uri.path());
+        let segments = locate::segments(&path)?;
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
         let located = locate::locate(&site.mirror.config, connection, request, &segments)?;
         let found = ecosystems::route(&request.method, located.path);
@@ -83,7 +87,11 @@ impl Handler<'_> {
         audit.series = Series { ecosystem, is_file: route.is_file };
         audit.context = Some(Arc::clone(located.context));
         if let Some(gate) = site.gate.as_ref().filter(|_| route.audience == Audience::Clients) {
-            gate.admit(&request.headers, &located, &mut audit.who).await?;
+            let in_path = in_path.as_ref().map(|token| PathToken {
+                token,
+                ecosystem: ecosystem.filter(|_| route.takes_path_token),
+            });
+            gate.admit(&request.headers, in_path, &located, &mut audit.who).await?;
         }
         if route.largest_body == 0 && !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Error::new(
@@ -152,7 +160,11 @@ impl Handler<'_> {
                 reply => reply,
             },
             None if located.path.is_empty() => Ok(Reply::Document(pages::setup(&call).await)),
-            None => Err(no_route(located.path, "the page at / shows how to set up each client")),
+            None => {
+                let path = self.exchange.loggable_path();
+                let hint = "the page at / shows how to set up each client";
+                Err(no_route(&[path.trim_start_matches('/')], hint))
+            }
         };
         audit.subject = call.lookup.trace.subject();
         let outcome = call.lookup.trace.outcome();

@@ -24,6 +24,7 @@ mod model;
 mod modules;
 mod overlaps;
 mod pages;
+mod path_tokens;
 mod prefetch;
 mod projects;
 mod providers;

@@ -19,6 +19,8 @@ pub struct Route {
     pub largest_body: usize,
     /// Its clients show a refusal only if that is plain text.
     pub refuses_in_text: bool,
+    /// Its clients may put their token [in the path](super::path_token).
+    pub takes_path_token: bool,
 }
 
 /// Who may call a route when `auth` is on.
@@ -39,6 +41,7 @@ impl Route {
         reads_query: false,
         largest_body: 0,
         refuses_in_text: false,
+        takes_path_token: false,
     };
     /// Clients read a discovery document before they log in.
     pub const DISCOVERY: Route = Route { audience: Audience::Anyone, ..Route::DOCUMENT };

@@ -5,6 +5,9 @@ use futures_util::future::BoxFuture;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 
+/// What a printed set-up has where the user is to put their token.
+pub const TOKEN_PLACEHOLDER: &str = "YOUR_MIRROR_TOKEN";
+
 pub struct ClientSetup {
     /// The argument of `client-config`.
     pub name: &'static str,

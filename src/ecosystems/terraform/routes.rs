@@ -11,14 +11,15 @@ use crate::base::reference::ANY_HOST;
 use crate::ecosystems::common::{Call, Reply, Route, names, no_route, platforms, signed};
 
 pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
-    match path {
-        [".well-known", "terraform.json"] => Some(Route::DISCOVERY),
+    let route = match path {
+        [".well-known", "terraform.json"] => Route::DISCOVERY,
         ["terraform", "files" | "module-files", .., filename] if !signed::is_proof(filename) => {
-            Some(Route::FILE)
+            Route::FILE
         }
-        ["terraform", ..] => Some(Route::DOCUMENT),
-        _ => None,
-    }
+        ["terraform", ..] => Route::DOCUMENT,
+        _ => return None,
+    };
+    Some(Route { takes_path_token: true, ..route })
 }
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {

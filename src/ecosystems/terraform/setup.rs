@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::hosts::{self, other_services};
 use crate::base::json::Object;
-use crate::ecosystems::common::{ClientSetup, Destination};
+use crate::ecosystems::common::{ClientSetup, Destination, TOKEN_PLACEHOLDER, path_token};
 use crate::ecosystems::git;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
@@ -122,31 +122,40 @@ pub fn render_host_blocks(blocks: &HostBlocks) -> String {
 
 fn credentials(to: Destination<'_>, host: &str) -> String {
     let host = quoted(&as_typed(host));
-    to.if_auth(&format!("\ncredentials {host} {{\n  token = \"YOUR_MIRROR_TOKEN\"\n}}\n"))
+    to.if_auth(&format!("\ncredentials {host} {{\n  token = \"{TOKEN_PLACEHOLDER}\"\n}}\n"))
         .to_owned()
 }
 
-/// The `host` blocks, and the `credentials` blocks of those hosts and of `other_host`.
-async fn blocks_and_credentials(to: Destination<'_>, other_host: Option<&str>) -> String {
-    let Destination { mirror, lookup, base } = to;
-    let blocks = host_blocks(mirror, lookup, hosts::hosts(mirror, lookup).await.hosts, base).await;
-    let none = if blocks.is_empty() { "# This context has no Terraform upstream.\n" } else { "" };
-    let hosts: BTreeSet<&str> = blocks.keys().map(String::as_str).chain(other_host).collect();
-    let credentials: String = hosts.into_iter().map(|host| credentials(to, host)).collect();
-    format!("{none}{}{credentials}", render_host_blocks(&blocks))
+/// The `host` blocks, with the mirror's token in their URLs. In a host's `credentials` block it
+/// would take the place of the user's own, and would go to that host's other services too.
+async fn blocks(to: Destination<'_>, hosts: BTreeSet<String>) -> String {
+    if hosts.is_empty() {
+        return "# This context has no Terraform upstream.\n".to_owned();
+    }
+    let base = format!("{}{}", to.base, to.if_auth(&path_token::prefix(TOKEN_PLACEHOLDER)));
+    let advice = to
+        .if_auth("# The mirror's token goes in these URLs. Percent-encode any ?, # or % in it.\n");
+    format!(
+        "{advice}{}",
+        render_host_blocks(&host_blocks(to.mirror, to.lookup, hosts, &base).await)
+    )
 }
 
 async fn by_host_blocks(to: Destination<'_>) -> String {
-    format!("{WHERE_TO}{}", blocks_and_credentials(to, None).await)
+    format!("{WHERE_TO}{}", blocks(to, hosts::hosts(to.mirror, to.lookup).await.hosts).await)
 }
 
 /// The parts for other files are in block comments, so that all of it can go in `~/.terraformrc`.
 async fn for_terragrunt(to: Destination<'_>) -> String {
     let (scheme, host, path) = to.parts();
-    // Terragrunt picks a token by the name in the URL, without the port. An IPv6 address is not a
-    // name that a `credentials` block can have.
-    let own_name = host.split(':').next().filter(|name| !name.starts_with('['));
-    let blocks = blocks_and_credentials(to, own_name).await;
+    let served = hosts::hosts(to.mirror, to.lookup).await.hosts;
+    // For `tfr:///`, Terragrunt picks a token by the name in the URL, without the port. An IPv6
+    // address cannot name a `credentials` block, and a served host's block is the user's own.
+    let is_free = |name: &&str| !name.starts_with('[') && !served.contains(*name);
+    let own_name = host.split(':').next().filter(is_free);
+    let own =
+        own_name.filter(|_| (scheme, path) == ("https", "")).map(|name| credentials(to, name));
+    let blocks = blocks(to, served).await + &own.unwrap_or_default();
     let default_host = match (scheme, path) {
         ("https", "") => format!(
             "/* Add to the environment, for `tfr:///` sources. They then come from the first\n   upstream that has them, whichever tool is run.\n\nexport TG_TF_DEFAULT_REGISTRY_HOST='{host}'\n*/\n"

@@ -16,8 +16,9 @@ use http::{HeaderMap, header};
 use super::locate::Located;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
+use crate::base::secret::Secret;
 use crate::ecosystems;
-use crate::ecosystems::common::LinkSigner;
+use crate::ecosystems::common::{Ecosystem, LinkSigner, path_token};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::verify::Digest;
@@ -28,11 +29,20 @@ pub struct Gate {
     mirror: Arc<Mirror>,
     /// Compared by digest, so that neither a token's bytes nor its length show in the timing.
     tokens: Vec<(Digest, Identity)>,
+    /// The forms that those may have in a path, for each of [`ecosystems::ALL`].
+    path_tokens: Vec<Vec<(Digest, Identity)>>,
     oidc: oidc::Verifier,
     link_ttl: Duration,
     /// The key that signs links, and when to read it from the store again. It can change: a key
     /// made while the bucket was down gives way to one that another replica stored first.
     link_key: ArcSwapOption<(LinkKey, Time)>,
+}
+
+/// A token that a request has in its path.
+pub struct PathToken<'a> {
+    pub token: &'a Secret,
+    /// The position of the route's ecosystem, if that route takes such a token.
+    pub ecosystem: Option<usize>,
 }
 
 impl Gate {
@@ -45,7 +55,16 @@ impl Gate {
                 Identity { name: token.name.as_str().into(), grant: Arc::new(token.grant.clone()) },
             )
         });
+        let in_paths_of = |ecosystem: &&Ecosystem| {
+            let forms = auth.tokens.iter().zip(tokens.clone()).flat_map(|(one, (_, identity))| {
+                let narrowed = path_token::narrowed(&one.token, ecosystem.settings.name);
+                [&path_token::tidied(one.token.reveal()), narrowed.reveal()]
+                    .map(|form| (Digest::of(form), identity.clone()))
+            });
+            forms.collect()
+        };
         Some(Gate {
+            path_tokens: ecosystems::ALL.iter().map(in_paths_of).collect(),
             mirror: Arc::clone(mirror),
             tokens: tokens.collect(),
             oidc: oidc::Verifier::new(auth, earlier.map(|gate| &gate.oidc)),
@@ -59,6 +78,7 @@ impl Gate {
     pub async fn admit(
         &self,
         headers: &HeaderMap,
+        in_path: Option<PathToken<'_>>,
         located: &Located<'_>,
         who: &mut Option<Arc<str>>,
     ) -> Result<()> {
@@ -78,11 +98,20 @@ impl Gate {
                 Err(reason) => refusal = reason,
             }
         }
-        let token = presented(headers).ok_or_else(|| unauthenticated(refusal))?;
+        // Beside a token in the path, a header holds the user's token for some other host.
+        let (token, valid) = match in_path {
+            None => (presented(headers).ok_or_else(|| unauthenticated(refusal))?, &self.tokens),
+            Some(PathToken { token, ecosystem }) => {
+                let valid = ecosystem.and_then(|position| self.path_tokens.get(position));
+                let refusal = "this route takes no token in its path; send it as `Authorization: Bearer TOKEN`";
+                let valid = valid.filter(|_| !token.reveal().is_empty());
+                (token.reveal().into(), valid.ok_or_else(|| unauthenticated(refusal))?)
+            }
+        };
         let digest = Digest::of(token.as_bytes());
         let same =
             |known: &Digest| verify_slices_are_equal(known.as_bytes(), digest.as_bytes()).is_ok();
-        let known = self.tokens.iter().fold(
+        let known = valid.iter().fold(
             None,
             |found, (known, identity)| if same(known) { Some(identity) } else { found },
         );

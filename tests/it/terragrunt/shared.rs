@@ -26,7 +26,7 @@ async fn the_set_up_has_what_terragrunt_reads_and_is_one_valid_file() {
         |block: &hcl::Block| format!("{} {}", block.identifier(), block.labels()[0].as_str());
     assert_eq!(
         file.blocks().map(title).collect::<Vec<_>>(),
-        ["host registry.test", "credentials mirror.test", "credentials registry.test"]
+        ["host registry.test", "credentials mirror.test"]
     );
 }
 
