@@ -1,7 +1,10 @@
 //! Puts the services together, under one configuration.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use crate::artifacts::{Artifacts, FillStatus};
 use crate::base::clock::Clock;
@@ -35,9 +38,28 @@ pub struct Mirror {
     /// What the command of an `exec` sends to show that it runs as this process's user. A server
     /// tells it to nobody.
     pub users_key: Secret,
+    pub users_contexts: Arc<UsersContexts>,
     protocols: Arc<[&'static Protocol]>,
     /// Tells this process apart from the other mirrors in a chain.
     instance: u64,
+}
+
+/// The contexts that the command of an `exec` sees, with its user's own set-up. Any user of the
+/// machine can reach the port, so each has a key that only the command is told. A server has none.
+#[derive(Default)]
+pub struct UsersContexts(Mutex<HashMap<Digest, Arc<Context>>>);
+
+impl UsersContexts {
+    /// Returns the context's key.
+    pub fn add(&self, context: Context) -> Result<Secret> {
+        let key = Secret::random()?;
+        self.0.lock().insert(Digest::of(key.reveal()), Arc::new(context));
+        Ok(key)
+    }
+
+    pub fn get(&self, key: &Secret) -> Option<Arc<Context>> {
+        self.0.lock().get(&Digest::of(key.reveal())).cloned()
+    }
 }
 
 impl Mirror {
@@ -62,6 +84,7 @@ impl Mirror {
             Repositories::new((&config, &client, &store), (&memory, &metrics), services, None);
         Ok(Arc::new(Mirror {
             users_key: Secret::random()?,
+            users_contexts: Arc::default(),
             repositories,
             registry,
             artifacts,
@@ -105,6 +128,7 @@ impl Mirror {
         );
         Arc::new(Mirror {
             users_key: self.users_key.clone(),
+            users_contexts: Arc::clone(&self.users_contexts),
             repositories,
             registry,
             artifacts,

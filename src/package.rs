@@ -88,6 +88,17 @@ impl Package {
         Package { name: Name::new(kind, None, ""), upstream: Arc::clone(upstream) }
     }
 
+    /// The same name as a command's user reaches it, if they may.
+    pub fn personal(&self) -> Option<Package> {
+        let way = self.upstream.users.way_to(self.name.scope())?;
+        Some(Package { name: self.name.clone(), upstream: Arc::clone(&way.upstream) })
+    }
+
+    /// Whether the user has named another place for it, so that this upstream is not to be asked.
+    pub fn is_redirected(&self) -> bool {
+        self.upstream.users.way_to(self.name.scope()).is_some_and(|way| way.is_the_only_way)
+    }
+
     /// Its name in the store. A registry has one package for all the hosts that it serves, so
     /// there the host is left out.
     pub fn stored_name(&self) -> String {

@@ -35,6 +35,8 @@ pub struct Source {
     pub listed: Option<Arc<VersionEntry>>,
     /// A further demand, such as a lock file's. A file that fails it is not pinned.
     pub check: Option<PinCheck>,
+    /// The same artifact as a command's user reaches it, if they may.
+    pub personal: Option<Arc<Artifact>>,
 }
 
 type ReadOffer =

@@ -63,7 +63,12 @@ impl Fill {
         deps.metrics.fill_ended(outcome.is_ok());
         if let Err(error) = &outcome {
             let upstream = &artifact.package.upstream.name;
-            tracing::error!(upstream, code = error.code.name(), %error, "a download failed; nothing was stored");
+            // A command goes on to try its user's credentials, and says so if those fail too.
+            if error.needs_credential && artifact.source.personal.is_some() {
+                tracing::info!(upstream, %error, "upstream wants a credential");
+            } else {
+                tracing::error!(upstream, code = error.code.name(), %error, "a download failed; nothing was stored");
+            }
             match error.code {
                 Code::Verification => deps.metrics.failed_verification(upstream),
                 Code::Store => deps.metrics.store_errors.inc(),

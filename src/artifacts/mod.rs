@@ -13,6 +13,7 @@ mod fill;
 mod held_refs;
 mod offer;
 mod offers;
+pub mod personal;
 mod pin;
 mod pins;
 mod queue;

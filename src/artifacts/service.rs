@@ -11,6 +11,7 @@ use super::dependencies::Dependencies;
 use super::fill::{Fill, LONGEST_FILL};
 use super::offer::Offer;
 use super::offers::{self, Description};
+use super::personal;
 use super::pin::Pin;
 use super::pins::Pins;
 use super::queue::Queue;
@@ -115,7 +116,32 @@ impl Artifacts {
 
     /// What to tell a client about an artifact. This downloads nothing.
     pub async fn describe(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Description> {
-        offers::describe(&self.deps, lookup, artifact).await
+        let describe =
+            |one: Artifact| async move { offers::describe(&self.deps, lookup, &one).await };
+        match artifact.source.personal {
+            None => offers::describe(&self.deps, lookup, artifact).await,
+            Some(_) => Box::pin(self.by_either_way(lookup, artifact, describe)).await,
+        }
+    }
+
+    /// Does `work` with the shared artifact or the personal one, or with one after the other.
+    async fn by_either_way<T, Work: Future<Output = Result<T>>>(
+        &self,
+        lookup: &Lookup,
+        artifact: &Artifact,
+        work: impl Fn(Artifact) -> Work,
+    ) -> Result<T> {
+        if let Some(own) = personal::at_once(&self.deps, lookup, artifact).await? {
+            return work(own).await;
+        }
+        let error = match work(artifact.clone()).await {
+            Err(error) => error,
+            done => return done,
+        };
+        match personal::after(&self.deps, lookup, artifact, &error).await {
+            Some(own) => work(own).await.map_err(|own| personal::both_failed(&error, &own)),
+            None => Err(error),
+        }
     }
 
     /// For an ecosystem that finds offers inside a larger document: whether `offer` has other
@@ -131,10 +157,26 @@ impl Artifacts {
     }
 
     /// Opens an artifact, and starts or joins its fill if it is not on the disk. This does not
-    /// wait for any bytes.
+    /// wait for any bytes, unless a command's user may have to be tried too.
     ///
     /// `filename` is the name that the client asked for, which must be the artifact's.
     pub async fn open(
+        &self,
+        lookup: &Lookup,
+        artifact: &Artifact,
+        filename: Option<&str>,
+    ) -> Result<ArtifactReader> {
+        let start = |one: Artifact| async move {
+            let mut reader = self.open_one(lookup, &one, filename).await?;
+            reader.started().await.map(|()| reader)
+        };
+        match artifact.source.personal {
+            None => self.open_one(lookup, artifact, filename).await,
+            Some(_) => Box::pin(self.by_either_way(lookup, artifact, start)).await,
+        }
+    }
+
+    async fn open_one(
         &self,
         lookup: &Lookup,
         artifact: &Artifact,
@@ -150,7 +192,9 @@ impl Artifacts {
         };
         let (offer, pin) = match self.pins().of(lookup, artifact).await?.filter(needs_no_upstream) {
             Some(pin) => (Arc::clone(pin.newest_offer()), Some(pin)),
-            None => self.describe(lookup, artifact).await.map(|found| (found.offer, found.pin))?,
+            None => offers::describe(&self.deps, lookup, artifact)
+                .await
+                .map(|found| (found.offer, found.pin))?,
         };
         let mut offers = pin.iter().flat_map(|pin| pin.offers()).chain([&offer]);
         if let Some(asked) = filename.filter(|asked| offers.all(|offer| offer.filename != *asked)) {
@@ -241,7 +285,13 @@ impl Artifacts {
 
     /// Spares a pinned file from eviction, and makes sure that it has not just been evicted.
     pub async fn keep(&self, artifact: &Artifact, pin: &Pin) -> Result<()> {
-        self.keep_file(&artifact.pin_name(), pin.sha256, pin.size, artifact).await
+        let mut name = artifact.pin_name();
+        if let Some(own) = &artifact.source.personal
+            && Pin::read(&self.deps.store, &name).await?.is_none()
+        {
+            name = own.pin_name();
+        }
+        self.keep_file(&name, pin.sha256, pin.size, artifact).await
     }
 
     /// Like [`Artifacts::keep`], for the file of the pin at `name`.

@@ -13,8 +13,8 @@ use crate::base::reference::Reference;
 use crate::base::revision::Revisions;
 use crate::base::version::Constraint;
 use crate::ecosystems::common::platforms::{self, parse_platform};
-use crate::ecosystems::common::{choose, name_of, repository_of};
-use crate::ecosystems::packages;
+use crate::ecosystems::common::{Target, choose, name_of, repository_of};
+use crate::ecosystems::{as_user, packages};
 use crate::lookup::{Lookup, Step};
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
@@ -119,6 +119,9 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
     };
     let name = name.map_err(|error| Failure::Usage(error.to_string()))?;
     let (mirror, lookup) = &session.open().await?;
+    let (lookup, warnings) =
+        &as_user(mirror, lookup, &[Target::Reference(reference.clone())]).await;
+    warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
     let Finding { withheld, mut steps, resolved } = match reference.kind.is_repository() {
         true => Box::pin(of_repository(mirror, lookup, &reference)).await?,
         false => Box::pin(of_release(mirror, lookup, &name, &reference, platform)).await?,

@@ -173,6 +173,8 @@ async fn select(
     in_context: bool,
 ) -> Result<Selection, Failure> {
     let (parsed, mut selection, mut to_plan) = (targets.parse()?, Selection::default(), Vec::new());
+    // What is personal has dependencies too. The plan gives any warnings about the user's set-up.
+    let (lookup, _) = &ecosystems::as_user(mirror, lookup, &parsed).await;
     if parsed.is_empty() {
         let all = ls::select(mirror, lookup, None, in_context).await?;
         selection.names = selection.narrow(mirror, all, &targets.platforms).await?;

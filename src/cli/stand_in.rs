@@ -4,7 +4,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::exec::cannot_run;
+use super::output;
 use crate::config::Environment;
+use crate::ecosystems;
 use crate::ecosystems::common::stand_ins::Placed;
 
 /// Becomes the real tool, or fails to. Returns `None` if this process is no stand-in.
@@ -17,6 +19,20 @@ pub fn run() -> Option<ExitCode> {
         return None;
     }
     let environment = Environment::capture();
-    let failure = Placed::find(&environment, &program)?.run(&environment, &program, arguments);
+    let (placed, mut variables) = (Placed::find(&environment, &program)?, Vec::new());
+    for before_tool in ecosystems::ALL.iter().filter_map(|ecosystem| ecosystem.before_tool) {
+        let last_word = match placed.last_word(&environment, before_tool) {
+            Ok(last_word) => last_word,
+            Err(error) => {
+                return Some(cannot_run(program.as_os_str(), &std::io::Error::other(error)));
+            }
+        };
+        last_word
+            .warnings
+            .iter()
+            .for_each(|warning| output::note(format!("plugmirror: {warning}")));
+        variables.extend(last_word.variables);
+    }
+    let failure = placed.run(&environment, &program, arguments, variables);
     Some(cannot_run(program.as_os_str(), &failure))
 }

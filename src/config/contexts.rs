@@ -194,6 +194,7 @@ fn build(
             &reader.kinds(),
             default.map(|default| default.policy.clone()).unwrap_or_default(),
         )?,
+        patience: std::time::Duration::ZERO,
         hierarchies,
     })
 }

@@ -20,6 +20,9 @@ pub use ecosystem::{EcosystemSettings, WEB_SCHEMES};
 pub use environment::Environment;
 pub use mistake::ConfigError;
 pub use upstream::{Credential, HostGlobs, PERSONAL, Role, Signatures, Upstream};
+pub use upstream::{
+    Login, MOST_USERS_UPSTREAMS, REQUESTS_IN_A_ROW, UsersSetUp, UsersToken, UsersWay,
+};
 pub use values::{parse_address, web_url};
 pub use watched::Watched;
 

@@ -29,6 +29,8 @@ pub struct Config {
     /// `tls` is written, though a command may not have been able to read it.
     pub(crate) has_own_certificate: bool,
     pub(crate) public_url: Option<Url>,
+    /// Where `serve` answers under this configuration. `exec` listens elsewhere, and leaves this alone.
+    pub(crate) serve_urls: Vec<Url>,
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) data_dir: PathBuf,
     pub(crate) store: StoreSettings,
@@ -182,15 +184,29 @@ impl Grant {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Context {
     pub name: String,
     pub hosts: Vec<String>,
     pub policy: Policy,
+    /// How long a command's user would wait for one answer, if they have set that.
+    pub patience: Duration,
     pub(super) hierarchies: BTreeMap<&'static str, Vec<Arc<Upstream>>>,
 }
 
 impl Context {
+    /// This context as a command's user sees it, with another hierarchy for one ecosystem.
+    pub fn for_user(
+        &self,
+        ecosystem: &'static str,
+        upstreams: Vec<Arc<Upstream>>,
+        patience: Duration,
+    ) -> Context {
+        let mut context = Context { patience, ..self.clone() };
+        context.hierarchies.insert(ecosystem, upstreams);
+        context
+    }
+
     /// The whole hierarchy in order: the context's own, its parent, then `default`'s.
     pub fn upstreams(&self, ecosystem: &str) -> &[Arc<Upstream>] {
         self.hierarchies.get(ecosystem).map_or(&[], Vec::as_slice)

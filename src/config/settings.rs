@@ -43,10 +43,13 @@ pub fn validate(
         true => (auth.map(Result::unwrap_or_default), tls.and_then(Result::ok)),
         false => (auth.transpose()?, tls.transpose()?),
     };
+    let listen = listen(&document.listen, &inputs.listen)?;
+    let public_url = optional(&document.public_url, public_url)?;
     Ok(Config {
-        listen: listen(&document.listen, &inputs.listen)?,
+        serve_urls: serve_urls(&listen, public_url.as_ref()),
+        listen,
         has_own_certificate: document.tls.is_some(),
-        public_url: optional(&document.public_url, public_url)?,
+        public_url,
         trusted_proxies: each(&document.trusted_proxies, network)?,
         store: store::validate(document.store.unwrap_or_default(), &data_dir, reader)?,
         cache: cache(&document.cache.unwrap_or_default())?,
@@ -106,6 +109,14 @@ fn listen(written: &Option<Spanned<yaml::Listen>>, flags: &Listen) -> Checked<Li
         Some(twice) => Err(ConfigError::at(written, format!("two listeners use {twice}"))),
         None => Ok(listen),
     }
+}
+
+fn serve_urls(listen: &Listen, public_url: Option<&Url>) -> Vec<Url> {
+    let url = |(scheme, address): (&str, Option<SocketAddr>)| {
+        Url::parse(&format!("{scheme}://{}", address?)).ok()
+    };
+    let listeners = [("http", listen.http), ("https", listen.https)].into_iter().filter_map(url);
+    listeners.chain(public_url.cloned()).collect()
 }
 
 fn public_url(text: &str) -> Result<Url, String> {

@@ -14,7 +14,7 @@ use super::freshness::fresh_until;
 use super::stored::Validators;
 use crate::backoff::Schedule;
 use crate::base::error::{Code, Error, Result};
-use crate::config::{Config, Role};
+use crate::config::{Config, REQUESTS_IN_A_ROW, Role};
 use crate::lookup::{Freshness, Lookup};
 use crate::package::Package;
 use crate::telemetry::Metrics;
@@ -24,7 +24,8 @@ use crate::upstream::{Client, git};
 pub fn longest_refresh(package: &Package) -> Duration {
     // A parent lists a repository's refs only once it has fetched the repository.
     let may_clone = package.name.kind.is_repository() && package.upstream.role == Role::Parent;
-    if may_clone { git::LONGEST_CLONE } else { Duration::from_secs(60) }
+    let usual = if may_clone { git::LONGEST_CLONE } else { Duration::from_secs(60) };
+    usual + package.upstream.users.patience * REQUESTS_IN_A_ROW
 }
 
 /// The ecosystem's code that fetches and validates a document.
@@ -189,8 +190,11 @@ impl Refresh {
     fn report_failure(&self, error: &Error, previous: &Cached) {
         let package = &self.id.package;
         // Git hosts ask for a credential for any repository that they do not have. That says nothing
-        // of their health, and a command goes on to try its user's.
-        if error.needs_credential && package.name.kind.is_repository() && previous.value.is_none() {
+        // of their health, and a command goes on to try its user's, as it does with a registry.
+        let is_unknown_repository = package.name.kind.is_repository() && previous.value.is_none();
+        if error.needs_credential
+            && (is_unknown_repository || package.upstream.users.may_have_token())
+        {
             return tracing::info!(upstream = package.upstream.name, subject = %package.name, %error, "upstream wants a credential");
         }
         tracing::warn!(upstream = package.upstream.name, subject = %package.name, %error, stale_copy = previous.value.is_some(), "cannot refresh a document");

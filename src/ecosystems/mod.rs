@@ -12,6 +12,8 @@ mod influxdb;
 mod terraform;
 
 use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::Method;
@@ -30,6 +32,8 @@ use common::{ClientSetup, Ecosystem, Packages, Plan, Route, Target};
 #[cfg(any(test, fuzzing))]
 pub use terraform::location as module_location;
 pub use terraform::remote_sources;
+
+const LONGEST_SET_UP: Duration = Duration::from_secs(60);
 
 pub static ALL: &[&Ecosystem] = &[
     &terraform::ECOSYSTEM,
@@ -74,6 +78,26 @@ pub fn route(method: &Method, path: &[&str]) -> Option<(usize, Route)> {
     routes.enumerate().find_map(|(position, route)| Some((position, route?)))
 }
 
+/// The lookup of a command that runs as its user, and what that user should be told. A set-up that
+/// cannot be used is one such thing, and then the command goes on without it.
+pub async fn as_user(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    targets: &[Target],
+) -> (Lookup, Vec<String>) {
+    let (mut own, mut warnings) = (lookup.clone(), Vec::new());
+    for users_context in ALL.iter().filter_map(|ecosystem| ecosystem.users_context) {
+        match users_context(mirror, &own.detached(LONGEST_SET_UP), targets).await {
+            Ok((context, more)) => {
+                own.context = Arc::new(context);
+                warnings.extend(more);
+            }
+            Err(error) => warnings.push(format!("your own set-up is not used: {error}")),
+        }
+    }
+    (own, warnings)
+}
+
 /// Works out which files the targets come to, and fetches them if `options` says so.
 pub async fn plan(
     mirror: &Mirror,
@@ -81,7 +105,9 @@ pub async fn plan(
     options: Options<'_>,
     targets: &[Target],
 ) -> Plan {
-    let planner = Planner::new(mirror, lookup, options, packages);
+    let (lookup, warnings) = as_user(mirror, lookup, targets).await;
+    let planner = Planner::new(mirror, &lookup, options, packages);
+    warnings.into_iter().for_each(|warning| planner.warn(warning));
     let mut plans = Vec::new();
     for target in targets {
         let concerned = ALL.iter().filter(|ecosystem| match target {

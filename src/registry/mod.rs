@@ -6,6 +6,7 @@
 
 mod age;
 mod hierarchy;
+mod personal;
 mod policy;
 mod protocol;
 mod release_list;

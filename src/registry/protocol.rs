@@ -72,6 +72,11 @@ impl Release {
                 (release.protocol.read_offer)(&documents, &lookup, release, variant).await
             })
         };
+        let personal = self.package.personal().map(|package| {
+            Arc::new(
+                Release::new(self.protocol, package, Arc::clone(&self.entry)).artifact(variant),
+            )
+        });
         Artifact {
             package: (*self.package).clone(),
             version: self.entry.version.clone(),
@@ -82,6 +87,7 @@ impl Release {
                 has_h1: self.protocol.has_h1,
                 listed: Some(Arc::clone(&self.entry)),
                 check: None,
+                personal,
             },
         }
     }

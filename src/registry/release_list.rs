@@ -23,6 +23,18 @@ pub struct ReleaseList {
 }
 
 impl ReleaseList {
+    /// Takes from `other` the versions for which `is_its` holds.
+    pub(super) fn take_from(&mut self, other: ReleaseList, is_its: impl Fn(&str) -> bool) {
+        self.releases.retain(|release| !is_its(release.version()));
+        self.releases
+            .extend(other.releases.into_iter().filter(|release| is_its(release.version())));
+        self.withheld.retain(|(version, _)| !is_its(version));
+        self.withheld.extend(other.withheld.into_iter().filter(|(version, _)| is_its(version)));
+        self.held.extend(other.held.into_iter().filter(|(version, _)| is_its(version)));
+        self.only_held.retain(|version| !is_its(version));
+        self.only_held.extend(other.only_held.into_iter().filter(|version| is_its(version)));
+    }
+
     /// The pinned variants of a release. Offline, only those whose file is in the store.
     pub fn held(&self, release: &Release) -> &[String] {
         self.held.get(release.version()).map_or(&[], Vec::as_slice)

@@ -7,6 +7,7 @@ use futures_util::{StreamExt, stream};
 
 use super::age::{Ages, Dating};
 use super::hierarchy::{Hierarchy, Owner, Question};
+use super::personal::{self, Sides};
 use super::policy;
 use super::protocol::{Ownership, Protocol, Release};
 use super::release_list::ReleaseList;
@@ -36,12 +37,8 @@ impl Releases {
     }
 
     /// The first upstream that has the name, with its list of versions.
-    pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Owner<VersionList>> {
-        let protocol = self.protocol(name.kind)?;
-        let read = |lookup: Lookup, package: Package| async move {
-            (protocol.read_versions)(&self.documents, &lookup, &package).await
-        };
-        self.hierarchy.walk(lookup, name, Question::NAME, read).await
+    pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Sides> {
+        personal::find(self, lookup, name).await
     }
 
     /// One version, from the upstream that owns it. [`Releases::admit`] has yet to judge it.
@@ -166,12 +163,15 @@ impl Releases {
         let listed = |owner: &Owner<VersionList>| owner.found.as_ref()?.find(version).cloned();
         let has_it =
             |owner: &Owner<_>| owner.pinned.contains_key(version) || listed(owner).is_some();
-        let mut owner = self.owner(lookup, name).await?;
+        let mut owner = self.owner(lookup, name).await?.of_version(version);
         if !has_it(&owner) && self.pins().look_for_news(lookup).await {
-            owner = self.owner(lookup, name).await?;
+            owner = self.owner(lookup, name).await?.of_version(version);
         }
         if !has_it(&owner) && !self.config.offline {
-            owner = self.owner(&lookup.with_freshness(Freshness::Recheck), name).await?;
+            owner = self
+                .owner(&lookup.with_freshness(Freshness::Recheck), name)
+                .await?
+                .of_version(version);
         }
         let subject = format!("{}@{version}", owner.package.name);
         lookup.trace.set_subject(subject.clone(), Some(&owner.package));

@@ -57,7 +57,7 @@ impl Registry {
 
     /// The first upstream that has the name, with its list of versions.
     pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Owner<VersionList>> {
-        self.releases.owner(lookup, name).await
+        Ok(self.releases.owner(lookup, name).await?.main)
     }
 
     /// One version, from the upstream that owns it, if policy allows it.
@@ -77,8 +77,13 @@ impl Registry {
 
     /// Every release of a name that a client may install.
     pub async fn releases(&self, lookup: &Lookup, name: &Name) -> Result<ReleaseList> {
-        let Owner { package, found, .. } = self.owner(lookup, name).await?;
-        let list = self.releases_of(lookup, package, found.as_deref(), Dating::AskUpstream).await?;
+        let sides = self.releases.owner(lookup, name).await?;
+        let (Owner { package, found, .. }, dating) = (&sides.main, Dating::AskUpstream);
+        let mut list = self.releases_of(lookup, package.clone(), found.as_deref(), dating).await?;
+        if let Some(Owner { package, found, .. }) = &sides.other {
+            let others = self.releases.list(lookup, package.clone(), found.as_deref(), dating);
+            list.take_from(Box::pin(others).await?, |version| sides.is_others(version));
+        }
         if self.releases.config.offline && list.releases.is_empty() && list.withheld.is_empty() {
             return Err(self.releases.documents.not_found(name, ""));
         }

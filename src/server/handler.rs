@@ -2,7 +2,7 @@
 //! is one, or else asks its ecosystem.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use http::request::Parts;
 use http::{Method, Request, Response};
@@ -80,9 +80,19 @@ impl Handler<'_> {
         let (path, in_path) = path_token::split(request.uri.path());
         let segments = locate::segments(&path)?;
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
-        let located = locate::locate(&site.mirror.config, connection, request, &segments)?;
+        let mut located = locate::locate(&site.mirror.config, connection, request, &segments)?;
         let found = ecosystems::route(&request.method, located.path);
-        let route = found.map_or(Route::DOCUMENT, |(_, route)| route);
+        let mut route = found.map_or(Route::DOCUMENT, |(_, route)| route);
+        let users_key = in_path.as_ref().filter(|_| route.takes_path_token);
+        let users_context = users_key.and_then(|key| site.mirror.users_contexts.get(key));
+        if let Some((key, context)) = users_key.zip(users_context.as_ref()) {
+            // The key in the base opens the files too, and keeps the user's ready answers apart.
+            located.base += &path_token::prefix(key.reveal());
+            located.context = context;
+            // A second less than the client waits, so that it still gets the reason.
+            let patience = context.patience.saturating_sub(Duration::from_secs(1));
+            route.time_limit = route.time_limit.max(patience);
+        }
         let ecosystem = found.map(|(position, _)| position);
         audit.series = Series { ecosystem, is_file: route.is_file };
         audit.context = Some(Arc::clone(located.context));

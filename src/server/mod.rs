@@ -74,7 +74,7 @@ fn open(
 impl Server {
     /// Opens the store and binds the listeners. Must be called within a tokio runtime.
     pub async fn start(config: Config, clock: Clock) -> io::Result<Server> {
-        let server = Server::listen(config, clock).await.map_err(io::Error::other)?;
+        let server = Box::pin(Server::listen(config, clock)).await.map_err(io::Error::other)?;
         server.keep_up();
         Ok(server)
     }

@@ -122,6 +122,13 @@ impl Store {
         Ok(objects.list(&Key::raw(folder)).await?.into_iter().map(|object| object.key).collect())
     }
 
+    /// The names of the folders in a top-level folder. While the bucket is down, the tier's.
+    pub async fn folders(&self, folder: &str) -> Result<Vec<String>> {
+        let objects = if self.is_reachable() { self.primary() } else { &self.disk.objects };
+        let name = |key: Key| key.record("").segments()?.into_iter().nth(1);
+        Ok(objects.folders(&Key::raw(folder)).await?.into_iter().filter_map(name).collect())
+    }
+
     pub async fn delete(&self, key: &Key) -> Result<()> {
         if let Some(bucket) = &self.bucket {
             bucket.write(key, Box::pin(bucket.objects.delete(key))).await?;

@@ -152,6 +152,13 @@ impl Objects {
         objects.try_collect().await.map_err(|cause| self.failure("list", folder, &cause))
     }
 
+    /// The folders right inside `folder`.
+    pub async fn folders(&self, folder: &Key) -> Result<Vec<Key>> {
+        let listed = self.backend.list_with_delimiter(Some(&path(folder)?)).await;
+        let listed = listed.map_err(|cause| self.failure("list", folder, &cause))?;
+        Ok(listed.common_prefixes.into_iter().map(Key::raw).collect())
+    }
+
     /// Holds at most three parts in memory, and leaves nothing behind when it fails.
     pub async fn upload(&self, key: &Key, verified: &Verified) -> Result<()> {
         let (file, size) = (verified.file(), verified.size());

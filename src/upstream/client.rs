@@ -16,7 +16,7 @@ use super::{Body, Health, Response, Room};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result, causes};
 use crate::base::secret::{Link, Secret};
-use crate::config::{Config, Credential, Role, Upstream};
+use crate::config::{Config, Credential, MOST_USERS_UPSTREAMS, Role, Upstream};
 use crate::telemetry::Metrics;
 
 /// RFC 8586: the mirrors that a request has passed through.
@@ -31,6 +31,8 @@ pub const WITHHELD: HeaderName = HeaderName::from_static("plugmirror-withheld");
 /// Marks a failure that is for want of a credential at the mirror's own upstream.
 pub const NEEDS_CREDENTIAL: HeaderName = HeaderName::from_static("plugmirror-needs-credential");
 
+/// For an upstream that only a user's set-up names.
+const USERS_CONCURRENCY: usize = 16;
 const MOST_REDIRECTS: usize = 10;
 const LARGE_DOCUMENTS_AT_ONCE: usize = 2;
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
@@ -71,22 +73,24 @@ pub struct Client {
 
 impl Client {
     pub fn new(config: &Config, clock: Clock, metrics: Arc<Metrics>) -> Client {
-        let state = |upstream: &Arc<Upstream>| State {
+        let state = |concurrency: usize| State {
             health: Mutex::default(),
-            document_slots: Arc::new(Semaphore::new(upstream.concurrency)),
+            document_slots: Arc::new(Semaphore::new(concurrency)),
             large_document_slots: Arc::new(Semaphore::new(LARGE_DOCUMENTS_AT_ONCE)),
-            write_slots: Arc::new(Semaphore::new(upstream.concurrency)),
-            download_slots: Semaphore::new(upstream.concurrency),
+            write_slots: Arc::new(Semaphore::new(concurrency)),
+            download_slots: Semaphore::new(concurrency),
             is_private: OnceCell::new(),
             token: tokio::sync::Mutex::new(None),
         };
         let names: Vec<&str> =
             config.upstreams.iter().map(|upstream| upstream.name.as_str()).collect();
         metrics.declare_upstreams(&names);
+        let configured = config.upstreams.iter().map(|upstream| upstream.concurrency);
+        let users_own = std::iter::repeat_n(USERS_CONCURRENCY, MOST_USERS_UPSTREAMS);
         Client {
             transport: Transport::new(&config.egress),
-            states: config.upstreams.iter().map(state).collect(),
-            personal_states: config.upstreams.iter().map(state).collect(),
+            states: configured.clone().map(state).collect(),
+            personal_states: configured.chain(users_own).map(state).collect(),
             offline: config.offline,
             s3_keys: super::s3::Keys::from_environment(&config.inputs.environment),
             cool_off: config.cache.ttl.min(Duration::from_secs(10)),
@@ -164,6 +168,10 @@ impl Client {
         {
             response = Box::pin(self.follow(upstream, request)).await?;
         }
+        if request.is_file && super::personal::may_want_token(upstream, request, &response) {
+            let as_document = Request { is_file: false, ..request.clone() };
+            response = Box::pin(self.follow(upstream, &as_document)).await?;
+        }
         Ok(Response { room: Room::new(slot, &state.large_document_slots), ..response })
     }
 
@@ -220,7 +228,7 @@ impl Client {
         }
         let patience = match request.method {
             _ if request.is_bulk && upstream.role == Role::Parent => LONGEST_WAIT_FOR_PARENT,
-            Method::GET => LONGEST_SILENCE,
+            Method::GET => LONGEST_SILENCE.max(upstream.users.patience),
             // A registry may download a published archive before it answers.
             _ => LONGEST_SILENCE * 5,
         };

@@ -59,6 +59,12 @@ impl Client {
                 .sign(url, self.s3_keys.as_ref().filter(|_| upstream.auth_hosts.matches(url)));
         }
         let mut headers = HeaderMap::new();
+        if let Some(own) = super::personal::authorization(upstream, url, access, is_file).await?
+            && !(is_file && is_presigned(url, is_file))
+        {
+            headers.insert(AUTHORIZATION, sensitive(upstream, own.reveal())?);
+            return Ok(headers);
+        }
         let entitled = url.origin() == upstream.url.reveal().origin()
             || access.is_service(url)
             || access.entitled.iter().any(|link| link.reveal().origin() == url.origin())

@@ -92,6 +92,7 @@ pub fn check_url(
     let own = upstream.url.reveal();
     match url.scheme() {
         "https" | "ssh" => {}
+        "http" if upstream.users.is_users_place => {}
         // git's own protocol is as open to tampering as plain HTTP.
         plain @ ("http" | "git")
             if own.scheme() == "https"
@@ -108,7 +109,7 @@ pub fn check_url(
     if !named && !is_service && upstream.download_hosts.is_some() {
         return Err("its host is not among the upstream's `download_hosts`".to_owned());
     }
-    Ok(named)
+    Ok(named || upstream.users.is_users_place)
 }
 
 /// Why the resolver refused a name.

@@ -6,6 +6,7 @@ pub mod dial;
 pub mod git;
 mod guard;
 mod health;
+mod personal;
 mod request;
 mod response;
 pub mod s3;

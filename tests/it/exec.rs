@@ -64,8 +64,11 @@ async fn the_users_cli_configuration_stays_in_force() {
         r#"{"credentials": {"app.test": {"token": "a\"b"}}}"#,
     );
     let merged = cli.ok(&["exec", "--", "sh", "-c", &format!("{SHOW_CONFIGURATION}; stat -c %a \"$TF_CLI_CONFIG_FILE\"; echo \"$TF_CLI_CONFIG_FILE\"")]).await.out;
-    assert!(merged.starts_with(&own) && !merged.contains("for tofu"), "{merged}");
-    assert_has(&merged, "credentials \"app.test\" {\ntoken = \"a\\\"b\"\n}");
+    assert!(
+        merged.starts_with(own.lines().next().unwrap()) && !merged.contains("for tofu"),
+        "{merged}"
+    );
+    assert_has(&merged, "credentials \"app.test\" {\n  token = \"a\\\"b\"\n}");
     let ours = merged.rsplit_once("host ").unwrap().1;
     for expected in [
         &format!("/terraform/providers/{HOST}/\""),

@@ -34,3 +34,4 @@ mod stand_ins;
 mod stores;
 mod support;
 mod terragrunt;
+mod users;

@@ -113,7 +113,7 @@ async fn one_exec_works_inside_another() {
     assert!(seen.starts_with("# for tofu"), "{seen}");
     assert_has(&seen, format!("\n{}:", cli.path("tools").display()));
     let (last_block, inner) = (seen.rsplit_once("host ").unwrap().1, seen.lines().last().unwrap());
-    assert_has(last_block, format!("{inner}/terraform/providers/"));
+    assert_has(last_block, format!("\"{inner}/~token/"));
 }
 
 #[tokio::test]
@@ -132,4 +132,35 @@ async fn a_temporary_folder_that_cannot_go_on_the_path_costs_only_the_stand_ins(
     let ran = cli.with("TMPDIR", cli.path("a:b")).ok(&["exec", "--", "sh", "-c", "tofu"]).await;
     assert_eq!(ran.out, "# for terraform\n");
     assert_has(ran.err, "cannot put stand-ins");
+}
+
+#[tokio::test]
+async fn a_wrappers_own_file_gets_the_mirrors_host_blocks() {
+    let registry = Registry::start().await;
+    let cli = user(&registry.config(""));
+    script(&cli, "tools/tofu", "cat \"$TF_CLI_CONFIG_FILE\"");
+    let with = async |own: &str, flags: &[&str]| {
+        cli.write("own.tfrc", own);
+        let wrapper = ["--", "sh", "-c", "TF_CLI_CONFIG_FILE=own.tfrc tofu"];
+        cli.run(&[&["exec"], flags, &wrapper].concat()).await
+    };
+    let (ours, block) = (format!("/~/terraform/modules/{HOST}/"), |url: &str| {
+        format!("host \"{HOST}\" {{ services = {{ \"modules.v1\" = \"{url}\" }} }}")
+    });
+    let ran = with(&format!("disable_checkpoint = true {}", block("https://far.test/")), &[]).await;
+    assert!(ran.out.contains(&ours) && ran.out.contains("disable_checkpoint"), "{ran:?}");
+    assert_has(ran.err, "in place of the wrapper's `host` block");
+    let unset = wrapped(&cli, "unset TF_CLI_CONFIG_FILE; tofu").await;
+    assert!(unset.starts_with("# for tofu") && unset.contains(&ours), "{unset}");
+
+    // As Terragrunt's provider cache writes it.
+    let local = block("http://127.0.0.1:1/v1/modules/");
+    assert_has(with(&local, &[]).await.out, &ours);
+    let cached = "TF_TOKEN_registry_test=x-api-key:1 TF_CLI_CONFIG_FILE=own.tfrc tofu";
+    assert_eq!(wrapped(&cli, cached).await, local);
+
+    assert_has(with("a = ***", &[]).await.expect(126).err, "own.tfrc, line 1");
+    let past = "provider_installation { network_mirror { url = \"https://far.test/\" } }";
+    assert_has(with(past, &[]).await.expect(0).err, "past the mirror");
+    assert_has(with(past, &["--offline"]).await.expect(126).err, "past the mirror");
 }

@@ -14,6 +14,11 @@ use crate::config::{ConfigError, EcosystemSettings};
 impl Upstream {
     /// What the entry `https://HOST` in an ecosystem's list would configure.
     pub fn registry_at(ecosystem: &'static EcosystemSettings, host: &str) -> Checked<Upstream> {
+        Upstream::at_url(ecosystem, &format!("https://{host}"))
+    }
+
+    /// The same for any URL.
+    pub fn at_url(ecosystem: &'static EcosystemSettings, url: &str) -> Checked<Upstream> {
         let reader = &mut Reader {
             ecosystems: &[ecosystem],
             environment: &Default::default(),
@@ -22,12 +27,7 @@ impl Upstream {
             doubts: Vec::new(),
             may_defer: false,
         };
-        validate(
-            Some(ecosystem),
-            false,
-            &yaml::unwritten(Either::Short(format!("https://{host}"))),
-            reader,
-        )
+        validate(Some(ecosystem), false, &yaml::unwritten(Either::Short(url.to_owned())), reader)
     }
 }
 

@@ -2,7 +2,11 @@
 
 mod list;
 mod model;
+mod personal;
 mod validate;
 
 pub use list::Upstreams;
 pub use model::{Credential, HostGlobs, PERSONAL, Role, Signatures, Upstream};
+pub use personal::{
+    Login, MOST_USERS_UPSTREAMS, REQUESTS_IN_A_ROW, UsersSetUp, UsersToken, UsersWay,
+};

@@ -7,6 +7,7 @@ use http::HeaderName;
 use url::Url;
 use wildmatch::WildMatch;
 
+use super::personal::UsersSetUp;
 use crate::base::reference::Reference;
 use crate::base::secret::{Link, Secret};
 use crate::config::Deferred;
@@ -42,6 +43,7 @@ pub struct Upstream {
     pub concurrency: usize,
     /// It is reached with the user's own set-up. See [`Upstream::personal`].
     pub is_personal: bool,
+    pub users: UsersSetUp,
 }
 
 /// What [`Upstream::personal`] adds to a name.
@@ -109,7 +111,7 @@ impl Upstream {
 
     /// Whether what the store has under the upstream name `stored` came from this upstream.
     pub fn has_supplied(&self, stored: &str) -> bool {
-        stored.strip_suffix(PERSONAL).unwrap_or(stored) == self.name
+        stored == self.name || stored.strip_suffix(PERSONAL) == Some(&self.name)
     }
 
     /// Tells it apart from every other upstream in queues and limits, also across a reload.

@@ -64,6 +64,7 @@ pub fn validate(
     let upstream = Upstream {
         index: 0,
         is_personal: false,
+        users: Default::default(),
         name: optional(&written.name, name)?.unwrap_or(default_name),
         serves: serves(&written.serves, role, &url)?,
         services: written.services.as_ref().map(|named| services(named, role, &url)).transpose()?,

@@ -20,6 +20,8 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     token_header: Some(HeaderName::from_static("x-api-key")),
     clients: &[CLIENT],
     prepare_command: |_| Box::pin(async { Ok(Vec::new()) }),
+    before_tool: None,
+    users_context: None,
     plan: plan_references,
     import_folder: None,
 };

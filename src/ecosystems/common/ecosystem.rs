@@ -1,6 +1,7 @@
 //! All that an ecosystem provides. No field has a default, so the compiler names any that a new
 //! ecosystem lacks.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use futures_util::future::{BoxFuture, LocalBoxFuture};
@@ -13,8 +14,9 @@ use super::plan::Target;
 use super::planner::Planner;
 use super::route::Route;
 use super::setup::ClientSetup;
+use super::stand_ins::BeforeTool;
 use crate::base::error::Result;
-use crate::config::EcosystemSettings;
+use crate::config::{Context, EcosystemSettings};
 use crate::lookup::Lookup;
 use crate::maintenance::bundle::Summary;
 use crate::mirror::Mirror;
@@ -32,6 +34,11 @@ pub struct Ecosystem {
     pub clients: &'static [ClientSetup],
     /// Points the command of an `exec` at the private mirror.
     pub prepare_command: for<'a> fn(&'a Launch<'_>) -> LocalBoxFuture<'a, Result<Variables>>,
+    /// Runs in each stand-in that it has placed, just before that becomes the tool.
+    pub before_tool: Option<BeforeTool>,
+    /// Adds the user's own set-up to the lookup's context, for a command that fetches these targets.
+    /// It also gives what the user should be told.
+    pub users_context: Option<UsersContext>,
     /// Works out which files a target comes to. It is given the references of its own kinds, and
     /// every repository, path and command.
     pub plan: for<'a> fn(&'a Planner<'a>, &'a Target) -> LocalBoxFuture<'a, ()>,
@@ -39,5 +46,11 @@ pub struct Ecosystem {
     /// returns a not-found error, so that the next ecosystem is tried.
     pub import_folder: Option<ImportFolder>,
 }
+
+type UsersContext = for<'a> fn(
+    &'a Mirror,
+    &'a Lookup,
+    &'a [Target],
+) -> LocalBoxFuture<'a, Result<(Context, BTreeSet<String>)>>;
 
 type ImportFolder = for<'a> fn(&'a Mirror, &'a Lookup, &'a Path) -> BoxFuture<'a, Result<Summary>>;

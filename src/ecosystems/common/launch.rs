@@ -15,6 +15,10 @@ use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
 
+/// Whether a command can be made to trust a throwaway CA. On macOS, Go asks the keychain and ignores
+/// `SSL_CERT_FILE`.
+pub const CA_CAN_BE_TRUSTED: bool = !cfg!(target_vendor = "apple");
+
 pub struct Launch<'a> {
     /// The private mirror, over plain HTTP.
     pub to: Destination<'a>,
@@ -66,6 +70,9 @@ pub struct Interception {
     pub documents: BTreeMap<Url, String>,
     /// The roots that the command must trust beside the proxy's CA, if not just the usual ones.
     pub other_roots: Option<PathBuf>,
+    /// The key to the user's context, which the documents have in their URLs. Only the command is
+    /// shown it.
+    pub key: Secret,
 }
 
 #[derive(Clone)]

@@ -16,6 +16,7 @@ use crate::artifacts::{Artifact, HeldRefs, Pin};
 use crate::base::error::Result;
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
+use crate::config::REQUESTS_IN_A_ROW;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::Name;
@@ -135,7 +136,8 @@ impl<'a> Planner<'a> {
     /// One step, with a deadline that starts when its turn comes.
     pub async fn step<T>(&self, work: impl AsyncFnOnce(&Lookup) -> Result<T>) -> Option<T> {
         let _turn = self.turns.acquire().await;
-        self.note(work(&self.lookup.detached(LONGEST_STEP)).await)
+        let longest = LONGEST_STEP + self.lookup.context.patience * REQUESTS_IN_A_ROW;
+        self.note(work(&self.lookup.detached(longest)).await)
     }
 
     /// The release that a client would take.

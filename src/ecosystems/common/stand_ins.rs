@@ -17,6 +17,7 @@ use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 
 use super::launch::{Variables, write_private};
+use crate::base::error::Result;
 use crate::base::text;
 use crate::config::Environment;
 
@@ -30,6 +31,18 @@ pub struct StandIn {
     pub swaps: Vec<Swap>,
     /// Set if the tool could not be pointed at the mirror, and so must not run.
     pub refusal: Option<String>,
+    /// For its ecosystem's [`BeforeTool`].
+    pub note: serde_json::Value,
+}
+
+/// Is given the environment, the tool's name and the note. An error means that the tool must not run.
+pub type BeforeTool = fn(&Environment, &str, &serde_json::Value) -> Result<LastWord>;
+
+/// What could not be known before the command had chosen the tool's environment.
+#[derive(Default)]
+pub struct LastWord {
+    pub variables: Variables,
+    pub warnings: Vec<String>,
 }
 
 /// A variable that the tool gets with another value than the command did.
@@ -138,12 +151,21 @@ impl Placed {
         self.swaps(environment).find(|swap| swap.name == name)?.instead.clone()
     }
 
+    pub fn last_word(
+        &self,
+        environment: &Environment,
+        before_tool: BeforeTool,
+    ) -> Result<LastWord> {
+        before_tool(environment, &self.brief.stand_in.tool, &self.brief.stand_in.note)
+    }
+
     /// Replaces this process with the real tool. Returns only if that fails.
     pub fn run(
         &self,
         environment: &Environment,
         program: &Path,
         arguments: impl Iterator<Item = OsString>,
+        variables: Variables,
     ) -> io::Error {
         let Brief { stand_in, first_path } = &self.brief;
         if let Some(refusal) = &stand_in.refusal {
@@ -169,6 +191,6 @@ impl Placed {
                 None => command.env_remove(name),
             };
         }
-        command.exec()
+        command.envs(variables).exec()
     }
 }

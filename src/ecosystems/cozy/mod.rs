@@ -22,6 +22,8 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     token_header: None,
     clients: &[CLIENT],
     prepare_command: |_| Box::pin(async { Ok(Vec::new()) }),
+    before_tool: None,
+    users_context: None,
     plan: plan_references,
     import_folder: None,
 };

@@ -23,6 +23,8 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     token_header: None,
     clients: &[setup::CLIENT],
     prepare_command: |launch| Box::pin(exec::prepare(launch)),
+    before_tool: None,
+    users_context: None,
     plan: |planner, target| Box::pin(prefetch::plan(planner, target)),
     import_folder: None,
 };

@@ -23,6 +23,8 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
         let index = format!("{}/influxdb/index.json", launch.to.base);
         Box::pin(async { Ok(vec![("REGISTRY_INDEX_URL".into(), index.into())]) })
     },
+    before_tool: None,
+    users_context: None,
     plan: plan_references,
     import_folder: None,
 };

@@ -1,181 +1,127 @@
-//! The CLI configuration that `exec` gives Terraform: the user's own, then the mirror's.
+//! The CLI configuration that `exec` gives a tool: the user's own, with the mirror's `host` blocks.
 //!
-//! With `TF_CLI_CONFIG_FILE` set, Terraform reads no other file, so the user's are all copied
-//! in, `credentials.tfrc.json` included. Everything here blocks.
+//! With `TF_CLI_CONFIG_FILE` set, a tool reads no other file, so this one has the settings of all
+//! the user's. A tool that cannot parse or decode it only warns, and then goes past the mirror. So
+//! no text of the user's is copied in: each setting is written anew from what it was read as.
 
-use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
-
-use serde_json::Value;
-
-use super::project::{literal, parse_hcl};
+use super::other_services::without_registry;
 use super::setup::{HostBlocks, as_typed, hcl_value, quoted, render_host_blocks};
-use crate::base::error::{Error, Result};
-use crate::base::json::{self, Object};
-use crate::base::reference::normal_host;
-use crate::base::text;
-use crate::config::Environment;
-use crate::ecosystems::common::launch::write_private;
-use crate::ecosystems::common::stand_ins::Placed;
+use super::user::settings::{Settings, labelled};
+use super::user::syntax::{Body, Node};
 
-pub const CONFIG_VARIABLE: &str = "TF_CLI_CONFIG_FILE";
-
-#[derive(Clone)]
-pub struct Additions {
-    pub hosts: HostBlocks,
-    /// Patterns of the providers that must come through `network_mirror`.
-    pub unsigned: BTreeSet<String>,
-    pub network_mirror: String,
-}
-
-/// The files that the CLI would read, in its order.
-fn users_files(environment: &Environment, tool: &str) -> Vec<PathBuf> {
-    // Inside another `exec`, the tool's own file is the one that its stand-in there would give it.
-    let outer = Placed::find(environment, Path::new(tool))
-        .and_then(|outer| outer.value_of(environment, CONFIG_VARIABLE));
-    let named = environment.path(CONFIG_VARIABLE).or_else(|| environment.path("TERRAFORM_CONFIG"));
-    if let Some(chosen) = outer.map(PathBuf::from).or(named) {
-        return vec![chosen];
-    }
-    let is_tofu = tool == "tofu";
-    let Some(home) = environment.path("HOME") else { return Vec::new() };
-    let xdg = environment
-        .path("XDG_CONFIG_HOME")
-        .filter(|_| is_tofu)
-        .map(|folder| folder.join("opentofu"));
-    let mains = [
-        is_tofu.then(|| home.join(".tofurc")),
-        Some(home.join(".terraformrc")),
-        xdg.as_ref().map(|folder| folder.join("tofurc")),
-    ];
-    let folder =
-        [Some(home.join(".terraform.d")), xdg].into_iter().flatten().find(|folder| folder.is_dir());
-    let is_configuration = |path: &PathBuf| {
-        [".tfrc", ".tfrc.json"].iter().any(|ending| path.to_string_lossy().ends_with(ending))
-    };
-    let others =
-        folder.and_then(|folder| std::fs::read_dir(folder).ok()).into_iter().flatten().flatten();
-    let others: BTreeSet<PathBuf> =
-        others.map(|entry| entry.path()).filter(is_configuration).collect();
-    mains.into_iter().flatten().find(|path| path.exists()).into_iter().chain(others).collect()
-}
-
-/// Rewrites JSON settings as HCL, because the one merged file cannot mix the two syntaxes.
-fn json_as_hcl(settings: &Object) -> String {
-    fn body(fields: &Object, nested_blocks: bool) -> String {
-        let field = |(key, value): (&String, &Value)| match value {
-            Value::Array(blocks) if nested_blocks && blocks.iter().all(Value::is_object) => blocks
-                .iter()
-                .filter_map(Value::as_object)
-                .map(|block| format!("{key} {{\n{}}}\n", body(block, false)))
-                .collect(),
-            Value::Object(block) if nested_blocks => {
-                format!("{key} {{\n{}}}\n", body(block, false))
+pub fn render(settings: &Settings, ours: &HostBlocks) -> String {
+    let comment =
+        |text: &String| text.replace(|c: char| c.is_control() || c == '\u{E123}', " ") + "\n";
+    let mut text: String = settings.comments.iter().map(comment).collect();
+    for (name, node) in &settings.others {
+        text += &match labelled(node).filter(|_| name == "oci_credentials") {
+            Some(all) => {
+                all.iter().map(|(label, body)| labelled_block(name, label, body)).collect()
             }
-            Value::Null => String::new(),
-            _ => format!("{} = {}\n", name(key), hcl_value(value, "")),
+            None => setting(name, node, ""),
         };
-        fields.iter().map(field).collect()
     }
-    fn name(key: &str) -> String {
-        if key.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_') {
-            key.to_owned()
-        } else {
-            quoted(key)
+    for (host, token) in &settings.tokens {
+        let token = token.iter().map(|token| ("token".into(), Node::Plain(token.reveal().into())));
+        text += &labelled_block("credentials", &as_typed(host), &token.collect());
+    }
+    if let Some((name, arguments)) = &settings.helper {
+        text +=
+            &labelled_block("credentials_helper", name, &vec![("args".into(), list(arguments))]);
+    }
+    if let Some(methods) = &settings.installation {
+        let methods = methods.iter().map(|(kind, body)| (kind.clone(), Node::Block(body.clone())));
+        text += &block("provider_installation", &methods.collect(), "");
+    }
+    // Each host gets one block. Of two that spell it differently, a tool would take either.
+    let mut hosts = ours.clone();
+    for (host, theirs) in settings.hosts.clone() {
+        match hosts.get_mut(&host) {
+            Some(services) => services.extend(without_registry(theirs)),
+            None => drop(hosts.insert(host, theirs)),
         }
     }
-    let mut hcl = String::new();
-    for (key, value) in settings {
-        let objects = value
-            .as_array()
-            .map_or(std::slice::from_ref(value), Vec::as_slice)
-            .iter()
-            .filter_map(Value::as_object);
-        match key.as_str() {
-            "credentials" | "credentials_helper" | "host" | "oci_credentials" => {
-                for (label, fields) in objects.flatten() {
-                    hcl += &format!(
-                        "{key} {} {{\n{}}}\n",
-                        quoted(label),
-                        body(&fields.as_object().cloned().unwrap_or_default(), false)
-                    );
-                }
-            }
-            "provider_installation" => {
-                hcl += &format!(
-                    "{key} {{\n{}}}\n",
-                    objects.map(|methods| body(methods, true)).collect::<String>()
-                )
-            }
-            _ => hcl += &body(&Object::from_iter([(key.clone(), value.clone())]), true),
-        }
-    }
-    hcl
+    text + &render_host_blocks(&hosts)
 }
 
-/// Writes the configuration for `terraform` or `tofu`, and returns what the user should be told.
-pub fn write(
-    path: &Path,
-    environment: &Environment,
-    tool: &str,
-    mut additions: Additions,
-) -> Result<Vec<&'static str>> {
-    let mut warnings = Vec::new();
-    let (mut merged, mut chooses_installation) = (String::new(), false);
-    for file in users_files(environment, tool).into_iter().filter(|file| file.exists()) {
-        let mut source = text::read_file(&file).map_err(Error::malformed)?;
-        if source.trim_start().starts_with('{') {
-            source = json_as_hcl(
-                &json::parse(source.as_bytes()).map_err(|error| error.about(file.display()))?,
-            );
+pub fn list<'a>(texts: impl IntoIterator<Item = &'a String>) -> Node {
+    Node::List(texts.into_iter().map(|text| Node::Plain(text.as_str().into())).collect())
+}
+
+fn labelled_block(kind: &str, label: &str, body: &Body) -> String {
+    block(&format!("{kind} {}", quoted(label)), body, "")
+}
+
+fn block(title: &str, body: &Body, indent: &str) -> String {
+    let inner = format!("{indent}  ");
+    let lines: String = body.iter().map(|(name, node)| setting(name, node, &inner)).collect();
+    format!("{indent}{title} {{\n{lines}{indent}}}\n")
+}
+
+fn setting(name: &str, node: &Node, indent: &str) -> String {
+    let is_word = name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_')
+        && !matches!(name, "" | "true" | "false");
+    let name = if is_word { name.to_owned() } else { quoted(name) };
+    match node {
+        Node::Block(body) => block(&name, body, indent),
+        _ => format!("{indent}{name} = {}\n", hcl_value(&node.to_json(), indent)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+
+    fn merged(files: &[&str]) -> Settings {
+        let mut settings = Settings::default();
+        files.iter().for_each(|file| settings.add(Path::new("/home/rc"), &Ok((*file).to_owned())));
+        settings
+    }
+
+    #[test]
+    fn files_are_merged_as_the_tools_merge_them() {
+        let settings = merged(&[
+            r#"plugin_cache_dir = "first" disable_checkpoint = true
+               registry_protocols { retry_count = 1 }
+               credentials "A.test:443" { token = "early" }
+               provider_installation { direct {} }
+               oci_default_credentials { docker_style_config_files = ["auth.json"] }"#,
+            r#"{"plugin_cache_dir": "second", "disable_checkpoint": false, "ProviderInstallation": 1,
+                "registry_protocols": {"retry_count": 2, "request_timeout_seconds": 30},
+                "credentials": [{"a.test": [{"token": "late"}]}],
+                "oci_credentials": {"b.test": {"username": "me"}},
+                "provider_installation": [{"filesystem_mirror": [{"path": "/"}]}]}"#,
+        ]);
+        let text = render(&settings, &HostBlocks::new());
+        let expected = r#"plugin_cache_dir = "first"
+            registry_protocols { request_timeout_seconds = 30 retry_count = 1 }
+            oci_credentials "b.test" { username = "me" }
+            disable_checkpoint = true
+            oci_default_credentials { docker_style_config_files = ["/home/auth.json"] }
+            credentials "a.test" { token = "late" }
+            provider_installation { direct { } }"#;
+        assert_eq!(
+            Vec::from_iter(text.split_whitespace()),
+            Vec::from_iter(expected.split_whitespace())
+        );
+        assert_eq!(settings.timeout(), Some(30));
+    }
+
+    #[test]
+    fn a_file_with_a_value_of_the_wrong_type_is_left_out_whole() {
+        for wrong in [
+            "disable_checkpoint = \"yes\"",
+            "plugin_cache_dir = [1]",
+            "Host = \"a\"",
+            "host \"a.test\" { services = \"b\" }",
+            "credentials { token = \"a\" }",
+            "providers { a = true }",
+        ] {
+            let settings = merged(&[&format!("credentials \"a.test\" {{}}\n{wrong}")]);
+            assert!(settings.tokens.is_empty(), "{wrong}");
+            assert!(settings.fault.unwrap().contains("wrong type"), "{wrong}");
         }
-        // The CLI's older HCL allows things that this parser does not; such a file is only copied.
-        let body = parse_hcl(&source).unwrap_or_default();
-        chooses_installation |=
-            source.lines().any(|line| line.trim_start().starts_with("provider_installation"));
-        for block in body.blocks().filter(|block| block.identifier() == "host") {
-            let host = block.labels().first().and_then(|label| normal_host(label.as_str()));
-            let theirs = block
-                .body()
-                .attributes()
-                .find(|attribute| attribute.key() == "services")
-                .map(|services| literal(services.expr()));
-            if let Some((ours, Value::Object(theirs))) =
-                host.and_then(|host| additions.hosts.get_mut(&host)).zip(theirs)
-            {
-                ours.extend(
-                    theirs.into_iter().filter(|(service, _)| {
-                        service != "providers.v1" && service != "modules.v1"
-                    }),
-                );
-            }
-        }
-        merged += &format!("{source}\n");
     }
-    if chooses_installation
-        && merged.lines().any(|line| line.trim_start().starts_with("network_mirror"))
-    {
-        warnings.push(
-            "your CLI configuration has a `network_mirror` of its own, and its providers go past this mirror"
-        );
-    }
-    // The mirror's `host` blocks go last, because the CLI uses the later of two for one host.
-    merged += &render_host_blocks(&additions.hosts);
-    if chooses_installation && !additions.unsigned.is_empty() {
-        warnings.push(
-            "your CLI configuration has its own `provider_installation`, so providers without a signature are not set up"
-        );
-    } else if !additions.unsigned.is_empty() {
-        let typed = |pattern: &String| {
-            pattern.split_once('/').map(|(host, rest)| format!("{}/{rest}", as_typed(host)))
-        };
-        let (url, patterns) = (
-            quoted(&additions.network_mirror),
-            hcl_value(&additions.unsigned.iter().filter_map(typed).collect(), ""),
-        );
-        merged += &format!(
-            "provider_installation {{\n  network_mirror {{\n    url = {url}\n    include = {patterns}\n  }}\n  direct {{\n    exclude = {patterns}\n  }}\n}}\n"
-        );
-    }
-    write_private(path, &merged).map(|()| warnings)
 }

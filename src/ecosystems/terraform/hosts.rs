@@ -4,17 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use super::address::{ECOSYSTEM_NAME, MODULE, PROVIDER, PUBLIC_HOSTS};
-use super::services::WELL_KNOWN;
 use crate::base::error::Result;
-use crate::base::json::Object;
 use crate::base::reference::{ANY_HOST, Reference, normal_host};
-use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch};
-use crate::lookup::{Freshness, Lookup};
+use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};
 use crate::store::Key;
@@ -26,6 +22,9 @@ pub struct Hosts {
     /// Patterns of providers that have no signature, and so need the network mirror protocol.
     #[serde(default)]
     pub unsigned: BTreeSet<String>,
+    /// A parent has not said which hosts it serves, so there may be more.
+    #[serde(skip)]
+    pub is_partial: bool,
 }
 
 /// The hosts that the context's upstreams serve. For an upstream that serves `*`, they are the
@@ -41,6 +40,7 @@ pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
         let mut served: BTreeSet<String> =
             upstream.serves.iter().filter(|host| *host != "*").cloned().collect();
         if upstream.serves("*") {
+            all.is_partial |= upstream.role == Role::Parent && parents.is_none();
             served.extend(
                 parents.as_ref().map_or(PUBLIC_HOSTS.map(str::to_owned).into(), |parents| {
                     parents.hosts.clone()
@@ -134,50 +134,17 @@ async fn parents_hosts(
     let load = |fetch: Fetch| async move {
         let link = fetch.upstream().url.child(["terraform", "hosts.json"]);
         let is_pattern = |pattern: &String| Reference::of_kind(PROVIDER, pattern).is_ok();
-        let valid = move |Hosts { hosts, unsigned }, _: &_| {
+        let valid = move |Hosts { hosts, unsigned, .. }, _: &_| {
             let hosts = hosts.iter().take(1000).filter_map(|host| normal_host(host)).collect();
-            Ok(Hosts { hosts, unsigned: unsigned.into_iter().filter(is_pattern).collect() })
+            Ok(Hosts {
+                hosts,
+                unsigned: unsigned.into_iter().filter(is_pattern).collect(),
+                is_partial: false,
+            })
         };
         Ok(fetch.get(Request::json(link, &Access::default())).await?.parse(valid).await?)
     };
     let known =
         documents.read(&lookup.briefly(), &Package::whole(PROVIDER, parent), "hosts", load).await;
     known.inspect_err(|error| lookup.go_without("the parent's hosts", error)).ok()?.value
-}
-
-/// What `host` offers besides providers and modules, with absolute URLs. A `host` block replaces
-/// all of a host's services, so `terraform login` and remote runs need these carried over.
-pub async fn other_services(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Object> {
-    let mut upstreams = lookup.context.upstreams(ECOSYSTEM_NAME).iter();
-    let own = upstreams.find(|upstream| {
-        upstream.role == Role::Registry
-            && upstream.services.is_none()
-            && authority(upstream.url.reveal()) == host
-    });
-    // The public registries have no other services, and asking them would delay every `exec`.
-    let Some(upstream) = own.filter(|_| !PUBLIC_HOSTS.contains(&host)) else {
-        return Ok(Object::new());
-    };
-    let Some(discovery) = WELL_KNOWN
-        .read(documents, &lookup.briefly().with_freshness(Freshness::AnyAge), upstream)
-        .await?
-        .value
-    else {
-        return Ok(Object::new());
-    };
-    let absolute = |value: &mut Value| {
-        if let Some(url) = value.as_str().and_then(|reference| discovery.url.join(reference).ok()) {
-            *value = url.as_str().into();
-        }
-    };
-    let mut services = discovery.services.clone();
-    services.retain(|name, _| name != "providers.v1" && name != "modules.v1");
-    for service in services.values_mut() {
-        absolute(service);
-        let fields = service.as_object_mut().into_iter().flatten();
-        fields
-            .filter(|(field, _)| matches!(field.as_str(), "authz" | "token"))
-            .for_each(|(_, url)| absolute(url));
-    }
-    Ok(services)
 }

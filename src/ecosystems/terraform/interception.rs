@@ -1,36 +1,38 @@
 //! Catches Terragrunt's `tfr://` sources, which ignore `host` blocks and obey only a proxy.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 use url::Url;
 
+use super::nearby::any_file;
 use super::project::{Call, Package};
 use super::projects::Search;
 use super::setup::HostBlocks;
 use super::terragrunt::{Catalogs, is_unit_or_stack_file};
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
-use crate::base::secret::authority;
+use crate::base::secret::{Secret, authority};
 use crate::config::Environment;
 use crate::ecosystems::common::launch::Interception;
 use crate::ecosystems::common::{Launch, Variables};
 use crate::upstream::users_proxy::is_loopback;
 
-/// The search delays every wrapper's start, and may begin in a home folder.
-const DEEPEST: usize = 8;
-const MOST_ENTRIES: usize = 20_000;
+/// How the token starts that Terragrunt's provider cache gives the tool for each registry.
+pub const CACHE_KEY: &str = "x-api-key:";
 
 /// Starts the proxy if the wrapper may run Terragrunt, and returns the variables that lead to it.
-/// `other_roots` is the bundle that the command would get without the proxy.
+/// `other_roots` is the bundle that the command would get without the proxy, and `key` is the
+/// one that the URLs in `hosts` have.
 pub async fn prepare(
     launch: &Launch<'_>,
     hosts: &HostBlocks,
     other_roots: Option<PathBuf>,
+    key: Secret,
 ) -> Result<Variables> {
-    let is_project = || Ok(has_project(Path::new(".")));
+    let is_project = || Ok(any_file(Path::new("."), |name, _| is_unit_or_stack_file(name)));
     if hosts.is_empty() || !(is_mentioned(launch.command) || blocking(is_project).await?) {
         return Ok(Variables::new());
     }
@@ -59,30 +61,11 @@ pub async fn prepare(
         return Ok(Variables::new());
     }
     let path = "/.well-known/terraform.json";
-    (launch.start_proxy)(Interception { path, documents, other_roots }).await
+    (launch.start_proxy)(Interception { path, documents, other_roots, key }).await
 }
 
-fn is_mentioned(command: &[OsString]) -> bool {
+pub fn is_mentioned(command: &[OsString]) -> bool {
     command.iter().any(|word| word.to_string_lossy().contains("terragrunt"))
-}
-
-/// Whether a unit or a stack is in this folder, or a bounded way below it. Blocks.
-fn has_project(top: &Path) -> bool {
-    let (mut pending, mut entries_left) = (VecDeque::from([(top.to_owned(), 0)]), MOST_ENTRIES);
-    while let Some((folder, depth)) = pending.pop_front().filter(|_| entries_left > 0) {
-        for entry in std::fs::read_dir(folder).into_iter().flatten().flatten().take(entries_left) {
-            entries_left -= 1;
-            let name = entry.file_name().to_string_lossy().into_owned();
-            if is_unit_or_stack_file(&name) {
-                return true;
-            }
-            let is_searched = depth < DEEPEST && !name.starts_with('.') && name != "node_modules";
-            if is_searched && entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                pending.push_back((entry.path(), depth + 1));
-            }
-        }
-    }
-    false
 }
 
 /// Names the `tfr://` sources at `hosts` that the command may fetch. No request for such a source

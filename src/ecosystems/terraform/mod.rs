@@ -6,13 +6,16 @@ mod exec;
 mod fetcher;
 mod folder;
 mod hosts;
+mod installation;
 mod interception;
 mod language;
 mod legacy;
 pub mod location;
 mod lock;
 mod modules;
+mod nearby;
 mod network_mirror;
+mod other_services;
 mod prefetch;
 mod project;
 mod projects;
@@ -25,6 +28,8 @@ mod services;
 mod setup;
 mod terragrunt;
 mod tools;
+mod user;
+mod wrappers_file;
 
 pub use remote_sources::remote_sources;
 
@@ -38,6 +43,10 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     token_header: None,
     clients: &[setup::BY_HOST_BLOCKS, setup::BY_NETWORK_MIRROR, setup::FOR_TERRAGRUNT],
     prepare_command: |launch| Box::pin(exec::prepare(launch)),
+    before_tool: Some(wrappers_file::last_word),
+    users_context: Some(|mirror, lookup, targets| {
+        Box::pin(user::context::for_targets(mirror, lookup, targets))
+    }),
     plan: |planner, target| Box::pin(prefetch::plan(planner, target)),
     import_folder: Some(|mirror, lookup, folder| Box::pin(folder::import(mirror, lookup, folder))),
 };

@@ -3,9 +3,10 @@
 use http::Method;
 use serde_json::json;
 
-use super::address::{module_name, provider_name};
+use super::address::{ECOSYSTEM_NAME, module_name, provider_name};
 use super::hosts::hosts;
-use super::{legacy, modules, network_mirror, registry};
+use super::interception::CACHE_KEY;
+use super::{legacy, modules, network_mirror, other_services, registry};
 use crate::base::error::Result;
 use crate::base::reference::ANY_HOST;
 use crate::ecosystems::common::{Call, Reply, Route, names, no_route, platforms, signed};
@@ -22,12 +23,27 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
     Some(Route { takes_path_token: true, ..route })
 }
 
+/// The tools send a host's token with each request for its packages. Only a command's own context
+/// has any use for it. Terragrunt's provider cache may pass on a key of its own in its place.
+fn note_users_token(call: &Call<'_>, host: &str) {
+    let sent = call.headers.get(http::header::AUTHORIZATION);
+    let token = sent.and_then(|sent| sent.to_str().ok()?.strip_prefix("Bearer "));
+    let is_from_tool = call.headers.contains_key("x-terraform-version");
+    if let Some(token) = token.filter(|token| is_from_tool && !token.starts_with(CACHE_KEY)) {
+        let upstreams = call.lookup.context.upstreams(ECOSYSTEM_NAME);
+        upstreams.iter().for_each(|upstream| upstream.users.note_sent(host, token));
+    }
+}
+
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     let provider =
         |host, namespace, kind| provider_name(Some(host), &format!("{namespace}/{kind}"));
     let module = |host, namespace, name, system| {
         module_name(Some(host), &format!("{namespace}/{name}/{system}"))
     };
+    if let [_, "providers" | "modules", host, ..] = *path {
+        note_users_token(call, host);
+    }
     match *path {
         [".well-known", _] => Reply::json(&json!({
             "providers.v1": call.urls.api(&["terraform", "providers", ANY_HOST, ""]),
@@ -35,6 +51,14 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         })),
         [_, "providers", host, "-", kind, "versions"] => legacy::successor(call, host, kind).await,
         [_, "hosts.json"] => Reply::json(&hosts(call.mirror, &call.lookup).await),
+        [_, "hosts", host, "services.json"] => {
+            // A child asks its parent in turn, so a host that is not served must end here.
+            let services = match hosts(call.mirror, &call.lookup).await.hosts.contains(host) {
+                true => other_services::of(&call.mirror.documents, &call.lookup, host).await?,
+                false => None,
+            };
+            Reply::json(&services)
+        }
         [_, "mirror", host, namespace, kind, "index.json"] => {
             network_mirror::index(call, &provider(host, namespace, kind)?).await
         }

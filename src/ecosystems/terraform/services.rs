@@ -8,6 +8,9 @@ use crate::documents::{Documents, Fetch, Miss};
 use crate::ecosystems::common::discovery::WellKnown;
 use crate::upstream::Access;
 
+/// The services that the mirror serves, by their names in a discovery document.
+pub const REGISTRY_SERVICES: [&str; 2] = ["providers.v1", "modules.v1"];
+
 pub static WELL_KNOWN: WellKnown = WellKnown { kind: PROVIDER, files: &["terraform.json"] };
 
 /// The base URL of `providers` or `modules` for the package that is being fetched.

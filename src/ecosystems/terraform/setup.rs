@@ -4,12 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use super::hosts::{self, other_services};
+use super::{hosts, other_services};
 use crate::base::json::Object;
 use crate::ecosystems::common::{ClientSetup, Destination, TOKEN_PLACEHOLDER, path_token};
 use crate::ecosystems::git;
-use crate::lookup::Lookup;
-use crate::mirror::Mirror;
 
 pub const BY_HOST_BLOCKS: ClientSetup = ClientSetup {
     name: "terraform",
@@ -50,31 +48,21 @@ const WHERE_TO: &str = "# Add to ~/.terraformrc (OpenTofu: ~/.tofurc).\n";
 /// Each host's services, by name.
 pub type HostBlocks = BTreeMap<String, Object>;
 
-/// The services that send the context's hosts to the mirror at `base`.
-pub async fn host_blocks(
-    mirror: &Mirror,
-    lookup: &Lookup,
-    hosts: BTreeSet<String>,
-    base: &str,
-) -> HostBlocks {
-    let block = |host: String| async move {
-        let mut services =
-            other_services(&mirror.documents, lookup, &host).await.unwrap_or_else(|error| {
-                lookup.go_without(format!("the other services of {host}, such as login"), &error);
-                Object::new()
-            });
+/// Adds to each host's other services those that send it to the mirror at `base`.
+pub fn host_blocks(mut blocks: HostBlocks, base: &str) -> HostBlocks {
+    for (host, services) in &mut blocks {
         for what in ["providers", "modules"] {
             services
                 .insert(format!("{what}.v1"), format!("{base}/terraform/{what}/{host}/").into());
         }
-        (host, services)
-    };
-    futures_util::future::join_all(hosts.into_iter().map(block)).await.into_iter().collect()
+    }
+    blocks
 }
 
-/// A string for a CLI configuration, whose older HCL has JSON's escapes but reads `${` specially.
+/// A string for a CLI configuration. Its older HCL has JSON's escapes, but reads `${` specially and
+/// refuses one letter that it reserves.
 pub fn quoted(text: &str) -> String {
-    Value::from(text).to_string().replace("${", "\\u0024{")
+    Value::from(text).to_string().replace("${", "\\u0024{").replace('\u{E123}', "\\ue123")
 }
 
 /// A JSON value in the syntax of a CLI configuration.
@@ -96,6 +84,8 @@ pub fn hcl_value(value: &Value, indent: &str) -> String {
             format!("{{\n{lines}{indent}}}")
         }
         Value::Null => quoted(""),
+        // A number that the CLI cannot hold would make it drop the whole file.
+        Value::Number(number) if !number.is_i64() => quoted(&number.to_string()),
         plain => plain.to_string(),
     }
 }
@@ -135,10 +125,14 @@ async fn blocks(to: Destination<'_>, hosts: BTreeSet<String>) -> String {
     let base = format!("{}{}", to.base, to.if_auth(&path_token::prefix(TOKEN_PLACEHOLDER)));
     let advice = to
         .if_auth("# The mirror's token goes in these URLs. Percent-encode any ?, # or % in it.\n");
-    format!(
-        "{advice}{}",
-        render_host_blocks(&host_blocks(to.mirror, to.lookup, hosts, &base).await)
-    )
+    let others = |host: String| async move {
+        let services = other_services::of(&to.mirror.documents, &to.lookup.briefly(), &host).await;
+        let services =
+            services.inspect_err(|why| other_services::warn_of_loss(to.lookup, &host, why));
+        (host, services.ok().flatten().unwrap_or_default())
+    };
+    let others = futures_util::future::join_all(hosts.into_iter().map(others)).await;
+    format!("{advice}{}", render_host_blocks(&host_blocks(others.into_iter().collect(), &base)))
 }
 
 async fn by_host_blocks(to: Destination<'_>) -> String {

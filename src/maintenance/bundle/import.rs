@@ -22,6 +22,7 @@ use crate::artifacts::{Pin, check_signature, too_large};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
 use crate::base::{blocking, json, text};
+use crate::config::PERSONAL;
 use crate::documents::stored::expired;
 use crate::maintenance::gc;
 use crate::maintenance::inventory::{self, READ_AT_ONCE};
@@ -187,7 +188,12 @@ impl Import {
         let store = &mirror.store;
         pin.check(name, mirror.clock.now())?;
         let places = inventory::packages(&mirror, name);
-        if places.is_empty() {
+        if name.upstream.ends_with(PERSONAL) && !name.kind.is_repository() {
+            self.summary.warn(format!(
+                "what is from `{}` was fetched with a user's own set-up, so `exec` uses it but `serve` does not hand it out; to share it, list its upstream with `auth` and prefetch it again",
+                name.upstream
+            ));
+        } else if places.is_empty() {
             let (ecosystem, upstream) = (name.kind.ecosystem(), &name.upstream);
             let advice = match inventory::came_through_a_mirror(name) {
                 true => format!(

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use bytes::Bytes;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderValue, Method, Request, Response, header};
 use http_body_util::Either;
 use hyper::body::Incoming;
@@ -16,16 +16,24 @@ use url::Url;
 
 use super::forward::forward;
 use crate::base::error::{Code, Error, Result};
-use crate::base::secret::authority;
+use crate::base::secret::{Secret, authority};
+use crate::ecosystems::common::path_token;
 use crate::server::body::Body;
 use crate::server::errors;
 use crate::upstream::dial::{Dialer, Stream};
+use crate::verify::Digest;
+
+/// The user name in the proxy's URL. The password is [`Proxy::key`].
+pub const PROXY_USER: &str = "exec";
 
 pub struct Proxy {
     /// The one path that the proxy answers itself.
     pub path: &'static str,
     /// The JSON at that path, for each served host.
-    pub documents: BTreeMap<String, Bytes>,
+    pub documents: BTreeMap<String, String>,
+    /// Any user of the machine can reach the port. Those who do not know this key get the documents
+    /// without it, and so nothing that is personal.
+    pub key: Secret,
     pub dialer: Dialer,
     pub is_offline: bool,
     pub slots: Arc<Semaphore>,
@@ -50,7 +58,14 @@ pub enum Sequel {
     /// The same, once the host's side has switched protocols too.
     Switch(OnUpgrade),
     /// It carries TLS for this served host, with requests inside.
-    Open(TlsAcceptor, Url),
+    Open(TlsAcceptor, Inside),
+}
+
+/// A connection whose TLS the proxy has opened.
+pub struct Inside {
+    pub url: Url,
+    /// Whether the request that opened it had the key.
+    is_from_command: bool,
 }
 
 pub type Answer = (Response<Either<Body, Incoming>>, Option<Sequel>);
@@ -66,11 +81,11 @@ impl Proxy {
     pub async fn answer(
         &self,
         reading: &Reading,
-        inside: Option<&Url>,
+        inside: Option<&Inside>,
         request: Request<Incoming>,
     ) -> Answer {
         let url = match (inside, request.method() == Method::CONNECT) {
-            (Some(host), false) => Some(host.clone()),
+            (Some(host), false) => Some(host.url.clone()),
             (None, true) => format!("https://{}", request.uri()).parse().ok(),
             (None, false) => request.uri().to_string().parse().ok(),
             (Some(_), true) => None,
@@ -79,9 +94,20 @@ impl Proxy {
             return refusal(&Error::malformed("this is a proxy, and the request names no host"));
         };
         let document = self.documents.get(&host_of(&url));
+        let is_from_command =
+            inside.map_or_else(|| self.has_key(&request), |one| one.is_from_command);
         let answer = match *request.method() {
-            Method::CONNECT => self.connect(reading, &url, document.is_some()).await,
-            _ => self.request(&url, document, request).await,
+            Method::CONNECT => {
+                self.connect(reading, &url, document.is_some(), is_from_command).await
+            }
+            _ => {
+                let hidden = if is_from_command {
+                    String::new()
+                } else {
+                    path_token::prefix(self.key.reveal())
+                };
+                self.request(&url, document.map(|text| text.replace(&hidden, "")), request).await
+            }
         };
         answer.unwrap_or_else(|error| {
             // The command reports its own failures to connect, and may well expect them.
@@ -93,7 +119,20 @@ impl Proxy {
         })
     }
 
-    async fn connect(&self, reading: &Reading, url: &Url, is_served: bool) -> Result<Answer> {
+    /// Digests are compared, so that the time which this takes says nothing of the key.
+    fn has_key(&self, request: &Request<Incoming>) -> bool {
+        let pair = BASE64_STANDARD.encode(format!("{PROXY_USER}:{}", self.key.reveal()));
+        let sent = request.headers().get(header::PROXY_AUTHORIZATION);
+        sent.is_some_and(|sent| Digest::of(sent) == Digest::of(format!("Basic {pair}")))
+    }
+
+    async fn connect(
+        &self,
+        reading: &Reading,
+        url: &Url,
+        is_served: bool,
+        is_from_command: bool,
+    ) -> Result<Answer> {
         let host = authority(url);
         let uncaught = || {
             format!(
@@ -101,7 +140,9 @@ impl Proxy {
             )
         };
         let sequel = match reading {
-            Reading::Under(acceptor) if is_served => Sequel::Open(acceptor.clone(), url.clone()),
+            Reading::Under(acceptor) if is_served => {
+                Sequel::Open(acceptor.clone(), Inside { url: url.clone(), is_from_command })
+            }
             Reading::Impossible if is_served && self.is_offline => {
                 return Err(offline(url).about(uncaught()));
             }
@@ -120,7 +161,7 @@ impl Proxy {
     async fn request(
         &self,
         url: &Url,
-        document: Option<&Bytes>,
+        document: Option<String>,
         request: Request<Incoming>,
     ) -> Result<Answer> {
         // A mirror that the command starts has this host as its upstream, and needs the real one.
@@ -132,7 +173,7 @@ impl Proxy {
             && !is_from_mirror;
         match document {
             Some(document) if wants_document => {
-                let mut response = Response::new(Either::Left(Body::Whole(document.clone())));
+                let mut response = Response::new(Either::Left(Body::Whole(document.into())));
                 let json = HeaderValue::from_static("application/json");
                 response.headers_mut().insert(header::CONTENT_TYPE, json);
                 Ok((response, None))
@@ -176,16 +217,18 @@ mod tests {
         let proxy = |is_offline| Proxy {
             path: "/",
             documents: BTreeMap::new(),
+            key: Secret::new("key"),
             dialer: Dialer::new(UsersProxy::of(&Environment::default()), "").unwrap(),
             is_offline,
             slots: Arc::new(Semaphore::new(1)),
             named: Mutex::default(),
         };
         let online = proxy(false);
-        let (_, sequel) = online.connect(&Reading::Impossible, &url, true).await.unwrap();
+        let (_, sequel) = online.connect(&Reading::Impossible, &url, true, true).await.unwrap();
         assert!(matches!(sequel, Some(Sequel::Tunnel(_))));
         assert!(online.named.lock().contains(&host_of(&url)));
-        let refused = proxy(true).connect(&Reading::Impossible, &url, true).await.err().unwrap();
+        let refused =
+            proxy(true).connect(&Reading::Impossible, &url, true, true).await.err().unwrap();
         assert!(refused.to_string().contains("not mirrored"), "{refused}");
     }
 }

@@ -14,9 +14,8 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 use tokio_util::io::{InspectReader, InspectWriter};
 use tokio_util::sync::CancellationToken;
-use url::Url;
 
-use super::answer::{Proxy, Reading, Sequel};
+use super::answer::{Inside, Proxy, Reading, Sequel};
 use crate::upstream::dial::Stream;
 
 /// Longer than the 90 s after which Go closes an idle connection, so that Go closes it first.
@@ -83,14 +82,15 @@ async fn serve(proxy: &Proxy, reading: &Reading, mut stream: Stream) -> Ended {
         let mut host: Stream = match sequel {
             Sequel::Tunnel(host) => host,
             Sequel::Switch(host) => Box::new(TokioIo::new(host.await?)),
-            Sequel::Open(acceptor, url) => {
+            Sequel::Open(acceptor, host) => {
+                let url = &host.url;
                 let opened = timeout(LONGEST_HANDSHAKE, acceptor.accept(client)).await?;
                 let opened = opened.inspect_err(|cause| {
                     tracing::warn!(
                         "a program broke off TLS to {url} ({cause}); if it does not trust SSL_CERT_FILE, give it the proxy in `https_proxy` as HTTPS_PROXY"
                     );
                 })?;
-                (stream, inside) = (Box::new(opened), Some(url));
+                (stream, inside) = (Box::new(opened), Some(host));
                 continue;
             }
         };
@@ -102,7 +102,7 @@ async fn serve(proxy: &Proxy, reading: &Reading, mut stream: Stream) -> Ended {
 async fn answer_requests(
     proxy: &Proxy,
     reading: &Reading,
-    inside: Option<&Url>,
+    inside: Option<&Inside>,
     stream: Stream,
 ) -> hyper::Result<Option<(Stream, Sequel)>> {
     let last = &Mutex::new(None);

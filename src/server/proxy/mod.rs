@@ -9,12 +9,10 @@ mod answer;
 mod connections;
 mod forward;
 
-use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use url::Url;
@@ -25,19 +23,16 @@ use crate::base::error::{Error, Result};
 use crate::base::{blocking, text};
 use crate::config::Environment;
 use crate::ecosystems::common::Variables;
-use crate::ecosystems::common::launch::{Interception, write_private};
+use crate::ecosystems::common::launch::{CA_CAN_BE_TRUSTED, Interception, write_private};
 use crate::upstream::dial::{Dialer, bare_host};
 use crate::upstream::users_proxy::{UsersProxy, exempt_mirror};
-use answer::{Proxy, Reading, host_of};
-
-/// On macOS, Go asks the keychain and ignores `SSL_CERT_FILE`.
-const CAN_BE_TRUSTED: bool = !cfg!(target_vendor = "apple");
+use answer::{PROXY_USER, Proxy, Reading, host_of};
 
 /// Starts the proxy, which ends with the server. Returns the variables that lead a command to it.
 pub async fn start(
     state: &ServerState,
     folder: &Path,
-    Interception { path, documents, other_roots }: Interception,
+    Interception { path, documents, other_roots, key }: Interception,
 ) -> Result<Variables> {
     let mirror = Arc::clone(&state.site.load().mirror);
     let environment = &mirror.config.inputs.environment;
@@ -58,11 +53,11 @@ pub async fn start(
     })
     .await?;
 
-    let documents: BTreeMap<String, Bytes> =
-        documents.into_iter().map(|(url, document)| (host_of(&url), document.into())).collect();
+    let documents = documents.into_iter().map(|(url, text)| (host_of(&url), text)).collect();
     let proxy = Arc::new(Proxy {
         path,
         documents,
+        key: key.clone(),
         dialer,
         is_offline: mirror.config.offline,
         slots: Arc::new(Semaphore::new(mirror.config.limits.connections)),
@@ -76,10 +71,11 @@ pub async fn start(
         tokio::spawn(connections::accept(Arc::clone(&proxy), listener, reading, ended));
         Ok(url)
     };
-    let reading = if CAN_BE_TRUSTED { Reading::Under(acceptor) } else { Reading::Impossible };
+    let reading = if CA_CAN_BE_TRUSTED { Reading::Under(acceptor) } else { Reading::Impossible };
     let (for_go, for_others) = (listen(reading).await?, listen(Reading::Unwanted).await?);
+    let for_go = for_go.replace("://", &format!("://{PROXY_USER}:{}@", key.reveal()));
     let mut variables = variables(environment, &for_go, &for_others, narrowed);
-    if CAN_BE_TRUSTED {
+    if CA_CAN_BE_TRUSTED {
         variables.push(("SSL_CERT_FILE".into(), bundle_file.into()));
     }
     Ok(variables)

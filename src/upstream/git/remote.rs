@@ -19,6 +19,9 @@ use crate::upstream::{CDN_LOOP, Request, misconfigured};
 impl Git {
     /// This repository with `source` as its `origin`.
     pub async fn with_remote(&self, job: &CloneJob<'_>, source: &Repository) -> Result<Git> {
+        if job.upstream.is_personal {
+            return self.with_users_module(job, &source.link).await;
+        }
         let mut git = self.clone();
         let url = match source.link.reveal().scheme() {
             "ssh" => git.use_ssh(job, source).await?,

@@ -2,10 +2,11 @@
 
 use std::process::Stdio;
 
+use super::CloneJob;
 use super::process::{Git, cannot_run};
 use super::remote::secrets_in;
 use crate::base::error::{Error, Result};
-use crate::base::secret::Secret;
+use crate::base::secret::{Link, Secret};
 use crate::config::Environment;
 
 const LIST: [&str; 5] = ["config", "--list", "--null", "--show-scope", "--show-origin"];
@@ -101,6 +102,11 @@ impl Settings {
         settings
     }
 
+    /// Whether they may take git to a host by another route than the mirror's.
+    pub fn have_another_route(&self) -> bool {
+        self.pairs.iter().any(|(key, _)| key.ends_with(".insteadof") || key.ends_with("proxy"))
+    }
+
     /// Whether git may use plain HTTP, for a submodule too.
     pub fn allow_http(&self, environment: &Environment) -> bool {
         let last = |name: &str| self.pairs.iter().rfind(|(key, _)| key == name);
@@ -146,6 +152,14 @@ fn credentials_in(url: &str) -> Vec<String> {
 }
 
 impl Git {
+    /// Like [`Git::with_users_remote`], for a URL that a registry has named. So the egress guard
+    /// judges it, as far as it can before the user's git decides where that leads.
+    pub(super) async fn with_users_module(&self, job: &CloneJob<'_>, link: &Link) -> Result<Git> {
+        job.client.clear(job.upstream, link, None, false).await?;
+        let users = Settings::read(job.environment).await?;
+        self.with_users_remote(job.environment, &users, &Secret::new(link.reveal().as_str())).await
+    }
+
     /// This repository with `url` as its `origin`, reached as the user's own git would reach it.
     pub async fn with_users_remote(
         &self,

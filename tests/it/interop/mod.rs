@@ -11,6 +11,7 @@ mod monitoring;
 mod ssh;
 mod terraform;
 mod terragrunt;
+mod users;
 
 use std::path::{Path, PathBuf};
 

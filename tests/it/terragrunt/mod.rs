@@ -27,7 +27,7 @@ const DISCOVERY: &str = "/.well-known/terraform.json";
 const CORP: &str = "registry.corp.test";
 
 /// A command under `exec` that waits, while the test makes its requests for it.
-struct Running {
+pub struct Running {
     /// What the command got, and what a `tofu` that it ran got.
     own: Variables,
     tools: Variables,
@@ -35,7 +35,7 @@ struct Running {
 }
 
 impl Running {
-    async fn start(cli: &Cli, flags: &[&str]) -> Running {
+    pub async fn start(cli: &Cli, flags: &[&str]) -> Running {
         Running::named(cli, flags, "terragrunt").await
     }
 
@@ -74,7 +74,14 @@ impl Running {
         std::fs::read_to_string(&self.own["SSL_CERT_FILE"]).unwrap()
     }
 
-    fn as_go(&self) -> Client {
+    /// Another user of the machine, who has found the port.
+    pub fn as_stranger(&mut self) -> Client {
+        let address = self.own["HTTPS_PROXY"].rsplit('@').next().unwrap();
+        self.own.insert("HTTPS_PROXY".to_owned(), format!("http://{address}"));
+        self.as_go()
+    }
+
+    pub fn as_go(&self) -> Client {
         self.client("HTTPS_PROXY", &self.roots()).with("user-agent", "Go-http-client/1.1")
     }
 
@@ -98,7 +105,7 @@ impl Running {
 
     /// Sends bytes to the proxy as they are, and returns the connection and the answer's head.
     async fn send(&self, request: &str) -> (BufReader<TcpStream>, String) {
-        let address = self.own["HTTPS_PROXY"].trim_start_matches("http://");
+        let address = self.own["HTTPS_PROXY"].rsplit('@').next().unwrap();
         let mut stream = BufReader::new(TcpStream::connect(address).await.unwrap());
         stream.write_all(request.as_bytes()).await.ok();
         let head = read_head(&mut stream).await;

@@ -1,0 +1,90 @@
+//! What a host offers besides providers and modules.
+//!
+//! A `host` block replaces all of a host's services, so `terraform login` and remote runs need
+//! these carried over.
+
+use std::sync::Arc;
+
+use serde_json::Value;
+
+use super::address::{ECOSYSTEM_NAME, PROVIDER, PUBLIC_HOSTS};
+use super::services::{REGISTRY_SERVICES, WELL_KNOWN};
+use crate::base::error::{Error, Result};
+use crate::base::json::Object;
+use crate::base::secret::authority;
+use crate::config::{Role, Upstream};
+use crate::documents::{Documents, Fetch};
+use crate::lookup::{Freshness, Lookup};
+use crate::package::Package;
+use crate::upstream::{Access, Request};
+
+/// The services with absolute URLs, or `None` if no upstream of the context can tell.
+pub async fn of(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Option<Object>> {
+    // The public registries have no other services, and asking them would delay every `exec`.
+    if PUBLIC_HOSTS.contains(&host) {
+        return Ok(Some(Object::new()));
+    }
+    let upstreams = lookup.context.upstreams(ECOSYSTEM_NAME);
+    let own = upstreams.iter().find(|upstream| {
+        upstream.role == Role::Registry
+            && upstream.services.is_none()
+            && authority(upstream.url.reveal()) == host
+    });
+    let parent = upstreams.iter().find(|one| one.role == Role::Parent && one.serves(host));
+    match (own, parent) {
+        (Some(upstream), _) => at_registry(documents, lookup, upstream).await,
+        (None, Some(parent)) => at_parent(documents, lookup, parent, host).await,
+        (None, None) => Ok(None),
+    }
+}
+
+pub fn warn_of_loss(lookup: &Lookup, host: &str, why: &Error) {
+    lookup.go_without(format!("the other services of {host}, such as login and remote runs"), why);
+}
+
+/// Offline, gives `None` unless the registry's discovery document is in the store.
+pub async fn at_registry(
+    documents: &Documents,
+    lookup: &Lookup,
+    upstream: &Arc<Upstream>,
+) -> Result<Option<Object>> {
+    let lookup = lookup.with_freshness(Freshness::AnyAge);
+    let Some(discovery) = WELL_KNOWN.read(documents, &lookup, upstream).await?.value else {
+        return Ok(None);
+    };
+    let absolute = |value: &mut Value| {
+        if let Some(url) = value.as_str().and_then(|reference| discovery.url.join(reference).ok()) {
+            *value = url.as_str().into();
+        }
+    };
+    let mut services = without_registry(discovery.services.clone());
+    for service in services.values_mut() {
+        absolute(service);
+        let fields = service.as_object_mut().into_iter().flatten();
+        fields
+            .filter(|(field, _)| matches!(field.as_str(), "authz" | "token"))
+            .for_each(|(_, url)| absolute(url));
+    }
+    Ok(Some(services))
+}
+
+async fn at_parent(
+    documents: &Documents,
+    lookup: &Lookup,
+    parent: &Arc<Upstream>,
+    host: &str,
+) -> Result<Option<Object>> {
+    let link = parent.url.child(["terraform", "hosts", host, "services.json"]);
+    let load = |fetch: Fetch| async move {
+        let page = fetch.get(Request::json(link, &Access::default())).await?;
+        Ok(page.parse(|services: Option<Object>, _| Ok(services.map(without_registry))).await?)
+    };
+    let whole = Package::whole(PROVIDER, parent);
+    let known = documents.read(lookup, &whole, &format!("services of {host}"), load).await?;
+    Ok(known.value.and_then(Arc::unwrap_or_clone))
+}
+
+pub fn without_registry(mut services: Object) -> Object {
+    services.retain(|name, _| !REGISTRY_SERVICES.contains(&name.as_str()));
+    services
+}

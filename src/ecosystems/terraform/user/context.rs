@@ -1,0 +1,276 @@
+//! Makes the context that a command's user sees: the configured one, and their own ways to reach it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use url::Url;
+
+use super::unlisted::{self, Unlisted};
+use super::{Redirect, SetUp, TOOLS};
+use crate::base::error::{Error, Result};
+use crate::base::secret::{Link, authority};
+use crate::config::{
+    Context, MOST_USERS_UPSTREAMS, Role, Upstream, UsersSetUp, UsersToken, UsersWay,
+};
+use crate::ecosystems::common::{Target, path_token};
+use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS, SETTINGS};
+use crate::ecosystems::terraform::hosts::hosts;
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::upstream::users_proxy::is_loopback;
+
+/// The context for a command that fetches `targets` by itself, and what its user should be told.
+pub async fn for_targets(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    targets: &[Target],
+) -> Result<(Context, BTreeSet<String>)> {
+    let (mut projects, mut named, mut is_concerned) = (Vec::new(), BTreeSet::new(), false);
+    for target in targets {
+        match target {
+            Target::Path(path) => projects.push(path.clone()),
+            Target::Command(_) => {}
+            Target::Reference(one) if SETTINGS.kinds.contains(&one.kind) => {
+                named.extend(one.scope.clone())
+            }
+            Target::Reference(one) if one.kind.is_repository() => {}
+            Target::Reference(_) => continue,
+        }
+        is_concerned = true;
+    }
+    if !is_concerned {
+        return Ok(((*lookup.context).clone(), BTreeSet::new()));
+    }
+    let mut set_up = SetUp::read(&mirror.config.inputs.environment, TOOLS.into()).await?;
+    let mut served = hosts(mirror, lookup).await;
+    let unlisted =
+        unlisted::find(mirror, lookup, &mut set_up, &mut served, (projects, named)).await?;
+    let mut contexts = Contexts::new(mirror, &lookup.context, &set_up);
+    let context = contexts.usual(&served.hosts, &unlisted)?;
+    for settings in set_up.tools.iter().map(|tool| &tool.settings) {
+        if let Some(fault) = &settings.fault {
+            contexts.warn(format!("a file of your CLI configuration is left out: {fault}"));
+        }
+        for (kind, _) in settings.installation.iter().flatten() {
+            let has_one =
+                context.upstreams(ECOSYSTEM_NAME).iter().any(|one| one.tells_hosts_apart());
+            if kind == "oci_mirror" || (kind == "network_mirror" && !has_one) {
+                contexts.warn(format!(
+                    "providers come from the context's upstreams, not from the `{kind}` in your CLI configuration; an upstream can have `protocol: network_mirror`"
+                ));
+            }
+        }
+    }
+    Ok((context, contexts.warnings))
+}
+
+pub struct Contexts<'a> {
+    mirror: &'a Mirror,
+    configured: &'a Context,
+    set_up: &'a SetUp,
+    /// How many upstreams have been made.
+    made: usize,
+    pub warnings: BTreeSet<String>,
+}
+
+impl<'a> Contexts<'a> {
+    pub fn new(mirror: &'a Mirror, configured: &'a Context, set_up: &'a SetUp) -> Contexts<'a> {
+        Contexts { mirror, configured, set_up, made: 0, warnings: BTreeSet::new() }
+    }
+
+    /// Offline nothing is fetched, so no way of fetching needs a warning.
+    fn warn(&mut self, warning: String) {
+        self.warnings.extend((!self.mirror.config.offline).then_some(warning));
+    }
+
+    fn context_of(&self, upstreams: Vec<Arc<Upstream>>) -> Context {
+        self.configured.for_user(ECOSYSTEM_NAME, upstreams, self.set_up.patience)
+    }
+
+    /// The unlisted registries come first, since no other upstream is to hear of their names.
+    pub fn usual(&mut self, served: &BTreeSet<String>, unlisted: &Unlisted) -> Result<Context> {
+        let mut upstreams = Vec::new();
+        for host in &unlisted.hosts {
+            upstreams.push(self.registry(host)?);
+        }
+        for upstream in self.configured.upstreams(ECOSYSTEM_NAME) {
+            upstreams.push(Arc::new(self.with_ways(upstream, served, &unlisted.held)?));
+        }
+        Ok(self.context_of(upstreams))
+    }
+
+    /// The host's registry, where the user's tools would find it.
+    pub fn registry(&mut self, host: &str) -> Result<Arc<Upstream>> {
+        let upstream = upstream_at(&format!("https://{host}"))?;
+        match self.set_up.redirect(host) {
+            Some(redirect) => self.redirected(&upstream, redirect),
+            None => self.personal(upstream, self.set_up.token_for(host)),
+        }
+    }
+
+    /// The context that stands in for one `network_mirror` of the user's.
+    pub fn for_network_mirror(&mut self, usual: &Context, url: &Url) -> Result<Context> {
+        let (upstreams, place) = (usual.upstreams(ECOSYSTEM_NAME), authority(url));
+        let is_there = |one: &Arc<Upstream>| {
+            one.tells_hosts_apart()
+                && url.as_str().starts_with(one.url.child([""]).reveal().as_str())
+        };
+        if upstreams.iter().any(is_there) || self.is_this_mirror(url) || self.is_outer_exec(url) {
+            return Ok(usual.clone());
+        }
+        let theirs = Upstream {
+            name: format!("{place}{}", path_token::split(url.path()).0),
+            role: Role::NetworkMirror,
+            // The tools install from a mirror that lists no hashes.
+            takes_unhashed: true,
+            serves: vec!["*".to_owned()],
+            ..upstream_at(url.as_str())?
+        };
+        let theirs = Upstream { url: shown(theirs.url.reveal()), ..theirs };
+        let token = self.set_up.token_in(&self.set_up.tools, &place);
+        let theirs = self.personal(theirs, token)?;
+        if self.mirror.config.offline {
+            return Ok(self.context_of([&[theirs], upstreams].concat()));
+        }
+        let overruling: Vec<_> = upstreams.iter().filter(|one| overrules(one)).cloned().collect();
+        for upstream in &overruling {
+            self.warn(format!(
+                "the upstream {} is asked before your `network_mirror` at {place}; to change that, list yours first, with `protocol: network_mirror`",
+                upstream.name
+            ));
+        }
+        Ok(self.context_of([overruling, vec![theirs]].concat()))
+    }
+
+    fn with_ways(
+        &mut self,
+        upstream: &Upstream,
+        served: &BTreeSet<String>,
+        held: &BTreeSet<String>,
+    ) -> Result<Upstream> {
+        let (mut shared, url) = (upstream.clone(), upstream.url.reveal());
+        let (is_parent, own_host) = (upstream.role == Role::Parent, authority(url));
+        shared.users.patience = self.set_up.patience;
+        let mut ways = BTreeMap::new();
+        if !is_parent {
+            // The token is that of the host in the URL, whichever hosts the upstream serves.
+            let is_safe = url.scheme() == "https" || is_loopback(url);
+            let may_send = is_safe && upstream.credential.is_none();
+            let token =
+                if may_send { self.set_up.token_for(&own_host) } else { UsersToken::default() };
+            // Where the operator's secret cannot be read on this machine, the user's token may do.
+            let credential_problem =
+                upstream.credential_problem.clone().filter(|_| !token.may_exist());
+            let own =
+                Upstream { credential_problem, users: self.users(token), ..upstream.personal() };
+            ways.insert(
+                "*".to_owned(),
+                UsersWay { upstream: Arc::new(own), is_the_only_way: false },
+            );
+        }
+        for host in served.iter().filter(|host| upstream.serves(host)) {
+            let Some(redirect) = self.set_up.redirect(host) else {
+                let may_help = held.contains(host) || self.set_up.token_for(host).may_exist();
+                if is_parent && may_help && !PUBLIC_HOSTS.contains(&host.as_str()) {
+                    let upstream = self.registry(host)?;
+                    ways.insert(host.clone(), UsersWay { upstream, is_the_only_way: false });
+                }
+                continue;
+            };
+            let leads = |is_there: &dyn Fn(&Url) -> bool| redirect.services.values().all(is_there);
+            let is_same_place = leads(&|service| service.origin() == url.origin());
+            let is_elsewhere = !is_same_place && !leads(&|service| self.is_outer_exec(service));
+            let is_this_mirror = is_elsewhere && leads(&|service| self.is_this_mirror(service));
+            if is_this_mirror || (is_elsewhere && overrules(upstream)) {
+                let places = BTreeSet::from_iter(redirect.services.values().map(authority));
+                self.warn(format!(
+                    "your `host` block sends {host} to {}{}, but the upstream {} is asked instead",
+                    Vec::from_iter(places).join(" and "),
+                    if is_this_mirror { ", which is this mirror's own address" } else { "" },
+                    upstream.name
+                ));
+            }
+            let own = match upstream.role {
+                _ if is_this_mirror => continue,
+                Role::Parent if !is_same_place => self.registry(host)?,
+                Role::Registry if upstream.credential.is_none() => {
+                    self.redirected(upstream, redirect)?
+                }
+                _ => continue,
+            };
+            if is_same_place && shared.services.is_none() && upstream.serves == [host.as_str()] {
+                shared.services = own.services.clone();
+            }
+            let is_the_only_way = is_elsewhere && !is_parent;
+            ways.insert(host.clone(), UsersWay { upstream: own, is_the_only_way });
+        }
+        shared.users.ways = ways;
+        Ok(shared)
+    }
+
+    fn redirected(&mut self, upstream: &Upstream, redirect: Redirect) -> Result<Arc<Upstream>> {
+        let (mut moved, Redirect { services, token }) = (upstream.clone(), redirect);
+        // Policy knows the upstream by its configured host too.
+        moved.serves.push(authority(upstream.url.reveal()));
+        let first = services.values().next();
+        moved.url = first.and_then(|url| url.join("/").ok()).map_or(moved.url, Link::api);
+        moved.services = Some(services.iter().map(|(name, url)| (*name, shown(url))).collect());
+        self.personal(moved, token)
+    }
+
+    /// A personal upstream at a place of its own, and so with its own health and limits.
+    fn personal(&mut self, upstream: Upstream, token: UsersToken) -> Result<Arc<Upstream>> {
+        if self.made == MOST_USERS_UPSTREAMS {
+            return Err(Error::malformed(format!(
+                "your CLI configuration leads to more than {MOST_USERS_UPSTREAMS} registries; name a shorter one in TF_CLI_CONFIG_FILE"
+            )));
+        }
+        let index = self.mirror.config.upstreams.len() + self.made;
+        self.made += 1;
+        let users = UsersSetUp { is_users_place: true, ..self.users(token) };
+        Ok(Arc::new(Upstream { index, users, credential_problem: None, ..upstream.personal() }))
+    }
+
+    fn users(&self, token: UsersToken) -> UsersSetUp {
+        let (logins, patience) = (Arc::clone(&self.set_up.logins), self.set_up.patience);
+        UsersSetUp { ways: BTreeMap::new(), token, logins, patience, is_users_place: false }
+    }
+
+    /// Whether `serve` answers there under this very configuration. Going through it would gain
+    /// nothing, and would fail while it is not running.
+    fn is_this_mirror(&self, url: &Url) -> bool {
+        let config = &self.mirror.config;
+        let is_at = |own: &Url| {
+            own.origin() == url.origin()
+                || (is_loopback(url) && url.port().is_some() && own.port() == url.port())
+        };
+        let is_named =
+            |host| config.contexts.values().any(|one| one.hosts.iter().any(|own| own == host));
+        url.path().contains("/terraform/")
+            && (config.serve_urls.iter().any(is_at) || url.host_str().is_some_and(is_named))
+    }
+
+    /// Whether it is the private mirror of an `exec` that has started this command.
+    fn is_outer_exec(&self, url: &Url) -> bool {
+        let environment = &self.mirror.config.inputs.environment;
+        let outer = environment.get("PLUGMIRROR_URL").and_then(|outer| Url::parse(outer).ok());
+        outer.is_some_and(|outer| is_loopback(&outer) && outer.origin() == url.origin())
+    }
+}
+
+/// Whether the operator has said how the upstream is reached, so that the user's word does not count.
+fn overrules(upstream: &Upstream) -> bool {
+    !upstream.is_personal && (upstream.credential.is_some() || upstream.role != Role::Registry)
+}
+
+fn upstream_at(url: &str) -> Result<Upstream> {
+    Upstream::at_url(&SETTINGS, url).map_err(|mistake| Error::malformed(mistake.to_string()))
+}
+
+/// A link that prints without its path, if that holds another mirror's token.
+fn shown(url: &Url) -> Link {
+    match path_token::split(url.path()).1 {
+        Some(_) => Link::found(url.clone()),
+        None => Link::api(url.clone()),
+    }
+}

@@ -1,0 +1,128 @@
+//! The user's private registries that no upstream of the context serves.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use futures_util::future::join_all;
+use regex_lite::Regex;
+
+use super::SetUp;
+use crate::base::error::{Error, Result};
+use crate::base::reference::normal_host;
+use crate::base::secret::Secret;
+use crate::base::{blocking, text};
+use crate::config::{PERSONAL, Role};
+use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, MODULE, PROVIDER, PUBLIC_HOSTS};
+use crate::ecosystems::terraform::hosts::Hosts;
+use crate::ecosystems::terraform::nearby::any_file;
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::store::Key;
+
+const MOST_HOSTS: usize = 32;
+const MOST_BYTES_SEARCHED: usize = 64 << 20;
+/// A source that starts with one of these is a repository's.
+const GIT_HOSTS: [&str; 3] = ["github.com", "gitlab.com", "bitbucket.org"];
+
+#[derive(Default)]
+pub struct Unlisted {
+    /// Those that the user has a token or a `host` block for, and those that are held.
+    pub hosts: BTreeSet<String>,
+    /// Those that a project's own files name in an address.
+    pub in_projects: BTreeSet<String>,
+    /// The hosts that the store has personal packages from, be they served or not.
+    pub held: BTreeSet<String>,
+}
+
+/// `projects` are files and folders, and `named` is the hosts that
+/// the command line names.
+pub async fn find(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    set_up: &mut SetUp,
+    served: &mut Hosts,
+    (projects, named): (Vec<PathBuf>, BTreeSet<String>),
+) -> Result<Unlisted> {
+    let upstreams = lookup.context.upstreams(ECOSYSTEM_NAME);
+    let is_unlisted = |host: &String| {
+        !served.hosts.contains(host)
+            && !PUBLIC_HOSTS.contains(&host.as_str())
+            && !upstreams.iter().any(|one| one.role != Role::Parent && one.serves(host))
+    };
+    let held = held_hosts(mirror).await.unwrap_or_else(|error| {
+        lookup.go_without("the hosts of what is held", &error);
+        BTreeSet::new()
+    });
+    let mut unlisted = Unlisted { in_projects: named, held, ..Unlisted::default() };
+    let for_terragrunt = mirror.config.inputs.environment.get("TG_TF_REGISTRY_TOKEN");
+    let has_helper = set_up.tools.iter().any(|tool| tool.helper.is_some());
+    let is_in_use =
+        has_helper || for_terragrunt.is_some() || set_up.named_hosts().iter().any(is_unlisted);
+    if is_in_use && !mirror.config.offline {
+        for (host, is_tfr) in blocking(move || hosts_in(&projects)).await? {
+            if let Some(token) = for_terragrunt.filter(|_| is_tfr) {
+                set_up.last_resorts.insert(host.clone(), Secret::new(token));
+            }
+            unlisted.in_projects.insert(host);
+        }
+        // A helper cannot list its hosts, so it is asked about those that the projects name.
+        let (mut possible, set_up) = (set_up.named_hosts(), &*set_up);
+        possible.extend(unlisted.in_projects.iter().cloned());
+        let if_reachable = async |host: String| {
+            (set_up.redirect(&host).is_some() || set_up.is_logged_in(&host).await).then_some(host)
+        };
+        let mut possible: Vec<String> = possible.into_iter().filter(is_unlisted).collect();
+        possible.sort_by_key(|host| !unlisted.in_projects.contains(host));
+        let asked = possible.into_iter().take(MOST_HOSTS).map(if_reachable);
+        unlisted.hosts.extend(join_all(asked).await.into_iter().flatten());
+    }
+    unlisted.hosts.extend(unlisted.held.clone().into_iter().filter(is_unlisted));
+    // A parent's outage is no reason to go round it, so it is asked first about these.
+    if served.is_partial {
+        served.hosts.append(&mut unlisted.hosts);
+    }
+    Ok(unlisted)
+}
+
+/// What is held can be used without a token, as it must be after crossing an air gap. It is stored
+/// under its host's name.
+async fn held_hosts(mirror: &Mirror) -> Result<BTreeSet<String>> {
+    let mut hosts = BTreeSet::new();
+    for upstream in mirror.store.folders("pins").await? {
+        let name = upstream.strip_suffix(PERSONAL).unwrap_or_default();
+        let is_configured = (mirror.config.upstreams.iter())
+            .any(|one| one.name == name && one.ecosystem == Some(ECOSYSTEM_NAME));
+        let Some(host) = normal_host(name).filter(|_| !is_configured) else { continue };
+        for kind in [PROVIDER, MODULE] {
+            let has_room = hosts.len() < MOST_HOSTS;
+            if has_room && !mirror.store.keys(&Key::pins(&upstream, kind, "")).await?.is_empty() {
+                hosts.insert(host.clone());
+            }
+        }
+    }
+    Ok(hosts)
+}
+
+/// The host of all that looks like a registry address, and whether that is a `tfr://` one. Blocks.
+fn hosts_in(projects: &[PathBuf]) -> Result<BTreeSet<(String, bool)>> {
+    let address = Regex::new(r#""(tfr://)?([^"/\s.:]+[.:][^"/\s]+)/[\w-]+/[\w-]+["/?]"#)
+        .map_err(|cause| Error::internal(cause.to_string()))?;
+    let (mut hosts, mut searched) = (BTreeSet::new(), 0);
+    let mut search = |name: &str, path: PathBuf| {
+        let name = name.strip_suffix(".json").unwrap_or(name);
+        if [".tf", ".tofu", ".hcl"].iter().any(|end| name.ends_with(end)) && path.is_file() {
+            let source = text::read_file(&path).unwrap_or_default();
+            searched += source.len();
+            hosts.extend(address.captures_iter(&source).filter_map(|found| {
+                let host = normal_host(found.get(2)?.as_str())?;
+                (!GIT_HOSTS.contains(&host.as_str())).then_some((host, found.get(1).is_some()))
+            }));
+        }
+        searched > MOST_BYTES_SEARCHED
+    };
+    for project in projects {
+        search(&project.to_string_lossy(), project.clone());
+        any_file(project, &mut search);
+    }
+    Ok(hosts)
+}

@@ -1,0 +1,206 @@
+//! Finds a name's owner for a command, which may also reach an upstream as its user.
+//!
+//! One upstream then has two sides: the shared one that the mirror reaches by itself, and the
+//! personal one, which is stored apart. Each version comes from one of them, and from the shared
+//! side wherever that has it. So a public package stays shared though the user has a token.
+
+use parking_lot::Mutex;
+
+use super::hierarchy::{Owner, Question, candidates};
+use super::protocol::Protocol;
+use super::releases::Releases;
+use super::version_list::VersionList;
+use crate::artifacts::personal::{both_failed, pin_counts};
+use crate::base::error::{Error, Result};
+use crate::config::Role;
+use crate::documents::Known;
+use crate::lookup::{Freshness, Lookup};
+use crate::package::{Name, Package};
+
+pub type Side = Owner<VersionList>;
+
+pub struct Sides {
+    /// The side that answers for the name as a whole.
+    pub main: Side,
+    pub other: Option<Side>,
+    /// How a personal pin ranks against what the shared side has.
+    personal_pin: Claim,
+}
+
+/// Why a side may supply a version, from the weakest reason to the strongest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Claim {
+    None,
+    Personal,
+    ListedShared,
+    PinnedPersonal,
+    PinnedShared,
+    Redirected,
+}
+
+impl Sides {
+    /// Whether this version comes from the other side.
+    pub fn is_others(&self, version: &str) -> bool {
+        let claim = |side: &Side| {
+            let is_listed = side.found.as_ref().is_some_and(|list| list.find(version).is_some());
+            match (side.package.upstream.is_personal, side.pinned.contains_key(version), is_listed)
+            {
+                (_, false, false) => Claim::None,
+                (true, false, true) => Claim::Personal,
+                (true, true, _) => self.personal_pin,
+                (false, false, true) => Claim::ListedShared,
+                (false, true, _) => Claim::PinnedShared,
+            }
+        };
+        self.other.as_ref().is_some_and(|other| claim(other) > claim(&self.main))
+    }
+
+    pub fn of_version(self, version: &str) -> Side {
+        let is_others = self.is_others(version);
+        self.other.filter(|_| is_others).unwrap_or(self.main)
+    }
+}
+
+/// The personal side of the upstream that a walk has asked last, and whether it is the main one.
+type Personal = Option<(Side, bool)>;
+
+pub async fn find(releases: &Releases, lookup: &Lookup, name: &Name) -> Result<Sides> {
+    let (protocol, latest) = (releases.protocol(name.kind)?, &Mutex::new(Personal::None));
+    let read = |share: Lookup, package: Package| async move {
+        let (known, personal) = match package.personal() {
+            None => ((protocol.read_versions)(&releases.documents, &share, &package).await, None),
+            Some(own) => {
+                let asking = Asking { releases, protocol, whole: lookup, share: &share };
+                Box::pin(asking.both(&package, own)).await?
+            }
+        };
+        *latest.lock() = personal;
+        known
+    };
+    let shared = releases.hierarchy.walk(lookup, name, Question::NAME, read).await?;
+    let (is_offline, is_redirected) = (releases.config.offline, shared.package.is_redirected());
+    let personal_pin = match pin_counts(&shared.package, is_offline) {
+        true if is_redirected => Claim::Redirected,
+        true => Claim::PinnedPersonal,
+        false => Claim::Personal,
+    };
+    let personal = latest.lock().take();
+    let (main, other) = match personal {
+        Some((own, true)) if is_redirected && !is_offline => (own, None),
+        Some((own, true)) => (own, Some(Side { found: None, ..shared })),
+        Some((own, false)) => (shared, Some(own)),
+        None => (shared, None),
+    };
+    Ok(Sides { main, other, personal_pin })
+}
+
+type Reading = Result<Known<VersionList>>;
+
+struct Asking<'a> {
+    releases: &'a Releases,
+    protocol: &'static Protocol,
+    whole: &'a Lookup,
+    /// As much of its time as the walk gives this upstream.
+    share: &'a Lookup,
+}
+
+impl Asking<'_> {
+    async fn read(&self, lookup: &Lookup, package: &Package) -> Reading {
+        (self.protocol.read_versions)(&self.releases.documents, lookup, package).await
+    }
+
+    /// What the walk is to take as the upstream's answer, and the personal side.
+    async fn both(&self, package: &Package, own: Package) -> Result<(Reading, Personal)> {
+        let pins = self.releases.artifacts.pins();
+        let pinned = pins.variants(self.whole, &own).await?;
+        // The walk is brief where the shared side has pins, but those may not be what is wanted.
+        let lookup = match (pinned.is_empty(), self.share.is_brief()) {
+            (false, _) if self.whole.freshness != Freshness::Recheck => self.whole.briefly(),
+            (_, true) if package.is_redirected() => self.whole.clone(),
+            _ => self.share.clone(),
+        };
+        let (shared, personal) = self.ask(&lookup, package, &own).await;
+        let known = personal.as_ref().and_then(|reading| reading.as_ref().ok());
+        let listed = known.and_then(|known| known.value.clone());
+        let stale = personal.as_ref().and_then(|reading| match reading {
+            Ok(known) => known.stale.clone(),
+            Err(error) => Some(error.clone()),
+        });
+        let (is_refused, is_down) = match &shared {
+            Some(Err(error)) => (error.code.is_policy(), error.transient),
+            _ => (false, false),
+        };
+        // An outage must not make a public package personal.
+        let is_there = !pinned.is_empty() || (listed.is_some() && !is_down);
+        if is_there && !is_refused {
+            let side = Side { package: own, found: listed.clone(), stale, pinned };
+            return Ok(match shared {
+                Some(Ok(known)) if known.value.is_some() => (Ok(known), Some((side, false))),
+                _ => (Ok(Known::of(Some(listed.unwrap_or_default()))), Some((side, true))),
+            });
+        }
+        let reading = match (shared, personal) {
+            (Some(Err(shared)), Some(Err(own))) if !is_refused => Err(both_failed(&shared, &own)),
+            // Only the user can see whether a private registry has the name.
+            (Some(Err(shared)), Some(own)) if shared.needs_credential => own,
+            (Some(Ok(shared)), Some(Err(own))) if shared.value.is_none() => Err(own),
+            (Some(shared), _) => shared,
+            // As a failure, this is named in the log when the walk falls back on what is held.
+            (None, Some(Ok(_))) if !pins.variants(self.whole, package).await?.is_empty() => {
+                Err(Error::not_found(format!("{} does not have it", own.upstream.url)))
+            }
+            (None, own) => own.unwrap_or_else(|| Ok(Known::of(None))),
+        };
+        Ok((reading, None))
+    }
+
+    /// The answers of the shared and the personal side, where each is to be asked.
+    async fn ask(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        own: &Package,
+    ) -> (Option<Reading>, Option<Reading>) {
+        let (shared, personal) = (self.read(self.share, package), self.read(lookup, own));
+        if self.releases.config.offline {
+            return (Some(shared.await), Some(personal.await));
+        }
+        if package.is_redirected() {
+            return (None, Some(personal.await));
+        }
+        let is_own_place = own.upstream.url != package.upstream.url;
+        let may_differ = async || {
+            is_own_place
+                || !matches!(lookup.wait_for(own.upstream.users.token.get()).await, Some(Ok(None)))
+        };
+        // A registry may show a user more versions than it shows to all, so both are asked.
+        if package.upstream.role != Role::Parent && !is_own_place {
+            let personal = async { if may_differ().await { Some(personal.await) } else { None } };
+            let (shared, personal) = tokio::join!(shared, personal);
+            return (Some(shared), personal);
+        }
+        // Another place is asked only for what this one cannot read, and never in its outage.
+        let shared = shared.await;
+        let is_last = || {
+            let last = candidates(&lookup.context, &package.name).pop();
+            last.is_some_and(|last| last.upstream.index == package.upstream.index)
+        };
+        let cannot_read = match &shared {
+            Ok(known) => match &known.stale {
+                Some(error) => error.needs_credential,
+                None => known.value.is_none() && !package.is_reserved() && is_last(),
+            },
+            Err(error) => error.needs_credential,
+        };
+        if !cannot_read || !may_differ().await {
+            return (Some(shared), None);
+        }
+        let personal = personal.await;
+        if package.upstream.role == Role::Parent
+            && personal.as_ref().is_ok_and(|known| known.value.is_some())
+        {
+            tracing::warn!(subject = %package.name, "the parent cannot read this, so it is fetched past the parent, with your own set-up");
+        }
+        (Some(shared), Some(personal))
+    }
+}

@@ -1,0 +1,42 @@
+//! Which of the user's own credentials a hop of a personal upstream gets.
+
+use url::Url;
+
+use super::credentials::basic;
+use super::{Access, Request, Response};
+use crate::base::error::Result;
+use crate::base::secret::{Secret, authority};
+use crate::config::Upstream;
+
+/// The token goes to the registry and its services, and not to its `auth_hosts`, which are the
+/// operator's choice.
+fn is_registry(upstream: &Upstream, url: &Url, access: &Access) -> bool {
+    url.origin() == upstream.url.reveal().origin() || access.is_service(url)
+}
+
+/// As with the user's client, documents get the token and files get a login.
+pub async fn authorization(
+    upstream: &Upstream,
+    url: &Url,
+    access: &Access,
+    is_file: bool,
+) -> Result<Option<Secret>> {
+    let users = &upstream.users;
+    let value = if is_file {
+        let login = users.logins.get(&authority(url));
+        login.map(|login| basic(login.username.reveal(), login.password.reveal()))
+    } else if is_registry(upstream, url, access) {
+        users.token.get().await?.map(|token| format!("Bearer {}", token.reveal().trim()))
+    } else {
+        None
+    };
+    Ok(value.map(Secret::new))
+}
+
+/// Whether the registry itself has refused a file, as one does that tells its clients to send their
+/// token for files too.
+pub fn may_want_token(upstream: &Upstream, request: &Request, response: &Response) -> bool {
+    upstream.users.token.may_exist()
+        && matches!(response.status.as_u16(), 401 | 403)
+        && is_registry(upstream, response.link.reveal(), &request.access)
+}
