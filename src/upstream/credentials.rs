@@ -67,7 +67,7 @@ impl Client {
         }
         let entitled = url.origin() == upstream.url.reveal().origin()
             || access.is_service(url)
-            || access.entitled.iter().any(|link| link.reveal().origin() == url.origin())
+            || access.is_entitled(url)
             || upstream.auth_hosts.matches(url);
         // A query that the operator wrote into the upstream's own URL does not replace its `auth`.
         let is_as_configured = url

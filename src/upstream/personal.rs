@@ -14,7 +14,8 @@ fn is_registry(upstream: &Upstream, url: &Url, access: &Access) -> bool {
     url.origin() == upstream.url.reveal().origin() || access.is_service(url)
 }
 
-/// As with the user's client, documents get the token and files get a login.
+/// As with the user's client, documents get the token, and files get a login unless the registry
+/// has asked for the token.
 pub async fn authorization(
     upstream: &Upstream,
     url: &Url,
@@ -22,10 +23,11 @@ pub async fn authorization(
     is_file: bool,
 ) -> Result<Option<Secret>> {
     let users = &upstream.users;
-    let value = if is_file {
+    let is_asked_for = access.is_entitled(url) && users.token.may_exist();
+    let value = if is_file && !is_asked_for {
         let login = users.logins.get(&authority(url));
         login.map(|login| basic(login.username.reveal(), login.password.reveal()))
-    } else if is_registry(upstream, url, access) {
+    } else if is_asked_for || is_registry(upstream, url, access) {
         users.token.get().await?.map(|token| format!("Bearer {}", token.reveal().trim()))
     } else {
         None

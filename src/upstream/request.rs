@@ -85,4 +85,8 @@ impl Access {
     pub fn is_service(&self, url: &Url) -> bool {
         self.service.as_ref().is_some_and(|service| service.reveal().origin() == url.origin())
     }
+
+    pub fn is_entitled(&self, url: &Url) -> bool {
+        self.entitled.as_ref().is_some_and(|file| file.reveal().origin() == url.origin())
+    }
 }

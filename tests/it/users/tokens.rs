@@ -262,3 +262,18 @@ async fn a_bundle_of_a_personal_module_has_what_that_calls_for() {
         assert_has(cli.ok(&["explain", &module]).await.out, "(personal)");
     }
 }
+
+#[tokio::test]
+async fn a_registry_can_ask_for_the_users_token_to_go_to_an_archive() {
+    let company = Company::private(401).await;
+    let Registry { api, files, .. } = &company.registry;
+    files.set("/m.tgz", Script::bytes(archives::tar_gz(&[("main.tf", b"")])));
+    files.require("authorization", &format!("Bearer {MINE}"));
+    for (asks, code) in [(false, 1), (true, 0)] {
+        let location = format!("{}/m.tgz", files.url);
+        let answer = serde_json::json!({"location": location, "use_registry_credentials": asks});
+        api.set(&Eco::Module.offer_path("demo", "1.0.0"), Script::json(&answer));
+        company.logged_in(&listed("")).run(&["prefetch", "."]).await.expect(code);
+        assert_eq!(has_credential(files), asks);
+    }
+}
