@@ -150,3 +150,23 @@ async fn unsigned_providers_are_set_up_beside_the_users_own_methods_and_folders(
     cli.write(".terraformrc", "provider_installation { direct { exclude = [\"a/b\"] } }");
     assert_eq!(methods().await, format!("provider_installation{{{}", rest("a/b")));
 }
+
+#[tokio::test]
+async fn a_private_registry_is_asked_for_what_the_contexts_network_mirror_lacks() {
+    let (company, theirs) = (Company::private(401).await, theirs().await);
+    let network_mirror = Mirror::start(&theirs.config("")).await;
+    company.registry.publish(Eco::Provider, "own", "1.0.0", "own");
+    let url = format!("{}/terraform/mirror/", network_mirror.base);
+    for serves in ["'*'", HOST] {
+        let upstream = format!("{{url: '{url}', protocol: network_mirror, serves: [{serves}]}}");
+        let cli = company.logged_in(&format!("contexts: {{default: {{terraform: [{upstream}]}}}}"));
+        let [demo, own] = ["demo", "own"].map(|name| Eco::Provider.reference(name));
+        cli.ok(&["prefetch", "--platform", "linux_amd64", ".", &demo, &own]).await;
+        let running = Running::start(&cli, &["--offline"]).await;
+        assert_eq!(running.install(Eco::Module).await, b"one");
+        for (name, payload) in [("demo", "theirs"), ("own", "own")] {
+            let installed = running.tool().install(Eco::NetworkMirror, name, "1.0.0").await;
+            assert_eq!(installed.unwrap(), payload.as_bytes());
+        }
+    }
+}

@@ -87,14 +87,17 @@ impl<'a> Contexts<'a> {
         self.configured.for_user(ECOSYSTEM_NAME, upstreams, self.set_up.patience)
     }
 
-    /// The unlisted registries come first, since no other upstream is to hear of their names.
+    /// The unlisted registries come first, since no other upstream is to hear of their names. Only a
+    /// network mirror that serves the host keeps its place, as the operator's choice.
     pub fn usual(&mut self, served: &BTreeSet<String>, unlisted: &Unlisted) -> Result<Context> {
         let mut upstreams = Vec::new();
-        for host in &unlisted.hosts {
-            upstreams.push(self.registry(host)?);
-        }
         for upstream in self.configured.upstreams(ECOSYSTEM_NAME) {
             upstreams.push(Arc::new(self.with_ways(upstream, served, &unlisted.held)?));
+        }
+        for host in &unlisted.hosts {
+            let is_mirror = |one: &Arc<Upstream>| one.role == Role::NetworkMirror && one.serves(host);
+            let place = upstreams.iter().rposition(is_mirror).map_or(0, |mirror| mirror + 1);
+            upstreams.insert(place, self.registry(host)?);
         }
         Ok(self.context_of(upstreams))
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use futures_util::future::join_all;
 use regex_lite::Regex;
@@ -11,7 +12,7 @@ use crate::base::error::{Error, Result};
 use crate::base::reference::normal_host;
 use crate::base::secret::Secret;
 use crate::base::{blocking, text};
-use crate::config::{PERSONAL, Role};
+use crate::config::{PERSONAL, Role, Upstream};
 use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, MODULE, PROVIDER, PUBLIC_HOSTS};
 use crate::ecosystems::terraform::hosts::Hosts;
 use crate::ecosystems::terraform::nearby::any_file;
@@ -34,8 +35,7 @@ pub struct Unlisted {
     pub held: BTreeSet<String>,
 }
 
-/// `projects` are files and folders, and `named` is the hosts that
-/// the command line names.
+/// `projects` are files and folders, and `named` is the hosts that the command line names.
 pub async fn find(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -45,9 +45,13 @@ pub async fn find(
 ) -> Result<Unlisted> {
     let upstreams = lookup.context.upstreams(ECOSYSTEM_NAME);
     let is_unlisted = |host: &String| {
-        !served.hosts.contains(host)
-            && !PUBLIC_HOSTS.contains(&host.as_str())
-            && !upstreams.iter().any(|one| one.role != Role::Parent && one.serves(host))
+        let is_its_registry = |upstream: &Arc<Upstream>| match upstream.role {
+            Role::Registry => upstream.serves(host),
+            Role::Parent => upstream.serves(host) && served.hosts.contains(host),
+            // It has no modules, and seldom a private registry's providers.
+            Role::NetworkMirror => false,
+        };
+        !PUBLIC_HOSTS.contains(&host.as_str()) && !upstreams.iter().any(is_its_registry)
     };
     let held = held_hosts(mirror).await.unwrap_or_else(|error| {
         lookup.go_without("the hosts of what is held", &error);
