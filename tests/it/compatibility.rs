@@ -157,3 +157,48 @@ async fn repositories_open_whole() {
     cli.ok(&["import", "bundle.tar"]).await;
     serves_both_repositories(cli).await;
 }
+
+/// The fixture has a module from an archive, one from an annotated tag, a provider that upstream
+/// had no hash for, and a module from a user's own registry.
+async fn serves_every_source(cli: Cli) -> Mirror {
+    assert_has(cli.ok(&["verify"]).await.out, "Checked 4 pins, 4 intact files");
+    assert_has(cli.ok(&["ls"]).await.out, "unverified by upstream");
+    let own = "module:private.test/acme/own/aws";
+    let exported = cli.ok(&["export", "--json", "--output", "own.tar", own]).await;
+    assert_eq!(exported.json()["files"], 1);
+    let mirror = Mirror::over(cli, Clock::default()).await;
+    for (eco, name, payload) in [
+        (Eco::Module, "demo", "archive"),
+        (Eco::Module, "tagged", "tagged"),
+        (Eco::NetworkMirror, "demo", "unhashed"),
+    ] {
+        assert_eq!(mirror.install(eco, name, "1.0.0").await.unwrap(), payload.as_bytes());
+    }
+    assert_eq!(mirror.get("/terraform/modules/private.test/acme/own/aws/versions").await.status, 404);
+    mirror
+}
+
+#[tokio::test]
+async fn every_kind_of_source_opens_whole() {
+    serves_every_source(fixture("format-1-sources")).await;
+
+    let cli = fixture("format-1-sources");
+    std::fs::remove_dir_all(cli.store()).unwrap();
+    cli.ok(&["import", "bundle.tar"]).await;
+    serves_every_source(cli).await;
+}
+
+#[tokio::test]
+async fn an_evicted_module_is_built_again_with_the_fixtures_bytes() {
+    let (cli, registry) = (fixture("format-1-sources"), Registry::start().await);
+    registry.publish_archive(Eco::Module, "demo", "1.0.0", cli.read("source.tar.gz").into());
+    let config = String::from_utf8(cli.read("config.yaml")).unwrap();
+    let mirror = Mirror::over(cli, Clock::default()).await;
+    let pinned = mirror.download(Eco::Module, "demo", "1.0.0").await.unwrap();
+    let online = config.replace("offline: true", "").replace("mirror.test", "origin.test");
+    mirror.cli.write("config.yaml", online.replace("https://origin.test", &registry.api.url));
+    mirror.evict_all();
+    let mirror = mirror.restart().await;
+    assert_eq!(mirror.download(Eco::Module, "demo", "1.0.0").await.unwrap(), pinned);
+    assert_eq!(registry.files.asked().len(), 1);
+}
