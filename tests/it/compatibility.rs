@@ -174,7 +174,10 @@ async fn serves_every_source(cli: Cli) -> Mirror {
     ] {
         assert_eq!(mirror.install(eco, name, "1.0.0").await.unwrap(), payload.as_bytes());
     }
-    assert_eq!(mirror.get("/terraform/modules/private.test/acme/own/aws/versions").await.status, 404);
+    assert_eq!(
+        mirror.get("/terraform/modules/private.test/acme/own/aws/versions").await.status,
+        404
+    );
     mirror
 }
 

@@ -95,7 +95,8 @@ impl<'a> Contexts<'a> {
             upstreams.push(Arc::new(self.with_ways(upstream, served, &unlisted.held)?));
         }
         for host in &unlisted.hosts {
-            let is_mirror = |one: &Arc<Upstream>| one.role == Role::NetworkMirror && one.serves(host);
+            let is_mirror =
+                |one: &Arc<Upstream>| one.role == Role::NetworkMirror && one.serves(host);
             let place = upstreams.iter().rposition(is_mirror).map_or(0, |mirror| mirror + 1);
             upstreams.insert(place, self.registry(host)?);
         }
