@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
+use wildmatch::WildMatch;
 
 use super::address::{MODULE, PUBLIC_HOSTS, provider_name};
 use super::fetcher::Fetcher;
 use super::language::on_large_stack;
 use super::lock;
 use super::project::{
-    Call, Locked, Needs, Package, Problems, Project, Repository, Tool, Visits, constraints,
+    Call, Locked, Needs, Package, Place, Problems, Project, Repository, Tool, Visits, constraints,
 };
 use super::projects::{Found, Search};
 use super::terragrunt::{Catalogs, Unit};
@@ -132,7 +133,8 @@ fn address(provider: &Reference) -> String {
     format!("{}/{}", provider.scope.as_deref().unwrap_or_default(), provider.name).to_lowercase()
 }
 
-async fn project(fetcher: &Fetcher<'_>, Project { name, mut needs, mut locked, tool }: Project) {
+async fn project(fetcher: &Fetcher<'_>, project: Project) {
+    let Project { name, mut needs, mut locked, tool, vendored } = project;
     let (planner, in_state) = (fetcher.planner, std::mem::take(&mut needs.in_state));
     let is_on_default_host =
         |wanted: &Wanted| wanted.reference.scope.as_ref() == Some(&tool.default_host);
@@ -146,6 +148,11 @@ async fn project(fetcher: &Fetcher<'_>, Project { name, mut needs, mut locked, t
                 moved_to_opentofu(&provider.reference, &tool).unwrap_or(provider.reference);
         }
         wanted.entry(address(&provider.reference)).or_insert(provider);
+    }
+    locked.retain(|entry| !vendored.contains(&address(&entry.reference)));
+    for provider in vendored.iter().filter(|provider| wanted.remove(*provider).is_some()) {
+        planner
+            .warn(format!("{provider} is left out, because {name} has it in terraform.d/plugins"));
     }
     if let Some(reason) = tool.reason.clone()
         && (calls_default_host || wanted.values().any(is_on_default_host))
@@ -232,7 +239,28 @@ async fn follow_modules(
 
 /// Plans one module, and reads what its folder needs in turn.
 async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> {
-    let folder = fetcher.module(&call).await?.join(call.subdir);
-    let gather = move || Needs::of_module(&folder, call.arguments, &tool);
-    read(fetcher.planner, || on_large_stack(gather)).await
+    let root = fetcher.module(&call).await?;
+    read(fetcher.planner, move || {
+        let folder = subfolder(root, &call)?;
+        on_large_stack(|| Needs::of_module(&folder, call.arguments, &tool))
+    })
+    .await
+}
+
+/// The folder that a call names in its package. The name may be a glob that matches one folder.
+fn subfolder(root: Place, Call { subdir, file, .. }: &Call) -> Result<Place, String> {
+    if !subdir.contains(['*', '?']) {
+        return Ok(root.join(subdir));
+    }
+    let mut matches = vec![root];
+    for part in subdir.split('/').filter(|part| !matches!(*part, "" | ".")).map(WildMatch::new) {
+        let inside = matches.iter().flat_map(|folder| folder.children().unwrap_or_default());
+        matches = inside.filter(|child| part.matches(&child.name())).collect();
+    }
+    match &matches[..] {
+        [only] => Ok(only.clone()),
+        all => {
+            Err(format!("in {file}: `//{subdir}` must match one folder, but matches {}", all.len()))
+        }
+    }
 }

@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use super::exec;
 use super::language::on_large_stack;
 use super::project::{
-    Call, Files, LOCK_FILE, Place, Problems, Project, Tool, is_configuration, lock_file_in,
+    Call, Files, LOCK_FILE, Place, Problems, Project, Sign, Tool, is_configuration, lock_file_in,
     parse_lock_file, variables,
 };
 use super::terragrunt::{self, Catalogs, Invocation, Unit};
+use super::tools::NO_SIGN;
 use crate::base::text;
 use crate::config::Environment;
 
@@ -140,10 +141,13 @@ impl Search {
                 project.needs.folders.iter().filter(|other| !folder.path().starts_with(other));
             called.extend(others.cloned());
         }
-        // A folder that another project calls is left out, unless it has its own lock file. Resolved
-        // alone, it would ask for newer providers than the project that calls it.
-        let is_root =
-            |folder: &Place| !called.contains(folder.path()) || lock_file_in(folder).is_some();
+        // A folder that another project calls is left out, unless a lock file or tests show that `init`
+        // runs there too. Resolved alone, it would ask for newer providers than the project that calls it.
+        let is_root = |folder: &Place| {
+            !called.contains(folder.path())
+                || lock_file_in(folder).is_some()
+                || Files::tests(folder).iter().any(|tests| !tests.is_empty())
+        };
         found.projects.extend(
             plain.into_iter().filter(|(folder, _)| is_root(folder)).map(|(_, project)| project),
         );
@@ -162,6 +166,14 @@ impl Search {
         }
         let mut projects: Vec<Project> =
             circumstances.tools_of(folder).into_iter().map(read).collect();
+        // What only reading shows of OpenTofu counts against a guess, but not against a sign.
+        if let [only] = &projects[..]
+            && let Some(hint) = only.needs.hint.clone().filter(|_| !only.tool.is_opentofu)
+            && circumstances.signs_in_project(folder).is_empty()
+        {
+            let tools = circumstances.tools_shown_by(vec![Sign::of_terraform(NO_SIGN), hint]);
+            projects.extend(tools.into_iter().filter(|tool| tool.is_opentofu).map(read));
+        }
         // Syntax that one tool refuses outweighs every sign for that tool, if the other can run it.
         if let [only] = &projects[..]
             && let Some(obstacle) = only.needs.obstacle.clone()

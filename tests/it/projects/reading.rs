@@ -85,3 +85,36 @@ async fn a_folder_that_is_named_by_its_whole_path_is_followed() {
     cli.ok(&PREFETCH).await;
     assert_eq!(releases(&cli).await, ["ant@2.0.0"]);
 }
+
+#[tokio::test]
+async fn a_folder_with_tests_is_a_project_though_another_calls_it() {
+    let registry = registry_with(&["ant", "bee"]).await;
+    let cli = Cli::new(&registry.config(""));
+    let runs = |source| format!("run \"a\" {{\n  module {{ source = \"{source}\" }}\n}}\n");
+    cli.write("infra/net/main.tf", requires("ant", "1.0.0"));
+    cli.write("infra/net/tests/a.tftest.hcl", runs("../example"));
+    cli.write("infra/example/main.tf", calls("a", "../net") + &requires("bee", "2.0.0"));
+    cli.ok(&PREFETCH).await;
+    assert_eq!(releases(&cli).await, ["ant@1.0.0", "bee@2.0.0"]);
+}
+
+#[tokio::test]
+async fn a_provider_in_the_projects_own_plugin_folder_is_left_out() {
+    let registry = registry_with(&["ant"]).await;
+    let cli = Cli::new(&registry.config(""));
+    cli.write("infra/main.tf", requires("own", "1.0.0") + &requires("ant", "1.0.0"));
+    cli.write(&format!("infra/terraform.d/plugins/{HOST}/Acme/own/1.0.0/linux_amd64/own"), "");
+    assert_has(cli.ok(&PREFETCH).await.all(), "acme/own is left out");
+    assert_eq!(releases(&cli).await, ["ant@1.0.0"]);
+}
+
+#[tokio::test]
+async fn a_file_whose_mistake_would_hide_a_block_is_a_failure() {
+    let module = calls("a", "acme/net/aws");
+    for broken in ["resource \"a\" \"b\" {\n  c = 1\n\n", "<<<<<<< ours\n=======\n>>>>>>> theirs\n"]
+    {
+        let cli = Cli::new("contexts: {}");
+        cli.write("infra/main.tf", format!("{broken}{module}"));
+        assert_has(cli.run(&PREFETCH).await.expect(1).out, "cannot parse");
+    }
+}

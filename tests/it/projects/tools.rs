@@ -62,6 +62,7 @@ async fn a_projects_files_show_its_tools() {
         "a.tf\nresource \"ant_thing\" \"b\" {\n  lifecycle { enabled = false }\n}",
         late_variable,
         &declares_ant,
+        "a.tofu\nlocals { key = 1 }\n--- b.tf\noutput \"a\" { value = local.key }",
         "a.tofu\n--- .opentofu-version\n",
     ];
     let of_terraform_alone = [
@@ -77,6 +78,9 @@ async fn a_projects_files_show_its_tools() {
     let of_both = [
         &format!("main.tofu\n{USES_ANT}"),
         "a.tofu\n",
+        "a.tofu\nvariable \"key\" {}\n--- b.tf\noutput \"a\" { value = var.keys }",
+        "a.tf\nmodule \"a\" { source = \"./a\" }\n--- a/main.tf\n--- a/versions.tofu\n",
+        "tests/a.tofutest.hcl\n",
         ".tool-versions\nterraform 1.5.7\nopentofu 1.12.6",
         &lock_file(by_tofu, &[of_opentofu.clone(), of_terraform.clone()]),
         &(lock_file("", std::slice::from_ref(&of_terraform)) + "\n--- .opentofu-version\n"),

@@ -38,6 +38,14 @@ pub fn blocks_in(file: &Place, problems: &mut Problems) -> Vec<Block> {
 /// and a generated file may be only a draft. It parses a formatted file's top-level blocks one by one,
 /// and reduces a block that still fails to the lines that name packages.
 fn needed_blocks(source: &str) -> Option<Block> {
+    let count = |fits: fn(&str) -> bool| source.lines().filter(|line| fits(line)).count();
+    // A block that lacks its end would swallow the next, and a merge conflict has two sides.
+    let opened =
+        count(|line| line.starts_with(char::is_alphabetic) && line.trim_end().ends_with('{'));
+    if opened > count(|line| line.starts_with('}')) || count(|line| line.starts_with("<<<<<<<")) > 0
+    {
+        return None;
+    }
     let (mut blocks, mut lines, mut has_block) = (Vec::new(), source.lines(), false);
     while let Some(first) = lines.next() {
         if !first.starts_with(char::is_alphabetic) {

@@ -27,10 +27,13 @@ impl Files {
         Ok(Files::among(children, CONFIGURATION))
     }
 
-    pub fn tests(folder: &Place) -> Files {
-        let mut children = folder.children().unwrap_or_default();
-        children.retain(|file| has_ending(&file.name(), TESTS));
-        Files::among(children, TESTS)
+    /// The test files beside a root module, and those in its folder `tests`.
+    pub fn tests(root: &Place) -> [Files; 2] {
+        [root, &root.join("tests")].map(|folder| {
+            let mut children = folder.children().unwrap_or_default();
+            children.retain(|file| has_ending(&file.name(), TESTS));
+            Files::among(children, TESTS)
+        })
     }
 
     fn among(children: Vec<Place>, endings: Endings) -> Files {

@@ -16,6 +16,8 @@ mod tree;
 mod types;
 pub mod variables;
 
+use std::collections::BTreeSet;
+
 use hcl::{Body, Expression};
 
 use super::language::{Value, on_large_stack, parse_body};
@@ -41,6 +43,8 @@ pub struct Project {
     pub needs: Needs,
     pub locked: Vec<Locked>,
     pub tool: Tool,
+    /// The addresses, in lower case, of the providers that it has in `terraform.d/plugins`.
+    pub vendored: BTreeSet<String>,
 }
 
 impl Project {
@@ -55,8 +59,22 @@ impl Project {
         let mut needs = Needs::of_project(folder, given, &tool);
         let locked =
             lock_file_in(folder).and_then(|file| needs.problems.note(read_lock_file(&file)));
-        Project { name: folder.to_string(), needs, locked: locked.unwrap_or_default(), tool }
+        let (locked, vendored) = (locked.unwrap_or_default(), vendored_in(folder));
+        Project { name: folder.to_string(), needs, locked, tool, vendored }
     }
+}
+
+/// The tools take these from the folder, and do not ask a registry about them.
+fn vendored_in(root: &Place) -> BTreeSet<String> {
+    let inside = |folder: &Place| folder.children().unwrap_or_default();
+    let hosts = inside(&root.join("terraform.d/plugins"));
+    let namespaces: Vec<Place> = hosts.iter().flat_map(inside).collect();
+    let providers = namespaces.iter().flat_map(inside).filter(|one| !inside(one).is_empty());
+    let address = |provider: Place| {
+        let parts = [provider.parent().parent(), provider.parent(), provider];
+        parts.map(|part| part.name().to_lowercase()).join("/")
+    };
+    providers.map(address).collect()
 }
 
 /// Where there are several, the one in lower case is taken, which sorts last.
@@ -68,7 +86,9 @@ pub fn lock_file_in(folder: &Place) -> Option<Place> {
 pub fn is_whole_without_opentofus(files: &Files) -> bool {
     // Any problem is reported when the project itself is read.
     let parse = |files: Vec<Place>| Module::parse(&files, false, &mut Problems::default());
-    !files.has_only_opentofus() && !parse(files.read_by(false)).leans_on(&parse(files.additions()))
+    let text: String = files.read_by(false).iter().filter_map(Place::text).collect();
+    !files.has_only_opentofus()
+        && !parse(files.read_by(false)).leans_on(&parse(files.additions()), &text)
 }
 
 /// Parses a file in which nothing needs evaluating.

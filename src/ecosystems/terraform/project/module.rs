@@ -50,15 +50,12 @@ pub struct ModuleBlock {
     pub file: String,
 }
 
-pub enum Backend {
-    Local { path: Option<String>, workspace_dir: Option<String> },
-    Remote,
-}
-
-impl Default for Backend {
-    fn default() -> Backend {
-        Backend::Local { path: None, workspace_dir: None }
-    }
+/// Where a local state is kept. With a remote backend these are the defaults, where a state that has
+/// yet to be migrated is.
+#[derive(Default)]
+pub struct Backend {
+    pub path: Option<String>,
+    pub workspace_dir: Option<String>,
 }
 
 /// The file that is being added, and who reads it.
@@ -164,9 +161,9 @@ impl Module {
             ("backend", "local") => {
                 let [path, workspace_dir] =
                     ["path", "workspace_dir"].map(|key| text_of(block, key));
-                self.backend = Backend::Local { path, workspace_dir };
+                self.backend = Backend { path, workspace_dir };
             }
-            ("backend" | "cloud" | "state_store", _) => self.backend = Backend::Remote,
+            ("backend" | "cloud" | "state_store", _) => self.backend = Backend::default(),
             _ => {}
         }
     }
@@ -227,13 +224,20 @@ impl Module {
     }
 
     /// Whether this module seems incomplete without `other`, which is more files of its folder.
-    pub fn leans_on(&self, other: &Module) -> bool {
+    /// `text` is that of its own files.
+    pub fn leans_on(&self, other: &Module, text: &str) -> bool {
         let is_declared_there = |user: &User| {
             other.required.contains_key(&user.provider)
                 && !self.required.contains_key(&user.provider)
         };
-        !other.variables.is_empty()
-            || !other.locals.blocks.is_empty()
+        let locals = other.locals.blocks.iter().flat_map(|block| &block.attributes);
+        let mut references = (other.variables.keys().map(|name| format!("var.{name}")))
+            .chain(locals.map(|(name, _)| format!("local.{name}")));
+        let is_used = |reference: String| {
+            let goes_on = |next: char| next.is_alphanumeric() || matches!(next, '_' | '-');
+            text.split(&reference).skip(1).any(|after| !after.starts_with(goes_on))
+        };
+        references.any(is_used)
             || (self.required.is_empty() && !other.required.is_empty())
             || self.users().any(is_declared_there)
     }

@@ -13,6 +13,7 @@ use super::state;
 use super::tool::{Sign, Tool};
 use super::variables::{ModuleScope, Run};
 use crate::ecosystems::common::Wanted;
+use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::ecosystems::terraform::language::{Gap, Outcome, Value, evaluate};
 
 const MOST_FOLDERS: usize = 10_000;
@@ -28,6 +29,8 @@ pub struct Needs {
     pub calls: Vec<Call>,
     /// Something that was met which only the other tool accepts.
     pub obstacle: Option<Sign>,
+    /// Something that was met which suggests OpenTofu, though Terraform accepts it.
+    pub hint: Option<Sign>,
     pub problems: Problems,
     /// The folders on the disk that were reached, the root included.
     pub folders: BTreeSet<PathBuf>,
@@ -62,12 +65,17 @@ impl Needs {
     pub fn of_project(root: &Place, given: Vec<Value>, tool: &Tool) -> Needs {
         let mut needs = Needs::default();
         let mut module = needs.parse(root, tool);
-        for folder in [root, &root.join("tests")] {
-            for file in Files::tests(folder).read_by(tool.is_opentofu) {
+        for tests in Files::tests(root) {
+            needs.hint_if(tests.has_opentofus(), "it has a test file of OpenTofu's");
+            for file in tests.read_by(tool.is_opentofu) {
                 module.add_test(&file, tool.is_opentofu, &mut needs.problems);
             }
         }
-        needs.in_state = state::providers(root, &module.backend, tool);
+        needs.in_state = state::providers(root, &module.backend, tool, &mut needs.problems);
+        let [_, opentofu] = PUBLIC_HOSTS;
+        let is_opentofus =
+            |provider: &Wanted| provider.reference.scope.as_deref() == Some(opentofu);
+        needs.hint_if(needs.in_state.iter().any(is_opentofus), "its state is OpenTofu's");
         needs.follow(root, module, given, tool)
     }
 
@@ -83,6 +91,7 @@ impl Needs {
         let Some(files) = self.problems.note(Files::configuration(folder)) else {
             return Module::default();
         };
+        self.hint_if(files.has_opentofus(), "a module of it has a .tofu file");
         // Nobody means Terraform to find an empty module, so these files are read in any case.
         let is_opentofu = tool.is_opentofu || files.has_only_opentofus();
         if is_opentofu {
@@ -91,6 +100,12 @@ impl Needs {
         let module = Module::parse(&files.read_by(is_opentofu), is_opentofu, &mut self.problems);
         module.signs.iter().for_each(|sign| self.meet(sign.clone(), tool));
         module
+    }
+
+    fn hint_if(&mut self, is_so: bool, reason: &str) {
+        if is_so {
+            self.hint.get_or_insert_with(|| Sign::of_opentofu(reason));
+        }
     }
 
     fn meet(&mut self, sign: Sign, tool: &Tool) {

@@ -7,6 +7,7 @@ use serde::Deserialize;
 
 use super::module::Backend;
 use super::place::Place;
+use super::problems::Problems;
 use super::source::SourceText;
 use super::tool::{DEFAULT_WORKSPACE, Tool};
 use crate::ecosystems::common::Wanted;
@@ -22,9 +23,13 @@ struct Resource {
     provider: String,
 }
 
-/// A state that cannot be read gives none, as it may well be encrypted.
-pub fn providers(root: &Place, backend: &Backend, tool: &Tool) -> Vec<Wanted> {
-    let Backend::Local { path, workspace_dir } = backend else { return Vec::new() };
+/// A state that cannot be parsed gives none, as it may well be encrypted.
+pub fn providers(
+    root: &Place,
+    Backend { path, workspace_dir }: &Backend,
+    tool: &Tool,
+    problems: &mut Problems,
+) -> Vec<Wanted> {
     let file = match tool.workspace.as_str() {
         DEFAULT_WORKSPACE => root.join(path.as_deref().unwrap_or("terraform.tfstate")),
         other => {
@@ -32,6 +37,12 @@ pub fn providers(root: &Place, backend: &Backend, tool: &Tool) -> Vec<Wanted> {
             workspaces.join(other).join("terraform.tfstate")
         }
     };
+    if let Err(problem) = file.read()
+        && file.exists()
+    {
+        let remedy = "name any provider that only the state has as another target";
+        problems.cannot_mirror(&file.to_string(), "the state's providers", &problem, remedy);
+    }
     let state = file.text().and_then(|text| serde_json::from_str::<State>(&text).ok());
     let resources = state.iter().flat_map(|state| &state.resources);
     let addresses: BTreeSet<&str> =

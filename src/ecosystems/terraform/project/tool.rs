@@ -53,7 +53,8 @@ impl Tool {
 
     /// The same, in the workspace that is selected for the project in `folder`. Blocks.
     pub fn in_workspace_of(self, folder: &Place, environment: &Environment) -> Tool {
-        let selected = folder.join(".terraform/environment").text();
+        let data = folder.join(environment.get("TF_DATA_DIR").unwrap_or(".terraform"));
+        let selected = data.join("environment").text();
         let workspace = environment.get("TF_WORKSPACE").or(selected.as_deref()).map(str::trim);
         let workspace = workspace.filter(|name| !name.is_empty()).unwrap_or(DEFAULT_WORKSPACE);
         Tool { workspace: workspace.to_owned(), ..self }
