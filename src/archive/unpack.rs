@@ -52,6 +52,12 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
             EntryType::XGlobalHeader | EntryType::XHeader => false,
             _ => is_as_installed,
         };
+        // Such an entry holds a map of the file, under another name, which the tar crate does not read.
+        let is_placeholder = |part: &[u8]| part.starts_with(b"GNUSparseFile.");
+        if is_as_installed && path.split(|&byte| byte == b'/').any(is_placeholder) {
+            let path = printable(&path);
+            return Err(io::Error::other(format!("`{path}` is a sparse file in the POSIX format")));
+        }
         match kind {
             _ if is_file && !is_folder => tree.add_file(&path, mode, &mut entry)?,
             EntryType::Symlink if !is_as_installed => tree.add_symlink(&path, &target[..])?,

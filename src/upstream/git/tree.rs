@@ -112,9 +112,11 @@ pub async fn locate_submodules(
     if links.is_empty() {
         return Ok(Vec::new());
     }
-    let blob = format!("--blob={commit}:.gitmodules");
-    let settings =
-        git.run(&["config", "--no-includes", "--null", "--list", &blob]).await.unwrap_or_default();
+    // git takes a byte order mark in a file, as a clone reads it, but not in a blob.
+    let file = git.run(&["cat-file", "blob", &format!("{commit}:.gitmodules")]).await;
+    let read = ["config", "--no-includes", "--null", "--list", "--file", "-"];
+    let settings = git.run_on(&read, &file.unwrap_or_default()).await;
+    let settings = settings.map_err(|error| error.about("cannot read .gitmodules"))?;
     let settings = String::from_utf8_lossy(&settings);
     let settings: Vec<(&str, &str)> =
         settings.split('\0').filter_map(|line| line.split_once('\n')).collect();

@@ -179,3 +179,24 @@ async fn a_module_that_was_pinned_without_a_layout_is_built_again_with_the_same_
         );
     }
 }
+
+#[tokio::test]
+async fn submodules_are_found_though_their_list_has_a_byte_order_mark() {
+    let git = GitServer::start().await;
+    let inner = git.commit("lib", "v1", &[("lib.tf", "lib")]);
+    git.commit("demo", "v0", &[]);
+    git.add_submodule("demo", "lib", "../lib.git", &inner);
+    let list = std::fs::read_to_string(git.folder("demo").join(".gitmodules")).unwrap();
+    git.commit("demo", "v1", &[(".gitmodules", &format!("\u{FEFF}{list}"))]);
+    let (_registry, mirror) = mirror_of(&git, "?ref=v1").await;
+    assert!(entries(&mirror, "1.0.0").await.contains(&"lib/lib.tf 644 lib".to_owned()));
+}
+
+#[tokio::test]
+async fn a_sparse_file_that_cannot_be_expanded_is_refused() {
+    let registry = Registry::start().await;
+    let items = [Item::file("GNUSparseFile.7/disk.img", 0o644, "its map")];
+    registry.publish_archive(Eco::Module, "demo", "1.0.0", gzip(&tar_of(&items, false)));
+    let mirror = Mirror::start(&registry.config("")).await;
+    assert_has(mirror.download(Eco::Module, "demo", "1.0.0").await.unwrap_err().text(), "sparse");
+}
