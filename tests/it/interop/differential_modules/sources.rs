@@ -145,6 +145,9 @@ pub fn repository(random: &mut Rng, package: &Package, git: &GitServer, name: &s
         true => (pick(random, &names), pick(random, &["", "&depth=1", "&depth=2", "&depth=0"])),
         false => (pick(random, &others), ""),
     };
+    // With a depth that reaches the tag, Terraform 1.11 takes the branch of that name and later
+    // clients take the tag. No one archive can equal both; `docs/terraform.md` says which it is.
+    let depth = if (revision, depth) == ("both", "&depth=2") { "&depth=1" } else { depth };
     format!(
         "ref={}{depth}",
         url::form_urlencoded::byte_serialize(revision.as_bytes()).collect::<String>()
