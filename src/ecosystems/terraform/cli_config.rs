@@ -13,7 +13,7 @@ pub fn render(settings: &Settings, ours: &HostBlocks) -> String {
     let comment =
         |text: &String| text.replace(|c: char| c.is_control() || c == '\u{E123}', " ") + "\n";
     let mut text: String = settings.comments.iter().map(comment).collect();
-    for (name, node) in &settings.others {
+    for (name, node) in &without_repeats(&settings.others) {
         text += &match labelled(node).filter(|_| name == "oci_credentials") {
             Some(all) => {
                 all.iter().map(|(label, body)| labelled_block(name, label, body)).collect()
@@ -54,8 +54,25 @@ fn labelled_block(kind: &str, label: &str, body: &Body) -> String {
 
 fn block(title: &str, body: &Body, indent: &str) -> String {
     let inner = format!("{indent}  ");
-    let lines: String = body.iter().map(|(name, node)| setting(name, node, &inner)).collect();
+    let line = |(name, node): &(String, Node)| setting(name, node, &inner);
+    let lines: String = without_repeats(body).iter().map(line).collect();
     format!("{indent}{title} {{\n{lines}{indent}}}\n")
+}
+
+/// OpenTofu drops a file in which a setting is repeated. Terraform joins the lists, and otherwise
+/// takes the last. A block may be repeated in both.
+fn without_repeats(body: &Body) -> Body {
+    let mut once = Body::new();
+    for (name, node) in body.iter().cloned() {
+        let is_block = |node: &Node| matches!(node, Node::Block(_));
+        let earlier = once.iter_mut().find(|(own, earlier)| *own == name && !is_block(earlier));
+        match (earlier.filter(|_| !is_block(&node)), node) {
+            (Some((_, Node::List(earlier))), Node::List(more)) => earlier.extend(more),
+            (Some((_, earlier)), node) => *earlier = node,
+            (None, node) => once.push((name, node)),
+        }
+    }
+    once
 }
 
 fn setting(name: &str, node: &Node, indent: &str) -> String {
@@ -107,6 +124,14 @@ mod tests {
             Vec::from_iter(expected.split_whitespace())
         );
         assert_eq!(settings.timeout(), Some(30));
+    }
+
+    #[test]
+    fn no_setting_is_repeated() {
+        let settings = merged(&[r#"a_b = 1 a_b = 2
+            provider_installation { direct { exclude = ["a/b"] exclude = ["c/d"] } direct {} }"#]);
+        let text: String = render(&settings, &HostBlocks::new()).split_whitespace().collect();
+        assert_eq!(text, r#"a_b=2provider_installation{direct{exclude=["a/b","c/d"]}direct{}}"#);
     }
 
     #[test]
