@@ -138,6 +138,7 @@ impl Response {
         let (link, status) = (&self.link, self.status);
         let advice = match (self.header("x-amzn-waf-reason"), status.as_u16()) {
             (Some(reason), _) => format!("; its firewall blocked the request ({reason})"),
+            (None, 401) if self.is_from_parent => "; give the parent a token, as `https://:TOKEN@HOST` or in its `auth`".to_owned(),
             (None, 401 | 403) => "; check the upstream's `auth` and `auth_hosts`".to_owned(),
             (None, 404) if self.is_from_parent && !self.is_from_a_mirror() => "; that did not come from the parent itself, so check its URL and what stands in front of it".to_owned(),
             (None, 407) => "; check the credentials in the proxy's URL".to_owned(),
@@ -177,8 +178,10 @@ impl Response {
             Code::Loop | Code::Verification | Code::Egress | Code::Timeout => code,
             _ => Code::Upstream,
         };
-        let mut error =
-            Error::new(code, format!("{} answered {}: {message}", self.link, self.status));
+        let mut error = match self.status.as_u16() {
+            401 if self.is_from_parent => Error::new(code, format!("{plain} ({message})")),
+            _ => Error::new(code, format!("{} answered {}: {message}", self.link, self.status)),
+        };
         error.transient = plain.transient && matches!(code, Code::Upstream | Code::Timeout);
         error.retry_after = plain.retry_after;
         error.needs_credential = plain.needs_credential;
