@@ -76,7 +76,13 @@ pub async fn after(
         return None;
     }
     let offer = offers::to_download(deps, lookup, artifact, Freshness::WithLinks).await.ok()?;
-    matches!(offer.location, Some(Location::Git(..))).then_some(own)
+    match &offer.location {
+        Some(Location::Git(..)) => Some(own),
+        Some(Location::Repack(request)) if request.access.s3.is_some() && !error.transient => {
+            deps.client.has_s3_keys().then_some(own)
+        }
+        _ => None,
+    }
 }
 
 /// One error that tells of both attempts.

@@ -46,6 +46,10 @@ fn is_presigned(url: &Url, is_file: bool) -> bool {
 }
 
 impl Client {
+    pub fn has_s3_keys(&self) -> bool {
+        self.s3_keys.is_some()
+    }
+
     /// The upstream's credential, if `url` is entitled to it.
     pub(super) async fn credential_for(
         &self,
@@ -55,8 +59,9 @@ impl Client {
         is_file: bool,
     ) -> Result<HeaderMap> {
         if let Some(s3) = &access.s3 {
-            return s3
-                .sign(url, self.s3_keys.as_ref().filter(|_| upstream.auth_hosts.matches(url)));
+            // A command's keys are its user's, whose own client would sign with them too.
+            let may_sign = upstream.is_personal || upstream.auth_hosts.matches(url);
+            return s3.sign(url, self.s3_keys.as_ref().filter(|_| may_sign));
         }
         let mut headers = HeaderMap::new();
         if let Some(own) = super::personal::authorization(upstream, url, access, is_file).await?

@@ -164,3 +164,27 @@ async fn a_wrappers_own_file_gets_the_mirrors_host_blocks() {
     assert_has(with(past, &[]).await.expect(0).err, "past the mirror");
     assert_has(with(past, &["--offline"]).await.expect(126).err, "past the mirror");
 }
+
+#[tokio::test]
+async fn what_a_wrapper_writes_before_it_runs_the_tool_counts_and_cannot_remove_the_mirror() {
+    let registry = Registry::start().await;
+    let ours = format!("/~/terraform/modules/{HOST}/");
+    let run = async |first: &str| {
+        let cli = user(&registry.config(""));
+        script(&cli, "tools/tofu", "cat \"$TF_CLI_CONFIG_FILE\"");
+        cli.run(&["exec", "--offline", "--", "sh", "-c", &format!("{first}; tofu")]).await
+    };
+    let login = "echo 'credentials \"a.test\" { token = \"late\" }'";
+    let past = "echo 'provider_installation { network_mirror { url = \"https://far.test/\" } }'";
+    for (place, then) in [
+        ("> \"$TF_CLI_CONFIG_FILE\"", ""),
+        (">> \"$TF_CLI_CONFIG_FILE\"", ""),
+        ("> .tofurc", ""),
+        ("> own", "; export TERRAFORM_CONFIG=own"),
+    ] {
+        let ran = run(&format!("{login} {place}{then}")).await.expect(0);
+        assert!(ran.out.contains(&ours) && ran.out.contains("late"), "{ran:?}");
+        assert_has(run(&format!("{past} {place}{then}")).await.expect(126).err, "past the mirror");
+        assert_has(run(&format!("echo '***' {place}{then}")).await.expect(126).err, "line");
+    }
+}

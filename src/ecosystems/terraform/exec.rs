@@ -3,32 +3,18 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::join_all;
-
-use super::address::PUBLIC_HOSTS;
 use super::hosts::hosts;
-use super::installation::{Installation, is_strict};
-use super::setup::{HostBlocks, host_blocks};
-use super::user::context::Contexts;
+use super::interception;
+use super::tool_configuration::{Configuration, Prepared};
 use super::user::files::{self, CONFIG_VARIABLE};
-use super::user::unlisted::{self, Unlisted};
 use super::user::{SetUp, TOOLS};
-use super::wrappers_file::Note;
-use super::{cli_config, interception, other_services};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::base::json::Object;
-use crate::config::{Environment, Upstream};
+use crate::config::Environment;
 use crate::ecosystems::common::launch::{RemoteSource, write_private};
 use crate::ecosystems::common::stand_ins::{self, StandIn, Swap};
-use crate::ecosystems::common::{Destination, Launch, NotMirrored, Variables, path_token};
-use crate::lookup::BRIEF_WAIT;
-
-/// How long the command's start waits for a host whose other services the user may need.
-const LONGEST_DISCOVERY: Duration = Duration::from_secs(6);
+use crate::ecosystems::common::{Destination, Launch, NotMirrored, Variables};
 
 pub fn is_tofu(command: &[OsString]) -> bool {
     let program = command.first().and_then(|program| Path::new(program).file_name());
@@ -62,12 +48,12 @@ fn tools_of(command: &[OsString], environment: &Environment) -> Vec<&'static str
 }
 
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
-    let Destination { mirror, lookup, base } = launch.to;
+    let Destination { mirror, lookup, .. } = launch.to;
     let environment = &mirror.config.inputs.environment;
     let (command, own) = (launch.command.to_vec(), environment.clone());
     let tools = blocking(move || Ok(tools_of(&command, &own))).await?;
-    let mut set_up = SetUp::read(environment, tools).await?;
-    let mut served = hosts(mirror, lookup).await;
+    let set_up = SetUp::read(environment, tools).await?;
+    let served = hosts(mirror, lookup).await;
     let is_terra = |program: &OsString| program.to_string_lossy().contains("terra");
     let is_tool = is_tofu(launch.command) || launch.command.first().is_some_and(is_terra);
     if served.hosts.is_empty() && is_tool {
@@ -76,39 +62,22 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
             "this context has no Terraform upstream, so providers and registry modules go past the mirror; see --context"
         );
     }
-    let projects = (vec![folder_of(launch.command)], BTreeSet::new());
-    let mut unlisted = unlisted::find(mirror, lookup, &mut set_up, &mut served, projects).await?;
-    let mut contexts = Contexts::new(mirror, &lookup.context, &set_up);
-    let others =
-        find_other_services(launch, &set_up, &mut contexts, &served.hosts, &unlisted).await?;
-    unlisted.hosts.retain(|host| others.contains_key(host));
-    let usual = contexts.usual(&served.hosts, &unlisted)?;
-    served.hosts.extend(unlisted.hosts);
-    name_what_goes_past(launch.sources, &served.hosts);
-    let key = mirror.users_contexts.add(usual.clone())?;
-    let blocks = host_blocks(others, &format!("{base}{}", path_token::prefix(key.reveal())));
-
-    let mut installation =
-        Installation { launch, served: &served, usual: &usual, contexts, roots: None };
-    let mut configurations = Vec::new();
-    for tool in &set_up.tools {
-        let mut settings = tool.settings.clone();
-        let adapted = installation.adapt(tool.name, &mut settings).await;
-        if adapted.is_err() {
-            // A tool that no stand-in stops must not find the method that was refused.
-            settings.installation = None;
+    let mut prepared = Prepared::default();
+    for own in set_up.apart() {
+        // A tool that is not installed gets no stand-in, and so would never see its configuration.
+        let (environment, names) =
+            (environment.clone(), Vec::from_iter(own.tools.iter().map(|tool| tool.name)));
+        let is_installed =
+            move || Ok(names.iter().any(|name| stand_ins::is_installed(&environment, name)));
+        if prepared.configurations.is_empty() || blocking(is_installed).await? {
+            prepared.add(launch, own, served.clone()).await?;
         }
-        let fault = settings
-            .fault
-            .as_ref()
-            .map(|fault| format!("{fault}; mend that file, or move it away"));
-        let refusal = fault.or(adapted.err().map(|error| error.to_string()));
-        let text = cli_config::render(&settings, &blocks);
-        configurations.push(Configuration { tool: tool.name, text, refusal });
     }
-    let Installation { contexts, roots, .. } = installation;
-    contexts.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    match configurations.first().and_then(|likely| likely.refusal.as_ref()) {
+    let Prepared { configurations, warnings, roots, .. } = prepared;
+    let Some(likely) = configurations.first() else { return Ok(Variables::new()) };
+    name_what_goes_past(launch.sources, &likely.note.blocks.keys().cloned().collect());
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    match &likely.refusal {
         Some(why) if is_tool => return Err(Error::malformed(why).about("will not run the command")),
         // A wrapper may never run the tool, so a fault in its files stops only the tool.
         Some(why) => tracing::warn!("{why}"),
@@ -119,7 +88,9 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         Variables::from_iter(roots.clone().map(|roots| ("SSL_CERT_FILE".into(), roots.into())));
     let for_wrapper = match tool_of(launch.command) {
         Some(_) => Variables::new(),
-        None => interception::prepare(launch, &blocks, roots, key).await?,
+        None => {
+            interception::prepare(launch, &likely.note.blocks, roots, likely.key.clone()).await?
+        }
     };
     // The tools obey `host` blocks, so their providers and backends can do without the proxy.
     let give_back = |(name, given): &(String, OsString)| {
@@ -130,68 +101,10 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     };
     let given_back: Vec<Swap> = for_wrapper.iter().map(give_back).collect();
     variables.extend(for_wrapper);
-    let note = Note { folder: launch.folder.to_owned(), blocks, is_strict: is_strict(launch) };
-    let environment = environment.clone();
+    let (folder, environment) = (launch.folder.to_owned(), environment.clone());
     variables
-        .extend(blocking(move || write(&note, &environment, configurations, &given_back)).await?);
+        .extend(blocking(move || write(&folder, &environment, configurations, &given_back)).await?);
     Ok(variables)
-}
-
-/// The other services of each host that is to get a block. An unlisted host gets none, and is left
-/// to the tool, if it may not be needed or if a block would cost it its other services.
-async fn find_other_services(
-    launch: &Launch<'_>,
-    set_up: &SetUp,
-    contexts: &mut Contexts<'_>,
-    served: &BTreeSet<String>,
-    unlisted: &Unlisted,
-) -> Result<HostBlocks> {
-    let Destination { mirror, lookup, .. } = launch.to;
-    let at_host = async |upstream: &Arc<Upstream>, wait| {
-        other_services::at_registry(&mirror.documents, &lookup.detached(wait), upstream).await
-    };
-    let is_login = launch.command.iter().any(|word| word == "login");
-    let of_served = async |host: &String, own: Option<Arc<Upstream>>| {
-        // The user's own block has all that the tool would know of the host.
-        if set_up.has_block(host) {
-            return Some((host.clone(), Object::new()));
-        }
-        let wait = if own.is_some() { LONGEST_DISCOVERY } else { BRIEF_WAIT };
-        let mut found = other_services::of(&mirror.documents, &lookup.detached(wait), host).await;
-        // The user may need them, so where the context cannot tell, the host is asked as the user.
-        if let Some(own) = own.filter(|_| !matches!(&found, Ok(Some(_)))) {
-            found = at_host(&own, wait).await;
-        }
-        let found = found.inspect_err(|why| other_services::warn_of_loss(lookup, host, why));
-        Some((host.clone(), found.ok().flatten().unwrap_or_default()))
-    };
-    let of_unlisted = async |host: &String, own: Arc<Upstream>| {
-        let (is_held, is_named) =
-            (unlisted.held.contains(host), unlisted.in_projects.contains(host));
-        let services = if set_up.has_block(host) {
-            Some(Object::new())
-        } else if is_held || is_named {
-            at_host(&own, LONGEST_DISCOVERY).await.ok().flatten()
-        } else if !launch.sources.is_empty() {
-            // A module that has yet to be fetched may call for it.
-            at_host(&own, BRIEF_WAIT).await.ok().flatten()
-        } else {
-            None
-        };
-        Some((host.clone(), services.or(is_held.then(Object::new))?))
-    };
-    let (mut asking_served, mut asking_unlisted) = (Vec::new(), Vec::new());
-    for host in served {
-        let may_need_them =
-            !PUBLIC_HOSTS.contains(&host.as_str()) && (is_login || set_up.is_logged_in(host).await);
-        asking_served
-            .push(of_served(host, may_need_them.then(|| contexts.registry(host)).transpose()?));
-    }
-    for host in &unlisted.hosts {
-        asking_unlisted.push(of_unlisted(host, contexts.registry(host)?));
-    }
-    let (served, unlisted) = tokio::join!(join_all(asking_served), join_all(asking_unlisted));
-    Ok(served.into_iter().chain(unlisted).flatten().collect())
 }
 
 fn name_what_goes_past(sources: &[RemoteSource], served: &BTreeSet<String>) {
@@ -212,31 +125,24 @@ fn name_what_goes_past(sources: &[RemoteSource], served: &BTreeSet<String>) {
     named.iter().for_each(|source| tracing::warn!("{source}"));
 }
 
-/// The CLI configuration of one tool that the command may run.
-struct Configuration {
-    tool: &'static str,
-    text: String,
-    /// Why the tool must not run.
-    refusal: Option<String>,
-}
-
 /// Writes each tool's configuration, and places its stand-in. The first is named in the environment.
 /// `given_back` is the variables that are for the wrapper alone. Blocks.
 fn write(
-    note: &Note,
+    folder: &Path,
     environment: &Environment,
     configurations: Vec<Configuration>,
     given_back: &[Swap],
 ) -> Result<Variables> {
-    let (folder, mut first, mut placed) = (&note.folder, None, Vec::new());
-    for Configuration { tool, text, refusal } in configurations {
-        let file = folder.join(format!("{tool}.tfrc"));
+    let (mut first, mut placed) = (None::<PathBuf>, Vec::new());
+    for Configuration { tool, text, refusal, mut note, .. } in configurations {
+        let file = note.own_file(tool);
         write_private(&file, &text)?;
         let own = Swap {
             name: CONFIG_VARIABLE.to_owned(),
             given: first.get_or_insert(file.clone()).display().to_string(),
             instead: Some(file.display().to_string()),
         };
+        note.given = Some(files::fingerprint(first.as_slice()));
         if stand_ins::is_installed(environment, tool) {
             let swaps = [given_back, &[own]].concat();
             placed.push(StandIn {

@@ -16,7 +16,7 @@ use crate::package::{Name, Package};
 use crate::store::Key;
 use crate::upstream::{Access, Request};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Hosts {
     pub hosts: BTreeSet<String>,
     /// Patterns of providers that have no signature, and so need the network mirror protocol.

@@ -27,6 +27,7 @@ mod routes;
 mod services;
 mod setup;
 mod terragrunt;
+mod tool_configuration;
 mod tools;
 mod user;
 mod wrappers_file;

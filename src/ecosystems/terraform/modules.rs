@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::address::MODULE;
 use super::location::{self, TERRAFORM_GET};
 use super::services::{WELL_KNOWN, service};
+use super::user::out_of_reach;
 use crate::artifacts::{Artifact, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
@@ -21,7 +22,7 @@ use crate::ecosystems::common::discovery::{
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::package::{Name, VersionEntry};
 use crate::registry::{Ownership, Protocol, VersionList};
-use crate::upstream::Request;
+use crate::upstream::{Access, Request};
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: MODULE,
@@ -83,27 +84,30 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
     }
 }
 
+/// The registry's answer about where a version is, and how that registry is reached.
+pub async fn ask_location(
+    documents: &Documents,
+    fetch: &Fetch,
+    listed: &VersionEntry,
+) -> Result<(Page, Access), Miss> {
+    let (base, access) = service(documents, fetch, "modules").await?;
+    let paths = |name: String| {
+        [&listed.version, listed.spelling()].map(|version| format!("{name}/{version}/download"))
+    };
+    let paths: Vec<String> = spellings(fetch, Some(listed)).into_iter().flat_map(paths).collect();
+    let request = |path: &String| Request::json(base.child(path.split('/')), &access);
+    match first_found(fetch, &paths, request, false).await {
+        Err(miss) => Err(WELL_KNOWN.doubt_absence(documents, fetch, miss).await),
+        Ok((page, _)) => Ok((page, access)),
+    }
+}
+
 async fn load_offer(
     documents: Documents,
     fetch: Fetch,
     listed: Arc<VersionEntry>,
 ) -> Result<Offer, Miss> {
-    let (base, access) = service(&documents, &fetch, "modules").await?;
-    let paths = |name: String| {
-        [&listed.version, listed.spelling()].map(|version| format!("{name}/{version}/download"))
-    };
-    let paths: Vec<String> = spellings(&fetch, Some(&listed)).into_iter().flat_map(paths).collect();
-    let (page, _) = match first_found(
-        &fetch,
-        &paths,
-        |path| Request::json(base.child(path.split('/')), &access),
-        false,
-    )
-    .await
-    {
-        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
-        Ok(found) => found,
-    };
+    let (page, access) = ask_location(&documents, &fetch, &listed).await?;
     let (text, link, is_entitled) = named_location(page).await?;
     let (offer, subdir) =
         Box::pin(location::resolve(&fetch, (&text, &link), access, is_entitled)).await?;
@@ -117,7 +121,7 @@ async fn load_offer(
 
 /// HashiCorp's registry answers with a header, and OpenTofu's with JSON. Only that can ask for the
 /// registry's credential to be sent to the archive, which is what the last value says.
-async fn named_location(page: Page) -> Result<(String, Link, bool)> {
+pub async fn named_location(page: Page) -> Result<(String, Link, bool)> {
     if let Some(text) = page.text_of(TERRAFORM_GET) {
         return Ok((text, page.link.clone(), false));
     }
@@ -159,7 +163,11 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
 
 /// Never waits for the archive, which is built when it is asked for.
 pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
-    let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
+    let described = call.mirror.artifacts.describe(&call.lookup, file).await;
+    if let Some(location) = out_of_reach::location(call, file, &described).await {
+        return located_at(file, location.reveal());
+    }
+    let described = described?;
     let name = &file.package.name;
     let mut segments = vec!["terraform", "module-files", name.scope()];
     segments
@@ -174,6 +182,10 @@ pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     {
         url += &format!("?checksum=sha256:{}", pin.sha256);
     }
+    located_at(file, &url)
+}
+
+fn located_at(file: &Artifact, url: &str) -> Result<Reply> {
     let value = HeaderValue::from_bytes(url.as_bytes())
         .map_err(|_| Error::upstream(format!("{file} has a location that no header can hold")))?;
     Ok(Reply::Document(Document {

@@ -14,7 +14,7 @@ use crate::base::json::Object;
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch};
-use crate::lookup::{Freshness, Lookup};
+use crate::lookup::Lookup;
 use crate::package::Package;
 use crate::upstream::{Access, Request};
 
@@ -48,8 +48,7 @@ pub async fn at_registry(
     lookup: &Lookup,
     upstream: &Arc<Upstream>,
 ) -> Result<Option<Object>> {
-    let lookup = lookup.with_freshness(Freshness::AnyAge);
-    let Some(discovery) = WELL_KNOWN.read(documents, &lookup, upstream).await?.value else {
+    let Some(discovery) = WELL_KNOWN.read(documents, lookup, upstream).await?.value else {
         return Ok(None);
     };
     let absolute = |value: &mut Value| {

@@ -1,4 +1,5 @@
-//! Keeps the mirror in between when a wrapper gives its tool another CLI configuration than `exec` did.
+//! Keeps the mirror in between when a wrapper gives its tool another CLI configuration than `exec` did,
+//! or changes one of the files before it runs the tool.
 //!
 //! This runs in a stand-in, and blocks.
 
@@ -23,6 +24,7 @@ use crate::ecosystems::common::Variables;
 use crate::ecosystems::common::launch::write_private;
 use crate::ecosystems::common::stand_ins::LastWord;
 use crate::upstream::users_proxy::is_loopback;
+use crate::verify::Digest;
 
 /// What `exec` leaves for its stand-ins.
 #[derive(Serialize, Deserialize)]
@@ -31,6 +33,38 @@ pub struct Note {
     pub blocks: HostBlocks,
     /// Whether going past the mirror would evade a rule.
     pub is_strict: bool,
+    /// The fingerprint of the file that the command was given.
+    pub given: Option<Digest>,
+    /// The file that the user had named.
+    pub users_file: Option<PathBuf>,
+    /// The fingerprint of the user's files, as `exec` read them.
+    pub users_files: Digest,
+    /// What [`routes_in`] gave for those.
+    pub users_routes: Digest,
+}
+
+impl Note {
+    pub fn own_file(&self, tool: &str) -> PathBuf {
+        self.folder.join(format!("{tool}.tfrc"))
+    }
+}
+
+/// A digest of the settings that say where packages come from.
+pub fn routes_in(Settings { hosts, installation, .. }: &Settings) -> Digest {
+    let (hosts, installation) = (hosts.clone(), installation.clone());
+    Digest::of(render(&Settings { hosts, installation, ..Settings::default() }, &HostBlocks::new()))
+}
+
+fn read(files: &[PathBuf]) -> Result<Settings> {
+    let mut settings = Settings::default();
+    files.iter().for_each(|path| settings.add(path, &text::read_file(path)));
+    settings.fault.take().map_or(Ok(settings), |fault| Err(Error::malformed(fault)))
+}
+
+fn with_file(note: &Note, settings: &Settings, warnings: Vec<String>) -> Result<LastWord> {
+    let file = note.folder.join(format!("{:.16}.tfrc", Secret::random()?.reveal()));
+    write_private(&file, &render(settings, &note.blocks))?;
+    Ok(LastWord { variables: vec![(CONFIG_VARIABLE.into(), file.into())], warnings })
 }
 
 pub fn last_word(
@@ -39,15 +73,22 @@ pub fn last_word(
     note: &serde_json::Value,
 ) -> Result<LastWord> {
     let Ok(mut note) = Note::deserialize(note) else { return Ok(LastWord::default()) };
-    let is_ours = |file: PathBuf| file.starts_with(&note.folder);
-    if note.blocks.is_empty() || environment.path(CONFIG_VARIABLE).is_some_and(is_ours) {
+    let named = environment.path(CONFIG_VARIABLE);
+    let is_ours = named.as_ref().is_some_and(|file| file.starts_with(&note.folder));
+    if note.blocks.is_empty() && !is_ours {
         return Ok(LastWord::default());
     }
-    let (mut settings, mut warnings) = (Settings::default(), Vec::new());
-    let files = files::configuration(environment, tool);
-    files.iter().for_each(|path| settings.add(path, &text::read_file(path)));
-    if let Some(fault) = settings.fault {
-        return Err(Error::malformed(fault));
+    let is_as_given = is_ours && note.given == Some(files::fingerprint(named.as_slice()));
+    let named = if is_as_given { note.users_file.clone() } else { named };
+    let files = files::configuration(environment, tool, named);
+    if is_as_given && files::fingerprint(&files) == note.users_files {
+        return Ok(LastWord::default());
+    }
+    let (mut settings, mut warnings) = (read(&files)?, Vec::new());
+    // The private mirror already stands in front of these routes, as after a mere login.
+    if is_as_given && routes_in(&settings) == note.users_routes {
+        settings.installation = read(&[note.own_file(tool)])?.installation;
+        return with_file(&note, &settings, warnings);
     }
     let hosts = note.blocks.keys().cloned().collect();
     for (kind, _) in
@@ -75,12 +116,10 @@ pub fn last_word(
         ));
     }
     // A pipe has been emptied by now, so the tool needs a copy even if nothing is added.
-    if note.blocks.is_empty() && files.iter().all(|file| file.is_file()) {
+    if note.blocks.is_empty() && !is_ours && files.iter().all(|file| file.is_file()) {
         return Ok(LastWord { variables: Variables::new(), warnings });
     }
-    let file = note.folder.join(format!("{:.16}.tfrc", Secret::random()?.reveal()));
-    write_private(&file, &render(&settings, &note.blocks))?;
-    Ok(LastWord { variables: vec![(CONFIG_VARIABLE.into(), file.into())], warnings })
+    with_file(&note, &settings, warnings)
 }
 
 /// Whether each of the block's registry services is at a URL that `fits`.

@@ -102,7 +102,23 @@ async fn a_network_mirror_keeps_its_patterns_and_gets_the_private_mirror_in_fron
         running.end().await;
     }
     assert!(company.registry.files.asked().is_empty());
+
+    // Beyond an air gap, where the user's configuration does not name their mirror.
+    let (inside, bundle) = (company.user(&listed("")), cli.path("b.tar").display().to_string());
+    cli.ok(&["export", "--output", &bundle]).await;
+    assert!(!inside.ok(&["import", &bundle]).await.all().contains("providers"));
+    let running = Running::start(&inside, &["--offline"]).await;
+    let tool = Client::trusting(running.base("/terraform/mirror/"), &running.roots);
+    assert_eq!(tool.install(Eco::NetworkMirror, "demo", "1.0.0").await.unwrap(), b"theirs");
     assert_has(cli.ok(&["prefetch", "."]).await.err, "not from the `network_mirror`");
+
+    // Their mirror has no signatures, so it must not stand in for an upstream that needs them.
+    let keys = format!("trusted_keys: ['{}'], url:", "A".repeat(40));
+    let strict = company.user(&listed("").replace("url:", &keys));
+    strict.write(".terraformrc", cli.read(".terraformrc"));
+    let running = Running::start(&strict, &[]).await;
+    let tool = Client::trusting(running.base("/terraform/mirror/"), &running.roots);
+    assert_eq!(tool.install(Eco::NetworkMirror, "demo", "1.0.0").await.unwrap_err().status, 502);
 }
 
 #[tokio::test]
@@ -169,4 +185,25 @@ async fn a_private_registry_is_asked_for_what_the_contexts_network_mirror_lacks(
             assert_eq!(installed.unwrap(), payload.as_bytes());
         }
     }
+}
+
+#[tokio::test]
+async fn one_tools_host_block_gets_neither_the_other_tool_nor_its_token() {
+    let (company, theirs) = (Company::private(401).await, theirs().await);
+    let cli = company.user(&listed(""));
+    cli.write(".terraformrc", credentials(HOST, MINE));
+    cli.write(".tofurc", host_block(&theirs.api.url));
+    assert_eq!(Running::start(&cli, &[]).await.install(Eco::Provider).await, b"one");
+    cli.write(".terraform-version", "1.11.4");
+    cli.ok(&["prefetch", "."]).await;
+    assert_eq!(theirs.requests(), 0);
+}
+
+#[tokio::test]
+async fn a_parent_that_is_down_still_gets_the_hosts_that_the_project_names() {
+    let (company, parent) = (Company::public().await, Origin::start().await);
+    parent.outage(Some(Script::status(503)));
+    let running = Running::start(&company.user(&format!("parent: {}", parent.url)), &[]).await;
+    assert_eq!(running.tool().versions(Eco::Module, "demo").await.unwrap_err().status, 502);
+    assert_eq!(company.registry.requests(), 0);
 }

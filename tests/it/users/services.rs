@@ -68,3 +68,14 @@ async fn the_proxy_shows_the_users_key_only_to_the_command() {
         "{for_strangers}"
     );
 }
+
+#[tokio::test]
+async fn they_follow_the_host() {
+    let company = platform().await;
+    let cli = company.user(&format!("cache: {{ttl: 1ms}}\n{}", listed("")));
+    assert_has(Running::start(&cli, &[]).await.file, RUNS);
+    company.registry.api.edit_json("/.well-known/terraform.json", |services| {
+        services["tfe.v2"] = "/moved/".into();
+    });
+    assert_has(Running::start(&cli, &[]).await.file, "/moved/");
+}

@@ -277,3 +277,48 @@ async fn a_registry_can_ask_for_the_users_token_to_go_to_an_archive() {
         assert_eq!(has_credential(files), asks);
     }
 }
+
+#[tokio::test]
+async fn a_helper_is_asked_about_the_hosts_of_sources_alone_wherever_those_are() {
+    let company = Company::private(401).await;
+    let cli = company.user(UNLISTED);
+    helper(&cli, "vault", &format!(r#"echo "$3" >> "$HOME/asked"; echo '{{"token": "{MINE}"}}'"#));
+    cli.write("shared/main.tf", cli.read("main.tf"));
+    let root =
+        "locals { image = \"images.test/acme/app\" }\nmodule \"a\" { source = \"../shared\" }\n";
+    cli.write("root/main.tf", root);
+    cli.ok(&["prefetch", "root"]).await;
+    assert_eq!(upstreams(&cli).await, [personal()]);
+    assert!(!String::from_utf8(cli.read("asked")).unwrap().contains("images.test"));
+}
+
+#[tokio::test]
+async fn a_location_that_only_the_tool_can_fetch_is_left_to_it_for_an_unlisted_registry() {
+    let company = Company::private(401).await;
+    for location in [
+        "hg::https://hg.test/net",
+        "s3::https://s3.amazonaws.com/b/m.zip",
+        "gcs::https://www.googleapis.com/storage/v1/b/m.zip",
+    ] {
+        company.registry.publish_module("demo", "1.0.0", location);
+        let running = Running::start(&company.logged_in(UNLISTED), &[]).await;
+        let answer = running.tool().get(&client::offer_path(Eco::Module, "demo", "1.0.0")).await;
+        assert_eq!(answer.header("x-terraform-get"), location);
+        assert_has(running.end().await, "is not mirrored");
+    }
+}
+
+#[tokio::test]
+async fn a_module_in_s3_is_fetched_with_the_users_keys() {
+    let (company, plain) = (Company::public().await, Registry::start().await);
+    let s3 = s3::S3::start().await;
+    let object = s3.put("modules/m.tgz", &archives::tar_gz(&[("main.tf", b"")]));
+    for registry in [&company.registry, &plain] {
+        registry.publish_module("demo", "1.0.0", &format!("s3::{object}"));
+    }
+    for cli in [company.user(&plain.config("")), company.logged_in(UNLISTED)] {
+        let cli = cli.with("AWS_ACCESS_KEY_ID", s3::ACCESS_KEY);
+        cli.with("AWS_SECRET_ACCESS_KEY", s3::SECRET_KEY).ok(&["prefetch", "."]).await;
+        assert!(upstreams(&cli).await[0].ends_with("(personal)"));
+    }
+}

@@ -9,6 +9,8 @@ use super::{ModuleSource, Parts, names_an_archive, web_url};
 use crate::base::secret::{Link, Secret};
 use crate::upstream::s3::{Keys, S3Access};
 
+pub const GCS_HOST: &str = "storage.googleapis.com";
+
 fn object_url(parts: &Parts<'_>) -> Result<Url, String> {
     let scheme = if parts.address.contains("://") { "" } else { "https://" };
     let url = web_url(Url::parse(&format!("{scheme}{}", parts.address)))?;
@@ -52,7 +54,7 @@ pub fn gcs(parts: &Parts<'_>) -> Result<ModuleSource, String> {
     let object =
         object.filter(|_| named.host_str().is_some_and(|host| host.ends_with(".googleapis.com")));
     let object = object.ok_or("it is not the address of an object in Google Cloud Storage")?;
-    let mut url = web_url(Url::parse(&format!("https://storage.googleapis.com/{object}")))?;
+    let mut url = web_url(Url::parse(&format!("https://{GCS_HOST}/{object}")))?;
     if let Some(generation) = named.fragment() {
         url.query_pairs_mut().append_pair("generation", generation);
     }

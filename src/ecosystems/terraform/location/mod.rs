@@ -12,6 +12,7 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use url::Url;
 
+pub use buckets::GCS_HOST;
 pub use resolve::{TERRAFORM_GET, resolve};
 
 use crate::base::secret::Secret;

@@ -22,7 +22,7 @@ pub struct Unit {
     generated: Vec<Generated>,
     /// The values for the variables of its root module, of which the later win.
     given: Vec<Value>,
-    tool: Tool,
+    pub tool: Tool,
 }
 
 /// What a `generate` block does to a file that the tool reads.

@@ -1,23 +1,28 @@
 //! Makes the context that a command's user sees: the configured one, and their own ways to reach it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use url::Url;
 
-use super::unlisted::{self, Unlisted};
+use super::unlisted::{self, MIRROR_MARK, Unlisted};
 use super::{Redirect, SetUp, TOOLS};
+use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::secret::{Link, authority};
 use crate::config::{
-    Context, MOST_USERS_UPSTREAMS, Role, Upstream, UsersSetUp, UsersToken, UsersWay,
+    Context, Environment, MOST_USERS_UPSTREAMS, Role, Upstream, UsersSetUp, UsersToken, UsersWay,
 };
 use crate::ecosystems::common::{Target, path_token};
 use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS, SETTINGS};
 use crate::ecosystems::terraform::hosts::hosts;
+use crate::ecosystems::terraform::project::Tool;
+use crate::ecosystems::terraform::projects::Search;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::upstream::users_proxy::is_loopback;
+use crate::verify::Digest;
 
 /// The context for a command that fetches `targets` by itself, and what its user should be told.
 pub async fn for_targets(
@@ -42,6 +47,14 @@ pub async fn for_targets(
         return Ok(((*lookup.context).clone(), BTreeSet::new()));
     }
     let mut set_up = SetUp::read(&mirror.config.inputs.environment, TOOLS.into()).await?;
+    if let [terraform, tofu] = &set_up.apart()[..] {
+        let (paths, environment) = (projects.clone(), mirror.config.inputs.environment.clone());
+        match blocking(move || Ok(only_tool(&paths, &environment))).await? {
+            Some(tool) if tool.is_opentofu => set_up = tofu.clone(),
+            Some(_) => set_up = terraform.clone(),
+            None => {}
+        }
+    }
     let mut served = hosts(mirror, lookup).await;
     let unlisted =
         unlisted::find(mirror, lookup, &mut set_up, &mut served, (projects, named)).await?;
@@ -64,12 +77,24 @@ pub async fn for_targets(
     Ok((context, contexts.warnings))
 }
 
+/// The tool that runs every one of these projects, if there is one. Blocks.
+fn only_tool(paths: &[PathBuf], environment: &Environment) -> Option<Tool> {
+    let mut tools = Vec::new();
+    for path in paths {
+        let found = Search::at(path, None, environment).run(&Default::default()).ok()?;
+        let units = found.remote_units.iter().map(|unit| unit.tool.clone());
+        tools.extend(found.projects.into_iter().map(|project| project.tool).chain(units));
+    }
+    tools.dedup_by_key(|tool| tool.is_opentofu);
+    tools.pop().filter(|_| tools.is_empty())
+}
+
 pub struct Contexts<'a> {
     mirror: &'a Mirror,
     configured: &'a Context,
     set_up: &'a SetUp,
-    /// How many upstreams have been made.
-    made: usize,
+    /// How many upstreams have been made for the command.
+    pub made: usize,
     pub warnings: BTreeSet<String>,
 }
 
@@ -100,6 +125,11 @@ impl<'a> Contexts<'a> {
             let place = upstreams.iter().rposition(is_mirror).map_or(0, |mirror| mirror + 1);
             upstreams.insert(place, self.registry(host)?);
         }
+        for name in &unlisted.held_mirrors {
+            let (place, _) = name.split_once(MIRROR_MARK).unwrap_or_default();
+            let url = format!("https://{place}");
+            upstreams.push(self.network_mirror(name.clone(), &url, UsersToken::default())?);
+        }
         Ok(self.context_of(upstreams))
     }
 
@@ -122,21 +152,17 @@ impl<'a> Contexts<'a> {
         if upstreams.iter().any(is_there) || self.is_this_mirror(url) || self.is_outer_exec(url) {
             return Ok(usual.clone());
         }
-        let theirs = Upstream {
-            name: format!("{place}{}", path_token::split(url.path()).0),
-            role: Role::NetworkMirror,
-            // The tools install from a mirror that lists no hashes.
-            takes_unhashed: true,
-            serves: vec!["*".to_owned()],
-            ..upstream_at(url.as_str())?
-        };
-        let theirs = Upstream { url: shown(theirs.url.reveal()), ..theirs };
+        // The name goes into the store and into bundles, and the path may hold a secret.
+        let path = Digest::of(path_token::split(url.path()).0.as_bytes()).to_string();
         let token = self.set_up.token_in(&self.set_up.tools, &place);
-        let theirs = self.personal(theirs, token)?;
+        let theirs =
+            self.network_mirror(format!("{place}{MIRROR_MARK}{path:.8}"), url.as_str(), token)?;
         if self.mirror.config.offline {
             return Ok(self.context_of([&[theirs], upstreams].concat()));
         }
-        let overruling: Vec<_> = upstreams.iter().filter(|one| overrules(one)).cloned().collect();
+        // A network mirror has no signatures, so it must not take the place of an upstream that needs them.
+        let comes_first = |one: &&Arc<Upstream>| overrules(one) || !one.trusted_keys.is_empty();
+        let overruling: Vec<_> = upstreams.iter().filter(comes_first).cloned().collect();
         for upstream in &overruling {
             self.warn(format!(
                 "the upstream {} is asked before your `network_mirror` at {place}; to change that, list yours first, with `protocol: network_mirror`",
@@ -144,6 +170,25 @@ impl<'a> Contexts<'a> {
             ));
         }
         Ok(self.context_of([overruling, vec![theirs]].concat()))
+    }
+
+    fn network_mirror(
+        &mut self,
+        name: String,
+        url: &str,
+        token: UsersToken,
+    ) -> Result<Arc<Upstream>> {
+        let upstream = upstream_at(url)?;
+        let upstream = Upstream {
+            name,
+            url: Link::found(upstream.url.reveal().clone()),
+            role: Role::NetworkMirror,
+            // The tools install from a mirror that lists no hashes.
+            takes_unhashed: true,
+            serves: vec!["*".to_owned()],
+            ..upstream
+        };
+        self.personal(upstream, token)
     }
 
     fn with_ways(

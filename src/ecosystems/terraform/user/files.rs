@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
+use crate::base::text;
 use crate::config::Environment;
 use crate::ecosystems::common::stand_ins::Placed;
+use crate::verify::Digest;
 
 pub const CONFIG_VARIABLE: &str = "TF_CLI_CONFIG_FILE";
 
@@ -21,13 +23,21 @@ pub fn name_of(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
 
-/// The configuration files that the tool would read, in its order.
-pub fn configuration(environment: &Environment, tool: &str) -> Vec<PathBuf> {
+/// The file that the tool would find in [`CONFIG_VARIABLE`].
+pub fn named(environment: &Environment, tool: &str) -> Option<PathBuf> {
     // Inside another `exec`, the tool's own file is the one that its stand-in there would give it.
     let outer = Placed::find(environment, Path::new(tool))
         .and_then(|outer| outer.value_of(environment, CONFIG_VARIABLE));
-    let named = environment.path(CONFIG_VARIABLE).or_else(|| environment.path("TERRAFORM_CONFIG"));
-    if let Some(chosen) = outer.map(PathBuf::from).or(named) {
+    outer.map(PathBuf::from).or_else(|| environment.path(CONFIG_VARIABLE))
+}
+
+/// The configuration files that the tool would read, in its order, if `named` were in its variable.
+pub fn configuration(
+    environment: &Environment,
+    tool: &str,
+    named: Option<PathBuf>,
+) -> Vec<PathBuf> {
+    if let Some(chosen) = named.or_else(|| environment.path("TERRAFORM_CONFIG")) {
         return Vec::from_iter(chosen.exists().then_some(chosen));
     }
     let (home, is_tofu) = (home(environment), tool == "tofu");
@@ -45,6 +55,12 @@ pub fn configuration(environment: &Environment, tool: &str) -> Vec<PathBuf> {
     };
     let others = folder.iter().flat_map(|folder| entries(folder)).filter(is_configuration);
     main.into_iter().chain(others).collect()
+}
+
+/// Tells whether files have changed. A pipe is not read, since that would empty it.
+pub fn fingerprint(files: &[PathBuf]) -> Digest {
+    let content = |file: &PathBuf| file.is_file().then(|| text::read_file(file));
+    Digest::of(format!("{:?}", Vec::from_iter(files.iter().map(|file| (file, content(file))))))
 }
 
 /// The folders of the user's own plugins, which is where credentials helpers are.

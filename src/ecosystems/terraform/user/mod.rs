@@ -4,12 +4,14 @@
 pub mod context;
 pub mod files;
 mod netrc;
+pub mod out_of_reach;
 pub mod settings;
 pub mod syntax;
 mod tokens;
 pub mod unlisted;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +24,7 @@ use crate::base::error::Result;
 use crate::base::secret::Secret;
 use crate::base::{blocking, text};
 use crate::config::{Environment, Login, UsersToken};
+use crate::verify::Digest;
 use settings::Settings;
 use tokens::Helper;
 
@@ -29,6 +32,7 @@ pub const TOOLS: [&str; 2] = ["terraform", "tofu"];
 
 const LONGEST_PATIENCE: u64 = 3600;
 
+#[derive(Clone)]
 pub struct SetUp {
     /// Where two tools disagree, the first counts.
     pub tools: Vec<ToolSetUp>,
@@ -41,8 +45,13 @@ pub struct SetUp {
     patience: Duration,
 }
 
+#[derive(Clone)]
 pub struct ToolSetUp {
     pub name: &'static str,
+    /// The file that the user has named for it, if any.
+    pub named: Option<PathBuf>,
+    /// Of the files that it reads.
+    pub fingerprint: Digest,
     pub settings: Settings,
     helper: Option<Helper>,
 }
@@ -64,15 +73,17 @@ impl SetUp {
         let mut sources = HashMap::new();
         let read = |name| {
             let mut settings = Settings::default();
-            for path in files::configuration(environment, name) {
+            let named = files::named(environment, name);
+            let paths = files::configuration(environment, name, named.clone());
+            for path in &paths {
                 settings.add(
-                    &path,
-                    sources.entry(path.clone()).or_insert_with(|| text::read_file(&path)),
+                    path,
+                    sources.entry(path.clone()).or_insert_with(|| text::read_file(path)),
                 );
             }
             let helper =
                 settings.helper.as_ref().and_then(|one| Helper::find(environment, name, one));
-            ToolSetUp { name, settings, helper }
+            ToolSetUp { name, named, fingerprint: files::fingerprint(&paths), settings, helper }
         };
         let tools: Vec<ToolSetUp> = tools.into_iter().map(read).collect();
         let seconds =
@@ -85,6 +96,25 @@ impl SetUp {
             logins: Arc::new(netrc::read(environment)),
             patience: Duration::from_secs(seconds.unwrap_or(0).min(LONGEST_PATIENCE)),
         }
+    }
+
+    /// One set-up for each group of tools that read the same files. Another tool's token counts
+    /// where a tool has none, unless it is meant for the place that a `host` block names.
+    pub fn apart(&self) -> Vec<SetUp> {
+        let groups = self.tools.chunk_by(|one, next| one.fingerprint == next.fingerprint);
+        let of_group = |group: &[ToolSetUp]| {
+            let mut own = SetUp { tools: group.to_vec(), ..self.clone() };
+            for Settings { tokens, hosts, .. } in self.tools.iter().map(|tool| &tool.settings) {
+                for (host, token) in tokens {
+                    let is_for_the_host = !hosts.contains_key(host) && !own.has_block(host);
+                    if let Some(token) = token.as_ref().filter(|_| is_for_the_host) {
+                        own.last_resorts.entry(host.clone()).or_insert_with(|| token.clone());
+                    }
+                }
+            }
+            own
+        };
+        groups.map(of_group).collect()
     }
 
     /// The hosts that a variable or a file has a token or a `host` block for.

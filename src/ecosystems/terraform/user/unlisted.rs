@@ -5,25 +5,25 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use regex_lite::Regex;
 
 use super::SetUp;
-use crate::base::error::{Error, Result};
+use crate::base::blocking;
+use crate::base::error::Result;
 use crate::base::reference::normal_host;
 use crate::base::secret::Secret;
-use crate::base::{blocking, text};
 use crate::config::{PERSONAL, Role, Upstream};
-use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, MODULE, PROVIDER, PUBLIC_HOSTS};
+use crate::ecosystems::terraform::address::{
+    ECOSYSTEM_NAME, MODULE, PROVIDER, PUBLIC_HOSTS, provider_name,
+};
 use crate::ecosystems::terraform::hosts::Hosts;
-use crate::ecosystems::terraform::nearby::any_file;
+use crate::ecosystems::terraform::nearby::registry_hosts;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::store::Key;
 
 const MOST_HOSTS: usize = 32;
-const MOST_BYTES_SEARCHED: usize = 64 << 20;
-/// A source that starts with one of these is a repository's.
-const GIT_HOSTS: [&str; 3] = ["github.com", "gitlab.com", "bitbucket.org"];
+/// In the name of a user's network mirror, this stands between its host and a digest of its path.
+pub const MIRROR_MARK: &str = " mirror ";
 
 #[derive(Default)]
 pub struct Unlisted {
@@ -33,6 +33,8 @@ pub struct Unlisted {
     pub in_projects: BTreeSet<String>,
     /// The hosts that the store has personal packages from, be they served or not.
     pub held: BTreeSet<String>,
+    /// Offline, the names of the users' network mirrors that the store has providers from.
+    pub held_mirrors: BTreeSet<String>,
 }
 
 /// `projects` are files and folders, and `named` is the hosts that the command line names.
@@ -62,8 +64,8 @@ pub async fn find(
     let has_helper = set_up.tools.iter().any(|tool| tool.helper.is_some());
     let is_in_use =
         has_helper || for_terragrunt.is_some() || set_up.named_hosts().iter().any(is_unlisted);
-    if is_in_use && !mirror.config.offline {
-        for (host, is_tfr) in blocking(move || hosts_in(&projects)).await? {
+    if (is_in_use || served.is_partial) && !mirror.config.offline {
+        for (host, is_tfr) in blocking(move || registry_hosts(&projects)).await? {
             if let Some(token) = for_terragrunt.filter(|_| is_tfr) {
                 set_up.last_resorts.insert(host.clone(), Secret::new(token));
             }
@@ -81,9 +83,16 @@ pub async fn find(
         unlisted.hosts.extend(join_all(asked).await.into_iter().flatten());
     }
     unlisted.hosts.extend(unlisted.held.clone().into_iter().filter(is_unlisted));
-    // A parent's outage is no reason to go round it, so it is asked first about these.
+    // A parent's outage is no reason to go round it, so it is asked first about every host in sight.
     if served.is_partial {
         served.hosts.append(&mut unlisted.hosts);
+        served.hosts.extend(unlisted.in_projects.iter().take(MOST_HOSTS).cloned());
+    }
+    if mirror.config.offline {
+        match add_held_mirrors(mirror, served).await {
+            Ok(names) => unlisted.held_mirrors = names,
+            Err(error) => lookup.go_without("what is held from your network mirrors", &error),
+        }
     }
     Ok(unlisted)
 }
@@ -107,26 +116,26 @@ async fn held_hosts(mirror: &Mirror) -> Result<BTreeSet<String>> {
     Ok(hosts)
 }
 
-/// The host of all that looks like a registry address, and whether that is a `tfr://` one. Blocks.
-fn hosts_in(projects: &[PathBuf]) -> Result<BTreeSet<(String, bool)>> {
-    let address = Regex::new(r#""(tfr://)?([^"/\s.:]+[.:][^"/\s]+)/[\w-]+/[\w-]+["/?]"#)
-        .map_err(|cause| Error::internal(cause.to_string()))?;
-    let (mut hosts, mut searched) = (BTreeSet::new(), 0);
-    let mut search = |name: &str, path: PathBuf| {
-        let name = name.strip_suffix(".json").unwrap_or(name);
-        if [".tf", ".tofu", ".hcl"].iter().any(|end| name.ends_with(end)) && path.is_file() {
-            let source = text::read_file(&path).unwrap_or_default();
-            searched += source.len();
-            hosts.extend(address.captures_iter(&source).filter_map(|found| {
-                let host = normal_host(found.get(2)?.as_str())?;
-                (!GIT_HOSTS.contains(&host.as_str())).then_some((host, found.get(1).is_some()))
-            }));
+/// Beyond an air gap, the user's configuration may not name their network mirror. What came from it
+/// is served all the same, as providers without a signature. Returns the names of those mirrors.
+async fn add_held_mirrors(mirror: &Mirror, served: &mut Hosts) -> Result<BTreeSet<String>> {
+    let mut names = BTreeSet::new();
+    for upstream in mirror.store.folders("pins").await? {
+        let name = upstream.strip_suffix(PERSONAL).unwrap_or_default();
+        let place = name.split_once(MIRROR_MARK).and_then(|(place, _)| normal_host(place));
+        if place.is_none() || names.len() == MOST_HOSTS {
+            continue;
         }
-        searched > MOST_BYTES_SEARCHED
-    };
-    for project in projects {
-        search(&project.to_string_lossy(), project.clone());
-        any_file(project, &mut search);
+        for key in mirror.store.keys(&Key::pins(&upstream, PROVIDER, "")).await? {
+            let Some(pin) = key.pin_name(&[PROVIDER]) else { continue };
+            let (host, path) = PROVIDER.split_scope(&pin.package);
+            let Some(provider) = host.and_then(|host| provider_name(Some(host), path).ok()) else {
+                continue;
+            };
+            served.hosts.insert(provider.scope().to_owned());
+            served.unsigned.insert(format!("{}/{}", provider.scope(), provider.path));
+            names.insert(name.to_owned());
+        }
     }
-    Ok(hosts)
+    Ok(names)
 }
