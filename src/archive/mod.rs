@@ -3,6 +3,7 @@
 //! Nothing is unpacked onto the file system: contents go to one nameless scratch file, so no
 //! path in the input can reach the disk. Everything here blocks.
 
+mod extract;
 mod flat;
 mod tar_reader;
 mod tree;
@@ -11,6 +12,7 @@ mod zip_reader;
 
 use serde::{Deserialize, Serialize};
 
+pub use extract::extract_file;
 pub use flat::Flat;
 pub use tar_reader::TarReader;
 pub use tree::{Tree, USUAL_FOLDER_MODE};

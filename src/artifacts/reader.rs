@@ -1,5 +1,6 @@
 //! Reads an artifact for one client, from the store or from a fill that is still running.
 
+use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -63,6 +64,12 @@ impl ArtifactReader {
 
     pub async fn verified(&mut self) -> Result<()> {
         self.wait_until(|_| false).await
+    }
+
+    /// The whole file, once it has verified. Others share it, so it must be read by position.
+    pub async fn into_verified_file(mut self) -> Result<Arc<File>> {
+        self.verified().await?;
+        self.progress.file().cloned().ok_or_else(|| Error::internal("a verified file is missing"))
     }
 
     /// Waits until the file and its pin are in the store. `report` is told how many bytes have

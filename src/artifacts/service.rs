@@ -283,6 +283,14 @@ impl Artifacts {
         self.deps.store.has_file(pin.sha256, pin.size).await
     }
 
+    /// Whether the artifact is pinned and its file is in the store, as far as can be told.
+    pub async fn is_held(&self, lookup: &Lookup, artifact: &Artifact) -> bool {
+        match self.pins().of(lookup, artifact).await {
+            Ok(Some(pin)) => self.has_file(&pin).await.unwrap_or_default(),
+            _ => false,
+        }
+    }
+
     /// Spares a pinned file from eviction, and makes sure that it has not just been evicted.
     pub async fn keep(&self, artifact: &Artifact, pin: &Pin) -> Result<()> {
         let mut name = artifact.pin_name();

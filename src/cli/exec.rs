@@ -87,7 +87,7 @@ pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> 
         let sources = blocking(move || Ok(ecosystems::remote_sources(&own, &environment))).await?;
         let launch = Launch {
             sources: &sources,
-            to: Destination { mirror, lookup, base: &url },
+            to: Destination::new(mirror, lookup, &url),
             command: &command,
             folder: folder.path(),
             https: https.boxed_local().shared(),

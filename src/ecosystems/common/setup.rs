@@ -2,6 +2,7 @@
 
 use futures_util::future::BoxFuture;
 
+use crate::base::secret::Secret;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 
@@ -31,9 +32,15 @@ pub struct Destination<'a> {
     pub lookup: &'a Lookup,
     /// The context's URL, with no final slash.
     pub base: &'a str,
+    /// The token that is to be filled in, if the user has named one.
+    pub token: Option<&'a Secret>,
 }
 
 impl<'a> Destination<'a> {
+    pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, base: &'a str) -> Destination<'a> {
+        Destination { mirror, lookup, base, token: None }
+    }
+
     /// The scheme, the host and the path of the URL. The path may be empty.
     pub fn parts(self) -> (&'a str, &'a str, &'a str) {
         let (scheme, rest) = self.base.split_once("://").unwrap_or(("http", self.base));

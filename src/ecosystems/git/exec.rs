@@ -26,7 +26,7 @@ const USER: HeaderName = HeaderName::from_static("plugmirror-user");
 pub const NUMBER_MARK: char = '~';
 
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
-    let Destination { mirror, lookup, base } = launch.to;
+    let Destination { mirror, lookup, base, .. } = launch.to;
     let (places, environment) =
         (Places::of(mirror, lookup).await, &mirror.config.inputs.environment);
     let (settings, version) =

@@ -1,16 +1,19 @@
-//! InfluxDB 3 plugins: the upstreams' indexes merged into one, and the archives that it names.
+//! InfluxDB 3 plugins: the upstreams' indexes merged into one, the archives that it names, and
+//! the files in those.
 
 mod dependencies;
 mod index;
 mod merged;
 mod plugin;
+mod repository;
 mod routes;
+mod setup;
 
 use serde_json::Value;
 
 use crate::config::EcosystemSettings;
 use crate::ecosystems::common::planner::plan_references;
-use crate::ecosystems::common::{ClientSetup, Destination, Ecosystem, Packages};
+use crate::ecosystems::common::{Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
     settings: &SETTINGS,
@@ -18,10 +21,12 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     route: routes::route,
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
-    clients: &[CLIENT],
+    clients: &[setup::CLIENT],
     prepare_command: |launch| {
-        let index = format!("{}/influxdb/index.json", launch.to.base);
-        Box::pin(async { Ok(vec![("REGISTRY_INDEX_URL".into(), index.into())]) })
+        let url = |(name, route): (&str, &str)| {
+            (name.into(), format!("{}{route}", launch.to.base).into())
+        };
+        Box::pin(std::future::ready(Ok(setup::VARIABLES.map(url).into())))
     },
     before_tool: None,
     users_context: None,
@@ -49,21 +54,3 @@ static PLUGINS: Packages = Packages {
     takes_prereleases: true,
     companions: |_, lookup, release, _| Box::pin(async { dependencies::of(lookup, release) }),
 };
-
-const CLIENT: ClientSetup = ClientSetup {
-    name: "influxdb",
-    help: "InfluxDB 3 plugin installers",
-    title: "InfluxDB 3",
-    if_not_https: None,
-    needs_own_host: false,
-    quick_start: None,
-    snippet: |to| Box::pin(async move { snippet(to) }),
-};
-
-fn snippet(to: Destination<'_>) -> String {
-    let header = to.if_auth(" -H \"Authorization: Bearer $MIRROR_TOKEN\"");
-    let url = format!("{}/influxdb/index.json", to.base).replace('\'', "%27");
-    format!(
-        "export REGISTRY_INDEX_URL='{url}'\n# influxdb3-plugin reads an index from a file:\n#   curl -fsS{header} \"$REGISTRY_INDEX_URL\" | influxdb3-plugin search --index /dev/stdin\n"
-    )
-}

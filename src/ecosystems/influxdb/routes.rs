@@ -1,18 +1,19 @@
-//! The routes of the index and its archives.
+//! The routes of the index, its archives and their files.
 
 use http::Method;
 
-use super::merged;
 use super::plugin::{is_version, name};
+use super::{merged, repository};
 use crate::base::error::{Error, Result};
 use crate::ecosystems::common::{Call, Reply, Route, no_route};
 
 pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
-    match path {
-        ["influxdb", "artifacts", ..] => Some(Route::FILE),
-        ["influxdb", ..] => Some(Route::DOCUMENT),
-        _ => None,
-    }
+    let route = match path {
+        ["influxdb", "artifacts" | "repo", ..] => Route::FILE,
+        ["influxdb", ..] => Route::DOCUMENT,
+        _ => return None,
+    };
+    Some(Route { takes_path_token: true, ..route })
 }
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
@@ -29,7 +30,14 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
                 .await
                 .map(Reply::archive)
         }
-        _ => Err(no_route(path, "the index is /influxdb/index.json")),
+        // An index knows no owners, so that part of a `gh:` path can be anything.
+        [_, "repo", _owner, plugin, ref file @ ..] if !file.is_empty() => {
+            repository::answer(call, plugin, file).await
+        }
+        _ => Err(no_route(
+            path,
+            "the index is /influxdb/index.json, and a file /influxdb/repo/OWNER/NAME/FILE",
+        )),
     }
 }
 

@@ -10,7 +10,7 @@ use crate::ecosystems::common::{Call, Destination, Document};
 pub async fn setup(call: &Call<'_>) -> Document {
     let context = &call.lookup.context;
     let mut sections = Vec::new();
-    let to = Destination { mirror: call.mirror, lookup: &call.lookup, base: &call.urls.base };
+    let to = Destination::new(call.mirror, &call.lookup, &call.urls.base);
     let clients = ecosystems::ALL.iter().flat_map(|ecosystem| {
         ecosystem.clients.iter().map(|client| (ecosystem.settings.name, client))
     });

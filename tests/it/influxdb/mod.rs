@@ -1,5 +1,7 @@
 //! InfluxDB 3's index on the wire.
 
+mod repository;
+
 use serde_json::{Value, json};
 
 use crate::support::*;

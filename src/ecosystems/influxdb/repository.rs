@@ -1,0 +1,97 @@
+//! The raw files that an InfluxDB 3 server fetches for `gh:OWNER/NAME/FILE`, out of verified archives.
+
+use std::cmp::Reverse;
+use std::fs::File;
+use std::io::{self, Seek};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt};
+use tokio_util::io::ReaderStream;
+
+use super::PLUGINS;
+use super::plugin::{PLUGIN, name};
+use crate::archive::extract_file;
+use crate::base::error::{Error, Result};
+use crate::base::reference::Reference;
+use crate::base::{in_turn, version};
+use crate::ecosystems::common::{Call, Reply, Wanted, choose};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::registry::Release;
+
+/// How long the newest archive may take while an older one is at hand.
+const LONGEST_WAIT: Duration = Duration::from_secs(8);
+
+/// `plugin` is `NAME`, or `NAME@VERSIONS` with a version or a constraint.
+pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Reply> {
+    let (mirror, lookup) = (call.mirror, &call.lookup);
+    name(plugin.split_once('@').map_or(plugin, |(name, _)| name))?;
+    let wanted = Wanted::from(Reference::of_kind(PLUGIN, plugin).map_err(Error::malformed)?);
+    let newest = choose(mirror, lookup, &PLUGINS, &wanted).await?;
+    let older = older_held(mirror, lookup, &wanted, &newest).await;
+    let asking = match older {
+        Some(_) => lookup.with_deadline(lookup.deadline.min(lookup.now() + LONGEST_WAIT)),
+        None => lookup.clone(),
+    };
+    let (release, archive) = match (verified(mirror, &asking, &newest).await, older) {
+        // The server asks at every start of a trigger, and one that ran yesterday must start today.
+        (Err(error), Some(older)) => {
+            lookup.go_without(&newest, &error);
+            let older = mirror.registry.admit(lookup, older).await?;
+            (older.clone(), verified(mirror, lookup, &older).await?)
+        }
+        (archive, _) => (newest, archive?),
+    };
+
+    let (store, inner) = (Arc::clone(&mirror.store), path.join("/"));
+    let extract = move || {
+        let mut file = store.spool()?;
+        let unreadable =
+            |cause: io::Error| Error::upstream(format!("cannot read its archive: {cause}"));
+        let size = extract_file(&archive, &inner, &mut file).map_err(unreadable)?;
+        let size = size.ok_or_else(|| Error::not_found(format!("it has no file `{inner}`")))?;
+        file.rewind().map_err(unreadable).map(|()| (file, size))
+    };
+    let (file, size) = in_turn(extract).await.map_err(|error| error.about(&release))?;
+    let chunks = ReaderStream::new(tokio::fs::File::from_std(file))
+        .map_err(|cause| Error::store(format!("cannot read the extracted file: {cause}")));
+    Ok(Reply::Stream {
+        media_type: "text/plain; charset=utf-8",
+        size: Some(size),
+        chunks: chunks.boxed(),
+    })
+}
+
+async fn verified(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Result<Arc<File>> {
+    let reader = mirror.artifacts.open(lookup, &release.artifact(""), None).await?;
+    let late = || Error::timeout(format!("{release} is still downloading; try again"));
+    lookup.wait_for(reader.into_verified_file()).await.ok_or_else(late)?
+}
+
+/// The newest other release that fits and that the store has, unless it has `newest` itself.
+async fn older_held(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    wanted: &Wanted,
+    newest: &Release,
+) -> Option<Release> {
+    if mirror.artifacts.is_held(lookup, &newest.artifact("")).await {
+        return None;
+    }
+    let list = mirror.registry.releases(lookup, &newest.package.name).await.ok()?;
+    let fits = |release: &&Release| {
+        !list.held(release).is_empty()
+            && !(PLUGINS.is_yanked)(&release.entry)
+            && wanted.allows(release.version())
+    };
+    let mut fitting: Vec<&Release> = list.releases.iter().filter(fits).collect();
+    let rank = |text: &str| Reverse((version::is_stable(text), version::sort_key(text)));
+    fitting.sort_by_cached_key(|release| rank(release.version()));
+    for release in fitting {
+        if mirror.artifacts.is_held(lookup, &release.artifact("")).await {
+            return Some(release.clone());
+        }
+    }
+    None
+}

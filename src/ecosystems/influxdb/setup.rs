@@ -1,0 +1,46 @@
+//! What points a server and the installers at the mirror.
+
+use super::plugin::ECOSYSTEM_NAME;
+use crate::ecosystems::common::{ClientSetup, Destination, TOKEN_PLACEHOLDER, path_token};
+
+/// Each variable that a client reads, and the route that it names.
+pub const VARIABLES: [(&str, &str); 2] =
+    [("INFLUXDB3_PLUGIN_REPO", "/influxdb/repo/"), ("REGISTRY_INDEX_URL", "/influxdb/index.json")];
+
+pub const CLIENT: ClientSetup = ClientSetup {
+    name: "influxdb",
+    help: "An InfluxDB 3 server, and plugin installers",
+    title: "InfluxDB 3",
+    if_not_https: None,
+    needs_own_host: false,
+    quick_start: None,
+    snippet: |to| Box::pin(async move { snippet(to) }),
+};
+
+/// These clients can send a credential only in the path, and they print their URLs. So the URLs get
+/// the token's narrowed form, which the shell works out unless the token is known here.
+fn snippet(to: Destination<'_>) -> String {
+    let (mut text, base) = (String::new(), to.base.replace('\'', "%27"));
+    let credential = match to.token {
+        _ if to.mirror.config.auth.is_none() => String::new(),
+        Some(token) => path_token::prefix(path_token::narrowed(token, ECOSYSTEM_NAME).reveal()),
+        None => {
+            text += &format!(
+                "# The URLs carry a digest of your token, which opens only the InfluxDB routes.\n\
+                 key=$(printf '{ECOSYSTEM_NAME} %s' \"${{MIRROR_TOKEN:-{TOKEN_PLACEHOLDER}}}\" | sha256sum | cut -c 1-64)\n"
+            );
+            path_token::prefix("'\"$key\"'")
+        }
+    };
+    let [repository, index] =
+        VARIABLES.map(|(name, route)| (name, format!("'{base}{credential}{route}'")));
+    text + &format!(
+        "export {}={}\n\
+         # The server reads that, or takes it as a flag:\n\
+         #   influxdb3 serve --plugin-repo {} …\n\
+         export {}={}\n\
+         # influxdb3-plugin reads an index from a file:\n\
+         #   curl -fsS \"$REGISTRY_INDEX_URL\" | influxdb3-plugin search --index /dev/stdin\n",
+        repository.0, repository.1, repository.1, index.0, index.1
+    )
+}
