@@ -108,6 +108,8 @@ pub struct Error {
     pub retry_after: Option<Duration>,
     /// Upstream refused for want of a credential, so another one might do.
     pub needs_credential: bool,
+    /// An upstream `owns` the name that is absent, so nobody may look for it elsewhere.
+    pub is_reserved: bool,
     /// With [`Code::NotHeld`]: what is missing, for commands that list such things.
     pub missing: Option<Arc<str>>,
 }
@@ -124,6 +126,7 @@ impl Error {
             transient: false,
             retry_after: None,
             needs_credential: false,
+            is_reserved: false,
             missing: None,
         }
     }

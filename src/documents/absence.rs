@@ -14,6 +14,8 @@ pub struct Absence {
     /// How it said so.
     pub text: String,
     pub(super) sender: Sender,
+    /// A parent has said that one of its upstreams `owns` the name.
+    pub(super) is_reserved: bool,
     /// URLs of which a working registry answers at least one.
     pub(super) witnesses: Vec<Link>,
     /// Tells a witness's own answer from a gateway's.
@@ -29,7 +31,14 @@ impl Absence {
     }
 
     pub(super) fn new(text: String, sender: Sender) -> Absence {
-        Absence { text, sender, witnesses: Vec::new(), is_genuine: |_| true, needs_witness: false }
+        Absence {
+            text,
+            sender,
+            is_reserved: false,
+            witnesses: Vec::new(),
+            is_genuine: |_| true,
+            needs_witness: false,
+        }
     }
 }
 

@@ -66,6 +66,8 @@ pub struct Cached {
     /// An absence is stored only once a later upstream has supplied the name. From then on it
     /// holds through outages, so that the walk keeps ending at the same upstream.
     pub is_absence_stored: bool,
+    /// With an absence: a parent has said that the name must not be looked for elsewhere.
+    pub is_reserved: bool,
     /// The spelling of the name that upstream did not have. It may have another.
     pub absent_spelling: String,
     /// When upstream last answered.

@@ -20,7 +20,7 @@ use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
 use crate::lookup::{Freshness, Lookup};
 use crate::package::Package;
-use crate::upstream::{Access, CDN_LOOP, Client, RECHECK, Request, Response, backoff};
+use crate::upstream::{Access, CDN_LOOP, Client, RECHECK, RESERVED, Request, Response, backoff};
 
 /// Enough for the head of a web page.
 const PEEKED: usize = 256 << 10;
@@ -222,7 +222,8 @@ impl Fetch {
         match absence::sender(&response.headers, is_worded, is_from_parent, is_from_a_mirror) {
             Some(sender) => {
                 let text = format!("{} answered {}", response.link, response.status);
-                Miss::Absent(Absence::new(text, sender))
+                let is_reserved = is_from_parent && response.headers.contains_key(RESERVED);
+                Miss::Absent(Absence { is_reserved, ..Absence::new(text, sender) })
             }
             None => response.into_error(self.lookup.now()).await.into(),
         }

@@ -15,6 +15,8 @@ pub struct Known<T> {
     pub withdrawn: Option<Arc<T>>,
     /// How upstream said that it has none.
     pub absence: Option<String>,
+    /// It is absent at a parent, one of whose upstreams `owns` the name.
+    pub is_reserved: bool,
     /// Set for an absence that is only in memory so far.
     pub unstored_absence: Option<UnstoredAbsence>,
     /// Why this could not be refreshed, if it is past its TTL.
@@ -37,6 +39,7 @@ impl<T: Any + Send + Sync> Known<T> {
             value: cached.value().filter(|_| !is_absent),
             withdrawn: cached.value().filter(|_| is_absent),
             absence: cached.absence.clone(),
+            is_reserved: is_absent && cached.is_reserved,
             stale,
             checked: Some(cached.checked),
             has_moved: cached.source.map(|source| source != id.source()),
@@ -53,6 +56,7 @@ impl<T> Known<T> {
             value,
             withdrawn: None,
             absence: None,
+            is_reserved: false,
             unstored_absence: None,
             stale: None,
             checked: None,
@@ -67,6 +71,7 @@ impl<T> Known<T> {
             value: self.value.as_deref().and_then(&pick),
             withdrawn: self.withdrawn.as_deref().and_then(&pick),
             absence: self.absence.or(unlisted),
+            is_reserved: self.is_reserved,
             unstored_absence: self.unstored_absence,
             stale: self.stale,
             checked: self.checked,

@@ -75,7 +75,7 @@ impl Hierarchy {
         trace.begin_walk(candidates.clone());
         // A name that is denied whoever owns it is never mentioned to an upstream.
         any_admits(candidates.iter().map(|package| admit(&lookup.context, package, None)))?;
-        let (mut absences, mut failure) = (Vec::new(), None);
+        let (mut absences, mut failure, mut is_reserved) = (Vec::new(), None, false);
         for (position, package) in candidates.iter().enumerate() {
             let pinned = self.pins.variants(lookup, package).await?;
             let standing = Standing {
@@ -94,7 +94,9 @@ impl Hierarchy {
                     true => Ok(known),
                     false => trust_absence(known, name.kind, doubt.as_ref()),
                 });
-            let next = walk::next(finding_of(&known), standing);
+            is_reserved =
+                standing.is_reserved || known.as_ref().is_ok_and(|known| known.is_reserved);
+            let next = walk::next(finding_of(&known), Standing { is_reserved, ..standing });
             trace.note_step(step(package, &known, next));
             let (found, stale) = match (next, known) {
                 (Next::Own, Ok(known)) => {
@@ -137,7 +139,9 @@ impl Hierarchy {
             return Ok(Owner { package: package.clone(), found, stale: stale.or(doubt), pinned });
         }
         // An upstream that failed may have had the name, so then this is no 404.
-        Err(failure.map_or_else(|| self.nowhere(lookup, name), |error| error.about(name)))
+        let mut absence = self.nowhere(lookup, name);
+        absence.is_reserved = is_reserved;
+        Err(failure.map_or(absence, |error| error.about(name)))
     }
 
     /// Merges what each upstream says about all its packages in the scope of `all`.

@@ -191,6 +191,7 @@ async fn read(
     let is_there = held.exists() || advertised.is_some();
     let found = Found { package: package.clone(), held, advertised, stale: known.stale.clone() };
     Ok(Known {
+        is_reserved: known.is_reserved,
         value: is_there.then(|| Arc::new(found)),
         withdrawn: None,
         absence: known.absence,

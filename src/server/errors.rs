@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 
 use super::body::Body;
 use crate::base::error::{Code, Error};
-use crate::upstream::{NEEDS_CREDENTIAL, NO_ROUTE};
+use crate::upstream::{NEEDS_CREDENTIAL, NO_ROUTE, RESERVED};
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
@@ -29,6 +29,7 @@ pub fn response(error: &Error) -> Response<Body> {
     );
     headers
         .extend(error.needs_credential.then(|| (NEEDS_CREDENTIAL, HeaderValue::from_static("1"))));
+    headers.extend(error.is_reserved.then(|| (RESERVED, HeaderValue::from_static("1"))));
     let advice: &[(HeaderName, &'static str)] = match error.code {
         Code::Unauthenticated => &[
             (header::WWW_AUTHENTICATE, "Bearer realm=\"plugmirror\""),

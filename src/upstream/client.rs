@@ -30,6 +30,8 @@ pub const NO_ROUTE: HeaderName = HeaderName::from_static("plugmirror-no-route");
 pub const WITHHELD: HeaderName = HeaderName::from_static("plugmirror-withheld");
 /// Marks a failure that is for want of a credential at the mirror's own upstream.
 pub const NEEDS_CREDENTIAL: HeaderName = HeaderName::from_static("plugmirror-needs-credential");
+/// Marks a 404 for a name that one of the mirror's upstreams `owns`.
+pub const RESERVED: HeaderName = HeaderName::from_static("plugmirror-reserved");
 
 /// For an upstream that only a user's set-up names.
 const USERS_CONCURRENCY: usize = 16;

@@ -34,4 +34,5 @@ mod stand_ins;
 mod stores;
 mod support;
 mod terragrunt;
+mod tiers;
 mod users;
