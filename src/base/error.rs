@@ -22,6 +22,8 @@ pub enum Code {
     /// that a child mirror does not conclude that a package is absent.
     NoRoute,
     NotHeld,
+    /// An absence, for a client that would take a 404 as its cue to ask another context.
+    NotInContext,
     MethodNotAllowed,
     TooLarge,
     BadRange,
@@ -37,7 +39,7 @@ pub enum Code {
 
 impl Code {
     /// Every code except `NoRoute`, which has the same name as `NotFound`.
-    pub const ALL: [Code; 18] = [
+    pub const ALL: [Code; 19] = [
         Code::Malformed,
         Code::Unauthenticated,
         Code::WrongContext,
@@ -45,6 +47,7 @@ impl Code {
         Code::TooYoung,
         Code::NotFound,
         Code::NotHeld,
+        Code::NotInContext,
         Code::MethodNotAllowed,
         Code::TooLarge,
         Code::BadRange,
@@ -67,6 +70,7 @@ impl Code {
             Code::TooYoung => ("too_young", StatusCode::FORBIDDEN),
             Code::NotFound | Code::NoRoute => ("not_found", StatusCode::NOT_FOUND),
             Code::NotHeld => ("not_held", StatusCode::NOT_FOUND),
+            Code::NotInContext => ("not_in_context", StatusCode::GONE),
             Code::MethodNotAllowed => ("method_not_allowed", StatusCode::METHOD_NOT_ALLOWED),
             Code::TooLarge => ("too_large", StatusCode::PAYLOAD_TOO_LARGE),
             Code::BadRange => ("bad_range", StatusCode::RANGE_NOT_SATISFIABLE),
@@ -94,7 +98,7 @@ impl Code {
     }
 
     pub fn is_absence(self) -> bool {
-        matches!(self, Code::NotFound | Code::NoRoute | Code::NotHeld)
+        matches!(self, Code::NotFound | Code::NoRoute | Code::NotHeld | Code::NotInContext)
     }
 }
 

@@ -85,7 +85,8 @@ pub async fn run(Arguments { client, url, token_name }: Arguments, session: Sess
         config.store.place = config::StorePlace::Folder(scratch.path().to_owned());
     }
     let (mirror, lookup) = &Session { config, named_context: Some(context) }.open().await?;
-    let to = Destination { mirror, lookup, base: &base, token: token.as_ref() };
+    let to =
+        Destination { mirror, lookup, base: &base, token: token.as_ref(), is_for_operator: true };
     let snippet = (client.snippet)(to).await;
     output::print(
         advice + &token.map_or(snippet.clone(), |token| filled(&snippet, client, &token)),

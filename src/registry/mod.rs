@@ -19,7 +19,7 @@ mod walk;
 pub use age::{Dating, admit_age};
 pub use hierarchy::{Hierarchy, Owner, Question, candidates};
 pub use policy::{
-    admit_ref, allows_commit, any_admits, denied_commits, deny_commit, judges_versions,
+    admit, admit_ref, allows_commit, any_admits, denied_commits, deny_commit, judges_versions,
 };
 pub use protocol::{Ownership, Protocol, Release};
 pub use release_list::ReleaseList;

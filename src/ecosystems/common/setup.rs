@@ -34,11 +34,13 @@ pub struct Destination<'a> {
     pub base: &'a str,
     /// The token that is to be filled in, if the user has named one.
     pub token: Option<&'a Secret>,
+    /// Its reader has the configuration, and so may be told of the other contexts.
+    pub is_for_operator: bool,
 }
 
 impl<'a> Destination<'a> {
     pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, base: &'a str) -> Destination<'a> {
-        Destination { mirror, lookup, base, token: None }
+        Destination { mirror, lookup, base, token: None, is_for_operator: false }
     }
 
     /// The scheme, the host and the path of the URL. The path may be empty.

@@ -93,15 +93,16 @@ async fn of_file(
     asset: &[&str],
 ) -> Result<Reply> {
     let known = read(mirror, lookup, package, &[&[version], asset].concat()).await?;
+    let is_reserved = known.is_reserved;
     // An asset that upstream has withdrawn is still served, as the version itself is.
     let found = match known.withdrawn.clone() {
         Some(withdrawn) => Some(withdrawn),
         None => known.certain()?,
     };
     let subject = format!("{} of {}@{version}", asset.join("/"), package.name);
-    found
-        .map(|asset| reply(&asset))
-        .ok_or_else(|| mirror.documents.not_found(&subject, "upstream does not have it"))
+    let mut absence = mirror.documents.not_found(&subject, "upstream does not have it");
+    absence.is_reserved = is_reserved;
+    found.map(|asset| reply(&asset)).ok_or(absence)
 }
 
 /// Serves an asset of the latest version in `channel`. If no channel is given, the first of stable,

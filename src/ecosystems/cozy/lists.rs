@@ -11,7 +11,6 @@ use super::apps;
 use super::channel::Channel;
 use super::slug::is_slug;
 use super::upstream::{self, App};
-use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::documents::{Documents, Fetch, Known, Miss};
@@ -169,11 +168,10 @@ impl Query {
             && self.equal_to.iter().all(|(field, value)| json::string(fields, field) == Some(value))
     }
 
-    fn sort_key(&self, slug: &str, fields: &Object) -> (Option<Time>, String, String) {
-        let value = json::string(fields, self.sort_field).unwrap_or_default();
-        // Dates come in several time zones, so they are compared as times rather than as text.
-        let time = if self.sort_field == "created_at" { Time::parse(value) } else { None };
-        (time, if time.is_some() { String::new() } else { value.to_owned() }, slug.to_owned())
+    /// cozy-stack sorts each page again, by the field's JSON text. If the mirror's order differed,
+    /// the stack's cursor for an app that two of its registries list would never move on.
+    fn sort_key(&self, slug: &str, fields: &Object) -> (String, String) {
+        (fields.get(self.sort_field).map(Value::to_string).unwrap_or_default(), slug.to_owned())
     }
 }
 
@@ -188,7 +186,11 @@ async fn is_listed(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Resul
             .is_empty())
 }
 
-pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
+pub async fn apps(
+    call: &Call<'_>,
+    all: &Name,
+    is_shown: impl Fn(&Package) -> bool,
+) -> Result<Reply> {
     let (mirror, lookup, query) = (call.mirror, &call.lookup, Query::of(call)?);
     let mut matching = Vec::new();
     for (slug, (package, mut app)) in mirror
@@ -207,6 +209,7 @@ pub async fn apps(call: &Call<'_>, all: &Name) -> Result<Reply> {
             .filter(|fields| query.admits(&slug, fields))
             .map(|fields| query.sort_key(&slug, &fields));
         if let Some(sort_key) = sort_key
+            && is_shown(&package)
             && is_listed(mirror, lookup, &package).await?
         {
             matching.push((sort_key, package, app));
@@ -311,7 +314,11 @@ pub async fn read_maintenance(
     Ok(Known::of(Some(Arc::new(both.collect()))))
 }
 
-pub async fn slugs(call: &Call<'_>, all: &Name) -> Result<Reply> {
+pub async fn slugs(
+    call: &Call<'_>,
+    all: &Name,
+    is_shown: impl Fn(&Package) -> bool,
+) -> Result<Reply> {
     let mut slugs = Vec::new();
     for (slug, (package, _)) in call
         .mirror
@@ -322,14 +329,18 @@ pub async fn slugs(call: &Call<'_>, all: &Name) -> Result<Reply> {
         })
         .await?
     {
-        if is_listed(call.mirror, &call.lookup, &package).await? {
+        if is_shown(&package) && is_listed(call.mirror, &call.lookup, &package).await? {
             slugs.push(slug);
         }
     }
     Reply::json(&slugs)
 }
 
-pub async fn maintenance(call: &Call<'_>, all: &Name) -> Result<Reply> {
+pub async fn maintenance(
+    call: &Call<'_>,
+    all: &Name,
+    is_shown: impl Fn(&Package) -> bool,
+) -> Result<Reply> {
     let sources = candidates(&call.lookup.context, all);
     let position = |package: &Package| {
         sources.iter().position(|source| source.upstream.index == package.upstream.index)
@@ -342,7 +353,8 @@ pub async fn maintenance(call: &Call<'_>, all: &Name) -> Result<Reply> {
             read_maintenance(&call.mirror.documents, lookup, source)
         })
         .await?
-        .into_values();
+        .into_values()
+        .filter(|(package, _)| is_shown(package));
     let mut entries: Vec<_> =
         merged.filter_map(|(package, entry)| Some((position(&package), entry??))).collect();
     entries.sort_by_key(|(position, _)| *position);

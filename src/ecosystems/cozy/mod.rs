@@ -8,11 +8,12 @@ mod lists;
 mod publish;
 mod routes;
 mod slug;
+mod stack;
 mod upstream;
 
 use crate::config::{EcosystemSettings, WEB_SCHEMES};
 use crate::ecosystems::common::planner::plan_references;
-use crate::ecosystems::common::{ClientSetup, Destination, Ecosystem, Packages};
+use crate::ecosystems::common::{Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
     settings: &SETTINGS,
@@ -20,7 +21,7 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     route: routes::route,
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
-    clients: &[CLIENT],
+    clients: &[stack::CLIENT],
     prepare_command: |_| Box::pin(async { Ok(Vec::new()) }),
     before_tool: None,
     users_context: None,
@@ -48,20 +49,3 @@ static APPS: Packages = Packages {
         Box::pin(assets::read_companions(mirror, lookup, release))
     },
 };
-
-const CLIENT: ClientSetup = ClientSetup {
-    name: "cozy",
-    help: "cozy-stack",
-    title: "Cozy",
-    if_not_https: None,
-    needs_own_host: false,
-    quick_start: None,
-    snippet: |to| Box::pin(async move { snippet(to) }),
-};
-
-fn snippet(to: Destination<'_>) -> String {
-    let ((scheme, host, path), user) = (to.parts(), to.if_auth("cozy:YOUR_MIRROR_TOKEN@"));
-    format!(
-        "# Add to cozy.yaml, in place of its registries.\nregistries:\n  default:\n    - {scheme}://{user}{host}{path}/cozy/\n"
-    )
-}

@@ -6,9 +6,11 @@ use http::Method;
 
 use super::channel::Channel;
 use super::slug::{everything, name};
-use super::{apps, assets, lists, publish};
-use crate::base::error::Result;
+use super::stack::FALLBACK;
+use super::{apps, assets, lists, publish, stack};
+use crate::base::error::{Error, Result};
 use crate::ecosystems::common::{Audience, Call, Reply, Route, no_route};
+use crate::package::{Name, Package};
 
 /// cozy-stack gives up on a lookup after 5 s, so the mirror must answer sooner.
 const DOCUMENT: Route =
@@ -16,7 +18,7 @@ const DOCUMENT: Route =
 
 /// The space, and what follows `registry`.
 fn split<'a>(path: &'a [&'a str]) -> Option<(Option<&'a str>, &'a [&'a str])> {
-    match path {
+    match path.strip_prefix(&[FALLBACK]).unwrap_or(path) {
         ["registry", rest @ ..] => Some((None, rest)),
         [space, "registry", rest @ ..] => Some((Some(space), rest)),
         _ => None,
@@ -36,42 +38,57 @@ pub fn route(method: &Method, path: &[&str]) -> Option<Route> {
 }
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
-    let unknown = || no_route(path, "the registry is at /cozy/registry, or /cozy/SPACE/registry");
-    let (space, rest) = path.get(1..).and_then(split).ok_or_else(unknown)?;
-    let (all, app) = (everything(space)?, |slug| name(space, slug));
+    let (space, rest) = path.get(1..).and_then(split).ok_or_else(|| unknown(path))?;
+    let (all, is_fallback) = (everything(space)?, path.get(1) == Some(&FALLBACK));
+    let is_shown =
+        |app: &Package| !is_fallback || stack::suits_every_context(&call.mirror.config, app);
     match *rest {
         _ if publish::is_route(call.method, rest) => publish::forward(call, &all, rest).await,
-        [] => lists::apps(call, &all).await,
-        ["slugs"] => lists::slugs(call, &all).await,
-        ["maintenance"] => lists::maintenance(call, &all).await,
-        [slug] => Reply::json(&apps::app(call, &app(slug)?).await?),
-        [slug, "versions"] => Reply::json(&apps::app(call, &app(slug)?).await?["versions"]),
-        [slug, ref asset @ ..] if assets::is_asset(asset) => {
-            assets::of_latest(call, &app(slug)?, None, asset).await
+        [] => lists::apps(call, &all, is_shown).await,
+        ["slugs"] => lists::slugs(call, &all, is_shown).await,
+        ["maintenance"] => lists::maintenance(call, &all, is_shown).await,
+        [slug, ref inner @ ..] => {
+            let name = name(space, slug)?;
+            let reply = about_app(call, &name, inner).await;
+            reply
+                .map_err(|error| stack::final_word(call, &name, error))?
+                .ok_or_else(|| unknown(path))
         }
-        [slug, channel, "latest"] => {
+    }
+}
+
+fn unknown(path: &[&str]) -> Error {
+    no_route(path, "the registry is at /cozy/registry, or /cozy/SPACE/registry")
+}
+
+/// `path` is what follows the slug. `None` if that is no route.
+async fn about_app(call: &Call<'_>, name: &Name, path: &[&str]) -> Result<Option<Reply>> {
+    let reply = match *path {
+        [] => Reply::json(&apps::app(call, name).await?),
+        ["versions"] => Reply::json(&apps::app(call, name).await?["versions"]),
+        _ if assets::is_asset(path) => assets::of_latest(call, name, None, path).await,
+        [channel, "latest"] => {
             let (file, offer) =
-                apps::latest(call.mirror, &call.lookup, &app(slug)?, Channel::parse(channel)?)
-                    .await?;
+                apps::latest(call.mirror, &call.lookup, name, Channel::parse(channel)?).await?;
             Reply::json(&apps::version_object(&call.urls, &file, &offer))
         }
-        [slug, channel, "latest", ref asset @ ..] if assets::is_asset(asset) => {
-            assets::of_latest(call, &app(slug)?, Some(Channel::parse(channel)?), asset).await
+        [channel, "latest", ref asset @ ..] if assets::is_asset(asset) => {
+            assets::of_latest(call, name, Some(Channel::parse(channel)?), asset).await
         }
-        [slug, version, ref asset @ ..] if assets::is_asset(asset) => {
-            assets::of_version(call, &apps::release(call, &app(slug)?, version).await?, asset).await
+        [version, ref asset @ ..] if assets::is_asset(asset) => {
+            assets::of_version(call, &apps::release(call, name, version).await?, asset).await
         }
         // cozy-client asks for the second form, though no registry has it.
-        [slug, version] | [slug, "stable" | "beta" | "dev", version] => {
-            let file = apps::release(call, &app(slug)?, version).await?.artifact("");
+        [version] | ["stable" | "beta" | "dev", version] => {
+            let file = apps::release(call, name, version).await?.artifact("");
             Reply::json(&apps::version_object(
                 &call.urls,
                 &file,
                 &call.mirror.artifacts.describe(&call.lookup, &file).await?.offer,
             ))
         }
-        [slug, version, "tarball", filename] => {
-            let release = apps::release(call, &app(slug)?, version).await?;
+        [version, "tarball", filename] => {
+            let release = apps::release(call, name, version).await?;
             // cozy-stack unpacks by the exact media type, and misreads a plain tar under any other.
             let media_type = |magic: &[u8]| {
                 if magic == [0x1F, 0x8B] { "application/gzip" } else { "application/x-tar" }
@@ -84,6 +101,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
                 media_type,
             ))
         }
-        _ => Err(unknown()),
-    }
+        _ => return Ok(None),
+    };
+    reply.map(Some)
 }

@@ -114,7 +114,8 @@ async fn a_context_sees_only_its_own_upstreams(eco: Eco) {
         ("a", "secret", 200),
         ("a", "demo", 200),
         ("alone", "secret", 200),
-        ("alone", "demo", 404),
+        // At a 404, cozy-stack would ask the default context.
+        ("alone", "demo", if eco == Eco::Cozy { 410 } else { 404 }),
         ("b", "secret", 404),
         ("b", "demo", 200),
         ("default", "secret", 404),

@@ -1,5 +1,7 @@
 //! The Cozy registry API on the wire.
 
+mod stack;
+
 use std::time::Duration;
 
 use http::Method;

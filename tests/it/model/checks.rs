@@ -35,6 +35,9 @@ async fn check_one(world: &mut World, replica: &Client, way: Eco, ask: Ask, may_
     expected.refusals.extend(may_lack_store.then_some(500));
     world.registries.iter().for_each(Registry::forget_requests);
     let outcome = install(world, replica, way, ask).await;
+    // Where a 404 would send cozy-stack on to the default context, the same absence is a 410.
+    let outcome =
+        outcome.map_err(|status| if (way, status) == (Eco::Cozy, 410) { 404 } else { status });
     let is_taken_over = |owner| ask.context.upstreams()[0] == owner && owner != Upstream::Public;
     let earlier = (ask.context, ask.at(Upstream::Public));
     if matches!(outcome, Ok(_) | Err(404))
