@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::channel::Channel;
 use super::slug::everything;
-use super::{apps, lists, upstream};
+use super::{apps, latest, lists, upstream};
 use crate::base::error::Result;
 use crate::base::json::base64_bytes;
 use crate::base::reference::Reference;
@@ -131,7 +131,7 @@ pub async fn of_latest(
     let mut latest = Err(mirror.documents.not_found(name, "it has no version"));
     for channel in Channel::ALL.into_iter().filter(|one| channel.is_none_or(|asked| asked == *one))
     {
-        latest = apps::latest(mirror, lookup, name, channel).await;
+        latest = latest::in_channel(mirror, lookup, name, channel).await;
         if latest.is_ok() {
             break;
         }
@@ -155,7 +155,7 @@ pub async fn read_companions(
     // These lookups are made to cache the 404s of the upstreams before the owner. During an outage,
     // the mirror needs those to get past them to the owner.
     apps::owner(mirror, lookup, &package.name).await?;
-    apps::latest(mirror, lookup, &package.name, Channel::Stable).await.ok();
+    latest::in_channel(mirror, lookup, &package.name, Channel::Stable).await.ok();
     lists::read_maintenance(&mirror.documents, lookup.clone(), source).await?;
 
     let details = Value::Object(

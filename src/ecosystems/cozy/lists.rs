@@ -7,10 +7,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::apps;
 use super::channel::Channel;
 use super::slug::is_slug;
 use super::upstream::{self, App};
+use super::{apps, latest};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::documents::{Documents, Fetch, Known, Miss};
@@ -224,7 +224,7 @@ pub async fn apps(
     let render = |(_, package, app): (_, Package, Option<Arc<App>>)| async move {
         let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
         let has_latest = matches!(
-            apps::as_claimed(
+            latest::as_claimed(
                 mirror,
                 lookup,
                 &package,

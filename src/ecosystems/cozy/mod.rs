@@ -4,6 +4,7 @@
 mod apps;
 mod assets;
 mod channel;
+mod latest;
 mod lists;
 mod publish;
 mod routes;

@@ -7,7 +7,7 @@ use http::Method;
 use super::channel::Channel;
 use super::slug::{everything, name};
 use super::stack::FALLBACK;
-use super::{apps, assets, lists, publish, stack};
+use super::{apps, assets, latest, lists, publish, stack};
 use crate::base::error::{Error, Result};
 use crate::ecosystems::common::{Audience, Call, Reply, Route, no_route};
 use crate::package::{Name, Package};
@@ -69,7 +69,8 @@ async fn about_app(call: &Call<'_>, name: &Name, path: &[&str]) -> Result<Option
         _ if assets::is_asset(path) => assets::of_latest(call, name, None, path).await,
         [channel, "latest"] => {
             let (file, offer) =
-                apps::latest(call.mirror, &call.lookup, name, Channel::parse(channel)?).await?;
+                latest::in_channel(call.mirror, &call.lookup, name, Channel::parse(channel)?)
+                    .await?;
             Reply::json(&apps::version_object(&call.urls, &file, &offer))
         }
         [channel, "latest", ref asset @ ..] if assets::is_asset(asset) => {

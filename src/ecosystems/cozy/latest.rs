@@ -1,0 +1,133 @@
+//! Which version of an app is the latest in a channel.
+
+use std::sync::Arc;
+
+use super::apps::if_online;
+use super::channel::{Channel, Version};
+use super::upstream;
+use crate::artifacts::{Artifact, Offer};
+use crate::base::error::Result;
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::package::{Name, Package};
+use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
+
+/// How many versions are looked at to find the latest one that can be served.
+const MOST_TRIED: usize = 32;
+
+pub async fn in_channel(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    name: &Name,
+    channel: Channel,
+) -> Result<(Artifact, Arc<Offer>)> {
+    let question = Question { counts_pin: &|pinned| channel.includes(pinned), ..Question::NAME };
+    let which = &format!("{}/latest", channel.name());
+    let read = |lookup: Lookup, package: Package| async move {
+        Ok(if_online(mirror, upstream::version(&mirror.documents, &lookup, &package, which).await?))
+    };
+    let Owner { package, found, .. } =
+        mirror.registry.hierarchy.walk(lookup, name, question, read).await?;
+    let refusal = match as_claimed(mirror, lookup, &package, found).await {
+        Ok(Some(latest)) => return Ok(latest),
+        Err(error) if !error.code.is_policy() => return Err(error),
+        other => other.err(),
+    };
+    let listing = match upstream::app(
+        &mirror.documents,
+        &if refusal.is_some() { lookup.clone() } else { lookup.briefly() },
+        &package,
+    )
+    .await
+    {
+        Ok(known) => known.value.map(|app| Arc::clone(&app.listing)),
+        Err(error) => {
+            lookup.go_without(name, &error);
+            None
+        }
+    };
+    let list = mirror
+        .registry
+        .releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream)
+        .await?;
+    let newest = newest(mirror, lookup, &list, channel).await?;
+    newest.ok_or_else(|| {
+        refusal.unwrap_or_else(|| {
+            mirror.documents.not_found(name, &format!("it has no {} version", channel.name()))
+        })
+    })
+}
+
+/// The version that upstream calls the latest, if policy allows it. If that version is pinned, the
+/// pinned offer is returned, unless upstream has changed the release and the change is accepted.
+pub async fn as_claimed(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    package: &Package,
+    claimed: Option<Arc<Offer>>,
+) -> Result<Option<(Artifact, Arc<Offer>)>> {
+    let Some(offer) = claimed.filter(|_| !mirror.config.offline) else { return Ok(None) };
+    let file = mirror
+        .registry
+        .admit(lookup, Release::new(&upstream::PROTOCOL, package.clone(), upstream::listed(&offer)))
+        .await?
+        .artifact("");
+    let pin = mirror.artifacts.pins().get(lookup, package, &file.version, "").await?;
+    let Some(pin) = pin else { return Ok(Some((file, offer))) };
+    let stands = pin.contradiction(&offer).is_none()
+        || mirror.artifacts.pin_prevails(lookup, &file, &pin, &offer).await;
+    Ok(Some((file, if stands { Arc::clone(pin.newest_offer()) } else { offer })))
+}
+
+/// The greatest version of a list in the channel's own order.
+pub async fn newest(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    list: &ReleaseList,
+    channel: Channel,
+) -> Result<Option<(Artifact, Arc<Offer>)>> {
+    let ranked = list.releases.iter().filter_map(|version| {
+        let parsed =
+            Version::parse(&version.entry.version).filter(|parsed| parsed.channel <= channel)?;
+        Some((parsed.rank(channel), version))
+    });
+    let mut ranked: Vec<_> = ranked.collect();
+    ranked.sort_by_key(|(rank, _)| *rank);
+    let (mut best, mut failure): (Option<(_, Artifact, Arc<Offer>)>, _) = (None, None);
+    for (rank, version) in ranked.into_iter().rev().take(MOST_TRIED) {
+        if best.as_ref().is_some_and(|(best_rank, ..)| *best_rank != rank) {
+            break;
+        }
+        // Once upstream has failed, only what is held is worth asking about.
+        if failure.is_some() && list.held(version).is_empty() {
+            continue;
+        }
+        let file = version.artifact("");
+        match async {
+            mirror
+                .registry
+                .admit(lookup, version.clone())
+                .await
+                .and(mirror.artifacts.describe(lookup, &file).await)
+        }
+        .await
+        {
+            Ok(found)
+                if best
+                    .as_ref()
+                    .is_none_or(|(.., offer)| found.offer.modified > offer.modified) =>
+            {
+                best = Some((rank, file, found.offer))
+            }
+            Err(error) if !error.code.is_absence() && !error.code.is_policy() => {
+                lookup.go_without(&file, &error);
+                failure = Some(error);
+            }
+            _ => {}
+        }
+    }
+    match (best, failure) {
+        (None, Some(error)) => Err(error),
+        (best, _) => Ok(best.map(|(_, file, offer)| (file, offer))),
+    }
+}
