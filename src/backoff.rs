@@ -64,6 +64,11 @@ impl<Why: Clone + Send + Sync + 'static> Backoff<Why> {
         (failures.last..next).contains(&now).then(|| (failures.why.clone(), next.since(now)))
     }
 
+    /// The latest failure, however long ago, unless a success has followed it.
+    pub fn latest(&self, key: &Key) -> Option<Why> {
+        Some(self.memory.get::<Failures<Why>>(&self.own(key))?.why.clone())
+    }
+
     pub fn note_failure(&self, key: &Key, why: Why, schedule: Schedule, now: Time) {
         let earlier = self.memory.get::<Failures<Why>>(&self.own(key));
         let count =

@@ -291,6 +291,18 @@ impl Artifacts {
         }
     }
 
+    /// Why the latest download of a file that is not held has failed, if it has. Another attempt
+    /// then starts in the background, as far as the pauses allow.
+    pub async fn latest_failure(&self, lookup: &Lookup, artifact: &Artifact) -> Option<Error> {
+        let is_pinned = self.pins().of(lookup, artifact).await.ok()?.is_some();
+        let keys = failure_keys(lookup, artifact, is_pinned);
+        let failure = keys.iter().find_map(|key| self.failures.latest(key))?;
+        if let Ok(found) = offers::describe(&self.deps, lookup, artifact).await {
+            self.join_fill(lookup, artifact, &found.offer, is_pinned).ok();
+        }
+        Some(failure)
+    }
+
     /// Spares a pinned file from eviction, and makes sure that it has not just been evicted.
     pub async fn keep(&self, artifact: &Artifact, pin: &Pin) -> Result<()> {
         let mut name = artifact.pin_name();
@@ -347,10 +359,7 @@ impl Artifacts {
     ) -> Result<ArtifactReader> {
         let schedule = Schedule { at_once: 3, longest_pause: self.deps.config.cache.not_found_ttl };
         let key = artifact.pin_name().key();
-        // A pin that has appeared since, from another replica, deserves a new attempt. So does
-        // another context after a refusal by the egress guard, since its rules may differ.
-        let for_all = Key::raw(format!("{key} {is_pinned}"));
-        let for_context = Key::raw(format!("{for_all} {}", lookup.context.name));
+        let [for_all, for_context] = failure_keys(lookup, artifact, is_pinned);
         let pause = |key| self.failures.pause(key, schedule, lookup.now());
         if let Some((error, left)) = pause(&for_all).or_else(|| pause(&for_context)) {
             return Err(error.repeated(left));
@@ -380,7 +389,9 @@ impl Artifacts {
         let fill = async move {
             let outcome = fill.run().await;
             match outcome.as_ref().err().filter(|_| !seen.borrow().is_verified()) {
-                None => failures.note_success(&for_all),
+                None => {
+                    [&for_all, &for_context].into_iter().for_each(|key| failures.note_success(key))
+                }
                 Some(error) if error.code == Code::Overloaded => {}
                 Some(error) => {
                     let key = if error.code == Code::Egress { &for_context } else { &for_all };
@@ -397,4 +408,12 @@ impl Artifacts {
         )?;
         Ok(ArtifactReader::of_fill(fill, status.progress))
     }
+}
+
+/// Under which a fill's failure is remembered, for all contexts and for this one. A pin that has
+/// appeared since, from another replica, deserves a new attempt. So does another context after a
+/// refusal by the egress guard, since its rules may differ.
+fn failure_keys(lookup: &Lookup, artifact: &Artifact, is_pinned: bool) -> [Key; 2] {
+    let for_all = format!("{} {is_pinned}", artifact.pin_name().key());
+    [Key::raw(&for_all), Key::raw(format!("{for_all} {}", lookup.context.name))]
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::channel::{self, Channel, Version};
-use super::latest::{as_claimed, newest};
+use super::latest::{as_claimed, installable, newest};
 use super::upstream::{self, App};
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::Result;
@@ -147,6 +147,10 @@ pub async fn app_object(
         Err(error) if !error.code.is_policy() => return Err(error),
         // One app's trouble must not fail a whole list; `newest` has logged it.
         _ => newest(call.mirror, &call.lookup, list, latest_in).await.unwrap_or_default(),
+    };
+    let latest = match latest {
+        Some(latest) => Some(installable(call.mirror, &call.lookup, latest, latest_in).await),
+        None => None,
     };
     // Parsed JSON is many times the size of its text. It is parsed only after the last wait, so that
     // a list, which works on many apps at once, has one of them in that form at a time.

@@ -6,7 +6,8 @@ use super::apps::if_online;
 use super::channel::{Channel, Version};
 use super::upstream;
 use crate::artifacts::{Artifact, Offer};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
+use crate::documents::Known;
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};
@@ -15,12 +16,78 @@ use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
 /// How many versions are looked at to find the latest one that can be served.
 const MOST_TRIED: usize = 32;
 
+pub type Latest = (Artifact, Arc<Offer>);
+
+/// The version that a client should install, described as its tarball will be served.
 pub async fn in_channel(
     mirror: &Mirror,
     lookup: &Lookup,
     name: &Name,
     channel: Channel,
-) -> Result<(Artifact, Arc<Offer>)> {
+) -> Result<Latest> {
+    let (file, claimed) = admitted(mirror, lookup, name, channel).await?;
+    // The tarball goes by the version's own document, which may be older or newer than this claim.
+    let offer = match mirror.artifacts.pins().of(lookup, &file).await? {
+        Some(_) => claimed,
+        None => mirror
+            .artifacts
+            .describe(&lookup.briefly(), &file)
+            .await
+            .map_or(claimed, |found| found.offer),
+    };
+    Ok(installable(mirror, lookup, (file, offer), channel).await)
+}
+
+/// `latest` itself, unless it cannot be downloaded now and an earlier version is held.
+pub async fn installable(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    latest: Latest,
+    channel: Channel,
+) -> Latest {
+    let (file, _) = &latest;
+    let rank = |version: &str| Version::parse(version).map(|parsed| parsed.rank(channel));
+    let is_earlier = |version: &str| {
+        version != file.version && channel.includes(version) && rank(version) <= rank(&file.version)
+    };
+    let pinned = mirror.artifacts.pins().variants(lookup, &file.package).await.unwrap_or_default();
+    if !pinned.keys().any(|version| is_earlier(version))
+        || mirror.artifacts.is_held(lookup, file).await
+    {
+        return latest;
+    }
+    // A download that fails changes this answer, and nothing else would say so.
+    lookup.trace.expire_at(lookup.now());
+    let Some(why) = obstacle(mirror, &lookup.briefly(), file).await else { return latest };
+    let pinned = mirror.registry.releases_of(lookup, file.package.clone(), None, Dating::ListOnly);
+    let Ok(mut list) = pinned.await else { return latest };
+    for release in std::mem::take(&mut list.releases) {
+        if is_earlier(release.version())
+            && mirror.artifacts.is_held(lookup, &release.artifact("")).await
+        {
+            list.releases.push(release);
+        }
+    }
+    let held = newest(mirror, lookup, &list, channel).await.unwrap_or_default();
+    held.inspect(|_| lookup.go_without(file, &why)).unwrap_or(latest)
+}
+
+/// Why a file that is not held could not be downloaded now, as far as is known without trying.
+async fn obstacle(mirror: &Mirror, lookup: &Lookup, file: &Artifact) -> Option<Error> {
+    match upstream::version(&mirror.documents, lookup, &file.package, &file.version).await {
+        Err(error) | Ok(Known { stale: Some(error), .. }) => Some(error),
+        Ok(Known { value: None, .. }) => Some(Error::not_found("upstream no longer has it")),
+        Ok(_) => mirror.artifacts.latest_failure(lookup, file).await,
+    }
+}
+
+/// The latest version that policy admits.
+async fn admitted(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    name: &Name,
+    channel: Channel,
+) -> Result<Latest> {
     let question = Question { counts_pin: &|pinned| channel.includes(pinned), ..Question::NAME };
     let which = &format!("{}/latest", channel.name());
     let read = |lookup: Lookup, package: Package| async move {
@@ -65,7 +132,7 @@ pub async fn as_claimed(
     lookup: &Lookup,
     package: &Package,
     claimed: Option<Arc<Offer>>,
-) -> Result<Option<(Artifact, Arc<Offer>)>> {
+) -> Result<Option<Latest>> {
     let Some(offer) = claimed.filter(|_| !mirror.config.offline) else { return Ok(None) };
     let file = mirror
         .registry
@@ -74,9 +141,14 @@ pub async fn as_claimed(
         .artifact("");
     let pin = mirror.artifacts.pins().get(lookup, package, &file.version, "").await?;
     let Some(pin) = pin else { return Ok(Some((file, offer))) };
-    let stands = pin.contradiction(&offer).is_none()
-        || mirror.artifacts.pin_prevails(lookup, &file, &pin, &offer).await;
-    Ok(Some((file, if stands { Arc::clone(pin.newest_offer()) } else { offer })))
+    // Where the bytes may change, only the version's own document says which ones are served.
+    if package.upstream.accepts_changes {
+        let served = mirror.artifacts.describe(lookup, &file).await?.offer;
+        return Ok(Some((file, served)));
+    }
+    // This raises the alarm if upstream now claims other bytes.
+    mirror.artifacts.pin_prevails(lookup, &file, &pin, &offer).await;
+    Ok(Some((file, Arc::clone(pin.newest_offer()))))
 }
 
 /// The greatest version of a list in the channel's own order.
@@ -85,7 +157,7 @@ pub async fn newest(
     lookup: &Lookup,
     list: &ReleaseList,
     channel: Channel,
-) -> Result<Option<(Artifact, Arc<Offer>)>> {
+) -> Result<Option<Latest>> {
     let ranked = list.releases.iter().filter_map(|version| {
         let parsed =
             Version::parse(&version.entry.version).filter(|parsed| parsed.channel <= channel)?;

@@ -1,5 +1,6 @@
 //! The Cozy registry API on the wire.
 
+mod latest;
 mod stack;
 
 use std::time::Duration;
