@@ -47,6 +47,14 @@ fn number(text: &str) -> Option<u32> {
     text.parse().ok().filter(|_| is_plain)
 }
 
+/// The registry's pattern takes any one character for the dot after `beta`, and then calls the
+/// version stable.
+fn is_undotted_beta(suffix: &str) -> bool {
+    let mut rest = suffix.strip_prefix("beta").unwrap_or_default().chars();
+    let fits_a_path = |any: char| !any.is_control() && !matches!(any, '/' | '\\');
+    rest.next().is_some_and(fits_a_path) && number(rest.as_str()).is_some()
+}
+
 impl Version {
     pub fn parse(text: &str) -> Option<Version> {
         let (numbers, suffix) =
@@ -61,6 +69,7 @@ impl Version {
             None => (Channel::Stable, 0),
             Some(Some(("beta", count))) => (Channel::Beta, number(count)?),
             Some(Some(("dev", hash))) if is_hash(hash) => (Channel::Dev, 0),
+            Some(_) if suffix.is_some_and(is_undotted_beta) => (Channel::Stable, 0),
             Some(_) => return None,
         };
         Some(Version { numbers, channel, beta })

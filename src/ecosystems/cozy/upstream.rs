@@ -171,6 +171,7 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
     let sha256 =
         json::string(&fields, "sha256").and_then(Digest::parse).ok_or_else(unverifiable)?;
     let tarball = link.follow(json::string(&fields, "url").ok_or_else(|| missing("url"))?)?;
+    let tarball = at_own_origin(tarball, link);
     // Upstream's URL must not be stored. Null replaces it so that `url` keeps its position among
     // the fields when the mirror's own URL is filled in.
     fields.insert("url".to_owned(), Value::Null);
@@ -195,6 +196,18 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
         location: Some(Location::http(Request::file(tarball, &Access::default()))),
         ..Offer::default()
     })
+}
+
+/// A registry stores the scheme that it saw, which behind a TLS proxy is `http`. The mirror never
+/// steps down to that, so it asks for the same path where the answer came from.
+fn at_own_origin(tarball: Link, answer: &Link) -> Link {
+    let (given, mut own) = (tarball.reveal(), answer.reveal().clone());
+    if (given.scheme(), own.scheme()) != ("http", "https") {
+        return tarball;
+    }
+    own.set_path(given.path());
+    own.set_query(given.query());
+    Link::found(own)
 }
 
 pub fn version_of(offer: &Offer) -> String {

@@ -78,3 +78,35 @@ async fn a_rebuilt_tarball_is_described_as_it_is_served() {
         assert_installs(&mirror, "1.0.0").await;
     }
 }
+
+#[tokio::test]
+async fn a_beta_without_its_dot_is_stable_as_the_registry_has_it() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Cozy, "demo", "1.0.0", "one");
+    let mirror = Mirror::start(&registry.config("")).await;
+    for version in ["1.1.0-beta10", "1.2.0-beta-3"] {
+        registry.publish(Eco::Cozy, "demo", version, version);
+        let entry = registry.api.script(&Eco::Cozy.offer_path("demo", version));
+        registry.api.set("/registry/demo/stable/latest", entry);
+        mirror.advance(PAST_TTL);
+        assert_eq!(mirror.json(LATEST).await["version"], version);
+        assert_eq!(mirror.install(Eco::Cozy, "demo", version).await.unwrap(), version.as_bytes());
+    }
+    assert_eq!(
+        mirror.json("/cozy/registry/demo/versions").await["stable"].as_array().unwrap().len(),
+        3
+    );
+    assert_eq!(mirror.get("/cozy/registry/demo/1.1.0-beta1").await.status, 400);
+}
+
+#[tokio::test]
+async fn a_plain_http_tarball_is_fetched_from_the_registrys_own_https_origin() {
+    let authority = pki::Authority::new("the company");
+    let registry = Registry::on(Origin::listen(Some(&authority)).await, Origin::start().await);
+    let published = registry.publish(Eco::Cozy, "demo", "1.0.0", "one");
+    registry.api.set(&published.path, Script::bytes(published.archive));
+    let cli = Cli::new(&format!("egress: {{ca_files: [ca.pem]}}\n{}", registry.config("")));
+    cli.write("ca.pem", authority.pem());
+    assert_installs(&Mirror::over(cli, Default::default()).await, "1.0.0").await;
+    assert_eq!(registry.files.connections(), 0);
+}
