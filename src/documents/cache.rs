@@ -1,6 +1,7 @@
 //! Keeps documents in memory and in the store. Every change to one goes through here.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -90,6 +91,32 @@ impl Cache {
         self.decode(id, self.store.read_shared(&id.key).await).await
     }
 
+    /// Offline nothing refreshes a copy in memory, yet an import may have brought a later one. So the
+    /// store is asked again once in each `ttl`.
+    pub async fn with_imports(
+        &self,
+        id: &DocumentId,
+        ours: Arc<Cached>,
+        ttl: Duration,
+        lookup: &Lookup,
+    ) -> Arc<Cached> {
+        if ours.rechecked.is_some_and(|asked| lookup.now() < asked + ttl) {
+            return ours;
+        }
+        let noted =
+            |cached: &Cached| Arc::new(Cached { rechecked: Some(lookup.now()), ..cached.clone() });
+        // Noted beforehand, so that requests which arrive together do not all ask.
+        self.memory.remember(id.key.clone(), weighed(&noted(&ours)));
+        if ours.rechecked.is_none() {
+            return ours;
+        }
+        let Some(Ok(Some(theirs))) = lookup.briefly().wait_for(self.shared(id)).await else {
+            return ours;
+        };
+        self.replace(id, &noted(&theirs));
+        theirs
+    }
+
     /// A damaged record counts as missing, so that the document is fetched again.
     async fn decode(
         &self,
@@ -109,6 +136,7 @@ impl Cache {
                 is_absence_stored: stored.absent.is_some(),
                 absence: stored.absent,
                 checked: stored.checked,
+                changed: stored.changed,
                 validators: stored.validators,
                 source: stored.source,
                 is_provisional: stored.provisional,
@@ -143,10 +171,13 @@ impl Cache {
     ) -> Result<Arc<Cached>> {
         let (cached, sealed) = blocking(move || {
             let value = cached.value.as_deref().map(|value| value.to_json()).unwrap_or_default();
-            cached.digest = cached.value.as_ref().map(|_| Digest::of(value.text()));
+            let digest = cached.value.as_ref().map(|_| Digest::of(value.text()));
+            let unchanged_since = cached.changed.filter(|_| digest == cached.digest);
+            (cached.digest, cached.changed) = (digest, unchanged_since.or(Some(cached.checked)));
             cached.size = value.text().len();
             let stored = StoredDocument {
                 checked: cached.checked,
+                changed: cached.changed,
                 absent: cached.absence.clone(),
                 validators: cached.validators.clone(),
                 source: cached.source,

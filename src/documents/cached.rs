@@ -72,9 +72,12 @@ pub struct Cached {
     pub absent_spelling: String,
     /// When upstream last answered.
     pub checked: Time,
+    /// When the value was first seen as it is now.
+    pub changed: Option<Time>,
     /// When the refresh that made this copy began. One that began earlier must not replace it.
     pub refresh_began: Time,
-    /// When upstream was last asked because something was missing from the document.
+    /// When upstream was last asked because something was missing from the document. Offline, when
+    /// the store was last asked for a later copy.
     pub rechecked: Option<Time>,
     /// It was made without sight of the bucket's copy, so it lacks the dates that other replicas recorded.
     pub is_provisional: bool,

@@ -200,7 +200,12 @@ impl Documents {
             .nearest(id, schedule(&self.config, &self.client), self.config.offline, lookup)
             .await;
         if self.config.offline {
-            return Ok(nearest?.map(|cached| (cached, None)));
+            let Some(cached) = nearest? else { return Ok(None) };
+            let ttl = self.config.cache.ttl;
+            return Ok(Some((
+                Box::pin(self.cache.with_imports(id, cached, ttl, lookup)).await,
+                None,
+            )));
         }
         let cached = nearest.clone().ok().flatten();
         if let Some(cached) = &cached

@@ -20,6 +20,9 @@ pub struct Validators {
 #[derive(Serialize, Deserialize)]
 pub struct StoredDocument {
     pub checked: Time,
+    /// When `value` was first seen as it is now. Unlike `checked`, a bundle keeps it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub changed: Option<Time>,
     pub absent: Option<String>,
     pub validators: Validators,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -36,6 +39,17 @@ pub fn expired(key: &Key, sealed: &[u8]) -> Result<Bytes> {
         validators: Validators::default(),
         ..record::open(key, sealed)?
     })
+}
+
+/// Whether a bundle's document is to take the place of the one that is held. If neither has a date,
+/// the later import is all there is to go by.
+pub fn is_later(key: &Key, imported: &[u8], held: &[u8]) -> bool {
+    let date = |sealed: &[u8]| {
+        let document: Option<StoredDocument> = record::open(key, sealed).ok();
+        document.map(|one| one.checked.max(one.changed.unwrap_or_default())).unwrap_or_default()
+    };
+    let held = date(held);
+    held == Time::default() || date(imported) > held
 }
 
 /// Makes every document in `folder` due for a refresh. They stay available as stale answers.

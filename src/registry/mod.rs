@@ -21,7 +21,7 @@ pub use hierarchy::{Hierarchy, Owner, Question, candidates};
 pub use policy::{
     admit, admit_ref, allows_commit, any_admits, denied_commits, deny_commit, judges_versions,
 };
-pub use protocol::{Ownership, Protocol, Release};
+pub use protocol::{Bundled, Ownership, Protocol, Release};
 pub use release_list::ReleaseList;
 pub use service::Registry;
 pub use version_list::VersionList;

@@ -31,8 +31,31 @@ pub struct Protocol {
     pub signing: fn(&Package) -> Signing,
     /// Its archives are zips whose `h1:` hash clients ask for.
     pub has_h1: bool,
-    /// Clients ask for more than a pin holds, so a bundle carries the package's documents too.
-    pub bundles_documents: bool,
+    pub bundled: Bundled,
+}
+
+/// The documents that a bundle carries beside a package's pins, because its clients rely on more
+/// than a pin holds.
+#[derive(Clone, Copy)]
+pub enum Bundled {
+    Nothing,
+    /// Every one of the package's own.
+    All,
+    /// The package's document of this name.
+    Own(&'static str),
+    /// The upstream's document of this name, which is about all its packages.
+    Index(&'static str),
+}
+
+impl Bundled {
+    pub fn includes(self, package: &str, document: &str) -> bool {
+        match self {
+            Bundled::Nothing => false,
+            Bundled::All => true,
+            Bundled::Own(name) => name == document,
+            Bundled::Index(name) => name == document && package.is_empty(),
+        }
+    }
 }
 
 /// How the upstream of a version is chosen.

@@ -14,7 +14,7 @@ pub struct ReleaseList {
     pub package: Arc<Package>,
     /// Upstream's answer without its versions.
     pub extra: Json,
-    /// In upstream's order, then those that it no longer lists.
+    /// In upstream's order, then those that it no longer lists, the newest stable one first.
     pub releases: Vec<Release>,
     /// The versions that policy left out, and why.
     pub withheld: Vec<(String, Error)>,

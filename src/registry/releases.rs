@@ -1,5 +1,6 @@
 //! Finds a name's releases: what its owner lists and what is pinned, less what policy withholds.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use super::version_list::VersionList;
 use crate::artifacts::{Artifacts, Pins};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
+use crate::base::version;
 use crate::config::Config;
 use crate::documents::{Documents, Known};
 use crate::lookup::{Freshness, Lookup};
@@ -94,7 +96,12 @@ impl Releases {
         let still_listed: HashMap<&str, _> =
             upstreams.iter().map(|entry| (&*entry.version, entry)).collect();
         let pinned = self.pinned_entries(lookup, &package, &still_listed).await?;
-        let withdrawn = pinned.values().filter(|entry| !still_listed.contains_key(&*entry.version));
+        let mut withdrawn: Vec<_> =
+            pinned.values().filter(|entry| !still_listed.contains_key(&*entry.version)).collect();
+        // A client that is given no version may simply take the first.
+        withdrawn.sort_by_cached_key(|entry| {
+            Reverse((version::is_stable(&entry.version), version::sort_key(&entry.version)))
+        });
 
         let mut list = ReleaseList {
             package: Arc::clone(&package),

@@ -18,6 +18,7 @@ mod git;
 mod http;
 mod influxdb;
 mod interop;
+mod later_imports;
 mod layers;
 mod limits;
 mod model;

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::id::PLUGIN;
 use crate::artifacts::{Offer, Signing};
+use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::secret::Link;
@@ -17,7 +18,7 @@ use crate::ecosystems::common::discovery::{
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
 use crate::package::VersionEntry;
-use crate::registry::{Ownership, Protocol, Release, VersionList};
+use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
 use crate::upstream::{Access, DownloadAuth, Request};
 use crate::verify::{Digest, SigningKey};
 
@@ -27,7 +28,17 @@ pub static PROTOCOL: Protocol = Protocol {
     kind: PLUGIN,
     read_versions: |documents, lookup, package| {
         let own = documents.clone();
-        Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
+        Box::pin(async {
+            let known = documents
+                .read(lookup, package, "versions", |fetch| load_versions(own, fetch))
+                .await?;
+            // A bundle's list gives the order offline. In an outage it would only add versions that
+            // were never imported, and the CLI takes the first.
+            match known.stale.clone().filter(|_| known.checked == Some(Time::default())) {
+                Some(outage) => Err(outage),
+                None => Ok(known),
+            }
+        })
     },
     read_offer: |documents, lookup, release, variant| {
         let name = format!("{}/{variant}", release.version());
@@ -40,7 +51,7 @@ pub static PROTOCOL: Protocol = Protocol {
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
     signing: |_| Signing::Optional,
     has_h1: false,
-    bundles_documents: false,
+    bundled: Bundled::Own("versions"),
 };
 
 static WELL_KNOWN: WellKnown =

@@ -201,8 +201,9 @@ pub async fn apps(
         })
         .await?
     {
-        if app.is_none() && mirror.config.offline {
-            app = upstream::app(&mirror.documents, lookup, &package).await?.value;
+        // An import renews an app's own document, and not the list.
+        if mirror.config.offline {
+            app = upstream::app(&mirror.documents, lookup, &package).await?.value.or(app);
         }
         let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
         let sort_key = Some(fields.object())
@@ -355,8 +356,20 @@ pub async fn maintenance(
         .await?
         .into_values()
         .filter(|(package, _)| is_shown(package));
-    let mut entries: Vec<_> =
-        merged.filter_map(|(package, entry)| Some((position(&package), entry??))).collect();
+    let mut entries = Vec::new();
+    for (package, entry) in merged {
+        let mut entry = entry.flatten();
+        // A bundle brings an app's own document, which tells of its maintenance too.
+        if call.mirror.config.offline
+            && let Some(app) =
+                upstream::app(&call.mirror.documents, &call.lookup, &package).await?.value
+        {
+            let is_down =
+                |fields: &Json| fields.object().get("maintenance_activated") == Some(&true.into());
+            entry = Some(app.listing.extra.clone()).filter(is_down);
+        }
+        entries.extend(entry.map(|entry| (position(&package), entry)));
+    }
     entries.sort_by_key(|(position, _)| *position);
     Reply::json(&entries.into_iter().map(|(_, entry)| entry).collect::<Vec<Json>>())
 }

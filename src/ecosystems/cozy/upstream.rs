@@ -16,7 +16,7 @@ use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
 use crate::lookup::Lookup;
 use crate::package::{Package, VersionEntry};
-use crate::registry::{Ownership, Protocol, VersionList};
+use crate::registry::{Bundled, Ownership, Protocol, VersionList};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
@@ -40,7 +40,7 @@ pub static PROTOCOL: Protocol = Protocol {
     dating_variant: Some(|_| String::new()),
     signing: |_| Signing::NotSupported,
     has_h1: false,
-    bundles_documents: true,
+    bundled: Bundled::All,
 };
 
 #[derive(Serialize, Deserialize)]

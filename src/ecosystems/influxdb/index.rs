@@ -17,7 +17,7 @@ use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known};
 use crate::lookup::Lookup;
 use crate::package::{Package, VersionEntry};
-use crate::registry::{Ownership, Protocol, Release, VersionList};
+use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
@@ -51,7 +51,7 @@ pub static PROTOCOL: Protocol = Protocol {
     dating_variant: None,
     signing: |_| Signing::NotSupported,
     has_h1: false,
-    bundles_documents: false,
+    bundled: Bundled::Index("index"),
 };
 
 /// In this header a mirror names the plugins that it has and leaves out of its index, so that a

@@ -21,7 +21,7 @@ use crate::ecosystems::common::discovery::{
 };
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::package::{Name, VersionEntry};
-use crate::registry::{Ownership, Protocol, VersionList};
+use crate::registry::{Bundled, Ownership, Protocol, VersionList};
 use crate::upstream::{Access, Request};
 
 pub static PROTOCOL: Protocol = Protocol {
@@ -41,7 +41,7 @@ pub static PROTOCOL: Protocol = Protocol {
     dating_variant: None,
     signing: |_| Signing::NotSupported,
     has_h1: false,
-    bundles_documents: false,
+    bundled: Bundled::Nothing,
 };
 
 #[derive(Default, Serialize, Deserialize)]

@@ -19,7 +19,7 @@ use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
 use crate::lookup::Lookup;
 use crate::package::{Package, VersionEntry};
-use crate::registry::{Ownership, Protocol, Release, VersionList};
+use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
@@ -44,7 +44,7 @@ pub static PROTOCOL: Protocol = Protocol {
         (Role::Registry, _) => Signing::Required,
     },
     has_h1: true,
-    bundles_documents: false,
+    bundled: Bundled::Nothing,
 };
 
 async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {

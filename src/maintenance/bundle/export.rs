@@ -18,6 +18,7 @@ use crate::base::json::Json;
 use crate::documents::stored::expired;
 use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
+use crate::registry::Bundled;
 use crate::store::{Key, PinName, record};
 use crate::verify::{Digest, Hasher};
 
@@ -47,6 +48,7 @@ pub async fn export<W: Write + Send + 'static>(
         }
         names.sort();
         names.dedup();
+        let mut documents = BTreeSet::new();
         let mut writer = Writer {
             tar: tar::Builder::new(BufWriter::with_capacity(1 << 20, out)),
             ledger: Ledger::default(),
@@ -73,9 +75,12 @@ pub async fn export<W: Write + Send + 'static>(
                 summary.bytes += pin.size;
             }
             summary.files += 1;
-            if mirror.registry.protocol(name.kind).is_ok_and(|protocol| protocol.bundles_documents)
-            {
-                folders.insert(Key::documents(&name.upstream, name.kind, &name.package));
+            let folder = |package: &str| Key::documents(&name.upstream, name.kind, package);
+            match mirror.registry.protocol(name.kind).map(|protocol| protocol.bundled) {
+                Ok(Bundled::All) => drop(folders.insert(folder(&name.package))),
+                Ok(Bundled::Own(own)) => drop(documents.insert(folder(&name.package).record(own))),
+                Ok(Bundled::Index(index)) => drop(documents.insert(folder("").record(index))),
+                Ok(Bundled::Nothing) | Err(_) => {}
             }
         }
         for (key, list) in lists {
@@ -87,15 +92,14 @@ pub async fn export<W: Write + Send + 'static>(
             writer.add_record(key.as_str(), &record::seal(&list)?)?;
         }
         for folder in folders {
-            for key in runtime.block_on(store.keys(&folder))?.into_iter().collect::<BTreeSet<_>>() {
-                // The document is written as expired, without the time of its last refresh, so that
-                // the bundle does not change with every refresh.
-                if let Some(document) = runtime
-                    .block_on(store.read_shared(&key))?
-                    .and_then(|bytes| expired(&key, &bytes).ok())
-                {
-                    writer.add_record(key.as_str(), &document)?;
-                }
+            documents.extend(runtime.block_on(store.keys(&folder))?);
+        }
+        for key in documents {
+            // The document is written as expired, without the time of its last refresh, so that
+            // the bundle does not change with every refresh.
+            let sealed = runtime.block_on(store.read_shared(&key))?;
+            if let Some(document) = sealed.and_then(|sealed| expired(&key, &sealed).ok()) {
+                writer.add_record(key.as_str(), &document)?;
             }
         }
         writer.add_record(LAST_ENTRY, Json::of(&writer.ledger.end()).text().as_bytes())?;

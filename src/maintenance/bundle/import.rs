@@ -23,7 +23,7 @@ use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
 use crate::base::{blocking, json, text};
 use crate::config::PERSONAL;
-use crate::documents::stored::expired;
+use crate::documents::stored::{expired, is_later};
 use crate::maintenance::gc;
 use crate::maintenance::inventory::{self, READ_AT_ONCE};
 use crate::mirror::Mirror;
@@ -172,7 +172,7 @@ impl Import {
                     self.mirror
                         .registry
                         .protocol(kind)
-                        .is_ok_and(|protocol| protocol.bundles_documents)
+                        .is_ok_and(|protocol| protocol.bundled.includes(package, name))
                         && Key::documents(upstream, kind, package).record(name) == *key
                 }),
             _ => false,
@@ -333,10 +333,9 @@ impl Import {
             let (key, sealed) = record?;
             let Some(name) = key.pin_name(&mirror.config.kinds) else {
                 let store = &mirror.store;
-                return if store.read_shared(&key).await?.is_none() {
-                    store.write(&key, sealed).await.map(|()| None)
-                } else {
-                    Ok(None)
+                return match store.read_shared(&key).await? {
+                    Some(held) if !is_later(&key, &sealed, &held) => Ok(None),
+                    _ => store.write(&key, sealed).await.map(|()| None),
                 };
             };
             let pin: Pin = record::open(&key, &sealed)?;
