@@ -5,6 +5,7 @@ mod dependencies;
 mod id;
 mod routes;
 mod upstream;
+mod versions;
 
 use http::HeaderName;
 
@@ -42,6 +43,7 @@ static PLUGINS: Packages = Packages {
     has_platforms: true,
     is_yanked: |_| false,
     takes_prereleases: true,
+    client_rule: versions::rule_for,
     companions: |mirror, lookup, release, variants| {
         Box::pin(dependencies::of(mirror, lookup, release, variants))
     },

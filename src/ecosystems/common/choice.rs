@@ -25,9 +25,11 @@ pub struct Wanted {
 pub struct ClientConstraint {
     /// Empty for any version.
     pub text: String,
-    /// Given the text and the versions in upstream's order, this gives the one that the client takes.
-    pub pick: for<'a> fn(&str, &[&'a str]) -> Option<&'a str>,
+    pub pick: Pick,
 }
+
+/// Given a constraint and the versions in upstream's order, this gives the one that the client takes.
+pub type Pick = for<'a> fn(&str, &[&'a str]) -> Option<&'a str>;
 
 impl From<Reference> for Wanted {
     fn from(reference: Reference) -> Wanted {
@@ -123,7 +125,12 @@ pub async fn choose(
     let entries = list.releases.iter().map(|release| &release.entry);
     let listed: Vec<&str> =
         entries.filter(|entry| !(kind.is_yanked)(entry)).map(|entry| &*entry.version).collect();
-    match wanted.pick(&listed, kind.takes_prereleases) {
+    let text = wanted.reference.versions.to_string();
+    let picked = match (kind.client_rule)(&text) {
+        Some(pick) => pick(&text, &listed),
+        None => wanted.pick(&listed, kind.takes_prereleases),
+    };
+    match picked {
         Some(version) => mirror.registry.release(lookup, &name, version).await,
         None => exact.unwrap_or_else(|| {
             let withheld = list.withheld.iter().filter(|(version, _)| wanted.allows(version));

@@ -17,7 +17,7 @@ pub mod signed;
 pub mod stand_ins;
 
 pub use call::{Call, Document, LinkSigner, Reply, Urls};
-pub use choice::{ClientConstraint, Wanted, choose, name_of, repository_of};
+pub use choice::{ClientConstraint, Pick, Wanted, choose, name_of, repository_of};
 pub use ecosystem::Ecosystem;
 pub use launch::{Launch, PrivateHttps, Variables};
 pub use packages::Packages;

@@ -2,6 +2,7 @@
 
 use futures_util::future::BoxFuture;
 
+use super::choice::Pick;
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::lookup::Lookup;
@@ -19,6 +20,9 @@ pub struct Packages {
     pub is_yanked: fn(&VersionEntry) -> bool,
     /// Its client takes a prerelease when no other version fits.
     pub takes_prereleases: bool,
+    /// Its client's own way to choose, for a reference's constraint that the client has a rule for.
+    /// The text is `*` for any version.
+    pub client_rule: fn(&str) -> Option<Pick>,
     /// Reads all else that a client asks for when it installs these variants of a release.
     /// Returns the packages that the release depends on.
     pub companions: Companions,

@@ -1,5 +1,7 @@
 //! Cozy's versions: `X.Y.Z`, `X.Y.Z-beta.N` and `X.Y.Z-dev.HASH`.
 
+use std::cmp::Reverse;
+
 use crate::base::error::{Error, Result};
 
 /// Each channel includes the ones before it.
@@ -93,4 +95,12 @@ pub fn requested(text: &str) -> Result<&str> {
             "`{text}` is not a version like 1.2.3, 1.2.3-beta.1 or 1.2.3-dev.abc123"
         ))
     })
+}
+
+/// What the stack installs when it is given no version. An app that has no stable one is taken from
+/// the first channel that has any.
+pub fn latest_stable<'a>(_: &str, listed: &[&'a str]) -> Option<&'a str> {
+    let rank =
+        |text: &&str| Version::parse(text).map(|one| (Reverse(one.channel), one.rank(one.channel)));
+    listed.iter().copied().max_by_key(rank)
 }

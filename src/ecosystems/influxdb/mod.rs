@@ -52,5 +52,6 @@ static PLUGINS: Packages = Packages {
     has_platforms: false,
     is_yanked: |entry| entry.fields.object().get("yanked") == Some(&Value::Bool(true)),
     takes_prereleases: true,
+    client_rule: |_| None,
     companions: |_, lookup, release, _| Box::pin(async { dependencies::of(lookup, release) }),
 };

@@ -58,6 +58,7 @@ static PROVIDERS: Packages = Packages {
     has_platforms: true,
     is_yanked: |_| false,
     takes_prereleases: false,
+    client_rule: |_| None,
     companions: |mirror, lookup, release, _| {
         Box::pin(async {
             network_mirror::hashes(mirror, lookup, release).await.map(|_| Vec::new())
@@ -71,6 +72,7 @@ static MODULES: Packages = Packages {
     has_platforms: false,
     is_yanked: |_| false,
     takes_prereleases: false,
+    client_rule: |_| None,
     // What a module calls for depends on the project around it, so `prefetch` works that out.
     companions: |_, _, _, _| Box::pin(async { Ok(Vec::new()) }),
 };
