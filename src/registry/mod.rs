@@ -13,6 +13,7 @@ mod release_list;
 mod releases;
 mod service;
 mod takeover;
+mod unlisted;
 mod version_list;
 mod walk;
 

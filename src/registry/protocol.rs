@@ -24,6 +24,8 @@ pub struct Protocol {
     pub read_offer:
         for<'a> fn(&'a Documents, &'a Lookup, &'a Release, &'a str) -> Reading<'a, Offer>,
     pub ownership: Ownership,
+    /// Some client asks for an exact version without reading the list, and so works while that fails.
+    pub is_asked_unlisted: bool,
     /// The fields of a version's entry that follow upstream even when the version is pinned.
     pub free_fields: &'static [&'static str],
     /// The variant whose offer dates a release, where offers have a date.

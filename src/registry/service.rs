@@ -8,11 +8,12 @@ use super::protocol::{Protocol, Release};
 use super::release_list::ReleaseList;
 use super::releases::Releases;
 use super::takeover::Takeovers;
+use super::unlisted;
 use super::version_list::VersionList;
 use crate::artifacts::Artifacts;
-use crate::base::error::Result;
+use crate::base::error::{Code, Result};
 use crate::base::kind::Kind;
-use crate::config::Config;
+use crate::config::{Config, Role};
 use crate::documents::Documents;
 use crate::lookup::Lookup;
 use crate::memory::Memory;
@@ -68,6 +69,34 @@ impl Registry {
             self.takeovers.watch(&self.releases, lookup, &owner).await;
         }
         self.admit(lookup, found?).await
+    }
+
+    /// Like [`Registry::release`], for a client that has named the variant too. That is enough to ask
+    /// an upstream whose list is failing.
+    pub async fn release_with(
+        &self,
+        lookup: &Lookup,
+        name: &Name,
+        version: &str,
+        variant: &str,
+    ) -> Result<Release> {
+        let is_parent = |owner: Package| owner.upstream.role == Role::Parent;
+        let failure = match self.release(lookup, name, version).await {
+            // An upstream that refuses the mirror's credential would refuse it there too.
+            Err(error) if error.code == Code::Upstream && !error.needs_credential => error,
+            Err(error)
+                if error.code == Code::NotFound && lookup.trace.owner().is_some_and(is_parent) =>
+            {
+                error
+            }
+            outcome => return outcome,
+        };
+        let found = Box::pin(unlisted::find(&self.releases, lookup, name, version, variant)).await;
+        match self.admit(lookup, found.ok_or_else(|| failure.clone())?).await {
+            // Only the list could have told its age.
+            Err(refusal) if refusal.code == Code::TooYoung => Err(failure),
+            outcome => outcome,
+        }
     }
 
     /// The release, if every rule of the context allows it.

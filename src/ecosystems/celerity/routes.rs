@@ -62,7 +62,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             let release = call
                 .mirror
                 .registry
-                .release(&call.lookup, &name, &names::version(version)?)
+                .release_with(&call.lookup, &name, &names::version(version)?, &variant)
                 .await?;
             package(
                 call,
@@ -76,7 +76,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             let release = call
                 .mirror
                 .registry
-                .release(&call.lookup, &name, &names::version(version)?)
+                .release_with(&call.lookup, &name, &names::version(version)?, &variant)
                 .await?;
             signed::serve(call, &release.artifact(&variant), filename).await
         }

@@ -47,6 +47,7 @@ pub static PROTOCOL: Protocol = Protocol {
         Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
     },
     ownership: Ownership::ByName,
+    is_asked_unlisted: true,
     free_fields: &[PLATFORMS],
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
     signing: |_| Signing::Optional,

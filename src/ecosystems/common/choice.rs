@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::packages::Packages;
+use super::platforms;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
@@ -100,17 +101,31 @@ pub async fn choose(
     kind: &Packages,
     wanted: &Wanted,
 ) -> Result<Release> {
+    choose_for(mirror, lookup, kind, wanted, None).await
+}
+
+/// The same for a client on this platform, or else on the most common one.
+pub async fn choose_for(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    kind: &Packages,
+    wanted: &Wanted,
+    platform: Option<&str>,
+) -> Result<Release> {
     let name = name_of(kind, &wanted.reference)?;
+    let variant = if kind.has_platforms { platform.unwrap_or(platforms::COMMON[0]) } else { "" };
     let exact = match wanted.exact() {
-        Some(version) => Some(match mirror.registry.release(lookup, &name, &version).await {
-            Ok(release)
-                if mirror.config.offline
-                    && mirror.registry.held_variants(lookup, &release).await?.is_empty() =>
-            {
-                Err(mirror.documents.not_found(&release.artifact(""), ""))
-            }
-            outcome => outcome,
-        }),
+        Some(version) => {
+            Some(match mirror.registry.release_with(lookup, &name, &version, variant).await {
+                Ok(release)
+                    if mirror.config.offline
+                        && mirror.registry.held_variants(lookup, &release).await?.is_empty() =>
+                {
+                    Err(mirror.documents.not_found(&release.artifact(""), ""))
+                }
+                outcome => outcome,
+            })
+        }
         None => None,
     };
     // `1.0.0` can also stand for `1.0.0+build`, which only the list shows. A client may even prefer that.

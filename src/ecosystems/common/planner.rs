@@ -9,7 +9,7 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::choice::{Wanted, choose};
+use super::choice::{Wanted, choose, choose_for};
 use super::packages::Packages;
 use super::plan::{Assumption, NotMirrored, Plan, Planned, Progress, Target};
 use crate::artifacts::{Artifact, HeldRefs, Pin};
@@ -156,7 +156,8 @@ impl<'a> Planner<'a> {
             }
             let Some(kind) = self.note((self.packages)(reference.kind)) else { return };
             let resolve = async |lookup: &Lookup| {
-                let release = choose(self.mirror, lookup, kind, &wanted).await?;
+                let platform = self.options.platforms.first().map(String::as_str);
+                let release = choose_for(self.mirror, lookup, kind, &wanted, platform).await?;
                 let variants = match self.options.platforms {
                     _ if !kind.has_platforms => vec![String::new()],
                     [] => self.mirror.registry.held_variants(lookup, &release).await?,

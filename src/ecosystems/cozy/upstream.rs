@@ -36,6 +36,7 @@ pub static PROTOCOL: Protocol = Protocol {
             Ok(version(documents, lookup, package, wanted).await?.part(|offer| Some(listed(offer))))
         })
     }),
+    is_asked_unlisted: false,
     free_fields: &[],
     dating_variant: Some(|_| String::new()),
     signing: |_| Signing::NotSupported,

@@ -45,6 +45,7 @@ pub static PROTOCOL: Protocol = Protocol {
         })
     },
     ownership: Ownership::ByName,
+    is_asked_unlisted: false,
     // `hash` is free so that upstream's current one reaches `merged.rs`, which compares it with the
     // pin and raises the re-release alarm.
     free_fields: &["yanked", "hash"],

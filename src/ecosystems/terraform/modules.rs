@@ -37,6 +37,7 @@ pub static PROTOCOL: Protocol = Protocol {
         Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
     },
     ownership: Ownership::ByName,
+    is_asked_unlisted: true,
     free_fields: &["deprecation"],
     dating_variant: None,
     signing: |_| Signing::NotSupported,

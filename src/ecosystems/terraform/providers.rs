@@ -35,6 +35,7 @@ pub static PROTOCOL: Protocol = Protocol {
         Box::pin(offer(documents, lookup, release, variant))
     },
     ownership: Ownership::ByName,
+    is_asked_unlisted: false,
     free_fields: &[PLATFORMS],
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
     // OpenTofu takes unsigned providers from its own registry, where they are the norm. A parent

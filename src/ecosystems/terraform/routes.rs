@@ -95,10 +95,11 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             let release = call
                 .mirror
                 .registry
-                .release(
+                .release_with(
                     &call.lookup,
                     &module(host, namespace, name, system)?,
                     &names::loose_version(version)?,
+                    "",
                 )
                 .await?;
             modules::location(call, &release.artifact("")).await
@@ -107,10 +108,11 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             let release = call
                 .mirror
                 .registry
-                .release(
+                .release_with(
                     &call.lookup,
                     &module(host, namespace, name, system)?,
                     &names::loose_version(version)?,
+                    "",
                 )
                 .await?;
             call.mirror

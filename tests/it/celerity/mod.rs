@@ -1,5 +1,7 @@
 //! Celerity and Bluelink on the wire.
 
+mod cli;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;

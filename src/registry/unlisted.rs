@@ -1,0 +1,63 @@
+//! Finds an exact version at an upstream whose list of versions is failing.
+
+use std::sync::Arc;
+
+use super::hierarchy::Question;
+use super::protocol::Release;
+use super::releases::Releases;
+use super::version_list::VersionList;
+use crate::base::json::Json;
+use crate::config::Role;
+use crate::documents::Known;
+use crate::lookup::Lookup;
+use crate::package::{Name, Package, VersionEntry};
+
+/// An upstream that offers this variant has shown that it has the name, as well as its list would
+/// have. Anything less leaves its failure standing, so no later upstream gains the name by this.
+pub async fn find(
+    releases: &Releases,
+    lookup: &Lookup,
+    name: &Name,
+    version: &str,
+    variant: &str,
+) -> Option<Release> {
+    let protocol =
+        releases.protocol(name.kind).ok().filter(|protocol| protocol.is_asked_unlisted)?;
+    // Nothing dates it, so for `min_age` it is new.
+    let entry = &Arc::new(VersionEntry {
+        first_seen: lookup.now(),
+        initial: false,
+        ..VersionEntry::new(
+            version.to_owned(),
+            version,
+            Json::of(&serde_json::json!({"version": version})),
+        )
+    });
+    let read = |share: Lookup, package: Package| async move {
+        let list = (protocol.read_versions)(&releases.documents, &share, &package).await;
+        let is_failing = match &list {
+            // While its own upstream's list fails, a parent lists only what it holds.
+            Ok(Known { value: Some(list), stale, .. }) => {
+                stale.is_some()
+                    || (package.upstream.role == Role::Parent && list.find(version).is_none())
+            }
+            Ok(_) => false,
+            Err(error) => !error.code.is_policy(),
+        };
+        if !is_failing || package.is_redirected() {
+            return list;
+        }
+        let release = Release::new(protocol, package, Arc::clone(entry));
+        match (protocol.read_offer)(&releases.documents, lookup, &release, variant).await {
+            Ok(Known { value: Some(_), .. }) => {
+                let alone =
+                    VersionList { versions: vec![Arc::clone(entry)], ..VersionList::default() };
+                Ok(Known::of(Some(Arc::new(alone))))
+            }
+            _ => list,
+        }
+    };
+    let owner = releases.hierarchy.walk(lookup, name, Question::NAME, read).await.ok()?;
+    let entry = Arc::clone(owner.found?.find(version)?);
+    Some(Release::new(protocol, owner.package, entry))
+}

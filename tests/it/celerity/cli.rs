@@ -1,0 +1,42 @@
+//! What the Bluelink CLI relies on.
+
+use super::*;
+use crate::prefetch::held;
+
+#[tokio::test]
+async fn an_exact_version_installs_while_upstreams_list_fails() {
+    let (first, second) = (Registry::start().await, Registry::start().await);
+    for eco in [Eco::Celerity, Eco::Module] {
+        for version in ["1.0.0", "1.1.0", "1.2.0"] {
+            first.publish(eco, "demo", version, version);
+        }
+        second.publish(eco, "demo", "6.6.6", "public");
+        first.api.set(&eco.list_path("demo"), Script::status(500));
+        let upstreams =
+            format!("{}: [{}, {}]", eco.key(), first.upstream(eco, ""), second.upstream(eco, ""));
+        let deny = format!("policy: {{deny: ['{}@1.2.0']}}", eco.reference("demo"));
+        let config = format!(
+            "contexts: {{default: {{{upstreams}, {deny}}}, slow: {{policy: {{min_age: 1000d}}}}}}"
+        );
+        let parent = Mirror::start(&config).await;
+        let child = Mirror::start(&format!("parent: {}", parent.base)).await;
+        assert_eq!(
+            parent.context("slow").install(eco, "demo", "1.0.0").await.unwrap_err().status,
+            502
+        );
+        for (mirror, version) in [(&parent, "1.0.0"), (&child, "1.1.0")] {
+            assert_eq!(mirror.install(eco, "demo", version).await.unwrap(), version.as_bytes());
+        }
+        assert_eq!(parent.install(eco, "demo", "1.2.0").await.unwrap_err().status, 403);
+        assert_eq!(parent.install(eco, "demo", "6.6.6").await.unwrap_err().status, 502);
+        let cli = Cli::new(&config);
+        cli.ok(&[
+            "prefetch",
+            "--platform",
+            "linux_amd64",
+            &format!("{}@1.0.0", eco.reference("demo")),
+        ])
+        .await;
+        assert_eq!(held(&cli).await.len(), 1);
+    }
+}
