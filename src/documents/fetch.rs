@@ -153,6 +153,9 @@ impl Fetch {
                         .await;
                     attempt += 1;
                 }
+                Ok(page) if self.upstream().role == Role::Parent && !request.is_file => {
+                    return Ok(page.at_address_of(self.upstream()).await?);
+                }
                 outcome => return outcome,
             }
         }

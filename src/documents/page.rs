@@ -1,7 +1,7 @@
 //! A whole answer from upstream, and how it is parsed.
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde::de::DeserializeOwned;
 
 use crate::base::clock::Time;
@@ -9,7 +9,8 @@ use crate::base::error::Result;
 use crate::base::json::{Entries, Limit};
 use crate::base::secret::Link;
 use crate::base::{blocking, in_turn};
-use crate::upstream::{Response, Room};
+use crate::config::Upstream;
+use crate::upstream::{BASE, Response, Room};
 
 /// A body up to this size does not queue behind large ones to be parsed.
 const PARSED_AT_ONCE: usize = 32 << 10;
@@ -43,6 +44,34 @@ impl Page {
         let Response { status, headers, link, .. } = response;
         let limit = Limit::for_documents_of(0);
         Page { status, headers, body, link, is_from_a_mirror, limit, _room: Room::default() }
+    }
+
+    /// Points the links in a parent's answer at the address where this mirror reaches it. A parent
+    /// with a `public_url` names that, which a child beside it may be unable to reach.
+    pub(super) async fn at_address_of(mut self, parent: &Upstream) -> Result<Page> {
+        let url = parent.url.reveal();
+        let own = url.origin().ascii_serialization() + url.path().trim_end_matches('/');
+        let Some(public) = self.header(BASE).filter(|public| *public != own) else {
+            return Ok(self);
+        };
+        // A signed link, or one of the ecosystem's own routes. Other text may name the parent too.
+        let swaps = ["link", parent.ecosystem.unwrap_or("link")]
+            .map(|root| (format!("{public}/{root}/"), format!("{own}/{root}/")));
+        blocking(move || {
+            for (public, own) in swaps {
+                for value in self.headers.values_mut() {
+                    if let Some(rest) = value.as_bytes().strip_prefix(public.as_bytes()) {
+                        *value = HeaderValue::from_bytes(&[own.as_bytes(), rest].concat())
+                            .unwrap_or(value.clone());
+                    }
+                }
+                if let Ok(text) = std::str::from_utf8(&self.body) {
+                    self.body = text.replace(&format!("\"{public}"), &format!("\"{own}")).into();
+                }
+            }
+            Ok(self)
+        })
+        .await
     }
 
     /// Parses the body as JSON and validates it, off the async threads.

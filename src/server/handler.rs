@@ -24,7 +24,7 @@ use crate::ecosystems::common::{
 };
 use crate::lookup::Freshness;
 use crate::telemetry::{Outcome, Series};
-use crate::upstream::{CDN_LOOP, RECHECK};
+use crate::upstream::{BASE, CDN_LOOP, RECHECK};
 
 pub async fn handle(
     site: Arc<Site>,
@@ -187,6 +187,9 @@ impl Handler<'_> {
                 Ok((files::stream(self.exchange, media_type, chunks, delivery, outcome), outcome))
             }
             Reply::Document(mut document) => {
+                if site.mirror.config.public_url.is_some() {
+                    document.headers.extend(call.urls.base.parse().map(|base| (BASE, base)));
+                }
                 let refusal =
                     document.refusal.take().inspect(|refusal| audit.refuse(self.exchange, refusal));
                 let answer = Answer::new(

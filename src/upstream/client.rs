@@ -32,6 +32,8 @@ pub const WITHHELD: HeaderName = HeaderName::from_static("plugmirror-withheld");
 pub const NEEDS_CREDENTIAL: HeaderName = HeaderName::from_static("plugmirror-needs-credential");
 /// Marks a 404 for a name that one of the mirror's upstreams `owns`.
 pub const RESERVED: HeaderName = HeaderName::from_static("plugmirror-reserved");
+/// What the URLs in an answer start with, if that need not be where the request was sent.
+pub const BASE: HeaderName = HeaderName::from_static("plugmirror-base");
 
 /// For an upstream that only a user's set-up names.
 const USERS_CONCURRENCY: usize = 16;

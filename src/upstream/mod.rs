@@ -13,7 +13,7 @@ pub mod s3;
 mod transport;
 pub mod users_proxy;
 
-pub use client::{CDN_LOOP, Client, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, RESERVED, WITHHELD};
+pub use client::{BASE, CDN_LOOP, Client, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, RESERVED, WITHHELD};
 pub use health::Health;
 pub use request::{Access, DownloadAuth, Request};
 pub use response::{Body, Response, Room};

@@ -24,3 +24,23 @@ async fn a_name_that_the_parent_reserves_is_not_taken_from_a_later_upstream() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_child_downloads_from_the_address_at_which_it_reaches_its_parent() {
+    let (registry, public) = (Registry::start().await, Origin::start().await);
+    for eco in Eco::KINDS {
+        registry.publish(eco, "demo", "1.0.0", "one");
+    }
+    for (auth, login, prefix) in
+        [("", "", ""), ("auth: {tokens: [{name: a, token: t}]}", ":t@", "/terraform")]
+    {
+        let config = format!("public_url: {}{prefix}\n{auth}\n{}", public.url, registry.config(""));
+        let parent = Mirror::start(&config).await;
+        let address = parent.base.replace("://", &format!("://{login}"));
+        let child = Mirror::start(&format!("parent: {address}")).await;
+        for eco in Eco::KINDS {
+            assert_eq!(child.install(eco, "demo", "1.0.0").await.unwrap(), b"one", "{eco:?}");
+        }
+    }
+    assert_eq!(public.connections(), 0);
+}
