@@ -15,14 +15,62 @@ use crate::registry::Release;
 const DEFAULT_HOSTS: [&str; 2] = ["registry.bluelink.dev", "registry.celerityframework.io"];
 const MOST_DEPENDENCIES: usize = 256;
 
-fn host_and_path(id: &str) -> Option<(&str, &str)> {
-    id.split_once('/').filter(|(_, path)| path.matches('/').count() == 1)
+/// The parts of `[HOST/]NAMESPACE/NAME[@VERSION]`. The version has its `@`, or is empty.
+struct Id<'a> {
+    host: Option<&'a str>,
+    path: &'a str,
+    version: &'a str,
+}
+
+impl Id<'_> {
+    fn of(text: &str) -> Id<'_> {
+        let (name, version) = text.split_at(text.rfind('@').unwrap_or(text.len()));
+        match name.split_once('/').filter(|(_, path)| path.matches('/').count() == 1) {
+            Some((host, path)) => Id { host: Some(host), path, version },
+            None => Id { host: None, path: name, version },
+        }
+    }
+
+    /// Whether the mirror is where this plugin is to come from.
+    async fn is_mirrored(&self, mirror: &Mirror, lookup: &Lookup) -> bool {
+        match self.host {
+            Some(host) if !is_default(host) => leads_to(mirror, lookup, host, self.path).await,
+            _ => true,
+        }
+    }
+}
+
+fn is_default(host: &str) -> bool {
+    normal_host(host).is_some_and(|host| DEFAULT_HOSTS.contains(&host.as_str()))
+}
+
+/// Adds a dependency under `id`. If that is taken, the constraint goes into the ID, as the CLI allows.
+fn add(dependencies: &mut Object, id: String, constraint: Value) {
+    let text = constraint.as_str().filter(|text| !text.is_empty() && !id.contains('@'));
+    match text.filter(|_| dependencies.contains_key(&id)) {
+        Some(text) => dependencies.insert(format!("{id}@{text}"), constraint.clone()),
+        None => dependencies.insert(id, constraint),
+    };
+}
+
+/// A parent writes its own public host into its dependencies. This puts `address`, where the mirror
+/// reaches that parent, in its place.
+pub fn at_parents_address(answer: &mut Object, public_host: &str, address: &str) {
+    let Some(Value::Object(listed)) = answer.get_mut("dependencies") else { return };
+    for (text, constraint) in std::mem::take(listed) {
+        let Id { host, path, version } = Id::of(&text);
+        let own = (host == Some(public_host)).then(|| format!("{address}/{path}{version}"));
+        add(listed, own.unwrap_or(text), constraint);
+    }
 }
 
 /// Whether asking the mirror for `path` gives the very plugin that `host` has under that name.
 async fn leads_to(mirror: &Mirror, lookup: &Lookup, host: &str, path: &str) -> bool {
     let is_host = |upstream: &crate::config::Upstream| {
-        normal_host(&authority(upstream.url.reveal())) == normal_host(host)
+        // Beyond an air gap, an upstream may have another URL under its old name.
+        let own = [authority(upstream.url.reveal()), upstream.name.clone()];
+        normal_host(host)
+            .is_some_and(|host| own.iter().any(|own| normal_host(own).as_ref() == Some(&host)))
     };
     let is_upstream =
         lookup.context.upstreams(ECOSYSTEM_NAME).iter().any(|upstream| is_host(upstream));
@@ -50,17 +98,15 @@ pub async fn through_the_mirror(call: &Call<'_>, dependencies: &Object) -> Objec
         _ => String::new(),
     };
     let mut rewritten = Object::new();
-    for (number, (id, constraint)) in dependencies.iter().enumerate() {
-        let ours = match host_and_path(id).filter(|_| number < MOST_DEPENDENCIES) {
-            Some((host, path)) if leads_to(call.mirror, &call.lookup, host, path).await => {
-                Some(format!("{prefix}{path}"))
-            }
-            _ => None,
-        };
-        rewritten.insert(
-            ours.filter(|ours| !dependencies.contains_key(ours)).unwrap_or_else(|| id.clone()),
-            constraint.clone(),
-        );
+    for (number, (text, constraint)) in dependencies.iter().enumerate() {
+        let id = Id::of(text);
+        // The CLI itself keeps an ID with no host, or with just this one, on the mirror.
+        let is_ours = id.host.is_some_and(|host| host != DEFAULT_HOSTS[0])
+            && number < MOST_DEPENDENCIES
+            && id.is_mirrored(call.mirror, &call.lookup).await;
+        let text =
+            if is_ours { format!("{prefix}{}{}", id.path, id.version) } else { text.clone() };
+        add(&mut rewritten, text, constraint.clone());
     }
     rewritten
 }
@@ -77,22 +123,16 @@ pub async fn of(
         let offer = mirror.artifacts.describe(lookup, &release.artifact(variant)).await?.offer;
         let listed = offer.details.object().shift_remove("dependencies");
         let Some(Value::Object(listed)) = listed else { continue };
-        for id in listed.keys().take(MOST_DEPENDENCIES) {
-            let path = match host_and_path(id) {
-                Some((host, path))
-                    if DEFAULT_HOSTS.contains(&host)
-                        || leads_to(mirror, lookup, host, path).await =>
-                {
-                    path
-                }
-                Some(_) => {
-                    return Err(Error::not_found(format!(
-                        "it depends on {id}, which no upstream of this context owns"
-                    )));
-                }
-                None => id,
-            };
-            let constraint = json::string(&listed, id).unwrap_or("*");
+        for text in listed.keys().take(MOST_DEPENDENCIES) {
+            let id @ Id { path, .. } = Id::of(text);
+            if !id.is_mirrored(mirror, lookup).await {
+                return Err(Error::not_found(format!(
+                    "it depends on {text}, which no upstream of this context owns"
+                )));
+            }
+            // A version in the ID comes before the constraint beside it.
+            let constraint = id.version.strip_prefix('@').or(json::string(&listed, text));
+            let constraint = constraint.filter(|text| !text.is_empty()).unwrap_or("*");
             references.push(
                 Reference::of_kind(PLUGIN, &format!("{path}@{constraint}"))
                     .map_err(Error::upstream)?,

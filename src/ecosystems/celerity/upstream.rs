@@ -3,12 +3,13 @@
 use http::header::ACCEPT;
 use serde_json::Value;
 
+use super::dependencies;
 use super::id::PLUGIN;
 use crate::artifacts::{Offer, Signing};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::secret::Link;
+use crate::base::secret::{Link, authority};
 use crate::base::version;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Miss, Page};
@@ -19,7 +20,7 @@ use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
 use crate::package::VersionEntry;
 use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
-use crate::upstream::{Access, DownloadAuth, Request};
+use crate::upstream::{Access, BASE, DownloadAuth, Request};
 use crate::verify::{Digest, SigningKey};
 
 pub const PLATFORMS: &str = "supportedPlatforms";
@@ -165,7 +166,16 @@ async fn load_offer(
     )
     .await?;
     let subject = release.artifact(&variant).to_string();
-    let claims = page.parse(move |answer, link| claims(answer, link, &variant)).await?;
+    let parents_base = page.header(BASE).filter(|_| fetch.upstream().role == Role::Parent);
+    let public_host = parents_base.and_then(|base| Some(base.split_once("://")?.1.to_owned()));
+    let address = authority(fetch.upstream().url.reveal());
+    let claims = page.parse(move |mut answer, link| {
+        if let Some(public_host) = public_host {
+            dependencies::at_parents_address(&mut answer, &public_host, &address);
+        }
+        claims(answer, link, &variant)
+    });
+    let claims = claims.await?;
     let claims = claims.ok_or_else(|| Miss::absent("upstream has no build for this platform"))?;
     // GitHub's asset API sends a description of a file instead of the file unless it gets this
     // `Accept` header. The archive, the checksum file and the signature all need it.
