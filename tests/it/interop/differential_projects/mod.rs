@@ -20,7 +20,9 @@ use crate::support::*;
 use generator::{Case, Files, Language, PUBLIC_HOSTS};
 
 const INIT: [&str; 4] = ["-chdir=top/root", "init", "-no-color", "-input=false"];
-const NO_VERSION_FITS: [&str; 3] = [
+const NO_VERSION_FITS: [&str; 4] = [
+    // OpenTofu refuses a constraint that names this version.
+    "0.0.0 is not a valid provider version",
     "no available releases match",
     "Unresolvable module version constraint",
     "Module has no versions",
