@@ -182,9 +182,8 @@ async fn exec_gives_the_same_lock_file_and_keeps_the_users_settings() {
     let without = User::new(&direct(&registry), &requires(">= 1.0"));
     without.init().await.expect(0);
 
-    let own = direct(&private).replace(HOST, "private.test")
-        + "plugin_cache_dir = \"$HOME/cache\"\n"
-        + &host_block("http://127.0.0.1:1/", "http://127.0.0.1:1/");
+    let own =
+        direct(&private).replace(HOST, "private.test") + "plugin_cache_dir = \"$HOME/cache\"\n";
     let user = User::new(
         &own,
         &(requires(">= 1.0")
@@ -200,7 +199,7 @@ async fn exec_gives_the_same_lock_file_and_keeps_the_users_settings() {
     assert_eq!(user.lock_file(), without.lock_file());
     assert!(
         user.0.path("cache").join(HOST).is_dir()
-            && files_under(&mirror.store().join("pins")).len() == 1
+            && files_under(&mirror.store().join("pins")).len() == 2
     );
 }
 
