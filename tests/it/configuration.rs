@@ -204,9 +204,12 @@ host "{host}" {{
         print("bluelink", &elsewhere).await,
         "bluelink plugins install m.test/NAMESPACE/NAME@VERSION",
     );
+    let stack = print("cozy", &elsewhere).await;
+    assert_has(&stack, "registries:\n  team:\n    - https://m.test/c/team/cozy/\n");
+    assert_has(&stack, "\n  default:\n    - https://m.test/cozy/~fallback/\n");
     assert_has(
-        print("cozy", &elsewhere).await,
-        "registries:\n  default:\n    - https://m.test/cozy/\n",
+        print("cozy", &["--url", "https://m.test/", "--context", "team"]).await,
+        "registries:\n  default:\n    - https://m.test/c/team/cozy/\n",
     );
     assert_has(
         print("influxdb", &elsewhere).await,

@@ -38,8 +38,9 @@ fn place_of(package: &Package, among: &[Package]) -> Option<usize> {
     among.iter().position(|other| other.pin_folder() == package.pin_folder())
 }
 
-/// The contexts that can serve an app at all. A stack has no use for the others.
-fn stack_contexts(config: &Config) -> impl Iterator<Item = &Context> {
+/// The contexts that can serve an app at all. One that is meant for other clients must not empty
+/// every list.
+fn contexts_with_apps(config: &Config) -> impl Iterator<Item = &Context> {
     config.contexts.values().map(AsRef::as_ref).filter(|context: &&Context| {
         let allow = context.policy.allow.as_ref();
         !context.upstreams(ECOSYSTEM_NAME).is_empty()
@@ -49,7 +50,7 @@ fn stack_contexts(config: &Config) -> impl Iterator<Item = &Context> {
 
 /// Whether no context denies the app, lacks its upstream, or reserves its name for an earlier one.
 pub fn suits_every_context(config: &Config, package: &Package) -> bool {
-    stack_contexts(config).all(|context| {
+    contexts_with_apps(config).all(|context| {
         let theirs = candidates(context, &package.name);
         let Some(place) = place_of(package, &theirs) else { return false };
         !theirs.iter().take(place).any(Package::is_reserved)
@@ -73,7 +74,7 @@ fn snippet(to: Destination<'_>) -> String {
         format!("  {name}:\n    - {scheme}://{user}{host}{path}{route}\n")
     };
     let shows_all = to.is_for_operator && to.lookup.context.name == DEFAULT_CONTEXT;
-    let names = stack_contexts(&to.mirror.config).map(|context| context.name.as_str());
+    let names = to.mirror.config.contexts.keys().map(String::as_str);
     let others = names.filter(|name| shows_all && *name != DEFAULT_CONTEXT);
     let mut entries: String = others.map(|name| entry(name, &format!("/c/{name}/cozy/"))).collect();
     entries += &match entries.is_empty() {

@@ -84,7 +84,7 @@ async fn the_stacks_lists_show_a_context_only_its_own_apps() {
     assert_eq!(listed(&corp, "/").await, ["drive Public", "payroll Corp"]);
     assert_eq!(listed(&corp, "/?filter[type]=webapp").await, ["drive Public"]);
     assert!(listed(&corp, "/maintenance").await.is_empty());
-    assert_eq!(registries(&mirror, "builds").await.len(), 1);
+    assert_eq!(look_up(&registries(&mirror, "builds").await, "/drive/1.0.0").await, 403);
     assert_eq!(slugs(&mirror, "").await.len(), 4);
     assert!(!mirror.get("/").await.text().contains("corp"));
 }
