@@ -131,7 +131,10 @@ impl Refresh {
             Some(later) if later.has_links => Ok(later),
             Some(_) => Ok(Arc::new(refreshed)),
             None => {
-                let store_it = refreshed.absence.is_none();
+                // A stored absence lets the walk go on through an outage, which a reservation ends.
+                let is_outdated =
+                    refreshed.is_absence_stored && refreshed.is_reserved != previous.is_reserved;
+                let store_it = refreshed.absence.is_none() || is_outdated;
                 self.cache.save(id, refreshed, store_it).await
             }
         }

@@ -24,6 +24,8 @@ pub struct StoredDocument {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub changed: Option<Time>,
     pub absent: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reserved: bool,
     pub validators: Validators,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<Digest>,

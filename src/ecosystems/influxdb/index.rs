@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::HeaderName;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use wildmatch::WildMatch;
 
 use super::plugin::{PLUGIN, is_name, is_version};
 use crate::artifacts::{Location, Offer, Signing};
@@ -18,7 +19,7 @@ use crate::documents::{Documents, Fetch, Known};
 use crate::lookup::Lookup;
 use crate::package::{Package, VersionEntry};
 use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
-use crate::upstream::{Access, Request};
+use crate::upstream::{Access, RESERVED, Request};
 use crate::verify::Digest;
 
 pub static PROTOCOL: Protocol = Protocol {
@@ -35,7 +36,8 @@ pub static PROTOCOL: Protocol = Protocol {
                     "{index} does not list it, but says that it leaves plugins out; see the parent's log"
                 )));
             }
-            Ok(index.part(|index| index.plugins.get(name).cloned()))
+            let is_reserved = index.value.as_ref().is_some_and(|index| index.reserves(name));
+            Ok(Known { is_reserved, ..index.part(|index| index.plugins.get(name).cloned()) })
         })
     },
     read_offer: |documents, lookup, release, _| {
@@ -69,11 +71,18 @@ pub struct Index {
     /// It is a parent's, and the parent may have plugins that it has not named.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_partial: bool,
+    /// It is a parent's, whose upstreams `own` the names that match these globs.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub reserved: Vec<String>,
     #[serde(skip)]
     artifacts: Option<Link>,
 }
 
 impl Index {
+    pub fn reserves(&self, name: &str) -> bool {
+        self.reserved.iter().any(|glob| WildMatch::new(glob).matches(name))
+    }
+
     fn offer(&self, release: &Release) -> Option<Arc<Offer>> {
         let offer = offer(self.plugins.get(&release.package.name.path)?.find(release.version())?)?;
         let request =
@@ -117,11 +126,13 @@ pub async fn read(
         };
         let page = page.map_err(|miss| miss.never_absent("the index"))?;
         let withheld = page.header(WITHHELD).filter(|_| is_parent).unwrap_or_default().to_owned();
+        let globs = page.header(RESERVED).filter(|_| is_parent).into_iter();
+        let reserved = globs.flat_map(|globs| globs.split(',')).map(str::to_owned).collect();
         let (previous, now) = (fetch.previous::<Index>(), fetch.lookup.now());
         let index = page.parse_list(&["plugins"], move |answer, entries, link| {
             validate(answer, entries, &withheld, link, previous.as_deref(), now)
         });
-        Ok(index.await?)
+        Ok(Index { reserved, ..index.await? })
     };
     documents.read(lookup, &Package::whole(PROTOCOL.kind, upstream), "index", load).await
 }
@@ -186,6 +197,7 @@ fn validate(
         extra: Json::of(&answer),
         plugins,
         is_partial: withheld == "*",
+        reserved: Vec::new(),
         artifacts: Some(artifacts),
     })
 }

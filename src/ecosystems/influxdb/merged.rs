@@ -17,6 +17,7 @@ use crate::mirror::Mirror;
 use crate::package::{Name, Package};
 use crate::registry::candidates;
 use crate::registry::{Dating, ReleaseList};
+use crate::upstream::RESERVED;
 
 /// Up to this size the index is indented like upstream's. A larger one is sent compact, because
 /// indentation can multiply its size.
@@ -63,10 +64,23 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
             .await?
             .part(|index| Some(Arc::clone(&index.plugins))))
     };
+    let merged = mirror.registry.hierarchy.merge(lookup, &everything, read).await?;
+    let (mut read_indexes, mut reserved, mut any_failed) = (Vec::new(), Vec::new(), false);
+    for source in candidates(&lookup.context, &everything) {
+        let known = index::read(&mirror.documents, lookup, &source.upstream).await;
+        any_failed |= known.is_err();
+        let index = known.ok().and_then(|known| known.value);
+        let owned = source.upstream.owns.iter().filter(|glob| glob.kind == PROTOCOL.kind);
+        reserved.extend(owned.map(|glob| PROTOCOL.kind.normalise(&glob.name)));
+        reserved.extend(index.iter().flat_map(|index| index.reserved.clone()));
+        read_indexes.push((source.upstream.index, index));
+    }
     let (mut plugins, mut listed) = (Vec::new(), HashSet::new());
-    for (name, (package, listing)) in
-        mirror.registry.hierarchy.merge(lookup, &everything, read).await?
-    {
+    for (name, (package, listing)) in merged {
+        let earlier = read_indexes.iter().take_while(|(one, _)| *one != package.upstream.index);
+        if earlier.filter_map(|(_, index)| index.as_ref()).any(|index| index.reserves(&name)) {
+            continue;
+        }
         let list = mirror
             .registry
             .releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream)
@@ -76,13 +90,8 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         plugins.push(entries);
         tokio::task::consume_budget().await;
     }
-    let (mut indexes, mut any_failed): (Vec<Arc<Index>>, _) = (Vec::new(), false);
-    for source in candidates(&lookup.context, &everything) {
-        match index::read(&mirror.documents, lookup, &source.upstream).await {
-            Ok(known) => indexes.extend(known.value),
-            Err(_) => any_failed = true,
-        }
-    }
+    let indexes: Vec<Arc<Index>> =
+        read_indexes.into_iter().filter_map(|(_, index)| index).collect();
     let upstream_urls = dependencies::index_urls(lookup);
     let own_url = call.urls.api(&["influxdb", "index.json"]);
     let artifacts_url = call.urls.folder(&["influxdb", "artifacts"]);
@@ -111,6 +120,12 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         };
         let withheld = withheld(&indexes, &listed, any_failed);
         document.headers.extend(withheld.map(|names| (index::WITHHELD, names)));
+        // An index has no 404 that could tell a child of `owns`. Too many globs count as one for all.
+        let reserved = Some(reserved.join(",")).filter(|globs| globs.len() <= LONGEST_HEADER / 2);
+        let reserved = reserved.unwrap_or_else(|| "*".to_owned());
+        document.headers.extend(
+            reserved.parse().ok().filter(|_| !reserved.is_empty()).map(|globs| (RESERVED, globs)),
+        );
         Ok(document)
     })
     .await
