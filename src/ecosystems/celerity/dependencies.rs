@@ -33,7 +33,10 @@ impl Id<'_> {
 
     /// Whether the mirror is where this plugin is to come from.
     async fn is_mirrored(&self, mirror: &Mirror, lookup: &Lookup) -> bool {
+        let public = mirror.config.public_url.iter().map(authority);
+        let own = Vec::from_iter(public.chain(lookup.context.hosts.iter().cloned()));
         match self.host {
+            Some(host) if normal_host(host).is_some_and(|host| own.contains(&host)) => true,
             Some(host) if !is_default(host) => leads_to(mirror, lookup, host, self.path).await,
             _ => true,
         }
@@ -53,14 +56,14 @@ fn add(dependencies: &mut Object, id: String, constraint: Value) {
     };
 }
 
-/// A parent writes its own public host into its dependencies. This puts `address`, where the mirror
-/// reaches that parent, in its place.
-pub fn at_parents_address(answer: &mut Object, public_host: &str, address: &str) {
+/// A parent writes its own host into its dependencies. That is taken out, since the pin may outlast
+/// the parent's address, or cross an air gap.
+pub fn without_parents_host(answer: &mut Object, parents_hosts: &[String]) {
     let Some(Value::Object(listed)) = answer.get_mut("dependencies") else { return };
     for (text, constraint) in std::mem::take(listed) {
         let Id { host, path, version } = Id::of(&text);
-        let own = (host == Some(public_host)).then(|| format!("{address}/{path}{version}"));
-        add(listed, own.unwrap_or(text), constraint);
+        let is_parents = parents_hosts.iter().any(|own| host == Some(own));
+        add(listed, if is_parents { format!("{path}{version}") } else { text }, constraint);
     }
 }
 

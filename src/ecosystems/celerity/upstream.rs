@@ -166,12 +166,13 @@ async fn load_offer(
     )
     .await?;
     let subject = release.artifact(&variant).to_string();
-    let parents_base = page.header(BASE).filter(|_| fetch.upstream().role == Role::Parent);
-    let public_host = parents_base.and_then(|base| Some(base.split_once("://")?.1.to_owned()));
-    let address = authority(fetch.upstream().url.reveal());
+    let public_host = page.header(BASE).and_then(|base| Some(base.split_once("://")?.1.to_owned()));
+    let hosts =
+        Vec::from_iter(public_host.into_iter().chain([authority(fetch.upstream().url.reveal())]));
+    let is_parent = fetch.upstream().role == Role::Parent;
     let claims = page.parse(move |mut answer, link| {
-        if let Some(public_host) = public_host {
-            dependencies::at_parents_address(&mut answer, &public_host, &address);
+        if is_parent {
+            dependencies::without_parents_host(&mut answer, &hosts);
         }
         claims(answer, link, &variant)
     });

@@ -44,7 +44,7 @@ async fn an_exact_version_installs_while_upstreams_list_fails() {
 #[tokio::test]
 async fn each_spelling_of_a_dependency_stays_on_the_mirror_that_was_asked_and_is_prefetched() {
     let registry = Registry::start().await;
-    for version in ["1.0.0", "1.1.0-rc.1", "2.0.0", "3.0.0", "4.0.0"] {
+    for version in ["1.0.1", "1.1.0-rc.1", "2.0.0", "3.0.0", "4.0.0"] {
         registry.publish(Eco::Celerity, "core", version, version);
     }
     registry.publish(Eco::Celerity, "demo", "1.0.0", "demo");
@@ -55,25 +55,28 @@ async fn each_spelling_of_a_dependency_stays_on_the_mirror_that_was_asked_and_is
             format!("{host}/acme/core@2.0.0"): "^4.0.0",
             "Registry.Bluelink.dev:443/acme/core": "3.0.0",
             "acme/core@~1.0.0": "",
+            "mirror.test/acme/core@~1.0.1": "",
         })
     });
     let parent =
         Mirror::start(&format!("public_url: https://mirror.test\n{}", registry.config(""))).await;
     let child = Mirror::start(&format!("parent: {}", parent.base)).await;
-    for (mirror, own) in [(&parent, "mirror.test"), (&child, &child.base["http://".len()..])] {
+    for (mirror, own) in [(&parent, "mirror.test/"), (&child, "")] {
         let expected = json!({
-            format!("{own}/acme/core"): "^1.0.0",
-            format!("{own}/acme/core@2.0.0"): "^4.0.0",
-            format!("{own}/acme/core@3.0.0"): "3.0.0",
+            format!("{own}acme/core"): "^1.0.0",
+            format!("{own}acme/core@2.0.0"): "^4.0.0",
+            format!("{own}acme/core@3.0.0"): "3.0.0",
             "acme/core@~1.0.0": "",
+            format!("{own}acme/core@~1.0.1"): "",
         });
         assert_eq!(
             mirror.json(&offer_path(Eco::Bluelink, "demo", "1.0.0")).await["dependencies"],
             expected
         );
     }
+    parent.cli.ok(&["prefetch", "--platform", "linux_amd64", "celerity:acme/demo"]).await;
     child.cli.ok(&["prefetch", "--platform", "linux_amd64", "celerity:acme/demo"]).await;
     let fetched =
         held(&child.cli).await.join(" ").replace(" linux_amd64", "").replace("celerity:acme/", "");
-    assert_eq!(fetched, "core@1.0.0 core@1.1.0-rc.1 core@2.0.0 core@3.0.0 demo@1.0.0");
+    assert_eq!(fetched, "core@1.0.1 core@1.1.0-rc.1 core@2.0.0 core@3.0.0 demo@1.0.0");
 }
