@@ -1,6 +1,7 @@
 //! The artifact service.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -31,6 +32,9 @@ use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
 use crate::upstream::Client;
 use crate::verify::{Digest, Verified};
+
+/// A client that could take another version is not asked to wait for a download older than this.
+const OVERDUE: Duration = Duration::from_secs(20);
 
 /// Clones share everything.
 #[derive(Clone)]
@@ -291,9 +295,15 @@ impl Artifacts {
         }
     }
 
-    /// Why the latest download of a file that is not held has failed, if it has. Another attempt
-    /// then starts in the background, as far as the pauses allow.
+    /// Why the latest download of a file that is not held has failed or is overdue, if so. Another
+    /// attempt then starts in the background, as far as the pauses allow.
     pub async fn latest_failure(&self, lookup: &Lookup, artifact: &Artifact) -> Option<Error> {
+        let subject = artifact.to_string();
+        let is_overdue =
+            |fill: &FillStatus| *fill.subject == subject && lookup.now() > fill.started + OVERDUE;
+        if self.fills_under_way().iter().any(is_overdue) {
+            return Some(Error::timeout(format!("it has been downloading for over {OVERDUE:?}")));
+        }
         let is_pinned = self.pins().of(lookup, artifact).await.ok()?.is_some();
         let keys = failure_keys(lookup, artifact, is_pinned);
         let failure = keys.iter().find_map(|key| self.failures.latest(key))?;

@@ -79,6 +79,15 @@ impl<T> Known<T> {
         }
     }
 
+    /// A bundle's list is for offline use. In an outage it would only add releases that were never
+    /// imported, so there it becomes upstream's failure, and what is held is listed.
+    pub fn unless_imported(self) -> Result<Known<T>> {
+        match self.stale.clone().filter(|_| self.checked == Some(Time::default())) {
+            Some(outage) => Err(outage),
+            None => Ok(self),
+        }
+    }
+
     /// The value, or `None` if upstream is sure to have none. An absence that could not be
     /// refreshed proves nothing, so it becomes upstream's failure.
     pub fn certain(self) -> Result<Option<Arc<T>>> {

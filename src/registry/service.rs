@@ -83,7 +83,12 @@ impl Registry {
         let is_parent = |owner: Package| owner.upstream.role == Role::Parent;
         let failure = match self.release(lookup, name, version).await {
             // An upstream that refuses the mirror's credential would refuse it there too.
-            Err(error) if error.code == Code::Upstream && !error.needs_credential => error,
+            Err(error)
+                if matches!(error.code, Code::Upstream | Code::Timeout)
+                    && !error.needs_credential =>
+            {
+                error
+            }
             Err(error)
                 if error.code == Code::NotFound && lookup.trace.owner().is_some_and(is_parent) =>
             {

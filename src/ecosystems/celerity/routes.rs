@@ -13,6 +13,7 @@ use crate::base::json::Object;
 use crate::ecosystems::common::discovery::WithVersions;
 use crate::ecosystems::common::signed::{self, Links};
 use crate::ecosystems::common::{Call, Document, Reply, Route, names, no_route, platforms};
+use crate::telemetry::Outcome;
 use crate::verify::{SigningKey, openpgp};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -45,7 +46,14 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             discovery(call, &format!("{}/bluelink/v1/plugins", call.urls.host_and_path().1))
         }
         [_, "v1", "plugins", namespace, id, "versions"] => {
-            let list = call.mirror.registry.releases(&call.lookup, &plugin(namespace, id)?).await?;
+            let mut list =
+                call.mirror.registry.releases(&call.lookup, &plugin(namespace, id)?).await?;
+            // The CLI takes the first, and in an outage only a held one can be installed.
+            if call.lookup.trace.outcome() == Outcome::Stale {
+                let mut releases = std::mem::take(&mut list.releases);
+                releases.sort_by_key(|release| list.held(release).is_empty());
+                list.releases = releases;
+            }
             let entries = move || {
                 WithVersions(
                     list.extra.object(),

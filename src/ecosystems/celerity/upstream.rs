@@ -6,7 +6,6 @@ use serde_json::Value;
 use super::dependencies;
 use super::id::PLUGIN;
 use crate::artifacts::{Offer, Signing};
-use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::secret::{Link, authority};
@@ -29,16 +28,9 @@ pub static PROTOCOL: Protocol = Protocol {
     kind: PLUGIN,
     read_versions: |documents, lookup, package| {
         let own = documents.clone();
+        let load = |fetch| load_versions(own, fetch);
         Box::pin(async {
-            let known = documents
-                .read(lookup, package, "versions", |fetch| load_versions(own, fetch))
-                .await?;
-            // A bundle's list gives the order offline. In an outage it would only add versions that
-            // were never imported, and the CLI takes the first.
-            match known.stale.clone().filter(|_| known.checked == Some(Time::default())) {
-                Some(outage) => Err(outage),
-                None => Ok(known),
-            }
+            documents.read(lookup, package, "versions", load).await?.unless_imported()
         })
     },
     read_offer: |documents, lookup, release, variant| {

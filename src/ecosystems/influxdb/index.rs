@@ -134,7 +134,10 @@ pub async fn read(
         });
         Ok(Index { reserved, ..index.await? })
     };
-    documents.read(lookup, &Package::whole(PROTOCOL.kind, upstream), "index", load).await
+    documents
+        .read(lookup, &Package::whole(PROTOCOL.kind, upstream), "index", load)
+        .await?
+        .unless_imported()
 }
 
 fn validate(

@@ -80,3 +80,21 @@ async fn each_spelling_of_a_dependency_stays_on_the_mirror_that_was_asked_and_is
         held(&child.cli).await.join(" ").replace(" linux_amd64", "").replace("celerity:acme/", "");
     assert_eq!(fetched, "core@1.0.1 core@1.1.0-rc.1 core@2.0.0 core@3.0.0 demo@1.0.0");
 }
+
+#[tokio::test]
+async fn in_an_outage_a_held_version_is_listed_first() {
+    let registry = Registry::start().await;
+    for version in ["1.1.0", "1.0.0"] {
+        registry.publish(Eco::Celerity, "demo", version, version);
+    }
+    let mirror = Mirror::start(&registry.config("")).await;
+    mirror.install(Eco::Bluelink, "demo", "1.0.0").await.unwrap();
+    let first = async || {
+        mirror.json(&client::list_path(Eco::Bluelink, "demo")).await["versions"][0]["version"]
+            .take()
+    };
+    assert_eq!(first().await, "1.1.0");
+    registry.outage(Some(Script::status(503)));
+    mirror.advance(PAST_TTL);
+    assert_eq!(first().await, "1.0.0");
+}

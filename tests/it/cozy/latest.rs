@@ -110,3 +110,18 @@ async fn a_plain_http_tarball_is_fetched_from_the_registrys_own_https_origin() {
     assert_installs(&Mirror::over(cli, Default::default()).await, "1.0.0").await;
     assert_eq!(registry.files.connections(), 0);
 }
+
+#[tokio::test]
+async fn it_steps_back_from_a_tarball_that_hangs() {
+    let (registry, mirror, update) = with_an_update().await;
+    registry.files.set(&update.path, Script::silence());
+    let stepped_back = async {
+        eventually("the download has begun", async || registry.files.hits(&update.path) > 0).await;
+        mirror.advance(Duration::from_secs(21));
+        assert_eq!(mirror.json(LATEST).await["version"], "1.0.0");
+    };
+    tokio::select! {
+        outcome = mirror.download(Eco::Cozy, "demo", "1.1.0") => panic!("{outcome:?}"),
+        () = stepped_back => {}
+    }
+}
