@@ -205,3 +205,15 @@ async fn an_evicted_module_is_built_again_with_the_fixtures_bytes() {
     assert_eq!(mirror.download(Eco::Module, "demo", "1.0.0").await.unwrap(), pinned);
     assert_eq!(registry.files.asked().len(), 1);
 }
+
+/// The fixture's plugins were listed with the older one first, and yanked after they were pinned.
+#[tokio::test]
+async fn the_lists_in_a_bundle_open_whole() {
+    let cli = fixture("format-1-bundled-lists");
+    cli.ok(&["import", "bundle.tar"]).await;
+    assert_has(cli.ok(&["verify"]).await.out, "Checked 3 pins, 3 intact files");
+    let mirror = Mirror::over(cli, Clock::default()).await;
+    let list = mirror.json(&client::list_path(Eco::Bluelink, "demo")).await;
+    assert_eq!([0, 1].map(|place| &list["versions"][place]["version"]), ["1.0.1", "2.0.0"]);
+    assert_eq!(mirror.json("/influxdb/index.json").await["plugins"][0]["yanked"], true);
+}
