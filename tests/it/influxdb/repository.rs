@@ -111,3 +111,16 @@ async fn the_printed_urls_open_these_routes_alone_for_as_long_as_their_token_las
     assert_eq!([mirror.get(&code).await.status, mirror.get(index).await.status], [401, 401]);
     assert!(logs().contains("/~token/…/~/influxdb/repo/") && !logs().contains(key), "{}", logs());
 }
+
+#[tokio::test]
+async fn another_replica_serves_the_file_from_the_bucket_in_an_outage() {
+    let (registry, s3) = (Registry::start().await, s3::S3::start().await);
+    publish(&registry, "1.0.0");
+    let config = s3.config("") + &registry.config("");
+    let mut first = Mirror::start(&config).await;
+    assert_eq!(file(&first, "mad_check/main.py").await.text(), "1.0.0");
+    first.stop().await;
+    registry.outage(Some(Script::status(503)));
+    let second = Mirror::start(&config).await;
+    assert_eq!(file(&second, "mad_check/main.py").await.text(), "1.0.0");
+}
