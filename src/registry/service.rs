@@ -1,6 +1,7 @@
 //! The registry service.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::age::Dating;
 use super::hierarchy::{Hierarchy, Owner};
@@ -15,10 +16,13 @@ use crate::base::error::{Code, Result};
 use crate::base::kind::Kind;
 use crate::config::{Config, Role};
 use crate::documents::Documents;
-use crate::lookup::Lookup;
+use crate::lookup::{Freshness, Lookup};
 use crate::memory::Memory;
 use crate::package::{Name, Package};
 use crate::upstream::Client;
+
+/// How long a client that has no need of the list waits for it, before its version is asked for alone.
+const LONGEST_LIST: Duration = Duration::from_secs(5);
 
 pub struct Registry {
     /// For an ecosystem that asks upstreams other things than their versions.
@@ -80,8 +84,12 @@ impl Registry {
         version: &str,
         variant: &str,
     ) -> Result<Release> {
+        if !self.protocol(name.kind)?.is_asked_unlisted {
+            return self.release(lookup, name, version).await;
+        }
         let is_parent = |owner: Package| owner.upstream.role == Role::Parent;
-        let failure = match self.release(lookup, name, version).await {
+        let shortly = lookup.with_deadline(lookup.deadline.min(lookup.now() + LONGEST_LIST));
+        let failure = match self.release(&shortly, name, version).await {
             // An upstream that refuses the mirror's credential would refuse it there too.
             Err(error)
                 if matches!(error.code, Code::Upstream | Code::Timeout)
@@ -96,11 +104,22 @@ impl Registry {
             }
             outcome => return outcome,
         };
-        let found = Box::pin(unlisted::find(&self.releases, lookup, name, version, variant)).await;
-        match self.admit(lookup, found.ok_or_else(|| failure.clone())?).await {
-            // Only the list could have told its age.
-            Err(refusal) if refusal.code == Code::TooYoung => Err(failure),
-            outcome => outcome,
+        if let Some(found) =
+            Box::pin(unlisted::find(&self.releases, lookup, name, version, variant)).await
+        {
+            match self.admit(lookup, found).await {
+                // Only the list could have told its age.
+                Err(refusal) if refusal.code == Code::TooYoung => {}
+                outcome => return outcome,
+            }
+        }
+        match failure.code {
+            // The list may only be slow, and gets the rest of the time.
+            Code::Timeout => {
+                Box::pin(self.release(&lookup.with_freshness(Freshness::Recheck), name, version))
+                    .await
+            }
+            _ => Err(failure),
         }
     }
 

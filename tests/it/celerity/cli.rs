@@ -98,3 +98,12 @@ async fn in_an_outage_a_held_version_is_listed_first() {
     mirror.advance(PAST_TTL);
     assert_eq!(first().await, "1.0.0");
 }
+
+#[tokio::test]
+async fn an_exact_version_installs_at_the_first_try_while_the_list_hangs() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Celerity, "demo", "1.0.0", "one");
+    registry.api.set(&Eco::Celerity.list_path("demo"), Script::silence());
+    let mirror = Mirror::start(&registry.config("")).await;
+    assert_eq!(mirror.install(Eco::Bluelink, "demo", "1.0.0").await.unwrap(), b"one");
+}
