@@ -160,8 +160,15 @@ impl Store {
     /// Writes a journal of the files that this replica has used. Eviction needs it because an
     /// object in a bucket, unlike a file on disk, cannot have its modification time updated.
     pub async fn record_uses(&self) -> Result<()> {
-        let uses = std::mem::take(&mut *self.uses.lock());
-        if uses.is_empty() || !self.is_reachable() { Ok(()) } else { self.write_uses(&uses).await }
+        let uses = self.uses.lock().clone();
+        if uses.is_empty() || !self.is_reachable() {
+            return Ok(());
+        }
+        // They are forgotten only once they are written. Otherwise a write that fails, or that a
+        // shutdown interrupts, would make the files just used look like the oldest.
+        self.write_uses(&uses).await?;
+        self.uses.lock().retain(|digest, time| uses.get(digest) != Some(time));
+        Ok(())
     }
 
     async fn write_uses(&self, uses: &Uses) -> Result<()> {

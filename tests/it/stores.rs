@@ -222,6 +222,21 @@ async fn a_replica_goes_on_without_its_bucket_and_catches_up() {
 }
 
 #[tokio::test]
+async fn a_use_is_recorded_though_the_first_attempt_fails() {
+    let (s3, _registry, config) = demo("max_size: 2.5MB").await;
+    s3.refuse(403, "AccessDenied", |method, uri| method == "PUT" && uri.contains("/uses/"));
+    let mut mirror = Mirror::start(&config).await;
+    install_each(&mirror, &["a"]).await;
+    eventually("the journal is refused", async || {
+        s3.take_requests().iter().any(|line| line.starts_with("PUT") && line.contains("/uses/"))
+    })
+    .await;
+    s3.fail(Fault::None);
+    mirror.stop().await;
+    assert_eq!(s3.stored("uses").len(), 1);
+}
+
+#[tokio::test]
 async fn a_damaged_copy_in_the_bucket_is_replaced() {
     let (s3, _registry, config) = demo("").await;
     install_each(&Mirror::start(&config).await, &["a"]).await;
