@@ -10,11 +10,13 @@ use super::offer::{Location, Offer};
 use super::offers;
 use super::pin::Pin;
 use super::queue::Queue;
+use super::sources::rival::{self, Followed};
 use super::sources::{Job, bucket, git, http, repack};
-use super::spool::FillProgress;
+use super::spool::{FillProgress, Spool};
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::lookup::Freshness;
+use crate::store::Rival;
 use crate::verify::{Digest, Verified};
 
 pub const LONGEST_FILL: Duration = Duration::from_secs(4 * 3600);
@@ -41,6 +43,8 @@ enum Provenance {
         built_from: Option<String>,
         /// The pin from before an eviction, or before a change that is accepted.
         earlier: Option<Arc<Pin>>,
+        /// The process whose download this is a copy of, and which is storing it.
+        storing: Option<Rival>,
     },
 }
 
@@ -82,7 +86,7 @@ impl Fill {
     }
 
     async fn fill(&self) -> Result<Arc<Pin>> {
-        let Job { deps, lookup, artifact, progress } = &self.job;
+        let Job { deps, lookup, artifact, progress, .. } = &self.job;
         let obtained = tokio::select! {
             obtained = lookup.wait_for(self.obtain()) => obtained,
             () = self.stopping.cancelled() => return Err(Error::new(Code::Overloaded, "the mirror is shutting down")),
@@ -153,7 +157,13 @@ impl Fill {
             pin.as_deref().filter(|pin| binding.is_some() || pin.contradiction(&offer).is_none());
         let layout = rebuilt.map_or(offer.layout, |pin| pin.offer.layout);
         let offer = Offer { layout, ..(*offer).clone() };
-        let Download { file, built_from, tag } = self.download(&offer, binding).await?;
+        let Followed { mut copy, storing } = rival::follow(&self.job, &offer).await?;
+        if storing.is_none()
+            && let Some((file, pin)) = self.stored_meanwhile(&offer, may_change, &mut copy).await?
+        {
+            return Ok((file, Provenance::Store(pin)));
+        }
+        let Download { file, built_from, tag } = self.download(&offer, binding, copy).await?;
         // A registry that names the tag today may name its id tomorrow, which is no re-release.
         let offer = Arc::new(Offer { source: offer.source.clone().or(tag), ..offer });
 
@@ -164,8 +174,32 @@ impl Fill {
             Some(pin) if !may_change && pin.identity() != identity => {
                 Err(self.job.refuse_rerelease(pin, &identity).await)
             }
-            _ => Ok((file, Provenance::Upstream { offer, built_from, earlier })),
+            _ => Ok((file, Provenance::Upstream { offer, built_from, earlier, storing })),
         }
+    }
+
+    /// The file and its pin, if another process has stored them since this fill began.
+    async fn stored_meanwhile(
+        &self,
+        offer: &Offer,
+        may_change: bool,
+        copy: &mut Option<Spool>,
+    ) -> Result<Option<(Verified, Arc<Pin>)>> {
+        let Job { deps, artifact, .. } = &self.job;
+        let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
+        let Some(pin) = pin.filter(|pin| !may_change || pin.contradiction(offer).is_none()) else {
+            return Ok(None);
+        };
+        let Some(mut file) = deps.store.open_file(pin.sha256, pin.size).await? else {
+            return Ok(None);
+        };
+        offers::trusted_offer(artifact, &pin)?;
+        // Clients have been sent the start of the copy, so it is the copy that has to verify.
+        if let Some(mut copy) = copy.take() {
+            rival::catch_up(&self.job, &mut copy, file.file()).await?;
+            file = copy.finish().verify_digest(pin.sha256)?;
+        }
+        Ok(Some((file, pin)))
     }
 
     /// The pinned bytes from the disk or the bucket, if they are there and intact.
@@ -177,8 +211,13 @@ impl Fill {
         bucket::copy(&self.job.deps, &self.job.progress, pin.sha256, pin.size).await
     }
 
-    /// `binding` is a pin that the file must match.
-    async fn download(&self, offer: &Offer, binding: Option<&Pin>) -> Result<Download> {
+    /// `binding` is a pin that the file must match. `begun` is what another process has brought of it.
+    async fn download(
+        &self,
+        offer: &Offer,
+        binding: Option<&Pin>,
+        begun: Option<Spool>,
+    ) -> Result<Download> {
         let job = &self.job;
         let contradiction = binding.and_then(|pin| Some((pin, pin.contradiction(offer)?)));
         match (&offer.location, contradiction) {
@@ -193,7 +232,7 @@ impl Fill {
                 Ok(Download { file, built_from: Some(digest), tag: None })
             }
             (Some(Location::Http(request)), None) => {
-                let file = http::verified(job, offer, request).await?;
+                let file = http::verified(job, offer, request, begun).await?;
                 Ok(Download { file, built_from: None, tag: None })
             }
             (None, None) => Err(Error::upstream("upstream names no download URL for it")),
@@ -203,7 +242,11 @@ impl Fill {
     async fn store(&self, file: &Verified, provenance: Provenance) -> Result<Arc<Pin>> {
         let Job { deps, artifact, .. } = &self.job;
         let (offer, built_from, earlier) = match provenance {
-            Provenance::Upstream { offer, built_from, earlier } => (offer, built_from, earlier),
+            Provenance::Upstream { offer, built_from, storing: Some(mut rival), .. } => {
+                rival.finished(|| {}).await;
+                (offer, built_from, Pin::read(&deps.store, &artifact.pin_name()).await?)
+            }
+            Provenance::Upstream { offer, built_from, earlier, .. } => (offer, built_from, earlier),
             Provenance::Store(pin) => {
                 return deps.pins.restore_file(artifact, file).await.map(|()| pin);
             }

@@ -1,6 +1,6 @@
 //! The artifact service.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::watch;
@@ -387,6 +387,7 @@ impl Artifacts {
             lookup: lookup.detached(LONGEST_FILL),
             artifact: artifact.clone(),
             progress,
+            claim: OnceLock::new(),
         };
         let fill = Fill {
             job,

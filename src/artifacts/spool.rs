@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, watch};
 
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::store::Store;
+use crate::store::{Notice, Store};
 use crate::upstream::Body;
 use crate::verify::{Digest, Growing, Unverified, Verified};
 
@@ -65,6 +65,8 @@ impl FillProgress {
 
 pub struct Spool {
     file: Growing,
+    /// By which other processes can open it, if they can.
+    number: Option<u64>,
     progress: watch::Sender<FillProgress>,
 }
 
@@ -79,8 +81,35 @@ impl Spool {
     pub async fn new(store: &Arc<Store>, progress: &watch::Sender<FillProgress>) -> Result<Spool> {
         let store = Arc::clone(store);
         let file = Growing::new(blocking(move || store.spool()).await?);
+        Ok(Spool::around(file, None, progress))
+    }
+
+    /// A spool for `work` that other processes can read along in, if the store's disk allows that.
+    pub async fn shared(
+        store: &Arc<Store>,
+        progress: &watch::Sender<FillProgress>,
+        work: &str,
+    ) -> Result<Spool> {
+        let (own, work) = (Arc::clone(store), work.to_owned());
+        match blocking(move || Ok(own.shared_spool(&work))).await? {
+            Ok((file, number)) => Ok(Spool::around(file, Some(number), progress)),
+            Err(_) => Spool::new(store, progress).await,
+        }
+    }
+
+    fn around(file: Growing, number: Option<u64>, progress: &watch::Sender<FillProgress>) -> Spool {
         progress.send_modify(|progress| (progress.stage, progress.received) = (Stage::Waiting, 0));
-        Ok(Spool { file, progress: progress.clone() })
+        Spool { file, number, progress: progress.clone() }
+    }
+
+    /// What tells other processes to read along.
+    pub fn notice(&self) -> Notice {
+        Notice { file: self.number, size: self.progress.borrow().size }
+    }
+
+    /// Whether as many bytes have come as were announced.
+    pub fn is_whole(&self) -> bool {
+        self.progress.borrow().size == Some(self.received())
     }
 
     /// From here on, the bytes that have been received can no longer be taken back.

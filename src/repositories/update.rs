@@ -21,6 +21,7 @@ use crate::base::revision::version_tag;
 use crate::base::secret::Secret;
 use crate::lookup::Lookup;
 use crate::package::Package;
+use crate::store::{Claim, Notice};
 use crate::upstream::git::{Git, LONGEST_CLONE, too_large};
 
 /// Each failed attempt to write the list means that another replica has succeeded.
@@ -68,9 +69,14 @@ impl Update {
         let late = || Error::timeout(format!("the fetch took more than {LONGEST_CLONE:?}"));
         let outcome = async {
             let _turn = deps.artifacts.turn(&package.upstream, lookup.clock()).await?;
+            // Another process on this disk may be fetching the same, which leaves nothing to do.
+            let work = format!("{} {:?}", package.pin_name("", "").refs_folder(), self.commits);
+            let on_news = || *self.last_progress.lock() = lookup.now();
+            let claim = deps.store.claim_in_turn(&work, on_news).await;
             Box::pin(personal::inherit(deps, &package.pin_name("", ""))).await?;
             for _ in 0..WRITE_ATTEMPTS {
-                let attempt = lookup.clock().within(LONGEST_CLONE, Box::pin(self.attempt())).await;
+                let attempt = Box::pin(self.attempt(claim.as_ref()));
+                let attempt = lookup.clock().within(LONGEST_CLONE, attempt).await;
                 if let Some(holdings) = attempt.ok_or_else(late)?? {
                     return Ok(holdings);
                 }
@@ -93,7 +99,7 @@ impl Update {
     }
 
     /// Gives `None` if another writer has changed the list meanwhile.
-    async fn attempt(&self) -> Result<Option<Holdings>> {
+    async fn attempt(&self, claim: Option<&Claim>) -> Result<Option<Holdings>> {
         let Update { deps, lookup, package, .. } = self;
         let held = Arc::new(HeldRefs::read(&deps.store, &package.pin_name("", "")).await?);
         let old = packs::open(deps, &held.list, None, lookup.now()).await?;
@@ -136,8 +142,8 @@ impl Update {
             token_as_password: self.advertised.token_as_password,
             users_url: self.users_url.as_ref(),
         };
-        self.watching(&git, fetch::objects(&remote, &git, &scratch, &wants, &commits, &lost))
-            .await?;
+        let fetching = fetch::objects(&remote, &git, &scratch, &wants, &commits, &lost);
+        self.watching(&git, claim, fetching).await?;
         let wanted = wants.into_iter().chain(commits.iter().copied()).chain(lost);
         let new = packs::present(&git, wanted).await?;
         let path = self.new_pack(&git, &new, &had).await?;
@@ -189,7 +195,12 @@ impl Update {
     }
 
     /// Runs `work`, and meanwhile shows how much git has received.
-    async fn watching(&self, git: &Git, work: impl Future<Output = Result<()>>) -> Result<()> {
+    async fn watching(
+        &self,
+        git: &Git,
+        claim: Option<&Claim>,
+        work: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
         struct Active<'a>(&'a Dependencies);
         impl Drop for Active<'_> {
             fn drop(&mut self) {
@@ -206,6 +217,9 @@ impl Update {
                 if std::mem::replace(&mut before, size) != size {
                     *self.last_progress.lock() = self.lookup.now();
                     self.progress.send_modify(|progress| progress.received = size);
+                    if let Some(claim) = claim {
+                        claim.announce(Notice { file: None, size: Some(size) }).await;
+                    }
                 }
             }
         };

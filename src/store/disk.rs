@@ -100,8 +100,11 @@ impl Disk {
 
     pub async fn put(&self, verified: &Verified, now: Time) -> Result<()> {
         let key = Key::file(verified.digest());
-        self.objects.upload(&key, verified).await?;
-        let path = self.path(&key);
+        let (path, root, own) = (self.path(&key), self.root.clone(), verified.clone());
+        let target = path.clone();
+        if blocking(move || Ok(move_in(&own, &target, &root))).await?.is_err() {
+            self.objects.upload(&key, verified).await?;
+        }
         let metadata = blocking(move || {
             let stored = File::open(path).inspect(|stored| touch(stored, Some(now)));
             Ok(stored.and_then(|stored| stored.metadata()).ok())
@@ -133,6 +136,16 @@ impl Disk {
         })
         .await
     }
+}
+
+/// Gives a download its place in the store at `root`, in a way that survives a power cut. Blocks.
+fn move_in(verified: &Verified, path: &Path, root: &Path) -> io::Result<()> {
+    let name = verified.name().ok_or(io::ErrorKind::Unsupported)?;
+    verified.file().sync_all()?;
+    std::fs::create_dir_all(path.parent().unwrap_or(root))?;
+    std::fs::rename(name, path)?;
+    let mut folders = path.ancestors().skip(1).take_while(|folder| folder.starts_with(root));
+    folders.try_for_each(|folder| File::open(folder)?.sync_all())
 }
 
 pub fn if_abandoned(entry: &std::fs::DirEntry, now: Time) -> Option<(PathBuf, u64)> {

@@ -213,6 +213,7 @@ impl Store {
         let mut leftovers = self.disk.abandoned_writes(now).await?;
         leftovers.extend(self.unused_indexes(now).await?);
         let spool_folder = self.spool_folder.clone();
+        let claims = self.sweep_claims(dry_run).await;
         blocking(move || {
             let scratch = std::fs::read_dir(spool_folder).into_iter().flatten().flatten();
             let old = scratch.filter_map(|entry| if_abandoned(&entry, now));
@@ -222,7 +223,7 @@ impl Store {
                     std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path)).is_ok()
                 });
             }
-            Ok(leftovers)
+            Ok([leftovers, claims].concat())
         })
         .await
     }

@@ -1,8 +1,10 @@
 //! Files by digest and records by key, on a local disk or in a bucket with a disk in front.
 //!
-//! There are no locks: files are content-addressed, and writers agree on a record by creating it.
+//! Nothing depends on a lock: files are content-addressed, and writers agree on a record by
+//! creating it. Claims only keep processes from doing the same work twice.
 
 mod bucket;
+mod claims;
 mod cloud;
 mod disk;
 mod evict;
@@ -17,6 +19,7 @@ mod records;
 mod scratch;
 mod unsent;
 
+pub use claims::{Claim, Claimed, Notice, Rival, Sighting};
 pub use disk::ABANDONED_AFTER;
 pub use files::Condition;
 pub use key::{Key, PinName};

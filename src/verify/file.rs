@@ -7,7 +7,10 @@
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
 use std::sync::Arc;
+
+use tempfile::TempPath;
 
 use super::digest::{Digest, Hasher};
 use super::h1;
@@ -17,6 +20,7 @@ use crate::base::error::{Error, Result};
 #[derive(Clone)]
 pub struct Growing {
     file: Arc<File>,
+    name: Option<Arc<TempPath>>,
     hasher: Hasher,
     size: u64,
 }
@@ -24,7 +28,12 @@ pub struct Growing {
 impl Growing {
     /// `file` must be empty.
     pub fn new(file: File) -> Growing {
-        Growing { file: Arc::new(file), hasher: Hasher::default(), size: 0 }
+        Growing { file: Arc::new(file), name: None, hasher: Hasher::default(), size: 0 }
+    }
+
+    /// A file that keeps a temporary name for as long as it is in use.
+    pub fn named(file: File, name: TempPath) -> Growing {
+        Growing { name: Some(Arc::new(name)), ..Growing::new(file) }
     }
 
     /// Blocks.
@@ -44,7 +53,8 @@ impl Growing {
     }
 
     pub fn finish(self) -> Unverified {
-        Unverified { digest: self.hasher.finish(), size: self.size, file: self.file }
+        let Growing { file, name, hasher, size } = self;
+        Unverified { digest: hasher.finish(), size, file, name }
     }
 }
 
@@ -54,13 +64,14 @@ pub struct Unverified {
     digest: Digest,
     size: u64,
     file: Arc<File>,
+    name: Option<Arc<TempPath>>,
 }
 
 impl Unverified {
     /// Blocks.
     pub fn hash(file: Arc<File>) -> io::Result<Unverified> {
         let (digest, size) = Digest::of_file(&file)?;
-        Ok(Unverified { digest, size, file })
+        Ok(Unverified { digest, size, file, name: None })
     }
 
     pub fn digest(&self) -> Digest {
@@ -125,6 +136,11 @@ impl Verified {
         &self.0.file
     }
 
+    /// Its temporary name, if it has one. The store may move such a file instead of copying it.
+    pub fn name(&self) -> Option<&Path> {
+        self.0.name.as_deref().map(AsRef::as_ref)
+    }
+
     /// Blocks.
     pub fn h1(&self) -> Result<String> {
         self.0.h1()
@@ -155,7 +171,7 @@ impl Receipt {
             || metadata.mtime_nsec() % 1_000_000 == 0;
         let is_same = (self.inode, self.size) == (metadata.ino(), metadata.len()) && is_unwritten;
         let Receipt { digest, size, .. } = self;
-        is_same.then(|| Verified(Unverified { digest, size, file: Arc::clone(file) }))
+        is_same.then(|| Verified(Unverified { digest, size, file: Arc::clone(file), name: None }))
     }
 }
 

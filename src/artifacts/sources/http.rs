@@ -28,9 +28,19 @@ pub struct Received {
     encoding: Option<String>,
 }
 
-/// Gets a file that is served as it comes. Clients follow it while it arrives.
-pub async fn verified(job: &Job, offer: &Offer, request: &Request) -> Result<Verified> {
-    let received = receive(job, offer, request, true).await?;
+/// Gets a file that is served as it comes. Clients follow it while it arrives. `begun` has its
+/// first bytes, if another process has brought those.
+pub async fn verified(
+    job: &Job,
+    offer: &Offer,
+    request: &Request,
+    begun: Option<Spool>,
+) -> Result<Verified> {
+    let received = match begun {
+        Some(spool) if spool.is_whole() => Received { file: spool.finish(), encoding: None },
+        Some(spool) => download(job, offer, request, spool, true).await?,
+        None => download(job, offer, request, new_spool(job, offer, true).await?, true).await?,
+    };
     let mismatch = match offer.verify(&received.file).await {
         Ok(verified) => return Ok(verified),
         Err(mismatch) => mismatch,
@@ -41,20 +51,34 @@ pub async fn verified(job: &Job, offer: &Offer, request: &Request) -> Result<Ver
     }
 }
 
+/// Gets a file that another is built from.
+pub async fn receive(job: &Job, offer: &Offer, request: &Request) -> Result<Received> {
+    download(job, offer, request, new_spool(job, offer, false).await?, false).await
+}
+
+async fn new_spool(job: &Job, offer: &Offer, is_served: bool) -> Result<Spool> {
+    match is_served {
+        true => Spool::shared(&job.deps.store, &job.progress, &job.work(offer)).await,
+        false => Spool::new(&job.deps.store, &job.progress).await,
+    }
+}
+
 /// With `is_served`, clients get these very bytes, and so may follow them.
-pub async fn receive(
+async fn download(
     job: &Job,
     offer: &Offer,
     request: &Request,
+    spool: Spool,
     is_served: bool,
 ) -> Result<Received> {
+    let size = job.progress.borrow().size.filter(|_| spool.is_followed());
     let mut attempts = Attempts {
         job,
         offer,
         is_served,
         request: request.clone(),
-        spool: Spool::new(&job.deps.store, &job.progress).await?,
-        size: None,
+        spool,
+        size,
         encoding: None,
         may_use_range: true,
     };
@@ -149,13 +173,13 @@ fn worth_retrying(problem: String) -> Setback {
 
 impl Attempts<'_> {
     async fn try_once(&mut self) -> Result<(), Setback> {
-        let Job { deps, lookup, artifact, progress } = self.job;
+        let Job { deps, lookup, artifact, claim, .. } = self.job;
         // Only a followed file is sure to have a digest to check. Any other starts over, since
         // its two halves could come from two different files.
         let can_resume = self.spool.is_followed() && self.spool.received() > 0;
         let is_unused = !self.spool.is_followed() && self.spool.received() == 0;
         if !can_resume && !is_unused {
-            self.spool = Spool::new(&deps.store, progress).await?;
+            self.spool = new_spool(self.job, self.offer, self.is_served).await?;
         }
         let have = self.spool.received();
         let mut request = Request { is_bulk: true, ..self.request.clone() }
@@ -185,6 +209,9 @@ impl Attempts<'_> {
             self.begin(&response, limit)?;
         } else if response.encoding().is_some() {
             return Err(worth_retrying(format!("{link} changed its encoding when resuming")));
+        }
+        if let Some(claim) = claim.get().filter(|_| self.spool.is_followed()) {
+            claim.announce(self.spool.notice()).await;
         }
         self.spool.append(response.body, skip, limit.min(self.size.unwrap_or(limit))).await?;
         match self.size.is_some_and(|size| self.spool.received() < size) {

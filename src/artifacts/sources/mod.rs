@@ -5,5 +5,6 @@ pub mod git;
 pub mod http;
 mod job;
 pub mod repack;
+pub mod rival;
 
 pub use job::Job;

@@ -38,7 +38,7 @@ pub async fn build(
     // Unpack the same subfolder as the first time, even if upstream's location has changed.
     let pinned_wrapper = pin.and_then(|pin| pin.offer.wrapper.clone());
     let wrapper = pinned_wrapper.or_else(|| offer.wrapper.clone());
-    let archive = archive_in(job, offer, http::receive(job, offer, request, false).await?).await?;
+    let archive = archive_in(job, offer, http::receive(job, offer, request).await?).await?;
     let (source, store) = (identity(&archive), Arc::clone(&job.deps.store));
     let limit = job.deps.config.limits.file.min(archive::expansion_limit(archive.size()));
     let layout = offer.layout;

@@ -41,6 +41,7 @@ mod git;
 mod hierarchy;
 mod outages;
 mod pins;
+mod processes;
 
 use crate::support::registry::Published;
 use crate::support::{Eco, Mirror, Registry};

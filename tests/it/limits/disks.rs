@@ -25,7 +25,7 @@ async fn a_store_that_takes_no_writes_still_gets_verified_files_to_clients() {
     registry.publish(Eco::Provider, "demo", "1.0.0", "one");
     let mirror = Mirror::start(&registry.config("")).await;
     // Permissions do not stop root. A link to nowhere reads as empty and refuses every write.
-    for area in ["files", "documents"] {
+    for area in ["files", "documents", "busy"] {
         std::os::unix::fs::symlink("/proc/nowhere", mirror.cli.store().join(area)).unwrap();
     }
     assert_eq!(mirror.install(Eco::Provider, "demo", "1.0.0").await.unwrap(), b"one");
