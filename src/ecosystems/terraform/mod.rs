@@ -23,6 +23,7 @@ mod providers;
 mod registry;
 mod relink;
 mod remote_sources;
+mod requirements;
 mod routes;
 mod services;
 mod setup;

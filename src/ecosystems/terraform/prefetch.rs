@@ -4,27 +4,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
-use wildmatch::WildMatch;
 
 use super::address::{MODULE, PUBLIC_HOSTS, provider_name};
 use super::fetcher::Fetcher;
 use super::language::on_large_stack;
 use super::lock;
-use super::project::{
-    Call, Locked, Needs, Package, Place, Problems, Project, Repository, Tool, Visits, constraints,
-};
+use super::project::{Call, Locked, Needs, Package, Project, Repository, Tool};
 use super::projects::{Found, Search};
+use super::requirements::{self, READ_AT_ONCE, address, moved_to_opentofu, read, report};
 use super::terragrunt::{Catalogs, Unit};
 use crate::base::error::Error;
-use crate::base::in_turn;
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
-use crate::ecosystems::common::planner::{MOST_RELEASES, Planner};
+use crate::ecosystems::common::planner::Planner;
 use crate::ecosystems::common::{Assumption, Target, Wanted};
 use crate::ecosystems::git;
 
-/// Each project or module that is under way has its package's files in memory.
-const READ_AT_ONCE: usize = 12;
 /// The remote sources of a target's stacks are all in memory together.
 const MOST_CATALOG_BYTES: usize = 512 << 20;
 
@@ -67,21 +62,6 @@ fn package_of(reference: &Reference) -> Option<Package> {
         return (reference.kind == MODULE).then(|| Package::Registry(reference.clone().into()));
     };
     Some(Package::Git(Repository { spelling: Secret::new(url.as_str()), url, revision }))
-}
-
-/// Reads files off the async threads, and adds any failure to the plan.
-async fn read<T: Send + 'static>(
-    planner: &Planner<'_>,
-    work: impl FnOnce() -> Result<T, String> + Send + 'static,
-) -> Option<T> {
-    planner.note(in_turn(move || work().map_err(Error::malformed)).await)
-}
-
-fn report(planner: &Planner<'_>, Problems { mistakes, not_mirrored }: Problems) {
-    for mistake in mistakes {
-        planner.note::<()>(Err(Error::malformed(mistake)));
-    }
-    not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
 }
 
 /// Finds the projects. A stack's remote components can be stacks again, and can use what is on the
@@ -129,26 +109,14 @@ async fn unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
     read(fetcher.planner, move || on_large_stack(|| unit.project(package.as_ref()))).await
 }
 
-fn address(provider: &Reference) -> String {
-    format!("{}/{}", provider.scope.as_deref().unwrap_or_default(), provider.name).to_lowercase()
-}
-
 async fn project(fetcher: &Fetcher<'_>, project: Project) {
-    let Project { name, mut needs, mut locked, tool, vendored } = project;
-    let (planner, in_state) = (fetcher.planner, std::mem::take(&mut needs.in_state));
+    let (planner, Project { name, needs, mut locked, tool, vendored }) = (fetcher.planner, project);
     let is_on_default_host =
         |wanted: &Wanted| wanted.reference.scope.as_ref() == Some(&tool.default_host);
     let calls_default_host = (needs.calls.iter()).any(
         |call| matches!(&call.package, Package::Registry(module) if is_on_default_host(module)),
     );
-    let mut wanted = follow_modules(fetcher, needs, &tool).await;
-    for mut provider in in_state {
-        if tool.is_opentofu && !wanted.contains_key(&address(&provider.reference)) {
-            provider.reference =
-                moved_to_opentofu(&provider.reference, &tool).unwrap_or(provider.reference);
-        }
-        wanted.entry(address(&provider.reference)).or_insert(provider);
-    }
+    let mut wanted = requirements::providers(fetcher, needs, &tool).await;
     locked.retain(|entry| !vendored.contains(&address(&entry.reference)));
     for provider in vendored.iter().filter(|provider| wanted.remove(*provider).is_some()) {
         planner
@@ -184,15 +152,6 @@ async fn project(fetcher: &Fetcher<'_>, project: Project) {
     join_all(locked.chain(unlocked)).await;
 }
 
-/// The provider that OpenTofu takes for one that Terraform has recorded from its own registry.
-fn moved_to_opentofu(provider: &Reference, tool: &Tool) -> Option<Reference> {
-    let [terraform, _] = PUBLIC_HOSTS;
-    let moved = format!("{}/{}@{}", tool.default_host, provider.name, provider.versions);
-    Reference::of_kind(provider.kind, &moved)
-        .ok()
-        .filter(|_| provider.scope.as_deref() == Some(terraform))
-}
-
 /// OpenTofu keeps the versions that Terraform has locked for HashiCorp's providers. It builds those
 /// itself, so the hashes do not carry over.
 fn inherited_locks(locked: &[Locked], tool: &Tool) -> Vec<Locked> {
@@ -201,66 +160,4 @@ fn inherited_locks(locked: &[Locked], tool: &Tool) -> Vec<Locked> {
     let own: BTreeSet<String> = locked.iter().map(|entry| address(&entry.reference)).collect();
     let new = moved.filter(|reference| !own.contains(&address(reference)));
     new.map(|reference| Locked { reference, hashes: Vec::new() }).collect()
-}
-
-/// Plans every module that `root` leads to. Returns the providers that they need, by address, each
-/// with the constraints of all of them, since one version must satisfy them all.
-async fn follow_modules(
-    fetcher: &Fetcher<'_>,
-    root: Needs,
-    tool: &Tool,
-) -> BTreeMap<String, Wanted> {
-    let (mut providers, mut visits) = (BTreeMap::<String, Wanted>::new(), Visits::default());
-    let mut level = vec![root];
-    while !level.is_empty() {
-        let mut calls = Vec::new();
-        for needs in level {
-            report(fetcher.planner, needs.problems);
-            for provider in needs.providers {
-                let all = providers
-                    .entry(address(&provider.reference))
-                    .or_insert_with(|| provider.clone());
-                if let (Some(all), Some(own)) = (&mut all.constraint, &provider.constraint) {
-                    all.text = constraints::both(&all.text, &own.text);
-                }
-            }
-            calls.extend(needs.calls.into_iter().filter_map(|call| {
-                let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);
-                let has_room = visits.count() < MOST_RELEASES;
-                let arguments = has_room.then(|| visits.admit(key, call.arguments.clone()))??;
-                Some(Call { arguments, ..call })
-            }));
-        }
-        let called = stream::iter(calls).map(|call| module(fetcher, call, tool.clone()));
-        level = called.buffered(READ_AT_ONCE).filter_map(std::future::ready).collect().await;
-    }
-    providers
-}
-
-/// Plans one module, and reads what its folder needs in turn.
-async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> {
-    let root = fetcher.module(&call).await?;
-    read(fetcher.planner, move || {
-        let folder = subfolder(root, &call)?;
-        on_large_stack(|| Needs::of_module(&folder, call.arguments, &tool))
-    })
-    .await
-}
-
-/// The folder that a call names in its package. The name may be a glob that matches one folder.
-fn subfolder(root: Place, Call { subdir, file, .. }: &Call) -> Result<Place, String> {
-    if !subdir.contains(['*', '?']) {
-        return Ok(root.join(subdir));
-    }
-    let mut matches = vec![root];
-    for part in subdir.split('/').filter(|part| !matches!(*part, "" | ".")).map(WildMatch::new) {
-        let inside = matches.iter().flat_map(|folder| folder.children().unwrap_or_default());
-        matches = inside.filter(|child| part.matches(&child.name())).collect();
-    }
-    match &matches[..] {
-        [only] => Ok(only.clone()),
-        all => {
-            Err(format!("in {file}: `//{subdir}` must match one folder, but matches {}", all.len()))
-        }
-    }
 }
