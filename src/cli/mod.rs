@@ -1,6 +1,7 @@
 //! The command line: one file for each command.
 
 mod check_config;
+mod child;
 mod client_config;
 mod exec;
 mod explain;

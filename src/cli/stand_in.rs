@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::exec::cannot_run;
+use super::child::cannot_run;
 use super::output;
 use crate::config::Environment;
 use crate::ecosystems;
