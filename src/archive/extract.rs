@@ -1,27 +1,15 @@
 //! Takes one file out of a tar that has a single top folder.
 
 use std::fs::File;
-use std::io::{self, Read, Seek};
-use std::os::unix::fs::FileExt;
+use std::io::{self, Seek};
 
-use super::{TarReader, expansion_limit};
-
-/// Reads by position, since other requests share the open file.
-struct FromStart<'a>(&'a File, u64);
-
-impl Read for FromStart<'_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let read = self.0.read_at(buffer, self.1)?;
-        self.1 += read as u64;
-        Ok(read)
-    }
-}
+use super::{Positioned, TarReader, expansion_limit};
 
 /// Writes the regular file at `path` below the top folder to `out`, and returns its size. A link is
 /// never followed. Of two entries with one path the last counts, as when a tar is unpacked.
 pub fn extract_file(archive: &File, path: &str, out: &mut File) -> io::Result<Option<u64>> {
     let limit = expansion_limit(archive.metadata()?.len());
-    let (mut tar, mut size) = (TarReader::new(FromStart(archive, 0), limit)?, None);
+    let (mut tar, mut size) = (TarReader::new(Positioned::new(archive), limit)?, None);
     for entry in tar.entries()? {
         let mut entry = entry?;
         let own = entry.path_bytes().into_owned();

@@ -5,6 +5,7 @@
 
 mod extract;
 mod flat;
+mod positioned;
 mod tar_reader;
 mod tree;
 mod unpack;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 pub use extract::extract_file;
 pub use flat::Flat;
+pub use positioned::Positioned;
 pub use tar_reader::TarReader;
 pub use tree::{Tree, USUAL_FOLDER_MODE};
 pub use unpack::{read_files, unpack};

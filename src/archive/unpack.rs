@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use tar::EntryType;
 
 use super::tree::printable;
-use super::{Layout, MOST_ENTRIES, TarReader, Tree, USUAL_FOLDER_MODE, open_zip};
+use super::{Layout, MOST_ENTRIES, Positioned, TarReader, Tree, USUAL_FOLDER_MODE, open_zip};
 
 /// The part of a Unix mode that says what kind of thing it is for, and its value for a folder.
 const KIND_BITS: u32 = 0o170_000;
@@ -119,13 +119,12 @@ fn unpack_zip(archive: &File, tree: &mut Tree) -> io::Result<()> {
 
 /// Reads some files of a `.tar.gz` that the mirror built. `limit` bounds their total size.
 pub fn read_files(
-    mut archive: &File,
+    archive: &File,
     wanted: fn(&str) -> bool,
     mut limit: u64,
 ) -> io::Result<Vec<(String, Vec<u8>)>> {
-    archive.rewind()?;
     let mut files = Vec::new();
-    for entry in TarReader::new(archive, u64::MAX)?.entries()? {
+    for entry in TarReader::new(Positioned::new(archive), u64::MAX)?.entries()? {
         let mut entry = entry?;
         let path = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
         if entry.header().entry_type().is_file() && wanted(&path) {

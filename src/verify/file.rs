@@ -14,6 +14,7 @@ use tempfile::TempPath;
 
 use super::digest::{Digest, Hasher};
 use super::h1;
+use crate::archive::Positioned;
 use crate::base::error::{Error, Result};
 
 /// A file that is hashed as it is written.
@@ -104,7 +105,7 @@ impl Unverified {
 
     /// Blocks.
     pub fn h1(&self) -> Result<String> {
-        h1::of_zip(&*self.file, self.size)
+        h1::of_zip(Positioned::new(&self.file), self.size)
             .map_err(|cause| Error::verification(format!("cannot compute its h1 hash: {cause}")))
     }
 
