@@ -18,7 +18,7 @@ pub use flat::Flat;
 pub use positioned::Positioned;
 pub use tar_reader::TarReader;
 pub use tree::{Tree, USUAL_FOLDER_MODE};
-pub use unpack::{read_files, unpack};
+pub use unpack::{FOLDER_KIND, KIND_BITS, read_files, unpack, zip_mode};
 pub use zip_reader::open_zip;
 
 pub const MOST_ENTRIES: usize = 200_000;

@@ -11,8 +11,8 @@ use super::tree::printable;
 use super::{Layout, MOST_ENTRIES, Positioned, TarReader, Tree, USUAL_FOLDER_MODE, open_zip};
 
 /// The part of a Unix mode that says what kind of thing it is for, and its value for a folder.
-const KIND_BITS: u32 = 0o170_000;
-const FOLDER_KIND: u32 = 0o040_000;
+pub const KIND_BITS: u32 = 0o170_000;
+pub const FOLDER_KIND: u32 = 0o040_000;
 
 /// Adds the files of a zip or a tar (plain, gzip, bzip2 or xz) to `tree`.
 ///
@@ -80,7 +80,7 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
 }
 
 /// The mode that Go reads from a zip's entry, by the number of the system that made it.
-fn zip_mode(system: u8, attributes: u32) -> u32 {
+pub fn zip_mode(system: u8, attributes: u32) -> u32 {
     const DOS_READ_ONLY: u32 = 0x01;
     const DOS_FOLDER: u32 = 0x10;
     match system {

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, Shared};
+use tokio::sync::oneshot;
 
 use super::offer::Offer;
 use super::pin::Pin;
@@ -30,6 +31,8 @@ pub struct Source {
     pub signing: Signing,
     /// The artifact is a zip whose `h1:` hash clients ask for, so its pin should have that.
     pub has_h1: bool,
+    /// Gives that hash, if the zip is being unpacked anyway. The fill then need not inflate it too.
+    pub h1_from_unpacking: Option<Shared<oneshot::Receiver<String>>>,
     /// The line of a version list that named the artifact, if one did. The pin keeps it, so that
     /// the version stays listed when upstream drops it.
     pub listed: Option<Arc<VersionEntry>>,

@@ -282,12 +282,24 @@ impl Fill {
         Ok(Arc::new(in_force))
     }
 
+    async fn h1(&self, file: &Verified) -> Option<String> {
+        // Whoever unpacks a small file is still waiting for its last bytes, and so for this pin.
+        let unpacking = self.job.artifact.source.h1_from_unpacking.clone();
+        if let Some(unpacking) = unpacking.filter(|_| file.size() > PINNED_BEFORE_DELIVERY)
+            && let Ok(h1) = unpacking.await
+        {
+            return Some(h1);
+        }
+        let zip = file.clone();
+        blocking(move || zip.h1()).await.ok()
+    }
+
     async fn new_pin(&self, file: &Verified, offer: &Offer, built_from: Option<String>) -> Pin {
-        let (source, zip) = (&self.job.artifact.source, file.clone());
+        let source = &self.job.artifact.source;
         Pin {
             sha256: file.digest(),
             size: file.size(),
-            h1: if source.has_h1 { blocking(move || zip.h1()).await.ok() } else { None },
+            h1: if source.has_h1 { self.h1(file).await } else { None },
             source: built_from,
             pinned: self.job.lookup.now(),
             listed: source.listed.clone(),

@@ -24,6 +24,7 @@ mod service;
 mod signatures;
 mod sources;
 mod spool;
+mod unpacking;
 
 pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};

@@ -17,12 +17,14 @@ use crate::base::flight::Flight;
 use crate::telemetry::Outcome;
 use crate::verify::{Digest, Verified};
 
+#[derive(Clone)]
 pub struct ArtifactReader {
     /// As it was when this reader last looked.
     progress: FillProgress,
     supply: Supply,
 }
 
+#[derive(Clone)]
 enum Supply {
     Store(Arc<Pin>),
     Fill(Flight<Arc<Pin>>, watch::Receiver<FillProgress>),
@@ -64,6 +66,14 @@ impl ArtifactReader {
 
     pub async fn verified(&mut self) -> Result<()> {
         self.wait_until(|_| false).await
+    }
+
+    /// The file, if it had verified when this reader last looked.
+    pub(super) fn whole(&self) -> Option<Verified> {
+        match &self.progress.stage {
+            Stage::Whole { file, .. } => Some(file.clone()),
+            _ => None,
+        }
     }
 
     /// The whole file, once it has verified. Others share it, so it must be read by position.

@@ -20,6 +20,7 @@ use super::reader::ArtifactReader;
 use super::served;
 use super::sources::{Job, bucket};
 use super::spool::FillProgress;
+use super::unpacking::Checks;
 use crate::backoff::{Backoff, Schedule};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result};
@@ -39,7 +40,8 @@ const OVERDUE: Duration = Duration::from_secs(20);
 /// Clones share everything.
 #[derive(Clone)]
 pub struct Artifacts {
-    deps: Arc<Dependencies>,
+    pub(super) deps: Arc<Dependencies>,
+    pub(super) checks: Arc<Checks>,
     fills: Arc<Flights<Arc<Pin>, FillStatus>>,
     /// The marks of what was served that are being written.
     marks: Arc<Flights<()>>,
@@ -80,6 +82,7 @@ impl Artifacts {
         };
         Artifacts {
             deps: Arc::new(deps),
+            checks: Arc::default(),
             fills: Arc::default(),
             marks: Arc::default(),
             copies: Arc::default(),
@@ -129,7 +132,7 @@ impl Artifacts {
     }
 
     /// Does `work` with the shared artifact or the personal one, or with one after the other.
-    async fn by_either_way<T, Work: Future<Output = Result<T>>>(
+    pub(super) async fn by_either_way<T, Work: Future<Output = Result<T>>>(
         &self,
         lookup: &Lookup,
         artifact: &Artifact,
@@ -180,7 +183,13 @@ impl Artifacts {
         }
     }
 
-    async fn open_one(
+    /// Starts an artifact's fill for a client that is expected to ask, and does not wait for it.
+    pub fn start(&self, lookup: &Lookup, artifact: &Artifact) {
+        let (artifacts, lookup, artifact) = (self.clone(), lookup.clone(), artifact.clone());
+        tokio::spawn(async move { artifacts.open(&lookup, &artifact, None).await.map(drop) });
+    }
+
+    pub(super) async fn open_one(
         &self,
         lookup: &Lookup,
         artifact: &Artifact,

@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitCode, ExitStatus};
 
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 use rustix::process::{Pid, Signal, getpgrp, kill_process};
 use tokio::process::Command;
 use tokio::signal::unix::SignalKind;
@@ -24,8 +24,8 @@ pub fn cannot_run(program: &OsStr, cause: &std::io::Error) -> ExitCode {
     ExitCode::from(if cause.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 })
 }
 
-/// Runs the command, and passes on the signals that would otherwise end only the mirror.
-pub async fn supervise(mut command: Command) -> std::io::Result<ExitStatus> {
+/// Catches the signals that would otherwise end only this process.
+pub fn signals() -> std::io::Result<impl Stream<Item = Signal> + Unpin> {
     let listen = |signal: Signal| -> Result<_> {
         let mut caught = catch(SignalKind::from_raw(signal.as_raw()))?;
         Ok(stream::poll_fn(move |context| caught.poll_recv(context)).map(move |()| signal))
@@ -33,9 +33,15 @@ pub async fn supervise(mut command: Command) -> std::io::Result<ExitStatus> {
     let signals =
         [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2]
             .map(listen);
-    let mut signals = stream::select_all(
-        signals.into_iter().collect::<Result<Vec<_>>>().map_err(std::io::Error::other)?,
-    );
+    let signals = signals.into_iter().collect::<Result<Vec<_>>>();
+    signals.map(stream::select_all).map_err(std::io::Error::other)
+}
+
+/// Runs the command, and passes the signals on to it.
+pub async fn supervise(
+    mut command: Command,
+    signals: &mut (impl Stream<Item = Signal> + Unpin),
+) -> std::io::Result<ExitStatus> {
     let mut child = command.spawn()?;
     let pid = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
     loop {

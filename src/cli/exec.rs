@@ -1,14 +1,15 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::process::Command;
 
 use clap::Args;
 use clap::builder::BoolishValueParser;
 use futures_util::FutureExt;
-use tokio::process::Command;
 
-use super::child::{cannot_run, exit_code, supervise};
+use super::child::{cannot_run, exit_code};
 use super::output;
+use super::runs::{Switches, run_command};
 use super::serve::local_url;
 use super::session::{Exit, Session, lookup_in};
 use crate::base::blocking;
@@ -37,12 +38,15 @@ pub struct Arguments {
     /// Leave git alone: do not send its fetches through the mirror
     #[arg(long, env = "PLUGMIRROR_NO_GIT", value_parser = BoolishValueParser::new())]
     no_git: bool,
+    /// Leave providers for the tool to unpack: do not link them into the project
+    #[arg(long, env = "PLUGMIRROR_NO_LINK", value_parser = BoolishValueParser::new())]
+    no_link: bool,
     /// The command and its arguments
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
 }
 
-pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> Exit {
+pub async fn run(Arguments { no_git, no_link, command }: Arguments, session: Session) -> Exit {
     let (context, mut config) = (session.context(), session.config);
     let any_port = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
     config.listen = Listen { http: any_port, https: None, admin: None };
@@ -96,7 +100,8 @@ pub async fn run(Arguments { no_git, command }: Arguments, session: Session) -> 
         }
     }
 
-    let ended = supervise(child).await;
+    let switches = Switches { may_link: !no_link, mirrors_git: !no_git };
+    let ended = run_command((mirror, lookup), child, folder.path(), switches).await;
     server.shutdown().await;
     let status = match ended {
         Ok(status) => status,

@@ -34,12 +34,16 @@ pub async fn run(Arguments { dry_run, format }: Arguments, session: Session) -> 
         .into_iter()
         .map(|(path, size)| (path.display().to_string(), size));
     let orphans = maintenance::gc::remove_orphans(mirror, dry_run).await?;
-    let leftovers: Vec<(String, u64)> =
+    let mut leftovers: Vec<(String, u64)> =
         partial.chain(orphans.iter().map(|orphan| (orphan.key.to_string(), orphan.size))).collect();
-    let eviction = store.evict(cap, dry_run.then_some(&orphans[..])).await?;
+    let mut eviction = store.evict(cap, dry_run.then_some(&orphans[..])).await?;
     if !dry_run {
         store.trim_tier().await?;
     }
+    let gone = orphans.iter().chain(&eviction.evicted).map(|file| file.key.clone()).collect();
+    let copies = store.trim_unpacked(dry_run.then_some(&gone)).await?;
+    leftovers.extend(copies.removed.iter().map(|(path, size)| (path.display().to_string(), *size)));
+    eviction.size += if store.has_bucket() { 0 } else { copies.size };
     if !dry_run && !eviction.evicted.is_empty() {
         upkeep::announce_change(mirror).await?;
     }

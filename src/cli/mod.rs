@@ -13,6 +13,7 @@ mod output;
 mod prefetch;
 mod progress;
 mod purge;
+mod runs;
 mod serve;
 mod session;
 mod stand_in;

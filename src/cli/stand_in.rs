@@ -1,15 +1,18 @@
 //! What the program does when it is started as a stand-in, under the name of another tool.
 
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::child::cannot_run;
+use super::child::{cannot_run, exit_code, signals, supervise};
 use super::output;
+use super::runs::report;
 use crate::config::Environment;
 use crate::ecosystems;
+use crate::ecosystems::common::runs::Watcher;
 use crate::ecosystems::common::stand_ins::Placed;
 
-/// Becomes the real tool, or fails to. Returns `None` if this process is no stand-in.
+/// Becomes the real tool, or runs it if `exec` must hear how it ends. Returns `None` if this process is no stand-in.
 ///
 /// A wrapper may run its tool hundreds of times, so no configuration is read and no thread started.
 pub fn run() -> Option<ExitCode> {
@@ -33,6 +36,14 @@ pub fn run() -> Option<ExitCode> {
             .for_each(|warning| output::note(format!("plugmirror: {warning}")));
         variables.extend(last_word.variables);
     }
-    let failure = placed.run(&environment, &program, arguments, variables);
-    Some(cannot_run(program.as_os_str(), &failure))
+    let run = || {
+        let mut command = placed.command(&environment, &program, arguments, variables)?;
+        let Some(watcher) = Watcher::announce(&placed.socket(), &command, &environment) else {
+            return Err(command.exec());
+        };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let ended = runtime.block_on(async { supervise(command.into(), &mut signals()?).await });
+        report(watcher, ended).map(exit_code)
+    };
+    Some(run().unwrap_or_else(|failure| cannot_run(program.as_os_str(), &failure)))
 }

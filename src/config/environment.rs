@@ -3,7 +3,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 /// A snapshot of the environment variables. The default is empty.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub struct Environment(BTreeMap<String, String>);
 
 impl Environment {
@@ -18,6 +18,14 @@ impl Environment {
     /// An empty variable counts as unset.
     pub fn get(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str).filter(|value| !value.is_empty())
+    }
+
+    /// `None` unsets the variable.
+    pub fn set(&mut self, name: &str, value: Option<&str>) {
+        match value {
+            Some(value) => self.0.insert(name.to_owned(), value.to_owned()),
+            None => self.0.remove(name),
+        };
     }
 
     /// Proxy variables come in both cases.

@@ -27,6 +27,7 @@ use crate::maintenance::bundle::Summary;
 use crate::mirror::Mirror;
 use crate::registry::Protocol;
 use common::planner::{Options, Planner};
+use common::runs::PrepareRun;
 use common::{ClientSetup, Ecosystem, Packages, Plan, Route, Target};
 
 #[cfg(any(test, fuzzing))]
@@ -120,6 +121,12 @@ pub async fn plan(
     }
     join_all(plans).await;
     planner.finish()
+}
+
+/// What prepares the runs of the tool of this name.
+pub fn prepare_run(tool: &str) -> Option<PrepareRun> {
+    let mut all = ALL.iter().filter_map(|ecosystem| ecosystem.prepare_run);
+    all.find_map(|(tools, prepare)| tools.contains(&tool).then_some(prepare))
 }
 
 /// Imports a folder by the first ecosystem that finds its own layout there.

@@ -114,6 +114,20 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
         report.problems.push(Problem { subject, problem, repaired });
     }
 
+    for copy in store.all_unpacked().await?.0 {
+        let own = copy.clone();
+        if !blocking(move || Ok(own.is_intact())).await? {
+            if repair {
+                store.forget_unpacked(copy.archive()).await;
+            }
+            report.problems.push(Problem {
+                subject: format!("unpacked/{}", copy.archive()),
+                problem: "the unpacked copy has been changed since it was made".to_owned(),
+                repaired: repair,
+            });
+        }
+    }
+
     let read = |key: Key| async move {
         let Some(bytes) = store.read_shared(&key).await? else { return Ok(None) };
         blocking(move || {

@@ -23,7 +23,7 @@ async fn apply_caps(mirror: &Mirror) -> Result<()> {
         store.record_uses().await?;
         store.evict(store.max_size().filter(|_| !mirror.config.offline), None).await?;
     }
-    Ok(())
+    store.trim_unpacked(None).await.map(drop)
 }
 
 /// Does one pass, and waits until the next is due. Returns whether that one is periodic, rather

@@ -110,6 +110,7 @@ impl Release {
                 read_offer: Arc::new(read_offer),
                 signing: (self.protocol.signing)(&self.package),
                 has_h1: self.protocol.has_h1,
+                h1_from_unpacking: None,
                 listed: Some(Arc::clone(&self.entry)),
                 check: None,
                 personal,

@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -96,6 +97,23 @@ impl Disk {
             Ok(Opened::Intact(verified))
         });
         self.checks.join(digest.to_string(), check).await
+    }
+
+    /// Returns whether a file of this size is there.
+    pub async fn touch(&self, digest: Digest, size: u64, now: Time) -> bool {
+        let path = self.path(&Key::file(digest));
+        let touched = blocking(move || {
+            let found = File::open(path).and_then(|file| Ok((file.metadata()?, file))).ok();
+            let Some((metadata, file)) = found.filter(|(own, _)| own.len() == size) else {
+                return Ok(false);
+            };
+            // A time with a finer fraction shows a write, which must stay visible to receipts.
+            if metadata.mtime_nsec() % 1_000_000 == 0 {
+                touch(&file, Some(now));
+            }
+            Ok(true)
+        });
+        touched.await.unwrap_or_default()
     }
 
     pub async fn put(&self, verified: &Verified, now: Time) -> Result<()> {

@@ -212,8 +212,17 @@ impl Store {
         let now = self.clock.now();
         let mut leftovers = self.disk.abandoned_writes(now).await?;
         leftovers.extend(self.unused_indexes(now).await?);
-        let spool_folder = self.spool_folder.clone();
         let claims = self.sweep_claims(dry_run).await;
+        Ok([self.sweep_with_spool(leftovers, dry_run).await?, claims].concat())
+    }
+
+    /// Removes `leftovers`, and the scratch folders that crashes left.
+    pub(super) async fn sweep_with_spool(
+        &self,
+        mut leftovers: Vec<(PathBuf, u64)>,
+        dry_run: bool,
+    ) -> Result<Vec<(PathBuf, u64)>> {
+        let (spool_folder, now) = (self.spool_folder.clone(), self.clock.now());
         blocking(move || {
             let scratch = std::fs::read_dir(spool_folder).into_iter().flatten().flatten();
             let old = scratch.filter_map(|entry| if_abandoned(&entry, now));
@@ -223,7 +232,7 @@ impl Store {
                     std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path)).is_ok()
                 });
             }
-            Ok([leftovers, claims].concat())
+            Ok(leftovers)
         })
         .await
     }

@@ -55,6 +55,15 @@ impl Store {
         }
     }
 
+    /// Records a use of a file on the disk without reading it. Returns whether it is there.
+    pub(super) async fn touch_file(&self, digest: Digest, size: u64) -> bool {
+        let is_there = self.disk.touch(digest, size, self.clock.now()).await;
+        if is_there {
+            self.note_use(digest);
+        }
+        is_there
+    }
+
     fn note_use(&self, digest: Digest) {
         if self.bucket.is_some() && self.settings.max_size.is_some() {
             let mut uses = self.uses.lock();

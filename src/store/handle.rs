@@ -29,6 +29,7 @@ pub struct Store {
     pub(super) spool_folder: PathBuf,
     pub(super) process_folder: Mutex<Weak<ProcessFolder>>,
     pub(super) index_folder: PathBuf,
+    pub(super) unpacked_folder: PathBuf,
     pub(super) settings: StoreSettings,
     /// Uses of a bucket's files that have not been written to it yet.
     pub(super) uses: Mutex<HashMap<Digest, Time>>,
@@ -74,6 +75,7 @@ impl Store {
         Ok(Arc::new(Store {
             process_folder: Mutex::default(),
             index_folder: config.data_dir.join("indexes"),
+            unpacked_folder: config.data_dir.join("unpacked"),
             spool_folder: config.data_dir.join("spool"),
             settings: config.store.clone(),
             uses: Mutex::default(),
@@ -133,6 +135,9 @@ impl Store {
         if let Some(bucket) = &self.bucket {
             bucket.write(key, Box::pin(bucket.objects.delete(key))).await?;
             self.disk.objects.delete(&key.unsent()).await?;
+        }
+        if let Some(archive) = key.digest().filter(|digest| *key == Key::file(*digest)) {
+            self.forget_unpacked(archive).await;
         }
         self.disk.objects.delete(key).await
     }

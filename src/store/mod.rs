@@ -13,18 +13,22 @@ mod format;
 mod handle;
 mod indexes;
 mod key;
+mod linking;
 mod objects;
 pub mod record;
 mod records;
 mod scratch;
+mod unpacked;
 mod unsent;
 
 pub use claims::{Claim, Claimed, Notice, Rival, Sighting};
 pub use disk::ABANDONED_AFTER;
 pub use files::Condition;
 pub use key::{Key, PinName};
+pub use linking::{create_folder, files_in};
 pub use objects::StoredObject;
 pub use scratch::Scratch;
+pub use unpacked::{Contents, TREE, Unpacked, UnpackedFile, is_plain_path};
 pub use unsent::Outrun;
 
 pub use bucket::Patience;

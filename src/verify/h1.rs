@@ -4,11 +4,22 @@ use std::io::{self, BufReader, Read, Seek};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::Hasher;
+use super::{Digest, Hasher};
 use crate::archive::{expansion_limit, open_zip};
 
 /// Hashes the zip as Terraform does a download: a directory entry counts as an empty file. Blocks.
 pub fn of_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
+    entries(zip, size).map(of_entries)
+}
+
+/// Hashes the zip as Terraform does the folder that it has unpacked it to. Blocks.
+pub fn of_files_in_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
+    let files = entries(zip, size)?.into_iter().filter(|(name, _)| !name.ends_with(b"/"));
+    Ok(of_entries(files.collect()))
+}
+
+/// The name of each entry, and the digest of its content.
+fn entries(zip: impl Read + Seek, size: u64) -> io::Result<Vec<(Vec<u8>, Digest)>> {
     let mut zip = open_zip(zip)?;
     if zip.has_duplicate_names() {
         return Err(io::Error::other("the zip repeats a name"));
@@ -28,12 +39,16 @@ pub fn of_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
             .ok_or_else(|| io::Error::other("the zip expands beyond the limit"))?;
         entries.push((name, content.finish()));
     }
+    Ok(entries)
+}
+
+pub fn of_entries(mut entries: Vec<(Vec<u8>, Digest)>) -> String {
     entries.sort();
     let mut summary = Hasher::default();
     for (name, digest) in entries {
         summary.update(&[format!("{digest}  ").as_bytes(), &name, b"\n"].concat());
     }
-    Ok(format!("h1:{}", BASE64_STANDARD.encode(summary.finish().as_bytes())))
+    format!("h1:{}", BASE64_STANDARD.encode(summary.finish().as_bytes()))
 }
 
 #[cfg(test)]

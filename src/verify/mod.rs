@@ -4,7 +4,7 @@ pub mod checksums;
 mod digest;
 mod evidence;
 mod file;
-mod h1;
+pub mod h1;
 mod named_digest;
 pub mod openpgp;
 

@@ -21,6 +21,7 @@ mod interop;
 mod later_imports;
 mod layers;
 mod limits;
+mod linking;
 mod model;
 mod modules;
 mod overlaps;

@@ -22,6 +22,7 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     clients: &[CLIENT],
     prepare_command: |_| Box::pin(async { Ok(Vec::new()) }),
     before_tool: None,
+    prepare_run: None,
     users_context: None,
     plan: plan_references,
     import_folder: None,

@@ -13,6 +13,7 @@ use super::packages::Packages;
 use super::plan::Target;
 use super::planner::Planner;
 use super::route::Route;
+use super::runs::PrepareRun;
 use super::setup::ClientSetup;
 use super::stand_ins::BeforeTool;
 use crate::base::error::Result;
@@ -36,6 +37,8 @@ pub struct Ecosystem {
     pub prepare_command: for<'a> fn(&'a Launch<'_>) -> LocalBoxFuture<'a, Result<Variables>>,
     /// Runs in each stand-in that it has placed, just before that becomes the tool.
     pub before_tool: Option<BeforeTool>,
+    /// The names of its tools, and what `exec` does for each run of one that is about to start.
+    pub prepare_run: Option<(&'static [&'static str], PrepareRun)>,
     /// Adds the user's own set-up to the lookup's context, for a command that fetches these targets.
     /// It also gives what the user should be told.
     pub users_context: Option<UsersContext>,

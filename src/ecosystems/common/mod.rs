@@ -12,6 +12,7 @@ mod plan;
 pub mod planner;
 pub mod platforms;
 mod route;
+pub mod runs;
 mod setup;
 pub mod signed;
 pub mod stand_ins;

@@ -27,6 +27,7 @@ use crate::telemetry::Outcome;
 use crate::upstream::git::LONGEST_CLONE;
 
 const STEPS_AT_ONCE: usize = 6;
+const STEPS_AHEAD: usize = 12;
 const LONGEST_STEP: Duration = Duration::from_secs(60);
 /// Dependencies come from upstream, which could make them endless.
 pub const MOST_RELEASES: usize = 100_000;
@@ -37,6 +38,8 @@ pub enum Mode<'a> {
     Fetch(&'a dyn Progress),
     /// Only find out, offline, which held files the targets come to.
     Survey,
+    /// Download what a client is about to ask for, while the user waits.
+    Ahead,
 }
 
 #[derive(Clone, Copy)]
@@ -88,7 +91,11 @@ impl<'a> Planner<'a> {
             options,
             lookup,
             packages,
-            turns: Semaphore::new(STEPS_AT_ONCE),
+            turns: Semaphore::new(if matches!(options.mode, Mode::Ahead) {
+                STEPS_AHEAD
+            } else {
+                STEPS_AT_ONCE
+            }),
             followed: Mutex::default(),
             files: Mutex::default(),
             plan: Mutex::default(),
@@ -292,7 +299,7 @@ impl<'a> Planner<'a> {
         self.step(async |lookup| {
             let report = match self.options.mode {
                 Mode::Fetch(progress) => progress.begin(&subject),
-                Mode::Survey => Box::new(|_, _| {}),
+                Mode::Survey | Mode::Ahead => Box::new(|_, _| {}),
             };
             let (pin, outcome) =
                 artifacts.open(lookup, &checked, None).await?.stored(report).await?;

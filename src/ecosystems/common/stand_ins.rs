@@ -17,6 +17,7 @@ use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 
 use super::launch::{Variables, write_private};
+use super::runs;
 use crate::base::error::Result;
 use crate::base::text;
 use crate::config::Environment;
@@ -159,24 +160,29 @@ impl Placed {
         before_tool(environment, &self.brief.stand_in.tool, &self.brief.stand_in.note)
     }
 
-    /// Replaces this process with the real tool. Returns only if that fails.
-    pub fn run(
+    /// Where its `exec` listens for the runs that are about to start.
+    pub fn socket(&self) -> PathBuf {
+        runs::socket_in(self.folder.parent().unwrap_or(&self.folder))
+    }
+
+    /// The real tool, as it is to be run.
+    pub fn command(
         &self,
         environment: &Environment,
         program: &Path,
         arguments: impl Iterator<Item = OsString>,
         variables: Variables,
-    ) -> io::Error {
+    ) -> io::Result<Command> {
         let Brief { stand_in, first_path } = &self.brief;
         if let Some(refusal) = &stand_in.refusal {
-            return io::Error::other(refusal.as_str());
+            return Err(io::Error::other(refusal.as_str()));
         }
         let path = environment.get("PATH").unwrap_or(first_path);
         let is_other = |folder: &PathBuf| *folder != self.folder;
         // What comes before the stand-in on `PATH` may be the very shim that has called it.
         let later = split_paths(path).skip_while(is_other).filter(is_other);
         let Some(real) = program_in(later.chain(split_paths(first_path)), &stand_in.tool) else {
-            return io::Error::new(io::ErrorKind::NotFound, "it is no longer on PATH");
+            return Err(io::Error::new(io::ErrorKind::NotFound, "it is no longer on PATH"));
         };
         let mut command = Command::new(real);
         command.args(arguments);
@@ -191,6 +197,7 @@ impl Placed {
                 None => command.env_remove(name),
             };
         }
-        command.envs(variables).exec()
+        command.envs(variables);
+        Ok(command)
     }
 }

@@ -24,6 +24,7 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     clients: &[setup::CLIENT],
     prepare_command: |launch| Box::pin(exec::prepare(launch)),
     before_tool: None,
+    prepare_run: None,
     users_context: None,
     plan: |planner, target| Box::pin(prefetch::plan(planner, target)),
     import_folder: None,

@@ -29,6 +29,7 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
         Box::pin(std::future::ready(Ok(setup::VARIABLES.map(url).into())))
     },
     before_tool: None,
+    prepare_run: None,
     users_context: None,
     plan: plan_references,
     import_folder: None,

@@ -27,11 +27,22 @@ pub struct Fetcher<'a> {
     /// By the package's key. Hundreds of units may call the same one.
     kept: Mutex<HashMap<String, Arc<OnceCell<Option<Place>>>>>,
     kept_bytes: AtomicUsize,
+    reads_git: bool,
 }
 
 impl<'a> Fetcher<'a> {
     pub fn new(planner: &'a Planner<'a>) -> Fetcher<'a> {
-        Fetcher { planner, kept: Mutex::default(), kept_bytes: AtomicUsize::new(0) }
+        Fetcher {
+            planner,
+            kept: Mutex::default(),
+            kept_bytes: AtomicUsize::new(0),
+            reads_git: true,
+        }
+    }
+
+    /// Without `reads_git`, a source in a git repository is a failure.
+    pub fn with_git(self, reads_git: bool) -> Fetcher<'a> {
+        Fetcher { reads_git, ..self }
     }
 
     /// The root of the package that a module call or a unit names. On `None`, the plan says why.
@@ -65,6 +76,9 @@ impl<'a> Fetcher<'a> {
     async fn fetch(&self, call: &Call, is_wanted: fn(&str) -> bool) -> Option<(Place, usize)> {
         match &call.package {
             Package::Registry(module) => Box::pin(self.in_registry(module)).await,
+            Package::Git(_) if !self.reads_git => {
+                self.planner.note(Err(Error::not_found("git goes past the mirror")))
+            }
             Package::Git(repository) => {
                 let mut tree = Box::pin(self.in_git(call, repository, is_wanted)).await?;
                 if tree.lacks_a_linked_file() {

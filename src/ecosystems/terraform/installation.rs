@@ -164,7 +164,7 @@ pub fn is_private_mirror(url: &Url) -> bool {
     is_loopback(url) && path_token::split(url.path()).1.is_some()
 }
 
-fn url_of(method: &Body) -> Option<Url> {
+pub fn url_of(method: &Body) -> Option<Url> {
     Url::parse(field(method, "url")?.text()?).ok()
 }
 
@@ -182,7 +182,7 @@ fn takes_any_of(method: &Body, hosts: &BTreeSet<String>) -> bool {
     })
 }
 
-fn patterns(method: &Body, name: &str) -> Vec<String> {
+pub fn patterns(method: &Body, name: &str) -> Vec<String> {
     let lists = method.iter().filter(|(key, _)| key.eq_ignore_ascii_case(name));
     lists.flat_map(|(_, list)| list.texts()).collect()
 }

@@ -6,6 +6,7 @@ mod exec;
 mod fetcher;
 mod folder;
 mod hosts;
+mod init;
 mod installation;
 mod interception;
 mod language;
@@ -46,6 +47,9 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     clients: &[setup::BY_HOST_BLOCKS, setup::BY_NETWORK_MIRROR, setup::FOR_TERRAGRUNT],
     prepare_command: |launch| Box::pin(exec::prepare(launch)),
     before_tool: Some(wrappers_file::last_word),
+    prepare_run: Some((&user::TOOLS, |preparing, run, waiting| {
+        Box::pin(init::prepare(preparing, run, waiting))
+    })),
     users_context: Some(|mirror, lookup, targets| {
         Box::pin(user::context::for_targets(mirror, lookup, targets))
     }),

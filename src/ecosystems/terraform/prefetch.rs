@@ -9,9 +9,9 @@ use super::address::{MODULE, PUBLIC_HOSTS, provider_name};
 use super::fetcher::Fetcher;
 use super::language::on_large_stack;
 use super::lock;
-use super::project::{Call, Locked, Needs, Package, Project, Repository, Tool};
+use super::project::{Call, Locked, Needs, Package, Project, Repository, Tool, address};
 use super::projects::{Found, Search};
-use super::requirements::{self, READ_AT_ONCE, address, moved_to_opentofu, read, report};
+use super::requirements::{self, READ_AT_ONCE, moved_to_opentofu, read, report};
 use super::terragrunt::{Catalogs, Unit};
 use crate::base::error::Error;
 use crate::base::reference::Reference;
@@ -156,8 +156,10 @@ async fn project(fetcher: &Fetcher<'_>, project: Project) {
 /// itself, so the hashes do not carry over.
 fn inherited_locks(locked: &[Locked], tool: &Tool) -> Vec<Locked> {
     let of_hashicorp = locked.iter().filter(|entry| entry.reference.name.starts_with("hashicorp/"));
-    let moved = of_hashicorp.filter_map(|entry| moved_to_opentofu(&entry.reference, tool));
+    let moved = of_hashicorp.filter_map(|entry| {
+        let reference = moved_to_opentofu(&entry.reference, tool)?;
+        Some(Locked { reference, hashes: Vec::new(), ..entry.clone() })
+    });
     let own: BTreeSet<String> = locked.iter().map(|entry| address(&entry.reference)).collect();
-    let new = moved.filter(|reference| !own.contains(&address(reference)));
-    new.map(|reference| Locked { reference, hashes: Vec::new() }).collect()
+    moved.filter(|entry| !own.contains(&entry.address())).collect()
 }

@@ -8,7 +8,7 @@ use wildmatch::WildMatch;
 use super::address::PUBLIC_HOSTS;
 use super::fetcher::Fetcher;
 use super::language::on_large_stack;
-use super::project::{Call, Needs, Place, Problems, Tool, Visits, constraints};
+use super::project::{Call, Needs, Place, Problems, Tool, Visits, address, constraints};
 use crate::base::error::Error;
 use crate::base::in_turn;
 use crate::base::reference::Reference;
@@ -31,10 +31,6 @@ pub fn report(planner: &Planner<'_>, Problems { mistakes, not_mirrored }: Proble
         planner.note::<()>(Err(Error::malformed(mistake)));
     }
     not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
-}
-
-pub fn address(provider: &Reference) -> String {
-    format!("{}/{}", provider.scope.as_deref().unwrap_or_default(), provider.name).to_lowercase()
 }
 
 /// The providers of a project's modules and of its state, by address.

@@ -7,6 +7,7 @@ mod data;
 mod deploy;
 mod differential_modules;
 mod differential_projects;
+mod linking;
 mod monitoring;
 mod ssh;
 mod terraform;

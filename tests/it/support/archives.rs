@@ -36,6 +36,15 @@ pub fn zip(files: &[(&str, &[u8])]) -> Bytes {
     zip.finish().unwrap().into_inner().into()
 }
 
+/// A zip of one program, as Go writes one: compressed, and with the sizes after the data.
+pub fn deflated_zip(name: &str, content: &[u8]) -> Bytes {
+    let mut zip = zip::ZipWriter::new_stream(Vec::new());
+    let options = zip::write::SimpleFileOptions::default().compression_level(Some(2));
+    zip.start_file(name, options.unix_permissions(0o755)).unwrap();
+    zip.write_all(content).unwrap();
+    zip.finish().unwrap().into_inner().into()
+}
+
 /// Names go in unchecked, so that a test can make a bad archive.
 pub fn tar(files: &[(&str, &[u8])]) -> Bytes {
     let mut tar = tar::Builder::new(Vec::new());

@@ -113,6 +113,7 @@ type Handler = Arc<dyn Fn(&Asked) -> Option<Script> + Send + Sync>;
 #[derive(Default)]
 struct State {
     outage: Option<Script>,
+    delay: Option<Duration>,
     once: HashMap<String, VecDeque<Script>>,
     handlers: Vec<Handler>,
     routes: HashMap<String, Script>,
@@ -239,6 +240,11 @@ impl Origin {
     }
 
     /// What this origin would answer. It counts as a request to it.
+    /// Makes every answer this much later, as from far away.
+    pub fn delay(&self, delay: Duration) {
+        self.state.lock().delay = Some(delay);
+    }
+
     pub fn script_for(&self, asked: &Asked) -> Script {
         choose(&self.state, asked)
     }
@@ -292,6 +298,10 @@ async fn answer(
         body: body.collect().await.map_err(io::Error::other)?.to_bytes(),
     };
     let mut script = choose(&state, &asked);
+    let delay = state.lock().delay;
+    if let Some(delay) = delay {
+        tokio::time::sleep(delay).await;
+    }
     if let Some(gate) = &script.hold {
         gate.cancelled().await;
     }

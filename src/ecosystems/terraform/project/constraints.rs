@@ -169,6 +169,20 @@ pub fn both(left: &str, right: &str) -> String {
     terms.filter(|term| !term.is_empty() && seen.insert(*term)).collect::<Vec<_>>().join(", ")
 }
 
+/// Whether a lock file would have the same text for both of these constraints on a provider.
+pub fn are_recorded_alike(left: &str, right: &str) -> bool {
+    let recorded = |constraint| -> Option<HashSet<_>> {
+        let normal = |term: Term<'_>| {
+            let operator = if term.is_exact() { "" } else { term.operator };
+            let is_short = operator == "~>" && term.written < 3;
+            let Version { numbers, prerelease, build } = term.bound;
+            (operator, is_short, numbers, prerelease.to_owned(), build.to_owned())
+        };
+        Some(provider_terms(constraint)?.into_iter().map(normal).collect())
+    };
+    recorded(left).is_some_and(|left| Some(left) == recorded(right))
+}
+
 fn parsed<'a>(listed: &[&'a str]) -> impl DoubleEndedIterator<Item = (&'a str, Version<'a>)> {
     listed.iter().filter_map(|&text| Some((text, Version::parse(text)?)))
 }
@@ -262,6 +276,17 @@ mod tests {
             let picked = [pick_provider, pick_module_as_terraform]
                 .map(|pick| pick(constraint, &listed).unwrap_or_default());
             assert_eq!(picked, [provider, module], "`{constraint}` of {listed:?}");
+        }
+    }
+
+    #[test]
+    fn a_lock_file_records_constraints_in_one_form() {
+        assert!(are_recorded_alike(">=1.2, ~> 1, = 1.2.3, >= 1.2.0", "~> 1.0, >= 1.2.0, 1.2.3"));
+        assert!(are_recorded_alike("", ""));
+        for (left, right) in
+            [("~> 1.2", "~> 1.2.0"), ("", ">= 0.0.0"), ("1.0.0-a", "1.0.0"), ("x", "x")]
+        {
+            assert!(!are_recorded_alike(left, right), "{left} and {right}");
         }
     }
 

@@ -13,7 +13,21 @@ use crate::ecosystems::terraform::address::PROVIDER;
 #[derive(Clone)]
 pub struct Locked {
     pub reference: Reference,
+    /// As the file spells it.
+    pub version: String,
+    pub constraints: Option<String>,
     pub hashes: Vec<String>,
+}
+
+impl Locked {
+    pub fn address(&self) -> String {
+        address(&self.reference)
+    }
+}
+
+/// A provider's host and name, by which its requirements and its entry are matched.
+pub fn address(provider: &Reference) -> String {
+    format!("{}/{}", provider.scope.as_deref().unwrap_or_default(), provider.name).to_lowercase()
 }
 
 fn attribute<'a>(body: &'a Body, name: &str) -> Option<&'a Expression> {
@@ -46,7 +60,10 @@ pub fn parse_lock_file(source: &str) -> Result<Vec<Locked>, String> {
                 false => hash.to_lowercase(),
             },
         );
+        let constraints = attribute(block.body(), "constraints").map(literal);
         Ok(Locked {
+            version: version.to_owned(),
+            constraints: constraints.as_ref().and_then(Value::as_str).map(str::to_owned),
             reference: Reference::of_kind(PROVIDER, &format!("{}@{version}", label(block)))?,
             hashes: hashes.collect(),
         })

@@ -25,7 +25,7 @@ use lock_file::read_lock_file;
 use module::Module;
 
 pub use files::{Files, is_configuration, is_project_file};
-pub use lock_file::{Locked, parse_lock_file};
+pub use lock_file::{Locked, address, parse_lock_file};
 pub use needs::{Needs, Visits};
 pub use place::{Place, Written};
 pub use problems::Problems;
@@ -50,12 +50,23 @@ pub struct Project {
 impl Project {
     /// `given` are maps of values for its variables, of which the later win, and its own `.tfvars`
     /// files over all of them.
-    pub fn read(folder: &Place, mut given: Vec<Value>, tool: Tool) -> Project {
+    pub fn read(folder: &Place, given: Vec<Value>, tool: Tool) -> Project {
+        Project::read_between(folder, given, Vec::new(), tool)
+    }
+
+    /// The same, with the maps in `last` winning over its files.
+    pub fn read_between(
+        folder: &Place,
+        mut given: Vec<Value>,
+        last: Vec<Value>,
+        tool: Tool,
+    ) -> Project {
         let files = folder.children().unwrap_or_default();
         let mut values: Vec<&Place> =
             files.iter().filter(|file| variables::is_loaded_by_itself(&file.name())).collect();
         values.sort_by_key(|file| file.name().contains(".auto."));
         given.extend(values.into_iter().map(|file| Value::deferred(variables::in_file(file))));
+        given.extend(last);
         let mut needs = Needs::of_project(folder, given, &tool);
         let locked =
             lock_file_in(folder).and_then(|file| needs.problems.note(read_lock_file(&file)));

@@ -7,7 +7,7 @@ mod netrc;
 pub mod out_of_reach;
 pub mod settings;
 pub mod syntax;
-mod tokens;
+pub mod tokens;
 pub mod unlisted;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
