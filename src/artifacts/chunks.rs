@@ -12,6 +12,8 @@ use crate::base::error::{Error, Result};
 
 /// Large enough to make system calls rare, small enough to stay in the processor's cache.
 pub const CHUNK: u64 = 256 << 10;
+/// The most that is sent from a file at once without being read.
+pub const LONGEST_SPAN: u64 = 1 << 20;
 const MOST_SPARE_BUFFERS: usize = 32;
 
 /// A new buffer this large would be zeroed and faulted in for every piece.
@@ -61,6 +63,12 @@ pub async fn read_at(file: &Arc<File>, offset: u64, length: usize) -> Result<Byt
         .await?;
     }
     Ok(Bytes::from_owner(buffer))
+}
+
+/// Whether a span can be sent without waiting for the disk. Only its ends are tried, because pages
+/// come and go in runs.
+pub fn is_cached(file: &File, offset: u64, length: u64) -> bool {
+    [offset, offset + length - 1].into_iter().all(|end| read_if_cached(file, &mut [0], end))
 }
 
 /// Copies from the page cache on this thread. The kernel declines rather than wait for the disk.

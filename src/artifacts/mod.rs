@@ -28,7 +28,7 @@ mod unpacking;
 
 pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};
-pub use chunks::{CHUNK, read_at};
+pub use chunks::{CHUNK, LONGEST_SPAN, read_at};
 pub use held_refs::HeldRefs;
 pub use offer::{Location, Offer};
 pub use offers::Description;

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{Stream, stream};
 use tokio::sync::watch;
 
-use super::chunks::{CHUNK, read_at};
+use super::chunks::{CHUNK, LONGEST_SPAN, is_cached, read_at};
 use super::pin::Pin;
 use super::spool::{FillProgress, HELD_BACK, Stage};
 use crate::base::error::{Error, Result};
@@ -129,7 +129,17 @@ impl ArtifactReader {
 
     /// The stream ends in an error, short of the last 64 KiB, if the file does not verify.
     pub fn into_stream(self, range: Range<u64>) -> impl Stream<Item = Result<Bytes>> + Send {
-        stream::try_unfold((self, range), |(mut reader, range)| async move {
+        self.into_stream_or_spans(range, None::<fn(&Arc<File>, u64, usize) -> Bytes>)
+    }
+
+    /// The same for a caller that can send from a file by itself. What is in the page cache is then
+    /// not read: `by_span` is given its file, offset and length, and returns what stands for it.
+    pub fn into_stream_or_spans(
+        self,
+        range: Range<u64>,
+        by_span: Option<impl Fn(&Arc<File>, u64, usize) -> Bytes + Send + Sync>,
+    ) -> impl Stream<Item = Result<Bytes>> + Send {
+        stream::try_unfold((self, range, by_span), |(mut reader, range, by_span)| async move {
             if !reader.progress.is_verified() {
                 reader.wait_until(|progress| progress.readable() > range.start).await?;
             }
@@ -137,9 +147,14 @@ impl ArtifactReader {
             let Some(file) = reader.progress.file().filter(|_| left > 0) else { return Ok(None) };
             // The last piece is never tiny. A client that stops reading at a tar's end marker
             // fails its checksum when the last few bytes come in a piece of their own.
-            let length = if left <= CHUNK { left } else { CHUNK.min(left - HELD_BACK) };
-            let chunk = read_at(file, range.start, length as usize).await?;
-            Ok(Some((chunk, (reader, range.start + length..range.end))))
+            let up_to = |most: u64| if left <= most { left } else { most.min(left - HELD_BACK) };
+            let span = up_to(LONGEST_SPAN);
+            let chunk = match by_span.as_ref().filter(|_| is_cached(file, range.start, span)) {
+                Some(by_span) => by_span(file, range.start, span as usize),
+                None => read_at(file, range.start, up_to(CHUNK) as usize).await?,
+            };
+            let rest = range.start + chunk.len() as u64..range.end;
+            Ok(Some((chunk, (reader, rest, by_span))))
         })
     }
 }

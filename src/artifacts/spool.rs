@@ -15,6 +15,8 @@ use crate::verify::{Digest, Growing, Unverified, Verified};
 
 /// Clients stay this far behind a download, so that none gets the end before it has verified.
 pub const HELD_BACK: u64 = 64 << 10;
+/// How many pieces of a download can wait to be written.
+const QUEUED: usize = 3;
 
 /// A fill, as its clients see it.
 #[derive(Clone, Default)]
@@ -128,11 +130,16 @@ impl Spool {
 
     /// Writes and hashes `body`, less its first `skip` bytes. What came before an error is kept.
     pub async fn append(&mut self, mut body: Body, mut skip: u64, limit: u64) -> Result<()> {
-        let (chunks, mut queue) = mpsc::channel::<Bytes>(4);
+        let (chunks, mut queue) = mpsc::channel::<Bytes>(QUEUED);
         let (mut file, progress) = (self.file.clone(), self.progress.clone());
         let writer = blocking(move || {
-            while let Some(chunk) = queue.blocking_recv() {
-                file.append(&chunk).map_err(|cause| write_failure(&cause))?;
+            // When this falls behind it takes all that has come, so that the download and the
+            // clients are woken once for the lot.
+            let mut batch = Vec::new();
+            while queue.blocking_recv_many(&mut batch, QUEUED) > 0 {
+                for chunk in batch.drain(..) {
+                    file.append(&chunk).map_err(|cause| write_failure(&cause))?;
+                }
                 progress.send_modify(|progress| progress.received = file.size());
             }
             Ok(file)

@@ -18,7 +18,7 @@ pub async fn handle(state: &ServerState, request: Request<Incoming>) -> Response
     let respond = async {
         let answer =
             Answer::new(document(state, &request).await?, Validity::default(), true).await?;
-        answer.respond(&request, Outcome::Hit).await
+        answer.respond(&request, Outcome::Hit, None).await
     };
     let mut response = respond.await.unwrap_or_else(|error| errors::response(&error));
     response.headers_mut().remove(errors::CACHE_STATUS);

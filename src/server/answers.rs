@@ -2,11 +2,11 @@
 //! can be sent again without any further work.
 
 use std::io::Write;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use moka::sync::Cache;
 use tokio::sync::OnceCell;
 
@@ -14,6 +14,7 @@ use super::body::Body;
 use super::conditions;
 use super::errors::CACHE_STATUS;
 use super::locate::Located;
+use super::zero_copy::{Spans, Twin};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::ecosystems::common::Document;
@@ -84,6 +85,7 @@ pub struct Answer {
 struct Representation {
     headers: HeaderMap,
     body: Bytes,
+    twin: OnceLock<Option<Twin>>,
 }
 
 impl Representation {
@@ -96,7 +98,7 @@ impl Representation {
             );
             headers.insert(header::CONTENT_LENGTH, body.len().into());
         }
-        Representation { headers, body }
+        Representation { headers, body, twin: OnceLock::new() }
     }
 }
 
@@ -135,11 +137,17 @@ impl Answer {
         .await
     }
 
-    pub async fn respond(&self, request: &Parts, outcome: Outcome) -> Result<Response<Body>> {
+    /// With `spans`, a large body is sent without a copy. That pays only for an answer that is reused.
+    pub async fn respond(
+        &self,
+        request: &Parts,
+        outcome: Outcome,
+        spans: Option<&Arc<Spans>>,
+    ) -> Result<Response<Body>> {
         let may_compress = !self.is_verbatim
             && self.status == StatusCode::OK
             && conditions::accepts_gzip(&request.headers);
-        let Representation { headers, body } = match self.gzipped.get() {
+        let Representation { headers, body, twin } = match self.gzipped.get() {
             _ if !may_compress => &self.plain,
             Some(gzipped) => gzipped,
             None => Box::pin(self.gzipped.get_or_try_init(|| self.compress())).await?,
@@ -157,7 +165,12 @@ impl Answer {
         {
             conditions::make_not_modified(&mut response);
         } else if !self.is_verbatim {
-            *response.body_mut() = Body::Whole(body.clone());
+            let spans = spans.filter(|_| request.method == Method::GET);
+            let placeholder = spans.and_then(|spans| {
+                let twin = twin.get_or_init(|| Twin::of(body)).as_ref()?;
+                Some(spans.placeholder(&twin.file, 0, body.len()))
+            });
+            *response.body_mut() = Body::Whole(placeholder.unwrap_or_else(|| body.clone()));
         } else if let Some(range) =
             conditions::apply_range(&request.headers, body.len() as u64, &mut response)
         {

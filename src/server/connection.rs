@@ -1,13 +1,17 @@
 //! One client's connection, and whether it is making progress.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use super::zero_copy::Spans;
 
 pub struct Connection {
     pub peer: SocketAddr,
     pub local: SocketAddr,
     pub is_tls: bool,
+    /// Set if files can be sent on it without being read.
+    pub spans: OnceLock<Arc<Spans>>,
     progress: AtomicU64,
     /// How many of its requests are waiting for the mirror, rather than for the client.
     waiting: AtomicUsize,
@@ -22,6 +26,7 @@ impl Connection {
             peer,
             local,
             is_tls,
+            spans: OnceLock::new(),
             progress: AtomicU64::new(0),
             waiting: AtomicUsize::new(0),
         }

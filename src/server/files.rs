@@ -60,8 +60,11 @@ pub async fn respond(
     if let Some(range) = range.filter(|_| request.method == Method::GET) {
         let delivery =
             audit.delivery(exchange, digest, outcome, size.map(|_| range.end - range.start));
-        *response.body_mut() =
-            Body::file(reader.into_stream(range).boxed(), delivery, exchange.connection);
+        let spans = exchange.connection.spans.get().cloned();
+        let by_span = spans
+            .map(|spans| move |file: &_, offset, length| spans.placeholder(file, offset, length));
+        let chunks = reader.into_stream_or_spans(range, by_span).boxed();
+        *response.body_mut() = Body::file(chunks, delivery, exchange.connection);
     }
     Ok((response, outcome))
 }

@@ -115,7 +115,10 @@ impl Handler<'_> {
         let query = request.uri.query().filter(|_| route.reads_query).unwrap_or_default();
         let key = is_reusable.then(|| answers::key(&located, query, audit.who.as_deref()));
         if let Some(answer) = key.as_ref().and_then(|key| site.answers.get(key, &site.mirror)) {
-            return Ok((answer.respond(request, Outcome::Hit).await?, Outcome::Hit));
+            return Ok((
+                answer.respond(request, Outcome::Hit, connection.spans.get()).await?,
+                Outcome::Hit,
+            ));
         }
         let _place = site.waiting_places.try_acquire().map_err(|_| {
             let message =
@@ -198,7 +201,7 @@ impl Handler<'_> {
                     site.gate.is_some(),
                 )
                 .await?;
-                let response = answer.respond(request, outcome).await?;
+                let response = answer.respond(request, outcome, None).await?;
                 if let Some(key) = key.filter(|_| refusal.is_none()) {
                     site.answers.insert(key, answer, &site.mirror);
                 }

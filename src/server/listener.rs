@@ -16,6 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::Connection;
 use super::state::ServerState;
+use super::zero_copy::Socket;
 use super::{admin, handler};
 use crate::base::error::Code;
 
@@ -125,7 +126,10 @@ async fn open(
             peeked = stream.peek(&mut first) => peeked?,
             _ = ending.recv() => return Err(GAVE_UP.into()),
         };
-        return Box::pin(serve(state, stream, &first == b"PR", connection, kind, ending)).await;
+        let (is_http2, (socket, spans)) = (&first == b"PR", Socket::new(stream));
+        // HTTP/2 cuts a body into frames, and may copy them.
+        spans.filter(|_| !is_http2).map(|spans| connection.spans.set(spans));
+        return Box::pin(serve(state, socket, is_http2, connection, kind, ending)).await;
     }
     let acceptor =
         state.site.load().tls.as_ref().map(|tls| tls.acceptor.clone()).ok_or("no certificate")?;

@@ -22,6 +22,7 @@ mod request_body;
 mod site;
 mod state;
 mod tls;
+mod zero_copy;
 
 use std::io::{self, Read};
 use std::net::SocketAddr;
