@@ -1,44 +1,51 @@
-//! Cold downloads, memory, start-up, and `terraform init`.
+//! Cold downloads, memory and start-up.
+
+use std::time::Duration;
 
 use futures_util::future::join_all;
 
 use crate::binary;
 use crate::support::process::finish;
 use crate::support::*;
-use crate::{MB, drain, median, on, resident, serve, timed};
+use crate::{MB, drain, median, move_to, on, resident, serve, timed};
 
 const THROTTLE: Option<u64> = Some(100 * MB as u64);
 
 pub async fn download() {
     let registry = Registry::start().await;
     let published = registry.publish(Eco::Provider, "large", "1.0.0", noise(1, 150 * MB));
-    println!(
-        "SHA-256 on one core: {:.0} MB/s",
-        150.0 / timed(async { sha256(&published.archive) }).await.0
-    );
+    // A fill hashes on one core while it receives on another, so here everything shares both.
+    move_to("0,1");
     for (label, rate) in [("origin at 100 MB/s", THROTTLE), ("origin unthrottled", None)] {
         registry.files.edit(&published.path, |script| script.bytes_per_second = rate);
         let mut runs = Vec::new();
-        for _ in 0..5 {
+        for _ in 0..9 {
             let cli = Cli::new(&registry.config(""));
-            let mirror = serve(&cli).await;
+            let mirror = cli.launch(on("0,1", &cli, binary(), &["serve"])).await;
+            let hashing =
+                Duration::from_secs_f64(timed(async { sha256(&published.archive) }).await.0);
             let url = mirror.client.locate(Eco::Provider, "large", "1.0.0").await.unwrap().url;
             let (direct, through) = (
                 drain(&mirror.client, &format!("{}{}", registry.files.url, published.path)).await,
                 drain(&mirror.client, &url).await,
             );
-            runs.push([direct.0, through.0, direct.1, through.1].map(|time| time.as_secs_f64()));
+            runs.push(
+                [direct.0, through.0, direct.1, through.1, hashing].map(|time| time.as_secs_f64()),
+            );
             mirror.stop().await;
         }
-        let [direct_first, first, direct, whole] =
+        let [direct_first, first, direct, whole, hashing] =
             std::array::from_fn(|column| median(runs.iter().map(|run| run[column]).collect()));
         let later = (first - direct_first) * 1000.0;
         println!(
-            "{label}: first byte {later:.1} ms after a direct download's; {whole:.3} s against {direct:.3} s, ratio {:.2}, {:.0} MB/s",
+            "{label}: first byte {later:.1} ms after a direct download's; {whole:.3} s against {direct:.3} s, ratio {:.2}, {:.0} MB/s, which is {:.2} of SHA-256 alone at {:.0} MB/s",
             whole / direct,
-            150.0 / whole
+            150.0 / whole,
+            hashing / whole,
+            150.0 / hashing
         );
     }
+    move_to("1");
 }
 
 pub async fn memory() {
@@ -83,40 +90,5 @@ pub async fn start() {
         "first start, with a new store and CA: ready in {:.0} ms; `exec -- true` {:.0} ms",
         median(ready) * 1000.0,
         median(exec) * 1000.0
-    );
-}
-
-pub async fn terraform() {
-    let registry = Registry::start().await;
-    registry.files.edit(
-        &registry.publish(Eco::Provider, "large", "1.0.0", noise(1, 150 * MB)).path,
-        |script| script.bytes_per_second = Some(25 * MB as u64),
-    );
-    let init = async |providers: String| {
-        let user = Cli::new("contexts: {}");
-        user.write(
-            ".terraformrc",
-            format!("host \"{HOST}\" {{\n services = {{ \"providers.v1\" = \"{providers}\" }}\n}}"),
-        );
-        user.write("main.tf", format!("terraform {{\n required_providers {{\n large = {{ source = \"{HOST}/acme/large\" }}\n }}\n}}"));
-        let (seconds, ran) = timed(finish(user.program("terraform").arg("init"))).await;
-        ran.expect(0);
-        seconds
-    };
-    let mut runs = Vec::new();
-    for _ in 0..3 {
-        let cli = Cli::new(&registry.config(""));
-        let mirror = serve(&cli).await;
-        let through = format!("{}/terraform/providers/{HOST}/", mirror.client.base);
-        runs.push([
-            init(format!("{}/v1/providers/", registry.api.url)).await,
-            init(through.clone()).await,
-            init(through).await,
-        ]);
-    }
-    let [direct, cold, warm] =
-        std::array::from_fn(|column| median(runs.iter().map(|run| run[column]).collect()));
-    println!(
-        "150 MB provider, origin at 25 MB/s: direct {direct:.2} s, cold mirror {cold:.2} s, warm mirror {warm:.2} s"
     );
 }

@@ -6,6 +6,7 @@
 mod cold;
 mod disks;
 mod git;
+mod init;
 mod scale;
 mod soak;
 mod store;
@@ -26,25 +27,10 @@ pub const MB: usize = 1_000_000;
 async fn main() {
     let named: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let pinned = std::process::Command::new("taskset")
-        .args(["-acp", "1", &std::process::id().to_string()])
-        .output();
-    assert!(
-        pinned.is_ok_and(|output| output.status.success()),
-        "the benchmarks need taskset and two cores"
-    );
-    let usual = [
-        "warm",
-        "cold",
-        "memory",
-        "start",
-        "terraform",
-        "git",
-        "bundles",
-        "inventory",
-        "documents",
-    ]
-    .map(str::to_owned);
+    move_to("1");
+    let usual =
+        ["warm", "cold", "memory", "start", "init", "git", "bundles", "inventory", "documents"]
+            .map(str::to_owned);
     for name in if named.is_empty() { &usual[..] } else { &named } {
         println!("\n## {name}");
         match name.split_once(':').unwrap_or((name, "")) {
@@ -52,7 +38,7 @@ async fn main() {
             ("cold", _) => cold::download().await,
             ("memory", _) => cold::memory().await,
             ("start", _) => cold::start().await,
-            ("terraform", _) => cold::terraform().await,
+            ("init", only) => init::beside_the_alternatives(only).await,
             ("git", _) => git::clones().await,
             ("bundles", _) => store::bundles().await,
             ("inventory", _) => store::inventory().await,
@@ -63,6 +49,27 @@ async fn main() {
             _ => panic!("the benchmarks are {}, soak, power and disks", usual.join(", ")),
         }
     }
+}
+
+/// Moves this process, which is the origin and the client, to these cores.
+pub fn move_to(cores: &str) {
+    let moved = std::process::Command::new("taskset")
+        .args(["-acp", cores, &std::process::id().to_string()])
+        .output();
+    assert!(
+        moved.is_ok_and(|output| output.status.success()),
+        "the benchmarks need taskset and two cores"
+    );
+}
+
+/// The seconds of CPU that a process's threads have had.
+pub fn cpu_seconds(pid: u32) -> f64 {
+    let of_thread = |thread: std::fs::DirEntry| {
+        let counts = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
+        counts.split(' ').next()?.parse::<f64>().ok()
+    };
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).unwrap().flatten();
+    threads.filter_map(of_thread).sum::<f64>() / 1e9
 }
 
 /// The mirror that is measured: this build, or another to compare it with.

@@ -7,7 +7,7 @@ use crate::support::client::list_path;
 use crate::support::pki::Authority;
 use crate::support::process::{finish, signal};
 use crate::support::*;
-use crate::{MB, aws_versions, median, on, serve};
+use crate::{MB, aws_versions, cpu_seconds, median, on, serve};
 
 const ROUNDS: usize = 11;
 const SECONDS: &str = "1";
@@ -79,23 +79,45 @@ async fn wrk(cli: &Cli, connections: &str, url: &str, more: &[&str]) -> String {
     output
 }
 
-async fn requests_per_second(cli: &Cli, url: &str, more: &[&str]) -> f64 {
-    quantity(field(&wrk(cli, "64", url, more).await, "Requests/sec:"))
+/// A figure, and how many bytes were sent for it, if that is known.
+type Measured = (f64, Option<f64>);
+
+fn with_bytes(figure: f64, output: &str) -> Measured {
+    let totals = output.lines().find(|line| line.ends_with(" read")).unwrap();
+    (figure, Some(quantity(field(totals, ", "))))
 }
 
-async fn megabytes_per_second(cli: &Cli, url: &str) -> f64 {
-    quantity(field(&wrk(cli, "8", url, &[]).await, "Transfer/sec:")) / 1e6
+async fn requests_per_second(cli: &Cli, url: &str, more: &[&str]) -> Measured {
+    let output = wrk(cli, "64", url, more).await;
+    with_bytes(quantity(field(&output, "Requests/sec:")), &output)
 }
 
-/// Prints the medians of two contenders that take turns.
-async fn compare(label: &str, only: &str, unit: &str, measure: impl AsyncFn(usize) -> f64) {
+async fn megabytes_per_second(cli: &Cli, url: &str) -> Measured {
+    let output = wrk(cli, "8", url, &[]).await;
+    with_bytes(quantity(field(&output, "Transfer/sec:")) / 1e6, &output)
+}
+
+/// The processes of two servers that take turns, and the part of a label that picks the rows to run.
+struct Contest<'a>([u32; 2], &'a str);
+
+/// Prints the medians of each server's figure, and of its CPU for each byte.
+async fn compare(
+    label: &str,
+    &Contest(servers, only): &Contest<'_>,
+    unit: &str,
+    measure: impl AsyncFn(usize) -> Measured,
+) {
     if !label.contains(only) {
         return;
     }
-    let mut figures = [Vec::new(), Vec::new()];
+    let (mut figures, mut costs) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
     for round in 0..ROUNDS {
         for who in [round % 2, 1 - round % 2] {
-            figures[who].push(measure(who).await);
+            let before = cpu_seconds(servers[who]);
+            let (figure, bytes) = measure(who).await;
+            figures[who].push(figure);
+            costs[who]
+                .extend(bytes.map(|bytes| (cpu_seconds(servers[who]) - before) / bytes * 1e9));
         }
     }
     // A shared machine's speed drifts, so only neighbouring turns are compared.
@@ -103,9 +125,14 @@ async fn compare(label: &str, only: &str, unit: &str, measure: impl AsyncFn(usiz
     ratios.sort_by(f64::total_cmp);
     let [low, ratio, high] = [1, 2, 3].map(|quarter| ratios[ROUNDS * quarter / 4]);
     let [ours, theirs] = figures.map(median);
-    println!(
+    print!(
         "{label:42} {ours:6.0} against {theirs:6.0} {unit:10} ratio {ratio:.2} (quartiles {low:.2} to {high:.2})"
     );
+    if !costs[0].is_empty() {
+        let [ours, theirs] = costs.map(median);
+        print!("; CPU {ours:.2} against {theirs:.2} ns a byte");
+    }
+    println!();
 }
 
 /// `only` narrows the run to the rows whose label holds it.
@@ -171,19 +198,26 @@ pub async fn beside_nginx(only: &str) {
     crate::drain(&guarded.client, &link).await;
     finish(&mut cli.program("sync")).await;
 
+    let [own, nginxs, guardeds] =
+        [&mirror.child, &nginx, &guarded.child].map(|child| child.id().unwrap());
+    let worker =
+        finish(cli.program("pgrep").args(["-P", &nginxs.to_string(), "-f", "worker"])).await;
+    let nginxs = worker.out.trim().parse().unwrap();
+    let (with_nginx, with_guards) =
+        (&Contest([own, nginxs], only), &Contest([guardeds, own], only));
     for (scheme, bases) in [("TLS", &secure), ("plain", &plain)] {
         for (what, path) in [("small document", &small), ("aws version list", &list)] {
-            compare(&format!("{what}, {scheme}"), only, "requests/s", async |who| {
+            compare(&format!("{what}, {scheme}"), with_nginx, "requests/s", async |who| {
                 requests_per_second(&cli, &format!("{}{path}", bases[who]), &[]).await
             })
             .await;
         }
-        compare(&format!("150 MB archive, {scheme}"), only, "MB/s", async |who| {
+        compare(&format!("150 MB archive, {scheme}"), with_nginx, "MB/s", async |who| {
             megabytes_per_second(&cli, &format!("{}{archive}", bases[who])).await
         })
         .await;
     }
-    compare("150 MB archive, HTTP/2", only, "MB/s", async |who| {
+    compare("150 MB archive, HTTP/2", with_nginx, "MB/s", async |who| {
         let output = finish(&mut on(
             "1",
             &cli,
@@ -194,7 +228,7 @@ pub async fn beside_nginx(only: &str) {
         .expect(0)
         .out;
         assert!(output.contains("8 succeeded") && output.contains("protocol: h2"), "{output}");
-        quantity(field(&output, "req/s,")) / 1e6
+        (quantity(field(&output, "req/s,")) / 1e6, Some((8 * 150 * MB) as f64))
     })
     .await;
 
@@ -208,9 +242,9 @@ pub async fn beside_nginx(only: &str) {
             )
             .await
         };
-        compare(&format!("guarded against open: {what}"), only, "requests/s", rate).await;
+        compare(&format!("guarded against open: {what}"), with_guards, "requests/s", rate).await;
     }
-    compare("guarded against open: archive", only, "MB/s", async |who| {
+    compare("guarded against open: archive", with_guards, "MB/s", async |who| {
         megabytes_per_second(&cli, &format!("{}{}", both[who], [&link, &archive][who])).await
     })
     .await;
@@ -229,7 +263,7 @@ pub async fn beside_nginx(only: &str) {
             serde_json::json!({ "version": version }),
         );
     }
-    compare("small document p99 under load, TLS", only, "ms", async |who| {
+    compare("small document p99 under load, TLS", with_nginx, "ms", async |who| {
         let version = cold_versions.borrow_mut().next().unwrap();
         let cold = archive.replace("/large/1.0.0/", &format!("/cold/{version}/"));
         // nginx gets its cold file straight from the origin's side, as the mirror does.
@@ -245,7 +279,7 @@ pub async fn beside_nginx(only: &str) {
             wrk(&cli, "8", &streams, &[]),
             wrk(&cli, "16", &documents, &[])
         );
-        quantity(field(&output, " 99%"))
+        (quantity(field(&output, " 99%")), None)
     })
     .await;
     signal(&nginx, rustix::process::Signal::TERM);
