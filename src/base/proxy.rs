@@ -1,9 +1,24 @@
 //! What the mirror's and the user's traffic have in common where there is a forward proxy.
 
+use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::StatusCode;
 use ipnet::IpNet;
-use url::{Host, Url};
+use percent_encoding::percent_decode_str;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use url::{Host, Position, Url};
+
+use super::tls;
+
+const LONGEST_HEAD: usize = 16 << 10;
+const LONGEST_ASK: Duration = Duration::from_secs(2);
 
 /// The entries of a `NO_PROXY` list.
 pub fn entries(list: &str) -> impl Iterator<Item = &str> {
@@ -41,9 +56,95 @@ pub fn covers(entry: &str, url: &Url) -> bool {
     }
 }
 
+/// The credential in a proxy's URL, as a value of `Proxy-Authorization`.
+pub fn basic(proxy: &Url) -> Option<String> {
+    let (user, password) = login(proxy)?;
+    Some(format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
+}
+
+pub fn login(proxy: &Url) -> Option<(String, String)> {
+    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let login = (decoded(proxy.username()), decoded(proxy.password().unwrap_or_default()));
+    (login != Default::default()).then_some(login)
+}
+
+/// Asks the proxy at the other end of `stream` for a tunnel to the host of `url`. Returns its status.
+pub async fn ask_for_tunnel(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    proxy: &Url,
+    url: &Url,
+) -> io::Result<StatusCode> {
+    let (host, port) =
+        (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(443));
+    let credential = basic(proxy).map(|value| format!("Proxy-Authorization: {value}\r\n"));
+    let request = format!(
+        "CONNECT {host}:{port} HTTP/1.1\r\nHost: {host}:{port}\r\n{}\r\n",
+        credential.unwrap_or_default()
+    );
+    stream.write_all(request.as_bytes()).await?;
+    // What follows the head belongs to the tunnel, so not a byte more is read.
+    let mut head = Vec::new();
+    while !head.ends_with(b"\r\n\r\n") && !head.ends_with(b"\n\n") && head.len() < LONGEST_HEAD {
+        head.push(stream.read_u8().await?);
+    }
+    let status = head.split(u8::is_ascii_whitespace).nth(1).filter(|_| head.starts_with(b"HTTP/"));
+    let status = status.and_then(|status| StatusCode::from_bytes(status).ok());
+    status
+        .filter(|_| head.len() < LONGEST_HEAD)
+        .ok_or_else(|| io::Error::other("the proxy does not speak HTTP"))
+}
+
+/// Says what a proxy's status means for the user.
+pub fn refused_with(status: StatusCode) -> String {
+    let remedy = match status {
+        StatusCode::PROXY_AUTHENTICATION_REQUIRED => "; check the user and password in its URL",
+        _ if status.is_client_error() => "; have it allow this host",
+        _ => "",
+    };
+    format!("the proxy refused with {status}{remedy}")
+}
+
+/// The status with which a proxy has just refused a tunnel, if `failure` says that it has. reqwest
+/// drops that status, so the proxy is asked once more.
+pub async fn refusal(
+    failure: &str,
+    proxy: &str,
+    url: &Url,
+    roots: &[CertificateDer<'static>],
+) -> Option<StatusCode> {
+    let proxy = Url::parse(proxy).ok().filter(|_| failure.contains("tunnel error"))?;
+    let ask = async {
+        let host = proxy.host_str()?.trim_matches(['[', ']']);
+        let mut stream = TcpStream::connect((host, proxy.port_or_known_default()?)).await.ok()?;
+        if proxy.scheme() == "http" {
+            return ask_for_tunnel(&mut stream, &proxy, url).await.ok();
+        }
+        let tls = TlsConnector::from(Arc::new(tls::client_settings(roots.to_vec()).ok()?));
+        let secure = tls.connect(ServerName::try_from(host.to_owned()).ok()?, stream);
+        ask_for_tunnel(&mut Box::pin(secure).await.ok()?, &proxy, url).await.ok()
+    };
+    tokio::time::timeout(LONGEST_ASK, Box::pin(ask))
+        .await
+        .ok()?
+        .filter(|status| !status.is_success())
+}
+
+/// A proxy's URL with its port spelt out. Where there is none, git would take 1080.
+pub fn with_port(proxy: &str) -> String {
+    let Ok(url) = Url::parse(proxy) else { return proxy.to_owned() };
+    format!("{}:{}", &url[..Position::AfterHost], url.port_or_known_default().unwrap_or(1080))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_usual_port_is_spelt_out() {
+        assert_eq!(with_port("http://a:b%40@proxy/"), "http://a:b%40@proxy:80");
+        assert_eq!(with_port("https://[::1]"), "https://[::1]:443");
+        assert_eq!(with_port("socks5h://proxy:9"), "socks5h://proxy:9");
+    }
 
     #[test]
     fn an_exemption_covers_what_it_does_in_go() {

@@ -16,6 +16,7 @@ use super::mistake::ConfigError;
 use super::upstream::Upstream;
 use super::watched::Watched;
 use crate::base::kind::Kind;
+use crate::base::proxy;
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
 
@@ -126,10 +127,19 @@ pub struct CacheSettings {
 pub struct Egress {
     pub http_proxy: Option<Deferred<Secret>>,
     pub https_proxy: Option<Deferred<Secret>>,
-    pub no_proxy: String,
+    /// Entries as `NO_PROXY` has them.
+    pub no_proxy: Vec<String>,
     pub extra_roots: Vec<rustls::pki_types::CertificateDer<'static>>,
     /// Why `extra_roots` lacks what `ca_files` names. See [`Deferred`].
     pub roots_problem: Option<String>,
+}
+
+impl Egress {
+    /// The proxy that a request for `url` goes through.
+    pub fn proxy_for(&self, url: &Url) -> Option<&Deferred<Secret>> {
+        let proxy = if url.scheme() == "http" { &self.http_proxy } else { &self.https_proxy };
+        proxy.as_ref().filter(|_| !self.no_proxy.iter().any(|entry| proxy::covers(entry, url)))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

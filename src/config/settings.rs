@@ -14,6 +14,7 @@ use super::{
     CacheSettings, Config, ConfigError, Deferred, Egress, Inputs, Limits, Listen, Log, Watched,
 };
 use super::{auth, certificates, contexts, store, yaml};
+use crate::base::proxy;
 use crate::base::secret::Secret;
 
 pub fn validate(
@@ -183,10 +184,15 @@ fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
         }
     };
     let (http_proxy, https_proxy) = (proxy_for("HTTP_PROXY")?, proxy_for("HTTPS_PROXY")?);
-    let no_proxy = match &egress.no_proxy {
+    let list = match &egress.no_proxy {
         Some(_) => each(&egress.no_proxy, |entry| Ok(entry.to_owned()))?.join(","),
         None if configured.is_some() => String::new(),
         None => environment.get_either_case("NO_PROXY").unwrap_or_default().to_owned(),
+    };
+    // In the setting, though not in the variable, `.corp.example` covers that very name too.
+    let tidy = |entry: &str| match entry.strip_prefix("*.").or(entry.strip_prefix('.')) {
+        Some(name) if egress.no_proxy.is_some() => name.to_owned(),
+        _ => entry.to_owned(),
     };
     let files = yaml::items(&egress.ca_files).iter().map(|file| certificates::read(file, reader));
     let roots = files.collect::<Checked<Vec<_>>>();
@@ -194,7 +200,7 @@ fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
     Ok(Egress {
         http_proxy,
         https_proxy,
-        no_proxy: no_proxy.replace("*.", "."),
+        no_proxy: proxy::entries(&list).map(tidy).collect(),
         roots_problem: roots.as_ref().err().cloned(),
         extra_roots: roots.unwrap_or_default().concat(),
     })

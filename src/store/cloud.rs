@@ -5,16 +5,15 @@ use std::time::Duration;
 
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
-use object_store::client::{HttpClient, HttpConnector};
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientConfigKey, ClientOptions, ObjectStore, RetryConfig};
+use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use url::Url;
 
 use super::objects::Objects;
+use super::transport::{Connector, LONGEST_SILENCE};
 use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
-use crate::base::tls;
 use crate::config::{Cloud, Egress};
 
 /// The size of each part of an upload. R2 requires equal parts, and S3 at least 5 MiB. With S3's
@@ -22,8 +21,6 @@ use crate::config::{Cloud, Egress};
 const PART_SIZE: usize = 8 << 20;
 /// The longest key that S3, GCS and Azure accept. The store's prefix counts towards it.
 const LONGEST_KEY: usize = 1024;
-
-const LONGEST_SILENCE: Duration = Duration::from_secs(30);
 
 /// Makes no request. Blocks while it reads CA certificates and key files.
 pub fn connect(
@@ -40,11 +37,6 @@ pub fn connect(
     if let Some(problem) = proxy_problem.or(egress.roots_problem.as_ref()) {
         return Err(Error::store(format!("cannot set up the store at {url}: {problem}")));
     }
-    if let Some(Ok(proxy)) = &egress.https_proxy {
-        // Metadata and identity endpoints are link-local, so a proxy could not reach them.
-        let direct = format!("{},169.254.0.0/16,metadata.google.internal", egress.no_proxy);
-        client = client.with_proxy_url(proxy.reveal()).with_proxy_excludes(direct);
-    }
     let failure = |cause: object_store::Error| {
         Error::store(format!("cannot set up the store at {url}: {cause}; check `store.options`"))
     };
@@ -56,7 +48,7 @@ pub fn connect(
         name.contains("endpoint") && value.reveal().starts_with("http://")
     };
     let client = client.with_allow_http(options.iter().any(is_plain));
-    let connector = OwnCertificate::of_endpoint(options, egress)?;
+    let connector = Connector::new(options, egress)?;
     let retry = RetryConfig {
         max_retries: 2,
         retry_timeout: Duration::from_secs(20),
@@ -66,10 +58,10 @@ pub fn connect(
     // The three builders have the same methods but share no trait.
     macro_rules! build {
         ($builder:expr) => {{
-            let mut builder = $builder.with_client_options(client).with_retry(retry);
-            if let Some(connector) = connector {
-                builder = builder.with_http_connector(connector);
-            }
+            let mut builder = $builder
+                .with_client_options(client)
+                .with_retry(retry)
+                .with_http_connector(connector);
             for (name, value) in options {
                 builder = builder.with_config(name.parse().map_err(failure)?, value.reveal());
             }
@@ -92,51 +84,4 @@ pub fn connect(
         largest_record,
         longest_key,
     })
-}
-
-/// Connects to an endpoint whose own certificate is in `egress.ca_files`. object_store's client
-/// takes those only as authorities.
-#[derive(Debug)]
-struct OwnCertificate(rustls::ClientConfig);
-
-impl OwnCertificate {
-    /// Blocks.
-    fn of_endpoint(
-        options: &[(String, Secret)],
-        egress: &Egress,
-    ) -> Result<Option<OwnCertificate>> {
-        let endpoints = options.iter().filter(|(name, _)| name.contains("endpoint"));
-        let mut urls = endpoints.filter_map(|(_, url)| Url::parse(url.reveal()).ok());
-        let is_named = |url: Url| {
-            let host = url.host_str().unwrap_or_default();
-            egress.extra_roots.iter().any(|root| tls::is_for_host(root, host))
-        };
-        if !urls.any(is_named) {
-            return Ok(None);
-        }
-        let roots = [rustls_native_certs::load_native_certs().certs, egress.extra_roots.clone()];
-        Ok(Some(OwnCertificate(tls::client_settings(roots.concat())?)))
-    }
-}
-
-impl HttpConnector for OwnCertificate {
-    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        let build = || {
-            let mut client = reqwest::Client::builder()
-                .tls_backend_preconfigured(self.0.clone())
-                .http1_only()
-                .read_timeout(LONGEST_SILENCE)
-                .no_proxy();
-            if let Some(proxy) = options.get_config_value(&ClientConfigKey::ProxyUrl) {
-                let direct = options.get_config_value(&ClientConfigKey::ProxyExcludes);
-                let direct = direct.and_then(|hosts| reqwest::NoProxy::from_string(&hosts));
-                client = client.proxy(reqwest::Proxy::all(proxy)?.no_proxy(direct));
-            }
-            client.build()
-        };
-        build().map(HttpClient::new).map_err(|cause| object_store::Error::Generic {
-            store: "bucket",
-            source: cause.without_url().into(),
-        })
-    }
 }

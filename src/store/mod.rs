@@ -18,6 +18,7 @@ mod objects;
 pub mod record;
 mod records;
 mod scratch;
+mod transport;
 mod unpacked;
 mod unsent;
 

@@ -237,7 +237,8 @@ impl Client {
             _ => LONGEST_SILENCE * 5,
         };
         let answer = match self.clock.within(patience, outgoing.send()).await {
-            Some(answer) => answer.map_err(|cause| self.transport_error(link, cause)),
+            Some(Ok(answer)) => Ok(answer),
+            Some(Err(cause)) => Err(self.transport_error(link, cause).await),
             None => Err(Error::timeout(format!("{link} did not answer within {patience:?}"))),
         };
         self.metrics.asked_upstream(
@@ -330,11 +331,12 @@ impl Client {
         stream::try_unfold(answer, next).boxed()
     }
 
-    fn transport_error(&self, link: &Link, cause: reqwest::Error) -> Error {
+    async fn transport_error(&self, link: &Link, cause: reqwest::Error) -> Error {
         let cause = cause.without_url();
-        let mut sources =
-            std::iter::successors(Some(&cause as &dyn std::error::Error), |error| error.source());
-        if let Some(Refused(why)) = sources.find_map(|source| source.downcast_ref()) {
+        if let Some(Refused(why)) =
+            std::iter::successors(Some(&cause as &dyn std::error::Error), |error| error.source())
+                .find_map(|source| source.downcast_ref())
+        {
             return refusal(link, why);
         }
         let route = if self.transport.proxy_for(link.reveal()).is_some() {
@@ -343,6 +345,8 @@ impl Client {
             ""
         };
         let problem = causes(&cause);
+        let problem =
+            self.transport.proxys_refusal(link.reveal(), &problem).await.unwrap_or(problem);
         let problem = problem
             .trim_start_matches("error sending request: ")
             .trim_start_matches("client error (Connect): ");

@@ -9,11 +9,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use base64::Engine;
 use http::{HeaderValue, Uri};
-use hyper_util::client::legacy::connect::proxy::{SocksV5, Tunnel};
+use hyper_util::client::legacy::connect::proxy::SocksV5;
 use hyper_util::rt::TokioIo;
-use percent_encoding::percent_decode_str;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -24,6 +22,7 @@ use url::Url;
 
 use super::users_proxy::UsersProxy;
 use crate::base::error::{Error, Result, causes};
+use crate::base::proxy::{ask_for_tunnel, basic, login, refused_with};
 use crate::base::secret::authority;
 use crate::base::tls;
 
@@ -67,7 +66,8 @@ impl Dialer {
         let open = async {
             Ok(match &proxy {
                 Some(proxy) if url.scheme() == "http" && proxy.scheme().starts_with("http") => {
-                    Line::ToProxy(self.secure(proxy, connect(proxy).await?).await?, basic(proxy))
+                    let credential = basic(proxy).and_then(|value| value.parse().ok());
+                    Line::ToProxy(self.secure(proxy, connect(proxy).await?).await?, credential)
                 }
                 _ => Line::ToHost(self.secure(url, self.reach(url, proxy.as_ref()).await?).await?),
             })
@@ -82,21 +82,18 @@ impl Dialer {
         }
         let host = url.host_str().unwrap_or_default();
         let target: Uri = format!("https://{host}:{}/", port_of(url)).parse()?;
-        let opened = Opened(Some(self.secure(proxy, connect(proxy).await?).await?));
-        let stream = if proxy.scheme().starts_with("socks") {
-            let mut socks = SocksV5::new(Uri::default(), opened);
-            if let Some((user, password)) = login(proxy) {
-                socks = socks.with_auth(user, password);
-            }
-            socks.call(target).await?
-        } else {
-            let mut tunnel = Tunnel::new(Uri::default(), opened);
-            if let Some(credential) = basic(proxy) {
-                tunnel = tunnel.with_auth(credential);
-            }
-            tunnel.call(target).await?
-        };
-        Ok(stream.into_inner())
+        let mut stream = self.secure(proxy, connect(proxy).await?).await?;
+        if !proxy.scheme().starts_with("socks") {
+            return match ask_for_tunnel(&mut stream, proxy, url).await? {
+                status if status.is_success() => Ok(stream),
+                status => Err(refused_with(status).into()),
+            };
+        }
+        let mut socks = SocksV5::new(Uri::default(), Opened(Some(stream)));
+        if let Some((user, password)) = login(proxy) {
+            socks = socks.with_auth(user, password);
+        }
+        Ok(socks.call(target).await?.into_inner())
     }
 
     /// Adds TLS if `url` is an https one.
@@ -138,18 +135,6 @@ pub fn bare_host(url: &Url) -> &str {
 /// Of the schemes used here, only SOCKS has a usual port that `url` does not know.
 fn port_of(url: &Url) -> u16 {
     url.port_or_known_default().unwrap_or(1080)
-}
-
-fn login(proxy: &Url) -> Option<(String, String)> {
-    let decoded = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let login = (decoded(proxy.username()), decoded(proxy.password().unwrap_or_default()));
-    (login != Default::default()).then_some(login)
-}
-
-fn basic(proxy: &Url) -> Option<HeaderValue> {
-    let (user, password) = login(proxy)?;
-    let encoded = base64::prelude::BASE64_STANDARD.encode(format!("{user}:{password}"));
-    HeaderValue::try_from(format!("Basic {encoded}")).ok()
 }
 
 /// Hands hyper's proxy handshakes a connection that is open already.

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use hyper_util::client::proxy::matcher::Matcher;
 use rustls::pki_types::CertificateDer;
 use tokio::sync::OnceCell;
 use url::Url;
@@ -11,14 +10,13 @@ use super::guard::Reach;
 use super::misconfigured;
 use crate::base::error::{Error, Result, causes};
 use crate::base::secret::Secret;
-use crate::base::{blocking, tls};
+use crate::base::{blocking, proxy, tls};
 use crate::config::{Deferred, Egress};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Transport {
     egress: Egress,
-    proxied_hosts: Matcher,
     /// Built on first use: reading the system's roots would delay every start.
     clients: OnceCell<Clients>,
 }
@@ -32,21 +30,18 @@ struct Clients {
 
 impl Transport {
     pub fn new(egress: &Egress) -> Transport {
-        // The matcher only decides which hosts are exempt, so any proxy's name will do.
-        let proxied_hosts =
-            Matcher::builder().all("http://proxy").no(egress.no_proxy.clone()).build();
-        Transport { egress: egress.clone(), proxied_hosts, clients: OnceCell::new() }
+        Transport { egress: egress.clone(), clients: OnceCell::new() }
     }
 
     /// The proxy that a request for `url` goes through.
     pub fn proxy_for(&self, url: &Url) -> Option<&Deferred<Secret>> {
-        let proxy =
-            if url.scheme() == "http" { &self.egress.http_proxy } else { &self.egress.https_proxy };
-        let proxy = proxy.as_ref()?;
-        let scheme = if url.scheme() == "http" { "http" } else { "https" };
-        // A host that the matcher cannot read must not slip past the proxy.
-        let host = format!("{scheme}://{}/", url.host_str()?).parse();
-        host.map_or(true, |host| self.proxied_hosts.intercept(&host).is_some()).then_some(proxy)
+        self.egress.proxy_for(url)
+    }
+
+    /// What the proxy has answered, if a request for `url` has met with this `failure` there.
+    pub async fn proxys_refusal(&self, url: &Url, failure: &str) -> Option<String> {
+        let (proxy, roots) = (self.proxy_for(url)?.as_ref().ok()?, self.roots().await.ok()?);
+        proxy::refusal(failure, proxy.reveal(), url, roots).await.map(proxy::refused_with)
     }
 
     async fn clients(&self) -> Result<&Clients> {

@@ -90,8 +90,9 @@ impl Git {
         match client.transport.proxy_for(&url) {
             Some(proxy) => {
                 let proxy = proxy.as_ref().map_err(misconfigured)?;
-                self.secrets.push(proxy.reveal().trim_end_matches('/').to_owned());
-                self.set("http.proxy", proxy.reveal());
+                let proxy = crate::base::proxy::with_port(proxy.reveal());
+                self.secrets.push(proxy.clone());
+                self.set("http.proxy", &proxy);
                 self.set("http.proxyAuthMethod", "basic");
             }
             None if url.domain().is_some() => {
