@@ -27,7 +27,12 @@ const KEYS_GOOD_FOR: Duration = Duration::from_secs(300);
 /// The pause after a fetch that failed or that an unknown key prompted. Without it, anyone could
 /// make the mirror flood the issuer by sending tokens with unknown keys.
 const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
-const LONGEST_FETCH: Duration = Duration::from_secs(3);
+const LONGEST_FETCH: Duration = Duration::from_secs(30);
+/// How long a request waits for a fetch if no known key fits its token, and how far into the fetch
+/// if one does. The fetch goes on without it.
+const LONGEST_WAITS: (Duration, Duration) = (Duration::from_secs(7), Duration::from_secs(2));
+/// A Kubernetes API server has its keys only as the first of these, and refuses other requests.
+const ACCEPTED: &str = "application/jwk-set+json, application/json, */*;q=0.1";
 const VERDICT_GOOD_FOR: Duration = Duration::from_secs(60);
 /// How many seconds before its `nbf` a token is accepted. There is no such leeway after `exp`.
 const CLOCK_SKEW: i64 = 60;
@@ -41,7 +46,8 @@ pub struct Verifier {
 #[derive(Default)]
 struct Keys {
     state: Mutex<KeyState>,
-    fetches: Flights<()>,
+    /// Each notes when it began.
+    fetches: Flights<(), Time>,
 }
 
 #[derive(Clone, Default)]
@@ -210,12 +216,18 @@ impl Keys {
                 }
                 Ok(())
             };
-            let (flight, ()) =
-                self.fetches.join_noting(String::new(), String::new(), (), refresh)?;
+            let (flight, began) =
+                self.fetches.join_noting(String::new(), String::new(), now, refresh)?;
             // If a known key signed the token and the last fetch failed, the issuer is probably
             // still down, so the request does not wait for this fetch.
             if !is_signed || state.failure.is_none() {
-                flight.await?;
+                let wait = if is_signed { LONGEST_WAITS.1 } else { LONGEST_WAITS.0 };
+                let deadline = if is_signed { began } else { now } + wait;
+                if clock.before(deadline, flight).await.transpose()?.is_none() && !is_signed {
+                    return Err(Error::timeout(
+                        "the token's issuer has yet to send its keys; try again",
+                    ));
+                }
                 state = self.state.lock().clone();
                 is_signed = has_signed(&state);
             }
@@ -239,8 +251,8 @@ async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<(Option<String>, Dec
         .ok_or_else(|| Error::internal("no such issuer"))?;
     let get = async |link: Link| -> Result<Object> {
         let access = Access { service: Some(link.clone()), ..Access::default() };
-        let mut response =
-            mirror.client.send(&issuer.endpoint, &Request::json(link, &access)).await?;
+        let request = Request::json(link, &access).with(http::header::ACCEPT, ACCEPTED);
+        let mut response = mirror.client.send(&issuer.endpoint, &request).await?;
         if !response.status.is_success() {
             return Err(response.into_error(mirror.clock.now()).await);
         }
