@@ -134,6 +134,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         // The other commands report every failure themselves, so logs would only repeat it.
         _ => "off",
     };
+    let serving = if let Command::Serve(arguments) = &command { Some(arguments) } else { None };
     let config = Config::load(Inputs {
         ecosystems: ecosystems::settings(),
         file: common.config,
@@ -142,11 +143,8 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         offline: common.offline,
         parent: common.parent.filter(|url| !url.is_empty()).map(Secret::new),
         is_for_command: !matches!(command, Command::Serve(_) | Command::CheckConfig(_)),
-        listen: if let Command::Serve(arguments) = &command {
-            arguments.listen()
-        } else {
-            Default::default()
-        },
+        listen: serving.map(serve::Arguments::listen).unwrap_or_default(),
+        shutdown_timeout: serving.and_then(|arguments| arguments.shutdown_timeout),
     })?;
     common
         .context
@@ -180,7 +178,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
     let ended = runtime.block_on(async {
         match command {
             Command::Serve(_) => serve::run(session).await,
-            Command::Exec(arguments) => exec::run(arguments, session).await,
+            Command::Exec(arguments) => Box::pin(exec::run(arguments, session)).await,
             Command::ClientConfig(arguments) => client_config::run(arguments, session).await,
             Command::CheckConfig(arguments) => check_config::run(&arguments, &session),
             Command::Prefetch(arguments) => prefetch::run(arguments, session).await,

@@ -1,4 +1,5 @@
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -8,7 +9,7 @@ use super::output;
 use super::session::{Exit, Session, exit};
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
-use crate::config::{Listen, parse_address};
+use crate::config::{Listen, parse_address, parse_duration};
 use crate::server::Server;
 
 /// Run the mirror
@@ -31,6 +32,9 @@ pub struct Arguments {
     /// Where to serve the probes, the metrics and the status page
     #[arg(long, value_name = "ADDRESS", env = "PLUGMIRROR_ADMIN", value_parser = parse_address)]
     admin: Option<SocketAddr>,
+    /// How long downloads may go on after SIGTERM [default: 20s]
+    #[arg(long, value_name = "TIME", env = "PLUGMIRROR_SHUTDOWN_TIMEOUT", value_parser = parse_duration)]
+    pub shutdown_timeout: Option<Duration>,
 }
 
 impl Arguments {

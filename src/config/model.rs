@@ -34,6 +34,8 @@ pub struct Config {
     pub(crate) serve_urls: Vec<Url>,
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) data_dir: PathBuf,
+    /// How long requests may go on once the server has been told to stop.
+    pub(crate) shutdown_timeout: Duration,
     pub(crate) store: StoreSettings,
     pub(crate) cache: CacheSettings,
     pub(crate) offline: bool,
@@ -67,6 +69,7 @@ pub struct Inputs {
     pub offline: bool,
     pub parent: Option<Secret>,
     pub listen: Listen,
+    pub shutdown_timeout: Option<Duration>,
     /// A command runs, and no server. See [`Deferred`].
     pub is_for_command: bool,
 }

@@ -17,6 +17,9 @@ use super::{auth, certificates, contexts, store, yaml};
 use crate::base::proxy;
 use crate::base::secret::Secret;
 
+/// Unless it is told otherwise, Kubernetes kills a pod 30 s after it asked it to stop.
+const USUAL_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);
+
 pub fn validate(
     document: yaml::Document,
     inputs: Inputs,
@@ -52,6 +55,10 @@ pub fn validate(
         has_own_certificate: document.tls.is_some(),
         public_url,
         trusted_proxies: each(&document.trusted_proxies, network)?,
+        shutdown_timeout: (inputs
+            .shutdown_timeout
+            .or(optional(&document.shutdown_timeout, values::duration)?))
+        .unwrap_or(USUAL_SHUTDOWN_TIMEOUT),
         store: store::validate(document.store.unwrap_or_default(), &data_dir, reader)?,
         cache: cache(&document.cache.unwrap_or_default())?,
         egress: egress(&document.egress.unwrap_or_default(), reader)?,

@@ -146,7 +146,7 @@ pub fn count(text: &str) -> Result<usize, String> {
 /// `IP:PORT`, `localhost:PORT`, or `:PORT` for every interface.
 pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     let literal = match text.rsplit_once(':') {
-        Some(("", port)) => format!("0.0.0.0:{port}"),
+        Some(("", port)) => format!("[::]:{port}"),
         Some((host, port)) if host.eq_ignore_ascii_case("localhost") => format!("127.0.0.1:{port}"),
         _ => text.to_owned(),
     };

@@ -73,6 +73,7 @@ mappings! {
         public_url: Text,
         trusted_proxies: Texts,
         data_dir: Text,
+        shutdown_timeout: Text,
         store: Store,
         cache: Cache,
         offline: bool,

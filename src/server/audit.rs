@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use super::connection::Cut;
 use super::exchange::Exchange;
 use crate::base::error::Error;
 use crate::config::Context;
@@ -78,6 +79,7 @@ impl Audit {
             size,
             sent: 0,
             failure: None,
+            cut: None,
         }
     }
 }
@@ -94,6 +96,7 @@ pub struct Delivery {
     pub size: Option<u64>,
     pub sent: u64,
     pub failure: Option<Error>,
+    pub cut: Option<Cut>,
 }
 
 impl Delivery {
@@ -107,6 +110,17 @@ impl Drop for Delivery {
     fn drop(&mut self) {
         let Delivery { audit, mirror, path, client, digest, sent: bytes, .. } = &*self;
         let (path, cache) = (path.as_str(), self.source.name());
+        let is_whole = self.size == Some(*bytes);
+        // A client that has stopped reading has given the download up, whoever closes the connection.
+        let is_cut =
+            self.failure.is_some() || (!is_whole && matches!(self.cut, Some(Cut::Shutdown)));
+        mirror.metrics.download_ended(if is_cut {
+            "cut"
+        } else if is_whole {
+            "served"
+        } else {
+            "abandoned"
+        });
         match &self.failure {
             Some(error) => {
                 line!(warn, audit, client, *digest, error.code.name(), bytes, path, reason = %error, "refusal");
@@ -118,8 +132,15 @@ impl Drop for Delivery {
                     error.to_string(),
                 );
             }
-            None if self.size == Some(*bytes) => {
+            None if is_whole => {
                 line!(info, audit, client, *digest, "served", bytes, cache, path, "download")
+            }
+            None if self.cut.is_some() => {
+                let reason = match is_cut {
+                    true => "the mirror shut down; raise `shutdown_timeout` if that happens often",
+                    false => "the client had stopped reading",
+                };
+                line!(warn, audit, client, *digest, "cut", bytes, cache, path, reason, "download")
             }
             None => {
                 line!(info, audit, client, *digest, "abandoned", bytes, cache, path, "download")

@@ -69,6 +69,12 @@ impl FileBody {
     }
 }
 
+impl Drop for FileBody {
+    fn drop(&mut self) {
+        self.delivery.cut = self.connection.cut.get().copied();
+    }
+}
+
 impl hyper::body::Body for Body {
     type Data = Bytes;
     type Error = Error;

@@ -12,9 +12,17 @@ pub struct Connection {
     pub is_tls: bool,
     /// Set if files can be sent on it without being read.
     pub spans: OnceLock<Arc<Spans>>,
+    /// Set just before the mirror closes it.
+    pub cut: OnceLock<Cut>,
     progress: AtomicU64,
     /// How many of its requests are waiting for the mirror, rather than for the client.
     waiting: AtomicUsize,
+}
+
+#[derive(Clone, Copy)]
+pub enum Cut {
+    Shutdown,
+    Stalled,
 }
 
 /// While one exists, its connection is not idle.
@@ -27,6 +35,7 @@ impl Connection {
             local,
             is_tls,
             spans: OnceLock::new(),
+            cut: OnceLock::new(),
             progress: AtomicU64::new(0),
             waiting: AtomicUsize::new(0),
         }

@@ -14,7 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::Connection;
+use super::connection::{Connection, Cut};
 use super::state::ServerState;
 use super::zero_copy::Socket;
 use super::{admin, handler};
@@ -29,6 +29,10 @@ const LARGEST_HEADERS: usize = 64 << 10;
 const MOST_STREAMS: u32 = 100;
 /// The admin listener has its own limit, so that probes get through a flood of clients.
 const MOST_ADMIN_CONNECTIONS: usize = 256;
+/// A client that connects just before shutdown has this long to send its request. No client tries
+/// again when a new connection is closed.
+const GRACE_FOR_NEW: Duration = Duration::from_secs(1);
+const MOST_LAST_CONNECTIONS: usize = 4096;
 
 const GAVE_UP: &str = "closed for making no progress, or by shutdown";
 
@@ -46,7 +50,16 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
         Arc::clone(&state.connection_slots)
     };
     let refusals = Arc::new(Semaphore::new(64));
-    while let Some(accepted) = state.draining.run_until_cancelled(listener.accept()).await {
+    let mut last_ones = 0..MOST_LAST_CONNECTIONS;
+    loop {
+        let accepted = match state.closing(kind).run_until_cancelled(listener.accept()).await {
+            Some(accepted) => accepted,
+            // Closing the listener would reset the connections that the kernel has accepted already.
+            None => match last_ones.next().and_then(|_| accept_queued(&listener)) {
+                Some(accepted) => Ok(accepted),
+                None => return,
+            },
+        };
         let (stream, peer) = match accepted {
             Ok(accepted) => accepted,
             Err(cause) => {
@@ -71,17 +84,29 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
             }
             continue;
         };
-        let state = Arc::clone(&state);
-        state.connections.clone().spawn(async move {
-            state.metrics.connections.inc();
-            let served = open(&state, stream, peer, kind).await;
-            state.metrics.connections.dec();
+        let own = Arc::clone(&state);
+        state.spawn(kind, async move {
+            own.metrics.connections.inc();
+            let served = open(&own, stream, peer, kind).await;
+            own.metrics.connections.dec();
             drop(slot);
             if let Err(cause) = served {
                 tracing::debug!(%peer, %cause, "a connection ended early");
             }
         });
     }
+}
+
+/// Asks the kernel itself, since tokio may not have heard of the latest connections yet.
+fn accept_queued(listener: &TcpListener) -> Option<(TcpStream, SocketAddr)> {
+    let (socket, peer) = socket2::SockRef::from(listener).accept().ok()?;
+    socket.set_nonblocking(true).ok()?;
+    Some((TcpStream::from_std(socket.into()).ok()?, peer.as_socket()?))
+}
+
+/// A listener on every interface sees an IPv4 address as an IPv6 one.
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
 }
 
 async fn say_overloaded(mut stream: TcpStream) -> std::io::Result<()> {
@@ -110,13 +135,14 @@ async fn open(
 ) -> Ended {
     stream.set_nodelay(true)?;
     let (local, is_tls) = (stream.local_addr()?, kind == Listener::Https);
-    let connection = Arc::new(Connection::new(peer, local, is_tls));
+    let connection = Arc::new(Connection::new(canonical(peer), canonical(local), is_tls));
     // The watchdog runs in its own task, so that serving a request does not also poll its timers
     // and cancellation tokens.
     let (end, mut ending) = mpsc::channel(1);
     let _watchdog = AbortOnDropHandle::new(tokio::spawn(watch(
         Arc::clone(state),
         Arc::clone(&connection),
+        kind,
         end,
     )));
     if !is_tls {
@@ -203,26 +229,40 @@ struct Drain;
 
 /// The watchdog of one connection. When the server begins to stop, it asks the connection to finish
 /// its requests. When the connection must close at once, it returns, which drops `end`.
-async fn watch(state: Arc<ServerState>, connection: Arc<Connection>, end: mpsc::Sender<Drain>) {
+async fn watch(
+    state: Arc<ServerState>,
+    connection: Arc<Connection>,
+    kind: Listener,
+    end: mpsc::Sender<Drain>,
+) {
     let stalled = async {
         let (mut seen, mut patience) = (0, LONGEST_WAIT_FOR_REQUEST);
         loop {
             state.clock.sleep(patience).await;
             if connection.is_idle_since(seen) {
-                return;
+                return Cut::Stalled;
             }
             (seen, patience) = (connection.progress(), LONGEST_IDLE);
         }
     };
     let stopped = async {
-        state.draining.cancelled().await;
-        let is_unused = connection.is_idle_since(0);
-        if !is_unused && end.send(Drain).await.is_ok() {
+        state.closing(kind).cancelled().await;
+        let first_request = async {
+            while connection.is_idle_since(0) {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        };
+        let first_request = tokio::time::timeout(GRACE_FOR_NEW, first_request);
+        let is_used =
+            state.stopped.run_until_cancelled(first_request).await.is_some_and(|came| came.is_ok());
+        if is_used && end.send(Drain).await.is_ok() {
             state.stopped.cancelled().await;
         }
+        Cut::Shutdown
     };
-    tokio::select! {
-        () = stalled => {}
-        () = stopped => {}
-    }
+    let cut = tokio::select! {
+        cut = stalled => cut,
+        cut = stopped => cut,
+    };
+    connection.cut.get_or_init(|| cut);
 }

@@ -25,7 +25,7 @@ mod tls;
 mod zero_copy;
 
 use std::io::{self, Read};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -52,8 +52,8 @@ use listener::Listener;
 use site::Site;
 use state::ServerState;
 
-/// Kubernetes kills a pod 30 s after it asked it to stop.
-const LONGEST_DRAIN: Duration = Duration::from_secs(20);
+/// How long the connections that are cut get to close, and so to write their audit lines.
+const LONGEST_CLOSE: Duration = Duration::from_secs(1);
 
 /// A running mirror. Dropping it stops it at once; [`Server::shutdown`] does so gracefully.
 pub struct Server {
@@ -68,7 +68,7 @@ fn open(
     kind: Listener,
 ) -> Option<SocketAddr> {
     let address = socket.as_ref()?.local_addr().ok();
-    state.connections.spawn(listener::accept(Arc::clone(state), socket?, kind));
+    state.spawn(kind, listener::accept(Arc::clone(state), socket?, kind));
     address
 }
 
@@ -123,13 +123,13 @@ impl Server {
             };
             let first = mirror();
             tokio::join!(
-                tend,
+                state.draining.run_until_cancelled(tend),
                 upkeep::follow_changes(&first),
                 upkeep::keep_sending(&first),
                 reload::watch(&state)
             );
         };
-        tokio::spawn(self.state.draining.clone().run_until_cancelled_owned(work));
+        tokio::spawn(self.state.stopped.clone().run_until_cancelled_owned(work));
     }
 
     /// Where plain HTTP is served, with the port that was chosen for port 0.
@@ -174,7 +174,7 @@ impl Server {
         self.state.site.store(Site::assemble(mirror, None, Some(tls)));
         let address = open(
             &self.state,
-            bind("https", Some((std::net::Ipv4Addr::LOCALHOST, 0).into()))?,
+            bind("https", Some((Ipv4Addr::LOCALHOST, 0).into()))?,
             Listener::Https,
         );
         Ok((address, bundle))
@@ -197,19 +197,26 @@ impl Server {
         reload::reload(&self.state, None).await.map_err(io::Error::other)
     }
 
-    /// Lets requests finish, for 20 s at most, and waits for verified files to reach the store.
+    /// Lets requests finish, for `shutdown_timeout` at most, and waits for verified files to reach the store.
     pub async fn shutdown(self) {
         let state = &self.state;
         state.draining.cancel();
         state.connections.close();
-        if state.clock.within(LONGEST_DRAIN, state.connections.wait()).await.is_none() {
+        let mirror = self.mirror();
+        let is_drained = state
+            .clock
+            .within(mirror.config.shutdown_timeout, state.connections.wait())
+            .await
+            .is_some();
+        if !is_drained {
+            let connections = state.connections.len();
             tracing::warn!(
-                connections = state.connections.len(),
-                "closing connections that are still busy"
+                connections,
+                "closing connections that are still busy after `shutdown_timeout`"
             );
         }
         state.stopped.cancel();
-        let mirror = self.mirror();
+        tokio::time::timeout(LONGEST_CLOSE, state.connections.wait()).await.ok();
         mirror.artifacts.stop().await;
         upkeep::finish(&mirror).await;
     }
@@ -217,11 +224,21 @@ impl Server {
 
 fn bind(name: &str, address: Option<SocketAddr>) -> Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
-    let listener = socket.and_then(|socket| {
+    let listen = |address: SocketAddr| {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        if address.is_ipv6() {
+            socket2::SockRef::from(&socket).set_only_v6(false).ok();
+        }
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         socket.listen(4096)
+    };
+    // "Every interface" must also work on a system that has IPv6 switched off.
+    let listener = listen(address).or_else(|cause: io::Error| {
+        match address.ip() == Ipv6Addr::UNSPECIFIED && cause.kind() != io::ErrorKind::AddrInUse {
+            true => listen((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+            false => Err(cause),
+        }
     });
     let failure = |cause| {
         Error::internal(format!(

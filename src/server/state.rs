@@ -7,6 +7,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::listener::Listener;
 use super::site::Site;
 use crate::base::clock::Clock;
 use crate::telemetry::Metrics;
@@ -17,8 +18,23 @@ pub struct ServerState {
     pub metrics: Arc<Metrics>,
     pub connection_slots: Arc<Semaphore>,
     pub connections: TaskTracker,
-    /// Cancelled when shutdown begins. From then on no new connection or request is taken.
+    /// Cancelled when shutdown begins. From then on no client's new connection or request is taken.
     pub draining: CancellationToken,
     pub stopped: CancellationToken,
     pub reloading: tokio::sync::Mutex<()>,
+}
+
+impl ServerState {
+    /// When a listener of this kind closes. Probes and metrics are answered while the rest drain.
+    pub fn closing(&self, kind: Listener) -> &CancellationToken {
+        if kind == Listener::Admin { &self.stopped } else { &self.draining }
+    }
+
+    /// Starts the task of a listener or a connection. Shutdown waits for those of clients.
+    pub fn spawn(&self, kind: Listener, task: impl Future<Output = ()> + Send + 'static) {
+        match kind {
+            Listener::Admin => tokio::spawn(task),
+            _ => self.connections.spawn(task),
+        };
+    }
 }

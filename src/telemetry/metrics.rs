@@ -67,6 +67,7 @@ pub struct Metrics {
     rereleases: IntCounterVec,
     rerelease_alarms: IntGaugeVec,
     fills: IntCounterVec,
+    downloads: IntCounterVec,
     reloads: IntCounterVec,
     pub fills_active: IntGauge,
     pub connections: IntGauge,
@@ -197,6 +198,11 @@ impl Metrics {
                 "File downloads that have ended.",
                 &["outcome"],
             )?,
+            downloads: families.counters(
+                "downloads_total",
+                "Downloads by clients that have ended.",
+                &["outcome"],
+            )?,
             reloads: families.counters(
                 "reloads_total",
                 "Attempts to reload the configuration.",
@@ -233,6 +239,9 @@ impl Metrics {
             metrics.fills.with_label_values(&[outcome]);
             metrics.reloads.with_label_values(&[outcome]);
         }
+        for outcome in ["served", "cut", "abandoned"] {
+            metrics.downloads.with_label_values(&[outcome]);
+        }
         metrics.store_up.set(1);
         metrics.config_valid.set(1);
         Ok(metrics)
@@ -253,6 +262,10 @@ impl Metrics {
                 self.upstream_requests.with_label_values(&[name, outcome]);
             }
         }
+    }
+
+    pub fn download_ended(&self, outcome: &str) {
+        self.downloads.with_label_values(&[outcome]).inc();
     }
 
     fn counters_of(&self, series: Series) -> &Counters {
