@@ -116,3 +116,24 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: plugmirror}
             exp_annotations: {summary: "The configuration file is bad. The old one is in force, but a restart would fail."}
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="plugmirror"}', values: 1x10 stale}
+    alert_rule_test:
+      - {alertname: PlugmirrorAbsent, eval_time: 12m}
+      - alertname: PlugmirrorAbsent
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: plugmirror}
+            exp_annotations: {summary: "No replica is being scraped."}
+  - interval: 1m
+    input_series:
+      - {series: 'plugmirror_downloads_total{job="plugmirror",outcome="served"}', values: 0+100x25 2500x35}
+      - {series: 'plugmirror_downloads_total{job="plugmirror",outcome="cut"}', values: 0+1x25 25+20x35}
+    alert_rule_test:
+      - {alertname: PlugmirrorDownloadsCut, eval_time: 25m}
+      - alertname: PlugmirrorDownloadsCut
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: plugmirror}
+            exp_annotations: {summary: "Over 5% of downloads are cut short. The audit log has the reasons."}

@@ -6,6 +6,20 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "A replica does not answer its scrape."}
+      - alert: PlugmirrorAbsent
+        # When the last pod goes, so does its series, and no other rule has anything to look at.
+        expr: absent(up{job="plugmirror"})
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "No replica is being scraped."}
+      - alert: PlugmirrorDownloadsCut
+        # A download that is cut has had a 200 already, so it is no failing request.
+        expr: |
+          sum by (job) (rate(plugmirror_downloads_total{outcome="cut"}[10m]))
+            / sum by (job) (rate(plugmirror_downloads_total[10m])) > 0.05
+        for: 10m
+        labels: {severity: critical}
+        annotations: {summary: "Over 5% of downloads are cut short. The audit log has the reasons."}
       - alert: PlugmirrorFailingRequests
         expr: |
           sum by (job) (rate(plugmirror_requests_total{status="5xx"}[10m]))
