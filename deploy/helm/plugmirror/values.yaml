@@ -18,7 +18,7 @@ config:
 secrets: {}
 # A Secret of your own, mounted in the same way.
 existingSecret: ""
-# A kubernetes.io/tls Secret. With it the mirror also serves HTTPS itself.
+# A kubernetes.io/tls Secret. With it the mirror serves HTTPS itself.
 tlsSecret: ""
 env: []
 envFrom: []
@@ -37,11 +37,23 @@ serviceAccount:
 
 service:
   type: ClusterIP
+  # Whether to serve plain HTTP on 8080. Default: only without tlsSecret, or for the chart's ingress.
+  # With false and an ingress, tell your controller by an annotation that the backend speaks HTTPS.
+  plainHttp: null
   annotations: {}
 
 resources:
   requests: {cpu: 250m, memory: 256Mi}
   limits: {memory: 1Gi}
+
+# The chart gives `shutdown_timeout` all but 15 s of this, unless `config` sets it.
+terminationGracePeriodSeconds: 60
+
+# On OpenShift set all three to null, and it assigns them.
+podSecurityContext:
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
 
 podAnnotations: {}
 podLabels: {}

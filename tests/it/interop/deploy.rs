@@ -139,6 +139,29 @@ async fn the_helm_chart_renders_valid_manifests_that_start_the_mirror() {
 
 #[tokio::test]
 #[ignore = "run by tests/interop.sh"]
+async fn the_helm_chart_fits_the_drain_and_exposes_only_what_is_asked_for() {
+    let (cli, chart) = (Cli::new("contexts: {}"), project("deploy/helm/plugmirror"));
+    let render = async |values: &str| {
+        let rendered =
+            tool(&cli, "helm", &["template", &chart, "--set", values]).await.expect(0).out;
+        validated(&cli, rendered.clone()).await;
+        rendered
+    };
+    let secure = render("tlsSecret=own,networkPolicy.enabled=true,podSecurityContext=null").await;
+    assert!(!secure.contains("8080") && !secure.contains("65532"), "{secure}");
+    assert_has(secure, "shutdown_timeout: 45s");
+    let both =
+        render("tlsSecret=own,service.plainHttp=true,terminationGracePeriodSeconds=300").await;
+    for part in ["port: 8080", "runAsUser: 65532", "shutdown_timeout: 285s"] {
+        assert_has(&both, part);
+    }
+    let behind = "tlsSecret=own,ingress.enabled=true,ingress.hosts={a},config.public_url=https://a";
+    assert_has(render(behind).await, "port: {name: http}");
+    assert_has(render(&format!("{behind},service.plainHttp=false")).await, "port: {name: https}");
+}
+
+#[tokio::test]
+#[ignore = "run by tests/interop.sh"]
 async fn the_sidecar_example_is_valid_and_starts() {
     let cli = Cli::new("contexts: {}");
     let manifests = validated(

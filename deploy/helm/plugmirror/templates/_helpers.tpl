@@ -22,3 +22,9 @@ labels: {{- include "plugmirror.labels" . | nindent 2 }}
 {{- define "plugmirror.isReplicated" -}}
 {{- if or .Values.autoscaling.enabled (gt (int .Values.replicaCount) 1) }}true{{ end -}}
 {{- end -}}
+
+{{- define "plugmirror.hasPlainHttp" -}}
+{{- if kindIs "bool" .Values.service.plainHttp -}}
+{{- if .Values.service.plainHttp }}true{{ else if not .Values.tlsSecret }}{{ fail "without plain HTTP, set tlsSecret" }}{{ end -}}
+{{- else if or (not .Values.tlsSecret) .Values.ingress.enabled }}true{{ end -}}
+{{- end -}}

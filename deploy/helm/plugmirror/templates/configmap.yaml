@@ -7,7 +7,12 @@
 {{- /* Kubernetes evicts a pod that outgrows data.sizeLimit. */}}
 {{- $config = merge $config (dict "store" (dict "max_size" "10GiB")) }}
 {{- end }}
-{{- $listen := dict "http" ":8080" "admin" ":9090" }}
+{{- /* 5 s go to the preStop hook, and 10 s are for the last files and pins to reach the bucket. */}}
+{{- $config = merge $config (dict "shutdown_timeout" (printf "%ds" (sub .Values.terminationGracePeriodSeconds 15))) }}
+{{- $listen := dict "admin" ":9090" }}
+{{- if include "plugmirror.hasPlainHttp" . }}
+{{- $_ := set $listen "http" ":8080" }}
+{{- end }}
 {{- if .Values.tlsSecret }}
 {{- $_ := set $listen "https" ":8443" }}
 {{- $_ := set $config "tls" (dict "cert" "../tls/tls.crt" "key" "../tls/tls.key") }}

@@ -25,7 +25,7 @@ spec:
       serviceAccountName: {{ $name }}
       # Kubernetes would otherwise set PLUGMIRROR_* variables for a Service of that name.
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 60
+      terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
       imagePullSecrets: {{- toYaml .Values.image.pullSecrets | nindent 8 }}
       nodeSelector: {{- toYaml .Values.nodeSelector | nindent 8 }}
       tolerations: {{- toYaml .Values.tolerations | nindent 8 }}
@@ -38,9 +38,9 @@ spec:
             matchLabels: {{- include "plugmirror.selector" . | nindent 14 }}
       securityContext:
         runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        fsGroup: 65532
+        {{- range $name, $value := .Values.podSecurityContext }}
+        {{- if not (kindIs "invalid" $value) }}{{ dict $name $value | toYaml | nindent 8 }}{{ end }}
+        {{- end }}
         fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       containers:
@@ -51,7 +51,9 @@ spec:
           env: {{- toYaml .Values.env | nindent 12 }}
           envFrom: {{- toYaml .Values.envFrom | nindent 12 }}
           ports:
+            {{- if include "plugmirror.hasPlainHttp" . }}
             - {name: http, containerPort: 8080}
+            {{- end }}
             {{- if .Values.tlsSecret }}
             - {name: https, containerPort: 8443}
             {{- end }}

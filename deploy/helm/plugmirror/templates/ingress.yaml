@@ -25,6 +25,6 @@ spec:
           - path: /
             pathType: Prefix
             backend:
-              service: {name: {{ include "plugmirror.name" $ }}, port: {name: http}}
+              service: {name: {{ include "plugmirror.name" $ }}, port: {name: {{ if include "plugmirror.hasPlainHttp" $ }}http{{ else }}https{{ end }}}}
     {{- end }}
 {{- end }}

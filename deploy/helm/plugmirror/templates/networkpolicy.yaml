@@ -7,7 +7,7 @@ spec:
     matchLabels: {{- include "plugmirror.selector" . | nindent 6 }}
   policyTypes: [Ingress, Egress]
   ingress:
-    - ports: [{port: 8080, protocol: TCP}, {port: 8443, protocol: TCP}]
+    - ports: [{{ if include "plugmirror.hasPlainHttp" . }}{port: 8080, protocol: TCP}, {{ end }}{port: 8443, protocol: TCP}]
       from: {{- toYaml .Values.networkPolicy.clients | nindent 8 }}
     {{- with .Values.networkPolicy.monitors }}
     - ports: [{port: 9090, protocol: TCP}]

@@ -7,7 +7,9 @@ spec:
   type: {{ .Values.service.type }}
   selector: {{- include "plugmirror.selector" . | nindent 4 }}
   ports:
+    {{- if include "plugmirror.hasPlainHttp" . }}
     - {name: http, port: 8080, targetPort: http}
+    {{- end }}
     {{- if .Values.tlsSecret }}
     - {name: https, port: 443, targetPort: https}
     {{- end }}
