@@ -1,8 +1,8 @@
 //! The remote half of a store, and its health.
 //!
 //! One failed operation says nothing about the bucket: its key may be bad, or throttled. So only
-//! a probe, which reads `format.json`, can find the bucket unreachable. No client has a say in
-//! that request, and while it succeeds, pins are read and enforced, whatever happens to writes.
+//! a probe can find the bucket unreachable. It reads `format.json`, and failing that looks for a
+//! pin. No client has a say in those requests, and while one succeeds, pins are read and enforced, whatever happens to writes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -52,8 +52,9 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    /// Checks the bucket's format. A server starts even if the bucket cannot be reached, but not if
-    /// the bucket rejects its credentials or has a format that it cannot read.
+    /// Checks the bucket's format. A server starts even if the bucket cannot be reached, but not after
+    /// a fault that will not pass by itself, such as a wrong name. A typo would otherwise replace
+    /// every healthy replica with one that has no pins.
     pub async fn open(
         objects: Objects,
         patience: Patience,
@@ -72,7 +73,7 @@ impl Bucket {
             clock,
             metrics,
         });
-        match bucket.check_patiently().await {
+        match bucket.check_patiently(false).await {
             Err(error) if error.transient && patience == Patience::Serving => {
                 bucket.went_down(&error);
             }
@@ -170,14 +171,38 @@ impl Bucket {
     }
 
     async fn run_probe(self: Arc<Self>) -> Result<()> {
-        let checked = self.in_time(format::check(&self.objects)).await;
+        let checked = self.in_time(self.check(true)).await;
         checked.inspect(|()| self.came_up()).inspect_err(|error| self.went_down(error))
     }
 
     /// Checks the bucket with three times the usual time limit, because a first request also has to
     /// fetch credentials.
-    async fn check_patiently(&self) -> Result<()> {
-        self.within(LONGEST_WAIT * 3, format::check(&self.objects)).await
+    async fn check_patiently(&self, is_running: bool) -> Result<()> {
+        self.within(LONGEST_WAIT * 3, self.check(is_running)).await
+    }
+
+    /// `format.json` is only one key, which every replica reads. So if it alone is slow or fails, the
+    /// bucket still counts as there. At the start that holds only for a fault that may pass.
+    async fn check(&self, is_running: bool) -> Result<()> {
+        let look_for_pin = async || {
+            let unused = Key::raw(format!("pins/{:016x}.json", fastrand::u64(..)));
+            self.objects.get(&unused).await.is_ok()
+        };
+        let instead = async {
+            tokio::time::sleep(SUSPICIOUS_AFTER).await;
+            look_for_pin().await
+        };
+        let marker = tokio::select! {
+            marker = format::marker(&self.objects) => marker,
+            true = instead, if is_running => return Ok(()),
+        };
+        let may_go_on =
+            |error: &Error| self.patience == Patience::Serving && (is_running || error.transient);
+        match marker {
+            Ok(marker) => format::judge(&self.objects, &marker),
+            Err(error) if may_go_on(&error) && look_for_pin().await => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     async fn within<T>(
@@ -215,7 +240,7 @@ impl Bucket {
                 let Some(bucket) = bucket.upgrade().filter(|bucket| !bucket.is_reachable()) else {
                     return;
                 };
-                match bucket.check_patiently().await {
+                match bucket.check_patiently(true).await {
                     Ok(()) => return bucket.came_up(),
                     Err(_) => bucket.metrics.store_errors.inc(),
                 }

@@ -8,6 +8,7 @@ use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::prefix::PrefixStore;
 use object_store::{ClientOptions, ObjectStore, RetryConfig};
+use parking_lot::RwLock;
 use url::Url;
 
 use super::objects::Objects;
@@ -76,9 +77,9 @@ pub fn connect(
     let prefix = object_store::path::Path::from_url_path(url.path())
         .map_err(|cause| failure(cause.into()))?;
     let longest_key = LONGEST_KEY.saturating_sub(prefix.as_ref().len() + 1);
-    let backend = Arc::new(PrefixStore::new(backend, prefix));
     Ok(Objects {
-        backend,
+        backend: Arc::new(RwLock::new(Arc::new(PrefixStore::new(backend, prefix)))),
+        is_bucket: true,
         place: url.as_str().into(),
         part_size: PART_SIZE,
         largest_record,

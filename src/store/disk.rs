@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use moka::sync::Cache;
 use object_store::local::LocalFileSystem;
+use parking_lot::RwLock;
 
 use super::Key;
 use super::objects::Objects;
@@ -50,7 +51,8 @@ impl Disk {
         let backend = LocalFileSystem::new_with_prefix(root).map_err(|cause| failure(&cause))?;
         Ok(Disk {
             objects: Objects {
-                backend: Arc::new(backend.with_fsync(true)),
+                backend: Arc::new(RwLock::new(Arc::new(backend.with_fsync(true)))),
+                is_bucket: false,
                 place: root.display().to_string().into(),
                 part_size: 1 << 20,
                 largest_record,

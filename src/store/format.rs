@@ -1,5 +1,6 @@
 //! The marker that says which layout a store has.
 
+use bytes::Bytes;
 use serde::Deserialize;
 
 use super::Key;
@@ -7,6 +8,7 @@ use super::objects::Objects;
 use crate::base::error::{Error, Result};
 
 const FORMAT: u64 = 1;
+const MARKER: &str = "format.json";
 
 #[derive(Deserialize)]
 struct Marker {
@@ -15,19 +17,28 @@ struct Marker {
 
 /// Marks a new store. Refuses one of another format, and writes nothing to it.
 pub async fn check(objects: &Objects) -> Result<()> {
-    let key = Key::raw("format.json");
-    let marker = match objects.get(&key).await? {
-        Some(marker) => marker,
-        None => objects.create(&key, format!("{{\"format\":{FORMAT}}}\n").into()).await?,
-    };
+    judge(objects, &marker(objects).await?)
+}
+
+/// Reads the marker, or writes it in a new store.
+pub async fn marker(objects: &Objects) -> Result<Bytes> {
+    match objects.get(&Key::raw(MARKER)).await? {
+        Some(marker) => Ok(marker),
+        None => {
+            objects.create(&Key::raw(MARKER), format!("{{\"format\":{FORMAT}}}\n").into()).await
+        }
+    }
+}
+
+pub fn judge(objects: &Objects, marker: &[u8]) -> Result<()> {
     let place = &objects.place;
-    match crate::base::json::parse(&marker) {
+    match crate::base::json::parse(marker) {
         Ok(Marker { format: FORMAT }) => Ok(()),
         Ok(Marker { format }) => Err(Error::store(format!(
             "the store at {place} has format {format}, and this plugmirror reads format {FORMAT}; upgrade plugmirror, or use another store"
         ))),
         Err(_) => Err(Error::store(format!(
-            "{key} in the store at {place} is damaged; if no newer plugmirror has used this store, delete that file"
+            "{MARKER} in the store at {place} is damaged; if no newer plugmirror has used this store, delete that file"
         ))),
     }
 }

@@ -8,6 +8,7 @@ mod claims;
 mod cloud;
 mod disk;
 mod evict;
+mod faults;
 mod files;
 mod format;
 mod handle;

@@ -3,19 +3,24 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{GetResultPayload, ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
+use parking_lot::RwLock;
 
 use super::Key;
+use super::faults::Fault;
 use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result, causes};
 use crate::verify::Verified;
+
+/// The one action whose 404 is sure to have a body.
+const READ: &str = "read";
 
 #[derive(Clone, Debug)]
 pub struct StoredObject {
@@ -26,7 +31,9 @@ pub struct StoredObject {
 
 #[derive(Clone)]
 pub struct Objects {
-    pub backend: Arc<dyn ObjectStore>,
+    /// Replaced when the credentials or the proxy change.
+    pub backend: Arc<RwLock<Arc<dyn ObjectStore>>>,
+    pub is_bucket: bool,
     /// The folder or URL, for messages.
     pub place: Arc<str>,
     pub part_size: usize,
@@ -39,20 +46,22 @@ fn path(key: &Key) -> Result<Path> {
 }
 
 impl Objects {
-    /// Turns a backend's error into the mirror's. It is transient unless the backend refused the
-    /// credentials.
+    fn backend(&self) -> Arc<dyn ObjectStore> {
+        Arc::clone(&self.backend.read())
+    }
+
+    /// Turns a backend's error into the mirror's. It is transient unless it has a remedy.
     fn failure(&self, action: &str, key: &Key, cause: &object_store::Error) -> Error {
-        use object_store::Error::{PermissionDenied, Unauthenticated};
-        let cause_text = without_queries(&causes(cause));
-        let error = Error::store(format!(
-            "cannot {action} {key} in the store at {}: {cause_text}",
-            self.place
-        ));
-        if matches!(cause, PermissionDenied { .. } | Unauthenticated { .. }) {
-            error
-        } else {
-            error.transient()
-        }
+        let text = causes(cause);
+        let fault = Fault::of(&text);
+        let message =
+            format!("cannot {action} {key} in the store at {}: {}", self.place, fault.summary());
+        let mut error = match fault.remedy() {
+            Some(remedy) => Error::store(format!("{message}; {remedy}")),
+            None => Error::store(message).transient(),
+        };
+        error.retry_after = fault.is_throttling().then_some(Duration::from_secs(1));
+        error
     }
 
     fn found<T>(
@@ -61,18 +70,22 @@ impl Objects {
         key: &Key,
         result: object_store::Result<T>,
     ) -> Result<Option<T>> {
+        let is_absence = |cause: &object_store::Error| {
+            matches!(cause, object_store::Error::NotFound { .. })
+                && Fault::of(&causes(cause)).is_absence(self.is_bucket && action == READ)
+        };
         match result {
             Ok(value) => Ok(Some(value)),
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            Err(cause) if is_absence(&cause) => Ok(None),
             Err(cause) => Err(self.failure(action, key, &cause)),
         }
     }
 
     /// An oversized object comes back empty, which reads as a damaged record.
     pub async fn get(&self, key: &Key) -> Result<Option<Bytes>> {
-        match self.found("read", key, self.backend.get(&path(key)?).await)? {
+        match self.found(READ, key, self.backend().get(&path(key)?).await)? {
             Some(object) if object.meta.size > self.largest_record => Ok(Some(Bytes::new())),
-            Some(object) => self.found("read", key, object.bytes().await),
+            Some(object) => self.found(READ, key, object.bytes().await),
             None => Ok(None),
         }
     }
@@ -81,9 +94,9 @@ impl Objects {
         &self,
         key: &Key,
     ) -> Result<Option<(u64, BoxStream<'static, Result<Bytes>>)>> {
-        let object = self.found("read", key, self.backend.get(&path(key)?).await)?;
+        let object = self.found(READ, key, self.backend().get(&path(key)?).await)?;
         let (objects, key) = (self.clone(), key.clone());
-        let failure = move |cause| objects.failure("read", &key, &cause);
+        let failure = move |cause| objects.failure(READ, &key, &cause);
         Ok(object.map(|mut object| {
             let size = object.meta.size;
             // object_store would read a local file 8 KiB at a time.
@@ -103,11 +116,11 @@ impl Objects {
     }
 
     pub async fn size(&self, key: &Key) -> Result<Option<u64>> {
-        Ok(self.found("find", key, self.backend.head(&path(key)?).await)?.map(|meta| meta.size))
+        Ok(self.found("find", key, self.backend().head(&path(key)?).await)?.map(|meta| meta.size))
     }
 
     pub async fn put(&self, key: &Key, bytes: Bytes) -> Result<()> {
-        let written = self.backend.put(&path(key)?, bytes.into()).await;
+        let written = self.backend().put(&path(key)?, bytes.into()).await;
         written.map(drop).map_err(|cause| self.failure("write", key, &cause))
     }
 
@@ -116,9 +129,9 @@ impl Objects {
         // S3 also says "exists" while another writer's request is still in flight. That write may
         // yet fail, so if there is nothing to read, pause and try again.
         for pause in [0, 20, 100, 400] {
-            tokio::time::sleep(std::time::Duration::from_millis(pause)).await;
+            tokio::time::sleep(Duration::from_millis(pause)).await;
             match self
-                .backend
+                .backend()
                 .put_opts(&path(key)?, bytes.clone().into(), PutMode::Create.into())
                 .await
             {
@@ -131,7 +144,11 @@ impl Objects {
                         return Ok(winner);
                     }
                 }
-                Err(cause) => return Err(self.failure("write", key, &cause)),
+                // GCS throttles the loser of a race, and any failure may hide that there is a winner.
+                Err(cause) => {
+                    let winner = self.get(key).await.ok().flatten();
+                    return winner.ok_or_else(|| self.failure("write", key, &cause));
+                }
             }
         }
         Err(Error::store(format!("{key} exists in the store at {} but cannot be read", self.place))
@@ -139,12 +156,12 @@ impl Objects {
     }
 
     pub async fn delete(&self, key: &Key) -> Result<()> {
-        self.found("delete", key, self.backend.delete(&path(key)?).await).map(drop)
+        self.found("delete", key, self.backend().delete(&path(key)?).await).map(drop)
     }
 
     /// In no particular order.
     pub async fn list(&self, folder: &Key) -> Result<Vec<StoredObject>> {
-        let objects = self.backend.list(Some(&path(folder)?)).map_ok(|meta| StoredObject {
+        let objects = self.backend().list(Some(&path(folder)?)).map_ok(|meta| StoredObject {
             key: Key::raw(meta.location),
             size: meta.size,
             modified: SystemTime::from(meta.last_modified).into(),
@@ -154,7 +171,7 @@ impl Objects {
 
     /// The folders right inside `folder`.
     pub async fn folders(&self, folder: &Key) -> Result<Vec<Key>> {
-        let listed = self.backend.list_with_delimiter(Some(&path(folder)?)).await;
+        let listed = self.backend().list_with_delimiter(Some(&path(folder)?)).await;
         let listed = listed.map_err(|cause| self.failure("list", folder, &cause))?;
         Ok(listed.common_prefixes.into_iter().map(Key::raw).collect())
     }
@@ -166,7 +183,7 @@ impl Objects {
             return self.put(key, read_part(file, 0, size).await?).await;
         }
         let failure = |cause| self.failure("write", key, &cause);
-        let upload = self.backend.put_multipart(&path(key)?).await.map_err(failure)?;
+        let upload = self.backend().put_multipart(&path(key)?).await.map_err(failure)?;
         let mut writer = WriteMultipart::new_with_chunk_size(upload, self.part_size);
         let parts = async {
             for offset in (0..size).step_by(self.part_size) {
@@ -197,13 +214,4 @@ async fn read_part(file: &Arc<File>, offset: u64, length: u64) -> Result<Bytes> 
         Ok(part.into())
     })
     .await
-}
-
-/// Cloud errors quote the request's URL, and an Azure SAS token lives in its query.
-fn without_queries(message: &str) -> String {
-    let words = message.split(' ').map(|word| match word.split_once('?') {
-        Some((url, _)) if url.contains("://") => url,
-        _ => word,
-    });
-    words.collect::<Vec<_>>().join(" ")
 }
