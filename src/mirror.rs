@@ -75,6 +75,8 @@ impl Mirror {
         let client = Arc::new(Client::new(&config, clock.clone(), Arc::clone(&metrics)));
         // The other half is for the server's ready answers.
         let memory = Arc::new(Memory::new(config.cache.memory / 2));
+        let remembered = Arc::clone(&memory);
+        store.on_return(move || remembered.clear());
         let documents = Documents::new(&config, &client, &store, &memory, &metrics);
         let artifacts = Artifacts::new(&config, &client, &store, &memory, &metrics, &documents);
         let protocols = protocols.into();

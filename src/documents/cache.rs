@@ -17,6 +17,10 @@ use crate::package::Package;
 use crate::store::{Store, record};
 use crate::verify::Digest;
 
+/// A document that is checked more often than this, and has not changed, is written to the bucket
+/// no more often. GCS takes one write a second to an object, from all replicas together.
+const SHARE_EVERY: Duration = Duration::from_secs(60);
+
 pub struct Cache {
     pub store: Arc<Store>,
     memory: Arc<Memory>,
@@ -170,12 +174,26 @@ impl Cache {
         mut cached: Cached,
         store_it: bool,
     ) -> Result<Arc<Cached>> {
-        let (cached, sealed) = blocking(move || {
+        let lately_shared = self.in_memory(id).filter(|earlier| {
+            let is_recent = earlier
+                .shared
+                .is_some_and(|shared| (shared..shared + SHARE_EVERY).contains(&cached.checked));
+            is_recent && !earlier.is_expired_early()
+        });
+        let (cached, sealed, is_local) = blocking(move || {
             let value = cached.value.as_deref().map(|value| value.to_json()).unwrap_or_default();
             let digest = cached.value.as_ref().map(|_| Digest::of(value.text()));
             let unchanged_since = cached.changed.filter(|_| digest == cached.digest);
             (cached.digest, cached.changed) = (digest, unchanged_since.or(Some(cached.checked)));
             cached.size = value.text().len();
+            let is_repeat = lately_shared.is_some_and(|earlier| {
+                cached.says_the_same_as(&earlier) && cached.source == earlier.source
+            });
+            // The bucket's copy may have earlier dates, which a provisional one must not wipe out.
+            let is_local = cached.is_provisional || is_repeat;
+            if !is_local {
+                cached.shared = store_it.then_some(cached.checked);
+            }
             let stored = StoredDocument {
                 checked: cached.checked,
                 changed: cached.changed,
@@ -186,14 +204,11 @@ impl Cache {
                 provisional: cached.is_provisional,
                 value,
             };
-            Ok((Arc::new(cached), store_it.then(|| record::seal(&stored)).transpose()?))
+            Ok((Arc::new(cached), store_it.then(|| record::seal(&stored)).transpose()?, is_local))
         })
         .await?;
         let written = match sealed {
-            // The bucket's copy may have earlier dates, which this one must not wipe out.
-            Some(sealed) if cached.is_provisional => {
-                self.store.write_locally(&id.key, sealed).await
-            }
+            Some(sealed) if is_local => self.store.write_locally(&id.key, sealed).await,
             Some(sealed) => self.store.write(&id.key, sealed).await,
             None => Ok(()),
         };

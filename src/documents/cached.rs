@@ -59,6 +59,8 @@ impl DocumentId {
 
 #[derive(Clone, Default)]
 pub struct Cached {
+    /// When this process last wrote it for other replicas.
+    pub shared: Option<Time>,
     /// The last good value. A later 404 does not remove it.
     pub value: Option<Arc<dyn AnyValue>>,
     /// Set while upstream says that there is no such document. It tells how upstream said so.

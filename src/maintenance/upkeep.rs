@@ -56,7 +56,7 @@ pub async fn keep_sending(mirror: &Mirror) {
         send_unsent(mirror).await;
         // The pause grows with the time that the attempt took, so that a bucket which refuses many
         // writes is not kept busy with them.
-        mirror.clock.sleep(SEND_EVERY + started.elapsed() * 4).await;
+        mirror.clock.within(SEND_EVERY + started.elapsed() * 4, mirror.store.returned()).await;
     }
 }
 
@@ -100,8 +100,22 @@ async fn send_unsent(mirror: &Mirror) {
 /// Leaves the store in order, for a process that is about to end.
 pub async fn finish(mirror: &Mirror) {
     mirror.repositories.stop().await;
-    send_unsent(mirror).await;
     let store = &mirror.store;
+    // A pod's disk goes with the pod, so what the bucket lacks is worth another look and a second try.
+    for pause in [Duration::ZERO, SEND_EVERY / 2] {
+        if store.unsent_count().await > 0 && (pause.is_zero() || store.is_reachable()) {
+            tokio::time::sleep(pause).await;
+            store.look_for_bucket().await;
+            send_unsent(mirror).await;
+        }
+    }
+    let records = store.unsent_count().await;
+    if records > 0 {
+        tracing::warn!(
+            records,
+            "the bucket has not taken every pin; the rest are sent when this `data_dir` is next used"
+        );
+    }
     let done =
         if store.needs_eviction() { apply_caps(mirror).await } else { store.record_uses().await };
     done.unwrap_or_else(|error| store.note_failure(&error));

@@ -4,12 +4,12 @@
 //! a probe can find the bucket unreachable. It reads `format.json`, and failing that looks for a
 //! pin. No client has a say in those requests, and while one succeeds, pins are read and enforced, whatever happens to writes.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 
 use super::objects::Objects;
 use super::{Key, format};
@@ -43,11 +43,14 @@ pub struct Bucket {
     /// Bounds the memory that parts in flight take.
     pub upload_turns: Semaphore,
     pub uploads: Flights<()>,
+    /// Makes the process forget what it has concluded without the bucket.
+    pub on_return: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    pub has_returned: Notify,
     read_turns: Semaphore,
     probes: Flights<()>,
     is_reachable: AtomicBool,
     last_write_failed: AtomicBool,
-    clock: Clock,
+    pub clock: Clock,
     metrics: Arc<Metrics>,
 }
 
@@ -66,6 +69,8 @@ impl Bucket {
             patience,
             upload_turns: Semaphore::new(2),
             uploads: Flights::default(),
+            on_return: OnceLock::new(),
+            has_returned: Notify::new(),
             read_turns: Semaphore::new(READS_AT_ONCE),
             probes: Flights::default(),
             is_reachable: AtomicBool::new(true),
@@ -221,6 +226,8 @@ impl Bucket {
 
     fn came_up(&self) {
         if !self.is_reachable.swap(true, Relaxed) {
+            self.on_return.get().inspect(|call| call());
+            self.has_returned.notify_one();
             self.metrics.store_up.set(1);
             tracing::info!("the bucket is reachable again");
         }

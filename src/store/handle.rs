@@ -113,6 +113,19 @@ impl Store {
         }
     }
 
+    /// Sets what is called as the bucket comes back after an outage.
+    pub fn on_return(&self, call: impl Fn() + Send + Sync + 'static) {
+        self.bucket.as_ref().map(|bucket| bucket.on_return.set(Box::new(call)));
+    }
+
+    /// Resolves when the bucket has come back after an outage.
+    pub async fn returned(&self) {
+        match &self.bucket {
+            Some(bucket) => bucket.has_returned.notified().await,
+            None => std::future::pending().await,
+        }
+    }
+
     /// Lists the primary, however long that takes.
     pub async fn list(&self, folder: &str) -> Result<Vec<StoredObject>> {
         self.primary().list(&Key::raw(folder)).await

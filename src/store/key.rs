@@ -92,6 +92,10 @@ impl Key {
         Key(self.join(name).0 + ".json")
     }
 
+    pub fn is_pin(&self) -> bool {
+        self.0.starts_with("pins/")
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

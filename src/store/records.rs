@@ -15,7 +15,8 @@ const CHANGED: &str = "changed.json";
 
 impl Store {
     /// Reads a record that replicas must agree on, still in its envelope. The bucket's copy takes
-    /// precedence over the tier's, unless the tier's is still waiting to be sent.
+    /// precedence over the tier's, unless the tier's is still waiting to be sent. Even then a pin
+    /// that another replica has made first is the one in force.
     ///
     /// While the bucket is down, the tier's copy is all there is. But if the bucket is there and
     /// only this key fails, a missing copy is an error, since the record may well exist.
@@ -23,6 +24,10 @@ impl Store {
         let local = self.disk.objects.get(key).await?;
         let Some(bucket) = &self.bucket else { return Ok(local) };
         if self.disk.objects.size(&key.unsent()).await?.is_some() {
+            if key.is_pin() && self.waits_to_be_created(key).await {
+                let shared = bucket.read(key, Box::pin(bucket.objects.get(key))).await;
+                return Ok(shared.ok().flatten().flatten().or(local));
+            }
             return Ok(local);
         }
         match bucket.read(key, Box::pin(bucket.objects.get(key))).await {

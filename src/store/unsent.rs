@@ -45,6 +45,21 @@ impl Store {
         self.disk.objects.put(&key.unsent(), record::seal(&note)?).await
     }
 
+    /// Whether the record is to be sent only if the bucket has none at its key.
+    pub(super) async fn waits_to_be_created(&self, key: &Key) -> bool {
+        let note = self.disk.objects.get(&key.unsent()).await.ok().flatten();
+        note.is_some_and(|note| !record::open::<Note>(key, &note).unwrap_or_default().replaces)
+    }
+
+    /// Counts the records that the bucket has yet to take, and has the next send go through them.
+    pub async fn unsent_count(&self) -> usize {
+        if !self.has_bucket() {
+            return 0;
+        }
+        self.has_unsent.store(true, SeqCst);
+        self.unsent_keys(Key::raw("unsent")).await.map_or(0, |keys| keys.len())
+    }
+
     /// The keys of the records that have a note in `notes`.
     pub(super) async fn unsent_keys(&self, notes: Key) -> Result<Vec<Key>> {
         let notes = self.disk.objects.list(&notes).await?;
@@ -99,7 +114,17 @@ impl Store {
             let Some(note) = disk.get(&key.unsent()).await? else { return Ok(None) };
             let note: Note = record::open(&key, &note).unwrap_or_default();
             let Some(ours) = disk.get(&key).await? else { return Ok(None) };
+            // After an outage, the upload is not to keep another replica's record from being found.
+            let is_outrun = file.is_none()
+                && note.file.is_some()
+                && !note.replaces
+                && bucket.is_reachable()
+                && bucket
+                    .in_time(bucket.objects.get(&key))
+                    .await
+                    .is_ok_and(|theirs| theirs.is_some_and(|theirs| theirs != ours));
             let file = match (file, note.file) {
+                _ if is_outrun => None,
                 (None, Some((digest, size))) => store.open_file(digest, size).await?,
                 (file, _) => file,
             };
