@@ -78,7 +78,7 @@ impl Fill {
                 Code::Store => deps.metrics.store_errors.inc(),
                 _ => {}
             }
-            if !matches!(error.code, Code::Store | Code::Overloaded) {
+            if !error.code.is_stores() && error.code != Code::Overloaded {
                 deps.documents.distrust(lookup);
             }
         }

@@ -46,10 +46,9 @@ impl Pin {
         let subject = || {
             format!("cannot read the pin of {}:{}@{}", name.kind.name(), name.package, name.version)
         };
-        let sealed = store
-            .read_agreed(&name.key())
-            .await
-            .map_err(|error| Error::store(format!("{}: {error}; try again shortly", subject())))?;
+        let sealed = store.read_agreed(&name.key()).await.map_err(|error| {
+            Error::new(error.code, format!("{}: {error}; try again shortly", subject()))
+        })?;
         sealed.map(|sealed| store.open_record(&name.key(), &sealed)).transpose().map_err(|error| {
             let remedy = "restore it from a backup, or forget it with `plugmirror purge`";
             Error::store(format!("{}: {error}; {remedy}", subject()))

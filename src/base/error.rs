@@ -29,6 +29,8 @@ pub enum Code {
     BadRange,
     Internal,
     Store,
+    /// A pin cannot be read, and `store.on_outage` says to refuse then.
+    StoreUnavailable,
     Upstream,
     Verification,
     Egress,
@@ -39,7 +41,7 @@ pub enum Code {
 
 impl Code {
     /// Every code except `NoRoute`, which has the same name as `NotFound`.
-    pub const ALL: [Code; 19] = [
+    pub const ALL: [Code; 20] = [
         Code::Malformed,
         Code::Unauthenticated,
         Code::WrongContext,
@@ -53,6 +55,7 @@ impl Code {
         Code::BadRange,
         Code::Internal,
         Code::Store,
+        Code::StoreUnavailable,
         Code::Upstream,
         Code::Verification,
         Code::Egress,
@@ -76,6 +79,7 @@ impl Code {
             Code::BadRange => ("bad_range", StatusCode::RANGE_NOT_SATISFIABLE),
             Code::Internal => ("internal", StatusCode::INTERNAL_SERVER_ERROR),
             Code::Store => ("store_failed", StatusCode::INTERNAL_SERVER_ERROR),
+            Code::StoreUnavailable => ("store_unavailable", StatusCode::SERVICE_UNAVAILABLE),
             Code::Upstream => ("upstream_failed", StatusCode::BAD_GATEWAY),
             Code::Verification => ("verification_failed", StatusCode::BAD_GATEWAY),
             Code::Egress => ("egress_refused", StatusCode::BAD_GATEWAY),
@@ -91,6 +95,10 @@ impl Code {
 
     pub fn status(self) -> StatusCode {
         self.describe().1
+    }
+
+    pub fn is_stores(self) -> bool {
+        matches!(self, Code::Store | Code::StoreUnavailable)
     }
 
     pub fn is_policy(self) -> bool {

@@ -90,6 +90,8 @@ pub struct StoreSettings {
     pub place: StorePlace,
     pub max_size: Option<u64>,
     pub local_size: u64,
+    /// A release whose pin cannot be read is refused, and not taken from upstream.
+    pub refuses_in_outage: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -38,7 +38,15 @@ pub fn validate(
             reader.doubts.push(ConfigError::at(size, message));
         }
     }
+    if let (Some(written), StorePlace::Folder(_)) = (&store.on_outage, &place) {
+        reader.doubts.push(ConfigError::at(
+            written,
+            "`on_outage` does nothing, because the store is no bucket",
+        ));
+    }
     Ok(StoreSettings {
+        refuses_in_outage: values::choice(&store.on_outage, &[("serve", false), ("refuse", true)])?
+            .unwrap_or(false),
         place,
         max_size: optional(&store.max_size, values::size)?,
         local_size: optional(&store.local_size, values::size)?.unwrap_or(10 << 30),

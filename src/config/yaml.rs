@@ -87,12 +87,12 @@ mappings! {
     }
     Listen { http: Text, https: Text, admin: Text }
     Tls { cert: Text, key: Text }
-    Store { url: Text, options: Named<StoreOption>, max_size: Text, local_size: Text }
+    Store { url: Text, options: Named<StoreOption>, max_size: Text, local_size: Text, on_outage: Text }
     Cache { ttl: Text, not_found_ttl: Text, memory: Text }
     Egress { proxy: Secret, no_proxy: Texts, ca_files: Texts }
     Limits { document: Text, file: Text, connections: Text, fills: Text }
     Log { format: Text, level: Text }
-    ClientAuth { tokens: Vec<Spanned<Token>>, oidc: Vec<Spanned<Oidc>>, link_ttl: Text }
+    ClientAuth { tokens: Vec<Spanned<Token>>, oidc: Vec<Spanned<Oidc>>, link_ttl: Text, link_key: Secret }
     Token { name: Text, token: Secret, contexts: Texts }
     Oidc {
         issuer: Text,

@@ -126,7 +126,11 @@ async fn at_upstream(
         // The later requests of a clone ask no upstream, so they go by what its first has brought.
         None if whole.freshness == Freshness::AnyAge && is_later => true,
         None => !is_listed && (!is_parent || is_last()),
-        Some(error) if matches!(error.code, Code::Egress | Code::Loop | Code::Store) => false,
+        Some(error)
+            if matches!(error.code, Code::Egress | Code::Loop) || error.code.is_stores() =>
+        {
+            false
+        }
         Some(error) => error.needs_credential || is_personal || held.is_none(),
     };
     if !is_worth_trying {

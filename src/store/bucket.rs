@@ -98,7 +98,12 @@ impl Bucket {
 
     /// Whether an operation on `key` is worth sending.
     pub fn takes(&self, key: &Key) -> bool {
-        self.is_reachable() && key.as_str().len() <= self.objects.longest_key
+        self.is_reachable() && self.fits(key)
+    }
+
+    /// Whether the bucket can have anything at `key`.
+    pub fn fits(&self, key: &Key) -> bool {
+        key.as_str().len() <= self.objects.longest_key
     }
 
     /// Runs a small read of `key` that a client is waiting for.

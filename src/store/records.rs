@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Key, Patience, Store, record};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Code, Error, Result};
 use crate::verify::Verified;
 
 const CHANGED: &str = "changed.json";
@@ -18,8 +18,8 @@ impl Store {
     /// precedence over the tier's, unless the tier's is still waiting to be sent. Even then a pin
     /// that another replica has made first is the one in force.
     ///
-    /// While the bucket is down, the tier's copy is all there is. But if the bucket is there and
-    /// only this key fails, a missing copy is an error, since the record may well exist.
+    /// While the bucket is down, the tier's copy is all there is. But a missing copy is an error if
+    /// `on_outage` says so, or if only this key fails, since the record may well exist.
     pub async fn read_agreed(&self, key: &Key) -> Result<Option<Bytes>> {
         let local = self.disk.objects.get(key).await?;
         let Some(bucket) = &self.bucket else { return Ok(local) };
@@ -35,12 +35,28 @@ impl Store {
                 self.copy_to_tier(key, shared.as_ref()).await;
                 Ok(shared)
             }
+            Ok(None) if local.is_none() && bucket.fits(key) => {
+                self.refusal_in_outage().map_or(Ok(None), Err)
+            }
             Err(error) if local.is_none() => {
                 self.note_failure(&error);
-                Err(error)
+                Err(self.as_refusal(error))
             }
             shared => self.or_without_bucket(shared).map(|_| local),
         }
+    }
+
+    /// Why a record that only the bucket could have is not taken to be missing, if it is not.
+    fn refusal_in_outage(&self) -> Option<Error> {
+        let message = "the bucket cannot be reached, and `store.on_outage` is `refuse`";
+        self.settings.refuses_in_outage.then(|| Error::new(Code::StoreUnavailable, message))
+    }
+
+    fn as_refusal(&self, mut error: Error) -> Error {
+        if self.settings.refuses_in_outage {
+            error.code = Code::StoreUnavailable;
+        }
+        error
     }
 
     /// Opens a record, and counts a damaged one.
@@ -158,26 +174,39 @@ impl Store {
 
     /// The keys in a folder: the bucket's and those not sent yet, or the tier's while it is down.
     pub async fn keys(&self, folder: &Key) -> Result<Vec<Key>> {
+        match self.shared_keys(folder).await? {
+            Some(keys) => Ok(keys),
+            None => self.local_keys(folder).await,
+        }
+    }
+
+    async fn shared_keys(&self, folder: &Key) -> Result<Option<Vec<Key>>> {
         if let Some(bucket) = &self.bucket
             && let Some(shared) = bucket.read(folder, Box::pin(bucket.objects.list(folder))).await?
         {
             let mut all: BTreeSet<Key> = shared.into_iter().map(|object| object.key).collect();
             all.extend(self.unsent_keys(folder.unsent()).await?);
-            return Ok(all.into_iter().collect());
+            return Ok(Some(all.into_iter().collect()));
         }
-        self.local_keys(folder).await
+        Ok(None)
     }
 
     /// Like [`Store::keys`], but a server whose bucket fails for this folder gets the tier's keys,
     /// and the reason why those may not be all.
     pub async fn keys_at_hand(&self, folder: &Key) -> Result<(Vec<Key>, Option<Error>)> {
-        match self.keys(folder).await {
+        let doubt = match self.shared_keys(folder).await {
+            Ok(Some(keys)) => return Ok((keys, None)),
+            Ok(None) if self.bucket.as_ref().is_some_and(|bucket| bucket.fits(folder)) => {
+                self.refusal_in_outage()
+            }
+            Ok(None) => None,
             Err(error) if self.is_serving_from_bucket() => {
                 self.note_failure(&error);
-                Ok((self.local_keys(folder).await?, Some(error)))
+                Some(self.as_refusal(error))
             }
-            keys => Ok((keys?, None)),
-        }
+            Err(error) => return Err(error),
+        };
+        Ok((self.local_keys(folder).await?, doubt))
     }
 
     async fn local_keys(&self, folder: &Key) -> Result<Vec<Key>> {

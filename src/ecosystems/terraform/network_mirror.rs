@@ -169,7 +169,7 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
     }
     let subject = release.artifact("");
     match survey.failure {
-        Some(error) if survey.archives.is_empty() || error.code == Code::Store => {
+        Some(error) if survey.archives.is_empty() || error.code.is_stores() => {
             return Err(error);
         }
         Some(error) => lookup.go_without(&subject, &error),
