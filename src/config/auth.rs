@@ -55,7 +55,25 @@ pub fn validate(
         let ttl = Some(values::duration(text)?).filter(|ttl| ttl.as_secs() > 0);
         ttl.ok_or_else(|| "`link_ttl` must be at least 1s".to_owned())
     })?;
-    Ok(ClientAuth { tokens, oidc, link_ttl: link_ttl.unwrap_or(Duration::from_secs(3600)) })
+    let link_key = auth.link_key.as_ref().map(|written| {
+        let key = reader.secret(written)?;
+        let remedy = "make one with `openssl rand -hex 32`";
+        match key.reveal().len() {
+            0 => return Err(ConfigError::at(written, format!("`link_key` is empty; {remedy}"))),
+            1..16 => reader.doubts.push(ConfigError::at(
+                written,
+                format!("`link_key` is short enough to guess; {remedy}"),
+            )),
+            _ => {}
+        }
+        Ok(key)
+    });
+    Ok(ClientAuth {
+        tokens,
+        oidc,
+        link_key: link_key.transpose()?,
+        link_ttl: link_ttl.unwrap_or(Duration::from_secs(3600)),
+    })
 }
 
 fn issuer(

@@ -167,6 +167,8 @@ pub struct ClientAuth {
     pub tokens: Vec<StaticToken>,
     pub oidc: Vec<OidcIssuer>,
     pub link_ttl: Duration,
+    /// Signs links in place of the key in the store.
+    pub link_key: Option<Secret>,
 }
 
 #[derive(Debug)]

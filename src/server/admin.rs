@@ -33,8 +33,15 @@ async fn document(state: &ServerState, request: &http::request::Parts) -> Result
         "/readyz" if state.draining.is_cancelled() => {
             Err(Error::new(Code::Overloaded, "the mirror is shutting down"))
         }
-        // The probes ignore upstreams and the bucket, because a replica is useful without them.
-        "/healthz" | "/readyz" => Ok(Document::new("text/plain; charset=utf-8", "ok\n")),
+        // The probes ignore upstreams and the bucket, because a replica is useful without them. It
+        // only must not refuse the links that the others give out.
+        probe @ ("/healthz" | "/readyz") => {
+            if let Some(gate) = state.site.load_full().gate.as_ref().filter(|_| probe == "/readyz")
+            {
+                gate.check_readiness().await?;
+            }
+            Ok(Document::new("text/plain; charset=utf-8", "ok\n"))
+        }
         "/metrics" => Ok(metrics(&state.site.load_full().mirror).await),
         "/" => Ok(pages::status(
             &state.site.load_full().mirror,

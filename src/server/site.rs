@@ -45,6 +45,11 @@ impl Site {
         }
         mirror.metrics.certificate_expiry.set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
         let gate = auth::Gate::new(&mirror, earlier.and_then(|site| site.gate.as_ref()));
+        if let Some(gate) = gate.as_ref().filter(|_| mirror.store.has_bucket()) {
+            gate.check_readiness()
+                .await
+                .unwrap_or_else(|error| tracing::warn!(%error, "not ready"));
+        }
         Ok(Site::assemble(mirror, gate, tls))
     }
 

@@ -16,6 +16,8 @@ use crate::store::{Key, Store};
 /// A client's name is cut to this length, so that a token fits in a path segment's 255 bytes.
 const LONGEST_NAME: usize = 140;
 
+pub const STORED_AT: &str = "keys/links.json";
+
 #[derive(Clone)]
 pub struct LinkKey(hmac::Key);
 
@@ -35,7 +37,7 @@ impl LinkKey {
 
     /// Reads the key that all replicas share from the store. The first to need it creates it.
     pub async fn shared_through(store: &Arc<Store>) -> Result<LinkKey> {
-        let key = Key::raw("keys/links.json");
+        let key = Key::raw(STORED_AT);
         store.catch_up(&key).await;
         let stored = match store.read(&key).await? {
             Some(stored) => stored,

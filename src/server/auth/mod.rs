@@ -6,6 +6,7 @@ mod oidc;
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -21,6 +22,7 @@ use crate::ecosystems;
 use crate::ecosystems::common::{Ecosystem, LinkSigner, path_token};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::store::Key;
 use crate::verify::Digest;
 use identity::{Identity, unauthenticated};
 use links::LinkKey;
@@ -36,6 +38,8 @@ pub struct Gate {
     /// The key that signs links, and when to read it from the store again. It can change: a key
     /// made while the bucket was down gives way to one that another replica stored first.
     link_key: ArcSwapOption<(LinkKey, Time)>,
+    /// Whether the other replicas are known to have had the same key.
+    shares_link_key: AtomicBool,
 }
 
 /// A token that a request has in its path.
@@ -69,8 +73,32 @@ impl Gate {
             tokens: tokens.collect(),
             oidc: oidc::Verifier::new(auth, earlier.map(|gate| &gate.oidc)),
             link_ttl: auth.link_ttl,
-            link_key: ArcSwapOption::new(earlier.and_then(|gate| gate.link_key.load_full())),
+            link_key: ArcSwapOption::new(match &auth.link_key {
+                Some(key) => Some(Arc::new((LinkKey::new(key.reveal()), Time::NEVER))),
+                None => earlier
+                    .and_then(|gate| gate.link_key.load_full())
+                    .filter(|known| known.1 != Time::NEVER),
+            }),
+            // A reload must not take every replica out of service at once.
+            shares_link_key: AtomicBool::new(
+                auth.link_key.is_some()
+                    || earlier.is_some_and(|gate| gate.shares_link_key.load(Relaxed)),
+            ),
         })
+    }
+
+    /// Fails until this replica can open the links that the others give out.
+    pub async fn check_readiness(&self) -> Result<()> {
+        if !self.shares_link_key.load(Relaxed) {
+            self.link_key().await?;
+        }
+        match self.shares_link_key.load(Relaxed) || !self.mirror.store.has_bucket() {
+            true => Ok(()),
+            false => Err(Error::new(
+                Code::StoreUnavailable,
+                "the key that signs links cannot be had from the bucket; set `auth.link_key` to start without it",
+            )),
+        }
     }
 
     /// Checks the request's signed link or token. Sets `who` as soon as the client's identity is
@@ -137,7 +165,9 @@ impl Gate {
             return Ok(known);
         }
         let shared = Box::pin(LinkKey::shared_through(&mirror.store)).await;
-        let is_agreed = shared.is_ok() && mirror.store.is_reachable();
+        let is_shared = shared.is_ok() && mirror.store.is_sent(&Key::raw(links::STORED_AT)).await;
+        self.shares_link_key.fetch_or(is_shared, Relaxed);
+        let is_agreed = is_shared && mirror.store.is_reachable();
         let key = match (shared, known) {
             (Ok(key), _) => key,
             (Err(error), known) => {
