@@ -112,6 +112,24 @@ pub enum Cloud {
     Azure,
 }
 
+impl StorePlace {
+    /// Whether both are one store, whatever credentials each has for it.
+    pub fn is_same_store(&self, other: &StorePlace) -> bool {
+        let whereabouts = |place: &StorePlace| match place {
+            StorePlace::Folder(_) => Vec::new(),
+            StorePlace::Bucket { options, .. } => {
+                let says_where = |name: &str| {
+                    ["endpoint", "account_name", "bucket", "container_name"]
+                        .iter()
+                        .any(|part| name.contains(part))
+                };
+                options.iter().filter(|(name, _)| says_where(name)).cloned().collect()
+            }
+        };
+        self.to_string() == other.to_string() && whereabouts(self) == whereabouts(other)
+    }
+}
+
 impl std::fmt::Display for StorePlace {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {

@@ -7,7 +7,7 @@ use object_store::azure::AzureConfigKey;
 use object_store::gcp::GoogleConfigKey;
 
 use super::values::{self, Checked, Reader, optional};
-use super::{Cloud, ConfigError, StorePlace, StoreSettings, yaml};
+use super::{Cloud, ConfigError, StorePlace, StoreSettings, Watched, yaml};
 use crate::base::secret::Secret;
 
 pub fn validate(
@@ -31,6 +31,16 @@ pub fn validate(
         }
         let value = reader.resolve(&value.0).map_err(|message| ConfigError::at(&key, message))?;
         options.push((name, value));
+    }
+    // The client reads these files only as it is made, so a new key in one calls for a reload.
+    if let StorePlace::Bucket { cloud: Cloud::Gcs, options, .. } = &place {
+        let names_a_file = |name: &str| {
+            ["service_account", "service_account_path", "application_credentials"]
+                .iter()
+                .any(|end| name.ends_with(end))
+        };
+        let files = options.iter().filter(|(name, _)| names_a_file(name));
+        reader.files.extend(files.map(|(_, path)| Watched::now(path.reveal().into())));
     }
     for size in [&store.max_size, &store.local_size].into_iter().flatten() {
         if let Ok(bytes @ ..1_000_000) = size.value.trim().parse::<u64>() {

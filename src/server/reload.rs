@@ -7,7 +7,7 @@ use super::site::Site;
 use super::state::ServerState;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::config::{Config, Watched};
+use crate::config::{Config, StoreSettings, Watched};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// A refused configuration is tried again this often even if it has not changed. It may name a file
@@ -56,7 +56,13 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
     let mut keep = |name, is_same: bool| unchanged.extend((!is_same).then_some(name));
     keep("listen", std::mem::replace(&mut new.listen, old.listen.clone()) == old.listen);
     keep("data_dir", std::mem::replace(&mut new.data_dir, old.data_dir.clone()) == old.data_dir);
-    keep("store", std::mem::replace(&mut new.store, old.store.clone()) == old.store);
+    let place = if new.store.place.is_same_store(&old.store.place) {
+        &new.store.place
+    } else {
+        &old.store.place
+    };
+    let store = StoreSettings { place: place.clone(), ..old.store.clone() };
+    keep("store", std::mem::replace(&mut new.store, store.clone()) == store);
     keep("log", std::mem::replace(&mut new.log, old.log.clone()) == old.log);
     keep(
         "cache.memory",
@@ -78,6 +84,7 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
         );
     }
     new.doubts.iter().for_each(|doubt| tracing::warn!("{doubt}"));
+    current.mirror.store.reconnect(&new).await?;
     Site::new(current.mirror.reconfigured(new), Some(current)).await
 }
 

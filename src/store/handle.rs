@@ -92,6 +92,26 @@ impl Store {
         }))
     }
 
+    /// Gives the bucket's client the credentials and the proxy of `config`, which must name the same
+    /// store. After an error the old ones stay in use.
+    pub async fn reconnect(&self, config: &Config) -> Result<()> {
+        let (Some(bucket), StorePlace::Bucket { cloud: which, url, options }) =
+            (&self.bucket, config.store.place.clone())
+        else {
+            return Ok(());
+        };
+        let (egress, largest_record) = (config.egress.clone(), bucket.objects.largest_record);
+        let new = blocking(move || cloud::connect(which, &url, &options, &egress, largest_record))
+            .await?;
+        // A half-rotated pair of keys must not take the place of one that works.
+        match bucket.in_time(format::check(&new)).await {
+            Err(error) if !error.transient && bucket.probe().await => return Err(error),
+            _ => *bucket.objects.backend.write() = Arc::clone(&new.backend.read()),
+        }
+        bucket.start_probe();
+        Ok(())
+    }
+
     /// The authoritative half of the store: the bucket if there is one, and else the disk.
     pub(super) fn primary(&self) -> &Objects {
         self.bucket.as_ref().map_or(&self.disk.objects, |bucket| &bucket.objects)
