@@ -12,7 +12,7 @@ use super::pin::Pin;
 use super::queue::Queue;
 use super::sources::rival::{self, Followed};
 use super::sources::{Job, bucket, git, http, repack};
-use super::spool::{FillProgress, Spool};
+use super::spool::Spool;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::lookup::Freshness;
@@ -94,7 +94,9 @@ impl Fill {
         let too_long = || Error::timeout(format!("the download took more than {LONGEST_FILL:?}"));
         let (file, provenance) = obtained.ok_or_else(too_long)??;
 
-        let whole = FillProgress::whole(file.clone(), matches!(provenance, Provenance::Store(_)));
+        let (so_far, own, was_held) =
+            (progress.borrow().clone(), file.clone(), matches!(provenance, Provenance::Store(_)));
+        let whole = blocking(move || Ok(so_far.completed_by(own, was_held))).await?;
         let mut storing = std::pin::pin!(self.store(&file, provenance));
         let stored_early = match file.size() <= PINNED_BEFORE_DELIVERY {
             true => lookup.clock().within(LONGEST_WAIT_FOR_PIN, &mut storing).await,
@@ -157,9 +159,9 @@ impl Fill {
             pin.as_deref().filter(|pin| binding.is_some() || pin.contradiction(&offer).is_none());
         let layout = rebuilt.map_or(offer.layout, |pin| pin.offer.layout);
         let offer = Offer { layout, ..(*offer).clone() };
-        let Followed { mut copy, storing } = rival::follow(&self.job, &offer).await?;
+        let Followed { copy, storing } = rival::follow(&self.job, &offer).await?;
         if storing.is_none()
-            && let Some((file, pin)) = self.stored_meanwhile(&offer, may_change, &mut copy).await?
+            && let Some((file, pin)) = self.stored_meanwhile(&offer, may_change).await?
         {
             return Ok((file, Provenance::Store(pin)));
         }
@@ -183,22 +185,16 @@ impl Fill {
         &self,
         offer: &Offer,
         may_change: bool,
-        copy: &mut Option<Spool>,
     ) -> Result<Option<(Verified, Arc<Pin>)>> {
         let Job { deps, artifact, .. } = &self.job;
         let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         let Some(pin) = pin.filter(|pin| !may_change || pin.contradiction(offer).is_none()) else {
             return Ok(None);
         };
-        let Some(mut file) = deps.store.open_file(pin.sha256, pin.size).await? else {
+        let Some(file) = deps.store.open_file(pin.sha256, pin.size).await? else {
             return Ok(None);
         };
         offers::trusted_offer(artifact, &pin)?;
-        // Clients have been sent the start of the copy, so it is the copy that has to verify.
-        if let Some(mut copy) = copy.take() {
-            rival::catch_up(&self.job, &mut copy, file.file()).await?;
-            file = copy.finish().verify_digest(pin.sha256)?;
-        }
         Ok(Some((file, pin)))
     }
 

@@ -22,6 +22,8 @@ pub struct ArtifactReader {
     /// As it was when this reader last looked.
     progress: FillProgress,
     supply: Supply,
+    /// The files that it has read from before they had verified.
+    followed: Vec<Arc<File>>,
 }
 
 #[derive(Clone)]
@@ -32,11 +34,19 @@ enum Supply {
 
 impl ArtifactReader {
     pub(super) fn of_held(file: Verified, pin: Arc<Pin>) -> ArtifactReader {
-        ArtifactReader { progress: FillProgress::whole(file, true), supply: Supply::Store(pin) }
+        ArtifactReader {
+            progress: FillProgress::whole(file, true),
+            supply: Supply::Store(pin),
+            followed: Vec::new(),
+        }
     }
 
     pub(super) fn of_fill(fill: Flight<Arc<Pin>>, progress: watch::Receiver<FillProgress>) -> Self {
-        ArtifactReader { progress: FillProgress::default(), supply: Supply::Fill(fill, progress) }
+        ArtifactReader {
+            progress: FillProgress::default(),
+            supply: Supply::Fill(fill, progress),
+            followed: Vec::new(),
+        }
     }
 
     /// Resolves to the artifact's pin, once that is in the store.
@@ -55,6 +65,11 @@ impl ArtifactReader {
             fill.clone().await?;
             return Err(Error::internal("the fill ended early"));
         };
+        let was_followed =
+            |(file, _): &(Arc<File>, u64)| self.followed.iter().any(|own| Arc::ptr_eq(own, file));
+        if progress.is_verified() && progress.doubtful.iter().any(was_followed) {
+            return Err(Error::verification("its first bytes came from a damaged copy; try again"));
+        }
         self.progress = progress;
         Ok(())
     }
@@ -102,7 +117,9 @@ impl ArtifactReader {
 
     pub fn outcome(&self) -> Outcome {
         match self.progress.stage {
-            Stage::Whole { was_held: true, .. } => Outcome::Hit,
+            Stage::Whole { was_held: true, .. } | Stage::Growing { was_held: true, .. } => {
+                Outcome::Hit
+            }
             _ => Outcome::Miss,
         }
     }
@@ -145,6 +162,11 @@ impl ArtifactReader {
             }
             let left = reader.progress.readable().min(range.end).saturating_sub(range.start);
             let Some(file) = reader.progress.file().filter(|_| left > 0) else { return Ok(None) };
+            if !reader.progress.is_verified()
+                && !reader.followed.last().is_some_and(|last| Arc::ptr_eq(last, file))
+            {
+                reader.followed.push(Arc::clone(file));
+            }
             // The last piece is never tiny. A client that stops reading at a tar's end marker
             // fails its checksum when the last few bytes come in a piece of their own.
             let up_to = |most: u64| if left <= most { left } else { most.min(left - HELD_BACK) };

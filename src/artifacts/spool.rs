@@ -1,12 +1,14 @@
 //! The file that a download grows in, and how much of it clients may read meanwhile.
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 use tokio::sync::{mpsc, watch};
 
+use super::chunks::CHUNK;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::store::{Notice, Store};
@@ -24,6 +26,9 @@ pub struct FillProgress {
     pub stage: Stage,
     pub received: u64,
     pub size: Option<u64>,
+    /// The files that clients could follow before the fill started over, and how far each had got.
+    /// Once the fill is whole, only those are left that turned out to have other bytes.
+    pub doubtful: Vec<(Arc<File>, u64)>,
 }
 
 #[derive(Clone, Default)]
@@ -32,7 +37,7 @@ pub enum Stage {
     #[default]
     Waiting,
     /// Clients follow the bytes as they come. `promised` is the digest that they should have.
-    Growing { file: Arc<File>, promised: Option<Digest> },
+    Growing { file: Arc<File>, promised: Option<Digest>, was_held: bool },
     /// With `was_held` the file came out of the store, not from upstream.
     Whole { file: Verified, was_held: bool },
 }
@@ -40,7 +45,29 @@ pub enum Stage {
 impl FillProgress {
     pub fn whole(file: Verified, was_held: bool) -> FillProgress {
         let size = file.size();
-        FillProgress { stage: Stage::Whole { file, was_held }, received: size, size: Some(size) }
+        FillProgress {
+            stage: Stage::Whole { file, was_held },
+            received: size,
+            size: Some(size),
+            doubtful: Vec::new(),
+        }
+    }
+
+    /// What this becomes once `file` has verified. A client that has been sent the start of another
+    /// file may go on only if those bytes were the same. Blocks.
+    pub fn completed_by(mut self, file: Verified, was_held: bool) -> FillProgress {
+        self.start_over();
+        self.doubtful.retain(|(other, length)| {
+            !Arc::ptr_eq(other, file.file()) && !start_alike(other, file.file(), *length)
+        });
+        FillProgress { doubtful: self.doubtful, ..FillProgress::whole(file, was_held) }
+    }
+
+    fn start_over(&mut self) {
+        if let Stage::Growing { file, .. } = std::mem::take(&mut self.stage) {
+            self.doubtful.extend((self.received > 0).then_some((file, self.received)));
+        }
+        self.received = 0;
     }
 
     pub fn is_verified(&self) -> bool {
@@ -63,6 +90,17 @@ impl FillProgress {
             Stage::Whole { file, .. } => file.size(),
         }
     }
+}
+
+/// Blocks.
+fn start_alike(one: &File, other: &File, length: u64) -> bool {
+    let [mut ones, mut others] = [(); 2].map(|()| vec![0; CHUNK as usize]);
+    (0..length).step_by(CHUNK as usize).all(|offset| {
+        let size = CHUNK.min(length - offset) as usize;
+        let (ones, others) = (&mut ones[..size], &mut others[..size]);
+        one.read_exact_at(ones, offset).and_then(|()| other.read_exact_at(others, offset)).is_ok()
+            && ones == others
+    })
 }
 
 pub struct Spool {
@@ -100,7 +138,7 @@ impl Spool {
     }
 
     fn around(file: Growing, number: Option<u64>, progress: &watch::Sender<FillProgress>) -> Spool {
-        progress.send_modify(|progress| (progress.stage, progress.received) = (Stage::Waiting, 0));
+        progress.send_modify(FillProgress::start_over);
         Spool { file, number, progress: progress.clone() }
     }
 
@@ -115,9 +153,10 @@ impl Spool {
     }
 
     /// From here on, the bytes that have been received can no longer be taken back.
-    pub fn let_clients_follow(&self, promised: Option<Digest>) {
+    pub fn let_clients_follow(&self, promised: Option<Digest>, was_held: bool) {
         let file = Arc::clone(self.file.file());
-        self.progress.send_modify(|progress| progress.stage = Stage::Growing { file, promised });
+        self.progress
+            .send_modify(|progress| progress.stage = Stage::Growing { file, promised, was_held });
     }
 
     pub fn is_followed(&self) -> bool {

@@ -165,6 +165,7 @@ impl Store {
     pub fn shared_spool(&self, work: &str) -> io::Result<(Growing, u64)> {
         let number = fastrand::u64(..);
         let path = numbered(&self.claim_path(work), number);
+        std::fs::create_dir_all(self.busy_folder())?;
         let file = File::create_new(&path)?;
         let name = TempPath::try_from_path(path)?;
         file.lock()?;

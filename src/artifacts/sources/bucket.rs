@@ -10,6 +10,9 @@ use crate::base::error::{Error, Result};
 use crate::store::{Key, Store};
 use crate::verify::{Digest, Unverified, Verified};
 
+/// Clients wait for all of a file this small. If it is damaged, they can then still get upstream's.
+const LARGEST_UNFOLLOWED: u64 = 1 << 20;
+
 /// Gives `None` if the bucket has no intact copy, so that the fill goes on to upstream.
 pub async fn copy(
     deps: &Dependencies,
@@ -18,7 +21,12 @@ pub async fn copy(
     size: u64,
 ) -> Result<Option<Verified>> {
     let store = &deps.store;
-    let copy = match receive(store, progress, digest, size).await {
+    let mut received = receive(store, progress, digest, size).await;
+    // One broken connection is no reason to go upstream, which may no longer have the file.
+    if received.as_ref().is_err_and(|error| error.transient) {
+        received = receive(store, progress, digest, size).await;
+    }
+    let copy = match received {
         Ok(Some(copy)) => copy,
         Ok(None) => return Ok(None),
         Err(error) if deps.config.offline => return Err(error),
@@ -46,8 +54,11 @@ async fn receive(
     size: u64,
 ) -> Result<Option<Unverified>> {
     let Some(body) = store.stream_from_bucket(digest, size).await? else { return Ok(None) };
-    // Clients do not follow this copy, so that they can still get upstream's if it is damaged.
-    let mut spool = Spool::new(store, progress).await?;
+    let mut spool = Spool::shared(store, progress, &digest.to_string()).await?;
+    if size > LARGEST_UNFOLLOWED {
+        progress.send_modify(|progress| progress.size = Some(size));
+        spool.let_clients_follow(Some(digest), true);
+    }
     spool.append(body, 0, size).await?;
     Ok(Some(spool.finish()))
 }

@@ -228,7 +228,7 @@ impl Attempts<'_> {
         self.job.progress.send_modify(|progress| progress.size = self.size);
         // An encoded body is spooled whole, and then the digest decides which bytes were meant.
         if self.is_served && self.encoding.is_none() && !self.offer.unhashed {
-            self.spool.let_clients_follow(self.offer.sha256);
+            self.spool.let_clients_follow(self.offer.sha256, false);
         }
         Ok(())
     }

@@ -48,7 +48,7 @@ pub async fn follow(job: &Job, offer: &Offer) -> Result<Followed> {
                 if copy.is_none() {
                     let spool = Spool::shared(&job.deps.store, &job.progress, &work).await?;
                     job.progress.send_modify(|progress| progress.size = size);
-                    spool.let_clients_follow(offer.sha256);
+                    spool.let_clients_follow(offer.sha256, false);
                     copy = Some(spool);
                 }
             }
@@ -68,7 +68,7 @@ pub async fn follow(job: &Job, offer: &Offer) -> Result<Followed> {
 }
 
 /// Adds to `copy` what `file` has beyond it.
-pub async fn catch_up(job: &Job, copy: &mut Spool, file: &Arc<File>) -> Result<()> {
+async fn catch_up(job: &Job, copy: &mut Spool, file: &Arc<File>) -> Result<()> {
     let (measured, file) = (Arc::clone(file), Arc::clone(file));
     let end = blocking(move || Ok(measured.metadata().map_or(0, |found| found.len()))).await?;
     if end <= copy.received() {

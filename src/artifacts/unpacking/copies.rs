@@ -131,9 +131,12 @@ async fn inflate_on_arrival(reader: ArtifactReader, scratch: Arc<Scratch>) -> Re
         blocking(move || Ok(early::inflate(Arriving::new(chunks), scratch.path(), limit)));
     let feed = async move {
         let mut chunks = std::pin::pin!(reader.into_stream(0..u64::MAX));
-        while let Some(Ok(chunk)) = chunks.next().await
-            && sender.send(chunk).await.is_ok()
-        {}
+        while let Some(chunk) = chunks.next().await {
+            sender.send(chunk?).await.ok();
+        }
+        Ok::<_, Error>(())
     };
-    tokio::join!(inflate, feed).0
+    // Only a stream that reaches its end has had the bytes that verified.
+    let (early, fed) = tokio::join!(inflate, feed);
+    Ok(if fed.is_ok() { early? } else { Early::new() })
 }
