@@ -160,8 +160,12 @@ impl Fill {
         let layout = rebuilt.map_or(offer.layout, |pin| pin.offer.layout);
         let offer = Offer { layout, ..(*offer).clone() };
         let Followed { copy, storing } = rival::follow(&self.job, &offer).await?;
+        if copy.is_none() {
+            self.job.lease(&offer).await;
+        }
         if storing.is_none()
-            && let Some((file, pin)) = self.stored_meanwhile(&offer, may_change).await?
+            && let Some((file, pin)) =
+                self.stored_meanwhile(&offer, may_change, copy.is_some()).await?
         {
             return Ok((file, Provenance::Store(pin)));
         }
@@ -180,20 +184,24 @@ impl Fill {
         }
     }
 
-    /// The file and its pin, if another process has stored them since this fill began.
+    /// The file and its pin, if another process or replica has stored them since this fill began.
     async fn stored_meanwhile(
         &self,
         offer: &Offer,
         may_change: bool,
+        has_begun: bool,
     ) -> Result<Option<(Verified, Arc<Pin>)>> {
         let Job { deps, artifact, .. } = &self.job;
         let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         let Some(pin) = pin.filter(|pin| !may_change || pin.contradiction(offer).is_none()) else {
             return Ok(None);
         };
-        let Some(file) = deps.store.open_file(pin.sha256, pin.size).await? else {
-            return Ok(None);
+        // A copy from the bucket would take the place of the spool that the download is to go on in.
+        let file = match has_begun {
+            true => deps.store.open_file(pin.sha256, pin.size).await?,
+            false => self.held_file(&pin).await?,
         };
+        let Some(file) = file else { return Ok(None) };
         offers::trusted_offer(artifact, &pin)?;
         Ok(Some((file, pin)))
     }

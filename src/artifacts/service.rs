@@ -397,6 +397,7 @@ impl Artifacts {
             artifact: artifact.clone(),
             progress,
             claim: OnceLock::new(),
+            lease: OnceLock::new(),
         };
         let fill = Fill {
             job,

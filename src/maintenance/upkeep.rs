@@ -109,6 +109,7 @@ pub async fn finish(mirror: &Mirror) {
             send_unsent(mirror).await;
         }
     }
+    tokio::time::timeout(SEND_EVERY, store.leases_released()).await.ok();
     let records = store.unsent_count().await;
     if records > 0 {
         tracing::warn!(

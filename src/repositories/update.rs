@@ -27,6 +27,8 @@ use crate::upstream::git::{Git, LONGEST_CLONE, too_large};
 /// Each failed attempt to write the list means that another replica has succeeded.
 const WRITE_ATTEMPTS: usize = 5;
 const MEASURED_EVERY: Duration = Duration::from_millis(250);
+/// git brings no bytes while it checks a pack. After this long, other replicas stop waiting for it.
+const LONGEST_QUIET: Duration = Duration::from_secs(6);
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 /// A list of refs, with those of its packs that git can use.
@@ -69,10 +71,13 @@ impl Update {
         let late = || Error::timeout(format!("the fetch took more than {LONGEST_CLONE:?}"));
         let outcome = async {
             let _turn = deps.artifacts.turn(&package.upstream, lookup.clock()).await?;
-            // Another process on this disk may be fetching the same, which leaves nothing to do.
+            // Another process or replica may be fetching the same, which leaves nothing to do.
             let work = format!("{} {:?}", package.pin_name("", "").refs_folder(), self.commits);
             let on_news = || *self.last_progress.lock() = lookup.now();
             let claim = deps.store.claim_in_turn(&work, on_news).await;
+            let (last, clock) = (Arc::clone(&self.last_progress), lookup.clock().clone());
+            let is_progressing = move || clock.now() < *last.lock() + LONGEST_QUIET;
+            let _lease = deps.store.lease_in_turn(&work, on_news, is_progressing).await;
             Box::pin(personal::inherit(deps, &package.pin_name("", ""))).await?;
             for _ in 0..WRITE_ATTEMPTS {
                 let attempt = Box::pin(self.attempt(claim.as_ref()));

@@ -213,7 +213,10 @@ impl Store {
         let mut leftovers = self.disk.abandoned_writes(now).await?;
         leftovers.extend(self.unused_indexes(now).await?);
         let claims = self.sweep_claims(dry_run).await;
-        Ok([self.sweep_with_spool(leftovers, dry_run).await?, claims].concat())
+        let local = self.sweep_with_spool(leftovers, dry_run).await?;
+        let leases = self.sweep_leases(dry_run).await?.into_iter();
+        Ok([local, claims, leases.map(|lease| (lease.key.as_str().into(), lease.size)).collect()]
+            .concat())
     }
 
     /// Removes `leftovers`, and the scratch folders that crashes left.

@@ -1,17 +1,23 @@
 //! What a source is given to work with.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use tokio::sync::watch;
 
 use crate::artifacts::artifact::Artifact;
 use crate::artifacts::dependencies::Dependencies;
-use crate::artifacts::offer::Offer;
+use crate::artifacts::offer::{Location, Offer};
 use crate::artifacts::pin::Pin;
 use crate::artifacts::spool::FillProgress;
 use crate::base::error::Error;
 use crate::lookup::Lookup;
-use crate::store::Claim;
+use crate::store::{Claim, Lease};
+
+/// A replica that has all the bytes counts as stalled if it takes longer than this to store them,
+/// and than the upload would at the rate below, in bytes a second.
+const LONGEST_STORING: Duration = Duration::from_secs(5);
+const SLOWEST_UPLOAD: u64 = 5_000_000;
 
 pub struct Job {
     pub deps: Arc<Dependencies>,
@@ -22,12 +28,36 @@ pub struct Job {
     pub progress: watch::Sender<FillProgress>,
     /// Once this is set, other processes on this disk wait for the fill to end.
     pub claim: OnceLock<Claim>,
+    /// The same for the other replicas on the bucket.
+    pub lease: OnceLock<Lease>,
 }
 
 impl Job {
     /// Names the download for a claim. Processes share one only if they expect the same bytes.
     pub fn work(&self, Offer { sha256, h1, source, .. }: &Offer) -> String {
         format!("{} {}", self.artifact.pin_name().key(), serde_json::json!([sha256, h1, source]))
+    }
+
+    /// Waits while another replica is downloading the same, and else tells them to wait for this one.
+    pub async fn lease(&self, offer: &Offer) {
+        let (progress, clock) = (self.progress.subscribe(), self.lookup.clock().clone());
+        // git shows no progress, and has time limits of its own.
+        let is_measured = !matches!(offer.location, Some(Location::Git(..)));
+        let (mut seen, mut since) = (0, clock.now());
+        let is_progressing = move || {
+            let (progress, now) = (progress.borrow(), clock.now());
+            if std::mem::replace(&mut seen, progress.received) != progress.received {
+                since = now;
+            }
+            let has_all = progress.is_verified() || progress.size == Some(seen);
+            let to_store = LONGEST_STORING + Duration::from_secs(seen / SLOWEST_UPLOAD);
+            !is_measured || since == now || (has_all && now < since + to_store)
+        };
+        if let Some(lease) =
+            self.deps.store.lease_in_turn(&self.work(offer), || {}, is_progressing).await
+        {
+            self.lease.get_or_init(|| lease);
+        }
     }
 
     /// Raises the alarm, because upstream has `offered` in place of the pinned bytes.
