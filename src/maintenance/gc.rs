@@ -93,5 +93,6 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
     for digest in freed.keys() {
         store.delete(&Key::file(*digest)).await?;
     }
+    store.forget_census().await?;
     Ok(freed.values().sum())
 }

@@ -6,6 +6,7 @@ use tokio::time::Instant;
 
 use super::{gc, inventory};
 use crate::artifacts::{HeldRefs, Pin};
+use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::mirror::Mirror;
 use crate::store::{Outrun, record};
@@ -16,20 +17,23 @@ const SEND_EVERY: Duration = Duration::from_secs(2);
 const PASS_EVERY: Duration = Duration::from_secs(600);
 
 /// Applies the size caps once. Offline nothing could be fetched again, so nothing is evicted.
-async fn apply_caps(mirror: &Mirror) -> Result<()> {
+async fn apply_caps(mirror: &Mirror, may_list: bool) -> Result<()> {
     let store = &mirror.store;
     store.trim_tier().await?;
     if store.is_reachable() {
-        store.record_uses().await?;
-        store.evict(store.max_size().filter(|_| !mirror.config.offline), None).await?;
+        store.keep_within(store.max_size().filter(|_| !mirror.config.offline), may_list).await?;
     }
     store.trim_unpacked(None).await.map(drop)
 }
 
-/// Does one pass, and waits until the next is due. Returns whether that one is periodic, rather
-/// than prompted by a new file. Only a periodic pass sweeps.
-pub async fn pass(mirror: &Mirror, is_periodic: bool) -> bool {
+/// Does one pass, and waits until the next is due: at `next_periodic`, or sooner for a new file. Only
+/// a periodic pass sweeps, or lists a bucket.
+pub async fn pass(mirror: &Mirror, next_periodic: &mut Time) {
     let (store, started) = (&mirror.store, Instant::now());
+    let is_periodic = mirror.clock.now() >= *next_periodic;
+    if is_periodic {
+        *next_periodic = mirror.clock.now() + PASS_EVERY;
+    }
     let mut swept = Ok(());
     if is_periodic {
         mirror.repositories.sweep(mirror.clock.now());
@@ -40,20 +44,26 @@ pub async fn pass(mirror: &Mirror, is_periodic: bool) -> bool {
             swept = swept.and(gc::remove_orphans(mirror, false).await.map(drop));
         }
     }
-    if let Err(error) = apply_caps(mirror).await.and(swept) {
+    if let Err(error) = apply_caps(mirror, is_periodic).await.and(swept) {
         store.note_failure(&error);
     }
     // Rest for ten times as long as the pass took. Otherwise a store that stays over its cap would
     // be listed without pause.
     tokio::time::sleep(started.elapsed() * 10).await;
-    mirror.clock.within(PASS_EVERY, store.may_be_over_cap()).await.is_none()
+    // A new file must not make the census a hot key.
+    if store.has_bucket() {
+        mirror.clock.sleep(Duration::from_secs(1)).await;
+    }
+    *next_periodic = (*next_periodic).min(mirror.clock.now() + PASS_EVERY);
+    mirror.clock.before(*next_periodic, store.may_be_over_cap()).await;
 }
 
-/// Keeps offering the bucket the pins that it has not taken. Never returns.
+/// Keeps offering the bucket the pins that it has not taken, and the uses of its files. Never returns.
 pub async fn keep_sending(mirror: &Mirror) {
     loop {
         let started = Instant::now();
         send_unsent(mirror).await;
+        mirror.store.record_uses().await.unwrap_or_else(|error| mirror.store.note_failure(&error));
         // The pause grows with the time that the attempt took, so that a bucket which refuses many
         // writes is not kept busy with them.
         mirror.clock.within(SEND_EVERY + started.elapsed() * 4, mirror.store.returned()).await;
@@ -117,9 +127,12 @@ pub async fn finish(mirror: &Mirror) {
             "the bucket has not taken every pin; the rest are sent when this `data_dir` is next used"
         );
     }
-    let done =
-        if store.needs_eviction() { apply_caps(mirror).await } else { store.record_uses().await };
-    done.unwrap_or_else(|error| store.note_failure(&error));
+    store.record_uses().await.unwrap_or_else(|error| store.note_failure(&error));
+    if store.needs_eviction() {
+        // Where only commands use a capped bucket, nobody else would ever list it.
+        let may_list = mirror.config.inputs.is_for_command && store.max_size().is_some();
+        apply_caps(mirror, may_list).await.unwrap_or_else(|error| store.note_failure(&error));
+    }
 }
 
 /// Tells the servers on this disk that the store has changed, and gives them time to notice.

@@ -39,7 +39,7 @@ use tokio_util::task::TaskTracker;
 pub use local_ca::ca_file;
 
 use crate::base::blocking;
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
 use crate::config::{Config, Listen};
 use crate::ecosystems;
@@ -116,9 +116,9 @@ impl Server {
         let work = async move {
             let mirror = || Arc::clone(&state.site.load().mirror);
             let tend = async {
-                let mut is_periodic = true;
+                let mut next_periodic = Time::default();
                 loop {
-                    is_periodic = upkeep::pass(&mirror(), is_periodic).await;
+                    upkeep::pass(&mirror(), &mut next_periodic).await;
                 }
             };
             let first = mirror();

@@ -9,9 +9,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use super::objects::Objects;
+use super::objects::{Objects, StoredObject};
 use super::{Key, format};
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
@@ -43,6 +44,8 @@ pub struct Bucket {
     /// Bounds the memory that parts in flight take.
     pub upload_turns: Semaphore,
     pub uploads: Flights<()>,
+    /// The files that this process has uploaded, and that the census does not have yet.
+    pub uncounted: Mutex<Vec<StoredObject>>,
     /// Makes the process forget what it has concluded without the bucket.
     pub on_return: OnceLock<Box<dyn Fn() + Send + Sync>>,
     pub has_returned: Notify,
@@ -69,6 +72,7 @@ impl Bucket {
             patience,
             upload_turns: Semaphore::new(2),
             uploads: Flights::default(),
+            uncounted: Mutex::default(),
             on_return: OnceLock::new(),
             has_returned: Notify::new(),
             read_turns: Semaphore::new(READS_AT_ONCE),

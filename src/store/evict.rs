@@ -1,22 +1,18 @@
 //! Size caps: least recently used files go first. Records are small, and stay.
 
-use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
+use std::collections::HashSet;
 use std::sync::atomic::Ordering;
 
-use super::disk::if_abandoned;
-use super::{Key, Store, StoredObject, record};
-use crate::base::blocking;
-use crate::base::clock::Time;
+use super::{Key, Store, StoredObject};
 use crate::base::error::Result;
 use crate::verify::Digest;
-
-type Uses = HashMap<Digest, Time>;
 
 pub struct Eviction {
     pub evicted: Vec<StoredObject>,
     /// What the files take afterwards.
     pub size: u64,
+    /// The files that would go next, as far as they were looked at.
+    pub(super) next: Vec<StoredObject>,
 }
 
 /// Chooses files to evict, least recently used first, until the rest fit in `cap`.
@@ -31,12 +27,14 @@ fn choose(mut files: Vec<StoredObject>, cap: u64, spared: &HashSet<Digest>) -> E
     files.sort_by(|a, b| {
         (a.size <= room, a.modified, &a.key).cmp(&(b.size <= room, b.modified, &b.key))
     });
-    files.retain(|file| {
-        let goes = size > cap && !is_spared(file);
+    files.retain(|file| !is_spared(file));
+    let goes = |file: &StoredObject| {
+        let goes = size > cap;
         size -= if goes { file.size } else { 0 };
         goes
-    });
-    Eviction { evicted: files, size }
+    };
+    let (evicted, next) = files.into_iter().partition(goes);
+    Eviction { evicted, size, next }
 }
 
 impl Store {
@@ -46,7 +44,7 @@ impl Store {
         self.has_grown.store(true, Ordering::Relaxed);
         let on_disk = self.tier_size.load(Ordering::Relaxed);
         let over = match self.bucket {
-            // The bucket's size is known only by listing it.
+            // Other replicas add to the bucket too, so its census has to be read.
             Some(_) => on_disk > self.settings.local_size || self.settings.max_size.is_some(),
             None => {
                 self.metrics.store_size.set(on_disk.cast_signed());
@@ -90,16 +88,39 @@ impl Store {
         cap: Option<u64>,
         rehearsal: Option<&[StoredObject]>,
     ) -> Result<Eviction> {
-        let added_before = self.tier_size.load(Ordering::Relaxed);
+        let (added_before, began) = (self.tier_size.load(Ordering::Relaxed), self.clock.now());
         let mut files = self.list("files").await?;
+        if let Some(bucket) = &self.bucket {
+            let listed: HashSet<&Key> = files.iter().map(|file| &file.key).collect();
+            bucket.uncounted.lock().retain(|file| !listed.contains(&file.key));
+        }
         let gone: HashSet<&Key> =
             rehearsal.into_iter().flatten().map(|object| &object.key).collect();
         files.retain(|file| !gone.contains(&file.key));
-        let (dry_run, mut spared) = (rehearsal.is_some(), HashSet::new());
+        let dry_run = rehearsal.is_some();
         if cap.is_some() {
-            spared = self.spared().await?;
-            self.apply_recorded_uses(&mut files, dry_run).await?;
+            self.apply_recorded_uses(&mut files, !dry_run).await?;
         }
+        let eviction = self.evict_among(files, cap, dry_run).await?;
+        if dry_run {
+            return Ok(eviction);
+        }
+        let size = match self.bucket {
+            Some(_) => self.take_census(&eviction, began).await,
+            None => self.measured_disk(eviction.size, added_before),
+        };
+        self.metrics.store_size.set(size.cast_signed());
+        Ok(eviction)
+    }
+
+    /// Brings these files down to `cap`, by the times that they come with.
+    pub(super) async fn evict_among(
+        &self,
+        files: Vec<StoredObject>,
+        cap: Option<u64>,
+        dry_run: bool,
+    ) -> Result<Eviction> {
+        let spared = if cap.is_some() { self.spared().await? } else { HashSet::new() };
         let mut eviction = choose(files, cap.unwrap_or(u64::MAX), &spared);
         if dry_run {
             return Ok(eviction);
@@ -119,11 +140,6 @@ impl Store {
                 eviction.evicted.push(file.clone());
             }
         }
-        let mut size = eviction.size;
-        if self.bucket.is_none() {
-            size = self.measured_disk(size, added_before);
-        }
-        self.metrics.store_size.set(size.cast_signed());
         Ok(eviction)
     }
 
@@ -155,88 +171,5 @@ impl Store {
         }
         self.measured_disk(eviction.size, added_before);
         Ok(())
-    }
-
-    /// Writes a journal of the files that this replica has used. Eviction needs it because an
-    /// object in a bucket, unlike a file on disk, cannot have its modification time updated.
-    pub async fn record_uses(&self) -> Result<()> {
-        let uses = self.uses.lock().clone();
-        if uses.is_empty() || !self.is_reachable() {
-            return Ok(());
-        }
-        // They are forgotten only once they are written. Otherwise a write that fails, or that a
-        // shutdown interrupts, would make the files just used look like the oldest.
-        self.write_uses(&uses).await?;
-        self.uses.lock().retain(|digest, time| uses.get(digest) != Some(time));
-        Ok(())
-    }
-
-    async fn write_uses(&self, uses: &Uses) -> Result<()> {
-        let key = Key::raw(format!("uses/{:016x}.json", fastrand::u64(..)));
-        self.primary().put(&key, record::seal(uses)?).await
-    }
-
-    /// Moves each file's time up to its last recorded use, and folds the journals into one.
-    async fn apply_recorded_uses(&self, files: &mut [StoredObject], dry_run: bool) -> Result<()> {
-        if self.bucket.is_none() {
-            return Ok(());
-        }
-        let mut latest = self.uses.lock().clone();
-        let journals = self.list("uses").await?;
-        for journal in &journals {
-            let bytes = self.primary().get(&journal.key).await?.unwrap_or_default();
-            for (digest, time) in record::open::<Uses>(&journal.key, &bytes).unwrap_or_default() {
-                latest.entry(digest).and_modify(|known| *known = time.max(*known)).or_insert(time);
-            }
-        }
-        let mut current = Uses::new();
-        for file in files {
-            if let Some((digest, time)) =
-                file.key.digest().and_then(|digest| latest.remove_entry(&digest))
-            {
-                file.modified = file.modified.max(time);
-                current.insert(digest, time);
-            }
-        }
-        if journals.len() > 1 && !dry_run {
-            self.write_uses(&current).await?;
-            for journal in &journals {
-                self.primary().delete(&journal.key).await?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Removes the half-written files and scratch folders that crashes left on the disk.
-    pub async fn sweep(&self, dry_run: bool) -> Result<Vec<(PathBuf, u64)>> {
-        let now = self.clock.now();
-        let mut leftovers = self.disk.abandoned_writes(now).await?;
-        leftovers.extend(self.unused_indexes(now).await?);
-        let claims = self.sweep_claims(dry_run).await;
-        let local = self.sweep_with_spool(leftovers, dry_run).await?;
-        let leases = self.sweep_leases(dry_run).await?.into_iter();
-        Ok([local, claims, leases.map(|lease| (lease.key.as_str().into(), lease.size)).collect()]
-            .concat())
-    }
-
-    /// Removes `leftovers`, and the scratch folders that crashes left.
-    pub(super) async fn sweep_with_spool(
-        &self,
-        mut leftovers: Vec<(PathBuf, u64)>,
-        dry_run: bool,
-    ) -> Result<Vec<(PathBuf, u64)>> {
-        let (spool_folder, now) = (self.spool_folder.clone(), self.clock.now());
-        blocking(move || {
-            let scratch = std::fs::read_dir(spool_folder).into_iter().flatten().flatten();
-            let old = scratch.filter_map(|entry| if_abandoned(&entry, now));
-            leftovers.extend(old.filter(|(path, _)| !super::scratch::is_in_use(path)));
-            if !dry_run {
-                leftovers.retain(|(path, _)| {
-                    std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path)).is_ok()
-                });
-            }
-            Ok(leftovers)
-        })
-        .await
     }
 }

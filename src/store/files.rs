@@ -9,12 +9,12 @@ use futures_util::{StreamExt, TryStreamExt};
 
 use super::bucket::Bucket;
 use super::disk::Opened;
-use super::{Key, Store};
+use super::{Key, Store, StoredObject};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::verify::{Digest, Hasher, Verified};
 
-const MOST_UNRECORDED_USES: usize = 100_000;
+const MOST_UNCOUNTED: usize = 2000;
 
 pub enum Condition {
     Intact,
@@ -31,7 +31,12 @@ pub(super) async fn upload(bucket: &Arc<Bucket>, file: &Verified) -> Result<()> 
             return Ok(());
         }
         let _turn = own.upload_turns.acquire().await;
-        own.objects.upload(&key, &file).await
+        own.objects.upload(&key, &file).await?;
+        let mut uncounted = own.uncounted.lock();
+        if uncounted.len() < MOST_UNCOUNTED {
+            uncounted.push(StoredObject { key, size: file.size(), modified: own.clock.now() });
+        }
+        Ok(())
     };
     bucket.uploads.join(digest.to_string(), work).await
 }
@@ -62,15 +67,6 @@ impl Store {
             self.note_use(digest);
         }
         is_there
-    }
-
-    fn note_use(&self, digest: Digest) {
-        if self.bucket.is_some() && self.settings.max_size.is_some() {
-            let mut uses = self.uses.lock();
-            if uses.len() < MOST_UNRECORDED_USES {
-                uses.insert(digest, self.clock.now());
-            }
-        }
     }
 
     /// Whether a file of this size is there. Its digest is checked when it is read.

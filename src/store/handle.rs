@@ -1,6 +1,5 @@
 //! Opening a store, and the operations that concern all of it.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
@@ -14,9 +13,10 @@ use super::bucket::{Bucket, Patience};
 use super::disk::Disk;
 use super::objects::{Objects, StoredObject};
 use super::scratch::ProcessFolder;
+use super::uses::Journal;
 use super::{Key, cloud, format};
 use crate::base::blocking;
-use crate::base::clock::{Clock, Time};
+use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::config::{Config, StorePlace, StoreSettings};
@@ -31,8 +31,9 @@ pub struct Store {
     pub(super) index_folder: PathBuf,
     pub(super) unpacked_folder: PathBuf,
     pub(super) settings: StoreSettings,
-    /// Uses of a bucket's files that have not been written to it yet.
-    pub(super) uses: Mutex<HashMap<Digest, Time>>,
+    pub(super) journal: Mutex<Journal>,
+    pub(super) journal_turn: tokio::sync::Mutex<()>,
+    pub(super) census_turn: tokio::sync::Mutex<()>,
     pub(super) tier_size: AtomicU64,
     pub(super) has_grown: AtomicBool,
     pub(super) over_cap: Notify,
@@ -80,7 +81,9 @@ impl Store {
             unpacked_folder: config.data_dir.join("unpacked"),
             spool_folder: config.data_dir.join("spool"),
             settings: config.store.clone(),
-            uses: Mutex::default(),
+            journal: Mutex::default(),
+            journal_turn: tokio::sync::Mutex::default(),
+            census_turn: tokio::sync::Mutex::default(),
             tier_size: AtomicU64::new(0),
             has_grown: AtomicBool::new(false),
             over_cap: Notify::new(),

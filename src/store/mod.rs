@@ -4,6 +4,7 @@
 //! creating it. Claims only keep processes from doing the same work twice.
 
 mod bucket;
+mod census;
 mod claims;
 mod cloud;
 mod disk;
@@ -20,9 +21,11 @@ mod objects;
 pub mod record;
 mod records;
 mod scratch;
+mod sweep;
 mod transport;
 mod unpacked;
 mod unsent;
+mod uses;
 
 pub use claims::{Claim, Claimed, Notice, Rival, Sighting};
 pub use disk::ABANDONED_AFTER;

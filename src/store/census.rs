@@ -1,0 +1,118 @@
+//! Keeps a bucket under its cap without listing it for every new file.
+//!
+//! Listing takes a request for each thousand files. So one replica does it every so often, and leaves
+//! a census: the bucket's size, and the files that are next to go. In between, each replica adds its
+//! new files to that, and evicts from it. If two write at once, the next listing puts it right.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::evict::Eviction;
+use super::{Key, Store, StoredObject, record};
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::verify::Digest;
+
+const CENSUS: &str = "census.json";
+/// A little less than the time between one replica's periodic passes.
+const GOOD_FOR: Duration = Duration::from_secs(590);
+const MOST_NEXT: usize = 2000;
+
+#[derive(Serialize, Deserialize)]
+struct Census {
+    listed: Time,
+    /// The cap that the files were put in order for.
+    cap: Option<u64>,
+    size: u64,
+    /// Each file's digest, size and last use, the least recently used first.
+    next: Vec<(Digest, u64, Time)>,
+    /// Whether there were more files to evict than those.
+    has_more: bool,
+}
+
+fn rows<'a>(files: impl IntoIterator<Item = &'a StoredObject>) -> Vec<(Digest, u64, Time)> {
+    let row = |file: &StoredObject| Some((file.key.digest()?, file.size, file.modified));
+    files.into_iter().filter_map(row).take(MOST_NEXT).collect()
+}
+
+impl Store {
+    /// Records the outcome of a listing, and returns the bucket's size. Without the record the next
+    /// pass lists again, so a failure is only logged.
+    pub(super) async fn take_census(&self, eviction: &Eviction, listed: Time) -> u64 {
+        let cap = self.max_size();
+        let next = rows(eviction.next.iter().filter(|_| cap.is_some()));
+        self.write_census(&Census {
+            listed,
+            cap,
+            size: eviction.size,
+            next,
+            has_more: eviction.next.len() > MOST_NEXT,
+        })
+        .await
+        .ok();
+        eviction.size
+    }
+
+    async fn write_census(&self, census: &Census) -> Result<()> {
+        let written = self.primary().put(&Key::raw(CENSUS), record::seal(census)?).await;
+        written.inspect_err(|error| tracing::debug!(%error, "cannot write the census"))
+    }
+
+    /// For a command that has removed files, so that nobody evicts by the size from before.
+    pub async fn forget_census(&self) -> Result<()> {
+        if self.has_bucket() { self.primary().delete(&Key::raw(CENSUS)).await } else { Ok(()) }
+    }
+
+    /// Brings the primary down to `cap`. A bucket is listed if it has no census, or if `may_list` and
+    /// the census is due.
+    pub async fn keep_within(&self, cap: Option<u64>, may_list: bool) -> Result<()> {
+        let Some(bucket) = &self.bucket else { return self.evict(cap, None).await.map(drop) };
+        if cap.is_none() && !may_list {
+            return Ok(());
+        }
+        let (_one_at_a_time, key, now) =
+            (self.census_turn.lock().await, Key::raw(CENSUS), self.clock.now());
+        let census = bucket
+            .objects
+            .get(&key)
+            .await?
+            .and_then(|sealed| record::open::<Census>(&key, &sealed).ok());
+        let is_due =
+            |census: &Census| now.since(census.listed) > GOOD_FOR || census.cap != self.max_size();
+        let Some(mut census) = census.filter(|census| !may_list || !is_due(census)) else {
+            return self.evict(cap, None).await.map(drop);
+        };
+        let file =
+            |(digest, size, modified)| StoredObject { key: Key::file(digest), size, modified };
+        let mut files: Vec<StoredObject> = census.next.iter().copied().map(file).collect();
+        let uncounted = bucket.uncounted.lock().clone();
+        let is_new = |file: &&StoredObject| {
+            file.modified >= census.listed && files.iter().all(|known| known.key != file.key)
+        };
+        let new: Vec<StoredObject> = uncounted.iter().filter(is_new).cloned().collect();
+        let mut is_changed = !new.is_empty();
+        census.size = new.iter().fold(census.size, |sum, file| sum.saturating_add(file.size));
+        files.extend(new);
+        if let Some(cap) = cap.filter(|cap| census.size > *cap && !files.is_empty()) {
+            // A file that has been used since the listing may be newer than all that are not named.
+            self.apply_recorded_uses(&mut files, false).await?;
+            files.retain(|file| !census.has_more || file.modified < census.listed);
+            let others = census
+                .size
+                .saturating_sub(files.iter().fold(0, |sum, file| sum.saturating_add(file.size)));
+            let eviction = self.evict_among(files, Some(cap.saturating_sub(others)), false).await?;
+            (census.size, files, is_changed) = (others + eviction.size, eviction.next, true);
+        }
+        self.metrics.store_size.set(census.size.cast_signed());
+        census.has_more |= files.len() > MOST_NEXT;
+        census.next = rows(files.iter().filter(|_| census.cap.is_some()));
+        if !is_changed || self.write_census(&census).await.is_ok() {
+            bucket
+                .uncounted
+                .lock()
+                .retain(|file| uncounted.iter().all(|counted| counted.key != file.key));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,43 @@
+//! Removes what crashes leave behind.
+
+use std::path::PathBuf;
+
+use super::Store;
+use super::disk::if_abandoned;
+use crate::base::blocking;
+use crate::base::error::Result;
+
+impl Store {
+    /// Removes the half-written files and scratch folders that crashes left on the disk.
+    pub async fn sweep(&self, dry_run: bool) -> Result<Vec<(PathBuf, u64)>> {
+        let now = self.clock.now();
+        let mut leftovers = self.disk.abandoned_writes(now).await?;
+        leftovers.extend(self.unused_indexes(now).await?);
+        let claims = self.sweep_claims(dry_run).await;
+        let local = self.sweep_with_spool(leftovers, dry_run).await?;
+        let leases = self.sweep_leases(dry_run).await?.into_iter();
+        Ok([local, claims, leases.map(|lease| (lease.key.as_str().into(), lease.size)).collect()]
+            .concat())
+    }
+
+    /// Removes `leftovers`, and the scratch folders that crashes left.
+    pub(super) async fn sweep_with_spool(
+        &self,
+        mut leftovers: Vec<(PathBuf, u64)>,
+        dry_run: bool,
+    ) -> Result<Vec<(PathBuf, u64)>> {
+        let (spool_folder, now) = (self.spool_folder.clone(), self.clock.now());
+        blocking(move || {
+            let scratch = std::fs::read_dir(spool_folder).into_iter().flatten().flatten();
+            let old = scratch.filter_map(|entry| if_abandoned(&entry, now));
+            leftovers.extend(old.filter(|(path, _)| !super::scratch::is_in_use(path)));
+            if !dry_run {
+                leftovers.retain(|(path, _)| {
+                    std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path)).is_ok()
+                });
+            }
+            Ok(leftovers)
+        })
+        .await
+    }
+}

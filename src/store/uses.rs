@@ -1,0 +1,108 @@
+//! When a bucket's files were last used, by any replica.
+//!
+//! An object in a bucket, unlike a file on a disk, cannot have its time updated. So each replica
+//! writes its uses to a journal within seconds, and whoever evicts reads all the journals.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use super::{Key, Store, StoredObject, record};
+use crate::base::clock::Time;
+use crate::base::error::Result;
+use crate::verify::Digest;
+
+const MOST_USES: usize = 100_000;
+/// A replica writes one journal over and over for this long, and then begins another.
+const JOURNAL_LASTS: Duration = Duration::from_secs(120);
+/// Nobody writes to a journal this old, so it can be folded into another and removed.
+const CLOSED_AFTER: Duration = Duration::from_secs(300);
+
+type Uses = HashMap<Digest, Time>;
+
+#[derive(Default)]
+pub struct Journal {
+    uses: Uses,
+    /// Its key, and when it was begun.
+    name: Option<(Key, Time)>,
+    /// What the bucket has of it.
+    written: Uses,
+}
+
+fn new_key() -> Key {
+    Key::raw(format!("uses/{:016x}.json", fastrand::u64(..)))
+}
+
+impl Store {
+    pub(super) fn note_use(&self, digest: Digest) {
+        if self.bucket.is_some() && self.settings.max_size.is_some() {
+            let uses = &mut self.journal.lock().uses;
+            if uses.len() < MOST_USES {
+                uses.insert(digest, self.clock.now());
+            }
+        }
+    }
+
+    /// Writes this replica's journal, if it has anything new.
+    pub async fn record_uses(&self) -> Result<()> {
+        let (_one_at_a_time, now) = (self.journal_turn.lock().await, self.clock.now());
+        let (key, uses) = {
+            let Journal { uses, name, written } = &mut *self.journal.lock();
+            if uses == written || !self.is_reachable() {
+                return Ok(());
+            }
+            if name.take_if(|(_, begun)| now.since(*begun) > JOURNAL_LASTS).is_some() {
+                uses.retain(|digest, time| written.get(digest) != Some(time));
+            }
+            (name.get_or_insert_with(|| (new_key(), now)).0.clone(), uses.clone())
+        };
+        // They count as written only afterwards. Otherwise a write that fails, or that a shutdown
+        // interrupts, would make the files just used look like the oldest.
+        self.primary().put(&key, record::seal(&uses)?).await?;
+        self.journal.lock().written = uses;
+        Ok(())
+    }
+
+    /// Moves each file's time up to its last recorded use. With `folds`, which needs all the files, the
+    /// closed journals are also made one.
+    pub(super) async fn apply_recorded_uses(
+        &self,
+        files: &mut [StoredObject],
+        folds: bool,
+    ) -> Result<()> {
+        if self.bucket.is_none() {
+            return Ok(());
+        }
+        let mut latest = self.journal.lock().uses.clone();
+        let mut journals = self.list("uses").await?;
+        let read = |key: Key| async move {
+            let bytes = self.primary().get(&key).await?.unwrap_or_default();
+            Result::Ok(record::open::<Uses>(&key, &bytes).unwrap_or_default())
+        };
+        let keys: Vec<Key> = journals.iter().map(|journal| journal.key.clone()).collect();
+        let mut all = stream::iter(keys).map(read).buffer_unordered(8);
+        while let Some(uses) = all.try_next().await? {
+            for (digest, time) in uses {
+                latest.entry(digest).and_modify(|known| *known = time.max(*known)).or_insert(time);
+            }
+        }
+        let mut current = Uses::new();
+        for file in files {
+            if let Some((digest, time)) =
+                file.key.digest().and_then(|digest| latest.remove_entry(&digest))
+            {
+                file.modified = file.modified.max(time);
+                current.insert(digest, time);
+            }
+        }
+        journals.retain(|journal| self.clock.now().since(journal.modified) > CLOSED_AFTER);
+        if folds && journals.len() > 1 {
+            self.primary().put(&new_key(), record::seal(&current)?).await?;
+            for journal in &journals {
+                self.primary().delete(&journal.key).await?;
+            }
+        }
+        Ok(())
+    }
+}
