@@ -5,6 +5,7 @@
 
 mod cold;
 mod disks;
+mod fleet;
 mod git;
 mod init;
 mod scale;
@@ -28,9 +29,19 @@ async fn main() {
     let named: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
     move_to("1");
-    let usual =
-        ["warm", "cold", "memory", "start", "init", "git", "bundles", "inventory", "documents"]
-            .map(str::to_owned);
+    let usual = [
+        "warm",
+        "cold",
+        "memory",
+        "start",
+        "init",
+        "fleet",
+        "git",
+        "bundles",
+        "inventory",
+        "documents",
+    ]
+    .map(str::to_owned);
     for name in if named.is_empty() { &usual[..] } else { &named } {
         println!("\n## {name}");
         match name.split_once(':').unwrap_or((name, "")) {
@@ -39,6 +50,7 @@ async fn main() {
             ("memory", _) => cold::memory().await,
             ("start", _) => cold::start().await,
             ("init", only) => init::beside_the_alternatives(only).await,
+            ("fleet", _) => fleet::bucket_requests().await,
             ("git", _) => git::clones().await,
             ("bundles", _) => store::bundles().await,
             ("inventory", _) => store::inventory().await,

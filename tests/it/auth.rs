@@ -233,6 +233,32 @@ async fn oidc_keys_are_cached_rotated_and_kept_through_an_outage() {
 }
 
 #[tokio::test]
+async fn the_keys_of_a_kubernetes_api_server_are_read_however_slow_it_is() {
+    let (issuer, gate) = (Issuer::start().await, origin::Gate::new());
+    issuer.origin.edit("/keys", |script| script.hold = Some(gate.clone()));
+    issuer.origin.handle(|asked| {
+        let accepted = asked.header("accept").unwrap_or("*/*");
+        (asked.path == "/keys" && !accepted.contains("application/jwk-set+json"))
+            .then(|| Script::status(406))
+    });
+    let mirror =
+        Mirror::start(&format!("auth: {{oidc: [{}]}}\ncontexts: {{}}", issuer.entry("", "'*'")))
+            .await;
+    let client = mirror.bearer(&issuer.token(json!({})));
+    let wait = async {
+        eventually("the keys are asked for", async || issuer.origin.hits("/keys") == 1).await;
+        mirror.advance(Duration::from_secs(8));
+    };
+    tokio::join!(client.get("/"), wait).0.assert_error(
+        504,
+        "upstream_timeout",
+        "yet to send its keys",
+    );
+    gate.cancel();
+    assert_eq!((client.get("/").await.status, issuer.origin.hits("/keys")), (200, 1));
+}
+
+#[tokio::test]
 async fn listening_beyond_loopback_without_auth_is_warned_of() {
     drop(
         Mirror::start("contexts: {}\nlisten: {http: ':0'}\nauth: {tokens: [{name: a, token: b}]}")

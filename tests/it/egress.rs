@@ -75,6 +75,39 @@ async fn the_configured_proxy_is_used_except_for_no_proxy() {
 }
 
 #[tokio::test]
+async fn no_proxy_is_read_as_go_reads_it() {
+    let (registry, proxy) = (Registry::start().await, Proxy::start(&[]).await);
+    registry.publish(Eco::Cozy, "demo", "1.0.0", "one");
+    let by_port = format!("{}, {}", registry.api.address, registry.files.address);
+    for (list, code) in [("*", 0), (&by_port, 0), ("a.test,127.0.0.0/8", 0), ("127.0.0.1:1", 1)] {
+        let cli =
+            Cli::new(&registry.config("")).with("HTTP_PROXY", &proxy.url).with("NO_PROXY", list);
+        cli.run(&["prefetch", "cozy:demo"]).await.expect(code);
+    }
+}
+
+#[tokio::test]
+async fn a_proxys_refusal_is_named_with_its_status() {
+    let proxy = Proxy::start(&[]).await;
+    let through = |url: &str, rest: &str| Cli::new(&format!("egress: {{proxy: '{url}'}}\n{rest}"));
+    let upstream = "contexts: {default: {cozy: ['https://registry.corp.test']}}";
+    for (url, status) in
+        [(proxy.url.clone(), "403 Forbidden"), (proxy.url.replace(PASSWORD, "wrong"), "407 Proxy")]
+    {
+        let said = through(&url, upstream).run(&["prefetch", "cozy:demo"]).await.expect(1).all();
+        assert_has(&said, format!("the proxy refused with {status}"));
+        assert!(!said.contains(PASSWORD));
+    }
+    let options =
+        "endpoint: 'https://s3.corp.test', region: a, access_key_id: a, secret_access_key: b";
+    let bucket = through(
+        &proxy.url,
+        &format!("{upstream}\nstore: {{url: 's3://a', options: {{{options}}}}}"),
+    );
+    assert_has(bucket.run(&["serve"]).await.expect(1).err, "the proxy refused with 403");
+}
+
+#[tokio::test]
 async fn a_public_upstream_cannot_lead_to_a_private_address_or_down_to_http() {
     let authority = Authority::new("private");
     let registry = Registry::on(

@@ -14,6 +14,7 @@ mod egress;
 mod eviction;
 mod evidence;
 mod exec;
+mod fleet;
 mod git;
 mod http;
 mod influxdb;

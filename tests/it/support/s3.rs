@@ -1,12 +1,19 @@
-//! An S3 server in this process, which can be made to fail.
+//! An S3 server in this process, which can be made to fail, or to behave as GCS does.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
+use futures_util::{StreamExt, stream};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
 use hyper::service::Service;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
+
+use super::origin::Gate;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Fault {
@@ -27,10 +34,59 @@ struct State {
     refusal: Option<(Picks, u16, &'static str)>,
     fault: Fault,
     requests: Vec<String>,
+    keys: HashMap<String, String>,
+    /// A file stops after this many bytes until the gate opens, and then perhaps breaks off.
+    pause: Option<(usize, Gate, bool)>,
+    /// For GCS: when each object was last written.
+    writes: HashMap<String, Instant>,
+}
+
+struct Keys(Arc<Mutex<State>>);
+
+#[async_trait::async_trait]
+impl s3s::auth::S3Auth for Keys {
+    async fn get_secret_key(&self, id: &str) -> s3s::S3Result<s3s::auth::SecretKey> {
+        let secret = self.0.lock().keys.get(id).cloned();
+        secret.map(Into::into).ok_or_else(|| s3s::s3_error!(InvalidAccessKeyId))
+    }
+}
+
+/// GCS's XML API is S3's, but for how it says "only if new", and its one write a second to an object.
+/// Returns whether the request is over that limit.
+fn is_throttled_by_gcs<Body>(request: &mut http::Request<Body>, state: &Mutex<State>) -> bool {
+    request.headers_mut().remove("authorization");
+    if request.headers().get("x-goog-if-generation-match").is_some_and(|number| number == "0") {
+        request.headers_mut().insert("if-none-match", http::HeaderValue::from_static("*"));
+    }
+    if request.method() != "PUT" || request.uri().query().is_some() {
+        return false;
+    }
+    let (writes, path) = (&mut state.lock().writes, request.uri().path());
+    let is_too_soon = writes.get(path).is_some_and(|last| last.elapsed().as_secs() < 1);
+    if !is_too_soon {
+        writes.insert(path.to_owned(), Instant::now());
+    }
+    is_too_soon
+}
+
+async fn paused(
+    answer: s3s::HttpResponse,
+    (at, gate, cuts): (usize, Gate, bool),
+) -> s3s::HttpResponse {
+    let (head, body) = answer.into_parts();
+    let mut start = BodyExt::collect(body).await.unwrap().to_bytes();
+    let rest = start.split_off(at.min(start.len()));
+    let rest = async move {
+        gate.cancelled().await;
+        if cuts { Err(std::io::Error::other("cut by the script")) } else { Ok(Frame::data(rest)) }
+    };
+    let frames = stream::iter([Ok(Frame::data(start))]).chain(stream::once(rest));
+    http::Response::from_parts(head, s3s::Body::http_body_unsync(StreamBody::new(frames)))
 }
 
 pub struct S3 {
     pub endpoint: String,
+    is_gcs: bool,
     root: tempfile::TempDir,
     state: Arc<Mutex<State>>,
 }
@@ -39,27 +95,43 @@ pub const ACCESS_KEY: &str = "test-key-id";
 pub const SECRET_KEY: &str = "test-secret-key";
 
 fn refusal(status: u16, code: &str) -> s3s::HttpResponse {
-    let body = s3s::Body::from(format!("<Error><Code>{code}</Code></Error>"));
+    let body = s3s::Body::from(match code {
+        "" => "<html>A load balancer's page</html>".to_owned(),
+        _ => format!("<Error><Code>{code}</Code></Error>"),
+    });
     http::Response::builder().status(status).body(body).unwrap()
 }
 
 impl S3 {
     pub async fn start() -> S3 {
+        S3::listen(false).await
+    }
+
+    pub async fn as_gcs() -> S3 {
+        S3::listen(true).await
+    }
+
+    async fn listen(is_gcs: bool) -> S3 {
+        let state = Arc::<Mutex<State>>::default();
+        state.lock().keys.insert(ACCESS_KEY.to_owned(), SECRET_KEY.to_owned());
         let root = tempfile::tempdir().unwrap();
         std::fs::create_dir(root.path().join("bucket")).unwrap();
         let mut service =
             s3s::service::S3ServiceBuilder::new(s3s_fs::FileSystem::new(root.path()).unwrap());
-        service.set_auth(s3s::auth::SimpleAuth::from_single(ACCESS_KEY, SECRET_KEY));
+        if !is_gcs {
+            service.set_auth(Keys(Arc::clone(&state)));
+        }
         let (service, listener) =
             (service.build(), TcpListener::bind("127.0.0.1:0").await.unwrap());
         let s3 = S3 {
             endpoint: format!("http://{}", listener.local_addr().unwrap()),
+            is_gcs,
             root,
-            state: Arc::default(),
+            state,
         };
         // s3s-fs checks and writes in two steps. Taking turns makes that atomic, as it is on S3.
         let (state, turn) = (Arc::clone(&s3.state), Arc::new(tokio::sync::Mutex::new(())));
-        let answer = move |request: http::Request<hyper::body::Incoming>| {
+        let answer = move |mut request: http::Request<hyper::body::Incoming>| {
             let (service, state, turn) = (service.clone(), Arc::clone(&state), Arc::clone(&turn));
             async move {
                 let line = format!("{} {}", request.method(), request.uri());
@@ -79,13 +151,22 @@ impl S3 {
                 } else if key > "/bucket/".len() + 1024 {
                     return Ok(refusal(400, "KeyTooLongError"));
                 }
+                if is_gcs && is_throttled_by_gcs(&mut request, &state) {
+                    return Ok(refusal(429, "SlowDown"));
+                }
                 while line.to_lowercase().contains("delete")
                     && state.lock().fault == Fault::DelaysDeletes
                 {
                     tokio::time::sleep(std::time::Duration::from_millis(10)).await;
                 }
                 let _turn = turn.lock().await;
-                Service::call(&service, request).await.map_err(|_| "s3s failed")
+                let answer = Service::call(&service, request).await.map_err(|_| "s3s failed")?;
+                let is_file = line.starts_with("GET") && line.contains("/files/");
+                let pause = state.lock().pause.take_if(|_| is_file);
+                Ok(match pause {
+                    Some(pause) => paused(answer, pause).await,
+                    None => answer,
+                })
             }
         };
         tokio::spawn(async move {
@@ -103,11 +184,31 @@ impl S3 {
 
     /// The `store` block. `more` is further keys of it.
     pub fn config(&self, more: &str) -> String {
+        if self.is_gcs {
+            let key = serde_json::json!({"gcs_base_url": self.endpoint, "disable_oauth": true, "client_email": "", "private_key": "", "private_key_id": ""});
+            let options = format!("service_account_key: '{key}', allow_http: 'true'");
+            return format!(
+                "store: {{url: 'gs://bucket/mirror', options: {{{options}}}, {more}}}\n"
+            );
+        }
         let options = format!(
             "endpoint: '{}', region: test, access_key_id: {ACCESS_KEY}, secret_access_key: {SECRET_KEY}",
             self.endpoint
         );
         format!("store: {{url: 's3://bucket/mirror', options: {{{options}}}, {more}}}\n")
+    }
+
+    pub fn add_key(&self, id: &str, secret: &str) {
+        self.state.lock().keys.insert(id.to_owned(), secret.to_owned());
+    }
+
+    pub fn remove_key(&self, id: &str) {
+        self.state.lock().keys.remove(id);
+    }
+
+    /// Stops the next file that is read after `at` bytes, until `gate` opens. With `cuts` it then breaks off.
+    pub fn pause_files(&self, at: usize, gate: Gate, cuts: bool) {
+        self.state.lock().pause = Some((at, gate, cuts));
     }
 
     /// Also ends any refusal.
