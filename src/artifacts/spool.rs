@@ -4,7 +4,6 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::TryStreamExt;
 use tokio::sync::{mpsc, watch};
 
@@ -17,8 +16,9 @@ use crate::verify::{Digest, Growing, Unverified, Verified};
 
 /// Clients stay this far behind a download, so that none gets the end before it has verified.
 pub const HELD_BACK: u64 = 64 << 10;
-/// How many pieces of a download can wait to be written.
-const QUEUED: usize = 3;
+/// A download has this many buffers, and each takes pieces until it has this size.
+const BUFFERS: usize = 3;
+const LARGEST_BATCH: usize = 512 << 10;
 
 /// A fill, as its clients see it.
 #[derive(Clone, Default)]
@@ -169,34 +169,47 @@ impl Spool {
 
     /// Writes and hashes `body`, less its first `skip` bytes. What came before an error is kept.
     pub async fn append(&mut self, mut body: Body, mut skip: u64, limit: u64) -> Result<()> {
-        let (chunks, mut queue) = mpsc::channel::<Bytes>(QUEUED);
+        // The body's pieces are gathered in a few buffers that go round. Handing each piece over would
+        // wake the writer for every one, and have the HTTP client allocate a new buffer for the next.
+        let ((full, mut to_write), (emptied, mut spare)) =
+            (mpsc::channel::<Vec<u8>>(BUFFERS), mpsc::channel(BUFFERS));
+        (1..BUFFERS).for_each(|_| drop(emptied.try_send(Vec::new())));
         let (mut file, progress) = (self.file.clone(), self.progress.clone());
         let writer = blocking(move || {
-            // When this falls behind it takes all that has come, so that the download and the
-            // clients are woken once for the lot.
-            let mut batch = Vec::new();
-            while queue.blocking_recv_many(&mut batch, QUEUED) > 0 {
-                for chunk in batch.drain(..) {
-                    file.append(&chunk).map_err(|cause| write_failure(&cause))?;
+            while let Some(mut batch) = to_write.blocking_recv() {
+                for piece in batch.chunks(CHUNK as usize) {
+                    file.append(piece).map_err(|cause| write_failure(&cause))?;
                 }
                 progress.send_modify(|progress| progress.received = file.size());
+                batch.clear();
+                emptied.try_send(batch).ok();
             }
             Ok(file)
         });
         let mut queued = self.received();
         let reader = async move {
-            while let Some(mut chunk) = body.try_next().await? {
-                let skipped = skip.min(chunk.len() as u64);
-                (chunk, skip) = (chunk.split_off(skipped as usize), skip - skipped);
-                queued += chunk.len() as u64;
-                if queued > limit {
-                    return Err(too_large(limit));
+            let mut batch = Vec::new();
+            let read = loop {
+                tokio::select! {
+                    biased;
+                    chunk = body.try_next(), if batch.len() < LARGEST_BATCH => {
+                        let Ok(Some(mut chunk)) = chunk else { break chunk.map(drop) };
+                        let skipped = skip.min(chunk.len() as u64);
+                        (chunk, skip) = (chunk.split_off(skipped as usize), skip - skipped);
+                        queued += chunk.len() as u64;
+                        if queued > limit {
+                            break Err(too_large(limit));
+                        }
+                        batch.extend_from_slice(&chunk);
+                    }
+                    next = spare.recv(), if !batch.is_empty() => match next {
+                        Some(next) => drop(full.try_send(std::mem::replace(&mut batch, next))),
+                        None => break Ok(()),
+                    },
                 }
-                if chunks.send(chunk).await.is_err() {
-                    break;
-                }
-            }
-            Ok(())
+            };
+            full.try_send(batch).ok();
+            read
         };
         let (written, read) = tokio::join!(writer, reader);
         self.file = written?;
