@@ -169,7 +169,8 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
     }
     let subject = release.artifact("");
     match survey.failure {
-        Some(error) if survey.archives.is_empty() || error.code.is_stores() => {
+        // Under `on_outage: refuse`, the platforms whose pins are known are still served.
+        Some(error) if survey.archives.is_empty() || error.code == Code::Store => {
             return Err(error);
         }
         Some(error) => lookup.go_without(&subject, &error),
