@@ -54,7 +54,7 @@ pub struct Bucket {
     is_reachable: AtomicBool,
     last_write_failed: AtomicBool,
     pub clock: Clock,
-    metrics: Arc<Metrics>,
+    pub metrics: Arc<Metrics>,
 }
 
 impl Bucket {

@@ -105,8 +105,11 @@ impl Store {
         if dry_run {
             return Ok(eviction);
         }
-        let size = match self.bucket {
-            Some(_) => self.take_census(&eviction, began).await,
+        let size = match &self.bucket {
+            Some(bucket) => {
+                let listed = self.take_census(&eviction, began).await;
+                listed + bucket.uncounted.lock().iter().map(|file| file.size).sum::<u64>()
+            }
             None => self.measured_disk(eviction.size, added_before),
         };
         self.metrics.store_size.set(size.cast_signed());

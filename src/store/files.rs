@@ -33,6 +33,7 @@ pub(super) async fn upload(bucket: &Arc<Bucket>, file: &Verified) -> Result<()> 
         let _turn = own.upload_turns.acquire().await;
         own.objects.upload(&key, &file).await?;
         let mut uncounted = own.uncounted.lock();
+        own.metrics.store_size.add(file.size().cast_signed());
         if uncounted.len() < MOST_UNCOUNTED {
             uncounted.push(StoredObject { key, size: file.size(), modified: own.clock.now() });
         }
