@@ -179,6 +179,12 @@ impl Package {
             || (host_unknown && reference.matches_name(self.name.kind, &self.name.path))
     }
 
+    /// Whether the context's `approve` lets this version past `min_age`.
+    pub fn is_approved(&self, context: &crate::config::Context, version: &str) -> bool {
+        let names_it = |rule: &Reference| rule.versions.covers(version) && self.is_named_by(rule);
+        context.policy.approve.iter().any(names_it)
+    }
+
     /// Whether its upstream's `owns` reserves the name, so that no later upstream is asked.
     pub fn is_reserved(&self) -> bool {
         self.upstream.owns.iter().any(|glob| self.may_be_named_by(glob))

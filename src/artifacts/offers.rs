@@ -75,6 +75,7 @@ pub fn opens_at(lookup: &Lookup, artifact: &Artifact, offer: &Offer) -> Option<T
     let opens = offer.modified.or(published).map(|date| date + min_age);
     opens
         .filter(|opens| !min_age.is_zero() && lookup.now() < *opens)
+        .filter(|_| !artifact.package.is_approved(&lookup.context, &artifact.version))
         .inspect(|opens| lookup.trace.expire_at(*opens))
 }
 

@@ -107,6 +107,7 @@ fn describe_context(config: &Config, context: &Context) -> Object {
         ("hosts", json!(context.hosts)),
         ("deny", references(&policy.deny)),
         ("min_age", json!((!policy.min_age.is_zero()).then(|| roughly(policy.min_age)))),
+        ("approve", references(&policy.approve)),
     ]);
     described.extend(policy.allow.as_ref().map(|allow| ("allow".to_owned(), references(allow))));
     for ecosystem in config.ecosystems() {

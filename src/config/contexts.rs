@@ -217,6 +217,7 @@ fn policy(written: &Option<yaml::Policy>, kinds: &[Kind], mut policy: Policy) ->
     let Some(written) = written else { return Ok(policy) };
     let rule = |text: &str| Reference::parse(kinds, text);
     policy.deny.extend(each(&written.deny, rule)?);
+    policy.approve.extend(each(&written.approve, rule)?);
     if let Some(allow) = &written.allow {
         policy.allow = Some(each(allow, rule)?);
     }

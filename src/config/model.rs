@@ -254,6 +254,8 @@ pub struct Policy {
     pub allow: Option<Vec<Reference>>,
     pub deny: Vec<Reference>,
     pub min_age: Duration,
+    /// What need not wait for `min_age`.
+    pub approve: Vec<Reference>,
 }
 
 impl Config {

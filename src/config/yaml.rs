@@ -102,7 +102,7 @@ mappings! {
         jwks_url: Text,
         auth: Spanned<Credential>,
     }
-    Policy { #[serde(deserialize_with = "even_if_empty")] allow: Option<Texts>, deny: Texts, min_age: Text }
+    Policy { #[serde(deserialize_with = "even_if_empty")] allow: Option<Texts>, deny: Texts, min_age: Text, approve: Texts }
     Upstream {
         url: Text,
         name: Text,

@@ -56,6 +56,10 @@ fn is_stable(release: &Release) -> bool {
     version::is_stable(release.version())
 }
 
+fn is_approved(lookup: &Lookup, release: &Release) -> bool {
+    release.package.is_approved(&lookup.context, release.version())
+}
+
 pub struct Ages<'a> {
     pub documents: &'a Documents,
     pub pins: &'a Pins,
@@ -65,7 +69,7 @@ impl Ages<'_> {
     /// Refuses a release that is younger than the context's `min_age`.
     pub async fn admit(&self, lookup: &Lookup, release: &Release, dating: Dating) -> Result<()> {
         let min_age = lookup.context.policy.min_age;
-        if min_age.is_zero() {
+        if min_age.is_zero() || is_approved(lookup, release) {
             return Ok(());
         }
         let pins = self.pins.of_version(lookup, &release.package, release.version()).await?;
@@ -126,7 +130,9 @@ impl Ages<'_> {
             let verdicts = join_all(verdicts.collect::<Vec<_>>()).await;
             for (release, verdict) in batch.iter().zip(verdicts) {
                 let Err(mut error) = verdict else {
-                    newest_old = newest_old.or_else(|| is_stable(release).then(|| order(release)));
+                    // An approved version may be young, so it says nothing of those below it.
+                    let is_old = is_stable(release) && !is_approved(lookup, release);
+                    newest_old = newest_old.or_else(|| is_old.then(|| order(release)));
                     continue;
                 };
                 if !error.code.is_policy() {
@@ -161,7 +167,7 @@ pub fn admit_age(
         return Ok(());
     }
     let message = format!(
-        "{subject} is younger than the minimum age of {} in the context `{}`; it opens at {}",
+        "{subject} is younger than the minimum age of {} in the context `{}`; it opens at {}, or once it is in `policy.approve`",
         roughly(min_age),
         context.name,
         opens.whole_seconds(),

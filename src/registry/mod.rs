@@ -20,7 +20,8 @@ mod walk;
 pub use age::{Dating, admit_age};
 pub use hierarchy::{Hierarchy, Owner, Question, candidates};
 pub use policy::{
-    admit, admit_ref, allows_commit, any_admits, denied_commits, deny_commit, judges_versions,
+    admit, admit_ref, allows_commit, any_admits, approves_ref, denied_commits, deny_commit,
+    judges_versions,
 };
 pub use protocol::{Bundled, Ownership, Protocol, Release};
 pub use release_list::ReleaseList;

@@ -27,6 +27,14 @@ pub fn admit_ref(
     judge(context, package, other_names, named.map(|(name, _)| revision::short_name(name)), covers)
 }
 
+/// Whether `approve` lets the ref with this full name past `min_age`.
+pub fn approves_ref(context: &Context, package: &Package, name: &str, id: &str) -> bool {
+    context.policy.approve.iter().any(|rule| {
+        package.is_named_by(rule)
+            && rule.revisions.as_ref().is_none_or(|meant| meant.covers(name, &[id]))
+    })
+}
+
 /// Refuses a commit that a `deny` rule names by its id. `allow` has no say here, because a commit
 /// may well be admitted through a ref that leads to it.
 pub fn deny_commit(

@@ -12,7 +12,7 @@ use crate::base::revision::{
 use crate::base::version;
 use crate::config::Context;
 use crate::package::Package;
-use crate::registry::{admit_age, admit_ref};
+use crate::registry::{admit_age, admit_ref, approves_ref};
 
 /// A fetch that names more refs than this is no longer about any one of them.
 const MOST_NAMES: usize = 64;
@@ -102,6 +102,9 @@ impl Viewer<'_> {
 
     /// The newest id of a tag that `min_age` admits.
     fn of_age<'a>(&self, tag: &str, pin: &'a TagPin, until: &mut Time) -> Result<&'a str> {
+        if approves_ref(self.context, self.package, &format!("{TAGS}{tag}"), &pin.id) {
+            return Ok(&pin.id);
+        }
         let subject = format_args!("{}@{tag}", self.package.name);
         let mut judge = |id: &'a String, date: Time| {
             admit_age(self.context, &subject, date, self.now).map(|()| id.as_str()).map_err(

@@ -16,6 +16,7 @@ mod evidence;
 mod exec;
 mod fleet;
 mod git;
+mod guard_rails;
 mod http;
 mod influxdb;
 mod interop;
