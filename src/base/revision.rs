@@ -81,6 +81,10 @@ impl Revisions {
             || self.range.as_ref().is_some_and(|(_, range)| range.exact().is_none())
     }
 
+    pub fn range(&self) -> Option<&Constraint> {
+        self.range.as_ref().map(|(_, range)| range)
+    }
+
     /// The start of an object id, in lower case, if it can be read as one.
     pub fn as_commit(&self) -> Option<String> {
         let is_id = self.text.len() >= SHORTEST_ID

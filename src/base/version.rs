@@ -169,6 +169,22 @@ impl Constraint {
         self.covers(version) && (names_prerelease || is_stable(version))
     }
 
+    /// Whether any version at all lies in the range. If one does, it is at a bound or just beside one.
+    pub fn can_be_met(&self) -> bool {
+        let beside = |bound: &Written| {
+            let (mut lowest, mut above) = (bound.clone(), bound.clone());
+            lowest.precedence.pre = prerelease("0").unwrap_or_default();
+            match bound.precedence.pre.as_str() {
+                "" => above.precedence.numbers.extend([0; 8].into_iter().chain([1])),
+                pre => above.precedence.pre = prerelease(&format!("{pre}.0")).unwrap_or_default(),
+            }
+            [bound.clone(), lowest, above]
+        };
+        let candidates = self.terms.iter().flat_map(|term| beside(&term.bound));
+        let mut candidates = candidates.chain(Written::parse("0"));
+        candidates.any(|version| self.terms.iter().all(|term| term.holds(&version)))
+    }
+
     /// The one version that this names, if it names just one.
     pub fn exact(&self) -> Option<String> {
         match &self.terms[..] {
@@ -238,6 +254,20 @@ mod tests {
         }
         let in_order = ["1.2.3-rc1", "1.2.3", "1.2.3.4-rc1", "1.2.3.4", "1.2.3.10", "1.2.4"];
         assert!(in_order.is_sorted_by_key(|version| sort_key(version)));
+    }
+
+    #[test]
+    fn a_constraint_that_contradicts_itself_cannot_be_met() {
+        let can_be_met = |text: &str| text.parse::<Constraint>().unwrap().can_be_met();
+        for text in
+            ["*", "1.2.3", "> 1, < 1.0.1", "< 1", "3.*, != 3.0.0", "> 1.0.0-rc, < 1", "1, 1.0.0+a"]
+        {
+            assert!(can_be_met(text), "{text}");
+        }
+        for text in ["5.1.0, 5.2.0", ">= 2, < 1", "> 1, <= 1", "1.*, 2.*", "~> 1.2, ^2", "1, != 1"]
+        {
+            assert!(!can_be_met(text), "{text}");
+        }
     }
 
     #[test]

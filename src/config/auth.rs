@@ -40,6 +40,11 @@ pub fn validate(
                 format!("`{name}` has the same token as `{}`", twin.name),
             ));
         }
+        if entry.value.contexts.as_ref().is_some_and(|names| names.value.is_empty()) {
+            reader
+                .doubts
+                .push(ConfigError::at(entry, format!("the token of `{name}` opens no context")));
+        }
         tokens.push(StaticToken { name, token, grant: grant(&entry.value.contexts, contexts)? });
     }
     let oidc: Vec<OidcIssuer> = (auth.oidc.iter().flatten())
@@ -98,6 +103,11 @@ fn issuer(
             entry,
             "anyone can get a token from this issuer; narrow it with `claims`, such as repository_owner or namespace_path",
         ));
+    }
+    let matches_all = |glob: &WildMatch| glob.to_string().trim_matches('*').is_empty();
+    if open_to_all && claims.values().all(|globs| globs.iter().any(matches_all)) {
+        let message = "these `claims` match every token, and anyone can get one from this issuer";
+        reader.doubts.push(ConfigError::at(entry, message));
     }
     let endpoint = jwks_url.clone().unwrap_or(issuer_url);
     Ok(OidcIssuer {

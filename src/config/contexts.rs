@@ -10,7 +10,7 @@ use super::yaml::{self, Either, Text};
 use super::{ConfigError, Context, DEFAULT_CONTEXT, Policy};
 use crate::base::kind::Kind;
 use crate::base::reference::{Reference, normal_host};
-use crate::base::secret::{Secret, authority};
+use crate::base::secret::Secret;
 
 /// The ecosystem whose lists the top-level `registries` block gives.
 const ECOSYSTEM_OF_REGISTRIES: &str = "cozy";
@@ -40,9 +40,6 @@ pub fn validate(
     let public: Vec<(&str, yaml::Upstreams)> = public.collect();
 
     let mut drafts = drafts(document, reader)?;
-    let policies = drafts.values().filter_map(|draft| draft.written?.policy.as_ref());
-    let lists = policies.flat_map(|policy| [Some(&policy.deny), policy.allow.as_ref()]).flatten();
-    let rules: Vec<&Text> = lists.flat_map(yaml::items).collect();
     let mut default = drafts.remove(DEFAULT_CONTEXT).unwrap_or_default();
     if let Some((top, _)) = document.parent.as_ref().zip(default.parent) {
         return Err(ConfigError::at(top, "`parent` is set both here and in the context `default`"));
@@ -60,37 +57,7 @@ pub fn validate(
         let context = build(&name, &draft, Some(&default), &mut hosts, upstreams, reader)?;
         contexts.insert(name, Arc::new(context));
     }
-    doubt_unserved_rules(&rules, &contexts, reader);
     Ok(contexts)
-}
-
-/// A reference to a repository starts with its host. Whoever leaves that out has written a rule
-/// for another host, which would silently match nothing.
-fn doubt_unserved_rules(
-    rules: &[&Text],
-    contexts: &BTreeMap<String, Arc<Context>>,
-    reader: &mut Reader,
-) {
-    for text in rules {
-        let rule = Reference::parse(&reader.kinds(), &text.value).ok();
-        let Some(rule) = rule.filter(|rule| rule.kind.is_repository()) else { continue };
-        let host = rule.scope.as_deref().unwrap_or_default();
-        // An upstream that serves every host is no reason to take a plain word for one.
-        let is_word = !host.contains(['.', ':', '*', '?']);
-        let is_meant = |upstream: &Arc<Upstream>| {
-            let own = authority(upstream.url.reveal());
-            (upstream.serves("*") && !is_word)
-                || upstream.serves.iter().chain([&own]).any(|host| rule.matches_scope(host))
-        };
-        let ecosystem = rule.kind.ecosystem();
-        if !contexts.values().flat_map(|context| context.upstreams(ecosystem)).any(is_meant) {
-            let kind = rule.kind.name();
-            let message = format!(
-                "no upstream serves a host `{host}`, so `{rule}` matches nothing; for every host, write `{kind}:*/PATH`"
-            );
-            reader.doubts.push(ConfigError::at(text, message));
-        }
-    }
 }
 
 fn lists<'a>(written: &'a yaml::Context, reader: &Reader) -> Checked<Lists<'a>> {

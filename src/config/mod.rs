@@ -3,6 +3,7 @@
 mod auth;
 mod certificates;
 mod contexts;
+mod doubts;
 mod ecosystem;
 mod environment;
 mod load;

@@ -13,7 +13,7 @@ use super::values::{self, Checked, Reader, choice, each, optional};
 use super::{
     CacheSettings, Config, ConfigError, Deferred, Egress, Inputs, Limits, Listen, Log, Watched,
 };
-use super::{auth, certificates, contexts, store, yaml};
+use super::{auth, certificates, contexts, doubts, store, yaml};
 use crate::base::proxy;
 use crate::base::secret::Secret;
 
@@ -49,6 +49,11 @@ pub fn validate(
     };
     let listen = listen(&document.listen, &inputs.listen)?;
     let public_url = optional(&document.public_url, public_url)?;
+    reader.doubts.extend(doubts::of_contexts(&document, &contexts, &reader.kinds(), &inputs));
+    // These depend on the server's flags and variables, which a command does not have.
+    if !inputs.is_for_command {
+        reader.doubts.extend(doubts::of_settings(&document, &listen, reader.environment));
+    }
     Ok(Config {
         serve_urls: serve_urls(&listen, public_url.as_ref()),
         listen,

@@ -48,11 +48,11 @@ pub fn validate(
             reader.doubts.push(ConfigError::at(size, message));
         }
     }
-    if let (Some(written), StorePlace::Folder(_)) = (&store.on_outage, &place) {
-        reader.doubts.push(ConfigError::at(
-            written,
-            "`on_outage` does nothing, because the store is no bucket",
-        ));
+    for (key, written) in [("on_outage", &store.on_outage), ("local_size", &store.local_size)] {
+        if let (Some(written), StorePlace::Folder(_)) = (written, &place) {
+            let message = format!("`{key}` does nothing, because the store is no bucket");
+            reader.doubts.push(ConfigError::at(written, message));
+        }
     }
     Ok(StoreSettings {
         refuses_in_outage: values::choice(&store.on_outage, &[("serve", false), ("refuse", true)])?

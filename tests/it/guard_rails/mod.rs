@@ -1,6 +1,7 @@
 //! What keeps an operator from false comfort, and what makes daily work safe.
 
 mod approvals;
+mod doubts;
 
 use crate::support::*;
 
