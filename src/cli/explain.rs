@@ -118,7 +118,7 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
         false => name_of(packages(reference.kind)?, &reference),
     };
     let name = name.map_err(|error| Failure::Usage(error.to_string()))?;
-    let (mirror, lookup) = &session.open().await?;
+    let (mirror, lookup) = &session.open_existing().await?;
     let (lookup, warnings) =
         &as_user(mirror, lookup, &[Target::Reference(reference.clone())]).await;
     warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));

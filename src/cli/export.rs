@@ -57,7 +57,7 @@ pub async fn run(
     }
     (session.config.offline, session.config.client_platforms) = (true, targets.platforms.clone());
     let in_context = session.named_context.is_some();
-    let (mirror, lookup) = &session.open().await?;
+    let (mirror, lookup) = &session.open_existing().await?;
     let Selection { names, warnings, failures, not_mirrored, assumed } =
         select(mirror, lookup, &targets, in_context).await?;
     note_assumptions(&assumed);

@@ -25,7 +25,7 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { dry_run, format }: Arguments, session: Session) -> Exit {
-    let (mirror, _) = &session.open().await?;
+    let (mirror, _) = &session.open_existing().await?;
     let store = &mirror.store;
     let cap = store.max_size().filter(|_| !mirror.config.offline);
     let partial = store

@@ -87,7 +87,7 @@ pub async fn run(Arguments { reference, format }: Arguments, session: Session) -
         session.named_context.is_some(),
         if reference.is_some() { "Nothing that is held matches." } else { "Nothing is held." },
     );
-    let (mirror, lookup) = &session.open().await?;
+    let (mirror, lookup) = &session.open_existing().await?;
     let names =
         select(mirror, lookup, reference.map(|reference| vec![reference]), in_context).await?;
     let items = inventory::describe(mirror, names).await?;

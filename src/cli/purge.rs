@@ -26,7 +26,7 @@ pub struct Arguments {
 
 pub async fn run(Arguments { reference, format }: Arguments, session: Session) -> Exit {
     let in_context = session.named_context.is_some();
-    let (mirror, lookup) = &session.open().await?;
+    let (mirror, lookup) = &session.open_existing().await?;
     let names = ls::select(mirror, lookup, Some(vec![reference.clone()]), in_context).await?;
     if names.is_empty() {
         return Err(Error::not_found(format!(

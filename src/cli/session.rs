@@ -46,6 +46,19 @@ impl Session {
         self.named_context.clone().unwrap_or_else(|| DEFAULT_CONTEXT.to_owned())
     }
 
+    /// For a command that adds nothing to the store. Where there is none, none is made.
+    pub async fn open_existing(mut self) -> Result<(Arc<Mirror>, Lookup), Failure> {
+        self.config.store.may_create = false;
+        let (mirror, lookup) = self.open().await?;
+        if mirror.store.is_missing() {
+            let place = &mirror.config.store.place;
+            super::output::note(format!(
+                "warning: there is no store at {place}; check --data-dir and --config"
+            ));
+        }
+        Ok((mirror, lookup))
+    }
+
     /// Opens the store, and starts a lookup in the chosen context.
     pub async fn open(self) -> Result<(Arc<Mirror>, Lookup), Failure> {
         let context = self.context();

@@ -2,12 +2,15 @@ use clap::Args;
 
 use super::output::{self, Format};
 use super::session::{Exit, Session, exit};
+use crate::base::error::Error;
 use crate::base::text::count;
 use crate::maintenance::{integrity, upkeep};
 
 /// Hash every stored file again, and check every pin's signature
 #[derive(Args)]
-#[command(after_help = "Example:\n  plugmirror verify --repair\n\nExits 1 if a problem remains.")]
+#[command(
+    after_help = "Example:\n  plugmirror verify --repair\n\nExits 1 if a problem remains, or if there is no store."
+)]
 pub struct Arguments {
     /// Remove what is damaged, and fetch pinned files again. A damaged pin needs `purge`
     #[arg(long)]
@@ -17,7 +20,10 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { repair, format }: Arguments, session: Session) -> Exit {
-    let (mirror, _) = &session.open().await?;
+    let (mirror, _) = &session.open_existing().await?;
+    if mirror.store.is_missing() {
+        return Err(Error::store("nothing was verified").into());
+    }
     let report = integrity::verify(mirror, repair).await?;
     if repair && !report.problems.is_empty() {
         upkeep::announce_change(mirror).await?;

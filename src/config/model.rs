@@ -92,6 +92,8 @@ pub struct StoreSettings {
     pub local_size: u64,
     /// A release whose pin cannot be read is refused, and not taken from upstream.
     pub refuses_in_outage: bool,
+    /// Off for commands that add nothing, so that a mistyped path does not become a store.
+    pub may_create: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -58,6 +58,7 @@ pub fn validate(
         refuses_in_outage: values::choice(&store.on_outage, &[("serve", false), ("refuse", true)])?
             .unwrap_or(false),
         place,
+        may_create: true,
         max_size: optional(&store.max_size, values::size)?,
         local_size: optional(&store.local_size, values::size)?.unwrap_or(10 << 30),
     })

@@ -15,6 +15,17 @@ struct Marker {
     format: u64,
 }
 
+/// Whether there is a store here, even one whose marker has been deleted.
+pub async fn exists(objects: &Objects) -> Result<bool> {
+    Ok(objects.get(&Key::raw(MARKER)).await?.is_some()
+        || !objects.folders(&Key::raw("pins")).await?.is_empty())
+}
+
+/// The same for a folder. Blocks.
+pub fn exists_in(folder: &std::path::Path) -> bool {
+    [MARKER, "pins"].iter().any(|name| folder.join(name).try_exists().unwrap_or(true))
+}
+
 /// Marks a new store. Refuses one of another format, and writes nothing to it.
 pub async fn check(objects: &Objects) -> Result<()> {
     judge(objects, &marker(objects).await?)

@@ -12,16 +12,15 @@ use tokio::sync::Notify;
 use super::bucket::{Bucket, Patience};
 use super::disk::Disk;
 use super::objects::{Objects, StoredObject};
+use super::place::Place;
 use super::scratch::ProcessFolder;
 use super::uses::Journal;
-use super::{Key, cloud, format};
-use crate::base::blocking;
+use super::{Key, format, place};
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
-use crate::config::{Config, StorePlace, StoreSettings};
+use crate::config::{Config, StoreSettings};
 use crate::telemetry::Metrics;
-use crate::verify::Digest;
 
 pub struct Store {
     pub(super) disk: Disk,
@@ -45,6 +44,8 @@ pub struct Store {
     pub(super) sends: Flights<Option<bytes::Bytes>>,
     pub(super) clock: Clock,
     pub(super) metrics: Arc<Metrics>,
+    is_missing: bool,
+    _stand_in: Option<tempfile::TempDir>,
 }
 
 impl Store {
@@ -54,19 +55,7 @@ impl Store {
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Arc<Store>> {
-        let (settings, data_dir, egress) =
-            (config.store.clone(), config.data_dir.clone(), config.egress.clone());
-        // A record can hold a few documents, each in base64.
-        let largest_record = config.limits.document.max(32 << 20).saturating_mul(8);
-        let (disk, remote) = blocking(move || match &settings.place {
-            StorePlace::Folder(root) => Ok((Disk::new(root, largest_record)?, None)),
-            StorePlace::Bucket { cloud: which, url, options } => {
-                let tier = data_dir.join(format!("tier/{:.16}", Digest::of(url.as_str())));
-                let remote = cloud::connect(*which, url, options, &egress, largest_record)?;
-                Ok((Disk::new(&tier, largest_record)?, Some(remote)))
-            }
-        })
-        .await?;
+        let Place { disk, remote, data_dir, is_missing, stand_in } = Place::find(config).await?;
         format::check(&disk.objects).await?;
         let bucket = match remote {
             Some(remote) => {
@@ -77,9 +66,9 @@ impl Store {
         metrics.store_max_size.set(config.store.max_size.unwrap_or(0).cast_signed());
         Ok(Arc::new(Store {
             process_folder: Mutex::default(),
-            index_folder: config.data_dir.join("indexes"),
-            unpacked_folder: config.data_dir.join("unpacked"),
-            spool_folder: config.data_dir.join("spool"),
+            index_folder: data_dir.join("indexes"),
+            unpacked_folder: data_dir.join("unpacked"),
+            spool_folder: data_dir.join("spool"),
             settings: config.store.clone(),
             journal: Mutex::default(),
             journal_turn: tokio::sync::Mutex::default(),
@@ -91,6 +80,8 @@ impl Store {
             background_writes: Flights::default(),
             leases: Flights::default(),
             sends: Flights::default(),
+            is_missing,
+            _stand_in: stand_in,
             disk,
             bucket,
             clock,
@@ -101,14 +92,9 @@ impl Store {
     /// Gives the bucket's client the credentials and the proxy of `config`, which must name the same
     /// store. After an error the old ones stay in use.
     pub async fn reconnect(&self, config: &Config) -> Result<()> {
-        let (Some(bucket), StorePlace::Bucket { cloud: which, url, options }) =
-            (&self.bucket, config.store.place.clone())
-        else {
+        let (Some(bucket), Some(new)) = (&self.bucket, place::connect(config).await?) else {
             return Ok(());
         };
-        let (egress, largest_record) = (config.egress.clone(), bucket.objects.largest_record);
-        let new = blocking(move || cloud::connect(which, &url, &options, &egress, largest_record))
-            .await?;
         // A half-rotated pair of keys must not take the place of one that works.
         match bucket.in_time(format::check(&new)).await {
             Err(error) if !error.transient && bucket.probe().await => return Err(error),
@@ -121,6 +107,11 @@ impl Store {
     /// The authoritative half of the store: the bucket if there is one, and else the disk.
     pub(super) fn primary(&self) -> &Objects {
         self.bucket.as_ref().map_or(&self.disk.objects, |bucket| &bucket.objects)
+    }
+
+    /// There is no store where the configuration says, and an empty one stands in for it.
+    pub fn is_missing(&self) -> bool {
+        self.is_missing
     }
 
     pub fn has_bucket(&self) -> bool {

@@ -18,6 +18,7 @@ mod key;
 mod leases;
 mod linking;
 mod objects;
+mod place;
 pub mod record;
 mod records;
 mod scratch;

@@ -262,6 +262,7 @@ async fn what_is_hardly_meant_is_pointed_out() {
     let warnings = cli.ok(&["check-config"]).await.err;
     assert_has(&warnings, "line 2: this is 200 bytes");
     assert_has(&warnings, "line 3: this secret is taken literally");
+    cli.serve().await.stop().await;
     assert_has(cli.ok(&["verify"]).await.err, "is empty");
 
     cli.write("plugmirror.yaml", "contexts: {}");

@@ -2,6 +2,7 @@
 
 mod approvals;
 mod doubts;
+mod stores;
 
 use crate::support::*;
 
