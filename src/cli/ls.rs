@@ -64,7 +64,7 @@ pub fn print_items(items: &[Item]) {
         [
             &item.reference,
             &item.platform,
-            item.state,
+            &format!("{}{}", item.state, if item.denied.is_some() { ", denied" } else { "" }),
             &size.unwrap_or_default(),
             &digest.unwrap_or_default(),
             signer,

@@ -60,7 +60,8 @@ impl Session {
     }
 
     /// Opens the store, and starts a lookup in the chosen context.
-    pub async fn open(self) -> Result<(Arc<Mirror>, Lookup), Failure> {
+    pub async fn open(mut self) -> Result<(Arc<Mirror>, Lookup), Failure> {
+        self.config.named_context = self.named_context.clone();
         let context = self.context();
         let protocols = ecosystems::protocols();
         let mirror =

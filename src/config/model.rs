@@ -41,6 +41,8 @@ pub struct Config {
     pub(crate) offline: bool,
     /// Offline, a version is listed only if it is held for these platforms, where they are known.
     pub(crate) client_platforms: Vec<String>,
+    /// The context that a command was told to act in.
+    pub(crate) named_context: Option<String>,
     pub(crate) egress: Egress,
     pub(crate) limits: Limits,
     pub(crate) log: Log,

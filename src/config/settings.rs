@@ -78,6 +78,7 @@ pub fn validate(
         kinds: reader.kinds(),
         is_blank: false,
         client_platforms: Vec::new(),
+        named_context: None,
         offline,
         auth,
         tls,

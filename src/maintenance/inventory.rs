@@ -12,12 +12,14 @@ use crate::artifacts::Pin;
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::base::reference::{Reference, normal_host};
+use crate::base::revision::TAGS;
 use crate::base::secret::authority;
 use crate::base::{blocking, version};
 use crate::config::{Config, PERSONAL, Upstream};
 use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::package::{Name, Package};
+use crate::registry::{admit, admit_ref, any_admits};
 use crate::store::{Key, PinName, Store};
 use crate::verify::Digest;
 
@@ -43,6 +45,9 @@ pub struct Item {
     pub pinned: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
+    /// Why policy keeps it from being served, if it does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub denied: Option<String>,
 }
 
 impl Item {
@@ -178,6 +183,7 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
         let pin = pin.ok();
         Ok(Item {
             reference: label(&mirror.config, &name),
+            denied: denial(mirror, &name, None),
             platform: name.variant,
             upstream: name.upstream,
             size: pin.as_ref().map(|pin| pin.size),
@@ -205,6 +211,28 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
         });
     }
     Ok(items)
+}
+
+/// Why `allow` or `deny` refuses a pin or a ref, if they do so in the context that the command names,
+/// or else in every context that has its upstream. `commit` is what a ref stands for.
+pub fn denial(mirror: &Mirror, name: &PinName, commit: Option<&str>) -> Option<String> {
+    let Config { contexts, named_context, .. } = &*mirror.config;
+    if contexts.values().all(|one| one.policy.deny.is_empty() && one.policy.allow.is_none()) {
+        return None;
+    }
+    let mut places = packages(mirror, name);
+    places.retain(|(lookup, _)| {
+        named_context.as_ref().is_none_or(|named| *named == lookup.context.name)
+    });
+    let (version, tag) = (name.version.as_str(), format!("{TAGS}{}", name.version));
+    let ids = [commit.unwrap_or(version)];
+    let verdict = |(lookup, package): &(Lookup, Package)| match name.kind.is_repository() {
+        true => {
+            admit_ref(&lookup.context, package, &[], (!version.is_empty()).then_some((&tag, &ids)))
+        }
+        false => admit(&lookup.context, package, Some(version)),
+    };
+    any_admits(places.iter().map(verdict)).err().map(|refusal| refusal.to_string())
 }
 
 /// The pinned package in each context that has its upstream.

@@ -109,14 +109,18 @@ pub async fn describe(
         }
     }
     let list = held.as_ref().ok().map(|held| &held.list);
+    let commit = |name: &PinName| {
+        list.and_then(|list| Some(list.commit_of(find(list, &name.version)?.1).to_owned()))
+    };
     let item = |name: &PinName| Item {
+        denied: inventory::denial(mirror, name, commit(name).as_deref()),
         reference: inventory::label(&mirror.config, name),
         platform: String::new(),
         upstream: name.upstream.clone(),
         state,
         size: None,
         sha256: None,
-        commit: list.and_then(|list| Some(list.commit_of(find(list, &name.version)?.1).to_owned())),
+        commit: commit(name),
         signers: Vec::new(),
         unverified_by_upstream: false,
         pinned: list.and_then(|list| list.pins.get(&name.version)).map(|pin| pin.pinned),

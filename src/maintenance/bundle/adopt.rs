@@ -97,6 +97,7 @@ pub async fn adopt(
     check_signature(&artifact.package.upstream, artifact.source.signing, &offer)?;
 
     let (store, name) = (&mirror.store, artifact.pin_name());
+    summary.warn_if_denied(mirror, &name);
     let held = Pin::read(store, &name).await?;
     if let Some(held) = held.as_ref().filter(|held| held.sha256 != zip.digest()) {
         return Err(conflict(held, zip.digest()));

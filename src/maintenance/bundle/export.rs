@@ -33,6 +33,9 @@ pub async fn export<W: Write + Send + 'static>(
         let store = &mirror.store;
         let (mut summary, mut lists) = (Summary::default(), Vec::new());
         let whole = repositories::of(&names);
+        for name in names.iter().filter(|name| repositories::is_ref(name)) {
+            summary.warn_if_denied(&mirror, name);
+        }
         names.retain(|name| !name.kind.is_repository());
         for repository in whole {
             match runtime.block_on(refs::to_export(&mirror, &repository))? {
@@ -75,6 +78,7 @@ pub async fn export<W: Write + Send + 'static>(
                 summary.bytes += pin.size;
             }
             summary.files += 1;
+            summary.warn_if_denied(&mirror, &name);
             let folder = |package: &str| Key::documents(&name.upstream, name.kind, package);
             match mirror.registry.protocol(name.kind).map(|protocol| protocol.bundled) {
                 Ok(Bundled::All) => drop(folders.insert(folder(&name.package))),

@@ -187,6 +187,7 @@ impl Import {
         let (mirror, key) = (Arc::clone(&self.mirror), name.key());
         let store = &mirror.store;
         pin.check(name, mirror.clock.now())?;
+        self.summary.warn_if_denied(&mirror, name);
         let places = inventory::packages(&mirror, name);
         if name.upstream.ends_with(PERSONAL) && !name.kind.is_repository() {
             self.summary.warn(format!(

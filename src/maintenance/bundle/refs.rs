@@ -62,6 +62,9 @@ pub async fn import(
             return Ok(());
         }
     }
+    for revision in crate::maintenance::repositories::named(&theirs) {
+        summary.warn_if_denied(mirror, &repository.beside(revision, ""));
+    }
     (theirs.as_of, theirs.is_kept) = (theirs.as_of.min(now), true);
     theirs.pins.values_mut().for_each(|pin| pin.date = pin.date.min(now));
     let evicted = evicted_packs(mirror, repository).await?;

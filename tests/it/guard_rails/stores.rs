@@ -23,3 +23,24 @@ async fn commands_that_add_nothing_create_no_store() {
     }
     assert!(s3.take_requests().iter().all(|request| !request.starts_with("PUT")));
 }
+
+#[tokio::test]
+async fn ls_export_and_import_say_what_is_denied() {
+    for eco in all_kinds() {
+        let registry = Registry::start().await;
+        registry.publish(eco, "demo", "1.0.0", "one");
+        let release = format!("{}@1.0.0", eco.reference("demo"));
+        let cli = Cli::new(&registry.config(""));
+        cli.ok(&["prefetch", &release, "--platform", "linux_amd64"]).await;
+        assert!(!cli.ok(&["ls"]).await.all().contains("denied"), "{eco:?}");
+
+        let denying = with_policy(&registry, &format!("deny: ['{release}']"));
+        cli.configure(&denying);
+        assert_has(cli.ok(&["ls"]).await.out, "kept, denied");
+        assert_has(cli.ok(&["ls", "--json"]).await.out, "is denied by the rule");
+        assert_has(cli.ok(&["export", "--output", "all.tar"]).await.err, "is denied by the rule");
+        let imported =
+            Cli::new(&denying).ok(&["import", cli.path("all.tar").to_str().unwrap()]).await;
+        assert_has(imported.err, "is denied by the rule");
+    }
+}
