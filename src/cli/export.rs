@@ -20,7 +20,7 @@ use crate::ecosystems;
 use crate::ecosystems::common::planner::Mode;
 use crate::ecosystems::common::{Assumption, NotMirrored, Target, choose};
 use crate::lookup::Lookup;
-use crate::maintenance::bundle::{self, Summary, cannot_write};
+use crate::maintenance::bundle::{self, Elsewhere, Summary, cannot_write};
 use crate::maintenance::inventory;
 use crate::maintenance::repositories;
 use crate::mirror::Mirror;
@@ -32,12 +32,16 @@ use crate::store::PinName;
 Examples:
   plugmirror export --output everything.tar
   plugmirror export --output project.tar ./infra 'cozy:*'
+  plugmirror export --output june.tar.gz --without may.tar.gz
 
 It packs what is held and contacts no upstream: run `prefetch` first.")]
 pub struct Arguments {
-    /// The bundle to write, or - for standard output
+    /// The bundle to write, or - for standard output. A name that ends in .gz or .tgz is compressed
     #[arg(long, short, value_name = "FILE", env = "PLUGMIRROR_OUTPUT")]
     output: PathBuf,
+    /// Leave out what this has: an earlier bundle, or `ls --json` from the other side. May be repeated
+    #[arg(long, value_name = "FILE")]
+    without: Vec<PathBuf>,
     #[command(flatten)]
     targets: Targets,
     #[command(flatten)]
@@ -45,7 +49,7 @@ pub struct Arguments {
 }
 
 pub async fn run(
-    Arguments { output: path, targets, format }: Arguments,
+    Arguments { output: path, without, targets, format }: Arguments,
     mut session: Session,
 ) -> Exit {
     let to_stdout = path == Path::new("-");
@@ -55,24 +59,48 @@ pub async fn run(
                 .to_owned(),
         ));
     }
+    let is_output = |file: &PathBuf| {
+        file.canonicalize().is_ok_and(|file| path.canonicalize().ok() == Some(file))
+    };
+    if without.iter().any(is_output) {
+        return Err(Failure::Usage(
+            "the new bundle would replace the one that it leaves out; choose another --output"
+                .to_owned(),
+        ));
+    }
+    let ending = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    if ["xz", "bz2", "zst", "zip"].contains(&ending.as_str()) {
+        output::note(format!(
+            "warning: the bundle is a plain tar despite `.{ending}`; only `.gz` compresses it"
+        ));
+    }
     (session.config.offline, session.config.client_platforms) = (true, targets.platforms.clone());
     let in_context = session.named_context.is_some();
     let (mirror, lookup) = &session.open_existing().await?;
+    let mut elsewhere = Elsewhere::default();
+    for file in &without {
+        elsewhere.add(mirror, file).await.map_err(|error| error.about(file.display()))?;
+    }
     let Selection { names, warnings, failures, not_mirrored, assumed } =
         select(mirror, lookup, &targets, in_context).await?;
     note_assumptions(&assumed);
     let mut summary = match failures.is_empty() {
-        true if to_stdout => write(mirror, names, std::io::stdout()).await?.0,
-        true => to_file(mirror, names, path.clone()).await?,
+        true if to_stdout => bundle::export(mirror, names, elsewhere, std::io::stdout()).await?.0,
+        true => to_file(mirror, names, elsewhere, path.clone()).await?,
         false => Summary { failures, ..Summary::default() },
     };
     summary.warnings.extend(warnings);
     let outcome = match summary.failures.is_empty() {
         true => format!(
-            "Exported {} ({}) to {}",
+            "Exported {} ({}) to {}{}",
             count(summary.files, "file"),
             output::size(summary.bytes),
-            path.display()
+            path.display(),
+            if without.is_empty() {
+                String::new()
+            } else {
+                format!(", without {} that the other side has", summary.already_held)
+            }
         ),
         false => "Wrote no bundle, since it would be incomplete".to_owned(),
     };
@@ -230,20 +258,33 @@ async fn select(
 async fn write<W: Write + Send + 'static>(
     mirror: &Arc<Mirror>,
     names: Vec<PinName>,
-    out: W,
+    elsewhere: Elsewhere,
+    (path, out): (&Path, W),
 ) -> Result<(Summary, W)> {
-    bundle::export(mirror, names, out).await
+    let ending = path.extension().unwrap_or_default();
+    if !["gz", "tgz"].iter().any(|compressed| ending.eq_ignore_ascii_case(compressed)) {
+        return bundle::export(mirror, names, elsewhere, out).await;
+    }
+    // The archives are compressed already, so more effort would gain nothing.
+    let out = flate2::write::GzEncoder::new(out, flate2::Compression::fast());
+    let (summary, out) = bundle::export(mirror, names, elsewhere, out).await?;
+    blocking(move || Ok((summary, out.finish().map_err(|cause| cannot_write(&cause))?))).await
 }
 
 /// The file appears whole or not at all, and a failure leaves an older one as it was.
-async fn to_file(mirror: &Arc<Mirror>, names: Vec<PinName>, path: PathBuf) -> Result<Summary> {
+async fn to_file(
+    mirror: &Arc<Mirror>,
+    names: Vec<PinName>,
+    elsewhere: Elsewhere,
+    path: PathBuf,
+) -> Result<Summary> {
     // A device or a pipe, such as /dev/stdout, must be written to, not replaced.
     if path.metadata().is_ok_and(|existing| !existing.is_file()) {
         let device = std::fs::File::options()
             .write(true)
             .open(&path)
             .map_err(|cause| cannot_write(&cause).about(path.display()))?;
-        return Ok(write(mirror, names, device).await?.0);
+        return Ok(write(mirror, names, elsewhere, (&path, device)).await?.0);
     }
     let folder =
         path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
@@ -253,7 +294,7 @@ async fn to_file(mirror: &Arc<Mirror>, names: Vec<PinName>, path: PathBuf) -> Re
         .permissions(std::fs::Permissions::from_mode(0o644))
         .tempfile_in(folder);
     let staged = staged.map_err(|cause| cannot_write(&cause))?;
-    let (summary, staged) = write(mirror, names, staged).await?;
+    let (summary, staged) = write(mirror, names, elsewhere, (&path, staged)).await?;
     blocking(move || {
         staged.as_file().sync_all().map_err(|cause| cannot_write(&cause))?;
         staged.persist(&path).map(|_| summary).map_err(|cause| cannot_write(&cause))

@@ -1,53 +1,97 @@
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use serde::Serialize;
 
 use super::export;
 use super::output::{self, Format};
-use super::session::{Exit, Session};
-use crate::base::error::Error;
+use super::session::{Exit, Failure, Session};
+use crate::base::error::{Error, Result};
 use crate::base::text::count;
 use crate::ecosystems::import_folder;
-use crate::maintenance::{bundle, upkeep};
+use crate::maintenance::bundle::{self, Listed, Summary};
+use crate::maintenance::upkeep;
 
 /// Add a bundle, or a `terraform providers mirror` folder, to the store
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   plugmirror import bundle.tar
+  plugmirror import --dry-run bundle.tar
   plugmirror import ./terraform-providers
 
 Digests and signatures are checked again, and a pin in the store is never replaced.")]
 pub struct Arguments {
     /// A file from `plugmirror export` (- for standard input), or a folder
     path: PathBuf,
+    /// Check a bundle and list its files, and import nothing
+    #[arg(long)]
+    dry_run: bool,
     #[command(flatten)]
     format: Format,
 }
 
-pub async fn run(Arguments { path, format }: Arguments, session: Session) -> Exit {
+pub async fn run(Arguments { path, dry_run, format }: Arguments, session: Session) -> Exit {
+    if dry_run {
+        return rehearse(&path, &format, session).await;
+    }
+    // A mistyped path must not leave a new store behind.
+    let bundle = (path == Path::new("-") || !path.is_dir()).then(|| open(&path)).transpose()?;
     let (mirror, lookup) = &session.open().await?;
-    let imported = if path == Path::new("-") {
-        bundle::import(mirror, std::io::stdin()).await
-    } else if path.is_dir() {
-        import_folder(mirror, lookup, &path).await
-    } else {
-        let file = std::fs::File::open(&path)
-            .map_err(|cause| Error::store(format!("cannot read {}: {cause}", path.display())))?;
-        bundle::import(mirror, file).await
+    let imported = match bundle {
+        Some(bundle) => bundle::import(mirror, bundle).await,
+        None => import_folder(mirror, lookup, &path).await,
     };
     let summary = imported.map_err(|error| error.about(path.display()))?;
     upkeep::announce_change(mirror).await?;
-    let left_out = if summary.failures.is_empty() {
-        String::new()
-    } else {
-        format!(", {} left out", summary.failures.len())
+    export::report(&summary, &summary, &headline("Imported", &summary), &format, output::line)
+}
+
+fn open(path: &Path) -> Result<Box<dyn Read + Send>> {
+    if path == Path::new("-") {
+        return Ok(Box::new(std::io::stdin()));
+    }
+    let file = std::fs::File::open(path)
+        .map_err(|cause| Error::store(format!("cannot read {}: {cause}", path.display())))?;
+    Ok(Box::new(file))
+}
+
+fn headline(verb: &str, summary: &Summary) -> String {
+    let left_out = match summary.failures.len() {
+        0 => String::new(),
+        failures => format!(", {failures} left out"),
     };
-    let headline = format!(
-        "Imported {} ({}); {} already held{left_out}.",
-        count(summary.files, "file"),
-        output::size(summary.bytes),
-        summary.already_held
-    );
-    export::report(&summary, &summary, &headline, &format, output::line)
+    let (files, size) = (count(summary.files, "file"), output::size(summary.bytes));
+    format!("{verb} {files} ({size}); {} already held{left_out}.", summary.already_held)
+}
+
+#[derive(Serialize)]
+struct Rehearsal<'a> {
+    #[serde(flatten)]
+    summary: &'a Summary,
+    dry_run: bool,
+    contents: &'a [Listed],
+}
+
+async fn rehearse(path: &Path, format: &Format, mut session: Session) -> Exit {
+    if path.is_dir() {
+        return Err(Failure::Usage("--dry-run takes a bundle, not a folder".to_owned()));
+    }
+    session.config.store.may_create = false;
+    let (mirror, _) = &session.open().await?;
+    let rehearsed = bundle::rehearse_import(mirror, open(path)?).await;
+    let (summary, contents) = &rehearsed.map_err(|error| error.about(path.display()))?;
+    if !format.json {
+        let row = |one: &Listed| {
+            let size = one.size.map(output::size).unwrap_or_default();
+            [&one.reference, &one.platform, &one.state, &size, &one.upstream].map(String::clone)
+        };
+        output::table(
+            ["RELEASE", "PLATFORM", "STATE", "SIZE", "UPSTREAM"],
+            contents.iter().map(row),
+        );
+    }
+    let json = Rehearsal { summary, dry_run: true, contents };
+    export::report(summary, &json, &headline("Would import", summary), format, output::line)
 }

@@ -9,6 +9,7 @@ use tokio::runtime::Handle;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::format::{Beginning, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
+use super::listing::Elsewhere;
 use super::refs;
 use super::summary::Summary;
 use crate::artifacts::Pin;
@@ -22,10 +23,11 @@ use crate::registry::Bundled;
 use crate::store::{Key, PinName, record};
 use crate::verify::{Digest, Hasher};
 
-/// Writes these pins and their files to `out`. The same pins give the same bytes.
+/// Writes these pins and their files to `out`, except those that are `elsewhere` already. The same pins give the same bytes.
 pub async fn export<W: Write + Send + 'static>(
     mirror: &Arc<Mirror>,
     mut names: Vec<PinName>,
+    elsewhere: Elsewhere,
     out: W,
 ) -> Result<(Summary, W)> {
     let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
@@ -60,25 +62,32 @@ pub async fn export<W: Write + Send + 'static>(
             FIRST_ENTRY,
             Json::of(&Beginning { plugmirror_bundle: FORMAT }).text().as_bytes(),
         )?;
-        let (mut written, mut folders) = (HashSet::new(), BTreeSet::new());
+        let (mut written, mut left_out, mut folders) =
+            (HashSet::new(), HashSet::new(), BTreeSet::new());
         let mut pins = inventory::read_pins(store, names);
         while let Some((name, pin)) = runtime.block_on(pins.next()) {
             let pin = pin?;
             let label = || inventory::file_label(&mirror.config, &name);
-            let Some(body) = runtime.block_on(store.stream_file(pin.sha256))? else {
+            // A release that is left out still brings its documents, which may have changed.
+            if elsewhere.has(&mirror.config, &name, &pin) {
+                left_out.insert(pin.sha256);
+                summary.already_held += 1;
+            } else if let Some(body) = runtime.block_on(store.stream_file(pin.sha256))? {
+                writer.add_record(name.key().as_str(), &record::seal(&pin)?)?;
+                if written.insert(pin.sha256) {
+                    let chunks =
+                        StreamReader::new(body.map(|chunk| chunk.map_err(io::Error::other)));
+                    writer
+                        .add_file(&pin, SyncIoBridge::new_with_handle(chunks, runtime.clone()))
+                        .map_err(|error| error.about(label()))?;
+                    summary.bytes += pin.size;
+                }
+                summary.files += 1;
+                summary.warn_if_denied(&mirror, &name);
+            } else {
                 summary.warn(format!("left out {}: its file was evicted", label()));
                 continue;
-            };
-            writer.add_record(name.key().as_str(), &record::seal(&pin)?)?;
-            if written.insert(pin.sha256) {
-                let chunks = StreamReader::new(body.map(|chunk| chunk.map_err(io::Error::other)));
-                writer
-                    .add_file(&pin, SyncIoBridge::new_with_handle(chunks, runtime.clone()))
-                    .map_err(|error| error.about(label()))?;
-                summary.bytes += pin.size;
             }
-            summary.files += 1;
-            summary.warn_if_denied(&mirror, &name);
             let folder = |package: &str| Key::documents(&name.upstream, name.kind, package);
             match mirror.registry.protocol(name.kind).map(|protocol| protocol.bundled) {
                 Ok(Bundled::All) => drop(folders.insert(folder(&name.package))),
@@ -88,7 +97,11 @@ pub async fn export<W: Write + Send + 'static>(
             }
         }
         for (key, list) in lists {
-            if !list.packs.iter().all(|pack| written.contains(&pack.sha256)) {
+            if !list
+                .packs
+                .iter()
+                .all(|pack| written.contains(&pack.sha256) || left_out.contains(&pack.sha256))
+            {
                 return Err(Error::store(format!(
                     "the packs of {key} changed meanwhile; run the command again"
                 )));

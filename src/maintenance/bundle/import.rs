@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::format::{Beginning, End, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
+use super::listing::Listed;
 use super::refs;
 use super::summary::Summary;
 use crate::archive::TarReader;
@@ -37,22 +38,27 @@ const STORED_AT_ONCE: usize = 4;
 pub async fn import(mirror: &Arc<Mirror>, source: impl Read + Send + 'static) -> Result<Summary> {
     let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
     blocking(move || {
-        let waiting = BufWriter::new(mirror.store.spool()?);
-        let mut import = Import {
-            mirror,
-            runtime,
-            waiting,
-            files: HashMap::new(),
-            storing: VecDeque::new(),
-            added: HashSet::new(),
-            summary: Summary::default(),
-        };
+        let mut import = Import::new(mirror, runtime, None)?;
         let read = import.read(source);
         if let Err(error) = read.and(import.wait_for_files(0)) {
             import.roll_back();
             return Err(error.about("nothing was imported"));
         }
         import.commit()
+    })
+    .await
+}
+
+/// Checks a bundle as an import does, and lists its files. Nothing is written to the store.
+pub async fn rehearse_import(
+    mirror: &Arc<Mirror>,
+    source: impl Read + Send + 'static,
+) -> Result<(Summary, Vec<Listed>)> {
+    let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
+    blocking(move || {
+        let mut import = Import::new(mirror, runtime, Some(Vec::new()))?;
+        import.read(source)?;
+        Ok((import.summary, import.rehearsal.unwrap_or_default()))
     })
     .await
 }
@@ -68,6 +74,8 @@ struct Import {
     /// What this import has put into the store.
     added: HashSet<Key>,
     summary: Summary,
+    /// In a rehearsal, the pins so far.
+    rehearsal: Option<Vec<Listed>>,
 }
 
 struct NamedFile {
@@ -85,6 +93,19 @@ fn spool_failure(cause: &io::Error) -> Error {
 }
 
 impl Import {
+    fn new(mirror: Arc<Mirror>, runtime: Handle, rehearsal: Option<Vec<Listed>>) -> Result<Import> {
+        Ok(Import {
+            waiting: BufWriter::new(mirror.store.spool()?),
+            files: HashMap::new(),
+            storing: VecDeque::new(),
+            added: HashSet::new(),
+            summary: Summary::default(),
+            mirror,
+            runtime,
+            rehearsal,
+        })
+    }
+
     fn read(&mut self, source: impl Read) -> Result<()> {
         let not_a_bundle = || {
             Error::malformed(format!(
@@ -230,6 +251,21 @@ impl Import {
         });
         if named.size != pin.size {
             return Err(damaged("two pins disagree on the size of its file"));
+        }
+        if let Some(listed) = &mut self.rehearsal {
+            let state = in_force
+                .as_ref()
+                .map_or("refused", |held| if held.is_some() { "held" } else { "new" });
+            listed.push(Listed::new(&mirror.config, name, &pin, state));
+            match in_force {
+                Ok(Some(_)) => self.summary.already_held += 1,
+                Ok(None) => {
+                    (self.summary.files, self.summary.bytes) =
+                        (self.summary.files + 1, self.summary.bytes.saturating_add(pin.size))
+                }
+                Err(error) => self.fail(name, &error),
+            }
+            return Ok(());
         }
         match in_force {
             // This pin's file came earlier in the bundle and was not stored, because every pin that

@@ -55,7 +55,7 @@ pub async fn import(
         let pin = Pin::read(&mirror.store, &pack.pin_name(repository)).await?;
         if pin.is_none_or(|pin| (pin.sha256, pin.size) != (pack.sha256, pack.size)) {
             let problem = format!(
-                "{label}: its refs were left out, as its pack {} is not pinned",
+                "{label}: its refs were left out, as its pack {} is not pinned; if the bundle was made with --without, give that the `ls --json` of this store",
                 pack.sha256
             );
             summary.failures.push(problem);

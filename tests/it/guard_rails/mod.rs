@@ -2,6 +2,7 @@
 
 mod approvals;
 mod doubts;
+mod later_bundles;
 mod stores;
 
 use crate::support::*;

@@ -1,0 +1,103 @@
+//! The files that a bundle or another store has, so that the next bundle can leave them out.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::artifacts::Pin;
+use crate::base::error::{Error, Result};
+use crate::base::{blocking, json};
+use crate::config::Config;
+use crate::maintenance::inventory;
+use crate::mirror::Mirror;
+use crate::store::PinName;
+use crate::verify::Digest;
+
+/// This is about half a million releases in `ls --json`.
+const LARGEST_LIST: u64 = 256 << 20;
+
+/// A pinned file, with the fields that `ls --json` has for it.
+#[derive(Serialize, Deserialize)]
+pub struct Listed {
+    pub reference: String,
+    pub platform: String,
+    pub upstream: String,
+    /// In a bundle, what an import would find it to be: `new`, `held` or `refused`.
+    pub state: String,
+    pub size: Option<u64>,
+    pub sha256: Option<Digest>,
+    #[serde(default)]
+    pub signers: Vec<String>,
+}
+
+impl Listed {
+    pub(super) fn new(config: &Config, name: &PinName, pin: &Pin, state: &str) -> Listed {
+        Listed {
+            reference: inventory::label(config, name),
+            platform: name.variant.clone(),
+            upstream: name.upstream.clone(),
+            state: state.to_owned(),
+            size: Some(pin.size),
+            sha256: Some(pin.sha256),
+            signers: pin.signers(),
+        }
+    }
+}
+
+/// What the other side of an air gap has already.
+#[derive(Default)]
+pub struct Elsewhere(HashMap<Digest, Vec<Listed>>);
+
+impl Elsewhere {
+    /// Adds what a bundle has, or the output of `ls --json`.
+    pub async fn add(&mut self, mirror: &Arc<Mirror>, path: &Path) -> Result<()> {
+        let unreadable = |cause| Error::store(format!("cannot read it: {cause}"));
+        let path = path.to_owned();
+        let read = blocking(move || {
+            let (mut file, mut start) =
+                (std::fs::File::open(path).map_err(unreadable)?, Vec::new());
+            (&mut file).take(64).read_to_end(&mut start).map_err(unreadable)?;
+            // A byte-order mark, the zeros of UTF-16 and white space may stand before the bracket.
+            let is_filler = |byte: &&u8| b"\xEF\xBB\xBF\xFE\xFF\0 \t\r\n".contains(byte);
+            let is_list = start.iter().find(|byte| !is_filler(byte)) == Some(&b'[');
+            let whole = std::io::Cursor::new(start).chain(file);
+            if !is_list {
+                return Ok(Err(whole));
+            }
+            let mut bytes = Vec::new();
+            whole.take(LARGEST_LIST).read_to_end(&mut bytes).map_err(unreadable)?;
+            let listed: Vec<Listed> =
+                json::parse(&bytes).map_err(|error| error.about("it is not from `ls --json`"))?;
+            Ok(Ok(listed))
+        });
+        let listed = match read.await? {
+            Ok(listed) => listed,
+            Err(bundle) => {
+                let rehearsed = super::rehearse_import(mirror, bundle).await;
+                rehearsed
+                    .map_err(|error| {
+                        error.about("it must be a bundle, or the output of `ls --json`")
+                    })?
+                    .1
+            }
+        };
+        for one in listed.into_iter().filter(|one| !matches!(&*one.state, "evicted" | "damaged")) {
+            if let Some(digest) = one.sha256 {
+                self.0.entry(digest).or_default().push(one);
+            }
+        }
+        Ok(())
+    }
+
+    /// A pin that has gained a signature since is worth carrying again.
+    pub(super) fn has(&self, config: &Config, name: &PinName, pin: &Pin) -> bool {
+        self.0.get(&pin.sha256).into_iter().flatten().any(|theirs| {
+            (&theirs.upstream, &theirs.platform) == (&name.upstream, &name.variant)
+                && theirs.reference == inventory::label(config, name)
+                && pin.signers().iter().all(|signer| theirs.signers.contains(signer))
+        })
+    }
+}
