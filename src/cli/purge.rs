@@ -1,56 +1,106 @@
+use std::collections::BTreeSet;
+use std::io::IsTerminal;
+use std::time::Duration;
+
 use clap::Args;
 use serde_json::json;
 
 use super::ls;
 use super::output::{self, Format};
 use super::session::{Exit, Session, exit};
-use crate::base::error::Error;
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::text::count;
-use crate::maintenance::{self};
-use crate::maintenance::{inventory, upkeep};
+use crate::config;
+use crate::maintenance::inventory::{self, Item};
+use crate::maintenance::{gc, upkeep};
 
 /// Forget a release and its pin, so that upstream's current bytes are taken next
 #[derive(Args)]
 #[command(after_help = "\
-Example:
+Examples:
   plugmirror purge terraform:hashicorp/aws@5.84.0
+  plugmirror purge --unused-for 90d --dry-run
 
-It forgets exactly what `plugmirror ls REF` lists.")]
+With a reference alone, it forgets exactly what `plugmirror ls REF` lists.")]
 pub struct Arguments {
-    #[arg(value_name = "REF", value_parser = crate::ecosystems::parse_reference)]
-    reference: Reference,
+    /// What to forget; it may hold globs
+    #[arg(value_name = "REF", value_parser = crate::ecosystems::parse_reference, required_unless_present = "unused_for")]
+    reference: Option<Reference>,
+    /// Only what nobody has pulled, prefetched or imported for this long, such as 90d
+    #[arg(long, value_name = "DURATION", value_parser = config::parse_duration)]
+    unused_for: Option<Duration>,
+    /// Say what would go, and remove nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// On a terminal, do not ask before several releases go
+    #[arg(long, short)]
+    yes: bool,
     #[command(flatten)]
     format: Format,
 }
 
-pub async fn run(Arguments { reference, format }: Arguments, session: Session) -> Exit {
+pub async fn run(arguments: Arguments, session: Session) -> Exit {
+    let Arguments { reference, unused_for, dry_run, yes, format } = arguments;
     let in_context = session.named_context.is_some();
     let (mirror, lookup) = &session.open_existing().await?;
-    let names = ls::select(mirror, lookup, Some(vec![reference.clone()]), in_context).await?;
-    if names.is_empty() {
-        return Err(Error::not_found(format!(
-            "nothing that is held matches {reference}; see `plugmirror ls`"
-        ))
-        .into());
+    let references = reference.clone().map(|reference| vec![reference]);
+    let mut names = ls::select(mirror, lookup, references, in_context).await?;
+    if let Some(reference) = reference.filter(|_| names.is_empty()) {
+        let message = format!("nothing that is held matches {reference}; see `plugmirror ls`");
+        return Err(Error::not_found(message).into());
+    }
+    if let Some(period) = unused_for {
+        names = gc::unused(mirror, names, period).await?;
     }
     let items = inventory::describe(mirror, names.clone()).await?;
-    let freed = maintenance::gc::purge(mirror, &names, &items).await;
-    upkeep::announce_change(mirror).await?;
-    let freed = freed?;
-    if format.json {
-        output::json(&json!({"purged": items, "freed": freed}));
+    let freed = if dry_run || names.is_empty() {
+        gc::freed_by(mirror, &names, &items).await?.values().sum()
     } else {
-        items.iter().for_each(|item| {
-            output::line(format!("purged {} {}", item.reference, item.platform).trim_end())
-        });
-        let refs = items.iter().filter(|item| item.commit.is_some()).count();
-        let purged = match (items.len() - refs, refs) {
-            (files, 0) => count(files, "file"),
-            (0, refs) => count(refs, "ref"),
-            (files, refs) => format!("{} and {}", count(files, "file"), count(refs, "ref")),
-        };
-        output::line(format!("Purged {purged}, and freed {}.", output::size(freed)));
+        if !yes {
+            confirm(&items).await?;
+        }
+        let freed = gc::purge(mirror, &names, &items).await;
+        upkeep::announce_change(mirror).await?;
+        freed?
+    };
+    if format.json {
+        output::json(&json!({"purged": items, "freed": freed, "dry_run": dry_run}));
+        return exit(true);
     }
+    let verb = if dry_run { "would purge" } else { "purged" };
+    for item in &items {
+        output::line(format!("{verb} {} {}", item.reference, item.platform).trim_end());
+    }
+    let refs = items.iter().filter(|item| item.commit.is_some()).count();
+    let purged = match (items.len() - refs, refs) {
+        (files, 0) => count(files, "file"),
+        (0, refs) => count(refs, "ref"),
+        (files, refs) => format!("{} and {}", count(files, "file"), count(refs, "ref")),
+    };
+    output::line(match dry_run {
+        true => format!("Would purge {purged}, and free {}.", output::size(freed)),
+        false => format!("Purged {purged}, and freed {}.", output::size(freed)),
+    });
     exit(true)
+}
+
+/// Asks a user at a terminal before several releases go. A script is not asked.
+async fn confirm(items: &[Item]) -> Result<()> {
+    const MOST_SHOWN: usize = 20;
+    let releases: BTreeSet<&str> = items.iter().map(|item| item.reference.as_str()).collect();
+    if releases.len() < 2 || !std::io::stdin().is_terminal() {
+        return Ok(());
+    }
+    releases.iter().take(MOST_SHOWN).for_each(|release| output::note(format!("  {release}")));
+    if releases.len() > MOST_SHOWN {
+        output::note(format!("  and {} more; --dry-run lists all", releases.len() - MOST_SHOWN));
+    }
+    output::note(format!("Purge these {} releases, with their pins? [y/N]", releases.len()));
+    let answer = blocking(|| Ok(std::io::stdin().lines().next().and_then(Result::ok))).await?;
+    match answer.unwrap_or_default().trim().to_lowercase().as_str() {
+        "y" | "yes" => Ok(()),
+        _ => Err(Error::malformed("nothing was purged")),
+    }
 }

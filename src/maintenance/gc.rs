@@ -1,6 +1,7 @@
 //! Removing things from the store: what crashes left behind, and what the operator purges.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::time::Duration;
 
 use futures_util::StreamExt;
 
@@ -52,6 +53,45 @@ pub(super) async fn unnamed(mirror: &Mirror, mut keys: HashSet<Key>) -> Result<H
     Ok(keys)
 }
 
+/// Those of `names` whose files nobody has used for so long. A repository counts as a whole. A pin
+/// without a file stays, since it takes no room and still guards its release.
+pub async fn unused(
+    mirror: &Mirror,
+    mut names: Vec<PinName>,
+    period: Duration,
+) -> Result<Vec<PinName>> {
+    let (uses, now) = (mirror.store.last_uses().await?, mirror.clock.now());
+    let whole =
+        |name: &PinName| if name.kind.is_repository() { name.beside("", "") } else { name.clone() };
+    let files = names.iter().filter(|name| !repositories::is_ref(name)).cloned().collect();
+    let (mut pins, mut latest) = (read_pins(&mirror.store, files), BTreeMap::new());
+    while let Some((name, pin)) = pins.next().await {
+        let used = pin.ok().and_then(|pin| uses.get(&pin.sha256).copied());
+        let known = latest.entry(whole(&name)).or_insert(used);
+        *known = used.max(*known);
+    }
+    names.retain(|name| {
+        latest.get(&whole(name)).copied().flatten().is_some_and(|used| now.since(used) > period)
+    });
+    Ok(names)
+}
+
+/// The files of these pins that no other pin names, with their sizes.
+pub async fn freed_by(
+    mirror: &Mirror,
+    names: &[PinName],
+    items: &[Item],
+) -> Result<HashMap<Digest, u64>> {
+    let mut pins = pinned_digests(mirror).await?;
+    for name in names {
+        pins.remove(&name.key());
+    }
+    let still_named: HashSet<Digest> = pins.into_values().flatten().collect();
+    let present = items.iter().filter(|item| item.state != "evicted");
+    let files = present.filter_map(|item| item.sha256.zip(item.size));
+    Ok(files.filter(|(digest, _)| !still_named.contains(digest)).collect())
+}
+
 /// Forgets these pins, and their files unless another pin names them. Returns the bytes freed.
 pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result<u64> {
     let (store, mut folders) = (&mirror.store, BTreeSet::new());
@@ -82,14 +122,8 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
     for folder in &folders {
         expire_folder(store, folder).await?;
     }
-    let still_named: HashSet<Digest> =
-        pinned_digests(mirror).await?.into_values().flatten().collect();
-    let files = items
-        .iter()
-        .filter(|item| item.state != "evicted")
-        .filter_map(|item| item.sha256.zip(item.size));
-    let freed: HashMap<Digest, u64> =
-        files.filter(|(digest, _)| !still_named.contains(digest)).collect();
+    // The pins are gone by now, so one that is there has just been made again.
+    let freed = freed_by(mirror, &[], items).await?;
     for digest in freed.keys() {
         store.delete(&Key::file(*digest)).await?;
     }

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::{Key, Store, StoredObject, record};
 use crate::base::clock::Time;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::verify::Digest;
 
 const MOST_USES: usize = 100_000;
@@ -62,6 +62,18 @@ impl Store {
         self.primary().put(&key, record::seal(&uses)?).await?;
         self.journal.lock().written = uses;
         Ok(())
+    }
+
+    /// When each stored file was last used.
+    pub async fn last_uses(&self) -> Result<Uses> {
+        if self.has_bucket() && self.max_size().is_none() {
+            return Err(Error::store(
+                "the uses of a bucket's files are recorded only while `store.max_size` is set; set it, however high, and let that much time pass",
+            ));
+        }
+        let mut files = self.list("files").await?;
+        self.apply_recorded_uses(&mut files, false).await?;
+        Ok(files.iter().filter_map(|file| Some((file.key.digest()?, file.modified))).collect())
     }
 
     /// Moves each file's time up to its last recorded use. With `folds`, which needs all the files, the
