@@ -237,9 +237,11 @@ async fn select(
     let plan = ecosystems::plan(mirror, lookup, targets.options(Mode::Survey), &to_plan).await;
     // The usual "not held" message says that the mirror is offline. `export` made it so itself, and
     // that would only confuse the user, so the message is reworded.
-    selection.failures.extend(plan.failures.into_iter().map(|failure| match failure.not_held {
-        Some(subject) => format!("{subject} is not held; prefetch or import it"),
-        None => failure.error,
+    selection.failures.extend(plan.failures.into_iter().map(|failure| match &failure.not_held {
+        Some(subject) => {
+            format!("{subject} is not held; prefetch or import it{}", failure.needed_by())
+        }
+        None => format!("{}{}", failure.error, failure.needed_by()),
     }));
     selection.names.extend(plan.files.into_iter().map(|file| file.name));
     selection.warnings.extend(plan.warnings);

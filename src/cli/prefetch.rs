@@ -67,7 +67,9 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     if format.json {
         output::json(&plan);
     } else {
-        plan.failures.iter().for_each(|failure| output::line(format!("FAILED {}", failure.error)));
+        plan.failures.iter().for_each(|failure| {
+            output::line(format!("FAILED {}{}", failure.error, failure.needed_by()))
+        });
         output::line(format!(
             "Downloaded {} ({}); {} already held, {} failed{}.",
             count(downloaded.len(), "file"),

@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::base::error::Error;
 use crate::base::reference::Reference;
 use crate::base::secret::masked_source;
-use crate::base::text::printable;
+use crate::base::text::{listed, printable};
 use crate::store::PinName;
 use crate::verify::Digest;
 
@@ -91,11 +91,33 @@ pub struct Missing {
     /// Set if the only trouble is that this is not held, offline.
     #[serde(skip)]
     pub not_held: Option<Arc<str>>,
+    /// The folders of the projects that need it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub projects: Vec<String>,
+}
+
+impl Missing {
+    /// Words to put after the error, if it concerns a project.
+    pub fn needed_by(&self) -> String {
+        const MOST_NAMED: usize = 5;
+        let mut named: Vec<String> = self.projects.iter().take(MOST_NAMED).cloned().collect();
+        match self.projects.len() {
+            0 => return String::new(),
+            1..=MOST_NAMED => {}
+            all => named.push(format!("{} more", all - MOST_NAMED)),
+        }
+        format!(" (needed by {})", listed(&named, "and"))
+    }
 }
 
 impl From<Error> for Missing {
     fn from(error: Error) -> Missing {
-        Missing { error: error.to_string(), code: error.code.name(), not_held: error.missing }
+        Missing {
+            error: error.to_string(),
+            code: error.code.name(),
+            not_held: error.missing,
+            projects: Vec::new(),
+        }
     }
 }
 

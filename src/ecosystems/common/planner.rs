@@ -11,9 +11,9 @@ use tokio::sync::Semaphore;
 
 use super::choice::{Wanted, choose, choose_for};
 use super::packages::Packages;
-use super::plan::{Assumption, NotMirrored, Plan, Planned, Progress, Target};
+use super::plan::{Assumption, Missing, NotMirrored, Plan, Planned, Progress, Target};
 use crate::artifacts::{Artifact, HeldRefs, Pin};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
 use crate::base::reference::Reference;
 use crate::config::REQUESTS_IN_A_ROW;
@@ -31,6 +31,10 @@ const STEPS_AHEAD: usize = 12;
 const LONGEST_STEP: Duration = Duration::from_secs(60);
 /// Dependencies come from upstream, which could make them endless.
 pub const MOST_RELEASES: usize = 100_000;
+
+tokio::task_local! {
+    static PROJECT: String;
+}
 
 #[derive(Clone, Copy)]
 pub enum Mode<'a> {
@@ -108,6 +112,11 @@ impl<'a> Planner<'a> {
         plan.files.dedup_by(|a, b| a.name == b.name);
         plan.failures.sort();
         plan.failures.dedup();
+        plan.failures.dedup_by(|later, first| {
+            let is_same = later.error == first.error;
+            first.projects.extend(later.projects.iter().filter(|_| is_same).cloned());
+            is_same
+        });
         plan.not_mirrored.sort();
         plan.not_mirrored.dedup();
         plan.warnings.extend(plan.not_mirrored.iter().map(NotMirrored::to_string));
@@ -120,7 +129,20 @@ impl<'a> Planner<'a> {
 
     /// Adds a failure to the plan, or gives the value.
     pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
-        outcome.map_err(|error| self.plan.lock().failures.push(error.into())).ok()
+        let add = |error: Error| {
+            let projects = PROJECT
+                .try_with(String::clone)
+                .into_iter()
+                .filter(|name| !name.is_empty())
+                .collect();
+            self.plan.lock().failures.push(Missing { projects, ..error.into() });
+        };
+        outcome.map_err(add).ok()
+    }
+
+    /// Runs `work` for the project in this folder, so that its failures name that.
+    pub async fn for_project<T>(&self, folder: String, work: impl Future<Output = T>) -> T {
+        PROJECT.scope(folder, work).await
     }
 
     pub fn warn(&self, warning: String) {

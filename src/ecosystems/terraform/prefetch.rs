@@ -46,7 +46,9 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
     let units = stream::iter(found.remote_units).map(|remote| unit(fetcher, remote));
     let units = units.buffer_unordered(READ_AT_ONCE).filter_map(std::future::ready);
     let projects = stream::iter(found.projects).chain(units).collect::<Vec<_>>().await;
-    stream::iter(projects).for_each_concurrent(READ_AT_ONCE, |found| project(fetcher, found)).await;
+    let plan_one =
+        |found: Project| planner.for_project(found.name.clone(), Box::pin(project(fetcher, found)));
+    stream::iter(projects).for_each_concurrent(READ_AT_ONCE, plan_one).await;
 }
 
 fn unserved_hosts(planner: &Planner<'_>) -> Vec<&'static str> {
@@ -105,7 +107,9 @@ async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
 /// Plans a unit's source, and reads the project that it makes. If the source cannot be had, the
 /// unit's own files and its lock file still count.
 async fn unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
-    let package = fetcher.module(unit.call.as_ref()?).await;
+    let call = unit.call.as_ref()?;
+    let package =
+        fetcher.planner.for_project(call.file.clone(), Box::pin(fetcher.module(call))).await;
     read(fetcher.planner, move || on_large_stack(|| unit.project(package.as_ref()))).await
 }
 

@@ -3,6 +3,7 @@
 mod approvals;
 mod doubts;
 mod later_bundles;
+mod messages;
 mod stores;
 
 use crate::support::*;

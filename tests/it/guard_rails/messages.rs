@@ -1,0 +1,20 @@
+//! What commands say when something is amiss.
+
+use super::*;
+
+#[tokio::test]
+async fn a_failure_in_a_monorepo_names_its_folders_once() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Provider, "demo", "1.0.0", "one");
+    let cli = Cli::new(&registry.config(""));
+    for (folder, version) in [("prod", "1.0.0"), ("legacy", "~> 3.0"), ("older", "~> 3.0")] {
+        let needs = format!("demo = {{ source = \"{HOST}/acme/demo\", version = \"{version}\" }}");
+        cli.write(
+            &format!("infra/{folder}/main.tf"),
+            format!("terraform {{\nrequired_providers {{\n{needs}\n}}\n}}\n"),
+        );
+    }
+    let out = cli.run(&["prefetch", "infra", "--platform", "linux_amd64"]).await.expect(1).out;
+    assert_has(&out, "(needed by infra/legacy and infra/older)");
+    assert!(out.matches("FAILED").count() == 1 && !out.contains("prod"), "{out}");
+}
