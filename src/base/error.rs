@@ -187,6 +187,12 @@ impl Error {
         Error { retry_after: self.retry_after.max(Some(pause)), ..self }
     }
 
+    /// Puts a further clause after the message.
+    pub fn followed_by(self, clause: impl fmt::Display) -> Error {
+        let message = Error::new(self.code, format!("{self}; {clause}")).message;
+        Error { message, ..self }
+    }
+
     /// Puts the subject in front of the message.
     pub fn about(self, subject: impl fmt::Display) -> Error {
         let message = Error::new(self.code, format!("{subject}: {self}")).message;

@@ -134,8 +134,9 @@ async fn list_missing(mirror: &Mirror, lookup: &Lookup, command: Vec<OsString>) 
     if !missing.is_empty() {
         output::note("plugmirror is offline, and does not hold:");
         missing.iter().for_each(|subject| output::note(format!("  {subject}")));
-        output::note(
-            "Run `plugmirror prefetch` with a network, or `plugmirror import` a bundle that has them.",
-        );
+        output::note(format!(
+            "Run `plugmirror prefetch --platform {}` with a network, or `plugmirror import` a bundle that has them. `plugmirror ls` shows what is held for other platforms.",
+            platforms.join(" --platform ")
+        ));
     }
 }

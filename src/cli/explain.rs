@@ -87,7 +87,14 @@ async fn of_release(
     } else {
         String::new()
     };
-    let file = async { servable(mirror, lookup, chosen?.artifact(&variant)).await }.await;
+    let file = async {
+        let file = chosen?.artifact(&variant);
+        match servable(mirror, lookup, file.clone()).await {
+            Err(error) => Err(platforms::name_the_others(mirror, lookup, kind, &file, error).await),
+            servable => servable,
+        }
+    };
+    let file = Box::pin(file).await;
     let resolved = file.map(|file| Resolved {
         subject: file.to_string(),
         upstream: file.package.upstream.name.clone(),

@@ -12,6 +12,7 @@ use tokio::sync::Semaphore;
 use super::choice::{Wanted, choose, choose_for};
 use super::packages::Packages;
 use super::plan::{Assumption, Missing, NotMirrored, Plan, Planned, Progress, Target};
+use super::platforms;
 use crate::artifacts::{Artifact, HeldRefs, Pin};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
@@ -323,8 +324,22 @@ impl<'a> Planner<'a> {
                 Mode::Fetch(progress) => progress.begin(&subject),
                 Mode::Survey | Mode::Ahead => Box::new(|_, _| {}),
             };
-            let (pin, outcome) =
-                artifacts.open(lookup, &checked, None).await?.stored(report).await?;
+            let fetch =
+                async { artifacts.open(lookup, &checked, None).await?.stored(report).await };
+            let (pin, outcome) = match Box::pin(fetch).await {
+                Err(error) if error.code.is_absence() => {
+                    let kind = (self.packages)(artifact.package.name.kind)?;
+                    return Err(platforms::name_the_others(
+                        self.mirror,
+                        lookup,
+                        kind,
+                        artifact,
+                        error,
+                    )
+                    .await);
+                }
+                fetched => fetched?,
+            };
             if let Some(demand) = demand {
                 demand(artifact, &pin, true).map_err(|error| error.about(artifact))?;
             }

@@ -2,8 +2,12 @@
 
 use serde_json::{Value, json};
 
-use crate::base::error::{Error, Result};
+use super::Packages;
+use crate::artifacts::Artifact;
+use crate::base::error::{Code, Error, Result};
 use crate::base::json::{Json, Object};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
 use crate::package::VersionEntry;
 use crate::registry::{Release, ReleaseList};
 
@@ -55,6 +59,36 @@ pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
     platforms.dedup();
     platforms.truncate(MOST_PLATFORMS);
     platforms
+}
+
+/// Adds to the absence of one platform's file the platforms that upstream lists, or offline those
+/// that are pinned. Any other error is given back as it is.
+pub async fn name_the_others(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    kind: &Packages,
+    file: &Artifact,
+    error: Error,
+) -> Error {
+    let Some(entry) = file.source.listed.as_ref().filter(|_| kind.has_platforms) else {
+        return error;
+    };
+    let (verb, mut others): (_, Vec<_>) = match error.code {
+        Code::NotFound => (
+            "exists",
+            kind.protocol.free_fields.iter().flat_map(|field| listed(entry, field)).collect(),
+        ),
+        Code::NotHeld => {
+            let pinned = mirror.artifacts.pins().variants(lookup, &file.package).await;
+            ("is held", pinned.unwrap_or_default().get(&file.version).cloned().unwrap_or_default())
+        }
+        _ => return error,
+    };
+    others.retain(|variant| *variant != file.variant);
+    match others.is_empty() {
+        true => error,
+        false => error.followed_by(format!("it {verb} for {}", others.join(", "))),
+    }
 }
 
 pub fn first_listed(entry: &VersionEntry, field: &str) -> String {

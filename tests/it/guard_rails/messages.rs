@@ -18,3 +18,16 @@ async fn a_failure_in_a_monorepo_names_its_folders_once() {
     assert_has(&out, "(needed by infra/legacy and infra/older)");
     assert!(out.matches("FAILED").count() == 1 && !out.contains("prod"), "{out}");
 }
+
+#[tokio::test]
+async fn a_missing_platform_lists_those_that_exist() {
+    let registry = Registry::start().await;
+    let cli = Cli::new(&registry.config(""));
+    for eco in [Eco::Provider, Eco::Celerity] {
+        registry.publish(eco, "demo", "1.0.0", "one");
+        let ran = cli.run(&["prefetch", &eco.reference("demo"), "--platform", "plan9_arm"]).await;
+        assert_has(ran.expect(1).out, "it exists for linux_amd64");
+        let ran = cli.run(&["explain", &eco.reference("demo"), "--platform", "plan9_arm"]).await;
+        assert_has(ran.expect(1).out, "it exists for linux_amd64");
+    }
+}
