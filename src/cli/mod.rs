@@ -156,7 +156,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         config.log.level.as_deref().filter(|_| matches!(command, Command::Serve(_)));
     let level = common.log_level.as_deref().or(configured_level).unwrap_or(usual_level);
     let logs_json = common.log_format.map_or(config.log.json, |format| format == "json");
-    let _logs = logs::init(logs_json, level);
+    let _logs = logs::init(logs_json, level, serving.is_none());
 
     let mut doubts: Vec<String> = config.doubts.iter().map(ToString::to_string).collect();
     if config.inputs.file.is_none() && Path::new("plugmirror.yaml").is_file() {

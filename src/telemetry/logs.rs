@@ -4,10 +4,12 @@ use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
+use super::warn_once::WarnOnce;
+
 /// Sends logs to standard error from a thread of their own. Dropping the guard flushes them.
 ///
 /// The level applies to this crate alone: at `debug`, HTTP libraries print whole signed URLs.
-pub fn init(json: bool, level: &str) -> WorkerGuard {
+pub fn init(json: bool, level: &str, warns_once: bool) -> WorkerGuard {
     let filter =
         Targets::new().with_target("plugmirror", level.parse().unwrap_or(LevelFilter::INFO));
     // The audit trail must be whole, so a reader that falls far behind slows the mirror down.
@@ -23,6 +25,11 @@ pub fn init(json: bool, level: &str) -> WorkerGuard {
         false => format.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed(),
     };
     // A program that embeds the mirror may have its own subscriber already.
-    tracing_subscriber::registry().with(layer).with(filter).try_init().ok();
+    tracing_subscriber::registry()
+        .with(layer)
+        .with(filter)
+        .with(warns_once.then(WarnOnce::default))
+        .try_init()
+        .ok();
     guard
 }

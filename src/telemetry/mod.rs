@@ -3,6 +3,7 @@
 mod events;
 pub mod logs;
 mod metrics;
+mod warn_once;
 
 pub use events::{Event, Events};
 pub use metrics::{Metrics, Outcome, Series};

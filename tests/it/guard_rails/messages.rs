@@ -31,3 +31,17 @@ async fn a_missing_platform_lists_those_that_exist() {
         assert_has(ran.expect(1).out, "it exists for linux_amd64");
     }
 }
+
+#[tokio::test]
+async fn exec_warns_once_of_an_outage() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Git, "demo", "1.0.0", "one");
+    let cli = Cli::new(&format!("cache: {{ttl: 0s}}\n{}", registry.config("")));
+    cli.ok(&["prefetch", &Eco::Git.reference("demo")]).await;
+    registry.outage(Some(Script::status(503)));
+    let list = format!("git ls-remote https://{HOST}/acme/demo");
+    let ran = cli.ok(&["exec", "--", "sh", "-ec", &[list.as_str(); 4].join("; ")]).await;
+    let warnings: Vec<&str> =
+        ran.err.lines().filter(|line| line.contains("WARN") && line.contains("demo")).collect();
+    assert_eq!(warnings.len(), 1, "{}", ran.err);
+}
