@@ -3,19 +3,32 @@
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use super::output;
+use crate::base::text::printable;
 use crate::ecosystems::common::{Planned, Progress};
 
 #[derive(Default)]
 pub struct Bars(MultiProgress);
 
+/// What is left of 80 columns beside the bar and the sizes.
+const LONGEST_LABEL: usize = 44;
+
+/// Downloads differ at the end of their names, so it is the start that gives way.
+fn shortened(subject: &str) -> String {
+    let subject = printable(subject, 1000);
+    match subject.chars().count().saturating_sub(LONGEST_LABEL) {
+        0 => subject,
+        excess => "…".chars().chain(subject.chars().skip(excess + 1)).collect(),
+    }
+}
+
 impl Progress for Bars {
     fn begin(&self, subject: &str) -> Box<dyn Fn(u64, Option<u64>)> {
         let style =
-            ProgressStyle::with_template("{bar:20} {bytes:>10} / {total_bytes:10} {wide_msg}");
+            ProgressStyle::with_template("{bar:10} {bytes:>10} / {total_bytes:10} {wide_msg}");
         let bar = self.0.add(
             ProgressBar::no_length()
                 .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-                .with_message(subject.to_owned()),
+                .with_message(shortened(subject)),
         );
         Box::new(move |received, size| {
             size.inspect(|&size| bar.set_length(size));
@@ -27,5 +40,19 @@ impl Progress for Bars {
         let verb = if file.downloaded { "downloaded" } else { "held" };
         self.0
             .suspend(|| output::note(format!("{verb:10} {subject}, {}", output::size(file.size))));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_name_keeps_its_package_version_and_platform() {
+        let label =
+            shortened("terraform:registry.terraform.io/hashicorp/aws@5.84.0 (darwin_arm64)");
+        assert!(label.ends_with("/hashicorp/aws@5.84.0 (darwin_arm64)"), "{label}");
+        assert_eq!(label.chars().count(), LONGEST_LABEL);
+        assert_eq!(shortened("cozy:drive@1.0.0"), "cozy:drive@1.0.0");
     }
 }
