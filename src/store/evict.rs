@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::sync::atomic::Ordering;
 
+use tokio::time::Instant;
+
 use super::{Key, Store, StoredObject};
 use crate::base::error::Result;
 use crate::verify::Digest;
@@ -159,6 +161,22 @@ impl Store {
             .tier_size
             .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |now| Some(corrected(now)));
         corrected(estimate.unwrap_or(before))
+    }
+
+    /// Brings the size in the metrics up to date with what other processes have done to a store on the
+    /// disk. A large store takes long to list, so this takes at most a twentieth of the time.
+    pub async fn measure_again(&self) {
+        let (mut due, started) = (self.next_measure.lock().await, Instant::now());
+        if self.has_bucket() || started < *due {
+            return;
+        }
+        let (files, copies) =
+            (self.list("files").await, self.trim_unpacked(Some(&HashSet::new())).await);
+        if let (Ok(files), Ok(copies)) = (files, copies) {
+            let size = files.iter().map(|file| file.size).sum::<u64>() + copies.size;
+            self.metrics.store_size.set(size.cast_signed());
+        }
+        *due = started + started.elapsed() * 20;
     }
 
     /// Brings the tier in front of a bucket down to `local_size`.

@@ -8,6 +8,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::bucket::{Bucket, Patience};
 use super::disk::Disk;
@@ -33,6 +34,8 @@ pub struct Store {
     pub(super) journal: Mutex<Journal>,
     pub(super) journal_turn: tokio::sync::Mutex<()>,
     pub(super) census_turn: tokio::sync::Mutex<()>,
+    /// When the disk may next be measured for a page or a scrape.
+    pub(super) next_measure: tokio::sync::Mutex<Instant>,
     pub(super) tier_size: AtomicU64,
     pub(super) has_grown: AtomicBool,
     pub(super) over_cap: Notify,
@@ -73,6 +76,7 @@ impl Store {
             journal: Mutex::default(),
             journal_turn: tokio::sync::Mutex::default(),
             census_turn: tokio::sync::Mutex::default(),
+            next_measure: Instant::now().into(),
             tier_size: AtomicU64::new(0),
             has_grown: AtomicBool::new(false),
             over_cap: Notify::new(),

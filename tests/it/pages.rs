@@ -98,3 +98,17 @@ async fn every_series_exists_from_the_start_and_requests_add_none() {
         assert_eq!(mirror.metric(name, label).await, expected, "{name} {label}");
     }
 }
+
+#[tokio::test]
+async fn the_stores_size_follows_other_processes() {
+    let registry = Registry::start().await;
+    let size = registry.publish(Eco::Cozy, "demo", "1.0.0", noise(1, 100_000)).archive.len();
+    let mirror = Mirror::start(&registry.config("")).await;
+    for (command, expected) in [("prefetch", size), ("purge", 0)] {
+        mirror.cli.ok(&[command, "cozy:demo"]).await;
+        eventually("the size is right", async || {
+            mirror.metric("store_size_bytes", "").await == expected as f64
+        })
+        .await;
+    }
+}
