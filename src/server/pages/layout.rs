@@ -5,6 +5,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderValue, header};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use crate::base::clock::{Time, roughly};
 use crate::ecosystems::common::Document;
 use crate::verify::Digest;
 
@@ -43,4 +44,20 @@ pub fn page(title: &str, tagline: &Markup, content: &Markup) -> Document {
         HeaderValue::try_from(policy).map(|policy| (header::CONTENT_SECURITY_POLICY, policy)),
     );
     document
+}
+
+/// On a phone each row becomes a card, whose cells take their labels from the headings.
+pub fn table(headings: &[&str], rows: &[Vec<Markup>], if_empty: &str) -> Markup {
+    html! {
+        @if rows.is_empty() { p.quiet { (if_empty) } } @else {
+            table {
+                thead { tr { @for heading in headings { th { (heading) } } } }
+                tbody { @for row in rows { tr { @for (heading, cell) in headings.iter().zip(row) { td data-label=(heading) { div { (cell) } } } } } }
+            }
+        }
+    }
+}
+
+pub fn ago(time: Time, now: Time) -> Markup {
+    html! { time datetime=(time) title=(time.whole_seconds()) { (roughly(now.since(time))) " ago" } }
 }

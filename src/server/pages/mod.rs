@@ -1,5 +1,6 @@
 //! The HTML pages.
 
+mod inventory;
 mod layout;
 mod setup;
 mod status;
