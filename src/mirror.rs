@@ -17,7 +17,7 @@ use crate::memory::Memory;
 use crate::registry::{Protocol, Registry};
 use crate::repositories::Repositories;
 use crate::store::{Patience, Store};
-use crate::telemetry::{Events, Metrics};
+use crate::telemetry::{Events, Metrics, Pulls};
 use crate::upstream::Client;
 use crate::verify::Digest;
 
@@ -35,6 +35,7 @@ pub struct Mirror {
     pub clock: Clock,
     pub metrics: Arc<Metrics>,
     pub refusals: Arc<Events>,
+    pub pulls: Arc<Pulls>,
     /// What the command of an `exec` sends to show that it runs as this process's user. A server
     /// tells it to nobody.
     pub users_key: Secret,
@@ -98,6 +99,7 @@ impl Mirror {
             clock,
             metrics,
             refusals: Arc::default(),
+            pulls: Arc::default(),
             protocols,
             instance: fastrand::u64(..),
         }))
@@ -142,6 +144,7 @@ impl Mirror {
             clock: self.clock.clone(),
             metrics: Arc::clone(&self.metrics),
             refusals: Arc::clone(&self.refusals),
+            pulls: Arc::clone(&self.pulls),
             protocols: Arc::clone(&self.protocols),
             instance: self.instance,
         })

@@ -54,10 +54,7 @@ pub async fn select(
 
 pub fn print_items(items: &[Item]) {
     let row = |item: &Item| {
-        // A key's ID is the end of its fingerprint.
-        let signer = item.signers.first().map_or(item.in_place_of_signer(), |signer| {
-            signer.get(signer.len().saturating_sub(16)..).unwrap_or(signer)
-        });
+        let signer = item.key_id().unwrap_or(item.in_place_of_signer());
         let (size, digest) =
             (item.size.map(output::size), item.sha256.map(|digest| format!("{digest:.12}")));
         let digest = digest.or(item.commit.as_ref().map(|commit| format!("git:{commit:.8}")));

@@ -51,6 +51,13 @@ pub struct Item {
 }
 
 impl Item {
+    /// The first signer as Terraform prints it: by the key's ID, which is the end of its fingerprint.
+    pub fn key_id(&self) -> Option<&str> {
+        self.signers
+            .first()
+            .map(|signer| signer.get(signer.len().saturating_sub(16)..).unwrap_or(signer))
+    }
+
     /// What a table says of a file that nobody has signed.
     pub fn in_place_of_signer(&self) -> &'static str {
         if self.unverified_by_upstream { "unverified by upstream" } else { "unsigned" }

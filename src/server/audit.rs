@@ -9,7 +9,7 @@ use crate::base::error::Error;
 use crate::config::Context;
 use crate::lookup::Subject;
 use crate::mirror::Mirror;
-use crate::telemetry::{Outcome, Series};
+use crate::telemetry::{Outcome, Series, client_name};
 use crate::verify::Digest;
 
 /// What is known of a request so far.
@@ -55,6 +55,7 @@ impl Audit {
         mirror.refusals.record(
             mirror.clock.now(),
             code,
+            client_name(self.who.as_deref(), exchange.client()),
             self.subject.reference.clone().unwrap_or(path),
             error.to_string(),
         );
@@ -121,6 +122,7 @@ impl Drop for Delivery {
         } else {
             "abandoned"
         });
+        let who = client_name(audit.who.as_deref(), *client);
         match &self.failure {
             Some(error) => {
                 line!(warn, audit, client, *digest, error.code.name(), bytes, path, reason = %error, "refusal");
@@ -128,11 +130,17 @@ impl Drop for Delivery {
                 mirror.refusals.record(
                     mirror.clock.now(),
                     error.code,
+                    who,
                     audit.subject.reference.clone().unwrap_or_default(),
                     error.to_string(),
                 );
             }
             None if is_whole => {
+                if let Some(file) =
+                    digest.map(|digest| digest.to_string()).or(audit.subject.reference.clone())
+                {
+                    mirror.pulls.record(file, who, mirror.clock.now());
+                }
                 line!(info, audit, client, *digest, "served", bytes, cache, path, "download")
             }
             None if self.cut.is_some() => {

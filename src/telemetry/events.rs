@@ -11,6 +11,7 @@ const MOST_EVENTS: usize = 200;
 pub struct Event {
     pub time: Time,
     pub code: Code,
+    pub who: String,
     pub subject: String,
     pub reason: String,
     pub count: u64,
@@ -21,12 +22,13 @@ pub struct Event {
 pub struct Events(Mutex<VecDeque<Event>>);
 
 impl Events {
-    pub fn record(&self, time: Time, code: Code, subject: String, reason: String) {
+    pub fn record(&self, time: Time, code: Code, who: String, subject: String, reason: String) {
         let mut events = self.0.lock();
-        let same =
-            events.iter().position(|event| event.subject == subject && event.reason == reason);
+        let same = events.iter().position(|event| {
+            (&event.who, &event.subject, &event.reason) == (&who, &subject, &reason)
+        });
         let earlier = same.and_then(|index| events.remove(index)).map_or(0, |event| event.count);
-        events.push_front(Event { time, code, subject, reason, count: earlier + 1 });
+        events.push_front(Event { time, code, who, subject, reason, count: earlier + 1 });
         events.truncate(MOST_EVENTS);
     }
 

@@ -3,7 +3,9 @@
 mod events;
 pub mod logs;
 mod metrics;
+mod pulls;
 mod warn_once;
 
 pub use events::{Event, Events};
 pub use metrics::{Metrics, Outcome, Series};
+pub use pulls::{Pulls, client_name};

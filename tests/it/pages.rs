@@ -112,3 +112,31 @@ async fn the_stores_size_follows_other_processes() {
         .await;
     }
 }
+
+#[tokio::test]
+async fn the_status_page_says_who_and_finds_by_digest_and_signer() {
+    let registry = Registry::start().await;
+    let auth = "auth: {tokens: [{name: alice, token: a-token}, {name: bob, token: b-token}]}";
+    let mirror = Mirror::start(&format!("{auth}\n{}", registry.config(""))).await;
+    let digest = sha256(registry.publish(Eco::Cozy, "app", "1.0.0", "app").archive);
+    mirror.bearer("a-token").install(Eco::Cozy, "app", "1.0.0").await.unwrap();
+    for version in ["1.0.0", "1.1.0"] {
+        registry.publish(Eco::Provider, "signed", version, version);
+        mirror.bearer("a-token").install(Eco::Provider, "signed", version).await.unwrap();
+    }
+    mirror.bearer("b-token").install(Eco::Cozy, "absent", "1.0.0").await.unwrap_err();
+
+    let page = async |query: &str| mirror.admin.get(&format!("/?q={query}")).await.text();
+    eventually("each pull is shown", async || {
+        page("").await.matches("alice (127.0.0.1)").count() == 3
+    })
+    .await;
+    let all = page("").await;
+    assert_has(&all, "bob (127.0.0.1)");
+    assert_has(&all, format!(">{}<", registry.key.id()));
+    assert_eq!(all.matches(&format!("<h3>terraform:{HOST}/acme/signed")).count(), 1);
+    assert_has(page(&format!("sha256:{}", &digest[..12])).await, "1 file, page");
+    assert_has(page("terraform:acme/signed").await, "2 files, page");
+    assert_has(page(&registry.key.id()).await, "2 files, page");
+    assert_has(page(&format!("{}+1.1", registry.key.id())).await, "1 file, page");
+}

@@ -3,27 +3,71 @@
 use std::sync::Arc;
 
 use bytesize::ByteSize;
+use futures_util::StreamExt;
 use maud::{Markup, html};
 
-use super::layout::table;
+use super::layout::{ago, table};
 use crate::base::error::Result;
+use crate::ecosystems::parse_reference;
 use crate::maintenance::inventory::{self, Item};
 use crate::mirror::Mirror;
+use crate::store::PinName;
 
 const PAGE_SIZE: usize = 25;
 
-/// Only the page's own pins are read; the search runs over their names.
-pub async fn held(mirror: &Arc<Mirror>, search: &str, number: usize) -> Result<Markup> {
-    let words: Vec<String> = search.split_whitespace().take(10).map(str::to_lowercase).collect();
+const HEADINGS: [&str; 6] = ["Version", "Platform", "Size", "SHA-256", "Signer", "Last pulled"];
+
+/// The digits of a word that may be part of a digest or of a key's fingerprint.
+fn as_hex(word: &str) -> Option<&str> {
+    let digits =
+        ["sha256:", "zh:", "0x"].iter().find_map(|start| word.strip_prefix(start)).unwrap_or(word);
+    (digits.len() >= 6 && digits.bytes().all(|byte| byte.is_ascii_hexdigit())).then_some(digits)
+}
+
+/// The pins that every word matches. They are read only if a word may be a digest or a signer.
+async fn find(mirror: &Arc<Mirror>, search: &str) -> Result<Vec<PinName>> {
+    let words = search.split_whitespace().take(10).map(str::to_lowercase);
+    let (digits, words): (Vec<_>, Vec<_>) = words.partition(|word| as_hex(word).is_some());
+    let text = |label: &str, name: &PinName| {
+        format!("{label} {} {}", name.variant, name.upstream).to_lowercase()
+    };
+    let references: Vec<_> = words.iter().map(|word| parse_reference(word).ok()).collect();
+    let config = Arc::clone(&mirror.config);
     let names = inventory::search(mirror, move |label, name| {
-        let text = format!("{label} {} {}", name.variant, name.upstream).to_lowercase();
-        words.iter().all(|word| text.contains(word))
+        let text = text(label, name);
+        let names_it = |reference: &_| inventory::matches(&config, name, reference);
+        words.iter().zip(&references).all(|(word, reference)| {
+            text.contains(word) || reference.as_ref().is_some_and(names_it)
+        })
     });
     let names = names.await?;
+    if digits.is_empty() {
+        return Ok(names);
+    }
+    let (mut pins, mut found) = (inventory::read_pins(&mirror.store, names), Vec::new());
+    while let Some((name, pin)) = pins.next().await {
+        let facts = pin
+            .map(|pin| format!("{} {}", pin.sha256, pin.signers().join(" ")))
+            .unwrap_or_default();
+        let text = text(&format!("{} {facts}", inventory::label(&mirror.config, &name)), &name);
+        found.extend(
+            digits
+                .iter()
+                .filter_map(|word| as_hex(word))
+                .all(|word| text.contains(word))
+                .then_some(name),
+        );
+    }
+    Ok(found)
+}
+
+pub async fn held(mirror: &Arc<Mirror>, search: &str, number: usize) -> Result<Markup> {
+    let names = find(mirror, search).await?;
     let (total, last) = (names.len(), names.len().div_ceil(PAGE_SIZE).max(1));
     let number = number.clamp(1, last);
     let shown = names.into_iter().skip((number - 1) * PAGE_SIZE).take(PAGE_SIZE).collect();
-    let rows: Vec<_> = inventory::describe(mirror, shown).await?.iter().map(item).collect();
+    let items = inventory::describe(mirror, shown).await?;
+    let packages = items.chunk_by(|a, b| (parts(a).0, &a.upstream) == (parts(b).0, &b.upstream));
     let link = |number: usize| {
         format!(
             "?{}#inventory",
@@ -34,8 +78,8 @@ pub async fn held(mirror: &Arc<Mirror>, search: &str, number: usize) -> Result<M
         )
     };
     Ok(html! {
-        (table(&["Release", "Platform", "Size", "SHA-256", "Signer"], &rows, if search.is_empty() { "Nothing is held yet." } else { "Nothing matches." }))
-        @if total > 0 {
+        @for items in packages { (package(mirror, items)) }
+        @if total == 0 { p.quiet { @if search.is_empty() { "Nothing is held yet." } @else { "Nothing matches." } } } @else {
             nav {
                 @if number > 1 { a href=(link(number - 1)) rel="prev" { "← Previous" } }
                 span.quiet { (crate::base::text::count(total, "file")) ", page " (number) " of " (last) }
@@ -45,12 +89,35 @@ pub async fn held(mirror: &Arc<Mirror>, search: &str, number: usize) -> Result<M
     })
 }
 
-fn item(item: &Item) -> Vec<Markup> {
+/// An item's package, and its version.
+fn parts(item: &Item) -> (&str, &str) {
+    item.reference.split_once('@').unwrap_or((&item.reference, ""))
+}
+
+fn package(mirror: &Mirror, items: &[Item]) -> Markup {
+    let rows: Vec<_> = items.iter().map(|item| row(mirror, item)).collect();
+    html! {
+        @if let Some(first) = items.first() { h3 { (parts(first).0) " " span { "from " (first.upstream) } } }
+        div.package { (table(&HEADINGS, &rows, "")) }
+    }
+}
+
+fn row(mirror: &Mirror, item: &Item) -> Vec<Markup> {
+    let by_digest = item.sha256.and_then(|digest| mirror.pulls.last(&digest.to_string()));
+    let pull = by_digest.or_else(|| mirror.pulls.last(&item.reference));
     vec![
-        html! { span title=(item.upstream) { (item.reference) } @if item.state != "held" { " " span.badge.warn title=[&item.problem] { (item.state) } } },
-        html! { span.nowrap { (item.platform) } },
+        html! {
+            span title=(item.reference) { (parts(item).1) }
+            @if item.state != "held" { " " span.badge.warn title=[&item.problem] { (item.state) } }
+            @if let Some(why) = &item.denied { " " span.badge.bad title=(why) { "denied" } }
+        },
+        html! { (item.platform) },
         html! { @if let Some(size) = item.size { span.nowrap { (ByteSize(size)) } } },
         html! { @if let Some(digest) = item.sha256 { code.long title=(digest) { (digest) } } },
-        html! { @if let Some(signer) = item.signers.first() { code.long title=(signer) { (signer) } } @else { span.quiet { (item.in_place_of_signer()) } } },
+        html! {
+            @if let Some(id) = item.key_id() { code title=(item.signers.join(", ")) { (id) } }
+            @else { span.quiet { (item.in_place_of_signer()) } }
+        },
+        html! { @if let Some(pull) = pull { (pull.who) " " span.quiet { (ago(pull.time, mirror.clock.now())) } } },
     ]
 }

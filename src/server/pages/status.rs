@@ -44,7 +44,7 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
         section #inventory {
             div.heading {
                 h2 { "Inventory" }
-                form action="#inventory" { input type="search" name="q" value=(search) placeholder="Name, version or upstream" aria-label="Search"; button { "Search" } }
+                form action="#inventory" { input type="search" name="q" value=(search) placeholder="Name, digest or signer" aria-label="Search"; button { "Search" } }
             }
             (held(mirror, &search, number).await.unwrap_or_else(|error| html! { p.bad { (error) } }))
         }
@@ -143,10 +143,11 @@ fn refusals(events: &[Event], now: Time) -> Markup {
         let when = html! { span.nowrap { (ago(event.time, now)) @if event.count > 1 { span.quiet { " ×" (event.count) } } } };
         vec![
             when,
+            html! { (event.who) },
             html! { (event.subject) },
             html! { span.badge.bad[!event.code.is_absence()] { (event.code.name()) } " " (event.reason) },
         ]
     };
     let rows: Vec<_> = events.iter().take(EVENTS_SHOWN).map(row).collect();
-    html! { section { h2 { "Recent refusals" } (table(&["When", "What", "Why"], &rows, "Nothing has been refused.")) } }
+    html! { section { h2 { "Recent refusals" } (table(&["When", "Who", "What", "Why"], &rows, "Nothing has been refused.")) } }
 }
