@@ -1,7 +1,11 @@
+use std::path::Path;
+use std::sync::Arc;
+
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use url::Url;
 
+use super::other_mirror::{self, Answer};
 use super::output;
 use super::serve::local_url;
 use super::session::{Exit, Failure, Session, exit};
@@ -11,7 +15,10 @@ use crate::ecosystems;
 use crate::ecosystems::common::{
     ClientSetup, Destination, Ecosystem, TOKEN_PLACEHOLDER, path_token,
 };
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
 use crate::server::ca_file;
+use crate::server::contexts::Contexts;
 
 /// Print what to paste into a client's configuration
 #[derive(Args)]
@@ -22,9 +29,10 @@ Examples:
 pub struct Arguments {
     #[arg(value_name = "KIND", value_parser = known_clients())]
     client: &'static ClientSetup,
-    /// Where clients reach the mirror [default: `public_url`, else its listener]
-    #[arg(long, env = "PLUGMIRROR_URL", value_parser = config::web_url)]
-    url: Option<Url>,
+    /// Where clients reach the mirror, which is asked for its set-up; a token goes in as
+    /// https://:TOKEN@HOST [default: `public_url`, else its listener]
+    #[arg(long, env = "PLUGMIRROR_URL", hide_env_values = true, value_parser = config::web_url)]
+    pub url: Option<Url>,
     /// Fill in this one of `auth.tokens`. Where it goes in a path, it is narrowed to this client's routes
     #[arg(long, value_name = "NAME", env = "PLUGMIRROR_TOKEN_NAME")]
     token_name: Option<String>,
@@ -38,9 +46,10 @@ fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
     })
 }
 
-pub async fn run(Arguments { client, url, token_name }: Arguments, session: Session) -> Exit {
+pub async fn run(Arguments { client, mut url, token_name }: Arguments, session: Session) -> Exit {
     let (context, config) = (session.context(), &session.config);
-    let token = token_name.map(|name| token_named(config, &name, &context)).transpose()?;
+    let named = token_name.map(|name| token_named(config, &name, &context)).transpose()?;
+    let token = url.as_mut().and_then(take_token).or(named);
     let http = config.listen.http.map(|address| local_url("http", address));
     let https = config.listen.https.map(|address| local_url("https", address));
     let listener =
@@ -74,24 +83,71 @@ pub async fn run(Arguments { client, url, token_name }: Arguments, session: Sess
     if let Some(warning) = client.if_not_https.filter(|_| !base.starts_with("https://")) {
         output::note(format!("warning: {warning}"));
     }
-    // This may run on a laptop, with the configuration of a server whose store is out of reach. So
-    // a temporary store is used, unless the configured one is a local folder that exists.
     let scratch = tempfile::tempdir().map_err(|cause| {
         crate::base::error::Error::store(format!("cannot make a temporary folder: {cause}"))
     })?;
-    let mut config = session.config;
-    if !matches!(&config.store.place, config::StorePlace::Folder(folder) if folder.join("format.json").is_file())
-    {
-        config.store.place = config::StorePlace::Folder(scratch.path().to_owned());
-    }
-    let (mirror, lookup) = &Session { config, named_context: Some(context) }.open().await?;
-    let to =
-        Destination { mirror, lookup, base: &base, token: token.as_ref(), is_for_operator: true };
+    let is_own = url.is_none() || url == config.public_url;
+    let answer = match is_own || config.offline {
+        true => None,
+        false => {
+            Some(Box::pin(other_mirror::ask(config, &base, token.as_ref(), scratch.path())).await?)
+        }
+    };
+    let ((mirror, lookup), needs_token, contexts) = match answer {
+        Some(Answer::Known { child, needs_token, contexts }) => (child, needs_token, contexts),
+        unknown => {
+            let is_refused = matches!(unknown, Some(Answer::NeedsToken));
+            let instead = "this is printed from the local configuration, whose hosts may differ";
+            match unknown {
+                Some(Answer::Unreachable(error)) => {
+                    output::note(format!("warning: cannot ask {base}: {error}; {instead}"))
+                }
+                // A configuration with `auth` is the mirror's own.
+                Some(Answer::NeedsToken) if config.auth.is_none() => output::note(format!(
+                    "warning: {base} needs a token, so {instead}; to ask the mirror, give --url as https://:TOKEN@HOST"
+                )),
+                _ => {}
+            }
+            let needs_token = is_refused || token.is_some() || config.auth.is_some();
+            let contexts = Contexts::seen_from(config, &context, None);
+            (open_own(session.config, context, scratch.path()).await?, needs_token, contexts)
+        }
+    };
+    let to = Destination {
+        mirror: &mirror,
+        lookup: &lookup,
+        base: &base,
+        token: token.as_ref(),
+        needs_token,
+        other_contexts: &contexts.others,
+    };
     let snippet = (client.snippet)(to).await;
     output::print(
         advice + &token.map_or(snippet.clone(), |token| filled(&snippet, client, &token)),
     );
     exit(true)
+}
+
+/// This may run on a laptop, with the configuration of a server whose store is out of reach. So a
+/// temporary store is used, unless the configured one is a local folder that exists.
+async fn open_own(
+    mut config: Config,
+    context: String,
+    scratch: &Path,
+) -> Result<(Arc<Mirror>, Lookup), Failure> {
+    if !matches!(&config.store.place, config::StorePlace::Folder(folder) if folder.join("format.json").is_file())
+    {
+        config.store.place = config::StorePlace::Folder(scratch.to_owned());
+    }
+    let named_context = Some(context).filter(|name| config.contexts.contains_key(name));
+    Session { config, named_context }.open().await
+}
+
+/// Takes the token out of a URL.
+fn take_token(url: &mut Url) -> Option<Secret> {
+    let token = percent_encoding::percent_decode_str(url.password()?).decode_utf8_lossy();
+    let token = Secret::new(token);
+    url.set_password(None).and(url.set_username("")).ok().map(|()| token)
 }
 
 fn token_named(config: &Config, name: &str, context: &str) -> Result<Secret, Failure> {

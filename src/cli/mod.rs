@@ -9,6 +9,7 @@ mod export;
 mod gc;
 mod import;
 mod ls;
+mod other_mirror;
 mod output;
 mod prefetch;
 mod progress;
@@ -146,9 +147,13 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         listen: serving.map(serve::Arguments::listen).unwrap_or_default(),
         shutdown_timeout: serving.and_then(|arguments| arguments.shutdown_timeout),
     })?;
+    // The context of another mirror need not be in this configuration.
+    let is_elsewhere =
+        matches!(&command, Command::ClientConfig(arguments) if arguments.url.is_some());
     common
         .context
         .as_deref()
+        .filter(|_| !is_elsewhere)
         .map(|name| config.context(name))
         .transpose()
         .map_err(Failure::Usage)?;

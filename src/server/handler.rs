@@ -16,7 +16,7 @@ use super::connection::Connection;
 use super::exchange::Exchange;
 use super::locate::{self, Located};
 use super::site::Site;
-use super::{errors, files, pages, request_body};
+use super::{contexts, errors, files, pages, request_body};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems;
 use crate::ecosystems::common::{
@@ -96,18 +96,24 @@ impl Handler<'_> {
         let ecosystem = found.map(|(position, _)| position);
         audit.series = Series { ecosystem, is_file: route.is_file };
         audit.context = Some(Arc::clone(located.context));
+        let mut grant = None;
         if let Some(gate) = site.gate.as_ref().filter(|_| route.audience == Audience::Clients) {
             let in_path = in_path.as_ref().map(|token| PathToken {
                 token,
                 ecosystem: ecosystem.filter(|_| route.takes_path_token),
             });
-            gate.admit(&request.headers, in_path, &located, &mut audit.who).await?;
+            grant = gate.admit(&request.headers, in_path, &located, &mut audit.who).await?;
         }
         if route.largest_body == 0 && !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Error::new(
                 Code::MethodNotAllowed,
                 format!("{} is not allowed here; the mirror answers GET and HEAD", request.method),
             ));
+        }
+
+        if located.path == [contexts::ROUTE] {
+            let answer = contexts::answer(&site.mirror.config, located.context, grant, request);
+            return Ok((Box::pin(answer).await?, Outcome::Hit));
         }
 
         let is_reusable =

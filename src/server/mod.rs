@@ -8,6 +8,7 @@ mod body;
 mod certificates;
 pub mod conditions;
 mod connection;
+pub mod contexts;
 mod errors;
 mod exchange;
 mod files;

@@ -199,7 +199,7 @@ host "{host}" {{
             && mirror.contains("data/tls/ca.pem"),
         "{mirror}"
     );
-    let elsewhere = ["--url", "https://m.test/"];
+    let elsewhere = ["--offline", "--url", "https://m.test/"];
     assert_has(
         print("bluelink", &elsewhere).await,
         "bluelink plugins install m.test/NAMESPACE/NAME@VERSION",
@@ -208,7 +208,7 @@ host "{host}" {{
     assert_has(&stack, "registries:\n  team:\n    - https://m.test/c/team/cozy/\n");
     assert_has(&stack, "\n  default:\n    - https://m.test/cozy/~fallback/\n");
     assert_has(
-        print("cozy", &["--url", "https://m.test/", "--context", "team"]).await,
+        print("cozy", &["--offline", "--url", "https://m.test/", "--context", "team"]).await,
         "registries:\n  default:\n    - https://m.test/c/team/cozy/\n",
     );
     assert_has(

@@ -34,13 +34,16 @@ pub struct Destination<'a> {
     pub base: &'a str,
     /// The token that is to be filled in, if the user has named one.
     pub token: Option<&'a Secret>,
-    /// Its reader has the configuration, and so may be told of the other contexts.
-    pub is_for_operator: bool,
+    /// The mirror asks its clients for a token.
+    pub needs_token: bool,
+    /// The mirror's other contexts, as far as the reader may be told of them.
+    pub other_contexts: &'a [String],
 }
 
 impl<'a> Destination<'a> {
     pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, base: &'a str) -> Destination<'a> {
-        Destination { mirror, lookup, base, token: None, is_for_operator: false }
+        let needs_token = mirror.config.auth.is_some();
+        Destination { mirror, lookup, base, token: None, needs_token, other_contexts: &[] }
     }
 
     /// The scheme, the host and the path of the URL. The path may be empty.
@@ -52,6 +55,6 @@ impl<'a> Destination<'a> {
 
     /// `text` if the mirror asks clients for a token, and else nothing.
     pub fn if_auth(self, text: &str) -> &str {
-        if self.mirror.config.auth.is_some() { text } else { "" }
+        if self.needs_token { text } else { "" }
     }
 }

@@ -73,9 +73,7 @@ fn snippet(to: Destination<'_>) -> String {
     let entry = |name: &str, route: &str| {
         format!("  {name}:\n    - {scheme}://{user}{host}{path}{route}\n")
     };
-    let shows_all = to.is_for_operator && to.lookup.context.name == DEFAULT_CONTEXT;
-    let names = to.mirror.config.contexts.keys().map(String::as_str);
-    let others = names.filter(|name| shows_all && *name != DEFAULT_CONTEXT);
+    let others = to.other_contexts.iter();
     let mut entries: String = others.map(|name| entry(name, &format!("/c/{name}/cozy/"))).collect();
     entries += &match entries.is_empty() {
         true => entry(DEFAULT_CONTEXT, "/cozy/"),

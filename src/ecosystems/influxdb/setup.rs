@@ -22,7 +22,7 @@ pub const CLIENT: ClientSetup = ClientSetup {
 fn snippet(to: Destination<'_>) -> String {
     let (mut text, base) = (String::new(), to.base.replace('\'', "%27"));
     let credential = match to.token {
-        _ if to.mirror.config.auth.is_none() => String::new(),
+        _ if !to.needs_token => String::new(),
         Some(token) => path_token::prefix(path_token::narrowed(token, ECOSYSTEM_NAME).reveal()),
         None => {
             text += &format!(

@@ -102,14 +102,15 @@ impl Gate {
     }
 
     /// Checks the request's signed link or token. Sets `who` as soon as the client's identity is
-    /// known, so that the audit log can name the client even if it is then refused.
+    /// known, so that the audit log can name the client even if it is then refused. For a token it
+    /// gives the contexts that it opens.
     pub async fn admit(
         &self,
         headers: &HeaderMap,
         in_path: Option<PathToken<'_>>,
         located: &Located<'_>,
         who: &mut Option<Arc<str>>,
-    ) -> Result<()> {
+    ) -> Result<Option<Arc<crate::config::Grant>>> {
         let context = &located.context.name;
         let mut refusal = "this mirror needs a token: send it as `Authorization: Bearer TOKEN`, or as the Basic password";
         if let Some(token) = located.link {
@@ -121,7 +122,7 @@ impl Gate {
             ) {
                 Ok(name) => {
                     *who = Some(name.into());
-                    return Ok(());
+                    return Ok(None);
                 }
                 Err(reason) => refusal = reason,
             }
@@ -150,7 +151,7 @@ impl Gate {
             };
         let name = who.insert(identity.name);
         match identity.grant.opens(context) {
-            true => Ok(()),
+            true => Ok(Some(identity.grant)),
             false => Err(Error::new(
                 Code::WrongContext,
                 format!("the credential of `{name}` does not open the context `{context}`"),

@@ -4,6 +4,7 @@ mod approvals;
 mod doubts;
 mod later_bundles;
 mod messages;
+mod other_mirrors;
 mod stores;
 
 use crate::support::*;

@@ -3,7 +3,7 @@
 use super::*;
 
 async fn printed(cli: &Cli, url: &str) -> process::Ran {
-    cli.ok(&["client-config", "terragrunt", "--url", url]).await
+    cli.ok(&["client-config", "terragrunt", "--offline", "--url", url]).await
 }
 
 #[tokio::test]
@@ -19,7 +19,10 @@ async fn the_set_up_has_what_terragrunt_reads_and_is_one_valid_file() {
     let ran = printed(&cli, "https://mirror.test:8443").await;
     assert_has(&ran.out, "\nexport TG_TF_DEFAULT_REGISTRY_HOST='mirror.test:8443'\n");
     assert!(ran.err.is_empty() && !ran.out.contains("secret-token"), "{ran:?}");
-    let git = cli.ok(&["client-config", "git", "--url", "https://mirror.test:8443"]).await.out;
+    let git = cli
+        .ok(&["client-config", "git", "--offline", "--url", "https://mirror.test:8443"])
+        .await
+        .out;
     assert!(git.contains("git.test") && ran.out.contains(&git), "{ran:?}");
     let file = hcl::parse(&ran.out).unwrap();
     let title =

@@ -1,0 +1,110 @@
+//! Asks a running mirror how its clients are to be set up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use url::Url;
+
+use super::session::{Failure, Session};
+use crate::base::error::{Error, Result};
+use crate::base::json;
+use crate::base::secret::Secret;
+use crate::config::{Config, Inputs, StorePlace, Upstream};
+use crate::lookup::Lookup;
+use crate::mirror::Mirror;
+use crate::server::ca_file;
+use crate::server::contexts::{self, Contexts};
+use crate::upstream::{Access, Request};
+
+const LONGEST_WAIT: Duration = Duration::from_secs(8);
+
+pub enum Answer {
+    /// A child of that mirror, which learns its hosts as any child does.
+    Known {
+        child: (Arc<Mirror>, Lookup),
+        needs_token: bool,
+        contexts: Contexts,
+    },
+    NeedsToken,
+    Unreachable(Error),
+}
+
+/// `base` is the URL of one context. It is an error if the mirror refuses `token`, or has no such context.
+pub async fn ask(
+    own: &Config,
+    base: &str,
+    token: Option<&Secret>,
+    scratch: &std::path::Path,
+) -> Result<Answer, Failure> {
+    let mut url = Url::parse(base).map_err(|cause| Failure::Usage(format!("{base}: {cause}")))?;
+    let encoded =
+        token.map(|token| utf8_percent_encode(token.reveal(), NON_ALPHANUMERIC).to_string());
+    url.set_password(encoded.as_deref()).ok();
+    let parent = Some(Secret::new(url.as_str()));
+    let mut config = Config::load(Inputs { file: None, parent, ..own.inputs.clone() })?;
+    (config.egress, config.store.place) =
+        (own.egress.clone(), StorePlace::Folder(scratch.join("child")));
+    // The clients that are being set up use no proxy for this machine either.
+    config.egress.no_proxy.extend(["localhost", "127.0.0.0/8", "::1"].map(str::to_owned));
+    config.egress.extra_roots.extend(CertificateDer::from_pem_file(ca_file(&own.data_dir)));
+    let (mirror, lookup) = Session { config, named_context: None }.open().await?;
+    let parent =
+        mirror.config.upstreams.first().ok_or_else(|| Error::internal("there is no parent"))?;
+    let anonymous = Upstream { credential: None, ..Upstream::clone(parent) };
+
+    let first = mirror.clock.within(LONGEST_WAIT, read_contexts(&mirror, &anonymous)).await;
+    let (needs_token, contexts) = match first {
+        None => return Ok(Answer::Unreachable(Error::timeout("it gave no answer in time"))),
+        Some(Err(error)) => return Ok(Answer::Unreachable(error)),
+        Some(Ok(Ok(contexts))) => (false, contexts),
+        Some(Ok(Err((StatusCode::UNAUTHORIZED, _)))) if token.is_none() => {
+            return Ok(Answer::NeedsToken);
+        }
+        Some(Ok(Err((StatusCode::UNAUTHORIZED, _)))) => {
+            let reword = |(status, refusal)| match status {
+                StatusCode::UNAUTHORIZED => Error::upstream(format!(
+                    "{base} answered {status}: it does not know this token"
+                )),
+                _ => refusal,
+            };
+            (true, read_contexts(&mirror, parent).await?.map_err(reword)?)
+        }
+        Some(Ok(Err((_, refusal)))) => return Err(refusal.into()),
+    };
+    Ok(Answer::Known { child: (mirror, lookup), needs_token, contexts })
+}
+
+/// The inner error is the mirror's own refusal.
+async fn read_contexts(
+    mirror: &Mirror,
+    parent: &Upstream,
+) -> Result<Result<Contexts, (StatusCode, Error)>> {
+    let get = async |path: &str| {
+        mirror
+            .client
+            .send(parent, &Request::json(parent.url.child([path]), &Access::default()))
+            .await
+    };
+    let mut response = get(contexts::ROUTE).await?;
+    if response.status.is_success() && response.is_from_a_mirror() {
+        return json::parse(&response.small_body().await?).map(Ok);
+    }
+    // An earlier version lacks that route, but has a page for each context.
+    if response.status == StatusCode::NOT_FOUND && response.is_from_a_mirror() {
+        response = get("").await?;
+    }
+    match (response.is_from_a_mirror(), response.status) {
+        (true, status) if status.is_success() => Ok(Ok(Contexts::default())),
+        (true, status) if status.is_client_error() => {
+            Ok(Err((status, response.into_error(mirror.clock.now()).await)))
+        }
+        (true, _) => Err(response.into_error(mirror.clock.now()).await),
+        (false, status) => Err(Error::upstream(format!(
+            "the answer, {status}, is not from a plugmirror's client port"
+        ))),
+    }
+}
