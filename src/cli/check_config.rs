@@ -2,6 +2,7 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::output::{self, Format};
+use super::probe::{self, Finding};
 use super::session::{Exit, Session, exit};
 use crate::base::clock::roughly;
 use crate::base::json::Object;
@@ -10,13 +11,18 @@ use crate::config::{Config, Context, EcosystemSettings, HostGlobs, Role, Signatu
 
 /// Validate the configuration, and print each context's effective hierarchy
 #[derive(Args)]
-#[command(after_help = "Example:\n  plugmirror check-config --config plugmirror.yaml")]
+#[command(
+    after_help = "Examples:\n  plugmirror check-config --config plugmirror.yaml\n  plugmirror check-config --probe"
+)]
 pub struct Arguments {
+    /// Try each upstream, git, the proxy, the store and each issuer for real; exits 1 if any fails
+    #[arg(long)]
+    probe: bool,
     #[command(flatten)]
     format: Format,
 }
 
-pub fn run(arguments: &Arguments, session: &Session) -> Exit {
+pub async fn run(arguments: &Arguments, session: Session) -> Exit {
     let config = &session.config;
     let chosen = config
         .contexts
@@ -37,10 +43,19 @@ pub fn run(arguments: &Arguments, session: &Session) -> Exit {
         tokens.chain(issuers).collect::<Vec<_>>().join("; ")
     });
     let store = config.store.place.to_string();
+    let mut described =
+        json!({"store": store, "offline": config.offline, "access": access, "contexts": contexts});
+    if arguments.probe {
+        let findings = probe::run(session).await?;
+        described["probes"] = json!(findings);
+        match arguments.format.json {
+            true => output::json(&described),
+            false => print_findings(&findings),
+        }
+        return exit(findings.iter().all(|finding| finding.ok));
+    }
     if arguments.format.json {
-        output::json(
-            &json!({"store": store, "offline": config.offline, "access": access, "contexts": contexts}),
-        );
+        output::json(&described);
         return exit(true);
     }
     output::line("The configuration is valid.");
@@ -76,6 +91,16 @@ pub fn run(arguments: &Arguments, session: &Session) -> Exit {
         }
     }
     exit(true)
+}
+
+fn print_findings(findings: &[Finding]) {
+    for Finding { subject, ok, detail } in findings {
+        output::line(format!("{:6} {subject}: {detail}", if *ok { "ok" } else { "FAILED" }));
+    }
+    output::line(match findings.iter().filter(|finding| !finding.ok).count() {
+        0 => "The configuration is valid, and every probe passed. Files often come from further hosts: prefetch a release to try those.".to_owned(),
+        failed => format!("The configuration is valid, but {failed} of {} probes failed.", findings.len()),
+    });
 }
 
 fn plain(value: &Value) -> String {

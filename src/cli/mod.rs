@@ -12,6 +12,7 @@ mod ls;
 mod other_mirror;
 mod output;
 mod prefetch;
+mod probe;
 mod progress;
 mod purge;
 mod runs;
@@ -185,7 +186,9 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
             Command::Serve(_) => serve::run(session).await,
             Command::Exec(arguments) => Box::pin(exec::run(arguments, session)).await,
             Command::ClientConfig(arguments) => client_config::run(arguments, session).await,
-            Command::CheckConfig(arguments) => check_config::run(&arguments, &session),
+            Command::CheckConfig(arguments) => {
+                Box::pin(check_config::run(&arguments, session)).await
+            }
             Command::Prefetch(arguments) => prefetch::run(arguments, session).await,
             Command::Export(arguments) => export::run(arguments, session).await,
             Command::Import(arguments) => import::run(arguments, session).await,

@@ -11,6 +11,7 @@ mod merging;
 mod owner;
 mod packs;
 mod personal;
+mod probe;
 mod remote;
 mod replies;
 mod rereleases;

@@ -37,6 +37,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
+pub use auth::count_keys;
 pub use local_ca::ca_file;
 
 use crate::base::blocking;

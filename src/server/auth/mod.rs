@@ -4,6 +4,8 @@ mod identity;
 pub mod links;
 mod oidc;
 
+pub use oidc::count_keys;
+
 use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -242,6 +242,11 @@ impl Keys {
     }
 }
 
+/// Fetches the keys of the issuer at this place in `auth.oidc`, and counts them.
+pub async fn count_keys(mirror: &Mirror, index: usize) -> Result<usize> {
+    fetch(mirror, index).await.map(|keys| keys.len())
+}
+
 async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<(Option<String>, DecodingKey)>> {
     let issuer = mirror
         .config

@@ -5,6 +5,7 @@ mod doubts;
 mod later_bundles;
 mod messages;
 mod other_mirrors;
+mod probes;
 mod stores;
 
 use crate::support::*;

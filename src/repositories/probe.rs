@@ -1,0 +1,54 @@
+//! Tries out a git upstream, for which no repository is known.
+
+use http::StatusCode;
+
+use super::{Repositories, advertisement, remote};
+use crate::base::error::{Error, Result};
+use crate::config::Role;
+use crate::lookup::Lookup;
+use crate::package::Package;
+use crate::upstream::git::{USER_AGENT, wire};
+use crate::upstream::{Access, Request};
+
+impl Repositories {
+    /// Asks for `package`, which is made up. A host that says that it lacks it has been reached.
+    pub async fn probe(&self, lookup: &Lookup, package: &Package) -> Result<&'static str> {
+        let (deps, upstream) = (&self.deps, &package.upstream);
+        if upstream.url.reveal().scheme() == "ssh" {
+            advertisement::read(deps, lookup, package, None).await?.certain()?;
+            return Ok("it takes the key");
+        }
+        let link = match upstream.role {
+            Role::Parent => upstream.url.child([package.name.kind.name(), "hosts.json"]),
+            _ => remote::link(package, &package.name.spelling)
+                .child(["info", "refs"])
+                .with_query("service", "git-upload-pack"),
+        };
+        let ask = async |token_as_password| {
+            let access = Access { token_as_password, ..Access::default() };
+            let request = Request { access, ..Request::get(link.clone()) };
+            deps.client.send(upstream, &request.with(http::header::USER_AGENT, USER_AGENT)).await
+        };
+        let mut response = ask(false).await?;
+        if response.status == StatusCode::UNAUTHORIZED && upstream.credential.is_some() {
+            response = ask(true).await?;
+        }
+        // Most hosts ask for a login rather than say that a repository does not exist.
+        match (response.status.as_u16(), upstream.role) {
+            (200, Role::Parent) if response.is_from_a_mirror() => Ok("it answers"),
+            (200, _) => wire::read_greeting(&response.small_body().await?).map(|_| "it answers"),
+            (404, Role::Registry) => {
+                match response.error_bytes().await.trim_ascii_start().starts_with(b"<") {
+                    true => Err(Error::upstream(format!(
+                        "{link} answered 404 with a web page, which may not be from a git host; check the URL, or prefetch a repository to be sure"
+                    ))),
+                    false => Ok("it answers"),
+                }
+            }
+            (401, Role::Registry) if upstream.credential.is_none() => {
+                Ok("it answers; private repositories need `auth`")
+            }
+            _ => Err(response.into_error(lookup.now()).await),
+        }
+    }
+}
