@@ -106,6 +106,11 @@ enum Command {
     Completions {
         shell: clap_complete::Shell,
     },
+    /// Write the manual pages to a folder
+    #[command(hide = true)]
+    Man {
+        folder: PathBuf,
+    },
 }
 
 /// Runs the `plugmirror` command with this process's arguments.
@@ -128,6 +133,13 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut CommandLine::command(), "plugmirror", &mut script);
             output::print(String::from_utf8_lossy(&script));
+            return exit(true);
+        }
+        Command::Man { folder } => {
+            let written = clap_mangen::generate_to(CommandLine::command(), folder);
+            written.map_err(|cause| {
+                Error::store(format!("cannot write in {}: {cause}", folder.display()))
+            })?;
             return exit(true);
         }
         Command::Serve(_) => "info",
@@ -197,7 +209,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
             Command::Verify(arguments) => verify::run(arguments, session).await,
             Command::Gc(arguments) => gc::run(arguments, session).await,
             Command::Purge(arguments) => purge::run(arguments, session).await,
-            Command::Completions { .. } => exit(true),
+            Command::Completions { .. } | Command::Man { .. } => exit(true),
         }
     });
     // All that matters has been awaited; a DNS lookup may still hang in the background.

@@ -9,6 +9,7 @@ mod differential_modules;
 mod differential_projects;
 mod linking;
 mod monitoring;
+mod release;
 mod ssh;
 mod terraform;
 mod terragrunt;
