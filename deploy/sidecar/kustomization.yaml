@@ -6,4 +6,4 @@ configMapGenerator:
   - name: terraform-files
     files: [terraformrc, gitconfig, main.tf]
 images:
-  - {name: plugmirror, newName: registry.example.com/plugmirror, newTag: 0.1.0}
+  - {name: plugmirror, newName: registry.example.com/plugmirror, newTag: 0.2.0}
