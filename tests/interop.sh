@@ -2,14 +2,12 @@
 # Runs the mirror against real clients and tools, all on loopback.
 #
 # Needs Debian, Node.js, Python and terraform on PATH, and root the first time: it installs the rest,
-# and keeps that in PLUGMIRROR_TOOLS. PLUGMIRROR_TEST_DATA names the folder of real keys and indexes.
+# and keeps that in PLUGMIRROR_TOOLS. The tests of real keys and indexes are in tests/real-data.sh.
 # The cases for the real Terragrunt and OpenTofu run where terragrunt and tofu are on PATH.
 # Arguments narrow the run to the tests whose names hold them.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-: "${PLUGMIRROR_TEST_DATA:?name the folder that holds terraform/, celerity/ and influxdb/}"
-PLUGMIRROR_TEST_DATA=$(realpath "$PLUGMIRROR_TEST_DATA")
 tools=${PLUGMIRROR_TOOLS:-${XDG_CACHE_HOME:-$HOME/.cache}/plugmirror-tools}
 command -v terraform >/dev/null || { echo "terraform is not on PATH" >&2; exit 1; }
 
@@ -59,12 +57,13 @@ once node cozy-client@60.20.0 @babel/runtime@7 cozy-flags@4 cozy-logger@1 \
     eslint@9 @eslint/js@9
 once influxdb influxdb3-plugin-cli@0.7.0
 
-export PLUGMIRROR_TEST_DATA NODE_PATH=$tools/node/node_modules
+export NODE_PATH=$tools/node/node_modules
 export PATH=$tools/python/bin:$tools/helm/helm:$NODE_PATH/.bin:$tools/influxdb/bin:$PATH:/usr/sbin
 
 (cd tests/interop && eslint .)
 # A test that needs one of these programs says so in its name.
 skipped=()
+[[ $* == real_data ]] || skipped+=(--skip real_data)
 left_out=()
 for need in terragrunt:real_terragrunt tofu:real_opentofu; do
     if ! command -v "${need%:*}" >/dev/null; then

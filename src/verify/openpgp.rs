@@ -210,8 +210,8 @@ mod tests {
     /// These keys are tested through their owners' self-signatures, the only real signatures
     /// available for DSA-1024, SHA-1, Ed25519, and a signing subkey.
     #[test]
-    #[ignore = "run by tests/interop.sh"]
-    fn real_community_keys_verify_their_own_signatures() {
+    #[ignore = "run by tests/real-data.sh"]
+    fn real_data_community_keys_verify_their_own_signatures() {
         let data = crate::config::Environment::capture().path("PLUGMIRROR_TEST_DATA").unwrap();
         let (mut keys, mut signing_subkeys) = (0, 0);
         for file in std::fs::read_dir(data.join("terraform/community-keys")).unwrap() {

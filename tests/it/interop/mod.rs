@@ -3,12 +3,12 @@
 mod air_gap;
 mod clients;
 mod company;
-mod data;
 mod deploy;
 mod differential_modules;
 mod differential_projects;
 mod linking;
 mod monitoring;
+mod real_data;
 mod release;
 mod ssh;
 mod terraform;

@@ -15,7 +15,7 @@ fn read_json(path: &str) -> Value {
 }
 
 #[tokio::test]
-#[ignore = "run by tests/interop.sh"]
+#[ignore = "run by tests/real-data.sh"]
 async fn hashicorps_signature_verifies_under_its_expired_and_its_extended_key() {
     let sums = read("terraform/hashicorp/terraform-provider-null_3.1.0_SHA256SUMS");
     let (registry, digest) = (
@@ -67,7 +67,7 @@ async fn hashicorps_signature_verifies_under_its_expired_and_its_extended_key() 
 }
 
 #[tokio::test]
-#[ignore = "run by tests/interop.sh"]
+#[ignore = "run by tests/real-data.sh"]
 async fn every_community_key_is_read_and_relayed_unchanged() {
     let (registry, paths) =
         (Registry::start().await, files_under(&data("terraform/community-keys")));
@@ -116,7 +116,7 @@ async fn every_community_key_is_read_and_relayed_unchanged() {
 }
 
 #[tokio::test]
-#[ignore = "run by tests/interop.sh"]
+#[ignore = "run by tests/real-data.sh"]
 async fn real_version_lists_lose_nothing() {
     let registry = Registry::start().await;
     let mirror = Mirror::start(&registry.config("")).await;
@@ -138,7 +138,7 @@ async fn real_version_lists_lose_nothing() {
 }
 
 #[tokio::test]
-#[ignore = "run by tests/interop.sh"]
+#[ignore = "run by tests/real-data.sh"]
 async fn bluelinks_published_examples_are_understood() {
     let registry = Registry::start().await;
     let published = registry.publish(Eco::Celerity, "demo", "1.0.0", "one");
@@ -172,7 +172,7 @@ async fn bluelinks_published_examples_are_understood() {
 }
 
 #[tokio::test]
-#[ignore = "run by tests/interop.sh"]
+#[ignore = "run by tests/real-data.sh"]
 async fn real_influxdb_indexes_come_out_as_they_went_in() {
     let origin = Origin::start().await;
     let url = format!("{}/index.json", origin.url);
