@@ -6,6 +6,7 @@ mod company;
 mod deploy;
 mod differential_modules;
 mod differential_projects;
+mod guides;
 mod linking;
 mod monitoring;
 mod real_data;
