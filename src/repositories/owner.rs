@@ -143,6 +143,15 @@ async fn at_upstream(
         asked.users_url.as_ref(),
     )
     .await;
+    // git takes a web page for a repository without refs, which would hide the real failure.
+    let is_page = |own: &Found| {
+        own.advertised.as_ref().is_some_and(|(latest, _)| latest.listing.refs.ids.is_empty())
+            && !is_personal
+            && shared.as_ref().is_err_and(|error| !error.needs_credential)
+    };
+    if own.as_ref().is_ok_and(|own| own.value.as_deref().is_some_and(is_page)) {
+        return shared;
+    }
     let is_better = |own: &Found| is_later || held.is_none() || own.stale.is_none();
     match (own, shared) {
         (Ok(own), _) if own.value.as_deref().is_some_and(is_better) => {

@@ -45,3 +45,13 @@ async fn exec_warns_once_of_an_outage() {
         ran.err.lines().filter(|line| line.contains("WARN") && line.contains("demo")).collect();
     assert_eq!(warnings.len(), 1, "{}", ran.err);
 }
+
+#[tokio::test]
+async fn a_login_page_in_place_of_a_repository_is_named() {
+    let registry = Registry::start().await;
+    registry.outage(Some(Script::html(200)));
+    let ran = Cli::new(&registry.config(""))
+        .run(&["prefetch", &format!("{}@v1.0.0", Eco::Git.reference("demo"))])
+        .await;
+    assert_has(ran.expect(1).out, "page where a list of git refs belongs");
+}
