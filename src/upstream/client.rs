@@ -252,6 +252,7 @@ impl Client {
             headers: std::mem::take(answer.headers_mut()),
             link: link.clone(),
             is_from_parent: upstream.role == Role::Parent,
+            login_advice: super::personal::login_advice(upstream),
             body: self.body(upstream, link, answer),
             room: Room::default(),
         };
@@ -386,6 +387,7 @@ async fn open_local_file(link: &Link) -> Result<Response> {
         headers,
         link,
         is_from_parent: false,
+        login_advice: None,
         body,
         room: Room::default(),
     })

@@ -42,3 +42,15 @@ pub fn may_want_token(upstream: &Upstream, request: &Request, response: &Respons
         && matches!(response.status.as_u16(), 401 | 403)
         && is_registry(upstream, response.link.reveal(), &request.access)
 }
+
+/// What to add to a refusal if the user has a token that they may believe was sent.
+pub fn login_advice(upstream: &Upstream) -> Option<String> {
+    let (hosts, own) = (&upstream.users.withheld_tokens, upstream.url.reveal());
+    (!hosts.is_empty()).then(|| {
+        format!(
+            "; your token for {} goes only to that host, so log in to {} too, by a `credentials` block or a TF_TOKEN_ variable",
+            hosts.join(" or "),
+            authority(own)
+        )
+    })
+}

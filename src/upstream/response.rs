@@ -54,6 +54,8 @@ pub struct Response {
     pub link: Link,
     /// The request went to an upstream that is configured as a `parent`.
     pub is_from_parent: bool,
+    /// Added to the error if this refuses the request for want of a credential.
+    pub login_advice: Option<String>,
     pub body: Body,
     pub room: Room,
 }
@@ -139,7 +141,7 @@ impl Response {
         let advice = match (self.header("x-amzn-waf-reason"), status.as_u16()) {
             (Some(reason), _) => format!("; its firewall blocked the request ({reason})"),
             (None, 401) if self.is_from_parent => "; give the parent a token, as `https://:TOKEN@HOST` or in its `auth`".to_owned(),
-            (None, 401 | 403) => "; check the upstream's `auth` and `auth_hosts`".to_owned(),
+            (None, 401 | 403) => format!("; check the upstream's `auth` and `auth_hosts`{}", self.login_advice.as_deref().unwrap_or_default()),
             (None, 404) if self.is_from_parent && !self.is_from_a_mirror() => "; that did not come from the parent itself, so check its URL and what stands in front of it".to_owned(),
             (None, 407) => "; check the credentials in the proxy's URL".to_owned(),
             _ => String::new(),

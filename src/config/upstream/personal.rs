@@ -22,6 +22,8 @@ pub struct UsersSetUp {
     pub ways: BTreeMap<String, UsersWay>,
     /// For a personal upstream's own origin and services.
     pub token: UsersToken,
+    /// The hosts that this upstream only serves, and whose tokens it therefore does not get.
+    pub withheld_tokens: Vec<String>,
     /// For a personal upstream's files, by their host.
     pub logins: Arc<BTreeMap<String, Login>>,
     /// Only the user has named this place, so no operator could tell the egress guard where its files are.

@@ -55,3 +55,18 @@ async fn a_login_page_in_place_of_a_repository_is_named() {
         .await;
     assert_has(ran.expect(1).out, "page where a list of git refs belongs");
 }
+
+#[tokio::test]
+async fn a_refusal_says_that_the_users_token_was_not_sent() {
+    let registry = Registry::start().await;
+    registry.api.require("authorization", "Bearer s3cret");
+    let cli = Cli::new(&registry.config("")).with("TF_TOKEN_registry_test", "s3cret");
+    let out = cli.run(&["prefetch", &Eco::Provider.reference("demo")]).await.expect(1).out;
+    assert_has(
+        out,
+        format!(
+            "your token for {HOST} goes only to that host, so log in to {}",
+            registry.api.address
+        ),
+    );
+}

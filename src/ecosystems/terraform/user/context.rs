@@ -207,6 +207,11 @@ impl<'a> Contexts<'a> {
             let may_send = is_safe && upstream.credential.is_none();
             let token =
                 if may_send { self.set_up.token_for(&own_host) } else { UsersToken::default() };
+            let is_withheld =
+                |host: &&String| upstream.serves(host) && self.set_up.token_for(host).may_exist();
+            if may_send && !token.may_exist() {
+                shared.users.withheld_tokens = served.iter().filter(is_withheld).cloned().collect();
+            }
             // Where the operator's secret cannot be read on this machine, the user's token may do.
             let credential_problem =
                 upstream.credential_problem.clone().filter(|_| !token.may_exist());
@@ -282,7 +287,7 @@ impl<'a> Contexts<'a> {
 
     fn users(&self, token: UsersToken) -> UsersSetUp {
         let (logins, patience) = (Arc::clone(&self.set_up.logins), self.set_up.patience);
-        UsersSetUp { ways: BTreeMap::new(), token, logins, patience, is_users_place: false }
+        UsersSetUp { token, logins, patience, ..UsersSetUp::default() }
     }
 
     /// Whether `serve` answers there under this very configuration. Going through it would gain
