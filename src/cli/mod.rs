@@ -197,18 +197,20 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         match command {
             Command::Serve(_) => serve::run(session).await,
             Command::Exec(arguments) => Box::pin(exec::run(arguments, session)).await,
-            Command::ClientConfig(arguments) => client_config::run(arguments, session).await,
+            Command::ClientConfig(arguments) => {
+                Box::pin(client_config::run(arguments, session)).await
+            }
             Command::CheckConfig(arguments) => {
                 Box::pin(check_config::run(&arguments, session)).await
             }
-            Command::Prefetch(arguments) => prefetch::run(arguments, session).await,
-            Command::Export(arguments) => export::run(arguments, session).await,
-            Command::Import(arguments) => import::run(arguments, session).await,
-            Command::Ls(arguments) => ls::run(arguments, session).await,
-            Command::Explain(arguments) => explain::run(arguments, session).await,
-            Command::Verify(arguments) => verify::run(arguments, session).await,
-            Command::Gc(arguments) => gc::run(arguments, session).await,
-            Command::Purge(arguments) => purge::run(arguments, session).await,
+            Command::Prefetch(arguments) => Box::pin(prefetch::run(arguments, session)).await,
+            Command::Export(arguments) => Box::pin(export::run(arguments, session)).await,
+            Command::Import(arguments) => Box::pin(import::run(arguments, session)).await,
+            Command::Ls(arguments) => Box::pin(ls::run(arguments, session)).await,
+            Command::Explain(arguments) => Box::pin(explain::run(arguments, session)).await,
+            Command::Verify(arguments) => Box::pin(verify::run(arguments, session)).await,
+            Command::Gc(arguments) => Box::pin(gc::run(arguments, session)).await,
+            Command::Purge(arguments) => Box::pin(purge::run(arguments, session)).await,
             Command::Completions { .. } | Command::Man { .. } => exit(true),
         }
     });
