@@ -161,3 +161,18 @@ async fn a_rolling_restart_under_load_fails_no_install() {
     };
     tokio::join!(join_all([(); 6].map(|()| client())), roll);
 }
+
+#[tokio::test]
+async fn a_silent_bucket_does_not_hold_up_the_exit() {
+    let (s3, _registry, config) = fleet(Eco::Cozy, "first", "max_size: 1GiB").await;
+    let cli = Cli::new(&format!("shutdown_timeout: 0s\n{config}"));
+    let serving = cli.serve().await;
+    s3.refuse(403, "AccessDenied", |_, uri| uri.contains("/uses/"));
+    serving.client.install(Eco::Cozy, "demo", "1.0.0").await.unwrap();
+    s3.fail(crate::support::s3::Fault::NeverAnswers);
+    let log = serving.stop().await;
+    assert!(
+        log.contains("too slow to wait for") || log.contains("the bucket is unreachable"),
+        "{log}"
+    );
+}
