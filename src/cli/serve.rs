@@ -57,6 +57,7 @@ pub async fn run(session: Session) -> Exit {
         catch(SignalKind::terminate())?,
     );
     let server = Server::listen(session.config, Clock::default()).await?;
+    server.mirror().store.check_permissions().await?;
     server.keep_up();
     announce(&server);
     loop {

@@ -1,11 +1,12 @@
-//! Tries out a store without creating it.
+//! Tries out what a store lets the mirror do.
 
-use super::{Key, format, place};
+use super::objects::Objects;
+use super::{Key, Store, format, place};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, StorePlace};
 
-/// Does once each thing that the mirror needs, and leaves nothing behind.
+/// Does once each thing that the mirror needs, without creating the store.
 pub async fn probe(config: &Config) -> Result<&'static str> {
     let folder = match &config.store.place {
         StorePlace::Folder(folder) => folder.clone(),
@@ -25,20 +26,43 @@ pub async fn probe(config: &Config) -> Result<&'static str> {
     if format::exists(&bucket).await? {
         format::check(&bucket).await?;
     }
+    exercise(&bucket).await.map(|()| "get, put, list and delete work, and so do conditional writes")
+}
+
+async fn exercise(bucket: &Objects) -> Result<()> {
     // Leases are swept, so a probe that is killed leaves nothing for long.
     let key = Key::raw(format!("leases/probe.{:016x}", fastrand::u64(..)));
     bucket.create(&key, "first".into()).await?;
-    // GCS takes only one write a second to an object.
-    let pause = || tokio::time::sleep(std::time::Duration::from_millis(1100));
-    pause().await;
     let (standing, listed) =
         (bucket.create(&key, "second".into()).await, bucket.list(&Key::raw("leases")).await);
-    pause().await;
-    bucket.delete(&key).await?;
-    match listed.and(standing)? == "first" {
-        true => Ok("get, put, list and delete work, and so do conditional writes"),
+    // GCS takes only one write a second to an object, so it may put this off.
+    let deleted = bucket
+        .delete(&key)
+        .await
+        .or_else(|error| if error.transient { Ok(()) } else { Err(error) });
+    match deleted.and(listed).and(standing)? == "first" {
+        true => Ok(()),
         false => Err(Error::store(
             "it ignores `If-None-Match` on writes, so pins would not hold; use a store that supports that",
         )),
+    }
+}
+
+impl Store {
+    /// For a server that starts. It fails if the bucket will never let it read a pin. Whatever else is
+    /// refused is only logged, because a replica that can only read is still of use.
+    pub async fn check_permissions(&self) -> Result<()> {
+        let Some(bucket) = self.bucket.as_ref().filter(|bucket| bucket.is_reachable()) else {
+            return Ok(());
+        };
+        let unused = Key::raw(format!("pins/{:016x}.json", fastrand::u64(..)));
+        let (read, rest) = tokio::join!(
+            bucket.in_time(bucket.objects.get(&unused)),
+            bucket.in_time(exercise(&bucket.objects))
+        );
+        if let Some(error) = rest.err().filter(|error| !error.transient) {
+            self.note_failure(&error.about("the bucket cannot keep new pins safely"));
+        }
+        read.err().filter(|error| !error.transient).map_or(Ok(()), Err)
     }
 }

@@ -115,16 +115,17 @@ impl Store {
             let note: Note = record::open(&key, &note).unwrap_or_default();
             let Some(ours) = disk.get(&key).await? else { return Ok(None) };
             // After an outage, the upload is not to keep another replica's record from being found.
-            let is_outrun = file.is_none()
-                && note.file.is_some()
-                && !note.replaces
-                && bucket.is_reachable()
-                && bucket
-                    .in_time(bucket.objects.get(&key))
-                    .await
-                    .is_ok_and(|theirs| theirs.is_some_and(|theirs| theirs != ours));
+            let may_be_outrun =
+                file.is_none() && note.file.is_some() && !note.replaces && bucket.is_reachable();
+            if may_be_outrun
+                && let Ok(Some(theirs)) = bucket.in_time(bucket.objects.get(&key)).await
+                && theirs != ours
+            {
+                disk.put(&key, theirs.clone()).await?;
+                disk.delete(&key.unsent()).await?;
+                return Ok(Some(theirs));
+            }
             let file = match (file, note.file) {
-                _ if is_outrun => None,
                 (None, Some((digest, size))) => store.open_file(digest, size).await?,
                 (file, _) => file,
             };

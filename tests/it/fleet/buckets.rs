@@ -204,3 +204,13 @@ async fn the_identity_service_is_not_reached_through_the_proxy() {
     cli.with("HTTP_PROXY", &proxy.url).ok(&["gc"]).await;
     assert!(identity.asked().len() >= 3 && !proxy.seen().is_empty());
 }
+
+#[tokio::test]
+async fn missing_permissions_show_at_the_start() {
+    let (s3, _registry, config) = fleet(Eco::Cozy, "one", "").await;
+    pin(&config, Eco::Cozy).await;
+    s3.refuse(403, "AccessDenied", |method, _| method == "PUT");
+    assert_has(Cli::new(&config).serve().await.stop().await, "cannot keep new pins safely");
+    s3.refuse(403, "AccessDenied", |_, uri| uri.contains("/pins/"));
+    assert_has(Cli::new(&config).run(&["serve"]).await.expect(1).err, "AccessDenied");
+}
