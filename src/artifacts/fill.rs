@@ -212,7 +212,8 @@ impl Fill {
             return Ok(Some(file));
         }
         let _slot = self.queue.copy_slots.acquire().await;
-        bucket::copy(&self.job.deps, &self.job.progress, pin.sha256, pin.size).await
+        let Job { deps, progress, bucket_failure, .. } = &self.job;
+        bucket::copy(deps, progress, bucket_failure, pin.sha256, pin.size).await
     }
 
     /// `binding` is a pin that the file must match. `begun` is what another process has brought of it.

@@ -263,7 +263,7 @@ impl Artifacts {
         let (deps, queue) = (Arc::clone(&self.deps), Arc::clone(&self.queue));
         let copy = async move {
             let (_slot, unwatched) = (queue.copy_slots.acquire().await, watch::Sender::default());
-            let file = bucket::copy(&deps, &unwatched, digest, size).await?;
+            let file = bucket::copy(&deps, &unwatched, &OnceLock::new(), digest, size).await?;
             if let Some(file) = &file {
                 deps.store.put_on_disk(file).await?;
                 deps.store.check_caps();
@@ -398,6 +398,7 @@ impl Artifacts {
             progress,
             claim: OnceLock::new(),
             lease: OnceLock::new(),
+            bucket_failure: OnceLock::new(),
         };
         let fill = Fill {
             job,

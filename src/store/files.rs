@@ -15,6 +15,8 @@ use crate::base::error::{Error, Result};
 use crate::verify::{Digest, Hasher, Verified};
 
 const MOST_UNCOUNTED: usize = 2000;
+/// After this long, a client is better served by another try or by upstream.
+const LONGEST_SILENCE: std::time::Duration = std::time::Duration::from_secs(10);
 
 pub enum Condition {
     Intact,
@@ -99,7 +101,17 @@ impl Store {
         let key = Key::file(digest);
         let found = bucket.read(&key, Box::pin(bucket.objects.stream(&key))).await?.flatten();
         let whole = found.filter(|(actual_size, _)| *actual_size == size);
-        Ok(whole.map(|(_, body)| body.inspect_err(move |_| bucket.start_probe()).boxed()))
+        let next = async |mut body: BoxStream<'static, Result<Bytes>>| {
+            let silent = |_| {
+                Error::store(format!("the bucket sent nothing of a file for {LONGEST_SILENCE:?}"))
+                    .transient()
+            };
+            let chunk =
+                tokio::time::timeout(LONGEST_SILENCE, body.try_next()).await.map_err(silent)??;
+            Ok(chunk.map(|chunk| (chunk, body)))
+        };
+        let body = whole.map(|(_, body)| futures_util::stream::try_unfold(body, next));
+        Ok(body.map(|body| body.inspect_err(move |_| bucket.start_probe()).boxed()))
     }
 
     /// Keeps a verified file on the disk.

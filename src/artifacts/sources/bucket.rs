@@ -1,6 +1,6 @@
 //! A pinned file that the bucket has, and this replica's disk does not.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tokio::sync::watch;
 
@@ -13,13 +13,18 @@ use crate::verify::{Digest, Unverified, Verified};
 /// Clients wait for all of a file this small. If it is damaged, they can then still get upstream's.
 const LARGEST_UNFOLLOWED: u64 = 1 << 20;
 
-/// Gives `None` if the bucket has no intact copy, so that the fill goes on to upstream.
+/// Gives `None` if the bucket has no intact copy, so that the fill goes on to upstream. A failure is
+/// noted in `bucket_failure`, and after one the bucket is not asked again.
 pub async fn copy(
     deps: &Dependencies,
     progress: &watch::Sender<FillProgress>,
+    bucket_failure: &OnceLock<()>,
     digest: Digest,
     size: u64,
 ) -> Result<Option<Verified>> {
+    if bucket_failure.get().is_some() {
+        return Ok(None);
+    }
     let store = &deps.store;
     let mut received = receive(store, progress, digest, size).await;
     // One broken connection is no reason to go upstream, which may no longer have the file.
@@ -32,6 +37,7 @@ pub async fn copy(
         Err(error) if deps.config.offline => return Err(error),
         Err(error) => {
             store.note_failure(&error);
+            bucket_failure.get_or_init(|| ());
             return Ok(None);
         }
     };

@@ -30,6 +30,8 @@ pub struct Job {
     pub claim: OnceLock<Claim>,
     /// The same for the other replicas on the bucket.
     pub lease: OnceLock<Lease>,
+    /// Set once the bucket has failed to give the file, so that this fill does not wait for it again.
+    pub bucket_failure: OnceLock<()>,
 }
 
 impl Job {
