@@ -19,6 +19,15 @@ use crate::store::{Claim, Lease};
 const LONGEST_STORING: Duration = Duration::from_secs(5);
 const SLOWEST_UPLOAD: u64 = 5_000_000;
 
+const LONGEST_UNMEASURED: Duration = Duration::from_secs(10);
+/// The other replicas give up waiting a little after this.
+const LONGEST_AWAITED: Duration = Duration::from_secs(40);
+
+/// Whether a download will end too late for the other replicas, which had then better start their own.
+fn is_too_slow(spent: Duration, received: u64, size: u64) -> bool {
+    spent.as_millis() * u128::from(size) > LONGEST_AWAITED.as_millis() * u128::from(received)
+}
+
 pub struct Job {
     pub deps: Arc<Dependencies>,
     /// Detached from the request that started the fill.
@@ -43,9 +52,9 @@ impl Job {
     /// Waits while another replica is downloading the same, and else tells them to wait for this one.
     pub async fn lease(&self, offer: &Offer) {
         let (progress, clock) = (self.progress.subscribe(), self.lookup.clock().clone());
-        // git shows no progress, and has time limits of its own.
+        // git shows no progress, so it gets a fixed time.
         let is_measured = !matches!(offer.location, Some(Location::Git(..)));
-        let (mut seen, mut since) = (0, clock.now());
+        let (mut seen, mut since, mut started) = (0, clock.now(), None);
         let is_progressing = move || {
             let (progress, now) = (progress.borrow(), clock.now());
             if std::mem::replace(&mut seen, progress.received) != progress.received {
@@ -53,7 +62,11 @@ impl Job {
             }
             let has_all = progress.is_verified() || progress.size == Some(seen);
             let to_store = LONGEST_STORING + Duration::from_secs(seen / SLOWEST_UPLOAD);
-            !is_measured || since == now || (has_all && now < since + to_store)
+            let spent = now.since(*started.get_or_insert(now));
+            let is_moving = since == now && !is_too_slow(spent, seen, progress.size.unwrap_or(0));
+            is_moving
+                || (has_all && now < since + to_store)
+                || (!is_measured && spent < LONGEST_UNMEASURED)
         };
         if let Some(lease) =
             self.deps.store.lease_in_turn(&self.work(offer), || {}, is_progressing).await
@@ -65,5 +78,16 @@ impl Job {
     /// Raises the alarm, because upstream has `offered` in place of the pinned bytes.
     pub async fn refuse_rerelease(&self, pin: &Pin, offered: &str) -> Error {
         self.deps.alarms.refuse_rerelease(&self.artifact, pin, offered, self.lookup.now()).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_download_is_judged_by_its_rate_so_far() {
+        let after_4_s = |received, size| is_too_slow(Duration::from_secs(4), received, size);
+        assert!(after_4_s(5, 100) && !after_4_s(20, 100) && !after_4_s(5, 0));
     }
 }
