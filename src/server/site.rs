@@ -44,7 +44,7 @@ impl Site {
             tracing::warn!(%address, "listening beyond loopback with no `auth`: anyone who can connect can pull, private upstreams included");
         }
         mirror.metrics.certificate_expiry.set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
-        let gate = auth::Gate::new(&mirror, earlier.and_then(|site| site.gate.as_ref()));
+        let gate = auth::Gate::new(&mirror, earlier.map(|site| site.gate.as_ref()));
         if let Some(gate) = gate.as_ref().filter(|_| mirror.store.has_bucket()) {
             gate.check_readiness()
                 .await

@@ -52,8 +52,12 @@ pub struct PathToken<'a> {
 }
 
 impl Gate {
-    /// Returns `None` if the configuration has no `auth`, so that anyone may pull.
-    pub fn new(mirror: &Arc<Mirror>, earlier: Option<&Gate>) -> Option<Gate> {
+    /// Returns `None` if the configuration has no `auth`, so that anyone may pull. On a reload,
+    /// `earlier` has the gate from before, if there was one.
+    pub fn new(mirror: &Arc<Mirror>, earlier: Option<Option<&Gate>>) -> Option<Gate> {
+        let was_ready =
+            earlier.is_some_and(|gate| gate.is_none_or(|gate| gate.shares_link_key.load(Relaxed)));
+        let earlier = earlier.flatten();
         let auth = mirror.config.auth.as_ref()?;
         let tokens = auth.tokens.iter().map(|token| {
             (
@@ -82,10 +86,7 @@ impl Gate {
                     .filter(|known| known.1 != Time::NEVER),
             }),
             // A reload must not take every replica out of service at once.
-            shares_link_key: AtomicBool::new(
-                auth.link_key.is_some()
-                    || earlier.is_some_and(|gate| gate.shares_link_key.load(Relaxed)),
-            ),
+            shares_link_key: AtomicBool::new(auth.link_key.is_some() || was_ready),
         })
     }
 

@@ -214,3 +214,12 @@ async fn missing_permissions_show_at_the_start() {
     s3.refuse(403, "AccessDenied", |_, uri| uri.contains("/pins/"));
     assert_has(Cli::new(&config).run(&["serve"]).await.expect(1).err, "AccessDenied");
 }
+
+#[tokio::test]
+async fn a_reload_that_turns_auth_on_leaves_a_replica_ready() {
+    let (s3, _registry, config) = fleet(Eco::Cozy, "one", "").await;
+    let replica = Mirror::start(&config).await;
+    s3.refuse(403, "AccessDenied", |method, _| method == "PUT");
+    replica.reload_with(&format!("{AUTH}{config}")).await;
+    assert_eq!(replica.admin.get("/readyz").await.status, 200);
+}
