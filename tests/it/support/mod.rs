@@ -39,10 +39,12 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     panic!("waited in vain until {what}");
 }
 
+/// A store's claims come and go just after a download, so `busy` is listed only if it is named.
 pub fn files_under(folder: &Path) -> Vec<PathBuf> {
     let entries =
         std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
     let mut files: Vec<PathBuf> = entries
+        .filter(|path| !path.ends_with("busy"))
         .flat_map(|path| if path.is_dir() { files_under(&path) } else { vec![path] })
         .collect();
     files.sort();
