@@ -168,9 +168,15 @@ async fn providers_lock_and_providers_mirror_work_with_the_origin_stopped() {
         inside.ok(&["import", user.0.path("folder").to_str().unwrap()]).await.out,
         "Imported 2 files",
     );
-    let offline = User::new("", &requires(">= 1.0"));
-    offline.0.write(".terraform.lock.hcl", without.lock_file());
-    assert_has(offline.exec(&inside, &["--offline"]).await.expect(0).out, "verified checksum");
+    for (flags, said) in [
+        (&["--offline", "--no-link"][..], "verified checksum"),
+        (&["--offline"], "previously-installed"),
+    ] {
+        let offline = User::new("", &requires(">= 1.0"));
+        offline.0.write(".terraform.lock.hcl", without.lock_file());
+        assert_has(offline.exec(&inside, flags).await.expect(0).out, said);
+        assert_eq!(offline.lock_file(), without.lock_file());
+    }
 }
 
 #[tokio::test]
