@@ -41,9 +41,11 @@ impl<'a> Fault<'a> {
     }
 
     /// Whether a 404 is the service's own word that the key is free. One from a proxy or a load
-    /// balancer has no code, and taking it for that would switch the pin off.
+    /// balancer is a page without a code, and taking it for that would switch the pin off.
     pub fn is_absence(&self, has_body: bool) -> bool {
-        !self.has_code(&NO_BUCKET) && (self.code.is_some() || !has_body)
+        // Some stores that imitate S3 send no body at all.
+        let is_bare = self.text.trim_end_matches([':', ' ']).ends_with("404 Not Found");
+        !self.has_code(&NO_BUCKET) && (self.code.is_some() || !has_body || is_bare)
     }
 
     pub fn is_throttling(&self) -> bool {
@@ -132,6 +134,7 @@ mod tests {
         ] {
             assert_eq!(Fault::of(&answer(404, code)).is_absence(true), expected, "{code}");
         }
+        assert!(Fault::of("status code: 404 Not Found: ").is_absence(true));
         let ingress = Fault::of("status code: 404 Not Found: <html>nginx</html>");
         assert!(
             !ingress.is_absence(true)
