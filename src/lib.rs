@@ -19,22 +19,20 @@
 
 mod archive;
 mod artifacts;
-mod backoff;
 mod base;
 mod cli;
 mod config;
 mod documents;
 mod ecosystems;
-mod lookup;
+mod git;
+mod hcl;
 mod maintenance;
-mod memory;
 mod mirror;
-mod package;
 #[cfg(any(test, fuzzing))]
 pub mod properties;
 mod registry;
-mod repositories;
 mod server;
+mod service;
 mod store;
 mod telemetry;
 mod upstream;

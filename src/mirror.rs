@@ -4,19 +4,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use crate::artifacts::{Artifacts, FillStatus};
-use crate::base::clock::Clock;
+use crate::artifacts::{Artifacts, FillStatus, Pin};
+use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result};
 use crate::base::secret::Secret;
 use crate::config::{Config, Context};
 use crate::documents::Documents;
-use crate::lookup::Lookup;
-use crate::memory::Memory;
+use crate::git::{HeldRefs, Repositories};
 use crate::registry::{Protocol, Registry};
-use crate::repositories::Repositories;
-use crate::store::{Patience, Store};
+use crate::service::lookup::Lookup;
+use crate::service::memory::Memory;
+use crate::store::{Patience, PinName, Store};
 use crate::telemetry::{Events, Metrics, Pulls};
 use crate::upstream::Client;
 use crate::verify::Digest;
@@ -79,7 +80,8 @@ impl Mirror {
         let remembered = Arc::clone(&memory);
         store.on_return(move || remembered.clear());
         let documents = Documents::new(&config, &client, &store, &memory, &metrics);
-        let artifacts = Artifacts::new(&config, &client, &store, &memory, &metrics, &documents);
+        let artifacts =
+            Artifacts::new(&config, &client, &store, &memory, &metrics, &documents, pinned_at);
         let protocols = protocols.into();
         let registry = Registry::new(&protocols, &config, &client, &memory, &documents, &artifacts);
         let services = (&documents, &artifacts, &registry);
@@ -175,4 +177,15 @@ impl Mirror {
         let passed_mirrors = chain.join(", ").into();
         Ok(Lookup::new(Arc::clone(context), self.clock.clone(), time_limit, passed_mirrors))
     }
+}
+
+/// When a pin was made. The pin of a tag is in its repository's list of refs.
+fn pinned_at<'a>(store: &'a Store, name: &'a PinName) -> BoxFuture<'a, Result<Option<Time>>> {
+    Box::pin(async move {
+        if name.kind.is_repository() {
+            let held = HeldRefs::read(store, name).await?;
+            return Ok(held.list.pins.get(&name.version).map(|pin| pin.pinned));
+        }
+        Ok(Pin::read(store, name).await?.map(|pin| pin.pinned))
+    })
 }

@@ -9,7 +9,6 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
-use crate::artifacts::ref_list::RefList;
 use crate::base::clock::{Clock, Time};
 use crate::base::revision::is_object_id;
 use crate::base::{json, text, version};
@@ -17,6 +16,7 @@ use crate::config::{Config, DEFAULT_CONTEXT};
 use crate::ecosystems::common::{Call, Urls};
 use crate::ecosystems::module_location::{self as location, ModuleSource};
 use crate::ecosystems::{self, parse_reference};
+use crate::git::ref_list::RefList;
 use crate::maintenance::{bundle, integrity};
 use crate::mirror::Mirror;
 use crate::server::conditions::{Part, parse_range};

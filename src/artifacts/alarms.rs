@@ -7,11 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::artifact::Artifact;
-use super::held_refs::HeldRefs;
 use super::pin::Pin;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
@@ -36,7 +36,12 @@ pub struct Alarm {
     pinned: Time,
 }
 
+/// Reads when the pin of this name was made, if there is one. The pins of tags are kept by the git
+/// service, which lies above this one, so `mirror.rs` provides the function.
+pub type PinnedAt = for<'a> fn(&'a Store, &'a PinName) -> BoxFuture<'a, Result<Option<Time>>>;
+
 pub struct Alarms {
+    pinned_at: PinnedAt,
     standing: Mutex<BTreeMap<PinName, Alarm>>,
     last_read: Mutex<Time>,
     work: Flights<()>,
@@ -46,8 +51,14 @@ pub struct Alarms {
 }
 
 impl Alarms {
-    pub(super) fn new(store: &Arc<Store>, kinds: &[Kind], metrics: &Arc<Metrics>) -> Alarms {
+    pub(super) fn new(
+        store: &Arc<Store>,
+        kinds: &[Kind],
+        metrics: &Arc<Metrics>,
+        pinned_at: PinnedAt,
+    ) -> Alarms {
         Alarms {
+            pinned_at,
             standing: Mutex::default(),
             last_read: Mutex::default(),
             work: Flights::default(),
@@ -171,12 +182,7 @@ impl Alarms {
 
     /// A pin that cannot be read may well be there.
     async fn has_its_pin(&self, name: &PinName, alarm: &Alarm) -> bool {
-        let pinned = match name.kind.is_repository() {
-            true => HeldRefs::read(&self.store, name)
-                .await
-                .map(|held| held.list.pins.get(&name.version).map(|pin| pin.pinned)),
-            false => Pin::read(&self.store, name).await.map(|pin| pin.map(|pin| pin.pinned)),
-        };
+        let pinned = (self.pinned_at)(&self.store, name).await;
         !self.store.is_reachable() || pinned.map_or(true, |pinned| pinned == Some(alarm.pinned))
     }
 }

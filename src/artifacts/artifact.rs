@@ -11,8 +11,8 @@ use super::pin::Pin;
 use super::signatures::Signing;
 use crate::base::error::Result;
 use crate::documents::{Documents, Known};
-use crate::lookup::Lookup;
-use crate::package::{Package, VersionEntry};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Package, VersionEntry};
 use crate::store::PinName;
 
 #[derive(Clone)]

@@ -6,7 +6,7 @@ use super::alarms::Alarms;
 use super::pins::Pins;
 use crate::config::Config;
 use crate::documents::Documents;
-use crate::memory::Memory;
+use crate::service::memory::Memory;
 use crate::store::Store;
 use crate::telemetry::Metrics;
 use crate::upstream::Client;

@@ -15,7 +15,7 @@ use super::sources::{Job, bucket, git, http, repack};
 use super::spool::Spool;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
-use crate::lookup::Freshness;
+use crate::service::lookup::Freshness;
 use crate::store::Rival;
 use crate::verify::{Digest, Verified};
 

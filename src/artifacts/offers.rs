@@ -11,7 +11,7 @@ use super::signatures::check_signature;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::documents::Known;
-use crate::lookup::{Freshness, Lookup};
+use crate::service::lookup::{Freshness, Lookup};
 use crate::verify::{Digest, checksums};
 
 /// What a client is told about an artifact.

@@ -11,8 +11,8 @@ use super::offer::Location;
 use super::offers;
 use crate::base::error::{Code, Error, Result};
 use crate::config::Role;
-use crate::lookup::{Freshness, Lookup};
-use crate::package::Package;
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::package::Package;
 use crate::upstream::git::user::Settings;
 
 /// Whether a personal pin settles what the user gets of `shared`. Once the operator has given the

@@ -9,7 +9,7 @@ use super::offer::Offer;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::text;
-use crate::package::VersionEntry;
+use crate::service::package::VersionEntry;
 use crate::store::{PinName, Store};
 use crate::verify::Digest;
 

@@ -10,7 +10,7 @@ use super::dependencies::Dependencies;
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
-use crate::memory::Remembered;
+use crate::service::memory::Remembered;
 use crate::store::{Key, PinName};
 
 /// Remembers that a mark has been written, for the pin that was made at this time.

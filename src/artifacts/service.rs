@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::alarms::Alarms;
+use super::alarms::{Alarms, PinnedAt};
 use super::artifact::Artifact;
 use super::dependencies::Dependencies;
 use super::fill::{Fill, LONGEST_FILL};
@@ -21,14 +21,14 @@ use super::served;
 use super::sources::{Job, bucket};
 use super::spool::FillProgress;
 use super::unpacking::Checks;
-use crate::backoff::{Backoff, Schedule};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
 use crate::config::{Config, Context, Role, Upstream};
 use crate::documents::Documents;
-use crate::lookup::Lookup;
-use crate::memory::Memory;
+use crate::service::backoff::{Backoff, Schedule};
+use crate::service::lookup::Lookup;
+use crate::service::memory::Memory;
 use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
 use crate::upstream::Client;
@@ -69,6 +69,7 @@ impl Artifacts {
         memory: &Arc<Memory>,
         metrics: &Arc<Metrics>,
         documents: &Documents,
+        pinned_at: PinnedAt,
     ) -> Artifacts {
         let deps = Dependencies {
             config: Arc::clone(config),
@@ -78,7 +79,7 @@ impl Artifacts {
             metrics: Arc::clone(metrics),
             documents: documents.clone(),
             pins: Pins::new(store, memory, config.cache),
-            alarms: Arc::new(Alarms::new(store, &config.kinds, metrics)),
+            alarms: Arc::new(Alarms::new(store, &config.kinds, metrics, pinned_at)),
         };
         Artifacts {
             deps: Arc::new(deps),

@@ -15,10 +15,10 @@ use crate::ecosystems;
 use crate::ecosystems::common::{
     ClientSetup, Destination, Ecosystem, TOKEN_PLACEHOLDER, path_token,
 };
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::server::ca_file;
 use crate::server::contexts::Contexts;
+use crate::service::lookup::Lookup;
 
 /// Print what to paste into a client's configuration
 #[derive(Args)]

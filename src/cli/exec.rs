@@ -19,9 +19,9 @@ use crate::config::{DEFAULT_CONTEXT, Listen};
 use crate::ecosystems;
 use crate::ecosystems::common::planner::{Mode, Options};
 use crate::ecosystems::common::{Destination, Launch, PrivateHttps, Target, platforms};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::server::Server;
+use crate::service::lookup::Lookup;
 use crate::upstream::users_proxy::exempt_mirror;
 
 /// Run a command against a private mirror, with no set-up

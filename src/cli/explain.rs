@@ -15,10 +15,10 @@ use crate::base::version::Constraint;
 use crate::ecosystems::common::platforms::{self, parse_platform};
 use crate::ecosystems::common::{Target, choose, name_of, repository_of};
 use crate::ecosystems::{as_user, packages};
-use crate::lookup::{Lookup, Step};
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
-use crate::package::Name;
+use crate::service::lookup::{Lookup, Step};
+use crate::service::package::Name;
 
 /// Show how a name resolves, upstream by upstream, and why
 #[derive(Args)]

@@ -11,7 +11,7 @@ use super::ls;
 use super::output::{self, Format};
 use super::session::{Exit, Failure, Session, exit};
 use super::targets::{Targets, count_not_mirrored, note_assumptions};
-use crate::artifacts::{HeldRefs, Pin};
+use crate::artifacts::Pin;
 use crate::base::blocking;
 use crate::base::error::Result;
 use crate::base::reference::Reference;
@@ -19,11 +19,12 @@ use crate::base::text::count;
 use crate::ecosystems;
 use crate::ecosystems::common::planner::Mode;
 use crate::ecosystems::common::{Assumption, NotMirrored, Target, choose};
-use crate::lookup::Lookup;
+use crate::git::HeldRefs;
 use crate::maintenance::bundle::{self, Elsewhere, Summary, cannot_write};
 use crate::maintenance::inventory;
 use crate::maintenance::repositories;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 use crate::store::PinName;
 
 /// Write held releases to one file, to `import` them elsewhere

@@ -8,10 +8,10 @@ use super::session::{Exit, Session, exit};
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::base::text::count;
-use crate::lookup::Lookup;
 use crate::maintenance::inventory::{self, Item};
 use crate::maintenance::repositories;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 use crate::store::PinName;
 
 /// List what is held

@@ -14,10 +14,10 @@ use crate::base::error::{Error, Result};
 use crate::base::json;
 use crate::base::secret::Secret;
 use crate::config::{Config, Inputs, StorePlace, Upstream};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::server::ca_file;
 use crate::server::contexts::{self, Contexts};
+use crate::service::lookup::Lookup;
 use crate::upstream::{Access, Request};
 
 const LONGEST_WAIT: Duration = Duration::from_secs(8);

@@ -16,10 +16,10 @@ use crate::base::secret::Secret;
 use crate::base::text::count;
 use crate::config::{Config, Deferred, StorePlace, Upstream};
 use crate::ecosystems;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, Package};
 use crate::server::count_keys;
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 use crate::store;
 use crate::upstream::git::user::check_version;
 

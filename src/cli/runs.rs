@@ -17,8 +17,8 @@ use crate::base::blocking;
 use crate::config::Environment;
 use crate::ecosystems;
 use crate::ecosystems::common::runs::{Preparing, Waiting, Watcher, socket_in};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 
 /// A run's preparation lasts as long as the command. Further runs than this go unprepared.
 const MOST_RUNS: usize = 4096;

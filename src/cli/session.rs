@@ -8,8 +8,8 @@ use crate::base::clock::Clock;
 use crate::base::error::Error;
 use crate::config::{Config, ConfigError, DEFAULT_CONTEXT};
 use crate::ecosystems;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 use crate::store::Patience;
 
 pub enum Failure {

@@ -7,13 +7,13 @@ use bytes::Bytes;
 
 use super::cached::{Cached, DocumentId};
 use super::stored::{self, StoredDocument};
-use crate::backoff::{Backoff, Schedule};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
-use crate::lookup::Lookup;
-use crate::memory::{Mark, Memory, Remembered};
-use crate::package::Package;
+use crate::service::backoff::{Backoff, Schedule};
+use crate::service::lookup::Lookup;
+use crate::service::memory::{Mark, Memory, Remembered};
+use crate::service::package::Package;
 use crate::store::{Store, record};
 use crate::verify::Digest;
 

@@ -10,7 +10,7 @@ use super::stored::Validators;
 use crate::base::clock::Time;
 use crate::base::error::Error;
 use crate::base::json::Json;
-use crate::package::Package;
+use crate::service::package::Package;
 use crate::store::Key;
 use crate::verify::Digest;
 

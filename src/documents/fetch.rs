@@ -18,8 +18,8 @@ use crate::base::error::{Error, Result};
 use crate::base::json::Object;
 use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
-use crate::lookup::{Freshness, Lookup};
-use crate::package::Package;
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::package::Package;
 use crate::upstream::{Access, CDN_LOOP, Client, RECHECK, RESERVED, Request, Response, backoff};
 
 /// Enough for the head of a web page.

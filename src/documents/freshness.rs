@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::cached::Cached;
 use crate::base::clock::Time;
 use crate::config::CacheSettings;
-use crate::lookup::Freshness;
+use crate::service::lookup::Freshness;
 
 /// Replicas' clocks differ a little. A document from further ahead than this is not trusted.
 const CLOCK_SKEW: Duration = Duration::from_secs(60);

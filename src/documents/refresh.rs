@@ -12,11 +12,11 @@ use super::cached::{AnyValue, Cached, DocumentId};
 use super::fetch::{Fetch, Miss};
 use super::freshness::fresh_until;
 use super::stored::Validators;
-use crate::backoff::Schedule;
 use crate::base::error::{Code, Error, Result};
 use crate::config::{Config, REQUESTS_IN_A_ROW, Role};
-use crate::lookup::{Freshness, Lookup};
-use crate::package::Package;
+use crate::service::backoff::Schedule;
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::package::Package;
 use crate::telemetry::Metrics;
 use crate::upstream::{Client, git};
 

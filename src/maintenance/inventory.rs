@@ -16,10 +16,10 @@ use crate::base::revision::TAGS;
 use crate::base::secret::authority;
 use crate::base::{blocking, version};
 use crate::config::{Config, PERSONAL, Upstream};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, Package};
 use crate::registry::{admit, admit_ref, any_admits};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 use crate::store::{Key, PinName, Store};
 use crate::verify::Digest;
 

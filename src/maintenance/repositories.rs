@@ -8,12 +8,12 @@ use std::collections::{BTreeSet, HashSet};
 use futures_util::{StreamExt, stream};
 
 use super::inventory::{self, Item, READ_AT_ONCE};
-use crate::artifacts::HeldRefs;
-use crate::artifacts::ref_list::RefList;
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::base::revision::{BRANCHES, TAGS};
 use crate::base::version;
+use crate::git::HeldRefs;
+use crate::git::ref_list::RefList;
 use crate::mirror::Mirror;
 use crate::store::{Key, PinName};
 

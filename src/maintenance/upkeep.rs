@@ -5,9 +5,10 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{gc, inventory};
-use crate::artifacts::{HeldRefs, Pin};
+use crate::artifacts::Pin;
 use crate::base::clock::Time;
 use crate::base::error::Result;
+use crate::git::HeldRefs;
 use crate::mirror::Mirror;
 use crate::store::{Outrun, record};
 

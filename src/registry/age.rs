@@ -13,8 +13,8 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::version;
 use crate::config::Context;
 use crate::documents::Documents;
-use crate::lookup::{Freshness, Lookup};
-use crate::package::VersionEntry;
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::package::VersionEntry;
 use crate::telemetry::Outcome;
 
 /// A list has its newest versions dated a few at a time, and no more than this many.

@@ -12,8 +12,8 @@ use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
 use crate::config::Context;
 use crate::documents::{Documents, Known};
-use crate::lookup::{Freshness, Lookup, Step};
-use crate::package::{Name, Package};
+use crate::service::lookup::{Freshness, Lookup, Step};
+use crate::service::package::{Name, Package};
 use crate::telemetry::Outcome;
 use crate::upstream::Client;
 

@@ -14,8 +14,8 @@ use crate::artifacts::personal::{both_failed, pin_counts};
 use crate::base::error::{Error, Result};
 use crate::config::Role;
 use crate::documents::Known;
-use crate::lookup::{Freshness, Lookup};
-use crate::package::{Name, Package};
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::package::{Name, Package};
 
 pub type Side = Owner<VersionList>;
 

@@ -5,7 +5,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::reference::Reference;
 use crate::base::revision;
 use crate::config::Context;
-use crate::package::Package;
+use crate::service::package::Package;
 
 /// With no version, asks whether any version of the package may be served.
 pub fn admit(context: &Context, package: &Package, version: Option<&str>) -> Result<()> {
@@ -120,7 +120,7 @@ mod tests {
 
     use super::*;
     use crate::config::Config;
-    use crate::package::Name;
+    use crate::service::package::Name;
 
     /// Which of `acme/demo` as a whole, its 1.0.0 and its 2.0.0 the policy admits, and whether it
     /// judges versions. The registry serves two hosts, and the client asks under the first.

@@ -10,8 +10,8 @@ use crate::artifacts::{Artifact, Offer, Signing, Source};
 use crate::base::error::Result;
 use crate::base::kind::Kind;
 use crate::documents::{Documents, Known};
-use crate::lookup::Lookup;
-use crate::package::{Package, VersionEntry};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Package, VersionEntry};
 
 type Reading<'a, T> = BoxFuture<'a, Result<Known<T>>>;
 

@@ -7,7 +7,7 @@ use super::protocol::Release;
 use crate::artifacts::PinnedVariants;
 use crate::base::error::Error;
 use crate::base::json::Json;
-use crate::package::Package;
+use crate::service::package::Package;
 
 /// What upstream lists and what is pinned, less what policy withholds.
 pub struct ReleaseList {

@@ -19,8 +19,8 @@ use crate::base::kind::Kind;
 use crate::base::version;
 use crate::config::Config;
 use crate::documents::{Documents, Known};
-use crate::lookup::{Freshness, Lookup};
-use crate::package::{Name, Package, VersionEntry};
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::package::{Name, Package, VersionEntry};
 
 const PINS_AT_ONCE: usize = 16;
 

@@ -16,9 +16,9 @@ use crate::base::error::{Code, Result};
 use crate::base::kind::Kind;
 use crate::config::{Config, Role};
 use crate::documents::Documents;
-use crate::lookup::{Freshness, Lookup};
-use crate::memory::Memory;
-use crate::package::{Name, Package};
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::memory::Memory;
+use crate::service::package::{Name, Package};
 use crate::upstream::Client;
 
 /// How long a client that has no need of the list waits for it, before its version is asked for alone.

@@ -12,9 +12,9 @@ use super::releases::Releases;
 use crate::artifacts::{Artifacts, Pin};
 use crate::base::error::{Code, Result};
 use crate::base::flight::Flights;
-use crate::lookup::{BRIEF_WAIT, Lookup};
-use crate::memory::{Memory, Remembered, Validity};
-use crate::package::Package;
+use crate::service::lookup::{BRIEF_WAIT, Lookup};
+use crate::service::memory::{Memory, Remembered, Validity};
+use crate::service::package::Package;
 use crate::store::{Key, PinName};
 
 const LONGEST_CHECK: Duration = Duration::from_secs(60);

@@ -9,8 +9,8 @@ use super::version_list::VersionList;
 use crate::base::json::Json;
 use crate::config::Role;
 use crate::documents::Known;
-use crate::lookup::Lookup;
-use crate::package::{Name, Package, VersionEntry};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package, VersionEntry};
 
 /// An upstream that offers this variant has shown that it has the name, as well as its list would
 /// have. Anything less leaves its failure standing, so no later upstream gains the name by this.

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::json::Json;
-use crate::package::VersionEntry;
+use crate::service::package::VersionEntry;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct VersionList {

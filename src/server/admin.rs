@@ -9,8 +9,8 @@ use super::state::ServerState;
 use super::{errors, pages};
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::common::Document;
-use crate::memory::Validity;
 use crate::mirror::Mirror;
+use crate::service::memory::Validity;
 use crate::telemetry::Outcome;
 
 pub async fn handle(state: &ServerState, request: Request<Incoming>) -> Response<Body> {

@@ -18,8 +18,8 @@ use super::zero_copy::{Spans, Twin};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::ecosystems::common::Document;
-use crate::memory::Validity;
 use crate::mirror::Mirror;
+use crate::service::memory::Validity;
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
 

@@ -7,8 +7,8 @@ use super::connection::Cut;
 use super::exchange::Exchange;
 use crate::base::error::Error;
 use crate::config::Context;
-use crate::lookup::Subject;
 use crate::mirror::Mirror;
+use crate::service::lookup::Subject;
 use crate::telemetry::{Outcome, Series, client_name};
 use crate::verify::Digest;
 

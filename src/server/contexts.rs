@@ -10,7 +10,7 @@ use super::body::Body;
 use crate::base::error::Result;
 use crate::config::{Config, Context, DEFAULT_CONTEXT, Grant};
 use crate::ecosystems::common::Document;
-use crate::memory::Validity;
+use crate::service::memory::Validity;
 use crate::telemetry::Outcome;
 
 pub const ROUTE: &str = "contexts.json";

@@ -22,7 +22,7 @@ use crate::ecosystems;
 use crate::ecosystems::common::{
     Audience, Call, Reply, Route, Urls, asks_for_json, no_route, path_token,
 };
-use crate::lookup::Freshness;
+use crate::service::lookup::Freshness;
 use crate::telemetry::{Outcome, Series};
 use crate::upstream::{BASE, CDN_LOOP, RECHECK};
 

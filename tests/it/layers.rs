@@ -5,24 +5,22 @@ use std::path::Path;
 use crate::support::files_under;
 
 /// Each module may use those that come after it.
-const LAYERS: [&str; 20] = [
+const LAYERS: [&str; 18] = [
     "cli",
     "server",
     "ecosystems",
     "maintenance",
     "mirror",
-    "repositories",
+    "git",
     "registry",
     "artifacts",
     "documents",
-    "lookup",
-    "backoff",
-    "memory",
-    "package",
+    "service",
     "upstream",
     "store",
     "verify",
     "archive",
+    "hcl",
     "telemetry",
     "config",
     "base",

@@ -13,7 +13,7 @@ use crate::artifacts::offers;
 use crate::artifacts::spool::{Spool, spooled, too_large};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::lookup::Freshness;
+use crate::service::lookup::Freshness;
 use crate::upstream::{CDN_LOOP, Request, Response, backoff};
 use crate::verify::{Unverified, Verified};
 

@@ -11,7 +11,7 @@ use crate::artifacts::offer::{Location, Offer};
 use crate::artifacts::pin::Pin;
 use crate::artifacts::spool::FillProgress;
 use crate::base::error::Error;
-use crate::lookup::Lookup;
+use crate::service::lookup::Lookup;
 use crate::store::{Claim, Lease};
 
 /// A replica that has all the bytes counts as stalled if it takes longer than this to store them,

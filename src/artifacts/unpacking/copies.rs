@@ -17,7 +17,7 @@ use crate::artifacts::reader::ArtifactReader;
 use crate::artifacts::service::Artifacts;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::lookup::Lookup;
+use crate::service::lookup::Lookup;
 use crate::store::{Scratch, TREE, Unpacked};
 use crate::verify::{Digest, h1};
 

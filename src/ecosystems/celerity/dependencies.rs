@@ -8,9 +8,9 @@ use crate::base::json::{self, Object};
 use crate::base::reference::{Reference, normal_host};
 use crate::base::secret::authority;
 use crate::ecosystems::common::Call;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::registry::Release;
+use crate::service::lookup::Lookup;
 
 const DEFAULT_HOSTS: [&str; 2] = ["registry.bluelink.dev", "registry.celerityframework.io"];
 const MOST_DEPENDENCIES: usize = 256;

@@ -3,7 +3,7 @@
 use crate::base::error::Result;
 use crate::base::kind::{Kind, Naming, Scope, scope_before};
 use crate::ecosystems::common::names;
-use crate::package::Name;
+use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "celerity";
 

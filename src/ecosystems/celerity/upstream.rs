@@ -17,8 +17,8 @@ use crate::ecosystems::common::discovery::{
 };
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
-use crate::package::VersionEntry;
 use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
+use crate::service::package::VersionEntry;
 use crate::upstream::{Access, BASE, DownloadAuth, Request};
 use crate::verify::{Digest, SigningKey};
 

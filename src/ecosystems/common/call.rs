@@ -9,8 +9,8 @@ use serde::Serialize;
 use crate::artifacts::ArtifactReader;
 use crate::base::error::{Error, Result};
 use crate::base::in_turn;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 
 pub struct Call<'a> {
     pub mirror: &'a Mirror,

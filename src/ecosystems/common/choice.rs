@@ -8,11 +8,11 @@ use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
 use crate::base::version::{self, Constraint};
-use crate::lookup::Lookup;
+use crate::git::Asked;
 use crate::mirror::Mirror;
-use crate::package::Name;
 use crate::registry::Release;
-use crate::repositories::Asked;
+use crate::service::lookup::Lookup;
+use crate::service::package::Name;
 
 /// A package, and which of its versions will do.
 #[derive(Clone)]

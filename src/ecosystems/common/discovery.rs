@@ -12,9 +12,9 @@ use crate::base::kind::Kind;
 use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
-use crate::lookup::{Freshness, Lookup};
-use crate::package::{Package, VersionEntry};
 use crate::registry::VersionList;
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::package::{Package, VersionEntry};
 use crate::upstream::{Access, Request};
 
 pub const LISTS_NONE: &str = "it lists no version";

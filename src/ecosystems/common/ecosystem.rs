@@ -18,9 +18,9 @@ use super::setup::ClientSetup;
 use super::stand_ins::BeforeTool;
 use crate::base::error::Result;
 use crate::config::{Context, EcosystemSettings};
-use crate::lookup::Lookup;
 use crate::maintenance::bundle::Summary;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 
 pub struct Ecosystem {
     pub settings: &'static EcosystemSettings,

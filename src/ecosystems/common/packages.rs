@@ -5,10 +5,10 @@ use futures_util::future::BoxFuture;
 use super::choice::Pick;
 use crate::base::error::Result;
 use crate::base::reference::Reference;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, VersionEntry};
 use crate::registry::{Protocol, Release};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, VersionEntry};
 
 pub struct Packages {
     pub protocol: &'static Protocol,

@@ -6,10 +6,10 @@ use super::Packages;
 use crate::artifacts::Artifact;
 use crate::base::error::{Code, Error, Result};
 use crate::base::json::{Json, Object};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::VersionEntry;
 use crate::registry::{Release, ReleaseList};
+use crate::service::lookup::Lookup;
+use crate::service::package::VersionEntry;
 
 /// The ones most often installed, in the order in which to try them.
 pub const COMMON: [&str; 5] =

@@ -20,8 +20,8 @@ use super::plan::Progress;
 use crate::base::error::Result;
 use crate::base::kind::Kind;
 use crate::config::Environment;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 
 const LONGEST_LINE: u64 = 16 << 20;
 

@@ -3,8 +3,8 @@
 use futures_util::future::BoxFuture;
 
 use crate::base::secret::Secret;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 
 /// What a printed set-up has where the user is to put their token.
 pub const TOKEN_PLACEHOLDER: &str = "YOUR_MIRROR_TOKEN";

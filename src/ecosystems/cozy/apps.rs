@@ -12,10 +12,10 @@ use crate::base::error::Result;
 use crate::base::json::{Json, Object};
 use crate::documents::Known;
 use crate::ecosystems::common::{Call, Urls};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, Package};
 use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 
 /// Offline, discards what upstream is known to have, because only a pinned version can be
 /// installed.

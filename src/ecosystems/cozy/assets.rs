@@ -15,10 +15,10 @@ use crate::base::json::base64_bytes;
 use crate::base::reference::Reference;
 use crate::documents::{Fetch, Known};
 use crate::ecosystems::common::{Call, Document, Reply};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, Package};
 use crate::registry::{Question, Release, judges_versions};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 use crate::upstream::Request;
 
 const MOST_SCREENSHOTS: usize = 64;

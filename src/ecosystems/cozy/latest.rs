@@ -8,10 +8,10 @@ use super::upstream;
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::{Error, Result};
 use crate::documents::Known;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, Package};
 use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 
 /// How many versions are looked at to find the latest one that can be served.
 const MOST_TRIED: usize = 32;

@@ -15,11 +15,11 @@ use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::common::{Call, Document, Reply};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, Package};
 use crate::registry::Dating;
 use crate::registry::candidates;
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 
 const DEFAULT_PAGE: usize = 50;
 const LARGEST_PAGE: usize = 200;

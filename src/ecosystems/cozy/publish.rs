@@ -10,7 +10,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
 use crate::documents::Page;
 use crate::ecosystems::common::{Call, Document, Reply};
-use crate::package::{Name, Package};
+use crate::service::package::{Name, Package};
 use crate::upstream::Request;
 
 pub fn is_route(method: &Method, path: &[&str]) -> bool {

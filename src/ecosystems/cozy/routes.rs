@@ -10,7 +10,7 @@ use super::stack::FALLBACK;
 use super::{apps, assets, latest, lists, publish, stack};
 use crate::base::error::{Error, Result};
 use crate::ecosystems::common::{Audience, Call, Reply, Route, no_route};
-use crate::package::{Name, Package};
+use crate::service::package::{Name, Package};
 
 /// cozy-stack gives up on a lookup after 5 s, so the mirror must answer sooner.
 const DOCUMENT: Route =

@@ -5,8 +5,8 @@ use super::slug::{APP, ECOSYSTEM_NAME};
 use crate::base::error::{Code, Error};
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
 use crate::ecosystems::common::{Call, ClientSetup, Destination};
-use crate::package::{Name, Package};
 use crate::registry::{admit, candidates};
+use crate::service::package::{Name, Package};
 use crate::upstream::CDN_LOOP;
 
 /// Under this segment, lists leave out the apps that another context must not show. No space can

@@ -14,9 +14,9 @@ use crate::base::json::{self, Json, Object};
 use crate::base::secret::Link;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
-use crate::lookup::Lookup;
-use crate::package::{Package, VersionEntry};
 use crate::registry::{Bundled, Ownership, Protocol, VersionList};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Package, VersionEntry};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 

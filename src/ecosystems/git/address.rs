@@ -4,7 +4,7 @@ use crate::base::error::{Error, Result};
 use crate::base::kind::{Kind, Naming, Scope};
 use crate::base::reference::{ANY_HOST, is_repository_segment, normal_host};
 use crate::config::EcosystemSettings;
-use crate::package::Name;
+use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "git";
 pub const PUBLIC_HOSTS: [&str; 3] = ["github.com", "gitlab.com", "bitbucket.org"];

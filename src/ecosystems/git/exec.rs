@@ -14,7 +14,7 @@ use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
 use crate::ecosystems::common::launch::{RemoteSource, write_private};
 use crate::ecosystems::common::{Call, Destination, Launch, Variables};
-use crate::package::Name;
+use crate::service::package::Name;
 use crate::upstream::git::user::{self, Settings};
 use crate::verify::Digest;
 

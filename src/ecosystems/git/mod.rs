@@ -9,7 +9,7 @@ mod routes;
 mod rules;
 pub mod setup;
 
-pub use crate::repositories::Entry;
+pub use crate::git::Entry;
 pub use prefetch::{Source, read_source};
 
 use super::common::Ecosystem;

@@ -11,9 +11,9 @@ use crate::base::reference::{is_repository_segment, normal_host};
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::documents::{Fetch, Miss};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::Package;
+use crate::service::lookup::Lookup;
+use crate::service::package::Package;
 use crate::store::Key;
 use crate::upstream::{Access, Request};
 

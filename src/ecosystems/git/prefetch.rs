@@ -13,7 +13,7 @@ use crate::base::reference::Reference;
 use crate::base::secret::{Link, Secret, authority};
 use crate::ecosystems::common::planner::Planner;
 use crate::ecosystems::common::{NotMirrored, Target};
-use crate::repositories::{Asked, Entry};
+use crate::git::{Asked, Entry};
 use crate::upstream::git::MOST_REPOSITORIES;
 use crate::upstream::git::user::{Rewrite, Settings};
 

@@ -9,8 +9,8 @@ use super::exec::{self, NUMBER_MARK};
 use super::places::Places;
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
-use crate::lookup::Freshness;
-use crate::repositories::{self, Asked, Exchange};
+use crate::git::{self, Asked, Exchange};
+use crate::service::lookup::Freshness;
 use crate::upstream::WITHHELD;
 use crate::upstream::git::LONGEST_CLONE;
 use crate::upstream::git::wire::{FLUSH, PROTOCOL, packet};
@@ -88,7 +88,7 @@ fn is_v2(call: &Call<'_>) -> bool {
     offered.is_some_and(|text| text.split(':').any(|part| part == "version=2"))
 }
 
-async fn whole(reply: repositories::Reply) -> Result<Vec<Bytes>> {
+async fn whole(reply: git::Reply) -> Result<Vec<Bytes>> {
     reply.into_stream().try_collect().await
 }
 

@@ -11,8 +11,8 @@ use crate::base::error::{Error, Result};
 use crate::base::json::Object;
 use crate::base::reference::Reference;
 use crate::base::version;
-use crate::lookup::Lookup;
 use crate::registry::Release;
+use crate::service::lookup::Lookup;
 
 fn bare(url: &Url) -> String {
     format!("{}://{}{}", url.scheme(), crate::base::secret::authority(url), url.path())

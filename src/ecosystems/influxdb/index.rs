@@ -16,9 +16,9 @@ use crate::base::json::{self, Entries, Json, Object};
 use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known};
-use crate::lookup::Lookup;
-use crate::package::{Package, VersionEntry};
 use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Package, VersionEntry};
 use crate::upstream::{Access, RESERVED, Request};
 use crate::verify::Digest;
 

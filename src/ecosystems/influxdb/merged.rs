@@ -12,11 +12,11 @@ use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
 use crate::base::version;
 use crate::ecosystems::common::{Call, Document, Reply};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, Package};
 use crate::registry::candidates;
 use crate::registry::{Dating, ReleaseList};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 use crate::upstream::RESERVED;
 
 /// Up to this size the index is indented like upstream's. A larger one is sent compact, because

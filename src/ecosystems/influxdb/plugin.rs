@@ -2,7 +2,7 @@
 
 use crate::base::error::{Error, Result};
 use crate::base::kind::{Kind, Naming, Scope, scope_before};
-use crate::package::Name;
+use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "influxdb";
 

@@ -16,9 +16,9 @@ use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::{in_turn, version};
 use crate::ecosystems::common::{Call, Reply, Wanted, choose};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
 use crate::registry::Release;
+use crate::service::lookup::Lookup;
 
 /// How long the newest archive may take while an older one is at hand.
 const LONGEST_WAIT: Duration = Duration::from_secs(8);

@@ -5,7 +5,7 @@ use crate::base::kind::{Kind, Naming, Scope, scope_before};
 use crate::base::reference::{ANY_HOST, normal_host};
 use crate::config::{EcosystemSettings, WEB_SCHEMES};
 use crate::ecosystems::common::names;
-use crate::package::Name;
+use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "terraform";
 /// Terraform's default host, then OpenTofu's.

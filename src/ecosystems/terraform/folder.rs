@@ -14,11 +14,11 @@ use crate::base::secret::authority;
 use crate::base::{blocking, json, text};
 use crate::config::Upstream;
 use crate::ecosystems::common::platforms::parse_platform;
-use crate::lookup::Lookup;
 use crate::maintenance::bundle::{self, Summary};
 use crate::mirror::Mirror;
-use crate::package::{Name, Package, VersionEntry};
 use crate::registry::{Release, candidates};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package, VersionEntry};
 
 struct Zip {
     name: Name,

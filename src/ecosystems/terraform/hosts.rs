@@ -10,9 +10,9 @@ use crate::base::error::Result;
 use crate::base::reference::{ANY_HOST, Reference, normal_host};
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::{Name, Package};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 use crate::store::Key;
 use crate::upstream::{Access, Request};
 

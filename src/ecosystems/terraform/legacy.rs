@@ -9,9 +9,9 @@ use crate::base::error::{Error, Result};
 use crate::base::json::Object;
 use crate::documents::{Documents, Fetch, Miss};
 use crate::ecosystems::common::{Call, Reply};
-use crate::lookup::Lookup;
-use crate::package::{Name, Package};
 use crate::registry::{Question, candidates};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Name, Package};
 use crate::upstream::Request;
 
 pub async fn successor(call: &Call<'_>, host: &str, kind: &str) -> Result<Reply> {

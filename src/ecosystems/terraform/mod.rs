@@ -9,7 +9,6 @@ mod hosts;
 mod init;
 mod installation;
 mod interception;
-mod language;
 mod legacy;
 pub mod location;
 mod lock;

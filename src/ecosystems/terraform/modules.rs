@@ -20,8 +20,8 @@ use crate::ecosystems::common::discovery::{
     LISTS_NONE, WithVersions, first_found, parse_versions, spellings,
 };
 use crate::ecosystems::common::{Call, Document, Reply};
-use crate::package::{Name, VersionEntry};
 use crate::registry::{Bundled, Ownership, Protocol, VersionList};
+use crate::service::package::{Name, VersionEntry};
 use crate::upstream::{Access, Request};
 
 pub static PROTOCOL: Protocol = Protocol {

@@ -13,10 +13,10 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
 use crate::documents::Documents;
 use crate::ecosystems::common::{Call, Reply, platforms};
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
-use crate::package::Name;
 use crate::registry::Release;
+use crate::service::lookup::Lookup;
+use crate::service::package::Name;
 use crate::verify::checksums;
 
 pub async fn index(call: &Call<'_>, name: &Name) -> Result<Reply> {

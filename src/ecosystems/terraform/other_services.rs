@@ -14,8 +14,8 @@ use crate::base::json::Object;
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch};
-use crate::lookup::Lookup;
-use crate::package::Package;
+use crate::service::lookup::Lookup;
+use crate::service::package::Package;
 use crate::upstream::{Access, Request};
 
 /// The services with absolute URLs, or `None` if no upstream of the context can tell.

@@ -7,7 +7,6 @@ use futures_util::{StreamExt, stream};
 
 use super::address::{MODULE, PUBLIC_HOSTS, provider_name};
 use super::fetcher::Fetcher;
-use super::language::on_large_stack;
 use super::lock;
 use super::project::{Call, Locked, Needs, Package, Project, Repository, Tool, address};
 use super::projects::{Found, Search};
@@ -19,6 +18,7 @@ use crate::base::secret::Secret;
 use crate::ecosystems::common::planner::Planner;
 use crate::ecosystems::common::{Assumption, Target, Wanted};
 use crate::ecosystems::git;
+use crate::hcl::on_large_stack;
 
 /// The remote sources of a target's stacks are all in memory together.
 const MOST_CATALOG_BYTES: usize = 512 << 20;

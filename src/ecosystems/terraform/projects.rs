@@ -5,7 +5,6 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use super::exec;
-use super::language::on_large_stack;
 use super::project::{
     Call, Files, LOCK_FILE, Place, Problems, Project, Sign, Tool, is_configuration, lock_file_in,
     parse_lock_file, variables,
@@ -14,6 +13,7 @@ use super::terragrunt::{self, Catalogs, Invocation, Unit};
 use super::tools::NO_SIGN;
 use crate::base::text;
 use crate::config::Environment;
+use crate::hcl::on_large_stack;
 
 /// Where to look for projects, and how they will be run.
 #[derive(Clone)]

@@ -17,9 +17,9 @@ use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::common::discovery::{first_found, parse_versions, unless_empty};
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
-use crate::lookup::Lookup;
-use crate::package::{Package, VersionEntry};
 use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
+use crate::service::lookup::Lookup;
+use crate::service::package::{Package, VersionEntry};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 

@@ -12,8 +12,8 @@ use crate::config::Signatures;
 use crate::ecosystems::common::discovery::WithVersions;
 use crate::ecosystems::common::signed::Links;
 use crate::ecosystems::common::{Call, Document, Reply, platforms};
-use crate::package::Name;
 use crate::registry::ReleaseList;
+use crate::service::package::Name;
 use crate::verify::Digest;
 
 const MOST_WARNINGS: usize = 5;

@@ -9,9 +9,9 @@ use std::io;
 
 use serde_json::json;
 
-use super::language::{Expression, on_large_stack, parse_file};
 use super::location::join;
 use crate::archive::Flat;
+use crate::hcl::{Expression, on_large_stack, parse_file};
 
 /// Override files apply in the order of their names, and this one must come last.
 const OVERRIDE: &str = "zzz_plugmirror_override";

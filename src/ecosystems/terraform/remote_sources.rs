@@ -3,12 +3,12 @@
 use std::ffi::OsString;
 
 use super::exec::tool_of;
-use super::language::on_large_stack;
 use super::project::{Call, Package, Repository};
 use super::projects::Search;
 use super::terragrunt::Catalogs;
 use crate::config::Environment;
 use crate::ecosystems::common::launch::RemoteSource;
+use crate::hcl::on_large_stack;
 
 /// `command` is a program and its arguments. What cannot be read is passed over, since the command
 /// will say so itself. Blocks.

@@ -7,13 +7,13 @@ use wildmatch::WildMatch;
 
 use super::address::PUBLIC_HOSTS;
 use super::fetcher::Fetcher;
-use super::language::on_large_stack;
 use super::project::{Call, Needs, Place, Problems, Tool, Visits, address, constraints};
 use crate::base::error::Error;
 use crate::base::in_turn;
 use crate::base::reference::Reference;
 use crate::ecosystems::common::Wanted;
 use crate::ecosystems::common::planner::{MOST_RELEASES, Planner};
+use crate::hcl::on_large_stack;
 
 /// Each project or module that is under way has its package's files in memory.
 pub const READ_AT_ONCE: usize = 12;

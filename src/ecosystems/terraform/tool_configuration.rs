@@ -23,7 +23,7 @@ use crate::base::json::Object;
 use crate::base::secret::Secret;
 use crate::config::Upstream;
 use crate::ecosystems::common::{Destination, Launch, path_token};
-use crate::lookup::BRIEF_WAIT;
+use crate::service::lookup::BRIEF_WAIT;
 
 /// How long the command's start waits for a host whose other services the user may need.
 const LONGEST_DISCOVERY: Duration = Duration::from_secs(6);

@@ -1,11 +1,12 @@
 //! A repository in a bundle: its packs, which are pins like any others, and then its list of refs.
 
 use super::summary::Summary;
-use crate::artifacts::ref_list::RefList;
-use crate::artifacts::{HeldRefs, Pin};
+use crate::artifacts::Pin;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::config::PERSONAL;
+use crate::git::HeldRefs;
+use crate::git::ref_list::RefList;
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
 use crate::store::{Key, PinName};

@@ -17,7 +17,7 @@ use crate::base::version;
 use crate::ecosystems::common::runs::Preparing;
 use crate::ecosystems::common::{Wanted, choose, platforms};
 use crate::ecosystems::terraform::project::Locked;
-use crate::lookup::Lookup;
+use crate::service::lookup::Lookup;
 use crate::store::Unpacked;
 use crate::verify::checksums;
 

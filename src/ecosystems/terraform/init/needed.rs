@@ -9,7 +9,7 @@ use crate::ecosystems::common::runs::Preparing;
 use crate::ecosystems::terraform::fetcher::Fetcher;
 use crate::ecosystems::terraform::project::{Locked, Needs, constraints};
 use crate::ecosystems::terraform::requirements;
-use crate::lookup::Lookup;
+use crate::service::lookup::Lookup;
 
 #[derive(Default)]
 pub struct Needed {

@@ -10,12 +10,12 @@ use super::routes::Routes;
 use crate::base::reference::{Reference, normal_host};
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::runs::Run;
-use crate::ecosystems::terraform::language::{Value, on_large_stack};
 use crate::ecosystems::terraform::project::{
     Files, LOCK_FILE, Locked, Place, Project, Tool, variables,
 };
 use crate::ecosystems::terraform::setup::as_typed;
 use crate::ecosystems::terraform::user::files::{entries, name_of};
+use crate::hcl::{Value, on_large_stack};
 use crate::store::files_in;
 
 pub struct Scene {

@@ -3,7 +3,7 @@
 use super::place::Place;
 use super::problems::{Problems, gap_in_draft};
 use crate::base::text;
-use crate::ecosystems::terraform::language::{Block, parse_file};
+use crate::hcl::{Block, parse_file};
 
 fn schema(kind: &str, key: &str) -> Option<usize> {
     match (kind, key) {

@@ -20,7 +20,7 @@ use std::collections::BTreeSet;
 
 use hcl::{Body, Expression};
 
-use super::language::{Value, on_large_stack, parse_body};
+use crate::hcl::{Value, on_large_stack, parse_body};
 use lock_file::read_lock_file;
 use module::Module;
 

@@ -9,7 +9,7 @@ use super::place::Place;
 use super::problems::Problems;
 use super::tool::Sign;
 use super::variables::constant;
-use crate::ecosystems::terraform::language::{Block, Expression, Value, names_in_reference};
+use crate::hcl::{Block, Expression, Value, names_in_reference};
 
 pub type Attributes = BTreeMap<String, Rc<Expression>>;
 

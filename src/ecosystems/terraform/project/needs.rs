@@ -14,7 +14,7 @@ use super::tool::{Sign, Tool};
 use super::variables::{ModuleScope, Run};
 use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
-use crate::ecosystems::terraform::language::{Gap, Outcome, Value, evaluate};
+use crate::hcl::{Gap, Outcome, Value, evaluate};
 
 const MOST_FOLDERS: usize = 10_000;
 /// How many different sets of arguments one module is read with.

@@ -1,7 +1,7 @@
 //! What is reported about a project, in place of what it needs.
 
 use crate::ecosystems::common::NotMirrored;
-use crate::ecosystems::terraform::language::{Gap, UNKNOWN};
+use crate::hcl::{Gap, UNKNOWN};
 
 /// What cannot be followed in a project's files.
 #[derive(Clone, Default)]

@@ -9,8 +9,8 @@ use crate::base::reference::Reference;
 use crate::base::secret::{Secret, authority};
 use crate::ecosystems::common::{ClientConstraint, Wanted};
 use crate::ecosystems::terraform::address::{MODULE, PROVIDER};
-use crate::ecosystems::terraform::language::Value;
 use crate::ecosystems::terraform::location::Parts;
+use crate::hcl::Value;
 use crate::upstream::git;
 
 const USE_ANOTHER_KIND: &str =

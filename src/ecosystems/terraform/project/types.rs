@@ -3,9 +3,7 @@
 use hcl::edit::expr::ObjectKey;
 
 use super::variables::constant;
-use crate::ecosystems::terraform::language::{
-    Budget, Expression, Outcome, Value, parse_expression,
-};
+use crate::hcl::{Budget, Expression, Outcome, Value, parse_expression};
 
 /// Converts `value`, and fills in the defaults of optional attributes. What does not fit the type is
 /// left as it is, since the client will report that.

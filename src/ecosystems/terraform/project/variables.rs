@@ -6,9 +6,7 @@ use super::module::Module;
 use super::place::Place;
 use super::types::conform;
 use crate::config::Environment;
-use crate::ecosystems::terraform::language::{
-    Budget, Expression, Gap, Locals, Outcome, Scope, Value, evaluate, parse_file,
-};
+use crate::hcl::{Budget, Expression, Gap, Locals, Outcome, Scope, Value, evaluate, parse_file};
 
 pub struct ModuleScope<'a> {
     module: &'a Module,

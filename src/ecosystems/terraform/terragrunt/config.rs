@@ -7,10 +7,10 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::{Invocation, functions};
-use crate::ecosystems::terraform::language::{
+use crate::ecosystems::terraform::project::Place;
+use crate::hcl::{
     Block, Budget, Gap, Locals, Outcome, Scope, Value, deep_merge, evaluate, parse_file,
 };
-use crate::ecosystems::terraform::project::Place;
 
 pub const VALUES_FILE: &str = "terragrunt.values.hcl";
 /// How much text [`Parsed`] keeps the parsed form of.

@@ -7,8 +7,8 @@ use super::config::{Config, VALUES_FILE};
 use super::{UNIT_FILES, unit_file_in};
 use crate::base::text;
 use crate::base::version::Constraint;
-use crate::ecosystems::terraform::language::{Gap, Outcome, Value, render};
 use crate::ecosystems::terraform::project::{Place, variables};
+use crate::hcl::{Gap, Outcome, Value, render};
 
 /// Gives `None` if no function here has this name and so many arguments.
 pub fn call(config: &Config<'_>, name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {

@@ -13,8 +13,8 @@ mod unit;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use super::language::Value;
 use super::project::{Call, Place, Problems, is_project_file};
+use crate::hcl::Value;
 use config::Parsed;
 use settings::Settings;
 use stack::Component;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::config::Config;
-use crate::ecosystems::terraform::language::{Block, Outcome, Value};
 use crate::ecosystems::terraform::project::Place;
+use crate::hcl::{Block, Outcome, Value};
 
 #[derive(Clone, Default)]
 pub struct Settings {

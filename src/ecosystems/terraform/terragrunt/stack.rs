@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use super::config::{Config, Evaluation};
 use super::settings::{Settings, SourceSetting};
 use super::{Instance, Reader, Reading, STACK_FILE};
-use crate::ecosystems::terraform::language::{Block, Value};
 use crate::ecosystems::terraform::project::{Dialect, Place, Source, SourceText};
+use crate::hcl::{Block, Value};
 
 const GENERATED_FOLDER: &str = ".terragrunt-stack";
 const AUTOINCLUDE_FILE: &str = "terragrunt.autoinclude.stack.hcl";

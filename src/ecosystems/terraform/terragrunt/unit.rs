@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use super::config::{Config, Evaluation, Strategy};
 use super::settings::{Generate, Settings};
 use super::{Instance, Reader, Reading, unit_file_in};
-use crate::ecosystems::terraform::language::{Outcome, UNKNOWN, Value};
 use crate::ecosystems::terraform::project::{
     Call, Dialect, Place, Problems, Project, Source, SourceText, Tool, Tree, Written,
     is_project_file, variables,
 };
+use crate::hcl::{Outcome, UNKNOWN, Value};
 
 const AUTOINCLUDE_FILE: &str = "terragrunt.autoinclude.hcl";
 

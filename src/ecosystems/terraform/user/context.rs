@@ -19,8 +19,8 @@ use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS, SETTIN
 use crate::ecosystems::terraform::hosts::hosts;
 use crate::ecosystems::terraform::project::Tool;
 use crate::ecosystems::terraform::projects::Search;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 use crate::upstream::users_proxy::is_loopback;
 use crate::verify::Digest;
 

@@ -12,7 +12,7 @@ use crate::documents::Fetch;
 use crate::ecosystems::common::Call;
 use crate::ecosystems::terraform::location::{GCS_HOST, parse};
 use crate::ecosystems::terraform::modules::{ask_location, named_location};
-use crate::lookup::Freshness;
+use crate::service::lookup::Freshness;
 
 #[derive(Serialize, Deserialize)]
 struct Named {

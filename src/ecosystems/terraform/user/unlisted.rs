@@ -17,8 +17,8 @@ use crate::ecosystems::terraform::address::{
 };
 use crate::ecosystems::terraform::hosts::Hosts;
 use crate::ecosystems::terraform::nearby::registry_hosts;
-use crate::lookup::Lookup;
 use crate::mirror::Mirror;
+use crate::service::lookup::Lookup;
 use crate::store::Key;
 
 const MOST_HOSTS: usize = 32;

@@ -1,7 +1,8 @@
 //! Starts a user's own copy of a repository from the one that the mirror fetched by itself.
 
+use super::HeldRefs;
 use super::dependencies::Dependencies;
-use crate::artifacts::{HeldRefs, Pin};
+use crate::artifacts::Pin;
 use crate::base::error::Result;
 use crate::config::PERSONAL;
 use crate::store::{Key, PinName};

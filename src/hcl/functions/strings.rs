@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use regex_lite::{Captures, Regex, RegexBuilder};
 
 use super::fails;
-use crate::ecosystems::terraform::language::value::{Gap, Outcome, Value, check_size};
+use crate::hcl::value::{Gap, Outcome, Value, check_size};
 
 /// Finding every match can take time in the square of the text's length, for each part of the pattern.
 const LONGEST_SEARCHED_TEXT: usize = 8 << 10;

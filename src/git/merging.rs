@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use super::HeldRefs;
 use super::dependencies::Dependencies;
 use super::packs::{self, MOST_PACKS};
-use crate::artifacts::HeldRefs;
-use crate::artifacts::ref_list::{Pack, RefList};
+use super::ref_list::{Pack, RefList};
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::store::PinName;

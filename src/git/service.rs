@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::HeldRefs;
 use super::dependencies::Dependencies;
 use super::owner::{self, Asked, Found};
 use super::replies::{self, Exchange, Replies, Reply};
@@ -11,14 +12,14 @@ use super::updates::Updates;
 use super::view::View;
 use super::views::Views;
 use super::{merging, packs};
-use crate::artifacts::{Artifacts, FillStatus, HeldRefs};
+use crate::artifacts::{Artifacts, FillStatus};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
 use crate::config::Config;
 use crate::documents::Documents;
-use crate::lookup::{Freshness, Lookup};
-use crate::memory::Memory;
 use crate::registry::Registry;
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::memory::Memory;
 use crate::store::{PinName, Store};
 use crate::telemetry::Metrics;
 use crate::upstream::Client;

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::artifacts::ref_list::{RefList, TagPin};
+use super::ref_list::{RefList, TagPin};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::revision::{
@@ -11,8 +11,8 @@ use crate::base::revision::{
 };
 use crate::base::version;
 use crate::config::Context;
-use crate::package::Package;
 use crate::registry::{admit_age, admit_ref, approves_ref};
+use crate::service::package::Package;
 
 /// A fetch that names more refs than this is no longer about any one of them.
 const MOST_NAMES: usize = 64;

@@ -5,16 +5,17 @@ use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::HeldRefs;
 use super::packs::Links;
-use crate::artifacts::{Artifacts, HeldRefs};
+use crate::artifacts::Artifacts;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::config::Config;
 use crate::documents::Documents;
-use crate::lookup::Lookup;
-use crate::memory::{Memory, Remembered, Validity};
-use crate::package::Package;
 use crate::registry::Hierarchy;
+use crate::service::lookup::Lookup;
+use crate::service::memory::{Memory, Remembered, Validity};
+use crate::service::package::Package;
 use crate::store::{Scratch, Store};
 use crate::telemetry::Metrics;
 use crate::upstream::Client;

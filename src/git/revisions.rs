@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
+use super::HeldRefs;
 use super::owner::{self, Asked, Found};
+use super::ref_list::HeldCommit;
 use super::shown::Viewer;
 use super::view::View;
-use crate::artifacts::HeldRefs;
-use crate::artifacts::ref_list::HeldCommit;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::base::revision::{is_object_id, short_name, version_tag};
-use crate::lookup::Lookup;
 use crate::registry::deny_commit;
+use crate::service::lookup::Lookup;
 
 use super::service::Repositories;
 

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::memory::{Mark, Validity};
+use super::package::Package;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::Error;
 use crate::config::Context;
-use crate::memory::{Mark, Validity};
-use crate::package::Package;
 use crate::store::Key;
 use crate::telemetry::Outcome;
 

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::HeldRefs;
 use super::dependencies::Dependencies;
 use super::owner::Found;
 use super::rereleases;
@@ -10,13 +11,12 @@ use super::shelf::Shelf;
 use super::shown::Viewer;
 use super::update::Holdings;
 use super::view::View;
-use crate::artifacts::HeldRefs;
 use crate::base::error::{Code, Result};
 use crate::base::flight::Flights;
 use crate::base::revision::short_name;
 use crate::base::text;
-use crate::lookup::Lookup;
-use crate::package::Package;
+use crate::service::lookup::Lookup;
+use crate::service::package::Package;
 use crate::upstream::git::LONGEST_CLONE;
 
 #[derive(Default)]

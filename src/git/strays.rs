@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::packs::{self, lines};
+use super::ref_list::RefList;
 use super::shown::Viewer;
-use crate::artifacts::ref_list::RefList;
 use crate::base::error::Result;
 use crate::registry::allows_commit;
 use crate::upstream::git::Git;

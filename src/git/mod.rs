@@ -7,11 +7,13 @@
 mod advertisement;
 mod dependencies;
 mod fetch;
+mod held_refs;
 mod merging;
 mod owner;
 mod packs;
 mod personal;
 mod probe;
+pub mod ref_list;
 mod remote;
 mod replies;
 mod rereleases;
@@ -25,6 +27,7 @@ mod updates;
 mod view;
 mod views;
 
+pub use held_refs::HeldRefs;
 pub use owner::Asked;
 pub use replies::{Exchange, Reply};
 pub use revisions::Resolved;

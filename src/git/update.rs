@@ -8,19 +8,20 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::HeldRefs;
 use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
+use super::ref_list::{HeldCommit, RefList};
 use super::remote::Remote;
 use super::{fetch, merging, personal, rereleases};
-use crate::artifacts::ref_list::{HeldCommit, RefList};
-use crate::artifacts::{FillProgress, HeldRefs};
+use crate::artifacts::FillProgress;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::revision::version_tag;
 use crate::base::secret::Secret;
-use crate::lookup::Lookup;
-use crate::package::Package;
+use crate::service::lookup::Lookup;
+use crate::service::package::Package;
 use crate::store::{Claim, Notice};
 use crate::upstream::git::{Git, LONGEST_CLONE, too_large};
 

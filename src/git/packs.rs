@@ -12,8 +12,8 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 
 use super::dependencies::Dependencies;
+use super::ref_list::{Pack, RefList};
 use super::shelf::Shelf;
-use crate::artifacts::ref_list::{Pack, RefList};
 use crate::artifacts::{Offer, Pin};
 use crate::base::blocking;
 use crate::base::clock::Time;

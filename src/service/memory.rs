@@ -13,8 +13,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 
+use super::package::Package;
 use crate::base::clock::Time;
-use crate::package::Package;
 use crate::store::Key;
 
 /// Packages share this many counters. That costs a needless rendering now and then, and bounds

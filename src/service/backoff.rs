@@ -5,8 +5,8 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::memory::{Memory, Remembered};
 use crate::base::clock::Time;
-use crate::memory::{Memory, Remembered};
 use crate::store::Key;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);

@@ -19,7 +19,7 @@ use crate::artifacts::{CHUNK, read_at};
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
-use crate::lookup::Lookup;
+use crate::service::lookup::Lookup;
 use crate::upstream::git::LONGEST_CLONE;
 use crate::verify::Digest;
 

@@ -6,19 +6,19 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::HeldRefs;
 use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
+use super::ref_list::RefList;
 use super::shown::{Shown, Viewer};
 use super::strays;
 use super::update::Holdings;
-use crate::artifacts::HeldRefs;
-use crate::artifacts::ref_list::RefList;
 use crate::base::error::{Code, Error, Result};
 use crate::base::revision::{BRANCHES, is_object_id, version_tag};
 use crate::base::secret::Link;
 use crate::config::Context;
-use crate::package::Package;
 use crate::registry::{denied_commits, deny_commit};
+use crate::service::package::Package;
 use crate::store::Scratch;
 use crate::upstream::Access;
 use crate::upstream::git::{self, Git, Repository};

@@ -5,8 +5,8 @@ use http::StatusCode;
 use super::{Repositories, advertisement, remote};
 use crate::base::error::{Error, Result};
 use crate::config::Role;
-use crate::lookup::Lookup;
-use crate::package::Package;
+use crate::service::lookup::Lookup;
+use crate::service::package::Package;
 use crate::upstream::git::{USER_AGENT, wire};
 use crate::upstream::{Access, Request};
 

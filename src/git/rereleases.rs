@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::dependencies::Dependencies;
-use crate::artifacts::ref_list::RefList;
+use super::ref_list::RefList;
 use crate::base::error::Result;
-use crate::lookup::Lookup;
-use crate::package::Package;
 use crate::registry::candidates;
+use crate::service::lookup::Lookup;
+use crate::service::package::Package;
 
 /// A rewritten history moves every tag at once. More alarms would say no more, and would crowd out
 /// those of other packages.

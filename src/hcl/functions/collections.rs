@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::fails;
-use crate::ecosystems::terraform::language::value::{Outcome, Value};
+use crate::hcl::value::{Outcome, Value};
 
 /// The clients' own limit.
 const LONGEST_RANGE: usize = 1024;

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::HeldRefs;
 use super::advertisement::{self, Advertisement};
 use super::dependencies::Dependencies;
-use crate::artifacts::HeldRefs;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::secret::Secret;
 use crate::config::Role;
 use crate::documents::Known;
-use crate::lookup::{Freshness, Lookup};
-use crate::package::{Name, Package};
 use crate::registry::{Question, admit_ref, candidates};
+use crate::service::lookup::{Freshness, Lookup};
+use crate::service::package::{Name, Package};
 use crate::telemetry::Outcome;
 
 /// How long a client waits for upstream's refs when older ones are held. It cannot say which ref

@@ -1,0 +1,6 @@
+//! What the services (`documents`, `artifacts`, `registry` and `git`) share.
+
+pub mod backoff;
+pub mod lookup;
+pub mod memory;
+pub mod package;
