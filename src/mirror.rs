@@ -22,7 +22,7 @@ use crate::telemetry::{Events, Metrics, Pulls};
 use crate::upstream::Client;
 use crate::verify::Digest;
 
-const LONGEST_CHAIN: usize = 8;
+const MAX_MIRROR_HOPS: usize = 8;
 
 pub struct Mirror {
     pub repositories: Repositories,
@@ -169,7 +169,7 @@ impl Mirror {
         let own = format!("plugmirror-{identity:.16}");
         let is_mirror = |entry: &&str| entry.starts_with("plugmirror-") && entry.len() == own.len();
         let mut chain: Vec<&str> = cdn_loop.split(',').map(str::trim).filter(is_mirror).collect();
-        if chain.contains(&own.as_str()) || chain.len() >= LONGEST_CHAIN {
+        if chain.contains(&own.as_str()) || chain.len() >= MAX_MIRROR_HOPS {
             let message = "this request has come back to a mirror that it passed before; check `parent` and the upstreams for a loop";
             return Err(Error::new(Code::Loop, message));
         }

@@ -12,15 +12,15 @@ use std::os::unix::fs::FileExt;
 use flate2::{Compression, GzBuilder};
 use tar::EntryType;
 
-use super::MOST_ENTRIES;
+use super::MAX_ENTRIES;
 use super::tree::{
-    LONGEST_PATH, Node, Tree, USUAL_FOLDER_MODE, clean, count_name, inside, parts, printable,
+    MAX_PATH_LEN, Node, Tree, USUAL_FOLDER_MODE, clean, count_name, inside, parts, printable,
     refuse,
 };
 
-const MOST_LINK_HOPS: usize = 16;
+const MAX_LINK_HOPS: usize = 16;
 /// The limit on how many path components are looked up to resolve all of a tree's links.
-const MOST_LINK_STEPS: usize = 10 * MOST_ENTRIES;
+const MAX_LINK_STEPS: usize = 10 * MAX_ENTRIES;
 
 pub struct Flat {
     tree: Tree,
@@ -52,19 +52,19 @@ impl Tree {
         let (mut reached, mut hops) = (Vec::new(), 0);
         while let Some(part) = pending.pop() {
             *steps += 1;
-            if *steps > MOST_LINK_STEPS {
+            if *steps > MAX_LINK_STEPS {
                 return Err(refuse("its links are too many or too tangled to follow".to_owned()));
             }
             match part {
                 b".." if reached.is_empty() => return Ok(None),
                 b".." => drop(reached.pop()),
                 // No path in the tree is this deep.
-                _ if reached.len() > LONGEST_PATH / 2 => return Ok(None),
+                _ if reached.len() > MAX_PATH_LEN / 2 => return Ok(None),
                 _ => reached.push(part),
             }
             if let Some(Node::Link(target)) = self.entries.get(&reached.join(&b'/')) {
                 hops += 1;
-                if hops > MOST_LINK_HOPS || target.starts_with(b"/") {
+                if hops > MAX_LINK_HOPS || target.starts_with(b"/") {
                     return Ok(None);
                 }
                 reached.pop();
@@ -79,8 +79,8 @@ impl Tree {
         walk.open_folders.push(folder.to_vec());
         for (path, entry) in inside(&self.entries, folder) {
             walk.visited += 1;
-            if walk.visited > MOST_ENTRIES {
-                return Err(refuse(format!("its links multiply it beyond {MOST_ENTRIES} files")));
+            if walk.visited > MAX_ENTRIES {
+                return Err(refuse(format!("its links multiply it beyond {MAX_ENTRIES} files")));
             }
             let shown = clean(&[shown_as, path.strip_prefix(folder).unwrap_or(path)].concat())?;
             count_name(&mut walk.name_bytes, &shown)?;
@@ -106,7 +106,7 @@ impl Tree {
             Some(node) if !is_filled_folder || matches!(node, Node::File(_)) => {
                 walk.entries.insert(shown, node.clone());
             }
-            _ if is_filled_folder && !is_circular && walk.open_folders.len() <= MOST_LINK_HOPS => {
+            _ if is_filled_folder && !is_circular && walk.open_folders.len() <= MAX_LINK_HOPS => {
                 self.copy_folder(&folder, &[&shown[..], b"/"].concat(), walk)?;
             }
             _ => walk.dropped.push(printable(&shown)),

@@ -21,7 +21,7 @@ pub use tree::{Tree, USUAL_FOLDER_MODE};
 pub use unpack::{FOLDER_KIND, KIND_BITS, read_files, unpack, zip_mode};
 pub use zip_reader::open_zip;
 
-pub const MOST_ENTRIES: usize = 200_000;
+pub const MAX_ENTRIES: usize = 200_000;
 
 /// The rules by which a source becomes an archive. A pin names its rules, so that an evicted file is
 /// built again with the same bytes. So a set of rules must never change once it is released.

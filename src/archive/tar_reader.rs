@@ -7,7 +7,7 @@ use std::rc::Rc;
 use flate2::bufread::GzDecoder;
 
 const XZ_MEMORY_KIB: u32 = 128 << 10;
-const LARGEST_EXTENSION: u64 = 1 << 20;
+const MAX_EXTENSION_SIZE: u64 = 1 << 20;
 
 pub struct TarReader<'a> {
     tar: tar::Archive<Metered<'a>>,
@@ -86,7 +86,7 @@ impl<'a> TarReader<'a> {
             };
         }
         let meter =
-            Rc::new(Meter { allowance: LARGEST_EXTENSION.into(), copy: RefCell::default() });
+            Rc::new(Meter { allowance: MAX_EXTENSION_SIZE.into(), copy: RefCell::default() });
         Ok(TarReader {
             tar: tar::Archive::new(Metered {
                 stream: stream.take(limit),
@@ -98,7 +98,7 @@ impl<'a> TarReader<'a> {
 
     pub fn entries(&mut self) -> io::Result<impl Iterator<Item = io::Result<Entry<'_, 'a>>>> {
         let allow = |entry: &Entry<'_, 'a>| {
-            self.meter.allowance.set(entry.size().saturating_add(LARGEST_EXTENSION))
+            self.meter.allowance.set(entry.size().saturating_add(MAX_EXTENSION_SIZE))
         };
         Ok(self.tar.entries()?.map(move |entry| entry.inspect(allow)))
     }

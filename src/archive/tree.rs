@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
 
-use super::{Layout, MOST_ENTRIES};
+use super::{Layout, MAX_ENTRIES};
 use crate::base::text;
 
-pub(super) const LONGEST_PATH: usize = 1024;
+pub(super) const MAX_PATH_LEN: usize = 1024;
 /// The limit on all paths and link targets together, since they are kept in memory.
-const MOST_NAME_BYTES: usize = 32 << 20;
+const MAX_NAME_BYTES: usize = 32 << 20;
 /// What a client gives a folder that an archive only implies.
 pub const USUAL_FOLDER_MODE: u32 = 0o755;
 
@@ -44,7 +44,7 @@ pub(super) fn refuse(message: String) -> io::Error {
 
 pub(super) fn count_name(total: &mut usize, name: &[u8]) -> io::Result<()> {
     *total += name.len();
-    if *total > MOST_NAME_BYTES {
+    if *total > MAX_NAME_BYTES {
         return Err(refuse("its file names take more than 32 MiB".to_owned()));
     }
     Ok(())
@@ -62,7 +62,7 @@ pub(super) fn parts(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
 pub(super) fn clean(path: &[u8]) -> io::Result<Vec<u8>> {
     let cleaned = parts(path).collect::<Vec<_>>().join(&b'/');
     let escapes = path.split(|byte| b"/\\".contains(byte)).any(|part| part == b"..");
-    if escapes || cleaned.is_empty() || path.len() > LONGEST_PATH || path.contains(&0) {
+    if escapes || cleaned.is_empty() || path.len() > MAX_PATH_LEN || path.contains(&0) {
         return Err(refuse(format!("the path `{}` is not a plain relative one", printable(path))));
     }
     Ok(cleaned)
@@ -87,8 +87,8 @@ impl Tree {
     }
 
     fn insert(&mut self, path: &[u8], entry: Node) -> io::Result<()> {
-        if self.entries.len() >= MOST_ENTRIES {
-            return Err(refuse(format!("it has more than {MOST_ENTRIES} files")));
+        if self.entries.len() >= MAX_ENTRIES {
+            return Err(refuse(format!("it has more than {MAX_ENTRIES} files")));
         }
         if let Node::Link(target) = &entry {
             count_name(&mut self.name_bytes, target)?;
@@ -130,7 +130,7 @@ impl Tree {
 
     pub fn add_symlink(&mut self, path: &[u8], target: impl Read) -> io::Result<()> {
         let mut bytes = Vec::new();
-        target.take(LONGEST_PATH as u64).read_to_end(&mut bytes)?;
+        target.take(MAX_PATH_LEN as u64).read_to_end(&mut bytes)?;
         self.insert(path, Node::Link(bytes))
     }
 

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use tar::EntryType;
 
 use super::tree::printable;
-use super::{Layout, MOST_ENTRIES, Positioned, TarReader, Tree, USUAL_FOLDER_MODE, open_zip};
+use super::{Layout, MAX_ENTRIES, Positioned, TarReader, Tree, USUAL_FOLDER_MODE, open_zip};
 
 /// The part of a Unix mode that says what kind of thing it is for, and its value for a folder.
 pub const KIND_BITS: u32 = 0o170_000;
@@ -33,7 +33,7 @@ pub fn unpack(archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()> {
 
 fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()> {
     archive.rewind()?;
-    let mut tar = TarReader::new(archive, limit.saturating_add(MOST_ENTRIES as u64 * 2048))?;
+    let mut tar = TarReader::new(archive, limit.saturating_add(MAX_ENTRIES as u64 * 2048))?;
     let is_as_installed = tree.layout == Layout::AsInstalled;
     for entry in tar.entries_with_paths()? {
         let (mut entry, extended_path) = entry.map_err(|cause| {

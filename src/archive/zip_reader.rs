@@ -4,10 +4,10 @@ use std::cell::Cell;
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
 use std::rc::Rc;
 
-use super::MOST_ENTRIES;
+use super::MAX_ENTRIES;
 
 /// The zip crate loads the whole directory, at several times its size, before it can be counted.
-const LARGEST_DIRECTORY: u64 = 16 << 20;
+const MAX_DIRECTORY_SIZE: u64 = 16 << 20;
 
 struct Metered<R> {
     source: R,
@@ -29,12 +29,12 @@ impl<R: Seek> Seek for Metered<R> {
 }
 
 pub fn open_zip(source: impl Read + Seek) -> io::Result<zip::ZipArchive<impl Read + Seek>> {
-    let allowance = Rc::new(Cell::new(LARGEST_DIRECTORY));
+    let allowance = Rc::new(Cell::new(MAX_DIRECTORY_SIZE));
     let opened = zip::ZipArchive::new(Metered {
         source: BufReader::with_capacity(64 << 10, source),
         allowance: Rc::clone(&allowance),
     });
-    if allowance.replace(u64::MAX) == 0 || opened.as_ref().is_ok_and(|zip| zip.len() > MOST_ENTRIES)
+    if allowance.replace(u64::MAX) == 0 || opened.as_ref().is_ok_and(|zip| zip.len() > MAX_ENTRIES)
     {
         return Err(io::Error::other("the zip has too many entries, or no directory"));
     }

@@ -21,10 +21,10 @@ use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
 
 /// More would take too long to read, and nobody could act on them one by one.
-const MOST_ALARMS: usize = 1000;
+const MAX_ALARMS: usize = 1000;
 /// A scraper or a page that asks more often than this gets the same answer.
 const READ_EVERY: Duration = Duration::from_secs(1);
-const LONGEST_WAIT_FOR_STORE: Duration = Duration::from_secs(2);
+const STORE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Alarm {
@@ -137,7 +137,7 @@ impl Alarms {
         let mut standing = self.standing.lock();
         let is_news = match standing.get(name) {
             Some(known) => (known.pinned, &known.reason) != (alarm.pinned, &alarm.reason),
-            None => standing.len() < MOST_ALARMS,
+            None => standing.len() < MAX_ALARMS,
         };
         if is_news {
             standing.insert(name.clone(), alarm.clone());
@@ -151,7 +151,7 @@ impl Alarms {
         flight: String,
         work: impl Future<Output = Result<()>> + Send + 'static,
     ) {
-        let done = tokio::time::timeout(LONGEST_WAIT_FOR_STORE, self.work.join(flight, work)).await;
+        let done = tokio::time::timeout(STORE_TIMEOUT, self.work.join(flight, work)).await;
         if let Ok(Err(error)) = done {
             self.store.note_failure(&error.about("re-release alarms"));
         }
@@ -161,7 +161,7 @@ impl Alarms {
         *self.last_read.lock() = now;
         let keys = self.store.keys(&Key::alarms()).await?;
         let names = keys.iter().filter_map(|key| key.alarm_name(&self.kinds));
-        let stored: BTreeSet<PinName> = names.take(MOST_ALARMS).collect();
+        let stored: BTreeSet<PinName> = names.take(MAX_ALARMS).collect();
         let known = self.standing.lock().clone();
         // One that the store lacks was purged, unless the store failed to take it.
         for (name, alarm) in known.iter().filter(|(name, _)| !stored.contains(name)) {

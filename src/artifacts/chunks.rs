@@ -13,8 +13,8 @@ use crate::base::error::{Error, Result};
 /// Large enough to make system calls rare, small enough to stay in the processor's cache.
 pub const CHUNK: u64 = 256 << 10;
 /// The most that is sent from a file at once without being read.
-pub const LONGEST_SPAN: u64 = 1 << 20;
-const MOST_SPARE_BUFFERS: usize = 32;
+pub const MAX_SPAN_LEN: u64 = 1 << 20;
+const MAX_SPARE_BUFFERS: usize = 32;
 
 /// A new buffer this large would be zeroed and faulted in for every piece.
 static SPARE_BUFFERS: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
@@ -43,7 +43,7 @@ impl AsRef<[u8]> for Buffer {
 impl Drop for Buffer {
     fn drop(&mut self) {
         let mut spare = SPARE_BUFFERS.lock();
-        if self.bytes.len() as u64 == CHUNK && spare.len() < MOST_SPARE_BUFFERS {
+        if self.bytes.len() as u64 == CHUNK && spare.len() < MAX_SPARE_BUFFERS {
             spare.push(std::mem::take(&mut self.bytes));
         }
     }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::offer::Offer;
-use super::pin::{LaterOffer, MOST_LATER_OFFERS, Pin};
+use super::pin::{LaterOffer, MAX_LATER_OFFERS, Pin};
 use crate::base::clock::Time;
 use crate::base::json;
 use crate::verify::{Evidence, checksums};
@@ -60,7 +60,7 @@ pub fn grown(pin: &Pin, offer: &Offer, siblings: &[Arc<Pin>], now: Time) -> Opti
     };
     let mut later: Vec<LaterOffer> = pin.later.iter().filter(is_needed).cloned().collect();
     later.push(LaterOffer { added: now, offer: Arc::new(added) });
-    (later.len() <= MOST_LATER_OFFERS).then(|| Pin { later, ..pin.clone() })
+    (later.len() <= MAX_LATER_OFFERS).then(|| Pin { later, ..pin.clone() })
 }
 
 #[cfg(test)]
@@ -138,6 +138,6 @@ mod tests {
         let rotations = (0..40).scan(pin(offer("A", "mac")), |pin, number| {
             grow(pin, &offer(&format!("key{number}"), "mac")).map(|grown| *pin = grown)
         });
-        assert_eq!(rotations.count(), MOST_LATER_OFFERS);
+        assert_eq!(rotations.count(), MAX_LATER_OFFERS);
     }
 }

@@ -19,11 +19,11 @@ use crate::service::lookup::Freshness;
 use crate::store::Rival;
 use crate::verify::{Digest, Verified};
 
-pub const LONGEST_FILL: Duration = Duration::from_secs(4 * 3600);
+pub const FILL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 /// A file of up to this size is pinned before its last byte goes out. Storing a larger one would
 /// keep its clients waiting too long.
 const PINNED_BEFORE_DELIVERY: u64 = 16 << 20;
-const LONGEST_WAIT_FOR_PIN: Duration = Duration::from_secs(2);
+const PIN_WRITE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Fill {
     pub job: Job,
@@ -91,7 +91,7 @@ impl Fill {
             obtained = lookup.wait_for(self.obtain()) => obtained,
             () = self.stopping.cancelled() => return Err(Error::new(Code::Overloaded, "the mirror is shutting down")),
         };
-        let too_long = || Error::timeout(format!("the download took more than {LONGEST_FILL:?}"));
+        let too_long = || Error::timeout(format!("the download took more than {FILL_TIMEOUT:?}"));
         let (file, provenance) = obtained.ok_or_else(too_long)??;
 
         let (so_far, own, was_held) =
@@ -99,7 +99,7 @@ impl Fill {
         let whole = blocking(move || Ok(so_far.completed_by(own, was_held))).await?;
         let mut storing = std::pin::pin!(self.store(&file, provenance));
         let stored_early = match file.size() <= PINNED_BEFORE_DELIVERY {
-            true => lookup.clock().within(LONGEST_WAIT_FOR_PIN, &mut storing).await,
+            true => lookup.clock().within(PIN_WRITE_TIMEOUT, &mut storing).await,
             false => None,
         };
         match stored_early {

@@ -26,7 +26,7 @@ mod unpacking;
 
 pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};
-pub use chunks::{CHUNK, LONGEST_SPAN, read_at};
+pub use chunks::{CHUNK, MAX_SPAN_LEN, read_at};
 pub use offer::{Location, Offer};
 pub use offers::Description;
 pub use pin::Pin;

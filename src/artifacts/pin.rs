@@ -38,7 +38,7 @@ pub struct LaterOffer {
     pub offer: Arc<Offer>,
 }
 
-pub const MOST_LATER_OFFERS: usize = 16;
+pub const MAX_LATER_OFFERS: usize = 16;
 
 impl Pin {
     /// Reads the store's own record, past anything that this process remembers.
@@ -111,7 +111,7 @@ impl Pin {
         if self.listed.as_ref().is_some_and(|entry| entry.version != name.version) {
             return Err(Error::verification("its record does not match its name"));
         }
-        if self.later.len() > MOST_LATER_OFFERS {
+        if self.later.len() > MAX_LATER_OFFERS {
             return Err(Error::verification("its record has too many offers"));
         }
         self.check_offer(&self.offer, self.pinned.min(now))?;

@@ -14,7 +14,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::config::Upstream;
 use crate::upstream::Client;
 
-const LONGEST_WAIT: Duration = Duration::from_secs(600);
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(600);
 /// For every fill that may run, each upstream can have this many waiting.
 const WAITING_PER_SLOT: usize = 16;
 
@@ -76,7 +76,7 @@ impl Queue {
                 freed.await;
             }
         };
-        let own_slot = clock.within(LONGEST_WAIT, wait).await.ok_or_else(busy)?;
+        let own_slot = clock.within(QUEUE_TIMEOUT, wait).await.ok_or_else(busy)?;
         Ok((ticket, own_slot))
     }
 

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{Stream, stream};
 use tokio::sync::watch;
 
-use super::chunks::{CHUNK, LONGEST_SPAN, is_cached, read_at};
+use super::chunks::{CHUNK, MAX_SPAN_LEN, is_cached, read_at};
 use super::pin::Pin;
 use super::spool::{FillProgress, HELD_BACK, Stage};
 use crate::base::error::{Error, Result};
@@ -170,7 +170,7 @@ impl ArtifactReader {
             // The last piece is never tiny. A client that stops reading at a tar's end marker
             // fails its checksum when the last few bytes come in a piece of their own.
             let up_to = |most: u64| if left <= most { left } else { most.min(left - HELD_BACK) };
-            let span = up_to(LONGEST_SPAN);
+            let span = up_to(MAX_SPAN_LEN);
             let chunk = match by_span.as_ref().filter(|_| is_cached(file, range.start, span)) {
                 Some(by_span) => by_span(file, range.start, span as usize),
                 None => read_at(file, range.start, up_to(CHUNK) as usize).await?,

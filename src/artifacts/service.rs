@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use super::alarms::{Alarms, PinnedAt};
 use super::artifact::Artifact;
 use super::dependencies::Dependencies;
-use super::fill::{Fill, LONGEST_FILL};
+use super::fill::{FILL_TIMEOUT, Fill};
 use super::offer::Offer;
 use super::offers::{self, Description};
 use super::personal;
@@ -394,7 +394,7 @@ impl Artifacts {
         };
         let job = Job {
             deps: Arc::clone(&self.deps),
-            lookup: lookup.detached(LONGEST_FILL),
+            lookup: lookup.detached(FILL_TIMEOUT),
             artifact: artifact.clone(),
             progress,
             claim: OnceLock::new(),

@@ -18,7 +18,7 @@ use crate::verify::{Digest, Growing, Unverified, Verified};
 pub const HELD_BACK: u64 = 64 << 10;
 /// A download has this many buffers, and each takes pieces until it has this size.
 const BUFFERS: usize = 3;
-const LARGEST_BATCH: usize = 512 << 10;
+const MAX_BATCH_SIZE: usize = 512 << 10;
 
 /// A fill, as its clients see it.
 #[derive(Clone, Default)]
@@ -192,7 +192,7 @@ impl Spool {
             let read = loop {
                 tokio::select! {
                     biased;
-                    chunk = body.try_next(), if batch.len() < LARGEST_BATCH => {
+                    chunk = body.try_next(), if batch.len() < MAX_BATCH_SIZE => {
                         let Ok(Some(mut chunk)) = chunk else { break chunk.map(drop) };
                         let skipped = skip.min(chunk.len() as u64);
                         (chunk, skip) = (chunk.split_off(skipped as usize), skip - skipped);

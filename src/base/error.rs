@@ -126,12 +126,12 @@ pub struct Error {
     pub missing: Option<Arc<str>>,
 }
 
-const LONGEST_MESSAGE: usize = 2000;
+const MAX_MESSAGE_LEN: usize = 2000;
 
 impl Error {
     /// The message may quote outside text: it is made safe for a log line here.
     pub fn new(code: Code, message: impl AsRef<str>) -> Error {
-        let message = text::printable(message.as_ref(), LONGEST_MESSAGE).into();
+        let message = text::printable(message.as_ref(), MAX_MESSAGE_LEN).into();
         Error {
             code,
             message,

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::error::{Code, Error, Result};
 
 /// The most flights that can run at once in one lane.
-const MOST_FLIGHTS: usize = 4096;
+const MAX_FLIGHTS: usize = 4096;
 
 pub type Flight<T> = Shared<BoxFuture<'static, Result<T>>>;
 
@@ -59,8 +59,8 @@ where
         if let Some(flight) = running.get(&key) {
             return Ok(flight.clone());
         }
-        if running.len() >= MOST_FLIGHTS {
-            let message = format!("{MOST_FLIGHTS} lookups are already waiting; try again shortly");
+        if running.len() >= MAX_FLIGHTS {
+            let message = format!("{MAX_FLIGHTS} lookups are already waiting; try again shortly");
             return Err(Error::new(Code::Overloaded, message));
         }
         let (done, result) = tokio::sync::oneshot::channel();

@@ -17,8 +17,8 @@ use url::{Host, Position, Url};
 
 use super::tls;
 
-const LONGEST_HEAD: usize = 16 << 10;
-const LONGEST_ASK: Duration = Duration::from_secs(2);
+const MAX_HEAD_LEN: usize = 16 << 10;
+const PROXY_REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The entries of a `NO_PROXY` list.
 pub fn entries(list: &str) -> impl Iterator<Item = &str> {
@@ -84,13 +84,13 @@ pub async fn ask_for_tunnel(
     stream.write_all(request.as_bytes()).await?;
     // What follows the head belongs to the tunnel, so not a byte more is read.
     let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") && !head.ends_with(b"\n\n") && head.len() < LONGEST_HEAD {
+    while !head.ends_with(b"\r\n\r\n") && !head.ends_with(b"\n\n") && head.len() < MAX_HEAD_LEN {
         head.push(stream.read_u8().await?);
     }
     let status = head.split(u8::is_ascii_whitespace).nth(1).filter(|_| head.starts_with(b"HTTP/"));
     let status = status.and_then(|status| StatusCode::from_bytes(status).ok());
     status
-        .filter(|_| head.len() < LONGEST_HEAD)
+        .filter(|_| head.len() < MAX_HEAD_LEN)
         .ok_or_else(|| io::Error::other("the proxy does not speak HTTP"))
 }
 
@@ -123,7 +123,7 @@ pub async fn refusal(
         let secure = tls.connect(ServerName::try_from(host.to_owned()).ok()?, stream);
         ask_for_tunnel(&mut Box::pin(secure).await.ok()?, &proxy, url).await.ok()
     };
-    tokio::time::timeout(LONGEST_ASK, Box::pin(ask))
+    tokio::time::timeout(PROXY_REPLY_TIMEOUT, Box::pin(ask))
         .await
         .ok()?
         .filter(|status| !status.is_success())

@@ -10,7 +10,7 @@ use super::version::{self, Constraint};
 pub const BRANCHES: &str = "refs/heads/";
 pub const TAGS: &str = "refs/tags/";
 /// git itself never abbreviates an id further.
-const SHORTEST_ID: usize = 7;
+const MIN_ID_LEN: usize = 7;
 
 /// Takes a tag that is a full version apart: `net/v1.2.3` gives `net/` and `v1.2.3`.
 pub fn version_of(tag: &str) -> Option<(&str, &str)> {
@@ -66,7 +66,7 @@ impl Revisions {
             folder == own_folder && range.covers(version)
         };
         let names_it = |id: &&str| {
-            self.text.len() >= SHORTEST_ID
+            self.text.len() >= MIN_ID_LEN
                 && id.get(..self.text.len()).is_some_and(|id| id.eq_ignore_ascii_case(&self.text))
         };
         self.glob.matches(short_name(name))
@@ -87,8 +87,8 @@ impl Revisions {
 
     /// The start of an object id, in lower case, if it can be read as one.
     pub fn as_commit(&self) -> Option<String> {
-        let is_id = self.text.len() >= SHORTEST_ID
-            && self.text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let is_id =
+            self.text.len() >= MIN_ID_LEN && self.text.bytes().all(|byte| byte.is_ascii_hexdigit());
         is_id.then(|| self.text.to_ascii_lowercase())
     }
 

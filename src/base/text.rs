@@ -39,7 +39,7 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, String> {
         .ok_or_else(|| "it starts like UTF-32 but is not valid UTF-32".to_owned())
 }
 
-const LARGEST_TEXT_FILE: u64 = 16 << 20;
+const MAX_TEXT_FILE_SIZE: u64 = 16 << 20;
 
 /// Reads a file that a person wrote, with line ends made `\n`. Blocks.
 pub fn read_file(path: &Path) -> Result<String, String> {
@@ -47,9 +47,9 @@ pub fn read_file(path: &Path) -> Result<String, String> {
     let failed = |cause: &dyn std::fmt::Display| format!("cannot read {}: {cause}", path.display());
     let mut bytes = Vec::new();
     std::fs::File::open(path)
-        .and_then(|file| file.take(LARGEST_TEXT_FILE + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_TEXT_FILE_SIZE + 1).read_to_end(&mut bytes))
         .map_err(|cause| failed(&cause))?;
-    if bytes.len() as u64 > LARGEST_TEXT_FILE {
+    if bytes.len() as u64 > MAX_TEXT_FILE_SIZE {
         return Err(failed(&"it is larger than 16 MiB"));
     }
     Ok(with_unix_line_ends(&decode(&bytes).map_err(|cause| failed(&cause))?))

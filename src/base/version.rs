@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use semver::{BuildMetadata, Prerelease, Version};
 
-const LONGEST_VERSION: usize = 200;
+const MAX_VERSION_LEN: usize = 200;
 
 /// Reads SemVer, also with a leading `v`, missing parts (`1.0`) or leading zeros.
 pub fn parse(text: &str) -> Option<Version> {
@@ -40,7 +40,7 @@ struct Written {
 
 impl Written {
     fn parse(text: &str) -> Option<Written> {
-        if text.len() > LONGEST_VERSION {
+        if text.len() > MAX_VERSION_LEN {
             return None;
         }
         let text = text.strip_prefix(['v', 'V']).unwrap_or(text);

@@ -20,7 +20,7 @@ use crate::server::contexts::{self, Contexts};
 use crate::service::lookup::Lookup;
 use crate::upstream::{Access, Request};
 
-const LONGEST_WAIT: Duration = Duration::from_secs(8);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
 
 pub enum Answer {
     /// A child of that mirror, which learns its hosts as any child does.
@@ -56,7 +56,7 @@ pub async fn ask(
         mirror.config.upstreams.first().ok_or_else(|| Error::internal("there is no parent"))?;
     let anonymous = Upstream { credential: None, ..Upstream::clone(parent) };
 
-    let first = mirror.clock.within(LONGEST_WAIT, read_contexts(&mirror, &anonymous)).await;
+    let first = mirror.clock.within(REQUEST_TIMEOUT, read_contexts(&mirror, &anonymous)).await;
     let (needs_token, contexts) = match first {
         None => return Ok(Answer::Unreachable(Error::timeout("it gave no answer in time"))),
         Some(Err(error)) => return Ok(Answer::Unreachable(error)),

@@ -23,7 +23,7 @@ use crate::service::package::{Name, Package};
 use crate::store;
 use crate::upstream::git::user::check_version;
 
-const LONGEST_PROBE: Duration = Duration::from_secs(30);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Serialize)]
 pub struct Finding {
@@ -91,8 +91,8 @@ pub async fn run(session: Session) -> Result<Vec<Finding>, Failure> {
         add("the program git".into(), version.boxed_local());
     }
     let find = async |(subject, probe): Probe<'_>| {
-        let late = || Err(Error::timeout(format!("no answer within {LONGEST_PROBE:?}")));
-        let outcome = mirror.clock.within(LONGEST_PROBE, probe).await.unwrap_or_else(late);
+        let late = || Err(Error::timeout(format!("no answer within {PROBE_TIMEOUT:?}")));
+        let outcome = mirror.clock.within(PROBE_TIMEOUT, probe).await.unwrap_or_else(late);
         Finding {
             subject,
             ok: outcome.is_ok(),

@@ -10,12 +10,12 @@ use crate::ecosystems::common::{Planned, Progress};
 pub struct Bars(MultiProgress);
 
 /// What is left of 80 columns beside the bar and the sizes.
-const LONGEST_LABEL: usize = 44;
+const MAX_LABEL_LEN: usize = 44;
 
 /// Downloads differ at the end of their names, so it is the start that gives way.
 fn shortened(subject: &str) -> String {
     let subject = printable(subject, 1000);
-    match subject.chars().count().saturating_sub(LONGEST_LABEL) {
+    match subject.chars().count().saturating_sub(MAX_LABEL_LEN) {
         0 => subject,
         excess => "…".chars().chain(subject.chars().skip(excess + 1)).collect(),
     }
@@ -52,7 +52,7 @@ mod tests {
         let label =
             shortened("terraform:registry.terraform.io/hashicorp/aws@5.84.0 (darwin_arm64)");
         assert!(label.ends_with("/hashicorp/aws@5.84.0 (darwin_arm64)"), "{label}");
-        assert_eq!(label.chars().count(), LONGEST_LABEL);
+        assert_eq!(label.chars().count(), MAX_LABEL_LEN);
         assert_eq!(shortened("cozy:drive@1.0.0"), "cozy:drive@1.0.0");
     }
 }

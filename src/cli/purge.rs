@@ -88,14 +88,14 @@ pub async fn run(arguments: Arguments, session: Session) -> Exit {
 
 /// Asks a user at a terminal before several releases go. A script is not asked.
 async fn confirm(items: &[Item]) -> Result<()> {
-    const MOST_SHOWN: usize = 20;
+    const MAX_SHOWN: usize = 20;
     let releases: BTreeSet<&str> = items.iter().map(|item| item.reference.as_str()).collect();
     if releases.len() < 2 || !std::io::stdin().is_terminal() {
         return Ok(());
     }
-    releases.iter().take(MOST_SHOWN).for_each(|release| output::note(format!("  {release}")));
-    if releases.len() > MOST_SHOWN {
-        output::note(format!("  and {} more; --dry-run lists all", releases.len() - MOST_SHOWN));
+    releases.iter().take(MAX_SHOWN).for_each(|release| output::note(format!("  {release}")));
+    if releases.len() > MAX_SHOWN {
+        output::note(format!("  and {} more; --dry-run lists all", releases.len() - MAX_SHOWN));
     }
     output::note(format!("Purge these {} releases, with their pins? [y/N]", releases.len()));
     let answer = blocking(|| Ok(std::io::stdin().lines().next().and_then(Result::ok))).await?;

@@ -21,7 +21,7 @@ use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 
 /// A run's preparation lasts as long as the command. Further runs than this go unprepared.
-const MOST_RUNS: usize = 4096;
+const MAX_RUNS: usize = 4096;
 
 pub struct Switches {
     pub may_link: bool,
@@ -68,7 +68,7 @@ async fn prepare_runs(preparing: &Preparing<'_>, listener: Option<UnixListener>)
             greeted = Waiting::greet(stream) => greeted,
             _ = preparing.has_succeeded() => None,
         };
-        if let Some((run, waiting)) = greeted.filter(|_| count.get() < MOST_RUNS)
+        if let Some((run, waiting)) = greeted.filter(|_| count.get() < MAX_RUNS)
             && let Some(prepare) = ecosystems::prepare_run(&run.tool)
         {
             count.set(count.get() + 1);

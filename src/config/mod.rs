@@ -22,7 +22,7 @@ pub use environment::Environment;
 pub use mistake::ConfigError;
 pub use upstream::{Credential, HostGlobs, PERSONAL, Role, Signatures, Upstream};
 pub use upstream::{
-    Login, MOST_USERS_UPSTREAMS, REQUESTS_IN_A_ROW, UsersSetUp, UsersToken, UsersWay,
+    Login, MAX_USERS_UPSTREAMS, REQUESTS_IN_A_ROW, UsersSetUp, UsersToken, UsersWay,
 };
 pub use values::{duration as parse_duration, parse_address, web_url};
 pub use watched::Watched;

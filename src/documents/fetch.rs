@@ -26,7 +26,7 @@ use crate::upstream::{Access, CDN_LOOP, Client, RECHECK, RESERVED, Request, Resp
 const PEEKED: usize = 256 << 10;
 const ATTEMPTS: u32 = 3;
 /// A longer `Retry-After` is obeyed by not asking, rather than by making clients wait.
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// The ways in which loading a document ends without a new value.
 pub enum Miss {
@@ -145,7 +145,7 @@ impl Fetch {
                 Err(Miss::Failed(error))
                     if error.transient
                         && attempt < ATTEMPTS
-                        && error.retry_after.is_none_or(|pause| pause <= LONGEST_PAUSE) =>
+                        && error.retry_after.is_none_or(|pause| pause <= MAX_RETRY_DELAY) =>
                 {
                     self.lookup
                         .clock()

@@ -24,7 +24,7 @@ use crate::upstream::{Client, git};
 pub fn longest_refresh(package: &Package) -> Duration {
     // A parent lists a repository's refs only once it has fetched the repository.
     let may_clone = package.name.kind.is_repository() && package.upstream.role == Role::Parent;
-    let usual = if may_clone { git::LONGEST_CLONE } else { Duration::from_secs(60) };
+    let usual = if may_clone { git::CLONE_TIMEOUT } else { Duration::from_secs(60) };
     usual + package.upstream.users.patience * REQUESTS_IN_A_ROW
 }
 

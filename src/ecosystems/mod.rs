@@ -34,7 +34,7 @@ use common::{ClientSetup, Ecosystem, Packages, Plan, Route, Target};
 pub use terraform::location as module_location;
 pub use terraform::remote_sources;
 
-const LONGEST_SET_UP: Duration = Duration::from_secs(60);
+const USER_SETUP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub static ALL: &[&Ecosystem] = &[
     &terraform::ECOSYSTEM,
@@ -88,7 +88,7 @@ pub async fn as_user(
 ) -> (Lookup, Vec<String>) {
     let (mut own, mut warnings) = (lookup.clone(), Vec::new());
     for users_context in ALL.iter().filter_map(|ecosystem| ecosystem.users_context) {
-        match users_context(mirror, &own.detached(LONGEST_SET_UP), targets).await {
+        match users_context(mirror, &own.detached(USER_SETUP_TIMEOUT), targets).await {
             Ok((context, more)) => {
                 own.context = Arc::new(context);
                 warnings.extend(more);

@@ -22,7 +22,7 @@ use crate::upstream::Client;
 use crate::upstream::git::Git;
 
 /// How many git processes work on what is held at once. Fetches count as fills instead.
-const MOST_PROCESSES: usize = 16;
+const MAX_PROCESSES: usize = 16;
 /// A store that has failed is not asked about the same repository again for this long.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
@@ -47,7 +47,7 @@ pub struct Lasting {
 
 impl Default for Lasting {
     fn default() -> Lasting {
-        let processes = Semaphore::new(MOST_PROCESSES);
+        let processes = Semaphore::new(MAX_PROCESSES);
         Lasting { links: Links::default(), processes, reads: Flights::default() }
     }
 }

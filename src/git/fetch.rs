@@ -11,7 +11,7 @@ use crate::upstream::git::Git;
 
 const FETCH_ATTEMPTS: u32 = 3;
 /// If upstream will not give all lost objects at once, this many are asked for one by one.
-const MOST_SINGLE_FETCHES: usize = 16;
+const MAX_SINGLE_FETCHES: usize = 16;
 
 /// Objects are fetched by id, so that what arrives is what was listed, even if a ref has moved
 /// since. git checks each object against its id, and that no history is missing.
@@ -50,7 +50,7 @@ pub async fn objects(
         .await
         .map_err(|error| error.about("no branch or tag has this commit"))?;
     if by_id(&ways, lost).await.is_err() && lost.len() > 1 {
-        for id in lost.iter().take(MOST_SINGLE_FETCHES) {
+        for id in lost.iter().take(MAX_SINGLE_FETCHES) {
             by_id(&ways, &[*id].into()).await.ok();
         }
     }

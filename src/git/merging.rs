@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::HeldRefs;
 use super::dependencies::Dependencies;
-use super::packs::{self, MOST_PACKS};
+use super::packs::{self, MAX_PACKS};
 use super::ref_list::{Pack, RefList};
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::store::PinName;
-use crate::upstream::git::LONGEST_CLONE;
+use crate::upstream::git::CLONE_TIMEOUT;
 
 /// Whether the first pack stays as it is, and only the others are merged. Then a large repository
 /// is written again only when it has grown by half, and not after every few commits.
@@ -22,7 +22,7 @@ fn spares_the_first(packs: &[Pack]) -> bool {
 /// meanwhile, the merge is left to the next fetch.
 pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> Result<()> {
     let held = HeldRefs::read(&deps.store, name).await?;
-    if held.list.held_packs().count() <= MOST_PACKS {
+    if held.list.held_packs().count() <= MAX_PACKS {
         return Ok(());
     }
     let old = packs::open(deps, &held.list, None, clock.now()).await?;
@@ -42,8 +42,8 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
         let names = merged.iter().map(|pack| packs::file_name(pack.sha256));
         packs::repack(&git, "--stdin-packs", &packs::lines(names)).await
     };
-    let late = || Error::timeout(format!("merging its packs took more than {LONGEST_CLONE:?}"));
-    let path = clock.within(LONGEST_CLONE, repack).await.ok_or_else(late)??;
+    let late = || Error::timeout(format!("merging its packs took more than {CLONE_TIMEOUT:?}"));
+    let path = clock.within(CLONE_TIMEOUT, repack).await.ok_or_else(late)??;
     let needs = spared.iter().map(|pack| pack.sha256).collect();
     let (pack, _) = packs::store(deps, name, path, (needs, held.list.is_kept), clock.now()).await?;
     let list = RefList {

@@ -25,7 +25,7 @@ use crate::upstream::git::Git;
 use crate::verify::{Digest, Unverified, Verified};
 
 /// A repository with more packs than this has them merged.
-pub const MOST_PACKS: usize = 8;
+pub const MAX_PACKS: usize = 8;
 
 /// For each pack that is in use, a folder of objects that git can borrow.
 #[derive(Default)]
@@ -55,7 +55,7 @@ impl Packs {
     /// The others in `list`, marked as lost, if they may have something that it still needs.
     pub fn lost_of(&self, list: &RefList) -> Vec<Pack> {
         let others = list.packs.iter().filter(|pack| list.has_gaps && !self.has(pack.sha256));
-        others.take(MOST_PACKS).map(|pack| Pack { is_lost: true, ..pack.clone() }).collect()
+        others.take(MAX_PACKS).map(|pack| Pack { is_lost: true, ..pack.clone() }).collect()
     }
 
     pub fn size(&self) -> u64 {

@@ -14,12 +14,12 @@ use crate::base::revision::{
     BRANCHES, TAGS, is_branch_or_tag, is_object_id, version_of, version_tag,
 };
 use crate::store::PinName;
-use crate::upstream::git::wire::{MOST_REFS, Refs};
+use crate::upstream::git::wire::{MAX_REFS, Refs};
 use crate::verify::Digest;
 
 /// Of the commits that clients have asked for by id, only this many of the latest are held on to.
-const MOST_ASKED_COMMITS: usize = 256;
-const MOST_REPLACED: usize = 8;
+const MAX_ASKED_COMMITS: usize = 256;
+const MAX_REPLACED: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -94,7 +94,7 @@ impl TagPin {
     /// Its ids so far, the latest first. The first of all stays, as it is the likeliest to be of age.
     fn history(&self) -> Vec<(String, Time)> {
         let mut all = [vec![(self.id.clone(), self.date)], self.replaced.clone()].concat();
-        if all.len() > MOST_REPLACED {
+        if all.len() > MAX_REPLACED {
             all.remove(all.len() - 2);
         }
         all
@@ -192,7 +192,7 @@ impl RefList {
         let asked = self.commits.iter().filter(|(_, commit)| !commit.is_named);
         let mut asked: Vec<_> = asked.map(|(id, commit)| (commit.since, id.clone())).collect();
         asked.sort();
-        for (_, id) in asked.iter().rev().skip(MOST_ASKED_COMMITS) {
+        for (_, id) in asked.iter().rev().skip(MAX_ASKED_COMMITS) {
             self.commits.remove(id);
         }
         let needed: BTreeSet<String> = self.objects().into_iter().cloned().collect();
@@ -234,7 +234,7 @@ impl RefList {
         let is_tag =
             |tag: &String| version_of(tag).is_some() && is_branch_or_tag(&format!("{TAGS}{tag}"));
         let is_valid = ids.keys().all(|name| is_branch_or_tag(name))
-            && ids.len() <= MOST_REFS
+            && ids.len() <= MAX_REFS
             && head.iter().all(|head| ids.contains_key(head) || is_object_id(head))
             && self.pins.keys().all(is_tag)
             && self.objects().into_iter().chain(self.peeled.values()).all(|id| is_object_id(id));

@@ -20,7 +20,7 @@ use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
 use crate::service::lookup::Lookup;
-use crate::upstream::git::LONGEST_CLONE;
+use crate::upstream::git::CLONE_TIMEOUT;
 use crate::verify::Digest;
 
 /// What the answers that are kept for the next client may take on the disk.
@@ -105,9 +105,9 @@ impl Replies {
         let own_key = key.clone();
         let work = async move {
             let late =
-                || Err(Error::timeout(format!("git took more than {LONGEST_CLONE:?} to answer")));
+                || Err(Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} to answer")));
             let write = replies.write(&deps, &view, &exchange, &written);
-            let ended = clock.within(LONGEST_CLONE, write).await.unwrap_or_else(late);
+            let ended = clock.within(CLONE_TIMEOUT, write).await.unwrap_or_else(late);
             if ended.is_ok() {
                 replies.shelf.put(own_key, Reply(written.subscribe()), clock.now());
                 replies.shelf.trim_to(SHELF_SIZE, |reply| reply.0.borrow().size);

@@ -11,12 +11,12 @@ use crate::service::package::Package;
 
 /// A rewritten history moves every tag at once. More alarms would say no more, and would crowd out
 /// those of other packages.
-const MOST_ALARMS: usize = 20;
+const MAX_ALARMS: usize = 20;
 
 pub async fn watch(deps: &Dependencies, lookup: &Lookup, package: &Package, list: &RefList) {
     let upstream = &package.upstream.name;
     let moved = list.pins.keys().rev().filter_map(|tag| Some((tag, list.rerelease_of(tag)?)));
-    for (tag, offered) in moved.take(MOST_ALARMS) {
+    for (tag, offered) in moved.take(MAX_ALARMS) {
         let news = "re-release: upstream changed a held version; the first commit stays in force";
         raise(
             deps,
@@ -54,7 +54,7 @@ async fn watch_later_upstreams(
         let pins =
             pins.filter(|(tag, _)| !displaced.upstream.is_personal || offered(tag).is_some());
         let changed = pins.filter(|(tag, pin)| offered(tag) != Some(held.list.commit_of(&pin.id)));
-        for (tag, _) in changed.take(MOST_ALARMS) {
+        for (tag, _) in changed.take(MAX_ALARMS) {
             let (context, owner) = (&lookup.context.name, &owner.upstream.name);
             let loss =
                 offered(tag).map_or("does not have it".to_owned(), |id| format!("now offers {id}"));

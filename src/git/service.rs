@@ -27,7 +27,7 @@ use crate::upstream::git::wire;
 
 /// A pack that seems to be missing may have been merged away, if the list is older than this.
 const RECENT: Duration = Duration::from_millis(200);
-const MOST_COMMITS_AT_ONCE: usize = 16;
+const MAX_COMMITS_AT_ONCE: usize = 16;
 
 pub struct Repositories {
     pub(super) deps: Arc<Dependencies>,
@@ -159,7 +159,7 @@ impl Repositories {
             let held = self.deps.held_within(lookup, &found.package, RECENT).await?;
             holdings = self.holdings(lookup, &found, held).await?;
         }
-        let commits = commits.get(..MOST_COMMITS_AT_ONCE).unwrap_or(commits);
+        let commits = commits.get(..MAX_COMMITS_AT_ONCE).unwrap_or(commits);
         let updated = self.updates.catch_up(lookup, asked, &found, &mut holdings, commits).await;
         let can_go_without = holdings.held.exists() && commits.is_empty();
         if let Err(error) = &updated {

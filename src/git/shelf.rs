@@ -12,9 +12,9 @@ use crate::base::clock::Time;
 
 /// Counted from when a value was put on the shelf. A link keeps an evicted pack on the disk, so even
 /// one that is in use is made anew this often.
-const LONGEST_STAY: Duration = Duration::from_secs(600);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 /// Each reply on the shelf is an open file, and a command may have only 1024 of those.
-const MOST_ITEMS: usize = 256;
+const MAX_ITEMS: usize = 256;
 
 struct Item<T> {
     key: String,
@@ -45,7 +45,7 @@ impl<T: Clone> Shelf<T> {
         let mut items = self.0.lock();
         items.retain(|item| item.key != key && is_recent(item, now));
         items.push_back(Item { key, value, since: now });
-        if items.len() > MOST_ITEMS {
+        if items.len() > MAX_ITEMS {
             items.pop_front();
         }
     }
@@ -68,5 +68,5 @@ impl<T: Clone> Shelf<T> {
 }
 
 fn is_recent<T>(item: &Item<T>, now: Time) -> bool {
-    now < item.since + LONGEST_STAY
+    now < item.since + IDLE_TIMEOUT
 }

@@ -15,7 +15,7 @@ use crate::registry::{admit_age, admit_ref, approves_ref};
 use crate::service::package::Package;
 
 /// A fetch that names more refs than this is no longer about any one of them.
-const MOST_NAMES: usize = 64;
+const MAX_NAMES: usize = 64;
 /// Where hosts keep the refs that are neither branches nor tags.
 const OTHER_REFS: [&str; 5] =
     ["refs/pull/", "refs/merge-requests/", "refs/pull-requests/", "refs/changes/", "refs/notes/"];
@@ -174,7 +174,7 @@ impl Shown {
                 .any(|other| short_name(other) == short_name(name) && self.refs.contains_key(other))
         };
         let mut withheld =
-            names.iter().take(MOST_NAMES).filter_map(|name| self.withheld.get_key_value(name));
+            names.iter().take(MAX_NAMES).filter_map(|name| self.withheld.get_key_value(name));
         if let Some((_, (_, refusal))) = withheld.find(|(name, _)| !is_shown(name)) {
             return Err(refusal.clone());
         }

@@ -23,13 +23,13 @@ use crate::base::secret::Secret;
 use crate::service::lookup::Lookup;
 use crate::service::package::Package;
 use crate::store::{Claim, Notice};
-use crate::upstream::git::{Git, LONGEST_CLONE, too_large};
+use crate::upstream::git::{CLONE_TIMEOUT, Git, too_large};
 
 /// Each failed attempt to write the list means that another replica has succeeded.
 const WRITE_ATTEMPTS: usize = 5;
 const MEASURED_EVERY: Duration = Duration::from_millis(250);
 /// git brings no bytes while it checks a pack. After this long, other replicas stop waiting for it.
-const LONGEST_QUIET: Duration = Duration::from_secs(6);
+const MAX_QUIET_TIME: Duration = Duration::from_secs(6);
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 /// A list of refs, with those of its packs that git can use.
@@ -69,7 +69,7 @@ pub fn has_changes_to_accept(package: &Package, held: &HeldRefs) -> bool {
 impl Update {
     pub async fn run(self) -> Result<Holdings> {
         let Update { deps, lookup, package, .. } = &self;
-        let late = || Error::timeout(format!("the fetch took more than {LONGEST_CLONE:?}"));
+        let late = || Error::timeout(format!("the fetch took more than {CLONE_TIMEOUT:?}"));
         let outcome = async {
             let _turn = deps.artifacts.turn(&package.upstream, lookup.clock()).await?;
             // Another process or replica may be fetching the same, which leaves nothing to do.
@@ -77,12 +77,12 @@ impl Update {
             let on_news = || *self.last_progress.lock() = lookup.now();
             let claim = deps.store.claim_in_turn(&work, on_news).await;
             let (last, clock) = (Arc::clone(&self.last_progress), lookup.clock().clone());
-            let is_progressing = move || clock.now() < *last.lock() + LONGEST_QUIET;
+            let is_progressing = move || clock.now() < *last.lock() + MAX_QUIET_TIME;
             let _lease = deps.store.lease_in_turn(&work, on_news, is_progressing).await;
             Box::pin(personal::inherit(deps, &package.pin_name("", ""))).await?;
             for _ in 0..WRITE_ATTEMPTS {
                 let attempt = Box::pin(self.attempt(claim.as_ref()));
-                let attempt = lookup.clock().within(LONGEST_CLONE, attempt).await;
+                let attempt = lookup.clock().within(CLONE_TIMEOUT, attempt).await;
                 if let Some(holdings) = attempt.ok_or_else(late)?? {
                     return Ok(holdings);
                 }
@@ -193,7 +193,7 @@ impl Update {
         tracing::info!(subject = %package.name, upstream = package.upstream.name, size, "fetched and stored");
         rereleases::note_accepted(deps, package, &latest.list, &accepted).await;
         let packs = packs::open(deps, &latest.list, file.as_ref(), lookup.now()).await?;
-        if latest.list.held_packs().count() > packs::MOST_PACKS {
+        if latest.list.held_packs().count() > packs::MAX_PACKS {
             let merged = Box::pin(merging::merge(deps, &held.name, lookup.clock())).await;
             merged.unwrap_or_else(|error| deps.store.note_failure(&error.about(&package.name)));
         }

@@ -18,10 +18,10 @@ use crate::service::backoff::{Backoff, Schedule};
 use crate::service::lookup::Lookup;
 use crate::store::Key;
 use crate::telemetry::Outcome;
-use crate::upstream::git::LONGEST_CLONE;
+use crate::upstream::git::CLONE_TIMEOUT;
 
 /// A client that could be served older refs waits for a fetch only while that brings bytes.
-const LONGEST_SILENCE: Duration = Duration::from_secs(5);
+const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many fetches by id may fail in a row, in one repository, before all of them are spaced out.
 const FAILED_IDS_AT_ONCE: u32 = 6;
 
@@ -88,7 +88,7 @@ impl Updates {
             }
             let (mut update, status) = self.start(lookup, asked, found, commits)?;
             lookup.trace.note_outcome(Outcome::Miss);
-            let patience = if asked.users_url.is_some() { USERS_WAIT } else { LONGEST_SILENCE };
+            let patience = if asked.users_url.is_some() { USERS_WAIT } else { STALL_TIMEOUT };
             let deadline = || match will_do && commits.is_empty() {
                 true => lookup.deadline.min(*status.last_progress.lock() + patience),
                 false => lookup.deadline,
@@ -150,7 +150,7 @@ impl Updates {
         let status = UpdateStatus { fill, last_progress: Arc::new(Mutex::new(now)) };
         let update = Update {
             deps: Arc::clone(&self.deps),
-            lookup: lookup.detached(LONGEST_CLONE),
+            lookup: lookup.detached(CLONE_TIMEOUT),
             package: package.clone(),
             users_url: asked.users_url.clone(),
             commits: commits.to_vec(),

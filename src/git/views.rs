@@ -17,7 +17,7 @@ use crate::base::revision::short_name;
 use crate::base::text;
 use crate::service::lookup::Lookup;
 use crate::service::package::Package;
-use crate::upstream::git::LONGEST_CLONE;
+use crate::upstream::git::CLONE_TIMEOUT;
 
 #[derive(Default)]
 pub struct Views {
@@ -51,7 +51,7 @@ impl Views {
         }
         let key = key(lookup, &found.package, &holdings.held);
         let (deps, shelf, own_key) = (Arc::clone(deps), Arc::clone(&self.shelf), key.clone());
-        let (found, lookup) = (found.clone(), lookup.detached(LONGEST_CLONE));
+        let (found, lookup) = (found.clone(), lookup.detached(CLONE_TIMEOUT));
         let make = async move {
             let (Found { package, .. }, other_names, now) =
                 (&found, &found.other_names(), lookup.now());
@@ -69,7 +69,7 @@ impl Views {
 /// A clone succeeds without the refs that are withheld, and git then says only that it knows no
 /// such name. So the log is the one place that can say why.
 fn report_withheld(view: &View) {
-    const MOST_NAMED: usize = 5;
+    const MAX_NAMED: usize = 5;
     let withheld = &view.shown.withheld;
     let head = view.held.list.upstream.refs.head.as_ref().and_then(|head| withheld.get(head));
     if let Some((_, reason)) = head {
@@ -79,11 +79,11 @@ fn report_withheld(view: &View) {
     named.sort_by_cached_key(|(name, (_, why))| {
         (why.code == Code::Denied, std::cmp::Reverse(crate::base::version::parse(short_name(name))))
     });
-    for (_, (_, reason)) in named.iter().take(MOST_NAMED) {
+    for (_, (_, reason)) in named.iter().take(MAX_NAMED) {
         tracing::warn!(%reason, "a ref is withheld");
     }
-    if withheld.len() > MOST_NAMED {
-        let more = text::count(withheld.len() - MOST_NAMED, "more ref");
+    if withheld.len() > MAX_NAMED {
+        let more = text::count(withheld.len() - MAX_NAMED, "more ref");
         tracing::warn!(subject = %view.package.name, "{more} withheld; `plugmirror explain` lists them");
     }
 }

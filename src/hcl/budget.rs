@@ -5,9 +5,9 @@ use std::cell::Cell;
 use super::value::{Gap, Outcome};
 
 /// Work is counted in bytes that are read or made.
-const MOST_WORK: usize = 128 << 20;
+const MAX_WORK: usize = 128 << 20;
 const WORK_OF_A_STEP: usize = 64;
-const DEEPEST_EVALUATION: usize = 1000;
+const MAX_EVALUATION_DEPTH: usize = 1000;
 
 #[derive(Default)]
 pub struct Budget {
@@ -18,7 +18,7 @@ pub struct Budget {
 impl Budget {
     pub fn spend(&self, work: usize) -> Outcome<()> {
         self.spent.set(self.spent.get().saturating_add(work));
-        match self.spent.get() > MOST_WORK {
+        match self.spent.get() > MAX_WORK {
             true => Err(Gap::unknown("it takes too much work")),
             false => Ok(()),
         }
@@ -28,7 +28,7 @@ impl Budget {
     pub fn step<T>(&self, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
         self.spend(WORK_OF_A_STEP)?;
         let depth = self.depth.get();
-        if depth >= DEEPEST_EVALUATION {
+        if depth >= MAX_EVALUATION_DEPTH {
             return Err(Gap::unknown("it nests too deep, or refers to itself"));
         }
         self.depth.set(depth + 1);

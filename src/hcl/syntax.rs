@@ -13,7 +13,7 @@ use crate::base::text;
 
 /// The parser and the evaluator bound their own depth, but at more than an ordinary stack holds.
 const LARGE_STACK: usize = 256 << 20;
-const MOST_REPEATED_KEYS: usize = 50;
+const MAX_REPEATED_KEYS: usize = 50;
 
 /// Runs `work` on a thread of its own, and waits for it. Blocks.
 pub fn on_large_stack<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, String> {
@@ -150,7 +150,7 @@ pub fn parse_file(name: &str, bytes: &[u8], schema: Schema) -> Result<Block, Str
 
 pub fn parse_body(source: &str) -> Result<Body, String> {
     let mut source = source.replace("\r\n", "\n") + "\n";
-    let mut repairs = 0..MOST_REPEATED_KEYS;
+    let mut repairs = 0..MAX_REPEATED_KEYS;
     loop {
         let error = match parser::parse_body(&source) {
             Ok(body) => return Ok(body),

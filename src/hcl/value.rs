@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 /// Stands for the unknown parts of a draft. It is valid HCL both inside a string and outside one.
 pub const UNKNOWN: &str = "__unknown__";
-const LARGEST_VALUE: usize = 16 << 20;
-const DEEPEST_VALUE: usize = 200;
+const MAX_VALUE_SIZE: usize = 16 << 20;
+const MAX_VALUE_DEPTH: usize = 200;
 /// What any value counts for, beside its text and its members.
-const SMALLEST_SIZE: usize = 32;
+const MIN_SIZE: usize = 32;
 
 pub type Outcome<T = Value> = Result<T, Gap>;
 
@@ -62,14 +62,14 @@ pub struct Measured<T> {
 }
 
 fn measure<'a>(members: impl Iterator<Item = (usize, &'a Value)>) -> (usize, usize) {
-    members.fold((SMALLEST_SIZE, 1), |(size, depth), (key_size, member)| {
+    members.fold((MIN_SIZE, 1), |(size, depth), (key_size, member)| {
         (size.saturating_add(key_size).saturating_add(member.size()), depth.max(member.depth() + 1))
     })
 }
 
 /// Refuses a size that no value may have.
 pub fn check_size(size: usize) -> Outcome<()> {
-    match size > LARGEST_VALUE {
+    match size > MAX_VALUE_SIZE {
         true => Err(Gap::unknown("a value in it is larger than 16 MiB")),
         false => Ok(()),
     }
@@ -126,11 +126,11 @@ impl Value {
     pub fn size(&self) -> usize {
         match self {
             Value::Text(text) | Value::Unknown(Gap { draft: Some(text), .. }) => {
-                SMALLEST_SIZE + text.len()
+                MIN_SIZE + text.len()
             }
             Value::List(list) | Value::Set(list) => list.size,
             Value::Map(map) => map.size,
-            _ => SMALLEST_SIZE,
+            _ => MIN_SIZE,
         }
     }
 
@@ -144,7 +144,7 @@ impl Value {
 
     pub fn within_bounds(self) -> Outcome {
         check_size(self.size())?;
-        match self.depth() > DEEPEST_VALUE {
+        match self.depth() > MAX_VALUE_DEPTH {
             true => Err(Gap::unknown("a value in it nests too deep")),
             false => Ok(self),
         }

@@ -21,7 +21,7 @@ use crate::registry::Release;
 use crate::service::lookup::Lookup;
 use crate::service::package::Package;
 use crate::store::{Condition, Key, PinName, record};
-use crate::upstream::git::LONGEST_CLONE;
+use crate::upstream::git::CLONE_TIMEOUT;
 use crate::verify::Digest;
 
 #[derive(Default, Serialize)]
@@ -164,7 +164,7 @@ async fn fetch_repository_again(
     let name = package.name.clone();
     let users_url = Secret::new(format!("https://{}/{}", name.scope(), name.path));
     let asked = Asked { name, users_url: pack.upstream.ends_with(PERSONAL).then_some(users_url) };
-    let view = mirror.repositories.open(&lookup.detached(LONGEST_CLONE), &asked).await?;
+    let view = mirror.repositories.open(&lookup.detached(CLONE_TIMEOUT), &asked).await?;
     match view.held.name == pack.beside("", "") && !view.held.list.has_gaps {
         true => Ok(()),
         false => Err(Error::not_found("upstream no longer has all that it held")),

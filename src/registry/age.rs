@@ -19,7 +19,7 @@ use crate::telemetry::Outcome;
 
 /// A list has its newest versions dated a few at a time, and no more than this many.
 const DATED_AT_ONCE: usize = 3;
-const MOST_DATED: usize = 30;
+const MAX_DATED: usize = 30;
 
 /// Whether upstream may be asked for dates that its list does not give.
 #[derive(Clone, Copy, PartialEq)]
@@ -117,7 +117,7 @@ impl Ages<'_> {
             is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()
         };
         let mut newest_old = releases.iter().find(is_known_old).map(order);
-        let mut may_ask = if dating == Dating::AskUpstream { MOST_DATED } else { 0 };
+        let mut may_ask = if dating == Dating::AskUpstream { MAX_DATED } else { 0 };
         let mut young = HashSet::new();
         for batch in releases.chunks(DATED_AT_ONCE) {
             let verdicts = batch.iter().map(|release| {

@@ -22,7 +22,7 @@ use crate::service::package::{Name, Package};
 use crate::upstream::Client;
 
 /// How long a client that has no need of the list waits for it, before its version is asked for alone.
-const LONGEST_LIST: Duration = Duration::from_secs(5);
+const LIST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Registry {
     /// For an ecosystem that asks upstreams other things than their versions.
@@ -88,7 +88,7 @@ impl Registry {
             return self.release(lookup, name, version).await;
         }
         let is_parent = |owner: Package| owner.upstream.role == Role::Parent;
-        let shortly = lookup.with_deadline(lookup.deadline.min(lookup.now() + LONGEST_LIST));
+        let shortly = lookup.with_deadline(lookup.deadline.min(lookup.now() + LIST_TIMEOUT));
         let failure = match self.release(&shortly, name, version).await {
             // An upstream that refuses the mirror's credential would refuse it there too.
             Err(error)

@@ -17,7 +17,7 @@ use crate::service::memory::{Memory, Remembered, Validity};
 use crate::service::package::Package;
 use crate::store::{Key, PinName};
 
-const LONGEST_CHECK: Duration = Duration::from_secs(60);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Clones share everything.
 #[derive(Clone)]
@@ -55,7 +55,7 @@ impl Takeovers {
             return;
         }
         let (releases, memory) = (Arc::clone(releases), Arc::clone(&self.memory));
-        let (own, flight) = (lookup.detached(LONGEST_CHECK), key.to_string());
+        let (own, flight) = (lookup.detached(CHECK_TIMEOUT), key.to_string());
         let check = async move {
             for package in &displaced {
                 if let Err(error) = check_package(&releases, &own, package).await {

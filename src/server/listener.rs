@@ -21,18 +21,18 @@ use super::{admin, handler};
 use crate::base::error::Code;
 
 /// From the connection to its first whole request, the TLS handshake included.
-const LONGEST_WAIT_FOR_REQUEST: Duration = Duration::from_secs(20);
+const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 /// Longer than the 60 s after which load balancers close an idle connection, so that they close it
 /// before the mirror does.
-const LONGEST_IDLE: Duration = Duration::from_secs(75);
-const LARGEST_HEADERS: usize = 64 << 10;
-const MOST_STREAMS: u32 = 100;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
+const MAX_HEADERS_SIZE: usize = 64 << 10;
+const MAX_STREAMS: u32 = 100;
 /// The admin listener has its own limit, so that probes get through a flood of clients.
-const MOST_ADMIN_CONNECTIONS: usize = 256;
+const MAX_ADMIN_CONNECTIONS: usize = 256;
 /// A client that connects just before shutdown has this long to send its request. No client tries
 /// again when a new connection is closed.
 const GRACE_FOR_NEW: Duration = Duration::from_secs(1);
-const MOST_LAST_CONNECTIONS: usize = 4096;
+const MAX_LAST_CONNECTIONS: usize = 4096;
 
 const GAVE_UP: &str = "closed for making no progress, or by shutdown";
 
@@ -45,12 +45,12 @@ pub enum Listener {
 
 pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listener) {
     let slots = if kind == Listener::Admin {
-        Arc::new(Semaphore::new(MOST_ADMIN_CONNECTIONS))
+        Arc::new(Semaphore::new(MAX_ADMIN_CONNECTIONS))
     } else {
         Arc::clone(&state.connection_slots)
     };
     let refusals = Arc::new(Semaphore::new(64));
-    let mut last_ones = 0..MOST_LAST_CONNECTIONS;
+    let mut last_ones = 0..MAX_LAST_CONNECTIONS;
     loop {
         let accepted = match state.closing(kind).run_until_cancelled(listener.accept()).await {
             Some(accepted) => accepted,
@@ -120,7 +120,7 @@ async fn say_overloaded(mut stream: TcpStream) -> std::io::Result<()> {
         .await?;
     stream.shutdown().await?;
     // Closing with the request unread would reset the connection and lose the answer.
-    tokio::io::copy(&mut stream.take(LARGEST_HEADERS as u64), &mut tokio::io::sink())
+    tokio::io::copy(&mut stream.take(MAX_HEADERS_SIZE as u64), &mut tokio::io::sink())
         .await
         .map(drop)
 }
@@ -188,7 +188,7 @@ async fn serve(
     let stream = TokioIo::new(stream);
     if is_http2 {
         let mut settings = http2::Builder::new(TokioExecutor::new());
-        settings.max_concurrent_streams(MOST_STREAMS).max_header_list_size(LARGEST_HEADERS as u32);
+        settings.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADERS_SIZE as u32);
         return drive(
             settings.serve_connection(stream, service),
             http2::Connection::graceful_shutdown,
@@ -199,10 +199,10 @@ async fn serve(
     // hyper's header timeout is off, because `watch` already ends connections with slow headers, as
     // it does idle ones and those whose client has stopped reading.
     let mut settings = http1::Builder::new();
-    settings.header_read_timeout(None).max_header_size(LARGEST_HEADERS);
+    settings.header_read_timeout(None).max_header_size(MAX_HEADERS_SIZE);
     // The buffer is smaller than one chunk of a file, so that a connection holds only one chunk in
     // memory at a time.
-    settings.max_buf_size(2 * LARGEST_HEADERS);
+    settings.max_buf_size(2 * MAX_HEADERS_SIZE);
     drive(settings.serve_connection(stream, service), http1::Connection::graceful_shutdown, ending)
         .await
 }
@@ -236,13 +236,13 @@ async fn watch(
     end: mpsc::Sender<Drain>,
 ) {
     let stalled = async {
-        let (mut seen, mut patience) = (0, LONGEST_WAIT_FOR_REQUEST);
+        let (mut seen, mut patience) = (0, FIRST_REQUEST_TIMEOUT);
         loop {
             state.clock.sleep(patience).await;
             if connection.is_idle_since(seen) {
                 return Cut::Stalled;
             }
-            (seen, patience) = (connection.progress(), LONGEST_IDLE);
+            (seen, patience) = (connection.progress(), IDLE_TIMEOUT);
         }
     };
     let stopped = async {

@@ -14,7 +14,7 @@ use crate::base::secret::authority;
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
 use crate::ecosystems;
 
-const MOST_SEGMENTS: usize = 32;
+const MAX_SEGMENTS: usize = 32;
 /// The first segments of the routes that belong to no ecosystem.
 const OWN_ROOTS: [&str; 3] = [".well-known", "c", "link"];
 
@@ -46,7 +46,7 @@ pub fn segments(path: &str) -> Result<Vec<Cow<'_, str>>> {
             .any(|byte| byte.is_ascii_control() || byte == b'/' || byte == b'\\')
         {
             "a control character, a backslash or an encoded slash"
-        } else if segments.len() == MOST_SEGMENTS {
+        } else if segments.len() == MAX_SEGMENTS {
             "more than 32 segments"
         } else {
             segments.push(segment);

@@ -55,10 +55,10 @@ use site::Site;
 use state::ServerState;
 
 /// How long the connections that are cut get to close, and so to write their audit lines.
-const LONGEST_CLOSE: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long after `shutdown_timeout` files and pins may still go to the store.
-const LONGEST_STORING: Duration = Duration::from_secs(9);
-const LONGEST_DRAIN: Duration = Duration::from_secs(86_400);
+const STORE_FLUSH_TIMEOUT: Duration = Duration::from_secs(9);
+const MAX_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(86_400);
 
 /// A running mirror. Dropping it stops it at once; [`Server::shutdown`] does so gracefully.
 pub struct Server {
@@ -210,8 +210,8 @@ impl Server {
         let mirror = self.mirror();
         // A silent bucket must not keep the process until it is killed.
         let deadline = tokio::time::Instant::now()
-            + mirror.config.shutdown_timeout.min(LONGEST_DRAIN)
-            + LONGEST_STORING;
+            + mirror.config.shutdown_timeout.min(MAX_SHUTDOWN_TIMEOUT)
+            + STORE_FLUSH_TIMEOUT;
         let is_drained = state
             .clock
             .within(mirror.config.shutdown_timeout, state.connections.wait())
@@ -225,8 +225,10 @@ impl Server {
             );
         }
         state.stopped.cancel();
-        tokio::time::timeout(LONGEST_CLOSE, state.connections.wait()).await.ok();
-        tokio::time::timeout_at(deadline - LONGEST_STORING / 3, mirror.artifacts.stop()).await.ok();
+        tokio::time::timeout(CLOSE_TIMEOUT, state.connections.wait()).await.ok();
+        tokio::time::timeout_at(deadline - STORE_FLUSH_TIMEOUT / 3, mirror.artifacts.stop())
+            .await
+            .ok();
         if tokio::time::timeout_at(deadline, upkeep::finish(&mirror)).await.is_err() {
             let records = mirror.store.unsent_count().await;
             tracing::warn!(

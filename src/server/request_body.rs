@@ -14,7 +14,7 @@ use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::common::{Audience, Route};
 
-const LONGEST_WAIT: Duration = Duration::from_secs(20);
+const BODY_TIMEOUT: Duration = Duration::from_secs(20);
 /// A larger body needs one of the site's few places for those, which bounds the memory they take.
 const USUAL_SIZE: usize = 100 << 10;
 
@@ -41,7 +41,7 @@ pub async fn read<'a>(
         }
         Ok(())
     };
-    site.mirror.clock.within(LONGEST_WAIT, receive).await.ok_or_else(not_whole)??;
+    site.mirror.clock.within(BODY_TIMEOUT, receive).await.ok_or_else(not_whole)??;
     // A publisher's body goes upstream as it came.
     let encoding =
         headers.get(header::CONTENT_ENCODING).filter(|_| route.audience != Audience::Publishers);

@@ -11,7 +11,7 @@ use crate::base::error::Result;
 use crate::mirror::Mirror;
 
 const LARGE_BODIES_AT_ONCE: usize = 16;
-const FEWEST_WAITING_PLACES: usize = 10_000;
+const MIN_WAITERS: usize = 10_000;
 
 pub struct Site {
     pub mirror: Arc<Mirror>,
@@ -61,7 +61,7 @@ impl Site {
         let config = &mirror.config;
         Arc::new(Site {
             answers: answers::Answers::new(config.cache.memory / 2),
-            waiting_places: Semaphore::new(config.limits.connections.max(FEWEST_WAITING_PLACES)),
+            waiting_places: Semaphore::new(config.limits.connections.max(MIN_WAITERS)),
             large_bodies: Semaphore::new(LARGE_BODIES_AT_ONCE),
             gate,
             tls,

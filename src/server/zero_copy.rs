@@ -19,14 +19,14 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::artifacts::LONGEST_SPAN;
+use crate::artifacts::MAX_SPAN_LEN;
 
 /// A smaller document is copied more quickly than it is sent with a second system call.
-const SMALLEST_TWIN: usize = 64 << 10;
+const MIN_TWIN_SIZE: usize = 64 << 10;
 /// Each takes a file descriptor, and its document's size in memory once more.
 static TWINS: Semaphore = Semaphore::const_new(16);
 /// Its pages are never touched, and so take no memory.
-static PLACEHOLDERS: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; LONGEST_SPAN as usize]);
+static PLACEHOLDERS: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; MAX_SPAN_LEN as usize]);
 
 struct Span {
     file: Arc<File>,
@@ -65,7 +65,7 @@ impl Drop for Placeholder {
 
 impl Spans {
     /// The result must be the next thing that this connection's body gives. `length` must be from
-    /// one byte to [`LONGEST_SPAN`].
+    /// one byte to [`MAX_SPAN_LEN`].
     pub fn placeholder(self: &Arc<Self>, file: &Arc<File>, offset: u64, length: usize) -> Bytes {
         let mut waiting = self.waiting.lock();
         waiting.push_back(Span { file: Arc::clone(file), offset, length });
@@ -83,7 +83,7 @@ pub struct Twin {
 impl Twin {
     /// Gives `None` for a document that gains nothing by it, or if there are enough already.
     pub fn of(body: &[u8]) -> Option<Twin> {
-        let is_worth_it = (SMALLEST_TWIN..=LONGEST_SPAN as usize).contains(&body.len());
+        let is_worth_it = (MIN_TWIN_SIZE..=MAX_SPAN_LEN as usize).contains(&body.len());
         let place = is_worth_it.then(|| TWINS.try_acquire().ok())??;
         let mut file = system::file_in_memory().ok()?;
         file.write_all(body).ok().map(|()| Twin { file: Arc::new(file), _place: place })
@@ -116,7 +116,7 @@ impl Socket {
     fn send_span(&mut self, position: usize, length: usize) -> io::Result<usize> {
         let mut waiting = self.spans.waiting.lock();
         let span = waiting.front().ok_or_else(|| io::Error::other("a placeholder has no span"))?;
-        if span.length == LONGEST_SPAN as usize && !std::mem::replace(&mut self.is_tuned, true) {
+        if span.length == MAX_SPAN_LEN as usize && !std::mem::replace(&mut self.is_tuned, true) {
             system::keep_queue_short(&self.stream);
         }
         let send =

@@ -20,7 +20,7 @@ use crate::base::flight::Flights;
 use crate::telemetry::Metrics;
 
 /// How long a client is kept waiting for one operation, or for a probe.
-const LONGEST_WAIT: Duration = Duration::from_millis(1500);
+const REQUEST_TIMEOUT: Duration = Duration::from_millis(1500);
 /// A read that takes this long starts a probe while it goes on. If the read then fails, the client
 /// does not have to wait for a whole probe as well.
 const SUSPICIOUS_AFTER: Duration = Duration::from_millis(400);
@@ -169,7 +169,7 @@ impl Bucket {
 
     /// Gives up on an operation that would keep a client waiting too long.
     pub async fn in_time<T>(&self, operation: impl Future<Output = Result<T>>) -> Result<T> {
-        self.within(LONGEST_WAIT, operation).await
+        self.within(REQUEST_TIMEOUT, operation).await
     }
 
     /// Finds out whether the bucket can be read, and records that for [`Bucket::is_reachable`].
@@ -192,7 +192,7 @@ impl Bucket {
     /// Checks the bucket with three times the usual time limit, because a first request also has to
     /// fetch credentials.
     async fn check_patiently(&self, is_running: bool) -> Result<()> {
-        self.within(LONGEST_WAIT * 3, self.check(is_running)).await
+        self.within(REQUEST_TIMEOUT * 3, self.check(is_running)).await
     }
 
     /// `format.json` is only one key, which every replica reads. So if it alone is slow or fails, the

@@ -17,7 +17,7 @@ use crate::verify::Digest;
 const CENSUS: &str = "census.json";
 /// A little less than the time between one replica's periodic passes.
 const GOOD_FOR: Duration = Duration::from_secs(590);
-const MOST_NEXT: usize = 2000;
+const MAX_NEXT: usize = 2000;
 
 #[derive(Serialize, Deserialize)]
 struct Census {
@@ -33,7 +33,7 @@ struct Census {
 
 fn rows<'a>(files: impl IntoIterator<Item = &'a StoredObject>) -> Vec<(Digest, u64, Time)> {
     let row = |file: &StoredObject| Some((file.key.digest()?, file.size, file.modified));
-    files.into_iter().filter_map(row).take(MOST_NEXT).collect()
+    files.into_iter().filter_map(row).take(MAX_NEXT).collect()
 }
 
 impl Store {
@@ -47,7 +47,7 @@ impl Store {
             cap,
             size: eviction.size,
             next,
-            has_more: eviction.next.len() > MOST_NEXT,
+            has_more: eviction.next.len() > MAX_NEXT,
         })
         .await
         .ok();
@@ -111,7 +111,7 @@ impl Store {
             (census.size, files, is_changed) = (others + eviction.size, eviction.next, true);
         }
         self.metrics.store_size.set(census.size.cast_signed());
-        census.has_more |= files.len() > MOST_NEXT;
+        census.has_more |= files.len() > MAX_NEXT;
         census.next = rows(files.iter().filter(|_| census.cap.is_some()));
         if !is_changed || self.write_census(&census).await.is_ok() {
             bucket

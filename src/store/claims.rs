@@ -25,7 +25,7 @@ use crate::verify::{Digest, Growing};
 const BEAT_EVERY: Duration = Duration::from_millis(500);
 const STALLED_AFTER: Duration = Duration::from_secs(5);
 const LOOK_EVERY: Duration = Duration::from_millis(15);
-const LARGEST_NOTICE: usize = 256;
+const MAX_NOTICE_SIZE: usize = 256;
 
 pub enum Claimed {
     Ours(Claim),
@@ -191,7 +191,7 @@ impl Claim {
     /// A failure is ignored, since others then only wait for the end of the work.
     pub async fn announce(&self, notice: Notice) {
         // Each notice has the same length, so that one write replaces all of the last.
-        let text = format!("{:LARGEST_NOTICE$}", serde_json::json!(notice).to_string());
+        let text = format!("{:MAX_NOTICE_SIZE$}", serde_json::json!(notice).to_string());
         let lock = Arc::clone(&self.lock);
         blocking(move || Ok(lock.write_all_at(text.as_bytes(), 0))).await.ok();
     }
@@ -223,7 +223,7 @@ impl Rival {
                 lock.unlock().ok();
                 return Ok(None);
             }
-            let mut text = [b' '; LARGEST_NOTICE];
+            let mut text = [b' '; MAX_NOTICE_SIZE];
             lock.read_at(&mut text, 0).ok();
             let beat = lock.metadata().and_then(|metadata| metadata.modified()).ok();
             Ok(Some((serde_json::from_slice(&text).unwrap_or_default(), beat)))

@@ -12,7 +12,7 @@ use parking_lot::RwLock;
 use url::Url;
 
 use super::objects::Objects;
-use super::transport::{Connector, LONGEST_SILENCE};
+use super::transport::{Connector, READ_TIMEOUT};
 use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
 use crate::config::{Cloud, Egress};
@@ -21,7 +21,7 @@ use crate::config::{Cloud, Egress};
 /// limit of 10,000 parts, a file can have up to 78 GiB.
 const PART_SIZE: usize = 8 << 20;
 /// The longest key that S3, GCS and Azure accept. The store's prefix counts towards it.
-const LONGEST_KEY: usize = 1024;
+const MAX_KEY_LEN: usize = 1024;
 
 /// Makes no request. Blocks while it reads CA certificates and key files.
 pub fn connect(
@@ -32,8 +32,7 @@ pub fn connect(
     largest_record: u64,
 ) -> Result<Objects> {
     // The default time limit covers the whole body, which a large file would overrun.
-    let mut client =
-        ClientOptions::new().with_timeout_disabled().with_read_timeout(LONGEST_SILENCE);
+    let mut client = ClientOptions::new().with_timeout_disabled().with_read_timeout(READ_TIMEOUT);
     let proxy_problem = egress.https_proxy.as_ref().and_then(|proxy| proxy.as_ref().err());
     if let Some(problem) = proxy_problem.or(egress.roots_problem.as_ref()) {
         return Err(Error::store(format!("cannot set up the store at {url}: {problem}")));
@@ -76,7 +75,7 @@ pub fn connect(
     };
     let prefix = object_store::path::Path::from_url_path(url.path())
         .map_err(|cause| failure(cause.into()))?;
-    let longest_key = LONGEST_KEY.saturating_sub(prefix.as_ref().len() + 1);
+    let longest_key = MAX_KEY_LEN.saturating_sub(prefix.as_ref().len() + 1);
     Ok(Objects {
         backend: Arc::new(RwLock::new(Arc::new(PrefixStore::new(backend, prefix)))),
         is_bucket: true,

@@ -14,9 +14,9 @@ use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::verify::{Digest, Hasher, Verified};
 
-const MOST_UNCOUNTED: usize = 2000;
+const MAX_UNCOUNTED: usize = 2000;
 /// After this long, a client is better served by another try or by upstream.
-const LONGEST_SILENCE: std::time::Duration = std::time::Duration::from_secs(10);
+const READ_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 pub enum Condition {
     Intact,
@@ -36,7 +36,7 @@ pub(super) async fn upload(bucket: &Arc<Bucket>, file: &Verified) -> Result<()> 
         own.objects.upload(&key, &file).await?;
         let mut uncounted = own.uncounted.lock();
         own.metrics.store_size.add(file.size().cast_signed());
-        if uncounted.len() < MOST_UNCOUNTED {
+        if uncounted.len() < MAX_UNCOUNTED {
             uncounted.push(StoredObject { key, size: file.size(), modified: own.clock.now() });
         }
         Ok(())
@@ -103,11 +103,11 @@ impl Store {
         let whole = found.filter(|(actual_size, _)| *actual_size == size);
         let next = async |mut body: BoxStream<'static, Result<Bytes>>| {
             let silent = |_| {
-                Error::store(format!("the bucket sent nothing of a file for {LONGEST_SILENCE:?}"))
+                Error::store(format!("the bucket sent nothing of a file for {READ_TIMEOUT:?}"))
                     .transient()
             };
             let chunk =
-                tokio::time::timeout(LONGEST_SILENCE, body.try_next()).await.map_err(silent)??;
+                tokio::time::timeout(READ_TIMEOUT, body.try_next()).await.map_err(silent)??;
             Ok(chunk.map(|chunk| (chunk, body)))
         };
         let body = whole.map(|(_, body)| futures_util::stream::try_unfold(body, next));

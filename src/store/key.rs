@@ -6,7 +6,7 @@ use crate::base::kind::Kind;
 use crate::verify::Digest;
 
 /// File systems allow 255 bytes in a name; a longer segment continues in a subfolder.
-const LONGEST_NAME: usize = 200;
+const MAX_NAME_LEN: usize = 200;
 const CONTINUES: char = '=';
 
 /// The path of an object, or of a folder of them.
@@ -68,7 +68,7 @@ impl Key {
         }
         let mut name_start = self.0.len();
         for byte in segment.bytes() {
-            if self.0.len() - name_start >= LONGEST_NAME {
+            if self.0.len() - name_start >= MAX_NAME_LEN {
                 self.0.extend([CONTINUES, '/']);
                 name_start = self.0.len();
             }

@@ -22,11 +22,11 @@ const RENEW_EVERY: Duration = Duration::from_millis(1500);
 const STALLED_AFTER: Duration = Duration::from_secs(5);
 /// A lease this old by its own date is not watched at all. The margin is for clocks that differ.
 const LONG_DEAD: Duration = Duration::from_secs(120);
-const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// A waiting replica's clients get no byte, and load balancers give a silent request a minute.
-const LONGEST_WAIT: Duration = Duration::from_secs(45);
-const MOST_TAKEOVERS: u32 = 16;
+const LEASE_WAIT_TIMEOUT: Duration = Duration::from_secs(45);
+const MAX_TAKEOVERS: u32 = 16;
 
 /// Lasts until it is dropped.
 pub struct Lease {
@@ -67,7 +67,7 @@ impl Store {
         let key = |number: u32| Key::raw(format!("leases/{name:.32}.{number}"));
         let take = async {
             let mut number = 0;
-            while number < MOST_TAKEOVERS {
+            while number < MAX_TAKEOVERS {
                 let (own, key) = (content(holder, self.clock.now()), key(number));
                 let standing =
                     bucket.in_time(bucket.objects.create(&key, own.clone())).await.ok()?;
@@ -82,7 +82,7 @@ impl Store {
             }
             None
         };
-        let number = self.clock.within(LONGEST_WAIT, take).await??;
+        let number = self.clock.within(LEASE_WAIT_TIMEOUT, take).await??;
         let (released, keys) = (CancellationToken::new(), (0..=number).map(key).collect());
         let hold = hold(Arc::clone(bucket), keys, holder, released.clone(), is_progressing);
         self.leases.start(holder.to_string(), hold);
@@ -96,11 +96,11 @@ impl Store {
         mut seen: Bytes,
         on_news: impl Fn(),
     ) -> Option<End> {
-        let (mut since, mut pause) = (self.clock.now(), SHORTEST_PAUSE);
+        let (mut since, mut pause) = (self.clock.now(), MIN_POLL_INTERVAL);
         let is_long_dead = date(&seen).is_none_or(|written| since.since(written) > LONG_DEAD);
         while !is_long_dead && self.clock.now().since(since) <= STALLED_AFTER {
             self.clock.sleep(pause).await;
-            pause = LONGEST_PAUSE.min(pause * 2);
+            pause = MAX_POLL_INTERVAL.min(pause * 2);
             match bucket.in_time(bucket.objects.get(key)).await.ok()? {
                 None => return Some(End::Released),
                 Some(latest) if latest != seen => {

@@ -9,7 +9,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::unpacked::{TREE, Unpacked};
-use crate::archive::MOST_ENTRIES;
+use crate::archive::MAX_ENTRIES;
 
 /// Makes a folder and those above it, with the mode that an unpacker gives them.
 pub fn create_folder(path: &Path) -> io::Result<()> {
@@ -23,7 +23,7 @@ pub fn files_in(top: &Path) -> io::Result<Vec<PathBuf>> {
         for entry in std::fs::read_dir(folder)? {
             let entry = entry?;
             if entry.file_type()?.is_dir() { &mut folders } else { &mut files }.push(entry.path());
-            if files.len() > MOST_ENTRIES {
+            if files.len() > MAX_ENTRIES {
                 return Err(io::Error::other("it has too many files"));
             }
         }

@@ -17,7 +17,7 @@ use crate::base::secret::Secret;
 use crate::base::{proxy, tls};
 use crate::config::Egress;
 
-pub const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+pub const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Each cloud's metadata and identity services demand a header of their own.
 const IDENTITY_HEADERS: [&str; 5] = [
@@ -93,7 +93,7 @@ impl Connector {
         let build = || {
             let client =
                 reqwest::Client::builder().tls_backend_preconfigured(tls.clone()).http1_only();
-            let client = client.read_timeout(LONGEST_SILENCE).no_proxy();
+            let client = client.read_timeout(READ_TIMEOUT).no_proxy();
             let excluded = options.get_config_value(&ClientConfigKey::ProxyExcludes);
             let excluded = excluded.and_then(|hosts| reqwest::NoProxy::from_string(&hosts));
             match proxy {

@@ -13,7 +13,7 @@ use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::verify::Digest;
 
-const MOST_USES: usize = 100_000;
+const MAX_USES: usize = 100_000;
 /// A replica writes one journal over and over for this long, and then begins another.
 const JOURNAL_LASTS: Duration = Duration::from_secs(120);
 /// Nobody writes to a journal this old, so it can be folded into another and removed.
@@ -38,7 +38,7 @@ impl Store {
     pub(super) fn note_use(&self, digest: Digest) {
         if self.bucket.is_some() && self.settings.max_size.is_some() {
             let uses = &mut self.journal.lock().uses;
-            if uses.len() < MOST_USES {
+            if uses.len() < MAX_USES {
                 uses.insert(digest, self.clock.now());
             }
         }

@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use crate::base::clock::Time;
 use crate::base::error::Code;
 
-const MOST_EVENTS: usize = 200;
+const MAX_EVENTS: usize = 200;
 
 #[derive(Clone, Debug)]
 pub struct Event {
@@ -29,7 +29,7 @@ impl Events {
         });
         let earlier = same.and_then(|index| events.remove(index)).map_or(0, |event| event.count);
         events.push_front(Event { time, code, who, subject, reason, count: earlier + 1 });
-        events.truncate(MOST_EVENTS);
+        events.truncate(MAX_EVENTS);
     }
 
     pub fn recent(&self) -> Vec<Event> {

@@ -6,7 +6,7 @@ use moka::sync::Cache;
 
 use crate::base::clock::Time;
 
-const MOST_FILES: u64 = 10_000;
+const MAX_FILES: u64 = 10_000;
 
 #[derive(Clone)]
 pub struct Pull {
@@ -25,7 +25,7 @@ pub fn client_name(who: Option<&str>, address: IpAddr) -> String {
 impl Default for Pulls {
     fn default() -> Pulls {
         let policy = moka::policy::EvictionPolicy::lru();
-        Pulls(Cache::builder().max_capacity(MOST_FILES).eviction_policy(policy).build())
+        Pulls(Cache::builder().max_capacity(MAX_FILES).eviction_policy(policy).build())
     }
 }
 

@@ -9,7 +9,7 @@ use tracing::field::Field;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 
-const MOST_REMEMBERED: usize = 4096;
+const MAX_REMEMBERED: usize = 4096;
 
 #[derive(Default)]
 pub struct WarnOnce(Mutex<HashSet<String>>);
@@ -33,6 +33,6 @@ impl<S: Subscriber> Layer<S> for WarnOnce {
             writeln!(essence, "{kept}").ok();
         });
         let mut said = self.0.lock();
-        !said.contains(&essence) && (said.len() >= MOST_REMEMBERED || said.insert(essence))
+        !said.contains(&essence) && (said.len() >= MAX_REMEMBERED || said.insert(essence))
     }
 }

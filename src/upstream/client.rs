@@ -16,7 +16,7 @@ use super::{Body, Health, Response, Room};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result, causes};
 use crate::base::secret::{Link, Secret};
-use crate::config::{Config, Credential, MOST_USERS_UPSTREAMS, Role, Upstream};
+use crate::config::{Config, Credential, MAX_USERS_UPSTREAMS, Role, Upstream};
 use crate::telemetry::Metrics;
 
 /// RFC 8586: the mirrors that a request has passed through.
@@ -37,13 +37,13 @@ pub const BASE: HeaderName = HeaderName::from_static("plugmirror-base");
 
 /// For an upstream that only a user's set-up names.
 const USERS_CONCURRENCY: usize = 16;
-const MOST_REDIRECTS: usize = 10;
+const MAX_REDIRECTS: usize = 10;
 const LARGE_DOCUMENTS_AT_ONCE: usize = 2;
-const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// For a git repository and all its submodules together.
-pub const LONGEST_CLONE: Duration = Duration::from_secs(600);
+pub const CLONE_TIMEOUT: Duration = Duration::from_secs(600);
 /// A parent that builds a module sends nothing until the clone is done.
-const LONGEST_WAIT_FOR_PARENT: Duration = LONGEST_CLONE;
+const PARENT_TIMEOUT: Duration = CLONE_TIMEOUT;
 
 /// An OAuth2 access token.
 pub struct Token {
@@ -90,7 +90,7 @@ impl Client {
             config.upstreams.iter().map(|upstream| upstream.name.as_str()).collect();
         metrics.declare_upstreams(&names);
         let configured = config.upstreams.iter().map(|upstream| upstream.concurrency);
-        let users_own = std::iter::repeat_n(USERS_CONCURRENCY, MOST_USERS_UPSTREAMS);
+        let users_own = std::iter::repeat_n(USERS_CONCURRENCY, MAX_USERS_UPSTREAMS);
         Client {
             transport: Transport::new(&config.egress),
             states: configured.clone().map(state).collect(),
@@ -185,7 +185,7 @@ impl Client {
 
     pub(super) async fn follow(&self, upstream: &Upstream, request: &Request) -> Result<Response> {
         let (mut link, mut came_from) = (request.link.clone(), None);
-        for _ in 0..=MOST_REDIRECTS {
+        for _ in 0..=MAX_REDIRECTS {
             let response = self.hop(upstream, request, &link, came_from.as_ref()).await?;
             // An `anonymous` request carries a credential of its own in its headers or body. Its
             // redirects are not followed, so that the credential goes nowhere else.
@@ -196,7 +196,7 @@ impl Client {
             came_from = Some(link.reveal().clone());
             link = link.follow(&String::from_utf8_lossy(location.as_bytes()))?.with_login_of(&link);
         }
-        Err(Error::upstream(format!("{} redirects more than {MOST_REDIRECTS} times", request.link)))
+        Err(Error::upstream(format!("{} redirects more than {MAX_REDIRECTS} times", request.link)))
     }
 
     async fn hop(
@@ -231,10 +231,10 @@ impl Client {
                 .body(request.body.clone());
         }
         let patience = match request.method {
-            _ if request.is_bulk && upstream.role == Role::Parent => LONGEST_WAIT_FOR_PARENT,
-            Method::GET => LONGEST_SILENCE.max(upstream.users.patience),
+            _ if request.is_bulk && upstream.role == Role::Parent => PARENT_TIMEOUT,
+            Method::GET => READ_TIMEOUT.max(upstream.users.patience),
             // A registry may download a published archive before it answers.
-            _ => LONGEST_SILENCE * 5,
+            _ => READ_TIMEOUT * 5,
         };
         let answer = match self.clock.within(patience, outgoing.send()).await {
             Some(Ok(answer)) => Ok(answer),
@@ -313,9 +313,9 @@ impl Client {
             let context = Arc::clone(&context);
             async move {
                 let (clock, metrics, name, link) = &*context;
-                let chunk = (clock.within(LONGEST_SILENCE, answer.chunk()).await)
+                let chunk = (clock.within(READ_TIMEOUT, answer.chunk()).await)
                     .ok_or_else(|| {
-                        Error::timeout(format!("{link} sent nothing for {LONGEST_SILENCE:?}"))
+                        Error::timeout(format!("{link} sent nothing for {READ_TIMEOUT:?}"))
                     })?
                     .map_err(|cause| {
                         Error::upstream(format!(

@@ -26,7 +26,7 @@ use crate::base::proxy::{ask_for_tunnel, basic, login, refused_with};
 use crate::base::secret::authority;
 use crate::base::tls;
 
-const LONGEST_DIAL: Duration = Duration::from_secs(30);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
@@ -113,11 +113,11 @@ async fn in_time<T>(
 ) -> Result<T> {
     let route = proxy.map(|proxy| format!(" through your proxy {}", authority(proxy)));
     let failure = format!("cannot reach {}{}", authority(url), route.unwrap_or_default());
-    match tokio::time::timeout(LONGEST_DIAL, dial).await {
+    match tokio::time::timeout(DIAL_TIMEOUT, dial).await {
         Ok(dialled) => {
             dialled.map_err(|cause| Error::upstream(format!("{failure}: {}", causes(&*cause))))
         }
-        Err(_) => Err(Error::timeout(format!("{failure} within {LONGEST_DIAL:?}"))),
+        Err(_) => Err(Error::timeout(format!("{failure} within {DIAL_TIMEOUT:?}"))),
     }
 }
 

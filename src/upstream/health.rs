@@ -10,7 +10,7 @@ use crate::base::clock::{Time, roughly};
 use crate::base::error::Error;
 
 /// A wrong or hostile header must not switch an upstream off for days.
-const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(3600);
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Default)]
 pub struct Health {
@@ -50,7 +50,7 @@ impl Health {
             self.asked_to_wait.retain(|_, (until, _)| now < *until);
             if self.asked_to_wait.len() < 256 {
                 self.asked_to_wait
-                    .insert(url.origin(), (now + pause.min(LONGEST_RETRY_AFTER), error.clone()));
+                    .insert(url.origin(), (now + pause.min(MAX_RETRY_AFTER), error.clone()));
             }
         }
     }

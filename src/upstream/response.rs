@@ -19,7 +19,7 @@ use crate::base::secret::Link;
 
 pub type Body = BoxStream<'static, Result<Bytes>>;
 
-const LARGEST_ERROR_BODY: u64 = 16 << 10;
+const MAX_ERROR_BODY_SIZE: u64 = 16 << 10;
 const SMALL_BODY: u64 = 1 << 20;
 /// A body above this size needs one of its upstream's few slots for large documents, which bounds
 /// the memory that they take. Few real documents are this large.
@@ -90,7 +90,7 @@ impl Response {
 
     /// The body of an error, or nothing if that cannot be read.
     pub async fn error_bytes(&mut self) -> Bytes {
-        self.whole_body(LARGEST_ERROR_BODY, "").await.unwrap_or_default()
+        self.whole_body(MAX_ERROR_BODY_SIZE, "").await.unwrap_or_default()
     }
 
     /// The body of a checksum file, a signature, a token or a key set.

@@ -15,8 +15,8 @@ use crate::base::clock::Time;
 use crate::base::text;
 
 /// Every signature is tried with every key, so both are limited. Real answers list one or two.
-const MOST_KEYS: usize = 64;
-const MOST_SIGNATURES: usize = 16;
+const MAX_KEYS: usize = 64;
+const MAX_SIGNATURES: usize = 16;
 
 #[derive(Debug)]
 pub struct Signer {
@@ -33,16 +33,16 @@ pub fn verify(
     now: Time,
 ) -> Result<Vec<Signer>, String> {
     let signatures: Vec<Signature> = DetachedSignature::from_bytes_many(signature)
-        .map(|all| all.take(MOST_SIGNATURES).flatten().map(|one| one.signature).collect())
+        .map(|all| all.take(MAX_SIGNATURES).flatten().map(|one| one.signature).collect())
         .unwrap_or_default();
     if signatures.is_empty() {
         return Err("the signature file holds no binary OpenPGP signature".to_owned());
     }
     let keys: Vec<SignedPublicKey> = armored_keys
         .iter()
-        .take(MOST_KEYS)
+        .take(MAX_KEYS)
         .flat_map(|armor| parse_keys(armor))
-        .take(MOST_KEYS)
+        .take(MAX_KEYS)
         .collect();
 
     let (mut signers, mut objection) = (Vec::new(), None);
@@ -160,7 +160,7 @@ fn issuer(signature: &Signature) -> String {
 fn parse_keys(armor: &str) -> Vec<SignedPublicKey> {
     let Some(binary) = dearmor(armor) else { return Vec::new() };
     SignedPublicKey::from_bytes_many(&binary[..])
-        .map(|keys| keys.take(MOST_KEYS).flatten().collect())
+        .map(|keys| keys.take(MAX_KEYS).flatten().collect())
         .unwrap_or_default()
 }
 

@@ -11,7 +11,7 @@ use crate::store::{Key, Store};
 use crate::verify::{Digest, Unverified, Verified};
 
 /// Clients wait for all of a file this small. If it is damaged, they can then still get upstream's.
-const LARGEST_UNFOLLOWED: u64 = 1 << 20;
+const MAX_UNFOLLOWED_SIZE: u64 = 1 << 20;
 
 /// Gives `None` if the bucket has no intact copy, so that the fill goes on to upstream. A failure is
 /// noted in `bucket_failure`, and after one the bucket is not asked again.
@@ -61,7 +61,7 @@ async fn receive(
 ) -> Result<Option<Unverified>> {
     let Some(body) = store.stream_from_bucket(digest, size).await? else { return Ok(None) };
     let mut spool = Spool::shared(store, progress, &digest.to_string()).await?;
-    if size > LARGEST_UNFOLLOWED {
+    if size > MAX_UNFOLLOWED_SIZE {
         progress.send_modify(|progress| progress.size = Some(size));
         spool.let_clients_follow(Some(digest), true);
     }

@@ -18,9 +18,9 @@ use crate::upstream::{CDN_LOOP, Request, Response, backoff};
 use crate::verify::{Unverified, Verified};
 
 /// How many attempts in a row may fail without bringing a new byte.
-const MOST_FAILURES: u32 = 4;
-const MOST_ATTEMPTS: u32 = 100;
-const LONGEST_PAUSE: Duration = Duration::from_secs(20);
+const MAX_FAILURES: u32 = 4;
+const MAX_ATTEMPTS: u32 = 100;
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(20);
 
 pub struct Received {
     pub file: Unverified,
@@ -91,7 +91,7 @@ async fn download(
         }
         failures += 1;
         let error = match setback {
-            Setback::Refused(error) if !is_new_link && attempt < MOST_ATTEMPTS => {
+            Setback::Refused(error) if !is_new_link && attempt < MAX_ATTEMPTS => {
                 attempts.request = new_link(job, offer).await.map_err(|why| why.about(error))?;
                 is_new_link = true;
                 continue;
@@ -99,8 +99,8 @@ async fn download(
             Setback::Refused(error) | Setback::Other(error) => error,
         };
         let pause = error.retry_after.unwrap_or_default() + backoff(failures);
-        let has_tried_enough = failures >= MOST_FAILURES || attempt >= MOST_ATTEMPTS;
-        if !error.transient || has_tried_enough || pause > LONGEST_PAUSE {
+        let has_tried_enough = failures >= MAX_FAILURES || attempt >= MAX_ATTEMPTS;
+        if !error.transient || has_tried_enough || pause > MAX_RETRY_DELAY {
             return Err(match attempts.size {
                 Some(size) => error.about(format!("expected {size} bytes, got {received}")),
                 None => error,

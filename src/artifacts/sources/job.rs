@@ -16,16 +16,17 @@ use crate::store::{Claim, Lease};
 
 /// A replica that has all the bytes counts as stalled if it takes longer than this to store them,
 /// and than the upload would at the rate below, in bytes a second.
-const LONGEST_STORING: Duration = Duration::from_secs(5);
+const MAX_STORING_TIME: Duration = Duration::from_secs(5);
 const SLOWEST_UPLOAD: u64 = 5_000_000;
 
-const LONGEST_UNMEASURED: Duration = Duration::from_secs(10);
+const MAX_UNMEASURED_TIME: Duration = Duration::from_secs(10);
 /// The other replicas give up waiting a little after this.
-const LONGEST_AWAITED: Duration = Duration::from_secs(40);
+const MAX_AWAITED_DOWNLOAD_TIME: Duration = Duration::from_secs(40);
 
 /// Whether a download will end too late for the other replicas, which had then better start their own.
 fn is_too_slow(spent: Duration, received: u64, size: u64) -> bool {
-    spent.as_millis() * u128::from(size) > LONGEST_AWAITED.as_millis() * u128::from(received)
+    spent.as_millis() * u128::from(size)
+        > MAX_AWAITED_DOWNLOAD_TIME.as_millis() * u128::from(received)
 }
 
 pub struct Job {
@@ -61,12 +62,12 @@ impl Job {
                 since = now;
             }
             let has_all = progress.is_verified() || progress.size == Some(seen);
-            let to_store = LONGEST_STORING + Duration::from_secs(seen / SLOWEST_UPLOAD);
+            let to_store = MAX_STORING_TIME + Duration::from_secs(seen / SLOWEST_UPLOAD);
             let spent = now.since(*started.get_or_insert(now));
             let is_moving = since == now && !is_too_slow(spent, seen, progress.size.unwrap_or(0));
             is_moving
                 || (has_all && now < since + to_store)
-                || (!is_measured && spent < LONGEST_UNMEASURED)
+                || (!is_measured && spent < MAX_UNMEASURED_TIME)
         };
         if let Some(lease) =
             self.deps.store.lease_in_turn(&self.work(offer), || {}, is_progressing).await

@@ -16,12 +16,12 @@ use tokio::sync::mpsc;
 
 use crate::verify::{Digest, Hasher};
 
-const MOST_ENTRIES: usize = 256;
+const MAX_ENTRIES: usize = 256;
 const ENTRY_MARK: &[u8] = b"PK\x03\x04";
 const STORED: u16 = 0;
 const DEFLATED: u16 = 8;
 /// The most that stands between one entry's data and the next entry: a checksum and two sizes.
-const LONGEST_GAP: usize = 24;
+const MAX_GAP_LEN: usize = 24;
 
 /// A file as it was written.
 pub struct Written {
@@ -102,7 +102,7 @@ pub fn write(content: &mut impl Read, path: &Path, limit: u64) -> io::Result<Wri
 /// Inflates into `folder` up to the first thing that is unusual, and at most `limit` bytes.
 pub fn inflate(mut zip: Arriving, folder: &Path, mut limit: u64) -> Early {
     let mut early = Early::new();
-    for number in 0..MOST_ENTRIES {
+    for number in 0..MAX_ENTRIES {
         match next_entry(&mut zip, folder.join(number.to_string()), limit) {
             Ok(Some((start, inflated))) => {
                 limit -= inflated.written.size;
@@ -123,7 +123,7 @@ fn next_entry(
 ) -> io::Result<Option<(u64, Inflated)>> {
     let mut seen = zip.array::<4>()?.to_vec();
     while !seen.ends_with(ENTRY_MARK) {
-        if seen.len() >= LONGEST_GAP + ENTRY_MARK.len() {
+        if seen.len() >= MAX_GAP_LEN + ENTRY_MARK.len() {
             return Err(io::Error::other("no further entry follows"));
         }
         seen.extend(zip.array::<1>()?);

@@ -18,13 +18,13 @@ use crate::verify::{Digest, Verified, h1};
 const FILE_KIND: u32 = 0o100_000;
 const SPECIAL_BITS: u32 = 0o7000;
 const OWNER_READS: u32 = 0o400;
-const MOST_ENTRIES: usize = 10_000;
+const MAX_ENTRIES: usize = 10_000;
 const DEEPEST: usize = 32;
 
 /// Also returns the `h1:` hash of the zip, which differs from the files' if it has entries for folders.
 pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(Contents, String)> {
     let mut zip = open_zip(Positioned::new(archive.file()))?;
-    if zip.has_duplicate_names() || zip.len() > MOST_ENTRIES {
+    if zip.has_duplicate_names() || zip.len() > MAX_ENTRIES {
         return Err(io::Error::other("the zip repeats a name, or has too many"));
     }
     let (mut files, mut folders) = (Vec::new(), Vec::new());

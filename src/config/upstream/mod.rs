@@ -8,5 +8,5 @@ mod validate;
 pub use list::Upstreams;
 pub use model::{Credential, HostGlobs, PERSONAL, Role, Signatures, Upstream};
 pub use personal::{
-    Login, MOST_USERS_UPSTREAMS, REQUESTS_IN_A_ROW, UsersSetUp, UsersToken, UsersWay,
+    Login, MAX_USERS_UPSTREAMS, REQUESTS_IN_A_ROW, UsersSetUp, UsersToken, UsersWay,
 };

@@ -11,7 +11,7 @@ use crate::base::error::Result;
 use crate::base::secret::Secret;
 
 /// How many personal upstreams a command may have besides those that are configured.
-pub const MOST_USERS_UPSTREAMS: usize = 256;
+pub const MAX_USERS_UPSTREAMS: usize = 256;
 
 /// How many requests one answer may take in a row, each of which the user would have waited for.
 pub const REQUESTS_IN_A_ROW: u32 = 4;

@@ -13,7 +13,7 @@ use crate::registry::Release;
 use crate::service::lookup::Lookup;
 
 const DEFAULT_HOSTS: [&str; 2] = ["registry.bluelink.dev", "registry.celerityframework.io"];
-const MOST_DEPENDENCIES: usize = 256;
+const MAX_DEPENDENCIES: usize = 256;
 
 /// The parts of `[HOST/]NAMESPACE/NAME[@VERSION]`. The version has its `@`, or is empty.
 struct Id<'a> {
@@ -105,7 +105,7 @@ pub async fn through_the_mirror(call: &Call<'_>, dependencies: &Object) -> Objec
         let id = Id::of(text);
         // The CLI itself keeps an ID with no host, or with just this one, on the mirror.
         let is_ours = id.host.is_some_and(|host| host != DEFAULT_HOSTS[0])
-            && number < MOST_DEPENDENCIES
+            && number < MAX_DEPENDENCIES
             && id.is_mirrored(call.mirror, &call.lookup).await;
         let text =
             if is_ours { format!("{prefix}{}{}", id.path, id.version) } else { text.clone() };
@@ -126,7 +126,7 @@ pub async fn of(
         let offer = mirror.artifacts.describe(lookup, &release.artifact(variant)).await?.offer;
         let listed = offer.details.object().shift_remove("dependencies");
         let Some(Value::Object(listed)) = listed else { continue };
-        for text in listed.keys().take(MOST_DEPENDENCIES) {
+        for text in listed.keys().take(MAX_DEPENDENCIES) {
             let id @ Id { path, .. } = Id::of(text);
             if !id.is_mirrored(mirror, lookup).await {
                 return Err(Error::not_found(format!(

@@ -99,12 +99,12 @@ pub struct Missing {
 impl Missing {
     /// Words to put after the error, if it concerns a project.
     pub fn needed_by(&self) -> String {
-        const MOST_NAMED: usize = 5;
-        let mut named: Vec<String> = self.projects.iter().take(MOST_NAMED).cloned().collect();
+        const MAX_NAMED: usize = 5;
+        let mut named: Vec<String> = self.projects.iter().take(MAX_NAMED).cloned().collect();
         match self.projects.len() {
             0 => return String::new(),
-            1..=MOST_NAMED => {}
-            all => named.push(format!("{} more", all - MOST_NAMED)),
+            1..=MAX_NAMED => {}
+            all => named.push(format!("{} more", all - MAX_NAMED)),
         }
         format!(" (needed by {})", listed(&named, "and"))
     }

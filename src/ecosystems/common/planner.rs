@@ -26,13 +26,13 @@ use crate::service::lookup::Lookup;
 use crate::service::package::Name;
 use crate::store::Key;
 use crate::telemetry::Outcome;
-use crate::upstream::git::LONGEST_CLONE;
+use crate::upstream::git::CLONE_TIMEOUT;
 
 const STEPS_AT_ONCE: usize = 6;
 const STEPS_AHEAD: usize = 12;
-const LONGEST_STEP: Duration = Duration::from_secs(60);
+const STEP_TIMEOUT: Duration = Duration::from_secs(60);
 /// Dependencies come from upstream, which could make them endless.
-pub const MOST_RELEASES: usize = 100_000;
+pub const MAX_RELEASES: usize = 100_000;
 
 tokio::task_local! {
     static PROJECT: String;
@@ -167,7 +167,7 @@ impl<'a> Planner<'a> {
     /// One step, with a deadline that starts when its turn comes.
     pub async fn step<T>(&self, work: impl AsyncFnOnce(&Lookup) -> Result<T>) -> Option<T> {
         let _turn = self.turns.acquire().await;
-        let longest = LONGEST_STEP + self.lookup.context.patience * REQUESTS_IN_A_ROW;
+        let longest = STEP_TIMEOUT + self.lookup.context.patience * REQUESTS_IN_A_ROW;
         self.note(work(&self.lookup.detached(longest)).await)
     }
 
@@ -212,7 +212,7 @@ impl<'a> Planner<'a> {
                 .into_iter();
             variants.retain(|_| pins.next().flatten().is_some());
             let is_new = |followed: &mut HashSet<Key>| {
-                followed.len() < MOST_RELEASES
+                followed.len() < MAX_RELEASES
                     && followed.insert(release.artifact("").pin_name().key())
             };
             if variants.is_empty() || !is_new(&mut self.followed.lock()) {
@@ -269,7 +269,7 @@ impl<'a> Planner<'a> {
         let mut is_shown = turn.lock().await;
         self.step(async |lookup| {
             // Nobody is served sooner if a prefetch settles for the refs that are held.
-            let lookup = &lookup.detached(LONGEST_CLONE).with_brief_wait(LONGEST_STEP);
+            let lookup = &lookup.detached(CLONE_TIMEOUT).with_brief_wait(STEP_TIMEOUT);
             let Mode::Fetch(progress) = self.options.mode else {
                 let resolved = repositories.resolve(lookup, asked, revision).await?;
                 let packs = self.packs(&subject, &resolved.view.held).await?;

@@ -46,7 +46,7 @@ pub fn listed(listed: &VersionEntry, field: &str) -> Vec<String> {
 }
 
 /// No real release has a quarter of this many.
-const MOST_PLATFORMS: usize = 128;
+const MAX_PLATFORMS: usize = 128;
 
 pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
     let mut platforms: Vec<String> = platforms.into_iter().collect();
@@ -57,7 +57,7 @@ pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
         )
     });
     platforms.dedup();
-    platforms.truncate(MOST_PLATFORMS);
+    platforms.truncate(MAX_PLATFORMS);
     platforms
 }
 

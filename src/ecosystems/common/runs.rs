@@ -23,7 +23,7 @@ use crate::config::Environment;
 use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 
-const LONGEST_LINE: u64 = 16 << 20;
+const MAX_LINE_LEN: u64 = 16 << 20;
 
 pub fn socket_in(private: &Path) -> PathBuf {
     private.join("runs")
@@ -106,7 +106,7 @@ impl Waiting {
 
     async fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
         let mut line = String::new();
-        (&mut self.0).take(LONGEST_LINE).read_line(&mut line).await.ok()?;
+        (&mut self.0).take(MAX_LINE_LEN).read_line(&mut line).await.ok()?;
         serde_json::from_str(&line).ok()
     }
 
@@ -153,7 +153,7 @@ impl Watcher {
     fn ask<T: DeserializeOwned>(&mut self, message: &impl Serialize) -> Option<T> {
         let (question, mut answer) = (serde_json::to_string(message).ok()? + "\n", String::new());
         self.0.get_mut().write_all(question.as_bytes()).ok()?;
-        (&mut self.0).take(LONGEST_LINE).read_line(&mut answer).ok()?;
+        (&mut self.0).take(MAX_LINE_LEN).read_line(&mut answer).ok()?;
         serde_json::from_str(&answer).ok()
     }
 }

@@ -15,7 +15,7 @@ use crate::verify::{Digest, Evidence, SigningKey, openpgp};
 
 /// The limit on a release's signing keys together, since each pin stores them. Real keys take a few
 /// kilobytes.
-const LARGEST_KEYS: usize = 1 << 20;
+const MAX_KEYS_SIZE: usize = 1 << 20;
 
 const CHECKSUMS: &str = "SHA256SUMS";
 const SIGNATURE: &str = "SHA256SUMS.sig";
@@ -98,7 +98,7 @@ impl Claims {
             (None, _) => return Err(Error::verification("upstream names no checksum file").into()),
         };
         let key_size = |key: &SigningKey| key.armor.len() + key.fields.text().len();
-        if evidence.keys.iter().map(key_size).sum::<usize>() > LARGEST_KEYS {
+        if evidence.keys.iter().map(key_size).sum::<usize>() > MAX_KEYS_SIZE {
             return Err(Error::upstream("its signing keys are larger than 1 MiB").into());
         }
         let (now, location) = (fetch.lookup.now(), Some(Location::http(request(archive))));

@@ -21,7 +21,7 @@ use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
 use crate::upstream::Request;
 
-const MOST_SCREENSHOTS: usize = 64;
+const MAX_SCREENSHOTS: usize = 64;
 
 #[derive(Serialize, Deserialize)]
 struct Asset {
@@ -170,7 +170,7 @@ pub async fn read_companions(
         .flatten();
     let screenshots = screenshots
         .filter_map(Value::as_str)
-        .take(MOST_SCREENSHOTS)
+        .take(MAX_SCREENSHOTS)
         .map(|path| format!("screenshots/{path}"));
     let paths: Vec<String> =
         ["icon", "partnership_icon"].map(str::to_owned).into_iter().chain(screenshots).collect();

@@ -14,7 +14,7 @@ use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
 
 /// How many versions are looked at to find the latest one that can be served.
-const MOST_TRIED: usize = 32;
+const MAX_TRIED: usize = 32;
 
 pub type Latest = (Artifact, Arc<Offer>);
 
@@ -166,7 +166,7 @@ pub async fn newest(
     let mut ranked: Vec<_> = ranked.collect();
     ranked.sort_by_key(|(rank, _)| *rank);
     let (mut best, mut failure): (Option<(_, Artifact, Arc<Offer>)>, _) = (None, None);
-    for (rank, version) in ranked.into_iter().rev().take(MOST_TRIED) {
+    for (rank, version) in ranked.into_iter().rev().take(MAX_TRIED) {
         if best.as_ref().is_some_and(|(best_rank, ..)| *best_rank != rank) {
             break;
         }

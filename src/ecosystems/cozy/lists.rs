@@ -22,8 +22,8 @@ use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
 
 const DEFAULT_PAGE: usize = 50;
-const LARGEST_PAGE: usize = 200;
-const MOST_PAGES: usize = 1000;
+const MAX_PAGE_SIZE: usize = 200;
+const MAX_PAGES: usize = 1000;
 
 type Apps = BTreeMap<String, Arc<App>>;
 
@@ -72,8 +72,7 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
             if cursors.is_empty() { miss } else { miss.never_absent("a page of the list") }
         })?;
         size += page.body.len() as u64;
-        if !cursors.insert(position) || cursors.len() > MOST_PAGES || size > fetch.largest_document
-        {
+        if !cursors.insert(position) || cursors.len() > MAX_PAGES || size > fetch.largest_document {
             return Err(Error::upstream(format!(
                 "the list at {} does not end, or is larger than `limits.document`",
                 page.link
@@ -143,7 +142,7 @@ impl Query {
         let sort = call.parameter("sort").unwrap_or_default();
         Ok(Query {
             offset: number("cursor")?,
-            limit: Some(number("limit")?.min(LARGEST_PAGE))
+            limit: Some(number("limit")?.min(MAX_PAGE_SIZE))
                 .filter(|&limit| limit > 0)
                 .unwrap_or(DEFAULT_PAGE),
             sort_field: ["type", "editor", "created_at"]

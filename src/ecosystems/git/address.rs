@@ -8,7 +8,7 @@ use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "git";
 pub const PUBLIC_HOSTS: [&str; 3] = ["github.com", "gitlab.com", "bitbucket.org"];
-const LONGEST_PATH: usize = 255;
+const MAX_PATH_LEN: usize = 255;
 
 pub const REPOSITORY: Kind = Kind(&Naming {
     prefix: "git",
@@ -54,9 +54,9 @@ pub fn name(host: &str, segments: &[&str]) -> Result<Name> {
     // Without its `.git`, a path could end in `..`.
     let mut parts = segments.iter().copied().chain(name.path.split('/'));
     // Over ssh the path is an argument, which a leading `-` would turn into an option.
-    if path.len() > LONGEST_PATH || path.starts_with('-') || !parts.all(is_repository_segment) {
+    if path.len() > MAX_PATH_LEN || path.starts_with('-') || !parts.all(is_repository_segment) {
         return Err(Error::malformed(format!(
-            "`{path}` is not a repository's path: up to {LONGEST_PATH} bytes of letters, digits, spaces and `-_.~+/`"
+            "`{path}` is not a repository's path: up to {MAX_PATH_LEN} bytes of letters, digits, spaces and `-_.~+/`"
         )));
     }
     Ok(name)

@@ -14,7 +14,7 @@ use crate::base::secret::{Link, Secret, authority};
 use crate::ecosystems::common::planner::Planner;
 use crate::ecosystems::common::{NotMirrored, Target};
 use crate::git::{Asked, Entry};
-use crate::upstream::git::MOST_REPOSITORIES;
+use crate::upstream::git::MAX_REPOSITORIES;
 use crate::upstream::git::user::{Rewrite, Settings};
 
 /// The scheme of a source that is a reference, and so has a served host and a path already.
@@ -95,7 +95,7 @@ pub async fn read_source(
     let own = settings.unwrap_or_default().rewrites("insteadof");
     let (mut all, mut pending) =
         (BTreeMap::new(), vec![(String::new(), source.clone(), file.to_owned())]);
-    for _ in 0..=MOST_REPOSITORIES {
+    for _ in 0..=MAX_REPOSITORIES {
         let Some((folder, source, file)) = pending.pop() else { return Some(all) };
         match read_one(planner, (&places, &own), &source, &file, is_wanted).await {
             Some((entries, submodules)) => {
@@ -110,7 +110,7 @@ pub async fn read_source(
         }
     }
     planner.note(Err(Error::upstream(format!(
-        "{file} leads to more than {MOST_REPOSITORIES} submodules"
+        "{file} leads to more than {MAX_REPOSITORIES} submodules"
     ))))
 }
 

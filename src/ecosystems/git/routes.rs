@@ -12,18 +12,18 @@ use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_
 use crate::git::{self, Asked, Exchange};
 use crate::service::lookup::Freshness;
 use crate::upstream::WITHHELD;
-use crate::upstream::git::LONGEST_CLONE;
+use crate::upstream::git::CLONE_TIMEOUT;
 use crate::upstream::git::wire::{FLUSH, PROTOCOL, packet};
 
 const UPLOAD: &str = "git-upload-pack";
 const RECEIVE: &str = "git-receive-pack";
 const RESULT: &str = "application/x-git-upload-pack-result";
 /// Room for a `want` of every ref that a repository may have.
-const LARGEST_BODY: usize = 8 << 20;
+const MAX_BODY_SIZE: usize = 8 << 20;
 
 /// git waits as long as it takes, and the first request for a repository waits for all of it.
 const REFS: Route = Route {
-    time_limit: LONGEST_CLONE,
+    time_limit: CLONE_TIMEOUT,
     reads_query: true,
     largest_body: 64 << 10,
     refuses_in_text: true,
@@ -34,7 +34,7 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
     match path {
         [ECOSYSTEM_NAME, "hosts.json"] => Some(Route::DOCUMENT),
         [ECOSYSTEM_NAME, .., UPLOAD] => {
-            Some(Route { is_file: true, largest_body: LARGEST_BODY, ..REFS })
+            Some(Route { is_file: true, largest_body: MAX_BODY_SIZE, ..REFS })
         }
         [ECOSYSTEM_NAME, ..] => Some(REFS),
         _ => None,

@@ -21,9 +21,9 @@ use crate::upstream::RESERVED;
 
 /// Up to this size the index is indented like upstream's. A larger one is sent compact, because
 /// indentation can multiply its size.
-const LARGEST_INDENTED: usize = 512 << 10;
+const MAX_INDENTED_SIZE: usize = 512 << 10;
 /// Proxies refuse an answer whose headers take more than 4 KiB in all.
-const LONGEST_HEADER: usize = 2048;
+const MAX_HEADER_LEN: usize = 2048;
 
 #[derive(Serialize)]
 struct MergedIndex {
@@ -111,7 +111,7 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
             plugins: Plugins { sorted: sorted(plugins), upstream_urls, own_url },
             extra,
         };
-        let mut document = if size > LARGEST_INDENTED {
+        let mut document = if size > MAX_INDENTED_SIZE {
             Document::json(&answer)?
         } else {
             let indented = serde_json::to_string_pretty(&answer)
@@ -121,7 +121,7 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         let withheld = withheld(&indexes, &listed, any_failed);
         document.headers.extend(withheld.map(|names| (index::WITHHELD, names)));
         // An index has no 404 that could tell a child of `owns`. Too many globs count as one for all.
-        let reserved = Some(reserved.join(",")).filter(|globs| globs.len() <= LONGEST_HEADER / 2);
+        let reserved = Some(reserved.join(",")).filter(|globs| globs.len() <= MAX_HEADER_LEN / 2);
         let reserved = reserved.unwrap_or_else(|| "*".to_owned());
         document.headers.extend(
             reserved.parse().ok().filter(|_| !reserved.is_empty()).map(|globs| (RESERVED, globs)),
@@ -140,7 +140,7 @@ fn withheld(
     let all = indexes.iter().flat_map(|index| index.plugins.keys());
     let names: Vec<&str> = all.filter(|name| !listed.contains(*name)).map(String::as_str).collect();
     let names = names.join(",");
-    if any_failed || indexes.iter().any(|index| index.is_partial) || names.len() > LONGEST_HEADER {
+    if any_failed || indexes.iter().any(|index| index.is_partial) || names.len() > MAX_HEADER_LEN {
         return Some(HeaderValue::from_static("*"));
     }
     names.parse().ok().filter(|_| !names.is_empty())

@@ -21,7 +21,7 @@ use crate::registry::Release;
 use crate::service::lookup::Lookup;
 
 /// How long the newest archive may take while an older one is at hand.
-const LONGEST_WAIT: Duration = Duration::from_secs(8);
+const FILE_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// `plugin` is `NAME`, or `NAME@VERSIONS` with a version or a constraint.
 pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Reply> {
@@ -31,7 +31,7 @@ pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Repl
     let newest = choose(mirror, lookup, &PLUGINS, &wanted).await?;
     let older = older_held(mirror, lookup, &wanted, &newest).await;
     let asking = match older {
-        Some(_) => lookup.with_deadline(lookup.deadline.min(lookup.now() + LONGEST_WAIT)),
+        Some(_) => lookup.with_deadline(lookup.deadline.min(lookup.now() + FILE_TIMEOUT)),
         None => lookup.clone(),
     };
     let (release, archive) = match (verified(mirror, &asking, &newest).await, older) {

@@ -20,7 +20,7 @@ use crate::ecosystems::git;
 use crate::mirror::Mirror;
 
 /// How much of the packages' files stays in memory for the next project that calls them.
-const MOST_KEPT_BYTES: usize = 128 << 20;
+const MAX_KEPT_BYTES: usize = 128 << 20;
 
 pub struct Fetcher<'a> {
     pub planner: &'a Planner<'a>,
@@ -52,7 +52,7 @@ impl<'a> Fetcher<'a> {
         let fetch = async || {
             let fetched = self.fetch(call, is_project_file).await;
             let has_room =
-                |size| self.kept_bytes.fetch_add(size, Ordering::Relaxed) < MOST_KEPT_BYTES;
+                |size| self.kept_bytes.fetch_add(size, Ordering::Relaxed) < MAX_KEPT_BYTES;
             let shared = fetched.clone().filter(|(_, size)| has_room(*size));
             own = Some(fetched);
             shared.map(|(root, _)| root)

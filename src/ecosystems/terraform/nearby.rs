@@ -11,15 +11,15 @@ use crate::base::text;
 
 /// The search delays a command's start, and may begin in a home folder.
 const DEEPEST: usize = 8;
-const MOST_ENTRIES: usize = 20_000;
-const MOST_BYTES: usize = 64 << 20;
-const MOST_FOLDERS_OUTSIDE: usize = 64;
+const MAX_ENTRIES: usize = 20_000;
+const MAX_BYTES: usize = 64 << 20;
+const MAX_FOLDERS_OUTSIDE: usize = 64;
 /// The clients take a source that starts with one of these for a repository's.
 const GIT_HOSTS: [&str; 2] = ["github.com", "bitbucket.org"];
 
 /// Shows `is_found` each file in this folder or a bounded way below it, until it says yes. Blocks.
 pub fn any_file(top: &Path, mut is_found: impl FnMut(&str, PathBuf) -> bool) -> bool {
-    let (mut pending, mut entries_left) = (VecDeque::from([(top.to_owned(), 0)]), MOST_ENTRIES);
+    let (mut pending, mut entries_left) = (VecDeque::from([(top.to_owned(), 0)]), MAX_ENTRIES);
     while let Some((folder, depth)) = pending.pop_front().filter(|_| entries_left > 0) {
         for entry in std::fs::read_dir(folder).into_iter().flatten().flatten().take(entries_left) {
             entries_left -= 1;
@@ -70,7 +70,7 @@ fn each_text(projects: &[PathBuf], mut read: impl FnMut(&str)) -> Result<()> {
     let real = |path: &PathBuf| path.canonicalize().ok();
     let (mut places, mut searched) = (Vec::from_iter(projects.iter().filter_map(real)), 0);
     let mut pending = places.clone();
-    while let Some(place) = pending.pop().filter(|_| searched <= MOST_BYTES) {
+    while let Some(place) = pending.pop().filter(|_| searched <= MAX_BYTES) {
         let mut search = |name: &str, path: PathBuf| {
             let name = name.strip_suffix(".json").unwrap_or(name);
             if [".tf", ".tofu", ".hcl"].iter().any(|end| name.ends_with(end)) && path.is_file() {
@@ -81,14 +81,14 @@ fn each_text(projects: &[PathBuf], mut read: impl FnMut(&str)) -> Result<()> {
                 for called in
                     sources.filter_map(|source| real(&path.with_file_name(source.as_str())))
                 {
-                    let has_room = places.len() < projects.len() + MOST_FOLDERS_OUTSIDE;
+                    let has_room = places.len() < projects.len() + MAX_FOLDERS_OUTSIDE;
                     if has_room && !places.iter().any(|known| called.starts_with(known)) {
                         places.push(called.clone());
                         pending.push(called);
                     }
                 }
             }
-            searched > MOST_BYTES
+            searched > MAX_BYTES
         };
         search(&place.to_string_lossy(), place.clone());
         any_file(&place, &mut search);

@@ -21,7 +21,7 @@ use crate::ecosystems::git;
 use crate::hcl::on_large_stack;
 
 /// The remote sources of a target's stacks are all in memory together.
-const MOST_CATALOG_BYTES: usize = 512 << 20;
+const MAX_CATALOG_BYTES: usize = 512 << 20;
 
 pub async fn plan(planner: &Planner<'_>, target: &Target) {
     let (fetcher, default_host) = (&Fetcher::new(planner), planner.options.default_host);
@@ -94,7 +94,7 @@ async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
         let mut fetches = std::pin::pin!(fetches.buffer_unordered(READ_AT_ONCE));
         while let Some((name, fetched)) = fetches.next().await {
             total += fetched.as_ref().map_or(0, |(_, size)| *size);
-            if total > MOST_CATALOG_BYTES {
+            if total > MAX_CATALOG_BYTES {
                 return planner.note(Err(Error::malformed(format!(
                     "with {name}, the sources of the stacks come to more than 512 MiB; name fewer stacks at once"
                 ))));

@@ -16,7 +16,7 @@ use crate::registry::ReleaseList;
 use crate::service::package::Name;
 use crate::verify::Digest;
 
-const MOST_WARNINGS: usize = 5;
+const MAX_WARNINGS: usize = 5;
 
 pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     let is_cli = call.headers.contains_key("x-terraform-version");
@@ -89,11 +89,11 @@ fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
         std::cmp::Reverse(crate::base::version::sort_key(version))
     });
     let mut lines: Vec<String> =
-        newest_first.iter().take(MOST_WARNINGS).map(|(_, reason)| reason.to_string()).collect();
-    if withheld.len() > MOST_WARNINGS {
+        newest_first.iter().take(MAX_WARNINGS).map(|(_, reason)| reason.to_string()).collect();
+    if withheld.len() > MAX_WARNINGS {
         lines.push(format!(
             "{} held back too",
-            text::count(withheld.len() - MOST_WARNINGS, "older version")
+            text::count(withheld.len() - MAX_WARNINGS, "older version")
         ));
     }
     lines.into_iter().map(|line| format!("plugmirror: {line}").into()).collect()

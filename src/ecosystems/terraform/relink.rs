@@ -17,13 +17,13 @@ use crate::hcl::{Expression, on_large_stack, parse_file};
 const OVERRIDE: &str = "zzz_plugmirror_override";
 const ENDINGS: [&str; 4] = [".tf", ".tf.json", ".tofu", ".tofu.json"];
 /// The limit on all configuration files together, which are kept in memory.
-const LARGEST_CONFIGURATION: u64 = 32 << 20;
+const MAX_CONFIGURATION_SIZE: u64 = 32 << 20;
 
 /// One folder's configuration files, by name.
 type Files = BTreeMap<String, Vec<u8>>;
 
 pub fn relink(flat: &mut Flat) -> io::Result<()> {
-    let (mut folders, mut room) = (BTreeMap::<String, Files>::new(), LARGEST_CONFIGURATION);
+    let (mut folders, mut room) = (BTreeMap::<String, Files>::new(), MAX_CONFIGURATION_SIZE);
     for path in flat.files() {
         let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
         if !name.starts_with('.')

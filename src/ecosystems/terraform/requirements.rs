@@ -12,7 +12,7 @@ use crate::base::error::Error;
 use crate::base::in_turn;
 use crate::base::reference::Reference;
 use crate::ecosystems::common::Wanted;
-use crate::ecosystems::common::planner::{MOST_RELEASES, Planner};
+use crate::ecosystems::common::planner::{MAX_RELEASES, Planner};
 use crate::hcl::on_large_stack;
 
 /// Each project or module that is under way has its package's files in memory.
@@ -83,7 +83,7 @@ async fn follow_modules(
             }
             calls.extend(needs.calls.into_iter().filter_map(|call| {
                 let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);
-                let has_room = visits.count() < MOST_RELEASES;
+                let has_room = visits.count() < MAX_RELEASES;
                 let arguments = has_room.then(|| visits.admit(key, call.arguments.clone()))??;
                 Some(Call { arguments, ..call })
             }));

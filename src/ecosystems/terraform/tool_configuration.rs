@@ -26,7 +26,7 @@ use crate::ecosystems::common::{Destination, Launch, path_token};
 use crate::service::lookup::BRIEF_WAIT;
 
 /// How long the command's start waits for a host whose other services the user may need.
-const LONGEST_DISCOVERY: Duration = Duration::from_secs(6);
+const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(6);
 
 pub struct Configuration {
     pub tool: &'static str,
@@ -133,12 +133,12 @@ async fn find_other_services(
         if set_up.has_block(host) {
             return Some((host.clone(), Object::new()));
         }
-        let wait = if own.is_some() { LONGEST_DISCOVERY } else { BRIEF_WAIT };
+        let wait = if own.is_some() { DISCOVERY_TIMEOUT } else { BRIEF_WAIT };
         let mut found = other_services::of(&mirror.documents, &lookup.detached(wait), host).await;
         // A token may also stand in the project's own `cloud` block.
         if found.is_err() && own.is_none() && has_remote_runs().await {
             found =
-                other_services::of(&mirror.documents, &lookup.detached(LONGEST_DISCOVERY), host)
+                other_services::of(&mirror.documents, &lookup.detached(DISCOVERY_TIMEOUT), host)
                     .await;
         }
         // The user may need them, so where the context cannot tell, the host is asked as the user.
@@ -154,7 +154,7 @@ async fn find_other_services(
         let services = if set_up.has_block(host) {
             Some(Object::new())
         } else if is_held || is_named {
-            at_host(&own, LONGEST_DISCOVERY).await.ok().flatten()
+            at_host(&own, DISCOVERY_TIMEOUT).await.ok().flatten()
         } else if !launch.sources.is_empty() {
             // A module that has yet to be fetched may call for it.
             at_host(&own, BRIEF_WAIT).await.ok().flatten()

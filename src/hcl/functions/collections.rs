@@ -6,7 +6,7 @@ use super::fails;
 use crate::hcl::value::{Outcome, Value};
 
 /// The clients' own limit.
-const LONGEST_RANGE: usize = 1024;
+const MAX_RANGE_LEN: usize = 1024;
 
 /// Gives `None` if no function here has this name and so many arguments.
 pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
@@ -118,7 +118,7 @@ fn flatten(members: &[Value], flat: &mut Vec<Value>) {
 fn range(start: f64, end: f64, step: Option<f64>) -> Outcome {
     let step = step.unwrap_or(if end < start { -1.0 } else { 1.0 });
     let count = ((end - start) / step).ceil();
-    if !(0.0..=LONGEST_RANGE as f64).contains(&count) {
+    if !(0.0..=MAX_RANGE_LEN as f64).contains(&count) {
         return Err(fails("range"));
     }
     Ok(Value::list((0..count as usize).map(|round| Value::Number(start + round as f64 * step))))

@@ -9,8 +9,8 @@ use super::fails;
 use crate::hcl::value::{Gap, Outcome, Value, check_size};
 
 /// Finding every match can take time in the square of the text's length, for each part of the pattern.
-const LONGEST_SEARCHED_TEXT: usize = 8 << 10;
-const LARGEST_PATTERN: usize = 32 << 10;
+const MAX_SEARCHED_TEXT_LEN: usize = 8 << 10;
+const MAX_PATTERN_SIZE: usize = 32 << 10;
 
 /// Gives `None` if no function here has this name and so many arguments.
 pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
@@ -124,10 +124,10 @@ fn substring(text: &str, start: f64, length: f64) -> String {
 }
 
 fn pattern_for(pattern: &str, text: &str) -> Outcome<Regex> {
-    if text.len() > LONGEST_SEARCHED_TEXT {
+    if text.len() > MAX_SEARCHED_TEXT_LEN {
         return Err(Gap::unknown("it searches more than 8 KiB with a regular expression"));
     }
-    (RegexBuilder::new(pattern).size_limit(LARGEST_PATTERN).build())
+    (RegexBuilder::new(pattern).size_limit(MAX_PATTERN_SIZE).build())
         .map_err(|_| Gap::unknown("a regular expression in it is too large, or is not understood"))
 }
 

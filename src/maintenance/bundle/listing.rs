@@ -17,7 +17,7 @@ use crate::store::PinName;
 use crate::verify::Digest;
 
 /// This is about half a million releases in `ls --json`.
-const LARGEST_LIST: u64 = 256 << 20;
+const MAX_LIST_SIZE: u64 = 256 << 20;
 
 /// A pinned file, with the fields that `ls --json` has for it.
 #[derive(Serialize, Deserialize)]
@@ -68,7 +68,7 @@ impl Elsewhere {
                 return Ok(Err(whole));
             }
             let mut bytes = Vec::new();
-            whole.take(LARGEST_LIST).read_to_end(&mut bytes).map_err(unreadable)?;
+            whole.take(MAX_LIST_SIZE).read_to_end(&mut bytes).map_err(unreadable)?;
             let listed: Vec<Listed> =
                 json::parse(&bytes).map_err(|error| error.about("it is not from `ls --json`"))?;
             Ok(Ok(listed))

@@ -14,7 +14,7 @@ use crate::base::secret::Secret;
 use crate::store::{Key, Store};
 
 /// A client's name is cut to this length, so that a token fits in a path segment's 255 bytes.
-const LONGEST_NAME: usize = 140;
+const MAX_NAME_LEN: usize = 140;
 
 pub const STORED_AT: &str = "keys/links.json";
 
@@ -58,7 +58,7 @@ impl LinkKey {
 
     /// A `path` that ends in a slash stands for every file in that folder.
     pub fn sign(&self, context: &str, path: &str, who: &str, expires: Time) -> String {
-        let who = who.get(..who.floor_char_boundary(LONGEST_NAME)).unwrap_or_default();
+        let who = who.get(..who.floor_char_boundary(MAX_NAME_LEN)).unwrap_or_default();
         let claims = format!("{}.{}", expires.seconds() + 1, BASE64.encode(who));
         let mac = hmac::sign(&self.0, format!("{claims}\n{context}\n{path}").as_bytes());
         format!("{claims}.{}", BASE64.encode(mac))

@@ -27,10 +27,10 @@ const KEYS_GOOD_FOR: Duration = Duration::from_secs(300);
 /// The pause after a fetch that failed or that an unknown key prompted. Without it, anyone could
 /// make the mirror flood the issuer by sending tokens with unknown keys.
 const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
-const LONGEST_FETCH: Duration = Duration::from_secs(30);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a request waits for a fetch if no known key fits its token, and how far into the fetch
 /// if one does. The fetch goes on without it.
-const LONGEST_WAITS: (Duration, Duration) = (Duration::from_secs(7), Duration::from_secs(2));
+const KEY_FETCH_TIMEOUTS: (Duration, Duration) = (Duration::from_secs(7), Duration::from_secs(2));
 /// A Kubernetes API server has its keys only as the first of these, and refuses other requests.
 const ACCEPTED: &str = "application/jwk-set+json, application/json, */*;q=0.1";
 const VERDICT_GOOD_FOR: Duration = Duration::from_secs(60);
@@ -193,10 +193,10 @@ impl Keys {
         if (is_old || !is_signed) && now >= state.prompted + BETWEEN_FETCHES {
             let (keys, mirror) = (Arc::clone(self), Arc::clone(mirror));
             let refresh = async move {
-                let late = || Err(Error::timeout(format!("no answer within {LONGEST_FETCH:?}")));
+                let late = || Err(Error::timeout(format!("no answer within {FETCH_TIMEOUT:?}")));
                 let fetched = mirror
                     .clock
-                    .within(LONGEST_FETCH, fetch(&mirror, index))
+                    .within(FETCH_TIMEOUT, fetch(&mirror, index))
                     .await
                     .unwrap_or_else(late);
                 let (mut state, now) = (keys.state.lock(), mirror.clock.now());
@@ -221,7 +221,7 @@ impl Keys {
             // If a known key signed the token and the last fetch failed, the issuer is probably
             // still down, so the request does not wait for this fetch.
             if !is_signed || state.failure.is_none() {
-                let wait = if is_signed { LONGEST_WAITS.1 } else { LONGEST_WAITS.0 };
+                let wait = if is_signed { KEY_FETCH_TIMEOUTS.1 } else { KEY_FETCH_TIMEOUTS.0 };
                 let deadline = if is_signed { began } else { now } + wait;
                 if clock.before(deadline, flight).await.transpose()?.is_none() && !is_signed {
                     return Err(Error::timeout(

@@ -19,11 +19,11 @@ use super::answer::{Inside, Proxy, Reading, Sequel};
 use crate::upstream::dial::Stream;
 
 /// Longer than the 90 s after which Go closes an idle connection, so that Go closes it first.
-const LONGEST_WAIT_FOR_REQUEST: Duration = Duration::from_secs(100);
-const LONGEST_HANDSHAKE: Duration = Duration::from_secs(20);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(100);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// A cloud's API may take a quarter of an hour over one call, and a hook's session may idle longer.
-const LONGEST_SILENCE: Duration = Duration::from_secs(3600);
-const LARGEST_HEADERS: usize = 64 << 10;
+const IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
+const MAX_HEADERS_SIZE: usize = 64 << 10;
 
 type Ended = Result<(), Box<dyn std::error::Error + Send + Sync>>;
 
@@ -64,7 +64,7 @@ async fn serve_until_silent(proxy: &Proxy, reading: &Reading, stream: TcpStream)
         move |_: &[u8]| traffic.notify_one()
     };
     let watched = InspectWriter::new(InspectReader::new(stream, note()), note());
-    let silence = async { while timeout(LONGEST_SILENCE, traffic.notified()).await.is_ok() {} };
+    let silence = async { while timeout(IDLE_TIMEOUT, traffic.notified()).await.is_ok() {} };
     tokio::select! {
         ended = serve(proxy, reading, Box::new(watched)) => ended,
         () = silence => Err("it was silent for too long".into()),
@@ -84,7 +84,7 @@ async fn serve(proxy: &Proxy, reading: &Reading, mut stream: Stream) -> Ended {
             Sequel::Switch(host) => Box::new(TokioIo::new(host.await?)),
             Sequel::Open(acceptor, host) => {
                 let url = &host.url;
-                let opened = timeout(LONGEST_HANDSHAKE, acceptor.accept(client)).await?;
+                let opened = timeout(HANDSHAKE_TIMEOUT, acceptor.accept(client)).await?;
                 let opened = opened.inspect_err(|cause| {
                     tracing::warn!(
                         "a program broke off TLS to {url} ({cause}); if it does not trust SSL_CERT_FILE, give it the proxy in `https_proxy` as HTTPS_PROXY"
@@ -113,8 +113,8 @@ async fn answer_requests(
         Ok::<_, Infallible>(response)
     });
     let mut settings = http1::Builder::new();
-    settings.timer(TokioTimer::new()).header_read_timeout(LONGEST_WAIT_FOR_REQUEST);
-    settings.max_header_size(LARGEST_HEADERS).preserve_header_case(true);
+    settings.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT);
+    settings.max_header_size(MAX_HEADERS_SIZE).preserve_header_case(true);
     settings.serve_connection(TokioIo::new(stream), service).with_upgrades().await?;
     let Some((rest, sequel)) = last.lock().take() else { return Ok(None) };
     Ok(Some((Box::new(TokioIo::new(rest.await?)), sequel)))

@@ -11,11 +11,11 @@ pub mod wire;
 
 use url::Url;
 
-pub use super::client::LONGEST_CLONE;
+pub use super::client::CLONE_TIMEOUT;
 pub use job::{CloneJob, Repository};
 pub use process::{Git, too_large};
 pub use resolve::Resolved;
-pub use tree::{MOST_REPOSITORIES, list, locate_submodules};
+pub use tree::{MAX_REPOSITORIES, list, locate_submodules};
 
 use crate::base::error::Result;
 

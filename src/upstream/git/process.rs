@@ -16,7 +16,7 @@ use crate::base::error::{Error, Result};
 use crate::base::revision::is_object_id;
 use crate::config::Environment;
 
-const LARGEST_OUTPUT: u64 = 64 << 20;
+const MAX_OUTPUT_SIZE: u64 = 64 << 20;
 /// What HEAD names in a repository that has no default branch.
 const NO_BRANCH: &str = "refs/heads/plugmirror/no-default-branch";
 const SIZE_CHECK_EVERY: Duration = Duration::from_millis(250);
@@ -193,7 +193,7 @@ impl Git {
         let mut group = Group(leader.filter(|_| !self.is_users));
         let (stdin, stdout, stderr) = (
             write_all(child.stdin.take(), input),
-            read_limited(child.stdout.take(), LARGEST_OUTPUT),
+            read_limited(child.stdout.take(), MAX_OUTPUT_SIZE),
             read_limited(child.stderr.take(), 16 << 10),
         );
         let watch = async {
@@ -209,7 +209,7 @@ impl Git {
             error = watch => return Err(error),
         };
         group.0 = None;
-        if stdout.len() as u64 >= LARGEST_OUTPUT {
+        if stdout.len() as u64 >= MAX_OUTPUT_SIZE {
             return Err(Error::upstream("the repository lists too many files"));
         }
         if status.is_ok_and(|status| status.success()) {

@@ -3,16 +3,16 @@
 //! No path in it reaches the disk, and no hook or filter runs.
 
 use super::attributes::{self, Converted};
-use super::{CloneJob, Git, LONGEST_CLONE, Repository, Resolved, parse_any_url};
+use super::{CLONE_TIMEOUT, CloneJob, Git, Repository, Resolved, parse_any_url};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::sync::Arc;
 
-use crate::archive::{Layout, MOST_ENTRIES, Tree, USUAL_FOLDER_MODE};
+use crate::archive::{Layout, MAX_ENTRIES, Tree, USUAL_FOLDER_MODE};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
 
-pub const MOST_REPOSITORIES: usize = 64;
+pub const MAX_REPOSITORIES: usize = 64;
 
 pub struct TreeItem {
     pub mode: String,
@@ -26,10 +26,10 @@ impl CloneJob<'_> {
     /// Adds the tree of `source` to `tree`.
     pub async fn read(&self, source: &Repository, tree: Tree) -> Result<(Resolved, Tree)> {
         let late =
-            || Error::timeout(format!("git took more than {LONGEST_CLONE:?} over {}", source.link));
+            || Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} over {}", source.link));
         self.client
             .clock
-            .within(LONGEST_CLONE, self.read_all(source, tree))
+            .within(CLONE_TIMEOUT, self.read_all(source, tree))
             .await
             .ok_or_else(late)?
     }
@@ -37,7 +37,7 @@ impl CloneJob<'_> {
     async fn read_all(&self, source: &Repository, mut tree: Tree) -> Result<(Resolved, Tree)> {
         let mut pending = vec![(String::new(), source.clone())];
         let mut top = None;
-        for number in 0..=MOST_REPOSITORIES {
+        for number in 0..=MAX_REPOSITORIES {
             let Some((prefix, source)) = pending.pop() else {
                 return Ok((top.unwrap_or_default(), tree));
             };
@@ -77,10 +77,7 @@ impl CloneJob<'_> {
             .await?;
             top.get_or_insert(resolved);
         }
-        Err(Error::upstream(format!(
-            "{} has more than {MOST_REPOSITORIES} submodules",
-            source.link
-        )))
+        Err(Error::upstream(format!("{} has more than {MAX_REPOSITORIES} submodules", source.link)))
     }
 }
 
@@ -98,7 +95,7 @@ pub async fn list(git: &Git, commit: &str) -> Result<Vec<TreeItem>> {
         })
     };
     let lines = listing.split(|&byte| byte == 0).filter(|line| !line.is_empty());
-    let entries: Option<Vec<TreeItem>> = lines.take(MOST_ENTRIES + 1).map(entry).collect();
+    let entries: Option<Vec<TreeItem>> = lines.take(MAX_ENTRIES + 1).map(entry).collect();
     entries.ok_or_else(|| Error::internal("git has listed a tree in an unknown form"))
 }
 
@@ -128,7 +125,7 @@ pub async fn locate_submodules(
             .map(|(_, value)| *value)
     };
     let mut located = Vec::new();
-    for link in links.into_iter().take(MOST_REPOSITORIES + 1) {
+    for link in links.into_iter().take(MAX_REPOSITORIES + 1) {
         let named = settings
             .iter()
             .find_map(|(key, value)| key.strip_suffix(".path").filter(|_| *value == link.path));

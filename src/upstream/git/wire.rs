@@ -10,7 +10,7 @@ use crate::base::error::{Error, Result};
 use crate::base::revision::{BRANCHES, is_branch_or_tag, is_object_id};
 
 pub const PROTOCOL: HeaderName = HeaderName::from_static("git-protocol");
-pub const MOST_REFS: usize = 100_000;
+pub const MAX_REFS: usize = 100_000;
 pub const FLUSH: &str = "0000";
 
 /// `text` as one packet. It must be shorter than 64 KiB.
@@ -103,9 +103,9 @@ impl Refs {
                 }
                 _ => {}
             }
-            if refs.ids.len() > MOST_REFS {
+            if refs.ids.len() > MAX_REFS {
                 return Err(Error::upstream(format!(
-                    "it has more than {MOST_REFS} branches and tags"
+                    "it has more than {MAX_REFS} branches and tags"
                 )));
             }
         }

@@ -22,7 +22,7 @@ use crate::store::Unpacked;
 use crate::verify::checksums;
 
 /// After this long the tool is started, and then waits or fails by its own rules.
-const LONGEST_LOOKUP: Duration = Duration::from_secs(10);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
 /// The first OpenTofu that locks the hashes in a registry's `packages`.
 const LOCKS_PACKAGES: &str = "1.12.0-0";
 
@@ -59,7 +59,7 @@ impl Setting<'_> {
             command.args(["version", "-json"]).current_dir(&run.working_folder).env_clear();
             command.envs(variables).env("CHECKPOINT_DISABLE", "1");
             let asked = command.stdin(Stdio::null()).kill_on_drop(true).output();
-            serde_json::from_slice(&clock.within(LONGEST_LOOKUP, asked).await?.ok()?.stdout).ok()
+            serde_json::from_slice(&clock.within(LOOKUP_TIMEOUT, asked).await?.ok()?.stdout).ok()
         };
         self.build.get_or_init(ask).await.as_ref()
     }
@@ -71,7 +71,7 @@ impl Setting<'_> {
         let (context, protocol) = route
             .and_then(|route| Some((mirror.users_contexts.get(&route.key)?, route.protocol)))
             .ok_or_else(|| Error::not_found("the tool takes it from elsewhere"))?;
-        let mut lookup = lookup.detached(LONGEST_LOOKUP);
+        let mut lookup = lookup.detached(LOOKUP_TIMEOUT);
         lookup.context = context;
         let release = choose(mirror, &lookup, packages(wanted.reference.kind)?, wanted).await?;
         Ok(Candidate {
@@ -154,7 +154,7 @@ impl Setting<'_> {
             let own =
                 own.map(|fill| fill.progress.borrow().clone()).filter(|own| !own.is_verified());
             match &own {
-                Some(own) if own.received == seen && now.since(since) > LONGEST_LOOKUP => {
+                Some(own) if own.received == seen && now.since(since) > LOOKUP_TIMEOUT => {
                     return Error::timeout("its download has stalled");
                 }
                 Some(own) if own.received == seen => {}

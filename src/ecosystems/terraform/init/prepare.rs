@@ -26,7 +26,7 @@ use crate::store::Unpacked;
 
 const PROVIDERS_AT_ONCE: usize = 16;
 /// After this long the tool is started, and fetches the modules by its own rules.
-const LONGEST_WAIT_FOR_MODULES: Duration = Duration::from_secs(30);
+const MODULES_TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Init<'a> {
     setting: Setting<'a>,
@@ -126,7 +126,7 @@ async fn watch(preparing: &Preparing<'_>, edit: Edit, mut waiting: Waiting) {
 impl Init<'_> {
     async fn needed_in_time(&self) -> Rc<Needed> {
         let clock = &self.setting.preparing.mirror.clock;
-        clock.within(LONGEST_WAIT_FOR_MODULES, self.needed.clone()).await.unwrap_or_default()
+        clock.within(MODULES_TIMEOUT, self.needed.clone()).await.unwrap_or_default()
     }
 
     /// Whether providers are put in place, and so whether the tool has to wait.
@@ -312,7 +312,7 @@ impl Init<'_> {
             let name = &artifact.package.name;
             let place = scene.place_at(name.scope(), &name.path, &artifact.version);
             let (artifacts, lookup) =
-                (&preparing.mirror.artifacts, lookup.detached(LONGEST_WAIT_FOR_MODULES));
+                (&preparing.mirror.artifacts, lookup.detached(MODULES_TIMEOUT));
             let is_installed = tokio::fs::try_exists(place).await.unwrap_or_default();
             if is_installed && !artifacts.is_held(&lookup, &artifact).await {
                 let stored = async {

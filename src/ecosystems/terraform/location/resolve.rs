@@ -16,7 +16,7 @@ use crate::verify::NamedDigest;
 
 pub const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");
 /// As many as Terraform follows.
-const MOST_POINTERS: usize = 11;
+const MAX_POINTERS: usize = 11;
 
 fn unusable(why: String) -> Error {
     Error::upstream(format!("its source cannot be mirrored: {why}"))
@@ -38,9 +38,9 @@ pub async fn resolve(
     let mut inner = String::new();
     for followed in 0.. {
         let Some(next) = follow_pointer(fetch, &source, &access).await? else { break };
-        if followed == MOST_POINTERS {
+        if followed == MAX_POINTERS {
             return Err(
-                unusable(format!("it leads through more than {MOST_POINTERS} pointers")).into()
+                unusable(format!("it leads through more than {MAX_POINTERS} pointers")).into()
             );
         }
         (source, inner) = (next.source, joined(&next.subdir, &inner));

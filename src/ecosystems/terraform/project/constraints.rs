@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use std::collections::HashSet;
 
 /// Constraints come from upstream's modules too, and each is tried on every listed version.
-const LONGEST_CONSTRAINT: usize = 4096;
+const MAX_CONSTRAINT_LEN: usize = 4096;
 const OPERATORS: [&str; 7] = ["~>", ">=", "<=", "!=", ">", "<", "="];
 
 #[derive(PartialEq)]
@@ -155,11 +155,11 @@ fn provider_terms(constraint: &str) -> Option<Vec<Term<'_>>> {
 }
 
 pub fn is_for_provider(constraint: &str) -> bool {
-    constraint.len() <= LONGEST_CONSTRAINT && provider_terms(constraint).is_some()
+    constraint.len() <= MAX_CONSTRAINT_LEN && provider_terms(constraint).is_some()
 }
 
 pub fn is_for_module(constraint: &str) -> bool {
-    constraint.len() <= LONGEST_CONSTRAINT && terms(constraint).is_some()
+    constraint.len() <= MAX_CONSTRAINT_LEN && terms(constraint).is_some()
 }
 
 /// The constraint that allows what both of these do.

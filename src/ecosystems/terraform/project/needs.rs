@@ -16,10 +16,10 @@ use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::hcl::{Gap, Outcome, Value, evaluate};
 
-const MOST_FOLDERS: usize = 10_000;
+const MAX_FOLDERS: usize = 10_000;
 /// How many different sets of arguments one module is read with.
-const MOST_VARIANTS: usize = 200;
-const LARGEST_ARGUMENTS: usize = 256 << 10;
+const MAX_VARIANTS: usize = 200;
+const MAX_ARGUMENTS_SIZE: usize = 256 << 10;
 
 #[derive(Default)]
 pub struct Needs {
@@ -50,7 +50,7 @@ impl Visits {
     /// taken for unknown, which ends a module that calls itself with ever new ones.
     pub fn admit(&mut self, module: String, arguments: Value) -> Option<Value> {
         let variants = self.0.entry(module).or_default();
-        let arguments = match variants.len() < MOST_VARIANTS {
+        let arguments = match variants.len() < MAX_VARIANTS {
             true => arguments,
             false => Value::Unknown(Gap::unknown("its module is called in too many ways")),
         };
@@ -119,11 +119,11 @@ impl Needs {
         let (mut needs, mut first, mut pending) = (self, Some(first), vec![(root.clone(), given)]);
         let (mut modules, mut visits) = (HashMap::new(), Visits::default());
         while let Some((folder, given)) = pending.pop() {
-            if modules.len() >= MOST_FOLDERS {
+            if modules.len() >= MAX_FOLDERS {
                 needs
                     .problems
                     .mistakes
-                    .push(format!("{root} calls more than {MOST_FOLDERS} folders"));
+                    .push(format!("{root} calls more than {MAX_FOLDERS} folders"));
                 break;
             }
             let module = modules.entry(folder.path().to_owned()).or_insert_with(|| {
@@ -214,7 +214,7 @@ impl Needs {
 }
 
 fn arguments(block: &ModuleBlock, scope: &ModuleScope<'_>) -> Value {
-    let mut room = LARGEST_ARGUMENTS;
+    let mut room = MAX_ARGUMENTS_SIZE;
     Value::map(block.attributes.iter().map(|(name, expression)| {
         let value = Value::deferred(evaluate(scope, expression));
         let Some(left) = room.checked_sub(value.size()) else {

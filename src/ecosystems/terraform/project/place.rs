@@ -13,7 +13,7 @@ use bytes::Bytes;
 use super::tree::{self, Tree, names_in};
 use crate::base::text;
 
-const LARGEST_FILE: u64 = 16 << 20;
+const MAX_FILE_SIZE: u64 = 16 << 20;
 
 /// A file or a folder, which need not exist.
 #[derive(Clone)]
@@ -210,8 +210,8 @@ fn read_from_disk(path: &Path) -> std::io::Result<Option<Bytes>> {
         return Ok(None);
     }
     let mut content = Vec::new();
-    std::fs::File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut content)?;
-    match content.len() as u64 > LARGEST_FILE {
+    std::fs::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut content)?;
+    match content.len() as u64 > MAX_FILE_SIZE {
         true => Err(std::io::Error::other("it is larger than 16 MiB")),
         false => Ok(Some(content.into())),
     }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 /// The tree stands in a folder, so that a path which leaves it finds nothing.
 pub const ROOT: &str = "/package";
-const MOST_LINK_HOPS: usize = 16;
+const MAX_LINK_HOPS: usize = 16;
 
 pub struct Tree {
     /// What messages call it.
@@ -54,7 +54,7 @@ impl Tree {
     /// Where `path` leads once every link on the way is followed, or `None` if they go in a circle.
     pub fn resolve(&self, path: &Path) -> Option<PathBuf> {
         let mut pending: Vec<Component<'_>> = path.components().rev().collect();
-        let (mut reached, mut hops) = (PathBuf::new(), 0..MOST_LINK_HOPS);
+        let (mut reached, mut hops) = (PathBuf::new(), 0..MAX_LINK_HOPS);
         while let Some(part) = pending.pop() {
             match part {
                 Component::ParentDir => drop(reached.pop()),

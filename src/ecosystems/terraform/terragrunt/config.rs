@@ -14,7 +14,7 @@ use crate::hcl::{
 
 pub const VALUES_FILE: &str = "terragrunt.values.hcl";
 /// How much text [`Parsed`] keeps the parsed form of.
-const MOST_PARSED_BYTES: usize = 4 << 20;
+const MAX_PARSED_BYTES: usize = 4 << 20;
 /// What opening a file counts for in the budget, beside its size.
 const WORK_OF_A_FILE: usize = 16 << 10;
 
@@ -97,7 +97,7 @@ impl<'a> Evaluation<'a> {
         let body =
             body.map_err(|problem| Gap::unknown(format!("cannot parse {file}: {problem}")))?;
         size.set(size.get() + key.1.len());
-        if size.get() <= MOST_PARSED_BYTES {
+        if size.get() <= MAX_PARSED_BYTES {
             bodies.borrow_mut().insert(key, Rc::clone(&body));
         }
         Ok(body)

@@ -11,8 +11,8 @@ use crate::hcl::{Block, Value};
 const GENERATED_FOLDER: &str = ".terragrunt-stack";
 const AUTOINCLUDE_FILE: &str = "terragrunt.autoinclude.stack.hcl";
 /// A stack can contain itself, and a remote one can be endless.
-const DEEPEST_STACK: usize = 10;
-const MOST_COMPONENTS: usize = 20_000;
+const MAX_STACK_DEPTH: usize = 10;
+const MAX_COMPONENTS: usize = 20_000;
 
 /// A `unit` or `stack` block.
 pub struct Component {
@@ -62,10 +62,10 @@ impl Reader<'_> {
         let file = Some(folder.join(STACK_FILE)).filter(Place::exists)?;
         for component in self.components_of(&file, instance, reading) {
             self.components_read += 1;
-            if depth >= DEEPEST_STACK || self.components_read > MOST_COMPONENTS {
+            if depth >= MAX_STACK_DEPTH || self.components_read > MAX_COMPONENTS {
                 reading.problems.mistakes.push(format!(
-                    "in {file}: stacks nest more than {DEEPEST_STACK} deep or have more than \
-                     {MOST_COMPONENTS} components; see whether one contains itself"
+                    "in {file}: stacks nest more than {MAX_STACK_DEPTH} deep or have more than \
+                     {MAX_COMPONENTS} components; see whether one contains itself"
                 ));
                 break;
             }

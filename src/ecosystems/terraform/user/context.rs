@@ -12,7 +12,7 @@ use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::secret::{Link, authority};
 use crate::config::{
-    Context, Environment, MOST_USERS_UPSTREAMS, Role, Upstream, UsersSetUp, UsersToken, UsersWay,
+    Context, Environment, MAX_USERS_UPSTREAMS, Role, Upstream, UsersSetUp, UsersToken, UsersWay,
 };
 use crate::ecosystems::common::{Target, path_token};
 use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS, SETTINGS};
@@ -274,9 +274,9 @@ impl<'a> Contexts<'a> {
 
     /// A personal upstream at a place of its own, and so with its own health and limits.
     fn personal(&mut self, upstream: Upstream, token: UsersToken) -> Result<Arc<Upstream>> {
-        if self.made == MOST_USERS_UPSTREAMS {
+        if self.made == MAX_USERS_UPSTREAMS {
             return Err(Error::malformed(format!(
-                "your CLI configuration leads to more than {MOST_USERS_UPSTREAMS} registries; name a shorter one in TF_CLI_CONFIG_FILE"
+                "your CLI configuration leads to more than {MAX_USERS_UPSTREAMS} registries; name a shorter one in TF_CLI_CONFIG_FILE"
             )));
         }
         let index = self.mirror.config.upstreams.len() + self.made;

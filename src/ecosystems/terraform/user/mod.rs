@@ -30,7 +30,7 @@ use tokens::Helper;
 
 pub const TOOLS: [&str; 2] = ["terraform", "tofu"];
 
-const LONGEST_PATIENCE: u64 = 3600;
+const MAX_TIMEOUT_SECS: u64 = 3600;
 
 #[derive(Clone)]
 pub struct SetUp {
@@ -94,7 +94,7 @@ impl SetUp {
             variables: tokens::in_variables(environment),
             last_resorts: BTreeMap::new(),
             logins: Arc::new(netrc::read(environment)),
-            patience: Duration::from_secs(seconds.unwrap_or(0).min(LONGEST_PATIENCE)),
+            patience: Duration::from_secs(seconds.unwrap_or(0).min(MAX_TIMEOUT_SECS)),
         }
     }
 

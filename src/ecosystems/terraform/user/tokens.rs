@@ -15,7 +15,7 @@ use crate::config::Environment;
 use crate::ecosystems::common::platforms;
 
 /// A helper may wait for the user to unlock a keychain.
-const LONGEST_HELPER: Duration = Duration::from_secs(120);
+const HELPER_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The tokens in `TF_TOKEN_*`, by host. A name may have `_` for a dot and `__` for a hyphen.
 pub fn in_variables(environment: &Environment) -> BTreeMap<String, Secret> {
@@ -61,7 +61,7 @@ impl Helper {
         };
         let mut command = tokio::process::Command::new(&self.program);
         command.args(&self.arguments).args(["get", host]).stdin(Stdio::null()).kill_on_drop(true);
-        let output = tokio::time::timeout(LONGEST_HELPER, command.output()).await;
+        let output = tokio::time::timeout(HELPER_TIMEOUT, command.output()).await;
         let output = output.map_err(|cause| failed(&cause))?.map_err(|cause| failed(&cause))?;
         if !output.status.success() {
             let said = String::from_utf8_lossy(&output.stderr);

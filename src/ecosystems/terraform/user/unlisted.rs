@@ -21,7 +21,7 @@ use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 use crate::store::Key;
 
-const MOST_HOSTS: usize = 32;
+const MAX_HOSTS: usize = 32;
 /// In the name of a user's network mirror, this stands between its host and a digest of its path.
 pub const MIRROR_MARK: &str = " mirror ";
 
@@ -79,14 +79,14 @@ pub async fn find(
         };
         let mut possible: Vec<String> = possible.into_iter().filter(is_unlisted).collect();
         possible.sort_by_key(|host| !unlisted.in_projects.contains(host));
-        let asked = possible.into_iter().take(MOST_HOSTS).map(if_reachable);
+        let asked = possible.into_iter().take(MAX_HOSTS).map(if_reachable);
         unlisted.hosts.extend(join_all(asked).await.into_iter().flatten());
     }
     unlisted.hosts.extend(unlisted.held.clone().into_iter().filter(is_unlisted));
     // A parent's outage is no reason to go round it, so it is asked first about every host in sight.
     if served.is_partial {
         served.hosts.append(&mut unlisted.hosts);
-        served.hosts.extend(unlisted.in_projects.iter().take(MOST_HOSTS).cloned());
+        served.hosts.extend(unlisted.in_projects.iter().take(MAX_HOSTS).cloned());
     }
     if mirror.config.offline {
         match add_held_mirrors(mirror, served).await {
@@ -107,7 +107,7 @@ async fn held_hosts(mirror: &Mirror) -> Result<BTreeSet<String>> {
             .any(|one| one.name == name && one.ecosystem == Some(ECOSYSTEM_NAME));
         let Some(host) = normal_host(name).filter(|_| !is_configured) else { continue };
         for kind in [PROVIDER, MODULE] {
-            let has_room = hosts.len() < MOST_HOSTS;
+            let has_room = hosts.len() < MAX_HOSTS;
             if has_room && !mirror.store.keys(&Key::pins(&upstream, kind, "")).await?.is_empty() {
                 hosts.insert(host.clone());
             }
@@ -123,7 +123,7 @@ async fn add_held_mirrors(mirror: &Mirror, served: &mut Hosts) -> Result<BTreeSe
     for upstream in mirror.store.folders("pins").await? {
         let name = upstream.strip_suffix(PERSONAL).unwrap_or_default();
         let place = name.split_once(MIRROR_MARK).and_then(|(place, _)| normal_host(place));
-        if place.is_none() || names.len() == MOST_HOSTS {
+        if place.is_none() || names.len() == MAX_HOSTS {
             continue;
         }
         for key in mirror.store.keys(&Key::pins(&upstream, PROVIDER, "")).await? {
