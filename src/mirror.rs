@@ -1,6 +1,7 @@
 //! Puts the services together, under one configuration.
 
 use std::collections::HashMap;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ use crate::git::{HeldRefs, Repositories};
 use crate::registry::{Protocol, Registry};
 use crate::service::lookup::Lookup;
 use crate::service::memory::Memory;
+use crate::service::resources::Resources;
 use crate::store::{Patience, PinName, Store};
 use crate::telemetry::{Events, Metrics, Pulls};
 use crate::upstream::Client;
@@ -29,21 +31,24 @@ pub struct Mirror {
     pub registry: Registry,
     pub artifacts: Artifacts,
     pub documents: Documents,
-    pub config: Arc<Config>,
-    pub client: Arc<Client>,
-    pub store: Arc<Store>,
-    pub memory: Arc<Memory>,
-    pub clock: Clock,
-    pub metrics: Arc<Metrics>,
     pub refusals: Arc<Events>,
     pub pulls: Arc<Pulls>,
     /// What the command of an `exec` sends to show that it runs as this process's user. A server
     /// tells it to nobody.
     pub users_key: Secret,
     pub users_contexts: Arc<UsersContexts>,
+    resources: Resources,
     protocols: Arc<[&'static Protocol]>,
     /// Tells this process apart from the other mirrors in a chain.
     instance: u64,
+}
+
+impl Deref for Mirror {
+    type Target = Resources;
+
+    fn deref(&self) -> &Resources {
+        &self.resources
+    }
 }
 
 /// The contexts that the command of an `exec` sees, with its user's own set-up. Any user of the
@@ -72,39 +77,16 @@ impl Mirror {
         clock: Clock,
     ) -> Result<Arc<Mirror>> {
         let ecosystems: Vec<&str> = config.ecosystems().map(|ecosystem| ecosystem.name).collect();
-        let (config, metrics) = (Arc::new(config), Arc::new(Metrics::new(&ecosystems)?));
+        let metrics = Arc::new(Metrics::new(&ecosystems)?);
+        let config = Arc::new(config);
         let store = Store::open(&config, patience, clock.clone(), Arc::clone(&metrics)).await?;
         let client = Arc::new(Client::new(&config, clock.clone(), Arc::clone(&metrics)));
         // The other half is for the server's ready answers.
         let memory = Arc::new(Memory::new(config.cache.memory / 2));
         let remembered = Arc::clone(&memory);
         store.on_return(move || remembered.clear());
-        let documents = Documents::new(&config, &client, &store, &memory, &metrics);
-        let artifacts =
-            Artifacts::new(&config, &client, &store, &memory, &metrics, &documents, pinned_at);
-        let protocols = protocols.into();
-        let registry = Registry::new(&protocols, &config, &client, &memory, &documents, &artifacts);
-        let services = (&documents, &artifacts, &registry);
-        let repositories =
-            Repositories::new((&config, &client, &store), (&memory, &metrics), services, None);
-        Ok(Arc::new(Mirror {
-            users_key: Secret::random()?,
-            users_contexts: Arc::default(),
-            repositories,
-            registry,
-            artifacts,
-            documents,
-            config,
-            client,
-            store,
-            memory,
-            clock,
-            metrics,
-            refusals: Arc::default(),
-            pulls: Arc::default(),
-            protocols,
-            instance: fastrand::u64(..),
-        }))
+        let resources = Resources { config, client, store, memory, metrics, clock };
+        Ok(Mirror::assemble(resources, protocols.into(), Secret::random()?, None))
     }
 
     /// The same store, memory and fills under new settings.
@@ -119,36 +101,44 @@ impl Mirror {
                 client.inherit(upstream, &self.client.health(earlier));
             }
         }
-        let (config, client) = (Arc::new(config), Arc::new(client));
-        let documents = self.documents.reconfigured(&config, &client);
-        let artifacts = self.artifacts.reconfigured(&config, &client, &documents);
-        let registry =
-            Registry::new(&self.protocols, &config, &client, &self.memory, &documents, &artifacts);
-        let (shared, services) =
-            ((&self.memory, &self.metrics), (&documents, &artifacts, &registry));
-        let repositories = Repositories::new(
-            (&config, &client, &self.store),
-            shared,
-            services,
-            Some(&self.repositories),
-        );
+        let resources = Resources {
+            config: Arc::new(config),
+            client: Arc::new(client),
+            ..self.resources.clone()
+        };
+        Mirror::assemble(resources, Arc::clone(&self.protocols), self.users_key.clone(), Some(self))
+    }
+
+    /// Builds the services. On a reload, each takes over its state from the `earlier` mirror.
+    fn assemble(
+        resources: Resources,
+        protocols: Arc<[&'static Protocol]>,
+        users_key: Secret,
+        earlier: Option<&Mirror>,
+    ) -> Arc<Mirror> {
+        let documents = Documents::new(&resources, earlier.map(|old| &old.documents));
+        let artifacts =
+            Artifacts::new(&resources, &documents, pinned_at, earlier.map(|old| &old.artifacts));
+        let registry = Registry::new(&protocols, &resources, &documents, &artifacts);
+        let repositories = earlier.map(|old| &old.repositories);
         Arc::new(Mirror {
-            users_key: self.users_key.clone(),
-            users_contexts: Arc::clone(&self.users_contexts),
-            repositories,
+            repositories: Repositories::new(
+                &resources,
+                &documents,
+                &artifacts,
+                &registry,
+                repositories,
+            ),
             registry,
             artifacts,
             documents,
-            config,
-            client,
-            store: Arc::clone(&self.store),
-            memory: Arc::clone(&self.memory),
-            clock: self.clock.clone(),
-            metrics: Arc::clone(&self.metrics),
-            refusals: Arc::clone(&self.refusals),
-            pulls: Arc::clone(&self.pulls),
-            protocols: Arc::clone(&self.protocols),
-            instance: self.instance,
+            refusals: earlier.map(|old| Arc::clone(&old.refusals)).unwrap_or_default(),
+            pulls: earlier.map(|old| Arc::clone(&old.pulls)).unwrap_or_default(),
+            users_key,
+            users_contexts: earlier.map(|old| Arc::clone(&old.users_contexts)).unwrap_or_default(),
+            resources,
+            protocols,
+            instance: earlier.map_or_else(|| fastrand::u64(..), |old| old.instance),
         })
     }
 

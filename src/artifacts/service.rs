@@ -24,14 +24,12 @@ use super::unpacking::Checks;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
-use crate::config::{Config, Context, Role, Upstream};
+use crate::config::{Context, Role, Upstream};
 use crate::documents::Documents;
 use crate::service::backoff::{Backoff, Schedule};
 use crate::service::lookup::Lookup;
-use crate::service::memory::Memory;
-use crate::store::{Key, PinName, Store};
-use crate::telemetry::Metrics;
-use crate::upstream::Client;
+use crate::service::resources::Resources;
+use crate::store::{Key, PinName};
 use crate::verify::{Digest, Verified};
 
 /// A client that could take another version is not asked to wait for a download older than this.
@@ -62,27 +60,26 @@ pub struct FillStatus {
 }
 
 impl Artifacts {
+    /// With `earlier`, the same pins and fills go on under new settings.
     pub fn new(
-        config: &Arc<Config>,
-        client: &Arc<Client>,
-        store: &Arc<Store>,
-        memory: &Arc<Memory>,
-        metrics: &Arc<Metrics>,
+        resources: &Resources,
         documents: &Documents,
         pinned_at: PinnedAt,
+        earlier: Option<&Artifacts>,
     ) -> Artifacts {
-        let deps = Dependencies {
-            config: Arc::clone(config),
-            client: Arc::clone(client),
-            store: Arc::clone(store),
-            memory: Arc::clone(memory),
-            metrics: Arc::clone(metrics),
-            documents: documents.clone(),
-            pins: Pins::new(store, memory, config.cache),
-            alarms: Arc::new(Alarms::new(store, &config.kinds, metrics, pinned_at)),
+        let Resources { config, store, memory, metrics, .. } = resources;
+        let deps = |pins, alarms| {
+            let documents = documents.clone();
+            Arc::new(Dependencies { resources: resources.clone(), documents, pins, alarms })
         };
+        if let Some(earlier) = earlier {
+            earlier.failures.forget_all();
+            let deps = deps(earlier.pins().with_ttls(config.cache), Arc::clone(earlier.alarms()));
+            return Artifacts { deps, ..earlier.clone() };
+        }
+        let alarms = Arc::new(Alarms::new(store, &config.kinds, metrics, pinned_at));
         Artifacts {
-            deps: Arc::new(deps),
+            deps: deps(Pins::new(store, memory, config.cache), alarms),
             checks: Arc::default(),
             fills: Arc::default(),
             marks: Arc::default(),
@@ -91,27 +88,6 @@ impl Artifacts {
             failures: Backoff::new(memory, "fill"),
             stopping: CancellationToken::new(),
         }
-    }
-
-    /// The same pins and fills under new settings.
-    pub fn reconfigured(
-        &self,
-        config: &Arc<Config>,
-        client: &Arc<Client>,
-        documents: &Documents,
-    ) -> Artifacts {
-        let deps = Dependencies {
-            config: Arc::clone(config),
-            client: Arc::clone(client),
-            store: Arc::clone(&self.deps.store),
-            memory: Arc::clone(&self.deps.memory),
-            metrics: Arc::clone(&self.deps.metrics),
-            documents: documents.clone(),
-            pins: self.deps.pins.with_ttls(config.cache),
-            alarms: Arc::clone(&self.deps.alarms),
-        };
-        self.failures.forget_all();
-        Artifacts { deps: Arc::new(deps), ..self.clone() }
     }
 
     pub fn pins(&self) -> &Pins {

@@ -13,12 +13,12 @@ use super::fetch::{Fetch, Miss};
 use super::freshness::fresh_until;
 use super::stored::Validators;
 use crate::base::error::{Code, Error, Result};
-use crate::config::{Config, REQUESTS_IN_A_ROW, Role};
+use crate::config::{REQUESTS_IN_A_ROW, Role};
 use crate::service::backoff::Schedule;
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::Package;
-use crate::telemetry::Metrics;
-use crate::upstream::{Client, git};
+use crate::service::resources::Resources;
+use crate::upstream::git;
 
 /// A refresh goes on after its clients have left, but not for ever.
 pub fn longest_refresh(package: &Package) -> Duration {
@@ -34,7 +34,7 @@ pub type Loader =
 
 /// When a document that cannot be had is asked for again. A passing failure should not cost a
 /// build, so there are several attempts at once, and the pause stays short.
-pub fn schedule(config: &Config, client: &Client) -> Schedule {
+pub fn schedule(Resources { config, client, .. }: &Resources) -> Schedule {
     Schedule { at_once: 5, longest_pause: config.cache.not_found_ttl.min(client.cool_off) }
 }
 
@@ -48,9 +48,7 @@ pub struct Refresh {
     /// Detached from the request that started the refresh.
     pub lookup: Lookup,
     pub cache: Arc<Cache>,
-    pub client: Arc<Client>,
-    pub config: Arc<Config>,
-    pub metrics: Arc<Metrics>,
+    pub resources: Arc<Resources>,
 }
 
 impl Refresh {
@@ -116,7 +114,7 @@ impl Refresh {
             }
             Err(Miss::Failed(error)) => {
                 self.report_failure(&error, &previous);
-                let schedule = schedule(&self.config, &self.client);
+                let schedule = schedule(&self.resources);
                 self.cache.failures.note_failure(&id.key, error.clone(), schedule, now);
                 // After a bad signature the next requests try afresh, as far as the schedule allows.
                 if self.ours.is_some() && later.is_none() && error.code != Code::Verification {
@@ -125,7 +123,7 @@ impl Refresh {
                 return Err(error);
             }
         };
-        self.client.report(&package.upstream, None);
+        self.resources.client.report(&package.upstream, None);
         self.cache.failures.note_success(&id.key);
         match later {
             Some(later) if later.has_links => Ok(later),
@@ -162,7 +160,7 @@ impl Refresh {
         matches!(self.wanted, Freshness::AnyAge | Freshness::Usual)
             && theirs.absence.is_none()
             && !self.id.has_moved_since(theirs)
-            && now < fresh_until(theirs, &self.id.package.ttls(self.config.cache), now)
+            && now < fresh_until(theirs, &self.id.package.ttls(self.resources.config.cache), now)
     }
 
     async fn load(
@@ -174,8 +172,8 @@ impl Refresh {
         let fetch = Fetch {
             lookup: self.lookup.clone(),
             package: package.clone(),
-            largest_document: self.config.limits.document,
-            client: Arc::clone(&self.client),
+            largest_document: self.resources.config.limits.document,
+            client: Arc::clone(&self.resources.client),
             wanted: self.wanted,
             previous,
             validators: Arc::default(),
@@ -207,9 +205,11 @@ impl Refresh {
         }
         tracing::warn!(upstream = package.upstream.name, subject = %package.name, %error, stale_copy = previous.value.is_some(), "cannot refresh a document");
         match error.code {
-            Code::Verification => self.metrics.failed_verification(&package.upstream.name),
+            Code::Verification => {
+                self.resources.metrics.failed_verification(&package.upstream.name)
+            }
             code if code.is_policy() => {}
-            _ => self.client.report(&package.upstream, Some(error)),
+            _ => self.resources.client.report(&package.upstream, Some(error)),
         }
     }
 
@@ -219,7 +219,7 @@ impl Refresh {
             latest.checked >= previous.checked
                 && latest.is_absence_stored == previous.is_absence_stored
         });
-        let failure = Some((self.lookup.now() + self.client.cool_off, error.clone()));
+        let failure = Some((self.lookup.now() + self.resources.client.cool_off, error.clone()));
         let kept = latest.as_deref().cloned().unwrap_or(previous);
         self.cache.replace(&self.id, &Arc::new(Cached { failure, ..kept }));
     }

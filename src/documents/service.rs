@@ -17,22 +17,19 @@ use super::refresh::{Loader, Refresh, longest_refresh, schedule};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::{Flight, Flights};
-use crate::config::{Config, Upstream};
+use crate::config::Upstream;
 use crate::service::lookup::{Freshness, Lookup};
-use crate::service::memory::Memory;
 use crate::service::package::Package;
-use crate::store::Store;
-use crate::telemetry::{Metrics, Outcome};
-use crate::upstream::{CDN_LOOP, Client, Request};
+use crate::service::resources::Resources;
+use crate::telemetry::Outcome;
+use crate::upstream::{CDN_LOOP, Request};
 
 /// Clones share everything.
 #[derive(Clone)]
 pub struct Documents {
-    config: Arc<Config>,
-    client: Arc<Client>,
+    resources: Arc<Resources>,
     cache: Arc<Cache>,
     refreshes: Arc<Flights<Arc<Cached>, RefreshStatus>>,
-    metrics: Arc<Metrics>,
 }
 
 /// A copy of a document, and why it could not be refreshed if it is past its TTL.
@@ -54,27 +51,16 @@ struct Read {
 }
 
 impl Documents {
-    pub fn new(
-        config: &Arc<Config>,
-        client: &Arc<Client>,
-        store: &Arc<Store>,
-        memory: &Arc<Memory>,
-        metrics: &Arc<Metrics>,
-    ) -> Documents {
-        Documents {
-            config: Arc::clone(config),
-            client: Arc::clone(client),
-            cache: Arc::new(Cache::new(store, memory)),
-            refreshes: Arc::default(),
-            metrics: Arc::clone(metrics),
+    /// With `earlier`, the same cache goes on under new settings. The new settings may be the cure
+    /// for a failure or a 404, so those are forgotten.
+    pub fn new(resources: &Resources, earlier: Option<&Documents>) -> Documents {
+        let resources = Arc::new(resources.clone());
+        if let Some(earlier) = earlier {
+            earlier.cache.forget_failures_and_absences();
+            return Documents { resources, ..earlier.clone() };
         }
-    }
-
-    /// The same cache under new settings. Those may be the cure for a failure or a 404, so
-    /// upstream is asked about these again.
-    pub fn reconfigured(&self, config: &Arc<Config>, client: &Arc<Client>) -> Documents {
-        self.cache.forget_failures_and_absences();
-        Documents { config: Arc::clone(config), client: Arc::clone(client), ..self.clone() }
+        let cache = Arc::new(Cache::new(&resources.store, &resources.memory));
+        Documents { resources, cache, refreshes: Arc::default() }
     }
 
     /// Reads the document `name` of `package`.
@@ -112,12 +98,14 @@ impl Documents {
     where
         T: Serialize + DeserializeOwned + Send + Sync + 'static,
     {
-        let (id, schedule) =
-            (DocumentId::new::<T>(package, name), schedule(&self.config, &self.client));
+        let (id, schedule) = (DocumentId::new::<T>(package, name), schedule(&self.resources));
         let nearest = self.cache.nearest(&id, schedule, true, lookup).await.ok()?;
         let cached = nearest.filter(|cached| cached.absence.is_none())?;
         let now = lookup.now();
-        Some((cached.value()?, now < fresh_until(&cached, &package.ttls(self.config.cache), now)))
+        Some((
+            cached.value()?,
+            now < fresh_until(&cached, &package.ttls(self.resources.config.cache), now),
+        ))
     }
 
     /// Stores a 404, because a later upstream has supplied the name.
@@ -156,13 +144,17 @@ impl Documents {
     ) -> Result<Page> {
         let request = Request { anonymous: true, ..request }.with(CDN_LOOP, &lookup.passed_mirrors);
         lookup.trace.note_outcome(Outcome::Miss);
-        Page::read(self.client.send(upstream, &request).await?, self.config.limits.document).await
+        Page::read(
+            self.resources.client.send(upstream, &request).await?,
+            self.resources.config.limits.document,
+        )
+        .await
     }
 
     /// The error for something that no document lists. Offline no upstream was asked, so all
     /// that is known is that it is not held.
     pub fn not_found(&self, subject: &dyn Display, reason: &str) -> Error {
-        match self.config.offline {
+        match self.resources.config.offline {
             true if !self.cache.store.is_reachable() => Error::store(format!(
                 "{subject} is not on this replica's disk; the mirror is offline, and its bucket is unreachable"
             )),
@@ -193,15 +185,15 @@ impl Documents {
 
     async fn find(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
         let (wanted, name, ttls) =
-            (lookup.freshness, &id.package.name, &id.package.ttls(self.config.cache));
+            (lookup.freshness, &id.package.name, &id.package.ttls(self.resources.config.cache));
         lookup.trace.depend_on(self.cache.mark(&id.package));
         let nearest = self
             .cache
-            .nearest(id, schedule(&self.config, &self.client), self.config.offline, lookup)
+            .nearest(id, schedule(&self.resources), self.resources.config.offline, lookup)
             .await;
-        if self.config.offline {
+        if self.resources.config.offline {
             let Some(cached) = nearest? else { return Ok(None) };
-            let ttl = self.config.cache.ttl;
+            let ttl = self.resources.config.cache.ttl;
             return Ok(Some((
                 Box::pin(self.cache.with_imports(id, cached, ttl, lookup)).await,
                 None,
@@ -242,8 +234,7 @@ impl Documents {
 
     /// Repeats the latest failure, if it is too early to try again.
     fn check_pause(&self, lookup: &Lookup, id: &DocumentId) -> Result<()> {
-        let pause =
-            self.cache.failures.pause(&id.key, schedule(&self.config, &self.client), lookup.now());
+        let pause = self.cache.failures.pause(&id.key, schedule(&self.resources), lookup.now());
         pause.map_or(Ok(()), |(error, left)| Err(error.repeated(left)))
     }
 
@@ -265,7 +256,7 @@ impl Documents {
         // An older list cannot answer for a version that it lacks, so a recheck waits in full.
         let can_go_without =
             (stand_in.is_some() || lookup.is_brief()) && lookup.freshness != Freshness::Recheck;
-        let known_down = self.client.known_down(upstream).filter(|_| can_go_without);
+        let known_down = self.resources.client.known_down(upstream).filter(|_| can_go_without);
         // The upstream may be failing for one package only, so the refresh starts all the same.
         let (refresh, RefreshStatus { began, caught_up }) =
             self.start_refresh(lookup, id, nearest, loader)?;
@@ -289,7 +280,7 @@ impl Documents {
         // The request started a moment before its refresh, so a full wait measures a little less.
         if waited >= lookup.brief_wait * 3 / 4 {
             tracing::warn!(upstream = upstream.name, %error, "upstream is slow");
-            self.client.report(upstream, Some(&error));
+            self.resources.client.report(upstream, Some(&error));
         }
         Err(error)
     }
@@ -317,9 +308,7 @@ impl Documents {
             wanted: lookup.freshness,
             lookup: lookup.detached(longest_refresh(&id.package)),
             cache: Arc::clone(&self.cache),
-            client: Arc::clone(&self.client),
-            config: Arc::clone(&self.config),
-            metrics: Arc::clone(&self.metrics),
+            resources: Arc::clone(&self.resources),
         };
         let status = RefreshStatus { began: lookup.now(), caught_up: CancellationToken::new() };
         let refresh = refresh.run(loader, status.caught_up.clone().drop_guard());

@@ -1,5 +1,6 @@
 //! What the parts of the repository service work with.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,15 +11,13 @@ use super::packs::Links;
 use crate::artifacts::Artifacts;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
-use crate::config::Config;
 use crate::documents::Documents;
 use crate::registry::Hierarchy;
 use crate::service::lookup::Lookup;
-use crate::service::memory::{Memory, Remembered, Validity};
+use crate::service::memory::{Remembered, Validity};
 use crate::service::package::Package;
-use crate::store::{Scratch, Store};
-use crate::telemetry::Metrics;
-use crate::upstream::Client;
+use crate::service::resources::Resources;
+use crate::store::Scratch;
 use crate::upstream::git::Git;
 
 /// How many git processes work on what is held at once. Fetches count as fills instead.
@@ -27,15 +26,19 @@ const MAX_PROCESSES: usize = 16;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 pub struct Dependencies {
-    pub config: Arc<Config>,
-    pub client: Arc<Client>,
-    pub store: Arc<Store>,
-    pub memory: Arc<Memory>,
-    pub metrics: Arc<Metrics>,
+    pub resources: Resources,
     pub documents: Documents,
     pub artifacts: Artifacts,
     pub hierarchy: Arc<Hierarchy>,
     pub lasting: Arc<Lasting>,
+}
+
+impl Deref for Dependencies {
+    type Target = Resources;
+
+    fn deref(&self) -> &Resources {
+        &self.resources
+    }
 }
 
 /// What outlives a reload of the configuration.

@@ -15,14 +15,11 @@ use super::{merging, packs};
 use crate::artifacts::{Artifacts, FillStatus};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
-use crate::config::Config;
 use crate::documents::Documents;
 use crate::registry::Registry;
 use crate::service::lookup::{Freshness, Lookup};
-use crate::service::memory::Memory;
-use crate::store::{PinName, Store};
-use crate::telemetry::Metrics;
-use crate::upstream::Client;
+use crate::service::resources::Resources;
+use crate::store::PinName;
 use crate::upstream::git::wire;
 
 /// A pack that seems to be missing may have been merged away, if the list is older than this.
@@ -39,17 +36,14 @@ pub struct Repositories {
 impl Repositories {
     /// With `earlier`, the same fetches and replies go on under new settings.
     pub fn new(
-        (config, client, store): (&Arc<Config>, &Arc<Client>, &Arc<Store>),
-        (memory, metrics): (&Arc<Memory>, &Arc<Metrics>),
-        (documents, artifacts, registry): (&Documents, &Artifacts, &Registry),
+        resources: &Resources,
+        documents: &Documents,
+        artifacts: &Artifacts,
+        registry: &Registry,
         earlier: Option<&Repositories>,
     ) -> Repositories {
         let deps = Dependencies {
-            config: Arc::clone(config),
-            client: Arc::clone(client),
-            store: Arc::clone(store),
-            memory: Arc::clone(memory),
-            metrics: Arc::clone(metrics),
+            resources: resources.clone(),
             documents: documents.clone(),
             artifacts: artifacts.clone(),
             hierarchy: Arc::clone(&registry.hierarchy),

@@ -14,12 +14,11 @@ use super::version_list::VersionList;
 use crate::artifacts::Artifacts;
 use crate::base::error::{Code, Result};
 use crate::base::kind::Kind;
-use crate::config::{Config, Role};
+use crate::config::Role;
 use crate::documents::Documents;
 use crate::service::lookup::{Freshness, Lookup};
-use crate::service::memory::Memory;
 use crate::service::package::{Name, Package};
-use crate::upstream::Client;
+use crate::service::resources::Resources;
 
 /// How long a client that has no need of the list waits for it, before its version is asked for alone.
 const LIST_TIMEOUT: Duration = Duration::from_secs(5);
@@ -34,12 +33,11 @@ pub struct Registry {
 impl Registry {
     pub fn new(
         protocols: &Arc<[&'static Protocol]>,
-        config: &Arc<Config>,
-        client: &Arc<Client>,
-        memory: &Arc<Memory>,
+        resources: &Resources,
         documents: &Documents,
         artifacts: &Artifacts,
     ) -> Registry {
+        let Resources { config, client, memory, .. } = resources;
         let hierarchy = Arc::new(Hierarchy {
             documents: documents.clone(),
             pins: artifacts.pins().clone(),

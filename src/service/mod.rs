@@ -4,3 +4,4 @@ pub mod backoff;
 pub mod lookup;
 pub mod memory;
 pub mod package;
+pub mod resources;
