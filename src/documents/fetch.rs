@@ -20,13 +20,12 @@ use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::Package;
-use crate::upstream::{Access, CDN_LOOP, Client, RECHECK, RESERVED, Request, Response, backoff};
+use crate::upstream::{
+    Access, CDN_LOOP, Client, RECHECK, RESERVED, Request, Response, RetryPolicy,
+};
 
 /// Enough for the head of a web page.
 const PEEKED: usize = 256 << 10;
-const ATTEMPTS: u32 = 3;
-/// A longer `Retry-After` is obeyed by not asking, rather than by making clients wait.
-const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// The ways in which loading a document ends without a new value.
 pub enum Miss {
@@ -139,19 +138,14 @@ impl Fetch {
         if self.wanted == Freshness::Recheck && self.upstream().role == Role::Parent {
             request = request.with(RECHECK, "1");
         }
-        let mut attempt = 1;
+        let mut failures = 0;
         loop {
             match self.attempt(&request).await {
-                Err(Miss::Failed(error))
-                    if error.transient
-                        && attempt < ATTEMPTS
-                        && error.retry_after.is_none_or(|pause| pause <= MAX_RETRY_DELAY) =>
-                {
-                    self.lookup
-                        .clock()
-                        .sleep(error.retry_after.unwrap_or_default() + backoff(attempt))
-                        .await;
-                    attempt += 1;
+                Err(Miss::Failed(error)) => {
+                    failures += 1;
+                    if !RetryPolicy::BRIEF.wait(self.lookup.clock(), &error, failures).await {
+                        return Err(error.into());
+                    }
                 }
                 Ok(page) if self.upstream().role == Role::Parent && !request.is_file => {
                     return Ok(page.at_address_of(self.upstream()).await?);

@@ -6,10 +6,9 @@ use super::packs::{self, lines};
 use super::remote::{self, Remote};
 use crate::base::error::{Error, Result};
 use crate::store::Scratch;
-use crate::upstream::backoff;
+use crate::upstream::RetryPolicy;
 use crate::upstream::git::Git;
 
-const FETCH_ATTEMPTS: u32 = 3;
 /// If upstream will not give all lost objects at once, this many are asked for one by one.
 const MAX_SINGLE_FETCHES: usize = 16;
 
@@ -28,22 +27,21 @@ pub async fn objects(
     if wants.is_empty() && commits.is_empty() && lost.is_empty() {
         return Ok(());
     }
-    let mut attempt = 1;
+    let mut failures = 0;
     let ways = loop {
         let fetched = async {
             let ways = remote.connect(git, scratch).await?;
             by_id(&ways, wants).await.map(|()| ways)
         };
-        match fetched.await {
-            Err(error)
-                if error.transient && error.retry_after.is_none() && attempt < FETCH_ATTEMPTS =>
-            {
-                tracing::warn!(subject = %remote.package.name, %error, "retrying a fetch");
-                remote.lookup.clock().sleep(backoff(attempt)).await;
-                attempt += 1;
-            }
-            ways => break ways?,
+        let error = match fetched.await {
+            Ok(ways) => break ways,
+            Err(error) => error,
+        };
+        failures += 1;
+        if !RetryPolicy::BRIEF.wait(remote.lookup.clock(), &error, failures).await {
+            return Err(error);
         }
+        tracing::warn!(subject = %remote.package.name, %error, "retrying a fetch");
     };
     let commits: BTreeSet<&String> = commits.iter().copied().collect();
     by_id(&ways, &commits)

@@ -9,6 +9,7 @@ mod health;
 mod personal;
 mod request;
 mod response;
+mod retry;
 pub mod s3;
 mod transport;
 pub mod users_proxy;
@@ -17,18 +18,11 @@ pub use client::{BASE, CDN_LOOP, Client, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, RE
 pub use health::Health;
 pub use request::{Access, DownloadAuth, Request};
 pub use response::{Body, Response, Room};
-
-use std::time::Duration;
+pub use retry::RetryPolicy;
 
 use crate::base::error::Error;
 
 /// For a mistake in the configuration that was put off, and that a request has now run into.
 fn misconfigured(problem: &String) -> Error {
     Error::upstream(format!("the configuration has a mistake in what this needs: {problem}"))
-}
-
-/// The pause before retry number `attempt`, from 1: doubling from 100 ms, with jitter.
-pub fn backoff(attempt: u32) -> Duration {
-    let full = Duration::from_millis(50 << attempt.clamp(1, 7));
-    full.mul_f64(0.75 + fastrand::f64() / 2.0)
 }

@@ -2,7 +2,6 @@
 
 use std::io::{Read, Seek};
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::{StatusCode, header};
 
@@ -14,13 +13,11 @@ use crate::artifacts::spool::{Spool, spooled, too_large};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::service::lookup::Freshness;
-use crate::upstream::{CDN_LOOP, Request, Response, backoff};
+use crate::upstream::{CDN_LOOP, Request, Response, RetryPolicy};
 use crate::verify::{Unverified, Verified};
 
-/// How many attempts in a row may fail without bringing a new byte.
-const MAX_FAILURES: u32 = 4;
+/// An attempt that brings new bytes resets the count of failures, but not this overall limit.
 const MAX_ATTEMPTS: u32 = 100;
-const MAX_RETRY_DELAY: Duration = Duration::from_secs(20);
 
 pub struct Received {
     pub file: Unverified,
@@ -98,16 +95,15 @@ async fn download(
             }
             Setback::Refused(error) | Setback::Other(error) => error,
         };
-        let pause = error.retry_after.unwrap_or_default() + backoff(failures);
-        let has_tried_enough = failures >= MAX_FAILURES || attempt >= MAX_ATTEMPTS;
-        if !error.transient || has_tried_enough || pause > MAX_RETRY_DELAY {
+        if attempt >= MAX_ATTEMPTS
+            || !RetryPolicy::DOWNLOAD.wait(job.lookup.clock(), &error, failures).await
+        {
             return Err(match attempts.size {
                 Some(size) => error.about(format!("expected {size} bytes, got {received}")),
                 None => error,
             });
         }
         tracing::warn!(subject = %job.artifact, received, %error, "retrying a download");
-        job.lookup.clock().sleep(pause).await;
     }
     Ok(Received { file: attempts.spool.finish(), encoding: attempts.encoding })
 }
