@@ -1,13 +1,18 @@
-//! The one source of time, so that tests can move it.
+//! The one source of time, so that tests can stop and move it.
 
 use std::fmt;
 use std::ops::Add;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::sync::Notify;
+
+use super::tasks::idle;
+
+/// The real time that [`Clock::pause`] takes on a frozen clock, at most.
+const MAX_FROZEN_PAUSE: Duration = Duration::from_millis(10);
 
 /// A moment, in milliseconds since 1970. Arithmetic saturates. Stored as RFC 3339.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -87,19 +92,28 @@ impl<'de> Deserialize<'de> for Time {
 
 /// The system clock, plus whatever [`Clock::advance`] has added. Clones share that offset.
 #[derive(Clone, Debug, Default)]
-pub struct Clock(Arc<Offset>);
+pub struct Clock(Arc<State>);
 
 #[derive(Debug, Default)]
-struct Offset {
-    milliseconds: AtomicI64,
-    changed: Notify,
+struct State {
+    /// The milliseconds that [`Clock::advance`] has added.
+    offset: AtomicI64,
+    advanced: Notify,
+    frozen_at: Option<(SystemTime, Instant)>,
 }
 
 impl Clock {
+    /// A clock for tests, which only [`Clock::advance`] moves.
+    #[doc(hidden)]
+    pub fn frozen() -> Clock {
+        let frozen_at = Some((SystemTime::now(), Instant::now()));
+        Clock(Arc::new(State { frozen_at, ..State::default() }))
+    }
+
     /// Moves time forward: cached documents age, and waits end as if that long had passed.
     pub fn advance(&self, by: Duration) {
-        self.0.milliseconds.fetch_add(milliseconds(by), Ordering::SeqCst);
-        self.0.changed.notify_waiters();
+        self.0.offset.fetch_add(milliseconds(by), Ordering::SeqCst);
+        self.0.advanced.notify_waiters();
     }
 
     /// The time as a mirror on this clock sees it.
@@ -108,31 +122,56 @@ impl Clock {
     }
 
     pub(crate) fn now(&self) -> Time {
-        Time(Time::from(SystemTime::now()).0.saturating_add(self.offset()))
+        Time::from(self.0.frozen_at.map_or_else(SystemTime::now, |(time, _)| time)) + self.offset()
     }
 
-    fn offset(&self) -> i64 {
-        self.0.milliseconds.load(Ordering::SeqCst)
+    /// A monotonic reading, for measuring with [`Clock::elapsed`]. A step of the system time does
+    /// not move it.
+    pub(crate) fn instant(&self) -> Instant {
+        let real = self.0.frozen_at.map_or_else(Instant::now, |(_, instant)| instant);
+        real.checked_add(self.offset()).unwrap_or(real)
     }
 
-    /// Measured on the monotonic clock, so a step of the system time cannot stretch it.
+    pub(crate) fn elapsed(&self, since: Instant) -> Duration {
+        self.instant().saturating_duration_since(since)
+    }
+
+    fn offset(&self) -> Duration {
+        Time(self.0.offset.load(Ordering::SeqCst)).since(Time(0))
+    }
+
+    /// Waits between the rounds of a periodic job, or for a deadline. The task counts as [`idle`]
+    /// meanwhile, and on a frozen clock it waits until the clock is advanced.
     pub(crate) async fn sleep(&self, duration: Duration) {
-        let (started, first_offset) = (tokio::time::Instant::now(), self.offset());
+        idle(self.timer(duration)).await;
+    }
+
+    /// Waits in the middle of a job, before a retry or the next poll. The task stays busy, and on a
+    /// frozen clock the pause passes by itself, so that the job can end.
+    pub(crate) async fn pause(&self, duration: Duration) {
+        if self.0.frozen_at.is_some() {
+            tokio::time::sleep(duration.min(MAX_FROZEN_PAUSE)).await;
+        } else {
+            self.timer(duration).await;
+        }
+    }
+
+    async fn timer(&self, duration: Duration) {
+        let started = self.instant();
         loop {
-            let changed = self.0.changed.notified();
-            let skipped = Time(self.offset()).since(Time(first_offset));
-            let left = duration.saturating_sub(started.elapsed().saturating_add(skipped));
+            let advanced = self.0.advanced.notified();
+            let left = duration.saturating_sub(self.elapsed(started));
             if left.is_zero() {
                 return;
             }
             tokio::select! {
-                () = tokio::time::sleep(left) => return,
-                () = changed => {}
+                () = tokio::time::sleep(left), if self.0.frozen_at.is_none() => return,
+                () = advanced => {}
             }
         }
     }
 
-    /// `None` when the time ran out first.
+    /// Runs `work` for `limit` at most. Returns `None` if the time runs out first.
     pub(crate) async fn within<T>(
         &self,
         limit: Duration,
@@ -141,10 +180,11 @@ impl Clock {
         tokio::select! {
             biased;
             result = work => Some(result),
-            () = self.sleep(limit) => None,
+            () = self.timer(limit) => None,
         }
     }
 
+    /// Like [`Clock::within`], with a deadline in place of a duration.
     pub(crate) async fn before<T>(
         &self,
         deadline: Time,

@@ -8,6 +8,7 @@ use futures_util::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
 use super::error::{Code, Error, Result};
+use super::tasks;
 
 /// The most flights that can run at once in one lane.
 const MAX_FLIGHTS: usize = 4096;
@@ -72,7 +73,7 @@ where
         // `work` is boxed, because otherwise the spawned task's future would reserve its size
         // twice.
         let (landing, work) = (Landing { lanes: Arc::clone(&self.0), lane, key }, Box::pin(work));
-        tokio::spawn(async move {
+        tasks::spawn(async move {
             let outcome = work.await;
             drop(landing);
             done.send(outcome).ok();

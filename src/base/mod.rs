@@ -9,6 +9,7 @@ pub mod proxy;
 pub mod reference;
 pub mod revision;
 pub mod secret;
+pub mod tasks;
 pub mod text;
 pub mod tls;
 pub mod version;
@@ -19,7 +20,7 @@ use error::{Code, Error, Result};
 pub async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    tokio::task::spawn_blocking(work)
+    tasks::spawn_blocking(work)
         .await
         .map_err(|cause| Error::new(Code::Internal, format!("background work ended: {cause}")))?
 }

@@ -1,13 +1,13 @@
 //! What a running mirror does in the background: eviction, sweeping, and noticing other processes.
 
+use std::sync::Arc;
 use std::time::Duration;
-
-use tokio::time::Instant;
 
 use super::{gc, inventory};
 use crate::artifacts::Pin;
 use crate::base::clock::Time;
 use crate::base::error::Result;
+use crate::base::tasks::idle;
 use crate::git::HeldRefs;
 use crate::mirror::Mirror;
 use crate::store::{Outrun, record};
@@ -30,7 +30,8 @@ async fn apply_caps(mirror: &Mirror, may_list: bool) -> Result<()> {
 /// Does one pass, and waits until the next is due: at `next_periodic`, or sooner for a new file. Only
 /// a periodic pass sweeps, or lists a bucket.
 pub async fn pass(mirror: &Mirror, next_periodic: &mut Time) {
-    let (store, started) = (&mirror.store, Instant::now());
+    let store = &mirror.store;
+    let started = mirror.clock.instant();
     let is_periodic = mirror.clock.now() >= *next_periodic;
     if is_periodic {
         *next_periodic = mirror.clock.now() + PASS_EVERY;
@@ -50,24 +51,25 @@ pub async fn pass(mirror: &Mirror, next_periodic: &mut Time) {
     }
     // Rest for ten times as long as the pass took. Otherwise a store that stays over its cap would
     // be listed without pause.
-    tokio::time::sleep(started.elapsed() * 10).await;
+    mirror.clock.sleep(mirror.clock.elapsed(started) * 10).await;
     // A new file must not make the census a hot key.
     if store.has_bucket() {
         mirror.clock.sleep(Duration::from_secs(1)).await;
     }
     *next_periodic = (*next_periodic).min(mirror.clock.now() + PASS_EVERY);
-    mirror.clock.before(*next_periodic, store.may_be_over_cap()).await;
+    idle(mirror.clock.before(*next_periodic, store.may_be_over_cap())).await;
 }
 
 /// Keeps offering the bucket the pins that it has not taken, and the uses of its files. Never returns.
-pub async fn keep_sending(mirror: &Mirror) {
+pub async fn keep_sending(mirror: Arc<Mirror>) {
     loop {
-        let started = Instant::now();
-        send_unsent(mirror).await;
+        let started = mirror.clock.instant();
+        send_unsent(&mirror).await;
         mirror.store.record_uses().await.unwrap_or_else(|error| mirror.store.note_failure(&error));
         // The pause grows with the time that the attempt took, so that a bucket which refuses many
         // writes is not kept busy with them.
-        mirror.clock.within(SEND_EVERY + started.elapsed() * 4, mirror.store.returned()).await;
+        let pause = SEND_EVERY + mirror.clock.elapsed(started) * 4;
+        idle(mirror.clock.within(pause, mirror.store.returned())).await;
     }
 }
 
@@ -115,12 +117,12 @@ pub async fn finish(mirror: &Mirror) {
     // A pod's disk goes with the pod, so what the bucket lacks is worth another look and a second try.
     for pause in [Duration::ZERO, SEND_EVERY / 2] {
         if store.unsent_count().await > 0 && (pause.is_zero() || store.is_reachable()) {
-            tokio::time::sleep(pause).await;
+            mirror.clock.pause(pause).await;
             store.look_for_bucket().await;
             send_unsent(mirror).await;
         }
     }
-    tokio::time::timeout(SEND_EVERY, store.leases_released()).await.ok();
+    mirror.clock.within(SEND_EVERY, store.leases_released()).await;
     let records = store.unsent_count().await;
     if records > 0 {
         tracing::warn!(
@@ -144,10 +146,10 @@ pub async fn announce_change(mirror: &Mirror) -> Result<()> {
 }
 
 /// Forgets what is in memory whenever a command announces a change. Never returns.
-pub async fn follow_changes(mirror: &Mirror) {
+pub async fn follow_changes(mirror: Arc<Mirror>) {
     let mut seen = mirror.store.last_change().await;
     loop {
-        tokio::time::sleep(NOTICED_WITHIN / 2).await;
+        mirror.clock.sleep(NOTICED_WITHIN / 2).await;
         let latest = mirror.store.last_change().await;
         if latest != seen {
             seen = latest;

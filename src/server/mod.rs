@@ -43,6 +43,7 @@ pub use local_ca::ca_file;
 use crate::base::blocking;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
+use crate::base::tasks::{self, Tasks};
 use crate::config::{Config, Listen};
 use crate::ecosystems;
 use crate::ecosystems::common::Variables;
@@ -80,9 +81,12 @@ fn open(
 impl Server {
     /// Opens the store and binds the listeners. Must be called within a tokio runtime.
     pub async fn start(config: Config, clock: Clock) -> io::Result<Server> {
-        let server = Box::pin(Server::listen(config, clock)).await.map_err(io::Error::other)?;
-        server.keep_up();
-        Ok(server)
+        let start = async {
+            let server = Box::pin(Server::listen(config, clock)).await.map_err(io::Error::other)?;
+            server.keep_up();
+            Ok(server)
+        };
+        Tasks::new().scope(start).await
     }
 
     /// Starts a server without its background work, which a short-lived one can do without.
@@ -100,6 +104,7 @@ impl Server {
         let stopped = CancellationToken::new();
         let state = Arc::new(ServerState {
             clock: mirror.clock.clone(),
+            tasks: Tasks::current(),
             metrics: Arc::clone(&mirror.metrics),
             site: ArcSwap::new(Site::new(mirror, None).await?),
             connections: TaskTracker::new(),
@@ -117,24 +122,30 @@ impl Server {
     }
 
     pub(crate) fn keep_up(&self) {
+        let ServerState { draining, stopped, .. } = &*self.state;
         let state = Arc::clone(&self.state);
-        let work = async move {
-            let mirror = || Arc::clone(&state.site.load().mirror);
-            let tend = async {
-                let mut next_periodic = Time::default();
-                loop {
-                    upkeep::pass(&mirror(), &mut next_periodic).await;
-                }
-            };
-            let first = mirror();
-            tokio::join!(
-                state.draining.run_until_cancelled(tend),
-                upkeep::follow_changes(&first),
-                upkeep::keep_sending(&first),
-                reload::watch(&state)
-            );
-        };
-        tokio::spawn(self.state.stopped.clone().run_until_cancelled_owned(work));
+        tasks::spawn(draining.clone().run_until_cancelled_owned(async move {
+            let mut next_periodic = Time::default();
+            loop {
+                let mirror = Arc::clone(&state.site.load().mirror);
+                upkeep::pass(&mirror, &mut next_periodic).await;
+            }
+        }));
+        let state = Arc::clone(&self.state);
+        let watch = async move { reload::watch(&state).await };
+        tasks::spawn(stopped.clone().run_until_cancelled_owned(watch));
+        tasks::spawn(
+            stopped.clone().run_until_cancelled_owned(upkeep::follow_changes(self.mirror())),
+        );
+        tasks::spawn(
+            stopped.clone().run_until_cancelled_owned(upkeep::keep_sending(self.mirror())),
+        );
+    }
+
+    /// For tests: waits until all background work has ended or is waiting for its next round.
+    #[doc(hidden)]
+    pub async fn settled(&self) {
+        self.state.tasks.settled().await;
     }
 
     /// Where plain HTTP is served, with the port that was chosen for port 0.
@@ -199,11 +210,16 @@ impl Server {
 
     /// Reads the configuration and certificates again. After an error the old ones stay in force.
     pub async fn reload(&self) -> io::Result<()> {
-        reload::reload(&self.state, None).await.map_err(io::Error::other)
+        self.state.tasks.scope(reload::reload(&self.state, None)).await.map_err(io::Error::other)
     }
 
     /// Lets requests finish, for `shutdown_timeout` at most, and waits for verified files to reach the store.
     pub async fn shutdown(self) {
+        self.state.tasks.scope(Box::pin(self.drain())).await;
+        self.state.clock.within(CLOSE_TIMEOUT, self.state.tasks.stop()).await;
+    }
+
+    async fn drain(&self) {
         let state = &self.state;
         state.draining.cancel();
         state.connections.close();

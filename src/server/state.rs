@@ -10,11 +10,13 @@ use tokio_util::task::TaskTracker;
 use super::listener::Listener;
 use super::site::Site;
 use crate::base::clock::Clock;
+use crate::base::tasks::{self, Tasks};
 use crate::telemetry::Metrics;
 
 pub struct ServerState {
     pub site: ArcSwap<Site>,
     pub clock: Clock,
+    pub tasks: Tasks,
     pub metrics: Arc<Metrics>,
     pub connection_slots: Arc<Semaphore>,
     pub connections: TaskTracker,
@@ -33,8 +35,8 @@ impl ServerState {
     /// Starts the task of a listener or a connection. Shutdown waits for those of clients.
     pub fn spawn(&self, kind: Listener, task: impl Future<Output = ()> + Send + 'static) {
         match kind {
-            Listener::Admin => tokio::spawn(task),
-            _ => self.connections.spawn(task),
+            Listener::Admin => tasks::spawn_connection(task),
+            _ => tasks::spawn_connection(self.connections.track_future(task)),
         };
     }
 }

@@ -17,6 +17,7 @@ use super::{Key, format};
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
+use crate::base::tasks;
 use crate::telemetry::Metrics;
 
 /// How long a client is kept waiting for one operation, or for a probe.
@@ -250,7 +251,7 @@ impl Bucket {
         self.metrics.store_up.set(0);
         tracing::error!(%error, "the bucket is unreachable; serving from the local tier and upstream");
         let (bucket, clock) = (Arc::downgrade(self), self.clock.clone());
-        tokio::spawn(async move {
+        tasks::spawn(async move {
             loop {
                 clock.sleep(PROBE_EVERY).await;
                 let Some(bucket) = bucket.upgrade().filter(|bucket| !bucket.is_reachable()) else {

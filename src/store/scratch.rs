@@ -11,8 +11,8 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::handle::Store;
-use crate::base::blocking;
 use crate::base::error::Result;
+use crate::base::{blocking, tasks};
 
 pub(super) struct ProcessFolder {
     folder: TempDir,
@@ -30,10 +30,8 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
-            let folders = self.0.take();
-            runtime.spawn_blocking(move || drop(folders));
-        }
+        let folders = self.0.take();
+        tasks::clean_up(move || drop(folders));
     }
 }
 

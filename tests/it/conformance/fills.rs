@@ -246,7 +246,8 @@ async fn a_fill_outlives_its_client(eco: Eco) {
         _ = mirror.install(eco, "demo", "1.0.0") => panic!("the origin has sent nothing"),
         () = eventually("the download starts", async || registry.files.hits(&published.path) == 1) => gate.cancel(),
     }
-    eventually("it is pinned", async || mirror.metric("fills_total", "ok").await == 1.0).await;
+    mirror.settle().await;
+    assert_eq!(mirror.metric("fills_total", "ok").await, 1.0);
     registry.stop();
     assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), noise(1, SIZE));
 }

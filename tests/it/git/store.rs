@@ -38,10 +38,7 @@ async fn a_new_commit_costs_a_small_pack_and_packs_do_not_pile_up() {
         let mut mirror = mirror.restart().await;
         assert_eq!(cloned(&mirror, &mirror.repository("net"), &[], &[]).await, direct);
         mirror.stop().await;
-        eventually("no local repository is left", async || {
-            files_under(&mirror.cli.path("data/spool")).is_empty()
-        })
-        .await;
+        assert!(files_under(&mirror.cli.path("data/spool")).is_empty());
         mirror.cli.ok(&["verify"]).await;
     }
 }

@@ -85,6 +85,12 @@ impl Mirror {
         self.server.as_ref().unwrap()
     }
 
+    /// Waits until the mirror's background work has ended, or waits for the clock. Work that an
+    /// origin's gate holds does neither.
+    pub async fn settle(&self) {
+        super::soon("the background work ends", self.server().settled()).await;
+    }
+
     pub async fn stop(&mut self) {
         self.server.take().unwrap().shutdown().await;
     }

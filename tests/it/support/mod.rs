@@ -28,6 +28,12 @@ pub use registry::Registry;
 pub const PAST_TTL: Duration = Duration::from_secs(301);
 pub const DAY: Duration = Duration::from_secs(86_400);
 
+/// Waits for an event. The limit only turns a test that hangs into a test that fails.
+pub async fn soon<T>(what: &str, event: impl Future<Output = T>) -> T {
+    let outcome = tokio::time::timeout(Duration::from_secs(60), event).await;
+    outcome.unwrap_or_else(|_| panic!("waited in vain until {what}"))
+}
+
 /// Waits for something that another task or process brings about.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     for _ in 0..3000 {
