@@ -21,6 +21,7 @@ mod archive;
 mod artifacts;
 mod base;
 mod cli;
+mod client;
 mod config;
 mod documents;
 mod ecosystems;

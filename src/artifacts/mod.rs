@@ -22,7 +22,6 @@ mod service;
 mod signatures;
 mod sources;
 mod spool;
-mod unpacking;
 
 pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};

@@ -84,7 +84,7 @@ impl ArtifactReader {
     }
 
     /// The file, if it had verified when this reader last looked.
-    pub(super) fn whole(&self) -> Option<Verified> {
+    pub fn whole(&self) -> Option<Verified> {
         match &self.progress.stage {
             Stage::Whole { file, .. } => Some(file.clone()),
             _ => None,

@@ -12,15 +12,13 @@ use super::dependencies::Dependencies;
 use super::fill::{FILL_TIMEOUT, Fill};
 use super::offer::Offer;
 use super::offers::{self, Description};
-use super::personal;
 use super::pin::Pin;
 use super::pins::Pins;
 use super::queue::Queue;
 use super::reader::ArtifactReader;
-use super::served;
 use super::sources::{Job, bucket};
 use super::spool::FillProgress;
-use super::unpacking::Checks;
+use super::{personal, served};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
@@ -39,7 +37,6 @@ const OVERDUE: Duration = Duration::from_secs(20);
 #[derive(Clone)]
 pub struct Artifacts {
     pub(super) deps: Arc<Dependencies>,
-    pub(super) checks: Arc<Checks>,
     fills: Arc<Flights<Arc<Pin>, FillStatus>>,
     /// The marks of what was served that are being written.
     marks: Arc<Flights<()>>,
@@ -80,7 +77,6 @@ impl Artifacts {
         let alarms = Arc::new(Alarms::new(store, &config.kinds, metrics, pinned_at));
         Artifacts {
             deps: deps(Pins::new(store, memory, config.cache), alarms),
-            checks: Arc::default(),
             fills: Arc::default(),
             marks: Arc::default(),
             copies: Arc::default(),
@@ -108,8 +104,13 @@ impl Artifacts {
         }
     }
 
+    /// Like [`Artifacts::describe`], but never falls back on the user's own credentials.
+    pub async fn describe_one(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Description> {
+        offers::describe(&self.deps, lookup, artifact).await
+    }
+
     /// Does `work` with the shared artifact or the personal one, or with one after the other.
-    pub(super) async fn by_either_way<T, Work: Future<Output = Result<T>>>(
+    pub async fn by_either_way<T, Work: Future<Output = Result<T>>>(
         &self,
         lookup: &Lookup,
         artifact: &Artifact,
@@ -166,7 +167,7 @@ impl Artifacts {
         tokio::spawn(async move { artifacts.open(&lookup, &artifact, None).await.map(drop) });
     }
 
-    pub(super) async fn open_one(
+    pub async fn open_one(
         &self,
         lookup: &Lookup,
         artifact: &Artifact,

@@ -135,6 +135,11 @@ pub fn with_port(proxy: &str) -> String {
     format!("{}:{}", &url[..Position::AfterHost], url.port_or_known_default().unwrap_or(1080))
 }
 
+/// Whether Go reaches `url` directly, whatever the variables say.
+pub fn is_loopback(url: &Url) -> bool {
+    url.host_str() == Some("localhost") || address_of(url).is_some_and(|own| own.is_loopback())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

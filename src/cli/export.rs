@@ -16,13 +16,15 @@ use crate::base::blocking;
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::base::text::count;
+use crate::client::plan::planner::Mode;
+use crate::client::plan::{Assumption, plan};
+use crate::client::project::{NotMirrored, Target};
+use crate::client::user::context::as_user;
 use crate::ecosystems;
-use crate::ecosystems::common::planner::Mode;
-use crate::ecosystems::common::{Assumption, NotMirrored, Target, choose};
+use crate::ecosystems::common::choose;
 use crate::git::HeldRefs;
 use crate::maintenance::bundle::{self, Elsewhere, Summary, cannot_write};
-use crate::maintenance::inventory;
-use crate::maintenance::repositories;
+use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 use crate::store::PinName;
@@ -203,7 +205,7 @@ async fn select(
 ) -> Result<Selection, Failure> {
     let (parsed, mut selection, mut to_plan) = (targets.parse()?, Selection::default(), Vec::new());
     // What is personal has dependencies too. The plan gives any warnings about the user's set-up.
-    let (lookup, _) = &ecosystems::as_user(mirror, lookup, &parsed).await;
+    let (lookup, _) = &as_user(mirror, lookup, &parsed).await;
     if parsed.is_empty() {
         let all = ls::select(mirror, lookup, None, in_context).await?;
         selection.names = selection.narrow(mirror, all, &targets.platforms).await?;
@@ -235,7 +237,7 @@ async fn select(
         }
         selection.names.extend(matched);
     }
-    let plan = ecosystems::plan(mirror, lookup, targets.options(Mode::Survey), &to_plan).await;
+    let plan = plan(mirror, lookup, targets.options(Mode::Survey), &to_plan).await;
     // The usual "not held" message says that the mirror is offline. `export` made it so itself, and
     // that would only confuse the user, so the message is reworded.
     selection.failures.extend(plan.failures.into_iter().map(|failure| match &failure.not_held {

@@ -1,7 +1,6 @@
 //! The command line: one file for each command.
 
 mod check_config;
-mod child;
 mod client_config;
 mod exec;
 mod explain;
@@ -15,10 +14,9 @@ mod prefetch;
 mod probe;
 mod progress;
 mod purge;
-mod runs;
 mod serve;
 mod session;
-mod stand_in;
+mod shim;
 mod targets;
 mod verify;
 
@@ -115,7 +113,7 @@ enum Command {
 
 /// Runs the `plugmirror` command with this process's arguments.
 pub fn run() -> ExitCode {
-    if let Some(failure) = stand_in::run() {
+    if let Some(failure) = shim::run() {
         return failure;
     }
     let (code, message) = match dispatch(CommandLine::parse()) {

@@ -1,7 +1,9 @@
 //! Printing. A closed pipe, as after `| head`, is no reason to panic.
 
+use std::ffi::OsStr;
 use std::fmt::Display;
 use std::io::Write;
+use std::process::ExitCode;
 
 use clap::Args;
 use clap::builder::BoolishValueParser;
@@ -58,4 +60,10 @@ pub fn table<const COLUMNS: usize>(
             row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
         writeln!(out, "{}", cells.join("  ").trim_end()).ok();
     }
+}
+
+/// Says why, and returns a shell's exit code for a command that is not found, or cannot be run.
+pub fn cannot_run(program: &OsStr, cause: &std::io::Error) -> ExitCode {
+    note(format!("error: cannot run {}: {cause}", program.display()));
+    ExitCode::from(if cause.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 })
 }

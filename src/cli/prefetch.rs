@@ -9,9 +9,11 @@ use super::serve::catch;
 use super::session::{Exit, Failure, Session, exit};
 use super::targets::{Targets, count_not_mirrored, note_assumptions};
 use crate::base::text::count;
-use crate::ecosystems::common::planner::Mode;
-use crate::ecosystems::common::{Target, name_of, platforms, repository_of};
-use crate::ecosystems::{self, packages};
+use crate::client::plan::plan;
+use crate::client::plan::planner::Mode;
+use crate::client::project::Target;
+use crate::ecosystems::common::{name_of, platforms, repository_of};
+use crate::ecosystems::packages;
 use crate::maintenance::upkeep;
 
 /// Fill the store from references, lock files and Terraform projects
@@ -51,7 +53,7 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
         (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
     let bars = Bars::default();
     let plan = tokio::select! {
-        plan = ecosystems::plan(mirror, lookup, targets.options(Mode::Fetch(&bars)), &parsed) => plan,
+        plan = plan(mirror, lookup, targets.options(Mode::Fetch(&bars)), &parsed) => plan,
         _ = interrupt.recv() => return Ok(ExitCode::from(130)),
         _ = terminate.recv() => return Ok(ExitCode::from(143)),
     };

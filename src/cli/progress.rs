@@ -4,7 +4,7 @@ use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use super::output;
 use crate::base::text::printable;
-use crate::ecosystems::common::{Planned, Progress};
+use crate::client::plan::{Planned, Progress};
 
 #[derive(Default)]
 pub struct Bars(MultiProgress);

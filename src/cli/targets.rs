@@ -10,10 +10,11 @@ use super::session::Failure;
 use crate::base::kind::Kind;
 use crate::base::reference::normal_host;
 use crate::base::text::{count, printable};
+use crate::client::plan::Assumption;
+use crate::client::plan::planner::{Mode, Options};
+use crate::client::project::{NotMirrored, Target};
 use crate::ecosystems;
-use crate::ecosystems::common::planner::{Mode, Options};
 use crate::ecosystems::common::platforms::parse_platform;
-use crate::ecosystems::common::{Assumption, NotMirrored, Target};
 
 #[derive(Args)]
 pub struct Targets {

@@ -1,21 +1,18 @@
 //! The ecosystems, and the one table that lists them.
 //!
-//! An ecosystem owns its names, version rules, routes, settings, client set-up and prefetching.
-//! Everything else reaches them through the table, and names none of them. To add one, make a
+//! An ecosystem owns its names, version rules, routes, settings and printed set-up.
+//! The server and the core reach them through the table, and name none of them. To add one, make a
 //! folder that fills in an [`Ecosystem`], and list it here.
 
 mod celerity;
 pub mod common;
 mod cozy;
 pub mod git;
-mod influxdb;
-mod terraform;
+pub mod influxdb;
+pub mod terraform;
 
 use std::path::Path;
-use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::join_all;
 use http::Method;
 
 use crate::base::error::{Error, Result};
@@ -26,15 +23,7 @@ use crate::maintenance::bundle::Summary;
 use crate::mirror::Mirror;
 use crate::registry::Protocol;
 use crate::service::lookup::Lookup;
-use common::planner::{Options, Planner};
-use common::runs::PrepareRun;
-use common::{ClientSetup, Ecosystem, Packages, Plan, Route, Target};
-
-#[cfg(any(test, fuzzing))]
-pub use terraform::location as module_location;
-pub use terraform::remote_sources;
-
-const USER_SETUP_TIMEOUT: Duration = Duration::from_secs(60);
+use common::{ClientSetup, Ecosystem, Packages, Route};
 
 pub static ALL: &[&Ecosystem] = &[
     &terraform::ECOSYSTEM,
@@ -77,56 +66,6 @@ pub fn parse_reference(text: &str) -> Result<Reference, String> {
 pub fn route(method: &Method, path: &[&str]) -> Option<(usize, Route)> {
     let routes = ALL.iter().map(|ecosystem| (ecosystem.route)(method, path));
     routes.enumerate().find_map(|(position, route)| Some((position, route?)))
-}
-
-/// The lookup of a command that runs as its user, and what that user should be told. A set-up that
-/// cannot be used is one such thing, and then the command goes on without it.
-pub async fn as_user(
-    mirror: &Mirror,
-    lookup: &Lookup,
-    targets: &[Target],
-) -> (Lookup, Vec<String>) {
-    let (mut own, mut warnings) = (lookup.clone(), Vec::new());
-    for users_context in ALL.iter().filter_map(|ecosystem| ecosystem.users_context) {
-        match users_context(mirror, &own.detached(USER_SETUP_TIMEOUT), targets).await {
-            Ok((context, more)) => {
-                own.context = Arc::new(context);
-                warnings.extend(more);
-            }
-            Err(error) => warnings.push(format!("your own set-up is not used: {error}")),
-        }
-    }
-    (own, warnings)
-}
-
-/// Works out which files the targets come to, and fetches them if `options` says so.
-pub async fn plan(
-    mirror: &Mirror,
-    lookup: &Lookup,
-    options: Options<'_>,
-    targets: &[Target],
-) -> Plan {
-    let (lookup, warnings) = as_user(mirror, lookup, targets).await;
-    let planner = Planner::new(mirror, &lookup, options, packages);
-    warnings.into_iter().for_each(|warning| planner.warn(warning));
-    let mut plans = Vec::new();
-    for target in targets {
-        let concerned = ALL.iter().filter(|ecosystem| match target {
-            // A repository may hold any ecosystem's projects, just as a folder may.
-            Target::Reference(reference) if reference.kind.is_repository() => true,
-            Target::Reference(reference) => ecosystem.settings.kinds.contains(&reference.kind),
-            Target::Path(_) | Target::Command(_) => true,
-        });
-        plans.extend(concerned.map(|ecosystem| (ecosystem.plan)(&planner, target)));
-    }
-    join_all(plans).await;
-    planner.finish()
-}
-
-/// What prepares the runs of the tool of this name.
-pub fn prepare_run(tool: &str) -> Option<PrepareRun> {
-    let mut all = ALL.iter().filter_map(|ecosystem| ecosystem.prepare_run);
-    all.find_map(|(tools, prepare)| tools.contains(&tool).then_some(prepare))
 }
 
 /// Imports a folder by the first ecosystem that finds its own layout there.

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::HeldRefs;
 use super::dependencies::Dependencies;
 use super::owner::{self, Asked, Found};
 use super::replies::{self, Exchange, Replies, Reply};
@@ -11,7 +10,7 @@ use super::update::Holdings;
 use super::updates::Updates;
 use super::view::View;
 use super::views::Views;
-use super::{merging, packs};
+use super::{HeldRefs, merging, packs};
 use crate::artifacts::{Artifacts, FillStatus};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};

@@ -4,25 +4,25 @@ mod admin;
 mod answers;
 mod audit;
 pub mod auth;
-mod body;
+pub mod body;
 mod certificates;
 pub mod conditions;
+pub mod connect;
 mod connection;
 pub mod contexts;
-mod errors;
+pub mod errors;
 mod exchange;
 mod files;
 mod handler;
 mod listener;
-mod local_ca;
+pub mod local_ca;
 pub mod locate;
 mod pages;
-mod proxy;
 mod reload;
 mod request_body;
 mod site;
 mod state;
-mod tls;
+pub mod tls;
 mod zero_copy;
 
 use std::io::{self, Read};
@@ -46,8 +46,6 @@ use crate::base::error::{Error, Result};
 use crate::base::tasks::{self, Tasks};
 use crate::config::{Config, Listen};
 use crate::ecosystems;
-use crate::ecosystems::common::Variables;
-use crate::ecosystems::common::launch::Interception;
 use crate::maintenance::upkeep;
 use crate::mirror::Mirror;
 use crate::store::Patience;
@@ -196,10 +194,14 @@ impl Server {
         Ok((address, bundle))
     }
 
-    /// Adds an https proxy on loopback, with its files in `folder`. Returns the variables that lead
-    /// a command to it.
-    pub(crate) async fn add_proxy(&self, folder: &Path, what: Interception) -> Result<Variables> {
-        proxy::start(&self.state, folder, what).await
+    /// Adds a proxy port on loopback, whose requests go to `handler`. It closes with the server.
+    pub(crate) fn listen_for_connect(&self, handler: connect::Handler) -> Result<SocketAddr> {
+        let failure = || Error::internal("cannot listen for the proxy");
+        let listener = bind("proxy", Some((Ipv4Addr::LOCALHOST, 0).into()))?.ok_or_else(failure)?;
+        let address = listener.local_addr().map_err(|_| failure())?;
+        let slots = Arc::new(Semaphore::new(self.mirror().config.limits.connections));
+        tokio::spawn(connect::accept(handler, listener, slots, self.state.draining.clone()));
+        Ok(address)
     }
 
     /// The certificate that clients must trust, unless the operator supplied their own.

@@ -2,7 +2,6 @@
 
 mod client;
 mod credentials;
-pub mod dial;
 pub mod git;
 mod guard;
 mod health;
@@ -12,7 +11,6 @@ mod response;
 mod retry;
 pub mod s3;
 mod transport;
-pub mod users_proxy;
 
 pub use client::{BASE, CDN_LOOP, Client, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, RESERVED, WITHHELD};
 pub use health::Health;

@@ -5,8 +5,9 @@ use std::path::Path;
 use crate::support::files_under;
 
 /// Each module may use those that come after it.
-const LAYERS: [&str; 18] = [
+const LAYERS: [&str; 19] = [
     "cli",
+    "client",
     "server",
     "ecosystems",
     "maintenance",

@@ -10,7 +10,6 @@ mod versions;
 use http::HeaderName;
 
 use crate::config::{EcosystemSettings, WEB_SCHEMES};
-use crate::ecosystems::common::planner::plan_references;
 use crate::ecosystems::common::{ClientSetup, Destination, Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
@@ -20,11 +19,6 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: Some(HeaderName::from_static("x-api-key")),
     clients: &[CLIENT],
-    prepare_command: |_| Box::pin(async { Ok(Vec::new()) }),
-    before_tool: None,
-    prepare_run: None,
-    users_context: None,
-    plan: plan_references,
     import_folder: None,
 };
 

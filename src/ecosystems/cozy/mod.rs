@@ -13,7 +13,6 @@ mod stack;
 mod upstream;
 
 use crate::config::{EcosystemSettings, WEB_SCHEMES};
-use crate::ecosystems::common::planner::plan_references;
 use crate::ecosystems::common::{Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
@@ -23,11 +22,6 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
     clients: &[stack::CLIENT],
-    prepare_command: |_| Box::pin(async { Ok(Vec::new()) }),
-    before_tool: None,
-    prepare_run: None,
-    users_context: None,
-    plan: plan_references,
     import_folder: None,
 };
 

@@ -1,19 +1,30 @@
 //! git's smart HTTP protocol, read-only, at `/git/HOST/PATH`.
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
 
 use super::address::{self, ECOSYSTEM_NAME};
-use super::exec::{self, NUMBER_MARK};
 use super::places::Places;
 use crate::base::error::{Code, Error, Result};
+use crate::base::secret::Secret;
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::git::{self, Asked, Exchange};
 use crate::service::lookup::Freshness;
+use crate::service::package::Name;
 use crate::upstream::WITHHELD;
 use crate::upstream::git::CLONE_TIMEOUT;
 use crate::upstream::git::wire::{FLUSH, PROTOCOL, packet};
+use crate::verify::Digest;
+
+/// Carries the mirror's key for its own command, and the start of the URL that git was given. Any
+/// user of the machine can reach the port, but without the key they get no one's private repository.
+pub const USER: HeaderName = HeaderName::from_static("plugmirror-user");
+
+/// After a host, this and a number make a URL of its own for each redirect, so that each can have
+/// its own header.
+pub const NUMBER_MARK: char = '~';
 
 const UPLOAD: &str = "git-upload-pack";
 const RECEIVE: &str = "git-receive-pack";
@@ -45,7 +56,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     let asked = |host: &str, segments: &[&str]| {
         let name = address::name(host.split(NUMBER_MARK).next().unwrap_or(host), segments)?;
         call.lookup.trace.set_subject(name.to_string(), None);
-        Ok::<_, Error>(Asked { users_url: exec::users_url(call, &name), name })
+        Ok::<_, Error>(Asked { users_url: users_url(call, &name), name })
     };
     let (service, is_read) =
         (call.parameter("service"), matches!(*call.method, Method::GET | Method::HEAD));
@@ -160,4 +171,20 @@ fn refuse_lfs(asked: &Asked) -> Result<Reply> {
         refusal: Some(refusal),
         ..document
     }))
+}
+
+/// The URL that git was given for `name`, if the request comes from this mirror's own command.
+fn users_url(call: &Call<'_>, name: &Name) -> Option<Secret> {
+    let mut parts = call.headers.get(USER)?.to_str().ok()?.split('.');
+    // Digests are compared, so that the time which this takes says nothing of the key.
+    if Digest::of(parts.next()?) != Digest::of(call.mirror.users_key.reveal()) {
+        return None;
+    }
+    let start = String::from_utf8(BASE64.decode(parts.next()?).ok()?).ok()?;
+    let path = if start.contains("://") {
+        name.spelling.replace(' ', "%20")
+    } else {
+        name.spelling.clone()
+    };
+    Some(Secret::new(format!("{start}{}", path.get(parts.next()?.parse::<usize>().ok()?..)?)))
 }

@@ -7,12 +7,11 @@ mod merged;
 mod plugin;
 mod repository;
 mod routes;
-mod setup;
+pub mod setup;
 
 use serde_json::Value;
 
 use crate::config::EcosystemSettings;
-use crate::ecosystems::common::planner::plan_references;
 use crate::ecosystems::common::{Ecosystem, Packages};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
@@ -22,16 +21,6 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
     clients: &[setup::CLIENT],
-    prepare_command: |launch| {
-        let url = |(name, route): (&str, &str)| {
-            (name.into(), format!("{}{route}", launch.to.base).into())
-        };
-        Box::pin(std::future::ready(Ok(setup::VARIABLES.map(url).into())))
-    },
-    before_tool: None,
-    prepare_run: None,
-    users_context: None,
-    plan: plan_references,
     import_folder: None,
 };
 

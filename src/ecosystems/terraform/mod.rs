@@ -1,39 +1,19 @@
 //! Terraform and OpenTofu: providers by both of their protocols, and modules.
 
-mod address;
-mod cli_config;
-mod exec;
-mod fetcher;
+pub mod address;
 mod folder;
-mod hosts;
-mod init;
-mod installation;
-mod interception;
+pub mod hosts;
 mod legacy;
 pub mod location;
-mod lock;
-mod modules;
-mod nearby;
+pub mod modules;
 mod network_mirror;
-mod other_services;
-mod prefetch;
-mod project;
-mod projects;
+pub mod other_services;
 mod providers;
 mod registry;
 mod relink;
-mod remote_sources;
-mod requirements;
-mod routes;
-mod services;
-mod setup;
-mod terragrunt;
-mod tool_configuration;
-mod tools;
-mod user;
-mod wrappers_file;
-
-pub use remote_sources::remote_sources;
+pub mod routes;
+pub mod services;
+pub mod setup;
 
 use crate::ecosystems::common::{Ecosystem, Packages};
 
@@ -44,15 +24,6 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
     clients: &[setup::BY_HOST_BLOCKS, setup::BY_NETWORK_MIRROR, setup::FOR_TERRAGRUNT],
-    prepare_command: |launch| Box::pin(exec::prepare(launch)),
-    before_tool: Some(wrappers_file::last_word),
-    prepare_run: Some((&user::TOOLS, |preparing, run, waiting| {
-        Box::pin(init::prepare(preparing, run, waiting))
-    })),
-    users_context: Some(|mirror, lookup, targets| {
-        Box::pin(user::context::for_targets(mirror, lookup, targets))
-    }),
-    plan: |planner, target| Box::pin(prefetch::plan(planner, target)),
     import_folder: Some(|mirror, lookup, folder| Box::pin(folder::import(mirror, lookup, folder))),
 };
 

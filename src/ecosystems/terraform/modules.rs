@@ -7,13 +7,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::address::MODULE;
-use super::location::{self, TERRAFORM_GET};
+use super::location::{self, GCS_HOST, TERRAFORM_GET};
 use super::services::{WELL_KNOWN, service};
-use super::user::out_of_reach;
-use crate::artifacts::{Artifact, Offer, Signing};
+use crate::artifacts::{Artifact, Description, Location, Offer, Signing};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::secret::Link;
+use crate::base::secret::{Link, Secret, masked_source};
 use crate::base::version;
 use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::common::discovery::{
@@ -21,6 +20,7 @@ use crate::ecosystems::common::discovery::{
 };
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::registry::{Bundled, Ownership, Protocol, VersionList};
+use crate::service::lookup::Freshness;
 use crate::service::package::{Name, VersionEntry};
 use crate::upstream::{Access, Request};
 
@@ -86,7 +86,7 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
 }
 
 /// The registry's answer about where a version is, and how that registry is reached.
-pub async fn ask_location(
+async fn ask_location(
     documents: &Documents,
     fetch: &Fetch,
     listed: &VersionEntry,
@@ -122,7 +122,7 @@ async fn load_offer(
 
 /// HashiCorp's registry answers with a header, and OpenTofu's with JSON. Only that can ask for the
 /// registry's credential to be sent to the archive, which is what the last value says.
-pub async fn named_location(page: Page) -> Result<(String, Link, bool)> {
+async fn named_location(page: Page) -> Result<(String, Link, bool)> {
     if let Some(text) = page.text_of(TERRAFORM_GET) {
         return Ok((text, page.link.clone(), false));
     }
@@ -165,7 +165,7 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
 /// Never waits for the archive, which is built when it is asked for.
 pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     let described = call.mirror.artifacts.describe(&call.lookup, file).await;
-    if let Some(location) = out_of_reach::location(call, file, &described).await {
+    if let Some(location) = location_for_the_tool(call, file, &described).await {
         return located_at(file, location.reveal());
     }
     let described = described?;
@@ -199,4 +199,58 @@ fn located_at(file: &Artifact, url: &str) -> Result<Reply> {
 /// The folder of a module's archive that the module is in.
 pub fn subdir(offer: &Offer) -> String {
     offer.details.parse::<Details>().unwrap_or_default().subdir
+}
+
+#[derive(Serialize, Deserialize)]
+struct Named {
+    /// Like any download URL, it is never stored.
+    #[serde(skip)]
+    text: Option<Secret>,
+    is_known_kind: bool,
+}
+
+/// The location as the registry names it, if it is of a kind that the mirror does not fetch, or in
+/// a bucket for which the tool may have credentials that the mirror cannot use.
+///
+/// This applies only to a registry that no upstream lists, which `exec` caches because the user is
+/// logged in to it. Caching such a registry must not cost the user a module.
+async fn location_for_the_tool(
+    call: &Call<'_>,
+    file: &Artifact,
+    described: &Result<Description>,
+) -> Option<Secret> {
+    let (mirror, listed) = (call.mirror, file.source.listed.clone()?);
+    let is_unlisted = file.package.upstream.users.is_users_place && !mirror.config.offline;
+    let is_in_bucket = match described.as_ref().map(|found| (&found.pin, &found.offer.location)) {
+        Ok((None, Some(Location::Repack(request)))) => match &request.access.s3 {
+            Some(s3) => s3.keys.is_none() && !mirror.client.has_s3_keys(),
+            None => {
+                let url = request.link.reveal();
+                url.host_str() == Some(GCS_HOST)
+                    && url.query_pairs().all(|(key, _)| key == "generation")
+            }
+        },
+        _ => false,
+    };
+    if !is_unlisted || !(is_in_bucket || described.is_err()) {
+        return None;
+    }
+    let documents = mirror.documents.clone();
+    let load = |fetch: Fetch| async move {
+        let (page, _) = ask_location(&documents, &fetch, &listed).await?;
+        let (text, link, _) = named_location(page).await?;
+        Ok(Named {
+            is_known_kind: location::parse(&text, link.reveal()).is_ok(),
+            text: Some(Secret::new(text)),
+        })
+    };
+    let (lookup, name) =
+        (call.lookup.with_freshness(Freshness::WithLinks), format!("{}/named", file.version));
+    let named = mirror.documents.read(&lookup, &file.package, &name, load).await.ok()?.value?;
+    let text = named.text.clone().filter(|_| is_in_bucket || !named.is_known_kind)?;
+    tracing::warn!(
+        "{file} is not mirrored, because only the tool can fetch {}",
+        masked_source(text.reveal())
+    );
+    Some(text)
 }

@@ -1,7 +1,0 @@
-//! Gives a zip as an unpacked copy, which is made once for all the projects on this machine.
-
-mod copies;
-mod early;
-mod tree;
-
-pub(super) use copies::Checks;

@@ -1,0 +1,93 @@
+//! Sends the git of an `exec` to the private mirror, and lets that tell its requests from others'.
+
+use std::collections::BTreeSet;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
+
+use super::launch::{Launch, Variables, write_private};
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::client::plan::git::unserved;
+use crate::client::project::remote_sources::RemoteSource;
+use crate::ecosystems::common::Destination;
+use crate::ecosystems::git::places::Places;
+use crate::ecosystems::git::routes::{NUMBER_MARK, USER};
+use crate::ecosystems::git::rules::{self, Redirect, section};
+use crate::ecosystems::git::setup::leave_lfs_pointers;
+use crate::upstream::git::user::{self, Settings};
+
+pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
+    let Destination { mirror, lookup, base, .. } = launch.to;
+    let (places, environment) =
+        (Places::of(mirror, lookup).await, &mirror.config.inputs.environment);
+    let (settings, version) =
+        tokio::join!(Settings::read(environment), user::check_version(environment));
+    // If git cannot read its configuration, it will say so itself, should the command use it.
+    let settings = settings.unwrap_or_default();
+    let (own, own_for_pushes) =
+        (settings.rewrites("insteadof"), settings.rewrites("pushinsteadof"));
+    let mut urls = Vec::new();
+    for source in launch.sources {
+        if let RemoteSource::Git { file, url, spelling } = source {
+            urls.push(spelling.reveal().to_owned());
+            if rules::locate(&places, &own, spelling.reveal()).is_none() {
+                tracing::warn!("{}", unserved(file, url.as_str()));
+            }
+        }
+    }
+    if places.served.hosts.is_empty() {
+        return Ok(Vec::new());
+    }
+    version.map_err(|error| Error::new(error.code, format!("{error}, or pass --no-git")))?;
+    let redirects = rules::for_user(&places, &own, &urls);
+    let overruled =
+        |one: &Redirect| Some((one.host.clone(), rules::overruled(&places, &own, one)?));
+    for (host, other) in redirects.iter().filter_map(overruled).collect::<BTreeSet<_>>() {
+        tracing::warn!(
+            "your git rules send {host} to {other}, but the mirror takes it from its own upstream; add {other} to the context's `git` list, or pass --no-git"
+        );
+    }
+
+    let (mut base, mut text) = (base.to_owned(), leave_lfs_pointers());
+    if !settings.allow_http(environment) {
+        let https = launch.https().await?;
+        base = https.base;
+        text += &section(
+            "http",
+            Some(&format!("{base}/")),
+            &[("sslCAInfo", &https.roots.to_string_lossy())],
+        );
+    }
+    text += &section("http", Some(&format!("{base}/")), &[("proxy", "")]);
+    for (number, redirect) in redirects.iter().enumerate() {
+        let Redirect { from, host, path } = redirect;
+        let at_mirror = format!("{base}/git/{host}{NUMBER_MARK}{number}/");
+        let header =
+            format!("{USER}: {}.{}.{}", mirror.users_key.reveal(), BASE64.encode(from), path.len());
+        text += &section("url", Some(&format!("{at_mirror}{path}")), &[("insteadOf", from)]);
+        // The empty value drops the headers that the user has set for all hosts.
+        text +=
+            &section("http", Some(&at_mirror), &[("extraHeader", ""), ("extraHeader", &header)]);
+        let push = rules::push_target(redirect, &own, &own_for_pushes);
+        text += &section("url", Some(&push), &[("pushInsteadOf", from)]);
+    }
+
+    // Of two rules that are equally long, git takes the one that it reads first. So these stand in
+    // for the system's file. They are also read last, for a command that leaves that file out.
+    let (ours, system) =
+        (launch.folder.join("mirror.gitconfig"), launch.folder.join("system.gitconfig"));
+    let included = [ours.to_string_lossy().into_owned()].into_iter().chain(settings.system_file);
+    let includes: String =
+        included.map(|path| section("include", None, &[("path", &path)])).collect();
+    let files = [(ours.clone(), text), (system.clone(), includes)];
+    blocking(move || files.iter().try_for_each(|(path, text)| write_private(path, text))).await?;
+    let count: usize =
+        environment.get("GIT_CONFIG_COUNT").and_then(|count| count.parse().ok()).unwrap_or(0);
+    Ok(vec![
+        ("GIT_CONFIG_SYSTEM".to_owned(), system.into()),
+        ("GIT_CONFIG_NOSYSTEM".to_owned(), "0".into()),
+        ("GIT_CONFIG_COUNT".to_owned(), count.saturating_add(1).to_string().into()),
+        (format!("GIT_CONFIG_KEY_{count}"), "include.path".into()),
+        (format!("GIT_CONFIG_VALUE_{count}"), ours.into()),
+    ])
+}

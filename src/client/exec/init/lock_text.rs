@@ -1,0 +1,51 @@
+//! A lock file as the tools write it.
+
+use std::collections::BTreeMap;
+
+use crate::client::project::terraform::Locked;
+use crate::ecosystems::terraform::setup::as_typed;
+
+/// The entries in the tools' own layout and order, with the hashes that `added` has by address.
+fn entries(locked: &[Locked], added: &BTreeMap<String, String>) -> String {
+    let mut locked: Vec<&Locked> = locked.iter().collect();
+    let parts = |entry: &&Locked| {
+        let host = as_typed(entry.reference.scope.as_deref().unwrap_or_default());
+        let name = entry.reference.name.to_lowercase();
+        Vec::from_iter([&*host].into_iter().chain(name.split('/')).map(str::to_owned))
+    };
+    locked.sort_by_cached_key(parts);
+    let entry = |entry: &&Locked| {
+        let mut text = format!("\nprovider \"{}\" {{\n", parts(entry).join("/"));
+        text += &match &entry.constraints {
+            Some(own) => {
+                format!("  version     = \"{}\"\n  constraints = \"{own}\"\n", entry.version)
+            }
+            None => format!("  version = \"{}\"\n", entry.version),
+        };
+        let mut hashes = Vec::from_iter(entry.hashes.iter().chain(added.get(&entry.address())));
+        hashes.sort();
+        hashes.dedup();
+        if !hashes.is_empty() {
+            let lines: String = hashes.iter().map(|hash| format!("    \"{hash}\",\n")).collect();
+            text += &format!("  hashes = [\n{lines}  ]\n");
+        }
+        text + "}\n"
+    };
+    locked.iter().map(entry).collect()
+}
+
+/// Whether `text` is just what a tool would write for these entries, but for its heading and for
+/// what Windows does to a text. Then nothing in it can have been misread.
+pub fn is_as_written(text: &str, locked: &[Locked]) -> bool {
+    let lines =
+        text.trim_start_matches('\u{FEFF}').lines().skip_while(|line| line.starts_with('#'));
+    lines.eq(entries(locked, &BTreeMap::new()).lines())
+}
+
+/// What `tool` would write once it had added these hashes.
+pub fn with_hashes(tool: &str, locked: &[Locked], added: &BTreeMap<String, String>) -> String {
+    format!(
+        "# This file is maintained automatically by \"{tool} init\".\n# Manual edits may be lost in future updates.\n{}",
+        entries(locked, added)
+    )
+}

@@ -1,0 +1,57 @@
+//! Which providers a project needs, once its modules have been fetched and read.
+
+use std::collections::BTreeMap;
+
+use super::scene::Scene;
+use crate::client::exec::runs::Preparing;
+use crate::client::plan::fetcher::Fetcher;
+use crate::client::plan::planner::{Mode, Options, Planner};
+use crate::client::plan::requirements;
+use crate::client::project::terraform::{Locked, Needs, constraints};
+use crate::ecosystems::common::Wanted;
+use crate::service::lookup::Lookup;
+
+#[derive(Default)]
+pub struct Needed {
+    /// By their addresses.
+    pub providers: BTreeMap<String, Wanted>,
+    /// Whether every module could be read. If not, the project may need more, or other versions.
+    pub is_complete: bool,
+}
+
+impl Needed {
+    /// Fetches the modules, as far as the tool will ask the mirror for them.
+    pub async fn find(
+        preparing: &Preparing<'_>,
+        lookup: &Lookup,
+        scene: &Scene,
+        mut needs: Needs,
+    ) -> Needed {
+        let options = Options { mode: Mode::Ahead, platforms: &[], default_host: None };
+        let planner = Planner::new(preparing.mirror, lookup, options);
+        let is_cut_short =
+            !scene.arguments.gets_modules && !std::mem::take(&mut needs.calls).is_empty();
+        let fetcher = Fetcher::new(&planner).with_git(preparing.options.mirrors_git);
+        let providers = requirements::providers(&fetcher, needs, &scene.tool).await;
+        drop(fetcher);
+        let plan = planner.finish();
+        let has_gaps = !plan.failures.is_empty() || !plan.not_mirrored.is_empty();
+        Needed {
+            providers,
+            is_complete: !has_gaps && !is_cut_short && !scene.arguments.has_other_tests,
+        }
+    }
+
+    /// Whether the project needs this provider, and takes the locked version.
+    pub fn allows(&self, entry: &Locked) -> bool {
+        self.providers.get(&entry.address()).is_some_and(|wanted| wanted.allows(&entry.version))
+    }
+
+    /// Whether the entry's constraints are those that the tool would record now.
+    pub fn agrees_with(&self, entry: &Locked) -> bool {
+        let own =
+            self.providers.get(&entry.address()).and_then(|wanted| wanted.constraint.as_ref());
+        let recorded = entry.constraints.as_deref().unwrap_or_default();
+        constraints::are_recorded_alike(own.map_or("", |own| &own.text), recorded)
+    }
+}

@@ -1,0 +1,95 @@
+//! Puts providers in a project, and adds their hashes to its lock file in a way that can be undone.
+//!
+//! Everything here blocks.
+
+use std::collections::BTreeMap;
+use std::fs::Permissions;
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use super::lock_text;
+use super::scene::Scene;
+use crate::client::project::terraform::{LOCK_FILE, Locked};
+use crate::store::Unpacked;
+
+#[derive(Clone)]
+pub struct Placement {
+    pub entry: Locked,
+    pub copy: Unpacked,
+    pub lacks_h1: bool,
+}
+
+/// Hashes that have been added to a lock file, ahead of the tool.
+pub struct Edit {
+    file: PathBuf,
+    before: String,
+    mode: Permissions,
+    after: String,
+    /// The providers that the hashes are for, and where they have been put.
+    pub added: Vec<(Unpacked, PathBuf)>,
+}
+
+/// Replaces a file in one step, as the tools do.
+fn replace(file: &Path, text: &str, mode: Permissions) -> io::Result<()> {
+    let folder = file.parent().unwrap_or(file);
+    let mut staged = tempfile::Builder::new().prefix(".plugmirror-").tempfile_in(folder)?;
+    staged.write_all(text.as_bytes())?;
+    staged.as_file().set_permissions(mode)?;
+    staged.as_file().sync_all()?;
+    staged.persist(file).map(drop).map_err(Into::into)
+}
+
+/// A provider that cannot be put in place is left to the tool.
+pub fn place(scene: &Scene, placements: Vec<Placement>) -> Option<Edit> {
+    let (mut added, mut hashes) = (Vec::new(), BTreeMap::new());
+    for Placement { entry, copy, lacks_h1 } in placements {
+        let target = scene.place_of(&entry.reference, &entry.version);
+        match copy.place(&target, &scene.data_folder) {
+            Ok(()) => tracing::info!(subject = %entry.reference, "put in place"),
+            Err(cause) => {
+                tracing::info!(subject = %entry.reference, %cause, "left to the tool");
+                continue;
+            }
+        }
+        if lacks_h1 {
+            hashes.insert(entry.address(), copy.contents().h1.clone());
+            added.push((copy, target));
+        }
+    }
+    let before = scene.lock_text.clone().filter(|_| !added.is_empty())?;
+    let file = scene.folder.join(LOCK_FILE);
+    let after = lock_text::with_hashes(&scene.run.tool, &scene.locked, &hashes);
+    let write = || {
+        let mode = file.metadata()?.permissions();
+        if std::fs::read_to_string(&file)? != before {
+            return Err(io::Error::other("it has changed meanwhile"));
+        }
+        replace(&file, &after, Permissions::from_mode(0o644)).map(|()| mode)
+    };
+    match write() {
+        Ok(mode) => Some(Edit { file, before, mode, after, added }),
+        Err(cause) => {
+            tracing::info!(%cause, "cannot add hashes to the lock file");
+            remove(&added);
+            None
+        }
+    }
+}
+
+/// Without its hash in the lock file, the tool would unpack over a provider, through the links.
+fn remove(placed: &[(Unpacked, PathBuf)]) {
+    placed.iter().for_each(|(_, target)| drop(std::fs::remove_dir_all(target)));
+}
+
+impl Edit {
+    /// A failed `init` changes no lock file. But if the tool has written one since, that stays,
+    /// unless `is_wrong` says that the hashes in it must not.
+    pub fn undo(&self, is_wrong: bool) -> io::Result<()> {
+        if is_wrong || std::fs::read_to_string(&self.file)? == self.after {
+            remove(&self.added);
+            replace(&self.file, &self.before, self.mode.clone())?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,84 @@
+//! Runs a command against a private mirror on loopback.
+
+mod child;
+mod command;
+mod git;
+mod init;
+mod launch;
+mod proxy;
+mod runs;
+mod shims;
+mod terraform;
+mod unpacking;
+
+use std::ffi::OsString;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::{Command, ExitStatus};
+
+use super::project::remote_sources::remote_sources;
+use crate::base::blocking;
+use crate::base::clock::Clock;
+use crate::base::error::{Error, Result};
+use crate::config::{Config, DEFAULT_CONTEXT, Listen};
+use crate::ecosystems::common::{Destination, platforms};
+use crate::ecosystems::influxdb;
+use crate::server::Server;
+use crate::service::lookup::Lookup;
+pub use child::exit_code;
+pub use command::run_shim;
+use launch::{Launch, base_url};
+pub use runs::Options;
+
+/// Starts the private mirror, with plain HTTP on a free loopback port and no client authentication.
+pub async fn listen(mut config: Config) -> Result<Server> {
+    let any_port = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
+    config.listen = Listen { http: any_port, https: None, admin: None };
+    (config.auth, config.tls, config.public_url) = (None, None, None);
+    config.trusted_proxies.clear();
+    config.client_platforms = vec![platforms::of_this_machine()];
+    Server::listen(config, Clock::default()).await
+}
+
+/// Runs `command` against the private mirror. The inner error means that it could not be started.
+pub async fn run(
+    server: &Server,
+    lookup: &Lookup,
+    command: &[OsString],
+    options: Options<'_>,
+) -> Result<io::Result<ExitStatus>> {
+    let mirror = &server.mirror();
+    let environment = &mirror.config.inputs.environment;
+    // If any context has `hosts`, the URL names the context in its path. Otherwise a context that
+    // lists the loopback address as its host would get the requests.
+    let is_plain = lookup.context.name == DEFAULT_CONTEXT
+        && mirror.config.contexts.values().all(|context| context.hosts.is_empty());
+    let context_path =
+        &if is_plain { String::new() } else { format!("/c/{}", lookup.context.name) };
+    let url = base_url("http", server.http_address(), context_path);
+    let folder = tempfile::Builder::new()
+        .prefix("plugmirror-")
+        .tempdir()
+        .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))?;
+
+    let (own_command, own_environment) = (command.to_vec(), environment.clone());
+    let launch = Launch {
+        sources: &blocking(move || Ok(remote_sources(&own_command, &own_environment))).await?,
+        to: Destination::new(mirror, lookup, &url),
+        command,
+        folder: folder.path(),
+        server,
+        context_path,
+        https: Default::default(),
+        common: &proxy::exempt_mirror(environment),
+    };
+    let mut child = Command::new(command.first().cloned().unwrap_or_default());
+    child.args(command.iter().skip(1)).env("PLUGMIRROR_URL", &url);
+    child.envs(launch.common.iter().cloned());
+    child.envs(Box::pin(terraform::prepare(&launch)).await?);
+    child.envs(influxdb::setup::VARIABLES.map(|(name, route)| (name, format!("{url}{route}"))));
+    if options.mirrors_git {
+        child.envs(Box::pin(git::prepare(&launch)).await?);
+    }
+    Ok(command::run_command(mirror, lookup, child, folder.path(), options).await)
+}

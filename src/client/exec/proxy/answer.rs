@@ -1,0 +1,209 @@
+//! What the proxy does with each request.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::{HeaderValue, Method, Request, Response, header};
+use http_body_util::Either;
+use hyper::body::Incoming;
+use hyper::ext::ReasonPhrase;
+use parking_lot::Mutex;
+use tokio_rustls::TlsAcceptor;
+use url::Url;
+
+use super::dial::Dialer;
+use super::forward::forward;
+use crate::base::error::{Code, Error, Result};
+use crate::base::secret::{Secret, authority};
+use crate::ecosystems::common::path_token;
+use crate::server::body::Body;
+use crate::server::connect::{Answer, Inside, Sequel};
+use crate::server::errors;
+use crate::verify::Digest;
+
+/// The user name in the proxy's URL. The password is [`Proxy::key`].
+pub const PROXY_USER: &str = "exec";
+
+pub struct Proxy {
+    /// The one path that the proxy answers itself.
+    pub path: &'static str,
+    /// The JSON at that path, for each served host.
+    pub documents: BTreeMap<String, String>,
+    /// Any user of the machine can reach the port. Those who do not know this key get the documents
+    /// without it, and so nothing that is personal.
+    pub key: Secret,
+    pub dialer: Dialer,
+    pub is_offline: bool,
+    /// The served hosts that have been named as not mirrored.
+    pub named: Mutex<BTreeSet<String>>,
+}
+
+/// Whether a port of the proxy opens the TLS that is meant for a served host.
+#[derive(Clone)]
+pub enum TlsMode {
+    Intercept(TlsAcceptor),
+    /// Its clients fetch nothing that the mirror serves.
+    Tunnel,
+    /// Its clients do, but cannot be made to trust the CA.
+    CaNotTrusted,
+}
+
+/// The key of a host among the documents. A final dot makes no other host of it.
+pub fn host_of(url: &Url) -> String {
+    let host = url.host_str().unwrap_or_default().trim_end_matches('.');
+    format!("{host}:{}", url.port_or_known_default().unwrap_or_default())
+}
+
+impl Proxy {
+    /// `inside` is the served host whose TLS the request has come in, if any.
+    pub async fn answer(
+        &self,
+        mode: &TlsMode,
+        inside: Option<&Inside>,
+        request: Request<Incoming>,
+    ) -> Answer {
+        let url = match (inside, request.method() == Method::CONNECT) {
+            (Some(host), false) => Some(host.url.clone()),
+            (None, true) => format!("https://{}", request.uri()).parse().ok(),
+            (None, false) => request.uri().to_string().parse().ok(),
+            (Some(_), true) => None,
+        };
+        let Some(url) = url.filter(|url: &Url| matches!(url.scheme(), "http" | "https")) else {
+            return refusal(&Error::malformed("this is a proxy, and the request names no host"));
+        };
+        let document = self.documents.get(&host_of(&url));
+        let is_from_command =
+            inside.map_or_else(|| self.has_key(&request), |one| one.is_from_command);
+        let answer = match *request.method() {
+            Method::CONNECT => self.connect(mode, &url, document.is_some(), is_from_command).await,
+            _ => {
+                let hidden = if is_from_command {
+                    String::new()
+                } else {
+                    path_token::prefix(self.key.reveal())
+                };
+                self.request(&url, document.map(|text| text.replace(&hidden, "")), request).await
+            }
+        };
+        answer.unwrap_or_else(|error| {
+            // The command reports its own failures to connect, and may well expect them.
+            match document {
+                Some(_) => tracing::warn!("{error}"),
+                None => tracing::info!("{error}"),
+            }
+            refusal(&error)
+        })
+    }
+
+    /// Digests are compared, so that the time which this takes says nothing of the key.
+    fn has_key(&self, request: &Request<Incoming>) -> bool {
+        let pair = BASE64_STANDARD.encode(format!("{PROXY_USER}:{}", self.key.reveal()));
+        let sent = request.headers().get(header::PROXY_AUTHORIZATION);
+        sent.is_some_and(|sent| Digest::of(sent) == Digest::of(format!("Basic {pair}")))
+    }
+
+    async fn connect(
+        &self,
+        mode: &TlsMode,
+        url: &Url,
+        is_served: bool,
+        is_from_command: bool,
+    ) -> Result<Answer> {
+        let host = authority(url);
+        let uncaught = || {
+            format!(
+                "sources that are fetched from {host} by proxy are not mirrored, because programs on this system cannot be made to trust a throwaway CA"
+            )
+        };
+        let sequel = match mode {
+            TlsMode::Intercept(acceptor) if is_served => {
+                Sequel::Open(acceptor.clone(), Inside { url: url.clone(), is_from_command })
+            }
+            TlsMode::CaNotTrusted if is_served && self.is_offline => {
+                return Err(offline(url).about(uncaught()));
+            }
+            _ if is_served && self.is_offline => return Err(offline(url)),
+            _ => {
+                let is_uncaught = is_served && matches!(mode, TlsMode::CaNotTrusted);
+                if is_uncaught && self.named.lock().insert(host_of(url)) {
+                    tracing::warn!("{}", uncaught());
+                }
+                Sequel::Tunnel(self.dialer.tunnel(url).await?)
+            }
+        };
+        Ok((Response::new(Either::Left(Body::empty())), Some(sequel)))
+    }
+
+    async fn request(
+        &self,
+        url: &Url,
+        document: Option<String>,
+        request: Request<Incoming>,
+    ) -> Result<Answer> {
+        // A mirror that the command starts has this host as its upstream, and needs the real one.
+        let agent = request.headers().get(header::USER_AGENT);
+        let is_from_mirror =
+            agent.is_some_and(|agent| agent.as_bytes().starts_with(b"plugmirror/"));
+        let wants_document = matches!(*request.method(), Method::GET | Method::HEAD)
+            && request.uri().path() == self.path
+            && !is_from_mirror;
+        match document {
+            Some(document) if wants_document => {
+                let mut response = Response::new(Either::Left(Body::Whole(document.into())));
+                let json = HeaderValue::from_static("application/json");
+                response.headers_mut().insert(header::CONTENT_TYPE, json);
+                Ok((response, None))
+            }
+            Some(_) if self.is_offline => Err(offline(url)),
+            _ => {
+                let (response, switch) = forward(&self.dialer, url, request).await?;
+                Ok((response.map(Either::Right), switch.map(Sequel::Switch)))
+            }
+        }
+    }
+}
+
+fn offline(url: &Url) -> Error {
+    let host = authority(url);
+    let message = format!(
+        "the mirror is offline, so a request that it cannot answer is not passed on to {host}; run without --offline to allow it"
+    );
+    Error::new(Code::Denied, message)
+}
+
+fn refusal(error: &Error) -> Answer {
+    let mut response = errors::response(error);
+    // Of a proxy's refusal, Go shows only the words in the status line.
+    if let Ok(reason) = ReasonPhrase::try_from(format!("plugmirror: {error}")) {
+        response.extensions_mut().insert(reason);
+    }
+    (response.map(Either::Left), None)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::exec::proxy::users_proxy::UsersProxy;
+    use crate::config::Environment;
+
+    #[tokio::test]
+    async fn where_the_ca_cannot_be_trusted_a_served_host_is_named_and_refused_offline() {
+        let host = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url: Url = format!("https://{}", host.local_addr().unwrap()).parse().unwrap();
+        let proxy = |is_offline| Proxy {
+            path: "/",
+            documents: BTreeMap::new(),
+            key: Secret::new("key"),
+            dialer: Dialer::new(UsersProxy::of(&Environment::default()), "").unwrap(),
+            is_offline,
+            named: Mutex::default(),
+        };
+        let online = proxy(false);
+        let (_, sequel) = online.connect(&TlsMode::CaNotTrusted, &url, true, true).await.unwrap();
+        assert!(matches!(sequel, Some(Sequel::Tunnel(_))));
+        assert!(online.named.lock().contains(&host_of(&url)));
+        let refused =
+            proxy(true).connect(&TlsMode::CaNotTrusted, &url, true, true).await.err().unwrap();
+        assert!(refused.to_string().contains("not mirrored"), "{refused}");
+    }
+}

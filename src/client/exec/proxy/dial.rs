@@ -1,0 +1,151 @@
+//! Opens connections for the command of an `exec`, as that command would have opened them itself.
+//!
+//! This is the user's traffic and not the mirror's. So it gets no upstream's credential, and the
+//! egress guard does not apply to it.
+
+use std::future::{Ready, ready};
+use std::io;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use http::{HeaderValue, Uri};
+use hyper_util::client::legacy::connect::proxy::SocksV5;
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tower_service::Service;
+use url::Url;
+
+use super::users_proxy::UsersProxy;
+use crate::base::error::{Error, Result, causes};
+use crate::base::proxy::{ask_for_tunnel, basic, login, refused_with};
+use crate::base::secret::authority;
+use crate::base::tls;
+use crate::server::connect::Stream;
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
+
+type Attempt<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+pub struct Dialer {
+    rules: UsersProxy,
+    tls: TlsConnector,
+}
+
+/// Where a request is to be written.
+pub enum Line {
+    ToHost(Stream),
+    /// A proxy takes a plain HTTP request with its whole URL, and with this credential.
+    ToProxy(Stream, Option<HeaderValue>),
+}
+
+impl Dialer {
+    /// `roots` are the certificates to trust, as PEM. Blocks.
+    pub fn new(rules: UsersProxy, roots: &str) -> Result<Dialer> {
+        let roots = CertificateDer::pem_slice_iter(roots.as_bytes()).flatten();
+        let tls = tls::client_settings(roots.collect())?;
+        Ok(Dialer { rules, tls: Arc::new(tls).into() })
+    }
+
+    /// A bare connection to the host and port of `url`.
+    pub async fn tunnel(&self, url: &Url) -> Result<Stream> {
+        let proxy = self.rules.proxy_for(url)?;
+        in_time(url, proxy.as_ref(), self.reach(url, proxy.as_ref())).await
+    }
+
+    /// A connection for one request to `url`, under TLS if its scheme says so.
+    pub async fn line(&self, url: &Url) -> Result<Line> {
+        let proxy = self.rules.proxy_for(url)?;
+        let open = async {
+            Ok(match &proxy {
+                Some(proxy) if url.scheme() == "http" && proxy.scheme().starts_with("http") => {
+                    let credential = basic(proxy).and_then(|value| value.parse().ok());
+                    Line::ToProxy(self.secure(proxy, connect(proxy).await?).await?, credential)
+                }
+                _ => Line::ToHost(self.secure(url, self.reach(url, proxy.as_ref()).await?).await?),
+            })
+        };
+        in_time(url, proxy.as_ref(), Box::pin(open)).await
+    }
+
+    async fn reach(&self, url: &Url, proxy: Option<&Url>) -> Attempt<Stream> {
+        let Some(proxy) = proxy else { return connect(url).await };
+        if !matches!(proxy.scheme(), "http" | "https" | "socks5" | "socks5h") {
+            return Err("only http, https and socks5 proxies are supported".into());
+        }
+        let host = url.host_str().unwrap_or_default();
+        let target: Uri = format!("https://{host}:{}/", port_of(url)).parse()?;
+        let mut stream = self.secure(proxy, connect(proxy).await?).await?;
+        if !proxy.scheme().starts_with("socks") {
+            return match ask_for_tunnel(&mut stream, proxy, url).await? {
+                status if status.is_success() => Ok(stream),
+                status => Err(refused_with(status).into()),
+            };
+        }
+        let mut socks = SocksV5::new(Uri::default(), Opened(Some(stream)));
+        if let Some((user, password)) = login(proxy) {
+            socks = socks.with_auth(user, password);
+        }
+        Ok(socks.call(target).await?.into_inner())
+    }
+
+    /// Adds TLS if `url` is an https one.
+    async fn secure(&self, url: &Url, stream: Stream) -> Attempt<Stream> {
+        if url.scheme() != "https" {
+            return Ok(stream);
+        }
+        let name = ServerName::try_from(bare_host(url).to_owned())?;
+        Ok(Box::new(Box::pin(self.tls.connect(name, stream)).await?))
+    }
+}
+
+async fn in_time<T>(
+    url: &Url,
+    proxy: Option<&Url>,
+    dial: impl Future<Output = Attempt<T>>,
+) -> Result<T> {
+    let route = proxy.map(|proxy| format!(" through your proxy {}", authority(proxy)));
+    let failure = format!("cannot reach {}{}", authority(url), route.unwrap_or_default());
+    match tokio::time::timeout(DIAL_TIMEOUT, dial).await {
+        Ok(dialled) => {
+            dialled.map_err(|cause| Error::upstream(format!("{failure}: {}", causes(&*cause))))
+        }
+        Err(_) => Err(Error::timeout(format!("{failure} within {DIAL_TIMEOUT:?}"))),
+    }
+}
+
+async fn connect(url: &Url) -> Attempt<Stream> {
+    let stream = TcpStream::connect((bare_host(url), port_of(url))).await?;
+    stream.set_nodelay(true)?;
+    Ok(Box::new(stream))
+}
+
+/// The host, without the brackets of an IPv6 address.
+pub fn bare_host(url: &Url) -> &str {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
+}
+
+/// Of the schemes used here, only SOCKS has a usual port that `url` does not know.
+fn port_of(url: &Url) -> u16 {
+    url.port_or_known_default().unwrap_or(1080)
+}
+
+/// Hands hyper's proxy handshakes a connection that is open already.
+struct Opened(Option<Stream>);
+
+impl Service<Uri> for Opened {
+    type Response = TokioIo<Stream>;
+    type Error = io::Error;
+    type Future = Ready<io::Result<TokioIo<Stream>>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, _: Uri) -> Self::Future {
+        ready(self.0.take().map(TokioIo::new).ok_or_else(|| io::ErrorKind::NotConnected.into()))
+    }
+}

@@ -1,0 +1,46 @@
+//! Passes one request on to the host that it was meant for, and streams the answer back.
+
+use http::{Request, Response, StatusCode, Uri, header};
+use hyper::body::Incoming;
+use hyper::client::conn::http1;
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use url::Url;
+
+use super::dial::{Dialer, Line};
+use crate::base::error::{Error, Result, causes};
+use crate::base::secret::authority;
+
+/// Returns the answer, and the rest of the host's connection if that answer switches protocols.
+pub async fn forward(
+    dialer: &Dialer,
+    url: &Url,
+    mut request: Request<Incoming>,
+) -> Result<(Response<Incoming>, Option<OnUpgrade>)> {
+    request.headers_mut().remove(header::PROXY_AUTHORIZATION);
+    request.headers_mut().remove("proxy-connection");
+    let stream = match dialer.line(url).await? {
+        Line::ToHost(stream) => {
+            let path = request.uri().path_and_query().cloned();
+            *request.uri_mut() = path.map_or_else(Uri::default, Uri::from);
+            stream
+        }
+        Line::ToProxy(stream, credential) => {
+            request
+                .headers_mut()
+                .extend(credential.map(|value| (header::PROXY_AUTHORIZATION, value)));
+            stream
+        }
+    };
+    let broke_off = |cause: hyper::Error| {
+        Error::upstream(format!("a request to {} broke off: {}", authority(url), causes(&cause)))
+    };
+    let (mut sender, connection) =
+        http1::handshake(TokioIo::new(stream)).await.map_err(broke_off)?;
+    // The task ends when the answer has been read, or is no longer wanted.
+    tokio::spawn(connection.with_upgrades());
+    let mut response = sender.send_request(request).await.map_err(broke_off)?;
+    let is_switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+    let switch = is_switching.then(|| hyper::upgrade::on(&mut response));
+    Ok((response, switch))
+}

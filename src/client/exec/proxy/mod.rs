@@ -1,0 +1,116 @@
+//! The https proxy of an `exec`, for a client that obeys nothing but the proxy variables.
+//!
+//! It answers for a few hosts under a throwaway CA, and tunnels all else unread. It has two ports.
+//! Go programs prefer `HTTPS_PROXY`, and trust the CA through `SSL_CERT_FILE`, so that port opens
+//! TLS. Git, curl and Python prefer `https_proxy`, and often have roots or client certificates of
+//! their own, so that port never does.
+
+mod answer;
+mod dial;
+mod forward;
+mod users_proxy;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use url::Url;
+
+use super::launch::{CA_CAN_BE_TRUSTED, Launch, Variables, write_private};
+use crate::base::error::{Error, Result};
+use crate::base::secret::Secret;
+use crate::base::{blocking, text};
+use crate::config::Environment;
+use crate::server::connect::Handler;
+use crate::server::{local_ca, tls};
+use answer::{PROXY_USER, Proxy, TlsMode, host_of};
+use dial::{Dialer, bare_host};
+use users_proxy::UsersProxy;
+pub use users_proxy::exempt_mirror;
+
+/// What the proxy answers itself. The rest goes where it was meant to go.
+pub struct Interception {
+    pub path: &'static str,
+    /// The JSON at that path, by the https URL of each host.
+    pub documents: BTreeMap<Url, String>,
+    /// The roots that the command must trust beside the proxy's CA, if not just the usual ones.
+    pub other_roots: Option<PathBuf>,
+    /// The key to the user's context, which the documents have in their URLs. Only the command is
+    /// shown it.
+    pub key: Secret,
+}
+
+/// Starts the proxy, which ends with the server. Returns the variables that lead a command to it.
+pub async fn start(
+    launch: &Launch<'_>,
+    Interception { path, documents, other_roots, key }: Interception,
+) -> Result<Variables> {
+    let mirror = launch.to.mirror;
+    let environment = &mirror.config.inputs.environment;
+    let urls: Vec<Url> = documents.keys().cloned().collect();
+    let rules = UsersProxy::of(environment);
+    let narrowed = rules.narrowed_for(&urls);
+
+    let (roots, now) = (mirror.client.roots_as_pem().await?, mirror.clock.now());
+    let bundle_file = launch.folder.join("proxy-roots.pem");
+    let written = bundle_file.clone();
+    let (dialer, acceptor) = blocking(move || {
+        let names = urls.iter().map(|url| bare_host(url).trim_end_matches('.').to_owned());
+        let (ca, certificates) = local_ca::throwaway(&names.collect(), now)?;
+        let others = other_roots.map(|file| text::read_file(&file)).transpose();
+        let others = others.map_err(Error::store)?;
+        write_private(&written, &format!("{}\n{ca}", others.as_ref().unwrap_or(&roots)))?;
+        Ok((Dialer::new(rules, &roots)?, tls::acceptor(certificates, &[b"http/1.1"])?))
+    })
+    .await?;
+
+    let documents = documents.into_iter().map(|(url, text)| (host_of(&url), text)).collect();
+    let proxy = Arc::new(Proxy {
+        path,
+        documents,
+        key: key.clone(),
+        dialer,
+        is_offline: mirror.config.offline,
+        named: Default::default(),
+    });
+    let listen = |mode: TlsMode| -> Result<String> {
+        let proxy = Arc::clone(&proxy);
+        let handler: Handler = Arc::new(move |intercepted, request| {
+            let (proxy, mode) = (Arc::clone(&proxy), mode.clone());
+            Box::pin(async move { proxy.answer(&mode, intercepted.as_ref(), request).await })
+        });
+        Ok(format!("http://{}", launch.server.listen_for_connect(handler)?))
+    };
+    let mode = if CA_CAN_BE_TRUSTED { TlsMode::Intercept(acceptor) } else { TlsMode::CaNotTrusted };
+    let (for_go, for_others) = (listen(mode)?, listen(TlsMode::Tunnel)?);
+    let for_go = for_go.replace("://", &format!("://{PROXY_USER}:{}@", key.reveal()));
+    let mut variables = variables(environment, &for_go, &for_others, narrowed);
+    if CA_CAN_BE_TRUSTED {
+        variables.push(("SSL_CERT_FILE".into(), bundle_file.into()));
+    }
+    Ok(variables)
+}
+
+/// `narrowed` is the user's `NO_PROXY`, if it had entries that would let a served host slip past.
+fn variables(
+    environment: &Environment,
+    for_go: &str,
+    for_others: &str,
+    narrowed: Option<String>,
+) -> Variables {
+    let mut variables = vec![("HTTPS_PROXY", for_go), ("https_proxy", for_others)];
+    if let Some(narrowed) = &narrowed {
+        variables.push(("NO_PROXY", narrowed));
+        // Only Go needs the narrower list, and the others prefer the lower case.
+        let is_lower_set =
+            environment.get("no_proxy").is_some() || !exempt_mirror(environment).is_empty();
+        variables.extend(
+            environment.get("NO_PROXY").filter(|_| !is_lower_set).map(|list| ("no_proxy", list)),
+        );
+        // The list governs plain HTTP too, which must now come here to get the user's own rules.
+        if environment.get_either_case("HTTP_PROXY").is_some() {
+            variables.push(("HTTP_PROXY", for_go));
+        }
+    }
+    variables.into_iter().map(|(name, value)| (name.into(), value.into())).collect()
+}

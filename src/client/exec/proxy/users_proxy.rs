@@ -1,0 +1,96 @@
+//! The user's own proxy rules, read as Go programs read them.
+//!
+//! They are for the traffic of an `exec`'s command. The mirror's own follows `egress`.
+
+use url::Url;
+
+use crate::base::error::{Error, Result};
+use crate::base::proxy::{covers, entries, is_loopback};
+use crate::base::secret::Secret;
+use crate::config::Environment;
+
+/// The private mirror's address, as an entry of `NO_PROXY`.
+const MIRROR: &str = "127.0.0.1";
+
+pub struct UsersProxy {
+    http: Option<Secret>,
+    https: Option<Secret>,
+    /// The entries of `NO_PROXY`.
+    exemptions: Vec<String>,
+}
+
+impl UsersProxy {
+    pub fn of(environment: &Environment) -> UsersProxy {
+        let proxy = |name| {
+            let named = environment.get_either_case(name);
+            named.or_else(|| environment.get_either_case("ALL_PROXY")).map(Secret::new)
+        };
+        let list = environment.get_either_case("NO_PROXY").unwrap_or_default();
+        UsersProxy {
+            http: proxy("HTTP_PROXY"),
+            https: proxy("HTTPS_PROXY"),
+            exemptions: entries(list).map(str::to_owned).collect(),
+        }
+    }
+
+    /// The proxy that a request for `url` goes through. Its URL may hold a password.
+    pub fn proxy_for(&self, url: &Url) -> Result<Option<Url>> {
+        let is_exempt = is_loopback(url) || self.exemptions.iter().any(|entry| covers(entry, url));
+        let proxy = if url.scheme() == "http" { &self.http } else { &self.https };
+        let Some(text) = proxy.as_ref().filter(|_| !is_exempt).map(Secret::reveal) else {
+            return Ok(None);
+        };
+        let whole = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
+        Url::parse(&whole).map(Some).map_err(|cause| {
+            Error::upstream(format!(
+                "your proxy's URL is malformed: {cause}; check the proxy variables"
+            ))
+        })
+    }
+
+    /// The `NO_PROXY` under which a program uses its proxy for each of `urls`, if the user's own
+    /// exempts any of them.
+    pub fn narrowed_for(&self, urls: &[Url]) -> Option<String> {
+        let is_harmless = |entry: &&String| !urls.iter().any(|url| covers(entry, url));
+        let kept: Vec<&str> =
+            self.exemptions.iter().filter(is_harmless).map(String::as_str).collect();
+        (kept.len() < self.exemptions.len()).then(|| with_mirror(&kept.join(",")))
+    }
+}
+
+/// The variables that keep plain HTTP to the private mirror away from the user's proxy. Go does
+/// that by itself, but git and curl do not.
+pub fn exempt_mirror(environment: &Environment) -> Vec<(&'static str, String)> {
+    if UsersProxy::of(environment).http.is_none() {
+        return Vec::new();
+    }
+    // Programs differ in which case they prefer, so each keeps the list that it would have read.
+    let list = |name, other| {
+        (name, with_mirror(environment.get(name).or(environment.get(other)).unwrap_or_default()))
+    };
+    vec![list("NO_PROXY", "no_proxy"), list("no_proxy", "NO_PROXY")]
+}
+
+fn with_mirror(list: &str) -> String {
+    match list.trim() {
+        "" => MIRROR.to_owned(),
+        // To curl a star means every host only if it stands alone.
+        "*" => list.to_owned(),
+        _ if entries(list).any(|entry| entry == MIRROR) => list.to_owned(),
+        _ => format!("{list},{MIRROR}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_mirror_is_added_to_a_list_once() {
+        for (list, expected) in
+            [("", "127.0.0.1"), ("*", "*"), ("a", "a,127.0.0.1"), ("a, 127.0.0.1", "a, 127.0.0.1")]
+        {
+            assert_eq!(with_mirror(list), expected);
+        }
+    }
+}

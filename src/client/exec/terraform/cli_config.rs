@@ -1,0 +1,154 @@
+//! The CLI configuration that `exec` gives a tool: the user's own, with the mirror's `host` blocks.
+//!
+//! With `TF_CLI_CONFIG_FILE` set, a tool reads no other file, so this one has the settings of all
+//! the user's. A tool that cannot parse or decode it only warns, and then goes past the mirror. So
+//! no text of the user's is copied in: each setting is written anew from what it was read as.
+
+use crate::client::user::settings::{Settings, labelled};
+use crate::client::user::syntax::{Body, Node};
+use crate::ecosystems::terraform::other_services::without_registry;
+use crate::ecosystems::terraform::setup::{
+    HostBlocks, as_typed, hcl_value, quoted, render_host_blocks,
+};
+
+pub fn render(settings: &Settings, ours: &HostBlocks) -> String {
+    let comment =
+        |text: &String| text.replace(|c: char| c.is_control() || c == '\u{E123}', " ") + "\n";
+    let mut text: String = settings.comments.iter().map(comment).collect();
+    for (name, node) in &without_repeats(&settings.others) {
+        text += &match labelled(node).filter(|_| name == "oci_credentials") {
+            Some(all) => {
+                all.iter().map(|(label, body)| labelled_block(name, label, body)).collect()
+            }
+            None => setting(name, node, ""),
+        };
+    }
+    for (host, token) in &settings.tokens {
+        let token = token.iter().map(|token| ("token".into(), Node::Plain(token.reveal().into())));
+        text += &labelled_block("credentials", &as_typed(host), &token.collect());
+    }
+    if let Some((name, arguments)) = &settings.helper {
+        text +=
+            &labelled_block("credentials_helper", name, &vec![("args".into(), list(arguments))]);
+    }
+    if let Some(methods) = &settings.installation {
+        let methods = methods.iter().map(|(kind, body)| (kind.clone(), Node::Block(body.clone())));
+        text += &block("provider_installation", &methods.collect(), "");
+    }
+    // Each host gets one block. Of two that spell it differently, a tool would take either.
+    let mut hosts = ours.clone();
+    for (host, theirs) in settings.hosts.clone() {
+        match hosts.get_mut(&host) {
+            Some(services) => services.extend(without_registry(theirs)),
+            None => drop(hosts.insert(host, theirs)),
+        }
+    }
+    text + &render_host_blocks(&hosts)
+}
+
+pub fn list<'a>(texts: impl IntoIterator<Item = &'a String>) -> Node {
+    Node::List(texts.into_iter().map(|text| Node::Plain(text.as_str().into())).collect())
+}
+
+fn labelled_block(kind: &str, label: &str, body: &Body) -> String {
+    block(&format!("{kind} {}", quoted(label)), body, "")
+}
+
+fn block(title: &str, body: &Body, indent: &str) -> String {
+    let inner = format!("{indent}  ");
+    let line = |(name, node): &(String, Node)| setting(name, node, &inner);
+    let lines: String = without_repeats(body).iter().map(line).collect();
+    format!("{indent}{title} {{\n{lines}{indent}}}\n")
+}
+
+/// OpenTofu drops a file in which a setting is repeated. Terraform joins the lists, and otherwise
+/// takes the last. A block may be repeated in both.
+fn without_repeats(body: &Body) -> Body {
+    let mut once = Body::new();
+    for (name, node) in body.iter().cloned() {
+        let is_block = |node: &Node| matches!(node, Node::Block(_));
+        let earlier = once.iter_mut().find(|(own, earlier)| *own == name && !is_block(earlier));
+        match (earlier.filter(|_| !is_block(&node)), node) {
+            (Some((_, Node::List(earlier))), Node::List(more)) => earlier.extend(more),
+            (Some((_, earlier)), node) => *earlier = node,
+            (None, node) => once.push((name, node)),
+        }
+    }
+    once
+}
+
+fn setting(name: &str, node: &Node, indent: &str) -> String {
+    let is_word = name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_')
+        && !matches!(name, "" | "true" | "false");
+    let name = if is_word { name.to_owned() } else { quoted(name) };
+    match node {
+        Node::Block(body) => block(&name, body, indent),
+        _ => format!("{indent}{name} = {}\n", hcl_value(&node.to_json(), indent)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+
+    fn merged(files: &[&str]) -> Settings {
+        let mut settings = Settings::default();
+        files.iter().for_each(|file| settings.add(Path::new("/home/rc"), &Ok((*file).to_owned())));
+        settings
+    }
+
+    #[test]
+    fn files_are_merged_as_the_tools_merge_them() {
+        let settings = merged(&[
+            r#"plugin_cache_dir = "first" disable_checkpoint = true
+               registry_protocols { retry_count = 1 }
+               credentials "A.test:443" { token = "early" }
+               provider_installation { direct {} }
+               oci_default_credentials { docker_style_config_files = ["auth.json"] }"#,
+            r#"{"plugin_cache_dir": "second", "disable_checkpoint": false, "ProviderInstallation": 1,
+                "registry_protocols": {"retry_count": 2, "request_timeout_seconds": 30},
+                "credentials": [{"a.test": [{"token": "late"}]}],
+                "oci_credentials": {"b.test": {"username": "me"}},
+                "provider_installation": [{"filesystem_mirror": [{"path": "/"}]}]}"#,
+        ]);
+        let text = render(&settings, &HostBlocks::new());
+        let expected = r#"plugin_cache_dir = "first"
+            registry_protocols { request_timeout_seconds = 30 retry_count = 1 }
+            oci_credentials "b.test" { username = "me" }
+            disable_checkpoint = true
+            oci_default_credentials { docker_style_config_files = ["/home/auth.json"] }
+            credentials "a.test" { token = "late" }
+            provider_installation { direct { } }"#;
+        assert_eq!(
+            Vec::from_iter(text.split_whitespace()),
+            Vec::from_iter(expected.split_whitespace())
+        );
+        assert_eq!(settings.timeout(), Some(30));
+    }
+
+    #[test]
+    fn no_setting_is_repeated() {
+        let settings = merged(&[r#"a_b = 1 a_b = 2
+            provider_installation { direct { exclude = ["a/b"] exclude = ["c/d"] } direct {} }"#]);
+        let text: String = render(&settings, &HostBlocks::new()).split_whitespace().collect();
+        assert_eq!(text, r#"a_b=2provider_installation{direct{exclude=["a/b","c/d"]}direct{}}"#);
+    }
+
+    #[test]
+    fn a_file_with_a_value_of_the_wrong_type_is_left_out_whole() {
+        for wrong in [
+            "disable_checkpoint = \"yes\"",
+            "plugin_cache_dir = [1]",
+            "Host = \"a\"",
+            "host \"a.test\" { services = \"b\" }",
+            "credentials { token = \"a\" }",
+            "providers { a = true }",
+        ] {
+            let settings = merged(&[&format!("credentials \"a.test\" {{}}\n{wrong}")]);
+            assert!(settings.tokens.is_empty(), "{wrong}");
+            assert!(settings.fault.unwrap().contains("wrong type"), "{wrong}");
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Plans the packages that projects call, and gives their files.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+
+use super::git;
+use super::planner::Planner;
+use crate::archive;
+use crate::artifacts::Pin;
+use crate::base::blocking;
+use crate::base::error::{Error, Result};
+use crate::client::project::terraform::{Call, Package, Place, Repository, Tree, is_project_file};
+use crate::client::project::terragrunt::is_catalog_file;
+use crate::ecosystems::common::Wanted;
+use crate::ecosystems::terraform::modules;
+use crate::git::Entry;
+use crate::mirror::Mirror;
+
+/// How much of the packages' files stays in memory for the next project that calls them.
+const MAX_KEPT_BYTES: usize = 128 << 20;
+
+pub struct Fetcher<'a> {
+    pub planner: &'a Planner<'a>,
+    /// By the package's key. Hundreds of units may call the same one.
+    kept: Mutex<HashMap<String, Arc<OnceCell<Option<Place>>>>>,
+    kept_bytes: AtomicUsize,
+    reads_git: bool,
+}
+
+impl<'a> Fetcher<'a> {
+    pub fn new(planner: &'a Planner<'a>) -> Fetcher<'a> {
+        Fetcher {
+            planner,
+            kept: Mutex::default(),
+            kept_bytes: AtomicUsize::new(0),
+            reads_git: true,
+        }
+    }
+
+    /// Without `reads_git`, a source in a git repository is a failure.
+    pub fn with_git(self, reads_git: bool) -> Fetcher<'a> {
+        Fetcher { reads_git, ..self }
+    }
+
+    /// The root of the package that a module call or a unit names. On `None`, the plan says why.
+    pub async fn module(&self, call: &Call) -> Option<Place> {
+        let kept = Arc::clone(self.kept.lock().entry(call.package.key()).or_default());
+        let mut own = None;
+        let fetch = async || {
+            let fetched = self.fetch(call, is_project_file).await;
+            let has_room =
+                |size| self.kept_bytes.fetch_add(size, Ordering::Relaxed) < MAX_KEPT_BYTES;
+            let shared = fetched.clone().filter(|(_, size)| has_room(*size));
+            own = Some(fetched);
+            shared.map(|(root, _)| root)
+        };
+        if let Some(root) = kept.get_or_init(fetch).await {
+            return Some(root.clone());
+        }
+        // Each caller tries for itself, so that every file which names an unserved host is reported.
+        let fetched = match own {
+            Some(fetched) => fetched,
+            None => self.fetch(call, is_project_file).await,
+        };
+        fetched.map(|(root, _)| root)
+    }
+
+    /// The same for a stack's component, with the size of the files.
+    pub async fn catalog(&self, call: &Call) -> Option<(Place, usize)> {
+        self.fetch(call, is_catalog_file).await
+    }
+
+    async fn fetch(&self, call: &Call, is_wanted: fn(&str) -> bool) -> Option<(Place, usize)> {
+        match &call.package {
+            Package::Registry(module) => Box::pin(self.in_registry(module)).await,
+            Package::Git(_) if !self.reads_git => {
+                self.planner.note(Err(Error::not_found("git goes past the mirror")))
+            }
+            Package::Git(repository) => {
+                let mut tree = Box::pin(self.in_git(call, repository, is_wanted)).await?;
+                if tree.lacks_a_linked_file() {
+                    tree = Box::pin(self.in_git(call, repository, |_| true)).await?;
+                }
+                let size = tree.size();
+                Some((tree.into(), size))
+            }
+        }
+    }
+
+    async fn in_registry(&self, module: &Wanted) -> Option<(Place, usize)> {
+        let planner = self.planner;
+        let release = planner.release(module).await?;
+        let pin = planner.artifact(&release.artifact(""), None).await?;
+        let read =
+            read_archive(planner.mirror, &pin, Tree::new(release.to_string(), is_project_file));
+        let tree =
+            planner.step(async |_| read.await.map_err(|error| error.about(&release))).await?;
+        let size = tree.size();
+        Some((Place::from(tree).join(modules::subdir(&pin.offer).trim_start_matches('/')), size))
+    }
+
+    async fn in_git(
+        &self,
+        call: &Call,
+        repository: &Repository,
+        is_wanted: fn(&str) -> bool,
+    ) -> Option<Tree> {
+        let source =
+            git::Source { url: repository.url.clone(), revision: repository.revision.clone() };
+        let mut tree = Tree::new(call.package.name(), is_wanted);
+        for (path, entry) in git::read_source(self.planner, &source, &call.file, is_wanted).await? {
+            match entry {
+                Entry::File(content) => tree.add_file(&path, content),
+                Entry::Link(target) => tree.add_link(&path, &target),
+            }
+        }
+        Some(tree)
+    }
+}
+
+async fn read_archive(mirror: &Mirror, pin: &Pin, mut tree: Tree) -> Result<Tree> {
+    let archive = mirror.store.open_file(pin.sha256, pin.size).await?.ok_or_else(|| {
+        Error::store(format!("{} was evicted before it could be read", pin.offer.filename))
+    })?;
+    let limit = mirror.config.limits.document;
+    blocking(move || {
+        let files = archive::read_files(archive.file(), is_project_file, limit)
+            .map_err(|cause| Error::upstream(format!("cannot read its files: {cause}")))?;
+        files.into_iter().for_each(|(path, content)| tree.add_file(&path, content.into()));
+        Ok(tree)
+    })
+    .await
+}

@@ -1,0 +1,345 @@
+//! From references to files: resolves them as their clients would, and follows their dependencies.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{LocalBoxFuture, join_all};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use super::report::{Assumption, Missing, Plan, Planned, Progress};
+use crate::artifacts::{Artifact, Pin};
+use crate::base::error::{Error, Result};
+use crate::base::reference::Reference;
+use crate::client::project::NotMirrored;
+use crate::config::REQUESTS_IN_A_ROW;
+use crate::ecosystems::common::{Wanted, choose, choose_for, platforms};
+use crate::ecosystems::packages;
+use crate::git::{Asked, HeldRefs, Resolved};
+use crate::mirror::Mirror;
+use crate::registry::{Release, candidates};
+use crate::service::lookup::Lookup;
+use crate::service::package::Name;
+use crate::store::Key;
+use crate::telemetry::Outcome;
+use crate::upstream::git::CLONE_TIMEOUT;
+
+const STEPS_AT_ONCE: usize = 6;
+const STEPS_AHEAD: usize = 12;
+const STEP_TIMEOUT: Duration = Duration::from_secs(60);
+/// Dependencies come from upstream, which could make them endless.
+pub const MAX_RELEASES: usize = 100_000;
+
+tokio::task_local! {
+    static PROJECT: String;
+}
+
+#[derive(Clone, Copy)]
+pub enum Mode<'a> {
+    /// Download what is missing, and spare it all from eviction.
+    Fetch(&'a dyn Progress),
+    /// Only find out, offline, which held files the targets come to.
+    Survey,
+    /// Download what a client is about to ask for, while the user waits.
+    Ahead,
+}
+
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    pub mode: Mode<'a>,
+    /// With none, every held platform is meant.
+    pub platforms: &'a [String],
+    /// The host of a project's addresses that name none, if the user chose one.
+    pub default_host: Option<&'a str>,
+}
+
+/// What a project demands of a file, by its lock file. The flag says whether the file is pinned
+/// already, which changes the remedy.
+pub type Demand = Arc<dyn Fn(&Artifact, &Pin, bool) -> Result<()> + Send + Sync>;
+
+/// Goes on past every failure, and collects them in its plan.
+pub struct Planner<'a> {
+    pub mirror: &'a Mirror,
+    pub options: Options<'a>,
+    lookup: &'a Lookup,
+    turns: Semaphore,
+    /// The releases whose dependencies have been followed.
+    followed: Mutex<HashSet<Key>>,
+    /// A lock for each file. Targets that want the same file take turns, so that a fill is checked
+    /// only against the lock file of the target that started it. The flag says whether the file has
+    /// been shown to the user.
+    files: Mutex<HashMap<Key, Arc<tokio::sync::Mutex<bool>>>>,
+    plan: Mutex<Plan>,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, options: Options<'a>) -> Planner<'a> {
+        Planner {
+            mirror,
+            options,
+            lookup,
+            turns: Semaphore::new(if matches!(options.mode, Mode::Ahead) {
+                STEPS_AHEAD
+            } else {
+                STEPS_AT_ONCE
+            }),
+            followed: Mutex::default(),
+            files: Mutex::default(),
+            plan: Mutex::default(),
+        }
+    }
+
+    pub fn finish(self) -> Plan {
+        let mut plan = self.plan.into_inner();
+        plan.files.sort_by(|a, b| (&a.name, b.downloaded).cmp(&(&b.name, a.downloaded)));
+        plan.files.dedup_by(|a, b| a.name == b.name);
+        plan.failures.sort();
+        plan.failures.dedup();
+        plan.failures.dedup_by(|later, first| {
+            let is_same = later.error == first.error;
+            first.projects.extend(later.projects.iter().filter(|_| is_same).cloned());
+            is_same
+        });
+        plan.not_mirrored.sort();
+        plan.not_mirrored.dedup();
+        plan.warnings.extend(plan.not_mirrored.iter().map(NotMirrored::to_string));
+        plan.warnings.sort();
+        plan.warnings.dedup();
+        plan.assumed.sort();
+        plan.assumed.dedup();
+        plan
+    }
+
+    /// Adds a failure to the plan, or gives the value.
+    pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
+        let add = |error: Error| {
+            let projects = PROJECT
+                .try_with(String::clone)
+                .into_iter()
+                .filter(|name| !name.is_empty())
+                .collect();
+            self.plan.lock().failures.push(Missing { projects, ..error.into() });
+        };
+        outcome.map_err(add).ok()
+    }
+
+    /// Runs `work` for the project in this folder, so that its failures name that.
+    pub async fn for_project<T>(&self, folder: String, work: impl Future<Output = T>) -> T {
+        PROJECT.scope(folder, work).await
+    }
+
+    pub fn warn(&self, warning: String) {
+        self.plan.lock().warnings.push(warning);
+    }
+
+    pub fn assume(&self, assumption: Assumption) {
+        self.plan.lock().assumed.push(assumption);
+    }
+
+    pub fn has_upstream_for(&self, name: &Name) -> bool {
+        !candidates(&self.lookup.context, name).is_empty()
+    }
+
+    /// Counts a source that goes past the mirror. Any secret in it is masked here.
+    pub fn not_mirrored(&self, source: NotMirrored) {
+        self.plan.lock().not_mirrored.push(source.masked());
+    }
+
+    /// One step, with a deadline that starts when its turn comes.
+    pub async fn step<T>(&self, work: impl AsyncFnOnce(&Lookup) -> Result<T>) -> Option<T> {
+        let _turn = self.turns.acquire().await;
+        let longest = STEP_TIMEOUT + self.lookup.context.patience * REQUESTS_IN_A_ROW;
+        self.note(work(&self.lookup.detached(longest)).await)
+    }
+
+    /// The release that a client would take.
+    pub async fn release(&self, wanted: &Wanted) -> Option<Release> {
+        let kind = self.note(packages(wanted.reference.kind))?;
+        self.step(async |lookup| choose(self.mirror, lookup, kind, wanted).await).await
+    }
+
+    /// Plans the release that a client would take, and all that it depends on.
+    pub fn package(&self, wanted: Wanted, demand: Option<Demand>) -> LocalBoxFuture<'_, ()> {
+        async move {
+            let reference = &wanted.reference;
+            let Some(kind) = self.note(packages(reference.kind)) else { return };
+            let resolve = async |lookup: &Lookup| {
+                let platform = self.options.platforms.first().map(String::as_str);
+                let release = choose_for(self.mirror, lookup, kind, &wanted, platform).await?;
+                let variants = match self.options.platforms {
+                    _ if !kind.has_platforms => vec![String::new()],
+                    [] => self.mirror.registry.held_variants(lookup, &release).await?,
+                    named => named.to_vec(),
+                };
+                Ok((release, variants))
+            };
+            let Some((release, mut variants)) = self.step(resolve).await else { return };
+            if kind.has_platforms
+                && self.options.platforms.is_empty()
+                && reference.versions.exact().is_none()
+            {
+                for older in self.newest_for_other_platforms(&wanted, &release, &variants).await {
+                    self.package(older.into(), demand.clone()).await;
+                }
+            }
+            let files: Vec<Artifact> =
+                variants.iter().map(|variant| release.artifact(variant)).collect();
+            let mut pins = join_all(files.iter().map(|file| self.artifact(file, demand.as_ref())))
+                .await
+                .into_iter();
+            variants.retain(|_| pins.next().flatten().is_some());
+            let is_new = |followed: &mut HashSet<Key>| {
+                followed.len() < MAX_RELEASES
+                    && followed.insert(release.artifact("").pin_name().key())
+            };
+            if variants.is_empty() || !is_new(&mut self.followed.lock()) {
+                return;
+            }
+            let companions = async |lookup: &Lookup| {
+                (kind.companions)(self.mirror, lookup, &release, &variants)
+                    .await
+                    .map_err(|error| error.about(&release))
+            };
+            join_all(
+                self.step(companions)
+                    .await
+                    .into_iter()
+                    .flatten()
+                    .map(|dependency| self.package(dependency.into(), None)),
+            )
+            .await;
+        }
+        .boxed_local()
+    }
+
+    /// When every held platform is meant, `newest` may not be held for some of them. For each such
+    /// platform, which is one not in `covered`, this gives the newest version that is held for it.
+    async fn newest_for_other_platforms(
+        &self,
+        wanted: &Wanted,
+        newest: &Release,
+        covered: &[String],
+    ) -> Vec<Reference> {
+        let Ok(list) = self.mirror.registry.releases(self.lookup, &newest.package.name).await
+        else {
+            return Vec::new();
+        };
+        let mut held = BTreeMap::<&String, Vec<&str>>::new();
+        for release in &list.releases {
+            for variant in list.held(release).iter().filter(|variant| !covered.contains(variant)) {
+                held.entry(variant).or_default().push(release.version());
+            }
+        }
+        let exactly = |versions: &Vec<&str>| {
+            let mut exact = wanted.reference.clone();
+            exact.versions = wanted.pick(versions, false)?.parse().ok()?;
+            Some(exact)
+        };
+        held.values().filter_map(exactly).collect()
+    }
+
+    /// Plans a whole repository, and gives the commit that `revision` comes to in it.
+    pub async fn repository(&self, asked: &Asked, revision: Option<&str>) -> Option<Resolved> {
+        let (repositories, subject) = (&self.mirror.repositories, asked.name.to_string());
+        // Revisions of one repository take turns, since each changes its list of refs.
+        let turn = Arc::clone(self.files.lock().entry(Key::raw(&subject)).or_default());
+        let mut is_shown = turn.lock().await;
+        self.step(async |lookup| {
+            // Nobody is served sooner if a prefetch settles for the refs that are held.
+            let lookup = &lookup.detached(CLONE_TIMEOUT).with_brief_wait(STEP_TIMEOUT);
+            let Mode::Fetch(progress) = self.options.mode else {
+                let resolved = repositories.resolve(lookup, asked, revision).await?;
+                let packs = self.packs(&subject, &resolved.view.held).await?;
+                self.plan.lock().files.extend(packs);
+                return Ok(resolved);
+            };
+            let report = progress.begin(&subject);
+            let resolved = repositories.resolve(lookup, asked, revision).await?;
+            drop(report);
+            if let Some(error) = &resolved.stale {
+                let revision = &resolved.revision;
+                self.warn(format!("{subject}@{revision} may be out of date: {error}"));
+            }
+            let packs = self.packs(&subject, &*repositories.keep(lookup, &resolved).await?).await?;
+            if !std::mem::replace(&mut *is_shown, true) {
+                packs.iter().for_each(|pack| progress.end(&subject, pack));
+            }
+            self.plan.lock().files.extend(packs);
+            Ok(resolved)
+        })
+        .await
+    }
+
+    async fn packs(&self, subject: &str, held: &HeldRefs) -> Result<Vec<Planned>> {
+        let mut packs = Vec::new();
+        for pack in held.list.held_packs() {
+            let name = pack.pin_name(&held.name);
+            let pin = Pin::read(&self.mirror.store, &name).await?;
+            packs.push(Planned {
+                reference: subject.to_owned(),
+                platform: name.variant.clone(),
+                sha256: pack.sha256,
+                size: pack.size,
+                downloaded: pin.is_some_and(|pin| pin.pinned >= self.lookup.started),
+                name,
+            });
+        }
+        Ok(packs)
+    }
+
+    /// Plans one file, and gives its pin.
+    pub async fn artifact(&self, artifact: &Artifact, demand: Option<&Demand>) -> Option<Arc<Pin>> {
+        let (artifacts, subject) = (&self.mirror.artifacts, artifact.to_string());
+        let turn = Arc::clone(self.files.lock().entry(artifact.pin_name().key()).or_default());
+        let mut is_shown = turn.lock().await;
+        let mut checked = artifact.clone();
+        if let Some(demand) = demand.cloned() {
+            let artifact = artifact.clone();
+            checked.source.check = Some(Arc::new(move |pin| demand(&artifact, pin, false)));
+        }
+        self.step(async |lookup| {
+            let report = match self.options.mode {
+                Mode::Fetch(progress) => progress.begin(&subject),
+                Mode::Survey | Mode::Ahead => Box::new(|_, _| {}),
+            };
+            let fetch =
+                async { artifacts.open(lookup, &checked, None).await?.stored(report).await };
+            let (pin, outcome) = match Box::pin(fetch).await {
+                Err(error) if error.code.is_absence() => {
+                    let kind = packages(artifact.package.name.kind)?;
+                    return Err(platforms::name_the_others(
+                        self.mirror,
+                        lookup,
+                        kind,
+                        artifact,
+                        error,
+                    )
+                    .await);
+                }
+                fetched => fetched?,
+            };
+            if let Some(demand) = demand {
+                demand(artifact, &pin, true).map_err(|error| error.about(artifact))?;
+            }
+            let planned = Planned {
+                name: artifact.pin_name(),
+                reference: artifact.reference(),
+                platform: artifact.variant.clone(),
+                sha256: pin.sha256,
+                size: pin.size,
+                downloaded: outcome == Outcome::Miss,
+            };
+            if let Mode::Fetch(progress) = self.options.mode {
+                artifacts.keep(artifact, &pin).await?;
+                if !std::mem::replace(&mut *is_shown, true) {
+                    progress.end(&subject, &planned);
+                }
+            }
+            self.plan.lock().files.push(planned);
+            Ok(pin)
+        })
+        .await
+    }
+}

@@ -1,0 +1,86 @@
+//! A plan: the files that targets need, and what could not be fetched.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use crate::base::error::Error;
+use crate::base::text::listed;
+use crate::client::project::NotMirrored;
+use crate::store::PinName;
+use crate::verify::Digest;
+
+#[derive(Default, Serialize)]
+pub struct Plan {
+    pub files: Vec<Planned>,
+    pub failures: Vec<Missing>,
+    pub warnings: Vec<String>,
+    /// Each of these is also among the warnings.
+    pub not_mirrored: Vec<NotMirrored>,
+    pub assumed: Vec<Assumption>,
+}
+
+/// The registry that a project's addresses without a host were taken to mean.
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Assumption {
+    pub host: String,
+    /// A clause that can follow "because".
+    pub reason: String,
+    pub project: String,
+}
+
+#[derive(Serialize)]
+pub struct Planned {
+    #[serde(skip)]
+    pub name: PinName,
+    pub reference: String,
+    pub platform: String,
+    pub sha256: Digest,
+    pub size: u64,
+    pub downloaded: bool,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Missing {
+    pub error: String,
+    pub code: &'static str,
+    /// Set if the only trouble is that this is not held, offline.
+    #[serde(skip)]
+    pub not_held: Option<Arc<str>>,
+    /// The folders of the projects that need it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub projects: Vec<String>,
+}
+
+impl Missing {
+    /// Words to put after the error, if it concerns a project.
+    pub fn needed_by(&self) -> String {
+        const MAX_NAMED: usize = 5;
+        let mut named: Vec<String> = self.projects.iter().take(MAX_NAMED).cloned().collect();
+        match self.projects.len() {
+            0 => return String::new(),
+            1..=MAX_NAMED => {}
+            all => named.push(format!("{} more", all - MAX_NAMED)),
+        }
+        format!(" (needed by {})", listed(&named, "and"))
+    }
+}
+
+impl From<Error> for Missing {
+    fn from(error: Error) -> Missing {
+        Missing {
+            error: error.to_string(),
+            code: error.code.name(),
+            not_held: error.missing,
+            projects: Vec::new(),
+        }
+    }
+}
+
+/// Shows the user how a prefetch is going.
+pub trait Progress {
+    /// Starts showing a download. The returned function is called with the bytes received and the
+    /// total, if known, and is dropped when the download ends.
+    fn begin(&self, subject: &str) -> Box<dyn Fn(u64, Option<u64>)>;
+    fn end(&self, subject: &str, file: &Planned);
+}

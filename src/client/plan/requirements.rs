@@ -1,0 +1,125 @@
+//! Follows a project's modules as `terraform init` would, to find the providers that it requires.
+
+use std::collections::BTreeMap;
+
+use futures_util::{StreamExt, stream};
+use wildmatch::WildMatch;
+
+use super::fetcher::Fetcher;
+use super::planner::{MAX_RELEASES, Planner};
+use crate::base::error::Error;
+use crate::base::in_turn;
+use crate::base::reference::Reference;
+use crate::client::project::terraform::{
+    Call, Needs, Place, Problems, Tool, Visits, address, constraints,
+};
+use crate::ecosystems::common::Wanted;
+use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
+use crate::hcl::on_large_stack;
+
+/// Each project or module that is under way has its package's files in memory.
+pub const READ_AT_ONCE: usize = 12;
+
+/// Reads files off the async threads, and adds any failure to the plan.
+pub async fn read<T: Send + 'static>(
+    planner: &Planner<'_>,
+    work: impl FnOnce() -> Result<T, String> + Send + 'static,
+) -> Option<T> {
+    planner.note(in_turn(move || work().map_err(Error::malformed)).await)
+}
+
+pub fn report(planner: &Planner<'_>, Problems { mistakes, not_mirrored }: Problems) {
+    for mistake in mistakes {
+        planner.note::<()>(Err(Error::malformed(mistake)));
+    }
+    not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
+}
+
+/// The providers of a project's modules and of its state, by address.
+pub async fn providers(
+    fetcher: &Fetcher<'_>,
+    mut needs: Needs,
+    tool: &Tool,
+) -> BTreeMap<String, Wanted> {
+    let in_state = std::mem::take(&mut needs.in_state);
+    let mut wanted = follow_modules(fetcher, needs, tool).await;
+    for mut provider in in_state {
+        if tool.is_opentofu && !wanted.contains_key(&address(&provider.reference)) {
+            provider.reference =
+                moved_to_opentofu(&provider.reference, tool).unwrap_or(provider.reference);
+        }
+        wanted.entry(address(&provider.reference)).or_insert(provider);
+    }
+    wanted
+}
+
+/// The provider that OpenTofu takes for one that Terraform has recorded from its own registry.
+pub fn moved_to_opentofu(provider: &Reference, tool: &Tool) -> Option<Reference> {
+    let [terraform, _] = PUBLIC_HOSTS;
+    let moved = format!("{}/{}@{}", tool.default_host, provider.name, provider.versions);
+    Reference::of_kind(provider.kind, &moved)
+        .ok()
+        .filter(|_| provider.scope.as_deref() == Some(terraform))
+}
+
+/// Plans every module that `root` leads to. Returns the providers that they need, by address, each
+/// with the constraints of all of them, since one version must satisfy them all.
+async fn follow_modules(
+    fetcher: &Fetcher<'_>,
+    root: Needs,
+    tool: &Tool,
+) -> BTreeMap<String, Wanted> {
+    let (mut providers, mut visits) = (BTreeMap::<String, Wanted>::new(), Visits::default());
+    let mut level = vec![root];
+    while !level.is_empty() {
+        let mut calls = Vec::new();
+        for needs in level {
+            report(fetcher.planner, needs.problems);
+            for provider in needs.providers {
+                let all = providers
+                    .entry(address(&provider.reference))
+                    .or_insert_with(|| provider.clone());
+                if let (Some(all), Some(own)) = (&mut all.constraint, &provider.constraint) {
+                    all.text = constraints::both(&all.text, &own.text);
+                }
+            }
+            calls.extend(needs.calls.into_iter().filter_map(|call| {
+                let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);
+                let has_room = visits.count() < MAX_RELEASES;
+                let arguments = has_room.then(|| visits.admit(key, call.arguments.clone()))??;
+                Some(Call { arguments, ..call })
+            }));
+        }
+        let called = stream::iter(calls).map(|call| module(fetcher, call, tool.clone()));
+        level = called.buffered(READ_AT_ONCE).filter_map(std::future::ready).collect().await;
+    }
+    providers
+}
+
+/// Plans one module, and reads what its folder needs in turn.
+async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> {
+    let root = fetcher.module(&call).await?;
+    read(fetcher.planner, move || {
+        let folder = subfolder(root, &call)?;
+        on_large_stack(|| Needs::of_module(&folder, call.arguments, &tool))
+    })
+    .await
+}
+
+/// The folder that a call names in its package. The name may be a glob that matches one folder.
+fn subfolder(root: Place, Call { subdir, file, .. }: &Call) -> Result<Place, String> {
+    if !subdir.contains(['*', '?']) {
+        return Ok(root.join(subdir));
+    }
+    let mut matches = vec![root];
+    for part in subdir.split('/').filter(|part| !matches!(*part, "" | ".")).map(WildMatch::new) {
+        let inside = matches.iter().flat_map(|folder| folder.children().unwrap_or_default());
+        matches = inside.filter(|child| part.matches(&child.name())).collect();
+    }
+    match &matches[..] {
+        [only] => Ok(only.clone()),
+        all => {
+            Err(format!("in {file}: `//{subdir}` must match one folder, but matches {}", all.len()))
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Resolves a project as `terraform init` would: its modules first, and then its providers.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+
+use super::fetcher::Fetcher;
+use super::planner::Planner;
+use super::requirements::{self, READ_AT_ONCE, moved_to_opentofu, read, report};
+use super::{Assumption, git, lock_check};
+use crate::base::error::Error;
+use crate::base::reference::Reference;
+use crate::base::secret::Secret;
+use crate::client::project::Target;
+use crate::client::project::search::{Found, Search};
+use crate::client::project::terraform::{
+    Call, Locked, Needs, Package, Project, Repository, Tool, address,
+};
+use crate::client::project::terragrunt::{Catalogs, Unit};
+use crate::ecosystems::common::Wanted;
+use crate::ecosystems::terraform::address::{MODULE, PUBLIC_HOSTS, provider_name};
+use crate::hcl::on_large_stack;
+
+/// The remote sources of a target's stacks are all in memory together.
+const MAX_CATALOG_BYTES: usize = 512 << 20;
+
+pub async fn plan(planner: &Planner<'_>, target: &Target) {
+    let (fetcher, default_host) = (&Fetcher::new(planner), planner.options.default_host);
+    let environment = &planner.mirror.config.inputs.environment;
+    let search = match target {
+        Target::Reference(reference) => {
+            let Some(package) = package_of(reference) else {
+                return planner.package(reference.clone().into(), None).await;
+            };
+            // A module or a repository counts as a project that calls it, so that what it needs is fetched too.
+            let [_, opentofu] = PUBLIC_HOSTS;
+            let tool = Tool::new(reference.scope.as_deref() == Some(opentofu), default_host);
+            let calls = vec![Call::new(package, "", &reference.to_string())];
+            let needs = Needs { calls, ..Needs::default() };
+            return project(fetcher, Project { needs, tool, ..Project::default() }).await;
+        }
+        Target::Path(path) => Search::at(path, default_host, environment),
+        Target::Command(command) => Search::of_command(command, environment),
+    };
+    let Some(found) = find(fetcher, &search.without(unserved_hosts(planner))).await else { return };
+    report(planner, found.problems);
+    let units = stream::iter(found.remote_units).map(|remote| unit(fetcher, remote));
+    let units = units.buffer_unordered(READ_AT_ONCE).filter_map(std::future::ready);
+    let projects = stream::iter(found.projects).chain(units).collect::<Vec<_>>().await;
+    let plan_one =
+        |found: Project| planner.for_project(found.name.clone(), Box::pin(project(fetcher, found)));
+    stream::iter(projects).for_each_concurrent(READ_AT_ONCE, plan_one).await;
+}
+
+fn unserved_hosts(planner: &Planner<'_>) -> Vec<&'static str> {
+    let is_served = |host| {
+        provider_name(Some(host), "hashicorp/null")
+            .is_ok_and(|name| planner.has_upstream_for(&name))
+    };
+    PUBLIC_HOSTS.into_iter().filter(|host| !is_served(host)).collect()
+}
+
+fn package_of(reference: &Reference) -> Option<Package> {
+    let Some(git::Source { url, revision }) = git::Source::of_reference(reference) else {
+        return (reference.kind == MODULE).then(|| Package::Registry(reference.clone().into()));
+    };
+    Some(Package::Git(Repository { spelling: Secret::new(url.as_str()), url, revision }))
+}
+
+/// Finds the projects. A stack's remote components can be stacks again, and can use what is on the
+/// disk, so the search is repeated with each round of them until it names no new one.
+async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
+    let (planner, mut catalogs, mut total) = (fetcher.planner, Catalogs::new(), 0);
+    loop {
+        let (search, known) = (search.clone(), catalogs.clone());
+        let found = read(planner, move || search.run(&known)).await?;
+        let mut new = BTreeMap::<String, BTreeMap<&str, &Call>>::new();
+        for call in
+            found.components.iter().filter(|call| !catalogs.contains_key(&call.package.key()))
+        {
+            new.entry(call.package.key()).or_default().insert(&call.file, call);
+        }
+        if new.is_empty() {
+            return Some(found);
+        }
+        let fetches = stream::iter(new).map(async |(name, calls)| {
+            // After a failure the next file tries, so that each that names an unserved host is reported.
+            for call in calls.into_values() {
+                if let Some(fetched) = fetcher.catalog(call).await {
+                    return (name, Some(fetched));
+                }
+            }
+            (name, None)
+        });
+        let mut fetches = std::pin::pin!(fetches.buffer_unordered(READ_AT_ONCE));
+        while let Some((name, fetched)) = fetches.next().await {
+            total += fetched.as_ref().map_or(0, |(_, size)| *size);
+            if total > MAX_CATALOG_BYTES {
+                return planner.note(Err(Error::malformed(format!(
+                    "with {name}, the sources of the stacks come to more than 512 MiB; name fewer stacks at once"
+                ))));
+            }
+            catalogs.insert(name, fetched.map(|(root, _)| root));
+        }
+    }
+}
+
+/// Plans a unit's source, and reads the project that it makes. If the source cannot be had, the
+/// unit's own files and its lock file still count.
+async fn unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
+    let call = unit.call.as_ref()?;
+    let package =
+        fetcher.planner.for_project(call.file.clone(), Box::pin(fetcher.module(call))).await;
+    read(fetcher.planner, move || on_large_stack(|| unit.project(package.as_ref()))).await
+}
+
+async fn project(fetcher: &Fetcher<'_>, project: Project) {
+    let (planner, Project { name, needs, mut locked, tool, vendored }) = (fetcher.planner, project);
+    let is_on_default_host =
+        |wanted: &Wanted| wanted.reference.scope.as_ref() == Some(&tool.default_host);
+    let calls_default_host = (needs.calls.iter()).any(
+        |call| matches!(&call.package, Package::Registry(module) if is_on_default_host(module)),
+    );
+    let mut wanted = requirements::providers(fetcher, needs, &tool).await;
+    locked.retain(|entry| !vendored.contains(&address(&entry.reference)));
+    for provider in vendored.iter().filter(|provider| wanted.remove(*provider).is_some()) {
+        planner
+            .warn(format!("{provider} is left out, because {name} has it in terraform.d/plugins"));
+    }
+    if let Some(reason) = tool.reason.clone()
+        && (calls_default_host || wanted.values().any(is_on_default_host))
+    {
+        planner.assume(Assumption { host: tool.default_host.clone(), reason, project: name });
+    }
+    if tool.is_opentofu {
+        let inherited = inherited_locks(&locked, &tool);
+        locked.extend(
+            inherited.into_iter().filter(|entry| wanted.contains_key(&address(&entry.reference))),
+        );
+    }
+    for entry in &locked {
+        let version = entry.reference.versions.exact().unwrap_or_default();
+        match wanted.get(&address(&entry.reference)) {
+            Some(provider) if !provider.allows(&version) => planner.warn(format!(
+                "the lock file has {}, but the configuration wants {}; both are fetched",
+                entry.reference,
+                provider.constraint.as_ref().map_or("", |own| &own.text)
+            )),
+            _ => drop(wanted.remove(&address(&entry.reference))),
+        }
+    }
+    let has_named_platforms = !planner.options.platforms.is_empty();
+    let locked = locked.into_iter().map(|entry| {
+        planner
+            .package(entry.reference.into(), lock_check::demand(&entry.hashes, has_named_platforms))
+    });
+    let unlocked = wanted.into_values().map(|provider| planner.package(provider, None));
+    join_all(locked.chain(unlocked)).await;
+}
+
+/// OpenTofu keeps the versions that Terraform has locked for HashiCorp's providers. It builds those
+/// itself, so the hashes do not carry over.
+fn inherited_locks(locked: &[Locked], tool: &Tool) -> Vec<Locked> {
+    let of_hashicorp = locked.iter().filter(|entry| entry.reference.name.starts_with("hashicorp/"));
+    let moved = of_hashicorp.filter_map(|entry| {
+        let reference = moved_to_opentofu(&entry.reference, tool)?;
+        Some(Locked { reference, hashes: Vec::new(), ..entry.clone() })
+    });
+    let own: BTreeSet<String> = locked.iter().map(|entry| address(&entry.reference)).collect();
+    moved.filter(|entry| !own.contains(&entry.address())).collect()
+}

@@ -1,0 +1,27 @@
+//! What a command line says of the tool that it runs, and of the folder that it runs in.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+pub const TOOLS: [&str; 2] = ["terraform", "tofu"];
+
+pub fn is_tofu(command: &[OsString]) -> bool {
+    let program = command.first().and_then(|program| Path::new(program).file_name());
+    program.is_some_and(|name| name.to_string_lossy().contains("tofu"))
+}
+
+/// The tool that the command is, unless it is a wrapper.
+pub fn tool_of(command: &[OsString]) -> Option<&'static str> {
+    let program = Path::new(command.first()?);
+    TOOLS.into_iter().find(|tool| program.ends_with(tool))
+}
+
+/// The folder that the command works in.
+pub fn folder_of(command: &[OsString]) -> PathBuf {
+    let mut arguments = command.iter().skip(1);
+    arguments.find_map(|argument| argument.to_str()?.strip_prefix("-chdir=")).unwrap_or(".").into()
+}
+
+pub fn mentions_terragrunt(command: &[OsString]) -> bool {
+    command.iter().any(|word| word.to_string_lossy().contains("terragrunt"))
+}

@@ -1,0 +1,14 @@
+//! What a user asks `prefetch` or `export` for.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use crate::base::reference::Reference;
+
+pub enum Target {
+    Reference(Reference),
+    /// A lock file, or a folder with every project in it and below it.
+    Path(PathBuf),
+    /// The project that this command line works on.
+    Command(Vec<OsString>),
+}

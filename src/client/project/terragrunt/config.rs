@@ -1,0 +1,307 @@
+//! One Terragrunt file with its includes, and what the names in it stand for.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::{Invocation, functions};
+use crate::client::project::terraform::Place;
+use crate::hcl::{
+    Block, Budget, Gap, Locals, Outcome, Scope, Value, deep_merge, evaluate, parse_file,
+};
+
+pub const VALUES_FILE: &str = "terragrunt.values.hcl";
+/// How much text [`Parsed`] keeps the parsed form of.
+const MAX_PARSED_BYTES: usize = 4 << 20;
+/// What opening a file counts for in the budget, beside its size.
+const WORK_OF_A_FILE: usize = 16 << 10;
+
+/// The files that have been parsed, by name and content. Most units include the same few.
+#[derive(Default)]
+pub struct Parsed {
+    bodies: RefCell<HashMap<(String, Bytes), Rc<Block>>>,
+    size: Cell<usize>,
+}
+
+/// What all the files share that are read for one unit or stack.
+pub struct Evaluation<'a> {
+    pub invocation: &'a Invocation,
+    parsed: &'a Parsed,
+    budget: Budget,
+    /// The folder of the unit or stack.
+    pub folder: Place,
+    /// The values that a stack will write into that folder.
+    values: Option<Value>,
+}
+
+pub struct Config<'a> {
+    pub evaluation: &'a Evaluation<'a>,
+    pub file: Place,
+    /// The folder that most paths start from. For an included file it is the including file's.
+    pub folder: Place,
+    pub body: Rc<Block>,
+    pub is_included: bool,
+    pub includes: Vec<Include<'a>>,
+    locals: Locals,
+    values: RefCell<Option<Outcome>>,
+    as_value: RefCell<Option<Value>>,
+}
+
+pub struct Include<'a> {
+    pub label: String,
+    pub strategy: Strategy,
+    pub config: Outcome<Config<'a>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Strategy {
+    NoMerge,
+    Shallow,
+    Deep,
+}
+
+fn schema(kind: &str, key: &str) -> Option<usize> {
+    match (kind, key) {
+        ("", "terraform" | "locals") => Some(0),
+        ("", "include" | "generate" | "feature" | "unit" | "stack") => Some(1),
+        _ => None,
+    }
+}
+
+impl<'a> Evaluation<'a> {
+    pub fn new(
+        invocation: &'a Invocation,
+        parsed: &'a Parsed,
+        folder: &Place,
+        values: Option<Value>,
+    ) -> Evaluation<'a> {
+        Evaluation { invocation, parsed, budget: Budget::default(), folder: folder.clone(), values }
+    }
+
+    pub fn read(&self, file: &Place) -> Outcome<Bytes> {
+        self.budget.spend(WORK_OF_A_FILE)?;
+        let bytes = file.read().map_err(Gap::unknown)?;
+        let bytes = bytes.ok_or_else(|| Gap::error(format!("there is no {file}")))?;
+        self.budget.spend(bytes.len()).map(|()| bytes)
+    }
+
+    pub fn parse(&self, file: &Place) -> Outcome<Rc<Block>> {
+        let key = (file.name(), self.read(file)?);
+        let Parsed { bodies, size } = self.parsed;
+        if let Some(body) = bodies.borrow().get(&key) {
+            return Ok(Rc::clone(body));
+        }
+        let body = parse_file(&file.name(), &key.1, schema).map(Rc::new);
+        let body =
+            body.map_err(|problem| Gap::unknown(format!("cannot parse {file}: {problem}")))?;
+        size.set(size.get() + key.1.len());
+        if size.get() <= MAX_PARSED_BYTES {
+            bodies.borrow_mut().insert(key, Rc::clone(&body));
+        }
+        Ok(body)
+    }
+}
+
+impl<'a> Config<'a> {
+    /// Opens a file and those that it includes.
+    pub fn open(evaluation: &'a Evaluation<'a>, file: &Place) -> Outcome<Config<'a>> {
+        let mut config = Config::alone(evaluation, file, &file.parent())?;
+        config.includes =
+            config.body.blocks_of("include").map(|block| config.include(block)).collect();
+        Ok(config)
+    }
+
+    /// Opens a file without its includes, to be evaluated for `folder`.
+    pub fn alone(
+        evaluation: &'a Evaluation<'a>,
+        file: &Place,
+        folder: &Place,
+    ) -> Outcome<Config<'a>> {
+        let (body, mut locals) = (evaluation.parse(file)?, Locals::default());
+        locals.add(&body);
+        Ok(Config {
+            evaluation,
+            file: file.clone(),
+            folder: folder.clone(),
+            body,
+            is_included: false,
+            includes: Vec::new(),
+            locals,
+            values: RefCell::default(),
+            as_value: RefCell::default(),
+        })
+    }
+
+    /// Terragrunt allows one level of includes, so an included file has none.
+    fn include(&self, block: &Block) -> Include<'a> {
+        let open = || {
+            let path = self.text(block, "path").ok_or_else(|| Gap::error("it has no `path`"))??;
+            let config = Config::alone(self.evaluation, &self.folder.join(path), &self.folder)?;
+            Ok(Config { is_included: true, ..config })
+        };
+        let strategy = match self.text(block, "merge_strategy").and_then(Result::ok).as_deref() {
+            Some("no_merge") => Strategy::NoMerge,
+            Some("deep") => Strategy::Deep,
+            _ => Strategy::Shallow,
+        };
+        Include { label: block.label.clone(), strategy, config: open() }
+    }
+
+    /// The value of an attribute of `block`, unless that is absent or null.
+    pub fn value(&self, block: &Block, name: &str) -> Option<Outcome> {
+        Some(evaluate(self, block.attribute(name)?)).filter(|value| *value != Ok(Value::Null))
+    }
+
+    pub fn text(&self, block: &Block, name: &str) -> Option<Outcome<String>> {
+        Some(self.value(block, name)?.and_then(|value| Ok(value.as_text()?.to_string())))
+    }
+
+    pub fn is_set(&self, block: &Block, name: &str) -> bool {
+        self.value(block, name)
+            .is_some_and(|value| value.and_then(|flag| flag.as_bool()) == Ok(true))
+    }
+
+    /// The files that are merged into this one, the weakest first.
+    pub fn merged(&self) -> impl DoubleEndedIterator<Item = (&Config<'a>, Strategy)> {
+        let merged = self.includes.iter().filter(|include| include.strategy != Strategy::NoMerge);
+        merged.filter_map(|include| Some((include.config.as_ref().ok()?, include.strategy)))
+    }
+
+    /// The attributes of `block` as a map.
+    pub fn attributes(&self, block: &Block) -> Value {
+        let attributes = block.attributes.iter();
+        Value::map(attributes.map(|(name, value)| (name, Value::deferred(evaluate(self, value)))))
+    }
+
+    /// The `values` of this file, which come from its own folder even if it is included.
+    pub fn values(&self) -> Outcome {
+        let (folder, evaluation) = (self.file.parent(), self.evaluation);
+        if let Some(values) = &evaluation.values
+            && folder.path() == evaluation.folder.path()
+        {
+            return values.outcome();
+        }
+        if let Some(outcome) = &*self.values.borrow() {
+            return outcome.clone();
+        }
+        let outcome = Config::alone(evaluation, &folder.join(VALUES_FILE), &self.folder)
+            .map(|file| file.attributes(&file.body));
+        self.values.replace(Some(outcome.clone()));
+        outcome
+    }
+
+    /// The `inputs`, with those of the includes.
+    pub fn inputs(&self) -> Value {
+        let own = |config: &Config<'_>| config.value(&config.body, "inputs").map(Value::deferred);
+        let merge = |over: Option<Value>, (included, strategy): (&Config<'_>, Strategy)| {
+            let (Some(under), Some(over)) = (own(included), &over) else {
+                return over.or_else(|| own(included));
+            };
+            Some(match (under.as_map(), over.as_map()) {
+                (Err(gap), _) | (_, Err(gap)) => Value::deferred(Err(gap)),
+                _ if strategy == Strategy::Deep => deep_merge(&under, over),
+                (Ok(under), Ok(over)) => Value::map(under.clone().into_iter().chain(over.clone())),
+            })
+        };
+        self.merged().rev().fold(own(self), merge).unwrap_or_else(|| Value::map::<String>([]))
+    }
+
+    /// The file as `read_terragrunt_config` and an exposed include give it.
+    pub fn as_value(&self) -> Value {
+        if let Some(value) = &*self.as_value.borrow() {
+            return value.clone();
+        }
+        let configs: Vec<&Config<'_>> =
+            self.merged().map(|(config, _)| config).chain([self]).collect();
+        let mut members = Vec::new();
+        for config in &configs {
+            let others = config.body.attributes.iter().filter(|(name, _)| name != "inputs");
+            members
+                .extend(others.map(|(name, value)| {
+                    (name.clone(), Value::deferred(evaluate(*config, value)))
+                }));
+            for Block { kind, .. } in &config.body.blocks {
+                let gap = Gap::unknown(format!("it uses the `{kind}` block of another file"));
+                members.push((kind.clone(), Value::Unknown(gap)));
+            }
+        }
+        let blocks_of = |kind: &'static str| {
+            configs.iter().flat_map(move |config| {
+                config.body.blocks_of(kind).map(move |block| (config, block))
+            })
+        };
+        let terraform = blocks_of("terraform").map(|(config, block)| config.attributes(block));
+        members.extend(
+            terraform
+                .reduce(|under, over| deep_merge(&under, &over))
+                .map(|all| ("terraform".into(), all)),
+        );
+        if blocks_of("generate").next().is_some() {
+            let generate = blocks_of("generate")
+                .map(|(config, block)| (&block.label, config.attributes(block)));
+            members.push(("generate".into(), Value::map(generate)));
+        }
+        members.push(("locals".into(), Value::deferred(self.locals.get(self, None))));
+        members.push(("inputs".into(), self.inputs()));
+        self.as_value.borrow_mut().insert(Value::map(members)).clone()
+    }
+
+    fn exposed(&self, member: Option<&str>) -> Outcome {
+        let value =
+            |include: &Include<'_>| Ok(include.config.as_ref().map_err(Gap::passed_on)?.as_value());
+        match (&self.includes[..], member) {
+            ([only], _) if only.label.is_empty() => value(only)?.select(member),
+            (all, None) => {
+                Ok(Value::map(all.iter().map(|one| (&one.label, Value::deferred(value(one))))))
+            }
+            (all, Some(label)) => value(
+                (all.iter().find(|include| include.label == label))
+                    .ok_or_else(|| Gap::error(format!("there is no `include.{label}`")))?,
+            ),
+        }
+    }
+
+    fn feature(&self, name: &str) -> Outcome {
+        let mut configs =
+            std::iter::once(self).chain(self.merged().rev().map(|(config, _)| config));
+        let default = configs.find_map(|config| {
+            config.value(
+                config.body.blocks_of("feature").find(|block| block.label == name)?,
+                "default",
+            )
+        });
+        let value = match (self.evaluation.invocation.feature(name), default) {
+            (Some(given), Some(Ok(Value::Bool(_)))) => Value::from(given).as_bool()?.into(),
+            (Some(given), Some(Ok(Value::Number(_)))) => {
+                Value::Number(Value::from(given).as_number()?)
+            }
+            (Some(given), _) => given.into(),
+            (None, default) => {
+                default.ok_or_else(|| Gap::error(format!("there is no `feature.{name}`")))??
+            }
+        };
+        Ok(Value::map([("value", value)]))
+    }
+}
+
+impl Scope for Config<'_> {
+    fn budget(&self) -> &Budget {
+        &self.evaluation.budget
+    }
+
+    fn variable(&self, name: &str, member: Option<&str>) -> Outcome {
+        match (name, member) {
+            ("local", _) => self.locals.get(self, member),
+            ("include", _) => self.exposed(member),
+            ("values", _) => self.values()?.select(member),
+            ("feature", Some(member)) => self.feature(member),
+            _ => Err(Gap::unknown(format!("it uses `{name}`, which only a real run knows"))),
+        }
+    }
+
+    fn call(&self, name: &str, arguments: &[Value]) -> Option<Outcome> {
+        functions::call(self, name, arguments).transpose()
+    }
+}

@@ -1,0 +1,86 @@
+//! Where Terraform and OpenTofu look for what is the user's own. Everything here blocks.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use crate::base::text;
+use crate::client::shim::Placed;
+use crate::config::Environment;
+use crate::verify::Digest;
+
+pub const CONFIG_VARIABLE: &str = "TF_CLI_CONFIG_FILE";
+
+pub fn home(environment: &Environment) -> PathBuf {
+    environment.path("HOME").or_else(dirs::home_dir).unwrap_or_else(|| "/".into())
+}
+
+/// What is in a folder, in the order of its names.
+pub fn entries(folder: &Path) -> BTreeSet<PathBuf> {
+    std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
+}
+
+pub fn name_of(path: &Path) -> String {
+    path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+/// The file that the tool would find in [`CONFIG_VARIABLE`].
+pub fn named(environment: &Environment, tool: &str) -> Option<PathBuf> {
+    // Inside another `exec`, the tool's own file is the one that its stand-in there would give it.
+    let outer = Placed::find(environment, Path::new(tool))
+        .and_then(|outer| outer.value_of(environment, CONFIG_VARIABLE));
+    outer.map(PathBuf::from).or_else(|| environment.path(CONFIG_VARIABLE))
+}
+
+/// The configuration files that the tool would read, in its order, if `named` were in its variable.
+pub fn configuration(
+    environment: &Environment,
+    tool: &str,
+    named: Option<PathBuf>,
+) -> Vec<PathBuf> {
+    if let Some(chosen) = named.or_else(|| environment.path("TERRAFORM_CONFIG")) {
+        return Vec::from_iter(chosen.exists().then_some(chosen));
+    }
+    let (home, is_tofu) = (home(environment), tool == "tofu");
+    let xdg = environment.path("XDG_CONFIG_HOME").filter(|_| is_tofu);
+    let xdg = xdg.map(|folder| folder.join("opentofu"));
+    let mains = [
+        is_tofu.then(|| home.join(".tofurc")),
+        Some(home.join(".terraformrc")),
+        xdg.as_ref().map(|folder| folder.join("tofurc")),
+    ];
+    let main = mains.into_iter().flatten().find(|path| path.exists());
+    let folder = [Some(home.join(".terraform.d")), xdg].into_iter().flatten().find(|f| f.exists());
+    let is_configuration = |path: &PathBuf| {
+        path.is_file() && [".tfrc", ".tfrc.json"].iter().any(|end| name_of(path).ends_with(end))
+    };
+    let others = folder.iter().flat_map(|folder| entries(folder)).filter(is_configuration);
+    main.into_iter().chain(others).collect()
+}
+
+/// Tells whether files have changed. A pipe is not read, since that would empty it.
+pub fn fingerprint(files: &[PathBuf]) -> Digest {
+    let content = |file: &PathBuf| file.is_file().then(|| text::read_file(file));
+    Digest::of(format!("{:?}", Vec::from_iter(files.iter().map(|file| (file, content(file))))))
+}
+
+/// The folders of the user's own plugins, which is where credentials helpers are.
+pub fn plugin_folders(environment: &Environment, tool: &str) -> Vec<PathBuf> {
+    let xdg = environment.path("XDG_DATA_HOME").filter(|_| tool == "tofu");
+    let xdg = xdg.map(|folder| folder.join("opentofu/plugins"));
+    [home(environment).join(".terraform.d/plugins")].into_iter().chain(xdg).collect()
+}
+
+/// The folders that a tool takes providers from, unless it has a `provider_installation` block.
+pub fn implied_mirrors(environment: &Environment, tool: &str) -> Vec<PathBuf> {
+    let own = environment.path("XDG_DATA_HOME");
+    let own = own.unwrap_or_else(|| home(environment).join(".local/share"));
+    let systems = environment.get("XDG_DATA_DIRS").unwrap_or("/usr/local/share:/usr/share");
+    let shared = [own].into_iter().chain(std::env::split_paths(systems));
+    let all = [PathBuf::from("terraform.d/plugins")]
+        .into_iter()
+        .chain(plugin_folders(environment, tool))
+        .chain(shared.map(|folder| folder.join("terraform/plugins")));
+    all.filter(|folder| folder.is_dir())
+        .filter_map(|folder| std::path::absolute(folder).ok())
+        .collect()
+}
