@@ -1,4 +1,4 @@
-//! What the program does when it is started as a stand-in, under the name of another tool.
+//! What the program does when it is started as a shim, under the name of another tool.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -8,7 +8,7 @@ use crate::client::exec::{exit_code, run_shim};
 use crate::client::shim::Placed;
 use crate::config::Environment;
 
-/// Becomes the real tool, or runs it if `exec` must hear how it ends. Returns `None` if this process is no stand-in.
+/// Becomes the real tool, or runs it if `exec` must hear how it ends. Returns `None` if this process is no shim.
 ///
 /// A wrapper may run its tool hundreds of times, so no configuration is read and no thread started.
 pub fn run() -> Option<ExitCode> {

@@ -1,4 +1,4 @@
-//! Stand-ins for the tools that the command of an `exec` may run.
+//! Shims for the tools that the command of an `exec` may run.
 //!
 //! The command is often a script, which picks its tool only as it runs. So a folder goes first on
 //! `PATH`, with a symbolic link to this program under each tool's name, and a brief beside it.
@@ -19,12 +19,12 @@ use serde::{Deserialize, Serialize};
 use crate::base::text;
 use crate::config::Environment;
 
-/// Names the folder, for a stand-in whose caller gives it another `PATH` than it was found on.
+/// Names the folder, for a shim whose caller gives it another `PATH` than it was found on.
 pub const FOLDER_VARIABLE: &str = "PLUGMIRROR_STAND_INS";
 
-/// What one stand-in does before it becomes its tool.
+/// What one shim does before it becomes its tool.
 #[derive(Default, Serialize, Deserialize)]
-pub struct StandIn {
+pub struct Shim {
     pub tool: String,
     pub swaps: Vec<Swap>,
     /// Set if the tool could not be pointed at the mirror, and so must not run.
@@ -45,7 +45,9 @@ pub struct Swap {
 
 #[derive(Serialize, Deserialize)]
 pub struct Brief {
-    pub stand_in: StandIn,
+    // An `exec` of another version may run inside this one, and reads the field by this name.
+    #[serde(rename = "stand_in")]
+    pub shim: Shim,
     /// The `PATH` that `exec` was started with.
     pub first_path: String,
 }
@@ -60,19 +62,19 @@ fn program_in(folders: impl IntoIterator<Item = PathBuf>, tool: &str) -> Option<
     files.find(|file| file.is_file() && access(file, Access::EXEC_OK).is_ok())
 }
 
-/// A tool that is not installed gets no stand-in, since wrappers choose by what they find.
+/// A tool that is not installed gets no shim, since wrappers choose by what they find.
 pub fn is_installed(environment: &Environment, tool: &str) -> bool {
     environment.get("PATH").is_some_and(|path| program_in(split_paths(path), tool).is_some())
 }
 
-/// A stand-in that an `exec` has placed.
+/// A shim that an `exec` has placed.
 pub struct Placed {
     folder: PathBuf,
     brief: Brief,
 }
 
 impl Placed {
-    /// The stand-in that `program` leads to, if any. That is a tool's name, or a path to it.
+    /// The shim that `program` leads to, if any. That is a tool's name, or a path to it.
     pub fn find(environment: &Environment, program: &Path) -> Option<Placed> {
         let tool = program.file_name()?;
         let own = program.parent().filter(|folder| !folder.as_os_str().is_empty());
@@ -89,16 +91,16 @@ impl Placed {
 
     fn swaps<'a>(&'a self, environment: &'a Environment) -> impl Iterator<Item = &'a Swap> {
         let is_untouched = |swap: &&Swap| environment.get(&swap.name) == Some(&swap.given);
-        self.brief.stand_in.swaps.iter().filter(is_untouched)
+        self.brief.shim.swaps.iter().filter(is_untouched)
     }
 
-    /// What this stand-in would set the variable to, if it would set it.
+    /// What this shim would set the variable to, if it would set it.
     pub fn value_of(&self, environment: &Environment, name: &str) -> Option<String> {
         self.swaps(environment).find(|swap| swap.name == name)?.instead.clone()
     }
 
-    pub fn shim(&self) -> &StandIn {
-        &self.brief.stand_in
+    pub fn shim(&self) -> &Shim {
+        &self.brief.shim
     }
 
     /// The private folder of the `exec` that placed this shim.
@@ -114,20 +116,20 @@ impl Placed {
         arguments: impl Iterator<Item = OsString>,
         variables: Vec<(String, OsString)>,
     ) -> io::Result<Command> {
-        let Brief { stand_in, first_path } = &self.brief;
-        if let Some(refusal) = &stand_in.refusal {
+        let Brief { shim, first_path } = &self.brief;
+        if let Some(refusal) = &shim.refusal {
             return Err(io::Error::other(refusal.as_str()));
         }
         let path = environment.get("PATH").unwrap_or(first_path);
         let is_other = |folder: &PathBuf| *folder != self.folder;
-        // What comes before the stand-in on `PATH` may be the very shim that has called it.
+        // What comes before the shim on `PATH` may be the very shim that has called it.
         let later = split_paths(path).skip_while(is_other).filter(is_other);
-        let Some(real) = program_in(later.chain(split_paths(first_path)), &stand_in.tool) else {
+        let Some(real) = program_in(later.chain(split_paths(first_path)), &shim.tool) else {
             return Err(io::Error::new(io::ErrorKind::NotFound, "it is no longer on PATH"));
         };
         let mut command = Command::new(real);
         command.args(arguments);
-        if program == Path::new(&stand_in.tool) {
+        if program == Path::new(&shim.tool) {
             command.arg0(program);
         }
         // A version manager's shim may look for the tool on `PATH`, and must not come back here.

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::future::join_all;
 
-use crate::stand_ins::script;
+use crate::shims::script;
 use crate::support::archives::{Item, deflated_zip, tar_gz, zip_of};
 use crate::support::origin::Gate;
 use crate::support::process::variable;

@@ -26,7 +26,7 @@ use crate::service::lookup::Lookup;
 /// A run's preparation lasts as long as the command. Further runs than this go unprepared.
 const MAX_RUNS: usize = 4096;
 
-/// `folder` is the private one, where the stand-ins look for this process.
+/// `folder` is the private one, where the shims look for this process.
 pub async fn run_command(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -81,7 +81,7 @@ async fn prepare_runs(preparing: &Preparing<'_>, listener: Option<UnixListener>)
     streams.take_until(preparing.has_succeeded()).for_each_concurrent(None, prepare).await;
 }
 
-/// A tool that is named by its path has no stand-in, so this process does a stand-in's part.
+/// A tool that is named by its path has no shim, so this process does a shim's part.
 async fn run_watched(
     command: Command,
     socket: &Path,
@@ -132,8 +132,8 @@ pub fn run_shim(
     note: fn(String),
 ) -> io::Result<ExitStatus> {
     let shim = placed.shim();
-    let overrides =
-        wrapper_config::last_word(environment, &shim.tool, &shim.note).map_err(io::Error::other)?;
+    let overrides = wrapper_config::tool_overrides(environment, &shim.tool, &shim.note)
+        .map_err(io::Error::other)?;
     overrides.warnings.iter().for_each(|warning| note(format!("plugmirror: {warning}")));
     let mut command = placed.command(environment, program, arguments, overrides.variables)?;
     let socket = socket_in(placed.private_folder());

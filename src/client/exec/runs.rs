@@ -1,6 +1,6 @@
-//! How a stand-in tells its `exec` of a run that is about to start, and waits until that is prepared.
+//! How a shim tells its `exec` of a run that is about to start, and waits until that is prepared.
 //!
-//! The stand-in knows the run, and `exec` has the mirror. They talk in lines of JSON over a socket in
+//! The shim knows the run, and `exec` has the mirror. They talk in lines of JSON over a socket in
 //! the private folder. Preparing only adds speed, so if the talk fails, the tool simply runs.
 
 use std::ffi::OsStr;
@@ -95,11 +95,11 @@ pub struct Verdict {
     pub error: Option<String>,
 }
 
-/// The `exec` side of the talk. Dropping it lets the tool start, and so ends the stand-in.
+/// The `exec` side of the talk. Dropping it lets the tool start, and so ends the shim.
 pub struct Waiting(BufReader<tokio::net::UnixStream>);
 
 impl Waiting {
-    /// Gives `None` for a process of another user, or one that does not speak as a stand-in does.
+    /// Gives `None` for a process of another user, or one that does not speak as a shim does.
     pub async fn greet(stream: tokio::net::UnixStream) -> Option<(Run, Waiting)> {
         let is_own = stream.peer_cred().ok()?.uid() == rustix::process::geteuid().as_raw();
         let mut waiting = Waiting(BufReader::new(is_own.then_some(stream)?));
@@ -116,13 +116,13 @@ impl Waiting {
         self.0.write_all(format!("{}\n", serde_json::json!(message)).as_bytes()).await.ok();
     }
 
-    /// Resolves if the stand-in is killed while it waits.
+    /// Resolves if the shim is killed while it waits.
     pub async fn gone(&mut self) {
         self.0.fill_buf().await.ok();
     }
 
-    /// Lets the tool start, with the stand-in staying as its parent. Returns whether it succeeded.
-    /// The stand-in ends only after [`Waiting::conclude`], so its caller sees no work half done.
+    /// Lets the tool start, with the shim staying as its parent. Returns whether it succeeded.
+    /// The shim ends only after [`Waiting::conclude`], so its caller sees no work half done.
     pub async fn watch(&mut self) -> bool {
         self.send(&()).await;
         self.receive().await == Some(true)
@@ -133,7 +133,7 @@ impl Waiting {
     }
 }
 
-/// The stand-in's side of the talk, for a run whose end `exec` wants to hear of. It blocks.
+/// The shim's side of the talk, for a run whose end `exec` wants to hear of. It blocks.
 pub struct Watcher(std::io::BufReader<UnixStream>);
 
 impl Watcher {

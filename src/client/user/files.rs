@@ -25,7 +25,7 @@ pub fn name_of(path: &Path) -> String {
 
 /// The file that the tool would find in [`CONFIG_VARIABLE`].
 pub fn named(environment: &Environment, tool: &str) -> Option<PathBuf> {
-    // Inside another `exec`, the tool's own file is the one that its stand-in there would give it.
+    // Inside another `exec`, the tool's own file is the one that its shim there would give it.
     let outer = Placed::find(environment, Path::new(tool))
         .and_then(|outer| outer.value_of(environment, CONFIG_VARIABLE));
     outer.map(PathBuf::from).or_else(|| environment.path(CONFIG_VARIABLE))

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::company::*;
 use super::terragrunt::run_all;
-use crate::stand_ins::script;
+use crate::shims::script;
 use crate::support::*;
 
 const MINE: &str = "Bearer the-users-own";

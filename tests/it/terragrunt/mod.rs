@@ -13,7 +13,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::process::Child;
 
-use crate::stand_ins::script;
+use crate::shims::script;
 use crate::support::archives::{unpack, zip};
 use crate::support::client::http_client;
 use crate::support::pki::Authority;

@@ -11,7 +11,7 @@ use std::process::Stdio;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Child;
 
-use crate::stand_ins::script;
+use crate::shims::script;
 use crate::support::pki::Authority;
 use crate::support::proxy::Proxy;
 use crate::support::*;

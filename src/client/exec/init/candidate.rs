@@ -9,8 +9,8 @@ use serde_json::Value;
 use tokio::sync::OnceCell;
 
 use super::decide::{self, Fit, Hashes};
+use super::inputs::InitInputs;
 use super::routes::Protocol;
-use super::scene::Scene;
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::{Error, Result};
 use crate::base::version;
@@ -37,7 +37,7 @@ pub struct Build {
 /// A run, with what has been learned about it.
 pub struct Setting<'a> {
     pub preparing: &'a Preparing<'a>,
-    pub scene: &'a Scene,
+    pub inputs: &'a InitInputs,
     pub build: OnceCell<Option<Build>>,
 }
 
@@ -53,7 +53,7 @@ impl Setting<'_> {
     /// Asking takes as long as the tool takes to start, so it is done only where the answer matters.
     pub async fn build(&self) -> Option<&Build> {
         let ask = async || {
-            let (run, clock) = (&self.scene.run, &self.preparing.mirror.clock);
+            let (run, clock) = (&self.inputs.run, &self.preparing.mirror.clock);
             let variables =
                 run.environment.iter().filter(|(name, _)| !name.starts_with("TF_CLI_ARGS"));
             let mut command = tokio::process::Command::new(&run.program);
@@ -68,7 +68,7 @@ impl Setting<'_> {
     /// The release that the tool will take, if it will ask the mirror and the mirror will give it.
     pub async fn candidate(&self, wanted: &Wanted) -> Result<Candidate> {
         let Preparing { mirror, lookup, .. } = *self.preparing;
-        let route = self.scene.routes.of_provider(&wanted.reference);
+        let route = self.inputs.routes.of_provider(&wanted.reference);
         let (context, protocol) = route
             .and_then(|route| Some((mirror.users_contexts.get(&route.key)?, route.protocol)))
             .ok_or_else(|| Error::not_found("the tool takes it from elsewhere"))?;
@@ -93,7 +93,7 @@ impl Setting<'_> {
         let listed =
             packages.filter_map(|(_, package)| package.get("hashes")?.as_array()).flatten();
         let listed: Vec<String> = listed.filter_map(Value::as_str).map(str::to_owned).collect();
-        if self.scene.tool.is_opentofu && listed.iter().any(|hash| !entry.hashes.contains(hash)) {
+        if self.inputs.tool.is_opentofu && listed.iter().any(|hash| !entry.hashes.contains(hash)) {
             let own = self.build().await.and_then(|build| version::parse(&build.terraform_version));
             if own.is_none() || own >= version::parse(LOCKS_PACKAGES) {
                 hashes.extend(listed);
@@ -110,7 +110,7 @@ impl Setting<'_> {
         entry: &Locked,
         is_installed: bool,
     ) -> Result<Option<(Unpacked, Fit)>> {
-        let (artifacts, scene) = (&self.preparing.mirror.artifacts, self.scene);
+        let (artifacts, inputs) = (&self.preparing.mirror.artifacts, self.inputs);
         let described = artifacts.describe(lookup, artifact).await?;
         let is_held = described.pin.is_some() && artifacts.is_held(lookup, artifact).await;
         if is_installed && !is_held {
@@ -123,11 +123,11 @@ impl Setting<'_> {
                 h1: copy.map(|copy| copy.contents().h1.as_str()),
                 has_folders: copy.is_some_and(|copy| !copy.contents().folders.is_empty()),
                 protocol: *protocol,
-                is_opentofu: scene.tool.is_opentofu,
+                is_opentofu: inputs.tool.is_opentofu,
                 zh,
                 vouched,
             };
-            decide::fit(&hashes, scene.arguments.is_read_only)
+            decide::fit(&hashes, inputs.arguments.is_read_only)
         };
         if described
             .sha256()

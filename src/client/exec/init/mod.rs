@@ -10,11 +10,11 @@
 mod arguments;
 mod candidate;
 mod decide;
+mod inputs;
 mod lock_text;
 mod needed;
 mod placing;
 mod prepare;
 mod routes;
-mod scene;
 
 pub use prepare::prepare;

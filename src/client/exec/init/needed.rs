@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::scene::Scene;
+use super::inputs::InitInputs;
 use crate::client::exec::runs::Preparing;
 use crate::client::plan::fetcher::Fetcher;
 use crate::client::plan::planner::{Mode, Options, Planner};
@@ -24,21 +24,21 @@ impl Needed {
     pub async fn find(
         preparing: &Preparing<'_>,
         lookup: &Lookup,
-        scene: &Scene,
+        inputs: &InitInputs,
         mut needs: Needs,
     ) -> Needed {
         let options = Options { mode: Mode::Ahead, platforms: &[], default_host: None };
         let planner = Planner::new(preparing.mirror, lookup, options);
         let is_cut_short =
-            !scene.arguments.gets_modules && !std::mem::take(&mut needs.calls).is_empty();
+            !inputs.arguments.gets_modules && !std::mem::take(&mut needs.calls).is_empty();
         let fetcher = Fetcher::new(&planner).with_git(preparing.options.mirrors_git);
-        let providers = requirements::providers(&fetcher, needs, &scene.tool).await;
+        let providers = requirements::providers(&fetcher, needs, &inputs.tool).await;
         drop(fetcher);
         let plan = planner.finish();
         let has_gaps = !plan.failures.is_empty() || !plan.not_mirrored.is_empty();
         Needed {
             providers,
-            is_complete: !has_gaps && !is_cut_short && !scene.arguments.has_other_tests,
+            is_complete: !has_gaps && !is_cut_short && !inputs.arguments.has_other_tests,
         }
     }
 

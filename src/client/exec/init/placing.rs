@@ -8,8 +8,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use super::inputs::InitInputs;
 use super::lock_text;
-use super::scene::Scene;
 use crate::client::project::terraform::{LOCK_FILE, Locked};
 use crate::store::Unpacked;
 
@@ -41,11 +41,11 @@ fn replace(file: &Path, text: &str, mode: Permissions) -> io::Result<()> {
 }
 
 /// A provider that cannot be put in place is left to the tool.
-pub fn place(scene: &Scene, placements: Vec<Placement>) -> Option<Edit> {
+pub fn place(inputs: &InitInputs, placements: Vec<Placement>) -> Option<Edit> {
     let (mut added, mut hashes) = (Vec::new(), BTreeMap::new());
     for Placement { entry, copy, lacks_h1 } in placements {
-        let target = scene.place_of(&entry.reference, &entry.version);
-        match copy.place(&target, &scene.data_folder) {
+        let target = inputs.place_of(&entry.reference, &entry.version);
+        match copy.place(&target, &inputs.data_folder) {
             Ok(()) => tracing::info!(subject = %entry.reference, "put in place"),
             Err(cause) => {
                 tracing::info!(subject = %entry.reference, %cause, "left to the tool");
@@ -57,9 +57,9 @@ pub fn place(scene: &Scene, placements: Vec<Placement>) -> Option<Edit> {
             added.push((copy, target));
         }
     }
-    let before = scene.lock_text.clone().filter(|_| !added.is_empty())?;
-    let file = scene.folder.join(LOCK_FILE);
-    let after = lock_text::with_hashes(&scene.run.tool, &scene.locked, &hashes);
+    let before = inputs.lock_text.clone().filter(|_| !added.is_empty())?;
+    let file = inputs.folder.join(LOCK_FILE);
+    let after = lock_text::with_hashes(&inputs.run.tool, &inputs.locked, &hashes);
     let write = || {
         let mode = file.metadata()?.permissions();
         if std::fs::read_to_string(&file)? != before {

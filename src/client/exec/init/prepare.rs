@@ -12,9 +12,9 @@ use tokio::sync::OnceCell;
 use super::arguments;
 use super::candidate::{Candidate, Setting};
 use super::decide::{self, Case, Circumstances, Fit};
+use super::inputs::InitInputs;
 use super::needed::Needed;
 use super::placing::{self, Edit, Placement};
-use super::scene::Scene;
 use crate::base::error::Result;
 use crate::base::text::count;
 use crate::base::{blocking, in_turn};
@@ -46,21 +46,21 @@ enum Readiness {
 
 pub async fn prepare(preparing: &Preparing<'_>, run: Run, mut waiting: Waiting) {
     let Some(arguments) = arguments::parse(&run.arguments, &run.environment) else { return };
-    let read = in_turn(move || Ok(Scene::read(run, arguments))).await;
-    let Ok(Some((scene, project))) = read else { return };
-    let (scene, contexts) = (Arc::new(scene), &preparing.mirror.users_contexts);
-    let keys = scene.routes.keys_for_modules();
+    let read = in_turn(move || Ok(InitInputs::read(run, arguments))).await;
+    let Ok(Some((inputs, project))) = read else { return };
+    let (inputs, contexts) = (Arc::new(inputs), &preparing.mirror.users_contexts);
+    let keys = inputs.routes.keys_for_modules();
     let Some(context) = keys.iter().find_map(|key| contexts.get(key)) else { return };
     // The tool would bring these with its first request, but the mirror now asks upstream before that.
-    for (host, token) in scene.routes.tokens(&scene.run) {
+    for (host, token) in inputs.routes.tokens(&inputs.run) {
         let upstreams = context.upstreams(ECOSYSTEM_NAME);
         upstreams.iter().for_each(|upstream| upstream.users.note_sent(&host, token.reveal()));
     }
     let mut lookup = preparing.lookup.clone();
     lookup.context = context;
-    let needed = Needed::find(preparing, &lookup, &scene, project.needs).map(Rc::new);
+    let needed = Needed::find(preparing, &lookup, &inputs, project.needs).map(Rc::new);
     let init = Init {
-        setting: Setting { preparing, scene: &scene, build: OnceCell::new() },
+        setting: Setting { preparing, inputs: &inputs, build: OnceCell::new() },
         needed: needed.boxed_local().shared(),
         ahead: Mutex::default(),
     };
@@ -71,7 +71,7 @@ pub async fn prepare(preparing: &Preparing<'_>, run: Run, mut waiting: Waiting) 
             () = waiting.gone() => return Vec::new(),
         };
         let copies = Vec::from_iter(placements.iter().map(|placement| placement.copy.clone()));
-        let own = Arc::clone(&scene);
+        let own = Arc::clone(&inputs);
         let edit = blocking(move || {
             own.remove_unlocked_links();
             Ok(placing::place(&own, placements))
@@ -128,12 +128,12 @@ impl Init<'_> {
 
     /// Whether providers are put in place, and so whether the tool has to wait.
     fn links(&self) -> bool {
-        self.setting.preparing.options.may_link && self.setting.scene.arguments.installs_providers
+        self.setting.preparing.options.may_link && self.setting.inputs.arguments.installs_providers
     }
 
     /// Gets all locked providers ready at once, and chooses those to put in place.
     async fn placements(&self) -> Vec<Placement> {
-        let Scene { locked, arguments, lock_text, .. } = self.setting.scene;
+        let InitInputs { locked, arguments, lock_text, .. } = self.setting.inputs;
         if !self.links() {
             return Vec::new();
         }
@@ -192,13 +192,13 @@ impl Init<'_> {
 
     /// The tool's own folder of this version, unless it has none, or only a link to a plugin cache.
     async fn is_installed(&self, entry: &Locked) -> bool {
-        let place = self.setting.scene.place_of(&entry.reference, &entry.version);
+        let place = self.setting.inputs.place_of(&entry.reference, &entry.version);
         tokio::fs::symlink_metadata(place).await.is_ok_and(|found| found.is_dir())
     }
 
     async fn get_ready(&self, entry: &Locked) -> Readiness {
         let (arguments, is_installed) =
-            (&self.setting.scene.arguments, self.is_installed(entry).await);
+            (&self.setting.inputs.arguments, self.is_installed(entry).await);
         let work = async {
             let wanted = match arguments.upgrades {
                 true => self.needed_in_time().await.providers.get(&entry.address()).cloned(),
@@ -260,7 +260,7 @@ impl Init<'_> {
     }
 
     async fn fetch_locked(&self) {
-        let Scene { locked, arguments, .. } = self.setting.scene;
+        let InitInputs { locked, arguments, .. } = self.setting.inputs;
         let due = locked.iter().filter(|_| arguments.installs_providers && !arguments.upgrades);
         let fetch = async |entry| {
             if !self.is_installed(entry).await {
@@ -272,7 +272,7 @@ impl Init<'_> {
 
     /// Fetches the modules, and the providers that [`Init::placements`] does not see to.
     async fn fetch_the_rest(&self) {
-        let Scene { locked, arguments, has_modules, .. } = self.setting.scene;
+        let InitInputs { locked, arguments, has_modules, .. } = self.setting.inputs;
         if *has_modules && !arguments.upgrades {
             return self.fetch_locked().await;
         }
@@ -304,10 +304,10 @@ impl Init<'_> {
     /// Waits for the downloads of the providers that the tool has installed. It may have taken them
     /// from a plugin cache, without asking, and the store must still have them for an offline run.
     async fn complete_the_store(&self) {
-        let Setting { preparing, scene, .. } = self.setting;
+        let Setting { preparing, inputs, .. } = self.setting;
         let finish = async |Candidate { lookup, artifact, .. }: Candidate| {
             let name = &artifact.package.name;
-            let place = scene.place_at(name.scope(), &name.path, &artifact.version);
+            let place = inputs.place_at(name.scope(), &name.path, &artifact.version);
             let (artifacts, lookup) =
                 (&preparing.mirror.artifacts, lookup.detached(MODULES_TIMEOUT));
             let is_installed = tokio::fs::try_exists(place).await.unwrap_or_default();

@@ -13,7 +13,7 @@ use crate::client::exec::shims;
 use crate::client::project::NotMirrored;
 use crate::client::project::command::{TOOLS, is_tofu, mentions_terragrunt, tool_of};
 use crate::client::project::remote_sources::RemoteSource;
-use crate::client::shim::{StandIn, Swap, is_installed};
+use crate::client::shim::{Shim, Swap, is_installed};
 use crate::client::user::SetUp;
 use crate::client::user::files::{self, CONFIG_VARIABLE};
 use crate::config::Environment;
@@ -21,7 +21,7 @@ use crate::ecosystems::common::Destination;
 use crate::ecosystems::terraform::hosts::hosts;
 
 /// The tools that the command may run. The first is the one whose configuration goes in the
-/// environment, for runs that no stand-in sees. Blocks.
+/// environment, for runs that no shim sees. Blocks.
 fn tools_of(command: &[OsString], environment: &Environment) -> Vec<&'static str> {
     if let Some(tool) = tool_of(command) {
         return vec![tool];
@@ -51,7 +51,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     }
     let mut prepared = Prepared::default();
     for own in set_up.apart() {
-        // A tool that is not installed gets no stand-in, and so would never see its configuration.
+        // A tool that is not installed gets no shim, and so would never see its configuration.
         let (environment, names) =
             (environment.clone(), Vec::from_iter(own.tools.iter().map(|tool| tool.name)));
         let has_tool = move || Ok(names.iter().any(|name| is_installed(&environment, name)));
@@ -111,7 +111,7 @@ fn name_what_goes_past(sources: &[RemoteSource], served: &BTreeSet<String>) {
     named.iter().for_each(|source| tracing::warn!("{source}"));
 }
 
-/// Writes each tool's configuration, and places its stand-in. The first is named in the environment.
+/// Writes each tool's configuration, and places its shim. The first is named in the environment.
 /// `given_back` is the variables that are for the wrapper alone. Blocks.
 fn write(
     folder: &Path,
@@ -131,7 +131,7 @@ fn write(
         note.given = Some(files::fingerprint(first.as_slice()));
         if is_installed(environment, tool) {
             let swaps = [given_back, &[own]].concat();
-            placed.push(StandIn {
+            placed.push(Shim {
                 tool: tool.to_owned(),
                 swaps,
                 refusal,

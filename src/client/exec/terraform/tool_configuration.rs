@@ -84,7 +84,7 @@ impl Prepared {
             let mut settings = tool.settings.clone();
             let adapted = installation.adapt(tool.name, &mut settings).await;
             if adapted.is_err() {
-                // A tool that no stand-in stops must not find the method that was refused.
+                // A tool that no shim stops must not find the method that was refused.
                 settings.installation = None;
             }
             let fault = (settings.fault.as_ref())

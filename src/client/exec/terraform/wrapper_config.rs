@@ -1,7 +1,7 @@
 //! Keeps the mirror in between when a wrapper gives its tool another CLI configuration than `exec` did,
 //! or changes one of the files before it runs the tool.
 //!
-//! This runs in a stand-in, and blocks.
+//! This runs in a shim, and blocks.
 
 use std::path::PathBuf;
 
@@ -26,12 +26,12 @@ use crate::verify::Digest;
 
 /// What could not be known before the command had chosen the tool's environment.
 #[derive(Default)]
-pub struct LastWord {
+pub struct ToolOverrides {
     pub variables: Variables,
     pub warnings: Vec<String>,
 }
 
-/// What `exec` leaves for its stand-ins.
+/// What `exec` leaves for its shims.
 #[derive(Serialize, Deserialize)]
 pub struct Note {
     pub folder: PathBuf,
@@ -66,28 +66,28 @@ fn read(files: &[PathBuf]) -> Result<Settings> {
     settings.fault.take().map_or(Ok(settings), |fault| Err(Error::malformed(fault)))
 }
 
-fn with_file(note: &Note, settings: &Settings, warnings: Vec<String>) -> Result<LastWord> {
+fn with_file(note: &Note, settings: &Settings, warnings: Vec<String>) -> Result<ToolOverrides> {
     let file = note.folder.join(format!("{:.16}.tfrc", Secret::random()?.reveal()));
     write_private(&file, &render(settings, &note.blocks))?;
-    Ok(LastWord { variables: vec![(CONFIG_VARIABLE.into(), file.into())], warnings })
+    Ok(ToolOverrides { variables: vec![(CONFIG_VARIABLE.into(), file.into())], warnings })
 }
 
-pub fn last_word(
+pub fn tool_overrides(
     environment: &Environment,
     tool: &str,
     note: &serde_json::Value,
-) -> Result<LastWord> {
-    let Ok(mut note) = Note::deserialize(note) else { return Ok(LastWord::default()) };
+) -> Result<ToolOverrides> {
+    let Ok(mut note) = Note::deserialize(note) else { return Ok(ToolOverrides::default()) };
     let named = environment.path(CONFIG_VARIABLE);
     let is_ours = named.as_ref().is_some_and(|file| file.starts_with(&note.folder));
     if note.blocks.is_empty() && !is_ours {
-        return Ok(LastWord::default());
+        return Ok(ToolOverrides::default());
     }
     let is_as_given = is_ours && note.given == Some(files::fingerprint(named.as_slice()));
     let named = if is_as_given { note.users_file.clone() } else { named };
     let files = files::configuration(environment, tool, named);
     if is_as_given && files::fingerprint(&files) == note.users_files {
-        return Ok(LastWord::default());
+        return Ok(ToolOverrides::default());
     }
     let (mut settings, mut warnings) = (read(&files)?, Vec::new());
     // The private mirror already stands in front of these routes, as after a mere login.
@@ -122,7 +122,7 @@ pub fn last_word(
     }
     // A pipe has been emptied by now, so the tool needs a copy even if nothing is added.
     if note.blocks.is_empty() && !is_ours && files.iter().all(|file| file.is_file()) {
-        return Ok(LastWord { variables: Variables::new(), warnings });
+        return Ok(ToolOverrides { variables: Variables::new(), warnings });
     }
     with_file(&note, &settings, warnings)
 }

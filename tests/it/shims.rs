@@ -1,4 +1,4 @@
-//! The stand-ins that `exec` puts on `PATH`, with small scripts in place of the real tools.
+//! The shims that `exec` puts on `PATH`, with small scripts in place of the real tools.
 
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::PathBuf;
@@ -64,7 +64,7 @@ async fn each_tool_that_a_wrapper_runs_reads_its_own_files() {
 }
 
 #[tokio::test]
-async fn a_stand_in_becomes_the_tool_with_its_arguments_and_every_variable() {
+async fn a_shim_becomes_the_tool_with_its_arguments_and_every_variable() {
     let cli = user("contexts: {}");
     script(&cli, "tools/tofu", "echo $$; printf '[%s]' \"$@\"; exit 3");
     let ran =
@@ -72,7 +72,7 @@ async fn a_stand_in_becomes_the_tool_with_its_arguments_and_every_variable() {
     let lines: Vec<&str> = ran.out.lines().collect();
     assert_eq!(lines, [lines[0], lines[0], "[--help][][a b]"]);
 
-    // A shell would drop this name. A stand-in reads no configuration, so it cannot miss one.
+    // A shell would drop this name. A shim reads no configuration, so it cannot miss one.
     symlink(system_program("printenv"), cli.path("tools/terraform")).unwrap();
     let command = ["exec", "--", "env", "TF_VAR_foo-bar=1", "PLUGMIRROR_CONFIG=none", "terraform"];
     let seen = cli.ok(&command).await.out;
@@ -126,12 +126,12 @@ async fn a_fault_in_one_tools_files_stops_only_that_tool() {
 }
 
 #[tokio::test]
-async fn a_temporary_folder_that_cannot_go_on_the_path_costs_only_the_stand_ins() {
+async fn a_temporary_folder_that_cannot_go_on_the_path_costs_only_the_shims() {
     let cli = user_with_both_tools();
     cli.write("a:b/.keep", "");
     let ran = cli.with("TMPDIR", cli.path("a:b")).ok(&["exec", "--", "sh", "-c", "tofu"]).await;
     assert_eq!(ran.out, "# for terraform\n");
-    assert_has(ran.err, "cannot put stand-ins");
+    assert_has(ran.err, "cannot put shims");
 }
 
 #[tokio::test]

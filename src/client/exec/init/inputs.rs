@@ -18,7 +18,7 @@ use crate::ecosystems::terraform::setup::as_typed;
 use crate::hcl::{Value, on_large_stack};
 use crate::store::files_in;
 
-pub struct Scene {
+pub struct InitInputs {
     pub run: Run,
     pub arguments: Arguments,
     pub tool: Tool,
@@ -33,9 +33,9 @@ pub struct Scene {
     pub has_modules: bool,
 }
 
-impl Scene {
+impl InitInputs {
     /// Gives `None` if the tool would find no sound project, or not the mirror.
-    pub fn read(run: Run, arguments: Arguments) -> Option<(Scene, Project)> {
+    pub fn read(run: Run, arguments: Arguments) -> Option<(InitInputs, Project)> {
         let folder = run.working_folder.join(&arguments.folder).canonicalize().ok()?;
         let (place, environment) = (Place::on_disk(&folder).ok()?, &run.environment);
         let tool = Tool::new(run.tool == "tofu", None).in_workspace_of(&place, environment);
@@ -67,7 +67,7 @@ impl Scene {
         let lock_text = lock_text.filter(|text| lock_text::is_as_written(text, &locked));
         let data_folder = folder.join(environment.get("TF_DATA_DIR").unwrap_or(".terraform"));
         let has_modules = data_folder.join("modules/modules.json").exists();
-        let scene = Scene {
+        let inputs = InitInputs {
             run,
             arguments,
             tool,
@@ -78,7 +78,7 @@ impl Scene {
             lock_text,
             has_modules,
         };
-        Some((scene, project))
+        Some((inputs, project))
     }
 
     /// Where the tool looks for a version of a provider.
