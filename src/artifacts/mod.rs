@@ -12,7 +12,7 @@ pub mod evidence;
 mod fill;
 mod offer;
 mod offers;
-pub mod personal;
+mod personal;
 mod pin;
 mod pins;
 mod queue;

@@ -116,17 +116,7 @@ impl Artifacts {
         artifact: &Artifact,
         work: impl Fn(Artifact) -> Work,
     ) -> Result<T> {
-        if let Some(own) = personal::at_once(&self.deps, lookup, artifact).await? {
-            return work(own).await;
-        }
-        let error = match work(artifact.clone()).await {
-            Err(error) => error,
-            done => return done,
-        };
-        match personal::after(&self.deps, lookup, artifact, &error).await {
-            Some(own) => work(own).await.map_err(|own| personal::both_failed(&error, &own)),
-            None => Err(error),
-        }
+        personal::shared_or_personal(&self.deps, lookup, artifact, work).await
     }
 
     /// For an ecosystem that finds offers inside a larger document: whether `offer` has other

@@ -7,13 +7,14 @@ use super::HeldRefs;
 use super::advertisement::{self, Advertisement};
 use super::dependencies::Dependencies;
 use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
+use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
 use crate::config::Role;
 use crate::documents::Known;
-use crate::registry::{Question, admit_ref, candidates};
+use crate::registry::{Question, admit_ref};
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::{Name, Package};
+use crate::service::personal::{Fallback, SharedFailure, both_failed, warn_if_past_parent};
 use crate::telemetry::Outcome;
 
 /// How long a client waits for upstream's refs when older ones are held. It cannot say which ref
@@ -98,43 +99,35 @@ async fn at_upstream(
     let is_personal = own_copy.exists();
     let shared =
         read(deps, &if is_personal { share.briefly() } else { share }, &package, None).await;
-    let (held, failure) = match &shared {
+    let (held, error) = match &shared {
         Ok(known) => (known.value.clone().filter(|found| found.held.exists()), known.stale.clone()),
         Err(error) => (None, Some(error.clone())),
     };
-    let is_listed = shared.as_ref().is_ok_and(|known| known.absence.is_none());
-    let is_last = || {
-        let last = candidates(&whole.context, &asked.name).pop();
-        last.is_some_and(|last| last.upstream.index == upstream.index)
-    };
+    // Of a shared and a personal copy, the one that was fetched later counts.
     let is_later =
         is_personal && held.as_ref().is_none_or(|held| own_copy.list.as_of > held.held.list.as_of);
-    let is_worth_trying = match &failure {
-        _ if deps.config.offline => is_later,
-        Some(error) if error.code.is_policy() => false,
-        // Only a repository that a parent cannot read is a reason to go round it, not its outage.
-        Some(error) if is_parent && !error.needs_credential && is_later => {
-            let found = Found {
-                package: personal,
-                held: own_copy,
-                advertised: None,
-                stale: failure.clone(),
-            };
-            return Ok(Known { stale: failure, ..Known::of(Some(Arc::new(found))) });
+    // The later requests of a clone ask no upstream, so they go by what its first has brought.
+    let is_follow_up = whole.freshness == Freshness::AnyAge;
+    let fallback = match (&error, &shared) {
+        _ if deps.config.offline && !is_later => return shared,
+        (None, _) if is_later && (is_follow_up || deps.config.offline) => Fallback::AskAsUser,
+        (Some(error), _) => SharedFailure::of(error).fallback(is_parent, is_later),
+        (None, Ok(known)) if known.absence.is_some() => {
+            SharedFailure::absent(&whole.context, &package, known.is_reserved)
+                .fallback(is_parent, is_later)
         }
-        Some(error) if is_parent => error.needs_credential,
-        // The later requests of a clone ask no upstream, so they go by what its first has brought.
-        None if whole.freshness == Freshness::AnyAge && is_later => true,
-        None => !is_listed && (!is_parent || is_last()),
-        Some(error)
-            if matches!(error.code, Code::Egress | Code::Loop) || error.code.is_stores() =>
-        {
-            false
-        }
-        Some(error) => error.needs_credential || is_personal || held.is_none(),
+        (None, _) => return shared,
     };
-    if !is_worth_trying {
-        return shared;
+    match fallback {
+        Fallback::AskAsUser => {}
+        // The user's git may always have another route, but a shared copy needs none.
+        Fallback::AskByOtherRoute if held.is_none() => {}
+        Fallback::AskByOtherRoute | Fallback::Fail => return shared,
+        Fallback::UseHeld => {
+            let found =
+                Found { package: personal, held: own_copy, advertised: None, stale: error.clone() };
+            return Ok(Known { stale: error, ..Known::of(Some(Arc::new(found))) });
+        }
     }
     let own = read(
         deps,
@@ -147,7 +140,7 @@ async fn at_upstream(
     let is_page = |own: &Found| {
         own.advertised.as_ref().is_some_and(|(latest, _)| latest.listing.refs.ids.is_empty())
             && !is_personal
-            && shared.as_ref().is_err_and(|error| !error.needs_credential)
+            && error.as_ref().is_some_and(|error| !error.needs_credential)
     };
     if own.as_ref().is_ok_and(|own| own.value.as_deref().is_some_and(is_page)) {
         return shared;
@@ -155,17 +148,13 @@ async fn at_upstream(
     let is_better = |own: &Found| is_later || held.is_none() || own.stale.is_none();
     match (own, shared) {
         (Ok(own), _) if own.value.as_deref().is_some_and(is_better) => {
-            if is_parent && !deps.config.offline && whole.freshness != Freshness::AnyAge {
-                tracing::warn!(subject = %package.name, "the parent cannot read this repository, so it is fetched past the parent, with your own git set-up");
+            if !deps.config.offline && !is_follow_up {
+                warn_if_past_parent(&package);
             }
             Ok(own)
         }
-        (Err(own), Err(error)) => {
-            let both = format!(
-                "{error}; with your own git set-up: {own}; under `exec --no-git`, git asks the host by itself"
-            );
-            Err(Error::new(error.code, both))
-        }
+        (Err(own), Err(error)) => Err(both_failed(&error, &own)
+            .followed_by("under `exec --no-git`, git asks the host by itself")),
         (_, shared) => shared,
     }
 }

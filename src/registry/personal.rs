@@ -6,16 +6,18 @@
 
 use parking_lot::Mutex;
 
-use super::hierarchy::{Owner, Question, candidates};
+use super::hierarchy::{Owner, Question};
 use super::protocol::Protocol;
 use super::releases::Releases;
 use super::version_list::VersionList;
-use crate::artifacts::personal::{both_failed, pin_counts};
 use crate::base::error::{Error, Result};
 use crate::config::Role;
 use crate::documents::Known;
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::{Name, Package};
+use crate::service::personal::{
+    Fallback, SharedFailure, both_failed, pin_counts, warn_if_past_parent,
+};
 
 pub type Side = Owner<VersionList>;
 
@@ -96,6 +98,10 @@ pub async fn find(releases: &Releases, lookup: &Lookup, name: &Name) -> Result<S
 
 type Reading = Result<Known<VersionList>>;
 
+fn bypasses_upstream(shared: &Package, own: &Package) -> bool {
+    shared.upstream.role == Role::Parent || own.upstream.url != shared.upstream.url
+}
+
 struct Asking<'a> {
     releases: &'a Releases,
     protocol: &'static Protocol,
@@ -126,13 +132,11 @@ impl Asking<'_> {
             Ok(known) => known.stale.clone(),
             Err(error) => Some(error.clone()),
         });
-        let (is_refused, is_down) = match &shared {
-            Some(Err(error)) => (error.code.is_policy(), error.transient),
-            _ => (false, false),
-        };
-        // An outage must not make a public package personal.
-        let is_there = !pinned.is_empty() || (listed.is_some() && !is_down);
-        if is_there && !is_refused {
+        let fallback = shared
+            .as_ref()
+            .and_then(|shared| self.fallback(shared, package, &own, !pinned.is_empty()));
+        let may_supply = matches!(fallback, None | Some(Fallback::UseHeld | Fallback::AskAsUser));
+        if may_supply && (!pinned.is_empty() || listed.is_some()) {
             let side = Side { package: own, found: listed.clone(), stale, pinned };
             return Ok(match shared {
                 Some(Ok(known)) if known.value.is_some() => (Ok(known), Some((side, false))),
@@ -140,7 +144,9 @@ impl Asking<'_> {
             });
         }
         let reading = match (shared, personal) {
-            (Some(Err(shared)), Some(Err(own))) if !is_refused => Err(both_failed(&shared, &own)),
+            (Some(Err(shared)), Some(Err(own))) if !shared.code.is_policy() => {
+                Err(both_failed(&shared, &own))
+            }
             // Only the user can see whether a private registry has the name.
             (Some(Err(shared)), Some(own)) if shared.needs_credential => own,
             (Some(Ok(shared)), Some(Err(own))) if shared.value.is_none() => Err(own),
@@ -152,6 +158,22 @@ impl Asking<'_> {
             (None, own) => own.unwrap_or_else(|| Ok(Known::of(None))),
         };
         Ok((reading, None))
+    }
+
+    /// What follows from the shared side's answer, unless that is a current list.
+    fn fallback(
+        &self,
+        shared: &Reading,
+        package: &Package,
+        own: &Package,
+        has_personal_copy: bool,
+    ) -> Option<Fallback> {
+        let failure = match shared {
+            Err(error) | Ok(Known { stale: Some(error), .. }) => SharedFailure::of(error),
+            Ok(Known { value: Some(_), .. }) => return None,
+            Ok(known) => SharedFailure::absent(&self.whole.context, package, known.is_reserved),
+        };
+        Some(failure.fallback(bypasses_upstream(package, own), has_personal_copy))
     }
 
     /// The answers of the shared and the personal side, where each is to be asked.
@@ -174,32 +196,19 @@ impl Asking<'_> {
                 || !matches!(lookup.wait_for(own.upstream.users.token.get()).await, Some(Ok(None)))
         };
         // A registry may show a user more versions than it shows to all, so both are asked.
-        if package.upstream.role != Role::Parent && !is_own_place {
+        if !bypasses_upstream(package, own) {
             let personal = async { if may_differ().await { Some(personal.await) } else { None } };
             let (shared, personal) = tokio::join!(shared, personal);
             return (Some(shared), personal);
         }
-        // Another place is asked only for what this one cannot read, and never in its outage.
         let shared = shared.await;
-        let is_last = || {
-            let last = candidates(&lookup.context, &package.name).pop();
-            last.is_some_and(|last| last.upstream.index == package.upstream.index)
-        };
-        let cannot_read = match &shared {
-            Ok(known) => match &known.stale {
-                Some(error) => error.needs_credential,
-                None => known.value.is_none() && !package.is_reserved() && is_last(),
-            },
-            Err(error) => error.needs_credential,
-        };
-        if !cannot_read || !may_differ().await {
+        let fallback = self.fallback(&shared, package, own, false);
+        if fallback != Some(Fallback::AskAsUser) || !may_differ().await {
             return (Some(shared), None);
         }
         let personal = personal.await;
-        if package.upstream.role == Role::Parent
-            && personal.as_ref().is_ok_and(|known| known.value.is_some())
-        {
-            tracing::warn!(subject = %package.name, "the parent cannot read this, so it is fetched past the parent, with your own set-up");
+        if personal.as_ref().is_ok_and(|known| known.value.is_some()) {
+            warn_if_past_parent(package);
         }
         (Some(shared), Some(personal))
     }

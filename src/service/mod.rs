@@ -4,4 +4,5 @@ pub mod backoff;
 pub mod lookup;
 pub mod memory;
 pub mod package;
+pub mod personal;
 pub mod resources;

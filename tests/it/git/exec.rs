@@ -182,6 +182,24 @@ async fn only_what_a_parent_cannot_read_goes_round_it_and_never_in_silence() {
 }
 
 #[tokio::test]
+async fn a_repository_that_a_parent_owns_is_not_looked_for_past_it() {
+    let (host, parent) = net().await;
+    host.origin.handle(|asked| {
+        let absent = Script { body: "Repository not found.".into(), ..Script::not_found() };
+        asked.header("x-key").is_none().then_some(absent)
+    });
+    let rules = format!(
+        "[url \"{}/\"]\ninsteadOf = https://{HOST}/\n[http]\nextraHeader = X-Key: mine\n",
+        host.origin.url
+    );
+    for (owns, status) in [("owns: [other/*]", 0), ("owns: ['*']", 128)] {
+        parent.reload_with(&config(&host, owns)).await;
+        let cli = user(&Cli::new(&format!("parent: {}", parent.base)), &rules);
+        under_exec(&cli, &[], &format!("git ls-remote https://{HOST}/{NET}")).await.expect(status);
+    }
+}
+
+#[tokio::test]
 async fn the_printed_set_up_covers_the_same_forms() {
     let (host, mirror) = net().await;
     mirror

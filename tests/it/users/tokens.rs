@@ -201,6 +201,29 @@ async fn a_parent_is_passed_only_for_what_it_cannot_read() {
 }
 
 #[tokio::test]
+async fn a_name_that_a_parent_owns_is_not_looked_for_past_it() {
+    let company = Company::private(404).await;
+    for (owns, status) in [("other/*/*", 0), ("acme/*/*", 1)] {
+        let config =
+            listed("").replace("download_hosts", &format!("owns: [{owns}], download_hosts"));
+        let parent = company.serve(&company.user(&config)).await;
+        let child = company.logged_in(&format!("parent: {}", parent.base));
+        child.run(&["prefetch", "."]).await.expect(status);
+    }
+}
+
+#[tokio::test]
+async fn a_rate_limit_for_strangers_does_not_make_a_new_version_personal() {
+    let company = Company::public().await;
+    let cli = company.logged_in(&format!("cache: {{ttl: 0s}}\n{}", listed("")));
+    cli.ok(&["prefetch", "."]).await;
+    company.registry.publish(Eco::Module, "demo", "2.0.0", "two");
+    company.registry.api.handle(|asked| (!is_mine(asked)).then(|| Script::status(429)));
+    cli.ok(&["prefetch", "."]).await;
+    assert_eq!(upstreams(&cli).await, [HOST]);
+}
+
+#[tokio::test]
 async fn a_host_that_no_project_needs_is_not_contacted() {
     let company = Company::private(401).await;
     let cli = company.logged_in(UNLISTED);
