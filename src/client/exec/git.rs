@@ -10,7 +10,6 @@ use crate::base::error::{Error, Result};
 use crate::client::plan::git::unserved;
 use crate::client::project::remote_sources::RemoteSource;
 use crate::ecosystems::common::Destination;
-use crate::ecosystems::git::places::Places;
 use crate::ecosystems::git::routes::{NUMBER_MARK, USER};
 use crate::ecosystems::git::rules::{self, Redirect, section};
 use crate::ecosystems::git::setup::leave_lfs_pointers;
@@ -19,7 +18,7 @@ use crate::upstream::git::user::{self, Settings};
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let Destination { mirror, lookup, base, .. } = launch.to;
     let (places, environment) =
-        (Places::of(mirror, lookup).await, &mirror.config.inputs.environment);
+        (mirror.repositories.places(lookup).await, &mirror.config.inputs.environment);
     let (settings, version) =
         tokio::join!(Settings::read(environment), user::check_version(environment));
     // If git cannot read its configuration, it will say so itself, should the command use it.

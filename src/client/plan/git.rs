@@ -10,9 +10,9 @@ use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
 use crate::base::secret::{Link, Secret, authority};
 use crate::client::project::NotMirrored;
-use crate::ecosystems::git::address::{self, REPOSITORY};
-use crate::ecosystems::git::places::Places;
 use crate::ecosystems::git::rules;
+use crate::git::names::{self, REPOSITORY};
+use crate::git::places::Places;
 use crate::git::{Asked, Entry};
 use crate::upstream::git::MAX_REPOSITORIES;
 use crate::upstream::git::user::{Rewrite, Settings};
@@ -47,7 +47,7 @@ impl Source {
         let users_url =
             if is_reference { url.replacen(REFERENCE, "https", 1) } else { url.to_owned() };
         Some(
-            address::name(&host, &segments)
+            names::name(&host, &segments)
                 .map(|name| Asked { name, users_url: Some(Secret::new(users_url)) }),
         )
     }
@@ -82,7 +82,8 @@ pub async fn read_source(
     file: &str,
     is_wanted: fn(&str) -> bool,
 ) -> Option<BTreeMap<String, Entry>> {
-    let places = planner.step(async |lookup| Ok(Places::of(planner.mirror, lookup).await)).await?;
+    let places =
+        planner.step(async |lookup| Ok(planner.mirror.repositories.places(lookup).await)).await?;
     let settings = Settings::read(&planner.mirror.config.inputs.environment).await;
     let own = settings.unwrap_or_default().rewrites("insteadof");
     let (mut all, mut pending) =

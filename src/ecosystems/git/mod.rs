@@ -1,16 +1,26 @@
 //! Git repositories, as the sources of modules: read-only smart HTTP, and the rules that send a
 //! client's git there.
 
-pub mod address;
-pub mod places;
 pub mod routes;
 pub mod rules;
 pub mod setup;
 
 use super::common::Ecosystem;
+use crate::config::EcosystemSettings;
+use crate::git::names::{ECOSYSTEM_NAME, REPOSITORY};
+
+static SETTINGS: EcosystemSettings = EcosystemSettings {
+    name: ECOSYSTEM_NAME,
+    title: "git",
+    kinds: &[REPOSITORY],
+    public_upstreams: &["https://github.com", "https://gitlab.com", "https://bitbucket.org"],
+    schemes: &["https", "http", "ssh"],
+    upstream_keys: &["serves", "ssh"],
+    tidy_url: |_| {},
+};
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
-    settings: &address::SETTINGS,
+    settings: &SETTINGS,
     // A repository is held whole, so it has no releases for the registry to list.
     packages: &[],
     route: routes::route,

@@ -5,11 +5,10 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 
-use super::address::{self, ECOSYSTEM_NAME};
-use super::places::Places;
 use crate::base::error::{Code, Error, Result};
 use crate::base::secret::Secret;
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
+use crate::git::names::{self, ECOSYSTEM_NAME};
 use crate::git::{self, Asked, Exchange};
 use crate::service::lookup::Freshness;
 use crate::service::package::Name;
@@ -54,14 +53,16 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     let asked = |host: &str, segments: &[&str]| {
-        let name = address::name(host.split(NUMBER_MARK).next().unwrap_or(host), segments)?;
+        let name = names::name(host.split(NUMBER_MARK).next().unwrap_or(host), segments)?;
         call.lookup.trace.set_subject(name.to_string(), None);
         Ok::<_, Error>(Asked { users_url: users_url(call, &name), name })
     };
     let (service, is_read) =
         (call.parameter("service"), matches!(*call.method, Method::GET | Method::HEAD));
     match (path, service.as_deref()) {
-        ([_, "hosts.json"], _) => Reply::json(&Places::of(call.mirror, &call.lookup).await.served),
+        ([_, "hosts.json"], _) => {
+            Reply::json(&call.mirror.repositories.places(&call.lookup).await.served)
+        }
         ([_, host, segments @ .., "info", "refs"], Some(UPLOAD)) if is_read => {
             greet(call, &asked(host, segments)?).await
         }

@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 
-use super::places::{Places, take_apart};
+use crate::git::places::{Places, take_apart};
 use crate::upstream::git::user::{Rewrite, rewritten};
 
 /// URLs that start with `from` are of the repositories at `host` whose paths start with `path`.
@@ -102,8 +102,8 @@ pub fn section(name: &str, subject: Option<&str>, settings: &[(&str, &str)]) -> 
 
 #[cfg(test)]
 mod tests {
-    use super::super::places::Hosts;
     use super::*;
+    use crate::git::places::Hosts;
 
     #[test]
     fn no_rule_of_the_users_gets_a_url_past_the_mirror() {

@@ -1,6 +1,5 @@
 //! The git configuration that points a client at a shared mirror.
 
-use super::places::Places;
 use super::rules::{self, section};
 use crate::ecosystems::common::{ClientSetup, Destination};
 
@@ -21,7 +20,7 @@ pub fn leave_lfs_pointers() -> String {
 }
 
 pub async fn configuration(to: Destination<'_>) -> String {
-    let places = Places::of(to.mirror, to.lookup).await;
+    let places = to.mirror.repositories.places(to.lookup).await;
     let redirects = rules::usual(&places);
     if redirects.is_empty() {
         return "# This context has no git upstream.\n".to_owned();

@@ -1,9 +1,8 @@
-//! The names of repositories, and the settings of their upstreams.
+//! The names of repositories.
 
 use crate::base::error::{Error, Result};
 use crate::base::kind::{Kind, Naming, Scope};
 use crate::base::reference::{ANY_HOST, is_repository_segment, normal_host};
-use crate::config::EcosystemSettings;
 use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "git";
@@ -23,16 +22,6 @@ pub const REPOSITORY: Kind = Kind(&Naming {
     has_index: false,
     is_repository: true,
 });
-
-pub static SETTINGS: EcosystemSettings = EcosystemSettings {
-    name: ECOSYSTEM_NAME,
-    title: "git",
-    kinds: &[REPOSITORY],
-    public_upstreams: &["https://github.com", "https://gitlab.com", "https://bitbucket.org"],
-    schemes: &["https", "http", "ssh"],
-    upstream_keys: &["serves", "ssh"],
-    tidy_url: |_| {},
-};
 
 /// Hosting sites ignore letter case, and git's own server looks for a repository under its path
 /// with `.git` or `/.git` added.

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS, REPOSITORY};
+use super::Repositories;
+use super::dependencies::Dependencies;
+use super::names::{ECOSYSTEM_NAME, PUBLIC_HOSTS, REPOSITORY};
 use crate::base::error::Result;
 use crate::base::reference::{is_repository_segment, normal_host};
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::documents::{Fetch, Miss};
-use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 use crate::service::package::Package;
 use crate::store::Key;
@@ -50,13 +51,13 @@ pub fn take_apart(url: &str) -> Option<(String, &str)> {
     Some((normal_host(host.strip_suffix(own_port).unwrap_or(host))?, path.trim_start_matches('/')))
 }
 
-impl Places {
-    pub async fn of(mirror: &Mirror, lookup: &Lookup) -> Places {
+impl Repositories {
+    pub async fn places(&self, lookup: &Lookup) -> Places {
         let mut places = Places::default();
         for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
             let (url, mut hosts) = (upstream.url.reveal(), Hosts::default());
             if upstream.role == Role::Parent {
-                hosts = parents_hosts(mirror, lookup, upstream).await;
+                hosts = parents_hosts(&self.deps, lookup, upstream).await;
                 hosts.hosts.retain(|host, _| upstream.serves(host));
             } else if upstream.serves("*") {
                 hosts = public_hosts();
@@ -87,7 +88,9 @@ impl Places {
         }
         places
     }
+}
 
+impl Places {
     /// The served host and the repository's path that a URL, or the start of one, stands for.
     pub fn locate<'a>(&self, url: &'a str) -> Option<(String, &'a str)> {
         let (host, path) = take_apart(url)?;
@@ -107,15 +110,15 @@ fn public_hosts() -> Hosts {
 
 /// Where the parent cannot be asked, the public hosts and those of what is held stand in. So its
 /// outage does not send clients past it.
-async fn parents_hosts(mirror: &Mirror, lookup: &Lookup, parent: &Arc<Upstream>) -> Hosts {
+async fn parents_hosts(deps: &Dependencies, lookup: &Lookup, parent: &Arc<Upstream>) -> Hosts {
     let (asking, whole) = (lookup.briefly(), Package::whole(REPOSITORY, parent));
-    let known = mirror.documents.read(&asking, &whole, "hosts", load_hosts).await;
+    let known = deps.documents.read(&asking, &whole, "hosts", load_hosts).await;
     let known = known.inspect_err(|error| lookup.go_without("the parent's git hosts", error));
     let said = known.ok().and_then(|known| known.value).map(Arc::unwrap_or_clone);
-    let is_enough = said.is_some() && !mirror.config.offline;
+    let is_enough = said.is_some() && !deps.config.offline;
     let mut all = said.unwrap_or_else(public_hosts);
     if !is_enough {
-        match held_hosts(mirror, parent).await {
+        match held_hosts(deps, parent).await {
             Ok(held) => {
                 let new = held.into_iter().filter(|host| !all.hosts.contains_key(host));
                 all.hosts.extend(new.map(|host| (host, String::new())).collect::<Vec<_>>());
@@ -155,10 +158,10 @@ async fn load_hosts(fetch: Fetch) -> Result<Hosts, Miss> {
     Ok(page.parse(valid).await?)
 }
 
-async fn held_hosts(mirror: &Mirror, parent: &Upstream) -> Result<Vec<String>> {
+async fn held_hosts(deps: &Dependencies, parent: &Upstream) -> Result<Vec<String>> {
     let mut hosts = Vec::new();
     for upstream in [&parent.name, &parent.personal().name] {
-        let keys = mirror.store.keys(&Key::pins(upstream, REPOSITORY, "")).await?;
+        let keys = deps.store.keys(&Key::pins(upstream, REPOSITORY, "")).await?;
         let names = keys.iter().filter_map(|key| key.pin_name(&[REPOSITORY]));
         hosts
             .extend(names.filter_map(|name| normal_host(REPOSITORY.split_scope(&name.package).0?)));
