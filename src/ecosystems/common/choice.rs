@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::packages::Packages;
+use super::packages::{Packages, Pick};
 use super::platforms;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
@@ -28,9 +28,6 @@ pub struct ClientConstraint {
     pub text: String,
     pub pick: Pick,
 }
-
-/// Given a constraint and the versions in upstream's order, this gives the one that the client takes.
-pub type Pick = for<'a> fn(&str, &[&'a str]) -> Option<&'a str>;
 
 impl From<Reference> for Wanted {
     fn from(reference: Reference) -> Wanted {

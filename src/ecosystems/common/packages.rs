@@ -2,7 +2,6 @@
 
 use futures_util::future::BoxFuture;
 
-use super::choice::Pick;
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::mirror::Mirror;
@@ -27,6 +26,9 @@ pub struct Packages {
     /// Returns the packages that the release depends on.
     pub companions: Companions,
 }
+
+/// Given a constraint and the versions in upstream's order, this gives the one that the client takes.
+pub type Pick = for<'a> fn(&str, &[&'a str]) -> Option<&'a str>;
 
 type Companions = for<'a> fn(
     &'a Mirror,

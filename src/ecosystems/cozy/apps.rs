@@ -6,22 +6,15 @@ use serde_json::Value;
 
 use super::channel::{self, Channel, Version};
 use super::latest::{as_claimed, installable, newest};
-use super::upstream::{self, App};
+use super::upstream::{self, App, if_online};
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::Result;
 use crate::base::json::{Json, Object};
-use crate::documents::Known;
 use crate::ecosystems::common::{Call, Urls};
 use crate::mirror::Mirror;
 use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
-
-/// Offline, discards what upstream is known to have, because only a pinned version can be
-/// installed.
-pub fn if_online<T>(mirror: &Mirror, known: Known<T>) -> Known<T> {
-    if mirror.config.offline { Known::of(None) } else { known }
-}
 
 pub async fn release(call: &Call<'_>, name: &Name, version: &str) -> Result<Release> {
     call.mirror.registry.release(&call.lookup, name, channel::requested(version)?).await

@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use super::apps::if_online;
 use super::channel::{Channel, Version};
-use super::upstream;
+use super::upstream::{self, if_online};
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::{Error, Result};
 use crate::documents::Known;

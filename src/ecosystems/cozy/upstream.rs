@@ -14,6 +14,7 @@ use crate::base::json::{self, Json, Object};
 use crate::base::secret::Link;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
+use crate::mirror::Mirror;
 use crate::registry::{Bundled, Ownership, Protocol, VersionList};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Package, VersionEntry};
@@ -49,6 +50,12 @@ pub struct App {
     /// Its `extra` is the app's own fields.
     pub listing: Arc<VersionList>,
     pub latest: Option<Arc<Offer>>,
+}
+
+/// Offline, discards what upstream is known to have, because only a pinned version can be
+/// installed.
+pub fn if_online<T>(mirror: &Mirror, known: Known<T>) -> Known<T> {
+    if mirror.config.offline { Known::of(None) } else { known }
 }
 
 /// The URL of `tail` under the registry that `package` is in.

@@ -4,19 +4,18 @@
 mod dependencies;
 mod index;
 mod merged;
+mod packages;
 mod plugin;
 mod repository;
 mod routes;
 pub mod setup;
 
-use serde_json::Value;
-
 use crate::config::EcosystemSettings;
-use crate::ecosystems::common::{Ecosystem, Packages};
+use crate::ecosystems::common::Ecosystem;
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {
     settings: &SETTINGS,
-    packages: &[&PLUGINS],
+    packages: &[&packages::PLUGINS],
     route: routes::route,
     answer: |call, path| Box::pin(routes::answer(call, path)),
     token_header: None,
@@ -34,14 +33,4 @@ static SETTINGS: EcosystemSettings = EcosystemSettings {
     schemes: &["https", "http", "file"],
     upstream_keys: &[],
     tidy_url: |_| {},
-};
-
-static PLUGINS: Packages = Packages {
-    protocol: &index::PROTOCOL,
-    name: |_, text| plugin::name(text),
-    has_platforms: false,
-    is_yanked: |entry| entry.fields.object().get("yanked") == Some(&Value::Bool(true)),
-    takes_prereleases: true,
-    client_rule: |_| None,
-    companions: |_, lookup, release, _| Box::pin(async { dependencies::of(lookup, release) }),
 };

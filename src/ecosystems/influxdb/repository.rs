@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt};
 use tokio_util::io::ReaderStream;
 
-use super::PLUGINS;
+use super::packages::PLUGINS;
 use super::plugin::{PLUGIN, name};
 use crate::archive::extract_file;
 use crate::base::error::{Error, Result};
