@@ -136,10 +136,8 @@ pub async fn of(
             // A version in the ID comes before the constraint beside it.
             let constraint = id.version.strip_prefix('@').or(json::string(&listed, text));
             let constraint = constraint.filter(|text| !text.is_empty()).unwrap_or("*");
-            references.push(
-                Reference::of_kind(PLUGIN, &format!("{path}@{constraint}"))
-                    .map_err(Error::upstream)?,
-            );
+            let reference = Reference::of_kind(PLUGIN, &format!("{path}@{constraint}"));
+            references.push(reference.map_err(Error::upstream)?);
         }
     }
     Ok(references)

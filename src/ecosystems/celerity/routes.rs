@@ -13,6 +13,7 @@ use crate::base::json::Object;
 use crate::ecosystems::common::discovery::WithVersions;
 use crate::ecosystems::common::signed::{self, Links};
 use crate::ecosystems::common::{Call, Document, Reply, Route, names, no_route, platforms};
+use crate::service::package::Name;
 use crate::telemetry::Outcome;
 use crate::verify::{SigningKey, openpgp};
 
@@ -36,6 +37,7 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
 }
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
+    let Call { mirror, lookup, .. } = call;
     let plugin = |namespace, plugin| name(&format!("{namespace}/{plugin}"));
     match *path {
         [".well-known", "celerity-services.json"] => {
@@ -46,53 +48,43 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             discovery(call, &format!("{}/bluelink/v1/plugins", call.urls.host_and_path().1))
         }
         [_, "v1", "plugins", namespace, id, "versions"] => {
-            let mut list =
-                call.mirror.registry.releases(&call.lookup, &plugin(namespace, id)?).await?;
+            let mut list = mirror.registry.releases(lookup, &plugin(namespace, id)?).await?;
             // The CLI takes the first, and in an outage only a held one can be installed.
-            if call.lookup.trace.outcome() == Outcome::Stale {
+            if lookup.trace.outcome() == Outcome::Stale {
                 let mut releases = std::mem::take(&mut list.releases);
                 releases.sort_by_key(|release| list.held(release).is_empty());
                 list.releases = releases;
             }
-            let entries = move || {
-                WithVersions(
-                    list.extra.object(),
-                    list.releases
-                        .iter()
-                        .map(|version| platforms::entry(&list, version, PLATFORMS))
-                        .collect(),
-                )
+            let render = move || {
+                let entry = |release| platforms::entry(&list, release, PLATFORMS);
+                let entries = list.releases.iter().map(entry).collect();
+                Document::json(&WithVersions(list.extra.object(), entries))
             };
-            Reply::render(move || Document::json(&entries())).await
+            Reply::render(render).await
         }
         [prefix, "v1", "plugins", namespace, id, version, "package", os, arch] => {
-            let (name, variant) = (plugin(namespace, id)?, platforms::variant(os, arch)?);
-            let release = call
-                .mirror
-                .registry
-                .release_with(&call.lookup, &name, &names::version(version)?, &variant)
-                .await?;
-            package(
-                call,
-                &release.artifact(&variant),
-                if prefix == "bluelink" { Dialect::Cli } else { Dialect::Documented },
-            )
-            .await
+            let name = plugin(namespace, id)?;
+            let file = artifact(call, &name, version, &platforms::variant(os, arch)?).await?;
+            let dialect = if prefix == "bluelink" { Dialect::Cli } else { Dialect::Documented };
+            package(call, &file, dialect).await
         }
         ["celerity", "files", namespace, id, version, platform, filename] => {
-            let (name, variant) = (plugin(namespace, id)?, platforms::parse_platform(platform)?);
-            let release = call
-                .mirror
-                .registry
-                .release_with(&call.lookup, &name, &names::version(version)?, &variant)
-                .await?;
-            signed::serve(call, &release.artifact(&variant), filename).await
+            let name = plugin(namespace, id)?;
+            let file =
+                artifact(call, &name, version, &platforms::parse_platform(platform)?).await?;
+            signed::serve(call, &file, filename).await
         }
         _ => Err(no_route(
             path,
             "the endpoints are in /.well-known/bluelink-services.json and celerity-services.json",
         )),
     }
+}
+
+async fn artifact(call: &Call<'_>, name: &Name, version: &str, variant: &str) -> Result<Artifact> {
+    let version = names::version(version)?;
+    let release = call.mirror.registry.release_with(&call.lookup, name, &version, variant).await?;
+    Ok(release.artifact(variant))
 }
 
 fn discovery(call: &Call<'_>, endpoint: &str) -> Result<Reply> {
@@ -107,13 +99,10 @@ fn discovery(call: &Call<'_>, endpoint: &str) -> Result<Reply> {
 
 async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<Reply> {
     let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
-    let (offer, name) = (&described.offer, &file.package.name);
-    let (namespace, id) = name.spelling.split_once('/').unwrap_or_default();
-    let links = Links::new(
-        call,
-        &["celerity", "files", namespace, id, &file.version, &file.variant],
-        &offer.filename,
-    );
+    let offer = &described.offer;
+    let (namespace, id) = file.package.name.spelling.split_once('/').unwrap_or_default();
+    let folder = ["celerity", "files", namespace, id, &file.version, &file.variant];
+    let links = Links::new(call, &folder, &offer.filename);
     let keys = offer.evidence.as_ref().map(|evidence| evidence.keys.clone()).unwrap_or_default();
     let (os, arch) = platforms::os_and_arch(&file.variant);
     let mut answer = offer.details.object();

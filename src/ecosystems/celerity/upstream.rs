@@ -64,11 +64,8 @@ async fn services(documents: &Documents, fetch: &Fetch) -> Result<Vec<Service>> 
     let upstream = fetch.upstream();
     if upstream.role == Role::Parent {
         let endpoint = upstream.url.child(["celerity", "v1", "plugins"]);
-        return Ok(vec![Service {
-            endpoint,
-            access: Access::default(),
-            download_type: ANY_BYTES.to_owned(),
-        }]);
+        let download_type = ANY_BYTES.to_owned();
+        return Ok(vec![Service { endpoint, access: Access::default(), download_type }]);
     }
     let discovery = WELL_KNOWN.of(documents, fetch).await?;
     let mut services: Vec<Service> = Vec::new();
@@ -124,10 +121,8 @@ async fn ask(
     let mut miss = Miss::absent("its discovery document has no `provider.v1` or `transformer.v1`");
     for service in services(documents, fetch).await? {
         let request = |path: &String| {
-            Request::json(
-                service.endpoint.child(path.split('/').chain(tail.iter().copied())),
-                &service.access,
-            )
+            let link = service.endpoint.child(path.split('/').chain(tail.iter().copied()));
+            Request::json(link, &service.access)
         };
         match first_found(fetch, &names, request, listed.is_none()).await {
             Ok((page, found)) => return Ok((page, names[found].clone(), service)),
@@ -150,13 +145,8 @@ async fn load_offer(
     variant: String,
 ) -> Result<Offer, Miss> {
     let (os, arch) = platforms::os_and_arch(&variant);
-    let (page, _, service) = ask(
-        &documents,
-        &fetch,
-        Some(&release.entry),
-        &[release.entry.spelling(), "package", os, arch],
-    )
-    .await?;
+    let tail = [release.entry.spelling(), "package", os, arch];
+    let (page, _, service) = ask(&documents, &fetch, Some(&release.entry), &tail).await?;
     let subject = release.artifact(&variant).to_string();
     let public_host = page.header(BASE).and_then(|base| Some(base.split_once("://")?.1.to_owned()));
     let hosts =
@@ -172,11 +162,8 @@ async fn load_offer(
     let claims = claims.ok_or_else(|| Miss::absent("upstream has no build for this platform"))?;
     // GitHub's asset API sends a description of a file instead of the file unless it gets this
     // `Accept` header. The archive, the checksum file and the signature all need it.
-    claims
-        .verify(&fetch, subject, |link| {
-            Request::file(link, &service.access).with(ACCEPT, &service.download_type)
-        })
-        .await
+    let request = |link| Request::file(link, &service.access).with(ACCEPT, &service.download_type);
+    claims.verify(&fetch, subject, request).await
 }
 
 /// `None` for a platform that was not built, which one server answers with empty fields.

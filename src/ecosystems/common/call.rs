@@ -27,9 +27,8 @@ impl Call<'_> {
     /// The first non-empty value of a query parameter.
     pub fn parameter(&self, name: &str) -> Option<String> {
         let mut pairs = url::form_urlencoded::parse(self.query.as_bytes());
-        pairs
-            .find(|(key, value)| key == name && !value.is_empty())
-            .map(|(_, value)| value.into_owned())
+        let (_, value) = pairs.find(|(key, value)| key == name && !value.is_empty())?;
+        Some(value.into_owned())
     }
 }
 
@@ -67,15 +66,8 @@ impl Urls {
     }
 
     fn signed(&self, segments: &[&str], end: &str) -> String {
-        match &self.sign {
-            Some(sign) => format!(
-                "{}/link/{}{}",
-                self.base,
-                sign(&(segments.join("/") + end)),
-                escape(segments)
-            ),
-            None => self.api(segments),
-        }
+        let Some(sign) = &self.sign else { return self.api(segments) };
+        format!("{}/link/{}{}", self.base, sign(&(segments.join("/") + end)), escape(segments))
     }
 
     /// The base's host, and its path, which may be empty.

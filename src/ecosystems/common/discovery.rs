@@ -51,14 +51,15 @@ impl WellKnown {
             }
             // A registry without this document is down or blocked, not empty.
             let page = outcome.map_err(|miss| miss.never_absent("the discovery document"))?;
-            Ok(page
-                .parse(|services, link| match names_a_service(&services) {
-                    true => Ok(Discovery { url: without_secrets(link.reveal()), services }),
-                    false => {
-                        Err(Error::upstream("it names no service, so it is no discovery document"))
-                    }
-                })
-                .await?)
+            let discovery = page.parse(|services, link| {
+                if !names_a_service(&services) {
+                    return Err(Error::upstream(
+                        "it names no service, so it is no discovery document",
+                    ));
+                }
+                Ok(Discovery { url: without_secrets(link.reveal()), services })
+            });
+            Ok(discovery.await?)
         };
         let whole = Package::whole(self.kind, upstream);
         let known = documents.read(lookup, &whole, "discovery", load).await?;
@@ -66,14 +67,11 @@ impl WellKnown {
         // the upstream had another URL must not be used, and is fetched again.
         let is_foreign =
             |found: &Arc<Discovery>| found.url.origin() != upstream.url.reveal().origin();
-        match known.has_moved.unwrap_or_else(|| known.value.as_ref().is_some_and(is_foreign)) {
-            true => {
-                documents
-                    .read(&lookup.with_freshness(Freshness::FetchedNow), &whole, "discovery", load)
-                    .await
-            }
-            false => Ok(known),
+        if !known.has_moved.unwrap_or_else(|| known.value.as_ref().is_some_and(is_foreign)) {
+            return Ok(known);
         }
+        let fresh = lookup.with_freshness(Freshness::FetchedNow);
+        documents.read(&fresh, &whole, "discovery", load).await
     }
 
     pub async fn of(&'static self, documents: &Documents, fetch: &Fetch) -> Result<Arc<Discovery>> {
@@ -156,14 +154,12 @@ pub async fn first_found<S: PartialEq>(
 /// to. Some registries are case-sensitive, and a client that gets the case wrong must not make it
 /// seem that the registry has dropped the package.
 pub fn spellings(fetch: &Fetch, listed: Option<&VersionEntry>) -> Vec<String> {
-    let (name, previous) = (&fetch.package.name, fetch.previous::<VersionList>());
-    let known = listed
-        .or(previous.as_ref().and_then(|listing| listing.versions.first()).map(|listed| &**listed));
-    known
-        .and_then(|listed| listed.name.clone())
-        .into_iter()
-        .chain([name.spelling.clone(), name.path.clone()])
-        .collect()
+    let name = &fetch.package.name;
+    let previous = fetch.previous::<VersionList>();
+    let entry =
+        listed.or(previous.as_ref().and_then(|list| list.versions.first()).map(Arc::as_ref));
+    let last_found = entry.and_then(|entry| entry.name.clone());
+    last_found.into_iter().chain([name.spelling.clone(), name.path.clone()]).collect()
 }
 
 /// Reads `{"versions": [{"version": …}, …]}`, with the list at `path`. `canonical` gives the
@@ -208,10 +204,7 @@ pub fn unless_empty(list: VersionList, is_from_a_mirror: bool) -> Result<Version
 pub struct WithVersions(pub Object, pub Vec<Json>);
 
 impl Serialize for WithVersions {
-    fn serialize<S: serde::Serializer>(
-        &self,
-        serializer: S,
-    ) -> std::result::Result<S::Ok, S::Error> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         use serde::ser::SerializeMap;
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("versions", &self.1)?;

@@ -50,12 +50,8 @@ const MAX_PLATFORMS: usize = 128;
 
 pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
     let mut platforms: Vec<String> = platforms.into_iter().collect();
-    platforms.sort_by_cached_key(|platform| {
-        (
-            COMMON.iter().position(|common| common == platform).unwrap_or(COMMON.len()),
-            platform.clone(),
-        )
-    });
+    let rank = |platform: &str| COMMON.iter().position(|common| *common == platform);
+    platforms.sort_by_cached_key(|name| (rank(name).unwrap_or(COMMON.len()), name.clone()));
     platforms.dedup();
     platforms.truncate(MAX_PLATFORMS);
     platforms
@@ -73,11 +69,9 @@ pub async fn name_the_others(
     let Some(entry) = file.source.listed.as_ref().filter(|_| kind.has_platforms) else {
         return error;
     };
+    let fields = kind.protocol.free_fields.iter();
     let (verb, mut others): (_, Vec<_>) = match error.code {
-        Code::NotFound => (
-            "exists",
-            kind.protocol.free_fields.iter().flat_map(|field| listed(entry, field)).collect(),
-        ),
+        Code::NotFound => ("exists", fields.flat_map(|field| listed(entry, field)).collect()),
         Code::NotHeld => {
             let pinned = mirror.artifacts.pins().variants(lookup, &file.package).await;
             ("is held", pinned.unwrap_or_default().get(&file.version).cloned().unwrap_or_default())
@@ -108,10 +102,8 @@ pub fn entry(list: &ReleaseList, release: &Release, field: &str) -> Json {
         return fields.clone();
     }
     let all = in_order(upstreams.into_iter().chain(held.iter().cloned()));
-    let platforms = all
-        .iter()
-        .map(|variant| os_and_arch(variant))
-        .map(|(os, arch)| json!({"os": os, "arch": arch}));
+    let pairs = all.iter().map(|variant| os_and_arch(variant));
+    let platforms = pairs.map(|(os, arch)| json!({"os": os, "arch": arch}));
     fields.edit(|entry: &mut Object| drop(entry.insert(field.to_owned(), platforms.collect())))
 }
 

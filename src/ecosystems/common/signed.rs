@@ -1,14 +1,11 @@
 //! Releases that come with a checksum file and its OpenPGP signature: Terraform's and Celerity's.
 
-use bytes::Bytes;
-
 use super::call::{Call, Document, Reply};
 use crate::artifacts::{Artifact, Location, Offer};
-use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
 use crate::base::secret::Link;
-use crate::base::text;
+use crate::base::{blocking, text};
 use crate::documents::{Fetch, Miss};
 use crate::upstream::Request;
 use crate::verify::{Digest, Evidence, SigningKey, openpgp};
@@ -37,12 +34,8 @@ pub struct Claims {
 /// Takes a URL out of an answer.
 pub fn take_link(answer: &mut Object, field: &str, base: &Link) -> Result<Option<Link>> {
     let value = answer.shift_remove(field);
-    value
-        .as_ref()
-        .and_then(|value| value.as_str())
-        .filter(|url| !url.is_empty())
-        .map(|url| base.follow(url))
-        .transpose()
+    let url = value.as_ref().and_then(|value| value.as_str()).filter(|url| !url.is_empty());
+    url.map(|url| base.follow(url)).transpose()
 }
 
 /// One of an answer's keys, whose armour is in `field`.
@@ -59,21 +52,10 @@ impl Claims {
         subject: String,
         request: impl Fn(Link) -> Request,
     ) -> Result<Offer, Miss> {
-        let Claims {
-            filename,
-            sha256,
-            archive,
-            checksums,
-            signature,
-            keys,
-            details,
-            takes_armored_signature,
-        } = self;
+        let Claims { filename, sha256, archive, checksums, signature, keys, details, .. } = self;
         if !text::is_file_name(&filename) {
-            return Err(Error::upstream(format!(
-                "upstream's `filename` is not a plain file name: `{filename}`"
-            ))
-            .into());
+            let message = format!("upstream's `filename` is not a plain file name: `{filename}`");
+            return Err(Error::upstream(message).into());
         }
         let get = async |link: Option<Link>| match link {
             Some(link) => fetch.get(request(link)).await.map(Some),
@@ -103,7 +85,7 @@ impl Claims {
         }
         let (now, location) = (fetch.lookup.now(), Some(Location::http(request(archive))));
         let offer = blocking(move || {
-            if takes_armored_signature {
+            if self.takes_armored_signature {
                 evidence.signature = openpgp::binary_signature(&evidence.signature).into();
             }
             let evidence = evidence.verified(&subject, now)?;
@@ -148,15 +130,11 @@ pub fn is_proof(filename: &str) -> bool {
 
 /// Answers a URL that [`Links`] made.
 pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<Reply> {
+    let artifacts = &call.mirror.artifacts;
     if !is_proof(filename) {
-        return call
-            .mirror
-            .artifacts
-            .open(&call.lookup, file, Some(filename))
-            .await
-            .map(Reply::archive);
+        return artifacts.open(&call.lookup, file, Some(filename)).await.map(Reply::archive);
     }
-    let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
+    let described = artifacts.describe(&call.lookup, file).await?;
     let made_up = || Some(Evidence::unsigned(&described.offer.filename, described.sha256()?));
     let evidence = described.offer.evidence.clone().or_else(made_up);
     let evidence = evidence.ok_or_else(|| {
@@ -165,23 +143,12 @@ pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<R
     Ok(match filename {
         CHECKSUMS => {
             // A child mirror takes the release's date from this file's `Last-Modified`.
-            let first_seen = file
-                .source
-                .listed
-                .as_ref()
-                .filter(|entry| !entry.initial)
-                .map(|entry| entry.first_seen);
-            let date = described
-                .offer
-                .modified
-                .into_iter()
-                .chain(first_seen)
-                .min()
-                .map(|date| httpdate::fmt_http_date(date.into()));
-            let mut document = Document {
-                is_verbatim: true,
-                ..Document::new("text/plain; charset=utf-8", evidence.checksums)
-            };
+            let entry = file.source.listed.as_ref().filter(|entry| !entry.initial);
+            let first_seen = entry.map(|entry| entry.first_seen);
+            let earliest = described.offer.modified.into_iter().chain(first_seen).min();
+            let date = earliest.map(|date| httpdate::fmt_http_date(date.into()));
+            let mut document = Document::new("text/plain; charset=utf-8", evidence.checksums);
+            document.is_verbatim = true;
             document.headers.extend(
                 date.and_then(|date| Some((http::header::LAST_MODIFIED, date.try_into().ok()?))),
             );
@@ -190,7 +157,7 @@ pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<R
         SIGNATURE => Reply::verbatim("application/octet-stream", evidence.signature),
         _ => Reply::verbatim(
             "application/pgp-signature",
-            Bytes::from(openpgp::armored_signature(&evidence.signature)),
+            openpgp::armored_signature(&evidence.signature),
         ),
     })
 }

@@ -21,19 +21,14 @@ pub async fn release(call: &Call<'_>, name: &Name, version: &str) -> Result<Rele
 }
 
 pub fn tarball_path<'a>(name: &'a Name, version: &'a str, filename: &'a str) -> Vec<&'a str> {
-    ["cozy"]
-        .into_iter()
-        .chain(name.scope.as_deref())
-        .chain(["registry", &name.path, version, "tarball", filename])
-        .collect()
+    let rest = ["registry", &name.path, version, "tarball", filename];
+    ["cozy"].into_iter().chain(name.scope.as_deref()).chain(rest).collect()
 }
 
 pub fn version_object(urls: &Urls, file: &Artifact, offer: &Offer) -> Object {
     let mut object = offer.details.object();
-    object.insert(
-        "url".to_owned(),
-        urls.file(&tarball_path(&file.package.name, &file.version, &offer.filename)).into(),
-    );
+    let path = tarball_path(&file.package.name, &file.version, &offer.filename);
+    object.insert("url".to_owned(), urls.file(&path).into());
     object
 }
 
@@ -54,27 +49,18 @@ pub async fn owner(
 }
 
 pub async fn app(call: &Call<'_>, name: &Name) -> Result<Value> {
-    let (package, app) = owner(call.mirror, &call.lookup, name).await?;
+    let Call { mirror, lookup, .. } = call;
+    let (package, app) = owner(mirror, lookup, name).await?;
     // Real registries read an invalid channel as `dev` on this route, though they refuse it in the
     // list of apps.
-    let up_to = call
-        .parameter("versionsChannel")
-        .and_then(|text| Channel::parse(&text).ok())
-        .unwrap_or(Channel::Dev);
-    let list = call
-        .mirror
-        .registry
-        .releases_of(
-            &call.lookup,
-            package,
-            app.as_ref().map(|app| &*app.listing),
-            Dating::AskUpstream,
-        )
-        .await?;
-    if list.releases.is_empty() && call.mirror.config.offline {
-        return Err(call.mirror.documents.not_found(name, ""));
+    let channel = call.parameter("versionsChannel");
+    let up_to = channel.and_then(|text| Channel::parse(&text).ok()).unwrap_or(Channel::Dev);
+    let listing = app.as_ref().map(|app| &*app.listing);
+    let list = mirror.registry.releases_of(lookup, package, listing, Dating::AskUpstream).await?;
+    if list.releases.is_empty() && mirror.config.offline {
+        return Err(mirror.documents.not_found(name, ""));
     }
-    let fields = own_fields(call.mirror, &call.lookup, &list.package, app.as_deref()).await?;
+    let fields = own_fields(mirror, lookup, &list.package, app.as_deref()).await?;
     app_object(call, &fields, &list, app.as_deref(), up_to, Channel::Stable).await
 }
 
@@ -91,14 +77,8 @@ pub async fn own_fields(
     }
     let mut fields = Object::new();
     if let Some(version) = mirror.artifacts.pins().variants(lookup, package).await?.keys().next() {
-        fields = mirror
-            .artifacts
-            .pins()
-            .of_version(lookup, package, version)
-            .await?
-            .first()
-            .map(|pin| pin.offer.details.object())
-            .unwrap_or_default();
+        let pins = mirror.artifacts.pins().of_version(lookup, package, version).await?;
+        fields = pins.first().map(|pin| pin.offer.details.object()).unwrap_or_default();
     }
     fields.retain(|key, _| matches!(key.as_str(), "type" | "editor" | "created_at"));
     fields.shift_insert(0, "slug".to_owned(), package.name.path.as_str().into());
@@ -128,21 +108,16 @@ pub async fn app_object(
         }
     }
 
-    let latest = match as_claimed(
-        call.mirror,
-        &call.lookup,
-        &list.package,
-        app.and_then(|app| app.latest.clone()),
-    )
-    .await
-    {
+    let Call { mirror, lookup, .. } = call;
+    let claimed = app.and_then(|app| app.latest.clone());
+    let latest = match as_claimed(mirror, lookup, &list.package, claimed).await {
         Ok(Some(latest)) => Some(latest),
         Err(error) if !error.code.is_policy() => return Err(error),
         // One app's trouble must not fail a whole list; `newest` has logged it.
-        _ => newest(call.mirror, &call.lookup, list, latest_in).await.unwrap_or_default(),
+        _ => newest(mirror, lookup, list, latest_in).await.unwrap_or_default(),
     };
     let latest = match latest {
-        Some(latest) => Some(installable(call.mirror, &call.lookup, latest, latest_in).await),
+        Some(latest) => Some(installable(mirror, lookup, latest, latest_in).await),
         None => None,
     };
     // Parsed JSON is many times the size of its text. It is parsed only after the last wait, so that

@@ -57,28 +57,18 @@ async fn read(
 }
 
 fn reply(asset: &Asset) -> Reply {
-    let image = HeaderValue::from_str(&asset.content_type)
-        .ok()
-        .filter(|_| asset.content_type.starts_with("image/"));
+    let is_image = asset.content_type.starts_with("image/");
+    let content_type = HeaderValue::from_str(&asset.content_type).ok().filter(|_| is_image);
+    let fallback = HeaderValue::from_static("application/octet-stream");
+    // An SVG can hold scripts, which must not run with the mirror's origin.
+    let sandbox = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; sandbox";
     let headers = vec![
-        (
-            header::CONTENT_TYPE,
-            image.unwrap_or(HeaderValue::from_static("application/octet-stream")),
-        ),
-        // An SVG can hold scripts, which must not run as the mirror.
-        (
-            header::CONTENT_SECURITY_POLICY,
-            HeaderValue::from_static(
-                "default-src 'none'; style-src 'unsafe-inline'; img-src data:; sandbox",
-            ),
-        ),
+        (header::CONTENT_TYPE, content_type.unwrap_or(fallback)),
+        (header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(sandbox)),
         (header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff")),
     ];
-    Reply::Document(Document {
-        headers,
-        is_verbatim: true,
-        ..Document::new("image/png", asset.bytes.clone())
-    })
+    let document = Document::new("image/png", asset.bytes.clone());
+    Reply::Document(Document { headers, is_verbatim: true, ..document })
 }
 
 pub async fn of_version(call: &Call<'_>, release: &Release, asset: &[&str]) -> Result<Reply> {
@@ -113,17 +103,12 @@ pub async fn of_latest(
     channel: Option<Channel>,
     asset: &[&str],
 ) -> Result<Reply> {
-    let (mirror, lookup) = (call.mirror, &call.lookup);
+    let Call { mirror, lookup, .. } = call;
     let prefix = channel.map(|channel| [channel.name(), "latest"]);
     let path = &[prefix.as_ref().map_or(&[][..], |prefix| prefix), asset].concat();
     let question = Question { is_open_ended: true, ..Question::NAME };
-    let owner = mirror
-        .registry
-        .hierarchy
-        .walk(lookup, name, question, |lookup, package| async move {
-            read(mirror, &lookup, &package, path).await
-        })
-        .await?;
+    let read_asset = |lookup, package| async move { read(mirror, &lookup, &package, path).await };
+    let owner = mirror.registry.hierarchy.walk(lookup, name, question, read_asset).await?;
     if let Some(found) = owner.found.filter(|_| !judges_versions(&lookup.context)) {
         return Ok(reply(&found));
     }
@@ -158,9 +143,8 @@ pub async fn read_companions(
     latest::in_channel(mirror, lookup, &package.name, Channel::Stable).await.ok();
     lists::read_maintenance(&mirror.documents, lookup.clone(), source).await?;
 
-    let details = Value::Object(
-        mirror.artifacts.describe(lookup, &release.artifact("")).await?.offer.details.object(),
-    );
+    let offer = mirror.artifacts.describe(lookup, &release.artifact("")).await?.offer;
+    let details = Value::Object(offer.details.object());
     let manifest = &details["manifest"];
     let locales = manifest["locales"].as_object().into_iter().flat_map(|locales| locales.values());
     let screenshots = [manifest]

@@ -99,24 +99,17 @@ async fn admitted(
         Err(error) if !error.code.is_policy() => return Err(error),
         other => other.err(),
     };
-    let listing = match upstream::app(
-        &mirror.documents,
-        &if refusal.is_some() { lookup.clone() } else { lookup.briefly() },
-        &package,
-    )
-    .await
-    {
+    let app_lookup = if refusal.is_some() { lookup.clone() } else { lookup.briefly() };
+    let listing = match upstream::app(&mirror.documents, &app_lookup, &package).await {
         Ok(known) => known.value.map(|app| Arc::clone(&app.listing)),
         Err(error) => {
             lookup.go_without(name, &error);
             None
         }
     };
-    let list = mirror
-        .registry
-        .releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream)
-        .await?;
-    let newest = newest(mirror, lookup, &list, channel).await?;
+    let list =
+        mirror.registry.releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream);
+    let newest = newest(mirror, lookup, &list.await?, channel).await?;
     newest.ok_or_else(|| {
         refusal.unwrap_or_else(|| {
             mirror.documents.not_found(name, &format!("it has no {} version", channel.name()))
@@ -133,11 +126,8 @@ pub async fn as_claimed(
     claimed: Option<Arc<Offer>>,
 ) -> Result<Option<Latest>> {
     let Some(offer) = claimed.filter(|_| !mirror.config.offline) else { return Ok(None) };
-    let file = mirror
-        .registry
-        .admit(lookup, Release::new(&upstream::PROTOCOL, package.clone(), upstream::listed(&offer)))
-        .await?
-        .artifact("");
+    let release = Release::new(&upstream::PROTOCOL, package.clone(), upstream::listed(&offer));
+    let file = mirror.registry.admit(lookup, release).await?.artifact("");
     let pin = mirror.artifacts.pins().get(lookup, package, &file.version, "").await?;
     let Some(pin) = pin else { return Ok(Some((file, offer))) };
     // Where the bytes may change, only the version's own document says which ones are served.
@@ -164,7 +154,8 @@ pub async fn newest(
     });
     let mut ranked: Vec<_> = ranked.collect();
     ranked.sort_by_key(|(rank, _)| *rank);
-    let (mut best, mut failure): (Option<(_, Artifact, Arc<Offer>)>, _) = (None, None);
+    let mut best: Option<(_, Artifact, Arc<Offer>)> = None;
+    let mut failure = None;
     for (rank, version) in ranked.into_iter().rev().take(MAX_TRIED) {
         if best.as_ref().is_some_and(|(best_rank, ..)| *best_rank != rank) {
             break;
@@ -174,22 +165,11 @@ pub async fn newest(
             continue;
         }
         let file = version.artifact("");
-        match async {
-            mirror
-                .registry
-                .admit(lookup, version.clone())
-                .await
-                .and(mirror.artifacts.describe(lookup, &file).await)
-        }
-        .await
-        {
-            Ok(found)
-                if best
-                    .as_ref()
-                    .is_none_or(|(.., offer)| found.offer.modified > offer.modified) =>
-            {
-                best = Some((rank, file, found.offer))
-            }
+        let admitted = mirror.registry.admit(lookup, version.clone()).await;
+        let is_newer =
+            |new: &Offer| best.as_ref().is_none_or(|(.., old)| new.modified > old.modified);
+        match admitted.and(mirror.artifacts.describe(lookup, &file).await) {
+            Ok(found) if is_newer(&found.offer) => best = Some((rank, file, found.offer)),
             Err(error) if !error.code.is_absence() && !error.code.is_policy() => {
                 lookup.go_without(&file, &error);
                 failure = Some(error);

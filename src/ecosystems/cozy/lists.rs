@@ -16,8 +16,7 @@ use crate::base::json::{self, Json, Object};
 use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::mirror::Mirror;
-use crate::registry::Dating;
-use crate::registry::candidates;
+use crate::registry::{Dating, candidates};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
 
@@ -46,11 +45,8 @@ pub async fn read_apps(
     source: Package,
     channel: Channel,
 ) -> Result<Known<Apps>> {
-    documents
-        .read(&lookup, &source, &format!("apps/{}", channel.name()), move |fetch| {
-            load_apps(fetch, channel)
-        })
-        .await
+    let name = format!("apps/{}", channel.name());
+    documents.read(&lookup, &source, &name, move |fetch| load_apps(fetch, channel)).await
 }
 
 async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
@@ -176,13 +172,11 @@ impl Query {
 
 /// Offline, an app is listed only if a version of it can be installed.
 async fn is_listed(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Result<bool> {
-    Ok(!mirror.config.offline
-        || !mirror
-            .registry
-            .releases_of(lookup, package.clone(), None, Dating::AskUpstream)
-            .await?
-            .releases
-            .is_empty())
+    if !mirror.config.offline {
+        return Ok(true);
+    }
+    let list = mirror.registry.releases_of(lookup, package.clone(), None, Dating::AskUpstream);
+    Ok(!list.await?.releases.is_empty())
 }
 
 pub async fn apps(
@@ -190,16 +184,11 @@ pub async fn apps(
     all: &Name,
     is_shown: impl Fn(&Package) -> bool,
 ) -> Result<Reply> {
-    let (mirror, lookup, query) = (call.mirror, &call.lookup, Query::of(call)?);
+    let Call { mirror, lookup, .. } = call;
+    let query = Query::of(call)?;
     let mut matching = Vec::new();
-    for (slug, (package, mut app)) in mirror
-        .registry
-        .hierarchy
-        .merge(lookup, all, |lookup, source| {
-            read_apps(&mirror.documents, lookup, source, query.latest_in)
-        })
-        .await?
-    {
+    let read = |lookup, source| read_apps(&mirror.documents, lookup, source, query.latest_in);
+    for (slug, (package, mut app)) in mirror.registry.hierarchy.merge(lookup, all, read).await? {
         // An import renews an app's own document, and not the list.
         if mirror.config.offline {
             app = upstream::app(&mirror.documents, lookup, &package).await?.value.or(app);
@@ -223,23 +212,15 @@ pub async fn apps(
     let (up_to, latest_in) = (query.up_to, query.latest_in);
     let render = |(_, package, app): (_, Package, Option<Arc<App>>)| async move {
         let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
-        let has_latest = matches!(
-            latest::as_claimed(
-                mirror,
-                lookup,
-                &package,
-                app.as_ref().and_then(|app| app.latest.clone())
-            )
-            .await,
-            Ok(Some(_))
-        );
+        let claimed = app.as_ref().and_then(|app| app.latest.clone());
+        let has_latest = latest::as_claimed(mirror, lookup, &package, claimed)
+            .await
+            .is_ok_and(|latest| latest.is_some());
         // Asking upstream for the dates of the versions of a whole page of apps would take too
         // long. It is done only for an app whose latest version has to be worked out here.
         let dating = if has_latest { Dating::ListOnly } else { Dating::AskUpstream };
-        let list = mirror
-            .registry
-            .releases_of(lookup, package, app.as_ref().map(|app| &*app.listing), dating)
-            .await?;
+        let listing = app.as_ref().map(|app| &*app.listing);
+        let list = mirror.registry.releases_of(lookup, package, listing, dating).await?;
         tokio::task::consume_budget().await;
         let object = apps::app_object(call, &fields, &list, app.as_deref(), up_to, latest_in);
         object.await.map(|object| Json::of(&object))
@@ -295,14 +276,11 @@ pub async fn read_maintenance(
         let entry = |app: Value| {
             let mut app = json::into_object(app)?;
             app.shift_remove("latest_version");
-            Some((
-                json::string(&app, "slug").filter(|slug| is_slug(slug))?.to_owned(),
-                Some(Json::of(&app)),
-            ))
+            let slug = json::string(&app, "slug").filter(|slug| is_slug(slug))?;
+            Some((slug.to_owned(), Some(Json::of(&app))))
         };
-        Ok(page
-            .parse_list(&[], move |(), entries, _| Ok(entries.filter_map(entry).collect::<Slugs>()))
-            .await?)
+        let list = page.parse_list(&[], move |(), apps, _| Ok(apps.filter_map(entry).collect()));
+        Ok::<Slugs, _>(list.await?)
     };
     let slugs = read_slugs(documents, lookup.clone(), source.clone()).await?;
     if slugs.value.is_none() {
@@ -319,17 +297,11 @@ pub async fn slugs(
     all: &Name,
     is_shown: impl Fn(&Package) -> bool,
 ) -> Result<Reply> {
+    let Call { mirror, lookup, .. } = call;
+    let read = |lookup, source| read_slugs(&mirror.documents, lookup, source);
     let mut slugs = Vec::new();
-    for (slug, (package, _)) in call
-        .mirror
-        .registry
-        .hierarchy
-        .merge(&call.lookup, all, |lookup, source| {
-            read_slugs(&call.mirror.documents, lookup, source)
-        })
-        .await?
-    {
-        if is_shown(&package) && is_listed(call.mirror, &call.lookup, &package).await? {
+    for (slug, (package, _)) in mirror.registry.hierarchy.merge(lookup, all, read).await? {
+        if is_shown(&package) && is_listed(mirror, lookup, &package).await? {
             slugs.push(slug);
         }
     }
@@ -341,27 +313,19 @@ pub async fn maintenance(
     all: &Name,
     is_shown: impl Fn(&Package) -> bool,
 ) -> Result<Reply> {
-    let sources = candidates(&call.lookup.context, all);
+    let Call { mirror, lookup, .. } = call;
+    let sources = candidates(&lookup.context, all);
     let position = |package: &Package| {
         sources.iter().position(|source| source.upstream.index == package.upstream.index)
     };
-    let merged = call
-        .mirror
-        .registry
-        .hierarchy
-        .merge(&call.lookup, all, |lookup, source| {
-            read_maintenance(&call.mirror.documents, lookup, source)
-        })
-        .await?
-        .into_values()
-        .filter(|(package, _)| is_shown(package));
+    let read = |lookup, source| read_maintenance(&mirror.documents, lookup, source);
+    let merged = mirror.registry.hierarchy.merge(lookup, all, read).await?;
     let mut entries = Vec::new();
-    for (package, entry) in merged {
+    for (package, entry) in merged.into_values().filter(|(package, _)| is_shown(package)) {
         let mut entry = entry.flatten();
         // A bundle brings an app's own document, which tells of its maintenance too.
-        if call.mirror.config.offline
-            && let Some(app) =
-                upstream::app(&call.mirror.documents, &call.lookup, &package).await?.value
+        if mirror.config.offline
+            && let Some(app) = upstream::app(&mirror.documents, lookup, &package).await?.value
         {
             let is_down =
                 |fields: &Json| fields.object().get("maintenance_activated") == Some(&true.into());

@@ -28,20 +28,15 @@ pub fn is_route(method: &Method, path: &[&str]) -> bool {
 }
 
 pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply> {
-    let (mirror, lookup, space) = (call.mirror, &call.lookup, all.scope.as_deref());
+    let Call { mirror, lookup, .. } = call;
+    let space = all.scope.as_deref();
     let context = &lookup.context.name;
-    let upstream = match lookup
-        .context
-        .upstreams(ECOSYSTEM_NAME)
-        .iter()
-        .find(|upstream| upstream.publish)
-    {
+    let upstreams = lookup.context.upstreams(ECOSYSTEM_NAME);
+    let upstream = match upstreams.iter().find(|upstream| upstream.publish) {
         Some(upstream) if !mirror.config.offline => upstream,
         Some(_) => {
-            return Err(Error::new(
-                Code::MethodNotAllowed,
-                "the mirror is offline, so it cannot publish",
-            ));
+            let message = "the mirror is offline, so it cannot publish";
+            return Err(Error::new(Code::MethodNotAllowed, message));
         }
         None => {
             let message = format!(
@@ -67,10 +62,8 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
     };
     let token = call.headers.get(header::AUTHORIZATION).filter(is_publishers);
     let mut token = token.cloned().ok_or_else(|| {
-        Error::new(
-            Code::Unauthenticated,
-            "publishing needs the registry's own token, as `Authorization: Token …`",
-        )
+        let message = "publishing needs the registry's own token, as `Authorization: Token …`";
+        Error::new(Code::Unauthenticated, message)
     })?;
     token.set_sensitive(true);
 
@@ -83,10 +76,8 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
         call.headers.get(header::CONTENT_TYPE).map(|value| (header::CONTENT_TYPE, value.clone())),
     );
     let method = if call.method == Method::HEAD { Method::GET } else { call.method.clone() };
-    let page = mirror
-        .documents
-        .forward(lookup, upstream, Request { method, body: call.body.clone(), ..request })
-        .await?;
+    let request = Request { method, body: call.body.clone(), ..request };
+    let page = mirror.documents.forward(lookup, upstream, request).await?;
     if page.status.is_redirection() {
         return Err(Error::upstream(format!(
             "{} redirects the request, and a token is not sent on; give the upstream its final URL",
@@ -117,12 +108,6 @@ async fn with_our_url(call: &Call<'_>, name: &Name, page: Page) -> Option<bytes:
         page.parse(move |answer, link| upstream::parse_version(answer, link, &slug)).await.ok()?;
     let url =
         call.urls.api(&apps::tarball_path(name, &upstream::version_of(&offer), &offer.filename));
-    Some(
-        offer
-            .details
-            .edit(|version| drop(version.insert("url".to_owned(), url.into())))
-            .text()
-            .to_owned()
-            .into(),
-    )
+    let edited = offer.details.edit(|version| drop(version.insert("url".to_owned(), url.into())));
+    Some(edited.text().to_owned().into())
 }

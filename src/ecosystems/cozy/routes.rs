@@ -63,14 +63,14 @@ fn unknown(path: &[&str]) -> Error {
 
 /// `path` is what follows the slug. `None` if that is no route.
 async fn about_app(call: &Call<'_>, name: &Name, path: &[&str]) -> Result<Option<Reply>> {
+    let Call { mirror, lookup, .. } = call;
     let reply = match *path {
         [] => Reply::json(&apps::app(call, name).await?),
         ["versions"] => Reply::json(&apps::app(call, name).await?["versions"]),
         _ if assets::is_asset(path) => assets::of_latest(call, name, None, path).await,
         [channel, "latest"] => {
             let (file, offer) =
-                latest::in_channel(call.mirror, &call.lookup, name, Channel::parse(channel)?)
-                    .await?;
+                latest::in_channel(mirror, lookup, name, Channel::parse(channel)?).await?;
             Reply::json(&apps::version_object(&call.urls, &file, &offer))
         }
         [channel, "latest", ref asset @ ..] if assets::is_asset(asset) => {
@@ -82,25 +82,16 @@ async fn about_app(call: &Call<'_>, name: &Name, path: &[&str]) -> Result<Option
         // cozy-client asks for the second form, though no registry has it.
         [version] | ["stable" | "beta" | "dev", version] => {
             let file = apps::release(call, name, version).await?.artifact("");
-            Reply::json(&apps::version_object(
-                &call.urls,
-                &file,
-                &call.mirror.artifacts.describe(&call.lookup, &file).await?.offer,
-            ))
+            let offer = mirror.artifacts.describe(lookup, &file).await?.offer;
+            Reply::json(&apps::version_object(&call.urls, &file, &offer))
         }
         [version, "tarball", filename] => {
-            let release = apps::release(call, name, version).await?;
+            let file = apps::release(call, name, version).await?.artifact("");
             // cozy-stack unpacks by the exact media type, and misreads a plain tar under any other.
             let media_type = |magic: &[u8]| {
                 if magic == [0x1F, 0x8B] { "application/gzip" } else { "application/x-tar" }
             };
-            Ok(Reply::File(
-                call.mirror
-                    .artifacts
-                    .open(&call.lookup, &release.artifact(""), Some(filename))
-                    .await?,
-                media_type,
-            ))
+            Ok(Reply::File(mirror.artifacts.open(lookup, &file, Some(filename)).await?, media_type))
         }
         _ => return Ok(None),
     };

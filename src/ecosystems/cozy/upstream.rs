@@ -106,21 +106,13 @@ pub fn parse_app(mut fields: Object, link: &Link, now: Time) -> Option<(String, 
     let by_channel = fields.shift_remove("versions").unwrap_or_default();
     // The `dev` list has every version, in order, so it is read first. The other channels matter
     // only if upstream has left that list out.
-    let named = Channel::ALL
-        .iter()
-        .rev()
-        .filter_map(|channel| by_channel.get(channel.name())?.as_array())
-        .flatten();
+    let channels = Channel::ALL.iter().rev();
+    let named = channels.filter_map(|channel| by_channel.get(channel.name())?.as_array()).flatten();
     let latest_version = latest.as_deref().map(version_of);
     let listed = |version: &str| {
-        let published = latest
-            .as_ref()
-            .filter(|_| latest_version.as_deref() == Some(version))
-            .and_then(|offer| offer.modified);
-        Some(VersionEntry {
-            published,
-            ..VersionEntry::new(version.to_owned(), version, Json::default())
-        })
+        let offer = latest.as_ref().filter(|_| latest_version.as_deref() == Some(version));
+        let entry = VersionEntry::new(version.to_owned(), version, Json::default());
+        Some(VersionEntry { published: offer.and_then(|offer| offer.modified), ..entry })
     };
     let versions = named
         .filter_map(Value::as_str)
@@ -228,8 +220,6 @@ pub fn version_of(offer: &Offer) -> String {
 
 pub fn listed(offer: &Offer) -> Arc<VersionEntry> {
     let version = version_of(offer);
-    Arc::new(VersionEntry {
-        published: offer.modified,
-        ..VersionEntry::new(version.clone(), &version, Json::default())
-    })
+    let entry = VersionEntry::new(version.clone(), &version, Json::default());
+    Arc::new(VersionEntry { published: offer.modified, ..entry })
 }

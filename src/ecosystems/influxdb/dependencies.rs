@@ -1,6 +1,6 @@
 //! A plugin's dependencies on other plugins, each of which names the index that it is in.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
 use serde_json::Value;
 use url::Url;
@@ -19,12 +19,8 @@ fn bare(url: &Url) -> String {
 }
 
 pub fn index_urls(lookup: &Lookup) -> HashSet<String> {
-    lookup
-        .context
-        .upstreams(ECOSYSTEM_NAME)
-        .iter()
-        .map(|upstream| bare(index::link(upstream).reveal()))
-        .collect()
+    let upstreams = lookup.context.upstreams(ECOSYSTEM_NAME);
+    upstreams.iter().map(|upstream| bare(index::link(upstream).reveal())).collect()
 }
 
 fn names_upstream(dependency: &Value, upstream_urls: &HashSet<String>) -> bool {
@@ -52,20 +48,14 @@ pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &st
 pub fn of(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
     let (entry, upstream_urls) = (Value::Object(release.entry.fields.object()), index_urls(lookup));
     let reference = |dependency: &Value| {
-        let fields: BTreeMap<&str, &str> = ["name", "version"]
-            .map(|field| (field, dependency[field].as_str().unwrap_or("*")))
-            .into();
+        let name = dependency["name"].as_str().unwrap_or("*");
         if !names_upstream(dependency, &upstream_urls) {
             return Err(Error::not_found(format!(
-                "it depends on {} from an index that is no upstream of this context",
-                fields["name"]
+                "it depends on {name} from an index that is no upstream of this context"
             )));
         }
-        Reference::of_kind(
-            PLUGIN,
-            &format!("{}@{}", fields["name"], cargo_range(fields["version"])),
-        )
-        .map_err(Error::upstream)
+        let range = cargo_range(dependency["version"].as_str().unwrap_or("*"));
+        Reference::of_kind(PLUGIN, &format!("{name}@{range}")).map_err(Error::upstream)
     };
     entry["dependencies"]["plugins"].as_array().into_iter().flatten().map(reference).collect()
 }

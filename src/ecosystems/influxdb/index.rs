@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use http::HeaderName;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use wildmatch::WildMatch;
@@ -19,7 +18,7 @@ use crate::documents::{Documents, Fetch, Known};
 use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Package, VersionEntry};
-use crate::upstream::{Access, RESERVED, Request};
+use crate::upstream::{Access, RESERVED, Request, WITHHELD};
 use crate::verify::Digest;
 
 pub static PROTOCOL: Protocol = Protocol {
@@ -56,10 +55,6 @@ pub static PROTOCOL: Protocol = Protocol {
     has_h1: false,
     bundled: Bundled::Index("index"),
 };
-
-/// In this header a mirror names the plugins that it has and leaves out of its index, so that a
-/// child does not take them from a later upstream. `*` means that it cannot name them all.
-pub const WITHHELD: HeaderName = crate::upstream::WITHHELD;
 
 #[derive(Serialize, Deserialize)]
 pub struct Index {
@@ -134,10 +129,8 @@ pub async fn read(
         });
         Ok(Index { reserved, ..index.await? })
     };
-    documents
-        .read(lookup, &Package::whole(PROTOCOL.kind, upstream), "index", load)
-        .await?
-        .unless_imported()
+    let whole = Package::whole(PROTOCOL.kind, upstream);
+    documents.read(lookup, &whole, "index", load).await?.unless_imported()
 }
 
 fn validate(
@@ -214,11 +207,6 @@ fn listed(mut entry: Object) -> Option<(String, VersionEntry)> {
         entry.shift_remove("yanked");
     }
     let published = json::string(&entry, "published_at").and_then(Time::parse);
-    Some((
-        name,
-        VersionEntry {
-            published,
-            ..VersionEntry::new(version.clone(), &version, Json::of(&entry))
-        },
-    ))
+    let entry = VersionEntry::new(version.clone(), &version, Json::of(&entry));
+    Some((name, VersionEntry { published, ..entry }))
 }

@@ -13,11 +13,10 @@ use crate::base::json::{Json, Object};
 use crate::base::version;
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::mirror::Mirror;
-use crate::registry::candidates;
-use crate::registry::{Dating, ReleaseList};
+use crate::registry::{Dating, ReleaseList, candidates};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
-use crate::upstream::RESERVED;
+use crate::upstream::{RESERVED, WITHHELD};
 
 /// Up to this size the index is indented like upstream's. A larger one is sent compact, because
 /// indentation can multiply its size.
@@ -57,12 +56,11 @@ impl Serialize for Plugins {
 }
 
 pub async fn answer(call: &Call<'_>) -> Result<Reply> {
-    let (mirror, lookup, everything) =
-        (call.mirror, &call.lookup, Name::new(PROTOCOL.kind, None, ""));
+    let Call { mirror, lookup, .. } = call;
+    let everything = Name::new(PROTOCOL.kind, None, "");
     let read = |lookup: Lookup, source: Package| async move {
-        Ok(index::read(&mirror.documents, &lookup, &source.upstream)
-            .await?
-            .part(|index| Some(Arc::clone(&index.plugins))))
+        let index = index::read(&mirror.documents, &lookup, &source.upstream).await?;
+        Ok(index.part(|index| Some(Arc::clone(&index.plugins))))
     };
     let merged = mirror.registry.hierarchy.merge(lookup, &everything, read).await?;
     let (mut read_indexes, mut reserved, mut any_failed) = (Vec::new(), Vec::new(), false);
@@ -81,10 +79,9 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         if earlier.filter_map(|(_, index)| index.as_ref()).any(|index| index.reserves(&name)) {
             continue;
         }
-        let list = mirror
-            .registry
-            .releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream)
-            .await?;
+        let listing = listing.as_deref();
+        let list =
+            mirror.registry.releases_of(lookup, package, listing, Dating::AskUpstream).await?;
         let entries = entries(mirror, lookup, &list).await;
         listed.extend((!entries.is_empty()).then_some(name));
         plugins.push(entries);
@@ -119,7 +116,7 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
             Document::new("application/json", indented + "\n")
         };
         let withheld = withheld(&indexes, &listed, any_failed);
-        document.headers.extend(withheld.map(|names| (index::WITHHELD, names)));
+        document.headers.extend(withheld.map(|names| (WITHHELD, names)));
         // An index has no 404 that could tell a child of `owns`. Too many globs count as one for all.
         let reserved = Some(reserved.join(",")).filter(|globs| globs.len() <= MAX_HEADER_LEN / 2);
         let reserved = reserved.unwrap_or_else(|| "*".to_owned());
@@ -131,7 +128,7 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
     .await
 }
 
-/// The value of [`index::WITHHELD`], if the index leaves anything out.
+/// The value of [`WITHHELD`], if the index leaves anything out.
 fn withheld(
     indexes: &[Arc<Index>],
     listed: &HashSet<String>,

@@ -25,7 +25,7 @@ const FILE_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// `plugin` is `NAME`, or `NAME@VERSIONS` with a version or a constraint.
 pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Reply> {
-    let (mirror, lookup) = (call.mirror, &call.lookup);
+    let Call { mirror, lookup, .. } = call;
     name(plugin.split_once('@').map_or(plugin, |(name, _)| name))?;
     let wanted = Wanted::from(Reference::of_kind(PLUGIN, plugin).map_err(Error::malformed)?);
     let newest = choose(mirror, lookup, &PLUGINS, &wanted).await?;
@@ -39,7 +39,8 @@ pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Repl
         (Err(error), Some(older)) => {
             lookup.go_without(&newest, &error);
             let older = mirror.registry.admit(lookup, older).await?;
-            (older.clone(), verified(mirror, lookup, &older).await?)
+            let archive = verified(mirror, lookup, &older).await?;
+            (older, archive)
         }
         (archive, _) => (newest, archive?),
     };

@@ -22,13 +22,9 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         [_, "artifacts", filename] => {
             let misshapen = || Error::malformed(format!("`{filename}` is not NAME-VERSION.tar.gz"));
             let (plugin, version) = name_and_version(filename).ok_or_else(misshapen)?;
-            let release =
-                call.mirror.registry.release(&call.lookup, &name(plugin)?, version).await?;
-            call.mirror
-                .artifacts
-                .open(&call.lookup, &release.artifact(""), None)
-                .await
-                .map(Reply::archive)
+            let Call { mirror, lookup, .. } = call;
+            let release = mirror.registry.release(lookup, &name(plugin)?, version).await?;
+            mirror.artifacts.open(lookup, &release.artifact(""), None).await.map(Reply::archive)
         }
         // An index knows no owners, so that part of a `gh:` path can be anything.
         [_, "repo", _owner, plugin, ref file @ ..] if !file.is_empty() => {

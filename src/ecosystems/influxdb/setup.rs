@@ -32,15 +32,14 @@ fn snippet(to: Destination<'_>) -> String {
             path_token::prefix("'\"$key\"'")
         }
     };
-    let [repository, index] =
+    let [(repo_variable, repo_url), (index_variable, index_url)] =
         VARIABLES.map(|(name, route)| (name, format!("'{base}{credential}{route}'")));
     text + &format!(
-        "export {}={}\n\
+        "export {repo_variable}={repo_url}\n\
          # The server reads that, or takes it as a flag:\n\
-         #   influxdb3 serve --plugin-repo {} …\n\
-         export {}={}\n\
+         #   influxdb3 serve --plugin-repo {repo_url} …\n\
+         export {index_variable}={index_url}\n\
          # influxdb3-plugin reads an index from a file:\n\
-         #   curl -fsS \"$REGISTRY_INDEX_URL\" | influxdb3-plugin search --index /dev/stdin\n",
-        repository.0, repository.1, repository.1, index.0, index.1
+         #   curl -fsS \"$REGISTRY_INDEX_URL\" | influxdb3-plugin search --index /dev/stdin\n"
     )
 }
