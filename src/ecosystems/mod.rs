@@ -1,8 +1,8 @@
 //! The ecosystems, and the one table that lists them.
 //!
-//! An ecosystem owns its names, version rules, routes, settings and printed set-up.
-//! The server and the core reach them through the table, and name none of them. To add one, make a
-//! folder that fills in an [`Ecosystem`], and list it here.
+//! An ecosystem owns its names, version rules, routes, settings and printed set-up. The server and
+//! the core reach ecosystems only through [`ALL`], never by name. To add an ecosystem, make a
+//! folder that fills in an [`Ecosystem`], and list it there.
 
 mod celerity;
 pub mod common;
@@ -62,13 +62,13 @@ pub fn parse_reference(text: &str) -> Result<Reference, String> {
     Reference::parse(&kinds(), text)
 }
 
-/// The position in [`ALL`] of the ecosystem that answers a request, and its route there.
+/// Finds the first ecosystem that recognises a request. Returns its index in [`ALL`] and the route.
 pub fn route(method: &Method, path: &[&str]) -> Option<(usize, Route)> {
     let routes = ALL.iter().map(|ecosystem| (ecosystem.route)(method, path));
     routes.enumerate().find_map(|(position, route)| Some((position, route?)))
 }
 
-/// Imports a folder by the first ecosystem that finds its own layout there.
+/// Imports a folder that a client wrote. Each ecosystem is tried until one recognises the layout.
 pub async fn import_folder(mirror: &Mirror, lookup: &Lookup, folder: &Path) -> Result<Summary> {
     let mut outcome = Err(Error::not_found("no ecosystem imports folders"));
     for import in ALL.iter().filter_map(|ecosystem| ecosystem.import_folder) {
@@ -115,7 +115,7 @@ mod tests {
     }
 
     #[test]
-    fn a_misshapen_reference_shows_the_form() {
+    fn the_error_for_a_malformed_reference_shows_the_expected_form() {
         for text in ["terraform:aws", "module:a/b", "celerity:h/a/b", "cozy:", "influxdb:a b"] {
             assert!(parse_reference(text).unwrap_err().contains("the form"), "{text}");
         }

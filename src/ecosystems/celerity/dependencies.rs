@@ -1,4 +1,5 @@
-//! A plugin's dependencies, each of which may name the host that it is on.
+//! Rewrites and resolves a plugin's dependencies. A dependency's ID may name a registry host, which
+//! the client would contact directly unless the mirror substitutes its own host.
 
 use serde_json::Value;
 
@@ -12,42 +13,46 @@ use crate::mirror::Mirror;
 use crate::registry::Release;
 use crate::service::lookup::Lookup;
 
+/// The public registries. The first is the CLI's default.
 const DEFAULT_HOSTS: [&str; 2] = ["registry.bluelink.dev", "registry.celerityframework.io"];
 const MAX_DEPENDENCIES: usize = 256;
 
-/// The parts of `[HOST/]NAMESPACE/NAME[@VERSION]`. The version has its `@`, or is empty.
-struct Id<'a> {
+/// A parsed `[HOST/]NAMESPACE/NAME[@VERSION]`. `version` includes the `@`, or is empty.
+struct PluginId<'a> {
     host: Option<&'a str>,
     path: &'a str,
     version: &'a str,
 }
 
-impl Id<'_> {
-    fn of(text: &str) -> Id<'_> {
+impl PluginId<'_> {
+    fn parse(text: &str) -> PluginId<'_> {
         let (name, version) = text.split_at(text.rfind('@').unwrap_or(text.len()));
         match name.split_once('/').filter(|(_, path)| path.matches('/').count() == 1) {
-            Some((host, path)) => Id { host: Some(host), path, version },
-            None => Id { host: None, path: name, version },
+            Some((host, path)) => PluginId { host: Some(host), path, version },
+            None => PluginId { host: None, path: name, version },
         }
     }
 
-    /// Whether the mirror is where this plugin is to come from.
+    /// Whether the client should get this plugin from the mirror. It should unless the ID names a
+    /// third-party host that is not the plugin's owner in this context.
     async fn is_mirrored(&self, mirror: &Mirror, lookup: &Lookup) -> bool {
         let public = mirror.config.public_url.iter().map(authority);
         let own = Vec::from_iter(public.chain(lookup.context.hosts.iter().cloned()));
         match self.host {
             Some(host) if normal_host(host).is_some_and(|host| own.contains(&host)) => true,
-            Some(host) if !is_default(host) => leads_to(mirror, lookup, host, self.path).await,
+            Some(host) if !is_default_host(host) => {
+                is_owned_by_host(mirror, lookup, host, self.path).await
+            }
             _ => true,
         }
     }
 }
 
-fn is_default(host: &str) -> bool {
+fn is_default_host(host: &str) -> bool {
     normal_host(host).is_some_and(|host| DEFAULT_HOSTS.contains(&host.as_str()))
 }
 
-/// Adds a dependency under `id`. If that is taken, the constraint goes into the ID, as the CLI allows.
+/// Adds a dependency under `id`. If that key is taken, `ID@CONSTRAINT` is used, as the CLI allows.
 fn add(dependencies: &mut Object, id: String, constraint: Value) {
     let text = constraint.as_str().filter(|text| !text.is_empty() && !id.contains('@'));
     match text.filter(|_| dependencies.contains_key(&id)) {
@@ -56,19 +61,19 @@ fn add(dependencies: &mut Object, id: String, constraint: Value) {
     };
 }
 
-/// A parent writes its own host into its dependencies. That is taken out, since the pin may outlast
-/// the parent's address, or cross an air gap.
-pub fn without_parents_host(answer: &mut Object, parents_hosts: &[String]) {
-    let Some(Value::Object(listed)) = answer.get_mut("dependencies") else { return };
+/// Removes the host that a parent mirror has written into the dependencies. The pin stores them,
+/// and may outlive the parent's address or be carried across an air gap.
+pub fn strip_parent_host(response: &mut Object, parent_hosts: &[String]) {
+    let Some(Value::Object(listed)) = response.get_mut("dependencies") else { return };
     for (text, constraint) in std::mem::take(listed) {
-        let Id { host, path, version } = Id::of(&text);
-        let is_parents = parents_hosts.iter().any(|own| host == Some(own));
-        add(listed, if is_parents { format!("{path}{version}") } else { text }, constraint);
+        let PluginId { host, path, version } = PluginId::parse(&text);
+        let is_parent_host = parent_hosts.iter().any(|own| host == Some(own));
+        add(listed, if is_parent_host { format!("{path}{version}") } else { text }, constraint);
     }
 }
 
-/// Whether asking the mirror for `path` gives the very plugin that `host` has under that name.
-async fn leads_to(mirror: &Mirror, lookup: &Lookup, host: &str, path: &str) -> bool {
+/// Whether this context resolves the plugin `path` to the upstream at `host`.
+async fn is_owned_by_host(mirror: &Mirror, lookup: &Lookup, host: &str, path: &str) -> bool {
     let is_host = |upstream: &crate::config::Upstream| {
         // Beyond an air gap, an upstream may have another URL under its old name.
         let own = [authority(upstream.url.reveal()), upstream.name.clone()];
@@ -92,8 +97,8 @@ async fn leads_to(mirror: &Mirror, lookup: &Lookup, host: &str, path: &str) -> b
     }
 }
 
-/// The same dependencies, with the mirror as the host of those that it can serve.
-pub async fn through_the_mirror(call: &Call<'_>, dependencies: &Object) -> Object {
+/// Returns `dependencies` with the mirror as the host of each plugin that the mirror can serve.
+pub async fn point_at_mirror(call: &Call<'_>, dependencies: &Object) -> Object {
     // A plugin ID cannot hold a URL path. So if the mirror's URL has one, the ID is written without
     // a host, and the client uses the host of the plugin that depends on it.
     let prefix = match call.urls.host_and_path() {
@@ -101,21 +106,24 @@ pub async fn through_the_mirror(call: &Call<'_>, dependencies: &Object) -> Objec
         _ => String::new(),
     };
     let mut rewritten = Object::new();
-    for (number, (text, constraint)) in dependencies.iter().enumerate() {
-        let id = Id::of(text);
-        // The CLI itself keeps an ID with no host, or with just this one, on the mirror.
-        let is_ours = id.host.is_some_and(|host| host != DEFAULT_HOSTS[0])
-            && number < MAX_DEPENDENCIES
+    for (position, (text, constraint)) in dependencies.iter().enumerate() {
+        let id = PluginId::parse(text);
+        // An ID with no host or the CLI's default host needs no change: the CLI asks the mirror.
+        let should_rewrite = id.host.is_some_and(|host| host != DEFAULT_HOSTS[0])
+            && position < MAX_DEPENDENCIES
             && id.is_mirrored(call.mirror, &call.lookup).await;
-        let text =
-            if is_ours { format!("{prefix}{}{}", id.path, id.version) } else { text.clone() };
+        let text = if should_rewrite {
+            format!("{prefix}{}{}", id.path, id.version)
+        } else {
+            text.clone()
+        };
         add(&mut rewritten, text, constraint.clone());
     }
     rewritten
 }
 
-/// The dependencies that a client will ask the mirror for.
-pub async fn of(
+/// The plugins that a release depends on. Fails if the mirror cannot supply one of them.
+pub async fn references(
     mirror: &Mirror,
     lookup: &Lookup,
     release: &Release,
@@ -127,13 +135,13 @@ pub async fn of(
         let listed = offer.details.object().shift_remove("dependencies");
         let Some(Value::Object(listed)) = listed else { continue };
         for text in listed.keys().take(MAX_DEPENDENCIES) {
-            let id @ Id { path, .. } = Id::of(text);
+            let id @ PluginId { path, .. } = PluginId::parse(text);
             if !id.is_mirrored(mirror, lookup).await {
                 return Err(Error::not_found(format!(
                     "it depends on {text}, which no upstream of this context owns"
                 )));
             }
-            // A version in the ID comes before the constraint beside it.
+            // A version in the ID takes precedence over the constraint that the ID maps to.
             let constraint = id.version.strip_prefix('@').or(json::string(&listed, text));
             let constraint = constraint.filter(|text| !text.is_empty()).unwrap_or("*");
             let reference = Reference::of_kind(PLUGIN, &format!("{path}@{constraint}"));

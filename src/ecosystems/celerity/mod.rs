@@ -1,5 +1,6 @@
-//! Celerity and Bluelink plugins. Their documentation and their CLI speak different dialects:
-//! both are read from upstream, and each is served under its own endpoint.
+//! Celerity and Bluelink plugins. The registry protocol has two dialects: the one that Celerity
+//! documents, and the one that the Bluelink CLI implements. The mirror reads either from upstream,
+//! and serves each under its own endpoint.
 
 mod dependencies;
 mod id;
@@ -40,7 +41,7 @@ static PLUGINS: Packages = Packages {
     takes_prereleases: true,
     client_rule: versions::rule_for,
     companions: |mirror, lookup, release, variants| {
-        Box::pin(dependencies::of(mirror, lookup, release, variants))
+        Box::pin(dependencies::references(mirror, lookup, release, variants))
     },
 };
 

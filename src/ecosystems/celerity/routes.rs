@@ -3,7 +3,7 @@
 use http::Method;
 use serde_json::{Value, json};
 
-use super::dependencies::through_the_mirror;
+use super::dependencies::point_at_mirror;
 use super::id::name;
 use super::upstream::PLATFORMS;
 use crate::artifacts::Artifact;
@@ -43,13 +43,13 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         [".well-known", "celerity-services.json"] => {
             discovery(call, &call.urls.api(&["celerity", "v1", "plugins"]))
         }
-        // The CLI glues the endpoint to the origin, so it must be a path.
+        // The CLI appends the endpoint to the origin, so the endpoint must be a bare path.
         [".well-known", _] => {
             discovery(call, &format!("{}/bluelink/v1/plugins", call.urls.host_and_path().1))
         }
         [_, "v1", "plugins", namespace, id, "versions"] => {
             let mut list = mirror.registry.releases(lookup, &plugin(namespace, id)?).await?;
-            // The CLI takes the first, and in an outage only a held one can be installed.
+            // The CLI installs the first version listed, so in an outage the held ones go first.
             if lookup.trace.outcome() == Outcome::Stale {
                 let mut releases = std::mem::take(&mut list.releases);
                 releases.sort_by_key(|release| list.held(release).is_empty());
@@ -97,6 +97,7 @@ fn discovery(call: &Call<'_>, endpoint: &str) -> Result<Reply> {
     Reply::json(&services)
 }
 
+/// Serves the description of one platform's archive, with every URL pointing at the mirror.
 async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<Reply> {
     let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
     let offer = &described.offer;
@@ -106,7 +107,7 @@ async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<R
     let keys = offer.evidence.as_ref().map(|evidence| evidence.keys.clone()).unwrap_or_default();
     let (os, arch) = platforms::os_and_arch(&file.variant);
     let mut answer = offer.details.object();
-    let ours = [
+    let mirror_fields = [
         ("os", os.into()),
         ("arch", arch.into()),
         ("filename", offer.filename.as_str().into()),
@@ -115,13 +116,13 @@ async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<R
         ("shasum", json!(described.sha256())),
         ("signingKeys", blocking(move || Ok(signing_keys(&keys, dialect))).await?),
     ];
-    answer.extend(ours.map(|(field, value)| (field.to_owned(), value)));
+    answer.extend(mirror_fields.map(|(field, value)| (field.to_owned(), value)));
     if !offer.signers().is_empty() {
         let url = if dialect == Dialect::Cli { links.armored_signature } else { links.signature };
         answer.insert("shasumsSignatureUrl".to_owned(), url.into());
     }
     if let Some(Value::Object(dependencies)) = answer.get_mut("dependencies") {
-        *dependencies = through_the_mirror(call, dependencies).await;
+        *dependencies = point_at_mirror(call, dependencies).await;
     }
     Reply::json(&answer)
 }
@@ -133,9 +134,9 @@ fn signing_keys(keys: &[SigningKey], dialect: Dialect) -> Value {
     match dialect {
         Dialect::Cli => {
             let mut by_id = Object::new();
-            for (number, (id, key)) in valid.enumerate() {
+            for (position, (id, key)) in valid.enumerate() {
                 // One key can be listed twice, before and after its expiry was extended.
-                let label = if by_id.contains_key(&id) { format!("{id}-{number}") } else { id };
+                let label = if by_id.contains_key(&id) { format!("{id}-{position}") } else { id };
                 by_id.insert(label, key.armor.as_str().into());
             }
             Value::Object(by_id)

@@ -27,16 +27,17 @@ pub const PLATFORMS: &str = "supportedPlatforms";
 pub static PROTOCOL: Protocol = Protocol {
     kind: PLUGIN,
     read_versions: |documents, lookup, package| {
-        let own = documents.clone();
-        let load = |fetch| load_versions(own, fetch);
+        let cache = documents.clone();
+        let load = |fetch| load_versions(cache, fetch);
         Box::pin(async {
             documents.read(lookup, package, "versions", load).await?.unless_imported()
         })
     },
     read_offer: |documents, lookup, release, variant| {
         let name = format!("{}/{variant}", release.version());
-        let (own, owned, variant) = (documents.clone(), release.clone(), variant.to_owned());
-        let load = |fetch| load_offer(own, fetch, owned, variant);
+        let (cache, owned_release, variant) =
+            (documents.clone(), release.clone(), variant.to_owned());
+        let load = |fetch| load_offer(cache, fetch, owned_release, variant);
         Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
     },
     ownership: Ownership::ByName,
@@ -51,7 +52,7 @@ pub static PROTOCOL: Protocol = Protocol {
 static WELL_KNOWN: WellKnown =
     WellKnown { kind: PLUGIN, files: &["bluelink-services.json", "celerity-services.json"] };
 
-const ANY_BYTES: &str = "application/octet-stream";
+const OCTET_STREAM: &str = "application/octet-stream";
 
 struct Service {
     endpoint: Link,
@@ -59,12 +60,13 @@ struct Service {
     download_type: String,
 }
 
-/// Providers and transformers share their names, so a plugin may be at either endpoint.
+/// The upstream's plugin endpoints. A name does not tell a provider from a transformer, so a plugin
+/// may be at either endpoint.
 async fn services(documents: &Documents, fetch: &Fetch) -> Result<Vec<Service>> {
     let upstream = fetch.upstream();
     if upstream.role == Role::Parent {
         let endpoint = upstream.url.child(["celerity", "v1", "plugins"]);
-        let download_type = ANY_BYTES.to_owned();
+        let download_type = OCTET_STREAM.to_owned();
         return Ok(vec![Service { endpoint, access: Access::default(), download_type }]);
     }
     let discovery = WELL_KNOWN.of(documents, fetch).await?;
@@ -72,10 +74,10 @@ async fn services(documents: &Documents, fetch: &Fetch) -> Result<Vec<Service>> 
     for key in ["provider.v1", "transformer.v1"] {
         let Some(Value::Object(service)) = discovery.services.get(key) else { continue };
         let Some(endpoint) = json::string(service, "endpoint") else { continue };
-        let endpoint = from_root(&discovery, key, endpoint)?;
+        let endpoint = resolve_from_root(&discovery, key, endpoint)?;
         let access = Access { service: Some(endpoint.clone()), ..access(&discovery)? };
         let download_type =
-            json::string(service, "downloadAcceptContentType").unwrap_or(ANY_BYTES).to_owned();
+            json::string(service, "downloadAcceptContentType").unwrap_or(OCTET_STREAM).to_owned();
         if services.iter().all(|earlier| earlier.endpoint != endpoint) {
             services.push(Service { endpoint, access, download_type });
         }
@@ -83,19 +85,23 @@ async fn services(documents: &Documents, fetch: &Fetch) -> Result<Vec<Service>> 
     Ok(services)
 }
 
-/// A bare relative path starts beside `/.well-known/`, not inside it.
-fn from_root(discovery: &Discovery, key: &str, reference: &str) -> Result<Link> {
-    match reference.starts_with(['/', '.']) || reference.contains("://") {
-        true => discovery.resolve(key, reference),
-        false => discovery.resolve(key, &format!("../{reference}")),
+/// Resolves a URL from the discovery document. A bare path such as `v1/plugins` is relative to the
+/// parent of `/.well-known/`.
+fn resolve_from_root(discovery: &Discovery, key: &str, reference: &str) -> Result<Link> {
+    if reference.starts_with(['/', '.']) || reference.contains("://") {
+        discovery.resolve(key, reference)
+    } else {
+        discovery.resolve(key, &format!("../{reference}"))
     }
 }
 
+/// How to authenticate to upstream, according to the `auth.v1` section of its discovery document.
 fn access(discovery: &Discovery) -> Result<Access> {
     let Some(Value::Object(auth)) = discovery.services.get("auth.v1") else {
         return Ok(Access::default());
     };
-    let base = from_root(discovery, "auth.v1", json::string(auth, "endpoint").unwrap_or("/"))?;
+    let base =
+        resolve_from_root(discovery, "auth.v1", json::string(auth, "endpoint").unwrap_or("/"))?;
     let token_url = match json::string(auth, "token") {
         Some(url) if url.contains("://") => Some(discovery.resolve("auth.v1", url)?),
         path => path.map(|path| base.child(path.split('/').filter(|segment| !segment.is_empty()))),
@@ -110,8 +116,9 @@ fn access(discovery: &Discovery) -> Result<Access> {
     })
 }
 
-/// Asks each endpoint in turn for `tail` under the plugin's name, and says how that was spelt.
-async fn ask(
+/// Requests `PLUGIN/tail` from each endpoint until one has it. Returns the page, the spelling of
+/// the plugin's name that worked, and the endpoint.
+async fn fetch_from_any_service(
     documents: &Documents,
     fetch: &Fetch,
     listed: Option<&VersionEntry>,
@@ -134,7 +141,7 @@ async fn ask(
 }
 
 async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
-    let (page, name, _) = ask(&documents, &fetch, None, &["versions"]).await?;
+    let (page, name, _) = fetch_from_any_service(&documents, &fetch, None, &["versions"]).await?;
     parse_versions(&fetch, page, &name, &["versions"], version::canonical, |_| {}).await
 }
 
@@ -146,53 +153,57 @@ async fn load_offer(
 ) -> Result<Offer, Miss> {
     let (os, arch) = platforms::os_and_arch(&variant);
     let tail = [release.entry.spelling(), "package", os, arch];
-    let (page, _, service) = ask(&documents, &fetch, Some(&release.entry), &tail).await?;
+    let (page, _, service) =
+        fetch_from_any_service(&documents, &fetch, Some(&release.entry), &tail).await?;
     let subject = release.artifact(&variant).to_string();
     let public_host = page.header(BASE).and_then(|base| Some(base.split_once("://")?.1.to_owned()));
     let hosts =
         Vec::from_iter(public_host.into_iter().chain([authority(fetch.upstream().url.reveal())]));
     let is_parent = fetch.upstream().role == Role::Parent;
-    let claims = page.parse(move |mut answer, link| {
+    let offer = page.parse(move |mut response, link| {
         if is_parent {
-            dependencies::without_parents_host(&mut answer, &hosts);
+            dependencies::strip_parent_host(&mut response, &hosts);
         }
-        claims(answer, link, &variant)
+        parse_package(response, link, &variant)
     });
-    let claims = claims.await?;
-    let claims = claims.ok_or_else(|| Miss::absent("upstream has no build for this platform"))?;
+    let offer = offer.await?;
+    let offer = offer.ok_or_else(|| Miss::absent("upstream has no build for this platform"))?;
     // GitHub's asset API sends a description of a file instead of the file unless it gets this
     // `Accept` header. The archive, the checksum file and the signature all need it.
     let request = |link| Request::file(link, &service.access).with(ACCEPT, &service.download_type);
-    claims.verify(&fetch, subject, request).await
+    offer.verify(&fetch, subject, request).await
 }
 
-/// `None` for a platform that was not built, which one server answers with empty fields.
-fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<Option<Claims>> {
-    platforms::check_answer(&answer, variant)?;
+/// Parses a package response. Returns `None` if `downloadUrl` is empty, which is how one registry
+/// implementation reports a platform that was not built.
+fn parse_package(mut response: Object, link: &Link, variant: &str) -> Result<Option<Claims>> {
+    platforms::check_answer(&response, variant)?;
     let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
-    if answer.get("downloadUrl").and_then(Value::as_str) == Some("") {
+    if response.get("downloadUrl").and_then(Value::as_str) == Some("") {
         return Ok(None);
     }
-    let signature = take_link(&mut answer, "shasumsSignatureUrl", link)?;
-    let keys = answer.shift_remove("signingKeys").map(keys).unwrap_or_default();
+    let signature = take_link(&mut response, "shasumsSignatureUrl", link)?;
+    let keys = response.shift_remove("signingKeys").map(parse_keys).unwrap_or_default();
     Ok(Some(Claims {
-        filename: json::string(&answer, "filename").ok_or_else(|| missing("filename"))?.to_owned(),
-        sha256: json::string(&answer, "shasum")
+        filename: json::string(&response, "filename")
+            .ok_or_else(|| missing("filename"))?
+            .to_owned(),
+        sha256: json::string(&response, "shasum")
             .map(|hex| Digest::parse(hex).ok_or_else(|| missing("shasum")))
             .transpose()?,
-        archive: take_link(&mut answer, "downloadUrl", link)?
+        archive: take_link(&mut response, "downloadUrl", link)?
             .ok_or_else(|| missing("downloadUrl"))?,
-        checksums: take_link(&mut answer, "shasumsUrl", link)?,
+        checksums: take_link(&mut response, "shasumsUrl", link)?,
         // The documented dialect lists keys even for a release that has no signature.
         keys: if signature.is_some() { keys } else { Vec::new() },
         signature,
-        details: answer,
+        details: response,
         takes_armored_signature: true,
     }))
 }
 
-/// `{"gpg": [{"keyId", "publicKey"}]}`, or the CLI's `{"any label": "armour"}`.
-fn keys(listed: Value) -> Vec<SigningKey> {
+/// Parses `signingKeys`: `{"gpg": [{"keyId", "publicKey"}]}`, or the CLI's `{"LABEL": "KEY"}`.
+fn parse_keys(listed: Value) -> Vec<SigningKey> {
     let Value::Object(listed) = listed else { return Vec::new() };
     let entries = listed.into_iter().flat_map(|(_, value)| match value {
         Value::Array(entries) => entries,

@@ -1,28 +1,28 @@
 //! The version that the Bluelink CLI takes for a constraint.
 
-use crate::ecosystems::common::Pick;
+use crate::ecosystems::common::VersionPicker;
 
-/// The CLI's order. It compares prereleases as text, so `rc.9` is later than `rc.10`.
+/// A version in the CLI's sort order. Prereleases compare as text, so `rc.9` is later than `rc.10`.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Version<'a> {
+struct CliVersion<'a> {
     numbers: [u64; 3],
     is_stable: bool,
     prerelease: &'a str,
 }
 
-fn parse(text: &str) -> Option<Version<'_>> {
+fn parse(text: &str) -> Option<CliVersion<'_>> {
     let (numbers, prerelease) = text.split_once('-').unwrap_or((text, ""));
     let numbers: Vec<u64> =
         numbers.split('.').map(|part| part.parse().ok()).collect::<Option<_>>()?;
-    Some(Version {
+    Some(CliVersion {
         numbers: numbers.try_into().ok()?,
         is_stable: prerelease.is_empty(),
         prerelease,
     })
 }
 
-/// The lowest version that a `^` or `~` allows, and how many of its numbers are fixed.
-fn range(text: &str) -> Option<(Version<'_>, usize)> {
+/// Parses `^X.Y.Z` or `~X.Y.Z` into its lowest version and how many leading numbers must match.
+fn range(text: &str) -> Option<(CliVersion<'_>, usize)> {
     match text.split_at_checked(1)? {
         ("^", bound) => Some((parse(bound)?, 1)),
         ("~", bound) => Some((parse(bound)?, 2)),
@@ -30,19 +30,20 @@ fn range(text: &str) -> Option<(Version<'_>, usize)> {
     }
 }
 
-/// With no version the CLI takes the first that is listed. Other constraints it does not accept.
-pub fn rule_for(text: &str) -> Option<Pick> {
+/// The CLI's rule for a constraint: the first listed version for `*`, and the highest match for `^`
+/// or `~`. Returns `None` for other constraints, which the CLI does not accept as ranges.
+pub fn rule_for(text: &str) -> Option<VersionPicker> {
     match text {
         "*" => Some(|_, listed| listed.first().copied()),
-        _ => range(text).map(|_| highest_in_range as Pick),
+        _ => range(text).map(|_| highest_in_range as VersionPicker),
     }
 }
 
 fn highest_in_range<'a>(text: &str, listed: &[&'a str]) -> Option<&'a str> {
-    let (lowest, fixed) = range(text)?;
-    let fits = |version: &Version<'_>| {
+    let (lowest, fixed_parts) = range(text)?;
+    let fits = |version: &CliVersion<'_>| {
         *version >= lowest
-            && version.numbers.iter().take(fixed).eq(lowest.numbers.iter().take(fixed))
+            && version.numbers.iter().take(fixed_parts).eq(lowest.numbers.iter().take(fixed_parts))
     };
     let fitting = listed.iter().filter_map(|text| Some((parse(text).filter(fits)?, *text)));
     fitting.max().map(|(_, text)| text)

@@ -1,4 +1,4 @@
-//! What an ecosystem is given for a request, and what it gives back.
+//! The request that the server hands to an ecosystem, and the reply that it gets back.
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
@@ -19,7 +19,7 @@ pub struct Call<'a> {
     pub method: &'a Method,
     pub query: &'a str,
     pub headers: &'a HeaderMap,
-    /// Read only for a route that takes one.
+    /// Empty unless the route accepts a body.
     pub body: Bytes,
 }
 
@@ -36,9 +36,10 @@ pub type LinkSigner = Box<dyn Fn(&str) -> String + Send + Sync>;
 
 /// Builds URLs that lead back to the mirror, in this request's context.
 pub struct Urls {
-    /// Absolute, with no final slash.
+    /// The context's absolute URL, with no final slash.
     pub base: String,
-    /// With `auth` on: makes the token that opens a path, or with a final slash a folder.
+    /// Set when `auth` is on. Signs a path, giving a token that grants access to that file or, if
+    /// the path ends in a slash, to everything in that folder.
     pub sign: Option<LinkSigner>,
 }
 
@@ -65,12 +66,12 @@ impl Urls {
         self.signed(segments, "/")
     }
 
-    fn signed(&self, segments: &[&str], end: &str) -> String {
+    fn signed(&self, segments: &[&str], suffix: &str) -> String {
         let Some(sign) = &self.sign else { return self.api(segments) };
-        format!("{}/link/{}{}", self.base, sign(&(segments.join("/") + end)), escape(segments))
+        format!("{}/link/{}{}", self.base, sign(&(segments.join("/") + suffix)), escape(segments))
     }
 
-    /// The base's host, and its path, which may be empty.
+    /// Splits the base URL into its host and its path. The path may be empty.
     pub fn host_and_path(&self) -> (&str, &str) {
         let rest = self.base.split_once("://").map_or(self.base.as_str(), |(_, rest)| rest);
         rest.split_at(rest.find('/').unwrap_or(rest.len()))
@@ -79,9 +80,9 @@ impl Urls {
 
 pub enum Reply {
     Document(Document),
-    /// The function tells the media type from the first bytes.
+    /// An artifact, and a function that infers its media type from its first bytes.
     File(ArtifactReader, fn(&[u8]) -> &'static str),
-    /// A download that is made for this request, and so has no digest and takes no `Range`.
+    /// A download that is generated for this request, so it has no digest and ignores `Range`.
     Stream {
         media_type: &'static str,
         size: Option<u64>,
@@ -89,14 +90,15 @@ pub enum Reply {
     },
 }
 
-/// An answer that is whole in memory.
+/// A response whose whole body is in memory.
 pub struct Document {
     pub status: StatusCode,
     pub headers: Vec<(HeaderName, HeaderValue)>,
     pub body: Bytes,
-    /// It is a file to the client, such as a checksum list: never encoded, and it takes `Range`.
+    /// The client treats the body as a file, as with a checksum list. The server then never
+    /// compresses the body, and honours `Range`.
     pub is_verbatim: bool,
-    /// A refusal that had to be worded as a success. It is logged and counted all the same.
+    /// Set for a refusal that the protocol sends with a success status, to be logged and counted.
     pub refusal: Option<Error>,
 }
 
@@ -124,7 +126,7 @@ impl Reply {
         Document::json(value).map(Reply::Document)
     }
 
-    /// For an answer large enough that making it would stall other requests.
+    /// Builds a large document on a blocking thread, so that it does not stall other requests.
     pub async fn render(make: impl FnOnce() -> Result<Document> + Send + 'static) -> Result<Reply> {
         in_turn(make).await.map(Reply::Document)
     }

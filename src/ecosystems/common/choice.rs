@@ -1,8 +1,8 @@
-//! Which release a reference comes to.
+//! Resolves a reference such as `terraform:hashicorp/aws@~> 5.0` to the release a client installs.
 
 use std::fmt;
 
-use super::packages::{Packages, Pick};
+use super::packages::{Packages, VersionPicker};
 use super::platforms;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
@@ -14,11 +14,12 @@ use crate::registry::Release;
 use crate::service::lookup::Lookup;
 use crate::service::package::Name;
 
-/// A package, and which of its versions will do.
+/// A package, and the versions of it that are acceptable.
 #[derive(Clone)]
 pub struct Wanted {
     pub reference: Reference,
-    /// A project's constraint means what its client takes it for, which a reference cannot always say.
+    /// A constraint from a project's files, which overrides the versions in `reference`. It is
+    /// evaluated by the client's own rules, which a reference cannot always express.
     pub constraint: Option<ClientConstraint>,
 }
 
@@ -26,7 +27,7 @@ pub struct Wanted {
 pub struct ClientConstraint {
     /// Empty for any version.
     pub text: String,
-    pub pick: Pick,
+    pub pick: VersionPicker,
 }
 
 impl From<Reference> for Wanted {
@@ -36,11 +37,11 @@ impl From<Reference> for Wanted {
 }
 
 impl Wanted {
-    /// The one of `listed` that a client would take.
+    /// The version in `listed` that a client would install.
     pub fn pick<'a>(&self, listed: &[&'a str], takes_prereleases: bool) -> Option<&'a str> {
         match &self.constraint {
             Some(ClientConstraint { text, pick }) => pick(text, listed),
-            None => best_fit(listed, &self.reference.versions, takes_prereleases),
+            None => best_match(listed, &self.reference.versions, takes_prereleases),
         }
     }
 
@@ -51,12 +52,15 @@ impl Wanted {
         }
     }
 
-    /// The one version that this names, if it names just one.
+    /// The version, if exactly one is requested.
     fn exact(&self) -> Option<String> {
         match &self.constraint {
-            Some(own) => {
-                own.text.parse::<Constraint>().ok()?.exact().filter(|one| self.allows(one))
-            }
+            Some(constraint) => constraint
+                .text
+                .parse::<Constraint>()
+                .ok()?
+                .exact()
+                .filter(|version| self.allows(version)),
             None => self.reference.versions.exact(),
         }
     }
@@ -64,8 +68,8 @@ impl Wanted {
 
 impl fmt::Display for Wanted {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.constraint.as_ref().filter(|own| !own.text.is_empty()) {
-            Some(own) => write!(out, "{}@{}", self.reference, own.text),
+        match self.constraint.as_ref().filter(|constraint| !constraint.text.is_empty()) {
+            Some(constraint) => write!(out, "{}@{}", self.reference, constraint.text),
             None => self.reference.fmt(out),
         }
     }
@@ -76,7 +80,7 @@ pub fn name_of(kind: &Packages, reference: &Reference) -> Result<Name> {
     (kind.name)(reference.scope.as_deref(), &reference.name)
 }
 
-/// The repository that a reference names, as the user of a command asks for it.
+/// Turns a reference into the request that the user's git would make for that repository.
 pub fn repository_of(reference: &Reference) -> Result<Asked> {
     refuse_glob(reference)?;
     let name = Name::new(reference.kind, reference.scope.as_deref(), &reference.name);
@@ -85,13 +89,14 @@ pub fn repository_of(reference: &Reference) -> Result<Asked> {
 }
 
 fn refuse_glob(reference: &Reference) -> Result<()> {
-    match reference.is_glob() {
-        true => Err(Error::malformed(format!("{reference} is a glob; name one package"))),
-        false => Ok(()),
+    if reference.is_glob() {
+        Err(Error::malformed(format!("{reference} is a glob; name one package")))
+    } else {
+        Ok(())
     }
 }
 
-/// The release that a client would take.
+/// The release that a client on the most common platform would install.
 pub async fn choose(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -101,7 +106,7 @@ pub async fn choose(
     choose_for(mirror, lookup, kind, wanted, None).await
 }
 
-/// The same for a client on this platform, or else on the most common one.
+/// The release that a client on `platform` would install. The default is the most common platform.
 pub async fn choose_for(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -125,12 +130,14 @@ pub async fn choose_for(
         }
         None => None,
     };
-    // `1.0.0` can also stand for `1.0.0+build`, which only the list shows. A client may even prefer that.
-    let is_settled = |outcome: &Result<Release>| match outcome {
+    // The direct lookup of an exact version is not always final: `1.0.0` also matches
+    // `1.0.0+build`, which only the version list shows, and which a client's own rules may even
+    // prefer.
+    let is_final = |outcome: &Result<Release>| match outcome {
         Ok(_) => wanted.constraint.is_none(),
         Err(error) => !error.code.is_absence(),
     };
-    if let Some(outcome) = exact.clone().filter(is_settled) {
+    if let Some(outcome) = exact.clone().filter(is_final) {
         return outcome;
     }
     let list = mirror.registry.releases(lookup, &name).await?;
@@ -144,22 +151,23 @@ pub async fn choose_for(
     };
     match picked {
         Some(version) => mirror.registry.release(lookup, &name, version).await,
+        // Nothing matches. If policy withheld a matching version, its reason is the best error.
         None => exact.unwrap_or_else(|| {
             let withheld = list.withheld.iter().filter(|(version, _)| wanted.allows(version));
             let reason = withheld
                 .max_by_key(|(version, _)| version::sort_key(version))
                 .map(|(_, reason)| reason.clone());
-            let have = newest(&listed, |_| true)
+            let newest_hint = newest(&listed, |_| true)
                 .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));
             Err(reason.unwrap_or_else(|| {
-                mirror.documents.not_found(wanted, &format!("no version fits; {have}"))
+                mirror.documents.not_found(wanted, &format!("no version fits; {newest_hint}"))
             }))
         }),
     }
 }
 
-/// The newest version that fits. A prerelease that was not asked for by name is a last resort.
-fn best_fit<'a>(
+/// The newest matching version. A prerelease that the constraint does not name is a last resort.
+fn best_match<'a>(
     listed: &[&'a str],
     wanted: &Constraint,
     takes_prereleases: bool,
@@ -181,7 +189,7 @@ mod tests {
 
     fn best(wanted: &str, takes_prereleases: bool) -> Option<&'static str> {
         let listed = ["1.9.0", "2.1.0-rc.1", "1.10.0", "2.0.0"];
-        best_fit(&listed, &wanted.parse().unwrap(), takes_prereleases)
+        best_match(&listed, &wanted.parse().unwrap(), takes_prereleases)
     }
 
     #[test]

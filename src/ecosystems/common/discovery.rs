@@ -1,4 +1,5 @@
-//! An upstream's `/.well-known/` document, and the version lists that are found through it.
+//! Service discovery through an upstream's `/.well-known/` document, and helpers to fetch and parse
+//! the version lists of the registries that use it (Terraform's and Celerity's).
 
 use std::sync::Arc;
 
@@ -21,16 +22,16 @@ pub const LISTS_NONE: &str = "it lists no version";
 
 #[derive(Serialize, Deserialize)]
 pub struct Discovery {
-    /// Where it was found, after redirects. Relative URLs in it start from here.
+    /// The document's URL after redirects, against which its relative URLs are resolved.
     pub url: Url,
     pub services: Object,
 }
 
 /// Where an ecosystem keeps its discovery document.
 pub struct WellKnown {
-    /// The kind under which the store keeps it.
+    /// The kind of package under which the document is cached.
     pub kind: Kind,
-    /// Tried in order.
+    /// The file names under `/.well-known/`, tried in order.
     pub files: &'static [&'static str],
 }
 
@@ -65,21 +66,23 @@ impl WellKnown {
         let known = documents.read(lookup, &whole, "discovery", load).await?;
         // The document names the services that get the upstream's credential. So a copy cached when
         // the upstream had another URL must not be used, and is fetched again.
-        let is_foreign =
+        let has_other_origin =
             |found: &Arc<Discovery>| found.url.origin() != upstream.url.reveal().origin();
-        if !known.has_moved.unwrap_or_else(|| known.value.as_ref().is_some_and(is_foreign)) {
+        if !known.has_moved.unwrap_or_else(|| known.value.as_ref().is_some_and(has_other_origin)) {
             return Ok(known);
         }
         let fresh = lookup.with_freshness(Freshness::FetchedNow);
         documents.read(&fresh, &whole, "discovery", load).await
     }
 
+    /// The discovery document of the upstream that `fetch` is for.
     pub async fn of(&'static self, documents: &Documents, fetch: &Fetch) -> Result<Arc<Discovery>> {
         let known = self.read(documents, &fetch.lookup, fetch.upstream()).await?;
         known.certain()?.ok_or_else(|| Error::internal("a discovery document is never absent"))
     }
 
-    /// A 404 means "no such name" only from a registry that is otherwise answering.
+    /// Checks a 404 against discovery. A 404 means "no such name" only from a registry that is
+    /// otherwise working, so the 404 becomes a failure if discovery fails too.
     pub async fn doubt_absence(
         &'static self,
         documents: &Documents,
@@ -104,8 +107,8 @@ impl WellKnown {
     }
 }
 
-/// Services have keys such as `providers.v1`. A gateway's own JSON has none, and taking that for
-/// a registry without services would hand all its names to the next upstream.
+/// Whether the JSON has a key such as `providers.v1`. A gateway's own JSON has none. If that were
+/// accepted as a registry without services, every name would fall through to the next upstream.
 fn names_a_service(document: &Object) -> bool {
     let version = |key: &String| key.rsplit_once(".v")?.1.parse::<u32>().ok();
     document.keys().any(|key| version(key).is_some())
@@ -129,17 +132,18 @@ impl Discovery {
     }
 }
 
-/// Asks under each of `spellings` until one is not a 404, and says which that was.
+/// Requests each distinct spelling until one is not a 404, and returns the page and the spelling's
+/// index. Set `is_conditional` only if the page is the sole source of the document being loaded.
 pub async fn first_found<S: PartialEq>(
     fetch: &Fetch,
     spellings: &[S],
     request: impl Fn(&S) -> Request,
-    is_whole_document: bool,
+    is_conditional: bool,
 ) -> Result<(Page, usize), Miss> {
     let mut outcome = Err(Miss::absent("it offers no such service"));
     for (position, spelling) in spellings.iter().enumerate() {
         if matches!(outcome, Err(Miss::Absent(_))) && !spellings[..position].contains(spelling) {
-            let page = if is_whole_document {
+            let page = if is_conditional {
                 fetch.get_if_changed(request(spelling)).await
             } else {
                 fetch.get(request(spelling)).await
@@ -162,20 +166,22 @@ pub fn spellings(fetch: &Fetch, listed: Option<&VersionEntry>) -> Vec<String> {
     last_found.into_iter().chain([name.spelling.clone(), name.path.clone()]).collect()
 }
 
-/// Reads `{"versions": [{"version": …}, …]}`, with the list at `path`. `canonical` gives the
-/// spelling of a version that clients ask for.
+/// Parses `{"versions": [{"version": …}, …]}`, with the list at `path`. `found_name` is the
+/// spelling of the name that upstream accepted, `canonical` gives the spelling of a version that
+/// clients ask for, and `tidy` edits each entry before it is cached.
 pub async fn parse_versions(
     fetch: &Fetch,
     page: Page,
-    found_as: &str,
+    found_name: &str,
     path: &'static [&'static str],
     canonical: fn(&str) -> Option<String>,
     tidy: fn(&mut Object),
 ) -> Result<VersionList, Miss> {
     let is_from_a_mirror = page.is_from_a_mirror;
-    let (previous, now) = (fetch.previous::<VersionList>(), fetch.lookup.now());
-    let name = (found_as != fetch.package.name.path).then(|| found_as.to_owned());
-    let list = page.parse_list(path, move |answer: Object, entries, _| {
+    let previous = fetch.previous::<VersionList>();
+    let now = fetch.lookup.now();
+    let name = (found_name != fetch.package.name.path).then(|| found_name.to_owned());
+    let list = page.parse_list(path, move |response: Object, entries, _| {
         let listed = |entry: Value| {
             let mut entry = json::into_object(entry)?;
             let spelling = json::string(&entry, "version")?.to_owned();
@@ -185,7 +191,7 @@ pub async fn parse_versions(
                 ..VersionEntry::new(canonical(&spelling)?, &spelling, Json::of(&entry))
             })
         };
-        VersionList::new(Json::of(&answer), entries.map(listed), previous.as_deref(), now)
+        VersionList::new(Json::of(&response), entries.map(listed), previous.as_deref(), now)
     });
     unless_empty(list.await?, is_from_a_mirror)
 }
@@ -194,13 +200,14 @@ pub async fn parse_versions(
 /// empty list from another plugmirror is kept: it means that the name exists, but that mirror's
 /// policy has withheld every version.
 pub fn unless_empty(list: VersionList, is_from_a_mirror: bool) -> Result<VersionList, Miss> {
-    match list.versions.is_empty() && !is_from_a_mirror {
-        true => Err(Miss::absent(LISTS_NONE)),
-        false => Ok(list),
+    if list.versions.is_empty() && !is_from_a_mirror {
+        Err(Miss::absent(LISTS_NONE))
+    } else {
+        Ok(list)
     }
 }
 
-/// Upstream's answer with `versions` put back, each entry copied as text.
+/// Serialises as upstream's other fields plus a `versions` array, without parsing the entries.
 pub struct WithVersions(pub Object, pub Vec<Json>);
 
 impl Serialize for WithVersions {

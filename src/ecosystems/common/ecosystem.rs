@@ -18,13 +18,13 @@ use crate::service::lookup::Lookup;
 
 pub struct Ecosystem {
     pub settings: &'static EcosystemSettings,
-    /// One for each of the kinds in `settings` that has releases, which a repository has not.
+    /// One entry for each kind in `settings` that has releases. Git repositories have none.
     pub packages: &'static [&'static Packages],
-    /// Recognises its own requests, by the decoded segments of their path.
+    /// Recognises this ecosystem's requests by their method and decoded path segments.
     pub route: fn(&Method, &[&str]) -> Option<Route>,
     /// Answers a request that `route` has recognised.
     pub answer: for<'a> fn(&'a Call<'a>, &'a [&'a str]) -> BoxFuture<'a, Result<Reply>>,
-    /// Where its clients put their token for the mirror, if not in `Authorization`.
+    /// The header in which clients send their mirror token, if that is not `Authorization`.
     pub token_header: Option<HeaderName>,
     pub clients: &'static [ClientSetup],
     /// Imports a folder that this ecosystem's client wrote. For a folder of another layout it

@@ -15,6 +15,6 @@ pub mod signed;
 pub use call::{Call, Document, LinkSigner, Reply, Urls};
 pub use choice::{ClientConstraint, Wanted, choose, choose_for, name_of, repository_of};
 pub use ecosystem::Ecosystem;
-pub use packages::{Packages, Pick};
+pub use packages::{Packages, VersionPicker};
 pub use route::{Audience, Route, asks_for_json, no_route};
 pub use setup::{ClientSetup, Destination, TOKEN_PLACEHOLDER};

@@ -3,7 +3,8 @@
 use crate::base::error::{Error, Result};
 use crate::base::version;
 
-/// ASCII letters and digits, and after the first character also those in `punctuation`.
+/// Checks that `text` is an ASCII letter or digit followed by letters, digits and characters from
+/// `punctuation`, 255 bytes at most. `what` names the value in the error.
 pub fn check(what: &str, text: &str, punctuation: &str) -> Result<()> {
     let starts_well = text.starts_with(|first: char| first.is_ascii_alphanumeric());
     if starts_well
@@ -19,14 +20,14 @@ pub fn check(what: &str, text: &str, punctuation: &str) -> Result<()> {
 
 /// The canonical spelling of a requested version.
 pub fn version(text: &str) -> Result<String> {
-    version::canonical(text).ok_or_else(|| no_version(text))
+    version::canonical(text).ok_or_else(|| invalid_version(text))
 }
 
 /// Like [`version`], for a client that also takes versions such as `1.2.3.4`.
 pub fn loose_version(text: &str) -> Result<String> {
-    version::canonical_loose(text).ok_or_else(|| no_version(text))
+    version::canonical_loose(text).ok_or_else(|| invalid_version(text))
 }
 
-fn no_version(text: &str) -> Error {
+fn invalid_version(text: &str) -> Error {
     Error::malformed(format!("`{text}` is not a version like 1.2.3"))
 }

@@ -1,4 +1,4 @@
-//! What commands need to know about a kind of package, beyond what the registry does.
+//! The rules of one kind of package that commands such as `prefetch` need, beyond its [`Protocol`].
 
 use futures_util::future::BoxFuture;
 
@@ -11,24 +11,24 @@ use crate::service::package::{Name, VersionEntry};
 
 pub struct Packages {
     pub protocol: &'static Protocol,
-    /// Checks a name, given its scope.
+    /// Validates a name, given as its scope and its path.
     pub name: fn(Option<&str>, &str) -> Result<Name>,
     /// A release has one file for each platform.
     pub has_platforms: bool,
-    /// Whether its client passes over this version unless it is asked for exactly.
+    /// Whether the client skips this version unless the user asks for exactly that version.
     pub is_yanked: fn(&VersionEntry) -> bool,
-    /// Its client takes a prerelease when no other version fits.
+    /// The client falls back to a prerelease when no stable version matches.
     pub takes_prereleases: bool,
-    /// Its client's own way to choose, for a reference's constraint that the client has a rule for.
-    /// The text is `*` for any version.
-    pub client_rule: fn(&str) -> Option<Pick>,
-    /// Reads all else that a client asks for when it installs these variants of a release.
-    /// Returns the packages that the release depends on.
+    /// Returns the client's own way to choose a version for this constraint (`*` means any
+    /// version), or `None` if the mirror's default rule applies.
+    pub client_rule: fn(&str) -> Option<VersionPicker>,
+    /// Caches the other documents that a client requests when it installs these variants of a
+    /// release, such as icons. Returns the packages that the release depends on.
     pub companions: Companions,
 }
 
-/// Given a constraint and the versions in upstream's order, this gives the one that the client takes.
-pub type Pick = for<'a> fn(&str, &[&'a str]) -> Option<&'a str>;
+/// Chooses a version as a client would, given a constraint and the versions in upstream's order.
+pub type VersionPicker = for<'a> fn(&str, &[&'a str]) -> Option<&'a str>;
 
 type Companions = for<'a> fn(
     &'a Mirror,

@@ -1,7 +1,7 @@
-//! A token in a URL's path, for a client that cannot send one to the mirror alone in a header.
+//! A token in a URL's path, for a client that cannot send a header to the mirror alone.
 //!
-//! It stands between `/~token/` and `/~/`. The end is marked because a token may have slashes in
-//! it, and may be longer than any segment.
+//! The path looks like `/c/team/~token/TOKEN/~/ROUTE`. The token needs an end marker because it may
+//! contain slashes, and may be longer than a path segment is allowed to be.
 
 use std::borrow::Cow;
 
@@ -13,27 +13,27 @@ use crate::verify::Digest;
 const START: &str = "/~token/";
 const END: &str = "/~";
 
-/// What goes after the mirror's URL, and before the route.
+/// The path segments that carry `token`. They go between the mirror's URL and the route.
 pub fn prefix(token: &str) -> String {
     format!("{START}{token}{END}")
 }
 
-/// A token's stand-in for paths, which opens the routes of one ecosystem and nothing else. Clients
-/// print their URLs in errors, and the token cannot be worked out from this.
+/// Derives from `token` a weaker token that opens only the routes of one ecosystem. Clients print
+/// their URLs in errors, and the real token cannot be recovered from the derived one.
 pub fn narrowed(token: &Secret, ecosystem: &str) -> Secret {
     Secret::new(Digest::of(format!("{ecosystem} {}", token.reveal())).to_string())
 }
 
-/// A token without the slashes that a client drops when it tidies a path.
+/// Drops leading, trailing and repeated slashes, as a client does when it normalises a path.
 pub fn tidied(token: &str) -> String {
     token.split('/').filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")
 }
 
-/// What is before the token, the token, and what is after its end if it has one.
-fn parts(path: &str) -> Option<(&str, &str, Option<&str>)> {
+/// Splits a path into (before, token, after). `after` is `None` if the end marker is missing.
+fn split_at_token(path: &str) -> Option<(&str, &str, Option<&str>)> {
     let (before, rest) = path.split_once(START)?;
     let is_end = |after: &&str| {
-        after.strip_prefix(END).is_some_and(|on| on.is_empty() || on.starts_with('/'))
+        after.strip_prefix(END).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
     };
     let end = rest.match_indices(END).find_map(|(at, _)| {
         let (token, after) = rest.split_at(at);
@@ -43,9 +43,9 @@ fn parts(path: &str) -> Option<(&str, &str, Option<&str>)> {
     Some((before, token, after))
 }
 
-/// Takes the token out of a path that is still percent-encoded.
+/// Returns a percent-encoded path without its token, and the decoded token if there is one.
 pub fn split(path: &str) -> (Cow<'_, str>, Option<Secret>) {
-    match parts(path) {
+    match split_at_token(path) {
         Some((before, token, Some(after))) => {
             let token = tidied(&percent_decode_str(token).decode_utf8_lossy());
             (format!("{before}{after}").into(), Some(Secret::new(token)))
@@ -54,9 +54,9 @@ pub fn split(path: &str) -> (Cow<'_, str>, Option<Secret>) {
     }
 }
 
-/// The path as a log may show it. If the token's end is missing, all the rest may be secret.
+/// Hides the token, for logs. Without an end marker, the whole rest of the path is hidden.
 pub fn masked(path: &str) -> Cow<'_, str> {
-    match parts(path) {
+    match split_at_token(path) {
         Some((before, _, Some(after))) => format!("{before}{}{after}", prefix("…")).into(),
         Some((before, _, None)) => format!("{before}{START}…").into(),
         None => path.into(),
@@ -68,12 +68,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_token_is_taken_out_whatever_it_holds() {
-        for (written, meant) in
+    fn a_token_is_extracted_and_masked_whatever_characters_it_has() {
+        for (written, expected) in
             [("a", "a"), ("/a//b+=", "a/b+="), ("a%3Fb", "a?b"), ("a/~b", "a/~b")]
         {
             let path = format!("/c/team{}/x/", prefix(written));
-            assert_eq!(split(&path), ("/c/team/x/".into(), Some(Secret::new(meant))));
+            assert_eq!(split(&path), ("/c/team/x/".into(), Some(Secret::new(expected))));
             assert_eq!(masked(&path), "/c/team/~token/…/~/x/");
         }
         assert_eq!(split("/git/host/~token/a"), ("/git/host/~token/a".into(), None));

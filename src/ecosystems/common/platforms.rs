@@ -11,15 +11,15 @@ use crate::registry::{Release, ReleaseList};
 use crate::service::lookup::Lookup;
 use crate::service::package::VersionEntry;
 
-/// The ones most often installed, in the order in which to try them.
+/// The platforms that are installed most often, in the order in which to try them.
 pub const COMMON: [&str; 5] =
     ["linux_amd64", "linux_arm64", "darwin_arm64", "darwin_amd64", "windows_amd64"];
 
 pub fn variant(os: &str, arch: &str) -> Result<String> {
-    let plain = |part: &str| {
+    let is_valid = |part: &str| {
         (1..=32).contains(&part.len()) && part.bytes().all(|byte| byte.is_ascii_alphanumeric())
     };
-    if !plain(os) || !plain(arch) {
+    if !is_valid(os) || !is_valid(arch) {
         return Err(Error::malformed(format!("`{os}_{arch}` is not a platform like linux_amd64")));
     }
     Ok(format!("{os}_{arch}").to_lowercase())
@@ -45,9 +45,10 @@ pub fn listed(listed: &VersionEntry, field: &str) -> Vec<String> {
     }))
 }
 
-/// No real release has a quarter of this many.
+/// The limit on one release's platforms. No real release has a quarter as many.
 const MAX_PLATFORMS: usize = 128;
 
+/// Sorts platforms with the common ones first, and drops duplicates and any beyond the limit.
 pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
     let mut platforms: Vec<String> = platforms.into_iter().collect();
     let rank = |platform: &str| COMMON.iter().position(|common| *common == platform);
@@ -57,8 +58,8 @@ pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
     platforms
 }
 
-/// Adds to the absence of one platform's file the platforms that upstream lists, or offline those
-/// that are pinned. Any other error is given back as it is.
+/// Extends a "not found" error for one platform with the platforms that upstream does list, and a
+/// "not held" error with the platforms that are pinned. Other errors are returned unchanged.
 pub async fn name_the_others(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -79,9 +80,10 @@ pub async fn name_the_others(
         _ => return error,
     };
     others.retain(|variant| *variant != file.variant);
-    match others.is_empty() {
-        true => error,
-        false => error.followed_by(format!("it {verb} for {}", others.join(", "))),
+    if others.is_empty() {
+        error
+    } else {
+        error.followed_by(format!("it {verb} for {}", others.join(", ")))
     }
 }
 
@@ -89,29 +91,31 @@ pub fn first_listed(entry: &VersionEntry, field: &str) -> String {
     listed(entry, field).into_iter().next().unwrap_or_else(|| COMMON[0].to_owned())
 }
 
-/// A release's entry, with the platforms that can be installed through the mirror.
+/// A release's entry in the version list, with `field` corrected to the platforms that the mirror
+/// can serve: upstream's plus the pinned ones, or only the pinned ones if upstream can supply none.
 pub fn entry(list: &ReleaseList, release: &Release, field: &str) -> Json {
-    let (held, fields) = (list.held(release), &release.entry.fields);
+    let held = list.held(release);
+    let fields = &release.entry.fields;
     if held.is_empty() {
         return fields.clone();
     }
     let is_only_held = list.is_only_held(release);
-    let upstreams = if is_only_held { Vec::new() } else { listed(&release.entry, field) };
-    // An upstream that lists no platforms has not said that the held ones are the only ones.
-    if !is_only_held && (upstreams.is_empty() || held.iter().all(|held| upstreams.contains(held))) {
+    let offered = if is_only_held { Vec::new() } else { listed(&release.entry, field) };
+    // If upstream lists no platforms, any may exist, so the held ones must not be shown as all.
+    if !is_only_held && (offered.is_empty() || held.iter().all(|held| offered.contains(held))) {
         return fields.clone();
     }
-    let all = in_order(upstreams.into_iter().chain(held.iter().cloned()));
+    let all = in_order(offered.into_iter().chain(held.iter().cloned()));
     let pairs = all.iter().map(|variant| os_and_arch(variant));
     let platforms = pairs.map(|(os, arch)| json!({"os": os, "arch": arch}));
     fields.edit(|entry: &mut Object| drop(entry.insert(field.to_owned(), platforms.collect())))
 }
 
-/// An answer about one platform must be about that one.
-pub fn check_answer(answer: &Object, variant: &str) -> Result<()> {
+/// Fails if the response's `os` or `arch` differs from the platform that was requested.
+pub fn check_answer(response: &Object, variant: &str) -> Result<()> {
     let (os, arch) = os_and_arch(variant);
     for (field, asked) in [("os", os), ("arch", arch)] {
-        if let Some(given) = crate::base::json::string(answer, field)
+        if let Some(given) = crate::base::json::string(response, field)
             .filter(|given| !given.eq_ignore_ascii_case(asked))
         {
             return Err(Error::upstream(format!("its `{field}` is {given}, not {asked}")));

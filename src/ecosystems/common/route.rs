@@ -8,18 +8,19 @@ use crate::base::error::{Code, Error};
 
 #[derive(Clone, Copy)]
 pub struct Route {
+    /// The response is a download, rather than a document.
     pub is_file: bool,
     pub audience: Audience,
     pub time_limit: Duration,
-    /// The answer depends on the query. Elsewhere the query is dropped, so that a client cannot
-    /// multiply the ready answers with it.
+    /// The response depends on the query string. Other routes drop the query, so that a client
+    /// cannot fill the response cache by varying it.
     pub reads_query: bool,
-    /// The most bytes that a request's body may have. A route that takes a body takes any method,
-    /// and its answers are never kept as ready answers.
+    /// The limit on the request body, in bytes. A route that accepts a body (a limit above 0)
+    /// accepts any method, and its responses are never cached.
     pub largest_body: usize,
-    /// Its clients show a refusal only if that is plain text.
+    /// Errors are sent as plain text, because the route's clients display no other format.
     pub refuses_in_text: bool,
-    /// Its clients may put their token [in the path](super::path_token).
+    /// Clients may put their token [in the path](super::path_token).
     pub takes_path_token: bool,
 }
 
@@ -28,12 +29,12 @@ pub struct Route {
 pub enum Audience {
     Anyone,
     Clients,
-    /// The request goes upstream with its own token, and upstream judges it.
+    /// The request is forwarded with the caller's own upstream token, which upstream checks.
     Publishers,
 }
 
 impl Route {
-    /// Its time limit is a little under the 10 s that most clients wait.
+    /// The time limit is a little under the 10 s that most clients wait.
     pub const DOCUMENT: Route = Route {
         is_file: false,
         audience: Audience::Clients,
@@ -45,7 +46,7 @@ impl Route {
     };
     /// Clients read a discovery document before they log in.
     pub const DISCOVERY: Route = Route { audience: Audience::Anyone, ..Route::DOCUMENT };
-    /// Clients wait long for a file, and do not ask again if it fails.
+    /// Clients wait a long time for a file, and do not retry if the download fails.
     pub const FILE: Route =
         Route { is_file: true, time_limit: Duration::from_secs(50), ..Route::DOCUMENT };
 }
@@ -54,7 +55,7 @@ pub fn no_route(path: &[&str], hint: &str) -> Error {
     Error::new(Code::NoRoute, format!("there is no route /{}; {hint}", path.join("/")))
 }
 
-/// Whether a client wants its refusals in JSON even where they are text, as a child mirror does.
+/// Whether the client asks for JSON errors, as a child mirror does even on a plain-text route.
 pub fn asks_for_json(headers: &HeaderMap) -> bool {
     let accepted = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
     accepted.is_some_and(|types| types.contains("application/json"))

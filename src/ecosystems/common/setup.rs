@@ -1,4 +1,4 @@
-//! What a user pastes to point a client at the mirror. `client-config` and the set-up page show it.
+//! The snippets that point clients at the mirror, as `client-config` and the set-up page show them.
 
 use futures_util::future::BoxFuture;
 
@@ -6,21 +6,21 @@ use crate::base::secret::Secret;
 use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 
-/// What a printed set-up has where the user is to put their token.
+/// Marks where users must put their own token in a printed snippet.
 pub const TOKEN_PLACEHOLDER: &str = "YOUR_MIRROR_TOKEN";
 
 pub struct ClientSetup {
     /// The argument of `client-config`.
     pub name: &'static str,
-    /// Its line in that command's help.
+    /// The client's description in the help of `client-config`.
     pub help: &'static str,
-    /// Its heading on the set-up page.
+    /// The client's heading on the set-up page.
     pub title: &'static str,
-    /// Set if the client accepts only https: the warning for when it is given http.
+    /// For a client that accepts only https: the warning to show when the mirror's URL is http.
     pub if_not_https: Option<&'static str>,
-    /// The client cannot be given a path, so only a `Host` can choose its context.
+    /// The client's setting cannot hold a path, so only the `Host` header can select a context.
     pub needs_own_host: bool,
-    /// Set if `serve` should suggest it on starting: the client's name, and the file to add it to.
+    /// Set if `serve` suggests this snippet at start-up: the client's name, and the file to edit.
     pub quick_start: Option<(&'static str, &'static str)>,
     pub snippet: for<'a> fn(Destination<'a>) -> BoxFuture<'a, String>,
 }
@@ -32,11 +32,11 @@ pub struct Destination<'a> {
     pub lookup: &'a Lookup,
     /// The context's URL, with no final slash.
     pub base: &'a str,
-    /// The token that is to be filled in, if the user has named one.
+    /// The token to write into the snippet, if the user has named one.
     pub token: Option<&'a Secret>,
     /// The mirror asks its clients for a token.
     pub needs_token: bool,
-    /// The mirror's other contexts, as far as the reader may be told of them.
+    /// The names of the mirror's other contexts that the reader is allowed to see.
     pub other_contexts: &'a [String],
 }
 
@@ -53,7 +53,7 @@ impl<'a> Destination<'a> {
         (scheme, host, path)
     }
 
-    /// `text` if the mirror asks clients for a token, and else nothing.
+    /// Returns `text` if the mirror requires a token, and an empty string otherwise.
     pub fn if_auth(self, text: &str) -> &str {
         if self.needs_token { text } else { "" }
     }

@@ -1,4 +1,5 @@
-//! Releases that come with a checksum file and its OpenPGP signature: Terraform's and Celerity's.
+//! Verifies and serves releases that have a checksum file and an OpenPGP signature of that file, as
+//! Terraform providers and Celerity plugins do.
 
 use super::call::{Call, Document, Reply};
 use crate::artifacts::{Artifact, Location, Offer};
@@ -18,7 +19,7 @@ const CHECKSUMS: &str = "SHA256SUMS";
 const SIGNATURE: &str = "SHA256SUMS.sig";
 const ARMORED_SIGNATURE: &str = "SHA256SUMS.asc";
 
-/// A package answer, before anything in it has been checked.
+/// Upstream's description of one archive, as parsed and not yet verified.
 pub struct Claims {
     pub filename: String,
     pub sha256: Option<Digest>,
@@ -26,26 +27,28 @@ pub struct Claims {
     pub checksums: Option<Link>,
     pub signature: Option<Link>,
     pub keys: Vec<SigningKey>,
-    /// The rest of the answer. It must hold no URL of upstream's.
+    /// The response's other fields. Clients are served these, so they must hold no upstream URL.
     pub details: Object,
+    /// The signature may be ASCII-armoured. It is converted to binary before it is verified.
     pub takes_armored_signature: bool,
 }
 
-/// Takes a URL out of an answer.
-pub fn take_link(answer: &mut Object, field: &str, base: &Link) -> Result<Option<Link>> {
-    let value = answer.shift_remove(field);
+/// Removes the URL in `field` from a response and resolves it against `base`. Empty means none.
+pub fn take_link(response: &mut Object, field: &str, base: &Link) -> Result<Option<Link>> {
+    let value = response.shift_remove(field);
     let url = value.as_ref().and_then(|value| value.as_str()).filter(|url| !url.is_empty());
     url.map(|url| base.follow(url)).transpose()
 }
 
-/// One of an answer's keys, whose armour is in `field`.
+/// Reads one entry of a response's key list. `field` holds the ASCII-armoured key.
 pub fn signing_key(mut entry: Object, field: &str) -> SigningKey {
     let armor = entry.shift_remove(field).and_then(|armor| Some(armor.as_str()?.to_owned()));
     SigningKey { armor: armor.unwrap_or_default(), fields: Json::of(&entry) }
 }
 
 impl Claims {
-    /// Fetches the checksum file and signature with `request`, and verifies all that is claimed.
+    /// Fetches the checksum file and its signature, and checks the signature against the keys and
+    /// the digest against the checksum file. `request` builds the request for each download.
     pub async fn verify(
         self,
         fetch: &Fetch,
@@ -83,7 +86,8 @@ impl Claims {
         if evidence.keys.iter().map(key_size).sum::<usize>() > MAX_KEYS_SIZE {
             return Err(Error::upstream("its signing keys are larger than 1 MiB").into());
         }
-        let (now, location) = (fetch.lookup.now(), Some(Location::http(request(archive))));
+        let now = fetch.lookup.now();
+        let location = Some(Location::http(request(archive)));
         let offer = blocking(move || {
             if self.takes_armored_signature {
                 evidence.signature = openpgp::binary_signature(&evidence.signature).into();
@@ -104,7 +108,7 @@ impl Claims {
     }
 }
 
-/// The mirror's URLs for a file's archive and proofs, all in the folder `folder`.
+/// The mirror's URLs for an archive, its checksum file and its signature, which share a folder.
 pub struct Links {
     pub archive: String,
     pub checksums: String,
@@ -128,15 +132,15 @@ pub fn is_proof(filename: &str) -> bool {
     [CHECKSUMS, SIGNATURE, ARMORED_SIGNATURE].contains(&filename)
 }
 
-/// Answers a URL that [`Links`] made.
+/// Serves the archive, checksum file or signature that one of the [`Links`] points to.
 pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<Reply> {
     let artifacts = &call.mirror.artifacts;
     if !is_proof(filename) {
         return artifacts.open(&call.lookup, file, Some(filename)).await.map(Reply::archive);
     }
     let described = artifacts.describe(&call.lookup, file).await?;
-    let made_up = || Some(Evidence::unsigned(&described.offer.filename, described.sha256()?));
-    let evidence = described.offer.evidence.clone().or_else(made_up);
+    let synthesised = || Some(Evidence::unsigned(&described.offer.filename, described.sha256()?));
+    let evidence = described.offer.evidence.clone().or_else(synthesised);
     let evidence = evidence.ok_or_else(|| {
         Error::not_found(format!("{file} has no checksum file until its archive is held"))
     })?;

@@ -1,11 +1,11 @@
-//! Answers about one app: the app itself, and one of its versions.
+//! Builds the JSON for one app and for one version of an app.
 
 use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::channel::{self, Channel, Version};
-use super::latest::{as_claimed, installable, newest};
+use super::channel::{self, AppVersion, Channel};
+use super::latest::{newest, or_held_fallback, upstream_latest};
 use super::upstream::{self, App, if_online};
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::Result;
@@ -25,6 +25,7 @@ pub fn tarball_path<'a>(name: &'a Name, version: &'a str, filename: &'a str) -> 
     ["cozy"].into_iter().chain(name.scope.as_deref()).chain(rest).collect()
 }
 
+/// Upstream's JSON for a version, with `url` pointing at the mirror.
 pub fn version_object(urls: &Urls, file: &Artifact, offer: &Offer) -> Object {
     let mut object = offer.details.object();
     let path = tarball_path(&file.package.name, &file.version, &offer.filename);
@@ -32,6 +33,7 @@ pub fn version_object(urls: &Urls, file: &Artifact, offer: &Offer) -> Object {
     object
 }
 
+/// Finds the upstream that owns an app. The app's document is `None` if only pins remain.
 pub async fn owner(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -64,8 +66,8 @@ pub async fn app(call: &Call<'_>, name: &Name) -> Result<Value> {
     app_object(call, &fields, &list, app.as_deref(), up_to, Channel::Stable).await
 }
 
-/// An app's fields other than its versions. If upstream has dropped the app, the main ones are
-/// taken from a pinned version.
+/// An app's fields other than its versions. If upstream has dropped the app, `type`, `editor` and
+/// `created_at` are taken from a pinned version.
 pub async fn own_fields(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -85,6 +87,8 @@ pub async fn own_fields(
     Ok(Json::of(&fields))
 }
 
+/// An app's JSON: `fields`, the `versions` of each channel from stable to `up_to`, and the
+/// `latest_version` in the channel `latest_in`.
 pub async fn app_object(
     call: &Call<'_>,
     fields: &Json,
@@ -96,7 +100,7 @@ pub async fn app_object(
     let mut versions: Vec<&str> =
         list.releases.iter().map(|version| version.entry.version.as_str()).collect();
     versions.sort_by_cached_key(|version| {
-        Version::parse(version).map(|parsed| parsed.rank(Channel::Dev))
+        AppVersion::parse(version).map(|parsed| parsed.rank(Channel::Dev))
     });
     let mut by_channel =
         Object::from_iter([("has_versions".to_owned(), (!versions.is_empty()).into())]);
@@ -109,19 +113,19 @@ pub async fn app_object(
     }
 
     let Call { mirror, lookup, .. } = call;
-    let claimed = app.and_then(|app| app.latest.clone());
-    let latest = match as_claimed(mirror, lookup, &list.package, claimed).await {
+    let reported = app.and_then(|app| app.latest.clone());
+    let latest = match upstream_latest(mirror, lookup, &list.package, reported).await {
         Ok(Some(latest)) => Some(latest),
         Err(error) if !error.code.is_policy() => return Err(error),
-        // One app's trouble must not fail a whole list; `newest` has logged it.
+        // A failure for one app must not fail a whole list. `newest` has logged the error.
         _ => newest(mirror, lookup, list, latest_in).await.unwrap_or_default(),
     };
     let latest = match latest {
-        Some(latest) => Some(installable(mirror, lookup, latest, latest_in).await),
+        Some(latest) => Some(or_held_fallback(mirror, lookup, latest, latest_in).await),
         None => None,
     };
-    // Parsed JSON is many times the size of its text. It is parsed only after the last wait, so that
-    // a list, which works on many apps at once, has one of them in that form at a time.
+    // Parsed JSON is many times the size of its text. Parsing after the last `await` means that a
+    // list, which renders many apps concurrently, holds only one parsed app at a time.
     let mut fields = fields.object();
     fields.insert("versions".to_owned(), by_channel.into());
     if let Some((file, offer)) = latest {

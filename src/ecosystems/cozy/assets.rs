@@ -1,4 +1,4 @@
-//! Icons and screenshots. They have no digest, so they are documents, not files.
+//! Icons and screenshots. They have no digest, so they are cached as documents and not pinned.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::channel::Channel;
-use super::slug::everything;
+use super::slug::whole_space;
 use super::{apps, latest, lists, upstream};
 use crate::base::error::Result;
 use crate::base::json::base64_bytes;
@@ -21,7 +21,7 @@ use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
 use crate::upstream::Request;
 
-const MAX_SCREENSHOTS: usize = 64;
+const MAX_PREFETCHED_SCREENSHOTS: usize = 64;
 
 #[derive(Serialize, Deserialize)]
 struct Asset {
@@ -38,7 +38,7 @@ pub fn is_asset(path: &[&str]) -> bool {
     }
 }
 
-/// `path` is all that follows the slug.
+/// Reads an asset through the document cache. `path` is the part of its URL after the slug.
 async fn read(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -71,11 +71,15 @@ fn reply(asset: &Asset) -> Reply {
     Reply::Document(Document { headers, is_verbatim: true, ..document })
 }
 
-pub async fn of_version(call: &Call<'_>, release: &Release, asset: &[&str]) -> Result<Reply> {
-    of_file(call.mirror, &call.lookup, &release.package, &release.entry.version, asset).await
+pub async fn serve_for_version(
+    call: &Call<'_>,
+    release: &Release,
+    asset: &[&str],
+) -> Result<Reply> {
+    serve(call.mirror, &call.lookup, &release.package, &release.entry.version, asset).await
 }
 
-async fn of_file(
+async fn serve(
     mirror: &Mirror,
     lookup: &Lookup,
     package: &Package,
@@ -97,7 +101,7 @@ async fn of_file(
 
 /// Serves an asset of the latest version in `channel`. If no channel is given, the first of stable,
 /// beta and dev that has a version is used.
-pub async fn of_latest(
+pub async fn serve_for_latest(
     call: &Call<'_>,
     name: &Name,
     channel: Option<Channel>,
@@ -112,9 +116,11 @@ pub async fn of_latest(
     if let Some(found) = owner.found.filter(|_| !judges_versions(&lookup.context)) {
         return Ok(reply(&found));
     }
-    // The latest version that can be served here need not be upstream's.
+    // Only pins remain, or policy may withhold upstream's latest version. Either way the mirror has
+    // to work out the latest version itself.
     let mut latest = Err(mirror.documents.not_found(name, "it has no version"));
-    for channel in Channel::ALL.into_iter().filter(|one| channel.is_none_or(|asked| asked == *one))
+    for channel in
+        Channel::ALL.into_iter().filter(|each| channel.is_none_or(|asked| asked == *each))
     {
         latest = latest::in_channel(mirror, lookup, name, channel).await;
         if latest.is_ok() {
@@ -122,23 +128,25 @@ pub async fn of_latest(
         }
     }
     let (file, _) = latest?;
-    of_file(mirror, lookup, &file.package, &file.version, asset).await
+    serve(mirror, lookup, &file.package, &file.version, asset).await
 }
 
-/// Reads what cozy-stack and the store app ask for around an installation.
+/// Caches what cozy-stack and the store app request when they install a release: the app, its
+/// latest version, the maintenance list, icons and screenshots. Apps have no dependencies.
 pub async fn read_companions(
     mirror: &Mirror,
     lookup: &Lookup,
     release: &Release,
 ) -> Result<Vec<Reference>> {
-    let (package, version) = (&release.package, release.entry.version.as_str());
+    let package = &release.package;
+    let version = release.entry.version.as_str();
     let source = Package {
-        name: everything(package.name.scope.as_deref())?,
+        name: whole_space(package.name.scope.as_deref())?,
         upstream: Arc::clone(&package.upstream),
     };
     upstream::app(&mirror.documents, lookup, package).await?;
-    // These lookups are made to cache the 404s of the upstreams before the owner. During an outage,
-    // the mirror needs those to get past them to the owner.
+    // These two lookups cache the 404s of the upstreams that come before the owner. During an
+    // outage, the mirror needs those 404s to reach the owner.
     apps::owner(mirror, lookup, &package.name).await?;
     latest::in_channel(mirror, lookup, &package.name, Channel::Stable).await.ok();
     lists::read_maintenance(&mirror.documents, lookup.clone(), source).await?;
@@ -150,11 +158,11 @@ pub async fn read_companions(
     let screenshots = [manifest]
         .into_iter()
         .chain(locales)
-        .filter_map(|holder| holder["screenshots"].as_array())
+        .filter_map(|section| section["screenshots"].as_array())
         .flatten();
     let screenshots = screenshots
         .filter_map(Value::as_str)
-        .take(MAX_SCREENSHOTS)
+        .take(MAX_PREFETCHED_SCREENSHOTS)
         .map(|path| format!("screenshots/{path}"));
     let paths: Vec<String> =
         ["icon", "partnership_icon"].map(str::to_owned).into_iter().chain(screenshots).collect();

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use crate::base::error::{Error, Result};
 
-/// Each channel includes the ones before it.
+/// A release channel. Each channel includes the more stable ones: `beta` has stable versions too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Channel {
     Stable,
@@ -31,17 +31,19 @@ impl Channel {
     }
 
     pub fn includes(self, version: &str) -> bool {
-        Version::parse(version).is_some_and(|version| version.channel <= self)
+        AppVersion::parse(version).is_some_and(|version| version.channel <= self)
     }
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Version {
+pub struct AppVersion {
     numbers: [u32; 3],
     pub channel: Channel,
+    /// The `N` of `-beta.N`, and 0 for other versions.
     beta: u32,
 }
 
+/// Parses up to five digits with no leading zero.
 fn number(text: &str) -> Option<u32> {
     let is_plain = text.len() <= 5
         && text.bytes().all(|byte| byte.is_ascii_digit())
@@ -49,16 +51,18 @@ fn number(text: &str) -> Option<u32> {
     text.parse().ok().filter(|_| is_plain)
 }
 
-/// The registry's pattern takes any one character for the dot after `beta`, and then calls the
-/// version stable.
+/// Whether `suffix` is like `beta10` or `beta-1`. The real registry's regular expression accepts
+/// any character in place of the dot after `beta`, and the registry then treats the version as
+/// stable.
 fn is_undotted_beta(suffix: &str) -> bool {
     let mut rest = suffix.strip_prefix("beta").unwrap_or_default().chars();
-    let fits_a_path = |any: char| !any.is_control() && !matches!(any, '/' | '\\');
-    rest.next().is_some_and(fits_a_path) && number(rest.as_str()).is_some()
+    let is_path_safe =
+        |separator: char| !separator.is_control() && !matches!(separator, '/' | '\\');
+    rest.next().is_some_and(is_path_safe) && number(rest.as_str()).is_some()
 }
 
-impl Version {
-    pub fn parse(text: &str) -> Option<Version> {
+impl AppVersion {
+    pub fn parse(text: &str) -> Option<AppVersion> {
         let (numbers, suffix) =
             text.split_once('-').map_or((text, None), |(numbers, suffix)| (numbers, Some(suffix)));
         let numbers =
@@ -74,10 +78,10 @@ impl Version {
             Some(_) if suffix.is_some_and(is_undotted_beta) => (Channel::Stable, 0),
             Some(_) => return None,
         };
-        Some(Version { numbers, channel, beta })
+        Some(AppVersion { numbers, channel, beta })
     }
 
-    /// The order in `channel`. In `dev`, prereleases of one X.Y.Z tie, and their dates decide.
+    /// The sort key within `channel`. In `dev`, prereleases of one X.Y.Z tie, and dates decide.
     pub fn rank(self, channel: Channel) -> ([u32; 3], bool, u32) {
         (
             self.numbers,
@@ -87,20 +91,22 @@ impl Version {
     }
 }
 
-/// A version out of a request, without its `v`.
+/// Validates a version from a request, and strips its optional `v` prefix.
 pub fn requested(text: &str) -> Result<&str> {
     let version = text.strip_prefix('v').unwrap_or(text);
-    Version::parse(version).map(|_| version).ok_or_else(|| {
+    AppVersion::parse(version).map(|_| version).ok_or_else(|| {
         Error::malformed(format!(
             "`{text}` is not a version like 1.2.3, 1.2.3-beta.1 or 1.2.3-dev.abc123"
         ))
     })
 }
 
-/// What the stack installs when it is given no version. An app that has no stable one is taken from
-/// the first channel that has any.
+/// The version that cozy-stack installs by default: the latest stable one, or else the latest beta,
+/// or else the latest dev version.
 pub fn latest_stable<'a>(_: &str, listed: &[&'a str]) -> Option<&'a str> {
-    let rank =
-        |text: &&str| Version::parse(text).map(|one| (Reverse(one.channel), one.rank(one.channel)));
+    let rank = |text: &&str| {
+        AppVersion::parse(text)
+            .map(|version| (Reverse(version.channel), version.rank(version.channel)))
+    };
     listed.iter().copied().max_by_key(rank)
 }

@@ -1,8 +1,11 @@
-//! Which version of an app is the latest in a channel.
+//! Decides which version of an app is served as the latest in a channel.
+//!
+//! Usually that is the version that upstream calls the latest. If policy withholds that version, or
+//! it cannot be downloaded, the newest version that can be served replaces it.
 
 use std::sync::Arc;
 
-use super::channel::{Channel, Version};
+use super::channel::{AppVersion, Channel};
 use super::upstream::{self, if_online};
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::{Error, Result};
@@ -12,40 +15,41 @@ use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
 
-/// How many versions are looked at to find the latest one that can be served.
-const MAX_TRIED: usize = 32;
+/// How many versions [`newest`] examines before it gives up.
+const MAX_VERSIONS_TRIED: usize = 32;
 
 pub type Latest = (Artifact, Arc<Offer>);
 
-/// The version that a client should install, described as its tarball will be served.
+/// The version that a client should install, with the offer that matches the tarball it will get.
 pub async fn in_channel(
     mirror: &Mirror,
     lookup: &Lookup,
     name: &Name,
     channel: Channel,
 ) -> Result<Latest> {
-    let (file, claimed) = admitted(mirror, lookup, name, channel).await?;
-    // The tarball goes by the version's own document, which may be older or newer than this claim.
+    let (file, reported) = latest_admitted(mirror, lookup, name, channel).await?;
+    // An unpinned tarball is verified against the version's own document, which may be older or
+    // newer than the `latest` document. So the version's own document is preferred.
     let offer = match mirror.artifacts.pins().of(lookup, &file).await? {
-        Some(_) => claimed,
+        Some(_) => reported,
         None => mirror
             .artifacts
             .describe(&lookup.briefly(), &file)
             .await
-            .map_or(claimed, |found| found.offer),
+            .map_or(reported, |found| found.offer),
     };
-    Ok(installable(mirror, lookup, (file, offer), channel).await)
+    Ok(or_held_fallback(mirror, lookup, (file, offer), channel).await)
 }
 
-/// `latest` itself, unless it cannot be downloaded now and an earlier version is held.
-pub async fn installable(
+/// Returns `latest`, or the newest earlier version that is held if `latest` cannot be downloaded.
+pub async fn or_held_fallback(
     mirror: &Mirror,
     lookup: &Lookup,
     latest: Latest,
     channel: Channel,
 ) -> Latest {
     let (file, _) = &latest;
-    let rank = |version: &str| Version::parse(version).map(|parsed| parsed.rank(channel));
+    let rank = |version: &str| AppVersion::parse(version).map(|parsed| parsed.rank(channel));
     let is_earlier = |version: &str| {
         version != file.version && channel.includes(version) && rank(version) <= rank(&file.version)
     };
@@ -55,9 +59,11 @@ pub async fn installable(
     {
         return latest;
     }
-    // A download that fails changes this answer, and nothing else would say so.
+    // Do not cache the response: a failed download would change it, but invalidates nothing.
     lookup.trace.expire_at(lookup.now());
-    let Some(why) = obstacle(mirror, &lookup.briefly(), file).await else { return latest };
+    let Some(error) = download_blocker(mirror, &lookup.briefly(), file).await else {
+        return latest;
+    };
     let pinned = mirror.registry.releases_of(lookup, file.package.clone(), None, Dating::ListOnly);
     let Ok(mut list) = pinned.await else { return latest };
     for release in std::mem::take(&mut list.releases) {
@@ -68,11 +74,11 @@ pub async fn installable(
         }
     }
     let held = newest(mirror, lookup, &list, channel).await.unwrap_or_default();
-    held.inspect(|_| lookup.go_without(file, &why)).unwrap_or(latest)
+    held.inspect(|_| lookup.go_without(file, &error)).unwrap_or(latest)
 }
 
 /// Why a file that is not held could not be downloaded now, as far as is known without trying.
-async fn obstacle(mirror: &Mirror, lookup: &Lookup, file: &Artifact) -> Option<Error> {
+async fn download_blocker(mirror: &Mirror, lookup: &Lookup, file: &Artifact) -> Option<Error> {
     match upstream::version(&mirror.documents, lookup, &file.package, &file.version).await {
         Err(error) | Ok(Known { stale: Some(error), .. }) => Some(error),
         Ok(Known { value: None, .. }) => Some(Error::not_found("upstream no longer has it")),
@@ -81,7 +87,7 @@ async fn obstacle(mirror: &Mirror, lookup: &Lookup, file: &Artifact) -> Option<E
 }
 
 /// The latest version that policy admits.
-async fn admitted(
+async fn latest_admitted(
     mirror: &Mirror,
     lookup: &Lookup,
     name: &Name,
@@ -94,7 +100,7 @@ async fn admitted(
     };
     let Owner { package, found, .. } =
         mirror.registry.hierarchy.walk(lookup, name, question, read).await?;
-    let refusal = match as_claimed(mirror, lookup, &package, found).await {
+    let refusal = match upstream_latest(mirror, lookup, &package, found).await {
         Ok(Some(latest)) => return Ok(latest),
         Err(error) if !error.code.is_policy() => return Err(error),
         other => other.err(),
@@ -119,28 +125,30 @@ async fn admitted(
 
 /// The version that upstream calls the latest, if policy allows it. If that version is pinned, the
 /// pinned offer is returned, unless upstream has changed the release and the change is accepted.
-pub async fn as_claimed(
+pub async fn upstream_latest(
     mirror: &Mirror,
     lookup: &Lookup,
     package: &Package,
-    claimed: Option<Arc<Offer>>,
+    reported: Option<Arc<Offer>>,
 ) -> Result<Option<Latest>> {
-    let Some(offer) = claimed.filter(|_| !mirror.config.offline) else { return Ok(None) };
-    let release = Release::new(&upstream::PROTOCOL, package.clone(), upstream::listed(&offer));
+    let Some(offer) = reported.filter(|_| !mirror.config.offline) else { return Ok(None) };
+    let release =
+        Release::new(&upstream::PROTOCOL, package.clone(), upstream::version_entry(&offer));
     let file = mirror.registry.admit(lookup, release).await?.artifact("");
     let pin = mirror.artifacts.pins().get(lookup, package, &file.version, "").await?;
     let Some(pin) = pin else { return Ok(Some((file, offer))) };
-    // Where the bytes may change, only the version's own document says which ones are served.
+    // Under `on_change: accept`, only the version's own document says which bytes are served.
     if package.upstream.accepts_changes {
         let served = mirror.artifacts.describe(lookup, &file).await?.offer;
         return Ok(Some((file, served)));
     }
-    // This raises the alarm if upstream now claims other bytes.
+    // This call raises the re-release alarm if upstream now lists other bytes.
     mirror.artifacts.pin_prevails(lookup, &file, &pin, &offer).await;
     Ok(Some((file, Arc::clone(pin.newest_offer()))))
 }
 
-/// The greatest version of a list in the channel's own order.
+/// The highest version of `list` in `channel` that policy admits and that can be described. Among
+/// versions of equal rank, the most recently created wins.
 pub async fn newest(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -149,18 +157,18 @@ pub async fn newest(
 ) -> Result<Option<Latest>> {
     let ranked = list.releases.iter().filter_map(|version| {
         let parsed =
-            Version::parse(&version.entry.version).filter(|parsed| parsed.channel <= channel)?;
+            AppVersion::parse(&version.entry.version).filter(|parsed| parsed.channel <= channel)?;
         Some((parsed.rank(channel), version))
     });
     let mut ranked: Vec<_> = ranked.collect();
     ranked.sort_by_key(|(rank, _)| *rank);
     let mut best: Option<(_, Artifact, Arc<Offer>)> = None;
     let mut failure = None;
-    for (rank, version) in ranked.into_iter().rev().take(MAX_TRIED) {
+    for (rank, version) in ranked.into_iter().rev().take(MAX_VERSIONS_TRIED) {
         if best.as_ref().is_some_and(|(best_rank, ..)| *best_rank != rank) {
             break;
         }
-        // Once upstream has failed, only what is held is worth asking about.
+        // Once upstream has failed, only pinned versions are worth trying.
         if failure.is_some() && list.held(version).is_empty() {
             continue;
         }

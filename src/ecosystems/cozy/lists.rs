@@ -1,4 +1,5 @@
-//! Answers about all apps, merged across the hierarchy before they are filtered or paged.
+//! Serves the three lists of a space: apps, slugs, and apps in maintenance. Each list is merged
+//! across the context's upstreams before it is filtered or paged.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -20,9 +21,9 @@ use crate::registry::{Dating, candidates};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package};
 
-const DEFAULT_PAGE: usize = 50;
+const DEFAULT_PAGE_SIZE: usize = 50;
 const MAX_PAGE_SIZE: usize = 200;
-const MAX_PAGES: usize = 1000;
+const MAX_UPSTREAM_PAGES: usize = 1000;
 
 type Apps = BTreeMap<String, Arc<App>>;
 
@@ -49,9 +50,12 @@ pub async fn read_apps(
     documents.read(&lookup, &source, &name, move |fetch| load_apps(fetch, channel)).await
 }
 
+/// Fetches every page of an upstream's list. A cursor that repeats, or a limit, fails the fetch.
 async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
-    let (mut apps, mut cursors) = (Apps::new(), HashSet::new());
-    let (mut size, mut versions) = (0, 0);
+    let mut apps = Apps::new();
+    let mut cursors = HashSet::new();
+    let mut size = 0;
+    let mut versions = 0;
     let mut cursor = Some("0".to_owned());
     while let Some(position) = cursor.take() {
         let mut request = upstream::request(&fetch.package, &[]);
@@ -68,14 +72,18 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
             if cursors.is_empty() { miss } else { miss.never_absent("a page of the list") }
         })?;
         size += page.body.len() as u64;
-        if !cursors.insert(position) || cursors.len() > MAX_PAGES || size > fetch.largest_document {
+        if !cursors.insert(position)
+            || cursors.len() > MAX_UPSTREAM_PAGES
+            || size > fetch.largest_document
+        {
             return Err(Error::upstream(format!(
                 "the list at {} does not end, or is larger than `limits.document`",
                 page.link
             ))
             .into());
         }
-        let (now, limit) = (fetch.lookup.now(), page.limit);
+        let now = fetch.lookup.now();
+        let limit = page.limit;
         let parsed = page.parse_list(&["data"], move |page: ListPage, entries, link| {
             let next = match &page.meta["next_cursor"] {
                 _ if entries.len() == 0 => None,
@@ -96,32 +104,35 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
     unless_unknown_space(&fetch, apps)
 }
 
-/// A parent answers with an empty list for any space that a client cares to name. Those must not
-/// be stored, so they count as absences.
+/// Treats an empty list in a named space as an absence. A parent returns an empty list for any
+/// space name, so storing those lists would let clients fill the store.
 fn unless_unknown_space<T>(
     fetch: &Fetch,
     list: BTreeMap<String, T>,
 ) -> Result<BTreeMap<String, T>, Miss> {
-    match list.is_empty() && fetch.package.name.scope.is_some() {
-        true => Err(Miss::absent("the space has no apps")),
-        false => Ok(list),
+    if list.is_empty() && fetch.package.name.scope.is_some() {
+        Err(Miss::absent("the space has no apps"))
+    } else {
+        Ok(list)
     }
 }
 
-struct Query {
+struct ListQuery {
     offset: usize,
     limit: usize,
     sort_field: &'static str,
     descending: bool,
+    /// The least stable channel whose versions are listed.
     up_to: Channel,
+    /// The channel from which each app's `latest_version` is taken.
     latest_in: Channel,
-    equal_to: Vec<(&'static str, String)>,
+    field_filters: Vec<(&'static str, String)>,
     select: Option<HashSet<String>>,
     reject: HashSet<String>,
 }
 
-impl Query {
-    fn of(call: &Call<'_>) -> Result<Query> {
+impl ListQuery {
+    fn parse(call: &Call<'_>) -> Result<ListQuery> {
         let number = |name: &str| match call.parameter(name) {
             Some(text) => text.parse::<i64>().map(|number| number.max(0) as usize).map_err(|_| {
                 Error::malformed(format!("`{name}` must be an integer, not `{text}`"))
@@ -136,11 +147,11 @@ impl Query {
                 .map(|list| list.split(',').map(|slug| slug.trim().to_owned()).collect())
         };
         let sort = call.parameter("sort").unwrap_or_default();
-        Ok(Query {
+        Ok(ListQuery {
             offset: number("cursor")?,
             limit: Some(number("limit")?.min(MAX_PAGE_SIZE))
                 .filter(|&limit| limit > 0)
-                .unwrap_or(DEFAULT_PAGE),
+                .unwrap_or(DEFAULT_PAGE_SIZE),
             sort_field: ["type", "editor", "created_at"]
                 .into_iter()
                 .find(|field| *field == sort.trim_start_matches('-'))
@@ -148,7 +159,7 @@ impl Query {
             descending: sort.starts_with('-'),
             up_to: channel("versionsChannel", Channel::Dev)?,
             latest_in: channel("latestChannelVersion", Channel::Stable)?,
-            equal_to: ["type", "editor"]
+            field_filters: ["type", "editor"]
                 .into_iter()
                 .filter_map(|field| Some((field, call.parameter(&format!("filter[{field}]"))?)))
                 .collect(),
@@ -157,21 +168,24 @@ impl Query {
         })
     }
 
-    fn admits(&self, slug: &str, fields: &Object) -> bool {
+    fn matches(&self, slug: &str, fields: &Object) -> bool {
         self.select.as_ref().is_none_or(|selected| selected.contains(slug))
             && !self.reject.contains(slug)
-            && self.equal_to.iter().all(|(field, value)| json::string(fields, field) == Some(value))
+            && self
+                .field_filters
+                .iter()
+                .all(|(field, value)| json::string(fields, field) == Some(value))
     }
 
-    /// cozy-stack sorts each page again, by the field's JSON text. If the mirror's order differed,
-    /// the stack's cursor for an app that two of its registries list would never move on.
+    /// Sorts by the field's JSON text, because cozy-stack sorts each page again that way. If the
+    /// orders differed, cozy-stack's cursor would get stuck on an app that two registries list.
     fn sort_key(&self, slug: &str, fields: &Object) -> (String, String) {
         (fields.get(self.sort_field).map(Value::to_string).unwrap_or_default(), slug.to_owned())
     }
 }
 
 /// Offline, an app is listed only if a version of it can be installed.
-async fn is_listed(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Result<bool> {
+async fn is_listable(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Result<bool> {
     if !mirror.config.offline {
         return Ok(true);
     }
@@ -179,27 +193,28 @@ async fn is_listed(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Resul
     Ok(!list.await?.releases.is_empty())
 }
 
+/// Serves one page of the list of apps. `is_shown` hides apps on the `~fallback` route.
 pub async fn apps(
     call: &Call<'_>,
-    all: &Name,
+    space: &Name,
     is_shown: impl Fn(&Package) -> bool,
 ) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
-    let query = Query::of(call)?;
+    let query = ListQuery::parse(call)?;
     let mut matching = Vec::new();
     let read = |lookup, source| read_apps(&mirror.documents, lookup, source, query.latest_in);
-    for (slug, (package, mut app)) in mirror.registry.hierarchy.merge(lookup, all, read).await? {
-        // An import renews an app's own document, and not the list.
+    for (slug, (package, mut app)) in mirror.registry.hierarchy.merge(lookup, space, read).await? {
+        // Importing a bundle updates an app's own document but not the list, so prefer the former.
         if mirror.config.offline {
             app = upstream::app(&mirror.documents, lookup, &package).await?.value.or(app);
         }
         let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
         let sort_key = Some(fields.object())
-            .filter(|fields| query.admits(&slug, fields))
+            .filter(|fields| query.matches(&slug, fields))
             .map(|fields| query.sort_key(&slug, &fields));
         if let Some(sort_key) = sort_key
             && is_shown(&package)
-            && is_listed(mirror, lookup, &package).await?
+            && is_listable(mirror, lookup, &package).await?
         {
             matching.push((sort_key, package, app));
         }
@@ -209,15 +224,16 @@ pub async fn apps(
     let end = query.offset.saturating_add(query.limit);
     let next_cursor = (end < matching.len()).then(|| end.to_string());
 
-    let (up_to, latest_in) = (query.up_to, query.latest_in);
+    let up_to = query.up_to;
+    let latest_in = query.latest_in;
     let render = |(_, package, app): (_, Package, Option<Arc<App>>)| async move {
         let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
-        let claimed = app.as_ref().and_then(|app| app.latest.clone());
-        let has_latest = latest::as_claimed(mirror, lookup, &package, claimed)
+        let reported = app.as_ref().and_then(|app| app.latest.clone());
+        let has_latest = latest::upstream_latest(mirror, lookup, &package, reported)
             .await
             .is_ok_and(|latest| latest.is_some());
-        // Asking upstream for the dates of the versions of a whole page of apps would take too
-        // long. It is done only for an app whose latest version has to be worked out here.
+        // Fetching the version dates of a whole page of apps would take too long. Dates are fetched
+        // only for an app whose latest version the mirror has to work out itself.
         let dating = if has_latest { Dating::ListOnly } else { Dating::AskUpstream };
         let listing = app.as_ref().map(|app| &*app.listing);
         let list = mirror.registry.releases_of(lookup, package, listing, dating).await?;
@@ -235,6 +251,7 @@ pub async fn apps(
     Reply::render(move || Document::json(&AppList { data, meta })).await
 }
 
+/// Maps each slug to the app's maintenance entry, if the app is in maintenance.
 type Slugs = BTreeMap<String, Option<Json>>;
 
 /// An upstream's slugs, each without a maintenance entry.
@@ -252,8 +269,8 @@ async fn read_slugs(
         unless_unknown_space(&fetch, slugs.await?)
     };
     let known = documents.read(&lookup, &source, "slugs", load).await;
-    // Older registries have no `slugs` route, so the slugs are taken from the list of apps. That
-    // list is then also the one that stands in during an outage.
+    // Older registries have no `slugs` route, so their slugs are taken from the list of apps. For
+    // that reason the cached list of apps is also the fallback during an outage.
     let apps = match known {
         Ok(known) if known.value.is_some() => return Ok(known),
         Ok(_) => read_apps(documents, lookup, source, Channel::Stable).await?,
@@ -264,7 +281,7 @@ async fn read_slugs(
     Ok(apps.part(|apps| Some(Arc::new(apps.keys().map(|slug| (slug.clone(), None)).collect()))))
 }
 
-/// An upstream's slugs, with the entries of those in maintenance.
+/// All of an upstream's slugs, with an entry for each app that is in maintenance.
 pub async fn read_maintenance(
     documents: &Documents,
     lookup: Lookup,
@@ -294,14 +311,14 @@ pub async fn read_maintenance(
 
 pub async fn slugs(
     call: &Call<'_>,
-    all: &Name,
+    space: &Name,
     is_shown: impl Fn(&Package) -> bool,
 ) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
     let read = |lookup, source| read_slugs(&mirror.documents, lookup, source);
     let mut slugs = Vec::new();
-    for (slug, (package, _)) in mirror.registry.hierarchy.merge(lookup, all, read).await? {
-        if is_shown(&package) && is_listed(mirror, lookup, &package).await? {
+    for (slug, (package, _)) in mirror.registry.hierarchy.merge(lookup, space, read).await? {
+        if is_shown(&package) && is_listable(mirror, lookup, &package).await? {
             slugs.push(slug);
         }
     }
@@ -310,26 +327,26 @@ pub async fn slugs(
 
 pub async fn maintenance(
     call: &Call<'_>,
-    all: &Name,
+    space: &Name,
     is_shown: impl Fn(&Package) -> bool,
 ) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
-    let sources = candidates(&lookup.context, all);
+    let sources = candidates(&lookup.context, space);
     let position = |package: &Package| {
         sources.iter().position(|source| source.upstream.index == package.upstream.index)
     };
     let read = |lookup, source| read_maintenance(&mirror.documents, lookup, source);
-    let merged = mirror.registry.hierarchy.merge(lookup, all, read).await?;
+    let merged = mirror.registry.hierarchy.merge(lookup, space, read).await?;
     let mut entries = Vec::new();
     for (package, entry) in merged.into_values().filter(|(package, _)| is_shown(package)) {
         let mut entry = entry.flatten();
-        // A bundle brings an app's own document, which tells of its maintenance too.
+        // A bundle carries an app's own document, which also has its maintenance state.
         if mirror.config.offline
             && let Some(app) = upstream::app(&mirror.documents, lookup, &package).await?.value
         {
-            let is_down =
+            let is_in_maintenance =
                 |fields: &Json| fields.object().get("maintenance_activated") == Some(&true.into());
-            entry = Some(app.listing.extra.clone()).filter(is_down);
+            entry = Some(app.listing.extra.clone()).filter(is_in_maintenance);
         }
         entries.extend(entry.map(|entry| (position(&package), entry)));
     }

@@ -1,5 +1,5 @@
-//! The Cozy apps registry. Unlike the others it walks the hierarchy anew for each request, as
-//! cozy-stack does: a version that one registry lacks may come from the next.
+//! The Cozy apps registry. In other ecosystems one upstream owns all versions of a name. Here, as
+//! in cozy-stack, a version that one upstream lacks may come from the next.
 
 mod apps;
 mod assets;

@@ -1,4 +1,4 @@
-//! Writes, which go to the context's `publish` upstream with the publisher's own token.
+//! Forwards publishing requests to the context's `publish` upstream, with the publisher's token.
 
 use std::sync::Arc;
 
@@ -27,9 +27,10 @@ pub fn is_route(method: &Method, path: &[&str]) -> bool {
     )
 }
 
-pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply> {
+/// Forwards the request. A successful write expires the cached lists and the affected app.
+pub async fn forward(call: &Call<'_>, whole_space: &Name, path: &[&str]) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
-    let space = all.scope.as_deref();
+    let space = whole_space.scope.as_deref();
     let context = &lookup.context.name;
     let upstreams = lookup.context.upstreams(ECOSYSTEM_NAME);
     let upstream = match upstreams.iter().find(|upstream| upstream.publish) {
@@ -45,7 +46,7 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
             return Err(Error::new(Code::MethodNotAllowed, message));
         }
     };
-    let touched = match *path {
+    let affected_app = match *path {
         ["pending"] if call.method.is_safe() => None,
         ["pending", slug, version, ..] => {
             channel::requested(version).and(name(space, slug)).map(Some)?
@@ -57,17 +58,17 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
     };
     // Only `Authorization: Token …` is forwarded. Any other scheme would be the client's credential
     // for the mirror, which must not reach upstream.
-    let is_publishers = |value: &&HeaderValue| {
+    let has_token_scheme = |value: &&HeaderValue| {
         value.as_bytes().get(..6).is_some_and(|scheme| scheme.eq_ignore_ascii_case(b"Token "))
     };
-    let token = call.headers.get(header::AUTHORIZATION).filter(is_publishers);
+    let token = call.headers.get(header::AUTHORIZATION).filter(has_token_scheme);
     let mut token = token.cloned().ok_or_else(|| {
         let message = "publishing needs the registry's own token, as `Authorization: Token …`";
         Error::new(Code::Unauthenticated, message)
     })?;
     token.set_sensitive(true);
 
-    let source = Package { name: all.clone(), upstream: Arc::clone(upstream) };
+    let source = Package { name: whole_space.clone(), upstream: Arc::clone(upstream) };
     let mut request = upstream::request(&source, path);
     request.link = url::form_urlencoded::parse(call.query.as_bytes())
         .fold(request.link, |link, (name, value)| link.with_query(&name, &value));
@@ -85,27 +86,31 @@ pub async fn forward(call: &Call<'_>, all: &Name, path: &[&str]) -> Result<Reply
         )));
     }
 
-    let (status, mut body) = (page.status, page.body.clone());
+    let status = page.status;
+    let mut body = page.body.clone();
     let is_json = page.header(header::CONTENT_TYPE).is_some_and(|kind| kind.contains("json"));
     if page.status.is_success() && !call.method.is_safe() {
         mirror.documents.expire(&source).await?;
-        if let Some(name) = touched {
-            body = with_our_url(call, &name, page).await.unwrap_or(body);
+        if let Some(name) = affected_app {
+            body = with_mirror_url(call, &name, page).await.unwrap_or(body);
             mirror.documents.expire(&Package { name, ..source }).await?;
         }
     }
     let document =
         Document::new(if is_json { "application/json" } else { "text/plain; charset=utf-8" }, body);
+    // This response must not be cached.
     lookup.trace.expire_at(lookup.now());
     Ok(Reply::Document(Document { status, ..document }))
 }
 
-/// Upstream's answer about a published version, with its URL pointing at the mirror. The URL is not
-/// a signed link, because the right to publish is no right to pull from the mirror.
-async fn with_our_url(call: &Call<'_>, name: &Name, page: Page) -> Option<bytes::Bytes> {
+/// Upstream's response about a published version, with `url` pointing at the mirror. That URL is
+/// not signed, because permission to publish is not permission to download from the mirror.
+async fn with_mirror_url(call: &Call<'_>, name: &Name, page: Page) -> Option<bytes::Bytes> {
     let slug = name.path.clone();
-    let offer =
-        page.parse(move |answer, link| upstream::parse_version(answer, link, &slug)).await.ok()?;
+    let offer = page
+        .parse(move |response, link| upstream::parse_version(response, link, &slug))
+        .await
+        .ok()?;
     let url =
         call.urls.api(&apps::tarball_path(name, &upstream::version_of(&offer), &offer.filename));
     let edited = offer.details.edit(|version| drop(version.insert("url".to_owned(), url.into())));

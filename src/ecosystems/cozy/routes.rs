@@ -5,7 +5,7 @@ use std::time::Duration;
 use http::Method;
 
 use super::channel::Channel;
-use super::slug::{everything, name};
+use super::slug::{name, whole_space};
 use super::stack::FALLBACK;
 use super::{apps, assets, latest, lists, publish, stack};
 use crate::base::error::{Error, Result};
@@ -16,7 +16,7 @@ use crate::service::package::{Name, Package};
 const DOCUMENT: Route =
     Route { time_limit: Duration::from_secs(4), reads_query: true, ..Route::DOCUMENT };
 
-/// The space, and what follows `registry`.
+/// Splits `[~fallback/][SPACE/]registry/REST` into the space and the rest.
 fn split<'a>(path: &'a [&'a str]) -> Option<(Option<&'a str>, &'a [&'a str])> {
     match path.strip_prefix(&[FALLBACK]).unwrap_or(path) {
         ["registry", rest @ ..] => Some((None, rest)),
@@ -29,7 +29,7 @@ pub fn route(method: &Method, path: &[&str]) -> Option<Route> {
     let ["cozy", rest @ ..] = path else { return None };
     Some(match split(rest) {
         Some((_, rest)) if publish::is_route(method, rest) => {
-            // The registries that it goes to accept no larger body.
+            // Upstream registries accept no larger body.
             Route { audience: Audience::Publishers, largest_body: 100 << 10, ..DOCUMENT }
         }
         Some((_, [_, _, "tarball", _])) => Route::FILE,
@@ -38,10 +38,12 @@ pub fn route(method: &Method, path: &[&str]) -> Option<Route> {
 }
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
-    let (space, rest) = path.get(1..).and_then(split).ok_or_else(|| unknown(path))?;
-    let (all, is_fallback) = (everything(space)?, path.get(1) == Some(&FALLBACK));
-    let is_shown =
-        |app: &Package| !is_fallback || stack::suits_every_context(&call.mirror.config, app);
+    let (space, rest) = path.get(1..).and_then(split).ok_or_else(|| unknown_route(path))?;
+    let all = whole_space(space)?;
+    let is_fallback = path.get(1) == Some(&FALLBACK);
+    let is_shown = |app: &Package| {
+        !is_fallback || stack::is_allowed_in_every_context(&call.mirror.config, app)
+    };
     match *rest {
         _ if publish::is_route(call.method, rest) => publish::forward(call, &all, rest).await,
         [] => lists::apps(call, &all, is_shown).await,
@@ -49,37 +51,37 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         ["maintenance"] => lists::maintenance(call, &all, is_shown).await,
         [slug, ref inner @ ..] => {
             let name = name(space, slug)?;
-            let reply = about_app(call, &name, inner).await;
+            let reply = answer_for_app(call, &name, inner).await;
             reply
-                .map_err(|error| stack::final_word(call, &name, error))?
-                .ok_or_else(|| unknown(path))
+                .map_err(|error| stack::prevent_fallback(call, &name, error))?
+                .ok_or_else(|| unknown_route(path))
         }
     }
 }
 
-fn unknown(path: &[&str]) -> Error {
+fn unknown_route(path: &[&str]) -> Error {
     no_route(path, "the registry is at /cozy/registry, or /cozy/SPACE/registry")
 }
 
-/// `path` is what follows the slug. `None` if that is no route.
-async fn about_app(call: &Call<'_>, name: &Name, path: &[&str]) -> Result<Option<Reply>> {
+/// Serves a request about one app. `path` follows the slug. Returns `None` for an unknown route.
+async fn answer_for_app(call: &Call<'_>, name: &Name, path: &[&str]) -> Result<Option<Reply>> {
     let Call { mirror, lookup, .. } = call;
     let reply = match *path {
         [] => Reply::json(&apps::app(call, name).await?),
         ["versions"] => Reply::json(&apps::app(call, name).await?["versions"]),
-        _ if assets::is_asset(path) => assets::of_latest(call, name, None, path).await,
+        _ if assets::is_asset(path) => assets::serve_for_latest(call, name, None, path).await,
         [channel, "latest"] => {
             let (file, offer) =
                 latest::in_channel(mirror, lookup, name, Channel::parse(channel)?).await?;
             Reply::json(&apps::version_object(&call.urls, &file, &offer))
         }
         [channel, "latest", ref asset @ ..] if assets::is_asset(asset) => {
-            assets::of_latest(call, name, Some(Channel::parse(channel)?), asset).await
+            assets::serve_for_latest(call, name, Some(Channel::parse(channel)?), asset).await
         }
         [version, ref asset @ ..] if assets::is_asset(asset) => {
-            assets::of_version(call, &apps::release(call, name, version).await?, asset).await
+            assets::serve_for_version(call, &apps::release(call, name, version).await?, asset).await
         }
-        // cozy-client asks for the second form, though no registry has it.
+        // cozy-client requests `CHANNEL/VERSION`, though no real registry has that route.
         [version] | ["stable" | "beta" | "dev", version] => {
             let file = apps::release(call, name, version).await?.artifact("");
             let offer = mirror.artifacts.describe(lookup, &file).await?.offer;

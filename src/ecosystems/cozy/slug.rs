@@ -1,4 +1,4 @@
-//! The names of apps, and of the spaces that they are in.
+//! Validates app names (slugs) and spaces. A space is a separate set of apps within one registry.
 
 use crate::base::error::{Error, Result};
 use crate::base::kind::{Kind, Naming, Scope, scope_before};
@@ -23,8 +23,8 @@ pub fn is_slug(text: &str) -> bool {
         && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
 }
 
-/// Stands for all the apps of a space.
-pub fn everything(space: Option<&str>) -> Result<Name> {
+/// A name with an empty slug, which identifies the space itself in requests about all its apps.
+pub fn whole_space(space: Option<&str>) -> Result<Name> {
     let is_space = |text: &str| {
         text.starts_with(|first: char| first.is_ascii_lowercase())
             && is_slug(&text.replace('_', "-"))
@@ -43,5 +43,5 @@ pub fn name(space: Option<&str>, slug: &str) -> Result<Name> {
             "`{slug}` is not an app slug: lower-case letters, digits and `-`"
         )));
     }
-    everything(space).map(|_| Name::new(APP, space, slug))
+    whole_space(space).map(|_| Name::new(APP, space, slug))
 }

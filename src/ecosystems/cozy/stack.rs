@@ -1,5 +1,7 @@
-//! Keeps each context's rules in force behind cozy-stack, which adds its `default` registries to
-//! every context. It moves on to those at a 404, and merges their lists in.
+//! Stops cozy-stack from bypassing a context's rules, and prints its `registries:` set-up.
+//!
+//! cozy-stack appends its `default` registries to every context. It falls back to them on a 404,
+//! and merges their lists into the context's. Both could expose an app that the context excludes.
 
 use super::slug::{APP, ECOSYSTEM_NAME};
 use crate::base::error::{Code, Error};
@@ -9,37 +11,40 @@ use crate::registry::{admit, candidates};
 use crate::service::package::{Name, Package};
 use crate::upstream::CDN_LOOP;
 
-/// Under this segment, lists leave out the apps that another context must not show. No space can
-/// have this name.
+/// The path segment for cozy-stack's `default` registry. Lists under it omit every app that some
+/// context must not show. The name is not a valid space, so it cannot clash with one.
 pub const FALLBACK: &str = "~fallback";
 
-/// Turns an absence into an answer that stops the stack, if `default` could answer in its place.
-pub fn final_word(call: &Call<'_>, name: &Name, mut error: Error) -> Error {
+/// Turns a 404 into a 410, at which cozy-stack stops, if its `default` registry must not answer
+/// instead: the name is reserved by `owns`, or `default` has an upstream that this context lacks.
+pub fn prevent_fallback(call: &Call<'_>, name: &Name, mut error: Error) -> Error {
     if !matches!(error.code, Code::NotFound | Code::NotHeld) {
         return error;
     }
     let context = &call.lookup.context;
-    let own = candidates(context, name);
-    error.is_reserved |= own.iter().any(Package::is_reserved);
+    let packages = candidates(context, name);
+    error.is_reserved |= packages.iter().any(Package::is_reserved);
     // A child mirror needs the 404, and learns of the reservation from a header.
-    let mut passed = call.headers.get_all(CDN_LOOP).iter().filter_map(|value| value.to_str().ok());
-    if context.name == DEFAULT_CONTEXT || passed.any(|names| names.contains("plugmirror-")) {
+    let mut cdn_loop =
+        call.headers.get_all(CDN_LOOP).iter().filter_map(|value| value.to_str().ok());
+    if context.name == DEFAULT_CONTEXT || cdn_loop.any(|names| names.contains("plugmirror-")) {
         return error;
     }
     let default = call.mirror.config.contexts.get(DEFAULT_CONTEXT);
     let defaults = default.map(|default| candidates(default, name)).unwrap_or_default();
-    if error.is_reserved || defaults.iter().any(|package| place_of(package, &own).is_none()) {
+    if error.is_reserved || defaults.iter().any(|package| position_of(package, &packages).is_none())
+    {
         error.code = Code::NotInContext;
     }
     error
 }
 
-fn place_of(package: &Package, among: &[Package]) -> Option<usize> {
+fn position_of(package: &Package, among: &[Package]) -> Option<usize> {
     among.iter().position(|other| other.pin_folder() == package.pin_folder())
 }
 
-/// The contexts that can serve an app at all. One that is meant for other clients must not empty
-/// every list.
+/// The contexts that can serve any app at all. A context that is only for Terraform, say, is left
+/// out, because it would otherwise empty the fallback lists.
 fn contexts_with_apps(config: &Config) -> impl Iterator<Item = &Context> {
     config.contexts.values().map(AsRef::as_ref).filter(|context: &&Context| {
         let allow = context.policy.allow.as_ref();
@@ -48,13 +53,14 @@ fn contexts_with_apps(config: &Config) -> impl Iterator<Item = &Context> {
     })
 }
 
-/// Whether no context denies the app, lacks its upstream, or reserves its name for an earlier one.
-pub fn suits_every_context(config: &Config, package: &Package) -> bool {
+/// Whether every context has this app's upstream, admits the app, and does not reserve the app's
+/// name for an earlier upstream.
+pub fn is_allowed_in_every_context(config: &Config, package: &Package) -> bool {
     contexts_with_apps(config).all(|context| {
-        let theirs = candidates(context, &package.name);
-        let Some(place) = place_of(package, &theirs) else { return false };
-        !theirs.iter().take(place).any(Package::is_reserved)
-            && theirs.get(place).is_some_and(|same| admit(context, same, None).is_ok())
+        let packages = candidates(context, &package.name);
+        let Some(position) = position_of(package, &packages) else { return false };
+        !packages.iter().take(position).any(Package::is_reserved)
+            && packages.get(position).is_some_and(|same| admit(context, same, None).is_ok())
     })
 }
 
@@ -69,18 +75,20 @@ pub const CLIENT: ClientSetup = ClientSetup {
 };
 
 fn snippet(to: Destination<'_>) -> String {
-    let ((scheme, host, path), user) = (to.parts(), to.if_auth("cozy:YOUR_MIRROR_TOKEN@"));
+    let (scheme, host, path) = to.parts();
+    let user = to.if_auth("cozy:YOUR_MIRROR_TOKEN@");
     let entry = |name: &str, route: &str| {
         format!("  {name}:\n    - {scheme}://{user}{host}{path}{route}\n")
     };
     let others = to.other_contexts.iter();
     let mut entries: String = others.map(|name| entry(name, &format!("/c/{name}/cozy/"))).collect();
-    entries += &match entries.is_empty() {
-        true => entry(DEFAULT_CONTEXT, "/cozy/"),
-        false => format!(
+    entries += &if entries.is_empty() {
+        entry(DEFAULT_CONTEXT, "/cozy/")
+    } else {
+        format!(
             "  # The stack adds this to every context, so it lists only the apps that all of them may show.\n{}",
             entry(DEFAULT_CONTEXT, &format!("/cozy/{FALLBACK}/"))
-        ),
+        )
     };
     format!("# Add to cozy.yaml, in place of its registries.\nregistries:\n{entries}")
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::channel::{self, Channel, Version};
+use super::channel::{self, AppVersion, Channel};
 use super::slug::{APP, is_slug};
 use crate::artifacts::{Location, Offer, Signing};
 use crate::base::clock::Time;
@@ -34,7 +34,9 @@ pub static PROTOCOL: Protocol = Protocol {
     ownership: Ownership::ByVersion(|documents, lookup, package, wanted| {
         Box::pin(async {
             let wanted = channel::requested(wanted)?;
-            Ok(version(documents, lookup, package, wanted).await?.part(|offer| Some(listed(offer))))
+            Ok(version(documents, lookup, package, wanted)
+                .await?
+                .part(|offer| Some(version_entry(offer))))
         })
     }),
     is_asked_unlisted: false,
@@ -47,13 +49,12 @@ pub static PROTOCOL: Protocol = Protocol {
 
 #[derive(Serialize, Deserialize)]
 pub struct App {
-    /// Its `extra` is the app's own fields.
+    /// The app's versions. The list's `extra` holds the app's other fields.
     pub listing: Arc<VersionList>,
     pub latest: Option<Arc<Offer>>,
 }
 
-/// Offline, discards what upstream is known to have, because only a pinned version can be
-/// installed.
+/// Discards a cached upstream document when offline, where only pinned versions can be installed.
 pub fn if_online<T>(mirror: &Mirror, known: Known<T>) -> Known<T> {
     if mirror.config.offline { Known::of(None) } else { known }
 }
@@ -69,8 +70,8 @@ pub fn link(package: &Package, tail: &[&str]) -> Link {
 /// the app gets a new version.
 pub async fn get(fetch: &Fetch, request: Request) -> Result<Page, Miss> {
     fetch.get(request).await.map_err(|miss| {
-        // If it is in doubt whether a 404 came from the registry, its list of apps is the test.
-        // The registry may lack this space, so the list outside any space counts too.
+        // A doubtful 404 is checked by requesting the list of apps, which a working registry
+        // serves. The registry may lack this space, so the list outside any space counts too.
         let whole = Package::whole(APP, fetch.upstream());
         let mut lists = vec![link(&fetch.package, &[]), link(&whole, &[])];
         lists.dedup();
@@ -85,9 +86,10 @@ pub fn request(package: &Package, tail: &[&str]) -> Request {
 
 pub async fn app(documents: &Documents, lookup: &Lookup, package: &Package) -> Result<Known<App>> {
     let load = |fetch: Fetch| async move {
-        let (slug, now) = (fetch.package.name.path.clone(), fetch.lookup.now());
+        let slug = fetch.package.name.path.clone();
+        let now = fetch.lookup.now();
         let page = get(&fetch, request(&fetch.package, &[&slug])).await?;
-        let app = page.parse(move |answer, link| match parse_app(answer, link, now) {
+        let app = page.parse(move |response, link| match parse_app(response, link, now) {
             Some((named, app)) if named == slug => Ok(app),
             _ => Err(Error::upstream(format!("it is not the app {slug}"))),
         });
@@ -96,7 +98,7 @@ pub async fn app(documents: &Documents, lookup: &Lookup, package: &Package) -> R
     documents.read(lookup, package, "app", load).await
 }
 
-/// Also returns the slug.
+/// Parses an app's JSON into its slug and the app. Returns `None` if the JSON is not a valid app.
 pub fn parse_app(mut fields: Object, link: &Link, now: Time) -> Option<(String, App)> {
     let slug = json::string(&fields, "slug").filter(|slug| is_slug(slug))?.to_owned();
     let latest = match fields.shift_remove("latest_version") {
@@ -116,28 +118,29 @@ pub fn parse_app(mut fields: Object, link: &Link, now: Time) -> Option<(String, 
     };
     let versions = named
         .filter_map(Value::as_str)
-        .filter(|version| Version::parse(version).is_some())
+        .filter(|version| AppVersion::parse(version).is_some())
         .map(listed);
     let listing = Arc::new(VersionList::new(Json::of(&fields), versions, None, now).ok()?);
     Some((slug, App { listing, latest }))
 }
 
-/// `which` is a version, or `CHANNEL/latest`.
+/// Reads the document of one version. `which` is a version number, or `CHANNEL/latest`.
 pub async fn version(
     documents: &Documents,
     lookup: &Lookup,
     package: &Package,
     which: &str,
 ) -> Result<Known<Offer>> {
-    let (asked, own) = (which.to_owned(), documents.clone());
+    let (asked, cache) = (which.to_owned(), documents.clone());
     let load = |fetch: Fetch| async move {
         let slug = fetch.package.name.path.clone();
         let tail: Vec<&str> = [slug.as_str()].into_iter().chain(asked.split('/')).collect();
         let page = match get(&fetch, request(&fetch.package, &tail)).await {
-            // A 404 hands this version to the next upstream. For an app that upstream is known to
-            // have, that is believed at once only if the app's fresh list agrees.
+            // After a 404, the next upstream gets to supply this version. So if this upstream is
+            // known to have the app, the 404 is double-checked unless a fresh list lacks the
+            // version too.
             Err(miss @ Miss::Absent(_)) => {
-                let known = own.peek::<App>(&fetch.lookup, &fetch.package, "app").await;
+                let known = cache.peek::<App>(&fetch.lookup, &fetch.package, "app").await;
                 let agrees = |(app, is_fresh): (Arc<App>, bool)| {
                     is_fresh && !asked.ends_with("/latest") && app.listing.find(&asked).is_none()
                 };
@@ -145,8 +148,8 @@ pub async fn version(
             }
             page => page?,
         };
-        let offer = page.parse(move |answer, link| {
-            let offer = parse_version(answer, link, &slug)?;
+        let offer = page.parse(move |response, link| {
+            let offer = parse_version(response, link, &slug)?;
             match version_of(&offer) {
                 given if given == asked || asked.ends_with("/latest") => Ok(offer),
                 given => Err(Error::upstream(format!("it is version {given}, not {asked}"))),
@@ -157,10 +160,11 @@ pub async fn version(
     documents.read(lookup, package, which, load).await
 }
 
+/// Parses a version's JSON, which was fetched from `link`, into an offer for its tarball.
 pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offer> {
     let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
     let version = json::string(&fields, "version")
-        .filter(|text| Version::parse(text).is_some())
+        .filter(|text| AppVersion::parse(text).is_some())
         .ok_or_else(|| missing("version"))?
         .to_owned();
     if json::string(&fields, "slug").is_some_and(|named| named != slug) {
@@ -171,7 +175,7 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
     let sha256 =
         json::string(&fields, "sha256").and_then(Digest::parse).ok_or_else(unverifiable)?;
     let tarball = link.follow(json::string(&fields, "url").ok_or_else(|| missing("url"))?)?;
-    let tarball = at_own_origin(tarball, link);
+    let tarball = at_registry_origin(tarball, link);
     // Upstream's URL must not be stored. Null replaces it so that `url` keeps its position among
     // the fields when the mirror's own URL is filled in.
     fields.insert("url".to_owned(), Value::Null);
@@ -186,10 +190,11 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
             && name.starts_with(|first: char| first.is_ascii_alphanumeric())
             && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
     };
-    let own_name =
+    let upstream_name =
         tarball.reveal().path().rsplit_once("/tarball/").map(|(_, name)| name).filter(is_plain);
     Ok(Offer {
-        filename: own_name.map_or_else(|| format!("{slug:.100}-{version}.tar.gz"), str::to_owned),
+        filename: upstream_name
+            .map_or_else(|| format!("{slug:.100}-{version}.tar.gz"), str::to_owned),
         sha256: Some(sha256),
         modified: json::string(&fields, "created_at").and_then(Time::parse),
         details: Json::of(&fields),
@@ -198,16 +203,17 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
     })
 }
 
-/// A registry stores the scheme that it saw, which behind a TLS proxy is `http`. The mirror never
-/// steps down to that, so it asks for the same path where the answer came from.
-fn at_own_origin(tarball: Link, answer: &Link) -> Link {
-    let (given, mut own) = (tarball.reveal(), answer.reveal().clone());
-    if (given.scheme(), own.scheme()) != ("http", "https") {
+/// Moves an `http` tarball URL from an `https` registry to the registry's own origin. A registry
+/// behind a TLS proxy records `http` in its URLs, and the mirror never downgrades to `http`.
+fn at_registry_origin(tarball: Link, registry: &Link) -> Link {
+    let given = tarball.reveal();
+    let mut moved = registry.reveal().clone();
+    if (given.scheme(), moved.scheme()) != ("http", "https") {
         return tarball;
     }
-    own.set_path(given.path());
-    own.set_query(given.query());
-    Link::found(own)
+    moved.set_path(given.path());
+    moved.set_query(given.query());
+    Link::found(moved)
 }
 
 pub fn version_of(offer: &Offer) -> String {
@@ -218,7 +224,7 @@ pub fn version_of(offer: &Offer) -> String {
     offer.details.parse::<WithVersion>().map(|named| named.version).unwrap_or_default()
 }
 
-pub fn listed(offer: &Offer) -> Arc<VersionEntry> {
+pub fn version_entry(offer: &Offer) -> Arc<VersionEntry> {
     let version = version_of(offer);
     let entry = VersionEntry::new(version.clone(), &version, Json::default());
     Arc::new(VersionEntry { published: offer.modified, ..entry })

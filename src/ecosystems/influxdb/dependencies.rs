@@ -14,21 +14,23 @@ use crate::base::version;
 use crate::registry::Release;
 use crate::service::lookup::Lookup;
 
-fn bare(url: &Url) -> String {
+/// The URL without credentials, query or fragment, for comparing index URLs.
+fn comparable(url: &Url) -> String {
     format!("{}://{}{}", url.scheme(), crate::base::secret::authority(url), url.path())
 }
 
 pub fn index_urls(lookup: &Lookup) -> HashSet<String> {
     let upstreams = lookup.context.upstreams(ECOSYSTEM_NAME);
-    upstreams.iter().map(|upstream| bare(index::link(upstream).reveal())).collect()
+    upstreams.iter().map(|upstream| comparable(index::link(upstream).reveal())).collect()
 }
 
-fn names_upstream(dependency: &Value, upstream_urls: &HashSet<String>) -> bool {
+fn is_from_upstream(dependency: &Value, upstream_urls: &HashSet<String>) -> bool {
     let url =
         dependency.get("index_url").and_then(Value::as_str).and_then(|url| Url::parse(url).ok());
-    url.is_some_and(|url| upstream_urls.contains(&bare(&url)))
+    url.is_some_and(|url| upstream_urls.contains(&comparable(&url)))
 }
 
+/// Points the entry's dependencies at the mirror's index, `own_url`, if they name an upstream's.
 pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &str) {
     let listed =
         entry.get_mut("dependencies").and_then(|dependencies| dependencies.get_mut("plugins"));
@@ -37,7 +39,7 @@ pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &st
     // Clients reject the whole index over a repeated dependency, so only the first is kept.
     let mut seen = HashSet::new();
     dependencies.retain_mut(|dependency| {
-        if !names_upstream(dependency, upstream_urls) {
+        if !is_from_upstream(dependency, upstream_urls) {
             return true;
         }
         dependency["index_url"] = own_url.into();
@@ -45,11 +47,13 @@ pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &st
     });
 }
 
-pub fn of(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
-    let (entry, upstream_urls) = (Value::Object(release.entry.fields.object()), index_urls(lookup));
+/// The plugins that a release depends on. Fails if one is in an index that is not an upstream.
+pub fn references(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
+    let entry = Value::Object(release.entry.fields.object());
+    let upstream_urls = index_urls(lookup);
     let reference = |dependency: &Value| {
         let name = dependency["name"].as_str().unwrap_or("*");
-        if !names_upstream(dependency, &upstream_urls) {
+        if !is_from_upstream(dependency, &upstream_urls) {
             return Err(Error::not_found(format!(
                 "it depends on {name} from an index that is no upstream of this context"
             )));
@@ -60,7 +64,7 @@ pub fn of(lookup: &Lookup, release: &Release) -> Result<Vec<Reference>> {
     entry["dependencies"]["plugins"].as_array().into_iter().flatten().map(reference).collect()
 }
 
-/// Cargo's ranges in the mirror's terms: a bare version is a caret, and `^0.2` stops before 0.3.
+/// Translates Cargo's range syntax, where a bare version means `^`, and `^0.2` stops before 0.3.
 fn cargo_range(range: &str) -> String {
     let term = |term: &str| {
         let bound = term.trim().trim_start_matches('^').trim();

@@ -27,9 +27,9 @@ pub static PROTOCOL: Protocol = Protocol {
         Box::pin(async {
             let index = read(documents, lookup, &package.upstream).await?;
             let name = &package.name.path;
-            let may_hide =
+            let may_withhold =
                 |index: &Arc<Index>| index.is_partial && !index.plugins.contains_key(name);
-            if index.value.as_ref().is_some_and(may_hide) {
+            if index.value.as_ref().is_some_and(may_withhold) {
                 let index = link(&package.upstream);
                 return Err(Error::upstream(format!(
                     "{index} does not list it, but says that it leaves plugins out; see the parent's log"
@@ -47,8 +47,8 @@ pub static PROTOCOL: Protocol = Protocol {
     },
     ownership: Ownership::ByName,
     is_asked_unlisted: false,
-    // `hash` is free so that upstream's current one reaches `merged.rs`, which compares it with the
-    // pin and raises the re-release alarm.
+    // `hash` follows upstream even when pinned, so that `merged.rs` can compare it with the pin and
+    // raise the re-release alarm.
     free_fields: &["yanked", "hash"],
     dating_variant: None,
     signing: |_| Signing::NotSupported,
@@ -59,16 +59,17 @@ pub static PROTOCOL: Protocol = Protocol {
 #[derive(Serialize, Deserialize)]
 pub struct Index {
     pub schema_minor: u64,
-    /// The top-level fields that the mirror does not know.
+    /// The top-level fields that the mirror does not interpret.
     pub extra: Json,
-    /// By canonical name.
+    /// Each plugin's versions, by canonical name. A plugin that a parent withholds has none.
     pub plugins: Arc<BTreeMap<String, Arc<VersionList>>>,
-    /// It is a parent's, and the parent may have plugins that it has not named.
+    /// The index is from a parent that withholds plugins without naming them all.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_partial: bool,
-    /// It is a parent's, whose upstreams `own` the names that match these globs.
+    /// For a parent's index: the globs of the names that the parent's upstreams reserve by `owns`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub reserved: Vec<String>,
+    /// Upstream's `artifacts_url`. It may be signed, so it is kept only in memory.
     #[serde(skip)]
     artifacts: Option<Link>,
 }
@@ -111,21 +112,23 @@ pub async fn read(
 ) -> Result<Known<Index>> {
     let load = |fetch: Fetch| async move {
         let request = Request::json(link(fetch.upstream()), &Access::default());
+        let is_parent = fetch.upstream().role == Role::Parent;
+        let page = if is_parent {
+            // What a parent withholds can change while its index and its ETag stay the same.
+            fetch.get(request).await
+        } else {
+            fetch.get_if_changed(request).await
+        };
         // The index is a 404 for a moment while publishing replaces it, so a 404 is treated as a
         // failure rather than as an empty registry.
-        let is_parent = fetch.upstream().role == Role::Parent;
-        let page = match is_parent {
-            // What a parent withholds can change while its index and its ETag stay the same.
-            true => fetch.get(request).await,
-            false => fetch.get_if_changed(request).await,
-        };
         let page = page.map_err(|miss| miss.never_absent("the index"))?;
         let withheld = page.header(WITHHELD).filter(|_| is_parent).unwrap_or_default().to_owned();
         let globs = page.header(RESERVED).filter(|_| is_parent).into_iter();
         let reserved = globs.flat_map(|globs| globs.split(',')).map(str::to_owned).collect();
-        let (previous, now) = (fetch.previous::<Index>(), fetch.lookup.now());
-        let index = page.parse_list(&["plugins"], move |answer, entries, link| {
-            validate(answer, entries, &withheld, link, previous.as_deref(), now)
+        let previous = fetch.previous::<Index>();
+        let now = fetch.lookup.now();
+        let index = page.parse_list(&["plugins"], move |response, entries, link| {
+            parse_index(response, entries, &withheld, link, previous.as_deref(), now)
         });
         Ok(Index { reserved, ..index.await? })
     };
@@ -133,22 +136,24 @@ pub async fn read(
     documents.read(lookup, &whole, "index", load).await?.unless_imported()
 }
 
-fn validate(
-    mut answer: Object,
+/// Builds an index from upstream's JSON, dropping invalid entries. `withheld` is a parent's
+/// [`WITHHELD`] header: the names that the parent has but leaves out, or `*` if it cannot say.
+fn parse_index(
+    mut response: Object,
     entries: Entries,
     withheld: &str,
     link: &Link,
     previous: Option<&Index>,
     now: Time,
 ) -> Result<Index> {
-    let schema = json::string(&answer, "index_schema_version").unwrap_or_default();
+    let schema = json::string(&response, "index_schema_version").unwrap_or_default();
     let schema_minor =
         schema.strip_prefix("2.").and_then(|minor| minor.parse().ok()).ok_or_else(|| {
             Error::upstream(format!(
                 "its `index_schema_version` is `{schema}`, and only 2.x is supported"
             ))
         })?;
-    let artifacts = json::string(&answer, "artifacts_url")
+    let artifacts = json::string(&response, "artifacts_url")
         .ok_or_else(|| Error::upstream("it has no `artifacts_url`"))?;
     let artifacts = link.follow(artifacts)?;
     match (artifacts.reveal().scheme(), link.reveal().scheme()) {
@@ -162,15 +167,16 @@ fn validate(
     if entries.was_null {
         return Err(Error::upstream("it has no list of `plugins`"));
     }
-    answer.retain(|field, _| {
+    response.retain(|field, _| {
         !matches!(&**field, "index_schema_version" | "artifacts_url" | "plugins")
     });
 
     let count = entries.len();
     let mut by_name: BTreeMap<String, (String, Vec<Option<VersionEntry>>)> = BTreeMap::new();
-    for (name, listed) in entries.filter_map(json::into_object).filter_map(listed) {
+    for (name, listed) in entries.filter_map(json::into_object).filter_map(parse_entry) {
         let (spelling, versions) =
             by_name.entry(PLUGIN.normalise(&name)).or_insert_with(|| (name.clone(), Vec::new()));
+        // If a name is spelled in several ways, only entries with the first spelling count.
         versions.push(Some(listed).filter(|_| *spelling == name));
     }
     if by_name.is_empty() && count > 0 {
@@ -179,6 +185,7 @@ fn validate(
         )));
     }
     for name in withheld.split(',').filter(|name| is_name(name)) {
+        // An empty list keeps a withheld name from falling through to a later upstream.
         by_name.entry(PLUGIN.normalise(name)).or_default();
     }
     let unlisted = VersionList::default();
@@ -190,7 +197,7 @@ fn validate(
     let plugins = Arc::new(by_name.into_iter().map(listing).collect::<Result<_>>()?);
     Ok(Index {
         schema_minor,
-        extra: Json::of(&answer),
+        extra: Json::of(&response),
         plugins,
         is_partial: withheld == "*",
         reserved: Vec::new(),
@@ -198,7 +205,7 @@ fn validate(
     })
 }
 
-fn listed(mut entry: Object) -> Option<(String, VersionEntry)> {
+fn parse_entry(mut entry: Object) -> Option<(String, VersionEntry)> {
     let name = json::string(&entry, "name").filter(|name| is_name(name))?.to_owned();
     let version = json::string(&entry, "version").filter(|version| is_version(version))?.to_owned();
     // Clients reject the whole index if a `hash` is in upper case or a `yanked` is null.

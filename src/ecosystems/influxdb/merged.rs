@@ -21,7 +21,7 @@ use crate::upstream::{RESERVED, WITHHELD};
 /// Up to this size the index is indented like upstream's. A larger one is sent compact, because
 /// indentation can multiply its size.
 const MAX_INDENTED_SIZE: usize = 512 << 10;
-/// Proxies refuse an answer whose headers take more than 4 KiB in all.
+/// The limit on the list of withheld names. Proxies refuse a response with over 4 KiB of headers.
 const MAX_HEADER_LEN: usize = 2048;
 
 #[derive(Serialize)]
@@ -33,9 +33,9 @@ struct MergedIndex {
     extra: Object,
 }
 
-/// Parsed one entry at a time, as they are written.
+/// The `plugins` array. Entries are parsed one at a time while it is serialised, to bound memory.
 struct Plugins {
-    /// Each plugin's name and its entries, both in order.
+    /// Each plugin's name and entries, sorted by name and then by version.
     sorted: Vec<(String, Vec<Json>)>,
     upstream_urls: HashSet<String>,
     own_url: String,
@@ -57,14 +57,16 @@ impl Serialize for Plugins {
 
 pub async fn answer(call: &Call<'_>) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
-    let everything = Name::new(PROTOCOL.kind, None, "");
+    let all_plugins = Name::new(PROTOCOL.kind, None, "");
     let read = |lookup: Lookup, source: Package| async move {
         let index = index::read(&mirror.documents, &lookup, &source.upstream).await?;
         Ok(index.part(|index| Some(Arc::clone(&index.plugins))))
     };
-    let merged = mirror.registry.hierarchy.merge(lookup, &everything, read).await?;
-    let (mut read_indexes, mut reserved, mut any_failed) = (Vec::new(), Vec::new(), false);
-    for source in candidates(&lookup.context, &everything) {
+    let merged = mirror.registry.hierarchy.merge(lookup, &all_plugins, read).await?;
+    let mut read_indexes = Vec::new();
+    let mut reserved = Vec::new();
+    let mut any_failed = false;
+    for source in candidates(&lookup.context, &all_plugins) {
         let known = index::read(&mirror.documents, lookup, &source.upstream).await;
         any_failed |= known.is_err();
         let index = known.ok().and_then(|known| known.value);
@@ -73,9 +75,12 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         reserved.extend(index.iter().flat_map(|index| index.reserved.clone()));
         read_indexes.push((source.upstream.index, index));
     }
-    let (mut plugins, mut listed) = (Vec::new(), HashSet::new());
+    let mut plugins = Vec::new();
+    let mut listed = HashSet::new();
     for (name, (package, listing)) in merged {
-        let earlier = read_indexes.iter().take_while(|(one, _)| *one != package.upstream.index);
+        // Skip a plugin whose name an earlier upstream, a parent, has reserved.
+        let earlier =
+            read_indexes.iter().take_while(|(position, _)| *position != package.upstream.index);
         if earlier.filter_map(|(_, index)| index.as_ref()).any(|index| index.reserves(&name)) {
             continue;
         }
@@ -117,7 +122,8 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         };
         let withheld = withheld(&indexes, &listed, any_failed);
         document.headers.extend(withheld.map(|names| (WITHHELD, names)));
-        // An index has no 404 that could tell a child of `owns`. Too many globs count as one for all.
+        // A child mirror usually learns of `owns` from a 404, but an index has no 404 for a name.
+        // So the globs go in a header, or `*` if they are too long.
         let reserved = Some(reserved.join(",")).filter(|globs| globs.len() <= MAX_HEADER_LEN / 2);
         let reserved = reserved.unwrap_or_else(|| "*".to_owned());
         document.headers.extend(
@@ -128,7 +134,8 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
     .await
 }
 
-/// The value of [`WITHHELD`], if the index leaves anything out.
+/// The [`WITHHELD`] header, which names the plugins that upstreams have and the index omits, so
+/// that a child does not take them from a later upstream. `*` means that not all can be named.
 fn withheld(
     indexes: &[Arc<Index>],
     listed: &HashSet<String>,
@@ -145,14 +152,14 @@ fn withheld(
 
 fn sorted(plugins: Vec<Vec<Json>>) -> Vec<(String, Vec<Json>)> {
     #[derive(Default, Deserialize)]
-    struct Label {
+    struct NameAndVersion {
         name: String,
         version: String,
     }
-    let label = |entry: &Json| entry.parse::<Label>().unwrap_or_default();
+    let identify = |entry: &Json| entry.parse::<NameAndVersion>().unwrap_or_default();
     let named = plugins.into_iter().filter_map(|mut entries| {
-        let name = label(entries.first()?).name;
-        entries.sort_by_cached_key(|entry| version::sort_key(&label(entry).version));
+        let name = identify(entries.first()?).name;
+        entries.sort_by_cached_key(|entry| version::sort_key(&identify(entry).version));
         Some((name, entries))
     });
     let mut named: Vec<_> = named.collect();
@@ -160,13 +167,13 @@ fn sorted(plugins: Vec<Vec<Json>>) -> Vec<(String, Vec<Json>)> {
     named
 }
 
-/// The entries of a plugin's releases.
-///
-/// Where upstream has changed a hash, the pinned entry stands whole, but a yank is still followed.
+/// The index entries of a plugin's releases. If upstream has changed a pinned release's hash, the
+/// pinned entry is served instead, with only `yanked` taken from upstream.
 async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Vec<Json> {
     let mut entries = Vec::new();
     for release in &list.releases {
-        let (artifact, current) = (release.artifact(""), &release.entry.fields);
+        let artifact = release.artifact("");
+        let current = &release.entry.fields;
         let pin = match mirror.artifacts.pins().of(lookup, &artifact).await {
             Ok(pin) => pin,
             Err(error) => {

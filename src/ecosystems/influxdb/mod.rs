@@ -1,12 +1,12 @@
-//! InfluxDB 3 plugins: the upstreams' indexes merged into one, the archives that it names, and
-//! the files in those.
+//! InfluxDB 3 plugins. The mirror serves one index merged from all upstreams, the archives that the
+//! index lists, and single files out of those archives.
 
 mod dependencies;
 mod index;
 mod merged;
 mod packages;
 mod plugin;
-mod repository;
+mod raw_files;
 mod routes;
 pub mod setup;
 

@@ -12,5 +12,7 @@ pub static PLUGINS: Packages = Packages {
     is_yanked: |entry| entry.fields.object().get("yanked") == Some(&Value::Bool(true)),
     takes_prereleases: true,
     client_rule: |_| None,
-    companions: |_, lookup, release, _| Box::pin(async { dependencies::of(lookup, release) }),
+    companions: |_, lookup, release, _| {
+        Box::pin(async { dependencies::references(lookup, release) })
+    },
 };

@@ -19,14 +19,16 @@ pub const PLUGIN: Kind = Kind(&Naming {
 });
 
 pub fn name(text: &str) -> Result<Name> {
-    match is_name(text) {
-        true => Ok(Name::new(PLUGIN, None, text)),
-        false => Err(Error::malformed(format!(
+    if is_name(text) {
+        Ok(Name::new(PLUGIN, None, text))
+    } else {
+        Err(Error::malformed(format!(
             "`{text}` is not a plugin name: a letter, then up to 63 letters, digits, `-` or `_`"
-        ))),
+        )))
     }
 }
 
+/// Whether `text` is a valid plugin name. Windows device names such as `con` and `lpt1` are not.
 pub fn is_name(text: &str) -> bool {
     let is_device = match text.to_ascii_lowercase().as_bytes() {
         b"con" | b"prn" | b"aux" | b"nul" => true,

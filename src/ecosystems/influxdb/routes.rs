@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::plugin::{is_version, name};
-use super::{merged, repository};
+use super::{merged, raw_files};
 use crate::base::error::{Error, Result};
 use crate::ecosystems::common::{Call, Reply, Route, no_route};
 
@@ -20,15 +20,15 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     match *path {
         [_, "index.json"] => merged::answer(call).await,
         [_, "artifacts", filename] => {
-            let misshapen = || Error::malformed(format!("`{filename}` is not NAME-VERSION.tar.gz"));
-            let (plugin, version) = name_and_version(filename).ok_or_else(misshapen)?;
+            let malformed = || Error::malformed(format!("`{filename}` is not NAME-VERSION.tar.gz"));
+            let (plugin, version) = name_and_version(filename).ok_or_else(malformed)?;
             let Call { mirror, lookup, .. } = call;
             let release = mirror.registry.release(lookup, &name(plugin)?, version).await?;
             mirror.artifacts.open(lookup, &release.artifact(""), None).await.map(Reply::archive)
         }
-        // An index knows no owners, so that part of a `gh:` path can be anything.
+        // An index has no owners, so the `OWNER` of a `gh:` path is ignored.
         [_, "repo", _owner, plugin, ref file @ ..] if !file.is_empty() => {
-            repository::answer(call, plugin, file).await
+            raw_files::answer(call, plugin, file).await
         }
         _ => Err(no_route(
             path,

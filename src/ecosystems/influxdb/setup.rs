@@ -1,4 +1,4 @@
-//! What points a server and the installers at the mirror.
+//! The shell snippet that points an InfluxDB 3 server and plugin installers at the mirror.
 
 use super::plugin::ECOSYSTEM_NAME;
 use crate::ecosystems::common::{ClientSetup, Destination, TOKEN_PLACEHOLDER, path_token};
@@ -17,10 +17,12 @@ pub const CLIENT: ClientSetup = ClientSetup {
     snippet: |to| Box::pin(async move { snippet(to) }),
 };
 
-/// These clients can send a credential only in the path, and they print their URLs. So the URLs get
-/// the token's narrowed form, which the shell works out unless the token is known here.
+/// InfluxDB's clients can send a credential only in the path, and they print their URLs. So the
+/// URLs carry a token derived for InfluxDB alone. If the real token is not known here, the snippet
+/// has the shell derive it.
 fn snippet(to: Destination<'_>) -> String {
-    let (mut text, base) = (String::new(), to.base.replace('\'', "%27"));
+    let mut text = String::new();
+    let base = to.base.replace('\'', "%27");
     let credential = match to.token {
         _ if !to.needs_token => String::new(),
         Some(token) => path_token::prefix(path_token::narrowed(token, ECOSYSTEM_NAME).reveal()),

@@ -1,4 +1,5 @@
-//! The raw files that an InfluxDB 3 server fetches for `gh:OWNER/NAME/FILE`, out of verified archives.
+//! Serves the single files that an InfluxDB 3 server fetches for a `gh:OWNER/NAME/FILE` path. Each
+//! file is extracted from the plugin's verified archive.
 
 use std::cmp::Reverse;
 use std::fs::File;
@@ -20,38 +21,39 @@ use crate::mirror::Mirror;
 use crate::registry::Release;
 use crate::service::lookup::Lookup;
 
-/// How long the newest archive may take while an older one is at hand.
-const FILE_TIMEOUT: Duration = Duration::from_secs(8);
+/// How long to wait for the newest archive when an older one is held and could be served instead.
+const NEWEST_ARCHIVE_TIMEOUT: Duration = Duration::from_secs(8);
 
-/// `plugin` is `NAME`, or `NAME@VERSIONS` with a version or a constraint.
+/// Serves the file at `path` in a plugin. `plugin` is `NAME`, `NAME@VERSION` or `NAME@CONSTRAINT`.
 pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
     name(plugin.split_once('@').map_or(plugin, |(name, _)| name))?;
     let wanted = Wanted::from(Reference::of_kind(PLUGIN, plugin).map_err(Error::malformed)?);
     let newest = choose(mirror, lookup, &PLUGINS, &wanted).await?;
     let older = older_held(mirror, lookup, &wanted, &newest).await;
-    let asking = match older {
-        Some(_) => lookup.with_deadline(lookup.deadline.min(lookup.now() + FILE_TIMEOUT)),
+    let limited = match older {
+        Some(_) => lookup.with_deadline(lookup.deadline.min(lookup.now() + NEWEST_ARCHIVE_TIMEOUT)),
         None => lookup.clone(),
     };
-    let (release, archive) = match (verified(mirror, &asking, &newest).await, older) {
-        // The server asks at every start of a trigger, and one that ran yesterday must start today.
+    let (release, archive) = match (verified_archive(mirror, &limited, &newest).await, older) {
+        // InfluxDB fetches the file whenever a trigger starts, so an outage must not stop triggers.
         (Err(error), Some(older)) => {
             lookup.go_without(&newest, &error);
             let older = mirror.registry.admit(lookup, older).await?;
-            let archive = verified(mirror, lookup, &older).await?;
+            let archive = verified_archive(mirror, lookup, &older).await?;
             (older, archive)
         }
         (archive, _) => (newest, archive?),
     };
 
-    let (store, inner) = (Arc::clone(&mirror.store), path.join("/"));
+    let store = Arc::clone(&mirror.store);
+    let file_path = path.join("/");
     let extract = move || {
         let mut file = store.spool()?;
         let unreadable =
             |cause: io::Error| Error::upstream(format!("cannot read its archive: {cause}"));
-        let size = extract_file(&archive, &inner, &mut file).map_err(unreadable)?;
-        let size = size.ok_or_else(|| Error::not_found(format!("it has no file `{inner}`")))?;
+        let size = extract_file(&archive, &file_path, &mut file).map_err(unreadable)?;
+        let size = size.ok_or_else(|| Error::not_found(format!("it has no file `{file_path}`")))?;
         file.rewind().map_err(unreadable).map(|()| (file, size))
     };
     let (file, size) = in_turn(extract).await.map_err(|error| error.about(&release))?;
@@ -64,13 +66,18 @@ pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Repl
     })
 }
 
-async fn verified(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Result<Arc<File>> {
+async fn verified_archive(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    release: &Release,
+) -> Result<Arc<File>> {
     let reader = mirror.artifacts.open(lookup, &release.artifact(""), None).await?;
-    let late = || Error::timeout(format!("{release} is still downloading; try again"));
-    lookup.wait_for(reader.into_verified_file()).await.ok_or_else(late)?
+    let timed_out = || Error::timeout(format!("{release} is still downloading; try again"));
+    lookup.wait_for(reader.into_verified_file()).await.ok_or_else(timed_out)?
 }
 
-/// The newest other release that fits and that the store has, unless it has `newest` itself.
+/// The newest matching release whose archive is in the store, to fall back on. Returns `None` if
+/// `newest` itself is in the store, since no fallback is needed then.
 async fn older_held(
     mirror: &Mirror,
     lookup: &Lookup,
