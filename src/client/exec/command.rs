@@ -41,13 +41,8 @@ pub async fn run_command(
     let (tell_outcome, outcome) = watch::channel(None);
     let preparing = Preparing { mirror, lookup, options, outcome, copies: Copies::new(mirror) };
     let mut prepare = Box::pin(prepare_runs(&preparing, listener.ok()));
-    let mut run = Box::pin(run_watched(
-        command,
-        &socket,
-        &mirror.config.inputs.environment,
-        &mut signals,
-        options.note,
-    ));
+    let environment = &mirror.config.inputs.environment;
+    let mut run = Box::pin(run_watched(command, &socket, environment, &mut signals, options.note));
     let ended = tokio::select! {
         ended = &mut run => ended,
         () = &mut prepare => return run.await,
@@ -100,12 +95,8 @@ async fn run_watched(
         Some(signal) = signals.next() => return Ok(ExitStatus::from_raw(signal.as_raw())),
     };
     let ended = supervise(command.into(), signals).await;
-    match watcher {
-        Some(watcher) => {
-            blocking(move || Ok(report(watcher, ended, note))).await.map_err(io::Error::other)?
-        }
-        None => ended,
-    }
+    let Some(watcher) = watcher else { return ended };
+    blocking(move || Ok(report(watcher, ended, note))).await.map_err(io::Error::other)?
 }
 
 /// Tells `exec` how a watched run has ended, and the user what `exec` says to that. Blocks.

@@ -33,12 +33,7 @@ pub struct Fetcher<'a> {
 
 impl<'a> Fetcher<'a> {
     pub fn new(planner: &'a Planner<'a>) -> Fetcher<'a> {
-        Fetcher {
-            planner,
-            kept: Mutex::default(),
-            kept_bytes: AtomicUsize::new(0),
-            reads_git: true,
-        }
+        Fetcher { planner, kept: Mutex::default(), kept_bytes: 0.into(), reads_git: true }
     }
 
     /// Without `reads_git`, a source in a git repository is a failure.

@@ -76,15 +76,12 @@ pub struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, options: Options<'a>) -> Planner<'a> {
+        let limit = if matches!(options.mode, Mode::Ahead) { STEPS_AHEAD } else { STEPS_AT_ONCE };
         Planner {
             mirror,
             options,
             lookup,
-            turns: Semaphore::new(if matches!(options.mode, Mode::Ahead) {
-                STEPS_AHEAD
-            } else {
-                STEPS_AT_ONCE
-            }),
+            turns: Semaphore::new(limit),
             followed: Mutex::default(),
             files: Mutex::default(),
             plan: Mutex::default(),
@@ -115,11 +112,8 @@ impl<'a> Planner<'a> {
     /// Adds a failure to the plan, or gives the value.
     pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
         let add = |error: Error| {
-            let projects = PROJECT
-                .try_with(String::clone)
-                .into_iter()
-                .filter(|name| !name.is_empty())
-                .collect();
+            let project = PROJECT.try_with(String::clone).ok().filter(|name| !name.is_empty());
+            let projects = Vec::from_iter(project);
             self.plan.lock().failures.push(Missing { projects, ..error.into() });
         };
         outcome.map_err(add).ok()
@@ -186,9 +180,8 @@ impl<'a> Planner<'a> {
             }
             let files: Vec<Artifact> =
                 variants.iter().map(|variant| release.artifact(variant)).collect();
-            let mut pins = join_all(files.iter().map(|file| self.artifact(file, demand.as_ref())))
-                .await
-                .into_iter();
+            let fetches = files.iter().map(|file| self.artifact(file, demand.as_ref()));
+            let mut pins = join_all(fetches).await.into_iter();
             variants.retain(|_| pins.next().flatten().is_some());
             let is_new = |followed: &mut HashSet<Key>| {
                 followed.len() < MAX_RELEASES
@@ -198,18 +191,11 @@ impl<'a> Planner<'a> {
                 return;
             }
             let companions = async |lookup: &Lookup| {
-                (kind.companions)(self.mirror, lookup, &release, &variants)
-                    .await
-                    .map_err(|error| error.about(&release))
+                let read = (kind.companions)(self.mirror, lookup, &release, &variants);
+                read.await.map_err(|error| error.about(&release))
             };
-            join_all(
-                self.step(companions)
-                    .await
-                    .into_iter()
-                    .flatten()
-                    .map(|dependency| self.package(dependency.into(), None)),
-            )
-            .await;
+            let dependencies = self.step(companions).await.into_iter().flatten();
+            join_all(dependencies.map(|dependency| self.package(dependency.into(), None))).await;
         }
         .boxed_local()
     }
@@ -309,14 +295,9 @@ impl<'a> Planner<'a> {
             let (pin, outcome) = match Box::pin(fetch).await {
                 Err(error) if error.code.is_absence() => {
                     let kind = packages(artifact.package.name.kind)?;
-                    return Err(platforms::name_the_others(
-                        self.mirror,
-                        lookup,
-                        kind,
-                        artifact,
-                        error,
-                    )
-                    .await);
+                    let error =
+                        platforms::name_the_others(self.mirror, lookup, kind, artifact, error);
+                    return Err(error.await);
                 }
                 fetched => fetched?,
             };

@@ -57,9 +57,8 @@ pub async fn providers(
 pub fn moved_to_opentofu(provider: &Reference, tool: &Tool) -> Option<Reference> {
     let [terraform, _] = PUBLIC_HOSTS;
     let moved = format!("{}/{}@{}", tool.default_host, provider.name, provider.versions);
-    Reference::of_kind(provider.kind, &moved)
-        .ok()
-        .filter(|_| provider.scope.as_deref() == Some(terraform))
+    let is_terraforms = provider.scope.as_deref() == Some(terraform);
+    Reference::of_kind(provider.kind, &moved).ok().filter(|_| is_terraforms)
 }
 
 /// Plans every module that `root` leads to. Returns the providers that they need, by address, each
@@ -76,9 +75,8 @@ async fn follow_modules(
         for needs in level {
             report(fetcher.planner, needs.problems);
             for provider in needs.providers {
-                let all = providers
-                    .entry(address(&provider.reference))
-                    .or_insert_with(|| provider.clone());
+                let address = address(&provider.reference);
+                let all = providers.entry(address).or_insert_with(|| provider.clone());
                 if let (Some(all), Some(own)) = (&mut all.constraint, &provider.constraint) {
                     all.text = constraints::both(&all.text, &own.text);
                 }

@@ -26,7 +26,8 @@ use crate::hcl::on_large_stack;
 const MAX_CATALOG_BYTES: usize = 512 << 20;
 
 pub async fn plan(planner: &Planner<'_>, target: &Target) {
-    let (fetcher, default_host) = (&Fetcher::new(planner), planner.options.default_host);
+    let fetcher = &Fetcher::new(planner);
+    let default_host = planner.options.default_host;
     let environment = &planner.mirror.config.inputs.environment;
     let search = match target {
         Target::Reference(reference) => {
@@ -55,8 +56,8 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
 
 fn unserved_hosts(planner: &Planner<'_>) -> Vec<&'static str> {
     let is_served = |host| {
-        provider_name(Some(host), "hashicorp/null")
-            .is_ok_and(|name| planner.has_upstream_for(&name))
+        let name = provider_name(Some(host), "hashicorp/null");
+        name.is_ok_and(|name| planner.has_upstream_for(&name))
     };
     PUBLIC_HOSTS.into_iter().filter(|host| !is_served(host)).collect()
 }
@@ -76,9 +77,8 @@ async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
         let (search, known) = (search.clone(), catalogs.clone());
         let found = read(planner, move || search.run(&known)).await?;
         let mut new = BTreeMap::<String, BTreeMap<&str, &Call>>::new();
-        for call in
-            found.components.iter().filter(|call| !catalogs.contains_key(&call.package.key()))
-        {
+        let is_new = |call: &&Call| !catalogs.contains_key(&call.package.key());
+        for call in found.components.iter().filter(is_new) {
             new.entry(call.package.key()).or_default().insert(&call.file, call);
         }
         if new.is_empty() {
@@ -116,7 +116,8 @@ async fn unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
 }
 
 async fn project(fetcher: &Fetcher<'_>, project: Project) {
-    let (planner, Project { name, needs, mut locked, tool, vendored }) = (fetcher.planner, project);
+    let planner = fetcher.planner;
+    let Project { name, needs, mut locked, tool, vendored } = project;
     let is_on_default_host =
         |wanted: &Wanted| wanted.reference.scope.as_ref() == Some(&tool.default_host);
     let calls_default_host = (needs.calls.iter()).any(
@@ -134,10 +135,8 @@ async fn project(fetcher: &Fetcher<'_>, project: Project) {
         planner.assume(Assumption { host: tool.default_host.clone(), reason, project: name });
     }
     if tool.is_opentofu {
-        let inherited = inherited_locks(&locked, &tool);
-        locked.extend(
-            inherited.into_iter().filter(|entry| wanted.contains_key(&address(&entry.reference))),
-        );
+        let inherited = inherited_locks(&locked, &tool).into_iter();
+        locked.extend(inherited.filter(|entry| wanted.contains_key(&address(&entry.reference))));
     }
     for entry in &locked {
         let version = entry.reference.versions.exact().unwrap_or_default();
@@ -152,8 +151,8 @@ async fn project(fetcher: &Fetcher<'_>, project: Project) {
     }
     let has_named_platforms = !planner.options.platforms.is_empty();
     let locked = locked.into_iter().map(|entry| {
-        planner
-            .package(entry.reference.into(), lock_check::demand(&entry.hashes, has_named_platforms))
+        let check = lock_check::demand(&entry.hashes, has_named_platforms);
+        planner.package(entry.reference.into(), check)
     });
     let unlocked = wanted.into_values().map(|provider| planner.package(provider, None));
     join_all(locked.chain(unlocked)).await;

@@ -75,11 +75,8 @@ impl Setting<'_> {
         let mut lookup = lookup.detached(LOOKUP_TIMEOUT);
         lookup.context = context;
         let release = choose(mirror, &lookup, packages(wanted.reference.kind)?, wanted).await?;
-        Ok(Candidate {
-            artifact: release.artifact(&platforms::of_this_machine()),
-            lookup,
-            protocol,
-        })
+        let artifact = release.artifact(&platforms::of_this_machine());
+        Ok(Candidate { artifact, lookup, protocol })
     }
 
     /// The hashes that the tool would take from the registry's answer.
@@ -129,10 +126,8 @@ impl Setting<'_> {
             };
             decide::fit(&hashes, inputs.arguments.is_read_only)
         };
-        if described
-            .sha256()
-            .is_some_and(|digest| fit(&format!("zh:{digest}"), None) == Fit::Unknown)
-        {
+        let zh = described.sha256().map(|digest| format!("zh:{digest}"));
+        if zh.is_some_and(|zh| fit(&zh, None) == Fit::Unknown) {
             return Ok(None);
         }
         let copy = tokio::select! {

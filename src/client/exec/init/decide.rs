@@ -50,10 +50,12 @@ pub fn fit(hashes: &Hashes<'_>, is_read_only: bool) -> Fit {
                 !is_opentofu || (has_zh && !has_folders && !trusts_all)
             }
         };
-    match (is_accepted && (is_read_only || adds_no_other), has_h1) {
-        (true, true) => Fit::Locked,
-        (true, false) if !is_read_only => Fit::LacksH1,
-        _ => Fit::Unknown,
+    if is_accepted && has_h1 && (is_read_only || adds_no_other) {
+        Fit::Locked
+    } else if is_accepted && adds_no_other && !is_read_only {
+        Fit::LacksH1
+    } else {
+        Fit::Unknown
     }
 }
 
@@ -124,11 +126,8 @@ mod tests {
                 protocol,
                 is_opentofu,
             };
-            assert_eq!(
-                [false, true].map(|only| fit(&hashes, only)),
-                [writable, read_only],
-                "{locked}"
-            );
+            let actual = [false, true].map(|is_read_only| fit(&hashes, is_read_only));
+            assert_eq!(actual, [writable, read_only], "{locked}");
         }
     }
 

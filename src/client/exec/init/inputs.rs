@@ -46,13 +46,9 @@ impl InitInputs {
                 Variable::Value(name, value) => Value::map([(name, value.as_str().into())]),
                 Variable::File(path) => Value::deferred(variables::in_file(&place.join(path))),
             };
-            let (first, last) = (variables::in_environment(environment), &arguments.variables);
-            Project::read_between(
-                &place,
-                vec![first],
-                last.iter().map(value).collect(),
-                tool.clone(),
-            )
+            let from_environment = vec![variables::in_environment(environment)];
+            let from_flags = arguments.variables.iter().map(value).collect();
+            Project::read_between(&place, from_environment, from_flags, tool.clone())
         };
         let mut project = on_large_stack(read).ok()?;
         // The tool will stop at these, before it has fetched anything.

@@ -36,10 +36,8 @@ impl Needed {
         drop(fetcher);
         let plan = planner.finish();
         let has_gaps = !plan.failures.is_empty() || !plan.not_mirrored.is_empty();
-        Needed {
-            providers,
-            is_complete: !has_gaps && !is_cut_short && !inputs.arguments.has_other_tests,
-        }
+        let is_complete = !has_gaps && !is_cut_short && !inputs.arguments.has_other_tests;
+        Needed { providers, is_complete }
     }
 
     /// Whether the project needs this provider, and takes the locked version.

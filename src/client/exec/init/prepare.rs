@@ -89,10 +89,11 @@ pub async fn prepare(preparing: &Preparing<'_>, run: Run, mut waiting: Waiting) 
         }
     };
     let (copies, ()) = tokio::join!(start_tool, fetch_rest);
-    match preparing.has_succeeded().await {
-        true => init.complete_the_store().await,
+    if preparing.has_succeeded().await {
+        init.complete_the_store().await;
+    } else {
         // A copy that is damaged but looks whole makes OpenTofu fail, and would do so every time.
-        false => drop(join_all(copies.iter().map(|copy| preparing.copies.heal(copy))).await),
+        join_all(copies.iter().map(|copy| preparing.copies.heal(copy))).await;
     }
 }
 
@@ -160,33 +161,25 @@ impl Init<'_> {
 
         let needed = self.needed_in_time().await;
         open.retain(|(entry, ..)| needed.allows(entry));
-        let cases = open
-            .iter()
-            .map(|(entry, _, fit)| Case { fit: *fit, is_current: needed.agrees_with(entry) });
-        let cases: Vec<Case> = cases.collect();
+        let case = |entry, fit| Case { fit, is_current: needed.agrees_with(entry) };
+        let cases: Vec<Case> = open.iter().map(|&(entry, _, fit)| case(entry, fit)).collect();
         let is_for_this_platform = async || {
-            self.setting
-                .build()
-                .await
-                .is_some_and(|build| build.platform == platforms::of_this_machine())
+            let build = self.setting.build().await;
+            build.is_some_and(|build| build.platform == platforms::of_this_machine())
         };
         let around = Circumstances {
             is_read_only: arguments.is_read_only,
             is_complete: needed.is_complete,
             changes_entries: locked.len() != needed.providers.len()
                 || !locked.iter().all(|entry| needed.allows(entry))
-                || ready
-                    .iter()
-                    .any(|(_, readiness)| matches!(readiness, Readiness::Installed(None))),
+                || ready.iter().any(|(_, state)| matches!(state, Readiness::Installed(None))),
             may_edit: lock_text.is_some()
                 && cases.iter().any(|case| case.fit == Fit::LacksH1)
                 && is_for_this_platform().await,
         };
-        let chosen =
-            open.iter().zip(decide::choose(&cases, &around)).filter(|(_, is_chosen)| *is_chosen);
-        placements.extend(
-            chosen.filter_map(|((entry, copy, fit), _)| Some(placement(entry, (*copy)?, *fit))),
-        );
+        for (&(entry, copy, fit), is_chosen) in open.iter().zip(decide::choose(&cases, &around)) {
+            placements.extend(copy.filter(|_| is_chosen).map(|copy| placement(entry, copy, fit)));
+        }
         placements
     }
 

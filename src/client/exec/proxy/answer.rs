@@ -77,12 +77,9 @@ impl Proxy {
         let answer = match *request.method() {
             Method::CONNECT => self.connect(mode, &url, document.is_some(), is_from_command).await,
             _ => {
-                let hidden = if is_from_command {
-                    String::new()
-                } else {
-                    path_token::prefix(self.key.reveal())
-                };
-                self.request(&url, document.map(|text| text.replace(&hidden, "")), request).await
+                let key = path_token::prefix(self.key.reveal());
+                let hidden = if is_from_command { "" } else { &key };
+                self.request(&url, document.map(|text| text.replace(hidden, "")), request).await
             }
         };
         answer.unwrap_or_else(|error| {

@@ -28,7 +28,7 @@ use crate::server::connect::Stream;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
 
-type Attempt<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+type Attempt<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 pub struct Dialer {
     rules: UsersProxy,

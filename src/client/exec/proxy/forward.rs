@@ -26,9 +26,8 @@ pub async fn forward(
             stream
         }
         Line::ToProxy(stream, credential) => {
-            request
-                .headers_mut()
-                .extend(credential.map(|value| (header::PROXY_AUTHORIZATION, value)));
+            let credential = credential.map(|value| (header::PROXY_AUTHORIZATION, value));
+            request.headers_mut().extend(credential);
             stream
         }
     };

@@ -104,9 +104,8 @@ fn variables(
         // Only Go needs the narrower list, and the others prefer the lower case.
         let is_lower_set =
             environment.get("no_proxy").is_some() || !exempt_mirror(environment).is_empty();
-        variables.extend(
-            environment.get("NO_PROXY").filter(|_| !is_lower_set).map(|list| ("no_proxy", list)),
-        );
+        let original = environment.get("NO_PROXY").filter(|_| !is_lower_set);
+        variables.extend(original.map(|list| ("no_proxy", list)));
         // The list governs plain HTTP too, which must now come here to get the user's own rules.
         if environment.get_either_case("HTTP_PROXY").is_some() {
             variables.push(("HTTP_PROXY", for_go));

@@ -48,9 +48,8 @@ pub async fn prepare(
                 "{source} is not mirrored, because Terragrunt uses no proxy for a loopback host; give that registry another name, or call the module from a `module` block"
             );
             if config.offline {
-                return Err(
-                    Error::new(Code::Denied, problem).about("will not run the command offline")
-                );
+                let error = Error::new(Code::Denied, problem);
+                return Err(error.about("will not run the command offline"));
             }
             tracing::warn!("{problem}");
         }

@@ -131,12 +131,8 @@ fn write(
         note.given = Some(files::fingerprint(first.as_slice()));
         if is_installed(environment, tool) {
             let swaps = [given_back, &[own]].concat();
-            placed.push(Shim {
-                tool: tool.to_owned(),
-                swaps,
-                refusal,
-                note: serde_json::json!(note),
-            });
+            let note = serde_json::json!(note);
+            placed.push(Shim { tool: tool.to_owned(), swaps, refusal, note });
         }
     }
     let mut variables = shims::place(folder, environment, placed);

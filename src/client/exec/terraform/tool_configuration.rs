@@ -73,13 +73,9 @@ impl Prepared {
         let key = mirror.users_contexts.add(usual.clone())?;
         let blocks = host_blocks(others, &format!("{base}{}", path_token::prefix(key.reveal())));
 
-        let mut installation = Installation {
-            launch,
-            served: &served,
-            usual: &usual,
-            contexts,
-            roots: self.roots.take(),
-        };
+        let roots = self.roots.take();
+        let mut installation =
+            Installation { launch, served: &served, usual: &usual, contexts, roots };
         for tool in &set_up.tools {
             let mut settings = tool.settings.clone();
             let adapted = installation.adapt(tool.name, &mut settings).await;
@@ -108,7 +104,8 @@ impl Prepared {
         }
         let Installation { contexts, roots, .. } = installation;
         self.warnings.extend(contexts.warnings);
-        (self.roots, self.upstreams_made) = (roots, contexts.made);
+        self.roots = roots;
+        self.upstreams_made = contexts.made;
         Ok(())
     }
 }
@@ -140,9 +137,8 @@ async fn find_other_services(
         let mut found = other_services::of(&mirror.documents, &lookup.detached(wait), host).await;
         // A token may also stand in the project's own `cloud` block.
         if found.is_err() && own.is_none() && has_remote_runs().await {
-            found =
-                other_services::of(&mirror.documents, &lookup.detached(DISCOVERY_TIMEOUT), host)
-                    .await;
+            let lookup = lookup.detached(DISCOVERY_TIMEOUT);
+            found = other_services::of(&mirror.documents, &lookup, host).await;
         }
         // The user may need them, so where the context cannot tell, the host is asked as the user.
         if let Some(own) = own.filter(|_| !matches!(&found, Ok(Some(_)))) {

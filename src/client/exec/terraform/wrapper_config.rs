@@ -96,9 +96,8 @@ pub fn tool_overrides(
         return with_file(&note, &settings, warnings);
     }
     let hosts = note.blocks.keys().cloned().collect();
-    for (kind, _) in
-        settings.installation.iter().flatten().filter(|method| is_remote_mirror_of(method, &hosts))
-    {
+    let methods = settings.installation.iter().flatten();
+    for (kind, _) in methods.filter(|method| is_remote_mirror_of(method, &hosts)) {
         let problem = format!(
             "the `{kind}` in the wrapper's CLI configuration takes its providers past the mirror; set {CONFIG_VARIABLE} before `plugmirror exec`"
         );
