@@ -1,10 +1,12 @@
 //! Shims for the tools that the command of an `exec` may run.
 //!
-//! The command is often a script, which picks its tool only as it runs. So a folder goes first on
-//! `PATH`, with a symbolic link to this program under each tool's name, and a brief beside it.
-//! Started under that name, this program follows the brief and then becomes the real tool. A link
-//! works where the temporary folder is mounted `noexec`, and unlike a shell script it passes on
-//! variables of any name. Everything here blocks.
+//! The command is often a script, which picks its tool only as it runs. So `exec` puts a folder
+//! first on `PATH`. For each tool, the folder has a symlink to this program and a JSON manifest.
+//! Started through the symlink, this program applies the manifest and then runs the real tool.
+//! Unlike a shell script, a symlink works on a `noexec` mount and passes on variables of any name.
+//!
+//! An `exec` of another version may run inside this one and read the manifests, so their JSON field
+//! names must not change. Everything here blocks.
 
 use std::env::{join_paths, split_paths};
 use std::ffi::{OsStr, OsString};
@@ -19,88 +21,88 @@ use serde::{Deserialize, Serialize};
 use crate::base::text;
 use crate::config::Environment;
 
-/// Names the folder, for a shim whose caller gives it another `PATH` than it was found on.
+/// Names the shims' folder, so that a shim finds its manifest even if its caller changes `PATH`.
 pub const FOLDER_VARIABLE: &str = "PLUGMIRROR_STAND_INS";
 
-/// What one shim does before it becomes its tool.
+/// What a shim does before it runs the real tool.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Shim {
     pub tool: String,
-    pub swaps: Vec<Swap>,
+    pub swaps: Vec<VariableSwap>,
     /// Set if the tool could not be pointed at the mirror, and so must not run.
     pub refusal: Option<String>,
-    /// What `exec` knew of the tool's CLI configuration.
+    /// The tool's CLI configuration as `exec` saw it: a serialised `ConfigSnapshot`.
     pub note: serde_json::Value,
 }
 
-/// A variable that the tool gets with another value than the command did.
+/// An environment variable that has one value for the command and another for the tool.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Swap {
+pub struct VariableSwap {
     pub name: String,
-    /// What the command got. Any other value was set on purpose, and is left alone.
+    /// The value that `exec` gave the command. If the script has changed it, no swap is made.
     pub given: String,
-    /// `None` unsets the variable.
+    /// The value for the tool. `None` unsets the variable.
     pub instead: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Brief {
-    // An `exec` of another version may run inside this one, and reads the field by this name.
+pub struct ShimManifest {
     #[serde(rename = "stand_in")]
     pub shim: Shim,
     /// The `PATH` that `exec` was started with.
     pub first_path: String,
 }
 
-pub fn brief_file(folder: &Path, tool: &OsStr) -> PathBuf {
+pub fn manifest_path(folder: &Path, tool: &OsStr) -> PathBuf {
     folder.join(format!(".{}.plugmirror.json", tool.display()))
 }
 
-fn program_in(folders: impl IntoIterator<Item = PathBuf>, tool: &str) -> Option<PathBuf> {
-    // An empty entry means the working folder, and without the dot it would be searched for again.
+fn find_program(folders: impl IntoIterator<Item = PathBuf>, tool: &str) -> Option<PathBuf> {
+    // An empty entry means the working folder. Without `./`, the result would be a bare name, which
+    // would be looked up on `PATH` again.
     let mut files = folders.into_iter().map(|folder| Path::new(".").join(folder).join(tool));
     files.find(|file| file.is_file() && access(file, Access::EXEC_OK).is_ok())
 }
 
-/// A tool that is not installed gets no shim, since wrappers choose by what they find.
+/// Whether `tool` is on `PATH`. A missing tool gets no shim, as wrappers choose by what they find.
 pub fn is_installed(environment: &Environment, tool: &str) -> bool {
-    environment.get("PATH").is_some_and(|path| program_in(split_paths(path), tool).is_some())
+    environment.get("PATH").is_some_and(|path| find_program(split_paths(path), tool).is_some())
 }
 
-/// A shim that an `exec` has placed.
+/// A shim that an `exec` has installed, as found on disk.
 pub struct Placed {
     folder: PathBuf,
-    brief: Brief,
+    manifest: ShimManifest,
 }
 
 impl Placed {
-    /// The shim that `program` leads to, if any. That is a tool's name, or a path to it.
+    /// Finds the shim for `program`, which is a tool's name or a path to the tool.
     pub fn find(environment: &Environment, program: &Path) -> Option<Placed> {
         let tool = program.file_name()?;
-        let own = program.parent().filter(|folder| !folder.as_os_str().is_empty());
-        let mut folders = (own.map(Path::to_owned).into_iter())
+        let parent = program.parent().filter(|folder| !folder.as_os_str().is_empty());
+        let mut folders = (parent.map(Path::to_owned).into_iter())
             .chain(environment.get("PATH").into_iter().flat_map(split_paths))
             .chain(environment.path(FOLDER_VARIABLE));
         folders.find_map(|folder| {
-            // A brief counts only beside a link, so that a stray file cannot redirect a command.
+            // A manifest counts only beside a symlink, so a stray file cannot redirect a command.
             folder.join(tool).read_link().ok().filter(|_| folder.is_absolute())?;
-            let brief = text::read_file(&brief_file(&folder, tool)).ok()?;
-            Some(Placed { brief: serde_json::from_str(&brief).ok()?, folder })
+            let manifest = text::read_file(&manifest_path(&folder, tool)).ok()?;
+            Some(Placed { manifest: serde_json::from_str(&manifest).ok()?, folder })
         })
     }
 
-    fn swaps<'a>(&'a self, environment: &'a Environment) -> impl Iterator<Item = &'a Swap> {
-        let is_untouched = |swap: &&Swap| environment.get(&swap.name) == Some(&swap.given);
-        self.brief.shim.swaps.iter().filter(is_untouched)
+    fn swaps<'a>(&'a self, environment: &'a Environment) -> impl Iterator<Item = &'a VariableSwap> {
+        let is_untouched = |swap: &&VariableSwap| environment.get(&swap.name) == Some(&swap.given);
+        self.manifest.shim.swaps.iter().filter(is_untouched)
     }
 
-    /// What this shim would set the variable to, if it would set it.
+    /// The value that this shim would swap in for the variable `name`, if any.
     pub fn value_of(&self, environment: &Environment, name: &str) -> Option<String> {
         self.swaps(environment).find(|swap| swap.name == name)?.instead.clone()
     }
 
     pub fn shim(&self) -> &Shim {
-        &self.brief.shim
+        &self.manifest.shim
     }
 
     /// The private folder of the `exec` that placed this shim.
@@ -108,7 +110,7 @@ impl Placed {
         self.folder.parent().unwrap_or(&self.folder)
     }
 
-    /// The real tool, as it is to be run.
+    /// Builds the command that runs the real tool, with the swaps and `variables` applied.
     pub fn command(
         &self,
         environment: &Environment,
@@ -116,15 +118,15 @@ impl Placed {
         arguments: impl Iterator<Item = OsString>,
         variables: Vec<(String, OsString)>,
     ) -> io::Result<Command> {
-        let Brief { shim, first_path } = &self.brief;
+        let ShimManifest { shim, first_path } = &self.manifest;
         if let Some(refusal) = &shim.refusal {
             return Err(io::Error::other(refusal.as_str()));
         }
         let path = environment.get("PATH").unwrap_or(first_path);
         let is_other = |folder: &PathBuf| *folder != self.folder;
-        // What comes before the shim on `PATH` may be the very shim that has called it.
+        // Skip `PATH` up to the shims: an earlier entry may be a wrapper that called this shim.
         let later = split_paths(path).skip_while(is_other).filter(is_other);
-        let Some(real) = program_in(later.chain(split_paths(first_path)), &shim.tool) else {
+        let Some(real) = find_program(later.chain(split_paths(first_path)), &shim.tool) else {
             return Err(io::Error::new(io::ErrorKind::NotFound, "it is no longer on PATH"));
         };
         let mut command = Command::new(real);
@@ -132,9 +134,9 @@ impl Placed {
         if program == Path::new(&shim.tool) {
             command.arg0(program);
         }
-        // A version manager's shim may look for the tool on `PATH`, and must not come back here.
+        // Drop the shims from `PATH`, or a version manager looking for the tool would loop back.
         command.envs(join_paths(split_paths(path).filter(is_other)).map(|path| ("PATH", path)));
-        for Swap { name, instead, .. } in self.swaps(environment) {
+        for VariableSwap { name, instead, .. } in self.swaps(environment) {
             match instead {
                 Some(value) => command.env(name, value),
                 None => command.env_remove(name),

@@ -1,4 +1,4 @@
-//! Runs a program as a child that stands for this process: it gets the signals, and gives the exit code.
+//! Runs a child process transparently: signals are forwarded to it, and its exit code is passed on.
 
 use std::io::IsTerminal;
 use std::os::unix::process::ExitStatusExt;
@@ -9,6 +9,7 @@ use rustix::process::{Pid, Signal, getpgrp, kill_process};
 use tokio::process::Command;
 use tokio::signal::unix::SignalKind;
 
+/// The child's exit code, or 128 plus the signal that killed it, as in a shell.
 pub fn exit_code(status: ExitStatus) -> ExitCode {
     ExitCode::from(status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8)
 }

@@ -13,7 +13,7 @@ use tokio::sync::watch;
 
 use super::child::{signals, supervise};
 use super::init;
-use super::runs::{Options, Preparing, Waiting, Watcher, socket_in};
+use super::runs::{ExecConnection, Options, Session, ShimConnection, socket_in};
 use super::terraform::wrapper_config;
 use super::unpacking::Copies;
 use crate::base::blocking;
@@ -23,10 +23,12 @@ use crate::config::Environment;
 use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 
-/// A run's preparation lasts as long as the command. Further runs than this go unprepared.
-const MAX_RUNS: usize = 4096;
+/// The limit on runs being prepared at once; further runs go unprepared. The preparation of an
+/// `init` counts until the whole command ends.
+const MAX_PREPARED_RUNS: usize = 4096;
 
-/// `folder` is the private one, where the shims look for this process.
+/// Runs `command` while serving its shims on a socket in the private `folder`. After the command
+/// ends, this waits for the remaining preparation work, unless a signal arrives.
 pub async fn run_command(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -34,13 +36,14 @@ pub async fn run_command(
     folder: &Path,
     options: Options<'_>,
 ) -> io::Result<ExitStatus> {
-    let (socket, mut signals) = (socket_in(folder), signals()?);
+    let socket = socket_in(folder);
+    let mut signals = signals()?;
     let listener = UnixListener::bind(&socket).inspect_err(|cause| {
         tracing::warn!("cannot listen at {}: {cause}; nothing is fetched ahead or linked, unless you set TMPDIR to a shorter path", socket.display());
     });
-    let (tell_outcome, outcome) = watch::channel(None);
-    let preparing = Preparing { mirror, lookup, options, outcome, copies: Copies::new(mirror) };
-    let mut prepare = Box::pin(prepare_runs(&preparing, listener.ok()));
+    let (outcome_sender, outcome) = watch::channel(None);
+    let session = Session { mirror, lookup, options, outcome, copies: Copies::new(mirror) };
+    let mut prepare = Box::pin(prepare_runs(&session, listener.ok()));
     let environment = &mirror.config.inputs.environment;
     let mut run = Box::pin(run_watched(command, &socket, environment, &mut signals, options.note));
     let ended = tokio::select! {
@@ -48,7 +51,7 @@ pub async fn run_command(
         () = &mut prepare => return run.await,
     };
     drop(run);
-    tell_outcome.send_replace(Some(ended.as_ref().is_ok_and(ExitStatus::success)));
+    outcome_sender.send_replace(Some(ended.as_ref().is_ok_and(ExitStatus::success)));
     tokio::select! {
         () = prepare => {}
         _ = signals.next() => {}
@@ -56,59 +59,61 @@ pub async fn run_command(
     ended
 }
 
-async fn prepare_runs(preparing: &Preparing<'_>, listener: Option<UnixListener>) {
+async fn prepare_runs(session: &Session<'_>, listener: Option<UnixListener>) {
     let accept = async |listener: UnixListener| Some((listener.accept().await.ok()?.0, listener));
     let streams = stream::iter(listener).flat_map(|listener| stream::unfold(listener, accept));
     let count = &std::cell::Cell::new(0);
     let prepare = async |stream| {
-        let greeted = tokio::select! {
-            greeted = Waiting::greet(stream) => greeted,
-            _ = preparing.has_succeeded() => None,
+        let announced = tokio::select! {
+            announced = ShimConnection::accept(stream) => announced,
+            _ = session.wait_for_command() => None,
         };
-        if let Some((run, waiting)) = greeted.filter(|_| count.get() < MAX_RUNS)
+        if let Some((run, shim)) = announced.filter(|_| count.get() < MAX_PREPARED_RUNS)
             && TOOLS.contains(&run.tool.as_str())
         {
             count.set(count.get() + 1);
-            Box::pin(init::prepare(preparing, run, waiting)).await;
+            Box::pin(init::prepare(session, run, shim)).await;
             count.set(count.get() - 1);
         }
     };
-    streams.take_until(preparing.has_succeeded()).for_each_concurrent(None, prepare).await;
+    streams.take_until(session.wait_for_command()).for_each_concurrent(None, prepare).await;
 }
 
-/// A tool that is named by its path has no shim, so this process does a shim's part.
+/// Runs the command. A tool that is named by its path bypasses the shims, so in that case this
+/// process announces the run and reports its outcome, as a shim would.
 async fn run_watched(
     command: Command,
     socket: &Path,
     environment: &Environment,
     signals: &mut (impl Stream<Item = Signal> + Unpin),
-    note: fn(String),
+    print: fn(String),
 ) -> io::Result<ExitStatus> {
     if !command.get_program().as_encoded_bytes().contains(&b'/') {
         return supervise(command.into(), signals).await;
     }
     let (socket, environment) = (socket.to_owned(), environment.clone());
     let announce =
-        blocking(move || Ok((Watcher::announce(&socket, &command, &environment), command)));
-    let (watcher, command) = tokio::select! {
+        blocking(move || Ok((ExecConnection::announce(&socket, &command, &environment), command)));
+    let (connection, command) = tokio::select! {
         announced = announce => announced.map_err(io::Error::other)?,
         Some(signal) = signals.next() => return Ok(ExitStatus::from_raw(signal.as_raw())),
     };
     let ended = supervise(command.into(), signals).await;
-    let Some(watcher) = watcher else { return ended };
-    blocking(move || Ok(report(watcher, ended, note))).await.map_err(io::Error::other)?
+    let Some(connection) = connection else { return ended };
+    let report = move || Ok(report_outcome(connection, ended, print));
+    blocking(report).await.map_err(io::Error::other)?
 }
 
-/// Tells `exec` how a watched run has ended, and the user what `exec` says to that. Blocks.
-fn report(
-    watcher: Watcher,
+/// Sends a watched run's outcome to `exec`, and prints the reply. An error fails the run. Blocks.
+fn report_outcome(
+    connection: ExecConnection,
     ended: io::Result<ExitStatus>,
-    note: fn(String),
+    print: fn(String),
 ) -> io::Result<ExitStatus> {
-    let verdict = watcher.report(ended.as_ref().is_ok_and(ExitStatus::success));
-    verdict.note.inspect(|text| note(format!("plugmirror: {text}")));
-    let Some(error) = verdict.error else { return ended };
-    note(format!("error: {error}"));
+    let report = connection.report(ended.as_ref().is_ok_and(ExitStatus::success));
+    report.note.inspect(|text| print(format!("plugmirror: {text}")));
+    let Some(error) = report.error else { return ended };
+    print(format!("error: {error}"));
     // A raw status has the exit code in its second byte.
     Ok(ExitStatus::from_raw(1 << 8))
 }
@@ -120,18 +125,18 @@ pub fn run_shim(
     environment: &Environment,
     program: &Path,
     arguments: impl Iterator<Item = OsString>,
-    note: fn(String),
+    print: fn(String),
 ) -> io::Result<ExitStatus> {
     let shim = placed.shim();
     let overrides = wrapper_config::tool_overrides(environment, &shim.tool, &shim.note)
         .map_err(io::Error::other)?;
-    overrides.warnings.iter().for_each(|warning| note(format!("plugmirror: {warning}")));
+    overrides.warnings.iter().for_each(|warning| print(format!("plugmirror: {warning}")));
     let mut command = placed.command(environment, program, arguments, overrides.variables)?;
     let socket = socket_in(placed.private_folder());
-    let Some(watcher) = Watcher::announce(&socket, &command, environment) else {
+    let Some(connection) = ExecConnection::announce(&socket, &command, environment) else {
         return Err(command.exec());
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let ended = runtime.block_on(async { supervise(command.into(), &mut signals()?).await });
-    report(watcher, ended, note)
+    report_outcome(connection, ended, print)
 }

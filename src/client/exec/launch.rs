@@ -1,4 +1,4 @@
-//! What is needed to point the command of an `exec` at the private mirror.
+//! The inputs from which each ecosystem works out the environment for the command of an `exec`.
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -13,8 +13,8 @@ use crate::client::project::remote_sources::RemoteSource;
 use crate::ecosystems::common::Destination;
 use crate::server::Server;
 
-/// Whether a command can be made to trust a throwaway CA. On macOS, Go asks the keychain and ignores
-/// `SSL_CERT_FILE`.
+/// Whether a command can be made to trust a throwaway CA. On macOS, Go asks the keychain and
+/// ignores `SSL_CERT_FILE`.
 pub const CA_CAN_BE_TRUSTED: bool = !cfg!(target_vendor = "apple");
 
 pub struct Launch<'a> {
@@ -22,7 +22,7 @@ pub struct Launch<'a> {
     pub to: Destination<'a>,
     /// The program and its arguments.
     pub command: &'a [OsString],
-    /// What the command may fetch, as far as the files in its folder show.
+    /// The remote sources that the project files in the command's folder name.
     pub sources: &'a [RemoteSource],
     /// A private folder, which is removed when the command has ended.
     pub folder: &'a Path,
@@ -30,7 +30,7 @@ pub struct Launch<'a> {
     /// The context's path on the private mirror, which is empty for the default context.
     pub context_path: &'a str,
     pub https: OnceCell<PrivateHttps>,
-    /// The variables that the command gets before any ecosystem's.
+    /// Variables that the command always gets. An ecosystem's own variables override these.
     pub common: &'a [(&'static str, String)],
 }
 
@@ -48,7 +48,7 @@ impl Launch<'_> {
     pub fn usual_value(&self, name: &str) -> Option<&str> {
         let common = self.common.iter().map(|(name, value)| (*name, value.as_str()));
         let mut all = common.chain(self.to.mirror.config.inputs.environment.iter());
-        all.find_map(|(own, value)| (own == name).then_some(value))
+        all.find_map(|(key, value)| (key == name).then_some(value))
     }
 }
 

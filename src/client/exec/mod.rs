@@ -34,13 +34,15 @@ pub use runs::Options;
 pub async fn listen(mut config: Config) -> Result<Server> {
     let any_port = Some(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)));
     config.listen = Listen { http: any_port, https: None, admin: None };
-    (config.auth, config.tls, config.public_url) = (None, None, None);
+    config.auth = None;
+    config.tls = None;
+    config.public_url = None;
     config.trusted_proxies.clear();
     config.client_platforms = vec![platforms::of_this_machine()];
     Server::listen(config, Clock::default()).await
 }
 
-/// Runs `command` against the private mirror. The inner error means that it could not be started.
+/// Runs `command` against the private mirror. The inner error is a failure to start the command.
 pub async fn run(
     server: &Server,
     lookup: &Lookup,
@@ -51,19 +53,20 @@ pub async fn run(
     let environment = &mirror.config.inputs.environment;
     // If any context has `hosts`, the URL names the context in its path. Otherwise a context that
     // lists the loopback address as its host would get the requests.
-    let is_plain = lookup.context.name == DEFAULT_CONTEXT
+    let needs_no_path = lookup.context.name == DEFAULT_CONTEXT
         && mirror.config.contexts.values().all(|context| context.hosts.is_empty());
     let context_path =
-        &if is_plain { String::new() } else { format!("/c/{}", lookup.context.name) };
+        &if needs_no_path { String::new() } else { format!("/c/{}", lookup.context.name) };
     let url = base_url("http", server.http_address(), context_path);
     let folder = tempfile::Builder::new()
         .prefix("plugmirror-")
         .tempdir()
         .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))?;
 
-    let (own_command, own_environment) = (command.to_vec(), environment.clone());
+    let owned_command = command.to_vec();
+    let owned_environment = environment.clone();
     let launch = Launch {
-        sources: &blocking(move || Ok(remote_sources(&own_command, &own_environment))).await?,
+        sources: &blocking(move || Ok(remote_sources(&owned_command, &owned_environment))).await?,
         to: Destination::new(mirror, lookup, &url),
         command,
         folder: folder.path(),

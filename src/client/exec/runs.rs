@@ -1,7 +1,9 @@
-//! How a shim tells its `exec` of a run that is about to start, and waits until that is prepared.
+//! The protocol between a shim and its `exec`: lines of JSON over a socket in the private folder.
 //!
-//! The shim knows the run, and `exec` has the mirror. They talk in lines of JSON over a socket in
-//! the private folder. Preparing only adds speed, so if the talk fails, the tool simply runs.
+//! The shim sends a [`ToolRun`] and waits while `exec` prepares it. Usually `exec` then closes the
+//! socket, and the shim becomes the tool. If `exec` needs the outcome, it sends `null` instead; the
+//! shim then runs the tool as a child, sends whether it succeeded, and gets a [`RunReport`].
+//! Preparation only adds speed, so if the exchange fails, the tool simply runs.
 
 use std::ffi::OsStr;
 use std::io::{BufRead, Read, Write};
@@ -28,25 +30,26 @@ pub fn socket_in(private: &Path) -> PathBuf {
 
 /// One run of a tool.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Run {
+pub struct ToolRun {
     pub tool: String,
-    /// The real tool's file.
+    /// The path of the real tool.
     pub program: PathBuf,
     pub arguments: Vec<String>,
     pub working_folder: PathBuf,
     pub environment: Environment,
 }
 
-impl Run {
-    /// The run that `command` will be, if it is started from a process with this `environment`.
-    /// Gives `None` if a word of it is not UTF-8.
-    pub fn of(command: &Command, environment: &Environment) -> Option<Run> {
-        let (program, mut environment) = (Path::new(command.get_program()), environment.clone());
+impl ToolRun {
+    /// Describes `command` as started from a process with this `environment`. Returns `None` if its
+    /// name, an argument or a variable's name is not UTF-8.
+    pub fn of(command: &Command, environment: &Environment) -> Option<ToolRun> {
+        let program = Path::new(command.get_program());
+        let mut environment = environment.clone();
         for (name, value) in command.get_envs() {
             environment.set(name.to_str()?, value.and_then(OsStr::to_str));
         }
         let arguments = command.get_args().map(|word| word.to_str().map(str::to_owned));
-        Some(Run {
+        Some(ToolRun {
             tool: program.file_name()?.to_str()?.to_owned(),
             program: std::path::absolute(program).ok()?,
             arguments: arguments.collect::<Option<_>>()?,
@@ -59,7 +62,7 @@ impl Run {
 /// How an `exec` runs its command, and where it reports to the user.
 #[derive(Clone, Copy)]
 pub struct Options<'a> {
-    /// Whether unpacked copies may be put in the projects.
+    /// Whether providers may be linked into projects from the store's unpacked copies.
     pub may_link: bool,
     /// Whether git's fetches go through the mirror.
     pub mirrors_git: bool,
@@ -69,41 +72,41 @@ pub struct Options<'a> {
     pub note: fn(String),
 }
 
-/// What all the runs of one `exec` are prepared with.
-pub struct Preparing<'a> {
+/// The state that the preparations of all runs under one `exec` share.
+pub struct Session<'a> {
     pub mirror: &'a Mirror,
     pub lookup: &'a Lookup,
     pub options: Options<'a>,
     pub copies: Copies<'a>,
-    /// Once the command has ended, whether it has succeeded.
+    /// Whether the command succeeded, or `None` while it is running.
     pub outcome: watch::Receiver<Option<bool>>,
 }
 
-impl Preparing<'_> {
-    /// Waits for the end of the command.
-    pub async fn has_succeeded(&self) -> bool {
+impl Session<'_> {
+    /// Waits until the command has ended, and returns whether it succeeded.
+    pub async fn wait_for_command(&self) -> bool {
         let mut outcome = self.outcome.clone();
         outcome.wait_for(Option::is_some).await.is_ok_and(|ended| *ended == Some(true))
     }
 }
 
-/// What the user is told after a run that was watched.
+/// What the shim prints after a watched run.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Verdict {
+pub struct RunReport {
     pub note: Option<String>,
     /// Makes the run fail.
     pub error: Option<String>,
 }
 
-/// The `exec` side of the talk. Dropping it lets the tool start, and so ends the shim.
-pub struct Waiting(BufReader<tokio::net::UnixStream>);
+/// `exec`'s connection to a waiting shim. Dropping it lets the shim become the tool.
+pub struct ShimConnection(BufReader<tokio::net::UnixStream>);
 
-impl Waiting {
-    /// Gives `None` for a process of another user, or one that does not speak as a shim does.
-    pub async fn greet(stream: tokio::net::UnixStream) -> Option<(Run, Waiting)> {
-        let is_own = stream.peer_cred().ok()?.uid() == rustix::process::geteuid().as_raw();
-        let mut waiting = Waiting(BufReader::new(is_own.then_some(stream)?));
-        Some((waiting.receive().await?, waiting))
+impl ShimConnection {
+    /// Reads the shim's first message. Returns `None` if it is invalid or from another user.
+    pub async fn accept(stream: tokio::net::UnixStream) -> Option<(ToolRun, ShimConnection)> {
+        let is_same_user = stream.peer_cred().ok()?.uid() == rustix::process::geteuid().as_raw();
+        let mut shim = ShimConnection(BufReader::new(is_same_user.then_some(stream)?));
+        Some((shim.receive().await?, shim))
     }
 
     async fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
@@ -117,45 +120,47 @@ impl Waiting {
     }
 
     /// Resolves if the shim is killed while it waits.
-    pub async fn gone(&mut self) {
+    pub async fn closed(&mut self) {
         self.0.fill_buf().await.ok();
     }
 
-    /// Lets the tool start, with the shim staying as its parent. Returns whether it succeeded.
-    /// The shim ends only after [`Waiting::conclude`], so its caller sees no work half done.
+    /// Lets the tool start as the shim's child, and returns whether the tool succeeded. The shim
+    /// exits only after [`ShimConnection::conclude`], so its caller never sees half-finished work.
     pub async fn watch(&mut self) -> bool {
         self.send(&()).await;
         self.receive().await == Some(true)
     }
 
-    pub async fn conclude(mut self, verdict: Verdict) {
-        self.send(&verdict).await;
+    pub async fn conclude(mut self, report: RunReport) {
+        self.send(&report).await;
     }
 }
 
-/// The shim's side of the talk, for a run whose end `exec` wants to hear of. It blocks.
-pub struct Watcher(std::io::BufReader<UnixStream>);
+/// A shim's connection to `exec`, for a run whose outcome `exec` wants to know. Its methods block.
+pub struct ExecConnection(std::io::BufReader<UnixStream>);
 
-impl Watcher {
-    /// Returns once the run may start. Gives a watcher only if `exec` has asked for one.
+impl ExecConnection {
+    /// Announces a run and waits until it may start. Returns `Some` if `exec` wants the outcome.
     pub fn announce(
         socket: &Path,
         command: &Command,
         environment: &Environment,
-    ) -> Option<Watcher> {
-        let run = &Run::of(command, environment)?;
-        let mut watcher = Watcher(std::io::BufReader::new(UnixStream::connect(socket).ok()?));
-        watcher.ask::<()>(run).map(|()| watcher)
+    ) -> Option<ExecConnection> {
+        let run = &ToolRun::of(command, environment)?;
+        let mut connection =
+            ExecConnection(std::io::BufReader::new(UnixStream::connect(socket).ok()?));
+        connection.exchange::<()>(run).map(|()| connection)
     }
 
-    pub fn report(mut self, has_succeeded: bool) -> Verdict {
-        self.ask(&has_succeeded).unwrap_or_default()
+    pub fn report(mut self, has_succeeded: bool) -> RunReport {
+        self.exchange(&has_succeeded).unwrap_or_default()
     }
 
-    fn ask<T: DeserializeOwned>(&mut self, message: &impl Serialize) -> Option<T> {
-        let (question, mut answer) = (serde_json::to_string(message).ok()? + "\n", String::new());
-        self.0.get_mut().write_all(question.as_bytes()).ok()?;
-        (&mut self.0).take(MAX_LINE_LEN).read_line(&mut answer).ok()?;
-        serde_json::from_str(&answer).ok()
+    fn exchange<T: DeserializeOwned>(&mut self, message: &impl Serialize) -> Option<T> {
+        let request = serde_json::to_string(message).ok()? + "\n";
+        let mut response = String::new();
+        self.0.get_mut().write_all(request.as_bytes()).ok()?;
+        (&mut self.0).take(MAX_LINE_LEN).read_line(&mut response).ok()?;
+        serde_json::from_str(&response).ok()
     }
 }

@@ -1,4 +1,5 @@
-//! Plans the packages that projects call, and gives their files.
+//! Fetches the modules and stack components that projects call, adds them to the plan, and returns
+//! their files so that those can be read for further requirements.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -20,65 +21,69 @@ use crate::ecosystems::terraform::modules;
 use crate::git::Entry;
 use crate::mirror::Mirror;
 
-/// How much of the packages' files stays in memory for the next project that calls them.
-const MAX_KEPT_BYTES: usize = 128 << 20;
+/// The limit on the package files that stay in memory for the next project that calls them.
+const MAX_CACHED_BYTES: usize = 128 << 20;
 
 pub struct Fetcher<'a> {
     pub planner: &'a Planner<'a>,
-    /// By the package's key. Hundreds of units may call the same one.
-    kept: Mutex<HashMap<String, Arc<OnceCell<Option<Place>>>>>,
-    kept_bytes: AtomicUsize,
+    /// Each package's files by its key, as hundreds of units may call the same package. The value
+    /// is `None` if the first fetch failed or the cache was full.
+    cache: Mutex<HashMap<String, Arc<OnceCell<Option<Place>>>>>,
+    cached_bytes: AtomicUsize,
     reads_git: bool,
 }
 
 impl<'a> Fetcher<'a> {
     pub fn new(planner: &'a Planner<'a>) -> Fetcher<'a> {
-        Fetcher { planner, kept: Mutex::default(), kept_bytes: 0.into(), reads_git: true }
+        Fetcher { planner, cache: Mutex::default(), cached_bytes: 0.into(), reads_git: true }
     }
 
-    /// Without `reads_git`, a source in a git repository is a failure.
+    /// If `reads_git` is false, as under `exec --no-git`, a git source is recorded as a failure.
     pub fn with_git(self, reads_git: bool) -> Fetcher<'a> {
         Fetcher { reads_git, ..self }
     }
 
-    /// The root of the package that a module call or a unit names. On `None`, the plan says why.
+    /// Fetches the package that a module call or a unit names, and returns its root folder. On
+    /// failure this returns `None`, and the reason is in the plan.
     pub async fn module(&self, call: &Call) -> Option<Place> {
-        let kept = Arc::clone(self.kept.lock().entry(call.package.key()).or_default());
-        let mut own = None;
+        let slot = Arc::clone(self.cache.lock().entry(call.package.key()).or_default());
+        let mut own_fetch = None;
         let fetch = async || {
             let fetched = self.fetch(call, is_project_file).await;
-            let has_room =
-                |size| self.kept_bytes.fetch_add(size, Ordering::Relaxed) < MAX_KEPT_BYTES;
-            let shared = fetched.clone().filter(|(_, size)| has_room(*size));
-            own = Some(fetched);
+            let has_capacity =
+                |size| self.cached_bytes.fetch_add(size, Ordering::Relaxed) < MAX_CACHED_BYTES;
+            let shared = fetched.clone().filter(|(_, size)| has_capacity(*size));
+            own_fetch = Some(fetched);
             shared.map(|(root, _)| root)
         };
-        if let Some(root) = kept.get_or_init(fetch).await {
+        if let Some(root) = slot.get_or_init(fetch).await {
             return Some(root.clone());
         }
-        // Each caller tries for itself, so that every file which names an unserved host is reported.
-        let fetched = match own {
+        // Nothing is cached, so every other caller fetches again. A failure such as an unserved
+        // host is then reported for each file that names the source.
+        let fetched = match own_fetch {
             Some(fetched) => fetched,
             None => self.fetch(call, is_project_file).await,
         };
         fetched.map(|(root, _)| root)
     }
 
-    /// The same for a stack's component, with the size of the files.
+    /// Fetches a Terragrunt stack's component. Returns its root and its size in bytes.
     pub async fn catalog(&self, call: &Call) -> Option<(Place, usize)> {
         self.fetch(call, is_catalog_file).await
     }
 
     async fn fetch(&self, call: &Call, is_wanted: fn(&str) -> bool) -> Option<(Place, usize)> {
         match &call.package {
-            Package::Registry(module) => Box::pin(self.in_registry(module)).await,
+            Package::Registry(module) => Box::pin(self.fetch_from_registry(module)).await,
             Package::Git(_) if !self.reads_git => {
                 self.planner.note(Err(Error::not_found("git goes past the mirror")))
             }
             Package::Git(repository) => {
-                let mut tree = Box::pin(self.in_git(call, repository, is_wanted)).await?;
+                let mut tree = Box::pin(self.fetch_from_git(call, repository, is_wanted)).await?;
+                // A symlink points at a file that the filter skipped, so read every file.
                 if tree.lacks_a_linked_file() {
-                    tree = Box::pin(self.in_git(call, repository, |_| true)).await?;
+                    tree = Box::pin(self.fetch_from_git(call, repository, |_| true)).await?;
                 }
                 let size = tree.size();
                 Some((tree.into(), size))
@@ -86,7 +91,7 @@ impl<'a> Fetcher<'a> {
         }
     }
 
-    async fn in_registry(&self, module: &Wanted) -> Option<(Place, usize)> {
+    async fn fetch_from_registry(&self, module: &Wanted) -> Option<(Place, usize)> {
         let planner = self.planner;
         let release = planner.release(module).await?;
         let pin = planner.artifact(&release.artifact(""), None).await?;
@@ -98,7 +103,7 @@ impl<'a> Fetcher<'a> {
         Some((Place::from(tree).join(modules::subdir(&pin.offer).trim_start_matches('/')), size))
     }
 
-    async fn in_git(
+    async fn fetch_from_git(
         &self,
         call: &Call,
         repository: &Repository,

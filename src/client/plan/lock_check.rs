@@ -1,32 +1,33 @@
-//! What a lock file's hashes demand of a provider's archive.
+//! Checks a provider's archive against the hashes in `.terraform.lock.hcl`.
 
 use std::sync::Arc;
 
-use super::planner::Demand;
+use super::planner::LockCheck;
 use crate::artifacts::{Artifact, Pin};
 use crate::base::error::{Error, Result};
 
 /// The check that an archive must pass to match a lock file's `hashes`. A lock file without `zh:`
 /// hashes covers only the platforms that it was made on, so archives are checked against it only if
 /// the user named the platforms.
-pub fn demand(hashes: &[String], has_named_platforms: bool) -> Option<Demand> {
-    let (hashes, applies) = (hashes.to_vec(), has_named_platforms || knows_all_platforms(hashes));
-    if hashes.is_empty() || !applies {
+pub fn for_hashes(hashes: &[String], has_named_platforms: bool) -> Option<LockCheck> {
+    if hashes.is_empty() || !(has_named_platforms || covers_all_platforms(hashes)) {
         return None;
     }
+    let hashes = hashes.to_vec();
     Some(Arc::new(move |artifact, pin, is_pinned| check(&hashes, artifact, pin, is_pinned)))
 }
 
-fn knows_all_platforms(hashes: &[String]) -> bool {
+fn covers_all_platforms(hashes: &[String]) -> bool {
     hashes.iter().any(|hash| hash.starts_with("zh:"))
 }
 
 fn check(hashes: &[String], artifact: &Artifact, pin: &Pin, is_pinned: bool) -> Result<()> {
-    let own: Vec<String> = pin.h1.iter().cloned().chain([format!("zh:{}", pin.sha256)]).collect();
-    if own.iter().any(|hash| hashes.contains(hash)) {
+    let actual: Vec<String> =
+        pin.h1.iter().cloned().chain([format!("zh:{}", pin.sha256)]).collect();
+    if actual.iter().any(|hash| hashes.contains(hash)) {
         return Ok(());
     }
-    let advice = if !knows_all_platforms(hashes) {
+    let advice = if !covers_all_platforms(hashes) {
         let platform = &artifact.variant;
         format!(
             "if it was made on other platforms only, run `terraform providers lock -platform={platform}`"
@@ -38,6 +39,6 @@ fn check(hashes: &[String], artifact: &Artifact, pin: &Pin, is_pinned: bool) -> 
     };
     Err(Error::verification(format!(
         "it contradicts the lock file, which has neither {}; {advice}",
-        own.join(" nor ")
+        actual.join(" nor ")
     )))
 }

@@ -17,7 +17,7 @@ use crate::service::lookup::Lookup;
 use planner::{Options, Planner};
 pub use report::{Assumption, Plan, Planned, Progress};
 
-/// Works out which files the targets need, and fetches them if `options` says so.
+/// Works out which files the targets need, and fetches them unless `options` asks for a survey.
 pub async fn plan(
     mirror: &Mirror,
     lookup: &Lookup,

@@ -1,4 +1,5 @@
-//! From references to files: resolves them as their clients would, and follows their dependencies.
+//! Resolves references to files as their clients would, follows their dependencies, fetches the
+//! files and collects the results in a [`Plan`].
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::report::{Assumption, Missing, Plan, Planned, Progress};
+use super::report::{Assumption, Plan, PlanFailure, Planned, Progress};
 use crate::artifacts::{Artifact, Pin};
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
@@ -26,21 +27,22 @@ use crate::store::Key;
 use crate::telemetry::Outcome;
 use crate::upstream::git::CLONE_TIMEOUT;
 
-const STEPS_AT_ONCE: usize = 6;
-const STEPS_AHEAD: usize = 12;
+const MAX_CONCURRENT_STEPS: usize = 6;
+const MAX_CONCURRENT_STEPS_AHEAD: usize = 12;
 const STEP_TIMEOUT: Duration = Duration::from_secs(60);
-/// Dependencies come from upstream, which could make them endless.
+/// The limit on releases to follow. Dependencies come from upstream, which could make them endless.
 pub const MAX_RELEASES: usize = 100_000;
 
 tokio::task_local! {
+    /// The folder of the project being planned, to which failures are attributed.
     static PROJECT: String;
 }
 
 #[derive(Clone, Copy)]
 pub enum Mode<'a> {
-    /// Download what is missing, and spare it all from eviction.
+    /// Download what is missing, and protect every planned file from eviction (`prefetch`).
     Fetch(&'a dyn Progress),
-    /// Only find out, offline, which held files the targets come to.
+    /// Download nothing: the mirror is offline, and the plan lists the held files that are needed.
     Survey,
     /// Download what a client is about to ask for, while the user waits.
     Ahead,
@@ -49,45 +51,48 @@ pub enum Mode<'a> {
 #[derive(Clone, Copy)]
 pub struct Options<'a> {
     pub mode: Mode<'a>,
-    /// With none, every held platform is meant.
+    /// The platforms to plan for. Empty means every platform that is held.
     pub platforms: &'a [String],
-    /// The host of a project's addresses that name none, if the user chose one.
+    /// The registry for addresses that name no host, if the user chose one.
     pub default_host: Option<&'a str>,
 }
 
-/// What a project demands of a file, by its lock file. The flag says whether the file is pinned
-/// already, which changes the remedy.
-pub type Demand = Arc<dyn Fn(&Artifact, &Pin, bool) -> Result<()> + Send + Sync>;
+/// Checks a file against a project's lock file. The flag says whether the file is already pinned,
+/// which changes the remedy that the error suggests.
+pub type LockCheck = Arc<dyn Fn(&Artifact, &Pin, bool) -> Result<()> + Send + Sync>;
 
-/// Goes on past every failure, and collects them in its plan.
+/// Builds a plan. A failure does not stop planning: the method that met it records it in the plan
+/// and returns `None`.
 pub struct Planner<'a> {
     pub mirror: &'a Mirror,
     pub options: Options<'a>,
     lookup: &'a Lookup,
-    turns: Semaphore,
+    permits: Semaphore,
     /// The releases whose dependencies have been followed.
     followed: Mutex<HashSet<Key>>,
-    /// A lock for each file. Targets that want the same file take turns, so that a fill is checked
-    /// only against the lock file of the target that started it. The flag says whether the file has
-    /// been shown to the user.
-    files: Mutex<HashMap<Key, Arc<tokio::sync::Mutex<bool>>>>,
+    /// A lock for each file. Targets that want the same file run one after another, so that a fill
+    /// is checked only against the lock file of the target that started it. The `bool` says whether
+    /// the file has been shown to the user.
+    file_locks: Mutex<HashMap<Key, Arc<tokio::sync::Mutex<bool>>>>,
     plan: Mutex<Plan>,
 }
 
 impl<'a> Planner<'a> {
     pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, options: Options<'a>) -> Planner<'a> {
-        let limit = if matches!(options.mode, Mode::Ahead) { STEPS_AHEAD } else { STEPS_AT_ONCE };
+        let is_ahead = matches!(options.mode, Mode::Ahead);
+        let limit = if is_ahead { MAX_CONCURRENT_STEPS_AHEAD } else { MAX_CONCURRENT_STEPS };
         Planner {
             mirror,
             options,
             lookup,
-            turns: Semaphore::new(limit),
+            permits: Semaphore::new(limit),
             followed: Mutex::default(),
-            files: Mutex::default(),
+            file_locks: Mutex::default(),
             plan: Mutex::default(),
         }
     }
 
+    /// Returns the plan, sorted and deduplicated. Equal failures of several projects are merged.
     pub fn finish(self) -> Plan {
         let mut plan = self.plan.into_inner();
         plan.files.sort_by(|a, b| (&a.name, b.downloaded).cmp(&(&b.name, a.downloaded)));
@@ -109,17 +114,17 @@ impl<'a> Planner<'a> {
         plan
     }
 
-    /// Adds a failure to the plan, or gives the value.
+    /// Returns the value, or records the error in the plan and returns `None`.
     pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
         let add = |error: Error| {
             let project = PROJECT.try_with(String::clone).ok().filter(|name| !name.is_empty());
             let projects = Vec::from_iter(project);
-            self.plan.lock().failures.push(Missing { projects, ..error.into() });
+            self.plan.lock().failures.push(PlanFailure { projects, ..error.into() });
         };
         outcome.map_err(add).ok()
     }
 
-    /// Runs `work` for the project in this folder, so that its failures name that.
+    /// Runs `work`, and attributes its failures to the project in `folder`.
     pub async fn for_project<T>(&self, folder: String, work: impl Future<Output = T>) -> T {
         PROJECT.scope(folder, work).await
     }
@@ -136,16 +141,17 @@ impl<'a> Planner<'a> {
         !candidates(&self.lookup.context, name).is_empty()
     }
 
-    /// Counts a source that goes past the mirror. Any secret in it is masked here.
+    /// Records a source that bypasses the mirror, with any secret in its address masked.
     pub fn not_mirrored(&self, source: NotMirrored) {
         self.plan.lock().not_mirrored.push(source.masked());
     }
 
-    /// One step, with a deadline that starts when its turn comes.
+    /// Runs `work` under the concurrency limit, and records its failure. The deadline starts only
+    /// once the step has a permit.
     pub async fn step<T>(&self, work: impl AsyncFnOnce(&Lookup) -> Result<T>) -> Option<T> {
-        let _turn = self.turns.acquire().await;
-        let longest = STEP_TIMEOUT + self.lookup.context.patience * REQUESTS_IN_A_ROW;
-        self.note(work(&self.lookup.detached(longest)).await)
+        let _permit = self.permits.acquire().await;
+        let timeout = STEP_TIMEOUT + self.lookup.context.patience * REQUESTS_IN_A_ROW;
+        self.note(work(&self.lookup.detached(timeout)).await)
     }
 
     /// The release that a client would take.
@@ -155,7 +161,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Plans the release that a client would take, and all that it depends on.
-    pub fn package(&self, wanted: Wanted, demand: Option<Demand>) -> LocalBoxFuture<'_, ()> {
+    pub fn package(&self, wanted: Wanted, check: Option<LockCheck>) -> LocalBoxFuture<'_, ()> {
         async move {
             let reference = &wanted.reference;
             let Some(kind) = self.note(packages(reference.kind)) else { return };
@@ -175,12 +181,12 @@ impl<'a> Planner<'a> {
                 && reference.versions.exact().is_none()
             {
                 for older in self.newest_for_other_platforms(&wanted, &release, &variants).await {
-                    self.package(older.into(), demand.clone()).await;
+                    self.package(older.into(), check.clone()).await;
                 }
             }
             let files: Vec<Artifact> =
                 variants.iter().map(|variant| release.artifact(variant)).collect();
-            let fetches = files.iter().map(|file| self.artifact(file, demand.as_ref()));
+            let fetches = files.iter().map(|file| self.artifact(file, check.as_ref()));
             let mut pins = join_all(fetches).await.into_iter();
             variants.retain(|_| pins.next().flatten().is_some());
             let is_new = |followed: &mut HashSet<Key>| {
@@ -200,8 +206,8 @@ impl<'a> Planner<'a> {
         .boxed_local()
     }
 
-    /// When every held platform is meant, `newest` may not be held for some of them. For each such
-    /// platform, which is one not in `covered`, this gives the newest version that is held for it.
+    /// When all held platforms are planned, `newest` may be held only for those in `covered`. For
+    /// each other platform, this returns the newest matching version that is held.
     async fn newest_for_other_platforms(
         &self,
         wanted: &Wanted,
@@ -218,22 +224,23 @@ impl<'a> Planner<'a> {
                 held.entry(variant).or_default().push(release.version());
             }
         }
-        let exactly = |versions: &Vec<&str>| {
+        let exact_reference = |versions: &Vec<&str>| {
             let mut exact = wanted.reference.clone();
             exact.versions = wanted.pick(versions, false)?.parse().ok()?;
             Some(exact)
         };
-        held.values().filter_map(exactly).collect()
+        held.values().filter_map(exact_reference).collect()
     }
 
-    /// Plans a whole repository, and gives the commit that `revision` comes to in it.
+    /// Plans a whole repository, and resolves `revision` to a commit in it.
     pub async fn repository(&self, asked: &Asked, revision: Option<&str>) -> Option<Resolved> {
-        let (repositories, subject) = (&self.mirror.repositories, asked.name.to_string());
-        // Revisions of one repository take turns, since each changes its list of refs.
-        let turn = Arc::clone(self.files.lock().entry(Key::raw(&subject)).or_default());
-        let mut is_shown = turn.lock().await;
+        let repositories = &self.mirror.repositories;
+        let subject = asked.name.to_string();
+        // Revisions of one repository are planned one at a time, as each updates its list of refs.
+        let lock = Arc::clone(self.file_locks.lock().entry(Key::raw(&subject)).or_default());
+        let mut is_shown = lock.lock().await;
         self.step(async |lookup| {
-            // Nobody is served sooner if a prefetch settles for the refs that are held.
+            // No client is waiting, so wait for upstream rather than fall back to the held refs.
             let lookup = &lookup.detached(CLONE_TIMEOUT).with_brief_wait(STEP_TIMEOUT);
             let Mode::Fetch(progress) = self.options.mode else {
                 let resolved = repositories.resolve(lookup, asked, revision).await?;
@@ -275,15 +282,21 @@ impl<'a> Planner<'a> {
         Ok(packs)
     }
 
-    /// Plans one file, and gives its pin.
-    pub async fn artifact(&self, artifact: &Artifact, demand: Option<&Demand>) -> Option<Arc<Pin>> {
-        let (artifacts, subject) = (&self.mirror.artifacts, artifact.to_string());
-        let turn = Arc::clone(self.files.lock().entry(artifact.pin_name().key()).or_default());
-        let mut is_shown = turn.lock().await;
+    /// Plans one file, and returns its pin. `check` runs before a new file is pinned, so that a
+    /// mismatch is never pinned, and again afterwards, which covers a file that was already pinned.
+    pub async fn artifact(
+        &self,
+        artifact: &Artifact,
+        check: Option<&LockCheck>,
+    ) -> Option<Arc<Pin>> {
+        let artifacts = &self.mirror.artifacts;
+        let subject = artifact.to_string();
+        let lock = Arc::clone(self.file_locks.lock().entry(artifact.pin_name().key()).or_default());
+        let mut is_shown = lock.lock().await;
         let mut checked = artifact.clone();
-        if let Some(demand) = demand.cloned() {
+        if let Some(check) = check.cloned() {
             let artifact = artifact.clone();
-            checked.source.check = Some(Arc::new(move |pin| demand(&artifact, pin, false)));
+            checked.source.check = Some(Arc::new(move |pin| check(&artifact, pin, false)));
         }
         self.step(async |lookup| {
             let report = match self.options.mode {
@@ -301,8 +314,8 @@ impl<'a> Planner<'a> {
                 }
                 fetched => fetched?,
             };
-            if let Some(demand) = demand {
-                demand(artifact, &pin, true).map_err(|error| error.about(artifact))?;
+            if let Some(check) = check {
+                check(artifact, &pin, true).map_err(|error| error.about(artifact))?;
             }
             let planned = Planned {
                 name: artifact.pin_name(),

@@ -1,4 +1,4 @@
-//! A plan: the files that targets need, and what could not be fetched.
+//! The result of planning: the files that the targets need, and what could not be fetched.
 
 use std::sync::Arc;
 
@@ -13,14 +13,14 @@ use crate::verify::Digest;
 #[derive(Default, Serialize)]
 pub struct Plan {
     pub files: Vec<Planned>,
-    pub failures: Vec<Missing>,
+    pub failures: Vec<PlanFailure>,
     pub warnings: Vec<String>,
-    /// Each of these is also among the warnings.
+    /// Sources that bypass the mirror. Each also appears in `warnings`.
     pub not_mirrored: Vec<NotMirrored>,
     pub assumed: Vec<Assumption>,
 }
 
-/// The registry that a project's addresses without a host were taken to mean.
+/// Records which registry was assumed for a project's addresses that name no host.
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Assumption {
     pub host: String,
@@ -41,34 +41,35 @@ pub struct Planned {
 }
 
 #[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Missing {
+pub struct PlanFailure {
     pub error: String,
     pub code: &'static str,
-    /// Set if the only trouble is that this is not held, offline.
+    /// Names what is missing, if the only problem is that the mirror is offline and lacks it.
     #[serde(skip)]
     pub not_held: Option<Arc<str>>,
-    /// The folders of the projects that need it.
+    /// The folders of the projects that the failure affects.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub projects: Vec<String>,
 }
 
-impl Missing {
-    /// Words to put after the error, if it concerns a project.
+impl PlanFailure {
+    /// A suffix for the error, such as ` (needed by a and b)`. Empty if no project is affected.
     pub fn needed_by(&self) -> String {
-        const MAX_NAMED: usize = 5;
-        let mut named: Vec<String> = self.projects.iter().take(MAX_NAMED).cloned().collect();
+        const MAX_PROJECTS_NAMED: usize = 5;
+        let mut named: Vec<String> =
+            self.projects.iter().take(MAX_PROJECTS_NAMED).cloned().collect();
         match self.projects.len() {
             0 => return String::new(),
-            1..=MAX_NAMED => {}
-            all => named.push(format!("{} more", all - MAX_NAMED)),
+            1..=MAX_PROJECTS_NAMED => {}
+            all => named.push(format!("{} more", all - MAX_PROJECTS_NAMED)),
         }
         format!(" (needed by {})", listed(&named, "and"))
     }
 }
 
-impl From<Error> for Missing {
-    fn from(error: Error) -> Missing {
-        Missing {
+impl From<Error> for PlanFailure {
+    fn from(error: Error) -> PlanFailure {
+        PlanFailure {
             error: error.to_string(),
             code: error.code.name(),
             not_held: error.missing,

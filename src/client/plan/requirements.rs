@@ -17,8 +17,8 @@ use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::hcl::on_large_stack;
 
-/// Each project or module that is under way has its package's files in memory.
-pub const READ_AT_ONCE: usize = 12;
+/// Bounds memory: each project or module in progress holds the files of its package.
+pub const MAX_CONCURRENT_READS: usize = 12;
 
 /// Reads files off the async threads, and adds any failure to the plan.
 pub async fn read<T: Send + 'static>(
@@ -35,7 +35,7 @@ pub fn report(planner: &Planner<'_>, Problems { mistakes, not_mirrored }: Proble
     not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
 }
 
-/// The providers of a project's modules and of its state, by address.
+/// The providers that a project's modules and its state require, by address.
 pub async fn providers(
     fetcher: &Fetcher<'_>,
     mut needs: Needs,
@@ -53,22 +53,24 @@ pub async fn providers(
     wanted
 }
 
-/// The provider that OpenTofu takes for one that Terraform has recorded from its own registry.
+/// Maps a provider on Terraform's public registry to the same name on OpenTofu's default registry,
+/// as OpenTofu does with what Terraform has recorded. Returns `None` for other hosts.
 pub fn moved_to_opentofu(provider: &Reference, tool: &Tool) -> Option<Reference> {
     let [terraform, _] = PUBLIC_HOSTS;
     let moved = format!("{}/{}@{}", tool.default_host, provider.name, provider.versions);
-    let is_terraforms = provider.scope.as_deref() == Some(terraform);
-    Reference::of_kind(provider.kind, &moved).ok().filter(|_| is_terraforms)
+    let is_from_terraform = provider.scope.as_deref() == Some(terraform);
+    Reference::of_kind(provider.kind, &moved).ok().filter(|_| is_from_terraform)
 }
 
-/// Plans every module that `root` leads to. Returns the providers that they need, by address, each
-/// with the constraints of all of them, since one version must satisfy them all.
+/// Plans every module that `root` calls, directly or not. Returns the required providers by
+/// address, each with the constraints of all modules combined, since one version must satisfy all.
 async fn follow_modules(
     fetcher: &Fetcher<'_>,
     root: Needs,
     tool: &Tool,
 ) -> BTreeMap<String, Wanted> {
-    let (mut providers, mut visits) = (BTreeMap::<String, Wanted>::new(), Visits::default());
+    let mut providers = BTreeMap::<String, Wanted>::new();
+    let mut visits = Visits::default();
     let mut level = vec![root];
     while !level.is_empty() {
         let mut calls = Vec::new();
@@ -77,24 +79,26 @@ async fn follow_modules(
             for provider in needs.providers {
                 let address = address(&provider.reference);
                 let all = providers.entry(address).or_insert_with(|| provider.clone());
-                if let (Some(all), Some(own)) = (&mut all.constraint, &provider.constraint) {
-                    all.text = constraints::both(&all.text, &own.text);
+                if let (Some(all), Some(added)) = (&mut all.constraint, &provider.constraint) {
+                    all.text = constraints::both(&all.text, &added.text);
                 }
             }
             calls.extend(needs.calls.into_iter().filter_map(|call| {
                 let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);
-                let has_room = visits.count() < MAX_RELEASES;
-                let arguments = has_room.then(|| visits.admit(key, call.arguments.clone()))??;
+                let has_capacity = visits.count() < MAX_RELEASES;
+                let arguments =
+                    has_capacity.then(|| visits.admit(key, call.arguments.clone()))??;
                 Some(Call { arguments, ..call })
             }));
         }
         let called = stream::iter(calls).map(|call| module(fetcher, call, tool.clone()));
-        level = called.buffered(READ_AT_ONCE).filter_map(std::future::ready).collect().await;
+        level =
+            called.buffered(MAX_CONCURRENT_READS).filter_map(std::future::ready).collect().await;
     }
     providers
 }
 
-/// Plans one module, and reads what its folder needs in turn.
+/// Plans one module, and reads the providers and modules that it requires.
 async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> {
     let root = fetcher.module(&call).await?;
     read(fetcher.planner, move || {
@@ -104,7 +108,7 @@ async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> 
     .await
 }
 
-/// The folder that a call names in its package. The name may be a glob that matches one folder.
+/// The `//subdir` of a module's source. It may be a glob, which must match exactly one folder.
 fn subfolder(root: Place, Call { subdir, file, .. }: &Call) -> Result<Place, String> {
     if !subdir.contains(['*', '?']) {
         return Ok(root.join(subdir));

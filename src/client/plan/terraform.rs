@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 
 use super::fetcher::Fetcher;
 use super::planner::Planner;
-use super::requirements::{self, READ_AT_ONCE, moved_to_opentofu, read, report};
+use super::requirements::{self, MAX_CONCURRENT_READS, moved_to_opentofu, read, report};
 use super::{Assumption, git, lock_check};
 use crate::base::error::Error;
 use crate::base::reference::Reference;
@@ -22,7 +22,7 @@ use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::address::{MODULE, PUBLIC_HOSTS, provider_name};
 use crate::hcl::on_large_stack;
 
-/// The remote sources of a target's stacks are all in memory together.
+/// The limit on the remote sources of a target's stacks, which are all in memory at once.
 const MAX_CATALOG_BYTES: usize = 512 << 20;
 
 pub async fn plan(planner: &Planner<'_>, target: &Target) {
@@ -34,24 +34,26 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
             let Some(package) = package_of(reference) else {
                 return planner.package(reference.clone().into(), None).await;
             };
-            // A module or a repository counts as a project that calls it, so that what it needs is fetched too.
+            // Wrap a module or repository in a project that calls it, to fetch its needs too.
             let [_, opentofu] = PUBLIC_HOSTS;
             let tool = Tool::new(reference.scope.as_deref() == Some(opentofu), default_host);
             let calls = vec![Call::new(package, "", &reference.to_string())];
             let needs = Needs { calls, ..Needs::default() };
-            return project(fetcher, Project { needs, tool, ..Project::default() }).await;
+            return plan_project(fetcher, Project { needs, tool, ..Project::default() }).await;
         }
         Target::Path(path) => Search::at(path, default_host, environment),
         Target::Command(command) => Search::of_command(command, environment),
     };
-    let Some(found) = find(fetcher, &search.without(unserved_hosts(planner))).await else { return };
+    let search = search.without(unserved_hosts(planner));
+    let Some(found) = find_projects(fetcher, &search).await else { return };
     report(planner, found.problems);
-    let units = stream::iter(found.remote_units).map(|remote| unit(fetcher, remote));
-    let units = units.buffer_unordered(READ_AT_ONCE).filter_map(std::future::ready);
+    let units = stream::iter(found.remote_units).map(|remote| read_unit(fetcher, remote));
+    let units = units.buffer_unordered(MAX_CONCURRENT_READS).filter_map(std::future::ready);
     let projects = stream::iter(found.projects).chain(units).collect::<Vec<_>>().await;
-    let plan_one =
-        |found: Project| planner.for_project(found.name.clone(), Box::pin(project(fetcher, found)));
-    stream::iter(projects).for_each_concurrent(READ_AT_ONCE, plan_one).await;
+    let plan_one = |found: Project| {
+        planner.for_project(found.name.clone(), Box::pin(plan_project(fetcher, found)))
+    };
+    stream::iter(projects).for_each_concurrent(MAX_CONCURRENT_READS, plan_one).await;
 }
 
 fn unserved_hosts(planner: &Planner<'_>) -> Vec<&'static str> {
@@ -69,10 +71,12 @@ fn package_of(reference: &Reference) -> Option<Package> {
     Some(Package::Git(Repository { spelling: Secret::new(url.as_str()), url, revision }))
 }
 
-/// Finds the projects. A stack's remote components can be stacks again, and can use what is on the
-/// disk, so the search is repeated with each round of them until it names no new one.
-async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
-    let (planner, mut catalogs, mut total) = (fetcher.planner, Catalogs::new(), 0);
+/// Finds a target's projects. A remote component of a Terragrunt stack can itself be a stack, and
+/// can use local files. So the search repeats, fetching components, until it finds no new one.
+async fn find_projects(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
+    let planner = fetcher.planner;
+    let mut catalogs = Catalogs::new();
+    let mut total = 0;
     loop {
         let (search, known) = (search.clone(), catalogs.clone());
         let found = read(planner, move || search.run(&known)).await?;
@@ -85,7 +89,7 @@ async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
             return Some(found);
         }
         let fetches = stream::iter(new).map(async |(name, calls)| {
-            // After a failure the next file tries, so that each that names an unserved host is reported.
+            // On failure, try the next call too, so that every file with a bad source is reported.
             for call in calls.into_values() {
                 if let Some(fetched) = fetcher.catalog(call).await {
                     return (name, Some(fetched));
@@ -93,7 +97,7 @@ async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
             }
             (name, None)
         });
-        let mut fetches = std::pin::pin!(fetches.buffer_unordered(READ_AT_ONCE));
+        let mut fetches = std::pin::pin!(fetches.buffer_unordered(MAX_CONCURRENT_READS));
         while let Some((name, fetched)) = fetches.next().await {
             total += fetched.as_ref().map_or(0, |(_, size)| *size);
             if total > MAX_CATALOG_BYTES {
@@ -106,16 +110,17 @@ async fn find(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
     }
 }
 
-/// Plans a unit's source, and reads the project that it makes. If the source cannot be had, the
-/// unit's own files and its lock file still count.
-async fn unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
+/// Plans a Terragrunt unit's remote source, and reads the resulting project. If the source cannot
+/// be fetched, the unit's own files and its lock file are still read.
+async fn read_unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
     let call = unit.call.as_ref()?;
     let package =
         fetcher.planner.for_project(call.file.clone(), Box::pin(fetcher.module(call))).await;
     read(fetcher.planner, move || on_large_stack(|| unit.project(package.as_ref()))).await
 }
 
-async fn project(fetcher: &Fetcher<'_>, project: Project) {
+/// Plans a project's modules and providers. A provider is fetched in its locked version, if any.
+async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
     let planner = fetcher.planner;
     let Project { name, needs, mut locked, tool, vendored } = project;
     let is_on_default_host =
@@ -144,28 +149,30 @@ async fn project(fetcher: &Fetcher<'_>, project: Project) {
             Some(provider) if !provider.allows(&version) => planner.warn(format!(
                 "the lock file has {}, but the configuration wants {}; both are fetched",
                 entry.reference,
-                provider.constraint.as_ref().map_or("", |own| &own.text)
+                provider.constraint.as_ref().map_or("", |constraint| &constraint.text)
             )),
             _ => drop(wanted.remove(&address(&entry.reference))),
         }
     }
     let has_named_platforms = !planner.options.platforms.is_empty();
     let locked = locked.into_iter().map(|entry| {
-        let check = lock_check::demand(&entry.hashes, has_named_platforms);
+        let check = lock_check::for_hashes(&entry.hashes, has_named_platforms);
         planner.package(entry.reference.into(), check)
     });
     let unlocked = wanted.into_values().map(|provider| planner.package(provider, None));
     join_all(locked.chain(unlocked)).await;
 }
 
-/// OpenTofu keeps the versions that Terraform has locked for HashiCorp's providers. It builds those
-/// itself, so the hashes do not carry over.
+/// The lock entries that OpenTofu derives from Terraform's: it keeps the locked versions of
+/// HashiCorp's providers. OpenTofu builds those providers itself, so the hashes do not carry over.
 fn inherited_locks(locked: &[Locked], tool: &Tool) -> Vec<Locked> {
-    let of_hashicorp = locked.iter().filter(|entry| entry.reference.name.starts_with("hashicorp/"));
-    let moved = of_hashicorp.filter_map(|entry| {
+    let hashicorp_entries =
+        locked.iter().filter(|entry| entry.reference.name.starts_with("hashicorp/"));
+    let moved = hashicorp_entries.filter_map(|entry| {
         let reference = moved_to_opentofu(&entry.reference, tool)?;
         Some(Locked { reference, hashes: Vec::new(), ..entry.clone() })
     });
-    let own: BTreeSet<String> = locked.iter().map(|entry| address(&entry.reference)).collect();
-    moved.filter(|entry| !own.contains(&entry.address())).collect()
+    let already_locked: BTreeSet<String> =
+        locked.iter().map(|entry| address(&entry.reference)).collect();
+    moved.filter(|entry| !already_locked.contains(&entry.address())).collect()
 }

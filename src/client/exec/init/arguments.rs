@@ -1,11 +1,11 @@
-//! What a tool's command line and variables say of an `init`.
+//! Parses the flags of an `init`, from the tool's command line and the `TF_CLI_ARGS` variables.
 
 use std::path::PathBuf;
 
 use crate::config::Environment;
 
-/// The flags whose value may be the next word. Any other has its value after `=`, or has none.
-const WITH_VALUE: [&str; 10] = [
+/// The flags whose value may be the next word. Other flags take a value only after `=`.
+const FLAGS_WITH_VALUE: [&str; 10] = [
     "backend-config",
     "from-module",
     "json-into",
@@ -19,14 +19,15 @@ const WITH_VALUE: [&str; 10] = [
 ];
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Arguments {
-    /// The project's folder, from the working folder.
+pub struct InitArguments {
+    /// The project's folder (`-chdir`), relative to the working folder.
     pub folder: PathBuf,
     pub gets_modules: bool,
     pub installs_providers: bool,
     pub upgrades: bool,
+    /// `-lockfile=readonly`.
     pub is_read_only: bool,
-    /// Its tests are not where the project is read for them, so they may need more than is known.
+    /// `-test-directory` names a folder that the mirror does not read, so needs may be missed.
     pub has_other_tests: bool,
     pub variables: Vec<Variable>,
 }
@@ -37,15 +38,15 @@ pub enum Variable {
     File(String),
 }
 
-/// The words that the tools take from a variable. They split it as a shell would, but not in every
-/// detail, so text with a shell's rarer signs is not understood.
+/// Splits a variable into words. The tools split almost as a shell does, so this returns `None` for
+/// text with shell characters on which the two might differ.
 fn words_in(environment: &Environment, name: &str) -> Option<Vec<String>> {
     let text = environment.get(name).unwrap_or_default();
     shlex::split(text).filter(|_| !text.contains(['#', ';', '&', '|', '<', '>', '`', '(']))
 }
 
-/// A flag's value as Go reads a boolean.
-fn switch(value: Option<&str>) -> Option<bool> {
+/// Parses a boolean flag's value as Go does. A flag with no value is true.
+fn parse_bool(value: Option<&str>) -> Option<bool> {
     match value {
         None | Some("1" | "t" | "T" | "true" | "TRUE" | "True") => Some(true),
         Some("0" | "f" | "F" | "false" | "FALSE" | "False") => Some(false),
@@ -53,43 +54,43 @@ fn switch(value: Option<&str>) -> Option<bool> {
     }
 }
 
-/// Gives `None` unless the run is certain to be an `init` or a `get` of the project in a folder.
-pub fn parse(words: &[String], environment: &Environment) -> Option<Arguments> {
+/// Returns `None` unless the run is certainly an `init` or a `get` of an existing project.
+pub fn parse(words: &[String], environment: &Environment) -> Option<InitArguments> {
     let (before, rest) = words.split_at(words.iter().position(|word| !word.starts_with('-'))?);
-    let (command, own) = rest.split_first()?;
+    let (command, flags) = rest.split_first()?;
     let folder = match before {
         [] => ".",
         [only] => only.strip_prefix("-chdir=")?,
         _ => return None,
     };
-    let mut parsed = Arguments {
+    let mut parsed = InitArguments {
         folder: folder.into(),
         gets_modules: true,
         installs_providers: command == "init" && environment.get("TF_REATTACH_PROVIDERS").is_none(),
-        ..Arguments::default()
+        ..InitArguments::default()
     };
     if command != "init" && command != "get" {
         return None;
     }
     let for_command = words_in(environment, &format!("TF_CLI_ARGS_{command}"))?;
-    let all = [for_command, words_in(environment, "TF_CLI_ARGS")?, own.to_vec()].concat();
+    let all = [for_command, words_in(environment, "TF_CLI_ARGS")?, flags.to_vec()].concat();
     let mut all = all.iter().map(String::as_str);
     while let Some(word) = all.next() {
         let flag = word.strip_prefix("--").or(word.strip_prefix('-'))?;
         let (name, value) = match flag.split_once('=') {
             Some((name, value)) => (name, Some(value)),
-            None if WITH_VALUE.contains(&flag) => (flag, Some(all.next()?)),
+            None if FLAGS_WITH_VALUE.contains(&flag) => (flag, Some(all.next()?)),
             None => (flag, None),
         };
         match name {
             "" | "h" | "help" | "v" | "version" => return None,
             "from-module" if value != Some("") => return None,
-            "get" => parsed.gets_modules = switch(value)?,
-            "upgrade" | "update" => parsed.upgrades = switch(value)?,
+            "get" => parsed.gets_modules = parse_bool(value)?,
+            "upgrade" | "update" => parsed.upgrades = parse_bool(value)?,
             "plugin-dir" => parsed.installs_providers = false,
             "test-directory" => parsed.has_other_tests = value != Some("tests"),
             "lockfile" => match value? {
-                // The tools pass over a mode that they do not know, but a later one may know it.
+                // Today's tools ignore an unknown mode, but a future version may not.
                 mode @ ("" | "readonly") => parsed.is_read_only = !mode.is_empty(),
                 _ => return None,
             },
@@ -108,7 +109,7 @@ pub fn parse(words: &[String], environment: &Environment) -> Option<Arguments> {
 mod tests {
     use super::*;
 
-    fn parsed(line: &str, variables: &[(&str, &str)]) -> Option<Arguments> {
+    fn parsed(line: &str, variables: &[(&str, &str)]) -> Option<InitArguments> {
         let mut environment = Environment::default();
         variables.iter().for_each(|(name, value)| environment.set(name, Some(value)));
         parse(&Vec::from_iter(line.split(' ').map(str::to_owned)), &environment)

@@ -1,4 +1,4 @@
-//! Gets one provider ready for a run: in the store, and unpacked if it can be put in place.
+//! Resolves one provider for an `init`, downloads it, and unpacks it if it can be linked.
 
 use std::collections::BTreeSet;
 use std::process::Stdio;
@@ -8,13 +8,13 @@ use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::OnceCell;
 
-use super::decide::{self, Fit, Hashes};
+use super::decide::{self, Hashes, LockMatch};
 use super::inputs::InitInputs;
-use super::routes::Protocol;
+use super::routes::InstallMethod;
 use crate::artifacts::{Artifact, Offer};
 use crate::base::error::{Error, Result};
 use crate::base::version;
-use crate::client::exec::runs::Preparing;
+use crate::client::exec::runs::Session;
 use crate::client::project::terraform::Locked;
 use crate::ecosystems::common::{Wanted, choose, platforms};
 use crate::ecosystems::packages;
@@ -22,23 +22,24 @@ use crate::service::lookup::Lookup;
 use crate::store::Unpacked;
 use crate::verify::checksums;
 
-/// After this long the tool is started, and then waits or fails by its own rules.
+/// How long to wait for a lookup, the tool's version or a stalled download. The tool is then
+/// started, and waits or fails by its own rules.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
-/// The first OpenTofu that locks the hashes in a registry's `packages`.
-const LOCKS_PACKAGES: &str = "1.12.0-0";
+/// The first OpenTofu version that locks the hashes in the `packages` of a registry's response.
+const FIRST_TO_LOCK_PACKAGES: &str = "1.12.0-0";
 
-/// What `version -json` says.
+/// The output of `terraform version -json`.
 #[derive(Deserialize)]
-pub struct Build {
+pub struct ToolVersion {
     terraform_version: String,
     pub platform: String,
 }
 
-/// A run, with what has been learned about it.
-pub struct Setting<'a> {
-    pub preparing: &'a Preparing<'a>,
+/// What the preparation of each provider needs to know about the `init`.
+pub struct InitContext<'a> {
+    pub session: &'a Session<'a>,
     pub inputs: &'a InitInputs,
-    pub build: OnceCell<Option<Build>>,
+    pub tool_version: OnceCell<Option<ToolVersion>>,
 }
 
 /// A provider's archive, as the tool will ask for it.
@@ -46,14 +47,15 @@ pub struct Setting<'a> {
 pub struct Candidate {
     pub lookup: Lookup,
     pub artifact: Artifact,
-    protocol: Protocol,
+    method: InstallMethod,
 }
 
-impl Setting<'_> {
-    /// Asking takes as long as the tool takes to start, so it is done only where the answer matters.
-    pub async fn build(&self) -> Option<&Build> {
+impl InitContext<'_> {
+    /// Runs `version -json` once. That costs a start of the tool, so call this only when needed.
+    pub async fn tool_version(&self) -> Option<&ToolVersion> {
         let ask = async || {
-            let (run, clock) = (&self.inputs.run, &self.preparing.mirror.clock);
+            let run = &self.inputs.run;
+            let clock = &self.session.mirror.clock;
             let variables =
                 run.environment.iter().filter(|(name, _)| !name.starts_with("TF_CLI_ARGS"));
             let mut command = tokio::process::Command::new(&run.program);
@@ -62,25 +64,25 @@ impl Setting<'_> {
             let asked = command.stdin(Stdio::null()).kill_on_drop(true).output();
             serde_json::from_slice(&clock.within(LOOKUP_TIMEOUT, asked).await?.ok()?.stdout).ok()
         };
-        self.build.get_or_init(ask).await.as_ref()
+        self.tool_version.get_or_init(ask).await.as_ref()
     }
 
-    /// The release that the tool will take, if it will ask the mirror and the mirror will give it.
+    /// The archive that the tool will install. Fails unless the tool will get it from the mirror.
     pub async fn candidate(&self, wanted: &Wanted) -> Result<Candidate> {
-        let Preparing { mirror, lookup, .. } = *self.preparing;
+        let Session { mirror, lookup, .. } = *self.session;
         let route = self.inputs.routes.of_provider(&wanted.reference);
-        let (context, protocol) = route
-            .and_then(|route| Some((mirror.users_contexts.get(&route.key)?, route.protocol)))
+        let (context, method) = route
+            .and_then(|route| Some((mirror.users_contexts.get(&route.key)?, route.method)))
             .ok_or_else(|| Error::not_found("the tool takes it from elsewhere"))?;
         let mut lookup = lookup.detached(LOOKUP_TIMEOUT);
         lookup.context = context;
         let release = choose(mirror, &lookup, packages(wanted.reference.kind)?, wanted).await?;
         let artifact = release.artifact(&platforms::of_this_machine());
-        Ok(Candidate { artifact, lookup, protocol })
+        Ok(Candidate { artifact, lookup, method })
     }
 
-    /// The hashes that the tool would take from the registry's answer.
-    async fn vouched(&self, offer: &Offer, entry: &Locked) -> BTreeSet<String> {
+    /// The hashes that the tool would lock from the registry's response.
+    async fn vouched_hashes(&self, offer: &Offer, entry: &Locked) -> BTreeSet<String> {
         let signed =
             offer.evidence.iter().flat_map(|evidence| checksums::parse(&evidence.checksums));
         let mut hashes: BTreeSet<String> =
@@ -91,74 +93,81 @@ impl Setting<'_> {
             packages.filter_map(|(_, package)| package.get("hashes")?.as_array()).flatten();
         let listed: Vec<String> = listed.filter_map(Value::as_str).map(str::to_owned).collect();
         if self.inputs.tool.is_opentofu && listed.iter().any(|hash| !entry.hashes.contains(hash)) {
-            let own = self.build().await.and_then(|build| version::parse(&build.terraform_version));
-            if own.is_none() || own >= version::parse(LOCKS_PACKAGES) {
+            let output = self.tool_version().await;
+            let tofu = output.and_then(|output| version::parse(&output.terraform_version));
+            if tofu.is_none() || tofu >= version::parse(FIRST_TO_LOCK_PACKAGES) {
                 hashes.extend(listed);
             }
         }
         hashes
     }
 
-    /// The unpacked copy and its fit, unless it is plain beforehand that it would be of no use.
-    /// With `is_installed` nothing is downloaded, since the tool may well need nothing.
+    /// Returns the unpacked copy and how it matches the lock entry, or `None` if it clearly cannot
+    /// be linked. With `is_installed` nothing is downloaded, since the tool may not need the file.
     pub async fn unpack(
         &self,
-        Candidate { lookup, artifact, protocol }: &Candidate,
+        Candidate { lookup, artifact, method }: &Candidate,
         entry: &Locked,
         is_installed: bool,
-    ) -> Result<Option<(Unpacked, Fit)>> {
-        let (artifacts, inputs) = (&self.preparing.mirror.artifacts, self.inputs);
+    ) -> Result<Option<(Unpacked, LockMatch)>> {
+        let artifacts = &self.session.mirror.artifacts;
+        let inputs = self.inputs;
         let described = artifacts.describe(lookup, artifact).await?;
         let is_held = described.pin.is_some() && artifacts.is_held(lookup, artifact).await;
         if is_installed && !is_held {
             return Ok(None);
         }
-        let vouched = &self.vouched(&described.offer, entry).await;
-        let fit = |zh: &str, copy: Option<&Unpacked>| {
+        let vouched = &self.vouched_hashes(&described.offer, entry).await;
+        let lock_match = |zh: &str, copy: Option<&Unpacked>| {
             let hashes = Hashes {
                 locked: &entry.hashes,
                 h1: copy.map(|copy| copy.contents().h1.as_str()),
                 has_folders: copy.is_some_and(|copy| !copy.contents().folders.is_empty()),
-                protocol: *protocol,
+                method: *method,
                 is_opentofu: inputs.tool.is_opentofu,
                 zh,
                 vouched,
             };
-            decide::fit(&hashes, inputs.arguments.is_read_only)
+            decide::lock_match(&hashes, inputs.arguments.is_read_only)
         };
         let zh = described.sha256().map(|digest| format!("zh:{digest}"));
-        if zh.is_some_and(|zh| fit(&zh, None) == Fit::Unknown) {
+        if zh.is_some_and(|zh| lock_match(&zh, None) == LockMatch::Unknown) {
             return Ok(None);
         }
         let copy = tokio::select! {
-            copy = self.preparing.copies.unpacked(lookup, artifact) => copy?,
+            copy = self.session.copies.unpacked(lookup, artifact) => copy?,
             stalled = self.until_stalled(artifact) => return Err(stalled),
         };
-        let fit = fit(&format!("zh:{}", copy.archive()), Some(&copy));
-        Ok(Some((copy, fit)))
+        let lock_match = lock_match(&format!("zh:{}", copy.archive()), Some(&copy));
+        Ok(Some((copy, lock_match)))
     }
 
-    /// Shows the artifact's download, and resolves if that brings no byte for a while.
+    /// Shows the download's progress. Resolves only if no byte arrives for [`LOOKUP_TIMEOUT`].
     pub async fn until_stalled(&self, artifact: &Artifact) -> Error {
-        let Preparing { mirror, options, .. } = *self.preparing;
-        let (subject, mut bar) = (artifact.to_string(), None);
-        let (mut seen, mut since) = (0, mirror.clock.now());
+        let Session { mirror, options, .. } = *self.session;
+        let subject = artifact.to_string();
+        let mut bar = None;
+        let mut seen = 0;
+        let mut since = mirror.clock.now();
         loop {
             mirror.clock.sleep(Duration::from_millis(200)).await;
-            let (fills, now) = (mirror.artifacts.fills_under_way(), mirror.clock.now());
-            let own = fills.iter().find(|fill| *fill.subject == subject);
-            let own =
-                own.map(|fill| fill.progress.borrow().clone()).filter(|own| !own.is_verified());
-            match &own {
-                Some(own) if own.received == seen && now.since(since) > LOOKUP_TIMEOUT => {
-                    return Error::timeout("its download has stalled");
-                }
-                Some(own) if own.received == seen => {}
-                _ => (seen, since) = (own.as_ref().map_or(0, |own| own.received), now),
+            let fills = mirror.artifacts.fills_under_way();
+            let now = mirror.clock.now();
+            let fill = fills.iter().find(|fill| *fill.subject == subject);
+            let progress = fill.map(|fill| fill.progress.borrow().clone());
+            let Some(progress) = progress.filter(|progress| !progress.is_verified()) else {
+                seen = 0;
+                since = now;
+                continue;
+            };
+            if progress.received != seen {
+                seen = progress.received;
+                since = now;
+            } else if now.since(since) > LOOKUP_TIMEOUT {
+                return Error::timeout("its download has stalled");
             }
-            if let Some(own) = own {
-                bar.get_or_insert_with(|| options.progress.begin(&subject))(own.received, own.size);
-            }
+            let show = bar.get_or_insert_with(|| options.progress.begin(&subject));
+            show(progress.received, progress.size);
         }
     }
 }

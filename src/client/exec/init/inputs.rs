@@ -1,14 +1,14 @@
-//! What is on the disk before an `init`. Everything here blocks.
+//! Reads the project, lock file and CLI configuration before an `init`. Everything here blocks.
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use super::arguments::{Arguments, Variable};
+use super::arguments::{InitArguments, Variable};
 use super::lock_text;
 use super::routes::Routes;
 use crate::base::reference::{Reference, normal_host};
-use crate::client::exec::runs::Run;
+use crate::client::exec::runs::ToolRun;
 use crate::client::project::terraform::{
     Files, LOCK_FILE, Locked, Place, Project, Tool, variables,
 };
@@ -19,25 +19,26 @@ use crate::hcl::{Value, on_large_stack};
 use crate::store::files_in;
 
 pub struct InitInputs {
-    pub run: Run,
-    pub arguments: Arguments,
+    pub run: ToolRun,
+    pub arguments: InitArguments,
     pub tool: Tool,
     pub routes: Routes,
     pub folder: PathBuf,
     /// The tool's own folder, which is usually `.terraform`.
     pub data_folder: PathBuf,
     pub locked: Vec<Locked>,
-    /// The lock file's text, if it is a plain file and as a tool wrote it.
+    /// The lock file's text, if it is a regular file in exactly the format that the tools write.
     pub lock_text: Option<String>,
-    /// The tool keeps those that it has, unless it upgrades.
+    /// Modules are already installed; `init` reuses them without `-upgrade`.
     pub has_modules: bool,
 }
 
 impl InitInputs {
-    /// Gives `None` if the tool would find no sound project, or not the mirror.
-    pub fn read(run: Run, arguments: Arguments) -> Option<(InitInputs, Project)> {
+    /// Returns `None` if the project is missing or invalid, or the run's CLI configuration is.
+    pub fn read(run: ToolRun, arguments: InitArguments) -> Option<(InitInputs, Project)> {
         let folder = run.working_folder.join(&arguments.folder).canonicalize().ok()?;
-        let (place, environment) = (Place::on_disk(&folder).ok()?, &run.environment);
+        let place = Place::on_disk(&folder).ok()?;
+        let environment = &run.environment;
         let tool = Tool::new(run.tool == "tofu", None).in_workspace_of(&place, environment);
         let routes = Routes::read(&run, &folder, &tool.default_host)?;
         Files::configuration(&place).ok().filter(|files| !files.is_empty())?;
@@ -51,15 +52,15 @@ impl InitInputs {
             Project::read_between(&place, from_environment, from_flags, tool.clone())
         };
         let mut project = on_large_stack(read).ok()?;
-        // The tool will stop at these, before it has fetched anything.
+        // The tool stops at a mistake in the project before it fetches anything.
         project.needs.problems.mistakes.is_empty().then_some(())?;
         let lock_file = folder.join(LOCK_FILE);
         // The tools know the file only by its exact name.
         let locked =
             if lock_file.exists() { std::mem::take(&mut project.locked) } else { Vec::new() };
-        let is_plain =
-            !locked.is_empty() && lock_file.symlink_metadata().is_ok_and(|own| own.is_file());
-        let lock_text = is_plain.then(|| std::fs::read_to_string(&lock_file).ok()).flatten();
+        let is_regular_file = !locked.is_empty()
+            && lock_file.symlink_metadata().is_ok_and(|metadata| metadata.is_file());
+        let lock_text = is_regular_file.then(|| std::fs::read_to_string(&lock_file).ok()).flatten();
         let lock_text = lock_text.filter(|text| lock_text::is_as_written(text, &locked));
         let data_folder = folder.join(environment.get("TF_DATA_DIR").unwrap_or(".terraform"));
         let has_modules = data_folder.join("modules/modules.json").exists();
@@ -77,24 +78,26 @@ impl InitInputs {
         Some((inputs, project))
     }
 
-    /// Where the tool looks for a version of a provider.
-    pub fn place_of(&self, provider: &Reference, version: &str) -> PathBuf {
-        self.place_at(provider.scope.as_deref().unwrap_or_default(), &provider.name, version)
+    /// The folder in which the tool looks for an installed version of a provider.
+    pub fn install_folder(&self, provider: &Reference, version: &str) -> PathBuf {
+        let host = provider.scope.as_deref().unwrap_or_default();
+        self.install_folder_at(host, &provider.name, version)
     }
 
-    pub fn place_at(&self, host: &str, name: &str, version: &str) -> PathBuf {
+    pub fn install_folder_at(&self, host: &str, name: &str, version: &str) -> PathBuf {
         let versions =
             self.data_folder.join("providers").join(as_typed(host)).join(name.to_lowercase());
         versions.join(version).join(platforms::of_this_machine())
     }
 
-    /// Removes the linked files of providers that are no longer locked. The tool would unpack over
-    /// them, and so write to files that other projects may be running.
+    /// Removes hard-linked providers that are no longer in the lock file. The tool would unpack
+    /// over them, and so write to files that other projects may be running.
     pub fn remove_unlocked_links(&self) {
         let locked: BTreeSet<String> = self.locked.iter().map(Locked::address).collect();
-        let inside = |folders: Vec<PathBuf>| folders.iter().flat_map(|one| entries(one)).collect();
+        let children =
+            |folders: Vec<PathBuf>| folders.iter().flat_map(|path| entries(path)).collect();
         let providers: Vec<PathBuf> =
-            inside(inside(inside(vec![self.data_folder.join("providers")])));
+            children(children(children(vec![self.data_folder.join("providers")])));
         for provider in providers {
             let parts: Vec<String> = provider.ancestors().take(3).map(name_of).collect();
             let [kind, namespace, host] = &parts[..] else { continue };
@@ -103,9 +106,9 @@ impl InitInputs {
                 continue;
             }
             let builds =
-                entries(&provider).into_iter().map(|one| one.join(platforms::of_this_machine()));
+                entries(&provider).into_iter().map(|path| path.join(platforms::of_this_machine()));
             let is_linked =
-                |file: &PathBuf| file.symlink_metadata().is_ok_and(|own| own.nlink() > 1);
+                |file: &PathBuf| file.symlink_metadata().is_ok_and(|metadata| metadata.nlink() > 1);
             for build in builds.filter(|build| !build.is_symlink()) {
                 if files_in(&build).is_ok_and(|files| files.iter().all(is_linked)) {
                     std::fs::remove_dir_all(build).ok();

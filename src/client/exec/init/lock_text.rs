@@ -1,11 +1,11 @@
-//! A lock file as the tools write it.
+//! Renders `.terraform.lock.hcl` byte for byte as Terraform and OpenTofu write it.
 
 use std::collections::BTreeMap;
 
 use crate::client::project::terraform::Locked;
 use crate::ecosystems::terraform::setup::as_typed;
 
-/// The entries in the tools' own layout and order, with the hashes that `added` has by address.
+/// Renders the entries in the tools' layout and order. `added` maps an address to an extra hash.
 fn entries(locked: &[Locked], added: &BTreeMap<String, String>) -> String {
     let mut locked: Vec<&Locked> = locked.iter().collect();
     let parts = |entry: &&Locked| {
@@ -17,8 +17,8 @@ fn entries(locked: &[Locked], added: &BTreeMap<String, String>) -> String {
     let entry = |entry: &&Locked| {
         let mut text = format!("\nprovider \"{}\" {{\n", parts(entry).join("/"));
         text += &match &entry.constraints {
-            Some(own) => {
-                format!("  version     = \"{}\"\n  constraints = \"{own}\"\n", entry.version)
+            Some(range) => {
+                format!("  version     = \"{}\"\n  constraints = \"{range}\"\n", entry.version)
             }
             None => format!("  version = \"{}\"\n", entry.version),
         };
@@ -34,8 +34,8 @@ fn entries(locked: &[Locked], added: &BTreeMap<String, String>) -> String {
     locked.iter().map(entry).collect()
 }
 
-/// Whether `text` is just what a tool would write for these entries, but for its heading and for
-/// what Windows does to a text. Then nothing in it can have been misread.
+/// Whether `text` is exactly what a tool would write for these entries, ignoring the header, a byte
+/// order mark and CRLF. If so, nothing in the file was misread, and it can be rewritten safely.
 pub fn is_as_written(text: &str, locked: &[Locked]) -> bool {
     let lines =
         text.trim_start_matches('\u{FEFF}').lines().skip_while(|line| line.starts_with('#'));

@@ -1,11 +1,12 @@
-//! Makes an `init` under `exec` quick.
+//! Speeds up `terraform init` and `tofu init` under `exec`.
 //!
-//! The tools ask for one thing after another, and unpack every provider anew for every project. So
-//! before one starts, all that its project needs is fetched at once, and the locked providers are
-//! put in place from unpacked copies. The tool then finds them installed, and only hashes them.
+//! The tools download one thing at a time, and unpack every provider again for every project. So
+//! before the tool starts, everything that its project needs is fetched concurrently, and locked
+//! providers are linked into the project from the store's unpacked copies. The tool then finds
+//! those providers installed, and only hashes them.
 //!
-//! The project must end up exactly as it would without this. Whatever is in doubt is therefore left
-//! to the tool, which gets it from the mirror as usual.
+//! The project must end up exactly as it would without `exec`. Any doubtful case is therefore left
+//! to the tool, which downloads from the mirror as usual.
 
 mod arguments;
 mod candidate;

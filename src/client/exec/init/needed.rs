@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::inputs::InitInputs;
-use crate::client::exec::runs::Preparing;
+use crate::client::exec::runs::Session;
 use crate::client::plan::fetcher::Fetcher;
 use crate::client::plan::planner::{Mode, Options, Planner};
 use crate::client::plan::requirements;
@@ -13,43 +13,43 @@ use crate::service::lookup::Lookup;
 
 #[derive(Default)]
 pub struct Needed {
-    /// By their addresses.
+    /// The required providers, by address.
     pub providers: BTreeMap<String, Wanted>,
     /// Whether every module could be read. If not, the project may need more, or other versions.
     pub is_complete: bool,
 }
 
 impl Needed {
-    /// Fetches the modules, as far as the tool will ask the mirror for them.
+    /// Fetches the modules that the tool will request from the mirror, and reads their needs.
     pub async fn find(
-        preparing: &Preparing<'_>,
+        session: &Session<'_>,
         lookup: &Lookup,
         inputs: &InitInputs,
         mut needs: Needs,
     ) -> Needed {
         let options = Options { mode: Mode::Ahead, platforms: &[], default_host: None };
-        let planner = Planner::new(preparing.mirror, lookup, options);
-        let is_cut_short =
+        let planner = Planner::new(session.mirror, lookup, options);
+        let skips_modules =
             !inputs.arguments.gets_modules && !std::mem::take(&mut needs.calls).is_empty();
-        let fetcher = Fetcher::new(&planner).with_git(preparing.options.mirrors_git);
+        let fetcher = Fetcher::new(&planner).with_git(session.options.mirrors_git);
         let providers = requirements::providers(&fetcher, needs, &inputs.tool).await;
         drop(fetcher);
         let plan = planner.finish();
         let has_gaps = !plan.failures.is_empty() || !plan.not_mirrored.is_empty();
-        let is_complete = !has_gaps && !is_cut_short && !inputs.arguments.has_other_tests;
+        let is_complete = !has_gaps && !skips_modules && !inputs.arguments.has_other_tests;
         Needed { providers, is_complete }
     }
 
-    /// Whether the project needs this provider, and takes the locked version.
+    /// Whether the project requires this provider, with constraints that allow the locked version.
     pub fn allows(&self, entry: &Locked) -> bool {
         self.providers.get(&entry.address()).is_some_and(|wanted| wanted.allows(&entry.version))
     }
 
     /// Whether the entry's constraints are those that the tool would record now.
     pub fn agrees_with(&self, entry: &Locked) -> bool {
-        let own =
+        let constraint =
             self.providers.get(&entry.address()).and_then(|wanted| wanted.constraint.as_ref());
         let recorded = entry.constraints.as_deref().unwrap_or_default();
-        constraints::are_recorded_alike(own.map_or("", |own| &own.text), recorded)
+        constraints::are_recorded_alike(constraint.map_or("", |current| &current.text), recorded)
     }
 }

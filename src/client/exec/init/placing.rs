@@ -1,4 +1,4 @@
-//! Puts providers in a project, and adds their hashes to its lock file in a way that can be undone.
+//! Links providers into a project, and adds their hashes to its lock file in an undoable way.
 //!
 //! Everything here blocks.
 
@@ -20,8 +20,8 @@ pub struct Placement {
     pub lacks_h1: bool,
 }
 
-/// Hashes that have been added to a lock file, ahead of the tool.
-pub struct Edit {
+/// An edit that added hashes to a lock file before the tool ran.
+pub struct LockEdit {
     file: PathBuf,
     before: String,
     mode: Permissions,
@@ -30,7 +30,7 @@ pub struct Edit {
     pub added: Vec<(Unpacked, PathBuf)>,
 }
 
-/// Replaces a file in one step, as the tools do.
+/// Replaces a file atomically, as the tools do.
 fn replace(file: &Path, text: &str, mode: Permissions) -> io::Result<()> {
     let folder = file.parent().unwrap_or(file);
     let mut staged = tempfile::Builder::new().prefix(".plugmirror-").tempfile_in(folder)?;
@@ -40,11 +40,12 @@ fn replace(file: &Path, text: &str, mode: Permissions) -> io::Result<()> {
     staged.persist(file).map(drop).map_err(Into::into)
 }
 
-/// A provider that cannot be put in place is left to the tool.
-pub fn place(inputs: &InitInputs, placements: Vec<Placement>) -> Option<Edit> {
-    let (mut added, mut hashes) = (Vec::new(), BTreeMap::new());
+/// Links the providers, leaving any that fail to the tool. Returns the lock file's edit, if any.
+pub fn place(inputs: &InitInputs, placements: Vec<Placement>) -> Option<LockEdit> {
+    let mut added = Vec::new();
+    let mut hashes = BTreeMap::new();
     for Placement { entry, copy, lacks_h1 } in placements {
-        let target = inputs.place_of(&entry.reference, &entry.version);
+        let target = inputs.install_folder(&entry.reference, &entry.version);
         match copy.place(&target, &inputs.data_folder) {
             Ok(()) => tracing::info!(subject = %entry.reference, "put in place"),
             Err(cause) => {
@@ -68,7 +69,7 @@ pub fn place(inputs: &InitInputs, placements: Vec<Placement>) -> Option<Edit> {
         replace(&file, &after, Permissions::from_mode(0o644)).map(|()| mode)
     };
     match write() {
-        Ok(mode) => Some(Edit { file, before, mode, after, added }),
+        Ok(mode) => Some(LockEdit { file, before, mode, after, added }),
         Err(cause) => {
             tracing::info!(%cause, "cannot add hashes to the lock file");
             remove(&added);
@@ -77,14 +78,15 @@ pub fn place(inputs: &InitInputs, placements: Vec<Placement>) -> Option<Edit> {
     }
 }
 
-/// Without its hash in the lock file, the tool would unpack over a provider, through the links.
+/// Unlinks providers whose hashes are not locked. The tool would otherwise unpack over them, and
+/// write through the hard links into the store's copy.
 fn remove(placed: &[(Unpacked, PathBuf)]) {
     placed.iter().for_each(|(_, target)| drop(std::fs::remove_dir_all(target)));
 }
 
-impl Edit {
-    /// A failed `init` changes no lock file. But if the tool has written one since, that stays,
-    /// unless `is_wrong` says that the hashes in it must not.
+impl LockEdit {
+    /// Restores the lock file, because a failed `init` must not change it. If the tool has
+    /// rewritten the file since, it is kept, unless `is_wrong` says that an added hash is wrong.
     pub fn undo(&self, is_wrong: bool) -> io::Result<()> {
         if is_wrong || std::fs::read_to_string(&self.file)? == self.after {
             remove(&self.added);

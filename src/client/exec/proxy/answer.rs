@@ -29,33 +29,33 @@ pub struct Proxy {
     pub path: &'static str,
     /// The JSON at that path, for each served host.
     pub documents: BTreeMap<String, String>,
-    /// Any user of the machine can reach the port. Those who do not know this key get the documents
-    /// without it, and so nothing that is personal.
+    /// The path token of the user's context. Any local user can reach the port, so a caller that
+    /// does not send this key gets the documents with the key removed, and nothing personal.
     pub key: Secret,
     pub dialer: Dialer,
     pub is_offline: bool,
-    /// The served hosts that have been named as not mirrored.
-    pub named: Mutex<BTreeSet<String>>,
+    /// The served hosts for which a "not mirrored" warning has been logged.
+    pub warned_hosts: Mutex<BTreeSet<String>>,
 }
 
-/// Whether a port of the proxy opens the TLS that is meant for a served host.
+/// Whether a port of the proxy terminates the TLS of connections to served hosts.
 #[derive(Clone)]
 pub enum TlsMode {
     Intercept(TlsAcceptor),
-    /// Its clients fetch nothing that the mirror serves.
+    /// Always tunnel: this port's clients fetch nothing that the mirror serves.
     Tunnel,
-    /// Its clients do, but cannot be made to trust the CA.
+    /// Tunnel with a warning: this port's clients need the mirror, but cannot trust the CA.
     CaNotTrusted,
 }
 
-/// The key of a host among the documents. A final dot makes no other host of it.
-pub fn host_of(url: &Url) -> String {
+/// The `HOST:PORT` key of [`Proxy::documents`]. A trailing dot in the host is ignored.
+pub fn host_key(url: &Url) -> String {
     let host = url.host_str().unwrap_or_default().trim_end_matches('.');
     format!("{host}:{}", url.port_or_known_default().unwrap_or_default())
 }
 
 impl Proxy {
-    /// `inside` is the served host whose TLS the request has come in, if any.
+    /// Handles one request. `inside` is set if it arrived within an intercepted TLS connection.
     pub async fn answer(
         &self,
         mode: &TlsMode,
@@ -71,9 +71,9 @@ impl Proxy {
         let Some(url) = url.filter(|url: &Url| matches!(url.scheme(), "http" | "https")) else {
             return refusal(&Error::malformed("this is a proxy, and the request names no host"));
         };
-        let document = self.documents.get(&host_of(&url));
+        let document = self.documents.get(&host_key(&url));
         let is_from_command =
-            inside.map_or_else(|| self.has_key(&request), |one| one.is_from_command);
+            inside.map_or_else(|| self.has_key(&request), |inside| inside.is_from_command);
         let answer = match *request.method() {
             Method::CONNECT => self.connect(mode, &url, document.is_some(), is_from_command).await,
             _ => {
@@ -92,7 +92,7 @@ impl Proxy {
         })
     }
 
-    /// Digests are compared, so that the time which this takes says nothing of the key.
+    /// Whether the request carries the key. Digests are compared, so timing reveals nothing.
     fn has_key(&self, request: &Request<Incoming>) -> bool {
         let pair = BASE64_STANDARD.encode(format!("{PROXY_USER}:{}", self.key.reveal()));
         let sent = request.headers().get(header::PROXY_AUTHORIZATION);
@@ -107,7 +107,7 @@ impl Proxy {
         is_from_command: bool,
     ) -> Result<Answer> {
         let host = authority(url);
-        let uncaught = || {
+        let bypass_reason = || {
             format!(
                 "sources that are fetched from {host} by proxy are not mirrored, because programs on this system cannot be made to trust a throwaway CA"
             )
@@ -117,13 +117,13 @@ impl Proxy {
                 Sequel::Open(acceptor.clone(), Inside { url: url.clone(), is_from_command })
             }
             TlsMode::CaNotTrusted if is_served && self.is_offline => {
-                return Err(offline(url).about(uncaught()));
+                return Err(offline(url).about(bypass_reason()));
             }
             _ if is_served && self.is_offline => return Err(offline(url)),
             _ => {
-                let is_uncaught = is_served && matches!(mode, TlsMode::CaNotTrusted);
-                if is_uncaught && self.named.lock().insert(host_of(url)) {
-                    tracing::warn!("{}", uncaught());
+                let is_bypass = is_served && matches!(mode, TlsMode::CaNotTrusted);
+                if is_bypass && self.warned_hosts.lock().insert(host_key(url)) {
+                    tracing::warn!("{}", bypass_reason());
                 }
                 Sequel::Tunnel(self.dialer.tunnel(url).await?)
             }
@@ -137,7 +137,7 @@ impl Proxy {
         document: Option<String>,
         request: Request<Incoming>,
     ) -> Result<Answer> {
-        // A mirror that the command starts has this host as its upstream, and needs the real one.
+        // A nested plugmirror may have this host as its upstream, and needs the real document.
         let agent = request.headers().get(header::USER_AGENT);
         let is_from_mirror =
             agent.is_some_and(|agent| agent.as_bytes().starts_with(b"plugmirror/"));
@@ -170,7 +170,7 @@ fn offline(url: &Url) -> Error {
 
 fn refusal(error: &Error) -> Answer {
     let mut response = errors::response(error);
-    // Of a proxy's refusal, Go shows only the words in the status line.
+    // When a proxy refuses, Go shows only the reason phrase, so the error goes there too.
     if let Ok(reason) = ReasonPhrase::try_from(format!("plugmirror: {error}")) {
         response.extensions_mut().insert(reason);
     }
@@ -193,12 +193,12 @@ mod tests {
             key: Secret::new("key"),
             dialer: Dialer::new(UsersProxy::of(&Environment::default()), "").unwrap(),
             is_offline,
-            named: Mutex::default(),
+            warned_hosts: Mutex::default(),
         };
         let online = proxy(false);
         let (_, sequel) = online.connect(&TlsMode::CaNotTrusted, &url, true, true).await.unwrap();
         assert!(matches!(sequel, Some(Sequel::Tunnel(_))));
-        assert!(online.named.lock().contains(&host_of(&url)));
+        assert!(online.warned_hosts.lock().contains(&host_key(&url)));
         let refused =
             proxy(true).connect(&TlsMode::CaNotTrusted, &url, true, true).await.err().unwrap();
         assert!(refused.to_string().contains("not mirrored"), "{refused}");

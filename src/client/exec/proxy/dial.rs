@@ -28,17 +28,17 @@ use crate::server::connect::Stream;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
 
-type Attempt<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+type DialResult<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 pub struct Dialer {
     rules: UsersProxy,
     tls: TlsConnector,
 }
 
-/// Where a request is to be written.
-pub enum Line {
+/// A connection to write an HTTP request to.
+pub enum HttpConnection {
     ToHost(Stream),
-    /// A proxy takes a plain HTTP request with its whole URL, and with this credential.
+    /// A connection to the user's proxy, which expects an absolute URL and this credential.
     ToProxy(Stream, Option<HeaderValue>),
 }
 
@@ -53,39 +53,42 @@ impl Dialer {
     /// A bare connection to the host and port of `url`.
     pub async fn tunnel(&self, url: &Url) -> Result<Stream> {
         let proxy = self.rules.proxy_for(url)?;
-        in_time(url, proxy.as_ref(), self.reach(url, proxy.as_ref())).await
+        with_timeout(url, proxy.as_ref(), self.connect_through(url, proxy.as_ref())).await
     }
 
     /// A connection for one request to `url`, under TLS if its scheme says so.
-    pub async fn line(&self, url: &Url) -> Result<Line> {
+    pub async fn http_connection(&self, url: &Url) -> Result<HttpConnection> {
         let proxy = self.rules.proxy_for(url)?;
         let open = async {
             Ok(match &proxy {
                 Some(proxy) if url.scheme() == "http" && proxy.scheme().starts_with("http") => {
                     let credential = basic(proxy).and_then(|value| value.parse().ok());
-                    Line::ToProxy(self.secure(proxy, connect(proxy).await?).await?, credential)
+                    let stream = self.wrap_tls(proxy, connect(proxy).await?).await?;
+                    HttpConnection::ToProxy(stream, credential)
                 }
-                _ => Line::ToHost(self.secure(url, self.reach(url, proxy.as_ref()).await?).await?),
+                _ => HttpConnection::ToHost(
+                    self.wrap_tls(url, self.connect_through(url, proxy.as_ref()).await?).await?,
+                ),
             })
         };
-        in_time(url, proxy.as_ref(), Box::pin(open)).await
+        with_timeout(url, proxy.as_ref(), Box::pin(open)).await
     }
 
-    async fn reach(&self, url: &Url, proxy: Option<&Url>) -> Attempt<Stream> {
+    async fn connect_through(&self, url: &Url, proxy: Option<&Url>) -> DialResult<Stream> {
         let Some(proxy) = proxy else { return connect(url).await };
         if !matches!(proxy.scheme(), "http" | "https" | "socks5" | "socks5h") {
             return Err("only http, https and socks5 proxies are supported".into());
         }
         let host = url.host_str().unwrap_or_default();
         let target: Uri = format!("https://{host}:{}/", port_of(url)).parse()?;
-        let mut stream = self.secure(proxy, connect(proxy).await?).await?;
+        let mut stream = self.wrap_tls(proxy, connect(proxy).await?).await?;
         if !proxy.scheme().starts_with("socks") {
             return match ask_for_tunnel(&mut stream, proxy, url).await? {
                 status if status.is_success() => Ok(stream),
                 status => Err(refused_with(status).into()),
             };
         }
-        let mut socks = SocksV5::new(Uri::default(), Opened(Some(stream)));
+        let mut socks = SocksV5::new(Uri::default(), OpenStream(Some(stream)));
         if let Some((user, password)) = login(proxy) {
             socks = socks.with_auth(user, password);
         }
@@ -93,7 +96,7 @@ impl Dialer {
     }
 
     /// Adds TLS if `url` is an https one.
-    async fn secure(&self, url: &Url, stream: Stream) -> Attempt<Stream> {
+    async fn wrap_tls(&self, url: &Url, stream: Stream) -> DialResult<Stream> {
         if url.scheme() != "https" {
             return Ok(stream);
         }
@@ -102,10 +105,10 @@ impl Dialer {
     }
 }
 
-async fn in_time<T>(
+async fn with_timeout<T>(
     url: &Url,
     proxy: Option<&Url>,
-    dial: impl Future<Output = Attempt<T>>,
+    dial: impl Future<Output = DialResult<T>>,
 ) -> Result<T> {
     let route = proxy.map(|proxy| format!(" through your proxy {}", authority(proxy)));
     let failure = format!("cannot reach {}{}", authority(url), route.unwrap_or_default());
@@ -117,7 +120,7 @@ async fn in_time<T>(
     }
 }
 
-async fn connect(url: &Url) -> Attempt<Stream> {
+async fn connect(url: &Url) -> DialResult<Stream> {
     let stream = TcpStream::connect((bare_host(url), port_of(url))).await?;
     stream.set_nodelay(true)?;
     Ok(Box::new(stream))
@@ -128,15 +131,15 @@ pub fn bare_host(url: &Url) -> &str {
     url.host_str().unwrap_or_default().trim_matches(['[', ']'])
 }
 
-/// Of the schemes used here, only SOCKS has a usual port that `url` does not know.
+/// The URL's port. SOCKS is the only scheme here whose default, 1080, `url` does not know.
 fn port_of(url: &Url) -> u16 {
     url.port_or_known_default().unwrap_or(1080)
 }
 
-/// Hands hyper's proxy handshakes a connection that is open already.
-struct Opened(Option<Stream>);
+/// A connector that hands hyper's SOCKS handshake a connection that is already open.
+struct OpenStream(Option<Stream>);
 
-impl Service<Uri> for Opened {
+impl Service<Uri> for OpenStream {
     type Response = TokioIo<Stream>;
     type Error = io::Error;
     type Future = Ready<io::Result<TokioIo<Stream>>>;

@@ -1,4 +1,4 @@
-//! Passes one request on to the host that it was meant for, and streams the answer back.
+//! Forwards one request to the host that it is addressed to, and streams the response back.
 
 use http::{Request, Response, StatusCode, Uri, header};
 use hyper::body::Incoming;
@@ -7,11 +7,11 @@ use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use url::Url;
 
-use super::dial::{Dialer, Line};
+use super::dial::{Dialer, HttpConnection};
 use crate::base::error::{Error, Result, causes};
 use crate::base::secret::authority;
 
-/// Returns the answer, and the rest of the host's connection if that answer switches protocols.
+/// Returns the response, and the upgraded connection if the response switches protocols.
 pub async fn forward(
     dialer: &Dialer,
     url: &Url,
@@ -19,13 +19,13 @@ pub async fn forward(
 ) -> Result<(Response<Incoming>, Option<OnUpgrade>)> {
     request.headers_mut().remove(header::PROXY_AUTHORIZATION);
     request.headers_mut().remove("proxy-connection");
-    let stream = match dialer.line(url).await? {
-        Line::ToHost(stream) => {
+    let stream = match dialer.http_connection(url).await? {
+        HttpConnection::ToHost(stream) => {
             let path = request.uri().path_and_query().cloned();
             *request.uri_mut() = path.map_or_else(Uri::default, Uri::from);
             stream
         }
-        Line::ToProxy(stream, credential) => {
+        HttpConnection::ToProxy(stream, credential) => {
             let credential = credential.map(|value| (header::PROXY_AUTHORIZATION, value));
             request.headers_mut().extend(credential);
             stream
@@ -36,7 +36,7 @@ pub async fn forward(
     };
     let (mut sender, connection) =
         http1::handshake(TokioIo::new(stream)).await.map_err(broke_off)?;
-    // The task ends when the answer has been read, or is no longer wanted.
+    // The task ends when the response has been read or dropped.
     tokio::spawn(connection.with_upgrades());
     let mut response = sender.send_request(request).await.map_err(broke_off)?;
     let is_switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;

@@ -1,9 +1,9 @@
-//! The https proxy of an `exec`, for a client that obeys nothing but the proxy variables.
+//! The HTTPS proxy of an `exec`, for a client that obeys only the proxy variables.
 //!
-//! It answers for a few hosts under a throwaway CA, and tunnels all else unread. It has two ports.
-//! Go programs prefer `HTTPS_PROXY`, and trust the CA through `SSL_CERT_FILE`, so that port opens
-//! TLS. Git, curl and Python prefer `https_proxy`, and often have roots or client certificates of
-//! their own, so that port never does.
+//! The proxy terminates TLS for the served hosts under a throwaway CA, and tunnels everything else.
+//! It listens on two ports. Go programs prefer `HTTPS_PROXY` and trust the CA through
+//! `SSL_CERT_FILE`, so that port intercepts. Git, curl and Python prefer `https_proxy`, and often
+//! have their own roots or client certificates, so that port only tunnels.
 
 mod answer;
 mod dial;
@@ -23,20 +23,20 @@ use crate::base::{blocking, text};
 use crate::config::Environment;
 use crate::server::connect::Handler;
 use crate::server::{local_ca, tls};
-use answer::{PROXY_USER, Proxy, TlsMode, host_of};
+use answer::{PROXY_USER, Proxy, TlsMode, host_key};
 use dial::{Dialer, bare_host};
 use users_proxy::UsersProxy;
 pub use users_proxy::exempt_mirror;
 
-/// What the proxy answers itself. The rest goes where it was meant to go.
+/// The requests that the proxy answers itself. All others are passed on to their hosts.
 pub struct Interception {
     pub path: &'static str,
     /// The JSON at that path, by the https URL of each host.
     pub documents: BTreeMap<Url, String>,
-    /// The roots that the command must trust beside the proxy's CA, if not just the usual ones.
+    /// The CA bundle that the command must trust besides the proxy's CA, if not the default one.
     pub other_roots: Option<PathBuf>,
-    /// The key to the user's context, which the documents have in their URLs. Only the command is
-    /// shown it.
+    /// The path token of the user's context, which the URLs in `documents` contain. It is revealed
+    /// only to the command.
     pub key: Secret,
 }
 
@@ -51,7 +51,8 @@ pub async fn start(
     let rules = UsersProxy::of(environment);
     let narrowed = rules.narrowed_for(&urls);
 
-    let (roots, now) = (mirror.client.roots_as_pem().await?, mirror.clock.now());
+    let roots = mirror.client.roots_as_pem().await?;
+    let now = mirror.clock.now();
     let bundle_file = launch.folder.join("proxy-roots.pem");
     let written = bundle_file.clone();
     let (dialer, acceptor) = blocking(move || {
@@ -64,14 +65,14 @@ pub async fn start(
     })
     .await?;
 
-    let documents = documents.into_iter().map(|(url, text)| (host_of(&url), text)).collect();
+    let documents = documents.into_iter().map(|(url, text)| (host_key(&url), text)).collect();
     let proxy = Arc::new(Proxy {
         path,
         documents,
         key: key.clone(),
         dialer,
         is_offline: mirror.config.offline,
-        named: Default::default(),
+        warned_hosts: Default::default(),
     });
     let listen = |mode: TlsMode| -> Result<String> {
         let proxy = Arc::clone(&proxy);
@@ -82,7 +83,8 @@ pub async fn start(
         Ok(format!("http://{}", launch.server.listen_for_connect(handler)?))
     };
     let mode = if CA_CAN_BE_TRUSTED { TlsMode::Intercept(acceptor) } else { TlsMode::CaNotTrusted };
-    let (for_go, for_others) = (listen(mode)?, listen(TlsMode::Tunnel)?);
+    let for_go = listen(mode)?;
+    let for_others = listen(TlsMode::Tunnel)?;
     let for_go = for_go.replace("://", &format!("://{PROXY_USER}:{}@", key.reveal()));
     let mut variables = variables(environment, &for_go, &for_others, narrowed);
     if CA_CAN_BE_TRUSTED {
@@ -91,7 +93,8 @@ pub async fn start(
     Ok(variables)
 }
 
-/// `narrowed` is the user's `NO_PROXY`, if it had entries that would let a served host slip past.
+/// The proxy variables for the command. `narrowed` is set if the user's `NO_PROXY` exempts a served
+/// host, and is that list without the exempting entries.
 fn variables(
     environment: &Environment,
     for_go: &str,
@@ -101,12 +104,12 @@ fn variables(
     let mut variables = vec![("HTTPS_PROXY", for_go), ("https_proxy", for_others)];
     if let Some(narrowed) = &narrowed {
         variables.push(("NO_PROXY", narrowed));
-        // Only Go needs the narrower list, and the others prefer the lower case.
+        // Only Go needs the narrowed list. Other programs prefer `no_proxy`, which stays whole.
         let is_lower_set =
             environment.get("no_proxy").is_some() || !exempt_mirror(environment).is_empty();
         let original = environment.get("NO_PROXY").filter(|_| !is_lower_set);
         variables.extend(original.map(|list| ("no_proxy", list)));
-        // The list governs plain HTTP too, which must now come here to get the user's own rules.
+        // `NO_PROXY` also governs plain HTTP, so that now comes here, where the user's rules apply.
         if environment.get_either_case("HTTP_PROXY").is_some() {
             variables.push(("HTTP_PROXY", for_go));
         }

@@ -1,6 +1,6 @@
-//! The user's own proxy rules, read as Go programs read them.
+//! The user's proxy variables, interpreted as Go programs interpret them.
 //!
-//! They are for the traffic of an `exec`'s command. The mirror's own follows `egress`.
+//! They apply to the traffic of the command. The mirror's own traffic follows the `egress` setting.
 
 use url::Url;
 
@@ -10,7 +10,7 @@ use crate::base::secret::Secret;
 use crate::config::Environment;
 
 /// The private mirror's address, as an entry of `NO_PROXY`.
-const MIRROR: &str = "127.0.0.1";
+const MIRROR_HOST: &str = "127.0.0.1";
 
 pub struct UsersProxy {
     http: Option<Secret>,
@@ -48,8 +48,7 @@ impl UsersProxy {
         })
     }
 
-    /// The `NO_PROXY` under which a program uses its proxy for each of `urls`, if the user's own
-    /// exempts any of them.
+    /// The user's `NO_PROXY` without the entries that exempt any of `urls`, or `None` if none does.
     pub fn narrowed_for(&self, urls: &[Url]) -> Option<String> {
         let is_harmless = |entry: &&String| !urls.iter().any(|url| covers(entry, url));
         let kept: Vec<&str> =
@@ -73,11 +72,11 @@ pub fn exempt_mirror(environment: &Environment) -> Vec<(&'static str, String)> {
 
 fn with_mirror(list: &str) -> String {
     match list.trim() {
-        "" => MIRROR.to_owned(),
-        // To curl a star means every host only if it stands alone.
+        "" => MIRROR_HOST.to_owned(),
+        // curl reads `*` as "every host" only if it is the whole list.
         "*" => list.to_owned(),
-        _ if entries(list).any(|entry| entry == MIRROR) => list.to_owned(),
-        _ => format!("{list},{MIRROR}"),
+        _ if entries(list).any(|entry| entry == MIRROR_HOST) => list.to_owned(),
+        _ => format!("{list},{MIRROR_HOST}"),
     }
 }
 

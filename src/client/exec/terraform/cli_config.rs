@@ -1,8 +1,10 @@
-//! The CLI configuration that `exec` gives a tool: the user's own, with the mirror's `host` blocks.
+//! Renders the CLI configuration that `exec` gives a tool: the user's, plus the mirror's `host`
+//! blocks.
 //!
-//! With `TF_CLI_CONFIG_FILE` set, a tool reads no other file, so this one has the settings of all
-//! the user's. A tool that cannot parse or decode it only warns, and then goes past the mirror. So
-//! no text of the user's is copied in: each setting is written anew from what it was read as.
+//! With `TF_CLI_CONFIG_FILE` set, a tool reads no other file, so this file merges all of the
+//! user's. A tool that cannot parse or decode its configuration only warns, and then bypasses the
+//! mirror. So the user's text is never copied: each setting is rendered again from its parsed
+//! value.
 
 use crate::client::user::settings::{Settings, labelled};
 use crate::client::user::syntax::{Body, Node};
@@ -11,7 +13,7 @@ use crate::ecosystems::terraform::setup::{
     HostBlocks, as_typed, hcl_value, quoted, render_host_blocks,
 };
 
-pub fn render(settings: &Settings, ours: &HostBlocks) -> String {
+pub fn render(settings: &Settings, mirror_blocks: &HostBlocks) -> String {
     let comment =
         |text: &String| text.replace(|c: char| c.is_control() || c == '\u{E123}', " ") + "\n";
     let mut text: String = settings.comments.iter().map(comment).collect();
@@ -35,12 +37,12 @@ pub fn render(settings: &Settings, ours: &HostBlocks) -> String {
         let methods = methods.iter().map(|(kind, body)| (kind.clone(), Node::Block(body.clone())));
         text += &block("provider_installation", &methods.collect(), "");
     }
-    // Each host gets one block. Of two that spell it differently, a tool would take either.
-    let mut hosts = ours.clone();
-    for (host, theirs) in settings.hosts.clone() {
+    // Each host gets one block: given two that spell the host differently, a tool may use either.
+    let mut hosts = mirror_blocks.clone();
+    for (host, users_services) in settings.hosts.clone() {
         match hosts.get_mut(&host) {
-            Some(services) => services.extend(without_registry(theirs)),
-            None => drop(hosts.insert(host, theirs)),
+            Some(services) => services.extend(without_registry(users_services)),
+            None => drop(hosts.insert(host, users_services)),
         }
     }
     text + &render_host_blocks(&hosts)
@@ -61,20 +63,21 @@ fn block(title: &str, body: &Body, indent: &str) -> String {
     format!("{indent}{title} {{\n{lines}{indent}}}\n")
 }
 
-/// OpenTofu drops a file in which a setting is repeated. Terraform joins the lists, and otherwise
-/// takes the last. A block may be repeated in both.
+/// Merges repeated settings as Terraform does: lists are joined, and otherwise the last one wins.
+/// OpenTofu would ignore a file with a repeated setting. Both tools allow repeated blocks.
 fn without_repeats(body: &Body) -> Body {
-    let mut once = Body::new();
+    let mut merged_body = Body::new();
     for (name, node) in body.iter().cloned() {
         let is_block = |node: &Node| matches!(node, Node::Block(_));
-        let earlier = once.iter_mut().find(|(own, earlier)| *own == name && !is_block(earlier));
+        let earlier =
+            merged_body.iter_mut().find(|(key, earlier)| *key == name && !is_block(earlier));
         match (earlier.filter(|_| !is_block(&node)), node) {
             (Some((_, Node::List(earlier))), Node::List(more)) => earlier.extend(more),
             (Some((_, earlier)), node) => *earlier = node,
-            (None, node) => once.push((name, node)),
+            (None, node) => merged_body.push((name, node)),
         }
     }
-    once
+    merged_body
 }
 
 fn setting(name: &str, node: &Node, indent: &str) -> String {

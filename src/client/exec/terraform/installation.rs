@@ -1,8 +1,8 @@
-//! Puts the private mirror of an `exec` into a tool's `provider_installation`.
+//! Adapts a tool's `provider_installation` block so that providers come from the private mirror.
 //!
-//! `host` blocks catch only its `direct` method. Each of the user's `network_mirror` methods keeps
-//! its place and its patterns, but leads to the private mirror, which fetches from the user's. So the
-//! tool chooses as it would have, and policy and the store are still in between.
+//! `host` blocks redirect only the `direct` method. Each of the user's `network_mirror` methods
+//! keeps its position and patterns, but its URL is replaced by the private mirror's, which fetches
+//! from the user's URL. The tool thus picks the same method, and policy and the store still apply.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -25,6 +25,7 @@ use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, provider_name};
 use crate::ecosystems::terraform::hosts::Hosts;
 use crate::ecosystems::terraform::setup::as_typed;
 
+/// Installation methods, each as its kind (such as `direct`) and its block.
 type Methods = Vec<(String, Body)>;
 
 pub struct Installation<'a, 'b> {
@@ -33,15 +34,15 @@ pub struct Installation<'a, 'b> {
     /// The context that the `host` blocks lead to.
     pub usual: &'a Context,
     pub contexts: Contexts<'a>,
-    /// What the tools must trust, once a method leads to the private mirror.
+    /// The CA bundle that the tools need, set once a method points at the private mirror's HTTPS.
     pub roots: Option<PathBuf>,
 }
 
 impl Installation<'_, '_> {
-    /// An error means that the tool must not run.
+    /// Rewrites the methods in `settings`. An error means that the tool must not run.
     pub async fn adapt(&mut self, tool: &'static str, settings: &mut Settings) -> Result<()> {
         for (kind, body) in settings.installation.iter_mut().flatten() {
-            if !is_remote(kind) || !takes_any_of(body, &self.served.hosts) {
+            if !is_remote(kind) || !matches_any_host(body, &self.served.hosts) {
                 continue;
             }
             match url_of(body).filter(|url| url.scheme() == "https") {
@@ -53,7 +54,7 @@ impl Installation<'_, '_> {
                 }
                 // The tools refuse this method themselves.
                 None if kind == "network_mirror" => {}
-                _ => self.let_past(kind)?,
+                _ => self.allow_bypass(kind)?,
             }
         }
         if !self.served.unsigned.is_empty() {
@@ -66,8 +67,8 @@ impl Installation<'_, '_> {
         Ok(())
     }
 
-    /// A method that the mirror cannot stand in for may stay only if it evades no rule.
-    fn let_past(&mut self, kind: &str) -> Result<()> {
+    /// Handles a method that the mirror cannot replace: an error if [`is_strict`], else a warning.
+    fn allow_bypass(&mut self, kind: &str) -> Result<()> {
         let problem = format!(
             "the `{kind}` in your CLI configuration takes its providers past this mirror; remove it, or name another file in TF_CLI_CONFIG_FILE"
         );
@@ -87,12 +88,14 @@ impl Installation<'_, '_> {
         Ok(Node::Plain(format!("{}{prefix}/terraform/mirror/", https.base).into()))
     }
 
-    /// What a tool does when it has no `provider_installation`: it takes the providers that are in
-    /// some folders from there, and all others directly.
+    /// The methods that a tool implies when it has no `provider_installation`: providers found in
+    /// its local mirror folders come from there, and all others come directly from their
+    /// registries.
     async fn implied_methods(&self, tool: &'static str) -> Result<Methods> {
         let environment = self.launch.to.mirror.config.inputs.environment.clone();
         blocking(move || {
-            let (mut methods, mut local) = (Methods::new(), BTreeSet::new());
+            let mut methods = Methods::new();
+            let mut local = BTreeSet::new();
             for folder in files::implied_mirrors(&environment, tool) {
                 let kinds = entries(&folder).into_iter().flat_map(|host| entries(&host));
                 for kind in kinds.flat_map(|namespace| entries(&namespace)) {
@@ -112,8 +115,8 @@ impl Installation<'_, '_> {
         .await
     }
 
-    /// Terraform takes an unsigned provider only from a network mirror. So those that `direct` would
-    /// ask for get a method of their own.
+    /// Terraform accepts an unsigned provider only from a network mirror. So the unsigned providers
+    /// are excluded from each `direct` method, and get a `network_mirror` method just before it.
     async fn with_unsigned(&mut self, methods: Methods) -> Result<Methods> {
         let typed = |pattern: &String| {
             pattern.split_once('/').map(|(host, rest)| format!("{}/{rest}", as_typed(host)))
@@ -125,10 +128,11 @@ impl Installation<'_, '_> {
                 let warning = "the `direct` in your CLI configuration has an `include`, so providers without a signature are not set up";
                 self.contexts.warnings.insert(warning.to_owned());
             } else if kind == "direct" {
-                let (mut ours, exclude) = (body.clone(), patterns(&body, "exclude"));
-                set(&mut ours, "url", self.network_mirror(self.usual.clone()).await?);
-                set(&mut ours, "include", list(&unsigned));
-                adapted.push(("network_mirror".into(), ours));
+                let mut mirror_method = body.clone();
+                let exclude = patterns(&body, "exclude");
+                set(&mut mirror_method, "url", self.network_mirror(self.usual.clone()).await?);
+                set(&mut mirror_method, "include", list(&unsigned));
+                adapted.push(("network_mirror".into(), mirror_method));
                 set(&mut body, "exclude", list(exclude.iter().chain(&unsigned)));
             }
             adapted.push((kind, body));
@@ -137,25 +141,26 @@ impl Installation<'_, '_> {
     }
 }
 
-/// Whether going past the mirror would evade a rule.
+/// Whether bypassing the mirror would evade a rule: offline mode, policy, a parent or trusted keys.
 pub fn is_strict(launch: &Launch<'_>) -> bool {
     let context = &launch.to.lookup.context;
-    let (policy, upstreams) = (&context.policy, context.upstreams(ECOSYSTEM_NAME));
+    let policy = &context.policy;
+    let upstreams = context.upstreams(ECOSYSTEM_NAME);
     launch.to.mirror.config.offline
         || policy.allow.is_some()
         || !policy.deny.is_empty()
         || !policy.min_age.is_zero()
-        || upstreams.iter().any(|one| one.role == Role::Parent || !one.trusted_keys.is_empty())
+        || upstreams.iter().any(|each| each.role == Role::Parent || !each.trusted_keys.is_empty())
 }
 
 fn is_remote(kind: &str) -> bool {
     kind.ends_with("_mirror") && kind != "filesystem_mirror"
 }
 
-/// Whether the method takes providers of these hosts from another machine than their registry.
+/// Whether the method sends providers of `hosts` to a remote mirror other than a private one.
 pub fn is_remote_mirror_of((kind, body): &(String, Body), hosts: &BTreeSet<String>) -> bool {
     is_remote(kind)
-        && takes_any_of(body, hosts)
+        && matches_any_host(body, hosts)
         && !url_of(body).is_some_and(|url| is_private_mirror(&url))
 }
 
@@ -168,17 +173,20 @@ pub fn url_of(method: &Body) -> Option<Url> {
     Url::parse(field(method, "url")?.text()?).ok()
 }
 
-fn takes_any_of(method: &Body, hosts: &BTreeSet<String>) -> bool {
-    let (include, exclude) = (patterns(method, "include"), patterns(method, "exclude"));
-    // A pattern with no host means the tool's own registry, which is taken to be served.
-    let fits = |pattern: &String, host: &String| match pattern.split('/').collect::<Vec<_>>()[..] {
-        [own, _, _] => own == "*" || normal_host(own).as_ref() == Some(host),
+/// Whether the method's `include` and `exclude` patterns may match a provider of one of `hosts`.
+fn matches_any_host(method: &Body, hosts: &BTreeSet<String>) -> bool {
+    let include = patterns(method, "include");
+    let exclude = patterns(method, "exclude");
+    // A pattern with no host means the tool's default registry, which is assumed to be served.
+    let applies = |pattern: &String, host: &String| match pattern.split('/').collect::<Vec<_>>()[..]
+    {
+        [named, _, _] => named == "*" || normal_host(named).as_ref() == Some(host),
         _ => true,
     };
-    let is_whole = |pattern: &&String| pattern.ends_with("/*/*");
+    let covers_whole_host = |pattern: &&String| pattern.ends_with("/*/*");
     hosts.iter().any(|host| {
-        (include.is_empty() || include.iter().any(|pattern| fits(pattern, host)))
-            && !exclude.iter().filter(is_whole).any(|pattern| fits(pattern, host))
+        (include.is_empty() || include.iter().any(|pattern| applies(pattern, host)))
+            && !exclude.iter().filter(covers_whole_host).any(|pattern| applies(pattern, host))
     })
 }
 

@@ -1,4 +1,5 @@
-//! Catches Terragrunt's `tfr://` sources, which ignore `host` blocks and obey only a proxy.
+//! Intercepts Terragrunt's `tfr://` sources, which ignore `host` blocks and obey only a proxy. The
+//! proxy serves each mirrored host's discovery document, which points at the private mirror.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
@@ -21,9 +22,9 @@ use crate::client::project::terragrunt::{Catalogs, is_unit_or_stack_file};
 use crate::config::Environment;
 use crate::ecosystems::terraform::setup::HostBlocks;
 
-/// Starts the proxy if the wrapper may run Terragrunt, and returns the variables that lead to it.
-/// `other_roots` is the bundle that the command would get without the proxy, and `key` is the
-/// one that the URLs in `hosts` have.
+/// Starts the proxy if the command may run Terragrunt, and returns the variables that point at it.
+/// `other_roots` is the CA bundle that the command would get without the proxy, and `key` is the
+/// path token in the URLs of `hosts`.
 pub async fn prepare(
     launch: &Launch<'_>,
     hosts: &HostBlocks,
@@ -37,12 +38,13 @@ pub async fn prepare(
     let discovery = hosts.iter().filter_map(|(host, services)| {
         Some((format!("https://{host}").parse().ok()?, Value::from(services.clone()).to_string()))
     });
-    let (uncaught, documents): (BTreeMap<Url, String>, _) =
+    let (on_loopback, documents): (BTreeMap<Url, String>, _) =
         discovery.partition(|(url, _)| is_loopback(url));
-    if !uncaught.is_empty() {
+    if !on_loopback.is_empty() {
         let config = &launch.to.mirror.config;
-        let (command, environment) = (launch.command.to_vec(), config.inputs.environment.clone());
-        let hosts: Vec<String> = uncaught.keys().map(authority).collect();
+        let command = launch.command.to_vec();
+        let environment = config.inputs.environment.clone();
+        let hosts: Vec<String> = on_loopback.keys().map(authority).collect();
         for source in blocking(move || Ok(sources_at(&hosts, &command, &environment))).await? {
             let problem = format!(
                 "{source} is not mirrored, because Terragrunt uses no proxy for a loopback host; give that registry another name, or call the module from a `module` block"
@@ -61,16 +63,17 @@ pub async fn prepare(
     Box::pin(proxy::start(launch, Interception { path, documents, other_roots, key })).await
 }
 
-/// Names the `tfr://` sources at `hosts` that the command may fetch. No request for such a source
-/// ever arrives, so the project is the only sign of it. Blocks.
+/// Lists the `tfr://` sources on `hosts` that the command may fetch. Requests to a loopback host
+/// never reach the proxy, so only the project's files can reveal such a source. Blocks.
 fn sources_at(
     hosts: &[String],
     command: &[OsString],
     environment: &Environment,
 ) -> BTreeSet<String> {
-    let search = match mentions_terragrunt(command.get(..1).unwrap_or_default()) {
-        true => Search::of_command(command, environment),
-        false => Search::at(Path::new("."), None, environment),
+    let search = if mentions_terragrunt(command.get(..1).unwrap_or_default()) {
+        Search::of_command(command, environment)
+    } else {
+        Search::at(Path::new("."), None, environment)
     };
     // Terragrunt will itself report a project that cannot be read.
     let found = search.run(&Catalogs::new()).unwrap_or_default();

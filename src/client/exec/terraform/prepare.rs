@@ -1,11 +1,12 @@
-//! Points the command of an `exec` at the private mirror, by a CLI configuration of its own.
+//! Points the command of an `exec` at the private mirror: writes a CLI configuration for each tool,
+//! installs the shims, and starts the proxy if Terragrunt may need it.
 
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use super::interception;
-use super::tool_configuration::{Configuration, Prepared};
+use super::tool_configuration::{ToolConfig, ToolConfigs};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::client::exec::launch::{Launch, Variables, write_private};
@@ -13,20 +14,20 @@ use crate::client::exec::shims;
 use crate::client::project::NotMirrored;
 use crate::client::project::command::{TOOLS, is_tofu, mentions_terragrunt, tool_of};
 use crate::client::project::remote_sources::RemoteSource;
-use crate::client::shim::{Shim, Swap, is_installed};
+use crate::client::shim::{Shim, VariableSwap, is_installed};
 use crate::client::user::SetUp;
 use crate::client::user::files::{self, CONFIG_VARIABLE};
 use crate::config::Environment;
 use crate::ecosystems::common::Destination;
 use crate::ecosystems::terraform::hosts::hosts;
 
-/// The tools that the command may run. The first is the one whose configuration goes in the
-/// environment, for runs that no shim sees. Blocks.
+/// The tools that the command may run, the likeliest first. The first tool's configuration goes in
+/// the environment, for runs that bypass the shims. Blocks.
 fn tools_of(command: &[OsString], environment: &Environment) -> Vec<&'static str> {
     if let Some(tool) = tool_of(command) {
         return vec![tool];
     }
-    // Terragrunt prefers OpenTofu, but reads Terraform's main file itself where there is one.
+    // Terragrunt prefers OpenTofu, but itself reads Terraform's `~/.terraformrc` if that exists.
     let runs_tofu = mentions_terragrunt(command.get(..1).unwrap_or_default())
         && !files::home(environment).join(".terraformrc").exists()
         && is_installed(environment, "tofu");
@@ -37,8 +38,9 @@ fn tools_of(command: &[OsString], environment: &Environment) -> Vec<&'static str
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let Destination { mirror, lookup, .. } = launch.to;
     let environment = &mirror.config.inputs.environment;
-    let (command, own) = (launch.command.to_vec(), environment.clone());
-    let tools = blocking(move || Ok(tools_of(&command, &own))).await?;
+    let command = launch.command.to_vec();
+    let owned = environment.clone();
+    let tools = blocking(move || Ok(tools_of(&command, &owned))).await?;
     let set_up = SetUp::read(environment, tools).await?;
     let served = hosts(mirror, lookup).await;
     let is_terra = |program: &OsString| program.to_string_lossy().contains("terra");
@@ -49,24 +51,27 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
             "this context has no Terraform upstream, so providers and registry modules go past the mirror; see --context"
         );
     }
-    let mut prepared = Prepared::default();
-    for own in set_up.apart() {
+    let mut prepared = ToolConfigs::default();
+    for group in set_up.apart() {
         // A tool that is not installed gets no shim, and so would never see its configuration.
-        let (environment, names) =
-            (environment.clone(), Vec::from_iter(own.tools.iter().map(|tool| tool.name)));
+        let environment = environment.clone();
+        let names = Vec::from_iter(group.tools.iter().map(|tool| tool.name));
         let has_tool = move || Ok(names.iter().any(|name| is_installed(&environment, name)));
         if prepared.configurations.is_empty() || blocking(has_tool).await? {
-            prepared.add(launch, own, served.clone()).await?;
+            prepared.add(launch, group, served.clone()).await?;
         }
     }
-    let Prepared { configurations, warnings, roots, .. } = prepared;
-    let Some(likely) = configurations.first() else { return Ok(Variables::new()) };
-    name_what_goes_past(launch.sources, &likely.note.blocks.keys().cloned().collect());
+    let ToolConfigs { configurations, warnings, roots, .. } = prepared;
+    let Some(likeliest) = configurations.first() else { return Ok(Variables::new()) };
+    let blocks = &likeliest.snapshot.blocks;
+    warn_of_unmirrored_sources(launch.sources, &blocks.keys().cloned().collect());
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    match &likely.refusal {
-        Some(why) if is_tool => return Err(Error::malformed(why).about("will not run the command")),
-        // A wrapper may never run the tool, so a fault in its files stops only the tool.
-        Some(why) => tracing::warn!("{why}"),
+    match &likeliest.refusal {
+        Some(reason) if is_tool => {
+            return Err(Error::malformed(reason).about("will not run the command"));
+        }
+        // A wrapper may never run the tool, so only the tool's shim refuses to run.
+        Some(reason) => tracing::warn!("{reason}"),
         None => {}
     }
 
@@ -74,27 +79,26 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         Variables::from_iter(roots.clone().map(|roots| ("SSL_CERT_FILE".into(), roots.into())));
     let for_wrapper = match tool_of(launch.command) {
         Some(_) => Variables::new(),
-        None => {
-            interception::prepare(launch, &likely.note.blocks, roots, likely.key.clone()).await?
-        }
+        None => interception::prepare(launch, blocks, roots, likeliest.key.clone()).await?,
     };
-    // The tools obey `host` blocks, so their providers and backends can do without the proxy.
-    let give_back = |(name, given): &(String, OsString)| {
-        let own =
-            variables.iter().find(|(own, _)| own == name).and_then(|(_, value)| value.to_str());
-        let instead = own.or(launch.usual_value(name)).map(str::to_owned);
-        Swap { name: name.clone(), given: given.display().to_string(), instead }
+    // Only the wrapper needs the proxy, as the tools obey `host` blocks. So the shims restore the
+    // proxy variables, and providers and backends connect as they usually do.
+    let restore = |(name, given): &(String, OsString)| {
+        let for_all = variables.iter().find(|(key, _)| key == name);
+        let for_all = for_all.and_then(|(_, value)| value.to_str());
+        let instead = for_all.or(launch.usual_value(name)).map(str::to_owned);
+        VariableSwap { name: name.clone(), given: given.display().to_string(), instead }
     };
-    let given_back: Vec<Swap> = for_wrapper.iter().map(give_back).collect();
+    let restored: Vec<VariableSwap> = for_wrapper.iter().map(restore).collect();
     variables.extend(for_wrapper);
     let (folder, environment) = (launch.folder.to_owned(), environment.clone());
     variables
-        .extend(blocking(move || write(&folder, &environment, configurations, &given_back)).await?);
+        .extend(blocking(move || write(&folder, &environment, configurations, &restored)).await?);
     Ok(variables)
 }
 
-fn name_what_goes_past(sources: &[RemoteSource], served: &BTreeSet<String>) {
-    let goes_past = |source: &RemoteSource| match source {
+fn warn_of_unmirrored_sources(sources: &[RemoteSource], served: &BTreeSet<String>) {
+    let unmirrored = |source: &RemoteSource| match source {
         RemoteSource::NotMirrored(source) => Some(source.clone()),
         RemoteSource::Registry { file, module, is_tfr } => {
             let host = module.scope.as_ref().filter(|host| !served.contains(*host))?;
@@ -107,31 +111,32 @@ fn name_what_goes_past(sources: &[RemoteSource], served: &BTreeSet<String>) {
         }
         RemoteSource::Git { .. } => None,
     };
-    let named: BTreeSet<NotMirrored> = sources.iter().filter_map(goes_past).collect();
+    let named: BTreeSet<NotMirrored> = sources.iter().filter_map(unmirrored).collect();
     named.iter().for_each(|source| tracing::warn!("{source}"));
 }
 
-/// Writes each tool's configuration, and places its shim. The first is named in the environment.
-/// `given_back` is the variables that are for the wrapper alone. Blocks.
+/// Writes each tool's configuration and installs its shim. The first configuration is also named in
+/// the environment. `restored` undoes the variables that are only for the wrapper. Blocks.
 fn write(
     folder: &Path,
     environment: &Environment,
-    configurations: Vec<Configuration>,
-    given_back: &[Swap],
+    configurations: Vec<ToolConfig>,
+    restored: &[VariableSwap],
 ) -> Result<Variables> {
-    let (mut first, mut placed) = (None::<PathBuf>, Vec::new());
-    for Configuration { tool, text, refusal, mut note, .. } in configurations {
-        let file = note.own_file(tool);
+    let mut first = None::<PathBuf>;
+    let mut placed = Vec::new();
+    for ToolConfig { tool, text, refusal, mut snapshot, .. } in configurations {
+        let file = snapshot.generated_file(tool);
         write_private(&file, &text)?;
-        let own = Swap {
+        let config_swap = VariableSwap {
             name: CONFIG_VARIABLE.to_owned(),
             given: first.get_or_insert(file.clone()).display().to_string(),
             instead: Some(file.display().to_string()),
         };
-        note.given = Some(files::fingerprint(first.as_slice()));
+        snapshot.given = Some(files::fingerprint(first.as_slice()));
         if is_installed(environment, tool) {
-            let swaps = [given_back, &[own]].concat();
-            let note = serde_json::json!(note);
+            let swaps = [restored, &[config_swap]].concat();
+            let note = serde_json::json!(snapshot);
             placed.push(Shim { tool: tool.to_owned(), swaps, refusal, note });
         }
     }

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 
 use super::cli_config;
 use super::installation::{Installation, is_strict};
-use super::wrapper_config::{Note, routes_in};
+use super::wrapper_config::{ConfigSnapshot, routing_digest};
 use crate::base::blocking;
 use crate::base::error::Result;
 use crate::base::json::Object;
@@ -28,31 +28,31 @@ use crate::ecosystems::terraform::other_services;
 use crate::ecosystems::terraform::setup::{HostBlocks, host_blocks};
 use crate::service::lookup::BRIEF_WAIT;
 
-/// How long the command's start waits for a host whose other services the user may need.
+/// How long the command's start waits for the discovery document of a host that the user may need.
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(6);
 
-pub struct Configuration {
+pub struct ToolConfig {
     pub tool: &'static str,
     pub text: String,
     /// Why the tool must not run.
     pub refusal: Option<String>,
-    /// Opens the context that its `host` blocks lead to.
+    /// The path token that selects the context which the tool's `host` blocks point at.
     pub key: Secret,
-    pub note: Note,
+    pub snapshot: ConfigSnapshot,
 }
 
 #[derive(Default)]
-pub struct Prepared {
-    pub configurations: Vec<Configuration>,
+pub struct ToolConfigs {
+    pub configurations: Vec<ToolConfig>,
     pub warnings: BTreeSet<String>,
-    /// What the tools must trust, if a `network_mirror` leads to the private mirror.
+    /// The CA bundle that the tools need, if a `network_mirror` points at the private mirror.
     pub roots: Option<PathBuf>,
     upstreams_made: usize,
 }
 
-impl Prepared {
-    /// Adds the tools of one set-up. They get contexts of their own, so that one tool's tokens never
-    /// go where the other's `host` blocks lead.
+impl ToolConfigs {
+    /// Adds the tools that share one set of configuration files. Each such group gets its own
+    /// contexts, so that one tool's tokens never go to where the other tool's `host` blocks point.
     pub async fn add(
         &mut self,
         launch: &Launch<'_>,
@@ -80,26 +80,26 @@ impl Prepared {
             let mut settings = tool.settings.clone();
             let adapted = installation.adapt(tool.name, &mut settings).await;
             if adapted.is_err() {
-                // A tool that no shim stops must not find the method that was refused.
+                // If the tool is run without its shim, it must not find the refused method.
                 settings.installation = None;
             }
             let fault = (settings.fault.as_ref())
                 .map(|fault| format!("{fault}; mend that file, or move it away"));
-            let note = Note {
+            let snapshot = ConfigSnapshot {
                 folder: launch.folder.to_owned(),
                 blocks: blocks.clone(),
                 is_strict: is_strict(launch),
                 given: None,
                 users_file: tool.named.clone(),
                 users_files: tool.fingerprint,
-                users_routes: routes_in(&tool.settings),
+                users_routes: routing_digest(&tool.settings),
             };
-            self.configurations.push(Configuration {
+            self.configurations.push(ToolConfig {
                 tool: tool.name,
                 text: cli_config::render(&settings, &blocks),
                 refusal: fault.or(adapted.err().map(|error| error.to_string())),
                 key: key.clone(),
-                note,
+                snapshot,
             });
         }
         let Installation { contexts, roots, .. } = installation;
@@ -110,8 +110,11 @@ impl Prepared {
     }
 }
 
-/// The other services of each host that is to get a block. An unlisted host gets none, and is left
-/// to the tool, if it may not be needed or if a block would cost it its other services.
+/// Finds the non-registry services (login, remote runs) of each host that gets a `host` block. A
+/// block replaces the host's discovery document, so it must repeat those services.
+///
+/// An unlisted host is one that the user's set-up reaches but the context does not list. It gets no
+/// block, so the tool contacts it directly, if it seems unneeded or its services are unknown.
 async fn find_other_services(
     launch: &Launch<'_>,
     set_up: &SetUp,
@@ -120,7 +123,7 @@ async fn find_other_services(
     unlisted: &Unlisted,
 ) -> Result<HostBlocks> {
     let Destination { mirror, lookup, .. } = launch.to;
-    let at_host = async |upstream: &Arc<Upstream>, wait| {
+    let ask_host = async |upstream: &Arc<Upstream>, wait| {
         other_services::at_registry(&mirror.documents, &lookup.detached(wait), upstream).await
     };
     let is_login = launch.command.iter().any(|word| word == "login");
@@ -128,49 +131,50 @@ async fn find_other_services(
         let project = folder_of(launch.command);
         blocking(move || nearby::has_remote_runs(project)).await.unwrap_or_default()
     };
-    let of_served = async |host: &String, own: Option<Arc<Upstream>>| {
-        // The user's own block has all that the tool would know of the host.
+    let for_served = async |host: &String, as_user: Option<Arc<Upstream>>| {
+        // The user's own block already has every service that the tool would see for the host.
         if set_up.has_block(host) {
             return Some((host.clone(), Object::new()));
         }
-        let wait = if own.is_some() { DISCOVERY_TIMEOUT } else { BRIEF_WAIT };
+        let wait = if as_user.is_some() { DISCOVERY_TIMEOUT } else { BRIEF_WAIT };
         let mut found = other_services::of(&mirror.documents, &lookup.detached(wait), host).await;
-        // A token may also stand in the project's own `cloud` block.
-        if found.is_err() && own.is_none() && has_remote_runs().await {
+        // The user may be logged in by a token in the project's `cloud` block, so wait longer.
+        if found.is_err() && as_user.is_none() && has_remote_runs().await {
             let lookup = lookup.detached(DISCOVERY_TIMEOUT);
             found = other_services::of(&mirror.documents, &lookup, host).await;
         }
-        // The user may need them, so where the context cannot tell, the host is asked as the user.
-        if let Some(own) = own.filter(|_| !matches!(&found, Ok(Some(_)))) {
-            found = at_host(&own, wait).await;
+        // If the context does not know the services, ask the host with the user's credentials.
+        if let Some(as_user) = as_user.filter(|_| !matches!(&found, Ok(Some(_)))) {
+            found = ask_host(&as_user, wait).await;
         }
-        let found = found.inspect_err(|why| other_services::warn_of_loss(lookup, host, why));
+        let found = found.inspect_err(|error| other_services::warn_of_loss(lookup, host, error));
         Some((host.clone(), found.ok().flatten().unwrap_or_default()))
     };
-    let of_unlisted = async |host: &String, own: Arc<Upstream>| {
-        let (is_held, is_named) =
-            (unlisted.held.contains(host), unlisted.in_projects.contains(host));
+    let for_unlisted = async |host: &String, as_user: Arc<Upstream>| {
+        let is_held = unlisted.held.contains(host);
+        let is_named = unlisted.in_projects.contains(host);
         let services = if set_up.has_block(host) {
             Some(Object::new())
         } else if is_held || is_named {
-            at_host(&own, DISCOVERY_TIMEOUT).await.ok().flatten()
+            ask_host(&as_user, DISCOVERY_TIMEOUT).await.ok().flatten()
         } else if !launch.sources.is_empty() {
-            // A module that has yet to be fetched may call for it.
-            at_host(&own, BRIEF_WAIT).await.ok().flatten()
+            // A module that has not been fetched yet may use this host.
+            ask_host(&as_user, BRIEF_WAIT).await.ok().flatten()
         } else {
             None
         };
         Some((host.clone(), services.or(is_held.then(Object::new))?))
     };
-    let (mut asking_served, mut asking_unlisted) = (Vec::new(), Vec::new());
+    let mut asking_served = Vec::new();
+    let mut asking_unlisted = Vec::new();
     for host in served {
-        let may_need_them =
+        let may_need_services =
             !PUBLIC_HOSTS.contains(&host.as_str()) && (is_login || set_up.is_logged_in(host).await);
-        asking_served
-            .push(of_served(host, may_need_them.then(|| contexts.registry(host)).transpose()?));
+        let as_user = may_need_services.then(|| contexts.registry(host)).transpose()?;
+        asking_served.push(for_served(host, as_user));
     }
     for host in &unlisted.hosts {
-        asking_unlisted.push(of_unlisted(host, contexts.registry(host)?));
+        asking_unlisted.push(for_unlisted(host, contexts.registry(host)?));
     }
     let (served, unlisted) = tokio::join!(join_all(asking_served), join_all(asking_unlisted));
     Ok(served.into_iter().chain(unlisted).flatten().collect())
