@@ -11,7 +11,7 @@ use crate::base::blocking;
 use crate::base::error::Result;
 use crate::base::json::Object;
 use crate::ecosystems::common::discovery::WithVersions;
-use crate::ecosystems::common::signed::{self, Links};
+use crate::ecosystems::common::signed::{self, ReleaseUrls};
 use crate::ecosystems::common::{Call, Document, Reply, Route, names, no_route, platforms};
 use crate::service::package::Name;
 use crate::telemetry::Outcome;
@@ -103,7 +103,7 @@ async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<R
     let offer = &described.offer;
     let (namespace, id) = file.package.name.spelling.split_once('/').unwrap_or_default();
     let folder = ["celerity", "files", namespace, id, &file.version, &file.variant];
-    let links = Links::new(call, &folder, &offer.filename);
+    let urls = ReleaseUrls::new(call, &folder, &offer.filename);
     let keys = offer.evidence.as_ref().map(|evidence| evidence.keys.clone()).unwrap_or_default();
     let (os, arch) = platforms::os_and_arch(&file.variant);
     let mut answer = offer.details.object();
@@ -111,14 +111,14 @@ async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<R
         ("os", os.into()),
         ("arch", arch.into()),
         ("filename", offer.filename.as_str().into()),
-        ("downloadUrl", links.archive.into()),
-        ("shasumsUrl", links.checksums.into()),
+        ("downloadUrl", urls.archive.into()),
+        ("shasumsUrl", urls.checksums.into()),
         ("shasum", json!(described.sha256())),
         ("signingKeys", blocking(move || Ok(signing_keys(&keys, dialect))).await?),
     ];
     answer.extend(mirror_fields.map(|(field, value)| (field.to_owned(), value)));
     if !offer.signers().is_empty() {
-        let url = if dialect == Dialect::Cli { links.armored_signature } else { links.signature };
+        let url = if dialect == Dialect::Cli { urls.armored_signature } else { urls.signature };
         answer.insert("shasumsSignatureUrl".to_owned(), url.into());
     }
     if let Some(Value::Object(dependencies)) = answer.get_mut("dependencies") {

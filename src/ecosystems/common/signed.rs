@@ -109,17 +109,17 @@ impl Claims {
 }
 
 /// The mirror's URLs for an archive, its checksum file and its signature, which share a folder.
-pub struct Links {
+pub struct ReleaseUrls {
     pub archive: String,
     pub checksums: String,
     pub signature: String,
     pub armored_signature: String,
 }
 
-impl Links {
-    pub fn new(call: &Call<'_>, folder: &[&str], filename: &str) -> Links {
+impl ReleaseUrls {
+    pub fn new(call: &Call<'_>, folder: &[&str], filename: &str) -> ReleaseUrls {
         let url = |name: &str| call.urls.file(&[folder, &[name]].concat());
-        Links {
+        ReleaseUrls {
             archive: url(filename),
             checksums: url(CHECKSUMS),
             signature: url(SIGNATURE),
@@ -132,7 +132,7 @@ pub fn is_proof(filename: &str) -> bool {
     [CHECKSUMS, SIGNATURE, ARMORED_SIGNATURE].contains(&filename)
 }
 
-/// Serves the archive, checksum file or signature that one of the [`Links`] points to.
+/// Serves the archive, checksum file or signature that one of the [`ReleaseUrls`] points to.
 pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<Reply> {
     let artifacts = &call.mirror.artifacts;
     if !is_proof(filename) {

@@ -10,7 +10,7 @@ use crate::base::json::Object;
 use crate::base::text;
 use crate::config::Signatures;
 use crate::ecosystems::common::discovery::WithVersions;
-use crate::ecosystems::common::signed::Links;
+use crate::ecosystems::common::signed::ReleaseUrls;
 use crate::ecosystems::common::{Call, Document, Reply, platforms};
 use crate::registry::ReleaseList;
 use crate::service::package::Name;
@@ -99,10 +99,10 @@ fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
     lines.into_iter().map(|line| format!("plugmirror: {line}").into()).collect()
 }
 
-pub fn links(call: &Call<'_>, file: &Artifact, filename: &str) -> Links {
+pub fn links(call: &Call<'_>, file: &Artifact, filename: &str) -> ReleaseUrls {
     let name = &file.package.name;
     let (namespace, kind) = name.path.split_once('/').unwrap_or_default();
-    Links::new(
+    ReleaseUrls::new(
         call,
         &["terraform", "files", name.scope(), namespace, kind, &file.version, &file.variant],
         filename,
