@@ -38,6 +38,11 @@ impl Gap {
     }
 }
 
+/// The error of a function that has no result for its arguments.
+pub fn fails(name: &str) -> Gap {
+    Gap::error(format!("`{name}` fails on its arguments"))
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
     Null,

@@ -2,8 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::fails;
-use crate::hcl::value::{Outcome, Value};
+use crate::hcl::value::{Outcome, Value, fails};
 
 /// The clients' own limit.
 const MAX_RANGE_LEN: usize = 1024;

@@ -45,8 +45,3 @@ pub fn call(name: &str, arguments: &[Value]) -> Option<Outcome> {
         _ => apply(arguments),
     }
 }
-
-/// The error of a function that has no result for its arguments.
-fn fails(name: &str) -> Gap {
-    Gap::error(format!("`{name}` fails on its arguments"))
-}

@@ -5,8 +5,7 @@ use std::collections::HashSet;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use regex_lite::{Captures, Regex, RegexBuilder};
 
-use super::fails;
-use crate::hcl::value::{Gap, Outcome, Value, check_size};
+use crate::hcl::value::{Gap, Outcome, Value, check_size, fails};
 
 /// Finding every match can take time in the square of the text's length, for each part of the pattern.
 const MAX_SEARCHED_TEXT_LEN: usize = 8 << 10;

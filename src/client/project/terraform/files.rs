@@ -1,7 +1,7 @@
 //! Which of a folder's files each tool reads, and in what order.
 
+use super::lock_file::LOCK_FILE;
 use super::place::Place;
-use super::{LOCK_FILE, variables};
 
 /// Each ending of Terraform's, with the one by which OpenTofu has a file of its own in that one's place.
 type Endings = [(&'static str, &'static str); 2];
@@ -112,5 +112,11 @@ pub fn is_project_file(path: &str) -> bool {
     is_configuration(name)
         || has_ending(name, TESTS)
         || name == LOCK_FILE
-        || variables::is_loaded_by_itself(name)
+        || is_loaded_by_itself(name)
+}
+
+/// Whether a root module takes values from the file of this name without being told to.
+pub fn is_loaded_by_itself(name: &str) -> bool {
+    let name = name.trim_end_matches(".json");
+    name == "terraform.tfvars" || name.ends_with(".auto.tfvars")
 }

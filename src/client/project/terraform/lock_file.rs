@@ -4,10 +4,12 @@ use hcl::{Block, Body, Expression};
 use serde_json::Value;
 
 use super::place::Place;
-use super::{literal, parse_hcl};
 use crate::base::reference::Reference;
 use crate::base::text;
 use crate::ecosystems::terraform::address::PROVIDER;
+use crate::hcl::{on_large_stack, parse_body};
+
+pub const LOCK_FILE: &str = ".terraform.lock.hcl";
 
 /// A provider's entry in a lock file.
 #[derive(Clone)]
@@ -28,6 +30,21 @@ impl Locked {
 /// A provider's host and name, by which its requirements and its entry are matched.
 pub fn address(provider: &Reference) -> String {
     format!("{}/{}", provider.scope.as_deref().unwrap_or_default(), provider.name).to_lowercase()
+}
+
+/// Where there are several, the one in lower case is taken, which sorts last.
+pub fn lock_file_in(folder: &Place) -> Option<Place> {
+    folder.children().ok()?.into_iter().rfind(|file| file.name().eq_ignore_ascii_case(LOCK_FILE))
+}
+
+/// Parses a file in which nothing needs evaluating.
+fn parse_hcl(source: &str) -> Result<Body, String> {
+    on_large_stack(|| parse_body(source).map(Body::from))?
+}
+
+/// A literal as JSON. Anything computed becomes the text `${…}`.
+fn literal(expression: &Expression) -> serde_json::Value {
+    serde_json::to_value(hcl::Value::from(expression.clone())).unwrap_or_default()
 }
 
 fn attribute<'a>(body: &'a Body, name: &str) -> Option<&'a Expression> {

@@ -1,17 +1,14 @@
 //! What the files of one folder declare, once its override files are merged in.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
 use super::blocks::blocks_in;
-use super::files::is_override;
+use super::files::{Files, is_override};
 use super::place::Place;
 use super::problems::Problems;
 use super::tool::Sign;
-use super::variables::constant;
-use crate::hcl::{Block, Expression, Value, names_in_reference};
-
-pub type Attributes = BTreeMap<String, Rc<Expression>>;
+use super::variables::{Attributes, Declarations, constant};
+use crate::hcl::{Block, Value, names_in_reference};
 
 #[derive(Default)]
 pub struct Module {
@@ -20,9 +17,7 @@ pub struct Module {
     /// The blocks that use a provider, by their kind and what tells them from others of that kind.
     users: BTreeMap<[String; 3], User>,
     pub calls: BTreeMap<String, ModuleBlock>,
-    pub variables: BTreeMap<String, Attributes>,
-    /// Its `locals` blocks, as if they stood in one file.
-    pub locals: Block,
+    pub declared: Declarations,
     pub backend: Backend,
     /// Syntax that only one of the tools accepts.
     pub signs: Vec<Sign>,
@@ -134,8 +129,10 @@ impl Module {
                 self.add_user(key, &block, origin);
             }
             "import" => self.add_import(&block, origin),
-            "variable" => self.variables.entry(block.label).or_default().extend(block.attributes),
-            "locals" => self.locals.blocks.push(block),
+            "variable" => {
+                self.declared.variables.entry(block.label).or_default().extend(block.attributes)
+            }
+            "locals" => self.declared.locals.blocks.push(block),
             // A `check` block may hold a data source.
             "check" => block.blocks.into_iter().for_each(|inner| self.add(inner, origin)),
             _ => {}
@@ -230,8 +227,8 @@ impl Module {
             other.required.contains_key(&user.provider)
                 && !self.required.contains_key(&user.provider)
         };
-        let locals = other.locals.blocks.iter().flat_map(|block| &block.attributes);
-        let mut references = (other.variables.keys().map(|name| format!("var.{name}")))
+        let locals = other.declared.locals.blocks.iter().flat_map(|block| &block.attributes);
+        let mut references = (other.declared.variables.keys().map(|name| format!("var.{name}")))
             .chain(locals.map(|(name, _)| format!("local.{name}")));
         let is_used = |reference: String| {
             let goes_on = |next: char| next.is_alphanumeric() || matches!(next, '_' | '-');
@@ -241,6 +238,15 @@ impl Module {
             || (self.required.is_empty() && !other.required.is_empty())
             || self.users().any(is_declared_there)
     }
+}
+
+/// Whether Terraform, which passes over a folder's `.tofu` files, seems to lack nothing for that.
+pub fn is_whole_without_opentofus(files: &Files) -> bool {
+    // Any problem is reported when the project itself is read.
+    let parse = |files: Vec<Place>| Module::parse(&files, false, &mut Problems::default());
+    let text: String = files.read_by(false).iter().filter_map(Place::text).collect();
+    !files.has_only_opentofus()
+        && !parse(files.read_by(false)).leans_on(&parse(files.additions()), &text)
 }
 
 fn text_of(block: &Block, attribute: &str) -> Option<String> {

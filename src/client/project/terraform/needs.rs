@@ -132,7 +132,7 @@ impl Needs {
                 module
             });
             let run = Run { root, folder: &folder, workspace: &tool.workspace };
-            let scope = ModuleScope::new(module, &given, Some(run));
+            let scope = ModuleScope::new(&module.declared, &given, Some(run));
             // The sources come first, so that no costly argument can use up their budget.
             let sources: Vec<_> = (module.calls.iter())
                 .filter_map(|(name, block)| {

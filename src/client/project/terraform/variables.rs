@@ -1,15 +1,29 @@
 //! The variables and locals of a module, from which a `source` or a `version` may be made.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
 
-use super::module::Module;
+use hcl::edit::expr::ObjectKey;
+
 use super::place::Place;
-use super::types::conform;
 use crate::config::Environment;
-use crate::hcl::{Budget, Expression, Gap, Locals, Outcome, Scope, Value, evaluate, parse_file};
+use crate::hcl::{
+    Block, Budget, Expression, Gap, Locals, Outcome, Scope, Value, evaluate, parse_expression,
+    parse_file,
+};
+
+pub type Attributes = BTreeMap<String, Rc<Expression>>;
+
+#[derive(Default)]
+pub struct Declarations {
+    pub variables: BTreeMap<String, Attributes>,
+    /// The module's `locals` blocks, as if they were all in one file.
+    pub locals: Block,
+}
 
 pub struct ModuleScope<'a> {
-    module: &'a Module,
+    module: &'a Declarations,
     /// Maps of values for the variables, of which the later win.
     given: &'a [Value],
     run: Option<Run<'a>>,
@@ -29,7 +43,11 @@ pub struct Run<'a> {
 }
 
 impl<'a> ModuleScope<'a> {
-    pub fn new(module: &'a Module, given: &'a [Value], run: Option<Run<'a>>) -> ModuleScope<'a> {
+    pub fn new(
+        module: &'a Declarations,
+        given: &'a [Value],
+        run: Option<Run<'a>>,
+    ) -> ModuleScope<'a> {
         let mut locals = Locals::default();
         locals.add(&module.locals);
         let (budget, has_used_a_late_variable) = Default::default();
@@ -108,7 +126,7 @@ impl Scope for ModuleScope<'_> {
 
 /// The value of an expression that may use no variable.
 pub fn constant(expression: &Expression) -> Outcome {
-    evaluate(&ModuleScope::new(&Module::default(), &[], None), expression)
+    evaluate(&ModuleScope::new(&Declarations::default(), &[], None), expression)
 }
 
 /// The values that the environment gives a root module.
@@ -119,21 +137,84 @@ pub fn in_environment(environment: &Environment) -> Value {
     )
 }
 
-/// Whether a root module takes values from the file of this name without being told to.
-pub fn is_loaded_by_itself(name: &str) -> bool {
-    let name = name.trim_end_matches(".json");
-    name == "terraform.tfvars" || name.ends_with(".auto.tfvars")
-}
-
 /// The values in a `.tfvars` file.
 pub fn in_file(file: &Place) -> Outcome {
     let bytes = file.read().map_err(Gap::unknown)?;
     let bytes = bytes.ok_or_else(|| Gap::error(format!("there is no {file}")))?;
     let parsed = parse_file(&file.name(), &bytes, |_, _| None)
         .map_err(|problem| Gap::unknown(format!("cannot parse {file}: {problem}")))?;
-    let module = Module::default();
+    let module = Declarations::default();
     let scope = ModuleScope::new(&module, &[], None);
     let values = parsed.attributes.iter();
     Value::map(values.map(|(name, value)| (name, Value::deferred(evaluate(&scope, value)))))
         .within_bounds()
+}
+
+/// Converts `value`, and fills in the defaults of optional attributes. What does not fit the type is
+/// left as it is, since the client will report that.
+fn conform(value: Value, declared: &Expression, budget: &Budget) -> Outcome {
+    budget.step(|| match (declared, &value) {
+        (_, Value::Null | Value::Unknown(_)) => Ok(value),
+        // JSON has the type in a string.
+        (Expression::String(text), _) => match parse_expression(text) {
+            Some(declared) => conform(value, &declared, budget),
+            None => Ok(value),
+        },
+        (Expression::Variable(name), _) => Ok(match name.as_str() {
+            "string" => value.as_text().map_or(value, Value::Text),
+            "number" => value.as_number().map_or(value, Value::Number),
+            "bool" => value.as_bool().map_or(value, Value::from),
+            _ => value,
+        }),
+        // The environment can give a collection only as text.
+        (Expression::FuncCall(_), Value::Text(text)) => {
+            match parse_expression(text).map(|written| constant(&written)) {
+                Some(Ok(parsed @ (Value::List(_) | Value::Map(_)))) => {
+                    conform(parsed, declared, budget)
+                }
+                _ => Ok(value),
+            }
+        }
+        (Expression::FuncCall(call), _) if let Some(inner) = call.args.iter().next() => {
+            collection(value, call.name.name.as_str(), inner, budget)
+        }
+        _ => Ok(value),
+    })
+}
+
+/// The type is `kind(inner)`.
+fn collection(value: Value, kind: &str, inner: &Expression, budget: &Budget) -> Outcome {
+    let member = |member: &Value| conform(member.clone(), inner, budget);
+    match (kind, inner) {
+        ("list" | "set", _) if let Ok(members) = value.as_list() => {
+            let members = members.iter().map(member).collect::<Outcome<Vec<_>>>()?;
+            Ok(if kind == "set" { Value::set(members) } else { Value::list(members) })
+        }
+        ("map", _) if let Ok(members) = value.as_map() => {
+            let members = members.iter().map(|(key, one)| Ok((key, member(one)?)));
+            Ok(Value::map(members.collect::<Outcome<Vec<_>>>()?))
+        }
+        ("object", Expression::Object(attributes)) if let Ok(given) = value.as_map() => {
+            let mut members = Vec::new();
+            for (key, declared) in attributes.iter() {
+                let ObjectKey::Ident(name) = key else { continue };
+                let given = given.get(name.as_str()).cloned().unwrap_or(Value::Null);
+                members.push((name.as_str(), attribute(given, declared.expr(), budget)?));
+            }
+            Value::map(members).within_bounds()
+        }
+        _ => Ok(value),
+    }
+}
+
+fn attribute(given: Value, declared: &Expression, budget: &Budget) -> Outcome {
+    let optional = declared.as_func_call().filter(|call| call.name.name.as_str() == "optional");
+    let mut arguments = optional.into_iter().flat_map(|call| call.args.iter());
+    let (declared, default) = (arguments.next().unwrap_or(declared), arguments.next());
+    let value = match (given, default) {
+        (Value::Null, Some(default)) => constant(default)?,
+        (given, _) => given,
+    };
+    budget.spend(value.size())?;
+    conform(value, declared, budget)
 }

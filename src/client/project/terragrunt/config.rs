@@ -6,11 +6,9 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 
-use super::{Invocation, functions};
+use super::Invocation;
 use crate::client::project::terraform::Place;
-use crate::hcl::{
-    Block, Budget, Gap, Locals, Outcome, Scope, Value, deep_merge, evaluate, parse_file,
-};
+use crate::hcl::{Block, Budget, Gap, Locals, Outcome, Value, deep_merge, evaluate, parse_file};
 
 pub const VALUES_FILE: &str = "terragrunt.values.hcl";
 /// How much text [`Parsed`] keeps the parsed form of.
@@ -29,7 +27,7 @@ pub struct Parsed {
 pub struct Evaluation<'a> {
     pub invocation: &'a Invocation,
     parsed: &'a Parsed,
-    budget: Budget,
+    pub budget: Budget,
     /// The folder of the unit or stack.
     pub folder: Place,
     /// The values that a stack will write into that folder.
@@ -44,7 +42,7 @@ pub struct Config<'a> {
     pub body: Rc<Block>,
     pub is_included: bool,
     pub includes: Vec<Include<'a>>,
-    locals: Locals,
+    pub locals: Locals,
     values: RefCell<Option<Outcome>>,
     as_value: RefCell<Option<Value>>,
 }
@@ -248,7 +246,7 @@ impl<'a> Config<'a> {
         self.as_value.borrow_mut().insert(Value::map(members)).clone()
     }
 
-    fn exposed(&self, member: Option<&str>) -> Outcome {
+    pub fn exposed(&self, member: Option<&str>) -> Outcome {
         let value =
             |include: &Include<'_>| Ok(include.config.as_ref().map_err(Gap::passed_on)?.as_value());
         match (&self.includes[..], member) {
@@ -263,7 +261,7 @@ impl<'a> Config<'a> {
         }
     }
 
-    fn feature(&self, name: &str) -> Outcome {
+    pub fn feature(&self, name: &str) -> Outcome {
         let mut configs =
             std::iter::once(self).chain(self.merged().rev().map(|(config, _)| config));
         let default = configs.find_map(|config| {
@@ -283,25 +281,5 @@ impl<'a> Config<'a> {
             }
         };
         Ok(Value::map([("value", value)]))
-    }
-}
-
-impl Scope for Config<'_> {
-    fn budget(&self) -> &Budget {
-        &self.evaluation.budget
-    }
-
-    fn variable(&self, name: &str, member: Option<&str>) -> Outcome {
-        match (name, member) {
-            ("local", _) => self.locals.get(self, member),
-            ("include", _) => self.exposed(member),
-            ("values", _) => self.values()?.select(member),
-            ("feature", Some(member)) => self.feature(member),
-            _ => Err(Gap::unknown(format!("it uses `{name}`, which only a real run knows"))),
-        }
-    }
-
-    fn call(&self, name: &str, arguments: &[Value]) -> Option<Outcome> {
-        functions::call(self, name, arguments).transpose()
     }
 }

@@ -1,10 +1,12 @@
 //! A stack, whose components are read as if `terragrunt stack generate` had put them in place.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
-use super::config::{Config, Evaluation};
+use super::config::{Config, Evaluation, Parsed};
+use super::files::STACK_FILE;
+use super::invocation::Invocation;
 use super::settings::{Settings, SourceSetting};
-use super::{Instance, Reader, Reading, STACK_FILE};
+use super::unit::{Reading, read_unit};
 use crate::client::project::terraform::{Dialect, Place, Source, SourceText};
 use crate::hcl::{Block, Value};
 
@@ -14,8 +16,72 @@ const AUTOINCLUDE_FILE: &str = "terragrunt.autoinclude.stack.hcl";
 const MAX_STACK_DEPTH: usize = 10;
 const MAX_COMPONENTS: usize = 20_000;
 
+/// The remote sources of stacks by their packages' keys, each `None` if it could not be fetched.
+pub type Catalogs = BTreeMap<String, Option<Place>>;
+
+/// One pass over a project.
+struct Reader<'a> {
+    invocation: &'a Invocation,
+    catalogs: &'a Catalogs,
+    parsed: Parsed,
+    components_read: usize,
+}
+
+/// A unit or a stack, with what the stack that generates it adds.
+struct Instance {
+    folder: Place,
+    /// Stands in for the folder's `terragrunt.values.hcl`.
+    values: Option<Value>,
+    /// What a unit's `autoinclude` block sets.
+    settings: Settings,
+    /// What a stack's `autoinclude` block adds.
+    components: Vec<Component>,
+    /// How many stacks are around it.
+    depth: usize,
+}
+
+impl Instance {
+    fn on_disk(folder: &Place) -> Instance {
+        let settings = Settings::default();
+        Instance {
+            folder: folder.clone(),
+            values: None,
+            settings,
+            components: Vec::new(),
+            depth: 0,
+        }
+    }
+}
+
+/// Reads the unit or the stack in each of `folders`, but for those that only serve another as a
+/// template or an include. Alone, they would lack their values.
+pub fn read(folders: &[Place], invocation: &Invocation, catalogs: &Catalogs) -> Reading {
+    let mut reader = Reader { invocation, catalogs, parsed: Parsed::default(), components_read: 0 };
+    let mut readings = Vec::new();
+    for folder in folders {
+        for read_one in [Reader::stack, Reader::unit] {
+            let mut reading = Reading::default();
+            if let Some(file) = read_one(&mut reader, Instance::on_disk(folder), &mut reading) {
+                readings.push((file.resolved().path().to_owned(), reading));
+            }
+        }
+    }
+    let parts = readings.iter().flat_map(|(_, reading)| reading.parts.clone()).collect();
+    let mut all = Reading { parts, ..Reading::default() };
+    for (file, reading) in readings {
+        // What is a part of itself is kept, or a circle of stacks would vanish with its mistake.
+        if all.parts.contains(&file) && !reading.parts.contains(&file) {
+            continue;
+        }
+        all.units.extend(reading.units);
+        all.components.extend(reading.components);
+        all.problems.append(reading.problems);
+    }
+    all
+}
+
 /// A `unit` or `stack` block.
-pub struct Component {
+struct Component {
     /// Such as `unit.app`.
     name: String,
     is_stack: bool,
@@ -55,9 +121,18 @@ fn components(config: &Config<'_>, body: &Block, file: &Place) -> Vec<Component>
 }
 
 impl Reader<'_> {
+    fn unit(&mut self, instance: Instance, reading: &mut Reading) -> Option<Place> {
+        let Instance { folder, values, settings, .. } = instance;
+        read_unit(
+            &Evaluation::new(self.invocation, &self.parsed, &folder, values),
+            settings,
+            reading,
+        )
+    }
+
     /// Adds all that the stack in the instance's folder generates to `reading`, and gives its file, if
     /// there is one.
-    pub(super) fn stack(&mut self, instance: Instance, reading: &mut Reading) -> Option<Place> {
+    fn stack(&mut self, instance: Instance, reading: &mut Reading) -> Option<Place> {
         let (folder, depth) = (instance.folder.clone(), instance.depth);
         let file = Some(folder.join(STACK_FILE)).filter(Place::exists)?;
         for component in self.components_of(&file, instance, reading) {

@@ -1,10 +1,11 @@
 //! A unit, and the folder that Terragrunt makes of it to run the tool in.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 
 use super::config::{Config, Evaluation, Strategy};
+use super::files::unit_file_in;
 use super::settings::{Generate, Settings};
-use super::{Instance, Reader, Reading, unit_file_in};
 use crate::client::project::terraform::{
     Call, Dialect, Place, Problems, Project, Source, SourceText, Tool, Tree, Written,
     is_project_file, variables,
@@ -12,6 +13,18 @@ use crate::client::project::terraform::{
 use crate::hcl::{Outcome, UNKNOWN, Value};
 
 const AUTOINCLUDE_FILE: &str = "terragrunt.autoinclude.hcl";
+
+/// What some folders with units and stacks come to.
+#[derive(Default)]
+pub struct Reading {
+    pub units: Vec<Unit>,
+    /// The remote sources of the stacks' components. Those in no catalog have not been followed.
+    pub components: Vec<Call>,
+    pub problems: Problems,
+    /// What on the disk is read as a part of something else: included files, the files that stacks
+    /// copy or generate, and the folders of local sources.
+    pub parts: BTreeSet<PathBuf>,
+}
 
 pub struct Unit {
     pub folder: Place,
@@ -34,64 +47,62 @@ struct Generated {
     keeps_existing: bool,
 }
 
-impl Reader<'_> {
-    /// Adds the unit in the instance's folder to `reading`, and gives its file, if there is one.
-    pub(super) fn unit(&mut self, instance: Instance, reading: &mut Reading) -> Option<Place> {
-        let Instance { folder, values, mut settings, .. } = instance;
-        let (file, problems) = (unit_file_in(&folder)?, &mut reading.problems);
-        let evaluation = Evaluation::new(self.invocation, &self.parsed, &folder, values);
-        let opened = Config::open(&evaluation, &file).map_err(|gap| gap.reason.to_string());
-        let Some(config) = problems.note(opened) else { return Some(file) };
-        if let Ok(autoinclude) = Config::open(&evaluation, &folder.join(AUTOINCLUDE_FILE)) {
-            settings.fill_in(&autoinclude, &autoinclude.body);
-        }
-        settings.fill_in(&config, &config.body);
-        config.merged().rev().for_each(|(included, _)| settings.fill_in(included, &included.body));
-        for include in &config.includes {
-            match &include.config {
-                Ok(included) => reading.parts.extend(included.file.disk_paths()),
-                Err(gap) if include.strategy != Strategy::NoMerge => {
-                    problems.cannot_evaluate(&file.to_string(), "include", &gap.passed_on());
-                }
-                Err(_) => {}
-            }
-        }
-
-        let binary = settings.binary.take().transpose().unwrap_or_else(|gap| {
-            problems.cannot_evaluate(&file.to_string(), "terraform_binary", &gap.passed_on());
-            None
-        });
-        let environment = self.invocation.environment();
-        let generated =
-            settings.generate.iter().filter_map(|(label, block)| generated(label, block, problems));
-        let generated: Vec<Generated> = generated.collect();
-        let given = vec![config.inputs(), variables::in_environment(environment)];
-        for tool in self.invocation.tools(binary.as_deref(), &folder) {
-            let (mut call, mut local_source) = (None, None);
-            match (
-                source(&settings, self.invocation.registry_host(&tool), problems),
-                &settings.source,
-            ) {
-                (Some(Source::Remote(remote)), _) => call = Some(*remote),
-                (Some(Source::Local(path)), Some(setting)) => {
-                    let source = setting.locate(&folder, &path);
-                    if !source.exists() {
-                        problems
-                            .mistakes
-                            .push(format!("in {}: there is no folder {source}", setting.file));
-                    }
-                    reading.parts.extend(source.disk_paths());
-                    local_source = Some(source);
-                }
-                (_, None) => local_source = Some(folder.clone()),
-                _ => {}
-            }
-            let tool = tool.in_workspace_of(&folder, environment);
-            let (folder, generated, given) = (folder.clone(), generated.clone(), given.clone());
-            reading.units.push(Unit { folder, call, local_source, generated, given, tool });
-        }
-        Some(file)
+/// Adds the unit in the evaluation's folder to `reading`. Returns the unit's file, if there is one.
+pub fn read_unit(
+    evaluation: &Evaluation<'_>,
+    mut settings: Settings,
+    reading: &mut Reading,
+) -> Option<Place> {
+    let Evaluation { folder, invocation, .. } = evaluation;
+    let (file, problems) = (unit_file_in(folder)?, &mut reading.problems);
+    let opened = Config::open(evaluation, &file).map_err(|gap| gap.reason.to_string());
+    let Some(config) = problems.note(opened) else { return Some(file) };
+    if let Ok(autoinclude) = Config::open(evaluation, &folder.join(AUTOINCLUDE_FILE)) {
+        settings.fill_in(&autoinclude, &autoinclude.body);
     }
+    settings.fill_in(&config, &config.body);
+    config.merged().rev().for_each(|(included, _)| settings.fill_in(included, &included.body));
+    for include in &config.includes {
+        match &include.config {
+            Ok(included) => reading.parts.extend(included.file.disk_paths()),
+            Err(gap) if include.strategy != Strategy::NoMerge => {
+                problems.cannot_evaluate(&file.to_string(), "include", &gap.passed_on());
+            }
+            Err(_) => {}
+        }
+    }
+
+    let binary = settings.binary.take().transpose().unwrap_or_else(|gap| {
+        problems.cannot_evaluate(&file.to_string(), "terraform_binary", &gap.passed_on());
+        None
+    });
+    let environment = invocation.environment();
+    let generated =
+        settings.generate.iter().filter_map(|(label, block)| generated(label, block, problems));
+    let generated: Vec<Generated> = generated.collect();
+    let given = vec![config.inputs(), variables::in_environment(environment)];
+    for tool in invocation.tools(binary.as_deref(), folder) {
+        let (mut call, mut local_source) = (None, None);
+        match (source(&settings, invocation.registry_host(&tool), problems), &settings.source) {
+            (Some(Source::Remote(remote)), _) => call = Some(*remote),
+            (Some(Source::Local(path)), Some(setting)) => {
+                let source = setting.locate(folder, &path);
+                if !source.exists() {
+                    problems
+                        .mistakes
+                        .push(format!("in {}: there is no folder {source}", setting.file));
+                }
+                reading.parts.extend(source.disk_paths());
+                local_source = Some(source);
+            }
+            (_, None) => local_source = Some(folder.clone()),
+            _ => {}
+        }
+        let tool = tool.in_workspace_of(folder, environment);
+        let (folder, generated, given) = (folder.clone(), generated.clone(), given.clone());
+        reading.units.push(Unit { folder, call, local_source, generated, given, tool });
+    }
+    Some(file)
 }
 
 fn source(settings: &Settings, registry_host: &str, problems: &mut Problems) -> Option<Source> {

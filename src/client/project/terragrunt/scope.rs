@@ -4,14 +4,34 @@
 use std::path::{Component, Path, PathBuf};
 
 use super::config::{Config, VALUES_FILE};
-use super::{UNIT_FILES, unit_file_in};
+use super::files::{UNIT_FILES, unit_file_in};
 use crate::base::text;
 use crate::base::version::Constraint;
 use crate::client::project::terraform::{Place, variables};
-use crate::hcl::{Gap, Outcome, Value, render};
+use crate::hcl::{Budget, Gap, Outcome, Scope, Value, render};
+
+impl Scope for Config<'_> {
+    fn budget(&self) -> &Budget {
+        &self.evaluation.budget
+    }
+
+    fn variable(&self, name: &str, member: Option<&str>) -> Outcome {
+        match (name, member) {
+            ("local", _) => self.locals.get(self, member),
+            ("include", _) => self.exposed(member),
+            ("values", _) => self.values()?.select(member),
+            ("feature", Some(member)) => self.feature(member),
+            _ => Err(Gap::unknown(format!("it uses `{name}`, which only a real run knows"))),
+        }
+    }
+
+    fn call(&self, name: &str, arguments: &[Value]) -> Option<Outcome> {
+        call_function(self, name, arguments).transpose()
+    }
+}
 
 /// Gives `None` if no function here has this name and so many arguments.
-pub fn call(config: &Config<'_>, name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
+fn call_function(config: &Config<'_>, name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
     let (folder, environment) = (&config.folder, config.evaluation.invocation.environment());
     // Terraform's own file functions start from the file that calls them, even an included one.
     let beside = |path: &Value| Ok::<_, Gap>(config.file.parent().join(&*path.as_text()?));
