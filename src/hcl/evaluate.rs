@@ -178,14 +178,11 @@ impl Evaluator<'_> {
         if matches!(operator, And | Or) {
             // One side can decide it, whatever the other is.
             let decisive = operator == Or;
-            let sides = [left, right].map(|side| side?.as_bool());
-            if sides.contains(&Ok(decisive)) {
+            let [left, right] = [left, right].map(|side| side?.as_bool());
+            if left == Ok(decisive) || right == Ok(decisive) {
                 return Ok(decisive.into());
             }
-            return sides
-                .into_iter()
-                .try_for_each(|side| side.map(drop))
-                .map(|()| (!decisive).into());
+            return left.and(right).map(Value::from);
         }
         let (left, right) = (left?, right?);
         if matches!(operator, Eq | NotEq) {

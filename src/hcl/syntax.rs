@@ -84,16 +84,14 @@ impl Block {
             let has_labels = !members(member).any(|(_, inner)| matches!(inner, Json::String(_)));
             for _ in (0..depth).filter(|_| has_labels) {
                 for (labels, outer) in std::mem::take(&mut bodies) {
-                    bodies.extend(
-                        members(outer)
-                            .map(|(label, inner)| ([&labels[..], &[label]].concat(), inner)),
-                    );
+                    for (label, inner) in members(outer) {
+                        bodies.push(([&labels[..], &[label]].concat(), inner));
+                    }
                 }
             }
             for (labels, body) in bodies {
-                block
-                    .blocks
-                    .extend(objects(body).map(|one| Block::of_json(key, &labels, one, schema)));
+                let blocks = objects(body).map(|body| Block::of_json(key, &labels, body, schema));
+                block.blocks.extend(blocks);
             }
         }
         block

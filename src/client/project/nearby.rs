@@ -78,9 +78,8 @@ fn each_text(projects: &[PathBuf], mut read: impl FnMut(&str)) -> Result<()> {
                 searched += text.len();
                 read(&text);
                 let sources = climbing.captures_iter(&text).filter_map(|found| found.get(1));
-                for called in
-                    sources.filter_map(|source| real(&path.with_file_name(source.as_str())))
-                {
+                let sources = sources.map(|source| path.with_file_name(source.as_str()));
+                for called in sources.filter_map(|source| real(&source)) {
                     let has_room = places.len() < projects.len() + MAX_FOLDERS_OUTSIDE;
                     if has_room && !places.iter().any(|known| called.starts_with(known)) {
                         places.push(called.clone());

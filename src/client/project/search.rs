@@ -102,11 +102,8 @@ impl Search {
                 !is_unit(folder) && (lock_file_in(folder).is_some() || has_configuration(folder))
             })
             .collect();
-        if is_recursive
-            && of_terragrunt.is_empty()
-            && plain.is_empty()
-            && problems.mistakes.is_empty()
-        {
+        let is_empty = of_terragrunt.is_empty() && plain.is_empty();
+        if is_recursive && is_empty && problems.mistakes.is_empty() {
             return Err(format!(
                 "{top} has no {LOCK_FILE}, and no configuration of Terraform or Terragrunt"
             ));
@@ -124,13 +121,11 @@ impl Search {
                 None => found.projects.push(project),
             }
         }
-        let plain = plain.into_iter().filter(|folder| !reading.parts.contains(folder.path()));
-        let plain: Vec<(&Place, Project)> = plain
-            .flat_map(|folder| {
-                self.projects(folder).into_iter().map(move |project| (folder, project))
-            })
-            .collect();
-        for (folder, project) in &plain {
+        let mut projects = Vec::new();
+        for folder in plain.into_iter().filter(|folder| !reading.parts.contains(folder.path())) {
+            projects.extend(self.projects(folder).into_iter().map(|project| (folder, project)));
+        }
+        for (folder, project) in &projects {
             // Note the folders that this project calls as modules, but not those above it: a folder
             // is still a project if an example inside it calls it.
             let others =
@@ -144,9 +139,8 @@ impl Search {
                 || lock_file_in(folder).is_some()
                 || Files::tests(folder).iter().any(|tests| !tests.is_empty())
         };
-        found.projects.extend(
-            plain.into_iter().filter(|(folder, _)| is_root(folder)).map(|(_, project)| project),
-        );
+        let roots = projects.into_iter().filter(|(folder, _)| is_root(folder));
+        found.projects.extend(roots.map(|(_, project)| project));
         Ok(found)
     }
 
@@ -155,7 +149,8 @@ impl Search {
         let circumstances = &self.invocation.circumstances;
         let read = |tool: Tool| {
             let given = vec![variables::in_environment(&circumstances.environment)];
-            Project::read(folder, given, tool.in_workspace_of(folder, &circumstances.environment))
+            let tool = tool.in_workspace_of(folder, &circumstances.environment);
+            Project::read(folder, given, Vec::new(), tool)
         };
         if let Some(tool) = &self.tool {
             return vec![read(tool.clone())];
@@ -195,9 +190,8 @@ fn folders_under(top: &Place, problems: &mut Problems) -> Vec<Place> {
                 && child.name() != "node_modules"
                 && child.path().symlink_metadata().is_ok_and(|found| found.is_dir())
         };
-        pending.extend(
-            problems.note(folder.children()).into_iter().flatten().rev().filter(is_searched),
-        );
+        let children = problems.note(folder.children()).unwrap_or_default();
+        pending.extend(children.into_iter().rev().filter(is_searched));
         folders.push(folder);
     }
     folders

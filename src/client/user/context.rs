@@ -219,10 +219,8 @@ impl<'a> Contexts<'a> {
                 upstream.credential_problem.clone().filter(|_| !token.may_exist());
             let own =
                 Upstream { credential_problem, users: self.users(token), ..upstream.personal() };
-            ways.insert(
-                "*".to_owned(),
-                UsersWay { upstream: Arc::new(own), is_the_only_way: false },
-            );
+            let way = UsersWay { upstream: Arc::new(own), is_the_only_way: false };
+            ways.insert("*".to_owned(), way);
         }
         for host in served.iter().filter(|host| upstream.serves(host)) {
             let Some(redirect) = self.set_up.redirect(host) else {

@@ -80,7 +80,5 @@ pub fn implied_mirrors(environment: &Environment, tool: &str) -> Vec<PathBuf> {
         .into_iter()
         .chain(plugin_folders(environment, tool))
         .chain(shared.map(|folder| folder.join("terraform/plugins")));
-    all.filter(|folder| folder.is_dir())
-        .filter_map(|folder| std::path::absolute(folder).ok())
-        .collect()
+    all.filter(|path| path.is_dir()).filter_map(|path| std::path::absolute(path).ok()).collect()
 }

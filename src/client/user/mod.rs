@@ -73,10 +73,8 @@ impl SetUp {
             let named = files::named(environment, name);
             let paths = files::configuration(environment, name, named.clone());
             for path in &paths {
-                settings.add(
-                    path,
-                    sources.entry(path.clone()).or_insert_with(|| text::read_file(path)),
-                );
+                let source = sources.entry(path.clone()).or_insert_with(|| text::read_file(path));
+                settings.add(path, source);
             }
             let helper =
                 settings.helper.as_ref().and_then(|one| Helper::find(environment, name, one));
@@ -170,10 +168,7 @@ impl SetUp {
                 None => Ok(known),
             }
         };
-        UsersToken {
-            known: is_possible.then(|| token.boxed().shared()),
-            sent_for,
-            sent: Arc::default(),
-        }
+        let known = is_possible.then(|| token.boxed().shared());
+        UsersToken { known, sent_for, sent: Arc::default() }
     }
 }

@@ -103,10 +103,8 @@ impl Settings {
             }
             "registry_protocols" => self.set_other(name.to_owned(), Node::Block(node.body()?)),
             "oci_default_credentials" => {
-                self.set_other(
-                    name.to_owned(),
-                    Node::Block(with_whole_paths(node.body()?, folder)),
-                );
+                let body = with_whole_paths(node.body()?, folder);
+                self.set_other(name.to_owned(), Node::Block(body));
             }
             // A name without an underscore may be that of a field inside the tools, which they would
             // try to fill. Any other is passed on, since a newer tool may know it.

@@ -293,18 +293,8 @@ mod tests {
     fn a_mistake_is_named_by_its_line_alone() {
         let deep = format!("a = {}", "[".repeat(100_000));
         let labelled = "a ".repeat(100_000);
-        for mistake in [
-            "a = ***",
-            "a = secret",
-            "a = \"secret",
-            "a {",
-            "}",
-            "/* a",
-            "a =",
-            "a",
-            &deep,
-            &labelled,
-        ] {
+        let short = ["a = ***", "a = secret", "a = \"secret", "a {", "}", "/* a", "a =", "a"];
+        for mistake in short.into_iter().chain([deep.as_str(), labelled.as_str()]) {
             let problem = read(&format!("b = 1\n{mistake}")).unwrap_err();
             assert!(problem.starts_with("line 2: ") && !problem.contains("secret"), "{problem}");
         }

@@ -18,12 +18,10 @@ pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
             let wrapped = position.checked_rem_euclid(members.len() as i64);
             wrapped.and_then(|at| members.get(at as usize)).ok_or_else(|| fails(name))?.clone()
         }
-        ("index", [list, wanted]) => list
-            .as_list()?
-            .iter()
-            .position(|member| member == wanted)
-            .ok_or_else(|| fails(name))?
-            .into(),
+        ("index", [list, wanted]) => {
+            let position = list.as_list()?.iter().position(|member| member == wanted);
+            position.ok_or_else(|| fails(name))?.into()
+        }
         ("lookup", [map, key, default @ ..]) => {
             let found = map.as_map()?.get(&*key.as_text()?).or(default.first());
             found.ok_or_else(|| fails(name))?.clone()
@@ -85,11 +83,10 @@ pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
             Value::Number(list.as_list()?.iter().map(Value::as_number).sum::<Outcome<_>>()?)
         }
         ("range", [end]) => range(0.0, end.as_number()?, None)?,
-        ("range", [start, end, step @ ..]) => range(
-            start.as_number()?,
-            end.as_number()?,
-            step.first().map(Value::as_number).transpose()?,
-        )?,
+        ("range", [start, end]) => range(start.as_number()?, end.as_number()?, None)?,
+        ("range", [start, end, step, ..]) => {
+            range(start.as_number()?, end.as_number()?, Some(step.as_number()?))?
+        }
         ("tolist", [list]) => Value::list(list.as_list()?.to_vec()),
         ("toset", [list]) => Value::set(list.as_list()?.to_vec()),
         ("tomap" | "sensitive" | "nonsensitive", [same]) => same.clone(),
@@ -127,14 +124,13 @@ fn range(start: f64, end: f64, step: Option<f64>) -> Outcome {
 pub fn deep_merge(under: &Value, over: &Value) -> Value {
     match (under, over) {
         (Value::Map(under), Value::Map(over)) => {
-            let merged = over.members.iter().map(|(key, member)| {
-                let earlier = under.members.get(key);
-                (
-                    key.clone(),
-                    earlier.map_or_else(|| member.clone(), |earlier| deep_merge(earlier, member)),
-                )
-            });
-            Value::map(under.members.clone().into_iter().chain(merged))
+            let mut merged = under.members.clone();
+            for (key, member) in &over.members {
+                let entry =
+                    merged.entry(key.clone()).and_modify(|old| *old = deep_merge(old, member));
+                entry.or_insert_with(|| member.clone());
+            }
+            Value::map(merged)
         }
         (Value::List(under), Value::List(over)) => {
             Value::list(under.members.iter().chain(&over.members).cloned())

@@ -49,7 +49,7 @@ impl InitInputs {
             };
             let from_environment = vec![variables::in_environment(environment)];
             let from_flags = arguments.variables.iter().map(value).collect();
-            Project::read_between(&place, from_environment, from_flags, tool.clone())
+            Project::read(&place, from_environment, from_flags, tool.clone())
         };
         let mut project = on_large_stack(read).ok()?;
         // The tool stops at a mistake in the project before it fetches anything.

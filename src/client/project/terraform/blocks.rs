@@ -52,11 +52,10 @@ fn needed_blocks(source: &str) -> Option<Block> {
             continue;
         }
         let is_open = first.trim_end().ends_with('{');
-        let inner: Vec<&str> = if is_open {
-            lines.by_ref().take_while(|line| !line.starts_with('}')).collect()
-        } else {
-            Vec::new()
-        };
+        let mut inner = Vec::new();
+        if is_open {
+            inner.extend(lines.by_ref().take_while(|line| !line.starts_with('}')));
+        }
         let with = |lines: &[&str]| {
             let block =
                 format!("{first}\n{}\n{}", lines.join("\n"), if is_open { "}" } else { "" });

@@ -34,16 +34,8 @@ impl Version<'_> {
 
     fn compare_numbers(&self, other: &Version<'_>) -> Ordering {
         let width = self.numbers.len().max(other.numbers.len());
-        let padded = |version: &Version<'_>| {
-            version
-                .numbers
-                .iter()
-                .copied()
-                .chain(std::iter::repeat(0))
-                .take(width)
-                .collect::<Vec<_>>()
-        };
-        padded(self).cmp(&padded(other))
+        let at = |version: &Version<'_>, index| *version.numbers.get(index).unwrap_or(&0);
+        (0..width).map(|index: usize| at(self, index)).cmp((0..width).map(|index| at(other, index)))
     }
 
     fn starts_like(&self, other: &Version<'_>, count: usize) -> bool {

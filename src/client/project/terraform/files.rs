@@ -69,11 +69,8 @@ impl Files {
     /// OpenTofu's files that replace none of Terraform's.
     pub fn additions(&self) -> Vec<Place> {
         let is_here = |name: &String| self.terraforms.iter().any(|file| file.name() == *name);
-        self.opentofus
-            .iter()
-            .filter(|(_, twin)| !is_here(twin))
-            .map(|(file, _)| file.clone())
-            .collect()
+        let added = self.opentofus.iter().filter(|(_, twin)| !is_here(twin));
+        added.map(|(file, _)| file.clone()).collect()
     }
 
     /// The files that one of the tools reads, with the override files last.

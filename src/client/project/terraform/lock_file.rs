@@ -1,6 +1,6 @@
 //! The providers that a lock file names.
 
-use hcl::{Block, Body, Expression};
+use hcl::{Block, Body};
 use serde_json::Value;
 
 use super::place::Place;
@@ -37,22 +37,10 @@ pub fn lock_file_in(folder: &Place) -> Option<Place> {
     folder.children().ok()?.into_iter().rfind(|file| file.name().eq_ignore_ascii_case(LOCK_FILE))
 }
 
-/// Parses a file in which nothing needs evaluating.
-fn parse_hcl(source: &str) -> Result<Body, String> {
-    on_large_stack(|| parse_body(source).map(Body::from))?
-}
-
-/// A literal as JSON. Anything computed becomes the text `${…}`.
-fn literal(expression: &Expression) -> serde_json::Value {
-    serde_json::to_value(hcl::Value::from(expression.clone())).unwrap_or_default()
-}
-
-fn attribute<'a>(body: &'a Body, name: &str) -> Option<&'a Expression> {
-    body.attributes().find(|attribute| attribute.key() == name).map(|attribute| attribute.expr())
-}
-
-fn label(block: &Block) -> &str {
-    block.labels().first().map_or("", |label| label.as_str())
+/// The value of an attribute as JSON, without evaluating it: an expression becomes `${…}`.
+fn literal(block: &Block, name: &str) -> Option<Value> {
+    let attribute = block.body().attributes().find(|attribute| attribute.key() == name)?;
+    serde_json::to_value(hcl::Value::from(attribute.expr().clone())).ok()
 }
 
 /// Blocks.
@@ -66,28 +54,21 @@ pub fn read_lock_file(file: &Place) -> Result<Vec<Locked>, String> {
 /// Blocks.
 pub fn parse_lock_file(source: &str) -> Result<Vec<Locked>, String> {
     let locked = |block: &Block| {
-        let version = attribute(block.body(), "version").map(literal).unwrap_or_default();
-        let version = version
-            .as_str()
-            .ok_or_else(|| format!("the provider {} has no `version`", label(block)))?;
-        let hashes = attribute(block.body(), "hashes").map(literal).unwrap_or_default();
-        let hashes = hashes.as_array().into_iter().flatten().filter_map(Value::as_str).map(
-            |hash| match hash.starts_with("h1:") {
-                true => hash.to_owned(),
-                false => hash.to_lowercase(),
-            },
-        );
-        let constraints = attribute(block.body(), "constraints").map(literal);
+        let label = block.labels().first().map_or("", |label| label.as_str());
+        let version = literal(block, "version").unwrap_or_default();
+        let version =
+            version.as_str().ok_or_else(|| format!("the provider {label} has no `version`"))?;
+        let hashes = literal(block, "hashes").unwrap_or_default();
+        let hashes = (hashes.as_array().into_iter().flatten().filter_map(Value::as_str))
+            .map(|hash| if hash.starts_with("h1:") { hash.into() } else { hash.to_lowercase() });
+        let constraints = literal(block, "constraints");
         Ok(Locked {
             version: version.to_owned(),
             constraints: constraints.as_ref().and_then(Value::as_str).map(str::to_owned),
-            reference: Reference::of_kind(PROVIDER, &format!("{}@{version}", label(block)))?,
+            reference: Reference::of_kind(PROVIDER, &format!("{label}@{version}"))?,
             hashes: hashes.collect(),
         })
     };
-    parse_hcl(source)?
-        .blocks()
-        .filter(|block| block.identifier() == "provider")
-        .map(locked)
-        .collect()
+    let body = on_large_stack(|| parse_body(source).map(Body::from))??;
+    body.blocks().filter(|block| block.identifier() == "provider").map(locked).collect()
 }

@@ -65,11 +65,8 @@ impl Module {
     pub fn parse(files: &[Place], is_opentofu: bool, problems: &mut Problems) -> Module {
         let mut module = Module::default();
         for file in files {
-            let origin = Origin {
-                file: file.to_string(),
-                is_override: is_override(&file.name()),
-                is_opentofu,
-            };
+            let is_override = is_override(&file.name());
+            let origin = Origin { file: file.to_string(), is_override, is_opentofu };
             blocks_in(file, problems).into_iter().for_each(|block| module.add(block, &origin));
         }
         module
@@ -113,13 +110,11 @@ impl Module {
             "terraform" => block.blocks.iter().for_each(|inner| self.add_setting(inner, origin)),
             "provider" => {
                 let alias = text_of(&block, "alias").unwrap_or_default();
-                let (key, version) =
-                    ([block.kind.clone(), block.label.clone(), alias], text_of(&block, "version"));
+                let key = [block.kind.clone(), block.label.clone(), alias];
+                let version = text_of(&block, "version");
                 if version.is_some() || !self.users.contains_key(&key) {
-                    self.users.insert(
-                        key,
-                        User { provider: block.label, version, file: origin.file.clone() },
-                    );
+                    let file = origin.file.clone();
+                    self.users.insert(key, User { provider: block.label, version, file });
                 }
             }
             // Terraform accepts an override of an ephemeral resource, but does not apply it.
@@ -168,9 +163,8 @@ impl Module {
     /// The second part of `key` is a resource's type, whose first word names its provider unless the
     /// block names another.
     fn add_user(&mut self, key: [String; 3], block: &Block, origin: &Origin) {
-        let chosen = block
-            .attribute("provider")
-            .and_then(|named| names_in_reference(named).into_iter().next());
+        let reference = block.attribute("provider").map(names_in_reference);
+        let chosen = reference.and_then(|names| names.into_iter().next());
         if chosen.is_some() || !self.users.contains_key(&key) {
             let [_, resource_type, _] = &key;
             let implied = || resource_type.split('_').next().unwrap_or_default().to_lowercase();
@@ -195,12 +189,8 @@ impl Module {
     fn users(&self) -> impl Iterator<Item = &User> {
         // For Terraform, a resource's own block says which provider imports it.
         let is_declared = |[kind, resource_type, name]: &[String; 3]| {
-            kind == "import"
-                && self.users.contains_key(&[
-                    "resource".to_owned(),
-                    resource_type.clone(),
-                    name.clone(),
-                ])
+            let resource = || ["resource".to_owned(), resource_type.clone(), name.clone()];
+            kind == "import" && self.users.contains_key(&resource())
         };
         let counted = self.users.iter().filter(move |(key, _)| !is_declared(key));
         counted.map(|(_, user)| user).filter(|user| !user.provider.is_empty())
@@ -255,10 +245,7 @@ fn text_of(block: &Block, attribute: &str) -> Option<String> {
 
 /// The source of a provider that has only a local name.
 fn implied_source(name: &str) -> String {
-    match name {
-        "terraform" => "terraform.io/builtin/terraform".to_owned(),
-        name => name.to_owned(),
-    }
+    if name == "terraform" { "terraform.io/builtin/terraform" } else { name }.to_owned()
 }
 
 pub fn is_built_in(source: &str) -> bool {

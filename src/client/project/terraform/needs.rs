@@ -120,10 +120,8 @@ impl Needs {
         let (mut modules, mut visits) = (HashMap::new(), Visits::default());
         while let Some((folder, given)) = pending.pop() {
             if modules.len() >= MAX_FOLDERS {
-                needs
-                    .problems
-                    .mistakes
-                    .push(format!("{root} calls more than {MAX_FOLDERS} folders"));
+                let mistake = format!("{root} calls more than {MAX_FOLDERS} folders");
+                needs.problems.mistakes.push(mistake);
                 break;
             }
             let module = modules.entry(folder.path().to_owned()).or_insert_with(|| {
@@ -180,10 +178,8 @@ impl Needs {
         let setting = |key: &str| -> Outcome<_> {
             let value =
                 block.attributes.get(key).map(|value| evaluate(scope, value)).transpose()?;
-            let text = value
-                .filter(|value| *value != Value::Null)
-                .map(|value| value.as_text())
-                .transpose()?;
+            let value = value.filter(|value| *value != Value::Null);
+            let text = value.as_ref().map(Value::as_text).transpose()?;
             match text.as_deref().and_then(gap_in_draft) {
                 Some(gap) => Err(Gap { draft: text, ..gap }),
                 None => Ok(text),

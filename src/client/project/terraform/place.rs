@@ -12,6 +12,7 @@ use bytes::Bytes;
 
 use super::tree::{self, Tree, names_in};
 use crate::base::text;
+use crate::hcl::{Gap, Outcome};
 
 const MAX_FILE_SIZE: u64 = 16 << 20;
 
@@ -119,13 +120,9 @@ impl Place {
         {
             return self.clone();
         }
-        let mut layers = self.layers();
-        let lowest = layers.pop();
-        layers
-            .into_iter()
-            .find(Place::exists)
-            .or(lowest)
-            .map_or_else(|| self.clone(), |layer| layer.origin())
+        let layers = self.layers();
+        let layer = layers.iter().rev().skip(1).rfind(|upper| upper.exists()).or(layers.last());
+        layer.map_or_else(|| self.clone(), Place::origin)
     }
 
     /// The paths on the disk that this is made of.
@@ -170,6 +167,12 @@ impl Place {
             }
             _ => self.layers().iter().find_map(|layer| layer.read().transpose()).transpose(),
         }
+    }
+
+    /// The content of a file that an expression names. A missing file is an error, as in a real
+    /// run; the content of an unreadable file is unknown.
+    pub fn read_required(&self) -> Outcome<Bytes> {
+        self.read().map_err(Gap::unknown)?.ok_or_else(|| Gap::error(format!("there is no {self}")))
     }
 
     /// The text of a file that only gives hints, so that one which cannot be read is like none.

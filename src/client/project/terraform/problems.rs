@@ -29,15 +29,11 @@ impl Problems {
     /// `source` is what is known of it, or the name of its setting. Its expression is never shown,
     /// since the arguments of a command could hold a token.
     pub fn cannot_evaluate(&mut self, file: &str, source: &str, gap: &Gap) {
-        self.cannot_mirror(
-            file,
-            &gap.draft.as_deref().unwrap_or(source).replace(UNKNOWN, "${…}"),
-            &format!("it cannot be evaluated: {}", gap.reason),
-            match gap.is_error {
-                true => "correct that, or name what it comes to as another target",
-                false => "write it without that, or name what it comes to as another target",
-            },
-        );
+        let source = gap.draft.as_deref().unwrap_or(source).replace(UNKNOWN, "${…}");
+        let reason = format!("it cannot be evaluated: {}", gap.reason);
+        let fix = if gap.is_error { "correct that" } else { "write it without that" };
+        let remedy = format!("{fix}, or name what it comes to as another target");
+        self.cannot_mirror(file, &source, &reason, &remedy);
     }
 }
 

@@ -20,19 +20,9 @@ pub struct Project {
 }
 
 impl Project {
-    /// `given` are maps of values for its variables, of which the later win, and its own `.tfvars`
-    /// files over all of them.
-    pub fn read(folder: &Place, given: Vec<Value>, tool: Tool) -> Project {
-        Project::read_between(folder, given, Vec::new(), tool)
-    }
-
-    /// The same, with the maps in `last` winning over its files.
-    pub fn read_between(
-        folder: &Place,
-        mut given: Vec<Value>,
-        last: Vec<Value>,
-        tool: Tool,
-    ) -> Project {
+    /// `given` and `last` are maps of variable values. From weakest to strongest, values come from
+    /// `given`, from the `.tfvars` files that load automatically, and from `last`.
+    pub fn read(folder: &Place, mut given: Vec<Value>, last: Vec<Value>, tool: Tool) -> Project {
         let files = folder.children().unwrap_or_default();
         let mut values: Vec<&Place> =
             files.iter().filter(|file| is_loaded_by_itself(&file.name())).collect();

@@ -132,11 +132,8 @@ impl SourceText<'_> {
         } else if is_relative || (is_terragrunt && is_plain && !is_bucket) {
             Some(Source::Local(self.text.replace('\\', "/")))
         } else if is_terragrunt && (getter, scheme) == ("", "file") {
-            Some(Source::Local(format!(
-                "{}{}",
-                address.trim_start_matches("file://"),
-                parts.subdir
-            )))
+            let path = address.trim_start_matches("file://");
+            Some(Source::Local(format!("{path}{}", parts.subdir)))
         } else if dialect == Dialect::Unit && (getter, scheme) == ("", "tfr") {
             let address = address.trim_start_matches("tfr://").trim_matches('/');
             let Some(version) = parts.option("version").filter(|version| !version.is_empty())
@@ -229,10 +226,8 @@ impl SourceText<'_> {
         default_host: &str,
         constraint: ClientConstraint,
     ) -> Result<Wanted, String> {
-        Ok(Wanted {
-            reference: self.reference(kind, default_host, "*")?,
-            constraint: Some(constraint),
-        })
+        let reference = self.reference(kind, default_host, "*")?;
+        Ok(Wanted { reference, constraint: Some(constraint) })
     }
 
     fn reference(
@@ -262,18 +257,14 @@ impl SourceText<'_> {
         let mut refuse =
             |reason: &str, remedy| problems.cannot_mirror(self.file, self.text, reason, remedy);
         if parts.option("sshkey").is_some() {
-            refuse(
-                "it carries an `sshkey`",
-                "take that out, and give the key to the git upstream as `ssh`",
-            );
+            let remedy = "take that out, and give the key to the git upstream as `ssh`";
+            refuse("it carries an `sshkey`", remedy);
             return None;
         }
         // The repository is fetched all the same, so that it is there once the source is respelled.
         if parts.address.starts_with("bitbucket.org/") && dialect != Dialect::Terraform {
-            refuse(
-                "for this shorthand the client first asks api.bitbucket.org",
-                "write it as git::https://bitbucket.org/OWNER/REPOSITORY.git",
-            );
+            let remedy = "write it as git::https://bitbucket.org/OWNER/REPOSITORY.git";
+            refuse("for this shorthand the client first asks api.bitbucket.org", remedy);
         }
         let revision = parts.option("ref").filter(|revision| !revision.is_empty());
         if revision.as_deref().is_some_and(|revision| !git::is_revision(revision)) {
@@ -285,10 +276,8 @@ impl SourceText<'_> {
             .map_err(|reason| refuse(&reason, "write it as git::https://HOST/PATH"))
             .ok()?;
         let repository = Repository { url, revision, spelling: Secret::new(spelling) };
-        Some(self.call(
-            Package::Git(repository),
-            &format!("{folder}/{}", parts.subdir.trim_matches('/')),
-        ))
+        let subdir = format!("{folder}/{}", parts.subdir.trim_matches('/'));
+        Some(self.call(Package::Git(repository), &subdir))
     }
 }
 
@@ -335,12 +324,8 @@ mod tests {
             Some(Source::Remote(call)) => match call.package {
                 Package::Registry(module) => format!("{module} [{}]", call.subdir),
                 Package::Git(Repository { spelling, revision, .. }) => {
-                    format!(
-                        "{} {} [{}]",
-                        spelling.reveal(),
-                        revision.unwrap_or_default(),
-                        call.subdir
-                    )
+                    let revision = revision.unwrap_or_default();
+                    format!("{} {revision} [{}]", spelling.reveal(), call.subdir)
                 }
             },
             None => String::new(),
@@ -399,10 +384,8 @@ mod tests {
             (Unit, "tfr:///o/n", "does not have the form"),
         ] {
             let outcome = read(dialect, text);
-            assert!(
-                outcome.split_once('!').is_some_and(|(_, said)| said.contains(reason)),
-                "{text}: {outcome}"
-            );
+            let (_, problems) = outcome.split_once('!').unwrap_or_default();
+            assert!(problems.contains(reason), "{text}: {outcome}");
         }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use serde::Deserialize;
 
-use super::module::Backend;
+use super::module::{Backend, is_built_in};
 use super::place::Place;
 use super::problems::Problems;
 use super::source::SourceText;
@@ -49,9 +49,5 @@ pub fn providers(
         resources.filter_map(|resource| resource.provider.split('"').nth(1)).collect();
     let wanted =
         |text| SourceText { text, version: None, file: "" }.provider(&tool.default_host).ok();
-    addresses
-        .into_iter()
-        .filter(|text| !super::module::is_built_in(text))
-        .filter_map(wanted)
-        .collect()
+    addresses.into_iter().filter(|text| !is_built_in(text)).filter_map(wanted).collect()
 }

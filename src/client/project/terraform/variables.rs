@@ -65,21 +65,15 @@ impl<'a> ModuleScope<'a> {
         if self.module.variables.contains_key(name) && flag("const") != Some(true) {
             self.has_used_a_late_variable.set(true);
         }
-        let mut given = None;
-        for values in self.given.iter().rev() {
-            given = values.as_map()?.get(name);
-            if given.is_some() {
-                break;
-            }
-        }
-        let value =
-            match given.filter(|value| **value != Value::Null || flag("nullable") != Some(false)) {
-                Some(value) => value.outcome()?,
-                None => {
-                    let lacking = || Gap::unknown(format!("`var.{name}` has no value"));
-                    evaluate(self, setting("default").ok_or_else(lacking)?)?
-                }
-            };
+        let mut layers = self.given.iter().rev().map(Value::as_map);
+        let given = layers.find_map(|map| map.map(|map| map.get(name)).transpose()).transpose()?;
+        let is_accepted =
+            |value: &&Value| **value != Value::Null || flag("nullable") != Some(false);
+        let missing = || Gap::unknown(format!("`var.{name}` has no value"));
+        let value = match given.filter(is_accepted) {
+            Some(value) => value.outcome()?,
+            None => evaluate(self, setting("default").ok_or_else(missing)?)?,
+        };
         match setting("type") {
             Some(declared) => conform(value, declared, &self.budget),
             None => Ok(value),
@@ -99,10 +93,8 @@ impl Scope for ModuleScope<'_> {
             ("terraform" | "tofu", Some("workspace"), Some(run)) => Ok(run.workspace.into()),
             ("path", Some("root"), Some(_)) => Ok(".".into()),
             ("path", Some("module"), Some(Run { root, folder, .. })) => {
-                Ok(match folder.path() == root.path() {
-                    true => ".".into(),
-                    false => folder.path().display().to_string().into(),
-                })
+                let is_root = folder.path() == root.path();
+                Ok(if is_root { ".".into() } else { folder.path().display().to_string().into() })
             }
             _ => Err(Gap::unknown(format!("it uses `{name}`, which only a real run knows"))),
         }
@@ -112,15 +104,10 @@ impl Scope for ModuleScope<'_> {
         let (Run { root, .. }, "file" | "fileexists", [path]) = (self.run?, name, arguments) else {
             return None;
         };
-        let read = || {
-            let file = root.join(&*path.as_text()?);
-            match (name, file.read().map_err(Gap::unknown)?) {
-                ("fileexists", content) => Ok(content.is_some().into()),
-                (_, Some(content)) => Ok(String::from_utf8_lossy(&content).into_owned().into()),
-                (_, None) => Err(Gap::error(format!("there is no {file}"))),
-            }
-        };
-        Some(read())
+        Some(path.as_text().and_then(|path| match (name, root.join(&*path)) {
+            ("file", file) => Ok(String::from_utf8_lossy(&file.read_required()?).as_ref().into()),
+            (_, file) => Ok(file.read().map_err(Gap::unknown)?.is_some().into()),
+        }))
     }
 }
 
@@ -131,17 +118,13 @@ pub fn constant(expression: &Expression) -> Outcome {
 
 /// The values that the environment gives a root module.
 pub fn in_environment(environment: &Environment) -> Value {
-    let variables = environment.iter();
-    Value::map(
-        variables.filter_map(|(name, value)| Some((name.strip_prefix("TF_VAR_")?, value.into()))),
-    )
+    let all = environment.iter();
+    Value::map(all.filter_map(|(name, text)| Some((name.strip_prefix("TF_VAR_")?, text.into()))))
 }
 
 /// The values in a `.tfvars` file.
 pub fn in_file(file: &Place) -> Outcome {
-    let bytes = file.read().map_err(Gap::unknown)?;
-    let bytes = bytes.ok_or_else(|| Gap::error(format!("there is no {file}")))?;
-    let parsed = parse_file(&file.name(), &bytes, |_, _| None)
+    let parsed = parse_file(&file.name(), &file.read_required()?, |_, _| None)
         .map_err(|problem| Gap::unknown(format!("cannot parse {file}: {problem}")))?;
     let module = Declarations::default();
     let scope = ModuleScope::new(&module, &[], None);

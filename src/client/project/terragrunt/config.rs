@@ -80,8 +80,7 @@ impl<'a> Evaluation<'a> {
 
     pub fn read(&self, file: &Place) -> Outcome<Bytes> {
         self.budget.spend(WORK_OF_A_FILE)?;
-        let bytes = file.read().map_err(Gap::unknown)?;
-        let bytes = bytes.ok_or_else(|| Gap::error(format!("there is no {file}")))?;
+        let bytes = file.read_required()?;
         self.budget.spend(bytes.len()).map(|()| bytes)
     }
 
@@ -215,11 +214,10 @@ impl<'a> Config<'a> {
             self.merged().map(|(config, _)| config).chain([self]).collect();
         let mut members = Vec::new();
         for config in &configs {
-            let others = config.body.attributes.iter().filter(|(name, _)| name != "inputs");
-            members
-                .extend(others.map(|(name, value)| {
-                    (name.clone(), Value::deferred(evaluate(*config, value)))
-                }));
+            for (name, value) in config.body.attributes.iter().filter(|(name, _)| name != "inputs")
+            {
+                members.push((name.clone(), Value::deferred(evaluate(*config, value))));
+            }
             for Block { kind, .. } in &config.body.blocks {
                 let gap = Gap::unknown(format!("it uses the `{kind}` block of another file"));
                 members.push((kind.clone(), Value::Unknown(gap)));
@@ -231,11 +229,8 @@ impl<'a> Config<'a> {
             })
         };
         let terraform = blocks_of("terraform").map(|(config, block)| config.attributes(block));
-        members.extend(
-            terraform
-                .reduce(|under, over| deep_merge(&under, &over))
-                .map(|all| ("terraform".into(), all)),
-        );
+        let terraform = terraform.reduce(|under, over| deep_merge(&under, &over));
+        members.extend(terraform.map(|merged| ("terraform".into(), merged)));
         if blocks_of("generate").next().is_some() {
             let generate = blocks_of("generate")
                 .map(|(config, block)| (&block.label, config.attributes(block)));
@@ -265,10 +260,8 @@ impl<'a> Config<'a> {
         let mut configs =
             std::iter::once(self).chain(self.merged().rev().map(|(config, _)| config));
         let default = configs.find_map(|config| {
-            config.value(
-                config.body.blocks_of("feature").find(|block| block.label == name)?,
-                "default",
-            )
+            let block = config.body.blocks_of("feature").find(|block| block.label == name)?;
+            config.value(block, "default")
         });
         let value = match (self.evaluation.invocation.feature(name), default) {
             (Some(given), Some(Ok(Value::Bool(_)))) => Value::from(given).as_bool()?.into(),
@@ -276,9 +269,8 @@ impl<'a> Config<'a> {
                 Value::Number(Value::from(given).as_number()?)
             }
             (Some(given), _) => given.into(),
-            (None, default) => {
-                default.ok_or_else(|| Gap::error(format!("there is no `feature.{name}`")))??
-            }
+            (None, Some(default)) => default?,
+            (None, None) => return Err(Gap::error(format!("there is no `feature.{name}`"))),
         };
         Ok(Value::map([("value", value)]))
     }

@@ -62,9 +62,8 @@ impl Invocation {
     /// Whether the command works on the folders below its own too.
     pub fn is_recursive(&self) -> bool {
         let words = ["--all", "-all", "--all=true", "-a", "--filter", "run-all", "stack"];
-        self.arguments
-            .iter()
-            .any(|argument| words.contains(&argument.as_str()) || argument.starts_with("--filter="))
+        let recurses = |word: &String| words.contains(&&**word) || word.starts_with("--filter=");
+        self.arguments.iter().any(recurses)
             || self.environment().get("TG_ALL").is_some_and(|flag| matches!(flag, "true" | "1"))
     }
 

@@ -61,8 +61,7 @@ fn call_function(config: &Config<'_>, name: &str, arguments: &[Value]) -> Outcom
             match default {
                 [default] if !file.exists() => default.clone(),
                 _ if file.name() == VALUES_FILE => {
-                    let config = Config::alone(config.evaluation, &file, folder)?;
-                    config.values()?
+                    Config::alone(config.evaluation, &file, folder)?.values()?
                 }
                 _ => Config::open(config.evaluation, &file)?.as_value(),
             }
@@ -106,9 +105,8 @@ fn shown(path: &Path) -> Value {
 
 fn text_of(config: &Config<'_>, file: &Place) -> Outcome<String> {
     let bytes = config.evaluation.read(file)?;
-    Ok(text::decode(&bytes)
-        .map_err(|cause| Gap::error(format!("cannot read {file}: {cause}")))?
-        .into_owned())
+    let text = text::decode(&bytes).map(String::from);
+    text.map_err(|cause| Gap::error(format!("cannot read {file}: {cause}")))
 }
 
 /// The path that leads from one folder to another.
@@ -134,9 +132,8 @@ fn included_folder(config: &Config<'_>, label: &[Value]) -> Outcome<Place> {
 
 fn repository_root(folder: &Place) -> Outcome<Place> {
     let mut folders = folder.path().ancestors().map(|path| folder.join(path));
-    folders
-        .find(|folder| folder.join(".git").exists())
-        .ok_or_else(|| Gap::error("it is in no git repository"))
+    let root = folders.find(|folder| folder.join(".git").exists());
+    root.ok_or_else(|| Gap::error("it is in no git repository"))
 }
 
 fn find_in_parent_folders(folder: &Place, arguments: &[Value]) -> Outcome {

@@ -61,9 +61,8 @@ impl Settings {
 
         let generate = |attributes| Generate { attributes, file: config.file.clone() };
         for block in body.blocks_of("generate") {
-            self.generate
-                .entry(block.label.clone())
-                .or_insert_with(|| generate(config.attributes(block)));
+            let entry = self.generate.entry(block.label.clone());
+            entry.or_insert_with(|| generate(config.attributes(block)));
         }
         // The blocks may also be given as one attribute, which is how they are taken from another file.
         let Some(all) = config.value(body, "generate").map(Value::deferred) else { return };

@@ -41,15 +41,9 @@ struct Instance {
 }
 
 impl Instance {
-    fn on_disk(folder: &Place) -> Instance {
+    fn on_disk(folder: Place) -> Instance {
         let settings = Settings::default();
-        Instance {
-            folder: folder.clone(),
-            values: None,
-            settings,
-            components: Vec::new(),
-            depth: 0,
-        }
+        Instance { folder, values: None, settings, components: Vec::new(), depth: 0 }
     }
 }
 
@@ -60,8 +54,9 @@ pub fn read(folders: &[Place], invocation: &Invocation, catalogs: &Catalogs) -> 
     let mut readings = Vec::new();
     for folder in folders {
         for read_one in [Reader::stack, Reader::unit] {
+            let instance = Instance::on_disk(folder.clone());
             let mut reading = Reading::default();
-            if let Some(file) = read_one(&mut reader, Instance::on_disk(folder), &mut reading) {
+            if let Some(file) = read_one(&mut reader, instance, &mut reading) {
                 readings.push((file.resolved().path().to_owned(), reading));
             }
         }
@@ -216,16 +211,10 @@ impl Reader<'_> {
     ) -> Option<Place> {
         let (source, problems) = (&component.source, &mut reading.problems);
         let file = &source.file.to_string();
-        let text = source
-            .text
-            .as_ref()
-            .map_err(|gap| problems.cannot_evaluate(file, &component.name, gap))
-            .ok()?;
-        match (SourceText { text, version: None, file }).classify(
-            Dialect::Component,
-            "",
-            problems,
-        )? {
+        let text = source.text.as_ref();
+        let text = text.map_err(|gap| problems.cannot_evaluate(file, &component.name, gap)).ok()?;
+        let source_text = SourceText { text, version: None, file };
+        match source_text.classify(Dialect::Component, "", problems)? {
             Source::Local(path) => Some(source.locate(stack, &path)),
             Source::Remote(call) => {
                 let catalog = self.catalogs.get(&call.package.key()).and_then(Option::as_ref);

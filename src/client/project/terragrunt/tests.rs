@@ -118,10 +118,7 @@ unit "d" {
                 format!("{} {}", name(&source.file), source.source)
             }
         };
-        remote_sources(&command, &Environment::default())
-            .into_iter()
-            .map(describe)
-            .collect::<Vec<_>>()
+        Vec::from_iter(remote_sources(&command, &Environment::default()).into_iter().map(describe))
     };
     let all = [
         "terragrunt.stack.hcl git.test ssh://git@git.test/d.git",

@@ -88,9 +88,8 @@ pub fn read_unit(
             (Some(Source::Local(path)), Some(setting)) => {
                 let source = setting.locate(folder, &path);
                 if !source.exists() {
-                    problems
-                        .mistakes
-                        .push(format!("in {}: there is no folder {source}", setting.file));
+                    let mistake = format!("in {}: there is no folder {source}", setting.file);
+                    problems.mistakes.push(mistake);
                 }
                 reading.parts.extend(source.disk_paths());
                 local_source = Some(source);
@@ -108,19 +107,13 @@ pub fn read_unit(
 fn source(settings: &Settings, registry_host: &str, problems: &mut Problems) -> Option<Source> {
     let source = settings.source.as_ref()?;
     let file = &source.file.to_string();
-    let text = source
-        .text
-        .as_ref()
-        .map_err(|gap| problems.cannot_evaluate(file, "terraform.source", gap))
-        .ok()?;
+    let text = source.text.as_ref();
+    let text = text.map_err(|gap| problems.cannot_evaluate(file, "terraform.source", gap)).ok()?;
     let version = settings.version.clone().transpose();
     let version =
         version.map_err(|gap| problems.cannot_evaluate(file, text, &gap.passed_on())).ok()?;
-    SourceText { text, version: version.as_deref(), file }.classify(
-        Dialect::Unit,
-        registry_host,
-        problems,
-    )
+    let source_text = SourceText { text, version: version.as_deref(), file };
+    source_text.classify(Dialect::Unit, registry_host, problems)
 }
 
 /// Gives `None` if the block does nothing to what the tool reads, or if that cannot be told.
@@ -152,12 +145,8 @@ fn generated(
             attribute("contents")?;
         }
         let keeps_existing = !is_disabled && is("if_exists", "skip".into());
-        Ok(Some(Generated {
-            label: format!("{file}, generate \"{label}\""),
-            path,
-            contents: known,
-            keeps_existing,
-        }))
+        let label = format!("{file}, generate \"{label}\"");
+        Ok(Some(Generated { label, path, contents: known, keeps_existing }))
     };
     let failed =
         |gap| problems.cannot_evaluate(&file.to_string(), &format!("generate.{label}"), &gap);
@@ -186,8 +175,8 @@ impl Unit {
                 written.insert(target.path().to_owned(), file);
             }
         }
-        let project =
-            Project::read(&copied.with_written(written), self.given.clone(), self.tool.clone());
+        let root = copied.with_written(written);
+        let project = Project::read(&root, self.given.clone(), Vec::new(), self.tool.clone());
         Project { name: self.folder.to_string(), ..project }
     }
 }
