@@ -1,12 +1,12 @@
-//! The bounds on an evaluation. Files come from upstream too, and a few lines can ask for endless work.
+//! Limits an evaluation. Files come from upstream too, and a few lines can ask for endless work.
 
 use std::cell::Cell;
 
-use super::value::{Gap, Outcome};
+use super::value::{EvalResult, NoValue};
 
-/// Work is counted in bytes that are read or made.
-const MAX_WORK: usize = 128 << 20;
-const WORK_OF_A_STEP: usize = 64;
+/// Work is counted in bytes read or produced, plus [`STEP_COST`] for each step.
+const MAX_EVALUATION_WORK: usize = 128 << 20;
+const STEP_COST: usize = 64;
 const MAX_EVALUATION_DEPTH: usize = 1000;
 
 #[derive(Default)]
@@ -16,24 +16,22 @@ pub struct Budget {
 }
 
 impl Budget {
-    pub fn spend(&self, work: usize) -> Outcome<()> {
+    pub fn spend(&self, work: usize) -> EvalResult<()> {
         self.spent.set(self.spent.get().saturating_add(work));
-        match self.spent.get() > MAX_WORK {
-            true => Err(Gap::unknown("it takes too much work")),
-            false => Ok(()),
-        }
+        let is_exhausted = self.spent.get() > MAX_EVALUATION_WORK;
+        if is_exhausted { Err(NoValue::unknown("it takes too much work")) } else { Ok(()) }
     }
 
-    /// Runs one step of an evaluation, inside the step that is running now.
-    pub fn step<T>(&self, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
-        self.spend(WORK_OF_A_STEP)?;
+    /// Runs `work` as one nested step, unless the work or depth limit is reached.
+    pub fn step<T>(&self, work: impl FnOnce() -> EvalResult<T>) -> EvalResult<T> {
+        self.spend(STEP_COST)?;
         let depth = self.depth.get();
         if depth >= MAX_EVALUATION_DEPTH {
-            return Err(Gap::unknown("it nests too deep, or refers to itself"));
+            return Err(NoValue::unknown("it nests too deep, or refers to itself"));
         }
         self.depth.set(depth + 1);
-        let outcome = work();
+        let result = work();
         self.depth.set(depth);
-        outcome
+        result
     }
 }

@@ -11,49 +11,53 @@ use hcl::edit::expr::{
 use super::budget::Budget;
 use super::functions;
 use super::syntax::parse_template;
-use super::value::{Gap, Outcome, Value, check_size};
+use super::value::{EvalResult, NoValue, Value, check_size};
 
-/// What the names in an expression stand for.
-pub trait Scope {
+/// Supplies the variables, and the functions beyond the built-in ones, that an expression may use.
+pub trait EvalScope {
     fn budget(&self) -> &Budget;
 
-    /// The value of `name.member`, or without a member of `name` as a whole.
-    fn variable(&self, name: &str, member: Option<&str>) -> Outcome;
+    /// The value of `name.member`, or of the whole of `name` if `member` is `None`.
+    fn variable(&self, name: &str, member: Option<&str>) -> EvalResult;
 
-    /// Calls a function that the language itself lacks, or gives `None` if this scope does too.
-    fn call(&self, name: &str, arguments: &[Value]) -> Option<Outcome>;
+    /// Calls a function that this scope adds, such as `file`. Returns `None` for any other name.
+    fn call(&self, name: &str, arguments: &[Value]) -> Option<EvalResult>;
 }
 
-pub fn evaluate(scope: &dyn Scope, expression: &Expression) -> Outcome {
+pub fn evaluate(scope: &dyn EvalScope, expression: &Expression) -> EvalResult {
     Evaluator { scope, bound: Vec::new() }.value(expression)
 }
 
-/// Renders the text of a template file, in which `variables` have their values.
-pub fn render(scope: &dyn Scope, source: &str, variables: &BTreeMap<String, Value>) -> Outcome {
+/// Renders the text of a template file, with `variables` in scope.
+pub fn render(
+    scope: &dyn EvalScope,
+    source: &str,
+    variables: &BTreeMap<String, Value>,
+) -> EvalResult {
     let template = parse_template(source)
-        .map_err(|problem| Gap::unknown(format!("a template cannot be parsed: {problem}")))?;
+        .map_err(|problem| NoValue::unknown(format!("a template cannot be parsed: {problem}")))?;
     Evaluator { scope, bound: variables.clone().into_iter().collect() }.template(&template)
 }
 
 pub struct Evaluator<'a> {
-    pub scope: &'a dyn Scope,
+    pub scope: &'a dyn EvalScope,
     /// The variables of the enclosing `for`s, innermost last.
     bound: Vec<(String, Value)>,
 }
 
 impl Evaluator<'_> {
-    pub fn value(&mut self, expression: &Expression) -> Outcome {
+    pub fn value(&mut self, expression: &Expression) -> EvalResult {
         let scope = self.scope;
-        scope.budget().step(|| self.unchecked(expression)?.within_bounds())
+        scope.budget().step(|| self.value_unbounded(expression)?.within_bounds())
     }
 
-    /// The value of an expression from which another is computed.
-    pub fn operand(&mut self, expression: &Expression) -> Outcome {
-        self.value(expression).map_err(|gap| gap.passed_on())
+    /// Evaluates an expression that feeds a computation, so any partial text is dropped.
+    pub fn operand(&mut self, expression: &Expression) -> EvalResult {
+        self.value(expression).map_err(|cause| cause.propagated())
     }
 
-    /// Runs `work` with the variables of one round of a `for`.
-    pub fn with_pair<T>(
+    /// Runs `work` with the key and value variables of one iteration of a `for` bound.
+    pub fn with_loop_variables<T>(
         &mut self,
         (key_name, member_name): (Option<&str>, &str),
         (key, member): (Value, Value),
@@ -62,12 +66,12 @@ impl Evaluator<'_> {
         let outer = self.bound.len();
         self.bound.extend(key_name.map(|name| (name.to_owned(), key)));
         self.bound.push((member_name.to_owned(), member));
-        let outcome = work(self);
+        let result = work(self);
         self.bound.truncate(outer);
-        outcome
+        result
     }
 
-    fn unchecked(&mut self, expression: &Expression) -> Outcome {
+    fn value_unbounded(&mut self, expression: &Expression) -> EvalResult {
         match expression {
             Expression::Null(_) => Ok(Value::Null),
             Expression::Bool(flag) => Ok((*flag.value()).into()),
@@ -82,10 +86,10 @@ impl Evaluator<'_> {
             Expression::HeredocTemplate(heredoc) => self.template(&heredoc.template),
             Expression::Parenthesis(inner) => self.value(inner.inner()),
             Expression::Variable(name) => self.variable(name.as_str(), None),
-            Expression::Conditional(choice) => match self.operand(&choice.cond_expr)?.as_bool()? {
-                true => self.value(&choice.true_expr),
-                false => self.value(&choice.false_expr),
-            },
+            Expression::Conditional(choice) => {
+                let is_true = self.operand(&choice.cond_expr)?.as_bool()?;
+                self.value(if is_true { &choice.true_expr } else { &choice.false_expr })
+            }
             Expression::FuncCall(call) => self.call(call),
             Expression::Traversal(traversal) => self.traversal(traversal),
             Expression::UnaryOp(unary) => {
@@ -100,11 +104,11 @@ impl Evaluator<'_> {
         }
     }
 
-    fn members<'e>(&mut self, all: impl Iterator<Item = &'e Expression>) -> Outcome<Vec<Value>> {
-        all.map(|expression| Value::member(self.value(expression))).collect()
+    fn members<'e>(&mut self, all: impl Iterator<Item = &'e Expression>) -> EvalResult<Vec<Value>> {
+        all.map(|expression| Value::allow_unknown(self.value(expression))).collect()
     }
 
-    fn object(&mut self, object: &Object) -> Outcome {
+    fn object(&mut self, object: &Object) -> EvalResult {
         let mut members = Vec::new();
         for (key, member) in object.iter() {
             let key = match key {
@@ -112,31 +116,35 @@ impl Evaluator<'_> {
                 ObjectKey::Expression(key) => self.operand(key)?.as_text()?.to_string(),
             };
             self.scope.budget().spend(key.len())?;
-            members.push((key, Value::member(self.value(member.expr()))?));
+            members.push((key, Value::allow_unknown(self.value(member.expr()))?));
         }
         Ok(Value::map(members))
     }
 
-    fn variable(&self, name: &str, member: Option<&str>) -> Outcome {
+    fn variable(&self, name: &str, member: Option<&str>) -> EvalResult {
         match self.bound.iter().rfind(|(bound, _)| bound == name) {
             Some((_, value)) => value.select(member),
             None => self.scope.variable(name, member),
         }
     }
 
-    fn traversal(&mut self, Traversal { expr, operators, .. }: &Traversal) -> Outcome {
-        // The scope is asked for the one member, so that it need not evaluate all the others.
+    fn traversal(&mut self, Traversal { expr, operators, .. }: &Traversal) -> EvalResult {
+        // The scope is asked for just this member, so that it need not evaluate the others.
         if let (Expression::Variable(name), [first, rest @ ..]) = (expr, &operators[..])
             && let TraversalOperator::GetAttr(member) = first.value()
         {
-            let start = Value::member(self.variable(name.as_str(), Some(member.as_str())))?;
+            let start = Value::allow_unknown(self.variable(name.as_str(), Some(member.as_str())))?;
             return self.traverse(start, rest);
         }
         let start = self.operand(expr)?;
         self.traverse(start, operators)
     }
 
-    fn traverse(&mut self, mut value: Value, mut rest: &[Decorated<TraversalOperator>]) -> Outcome {
+    fn traverse(
+        &mut self,
+        mut value: Value,
+        mut rest: &[Decorated<TraversalOperator>],
+    ) -> EvalResult {
         while let Some((operator, after)) = rest.split_first() {
             rest = after;
             value = match operator.value() {
@@ -148,35 +156,37 @@ impl Evaluator<'_> {
                     let is_index = |next: &Decorated<TraversalOperator>| {
                         matches!(next.value(), TraversalOperator::Index(_))
                     };
-                    let (each, after) =
+                    let (per_member, after) =
                         rest.split_at(rest.iter().position(is_index).unwrap_or(rest.len()));
                     rest = after;
-                    self.splat(&value, each)
+                    self.splat(&value, per_member)
                 }
             }
-            .or_else(|gap| Value::member(Err(gap)))?;
+            .or_else(|cause| Value::allow_unknown(Err(cause)))?;
         }
-        value.outcome()
+        value.known()
     }
 
-    fn splat(&mut self, value: &Value, each: &[Decorated<TraversalOperator>]) -> Outcome {
+    fn splat(&mut self, value: &Value, rest: &[Decorated<TraversalOperator>]) -> EvalResult {
         let members = match value {
             Value::Null => &[],
             Value::List(_) | Value::Set(_) | Value::Unknown(_) => value.as_list()?,
             single => std::slice::from_ref(single),
         };
         let budget = self.scope.budget();
-        let traversed =
-            |member: &Value| budget.step(|| Value::member(self.traverse(member.clone(), each)));
-        members.iter().map(traversed).collect::<Outcome<Vec<_>>>().map(Value::list)
+        let traversed = |member: &Value| {
+            budget.step(|| Value::allow_unknown(self.traverse(member.clone(), rest)))
+        };
+        members.iter().map(traversed).collect::<EvalResult<Vec<_>>>().map(Value::list)
     }
 
-    fn binary(&mut self, binary: &BinaryOp) -> Outcome {
+    fn binary(&mut self, binary: &BinaryOp) -> EvalResult {
         use BinaryOperator::*;
         let operator = *binary.operator.value();
-        let (left, right) = (self.operand(&binary.lhs_expr), self.operand(&binary.rhs_expr));
+        let left = self.operand(&binary.lhs_expr);
+        let right = self.operand(&binary.rhs_expr);
         if matches!(operator, And | Or) {
-            // One side can decide it, whatever the other is.
+            // `true || x` and `false && x` have a value even if `x` has none, in either order.
             let decisive = operator == Or;
             let [left, right] = [left, right].map(|side| side?.as_bool());
             if left == Ok(decisive) || right == Ok(decisive) {
@@ -184,7 +194,8 @@ impl Evaluator<'_> {
             }
             return left.and(right).map(Value::from);
         }
-        let (left, right) = (left?, right?);
+        let left = left?;
+        let right = right?;
         if matches!(operator, Eq | NotEq) {
             if left != Value::Null && right != Value::Null {
                 self.scope.budget().spend(left.size() + right.size())?;
@@ -192,7 +203,8 @@ impl Evaluator<'_> {
             }
             return Ok(((left == right) == (operator == Eq)).into());
         }
-        let (left, right) = (left.as_number()?, right.as_number()?);
+        let left = left.as_number()?;
+        let right = right.as_number()?;
         Ok(match operator {
             Less => (left < right).into(),
             LessEq => (left <= right).into(),
@@ -206,51 +218,55 @@ impl Evaluator<'_> {
         })
     }
 
-    fn for_each(&mut self, for_each: &ForExpr) -> Outcome {
+    fn for_each(&mut self, for_each: &ForExpr) -> EvalResult {
         let ForExpr { intro, key_expr, value_expr, cond, .. } = for_each;
         let names = (intro.key_var.as_ref().map(|name| name.as_str()), intro.value_var.as_str());
-        let (mut made, mut size) = (Vec::new(), 0);
+        let mut entries = Vec::new();
+        let mut size = 0;
         let collection = self.operand(&intro.collection_expr)?;
         for pair in collection.pairs()? {
-            self.with_pair(names, pair, |this| {
+            self.with_loop_variables(names, pair, |this| {
                 if let Some(condition) = cond
                     && !this.operand(&condition.expr)?.as_bool()?
                 {
                     return Ok(());
                 }
                 let key = key_expr.as_ref().map(|key| this.operand(key)?.as_text()).transpose()?;
-                let (key, member) =
-                    (key.unwrap_or_default(), Value::member(this.value(value_expr))?);
+                let key = key.unwrap_or_default();
+                let member = Value::allow_unknown(this.value(value_expr))?;
                 size += key.len() + member.size();
                 this.scope.budget().spend(key.len())?;
-                made.push((key.to_string(), member));
+                entries.push((key.to_string(), member));
                 check_size(size)
             })?;
         }
         Ok(match key_expr {
-            None => Value::list(made.into_iter().map(|(_, member)| member)),
-            Some(_) if !for_each.grouping => Value::map(made),
+            None => Value::list(entries.into_iter().map(|(_, member)| member)),
+            Some(_) if !for_each.grouping => Value::map(entries),
             Some(_) => {
                 let mut groups = BTreeMap::<String, Vec<Value>>::new();
-                made.into_iter()
-                    .for_each(|(key, member)| groups.entry(key).or_default().push(member));
+                for (key, member) in entries {
+                    groups.entry(key).or_default().push(member);
+                }
                 Value::map(groups.into_iter().map(|(key, group)| (key, Value::list(group))))
             }
         })
     }
 
-    fn call(&mut self, call: &FuncCall) -> Outcome {
+    fn call(&mut self, call: &FuncCall) -> EvalResult {
         let name = call.name.name.as_str();
-        let lacking = || Gap::unknown(format!("it calls `{name}`, which only a real run can"));
+        let unsupported =
+            || NoValue::unknown(format!("it calls `{name}`, which only a real run can"));
         if call.name.is_namespaced() {
-            return Err(lacking());
+            return Err(unsupported());
         }
         if matches!(name, "try" | "can") {
-            let mut outcomes = call.args.iter().map(|argument| self.value(argument));
-            let first = outcomes.find(|outcome| !outcome.as_ref().is_err_and(|gap| gap.is_error));
+            let mut results = call.args.iter().map(|argument| self.value(argument));
+            let first = results.find(|result| !result.as_ref().is_err_and(|cause| cause.is_error));
             return match (name, first) {
-                ("try", first) => first.unwrap_or_else(|| Err(Gap::error("all of a `try` fails"))),
-                (_, Some(Err(gap))) => Err(gap.passed_on()),
+                ("try", Some(first)) => first,
+                ("try", None) => Err(NoValue::error("all of a `try` fails")),
+                (_, Some(Err(cause))) => Err(cause.propagated()),
                 (_, first) => Ok(first.is_some().into()),
             };
         }
@@ -263,10 +279,10 @@ impl Evaluator<'_> {
         let size = arguments.iter().map(Value::size).fold(0, usize::saturating_add);
         check_size(size)?;
         self.scope.budget().spend(size)?;
-        let outcome =
+        let result =
             self.scope.call(name, &arguments).or_else(|| functions::call(name, &arguments));
-        let made = Value::member(outcome.ok_or_else(lacking)?)?;
-        self.scope.budget().spend(made.size())?;
-        made.outcome()
+        let value = Value::allow_unknown(result.ok_or_else(unsupported)?)?;
+        self.scope.budget().spend(value.size())?;
+        value.known()
     }
 }

@@ -1,4 +1,4 @@
-//! From a file's text to its blocks and attributes, in HCL's own syntax or in JSON.
+//! Parses a file, in HCL's native syntax or in JSON, into blocks and attributes.
 
 use std::rc::Rc;
 
@@ -8,37 +8,37 @@ use hcl::edit::parser;
 use hcl::edit::structure::{Body, Structure};
 use hcl::edit::template::{Element, StringTemplate, Template};
 
-use super::json::Json;
+use super::json::RawJson;
 use crate::base::text;
 
-/// The parser and the evaluator bound their own depth, but at more than an ordinary stack holds.
-const LARGE_STACK: usize = 256 << 20;
+/// The parser and the evaluator limit their recursion, but still need more than a default stack.
+const STACK_SIZE: usize = 256 << 20;
 const MAX_REPEATED_KEYS: usize = 50;
 
-/// Runs `work` on a thread of its own, and waits for it. Blocks.
+/// Runs `work` on a new thread with a large stack, and blocks until it ends.
 pub fn on_large_stack<T: Send>(work: impl FnOnce() -> T + Send) -> Result<T, String> {
     std::thread::scope(|threads| {
         let thread = std::thread::Builder::new()
-            .stack_size(LARGE_STACK)
+            .stack_size(STACK_SIZE)
             .spawn_scoped(threads, work)
             .map_err(|cause| format!("cannot start a thread to read HCL: {cause}"))?;
         thread.join().map_err(|_| "the HCL parser failed".to_owned())
     })
 }
 
-/// A block, or a whole file, which has no kind.
+/// A block such as `kind "label" "second_label" { … }`, or a whole file, whose `kind` is empty.
 #[derive(Clone, Default)]
 pub struct Block {
     pub kind: String,
-    /// The first label, or nothing.
+    /// A label that the block lacks is empty.
     pub label: String,
     pub second_label: String,
     pub attributes: Vec<(String, Rc<Expression>)>,
     pub blocks: Vec<Block>,
 }
 
-/// JSON does not show what is a block. Given the kind of a block and a key in it, this says how
-/// many labels that key takes, or `None` if it is an attribute.
+/// Tells blocks from attributes, which look alike in JSON. Given a block's kind and a key in that
+/// block, it returns how many labels the nested block takes, or `None` for an attribute.
 pub type Schema = fn(&str, &str) -> Option<usize>;
 
 impl Block {
@@ -55,7 +55,7 @@ impl Block {
         Block { kind: kind.into(), label: label(0), second_label: label(1), ..Block::default() }
     }
 
-    fn of_body(kind: &str, labels: &[&str], body: Body) -> Block {
+    fn from_body(kind: &str, labels: &[&str], body: Body) -> Block {
         let mut block = Block::empty(kind, labels);
         for structure in body {
             match structure {
@@ -65,24 +65,24 @@ impl Block {
                 Structure::Block(inner) => {
                     let labels: Vec<&str> =
                         inner.labels.iter().map(|label| label.as_str()).collect();
-                    block.blocks.push(Block::of_body(inner.ident.as_str(), &labels, inner.body));
+                    block.blocks.push(Block::from_body(inner.ident.as_str(), &labels, inner.body));
                 }
             }
         }
         block
     }
 
-    fn of_json(kind: &str, labels: &[&str], body: &Json, schema: Schema) -> Block {
+    fn from_json(kind: &str, labels: &[&str], body: &RawJson, schema: Schema) -> Block {
         let mut block = Block::empty(kind, labels);
         for (key, member) in members(body) {
-            let Some(depth) = schema(kind, key) else {
+            let Some(label_count) = schema(kind, key) else {
                 block.attributes.push((key.to_owned(), expression_of(member).into()));
                 continue;
             };
             let mut bodies = vec![(Vec::new(), member)];
-            // Terragrunt's `include` may leave its label out, and then its settings come at once.
-            let has_labels = !members(member).any(|(_, inner)| matches!(inner, Json::String(_)));
-            for _ in (0..depth).filter(|_| has_labels) {
+            // Terragrunt's `include` may omit its label, and then holds its settings directly.
+            let has_labels = !members(member).any(|(_, inner)| matches!(inner, RawJson::String(_)));
+            for _ in (0..label_count).filter(|_| has_labels) {
                 for (labels, outer) in std::mem::take(&mut bodies) {
                     for (label, inner) in members(outer) {
                         bodies.push(([&labels[..], &[label]].concat(), inner));
@@ -90,7 +90,7 @@ impl Block {
                 }
             }
             for (labels, body) in bodies {
-                let blocks = objects(body).map(|body| Block::of_json(key, &labels, body, schema));
+                let blocks = objects(body).map(|body| Block::from_json(key, &labels, body, schema));
                 block.blocks.extend(blocks);
             }
         }
@@ -99,51 +99,50 @@ impl Block {
 }
 
 /// In JSON every level of a block may be an object, a list of them, or null for none.
-fn objects(level: &Json) -> impl Iterator<Item = &Json> {
+fn objects(level: &RawJson) -> impl Iterator<Item = &RawJson> {
     match level {
-        Json::Null => [].iter(),
-        Json::Array(several) => several.iter(),
-        one => std::slice::from_ref(one).iter(),
+        RawJson::Null => [].iter(),
+        RawJson::Array(items) => items.iter(),
+        object => std::slice::from_ref(object).iter(),
     }
 }
 
-fn members(level: &Json) -> impl Iterator<Item = (&str, &Json)> {
+fn members(level: &RawJson) -> impl Iterator<Item = (&str, &RawJson)> {
     let members = objects(level).flat_map(|object| match object {
-        Json::Object(members) => &members[..],
+        RawJson::Object(members) => &members[..],
         _ => &[],
     });
     members.map(|(key, member)| (key.as_str(), member)).filter(|(key, _)| *key != "//")
 }
 
-fn expression_of(json: &Json) -> Expression {
+fn expression_of(json: &RawJson) -> Expression {
     let is_template = |text: &str| text.contains("${") || text.contains("%{");
     let string = |text: &str| match is_template(text).then(|| parse_template(text)) {
         Some(Ok(template)) => StringTemplate::from(template).into(),
         _ => Expression::from(text),
     };
     match json {
-        Json::Null => Expression::null(),
-        Json::Bool(flag) => (*flag).into(),
-        Json::Number(number) => Expression::from(*number),
-        Json::String(text) => string(text),
-        Json::Array(members) => members.iter().map(expression_of).collect(),
-        Json::Object(members) => (members.iter())
+        RawJson::Null => Expression::null(),
+        RawJson::Bool(flag) => (*flag).into(),
+        RawJson::Number(number) => Expression::from(*number),
+        RawJson::String(text) => string(text),
+        RawJson::Array(members) => members.iter().map(expression_of).collect(),
+        RawJson::Object(members) => (members.iter())
             .map(|(key, member)| (ObjectKey::from(string(key)), expression_of(member)))
             .collect::<Object>()
             .into(),
     }
 }
 
-/// Parses a file in any encoding, as JSON if its name says so.
+/// Parses a file in any encoding, as JSON if `name` ends in `.json`.
 pub fn parse_file(name: &str, bytes: &[u8], schema: Schema) -> Result<Block, String> {
     // Only names and versions are read, so a comment in some legacy code page does no harm.
     let source = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
-    match name.to_ascii_lowercase().ends_with(".json") {
-        true => serde_json::from_str(&source)
-            .map(|document| Block::of_json("", &[], &document, schema))
-            .map_err(|cause| cause.to_string()),
-        false => parse_body(&source).map(|body| Block::of_body("", &[], body)),
+    if !name.to_ascii_lowercase().ends_with(".json") {
+        return parse_body(&source).map(|body| Block::from_body("", &[], body));
     }
+    let document = serde_json::from_str(&source).map_err(|cause| cause.to_string())?;
+    Ok(Block::from_json("", &[], &document, schema))
 }
 
 pub fn parse_body(source: &str) -> Result<Body, String> {
@@ -156,15 +155,15 @@ pub fn parse_body(source: &str) -> Result<Body, String> {
         };
         let may_repair =
             error.message().contains("redefined object key") && repairs.next().is_some();
-        source = (may_repair.then(|| with_key_disguised(&source, error.location().offset())))
+        source = (may_repair.then(|| parenthesize_key(&source, error.location().offset())))
             .flatten()
             .ok_or_else(|| describe(&error))?;
     }
 }
 
-/// The clients let a key be repeated in an object, and this parser does not. In parentheses, the key
-/// at `offset` means the same and no longer looks like the earlier one.
-fn with_key_disguised(source: &str, offset: usize) -> Option<String> {
+/// Rewrites the key at `offset` from `a` to `("a")`. Terraform allows a repeated key in an object
+/// and this parser does not, but the parser does not see the rewritten key as a repeat.
+fn parenthesize_key(source: &str, offset: usize) -> Option<String> {
     let (before, rest) = source.split_at_checked(offset)?;
     let mut is_quoted = false;
     let (key, after) = rest.split_at(rest.find(|character| {
@@ -197,7 +196,7 @@ pub fn names_in_reference(expression: &Expression) -> Vec<String> {
         Expression::String(text) => in_text(text),
         Expression::StringTemplate(template) => match template.as_single_element() {
             Some(Element::Interpolation(whole)) => names_in_reference(&whole.expr),
-            // What is computed here is inside a key, and so can be left out.
+            // An interpolation can only be inside an index key, so it is left out.
             _ => {
                 let literals = template.iter().filter_map(Element::as_literal);
                 in_text(&literals.map(|literal| literal.as_str()).collect::<String>())

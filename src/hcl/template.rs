@@ -1,30 +1,31 @@
-//! Renders strings with `${…}` and `%{…}` in them. Where a part is unknown the rest is still rendered,
-//! as a draft, because a generated file names its providers whatever account it is for.
+//! Renders strings that contain `${…}` and `%{…}`. If a part is unknown, the rest is still rendered
+//! as partial text: a generated file names its providers even if, say, its account ID is unknown.
 
 use hcl::edit::template::{Directive, Element, ForDirective, IfDirective, Strip, Template};
 
 use super::evaluate::Evaluator;
-use super::value::{Gap, Outcome, UNKNOWN, Value, check_size};
+use super::value::{EvalResult, NoValue, UNKNOWN, Value, check_size};
 
 #[derive(Default)]
-struct Draft {
+struct Output {
     text: String,
-    /// Why the text is not whole.
-    gap: Option<Gap>,
+    /// Why the text is only partial, if it is.
+    cause: Option<NoValue>,
 }
 
-impl Draft {
-    /// An error outranks what is only unknown, for the sake of `try`. Rendering goes on after it too,
-    /// since it is often only a credential that is not in the environment until the real run.
-    fn note(&mut self, gap: Gap) {
-        if self.gap.as_ref().is_none_or(|first| gap.is_error && !first.is_error) {
-            self.gap = Some(gap);
+impl Output {
+    /// Keeps the first cause, except that an error replaces an unknown, so that `try` sees the
+    /// error. Rendering continues after an error, which is often just a credential that is not in
+    /// the environment until the real run.
+    fn record(&mut self, cause: NoValue) {
+        if self.cause.as_ref().is_none_or(|first| cause.is_error && !first.is_error) {
+            self.cause = Some(cause);
         }
     }
 }
 
-/// The markers at the start and at the end of an element, which may ask for white space to go.
-fn markers(element: &Element) -> (Strip, Strip) {
+/// The `~` markers of an element's first and last tag, which strip adjacent white space.
+fn strip_markers(element: &Element) -> (Strip, Strip) {
     match element {
         Element::Literal(_) => (Strip::None, Strip::None),
         Element::Interpolation(interpolation) => (interpolation.strip, interpolation.strip),
@@ -35,7 +36,7 @@ fn markers(element: &Element) -> (Strip, Strip) {
     }
 }
 
-/// A `~` takes the white space of one line only.
+/// Applies the `~` markers on either side of a literal. Each strips white space from one line only.
 fn stripped(mut literal: &str, (before, after): (Strip, Strip)) -> &str {
     if before.strip_end() {
         let line = literal.split_inclusive('\n').next().unwrap_or_default();
@@ -50,106 +51,109 @@ fn stripped(mut literal: &str, (before, after): (Strip, Strip)) -> &str {
 }
 
 impl Evaluator<'_> {
-    pub fn template(&mut self, template: &Template) -> Outcome {
+    pub fn template(&mut self, template: &Template) -> EvalResult {
         // A string that is nothing but one interpolation has that value, whatever its type.
         if let Some(Element::Interpolation(only)) = template.as_single_element() {
             return self.value(&only.expr);
         }
-        let mut draft = Draft::default();
-        self.write(&mut draft, template, (Strip::None, Strip::None))?;
-        match draft.gap {
-            Some(gap) => Err(Gap { draft: Some(draft.text.into()), ..gap }),
-            None => Ok(draft.text.into()),
+        let mut out = Output::default();
+        self.write(&mut out, template, (Strip::None, Strip::None))?;
+        match out.cause {
+            Some(cause) => Err(NoValue { partial: Some(out.text.into()), ..cause }),
+            None => Ok(out.text.into()),
         }
     }
 
-    fn push(&self, draft: &mut Draft, text: &str) -> Outcome<()> {
+    fn push(&self, out: &mut Output, text: &str) -> EvalResult<()> {
         self.scope.budget().spend(text.len())?;
-        check_size(draft.text.len() + text.len())?;
-        draft.text.push_str(text);
+        check_size(out.text.len() + text.len())?;
+        out.text.push_str(text);
         Ok(())
     }
 
-    /// `around` are the markers before and after the template.
+    /// Renders `template` into `out`. `around` holds the `~` markers of the tags that enclose it.
     fn write(
         &mut self,
-        draft: &mut Draft,
+        out: &mut Output,
         template: &Template,
         around: (Strip, Strip),
-    ) -> Outcome<()> {
-        let (mut before, budget) = (around.0, self.scope.budget());
+    ) -> EvalResult<()> {
+        let mut before = around.0;
+        let budget = self.scope.budget();
         for (position, element) in template.iter().enumerate() {
-            let after = template.get(position + 1).map_or(around.1, |next| markers(next).0);
+            let after = template.get(position + 1).map_or(around.1, |next| strip_markers(next).0);
             budget.step(|| match element {
-                Element::Literal(literal) => self.push(draft, stripped(literal, (before, after))),
+                Element::Literal(literal) => self.push(out, stripped(literal, (before, after))),
                 Element::Interpolation(interpolation) => {
                     match self.value(&interpolation.expr).and_then(|value| value.as_text()) {
-                        Ok(text) => self.push(draft, &text),
-                        Err(gap) => {
-                            self.push(draft, gap.draft.as_deref().unwrap_or(UNKNOWN))?;
-                            draft.note(gap);
+                        Ok(text) => self.push(out, &text),
+                        Err(cause) => {
+                            self.push(out, cause.partial.as_deref().unwrap_or(UNKNOWN))?;
+                            out.record(cause);
                             Ok(())
                         }
                     }
                 }
                 Element::Directive(directive) => match &**directive {
-                    Directive::If(choice) => self.write_if(draft, choice),
-                    Directive::For(each) => self.write_for(draft, each),
+                    Directive::If(choice) => self.write_if(out, choice),
+                    Directive::For(each) => self.write_for(out, each),
                 },
             })?;
-            before = markers(element).1;
+            before = strip_markers(element).1;
         }
         Ok(())
     }
 
-    fn write_if(&mut self, draft: &mut Draft, choice: &IfDirective) -> Outcome<()> {
+    fn write_if(&mut self, out: &mut Output, choice: &IfDirective) -> EvalResult<()> {
         let IfDirective { if_expr, else_expr, endif_expr, .. } = choice;
         let condition = self.operand(&if_expr.cond_expr).and_then(|value| value.as_bool());
-        let start = draft.text.len();
-        if let Err(gap) = &condition {
-            draft.note(gap.clone());
+        let start = out.text.len();
+        if let Err(cause) = &condition {
+            out.record(cause.clone());
         }
-        // Under an unknown condition both branches are written, so that neither's needs are missed.
+        // An unknown condition renders both branches, so that no provider or module is missed.
         if condition != Ok(false) {
             let end = else_expr.as_ref().map_or(endif_expr.strip, |other| other.strip);
-            self.write(draft, &if_expr.template, (if_expr.strip, end))?;
+            self.write(out, &if_expr.template, (if_expr.strip, end))?;
         }
         if let Some(other) = else_expr.as_ref().filter(|_| condition != Ok(true)) {
-            self.write(draft, &other.template, (other.strip, endif_expr.strip))?;
+            self.write(out, &other.template, (other.strip, endif_expr.strip))?;
         }
         if condition.is_err() {
-            blur_within_line(draft, start);
+            mask_inline_guess(out, start);
         }
         Ok(())
     }
 
-    fn write_for(&mut self, draft: &mut Draft, each: &ForDirective) -> Outcome<()> {
+    fn write_for(&mut self, out: &mut Output, each: &ForDirective) -> EvalResult<()> {
         let ForDirective { for_expr: head, endfor_expr, .. } = each;
         let names = (head.key_var.as_ref().map(|name| name.as_str()), head.value_var.as_str());
         let pairs = self.operand(&head.collection_expr).and_then(|collection| collection.pairs());
-        let (start, is_unknown, budget) = (draft.text.len(), pairs.is_err(), self.scope.budget());
+        let start = out.text.len();
+        let is_unknown = pairs.is_err();
+        let budget = self.scope.budget();
         // An unknown collection is taken to have one member.
-        let pairs = pairs.unwrap_or_else(|gap| {
-            draft.note(gap.clone());
-            vec![(Value::Unknown(gap.clone()), Value::Unknown(gap))]
+        let pairs = pairs.unwrap_or_else(|cause| {
+            out.record(cause.clone());
+            vec![(Value::Unknown(cause.clone()), Value::Unknown(cause))]
         });
         for pair in pairs {
-            self.with_pair(names, pair, |this| {
-                budget.step(|| this.write(draft, &head.template, (head.strip, endfor_expr.strip)))
+            self.with_loop_variables(names, pair, |this| {
+                budget.step(|| this.write(out, &head.template, (head.strip, endfor_expr.strip)))
             })?;
         }
         if is_unknown {
-            blur_within_line(draft, start);
+            mask_inline_guess(out, start);
         }
         Ok(())
     }
 }
 
-/// The text from `start` on is a guess. Whole lines of it can stand, but inside one line it could
-/// pass for a real name or version.
-fn blur_within_line(draft: &mut Draft, start: usize) {
-    if draft.text.get(start..).is_some_and(|guess| !guess.contains('\n')) {
-        draft.text.truncate(start);
-        draft.text.push_str(UNKNOWN);
+/// Handles the guessed text from `start` on. A guess of whole lines is kept. A guess within one
+/// line could pass for a real name or version, so it is replaced with [`UNKNOWN`].
+fn mask_inline_guess(out: &mut Output, start: usize) {
+    if out.text.get(start..).is_some_and(|guess| !guess.contains('\n')) {
+        out.text.truncate(start);
+        out.text.push_str(UNKNOWN);
     }
 }

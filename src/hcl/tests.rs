@@ -3,32 +3,32 @@ use serde_json::json;
 use super::*;
 
 #[derive(Default)]
-struct OnlyLocals {
+struct LocalsScope {
     locals: Locals,
     budget: Budget,
 }
 
-impl Scope for OnlyLocals {
+impl EvalScope for LocalsScope {
     fn budget(&self) -> &Budget {
         &self.budget
     }
 
-    fn variable(&self, name: &str, member: Option<&str>) -> Outcome {
+    fn variable(&self, name: &str, member: Option<&str>) -> EvalResult {
         match name {
             "local" => self.locals.get(self, member),
-            _ => Err(Gap::unknown(format!("it uses `{name}`"))),
+            _ => Err(NoValue::unknown(format!("it uses `{name}`"))),
         }
     }
 
-    fn call(&self, _: &str, _: &[Value]) -> Option<Outcome> {
+    fn call(&self, _: &str, _: &[Value]) -> Option<EvalResult> {
         None
     }
 }
 
-/// The value of `local.it` in a file.
-fn in_file(name: &str, source: &str) -> Outcome {
+/// Evaluates `local.it` in a file with this name and text.
+fn evaluate_file(name: &str, source: &str) -> EvalResult {
     on_large_stack(|| {
-        let mut scope = OnlyLocals::default();
+        let mut scope = LocalsScope::default();
         let schema = |kind: &str, key: &str| (kind.is_empty() && key == "locals").then_some(0);
         scope.locals.add(&parse_file(name, source.as_bytes(), schema).unwrap());
         scope.variable("local", Some("it"))
@@ -36,21 +36,21 @@ fn in_file(name: &str, source: &str) -> Outcome {
     .unwrap()
 }
 
-fn among(locals: &str) -> Outcome {
-    in_file("a.hcl", &format!("locals {{\n{locals}\n}}"))
+fn with_locals(locals: &str) -> EvalResult {
+    evaluate_file("a.hcl", &format!("locals {{\n{locals}\n}}"))
 }
 
-fn value_of(expression: &str) -> Outcome {
-    among(&format!("it = {expression}"))
+fn value_of(expression: &str) -> EvalResult {
+    with_locals(&format!("it = {expression}"))
 }
 
 /// Each line is an expression, ` ==> `, and the JSON that Terragrunt renders for it.
 const CASES: &str = include_str!("cases.txt");
 
 #[test]
-fn expressions_come_to_what_the_clients_make_of_them() {
+fn expressions_evaluate_as_in_terragrunt() {
     for (expression, expected) in CASES.lines().map(|line| line.split_once(" ==> ").unwrap()) {
-        let value = value_of(expression).unwrap_or_else(|gap| panic!("{expression}: {gap:?}"));
+        let value = value_of(expression).unwrap_or_else(|cause| panic!("{expression}: {cause:?}"));
         let expected: serde_json::Value = serde_json::from_str(expected).unwrap();
         assert_eq!(serde_json::Value::from(&value), expected, "{expression}");
     }
@@ -67,11 +67,11 @@ fn heredocs_lose_their_indent_and_keep_their_escapes() {
 fn json_has_templates_in_its_strings() {
     let file =
         json!({"locals": [{"//": 1, "tag": 2}, {"it": {"k${local.tag}": ["v${local.tag}"]}}]});
-    assert_eq!(in_file("a.hcl.json", &file.to_string()), Ok(json!({"k2": ["v2"]}).into()));
+    assert_eq!(evaluate_file("a.hcl.json", &file.to_string()), Ok(json!({"k2": ["v2"]}).into()));
 }
 
 #[test]
-fn what_is_unknown_spoils_only_what_uses_it() {
+fn an_unknown_affects_only_what_uses_it() {
     for expression in [
         r#"{ a = "x", b = run_cmd("date") }.a"#,
         r#"merge({ a = dependency.b.outputs.c }, { a = "x" })["a"]"#,
@@ -83,7 +83,7 @@ fn what_is_unknown_spoils_only_what_uses_it() {
     ] {
         assert_eq!(value_of(expression), Ok("x".into()), "{expression}");
     }
-    assert_eq!(among("it = \"x\"\nbroken = local.absent\nloop = local.loop"), Ok("x".into()));
+    assert_eq!(with_locals("it = \"x\"\nbroken = local.absent\nloop = local.loop"), Ok("x".into()));
 }
 
 #[test]
@@ -101,14 +101,14 @@ fn what_is_unknown_is_never_guessed() {
         r#"upper("a${later}")"#,
         r#"provider::a::upper("x")"#,
     ] {
-        let gap = value_of(expression).unwrap_err();
-        assert!(!gap.is_error && gap.draft.is_none(), "{expression}: {gap:?}");
+        let cause = value_of(expression).unwrap_err();
+        assert!(!cause.is_error && cause.partial.is_none(), "{expression}: {cause:?}");
     }
 }
 
 #[test]
-fn a_string_with_unknown_parts_has_a_draft() {
-    for (expression, draft) in [
+fn a_string_with_unknown_parts_has_partial_text() {
+    for (expression, partial) in [
         (r#""a${later}b""#, "a?b"),
         (r#""a${local.absent}b""#, "a?b"),
         (r#"trimspace(format(" %s-%s", "a", "b${later}"))"#, "a-b?"),
@@ -118,13 +118,13 @@ fn a_string_with_unknown_parts_has_a_draft() {
         ("<<EOT\n%{ if later ~}\na\n%{ else ~}\nb\n%{ endif ~}\nEOT", "a\nb\n"),
         ("<<EOT\n%{ for each in later ~}\na ${each.b}\n%{ endfor ~}\nEOT", "a ?\n"),
     ] {
-        let gap = value_of(expression).unwrap_err();
-        assert_eq!(gap.draft.unwrap().replace(UNKNOWN, "?"), draft, "{expression}");
+        let cause = value_of(expression).unwrap_err();
+        assert_eq!(cause.partial.unwrap().replace(UNKNOWN, "?"), partial, "{expression}");
     }
 }
 
 #[test]
-fn endless_work_is_cut_short() {
+fn runaway_evaluation_hits_a_limit() {
     let chain = |count: usize, link: &str| {
         let links = (1..=count)
             .map(|n| format!("l{n} = {}\n", link.replace('@', &format!("local.l{}", n - 1))));
@@ -140,7 +140,7 @@ fn endless_work_is_cut_short() {
         ("it = indent(1e15, \"\\n\")".to_owned(), "larger than"),
         (loops.to_owned(), "too much work"),
     ] {
-        let gap = among(&locals).and_then(|value| value.check_known()).unwrap_err();
-        assert!(gap.reason.contains(reason), "{reason}: {gap:?}");
+        let cause = with_locals(&locals).and_then(|value| value.check_known()).unwrap_err();
+        assert!(cause.reason.contains(reason), "{reason}: {cause:?}");
     }
 }

@@ -1,46 +1,46 @@
-//! What an expression comes to.
+//! The result of evaluating an expression: a [`Value`], or the reason why it has none.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// Stands for the unknown parts of a draft. It is valid HCL both inside a string and outside one.
+/// The placeholder for an unknown part of a string. It is valid HCL inside and outside quotes.
 pub const UNKNOWN: &str = "__unknown__";
 const MAX_VALUE_SIZE: usize = 16 << 20;
 const MAX_VALUE_DEPTH: usize = 200;
-/// What any value counts for, beside its text and its members.
-const MIN_SIZE: usize = 32;
+/// The size that every value counts for, in addition to its text and its members.
+const BASE_SIZE: usize = 32;
 
-pub type Outcome<T = Value> = Result<T, Gap>;
+pub type EvalResult<T = Value> = Result<T, NoValue>;
 
-/// Why an expression has no value here.
+/// Why an expression has no value: it is an error, or it depends on what only a real run knows.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Gap {
-    /// It never quotes a value, which may be a secret.
+pub struct NoValue {
+    /// The reason never quotes a value, which may be a secret.
     pub reason: Arc<str>,
-    /// The real client would fail too, so `try` moves on. Otherwise it would have a value.
+    /// Whether Terraform would fail too. `try` skips errors, but not values that are only unknown.
     pub is_error: bool,
-    /// For a string of which only parts are unknown, its text with [`UNKNOWN`] in their places.
-    pub draft: Option<Arc<str>>,
+    /// For a partly unknown string, the text with [`UNKNOWN`] in place of each unknown part.
+    pub partial: Option<Arc<str>>,
 }
 
-impl Gap {
-    pub fn unknown(reason: impl Into<Arc<str>>) -> Gap {
-        Gap { reason: reason.into(), is_error: false, draft: None }
+impl NoValue {
+    pub fn unknown(reason: impl Into<Arc<str>>) -> NoValue {
+        NoValue { reason: reason.into(), is_error: false, partial: None }
     }
 
-    pub fn error(reason: impl Into<Arc<str>>) -> Gap {
-        Gap { is_error: true, ..Gap::unknown(reason) }
+    pub fn error(reason: impl Into<Arc<str>>) -> NoValue {
+        NoValue { is_error: true, ..NoValue::unknown(reason) }
     }
 
-    /// The gap of whatever is computed from this one, for which the draft no longer holds.
-    pub fn passed_on(&self) -> Gap {
-        Gap { draft: None, ..self.clone() }
+    /// The same reason without the partial text, for a value that is computed from this one.
+    pub fn propagated(&self) -> NoValue {
+        NoValue { partial: None, ..self.clone() }
     }
 }
 
 /// The error of a function that has no result for its arguments.
-pub fn fails(name: &str) -> Gap {
-    Gap::error(format!("`{name}` fails on its arguments"))
+pub fn call_error(name: &str) -> NoValue {
+    NoValue::error(format!("`{name}` fails on its arguments"))
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -49,56 +49,56 @@ pub enum Value {
     Bool(bool),
     Number(f64),
     Text(Arc<str>),
-    List(Arc<Measured<Vec<Value>>>),
+    List(Arc<Collection<Vec<Value>>>),
     /// Sorted, and without repeats.
-    Set(Arc<Measured<Vec<Value>>>),
-    Map(Arc<Measured<BTreeMap<String, Value>>>),
-    /// A member of a collection whose other members may well be known.
-    Unknown(Gap),
+    Set(Arc<Collection<Vec<Value>>>),
+    Map(Arc<Collection<BTreeMap<String, Value>>>),
+    /// An unknown member of a collection, whose other members may still be known.
+    Unknown(NoValue),
 }
 
-/// A collection's members. They are shared, so a small file can describe a vast value, which must
-/// be found out without walking it.
+/// A collection's members, with their total size and depth. Members are shared through `Arc`, so a
+/// small file can describe a vast value; the totals reveal that without walking the value.
 #[derive(Debug, PartialEq)]
-pub struct Measured<T> {
+pub struct Collection<T> {
     pub members: T,
     size: usize,
     depth: usize,
 }
 
+/// Returns the size and depth of a collection, given each member and the length of its key.
 fn measure<'a>(members: impl Iterator<Item = (usize, &'a Value)>) -> (usize, usize) {
-    members.fold((MIN_SIZE, 1), |(size, depth), (key_size, member)| {
+    members.fold((BASE_SIZE, 1), |(size, depth), (key_size, member)| {
         (size.saturating_add(key_size).saturating_add(member.size()), depth.max(member.depth() + 1))
     })
 }
 
-/// Refuses a size that no value may have.
-pub fn check_size(size: usize) -> Outcome<()> {
-    match size > MAX_VALUE_SIZE {
-        true => Err(Gap::unknown("a value in it is larger than 16 MiB")),
-        false => Ok(()),
+pub fn check_size(size: usize) -> EvalResult<()> {
+    if size > MAX_VALUE_SIZE {
+        return Err(NoValue::unknown("a value in it is larger than 16 MiB"));
     }
+    Ok(())
 }
 
 impl Value {
     pub fn list(members: impl IntoIterator<Item = Value>) -> Value {
         let members: Vec<Value> = members.into_iter().collect();
         let (size, depth) = measure(members.iter().map(|member| (0, member)));
-        Value::List(Arc::new(Measured { members, size, depth }))
+        Value::List(Arc::new(Collection { members, size, depth }))
     }
 
     pub fn set(mut members: Vec<Value>) -> Value {
-        match members.iter().all(|member| matches!(member, Value::Number(_))) {
-            true => members.sort_by(|a, b| {
-                a.as_number().unwrap_or_default().total_cmp(&b.as_number().unwrap_or_default())
-            }),
-            false => members.sort_by_cached_key(|member| {
+        if members.iter().all(|member| matches!(member, Value::Number(_))) {
+            let number = |member: &Value| member.as_number().unwrap_or_default();
+            members.sort_by(|a, b| number(a).total_cmp(&number(b)));
+        } else {
+            members.sort_by_cached_key(|member| {
                 member.as_text().unwrap_or_else(|_| format!("{member:?}").into())
-            }),
+            });
         }
         members.dedup();
         let (size, depth) = measure(members.iter().map(|member| (0, member)));
-        Value::Set(Arc::new(Measured { members, size, depth }))
+        Value::Set(Arc::new(Collection { members, size, depth }))
     }
 
     /// Of two members with one key, the later wins.
@@ -106,36 +106,37 @@ impl Value {
         let mut by_key = BTreeMap::new();
         by_key.extend(members.into_iter().map(|(key, member)| (key.into(), member)));
         let (size, depth) = measure(by_key.iter().map(|(key, member)| (key.len(), member)));
-        Value::Map(Arc::new(Measured { members: by_key, size, depth }))
+        Value::Map(Arc::new(Collection { members: by_key, size, depth }))
     }
 
-    /// The outcome as a member of a collection, which only an error spoils as a whole.
-    pub fn member(outcome: Outcome) -> Outcome {
-        outcome.or_else(|gap| if gap.is_error { Err(gap) } else { Ok(Value::Unknown(gap)) })
+    /// Turns an unknown result into [`Value::Unknown`], so that a collection can hold it. An error
+    /// stays an error, and fails the whole collection.
+    pub fn allow_unknown(result: EvalResult) -> EvalResult {
+        result.or_else(|cause| if cause.is_error { Err(cause) } else { Ok(Value::Unknown(cause)) })
     }
 
-    /// The outcome as a member that does no harm unless it is used, even if it is an error.
-    pub fn deferred(outcome: Outcome) -> Value {
-        outcome.unwrap_or_else(|gap| Value::Unknown(Gap { is_error: false, ..gap }))
+    /// Like [`Value::allow_unknown`], but an error becomes unknown too: it matters only if used.
+    pub fn deferred(result: EvalResult) -> Value {
+        result.unwrap_or_else(|cause| Value::Unknown(NoValue { is_error: false, ..cause }))
     }
 
-    /// A member as the outcome of taking it out of its collection.
-    pub fn outcome(&self) -> Outcome {
+    /// Clones the value, or fails if it is [`Value::Unknown`]. Its members may still be unknown.
+    pub fn known(&self) -> EvalResult {
         match self {
-            Value::Unknown(gap) => Err(gap.clone()),
+            Value::Unknown(cause) => Err(cause.clone()),
             known => Ok(known.clone()),
         }
     }
 
-    /// Roughly how many bytes it would take if nothing in it were shared.
+    /// Roughly how many bytes the value would take if none of its members were shared.
     pub fn size(&self) -> usize {
         match self {
-            Value::Text(text) | Value::Unknown(Gap { draft: Some(text), .. }) => {
-                MIN_SIZE + text.len()
+            Value::Text(text) | Value::Unknown(NoValue { partial: Some(text), .. }) => {
+                BASE_SIZE + text.len()
             }
             Value::List(list) | Value::Set(list) => list.size,
             Value::Map(map) => map.size,
-            _ => MIN_SIZE,
+            _ => BASE_SIZE,
         }
     }
 
@@ -147,18 +148,18 @@ impl Value {
         }
     }
 
-    pub fn within_bounds(self) -> Outcome {
+    pub fn within_bounds(self) -> EvalResult {
         check_size(self.size())?;
-        match self.depth() > MAX_VALUE_DEPTH {
-            true => Err(Gap::unknown("a value in it nests too deep")),
-            false => Ok(self),
+        if self.depth() > MAX_VALUE_DEPTH {
+            return Err(NoValue::unknown("a value in it nests too deep"));
         }
+        Ok(self)
     }
 
-    /// Fails with the first gap in it, at any depth.
-    pub fn check_known(&self) -> Outcome<()> {
+    /// Fails if the value, or a member at any depth, is unknown.
+    pub fn check_known(&self) -> EvalResult<()> {
         match self {
-            Value::Unknown(gap) => Err(gap.passed_on()),
+            Value::Unknown(cause) => Err(cause.propagated()),
             Value::List(list) | Value::Set(list) => {
                 list.members.iter().try_for_each(Value::check_known)
             }
@@ -167,91 +168,91 @@ impl Value {
         }
     }
 
-    /// The same, with its draft in the place of each unknown member.
-    pub fn drafted(&self) -> Value {
+    /// Replaces each unknown member with its partial text, or else with [`UNKNOWN`].
+    pub fn with_placeholders(&self) -> Value {
         match self {
-            Value::Unknown(gap) => Value::Text(gap.draft.clone().unwrap_or_else(|| UNKNOWN.into())),
-            Value::List(list) => Value::list(list.members.iter().map(Value::drafted)),
-            Value::Map(map) => {
-                Value::map(map.members.iter().map(|(key, member)| (key, member.drafted())))
+            Value::Unknown(cause) => {
+                Value::Text(cause.partial.clone().unwrap_or_else(|| UNKNOWN.into()))
             }
+            Value::List(list) => Value::list(list.members.iter().map(Value::with_placeholders)),
+            Value::Map(map) => Value::map(
+                map.members.iter().map(|(key, member)| (key, member.with_placeholders())),
+            ),
             known => known.clone(),
         }
     }
 
-    fn is_not(&self, wanted: &str) -> Gap {
+    fn type_error(&self, wanted: &str) -> NoValue {
         match self {
-            Value::Unknown(gap) => gap.passed_on(),
-            _ => Gap::error(format!("a value in it is not {wanted}")),
+            Value::Unknown(cause) => cause.propagated(),
+            _ => NoValue::error(format!("a value in it is not {wanted}")),
         }
     }
 
-    pub fn as_text(&self) -> Outcome<Arc<str>> {
+    pub fn as_text(&self) -> EvalResult<Arc<str>> {
         match self {
             Value::Text(text) => Ok(Arc::clone(text)),
             Value::Number(number) => Ok(number.to_string().into()),
             Value::Bool(flag) => Ok(flag.to_string().into()),
-            _ => Err(self.is_not("a string")),
+            _ => Err(self.type_error("a string")),
         }
     }
 
-    pub fn as_number(&self) -> Outcome<f64> {
+    pub fn as_number(&self) -> EvalResult<f64> {
         let number = match self {
             Value::Number(number) => Some(*number),
             Value::Text(text) => text.parse().ok(),
             _ => None,
         };
-        number.filter(|number| number.is_finite()).ok_or_else(|| self.is_not("a number"))
+        number.filter(|number| number.is_finite()).ok_or_else(|| self.type_error("a number"))
     }
 
-    pub fn as_position(&self) -> Outcome<usize> {
+    pub fn as_index(&self) -> EvalResult<usize> {
         let number = self.as_number()?;
-        match number >= 0.0 && number.fract() == 0.0 {
-            true => Ok(number as usize),
-            false => Err(self.is_not("a whole number")),
-        }
+        let is_whole = number >= 0.0 && number.fract() == 0.0;
+        if is_whole { Ok(number as usize) } else { Err(self.type_error("a whole number")) }
     }
 
-    pub fn as_bool(&self) -> Outcome<bool> {
+    pub fn as_bool(&self) -> EvalResult<bool> {
         match self {
             Value::Bool(flag) => Ok(*flag),
-            Value::Text(text) => text.parse().map_err(|_| self.is_not("true or false")),
-            _ => Err(self.is_not("true or false")),
+            Value::Text(text) => text.parse().map_err(|_| self.type_error("true or false")),
+            _ => Err(self.type_error("true or false")),
         }
     }
 
-    pub fn as_list(&self) -> Outcome<&[Value]> {
+    pub fn as_list(&self) -> EvalResult<&[Value]> {
         match self {
             Value::List(list) | Value::Set(list) => Ok(&list.members),
-            _ => Err(self.is_not("a list")),
+            _ => Err(self.type_error("a list")),
         }
     }
 
-    pub fn as_map(&self) -> Outcome<&BTreeMap<String, Value>> {
+    pub fn as_map(&self) -> EvalResult<&BTreeMap<String, Value>> {
         match self {
             Value::Map(map) => Ok(&map.members),
-            _ => Err(self.is_not("a map")),
+            _ => Err(self.type_error("a map")),
         }
     }
 
-    /// The member that `.name` gives, or all of it for `None`.
-    pub fn select(&self, name: Option<&str>) -> Outcome {
-        let Some(name) = name else { return self.outcome() };
+    /// Evaluates `value.name`. Without a name, returns the whole value.
+    pub fn select(&self, name: Option<&str>) -> EvalResult {
+        let Some(name) = name else { return self.known() };
         let member = self.as_map()?.get(name);
-        member.ok_or_else(|| Gap::error(format!("there is no `{name}`")))?.outcome()
+        member.ok_or_else(|| NoValue::error(format!("there is no `{name}`")))?.known()
     }
 
-    /// The member that `[key]` gives.
-    pub fn index(&self, key: &Value) -> Outcome {
+    /// Evaluates `value[key]`.
+    pub fn index(&self, key: &Value) -> EvalResult {
         let member = match self {
-            Value::List(list) => list.members.get(key.as_position()?),
+            Value::List(list) => list.members.get(key.as_index()?),
             _ => self.as_map()?.get(&*key.as_text()?),
         };
-        member.ok_or_else(|| Gap::error("an index in it names no member"))?.outcome()
+        member.ok_or_else(|| NoValue::error("an index in it names no member"))?.known()
     }
 
-    /// The keys and members that a `for` goes through.
-    pub fn pairs(&self) -> Outcome<Vec<(Value, Value)>> {
+    /// The keys and members that a `for` iterates over. A set's members are their own keys.
+    pub fn pairs(&self) -> EvalResult<Vec<(Value, Value)>> {
         Ok(match self {
             Value::List(list) => (0..).map(Value::from).zip(list.members.clone()).collect(),
             Value::Set(set) => set.members.iter().cloned().zip(set.members.clone()).collect(),

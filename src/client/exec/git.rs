@@ -27,9 +27,9 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         (settings.rewrites("insteadof"), settings.rewrites("pushinsteadof"));
     let mut urls = Vec::new();
     for source in launch.sources {
-        if let RemoteSource::Git { file, url, spelling } = source {
-            urls.push(spelling.reveal().to_owned());
-            if rules::locate(&places, &own, spelling.reveal()).is_none() {
+        if let RemoteSource::Git { file, url, raw_url } = source {
+            urls.push(raw_url.reveal().to_owned());
+            if rules::locate(&places, &own, raw_url.reveal()).is_none() {
                 tracing::warn!("{}", unserved(file, url.as_str()));
             }
         }

@@ -14,7 +14,9 @@ use crate::archive;
 use crate::artifacts::Pin;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::client::project::terraform::{Call, Package, Place, Repository, Tree, is_project_file};
+use crate::client::project::terraform::{
+    FetchedTree, GitSource, ModuleCall, RemotePackage, VfsPath, is_project_file,
+};
 use crate::client::project::terragrunt::is_catalog_file;
 use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::modules;
@@ -28,7 +30,7 @@ pub struct Fetcher<'a> {
     pub planner: &'a Planner<'a>,
     /// Each package's files by its key, as hundreds of units may call the same package. The value
     /// is `None` if the first fetch failed or the cache was full.
-    cache: Mutex<HashMap<String, Arc<OnceCell<Option<Place>>>>>,
+    cache: Mutex<HashMap<String, Arc<OnceCell<Option<VfsPath>>>>>,
     cached_bytes: AtomicUsize,
     reads_git: bool,
 }
@@ -45,7 +47,7 @@ impl<'a> Fetcher<'a> {
 
     /// Fetches the package that a module call or a unit names, and returns its root folder. On
     /// failure this returns `None`, and the reason is in the plan.
-    pub async fn module(&self, call: &Call) -> Option<Place> {
+    pub async fn module(&self, call: &ModuleCall) -> Option<VfsPath> {
         let slot = Arc::clone(self.cache.lock().entry(call.package.key()).or_default());
         let mut own_fetch = None;
         let fetch = async || {
@@ -69,17 +71,21 @@ impl<'a> Fetcher<'a> {
     }
 
     /// Fetches a Terragrunt stack's component. Returns its root and its size in bytes.
-    pub async fn catalog(&self, call: &Call) -> Option<(Place, usize)> {
+    pub async fn catalog(&self, call: &ModuleCall) -> Option<(VfsPath, usize)> {
         self.fetch(call, is_catalog_file).await
     }
 
-    async fn fetch(&self, call: &Call, is_wanted: fn(&str) -> bool) -> Option<(Place, usize)> {
+    async fn fetch(
+        &self,
+        call: &ModuleCall,
+        is_wanted: fn(&str) -> bool,
+    ) -> Option<(VfsPath, usize)> {
         match &call.package {
-            Package::Registry(module) => Box::pin(self.fetch_from_registry(module)).await,
-            Package::Git(_) if !self.reads_git => {
+            RemotePackage::Registry(module) => Box::pin(self.fetch_from_registry(module)).await,
+            RemotePackage::Git(_) if !self.reads_git => {
                 self.planner.note(Err(Error::not_found("git goes past the mirror")))
             }
-            Package::Git(repository) => {
+            RemotePackage::Git(repository) => {
                 let mut tree = Box::pin(self.fetch_from_git(call, repository, is_wanted)).await?;
                 // A symlink points at a file that the filter skipped, so read every file.
                 if tree.lacks_a_linked_file() {
@@ -91,27 +97,30 @@ impl<'a> Fetcher<'a> {
         }
     }
 
-    async fn fetch_from_registry(&self, module: &Wanted) -> Option<(Place, usize)> {
+    async fn fetch_from_registry(&self, module: &Wanted) -> Option<(VfsPath, usize)> {
         let planner = self.planner;
         let release = planner.release(module).await?;
         let pin = planner.artifact(&release.artifact(""), None).await?;
-        let read =
-            read_archive(planner.mirror, &pin, Tree::new(release.to_string(), is_project_file));
+        let read = read_archive(
+            planner.mirror,
+            &pin,
+            FetchedTree::new(release.to_string(), is_project_file),
+        );
         let tree =
             planner.step(async |_| read.await.map_err(|error| error.about(&release))).await?;
         let size = tree.size();
-        Some((Place::from(tree).join(modules::subdir(&pin.offer).trim_start_matches('/')), size))
+        Some((VfsPath::from(tree).join(modules::subdir(&pin.offer).trim_start_matches('/')), size))
     }
 
     async fn fetch_from_git(
         &self,
-        call: &Call,
-        repository: &Repository,
+        call: &ModuleCall,
+        repository: &GitSource,
         is_wanted: fn(&str) -> bool,
-    ) -> Option<Tree> {
+    ) -> Option<FetchedTree> {
         let source =
             git::Source { url: repository.url.clone(), revision: repository.revision.clone() };
-        let mut tree = Tree::new(call.package.name(), is_wanted);
+        let mut tree = FetchedTree::new(call.package.name(), is_wanted);
         for (path, entry) in git::read_source(self.planner, &source, &call.file, is_wanted).await? {
             match entry {
                 Entry::File(content) => tree.add_file(&path, content),
@@ -122,7 +131,7 @@ impl<'a> Fetcher<'a> {
     }
 }
 
-async fn read_archive(mirror: &Mirror, pin: &Pin, mut tree: Tree) -> Result<Tree> {
+async fn read_archive(mirror: &Mirror, pin: &Pin, mut tree: FetchedTree) -> Result<FetchedTree> {
     let archive = mirror.store.open_file(pin.sha256, pin.size).await?.ok_or_else(|| {
         Error::store(format!("{} was evicted before it could be read", pin.offer.filename))
     })?;

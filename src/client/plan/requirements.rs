@@ -11,7 +11,7 @@ use crate::base::error::Error;
 use crate::base::in_turn;
 use crate::base::reference::Reference;
 use crate::client::project::terraform::{
-    Call, Needs, Place, Problems, Tool, Visits, address, constraints,
+    ModuleCall, Needs, Problems, SeenModules, Tool, VfsPath, address, constraints,
 };
 use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
@@ -70,7 +70,7 @@ async fn follow_modules(
     tool: &Tool,
 ) -> BTreeMap<String, Wanted> {
     let mut providers = BTreeMap::<String, Wanted>::new();
-    let mut visits = Visits::default();
+    let mut visits = SeenModules::default();
     let mut level = vec![root];
     while !level.is_empty() {
         let mut calls = Vec::new();
@@ -80,15 +80,15 @@ async fn follow_modules(
                 let address = address(&provider.reference);
                 let all = providers.entry(address).or_insert_with(|| provider.clone());
                 if let (Some(all), Some(added)) = (&mut all.constraint, &provider.constraint) {
-                    all.text = constraints::both(&all.text, &added.text);
+                    all.text = constraints::intersect(&all.text, &added.text);
                 }
             }
             calls.extend(needs.calls.into_iter().filter_map(|call| {
                 let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);
                 let has_capacity = visits.count() < MAX_RELEASES;
                 let arguments =
-                    has_capacity.then(|| visits.admit(key, call.arguments.clone()))??;
-                Some(Call { arguments, ..call })
+                    has_capacity.then(|| visits.visit(key, call.arguments.clone()))??;
+                Some(ModuleCall { arguments, ..call })
             }));
         }
         let called = stream::iter(calls).map(|call| module(fetcher, call, tool.clone()));
@@ -99,7 +99,7 @@ async fn follow_modules(
 }
 
 /// Plans one module, and reads the providers and modules that it requires.
-async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> {
+async fn module(fetcher: &Fetcher<'_>, call: ModuleCall, tool: Tool) -> Option<Needs> {
     let root = fetcher.module(&call).await?;
     read(fetcher.planner, move || {
         let folder = subfolder(root, &call)?;
@@ -109,7 +109,10 @@ async fn module(fetcher: &Fetcher<'_>, call: Call, tool: Tool) -> Option<Needs> 
 }
 
 /// The `//subdir` of a module's source. It may be a glob, which must match exactly one folder.
-fn subfolder(root: Place, Call { subdir, file, .. }: &Call) -> Result<Place, String> {
+fn subfolder(
+    root: VfsPath,
+    ModuleCall { subdir, file, .. }: &ModuleCall,
+) -> Result<VfsPath, String> {
     if !subdir.contains(['*', '?']) {
         return Ok(root.join(subdir));
     }

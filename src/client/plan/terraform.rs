@@ -13,9 +13,9 @@ use crate::base::error::Error;
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
 use crate::client::project::Target;
-use crate::client::project::search::{Found, Search};
+use crate::client::project::search::{Search, SearchResult};
 use crate::client::project::terraform::{
-    Call, Locked, Needs, Package, Project, Repository, Tool, address,
+    GitSource, LockEntry, ModuleCall, Needs, Project, RemotePackage, Tool, address,
 };
 use crate::client::project::terragrunt::{Catalogs, Unit};
 use crate::ecosystems::common::Wanted;
@@ -37,14 +37,14 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
             // Wrap a module or repository in a project that calls it, to fetch its needs too.
             let [_, opentofu] = PUBLIC_HOSTS;
             let tool = Tool::new(reference.scope.as_deref() == Some(opentofu), default_host);
-            let calls = vec![Call::new(package, "", &reference.to_string())];
+            let calls = vec![ModuleCall::new(package, "", &reference.to_string())];
             let needs = Needs { calls, ..Needs::default() };
             return plan_project(fetcher, Project { needs, tool, ..Project::default() }).await;
         }
         Target::Path(path) => Search::at(path, default_host, environment),
         Target::Command(command) => Search::of_command(command, environment),
     };
-    let search = search.without(unserved_hosts(planner));
+    let search = search.with_unserved_hosts(unserved_hosts(planner));
     let Some(found) = find_projects(fetcher, &search).await else { return };
     report(planner, found.problems);
     let units = stream::iter(found.remote_units).map(|remote| read_unit(fetcher, remote));
@@ -64,24 +64,25 @@ fn unserved_hosts(planner: &Planner<'_>) -> Vec<&'static str> {
     PUBLIC_HOSTS.into_iter().filter(|host| !is_served(host)).collect()
 }
 
-fn package_of(reference: &Reference) -> Option<Package> {
+fn package_of(reference: &Reference) -> Option<RemotePackage> {
     let Some(git::Source { url, revision }) = git::Source::of_reference(reference) else {
-        return (reference.kind == MODULE).then(|| Package::Registry(reference.clone().into()));
+        return (reference.kind == MODULE)
+            .then(|| RemotePackage::Registry(reference.clone().into()));
     };
-    Some(Package::Git(Repository { spelling: Secret::new(url.as_str()), url, revision }))
+    Some(RemotePackage::Git(GitSource { raw_url: Secret::new(url.as_str()), url, revision }))
 }
 
 /// Finds a target's projects. A remote component of a Terragrunt stack can itself be a stack, and
 /// can use local files. So the search repeats, fetching components, until it finds no new one.
-async fn find_projects(fetcher: &Fetcher<'_>, search: &Search) -> Option<Found> {
+async fn find_projects(fetcher: &Fetcher<'_>, search: &Search) -> Option<SearchResult> {
     let planner = fetcher.planner;
     let mut catalogs = Catalogs::new();
     let mut total = 0;
     loop {
         let (search, known) = (search.clone(), catalogs.clone());
         let found = read(planner, move || search.run(&known)).await?;
-        let mut new = BTreeMap::<String, BTreeMap<&str, &Call>>::new();
-        let is_new = |call: &&Call| !catalogs.contains_key(&call.package.key());
+        let mut new = BTreeMap::<String, BTreeMap<&str, &ModuleCall>>::new();
+        let is_new = |call: &&ModuleCall| !catalogs.contains_key(&call.package.key());
         for call in found.components.iter().filter(is_new) {
             new.entry(call.package.key()).or_default().insert(&call.file, call);
         }
@@ -126,7 +127,7 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
     let is_on_default_host =
         |wanted: &Wanted| wanted.reference.scope.as_ref() == Some(&tool.default_host);
     let calls_default_host = (needs.calls.iter()).any(
-        |call| matches!(&call.package, Package::Registry(module) if is_on_default_host(module)),
+        |call| matches!(&call.package, RemotePackage::Registry(module) if is_on_default_host(module)),
     );
     let mut wanted = requirements::providers(fetcher, needs, &tool).await;
     locked.retain(|entry| !vendored.contains(&address(&entry.reference)));
@@ -165,12 +166,12 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
 
 /// The lock entries that OpenTofu derives from Terraform's: it keeps the locked versions of
 /// HashiCorp's providers. OpenTofu builds those providers itself, so the hashes do not carry over.
-fn inherited_locks(locked: &[Locked], tool: &Tool) -> Vec<Locked> {
+fn inherited_locks(locked: &[LockEntry], tool: &Tool) -> Vec<LockEntry> {
     let hashicorp_entries =
         locked.iter().filter(|entry| entry.reference.name.starts_with("hashicorp/"));
     let moved = hashicorp_entries.filter_map(|entry| {
         let reference = moved_to_opentofu(&entry.reference, tool)?;
-        Some(Locked { reference, hashes: Vec::new(), ..entry.clone() })
+        Some(LockEntry { reference, hashes: Vec::new(), ..entry.clone() })
     });
     let already_locked: BTreeSet<String> =
         locked.iter().map(|entry| address(&entry.reference)).collect();

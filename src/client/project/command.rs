@@ -1,4 +1,4 @@
-//! What a command line says of the tool that it runs, and of the folder that it runs in.
+//! Reads from a command line which tool it runs, and in which folder.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -10,14 +10,14 @@ pub fn is_tofu(command: &[OsString]) -> bool {
     program.is_some_and(|name| name.to_string_lossy().contains("tofu"))
 }
 
-/// The tool that the command is, unless it is a wrapper.
+/// The tool that the command runs directly, or `None` for a wrapper such as `terragrunt` or `make`.
 pub fn tool_of(command: &[OsString]) -> Option<&'static str> {
     let program = Path::new(command.first()?);
     TOOLS.into_iter().find(|tool| program.ends_with(tool))
 }
 
-/// The folder that the command works in.
-pub fn folder_of(command: &[OsString]) -> PathBuf {
+/// The value of `-chdir=`, or else the current folder.
+pub fn working_folder(command: &[OsString]) -> PathBuf {
     let mut arguments = command.iter().skip(1);
     arguments.find_map(|argument| argument.to_str()?.strip_prefix("-chdir=")).unwrap_or(".").into()
 }

@@ -1,4 +1,4 @@
-//! How a source that goes past the mirror is reported.
+//! The report of a source that bypasses the mirror.
 
 use std::fmt;
 
@@ -7,20 +7,20 @@ use serde::Serialize;
 use crate::base::secret::masked_source;
 use crate::base::text::printable;
 
-/// A source that the client will fetch by itself, past the mirror.
+/// A source that the tool will fetch directly, bypassing the mirror.
 #[derive(Clone, Debug, Serialize, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NotMirrored {
     /// The file that names the source.
     pub file: String,
     pub source: String,
-    /// Why it cannot be mirrored, as a clause that starts in lower case and has no full stop.
+    /// Why the source cannot be mirrored, as a clause in lower case without a full stop.
     pub reason: String,
     /// What the user can do about it, in the same form.
     pub remedy: String,
 }
 
 impl NotMirrored {
-    /// The same, with no secret left in the source and nothing that could drive a terminal.
+    /// Returns a copy that is safe to print: no secret in the source, and no control characters.
     pub fn masked(&self) -> NotMirrored {
         let shown = |text: &str| printable(text, 500);
         NotMirrored {

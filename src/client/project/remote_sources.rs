@@ -1,4 +1,4 @@
-//! The remote sources that the project of a command names, as far as the disk shows them.
+//! Lists the remote sources in a command's project, from the files on disk and without fetching.
 
 use std::ffi::OsString;
 
@@ -7,7 +7,7 @@ use url::Url;
 use super::NotMirrored;
 use super::command::tool_of;
 use super::search::Search;
-use super::terraform::{Call, Package, Repository};
+use super::terraform::{GitSource, ModuleCall, RemotePackage};
 use super::terragrunt::Catalogs;
 use crate::base::reference::Reference;
 use crate::base::secret::Secret;
@@ -16,13 +16,13 @@ use crate::hcl::on_large_stack;
 
 /// A source in the project that a command works on.
 pub enum RemoteSource {
-    /// `spelling` is the URL letter for letter as git will be given it, with any password.
+    /// `raw_url` is the URL exactly as git will receive it, including any password.
     Git {
         file: String,
         url: Url,
-        spelling: Secret,
+        raw_url: Secret,
     },
-    /// Terragrunt fetches a `tfr://` source by itself, and the tool all others.
+    /// Terragrunt itself fetches a `tfr://` source; the tool fetches every other module.
     Registry {
         file: String,
         module: Reference,
@@ -31,8 +31,8 @@ pub enum RemoteSource {
     NotMirrored(NotMirrored),
 }
 
-/// `command` is a program and its arguments. What cannot be read is passed over, since the command
-/// will say so itself. Blocks.
+/// `command` is a program and its arguments. Unreadable files are skipped, since the command will
+/// report them itself. Blocks.
 pub fn remote_sources(command: &[OsString], environment: &Environment) -> Vec<RemoteSource> {
     if !may_fetch(command) {
         return Vec::new();
@@ -40,7 +40,8 @@ pub fn remote_sources(command: &[OsString], environment: &Environment) -> Vec<Re
     let found = Search::of_command(command, environment).run(&Catalogs::new()).unwrap_or_default();
     let mut sources: Vec<_> =
         found.components.into_iter().map(|call| source(call, false)).collect();
-    let (mut projects, mut problems) = (found.projects, found.problems);
+    let mut projects = found.projects;
+    let mut problems = found.problems;
     let units = &found.remote_units;
     sources.extend(units.iter().filter_map(|unit| Some(source(unit.call.clone()?, true))));
     on_large_stack(|| projects.extend(units.iter().map(|unit| unit.project(None)))).ok();
@@ -54,16 +55,18 @@ pub fn remote_sources(command: &[OsString], environment: &Environment) -> Vec<Re
     sources
 }
 
-/// The tools fetch modules only when told to. Any other command may be a wrapper that tells them.
+/// The tools fetch modules only in `init` and `get`. Any other program may be a wrapper for those.
 fn may_fetch(command: &[OsString]) -> bool {
     tool_of(command).is_none() || command.iter().any(|word| word == "init" || word == "get")
 }
 
-fn source(Call { package, file, .. }: Call, is_of_unit: bool) -> RemoteSource {
+fn source(ModuleCall { package, file, .. }: ModuleCall, is_tfr: bool) -> RemoteSource {
     match package {
-        Package::Git(Repository { url, spelling, .. }) => RemoteSource::Git { file, url, spelling },
-        Package::Registry(module) => {
-            RemoteSource::Registry { file, module: module.reference, is_tfr: is_of_unit }
+        RemotePackage::Git(GitSource { url, raw_url, .. }) => {
+            RemoteSource::Git { file, url, raw_url }
+        }
+        RemotePackage::Registry(module) => {
+            RemoteSource::Registry { file, module: module.reference, is_tfr }
         }
     }
 }

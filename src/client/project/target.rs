@@ -7,7 +7,7 @@ use crate::base::reference::Reference;
 
 pub enum Target {
     Reference(Reference),
-    /// A lock file, or a folder with every project in it and below it.
+    /// A lock file, a project's file, or a folder with every project in or below it.
     Path(PathBuf),
     /// The project that this command line works on.
     Command(Vec<OsString>),

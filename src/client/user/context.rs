@@ -1,4 +1,5 @@
-//! Makes the context that a command's user sees: the configured one, and their own ways to reach it.
+//! Builds the context for a command that runs as the user: the configured context, plus personal
+//! upstreams made from the user's tokens, `host` blocks and network mirrors.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -6,8 +7,8 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::unlisted::{self, MIRROR_MARK, Unlisted};
-use super::{Redirect, SetUp};
+use super::unlisted::{self, MIRROR_SEPARATOR, Unlisted};
+use super::{HostRedirect, SetUp};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::proxy::is_loopback;
@@ -26,30 +27,33 @@ use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 use crate::verify::Digest;
 
-/// The context for a command that fetches `targets` by itself, and what its user should be told.
+/// Returns the context for a command that fetches `targets` itself, and warnings for the user.
 async fn for_targets(
     mirror: &Mirror,
     lookup: &Lookup,
     targets: &[Target],
 ) -> Result<(Context, BTreeSet<String>)> {
-    let (mut projects, mut named, mut is_concerned) = (Vec::new(), BTreeSet::new(), false);
+    let mut projects = Vec::new();
+    let mut named = BTreeSet::new();
+    let mut needs_set_up = false;
     for target in targets {
         match target {
             Target::Path(path) => projects.push(path.clone()),
             Target::Command(_) => {}
-            Target::Reference(one) if SETTINGS.kinds.contains(&one.kind) => {
-                named.extend(one.scope.clone())
+            Target::Reference(each) if SETTINGS.kinds.contains(&each.kind) => {
+                named.extend(each.scope.clone())
             }
-            Target::Reference(one) if one.kind.is_repository() => {}
+            Target::Reference(each) if each.kind.is_repository() => {}
             Target::Reference(_) => continue,
         }
-        is_concerned = true;
+        needs_set_up = true;
     }
-    if !is_concerned {
+    if !needs_set_up {
         return Ok(((*lookup.context).clone(), BTreeSet::new()));
     }
     let mut set_up = SetUp::read(&mirror.config.inputs.environment, TOOLS.into()).await?;
-    if let [terraform, tofu] = &set_up.apart()[..] {
+    // If the tools have different configurations and one tool runs every project, use only its own.
+    if let [terraform, tofu] = &set_up.split_by_tool()[..] {
         let (paths, environment) = (projects.clone(), mirror.config.inputs.environment.clone());
         match blocking(move || Ok(only_tool(&paths, &environment))).await? {
             Some(tool) if tool.is_opentofu => set_up = tofu.clone(),
@@ -59,24 +63,24 @@ async fn for_targets(
     }
     let mut served = hosts(mirror, lookup).await;
     let unlisted =
-        unlisted::find(mirror, lookup, &mut set_up, &mut served, (projects, named)).await?;
-    let mut contexts = Contexts::new(mirror, &lookup.context, &set_up);
-    let context = contexts.usual(&served.hosts, &unlisted)?;
+        unlisted::find(mirror, lookup, &mut set_up, &mut served, projects, named).await?;
+    let mut builder = ContextBuilder::new(mirror, &lookup.context, &set_up);
+    let context = builder.build(&served.hosts, &unlisted)?;
     for settings in set_up.tools.iter().map(|tool| &tool.settings) {
-        if let Some(fault) = &settings.fault {
-            contexts.warn(format!("a file of your CLI configuration is left out: {fault}"));
+        if let Some(error) = &settings.error {
+            builder.warn(format!("a file of your CLI configuration is left out: {error}"));
         }
         for (kind, _) in settings.installation.iter().flatten() {
-            let has_one =
-                context.upstreams(ECOSYSTEM_NAME).iter().any(|one| one.tells_hosts_apart());
-            if kind == "oci_mirror" || (kind == "network_mirror" && !has_one) {
-                contexts.warn(format!(
+            let has_mirror =
+                context.upstreams(ECOSYSTEM_NAME).iter().any(|each| each.tells_hosts_apart());
+            if kind == "oci_mirror" || (kind == "network_mirror" && !has_mirror) {
+                builder.warn(format!(
                     "providers come from the context's upstreams, not from the `{kind}` in your CLI configuration; an upstream can have `protocol: network_mirror`"
                 ));
             }
         }
     }
-    Ok((context, contexts.warnings))
+    Ok((context, builder.warnings))
 }
 
 /// The tool that runs every one of these projects, if there is one. Blocks.
@@ -91,51 +95,53 @@ fn only_tool(paths: &[PathBuf], environment: &Environment) -> Option<Tool> {
     tools.pop().filter(|_| tools.is_empty())
 }
 
-pub struct Contexts<'a> {
+pub struct ContextBuilder<'a> {
     mirror: &'a Mirror,
     configured: &'a Context,
     set_up: &'a SetUp,
-    /// How many upstreams have been made for the command.
-    pub made: usize,
+    /// How many personal upstreams the command has so far. Each gets the next free upstream index.
+    pub upstream_count: usize,
     pub warnings: BTreeSet<String>,
 }
 
-impl<'a> Contexts<'a> {
-    pub fn new(mirror: &'a Mirror, configured: &'a Context, set_up: &'a SetUp) -> Contexts<'a> {
-        Contexts { mirror, configured, set_up, made: 0, warnings: BTreeSet::new() }
+impl<'a> ContextBuilder<'a> {
+    pub fn new(mirror: &'a Mirror, configured: &'a Context, set_up: &'a SetUp) -> Self {
+        ContextBuilder { mirror, configured, set_up, upstream_count: 0, warnings: BTreeSet::new() }
     }
 
-    /// Offline nothing is fetched, so no way of fetching needs a warning.
+    /// Records a warning about how packages are fetched, except offline, when nothing is fetched.
     fn warn(&mut self, warning: String) {
         self.warnings.extend((!self.mirror.config.offline).then_some(warning));
     }
 
     fn context_of(&self, upstreams: Vec<Arc<Upstream>>) -> Context {
-        self.configured.for_user(ECOSYSTEM_NAME, upstreams, self.set_up.patience)
+        self.configured.for_user(ECOSYSTEM_NAME, upstreams, self.set_up.registry_timeout)
     }
 
-    /// The unlisted registries come first, since no other upstream is to hear of their names. Only a
-    /// network mirror that serves the host keeps its place, as the operator's choice.
-    pub fn usual(&mut self, served: &BTreeSet<String>, unlisted: &Unlisted) -> Result<Context> {
+    /// Builds the context for everything but the user's own `network_mirror` blocks. Unlisted
+    /// registries go first, so that no other upstream learns private package names. Only a
+    /// configured network mirror that serves the host stays ahead, as the operator's choice.
+    pub fn build(&mut self, served: &BTreeSet<String>, unlisted: &Unlisted) -> Result<Context> {
         let mut upstreams = Vec::new();
         for upstream in self.configured.upstreams(ECOSYSTEM_NAME) {
-            upstreams.push(Arc::new(self.with_ways(upstream, served, &unlisted.held)?));
+            let upstream = self.with_personal_access(upstream, served, &unlisted.held)?;
+            upstreams.push(Arc::new(upstream));
         }
         for host in &unlisted.hosts {
             let is_mirror =
-                |one: &Arc<Upstream>| one.role == Role::NetworkMirror && one.serves(host);
-            let place = upstreams.iter().rposition(is_mirror).map_or(0, |mirror| mirror + 1);
-            upstreams.insert(place, self.registry(host)?);
+                |each: &Arc<Upstream>| each.role == Role::NetworkMirror && each.serves(host);
+            let index = upstreams.iter().rposition(is_mirror).map_or(0, |mirror| mirror + 1);
+            upstreams.insert(index, self.registry(host)?);
         }
         for name in &unlisted.held_mirrors {
-            let (place, _) = name.split_once(MIRROR_MARK).unwrap_or_default();
-            let url = format!("https://{place}");
+            let (address, _) = name.split_once(MIRROR_SEPARATOR).unwrap_or_default();
+            let url = format!("https://{address}");
             upstreams.push(self.network_mirror(name.clone(), &url, UsersToken::default())?);
         }
         Ok(self.context_of(upstreams))
     }
 
-    /// The host's registry, where the user's tools would find it.
+    /// A personal upstream for the host's registry, at the URL that the user's tools would use.
     pub fn registry(&mut self, host: &str) -> Result<Arc<Upstream>> {
         let upstream = upstream_at(&format!("https://{host}"))?;
         match self.set_up.redirect(host) {
@@ -144,34 +150,36 @@ impl<'a> Contexts<'a> {
         }
     }
 
-    /// The context that stands in for one `network_mirror` of the user's.
-    pub fn for_network_mirror(&mut self, usual: &Context, url: &Url) -> Result<Context> {
-        let (upstreams, place) = (usual.upstreams(ECOSYSTEM_NAME), authority(url));
-        let is_there = |one: &Arc<Upstream>| {
-            one.tells_hosts_apart()
-                && url.as_str().starts_with(one.url.child([""]).reveal().as_str())
+    /// The context that serves one of the user's `network_mirror` blocks through this mirror.
+    pub fn for_network_mirror(&mut self, main: &Context, url: &Url) -> Result<Context> {
+        let upstreams = main.upstreams(ECOSYSTEM_NAME);
+        let address = authority(url);
+        let matches = |each: &Arc<Upstream>| {
+            each.tells_hosts_apart()
+                && url.as_str().starts_with(each.url.child([""]).reveal().as_str())
         };
-        if upstreams.iter().any(is_there) || self.is_this_mirror(url) || self.is_outer_exec(url) {
-            return Ok(usual.clone());
+        if upstreams.iter().any(matches) || self.is_this_mirror(url) || self.is_outer_exec(url) {
+            return Ok(main.clone());
         }
-        // The name goes into the store and into bundles, and the path may hold a secret.
+        // The name is stored and exported, and the path may hold a secret, so use a digest of it.
         let path = Digest::of(path_token::split(url.path()).0.as_bytes()).to_string();
-        let token = self.set_up.token_in(&self.set_up.tools, &place);
-        let theirs =
-            self.network_mirror(format!("{place}{MIRROR_MARK}{path:.8}"), url.as_str(), token)?;
+        let token = self.set_up.token_in(&self.set_up.tools, &address);
+        let name = format!("{address}{MIRROR_SEPARATOR}{path:.8}");
+        let users_mirror = self.network_mirror(name, url.as_str(), token)?;
         if self.mirror.config.offline {
-            return Ok(self.context_of([&[theirs], upstreams].concat()));
+            return Ok(self.context_of([&[users_mirror], upstreams].concat()));
         }
-        // A network mirror has no signatures, so it must not take the place of an upstream that needs them.
-        let comes_first = |one: &&Arc<Upstream>| overrules(one) || !one.trusted_keys.is_empty();
-        let overruling: Vec<_> = upstreams.iter().filter(comes_first).cloned().collect();
-        for upstream in &overruling {
+        // A network mirror has no signatures, so it must not displace an upstream that needs them.
+        let comes_first =
+            |each: &&Arc<Upstream>| is_operator_managed(each) || !each.trusted_keys.is_empty();
+        let preferred: Vec<_> = upstreams.iter().filter(comes_first).cloned().collect();
+        for upstream in &preferred {
             self.warn(format!(
-                "the upstream {} is asked before your `network_mirror` at {place}; to change that, list yours first, with `protocol: network_mirror`",
+                "the upstream {} is asked before your `network_mirror` at {address}; to change that, list yours first, with `protocol: network_mirror`",
                 upstream.name
             ));
         }
-        Ok(self.context_of([overruling, vec![theirs]].concat()))
+        Ok(self.context_of([preferred, vec![users_mirror]].concat()))
     }
 
     fn network_mirror(
@@ -193,18 +201,22 @@ impl<'a> Contexts<'a> {
         self.personal(upstream, token)
     }
 
-    fn with_ways(
+    /// Copies a configured upstream, and attaches the personal upstreams through which the user's
+    /// credentials and `host` blocks reach it. `held` are the hosts with stored personal packages.
+    fn with_personal_access(
         &mut self,
         upstream: &Upstream,
         served: &BTreeSet<String>,
         held: &BTreeSet<String>,
     ) -> Result<Upstream> {
-        let (mut shared, url) = (upstream.clone(), upstream.url.reveal());
-        let (is_parent, own_host) = (upstream.role == Role::Parent, authority(url));
-        shared.users.patience = self.set_up.patience;
+        let mut shared = upstream.clone();
+        let url = upstream.url.reveal();
+        let is_parent = upstream.role == Role::Parent;
+        let own_host = authority(url);
+        shared.users.patience = self.set_up.registry_timeout;
         let mut ways = BTreeMap::new();
         if !is_parent {
-            // The token is that of the host in the URL, whichever hosts the upstream serves.
+            // Use the token for the host in the upstream's URL, whichever hosts it serves.
             let is_safe = url.scheme() == "https" || is_loopback(url);
             let may_send = is_safe && upstream.credential.is_none();
             let token =
@@ -214,7 +226,7 @@ impl<'a> Contexts<'a> {
             if may_send && !token.may_exist() {
                 shared.users.withheld_tokens = served.iter().filter(is_withheld).cloned().collect();
             }
-            // Where the operator's secret cannot be read on this machine, the user's token may do.
+            // If the operator's secret is unreadable on this machine, the user's token may do.
             let credential_problem =
                 upstream.credential_problem.clone().filter(|_| !token.may_exist());
             let own =
@@ -231,28 +243,28 @@ impl<'a> Contexts<'a> {
                 }
                 continue;
             };
-            let leads = |is_there: &dyn Fn(&Url) -> bool| redirect.services.values().all(is_there);
-            let is_same_place = leads(&|service| service.origin() == url.origin());
-            let is_elsewhere = !is_same_place && !leads(&|service| self.is_outer_exec(service));
-            let is_this_mirror = is_elsewhere && leads(&|service| self.is_this_mirror(service));
-            if is_this_mirror || (is_elsewhere && overrules(upstream)) {
-                let places = BTreeSet::from_iter(redirect.services.values().map(authority));
+            let all_urls = |matches: &dyn Fn(&Url) -> bool| redirect.services.values().all(matches);
+            let is_same_origin = all_urls(&|service| service.origin() == url.origin());
+            let is_elsewhere = !is_same_origin && !all_urls(&|service| self.is_outer_exec(service));
+            let is_this_mirror = is_elsewhere && all_urls(&|service| self.is_this_mirror(service));
+            if is_this_mirror || (is_elsewhere && is_operator_managed(upstream)) {
+                let addresses = BTreeSet::from_iter(redirect.services.values().map(authority));
                 self.warn(format!(
                     "your `host` block sends {host} to {}{}, but the upstream {} is asked instead",
-                    Vec::from_iter(places).join(" and "),
+                    Vec::from_iter(addresses).join(" and "),
                     if is_this_mirror { ", which is this mirror's own address" } else { "" },
                     upstream.name
                 ));
             }
             let own = match upstream.role {
                 _ if is_this_mirror => continue,
-                Role::Parent if !is_same_place => self.registry(host)?,
+                Role::Parent if !is_same_origin => self.registry(host)?,
                 Role::Registry if upstream.credential.is_none() => {
                     self.redirected(upstream, redirect)?
                 }
                 _ => continue,
             };
-            if is_same_place && shared.services.is_none() && upstream.serves == [host.as_str()] {
+            if is_same_origin && shared.services.is_none() && upstream.serves == [host.as_str()] {
                 shared.services = own.services.clone();
             }
             let is_the_only_way = is_elsewhere && !is_parent;
@@ -262,36 +274,40 @@ impl<'a> Contexts<'a> {
         Ok(shared)
     }
 
-    fn redirected(&mut self, upstream: &Upstream, redirect: Redirect) -> Result<Arc<Upstream>> {
-        let (mut moved, Redirect { services, token }) = (upstream.clone(), redirect);
-        // Policy knows the upstream by its configured host too.
+    /// A personal copy of `upstream` that uses the service URLs of the user's `host` block.
+    fn redirected(&mut self, upstream: &Upstream, redirect: HostRedirect) -> Result<Arc<Upstream>> {
+        let HostRedirect { services, token } = redirect;
+        let mut moved = upstream.clone();
+        // Policy rules for the upstream's configured host must still match.
         moved.serves.push(authority(upstream.url.reveal()));
         let first = services.values().next();
         moved.url = first.and_then(|url| url.join("/").ok()).map_or(moved.url, Link::api);
-        moved.services = Some(services.iter().map(|(name, url)| (*name, shown(url))).collect());
+        moved.services =
+            Some(services.iter().map(|(name, url)| (*name, redacting_link(url))).collect());
         self.personal(moved, token)
     }
 
-    /// A personal upstream at a place of its own, and so with its own health and limits.
+    /// Makes a personal upstream with an index of its own, and so its own health and limits.
     fn personal(&mut self, upstream: Upstream, token: UsersToken) -> Result<Arc<Upstream>> {
-        if self.made == MAX_USERS_UPSTREAMS {
+        if self.upstream_count == MAX_USERS_UPSTREAMS {
             return Err(Error::malformed(format!(
                 "your CLI configuration leads to more than {MAX_USERS_UPSTREAMS} registries; name a shorter one in TF_CLI_CONFIG_FILE"
             )));
         }
-        let index = self.mirror.config.upstreams.len() + self.made;
-        self.made += 1;
+        let index = self.mirror.config.upstreams.len() + self.upstream_count;
+        self.upstream_count += 1;
         let users = UsersSetUp { is_users_place: true, ..self.users(token) };
         Ok(Arc::new(Upstream { index, users, credential_problem: None, ..upstream.personal() }))
     }
 
     fn users(&self, token: UsersToken) -> UsersSetUp {
-        let (logins, patience) = (Arc::clone(&self.set_up.logins), self.set_up.patience);
+        let logins = Arc::clone(&self.set_up.logins);
+        let patience = self.set_up.registry_timeout;
         UsersSetUp { token, logins, patience, ..UsersSetUp::default() }
     }
 
-    /// Whether `serve` answers there under this very configuration. Going through it would gain
-    /// nothing, and would fail while it is not running.
+    /// Whether `url` points at `serve` under this same configuration. Going through that server
+    /// would gain nothing, and would fail while it is not running.
     fn is_this_mirror(&self, url: &Url) -> bool {
         let config = &self.mirror.config;
         let is_at = |own: &Url| {
@@ -299,12 +315,12 @@ impl<'a> Contexts<'a> {
                 || (is_loopback(url) && url.port().is_some() && own.port() == url.port())
         };
         let is_named =
-            |host| config.contexts.values().any(|one| one.hosts.iter().any(|own| own == host));
+            |host| config.contexts.values().any(|each| each.hosts.iter().any(|own| own == host));
         url.path().contains("/terraform/")
             && (config.serve_urls.iter().any(is_at) || url.host_str().is_some_and(is_named))
     }
 
-    /// Whether it is the private mirror of an `exec` that has started this command.
+    /// Whether `url` points at the private mirror of an `exec` that started this command.
     fn is_outer_exec(&self, url: &Url) -> bool {
         let environment = &self.mirror.config.inputs.environment;
         let outer = environment.get("PLUGMIRROR_URL").and_then(|outer| Url::parse(outer).ok());
@@ -312,8 +328,8 @@ impl<'a> Contexts<'a> {
     }
 }
 
-/// Whether the operator has said how the upstream is reached, so that the user's word does not count.
-fn overrules(upstream: &Upstream) -> bool {
+/// Whether the operator has set how the upstream is reached, which overrides the user's set-up.
+fn is_operator_managed(upstream: &Upstream) -> bool {
     !upstream.is_personal && (upstream.credential.is_some() || upstream.role != Role::Registry)
 }
 
@@ -321,8 +337,8 @@ fn upstream_at(url: &str) -> Result<Upstream> {
     Upstream::at_url(&SETTINGS, url).map_err(|mistake| Error::malformed(mistake.to_string()))
 }
 
-/// A link that prints without its path, if that holds another mirror's token.
-fn shown(url: &Url) -> Link {
+/// Wraps `url` so that it prints without its path if the path holds another mirror's token.
+fn redacting_link(url: &Url) -> Link {
     match path_token::split(url.path()).1 {
         Some(_) => Link::found(url.clone()),
         None => Link::api(url.clone()),

@@ -1,4 +1,4 @@
-//! Where Terraform and OpenTofu look for what is the user's own. Everything here blocks.
+//! Where Terraform and OpenTofu look for the user's configuration and plugins. Everything blocks.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -14,7 +14,7 @@ pub fn home(environment: &Environment) -> PathBuf {
     environment.path("HOME").or_else(dirs::home_dir).unwrap_or_else(|| "/".into())
 }
 
-/// What is in a folder, in the order of its names.
+/// The entries of a folder, sorted by name. An unreadable folder has none.
 pub fn entries(folder: &Path) -> BTreeSet<PathBuf> {
     std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
 }
@@ -31,7 +31,7 @@ pub fn named(environment: &Environment, tool: &str) -> Option<PathBuf> {
     outer.map(PathBuf::from).or_else(|| environment.path(CONFIG_VARIABLE))
 }
 
-/// The configuration files that the tool would read, in its order, if `named` were in its variable.
+/// The configuration files that the tool reads, in order, if [`CONFIG_VARIABLE`] is set to `named`.
 pub fn configuration(
     environment: &Environment,
     tool: &str,
@@ -40,15 +40,16 @@ pub fn configuration(
     if let Some(chosen) = named.or_else(|| environment.path("TERRAFORM_CONFIG")) {
         return Vec::from_iter(chosen.exists().then_some(chosen));
     }
-    let (home, is_tofu) = (home(environment), tool == "tofu");
+    let home = home(environment);
+    let is_tofu = tool == "tofu";
     let xdg = environment.path("XDG_CONFIG_HOME").filter(|_| is_tofu);
     let xdg = xdg.map(|folder| folder.join("opentofu"));
-    let mains = [
+    let candidates = [
         is_tofu.then(|| home.join(".tofurc")),
         Some(home.join(".terraformrc")),
         xdg.as_ref().map(|folder| folder.join("tofurc")),
     ];
-    let main = mains.into_iter().flatten().find(|path| path.exists());
+    let main = candidates.into_iter().flatten().find(|path| path.exists());
     let folder = [Some(home.join(".terraform.d")), xdg].into_iter().flatten().find(|f| f.exists());
     let is_configuration = |path: &PathBuf| {
         path.is_file() && [".tfrc", ".tfrc.json"].iter().any(|end| name_of(path).ends_with(end))
@@ -57,7 +58,7 @@ pub fn configuration(
     main.into_iter().chain(others).collect()
 }
 
-/// Tells whether files have changed. A pipe is not read, since that would empty it.
+/// A digest that changes when the files do. A pipe is not read, since that would empty it.
 pub fn fingerprint(files: &[PathBuf]) -> Digest {
     let content = |file: &PathBuf| file.is_file().then(|| text::read_file(file));
     Digest::of(format!("{:?}", Vec::from_iter(files.iter().map(|file| (file, content(file))))))
@@ -72,10 +73,10 @@ pub fn plugin_folders(environment: &Environment, tool: &str) -> Vec<PathBuf> {
 
 /// The folders that a tool takes providers from, unless it has a `provider_installation` block.
 pub fn implied_mirrors(environment: &Environment, tool: &str) -> Vec<PathBuf> {
-    let own = environment.path("XDG_DATA_HOME");
-    let own = own.unwrap_or_else(|| home(environment).join(".local/share"));
-    let systems = environment.get("XDG_DATA_DIRS").unwrap_or("/usr/local/share:/usr/share");
-    let shared = [own].into_iter().chain(std::env::split_paths(systems));
+    let data_home = environment.path("XDG_DATA_HOME");
+    let data_home = data_home.unwrap_or_else(|| home(environment).join(".local/share"));
+    let data_dirs = environment.get("XDG_DATA_DIRS").unwrap_or("/usr/local/share:/usr/share");
+    let shared = [data_home].into_iter().chain(std::env::split_paths(data_dirs));
     let all = [PathBuf::from("terraform.d/plugins")]
         .into_iter()
         .chain(plugin_folders(environment, tool))

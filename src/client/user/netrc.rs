@@ -16,7 +16,9 @@ pub fn read(environment: &Environment) -> BTreeMap<String, Login> {
 
 /// The `default` entry is left out, since it would go to any host that a registry names.
 fn parse(source: &str) -> BTreeMap<String, Login> {
-    let (mut entries, mut key, mut is_in_macro) = (Vec::<[&str; 3]>::new(), None, false);
+    let mut entries = Vec::<[&str; 3]>::new();
+    let mut key = None;
+    let mut is_in_macro = false;
     for line in source.lines() {
         is_in_macro &= !line.trim().is_empty();
         for word in line.split_whitespace() {

@@ -1,33 +1,33 @@
-//! What a tool's CLI configuration files come to, taken together as the tool takes them.
+//! Merges a tool's CLI configuration files as the tool itself does.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use serde_json::Value;
 
-use super::syntax::{self, Body, Node, field};
+use super::syntax::{self, CliValue, Fields, field};
 use crate::base::json::Object;
 use crate::base::reference::normal_host;
 use crate::base::secret::Secret;
 
 #[derive(Clone, Default)]
-pub struct Settings {
+pub struct CliSettings {
     /// The services in each `host` block.
     pub hosts: BTreeMap<String, Object>,
-    /// A `credentials` block may have no token, and then keeps the helper from being asked.
+    /// The tokens by host. A `credentials` block without a token still disables the helper there.
     pub tokens: BTreeMap<String, Option<Secret>>,
     /// The name and the arguments of the `credentials_helper`.
     pub helper: Option<(String, Vec<String>)>,
     /// The kind and the settings of each method in the first `provider_installation`.
-    pub installation: Option<Vec<(String, Body)>>,
-    /// The rest, of which each is of a type that the tools accept.
-    pub others: Body,
+    pub installation: Option<Vec<(String, Fields)>>,
+    /// All other settings. Those that are recognised have been checked to have the right type.
+    pub others: Fields,
     pub comments: Vec<String>,
-    /// Why a file was left out. The tools leave out such a file too.
-    pub fault: Option<String>,
+    /// Why the first faulty file was skipped. The tools skip such a file too.
+    pub error: Option<String>,
 }
 
-impl Settings {
+impl CliSettings {
     /// Adds the next file, unless `source` could not be read or has a mistake.
     pub fn add(&mut self, path: &Path, source: &Result<String, String>) {
         let mut next = self.clone();
@@ -37,14 +37,14 @@ impl Settings {
         });
         match added {
             Ok(()) => *self = next,
-            Err(fault) => self.fault = self.fault.take().or(Some(fault)),
+            Err(error) => self.error = self.error.take().or(Some(error)),
         }
     }
 
     fn add_text(&mut self, source: &str, folder: &Path) -> Result<(), String> {
         let file = syntax::parse(source)?;
         self.comments.extend(file.comments);
-        // Where the tools take the last of two settings in one file, they take the first file's.
+        // For these settings the last one in a file wins, but an earlier file wins over a later.
         let earlier_files = std::mem::take(&mut self.others);
         for (name, node) in file.body {
             self.set(&name, node, folder)
@@ -54,7 +54,8 @@ impl Settings {
         Ok(())
     }
 
-    fn set(&mut self, name: &str, node: Node, folder: &Path) -> Option<()> {
+    /// Applies one top-level setting. Returns `None` if its value has the wrong type.
+    fn set(&mut self, name: &str, node: CliValue, folder: &Path) -> Option<()> {
         let lower_case = name.to_ascii_lowercase();
         match lower_case.as_str() {
             "host" => {
@@ -63,23 +64,23 @@ impl Settings {
                         body.iter().filter(|(key, _)| key.eq_ignore_ascii_case("services"));
                     let services =
                         services.map(|(_, node)| node.body()).collect::<Option<Vec<_>>>()?;
-                    let service = |(name, node): (String, Node)| (name, node.to_json());
+                    let service = |(name, node): (String, CliValue)| (name, node.to_json());
                     self.hosts.insert(host, services.concat().into_iter().map(service).collect());
                 }
             }
             "credentials" => {
                 for (host, body) in by_host(&node)? {
-                    self.tokens
-                        .insert(host, field(&body, "token").and_then(Node::text).map(Secret::new));
+                    let token = field(&body, "token").and_then(CliValue::text);
+                    self.tokens.insert(host, token.map(Secret::new));
                 }
             }
             "credentials_helper" => {
                 for (helper, body) in labelled(&node)? {
-                    self.helper =
-                        Some((helper, field(&body, "args").map(Node::texts).unwrap_or_default()));
+                    let arguments = field(&body, "args").map(CliValue::texts).unwrap_or_default();
+                    self.helper = Some((helper, arguments));
                 }
             }
-            // Unlike the others, the tools know this name only in lower case.
+            // Unlike other names, the tools recognise this name only in lower case.
             "provider_installation" if name == lower_case => {
                 self.installation.get_or_insert(labelled(&node)?);
             }
@@ -91,7 +92,7 @@ impl Settings {
                     other => other.as_str()?.parse().ok()?,
                 };
                 if is_set {
-                    self.set_other(lower_case, Node::Plain(true.into()));
+                    self.set_other(lower_case, CliValue::Plain(true.into()));
                 }
             }
             "plugin_cache_dir" if node.text()?.is_empty() => {}
@@ -99,15 +100,15 @@ impl Settings {
             "providers" | "provisioners" => {
                 let paths =
                     node.body().filter(|body| body.iter().all(|(_, path)| path.text().is_some()));
-                self.set_other(lower_case, Node::Block(paths?));
+                self.set_other(lower_case, CliValue::Block(paths?));
             }
-            "registry_protocols" => self.set_other(name.to_owned(), Node::Block(node.body()?)),
+            "registry_protocols" => self.set_other(name.to_owned(), CliValue::Block(node.body()?)),
             "oci_default_credentials" => {
-                let body = with_whole_paths(node.body()?, folder);
-                self.set_other(name.to_owned(), Node::Block(body));
+                let body = with_absolute_paths(node.body()?, folder);
+                self.set_other(name.to_owned(), CliValue::Block(body));
             }
-            // A name without an underscore may be that of a field inside the tools, which they would
-            // try to fill. Any other is passed on, since a newer tool may know it.
+            // An unknown setting is passed on, since a newer tool may know it. A name without an
+            // underscore is dropped: it may match an internal field, which the tools would fill.
             _ if name.is_ascii() && name.contains('_') => self.others.push((name.to_owned(), node)),
             _ => {}
         }
@@ -115,13 +116,13 @@ impl Settings {
     }
 
     /// Overrides a setting, or those fields of a block that `node` has.
-    fn set_other(&mut self, name: String, node: Node) {
-        match (self.others.iter_mut().find(|(own, _)| *own == name), node) {
-            (Some((_, Node::Block(body))), Node::Block(fields)) => {
+    fn set_other(&mut self, name: String, node: CliValue) {
+        match (self.others.iter_mut().find(|(existing, _)| *existing == name), node) {
+            (Some((_, CliValue::Block(body))), CliValue::Block(fields)) => {
                 body.retain(|(key, _)| field(&fields, key).is_none());
                 body.extend(fields);
             }
-            (Some((_, own)), node) => *own = node,
+            (Some((_, existing)), node) => *existing = node,
             (None, node) => self.others.push((name, node)),
         }
     }
@@ -134,11 +135,11 @@ impl Settings {
     }
 }
 
-/// Each label with its block.
-pub fn labelled(node: &Node) -> Option<Vec<(String, Body)>> {
+/// The label and body of each block in `node`, as in `credentials "label" { body }`.
+pub fn labelled(node: &CliValue) -> Option<Vec<(String, Fields)>> {
     let mut blocks = Vec::new();
     for (label, node) in node.body()? {
-        let repeated = if let Node::List(items) = node { items } else { vec![node] };
+        let repeated = if let CliValue::List(items) = node { items } else { vec![node] };
         for block in repeated {
             blocks.push((label.clone(), block.body()?));
         }
@@ -146,18 +147,20 @@ pub fn labelled(node: &Node) -> Option<Vec<(String, Body)>> {
     Some(blocks)
 }
 
-/// The tools pass over a block whose label is no host name.
-fn by_host(node: &Node) -> Option<Vec<(String, Body)>> {
+/// Like [`labelled`], but skips a block whose label is not a host name, as the tools do.
+fn by_host(node: &CliValue) -> Option<Vec<(String, Fields)>> {
     let blocks = labelled(node)?.into_iter();
     Some(blocks.filter_map(|(label, body)| Some((normal_host(&label)?, body))).collect())
 }
 
-/// OpenTofu looks for these files beside its configuration, of which it gets a copy elsewhere.
-fn with_whole_paths(mut body: Body, folder: &Path) -> Body {
+/// Makes `docker_style_config_files` absolute. OpenTofu resolves them from its configuration's
+/// folder, and `exec` gives it a copy of the configuration in another folder.
+fn with_absolute_paths(mut body: Fields, folder: &Path) -> Fields {
     for (_, files) in body.iter_mut().filter(|(key, _)| key == "docker_style_config_files") {
-        let whole = |file: String| std::path::absolute(folder.join(file)).ok();
-        let paths = files.texts().into_iter().filter_map(whole);
-        *files = Node::List(paths.map(|path| Node::Plain(path.to_string_lossy().into())).collect());
+        let absolute = |file: String| std::path::absolute(folder.join(file)).ok();
+        let paths = files.texts().into_iter().filter_map(absolute);
+        let paths = paths.map(|path| CliValue::Plain(path.to_string_lossy().into()));
+        *files = CliValue::List(paths.collect());
     }
     body
 }

@@ -5,24 +5,24 @@
 
 use serde_json::Value;
 
-const DEEPEST: usize = 32;
+const MAX_NESTING_DEPTH: usize = 32;
 
 /// Settings in their order. A name may come more than once.
-pub type Body = Vec<(String, Node)>;
+pub type Fields = Vec<(String, CliValue)>;
 
 #[derive(Clone, PartialEq)]
-pub enum Node {
+pub enum CliValue {
     /// A string, a whole number or a boolean.
     Plain(Value),
-    List(Vec<Node>),
+    List(Vec<CliValue>),
     /// Labels nest, so `a "b" {}` reads like `a = { b = {} }`.
-    Block(Body),
+    Block(Fields),
 }
 
-impl Node {
+impl CliValue {
     pub fn text(&self) -> Option<&str> {
         match self {
-            Node::Plain(value) => value.as_str(),
+            CliValue::Plain(value) => value.as_str(),
             _ => None,
         }
     }
@@ -30,48 +30,50 @@ impl Node {
     /// The strings in a list.
     pub fn texts(&self) -> Vec<String> {
         match self {
-            Node::List(items) => items.iter().filter_map(Node::text).map(str::to_owned).collect(),
+            CliValue::List(items) => {
+                items.iter().filter_map(CliValue::text).map(str::to_owned).collect()
+            }
             _ => Vec::new(),
         }
     }
 
     /// The settings in a block, or in a list of blocks, which is how JSON repeats one.
-    pub fn body(&self) -> Option<Body> {
+    pub fn body(&self) -> Option<Fields> {
         match self {
-            Node::Plain(_) => None,
-            Node::Block(body) => Some(body.clone()),
-            Node::List(items) => {
-                Some(items.iter().map(Node::body).collect::<Option<Vec<_>>>()?.concat())
+            CliValue::Plain(_) => None,
+            CliValue::Block(body) => Some(body.clone()),
+            CliValue::List(items) => {
+                Some(items.iter().map(CliValue::body).collect::<Option<Vec<_>>>()?.concat())
             }
         }
     }
 
     pub fn to_json(&self) -> Value {
         match self {
-            Node::Plain(value) => value.clone(),
-            Node::List(items) => items.iter().map(Node::to_json).collect(),
-            Node::Block(body) => body.iter().map(|(key, node)| (key, node.to_json())).collect(),
+            CliValue::Plain(value) => value.clone(),
+            CliValue::List(items) => items.iter().map(CliValue::to_json).collect(),
+            CliValue::Block(body) => body.iter().map(|(key, node)| (key, node.to_json())).collect(),
         }
     }
 }
 
 /// The last setting of this name, in any letter case.
-pub fn field<'a>(body: &'a Body, name: &str) -> Option<&'a Node> {
+pub fn field<'a>(body: &'a Fields, name: &str) -> Option<&'a CliValue> {
     body.iter().rfind(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, node)| node)
 }
 
-pub struct File {
-    pub body: Body,
-    /// Those that end with their line.
+pub struct CliFile {
+    pub body: Fields,
+    /// The `#` and `//` comments.
     pub comments: Vec<String>,
 }
 
-/// An error names the line but does not quote it, because it may hold a token.
-pub fn parse(source: &str) -> Result<File, String> {
+/// An error gives the line number but does not quote the line, which may hold a token.
+pub fn parse(source: &str) -> Result<CliFile, String> {
     let is_json = source.trim_start().starts_with('{');
     let mut parser = Parser { rest: source, is_json, comments: Vec::new() };
     match parser.file() {
-        Ok(body) => Ok(File { body, comments: parser.comments }),
+        Ok(body) => Ok(CliFile { body, comments: parser.comments }),
         Err(problem) => {
             let read = source.strip_suffix(parser.rest).unwrap_or(source);
             Err(format!("line {}: {problem}", read.matches('\n').count() + 1))
@@ -79,7 +81,7 @@ pub fn parse(source: &str) -> Result<File, String> {
     }
 }
 
-type Parsed<T> = Result<T, &'static str>;
+type ParseResult<T> = Result<T, &'static str>;
 
 struct Parser<'a> {
     rest: &'a str,
@@ -88,16 +90,16 @@ struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    fn file(&mut self) -> Parsed<Body> {
+    fn file(&mut self) -> ParseResult<Fields> {
         let has_braces = self.is_json && self.take("{")?;
         self.body(has_braces, 0)
     }
 
-    fn skip_blanks(&mut self) -> Parsed<()> {
+    fn skip_blanks(&mut self) -> ParseResult<()> {
         loop {
             self.rest = self.rest.trim_start();
             if self.rest.starts_with('#') || self.rest.starts_with("//") {
-                let comment = self.take_while(|letter| letter != '\n');
+                let comment = self.take_while(|ch| ch != '\n');
                 self.comments.push(comment.to_owned());
             } else if let Some(inside) = self.rest.strip_prefix("/*") {
                 self.rest = inside.split_once("*/").ok_or("this comment has no end")?.1;
@@ -107,24 +109,25 @@ impl<'a> Parser<'a> {
         }
     }
 
-    fn take_while(&mut self, fits: impl Fn(char) -> bool) -> &'a str {
-        let end = self.rest.find(|letter| !fits(letter)).unwrap_or(self.rest.len());
+    fn take_while(&mut self, accepts: impl Fn(char) -> bool) -> &'a str {
+        let end = self.rest.find(|ch| !accepts(ch)).unwrap_or(self.rest.len());
         let taken;
         (taken, self.rest) = self.rest.split_at(end);
         taken
     }
 
-    fn take(&mut self, mark: &str) -> Parsed<bool> {
+    /// Skips white space and comments, then consumes `token` if it comes next.
+    fn take(&mut self, token: &str) -> ParseResult<bool> {
         self.skip_blanks()?;
-        Ok(self.rest.strip_prefix(mark).map(|rest| self.rest = rest).is_some())
+        Ok(self.rest.strip_prefix(token).map(|rest| self.rest = rest).is_some())
     }
 
     fn word(&mut self) -> &'a str {
-        self.take_while(|letter| letter.is_alphanumeric() || "_-.+".contains(letter))
+        self.take_while(|ch| ch.is_alphanumeric() || "_-.+".contains(ch))
     }
 
-    fn body(&mut self, has_braces: bool, depth: usize) -> Parsed<Body> {
-        let mut body = Body::new();
+    fn body(&mut self, has_braces: bool, depth: usize) -> ParseResult<Fields> {
+        let mut body = Fields::new();
         loop {
             self.skip_blanks()?;
             if self.rest.is_empty() {
@@ -138,31 +141,29 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Gives `None` for JSON's `null`.
-    fn setting(&mut self, depth: usize) -> Parsed<Option<(String, Node)>> {
-        let key = match self.take("\"")? {
-            true => self.string()?,
-            false => match self.word() {
-                "" => return Err("expected a name, `=` or `{`"),
-                word => word.to_owned(),
-            },
-        };
+    /// Parses `key = value` or `key "label" { … }`. Returns `None` for JSON's `null`.
+    fn setting(&mut self, depth: usize) -> ParseResult<Option<(String, CliValue)>> {
+        let is_quoted = self.take("\"")?;
+        let key = if is_quoted { self.string()? } else { self.word().to_owned() };
+        if key.is_empty() && !is_quoted {
+            return Err("expected a name, `=` or `{`");
+        }
         let node = if self.take(if self.is_json { ":" } else { "=" })? || self.rest.starts_with('{')
         {
             self.value(depth)?
-        } else if depth < DEEPEST {
-            Some(Node::Block(self.setting(depth + 1)?.into_iter().collect()))
+        } else if depth < MAX_NESTING_DEPTH {
+            Some(CliValue::Block(self.setting(depth + 1)?.into_iter().collect()))
         } else {
             return Err("this has too many labels");
         };
         Ok(node.map(|node| (key, node)))
     }
 
-    fn value(&mut self, depth: usize) -> Parsed<Option<Node>> {
-        Ok(Some(if depth >= DEEPEST {
+    fn value(&mut self, depth: usize) -> ParseResult<Option<CliValue>> {
+        Ok(Some(if depth >= MAX_NESTING_DEPTH {
             return Err("this is nested too deeply");
         } else if self.take("{")? {
-            Node::Block(self.body(true, depth)?)
+            CliValue::Block(self.body(true, depth)?)
         } else if self.take("[")? {
             let mut items = Vec::new();
             while !self.take("]")? {
@@ -170,13 +171,13 @@ impl<'a> Parser<'a> {
                     items.extend(self.value(depth + 1)?);
                 }
             }
-            Node::List(items)
+            CliValue::List(items)
         } else if self.take("\"")? {
-            Node::Plain(self.string()?.into())
+            CliValue::Plain(self.string()?.into())
         } else if self.take("<<")? {
-            Node::Plain(self.heredoc()?.into())
+            CliValue::Plain(self.heredoc()?.into())
         } else {
-            Node::Plain(match self.word() {
+            CliValue::Plain(match self.word() {
                 "null" if self.is_json => return Ok(None),
                 word @ ("true" | "false") => (word == "true").into(),
                 word => number(word).ok_or("expected a value; text needs double quotes")?,
@@ -185,37 +186,39 @@ impl<'a> Parser<'a> {
     }
 
     /// Reads from after the opening quote.
-    fn string(&mut self) -> Parsed<String> {
-        let (mut letters, mut text, mut braces) = (self.rest.chars(), String::new(), 0_usize);
-        // UTF-16 units, since JSON writes a letter beyond them as two escapes.
+    fn string(&mut self) -> ParseResult<String> {
+        let mut chars = self.rest.chars();
+        let mut text = String::new();
+        let mut braces = 0_usize;
+        // Escapes collect as UTF-16 units, since JSON writes some characters as a surrogate pair.
         let mut units = Vec::new();
         loop {
-            let letter = letters.next().filter(|letter| *letter != '\n' || braces > 0);
-            let letter = letter.ok_or("this text has no closing quote")?;
-            if letter == '\\' && braces == 0 {
-                let escaped = escape(&mut letters).ok_or("a backslash must be written twice")?;
+            let ch = chars.next().filter(|ch| *ch != '\n' || braces > 0);
+            let ch = ch.ok_or("this text has no closing quote")?;
+            if ch == '\\' && braces == 0 {
+                let escaped = escape(&mut chars).ok_or("a backslash must be written twice")?;
                 match char::from_u32(escaped) {
-                    Some(letter) => units.extend_from_slice(letter.encode_utf16(&mut [0; 2])),
+                    Some(ch) => units.extend_from_slice(ch.encode_utf16(&mut [0; 2])),
                     None => units.extend(u16::try_from(escaped)),
                 }
                 continue;
             }
             text += &String::from_utf16_lossy(&std::mem::take(&mut units));
             // Within `${…}` a quote ends nothing, and a backslash escapes nothing.
-            match letter {
+            match ch {
                 '"' if braces == 0 => break,
                 '{' if braces > 0 || (!self.is_json && text.ends_with('$')) => braces += 1,
                 '}' => braces = braces.saturating_sub(1),
                 _ => {}
             }
-            text.push(letter);
+            text.push(ch);
         }
-        self.rest = letters.as_str();
+        self.rest = chars.as_str();
         Ok(text)
     }
 
     /// Reads from after the `<<`.
-    fn heredoc(&mut self) -> Parsed<String> {
+    fn heredoc(&mut self) -> ParseResult<String> {
         let (opening, rest) = self.rest.split_once('\n').ok_or("this text has no end")?;
         let is_end = |line: &str| line.trim() == opening.trim_start_matches('-');
         let mut lines = rest.split_inclusive('\n');
@@ -229,10 +232,10 @@ impl<'a> Parser<'a> {
 }
 
 /// Reads from after the backslash.
-fn escape(letters: &mut std::str::Chars<'_>) -> Option<u32> {
-    let kind = letters.next()?;
+fn escape(chars: &mut std::str::Chars<'_>) -> Option<u32> {
+    let kind = chars.next()?;
     let mut digits = |start, count, base| {
-        (0..count).try_fold(start, |sum: u32, _| Some(sum * base + letters.next()?.to_digit(base)?))
+        (0..count).try_fold(start, |sum: u32, _| Some(sum * base + chars.next()?.to_digit(base)?))
     };
     match kind {
         'x' => digits(0, 2, 16),
@@ -240,6 +243,7 @@ fn escape(letters: &mut std::str::Chars<'_>) -> Option<u32> {
         'U' => digits(0, 8, 16),
         '0'..='7' => digits(kind.to_digit(8)?, 2, 8),
         '"' | '\\' | '/' => Some(kind.into()),
+        // These escapes stand for the consecutive control codes 7 to 13.
         _ => "abtnvfr".find(kind).map(|position| 7 + position as u32),
     }
 }
@@ -261,7 +265,7 @@ mod tests {
     use super::*;
 
     fn read(source: &str) -> Result<Value, String> {
-        parse(source).map(|file| Node::Block(file.body).to_json())
+        parse(source).map(|file| CliValue::Block(file.body).to_json())
     }
 
     #[test]
@@ -290,7 +294,7 @@ mod tests {
     }
 
     #[test]
-    fn a_mistake_is_named_by_its_line_alone() {
+    fn an_error_gives_only_the_line_number() {
         let deep = format!("a = {}", "[".repeat(100_000));
         let labelled = "a ".repeat(100_000);
         let short = ["a = ***", "a = secret", "a = \"secret", "a {", "}", "/* a", "a =", "a"];

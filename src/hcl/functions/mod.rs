@@ -1,19 +1,19 @@
-//! The functions that depend on nothing but their arguments.
+//! HCL's built-in functions that depend only on their arguments.
 
 mod collections;
 mod strings;
 
 pub use collections::deep_merge;
 
-use super::value::{Gap, Outcome, Value};
+use super::value::{EvalResult, NoValue, Value};
 
-/// Gives `None` if there is no such function here.
-pub fn call(name: &str, arguments: &[Value]) -> Option<Outcome> {
+/// Calls a built-in function. Returns `None` if the function is not implemented.
+pub fn call(name: &str, arguments: &[Value]) -> Option<EvalResult> {
     let apply = |arguments: &[Value]| {
         (strings::call(name, arguments).transpose())
             .or_else(|| collections::call(name, arguments).transpose())
     };
-    let Err(gap) = arguments.iter().try_for_each(Value::check_known) else {
+    let Err(cause) = arguments.iter().try_for_each(Value::check_known) else {
         return apply(arguments);
     };
     match name {
@@ -23,10 +23,10 @@ pub fn call(name: &str, arguments: &[Value]) -> Option<Outcome> {
         | "values" | "zipmap" => apply(arguments),
         // These functions only put text together, so partial arguments give a partial result.
         "chomp" | "format" | "indent" | "join" | "jsonencode" | "trimspace" => {
-            let arguments: Vec<Value> = arguments.iter().map(Value::drafted).collect();
-            let draft = apply(&arguments)?.and_then(|made| made.as_text()).ok();
-            Some(Err(Gap { draft, ..gap }))
+            let arguments: Vec<Value> = arguments.iter().map(Value::with_placeholders).collect();
+            let partial = apply(&arguments)?.and_then(|value| value.as_text()).ok();
+            Some(Err(NoValue { partial, ..cause }))
         }
-        _ => Some(Err(gap)),
+        _ => Some(Err(cause)),
     }
 }

@@ -5,15 +5,15 @@ use std::collections::HashSet;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use regex_lite::{Captures, Regex, RegexBuilder};
 
-use crate::hcl::value::{Gap, Outcome, Value, check_size, fails};
+use crate::hcl::value::{EvalResult, NoValue, Value, call_error, check_size};
 
-/// Finding every match can take time in the square of the text's length, for each part of the pattern.
+/// Finding all matches takes up to (text length)² × (pattern size) steps, so both are limited.
 const MAX_SEARCHED_TEXT_LEN: usize = 8 << 10;
-const MAX_PATTERN_SIZE: usize = 32 << 10;
+const MAX_REGEX_SIZE: usize = 32 << 10;
 
-/// Gives `None` if no function here has this name and so many arguments.
-pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
-    let text = |position: usize| arguments.get(position).ok_or_else(|| fails(name))?.as_text();
+/// Returns `None` if no function in this file has this name and number of arguments.
+pub fn call(name: &str, arguments: &[Value]) -> EvalResult<Option<Value>> {
+    let text = |position: usize| arguments.get(position).ok_or_else(|| call_error(name))?.as_text();
     Ok(Some(match (name, arguments) {
         ("lower", [_]) => text(0)?.to_lowercase().into(),
         ("upper", [_]) => text(0)?.to_uppercase().into(),
@@ -34,7 +34,8 @@ pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
             substring(&text(0)?, start.as_number()?, length.as_number()?).into()
         }
         ("split", [_, _]) => {
-            let (separator, whole) = (text(0)?, text(1)?);
+            let separator = text(0)?;
+            let whole = text(1)?;
             let parts =
                 whole.split(&*separator).filter(|part| !separator.is_empty() || !part.is_empty());
             check_size(parts.clone().count().saturating_mul(Value::Null.size()))?;
@@ -46,19 +47,21 @@ pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
                 parts.extend(list.as_list()?.iter().map(Value::as_text));
             }
             check_size(parts.len().saturating_mul(text(0)?.len()))?;
-            parts.into_iter().collect::<Outcome<Vec<_>>>()?.join(&text(0)?).into()
+            parts.into_iter().collect::<EvalResult<Vec<_>>>()?.join(&text(0)?).into()
         }
         ("indent", [spaces, _]) => {
-            check_size(spaces.as_position()?)?;
-            replace_plainly(&text(1)?, "\n", &format!("\n{}", " ".repeat(spaces.as_position()?)))?
+            check_size(spaces.as_index()?)?;
+            replace_literal(&text(1)?, "\n", &format!("\n{}", " ".repeat(spaces.as_index()?)))?
         }
         ("replace", [_, _, _]) => replace(&text(0)?, &text(1)?, &text(2)?)?,
         ("regex", [_, _]) => {
-            let (whole, pattern) = (text(1)?, pattern_for(&text(0)?, &text(1)?)?);
-            captured(&pattern, &pattern.captures(&whole).ok_or_else(|| fails(name))?)
+            let whole = text(1)?;
+            let pattern = compile_for(&text(0)?, &whole)?;
+            captured(&pattern, &pattern.captures(&whole).ok_or_else(|| call_error(name))?)
         }
         ("regexall", [_, _]) => {
-            let (whole, pattern) = (text(1)?, pattern_for(&text(0)?, &text(1)?)?);
+            let whole = text(1)?;
+            let pattern = compile_for(&text(0)?, &text(1)?)?;
             Value::list(pattern.captures_iter(&whole).map(|found| captured(&pattern, &found)))
         }
         ("format", [_, values @ ..]) => format(&text(0)?, values)?,
@@ -91,16 +94,16 @@ pub fn call(name: &str, arguments: &[Value]) -> Outcome<Option<Value>> {
             .into(),
         ("base64encode", [_]) => BASE64_STANDARD.encode(&*text(0)?).into(),
         ("base64decode", [_]) => {
-            let bytes = BASE64_STANDARD.decode(&*text(0)?).map_err(|_| fails(name))?;
-            String::from_utf8(bytes).map_err(|_| fails(name))?.into()
+            let bytes = BASE64_STANDARD.decode(&*text(0)?).map_err(|_| call_error(name))?;
+            String::from_utf8(bytes).map_err(|_| call_error(name))?.into()
         }
         ("jsonencode", [value]) => serde_json::Value::from(value).to_string().into(),
-        ("jsondecode", [_]) => {
-            serde_json::from_str::<serde_json::Value>(&text(0)?).map_err(|_| fails(name))?.into()
-        }
-        // YAML parsers differ in what they refuse, so the client may well be able to read it.
+        ("jsondecode", [_]) => serde_json::from_str::<serde_json::Value>(&text(0)?)
+            .map_err(|_| call_error(name))?
+            .into(),
+        // YAML parsers differ in what they refuse, so a failure is only unknown, not an error.
         ("yamldecode", [_]) => serde_saphyr::from_str::<serde_json::Value>(&text(0)?)
-            .map_err(|_| Gap::unknown("`yamldecode` cannot read its argument"))?
+            .map_err(|_| NoValue::unknown("`yamldecode` cannot read its argument"))?
             .into(),
         _ => return Ok(None),
     }))
@@ -122,15 +125,16 @@ fn substring(text: &str, start: f64, length: f64) -> String {
     text.chars().skip(start as usize).take(length).collect()
 }
 
-fn pattern_for(pattern: &str, text: &str) -> Outcome<Regex> {
+fn compile_for(pattern: &str, text: &str) -> EvalResult<Regex> {
     if text.len() > MAX_SEARCHED_TEXT_LEN {
-        return Err(Gap::unknown("it searches more than 8 KiB with a regular expression"));
+        return Err(NoValue::unknown("it searches more than 8 KiB with a regular expression"));
     }
-    (RegexBuilder::new(pattern).size_limit(MAX_PATTERN_SIZE).build())
-        .map_err(|_| Gap::unknown("a regular expression in it is too large, or is not understood"))
+    (RegexBuilder::new(pattern).size_limit(MAX_REGEX_SIZE).build()).map_err(|_| {
+        NoValue::unknown("a regular expression in it is too large, or is not understood")
+    })
 }
 
-/// The whole match, or a list of its groups, or a map of them if they have names.
+/// The result of `regex`: the whole match, a list of the groups, or a map of the named groups.
 fn captured(pattern: &Regex, found: &Captures<'_>) -> Value {
     let group = |group: Option<regex_lite::Match<'_>>| {
         group.map_or(Value::Null, |part| part.as_str().into())
@@ -143,40 +147,42 @@ fn captured(pattern: &Regex, found: &Captures<'_>) -> Value {
     }
 }
 
-fn replace(text: &str, wanted: &str, replacement: &str) -> Outcome {
+/// `wanted` is a regular expression if it is between slashes, and otherwise literal text.
+fn replace(text: &str, wanted: &str, replacement: &str) -> EvalResult {
     let Some(pattern) = wanted.strip_prefix('/').and_then(|rest| rest.strip_suffix('/')) else {
-        return replace_plainly(text, wanted, replacement);
+        return replace_literal(text, wanted, replacement);
     };
-    // Each byte of the replacement is written once for each match at most, and so is each of the
-    // text's for each `$` in the replacement.
+    // This bounds the result: the replacement is written at most once per position in the text, and
+    // each `$` in the replacement copies the text at most once over all matches.
     check_size((text.len() + 1).saturating_mul(replacement.len()))?;
-    Ok(pattern_for(pattern, text)?.replace_all(text, replacement).into_owned().into())
+    Ok(compile_for(pattern, text)?.replace_all(text, replacement).into_owned().into())
 }
 
-fn replace_plainly(text: &str, wanted: &str, replacement: &str) -> Outcome {
+fn replace_literal(text: &str, wanted: &str, replacement: &str) -> EvalResult {
     check_size(text.matches(wanted).count().saturating_mul(replacement.len()))?;
     Ok(text.replace(wanted, replacement).into())
 }
 
-/// Knows `%s`, `%d`, `%v`, `%q` and `%t`, with a width and a chosen argument.
-fn format(mut rest: &str, values: &[Value]) -> Outcome {
-    let unsupported = || Gap::unknown("`format` is given a verb that only a real run knows");
-    let (mut made, mut next) = (String::new(), 0);
+/// Supports `%s`, `%d`, `%v`, `%q` and `%t`, with a width (`%-3s`) and an argument index (`%[2]s`).
+fn format(mut rest: &str, values: &[Value]) -> EvalResult {
+    let unsupported = || NoValue::unknown("`format` is given a verb that only a real run knows");
+    let mut output = String::new();
+    let mut next = 0;
     while let Some((literal, after)) = rest.split_once('%') {
-        made += literal;
+        output += literal;
         let end = after.find(|c: char| c.is_ascii_alphabetic() || c == '%');
-        let (options, after) = after.split_at(end.ok_or_else(|| fails("format"))?);
+        let (options, after) = after.split_at(end.ok_or_else(|| call_error("format"))?);
         let (verb, after) = after.split_at(1);
         rest = after;
         if verb == "%" {
-            made.push('%');
+            output.push('%');
             continue;
         }
-        let (width, chosen) = options.split_once('[').unwrap_or((options, ""));
-        if let Some(chosen) = chosen.strip_suffix(']') {
-            next = chosen.parse::<usize>().map_err(|_| unsupported())?.wrapping_sub(1);
+        let (width, index) = options.split_once('[').unwrap_or((options, ""));
+        if let Some(index) = index.strip_suffix(']') {
+            next = index.parse::<usize>().map_err(|_| unsupported())?.wrapping_sub(1);
         }
-        let value = values.get(next).ok_or_else(|| fails("format"))?;
+        let value = values.get(next).ok_or_else(|| call_error("format"))?;
         next += 1;
         let text = match (verb, value) {
             ("v", Value::Null | Value::List(_) | Value::Set(_) | Value::Map(_)) => {
@@ -186,32 +192,33 @@ fn format(mut rest: &str, values: &[Value]) -> Outcome {
             ("q", _) => serde_json::Value::from(&*value.as_text()?).to_string(),
             _ => return Err(unsupported()),
         };
-        let least = match width.trim_start_matches(['-', '0']) {
+        let min_width = match width.trim_start_matches(['-', '0']) {
             "" => 0,
             digits => digits.parse::<u8>().map_err(|_| unsupported())?.into(),
         };
-        made += &match width.chars().next() {
-            Some('-') => format!("{text:<least$}"),
-            Some('0') => format!("{text:0>least$}"),
-            _ => format!("{text:>least$}"),
+        output += &match width.chars().next() {
+            Some('-') => format!("{text:<min_width$}"),
+            Some('0') => format!("{text:0>min_width$}"),
+            _ => format!("{text:>min_width$}"),
         };
-        check_size(made.len())?;
+        check_size(output.len())?;
     }
-    Ok((made + rest).into())
+    Ok((output + rest).into())
 }
 
-fn format_list(pattern: &str, values: &[Value]) -> Outcome {
-    let rounds = values.iter().filter_map(|value| Some(value.as_list().ok()?.len())).max();
-    let (mut made, mut size) = (Vec::new(), 0);
-    for round in 0..rounds.unwrap_or(1) {
-        let of_round = |value: &Value| match value.as_list() {
-            Ok(members) => members.get(round).cloned().ok_or_else(|| fails("formatlist")),
+fn format_list(pattern: &str, values: &[Value]) -> EvalResult {
+    let row_count = values.iter().filter_map(|value| Some(value.as_list().ok()?.len())).max();
+    let mut output = Vec::new();
+    let mut size = 0;
+    for row in 0..row_count.unwrap_or(1) {
+        let in_row = |value: &Value| match value.as_list() {
+            Ok(members) => members.get(row).cloned().ok_or_else(|| call_error("formatlist")),
             Err(_) => Ok(value.clone()),
         };
-        let line = format(pattern, &values.iter().map(of_round).collect::<Outcome<Vec<_>>>()?)?;
+        let line = format(pattern, &values.iter().map(in_row).collect::<EvalResult<Vec<_>>>()?)?;
         size += line.size() + pattern.len() + values.len();
         check_size(size)?;
-        made.push(line);
+        output.push(line);
     }
-    Ok(Value::list(made))
+    Ok(Value::list(output))
 }

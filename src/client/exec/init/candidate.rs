@@ -15,7 +15,7 @@ use crate::artifacts::{Artifact, Offer};
 use crate::base::error::{Error, Result};
 use crate::base::version;
 use crate::client::exec::runs::Session;
-use crate::client::project::terraform::Locked;
+use crate::client::project::terraform::LockEntry;
 use crate::ecosystems::common::{Wanted, choose, platforms};
 use crate::ecosystems::packages;
 use crate::service::lookup::Lookup;
@@ -82,7 +82,7 @@ impl InitContext<'_> {
     }
 
     /// The hashes that the tool would lock from the registry's response.
-    async fn vouched_hashes(&self, offer: &Offer, entry: &Locked) -> BTreeSet<String> {
+    async fn vouched_hashes(&self, offer: &Offer, entry: &LockEntry) -> BTreeSet<String> {
         let signed =
             offer.evidence.iter().flat_map(|evidence| checksums::parse(&evidence.checksums));
         let mut hashes: BTreeSet<String> =
@@ -107,7 +107,7 @@ impl InitContext<'_> {
     pub async fn unpack(
         &self,
         Candidate { lookup, artifact, method }: &Candidate,
-        entry: &Locked,
+        entry: &LockEntry,
         is_installed: bool,
     ) -> Result<Option<(Unpacked, LockMatch)>> {
         let artifacts = &self.session.mirror.artifacts;

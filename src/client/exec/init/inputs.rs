@@ -10,7 +10,7 @@ use super::routes::Routes;
 use crate::base::reference::{Reference, normal_host};
 use crate::client::exec::runs::ToolRun;
 use crate::client::project::terraform::{
-    Files, LOCK_FILE, Locked, Place, Project, Tool, variables,
+    LOCK_FILE, LockEntry, ModuleFiles, Project, Tool, VfsPath, variables,
 };
 use crate::client::user::files::{entries, name_of};
 use crate::ecosystems::common::platforms;
@@ -26,7 +26,7 @@ pub struct InitInputs {
     pub folder: PathBuf,
     /// The tool's own folder, which is usually `.terraform`.
     pub data_folder: PathBuf,
-    pub locked: Vec<Locked>,
+    pub locked: Vec<LockEntry>,
     /// The lock file's text, if it is a regular file in exactly the format that the tools write.
     pub lock_text: Option<String>,
     /// Modules are already installed; `init` reuses them without `-upgrade`.
@@ -37,17 +37,17 @@ impl InitInputs {
     /// Returns `None` if the project is missing or invalid, or the run's CLI configuration is.
     pub fn read(run: ToolRun, arguments: InitArguments) -> Option<(InitInputs, Project)> {
         let folder = run.working_folder.join(&arguments.folder).canonicalize().ok()?;
-        let place = Place::on_disk(&folder).ok()?;
+        let place = VfsPath::on_disk(&folder).ok()?;
         let environment = &run.environment;
         let tool = Tool::new(run.tool == "tofu", None).in_workspace_of(&place, environment);
         let routes = Routes::read(&run, &folder, &tool.default_host)?;
-        Files::configuration(&place).ok().filter(|files| !files.is_empty())?;
+        ModuleFiles::configuration(&place).ok().filter(|files| !files.is_empty())?;
         let read = || {
             let value = |variable: &Variable| match variable {
                 Variable::Value(name, value) => Value::map([(name, value.as_str().into())]),
-                Variable::File(path) => Value::deferred(variables::in_file(&place.join(path))),
+                Variable::File(path) => Value::deferred(variables::from_tfvars(&place.join(path))),
             };
-            let from_environment = vec![variables::in_environment(environment)];
+            let from_environment = vec![variables::from_environment(environment)];
             let from_flags = arguments.variables.iter().map(value).collect();
             Project::read(&place, from_environment, from_flags, tool.clone())
         };
@@ -93,7 +93,7 @@ impl InitInputs {
     /// Removes hard-linked providers that are no longer in the lock file. The tool would unpack
     /// over them, and so write to files that other projects may be running.
     pub fn remove_unlocked_links(&self) {
-        let locked: BTreeSet<String> = self.locked.iter().map(Locked::address).collect();
+        let locked: BTreeSet<String> = self.locked.iter().map(LockEntry::address).collect();
         let children =
             |folders: Vec<PathBuf>| folders.iter().flat_map(|path| entries(path)).collect();
         let providers: Vec<PathBuf> =

@@ -7,7 +7,7 @@ use crate::client::exec::runs::Session;
 use crate::client::plan::fetcher::Fetcher;
 use crate::client::plan::planner::{Mode, Options, Planner};
 use crate::client::plan::requirements;
-use crate::client::project::terraform::{Locked, Needs, constraints};
+use crate::client::project::terraform::{LockEntry, Needs, constraints};
 use crate::ecosystems::common::Wanted;
 use crate::service::lookup::Lookup;
 
@@ -41,12 +41,12 @@ impl Needed {
     }
 
     /// Whether the project requires this provider, with constraints that allow the locked version.
-    pub fn allows(&self, entry: &Locked) -> bool {
+    pub fn allows(&self, entry: &LockEntry) -> bool {
         self.providers.get(&entry.address()).is_some_and(|wanted| wanted.allows(&entry.version))
     }
 
     /// Whether the entry's constraints are those that the tool would record now.
-    pub fn agrees_with(&self, entry: &Locked) -> bool {
+    pub fn agrees_with(&self, entry: &LockEntry) -> bool {
         let constraint =
             self.providers.get(&entry.address()).and_then(|wanted| wanted.constraint.as_ref());
         let recorded = entry.constraints.as_deref().unwrap_or_default();

@@ -10,12 +10,12 @@ use std::path::{Path, PathBuf};
 
 use super::inputs::InitInputs;
 use super::lock_text;
-use crate::client::project::terraform::{LOCK_FILE, Locked};
+use crate::client::project::terraform::{LOCK_FILE, LockEntry};
 use crate::store::Unpacked;
 
 #[derive(Clone)]
 pub struct Placement {
-    pub entry: Locked,
+    pub entry: LockEntry,
     pub copy: Unpacked,
     pub lacks_h1: bool,
 }

@@ -20,7 +20,7 @@ use crate::base::error::Result;
 use crate::base::text::count;
 use crate::base::{blocking, in_turn};
 use crate::client::exec::runs::{RunReport, Session, ShimConnection, ToolRun};
-use crate::client::project::terraform::{LOCK_FILE, Locked};
+use crate::client::project::terraform::{LOCK_FILE, LockEntry};
 use crate::ecosystems::common::{Wanted, platforms};
 use crate::ecosystems::terraform::address::ECOSYSTEM_NAME;
 use crate::store::Unpacked;
@@ -145,7 +145,7 @@ impl Init<'_> {
         let ready =
             stream::iter(locked).map(async |entry| (entry, self.prepare_provider(entry).await));
         let ready: Vec<_> = ready.buffer_unordered(MAX_CONCURRENT_PROVIDERS).collect().await;
-        let placement = |entry: &Locked, copy: &Unpacked, lock_match| Placement {
+        let placement = |entry: &LockEntry, copy: &Unpacked, lock_match| Placement {
             entry: entry.clone(),
             copy: copy.clone(),
             lacks_h1: lock_match == LockMatch::LacksH1,
@@ -195,13 +195,13 @@ impl Init<'_> {
     }
 
     /// Whether the project has a real folder for this version. A symlink to a plugin cache is not.
-    async fn is_installed(&self, entry: &Locked) -> bool {
+    async fn is_installed(&self, entry: &LockEntry) -> bool {
         let place = self.context.inputs.install_folder(&entry.reference, &entry.version);
         tokio::fs::symlink_metadata(place).await.is_ok_and(|found| found.is_dir())
     }
 
     /// Downloads and unpacks one locked provider, as far as that is useful.
-    async fn prepare_provider(&self, entry: &Locked) -> ProviderState {
+    async fn prepare_provider(&self, entry: &LockEntry) -> ProviderState {
         let arguments = &self.context.inputs.arguments;
         let is_installed = self.is_installed(entry).await;
         let work = async {

@@ -11,8 +11,8 @@ use crate::base::text;
 use crate::client::exec::runs::ToolRun;
 use crate::client::exec::terraform::installation::{patterns, url_of};
 use crate::client::user::files::{self, CONFIG_VARIABLE, entries, name_of};
-use crate::client::user::settings::Settings;
-use crate::client::user::syntax::{Body, Node, field};
+use crate::client::user::settings::CliSettings;
+use crate::client::user::syntax::{CliValue, Fields, field};
 use crate::client::user::tokens;
 use crate::ecosystems::common::path_token;
 
@@ -36,7 +36,7 @@ pub struct ProviderRoute {
 }
 
 pub struct Routes {
-    settings: Settings,
+    settings: CliSettings,
     default_host: String,
     project: PathBuf,
     /// The folders that the tool takes providers from if it has no `provider_installation`.
@@ -50,7 +50,7 @@ fn key_in(url: &Url) -> Option<Secret> {
 impl Routes {
     pub fn read(run: &ToolRun, project: &Path, default_host: &str) -> Option<Routes> {
         let file = run.environment.path(CONFIG_VARIABLE).filter(|file| file.is_file())?;
-        let mut settings = Settings::default();
+        let mut settings = CliSettings::default();
         settings.add(&file, &text::read_file(&file));
         let mut implied = files::implied_mirrors(&run.environment, &run.tool);
         implied.extend([&run.working_folder, project].map(|top| top.join(PROJECT_PLUGIN_FOLDER)));
@@ -90,7 +90,7 @@ impl Routes {
             match kind.as_str() {
                 "direct" => routes.push(direct()?),
                 "network_mirror" => {
-                    let trusts_all = field(body, "trust_all_hashes").map(Node::to_json);
+                    let trusts_all = field(body, "trust_all_hashes").map(CliValue::to_json);
                     let trusts_all = trusts_all.is_some_and(|value| value != false);
                     let method = InstallMethod::NetworkMirror { trusts_all };
                     routes.push(ProviderRoute { key: key_in(&url_of(body)?)?, method });
@@ -104,7 +104,7 @@ impl Routes {
         routes.pop().filter(|_| routes.is_empty())
     }
 
-    fn includes(&self, method: &Body, provider: &Reference) -> bool {
+    fn includes(&self, method: &Fields, provider: &Reference) -> bool {
         let include = patterns(method, "include");
         let exclude = patterns(method, "exclude");
         let any_matches =

@@ -6,14 +6,14 @@
 //! mirror. So the user's text is never copied: each setting is rendered again from its parsed
 //! value.
 
-use crate::client::user::settings::{Settings, labelled};
-use crate::client::user::syntax::{Body, Node};
+use crate::client::user::settings::{CliSettings, labelled};
+use crate::client::user::syntax::{CliValue, Fields};
 use crate::ecosystems::terraform::other_services::without_registry;
 use crate::ecosystems::terraform::setup::{
     HostBlocks, as_typed, hcl_value, quoted, render_host_blocks,
 };
 
-pub fn render(settings: &Settings, mirror_blocks: &HostBlocks) -> String {
+pub fn render(settings: &CliSettings, mirror_blocks: &HostBlocks) -> String {
     let comment =
         |text: &String| text.replace(|c: char| c.is_control() || c == '\u{E123}', " ") + "\n";
     let mut text: String = settings.comments.iter().map(comment).collect();
@@ -26,7 +26,8 @@ pub fn render(settings: &Settings, mirror_blocks: &HostBlocks) -> String {
         };
     }
     for (host, token) in &settings.tokens {
-        let token = token.iter().map(|token| ("token".into(), Node::Plain(token.reveal().into())));
+        let token =
+            token.iter().map(|token| ("token".into(), CliValue::Plain(token.reveal().into())));
         text += &labelled_block("credentials", &as_typed(host), &token.collect());
     }
     if let Some((name, arguments)) = &settings.helper {
@@ -34,7 +35,8 @@ pub fn render(settings: &Settings, mirror_blocks: &HostBlocks) -> String {
             &labelled_block("credentials_helper", name, &vec![("args".into(), list(arguments))]);
     }
     if let Some(methods) = &settings.installation {
-        let methods = methods.iter().map(|(kind, body)| (kind.clone(), Node::Block(body.clone())));
+        let methods =
+            methods.iter().map(|(kind, body)| (kind.clone(), CliValue::Block(body.clone())));
         text += &block("provider_installation", &methods.collect(), "");
     }
     // Each host gets one block: given two that spell the host differently, a tool may use either.
@@ -48,31 +50,31 @@ pub fn render(settings: &Settings, mirror_blocks: &HostBlocks) -> String {
     text + &render_host_blocks(&hosts)
 }
 
-pub fn list<'a>(texts: impl IntoIterator<Item = &'a String>) -> Node {
-    Node::List(texts.into_iter().map(|text| Node::Plain(text.as_str().into())).collect())
+pub fn list<'a>(texts: impl IntoIterator<Item = &'a String>) -> CliValue {
+    CliValue::List(texts.into_iter().map(|text| CliValue::Plain(text.as_str().into())).collect())
 }
 
-fn labelled_block(kind: &str, label: &str, body: &Body) -> String {
+fn labelled_block(kind: &str, label: &str, body: &Fields) -> String {
     block(&format!("{kind} {}", quoted(label)), body, "")
 }
 
-fn block(title: &str, body: &Body, indent: &str) -> String {
+fn block(title: &str, body: &Fields, indent: &str) -> String {
     let inner = format!("{indent}  ");
-    let line = |(name, node): &(String, Node)| setting(name, node, &inner);
+    let line = |(name, node): &(String, CliValue)| setting(name, node, &inner);
     let lines: String = without_repeats(body).iter().map(line).collect();
     format!("{indent}{title} {{\n{lines}{indent}}}\n")
 }
 
 /// Merges repeated settings as Terraform does: lists are joined, and otherwise the last one wins.
 /// OpenTofu would ignore a file with a repeated setting. Both tools allow repeated blocks.
-fn without_repeats(body: &Body) -> Body {
-    let mut merged_body = Body::new();
+fn without_repeats(body: &Fields) -> Fields {
+    let mut merged_body = Fields::new();
     for (name, node) in body.iter().cloned() {
-        let is_block = |node: &Node| matches!(node, Node::Block(_));
+        let is_block = |node: &CliValue| matches!(node, CliValue::Block(_));
         let earlier =
             merged_body.iter_mut().find(|(key, earlier)| *key == name && !is_block(earlier));
         match (earlier.filter(|_| !is_block(&node)), node) {
-            (Some((_, Node::List(earlier))), Node::List(more)) => earlier.extend(more),
+            (Some((_, CliValue::List(earlier))), CliValue::List(more)) => earlier.extend(more),
             (Some((_, earlier)), node) => *earlier = node,
             (None, node) => merged_body.push((name, node)),
         }
@@ -80,12 +82,12 @@ fn without_repeats(body: &Body) -> Body {
     merged_body
 }
 
-fn setting(name: &str, node: &Node, indent: &str) -> String {
+fn setting(name: &str, node: &CliValue, indent: &str) -> String {
     let is_word = name.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_')
         && !matches!(name, "" | "true" | "false");
     let name = if is_word { name.to_owned() } else { quoted(name) };
     match node {
-        Node::Block(body) => block(&name, body, indent),
+        CliValue::Block(body) => block(&name, body, indent),
         _ => format!("{indent}{name} = {}\n", hcl_value(&node.to_json(), indent)),
     }
 }
@@ -96,8 +98,8 @@ mod tests {
 
     use super::*;
 
-    fn merged(files: &[&str]) -> Settings {
-        let mut settings = Settings::default();
+    fn merged(files: &[&str]) -> CliSettings {
+        let mut settings = CliSettings::default();
         files.iter().for_each(|file| settings.add(Path::new("/home/rc"), &Ok((*file).to_owned())));
         settings
     }
@@ -151,7 +153,7 @@ mod tests {
         ] {
             let settings = merged(&[&format!("credentials \"a.test\" {{}}\n{wrong}")]);
             assert!(settings.tokens.is_empty(), "{wrong}");
-            assert!(settings.fault.unwrap().contains("wrong type"), "{wrong}");
+            assert!(settings.error.unwrap().contains("wrong type"), "{wrong}");
         }
     }
 }

@@ -15,10 +15,10 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::proxy::is_loopback;
 use crate::base::reference::normal_host;
 use crate::client::exec::launch::{CA_CAN_BE_TRUSTED, Launch};
-use crate::client::user::context::Contexts;
+use crate::client::user::context::ContextBuilder;
 use crate::client::user::files::{self, entries, name_of};
-use crate::client::user::settings::Settings;
-use crate::client::user::syntax::{Body, Node, field};
+use crate::client::user::settings::CliSettings;
+use crate::client::user::syntax::{CliValue, Fields, field};
 use crate::config::{Context, Role};
 use crate::ecosystems::common::path_token;
 use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, provider_name};
@@ -26,21 +26,21 @@ use crate::ecosystems::terraform::hosts::Hosts;
 use crate::ecosystems::terraform::setup::as_typed;
 
 /// Installation methods, each as its kind (such as `direct`) and its block.
-type Methods = Vec<(String, Body)>;
+type Methods = Vec<(String, Fields)>;
 
 pub struct Installation<'a, 'b> {
     pub launch: &'a Launch<'b>,
     pub served: &'a Hosts,
     /// The context that the `host` blocks lead to.
     pub usual: &'a Context,
-    pub contexts: Contexts<'a>,
+    pub contexts: ContextBuilder<'a>,
     /// The CA bundle that the tools need, set once a method points at the private mirror's HTTPS.
     pub roots: Option<PathBuf>,
 }
 
 impl Installation<'_, '_> {
     /// Rewrites the methods in `settings`. An error means that the tool must not run.
-    pub async fn adapt(&mut self, tool: &'static str, settings: &mut Settings) -> Result<()> {
+    pub async fn adapt(&mut self, tool: &'static str, settings: &mut CliSettings) -> Result<()> {
         for (kind, body) in settings.installation.iter_mut().flatten() {
             if !is_remote(kind) || !matches_any_host(body, &self.served.hosts) {
                 continue;
@@ -80,12 +80,12 @@ impl Installation<'_, '_> {
     }
 
     /// The URL at which the private mirror serves `context` by the network mirror protocol.
-    async fn network_mirror(&mut self, context: Context) -> Result<Node> {
+    async fn network_mirror(&mut self, context: Context) -> Result<CliValue> {
         let https = self.launch.https().await?;
         let key = self.launch.to.mirror.users_contexts.add(context)?;
         self.roots = Some(https.roots);
         let prefix = path_token::prefix(key.reveal());
-        Ok(Node::Plain(format!("{}{prefix}/terraform/mirror/", https.base).into()))
+        Ok(CliValue::Plain(format!("{}{prefix}/terraform/mirror/", https.base).into()))
     }
 
     /// The methods that a tool implies when it has no `provider_installation`: providers found in
@@ -106,7 +106,7 @@ impl Installation<'_, '_> {
                         local.insert(format!("{}/{path}", as_typed(host)));
                     }
                 }
-                let path = Node::Plain(folder.to_string_lossy().into());
+                let path = CliValue::Plain(folder.to_string_lossy().into());
                 methods.push(("filesystem_mirror".into(), vec![("path".into(), path)]));
             }
             methods.push(("direct".into(), vec![("exclude".into(), list(&local))]));
@@ -158,7 +158,7 @@ fn is_remote(kind: &str) -> bool {
 }
 
 /// Whether the method sends providers of `hosts` to a remote mirror other than a private one.
-pub fn is_remote_mirror_of((kind, body): &(String, Body), hosts: &BTreeSet<String>) -> bool {
+pub fn is_remote_mirror_of((kind, body): &(String, Fields), hosts: &BTreeSet<String>) -> bool {
     is_remote(kind)
         && matches_any_host(body, hosts)
         && !url_of(body).is_some_and(|url| is_private_mirror(&url))
@@ -169,12 +169,12 @@ pub fn is_private_mirror(url: &Url) -> bool {
     is_loopback(url) && path_token::split(url.path()).1.is_some()
 }
 
-pub fn url_of(method: &Body) -> Option<Url> {
+pub fn url_of(method: &Fields) -> Option<Url> {
     Url::parse(field(method, "url")?.text()?).ok()
 }
 
 /// Whether the method's `include` and `exclude` patterns may match a provider of one of `hosts`.
-fn matches_any_host(method: &Body, hosts: &BTreeSet<String>) -> bool {
+fn matches_any_host(method: &Fields, hosts: &BTreeSet<String>) -> bool {
     let include = patterns(method, "include");
     let exclude = patterns(method, "exclude");
     // A pattern with no host means the tool's default registry, which is assumed to be served.
@@ -190,12 +190,12 @@ fn matches_any_host(method: &Body, hosts: &BTreeSet<String>) -> bool {
     })
 }
 
-pub fn patterns(method: &Body, name: &str) -> Vec<String> {
+pub fn patterns(method: &Fields, name: &str) -> Vec<String> {
     let lists = method.iter().filter(|(key, _)| key.eq_ignore_ascii_case(name));
     lists.flat_map(|(_, list)| list.texts()).collect()
 }
 
-fn set(method: &mut Body, name: &str, node: Node) {
+fn set(method: &mut Fields, name: &str, node: CliValue) {
     method.retain(|(key, _)| !key.eq_ignore_ascii_case(name));
     method.push((name.to_owned(), node));
 }

@@ -17,7 +17,7 @@ use crate::client::exec::proxy::{self, Interception};
 use crate::client::project::command::mentions_terragrunt;
 use crate::client::project::nearby::any_file;
 use crate::client::project::search::Search;
-use crate::client::project::terraform::{Call, Package};
+use crate::client::project::terraform::{ModuleCall, RemotePackage};
 use crate::client::project::terragrunt::{Catalogs, is_unit_or_stack_file};
 use crate::config::Environment;
 use crate::ecosystems::terraform::setup::HostBlocks;
@@ -78,8 +78,8 @@ fn sources_at(
     // Terragrunt will itself report a project that cannot be read.
     let found = search.run(&Catalogs::new()).unwrap_or_default();
     let calls = found.remote_units.into_iter().filter_map(|unit| unit.call).chain(found.components);
-    let describe = |call: Call| match &call.package {
-        Package::Registry(module) if hosts.contains(module.reference.scope.as_ref()?) => {
+    let describe = |call: ModuleCall| match &call.package {
+        RemotePackage::Registry(module) if hosts.contains(module.reference.scope.as_ref()?) => {
             Some(format!("{module} in {}", call.file))
         }
         _ => None,

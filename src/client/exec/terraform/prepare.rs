@@ -52,7 +52,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         );
     }
     let mut prepared = ToolConfigs::default();
-    for group in set_up.apart() {
+    for group in set_up.split_by_tool() {
         // A tool that is not installed gets no shim, and so would never see its configuration.
         let environment = environment.clone();
         let names = Vec::from_iter(group.tools.iter().map(|tool| tool.name));

@@ -15,10 +15,10 @@ use crate::base::error::Result;
 use crate::base::json::Object;
 use crate::base::secret::Secret;
 use crate::client::exec::launch::Launch;
-use crate::client::project::command::folder_of;
+use crate::client::project::command::working_folder;
 use crate::client::project::nearby;
 use crate::client::user::SetUp;
-use crate::client::user::context::Contexts;
+use crate::client::user::context::ContextBuilder;
 use crate::client::user::unlisted::{self, Unlisted};
 use crate::config::Upstream;
 use crate::ecosystems::common::{Destination, path_token};
@@ -60,15 +60,16 @@ impl ToolConfigs {
         mut served: Hosts,
     ) -> Result<()> {
         let Destination { mirror, lookup, base, .. } = launch.to;
-        let projects = (vec![folder_of(launch.command)], BTreeSet::new());
+        let projects = vec![working_folder(launch.command)];
         let mut unlisted =
-            unlisted::find(mirror, lookup, &mut set_up, &mut served, projects).await?;
-        let mut contexts = Contexts::new(mirror, &lookup.context, &set_up);
-        contexts.made = self.upstreams_made;
+            unlisted::find(mirror, lookup, &mut set_up, &mut served, projects, BTreeSet::new())
+                .await?;
+        let mut contexts = ContextBuilder::new(mirror, &lookup.context, &set_up);
+        contexts.upstream_count = self.upstreams_made;
         let others =
             find_other_services(launch, &set_up, &mut contexts, &served.hosts, &unlisted).await?;
         unlisted.hosts.retain(|host| others.contains_key(host));
-        let usual = contexts.usual(&served.hosts, &unlisted)?;
+        let usual = contexts.build(&served.hosts, &unlisted)?;
         served.hosts.extend(unlisted.hosts);
         let key = mirror.users_contexts.add(usual.clone())?;
         let blocks = host_blocks(others, &format!("{base}{}", path_token::prefix(key.reveal())));
@@ -83,14 +84,14 @@ impl ToolConfigs {
                 // If the tool is run without its shim, it must not find the refused method.
                 settings.installation = None;
             }
-            let fault = (settings.fault.as_ref())
+            let fault = (settings.error.as_ref())
                 .map(|fault| format!("{fault}; mend that file, or move it away"));
             let snapshot = ConfigSnapshot {
                 folder: launch.folder.to_owned(),
                 blocks: blocks.clone(),
                 is_strict: is_strict(launch),
                 given: None,
-                users_file: tool.named.clone(),
+                users_file: tool.config_file.clone(),
                 users_files: tool.fingerprint,
                 users_routes: routing_digest(&tool.settings),
             };
@@ -105,7 +106,7 @@ impl ToolConfigs {
         let Installation { contexts, roots, .. } = installation;
         self.warnings.extend(contexts.warnings);
         self.roots = roots;
-        self.upstreams_made = contexts.made;
+        self.upstreams_made = contexts.upstream_count;
         Ok(())
     }
 }
@@ -118,7 +119,7 @@ impl ToolConfigs {
 async fn find_other_services(
     launch: &Launch<'_>,
     set_up: &SetUp,
-    contexts: &mut Contexts<'_>,
+    contexts: &mut ContextBuilder<'_>,
     served: &BTreeSet<String>,
     unlisted: &Unlisted,
 ) -> Result<HostBlocks> {
@@ -128,12 +129,12 @@ async fn find_other_services(
     };
     let is_login = launch.command.iter().any(|word| word == "login");
     let has_remote_runs = async || {
-        let project = folder_of(launch.command);
+        let project = working_folder(launch.command);
         blocking(move || nearby::has_remote_runs(project)).await.unwrap_or_default()
     };
     let for_served = async |host: &String, as_user: Option<Arc<Upstream>>| {
         // The user's own block already has every service that the tool would see for the host.
-        if set_up.has_block(host) {
+        if set_up.has_host_block(host) {
             return Some((host.clone(), Object::new()));
         }
         let wait = if as_user.is_some() { DISCOVERY_TIMEOUT } else { BRIEF_WAIT };
@@ -153,7 +154,7 @@ async fn find_other_services(
     let for_unlisted = async |host: &String, as_user: Arc<Upstream>| {
         let is_held = unlisted.held.contains(host);
         let is_named = unlisted.in_projects.contains(host);
-        let services = if set_up.has_block(host) {
+        let services = if set_up.has_host_block(host) {
             Some(Object::new())
         } else if is_held || is_named {
             ask_host(&as_user, DISCOVERY_TIMEOUT).await.ok().flatten()

@@ -17,7 +17,7 @@ use crate::base::secret::Secret;
 use crate::base::text;
 use crate::client::exec::launch::{Variables, write_private};
 use crate::client::user::files::{self, CONFIG_VARIABLE};
-use crate::client::user::settings::Settings;
+use crate::client::user::settings::CliSettings;
 use crate::config::Environment;
 use crate::ecosystems::terraform::routes::CACHE_KEY;
 use crate::ecosystems::terraform::services::REGISTRY_SERVICES;
@@ -56,20 +56,23 @@ impl ConfigSnapshot {
 }
 
 /// A digest of the settings that say where packages come from.
-pub fn routing_digest(Settings { hosts, installation, .. }: &Settings) -> Digest {
+pub fn routing_digest(CliSettings { hosts, installation, .. }: &CliSettings) -> Digest {
     let (hosts, installation) = (hosts.clone(), installation.clone());
-    Digest::of(render(&Settings { hosts, installation, ..Settings::default() }, &HostBlocks::new()))
+    Digest::of(render(
+        &CliSettings { hosts, installation, ..CliSettings::default() },
+        &HostBlocks::new(),
+    ))
 }
 
-fn read(files: &[PathBuf]) -> Result<Settings> {
-    let mut settings = Settings::default();
+fn read(files: &[PathBuf]) -> Result<CliSettings> {
+    let mut settings = CliSettings::default();
     files.iter().for_each(|path| settings.add(path, &text::read_file(path)));
-    settings.fault.take().map_or(Ok(settings), |fault| Err(Error::malformed(fault)))
+    settings.error.take().map_or(Ok(settings), |fault| Err(Error::malformed(fault)))
 }
 
 fn write_config(
     snapshot: &ConfigSnapshot,
-    settings: &Settings,
+    settings: &CliSettings,
     warnings: Vec<String>,
 ) -> Result<ToolOverrides> {
     let file = snapshot.folder.join(format!("{:.16}.tfrc", Secret::random()?.reveal()));

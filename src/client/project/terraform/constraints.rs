@@ -1,29 +1,29 @@
-//! Which version the clients take for a constraint. They read a provider's with one library and a
-//! module's with another, and the two disagree on `~>`, on prereleases and on build metadata.
+//! Picks the version that each tool would pick for a constraint. The tools use one library for
+//! providers and another for modules, and the two disagree on `~>`, prereleases and build metadata.
 
 use std::cmp::Ordering;
 use std::collections::HashSet;
 
-/// Constraints come from upstream's modules too, and each is tried on every listed version.
+/// Constraints also come from upstream's modules, and each is tried on every listed version.
 const MAX_CONSTRAINT_LEN: usize = 4096;
 const OPERATORS: [&str; 7] = ["~>", ">=", "<=", "!=", ">", "<", "="];
 
 #[derive(PartialEq)]
 struct Version<'a> {
-    /// At least three, of which those that were not written are zero.
+    /// The dotted numbers, padded with zeros to at least three.
     numbers: Vec<u64>,
     prerelease: &'a str,
     build: &'a str,
 }
 
-/// One of a constraint's comparisons.
+/// One comparison in a constraint, such as `>= 1.2` in `>= 1.2, < 2`.
 struct Term<'a> {
     operator: &'static str,
     /// What stands between the operator and the first digit: spaces, or a `v`.
     padding: &'a str,
     bound: Version<'a>,
     /// How many of the bound's numbers were written.
-    written: usize,
+    precision: usize,
 }
 
 impl Version<'_> {
@@ -38,7 +38,7 @@ impl Version<'_> {
         (0..width).map(|index: usize| at(self, index)).cmp((0..width).map(|index| at(other, index)))
     }
 
-    fn starts_like(&self, other: &Version<'_>, count: usize) -> bool {
+    fn shares_prefix(&self, other: &Version<'_>, count: usize) -> bool {
         self.numbers.iter().take(count).eq(other.numbers.iter().take(count))
     }
 
@@ -50,7 +50,7 @@ impl Version<'_> {
     }
 }
 
-/// Unlike in SemVer, the one that reaches its last part first is the older, whatever that part is.
+/// Unlike in SemVer, the prerelease that reaches its last part first is older: `b` is before `a.1`.
 fn compare_prereleases(left: &str, right: &str) -> Ordering {
     fn keys(prerelease: &str) -> impl Iterator<Item = (bool, bool, usize, &str)> {
         let count = prerelease.split('.').count();
@@ -72,22 +72,22 @@ impl Term<'_> {
         let (numbers, suffix) = version.split_at(end);
         let mut numbers: Vec<u64> =
             numbers.split('.').map(|number| number.parse().ok()).collect::<Option<_>>()?;
-        let written = numbers.len();
-        numbers.resize(written.max(3), 0);
+        let precision = numbers.len();
+        numbers.resize(precision.max(3), 0);
         if !suffix.chars().all(|c| c.is_ascii_alphanumeric() || "-+.~".contains(c)) {
             return None;
         }
         let (prerelease, build) = suffix.split_once('+').unwrap_or((suffix, ""));
         let prerelease = prerelease.strip_prefix('-').unwrap_or(prerelease);
         let bound = Version { numbers, prerelease, build };
-        Some(Term { operator, padding: padded.strip_suffix(version)?, bound, written })
+        Some(Term { operator, padding: padded.strip_suffix(version)?, bound, precision })
     }
 
     fn is_exact(&self) -> bool {
         matches!(self.operator, "" | "=")
     }
 
-    /// For `~>`, this is its lower bound alone.
+    /// Whether a version that compares to the bound as `order` passes. Ignores the ceiling of `~>`.
     fn allows(&self, order: Ordering) -> bool {
         match self.operator {
             "!=" => order.is_ne(),
@@ -100,14 +100,14 @@ impl Term<'_> {
     }
 
     fn allows_provider(&self, version: &Version<'_>) -> bool {
-        let Term { bound, written, .. } = self;
+        let Term { bound, precision, .. } = self;
         let is_allowed = self.allows(version.compare(bound));
         match self.operator {
             // Build metadata counts here, and nowhere else.
             "" | "=" => version == bound,
             "!=" => version != bound,
             "~>" => {
-                let kept = if *written == 3 { 2 } else { 1 };
+                let kept = if *precision == 3 { 2 } else { 1 };
                 let mut numbers: Vec<u64> = bound.numbers.iter().copied().take(kept).collect();
                 numbers.last_mut().into_iter().for_each(|last| *last = last.saturating_add(1));
                 let ceiling = Version { numbers, prerelease: "", build: "" };
@@ -117,23 +117,23 @@ impl Term<'_> {
         }
     }
 
-    /// `version` is no prerelease.
+    /// `version` must not be a prerelease.
     fn allows_module(&self, version: &Version<'_>) -> bool {
-        let Term { bound, written, .. } = self;
+        let Term { bound, precision, .. } = self;
         let is_past_prerelease = !bound.prerelease.is_empty() && version.numbers == bound.numbers;
         let order =
             if is_past_prerelease { Ordering::Greater } else { version.compare_numbers(bound) };
-        let is_near = || {
+        let is_below_ceiling = || {
             let last = bound.numbers.len() - 1;
             bound.prerelease.is_empty()
-                && version.starts_like(bound, written - 1)
+                && version.shares_prefix(bound, precision - 1)
                 && version.numbers.get(last) >= bound.numbers.get(last)
         };
-        self.allows(order) && (self.operator != "~>" || is_near())
+        self.allows(order) && (self.operator != "~>" || is_below_ceiling())
     }
 }
 
-/// No text at all allows every version.
+/// An empty constraint has no terms, and so allows every version.
 fn terms(constraint: &str) -> Option<Vec<Term<'_>>> {
     match constraint.trim() {
         "" => Some(Vec::new()),
@@ -142,20 +142,20 @@ fn terms(constraint: &str) -> Option<Vec<Term<'_>>> {
 }
 
 fn provider_terms(constraint: &str) -> Option<Vec<Term<'_>>> {
-    let is_taken = |term: &Term<'_>| term.written <= 3 && !term.padding.contains('v');
-    terms(constraint).filter(|terms| terms.iter().all(is_taken))
+    let is_valid = |term: &Term<'_>| term.precision <= 3 && !term.padding.contains('v');
+    terms(constraint).filter(|terms| terms.iter().all(is_valid))
 }
 
-pub fn is_for_provider(constraint: &str) -> bool {
+pub fn is_valid_for_provider(constraint: &str) -> bool {
     constraint.len() <= MAX_CONSTRAINT_LEN && provider_terms(constraint).is_some()
 }
 
-pub fn is_for_module(constraint: &str) -> bool {
+pub fn is_valid_for_module(constraint: &str) -> bool {
     constraint.len() <= MAX_CONSTRAINT_LEN && terms(constraint).is_some()
 }
 
-/// The constraint that allows what both of these do.
-pub fn both(left: &str, right: &str) -> String {
+/// The constraint that allows only the versions that both `left` and `right` allow.
+pub fn intersect(left: &str, right: &str) -> String {
     let mut seen = HashSet::new();
     let terms = left.split(',').chain(right.split(',')).map(str::trim);
     terms.filter(|term| !term.is_empty() && seen.insert(*term)).collect::<Vec<_>>().join(", ")
@@ -166,7 +166,7 @@ pub fn are_recorded_alike(left: &str, right: &str) -> bool {
     let recorded = |constraint| -> Option<HashSet<_>> {
         let normal = |term: Term<'_>| {
             let operator = if term.is_exact() { "" } else { term.operator };
-            let is_short = operator == "~>" && term.written < 3;
+            let is_short = operator == "~>" && term.precision < 3;
             let Version { numbers, prerelease, build } = term.bound;
             (operator, is_short, numbers, prerelease.to_owned(), build.to_owned())
         };
@@ -179,11 +179,11 @@ fn parsed<'a>(listed: &[&'a str]) -> impl DoubleEndedIterator<Item = (&'a str, V
     listed.iter().filter_map(|&text| Some((text, Version::parse(text)?)))
 }
 
-/// A prerelease is taken only if one of the terms names exactly that.
+/// Picks the newest allowed version. A prerelease is picked only if a term names it exactly.
 pub fn pick_provider<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
     let terms = provider_terms(constraint)?;
     let fits = |version: &Version<'_>| {
-        // The clients use 0.0.0 to mean "no version".
+        // The tools use 0.0.0 to mean "no version".
         let is_unspecified = version.numbers == [0; 3] && version.build.is_empty();
         let is_release = version.prerelease.is_empty() && !is_unspecified;
         let is_named = !version.prerelease.is_empty() && terms.iter().any(Term::is_exact);
@@ -193,25 +193,26 @@ pub fn pick_provider<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str
     fitting.max_by(|(_, left), (_, right)| left.compare(right)).map(|(text, _)| text)
 }
 
-/// Terraform takes a prerelease only if it is the whole constraint, with at most `=` right before it.
+/// Terraform picks a prerelease only if the whole constraint is `1.0.0-rc1` or `=1.0.0-rc1`.
 pub fn pick_module_as_terraform<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
-    pick_module(constraint, listed, |terms, version| is_named_alone(terms, version, &[""]))
+    pick_module(constraint, listed, |terms, version| is_sole_exact_term(terms, version, &[""]))
 }
 
-/// OpenTofu also allows a `v` there.
+/// OpenTofu picks like Terraform, but also accepts a prerelease written as `v1.0.0-rc1`.
 pub fn pick_module_as_opentofu<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
-    pick_module(constraint, listed, |terms, version| is_named_alone(terms, version, &["", "v"]))
+    pick_module(constraint, listed, |terms, version| is_sole_exact_term(terms, version, &["", "v"]))
 }
 
-fn is_named_alone(terms: &[Term<'_>], version: &Version<'_>, paddings: &[&str]) -> bool {
+fn is_sole_exact_term(terms: &[Term<'_>], version: &Version<'_>, paddings: &[&str]) -> bool {
     let [only] = terms else { return false };
     only.is_exact()
-        && only.written <= 3
+        && only.precision <= 3
         && paddings.contains(&only.padding)
         && only.bound == *version
 }
 
-/// Terragrunt takes a prerelease if every term but a `!=` has a prerelease of the same version.
+/// Terragrunt picks a prerelease if every term except `!=` names a prerelease of the same version:
+/// `>= 3.0.0-rc1` allows `3.0.0-rc2`, but not `4.0.0-rc1`.
 pub fn pick_module_as_terragrunt<'a>(constraint: &str, listed: &[&'a str]) -> Option<&'a str> {
     pick_module(constraint, listed, |terms, version| {
         let allows = |term: &Term<'_>| {

@@ -1,84 +1,85 @@
 //! Which of a folder's files each tool reads, and in what order.
 
 use super::lock_file::LOCK_FILE;
-use super::place::Place;
+use super::vfs::VfsPath;
 
-/// Each ending of Terraform's, with the one by which OpenTofu has a file of its own in that one's place.
+/// Pairs of a Terraform file ending and its OpenTofu variant. OpenTofu reads `a.tofu`, not `a.tf`.
 type Endings = [(&'static str, &'static str); 2];
 const CONFIGURATION: Endings = [(".tf", ".tofu"), (".tf.json", ".tofu.json")];
 const TESTS: Endings = [(".tftest.hcl", ".tofutest.hcl"), (".tftest.json", ".tofutest.json")];
 
-/// The files of one kind in a folder, in the order of their names.
-pub struct Files {
-    terraforms: Vec<Place>,
-    /// Those that only OpenTofu reads, each with the name of the file that it would replace.
-    opentofus: Vec<(Place, String)>,
+/// A folder's configuration files or its test files, sorted by name.
+pub struct ModuleFiles {
+    terraform: Vec<VfsPath>,
+    /// The files that only OpenTofu reads, each with the name of the file that it would replace.
+    opentofu: Vec<(VfsPath, String)>,
 }
 
-impl Files {
-    pub fn configuration(folder: &Place) -> Result<Files, String> {
+impl ModuleFiles {
+    pub fn configuration(folder: &VfsPath) -> Result<ModuleFiles, String> {
         let mut children = folder.children()?;
         children.retain(|file| is_configuration(&file.name()));
-        // The tools pass over `OLD.TF`. It counts only in a folder that would otherwise have nothing.
+        // The tools ignore upper-case endings, so `OLD.TF` counts only if there is nothing else.
         if children.iter().any(|file| has_ending(&file.name(), CONFIGURATION)) {
             children.retain(|file| has_ending(&file.name(), CONFIGURATION));
         }
-        Ok(Files::among(children, CONFIGURATION))
+        Ok(ModuleFiles::partition(children, CONFIGURATION))
     }
 
     /// The test files beside a root module, and those in its folder `tests`.
-    pub fn tests(root: &Place) -> [Files; 2] {
+    pub fn tests(root: &VfsPath) -> [ModuleFiles; 2] {
         [root, &root.join("tests")].map(|folder| {
             let mut children = folder.children().unwrap_or_default();
             children.retain(|file| has_ending(&file.name(), TESTS));
-            Files::among(children, TESTS)
+            ModuleFiles::partition(children, TESTS)
         })
     }
 
-    fn among(children: Vec<Place>, endings: Endings) -> Files {
-        let mut files = Files { terraforms: Vec::new(), opentofus: Vec::new() };
+    fn partition(children: Vec<VfsPath>, endings: Endings) -> ModuleFiles {
+        let mut files = ModuleFiles { terraform: Vec::new(), opentofu: Vec::new() };
         for file in children {
             let name = file.name();
-            let twin =
-                |(usual, own): &(&str, &str)| Some(name.strip_suffix(own)?.to_owned() + usual);
-            match endings.iter().find_map(twin) {
-                Some(twin) => files.opentofus.push((file, twin)),
-                None => files.terraforms.push(file),
+            let replaced =
+                |(tf, tofu): &(&str, &str)| Some(name.strip_suffix(tofu)?.to_owned() + tf);
+            match endings.iter().find_map(replaced) {
+                Some(replaced) => files.opentofu.push((file, replaced)),
+                None => files.terraform.push(file),
             }
         }
         files
     }
 
     pub fn is_empty(&self) -> bool {
-        self.terraforms.is_empty() && self.opentofus.is_empty()
+        self.terraform.is_empty() && self.opentofu.is_empty()
     }
 
-    pub fn has_opentofus(&self) -> bool {
-        !self.opentofus.is_empty()
+    pub fn has_tofu_files(&self) -> bool {
+        !self.opentofu.is_empty()
     }
 
     /// Whether Terraform would find nothing here, although OpenTofu does.
-    pub fn has_only_opentofus(&self) -> bool {
-        self.terraforms.is_empty() && self.has_opentofus()
+    pub fn has_only_tofu_files(&self) -> bool {
+        self.terraform.is_empty() && self.has_tofu_files()
     }
 
-    pub fn has_twins(&self) -> bool {
-        self.additions().len() < self.opentofus.len()
+    /// Whether any OpenTofu file replaces a Terraform file, as `a.tofu` replaces `a.tf`.
+    pub fn has_replacements(&self) -> bool {
+        self.additions().len() < self.opentofu.len()
     }
 
     /// OpenTofu's files that replace none of Terraform's.
-    pub fn additions(&self) -> Vec<Place> {
-        let is_here = |name: &String| self.terraforms.iter().any(|file| file.name() == *name);
-        let added = self.opentofus.iter().filter(|(_, twin)| !is_here(twin));
+    pub fn additions(&self) -> Vec<VfsPath> {
+        let is_here = |name: &String| self.terraform.iter().any(|file| file.name() == *name);
+        let added = self.opentofu.iter().filter(|(_, replaced)| !is_here(replaced));
         added.map(|(file, _)| file.clone()).collect()
     }
 
     /// The files that one of the tools reads, with the override files last.
-    pub fn read_by(&self, is_opentofu: bool) -> Vec<Place> {
-        let mut files = self.terraforms.clone();
+    pub fn read_by(&self, is_opentofu: bool) -> Vec<VfsPath> {
+        let mut files = self.terraform.clone();
         if is_opentofu {
-            files.retain(|file| self.opentofus.iter().all(|(_, twin)| file.name() != *twin));
-            files.extend(self.opentofus.iter().map(|(file, _)| file.clone()));
+            files.retain(|file| self.opentofu.iter().all(|(_, replaced)| file.name() != *replaced));
+            files.extend(self.opentofu.iter().map(|(file, _)| file.clone()));
         }
         files.sort_by_cached_key(|file| (is_override(&file.name()), file.name()));
         files
@@ -87,7 +88,7 @@ impl Files {
 
 fn has_ending(name: &str, endings: Endings) -> bool {
     !name.starts_with('.')
-        && endings.iter().any(|(usual, own)| name.ends_with(usual) || name.ends_with(own))
+        && endings.iter().any(|(tf, tofu)| name.ends_with(tf) || name.ends_with(tofu))
 }
 
 pub fn is_override(name: &str) -> bool {
@@ -106,14 +107,11 @@ pub fn is_configuration(path: &str) -> bool {
 /// Whether a project's needs may depend on a file of this name.
 pub fn is_project_file(path: &str) -> bool {
     let name = file_name(path);
-    is_configuration(name)
-        || has_ending(name, TESTS)
-        || name == LOCK_FILE
-        || is_loaded_by_itself(name)
+    is_configuration(name) || has_ending(name, TESTS) || name == LOCK_FILE || is_auto_tfvars(name)
 }
 
-/// Whether a root module takes values from the file of this name without being told to.
-pub fn is_loaded_by_itself(name: &str) -> bool {
+/// Whether a root module loads a variable file of this name without a `-var-file` flag.
+pub fn is_auto_tfvars(name: &str) -> bool {
     let name = name.trim_end_matches(".json");
     name == "terraform.tfvars" || name.ends_with(".auto.tfvars")
 }

@@ -1,9 +1,9 @@
-//! The providers that a lock file names.
+//! Finds and parses `.terraform.lock.hcl`. Everything here blocks.
 
 use hcl::{Block, Body};
 use serde_json::Value;
 
-use super::place::Place;
+use super::vfs::VfsPath;
 use crate::base::reference::Reference;
 use crate::base::text;
 use crate::ecosystems::terraform::address::PROVIDER;
@@ -13,27 +13,27 @@ pub const LOCK_FILE: &str = ".terraform.lock.hcl";
 
 /// A provider's entry in a lock file.
 #[derive(Clone)]
-pub struct Locked {
+pub struct LockEntry {
     pub reference: Reference,
-    /// As the file spells it.
+    /// The version as the file spells it.
     pub version: String,
     pub constraints: Option<String>,
     pub hashes: Vec<String>,
 }
 
-impl Locked {
+impl LockEntry {
     pub fn address(&self) -> String {
         address(&self.reference)
     }
 }
 
-/// A provider's host and name, by which its requirements and its entry are matched.
+/// A provider's `host/namespace/name` in lower case, which matches requirements to lock entries.
 pub fn address(provider: &Reference) -> String {
     format!("{}/{}", provider.scope.as_deref().unwrap_or_default(), provider.name).to_lowercase()
 }
 
-/// Where there are several, the one in lower case is taken, which sorts last.
-pub fn lock_file_in(folder: &Place) -> Option<Place> {
+/// Finds the lock file in any letter case. Of several, the lower-case name sorts last and wins.
+pub fn lock_file_in(folder: &VfsPath) -> Option<VfsPath> {
     folder.children().ok()?.into_iter().rfind(|file| file.name().eq_ignore_ascii_case(LOCK_FILE))
 }
 
@@ -43,16 +43,14 @@ fn literal(block: &Block, name: &str) -> Option<Value> {
     serde_json::to_value(hcl::Value::from(attribute.expr().clone())).ok()
 }
 
-/// Blocks.
-pub fn read_lock_file(file: &Place) -> Result<Vec<Locked>, String> {
+pub fn read_lock_file(file: &VfsPath) -> Result<Vec<LockEntry>, String> {
     let bytes = file.read()?.ok_or_else(|| format!("cannot read {file}: it is not a file"))?;
     let source = text::decode(&bytes).map_err(|cause| format!("cannot read {file}: {cause}"))?;
     parse_lock_file(&text::with_unix_line_ends(&source))
         .map_err(|problem| format!("cannot parse {file}: {problem}"))
 }
 
-/// Blocks.
-pub fn parse_lock_file(source: &str) -> Result<Vec<Locked>, String> {
+pub fn parse_lock_file(source: &str) -> Result<Vec<LockEntry>, String> {
     let locked = |block: &Block| {
         let label = block.labels().first().map_or("", |label| label.as_str());
         let version = literal(block, "version").unwrap_or_default();
@@ -62,7 +60,7 @@ pub fn parse_lock_file(source: &str) -> Result<Vec<Locked>, String> {
         let hashes = (hashes.as_array().into_iter().flatten().filter_map(Value::as_str))
             .map(|hash| if hash.starts_with("h1:") { hash.into() } else { hash.to_lowercase() });
         let constraints = literal(block, "constraints");
-        Ok(Locked {
+        Ok(LockEntry {
             version: version.to_owned(),
             constraints: constraints.as_ref().and_then(Value::as_str).map(str::to_owned),
             reference: Reference::of_kind(PROVIDER, &format!("{label}@{version}"))?,

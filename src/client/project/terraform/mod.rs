@@ -1,5 +1,5 @@
-//! What a Terraform configuration will fetch, read from its files. Everything here blocks, and but
-//! for [`parse_hcl`] must run inside [`on_large_stack`].
+//! Works out from its files what a Terraform or OpenTofu configuration will fetch. Everything here
+//! blocks, and whatever parses a configuration must run inside [`crate::hcl::on_large_stack`].
 
 mod blocks;
 pub mod constraints;
@@ -7,7 +7,6 @@ mod files;
 mod lock_file;
 mod module;
 mod needs;
-mod place;
 mod problems;
 mod project;
 mod source;
@@ -15,14 +14,15 @@ mod state;
 mod tool;
 mod tree;
 pub mod variables;
+mod vfs;
 
-pub use files::{Files, is_configuration, is_project_file};
-pub use lock_file::{LOCK_FILE, Locked, address, lock_file_in, parse_lock_file};
-pub use module::is_whole_without_opentofus;
-pub use needs::{Needs, Visits};
-pub use place::{Place, Written};
+pub use files::{ModuleFiles, is_configuration, is_project_file};
+pub use lock_file::{LOCK_FILE, LockEntry, address, lock_file_in, parse_lock_file};
+pub use module::is_complete_for_terraform;
+pub use needs::{Needs, SeenModules};
 pub use problems::Problems;
 pub use project::Project;
-pub use source::{Call, Dialect, Package, Repository, Source, SourceText};
-pub use tool::{Sign, Tool};
-pub use tree::Tree;
+pub use source::{Dialect, GitSource, ModuleCall, ParsedSource, RemotePackage, SourceText};
+pub use tool::{Tool, ToolHint};
+pub use tree::FetchedTree;
+pub use vfs::{GeneratedFile, VfsPath};

@@ -3,24 +3,26 @@
 use std::collections::BTreeMap;
 
 use super::blocks::blocks_in;
-use super::files::{Files, is_override};
-use super::place::Place;
+use super::files::{ModuleFiles, is_override};
 use super::problems::Problems;
-use super::tool::Sign;
+use super::tool::ToolHint;
 use super::variables::{Attributes, Declarations, constant};
+use super::vfs::VfsPath;
 use crate::hcl::{Block, Value, names_in_reference};
 
 #[derive(Default)]
 pub struct Module {
     /// The entries of `required_providers`, by their local names.
     required: BTreeMap<String, Requirement>,
-    /// The blocks that use a provider, by their kind and what tells them from others of that kind.
-    users: BTreeMap<[String; 3], User>,
+    /// The blocks that use a provider, keyed by `[block kind, type, name]` for a resource and by
+    /// `["provider", name, alias]` for a provider. An override file replaces the entry with its
+    /// key.
+    uses: BTreeMap<[String; 3], ProviderUse>,
     pub calls: BTreeMap<String, ModuleBlock>,
     pub declared: Declarations,
     pub backend: Backend,
     /// Syntax that only one of the tools accepts.
-    pub signs: Vec<Sign>,
+    pub hints: Vec<ToolHint>,
 }
 
 #[derive(Clone)]
@@ -30,10 +32,10 @@ pub struct Requirement {
     pub file: String,
 }
 
-struct User {
+struct ProviderUse {
     /// The provider's local name.
     provider: String,
-    /// Only a `provider` block can have one.
+    /// The version constraint, which only a `provider` block can have.
     version: Option<String>,
     file: String,
 }
@@ -41,20 +43,20 @@ struct User {
 #[derive(Default)]
 pub struct ModuleBlock {
     pub attributes: Attributes,
-    /// The file that gave it its `source`.
+    /// The file that sets the block's `source`.
     pub file: String,
 }
 
-/// Where a local state is kept. With a remote backend these are the defaults, where a state that has
-/// yet to be migrated is.
+/// The settings of the `local` backend. With a remote backend both are `None`, because a state that
+/// has yet to be migrated is at the default path.
 #[derive(Default)]
 pub struct Backend {
     pub path: Option<String>,
     pub workspace_dir: Option<String>,
 }
 
-/// The file that is being added, and who reads it.
-struct Origin {
+/// The file whose blocks are being added, and the tool that reads it.
+struct SourceFile {
     file: String,
     is_override: bool,
     is_opentofu: bool,
@@ -62,27 +64,27 @@ struct Origin {
 
 impl Module {
     /// `files` are one folder's, with the override files last.
-    pub fn parse(files: &[Place], is_opentofu: bool, problems: &mut Problems) -> Module {
+    pub fn parse(files: &[VfsPath], is_opentofu: bool, problems: &mut Problems) -> Module {
         let mut module = Module::default();
         for file in files {
             let is_override = is_override(&file.name());
-            let origin = Origin { file: file.to_string(), is_override, is_opentofu };
+            let origin = SourceFile { file: file.to_string(), is_override, is_opentofu };
             blocks_in(file, problems).into_iter().for_each(|block| module.add(block, &origin));
         }
         module
     }
 
     /// Adds what `init` installs for a root module's test file.
-    pub fn add_test(&mut self, file: &Place, is_opentofu: bool, problems: &mut Problems) {
+    pub fn add_test(&mut self, file: &VfsPath, is_opentofu: bool, problems: &mut Problems) {
         for (position, block) in blocks_in(file, problems).into_iter().enumerate() {
-            // No block of the module itself or of another test can have this name.
-            let (name, file) =
-                (format!("{} in {file}, block {position}", block.label), file.to_string());
+            // The name is unique, so it cannot replace a block of the module or of another test.
+            let name = format!("{} in {file}, block {position}", block.label);
+            let file = file.to_string();
             match block.kind.as_str() {
                 "provider" if is_opentofu => {
-                    let user =
-                        User { version: text_of(&block, "version"), provider: block.label, file };
-                    self.users.insert([block.kind, name, String::new()], user);
+                    let version = text_of(&block, "version");
+                    let usage = ProviderUse { provider: block.label, version, file };
+                    self.uses.insert([block.kind, name, String::new()], usage);
                 }
                 "run" if let Some(call) = block.blocks_of("module").next() => {
                     let is_argument =
@@ -97,8 +99,8 @@ impl Module {
         }
     }
 
-    fn add(&mut self, block: Block, origin: &Origin) {
-        self.signs.extend(sign_in(&block));
+    fn add(&mut self, block: Block, origin: &SourceFile) {
+        self.hints.extend(exclusive_syntax(&block));
         match block.kind.as_str() {
             "module" => {
                 let call = self.calls.entry(block.label.clone()).or_default();
@@ -112,16 +114,16 @@ impl Module {
                 let alias = text_of(&block, "alias").unwrap_or_default();
                 let key = [block.kind.clone(), block.label.clone(), alias];
                 let version = text_of(&block, "version");
-                if version.is_some() || !self.users.contains_key(&key) {
+                if version.is_some() || !self.uses.contains_key(&key) {
                     let file = origin.file.clone();
-                    self.users.insert(key, User { provider: block.label, version, file });
+                    self.uses.insert(key, ProviderUse { provider: block.label, version, file });
                 }
             }
             // Terraform accepts an override of an ephemeral resource, but does not apply it.
             "ephemeral" if origin.is_override && !origin.is_opentofu => {}
             "resource" | "data" | "ephemeral" | "action" => {
                 let key = [block.kind.clone(), block.label.clone(), block.second_label.clone()];
-                self.add_user(key, &block, origin);
+                self.add_use(key, &block, origin);
             }
             "import" => self.add_import(&block, origin),
             "variable" => {
@@ -135,12 +137,12 @@ impl Module {
     }
 
     /// Adds one of the blocks inside `terraform`.
-    fn add_setting(&mut self, block: &Block, origin: &Origin) {
+    fn add_setting(&mut self, block: &Block, origin: &SourceFile) {
         match (block.kind.as_str(), block.label.as_str()) {
             ("required_providers", _) => {
-                // An override file replaces a whole entry, and does not keep the `source` of the old one.
+                // An override file replaces a whole entry, including the old entry's `source`.
                 for (name, entry) in &block.attributes {
-                    let entry = Value::deferred(constant(entry)).drafted();
+                    let entry = Value::deferred(constant(entry)).with_placeholders();
                     let text = |value: Value| Some(value.as_text().ok()?.to_string());
                     let source = entry.select(Some("source")).ok().and_then(text);
                     // The old syntax, `aws = "~> 2.0"`, gives the version alone.
@@ -160,45 +162,47 @@ impl Module {
         }
     }
 
-    /// The second part of `key` is a resource's type, whose first word names its provider unless the
-    /// block names another.
-    fn add_user(&mut self, key: [String; 3], block: &Block, origin: &Origin) {
+    /// Records a block's provider: its `provider` attribute, or else the first word of the resource
+    /// type in `key`, such as `aws` for `aws_vpc`.
+    fn add_use(&mut self, key: [String; 3], block: &Block, origin: &SourceFile) {
         let reference = block.attribute("provider").map(names_in_reference);
         let chosen = reference.and_then(|names| names.into_iter().next());
-        if chosen.is_some() || !self.users.contains_key(&key) {
+        if chosen.is_some() || !self.uses.contains_key(&key) {
             let [_, resource_type, _] = &key;
             let implied = || resource_type.split('_').next().unwrap_or_default().to_lowercase();
             let provider = chosen.unwrap_or_else(implied);
-            self.users.insert(key, User { provider, version: None, file: origin.file.clone() });
+            self.uses
+                .insert(key, ProviderUse { provider, version: None, file: origin.file.clone() });
         }
     }
 
-    fn add_import(&mut self, block: &Block, origin: &Origin) {
+    fn add_import(&mut self, block: &Block, origin: &SourceFile) {
         let target = block.attribute("to").map(names_in_reference).unwrap_or_default();
         let [modules @ .., resource_type, name] = &target[..] else { return };
-        let kind = match origin.is_opentofu {
-            // OpenTofu counts every import, and so each gets a key of its own.
-            true => format!("import {}", self.users.len()),
-            false if modules.first().is_some_and(|first| first == "module") => return,
-            false => "import".to_owned(),
-        };
-        self.add_user([kind, resource_type.clone(), name.clone()], block, origin);
+        let mut kind = "import".to_owned();
+        if origin.is_opentofu {
+            // OpenTofu counts every import, so each import gets a key of its own.
+            kind = format!("import {}", self.uses.len());
+        } else if modules.first().is_some_and(|first| first == "module") {
+            return;
+        }
+        self.add_use([kind, resource_type.clone(), name.clone()], block, origin);
     }
 
     /// The blocks whose providers `init` installs.
-    fn users(&self) -> impl Iterator<Item = &User> {
+    fn uses(&self) -> impl Iterator<Item = &ProviderUse> {
         // For Terraform, a resource's own block says which provider imports it.
         let is_declared = |[kind, resource_type, name]: &[String; 3]| {
             let resource = || ["resource".to_owned(), resource_type.clone(), name.clone()];
-            kind == "import" && self.users.contains_key(&resource())
+            kind == "import" && self.uses.contains_key(&resource())
         };
-        let counted = self.users.iter().filter(move |(key, _)| !is_declared(key));
-        counted.map(|(_, user)| user).filter(|user| !user.provider.is_empty())
+        let counted = self.uses.iter().filter(move |(key, _)| !is_declared(key));
+        counted.map(|(_, usage)| usage).filter(|usage| !usage.provider.is_empty())
     }
 
-    /// Every demand on a provider. Those on the same one add up.
+    /// Every requirement on a provider that is not built in. A provider may have several.
     pub fn requirements(&self) -> Vec<Requirement> {
-        let of_user = |User { provider, version, file }: &User| {
+        let of_use = |ProviderUse { provider, version, file }: &ProviderUse| {
             let source = match self.required.get(provider) {
                 Some(_) if version.is_none() => return None,
                 Some(required) => required.source.clone(),
@@ -206,37 +210,38 @@ impl Module {
             };
             Some(Requirement { source, version: version.clone(), file: file.clone() })
         };
-        let all = self.required.values().cloned().chain(self.users().filter_map(of_user));
+        let all = self.required.values().cloned().chain(self.uses().filter_map(of_use));
         all.filter(|requirement| !is_built_in(&requirement.source)).collect()
     }
 
-    /// Whether this module seems incomplete without `other`, which is more files of its folder.
-    /// `text` is that of its own files.
-    pub fn leans_on(&self, other: &Module, text: &str) -> bool {
-        let is_declared_there = |user: &User| {
-            other.required.contains_key(&user.provider)
-                && !self.required.contains_key(&user.provider)
+    /// Whether this module seems to rely on a variable, a local or a provider requirement in
+    /// `other`, which holds further files of the same folder. `text` is the text of this module's
+    /// files.
+    pub fn relies_on(&self, other: &Module, text: &str) -> bool {
+        let is_declared_there = |usage: &ProviderUse| {
+            other.required.contains_key(&usage.provider)
+                && !self.required.contains_key(&usage.provider)
         };
         let locals = other.declared.locals.blocks.iter().flat_map(|block| &block.attributes);
         let mut references = (other.declared.variables.keys().map(|name| format!("var.{name}")))
             .chain(locals.map(|(name, _)| format!("local.{name}")));
         let is_used = |reference: String| {
-            let goes_on = |next: char| next.is_alphanumeric() || matches!(next, '_' | '-');
-            text.split(&reference).skip(1).any(|after| !after.starts_with(goes_on))
+            let continues_name = |next: char| next.is_alphanumeric() || matches!(next, '_' | '-');
+            text.split(&reference).skip(1).any(|after| !after.starts_with(continues_name))
         };
         references.any(is_used)
             || (self.required.is_empty() && !other.required.is_empty())
-            || self.users().any(is_declared_there)
+            || self.uses().any(is_declared_there)
     }
 }
 
-/// Whether Terraform, which passes over a folder's `.tofu` files, seems to lack nothing for that.
-pub fn is_whole_without_opentofus(files: &Files) -> bool {
+/// Whether the folder seems to be a complete module for Terraform, which ignores `.tofu` files.
+pub fn is_complete_for_terraform(files: &ModuleFiles) -> bool {
     // Any problem is reported when the project itself is read.
-    let parse = |files: Vec<Place>| Module::parse(&files, false, &mut Problems::default());
-    let text: String = files.read_by(false).iter().filter_map(Place::text).collect();
-    !files.has_only_opentofus()
-        && !parse(files.read_by(false)).leans_on(&parse(files.additions()), &text)
+    let parse = |files: Vec<VfsPath>| Module::parse(&files, false, &mut Problems::default());
+    let text: String = files.read_by(false).iter().filter_map(VfsPath::text).collect();
+    !files.has_only_tofu_files()
+        && !parse(files.read_by(false)).relies_on(&parse(files.additions()), &text)
 }
 
 fn text_of(block: &Block, attribute: &str) -> Option<String> {
@@ -252,7 +257,8 @@ pub fn is_built_in(source: &str) -> bool {
     source.to_lowercase().starts_with("terraform.io/builtin/")
 }
 
-fn sign_in(block: &Block) -> Option<Sign> {
+/// Detects syntax that only one of the two tools accepts.
+fn exclusive_syntax(block: &Block) -> Option<ToolHint> {
     let has = |kind| block.blocks_of(kind).next().is_some();
     let (is_opentofu, syntax) = match block.kind.as_str() {
         "language" => (true, "a `language` block"),
@@ -267,5 +273,5 @@ fn sign_in(block: &Block) -> Option<Sign> {
         }
         _ => return None,
     };
-    Some(Sign { is_opentofu, reason: format!("it has {syntax}") })
+    Some(ToolHint { is_opentofu, reason: format!("it has {syntax}") })
 }

@@ -1,19 +1,19 @@
-//! What is reported about a project, in place of what it needs.
+//! Collects the problems that keep a project's needs from being known or mirrored.
 
 use crate::client::project::NotMirrored;
-use crate::hcl::{Gap, UNKNOWN};
+use crate::hcl::{NoValue, UNKNOWN};
 
-/// What cannot be followed in a project's files.
 #[derive(Clone, Default)]
 pub struct Problems {
-    /// The client would stop at these too.
+    /// Errors in the project, at which the tool would stop too.
     pub mistakes: Vec<String>,
     pub not_mirrored: Vec<NotMirrored>,
 }
 
 impl Problems {
-    pub fn note<T>(&mut self, outcome: Result<T, String>) -> Option<T> {
-        outcome.map_err(|mistake| self.mistakes.push(mistake)).ok()
+    /// Returns the value, or records the error as a mistake.
+    pub fn note<T>(&mut self, result: Result<T, String>) -> Option<T> {
+        result.map_err(|mistake| self.mistakes.push(mistake)).ok()
     }
 
     pub fn append(&mut self, other: Problems) {
@@ -26,18 +26,18 @@ impl Problems {
         self.not_mirrored.push(NotMirrored { file, source, reason, remedy }.masked());
     }
 
-    /// `source` is what is known of it, or the name of its setting. Its expression is never shown,
-    /// since the arguments of a command could hold a token.
-    pub fn cannot_evaluate(&mut self, file: &str, source: &str, gap: &Gap) {
-        let source = gap.draft.as_deref().unwrap_or(source).replace(UNKNOWN, "${…}");
-        let reason = format!("it cannot be evaluated: {}", gap.reason);
-        let fix = if gap.is_error { "correct that" } else { "write it without that" };
+    /// Reports a source that has no value. `source` is its known text, or the name of its setting.
+    /// The expression is never shown, since the arguments of a `run_cmd` could hold a token.
+    pub fn cannot_evaluate(&mut self, file: &str, source: &str, cause: &NoValue) {
+        let source = cause.partial.as_deref().unwrap_or(source).replace(UNKNOWN, "${…}");
+        let reason = format!("it cannot be evaluated: {}", cause.reason);
+        let fix = if cause.is_error { "correct that" } else { "write it without that" };
         let remedy = format!("{fix}, or name what it comes to as another target");
         self.cannot_mirror(file, &source, &reason, &remedy);
     }
 }
 
-/// The gap of a source that is read from the draft of a generated file.
-pub fn gap_in_draft(text: &str) -> Option<Gap> {
-    text.contains(UNKNOWN).then(|| Gap::unknown("only a real run knows a part of it"))
+/// Detects text that contains [`UNKNOWN`], because it comes from a partly rendered generated file.
+pub fn find_placeholder(text: &str) -> Option<NoValue> {
+    text.contains(UNKNOWN).then(|| NoValue::unknown("only a real run knows a part of it"))
 }

@@ -1,4 +1,5 @@
-//! What the `source` of a module call, a unit or a stack's component names.
+//! Classifies the `source` of a module call, a Terragrunt unit or a stack's component as a local
+//! path, a registry module, a git repository, or something that the mirror cannot serve.
 
 use url::Url;
 
@@ -13,10 +14,10 @@ use crate::ecosystems::terraform::location::Parts;
 use crate::hcl::Value;
 use crate::upstream::git;
 
-const USE_ANOTHER_KIND: &str =
+const MOVE_THE_MODULE: &str =
     "move the module to a registry or a git repository, or copy it into the project";
 
-/// Who reads a source. Each takes some spellings that the others do not.
+/// The program that reads a source. Each accepts some forms that the others do not.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Dialect {
     Terraform,
@@ -28,59 +29,59 @@ pub enum Dialect {
 }
 
 #[derive(Clone)]
-pub enum Package {
+pub enum RemotePackage {
     Registry(Wanted),
-    Git(Repository),
+    Git(GitSource),
 }
 
 #[derive(Clone)]
-pub struct Repository {
+pub struct GitSource {
     pub url: Url,
     /// `None` is the default branch.
     pub revision: Option<String>,
-    /// The URL letter for letter as git will be given it, which git's URL rules go by.
-    pub spelling: Secret,
+    /// The URL exactly as git will receive it, which is what git's `insteadOf` rules match.
+    pub raw_url: Secret,
 }
 
-/// The use of a package that has to be fetched.
+/// A reference to a module in a package that has to be fetched.
 #[derive(Clone)]
-pub struct Call {
-    pub package: Package,
-    /// The folder in it that is meant.
+pub struct ModuleCall {
+    pub package: RemotePackage,
+    /// The module's folder within the package: the part of the source after `//`.
     pub subdir: String,
-    /// The file in which the call stands.
+    /// The file that contains the call.
     pub file: String,
     /// A map of the values that the module's variables are given.
     pub arguments: Value,
 }
 
-pub enum Source {
+pub enum ParsedSource {
     Local(String),
-    Remote(Box<Call>),
+    Remote(Box<ModuleCall>),
 }
 
-/// A source as it stands in a file.
+/// A source and its version constraint, as written in `file`.
 pub struct SourceText<'a> {
     pub text: &'a str,
     pub version: Option<&'a str>,
     pub file: &'a str,
 }
 
-impl Package {
-    /// Two packages with one key have the same files. The scheme is a part of it, because a host may
-    /// be served under one and not under another.
+impl RemotePackage {
+    /// A cache key: two packages with the same key have the same files. The key includes the URL's
+    /// scheme, because a host may be served under one scheme and not under another.
     pub fn key(&self) -> String {
         match self {
-            Package::Registry(_) => self.name(),
-            Package::Git(repository) => format!("{} over {}", self.name(), repository.url.scheme()),
+            RemotePackage::Registry(_) => self.name(),
+            RemotePackage::Git(git) => format!("{} over {}", self.name(), git.url.scheme()),
         }
     }
 
-    /// Its name in messages.
+    /// The package's name in messages.
     pub fn name(&self) -> String {
         match self {
-            Package::Registry(module) => module.to_string(),
-            Package::Git(Repository { url, revision, .. }) => {
+            RemotePackage::Registry(module) => module.to_string(),
+            RemotePackage::Git(GitSource { url, revision, .. }) => {
                 let path = url.path().trim_end_matches('/').trim_end_matches(".git");
                 let revision = revision.as_ref().map(|revision| format!("@{revision}"));
                 format!("git:{}{path}{}", authority(url), revision.unwrap_or_default())
@@ -90,17 +91,17 @@ impl Package {
 }
 
 impl SourceText<'_> {
-    /// Gives `None` once the reason is among the `problems`.
+    /// Returns `None`, and adds the reason to `problems`, if the source is invalid or not mirrored.
     pub fn classify(
         &self,
         dialect: Dialect,
         default_host: &str,
         problems: &mut Problems,
-    ) -> Option<Source> {
+    ) -> Option<ParsedSource> {
         let is_terragrunt = matches!(dialect, Dialect::Unit | Dialect::Component);
         let mut parts = Parts::of(self.text);
         if dialect == Dialect::Unit {
-            // Terragrunt takes the web address of a repository for its shorthand.
+            // Terragrunt treats `https://github.com/o/r` like the shorthand `github.com/o/r`.
             let bare =
                 ["https://", "http://"].iter().find_map(|start| parts.address.strip_prefix(start));
             let bare = bare.filter(|bare| parts.getter.is_empty() && is_shorthand(bare, true));
@@ -130,20 +131,20 @@ impl SourceText<'_> {
         if is_git {
             self.in_git(&parts, dialect, problems)
         } else if is_relative || (is_terragrunt && is_plain && !is_bucket) {
-            Some(Source::Local(self.text.replace('\\', "/")))
+            Some(ParsedSource::Local(self.text.replace('\\', "/")))
         } else if is_terragrunt && (getter, scheme) == ("", "file") {
             let path = address.trim_start_matches("file://");
-            Some(Source::Local(format!("{path}{}", parts.subdir)))
+            Some(ParsedSource::Local(format!("{path}{}", parts.subdir)))
         } else if dialect == Dialect::Unit && (getter, scheme) == ("", "tfr") {
             let address = address.trim_start_matches("tfr://").trim_matches('/');
             let Some(version) = parts.option("version").filter(|version| !version.is_empty())
             else {
                 return self.in_registry(address, parts.subdir, dialect, default_host, problems);
             };
-            // Terragrunt asks for this very version, and does not read the list.
+            // Terragrunt requests exactly this version, without reading the list of versions.
             let module =
                 SourceText { text: address, ..*self }.reference(MODULE, default_host, &version);
-            Some(self.call(Package::Registry(problems.note(module)?.into()), parts.subdir))
+            Some(self.call(RemotePackage::Registry(problems.note(module)?.into()), parts.subdir))
         } else if is_plain
             && is_address
             && !is_bucket
@@ -154,25 +155,25 @@ impl SourceText<'_> {
             self.in_registry(address, parts.subdir, dialect, default_host, problems)
         } else {
             let (reason, remedy) = match if getter.is_empty() { scheme } else { getter } {
-                "http" | "https" => ("it is the URL of an archive".to_owned(), USE_ANOTHER_KIND),
-                "" if is_bucket => ("it is in a bucket".to_owned(), USE_ANOTHER_KIND),
+                "http" | "https" => ("it is the URL of an archive".to_owned(), MOVE_THE_MODULE),
+                "" if is_bucket => ("it is in a bucket".to_owned(), MOVE_THE_MODULE),
                 "" if address.starts_with("gitlab.com/") => (
                     "only Terragrunt knows this shorthand".to_owned(),
                     "write it as git::https://gitlab.com/GROUP/PROJECT.git",
                 ),
                 "" => (
                     "it is no registry address, git URL or relative path".to_owned(),
-                    USE_ANOTHER_KIND,
+                    MOVE_THE_MODULE,
                 ),
-                other => (format!("the mirror does not serve `{other}` sources"), USE_ANOTHER_KIND),
+                other => (format!("the mirror does not serve `{other}` sources"), MOVE_THE_MODULE),
             };
             problems.cannot_mirror(self.file, self.text, &reason, remedy);
             None
         }
     }
 
-    fn call(&self, package: Package, subdir: &str) -> Source {
-        Source::Remote(Box::new(Call::new(package, subdir, self.file)))
+    fn call(&self, package: RemotePackage, subdir: &str) -> ParsedSource {
+        ParsedSource::Remote(Box::new(ModuleCall::new(package, subdir, self.file)))
     }
 
     fn in_registry(
@@ -182,26 +183,27 @@ impl SourceText<'_> {
         dialect: Dialect,
         default_host: &str,
         problems: &mut Problems,
-    ) -> Option<Source> {
-        let written = SourceText { text: address, ..*self };
+    ) -> Option<ParsedSource> {
+        let source = SourceText { text: address, ..*self };
         let pick = match dialect {
             Dialect::OpenTofu => constraints::pick_module_as_opentofu,
             Dialect::Terraform => constraints::pick_module_as_terraform,
             Dialect::Unit | Dialect::Component => constraints::pick_module_as_terragrunt,
         };
         let text = self.constraint().to_owned();
-        let module = match constraints::is_for_module(&text) {
-            true => written.wanted(MODULE, default_host, ClientConstraint { text, pick }),
-            false => Err(written.misshapen_constraint()),
+        let module = if constraints::is_valid_for_module(&text) {
+            source.wanted(MODULE, default_host, ClientConstraint { text, pick })
+        } else {
+            Err(source.invalid_constraint())
         };
-        Some(self.call(Package::Registry(problems.note(module)?), subdir))
+        Some(self.call(RemotePackage::Registry(problems.note(module)?), subdir))
     }
 
     /// Reads the text as a provider's address.
     pub fn provider(&self, default_host: &str) -> Result<Wanted, String> {
         let text = self.constraint().to_owned();
-        if !constraints::is_for_provider(&text) {
-            return Err(self.misshapen_constraint());
+        if !constraints::is_valid_for_provider(&text) {
+            return Err(self.invalid_constraint());
         }
         let pick = constraints::pick_provider;
         self.wanted(PROVIDER, default_host, ClientConstraint { text, pick })
@@ -211,7 +213,7 @@ impl SourceText<'_> {
         self.version.unwrap_or_default().trim()
     }
 
-    fn misshapen_constraint(&self) -> String {
+    fn invalid_constraint(&self) -> String {
         format!(
             "in {}: `{}` is not a version or constraint that {} can have; write one like `1.2.3`, `~> 1.2` or `>= 1.0, < 2.0`",
             self.file,
@@ -242,7 +244,7 @@ impl SourceText<'_> {
         let has_host = self.text.split('/').count() > kind.depth();
         let (host, name) =
             self.text.split_once('/').filter(|_| has_host).unwrap_or((default_host, self.text));
-        // Without its port, a host of one word would be taken for a mistake in a reference.
+        // `Reference` refuses a one-word host such as `localhost` unless the host has a port.
         let port = if kind == PROVIDER && !host.contains(['.', ':']) { ":443" } else { "" };
         Reference::of_kind(kind, &format!("{host}{port}/{name}@{versions}"))
             .map_err(|problem| format!("in {}: {problem}", self.file))
@@ -253,7 +255,7 @@ impl SourceText<'_> {
         parts: &Parts<'_>,
         dialect: Dialect,
         problems: &mut Problems,
-    ) -> Option<Source> {
+    ) -> Option<ParsedSource> {
         let mut refuse =
             |reason: &str, remedy| problems.cannot_mirror(self.file, self.text, reason, remedy);
         if parts.option("sshkey").is_some() {
@@ -261,7 +263,7 @@ impl SourceText<'_> {
             refuse("it carries an `sshkey`", remedy);
             return None;
         }
-        // The repository is fetched all the same, so that it is there once the source is respelled.
+        // The repository is still fetched, so that it is stored once the user rewrites the source.
         if parts.address.starts_with("bitbucket.org/") && dialect != Dialect::Terraform {
             let remedy = "write it as git::https://bitbucket.org/OWNER/REPOSITORY.git";
             refuse("for this shorthand the client first asks api.bitbucket.org", remedy);
@@ -271,21 +273,21 @@ impl SourceText<'_> {
             refuse("its `ref` is not the name of a branch, tag or commit", "name one of those");
             return None;
         }
-        let (spelling, folder) = spelling(parts, dialect);
-        let url = git::parse_url(&spelling)
+        let (raw_url, folder) = raw_url(parts, dialect);
+        let url = git::parse_url(&raw_url)
             .map_err(|reason| refuse(&reason, "write it as git::https://HOST/PATH"))
             .ok()?;
-        let repository = Repository { url, revision, spelling: Secret::new(spelling) };
+        let repository = GitSource { url, revision, raw_url: Secret::new(raw_url) };
         let subdir = format!("{folder}/{}", parts.subdir.trim_matches('/'));
-        Some(self.call(Package::Git(repository), &subdir))
+        Some(self.call(RemotePackage::Git(repository), &subdir))
     }
 }
 
-impl Call {
+impl ModuleCall {
     /// A call that gives the module no arguments.
-    pub fn new(package: Package, subdir: &str, file: &str) -> Call {
+    pub fn new(package: RemotePackage, subdir: &str, file: &str) -> ModuleCall {
         let subdir = subdir.trim_matches('/').to_owned();
-        Call { package, subdir, file: file.to_owned(), arguments: Value::map::<String>([]) }
+        ModuleCall { package, subdir, file: file.to_owned(), arguments: Value::map::<String>([]) }
     }
 }
 
@@ -294,15 +296,15 @@ fn is_shorthand(address: &str, is_terragrunt: bool) -> bool {
     matches!(host, "github.com" | "bitbucket.org") || (is_terragrunt && host == "gitlab.com")
 }
 
-/// The URL that the client gives to git, and the folder that a shorthand names after the repository.
-fn spelling<'a>(parts: &Parts<'a>, dialect: Dialect) -> (String, &'a str) {
+/// The URL that the tool passes to git, and any folder after a shorthand's `host/owner/repository`.
+fn raw_url<'a>(parts: &Parts<'a>, dialect: Dialect) -> (String, &'a str) {
     let address = parts.address;
     if is_shorthand(address, true) {
         let end = address.match_indices('/').nth(2).map_or(address.len(), |(end, _)| end);
         let (repository, folder) = address.split_at(end);
         return (format!("https://{}.git", repository.trim_end_matches(".git")), folder);
     }
-    // After `git::`, a stack passes the scp form on as it is. Everyone else makes a URL of it.
+    // The scp form `git@host:path` becomes an `ssh://` URL, except after `git::` in a stack.
     let is_rewritten =
         !address.contains("://") && (dialect != Dialect::Component || parts.getter.is_empty());
     match address.split_once(':').filter(|(host, _)| is_rewritten && host.starts_with("git@")) {
@@ -318,14 +320,14 @@ mod tests {
 
     fn read(dialect: Dialect, text: &str) -> String {
         let mut problems = Problems::default();
-        let written = SourceText { text, version: None, file: "main.tf" };
-        let source = match written.classify(dialect, "r.example", &mut problems) {
-            Some(Source::Local(path)) => format!("local {path}"),
-            Some(Source::Remote(call)) => match call.package {
-                Package::Registry(module) => format!("{module} [{}]", call.subdir),
-                Package::Git(Repository { spelling, revision, .. }) => {
+        let source = SourceText { text, version: None, file: "main.tf" };
+        let source = match source.classify(dialect, "r.example", &mut problems) {
+            Some(ParsedSource::Local(path)) => format!("local {path}"),
+            Some(ParsedSource::Remote(call)) => match call.package {
+                RemotePackage::Registry(module) => format!("{module} [{}]", call.subdir),
+                RemotePackage::Git(GitSource { raw_url, revision, .. }) => {
                     let revision = revision.unwrap_or_default();
-                    format!("{} {revision} [{}]", spelling.reveal(), call.subdir)
+                    format!("{} {revision} [{}]", raw_url.reveal(), call.subdir)
                 }
             },
             None => String::new(),
@@ -335,7 +337,7 @@ mod tests {
     }
 
     #[test]
-    fn each_spelling_comes_to_what_its_client_fetches() {
+    fn sources_resolve_as_in_each_dialect() {
         for (dialect, text, expected) in [
             (
                 Terraform,
@@ -367,7 +369,7 @@ mod tests {
     }
 
     #[test]
-    fn what_goes_past_the_mirror_says_why() {
+    fn unmirrored_sources_give_a_reason() {
         for (dialect, text, reason) in [
             (Terraform, "https://f.example/m.zip", "archive"),
             (Terraform, "https://github.com/o/r", "archive"),
@@ -383,9 +385,9 @@ mod tests {
             (Terraform, "git::file:///srv/r.git", "git over `file`"),
             (Unit, "tfr:///o/n", "does not have the form"),
         ] {
-            let outcome = read(dialect, text);
-            let (_, problems) = outcome.split_once('!').unwrap_or_default();
-            assert!(problems.contains(reason), "{text}: {outcome}");
+            let result = read(dialect, text);
+            let (_, problems) = result.split_once('!').unwrap_or_default();
+            assert!(problems.contains(reason), "{text}: {result}");
         }
     }
 }

@@ -1,19 +1,19 @@
-//! The providers of a state that is kept in a file. `init` installs them even when the configuration
-//! no longer names them, since it takes a provider to destroy its resources.
+//! Reads the providers in a local state file. `init` installs them even when the configuration no
+//! longer names them, since it takes a provider to destroy its resources.
 
 use std::collections::BTreeSet;
 
 use serde::Deserialize;
 
 use super::module::{Backend, is_built_in};
-use super::place::Place;
 use super::problems::Problems;
 use super::source::SourceText;
 use super::tool::{DEFAULT_WORKSPACE, Tool};
+use super::vfs::VfsPath;
 use crate::ecosystems::common::Wanted;
 
 #[derive(Deserialize)]
-struct State {
+struct StateFile {
     resources: Vec<Resource>,
 }
 
@@ -23,9 +23,9 @@ struct Resource {
     provider: String,
 }
 
-/// A state that cannot be parsed gives none, as it may well be encrypted.
+/// A state that cannot be parsed may be encrypted, so it gives no providers and no error.
 pub fn providers(
-    root: &Place,
+    root: &VfsPath,
     Backend { path, workspace_dir }: &Backend,
     tool: &Tool,
     problems: &mut Problems,
@@ -43,7 +43,7 @@ pub fn providers(
         let remedy = "name any provider that only the state has as another target";
         problems.cannot_mirror(&file.to_string(), "the state's providers", &problem, remedy);
     }
-    let state = file.text().and_then(|text| serde_json::from_str::<State>(&text).ok());
+    let state = file.text().and_then(|text| serde_json::from_str::<StateFile>(&text).ok());
     let resources = state.iter().flat_map(|state| &state.resources);
     let addresses: BTreeSet<&str> =
         resources.filter_map(|resource| resource.provider.split('"').nth(1)).collect();

@@ -1,6 +1,6 @@
-//! Terraform or OpenTofu, as it will read a project.
+//! The tool that reads a project, Terraform or OpenTofu, and the settings that affect the reading.
 
-use super::place::Place;
+use super::vfs::VfsPath;
 use crate::config::Environment;
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 
@@ -9,28 +9,28 @@ pub const DEFAULT_WORKSPACE: &str = "default";
 #[derive(Clone, Default)]
 pub struct Tool {
     pub is_opentofu: bool,
-    /// The host of addresses that name none.
+    /// The registry for addresses without a host, such as `hashicorp/aws`.
     pub default_host: String,
     pub workspace: String,
-    /// Why this tool was taken, unless the user named it or its host.
+    /// Why this tool was chosen. `None` if the user named the tool or its registry.
     pub reason: Option<String>,
 }
 
-/// Something that shows which tool a project is run with.
+/// A finding that suggests which tool a project is run with.
 #[derive(Clone)]
-pub struct Sign {
+pub struct ToolHint {
     pub is_opentofu: bool,
     /// A clause that can follow "because".
     pub reason: String,
 }
 
-impl Sign {
-    pub fn of_opentofu(reason: impl Into<String>) -> Sign {
-        Sign { is_opentofu: true, reason: reason.into() }
+impl ToolHint {
+    pub fn of_opentofu(reason: impl Into<String>) -> ToolHint {
+        ToolHint { is_opentofu: true, reason: reason.into() }
     }
 
-    pub fn of_terraform(reason: impl Into<String>) -> Sign {
-        Sign { is_opentofu: false, reason: reason.into() }
+    pub fn of_terraform(reason: impl Into<String>) -> ToolHint {
+        ToolHint { is_opentofu: false, reason: reason.into() }
     }
 }
 
@@ -46,13 +46,13 @@ impl Tool {
         }
     }
 
-    pub fn shown_by(sign: Sign, chosen_host: Option<&str>) -> Tool {
-        let reason = chosen_host.is_none().then_some(sign.reason);
-        Tool { reason, ..Tool::new(sign.is_opentofu, chosen_host) }
+    pub fn from_hint(hint: ToolHint, chosen_host: Option<&str>) -> Tool {
+        let reason = chosen_host.is_none().then_some(hint.reason);
+        Tool { reason, ..Tool::new(hint.is_opentofu, chosen_host) }
     }
 
-    /// The same, in the workspace that is selected for the project in `folder`. Blocks.
-    pub fn in_workspace_of(self, folder: &Place, environment: &Environment) -> Tool {
+    /// Sets the workspace from `TF_WORKSPACE`, or else to the one selected in `folder`. Blocks.
+    pub fn in_workspace_of(self, folder: &VfsPath, environment: &Environment) -> Tool {
         let data = folder.join(environment.get("TF_DATA_DIR").unwrap_or(".terraform"));
         let selected = data.join("environment").text();
         let workspace = environment.get("TF_WORKSPACE").or(selected.as_deref()).map(str::trim);

@@ -6,22 +6,22 @@ use std::path::{Component, Path, PathBuf};
 
 use bytes::Bytes;
 
-/// The tree stands in a folder, so that a path which leaves it finds nothing.
+/// The folder at which the tree is mounted, so that a path which escapes the tree finds nothing.
 pub const ROOT: &str = "/package";
 const MAX_LINK_HOPS: usize = 16;
 
-pub struct Tree {
-    /// What messages call it.
+pub struct FetchedTree {
+    /// The module's name in messages.
     name: String,
-    /// Says, by a path from the root, whether such a file was read.
+    /// Selects the files that are loaded into the tree, by their path relative to the root.
     is_wanted: fn(&str) -> bool,
     files: BTreeMap<PathBuf, Bytes>,
     links: BTreeMap<PathBuf, PathBuf>,
 }
 
-impl Tree {
-    pub fn new(name: String, is_wanted: fn(&str) -> bool) -> Tree {
-        Tree { name, is_wanted, files: BTreeMap::new(), links: BTreeMap::new() }
+impl FetchedTree {
+    pub fn new(name: String, is_wanted: fn(&str) -> bool) -> FetchedTree {
+        FetchedTree { name, is_wanted, files: BTreeMap::new(), links: BTreeMap::new() }
     }
 
     pub fn add_file(&mut self, path: &str, content: Bytes) {
@@ -38,7 +38,7 @@ impl Tree {
         names + self.files.values().map(Bytes::len).sum::<usize>()
     }
 
-    /// Whether a link with a wanted name leads to a file that was left out for its own name.
+    /// Whether a symlink with a wanted name points to a file that `is_wanted` left out.
     pub fn lacks_a_linked_file(&self) -> bool {
         self.links.keys().any(|link| self.wants(link) && self.read(link).is_err())
     }
@@ -51,10 +51,11 @@ impl Tree {
         format!("{}//{}", self.name, path.strip_prefix(ROOT).unwrap_or(path).display())
     }
 
-    /// Where `path` leads once every link on the way is followed, or `None` if they go in a circle.
+    /// Follows every symlink in `path`. Returns `None` after too many, as in a loop.
     pub fn resolve(&self, path: &Path) -> Option<PathBuf> {
         let mut pending: Vec<Component<'_>> = path.components().rev().collect();
-        let (mut reached, mut hops) = (PathBuf::new(), 0..MAX_LINK_HOPS);
+        let mut reached = PathBuf::new();
+        let mut hops = 0..MAX_LINK_HOPS;
         while let Some(part) = pending.pop() {
             match part {
                 Component::ParentDir => drop(reached.pop()),
@@ -82,7 +83,7 @@ impl Tree {
         }
     }
 
-    /// What is in a folder. Only wanted files are here, so an empty folder is like a missing one.
+    /// The names in a folder. Only wanted files are loaded, so an empty folder looks missing.
     pub fn names(&self, folder: &Path) -> BTreeSet<OsString> {
         let Some(folder) = self.resolve(folder) else { return BTreeSet::new() };
         let mut names = names_in(&self.files, &folder);

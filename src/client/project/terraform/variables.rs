@@ -1,4 +1,4 @@
-//! The variables and locals of a module, from which a `source` or a `version` may be made.
+//! Evaluates a module's variables and locals, which a `source` or a `version` may use.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -6,11 +6,11 @@ use std::rc::Rc;
 
 use hcl::edit::expr::ObjectKey;
 
-use super::place::Place;
+use super::vfs::VfsPath;
 use crate::config::Environment;
 use crate::hcl::{
-    Block, Budget, Expression, Gap, Locals, Outcome, Scope, Value, evaluate, parse_expression,
-    parse_file,
+    Block, Budget, EvalResult, EvalScope, Expression, Locals, NoValue, Value, evaluate,
+    parse_expression, parse_file,
 };
 
 pub type Attributes = BTreeMap<String, Rc<Expression>>;
@@ -24,108 +24,108 @@ pub struct Declarations {
 
 pub struct ModuleScope<'a> {
     module: &'a Declarations,
-    /// Maps of values for the variables, of which the later win.
-    given: &'a [Value],
-    run: Option<Run<'a>>,
+    /// Maps of variable values. A later map overrides an earlier one.
+    inputs: &'a [Value],
+    location: Option<ModuleLocation<'a>>,
     locals: Locals,
     budget: Budget,
-    has_used_a_late_variable: Cell<bool>,
+    used_non_const: Cell<bool>,
 }
 
-/// Where a module is read.
+/// Supplies `path.*`, `terraform.workspace` and `file()`, which constant expressions cannot use.
 #[derive(Clone, Copy)]
-pub struct Run<'a> {
+pub struct ModuleLocation<'a> {
     /// The folder that relative paths start from.
-    pub root: &'a Place,
+    pub root: &'a VfsPath,
     /// The module's own folder.
-    pub folder: &'a Place,
+    pub folder: &'a VfsPath,
     pub workspace: &'a str,
 }
 
 impl<'a> ModuleScope<'a> {
     pub fn new(
         module: &'a Declarations,
-        given: &'a [Value],
-        run: Option<Run<'a>>,
+        inputs: &'a [Value],
+        location: Option<ModuleLocation<'a>>,
     ) -> ModuleScope<'a> {
         let mut locals = Locals::default();
         locals.add(&module.locals);
-        let (budget, has_used_a_late_variable) = Default::default();
-        ModuleScope { module, given, run, locals, budget, has_used_a_late_variable }
+        let used_non_const = Cell::new(false);
+        ModuleScope { module, inputs, location, locals, budget: Budget::default(), used_non_const }
     }
 
-    /// Terraform knows a variable during `init` only if it is marked `const`. OpenTofu knows all.
-    pub fn has_used_a_late_variable(&self) -> bool {
-        self.has_used_a_late_variable.get()
+    /// Whether an expression has used a variable that is not marked `const`. During `init`, only
+    /// OpenTofu can evaluate such a variable.
+    pub fn used_non_const(&self) -> bool {
+        self.used_non_const.get()
     }
 
-    fn input(&self, name: &str) -> Outcome {
+    fn input(&self, name: &str) -> EvalResult {
         let setting = |key: &str| self.module.variables.get(name)?.get(key);
         let flag = |key| constant(setting(key)?).ok()?.as_bool().ok();
         if self.module.variables.contains_key(name) && flag("const") != Some(true) {
-            self.has_used_a_late_variable.set(true);
+            self.used_non_const.set(true);
         }
-        let mut layers = self.given.iter().rev().map(Value::as_map);
+        let mut layers = self.inputs.iter().rev().map(Value::as_map);
         let given = layers.find_map(|map| map.map(|map| map.get(name)).transpose()).transpose()?;
         let is_accepted =
             |value: &&Value| **value != Value::Null || flag("nullable") != Some(false);
-        let missing = || Gap::unknown(format!("`var.{name}` has no value"));
+        let missing = || NoValue::unknown(format!("`var.{name}` has no value"));
         let value = match given.filter(is_accepted) {
-            Some(value) => value.outcome()?,
+            Some(value) => value.known()?,
             None => evaluate(self, setting("default").ok_or_else(missing)?)?,
         };
         match setting("type") {
-            Some(declared) => conform(value, declared, &self.budget),
+            Some(declared) => convert(value, declared, &self.budget),
             None => Ok(value),
         }
     }
 }
 
-impl Scope for ModuleScope<'_> {
+impl EvalScope for ModuleScope<'_> {
     fn budget(&self) -> &Budget {
         &self.budget
     }
 
-    fn variable(&self, name: &str, member: Option<&str>) -> Outcome {
-        match (name, member, self.run) {
+    fn variable(&self, name: &str, member: Option<&str>) -> EvalResult {
+        match (name, member, self.location) {
             ("local", _, _) => self.locals.get(self, member),
             ("var", Some(member), _) => self.input(member),
-            ("terraform" | "tofu", Some("workspace"), Some(run)) => Ok(run.workspace.into()),
+            ("terraform" | "tofu", Some("workspace"), Some(at)) => Ok(at.workspace.into()),
             ("path", Some("root"), Some(_)) => Ok(".".into()),
-            ("path", Some("module"), Some(Run { root, folder, .. })) => {
+            ("path", Some("module"), Some(ModuleLocation { root, folder, .. })) => {
                 let is_root = folder.path() == root.path();
                 Ok(if is_root { ".".into() } else { folder.path().display().to_string().into() })
             }
-            _ => Err(Gap::unknown(format!("it uses `{name}`, which only a real run knows"))),
+            _ => Err(NoValue::unknown(format!("it uses `{name}`, which only a real run knows"))),
         }
     }
 
-    fn call(&self, name: &str, arguments: &[Value]) -> Option<Outcome> {
-        let (Run { root, .. }, "file" | "fileexists", [path]) = (self.run?, name, arguments) else {
-            return None;
-        };
+    fn call(&self, name: &str, arguments: &[Value]) -> Option<EvalResult> {
+        let root = self.location?.root;
+        let ("file" | "fileexists", [path]) = (name, arguments) else { return None };
         Some(path.as_text().and_then(|path| match (name, root.join(&*path)) {
             ("file", file) => Ok(String::from_utf8_lossy(&file.read_required()?).as_ref().into()),
-            (_, file) => Ok(file.read().map_err(Gap::unknown)?.is_some().into()),
+            (_, file) => Ok(file.read().map_err(NoValue::unknown)?.is_some().into()),
         }))
     }
 }
 
-/// The value of an expression that may use no variable.
-pub fn constant(expression: &Expression) -> Outcome {
+/// Evaluates an expression with no variables, locals or files in scope.
+pub fn constant(expression: &Expression) -> EvalResult {
     evaluate(&ModuleScope::new(&Declarations::default(), &[], None), expression)
 }
 
-/// The values that the environment gives a root module.
-pub fn in_environment(environment: &Environment) -> Value {
+/// The variable values in `TF_VAR_*`, as a map.
+pub fn from_environment(environment: &Environment) -> Value {
     let all = environment.iter();
     Value::map(all.filter_map(|(name, text)| Some((name.strip_prefix("TF_VAR_")?, text.into()))))
 }
 
-/// The values in a `.tfvars` file.
-pub fn in_file(file: &Place) -> Outcome {
+/// The variable values in a `.tfvars` file, as a map.
+pub fn from_tfvars(file: &VfsPath) -> EvalResult {
     let parsed = parse_file(&file.name(), &file.read_required()?, |_, _| None)
-        .map_err(|problem| Gap::unknown(format!("cannot parse {file}: {problem}")))?;
+        .map_err(|problem| NoValue::unknown(format!("cannot parse {file}: {problem}")))?;
     let module = Declarations::default();
     let scope = ModuleScope::new(&module, &[], None);
     let values = parsed.attributes.iter();
@@ -133,14 +133,14 @@ pub fn in_file(file: &Place) -> Outcome {
         .within_bounds()
 }
 
-/// Converts `value`, and fills in the defaults of optional attributes. What does not fit the type is
-/// left as it is, since the client will report that.
-fn conform(value: Value, declared: &Expression, budget: &Budget) -> Outcome {
+/// Converts `value` to a variable's declared `type`, and fills in the defaults of optional
+/// attributes. A value that does not fit is left as it is, since the tool will report the mismatch.
+fn convert(value: Value, declared: &Expression, budget: &Budget) -> EvalResult {
     budget.step(|| match (declared, &value) {
         (_, Value::Null | Value::Unknown(_)) => Ok(value),
         // JSON has the type in a string.
         (Expression::String(text), _) => match parse_expression(text) {
-            Some(declared) => conform(value, &declared, budget),
+            Some(declared) => convert(value, &declared, budget),
             None => Ok(value),
         },
         (Expression::Variable(name), _) => Ok(match name.as_str() {
@@ -151,38 +151,38 @@ fn conform(value: Value, declared: &Expression, budget: &Budget) -> Outcome {
         }),
         // The environment can give a collection only as text.
         (Expression::FuncCall(_), Value::Text(text)) => {
-            match parse_expression(text).map(|written| constant(&written)) {
+            match parse_expression(text).map(|parsed| constant(&parsed)) {
                 Some(Ok(parsed @ (Value::List(_) | Value::Map(_)))) => {
-                    conform(parsed, declared, budget)
+                    convert(parsed, declared, budget)
                 }
                 _ => Ok(value),
             }
         }
         (Expression::FuncCall(call), _) if let Some(inner) = call.args.iter().next() => {
-            collection(value, call.name.name.as_str(), inner, budget)
+            convert_collection(value, call.name.name.as_str(), inner, budget)
         }
         _ => Ok(value),
     })
 }
 
-/// The type is `kind(inner)`.
-fn collection(value: Value, kind: &str, inner: &Expression, budget: &Budget) -> Outcome {
-    let member = |member: &Value| conform(member.clone(), inner, budget);
+/// Converts `value` to the type `kind(inner)`, such as `list(string)` or `object({ … })`.
+fn convert_collection(value: Value, kind: &str, inner: &Expression, budget: &Budget) -> EvalResult {
+    let member = |member: &Value| convert(member.clone(), inner, budget);
     match (kind, inner) {
         ("list" | "set", _) if let Ok(members) = value.as_list() => {
-            let members = members.iter().map(member).collect::<Outcome<Vec<_>>>()?;
+            let members = members.iter().map(member).collect::<EvalResult<Vec<_>>>()?;
             Ok(if kind == "set" { Value::set(members) } else { Value::list(members) })
         }
         ("map", _) if let Ok(members) = value.as_map() => {
-            let members = members.iter().map(|(key, one)| Ok((key, member(one)?)));
-            Ok(Value::map(members.collect::<Outcome<Vec<_>>>()?))
+            let members = members.iter().map(|(key, value)| Ok((key, member(value)?)));
+            Ok(Value::map(members.collect::<EvalResult<Vec<_>>>()?))
         }
         ("object", Expression::Object(attributes)) if let Ok(given) = value.as_map() => {
             let mut members = Vec::new();
             for (key, declared) in attributes.iter() {
                 let ObjectKey::Ident(name) = key else { continue };
                 let given = given.get(name.as_str()).cloned().unwrap_or(Value::Null);
-                members.push((name.as_str(), attribute(given, declared.expr(), budget)?));
+                members.push((name.as_str(), convert_attribute(given, declared.expr(), budget)?));
             }
             Value::map(members).within_bounds()
         }
@@ -190,14 +190,15 @@ fn collection(value: Value, kind: &str, inner: &Expression, budget: &Budget) -> 
     }
 }
 
-fn attribute(given: Value, declared: &Expression, budget: &Budget) -> Outcome {
+fn convert_attribute(given: Value, declared: &Expression, budget: &Budget) -> EvalResult {
     let optional = declared.as_func_call().filter(|call| call.name.name.as_str() == "optional");
     let mut arguments = optional.into_iter().flat_map(|call| call.args.iter());
-    let (declared, default) = (arguments.next().unwrap_or(declared), arguments.next());
+    let declared = arguments.next().unwrap_or(declared);
+    let default = arguments.next();
     let value = match (given, default) {
         (Value::Null, Some(default)) => constant(default)?,
         (given, _) => given,
     };
     budget.spend(value.size())?;
-    conform(value, declared, budget)
+    convert(value, declared, budget)
 }

@@ -1,4 +1,4 @@
-//! One Terragrunt file with its includes, and what the names in it stand for.
+//! One Terragrunt file with its includes, and the values of its settings.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -7,50 +7,53 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::Invocation;
-use crate::client::project::terraform::Place;
-use crate::hcl::{Block, Budget, Gap, Locals, Outcome, Value, deep_merge, evaluate, parse_file};
+use crate::client::project::terraform::VfsPath;
+use crate::hcl::{
+    Block, Budget, EvalResult, Locals, NoValue, Value, deep_merge, evaluate, parse_file,
+};
 
 pub const VALUES_FILE: &str = "terragrunt.values.hcl";
-/// How much text [`Parsed`] keeps the parsed form of.
-const MAX_PARSED_BYTES: usize = 4 << 20;
-/// What opening a file counts for in the budget, beside its size.
-const WORK_OF_A_FILE: usize = 16 << 10;
+/// [`ParseCache`] stops growing once this much text has been parsed.
+const MAX_CACHED_SOURCE_BYTES: usize = 4 << 20;
+/// What opening a file costs in the evaluation's budget, in addition to the file's size.
+const FILE_OPEN_COST: usize = 16 << 10;
 
 /// The files that have been parsed, by name and content. Most units include the same few.
 #[derive(Default)]
-pub struct Parsed {
+pub struct ParseCache {
     bodies: RefCell<HashMap<(String, Bytes), Rc<Block>>>,
     size: Cell<usize>,
 }
 
-/// What all the files share that are read for one unit or stack.
+/// The state shared by all the files that are read for one unit or stack.
 pub struct Evaluation<'a> {
     pub invocation: &'a Invocation,
-    parsed: &'a Parsed,
+    parsed: &'a ParseCache,
     pub budget: Budget,
     /// The folder of the unit or stack.
-    pub folder: Place,
-    /// The values that a stack will write into that folder.
+    pub folder: VfsPath,
+    /// The `values` that the enclosing stack would write into `folder`.
     values: Option<Value>,
 }
 
-pub struct Config<'a> {
+pub struct ConfigFile<'a> {
     pub evaluation: &'a Evaluation<'a>,
-    pub file: Place,
-    /// The folder that most paths start from. For an included file it is the including file's.
-    pub folder: Place,
+    pub file: VfsPath,
+    /// The base of most relative paths. For an included file, this is the including file's folder.
+    pub folder: VfsPath,
     pub body: Rc<Block>,
     pub is_included: bool,
     pub includes: Vec<Include<'a>>,
     pub locals: Locals,
-    values: RefCell<Option<Outcome>>,
+    /// This field and the next cache the results of the methods of the same names.
+    values: RefCell<Option<EvalResult>>,
     as_value: RefCell<Option<Value>>,
 }
 
 pub struct Include<'a> {
     pub label: String,
     pub strategy: Strategy,
-    pub config: Outcome<Config<'a>>,
+    pub config: EvalResult<ConfigFile<'a>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -71,40 +74,40 @@ fn schema(kind: &str, key: &str) -> Option<usize> {
 impl<'a> Evaluation<'a> {
     pub fn new(
         invocation: &'a Invocation,
-        parsed: &'a Parsed,
-        folder: &Place,
+        parsed: &'a ParseCache,
+        folder: &VfsPath,
         values: Option<Value>,
     ) -> Evaluation<'a> {
         Evaluation { invocation, parsed, budget: Budget::default(), folder: folder.clone(), values }
     }
 
-    pub fn read(&self, file: &Place) -> Outcome<Bytes> {
-        self.budget.spend(WORK_OF_A_FILE)?;
+    pub fn read(&self, file: &VfsPath) -> EvalResult<Bytes> {
+        self.budget.spend(FILE_OPEN_COST)?;
         let bytes = file.read_required()?;
         self.budget.spend(bytes.len()).map(|()| bytes)
     }
 
-    pub fn parse(&self, file: &Place) -> Outcome<Rc<Block>> {
+    pub fn parse(&self, file: &VfsPath) -> EvalResult<Rc<Block>> {
         let key = (file.name(), self.read(file)?);
-        let Parsed { bodies, size } = self.parsed;
+        let ParseCache { bodies, size } = self.parsed;
         if let Some(body) = bodies.borrow().get(&key) {
             return Ok(Rc::clone(body));
         }
         let body = parse_file(&file.name(), &key.1, schema).map(Rc::new);
         let body =
-            body.map_err(|problem| Gap::unknown(format!("cannot parse {file}: {problem}")))?;
+            body.map_err(|problem| NoValue::unknown(format!("cannot parse {file}: {problem}")))?;
         size.set(size.get() + key.1.len());
-        if size.get() <= MAX_PARSED_BYTES {
+        if size.get() <= MAX_CACHED_SOURCE_BYTES {
             bodies.borrow_mut().insert(key, Rc::clone(&body));
         }
         Ok(body)
     }
 }
 
-impl<'a> Config<'a> {
-    /// Opens a file and those that it includes.
-    pub fn open(evaluation: &'a Evaluation<'a>, file: &Place) -> Outcome<Config<'a>> {
-        let mut config = Config::alone(evaluation, file, &file.parent())?;
+impl<'a> ConfigFile<'a> {
+    /// Opens a file and the files that it includes.
+    pub fn open(evaluation: &'a Evaluation<'a>, file: &VfsPath) -> EvalResult<ConfigFile<'a>> {
+        let mut config = ConfigFile::alone(evaluation, file, &file.parent())?;
         config.includes =
             config.body.blocks_of("include").map(|block| config.include(block)).collect();
         Ok(config)
@@ -113,12 +116,13 @@ impl<'a> Config<'a> {
     /// Opens a file without its includes, to be evaluated for `folder`.
     pub fn alone(
         evaluation: &'a Evaluation<'a>,
-        file: &Place,
-        folder: &Place,
-    ) -> Outcome<Config<'a>> {
-        let (body, mut locals) = (evaluation.parse(file)?, Locals::default());
+        file: &VfsPath,
+        folder: &VfsPath,
+    ) -> EvalResult<ConfigFile<'a>> {
+        let body = evaluation.parse(file)?;
+        let mut locals = Locals::default();
         locals.add(&body);
-        Ok(Config {
+        Ok(ConfigFile {
             evaluation,
             file: file.clone(),
             folder: folder.clone(),
@@ -134,9 +138,10 @@ impl<'a> Config<'a> {
     /// Terragrunt allows one level of includes, so an included file has none.
     fn include(&self, block: &Block) -> Include<'a> {
         let open = || {
-            let path = self.text(block, "path").ok_or_else(|| Gap::error("it has no `path`"))??;
-            let config = Config::alone(self.evaluation, &self.folder.join(path), &self.folder)?;
-            Ok(Config { is_included: true, ..config })
+            let path =
+                self.text(block, "path").ok_or_else(|| NoValue::error("it has no `path`"))??;
+            let config = ConfigFile::alone(self.evaluation, &self.folder.join(path), &self.folder)?;
+            Ok(ConfigFile { is_included: true, ..config })
         };
         let strategy = match self.text(block, "merge_strategy").and_then(Result::ok).as_deref() {
             Some("no_merge") => Strategy::NoMerge,
@@ -146,12 +151,12 @@ impl<'a> Config<'a> {
         Include { label: block.label.clone(), strategy, config: open() }
     }
 
-    /// The value of an attribute of `block`, unless that is absent or null.
-    pub fn value(&self, block: &Block, name: &str) -> Option<Outcome> {
+    /// Evaluates an attribute of `block`. Returns `None` if the attribute is absent or null.
+    pub fn value(&self, block: &Block, name: &str) -> Option<EvalResult> {
         Some(evaluate(self, block.attribute(name)?)).filter(|value| *value != Ok(Value::Null))
     }
 
-    pub fn text(&self, block: &Block, name: &str) -> Option<Outcome<String>> {
+    pub fn text(&self, block: &Block, name: &str) -> Option<EvalResult<String>> {
         Some(self.value(block, name)?.and_then(|value| Ok(value.as_text()?.to_string())))
     }
 
@@ -160,8 +165,8 @@ impl<'a> Config<'a> {
             .is_some_and(|value| value.and_then(|flag| flag.as_bool()) == Ok(true))
     }
 
-    /// The files that are merged into this one, the weakest first.
-    pub fn merged(&self) -> impl DoubleEndedIterator<Item = (&Config<'a>, Strategy)> {
+    /// The included files that are merged into this file, from lowest to highest precedence.
+    pub fn merged(&self) -> impl DoubleEndedIterator<Item = (&ConfigFile<'a>, Strategy)> {
         let merged = self.includes.iter().filter(|include| include.strategy != Strategy::NoMerge);
         merged.filter_map(|include| Some((include.config.as_ref().ok()?, include.strategy)))
     }
@@ -173,31 +178,32 @@ impl<'a> Config<'a> {
     }
 
     /// The `values` of this file, which come from its own folder even if it is included.
-    pub fn values(&self) -> Outcome {
-        let (folder, evaluation) = (self.file.parent(), self.evaluation);
+    pub fn values(&self) -> EvalResult {
+        let folder = self.file.parent();
+        let evaluation = self.evaluation;
         if let Some(values) = &evaluation.values
             && folder.path() == evaluation.folder.path()
         {
-            return values.outcome();
+            return values.known();
         }
-        if let Some(outcome) = &*self.values.borrow() {
-            return outcome.clone();
+        if let Some(result) = &*self.values.borrow() {
+            return result.clone();
         }
-        let outcome = Config::alone(evaluation, &folder.join(VALUES_FILE), &self.folder)
+        let result = ConfigFile::alone(evaluation, &folder.join(VALUES_FILE), &self.folder)
             .map(|file| file.attributes(&file.body));
-        self.values.replace(Some(outcome.clone()));
-        outcome
+        self.values.replace(Some(result.clone()));
+        result
     }
 
-    /// The `inputs`, with those of the includes.
+    /// The file's `inputs`, merged over the `inputs` of its includes.
     pub fn inputs(&self) -> Value {
-        let own = |config: &Config<'_>| config.value(&config.body, "inputs").map(Value::deferred);
-        let merge = |over: Option<Value>, (included, strategy): (&Config<'_>, Strategy)| {
+        let own = |file: &ConfigFile<'_>| file.value(&file.body, "inputs").map(Value::deferred);
+        let merge = |over: Option<Value>, (included, strategy): (&ConfigFile<'_>, Strategy)| {
             let (Some(under), Some(over)) = (own(included), &over) else {
                 return over.or_else(|| own(included));
             };
             Some(match (under.as_map(), over.as_map()) {
-                (Err(gap), _) | (_, Err(gap)) => Value::deferred(Err(gap)),
+                (Err(cause), _) | (_, Err(cause)) => Value::deferred(Err(cause)),
                 _ if strategy == Strategy::Deep => deep_merge(&under, over),
                 (Ok(under), Ok(over)) => Value::map(under.clone().into_iter().chain(over.clone())),
             })
@@ -210,7 +216,7 @@ impl<'a> Config<'a> {
         if let Some(value) = &*self.as_value.borrow() {
             return value.clone();
         }
-        let configs: Vec<&Config<'_>> =
+        let configs: Vec<&ConfigFile<'_>> =
             self.merged().map(|(config, _)| config).chain([self]).collect();
         let mut members = Vec::new();
         for config in &configs {
@@ -219,8 +225,8 @@ impl<'a> Config<'a> {
                 members.push((name.clone(), Value::deferred(evaluate(*config, value))));
             }
             for Block { kind, .. } in &config.body.blocks {
-                let gap = Gap::unknown(format!("it uses the `{kind}` block of another file"));
-                members.push((kind.clone(), Value::Unknown(gap)));
+                let cause = NoValue::unknown(format!("it uses the `{kind}` block of another file"));
+                members.push((kind.clone(), Value::Unknown(cause)));
             }
         }
         let blocks_of = |kind: &'static str| {
@@ -241,22 +247,25 @@ impl<'a> Config<'a> {
         self.as_value.borrow_mut().insert(Value::map(members)).clone()
     }
 
-    pub fn exposed(&self, member: Option<&str>) -> Outcome {
-        let value =
-            |include: &Include<'_>| Ok(include.config.as_ref().map_err(Gap::passed_on)?.as_value());
+    /// Evaluates `include.member`, or the whole of `include`.
+    pub fn exposed(&self, member: Option<&str>) -> EvalResult {
+        let value = |include: &Include<'_>| {
+            include.config.as_ref().map(ConfigFile::as_value).map_err(NoValue::propagated)
+        };
         match (&self.includes[..], member) {
             ([only], _) if only.label.is_empty() => value(only)?.select(member),
             (all, None) => {
-                Ok(Value::map(all.iter().map(|one| (&one.label, Value::deferred(value(one))))))
+                Ok(Value::map(all.iter().map(|each| (&each.label, Value::deferred(value(each))))))
             }
             (all, Some(label)) => value(
                 (all.iter().find(|include| include.label == label))
-                    .ok_or_else(|| Gap::error(format!("there is no `include.{label}`")))?,
+                    .ok_or_else(|| NoValue::error(format!("there is no `include.{label}`")))?,
             ),
         }
     }
 
-    pub fn feature(&self, name: &str) -> Outcome {
+    /// Evaluates `feature.name`: the user's value, converted to the default's type, or the default.
+    pub fn feature(&self, name: &str) -> EvalResult {
         let mut configs =
             std::iter::once(self).chain(self.merged().rev().map(|(config, _)| config));
         let default = configs.find_map(|config| {
@@ -270,7 +279,7 @@ impl<'a> Config<'a> {
             }
             (Some(given), _) => given.into(),
             (None, Some(default)) => default?,
-            (None, None) => return Err(Gap::error(format!("there is no `feature.{name}`"))),
+            (None, None) => return Err(NoValue::error(format!("there is no `feature.{name}`"))),
         };
         Ok(Value::map([("value", value)]))
     }

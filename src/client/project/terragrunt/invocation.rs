@@ -3,13 +3,13 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use crate::client::project::terraform::{Place, Sign, Tool};
-use crate::client::project::tools::{Circumstances, NO_SIGN};
+use crate::client::project::terraform::{Tool, ToolHint, VfsPath};
+use crate::client::project::tools::{NO_HINT, ToolDetector};
 use crate::config::Environment;
 
 #[derive(Clone, Default)]
 pub struct Invocation {
-    pub circumstances: Circumstances,
+    pub detector: ToolDetector,
     /// Terragrunt's arguments, if a command line is known.
     arguments: Vec<String>,
 }
@@ -24,7 +24,7 @@ impl Invocation {
         let arguments =
             command.iter().skip(1).map(|argument| argument.to_string_lossy().into_owned());
         Invocation {
-            circumstances: Circumstances {
+            detector: ToolDetector {
                 environment: environment.clone(),
                 default_host: default_host.map(str::to_owned),
                 unserved_hosts: Vec::new(),
@@ -35,7 +35,7 @@ impl Invocation {
     }
 
     pub fn environment(&self) -> &Environment {
-        &self.circumstances.environment
+        &self.detector.environment
     }
 
     /// The values that the command line gives a flag, which may start with one dash or two.
@@ -48,7 +48,7 @@ impl Invocation {
         })
     }
 
-    /// An option by its flags and then its variables, each under today's name and the older one.
+    /// An option's value from its flags, or else its variables. Each has a new and an old name.
     fn option(&self, flags: [&'static str; 2], variables: [&str; 2]) -> Option<&str> {
         (flags.iter().find_map(|name| self.flags(name).last()))
             .or_else(|| variables.iter().find_map(|name| self.environment().get(name)))
@@ -59,7 +59,7 @@ impl Invocation {
         self.option(flags, ["TG_WORKING_DIR", "TERRAGRUNT_WORKING_DIR"]).unwrap_or(".").into()
     }
 
-    /// Whether the command works on the folders below its own too.
+    /// Whether the command also works on the folders below its working folder.
     pub fn is_recursive(&self) -> bool {
         let words = ["--all", "-all", "--all=true", "-a", "--filter", "run-all", "stack"];
         let recurses = |word: &String| words.contains(&&**word) || word.starts_with("--filter=");
@@ -74,41 +74,40 @@ impl Invocation {
         pairs.filter_map(|pair| pair.strip_prefix(name)?.strip_prefix('=')).last()
     }
 
-    /// The one or two tools for the unit in `folder`, whose `terraform_binary` is `binary`. Terragrunt
-    /// asks a program what it is, but nothing is run here, so a wrapper of another name is taken for
-    /// the tool on `PATH`. Blocks.
-    pub fn tools(&self, binary: Option<&str>, folder: &Place) -> Vec<Tool> {
+    /// The one or two tools for the unit in `folder`, whose `terraform_binary` is `binary`.
+    /// Terragrunt would run the program to identify it. Nothing is run here, so a program with an
+    /// unrecognised name is assumed to be the tool on `PATH`. Blocks.
+    pub fn tools(&self, binary: Option<&str>, folder: &VfsPath) -> Vec<Tool> {
         let chosen =
             self.option(["tf-path", "terragrunt-tfpath"], ["TG_TF_PATH", "TERRAGRUNT_TFPATH"]);
         let name = chosen.or(binary).and_then(|program| Path::new(program).file_name()?.to_str());
         let told = "Terragrunt is told which tool to run";
-        let signs = match name {
-            Some(name) if name.contains("tofu") => vec![Sign::of_opentofu(told)],
-            Some(name) if name.contains("terraform") => vec![Sign::of_terraform(told)],
-            _ => self.signs_of(folder),
+        let hints = match name {
+            Some(name) if name.contains("tofu") => vec![ToolHint::of_opentofu(told)],
+            Some(name) if name.contains("terraform") => vec![ToolHint::of_terraform(told)],
+            _ => self.hints_for(folder),
         };
-        self.circumstances.tools_shown_by(signs)
+        self.detector.tools_from_hints(hints)
     }
 
-    /// Terragrunt runs `tofu` if that is installed. Without a command line the run may be on another
-    /// machine, so the tool that the unit's files show counts as well.
-    fn signs_of(&self, folder: &Place) -> Vec<Sign> {
-        let mut signs = match self.arguments.is_empty() {
-            true => self.circumstances.signs_in_project(folder),
-            false => Vec::new(),
-        };
-        signs
-            .extend(self.circumstances.installed().into_iter().max_by_key(|sign| sign.is_opentofu));
-        if signs.is_empty() {
-            signs.push(Sign::of_terraform(NO_SIGN));
+    /// Terragrunt runs `tofu` if it is installed. Without a command line, as in `prefetch`, the run
+    /// may be on another machine, so the hints in the unit's files count as well.
+    fn hints_for(&self, folder: &VfsPath) -> Vec<ToolHint> {
+        let mut hints = Vec::new();
+        if self.arguments.is_empty() {
+            hints = self.detector.hints_in_project(folder);
         }
-        signs
+        hints.extend(self.detector.installed().into_iter().max_by_key(|hint| hint.is_opentofu));
+        if hints.is_empty() {
+            hints.push(ToolHint::of_terraform(NO_HINT));
+        }
+        hints
     }
 
-    /// The host of `tfr:///` sources. Terragrunt's variable means nothing to the tool, and so does
-    /// not apply to the addresses inside a module.
+    /// The registry of `tfr:///` sources, which name no host. Only Terragrunt reads
+    /// `TG_TF_DEFAULT_REGISTRY_HOST`, so the variable does not apply to addresses inside a module.
     pub fn registry_host<'a>(&'a self, tool: &'a Tool) -> &'a str {
         let named = self.environment().get("TG_TF_DEFAULT_REGISTRY_HOST");
-        named.filter(|_| self.circumstances.default_host.is_none()).unwrap_or(&tool.default_host)
+        named.filter(|_| self.detector.default_host.is_none()).unwrap_or(&tool.default_host)
     }
 }

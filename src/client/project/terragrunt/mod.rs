@@ -1,4 +1,5 @@
-//! Reads Terragrunt's projects as a run would find them, without running a command or making a call.
+//! Reads Terragrunt's units and stacks as a run would, without running commands or using a network.
+//! A unit is one root module with its settings; a stack generates units and further stacks.
 //! Everything here blocks, and must run inside `on_large_stack`.
 
 mod config;

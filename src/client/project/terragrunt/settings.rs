@@ -2,57 +2,56 @@
 
 use std::collections::BTreeMap;
 
-use super::config::Config;
-use crate::client::project::terraform::Place;
-use crate::hcl::{Block, Outcome, Value};
+use super::config::ConfigFile;
+use crate::client::project::terraform::VfsPath;
+use crate::hcl::{Block, EvalResult, Value};
 
 #[derive(Clone, Default)]
-pub struct Settings {
+pub struct UnitSettings {
     pub source: Option<SourceSetting>,
-    /// The version of a `tfr://` source, where that is set apart from it.
-    pub version: Option<Outcome<String>>,
-    pub binary: Option<Outcome<String>>,
+    /// The version of a `tfr://` source, if it is in a `version` attribute and not in the URL.
+    pub version: Option<EvalResult<String>>,
+    pub binary: Option<EvalResult<String>>,
     pub generate: BTreeMap<String, Generate>,
 }
 
 #[derive(Clone)]
 pub struct SourceSetting {
-    pub text: Outcome<String>,
-    pub file: Place,
-    /// With `update_source_with_cas`, a path starts from where its file was before a stack copied it.
-    pub starts_from_origin: bool,
+    pub text: EvalResult<String>,
+    pub file: VfsPath,
+    /// Set by `update_source_with_cas`: a path is relative to where `file` was before a stack
+    /// copied it.
+    pub is_origin_relative: bool,
 }
 
 #[derive(Clone)]
 pub struct Generate {
     /// A map of the block's attributes.
     pub attributes: Value,
-    pub file: Place,
+    pub file: VfsPath,
 }
 
 impl SourceSetting {
-    pub fn of(config: &Config<'_>, block: &Block) -> Option<SourceSetting> {
+    pub fn of(config: &ConfigFile<'_>, block: &Block) -> Option<SourceSetting> {
         Some(SourceSetting {
             text: config.text(block, "source")?,
             file: config.file.clone(),
-            starts_from_origin: config.is_set(block, "update_source_with_cas"),
+            is_origin_relative: config.is_set(block, "update_source_with_cas"),
         })
     }
 
-    /// What a local source names, for a unit or a stack in `folder`.
-    pub fn locate(&self, folder: &Place, path: &str) -> Place {
-        match self.starts_from_origin {
-            true => self.file.origin().parent().join(path),
-            false => folder.join(path),
-        }
+    /// Resolves the local source `path` of the unit or stack in `folder`.
+    pub fn locate(&self, folder: &VfsPath, path: &str) -> VfsPath {
+        let base = if self.is_origin_relative { &self.file.origin().parent() } else { folder };
+        base.join(path)
     }
 }
 
-impl Settings {
-    /// Takes from `body`, which stands in the file of `config`, whatever is not set yet. So files are
-    /// added from the strongest to the weakest, and what is overridden is never evaluated. Both of
-    /// Terragrunt's merge strategies treat these settings alike.
-    pub fn fill_in(&mut self, config: &Config<'_>, body: &Block) {
+impl UnitSettings {
+    /// Fills the settings that are still unset from `body`, evaluated in `config`. Callers add
+    /// files from highest to lowest precedence, so an overridden setting is never evaluated. Both
+    /// of Terragrunt's merge strategies treat these settings alike.
+    pub fn fill_in(&mut self, config: &ConfigFile<'_>, body: &Block) {
         for terraform in body.blocks_of("terraform") {
             self.source = self.source.take().or_else(|| SourceSetting::of(config, terraform));
             self.version = self.version.take().or_else(|| config.text(terraform, "version"));
@@ -64,7 +63,7 @@ impl Settings {
             let entry = self.generate.entry(block.label.clone());
             entry.or_insert_with(|| generate(config.attributes(block)));
         }
-        // The blocks may also be given as one attribute, which is how they are taken from another file.
+        // `generate` may also be one attribute with a map of blocks, often read from another file.
         let Some(all) = config.value(body, "generate").map(Value::deferred) else { return };
         let by_label =
             all.as_map().cloned().unwrap_or_else(|_| [("*".to_owned(), all.clone())].into());

@@ -1,13 +1,14 @@
-//! A stack, whose components are read as if `terragrunt stack generate` had put them in place.
+//! Reads units and stacks. A stack's components (its `unit` and `stack` blocks) are read as if
+//! `terragrunt stack generate` had put them in place.
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::config::{Config, Evaluation, Parsed};
+use super::config::{ConfigFile, Evaluation, ParseCache};
 use super::files::STACK_FILE;
 use super::invocation::Invocation;
-use super::settings::{Settings, SourceSetting};
-use super::unit::{Reading, read_unit};
-use crate::client::project::terraform::{Dialect, Place, Source, SourceText};
+use super::settings::{SourceSetting, UnitSettings};
+use super::unit::{UnitScan, read_unit};
+use crate::client::project::terraform::{Dialect, ParsedSource, SourceText, VfsPath};
 use crate::hcl::{Block, Value};
 
 const GENERATED_FOLDER: &str = ".terragrunt-stack";
@@ -16,61 +17,62 @@ const AUTOINCLUDE_FILE: &str = "terragrunt.autoinclude.stack.hcl";
 const MAX_STACK_DEPTH: usize = 10;
 const MAX_COMPONENTS: usize = 20_000;
 
-/// The remote sources of stacks by their packages' keys, each `None` if it could not be fetched.
-pub type Catalogs = BTreeMap<String, Option<Place>>;
+/// The fetched packages that stacks copy components from, by package key. `None` is a failed fetch.
+pub type Catalogs = BTreeMap<String, Option<VfsPath>>;
 
-/// One pass over a project.
-struct Reader<'a> {
+/// The state of one call of [`read`].
+struct Scanner<'a> {
     invocation: &'a Invocation,
     catalogs: &'a Catalogs,
-    parsed: Parsed,
+    parsed: ParseCache,
     components_read: usize,
 }
 
-/// A unit or a stack, with what the stack that generates it adds.
+/// A unit or a stack to read, with whatever the enclosing stack passes to it.
 struct Instance {
-    folder: Place,
-    /// Stands in for the folder's `terragrunt.values.hcl`.
+    folder: VfsPath,
+    /// Replaces the folder's `terragrunt.values.hcl`.
     values: Option<Value>,
     /// What a unit's `autoinclude` block sets.
-    settings: Settings,
+    settings: UnitSettings,
     /// What a stack's `autoinclude` block adds.
     components: Vec<Component>,
-    /// How many stacks are around it.
+    /// The number of enclosing stacks.
     depth: usize,
 }
 
 impl Instance {
-    fn on_disk(folder: Place) -> Instance {
-        let settings = Settings::default();
+    fn on_disk(folder: VfsPath) -> Instance {
+        let settings = UnitSettings::default();
         Instance { folder, values: None, settings, components: Vec::new(), depth: 0 }
     }
 }
 
-/// Reads the unit or the stack in each of `folders`, but for those that only serve another as a
-/// template or an include. Alone, they would lack their values.
-pub fn read(folders: &[Place], invocation: &Invocation, catalogs: &Catalogs) -> Reading {
-    let mut reader = Reader { invocation, catalogs, parsed: Parsed::default(), components_read: 0 };
-    let mut readings = Vec::new();
+/// Reads the unit or the stack in each of `folders`. A folder that another uses as a template or an
+/// include is left out, because on its own it would lack its values.
+pub fn read(folders: &[VfsPath], invocation: &Invocation, catalogs: &Catalogs) -> UnitScan {
+    let mut scanner =
+        Scanner { invocation, catalogs, parsed: ParseCache::default(), components_read: 0 };
+    let mut scans = Vec::new();
     for folder in folders {
-        for read_one in [Reader::stack, Reader::unit] {
+        for read_one in [Scanner::stack, Scanner::unit] {
             let instance = Instance::on_disk(folder.clone());
-            let mut reading = Reading::default();
-            if let Some(file) = read_one(&mut reader, instance, &mut reading) {
-                readings.push((file.resolved().path().to_owned(), reading));
+            let mut scan = UnitScan::default();
+            if let Some(file) = read_one(&mut scanner, instance, &mut scan) {
+                scans.push((file.resolved().path().to_owned(), scan));
             }
         }
     }
-    let parts = readings.iter().flat_map(|(_, reading)| reading.parts.clone()).collect();
-    let mut all = Reading { parts, ..Reading::default() };
-    for (file, reading) in readings {
-        // What is a part of itself is kept, or a circle of stacks would vanish with its mistake.
-        if all.parts.contains(&file) && !reading.parts.contains(&file) {
+    let parts = scans.iter().flat_map(|(_, scan)| scan.parts.clone()).collect();
+    let mut all = UnitScan { parts, ..UnitScan::default() };
+    for (file, scan) in scans {
+        // A stack that contains itself is kept, so that the cycle is reported.
+        if all.parts.contains(&file) && !scan.parts.contains(&file) {
             continue;
         }
-        all.units.extend(reading.units);
-        all.components.extend(reading.components);
-        all.problems.append(reading.problems);
+        all.units.extend(scan.units);
+        all.components.extend(scan.components);
+        all.problems.append(scan.problems);
     }
     all
 }
@@ -81,15 +83,15 @@ struct Component {
     name: String,
     is_stack: bool,
     source: SourceSetting,
-    /// Where it is generated, from the folder of its stack.
+    /// The folder that the component is generated in, relative to the stack's folder.
     path: String,
     values: Option<Value>,
-    settings: Settings,
+    settings: UnitSettings,
     components: Vec<Component>,
 }
 
-/// The components in `body`, which is evaluated in the scope of `config` and stands in `file`.
-fn components(config: &Config<'_>, body: &Block, file: &Place) -> Vec<Component> {
+/// The components in `body`, a block of `file`, evaluated in the scope of `config`.
+fn components(config: &ConfigFile<'_>, body: &Block, file: &VfsPath) -> Vec<Component> {
     let component = |block: &Block| {
         let source = SourceSetting { file: file.clone(), ..SourceSetting::of(config, block)? };
         // A path rarely decides what is fetched, so the label will do for one that is unknown.
@@ -97,7 +99,8 @@ fn components(config: &Config<'_>, body: &Block, file: &Place) -> Vec<Component>
             config.text(block, "path").and_then(Result::ok).unwrap_or_else(|| block.label.clone());
         let parent =
             if config.is_set(block, "no_dot_terragrunt_stack") { "." } else { GENERATED_FOLDER };
-        let (mut settings, mut inner) = (Settings::default(), Vec::new());
+        let mut settings = UnitSettings::default();
+        let mut inner = Vec::new();
         for autoinclude in block.blocks_of("autoinclude") {
             settings.fill_in(config, autoinclude);
             inner.extend(components(config, autoinclude, file));
@@ -115,66 +118,62 @@ fn components(config: &Config<'_>, body: &Block, file: &Place) -> Vec<Component>
     body.blocks_of("unit").chain(body.blocks_of("stack")).filter_map(component).collect()
 }
 
-impl Reader<'_> {
-    fn unit(&mut self, instance: Instance, reading: &mut Reading) -> Option<Place> {
+impl Scanner<'_> {
+    fn unit(&mut self, instance: Instance, scan: &mut UnitScan) -> Option<VfsPath> {
         let Instance { folder, values, settings, .. } = instance;
-        read_unit(
-            &Evaluation::new(self.invocation, &self.parsed, &folder, values),
-            settings,
-            reading,
-        )
+        read_unit(&Evaluation::new(self.invocation, &self.parsed, &folder, values), settings, scan)
     }
 
-    /// Adds all that the stack in the instance's folder generates to `reading`, and gives its file, if
-    /// there is one.
-    fn stack(&mut self, instance: Instance, reading: &mut Reading) -> Option<Place> {
-        let (folder, depth) = (instance.folder.clone(), instance.depth);
-        let file = Some(folder.join(STACK_FILE)).filter(Place::exists)?;
-        for component in self.components_of(&file, instance, reading) {
+    /// Adds everything that a stack generates to `scan`. Returns the stack's file, if there is one.
+    fn stack(&mut self, instance: Instance, scan: &mut UnitScan) -> Option<VfsPath> {
+        let folder = instance.folder.clone();
+        let depth = instance.depth;
+        let file = Some(folder.join(STACK_FILE)).filter(VfsPath::exists)?;
+        for component in self.components_of(&file, instance, scan) {
             self.components_read += 1;
             if depth >= MAX_STACK_DEPTH || self.components_read > MAX_COMPONENTS {
-                reading.problems.mistakes.push(format!(
+                scan.problems.mistakes.push(format!(
                     "in {file}: stacks nest more than {MAX_STACK_DEPTH} deep or have more than \
                      {MAX_COMPONENTS} components; see whether one contains itself"
                 ));
                 break;
             }
-            self.generate(component, &folder, depth + 1, reading);
+            self.generate(component, &folder, depth + 1, scan);
         }
         Some(file)
     }
 
     fn components_of(
         &self,
-        file: &Place,
+        file: &VfsPath,
         instance: Instance,
-        reading: &mut Reading,
+        scan: &mut UnitScan,
     ) -> Vec<Component> {
         let evaluation =
             Evaluation::new(self.invocation, &self.parsed, &instance.folder, instance.values);
-        let opened = Config::open(&evaluation, file).map_err(|gap| gap.reason.to_string());
-        let Some(config) = reading.problems.note(opened) else { return Vec::new() };
+        let opened = ConfigFile::open(&evaluation, file).map_err(|cause| cause.reason.to_string());
+        let Some(config) = scan.problems.note(opened) else { return Vec::new() };
         let mut all = components(&config, &config.body, file);
-        // Unlike a unit's includes, a stack's see the locals and values of the file that has them.
+        // Unlike a unit's includes, a stack's includes see the including file's locals and values.
         for include in &config.includes {
             match &include.config {
                 Ok(included) => {
-                    reading.parts.extend(included.file.disk_paths());
+                    scan.parts.extend(included.file.disk_paths());
                     all.extend(components(&config, &included.body, &included.file));
                 }
-                Err(gap) => {
-                    reading.problems.cannot_evaluate(&file.to_string(), "include", &gap.passed_on())
+                Err(cause) => {
+                    scan.problems.cannot_evaluate(&file.to_string(), "include", &cause.propagated())
                 }
             }
         }
-        let (beside, mut overriding) =
-            (instance.folder.join(AUTOINCLUDE_FILE), instance.components);
+        let autoinclude = instance.folder.join(AUTOINCLUDE_FILE);
+        let mut overriding = instance.components;
         if overriding.is_empty()
-            && let Ok(body) = evaluation.parse(&beside)
+            && let Ok(body) = evaluation.parse(&autoinclude)
         {
-            overriding = components(&config, &body, &beside);
+            overriding = components(&config, &body, &autoinclude);
         }
-        let overridden: HashSet<&String> = overriding.iter().map(|one| &one.name).collect();
+        let overridden: HashSet<&String> = overriding.iter().map(|each| &each.name).collect();
         all.retain(|component| !overridden.contains(&component.name));
         all.extend(overriding);
         all
@@ -183,43 +182,45 @@ impl Reader<'_> {
     fn generate(
         &mut self,
         component: Component,
-        stack: &Place,
+        stack: &VfsPath,
         depth: usize,
-        reading: &mut Reading,
+        scan: &mut UnitScan,
     ) {
-        let Some(template) = self.template(&component, stack, reading) else { return };
+        let Some(template) = self.template(&component, stack, scan) else { return };
         let Component { name, is_stack, source, path, values, settings, components } = component;
         let folder = stack.join(path).with_copy_of(&template);
-        reading.parts.extend(folder.disk_paths());
+        scan.parts.extend(folder.disk_paths());
         let instance = Instance { folder, values, settings, components, depth };
-        match if is_stack { self.stack(instance, reading) } else { self.unit(instance, reading) } {
-            Some(file) => reading.parts.extend(file.disk_paths()),
+        match if is_stack { self.stack(instance, scan) } else { self.unit(instance, scan) } {
+            Some(file) => scan.parts.extend(file.disk_paths()),
             None if template.exists() => {}
-            None => reading.problems.mistakes.push(format!(
+            None => scan.problems.mistakes.push(format!(
                 "in {}: the source of {name}, {template}, is empty or missing",
                 source.file
             )),
         }
     }
 
-    /// The folder that a component is copied from, if it is at hand.
+    /// The folder that a component is copied from, if it is local or has been fetched.
     fn template(
         &self,
         component: &Component,
-        stack: &Place,
-        reading: &mut Reading,
-    ) -> Option<Place> {
-        let (source, problems) = (&component.source, &mut reading.problems);
+        stack: &VfsPath,
+        scan: &mut UnitScan,
+    ) -> Option<VfsPath> {
+        let source = &component.source;
+        let problems = &mut scan.problems;
         let file = &source.file.to_string();
         let text = source.text.as_ref();
-        let text = text.map_err(|gap| problems.cannot_evaluate(file, &component.name, gap)).ok()?;
+        let text =
+            text.map_err(|cause| problems.cannot_evaluate(file, &component.name, cause)).ok()?;
         let source_text = SourceText { text, version: None, file };
         match source_text.classify(Dialect::Component, "", problems)? {
-            Source::Local(path) => Some(source.locate(stack, &path)),
-            Source::Remote(call) => {
+            ParsedSource::Local(path) => Some(source.locate(stack, &path)),
+            ParsedSource::Remote(call) => {
                 let catalog = self.catalogs.get(&call.package.key()).and_then(Option::as_ref);
                 let template = catalog.map(|catalog| catalog.join(&call.subdir));
-                reading.components.push(*call);
+                scan.components.push(*call);
                 template
             }
         }

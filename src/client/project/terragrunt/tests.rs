@@ -4,12 +4,12 @@ use std::path::Path;
 use super::{Catalogs, Invocation};
 use crate::client::project::remote_sources::{RemoteSource, remote_sources};
 use crate::client::project::search::Search;
-use crate::client::project::terraform::{Package, Place};
+use crate::client::project::terraform::{RemotePackage, VfsPath};
 use crate::config::Environment;
 
 const CASES: &str = include_str!("cases.txt");
 
-/// Writes the files of a text in which a line `--- PATH` starts each.
+/// Writes `files` into a temporary folder. A line `--- PATH` starts each file.
 fn project(files: &str) -> tempfile::TempDir {
     let top = tempfile::tempdir().unwrap();
     for file in files.split("\n--- ").skip(1) {
@@ -32,8 +32,8 @@ fn each_unit_has_the_source_that_terragrunt_gives_it() {
         Search::at(top.path(), None, &Environment::default()).run(&Catalogs::new()).unwrap();
     assert_eq!((found.problems.mistakes, found.problems.not_mirrored), (vec![], vec![]));
     let revision = |package| match package {
-        Package::Git(repository) => repository.revision.unwrap(),
-        Package::Registry(module) => panic!("{module}"),
+        RemotePackage::Git(repository) => repository.revision.unwrap(),
+        RemotePackage::Registry(module) => panic!("{module}"),
     };
     let mut revisions: Vec<String> =
         found.remote_units.into_iter().map(|unit| revision(unit.call.unwrap().package)).collect();
@@ -45,7 +45,7 @@ fn each_unit_has_the_source_that_terragrunt_gives_it() {
 }
 
 #[test]
-fn circles_end_and_are_reported() {
+fn cycles_end_and_are_reported() {
     let top = project(
         r#"
 --- .git/HEAD
@@ -70,11 +70,11 @@ terraform { source = local.own }"#,
 }
 
 #[test]
-fn the_command_line_says_where_and_with_what() {
+fn the_command_line_sets_folder_tool_and_features() {
     let invocation = |line| Invocation::new(&Environment::default(), None, &words(line));
     let top = project("");
     let runs_tofu = |invocation: &Invocation, binary| {
-        let tools = invocation.tools(binary, &Place::on_disk(top.path()).unwrap());
+        let tools = invocation.tools(binary, &VfsPath::on_disk(top.path()).unwrap());
         tools.iter().all(|tool| tool.is_opentofu)
     };
     let all = invocation(
@@ -108,8 +108,8 @@ unit "d" {
         let command = words(&line.replace("TOP", &top.path().to_string_lossy()));
         let name = |file: &str| file.rsplit('/').next().unwrap().to_owned();
         let describe = |source| match source {
-            RemoteSource::Git { file, url, spelling } => {
-                format!("{} {} {}", name(&file), url.host_str().unwrap(), spelling.reveal())
+            RemoteSource::Git { file, url, raw_url } => {
+                format!("{} {} {}", name(&file), url.host_str().unwrap(), raw_url.reveal())
             }
             RemoteSource::Registry { file, module, is_tfr } => {
                 format!("{} {module} {is_tfr}", name(&file))

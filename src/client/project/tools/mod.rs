@@ -1,107 +1,105 @@
-//! Which of Terraform and OpenTofu a project is run with. They take an address without a host from
-//! different registries, so the wrong guess fetches files that the project never asks for.
-//! Everything here blocks, and must run inside `on_large_stack`.
+//! Detects whether a project is run with Terraform or OpenTofu. The two have different default
+//! registries, so a wrong guess fetches files that the project never asks for. Everything here
+//! blocks, and must run inside `on_large_stack`.
 
 mod version_managers;
 
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use super::terraform::{Files, Place, Sign, Tool, lock_file_in, parse_lock_file};
+use super::terraform::{ModuleFiles, Tool, ToolHint, VfsPath, lock_file_in, parse_lock_file};
 use crate::client::shim::is_installed;
 use crate::config::Environment;
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 
-pub const NO_SIGN: &str = "nothing shows which tool runs it";
+pub const NO_HINT: &str = "nothing shows which tool runs it";
 
-/// What the command knows about every project.
+/// The inputs to the detection that are the same for every project.
 #[derive(Clone, Default)]
-pub struct Circumstances {
+pub struct ToolDetector {
     pub environment: Environment,
-    /// The host of addresses that name none, if the user chose one.
+    /// The registry for addresses without a host, if the user chose one.
     pub default_host: Option<String>,
     /// The public registries that no upstream of the context serves.
     pub unserved_hosts: Vec<&'static str>,
 }
 
-impl Circumstances {
+impl ToolDetector {
     /// The one or two tools for the project in `folder`, before its configuration has been read.
-    pub fn tools_of(&self, folder: &Place) -> Vec<Tool> {
-        let mut signs = self.signs_in_project(folder);
-        if signs.is_empty() {
-            signs.push(self.guess(folder));
+    pub fn tools_of(&self, folder: &VfsPath) -> Vec<Tool> {
+        let mut hints = self.hints_in_project(folder);
+        if hints.is_empty() {
+            hints.push(self.guess(folder));
         }
-        self.tools_shown_by(signs)
+        self.tools_from_hints(hints)
     }
 
-    /// What the lock file, the version managers' files and the `.tofu` files show.
-    pub fn signs_in_project(&self, folder: &Place) -> Vec<Sign> {
-        let mut signs =
-            lock_file_in(folder).map(|file| signs_in_lock_file(&file)).unwrap_or_default();
-        signs.extend(version_managers::in_project(folder, &self.environment));
-        let Some(files) = Files::configuration(folder).ok().filter(Files::has_opentofus) else {
-            return signs;
-        };
-        // A twin is written for the sake of both tools. Other `.tofu` files may be too, which counts
-        // only if nothing else tells.
+    /// The hints in the lock file, the version managers' files and the `.tofu` files.
+    pub fn hints_in_project(&self, folder: &VfsPath) -> Vec<ToolHint> {
+        let mut hints =
+            lock_file_in(folder).map(|file| hints_in_lock_file(&file)).unwrap_or_default();
+        hints.extend(version_managers::in_project(folder, &self.environment));
+        let files = ModuleFiles::configuration(folder).ok();
+        let Some(files) = files.filter(ModuleFiles::has_tofu_files) else { return hints };
+        // `a.tofu` beside `a.tf` means that the project supports both tools. Other `.tofu` files
+        // may mean so too, if the project has no other hint and this machine suggests Terraform.
         let may_serve_both =
-            files.has_twins() || (signs.is_empty() && !self.guess(folder).is_opentofu);
-        signs.push(Sign::of_opentofu("it has a .tofu file"));
-        if may_serve_both && super::terraform::is_whole_without_opentofus(&files) {
-            signs.push(Sign::of_terraform("its .tf files can do without its .tofu files"));
+            files.has_replacements() || (hints.is_empty() && !self.guess(folder).is_opentofu);
+        hints.push(ToolHint::of_opentofu("it has a .tofu file"));
+        if may_serve_both && super::terraform::is_complete_for_terraform(&files) {
+            hints.push(ToolHint::of_terraform("its .tf files can do without its .tofu files"));
         }
-        signs
+        hints
     }
 
-    /// Goes by what the user has set up on this machine.
-    fn guess(&self, folder: &Place) -> Sign {
-        let is_alone = |signs: &Vec<Sign>| signs.len() == 1;
-        let signs = Some(version_managers::of_user(folder, &self.environment)).filter(is_alone);
-        let signs = signs.or_else(|| Some(self.installed()).filter(is_alone));
-        let sign = signs.into_iter().flatten().find(|sign| !self.is_passed_over(sign));
-        sign.unwrap_or_else(|| Sign::of_terraform(NO_SIGN))
+    /// Guesses from the user's version managers, or else from `PATH`. The default is Terraform.
+    fn guess(&self, folder: &VfsPath) -> ToolHint {
+        let is_single = |hints: &Vec<ToolHint>| hints.len() == 1;
+        let hints = Some(version_managers::of_user(folder, &self.environment)).filter(is_single);
+        let hints = hints.or_else(|| Some(self.installed()).filter(is_single));
+        let hint = hints.into_iter().flatten().find(|hint| !self.is_unserved(hint));
+        hint.unwrap_or_else(|| ToolHint::of_terraform(NO_HINT))
     }
 
-    pub fn installed(&self) -> Vec<Sign> {
+    pub fn installed(&self) -> Vec<ToolHint> {
         let folders = std::env::split_paths(self.environment.get("PATH").unwrap_or_default());
         let terraform = folders.map(|folder| folder.join("terraform")).find(|file| file.is_file());
-        // OpenTofu is often linked under Terraform's name, for the sake of scripts.
+        // For the sake of scripts, `terraform` is often a symlink to `tofu`.
         let real = terraform.and_then(|file| file.canonicalize().ok());
         let is_link_to_tofu = real.is_some_and(|file| file.ends_with(Path::new("tofu")));
         let has_terraform = is_installed(&self.environment, "terraform") && !is_link_to_tofu;
         let has_tofu = is_installed(&self.environment, "tofu") || is_link_to_tofu;
         let terraform =
-            has_terraform.then(|| Sign::of_terraform("`terraform` is the tool on PATH"));
-        let opentofu = has_tofu.then(|| Sign::of_opentofu("`tofu` is the tool on PATH"));
+            has_terraform.then(|| ToolHint::of_terraform("`terraform` is the tool on PATH"));
+        let opentofu = has_tofu.then(|| ToolHint::of_opentofu("`tofu` is the tool on PATH"));
         terraform.into_iter().chain(opentofu).collect()
     }
 
-    /// Whether the context serves the other tool's registry, and not this one's.
-    fn is_passed_over(&self, sign: &Sign) -> bool {
+    /// Whether the context serves the other tool's registry, but not the hinted tool's.
+    fn is_unserved(&self, hint: &ToolHint) -> bool {
         self.default_host.is_none()
-            && self.unserved_hosts == [Tool::new(sign.is_opentofu, None).default_host]
+            && self.unserved_hosts == [Tool::new(hint.is_opentofu, None).default_host]
     }
 
-    /// One tool for each that the signs show, with the first reason for it.
-    pub fn tools_shown_by(&self, mut signs: Vec<Sign>) -> Vec<Tool> {
-        signs.sort_by_key(|sign| sign.is_opentofu);
-        signs.dedup_by_key(|sign| sign.is_opentofu);
+    /// The tools that the hints suggest, each with its first reason.
+    pub fn tools_from_hints(&self, mut hints: Vec<ToolHint>) -> Vec<Tool> {
+        hints.sort_by_key(|hint| hint.is_opentofu);
+        hints.dedup_by_key(|hint| hint.is_opentofu);
         let host = self.default_host.as_deref();
-        if signs.len() > 1 {
-            // To choose one tool's registry is to choose that tool.
-            let is_chosen = |sign: &Sign| match host.filter(|host| PUBLIC_HOSTS.contains(host)) {
-                Some(host) => host == Tool::new(sign.is_opentofu, None).default_host,
-                None => !self.is_passed_over(sign),
-            };
-            signs.retain(is_chosen);
+        if hints.len() > 1 {
+            // If the user chose one tool's public registry, that decides between the tools.
+            hints.retain(|hint| match host.filter(|host| PUBLIC_HOSTS.contains(host)) {
+                Some(host) => host == Tool::new(hint.is_opentofu, None).default_host,
+                None => !self.is_unserved(hint),
+            });
         }
-        signs.into_iter().map(|sign| Tool::shown_by(sign, host)).collect()
+        hints.into_iter().map(|hint| Tool::from_hint(hint, host)).collect()
     }
 }
 
-/// The first line names the tool that wrote the file. The hosts tell less, since either tool may use
-/// the other's registry by name.
-fn signs_in_lock_file(file: &Place) -> Vec<Sign> {
+/// A lock file's first line names the tool that wrote it. The providers' hosts are a weaker hint,
+/// since either tool may name the other's registry explicitly.
+fn hints_in_lock_file(file: &VfsPath) -> Vec<ToolHint> {
     let text = file.text().unwrap_or_default();
     let locked = parse_lock_file(&text).unwrap_or_default();
     let [of_terraform, of_opentofu] = PUBLIC_HOSTS.map(|host| {
@@ -110,16 +108,17 @@ fn signs_in_lock_file(file: &Place) -> Vec<Sign> {
     });
     let header = text.trim_start().lines().next().filter(|line| line.starts_with('#'));
     let is_written_by = |command| header.is_some_and(|line| line.contains(command));
-    let (by_terraform, by_tofu) = (is_written_by("terraform init"), is_written_by("tofu init"));
+    let by_terraform = is_written_by("terraform init");
+    let by_tofu = is_written_by("tofu init");
     let is_for_both = !of_terraform.is_disjoint(&of_opentofu);
-    let mut signs = Vec::new();
+    let mut hints = Vec::new();
     if by_tofu
         || !of_opentofu.is_empty() && (is_for_both || !by_terraform || of_terraform.is_empty())
     {
-        signs.push(Sign::of_opentofu("its lock file is OpenTofu's"));
+        hints.push(ToolHint::of_opentofu("its lock file is OpenTofu's"));
     }
     if by_terraform || is_for_both || !of_terraform.is_empty() && !by_tofu {
-        signs.push(Sign::of_terraform("its lock file is Terraform's"));
+        hints.push(ToolHint::of_terraform("its lock file is Terraform's"));
     }
-    signs
+    hints
 }
