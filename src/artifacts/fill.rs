@@ -9,13 +9,13 @@ use tokio_util::sync::CancellationToken;
 use super::offer::{Location, Offer};
 use super::offers;
 use super::pin::Pin;
-use super::queue::Queue;
-use super::sources::rival::{self, Followed};
+use super::sources::holder::{self, Followed};
 use super::sources::{Job, bucket, git, http, repack};
 use super::spool::Spool;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::service::lookup::Freshness;
+use crate::service::queue::Queue;
 use crate::store::Rival;
 use crate::verify::{Digest, Verified};
 
@@ -159,7 +159,7 @@ impl Fill {
             pin.as_deref().filter(|pin| binding.is_some() || pin.contradiction(&offer).is_none());
         let layout = rebuilt.map_or(offer.layout, |pin| pin.offer.layout);
         let offer = Offer { layout, ..(*offer).clone() };
-        let Followed { copy, storing } = rival::follow(&self.job, &offer).await?;
+        let Followed { copy, storing } = holder::follow(&self.job, &offer).await?;
         if copy.is_none() {
             self.job.lease(&offer).await;
         }

@@ -6,7 +6,6 @@
 
 mod alarms;
 mod artifact;
-mod chunks;
 mod dependencies;
 pub mod evidence;
 mod fill;
@@ -15,7 +14,6 @@ mod offers;
 mod personal;
 mod pin;
 mod pins;
-mod queue;
 mod reader;
 mod served;
 mod service;
@@ -25,7 +23,6 @@ mod spool;
 
 pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};
-pub use chunks::{CHUNK, MAX_SPAN_LEN, read_at};
 pub use offer::{Location, Offer};
 pub use offers::Description;
 pub use pin::Pin;

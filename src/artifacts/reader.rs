@@ -9,11 +9,11 @@ use futures_util::future::BoxFuture;
 use futures_util::{Stream, stream};
 use tokio::sync::watch;
 
-use super::chunks::{CHUNK, MAX_SPAN_LEN, is_cached, read_at};
 use super::pin::Pin;
 use super::spool::{FillProgress, HELD_BACK, Stage};
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flight;
+use crate::service::chunks::{CHUNK, MAX_SPAN_LEN, is_cached, read_at};
 use crate::telemetry::Outcome;
 use crate::verify::{Digest, Verified};
 

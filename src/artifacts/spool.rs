@@ -7,9 +7,9 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use tokio::sync::{mpsc, watch};
 
-use super::chunks::CHUNK;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
+use crate::service::chunks::CHUNK;
 use crate::store::{Notice, Store};
 use crate::upstream::Body;
 use crate::verify::{Digest, Growing, Unverified, Verified};

@@ -19,7 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::artifacts::MAX_SPAN_LEN;
+use crate::service::chunks::MAX_SPAN_LEN;
 
 /// A smaller document is copied more quickly than it is sent with a second system call.
 const MIN_TWIN_SIZE: usize = 64 << 10;

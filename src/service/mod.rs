@@ -1,8 +1,10 @@
 //! What the services (`documents`, `artifacts`, `registry` and `git`) share.
 
 pub mod backoff;
+pub mod chunks;
 pub mod lookup;
 pub mod memory;
 pub mod package;
 pub mod personal;
+pub mod queue;
 pub mod resources;

@@ -5,7 +5,6 @@
 
 mod bucket;
 mod census;
-mod claims;
 mod cloud;
 mod disk;
 mod evict;
@@ -17,6 +16,7 @@ mod indexes;
 mod key;
 mod leases;
 mod linking;
+mod lock_files;
 mod objects;
 mod place;
 mod probe;
@@ -29,12 +29,12 @@ mod unpacked;
 mod unsent;
 mod uses;
 
-pub use claims::{Claim, Claimed, Notice, Rival, Sighting};
 pub use disk::ABANDONED_AFTER;
 pub use files::Condition;
 pub use key::{Key, PinName};
 pub use leases::Lease;
 pub use linking::{create_folder, files_in};
+pub use lock_files::{Claim, Claimed, Notice, Rival, Sighting};
 pub use objects::StoredObject;
 pub use probe::probe;
 pub use scratch::Scratch;

@@ -2,9 +2,9 @@
 
 pub mod bucket;
 pub mod git;
+pub mod holder;
 pub mod http;
 mod job;
 pub mod repack;
-pub mod rival;
 
 pub use job::Job;

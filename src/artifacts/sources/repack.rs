@@ -6,12 +6,12 @@ use std::sync::Arc;
 use super::http::{self, Received};
 use super::job::Job;
 use crate::archive::{self, Tree};
-use crate::artifacts::chunks::read_at;
 use crate::artifacts::offer::{Offer, Relink};
 use crate::artifacts::pin::Pin;
 use crate::artifacts::spool::spooled;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
+use crate::service::chunks::read_at;
 use crate::upstream::Request;
 use crate::verify::{NamedDigest, Unverified, Verified};
 

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 
 use super::job::Job;
-use crate::artifacts::chunks::{CHUNK, read_at};
 use crate::artifacts::offer::Offer;
 use crate::artifacts::spool::Spool;
 use crate::base::blocking;
 use crate::base::error::Result;
+use crate::service::chunks::{CHUNK, read_at};
 use crate::store::{Claimed, Notice, Rival, Sighting};
 
 /// What has come of letting other processes go first.
