@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
-use crate::artifacts::{Artifacts, FillStatus, Pin};
+use crate::artifacts::{Artifacts, Pin};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result};
 use crate::base::secret::Secret;
@@ -16,6 +16,7 @@ use crate::config::{Config, Context};
 use crate::documents::Documents;
 use crate::git::{HeldRefs, Repositories};
 use crate::registry::{Protocol, Registry};
+use crate::service::downloads::FillStatus;
 use crate::service::lookup::Lookup;
 use crate::service::memory::Memory;
 use crate::service::resources::Resources;

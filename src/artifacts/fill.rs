@@ -4,8 +4,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio_util::sync::CancellationToken;
-
 use super::offer::{Location, Offer};
 use super::offers;
 use super::pin::Pin;
@@ -14,9 +12,9 @@ use super::sources::{Job, bucket, git, http, repack};
 use super::spool::Spool;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
+use crate::service::downloads::Download;
 use crate::service::lookup::Freshness;
-use crate::service::queue::Queue;
-use crate::store::Rival;
+use crate::store::{LockScope, WaitEnd, Waiter};
 use crate::verify::{Digest, Verified};
 
 pub const FILL_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
@@ -29,9 +27,6 @@ pub struct Fill {
     pub job: Job,
     /// The digest that the request which started the fill was told, if there was one.
     pub announced: Option<Digest>,
-    pub queue: Arc<Queue>,
-    /// Cancelled when the mirror shuts down.
-    pub stopping: CancellationToken,
 }
 
 /// Where a verified file came from, which decides what is left to store.
@@ -44,11 +39,11 @@ enum Provenance {
         /// The pin from before an eviction, or before a change that is accepted.
         earlier: Option<Arc<Pin>>,
         /// The process whose download this is a copy of, and which is storing it.
-        storing: Option<Rival>,
+        storing: Option<Waiter>,
     },
 }
 
-struct Download {
+struct Fetched {
     file: Verified,
     /// The commit or digest that it was built from, if it was built here.
     built_from: Option<String>,
@@ -58,41 +53,18 @@ struct Download {
 
 impl Fill {
     pub async fn run(self) -> Result<Arc<Pin>> {
-        let Job { deps, lookup, artifact, .. } = &self.job;
-        deps.metrics.fills_active.inc();
-        let with_subject =
-            |error: Error| if error.missing.is_some() { error } else { error.about(artifact) };
-        let outcome = Box::pin(self.fill()).await.map_err(with_subject);
-        deps.metrics.fills_active.dec();
-        deps.metrics.fill_ended(outcome.is_ok());
-        if let Err(error) = &outcome {
-            let upstream = &artifact.package.upstream.name;
-            // A command goes on to try its user's credentials, and says so if those fail too.
-            if error.needs_credential && artifact.source.personal.is_some() {
-                tracing::info!(upstream, %error, "upstream wants a credential");
-            } else {
-                tracing::error!(upstream, code = error.code.name(), %error, "a download failed; nothing was stored");
-            }
-            match error.code {
-                Code::Verification => deps.metrics.failed_verification(upstream),
-                Code::Store => deps.metrics.store_errors.inc(),
-                _ => {}
-            }
+        self.fill().await.inspect_err(|error| {
             if !error.code.is_stores() && error.code != Code::Overloaded {
-                deps.documents.distrust(lookup);
+                self.job.deps.documents.distrust(&self.job.lookup);
             }
-        }
-        outcome
+        })
     }
 
     async fn fill(&self) -> Result<Arc<Pin>> {
-        let Job { deps, lookup, artifact, progress, .. } = &self.job;
-        let obtained = tokio::select! {
-            obtained = lookup.wait_for(self.obtain()) => obtained,
-            () = self.stopping.cancelled() => return Err(Error::new(Code::Overloaded, "the mirror is shutting down")),
-        };
+        let Job { deps, download: Download { lookup, progress, .. }, artifact, .. } = &self.job;
         let too_long = || Error::timeout(format!("the download took more than {FILL_TIMEOUT:?}"));
-        let (file, provenance) = obtained.ok_or_else(too_long)??;
+        let obtain = async { lookup.wait_for(Box::pin(self.obtain())).await.ok_or_else(too_long)? };
+        let (file, provenance) = self.job.unless_stopped(obtain).await?;
 
         let (so_far, own, was_held) =
             (progress.borrow().clone(), file.clone(), matches!(provenance, Provenance::Store(_)));
@@ -119,7 +91,7 @@ impl Fill {
     }
 
     async fn obtain(&self) -> Result<(Verified, Provenance)> {
-        let Job { deps, lookup, artifact, .. } = &self.job;
+        let Job { deps, download: Download { lookup, .. }, artifact, .. } = &self.job;
         // The store itself is asked, since another replica may have pinned it a moment ago.
         let mut pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         if pin.is_none() && !deps.store.is_reachable() {
@@ -140,8 +112,7 @@ impl Fill {
             return Err(deps.documents.not_found(artifact, ""));
         }
 
-        let _turn =
-            self.queue.turn(&deps.client, &artifact.package.upstream, lookup.clock()).await?;
+        let _permit = self.job.permit().await?;
         let offer = offers::to_download(deps, lookup, artifact, Freshness::WithLinks).await?;
         let may_change = may_change && offers::opens_at(lookup, artifact, &offer).is_none();
         let binding = pin.as_deref().filter(|_| !may_change);
@@ -160,16 +131,19 @@ impl Fill {
         let layout = rebuilt.map_or(offer.layout, |pin| pin.offer.layout);
         let offer = Offer { layout, ..(*offer).clone() };
         let Followed { copy, storing } = holder::follow(&self.job, &offer).await?;
-        if copy.is_none() {
-            self.job.lease(&offer).await;
+        let mut replicas = self.job.locks.waiter(LockScope::Bucket, &self.job.work(&offer));
+        while storing.is_none() {
+            let was_released = copy.is_none()
+                && self.job.wait(&mut replicas, holder::is_http(&offer)).await == WaitEnd::Released;
+            let stored = self.stored_meanwhile(&offer, may_change, copy.is_some()).await?;
+            if let Some((file, pin)) = stored {
+                return Ok((file, Provenance::Store(pin)));
+            }
+            if !was_released {
+                break;
+            }
         }
-        if storing.is_none()
-            && let Some((file, pin)) =
-                self.stored_meanwhile(&offer, may_change, copy.is_some()).await?
-        {
-            return Ok((file, Provenance::Store(pin)));
-        }
-        let Download { file, built_from, tag } = self.download(&offer, binding, copy).await?;
+        let Fetched { file, built_from, tag } = self.download(&offer, binding, copy).await?;
         // A registry that names the tag today may name its id tomorrow, which is no re-release.
         let offer = Arc::new(Offer { source: offer.source.clone().or(tag), ..offer });
 
@@ -211,8 +185,8 @@ impl Fill {
         if let Some(file) = self.job.deps.store.open_file(pin.sha256, pin.size).await? {
             return Ok(Some(file));
         }
-        let _slot = self.queue.copy_slots.acquire().await;
-        let Job { deps, progress, bucket_failure, .. } = &self.job;
+        let _slot = self.job.queue.copy_slots.acquire().await;
+        let Job { deps, download: Download { progress, .. }, bucket_failure, .. } = &self.job;
         bucket::copy(deps, progress, bucket_failure, pin.sha256, pin.size).await
     }
 
@@ -222,23 +196,23 @@ impl Fill {
         offer: &Offer,
         binding: Option<&Pin>,
         begun: Option<Spool>,
-    ) -> Result<Download> {
+    ) -> Result<Fetched> {
         let job = &self.job;
         let contradiction = binding.and_then(|pin| Some((pin, pin.contradiction(offer)?)));
         match (&offer.location, contradiction) {
             // The pinned commit may still be there, wherever its tag has gone.
             (Some(Location::Git(source, relink)), _) => {
                 let (file, resolved) = git::build(job, offer, (source, *relink), binding).await?;
-                Ok(Download { file, built_from: Some(resolved.commit), tag: resolved.tag })
+                Ok(Fetched { file, built_from: Some(resolved.commit), tag: resolved.tag })
             }
             (_, Some((pin, offered))) => Err(job.refuse_rerelease(pin, &offered).await),
             (Some(Location::Repack(request)), None) => {
                 let (file, digest) = repack::build(job, offer, request, binding).await?;
-                Ok(Download { file, built_from: Some(digest), tag: None })
+                Ok(Fetched { file, built_from: Some(digest), tag: None })
             }
             (Some(Location::Http(request)), None) => {
                 let file = http::verified(job, offer, request, begun).await?;
-                Ok(Download { file, built_from: None, tag: None })
+                Ok(Fetched { file, built_from: None, tag: None })
             }
             (None, None) => Err(Error::upstream("upstream names no download URL for it")),
         }
@@ -247,8 +221,8 @@ impl Fill {
     async fn store(&self, file: &Verified, provenance: Provenance) -> Result<Arc<Pin>> {
         let Job { deps, artifact, .. } = &self.job;
         let (offer, built_from, earlier) = match provenance {
-            Provenance::Upstream { offer, built_from, storing: Some(mut rival), .. } => {
-                rival.finished(|| {}).await;
+            Provenance::Upstream { offer, built_from, storing: Some(mut waiter), .. } => {
+                waiter.wait(false, drop).await;
                 (offer, built_from, Pin::read(&deps.store, &artifact.pin_name()).await?)
             }
             Provenance::Upstream { offer, built_from, earlier, .. } => (offer, built_from, earlier),

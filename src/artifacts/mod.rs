@@ -28,6 +28,6 @@ pub use offers::Description;
 pub use pin::Pin;
 pub use pins::{PinnedVariants, Pins};
 pub use reader::ArtifactReader;
-pub use service::{Artifacts, FillStatus};
+pub use service::Artifacts;
 pub use signatures::{Signing, check_signature};
-pub use spool::{FillProgress, spooled, too_large};
+pub use spool::{spooled, too_large};

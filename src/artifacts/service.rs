@@ -4,7 +4,6 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
 
 use super::alarms::{Alarms, PinnedAt};
 use super::artifact::Artifact;
@@ -16,18 +15,19 @@ use super::pin::Pin;
 use super::pins::Pins;
 use super::reader::ArtifactReader;
 use super::sources::{Job, bucket};
-use super::spool::FillProgress;
 use super::{personal, served};
-use crate::base::clock::{Clock, Time};
+use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
-use crate::config::{Context, Role, Upstream};
+use crate::base::tasks;
+use crate::config::{Context, Role};
 use crate::documents::Documents;
-use crate::service::backoff::{Backoff, Schedule};
+use crate::service::downloads::{DownloadSpec, Downloads, FailureCounter, FillStatus};
 use crate::service::lookup::Lookup;
+use crate::service::progress::FillProgress;
 use crate::service::queue::Queue;
 use crate::service::resources::Resources;
-use crate::store::{Key, PinName};
+use crate::store::{Key, PinName, Transfer};
 use crate::verify::{Digest, Verified};
 
 /// A client that could take another version is not asked to wait for a download older than this.
@@ -37,23 +37,10 @@ const OVERDUE: Duration = Duration::from_secs(20);
 #[derive(Clone)]
 pub struct Artifacts {
     pub(super) deps: Arc<Dependencies>,
-    fills: Arc<Flights<Arc<Pin>, FillStatus>>,
+    fills: Downloads<Arc<Pin>>,
     /// The marks of what was served that are being written.
     marks: Arc<Flights<()>>,
     copies: Arc<Flights<Option<Verified>>>,
-    queue: Arc<Queue>,
-    /// The fills that gave their clients nothing.
-    failures: Backoff<Error>,
-    stopping: CancellationToken,
-}
-
-/// A fill under way.
-#[derive(Clone)]
-pub struct FillStatus {
-    pub subject: Arc<str>,
-    pub upstream: Arc<str>,
-    pub started: Time,
-    pub progress: watch::Receiver<FillProgress>,
 }
 
 impl Artifacts {
@@ -70,19 +57,16 @@ impl Artifacts {
             Arc::new(Dependencies { resources: resources.clone(), documents, pins, alarms })
         };
         if let Some(earlier) = earlier {
-            earlier.failures.forget_all();
+            earlier.fills.failures.forget_all();
             let deps = deps(earlier.pins().with_ttls(config.cache), Arc::clone(earlier.alarms()));
             return Artifacts { deps, ..earlier.clone() };
         }
         let alarms = Arc::new(Alarms::new(store, &config.kinds, metrics, pinned_at));
         Artifacts {
             deps: deps(Pins::new(store, memory, config.cache), alarms),
-            fills: Arc::default(),
+            fills: Downloads::new(resources, Arc::new(Queue::new(config.limits.fills))),
             marks: Arc::default(),
             copies: Arc::default(),
-            queue: Arc::new(Queue::new(config.limits.fills)),
-            failures: Backoff::new(memory, "fill"),
-            stopping: CancellationToken::new(),
         }
     }
 
@@ -154,7 +138,7 @@ impl Artifacts {
     /// Starts an artifact's fill for a client that is expected to ask, and does not wait for it.
     pub fn start(&self, lookup: &Lookup, artifact: &Artifact) {
         let (artifacts, lookup, artifact) = (self.clone(), lookup.clone(), artifact.clone());
-        tokio::spawn(async move { artifacts.open(&lookup, &artifact, None).await.map(drop) });
+        tasks::spawn(async move { artifacts.open(&lookup, &artifact, None).await.map(drop) });
     }
 
     pub async fn open_one(
@@ -191,10 +175,10 @@ impl Artifacts {
             None => None,
         };
         let reader = match held {
-            Some((file, pin)) => ArtifactReader::of_held(file, pin),
+            Some((file, pin)) => ArtifactReader::of_complete(FillProgress::whole(file, true), pin),
             None => self.join_fill(lookup, artifact, &offer, pin.is_some())?,
         };
-        let pinned = reader.pin();
+        let pinned = reader.result();
         let pinned = async { Ok(pinned.await?.pinned) };
         self.note_served(
             &lookup.context,
@@ -228,7 +212,7 @@ impl Artifacts {
         if let Some(file) = self.deps.store.open_file(digest, size).await? {
             return Ok(Some(file));
         }
-        let (deps, queue) = (Arc::clone(&self.deps), Arc::clone(&self.queue));
+        let (deps, queue) = (Arc::clone(&self.deps), self.queue());
         let copy = async move {
             let (_slot, unwatched) = (queue.copy_slots.acquire().await, watch::Sender::default());
             let file = bucket::copy(&deps, &unwatched, &OnceLock::new(), digest, size).await?;
@@ -241,9 +225,9 @@ impl Artifacts {
         self.copies.join(digest.to_string(), copy).await
     }
 
-    /// Waits for a turn to download from `upstream`, which lasts until the result is dropped.
-    pub async fn turn(&self, upstream: &Upstream, clock: &Clock) -> Result<impl Send> {
-        self.queue.turn(&self.deps.client, upstream, clock).await
+    /// The queue that all downloads share, of repositories too.
+    pub fn queue(&self) -> Arc<Queue> {
+        Arc::clone(&self.fills.queue)
     }
 
     /// Whether clients of `context` have been served this pin, as far as the store can tell.
@@ -283,7 +267,7 @@ impl Artifacts {
         }
         let is_pinned = self.pins().of(lookup, artifact).await.ok()?.is_some();
         let keys = failure_keys(lookup, artifact, is_pinned);
-        let failure = keys.iter().find_map(|key| self.failures.latest(key))?;
+        let failure = keys.iter().find_map(|key| self.fills.failures.latest(key))?;
         if let Ok(found) = offers::describe(&self.deps, lookup, artifact).await {
             self.join_fill(lookup, artifact, &found.offer, is_pinned).ok();
         }
@@ -322,15 +306,21 @@ impl Artifacts {
     }
 
     pub fn fills_under_way(&self) -> Vec<FillStatus> {
-        self.fills.running().into_iter().map(|(_, status)| status).collect()
+        self.fills.under_way()
+    }
+
+    /// A function that says how far the artifact's fill has come, while there is a fill.
+    pub fn transfer_of(&self, artifact: &Artifact) -> impl Fn() -> Option<Transfer> + use<> {
+        let (fills, subject) = (self.fills.clone(), artifact.to_string());
+        move || {
+            let fill = fills.under_way().into_iter().find(|fill| *fill.subject == subject)?;
+            Some(fill.progress.borrow().transfer())
+        }
     }
 
     /// Abandons the fills that have not verified, and waits for the rest to reach the store.
     pub async fn stop(&self) {
-        self.stopping.cancel();
-        for (fill, _) in self.fills.running() {
-            fill.await.ok();
-        }
+        self.fills.stop().await;
         for (mark, ()) in self.marks.running() {
             mark.await.ok();
         }
@@ -344,59 +334,27 @@ impl Artifacts {
         offer: &Offer,
         is_pinned: bool,
     ) -> Result<ArtifactReader> {
-        let schedule = Schedule { at_once: 3, longest_pause: self.deps.config.cache.not_found_ttl };
-        let key = artifact.pin_name().key();
         let [for_all, for_context] = failure_keys(lookup, artifact, is_pinned);
-        let pause = |key| self.failures.pause(key, schedule, lookup.now());
-        if let Some((error, left)) = pause(&for_all).or_else(|| pause(&for_context)) {
-            return Err(error.repeated(left));
-        }
-
-        let (progress, updates) = watch::channel(FillProgress::default());
-        let status = FillStatus {
-            subject: artifact.to_string().into(),
-            upstream: artifact.package.upstream.name.as_str().into(),
-            started: lookup.now(),
-            progress: updates,
+        let counter = |key, counts| FailureCounter { key, at_once: 3, counts, explanation: None };
+        let spec = DownloadSpec {
+            key: artifact.pin_name().key().to_string(),
+            subject: artifact.to_string(),
+            upstream: Arc::clone(&artifact.package.upstream),
+            noun: "download",
+            timeout: FILL_TIMEOUT,
+            counters: vec![
+                counter(for_all, |code| code != Code::Egress),
+                counter(for_context, |code| code == Code::Egress),
+            ],
+            has_personal_fallback: artifact.source.personal.is_some(),
         };
-        let job = Job {
-            deps: Arc::clone(&self.deps),
-            lookup: lookup.detached(FILL_TIMEOUT),
-            artifact: artifact.clone(),
-            progress,
-            claim: OnceLock::new(),
-            lease: OnceLock::new(),
-            bucket_failure: OnceLock::new(),
-        };
-        let fill = Fill {
-            job,
-            announced: offer.sha256,
-            queue: Arc::clone(&self.queue),
-            stopping: self.stopping.clone(),
-        };
-        let (failures, clock, seen) =
-            (self.failures.clone(), lookup.clock().clone(), status.progress.clone());
-        let fill = async move {
-            let outcome = fill.run().await;
-            match outcome.as_ref().err().filter(|_| !seen.borrow().is_verified()) {
-                None => {
-                    [&for_all, &for_context].into_iter().for_each(|key| failures.note_success(key))
-                }
-                Some(error) if error.code == Code::Overloaded => {}
-                Some(error) => {
-                    let key = if error.code == Code::Egress { &for_context } else { &for_all };
-                    failures.note_failure(key, error.clone(), schedule, clock.now());
-                }
-            }
-            outcome
-        };
-        let (fill, status) = self.fills.join_noting(
-            artifact.package.upstream.lane(),
-            key.to_string(),
-            status,
-            fill,
-        )?;
-        Ok(ArtifactReader::of_fill(fill, status.progress))
+        let (deps, artifact) = (Arc::clone(&self.deps), artifact.clone());
+        let announced = offer.sha256;
+        let (fill, status) = self.fills.join(&self.deps, lookup, spec, move |download| {
+            let job = Job { deps, download, artifact, bucket_failure: OnceLock::new() };
+            Fill { job, announced }.run()
+        })?;
+        Ok(ArtifactReader::of_running(fill, status.progress))
     }
 }
 

@@ -1,7 +1,6 @@
-//! The file that a download grows in, and how much of it clients may read meanwhile.
+//! The file that a download grows in.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
@@ -10,103 +9,19 @@ use tokio::sync::{mpsc, watch};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::service::chunks::CHUNK;
-use crate::store::{Notice, Store};
+use crate::service::progress::{FillProgress, Stage};
+use crate::store::Store;
 use crate::upstream::Body;
-use crate::verify::{Digest, Growing, Unverified, Verified};
+use crate::verify::{Digest, Growing, Unverified};
 
-/// Clients stay this far behind a download, so that none gets the end before it has verified.
-pub const HELD_BACK: u64 = 64 << 10;
 /// A download has this many buffers, and each takes pieces until it has this size.
 const BUFFERS: usize = 3;
 const MAX_BATCH_SIZE: usize = 512 << 10;
 
-/// A fill, as its clients see it.
-#[derive(Clone, Default)]
-pub struct FillProgress {
-    pub stage: Stage,
-    pub received: u64,
-    pub size: Option<u64>,
-    /// The files that clients could follow before the fill started over, and how far each had got.
-    /// Once the fill is whole, only those are left that turned out to have other bytes.
-    pub doubtful: Vec<(Arc<File>, u64)>,
-}
-
-#[derive(Clone, Default)]
-pub enum Stage {
-    /// There is nothing to read yet.
-    #[default]
-    Waiting,
-    /// Clients follow the bytes as they come. `promised` is the digest that they should have.
-    Growing { file: Arc<File>, promised: Option<Digest>, was_held: bool },
-    /// With `was_held` the file came out of the store, not from upstream.
-    Whole { file: Verified, was_held: bool },
-}
-
-impl FillProgress {
-    pub fn whole(file: Verified, was_held: bool) -> FillProgress {
-        let size = file.size();
-        FillProgress {
-            stage: Stage::Whole { file, was_held },
-            received: size,
-            size: Some(size),
-            doubtful: Vec::new(),
-        }
-    }
-
-    /// What this becomes once `file` has verified. A client that has been sent the start of another
-    /// file may go on only if those bytes were the same. Blocks.
-    pub fn completed_by(mut self, file: Verified, was_held: bool) -> FillProgress {
-        self.start_over();
-        self.doubtful.retain(|(other, length)| {
-            !Arc::ptr_eq(other, file.file()) && !start_alike(other, file.file(), *length)
-        });
-        FillProgress { doubtful: self.doubtful, ..FillProgress::whole(file, was_held) }
-    }
-
-    fn start_over(&mut self) {
-        if let Stage::Growing { file, .. } = std::mem::take(&mut self.stage) {
-            self.doubtful.extend((self.received > 0).then_some((file, self.received)));
-        }
-        self.received = 0;
-    }
-
-    pub fn is_verified(&self) -> bool {
-        matches!(self.stage, Stage::Whole { .. })
-    }
-
-    pub fn file(&self) -> Option<&Arc<File>> {
-        match &self.stage {
-            Stage::Waiting => None,
-            Stage::Growing { file, .. } => Some(file),
-            Stage::Whole { file, .. } => Some(file.file()),
-        }
-    }
-
-    /// How many bytes of the file may be sent. Only a verified file can be read to its end.
-    pub fn readable(&self) -> u64 {
-        match &self.stage {
-            Stage::Waiting => 0,
-            Stage::Growing { .. } => self.received.saturating_sub(HELD_BACK),
-            Stage::Whole { file, .. } => file.size(),
-        }
-    }
-}
-
-/// Blocks.
-fn start_alike(one: &File, other: &File, length: u64) -> bool {
-    let [mut ones, mut others] = [(); 2].map(|()| vec![0; CHUNK as usize]);
-    (0..length).step_by(CHUNK as usize).all(|offset| {
-        let size = CHUNK.min(length - offset) as usize;
-        let (ones, others) = (&mut ones[..size], &mut others[..size]);
-        one.read_exact_at(ones, offset).and_then(|()| other.read_exact_at(others, offset)).is_ok()
-            && ones == others
-    })
-}
-
 pub struct Spool {
     file: Growing,
-    /// By which other processes can open it, if they can.
-    number: Option<u64>,
+    /// The number by which other processes can open the file, if they can.
+    pub number: Option<u64>,
     progress: watch::Sender<FillProgress>,
 }
 
@@ -140,11 +55,6 @@ impl Spool {
     fn around(file: Growing, number: Option<u64>, progress: &watch::Sender<FillProgress>) -> Spool {
         progress.send_modify(FillProgress::start_over);
         Spool { file, number, progress: progress.clone() }
-    }
-
-    /// What tells other processes to read along.
-    pub fn notice(&self) -> Notice {
-        Notice { file: self.number, size: self.progress.borrow().size }
     }
 
     /// Whether as many bytes have come as were announced.

@@ -4,12 +4,12 @@
 //! process, and memory does not grow with the repository.
 
 use std::fs::File;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{Stream, stream};
+use futures_util::Stream;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::dependencies::Dependencies;
@@ -18,8 +18,9 @@ use super::view::View;
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::Flights;
-use crate::service::chunks::{CHUNK, read_at};
+use crate::service::follower::Follower;
 use crate::service::lookup::Lookup;
+use crate::service::progress::{self, FillProgress, Stage};
 use crate::upstream::git::CLONE_TIMEOUT;
 use crate::verify::Digest;
 
@@ -37,45 +38,16 @@ pub struct Exchange {
     pub body: Option<Bytes>,
 }
 
-#[derive(Clone, Default)]
-struct Written {
-    file: Option<Arc<Spooled>>,
-    size: u64,
-    ended: Option<Result<()>>,
-}
-
-/// An answer's file. Its size counts towards the total for as long as anyone reads it.
-struct Spooled {
-    file: Arc<File>,
-    size: AtomicU64,
-    total: Arc<AtomicU64>,
-}
-
-impl Spooled {
-    fn measure(&self) -> u64 {
-        let size = self.file.metadata().map_or(0, |metadata| metadata.len());
-        let before = self.size.fetch_max(size, Ordering::Relaxed);
-        self.total.fetch_add(size.saturating_sub(before), Ordering::Relaxed);
-        size.max(before)
-    }
-}
-
-impl Drop for Spooled {
-    fn drop(&mut self) {
-        self.total.fetch_sub(*self.size.get_mut(), Ordering::Relaxed);
-    }
-}
-
 /// git's answer, which may still be growing.
 #[derive(Clone)]
-pub struct Reply(watch::Receiver<Written>);
+pub struct Reply(Follower<()>);
 
 #[derive(Default)]
 pub struct Replies {
     pub shelf: Shelf<Reply>,
-    running: Flights<(), Reply>,
-    /// What all answers take on the disk.
-    total: Arc<AtomicU64>,
+    running: Flights<(), watch::Receiver<FillProgress>>,
+    /// The files of the answers that are cached or still being read.
+    files: Mutex<Vec<Weak<File>>>,
 }
 
 pub fn key(view: &View, exchange: &Exchange, essence: &[u8]) -> String {
@@ -92,30 +64,34 @@ impl Replies {
         key: String,
     ) -> Result<Reply> {
         // Slow clients keep their answers on the disk, so those need a limit of their own.
-        if self.total.load(Ordering::Relaxed)
-            > deps.config.limits.file.saturating_mul(2).saturating_add(SHELF_SIZE)
+        if self.total_size() > deps.config.limits.file.saturating_mul(2).saturating_add(SHELF_SIZE)
         {
             return Err(Error::new(
                 Code::Overloaded,
                 "too many clones are being sent; try again shortly",
             ));
         }
-        let (written, updates) = watch::channel(Written::default());
+        let (progress, updates) = watch::channel(FillProgress::default());
         let (replies, deps, clock) = (Arc::clone(self), Arc::clone(deps), lookup.clock().clone());
         let own_key = key.clone();
         let work = async move {
             let late =
                 || Err(Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} to answer")));
-            let write = replies.write(&deps, &view, &exchange, &written);
-            let ended = clock.within(CLONE_TIMEOUT, write).await.unwrap_or_else(late);
-            if ended.is_ok() {
-                replies.shelf.put(own_key, Reply(written.subscribe()), clock.now());
-                replies.shelf.trim_to(SHELF_SIZE, |reply| reply.0.borrow().size);
-            }
-            written.send_modify(|written| written.ended = Some(ended));
+            let write = replies.write(&deps, &view, &exchange, &progress);
+            clock.within(CLONE_TIMEOUT, write).await.unwrap_or_else(late)?;
+            let reply = Reply(Follower::of_complete(progress.borrow().clone(), ()));
+            replies.shelf.put(own_key, reply, clock.now());
+            replies.shelf.trim_to(SHELF_SIZE, |reply| reply.0.progress.received);
             Ok(())
         };
-        Ok(self.running.join_noting(String::new(), key, Reply(updates), work)?.1)
+        let (writer, updates) = self.running.join_noting(String::new(), key, updates, work)?;
+        Ok(Reply(Follower::of_running(writer, updates)))
+    }
+
+    fn total_size(&self) -> u64 {
+        let mut files = self.files.lock();
+        files.retain(|file| file.strong_count() > 0);
+        files.iter().filter_map(Weak::upgrade).map(|file| file_size(&file)).sum()
     }
 
     async fn write(
@@ -123,18 +99,22 @@ impl Replies {
         deps: &Dependencies,
         view: &View,
         exchange: &Exchange,
-        written: &watch::Sender<Written>,
+        progress: &watch::Sender<FillProgress>,
     ) -> Result<()> {
-        let (_turn, store) = (deps.turn().await?, Arc::clone(&deps.store));
-        let file = blocking(move || store.spool()).await?;
+        let _permit = deps.turn().await?;
+        let store = Arc::clone(&deps.store);
+        let file = Arc::new(blocking(move || store.spool()).await?);
         let output = file.try_clone().map_err(|cause| Error::store(cause.to_string()))?;
-        let (file, size, total) = (Arc::new(file), AtomicU64::new(0), Arc::clone(&self.total));
-        let spooled = Arc::new(Spooled { file, size, total });
-        written.send_modify(|written| written.file = Some(Arc::clone(&spooled)));
-        let publish = || {
-            let size = spooled.measure();
-            written.send_if_modified(|written| std::mem::replace(&mut written.size, size) != size);
+        self.files.lock().push(Arc::downgrade(&file));
+        let publish = |is_complete| {
+            let stage = Stage::Output { file: Arc::clone(&file), is_complete };
+            progress.send_replace(FillProgress {
+                stage,
+                received: file_size(&file),
+                ..Default::default()
+            });
         };
+        publish(false);
 
         let mut git = view.git.clone();
         git.set_variable("GIT_PROTOCOL", if exchange.is_v2 { "version=2" } else { "" });
@@ -143,45 +123,27 @@ impl Replies {
             arguments.insert(1, "--advertise-refs");
         }
         let run = git.run_into(&arguments, exchange.body.as_deref().unwrap_or_default(), output);
-        let measure = async {
-            loop {
-                tokio::time::sleep(MEASURED_EVERY).await;
-                publish();
-            }
-        };
-        let ended = tokio::select! {
-            ended = run => ended,
-            ended = measure => ended,
-        };
+        let size = || std::future::ready(Ok(file_size(&file)));
+        let ended = progress::measuring(progress, (&deps.clock, MEASURED_EVERY), size, run).await;
         // Most failures after the greeting are git's objections to what the client has sent.
         let code = if exchange.body.is_some() { Code::Malformed } else { Code::Internal };
-        ended.map(|()| publish()).map_err(|error| Error::new(code, error.to_string()))
+        ended.map(|()| publish(true)).map_err(|error| Error::new(code, error.to_string()))
     }
 }
 
-impl Reply {
-    async fn wait_until(&mut self, is_ready: impl Fn(u64) -> bool) -> Result<Written> {
-        let reached = self.0.wait_for(|now| now.ended.is_some() || is_ready(now.size)).await;
-        let written =
-            reached.map_err(|_| Error::internal("the answer was abandoned; try again"))?.clone();
-        written.ended.clone().unwrap_or(Ok(())).map(|()| written)
-    }
+fn file_size(file: &File) -> u64 {
+    file.metadata().map_or(0, |metadata| metadata.len())
+}
 
-    /// Waits until there is something to send. Gives the size if that is known by then.
+impl Reply {
+    /// Waits until there is something to send. Returns the size if that is known by then.
     pub async fn started(&mut self) -> Result<Option<u64>> {
-        let written = self.wait_until(|size| size >= STARTED_AT).await?;
-        Ok(written.ended.map(|_| written.size))
+        self.0.wait_until(|progress| progress.received >= STARTED_AT).await?;
+        Ok(self.0.progress.is_complete().then_some(self.0.progress.received))
     }
 
     /// The stream ends in an error if git fails.
     pub fn into_stream(self) -> impl Stream<Item = Result<Bytes>> + Send {
-        stream::try_unfold((self, 0), |(mut reply, sent)| async move {
-            let written = reply.wait_until(|size| size > sent).await?;
-            let Some(spooled) = written.file.filter(|_| written.size > sent) else {
-                return Ok(None);
-            };
-            let length = CHUNK.min(written.size - sent);
-            Ok(Some((read_at(&spooled.file, sent, length as usize).await?, (reply, sent + length))))
-        })
+        self.0.into_stream(0..u64::MAX)
     }
 }

@@ -11,11 +11,12 @@ use super::updates::Updates;
 use super::view::View;
 use super::views::Views;
 use super::{HeldRefs, merging, packs};
-use crate::artifacts::{Artifacts, FillStatus};
+use crate::artifacts::Artifacts;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
 use crate::documents::Documents;
 use crate::registry::Registry;
+use crate::service::downloads::FillStatus;
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::resources::Resources;
 use crate::store::PinName;
@@ -92,7 +93,7 @@ impl Repositories {
     }
 
     pub fn fills_under_way(&self) -> Vec<FillStatus> {
-        self.updates.under_way()
+        self.updates.running.under_way()
     }
 
     /// Removes the local repositories and answers that have not been needed for a while.
@@ -104,7 +105,7 @@ impl Repositories {
 
     /// Abandons the fetches under way, and removes every local repository.
     pub async fn stop(&self) {
-        self.updates.stop().await;
+        self.updates.running.stop().await;
         self.sweep(Time::NEVER);
     }
 

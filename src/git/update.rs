@@ -5,9 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use tokio::sync::watch;
-
 use super::HeldRefs;
 use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
@@ -15,21 +12,19 @@ use super::packs::{self, Packs, lines};
 use super::ref_list::{HeldCommit, RefList};
 use super::remote::Remote;
 use super::{fetch, merging, personal, rereleases};
-use crate::artifacts::FillProgress;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::revision::version_tag;
 use crate::base::secret::Secret;
-use crate::service::lookup::Lookup;
+use crate::service::downloads::Download;
 use crate::service::package::Package;
-use crate::store::{Claim, Notice};
+use crate::service::progress;
+use crate::store::{LockScope, WaitEnd};
 use crate::upstream::git::{CLONE_TIMEOUT, Git, too_large};
 
 /// Each failed attempt to write the list means that another replica has succeeded.
 const WRITE_ATTEMPTS: usize = 5;
 const MEASURED_EVERY: Duration = Duration::from_millis(250);
-/// git brings no bytes while it checks a pack. After this long, other replicas stop waiting for it.
-const MAX_QUIET_TIME: Duration = Duration::from_secs(6);
 const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 /// A list of refs, with those of its packs that git can use.
@@ -41,17 +36,13 @@ pub struct Holdings {
 
 pub struct Update {
     pub deps: Arc<Dependencies>,
-    /// Detached from the request that started the update.
-    pub lookup: Lookup,
+    pub download: Download,
     pub package: Package,
     pub advertised: Arc<Advertisement>,
     pub checked: Time,
     pub users_url: Option<Secret>,
     /// Commits that are wanted by id, though no ref may lead to them.
     pub commits: Vec<String>,
-    pub progress: watch::Sender<FillProgress>,
-    /// When the fetch last brought any bytes.
-    pub last_progress: Arc<Mutex<Time>>,
 }
 
 /// Whether upstream, at the time `checked`, listed something that `held` has yet to learn. A list
@@ -68,45 +59,43 @@ pub fn has_changes_to_accept(package: &Package, held: &HeldRefs) -> bool {
 
 impl Update {
     pub async fn run(self) -> Result<Holdings> {
-        let Update { deps, lookup, package, .. } = &self;
-        let late = || Error::timeout(format!("the fetch took more than {CLONE_TIMEOUT:?}"));
-        let outcome = async {
-            let _turn = deps.artifacts.turn(&package.upstream, lookup.clock()).await?;
-            // Another process or replica may be fetching the same, which leaves nothing to do.
-            let work = format!("{} {:?}", package.pin_name("", "").refs_folder(), self.commits);
-            let on_news = || *self.last_progress.lock() = lookup.now();
-            let claim = deps.store.claim_in_turn(&work, on_news).await;
-            let (last, clock) = (Arc::clone(&self.last_progress), lookup.clock().clone());
-            let is_progressing = move || clock.now() < *last.lock() + MAX_QUIET_TIME;
-            let _lease = deps.store.lease_in_turn(&work, on_news, is_progressing).await;
-            Box::pin(personal::inherit(deps, &package.pin_name("", ""))).await?;
-            for _ in 0..WRITE_ATTEMPTS {
-                let attempt = Box::pin(self.attempt(claim.as_ref()));
-                let attempt = lookup.clock().within(CLONE_TIMEOUT, attempt).await;
-                if let Some(holdings) = attempt.ok_or_else(late)?? {
-                    return Ok(holdings);
-                }
-            }
-            Err(Error::new(Code::Overloaded, "other replicas keep changing it; try again"))
-        };
-        let outcome = outcome.await.map_err(|error| error.about(&package.name));
-        deps.note_change(package);
-        if let Err(error) = &outcome {
-            let upstream = &package.upstream.name;
-            tracing::error!(upstream, code = error.code.name(), %error, "a fetch failed; nothing was stored");
-            deps.metrics.fill_ended(false);
-            match error.code {
-                Code::Verification => deps.metrics.failed_verification(upstream),
-                Code::Store => deps.metrics.store_errors.inc(),
-                _ => {}
-            }
-        }
+        let outcome = self.download.unless_stopped(self.update()).await;
+        self.deps.note_change(&self.package);
         outcome
     }
 
+    async fn update(&self) -> Result<Holdings> {
+        let Update { deps, download, package, .. } = self;
+        let _permit = download.permit().await?;
+        // Another process or replica may be fetching the same, which leaves nothing to do.
+        let work = format!("{} {:?}", package.pin_name("", "").refs_folder(), self.commits);
+        for scope in [LockScope::Disk, LockScope::Bucket] {
+            let mut waiter = download.locks.waiter(scope, &work);
+            while download.wait(&mut waiter, false).await == WaitEnd::Released
+                && !self.is_done().await?
+            {}
+        }
+        Box::pin(personal::inherit(deps, &package.pin_name("", ""))).await?;
+        let late = || Error::timeout(format!("the fetch took more than {CLONE_TIMEOUT:?}"));
+        for _ in 0..WRITE_ATTEMPTS {
+            let attempt = download.lookup.clock().within(CLONE_TIMEOUT, Box::pin(self.attempt()));
+            if let Some(holdings) = attempt.await.ok_or_else(late)?? {
+                return Ok(holdings);
+            }
+        }
+        Err(Error::new(Code::Overloaded, "other replicas keep changing it; try again"))
+    }
+
+    /// Whether the stored list of refs already has what this update is for.
+    async fn is_done(&self) -> Result<bool> {
+        let held = HeldRefs::read(&self.deps.store, &self.package.pin_name("", "")).await?;
+        Ok(!is_news(&held, &self.advertised, self.checked, self.deps.clock.now())
+            && self.commits.iter().all(|id| held.list.commits.contains_key(id)))
+    }
+
     /// Gives `None` if another writer has changed the list meanwhile.
-    async fn attempt(&self, claim: Option<&Claim>) -> Result<Option<Holdings>> {
-        let Update { deps, lookup, package, .. } = self;
+    async fn attempt(&self) -> Result<Option<Holdings>> {
+        let Update { deps, download: Download { lookup, progress, .. }, package, .. } = self;
         let held = Arc::new(HeldRefs::read(&deps.store, &package.pin_name("", "")).await?);
         let old = packs::open(deps, &held.list, None, lookup.now()).await?;
         let mut list = match held.exists() {
@@ -142,14 +131,15 @@ impl Update {
         git.set_refs(None, lines(names)).await?;
         let remote = Remote {
             deps: &self.deps,
-            lookup: &self.lookup,
+            lookup,
             package: &self.package,
             spelling: &self.advertised.spelling,
             token_as_password: self.advertised.token_as_password,
             users_url: self.users_url.as_ref(),
         };
         let fetching = fetch::objects(&remote, &git, &scratch, &wants, &commits, &lost);
-        self.watching(&git, claim, fetching).await?;
+        progress::measuring(progress, (&deps.clock, MEASURED_EVERY), || git.size(), fetching)
+            .await?;
         let wanted = wants.into_iter().chain(commits.iter().copied()).chain(lost);
         let new = packs::present(&git, wanted).await?;
         let path = self.new_pack(&git, &new, &had).await?;
@@ -187,7 +177,6 @@ impl Update {
             return Ok(None);
         }
         deps.note_change(package);
-        deps.metrics.fill_ended(true);
         let size = file.as_ref().map_or(0, |file| file.size());
         deps.metrics.fetched(&package.upstream.name, size as usize);
         tracing::info!(subject = %package.name, upstream = package.upstream.name, size, "fetched and stored");
@@ -198,41 +187,6 @@ impl Update {
             merged.unwrap_or_else(|error| deps.store.note_failure(&error.about(&package.name)));
         }
         Ok(Some(Holdings { held: latest, packs }))
-    }
-
-    /// Runs `work`, and meanwhile shows how much git has received.
-    async fn watching(
-        &self,
-        git: &Git,
-        claim: Option<&Claim>,
-        work: impl Future<Output = Result<()>>,
-    ) -> Result<()> {
-        struct Active<'a>(&'a Dependencies);
-        impl Drop for Active<'_> {
-            fn drop(&mut self) {
-                self.0.metrics.fills_active.dec();
-            }
-        }
-        self.deps.metrics.fills_active.inc();
-        let _active = Active(&self.deps);
-        let measure = async {
-            let mut before = git.size().await?;
-            loop {
-                tokio::time::sleep(MEASURED_EVERY).await;
-                let size = git.size().await?;
-                if std::mem::replace(&mut before, size) != size {
-                    *self.last_progress.lock() = self.lookup.now();
-                    self.progress.send_modify(|progress| progress.received = size);
-                    if let Some(claim) = claim {
-                        claim.announce(Notice { file: None, size: Some(size) }).await;
-                    }
-                }
-            }
-        };
-        tokio::select! {
-            done = work => done,
-            failed = measure => failed,
-        }
     }
 
     /// The one pack with all that has arrived, if anything has.
@@ -285,6 +239,6 @@ impl Update {
                     .insert(name.to_owned(), Time::from_seconds(date.parse().unwrap_or(0).max(0)));
             }
         }
-        Ok(list.pin_tags(&own_dates, self.package.upstream.accepts_changes, self.lookup.now()))
+        Ok(list.pin_tags(&own_dates, self.package.upstream.accepts_changes, self.deps.clock.now()))
     }
 }

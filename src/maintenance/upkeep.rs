@@ -122,7 +122,7 @@ pub async fn finish(mirror: &Mirror) {
             send_unsent(mirror).await;
         }
     }
-    mirror.clock.within(SEND_EVERY, store.leases_released()).await;
+    mirror.clock.within(SEND_EVERY, store.locks_released()).await;
     let records = store.unsent_count().await;
     if records > 0 {
         tracing::warn!(

@@ -1,4 +1,4 @@
-//! Limits how many fills download at once, and how many wait for their turn.
+//! Limits how many fills download at once, and how many wait.
 //!
 //! An upstream that hangs keeps its slots for minutes, so nothing here may let it starve another.
 //! Each upstream has its own places to wait in, and can always run one download.
@@ -58,8 +58,8 @@ impl Queue {
         }
     }
 
-    /// Waits for a turn to download, which lasts until the returned value is dropped.
-    pub async fn turn(
+    /// Waits for a permit to download, which lasts until the returned value is dropped.
+    pub async fn permit(
         &self,
         client: &Client,
         upstream: &Upstream,

@@ -42,8 +42,8 @@ pub struct Store {
     /// Some record may be waiting to be sent to the bucket.
     pub(super) has_unsent: AtomicBool,
     pub(super) background_writes: Flights<()>,
-    /// Renews each lease that is held, and then removes it.
-    pub(super) leases: Flights<()>,
+    /// Renews each lock that is held, and then releases it.
+    pub(super) locks: Flights<()>,
     pub(super) sends: Flights<Option<bytes::Bytes>>,
     pub(super) clock: Clock,
     pub(super) metrics: Arc<Metrics>,
@@ -82,7 +82,7 @@ impl Store {
             over_cap: Notify::new(),
             has_unsent: AtomicBool::new(true),
             background_writes: Flights::default(),
-            leases: Flights::default(),
+            locks: Flights::default(),
             sends: Flights::default(),
             is_missing,
             _stand_in: stand_in,

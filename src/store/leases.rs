@@ -1,123 +1,39 @@
-//! How the replicas on one bucket agree which of them does a download.
-//!
-//! A lease is an object that only one replica can create. Its holder writes it again for as long as
-//! the work makes progress. When it stops changing, the others compete for the lease with the next
-//! number. Leases only save work, so after any failure a replica simply goes ahead without one.
+//! A lock in a bucket is a lease: an object that only one replica can create.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::bucket::Bucket;
 use super::disk::ABANDONED_AFTER;
-use super::{Key, Store, StoredObject};
+use super::handle::Store;
+use super::key::Key;
+use super::liveness::Notice;
+use super::objects::StoredObject;
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::verify::Digest;
 
-/// GCS takes only one write a second to an object.
-const RENEW_EVERY: Duration = Duration::from_millis(1500);
-const STALLED_AFTER: Duration = Duration::from_secs(5);
-/// A lease this old by its own date is not watched at all. The margin is for clocks that differ.
-const LONG_DEAD: Duration = Duration::from_secs(120);
-const MIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
-const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
-/// A waiting replica's clients get no byte, and load balancers give a silent request a minute.
-const LEASE_WAIT_TIMEOUT: Duration = Duration::from_secs(45);
-const MAX_TAKEOVERS: u32 = 16;
-
-/// Lasts until it is dropped.
 pub struct Lease {
-    _release: DropGuard,
-}
-
-/// When the lease was written, and by whom.
-fn content(holder: u64, now: Time) -> Bytes {
-    format!("{now} {holder:016x}").into()
-}
-
-fn date(content: &[u8]) -> Option<Time> {
-    Time::parse(str::from_utf8(content).ok()?.split(' ').next()?)
-}
-
-enum End {
-    Released,
-    Stalled,
+    bucket: Arc<Bucket>,
+    name: Digest,
+    /// How many leases on the same work were taken over before this one.
+    number: u32,
+    /// A random id, by which a replica recognises the lease that it has created.
+    id: u64,
 }
 
 impl Store {
-    /// Waits until no other replica is doing `work`, and takes the lease on it if that can be done.
-    /// The work may have been done by then.
-    ///
-    /// `on_news` is called whenever another replica has made progress. `is_progressing` is asked
-    /// before each renewal.
-    pub async fn lease_in_turn(
-        &self,
-        work: &str,
-        on_news: impl Fn(),
-        is_progressing: impl FnMut() -> bool + Send + 'static,
-    ) -> Option<Lease> {
-        let bucket = self
-            .bucket
-            .as_ref()
-            .filter(|bucket| bucket.is_reachable() && !bucket.last_write_failed())?;
-        let (name, holder) = (Digest::of(work), fastrand::u64(..));
-        let key = |number: u32| Key::raw(format!("leases/{name:.32}.{number}"));
-        let take = async {
-            let mut number = 0;
-            while number < MAX_TAKEOVERS {
-                let (own, key) = (content(holder, self.clock.now()), key(number));
-                let standing =
-                    bucket.in_time(bucket.objects.create(&key, own.clone())).await.ok()?;
-                if standing == own {
-                    return Some(number);
-                }
-                number = match self.watch_lease(bucket, &key, standing, &on_news).await? {
-                    // The work is most likely done, which a further lease would only delay finding out.
-                    End::Released => return None,
-                    End::Stalled => number + 1,
-                };
-            }
-            None
-        };
-        let number = self.clock.within(LEASE_WAIT_TIMEOUT, take).await??;
-        let (released, keys) = (CancellationToken::new(), (0..=number).map(key).collect());
-        let hold = hold(Arc::clone(bucket), keys, holder, released.clone(), is_progressing);
-        self.leases.start(holder.to_string(), hold);
-        Some(Lease { _release: released.drop_guard() })
-    }
-
-    async fn watch_lease(
-        &self,
-        bucket: &Bucket,
-        key: &Key,
-        mut seen: Bytes,
-        on_news: impl Fn(),
-    ) -> Option<End> {
-        let (mut since, mut pause) = (self.clock.now(), MIN_POLL_INTERVAL);
-        let is_long_dead = date(&seen).is_none_or(|written| since.since(written) > LONG_DEAD);
-        while !is_long_dead && self.clock.now().since(since) <= STALLED_AFTER {
-            self.clock.sleep(pause).await;
-            pause = MAX_POLL_INTERVAL.min(pause * 2);
-            match bucket.in_time(bucket.objects.get(key)).await.ok()? {
-                None => return Some(End::Released),
-                Some(latest) if latest != seen => {
-                    (seen, since) = (latest, self.clock.now());
-                    on_news();
-                }
-                Some(_) => {}
-            }
-        }
-        Some(End::Stalled)
-    }
-
-    /// Waits until the leases that have been dropped are out of the bucket.
-    pub async fn leases_released(&self) {
-        for (holding, ()) in self.leases.running() {
-            holding.await.ok();
-        }
+    /// Returns the lease on `work` with this number, and whether this call has created it.
+    pub(super) async fn open_lease(&self, work: &str, number: u32) -> Option<(Lease, bool)> {
+        let bucket =
+            self.bucket.as_ref().filter(|it| it.is_reachable() && !it.last_write_failed())?;
+        let id = fastrand::u64(..);
+        let lease = Lease { bucket: Arc::clone(bucket), name: Digest::of(work), number, id };
+        let own = lease.content(self.clock.now(), Notice::default());
+        let standing = bucket.in_time(bucket.objects.create(&lease.key(number), own.clone())).await;
+        Some((lease, standing.ok()? == own))
     }
 
     /// Removes the leases of holders that died with nobody waiting.
@@ -134,25 +50,41 @@ impl Store {
     }
 }
 
-/// Renews the last of `keys` until it is released, and then removes them all.
-async fn hold(
-    bucket: Arc<Bucket>,
-    keys: Vec<Key>,
-    holder: u64,
-    released: CancellationToken,
-    mut is_progressing: impl FnMut() -> bool,
-) -> Result<()> {
-    while released.run_until_cancelled(bucket.clock.sleep(RENEW_EVERY)).await.is_some() {
-        if let Some(key) = keys.last().filter(|_| is_progressing()) {
-            bucket.in_time(bucket.objects.put(key, content(holder, bucket.clock.now()))).await.ok();
-        }
+impl Lease {
+    fn key(&self, number: u32) -> Key {
+        Key::raw(format!("leases/{:.32}.{number}", self.name))
     }
-    for key in keys.iter().rev() {
-        // The delete may have come too soon after a renewal.
-        if bucket.in_time(bucket.objects.delete(key)).await.is_err() && bucket.is_reachable() {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            bucket.in_time(bucket.objects.delete(key)).await?;
-        }
+
+    fn content(&self, now: Time, notice: Notice) -> Bytes {
+        format!("{now} {:016x} {}", self.id, serde_json::json!(notice)).into()
     }
-    Ok(())
+
+    /// The date and the notice of the latest renewal, or `None` once the lease is released.
+    pub async fn read(&self) -> Result<Option<(Time, Notice)>> {
+        let content = self.bucket.in_time(self.bucket.objects.get(&self.key(self.number))).await?;
+        Ok(content.map(|content| {
+            let mut fields = str::from_utf8(&content).unwrap_or_default().split(' ');
+            let written = fields.next().and_then(Time::parse).unwrap_or_default();
+            let notice = fields.nth(1).and_then(|json| serde_json::from_str(json).ok());
+            (written, notice.unwrap_or_default())
+        }))
+    }
+
+    pub async fn write(&self, now: Time, notice: Notice) -> Result<()> {
+        let key = self.key(self.number);
+        self.bucket.in_time(self.bucket.objects.put(&key, self.content(now, notice))).await
+    }
+
+    /// Removes this lease, and the ones that were taken over before it.
+    pub async fn release(self) -> Result<()> {
+        let bucket = &self.bucket;
+        for key in (0..=self.number).rev().map(|number| self.key(number)) {
+            // GCS refuses a delete that comes too soon after a renewal.
+            if bucket.in_time(bucket.objects.delete(&key)).await.is_err() && bucket.is_reachable() {
+                bucket.clock.pause(Duration::from_secs(1)).await;
+                bucket.in_time(bucket.objects.delete(&key)).await?;
+            }
+        }
+        Ok(())
+    }
 }

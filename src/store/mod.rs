@@ -1,7 +1,7 @@
 //! Files by digest and records by key, on a local disk or in a bucket with a disk in front.
 //!
 //! Nothing depends on a lock: files are content-addressed, and writers agree on a record by
-//! creating it. Claims only keep processes from doing the same work twice.
+//! creating it. Locks only keep processes from doing the same work twice.
 
 mod bucket;
 mod census;
@@ -16,7 +16,9 @@ mod indexes;
 mod key;
 mod leases;
 mod linking;
+mod liveness;
 mod lock_files;
+mod locks;
 mod objects;
 mod place;
 mod probe;
@@ -32,9 +34,9 @@ mod uses;
 pub use disk::ABANDONED_AFTER;
 pub use files::Condition;
 pub use key::{Key, PinName};
-pub use leases::Lease;
 pub use linking::{create_folder, files_in};
-pub use lock_files::{Claim, Claimed, Notice, Rival, Sighting};
+pub use liveness::{Notice, Transfer};
+pub use locks::{LockOwner, LockScope, WaitEnd, Waiter};
 pub use objects::StoredObject;
 pub use probe::probe;
 pub use scratch::Scratch;

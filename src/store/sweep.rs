@@ -13,10 +13,10 @@ impl Store {
         let now = self.clock.now();
         let mut leftovers = self.disk.abandoned_writes(now).await?;
         leftovers.extend(self.unused_indexes(now).await?);
-        let claims = self.sweep_claims(dry_run).await;
+        let locks = self.sweep_lock_files(dry_run).await;
         let local = self.sweep_with_spool(leftovers, dry_run).await?;
         let leases = self.sweep_leases(dry_run).await?.into_iter();
-        Ok([local, claims, leases.map(|lease| (lease.key.as_str().into(), lease.size)).collect()]
+        Ok([local, locks, leases.map(|lease| (lease.key.as_str().into(), lease.size)).collect()]
             .concat())
     }
 

@@ -36,7 +36,7 @@ impl RetryPolicy {
         let Some(delay) = self.delay(error, failures, 0.75 + fastrand::f64() / 2.0) else {
             return false;
         };
-        clock.sleep(delay).await;
+        clock.pause(delay).await;
         true
     }
 }

@@ -5,8 +5,9 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::watch;
 
 use crate::artifacts::dependencies::Dependencies;
-use crate::artifacts::spool::{FillProgress, Spool};
+use crate::artifacts::spool::Spool;
 use crate::base::error::{Error, Result};
+use crate::service::progress::FillProgress;
 use crate::store::{Key, Store};
 use crate::verify::{Digest, Unverified, Verified};
 

@@ -4,67 +4,66 @@
 //! and verifies its own copy. If the other process dies, the download goes on from that copy.
 
 use std::fs::File;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
 use super::job::Job;
-use crate::artifacts::offer::Offer;
+use crate::artifacts::offer::{Location, Offer};
 use crate::artifacts::spool::Spool;
 use crate::base::blocking;
 use crate::base::error::Result;
 use crate::service::chunks::{CHUNK, read_at};
-use crate::store::{Claimed, Notice, Rival, Sighting};
+use crate::store::{LockScope, Notice, WaitEnd, Waiter};
 
-/// What has come of letting other processes go first.
-#[derive(Default)]
+/// The result of waiting for other processes.
 pub struct Followed {
-    /// The bytes that they have brought, which this process's clients have been following.
+    /// The bytes that other processes have downloaded, which this process's clients are following.
     pub copy: Option<Spool>,
-    /// The process that has brought all of them, and may still be storing the file.
-    pub storing: Option<Rival>,
+    /// Waits for the process that has downloaded all the bytes, and may still be storing the file.
+    pub storing: Option<Waiter>,
 }
 
-/// Returns once this process has claimed the download, has a whole copy, or has to do without both.
+/// Returns once this process has the lock, has a whole copy, or has to do without both.
 pub async fn follow(job: &Job, offer: &Offer) -> Result<Followed> {
-    let (work, mut copy) = (job.work(offer), None::<Spool>);
+    let (store, work) = (&job.deps.store, job.work(offer));
+    let mut waiter = job.locks.waiter(LockScope::Disk, &work);
+    let mut copy = None::<Spool>;
+    let mut theirs = None::<(u64, Arc<File>)>;
     loop {
-        let mut rival = match job.deps.store.claim(&work).await {
-            Claimed::Theirs(rival) => rival,
-            Claimed::Ours(claim) => {
-                job.claim.get_or_init(|| claim);
-                return Ok(Followed { copy, storing: None });
-            }
-            Claimed::Nobodys => return Ok(Followed { copy, storing: None }),
-        };
-        let mut theirs = None::<(u64, Arc<File>)>;
-        loop {
-            let sighting = rival.look().await;
-            if let Sighting::AtWork(Notice { file: Some(number), size }) = sighting
-                && theirs.as_ref().is_none_or(|(open, _)| *open != number)
-                && let Some(file) = rival.open(number).await
-            {
-                theirs = Some((number, file));
-                if copy.is_none() {
-                    let spool = Spool::shared(&job.deps.store, &job.progress, &work).await?;
-                    job.progress.send_modify(|progress| progress.size = size);
-                    spool.let_clients_follow(offer.sha256, false);
-                    copy = Some(spool);
-                }
-            }
-            if let Some(((_, file), copy)) = theirs.as_ref().zip(copy.as_mut()) {
-                catch_up(job, copy, file).await?;
-            }
-            if copy.as_ref().is_some_and(Spool::is_whole) {
-                return Ok(Followed { copy, storing: Some(rival) });
-            }
-            match sighting {
-                Sighting::AtWork(_) => {}
-                Sighting::Gone => break,
-                Sighting::Stalled => return Ok(Followed { copy, storing: None }),
+        let step = waiter.poll(copy.is_none() && is_http(offer)).await;
+        if let Continue(notice) = step {
+            job.note_holder(notice);
+        }
+        if let Continue(Notice { file: Some(number), size, .. }) = step
+            && theirs.as_ref().is_none_or(|(open, _)| *open != number)
+            && let Some(file) = store.open_shared_spool(&work, number).await
+        {
+            theirs = Some((number, file));
+            if copy.is_none() {
+                let spool = Spool::shared(store, &job.progress, &work).await?;
+                job.progress.send_modify(|progress| progress.size = size);
+                spool.let_clients_follow(offer.sha256, false);
+                copy = Some(spool);
             }
         }
+        if let Some(((_, file), copy)) = theirs.as_ref().zip(copy.as_mut()) {
+            catch_up(job, copy, file).await?;
+        }
+        match step {
+            Continue(_) if copy.as_ref().is_some_and(Spool::is_whole) => {
+                return Ok(Followed { copy, storing: Some(waiter) });
+            }
+            Continue(_) | Break(WaitEnd::Released) => {}
+            Break(_) => return Ok(Followed { copy, storing: None }),
+        }
     }
+}
+
+/// Only an HTTP download has a size and a rate, by which a waiter can tell that it is too slow.
+pub fn is_http(offer: &Offer) -> bool {
+    matches!(offer.location, Some(Location::Http(_) | Location::Repack(_)))
 }
 
 /// Adds to `copy` what `file` has beyond it.

@@ -12,6 +12,7 @@ use crate::artifacts::offers;
 use crate::artifacts::spool::{Spool, spooled, too_large};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
+use crate::service::downloads::Download;
 use crate::service::lookup::Freshness;
 use crate::upstream::{CDN_LOOP, Request, Response, RetryPolicy};
 use crate::verify::{Unverified, Verified};
@@ -169,7 +170,7 @@ fn worth_retrying(problem: String) -> Setback {
 
 impl Attempts<'_> {
     async fn try_once(&mut self) -> Result<(), Setback> {
-        let Job { deps, lookup, artifact, claim, .. } = self.job;
+        let Job { deps, download: Download { lookup, locks, .. }, artifact, .. } = self.job;
         // Only a followed file is sure to have a digest to check. Any other starts over, since
         // its two halves could come from two different files.
         let can_resume = self.spool.is_followed() && self.spool.received() > 0;
@@ -206,9 +207,7 @@ impl Attempts<'_> {
         } else if response.encoding().is_some() {
             return Err(worth_retrying(format!("{link} changed its encoding when resuming")));
         }
-        if let Some(claim) = claim.get().filter(|_| self.spool.is_followed()) {
-            claim.announce(self.spool.notice()).await;
-        }
+        locks.announce(self.spool.number.filter(|_| self.spool.is_followed()));
         self.spool.append(response.body, skip, limit.min(self.size.unwrap_or(limit))).await?;
         match self.size.is_some_and(|size| self.spool.received() < size) {
             true => Err(worth_retrying(format!("{link} stopped early"))),

@@ -42,6 +42,7 @@ mod hierarchy;
 mod outages;
 mod pins;
 mod processes;
+mod takeovers;
 
 use crate::support::registry::Published;
 use crate::support::{Eco, Mirror, Registry};

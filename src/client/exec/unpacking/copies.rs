@@ -16,7 +16,7 @@ use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
-use crate::store::{Scratch, TREE, Unpacked};
+use crate::store::{LockOwner, LockScope, Scratch, TREE, Unpacked, WaitEnd};
 use crate::verify::{Digest, h1};
 
 /// What this process has found out about copies, by their archives. Each check takes a while, and
@@ -44,7 +44,10 @@ impl<'a> Copies<'a> {
                 return Ok(copy);
             }
             let work = format!("unpack {}", one.pin_name().key());
-            let _claim = self.mirror.store.claim_in_turn(&work, || {}).await;
+            // The lock is renewed only while the zip's download, if there is one, makes progress.
+            let locks = LockOwner::new(&self.mirror.store, self.mirror.artifacts.transfer_of(&one));
+            let mut waiter = locks.waiter(LockScope::Disk, &work);
+            while waiter.wait(false, drop).await == WaitEnd::Released {}
             match self.held_copy(lookup, &one).await? {
                 Some(copy) => Ok(copy),
                 None => Box::pin(self.unpack(lookup, one)).await,
