@@ -1,6 +1,6 @@
-//! What must hold for any input to the parsers that this crate has of its own.
+//! Properties that this crate's own parsers must have for any input. Each function asserts one.
 //!
-//! Seeded property tests call these, and so do the targets in `fuzz/`.
+//! Seeded property tests call the functions, and so do the targets in `fuzz/`.
 
 use std::io::{Cursor, Read};
 use std::sync::{Arc, LazyLock};
@@ -33,26 +33,14 @@ static RUNTIME: LazyLock<Runtime> =
 fn empty_mirror() -> (Arc<Mirror>, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let lists = "terraform: [http://a.test], celerity: [http://a.test], cozy: [http://a.test], influxdb: [http://a.test], git: [http://a.test]";
-    std::fs::write(
-        folder.path().join("c"),
-        format!("offline: true\ndata_dir: .\ncontexts: {{default: {{{lists}}}}}"),
-    )
-    .unwrap();
+    let yaml = format!("offline: true\ndata_dir: .\ncontexts: {{default: {{{lists}}}}}");
+    std::fs::write(folder.path().join("c"), yaml).unwrap();
     let config = Config::from_file(folder.path().join("c")).unwrap();
-    (
-        RUNTIME
-            .block_on(Mirror::open(
-                config,
-                ecosystems::protocols(),
-                Patience::Command,
-                Clock::default(),
-            ))
-            .unwrap(),
-        folder,
-    )
+    let open = Mirror::open(config, ecosystems::protocols(), Patience::Command, Clock::default());
+    (RUNTIME.block_on(open).unwrap(), folder)
 }
 
-/// Any target gets an answer or a client error, and its segments make safe, reversible keys.
+/// Any request target gets a response or a 4xx, and its parts make safe, reversible store keys.
 pub fn routes(input: &[u8]) {
     static MIRROR: LazyLock<Arc<Mirror>> = LazyLock::new(|| empty_mirror().0);
     let target = String::from_utf8_lossy(input);
@@ -62,22 +50,15 @@ pub fn routes(input: &[u8]) {
     let [upstream, version, package] =
         [path, query, segments.iter().rfind(|part| !part.is_empty()).unwrap_or(&"p")]
             .map(str::to_owned);
-    let name = PinName {
-        upstream,
-        kind: ecosystems::kinds()[0],
-        package,
-        version,
-        variant: String::new(),
-    };
+    let kind = ecosystems::kinds()[0];
+    let name = PinName { upstream, kind, package, version, variant: String::new() };
     let key: Key = name.key();
-    assert!(
-        key.as_str()
-            .split('/')
-            .all(|part| (1..=255).contains(&part.len()) && !part.starts_with('.'))
-    );
+    let is_safe = |part: &str| (1..=255).contains(&part.len()) && !part.starts_with('.');
+    assert!(key.as_str().split('/').all(is_safe));
     assert_eq!(key.pin_name(&ecosystems::kinds()), Some(name));
 
-    let (method, mirror) = (http::Method::GET, &*MIRROR);
+    let method = http::Method::GET;
+    let mirror = &*MIRROR;
     let Some((position, _)) = ecosystems::route(&method, &segments) else { return };
     let lookup = mirror
         .lookup(&mirror.config.contexts[DEFAULT_CONTEXT], Duration::from_secs(8), "")
@@ -97,7 +78,7 @@ pub fn routes(input: &[u8]) {
     }
 }
 
-/// Whatever a git host lists can be written into git's own files, and a client's wants are ids.
+/// Any refs that a git host lists are safe to write to git's files, and a client wants only ids.
 pub fn git_messages(input: &[u8]) {
     let greeted = match wire::read_greeting(input) {
         Ok(Greeting::Lists(refs) | Greeting::ListsWithoutHead(refs)) => Some(refs),
@@ -112,37 +93,30 @@ pub fn git_messages(input: &[u8]) {
     assert!(wire::read_ask(input).iter().flat_map(|ask| &ask.wants).all(|id| is_object_id(id)));
 }
 
-/// A reference prints as something that reads back the same, and a version selects itself.
+/// A printed reference parses back to itself, and the constraint `=V` covers the version `V`.
 pub fn references(input: &[u8]) {
     let input = String::from_utf8_lossy(input);
     if let Ok(reference) = parse_reference(&input) {
         let printed = reference.to_string();
         assert_eq!(parse_reference(&printed).map(|again| again.to_string()), Ok(printed));
-        assert!(
-            reference.matches_name(reference.kind, &reference.kind.normalise(&reference.name))
-                || !reference.name.is_ascii()
-        );
+        let name = reference.kind.normalise(&reference.name);
+        assert!(reference.matches_name(reference.kind, &name) || !reference.name.is_ascii());
     }
     let last = input.rsplit('@').next().unwrap_or_default();
     if let Some(canonical) = version::canonical(last) {
         assert_eq!(version::canonical(&canonical).as_ref().unwrap_or(&canonical), &canonical);
         assert!(text::is_file_name(&canonical));
-        assert!(
-            format!("={last}")
-                .parse::<version::Constraint>()
-                .map_or(last.ends_with(".x"), |exact| exact.covers(last))
-        );
+        let exact = format!("={last}").parse::<version::Constraint>();
+        assert!(exact.map_or(last.ends_with(".x"), |exact| exact.covers(last)));
     }
 }
 
-/// What is found is written in the file, and the first line for a name wins.
+/// Every parsed digest appears in the file, and the first line for a name wins.
 pub fn checksum_files(input: &[u8]) {
     let entries = checksums::parse(input);
     for (name, _) in entries.iter().take(20) {
-        assert_eq!(
-            checksums::find(input, name),
-            entries.iter().find(|(other, _)| other == name).map(|(_, digest)| *digest)
-        );
+        let first = entries.iter().find(|(other, _)| other == name).map(|(_, digest)| *digest);
+        assert_eq!(checksums::find(input, name), first);
     }
     if let Ok(decoded) = text::decode(input) {
         assert!(
@@ -151,24 +125,18 @@ pub fn checksum_files(input: &[u8]) {
     }
 }
 
-/// A location never becomes an option, another transport, or a path outside its module.
+/// A module's location never yields a git option, an unsupported scheme or a path outside it.
 pub fn module_locations(input: &[u8]) {
     let base = "https://r.test/v1/download".parse().unwrap();
     let Ok(parsed) = location::parse(&String::from_utf8_lossy(input), &base) else { return };
-    assert!(
-        !parsed.subdir.starts_with('/') && parsed.subdir.split('/').all(|folder| folder != "..")
-    );
-    assert!(
-        http::HeaderValue::from_bytes(parsed.subdir.as_bytes()).is_ok()
-            && !parsed.subdir.contains('?')
-    );
+    assert!(!parsed.subdir.starts_with('/') && !parsed.subdir.contains('?'));
+    assert!(parsed.subdir.split('/').all(|folder| folder != ".."));
+    assert!(http::HeaderValue::from_bytes(parsed.subdir.as_bytes()).is_ok());
     match parsed.source {
         ModuleSource::Archive { url, .. } => assert!(matches!(url.scheme(), "http" | "https")),
         ModuleSource::Git { url, revision, .. } => {
-            assert!(
-                matches!(url.scheme(), "http" | "https" | "ssh" | "git")
-                    && !url.host_str().unwrap().starts_with('-')
-            );
+            assert!(matches!(url.scheme(), "http" | "https" | "ssh" | "git"));
+            assert!(!url.host_str().unwrap().starts_with('-'));
             assert!(url.scheme() != "ssh" || !url.username().starts_with('-'));
             assert!(revision.is_none_or(|revision| !revision.starts_with(['-', '+'])
                 && !revision.contains([':', ' ', '\n', '*'])));
@@ -176,14 +144,14 @@ pub fn module_locations(input: &[u8]) {
     }
 }
 
-/// Taking a list out of an answer gives what parsing the whole would.
+/// Splitting a list out of a JSON document gives the same values as parsing the whole document.
 pub fn json_lists(input: &[u8]) {
-    let (limit, pointer) = (json::Limit::for_documents_of(0), "/modules/0/versions");
+    let limit = json::Limit::for_documents_of(0);
     let split = limit.split::<Value>(input, &["modules", "0", "versions"]);
     let Ok(mut whole) = json::parse::<Value>(input) else {
         return drop(split.map(|(_, list)| list.count()));
     };
-    let expected = match whole.pointer_mut(pointer).map(Value::take) {
+    let expected = match whole.pointer_mut("/modules/0/versions").map(Value::take) {
         Some(Value::Array(entries)) => Some((whole, entries)),
         Some(Value::Null) => Some((whole, Vec::new())),
         _ => None,
@@ -191,7 +159,7 @@ pub fn json_lists(input: &[u8]) {
     assert_eq!(split.ok().map(|(rest, entries)| (rest, entries.collect())), expected);
 }
 
-/// A range lies within its file, and is not empty.
+/// A parsed `Range` header lies within the file, and is not empty.
 pub fn ranges(input: &[u8]) {
     for size in [0, 1, input.len() as u64, 1000, u64::MAX] {
         if let Part::Bytes(range) = parse_range(&String::from_utf8_lossy(input), size) {
@@ -200,10 +168,11 @@ pub fn ranges(input: &[u8]) {
     }
 }
 
-/// A link opens its own file in its own context until it expires. No other token opens anything.
+/// A signed link is valid only for its own file and context, and only until it expires.
 pub fn links(input: &[u8]) {
-    let (key, input, now) =
-        (LinkKey::new("key"), String::from_utf8_lossy(input), Time::from_seconds(1000));
+    let key = LinkKey::new("key");
+    let input = String::from_utf8_lossy(input);
+    let now = Time::from_seconds(1000);
     assert!(key.open(&input, "default", &["file"], now).is_err());
     let Some(segments) = locate::segments(&input).ok().filter(|segments| !segments.is_empty())
     else {
@@ -211,22 +180,17 @@ pub fn links(input: &[u8]) {
     };
     let path: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
     let token = key.sign("default", &path.join("/"), &input, now);
-    assert!(
-        token.len() <= 255 && input.starts_with(&key.open(&token, "default", &path, now).unwrap())
-    );
-    assert!(
-        key.open(&token, "other", &path, now).is_err()
-            && key.open(&token, "default", &path, Time::from_seconds(1002)).is_err()
-    );
-    assert!(
-        key.open(&token, "default", &[&path[..], &["more"]].concat(), now).is_err()
-            && key.open(&token, "default", &path[1..], now).is_err()
-    );
+    assert!(token.len() <= 255);
+    assert!(input.starts_with(&key.open(&token, "default", &path, now).unwrap()));
+    assert!(key.open(&token, "other", &path, now).is_err());
+    assert!(key.open(&token, "default", &path, Time::from_seconds(1002)).is_err());
+    assert!(key.open(&token, "default", &[&path[..], &["more"]].concat(), now).is_err());
+    assert!(key.open(&token, "default", &path[1..], now).is_err());
 }
 
 /// A bundle is imported whole and intact, or leaves nothing.
 ///
-/// Its checksums stop nearly every change, so it is tried again with those put right.
+/// Checksums reject nearly every mutation, so each input is also tried with corrected checksums.
 pub fn bundles(input: &[u8]) {
     static EMPTY: LazyLock<(Arc<Mirror>, tempfile::TempDir)> = LazyLock::new(empty_mirror);
     let (mirror, folder) = &*EMPTY;
@@ -242,11 +206,13 @@ pub fn bundles(input: &[u8]) {
     }
 }
 
-/// The same entries, with each record's checksum and the closing one made to match.
+/// Rewrites a bundle so that each record's checksum, and the one in `end.json`, match its contents.
 fn resealed(bundle: &[u8]) -> Option<Vec<u8>> {
-    let (mut out, mut ledger) = (tar::Builder::new(Vec::new()), String::new());
+    let mut out = tar::Builder::new(Vec::new());
+    let mut ledger = String::new();
     for entry in tar::Archive::new(bundle).entries().ok()? {
-        let (mut entry, mut bytes) = (entry.ok()?, Vec::new());
+        let mut entry = entry.ok()?;
+        let mut bytes = Vec::new();
         (&mut entry).take(1 << 20).read_to_end(&mut bytes).ok()?;
         let path = entry.path().ok()?.to_str()?.to_owned();
         let envelope = serde_json::from_slice::<Value>(&bytes).unwrap_or_default();

@@ -5,15 +5,17 @@ use std::io::{self, Seek};
 
 use super::{Positioned, TarReader, expansion_limit};
 
-/// Writes the regular file at `path` below the top folder to `out`, and returns its size. A link is
-/// never followed. Of two entries with one path the last counts, as when a tar is unpacked.
+/// Writes the regular file at `path` below the top folder to `out`. Returns its size, or `None` if
+/// there is no such file. Links are not followed. If the path occurs twice the last entry wins, as
+/// when a tar is unpacked.
 pub fn extract_file(archive: &File, path: &str, out: &mut File) -> io::Result<Option<u64>> {
     let limit = expansion_limit(archive.metadata()?.len());
-    let (mut tar, mut size) = (TarReader::new(Positioned::new(archive), limit)?, None);
+    let mut tar = TarReader::new(Positioned::new(archive), limit)?;
+    let mut size = None;
     for entry in tar.entries()? {
         let mut entry = entry?;
-        let own = entry.path_bytes().into_owned();
-        let parts = own.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
+        let name = entry.path_bytes().into_owned();
+        let parts = name.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
         if parts.skip(1).eq(path.split('/').map(str::as_bytes)) {
             out.rewind()?;
             out.set_len(0)?;

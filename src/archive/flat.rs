@@ -1,6 +1,6 @@
-//! A tree without its links, and the archive that is made of it.
+//! Replaces a tree's symbolic links, and writes the result as a deterministic `.tar.gz`.
 //!
-//! Clients unpack a symbolic link as an empty file, so each becomes a copy of its target.
+//! Clients unpack a symbolic link as an empty file, so each link becomes a copy of its target.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -22,17 +22,21 @@ const MAX_LINK_HOPS: usize = 16;
 /// The limit on how many path components are looked up to resolve all of a tree's links.
 const MAX_LINK_STEPS: usize = 10 * MAX_ENTRIES;
 
+/// A [`Tree`] whose links have been replaced with copies.
 pub struct Flat {
     tree: Tree,
     walk: Walk,
 }
 
+/// The output of flattening, and the counters that bound its work.
 #[derive(Default)]
 struct Walk {
     /// Files and folders only.
     entries: BTreeMap<Vec<u8>, Node>,
+    /// Links that were left out, because they dangle, leave the tree or form a cycle.
     dropped: Vec<String>,
     has_folder_links: bool,
+    /// The stack of folders that are being copied, to detect cycles.
     open_folders: Vec<Vec<u8>>,
     visited: usize,
     name_bytes: usize,
@@ -49,7 +53,8 @@ impl Tree {
     /// Where `path` leads once every link on the way is followed. `None` if it leaves the tree.
     fn resolve(&self, path: &[u8], steps: &mut usize) -> io::Result<Option<Vec<u8>>> {
         let mut pending: Vec<&[u8]> = parts(path).rev().collect();
-        let (mut reached, mut hops) = (Vec::new(), 0);
+        let mut reached = Vec::new();
+        let mut hops = 0;
         while let Some(part) = pending.pop() {
             *steps += 1;
             if *steps > MAX_LINK_STEPS {
@@ -74,54 +79,55 @@ impl Tree {
         Ok(Some(reached.join(&b'/')))
     }
 
-    /// Both folders are empty or end in a slash.
-    fn copy_folder(&self, folder: &[u8], shown_as: &[u8], walk: &mut Walk) -> io::Result<()> {
+    /// Copies the contents of `folder` to `destination`. Both are empty or end in a slash.
+    fn copy_folder(&self, folder: &[u8], destination: &[u8], walk: &mut Walk) -> io::Result<()> {
         walk.open_folders.push(folder.to_vec());
         for (path, entry) in inside(&self.entries, folder) {
             walk.visited += 1;
             if walk.visited > MAX_ENTRIES {
                 return Err(refuse(format!("its links multiply it beyond {MAX_ENTRIES} files")));
             }
-            let shown = clean(&[shown_as, path.strip_prefix(folder).unwrap_or(path)].concat())?;
-            count_name(&mut walk.name_bytes, &shown)?;
+            let copy = clean(&[destination, path.strip_prefix(folder).unwrap_or(path)].concat())?;
+            count_name(&mut walk.name_bytes, &copy)?;
             match entry {
-                Node::Link(_) => self.copy_target(path, shown, walk)?,
-                _ => drop(walk.entries.insert(shown, entry.clone())),
+                Node::Link(_) => self.copy_target(path, copy, walk)?,
+                _ => drop(walk.entries.insert(copy, entry.clone())),
             }
         }
         walk.open_folders.pop();
         Ok(())
     }
 
-    fn copy_target(&self, link: &[u8], shown: Vec<u8>, walk: &mut Walk) -> io::Result<()> {
+    /// Copies the file or folder that `link` points to, to the path `copy`.
+    fn copy_target(&self, link: &[u8], copy: Vec<u8>, walk: &mut Walk) -> io::Result<()> {
         let Some(target) = self.resolve(link, &mut walk.link_steps)? else {
-            walk.dropped.push(printable(&shown));
+            walk.dropped.push(printable(&copy));
             return Ok(());
         };
         let folder = if target.is_empty() { Vec::new() } else { [&target[..], b"/"].concat() };
-        let is_filled_folder = inside(&self.entries, &folder).next().is_some();
+        let has_children = inside(&self.entries, &folder).next().is_some();
         let is_circular = link.starts_with(&folder) || walk.open_folders.contains(&folder);
-        walk.has_folder_links |= is_filled_folder;
+        walk.has_folder_links |= has_children;
         match self.entries.get(&target) {
-            Some(node) if !is_filled_folder || matches!(node, Node::File(_)) => {
-                walk.entries.insert(shown, node.clone());
+            Some(node) if !has_children || matches!(node, Node::File(_)) => {
+                walk.entries.insert(copy, node.clone());
             }
-            _ if is_filled_folder && !is_circular && walk.open_folders.len() <= MAX_LINK_HOPS => {
-                self.copy_folder(&folder, &[&shown[..], b"/"].concat(), walk)?;
+            _ if has_children && !is_circular && walk.open_folders.len() <= MAX_LINK_HOPS => {
+                self.copy_folder(&folder, &[&copy[..], b"/"].concat(), walk)?;
             }
-            _ => walk.dropped.push(printable(&shown)),
+            _ => walk.dropped.push(printable(&copy)),
         }
         Ok(())
     }
 }
 
 impl Flat {
-    /// Whether any link led to a folder, be it copied or left out for leading back to itself.
+    /// Whether any link pointed to a non-empty folder, even a link that was dropped as a cycle.
     pub fn has_folder_links(&self) -> bool {
         self.walk.has_folder_links
     }
 
-    /// The paths of its files, as far as they are text.
+    /// The paths of all files, except paths that are not UTF-8.
     pub fn files(&self) -> impl Iterator<Item = &str> {
         let files = self.walk.entries.iter().filter(|(_, node)| matches!(node, Node::File(_)));
         files.filter_map(|(path, _)| std::str::from_utf8(path).ok())
@@ -138,19 +144,19 @@ impl Flat {
         }
     }
 
-    /// Where `path` led while the links were still links.
+    /// Resolves `path` through the original tree's links. `None` if it leaves the tree.
     pub fn real_path(&mut self, path: &str) -> io::Result<Option<String>> {
         let real = self.tree.resolve(path.as_bytes(), &mut self.walk.link_steps)?;
         Ok(real.and_then(|real| String::from_utf8(real).ok()))
     }
 
     pub fn add_file(&mut self, path: &str, content: &[u8]) -> io::Result<()> {
-        let data = self.tree.keep(0o644, content)?;
+        let data = self.tree.store(0o644, content)?;
         self.walk.entries.insert(clean(path.as_bytes())?, Node::File(data));
         Ok(())
     }
 
-    /// Writes the archive, and returns the links left out because they lead to nothing in the tree.
+    /// Writes the archive, and returns the links that were left out.
     ///
     /// The bytes depend on paths, contents and modes alone.
     pub fn write_tar_gz(self, out: &File) -> io::Result<Vec<String>> {
@@ -164,14 +170,14 @@ impl Flat {
             GzBuilder::new().operating_system(255).write(BufWriter::new(out), Compression::new(6));
         let mut tar = tar::Builder::new(gzip);
         for (path, node) in &entries {
-            let is_filled = || inside(&entries, &[&path[..], b"/"].concat()).next().is_some();
+            let has_children = || inside(&entries, &[&path[..], b"/"].concat()).next().is_some();
             match *node {
                 Node::File(data) => {
                     (&tree.scratch).seek(SeekFrom::Start(data.offset))?;
                     let header = header(EntryType::Regular, data.mode, data.size);
                     append(&mut tar, header, path, (&tree.scratch).take(data.size))?;
                 }
-                Node::Folder(mode) if mode != USUAL_FOLDER_MODE || !is_filled() => {
+                Node::Folder(mode) if mode != USUAL_FOLDER_MODE || !has_children() => {
                     append(&mut tar, header(EntryType::Directory, mode, 0), path, io::empty())?;
                 }
                 _ => {}
@@ -204,8 +210,8 @@ fn append(
     if std::str::from_utf8(path).is_ok() {
         return tar.append_data(&mut header, OsStr::from_bytes(path), content);
     }
-    // The tar crate cannot shorten a long name that is no text, so such a name always gets the
-    // extra entry that holds it whole.
+    // The tar crate cannot truncate a long name that is not UTF-8. So such a name always goes into
+    // a GNU long-name entry, and the file's own header gets a placeholder.
     let name = [path, b"\0"].concat();
     let mut long_name = self::header(EntryType::GNULongName, 0o644, name.len() as u64);
     tar.append_data(&mut long_name, "@LongLink", &name[..])?;

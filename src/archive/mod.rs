@@ -1,4 +1,4 @@
-//! Builds one deterministic `.tar.gz` out of a git tree or somebody else's archive.
+//! Reads tars and zips, and builds a deterministic `.tar.gz` from a git tree or another archive.
 //!
 //! Nothing is unpacked onto the file system: contents go to one nameless scratch file, so no
 //! path in the input can reach the disk. Everything here blocks.
@@ -28,11 +28,11 @@ pub const MAX_ENTRIES: usize = 200_000;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Layout {
-    /// Files alone, with the mode 644 or 755. Links in an archive become copies, as those in a
-    /// repository do. This is what a pin means that names no layout.
+    /// Only files, with the mode 644 or 755. An archive's links become copies, as a repository's
+    /// do. A pin that names no layout means this layout.
     #[default]
     FilesOnly,
-    /// The tree that a client gets from the source itself.
+    /// The tree that a client would get if it installed from the source directly.
     AsInstalled,
 }
 

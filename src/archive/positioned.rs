@@ -1,10 +1,10 @@
-//! Reads a file that others read at the same time.
+//! Reads a file that other threads read at the same time.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 
-/// Has a position of its own, since all who share an open file share the file's.
+/// A reader with its own position, because all users of an open file share the file's cursor.
 pub struct Positioned<'a> {
     file: &'a File,
     position: u64,

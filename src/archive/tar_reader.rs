@@ -6,8 +6,9 @@ use std::rc::Rc;
 
 use flate2::bufread::GzDecoder;
 
-const XZ_MEMORY_KIB: u32 = 128 << 10;
-const MAX_EXTENSION_SIZE: u64 = 1 << 20;
+const MAX_XZ_MEMORY_KIB: u32 = 128 << 10;
+/// The limit on the headers before an entry, including long names and PAX extensions.
+const MAX_HEADERS_SIZE: u64 = 1 << 20;
 
 pub struct TarReader<'a> {
     tar: tar::Archive<Metered<'a>>,
@@ -15,8 +16,9 @@ pub struct TarReader<'a> {
 }
 
 struct Meter {
+    /// How many more bytes may be read before the next entry starts.
     allowance: Cell<u64>,
-    /// While this is `Some`, it gets a copy of what is read.
+    /// While this is `Some`, everything that is read is also appended to it.
     copy: RefCell<Option<Vec<u8>>>,
 }
 
@@ -29,7 +31,7 @@ pub struct Metered<'a> {
     meter: Rc<Meter>,
 }
 
-fn beyond_limit() -> io::Error {
+fn limit_exceeded() -> io::Error {
     io::Error::other("it expands beyond the limit")
 }
 
@@ -38,7 +40,7 @@ impl Read for Metered<'_> {
         let read = self.stream.read(buffer)?;
         let left =
             self.meter.allowance.get().checked_sub(read as u64).filter(|_| self.stream.limit() > 0);
-        self.meter.allowance.set(left.ok_or_else(beyond_limit)?);
+        self.meter.allowance.set(left.ok_or_else(limit_exceeded)?);
         if let Some(copy) = self.meter.copy.borrow_mut().as_mut() {
             copy.extend_from_slice(&buffer[..read]);
         }
@@ -46,11 +48,11 @@ impl Read for Metered<'_> {
     }
 }
 
-/// The members of a gzip file, up to whatever follows them. Some tar programs pad their output
-/// with zeros, which clients never read.
-struct Members<R>(Option<GzDecoder<R>>);
+/// Decodes consecutive gzip members, and ignores any data after them. Some tar programs pad their
+/// output with zeros, which clients never read.
+struct GzipMembers<R>(Option<GzDecoder<R>>);
 
-impl<R: BufRead> Read for Members<R> {
+impl<R: BufRead> Read for GzipMembers<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while let Some(member) = &mut self.0 {
             let read = member.read(buffer)?;
@@ -66,45 +68,41 @@ impl<R: BufRead> Read for Members<R> {
 }
 
 impl<'a> TarReader<'a> {
-    /// gzip, bzip2 and xz are known by their first bytes. `limit` bounds what they expand to.
+    /// Detects gzip, bzip2 and xz by their first bytes. `limit` bounds the decompressed size.
     pub fn new(source: impl Read + 'a, limit: u64) -> io::Result<TarReader<'a>> {
         let mut stream: Box<dyn Read + 'a> = Box::new(BufReader::new(source));
-        // Twice, for a server that compressed a compressed archive once more.
+        // Two layers are decoded, since some servers compress a compressed archive again.
         for _ in 0..2 {
             let mut magic = Vec::new();
             (&mut stream).take(4).read_to_end(&mut magic)?;
             let whole = Cursor::new(magic.clone()).chain(stream);
             stream = match magic[..] {
-                [0x1F, 0x8B, ..] => Box::new(Members(Some(GzDecoder::new(BufReader::new(whole))))),
+                [0x1F, 0x8B, ..] => {
+                    Box::new(GzipMembers(Some(GzDecoder::new(BufReader::new(whole)))))
+                }
                 [b'B', b'Z', b'h', b'1'..=b'9'] => {
                     Box::new(bzip2::read::MultiBzDecoder::new(whole))
                 }
                 [0xFD, b'7', b'z', b'X'] => {
-                    Box::new(lzma_rust2::XzReader::new_mem_limit(whole, true, XZ_MEMORY_KIB))
+                    Box::new(lzma_rust2::XzReader::new_mem_limit(whole, true, MAX_XZ_MEMORY_KIB))
                 }
                 _ => Box::new(whole),
             };
         }
-        let meter =
-            Rc::new(Meter { allowance: MAX_EXTENSION_SIZE.into(), copy: RefCell::default() });
-        Ok(TarReader {
-            tar: tar::Archive::new(Metered {
-                stream: stream.take(limit),
-                meter: Rc::clone(&meter),
-            }),
-            meter,
-        })
+        let meter = Rc::new(Meter { allowance: MAX_HEADERS_SIZE.into(), copy: RefCell::default() });
+        let metered = Metered { stream: stream.take(limit), meter: Rc::clone(&meter) };
+        Ok(TarReader { tar: tar::Archive::new(metered), meter })
     }
 
     pub fn entries(&mut self) -> io::Result<impl Iterator<Item = io::Result<Entry<'_, 'a>>>> {
         let allow = |entry: &Entry<'_, 'a>| {
-            self.meter.allowance.set(entry.size().saturating_add(MAX_EXTENSION_SIZE))
+            self.meter.allowance.set(entry.size().saturating_add(MAX_HEADERS_SIZE))
         };
         Ok(self.tar.entries()?.map(move |entry| entry.inspect(allow)))
     }
 
-    /// Like [`TarReader::entries`], with the path that each one's POSIX extension gives, if any. The
-    /// tar crate overlooks a path there that has a line end in it. Each entry must be read to its end.
+    /// Like [`TarReader::entries`], with the path from each entry's PAX header, if it has one. The
+    /// tar crate misses a PAX path that contains a line break. Each entry must be read to its end.
     pub fn entries_with_paths(
         &mut self,
     ) -> io::Result<impl Iterator<Item = io::Result<(Entry<'_, 'a>, Option<Vec<u8>>)>>> {
@@ -114,11 +112,11 @@ impl<'a> TarReader<'a> {
             meter.copy.replace(Some(Vec::new()));
             let entry = entries.next();
             let headers = meter.copy.take().unwrap_or_default();
-            Some(entry?.map(|entry| (entry, extended_path(&headers))))
+            Some(entry?.map(|entry| (entry, pax_path(&headers))))
         }))
     }
 
-    /// Reads to the very end, where the compressor's own checksum is.
+    /// Reads the rest of the stream, so that the checksum at the end of the compression is checked.
     pub fn finish(self) -> io::Result<()> {
         self.meter.allowance.set(u64::MAX);
         let is_padding = |error: &io::Error| {
@@ -131,19 +129,21 @@ impl<'a> TarReader<'a> {
     }
 }
 
-/// `headers` is all between one entry's contents and the next one's. An extension is a header of the
-/// kind `x`, and then records of the form `LENGTH KEY=VALUE`, each with a line end.
-fn extended_path(headers: &[u8]) -> Option<Vec<u8>> {
+/// Finds the PAX path in `headers`, the bytes between two entries' contents. A PAX extension is a
+/// header of type `x`, followed by records of the form `LENGTH KEY=VALUE\n`.
+fn pax_path(headers: &[u8]) -> Option<Vec<u8>> {
     const BLOCK: usize = 512;
     let (header, rest) = headers.get(headers.len() % BLOCK..)?.split_at_checked(BLOCK)?;
     let header = Some(tar::Header::from_byte_slice(header))
         .filter(|header| header.entry_type().is_pax_local_extensions())?;
-    let (mut records, mut path) = (rest.get(..header.entry_size().ok()?.try_into().ok()?)?, None);
+    let mut records = rest.get(..header.entry_size().ok()?.try_into().ok()?)?;
+    let mut path = None;
     while let Some(space) = records.iter().position(|&byte| byte == b' ') {
         let length = std::str::from_utf8(&records[..space]).ok()?.parse().ok()?;
         let (record, later) = records.split_at_checked(length)?;
         let record = record.get(space + 1..)?.strip_suffix(b"\n")?;
-        (records, path) = (later, record.strip_prefix(b"path=").or(path));
+        path = record.strip_prefix(b"path=").or(path);
+        records = later;
     }
     path.filter(|path| !path.is_empty()).map(<[u8]>::to_vec)
 }

@@ -1,4 +1,4 @@
-//! A module's files, as its source has them. Paths are bytes, since a file's name need not be text.
+//! A module's files, folders and links, as in its source. Paths are bytes, and need not be UTF-8.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -10,7 +10,7 @@ use crate::base::text;
 pub(super) const MAX_PATH_LEN: usize = 1024;
 /// The limit on all paths and link targets together, since they are kept in memory.
 const MAX_NAME_BYTES: usize = 32 << 20;
-/// What a client gives a folder that an archive only implies.
+/// The mode that a client gives a folder that has no entry of its own in the archive.
 pub const USUAL_FOLDER_MODE: u32 = 0o755;
 
 #[derive(Clone, Copy)]
@@ -23,7 +23,7 @@ pub(super) struct FileData {
 #[derive(Clone)]
 pub(super) enum Node {
     File(FileData),
-    /// With its mode. A folder that has something in it needs no node.
+    /// Holds the folder's mode. A folder with contents need not have a node.
     Folder(u32),
     Link(Vec<u8>),
 }
@@ -42,6 +42,7 @@ pub(super) fn refuse(message: String) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, message)
 }
 
+/// Adds a name's length to `total`, and fails above [`MAX_NAME_BYTES`].
 pub(super) fn count_name(total: &mut usize, name: &[u8]) -> io::Result<()> {
     *total += name.len();
     if *total > MAX_NAME_BYTES {
@@ -58,7 +59,7 @@ pub(super) fn parts(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."))
 }
 
-/// A relative path without empty or `.` parts. Clients ignore a slash at the start, too.
+/// Removes empty and `.` parts and, as clients do, a leading slash. Refuses a path with `..`.
 pub(super) fn clean(path: &[u8]) -> io::Result<Vec<u8>> {
     let cleaned = parts(path).collect::<Vec<_>>().join(&b'/');
     let escapes = path.split(|byte| b"/\\".contains(byte)).any(|part| part == b"..");
@@ -99,16 +100,17 @@ impl Tree {
         Ok(())
     }
 
-    pub(super) fn keep(&mut self, mode: u32, content: impl Read) -> io::Result<FileData> {
-        let room = self.limit - self.used;
-        let size = io::copy(&mut content.take(room.saturating_add(1)), &mut self.scratch)?;
-        if size > room {
+    /// Appends a file's contents to the scratch file, and normalises its mode for the layout.
+    pub(super) fn store(&mut self, mode: u32, content: impl Read) -> io::Result<FileData> {
+        let remaining = self.limit - self.used;
+        let size = io::copy(&mut content.take(remaining.saturating_add(1)), &mut self.scratch)?;
+        if size > remaining {
             return Err(self.too_large());
         }
         let mode = match self.layout {
             Layout::FilesOnly if mode & 0o100 == 0 => 0o644,
             Layout::FilesOnly => 0o755,
-            // No set-user-id bit is passed on, and a file that its owner cannot read is of no use.
+            // Drops set-user-id and similar bits, and makes the file readable by its owner.
             Layout::AsInstalled => mode & 0o777 | 0o400,
         };
         let data = FileData { offset: self.used, size, mode };
@@ -117,7 +119,7 @@ impl Tree {
     }
 
     pub fn add_file(&mut self, path: &[u8], mode: u32, content: impl Read) -> io::Result<()> {
-        let data = self.keep(mode, content)?;
+        let data = self.store(mode, content)?;
         self.insert(path, Node::File(data))
     }
 
@@ -140,7 +142,8 @@ impl Tree {
         self.insert(path, entry.ok_or_else(unknown)?)
     }
 
-    /// Makes the one folder that `glob` matches the root. Each of its parts matches one name.
+    /// Makes the folder that `glob` matches the new root. Exactly one folder must match, and a `*`
+    /// does not cross a slash.
     pub fn strip_wrapper(&mut self, glob: &str) -> io::Result<()> {
         let patterns: Vec<_> = glob.split('/').map(wildmatch::WildMatch::new).collect();
         let matching_folder = |path: &Vec<u8>| {
@@ -154,12 +157,10 @@ impl Tree {
         let mut folders: Vec<Vec<u8>> = self.entries.keys().filter_map(matching_folder).collect();
         folders.dedup();
         let [folder] = &folders[..] else {
-            return Err(refuse(format!(
-                "`//{glob}` must match one folder, but matches {}",
-                folders.len()
-            )));
+            let found = folders.len();
+            return Err(refuse(format!("`//{glob}` must match one folder, but matches {found}")));
         };
-        // A client copies the folder, and gives each folder that it makes the usual mode.
+        // A client copies the subfolder, which resets the mode of every folder in it.
         let moved = |entry| match entry {
             Node::Folder(_) => Node::Folder(USUAL_FOLDER_MODE),
             other => other,

@@ -1,4 +1,4 @@
-//! One error type: its code feeds the status, the body, the log and the metric.
+//! The crate's error type. Its [`Code`] decides the HTTP status, and names it in logs and metrics.
 
 use std::fmt;
 use std::sync::Arc;
@@ -16,20 +16,22 @@ pub enum Code {
     Unauthenticated,
     WrongContext,
     Denied,
+    /// The release is newer than the policy's `min_age` allows.
     TooYoung,
     NotFound,
     /// There is no such context or route. Clients see it as `NotFound`, but it is kept apart so
     /// that a child mirror does not conclude that a package is absent.
     NoRoute,
+    /// The mirror is offline, and the store lacks the package.
     NotHeld,
-    /// An absence, for a client that would take a 404 as its cue to ask another context.
+    /// Not found, but sent as 410, for a client that would try another context after a 404.
     NotInContext,
     MethodNotAllowed,
     TooLarge,
     BadRange,
     Internal,
     Store,
-    /// A pin cannot be read, and `store.on_outage` says to refuse then.
+    /// A pin cannot be read, and `store.on_outage` is `refuse`.
     StoreUnavailable,
     Upstream,
     Verification,
@@ -115,21 +117,21 @@ impl Code {
 pub struct Error {
     pub code: Code,
     message: Arc<str>,
-    /// The same request may well succeed if it is repeated.
+    /// The same request may succeed if it is retried.
     pub transient: bool,
     pub retry_after: Option<Duration>,
-    /// Upstream refused for want of a credential, so another one might do.
+    /// Upstream refused because a credential was missing or wrong, so another may succeed.
     pub needs_credential: bool,
-    /// An upstream `owns` the name that is absent, so nobody may look for it elsewhere.
+    /// The name is absent from the upstream that `owns` it, so no other source may be tried.
     pub is_reserved: bool,
-    /// With [`Code::NotHeld`]: what is missing, for commands that list such things.
+    /// With [`Code::NotHeld`], the missing package or file, for commands that list what is missing.
     pub missing: Option<Arc<str>>,
 }
 
 const MAX_MESSAGE_LEN: usize = 2000;
 
 impl Error {
-    /// The message may quote outside text: it is made safe for a log line here.
+    /// The message may quote untrusted text, since it is escaped and truncated here.
     pub fn new(code: Code, message: impl AsRef<str>) -> Error {
         let message = text::printable(message.as_ref(), MAX_MESSAGE_LEN).into();
         Error {
@@ -182,18 +184,18 @@ impl Error {
         Error { transient: true, ..self }
     }
 
-    /// The same failure, given again while there is a pause before the next attempt.
+    /// Raises `retry_after` to at least `pause`, for an error that is replayed during a backoff.
     pub fn repeated(self, pause: Duration) -> Error {
         Error { retry_after: self.retry_after.max(Some(pause)), ..self }
     }
 
-    /// Puts a further clause after the message.
+    /// Appends `; CLAUSE` to the message.
     pub fn followed_by(self, clause: impl fmt::Display) -> Error {
         let message = Error::new(self.code, format!("{self}; {clause}")).message;
         Error { message, ..self }
     }
 
-    /// Puts the subject in front of the message.
+    /// Prefixes the message with `SUBJECT: `.
     pub fn about(self, subject: impl fmt::Display) -> Error {
         let message = Error::new(self.code, format!("{subject}: {self}")).message;
         Error { message, ..self }

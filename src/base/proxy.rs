@@ -1,4 +1,4 @@
-//! What the mirror's and the user's traffic have in common where there is a forward proxy.
+//! Forward proxies: `NO_PROXY` rules, credentials and CONNECT, for the mirror's and users' traffic.
 
 use std::io;
 use std::net::IpAddr;
@@ -17,7 +17,7 @@ use url::{Host, Position, Url};
 
 use super::tls;
 
-const MAX_HEAD_LEN: usize = 16 << 10;
+const MAX_RESPONSE_HEAD_LEN: usize = 16 << 10;
 const PROXY_REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The entries of a `NO_PROXY` list.
@@ -33,7 +33,7 @@ pub fn address_of(url: &Url) -> Option<IpAddr> {
     }
 }
 
-/// Whether an entry of `NO_PROXY` applies to `url`, by the rules of Go.
+/// Whether an entry of `NO_PROXY` applies to `url`, by Go's rules, which Terraform follows.
 pub fn covers(entry: &str, url: &Url) -> bool {
     let address = address_of(url);
     if let Ok(network) = entry.parse::<IpNet>().or(entry.parse::<IpAddr>().map(IpNet::from)) {
@@ -44,14 +44,14 @@ pub fn covers(entry: &str, url: &Url) -> bool {
         Some(_) => return false,
         None => entry,
     };
-    // A leading dot or `*.` means the names below this one, without the name itself.
+    // `.example.com` and `*.example.com` match subdomains, but not `example.com` itself.
     let parent = host.strip_prefix("*.").or(host.strip_prefix('.'));
     match (Host::parse(parent.unwrap_or(host)), url.host()) {
         _ if entry == "*" => true,
-        (Ok(Host::Domain(name)), Some(Host::Domain(own))) => own
+        (Ok(Host::Domain(name)), Some(Host::Domain(target))) => target
             .strip_suffix(&name)
             .is_some_and(|start| start.ends_with('.') || (start.is_empty() && parent.is_none())),
-        (Ok(named), Some(own)) => named == own,
+        (Ok(named), Some(target)) => named == target,
         _ => false,
     }
 }
@@ -68,33 +68,34 @@ pub fn login(proxy: &Url) -> Option<(String, String)> {
     (login != Default::default()).then_some(login)
 }
 
-/// Asks the proxy at the other end of `stream` for a tunnel to the host of `url`. Returns its status.
+/// Sends CONNECT for the host of `url` to the proxy on `stream`, and returns the response's status.
 pub async fn ask_for_tunnel(
     stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
     proxy: &Url,
     url: &Url,
 ) -> io::Result<StatusCode> {
-    let (host, port) =
-        (url.host_str().unwrap_or_default(), url.port_or_known_default().unwrap_or(443));
+    let host = url.host_str().unwrap_or_default();
+    let port = url.port_or_known_default().unwrap_or(443);
     let credential = basic(proxy).map(|value| format!("Proxy-Authorization: {value}\r\n"));
     let request = format!(
         "CONNECT {host}:{port} HTTP/1.1\r\nHost: {host}:{port}\r\n{}\r\n",
         credential.unwrap_or_default()
     );
     stream.write_all(request.as_bytes()).await?;
-    // What follows the head belongs to the tunnel, so not a byte more is read.
+    // Bytes after the response head belong to the tunnel, so the head is read byte by byte.
     let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") && !head.ends_with(b"\n\n") && head.len() < MAX_HEAD_LEN {
+    let is_complete = |head: &[u8]| head.ends_with(b"\r\n\r\n") || head.ends_with(b"\n\n");
+    while !is_complete(&head) && head.len() < MAX_RESPONSE_HEAD_LEN {
         head.push(stream.read_u8().await?);
     }
     let status = head.split(u8::is_ascii_whitespace).nth(1).filter(|_| head.starts_with(b"HTTP/"));
     let status = status.and_then(|status| StatusCode::from_bytes(status).ok());
     status
-        .filter(|_| head.len() < MAX_HEAD_LEN)
+        .filter(|_| head.len() < MAX_RESPONSE_HEAD_LEN)
         .ok_or_else(|| io::Error::other("the proxy does not speak HTTP"))
 }
 
-/// Says what a proxy's status means for the user.
+/// The message for a proxy's refusal with `status`, with advice where there is some.
 pub fn refused_with(status: StatusCode) -> String {
     let remedy = match status {
         StatusCode::PROXY_AUTHENTICATION_REQUIRED => "; check the user and password in its URL",
@@ -104,8 +105,8 @@ pub fn refused_with(status: StatusCode) -> String {
     format!("the proxy refused with {status}{remedy}")
 }
 
-/// The status with which a proxy has just refused a tunnel, if `failure` says that it has. reqwest
-/// drops that status, so the proxy is asked once more.
+/// If `failure`, an error message of reqwest, says that the proxy refused a tunnel, returns the
+/// status of the refusal. reqwest drops that status, so the CONNECT is sent again.
 pub async fn refusal(
     failure: &str,
     proxy: &str,
@@ -129,15 +130,15 @@ pub async fn refusal(
         .filter(|status| !status.is_success())
 }
 
-/// A proxy's URL with its port spelt out. Where there is none, git would take 1080.
+/// A proxy's URL with an explicit port. Without a port, git would use 1080 whatever the scheme.
 pub fn with_port(proxy: &str) -> String {
     let Ok(url) = Url::parse(proxy) else { return proxy.to_owned() };
     format!("{}:{}", &url[..Position::AfterHost], url.port_or_known_default().unwrap_or(1080))
 }
 
-/// Whether Go reaches `url` directly, whatever the variables say.
+/// Whether `url` is on this machine. Go never uses a proxy for such a URL.
 pub fn is_loopback(url: &Url) -> bool {
-    url.host_str() == Some("localhost") || address_of(url).is_some_and(|own| own.is_loopback())
+    url.host_str() == Some("localhost") || address_of(url).is_some_and(|ip| ip.is_loopback())
 }
 
 #[cfg(test)]
@@ -145,14 +146,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_usual_port_is_spelt_out() {
+    fn a_default_port_is_spelt_out() {
         assert_eq!(with_port("http://a:b%40@proxy/"), "http://a:b%40@proxy:80");
         assert_eq!(with_port("https://[::1]"), "https://[::1]:443");
         assert_eq!(with_port("socks5h://proxy:9"), "socks5h://proxy:9");
     }
 
     #[test]
-    fn an_exemption_covers_what_it_does_in_go() {
+    fn no_proxy_entries_match_as_in_go() {
         let cases = [
             ("https://a.corp.test", "* corp.test .corp.test *.corp.test A.Corp.Test:443", true),
             ("https://a.corp.test", "orp.test .a.corp.test a.corp.test:80 10.0.0.0/8 : .", false),

@@ -9,17 +9,17 @@ use super::version::{self, Constraint};
 
 pub const BRANCHES: &str = "refs/heads/";
 pub const TAGS: &str = "refs/tags/";
-/// git itself never abbreviates an id further.
-const MIN_ID_LEN: usize = 7;
+/// The shortest commit id that a reference may give. It is git's default abbreviation.
+const MIN_COMMIT_ID_LEN: usize = 7;
 
-/// Takes a tag that is a full version apart: `net/v1.2.3` gives `net/` and `v1.2.3`.
+/// Splits a tag that ends in a three-part version: `net/v1.2.3` gives `net/` and `v1.2.3`.
 pub fn version_of(tag: &str) -> Option<(&str, &str)> {
     let (folder, last) = tag.split_at(tag.rfind('/').map_or(0, |slash| slash + 1));
     let numbers = last.split(['-', '+']).next()?;
     (numbers.split('.').count() == 3 && version::parse(last).is_some()).then_some((folder, last))
 }
 
-/// The tag that `name` stands for, if it is the full name of a version tag.
+/// `v1.2.3` for `refs/tags/v1.2.3`. `None` for a ref that is not a version tag.
 pub fn version_tag(name: &str) -> Option<&str> {
     name.strip_prefix(TAGS).filter(|tag| version_of(tag).is_some())
 }
@@ -48,34 +48,34 @@ pub fn is_branch_or_tag(name: &str) -> bool {
         && !name.chars().any(|c| c.is_ascii_control() || " ~^:?*[\\".contains(c))
 }
 
-/// What follows the `@` in a reference to a repository: a branch or tag, a glob of those, a
-/// commit, or a range of version tags.
+/// What follows the `@` in a reference to a repository: a branch or tag (`main`), a glob
+/// (`release/*`), a commit id, or a range of version tags (`~> 1.0`).
 #[derive(Clone, Debug)]
 pub struct Revisions {
     text: String,
     glob: WildMatch,
-    /// The folder of the version tags that are meant, and the versions.
+    /// The tags' prefix and the constraint. `net/~> 1.0` gives `net/` and `~> 1.0`.
     range: Option<(String, Constraint)>,
 }
 
 impl Revisions {
-    /// Whether this means the ref with the full name `name`, which stands for these objects.
+    /// Whether this matches the ref with the full name `name`, or any of the `ids` it points to.
     pub fn covers(&self, name: &str, ids: &[&str]) -> bool {
         let tag = version_tag(name).and_then(version_of);
-        let in_range = |((folder, range), (own_folder, version)): (&(String, Constraint), _)| {
-            folder == own_folder && range.covers(version)
+        let in_range = |((folder, range), (tag_folder, version)): (&(String, Constraint), _)| {
+            folder == tag_folder && range.covers(version)
         };
-        let names_it = |id: &&str| {
-            self.text.len() >= MIN_ID_LEN
+        let matches_id = |id: &&str| {
+            self.text.len() >= MIN_COMMIT_ID_LEN
                 && id.get(..self.text.len()).is_some_and(|id| id.eq_ignore_ascii_case(&self.text))
         };
         self.glob.matches(short_name(name))
             || (self.text.starts_with("refs/") && self.glob.matches(name))
             || self.range.as_ref().zip(tag).is_some_and(in_range)
-            || ids.iter().any(names_it)
+            || ids.iter().any(matches_id)
     }
 
-    /// Whether it stands for a choice of tags, rather than for one branch, tag or commit.
+    /// Whether this is a glob or a range, rather than a single branch, tag or commit.
     pub fn is_choice(&self) -> bool {
         self.text.contains(['*', '?'])
             || self.range.as_ref().is_some_and(|(_, range)| range.exact().is_none())
@@ -85,10 +85,10 @@ impl Revisions {
         self.range.as_ref().map(|(_, range)| range)
     }
 
-    /// The start of an object id, in lower case, if it can be read as one.
+    /// The text in lower case, if it could be a commit id or an abbreviation of a commit id.
     pub fn as_commit(&self) -> Option<String> {
-        let is_id =
-            self.text.len() >= MIN_ID_LEN && self.text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let is_hex = self.text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let is_id = is_hex && self.text.len() >= MIN_COMMIT_ID_LEN;
         is_id.then(|| self.text.to_ascii_lowercase())
     }
 
@@ -103,7 +103,7 @@ impl FromStr for Revisions {
     fn from_str(text: &str) -> Result<Revisions, String> {
         let text = text.trim();
         let (folder, last) = text.split_at(text.rfind('/').map_or(0, |slash| slash + 1));
-        // `v1` is a tag of its own, though a constraint would read it as 1.0.0.
+        // `v1` names the tag `v1`. It is not a range, though a constraint would read it as 1.0.0.
         let is_range = version_of(text).is_some()
             || last.starts_with(['<', '>', '=', '!', '~', '^'])
             || last.ends_with(".*");

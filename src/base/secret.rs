@@ -8,6 +8,7 @@ use url::Url;
 use super::error::{Error, Result};
 use super::{blocking, text};
 
+/// A value that prints as `***`. If it came from a file, [`Secret::current`] reads that again.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret {
     value: String,
@@ -41,7 +42,8 @@ impl Secret {
         &self.value
     }
 
-    /// The value now. A file that is briefly missing or empty mid-rotation gives the loaded one.
+    /// Reads the secret's file again. If the file is missing or empty, as it may be during a
+    /// rotation, or if there is no file, returns the loaded value.
     pub async fn current(&self) -> String {
         let Some(path) = self.file.clone() else { return self.value.clone() };
         let fresh = blocking(move || Secret::from_file(path).map_err(Error::internal)).await;
@@ -68,25 +70,25 @@ impl Link {
         Link { url, secret_path: false }
     }
 
-    /// A URL out of an answer. Some registries sign these in the path, so only the origin prints.
+    /// A URL from an upstream's response. Its path may hold a signature, so only the origin prints.
     pub fn found(url: Url) -> Link {
         Link { url, secret_path: true }
     }
 
-    /// Resolves a URL that the answer from this link named.
+    /// Resolves a possibly relative URL from the response to this link, such as a redirect's.
     pub fn follow(&self, reference: &str) -> Result<Link> {
         let url = self.url.join(reference.trim());
         url.map(Link::found)
             .map_err(|cause| Error::upstream(format!("{self} names an invalid URL: {cause}")))
     }
 
-    /// With the user and password of `earlier`, if that is on the same origin. git keeps them over
-    /// such a redirect.
+    /// Copies the user and password from `earlier`, if both links have the same origin and this
+    /// link has no login. git does the same when it follows a redirect.
     pub fn with_login_of(mut self, earlier: &Link) -> Link {
-        let (own, earlier) = (&mut self.url, &earlier.url);
-        if own.origin() == earlier.origin() && own.username().is_empty() && own.password().is_none()
+        let (url, earlier) = (&mut self.url, &earlier.url);
+        if url.origin() == earlier.origin() && url.username().is_empty() && url.password().is_none()
         {
-            own.set_username(earlier.username()).and(own.set_password(earlier.password())).ok();
+            url.set_username(earlier.username()).and(url.set_password(earlier.password())).ok();
         }
         self
     }
@@ -123,14 +125,14 @@ impl fmt::Debug for Link {
     }
 }
 
-/// The host, with the port unless it is the scheme's own.
+/// The host, with the port unless it is the scheme's default.
 pub fn authority(url: &Url) -> String {
     let host = url.host_str().unwrap_or_default();
     url.port().map_or_else(|| host.to_owned(), |port| format!("{host}:{port}"))
 }
 
-/// A module's source as a person wrote it, less what may be secret: the user and password, and all
-/// of the query but the options that choose a version. The text need not be a valid URL.
+/// Masks the secrets in a module's source address: the user and password, and every query parameter
+/// except `ref`, `depth`, `version` and `archive`. The text need not be a valid URL.
 pub fn masked_source(source: &str) -> String {
     let without_user = match source.split_once("://") {
         Some((scheme, rest)) if !scheme.contains(['?', '@']) => {
@@ -150,10 +152,10 @@ pub fn masked_source(source: &str) -> String {
     format!("{address}?{}", shown.join("&"))
 }
 
-/// Masks the user at the start of `address`, unless it is the `git` that everyone logs in as.
+/// Masks the user and password at the start of `address`. The conventional user `git` stays.
 fn masked_user(address: &str) -> String {
     let authority = address.split(['/', '?']).next().unwrap_or_default();
-    // A password may hold an unescaped `/` or `?`, and then its start looks like a bad port.
+    // With an unescaped `/` or `?` in the password, `user:pass` looks like a host with a bad port.
     let has_bad_port = !authority.contains('@')
         && authority.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_err());
     let end = if has_bad_port { address.rfind('@') } else { authority.rfind('@') };

@@ -1,4 +1,4 @@
-//! Text from outside: how it is decoded, and how it is shown.
+//! Decodes untrusted text and makes it safe to print, and formats counts and lists for messages.
 
 use std::borrow::Cow;
 use std::path::Path;
@@ -41,7 +41,7 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, String> {
 
 const MAX_TEXT_FILE_SIZE: u64 = 16 << 20;
 
-/// Reads a file that a person wrote, with line ends made `\n`. Blocks.
+/// Reads a text file in any Unicode encoding, and converts its line ends to `\n`. Blocks.
 pub fn read_file(path: &Path) -> Result<String, String> {
     use std::io::Read;
     let failed = |cause: &dyn std::fmt::Display| format!("cannot read {}: {cause}", path.display());
@@ -60,16 +60,17 @@ pub fn with_unix_line_ends(text: &str) -> String {
     text.trim_end_matches('\u{1A}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// Escapes what could forge a log line or drive a terminal, and cuts after `longest` characters.
-pub fn printable(text: &str, longest: usize) -> String {
-    let mut shown = String::with_capacity(text.len().min(longest));
+/// Escapes what could forge a log line or control a terminal, and cuts off after `max_chars`.
+pub fn printable(text: &str, max_chars: usize) -> String {
+    let mut shown = String::with_capacity(text.len().min(max_chars));
     for (count, character) in text.chars().enumerate() {
-        if count == longest {
+        if count == max_chars {
             shown.push('…');
             break;
         }
-        let reorders = matches!(character, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
-        if character.is_control() || reorders {
+        // Unicode's line separators and bidirectional controls break or reorder a line.
+        let alters_layout = matches!(character, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+        if character.is_control() || alters_layout {
             shown.extend(character.escape_default());
         } else {
             shown.push(character);

@@ -13,12 +13,12 @@ use rustls::{
 
 use super::error::{Error, Result};
 
-/// Settings that trust `roots`: as authorities, and each as a server's own certificate too.
+/// TLS settings that trust each of `roots` both as a CA and as a server's self-signed certificate.
 pub fn client_settings(roots: Vec<CertificateDer<'static>>) -> Result<ClientConfig> {
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
     let mut authorities = RootCertStore::empty();
     authorities.add_parsable_certificates(roots.iter().cloned());
-    // With no roots there is no such verifier, but plain HTTP must still work.
+    // The builder fails if there are no roots. That is tolerated, since plain HTTP must still work.
     let chains =
         WebPkiServerVerifier::builder_with_provider(authorities.into(), Arc::clone(&provider))
             .build()
@@ -30,15 +30,15 @@ pub fn client_settings(roots: Vec<CertificateDer<'static>>) -> Result<ClientConf
     Ok(settings.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
 }
 
-/// Whether `certificate` was made out for the server `host`.
+/// Whether `certificate` was issued for the server name `host`.
 pub fn is_for_host(certificate: &CertificateDer<'_>, host: &str) -> bool {
     let name = ServerName::try_from(host.trim_matches(['[', ']'])).ok();
     let both = ParsedCertificate::try_from(certificate).ok().zip(name);
     both.is_some_and(|(certificate, name)| verify_server_name(&certificate, &name).is_ok())
 }
 
-/// `openssl req -x509` marks a server's certificate as an authority's, and rustls refuses such a
-/// one from a server. Go and curl accept it if that very certificate is trusted, and so does this.
+/// Verifies as rustls does, but also accepts a server certificate that is itself in `roots`, as Go
+/// and curl do. `openssl req -x509` marks such a certificate as a CA, which rustls would refuse.
 #[derive(Debug)]
 struct Verifier {
     chains: Option<Arc<WebPkiServerVerifier>>,
@@ -46,9 +46,9 @@ struct Verifier {
     provider: Arc<CryptoProvider>,
 }
 
-/// Whether only the way to an authority is at fault. webpki checks a certificate's dates before
-/// that, so they are right.
-fn is_about_the_chain(error: &rustls::Error) -> bool {
+/// Whether the error only concerns the chain to a CA. webpki checks a certificate's dates before
+/// its chain, so such an error implies that the dates are valid.
+fn is_chain_error(error: &rustls::Error) -> bool {
     match error {
         rustls::Error::InvalidCertificate(CertificateError::UnknownIssuer) => true,
         rustls::Error::InvalidCertificate(CertificateError::Other(other)) => {
@@ -61,18 +61,16 @@ fn is_about_the_chain(error: &rustls::Error) -> bool {
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
-        own: &CertificateDer<'_>,
+        leaf: &CertificateDer<'_>,
         intermediates: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let chains = self.chains.as_ref().ok_or(CertificateError::UnknownIssuer)?;
-        match chains.verify_server_cert(own, intermediates, name, ocsp, now) {
-            Err(error)
-                if is_about_the_chain(&error) && self.roots.iter().any(|root| root == own) =>
-            {
-                verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+        match chains.verify_server_cert(leaf, intermediates, name, ocsp, now) {
+            Err(error) if is_chain_error(&error) && self.roots.iter().any(|root| root == leaf) => {
+                verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?;
                 Ok(ServerCertVerified::assertion())
             }
             verdict => verdict,
@@ -85,12 +83,8 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls12_signature(
-            message,
-            certificate,
-            signed,
-            &self.provider.signature_verification_algorithms,
-        )
+        let algorithms = &self.provider.signature_verification_algorithms;
+        verify_tls12_signature(message, certificate, signed, algorithms)
     }
 
     fn verify_tls13_signature(
@@ -99,12 +93,8 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(
-            message,
-            certificate,
-            signed,
-            &self.provider.signature_verification_algorithms,
-        )
+        let algorithms = &self.provider.signature_verification_algorithms;
+        verify_tls13_signature(message, certificate, signed, algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

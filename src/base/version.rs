@@ -11,17 +11,12 @@ const MAX_VERSION_LEN: usize = 200;
 /// Reads SemVer, also with a leading `v`, missing parts (`1.0`) or leading zeros.
 pub fn parse(text: &str) -> Option<Version> {
     let Written { precedence: Precedence { numbers, pre }, build, count } = Written::parse(text)?;
-    let number = |place: usize| numbers.get(place).copied().unwrap_or(0);
-    (count <= 3).then(|| Version {
-        major: number(0),
-        minor: number(1),
-        patch: number(2),
-        pre,
-        build,
-    })
+    let number = |index: usize| numbers.get(index).copied().unwrap_or(0);
+    let version = Version { major: number(0), minor: number(1), patch: number(2), pre, build };
+    (count <= 3).then_some(version)
 }
 
-/// What decides whether one version is later than another.
+/// The parts of a version that determine its order: all but the build metadata.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Precedence {
     /// Without the zeros at the end, so that `1.2` and `1.2.0.0` are equal.
@@ -29,7 +24,7 @@ pub struct Precedence {
     pre: Prerelease,
 }
 
-/// A version with any count of numbers, as modules may have.
+/// A version with any count of numbers, such as a module's `1.2.3.4`.
 #[derive(Clone, Debug)]
 struct Written {
     precedence: Precedence,
@@ -58,17 +53,17 @@ impl Written {
         Some(Written { precedence: Precedence { numbers, pre }, build, count })
     }
 
-    fn number(&self, place: usize) -> u64 {
-        self.precedence.numbers.get(place).copied().unwrap_or(0)
+    fn number(&self, index: usize) -> u64 {
+        self.precedence.numbers.get(index).copied().unwrap_or(0)
     }
 }
 
-/// Whether it is a version, and no prerelease.
+/// Whether `text` is a valid version that is not a prerelease.
 pub fn is_stable(text: &str) -> bool {
     Written::parse(text).is_some_and(|version| version.precedence.pre.is_empty())
 }
 
-/// Registries allow `rc.01`, which SemVer does not: it orders as `rc.1`.
+/// Parses a prerelease. Registries allow `rc.01`, which SemVer does not, so it is read as `rc.1`.
 fn prerelease(text: &str) -> Option<Prerelease> {
     let parts = text.split('.').map(|part| match part.trim_start_matches('0') {
         _ if !part.bytes().all(|byte| byte.is_ascii_digit()) => part,
@@ -97,7 +92,7 @@ pub fn canonical_loose(text: &str) -> Option<String> {
 
 fn respell(text: &str) -> Option<String> {
     let version = Written::parse(text)?;
-    let numbers = (0..version.count.max(3)).map(|place| version.number(place).to_string());
+    let numbers = (0..version.count.max(3)).map(|index| version.number(index).to_string());
     let suffix = text.find(['-', '+']).and_then(|start| text.get(start..)).unwrap_or_default();
     Some(numbers.collect::<Vec<_>>().join(".") + suffix)
 }
@@ -116,6 +111,7 @@ pub struct Constraint {
 
 #[derive(Clone, Debug)]
 struct Term {
+    /// One of [`OPERATORS`], or `*` for a wildcard such as `1.2.*`.
     operator: &'static str,
     bound: Written,
 }
@@ -136,7 +132,7 @@ impl Term {
     fn holds(&self, version: &Written) -> bool {
         let order = version.precedence.cmp(&self.bound.precedence);
         let same_first = |parts: usize| {
-            (0..parts).all(|place| version.number(place) == self.bound.number(place))
+            (0..parts).all(|index| version.number(index) == self.bound.number(index))
         };
         let equal = order == Ordering::Equal
             && (self.bound.build.is_empty() || self.bound.build == version.build);
@@ -156,23 +152,25 @@ impl Term {
 }
 
 impl Constraint {
-    /// Whether the version lies in the range, prerelease or not. This is what policy asks.
+    /// Whether the version lies in the range, prerelease or not. Policy rules use this test.
     pub fn covers(&self, version: &str) -> bool {
         self.terms.is_empty()
             || Written::parse(version)
                 .is_some_and(|parsed| self.terms.iter().all(|t| t.holds(&parsed)))
     }
 
-    /// Whether a resolver would choose the version: a prerelease only when one is named.
+    /// Like `covers`, but as a resolver does: a prerelease counts only if the constraint names one.
     pub fn selects(&self, version: &str) -> bool {
         let names_prerelease = self.terms.iter().any(|term| !term.bound.precedence.pre.is_empty());
         self.covers(version) && (names_prerelease || is_stable(version))
     }
 
-    /// Whether any version at all lies in the range. If one does, it is at a bound or just beside one.
+    /// Whether any version satisfies the constraint. It is enough to try 0 and, for each bound, the
+    /// bound itself, its lowest prerelease and a version just above it.
     pub fn can_be_met(&self) -> bool {
-        let beside = |bound: &Written| {
-            let (mut lowest, mut above) = (bound.clone(), bound.clone());
+        let around = |bound: &Written| {
+            let mut lowest = bound.clone();
+            let mut above = bound.clone();
             lowest.precedence.pre = prerelease("0").unwrap_or_default();
             match bound.precedence.pre.as_str() {
                 "" => above.precedence.numbers.extend([0; 8].into_iter().chain([1])),
@@ -180,12 +178,12 @@ impl Constraint {
             }
             [bound.clone(), lowest, above]
         };
-        let candidates = self.terms.iter().flat_map(|term| beside(&term.bound));
+        let candidates = self.terms.iter().flat_map(|term| around(&term.bound));
         let mut candidates = candidates.chain(Written::parse("0"));
         candidates.any(|version| self.terms.iter().all(|term| term.holds(&version)))
     }
 
-    /// The one version that this names, if it names just one.
+    /// The canonical version, if the constraint is a single `=` comparison.
     pub fn exact(&self) -> Option<String> {
         match &self.terms[..] {
             [Term { operator: "=", .. }] => respell(self.text.trim_start_matches(['=', ' '])),

@@ -24,21 +24,15 @@ pub struct Arguments {
 
 pub async fn run(arguments: &Arguments, session: Session) -> Exit {
     let config = &session.config;
-    let chosen = config
-        .contexts
-        .values()
-        .filter(|context| session.named_context.as_ref().is_none_or(|name| *name == context.name));
-    let contexts: Object = chosen
+    let is_chosen = |name: &String| session.named_context.as_ref().is_none_or(|only| only == name);
+    let contexts: Object = (config.contexts.values())
+        .filter(|context| is_chosen(&context.name))
         .map(|context| (context.name.clone(), describe_context(config, context).into()))
         .collect();
     let access = config.auth.as_ref().map_or("open".to_owned(), |auth| {
-        let tokens = auth
-            .tokens
-            .iter()
+        let tokens = (auth.tokens.iter())
             .map(|token| format!("token {} ({})", token.name, token.grant.0.join(", ")));
-        let issuers = auth
-            .oidc
-            .iter()
+        let issuers = (auth.oidc.iter())
             .map(|issuer| format!("oidc {} ({})", issuer.issuer, issuer.grant.0.join(", ")));
         tokens.chain(issuers).collect::<Vec<_>>().join("; ")
     });
@@ -48,9 +42,10 @@ pub async fn run(arguments: &Arguments, session: Session) -> Exit {
     if arguments.probe {
         let findings = probe::run(session).await?;
         described["probes"] = json!(findings);
-        match arguments.format.json {
-            true => output::json(&described),
-            false => print_findings(&findings),
+        if arguments.format.json {
+            output::json(&described);
+        } else {
+            print_findings(&findings);
         }
         return exit(findings.iter().all(|finding| finding.ok));
     }
@@ -65,28 +60,16 @@ pub async fn run(arguments: &Arguments, session: Session) -> Exit {
         output::print(format!("\ncontext {name}\n"));
         for (key, value) in context.as_object().into_iter().flatten() {
             let upstreams = value.as_array().filter(|items| items.iter().all(Value::is_object));
-            output::line(
-                format!(
-                    "  {key}: {}",
-                    if upstreams.is_some_and(|list| !list.is_empty()) {
-                        String::new()
-                    } else {
-                        plain(value)
-                    }
-                )
-                .trim_end(),
-            );
+            let has_upstreams = upstreams.is_some_and(|list| !list.is_empty());
+            let shown = if has_upstreams { String::new() } else { plain(value) };
+            output::line(format!("  {key}: {shown}").trim_end());
             for (position, upstream) in upstreams.into_iter().flatten().enumerate() {
                 let settings =
                     upstream.as_object().into_iter().flatten().filter(|(key, _)| *key != "url");
                 let settings: Vec<String> =
                     settings.map(|(key, value)| format!("{key}: {}", plain(value))).collect();
-                output::line(format!(
-                    "    {}. {}  ({})",
-                    position + 1,
-                    plain(&upstream["url"]),
-                    settings.join("; ")
-                ));
+                let url = plain(&upstream["url"]);
+                output::line(format!("    {}. {url}  ({})", position + 1, settings.join("; ")));
             }
         }
     }
@@ -103,6 +86,7 @@ fn print_findings(findings: &[Finding]) {
     });
 }
 
+/// Formats a JSON value for people: no quotes, and lists joined by commas.
 fn plain(value: &Value) -> String {
     match value {
         Value::String(text) => text.clone(),
@@ -116,14 +100,11 @@ fn references(list: &[Reference]) -> Value {
     list.iter().map(ToString::to_string).collect()
 }
 
-/// Leaves out what is not set.
+/// Builds a JSON object, without the fields that are null, false or an empty list.
 fn object<const N: usize>(fields: [(&str, Value); N]) -> Object {
     let is_set = |value: &Value| !value.is_null() && *value != json!([]) && *value != json!(false);
-    fields
-        .into_iter()
-        .filter(|(_, value)| is_set(value))
-        .map(|(key, value)| (key.to_owned(), value))
-        .collect()
+    let set = fields.into_iter().filter(|(_, value)| is_set(value));
+    set.map(|(key, value)| (key.to_owned(), value)).collect()
 }
 
 fn describe_context(config: &Config, context: &Context) -> Object {
@@ -136,9 +117,7 @@ fn describe_context(config: &Config, context: &Context) -> Object {
     ]);
     described.extend(policy.allow.as_ref().map(|allow| ("allow".to_owned(), references(allow))));
     for ecosystem in config.ecosystems() {
-        let upstreams = context
-            .upstreams(ecosystem.name)
-            .iter()
+        let upstreams = (context.upstreams(ecosystem.name).iter())
             .map(|upstream| Value::from(describe_upstream(ecosystem, upstream)));
         described.insert(ecosystem.name.to_owned(), upstreams.collect());
     }
@@ -148,18 +127,15 @@ fn describe_context(config: &Config, context: &Context) -> Object {
 fn describe_upstream(ecosystem: &EcosystemSettings, upstream: &Upstream) -> Object {
     let globs = |hosts: &HostGlobs| hosts.0.iter().map(ToString::to_string).collect();
     let rule = |rule| if rule == Signatures::Required { "required" } else { "if_present" };
+    let auth = upstream.credential.as_ref().map(|credential| format!("{} ***", credential.kind()));
+    let ssh_key = upstream.ssh.iter().flatten().next().map(|ssh| ssh.key.display().to_string());
     object([
         ("url", upstream.url.to_string().trim_end_matches('/').into()),
         ("name", json!(upstream.name)),
         ("parent", json!(upstream.role == Role::Parent)),
         ("protocol", json!((upstream.role == Role::NetworkMirror).then_some("network_mirror"))),
         ("serves", json!(ecosystem.upstream_keys.contains(&"serves").then_some(&upstream.serves))),
-        (
-            "auth",
-            json!(
-                upstream.credential.as_ref().map(|credential| format!("{} ***", credential.kind()))
-            ),
-        ),
+        ("auth", json!(auth)),
         ("auth_hosts", globs(&upstream.auth_hosts)),
         (
             "download_hosts",
@@ -173,9 +149,6 @@ fn describe_upstream(ecosystem: &EcosystemSettings, upstream: &Upstream) -> Obje
         ("signatures", json!(upstream.signatures.map(rule))),
         ("trusted_keys", json!(upstream.trusted_keys)),
         ("publish", json!(upstream.publish)),
-        (
-            "ssh",
-            json!(upstream.ssh.iter().flatten().next().map(|ssh| ssh.key.display().to_string())),
-        ),
+        ("ssh", json!(ssh_key)),
     ])
 }

@@ -5,7 +5,7 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use url::Url;
 
-use super::other_mirror::{self, Answer};
+use super::other_mirror::{self, Reply};
 use super::output;
 use super::serve::local_url;
 use super::session::{Exit, Failure, Session, exit};
@@ -47,17 +47,16 @@ fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
 }
 
 pub async fn run(Arguments { client, mut url, token_name }: Arguments, session: Session) -> Exit {
-    let (context, config) = (session.context(), &session.config);
+    let context = session.context();
+    let config = &session.config;
     let named = token_name.map(|name| token_named(config, &name, &context)).transpose()?;
     let token = url.as_mut().and_then(take_token).or(named);
     let http = config.listen.http.map(|address| local_url("http", address));
     let https = config.listen.https.map(|address| local_url("https", address));
     let listener =
         if client.if_not_https.is_some() { https.clone().or(http) } else { http.or(https.clone()) };
-    let given = url
-        .as_ref()
-        .or(config.public_url.as_ref())
-        .map(|url| url.as_str().trim_end_matches('/').to_owned());
+    let given = url.as_ref().or(config.public_url.as_ref());
+    let given = given.map(|url| url.as_str().trim_end_matches('/').to_owned());
     let mut base = given.or(listener).unwrap_or_default();
 
     let mut advice = String::new();
@@ -68,6 +67,7 @@ pub async fn run(Arguments { client, mut url, token_name }: Arguments, session: 
             ca.display()
         );
     }
+    // A context is selected by one of its `hosts`, or else by `/c/NAME` in the URL.
     let own_hosts =
         config.contexts.get(&context).map(|context| context.hosts.as_slice()).unwrap_or_default();
     let is_own_host = Url::parse(&base)
@@ -86,31 +86,31 @@ pub async fn run(Arguments { client, mut url, token_name }: Arguments, session: 
     let scratch = tempfile::tempdir().map_err(|cause| {
         crate::base::error::Error::store(format!("cannot make a temporary folder: {cause}"))
     })?;
-    let is_own = url.is_none() || url == config.public_url;
-    let answer = match is_own || config.offline {
-        true => None,
-        false => {
-            Some(Box::pin(other_mirror::ask(config, &base, token.as_ref(), scratch.path())).await?)
-        }
+    // If `--url` names another mirror, that mirror knows its hosts better than this configuration.
+    let is_this_mirror = url.is_none() || url == config.public_url;
+    let reply = if is_this_mirror || config.offline {
+        None
+    } else {
+        Some(Box::pin(other_mirror::ask(config, &base, token.as_ref(), scratch.path())).await?)
     };
-    let ((mirror, lookup), needs_token, contexts) = match answer {
-        Some(Answer::Known { child, needs_token, contexts }) => (child, needs_token, contexts),
+    let ((mirror, lookup), needs_token, contexts) = match reply {
+        Some(Reply::Reached { child, needs_token, contexts }) => (child, needs_token, contexts),
         unknown => {
-            let is_refused = matches!(unknown, Some(Answer::NeedsToken));
+            let is_refused = matches!(unknown, Some(Reply::NeedsToken));
             let instead = "this is printed from the local configuration, whose hosts may differ";
             match unknown {
-                Some(Answer::Unreachable(error)) => {
+                Some(Reply::Unreachable(error)) => {
                     output::note(format!("warning: cannot ask {base}: {error}; {instead}"))
                 }
-                // A configuration with `auth` is the mirror's own.
-                Some(Answer::NeedsToken) if config.auth.is_none() => output::note(format!(
+                // A local configuration that has `auth` is taken to be that mirror's own.
+                Some(Reply::NeedsToken) if config.auth.is_none() => output::note(format!(
                     "warning: {base} needs a token, so {instead}; to ask the mirror, give --url as https://:TOKEN@HOST"
                 )),
                 _ => {}
             }
             let needs_token = is_refused || token.is_some() || config.auth.is_some();
             let contexts = Contexts::seen_from(config, &context, None);
-            (open_own(session.config, context, scratch.path()).await?, needs_token, contexts)
+            (open_local(session.config, context, scratch.path()).await?, needs_token, contexts)
         }
     };
     let to = Destination {
@@ -122,15 +122,14 @@ pub async fn run(Arguments { client, mut url, token_name }: Arguments, session: 
         other_contexts: &contexts.others,
     };
     let snippet = (client.snippet)(to).await;
-    output::print(
-        advice + &token.map_or(snippet.clone(), |token| filled(&snippet, client, &token)),
-    );
+    let filled = token.map(|token| fill_in_token(&snippet, client, &token));
+    output::print(advice + &filled.unwrap_or(snippet));
     exit(true)
 }
 
-/// This may run on a laptop, with the configuration of a server whose store is out of reach. So a
-/// temporary store is used, unless the configured one is a local folder that exists.
-async fn open_own(
+/// Opens a mirror from the local configuration, which may be that of a server whose store is out of
+/// reach. So a temporary store is used, unless the configured store is a folder that exists.
+async fn open_local(
     mut config: Config,
     context: String,
     scratch: &Path,
@@ -143,7 +142,7 @@ async fn open_own(
     Session { config, named_context }.open().await
 }
 
-/// Takes the token out of a URL.
+/// Removes the token from `https://:TOKEN@HOST`, and returns it.
 fn take_token(url: &mut Url) -> Option<Secret> {
     let token = percent_encoding::percent_decode_str(url.password()?).decode_utf8_lossy();
     let token = Secret::new(token);
@@ -158,9 +157,10 @@ fn token_named(config: &Config, name: &str, context: &str) -> Result<Secret, Fai
     })
 }
 
-fn filled(snippet: &str, client: &ClientSetup, token: &Secret) -> String {
-    let has_client = |one: &&&Ecosystem| one.clients.iter().any(|own| own.name == client.name);
-    let ecosystem = ecosystems::ALL.iter().find(has_client).map_or("", |one| one.settings.name);
+/// Replaces the placeholders. A token in a URL's path is narrowed to the client's ecosystem.
+fn fill_in_token(snippet: &str, client: &ClientSetup, token: &Secret) -> String {
+    let has_client = |of: &&&Ecosystem| of.clients.iter().any(|known| known.name == client.name);
+    let ecosystem = ecosystems::ALL.iter().find(has_client).map_or("", |found| found.settings.name);
     let narrowed = path_token::prefix(path_token::narrowed(token, ecosystem).reveal());
     snippet
         .replace(&path_token::prefix(TOKEN_PLACEHOLDER), &narrowed)

@@ -70,6 +70,7 @@ async fn list_missing(mirror: &Mirror, lookup: &Lookup, command: Vec<OsString>) 
     let options = Options { mode: Mode::Survey, platforms, default_host: None };
     let plan = plan(mirror, lookup, options, &[Target::Command(command)]).await;
     for subject in plan.failures.iter().filter_map(|failure| failure.not_held.as_deref()) {
+        // `name@1.0` from the plan replaces a bare `name` from a refusal.
         missing.retain(|vaguer| {
             !subject.strip_prefix(vaguer.as_str()).is_some_and(|rest| rest.starts_with(['@', ' ']))
         });

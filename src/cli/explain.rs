@@ -40,7 +40,7 @@ pub struct Arguments {
     format: Format,
 }
 
-/// Checks all that a download would, short of the archive's own bytes.
+/// Checks everything that a download would check, except the archive's bytes.
 async fn servable(mirror: &Arc<Mirror>, lookup: &Lookup, file: Artifact) -> Result<Artifact> {
     let described = mirror.artifacts.describe(lookup, &file).await?;
     match described.pin {
@@ -57,9 +57,9 @@ async fn servable(mirror: &Arc<Mirror>, lookup: &Lookup, file: Artifact) -> Resu
     }
 }
 
-/// What a reference comes to.
-struct Finding {
-    /// Why each version that it covers is held back.
+/// How a reference resolves.
+struct Explanation {
+    /// Why policy withholds each of the versions that the reference covers.
     withheld: Vec<String>,
     steps: Vec<Step>,
     resolved: Result<Resolved>,
@@ -77,7 +77,7 @@ async fn of_release(
     name: &Name,
     reference: &Reference,
     platform: Option<String>,
-) -> Result<Finding> {
+) -> Result<Explanation> {
     let kind = packages(reference.kind)?;
     let withheld =
         mirror.registry.releases(lookup, name).await.map(|list| list.withheld).unwrap_or_default();
@@ -102,40 +102,49 @@ async fn of_release(
         upstream: file.package.upstream.name.clone(),
         version: file.version,
     });
-    Ok(Finding { withheld: withheld.map(|(_, why)| why.to_string()).collect(), steps, resolved })
+    let withheld = withheld.map(|(_, why)| why.to_string()).collect();
+    Ok(Explanation { withheld, steps, resolved })
 }
 
-async fn of_repository(mirror: &Mirror, lookup: &Lookup, reference: &Reference) -> Result<Finding> {
-    let (asked, meant) = (repository_of(reference)?, reference.revisions.as_deref());
-    let outlook =
-        mirror.repositories.look_ahead(lookup, &asked, meant.map(Revisions::as_str)).await;
+async fn of_repository(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    reference: &Reference,
+) -> Result<Explanation> {
+    let asked = repository_of(reference)?;
+    let refs = reference.revisions.as_deref();
+    let outlook = mirror.repositories.look_ahead(lookup, &asked, refs.map(Revisions::as_str)).await;
     let withheld = outlook.iter().flat_map(|outlook| &outlook.withheld);
     let withheld =
-        withheld.filter(|(name, id, _)| meant.is_none_or(|meant| meant.covers(name, &[id])));
+        withheld.filter(|(name, id, _)| refs.is_none_or(|refs| refs.covers(name, &[id])));
     let withheld = withheld.map(|(_, _, why)| why.to_string()).collect();
     let resolved = outlook.and_then(|outlook| outlook.choice).map(|(version, upstream)| Resolved {
         subject: format!("{}@{version}", asked.name),
         version,
         upstream,
     });
-    Ok(Finding { withheld, steps: lookup.trace.steps(), resolved })
+    Ok(Explanation { withheld, steps: lookup.trace.steps(), resolved })
 }
 
 pub async fn run(Arguments { reference, platform, format }: Arguments, session: Session) -> Exit {
-    let name = match reference.kind.is_repository() {
-        true => repository_of(&reference).map(|asked| asked.name),
-        false => name_of(packages(reference.kind)?, &reference),
+    let name = if reference.kind.is_repository() {
+        repository_of(&reference).map(|asked| asked.name)
+    } else {
+        name_of(packages(reference.kind)?, &reference)
     };
     let name = name.map_err(|error| Failure::Usage(error.to_string()))?;
     let (mirror, lookup) = &session.open_existing().await?;
     let (lookup, warnings) =
         &as_user(mirror, lookup, &[Target::Reference(reference.clone())]).await;
     warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
-    let Finding { withheld, mut steps, resolved } = match reference.kind.is_repository() {
-        true => Box::pin(of_repository(mirror, lookup, &reference)).await?,
-        false => Box::pin(of_release(mirror, lookup, &name, &reference, platform)).await?,
+    let Explanation { withheld, mut steps, resolved } = if reference.kind.is_repository() {
+        Box::pin(of_repository(mirror, lookup, &reference)).await?
+    } else {
+        Box::pin(of_release(mirror, lookup, &name, &reference, platform)).await?
     };
-    for upstream in lookup.context.upstreams(name.kind.ecosystem()) {
+    // Upstreams that the lookup did not reach get a row too, and rows follow the hierarchy.
+    let hierarchy = lookup.context.upstreams(name.kind.ecosystem());
+    for upstream in hierarchy {
         if steps.iter().all(|step| step.upstream != upstream.name) {
             let answer = if name.at(upstream).is_empty() {
                 format!("does not serve {}", name.scope())
@@ -145,21 +154,15 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
             steps.push(Step { upstream: upstream.name.clone(), answer, checked: None });
         }
     }
-    let position = |step: &Step| {
-        lookup
-            .context
-            .upstreams(name.kind.ecosystem())
-            .iter()
-            .position(|upstream| upstream.name == step.upstream)
-    };
-    steps.sort_by_key(position);
+    steps.sort_by_key(|step| hierarchy.iter().position(|upstream| upstream.name == step.upstream));
     let age = |step: &Step| {
         step.checked
             .filter(|checked| *checked != Default::default())
             .map(|checked| lookup.now().since(checked))
     };
     let mut any_version = reference.clone();
-    (any_version.versions, any_version.scope) = (Constraint::default(), name.scope.clone());
+    any_version.versions = Constraint::default();
+    any_version.scope = name.scope.clone();
     let pins = ls::select(mirror, lookup, Some(vec![any_version]), true).await?;
     let alarms = mirror.artifacts.alarms().standing(lookup.now()).await.into_iter();
     let rereleases: Vec<String> =
@@ -192,11 +195,8 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
         }));
         return exit(resolved.is_ok());
     }
-    output::print(format!(
-        "{reference} in the context {}{}\n\n",
-        lookup.context.name,
-        if mirror.config.offline { ", offline" } else { "" }
-    ));
+    let offline = if mirror.config.offline { ", offline" } else { "" };
+    output::print(format!("{reference} in the context {}{offline}\n\n", lookup.context.name));
     output::table(
         ["UPSTREAM", "AGE", "ANSWER"],
         steps.iter().map(|step| {
@@ -205,10 +205,9 @@ pub async fn run(Arguments { reference, platform, format }: Arguments, session: 
     );
     output::print("\n");
     output::line(format!("Policy: {policy}"));
-    withheld
-        .iter()
-        .filter(|reason| **reason != policy)
-        .for_each(|reason| output::line(format!("  {reason}")));
+    for reason in withheld.iter().filter(|reason| **reason != policy) {
+        output::line(format!("  {reason}"));
+    }
     rereleases.iter().for_each(|reason| output::line(format!("Re-release: {reason}")));
     if held.is_empty() {
         output::line("Held: nothing");

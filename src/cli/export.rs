@@ -77,7 +77,8 @@ pub async fn run(
             "warning: the bundle is a plain tar despite `.{ending}`; only `.gz` compresses it"
         ));
     }
-    (session.config.offline, session.config.client_platforms) = (true, targets.platforms.clone());
+    session.config.offline = true;
+    session.config.client_platforms = targets.platforms.clone();
     let in_context = session.named_context.is_some();
     let (mirror, lookup) = &session.open_existing().await?;
     let mut elsewhere = Elsewhere::default();
@@ -87,25 +88,21 @@ pub async fn run(
     let Selection { names, warnings, failures, not_mirrored, assumed } =
         select(mirror, lookup, &targets, in_context).await?;
     note_assumptions(&assumed);
-    let mut summary = match failures.is_empty() {
-        true if to_stdout => bundle::export(mirror, names, elsewhere, std::io::stdout()).await?.0,
-        true => to_file(mirror, names, elsewhere, path.clone()).await?,
-        false => Summary { failures, ..Summary::default() },
+    let mut summary = if !failures.is_empty() {
+        Summary { failures, ..Summary::default() }
+    } else if to_stdout {
+        bundle::export(mirror, names, elsewhere, std::io::stdout()).await?.0
+    } else {
+        to_file(mirror, names, elsewhere, path.clone()).await?
     };
     summary.warnings.extend(warnings);
-    let outcome = match summary.failures.is_empty() {
-        true => format!(
-            "Exported {} ({}) to {}{}",
-            count(summary.files, "file"),
-            output::size(summary.bytes),
-            path.display(),
-            if without.is_empty() {
-                String::new()
-            } else {
-                format!(", without {} that the other side has", summary.already_held)
-            }
-        ),
-        false => "Wrote no bundle, since it would be incomplete".to_owned(),
+    let outcome = if summary.failures.is_empty() {
+        let files = count(summary.files, "file");
+        let omitted = format!(", without {} that the other side has", summary.already_held);
+        let omitted = if without.is_empty() { "" } else { &omitted };
+        format!("Exported {files} ({}) to {}{omitted}", output::size(summary.bytes), path.display())
+    } else {
+        "Wrote no bundle, since it would be incomplete".to_owned()
     };
     let headline = format!("{outcome}{}.", count_not_mirrored(";", &not_mirrored));
     let json = Exported { summary: &summary, not_mirrored: &not_mirrored, assumed: &assumed };
@@ -126,18 +123,19 @@ pub fn report(
     json: &impl Serialize,
     headline: &str,
     format: &Format,
-    say: fn(String),
+    print_line: fn(String),
 ) -> Exit {
     summary.warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
     summary.failures.iter().for_each(|failure| output::note(format!("error: {failure}")));
     if format.json {
         output::json(json)
     } else {
-        say(headline.to_owned())
+        print_line(headline.to_owned())
     }
     exit(summary.failures.is_empty())
 }
 
+/// The pins to export, and what the user should be told about them.
 #[derive(Default)]
 struct Selection {
     names: Vec<PinName>,
@@ -148,8 +146,8 @@ struct Selection {
 }
 
 impl Selection {
-    /// The pins for these platforms, or none if every one's file has been evicted.
-    async fn narrow(
+    /// Keeps the pins for `platforms`, or returns none if all of their files have been evicted.
+    async fn for_platforms(
         &mut self,
         mirror: &Arc<Mirror>,
         pins: Vec<PinName>,
@@ -162,12 +160,10 @@ impl Selection {
         let label = |name| inventory::label(&mirror.config, name);
         let covered: HashSet<String> = wanted.iter().map(label).collect();
         for release in others.iter().map(label).filter(|release| !covered.contains(release)) {
-            self.warnings.insert(format!(
-                "left out {release}: it is not held for {}",
-                platforms.join(" or ")
-            ));
+            let platforms = platforms.join(" or ");
+            self.warnings.insert(format!("left out {release}: it is not held for {platforms}"));
         }
-        // A repository's refs have no file of their own, and the bundle names one that is evicted.
+        // Refs have no file to check here. The bundle's writer reports an evicted repository.
         if wanted.iter().any(repositories::is_ref) {
             return Ok(wanted);
         }
@@ -182,7 +178,7 @@ impl Selection {
     }
 }
 
-/// A repository has all its tags, but only those that `prefetch` named have their dependencies held.
+/// The matched refs that `prefetch` named. Other tags are held too, but not their dependencies.
 async fn prefetched_refs(mirror: &Mirror, matched: &[PinName]) -> Result<Vec<Reference>> {
     let mut references = Vec::new();
     for repository in repositories::of(matched) {
@@ -196,19 +192,21 @@ async fn prefetched_refs(mirror: &Mirror, matched: &[PinName]) -> Result<Vec<Ref
     Ok(references)
 }
 
-/// A reference takes every held version that it matches; then come the dependencies of each.
+/// Selects every held version that a reference matches, and the dependencies of every target.
 async fn select(
     mirror: &Arc<Mirror>,
     lookup: &Lookup,
     targets: &Targets,
     in_context: bool,
 ) -> Result<Selection, Failure> {
-    let (parsed, mut selection, mut to_plan) = (targets.parse()?, Selection::default(), Vec::new());
-    // What is personal has dependencies too. The plan gives any warnings about the user's set-up.
+    let parsed = targets.parse()?;
+    let mut selection = Selection::default();
+    let mut to_plan = Vec::new();
+    // Personal packages have dependencies too. The plan repeats the warnings that are dropped here.
     let (lookup, _) = &as_user(mirror, lookup, &parsed).await;
     if parsed.is_empty() {
         let all = ls::select(mirror, lookup, None, in_context).await?;
-        selection.names = selection.narrow(mirror, all, &targets.platforms).await?;
+        selection.names = selection.for_platforms(mirror, all, &targets.platforms).await?;
     }
     for target in parsed {
         let Target::Reference(reference) = target else {
@@ -216,11 +214,10 @@ async fn select(
             continue;
         };
         let matched = ls::select(mirror, lookup, Some(vec![reference.clone()]), in_context).await?;
-        let matched = selection.narrow(mirror, matched, &targets.platforms).await?;
+        let matched = selection.for_platforms(mirror, matched, &targets.platforms).await?;
         if matched.is_empty() {
-            selection
-                .failures
-                .push(format!("{reference}: nothing that is held matches; prefetch it first"));
+            let failure = format!("{reference}: nothing that is held matches; prefetch it first");
+            selection.failures.push(failure);
         }
         // Dependencies are followed only for the releases that this context would serve from the
         // upstream that they were pinned from.
@@ -252,7 +249,8 @@ async fn select(
         let sources = count(plan.not_mirrored.len(), "source");
         selection.failures.push(format!("{sources} cannot be mirrored, which --strict forbids"));
     }
-    (selection.not_mirrored, selection.assumed) = (plan.not_mirrored, plan.assumed);
+    selection.not_mirrored = plan.not_mirrored;
+    selection.assumed = plan.assumed;
     if selection.names.is_empty() && selection.failures.is_empty() {
         let place = &mirror.config.store.place;
         selection.failures.push(format!("there is nothing to export from the store at {place}"));
@@ -260,11 +258,13 @@ async fn select(
     Ok(selection)
 }
 
+/// Writes the bundle to `out`, compressed if `path` ends in `.gz` or `.tgz`.
 async fn write<W: Write + Send + 'static>(
     mirror: &Arc<Mirror>,
     names: Vec<PinName>,
     elsewhere: Elsewhere,
-    (path, out): (&Path, W),
+    path: &Path,
+    out: W,
 ) -> Result<(Summary, W)> {
     let ending = path.extension().unwrap_or_default();
     if !["gz", "tgz"].iter().any(|compressed| ending.eq_ignore_ascii_case(compressed)) {
@@ -276,7 +276,7 @@ async fn write<W: Write + Send + 'static>(
     blocking(move || Ok((summary, out.finish().map_err(|cause| cannot_write(&cause))?))).await
 }
 
-/// The file appears whole or not at all, and a failure leaves an older one as it was.
+/// Writes the bundle atomically, so that a failure leaves any older file at `path` intact.
 async fn to_file(
     mirror: &Arc<Mirror>,
     names: Vec<PinName>,
@@ -285,11 +285,9 @@ async fn to_file(
 ) -> Result<Summary> {
     // A device or a pipe, such as /dev/stdout, must be written to, not replaced.
     if path.metadata().is_ok_and(|existing| !existing.is_file()) {
-        let device = std::fs::File::options()
-            .write(true)
-            .open(&path)
-            .map_err(|cause| cannot_write(&cause).about(path.display()))?;
-        return Ok(write(mirror, names, elsewhere, (&path, device)).await?.0);
+        let device = std::fs::File::options().write(true).open(&path);
+        let device = device.map_err(|cause| cannot_write(&cause).about(path.display()))?;
+        return Ok(write(mirror, names, elsewhere, &path, device).await?.0);
     }
     let folder =
         path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
@@ -299,7 +297,7 @@ async fn to_file(
         .permissions(std::fs::Permissions::from_mode(0o644))
         .tempfile_in(folder);
     let staged = staged.map_err(|cause| cannot_write(&cause))?;
-    let (summary, staged) = write(mirror, names, elsewhere, (&path, staged)).await?;
+    let (summary, staged) = write(mirror, names, elsewhere, &path, staged).await?;
     blocking(move || {
         staged.as_file().sync_all().map_err(|cause| cannot_write(&cause))?;
         staged.persist(&path).map(|_| summary).map_err(|cause| cannot_write(&cause))

@@ -6,8 +6,7 @@ use serde_json::json;
 use super::output::{self, Format};
 use super::session::{Exit, Session, exit};
 use crate::base::text::count;
-use crate::maintenance::{self};
-use crate::maintenance::{inventory, upkeep};
+use crate::maintenance::{self, inventory, upkeep};
 
 /// Bring the store down to `store.max_size`, and sweep what crashes left behind
 #[derive(Args)]
@@ -28,14 +27,12 @@ pub async fn run(Arguments { dry_run, format }: Arguments, session: Session) -> 
     let (mirror, _) = &session.open_existing().await?;
     let store = &mirror.store;
     let cap = store.max_size().filter(|_| !mirror.config.offline);
-    let partial = store
-        .sweep(dry_run)
-        .await?
-        .into_iter()
-        .map(|(path, size)| (path.display().to_string(), size));
+    let partial = store.sweep(dry_run).await?.into_iter();
+    let partial = partial.map(|(path, size)| (path.display().to_string(), size));
     let orphans = maintenance::gc::remove_orphans(mirror, dry_run).await?;
     let mut leftovers: Vec<(String, u64)> =
         partial.chain(orphans.iter().map(|orphan| (orphan.key.to_string(), orphan.size))).collect();
+    // A dry run removes nothing, so each step is told what the earlier steps would have removed.
     let mut eviction = store.evict(cap, dry_run.then_some(&orphans[..])).await?;
     if !dry_run {
         store.trim_tier().await?;

@@ -34,9 +34,9 @@ pub struct Arguments {
 
 pub async fn run(Arguments { path, dry_run, format }: Arguments, session: Session) -> Exit {
     if dry_run {
-        return rehearse(&path, &format, session).await;
+        return run_dry(&path, &format, session).await;
     }
-    // A mistyped path must not leave a new store behind.
+    // The bundle is opened first, so that a mistyped path does not leave a new store behind.
     let bundle = (path == Path::new("-") || !path.is_dir()).then(|| open(&path)).transpose()?;
     let (mirror, lookup) = &session.open().await?;
     let imported = match bundle {
@@ -62,36 +62,35 @@ fn headline(verb: &str, summary: &Summary) -> String {
         0 => String::new(),
         failures => format!(", {failures} left out"),
     };
-    let (files, size) = (count(summary.files, "file"), output::size(summary.bytes));
+    let files = count(summary.files, "file");
+    let size = output::size(summary.bytes);
     format!("{verb} {files} ({size}); {} already held{left_out}.", summary.already_held)
 }
 
 #[derive(Serialize)]
-struct Rehearsal<'a> {
+struct DryRunReport<'a> {
     #[serde(flatten)]
     summary: &'a Summary,
     dry_run: bool,
     contents: &'a [Listed],
 }
 
-async fn rehearse(path: &Path, format: &Format, mut session: Session) -> Exit {
+async fn run_dry(path: &Path, format: &Format, mut session: Session) -> Exit {
     if path.is_dir() {
         return Err(Failure::Usage("--dry-run takes a bundle, not a folder".to_owned()));
     }
     session.config.store.may_create = false;
     let (mirror, _) = &session.open().await?;
-    let rehearsed = bundle::rehearse_import(mirror, open(path)?).await;
-    let (summary, contents) = &rehearsed.map_err(|error| error.about(path.display()))?;
+    let checked = bundle::rehearse_import(mirror, open(path)?).await;
+    let (summary, contents) = &checked.map_err(|error| error.about(path.display()))?;
     if !format.json {
-        let row = |one: &Listed| {
-            let size = one.size.map(output::size).unwrap_or_default();
-            [&one.reference, &one.platform, &one.state, &size, &one.upstream].map(String::clone)
+        let row = |it: &Listed| {
+            let size = it.size.map(output::size).unwrap_or_default();
+            [&it.reference, &it.platform, &it.state, &size, &it.upstream].map(String::clone)
         };
-        output::table(
-            ["RELEASE", "PLATFORM", "STATE", "SIZE", "UPSTREAM"],
-            contents.iter().map(row),
-        );
+        let headings = ["RELEASE", "PLATFORM", "STATE", "SIZE", "UPSTREAM"];
+        output::table(headings, contents.iter().map(row));
     }
-    let json = Rehearsal { summary, dry_run: true, contents };
+    let json = DryRunReport { summary, dry_run: true, contents };
     export::report(summary, &json, &headline("Would import", summary), format, output::line)
 }

@@ -27,7 +27,8 @@ pub struct Arguments {
     format: Format,
 }
 
-/// The pins that any of `references` names, or all; with `in_context`, of its upstreams only.
+/// The pins that match any of `references`, or all pins for `None`. With `in_context`, only pins
+/// from the upstreams of the lookup's context count.
 pub async fn select(
     mirror: &Arc<Mirror>,
     lookup: &Lookup,
@@ -47,7 +48,7 @@ pub async fn select(
         is_visible(name) && references.as_ref().is_none_or(is_named)
     };
     let mut names = [inventory::search(mirror, keep).await?, refs].concat();
-    // The sort is stable, so each repository's refs come to follow its packs.
+    // The sort is stable, so each repository's refs stay after its packs.
     names.sort_by(|a, b| (a.kind, &a.package, &a.upstream).cmp(&(b.kind, &b.package, &b.upstream)));
     Ok(names)
 }
@@ -55,8 +56,8 @@ pub async fn select(
 pub fn print_items(items: &[Item]) {
     let row = |item: &Item| {
         let signer = item.key_id().unwrap_or(item.in_place_of_signer());
-        let (size, digest) =
-            (item.size.map(output::size), item.sha256.map(|digest| format!("{digest:.12}")));
+        let size = item.size.map(output::size);
+        let digest = item.sha256.map(|digest| format!("{digest:.12}"));
         let digest = digest.or(item.commit.as_ref().map(|commit| format!("git:{commit:.8}")));
         [
             &item.reference,
@@ -73,17 +74,15 @@ pub fn print_items(items: &[Item]) {
         ["RELEASE", "PLATFORM", "STATE", "SIZE", "SHA-256", "SIGNER", "UPSTREAM"],
         items.iter().map(row),
     );
-    items
-        .iter()
-        .filter_map(|item| item.problem.as_ref())
-        .for_each(|problem| output::note(format!("warning: {problem}")));
+    for problem in items.iter().filter_map(|item| item.problem.as_ref()) {
+        output::note(format!("warning: {problem}"));
+    }
 }
 
 pub async fn run(Arguments { reference, format }: Arguments, session: Session) -> Exit {
-    let (in_context, nothing) = (
-        session.named_context.is_some(),
-        if reference.is_some() { "Nothing that is held matches." } else { "Nothing is held." },
-    );
+    let in_context = session.named_context.is_some();
+    let nothing =
+        if reference.is_some() { "Nothing that is held matches." } else { "Nothing is held." };
     let (mirror, lookup) = &session.open_existing().await?;
     let names =
         select(mirror, lookup, reference.map(|reference| vec![reference]), in_context).await?;
@@ -94,10 +93,9 @@ pub async fn run(Arguments { reference, format }: Arguments, session: Session) -
         output::line(nothing);
     } else {
         print_items(&items);
-        let present = items
-            .iter()
-            .filter(|item| item.state != "evicted")
-            .filter_map(|item| item.sha256.zip(item.size));
+        let present = items.iter().filter(|item| item.state != "evicted");
+        let present = present.filter_map(|item| item.sha256.zip(item.size));
+        // Pins with the same digest share a file, whose size counts once.
         let size = output::size(present.clone().collect::<HashMap<_, _>>().values().sum());
         output::line(format!("{} held, {size}", count(present.count(), "file")));
     }

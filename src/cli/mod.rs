@@ -113,8 +113,8 @@ enum Command {
 
 /// Runs the `plugmirror` command with this process's arguments.
 pub fn run() -> ExitCode {
-    if let Some(failure) = shim::run() {
-        return failure;
+    if let Some(code) = shim::run() {
+        return code;
     }
     let (code, message) = match dispatch(CommandLine::parse()) {
         Ok(code) => return code,
@@ -126,7 +126,7 @@ pub fn run() -> ExitCode {
 }
 
 fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
-    let usual_level = match &command {
+    let default_log_level = match &command {
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut CommandLine::command(), "plugmirror", &mut script);
@@ -141,7 +141,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
             return exit(true);
         }
         Command::Serve(_) => "info",
-        // Clients hide the mirror's error bodies, so its warnings are the only explanation.
+        // Clients hide the bodies of error responses, so only the log explains a failure.
         Command::Exec(_) | Command::ClientConfig(_) => "warn",
         // The other commands report every failure themselves, so logs would only repeat it.
         _ => "off",
@@ -158,19 +158,14 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         listen: serving.map(serve::Arguments::listen).unwrap_or_default(),
         shutdown_timeout: serving.and_then(|arguments| arguments.shutdown_timeout),
     })?;
-    // The context of another mirror need not be in this configuration.
-    let is_elsewhere =
-        matches!(&command, Command::ClientConfig(arguments) if arguments.url.is_some());
-    common
-        .context
-        .as_deref()
-        .filter(|_| !is_elsewhere)
-        .map(|name| config.context(name))
-        .transpose()
-        .map_err(Failure::Usage)?;
+    // With `client-config --url`, the context is another mirror's, and need not be configured here.
+    let is_remote = matches!(&command, Command::ClientConfig(arguments) if arguments.url.is_some());
+    if let Some(name) = common.context.as_deref().filter(|_| !is_remote) {
+        config.context(name).map_err(Failure::Usage)?;
+    }
     let configured_level =
         config.log.level.as_deref().filter(|_| matches!(command, Command::Serve(_)));
-    let level = common.log_level.as_deref().or(configured_level).unwrap_or(usual_level);
+    let level = common.log_level.as_deref().or(configured_level).unwrap_or(default_log_level);
     let logs_json = common.log_format.map_or(config.log.json, |format| format == "json");
     let _logs = logs::init(logs_json, level, serving.is_none());
 
@@ -212,7 +207,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
             Command::Completions { .. } | Command::Man { .. } => exit(true),
         }
     });
-    // All that matters has been awaited; a DNS lookup may still hang in the background.
+    // All real work has been awaited, but a DNS lookup may still hang in the background.
     runtime.shutdown_timeout(Duration::from_millis(200));
     ended
 }

@@ -1,4 +1,4 @@
-//! Asks a running mirror how its clients are to be set up.
+//! For `client-config --url`: asks a running mirror what its clients need to know.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,9 +22,9 @@ use crate::upstream::{Access, Request};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
 
-pub enum Answer {
-    /// A child of that mirror, which learns its hosts as any child does.
-    Known {
+pub enum Reply {
+    Reached {
+        /// A temporary mirror that has the remote mirror as its parent, and so learns its hosts.
         child: (Arc<Mirror>, Lookup),
         needs_token: bool,
         contexts: Contexts,
@@ -33,36 +33,37 @@ pub enum Answer {
     Unreachable(Error),
 }
 
-/// `base` is the URL of one context. It is an error if the mirror refuses `token`, or has no such context.
+/// `base` is the URL of a context. Fails if the mirror refuses `token`, or has no such context.
 pub async fn ask(
-    own: &Config,
+    local: &Config,
     base: &str,
     token: Option<&Secret>,
     scratch: &std::path::Path,
-) -> Result<Answer, Failure> {
+) -> Result<Reply, Failure> {
     let mut url = Url::parse(base).map_err(|cause| Failure::Usage(format!("{base}: {cause}")))?;
     let encoded =
         token.map(|token| utf8_percent_encode(token.reveal(), NON_ALPHANUMERIC).to_string());
     url.set_password(encoded.as_deref()).ok();
     let parent = Some(Secret::new(url.as_str()));
-    let mut config = Config::load(Inputs { file: None, parent, ..own.inputs.clone() })?;
-    (config.egress, config.store.place) =
-        (own.egress.clone(), StorePlace::Folder(scratch.join("child")));
-    // The clients that are being set up use no proxy for this machine either.
+    let mut config = Config::load(Inputs { file: None, parent, ..local.inputs.clone() })?;
+    config.egress = local.egress.clone();
+    config.store.place = StorePlace::Folder(scratch.join("child"));
+    // Loopback bypasses the proxy, as it does for the clients that are being set up.
     config.egress.no_proxy.extend(["localhost", "127.0.0.0/8", "::1"].map(str::to_owned));
-    config.egress.extra_roots.extend(CertificateDer::from_pem_file(ca_file(&own.data_dir)));
+    config.egress.extra_roots.extend(CertificateDer::from_pem_file(ca_file(&local.data_dir)));
     let (mirror, lookup) = Session { config, named_context: None }.open().await?;
     let parent =
         mirror.config.upstreams.first().ok_or_else(|| Error::internal("there is no parent"))?;
     let anonymous = Upstream { credential: None, ..Upstream::clone(parent) };
 
+    // The first request has no token, to find out whether clients need a token at all.
     let first = mirror.clock.within(REQUEST_TIMEOUT, read_contexts(&mirror, &anonymous)).await;
     let (needs_token, contexts) = match first {
-        None => return Ok(Answer::Unreachable(Error::timeout("it gave no answer in time"))),
-        Some(Err(error)) => return Ok(Answer::Unreachable(error)),
+        None => return Ok(Reply::Unreachable(Error::timeout("it gave no answer in time"))),
+        Some(Err(error)) => return Ok(Reply::Unreachable(error)),
         Some(Ok(Ok(contexts))) => (false, contexts),
         Some(Ok(Err((StatusCode::UNAUTHORIZED, _)))) if token.is_none() => {
-            return Ok(Answer::NeedsToken);
+            return Ok(Reply::NeedsToken);
         }
         Some(Ok(Err((StatusCode::UNAUTHORIZED, _)))) => {
             let reword = |(status, refusal)| match status {
@@ -75,25 +76,23 @@ pub async fn ask(
         }
         Some(Ok(Err((_, refusal)))) => return Err(refusal.into()),
     };
-    Ok(Answer::Known { child: (mirror, lookup), needs_token, contexts })
+    Ok(Reply::Reached { child: (mirror, lookup), needs_token, contexts })
 }
 
-/// The inner error is the mirror's own refusal.
+/// The inner error is a 4xx from the remote mirror. The outer error is any other failure.
 async fn read_contexts(
     mirror: &Mirror,
     parent: &Upstream,
 ) -> Result<Result<Contexts, (StatusCode, Error)>> {
     let get = async |path: &str| {
-        mirror
-            .client
-            .send(parent, &Request::json(parent.url.child([path]), &Access::default()))
-            .await
+        let link = parent.url.child([path]);
+        mirror.client.send(parent, &Request::json(link, &Access::default())).await
     };
     let mut response = get(contexts::ROUTE).await?;
     if response.status.is_success() && response.is_from_a_mirror() {
         return json::parse(&response.small_body().await?).map(Ok);
     }
-    // An earlier version lacks that route, but has a page for each context.
+    // Older versions of plugmirror lack `contexts.json`, but have a page for each context.
     if response.status == StatusCode::NOT_FOUND && response.is_from_a_mirror() {
         response = get("").await?;
     }

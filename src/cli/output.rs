@@ -1,4 +1,4 @@
-//! Printing. A closed pipe, as after `| head`, is no reason to panic.
+//! Printing. Write errors are ignored, so that a closed pipe, as after `| head`, causes no panic.
 
 use std::ffi::OsStr;
 use std::fmt::Display;
@@ -22,12 +22,12 @@ pub fn print(text: impl Display) {
     write!(std::io::stdout().lock(), "{text}").ok();
 }
 
-/// One line, in which text from outside cannot drive the terminal.
+/// Prints a line to standard output, with control characters escaped.
 pub fn line(text: impl AsRef<str>) {
     print(format_args!("{}\n", printable(text.as_ref(), 4000)));
 }
 
-/// One line on standard error.
+/// Prints a line to standard error, with control characters escaped.
 pub fn note(text: impl AsRef<str>) {
     writeln!(std::io::stderr().lock(), "{}", printable(text.as_ref(), 4000)).ok();
 }
@@ -62,7 +62,7 @@ pub fn table<const COLUMNS: usize>(
     }
 }
 
-/// Says why, and returns a shell's exit code for a command that is not found, or cannot be run.
+/// Reports why `program` did not start. Returns a shell's code: 127 if not found, otherwise 126.
 pub fn cannot_run(program: &OsStr, cause: &std::io::Error) -> ExitCode {
     note(format!("error: cannot run {}: {cause}", program.display()));
     ExitCode::from(if cause.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 })

@@ -36,9 +36,10 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     let parsed = targets.parse()?;
     for target in &parsed {
         if let Target::Reference(reference) = target {
-            let named = match reference.kind.is_repository() {
-                true => repository_of(reference).map(drop),
-                false => name_of(packages(reference.kind)?, reference).map(drop),
+            let named = if reference.kind.is_repository() {
+                repository_of(reference).map(drop)
+            } else {
+                name_of(packages(reference.kind)?, reference).map(drop)
             };
             named.map_err(|error| Failure::Usage(error.to_string()))?;
         }
@@ -49,8 +50,8 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     let (mirror, lookup) = &session.open().await?;
     // git runs in its own process group, so a signal that killed this process would leave it
     // running. Catching the signal lets the mirror end git on the way out.
-    let (mut interrupt, mut terminate) =
-        (catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?);
+    let mut interrupt = catch(SignalKind::interrupt())?;
+    let mut terminate = catch(SignalKind::terminate())?;
     let bars = Bars::default();
     let plan = tokio::select! {
         plan = plan(mirror, lookup, targets.options(Mode::Fetch(&bars)), &parsed) => plan,
@@ -60,7 +61,7 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     let downloaded: Vec<_> = plan.files.iter().filter(|file| file.downloaded).collect();
     mirror.artifacts.stop().await;
     upkeep::finish(mirror).await;
-    // Naming a commit changes a repository's refs, even if nothing is downloaded.
+    // Prefetching a commit changes a repository's list of refs, even if nothing is downloaded.
     if !downloaded.is_empty() || plan.files.iter().any(|file| file.name.kind.is_repository()) {
         upkeep::announce_change(mirror).await?;
     }

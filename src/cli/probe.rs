@@ -1,4 +1,4 @@
-//! `check-config --probe`: tries everything that the configuration names, for real.
+//! `check-config --probe`: contacts the store, proxies, issuers and upstreams that are configured.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -32,13 +32,15 @@ pub struct Finding {
     pub detail: String,
 }
 
+/// A subject, and the check that says how that subject is doing.
 type Probe<'a> = (String, LocalBoxFuture<'a, Result<String>>);
 
 pub async fn run(session: Session) -> Result<Vec<Finding>, Failure> {
-    // Nothing may be answered from the real store's cache, nor left in it.
+    // Upstreams are probed with a temporary store, so the real cache is neither read nor written.
     let scratch = tempfile::tempdir()
         .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))?;
-    let (real, named_context) = (&session.config, session.named_context.clone());
+    let real = &session.config;
+    let named_context = session.named_context.clone();
     let mut config = Config::load(real.inputs.clone())?;
     config.store.place = StorePlace::Folder(scratch.path().join("store"));
     config.data_dir = scratch.path().to_owned();
@@ -46,22 +48,15 @@ pub async fn run(session: Session) -> Result<Vec<Finding>, Failure> {
 
     let mut probes: Vec<Probe> = Vec::new();
     let mut add = |subject: String, probe| probes.push((subject, probe));
-    add(
-        format!("store {}", real.store.place),
-        async { Ok(store::probe(real).await?.into()) }.boxed_local(),
-    );
-    let mut proxies: Vec<Url> = [&real.egress.https_proxy, &real.egress.http_proxy]
-        .into_iter()
-        .filter_map(proxy_url)
-        .collect();
+    let check_store = async { Ok(store::probe(real).await?.into()) };
+    add(format!("store {}", real.store.place), check_store.boxed_local());
+    let proxies = [&real.egress.https_proxy, &real.egress.http_proxy];
+    let mut proxies: Vec<Url> = proxies.into_iter().filter_map(proxy_url).collect();
     proxies.dedup();
     for url in proxies.into_iter().filter(|_| !real.offline) {
-        let address = format!(
-            "{}:{}",
-            url.host_str().unwrap_or_default(),
-            url.port_or_known_default().unwrap_or(1080)
-        );
-        add(format!("proxy {address}"), proxy(address).boxed_local());
+        let port = url.port_or_known_default().unwrap_or(1080);
+        let address = format!("{}:{port}", url.host_str().unwrap_or_default());
+        add(format!("proxy {address}"), probe_proxy(address).boxed_local());
     }
     for (index, issuer) in real.auth.iter().flat_map(|auth| auth.oidc.iter().enumerate()) {
         let keys = async move {
@@ -69,19 +64,21 @@ pub async fn run(session: Session) -> Result<Vec<Finding>, Failure> {
         };
         add(format!("issuer {}", issuer.issuer), keys.boxed_local());
     }
-    let contexts = mirror.config.contexts.values();
-    let contexts =
-        contexts.filter(|one| session.named_context.as_ref().is_none_or(|name| *name == one.name));
-    let (mut seen, mut needs_git) = (BTreeSet::new(), false);
-    for (context, ecosystem) in
-        contexts.flat_map(|one| real.ecosystems().map(move |ecosystem| (one, ecosystem)))
-    {
-        for one in context.upstreams(ecosystem.name).iter().filter(|one| seen.insert(one.index)) {
-            needs_git |= ecosystem.kinds.iter().any(|kind| kind.is_repository());
-            add(
-                format!("{} {}", ecosystem.name, one.url.to_string().trim_end_matches('/')),
-                upstream(mirror, lookup, ecosystem.kinds, one).boxed_local(),
-            );
+    let is_chosen = |name: &String| session.named_context.as_ref().is_none_or(|only| only == name);
+    let mut seen = BTreeSet::new();
+    let mut needs_git = false;
+    for context in mirror.config.contexts.values().filter(|context| is_chosen(&context.name)) {
+        for ecosystem in real.ecosystems() {
+            let upstreams = context.upstreams(ecosystem.name).iter();
+            for upstream in upstreams.filter(|upstream| seen.insert(upstream.index)) {
+                needs_git |= ecosystem.kinds.iter().any(|kind| kind.is_repository());
+                let url = upstream.url.to_string();
+                let probe = probe_upstream(mirror, lookup, ecosystem.kinds, upstream);
+                add(
+                    format!("{} {}", ecosystem.name, url.trim_end_matches('/')),
+                    probe.boxed_local(),
+                );
+            }
         }
     }
     if needs_git {
@@ -90,24 +87,21 @@ pub async fn run(session: Session) -> Result<Vec<Finding>, Failure> {
         };
         add("the program git".into(), version.boxed_local());
     }
-    let find = async |(subject, probe): Probe<'_>| {
+    let run_probe = async |(subject, probe): Probe<'_>| {
         let late = || Err(Error::timeout(format!("no answer within {PROBE_TIMEOUT:?}")));
         let outcome = mirror.clock.within(PROBE_TIMEOUT, probe).await.unwrap_or_else(late);
-        Finding {
-            subject,
-            ok: outcome.is_ok(),
-            detail: outcome.unwrap_or_else(|error| with_remedy(&error)),
-        }
+        let ok = outcome.is_ok();
+        Finding { subject, ok, detail: outcome.unwrap_or_else(|error| with_remedy(&error)) }
     };
-    Ok(join_all(probes.into_iter().map(find)).await)
+    Ok(join_all(probes.into_iter().map(run_probe)).await)
 }
 
 fn proxy_url(proxy: &Option<Deferred<Secret>>) -> Option<Url> {
     Url::parse(proxy.as_ref()?.as_ref().ok()?.reveal()).ok()
 }
 
-/// What a proxy makes of the credentials and of each host shows in the other lines.
-async fn proxy(address: String) -> Result<String> {
+/// Only connects. A proxy that refuses the credentials or a host fails the upstreams' probes.
+async fn probe_proxy(address: String) -> Result<String> {
     match tokio::net::TcpStream::connect(address).await {
         Ok(_) => Ok("it takes connections".into()),
         Err(cause) => {
@@ -116,9 +110,9 @@ async fn proxy(address: String) -> Result<String> {
     }
 }
 
-/// Asks for a name that is made up, by the same steps as for any other. So discovery and the
-/// credential are tried too, and "no such name" is a success.
-async fn upstream(
+/// Looks up a made-up name by the usual steps, which exercises discovery and the credential too.
+/// "No such name" counts as success.
+async fn probe_upstream(
     mirror: &Mirror,
     lookup: &Lookup,
     kinds: &[Kind],
@@ -150,25 +144,22 @@ async fn upstream(
     Ok("it answers".into())
 }
 
-/// Most errors have their own advice, after a semicolon.
+/// Appends advice to an error, unless it already has some, which always follows a semicolon.
 fn with_remedy(error: &Error) -> String {
     let text = error.to_string();
     let says = |words: &[&str]| words.iter().any(|word| text.to_lowercase().contains(word));
-    let remedy = match () {
-        () if text.contains("; ") => return text,
-        () if says(&["certificate"]) => {
-            "if its CA is private, or a proxy inspects TLS, add that CA to `egress.ca_files`"
-        }
-        () if says(&["dns", "resolve", "lookup"]) => {
-            "check the host's name, or set `egress.proxy` if this network needs one"
-        }
-        () if says(&["answered 5", "answered 429"]) => {
-            "the host is reached but failing, so try again later"
-        }
-        () if says(&["answered"]) || !error.transient => {
-            "check the URL, and what stands in front of the host"
-        }
-        () => "check the URL, the firewall, and `egress.proxy` and `egress.no_proxy`",
+    let remedy = if text.contains("; ") {
+        return text;
+    } else if says(&["certificate"]) {
+        "if its CA is private, or a proxy inspects TLS, add that CA to `egress.ca_files`"
+    } else if says(&["dns", "resolve", "lookup"]) {
+        "check the host's name, or set `egress.proxy` if this network needs one"
+    } else if says(&["answered 5", "answered 429"]) {
+        "the host is reached but failing, so try again later"
+    } else if says(&["answered"]) || !error.transient {
+        "check the URL, and what stands in front of the host"
+    } else {
+        "check the URL, the firewall, and `egress.proxy` and `egress.no_proxy`"
     };
     format!("{text}; {remedy}")
 }

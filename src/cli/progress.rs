@@ -9,10 +9,10 @@ use crate::client::plan::{Planned, Progress};
 #[derive(Default)]
 pub struct Bars(MultiProgress);
 
-/// What is left of 80 columns beside the bar and the sizes.
+/// The width that an 80-column terminal has left after the bar and the sizes.
 const MAX_LABEL_LEN: usize = 44;
 
-/// Downloads differ at the end of their names, so it is the start that gives way.
+/// Cuts a long label at the start, because downloads differ at the end of their names.
 fn shortened(subject: &str) -> String {
     let subject = printable(subject, 1000);
     match subject.chars().count().saturating_sub(MAX_LABEL_LEN) {

@@ -79,14 +79,16 @@ pub async fn run(arguments: Arguments, session: Session) -> Exit {
         (0, refs) => count(refs, "ref"),
         (files, refs) => format!("{} and {}", count(files, "file"), count(refs, "ref")),
     };
-    output::line(match dry_run {
-        true => format!("Would purge {purged}, and free {}.", output::size(freed)),
-        false => format!("Purged {purged}, and freed {}.", output::size(freed)),
-    });
+    let freed = output::size(freed);
+    if dry_run {
+        output::line(format!("Would purge {purged}, and free {freed}."));
+    } else {
+        output::line(format!("Purged {purged}, and freed {freed}."));
+    }
     exit(true)
 }
 
-/// Asks a user at a terminal before several releases go. A script is not asked.
+/// Asks for confirmation before several releases are purged, if standard input is a terminal.
 async fn confirm(items: &[Item]) -> Result<()> {
     const MAX_SHOWN: usize = 20;
     let releases: BTreeSet<&str> = items.iter().map(|item| item.reference.as_str()).collect();

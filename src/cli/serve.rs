@@ -51,11 +51,9 @@ pub async fn run(session: Session) -> Exit {
     // Each client takes a socket and perhaps a file, and the usual soft limit is 1024.
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
-    let (mut hangup, mut interrupt, mut terminate) = (
-        catch(SignalKind::hangup())?,
-        catch(SignalKind::interrupt())?,
-        catch(SignalKind::terminate())?,
-    );
+    let mut hangup = catch(SignalKind::hangup())?;
+    let mut interrupt = catch(SignalKind::interrupt())?;
+    let mut terminate = catch(SignalKind::terminate())?;
     let server = Server::listen(session.config, Clock::default()).await?;
     server.mirror().store.check_permissions().await?;
     server.keep_up();
@@ -83,23 +81,19 @@ pub fn local_url(scheme: &str, mut address: SocketAddr) -> String {
     format!("{scheme}://{address}")
 }
 
+/// Logs and prints where the server listens, and how to point clients at it.
 fn announce(server: &Server) {
     let config = &server.mirror().config;
     let shown = |scheme: &str, address: Option<SocketAddr>| {
         address.map(|address| format!("{scheme}://{address}"))
     };
-    let (http, https, admin) = (
-        shown("http", server.http_address()),
-        shown("https", server.https_address()),
-        shown("http", server.admin_address()),
-    );
+    let http = shown("http", server.http_address());
+    let https = shown("https", server.https_address());
+    let admin = shown("http", server.admin_address());
     tracing::info!(version = env!("CARGO_PKG_VERSION"), http, https, admin, store = %config.store.place, offline = config.offline, "listening");
 
-    output::line(format!(
-        "plugmirror {} is ready{}",
-        env!("CARGO_PKG_VERSION"),
-        if config.offline { ", offline" } else { "" }
-    ));
+    let offline = if config.offline { ", offline" } else { "" };
+    output::line(format!("plugmirror {} is ready{offline}", env!("CARGO_PKG_VERSION")));
     let ca = server.local_ca().map(|path| path.display().to_string());
     for (name, value) in [
         ("http", http),
@@ -110,22 +104,12 @@ fn announce(server: &Server) {
     ] {
         value.inspect(|value| output::line(format!("  {name:6} {value}")));
     }
-    let listener = server
-        .http_address()
-        .map(|address| local_url("http", address))
+    let listener = (server.http_address().map(|address| local_url("http", address)))
         .or(server.https_address().map(|address| local_url("https", address)));
-    let url = config
-        .public_url
-        .as_ref()
-        .map(|url| url.as_str().trim_end_matches('/').to_owned())
-        .or(listener)
-        .unwrap_or_default();
-    let file = config
-        .inputs
-        .file
-        .as_ref()
-        .map(|file| format!(" --config {}", file.display()))
-        .unwrap_or_default();
+    let public = config.public_url.as_ref().map(|url| url.as_str().trim_end_matches('/'));
+    let url = public.map(str::to_owned).or(listener).unwrap_or_default();
+    let file = config.inputs.file.as_ref();
+    let file = file.map(|file| format!(" --config {}", file.display())).unwrap_or_default();
     for client in crate::ecosystems::clients() {
         if let Some((who, into)) = client.quick_start {
             let command = format!("plugmirror client-config {}{file} --url {url}", client.name);

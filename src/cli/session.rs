@@ -1,4 +1,4 @@
-//! What every command starts from, and the ways in which it ends.
+//! What every command shares: its loaded configuration, opening the mirror, and its exit code.
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
 use crate::store::Patience;
 
+/// Why a command failed. `Usage` covers arguments and configuration, and exits 2; `Failed` exits 1.
 pub enum Failure {
     Usage(String),
     Failed(Error),
@@ -24,8 +25,8 @@ impl From<Error> for Failure {
 }
 
 impl From<ConfigError> for Failure {
-    fn from(mistake: ConfigError) -> Failure {
-        Failure::Usage(mistake.to_string())
+    fn from(error: ConfigError) -> Failure {
+        Failure::Usage(error.to_string())
     }
 }
 
@@ -37,7 +38,7 @@ pub fn exit(succeeded: bool) -> Exit {
 
 pub struct Session {
     pub config: Config,
-    /// Only if one was named; [`Session::context`] gives the default.
+    /// The value of `--context`. [`Session::context`] falls back to `default`.
     pub named_context: Option<String>,
 }
 
@@ -46,7 +47,7 @@ impl Session {
         self.named_context.clone().unwrap_or_else(|| DEFAULT_CONTEXT.to_owned())
     }
 
-    /// For a command that adds nothing to the store. Where there is none, none is made.
+    /// Like `open`, for a command that adds nothing. A missing store is warned of, not created.
     pub async fn open_existing(mut self) -> Result<(Arc<Mirror>, Lookup), Failure> {
         self.config.store.may_create = false;
         let (mirror, lookup) = self.open().await?;
@@ -71,13 +72,10 @@ impl Session {
     }
 }
 
-/// A command can wait far longer for upstream than a client would.
-const COMMAND_DEADLINE: Duration = Duration::from_secs(60);
+/// How long a command's lookup waits for upstream, which is far longer than a client would wait.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub fn lookup_in(mirror: &Arc<Mirror>, context: &str) -> Result<Lookup, Failure> {
-    Ok(mirror.lookup(
-        mirror.config.context(context).map_err(Failure::Usage)?,
-        COMMAND_DEADLINE,
-        "",
-    )?)
+    let context = mirror.config.context(context).map_err(Failure::Usage)?;
+    Ok(mirror.lookup(context, LOOKUP_TIMEOUT, "")?)
 }

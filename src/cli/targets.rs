@@ -1,4 +1,4 @@
-//! The arguments by which `prefetch` and `export` are told what to take.
+//! The arguments that tell `prefetch` and `export` which packages and projects to work on.
 
 use std::path::PathBuf;
 
@@ -35,10 +35,8 @@ pub struct Targets {
 
 impl Targets {
     pub fn parse(&self) -> Result<Vec<Target>, Failure> {
-        let target = |text: &String| match text
-            .split_once(':')
-            .and_then(|(kind, _)| Kind::named(&ecosystems::kinds(), kind))
-        {
+        let kind_of = |text: &str| Kind::named(&ecosystems::kinds(), text.split_once(':')?.0);
+        let target = |text: &String| match kind_of(text) {
             Some(_) => ecosystems::parse_reference(text).map(Target::Reference),
             None if PathBuf::from(text).exists() => Ok(Target::Path(text.into())),
             None => Err(format!(
@@ -48,7 +46,7 @@ impl Targets {
         self.targets.iter().map(target).collect::<Result<_, _>>().map_err(Failure::Usage)
     }
 
-    /// Whether the command may succeed although these sources go past the mirror.
+    /// Whether the command may succeed although these sources cannot be mirrored.
     pub fn tolerates(&self, not_mirrored: &[NotMirrored]) -> bool {
         !self.strict || not_mirrored.is_empty()
     }
@@ -58,7 +56,7 @@ impl Targets {
     }
 }
 
-/// Says which registries were assumed, in one line for all the projects that share a reason.
+/// Prints which registry hosts were assumed. Projects with the same host and reason share a line.
 pub fn note_assumptions(assumed: &[Assumption]) {
     for alike in assumed.chunk_by(|a, b| (&a.host, &a.reason) == (&b.host, &b.reason)) {
         let [Assumption { host, reason, project }, others @ ..] = alike else { continue };
@@ -73,7 +71,7 @@ pub fn note_assumptions(assumed: &[Assumption]) {
     }
 }
 
-/// What a summary says of these sources, after `separator`. It is empty if there are none.
+/// The clause "N not mirrored" for a summary line, after `separator`. It is empty if N is 0.
 pub fn count_not_mirrored(separator: &str, not_mirrored: &[NotMirrored]) -> String {
     match not_mirrored.len() {
         0 => String::new(),

@@ -37,12 +37,8 @@ pub async fn run(Arguments { repair, format }: Arguments, session: Session) -> E
         return exit(remaining == 0);
     }
     for problem in &report.problems {
-        output::line(format!(
-            "{} {}: {}",
-            if problem.repaired { "repaired" } else { "PROBLEM" },
-            problem.subject,
-            problem.problem
-        ));
+        let state = if problem.repaired { "repaired" } else { "PROBLEM" };
+        output::line(format!("{state} {}: {}", problem.subject, problem.problem));
     }
     let verdict = match (report.problems.len(), remaining) {
         (0, _) => "all intact".to_owned(),
@@ -51,14 +47,10 @@ pub async fn run(Arguments { repair, format }: Arguments, session: Session) -> E
         }
         (found, _) => format!("{}; try --repair", count(found, "problem")),
     };
-    let (pins, files, documents) = (
-        count(report.pins, "pin"),
-        count(report.files, "intact file"),
-        count(report.documents, "document"),
-    );
-    output::line(format!(
-        "Checked {pins}, {files} ({}) and {documents}: {verdict}.",
-        output::size(report.bytes)
-    ));
+    let pins = count(report.pins, "pin");
+    let files = count(report.files, "intact file");
+    let documents = count(report.documents, "document");
+    let size = output::size(report.bytes);
+    output::line(format!("Checked {pins}, {files} ({size}) and {documents}: {verdict}."));
     exit(remaining == 0)
 }

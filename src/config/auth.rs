@@ -22,28 +22,23 @@ pub fn validate(
     upstreams: &mut Upstreams,
     reader: &mut Reader,
 ) -> Checked<ClientAuth> {
-    let nothing = yaml::ClientAuth::default();
-    let auth = written.value.as_ref().unwrap_or(&nothing);
+    let empty = yaml::ClientAuth::default();
+    let auth = written.value.as_ref().unwrap_or(&empty);
     let mut tokens: Vec<StaticToken> = Vec::new();
     for entry in auth.tokens.iter().flatten() {
         let name = required(&entry.value.name, "name", entry)?.value.clone();
         let token = reader.secret(required(&entry.value.token, "token", entry)?)?;
         if token.reveal().is_empty() || token.reveal().contains(char::is_whitespace) {
-            return Err(ConfigError::at(
-                entry,
-                format!("the token of `{name}` is empty or holds white space"),
-            ));
+            let message = format!("the token of `{name}` is empty or holds white space");
+            return Err(ConfigError::at(entry, message));
         }
-        if let Some(twin) = tokens.iter().find(|other| other.token.reveal() == token.reveal()) {
-            return Err(ConfigError::at(
-                entry,
-                format!("`{name}` has the same token as `{}`", twin.name),
-            ));
+        if let Some(same) = tokens.iter().find(|other| other.token.reveal() == token.reveal()) {
+            let message = format!("`{name}` has the same token as `{}`", same.name);
+            return Err(ConfigError::at(entry, message));
         }
         if entry.value.contexts.as_ref().is_some_and(|names| names.value.is_empty()) {
-            reader
-                .doubts
-                .push(ConfigError::at(entry, format!("the token of `{name}` opens no context")));
+            let message = format!("the token of `{name}` opens no context");
+            reader.doubts.push(ConfigError::at(entry, message));
         }
         tokens.push(StaticToken { name, token, grant: grant(&entry.value.contexts, contexts)? });
     }
@@ -120,14 +115,15 @@ fn issuer(
     })
 }
 
+/// The contexts that a token or an issuer gives access to. Without a list, that is `default`.
 fn grant(names: &Option<yaml::Texts>, contexts: &Contexts) -> Checked<Grant> {
     if names.is_none() {
         return Ok(Grant(vec![DEFAULT_CONTEXT.to_owned()]));
     }
     let known: Vec<&str> = contexts.keys().map(String::as_str).collect();
-    let check = |name: &str| match name == "*" || contexts.contains_key(name) {
-        true => Ok(name.to_owned()),
-        false => Err(unknown("context", name, &known)),
+    let check = |name: &str| {
+        let is_known = name == "*" || contexts.contains_key(name);
+        is_known.then(|| name.to_owned()).ok_or_else(|| unknown("context", name, &known))
     };
     each(names, check).map(Grant)
 }

@@ -16,18 +16,22 @@ use super::{ConfigError, yaml};
 use crate::base::clock::Time;
 use crate::base::text;
 
-pub fn own(tls: &Spanned<yaml::Tls>, reader: &mut Reader) -> Checked<Arc<CertifiedKey>> {
+/// The certificate chain and private key that the `tls` block names for the HTTPS listener.
+pub fn server_identity(
+    tls: &Spanned<yaml::Tls>,
+    reader: &mut Reader,
+) -> Checked<Arc<CertifiedKey>> {
     let chain = read(required(&tls.value.cert, "cert", tls)?, reader)?;
     let written = required(&tls.value.key, "key", tls)?;
     let path = reader.existing_file(written)?;
-    let mistake = |problem: &str| ConfigError::at(written, format!("{} {problem}", path.display()));
+    let bad_key = |problem: &str| ConfigError::at(written, format!("{} {problem}", path.display()));
     let pem = text::read_file(&path).map_err(|message| ConfigError::at(written, message))?;
     let key = PrivateKeyDer::from_pem_slice(pem.as_bytes())
-        .map_err(|_| mistake("does not hold an unencrypted PEM private key"))?;
+        .map_err(|_| bad_key("does not hold an unencrypted PEM private key"))?;
     let certified =
         CertifiedKey::from_der(chain, key, &rustls::crypto::aws_lc_rs::default_provider());
     certified.map(Arc::new).map_err(|cause| {
-        mistake(&format!("is not a usable key for the first certificate in `cert`: {cause}"))
+        bad_key(&format!("is not a usable key for the first certificate in `cert`: {cause}"))
     })
 }
 
@@ -35,7 +39,7 @@ pub fn read(file: &yaml::Text, reader: &mut Reader) -> Checked<Vec<CertificateDe
     certificates(&reader.existing_file(file)?).map_err(|message| ConfigError::at(file, message))
 }
 
-/// When a certificate expires, or `None` if this is no certificate.
+/// When a DER certificate expires, or `None` if the bytes are not a certificate.
 pub fn expiry_of(certificate: &[u8]) -> Option<Time> {
     // RFC 5280, 4.1: after an optional version come serial, algorithm, issuer and validity.
     let signed: Vec<AnyRef> =
@@ -48,7 +52,7 @@ pub fn expiry_of(certificate: &[u8]) -> Option<Time> {
     Some(Time::default() + time.ok()?)
 }
 
-/// The certificates in a PEM file, or the one in a DER file as Windows exports it.
+/// Reads all certificates of a PEM file, or the single one of a DER file as Windows exports it.
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let is_certificate = |der: &[u8]| expiry_of(der).is_some();
     let found = match text::read_file(path) {

@@ -1,4 +1,4 @@
-//! Contexts: from what each one lists to its effective hierarchy and policy.
+//! Builds each context's effective hierarchy and policy, from its own settings and `default`'s.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,13 +12,13 @@ use crate::base::kind::Kind;
 use crate::base::reference::{Reference, normal_host};
 use crate::base::secret::Secret;
 
-/// The ecosystem whose lists the top-level `registries` block gives.
+/// The top-level `registries` block is Cozy's own format, so it lists Cozy upstreams.
 const ECOSYSTEM_OF_REGISTRIES: &str = "cozy";
 
 /// The upstreams as written, by ecosystem.
 type Lists<'a> = BTreeMap<&'a str, &'a [yaml::UpstreamEntry]>;
 
-/// A context before `default` is folded in.
+/// A context as written, before it inherits from `default`.
 #[derive(Default)]
 struct Draft<'a> {
     written: Option<&'a yaml::Context>,
@@ -99,13 +99,8 @@ fn drafts<'a>(
             .collect::<Checked<_>>()?,
     };
     for (name, list) in by_context {
-        if drafts
-            .entry(name.clone())
-            .or_default()
-            .lists
-            .insert(ECOSYSTEM_OF_REGISTRIES, list)
-            .is_some()
-        {
+        let lists = &mut drafts.entry(name.clone()).or_default().lists;
+        if lists.insert(ECOSYSTEM_OF_REGISTRIES, list).is_some() {
             let message = format!(
                 "the context `{name}` has Cozy upstreams both here and under `contexts`; keep one"
             );
@@ -125,6 +120,8 @@ fn context_name(name: &str) -> Result<String, String> {
     Ok(name.to_owned())
 }
 
+/// `default` is `None` while the `default` context itself is built. `taken_hosts` maps each host
+/// name to the context that it selects.
 fn build(
     name: &str,
     draft: &Draft,
@@ -133,8 +130,8 @@ fn build(
     upstreams: &mut Upstreams,
     reader: &mut Reader,
 ) -> Checked<Context> {
-    let nothing = yaml::Context::default();
-    let written = draft.written.unwrap_or(&nothing);
+    let empty = yaml::Context::default();
+    let written = draft.written.unwrap_or(&empty);
     let inherited = default.filter(|_| written.inherit.unwrap_or(true));
     let mut hierarchies = BTreeMap::new();
     for &ecosystem in reader.ecosystems {
@@ -152,21 +149,18 @@ fn build(
         hierarchy.retain(|upstream| seen.insert((upstream.index, upstream.serves.clone())));
         hierarchies.insert(ecosystem.name, hierarchy);
     }
-    let hosts = yaml::items(&written.hosts).iter().map(|host| claim_host(host, name, taken_hosts));
+    let hosts = yaml::items(&written.hosts).iter().map(|host| take_host(host, name, taken_hosts));
+    let base_policy = default.map(|default| default.policy.clone()).unwrap_or_default();
     Ok(Context {
         name: name.to_owned(),
         hosts: hosts.collect::<Checked<_>>()?,
-        policy: policy(
-            &written.policy,
-            &reader.kinds(),
-            default.map(|default| default.policy.clone()).unwrap_or_default(),
-        )?,
+        policy: policy(&written.policy, &reader.kinds(), base_policy)?,
         patience: std::time::Duration::ZERO,
         hierarchies,
     })
 }
 
-fn claim_host(host: &Text, context: &str, taken: &mut BTreeMap<String, String>) -> Checked<String> {
+fn take_host(host: &Text, context: &str, taken: &mut BTreeMap<String, String>) -> Checked<String> {
     read(host, |text| {
         let host = normal_host(text).ok_or_else(|| {
             format!("`{text}` is not a host name; write it without a scheme or path")
@@ -180,6 +174,7 @@ fn claim_host(host: &Text, context: &str, taken: &mut BTreeMap<String, String>) 
     })
 }
 
+/// Extends the inherited `policy`: `deny` and `approve` add to it, `allow` and `min_age` replace.
 fn policy(written: &Option<yaml::Policy>, kinds: &[Kind], mut policy: Policy) -> Checked<Policy> {
     let Some(written) = written else { return Ok(policy) };
     let rule = |text: &str| Reference::parse(kinds, text);

@@ -1,5 +1,5 @@
-//! Finds rules and settings that are valid, but cannot do what they seem to. Whoever wrote one
-//! believes that it is in force, so each gets a warning.
+//! Warns of rules and settings that are valid but have no effect, since their author believes them
+//! to be in force. A check of a rule returns the warning's text, or `None` if the rule is fine.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,7 +28,7 @@ pub fn of_contexts(
     };
     let written = document.contexts.iter().flatten().flat_map(|named| &named.0);
     let mut doubts = Vec::new();
-    // A command may have upstreams from its user's own set-up alone.
+    // A command needs no configured upstream, since the user's own set-up may supply some.
     if !inputs.is_for_command
         && written.clone().next().is_none()
         && contexts.values().all(|context| is_empty(context))
@@ -37,14 +37,14 @@ pub fn of_contexts(
     }
     for (name, written) in written {
         let Some(context) = contexts.get(name.value.trim()) else { continue };
-        // What `default` says counts in every context.
+        // The policy of `default` is inherited, so its rules are checked against every context.
         let is_default = context.name == DEFAULT_CONTEXT;
         let ruled = contexts.values().filter(|other| is_default || other.name == context.name);
         let ruled: Vec<&Context> = ruled.map(AsRef::as_ref).collect();
         let policy = written.as_ref().and_then(|written| written.policy.as_ref());
-        let only_lends_policy = policy.is_some() && !ruled.iter().all(|other| is_empty(other));
-        // A command most likely acts in `default`, and need not hear of an unused context each time.
-        if is_empty(context) && !only_lends_policy && (is_default || !inputs.is_for_command) {
+        let only_passes_on_policy = policy.is_some() && !ruled.iter().all(|other| is_empty(other));
+        // A command usually runs in `default`, so it does not warn of other empty contexts.
+        if is_empty(context) && !only_passes_on_policy && (is_default || !inputs.is_for_command) {
             doubts.push(ConfigError::at(name, no_upstream(&context.name)));
         } else if let Some(policy) = policy {
             doubts.extend(of_policy(policy, &ruled, kinds));
@@ -57,26 +57,28 @@ pub fn of_contexts(
     doubts
 }
 
+/// `ruled` holds the contexts that the policy applies to.
 fn of_policy(policy: &yaml::Policy, ruled: &[&Context], kinds: &[Kind]) -> Vec<ConfigError> {
-    let (allow, mut doubts) = (policy.allow.iter().flat_map(yaml::items), Vec::new());
-    let mut doubt = |text: &Text, why: &dyn Fn(&Reference) -> Option<String>| {
+    let mut doubts = Vec::new();
+    let mut check = |text: &Text, extra_check: &dyn Fn(&Reference) -> Option<String>| {
         let Ok(rule) = Reference::parse(kinds, &text.value) else { return };
-        let why = unmet(&rule)
-            .or_else(|| unserved(&rule, ruled))
-            .or_else(|| only_an_owner(&rule))
-            .or_else(|| why(&rule));
+        let why = impossible_range(&rule)
+            .or_else(|| no_matching_upstream(&rule, ruled))
+            .or_else(|| owner_without_glob(&rule))
+            .or_else(|| extra_check(&rule));
         doubts.extend(why.map(|why| ConfigError::at(text, why)));
     };
-    yaml::items(&policy.deny).iter().for_each(|text| doubt(text, &|_| None));
-    allow.for_each(|text| doubt(text, &|rule| overruled(rule, ruled)));
+    yaml::items(&policy.deny).iter().for_each(|text| check(text, &|_| None));
+    let allow = policy.allow.iter().flat_map(yaml::items);
+    allow.for_each(|text| check(text, &|rule| overruled(rule, ruled)));
     for text in yaml::items(&policy.approve) {
-        doubt(text, &|rule| overruled(rule, ruled).or_else(|| needless_approval(rule, ruled)));
+        check(text, &|rule| overruled(rule, ruled).or_else(|| needless_approval(rule, ruled)));
     }
     doubts
 }
 
-fn unmet(rule: &Reference) -> Option<String> {
-    let range = rule.revisions.as_ref().map_or(Some(&rule.versions), |meant| meant.range())?;
+fn impossible_range(rule: &Reference) -> Option<String> {
+    let range = rule.revisions.as_ref().map_or(Some(&rule.versions), |refs| refs.range())?;
     (!range.can_be_met()).then(|| {
         format!(
             "`{rule}` matches nothing: a comma means \"and\", and no version is all of `{range}`; write one rule for each version or range"
@@ -84,24 +86,25 @@ fn unmet(rule: &Reference) -> Option<String> {
     })
 }
 
-fn only_an_owner(rule: &Reference) -> Option<String> {
+fn owner_without_glob(rule: &Reference) -> Option<String> {
     (rule.kind.is_repository() && rule.is_whole() && !rule.name.contains(['/', '*', '?'])).then(|| {
         format!("`{rule}` names one repository, and not those of an owner or a group; for those, write `{rule}/*`")
     })
 }
 
-/// Whether the upstream answers for the host that the rule names, if it names one.
+/// Whether the upstream serves the host in the rule. A rule without a host fits every upstream.
 fn serves(upstream: &Upstream, rule: &Reference) -> bool {
     let Some(host) = rule.scope.as_deref().filter(|_| rule.kind.has_hosts()) else { return true };
-    // An upstream that serves every host is no reason to take a plain word for one.
+    // A dotless word such as `hashicorp` is probably a namespace, so `serves: *` does not match it.
     let is_word = !host.contains(['.', ':', '*', '?']) && host != "localhost";
-    let own = authority(upstream.url.reveal());
+    let url_host = authority(upstream.url.reveal());
     (upstream.serves("*") && !is_word)
-        || upstream.serves.iter().chain([&own]).any(|host| rule.matches_scope(host))
+        || upstream.serves.iter().chain([&url_host]).any(|host| rule.matches_scope(host))
 }
 
-fn unserved(rule: &Reference, ruled: &[&Context]) -> Option<String> {
-    let (kind, ecosystem) = (rule.kind.name(), rule.kind.ecosystem());
+fn no_matching_upstream(rule: &Reference, ruled: &[&Context]) -> Option<String> {
+    let kind = rule.kind.name();
+    let ecosystem = rule.kind.ecosystem();
     let mut upstreams = ruled.iter().flat_map(|context| context.upstreams(ecosystem)).peekable();
     if upstreams.peek().is_none() {
         return Some(format!("there is no {ecosystem} upstream for `{rule}` to apply to"));
@@ -113,20 +116,21 @@ fn unserved(rule: &Reference, ruled: &[&Context]) -> Option<String> {
     ))
 }
 
-/// Whether `wider` names every package that `rule` does. A glob in `rule` is read as a name.
+/// Whether `wider` matches every package that `rule` does. Globs in `rule` are taken literally.
 fn names_all_of(wider: &Reference, rule: &Reference) -> bool {
     wider.matches_name(rule.kind, &rule.kind.normalise(&rule.name))
         && wider.matches_scope(rule.scope.as_deref().unwrap_or("*"))
 }
 
+/// Finds an `allow` or `approve` rule that a `deny` rule cancels in every context of `ruled`.
 fn overruled(rule: &Reference, ruled: &[&Context]) -> Option<String> {
     let denies = |denial: &&Reference| {
-        let text = |one: &Reference| one.revisions.as_ref().map(ToString::to_string);
-        let has_versions = match rule.versions.exact() {
+        let refs = |of: &Reference| of.revisions.as_ref().map(ToString::to_string);
+        let covers_versions = match rule.versions.exact() {
             Some(version) => denial.versions.covers(&version),
-            None => denial.is_whole() || (text(denial).is_some() && text(denial) == text(rule)),
+            None => denial.is_whole() || (refs(denial).is_some() && refs(denial) == refs(rule)),
         };
-        has_versions && names_all_of(denial, rule)
+        covers_versions && names_all_of(denial, rule)
     };
     let denials = ruled.iter().map(|context| context.policy.deny.iter().find(denies));
     let denial = denials.collect::<Option<Vec<_>>>()?.pop()?;
@@ -150,22 +154,23 @@ fn needless_approval(rule: &Reference, ruled: &[&Context]) -> Option<String> {
     }
 }
 
-/// A context's own entries come first in its hierarchy, in the order in which they are written.
+/// `entries` pair up with the start of the hierarchy, where a context's own upstreams are in order.
 fn of_upstreams<'a>(
     entries: impl Iterator<Item = &'a yaml::UpstreamEntry>,
     ecosystem: &str,
     context: &Context,
 ) -> Vec<ConfigError> {
-    let (hierarchy, mut doubts) = (context.upstreams(ecosystem), Vec::new());
+    let hierarchy = context.upstreams(ecosystem);
+    let mut doubts = Vec::new();
     for (position, (entry, upstream)) in entries.zip(hierarchy).enumerate() {
-        let mut doubt = |message: String| doubts.push(ConfigError::at(entry, message));
+        let mut warn = |message: String| doubts.push(ConfigError::at(entry, message));
         if upstream.next_on_error && position + 1 == hierarchy.len() {
-            doubt("`on_error: next` does nothing, because no upstream comes after this one".into());
+            warn("`on_error: next` does nothing, because no upstream comes after this one".into());
         }
         let can_own =
             |glob: &Reference| glob.kind.ecosystem() == ecosystem && serves(upstream, glob);
         for glob in upstream.owns.iter().filter(|glob| !can_own(glob)) {
-            doubt(format!(
+            warn(format!(
                 "`owns` protects nothing with `{glob}`, which this upstream does not serve"
             ));
         }

@@ -6,16 +6,16 @@ use crate::base::kind::Kind;
 
 #[derive(Debug)]
 pub struct EcosystemSettings {
-    /// The key of its list of upstreams in a context, and its label in metrics.
+    /// The key of the ecosystem's upstream list in a context, and its label in metrics.
     pub name: &'static str,
-    /// Its name in sentences.
+    /// The name for messages, such as `Terraform`.
     pub title: &'static str,
     pub kinds: &'static [Kind],
-    /// The upstreams of a mirror that has no configuration.
+    /// The upstreams to use when none are configured.
     pub public_upstreams: &'static [&'static str],
     /// The schemes that an upstream's URL may have.
     pub schemes: &'static [&'static str],
-    /// The ecosystem-specific keys that its upstreams take, beyond those that all upstreams do.
+    /// The optional upstream keys that this ecosystem accepts, such as `serves` or `ssh`.
     pub upstream_keys: &'static [&'static str],
     /// Changes an upstream's URL as the real client would before using it.
     pub tidy_url: fn(&mut Url),

@@ -28,7 +28,7 @@ impl Environment {
         };
     }
 
-    /// Proxy variables come in both cases.
+    /// Tries `name` and then its lower-case form, since proxy variables are spelt both ways.
     pub fn get_either_case(&self, name: &str) -> Option<&str> {
         self.get(name).or_else(|| self.get(&name.to_lowercase()))
     }
@@ -42,6 +42,7 @@ impl Environment {
     }
 }
 
+/// Prints the names only, because values may be secrets.
 impl fmt::Debug for Environment {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.debug_list().entries(self.0.keys()).finish()

@@ -1,4 +1,4 @@
-//! From a file to a validated configuration.
+//! Reads, parses and validates the configuration file.
 
 use std::path::Path;
 
@@ -6,7 +6,7 @@ use super::{Config, ConfigError, Inputs, Watched, settings, yaml};
 use crate::base::text;
 
 impl Config {
-    /// Blocks.
+    /// Without a file, the defaults apply. Blocks.
     pub(crate) fn load(inputs: Inputs) -> Result<Config, ConfigError> {
         let watched = inputs.file.clone().map(Watched::now);
         let text = match &inputs.file {
@@ -16,14 +16,10 @@ impl Config {
         let file = inputs.file.clone();
         let folder = file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
         let names: Vec<&str> = inputs.ecosystems.iter().map(|ecosystem| ecosystem.name).collect();
+        let is_comment = |line: &str| matches!(line.trim().chars().next(), None | Some('#'));
         yaml::parse(&text, &names)
             .and_then(|document| settings::validate(document, inputs, folder, watched))
-            .map(|config| Config {
-                is_blank: text
-                    .lines()
-                    .all(|line| matches!(line.trim().chars().next(), None | Some('#'))),
-                ..config
-            })
-            .map_err(|mistake| mistake.in_file(file.as_deref()))
+            .map(|config| Config { is_blank: text.lines().all(is_comment), ..config })
+            .map_err(|error| error.in_file(file.as_deref()))
     }
 }

@@ -5,7 +5,7 @@ use serde_saphyr::Spanned;
 
 use crate::base::text;
 
-/// A mistake in the configuration, with its file and line where it has one.
+/// An error in the configuration, with its file and line where those are known.
 #[derive(Debug)]
 pub struct ConfigError {
     file: Option<PathBuf>,
@@ -18,7 +18,7 @@ impl ConfigError {
         ConfigError::on_line(0, message)
     }
 
-    /// Line 0 is a value that came from a flag or a default.
+    /// Line 0 means that the value came from a flag or a default.
     pub(super) fn on_line(line: u64, message: impl AsRef<str>) -> ConfigError {
         let message = text::printable(message.as_ref(), 1000);
         ConfigError { file: None, line: (line > 0).then_some(line), message }
@@ -47,17 +47,12 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
-/// "unknown key `x`; did you mean `y`?"
+/// A message for a misspelt name, such as "unknown key `x`; did you mean `y`?".
 pub fn unknown(what: &str, given: &str, valid: &[&str]) -> String {
     let lower = given.to_lowercase();
-    let closeness = |name: &str| strsim::jaro_winkler(&lower, name);
-    match valid.iter().max_by(|a, b| closeness(a).total_cmp(&closeness(b))) {
-        Some(nearest) => {
-            format!(
-                "unknown {what} `{given}`; did you mean `{nearest}`? Valid here: {}",
-                valid.join(", ")
-            )
-        }
-        None => format!("unknown {what} `{given}`"),
-    }
+    let similarity = |name: &str| strsim::jaro_winkler(&lower, name);
+    let Some(nearest) = valid.iter().max_by(|a, b| similarity(a).total_cmp(&similarity(b))) else {
+        return format!("unknown {what} `{given}`");
+    };
+    format!("unknown {what} `{given}`; did you mean `{nearest}`? Valid here: {}", valid.join(", "))
 }

@@ -1,4 +1,4 @@
-//! Turns YAML, flags and the environment into validated types. Nothing else reads those.
+//! Turns YAML, flags and the environment into validated types, which the rest of the crate reads.
 
 mod auth;
 mod certificates;

@@ -27,21 +27,21 @@ pub const DEFAULT_CONTEXT: &str = "default";
 pub struct Config {
     pub(crate) listen: Listen,
     pub(crate) tls: Option<Arc<rustls::sign::CertifiedKey>>,
-    /// `tls` is written, though a command may not have been able to read it.
+    /// Whether there is a `tls` block. A command that cannot read the files has `tls: None`.
     pub(crate) has_own_certificate: bool,
     pub(crate) public_url: Option<Url>,
-    /// Where `serve` answers under this configuration. `exec` listens elsewhere, and leaves this alone.
+    /// The URLs of `serve` under this configuration, even in `exec`, which listens elsewhere.
     pub(crate) serve_urls: Vec<Url>,
     pub(crate) trusted_proxies: Vec<IpNet>,
     pub(crate) data_dir: PathBuf,
-    /// How long requests may go on once the server has been told to stop.
+    /// How long requests may continue once the server has been told to stop.
     pub(crate) shutdown_timeout: Duration,
     pub(crate) store: StoreSettings,
     pub(crate) cache: CacheSettings,
     pub(crate) offline: bool,
-    /// Offline, a version is listed only if it is held for these platforms, where they are known.
+    /// Offline, a version is listed only if it is held for these platforms. Empty if unknown.
     pub(crate) client_platforms: Vec<String>,
-    /// The context that a command was told to act in.
+    /// The value of a command's `--context`.
     pub(crate) named_context: Option<String>,
     pub(crate) egress: Egress,
     pub(crate) limits: Limits,
@@ -53,15 +53,15 @@ pub struct Config {
     /// The kinds of package of every ecosystem.
     pub(crate) kinds: Vec<Kind>,
     pub(crate) inputs: Inputs,
-    /// Settings that are valid, but hardly what was meant.
+    /// Settings that are valid, but probably do not do what was intended.
     pub(crate) doubts: Vec<ConfigError>,
-    /// There is no file, or nothing in it.
+    /// There is no file, or it has only comments and blank lines.
     pub(crate) is_blank: bool,
-    /// Every file that this was read from; a change to one calls for a reload.
+    /// Every file that the configuration was read from. A change to any of them causes a reload.
     pub(crate) files: Vec<Watched>,
 }
 
-/// All that it takes to load the configuration again.
+/// The file name, flags and environment that a configuration is loaded, and reloaded, from.
 #[derive(Clone, Debug, Default)]
 pub struct Inputs {
     pub ecosystems: Vec<&'static EcosystemSettings>,
@@ -72,12 +72,12 @@ pub struct Inputs {
     pub parent: Option<Secret>,
     pub listen: Listen,
     pub shutdown_timeout: Option<Duration>,
-    /// A command runs, and no server. See [`Deferred`].
+    /// True except for `serve` and `check-config`. Some errors are then [`Deferred`].
     pub is_for_command: bool,
 }
 
-/// A setting that this run may never need. A mistake in it stops only the work that does need it,
-/// so that one file can serve the server, a developer's machine and an air-gapped one.
+/// A setting that this run may never need. An error in the setting fails only the work that uses
+/// it, so the same file suits the server, a developer's machine and an air-gapped machine.
 pub type Deferred<T> = Result<T, String>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -92,16 +92,16 @@ pub struct StoreSettings {
     pub place: StorePlace,
     pub max_size: Option<u64>,
     pub local_size: u64,
-    /// A release whose pin cannot be read is refused, and not taken from upstream.
+    /// `on_outage: refuse`: a release whose pin cannot be read is refused, not fetched upstream.
     pub refuses_in_outage: bool,
-    /// Off for commands that add nothing, so that a mistyped path does not become a store.
+    /// False for commands that add nothing, so that a mistyped path does not become a store.
     pub may_create: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum StorePlace {
     Folder(PathBuf),
-    /// The options are object_store's: first those from the environment, then the file's.
+    /// `options` go to `object_store`. Those from the environment precede those from the file.
     Bucket {
         cloud: Cloud,
         url: Url,
@@ -117,20 +117,17 @@ pub enum Cloud {
 }
 
 impl StorePlace {
-    /// Whether both are one store, whatever credentials each has for it.
+    /// Whether both name the same store, ignoring credentials.
     pub fn is_same_store(&self, other: &StorePlace) -> bool {
-        let whereabouts = |place: &StorePlace| match place {
+        let address_options = |place: &StorePlace| match place {
             StorePlace::Folder(_) => Vec::new(),
             StorePlace::Bucket { options, .. } => {
-                let says_where = |name: &str| {
-                    ["endpoint", "account_name", "bucket", "container_name"]
-                        .iter()
-                        .any(|part| name.contains(part))
-                };
-                options.iter().filter(|(name, _)| says_where(name)).cloned().collect()
+                let words = ["endpoint", "account_name", "bucket", "container_name"];
+                let is_address = |name: &str| words.iter().any(|word| name.contains(word));
+                options.iter().filter(|(name, _)| is_address(name)).cloned().collect()
             }
         };
-        self.to_string() == other.to_string() && whereabouts(self) == whereabouts(other)
+        self.to_string() == other.to_string() && address_options(self) == address_options(other)
     }
 }
 
@@ -154,10 +151,10 @@ pub struct CacheSettings {
 pub struct Egress {
     pub http_proxy: Option<Deferred<Secret>>,
     pub https_proxy: Option<Deferred<Secret>>,
-    /// Entries as `NO_PROXY` has them.
+    /// Hosts that are reached directly, in the syntax of `NO_PROXY`.
     pub no_proxy: Vec<String>,
     pub extra_roots: Vec<rustls::pki_types::CertificateDer<'static>>,
-    /// Why `extra_roots` lacks what `ca_files` names. See [`Deferred`].
+    /// The [`Deferred`] error from reading `ca_files`, in which case `extra_roots` is empty.
     pub roots_problem: Option<String>,
 }
 
@@ -183,13 +180,13 @@ pub struct Log {
     pub level: Option<String>,
 }
 
-/// The default lets nobody in.
+/// Who may use the mirror. The default value admits nobody.
 #[derive(Debug, Default)]
 pub struct ClientAuth {
     pub tokens: Vec<StaticToken>,
     pub oidc: Vec<OidcIssuer>,
     pub link_ttl: Duration,
-    /// Signs links in place of the key in the store.
+    /// The key that signs download links. Without it, a key in the store is used.
     pub link_key: Option<Secret>,
 }
 
@@ -202,18 +199,18 @@ pub struct StaticToken {
 
 #[derive(Debug)]
 pub struct OidcIssuer {
-    /// Exactly as tokens spell it.
+    /// The `iss` claim, exactly as tokens spell it.
     pub issuer: String,
     pub audience: String,
     /// Each claim must match one of its globs.
     pub claims: BTreeMap<String, Vec<WildMatch>>,
     pub jwks_url: Option<Url>,
     pub grant: Grant,
-    /// Where the keys are fetched from.
+    /// Where the issuer's signing keys are fetched from.
     pub endpoint: Arc<Upstream>,
 }
 
-/// The contexts that a credential opens; `*` is all.
+/// The contexts that a credential gives access to. `*` means all of them.
 #[derive(Clone, Debug, Default)]
 pub struct Grant(pub Vec<String>);
 
@@ -228,13 +225,13 @@ pub struct Context {
     pub name: String,
     pub hosts: Vec<String>,
     pub policy: Policy,
-    /// How long a command's user would wait for one answer, if they have set that.
+    /// The request timeout that a command's user has set for their client, or zero.
     pub patience: Duration,
     pub(super) hierarchies: BTreeMap<&'static str, Vec<Arc<Upstream>>>,
 }
 
 impl Context {
-    /// This context as a command's user sees it, with another hierarchy for one ecosystem.
+    /// A copy for a command's user, with their timeout and their hierarchy for `ecosystem`.
     pub fn for_user(
         &self,
         ecosystem: &'static str,
@@ -246,7 +243,7 @@ impl Context {
         context
     }
 
-    /// The whole hierarchy in order: the context's own, its parent, then `default`'s.
+    /// The whole hierarchy in order: the context's own upstreams, its parent, then `default`'s.
     pub fn upstreams(&self, ecosystem: &str) -> &[Arc<Upstream>] {
         self.hierarchies.get(ecosystem).map_or(&[], Vec::as_slice)
     }
@@ -258,7 +255,7 @@ pub struct Policy {
     pub allow: Option<Vec<Reference>>,
     pub deny: Vec<Reference>,
     pub min_age: Duration,
-    /// What need not wait for `min_age`.
+    /// Releases that are exempt from `min_age`.
     pub approve: Vec<Reference>,
 }
 

@@ -17,8 +17,8 @@ use super::{auth, certificates, contexts, doubts, store, yaml};
 use crate::base::proxy;
 use crate::base::secret::Secret;
 
-/// Unless it is told otherwise, Kubernetes kills a pod 30 s after it asked it to stop.
-const USUAL_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);
+/// Below the 30 s that Kubernetes allows by default between SIGTERM and SIGKILL.
+const DEFAULT_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub fn validate(
     document: yaml::Document,
@@ -41,17 +41,16 @@ pub fn validate(
     let contexts = contexts::validate(&document, inputs.parent.as_ref(), &mut upstreams, reader)?;
     let auth =
         document.auth.as_ref().map(|auth| auth::validate(auth, &contexts, &mut upstreams, reader));
-    let tls = document.tls.as_ref().map(|tls| certificates::own(tls, reader));
-    // A command lets no client in and shows no certificate, so it does without their secrets.
-    let (auth, tls) = match inputs.is_for_command {
-        true => (auth.map(Result::unwrap_or_default), tls.and_then(Result::ok)),
-        false => (auth.transpose()?, tls.transpose()?),
-    };
+    let tls = document.tls.as_ref().map(|tls| certificates::server_identity(tls, reader));
+    // A command uses neither `auth` nor `tls`, so it ignores their errors, such as missing secrets.
+    let is_command = inputs.is_for_command;
+    let auth = if is_command { auth.map(Result::unwrap_or_default) } else { auth.transpose()? };
+    let tls = if is_command { tls.and_then(Result::ok) } else { tls.transpose()? };
     let listen = listen(&document.listen, &inputs.listen)?;
     let public_url = optional(&document.public_url, public_url)?;
     reader.doubts.extend(doubts::of_contexts(&document, &contexts, &reader.kinds(), &inputs));
-    // These depend on the server's flags and variables, which a command does not have.
-    if !inputs.is_for_command {
+    // These warnings depend on the server's flags and variables, which a command does not have.
+    if !is_command {
         reader.doubts.extend(doubts::of_settings(&document, &listen, reader.environment));
     }
     Ok(Config {
@@ -63,7 +62,7 @@ pub fn validate(
         shutdown_timeout: (inputs
             .shutdown_timeout
             .or(optional(&document.shutdown_timeout, values::duration)?))
-        .unwrap_or(USUAL_SHUTDOWN_TIMEOUT),
+        .unwrap_or(DEFAULT_SHUTDOWN_TIMEOUT),
         store: store::validate(document.store.unwrap_or_default(), &data_dir, reader)?,
         cache: cache(&document.cache.unwrap_or_default())?,
         egress: egress(&document.egress.unwrap_or_default(), reader)?,
@@ -96,6 +95,7 @@ fn data_dir(document: &yaml::Document, inputs: &Inputs, reader: &Reader) -> Chec
         .ok_or_else(|| ConfigError::general("this user has no cache folder; pass --data-dir"))
 }
 
+/// Flags override the file. The default addresses apply only if neither names a listener.
 fn listen(written: &Option<Spanned<yaml::Listen>>, flags: &Listen) -> Checked<Listen> {
     let loopback = |port| Some(SocketAddr::from((Ipv4Addr::LOCALHOST, port)));
     let Some(written) = written else {
@@ -109,16 +109,11 @@ fn listen(written: &Option<Spanned<yaml::Listen>>, flags: &Listen) -> Checked<Li
         admin: flags.admin.or(optional(&written.value.admin, values::parse_address)?),
     };
     if listen.http.is_none() && listen.https.is_none() {
-        return Err(ConfigError::at(
-            written,
-            "`listen` needs `http` or `https`, or nothing can be served",
-        ));
+        let message = "`listen` needs `http` or `https`, or nothing can be served";
+        return Err(ConfigError::at(written, message));
     }
-    let fixed: Vec<SocketAddr> = [listen.http, listen.https, listen.admin]
-        .into_iter()
-        .flatten()
-        .filter(|a| a.port() != 0)
-        .collect();
+    let addresses = [listen.http, listen.https, listen.admin].into_iter().flatten();
+    let fixed: Vec<SocketAddr> = addresses.filter(|address| address.port() != 0).collect();
     match fixed.iter().find(|address| fixed.iter().filter(|other| other == address).count() > 1) {
         Some(twice) => Err(ConfigError::at(written, format!("two listeners use {twice}"))),
         None => Ok(listen),
@@ -135,11 +130,8 @@ fn serve_urls(listen: &Listen, public_url: Option<&Url>) -> Vec<Url> {
 
 fn public_url(text: &str) -> Result<Url, String> {
     let url = values::web_url(text)?;
-    if url.query().is_some()
-        || url.fragment().is_some()
-        || !url.username().is_empty()
-        || url.password().is_some()
-    {
+    let has_login = !url.username().is_empty() || url.password().is_some();
+    if has_login || url.query().is_some() || url.fragment().is_some() {
         return Err("`public_url` may have a path, but no user, query or fragment".to_owned());
     }
     Ok(url)
@@ -176,6 +168,7 @@ fn log(log: &yaml::Log) -> Checked<Log> {
     })
 }
 
+/// With `egress.proxy` set, the proxy variables are ignored, and `NO_PROXY` with them.
 fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
     let configured = egress.proxy.as_ref().map(|written| {
         let url = reader.secret(written).and_then(|secret| {
@@ -183,7 +176,8 @@ fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
         });
         reader.defer(url)
     });
-    let (configured, environment) = (configured.transpose()?, reader.environment);
+    let configured = configured.transpose()?;
+    let environment = reader.environment;
     let proxy_for = |variable: &str| -> Checked<Option<Deferred<Secret>>> {
         let mut names = [variable, "ALL_PROXY"].into_iter();
         match names.find_map(|name| Some((name, environment.get_either_case(name)?))) {
@@ -196,14 +190,15 @@ fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
             _ => Ok(configured.clone()),
         }
     };
-    let (http_proxy, https_proxy) = (proxy_for("HTTP_PROXY")?, proxy_for("HTTPS_PROXY")?);
+    let http_proxy = proxy_for("HTTP_PROXY")?;
+    let https_proxy = proxy_for("HTTPS_PROXY")?;
     let list = match &egress.no_proxy {
         Some(_) => each(&egress.no_proxy, |entry| Ok(entry.to_owned()))?.join(","),
         None if configured.is_some() => String::new(),
         None => environment.get_either_case("NO_PROXY").unwrap_or_default().to_owned(),
     };
-    // In the setting, though not in the variable, `.corp.example` covers that very name too.
-    let tidy = |entry: &str| match entry.strip_prefix("*.").or(entry.strip_prefix('.')) {
+    // In `egress.no_proxy`, unlike in `NO_PROXY`, `.corp.example` also covers `corp.example`.
+    let normalise = |entry: &str| match entry.strip_prefix("*.").or(entry.strip_prefix('.')) {
         Some(name) if egress.no_proxy.is_some() => name.to_owned(),
         _ => entry.to_owned(),
     };
@@ -213,7 +208,7 @@ fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
     Ok(Egress {
         http_proxy,
         https_proxy,
-        no_proxy: proxy::entries(&list).map(tidy).collect(),
+        no_proxy: proxy::entries(&list).map(normalise).collect(),
         roots_problem: roots.as_ref().err().cloned(),
         extra_roots: roots.unwrap_or_default().concat(),
     })
@@ -222,8 +217,8 @@ fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
 fn proxy_url(text: &str) -> Result<Secret, String> {
     let with_scheme = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
     let mut url = values::url(&with_scheme, &["https", "http", "socks5", "socks5h"])?;
-    // Terraform has the proxy resolve names under either scheme. To curl and reqwest, only the `h`
-    // says so.
+    // Terraform lets a SOCKS proxy resolve host names under either scheme. curl and reqwest do so
+    // only under `socks5h`, so that scheme is always used.
     if url.scheme().starts_with("socks") {
         let port = url.port().unwrap_or(1080);
         url.set_scheme("socks5h")

@@ -22,23 +22,18 @@ pub fn validate(
             return Err(ConfigError::at(&key, "`options` are for s3://, gs:// and az:// stores"));
         };
         let name = key.value.to_lowercase();
-        // object_store would drop a misspelt key without a word.
+        // `object_store` would silently ignore a misspelt key.
         if !is_option(*cloud, &name) {
-            return Err(ConfigError::at(
-                &key,
-                super::mistake::unknown("store option", &name, usual_options(*cloud)),
-            ));
+            let message = super::mistake::unknown("store option", &name, suggested_options(*cloud));
+            return Err(ConfigError::at(&key, message));
         }
         let value = reader.resolve(&value.0).map_err(|message| ConfigError::at(&key, message))?;
         options.push((name, value));
     }
-    // The client reads these files only as it is made, so a new key in one calls for a reload.
+    // The GCS client reads its key files only when it is built, so a new key needs a reload.
     if let StorePlace::Bucket { cloud: Cloud::Gcs, options, .. } = &place {
-        let names_a_file = |name: &str| {
-            ["service_account", "service_account_path", "application_credentials"]
-                .iter()
-                .any(|end| name.ends_with(end))
-        };
+        let endings = ["service_account", "service_account_path", "application_credentials"];
+        let names_a_file = |name: &str| endings.iter().any(|ending| name.ends_with(ending));
         let files = options.iter().filter(|(name, _)| names_a_file(name));
         reader.files.extend(files.map(|(_, path)| Watched::now(path.reveal().into())));
     }
@@ -105,7 +100,7 @@ fn is_option(cloud: Cloud, name: &str) -> bool {
     }
 }
 
-fn usual_options(cloud: Cloud) -> &'static [&'static str] {
+fn suggested_options(cloud: Cloud) -> &'static [&'static str] {
     match cloud {
         Cloud::S3 => &[
             "region",

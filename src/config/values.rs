@@ -16,14 +16,16 @@ use crate::base::secret::Secret;
 
 pub type Checked<T> = Result<T, ConfigError>;
 
-/// Resolves what a value points at, and notes each file that it reads.
+/// The state of one validation. It resolves paths and secrets, and collects the files that were
+/// read and the warnings.
 pub struct Reader<'a> {
     pub ecosystems: &'a [&'static EcosystemSettings],
     pub environment: &'a Environment,
+    /// The configuration file's folder, where relative paths start.
     pub folder: &'a Path,
     pub files: Vec<Watched>,
     pub doubts: Vec<ConfigError>,
-    /// This run may get by without some upstreams, or without a way out.
+    /// True for a command or offline, where an upstream's or a proxy's settings may go unused.
     pub may_defer: bool,
 }
 
@@ -32,10 +34,10 @@ impl Reader<'_> {
         self.ecosystems.iter().flat_map(|ecosystem| ecosystem.kinds).copied().collect()
     }
 
-    /// Puts off a mistake in a setting for upstreams until it matters, where this run allows that.
+    /// Turns an error into a [`Deferred`] one if `may_defer` is set, and otherwise fails at once.
     pub fn defer<T>(&self, setting: Checked<T>) -> Checked<Deferred<T>> {
         match setting {
-            Err(mistake) if self.may_defer => Ok(Err(mistake.to_string())),
+            Err(error) if self.may_defer => Ok(Err(error.to_string())),
             setting => setting.map(Ok),
         }
     }
@@ -97,6 +99,7 @@ pub fn required<'a, T, M>(value: &'a Option<T>, key: &str, within: &Spanned<M>) 
         .ok_or_else(|| ConfigError::at(within, format!("the key `{key}` is missing here")))
 }
 
+/// Parses a value, and gives any error the value's line.
 pub fn read<T>(text: &Text, parse: impl FnOnce(&str) -> Result<T, String>) -> Checked<T> {
     parse(text.value.trim()).map_err(|message| ConfigError::at(text, message))
 }
@@ -143,7 +146,7 @@ pub fn count(text: &str) -> Result<usize, String> {
     count.ok_or_else(|| format!("`{text}` is not a whole number from 1 to 1000000"))
 }
 
-/// `IP:PORT`, `localhost:PORT`, or `:PORT` for every interface.
+/// Parses `IP:PORT`, `localhost:PORT`, or `:PORT` for every interface.
 pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     let literal = match text.rsplit_once(':') {
         Some(("", port)) => format!("[::]:{port}"),
@@ -155,7 +158,7 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
         .map_err(|_| format!("`{text}` is not an address; write one like 127.0.0.1:8080"))
 }
 
-/// The message never quotes the URL, which may hold a password.
+/// Parses a URL with one of `schemes`. An error never quotes the URL, which may hold a password.
 pub fn url(text: &str, schemes: &[&str]) -> Result<Url, String> {
     let accepted =
         schemes.iter().map(|scheme| format!("{scheme}://")).collect::<Vec<_>>().join(" or ");

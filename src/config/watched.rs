@@ -1,20 +1,20 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-/// A file that the configuration was read from, as it stood just before that.
+/// A file that the configuration depends on, with its metadata from just before it was read. Two
+/// values for the same path differ if the file has changed in between.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Watched {
     path: PathBuf,
-    stamp: Option<(u64, u64, i64, i64)>,
+    inode_size_mtime: Option<(u64, u64, i64, i64)>,
 }
 
 impl Watched {
-    /// Links are followed, since Kubernetes swaps a mounted file by moving one. Blocks.
+    /// Follows symlinks, since Kubernetes updates a mounted file by replacing a symlink. Blocks.
     pub fn now(path: PathBuf) -> Watched {
-        let stamp = std::fs::metadata(&path)
-            .ok()
-            .map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()));
-        Watched { path, stamp }
+        let metadata = std::fs::metadata(&path).ok();
+        let stamp = metadata.map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()));
+        Watched { path, inode_size_mtime: stamp }
     }
 
     /// Blocks.

@@ -1,4 +1,4 @@
-//! The file as written. Values keep their line, so that later checks can name it.
+//! The configuration file as written. Values keep their line number, for later error messages.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -18,13 +18,13 @@ pub type Secret = Spanned<Either<String, SecretSource>>;
 pub type UpstreamEntry = Spanned<Either<String, Box<Upstream>>>;
 pub type Upstreams = Vec<UpstreamEntry>;
 
-/// A context also has one key for each ecosystem.
+/// The fixed keys of a context. It also has a key for each ecosystem.
 pub const CONTEXT_KEYS: [&str; 4] = ["hosts", "inherit", "parent", "policy"];
 pub const EXPECTED_A_LIST: &str = "expected a list here; write one as [a, b]";
 
 pub fn parse(text: &str, ecosystems: &[&str]) -> Result<Document, ConfigError> {
     let document: Option<Document> = serde_saphyr::from_str(text).map_err(|error| {
-        // A snippet would show the lines nearby, secrets and all.
+        // A snippet would quote the nearby lines, which may hold secrets.
         let error = error.without_snippet();
         let line = error.location().map_or(0, |location| location.line());
         let message = match error {
@@ -57,7 +57,7 @@ pub fn parse(text: &str, ecosystems: &[&str]) -> Result<Document, ConfigError> {
     Ok(document.unwrap_or_default())
 }
 
-/// Declares a mapping whose keys are all optional, and which has no others.
+/// Declares structs for YAML mappings in which every key is optional and unknown keys are errors.
 macro_rules! mappings {
     ($($name:ident { $($(#[$rule:meta])? $key:ident: $type:ty),* $(,)? })*) => {$(
         #[derive(Default, Deserialize)]
@@ -159,7 +159,7 @@ macro_rules! shapes {
     };
 }
 
-/// The short form of something, or its mapping.
+/// A value that is written either as a string or as a mapping, such as a secret or an upstream.
 pub enum Either<Short, Full> {
     Short(Short),
     Full(Full),
@@ -182,7 +182,7 @@ shapes! { Either<Short, Full>, "text or a mapping",
     fn visit_bool<E: de::Error>(self, _: bool) -> Result<Self::Value, E> { Err(E::custom(NEEDS_QUOTES)) }
 }
 
-/// A mapping with free keys, in the order written.
+/// A mapping with arbitrary keys, in the order written.
 pub struct Named<T>(pub Vec<(Text, T)>);
 
 shapes! { Named<T>, "a mapping",
@@ -244,7 +244,7 @@ shapes! { MaybeUpstreams, "a list of upstreams",
     fn visit_u64<E>(self, _: u64) -> Result<Self::Value, E> { Ok(MaybeUpstreams(None)) }
 }
 
-/// Cozy's own block: one list, or a list for each context.
+/// The top-level `registries` block, in Cozy's format: one list, or a list for each context.
 pub enum Registries {
     List(Upstreams),
     ByContext(Named<Option<Upstreams>>),
@@ -271,7 +271,7 @@ shapes! { StoreOption, "a value, {env: NAME} or {file: PATH}",
     }
 }
 
-/// The values that a claim may have.
+/// The values that an OIDC claim may have, as globs.
 pub struct Claim(pub Vec<String>);
 
 shapes! { Claim, "a value or a list of values",
@@ -283,7 +283,7 @@ shapes! { Claim, "a value or a list of values",
     }
 }
 
-/// A value that came from a flag or a default, and so has no line.
+/// Wraps a value that came from a flag or a default, and so has no line number.
 pub fn unwritten<T>(value: T) -> Spanned<T> {
     Spanned::new(value, serde_saphyr::Location::UNKNOWN, serde_saphyr::Location::UNKNOWN)
 }

@@ -3,7 +3,7 @@
 use super::Digest;
 use crate::base::text;
 
-/// Every `DIGEST  NAME` line, in order. Other lines are passed over.
+/// Parses every `DIGEST  NAME` line, in order. Other lines are skipped.
 pub fn parse(file: &[u8]) -> Vec<(String, Digest)> {
     let text = text::decode(file).unwrap_or_else(|_| String::from_utf8_lossy(file));
     let entry = |line: &str| {
@@ -14,7 +14,7 @@ pub fn parse(file: &[u8]) -> Vec<(String, Digest)> {
     text.split(['\n', '\r']).filter_map(entry).collect()
 }
 
-/// The first line for exactly this name wins; failing that, the first for it in some folder.
+/// The digest on the first line for exactly `filename`, or else for `FOLDER/filename`.
 pub fn find(file: &[u8], filename: &str) -> Option<Digest> {
     let entries = parse(file);
     let in_folder = |name: &str| name.rsplit('/').next() == Some(filename);
@@ -28,7 +28,8 @@ mod tests {
 
     #[test]
     fn untidy_files_read_like_clean_ones() {
-        let (first, second) = (Digest::of("1"), Digest::of("2"));
+        let first = Digest::of("1");
+        let second = Digest::of("2");
         let upper = first.to_string().to_uppercase();
         let file = format!(
             "\u{FEFF}{second}  dist/a.zip\r\n\r\n# made by hand\n{upper} *a.zip\r\n{second}  a.zip\n{second}\t./b.zip"

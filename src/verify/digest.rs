@@ -24,7 +24,7 @@ impl Digest {
     /// Hashes a whole file without moving its cursor, and returns its size too. Blocks.
     pub fn of_file(file: &File) -> io::Result<(Digest, u64)> {
         let mut hasher = Hasher::default();
-        let size = read_through(file, |bytes| hasher.update(bytes))?;
+        let size = for_each_chunk(file, |bytes| hasher.update(bytes))?;
         Ok((hasher.finish(), size))
     }
 
@@ -33,17 +33,17 @@ impl Digest {
     }
 }
 
-/// Shows a whole file to `take` without moving its cursor, and returns its size. Blocks.
-pub(super) fn read_through(file: &File, mut take: impl FnMut(&[u8])) -> io::Result<u64> {
-    let (mut buffer, mut size) = (vec![0; 256 << 10], 0);
+/// Passes a file to `on_chunk` piece by piece without moving its cursor. Returns its size. Blocks.
+pub(super) fn for_each_chunk(file: &File, mut on_chunk: impl FnMut(&[u8])) -> io::Result<u64> {
+    let mut buffer = vec![0; 256 << 10];
+    let mut size = 0;
     loop {
-        match file.read_at(&mut buffer, size)? {
-            0 => return Ok(size),
-            read => {
-                take(&buffer[..read]);
-                size += read as u64;
-            }
+        let read = file.read_at(&mut buffer, size)?;
+        if read == 0 {
+            return Ok(size);
         }
+        on_chunk(&buffer[..read]);
+        size += read as u64;
     }
 }
 

@@ -11,11 +11,11 @@ use crate::base::json::{Json, base64_bytes};
 pub struct Evidence {
     #[serde(with = "base64_bytes")]
     pub checksums: Bytes,
-    /// Binary. Relayed but not checked when there are no keys.
+    /// The signature of `checksums`, in binary form. Without keys, it is relayed unchecked.
     #[serde(with = "base64_bytes")]
     pub signature: Bytes,
     pub keys: Vec<SigningKey>,
-    /// The primary fingerprints whose signature verified. Empty means unsigned.
+    /// The primary fingerprints of the keys whose signature verified. Empty means unsigned.
     pub signers: Vec<String>,
 }
 
@@ -27,7 +27,7 @@ pub struct SigningKey {
 }
 
 impl Evidence {
-    /// A checksum file for an archive that came with none.
+    /// Makes up a one-line checksum file for an archive that came without any.
     pub fn unsigned(filename: &str, digest: Digest) -> Evidence {
         Evidence { checksums: format!("{digest}  {filename}\n").into(), ..Evidence::default() }
     }
@@ -56,7 +56,8 @@ impl Evidence {
         Ok(self)
     }
 
-    /// The digest that the checksum file gives `filename`, which must equal any `claimed` one.
+    /// The digest that the checksum file lists for `filename`. It is an error if the registry has
+    /// `claimed` a different digest.
     pub fn digest_of(&self, filename: &str, claimed: Option<Digest>) -> Result<Digest> {
         let listed = checksums::find(&self.checksums, filename).ok_or_else(|| {
             Error::verification(format!("the checksum file does not list {filename}"))
@@ -69,7 +70,7 @@ impl Evidence {
         }
     }
 
-    /// Roughly the bytes that it takes.
+    /// The approximate size in memory, in bytes.
     pub fn size(&self) -> usize {
         let keys = self.keys.iter().map(|key| key.armor.len() + key.fields.text().len());
         self.checksums.len() + keys.sum::<usize>()

@@ -1,8 +1,8 @@
 //! A file has one type before it is verified and another after.
 //!
-//! Only this module can make a [`Verified`], and only that can be stored, or sent to a client up
-//! to its last byte. So "no unverified file is stored, or delivered whole" is for the compiler to
-//! check.
+//! Only this module can make a [`Verified`], and only a `Verified` can be stored, or sent to a
+//! client up to its last byte. So the compiler checks that no unverified file is stored or
+//! delivered whole.
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -32,7 +32,7 @@ impl Growing {
         Growing { file: Arc::new(file), name: None, hasher: Hasher::default(), size: 0 }
     }
 
-    /// A file that keeps a temporary name for as long as it is in use.
+    /// Like `new`, for a file with a temporary path. The path is removed when its last user drops.
     pub fn named(file: File, name: TempPath) -> Growing {
         Growing { name: Some(Arc::new(name)), ..Growing::new(file) }
     }
@@ -96,9 +96,9 @@ impl Unverified {
         self.verify(expected, &self.h1()?)
     }
 
-    /// Accepts a file that has no digest to be compared with: one that the mirror has packed
-    /// itself from a source that it checked, or one that the operator brought or let in without a
-    /// hash. Its pin holds the mirror to these bytes from then on.
+    /// Accepts a file that has no expected digest. Either the mirror packed the file from a source
+    /// that it checked, or the operator imported or allowed it without a hash. The file's pin
+    /// enforces these bytes from then on.
     pub fn trust_on_first_use(self) -> Verified {
         Verified(self)
     }
@@ -121,6 +121,7 @@ impl Unverified {
     }
 }
 
+/// A file that has matched its expected digest, or has been trusted on first use.
 #[derive(Clone)]
 pub struct Verified(Unverified);
 
@@ -137,7 +138,7 @@ impl Verified {
         &self.0.file
     }
 
-    /// Its temporary name, if it has one. The store may move such a file instead of copying it.
+    /// The file's temporary path, if any. The store may move such a file instead of copying it.
     pub fn name(&self) -> Option<&Path> {
         self.0.name.as_deref().map(AsRef::as_ref)
     }
@@ -147,14 +148,14 @@ impl Verified {
         self.0.h1()
     }
 
-    /// A receipt for the file that has this metadata, which must be this one or a copy of it.
+    /// Makes a receipt for a stored file. `metadata` must be that of this file or of a copy of it.
     pub fn receipt(&self, metadata: &Metadata) -> Receipt {
         let modified = (metadata.mtime(), metadata.mtime_nsec());
         Receipt { digest: self.digest(), size: self.size(), inode: metadata.ino(), modified }
     }
 }
 
-/// Shows that a stored file was verified, which spares hashing it for every client.
+/// Proof that a stored file was verified, so that it need not be hashed again for every client.
 #[derive(Clone, Copy)]
 pub struct Receipt {
     digest: Digest,
@@ -164,10 +165,10 @@ pub struct Receipt {
 }
 
 impl Receipt {
-    /// The file as verified, unless it has been replaced or written to since.
+    /// Returns the file as [`Verified`], unless it was replaced or written to after the receipt.
     pub fn redeem(self, file: &Arc<File>, metadata: &Metadata) -> Option<Verified> {
-        // The store records each use in the modification time, as a whole millisecond. Any other
-        // new time means a write.
+        // The store records each use by setting the modification time to a whole millisecond. Any
+        // other change of that time means a write.
         let is_unwritten = self.modified == (metadata.mtime(), metadata.mtime_nsec())
             || metadata.mtime_nsec() % 1_000_000 == 0;
         let is_same = (self.inode, self.size) == (metadata.ino(), metadata.len()) && is_unwritten;

@@ -1,4 +1,4 @@
-//! A digest by whichever algorithm an upstream has chosen. The mirror's own are always SHA-256.
+//! A digest by whichever algorithm an upstream has chosen. The mirror itself always uses SHA-256.
 
 use std::fmt;
 use std::fs::File;
@@ -8,7 +8,7 @@ use sha2::Digest;
 
 type Hash = fn(&File) -> io::Result<Vec<u8>>;
 
-/// Each algorithm's name, and the length of its digests.
+/// Each algorithm's name, its digest length in bytes, and its function.
 const ALGORITHMS: [(&str, usize, Hash); 4] = [
     ("md5", 16, hash::<md5::Md5>),
     ("sha1", 20, hash::<sha1::Sha1>),
@@ -16,7 +16,7 @@ const ALGORITHMS: [(&str, usize, Hash); 4] = [
     ("sha512", 64, hash::<sha2::Sha512>),
 ];
 
-/// It prints as `ALGORITHM:HEX`, in lower case.
+/// The length of the bytes identifies the algorithm. Prints as `ALGORITHM:HEX`, in lower case.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NamedDigest(Vec<u8>);
 
@@ -26,8 +26,8 @@ impl NamedDigest {
         let (name, digits) =
             text.split_once(':').map_or((None, text), |(name, digits)| (Some(name), digits));
         let digest = NamedDigest(hex::decode(digits).ok()?);
-        let (own_name, _) = digest.algorithm()?;
-        name.is_none_or(|name| name.eq_ignore_ascii_case(own_name)).then_some(digest)
+        let (algorithm, _) = digest.algorithm()?;
+        name.is_none_or(|name| name.eq_ignore_ascii_case(algorithm)).then_some(digest)
     }
 
     fn algorithm(&self) -> Option<(&'static str, Hash)> {
@@ -35,7 +35,7 @@ impl NamedDigest {
         all.find_map(|(name, length, hash)| (length == self.0.len()).then_some((name, hash)))
     }
 
-    /// The digest of `file` by the same algorithm. Blocks.
+    /// Hashes `file` with the same algorithm as `self`. Blocks.
     pub fn of_file(&self, file: &File) -> io::Result<NamedDigest> {
         let (_, hash) = self.algorithm().ok_or(io::ErrorKind::Unsupported)?;
         hash(file).map(NamedDigest)
@@ -50,6 +50,6 @@ impl fmt::Display for NamedDigest {
 
 fn hash<Hasher: Digest>(file: &File) -> io::Result<Vec<u8>> {
     let mut hasher = Hasher::new();
-    super::digest::read_through(file, |bytes| hasher.update(bytes))?;
+    super::digest::for_each_chunk(file, |bytes| hasher.update(bytes))?;
     Ok(hasher.finalize().to_vec())
 }

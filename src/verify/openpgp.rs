@@ -1,4 +1,4 @@
-//! Detached OpenPGP signatures, judged as Terraform judges them.
+//! Verifies detached OpenPGP signatures by the same rules as Terraform.
 //!
 //! Old algorithms (DSA, SHA-1, short RSA) and expired keys pass, because real providers use
 //! them. Revoked keys, expired signatures, MD5 and subkeys not bound for signing do not.
@@ -14,7 +14,7 @@ use pgp::types::{KeyDetails, Tag};
 use crate::base::clock::Time;
 use crate::base::text;
 
-/// Every signature is tried with every key, so both are limited. Real answers list one or two.
+/// Every signature is tried with every key, so both are limited. Real releases have one or two.
 const MAX_KEYS: usize = 64;
 const MAX_SIGNATURES: usize = 16;
 
@@ -25,7 +25,7 @@ pub struct Signer {
     pub expired: bool,
 }
 
-/// Every key among `armored_keys` that signed `data`, or why none counts. Blocks.
+/// Returns every key of `armored_keys` that validly signed `data`, or why there is none. Blocks.
 pub fn verify(
     data: &[u8],
     signature: &[u8],
@@ -38,19 +38,16 @@ pub fn verify(
     if signatures.is_empty() {
         return Err("the signature file holds no binary OpenPGP signature".to_owned());
     }
-    let keys: Vec<SignedPublicKey> = armored_keys
-        .iter()
-        .take(MAX_KEYS)
-        .flat_map(|armor| parse_keys(armor))
-        .take(MAX_KEYS)
-        .collect();
+    let keys = armored_keys.iter().take(MAX_KEYS).flat_map(|armor| parse_keys(armor));
+    let keys: Vec<SignedPublicKey> = keys.take(MAX_KEYS).collect();
 
-    let (mut signers, mut objection) = (Vec::new(), None);
+    let mut signers = Vec::new();
+    let mut rejection = None;
     for key in &keys {
         for signature in &signatures {
-            match judge(key, signature, data, now) {
+            match check_signature(key, signature, data, now) {
                 Some(Ok(signer)) => signers.push(signer),
-                Some(Err(why)) => objection = Some(format!("key {}: {why}", fingerprint(key))),
+                Some(Err(why)) => rejection = Some(format!("key {}: {why}", fingerprint(key))),
                 None => {}
             }
         }
@@ -58,10 +55,10 @@ pub fn verify(
     if !signers.is_empty() {
         return Ok(signers);
     }
-    Err(objection.unwrap_or_else(|| {
+    Err(rejection.unwrap_or_else(|| {
         let listed: Vec<String> = keys.iter().map(fingerprint).collect();
         let issuers: Vec<String> = signatures.iter().map(issuer).collect();
-format!(
+        format!(
             "the checksum file was changed after signing, or signed by another key: expected one of [{}], and the signature names [{}]",
             listed.join(", "),
             issuers.join(", "),
@@ -69,8 +66,8 @@ format!(
     }))
 }
 
-/// `None` when this key did not make this signature.
-fn judge(
+/// Returns `None` if `key` did not make the signature, and an error if it did but is not accepted.
+fn check_signature(
     key: &SignedPublicKey,
     signature: &Signature,
     data: &[u8],
@@ -87,19 +84,17 @@ fn judge(
     if signature.hash_alg() == Some(HashAlgorithm::Md5) {
         return Some(Err("the signature uses MD5"));
     }
-    if has_passed(signature.created(), signature.signature_expiration_time(), now) {
+    if has_expired(signature.created(), signature.signature_expiration_time(), now) {
         return Some(Err("the signature has expired"));
     }
     let mut expired = newest_self_signature(key)
-        .is_some_and(|own| has_passed(Some(primary.created_at()), own.key_expiration_time(), now));
+        .is_some_and(|own| has_expired(Some(primary.created_at()), own.key_expiration_time(), now));
     if let Some(subkey) = subkey {
-        match signing_binding(key, subkey) {
-            Ok(binding) => {
-                expired |=
-                    has_passed(Some(subkey.key.created_at()), binding.key_expiration_time(), now);
-            }
+        let binding = match signing_binding(key, subkey) {
+            Ok(binding) => binding,
             Err(why) => return Some(Err(why)),
-        }
+        };
+        expired |= has_expired(Some(subkey.key.created_at()), binding.key_expiration_time(), now);
     }
     Some(Ok(Signer { fingerprint: fingerprint(key), expired }))
 }
@@ -117,10 +112,10 @@ fn signing_binding<'a>(
     if genuine.iter().any(|one| one.typ() == Some(SignatureType::SubkeyRevocation)) {
         return Err("its signing subkey is revoked");
     }
-    let agreed = |back: &Signature| back.verify_primary_key_binding(&subkey.key, primary).is_ok();
+    let signs_back = |sig: &Signature| sig.verify_primary_key_binding(&subkey.key, primary).is_ok();
     (genuine.into_iter().max_by_key(|binding| binding.created()))
         .filter(|binding| binding.key_flags().sign())
-        .filter(|binding| binding.embedded_signature().is_some_and(agreed))
+        .filter(|binding| binding.embedded_signature().is_some_and(signs_back))
         .ok_or("the subkey that signed is not bound to it for signing")
 }
 
@@ -136,7 +131,8 @@ fn newest_self_signature(key: &SignedPublicKey) -> Option<&Signature> {
         .max_by_key(|signature| signature.created())
 }
 
-fn has_passed(
+/// A lifetime that is missing or zero never ends.
+fn has_expired(
     start: Option<pgp::types::Timestamp>,
     lifetime: Option<pgp::types::Duration>,
     now: Time,
@@ -169,7 +165,7 @@ pub fn key_id(armor: &str) -> Option<String> {
     parse_keys(armor).first().map(|key| hex::encode_upper(key.primary_key.legacy_key_id()))
 }
 
-/// Published keys have stray spaces, some non-breaking, so lines are trimmed first.
+/// Decodes ASCII armour. Published keys have stray spaces, some non-breaking, so lines are trimmed.
 fn dearmor(armor: &str) -> Option<Vec<u8>> {
     let mut lines = armor
         .split('\n')
@@ -181,12 +177,12 @@ fn dearmor(armor: &str) -> Option<Vec<u8>> {
     Dearmor::new(tidy.as_bytes()).read_to_end(&mut binary).ok().map(|_| binary)
 }
 
-/// A signature file in binary form, whichever form it came in.
+/// Converts a signature file to binary form, if it is armoured.
 pub fn binary_signature(file: &[u8]) -> Vec<u8> {
     text::decode(file).ok().and_then(|armor| dearmor(&armor)).unwrap_or_else(|| file.to_vec())
 }
 
-/// A binary signature wrapped in armour, its packets untouched.
+/// Wraps a binary signature in ASCII armour, without changing its packets.
 pub fn armored_signature(binary: &[u8]) -> Vec<u8> {
     struct Packets<'a>(&'a [u8]);
     impl pgp::ser::Serialize for Packets<'_> {
@@ -213,16 +209,14 @@ mod tests {
     #[ignore = "run by tests/real-data.sh"]
     fn real_data_community_keys_verify_their_own_signatures() {
         let data = crate::config::Environment::capture().path("PLUGMIRROR_TEST_DATA").unwrap();
-        let (mut keys, mut signing_subkeys) = (0, 0);
+        let mut keys = 0;
+        let mut signing_subkeys = 0;
         for file in std::fs::read_dir(data.join("terraform/community-keys")).unwrap() {
             let path = file.unwrap().path();
             let key = parse_keys(&std::fs::read_to_string(&path).unwrap()).remove(0);
             assert!(newest_self_signature(&key).is_some(), "{}", path.display());
-            signing_subkeys += key
-                .public_subkeys
-                .iter()
-                .filter(|subkey| signing_binding(&key, subkey).is_ok())
-                .count();
+            let subkeys = key.public_subkeys.iter();
+            signing_subkeys += subkeys.filter(|sub| signing_binding(&key, sub).is_ok()).count();
             keys += 1;
         }
         assert!(keys == 12 && signing_subkeys >= 2);

@@ -13,11 +13,11 @@ use super::{Json, explain};
 use crate::base::error::{Error, Result};
 use crate::base::text;
 
-/// The most entries in one list, and the most values in anything that is parsed at once.
+/// The maximum number of entries in a list, and of JSON values in any text that is parsed at once.
 #[derive(Clone, Copy)]
 pub struct Limit(usize);
 
-/// The entries of an answer's one long list. Each stays text until its turn.
+/// The entries of a document's long list. Each stays text until the iterator reaches it.
 pub struct Entries {
     texts: std::vec::IntoIter<Json>,
     limit: Limit,
@@ -26,9 +26,9 @@ pub struct Entries {
 }
 
 impl Limit {
-    /// 262,144, and more if `limits.document` has been raised.
-    pub fn for_documents_of(largest_size: u64) -> Limit {
-        Limit(usize::try_from(largest_size.max(32 << 20) / 128).unwrap_or(usize::MAX))
+    /// Allows a value for every 128 bytes of `max_size` (`limits.document`), and at least 262,144.
+    pub fn for_documents_of(max_size: u64) -> Limit {
+        Limit(usize::try_from(max_size.max(32 << 20) / 128).unwrap_or(usize::MAX))
     }
 
     pub fn check(self, count: usize, things: &str) -> Result<()> {
@@ -46,13 +46,14 @@ impl Limit {
     }
 
     fn parse_text<T: DeserializeOwned>(self, text: &str) -> Result<T> {
+        // Every value takes a byte at least, so a short text needs no counting.
         if text.len() > self.0 {
             self.check(count_values(text), "JSON values")?;
         }
         serde_json::from_str(text).map_err(|cause| explain(text, &cause))
     }
 
-    /// Takes apart an answer that has a list at `path`: the answer with null there, and the list.
+    /// Splits a document into the list at `path` and the rest, which has null in the list's place.
     pub fn split<T: DeserializeOwned>(self, bytes: &[u8], path: &[&str]) -> Result<(T, Entries)> {
         let text = text::decode(bytes).map_err(Error::upstream)?;
         let missing = || match path.last() {
@@ -62,15 +63,17 @@ impl Limit {
         let mut list: &RawValue =
             serde_json::from_str(&text).map_err(|cause| explain(&text, &cause))?;
         for step in path {
-            list = visit(list, Child(step)).flatten().ok_or_else(missing)?;
+            list = visit(list, FindChild(step)).flatten().ok_or_else(missing)?;
         }
         let was_null = list.get() == "null";
-        let entries = match was_null {
-            true => Vec::new(),
-            false => visit(list, First(self.0.saturating_add(1))).ok_or_else(missing)?,
+        let entries = if was_null {
+            Vec::new()
+        } else {
+            visit(list, TakeEntries(self.0.saturating_add(1))).ok_or_else(missing)?
         };
         self.check(entries.len(), "entries")?;
 
+        // `list` is a slice of `text`, so the difference of their addresses is its offset.
         let start = list.get().as_ptr().addr() - text.as_ptr().addr();
         let around = text.get(..start).zip(text.get(start + list.get().len()..));
         let (before, after) = around.ok_or_else(missing)?;
@@ -82,7 +85,7 @@ impl Limit {
 impl Iterator for Entries {
     type Item = Value;
 
-    /// An entry that is too large or too deep is null, and so dropped like any bad one.
+    /// An entry that is too large or too deep becomes null, which callers skip as malformed.
     fn next(&mut self) -> Option<Value> {
         self.texts.next().map(|entry| self.limit.parse_text(entry.text()).unwrap_or_default())
     }
@@ -96,7 +99,9 @@ impl ExactSizeIterator for Entries {}
 
 /// An upper bound on the number of JSON values in `text`. An empty list or object counts twice.
 fn count_values(text: &str) -> usize {
-    let (mut count, mut in_string, mut is_escaped) = (1, false, false);
+    let mut count = 1;
+    let mut in_string = false;
+    let mut is_escaped = false;
     for byte in text.bytes() {
         match byte {
             _ if is_escaped => is_escaped = false,
@@ -114,9 +119,9 @@ fn visit<'a, V: Visitor<'a>>(value: &'a RawValue, visitor: V) -> Option<V::Value
 }
 
 /// Finds an object's field by its name, or a list's entry by its index.
-struct Child<'s>(&'s str);
+struct FindChild<'s>(&'s str);
 
-impl<'a> Visitor<'a> for Child<'_> {
+impl<'a> Visitor<'a> for FindChild<'_> {
     type Value = Option<&'a RawValue>;
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -135,7 +140,8 @@ impl<'a> Visitor<'a> for Child<'_> {
 
     fn visit_seq<A: SeqAccess<'a>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
         let wanted: usize = self.0.parse().map_err(de::Error::custom)?;
-        let (mut found, mut index) = (None, 0);
+        let mut found = None;
+        let mut index = 0;
         while let Some(entry) = entries.next_element()? {
             if index == wanted {
                 found = Some(entry);
@@ -146,10 +152,10 @@ impl<'a> Visitor<'a> for Child<'_> {
     }
 }
 
-/// Copies up to this many entries of a list.
-struct First(usize);
+/// Copies up to this many entries of a list, and skips the rest.
+struct TakeEntries(usize);
 
-impl<'a> Visitor<'a> for First {
+impl<'a> Visitor<'a> for TakeEntries {
     type Value = Vec<Json>;
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -182,10 +188,10 @@ mod tests {
     }
 
     #[test]
-    fn a_list_is_taken_out_of_its_answer() {
-        let answer = "\u{FEFF} {\"é\": 1, \"m\": [{\"v\": [ {\"a\": 1}, 2 ]}, 3]}";
+    fn a_list_is_split_from_its_document() {
+        let document = "\u{FEFF} {\"é\": 1, \"m\": [{\"v\": [ {\"a\": 1}, 2 ]}, 3]}";
         assert_eq!(
-            split(answer, &["m", "0", "v"]),
+            split(document, &["m", "0", "v"]),
             Ok((json!({"é": 1, "m": [{"v": null}, 3]}), vec![json!({"a": 1}), json!(2)]))
         );
         assert_eq!(split(" null ", &[]), Ok((Value::Null, Vec::new())));

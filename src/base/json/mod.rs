@@ -1,4 +1,4 @@
-//! JSON that is kept and passed on without being understood.
+//! JSON helpers, chiefly for upstream's JSON that the mirror stores and relays unchanged.
 
 mod bounded;
 
@@ -15,7 +15,7 @@ use super::error::{Error, Result};
 
 pub type Object = Map<String, Value>;
 
-/// Held as compact text: a parsed version list takes some twenty times the memory.
+/// A JSON value that is kept as text, since a parsed version list takes twenty times the memory.
 #[derive(Clone, Debug, Default)]
 pub struct Json(Option<Arc<RawValue>>);
 
@@ -28,7 +28,7 @@ impl Json {
         serde_json::from_str(self.0.as_ref()?.get()).ok()
     }
 
-    /// Empty unless this is an object.
+    /// Parses the value as an object. Any other value gives an empty object.
     pub fn object(&self) -> Object {
         self.parse().unwrap_or_default()
     }
@@ -84,15 +84,15 @@ pub fn into_object(value: Value) -> Option<Object> {
     if let Value::Object(object) = value { Some(object) } else { None }
 }
 
-/// `newer` with every field of `pinned` put back, except the `free` ones. So a field can be added,
-/// but not changed or removed. A null or an empty list counts as no field.
-pub fn overlay(pinned: &Json, newer: &Json, free: &[&str]) -> Json {
+/// Merges two objects so that `newer` can add fields to `pinned`, but change or remove only those
+/// named in `mutable`. A pinned null or empty list counts as a missing field.
+pub fn overlay(pinned: &Json, newer: &Json, mutable: &[&str]) -> Json {
     if pinned == newer || newer.0.is_none() {
         return pinned.clone();
     }
     let is_blank = |value: &Value| value.is_null() || value.as_array().is_some_and(Vec::is_empty);
     let mut fields = pinned.object();
-    fields.retain(|name, _| !free.contains(&name.as_str()));
+    fields.retain(|name, _| !mutable.contains(&name.as_str()));
     for (name, value) in newer.object() {
         if fields.get(&name).is_none_or(|pinned| is_blank(pinned) && !is_blank(&value)) {
             fields.insert(name, value);
@@ -101,7 +101,7 @@ pub fn overlay(pinned: &Json, newer: &Json, free: &[&str]) -> Json {
     Json::of(&fields)
 }
 
-/// A field that is a non-empty string.
+/// The field `key`, if it is a non-empty string.
 pub fn string<'a>(object: &'a Object, key: &str) -> Option<&'a str> {
     object.get(key)?.as_str().filter(|text| !text.is_empty())
 }
@@ -129,7 +129,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_overlay_only_adds_fields_unless_they_are_free() {
+    fn an_overlay_changes_only_mutable_fields() {
         let pinned =
             json!({"kept": 1, "dropped": 1, "text": "", "empty": [], "free": 1, "gone": 1});
         let newer = json!({"kept": 2, "text": "a", "empty": [2], "free": 2, "new": 2});

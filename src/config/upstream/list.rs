@@ -12,12 +12,12 @@ use crate::config::yaml::{self, Either};
 use crate::config::{ConfigError, EcosystemSettings};
 
 impl Upstream {
-    /// What the entry `https://HOST` in an ecosystem's list would configure.
+    /// The upstream that the entry `https://HOST` in an ecosystem's list would configure.
     pub fn registry_at(ecosystem: &'static EcosystemSettings, host: &str) -> Checked<Upstream> {
         Upstream::at_url(ecosystem, &format!("https://{host}"))
     }
 
-    /// The same for any URL.
+    /// The upstream that a plain URL in an ecosystem's list would configure.
     pub fn at_url(ecosystem: &'static EcosystemSettings, url: &str) -> Checked<Upstream> {
         let reader = &mut Reader {
             ecosystems: &[ecosystem],
@@ -31,8 +31,9 @@ impl Upstream {
     }
 }
 
-/// Gathers the upstreams of every context. Entries of one ecosystem that share a name share a
-/// cache, so they must agree on URL, protocol, credentials and `on_change`.
+/// The distinct upstreams of all contexts, each with the line that first named it. Entries of one
+/// ecosystem with the same name share a cache, so they must agree on URL, protocol, credentials and
+/// `on_change`.
 #[derive(Default)]
 pub struct Upstreams(Vec<(Arc<Upstream>, u64)>);
 
@@ -57,6 +58,7 @@ impl Upstreams {
         self.register(upstream, entry.referenced.line())
     }
 
+    /// Adds an endpoint that is not a registry, such as an OIDC issuer.
     pub fn add_service(
         &mut self,
         url: Url,
@@ -82,8 +84,8 @@ impl Upstreams {
             return Ok(upstream);
         };
         let address = |one: &Upstream| (one.url.child([""]), one.role, one.services.clone());
-        let keys = |one: &Upstream| (one.credential.clone(), one.ssh.clone().and_then(Result::ok));
-        let difference = if keys(first) != keys(&upstream) {
+        let logins = |of: &Upstream| (of.credential.clone(), of.ssh.clone().and_then(Result::ok));
+        let difference = if logins(first) != logins(&upstream) {
             "different credentials"
         } else if first.accepts_changes != upstream.accepts_changes {
             "a different `on_change`"
@@ -93,13 +95,11 @@ impl Upstreams {
             upstream.index = first.index;
             return Ok(Arc::new(upstream));
         };
-        Err(ConfigError::on_line(
-            line,
-            format!(
-                "the upstream `{}` also stands on line {first_line} with {difference}; they would share one cache, so give one its own `name`",
-                upstream.name,
-            ),
-        ))
+        let message = format!(
+            "the upstream `{}` also stands on line {first_line} with {difference}; they would share one cache, so give one its own `name`",
+            upstream.name,
+        );
+        Err(ConfigError::on_line(line, message))
     }
 
     pub fn into_distinct(self) -> Vec<Arc<Upstream>> {

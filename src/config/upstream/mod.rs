@@ -1,4 +1,5 @@
-//! One entry of a hierarchy.
+//! The settings of an upstream: a registry, a network mirror or a parent that the mirror pulls
+//! from.
 
 mod list;
 mod model;

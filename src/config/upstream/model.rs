@@ -17,36 +17,36 @@ pub struct Upstream {
     /// Entries that name the same upstream share an index, and so its health and its limits.
     pub index: usize,
     pub name: String,
-    /// `None` for a service that is no registry, such as an OIDC issuer.
+    /// `None` for a service that is not a registry, such as an OIDC issuer.
     pub ecosystem: Option<&'static str>,
     pub url: Link,
     pub role: Role,
-    /// The address hosts that it answers for. `*` is every one.
+    /// The hosts in package addresses that this upstream answers for. `*` means every host.
     pub serves: Vec<String>,
-    /// Its services' URLs by name, where the operator has written them in place of discovery.
+    /// Service URLs by name, such as `providers.v1`, if they are configured instead of discovered.
     pub services: Option<BTreeMap<&'static str, Link>>,
     pub credential: Option<Credential>,
-    /// Why it has no `credential` despite its `auth`. Nothing is then sent to it. See [`Deferred`].
+    /// The [`Deferred`] error from reading `auth`. While it is set, no request is sent.
     pub credential_problem: Option<String>,
     pub auth_hosts: HostGlobs,
-    /// `None` is any host.
+    /// `None` allows any host.
     pub download_hosts: Option<HostGlobs>,
     pub owns: Vec<Reference>,
     pub next_on_error: bool,
     pub accepts_changes: bool,
     pub signatures: Option<Signatures>,
-    /// `hashes: if_present`: a file for which it lists no hash is pinned as it first comes.
+    /// `hashes: if_present`: a file for which upstream lists no hash is pinned on first download.
     pub takes_unhashed: bool,
     pub trusted_keys: Vec<String>,
     pub publish: bool,
     pub ssh: Option<Deferred<Ssh>>,
     pub concurrency: usize,
-    /// It is reached with the user's own set-up. See [`Upstream::personal`].
+    /// Whether requests use the user's own set-up. See [`Upstream::personal`].
     pub is_personal: bool,
     pub users: UsersSetUp,
 }
 
-/// What [`Upstream::personal`] adds to a name.
+/// The suffix that [`Upstream::personal`] adds to an upstream's name.
 pub const PERSONAL: &str = " (personal)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,7 +89,7 @@ pub struct Ssh {
     pub known_hosts: PathBuf,
 }
 
-/// Host names or globs. One without a port matches every port.
+/// Host names or globs. An entry without a port matches every port.
 #[derive(Clone, Debug, Default)]
 pub struct HostGlobs(pub Vec<WildMatch>);
 
@@ -102,19 +102,18 @@ impl HostGlobs {
 }
 
 impl Upstream {
-    /// The same upstream, as a command reaches it with its user's own credentials. It has a name of
-    /// its own, which no context lists. So what comes from it is stored apart, where a server never
-    /// looks.
+    /// A copy that a command uses with its user's own credentials. The copy has a name that no
+    /// context lists, so its downloads are stored separately and `serve` never hands them out.
     pub fn personal(&self) -> Upstream {
         Upstream { name: format!("{}{PERSONAL}", self.name), is_personal: true, ..self.clone() }
     }
 
-    /// Whether what the store has under the upstream name `stored` came from this upstream.
+    /// Whether `stored`, an upstream name in the store, is this upstream or its personal copy.
     pub fn has_supplied(&self, stored: &str) -> bool {
         stored == self.name || stored.strip_suffix(PERSONAL) == Some(&self.name)
     }
 
-    /// Tells it apart from every other upstream in queues and limits, also across a reload.
+    /// The key of this upstream in queues and limits. Unlike `index`, it survives a reload.
     pub fn lane(&self) -> String {
         format!("{} {}", self.ecosystem.unwrap_or_default(), self.name)
     }
@@ -123,7 +122,7 @@ impl Upstream {
         self.serves.iter().any(|served| served == host || served == "*")
     }
 
-    /// Whether the address host is part of its URLs, so that each host has its own packages.
+    /// Whether request URLs include the address's host, so that each host has its own packages.
     pub fn tells_hosts_apart(&self) -> bool {
         self.role != Role::Registry
     }

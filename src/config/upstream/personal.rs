@@ -10,37 +10,41 @@ use super::model::Upstream;
 use crate::base::error::Result;
 use crate::base::secret::Secret;
 
-/// How many personal upstreams a command may have besides those that are configured.
+/// How many personal upstreams a command may have besides the configured upstreams.
 pub const MAX_USERS_UPSTREAMS: usize = 256;
 
-/// How many requests one answer may take in a row, each of which the user would have waited for.
+/// How many consecutive upstream requests one response may need. Each gets the user's timeout.
 pub const REQUESTS_IN_A_ROW: u32 = 4;
 
+/// What the set-up of a command's user adds to an upstream. It is empty under `serve`.
 #[derive(Clone, Debug, Default)]
 pub struct UsersSetUp {
-    /// The personal upstreams that stand in for this one, by the host of an address or by `*`.
+    /// The personal alternatives to this upstream, keyed by the host of an address or by `*`.
     pub ways: BTreeMap<String, UsersWay>,
-    /// For a personal upstream's own origin and services.
+    /// The token that a personal upstream sends to its own origin and services.
     pub token: UsersToken,
-    /// The hosts that this upstream only serves, and whose tokens it therefore does not get.
+    /// Hosts that this upstream serves and that the user has a token for. A token goes only to its
+    /// own host, so this upstream gets none of them, and a refusal explains that.
     pub withheld_tokens: Vec<String>,
-    /// For a personal upstream's files, by their host.
+    /// The netrc logins for a personal upstream's downloads, by host.
     pub logins: Arc<BTreeMap<String, Login>>,
-    /// Only the user has named this place, so no operator could tell the egress guard where its files are.
+    /// Only the user's set-up names this upstream. The egress guard is relaxed for it, since the
+    /// operator cannot list its download hosts.
     pub is_users_place: bool,
-    /// How long the user's client would wait for one answer, if they have set that.
+    /// The request timeout that the user has set for their client, or zero.
     pub patience: Duration,
 }
 
-/// The user's token for one host. The default is none.
+/// The user's token for one host. The default value has no token.
 #[derive(Clone, Debug, Default)]
 pub struct UsersToken {
-    /// The one in the user's set-up. It may take a program to find, which runs once, and not before
-    /// the token is needed.
+    /// The token from the user's set-up. A credentials helper may have to run for it, so the future
+    /// runs on first use, and only once.
     pub known: Option<Shared<BoxFuture<'static, Result<Option<Secret>>>>>,
-    /// The host, if a token that the command's client sends for it may be used in want of another.
-    /// A wrapper may have given the client one that the set-up lacks.
+    /// The host for which `sent` may record a token. `None` if the client's tokens are not used.
     pub sent_for: Option<String>,
+    /// The token that the client sent, used if `known` gives none. A wrapper may have given the
+    /// client a token that the set-up lacks.
     pub sent: Arc<OnceLock<Secret>>,
 }
 
@@ -64,7 +68,7 @@ pub struct Login {
 #[derive(Clone, Debug)]
 pub struct UsersWay {
     pub upstream: Arc<Upstream>,
-    /// The user has named another place for the host, so the configured one is not to be asked.
+    /// The user redirects the host elsewhere, so the configured upstream must not be asked.
     pub is_the_only_way: bool,
 }
 
@@ -73,18 +77,18 @@ impl UsersSetUp {
         self.ways.get(host).or(self.ways.get("*"))
     }
 
-    /// Notes a token that the command's client has sent for an address at `host`.
+    /// Records a token that the command's client has sent for an address at `host`.
     pub fn note_sent(&self, host: &str, token: &str) {
-        let way = self.way_to(host).map(|way| &way.upstream.users.token);
-        for own in way.into_iter().chain([&self.token]) {
-            if own.sent_for.as_deref() == Some(host) {
-                own.sent.get_or_init(|| Secret::new(token));
+        let personal = self.way_to(host).map(|personal| &personal.upstream.users.token);
+        for user_token in personal.into_iter().chain([&self.token]) {
+            if user_token.sent_for.as_deref() == Some(host) {
+                user_token.sent.get_or_init(|| Secret::new(token));
             }
         }
     }
 
-    /// Whether a refusal for want of a credential may not be the last word.
+    /// Whether a personal alternative may have a token, and so succeed where this upstream refuses.
     pub fn may_have_token(&self) -> bool {
-        self.ways.values().any(|way| way.upstream.users.token.may_exist())
+        self.ways.values().any(|personal| personal.upstream.users.token.may_exist())
     }
 }

@@ -1,4 +1,4 @@
-//! From an upstream as it is written to one that has been checked.
+//! Validates one upstream entry of the configuration file.
 
 use std::collections::BTreeMap;
 
@@ -17,6 +17,7 @@ use crate::config::ecosystem::{EcosystemSettings, WEB_SCHEMES};
 use crate::config::values::{self, Checked, Reader, choice, each, optional, read, required};
 use crate::config::yaml::{self, Either};
 
+/// `ecosystem` is `None` for a service that is not a registry, such as an OIDC issuer.
 pub fn validate(
     ecosystem: Option<&EcosystemSettings>,
     is_parent: bool,
@@ -39,12 +40,10 @@ pub fn validate(
     if let Some(ecosystem) = ecosystem {
         (ecosystem.tidy_url)(&mut url);
     }
-    let credential = match (&written.auth, take_user(&mut url)) {
+    let credential = match (&written.auth, take_credential(&mut url)) {
         (Some(auth), Some(_)) => {
-            return Err(ConfigError::at(
-                auth,
-                "the URL holds a user name too; keep one credential",
-            ));
+            let message = "the URL holds a user name too; keep one credential";
+            return Err(ConfigError::at(auth, message));
         }
         (Some(auth), None) => {
             let credential = credential(auth, reader);
@@ -54,11 +53,8 @@ pub fn validate(
     };
     let ssh = written.ssh.as_ref().map(|ssh| ssh_files(ssh, reader));
     let protocols = [("registry", Role::Registry), ("network_mirror", Role::NetworkMirror)];
-    let role = choice(&written.protocol, &protocols)?.unwrap_or(if is_parent {
-        Role::Parent
-    } else {
-        Role::Registry
-    });
+    let default_role = if is_parent { Role::Parent } else { Role::Registry };
+    let role = choice(&written.protocol, &protocols)?.unwrap_or(default_role);
     let rules = [("required", Signatures::Required), ("if_present", Signatures::IfPresent)];
     let default_name = format!("{}{}", authority(&url), url.path().trim_end_matches('/'));
     let upstream = Upstream {
@@ -103,15 +99,13 @@ pub fn validate(
     let needs_signature =
         upstream.signatures == Some(Signatures::Required) || !upstream.trusted_keys.is_empty();
     if role == Role::NetworkMirror && needs_signature {
-        return Err(ConfigError::at(
-            entry,
-            "a network mirror has no signatures, so this would refuse everything",
-        ));
+        let message = "a network mirror has no signatures, so this would refuse everything";
+        return Err(ConfigError::at(entry, message));
     }
     Ok(upstream)
 }
 
-/// A key that would be ignored is a mistake: the operator believes that it is in force.
+/// Refuses a key that this upstream would ignore, since the operator believes it to be in force.
 fn check_keys_apply(
     written: &yaml::Upstream,
     ecosystem: Option<&EcosystemSettings>,
@@ -147,15 +141,16 @@ fn check_keys_apply(
     Ok(())
 }
 
-/// `--parent`, and some clients' own configurations, carry the credential in the URL.
-fn take_user(url: &mut Url) -> Option<Credential> {
-    // An ssh URL's user is the account to log in to, and no secret.
+/// Removes the user and password from a URL. `--parent` and some clients' settings put them there.
+fn take_credential(url: &mut Url) -> Option<Credential> {
+    // The user in an ssh URL is the account to log in to. It is not a secret, and stays.
     let has_account = url.scheme() == "ssh";
     if (url.username().is_empty() || has_account) && url.password().is_none() {
         return None;
     }
     let decode = |part: &str| Secret::new(percent_decode_str(part).decode_utf8_lossy());
-    let (username, password) = (decode(url.username()), decode(url.password().unwrap_or_default()));
+    let username = decode(url.username());
+    let password = decode(url.password().unwrap_or_default());
     url.set_username("").and(url.set_password(None)).ok()?;
     Some(Credential::Basic { username, password })
 }
@@ -180,7 +175,7 @@ fn serves(written: &Option<yaml::Texts>, role: Role, url: &Url) -> Checked<Vec<S
     match written {
         Some(list) if list.value.is_empty() => Err(ConfigError::at(list, "`serves` names no host")),
         Some(_) => each(written, host),
-        // Addresses name a host by its web port, not by the one that ssh listens on.
+        // A package address names a host without its ssh port.
         None if url.scheme() == "ssh" => {
             Ok(url.host_str().and_then(normal_host).into_iter().collect())
         }
@@ -190,17 +185,15 @@ fn serves(written: &Option<yaml::Texts>, role: Role, url: &Url) -> Checked<Vec<S
     }
 }
 
-/// A relative URL starts from the upstream's own.
+/// Validates `services`. A relative URL there is resolved against the upstream's `url`.
 fn services(
     written: &Spanned<yaml::Services>,
     role: Role,
     url: &Url,
 ) -> Checked<BTreeMap<&'static str, Link>> {
     if role == Role::NetworkMirror {
-        return Err(ConfigError::at(
-            written,
-            "a network mirror has no `services`; its `url` is all",
-        ));
+        let message = "a network mirror has no `services`; its `url` is all";
+        return Err(ConfigError::at(written, message));
     }
     let base = Link::api(url.clone()).child([""]);
     let resolve = |text: &str| {
@@ -230,8 +223,8 @@ fn services(
     Ok(services)
 }
 
-/// A glob without `KIND:` applies to every kind of this ecosystem whose names have its shape.
-/// For a parent, which has no ecosystem of its own, it applies to every such kind.
+/// Parses one entry of `owns`. A glob without `KIND:` applies to every kind of the ecosystem whose
+/// names have as many segments. For a parent, the kinds of all ecosystems are tried.
 fn owned(
     glob: &str,
     ecosystem: Option<&EcosystemSettings>,
@@ -243,9 +236,10 @@ fn owned(
     let others: Vec<Kind> =
         all_kinds.iter().copied().filter(|kind| !kind.is_repository()).collect();
     let kinds = ecosystem.map_or(&others[..], |ecosystem| ecosystem.kinds);
-    let readings: Vec<Result<Reference, String>> = match has_kind {
-        true => vec![Reference::parse(all_kinds, glob)],
-        false => kinds.iter().map(|&kind| bare_glob(kind, glob)).collect(),
+    let readings: Vec<Result<Reference, String>> = if has_kind {
+        vec![Reference::parse(all_kinds, glob)]
+    } else {
+        kinds.iter().map(|&kind| bare_glob(kind, glob)).collect()
     };
     let valid: Vec<Reference> = readings.iter().flatten().cloned().collect();
     match readings.into_iter().next() {
@@ -306,19 +300,20 @@ pub fn credential(auth: &Spanned<yaml::Credential>, reader: &mut Reader) -> Chec
             token_url: optional(&oauth2.value.token_url, values::web_url)?.map(Link::api),
         },
         _ => {
-            return Err(ConfigError::at(
-                auth,
-                "`auth` takes exactly one of bearer, basic, header, api_key and oauth2",
-            ));
+            let message = "`auth` takes exactly one of bearer, basic, header, api_key and oauth2";
+            return Err(ConfigError::at(auth, message));
         }
     })
 }
 
 fn host_globs(list: &Option<yaml::Texts>) -> Checked<HostGlobs> {
-    let glob = |text: &str| match text.is_empty() || text.contains(['/', '@', ' ']) {
-        true => Err("write a host name or a glob such as *.example.com, without a scheme or path"
-            .to_owned()),
-        false => Ok(WildMatch::new(&text.to_lowercase())),
+    let glob = |text: &str| {
+        if text.is_empty() || text.contains(['/', '@', ' ']) {
+            let message =
+                "write a host name or a glob such as *.example.com, without a scheme or path";
+            return Err(message.to_owned());
+        }
+        Ok(WildMatch::new(&text.to_lowercase()))
     };
     each(list, glob).map(HostGlobs)
 }
