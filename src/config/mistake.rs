@@ -47,6 +47,10 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
+/// A setting that this run may never need. An error in the setting fails only the work that uses
+/// it, so the same file suits the server, a developer's machine and an air-gapped machine.
+pub type Deferred<T> = Result<T, String>;
+
 /// A message for a misspelt name, such as "unknown key `x`; did you mean `y`?".
 pub fn unknown(what: &str, given: &str, valid: &[&str]) -> String {
     let lower = given.to_lowercase();

@@ -19,15 +19,15 @@ mod yaml;
 pub use certificates::expiry_of;
 pub use ecosystem::{EcosystemSettings, WEB_SCHEMES};
 pub use environment::Environment;
-pub use mistake::ConfigError;
-pub use upstream::{Credential, HostGlobs, PERSONAL, Role, Signatures, Upstream};
+pub use mistake::{ConfigError, Deferred};
 pub use upstream::{
-    Login, MAX_USERS_UPSTREAMS, REQUESTS_IN_A_ROW, UsersSetUp, UsersToken, UsersWay,
+    Credential, HostGlobs, Login, MAX_USERS_UPSTREAMS, PERSONAL, REQUESTS_IN_A_ROW, Role,
+    Signatures, Upstream, UsersSetUp, UsersToken, UsersWay,
 };
 pub use values::{duration as parse_duration, parse_address, web_url};
 pub use watched::Watched;
 
 pub use model::{
-    CacheSettings, ClientAuth, Cloud, Config, Context, DEFAULT_CONTEXT, Deferred, Egress, Grant,
-    Inputs, Limits, Listen, Log, OidcIssuer, Policy, StaticToken, StorePlace, StoreSettings,
+    CacheSettings, ClientAuth, Cloud, Config, Context, DEFAULT_CONTEXT, Egress, Grant, Inputs,
+    Limits, Listen, Log, OidcIssuer, Policy, StaticToken, StorePlace, StoreSettings,
 };

@@ -12,7 +12,7 @@ use wildmatch::WildMatch;
 
 use super::ecosystem::EcosystemSettings;
 use super::environment::Environment;
-use super::mistake::ConfigError;
+use super::mistake::{ConfigError, Deferred};
 use super::upstream::Upstream;
 use super::watched::Watched;
 use crate::base::kind::Kind;
@@ -75,10 +75,6 @@ pub struct Inputs {
     /// True except for `serve` and `check-config`. Some errors are then [`Deferred`].
     pub is_for_command: bool,
 }
-
-/// A setting that this run may never need. An error in the setting fails only the work that uses
-/// it, so the same file suits the server, a developer's machine and an air-gapped machine.
-pub type Deferred<T> = Result<T, String>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Listen {

@@ -3,11 +3,10 @@
 
 mod list;
 mod model;
-mod personal;
 mod validate;
 
 pub use list::Upstreams;
-pub use model::{Credential, HostGlobs, PERSONAL, Role, Signatures, Upstream};
-pub use personal::{
-    Login, MAX_USERS_UPSTREAMS, REQUESTS_IN_A_ROW, UsersSetUp, UsersToken, UsersWay,
+pub use model::{
+    Credential, HostGlobs, Login, MAX_USERS_UPSTREAMS, PERSONAL, REQUESTS_IN_A_ROW, Role,
+    Signatures, Upstream, UsersSetUp, UsersToken, UsersWay,
 };
