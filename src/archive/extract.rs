@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Seek};
 
+use super::tree::parts;
 use super::{Positioned, TarReader, expansion_limit};
 
 /// Writes the regular file at `path` below the top folder to `out`. Returns its size, or `None` if
@@ -14,9 +15,7 @@ pub fn extract_file(archive: &File, path: &str, out: &mut File) -> io::Result<Op
     let mut size = None;
     for entry in tar.entries()? {
         let mut entry = entry?;
-        let name = entry.path_bytes().into_owned();
-        let parts = name.split(|&byte| byte == b'/').filter(|part| !matches!(*part, b"" | b"."));
-        if parts.skip(1).eq(path.split('/').map(str::as_bytes)) {
+        if parts(&entry.path_bytes()).skip(1).eq(path.split('/').map(str::as_bytes)) {
             out.rewind()?;
             out.set_len(0)?;
             let is_file = entry.header().entry_type().is_file();

@@ -9,7 +9,7 @@ use super::values::{self, Checked, Reader, each, optional, read};
 use super::yaml::{self, Either, Text};
 use super::{ConfigError, Context, DEFAULT_CONTEXT, Policy};
 use crate::base::kind::Kind;
-use crate::base::reference::{Reference, normal_host};
+use crate::base::reference::Reference;
 use crate::base::secret::Secret;
 
 /// The top-level `registries` block is Cozy's own format, so it lists Cozy upstreams.
@@ -136,11 +136,10 @@ fn build(
     let mut hierarchies = BTreeMap::new();
     for &ecosystem in reader.ecosystems {
         let mut hierarchy: Vec<Arc<Upstream>> = Vec::new();
-        for entry in draft.lists.get(ecosystem.name).copied().unwrap_or_default() {
-            hierarchy.push(upstreams.add(ecosystem, entry, reader)?);
-        }
-        if let Some(parent) = draft.parent {
-            hierarchy.push(upstreams.add_parent(ecosystem, parent, reader)?);
+        let listed = draft.lists.get(ecosystem.name).copied().unwrap_or_default();
+        let listed = listed.iter().map(|entry| (entry, false));
+        for (entry, is_parent) in listed.chain(draft.parent.map(|parent| (parent, true))) {
+            hierarchy.push(upstreams.add(ecosystem, is_parent, entry, reader)?);
         }
         hierarchy.extend(
             inherited.iter().flat_map(|default| default.upstreams(ecosystem.name)).cloned(),
@@ -162,9 +161,7 @@ fn build(
 
 fn take_host(host: &Text, context: &str, taken: &mut BTreeMap<String, String>) -> Checked<String> {
     read(host, |text| {
-        let host = normal_host(text).ok_or_else(|| {
-            format!("`{text}` is not a host name; write it without a scheme or path")
-        })?;
+        let host = values::host(text)?;
         match taken.insert(host.clone(), context.to_owned()) {
             Some(other) if other != context => {
                 Err(format!("the host {host} already selects the context `{other}`"))

@@ -7,11 +7,12 @@ use std::time::Duration;
 use serde_saphyr::Spanned;
 use url::Url;
 
-use super::ecosystem::EcosystemSettings;
+use super::ecosystem::{EcosystemSettings, WEB_SCHEMES};
 use super::mistake::unknown;
 use super::yaml::{self, Either, Text};
 use super::{ConfigError, Deferred, Environment, Watched};
 use crate::base::kind::Kind;
+use crate::base::reference::normal_host;
 use crate::base::secret::Secret;
 
 pub type Checked<T> = Result<T, ConfigError>;
@@ -146,6 +147,11 @@ pub fn count(text: &str) -> Result<usize, String> {
     count.ok_or_else(|| format!("`{text}` is not a whole number from 1 to 1000000"))
 }
 
+pub fn host(text: &str) -> Result<String, String> {
+    normal_host(text)
+        .ok_or_else(|| format!("`{text}` is not a host name; write it without a scheme or path"))
+}
+
 /// Parses `IP:PORT`, `localhost:PORT`, or `:PORT` for every interface.
 pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     let literal = match text.rsplit_once(':') {
@@ -175,5 +181,5 @@ pub fn url(text: &str, schemes: &[&str]) -> Result<Url, String> {
 }
 
 pub fn web_url(text: &str) -> Result<Url, String> {
-    url(text, &["https", "http"])
+    url(text, WEB_SCHEMES)
 }

@@ -41,20 +41,11 @@ impl Upstreams {
     pub fn add(
         &mut self,
         ecosystem: &'static EcosystemSettings,
+        is_parent: bool,
         entry: &yaml::UpstreamEntry,
         reader: &mut Reader,
     ) -> Checked<Arc<Upstream>> {
-        let upstream = validate(Some(ecosystem), false, entry, reader)?;
-        self.register(upstream, entry.referenced.line())
-    }
-
-    pub fn add_parent(
-        &mut self,
-        ecosystem: &'static EcosystemSettings,
-        entry: &yaml::UpstreamEntry,
-        reader: &mut Reader,
-    ) -> Checked<Arc<Upstream>> {
-        let upstream = validate(Some(ecosystem), true, entry, reader)?;
+        let upstream = validate(Some(ecosystem), is_parent, entry, reader)?;
         self.register(upstream, entry.referenced.line())
     }
 

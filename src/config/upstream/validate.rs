@@ -166,12 +166,7 @@ fn name(text: &str) -> Result<String, String> {
 }
 
 fn serves(written: &Option<yaml::Texts>, role: Role, url: &Url) -> Checked<Vec<String>> {
-    let host = |text: &str| match text {
-        "*" => Ok(text.to_owned()),
-        _ => normal_host(text).ok_or_else(|| {
-            format!("`{text}` is not a host name; write it without a scheme or path")
-        }),
-    };
+    let host = |text: &str| if text == "*" { Ok(text.to_owned()) } else { values::host(text) };
     match written {
         Some(list) if list.value.is_empty() => Err(ConfigError::at(list, "`serves` names no host")),
         Some(_) => each(written, host),
