@@ -76,7 +76,7 @@ impl Revisions {
     }
 
     /// Whether this is a glob or a range, rather than a single branch, tag or commit.
-    pub fn is_choice(&self) -> bool {
+    pub fn is_glob_or_range(&self) -> bool {
         self.text.contains(['*', '?'])
             || self.range.as_ref().is_some_and(|(_, range)| range.exact().is_none())
     }

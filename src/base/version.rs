@@ -167,7 +167,7 @@ impl Constraint {
 
     /// Whether any version satisfies the constraint. It is enough to try 0 and, for each bound, the
     /// bound itself, its lowest prerelease and a version just above it.
-    pub fn can_be_met(&self) -> bool {
+    pub fn is_satisfiable(&self) -> bool {
         let around = |bound: &Written| {
             let mut lowest = bound.clone();
             let mut above = bound.clone();
@@ -256,15 +256,15 @@ mod tests {
 
     #[test]
     fn a_constraint_that_contradicts_itself_cannot_be_met() {
-        let can_be_met = |text: &str| text.parse::<Constraint>().unwrap().can_be_met();
+        let is_satisfiable = |text: &str| text.parse::<Constraint>().unwrap().is_satisfiable();
         for text in
             ["*", "1.2.3", "> 1, < 1.0.1", "< 1", "3.*, != 3.0.0", "> 1.0.0-rc, < 1", "1, 1.0.0+a"]
         {
-            assert!(can_be_met(text), "{text}");
+            assert!(is_satisfiable(text), "{text}");
         }
         for text in ["5.1.0, 5.2.0", ">= 2, < 1", "> 1, <= 1", "1.*, 2.*", "~> 1.2, ^2", "1, != 1"]
         {
-            assert!(!can_be_met(text), "{text}");
+            assert!(!is_satisfiable(text), "{text}");
         }
     }
 

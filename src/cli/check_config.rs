@@ -1,9 +1,9 @@
 use clap::Args;
 use serde_json::{Value, json};
 
+use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
 use super::probe::{self, Finding};
-use super::session::{Exit, Session, exit};
 use crate::base::clock::roughly;
 use crate::base::json::Object;
 use crate::base::reference::Reference;
@@ -22,9 +22,10 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(arguments: &Arguments, session: Session) -> Exit {
-    let config = &session.config;
-    let is_chosen = |name: &String| session.named_context.as_ref().is_none_or(|only| only == name);
+pub async fn run(arguments: &Arguments, invocation: Invocation) -> Exit {
+    let config = &invocation.config;
+    let is_chosen =
+        |name: &String| invocation.named_context.as_ref().is_none_or(|only| only == name);
     let contexts: Object = (config.contexts.values())
         .filter(|context| is_chosen(&context.name))
         .map(|context| (context.name.clone(), describe_context(config, context).into()))
@@ -40,7 +41,7 @@ pub async fn run(arguments: &Arguments, session: Session) -> Exit {
     let mut described =
         json!({"store": store, "offline": config.offline, "access": access, "contexts": contexts});
     if arguments.probe {
-        let findings = probe::run(session).await?;
+        let findings = probe::run(invocation).await?;
         described["probes"] = json!(findings);
         if arguments.format.json {
             output::json(&described);

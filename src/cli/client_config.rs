@@ -5,10 +5,10 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use url::Url;
 
+use super::invocation::{Exit, Failure, Invocation, exit};
 use super::other_mirror::{self, Reply};
 use super::output;
 use super::serve::local_url;
-use super::session::{Exit, Failure, Session, exit};
 use crate::base::secret::Secret;
 use crate::config::{self, Config, DEFAULT_CONTEXT};
 use crate::ecosystems;
@@ -46,9 +46,12 @@ fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
     })
 }
 
-pub async fn run(Arguments { client, mut url, token_name }: Arguments, session: Session) -> Exit {
-    let context = session.context();
-    let config = &session.config;
+pub async fn run(
+    Arguments { client, mut url, token_name }: Arguments,
+    invocation: Invocation,
+) -> Exit {
+    let context = invocation.context();
+    let config = &invocation.config;
     let named = token_name.map(|name| token_named(config, &name, &context)).transpose()?;
     let token = url.as_mut().and_then(take_token).or(named);
     let http = config.listen.http.map(|address| local_url("http", address));
@@ -110,7 +113,7 @@ pub async fn run(Arguments { client, mut url, token_name }: Arguments, session: 
             }
             let needs_token = is_refused || token.is_some() || config.auth.is_some();
             let contexts = Contexts::seen_from(config, &context, None);
-            (open_local(session.config, context, scratch.path()).await?, needs_token, contexts)
+            (open_local(invocation.config, context, scratch.path()).await?, needs_token, contexts)
         }
     };
     let to = Destination {
@@ -139,7 +142,7 @@ async fn open_local(
         config.store.place = config::StorePlace::Folder(scratch.to_owned());
     }
     let named_context = Some(context).filter(|name| config.contexts.contains_key(name));
-    Session { config, named_context }.open().await
+    Invocation { config, named_context }.open().await
 }
 
 /// Removes the token from `https://:TOKEN@HOST`, and returns it.

@@ -4,9 +4,9 @@ use std::ffi::OsString;
 use clap::Args;
 use clap::builder::BoolishValueParser;
 
+use super::invocation::{Exit, Invocation, lookup_in};
 use super::output;
 use super::progress::Bars;
-use super::session::{Exit, Session, lookup_in};
 use crate::base::error::Code;
 use crate::client::exec::{self, exit_code};
 use crate::client::plan::plan;
@@ -37,9 +37,12 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
-pub async fn run(Arguments { no_git, no_link, command }: Arguments, session: Session) -> Exit {
-    let context = session.context();
-    let server = exec::listen(session.config).await?;
+pub async fn run(
+    Arguments { no_git, no_link, command }: Arguments,
+    invocation: Invocation,
+) -> Exit {
+    let context = invocation.context();
+    let server = exec::listen(invocation.config).await?;
     let mirror = &server.mirror();
     let lookup = &lookup_in(mirror, &context)?;
     let progress = &Bars::default();

@@ -3,9 +3,9 @@ use std::sync::Arc;
 use clap::Args;
 use serde_json::json;
 
+use super::invocation::{Exit, Failure, Invocation, exit};
 use super::ls;
 use super::output::{self, Format};
-use super::session::{Exit, Failure, Session, exit};
 use crate::artifacts::Artifact;
 use crate::base::clock::roughly;
 use crate::base::error::{Error, Result};
@@ -126,14 +126,17 @@ async fn of_repository(
     Ok(Explanation { withheld, steps: lookup.trace.steps(), resolved })
 }
 
-pub async fn run(Arguments { reference, platform, format }: Arguments, session: Session) -> Exit {
+pub async fn run(
+    Arguments { reference, platform, format }: Arguments,
+    invocation: Invocation,
+) -> Exit {
     let name = if reference.kind.is_repository() {
         repository_of(&reference).map(|asked| asked.name)
     } else {
         name_of(packages(reference.kind)?, &reference)
     };
     let name = name.map_err(|error| Failure::Usage(error.to_string()))?;
-    let (mirror, lookup) = &session.open_existing().await?;
+    let (mirror, lookup) = &invocation.open_existing().await?;
     let (lookup, warnings) =
         &as_user(mirror, lookup, &[Target::Reference(reference.clone())]).await;
     warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));

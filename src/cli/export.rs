@@ -7,9 +7,9 @@ use std::sync::Arc;
 use clap::Args;
 use serde::Serialize;
 
+use super::invocation::{Exit, Failure, Invocation, exit};
 use super::ls;
 use super::output::{self, Format};
-use super::session::{Exit, Failure, Session, exit};
 use super::targets::{Targets, count_not_mirrored, note_assumptions};
 use crate::artifacts::Pin;
 use crate::base::blocking;
@@ -53,7 +53,7 @@ pub struct Arguments {
 
 pub async fn run(
     Arguments { output: path, without, targets, format }: Arguments,
-    mut session: Session,
+    mut invocation: Invocation,
 ) -> Exit {
     let to_stdout = path == Path::new("-");
     if to_stdout && (format.json || std::io::stdout().is_terminal()) {
@@ -77,10 +77,10 @@ pub async fn run(
             "warning: the bundle is a plain tar despite `.{ending}`; only `.gz` compresses it"
         ));
     }
-    session.config.offline = true;
-    session.config.client_platforms = targets.platforms.clone();
-    let in_context = session.named_context.is_some();
-    let (mirror, lookup) = &session.open_existing().await?;
+    invocation.config.offline = true;
+    invocation.config.client_platforms = targets.platforms.clone();
+    let in_context = invocation.named_context.is_some();
+    let (mirror, lookup) = &invocation.open_existing().await?;
     let mut elsewhere = Elsewhere::default();
     for file in &without {
         elsewhere.add(mirror, file).await.map_err(|error| error.about(file.display()))?;

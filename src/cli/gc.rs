@@ -3,8 +3,8 @@ use std::collections::HashMap;
 use clap::Args;
 use serde_json::json;
 
+use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
-use super::session::{Exit, Session, exit};
 use crate::base::text::count;
 use crate::maintenance::{self, inventory, upkeep};
 
@@ -23,8 +23,8 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(Arguments { dry_run, format }: Arguments, session: Session) -> Exit {
-    let (mirror, _) = &session.open_existing().await?;
+pub async fn run(Arguments { dry_run, format }: Arguments, invocation: Invocation) -> Exit {
+    let (mirror, _) = &invocation.open_existing().await?;
     let store = &mirror.store;
     let cap = store.max_size().filter(|_| !mirror.config.offline);
     let partial = store.sweep(dry_run).await?.into_iter();

@@ -5,8 +5,8 @@ use clap::Args;
 use serde::Serialize;
 
 use super::export;
+use super::invocation::{Exit, Failure, Invocation};
 use super::output::{self, Format};
-use super::session::{Exit, Failure, Session};
 use crate::base::error::{Error, Result};
 use crate::base::text::count;
 use crate::ecosystems::import_folder;
@@ -32,13 +32,13 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(Arguments { path, dry_run, format }: Arguments, session: Session) -> Exit {
+pub async fn run(Arguments { path, dry_run, format }: Arguments, invocation: Invocation) -> Exit {
     if dry_run {
-        return run_dry(&path, &format, session).await;
+        return run_dry(&path, &format, invocation).await;
     }
     // The bundle is opened first, so that a mistyped path does not leave a new store behind.
     let bundle = (path == Path::new("-") || !path.is_dir()).then(|| open(&path)).transpose()?;
-    let (mirror, lookup) = &session.open().await?;
+    let (mirror, lookup) = &invocation.open().await?;
     let imported = match bundle {
         Some(bundle) => bundle::import(mirror, bundle).await,
         None => import_folder(mirror, lookup, &path).await,
@@ -75,12 +75,12 @@ struct DryRunReport<'a> {
     contents: &'a [Listed],
 }
 
-async fn run_dry(path: &Path, format: &Format, mut session: Session) -> Exit {
+async fn run_dry(path: &Path, format: &Format, mut invocation: Invocation) -> Exit {
     if path.is_dir() {
         return Err(Failure::Usage("--dry-run takes a bundle, not a folder".to_owned()));
     }
-    session.config.store.may_create = false;
-    let (mirror, _) = &session.open().await?;
+    invocation.config.store.may_create = false;
+    let (mirror, _) = &invocation.open().await?;
     let checked = bundle::rehearse_import(mirror, open(path)?).await;
     let (summary, contents) = &checked.map_err(|error| error.about(path.display()))?;
     if !format.json {

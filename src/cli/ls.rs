@@ -3,8 +3,8 @@ use std::sync::Arc;
 
 use clap::Args;
 
+use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
-use super::session::{Exit, Session, exit};
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::base::text::count;
@@ -79,11 +79,11 @@ pub fn print_items(items: &[Item]) {
     }
 }
 
-pub async fn run(Arguments { reference, format }: Arguments, session: Session) -> Exit {
-    let in_context = session.named_context.is_some();
+pub async fn run(Arguments { reference, format }: Arguments, invocation: Invocation) -> Exit {
+    let in_context = invocation.named_context.is_some();
     let nothing =
         if reference.is_some() { "Nothing that is held matches." } else { "Nothing is held." };
-    let (mirror, lookup) = &session.open_existing().await?;
+    let (mirror, lookup) = &invocation.open_existing().await?;
     let names =
         select(mirror, lookup, reference.map(|reference| vec![reference]), in_context).await?;
     let items = inventory::describe(mirror, names).await?;

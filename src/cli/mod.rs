@@ -7,6 +7,7 @@ mod explain;
 mod export;
 mod gc;
 mod import;
+mod invocation;
 mod ls;
 mod other_mirror;
 mod output;
@@ -15,7 +16,6 @@ mod probe;
 mod progress;
 mod purge;
 mod serve;
-mod session;
 mod shim;
 mod targets;
 mod verify;
@@ -32,7 +32,7 @@ use crate::base::secret::Secret;
 use crate::config::{Config, Environment, Inputs};
 use crate::ecosystems;
 use crate::telemetry::logs;
-use session::{Exit, Failure, Session, exit};
+use invocation::{Exit, Failure, Invocation, exit};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -169,41 +169,41 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
     let logs_json = common.log_format.map_or(config.log.json, |format| format == "json");
     let _logs = logs::init(logs_json, level, serving.is_none());
 
-    let mut doubts: Vec<String> = config.doubts.iter().map(ToString::to_string).collect();
+    let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
     if config.inputs.file.is_none() && Path::new("plugmirror.yaml").is_file() {
-        doubts.push(
+        warnings.push(
             "plugmirror.yaml is not read unless you name it with --config or PLUGMIRROR_CONFIG"
                 .to_owned(),
         );
     }
-    for doubt in doubts {
+    for warning in warnings {
         match command {
-            Command::Serve(_) => tracing::warn!("{doubt}"),
-            _ => output::note(format!("warning: {doubt}")),
+            Command::Serve(_) => tracing::warn!("{warning}"),
+            _ => output::note(format!("warning: {warning}")),
         }
     }
 
-    let session = Session { config, named_context: common.context };
-    let runtime = runtime(&session.config)
+    let invocation = Invocation { config, named_context: common.context };
+    let runtime = runtime(&invocation.config)
         .map_err(|cause| Error::internal(format!("cannot start threads: {cause}")))?;
     let ended = runtime.block_on(async {
         match command {
-            Command::Serve(_) => serve::run(session).await,
-            Command::Exec(arguments) => Box::pin(exec::run(arguments, session)).await,
+            Command::Serve(_) => serve::run(invocation).await,
+            Command::Exec(arguments) => Box::pin(exec::run(arguments, invocation)).await,
             Command::ClientConfig(arguments) => {
-                Box::pin(client_config::run(arguments, session)).await
+                Box::pin(client_config::run(arguments, invocation)).await
             }
             Command::CheckConfig(arguments) => {
-                Box::pin(check_config::run(&arguments, session)).await
+                Box::pin(check_config::run(&arguments, invocation)).await
             }
-            Command::Prefetch(arguments) => Box::pin(prefetch::run(arguments, session)).await,
-            Command::Export(arguments) => Box::pin(export::run(arguments, session)).await,
-            Command::Import(arguments) => Box::pin(import::run(arguments, session)).await,
-            Command::Ls(arguments) => Box::pin(ls::run(arguments, session)).await,
-            Command::Explain(arguments) => Box::pin(explain::run(arguments, session)).await,
-            Command::Verify(arguments) => Box::pin(verify::run(arguments, session)).await,
-            Command::Gc(arguments) => Box::pin(gc::run(arguments, session)).await,
-            Command::Purge(arguments) => Box::pin(purge::run(arguments, session)).await,
+            Command::Prefetch(arguments) => Box::pin(prefetch::run(arguments, invocation)).await,
+            Command::Export(arguments) => Box::pin(export::run(arguments, invocation)).await,
+            Command::Import(arguments) => Box::pin(import::run(arguments, invocation)).await,
+            Command::Ls(arguments) => Box::pin(ls::run(arguments, invocation)).await,
+            Command::Explain(arguments) => Box::pin(explain::run(arguments, invocation)).await,
+            Command::Verify(arguments) => Box::pin(verify::run(arguments, invocation)).await,
+            Command::Gc(arguments) => Box::pin(gc::run(arguments, invocation)).await,
+            Command::Purge(arguments) => Box::pin(purge::run(arguments, invocation)).await,
             Command::Completions { .. } | Command::Man { .. } => exit(true),
         }
     });

@@ -9,7 +9,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use url::Url;
 
-use super::session::{Failure, Session};
+use super::invocation::{Failure, Invocation};
 use crate::base::error::{Error, Result};
 use crate::base::json;
 use crate::base::secret::Secret;
@@ -51,7 +51,7 @@ pub async fn ask(
     // Loopback bypasses the proxy, as it does for the clients that are being set up.
     config.egress.no_proxy.extend(["localhost", "127.0.0.0/8", "::1"].map(str::to_owned));
     config.egress.extra_roots.extend(CertificateDer::from_pem_file(ca_file(&local.data_dir)));
-    let (mirror, lookup) = Session { config, named_context: None }.open().await?;
+    let (mirror, lookup) = Invocation { config, named_context: None }.open().await?;
     let parent =
         mirror.config.upstreams.first().ok_or_else(|| Error::internal("there is no parent"))?;
     let anonymous = Upstream { credential: None, ..Upstream::clone(parent) };

@@ -3,10 +3,10 @@ use std::process::ExitCode;
 use clap::Args;
 use tokio::signal::unix::SignalKind;
 
+use super::invocation::{Exit, Failure, Invocation, exit};
 use super::output::{self, Format};
 use super::progress::Bars;
 use super::serve::catch;
-use super::session::{Exit, Failure, Session, exit};
 use super::targets::{Targets, count_not_mirrored, note_assumptions};
 use crate::base::text::count;
 use crate::client::plan::plan;
@@ -32,7 +32,7 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(Arguments { mut targets, format }: Arguments, session: Session) -> Exit {
+pub async fn run(Arguments { mut targets, format }: Arguments, invocation: Invocation) -> Exit {
     let parsed = targets.parse()?;
     for target in &parsed {
         if let Target::Reference(reference) = target {
@@ -47,7 +47,7 @@ pub async fn run(Arguments { mut targets, format }: Arguments, session: Session)
     if targets.platforms.is_empty() {
         targets.platforms.push(platforms::of_this_machine());
     }
-    let (mirror, lookup) = &session.open().await?;
+    let (mirror, lookup) = &invocation.open().await?;
     // git runs in its own process group, so a signal that killed this process would leave it
     // running. Catching the signal lets the mirror end git on the way out.
     let mut interrupt = catch(SignalKind::interrupt())?;

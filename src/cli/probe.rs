@@ -9,7 +9,7 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use serde::Serialize;
 use url::Url;
 
-use super::session::{Failure, Session};
+use super::invocation::{Failure, Invocation};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
 use crate::base::secret::Secret;
@@ -35,16 +35,16 @@ pub struct Finding {
 /// A subject, and the check that says how that subject is doing.
 type Probe<'a> = (String, LocalBoxFuture<'a, Result<String>>);
 
-pub async fn run(session: Session) -> Result<Vec<Finding>, Failure> {
+pub async fn run(invocation: Invocation) -> Result<Vec<Finding>, Failure> {
     // Upstreams are probed with a temporary store, so the real cache is neither read nor written.
     let scratch = tempfile::tempdir()
         .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))?;
-    let real = &session.config;
-    let named_context = session.named_context.clone();
+    let real = &invocation.config;
+    let named_context = invocation.named_context.clone();
     let mut config = Config::load(real.inputs.clone())?;
     config.store.place = StorePlace::Folder(scratch.path().join("store"));
     config.data_dir = scratch.path().to_owned();
-    let (mirror, lookup) = &Session { config, named_context }.open().await?;
+    let (mirror, lookup) = &Invocation { config, named_context }.open().await?;
 
     let mut probes: Vec<Probe> = Vec::new();
     let mut add = |subject: String, probe| probes.push((subject, probe));
@@ -64,7 +64,8 @@ pub async fn run(session: Session) -> Result<Vec<Finding>, Failure> {
         };
         add(format!("issuer {}", issuer.issuer), keys.boxed_local());
     }
-    let is_chosen = |name: &String| session.named_context.as_ref().is_none_or(|only| only == name);
+    let is_chosen =
+        |name: &String| invocation.named_context.as_ref().is_none_or(|only| only == name);
     let mut seen = BTreeSet::new();
     let mut needs_git = false;
     for context in mirror.config.contexts.values().filter(|context| is_chosen(&context.name)) {

@@ -5,9 +5,9 @@ use std::time::Duration;
 use clap::Args;
 use serde_json::json;
 
+use super::invocation::{Exit, Invocation, exit};
 use super::ls;
 use super::output::{self, Format};
-use super::session::{Exit, Session, exit};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::base::reference::Reference;
@@ -41,10 +41,10 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(arguments: Arguments, session: Session) -> Exit {
+pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
     let Arguments { reference, unused_for, dry_run, yes, format } = arguments;
-    let in_context = session.named_context.is_some();
-    let (mirror, lookup) = &session.open_existing().await?;
+    let in_context = invocation.named_context.is_some();
+    let (mirror, lookup) = &invocation.open_existing().await?;
     let references = reference.clone().map(|reference| vec![reference]);
     let mut names = ls::select(mirror, lookup, references, in_context).await?;
     if let Some(reference) = reference.filter(|_| names.is_empty()) {

@@ -5,8 +5,8 @@ use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::invocation::{Exit, Invocation, exit};
 use super::output;
-use super::session::{Exit, Session, exit};
 use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::config::{Listen, parse_address, parse_duration};
@@ -47,14 +47,14 @@ pub fn catch(kind: SignalKind) -> Result<Signal> {
     signal(kind).map_err(|cause| Error::internal(format!("cannot listen for signals: {cause}")))
 }
 
-pub async fn run(session: Session) -> Exit {
+pub async fn run(invocation: Invocation) -> Exit {
     // Each client takes a socket and perhaps a file, and the usual soft limit is 1024.
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).ok();
     let mut hangup = catch(SignalKind::hangup())?;
     let mut interrupt = catch(SignalKind::interrupt())?;
     let mut terminate = catch(SignalKind::terminate())?;
-    let server = Server::listen(session.config, Clock::default()).await?;
+    let server = Server::listen(invocation.config, Clock::default()).await?;
     server.mirror().store.check_permissions().await?;
     server.keep_up();
     announce(&server);

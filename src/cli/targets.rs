@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::Args;
 use clap::builder::BoolishValueParser;
 
+use super::invocation::Failure;
 use super::output;
-use super::session::Failure;
 use crate::base::kind::Kind;
 use crate::base::reference::normal_host;
 use crate::base::text::{count, printable};

@@ -1,7 +1,7 @@
 use clap::Args;
 
+use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
-use super::session::{Exit, Session, exit};
 use crate::base::error::Error;
 use crate::base::text::count;
 use crate::maintenance::{integrity, upkeep};
@@ -19,8 +19,8 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(Arguments { repair, format }: Arguments, session: Session) -> Exit {
-    let (mirror, _) = &session.open_existing().await?;
+pub async fn run(Arguments { repair, format }: Arguments, invocation: Invocation) -> Exit {
+    let (mirror, _) = &invocation.open_existing().await?;
     if mirror.store.is_missing() {
         return Err(Error::store("nothing was verified").into());
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_saphyr::Spanned;
 use wildmatch::WildMatch;
 
-use super::mistake::unknown;
+use super::error::unknown;
 use super::upstream::Upstreams;
 use super::values::{self, Checked, Reader, each, optional, read, required};
 use super::{
@@ -38,7 +38,7 @@ pub fn validate(
         }
         if entry.value.contexts.as_ref().is_some_and(|names| names.value.is_empty()) {
             let message = format!("the token of `{name}` opens no context");
-            reader.doubts.push(ConfigError::at(entry, message));
+            reader.warnings.push(ConfigError::at(entry, message));
         }
         tokens.push(StaticToken { name, token, grant: grant(&entry.value.contexts, contexts)? });
     }
@@ -60,7 +60,7 @@ pub fn validate(
         let remedy = "make one with `openssl rand -hex 32`";
         match key.reveal().len() {
             0 => return Err(ConfigError::at(written, format!("`link_key` is empty; {remedy}"))),
-            1..16 => reader.doubts.push(ConfigError::at(
+            1..16 => reader.warnings.push(ConfigError::at(
                 written,
                 format!("`link_key` is short enough to guess; {remedy}"),
             )),
@@ -102,7 +102,7 @@ fn issuer(
     let matches_all = |glob: &WildMatch| glob.to_string().trim_matches('*').is_empty();
     if open_to_all && claims.values().all(|globs| globs.iter().any(matches_all)) {
         let message = "these `claims` match every token, and anyone can get one from this issuer";
-        reader.doubts.push(ConfigError::at(entry, message));
+        reader.warnings.push(ConfigError::at(entry, message));
     }
     let endpoint = jwks_url.clone().unwrap_or(issuer_url);
     Ok(OidcIssuer {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::mistake::unknown;
+use super::error::unknown;
 use super::upstream::{Upstream, Upstreams};
 use super::values::{self, Checked, Reader, each, optional, read};
 use super::yaml::{self, Either, Text};
@@ -32,7 +32,7 @@ pub fn validate(
     upstreams: &mut Upstreams,
     reader: &mut Reader,
 ) -> Checked<BTreeMap<String, Arc<Context>>> {
-    let entry = |url: &str| yaml::unwritten(Either::Short(url.to_owned()));
+    let entry = |url: &str| yaml::without_line(Either::Short(url.to_owned()));
     let parent_flag = parent_flag.map(|url| entry(url.reveal()));
     let public = reader.ecosystems.iter().map(|ecosystem| {
         (ecosystem.name, ecosystem.public_upstreams.iter().map(|url| entry(url)).collect())

@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
-use super::{Config, ConfigError, Inputs, Watched, settings, yaml};
+use super::{Config, ConfigError, Inputs, WatchedFile, settings, yaml};
 use crate::base::text;
 
 impl Config {
     /// Without a file, the defaults apply. Blocks.
     pub(crate) fn load(inputs: Inputs) -> Result<Config, ConfigError> {
-        let watched = inputs.file.clone().map(Watched::now);
+        let watched = inputs.file.clone().map(WatchedFile::stat);
         let text = match &inputs.file {
             Some(path) => text::read_file(path).map_err(ConfigError::general)?,
             None => String::new(),

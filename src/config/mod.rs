@@ -3,29 +3,29 @@
 mod auth;
 mod certificates;
 mod contexts;
-mod doubts;
 mod ecosystem;
 mod environment;
+mod error;
 mod load;
-mod mistake;
 mod model;
 mod settings;
 mod store;
 mod upstream;
 mod values;
+mod warnings;
 mod watched;
 mod yaml;
 
 pub use certificates::expiry_of;
 pub use ecosystem::{EcosystemSettings, WEB_SCHEMES};
 pub use environment::Environment;
-pub use mistake::{ConfigError, Deferred};
+pub use error::{ConfigError, Deferred};
 pub use upstream::{
-    Credential, HostGlobs, Login, MAX_USERS_UPSTREAMS, PERSONAL, REQUESTS_IN_A_ROW, Role,
-    Signatures, Upstream, UsersSetUp, UsersToken, UsersWay,
+    Credential, HostGlobs, Login, MAX_PERSONAL_UPSTREAMS, PERSONAL, PersonalAlternative,
+    REQUESTS_IN_A_ROW, Role, Signatures, Upstream, UserSettings, UserToken,
 };
 pub use values::{duration as parse_duration, parse_address, web_url};
-pub use watched::Watched;
+pub use watched::WatchedFile;
 
 pub use model::{
     CacheSettings, ClientAuth, Cloud, Config, Context, DEFAULT_CONTEXT, Egress, Grant, Inputs,

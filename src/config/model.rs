@@ -12,9 +12,9 @@ use wildmatch::WildMatch;
 
 use super::ecosystem::EcosystemSettings;
 use super::environment::Environment;
-use super::mistake::{ConfigError, Deferred};
+use super::error::{ConfigError, Deferred};
 use super::upstream::Upstream;
-use super::watched::Watched;
+use super::watched::WatchedFile;
 use crate::base::kind::Kind;
 use crate::base::proxy;
 use crate::base::reference::Reference;
@@ -54,11 +54,11 @@ pub struct Config {
     pub(crate) kinds: Vec<Kind>,
     pub(crate) inputs: Inputs,
     /// Settings that are valid, but probably do not do what was intended.
-    pub(crate) doubts: Vec<ConfigError>,
+    pub(crate) warnings: Vec<ConfigError>,
     /// There is no file, or it has only comments and blank lines.
     pub(crate) is_blank: bool,
     /// Every file that the configuration was read from. A change to any of them causes a reload.
-    pub(crate) files: Vec<Watched>,
+    pub(crate) files: Vec<WatchedFile>,
 }
 
 /// The file name, flags and environment that a configuration is loaded, and reloaded, from.

@@ -11,9 +11,9 @@ use url::Url;
 use super::upstream::Upstreams;
 use super::values::{self, Checked, Reader, choice, each, optional};
 use super::{
-    CacheSettings, Config, ConfigError, Deferred, Egress, Inputs, Limits, Listen, Log, Watched,
+    CacheSettings, Config, ConfigError, Deferred, Egress, Inputs, Limits, Listen, Log, WatchedFile,
 };
-use super::{auth, certificates, contexts, doubts, store, yaml};
+use super::{auth, certificates, contexts, store, warnings, yaml};
 use crate::base::proxy;
 use crate::base::secret::Secret;
 
@@ -24,7 +24,7 @@ pub fn validate(
     document: yaml::Document,
     inputs: Inputs,
     folder: &Path,
-    file: Option<Watched>,
+    file: Option<WatchedFile>,
 ) -> Checked<Config> {
     let files = file.into_iter().collect();
     let offline = inputs.offline || document.offline.unwrap_or(false);
@@ -33,7 +33,7 @@ pub fn validate(
         environment: &inputs.environment,
         folder,
         files,
-        doubts: Vec::new(),
+        warnings: Vec::new(),
         may_defer: inputs.is_for_command || offline,
     };
     let data_dir = data_dir(&document, &inputs, reader)?;
@@ -48,10 +48,10 @@ pub fn validate(
     let tls = if is_command { tls.and_then(Result::ok) } else { tls.transpose()? };
     let listen = listen(&document.listen, &inputs.listen)?;
     let public_url = optional(&document.public_url, public_url)?;
-    reader.doubts.extend(doubts::of_contexts(&document, &contexts, &reader.kinds(), &inputs));
+    reader.warnings.extend(warnings::of_contexts(&document, &contexts, &reader.kinds(), &inputs));
     // These warnings depend on the server's flags and variables, which a command does not have.
     if !is_command {
-        reader.doubts.extend(doubts::of_settings(&document, &listen, reader.environment));
+        reader.warnings.extend(warnings::of_settings(&document, &listen, reader.environment));
     }
     Ok(Config {
         serve_urls: serve_urls(&listen, public_url.as_ref()),
@@ -70,9 +70,9 @@ pub fn validate(
         log: log(&document.log.unwrap_or_default())?,
         upstreams: upstreams.into_distinct(),
         files: std::mem::take(&mut reader.files),
-        doubts: std::mem::take(&mut reader.doubts)
+        warnings: std::mem::take(&mut reader.warnings)
             .into_iter()
-            .map(|doubt| doubt.in_file(inputs.file.as_deref()))
+            .map(|warning| warning.in_file(inputs.file.as_deref()))
             .collect(),
         kinds: reader.kinds(),
         is_blank: false,

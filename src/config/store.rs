@@ -7,7 +7,7 @@ use object_store::azure::AzureConfigKey;
 use object_store::gcp::GoogleConfigKey;
 
 use super::values::{self, Checked, Reader, optional};
-use super::{Cloud, ConfigError, StorePlace, StoreSettings, Watched, yaml};
+use super::{Cloud, ConfigError, StorePlace, StoreSettings, WatchedFile, yaml};
 use crate::base::secret::Secret;
 
 pub fn validate(
@@ -24,7 +24,7 @@ pub fn validate(
         let name = key.value.to_lowercase();
         // `object_store` would silently ignore a misspelt key.
         if !is_option(*cloud, &name) {
-            let message = super::mistake::unknown("store option", &name, suggested_options(*cloud));
+            let message = super::error::unknown("store option", &name, suggested_options(*cloud));
             return Err(ConfigError::at(&key, message));
         }
         let value = reader.resolve(&value.0).map_err(|message| ConfigError::at(&key, message))?;
@@ -35,18 +35,18 @@ pub fn validate(
         let endings = ["service_account", "service_account_path", "application_credentials"];
         let names_a_file = |name: &str| endings.iter().any(|ending| name.ends_with(ending));
         let files = options.iter().filter(|(name, _)| names_a_file(name));
-        reader.files.extend(files.map(|(_, path)| Watched::now(path.reveal().into())));
+        reader.files.extend(files.map(|(_, path)| WatchedFile::stat(path.reveal().into())));
     }
     for size in [&store.max_size, &store.local_size].into_iter().flatten() {
         if let Ok(bytes @ ..1_000_000) = size.value.trim().parse::<u64>() {
             let message = format!("this is {bytes} bytes; for more, give a unit, as in {bytes}GiB");
-            reader.doubts.push(ConfigError::at(size, message));
+            reader.warnings.push(ConfigError::at(size, message));
         }
     }
     for (key, written) in [("on_outage", &store.on_outage), ("local_size", &store.local_size)] {
         if let (Some(written), StorePlace::Folder(_)) = (written, &place) {
             let message = format!("`{key}` does nothing, because the store is no bucket");
-            reader.doubts.push(ConfigError::at(written, message));
+            reader.warnings.push(ConfigError::at(written, message));
         }
     }
     Ok(StoreSettings {

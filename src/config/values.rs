@@ -8,9 +8,9 @@ use serde_saphyr::Spanned;
 use url::Url;
 
 use super::ecosystem::{EcosystemSettings, WEB_SCHEMES};
-use super::mistake::unknown;
+use super::error::unknown;
 use super::yaml::{self, Either, Text};
-use super::{ConfigError, Deferred, Environment, Watched};
+use super::{ConfigError, Deferred, Environment, WatchedFile};
 use crate::base::kind::Kind;
 use crate::base::reference::normal_host;
 use crate::base::secret::Secret;
@@ -24,8 +24,8 @@ pub struct Reader<'a> {
     pub environment: &'a Environment,
     /// The configuration file's folder, where relative paths start.
     pub folder: &'a Path,
-    pub files: Vec<Watched>,
-    pub doubts: Vec<ConfigError>,
+    pub files: Vec<WatchedFile>,
+    pub warnings: Vec<ConfigError>,
     /// True for a command or offline, where an upstream's or a proxy's settings may go unused.
     pub may_defer: bool,
 }
@@ -54,14 +54,14 @@ impl Reader<'_> {
         std::fs::File::open(&path).map_err(|cause| {
             ConfigError::at(text, format!("cannot read {}: {cause}", path.display()))
         })?;
-        self.files.push(Watched::now(path.clone()));
+        self.files.push(WatchedFile::stat(path.clone()));
         Ok(path)
     }
 
     pub fn secret(&mut self, secret: &yaml::Secret) -> Checked<Secret> {
         if matches!(&secret.value, Either::Short(text) if looks_like_a_variable(text)) {
             let message = "this secret is taken literally, though it looks like a variable; write {env: NAME} to read one";
-            self.doubts.push(ConfigError::at(secret, message));
+            self.warnings.push(ConfigError::at(secret, message));
         }
         self.resolve(&secret.value).map_err(|message| ConfigError::at(secret, message))
     }
@@ -79,7 +79,7 @@ impl Reader<'_> {
             }
             Either::Full(yaml::SecretSource { env: None, file: Some(path) }) => {
                 let path = self.path(path);
-                self.files.push(Watched::now(path.clone()));
+                self.files.push(WatchedFile::stat(path.clone()));
                 Secret::from_file(path)
             }
             Either::Full(_) => Err("a secret is a string, {env: NAME} or {file: PATH}".to_owned()),

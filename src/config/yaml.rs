@@ -10,7 +10,7 @@ use serde::de::{self, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_saphyr::Spanned;
 
 use super::ConfigError;
-use super::mistake::unknown;
+use super::error::unknown;
 
 pub type Text = Spanned<String>;
 pub type Texts = Spanned<Vec<Text>>;
@@ -284,7 +284,7 @@ shapes! { Claim, "a value or a list of values",
 }
 
 /// Wraps a value that came from a flag or a default, and so has no line number.
-pub fn unwritten<T>(value: T) -> Spanned<T> {
+pub fn without_line<T>(value: T) -> Spanned<T> {
     Spanned::new(value, serde_saphyr::Location::UNKNOWN, serde_saphyr::Location::UNKNOWN)
 }
 

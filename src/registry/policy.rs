@@ -44,7 +44,9 @@ pub fn deny_commit(
     id: &str,
 ) -> Result<()> {
     let names_it = |rule: &Reference| {
-        rule.revisions.as_ref().is_some_and(|meant| !meant.is_choice() && meant.covers(id, &[id]))
+        rule.revisions
+            .as_ref()
+            .is_some_and(|meant| !meant.is_glob_or_range() && meant.covers(id, &[id]))
             && other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
     };
     match context.policy.deny.iter().any(names_it) {

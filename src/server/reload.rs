@@ -7,7 +7,7 @@ use super::site::Site;
 use super::state::ServerState;
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
-use crate::config::{Config, StoreSettings, Watched};
+use crate::config::{Config, StoreSettings, WatchedFile};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// A refused configuration is tried again this often even if it has not changed. It may name a file
@@ -83,7 +83,7 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
             "these changes take effect only after a restart"
         );
     }
-    new.doubts.iter().for_each(|doubt| tracing::warn!("{doubt}"));
+    new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     current.mirror.store.reconnect(&new).await?;
     Site::new(current.mirror.reconfigured(new), Some(current)).await
 }
@@ -92,12 +92,12 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
 pub async fn watch(state: &ServerState) {
     let (mut latest, mut looks) = (Vec::new(), 0_u32);
     // The files as they were when they were refused, and why.
-    let mut refused: Option<(Vec<Watched>, Error)> = None;
+    let mut refused: Option<(Vec<WatchedFile>, Error)> = None;
     loop {
         state.clock.sleep(LOOK_EVERY).await;
         let site = state.site.load_full();
         let (config, loaded) = (&site.mirror.config, site.mirror.config.files.clone());
-        let now = blocking(move || Ok(loaded.into_iter().map(Watched::again).collect()))
+        let now = blocking(move || Ok(loaded.into_iter().map(WatchedFile::stat_again).collect()))
             .await
             .unwrap_or_default();
         let is_still = std::mem::replace(&mut latest, now) == latest;

@@ -16,7 +16,7 @@ use super::{Body, Health, Response, Room};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result, causes};
 use crate::base::secret::{Link, Secret};
-use crate::config::{Config, Credential, MAX_USERS_UPSTREAMS, Role, Upstream};
+use crate::config::{Config, Credential, MAX_PERSONAL_UPSTREAMS, Role, Upstream};
 use crate::telemetry::Metrics;
 
 /// RFC 8586: the mirrors that a request has passed through.
@@ -90,7 +90,7 @@ impl Client {
             config.upstreams.iter().map(|upstream| upstream.name.as_str()).collect();
         metrics.declare_upstreams(&names);
         let configured = config.upstreams.iter().map(|upstream| upstream.concurrency);
-        let users_own = std::iter::repeat_n(USERS_CONCURRENCY, MAX_USERS_UPSTREAMS);
+        let users_own = std::iter::repeat_n(USERS_CONCURRENCY, MAX_PERSONAL_UPSTREAMS);
         Client {
             transport: Transport::new(&config.egress),
             states: configured.clone().map(state).collect(),

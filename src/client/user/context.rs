@@ -18,7 +18,8 @@ use crate::client::project::command::TOOLS;
 use crate::client::project::search::Search;
 use crate::client::project::terraform::Tool;
 use crate::config::{
-    Context, Environment, MAX_USERS_UPSTREAMS, Role, Upstream, UsersSetUp, UsersToken, UsersWay,
+    Context, Environment, MAX_PERSONAL_UPSTREAMS, PersonalAlternative, Role, Upstream,
+    UserSettings, UserToken,
 };
 use crate::ecosystems::common::path_token;
 use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS, SETTINGS};
@@ -136,7 +137,7 @@ impl<'a> ContextBuilder<'a> {
         for name in &unlisted.held_mirrors {
             let (address, _) = name.split_once(MIRROR_SEPARATOR).unwrap_or_default();
             let url = format!("https://{address}");
-            upstreams.push(self.network_mirror(name.clone(), &url, UsersToken::default())?);
+            upstreams.push(self.network_mirror(name.clone(), &url, UserToken::default())?);
         }
         Ok(self.context_of(upstreams))
     }
@@ -186,7 +187,7 @@ impl<'a> ContextBuilder<'a> {
         &mut self,
         name: String,
         url: &str,
-        token: UsersToken,
+        token: UserToken,
     ) -> Result<Arc<Upstream>> {
         let upstream = upstream_at(url)?;
         let upstream = Upstream {
@@ -220,7 +221,7 @@ impl<'a> ContextBuilder<'a> {
             let is_safe = url.scheme() == "https" || is_loopback(url);
             let may_send = is_safe && upstream.credential.is_none();
             let token =
-                if may_send { self.set_up.token_for(&own_host) } else { UsersToken::default() };
+                if may_send { self.set_up.token_for(&own_host) } else { UserToken::default() };
             let is_withheld =
                 |host: &&String| upstream.serves(host) && self.set_up.token_for(host).may_exist();
             if may_send && !token.may_exist() {
@@ -231,7 +232,7 @@ impl<'a> ContextBuilder<'a> {
                 upstream.credential_problem.clone().filter(|_| !token.may_exist());
             let own =
                 Upstream { credential_problem, users: self.users(token), ..upstream.personal() };
-            let way = UsersWay { upstream: Arc::new(own), is_the_only_way: false };
+            let way = PersonalAlternative { upstream: Arc::new(own), is_the_only_way: false };
             ways.insert("*".to_owned(), way);
         }
         for host in served.iter().filter(|host| upstream.serves(host)) {
@@ -239,7 +240,10 @@ impl<'a> ContextBuilder<'a> {
                 let may_help = held.contains(host) || self.set_up.token_for(host).may_exist();
                 if is_parent && may_help && !PUBLIC_HOSTS.contains(&host.as_str()) {
                     let upstream = self.registry(host)?;
-                    ways.insert(host.clone(), UsersWay { upstream, is_the_only_way: false });
+                    ways.insert(
+                        host.clone(),
+                        PersonalAlternative { upstream, is_the_only_way: false },
+                    );
                 }
                 continue;
             };
@@ -268,9 +272,9 @@ impl<'a> ContextBuilder<'a> {
                 shared.services = own.services.clone();
             }
             let is_the_only_way = is_elsewhere && !is_parent;
-            ways.insert(host.clone(), UsersWay { upstream: own, is_the_only_way });
+            ways.insert(host.clone(), PersonalAlternative { upstream: own, is_the_only_way });
         }
-        shared.users.ways = ways;
+        shared.users.alternatives = ways;
         Ok(shared)
     }
 
@@ -288,22 +292,22 @@ impl<'a> ContextBuilder<'a> {
     }
 
     /// Makes a personal upstream with an index of its own, and so its own health and limits.
-    fn personal(&mut self, upstream: Upstream, token: UsersToken) -> Result<Arc<Upstream>> {
-        if self.upstream_count == MAX_USERS_UPSTREAMS {
+    fn personal(&mut self, upstream: Upstream, token: UserToken) -> Result<Arc<Upstream>> {
+        if self.upstream_count == MAX_PERSONAL_UPSTREAMS {
             return Err(Error::malformed(format!(
-                "your CLI configuration leads to more than {MAX_USERS_UPSTREAMS} registries; name a shorter one in TF_CLI_CONFIG_FILE"
+                "your CLI configuration leads to more than {MAX_PERSONAL_UPSTREAMS} registries; name a shorter one in TF_CLI_CONFIG_FILE"
             )));
         }
         let index = self.mirror.config.upstreams.len() + self.upstream_count;
         self.upstream_count += 1;
-        let users = UsersSetUp { is_users_place: true, ..self.users(token) };
+        let users = UserSettings { is_users_place: true, ..self.users(token) };
         Ok(Arc::new(Upstream { index, users, credential_problem: None, ..upstream.personal() }))
     }
 
-    fn users(&self, token: UsersToken) -> UsersSetUp {
+    fn users(&self, token: UserToken) -> UserSettings {
         let logins = Arc::clone(&self.set_up.logins);
         let patience = self.set_up.registry_timeout;
-        UsersSetUp { token, logins, patience, ..UsersSetUp::default() }
+        UserSettings { token, logins, patience, ..UserSettings::default() }
     }
 
     /// Whether `url` points at `serve` under this same configuration. Going through that server

@@ -20,7 +20,7 @@ use url::Url;
 use crate::base::error::Result;
 use crate::base::secret::Secret;
 use crate::base::{blocking, text};
-use crate::config::{Environment, Login, UsersToken};
+use crate::config::{Environment, Login, UserToken};
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::ecosystems::terraform::services::REGISTRY_SERVICES;
 use crate::verify::Digest;
@@ -56,7 +56,7 @@ pub struct ToolSetUp {
 /// A registry's service URLs according to the user's `host` block, and the token to send there.
 struct HostRedirect {
     services: BTreeMap<&'static str, Url>,
-    token: UsersToken,
+    token: UserToken,
 }
 
 impl SetUp {
@@ -140,9 +140,9 @@ impl SetUp {
 
     /// The token that may be sent to the host itself. There is none if a `host` block redirects the
     /// host: the token is then meant for the block's URL, which may well be a mirror.
-    fn token_for(&self, host: &str) -> UsersToken {
+    fn token_for(&self, host: &str) -> UserToken {
         match self.redirect(host) {
-            Some(_) => UsersToken::default(),
+            Some(_) => UserToken::default(),
             None => self.token_in(&self.tools, host),
         }
     }
@@ -153,7 +153,7 @@ impl SetUp {
     }
 
     /// Looks for a token in a variable, a `credentials` block, the helper, and then the fallbacks.
-    fn token_in(&self, tools: &[ToolSetUp], host: &str) -> UsersToken {
+    fn token_in(&self, tools: &[ToolSetUp], host: &str) -> UserToken {
         let in_files = || tools.iter().filter_map(|tool| tool.settings.tokens.get(host));
         let configured = self.env_tokens.get(host).or(in_files().flatten().next());
         let helper = tools.iter().find_map(|tool| tool.helper.clone());
@@ -173,6 +173,6 @@ impl SetUp {
             }
         };
         let known = is_possible.then(|| token.boxed().shared());
-        UsersToken { known, sent_for, sent: Arc::default() }
+        UserToken { known, sent_for, sent: Arc::default() }
     }
 }

@@ -24,10 +24,10 @@ impl Upstream {
             environment: &Default::default(),
             folder: "".as_ref(),
             files: Vec::new(),
-            doubts: Vec::new(),
+            warnings: Vec::new(),
             may_defer: false,
         };
-        validate(Some(ecosystem), false, &yaml::unwritten(Either::Short(url.to_owned())), reader)
+        validate(Some(ecosystem), false, &yaml::without_line(Either::Short(url.to_owned())), reader)
     }
 }
 
@@ -57,7 +57,7 @@ impl Upstreams {
         reader: &mut Reader,
     ) -> Checked<Arc<Upstream>> {
         let mut service =
-            validate(None, false, &yaml::unwritten(Either::Short(url.into())), reader)?;
+            validate(None, false, &yaml::without_line(Either::Short(url.into())), reader)?;
         service.credential = auth.as_ref().map(|auth| credential(auth, reader)).transpose()?;
         service.index = self.0.len();
         let service = Arc::new(service);

@@ -46,7 +46,7 @@ pub struct Upstream {
     pub concurrency: usize,
     /// Whether requests use the user's own set-up. See [`Upstream::personal`].
     pub is_personal: bool,
-    pub users: UsersSetUp,
+    pub users: UserSettings,
 }
 
 /// The suffix that [`Upstream::personal`] adds to an upstream's name.
@@ -132,18 +132,18 @@ impl Upstream {
 }
 
 /// How many personal upstreams a command may have besides the configured upstreams.
-pub const MAX_USERS_UPSTREAMS: usize = 256;
+pub const MAX_PERSONAL_UPSTREAMS: usize = 256;
 
 /// How many consecutive upstream requests one response may need. Each gets the user's timeout.
 pub const REQUESTS_IN_A_ROW: u32 = 4;
 
 /// What the set-up of a command's user adds to an upstream. It is empty under `serve`.
 #[derive(Clone, Debug, Default)]
-pub struct UsersSetUp {
+pub struct UserSettings {
     /// The personal alternatives to this upstream, keyed by the host of an address or by `*`.
-    pub ways: BTreeMap<String, UsersWay>,
+    pub alternatives: BTreeMap<String, PersonalAlternative>,
     /// The token that a personal upstream sends to its own origin and services.
-    pub token: UsersToken,
+    pub token: UserToken,
     /// Hosts that this upstream serves and that the user has a token for. A token goes only to its
     /// own host, so this upstream gets none of them, and a refusal explains that.
     pub withheld_tokens: Vec<String>,
@@ -158,7 +158,7 @@ pub struct UsersSetUp {
 
 /// The user's token for one host. The default value has no token.
 #[derive(Clone, Debug, Default)]
-pub struct UsersToken {
+pub struct UserToken {
     /// The token from the user's set-up. A credentials helper may have to run for it, so the future
     /// runs on first use, and only once.
     pub known: Option<Shared<BoxFuture<'static, Result<Option<Secret>>>>>,
@@ -169,7 +169,7 @@ pub struct UsersToken {
     pub sent: Arc<OnceLock<Secret>>,
 }
 
-impl UsersToken {
+impl UserToken {
     pub fn may_exist(&self) -> bool {
         self.known.is_some() || self.sent.get().is_some()
     }
@@ -187,19 +187,19 @@ pub struct Login {
 }
 
 #[derive(Clone, Debug)]
-pub struct UsersWay {
+pub struct PersonalAlternative {
     pub upstream: Arc<Upstream>,
     /// The user redirects the host elsewhere, so the configured upstream must not be asked.
     pub is_the_only_way: bool,
 }
 
-impl UsersSetUp {
-    pub fn way_to(&self, host: &str) -> Option<&UsersWay> {
-        self.ways.get(host).or(self.ways.get("*"))
+impl UserSettings {
+    pub fn way_to(&self, host: &str) -> Option<&PersonalAlternative> {
+        self.alternatives.get(host).or(self.alternatives.get("*"))
     }
 
     /// Records a token that the command's client has sent for an address at `host`.
-    pub fn note_sent(&self, host: &str, token: &str) {
+    pub fn record_sent_token(&self, host: &str, token: &str) {
         let personal = self.way_to(host).map(|personal| &personal.upstream.users.token);
         for user_token in personal.into_iter().chain([&self.token]) {
             if user_token.sent_for.as_deref() == Some(host) {
@@ -210,6 +210,6 @@ impl UsersSetUp {
 
     /// Whether a personal alternative may have a token, and so succeed where this upstream refuses.
     pub fn may_have_token(&self) -> bool {
-        self.ways.values().any(|personal| personal.upstream.users.token.may_exist())
+        self.alternatives.values().any(|personal| personal.upstream.users.token.may_exist())
     }
 }

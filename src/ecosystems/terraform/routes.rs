@@ -33,7 +33,7 @@ fn note_users_token(call: &Call<'_>, host: &str) {
     let is_from_tool = call.headers.contains_key("x-terraform-version");
     if let Some(token) = token.filter(|token| is_from_tool && !token.starts_with(CACHE_KEY)) {
         let upstreams = call.lookup.context.upstreams(ECOSYSTEM_NAME);
-        upstreams.iter().for_each(|upstream| upstream.users.note_sent(host, token));
+        upstreams.iter().for_each(|upstream| upstream.users.record_sent_token(host, token));
     }
 }
 

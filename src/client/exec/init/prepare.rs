@@ -58,7 +58,9 @@ pub async fn prepare(session: &Session<'_>, run: ToolRun, mut shim: ShimConnecti
     // The tool sends these tokens with its first request, but the mirror asks upstream earlier.
     for (host, token) in inputs.routes.tokens(&inputs.run) {
         let upstreams = context.upstreams(ECOSYSTEM_NAME);
-        upstreams.iter().for_each(|upstream| upstream.users.note_sent(&host, token.reveal()));
+        upstreams
+            .iter()
+            .for_each(|upstream| upstream.users.record_sent_token(&host, token.reveal()));
     }
     let mut lookup = session.lookup.clone();
     lookup.context = context;

@@ -36,13 +36,13 @@ pub fn exit(succeeded: bool) -> Exit {
     Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-pub struct Session {
+pub struct Invocation {
     pub config: Config,
-    /// The value of `--context`. [`Session::context`] falls back to `default`.
+    /// The value of `--context`. [`Invocation::context`] falls back to `default`.
     pub named_context: Option<String>,
 }
 
-impl Session {
+impl Invocation {
     pub fn context(&self) -> String {
         self.named_context.clone().unwrap_or_else(|| DEFAULT_CONTEXT.to_owned())
     }

@@ -27,13 +27,13 @@ pub fn of_contexts(
         )
     };
     let written = document.contexts.iter().flatten().flat_map(|named| &named.0);
-    let mut doubts = Vec::new();
+    let mut warnings = Vec::new();
     // A command needs no configured upstream, since the user's own set-up may supply some.
     if !inputs.is_for_command
         && written.clone().next().is_none()
         && contexts.values().all(|context| is_empty(context))
     {
-        doubts.push(ConfigError::general(no_upstream(DEFAULT_CONTEXT)));
+        warnings.push(ConfigError::general(no_upstream(DEFAULT_CONTEXT)));
     }
     for (name, written) in written {
         let Some(context) = contexts.get(name.value.trim()) else { continue };
@@ -45,28 +45,28 @@ pub fn of_contexts(
         let only_passes_on_policy = policy.is_some() && !ruled.iter().all(|other| is_empty(other));
         // A command usually runs in `default`, so it does not warn of other empty contexts.
         if is_empty(context) && !only_passes_on_policy && (is_default || !inputs.is_for_command) {
-            doubts.push(ConfigError::at(name, no_upstream(&context.name)));
+            warnings.push(ConfigError::at(name, no_upstream(&context.name)));
         } else if let Some(policy) = policy {
-            doubts.extend(of_policy(policy, &ruled, kinds));
+            warnings.extend(of_policy(policy, &ruled, kinds));
         }
         for (ecosystem, list) in written.iter().flat_map(|written| &written.lists) {
             let entries = list.iter().flat_map(|list| list.0.iter().flatten());
-            doubts.extend(of_upstreams(entries, &ecosystem.value, context));
+            warnings.extend(of_upstreams(entries, &ecosystem.value, context));
         }
     }
-    doubts
+    warnings
 }
 
 /// `ruled` holds the contexts that the policy applies to.
 fn of_policy(policy: &yaml::Policy, ruled: &[&Context], kinds: &[Kind]) -> Vec<ConfigError> {
-    let mut doubts = Vec::new();
+    let mut warnings = Vec::new();
     let mut check = |text: &Text, extra_check: &dyn Fn(&Reference) -> Option<String>| {
         let Ok(rule) = Reference::parse(kinds, &text.value) else { return };
         let why = impossible_range(&rule)
             .or_else(|| no_matching_upstream(&rule, ruled))
             .or_else(|| owner_without_glob(&rule))
             .or_else(|| extra_check(&rule));
-        doubts.extend(why.map(|why| ConfigError::at(text, why)));
+        warnings.extend(why.map(|why| ConfigError::at(text, why)));
     };
     yaml::items(&policy.deny).iter().for_each(|text| check(text, &|_| None));
     let allow = policy.allow.iter().flat_map(yaml::items);
@@ -74,12 +74,12 @@ fn of_policy(policy: &yaml::Policy, ruled: &[&Context], kinds: &[Kind]) -> Vec<C
     for text in yaml::items(&policy.approve) {
         check(text, &|rule| overruled(rule, ruled).or_else(|| needless_approval(rule, ruled)));
     }
-    doubts
+    warnings
 }
 
 fn impossible_range(rule: &Reference) -> Option<String> {
     let range = rule.revisions.as_ref().map_or(Some(&rule.versions), |refs| refs.range())?;
-    (!range.can_be_met()).then(|| {
+    (!range.is_satisfiable()).then(|| {
         format!(
             "`{rule}` matches nothing: a comma means \"and\", and no version is all of `{range}`; write one rule for each version or range"
         )
@@ -161,9 +161,9 @@ fn of_upstreams<'a>(
     context: &Context,
 ) -> Vec<ConfigError> {
     let hierarchy = context.upstreams(ecosystem);
-    let mut doubts = Vec::new();
+    let mut warnings = Vec::new();
     for (position, (entry, upstream)) in entries.zip(hierarchy).enumerate() {
-        let mut warn = |message: String| doubts.push(ConfigError::at(entry, message));
+        let mut warn = |message: String| warnings.push(ConfigError::at(entry, message));
         if upstream.next_on_error && position + 1 == hierarchy.len() {
             warn("`on_error: next` does nothing, because no upstream comes after this one".into());
         }
@@ -175,7 +175,7 @@ fn of_upstreams<'a>(
             ));
         }
     }
-    doubts
+    warnings
 }
 
 pub fn of_settings(
@@ -183,9 +183,9 @@ pub fn of_settings(
     listen: &Listen,
     environment: &Environment,
 ) -> Vec<ConfigError> {
-    let mut doubts = Vec::new();
+    let mut warnings = Vec::new();
     if let Some(tls) = document.tls.as_ref().filter(|_| listen.https.is_none()) {
-        doubts.push(ConfigError::at(tls, "`tls` does nothing, because `listen` has no `https`"));
+        warnings.push(ConfigError::at(tls, "`tls` does nothing, because `listen` has no `https`"));
     }
     let names_a_proxy = |(name, value): (&str, &str)| {
         !value.is_empty()
@@ -194,17 +194,17 @@ pub fn of_settings(
     if let Some(yaml::Egress { proxy: None, no_proxy: Some(list), .. }) = &document.egress
         && !environment.iter().any(names_a_proxy)
     {
-        doubts.push(ConfigError::at(list, "`no_proxy` does nothing, because no proxy is set"));
+        warnings.push(ConfigError::at(list, "`no_proxy` does nothing, because no proxy is set"));
     }
     if let Some(yaml::Egress { proxy: Some(proxy), no_proxy, .. }) = &document.egress
         && yaml::items(no_proxy).iter().any(|entry| entry.value.trim() == "*")
     {
-        doubts.push(ConfigError::at(proxy, "`proxy` does nothing, because `no_proxy` has `*`"));
+        warnings.push(ConfigError::at(proxy, "`proxy` does nothing, because `no_proxy` has `*`"));
     }
     let cap = document.store.as_ref().and_then(|store| store.max_size.as_ref());
     if let Some(cap) = cap.filter(|_| document.offline == Some(true)) {
         let message = "`max_size` does nothing, because nothing is evicted offline; use `plugmirror purge --unused-for`";
-        doubts.push(ConfigError::at(cap, message));
+        warnings.push(ConfigError::at(cap, message));
     }
-    doubts
+    warnings
 }
