@@ -3,11 +3,11 @@
 //! An alarm belongs to a pin, and lasts as long as that does. It is kept in the store, so that it
 //! outlives a restart and shows on every replica.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -19,9 +19,12 @@ use crate::base::flight::Flights;
 use crate::base::kind::Kind;
 use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
+use crate::verify::Digest;
 
 /// More would take too long to read, and nobody could act on them one by one.
-const MAX_ALARMS: usize = 1000;
+const MAX_ALARMS_PER_UPSTREAM: usize = 1000;
+/// Past this many, an upstream's overflow is forgotten, and so is logged and counted again.
+const MAX_OVERFLOW_PER_UPSTREAM: usize = 50_000;
 /// A scraper or a page that asks more often than this gets the same answer.
 const READ_EVERY: Duration = Duration::from_secs(1);
 const STORE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -40,9 +43,33 @@ pub struct Alarm {
 /// service, which lies above this one, so `mirror.rs` provides the function.
 pub type PinnedAt = for<'a> fn(&'a Store, &'a PinName) -> BoxFuture<'a, Result<Option<Time>>>;
 
+#[derive(Default)]
+struct UpstreamAlarms {
+    standing: BTreeMap<PinName, Alarm>,
+    /// The alarms past the cap, as a digest of the reason by [`overflow_key`]. They are not stored
+    /// or shown. They are remembered so that each is logged and counted once, not per request.
+    overflow: HashMap<Digest, Digest>,
+}
+
+impl UpstreamAlarms {
+    fn is_full(&self) -> bool {
+        self.standing.len() >= MAX_ALARMS_PER_UPSTREAM
+    }
+}
+
+fn overflow_key(name: &PinName, pinned: Time) -> Digest {
+    Digest::of(format!("{} {pinned}", name.key()))
+}
+
+/// What [`Alarms::add`] did with an alarm.
+struct Added {
+    is_new: bool,
+    needs_storing: bool,
+}
+
 pub struct Alarms {
     pinned_at: PinnedAt,
-    standing: Mutex<BTreeMap<PinName, Alarm>>,
+    by_upstream: Mutex<BTreeMap<String, UpstreamAlarms>>,
     last_read: Mutex<Time>,
     work: Flights<()>,
     store: Arc<Store>,
@@ -59,7 +86,7 @@ impl Alarms {
     ) -> Alarms {
         Alarms {
             pinned_at,
-            standing: Mutex::default(),
+            by_upstream: Mutex::default(),
             last_read: Mutex::default(),
             work: Flights::default(),
             store: Arc::clone(store),
@@ -78,14 +105,14 @@ impl Alarms {
         now: Time,
     ) -> bool {
         let alarm = Alarm { raised: now, subject, reason, pinned };
-        if !self.add(name, &alarm) {
-            return false;
+        let added = self.add(name, &alarm);
+        if added.needs_storing {
+            let (store, key) = (Arc::clone(&self.store), name.alarm_key());
+            let flight = format!("{key} {}", alarm.reason);
+            let write = async move { store.commit(&key, &alarm, None, true).await.map(drop) };
+            self.briefly(flight, write).await;
         }
-        let (store, key) = (Arc::clone(&self.store), name.alarm_key());
-        let flight = format!("{key} {}", alarm.reason);
-        let write = async move { store.commit(&key, &alarm, None, true).await.map(drop) };
-        self.briefly(flight, write).await;
-        true
+        added.is_new
     }
 
     /// Raises the alarm because upstream has `offered` in place of the pinned bytes, and returns
@@ -113,7 +140,11 @@ impl Alarms {
 
     /// Whether this process knows of an alarm for this very pin.
     pub fn is_raised(&self, name: &PinName, pinned: Time) -> bool {
-        self.standing.lock().get(name).is_some_and(|alarm| alarm.pinned == pinned)
+        self.by_upstream.lock().get(&name.upstream).is_some_and(|alarms| {
+            alarms.standing.get(name).is_some_and(|alarm| alarm.pinned == pinned)
+                // Once a purge has freed capacity, an alarm in the overflow can be raised in full.
+                || (alarms.is_full() && alarms.overflow.contains_key(&overflow_key(name, pinned)))
+        })
     }
 
     /// Every alarm of every replica, the newest first. If the store cannot be read, these are the
@@ -123,7 +154,8 @@ impl Alarms {
         if !(last_read..last_read + READ_EVERY).contains(&now) && self.store.is_reachable() {
             self.briefly(String::new(), Arc::clone(self).read_store(now)).await;
         }
-        let mut alarms: Vec<_> = self.standing.lock().clone().into_iter().collect();
+        let mut alarms: Vec<_> =
+            self.by_upstream.lock().values().flat_map(|alarms| alarms.standing.clone()).collect();
         alarms.sort_by_key(|(_, alarm)| std::cmp::Reverse(alarm.raised));
         alarms
     }
@@ -133,17 +165,29 @@ impl Alarms {
         *self.last_read.lock() = Time::default();
     }
 
-    fn add(&self, name: &PinName, alarm: &Alarm) -> bool {
-        let mut standing = self.standing.lock();
-        let is_news = match standing.get(name) {
-            Some(known) => (known.pinned, &known.reason) != (alarm.pinned, &alarm.reason),
-            None => standing.len() < MAX_ALARMS,
-        };
-        if is_news {
-            standing.insert(name.clone(), alarm.clone());
+    fn add(&self, name: &PinName, alarm: &Alarm) -> Added {
+        let mut by_upstream = self.by_upstream.lock();
+        let alarms = by_upstream.entry(name.upstream.clone()).or_default();
+        let known = alarms.standing.get(name);
+        if known.is_some_and(|old| old.pinned == alarm.pinned && old.reason == alarm.reason) {
+            return Added { is_new: false, needs_storing: false };
+        }
+        let fits = known.is_some() || !alarms.is_full();
+        let key = overflow_key(name, alarm.pinned);
+        let reason = Digest::of(&alarm.reason);
+        let is_new = alarms.overflow.remove(&key) != Some(reason);
+        if fits {
+            alarms.standing.insert(name.clone(), alarm.clone());
+        } else {
+            if alarms.overflow.len() >= MAX_OVERFLOW_PER_UPSTREAM {
+                alarms.overflow.clear();
+            }
+            alarms.overflow.insert(key, reason);
+        }
+        if is_new {
             self.metrics.rereleased(&name.upstream);
         }
-        is_news
+        Added { is_new, needs_storing: fits }
     }
 
     async fn briefly(
@@ -160,21 +204,35 @@ impl Alarms {
     async fn read_store(self: Arc<Self>, now: Time) -> Result<()> {
         *self.last_read.lock() = now;
         let keys = self.store.keys(&Key::alarms()).await?;
-        let names = keys.iter().filter_map(|key| key.alarm_name(&self.kinds));
-        let stored: BTreeSet<PinName> = names.take(MAX_ALARMS).collect();
-        let known = self.standing.lock().clone();
-        // One that the store lacks was purged, unless the store failed to take it.
+        let stored: BTreeSet<PinName> =
+            keys.iter().filter_map(|key| key.alarm_name(&self.kinds)).collect();
+        let mut upstreams: BTreeSet<String> = self.by_upstream.lock().keys().cloned().collect();
+        upstreams.extend(stored.iter().map(|name| name.upstream.clone()));
+        // Upstreams are read concurrently, so that one with many alarms does not delay the others.
+        let reads = upstreams.iter().map(|upstream| self.read_upstream(upstream, &stored));
+        join_all(reads).await.into_iter().collect()
+    }
+
+    async fn read_upstream(&self, upstream: &str, stored: &BTreeSet<PinName>) -> Result<()> {
+        let known = self.by_upstream.lock().get(upstream).map(|alarms| alarms.standing.clone());
+        let known = known.unwrap_or_default();
+        // An alarm that the store lacks was purged, unless the store failed to take it.
         for (name, alarm) in known.iter().filter(|(name, _)| !stored.contains(name)) {
             if !self.has_its_pin(name, alarm).await {
-                self.standing.lock().remove(name);
+                self.by_upstream.lock().get_mut(upstream).map(|all| all.standing.remove(name));
             }
         }
-        for name in stored.iter().filter(|name| !known.contains_key(name)) {
+        let is_unread = |name: &&PinName| name.upstream == upstream && !known.contains_key(name);
+        for name in stored.iter().filter(is_unread) {
+            if self.by_upstream.lock().get(upstream).is_some_and(UpstreamAlarms::is_full) {
+                break;
+            }
             // A damaged record is raised again by the next request for its release.
             let Ok(Some(alarm)) = self.store.read(&name.alarm_key()).await else { continue };
-            match self.has_its_pin(name, &alarm).await {
-                true => drop(self.add(name, &alarm)),
-                false => self.store.delete(&name.alarm_key()).await?,
+            if self.has_its_pin(name, &alarm).await {
+                self.add(name, &alarm);
+            } else {
+                self.store.delete(&name.alarm_key()).await?;
             }
         }
         Ok(())

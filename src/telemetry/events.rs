@@ -1,4 +1,4 @@
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 
 use parking_lot::Mutex;
 
@@ -17,6 +17,13 @@ pub struct Event {
     pub count: u64,
 }
 
+impl Event {
+    /// Groups share the list fairly, so that a flood of one client's 404s hides nothing else.
+    pub fn group(&self) -> (&str, &str) {
+        (&self.who, self.code.name())
+    }
+}
+
 /// The latest distinct events, newest first.
 #[derive(Default)]
 pub struct Events(Mutex<VecDeque<Event>>);
@@ -29,7 +36,14 @@ impl Events {
         });
         let earlier = same.and_then(|index| events.remove(index)).map_or(0, |event| event.count);
         events.push_front(Event { time, code, who, subject, reason, count: earlier + 1 });
-        events.truncate(MAX_EVENTS);
+        if events.len() > MAX_EVENTS {
+            // The largest group loses its oldest entry: `max_by_key` picks the last of equals.
+            let mut sizes = HashMap::new();
+            let oldest = events.iter().enumerate().max_by_key(|(_, event)| {
+                *sizes.entry(event.group()).and_modify(|size| *size += 1).or_insert(1)
+            });
+            oldest.map(|(index, _)| index).and_then(|index| events.remove(index));
+        }
     }
 
     pub fn recent(&self) -> Vec<Event> {

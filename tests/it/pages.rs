@@ -140,3 +140,18 @@ async fn the_status_page_says_who_and_finds_by_digest_and_signer() {
     assert_has(page(&registry.key.id()).await, "2 files, page");
     assert_has(page(&format!("{}+1.1", registry.key.id())).await, "1 file, page");
 }
+
+#[tokio::test]
+async fn a_flood_of_refusals_hides_no_other_clients_refusal() {
+    let registry = Registry::start().await;
+    let config = format!("trusted_proxies: [127.0.0.1]\n{}", registry.config(""));
+    let mirror = Mirror::start(&config).await;
+    mirror.with("x-forwarded-for", "192.0.2.1").get("/the-quiet-one").await;
+    let noisy = mirror.with("x-forwarded-for", "192.0.2.2");
+    for number in 0..250 {
+        assert_eq!(noisy.get(&format!("/flood-{number}")).await.status, 404);
+    }
+    let page = mirror.admin.get("/").await.text();
+    assert_has(&page, "/the-quiet-one");
+    assert_has(&page, "/flood-249");
+}

@@ -1,5 +1,7 @@
 //! The admin listener's page.
 
+use std::collections::HashMap;
+use std::hash::Hash;
 use std::sync::Arc;
 
 use bytesize::ByteSize;
@@ -121,6 +123,22 @@ fn fills(mirror: &Mirror, now: Time) -> Markup {
     html! { section { h2 { "Fills under way" } (table(&["File", "Upstream", "Received", "Started"], &rows.collect::<Vec<_>>(), "Nothing is downloading.")) } }
 }
 
+/// Picks the rows to show, in their given order: every group's first row, then every group's
+/// second, and so on. A flood from one upstream or client thus cannot hide the others.
+fn fair_sample<'a, T, Group: Eq + Hash>(
+    rows: &'a [T],
+    group: impl Fn(&'a T) -> Group,
+) -> impl Iterator<Item = &'a T> {
+    let mut counts = HashMap::new();
+    let mut rank = |row| *counts.entry(group(row)).and_modify(|count| *count += 1).or_insert(0);
+    let mut picked: Vec<_> =
+        rows.iter().enumerate().map(|(at, row)| (rank(row), at, row)).collect();
+    picked.sort_by_key(|(rank, ..)| *rank);
+    picked.truncate(EVENTS_SHOWN);
+    picked.sort_by_key(|(_, at, _)| *at);
+    picked.into_iter().map(|(.., row)| row)
+}
+
 fn rereleases(alarms: &[(PinName, Alarm)], now: Time) -> Markup {
     let row = |(_, alarm): &(PinName, Alarm)| {
         vec![
@@ -129,7 +147,7 @@ fn rereleases(alarms: &[(PinName, Alarm)], now: Time) -> Markup {
             html! { (alarm.reason) },
         ]
     };
-    let rows: Vec<_> = alarms.iter().take(EVENTS_SHOWN).map(row).collect();
+    let rows: Vec<_> = fair_sample(alarms, |(name, _)| &name.upstream).map(row).collect();
     html! {
         section {
             h2 { "Re-releases" @if !alarms.is_empty() { " " span.badge.bad { (alarms.len()) } } }
@@ -148,6 +166,6 @@ fn refusals(events: &[Event], now: Time) -> Markup {
             html! { span.badge.bad[!event.code.is_absence()] { (event.code.name()) } " " (event.reason) },
         ]
     };
-    let rows: Vec<_> = events.iter().take(EVENTS_SHOWN).map(row).collect();
+    let rows: Vec<_> = fair_sample(events, Event::group).map(row).collect();
     html! { section { h2 { "Recent refusals" } (table(&["When", "Who", "What", "Why"], &rows, "Nothing has been refused.")) } }
 }
