@@ -137,3 +137,13 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: plugmirror}
             exp_annotations: {summary: "Over 5% of downloads are cut short. The audit log has the reasons."}
+  - interval: 1m
+    input_series:
+      - {series: 'plugmirror_log_lines_dropped_total{job="plugmirror",log="audit"}', values: 0x10 5x10}
+    alert_rule_test:
+      - {alertname: PlugmirrorAuditLinesDropped, eval_time: 9m}
+      - alertname: PlugmirrorAuditLinesDropped
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: plugmirror, log: audit}
+            exp_annotations: {summary: "Audit lines are being dropped. Check what reads the mirror's standard error."}

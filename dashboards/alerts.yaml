@@ -69,3 +69,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The configuration file is bad. The old one is in force, but a restart would fail."}
+      - alert: PlugmirrorAuditLinesDropped
+        expr: increase(plugmirror_log_lines_dropped_total{log="audit"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Audit lines are being dropped. Check what reads the mirror's standard error."}

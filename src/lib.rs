@@ -19,6 +19,7 @@
 
 mod archive;
 mod artifacts;
+mod audit;
 mod base;
 mod cli;
 mod client;

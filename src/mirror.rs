@@ -9,6 +9,7 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 
 use crate::artifacts::{Artifacts, Pin};
+use crate::audit::Audit;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result};
 use crate::base::secret::Secret;
@@ -21,7 +22,7 @@ use crate::service::lookup::Lookup;
 use crate::service::memory::Memory;
 use crate::service::resources::Resources;
 use crate::store::{Patience, PinName, Store};
-use crate::telemetry::{Events, Metrics, Pulls};
+use crate::telemetry::Metrics;
 use crate::upstream::Client;
 use crate::verify::Digest;
 
@@ -32,8 +33,7 @@ pub struct Mirror {
     pub registry: Registry,
     pub artifacts: Artifacts,
     pub documents: Documents,
-    pub refusals: Arc<Events>,
-    pub pulls: Arc<Pulls>,
+    pub audit: Arc<Audit>,
     /// What the command of an `exec` sends to show that it runs as this process's user. A server
     /// tells it to nobody.
     pub users_key: Secret,
@@ -133,8 +133,10 @@ impl Mirror {
             registry,
             artifacts,
             documents,
-            refusals: earlier.map(|old| Arc::clone(&old.refusals)).unwrap_or_default(),
-            pulls: earlier.map(|old| Arc::clone(&old.pulls)).unwrap_or_default(),
+            audit: earlier.map_or_else(
+                || Audit::new(&resources.metrics).into(),
+                |old| Arc::clone(&old.audit),
+            ),
             users_key,
             users_contexts: earlier.map(|old| Arc::clone(&old.users_contexts)).unwrap_or_default(),
             resources,

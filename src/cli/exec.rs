@@ -63,7 +63,7 @@ pub async fn run(
 /// Tells the user what an offline command lacked. The mirror's refusals do not show it all, because
 /// a client never asks for a version that is not listed, so the project is read too.
 async fn list_missing(mirror: &Mirror, lookup: &Lookup, command: Vec<OsString>) {
-    let refusals = mirror.refusals.recent();
+    let refusals = mirror.audit.refusals.recent();
     let mut missing: BTreeSet<String> = refusals
         .into_iter()
         .filter(|refusal| refusal.code == Code::NotHeld)

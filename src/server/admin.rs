@@ -2,9 +2,11 @@
 
 use http::{Method, Request, Response};
 use hyper::body::Incoming;
+use tracing::Instrument;
 
 use super::answers::Answer;
 use super::body::Body;
+use super::request_id::RequestId;
 use super::state::ServerState;
 use super::{errors, pages};
 use crate::base::error::{Code, Error, Result};
@@ -20,7 +22,10 @@ pub async fn handle(state: &ServerState, request: Request<Incoming>) -> Response
             Answer::new(document(state, &request).await?, Validity::default(), true).await?;
         answer.respond(&request, Outcome::Hit, None).await
     };
-    let mut response = respond.await.unwrap_or_else(|error| errors::response(&error));
+    let id = RequestId::random();
+    let mut response =
+        respond.instrument(id.span()).await.unwrap_or_else(|error| errors::response(&error));
+    id.add_to(response.headers_mut());
     response.headers_mut().remove(errors::CACHE_STATUS);
     if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response }
 }

@@ -14,6 +14,7 @@ use super::body::Body;
 use super::conditions;
 use super::errors::CACHE_STATUS;
 use super::locate::Located;
+use super::request_id::X_REQUEST_ID;
 use super::zero_copy::{Spans, Twin};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
@@ -112,6 +113,8 @@ impl Answer {
         let mut headers = HeaderMap::from_iter(headers);
         headers.insert(header::CACHE_CONTROL, cache_control(is_private));
         headers.insert(CACHE_STATUS, cache_status(Outcome::Hit));
+        // This entry reserves the place, so that setting each id does not reallocate the map.
+        headers.insert(X_REQUEST_ID, HeaderValue::from_static(""));
         match is_verbatim {
             true => headers.append(header::ACCEPT_RANGES, HeaderValue::from_static("bytes")),
             false => headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding")),

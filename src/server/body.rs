@@ -7,9 +7,10 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use hyper::body::{Frame, SizeHint};
+use tracing::Span;
 
-use super::audit::Delivery;
 use super::connection::{Connection, Waiting};
+use super::delivery::Delivery;
 use crate::base::error::{Error, Result};
 
 pub enum Body {
@@ -21,6 +22,8 @@ pub struct FileBody {
     chunks: BoxStream<'static, Result<Bytes>>,
     delivery: Delivery,
     connection: Arc<Connection>,
+    /// The request's span. hyper reads the body after the handler has returned.
+    span: Span,
     /// Set while the next chunk is not there yet, which is no fault of the client's.
     waiting: Option<Waiting>,
 }
@@ -39,6 +42,7 @@ impl Body {
             chunks,
             delivery,
             connection: Arc::clone(connection),
+            span: Span::current(),
             waiting: None,
         }))
     }
@@ -53,7 +57,8 @@ impl Body {
 
 impl FileBody {
     fn poll_chunk(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Bytes>>> {
-        let Poll::Ready(next) = self.chunks.as_mut().poll_next(context) else {
+        let Poll::Ready(next) = self.span.in_scope(|| self.chunks.as_mut().poll_next(context))
+        else {
             self.waiting.get_or_insert_with(|| self.connection.wait());
             return Poll::Pending;
         };

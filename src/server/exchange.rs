@@ -1,26 +1,64 @@
 //! A request as it arrived, with the connection and the mirror that it arrived at.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::request::Parts;
 
 use super::connection::Connection;
 use super::locate;
+use super::request_id::RequestId;
+use crate::audit::{Event, Requester, Verdict};
+use crate::base::error::Error;
 use crate::base::text;
+use crate::config::Context;
 use crate::ecosystems::common::path_token;
 use crate::mirror::Mirror;
+use crate::service::lookup::Subject;
+use crate::telemetry::{Outcome, Series};
 
 #[derive(Clone, Copy)]
 pub struct Exchange<'a> {
     pub mirror: &'a Arc<Mirror>,
     pub connection: &'a Arc<Connection>,
     pub request: &'a Parts,
+    pub id: &'a RequestId,
+}
+
+/// What the handler has found out about a request so far, for the metrics and the audit.
+#[derive(Default)]
+pub struct Resolved {
+    pub series: Series,
+    pub context: Option<Arc<Context>>,
+    /// The token's name, or the OIDC subject.
+    pub who: Option<Arc<str>>,
+    pub subject: Subject,
 }
 
 impl Exchange<'_> {
-    pub fn client(self) -> IpAddr {
-        locate::client_address(&self.mirror.config, self.connection, &self.request.headers)
+    pub fn requester(self, resolved: &Resolved) -> Requester {
+        Requester {
+            request_id: self.id.as_str().to_owned(),
+            who: resolved.who.clone(),
+            client: locate::client_address(
+                &self.mirror.config,
+                self.connection,
+                &self.request.headers,
+            ),
+            context: resolved.context.clone(),
+            subject: resolved.subject.clone(),
+            path: self.loggable_path(),
+        }
+    }
+
+    pub fn audit_refusal(self, resolved: &Resolved, error: &Error) {
+        self.mirror.audit.record(&Event {
+            time: self.mirror.clock.now(),
+            requester: &self.requester(resolved),
+            verdict: Verdict::Refused(error),
+            digest: None,
+            bytes: 0,
+            cache: Outcome::default(),
+        });
     }
 
     /// The path without its query, and without anything that could be a token.

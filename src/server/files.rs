@@ -6,11 +6,11 @@ use futures_util::stream::BoxStream;
 use http::{HeaderValue, Method, Response, Version, header};
 
 use super::answers::{cache_control, cache_status};
-use super::audit::{Audit, Delivery};
 use super::body::Body;
 use super::conditions;
+use super::delivery::Delivery;
 use super::errors::CACHE_STATUS;
-use super::exchange::Exchange;
+use super::exchange::{Exchange, Resolved};
 use crate::artifacts::ArtifactReader;
 use crate::base::error::Result;
 use crate::telemetry::Outcome;
@@ -21,7 +21,7 @@ pub async fn respond(
     mut reader: ArtifactReader,
     media_type: fn(&[u8]) -> &'static str,
     documents: Outcome,
-    audit: &Audit,
+    resolved: &Resolved,
 ) -> Result<(Response<Body>, Outcome)> {
     let request = exchange.request;
     reader.started().await?;
@@ -58,8 +58,13 @@ pub async fn respond(
         conditions::apply_range(&request.headers, size, &mut response)
     });
     if let Some(range) = range.filter(|_| request.method == Method::GET) {
-        let delivery =
-            audit.delivery(exchange, digest, outcome, size.map(|_| range.end - range.start));
+        let delivery = Delivery::new(
+            exchange,
+            resolved,
+            digest,
+            outcome,
+            size.map(|_| range.end - range.start),
+        );
         let spans = exchange.connection.spans.get().cloned();
         let by_span = spans
             .map(|spans| move |file: &_, offset, length| spans.placeholder(file, offset, length));

@@ -7,14 +7,16 @@ use std::time::{Duration, Instant};
 use http::request::Parts;
 use http::{Method, Request, Response};
 use hyper::body::Incoming;
+use tracing::Instrument;
 
 use super::answers::{self, Answer};
-use super::audit::Audit;
 use super::auth::PathToken;
 use super::body::Body;
 use super::connection::Connection;
-use super::exchange::Exchange;
+use super::delivery::Delivery;
+use super::exchange::{Exchange, Resolved};
 use super::locate::{self, Located};
+use super::request_id::RequestId;
 use super::site::Site;
 use super::{contexts, errors, files, pages, request_body};
 use crate::base::error::{Code, Error, Result};
@@ -33,26 +35,31 @@ pub async fn handle(
 ) -> Response<Body> {
     let started = Instant::now();
     let (request, body) = request.into_parts();
-    let mut audit = Audit::default();
-    let exchange = Exchange { mirror: &site.mirror, connection, request: &request };
+    let mut resolved = Resolved::default();
+    // Any other client could pass its requests off as another's by choosing their id.
+    let is_proxied = locate::is_trusted(&site.mirror.config, connection.peer.ip());
+    let sent = is_proxied.then(|| RequestId::from_proxy(&request.headers)).flatten();
+    let id = sent.unwrap_or_else(RequestId::random);
+    let exchange = Exchange { mirror: &site.mirror, connection, request: &request, id: &id };
     let handler = Handler { site: &site, exchange };
-    let (response, outcome) = match handler.respond(body, &mut audit).await {
+    let (response, outcome) = match handler.respond(body, &mut resolved).await {
         Ok((response, outcome)) => (response, Some(outcome)),
         Err(error) => {
-            audit.refuse(exchange, &error);
+            exchange.audit_refusal(&resolved, &error);
             let response = errors::response(&error);
-            let in_text = wants_text(&request, audit.series.ecosystem);
+            let in_text = wants_text(&request, resolved.series.ecosystem);
             (if in_text { errors::as_text(response, &error) } else { response }, None)
         }
     };
     let metrics = &site.mirror.metrics;
-    metrics.answered(audit.series, response.status().as_u16(), outcome, started.elapsed());
+    metrics.answered(resolved.series, response.status().as_u16(), outcome, started.elapsed());
     // HEAD drops the body but keeps the headers, so `Content-Length` is the same as for GET.
-    let response =
+    let mut response =
         if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response };
     if let Some((outcome, size)) = outcome.zip(response.body().size_in_memory()) {
-        metrics.served(audit.series, outcome, size);
+        metrics.served(resolved.series, outcome, size);
     }
+    id.add_to(response.headers_mut());
     response
 }
 
@@ -75,8 +82,12 @@ struct Handler<'a> {
 }
 
 impl Handler<'_> {
-    async fn respond(self, body: Incoming, audit: &mut Audit) -> Result<(Response<Body>, Outcome)> {
-        let (site, Exchange { connection, request, .. }) = (self.site, self.exchange);
+    async fn respond(
+        self,
+        body: Incoming,
+        resolved: &mut Resolved,
+    ) -> Result<(Response<Body>, Outcome)> {
+        let (site, Exchange { connection, request, id, .. }) = (self.site, self.exchange);
         let (path, in_path) = path_token::split(request.uri.path());
         let segments = locate::segments(&path)?;
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
@@ -94,15 +105,15 @@ impl Handler<'_> {
             route.time_limit = route.time_limit.max(patience);
         }
         let ecosystem = found.map(|(position, _)| position);
-        audit.series = Series { ecosystem, is_file: route.is_file };
-        audit.context = Some(Arc::clone(located.context));
+        resolved.series = Series { ecosystem, is_file: route.is_file };
+        resolved.context = Some(Arc::clone(located.context));
         let mut grant = None;
         if let Some(gate) = site.gate.as_ref().filter(|_| route.audience == Audience::Clients) {
             let in_path = in_path.as_ref().map(|token| PathToken {
                 token,
                 ecosystem: ecosystem.filter(|_| route.takes_path_token),
             });
-            grant = gate.admit(&request.headers, in_path, &located, &mut audit.who).await?;
+            grant = gate.admit(self.exchange, in_path, &located, &mut resolved.who).await?;
         }
         if route.largest_body == 0 && !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Error::new(
@@ -119,7 +130,7 @@ impl Handler<'_> {
         let is_reusable =
             !route.is_file && route.largest_body == 0 && !request.headers.contains_key(RECHECK);
         let query = request.uri.query().filter(|_| route.reads_query).unwrap_or_default();
-        let key = is_reusable.then(|| answers::key(&located, query, audit.who.as_deref()));
+        let key = is_reusable.then(|| answers::key(&located, query, resolved.who.as_deref()));
         if let Some(answer) = key.as_ref().and_then(|key| site.answers.get(key, &site.mirror)) {
             return Ok((
                 answer.respond(request, Outcome::Hit, connection.spans.get()).await?,
@@ -131,8 +142,10 @@ impl Handler<'_> {
                 "too many requests are waiting; try again shortly, or raise `limits.connections`";
             Error::new(Code::Overloaded, message)
         })?;
-        // Boxed, so that a ready answer does not carry this large future around.
-        Box::pin(self.consult(located, route, query, key, body, audit)).await
+        // A cached response pays neither for this large future, which is boxed, nor for the span.
+        Box::pin(self.consult(located, route, query, key, body, resolved))
+            .instrument(id.span())
+            .await
     }
 
     async fn consult(
@@ -142,7 +155,7 @@ impl Handler<'_> {
         query: &str,
         key: Option<String>,
         body: Incoming,
-        audit: &mut Audit,
+        resolved: &mut Resolved,
     ) -> Result<(Response<Body>, Outcome)> {
         let (site, request) = (self.site, self.exchange.request);
         let passed: Vec<&str> = request
@@ -156,7 +169,7 @@ impl Handler<'_> {
         if request.headers.contains_key(RECHECK) {
             lookup = lookup.with_freshness(Freshness::Recheck);
         }
-        let sign = match (&site.gate, &audit.who) {
+        let sign = match (&site.gate, &resolved.who) {
             (Some(gate), Some(who)) => Some(gate.signer(&lookup, who).await?),
             _ => None,
         };
@@ -170,37 +183,39 @@ impl Handler<'_> {
             headers: &request.headers,
             body,
         };
-        let reply = match audit.series.ecosystem.and_then(|position| ecosystems::ALL.get(position))
-        {
-            Some(ecosystem) => match (ecosystem.answer)(&call, located.path).await {
-                Err(_) if site.mirror.artifacts.pins().look_for_news(&call.lookup).await => {
-                    (ecosystem.answer)(&call, located.path).await
+        let reply =
+            match resolved.series.ecosystem.and_then(|position| ecosystems::ALL.get(position)) {
+                Some(ecosystem) => match (ecosystem.answer)(&call, located.path).await {
+                    Err(_) if site.mirror.artifacts.pins().look_for_news(&call.lookup).await => {
+                        (ecosystem.answer)(&call, located.path).await
+                    }
+                    reply => reply,
+                },
+                None if located.path.is_empty() => Ok(Reply::Document(pages::setup(&call).await)),
+                None => {
+                    let path = self.exchange.loggable_path();
+                    let hint = "the page at / shows how to set up each client";
+                    Err(no_route(&[path.trim_start_matches('/')], hint))
                 }
-                reply => reply,
-            },
-            None if located.path.is_empty() => Ok(Reply::Document(pages::setup(&call).await)),
-            None => {
-                let path = self.exchange.loggable_path();
-                let hint = "the page at / shows how to set up each client";
-                Err(no_route(&[path.trim_start_matches('/')], hint))
-            }
-        };
-        audit.subject = call.lookup.trace.subject();
+            };
+        resolved.subject = call.lookup.trace.subject();
         let outcome = call.lookup.trace.outcome();
         match reply? {
             Reply::File(reader, media_type) => {
-                files::respond(self.exchange, reader, media_type, outcome, audit).await
+                files::respond(self.exchange, reader, media_type, outcome, resolved).await
             }
             Reply::Stream { media_type, size, chunks } => {
-                let delivery = audit.delivery(self.exchange, None, outcome, size);
+                let delivery = Delivery::new(self.exchange, resolved, None, outcome, size);
                 Ok((files::stream(self.exchange, media_type, chunks, delivery, outcome), outcome))
             }
             Reply::Document(mut document) => {
                 if site.mirror.config.public_url.is_some() {
                     document.headers.extend(call.urls.base.parse().map(|base| (BASE, base)));
                 }
-                let refusal =
-                    document.refusal.take().inspect(|refusal| audit.refuse(self.exchange, refusal));
+                let refusal = document
+                    .refusal
+                    .take()
+                    .inspect(|refusal| self.exchange.audit_refusal(resolved, refusal));
                 let answer = Answer::new(
                     document,
                     call.lookup.validity(site.mirror.config.cache.ttl),

@@ -15,6 +15,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::connection::{Connection, Cut};
+use super::request_id::RequestId;
 use super::state::ServerState;
 use super::zero_copy::Socket;
 use super::{admin, handler};
@@ -71,13 +72,15 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
         };
         let Ok(slot) = Arc::clone(&slots).try_acquire_owned() else {
             state.metrics.refused(Code::Overloaded);
-            tracing::warn!(%peer, "refused a connection: `limits.connections` are open");
+            let id = RequestId::random();
+            tracing::warn!(%peer, request_id = %id.as_str(), "refused a connection: `limits.connections` are open");
             if let Some(turn) =
                 Arc::clone(&refusals).try_acquire_owned().ok().filter(|_| kind != Listener::Https)
             {
                 tokio::spawn(async move {
                     (
-                        tokio::time::timeout(Duration::from_secs(1), say_overloaded(stream)).await,
+                        tokio::time::timeout(Duration::from_secs(1), say_overloaded(stream, id))
+                            .await,
                         turn,
                     )
                 });
@@ -109,14 +112,21 @@ fn canonical(address: SocketAddr) -> SocketAddr {
     SocketAddr::new(address.ip().to_canonical(), address.port())
 }
 
-async fn say_overloaded(mut stream: TcpStream) -> std::io::Result<()> {
+async fn say_overloaded(mut stream: TcpStream, id: RequestId) -> std::io::Result<()> {
     let body = r#"{"error":"overloaded","message":"too many connections are open; try again shortly, or raise `limits.connections`"}"#;
     let head = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-type: application/json";
     // Wait for the request to begin, because a client does not expect an answer before it has
     // asked.
     stream.peek(&mut [0]).await?;
     stream
-        .write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes())
+        .write_all(
+            format!(
+                "{head}\r\nx-request-id: {}\r\ncontent-length: {}\r\n\r\n{body}",
+                id.as_str(),
+                body.len()
+            )
+            .as_bytes(),
+        )
         .await?;
     stream.shutdown().await?;
     // Closing with the request unread would reset the connection and lose the answer.

@@ -152,7 +152,7 @@ fn context_at<'a>(config: &'a Config, host: &str) -> &'a str {
         .map_or(DEFAULT_CONTEXT, |context| &context.name)
 }
 
-fn is_trusted(config: &Config, address: IpAddr) -> bool {
+pub fn is_trusted(config: &Config, address: IpAddr) -> bool {
     config.trusted_proxies.iter().any(|network| network.contains(&address.to_canonical()))
 }
 

@@ -2,7 +2,6 @@
 
 mod admin;
 mod answers;
-mod audit;
 pub mod auth;
 pub mod body;
 mod certificates;
@@ -10,6 +9,7 @@ pub mod conditions;
 pub mod connect;
 mod connection;
 pub mod contexts;
+mod delivery;
 pub mod errors;
 mod exchange;
 mod files;
@@ -20,6 +20,7 @@ pub mod locate;
 mod pages;
 mod reload;
 mod request_body;
+mod request_id;
 mod site;
 mod state;
 pub mod tls;

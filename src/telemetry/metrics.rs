@@ -1,6 +1,7 @@
 //! The Prometheus families. Labels come from fixed sets or from the configuration, never from
 //! requests, and every series exists from the start. No other module names the metrics crate.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use prometheus::core::Collector;
@@ -46,6 +47,19 @@ impl Outcome {
 const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 const LATENCY_BUCKETS: [f64; 11] = [0.0005, 0.002, 0.01, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0];
 const UPSTREAM_OUTCOMES: [&str; 3] = ["ok", "not_found", "failed"];
+
+/// The process has one log, so every mirror in the process exports this one family.
+static DROPPED_LINES: LazyLock<Option<IntCounterVec>> = LazyLock::new(|| {
+    let help = "Log lines that standard error did not take.";
+    IntCounterVec::new(Opts::new("log_lines_dropped_total", help), &["log"]).ok()
+});
+const LOGS: [&str; 2] = ["diagnostic", "audit"];
+
+pub(super) fn count_dropped_line(is_audit: bool) {
+    if let Some(family) = &*DROPPED_LINES {
+        family.with_label_values(&[LOGS[usize::from(is_audit)]]).inc();
+    }
+}
 
 /// The series of one route, resolved once so that a request hashes no labels.
 struct Counters {
@@ -156,6 +170,10 @@ impl Metrics {
         gauges("build_info", "The running version.", "version")?
             .with_label_values(&[env!("CARGO_PKG_VERSION")])
             .set(1);
+        if let Some(family) = DROPPED_LINES.clone() {
+            LOGS.iter().for_each(|log| drop(family.with_label_values(&[log])));
+            families.add(Ok(family))?;
+        }
         let metrics = Metrics {
             routes: families.routes(ecosystems)?,
             refusals: families.counters(

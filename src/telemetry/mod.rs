@@ -1,11 +1,8 @@
-//! Metrics, logs, and the recent events that the status page shows.
+//! Metrics and logs.
 
-mod events;
+mod log_queue;
 pub mod logs;
 mod metrics;
-mod pulls;
 mod warn_once;
 
-pub use events::{Event, Events};
 pub use metrics::{Metrics, Outcome, Series};
-pub use pulls::{Pulls, client_name};

@@ -20,12 +20,13 @@ impl<S: Subscriber> Layer<S> for WarnOnce {
             return true;
         }
         // These warn of each document that upstream fails to give, and once for a package is enough.
-        let is_of_outage = ["plugmirror::lookup", "plugmirror::documents::refresh"]
+        let is_of_outage = ["plugmirror::service::lookup", "plugmirror::documents::refresh"]
             .contains(&event.metadata().target());
         let mut essence = String::new();
         event.record(&mut |field: &Field, value: &dyn Debug| {
             let value = format!("{value:?}");
             let kept = match (is_of_outage, field.name()) {
+                (_, "request_id") => return,
                 (false, _) => &value,
                 (true, "subject") => value.split('@').next().unwrap_or_default(),
                 (true, _) => return,

@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::support::files_under;
 
 /// Each module may use those that come after it.
-const LAYERS: [&str; 19] = [
+const LAYERS: [&str; 20] = [
     "cli",
     "client",
     "server",
@@ -16,6 +16,7 @@ const LAYERS: [&str; 19] = [
     "registry",
     "artifacts",
     "documents",
+    "audit",
     "service",
     "upstream",
     "store",

@@ -15,7 +15,9 @@ use arc_swap::ArcSwapOption;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderMap, header};
+use tracing::Instrument;
 
+use super::exchange::Exchange;
 use super::locate::Located;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
@@ -109,7 +111,7 @@ impl Gate {
     /// gives the contexts that it opens.
     pub async fn admit(
         &self,
-        headers: &HeaderMap,
+        Exchange { request, id, .. }: Exchange<'_>,
         in_path: Option<PathToken<'_>>,
         located: &Located<'_>,
         who: &mut Option<Arc<str>>,
@@ -132,7 +134,9 @@ impl Gate {
         }
         // Beside a token in the path, a header holds the user's token for some other host.
         let (token, valid) = match in_path {
-            None => (presented(headers).ok_or_else(|| unauthenticated(refusal))?, &self.tokens),
+            None => {
+                (presented(&request.headers).ok_or_else(|| unauthenticated(refusal))?, &self.tokens)
+            }
             Some(PathToken { token, ecosystem }) => {
                 let valid = ecosystem.and_then(|position| self.path_tokens.get(position));
                 let refusal = "this route takes no token in its path; send it as `Authorization: Bearer TOKEN`";
@@ -150,7 +154,11 @@ impl Gate {
         let identity =
             match known.cloned().or_else(|| self.oidc.recall(digest, self.mirror.clock.now())) {
                 Some(identity) => identity,
-                None => Box::pin(self.oidc.verify(&self.mirror, &token, digest)).await?,
+                None => {
+                    Box::pin(self.oidc.verify(&self.mirror, &token, digest))
+                        .instrument(id.span())
+                        .await?
+                }
             };
         let name = who.insert(identity.name);
         match identity.grant.opens(context) {

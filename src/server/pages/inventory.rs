@@ -103,8 +103,8 @@ fn package(mirror: &Mirror, items: &[Item]) -> Markup {
 }
 
 fn row(mirror: &Mirror, item: &Item) -> Vec<Markup> {
-    let by_digest = item.sha256.and_then(|digest| mirror.pulls.last(&digest.to_string()));
-    let pull = by_digest.or_else(|| mirror.pulls.last(&item.reference));
+    let by_digest = item.sha256.and_then(|digest| mirror.audit.pulls.last(&digest.to_string()));
+    let pull = by_digest.or_else(|| mirror.audit.pulls.last(&item.reference));
     vec![
         html! {
             span title=(item.reference) { (parts(item).1) }

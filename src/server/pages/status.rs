@@ -10,14 +10,15 @@ use maud::{Markup, html};
 use super::inventory::held;
 use super::layout::{ago, page, table};
 use crate::artifacts::Alarm;
+use crate::audit::Refusal;
 use crate::base::clock::Time;
 use crate::config::{Context, Role, Upstream};
 use crate::ecosystems::common::Document;
 use crate::mirror::Mirror;
 use crate::store::PinName;
-use crate::telemetry::{Event, Outcome};
+use crate::telemetry::Outcome;
 
-const EVENTS_SHOWN: usize = 20;
+const MAX_ROWS: usize = 20;
 
 pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
     let parameter = |name: &str| {
@@ -50,7 +51,7 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
             }
             (held(mirror, &search, number).await.unwrap_or_else(|error| html! { p.bad { (error) } }))
         }
-        (refusals(&mirror.refusals.recent(), now))
+        (refusals(&mirror.audit.refusals.recent(), now))
     };
     page("status", &tagline, &content)
 }
@@ -134,7 +135,7 @@ fn fair_sample<'a, T, Group: Eq + Hash>(
     let mut picked: Vec<_> =
         rows.iter().enumerate().map(|(at, row)| (rank(row), at, row)).collect();
     picked.sort_by_key(|(rank, ..)| *rank);
-    picked.truncate(EVENTS_SHOWN);
+    picked.truncate(MAX_ROWS);
     picked.sort_by_key(|(_, at, _)| *at);
     picked.into_iter().map(|(.., row)| row)
 }
@@ -156,16 +157,16 @@ fn rereleases(alarms: &[(PinName, Alarm)], now: Time) -> Markup {
     }
 }
 
-fn refusals(events: &[Event], now: Time) -> Markup {
-    let row = |event: &Event| {
-        let when = html! { span.nowrap { (ago(event.time, now)) @if event.count > 1 { span.quiet { " ×" (event.count) } } } };
+fn refusals(recent: &[Refusal], now: Time) -> Markup {
+    let row = |refusal: &Refusal| {
+        let when = html! { span.nowrap { (ago(refusal.time, now)) @if refusal.count > 1 { span.quiet { " ×" (refusal.count) } } } };
         vec![
             when,
-            html! { (event.who) },
-            html! { (event.subject) },
-            html! { span.badge.bad[!event.code.is_absence()] { (event.code.name()) } " " (event.reason) },
+            html! { (refusal.who) },
+            html! { (refusal.subject) },
+            html! { span.badge.bad[!refusal.code.is_absence()] { (refusal.code.name()) } " " (refusal.reason) },
         ]
     };
-    let rows: Vec<_> = fair_sample(events, Event::group).map(row).collect();
+    let rows: Vec<_> = fair_sample(recent, Refusal::group).map(row).collect();
     html! { section { h2 { "Recent refusals" } (table(&["When", "Who", "What", "Why"], &rows, "Nothing has been refused.")) } }
 }

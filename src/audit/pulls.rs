@@ -1,9 +1,8 @@
 //! Who last pulled each file from this process.
 
-use std::net::IpAddr;
-
 use moka::sync::Cache;
 
+use super::event::Event;
 use crate::base::clock::Time;
 
 const MAX_FILES: u64 = 10_000;
@@ -14,13 +13,8 @@ pub struct Pull {
     pub time: Time,
 }
 
-/// By the file's digest, or for a repository by its reference.
+/// The key is a file's digest, or a repository's reference.
 pub struct Pulls(Cache<String, Pull>);
-
-/// A client as a page names it: by its identity if it has one, and its address.
-pub fn client_name(who: Option<&str>, address: IpAddr) -> String {
-    who.map_or(address.to_string(), |who| format!("{who} ({address})"))
-}
 
 impl Default for Pulls {
     fn default() -> Pulls {
@@ -30,8 +24,11 @@ impl Default for Pulls {
 }
 
 impl Pulls {
-    pub fn record(&self, file: String, who: String, time: Time) {
-        self.0.insert(file, Pull { who, time });
+    pub(super) fn record(&self, event: &Event<'_>) {
+        let digest = event.digest.map(|digest| digest.to_string());
+        if let Some(file) = digest.or_else(|| event.requester.subject.reference.clone()) {
+            self.0.insert(file, Pull { who: event.requester.label(), time: event.time });
+        }
     }
 
     pub fn last(&self, file: &str) -> Option<Pull> {

@@ -1,0 +1,67 @@
+//! Follows one download to its end, and reports it to the audit.
+
+use std::sync::Arc;
+
+use super::connection::Cut;
+use super::exchange::{Exchange, Resolved};
+use crate::audit::{Event, Requester, Verdict};
+use crate::base::error::Error;
+use crate::mirror::Mirror;
+use crate::telemetry::{Outcome, Series};
+use crate::verify::Digest;
+
+/// A file being sent. Its audit event is recorded on drop, so that there is one whether the
+/// download finishes, fails or is abandoned.
+pub struct Delivery {
+    mirror: Arc<Mirror>,
+    requester: Requester,
+    series: Series,
+    digest: Option<Digest>,
+    cache: Outcome,
+    pub size: Option<u64>,
+    pub sent: u64,
+    pub failure: Option<Error>,
+    pub cut: Option<Cut>,
+}
+
+impl Delivery {
+    pub fn new(
+        exchange: Exchange<'_>,
+        resolved: &Resolved,
+        digest: Option<Digest>,
+        cache: Outcome,
+        size: Option<u64>,
+    ) -> Delivery {
+        Delivery {
+            mirror: Arc::clone(exchange.mirror),
+            requester: exchange.requester(resolved),
+            series: resolved.series,
+            digest,
+            cache,
+            size,
+            sent: 0,
+            failure: None,
+            cut: None,
+        }
+    }
+
+    pub fn add(&mut self, bytes: usize) {
+        self.sent += bytes as u64;
+        self.mirror.metrics.served(self.series, self.cache, bytes as u64);
+    }
+}
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        let verdict = match (&self.failure, self.cut) {
+            (Some(error), _) => Verdict::Failed(error),
+            _ if self.size == Some(self.sent) => Verdict::Served,
+            (None, Some(Cut::Shutdown)) => Verdict::CutByShutdown,
+            (None, Some(Cut::Stalled)) => Verdict::Stalled,
+            (None, None) => Verdict::Abandoned,
+        };
+        let Delivery { ref mirror, ref requester, digest, cache, sent: bytes, .. } = *self;
+        let time = mirror.clock.now();
+        mirror.audit.record(&Event { time, requester, verdict, digest, bytes, cache });
+    }
+}
