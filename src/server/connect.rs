@@ -1,35 +1,37 @@
-//! The proxy's connections: how many there may be, how long they last, and what they turn into.
+//! A connection to a proxy port: its requests, and the tunnel or TLS session that a CONNECT opens.
 
 use std::convert::Infallible;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use http_body_util::Either;
 use hyper::body::Incoming;
+use hyper::rt::{Sleep, Timer};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, Semaphore};
-use tokio::time::timeout;
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::io::{InspectReader, InspectWriter};
-use tokio_util::sync::CancellationToken;
 use url::Url;
 
 use super::body::Body;
+use super::connection::{Ended, MAX_HEADERS_SIZE};
+use crate::base::clock::Clock;
 
 /// Longer than the 90 s after which Go closes an idle connection, so that Go closes it first.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(100);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 /// A cloud's API may take a quarter of an hour over one call, and a hook's session may idle longer.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
-const MAX_HEADERS_SIZE: usize = 64 << 10;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
@@ -60,56 +62,30 @@ pub type Answer = (Response<Either<Body, Incoming>>, Option<Sequel>);
 pub type Handler =
     Arc<dyn Fn(Option<Inside>, Request<Incoming>) -> BoxFuture<'static, Answer> + Send + Sync>;
 
-type Ended = Result<(), Box<dyn std::error::Error + Send + Sync>>;
-
-pub async fn accept(
-    handler: Handler,
-    listener: TcpListener,
-    slots: Arc<Semaphore>,
-    ended: CancellationToken,
-) {
-    while let Some(accepted) = ended.run_until_cancelled(listener.accept()).await {
-        let stream = match accepted {
-            Ok((stream, _)) => stream,
-            Err(cause) => {
-                tracing::error!(%cause, "the proxy cannot accept a connection; if this lasts, raise the open-file limit");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            }
-        };
-        let Ok(slot) = Arc::clone(&slots).try_acquire_owned() else {
-            tracing::warn!("the proxy refused a connection: `limits.connections` are open");
-            continue;
-        };
-        let handler = Arc::clone(&handler);
-        tokio::spawn(ended.clone().run_until_cancelled_owned(async move {
-            if let Err(cause) = Box::pin(serve_until_silent(&handler, stream)).await {
-                tracing::debug!(%cause, "a connection to the proxy ended early");
-            }
-            drop(slot);
-        }));
-    }
-}
-
-async fn serve_until_silent(handler: &Handler, stream: TcpStream) -> Ended {
-    stream.set_nodelay(true)?;
+/// Serves one connection to a proxy port, until it closes or has been silent for too long.
+pub(super) async fn serve_until_silent(
+    handler: &Handler,
+    clock: &Clock,
+    stream: TcpStream,
+) -> Ended {
     let traffic = Arc::new(Notify::new());
     let note = || {
         let traffic = Arc::clone(&traffic);
         move |_: &[u8]| traffic.notify_one()
     };
     let watched = InspectWriter::new(InspectReader::new(stream, note()), note());
-    let silence = async { while timeout(IDLE_TIMEOUT, traffic.notified()).await.is_ok() {} };
+    let silence = async { while clock.within(IDLE_TIMEOUT, traffic.notified()).await.is_some() {} };
     tokio::select! {
-        ended = serve(handler, Box::new(watched)) => ended,
+        ended = serve(handler, clock, Box::new(watched)) => ended,
         () = silence => Err("it was silent for too long".into()),
     }
 }
 
-async fn serve(handler: &Handler, mut stream: Stream) -> Ended {
+async fn serve(handler: &Handler, clock: &Clock, mut stream: Stream) -> Ended {
     let mut inside = None;
     loop {
-        let Some((mut client, sequel)) = answer_requests(handler, inside.as_ref(), stream).await?
+        let Some((mut client, sequel)) =
+            answer_requests(handler, clock, inside.as_ref(), stream).await?
         else {
             return Ok(());
         };
@@ -118,8 +94,8 @@ async fn serve(handler: &Handler, mut stream: Stream) -> Ended {
             Sequel::Switch(host) => Box::new(TokioIo::new(host.await?)),
             Sequel::Open(acceptor, host) => {
                 let url = &host.url;
-                let opened = timeout(HANDSHAKE_TIMEOUT, acceptor.accept(client)).await?;
-                let opened = opened.inspect_err(|cause| {
+                let opened = clock.within(HANDSHAKE_TIMEOUT, acceptor.accept(client)).await;
+                let opened = opened.ok_or("the TLS handshake took too long")?.inspect_err(|cause| {
                     tracing::warn!(
                         "a program broke off TLS to {url} ({cause}); if it does not trust SSL_CERT_FILE, give it the proxy in `https_proxy` as HTTPS_PROXY"
                     );
@@ -135,6 +111,7 @@ async fn serve(handler: &Handler, mut stream: Stream) -> Ended {
 /// Answers requests until the connection closes, or until one answer makes something else of it.
 async fn answer_requests(
     handler: &Handler,
+    clock: &Clock,
     inside: Option<&Inside>,
     stream: Stream,
 ) -> hyper::Result<Option<(Stream, Sequel)>> {
@@ -146,9 +123,38 @@ async fn answer_requests(
         Ok::<_, Infallible>(response)
     });
     let mut settings = http1::Builder::new();
-    settings.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT);
+    settings.timer(ClockTimer(clock.clone())).header_read_timeout(REQUEST_TIMEOUT);
     settings.max_header_size(MAX_HEADERS_SIZE).preserve_header_case(true);
     settings.serve_connection(TokioIo::new(stream), service).with_upgrades().await?;
     let Some((rest, sequel)) = last.lock().take() else { return Ok(None) };
     Ok(Some((Box::new(TokioIo::new(rest.await?)), sequel)))
+}
+
+/// Runs hyper's header timeout on the mirror's clock.
+struct ClockTimer(Clock);
+struct ClockSleep(Pin<Box<dyn Future<Output = ()> + Send + Sync>>);
+
+impl Timer for ClockTimer {
+    fn sleep(&self, duration: Duration) -> Pin<Box<dyn Sleep>> {
+        let clock = self.0.clone();
+        Box::pin(ClockSleep(Box::pin(async move { clock.sleep(duration).await })))
+    }
+
+    fn sleep_until(&self, deadline: Instant) -> Pin<Box<dyn Sleep>> {
+        self.sleep(deadline.saturating_duration_since(self.now()))
+    }
+
+    fn now(&self) -> Instant {
+        self.0.instant()
+    }
+}
+
+impl Sleep for ClockSleep {}
+
+impl Future for ClockSleep {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        self.0.as_mut().poll(context)
+    }
 }

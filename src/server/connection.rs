@@ -6,6 +6,11 @@ use std::sync::{Arc, OnceLock};
 
 use super::zero_copy::Spans;
 
+pub const MAX_HEADERS_SIZE: usize = 64 << 10;
+
+/// How a connection ended. An error is only logged.
+pub type Ended = Result<(), Box<dyn std::error::Error + Send + Sync>>;
+
 pub struct Connection {
     pub peer: SocketAddr,
     pub local: SocketAddr,

@@ -2,7 +2,7 @@
 //! is one, or else asks its ecosystem.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::request::Parts;
 use http::{Method, Request, Response};
@@ -33,7 +33,7 @@ pub async fn handle(
     connection: &Arc<Connection>,
     request: Request<Incoming>,
 ) -> Response<Body> {
-    let started = Instant::now();
+    let started = site.mirror.clock.instant();
     let (request, body) = request.into_parts();
     let mut resolved = Resolved::default();
     // Any other client could pass its requests off as another's by choosing their id.
@@ -52,7 +52,12 @@ pub async fn handle(
         }
     };
     let metrics = &site.mirror.metrics;
-    metrics.answered(resolved.series, response.status().as_u16(), outcome, started.elapsed());
+    metrics.answered(
+        resolved.series,
+        response.status().as_u16(),
+        outcome,
+        site.mirror.clock.elapsed(started),
+    );
     // HEAD drops the body but keeps the headers, so `Content-Length` is the same as for GET.
     let mut response =
         if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response };

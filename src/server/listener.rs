@@ -8,52 +8,51 @@ use std::time::Duration;
 
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::{Connection, Cut};
+use super::connection::{Connection, Cut, Ended, MAX_HEADERS_SIZE};
 use super::request_id::RequestId;
-use super::state::ServerState;
+use super::state::{Listener, ServerState};
 use super::zero_copy::Socket;
-use super::{admin, handler};
+use super::{admin, connect, handler};
 use crate::base::error::Code;
+use crate::base::tasks;
 
 /// From the connection to its first whole request, the TLS handshake included.
 const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 /// Longer than the 60 s after which load balancers close an idle connection, so that they close it
 /// before the mirror does.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(75);
-const MAX_HEADERS_SIZE: usize = 64 << 10;
 const MAX_STREAMS: u32 = 100;
 /// The admin listener has its own limit, so that probes get through a flood of clients.
 const MAX_ADMIN_CONNECTIONS: usize = 256;
-/// A client that connects just before shutdown has this long to send its request. No client tries
-/// again when a new connection is closed.
-const GRACE_FOR_NEW: Duration = Duration::from_secs(1);
+/// A client that connects just before shutdown has 1 s to send its request, because no client
+/// retries when a new connection is closed.
+const FIRST_REQUEST_POLLS: u32 = 100;
+const FIRST_REQUEST_POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// How long a connection over the limit gets to send its request and read the 503.
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_LAST_CONNECTIONS: usize = 4096;
 
 const GAVE_UP: &str = "closed for making no progress, or by shutdown";
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Listener {
-    Http,
-    Https,
-    Admin,
-}
-
 pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listener) {
-    let slots = if kind == Listener::Admin {
-        Arc::new(Semaphore::new(MAX_ADMIN_CONNECTIONS))
-    } else {
-        Arc::clone(&state.connection_slots)
+    let slots = match kind {
+        Listener::Http | Listener::Https => Arc::clone(&state.connection_slots),
+        Listener::Admin => Arc::new(Semaphore::new(MAX_ADMIN_CONNECTIONS)),
+        // Tunnels are long-lived, and must not use up the slots of the mirror's own clients.
+        Listener::Proxy(_) => {
+            Arc::new(Semaphore::new(state.site.load().mirror.config.limits.connections))
+        }
     };
     let refusals = Arc::new(Semaphore::new(64));
     let mut last_ones = 0..MAX_LAST_CONNECTIONS;
     loop {
-        let accepted = match state.closing(kind).run_until_cancelled(listener.accept()).await {
+        let accepted = match state.closing(&kind).run_until_cancelled(listener.accept()).await {
             Some(accepted) => accepted,
             // Closing the listener would reset the connections that the kernel has accepted already.
             None => match last_ones.next().and_then(|_| accept_queued(&listener)) {
@@ -66,7 +65,7 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
             Err(cause) => {
                 // Out of file descriptors, most likely: the connection stays queued until some close.
                 tracing::error!(%cause, "cannot accept a connection; if this lasts, raise the open-file limit");
-                tokio::time::sleep(Duration::from_millis(100)).await;
+                state.clock.pause(Duration::from_millis(100)).await;
                 continue;
             }
         };
@@ -74,23 +73,22 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
             state.metrics.refused(Code::Overloaded);
             let id = RequestId::random();
             tracing::warn!(%peer, request_id = %id.as_str(), "refused a connection: `limits.connections` are open");
-            if let Some(turn) =
-                Arc::clone(&refusals).try_acquire_owned().ok().filter(|_| kind != Listener::Https)
+            let permit = Arc::clone(&refusals).try_acquire_owned().ok();
+            if let Some(permit) =
+                permit.filter(|_| matches!(kind, Listener::Http | Listener::Admin))
             {
-                tokio::spawn(async move {
-                    (
-                        tokio::time::timeout(Duration::from_secs(1), say_overloaded(stream, id))
-                            .await,
-                        turn,
-                    )
+                let clock = state.clock.clone();
+                tasks::spawn_connection(async move {
+                    clock.within(REFUSAL_TIMEOUT, say_overloaded(stream, id)).await;
+                    drop(permit);
                 });
             }
             continue;
         };
-        let own = Arc::clone(&state);
-        state.spawn(kind, async move {
+        let (own, own_kind) = (Arc::clone(&state), kind.clone());
+        state.spawn(&kind, async move {
             own.metrics.connections.inc();
-            let served = open(&own, stream, peer, kind).await;
+            let served = open(&own, stream, peer, &own_kind).await;
             own.metrics.connections.dec();
             drop(slot);
             if let Err(cause) = served {
@@ -135,24 +133,28 @@ async fn say_overloaded(mut stream: TcpStream, id: RequestId) -> std::io::Result
         .map(drop)
 }
 
-type Ended = Result<(), Box<dyn std::error::Error + Send + Sync>>;
-
 async fn open(
     state: &Arc<ServerState>,
     stream: TcpStream,
     peer: SocketAddr,
-    kind: Listener,
+    kind: &Listener,
 ) -> Ended {
     stream.set_nodelay(true)?;
-    let (local, is_tls) = (stream.local_addr()?, kind == Listener::Https);
+    if let Listener::Proxy(handler) = kind {
+        // A tunnel has no last request to wait for, so it closes as soon as shutdown begins.
+        let serving = Box::pin(connect::serve_until_silent(handler, &state.clock, stream));
+        return state.draining.run_until_cancelled(serving).await.unwrap_or(Ok(()));
+    }
+    let local = stream.local_addr()?;
+    let is_tls = matches!(kind, Listener::Https);
     let connection = Arc::new(Connection::new(canonical(peer), canonical(local), is_tls));
     // The watchdog runs in its own task, so that serving a request does not also poll its timers
     // and cancellation tokens.
     let (end, mut ending) = mpsc::channel(1);
-    let _watchdog = AbortOnDropHandle::new(tokio::spawn(watch(
+    let _watchdog = AbortOnDropHandle::new(tasks::spawn_connection(watch(
         Arc::clone(state),
         Arc::clone(&connection),
-        kind,
+        kind.clone(),
         end,
     )));
     if !is_tls {
@@ -182,22 +184,24 @@ async fn serve(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
     is_http2: bool,
     connection: Arc<Connection>,
-    kind: Listener,
+    kind: &Listener,
     ending: mpsc::Receiver<Drain>,
 ) -> Ended {
+    let is_admin = matches!(kind, Listener::Admin);
     let service = service_fn(|request| {
         let (state, connection) = (Arc::clone(state), Arc::clone(&connection));
         async move {
             let _waiting = connection.wait();
-            Ok::<_, Infallible>(match kind {
-                Listener::Admin => Box::pin(admin::handle(&state, request)).await,
-                _ => handler::handle(state.site.load_full(), &connection, request).await,
+            Ok::<_, Infallible>(if is_admin {
+                Box::pin(admin::handle(&state, request)).await
+            } else {
+                handler::handle(state.site.load_full(), &connection, request).await
             })
         }
     });
     let stream = TokioIo::new(stream);
     if is_http2 {
-        let mut settings = http2::Builder::new(TokioExecutor::new());
+        let mut settings = http2::Builder::new(StreamExecutor(Arc::clone(state), kind.clone()));
         settings.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADERS_SIZE as u32);
         return drive(
             settings.serve_connection(stream, service),
@@ -215,6 +219,16 @@ async fn serve(
     settings.max_buf_size(2 * MAX_HEADERS_SIZE);
     drive(settings.serve_connection(stream, service), http1::Connection::graceful_shutdown, ending)
         .await
+}
+
+/// Runs each HTTP/2 stream like a connection, so that shutdown waits for the stream's audit line.
+#[derive(Clone)]
+struct StreamExecutor(Arc<ServerState>, Listener);
+
+impl<Stream: Future<Output = ()> + Send + 'static> hyper::rt::Executor<Stream> for StreamExecutor {
+    fn execute(&self, stream: Stream) {
+        self.0.spawn(&self.1, stream);
+    }
 }
 
 async fn drive<Serving: Future<Output = hyper::Result<()>>>(
@@ -256,15 +270,16 @@ async fn watch(
         }
     };
     let stopped = async {
-        state.closing(kind).cancelled().await;
+        state.closing(&kind).cancelled().await;
         let first_request = async {
-            while connection.is_idle_since(0) {
-                tokio::time::sleep(Duration::from_millis(10)).await;
+            for _ in 0..FIRST_REQUEST_POLLS {
+                if connection.is_idle_since(0) {
+                    state.clock.pause(FIRST_REQUEST_POLL_INTERVAL).await;
+                }
             }
+            !connection.is_idle_since(0)
         };
-        let first_request = tokio::time::timeout(GRACE_FOR_NEW, first_request);
-        let is_used =
-            state.stopped.run_until_cancelled(first_request).await.is_some_and(|came| came.is_ok());
+        let is_used = state.stopped.run_until_cancelled(first_request).await == Some(true);
         if is_used && end.send(Drain).await.is_ok() {
             state.stopped.cancelled().await;
         }

@@ -50,9 +50,8 @@ use crate::ecosystems;
 use crate::maintenance::upkeep;
 use crate::mirror::Mirror;
 use crate::store::Patience;
-use listener::Listener;
 use site::Site;
-use state::ServerState;
+use state::{Listener, ServerState};
 
 /// How long the connections that are cut get to close, and so to write their audit lines.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -73,7 +72,7 @@ fn open(
     kind: Listener,
 ) -> Option<SocketAddr> {
     let address = socket.as_ref()?.local_addr().ok();
-    state.spawn(kind, listener::accept(Arc::clone(state), socket?, kind));
+    state.spawn(&kind, listener::accept(Arc::clone(state), socket?, kind.clone()));
     address
 }
 
@@ -197,12 +196,9 @@ impl Server {
 
     /// Adds a proxy port on loopback, whose requests go to `handler`. It closes with the server.
     pub(crate) fn listen_for_connect(&self, handler: connect::Handler) -> Result<SocketAddr> {
-        let failure = || Error::internal("cannot listen for the proxy");
-        let listener = bind("proxy", Some((Ipv4Addr::LOCALHOST, 0).into()))?.ok_or_else(failure)?;
-        let address = listener.local_addr().map_err(|_| failure())?;
-        let slots = Arc::new(Semaphore::new(self.mirror().config.limits.connections));
-        tokio::spawn(connect::accept(handler, listener, slots, self.state.draining.clone()));
-        Ok(address)
+        let socket = bind("proxy", Some((Ipv4Addr::LOCALHOST, 0).into()))?;
+        open(&self.state, socket, Listener::Proxy(handler))
+            .ok_or_else(|| Error::internal("cannot listen for the proxy"))
     }
 
     /// The certificate that clients must trust, unless the operator supplied their own.
@@ -228,14 +224,12 @@ impl Server {
         state.connections.close();
         let mirror = self.mirror();
         // A silent bucket must not keep the process until it is killed.
-        let deadline = tokio::time::Instant::now()
-            + mirror.config.shutdown_timeout.min(MAX_SHUTDOWN_TIMEOUT)
-            + STORE_FLUSH_TIMEOUT;
-        let is_drained = state
-            .clock
-            .within(mirror.config.shutdown_timeout, state.connections.wait())
-            .await
-            .is_some();
+        let clock = &state.clock;
+        let started = clock.instant();
+        let limit = mirror.config.shutdown_timeout.min(MAX_SHUTDOWN_TIMEOUT) + STORE_FLUSH_TIMEOUT;
+        let time_left = || limit.saturating_sub(clock.elapsed(started));
+        let is_drained =
+            clock.within(mirror.config.shutdown_timeout, state.connections.wait()).await.is_some();
         if !is_drained {
             let connections = state.connections.len();
             tracing::warn!(
@@ -244,11 +238,11 @@ impl Server {
             );
         }
         state.stopped.cancel();
-        tokio::time::timeout(CLOSE_TIMEOUT, state.connections.wait()).await.ok();
-        tokio::time::timeout_at(deadline - STORE_FLUSH_TIMEOUT / 3, mirror.artifacts.stop())
-            .await
-            .ok();
-        if tokio::time::timeout_at(deadline, upkeep::finish(&mirror)).await.is_err() {
+        clock.within(CLOSE_TIMEOUT, state.connections.wait()).await;
+        clock
+            .within(time_left().saturating_sub(STORE_FLUSH_TIMEOUT / 3), mirror.artifacts.stop())
+            .await;
+        if clock.within(time_left(), upkeep::finish(&mirror)).await.is_none() {
             let records = mirror.store.unsent_count().await;
             tracing::warn!(
                 records,

@@ -7,11 +7,20 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::listener::Listener;
+use super::connect::Handler;
 use super::site::Site;
 use crate::base::clock::Clock;
 use crate::base::tasks::{self, Tasks};
 use crate::telemetry::Metrics;
+
+/// What a listening socket serves.
+#[derive(Clone)]
+pub enum Listener {
+    Http,
+    Https,
+    Admin,
+    Proxy(Handler),
+}
 
 pub struct ServerState {
     pub site: ArcSwap<Site>,
@@ -28,12 +37,12 @@ pub struct ServerState {
 
 impl ServerState {
     /// When a listener of this kind closes. Probes and metrics are answered while the rest drain.
-    pub fn closing(&self, kind: Listener) -> &CancellationToken {
-        if kind == Listener::Admin { &self.stopped } else { &self.draining }
+    pub fn closing(&self, kind: &Listener) -> &CancellationToken {
+        if matches!(kind, Listener::Admin) { &self.stopped } else { &self.draining }
     }
 
     /// Starts the task of a listener or a connection. Shutdown waits for those of clients.
-    pub fn spawn(&self, kind: Listener, task: impl Future<Output = ()> + Send + 'static) {
+    pub fn spawn(&self, kind: &Listener, task: impl Future<Output = ()> + Send + 'static) {
         match kind {
             Listener::Admin => tasks::spawn_connection(task),
             _ => tasks::spawn_connection(self.connections.track_future(task)),

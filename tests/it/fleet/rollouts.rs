@@ -176,3 +176,17 @@ async fn a_silent_bucket_does_not_hold_up_the_exit() {
         "{log}"
     );
 }
+
+#[tokio::test]
+async fn an_http2_download_that_shutdown_cuts_is_audited_before_the_exit() {
+    let registry = Registry::start().await;
+    let published = registry.publish(Eco::Provider, "demo", "1.0.0", noise(1, 600_000));
+    registry.files.edit(&published.path, |script| script.pause = Some((300_000, Gate::new())));
+    let cli = Cli::new(&format!("shutdown_timeout: 0s\n{}", registry.config("")));
+    let serving = cli.serve().await;
+    let mut client = serving.client.clone();
+    client.http = client::http_client().http2_prior_knowledge().build().unwrap();
+    let url = client.locate(Eco::Provider, "demo", "1.0.0").await.unwrap().url;
+    let _response = client.request(Method::GET, &url).send().await.unwrap();
+    assert_has(serving.stop().await, "the mirror shut down");
+}
