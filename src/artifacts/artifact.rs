@@ -19,7 +19,7 @@ use crate::store::PinName;
 pub struct Artifact {
     pub package: Package,
     pub version: String,
-    /// Its platform, or empty where a version has only one file.
+    /// Which of the version's files it is, such as a platform. Empty where there is only one.
     pub variant: String,
     pub source: Source,
 }

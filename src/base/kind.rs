@@ -19,12 +19,14 @@ pub struct Naming {
     pub scope: Scope,
     /// Gives the one spelling under which a name is cached and judged.
     pub normalise: fn(&str) -> String,
-    /// Takes a stored name apart into its scope, if it has one, and the package's own name.
-    pub split_scope: fn(&str) -> (Option<&str>, &str),
+    /// A name is a path with any number of segments, and a reference always gives its host.
+    /// Otherwise a name has as many segments as `form`.
+    pub has_any_depth: bool,
+    /// A release's variants are platforms, of which a client needs only its own.
+    pub has_platforms: bool,
     /// One answer covers all of an upstream's packages, so their pins are listed together.
     pub has_index: bool,
-    /// It is held whole, as packs and a list of refs, and not as one file for each release. Its
-    /// names have any number of segments, and always a host.
+    /// It is held whole, as packs and a list of refs, and not as one file for each release.
     pub is_repository: bool,
 }
 
@@ -42,14 +44,6 @@ pub enum Scope {
     /// A named section within each upstream, such as a Cozy space. The text is its placeholder in
     /// messages.
     Section(&'static str),
-}
-
-/// A [`Naming::split_scope`] for names that have `SEGMENTS` segments of their own.
-pub fn scope_before<const SEGMENTS: usize>(stored: &str) -> (Option<&str>, &str) {
-    match stored.split_once('/') {
-        Some((scope, name)) if name.split('/').count() == SEGMENTS => (Some(scope), name),
-        _ => (None, stored),
-    }
 }
 
 impl Kind {
@@ -73,6 +67,14 @@ impl Kind {
         if let Scope::Host { default, .. } = self.0.scope { Some(default) } else { None }
     }
 
+    pub fn has_any_depth(self) -> bool {
+        self.0.has_any_depth
+    }
+
+    pub fn has_platforms(self) -> bool {
+        self.0.has_platforms
+    }
+
     pub fn has_index(self) -> bool {
         self.0.has_index
     }
@@ -85,26 +87,37 @@ impl Kind {
         (self.0.normalise)(name)
     }
 
-    pub fn split_scope(self, stored: &str) -> (Option<&str>, &str) {
-        (self.0.split_scope)(stored)
+    /// What stands between the scope and the name in the store. If names have any depth, a single
+    /// slash would not show whether there is a scope.
+    pub fn scope_separator(self) -> &'static str {
+        if self.has_any_depth() { "//" } else { "/" }
     }
 
-    /// How many segments a name has.
+    /// Takes a stored name apart into its scope, if it has one, and the package's own name.
+    pub fn split_scope(self, stored: &str) -> (Option<&str>, &str) {
+        let is_whole_name =
+            |name: &str| self.has_any_depth() || name.split('/').count() == self.depth();
+        match stored.split_once(self.scope_separator()) {
+            Some((scope, name)) if is_whole_name(name) => (Some(scope), name),
+            _ => (None, stored),
+        }
+    }
+
+    /// How many segments a name has, unless it may have any number.
     pub fn depth(self) -> usize {
         self.0.form.split('/').count()
     }
 
     /// The form of its references, for messages.
     pub(super) fn usage(self) -> String {
-        if self.is_repository() {
-            return format!("{}:HOST/{}[@REF]", self.name(), self.0.form);
-        }
         let scope = match self.0.scope {
+            _ if self.has_any_depth() => "HOST/".to_owned(),
             Scope::None => String::new(),
             Scope::Host { .. } => "[HOST/]".to_owned(),
             Scope::Section(label) => format!("[{label}/]"),
         };
-        format!("{}:{scope}{}[@VERSION]", self.name(), self.0.form)
+        let version = if self.is_repository() { "REF" } else { "VERSION" };
+        format!("{}:{scope}{}[@{version}]", self.name(), self.0.form)
     }
 }
 

@@ -1,5 +1,5 @@
-//! How commands and policy name packages: `KIND:[HOST/]NAME[@CONSTRAINT]`, and for a repository
-//! `KIND:HOST/PATH[@REF]`.
+//! How commands and policy name packages: `KIND:[HOST/]NAME[@CONSTRAINT]`. A name of any depth
+//! always has its host, and a repository has refs in place of versions: `git:HOST/PATH[@REF]`.
 
 use std::fmt;
 
@@ -28,9 +28,9 @@ fn map_host(text: &str) -> Option<String> {
     Some(super::secret::authority(&url))
 }
 
-/// Whether `text` can be one segment of a repository's path. Some servers drop a final dot or
+/// Whether `text` can be one segment of a name of any depth. Some servers drop a final dot or
 /// space, or all that follows a `;`, and such a spelling would get round a rule.
-pub fn is_repository_segment(text: &str) -> bool {
+pub fn is_path_segment(text: &str) -> bool {
     let is_plain = |c: char| c.is_alphanumeric() || "-_.~+ ".contains(c);
     (1..=255).contains(&text.len())
         && text.chars().all(is_plain)
@@ -82,8 +82,8 @@ impl Reference {
 
     /// Reads what follows `KIND:`.
     pub fn of_kind(kind: Kind, text: &str) -> Result<Reference, String> {
-        if kind.is_repository() {
-            return Reference::of_repository(kind, text);
+        if kind.has_any_depth() {
+            return Reference::of_path(kind, text);
         }
         let (address, versions) = match text.split_once('@') {
             Some((address, versions)) => (address.trim(), versions.parse()?),
@@ -128,20 +128,24 @@ impl Reference {
         })
     }
 
-    fn of_repository(kind: Kind, text: &str) -> Result<Reference, String> {
+    fn of_path(kind: Kind, text: &str) -> Result<Reference, String> {
         // The text is not quoted, because a URL that was pasted here may hold a password.
-        let misshapen = || format!("a reference to a repository has the form {}", kind.usage());
-        let (address, revisions) = text.split_once('@').unwrap_or((text, "*"));
+        let misshapen = || format!("a `{}:` reference has the form {}", kind.name(), kind.usage());
+        let (address, wanted) = text.split_once('@').unwrap_or((text, "*"));
         let address = address.trim().trim_end_matches('/');
         let (host, path) = address.split_once('/').unwrap_or((address, ""));
         let path = if address == "*" { "*" } else { path };
-        let is_part = |part: &str| is_repository_segment(&part.replace(['*', '?'], "x"));
+        let is_part = |part: &str| is_path_segment(&part.replace(['*', '?'], "x"));
         if !path.split('/').all(is_part) {
             return Err(misshapen());
         }
-        let scope = match host.contains(['*', '?']) {
-            true => host.to_lowercase(),
-            false => normal_host(host).ok_or_else(misshapen)?,
+        let is_glob = host.contains(['*', '?']);
+        let scope =
+            if is_glob { host.to_lowercase() } else { normal_host(host).ok_or_else(misshapen)? };
+        let (versions, revisions) = match wanted.trim() {
+            "*" => (Constraint::default(), None),
+            _ if kind.is_repository() => (Constraint::default(), Some(Box::new(wanted.parse()?))),
+            _ => (wanted.parse()?, None),
         };
         Ok(Reference {
             kind,
@@ -149,10 +153,8 @@ impl Reference {
             scope: Some(scope),
             name_globs: kind.normalise(path).split('/').map(WildMatch::new).collect(),
             name: path.to_owned(),
-            versions: Constraint::default(),
-            revisions: (revisions.trim() != "*")
-                .then(|| revisions.parse().map(Box::new))
-                .transpose()?,
+            versions,
+            revisions,
         })
     }
 
@@ -169,8 +171,8 @@ impl Reference {
     /// `name` is normalised and has no scope.
     pub fn matches_name(&self, kind: Kind, name: &str) -> bool {
         let (depth, own_depth) = (name.split('/').count(), self.name_globs.len());
-        // Repositories nest in groups, so there a final `*` stands for any number of segments.
-        let is_open = kind.is_repository() && self.name.rsplit('/').next() == Some("*");
+        // Where names have any depth, a final `*` stands for any number of segments.
+        let is_open = kind.has_any_depth() && self.name.rsplit('/').next() == Some("*");
         self.kind == kind
             && (depth == own_depth || (is_open && depth > own_depth))
             && name.split('/').zip(&self.name_globs).all(|(segment, glob)| glob.matches(segment))

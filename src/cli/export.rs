@@ -154,8 +154,7 @@ impl Selection {
         platforms: &[String],
     ) -> Result<Vec<PinName>> {
         let (wanted, others): (Vec<_>, Vec<_>) = pins.into_iter().partition(|name| {
-            let is_for_all = name.variant.is_empty() || name.kind.is_repository();
-            platforms.is_empty() || is_for_all || platforms.contains(&name.variant)
+            platforms.is_empty() || !name.kind.has_platforms() || platforms.contains(&name.variant)
         });
         let label = |name| inventory::label(&mirror.config, name);
         let covered: HashSet<String> = wanted.iter().map(label).collect();

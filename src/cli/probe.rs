@@ -126,17 +126,14 @@ async fn probe_upstream(
         let served = upstream.serves.iter().map(String::as_str).find(|host| *host != "*");
         let host = served.or(kind.default_host()).filter(|_| kind.has_hosts());
         let path =
-            vec!["plugmirror-probe"; if kind.is_repository() { 2 } else { kind.depth() }].join("/");
+            vec!["plugmirror-probe"; if kind.has_any_depth() { 2 } else { kind.depth() }].join("/");
         let package =
             Package { name: Name::new(kind, host, &path), upstream: Arc::clone(upstream) };
         if kind.is_repository() {
             return Ok(Box::pin(mirror.repositories.probe(lookup, &package)).await?.into());
         }
-        let read = (ecosystems::packages(kind)?.protocol.read_versions)(
-            &mirror.documents,
-            lookup,
-            &package,
-        );
+        let protocol = ecosystems::packages(kind)?.protocol;
+        let read = protocol.read_versions(&mirror.documents, lookup, &package);
         match read.await.and_then(|known| known.certain()) {
             Err(error) if !error.code.is_policy() => return Err(error),
             _ => {}

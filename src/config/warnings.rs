@@ -110,7 +110,7 @@ fn no_matching_upstream(rule: &Reference, ruled: &[&Context]) -> Option<String> 
         return Some(format!("there is no {ecosystem} upstream for `{rule}` to apply to"));
     }
     let host = rule.scope.as_deref().filter(|_| !upstreams.any(|one| serves(one, rule)))?;
-    let rest = if rule.kind.is_repository() { "PATH" } else { &rule.name };
+    let rest = if rule.kind.has_any_depth() { "PATH" } else { &rule.name };
     Some(format!(
         "no upstream serves a host `{host}`, so `{rule}` matches nothing; for every host, write `{kind}:*/{rest}`"
     ))

@@ -2,7 +2,7 @@
 
 use crate::base::error::{Error, Result};
 use crate::base::kind::{Kind, Naming, Scope};
-use crate::base::reference::{ANY_HOST, is_repository_segment, normal_host};
+use crate::base::reference::{ANY_HOST, is_path_segment, normal_host};
 use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "git";
@@ -16,9 +16,8 @@ pub const REPOSITORY: Kind = Kind(&Naming {
     form: "PATH",
     scope: Scope::Host { default: PUBLIC_HOSTS[0], mistaken_for: None },
     normalise,
-    split_scope: |stored| {
-        stored.split_once("//").map_or((None, stored), |(host, path)| (Some(host), path))
-    },
+    has_any_depth: true,
+    has_platforms: false,
     has_index: false,
     is_repository: true,
 });
@@ -43,7 +42,7 @@ pub fn name(host: &str, segments: &[&str]) -> Result<Name> {
     // Without its `.git`, a path could end in `..`.
     let mut parts = segments.iter().copied().chain(name.path.split('/'));
     // Over ssh the path is an argument, which a leading `-` would turn into an option.
-    if path.len() > MAX_PATH_LEN || path.starts_with('-') || !parts.all(is_repository_segment) {
+    if path.len() > MAX_PATH_LEN || path.starts_with('-') || !parts.all(is_path_segment) {
         return Err(Error::malformed(format!(
             "`{path}` is not a repository's path: up to {MAX_PATH_LEN} bytes of letters, digits, spaces and `-_.~+/`"
         )));

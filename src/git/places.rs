@@ -9,7 +9,7 @@ use super::Repositories;
 use super::dependencies::Dependencies;
 use super::names::{ECOSYSTEM_NAME, PUBLIC_HOSTS, REPOSITORY};
 use crate::base::error::Result;
-use crate::base::reference::{is_repository_segment, normal_host};
+use crate::base::reference::{is_path_segment, normal_host};
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::documents::{Fetch, Miss};
@@ -149,7 +149,7 @@ async fn load_hosts(fetch: Fetch) -> Result<Hosts, Miss> {
         page => page?,
     };
     let valid = |Hosts { hosts }, _: &_| {
-        let is_folder = |folder: &str| folder.split_terminator('/').all(is_repository_segment);
+        let is_folder = |folder: &str| folder.split_terminator('/').all(is_path_segment);
         let hosts = hosts.into_iter().take(1000).filter(|(_, folder)| is_folder(folder));
         Ok(Hosts {
             hosts: hosts.filter_map(|(host, folder)| Some((normal_host(&host)?, folder))).collect(),

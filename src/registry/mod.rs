@@ -23,7 +23,7 @@ pub use policy::{
     admit, admit_ref, allows_commit, any_admits, approves_ref, denied_commits, deny_commit,
     judges_versions,
 };
-pub use protocol::{Bundled, Ownership, Protocol, Release};
+pub use protocol::{Bundled, Protocol, Release, Versions};
 pub use release_list::ReleaseList;
 pub use service::Registry;
 pub use version_list::VersionList;

@@ -70,7 +70,7 @@ pub async fn find(releases: &Releases, lookup: &Lookup, name: &Name) -> Result<S
     let (protocol, latest) = (releases.protocol(name.kind)?, &Mutex::new(Personal::None));
     let read = |share: Lookup, package: Package| async move {
         let (known, personal) = match package.personal() {
-            None => ((protocol.read_versions)(&releases.documents, &share, &package).await, None),
+            None => (protocol.read_versions(&releases.documents, &share, &package).await, None),
             Some(own) => {
                 let asking = Asking { releases, protocol, whole: lookup, share: &share };
                 Box::pin(asking.both(&package, own)).await?
@@ -112,7 +112,7 @@ struct Asking<'a> {
 
 impl Asking<'_> {
     async fn read(&self, lookup: &Lookup, package: &Package) -> Reading {
-        (self.protocol.read_versions)(&self.releases.documents, lookup, package).await
+        self.protocol.read_versions(&self.releases.documents, lookup, package).await
     }
 
     /// What the walk is to take as the upstream's answer, and the personal side.

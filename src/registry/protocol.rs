@@ -14,16 +14,16 @@ use crate::service::lookup::Lookup;
 use crate::service::package::{Package, VersionEntry};
 
 type Reading<'a, T> = BoxFuture<'a, Result<Known<T>>>;
+type ReadList = for<'a> fn(&'a Documents, &'a Lookup, &'a Package) -> Reading<'a, VersionList>;
+type ReadEntry =
+    for<'a> fn(&'a Documents, &'a Lookup, &'a Package, &'a str) -> Reading<'a, VersionEntry>;
 
 pub struct Protocol {
     pub kind: Kind,
-    /// Reads the versions that an upstream has of a package.
-    pub read_versions:
-        for<'a> fn(&'a Documents, &'a Lookup, &'a Package) -> Reading<'a, VersionList>,
+    pub versions: Versions,
     /// Reads what an upstream says about one variant of a release.
     pub read_offer:
         for<'a> fn(&'a Documents, &'a Lookup, &'a Release, &'a str) -> Reading<'a, Offer>,
-    pub ownership: Ownership,
     /// Some client asks for an exact version without reading the list, and so works while that fails.
     pub is_asked_unlisted: bool,
     /// The fields of a version's entry that follow upstream even when the version is pinned.
@@ -34,6 +34,26 @@ pub struct Protocol {
     /// Its archives are zips whose `h1:` hash clients ask for.
     pub has_h1: bool,
     pub bundled: Bundled,
+}
+
+impl Protocol {
+    /// Reads the versions that an upstream has of a package. Where upstreams have no such list,
+    /// it is absent, and so only the pinned versions are listed.
+    pub async fn read_versions(
+        &self,
+        documents: &Documents,
+        lookup: &Lookup,
+        package: &Package,
+    ) -> Result<Known<VersionList>> {
+        match self.versions {
+            Versions::Listed(read) | Versions::OneByOne { read_list: Some(read), .. } => {
+                read(documents, lookup, package).await
+            }
+            Versions::OneByOne { read_list: None, .. } => {
+                Ok(Known { absence: Some("it lists no versions".to_owned()), ..Known::of(None) })
+            }
+        }
+    }
 }
 
 /// The documents that a bundle carries beside a package's pins, because its clients rely on more
@@ -60,14 +80,12 @@ impl Bundled {
     }
 }
 
-/// How the upstream of a version is chosen.
-pub enum Ownership {
-    /// The first upstream that has the name owns all its versions.
-    ByName,
-    /// Each version comes from the first upstream that has that very version, by this reader.
-    ByVersion(
-        for<'a> fn(&'a Documents, &'a Lookup, &'a Package, &'a str) -> Reading<'a, VersionEntry>,
-    ),
+/// How a package's versions are found, and which upstream each comes from.
+pub enum Versions {
+    /// The first upstream that has a list for the name owns all its versions.
+    Listed(ReadList),
+    /// Each version comes from the first upstream that has that very version.
+    OneByOne { read_entry: ReadEntry, read_list: Option<ReadList> },
 }
 
 /// One version of a package, at the upstream that owns it.
@@ -87,7 +105,7 @@ impl Release {
         &self.entry.version
     }
 
-    /// Its file for one platform. The variant is empty where a release has only one file.
+    /// One of its files. The variant is empty where a release has only one.
     pub fn artifact(&self, variant: &str) -> Artifact {
         let subject = Arc::new((self.clone(), variant.to_owned()));
         let read_offer = move |documents: Documents, lookup: Lookup| -> Reading<'static, Offer> {

@@ -10,7 +10,7 @@ use super::age::{Ages, Dating};
 use super::hierarchy::{Hierarchy, Owner, Question};
 use super::personal::{self, Sides};
 use super::policy;
-use super::protocol::{Ownership, Protocol, Release};
+use super::protocol::{Protocol, Release, Versions};
 use super::release_list::ReleaseList;
 use super::version_list::VersionList;
 use crate::artifacts::{Artifacts, Pins};
@@ -46,8 +46,8 @@ impl Releases {
     /// One version, from the upstream that owns it. [`Releases::admit`] has yet to judge it.
     pub async fn find(&self, lookup: &Lookup, name: &Name, version: &str) -> Result<Release> {
         let protocol = self.protocol(name.kind)?;
-        let (package, entry) = match protocol.ownership {
-            Ownership::ByName => match self.find_by_name(lookup, name, version).await {
+        let (package, entry) = match protocol.versions {
+            Versions::Listed(_) => match self.find_by_name(lookup, name, version).await {
                 // An index has no 404 that would soon expire, so a name that is missing from it
                 // calls for a recheck, just as a missing version does.
                 Err(error)
@@ -58,7 +58,7 @@ impl Releases {
                 }
                 found => found?,
             },
-            Ownership::ByVersion(read_entry) => {
+            Versions::OneByOne { read_entry, .. } => {
                 let read = |lookup: Lookup, package: Package| async move {
                     let known = read_entry(&self.documents, &lookup, &package, version).await?;
                     // Offline only a pin counts, as nothing else could be installed.
@@ -120,7 +120,7 @@ impl Releases {
                 list.held.insert(version.clone(), self.held_variants(lookup, &release).await?);
             }
             if self.config.offline || !still_listed.contains_key(version.as_str()) {
-                if !self.is_enough_to_list(list.held(&release)) {
+                if !self.is_enough_to_list(package.name.kind, list.held(&release)) {
                     continue;
                 }
                 list.only_held.insert(version.clone());
@@ -155,10 +155,9 @@ impl Releases {
 
     /// Whether a version that upstream cannot supply is worth listing, given its held variants.
     /// Offline, a client would only fail on one that lacks its platform.
-    fn is_enough_to_list(&self, held: &[String]) -> bool {
-        let has_platforms = held != [""];
+    fn is_enough_to_list(&self, kind: Kind, held: &[String]) -> bool {
         let lacks_one = self.config.client_platforms.iter().any(|wanted| !held.contains(wanted));
-        !(held.is_empty() || self.config.offline && has_platforms && lacks_one)
+        !(held.is_empty() || self.config.offline && kind.has_platforms() && lacks_one)
     }
 
     async fn find_by_name(

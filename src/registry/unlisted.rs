@@ -34,7 +34,7 @@ pub async fn find(
         )
     });
     let read = |share: Lookup, package: Package| async move {
-        let list = (protocol.read_versions)(&releases.documents, &share, &package).await;
+        let list = protocol.read_versions(&releases.documents, &share, &package).await;
         let is_failing = match &list {
             // While its own upstream's list fails, a parent lists only what it holds.
             Ok(Known { value: Some(list), stale, .. }) => {

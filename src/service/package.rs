@@ -105,9 +105,7 @@ impl Package {
         let name = &self.name;
         match &name.scope {
             Some(scope) if !name.kind.has_hosts() || self.upstream.tells_hosts_apart() => {
-                // A repository's path has any depth, so only a mark can show where it starts.
-                let mark = if name.kind.is_repository() { "//" } else { "/" };
-                format!("{scope}{mark}{}", name.path)
+                format!("{scope}{}{}", name.kind.scope_separator(), name.path)
             }
             _ => name.path.clone(),
         }
@@ -162,10 +160,10 @@ impl Package {
         is_named || (has_aliases && self.is_named_by_its_url(reference, &own_host))
     }
 
-    /// A repository is also named by its whole path at the upstream, whose URL may have a path.
+    /// A name of any depth is also its whole path at the upstream, whose URL may have a path.
     fn is_named_by_its_url(&self, reference: &Reference, own_host: &str) -> bool {
         let (kind, base) = (self.name.kind, self.upstream.url.reveal().path().trim_matches('/'));
-        kind.is_repository()
+        kind.has_any_depth()
             && reference.matches_scope(own_host)
             && reference.matches_name(kind, &kind.normalise(&format!("{base}/{}", self.name.path)))
     }

@@ -227,9 +227,9 @@ fn owned(
 ) -> Result<Vec<Reference>, String> {
     let has_kind =
         glob.split_once(':').is_some_and(|(kind, _)| Kind::named(all_kinds, kind).is_some());
-    // Every glob has the shape of a repository's path, so a parent owns one only by its prefix.
+    // Every glob fits a name of any depth, so a parent owns such a name only with its prefix.
     let others: Vec<Kind> =
-        all_kinds.iter().copied().filter(|kind| !kind.is_repository()).collect();
+        all_kinds.iter().copied().filter(|kind| !kind.has_any_depth()).collect();
     let kinds = ecosystem.map_or(&others[..], |ecosystem| ecosystem.kinds);
     let readings: Vec<Result<Reference, String>> = if has_kind {
         vec![Reference::parse(all_kinds, glob)]
@@ -244,10 +244,10 @@ fn owned(
     }
 }
 
-/// A reference to a repository always has a host, but under `owns` that can be left out.
+/// A reference to a name of any depth always has a host, but under `owns` that can be left out.
 fn bare_glob(kind: Kind, glob: &str) -> Result<Reference, String> {
     let has_host = glob.split_once('/').is_some_and(|(first, _)| first.contains(['.', ':']));
-    match kind.is_repository() && !has_host {
+    match kind.has_any_depth() && !has_host {
         true => Reference::of_kind(kind, &format!("*/{glob}")),
         false => Reference::of_kind(kind, glob),
     }

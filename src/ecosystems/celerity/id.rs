@@ -1,7 +1,7 @@
 //! The names of plugins.
 
 use crate::base::error::Result;
-use crate::base::kind::{Kind, Naming, Scope, scope_before};
+use crate::base::kind::{Kind, Naming, Scope};
 use crate::ecosystems::common::names;
 use crate::service::package::Name;
 
@@ -14,7 +14,8 @@ pub const PLUGIN: Kind = Kind(&Naming {
     form: "NAMESPACE/NAME",
     scope: Scope::None,
     normalise: str::to_lowercase,
-    split_scope: scope_before::<2>,
+    has_any_depth: false,
+    has_platforms: true,
     has_index: false,
     is_repository: false,
 });

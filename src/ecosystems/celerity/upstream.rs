@@ -17,7 +17,7 @@ use crate::ecosystems::common::discovery::{
 };
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
-use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
+use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
 use crate::service::package::VersionEntry;
 use crate::upstream::{Access, BASE, DownloadAuth, Request};
 use crate::verify::{Digest, SigningKey};
@@ -26,13 +26,13 @@ pub const PLATFORMS: &str = "supportedPlatforms";
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: PLUGIN,
-    read_versions: |documents, lookup, package| {
+    versions: Versions::Listed(|documents, lookup, package| {
         let cache = documents.clone();
         let load = |fetch| load_versions(cache, fetch);
         Box::pin(async {
             documents.read(lookup, package, "versions", load).await?.unless_imported()
         })
-    },
+    }),
     read_offer: |documents, lookup, release, variant| {
         let name = format!("{}/{variant}", release.version());
         let (cache, owned_release, variant) =
@@ -40,7 +40,6 @@ pub static PROTOCOL: Protocol = Protocol {
         let load = |fetch| load_offer(cache, fetch, owned_release, variant);
         Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
     },
-    ownership: Ownership::ByName,
     is_asked_unlisted: true,
     free_fields: &[PLATFORMS],
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),

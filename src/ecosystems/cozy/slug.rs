@@ -1,7 +1,7 @@
 //! Validates app names (slugs) and spaces. A space is a separate set of apps within one registry.
 
 use crate::base::error::{Error, Result};
-use crate::base::kind::{Kind, Naming, Scope, scope_before};
+use crate::base::kind::{Kind, Naming, Scope};
 use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "cozy";
@@ -13,7 +13,8 @@ pub const APP: Kind = Kind(&Naming {
     form: "SLUG",
     scope: Scope::Section("SPACE"),
     normalise: str::to_lowercase,
-    split_scope: scope_before::<1>,
+    has_any_depth: false,
+    has_platforms: false,
     has_index: true,
     is_repository: false,
 });

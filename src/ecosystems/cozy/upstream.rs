@@ -15,7 +15,7 @@ use crate::base::secret::Link;
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
 use crate::mirror::Mirror;
-use crate::registry::{Bundled, Ownership, Protocol, VersionList};
+use crate::registry::{Bundled, Protocol, VersionList, Versions};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Package, VersionEntry};
 use crate::upstream::{Access, Request};
@@ -23,22 +23,26 @@ use crate::verify::Digest;
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: APP,
-    read_versions: |documents, lookup, package| {
-        Box::pin(async {
-            Ok(app(documents, lookup, package).await?.part(|app| Some(Arc::clone(&app.listing))))
-        })
+    versions: Versions::OneByOne {
+        read_entry: |documents, lookup, package, wanted| {
+            Box::pin(async {
+                let wanted = channel::requested(wanted)?;
+                Ok(version(documents, lookup, package, wanted)
+                    .await?
+                    .part(|offer| Some(version_entry(offer))))
+            })
+        },
+        read_list: Some(|documents, lookup, package| {
+            Box::pin(async {
+                Ok(app(documents, lookup, package)
+                    .await?
+                    .part(|app| Some(Arc::clone(&app.listing))))
+            })
+        }),
     },
     read_offer: |documents, lookup, release, _| {
         Box::pin(version(documents, lookup, &release.package, release.version()))
     },
-    ownership: Ownership::ByVersion(|documents, lookup, package, wanted| {
-        Box::pin(async {
-            let wanted = channel::requested(wanted)?;
-            Ok(version(documents, lookup, package, wanted)
-                .await?
-                .part(|offer| Some(version_entry(offer))))
-        })
-    }),
     is_asked_unlisted: false,
     free_fields: &[],
     dating_variant: Some(|_| String::new()),

@@ -15,7 +15,7 @@ use crate::base::json::{self, Entries, Json, Object};
 use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known};
-use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
+use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Package, VersionEntry};
 use crate::upstream::{Access, RESERVED, Request, WITHHELD};
@@ -23,7 +23,7 @@ use crate::verify::Digest;
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: PLUGIN,
-    read_versions: |documents, lookup, package| {
+    versions: Versions::Listed(|documents, lookup, package| {
         Box::pin(async {
             let index = read(documents, lookup, &package.upstream).await?;
             let name = &package.name.path;
@@ -38,14 +38,13 @@ pub static PROTOCOL: Protocol = Protocol {
             let is_reserved = index.value.as_ref().is_some_and(|index| index.reserves(name));
             Ok(Known { is_reserved, ..index.part(|index| index.plugins.get(name).cloned()) })
         })
-    },
+    }),
     read_offer: |documents, lookup, release, _| {
         Box::pin(async {
             let index = read(documents, lookup, &release.package.upstream).await?;
             Ok(index.part(|index| index.offer(release)))
         })
     },
-    ownership: Ownership::ByName,
     is_asked_unlisted: false,
     // `hash` follows upstream even when pinned, so that `merged.rs` can compare it with the pin and
     // raise the re-release alarm.

@@ -1,7 +1,7 @@
 //! The names and versions of plugins.
 
 use crate::base::error::{Error, Result};
-use crate::base::kind::{Kind, Naming, Scope, scope_before};
+use crate::base::kind::{Kind, Naming, Scope};
 use crate::service::package::Name;
 
 pub const ECOSYSTEM_NAME: &str = "influxdb";
@@ -13,7 +13,8 @@ pub const PLUGIN: Kind = Kind(&Naming {
     form: "NAME",
     scope: Scope::None,
     normalise: |name| name.to_lowercase().replace('-', "_"),
-    split_scope: scope_before::<1>,
+    has_any_depth: false,
+    has_platforms: false,
     has_index: true,
     is_repository: false,
 });

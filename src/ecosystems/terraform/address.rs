@@ -1,7 +1,7 @@
 //! The names of providers and modules, and the settings of their upstreams.
 
 use crate::base::error::{Error, Result};
-use crate::base::kind::{Kind, Naming, Scope, scope_before};
+use crate::base::kind::{Kind, Naming, Scope};
 use crate::base::reference::{ANY_HOST, normal_host};
 use crate::config::{EcosystemSettings, WEB_SCHEMES};
 use crate::ecosystems::common::names;
@@ -18,7 +18,8 @@ pub const PROVIDER: Kind = Kind(&Naming {
     form: "NAMESPACE/TYPE",
     scope: Scope::Host { default: PUBLIC_HOSTS[0], mistaken_for: Some("module") },
     normalise: str::to_lowercase,
-    split_scope: scope_before::<2>,
+    has_any_depth: false,
+    has_platforms: true,
     has_index: false,
     is_repository: false,
 });
@@ -30,7 +31,8 @@ pub const MODULE: Kind = Kind(&Naming {
     form: "NAMESPACE/NAME/SYSTEM",
     scope: Scope::Host { default: PUBLIC_HOSTS[0], mistaken_for: None },
     normalise: str::to_lowercase,
-    split_scope: scope_before::<3>,
+    has_any_depth: false,
+    has_platforms: false,
     has_index: false,
     is_repository: false,
 });

@@ -19,24 +19,23 @@ use crate::ecosystems::common::discovery::{
     LISTS_NONE, WithVersions, first_found, parse_versions, spellings,
 };
 use crate::ecosystems::common::{Call, Document, Reply};
-use crate::registry::{Bundled, Ownership, Protocol, VersionList};
+use crate::registry::{Bundled, Protocol, VersionList, Versions};
 use crate::service::lookup::Freshness;
 use crate::service::package::{Name, VersionEntry};
 use crate::upstream::{Access, Request};
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: MODULE,
-    read_versions: |documents, lookup, package| {
+    versions: Versions::Listed(|documents, lookup, package| {
         let own = documents.clone();
         Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
-    },
+    }),
     read_offer: |documents, lookup, release, _| {
         let (own, entry) = (documents.clone(), Arc::clone(&release.entry));
         let name = format!("{}/location", release.version());
         let load = |fetch| load_offer(own, fetch, entry);
         Box::pin(async move { documents.read(lookup, &release.package, &name, load).await })
     },
-    ownership: Ownership::ByName,
     is_asked_unlisted: true,
     free_fields: &["deprecation"],
     dating_variant: None,

@@ -17,7 +17,7 @@ use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::common::discovery::{first_found, parse_versions, unless_empty};
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
-use crate::registry::{Bundled, Ownership, Protocol, Release, VersionList};
+use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Package, VersionEntry};
 use crate::upstream::{Access, Request};
@@ -27,14 +27,13 @@ pub const PLATFORMS: &str = "platforms";
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: PROVIDER,
-    read_versions: |documents, lookup, package| {
+    versions: Versions::Listed(|documents, lookup, package| {
         let own = documents.clone();
         Box::pin(documents.read(lookup, package, "versions", |fetch| load_versions(own, fetch)))
-    },
+    }),
     read_offer: |documents, lookup, release, variant| {
         Box::pin(offer(documents, lookup, release, variant))
     },
-    ownership: Ownership::ByName,
     is_asked_unlisted: false,
     free_fields: &[PLATFORMS],
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
