@@ -17,7 +17,7 @@ use crate::base::kind::Kind;
 use crate::config::CacheSettings;
 use crate::service::backoff::{Backoff, Schedule};
 use crate::service::lookup::{BRIEF_WAIT, Lookup};
-use crate::service::memory::{Mark, Memory, Remembered, Validity};
+use crate::service::memory::{Loaded, Memory, Remembered, Snapshot, Validity};
 use crate::service::package::Package;
 use crate::store::{Key, PinName, Store};
 use crate::verify::Verified;
@@ -36,7 +36,6 @@ pub struct Pins {
     vain_looks: Backoff<()>,
     /// The pins that the bucket has failed to give.
     failed_reads: Backoff<Error>,
-    listings: Arc<Flights<Arc<Listing>>>,
     growths: Arc<Flights<()>>,
     expected: Arc<Mutex<Vec<PinOnItsWay>>>,
 }
@@ -45,15 +44,37 @@ pub struct Pins {
 type PinOnItsWay = (Key, watch::Receiver<()>);
 
 /// The pins of one [`Package::group`], by stored package name.
+#[derive(Clone)]
 struct Listing {
     packages: BTreeMap<String, Arc<PinnedVariants>>,
     /// Set if the bucket is there but could not list them, so that some may be missing.
     failure: Option<Error>,
-    validity: Arc<Validity>,
+}
+
+impl Listing {
+    fn of(kind: Kind, keys: &[Key], failure: Option<Error>) -> Listing {
+        let mut listing = Listing { packages: BTreeMap::new(), failure };
+        keys.iter().filter_map(|key| key.pin_name(&[kind])).for_each(|name| listing.add(name));
+        listing
+    }
+
+    fn add(&mut self, name: PinName) {
+        let versions = Arc::make_mut(self.packages.entry(name.package).or_default());
+        let variants = versions.entry(name.version).or_default();
+        if let Err(place) = variants.binary_search(&name.variant) {
+            variants.insert(place, name.variant);
+        }
+    }
+
+    /// Roughly the memory that it takes.
+    fn size(&self) -> usize {
+        let versions = self.packages.values().flat_map(|versions| versions.values());
+        versions.map(|variants| variants.len() * 256).sum()
+    }
 }
 
 /// A pin is remembered for as long as the listing that named it.
-struct RememberedPin(Arc<Pin>, Arc<Validity>);
+struct RememberedPin(Arc<Pin>, Validity);
 
 /// Requests wait for a pin while this exists. See [`Pins::expect`].
 pub(super) struct Expected {
@@ -68,7 +89,6 @@ impl Pins {
             ttls,
             vain_looks: Backoff::new(memory, "news"),
             failed_reads: Backoff::new(memory, "pin"),
-            listings: Arc::default(),
             growths: Arc::default(),
             expected: Arc::default(),
         }
@@ -84,18 +104,19 @@ impl Pins {
         package: &Package,
     ) -> Result<Arc<PinnedVariants>> {
         let listing = self.listing(lookup, package).await?;
-        Ok(listing.packages.get(&package.stored_name()).cloned().unwrap_or_default())
+        Ok(listing.value.packages.get(&package.stored_name()).cloned().unwrap_or_default())
     }
 
     /// Why [`Pins::variants`] may have missed some of the package's pins, if it may have.
     pub async fn doubt(&self, lookup: &Lookup, package: &Package) -> Result<Option<Error>> {
-        Ok(self.listing(lookup, package).await?.failure.clone())
+        Ok(self.listing(lookup, package).await?.value.failure.clone())
     }
 
     /// The pinned names in the same scope as `whole`, which stands for an upstream's index.
     pub async fn names(&self, lookup: &Lookup, whole: &Package) -> Result<Vec<String>> {
         let listing = self.listing(lookup, whole).await?;
-        let stored = listing.packages.keys().map(|stored| whole.name.kind.split_scope(stored));
+        let stored =
+            listing.value.packages.keys().map(|stored| whole.name.kind.split_scope(stored));
         let in_scope = stored.filter(|(scope, _)| *scope == whole.name.scope.as_deref());
         Ok(in_scope.map(|(_, name)| name.to_owned()).collect())
     }
@@ -148,7 +169,7 @@ impl Pins {
         let mut has_news = false;
         for package in lookup.trace.take_candidates() {
             let (group, name) = (package.group(), package.stored_name());
-            let seen = lookup.trace.earlier_read::<Listing>(&group);
+            let seen = lookup.trace.earlier_read::<Snapshot<Listing>>(&group);
             let Some(seen) = seen.filter(|seen| seen.validity.since < lookup.started) else {
                 continue;
             };
@@ -160,7 +181,8 @@ impl Pins {
                 self.vain_looks.note_failure(&group, (), schedule, lookup.now());
             }
             let Ok(keys) = self.store.keys(&package.pin_folder()).await else { continue };
-            if by_package(package.name.kind, &keys).get(&name) != seen.packages.get(&name) {
+            let stored = Listing::of(package.name.kind, &keys, None);
+            if stored.packages.get(&name) != seen.value.packages.get(&name) {
                 self.vain_looks.note_success(&group);
                 self.note_change(&package, group);
                 has_news = true;
@@ -179,7 +201,12 @@ impl Pins {
         replace: bool,
     ) -> Result<Pin> {
         let in_force = self.store.commit(&artifact.pin_name().key(), pin, file, replace).await;
-        self.note_change(&artifact.package, artifact.pin_name().key());
+        self.memory.forget(&artifact.pin_name().key());
+        if in_force.is_ok() {
+            self.amend_listing(&artifact.package, Some(artifact.pin_name()));
+        } else {
+            self.note_change(&artifact.package, artifact.package.group());
+        }
         in_force
     }
 
@@ -223,7 +250,7 @@ impl Pins {
         let mut expected = self.expected.lock();
         expected.retain(|(_, receiver)| receiver.has_changed().is_ok());
         expected.push((package.group(), receiver));
-        self.note_change(package, package.group());
+        self.amend_listing(package, None);
         Expected { _closes_on_drop: sender }
     }
 
@@ -237,9 +264,10 @@ impl Pins {
     ) -> Result<Option<Arc<Pin>>> {
         let listing = self.listing(lookup, package).await?;
         let name = package.pin_name(version, variant);
-        let variants = listing.packages.get(&name.package).and_then(|pinned| pinned.get(version));
+        let variants =
+            listing.value.packages.get(&name.package).and_then(|pinned| pinned.get(version));
         let is_listed = variants.is_some_and(|variants| variants.contains(&name.variant));
-        if !is_listed && listing.failure.is_none() {
+        if !is_listed && listing.value.failure.is_none() {
             return Ok(None);
         }
         if let Some(remembered) = self.memory.get::<RememberedPin>(&name.key())
@@ -259,7 +287,7 @@ impl Pins {
             }
         })?;
         if let Some(pin) = &pin {
-            let value = Arc::new(RememberedPin(Arc::clone(pin), Arc::clone(&listing.validity)));
+            let value = Arc::new(RememberedPin(Arc::clone(pin), listing.validity.clone()));
             self.memory.remember(name.key(), Remembered::new(&value, pin.weight()));
         }
         Ok(pin)
@@ -270,6 +298,17 @@ impl Pins {
         self.memory.write(package, key, None);
     }
 
+    /// Notes a change by this process. The group is not listed again for it, since the group of
+    /// an index may have thousands of pins.
+    fn amend_listing(&self, package: &Package, new_pin: Option<PinName>) {
+        self.memory.amend(package, package.group(), |listing: &Listing| {
+            let mut listing = listing.clone();
+            new_pin.into_iter().for_each(|name| listing.add(name));
+            let size = listing.size();
+            (listing, size)
+        });
+    }
+
     async fn expected_pins_stored(&self, group: &Key) {
         let expected = self.expected.lock().clone();
         for (_, mut receiver) in expected.into_iter().filter(|(other, _)| other == group) {
@@ -277,50 +316,30 @@ impl Pins {
         }
     }
 
-    async fn listing(&self, lookup: &Lookup, package: &Package) -> Result<Arc<Listing>> {
+    async fn listing(&self, lookup: &Lookup, package: &Package) -> Result<Arc<Snapshot<Listing>>> {
         let group = package.group();
-        let seen = lookup.trace.earlier_read::<Listing>(&group);
+        let seen = lookup.trace.earlier_read::<Snapshot<Listing>>(&group);
         if let Some(seen) = seen.filter(|seen| self.memory.is_unchanged(&seen.validity)) {
             return Ok(seen);
         }
         lookup.briefly().wait_for(self.expected_pins_stored(&group)).await;
-        let mark = self.memory.mark(package);
-        lookup.trace.depend_on(mark);
-        let listing = match self.memory.get::<Listing>(&group) {
-            Some(listing) if self.memory.is_valid(&listing.validity, lookup.now()) => listing,
-            _ => self.list(lookup, package, mark).await?,
-        };
+        lookup.trace.depend_on(self.memory.mark(package));
+        let load = || self.clone().list(package.name.kind, group.clone());
+        let listing = self
+            .memory
+            .get_or_load(package, group.clone(), lookup.now(), self.ttls.ttl, load)
+            .await?;
         lookup.trace.expire_at(listing.validity.until);
         lookup.trace.note_read(group, Arc::clone(&listing));
         Ok(listing)
     }
 
-    async fn list(&self, lookup: &Lookup, package: &Package, mark: Mark) -> Result<Arc<Listing>> {
-        let (group, kind) = (package.group(), package.name.kind);
-        let (pins, folder, now) = (self.clone(), group.clone(), lookup.now());
-        let list = async move {
-            let (keys, failure) = pins.store.keys_at_hand(&folder).await?;
-            // Without the bucket only the tier's pins are seen, so that is not kept for long.
-            let is_complete = failure.is_none() && pins.store.is_reachable();
-            let ttl = if is_complete { pins.ttls.ttl } else { pins.ttls.ttl.min(BRIEF_WAIT) };
-            let validity =
-                Arc::new(Validity { since: now, until: now + ttl, marks: [mark].into() });
-            let listing =
-                Arc::new(Listing { packages: by_package(kind, &keys), failure, validity });
-            pins.memory.remember(folder, Remembered::new(&listing, keys.len() * 256));
-            Ok(listing)
-        };
-        self.listings.join(format!("{group} {mark:?}"), list).await
+    async fn list(self, kind: Kind, group: Key) -> Result<Loaded<Listing>> {
+        let (keys, failure) = self.store.keys_at_hand(&group).await?;
+        // Without the bucket only the tier's pins are seen, so that is not kept for long.
+        let is_complete = failure.is_none() && self.store.is_reachable();
+        let ttl = if is_complete { self.ttls.ttl } else { self.ttls.ttl.min(BRIEF_WAIT) };
+        let listing = Listing::of(kind, &keys, failure);
+        Ok(Loaded { size: listing.size(), value: listing, ttl })
     }
-}
-
-fn by_package(kind: Kind, keys: &[Key]) -> BTreeMap<String, Arc<PinnedVariants>> {
-    let mut names: Vec<PinName> = keys.iter().filter_map(|key| key.pin_name(&[kind])).collect();
-    names.sort();
-    let mut packages: BTreeMap<String, Arc<PinnedVariants>> = BTreeMap::new();
-    for name in names {
-        let versions = Arc::make_mut(packages.entry(name.package).or_default());
-        versions.entry(name.version).or_default().push(name.variant);
-    }
-    packages
 }

@@ -10,11 +10,10 @@ use super::HeldRefs;
 use super::packs::Links;
 use crate::artifacts::Artifacts;
 use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
 use crate::documents::Documents;
 use crate::registry::Hierarchy;
 use crate::service::lookup::Lookup;
-use crate::service::memory::{Remembered, Validity};
+use crate::service::memory::Loaded;
 use crate::service::package::Package;
 use crate::service::resources::Resources;
 use crate::store::Scratch;
@@ -45,17 +44,14 @@ impl Deref for Dependencies {
 pub struct Lasting {
     pub links: Links,
     processes: Semaphore,
-    reads: Flights<Arc<HeldRefs>>,
 }
 
 impl Default for Lasting {
     fn default() -> Lasting {
         let processes = Semaphore::new(MAX_PROCESSES);
-        Lasting { links: Links::default(), processes, reads: Flights::default() }
+        Lasting { links: Links::default(), processes }
     }
 }
-
-struct RememberedRefs(Result<Arc<HeldRefs>>, Validity);
 
 impl Dependencies {
     /// git in `scratch`, on a repository that has yet to be made. It may write `size_limit` bytes.
@@ -80,27 +76,19 @@ impl Dependencies {
         package: &Package,
         age: Duration,
     ) -> Result<Arc<HeldRefs>> {
-        let (name, now) = (package.pin_name("", ""), lookup.now());
+        let name = package.pin_name("", "");
         let key = name.refs_folder();
-        if let Some(known) = self.memory.get::<RememberedRefs>(&key)
-            && self.memory.is_valid(&known.1, now)
-            && now < known.1.since + age
-        {
-            return known.0.clone();
-        }
-        let (store, memory) = (Arc::clone(&self.store), Arc::clone(&self.memory));
-        let (mark, ttl) = (memory.mark(package), package.ttls(self.config.cache).ttl);
-        let flight = format!("{key} {mark:?}");
-        let read = async move {
-            let held = HeldRefs::read(&store, &name).await.map(Arc::new);
-            let until = now + if held.is_ok() { ttl } else { PAUSE_AFTER_FAILURE };
-            let refs = held.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len());
-            let validity = Validity { since: now, until, marks: [mark].into() };
-            let known = Arc::new(RememberedRefs(held.clone(), validity));
-            memory.remember(key, Remembered::new(&known, refs * 512));
-            held
+        let load = || {
+            let store = Arc::clone(&self.store);
+            let ttl = package.ttls(self.config.cache).ttl;
+            async move {
+                let value = HeldRefs::read(&store, &name).await.map(Arc::new);
+                let refs = value.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len());
+                let ttl = if value.is_ok() { ttl } else { PAUSE_AFTER_FAILURE };
+                Ok(Loaded { value, size: refs * 512, ttl })
+            }
         };
-        self.lasting.reads.join(flight, read).await
+        self.memory.get_or_load(package, key, lookup.now(), age, load).await?.value.clone()
     }
 
     /// Makes the next request read the list of refs again.

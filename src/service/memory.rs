@@ -9,12 +9,16 @@ use std::any::Any;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
+use parking_lot::Mutex;
 
 use super::package::Package;
 use crate::base::clock::Time;
+use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
 use crate::store::Key;
 
 /// Packages share this many counters. That costs a needless rendering now and then, and bounds
@@ -50,10 +54,26 @@ pub struct Validity {
     pub marks: Box<[Mark]>,
 }
 
+/// A value that [`Memory::get_or_load`] has read from the store.
+pub struct Snapshot<T> {
+    pub value: T,
+    pub validity: Validity,
+}
+
+pub struct Loaded<T> {
+    pub value: T,
+    /// Roughly the memory that the value takes.
+    pub size: usize,
+    /// How long the value is used before other processes' changes are looked for.
+    pub ttl: Duration,
+}
+
 pub struct Memory {
     values: Cache<Key, Remembered>,
     counters: Box<[AtomicU64]>,
     hasher: RandomState,
+    loads: Flights<Remembered>,
+    amending: Mutex<()>,
 }
 
 impl Memory {
@@ -70,11 +90,70 @@ impl Memory {
             values: values.build(),
             counters: (0..COUNTERS).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::new(),
+            loads: Flights::default(),
+            amending: Mutex::default(),
         }
     }
 
     pub fn get<T: Any + Send + Sync>(&self, key: &Key) -> Option<Arc<T>> {
         self.values.get(key)?.value.downcast().ok()
+    }
+
+    /// The snapshot at `key` if it is valid and younger than `max_age`, or else what `load` reads.
+    /// Callers share one load, unless `package` has changed since that load began.
+    pub async fn get_or_load<T, Loading>(
+        self: &Arc<Self>,
+        package: &Package,
+        key: Key,
+        now: Time,
+        max_age: Duration,
+        load: impl FnOnce() -> Loading,
+    ) -> Result<Arc<Snapshot<T>>>
+    where
+        T: Send + Sync + 'static,
+        Loading: Future<Output = Result<Loaded<T>>> + Send + 'static,
+    {
+        if let Some(known) = self.get::<Snapshot<T>>(&key)
+            && self.is_valid(&known.validity, now)
+            && now < known.validity.since + max_age
+        {
+            return Ok(known);
+        }
+        let mark = self.mark(package);
+        let flight = format!("{key} {mark:?}");
+        let memory = Arc::clone(self);
+        let loading = load();
+        let remember = async move {
+            let Loaded { value, size, ttl } = loading.await?;
+            let validity = Validity { since: now, until: now + ttl, marks: [mark].into() };
+            let remembered = Remembered::new(&Arc::new(Snapshot { value, validity }), size);
+            memory.remember(key, remembered.clone());
+            Ok(remembered)
+        };
+        let loaded = self.loads.join(flight, remember).await?.value.downcast();
+        loaded.map_err(|_| Error::internal("values of two types share a key in memory"))
+    }
+
+    /// Like [`Memory::write`], for a change whose effect on the snapshot at `key` is known. A
+    /// snapshot that was up to date stays so, and need not be loaded again. `change` gives its new
+    /// value and size.
+    pub fn amend<T: Send + Sync + 'static>(
+        &self,
+        package: &Package,
+        key: Key,
+        change: impl FnOnce(&T) -> (T, usize),
+    ) {
+        let _one_at_a_time = self.amending.lock();
+        let mark = self.mark(package);
+        let current = self.get::<Snapshot<T>>(&key).filter(|known| *known.validity.marks == [mark]);
+        let amended = current.map(|known| {
+            // Any other write in between moves the counter further, and so ends this validity.
+            let marks = [Mark { value: mark.value + 1, ..mark }].into();
+            let (value, size) = change(&known.value);
+            let validity = Validity { marks, ..known.validity };
+            Remembered::new(&Arc::new(Snapshot { value, validity }), size)
+        });
+        self.write(package, key, amended);
     }
 
     /// Remembers something that changes no answer.
