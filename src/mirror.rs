@@ -182,3 +182,6 @@ fn pinned_at<'a>(store: &'a Store, name: &'a PinName) -> BoxFuture<'a, Result<Op
         Ok(Pin::read(store, name).await?.map(|pin| pin.pinned))
     })
 }
+
+#[cfg(test)]
+mod tests;

@@ -74,16 +74,21 @@ impl Offer {
         self.evidence.as_ref().map_or(&[], |evidence| &evidence.signers)
     }
 
-    /// Verifies that `file` is the one on offer.
-    pub async fn verify(&self, file: &Unverified) -> Result<Verified> {
+    /// Verifies that `file` is the one on offer. If upstream names no hash, any bytes pass, except
+    /// that a file which `is_zip` must be a whole zip, and not a login page or half a download.
+    pub async fn verify(&self, file: &Unverified, is_zip: bool) -> Result<Verified> {
         if let Some(digest) = self.sha256 {
             return file.verify_digest(digest);
         }
         let (file, expected, unhashed) = (file.clone(), self.h1.clone(), self.unhashed);
-        blocking(move || match unhashed {
-            // It must at least be a whole zip, so that a login page or half a file is not pinned.
-            true => file.h1().map(|_| file.trust_on_first_use()),
-            false => file.verify_h1(&expected),
+        blocking(move || {
+            if !unhashed {
+                return file.verify_h1(&expected);
+            }
+            if is_zip {
+                file.h1()?;
+            }
+            Ok(file.trust_on_first_use())
         })
         .await
     }

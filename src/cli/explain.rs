@@ -84,7 +84,7 @@ async fn of_release(
     let withheld = withheld.iter().filter(|(version, _)| reference.versions.covers(version));
     let chosen = choose(mirror, lookup, kind, &reference.clone().into()).await;
     let steps = lookup.trace.steps();
-    let variant = if kind.has_platforms {
+    let variant = if kind.protocol.kind.has_platforms() {
         platform.unwrap_or_else(platforms::of_this_machine)
     } else {
         String::new()

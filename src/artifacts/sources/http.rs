@@ -39,12 +39,13 @@ pub async fn verified(
         Some(spool) => download(job, offer, request, spool, true).await?,
         None => download(job, offer, request, new_spool(job, offer, true).await?, true).await?,
     };
-    let mismatch = match offer.verify(&received.file).await {
+    let is_zip = job.artifact.source.has_h1;
+    let mismatch = match offer.verify(&received.file, is_zip).await {
         Ok(verified) => return Ok(verified),
         Err(mismatch) => mismatch,
     };
     match decode(job, &received).await {
-        Some(decoded) => offer.verify(&decoded).await.or(Err(mismatch)),
+        Some(decoded) => offer.verify(&decoded, is_zip).await.or(Err(mismatch)),
         None => Err(mismatch),
     }
 }

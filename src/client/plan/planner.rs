@@ -169,14 +169,14 @@ impl<'a> Planner<'a> {
                 let platform = self.options.platforms.first().map(String::as_str);
                 let release = choose_for(self.mirror, lookup, kind, &wanted, platform).await?;
                 let variants = match self.options.platforms {
-                    _ if !kind.has_platforms => vec![String::new()],
+                    _ if !kind.protocol.kind.has_platforms() => vec![String::new()],
                     [] => self.mirror.registry.held_variants(lookup, &release).await?,
                     named => named.to_vec(),
                 };
                 Ok((release, variants))
             };
             let Some((release, mut variants)) = self.step(resolve).await else { return };
-            if kind.has_platforms
+            if kind.protocol.kind.has_platforms()
                 && self.options.platforms.is_empty()
                 && reference.versions.exact().is_none()
             {

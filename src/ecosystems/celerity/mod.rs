@@ -36,7 +36,6 @@ static SETTINGS: EcosystemSettings = EcosystemSettings {
 static PLUGINS: Packages = Packages {
     protocol: &upstream::PROTOCOL,
     name: |_, path| id::name(path),
-    has_platforms: true,
     is_yanked: |_| false,
     takes_prereleases: true,
     client_rule: versions::rule_for,

@@ -115,7 +115,11 @@ pub async fn choose_for(
     platform: Option<&str>,
 ) -> Result<Release> {
     let name = name_of(kind, &wanted.reference)?;
-    let variant = if kind.has_platforms { platform.unwrap_or(platforms::COMMON[0]) } else { "" };
+    let variant = if kind.protocol.kind.has_platforms() {
+        platform.unwrap_or(platforms::COMMON[0])
+    } else {
+        ""
+    };
     let exact = match wanted.exact() {
         Some(version) => {
             Some(match mirror.registry.release_with(lookup, &name, &version, variant).await {

@@ -13,8 +13,6 @@ pub struct Packages {
     pub protocol: &'static Protocol,
     /// Validates a name, given as its scope and its path.
     pub name: fn(Option<&str>, &str) -> Result<Name>,
-    /// A release has one file for each platform.
-    pub has_platforms: bool,
     /// Whether the client skips this version unless the user asks for exactly that version.
     pub is_yanked: fn(&VersionEntry) -> bool,
     /// The client falls back to a prerelease when no stable version matches.

@@ -67,7 +67,8 @@ pub async fn name_the_others(
     file: &Artifact,
     error: Error,
 ) -> Error {
-    let Some(entry) = file.source.listed.as_ref().filter(|_| kind.has_platforms) else {
+    let Some(entry) = file.source.listed.as_ref().filter(|_| kind.protocol.kind.has_platforms())
+    else {
         return error;
     };
     let fields = kind.protocol.free_fields.iter();

@@ -38,7 +38,6 @@ static SETTINGS: EcosystemSettings = EcosystemSettings {
 static APPS: Packages = Packages {
     protocol: &upstream::PROTOCOL,
     name: slug::name,
-    has_platforms: false,
     is_yanked: |_| false,
     takes_prereleases: true,
     client_rule: |text| (text == "*").then_some(channel::latest_stable),

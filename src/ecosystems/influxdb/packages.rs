@@ -8,7 +8,6 @@ use crate::ecosystems::common::Packages;
 pub static PLUGINS: Packages = Packages {
     protocol: &index::PROTOCOL,
     name: |_, text| plugin::name(text),
-    has_platforms: false,
     is_yanked: |entry| entry.fields.object().get("yanked") == Some(&Value::Bool(true)),
     takes_prereleases: true,
     client_rule: |_| None,

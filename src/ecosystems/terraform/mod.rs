@@ -30,7 +30,6 @@ pub static ECOSYSTEM: Ecosystem = Ecosystem {
 static PROVIDERS: Packages = Packages {
     protocol: &providers::PROTOCOL,
     name: address::provider_name,
-    has_platforms: true,
     is_yanked: |_| false,
     takes_prereleases: false,
     client_rule: |_| None,
@@ -44,7 +43,6 @@ static PROVIDERS: Packages = Packages {
 static MODULES: Packages = Packages {
     protocol: &modules::PROTOCOL,
     name: address::module_name,
-    has_platforms: false,
     is_yanked: |_| false,
     takes_prereleases: false,
     client_rule: |_| None,

@@ -90,7 +90,7 @@ pub async fn adopt(
     })
     .await?;
     let zip = match offer.sha256.is_some() || !offer.h1.is_empty() {
-        true => offer.verify(&zip).await?,
+        true => offer.verify(&zip, true).await?,
         false => zip.trust_on_first_use(),
     };
     let offer = Offer { sha256: Some(zip.digest()), h1: Vec::new(), imported: true, ..offer };

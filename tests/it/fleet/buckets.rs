@@ -21,6 +21,26 @@ async fn the_store_suite_passes_on_gcs() {
 }
 
 #[tokio::test]
+async fn a_new_pin_does_not_have_the_pins_of_a_whole_index_listed_again() {
+    let (s3, registry) = (S3::start().await, Registry::start().await);
+    let names = ["one", "two", "three"];
+    for name in names {
+        registry.publish(Eco::Influxdb, name, "1.0.0", name);
+    }
+    let mirror = Mirror::start(&(s3.config("") + &registry.config(""))).await;
+    mirror.install(Eco::Influxdb, "one", "1.0.0").await.unwrap();
+    s3.take_requests();
+    for name in names {
+        assert_eq!(mirror.install(Eco::Influxdb, name, "1.0.0").await.unwrap(), name.as_bytes());
+    }
+    let mut listings = s3.take_requests();
+    let is_of_all_pins =
+        |uri: &str| uri.contains("pins") && names.iter().all(|name| !uri.contains(name));
+    listings.retain(|uri| uri.contains("list-type") && is_of_all_pins(uri));
+    assert_eq!(listings, [""; 0]);
+}
+
+#[tokio::test]
 async fn pins_hold_under_the_write_limit_of_gcs() {
     let (gcs, registry) = (S3::as_gcs().await, Registry::start().await);
     let config = format!("cache: {{ttl: 0s}}\n{}{}", gcs.config(""), registry.config(""));
