@@ -18,8 +18,8 @@ pub use flat::Flat;
 pub use positioned::Positioned;
 pub use tar_reader::TarReader;
 pub use tree::{Tree, USUAL_FOLDER_MODE};
-pub use unpack::{FOLDER_KIND, KIND_BITS, read_files, unpack, zip_mode};
-pub use zip_reader::open_zip;
+pub use unpack::{read_files, unpack};
+pub use zip_reader::{FOLDER_KIND, KIND_BITS, Names, ZipEntry, walk_zip};
 
 pub const MAX_ENTRIES: usize = 200_000;
 

@@ -8,11 +8,8 @@ use std::os::unix::fs::FileExt;
 use tar::EntryType;
 
 use super::tree::printable;
-use super::{Layout, MAX_ENTRIES, Positioned, TarReader, Tree, USUAL_FOLDER_MODE, open_zip};
-
-/// The part of a Unix mode that says what kind of thing it is for, and its value for a folder.
-pub const KIND_BITS: u32 = 0o170_000;
-pub const FOLDER_KIND: u32 = 0o040_000;
+use super::zip_reader::{FOLDER_KIND, KIND_BITS, Names, ZipEntry, open_zip, walk_zip};
+use super::{Layout, MAX_ENTRIES, Positioned, TarReader, Tree, USUAL_FOLDER_MODE};
 
 /// Adds the files of a zip or a tar (plain, gzip, bzip2 or xz) to `tree`.
 ///
@@ -79,42 +76,22 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
     tar.finish()
 }
 
-/// The mode that Go reads from a zip's entry, by the number of the system that made it.
-pub fn zip_mode(system: u8, attributes: u32) -> u32 {
-    const DOS_READ_ONLY: u32 = 0x01;
-    const DOS_FOLDER: u32 = 0x10;
-    match system {
-        // Unix and macOS.
-        3 | 19 => attributes >> 16,
-        // FAT, NTFS and VFAT.
-        0 | 11 | 14 if attributes & DOS_FOLDER != 0 => FOLDER_KIND,
-        0 | 11 | 14 if attributes & DOS_READ_ONLY != 0 => 0o444,
-        0 | 11 | 14 => 0o666,
-        _ => 0,
-    }
-}
-
 fn unpack_zip(archive: &File, tree: &mut Tree) -> io::Result<()> {
-    let mut zip = open_zip(archive)?;
-    for index in 0..zip.len() {
-        let entry = zip.by_index(index)?;
-        let mut path = entry.name_raw().to_vec();
+    walk_zip(archive, Names::MayRepeat, |ZipEntry { mut name, mode, content }| {
         if tree.layout == Layout::AsInstalled {
-            let mode = zip_mode(entry.system().into(), entry.external_attributes());
-            match path.ends_with(b"/") || mode & KIND_BITS == FOLDER_KIND {
-                true => tree.add_folder(&path, USUAL_FOLDER_MODE)?,
-                false => tree.add_file(&path, mode, entry)?,
+            if name.ends_with(b"/") || mode & KIND_BITS == FOLDER_KIND {
+                return tree.add_folder(&name, USUAL_FOLDER_MODE);
             }
-            continue;
+            return tree.add_file(&name, mode, content);
         }
-        path.iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
-        if entry.is_symlink() {
-            tree.add_symlink(&path, entry)?;
-        } else if !path.ends_with(b"/") {
-            tree.add_file(&path, entry.unix_mode().unwrap_or(0), entry)?;
+        name.iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
+        if content.is_symlink() {
+            tree.add_symlink(&name, content)?;
+        } else if !name.ends_with(b"/") {
+            tree.add_file(&name, content.unix_mode().unwrap_or(0), content)?;
         }
-    }
-    Ok(())
+        Ok(())
+    })
 }
 
 /// Reads some files of a `.tar.gz` that the mirror built. `limit` bounds their total size.

@@ -1,4 +1,4 @@
-//! Opens a zip in bounded memory.
+//! Reads the entries of a zip, in bounded memory.
 
 use std::cell::Cell;
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
@@ -9,8 +9,25 @@ use super::MAX_ENTRIES;
 /// The zip crate loads the whole directory, at several times its size, before it can be counted.
 const MAX_DIRECTORY_SIZE: u64 = 16 << 20;
 
-struct Metered<R> {
-    source: R,
+/// The part of a Unix mode that says what kind of thing it is for, and its value for a folder.
+pub const KIND_BITS: u32 = 0o170_000;
+pub const FOLDER_KIND: u32 = 0o040_000;
+
+pub struct ZipEntry<'a, R: Read> {
+    pub name: Vec<u8>,
+    /// The Unix mode as Go reads it, and so as Terraform does.
+    pub mode: u32,
+    pub content: zip::read::ZipFile<'a, Metered<R>>,
+}
+
+#[derive(PartialEq)]
+pub enum Names {
+    Unique,
+    MayRepeat,
+}
+
+pub struct Metered<R> {
+    source: BufReader<R>,
     allowance: Rc<Cell<u64>>,
 }
 
@@ -28,7 +45,7 @@ impl<R: Seek> Seek for Metered<R> {
     }
 }
 
-pub fn open_zip(source: impl Read + Seek) -> io::Result<zip::ZipArchive<impl Read + Seek>> {
+pub fn open_zip<R: Read + Seek>(source: R) -> io::Result<zip::ZipArchive<Metered<R>>> {
     let allowance = Rc::new(Cell::new(MAX_DIRECTORY_SIZE));
     let opened = zip::ZipArchive::new(Metered {
         source: BufReader::with_capacity(64 << 10, source),
@@ -39,4 +56,36 @@ pub fn open_zip(source: impl Read + Seek) -> io::Result<zip::ZipArchive<impl Rea
         return Err(io::Error::other("the zip has too many entries, or no directory"));
     }
     Ok(opened?)
+}
+
+/// Calls `visit` with each entry, in the order of the zip's directory.
+pub fn walk_zip<R: Read + Seek>(
+    source: R,
+    names: Names,
+    mut visit: impl FnMut(ZipEntry<'_, R>) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut zip = open_zip(source)?;
+    if names == Names::Unique && zip.has_duplicate_names() {
+        return Err(io::Error::other("the zip repeats a name"));
+    }
+    (0..zip.len()).try_for_each(|index| {
+        let content = zip.by_index(index)?;
+        let mode = zip_mode(content.system().into(), content.external_attributes());
+        visit(ZipEntry { name: content.name_raw().to_vec(), mode, content })
+    })
+}
+
+/// The mode that Go reads from a zip's entry, by the number of the system that made it.
+fn zip_mode(system: u8, attributes: u32) -> u32 {
+    const DOS_READ_ONLY: u32 = 0x01;
+    const DOS_FOLDER: u32 = 0x10;
+    match system {
+        // Unix and macOS.
+        3 | 19 => attributes >> 16,
+        // FAT, NTFS and VFAT.
+        0 | 11 | 14 if attributes & DOS_FOLDER != 0 => FOLDER_KIND,
+        0 | 11 | 14 if attributes & DOS_READ_ONLY != 0 => 0o444,
+        0 | 11 | 14 => 0o666,
+        _ => 0,
+    }
 }

@@ -5,7 +5,7 @@ use std::io::{self, BufReader, Read, Seek};
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Digest, Hasher};
-use crate::archive::{expansion_limit, open_zip};
+use crate::archive::{Names, ZipEntry, expansion_limit, walk_zip};
 
 /// Hashes the zip as Terraform does a download: a directory entry counts as an empty file. Blocks.
 pub fn of_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
@@ -20,25 +20,20 @@ pub fn of_files_in_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
 
 /// The name of each entry, and the digest of its content.
 fn entries(zip: impl Read + Seek, size: u64) -> io::Result<Vec<(Vec<u8>, Digest)>> {
-    let mut zip = open_zip(zip)?;
-    if zip.has_duplicate_names() {
-        return Err(io::Error::other("the zip repeats a name"));
-    }
     let mut allowance = expansion_limit(size);
-    let mut entries = Vec::with_capacity(zip.len());
-    for index in 0..zip.len() {
-        let mut entry = zip.by_index(index)?;
-        let name = entry.name_raw().to_vec();
+    let mut entries = Vec::new();
+    walk_zip(zip, Names::Unique, |ZipEntry { name, content, .. }| {
         if name.contains(&b'\n') {
             return Err(io::Error::other("a name in the zip holds a line break"));
         }
-        let mut content = Hasher::default();
-        let mut limited = BufReader::with_capacity(256 << 10, (&mut entry).take(allowance + 1));
+        let mut hasher = Hasher::default();
+        let mut limited = BufReader::with_capacity(256 << 10, content.take(allowance + 1));
         allowance = allowance
-            .checked_sub(io::copy(&mut limited, &mut content)?)
+            .checked_sub(io::copy(&mut limited, &mut hasher)?)
             .ok_or_else(|| io::Error::other("the zip expands beyond the limit"))?;
-        entries.push((name, content.finish()));
-    }
+        entries.push((name, hasher.finish()));
+        Ok(())
+    })?;
     Ok(entries)
 }
 

@@ -11,7 +11,9 @@ use std::path::Path;
 use zip::CompressionMethod;
 
 use super::early::{self, Early, Inflated};
-use crate::archive::{FOLDER_KIND, KIND_BITS, Positioned, expansion_limit, open_zip, zip_mode};
+use crate::archive::{
+    FOLDER_KIND, KIND_BITS, Names, Positioned, ZipEntry, expansion_limit, walk_zip,
+};
 use crate::store::{Contents, UnpackedFile, create_folder, is_plain_path};
 use crate::verify::{Digest, Verified, h1};
 
@@ -23,17 +25,15 @@ const DEEPEST: usize = 32;
 
 /// Also returns the `h1:` hash of the zip, which differs from the files' if it has entries for folders.
 pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(Contents, String)> {
-    let mut zip = open_zip(Positioned::new(archive.file()))?;
-    if zip.has_duplicate_names() || zip.len() > MAX_ENTRIES {
-        return Err(io::Error::other("the zip repeats a name, or has too many"));
-    }
     let (mut files, mut folders) = (Vec::new(), Vec::new());
     let mut room = expansion_limit(archive.size());
-    for index in 0..zip.len() {
-        let mut entry = zip.by_index(index)?;
-        let name = String::from_utf8(entry.name_raw().to_vec()).map_err(io::Error::other)?;
+    let zip = Positioned::new(archive.file());
+    walk_zip(zip, Names::Unique, |ZipEntry { name, mode, content: mut entry }| {
+        if files.len() + folders.len() >= MAX_ENTRIES {
+            return Err(io::Error::other("the zip has too many entries"));
+        }
+        let name = String::from_utf8(name).map_err(io::Error::other)?;
         let unusual = |what| Err(io::Error::other(format!("{name:?} in the zip has {what}")));
-        let mode = zip_mode(entry.system().into(), entry.external_attributes());
         let path = name.strip_suffix('/').unwrap_or(&name).to_owned();
         if !is_plain_path(&path) || path.split('/').count() > DEEPEST {
             return unusual("an unusual name");
@@ -42,7 +42,7 @@ pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(
         if path != name && entry.size() == 0 && matches!(mode & KIND_BITS, 0 | FOLDER_KIND) {
             create_folder(&target)?;
             folders.push(path);
-            continue;
+            return Ok(());
         }
         let is_plain_file = matches!(mode & KIND_BITS, 0 | FILE_KIND) && path == name;
         if !is_plain_file || mode & SPECIAL_BITS != 0 || mode & OWNER_READS == 0 {
@@ -69,7 +69,8 @@ pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(
         let mode = mode & 0o777;
         std::fs::set_permissions(&target, Permissions::from_mode(mode))?;
         files.push(UnpackedFile { path, size, mode, sha256: written.sha256 });
-    }
+        Ok(())
+    })?;
     if files.is_empty() {
         return Err(io::Error::other("the zip has no file"));
     }
