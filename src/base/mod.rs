@@ -5,6 +5,7 @@ pub mod error;
 pub mod flight;
 pub mod json;
 pub mod kind;
+pub mod program;
 pub mod proxy;
 pub mod reference;
 pub mod revision;

@@ -2,20 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::process::Stdio;
-use std::time::Duration;
 
 use super::files;
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::reference::normal_host;
 use crate::base::secret::Secret;
-use crate::base::version;
+use crate::base::{program, version};
 use crate::config::Environment;
 use crate::ecosystems::common::platforms;
-
-/// A helper may wait for the user to unlock a keychain.
-const HELPER_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The tokens in `TF_TOKEN_*`, by host. A name may have `_` for a dot and `__` for a hyphen.
 pub fn in_variables(environment: &Environment) -> BTreeMap<String, Secret> {
@@ -60,16 +55,11 @@ impl Helper {
             Error::upstream(format!("your credentials helper {program} failed for {host}: {why}"))
         };
         let mut command = tokio::process::Command::new(&self.program);
-        command.args(&self.arguments).args(["get", host]).stdin(Stdio::null()).kill_on_drop(true);
-        let output = tokio::time::timeout(HELPER_TIMEOUT, command.output()).await;
-        let output = output.map_err(|cause| failed(&cause))?.map_err(|cause| failed(&cause))?;
-        if !output.status.success() {
-            let said = String::from_utf8_lossy(&output.stderr);
-            return Err(failed(&format!("{}, {}", output.status, said.trim())));
-        }
+        command.args(&self.arguments).args(["get", host]);
+        let printed = program::output(&mut command).await.map_err(|cause| failed(&cause))?;
         // The parser's own words could quote the token.
         let answer: Option<Object> =
-            json::parse(&output.stdout).map_err(|_| failed(&"it printed no JSON object"))?;
+            json::parse(&printed).map_err(|_| failed(&"it printed no JSON object"))?;
         Ok(answer.and_then(|answer| json::string(&answer, "token").map(Secret::new)))
     }
 }

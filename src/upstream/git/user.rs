@@ -1,11 +1,12 @@
 //! The user's own git set-up, for the commands that run as the user. A server never reads it.
 
-use std::process::Stdio;
+use std::io;
 
 use super::CloneJob;
 use super::process::{Git, cannot_run};
 use super::remote::secrets_in;
 use crate::base::error::{Error, Result};
+use crate::base::program;
 use crate::base::secret::{Link, Secret};
 use crate::config::Environment;
 
@@ -65,20 +66,21 @@ pub fn rewritten(rules: &[Rewrite], url: &str) -> Option<String> {
     Some(format!("{}{}", rule.to, url.strip_prefix(&rule.from)?))
 }
 
+async fn ask_git(environment: &Environment, arguments: &[&str]) -> io::Result<String> {
+    let mut command = tokio::process::Command::new("git");
+    command.args(arguments).env_clear().envs(environment.iter());
+    Ok(String::from_utf8_lossy(&program::output(&mut command).await?).into_owned())
+}
+
 impl Settings {
     pub async fn read(environment: &Environment) -> Result<Settings> {
-        let mut command = tokio::process::Command::new("git");
-        command.args(LIST);
-        command.env_clear().envs(environment.iter()).stdin(Stdio::null()).kill_on_drop(true);
-        let output = command.output().await.map_err(|cause| cannot_run(&cause))?;
-        if !output.status.success() {
-            let said = String::from_utf8_lossy(&output.stderr);
-            return Err(Error::malformed(format!(
-                "cannot read your git configuration: {}",
-                said.trim()
-            )));
-        }
-        Ok(Settings::parse(&String::from_utf8_lossy(&output.stdout)))
+        let listing = ask_git(environment, &LIST).await.map_err(|cause| match cause.kind() {
+            io::ErrorKind::Other => {
+                Error::malformed(format!("cannot read your git configuration: {cause}"))
+            }
+            _ => cannot_run(&cause),
+        })?;
+        Ok(Settings::parse(&listing))
     }
 
     fn parse(listing: &str) -> Settings {
@@ -130,10 +132,7 @@ impl Settings {
 
 /// Refuses a git that takes no settings from the environment. That there is no git is no error.
 pub async fn check_version(environment: &Environment) -> Result<()> {
-    let mut command = tokio::process::Command::new("git");
-    command.arg("--version").env_clear().envs(environment.iter()).stdin(Stdio::null());
-    let output = command.kill_on_drop(true).output().await.map(|output| output.stdout);
-    let text = String::from_utf8_lossy(output.as_deref().unwrap_or_default());
+    let text = ask_git(environment, &["--version"]).await.unwrap_or_default();
     let mut numbers = text.trim_start_matches("git version ").split('.').map(str::parse::<u32>);
     match (numbers.next(), numbers.next()) {
         (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < (2, 32) => Err(Error::malformed(

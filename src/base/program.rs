@@ -1,0 +1,21 @@
+//! Runs one of the user's programs for what it prints, such as a credentials helper.
+
+use std::io;
+use std::process::Stdio;
+use std::time::Duration;
+
+use tokio::process::Command;
+
+/// A helper may wait for the user to unlock a keychain.
+const PROGRAM_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The program's standard output. If the program fails, the error quotes its standard error.
+pub async fn output(command: &mut Command) -> io::Result<Vec<u8>> {
+    let running = command.stdin(Stdio::null()).kill_on_drop(true).output();
+    let output = tokio::time::timeout(PROGRAM_TIMEOUT, running).await??;
+    if !output.status.success() {
+        let said = String::from_utf8_lossy(&output.stderr);
+        return Err(io::Error::other(format!("{}, {}", output.status, said.trim())));
+    }
+    Ok(output.stdout)
+}
