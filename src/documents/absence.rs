@@ -5,9 +5,9 @@
 
 use http::{HeaderMap, header};
 
+use super::page::Page;
 use crate::base::json::{self, Object};
-use crate::base::secret::Link;
-use crate::upstream::NO_ROUTE;
+use crate::upstream::{NO_ROUTE, Request};
 
 /// An upstream's word that a document does not exist.
 pub struct Absence {
@@ -16,10 +16,10 @@ pub struct Absence {
     pub(super) sender: Sender,
     /// A parent has said that one of its upstreams `owns` the name.
     pub(super) is_reserved: bool,
-    /// URLs of which a working registry answers at least one.
-    pub(super) witnesses: Vec<Link>,
+    /// Requests of which a working upstream answers at least one.
+    pub(super) witnesses: Vec<Request>,
     /// Tells a witness's own answer from a gateway's.
-    pub(super) is_genuine: fn(&Object) -> bool,
+    pub(super) is_genuine: fn(&Page) -> bool,
     /// The witnesses are asked even if the 404 is worded as the registry would word it.
     pub(super) needs_witness: bool,
 }

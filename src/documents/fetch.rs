@@ -15,14 +15,10 @@ use super::page::Page;
 use super::stored::Validators;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
-use crate::base::json::Object;
-use crate::base::secret::Link;
 use crate::config::{Role, Upstream};
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::Package;
-use crate::upstream::{
-    Access, CDN_LOOP, Client, RECHECK, RESERVED, Request, Response, RetryPolicy,
-};
+use crate::upstream::{CDN_LOOP, Client, RECHECK, RESERVED, Request, Response, RetryPolicy};
 
 /// Enough for the head of a web page.
 const PEEKED: usize = 256 << 10;
@@ -46,12 +42,12 @@ impl Miss {
         Miss::Absent(Absence::new(text.into(), Sender::Registry))
     }
 
-    /// Names URLs of which a working registry answers at least one, with JSON that `is_genuine`.
-    /// They are asked if a 404 leaves doubt whether it came from the registry at all.
+    /// Names requests of which a working upstream answers at least one, with a page that
+    /// `is_genuine`. They are sent if a 404 may have come from something in front of the upstream.
     pub fn witnessed_by(
         self,
-        witnesses: impl IntoIterator<Item = Link>,
-        is_genuine: fn(&Object) -> bool,
+        witnesses: impl IntoIterator<Item = Request>,
+        is_genuine: fn(&Page) -> bool,
     ) -> Miss {
         match self {
             Miss::Absent(how) => Miss::Absent(Absence {
@@ -183,25 +179,25 @@ impl Fetch {
                 "it was there before, and a registry would word this differently",
             )),
         };
-        match doubt {
-            Some(doubt) => doubt
-                .about(format!("{}, which may not be the registry's own answer", how.text))
-                .into(),
-            None => Miss::Absent(how),
-        }
+        let Some(doubt) = doubt else { return Miss::Absent(how) };
+        let server = if self.package.name.kind.is_repository() { "git host" } else { "registry" };
+        doubt.about(format!("{}, which may not be the {server}'s own answer", how.text)).into()
     }
 
     async fn ask_witnesses(&self, how: &Absence) -> Result<()> {
-        let (mut outcome, is_genuine) = (Ok(()), how.is_genuine);
-        let check = move |answer: Object, _: &Link| match is_genuine(&answer) {
-            true => Ok(()),
-            false => Err(Error::upstream("it is not what the registry serves there")),
+        let mut outcome = Ok(());
+        let is_genuine = how.is_genuine;
+        let check = move |page: &mut Page| {
+            let foreign = || Error::upstream("it is not what the registry serves there");
+            is_genuine(page).then_some(()).ok_or_else(foreign)
         };
-        for link in &how.witnesses {
-            match self.get(Request::json(link.clone(), &Access::default())).await {
-                Ok(page) => return page.parse(check).await,
+        for request in &how.witnesses {
+            match self.get(request.clone()).await {
+                Ok(page) => return page.interpret(check).await,
                 Err(Miss::Failed(error)) => return Err(error),
-                Err(_) => outcome = Err(Error::upstream(format!("{link} is missing too"))),
+                Err(_) => {
+                    outcome = Err(Error::upstream(format!("{} is missing too", request.link)))
+                }
             }
         }
         outcome

@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use crate::base::clock::Time;
 use crate::base::error::Result;
-use crate::base::json::{Entries, Limit};
+use crate::base::json::{Entries, Limit, Object};
 use crate::base::secret::Link;
 use crate::base::{blocking, in_turn};
 use crate::config::Upstream;
@@ -95,7 +95,12 @@ impl Page {
         .await
     }
 
-    async fn interpret<T: Send + 'static>(
+    /// The body as a JSON object, or an empty object if it is anything else. Blocks.
+    pub fn object(&self) -> Object {
+        self.limit.parse(&self.body).unwrap_or_default()
+    }
+
+    pub(super) async fn interpret<T: Send + 'static>(
         mut self,
         read: impl FnOnce(&mut Page) -> Result<T> + Send + 'static,
     ) -> Result<T> {

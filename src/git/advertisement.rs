@@ -86,30 +86,23 @@ async fn load(
         }
     }
     match outcome {
-        Err(Miss::Absent(how)) if how.is_unmarked() => match ask_witness(deps, fetch).await {
-            Ok(()) => Err(Miss::Absent(how)),
-            Err(doubt) => Err(doubt
-                .about(format!("{}, which may not be the git host's own answer", how.text))
-                .into()),
-        },
+        // A 404 without a git host's wording counts only while another repository is still there.
+        Err(Miss::Absent(how)) if how.is_unmarked() => {
+            let Some(witness) = deps.memory.get::<Witness>(&witness_key(fetch)) else {
+                return Err(Error::upstream(format!(
+                    "{}, which may not be the git host's own answer: it is not worded as one; check the path, and the upstream's URL",
+                    how.text
+                )).into());
+            };
+            let is_genuine = |page: &Page| wire::read_greeting(&page.body).is_ok();
+            Err(Miss::Absent(how).witnessed_by([witness.0.clone()], is_genuine))
+        }
         outcome => outcome,
     }
 }
 
 fn witness_key(fetch: &Fetch) -> Key {
     Key::raw(format!("witness {}", fetch.upstream().lane()))
-}
-
-/// A 404 without a git host's wording counts only while another repository is still there.
-async fn ask_witness(deps: &Dependencies, fetch: &Fetch) -> Result<()> {
-    let none =
-        || Error::upstream("it is not worded as one; check the path, and the upstream's URL");
-    let witness = deps.memory.get::<Witness>(&witness_key(fetch)).ok_or_else(none)?;
-    match fetch.get(witness.0.clone()).await {
-        Ok(page) => wire::read_greeting(&page.body).map(drop),
-        Err(Miss::Failed(error)) => Err(error),
-        Err(_) => Err(Error::upstream(format!("{} is missing too", witness.0.link))),
-    }
 }
 
 async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {

@@ -95,7 +95,11 @@ impl WellKnown {
             return miss;
         }
         match self.read(documents, &fetch.lookup, upstream).await.map(|known| known.stale) {
-            Ok(None) => miss.witnessed_by(self.links(upstream), names_a_service),
+            Ok(None) => {
+                let request = |link| Request::json(link, &Access::default());
+                let witnesses = self.links(upstream).into_iter().map(request);
+                miss.witnessed_by(witnesses, |page| names_a_service(&page.object()))
+            }
             Ok(Some(error)) | Err(error) => {
                 error.about(format!("{}, and it fails discovery too", absence.text)).into()
             }

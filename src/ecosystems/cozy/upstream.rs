@@ -79,8 +79,10 @@ pub async fn get(fetch: &Fetch, request: Request) -> Result<Page, Miss> {
         let whole = Package::whole(APP, fetch.upstream());
         let mut lists = vec![link(&fetch.package, &[]), link(&whole, &[])];
         lists.dedup();
-        let lists = lists.into_iter().map(|list| list.with_query("limit", "1"));
-        miss.witnessed_by(lists, |list| list.contains_key("data"))
+        let lists = lists
+            .into_iter()
+            .map(|list| Request::json(list.with_query("limit", "1"), &Access::default()));
+        miss.witnessed_by(lists, |list| list.object().contains_key("data"))
     })
 }
 
