@@ -23,8 +23,8 @@ pub use zip_reader::{FOLDER_KIND, KIND_BITS, Names, ZipEntry, walk_zip};
 
 pub const MAX_ENTRIES: usize = 200_000;
 
-/// The rules by which a source becomes an archive. A pin names its rules, so that an evicted file is
-/// built again with the same bytes. So a set of rules must never change once it is released.
+/// The rules by which a source becomes an archive. A pin names its layout, so that an evicted file
+/// is rebuilt with the same bytes. A layout must therefore never change once it is released.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Layout {

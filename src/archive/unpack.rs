@@ -1,5 +1,6 @@
-//! Reads somebody else's archive as Terraform's go-getter unpacks it. That makes no links: in a tar
-//! each becomes an empty file, and in a zip a file that holds the target's name.
+//! Reads an upstream's archive into a [`Tree`]. [`Layout::AsInstalled`] follows Terraform's
+//! go-getter, which creates no links: a link becomes an empty file if it is in a tar, and a file
+//! that holds the target's name if it is in a zip.
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
@@ -22,7 +23,7 @@ pub fn unpack(archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()> {
         return unpack_zip(archive, tree);
     }
     match unpack_tar(archive, tree, limit) {
-        // A zip is read from its end, so anything may stand before it.
+        // A zip's directory is at its end, so a zip may start with other bytes.
         Err(_) if tree.entries.is_empty() && open_zip(archive).is_ok() => unpack_zip(archive, tree),
         unpacked => unpacked,
     }
@@ -33,14 +34,14 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
     let mut tar = TarReader::new(archive, limit.saturating_add(MAX_ENTRIES as u64 * 2048))?;
     let is_as_installed = tree.layout == Layout::AsInstalled;
     for entry in tar.entries_with_paths()? {
-        let (mut entry, extended_path) = entry.map_err(|cause| {
+        let (mut entry, pax_path) = entry.map_err(|cause| {
             io::Error::other(format!("it is not a whole zip or tar archive ({cause})"))
         })?;
-        let path = extended_path
-            .filter(|_| is_as_installed)
-            .unwrap_or_else(|| entry.path_bytes().into_owned());
+        let path =
+            pax_path.filter(|_| is_as_installed).unwrap_or_else(|| entry.path_bytes().into_owned());
         let target = entry.link_name_bytes().map(|target| target.into_owned()).unwrap_or_default();
-        let (kind, mode) = (entry.header().entry_type(), entry.header().mode().unwrap_or(0o644));
+        let kind = entry.header().entry_type();
+        let mode = entry.header().mode().unwrap_or(0o644);
         let is_folder = kind.is_dir()
             || path.ends_with(b"/")
             || (is_as_installed && mode & KIND_BITS == FOLDER_KIND);
@@ -49,7 +50,7 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
             EntryType::XGlobalHeader | EntryType::XHeader => false,
             _ => is_as_installed,
         };
-        // Such an entry holds a map of the file, under another name, which the tar crate does not read.
+        // A POSIX sparse file has a placeholder name and a block map, which the tar crate ignores.
         let is_placeholder = |part: &[u8]| part.starts_with(b"GNUSparseFile.");
         if is_as_installed && path.split(|&byte| byte == b'/').any(is_placeholder) {
             let path = printable(&path);
@@ -59,7 +60,7 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
             _ if is_file && !is_folder => tree.add_file(&path, mode, &mut entry)?,
             EntryType::Symlink if !is_as_installed => tree.add_symlink(&path, &target[..])?,
             EntryType::Link if !is_as_installed => tree.add_hard_link(&path, &target)?,
-            // Other entries are skipped by reading them. A sparse one can expand to any number of
+            // Other entries are skipped by reading them. A sparse entry can expand to any number of
             // zeros without the size limit noticing, so a large entry is refused.
             _ if entry.size() > 1 << 20 => {
                 let path = printable(&path);
@@ -94,7 +95,7 @@ fn unpack_zip(archive: &File, tree: &mut Tree) -> io::Result<()> {
     })
 }
 
-/// Reads some files of a `.tar.gz` that the mirror built. `limit` bounds their total size.
+/// Reads the `wanted` files of a `.tar.gz` that the mirror built. `limit` bounds their total size.
 pub fn read_files(
     archive: &File,
     wanted: fn(&str) -> bool,

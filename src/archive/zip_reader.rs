@@ -6,10 +6,10 @@ use std::rc::Rc;
 
 use super::MAX_ENTRIES;
 
-/// The zip crate loads the whole directory, at several times its size, before it can be counted.
+/// The zip crate loads the central directory, at several times its size, before any other check.
 const MAX_DIRECTORY_SIZE: u64 = 16 << 20;
 
-/// The part of a Unix mode that says what kind of thing it is for, and its value for a folder.
+/// The file type bits of a Unix mode (`S_IFMT`), and their value for a folder (`S_IFDIR`).
 pub const KIND_BITS: u32 = 0o170_000;
 pub const FOLDER_KIND: u32 = 0o040_000;
 
@@ -26,6 +26,7 @@ pub enum Names {
     MayRepeat,
 }
 
+/// Fails once `allowance` bytes have been read. The allowance is lifted when the zip is open.
 pub struct Metered<R> {
     source: BufReader<R>,
     allowance: Rc<Cell<u64>>,
@@ -75,7 +76,7 @@ pub fn walk_zip<R: Read + Seek>(
     })
 }
 
-/// The mode that Go reads from a zip's entry, by the number of the system that made it.
+/// The mode that Go derives from an entry's attributes, by the operating system that made the zip.
 fn zip_mode(system: u8, attributes: u32) -> u32 {
     const DOS_READ_ONLY: u32 = 0x01;
     const DOS_FOLDER: u32 = 0x10;

@@ -8,37 +8,37 @@ use std::hash::{Hash, Hasher};
 pub struct Kind(pub &'static Naming);
 
 pub struct Naming {
-    /// What its references start with. It also names the kind's folders in the store.
+    /// The `KIND` in a reference, such as `terraform`. It also names the folders in the store.
     pub prefix: &'static str,
-    /// The name of the ecosystem whose upstreams have it.
+    /// The name of the ecosystem that this kind belongs to.
     pub ecosystem: &'static str,
     /// Listings and bundles are sorted by this. A new kind takes the next number.
     pub rank: u8,
     /// A name's segments as messages show them, such as `NAMESPACE/TYPE`.
     pub form: &'static str,
     pub scope: Scope,
-    /// Gives the one spelling under which a name is cached and judged.
+    /// Returns the canonical spelling of a name, which the cache and policy both use.
     pub normalise: fn(&str) -> String,
     /// A name is a path with any number of segments, and a reference always gives its host.
     /// Otherwise a name has as many segments as `form`.
     pub has_any_depth: bool,
     /// A release's variants are platforms, of which a client needs only its own.
     pub has_platforms: bool,
-    /// One answer covers all of an upstream's packages, so their pins are listed together.
+    /// Upstream lists all its packages in a single index, so their pins are listed together too.
     pub has_index: bool,
-    /// It is held whole, as packs and a list of refs, and not as one file for each release.
+    /// A package is held whole, as packs and a list of refs, instead of as a file per release.
     pub is_repository: bool,
 }
 
-/// What may stand before a name.
+/// The optional first segment of a reference, before the name.
 pub enum Scope {
     None,
-    /// An address host. It chooses among upstreams, by their `serves`.
+    /// A host such as `registry.terraform.io`, which selects the upstreams by their `serves`.
     Host {
-        /// The host of an address that names none.
+        /// The host for an address that has no host.
         default: &'static str,
-        /// The prefix of another kind whose names have one more segment. A reference whose host
-        /// has no dot is far more often one of those, with the wrong prefix.
+        /// The prefix of another kind whose names have one more segment. If a "host" has no dot,
+        /// the user probably meant that kind, and the error says so.
         mistaken_for: Option<&'static str>,
     },
     /// A named section within each upstream, such as a Cozy space. The text is its placeholder in
@@ -87,13 +87,13 @@ impl Kind {
         (self.0.normalise)(name)
     }
 
-    /// What stands between the scope and the name in the store. If names have any depth, a single
-    /// slash would not show whether there is a scope.
+    /// The separator between scope and name in the store. If names have any depth, a single slash
+    /// would not show whether there is a scope.
     pub fn scope_separator(self) -> &'static str {
         if self.has_any_depth() { "//" } else { "/" }
     }
 
-    /// Takes a stored name apart into its scope, if it has one, and the package's own name.
+    /// Splits a stored name into its scope, if it has one, and the package's own name.
     pub fn split_scope(self, stored: &str) -> (Option<&str>, &str) {
         let is_whole_name =
             |name: &str| self.has_any_depth() || name.split('/').count() == self.depth();
@@ -108,7 +108,7 @@ impl Kind {
         self.0.form.split('/').count()
     }
 
-    /// The form of its references, for messages.
+    /// The syntax of a reference to this kind, for error messages.
     pub(super) fn usage(self) -> String {
         let scope = match self.0.scope {
             _ if self.has_any_depth() => "HOST/".to_owned(),

@@ -9,10 +9,10 @@ use super::kind::{Kind, Scope};
 use super::revision::Revisions;
 use super::version::Constraint;
 
-/// The address host that stands for "whichever upstream has it".
+/// In an address, this host means "whichever upstream has the package".
 pub const ANY_HOST: &str = "-";
 
-/// A host in its one spelling: lower case, punycode, and no `:443`.
+/// The canonical form of a host: lower case, punycode, and no `:443`. `None` if it is invalid.
 pub fn normal_host(text: &str) -> Option<String> {
     // Unicode's mapping can make a name longer, drop letters or bring in punctuation. So the result
     // is accepted only if it passes the same checks and maps to itself.
@@ -38,7 +38,7 @@ pub fn is_path_segment(text: &str) -> bool {
         && !text.ends_with(['.', ' '])
 }
 
-/// The kind that a reference with this host was more likely meant to have.
+/// The kind that the user probably meant, if `host` is a plain word and so hardly a host.
 fn likelier_kind(kind: Kind, host: &str) -> Option<&'static str> {
     let is_plain_word =
         !host.contains(['.', ':', '*', '?']) && ![ANY_HOST, "localhost"].contains(&host);
@@ -48,16 +48,16 @@ fn likelier_kind(kind: Kind, host: &str) -> Option<&'static str> {
     }
 }
 
-/// A package name, or a glob of names, with the versions that are meant.
+/// A package name, or a glob of names, with the versions that it selects.
 #[derive(Clone, Debug)]
 pub struct Reference {
     pub kind: Kind,
-    /// What stands before the name, where the kind has that: an address host or a space.
+    /// The host or the Cozy space before the name, if the reference has either.
     pub scope: Option<String>,
-    /// As written; [`Reference::matches_name`] ignores the spelling.
+    /// The name as written. [`Reference::matches_name`] compares its normalised form.
     pub name: String,
     pub versions: Constraint,
-    /// For a repository, in place of `versions`.
+    /// The refs that a reference to a repository selects, in place of `versions`.
     pub revisions: Option<Box<Revisions>>,
     scope_glob: Option<WildMatch>,
     name_globs: Vec<WildMatch>,
@@ -89,7 +89,7 @@ impl Reference {
             Some((address, versions)) => (address.trim(), versions.parse()?),
             None => (text.trim(), Constraint::default()),
         };
-        let misshapen =
+        let syntax_error =
             || format!("`{}:{text}` does not have the form {}", kind.name(), kind.usage());
         let mut segments: Vec<&str> = address.split('/').collect();
         let starts_with_host = kind.has_hosts()
@@ -98,7 +98,7 @@ impl Reference {
         let takes_scope = !matches!(kind.0.scope, Scope::None);
         let scope = (starts_with_host || (takes_scope && segments.len() > kind.depth()))
             .then(|| segments.remove(0));
-        // A final `*` stands for all that is left, as in `terraform:*`.
+        // A final `*` stands for all remaining segments, as in `terraform:*`.
         if segments.last() == Some(&"*") && segments.len() < kind.depth() {
             segments.resize(kind.depth(), "*");
         }
@@ -107,14 +107,17 @@ impl Reference {
                 && segment.chars().all(|c| c.is_alphanumeric() || "-_.*?".contains(c))
         };
         if segments.len() != kind.depth() || !segments.iter().all(plain) {
-            return Err(misshapen());
+            return Err(syntax_error());
         }
         let scope = match scope {
             Some(glob) if glob.contains(['*', '?']) => Some(glob.to_lowercase()),
             Some(word) if let Some(other) = likelier_kind(kind, word) => {
-                return Err(format!("{}; if it is a {other}, write {other}:{text}", misshapen()));
+                return Err(format!(
+                    "{}; if it is a {other}, write {other}:{text}",
+                    syntax_error()
+                ));
             }
-            Some(host) => Some(normal_host(host).ok_or_else(misshapen)?),
+            Some(host) => Some(normal_host(host).ok_or_else(syntax_error)?),
             None => None,
         };
         Ok(Reference {
@@ -130,18 +133,22 @@ impl Reference {
 
     fn of_path(kind: Kind, text: &str) -> Result<Reference, String> {
         // The text is not quoted, because a URL that was pasted here may hold a password.
-        let misshapen = || format!("a `{}:` reference has the form {}", kind.name(), kind.usage());
+        let syntax_error =
+            || format!("a `{}:` reference has the form {}", kind.name(), kind.usage());
         let (address, wanted) = text.split_once('@').unwrap_or((text, "*"));
         let address = address.trim().trim_end_matches('/');
         let (host, path) = address.split_once('/').unwrap_or((address, ""));
         let path = if address == "*" { "*" } else { path };
         let is_part = |part: &str| is_path_segment(&part.replace(['*', '?'], "x"));
         if !path.split('/').all(is_part) {
-            return Err(misshapen());
+            return Err(syntax_error());
         }
         let is_glob = host.contains(['*', '?']);
-        let scope =
-            if is_glob { host.to_lowercase() } else { normal_host(host).ok_or_else(misshapen)? };
+        let scope = if is_glob {
+            host.to_lowercase()
+        } else {
+            normal_host(host).ok_or_else(syntax_error)?
+        };
         let (versions, revisions) = match wanted.trim() {
             "*" => (Constraint::default(), None),
             _ if kind.is_repository() => (Constraint::default(), Some(Box::new(wanted.parse()?))),
@@ -158,7 +165,7 @@ impl Reference {
         })
     }
 
-    /// Whether it means all of a package, rather than some of its versions or refs.
+    /// Whether the reference covers all versions and refs of its packages.
     pub fn is_whole(&self) -> bool {
         self.versions.is_any() && self.revisions.is_none()
     }
@@ -168,17 +175,18 @@ impl Reference {
             || self.scope.as_ref().is_some_and(|s| s.contains(['*', '?']))
     }
 
-    /// `name` is normalised and has no scope.
+    /// `name` must be normalised, and have no scope.
     pub fn matches_name(&self, kind: Kind, name: &str) -> bool {
-        let (depth, own_depth) = (name.split('/').count(), self.name_globs.len());
+        let depth = name.split('/').count();
+        let glob_depth = self.name_globs.len();
         // Where names have any depth, a final `*` stands for any number of segments.
-        let is_open = kind.has_any_depth() && self.name.rsplit('/').next() == Some("*");
+        let ends_in_star = kind.has_any_depth() && self.name.rsplit('/').next() == Some("*");
         self.kind == kind
-            && (depth == own_depth || (is_open && depth > own_depth))
+            && (depth == glob_depth || (ends_in_star && depth > glob_depth))
             && name.split('/').zip(&self.name_globs).all(|(segment, glob)| glob.matches(segment))
     }
 
-    /// A reference without a host or space matches every one.
+    /// A reference without a host or space matches every scope.
     pub fn matches_scope(&self, scope: &str) -> bool {
         self.scope_glob.as_ref().is_none_or(|glob| glob.matches(scope))
     }

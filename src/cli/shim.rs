@@ -1,4 +1,4 @@
-//! What the program does when it is started as a shim, under the name of another tool.
+//! The entry point when the program is started as a shim, under a name such as `terraform`.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -8,9 +8,10 @@ use crate::client::exec::{exit_code, run_shim};
 use crate::client::shim::Placed;
 use crate::config::Environment;
 
-/// Becomes the real tool, or runs it if `exec` must hear how it ends. Returns `None` if this process is no shim.
+/// Replaces this process with the real tool, or runs the tool as a child if `exec` needs its exit
+/// status. Returns `None` if this process is not a shim.
 ///
-/// A wrapper may run its tool hundreds of times, so no configuration is read and no thread started.
+/// A wrapper may run its tool hundreds of times, so a shim reads no settings and starts no thread.
 pub fn run() -> Option<ExitCode> {
     let mut arguments = std::env::args_os();
     let program = PathBuf::from(arguments.next()?);

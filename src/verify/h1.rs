@@ -7,12 +7,12 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use super::{Digest, Hasher};
 use crate::archive::{Names, ZipEntry, expansion_limit, walk_zip};
 
-/// Hashes the zip as Terraform does a download: a directory entry counts as an empty file. Blocks.
+/// The hash that Terraform gives a downloaded zip, in which a folder is an empty file. Blocks.
 pub fn of_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
     entries(zip, size).map(of_entries)
 }
 
-/// Hashes the zip as Terraform does the folder that it has unpacked it to. Blocks.
+/// The hash that Terraform gives the zip once it is unpacked, which ignores folders. Blocks.
 pub fn of_files_in_zip(zip: impl Read + Seek, size: u64) -> io::Result<String> {
     let files = entries(zip, size)?.into_iter().filter(|(name, _)| !name.ends_with(b"/"));
     Ok(of_entries(files.collect()))
@@ -37,6 +37,7 @@ fn entries(zip: impl Read + Seek, size: u64) -> io::Result<Vec<(Vec<u8>, Digest)
     Ok(entries)
 }
 
+/// Hashes the `DIGEST  NAME` lines of all entries, sorted by name.
 pub fn of_entries(mut entries: Vec<(Vec<u8>, Digest)>) -> String {
     entries.sort();
     let mut summary = Hasher::default();

@@ -227,7 +227,7 @@ fn owned(
 ) -> Result<Vec<Reference>, String> {
     let has_kind =
         glob.split_once(':').is_some_and(|(kind, _)| Kind::named(all_kinds, kind).is_some());
-    // Every glob fits a name of any depth, so a parent owns such a name only with its prefix.
+    // Any glob fits a name of any depth, so a parent owns such a name only with `KIND:`.
     let others: Vec<Kind> =
         all_kinds.iter().copied().filter(|kind| !kind.has_any_depth()).collect();
     let kinds = ecosystem.map_or(&others[..], |ecosystem| ecosystem.kinds);
@@ -244,13 +244,11 @@ fn owned(
     }
 }
 
-/// A reference to a name of any depth always has a host, but under `owns` that can be left out.
+/// Parses a glob without `KIND:`. A name of any depth may omit its host here, which means `*`.
 fn bare_glob(kind: Kind, glob: &str) -> Result<Reference, String> {
     let has_host = glob.split_once('/').is_some_and(|(first, _)| first.contains(['.', ':']));
-    match kind.has_any_depth() && !has_host {
-        true => Reference::of_kind(kind, &format!("*/{glob}")),
-        false => Reference::of_kind(kind, glob),
-    }
+    let any_host = if kind.has_any_depth() && !has_host { "*/" } else { "" };
+    Reference::of_kind(kind, &format!("{any_host}{glob}"))
 }
 
 fn fingerprint(text: &str) -> Result<String, String> {
