@@ -19,7 +19,7 @@ pub use positioned::Positioned;
 pub use tar_reader::TarReader;
 pub use tree::{Tree, USUAL_FOLDER_MODE};
 pub use unpack::{read_files, unpack};
-pub use zip_reader::{FOLDER_KIND, KIND_BITS, Names, ZipEntry, walk_zip};
+pub use zip_reader::{FILE_TYPE_MASK, FOLDER_TYPE, Names, ZipEntry, walk_zip};
 
 pub const MAX_ENTRIES: usize = 200_000;
 

@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use tar::EntryType;
 
 use super::tree::printable;
-use super::zip_reader::{FOLDER_KIND, KIND_BITS, Names, ZipEntry, open_zip, walk_zip};
+use super::zip_reader::{FILE_TYPE_MASK, FOLDER_TYPE, Names, ZipEntry, open_zip, walk_zip};
 use super::{Layout, MAX_ENTRIES, Positioned, TarReader, Tree, USUAL_FOLDER_MODE};
 
 /// Adds the files of a zip or a tar (plain, gzip, bzip2 or xz) to `tree`.
@@ -44,7 +44,7 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
         let mode = entry.header().mode().unwrap_or(0o644);
         let is_folder = kind.is_dir()
             || path.ends_with(b"/")
-            || (is_as_installed && mode & KIND_BITS == FOLDER_KIND);
+            || (is_as_installed && mode & FILE_TYPE_MASK == FOLDER_TYPE);
         let is_file = match kind {
             EntryType::Regular | EntryType::Continuous | EntryType::GNUSparse => true,
             EntryType::XGlobalHeader | EntryType::XHeader => false,
@@ -80,7 +80,7 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
 fn unpack_zip(archive: &File, tree: &mut Tree) -> io::Result<()> {
     walk_zip(archive, Names::MayRepeat, |ZipEntry { mut name, mode, content }| {
         if tree.layout == Layout::AsInstalled {
-            if name.ends_with(b"/") || mode & KIND_BITS == FOLDER_KIND {
+            if name.ends_with(b"/") || mode & FILE_TYPE_MASK == FOLDER_TYPE {
                 return tree.add_folder(&name, USUAL_FOLDER_MODE);
             }
             return tree.add_file(&name, mode, content);

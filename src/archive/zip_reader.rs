@@ -10,8 +10,8 @@ use super::MAX_ENTRIES;
 const MAX_DIRECTORY_SIZE: u64 = 16 << 20;
 
 /// The file type bits of a Unix mode (`S_IFMT`), and their value for a folder (`S_IFDIR`).
-pub const KIND_BITS: u32 = 0o170_000;
-pub const FOLDER_KIND: u32 = 0o040_000;
+pub const FILE_TYPE_MASK: u32 = 0o170_000;
+pub const FOLDER_TYPE: u32 = 0o040_000;
 
 pub struct ZipEntry<'a, R: Read> {
     pub name: Vec<u8>,
@@ -84,7 +84,7 @@ fn zip_mode(system: u8, attributes: u32) -> u32 {
         // Unix and macOS.
         3 | 19 => attributes >> 16,
         // FAT, NTFS and VFAT.
-        0 | 11 | 14 if attributes & DOS_FOLDER != 0 => FOLDER_KIND,
+        0 | 11 | 14 if attributes & DOS_FOLDER != 0 => FOLDER_TYPE,
         0 | 11 | 14 if attributes & DOS_READ_ONLY != 0 => 0o444,
         0 | 11 | 14 => 0o666,
         _ => 0,

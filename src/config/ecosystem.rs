@@ -18,7 +18,7 @@ pub struct EcosystemSettings {
     /// The optional upstream keys that this ecosystem accepts, such as `serves` or `ssh`.
     pub upstream_keys: &'static [&'static str],
     /// Changes an upstream's URL as the real client would before using it.
-    pub tidy_url: fn(&mut Url),
+    pub normalise_url: fn(&mut Url),
 }
 
 pub const WEB_SCHEMES: &[&str] = &["https", "http"];

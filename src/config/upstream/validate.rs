@@ -38,7 +38,7 @@ pub fn validate(
     let schemes = own_ecosystem.map_or(WEB_SCHEMES, |ecosystem| ecosystem.schemes);
     let mut url = read(required(&written.url, "url", entry)?, |text| values::url(text, schemes))?;
     if let Some(ecosystem) = ecosystem {
-        (ecosystem.tidy_url)(&mut url);
+        (ecosystem.normalise_url)(&mut url);
     }
     let credential = match (&written.auth, take_credential(&mut url)) {
         (Some(auth), Some(_)) => {

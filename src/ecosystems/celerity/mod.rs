@@ -30,7 +30,7 @@ static SETTINGS: EcosystemSettings = EcosystemSettings {
     public_upstreams: &["https://registry.bluelink.dev"],
     schemes: WEB_SCHEMES,
     upstream_keys: &["signatures", "trusted_keys"],
-    tidy_url: |_| {},
+    normalise_url: |_| {},
 };
 
 static PLUGINS: Packages = Packages {

@@ -32,7 +32,7 @@ static SETTINGS: EcosystemSettings = EcosystemSettings {
     public_upstreams: &["https://apps-registry.cozycloud.cc"],
     schemes: WEB_SCHEMES,
     upstream_keys: &["publish"],
-    tidy_url: |url| url.set_query(None),
+    normalise_url: |url| url.set_query(None),
 };
 
 static APPS: Packages = Packages {

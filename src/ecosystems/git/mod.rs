@@ -16,7 +16,7 @@ static SETTINGS: EcosystemSettings = EcosystemSettings {
     public_upstreams: &["https://github.com", "https://gitlab.com", "https://bitbucket.org"],
     schemes: &["https", "http", "ssh"],
     upstream_keys: &["serves", "ssh"],
-    tidy_url: |_| {},
+    normalise_url: |_| {},
 };
 
 pub static ECOSYSTEM: Ecosystem = Ecosystem {

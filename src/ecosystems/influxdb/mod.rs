@@ -32,5 +32,5 @@ static SETTINGS: EcosystemSettings = EcosystemSettings {
     ],
     schemes: &["https", "http", "file"],
     upstream_keys: &[],
-    tidy_url: |_| {},
+    normalise_url: |_| {},
 };

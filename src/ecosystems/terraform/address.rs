@@ -52,7 +52,7 @@ pub static SETTINGS: EcosystemSettings = EcosystemSettings {
         "hashes",
         "trusted_keys",
     ],
-    tidy_url: |_| {},
+    normalise_url: |_| {},
 };
 
 /// Clients send provider addresses in lower case, so upstreams expect that.

@@ -12,7 +12,7 @@ use zip::CompressionMethod;
 
 use super::early::{self, Early, Inflated};
 use crate::archive::{
-    FOLDER_KIND, KIND_BITS, Names, Positioned, ZipEntry, expansion_limit, walk_zip,
+    FILE_TYPE_MASK, FOLDER_TYPE, Names, Positioned, ZipEntry, expansion_limit, walk_zip,
 };
 use crate::store::{Contents, UnpackedFile, create_folder, is_plain_path};
 use crate::verify::{Digest, Verified, h1};
@@ -39,12 +39,12 @@ pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(
             return unusual("an unusual name");
         }
         let target = tree.join(&path);
-        if path != name && entry.size() == 0 && matches!(mode & KIND_BITS, 0 | FOLDER_KIND) {
+        if path != name && entry.size() == 0 && matches!(mode & FILE_TYPE_MASK, 0 | FOLDER_TYPE) {
             create_folder(&target)?;
             folders.push(path);
             return Ok(());
         }
-        let is_plain_file = matches!(mode & KIND_BITS, 0 | FILE_KIND) && path == name;
+        let is_plain_file = matches!(mode & FILE_TYPE_MASK, 0 | FILE_KIND) && path == name;
         if !is_plain_file || mode & SPECIAL_BITS != 0 || mode & OWNER_READS == 0 {
             return unusual("an unusual type or mode");
         }
