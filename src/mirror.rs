@@ -82,7 +82,7 @@ impl Mirror {
         let config = Arc::new(config);
         let store = Store::open(&config, patience, clock.clone(), Arc::clone(&metrics)).await?;
         let client = Arc::new(Client::new(&config, clock.clone(), Arc::clone(&metrics)));
-        // The other half is for the server's ready answers.
+        // The other half is for the server's cached responses.
         let memory = Arc::new(Memory::new(config.cache.memory / 2));
         let remembered = Arc::clone(&memory);
         store.on_return(move || remembered.clear());

@@ -98,7 +98,8 @@ async fn check_against_siblings(
             checksums::find(&pinned.evidence.as_ref()?.checksums, &offer.filename)
         });
         let Some(named) = named.filter(|named| *named != offered) else { continue };
-        let (name, upstream) = (package.pin_name(version, variant), &package.upstream.name);
+        let name = package.pin_name(version, variant);
+        let upstream = &package.upstream.name;
         if !may_change(deps, artifact) && !deps.alarms.is_raised(&name, pin.pinned) {
             let reason = format!(
                 "the pinned checksum file has sha256:{named}, but {upstream} now offers sha256:{offered}"
@@ -168,9 +169,10 @@ pub async fn describe(
     if checked < Some(pin.pinned) {
         return pinned(pin, None);
     }
-    match pin_prevails(deps, lookup, artifact, &pin, &current).await {
-        true => pinned(pin, Some(current)),
-        false => Ok(Description::unpinned(current)),
+    if pin_prevails(deps, lookup, artifact, &pin, &current).await {
+        pinned(pin, Some(current))
+    } else {
+        Ok(Description::unpinned(current))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The store's pins as this process remembers them. Every change to one goes through here.
+//! The store's pins as this process remembers them. Every change to a pin goes through here.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -32,28 +32,28 @@ pub struct Pins {
     memory: Arc<Memory>,
     /// A listing is used for `ttl`, before other replicas' pins are looked for.
     ttls: CacheSettings,
-    /// The looks for news that found none.
-    vain_looks: Backoff<()>,
+    /// The rechecks of a folder that found no change.
+    empty_rechecks: Backoff<()>,
     /// The pins that the bucket has failed to give.
     failed_reads: Backoff<Error>,
     growths: Arc<Flights<()>>,
-    expected: Arc<Mutex<Vec<PinOnItsWay>>>,
+    expected: Arc<Mutex<Vec<PendingPin>>>,
 }
 
 /// The pin's group, and a channel that closes when the pin is stored.
-type PinOnItsWay = (Key, watch::Receiver<()>);
+type PendingPin = (Key, watch::Receiver<()>);
 
 /// The pins of one [`Package::group`], by stored package name.
 #[derive(Clone)]
-struct Listing {
+struct PinListing {
     packages: BTreeMap<String, Arc<PinnedVariants>>,
     /// Set if the bucket is there but could not list them, so that some may be missing.
     failure: Option<Error>,
 }
 
-impl Listing {
-    fn of(kind: Kind, keys: &[Key], failure: Option<Error>) -> Listing {
-        let mut listing = Listing { packages: BTreeMap::new(), failure };
+impl PinListing {
+    fn of(kind: Kind, keys: &[Key], failure: Option<Error>) -> PinListing {
+        let mut listing = PinListing { packages: BTreeMap::new(), failure };
         keys.iter().filter_map(|key| key.pin_name(&[kind])).for_each(|name| listing.add(name));
         listing
     }
@@ -87,7 +87,7 @@ impl Pins {
             store: Arc::clone(store),
             memory: Arc::clone(memory),
             ttls,
-            vain_looks: Backoff::new(memory, "news"),
+            empty_rechecks: Backoff::new(memory, "recheck"),
             failed_reads: Backoff::new(memory, "pin"),
             growths: Arc::default(),
             expected: Arc::default(),
@@ -149,7 +149,8 @@ impl Pins {
     ) -> Result<Vec<Arc<Pin>>> {
         let is_recent =
             |validity: &Validity| (validity.since..validity.until).contains(&lookup.now());
-        let (mut pins, mut failure) = (Vec::new(), None);
+        let mut pins = Vec::new();
+        let mut failure = None;
         for variant in self.variants(lookup, package).await?.get(version).into_iter().flatten() {
             match self.read(lookup, package, version, variant, is_recent).await {
                 Ok(pin) => pins.extend(pin),
@@ -160,35 +161,36 @@ impl Pins {
         failure.filter(|_| pins.is_empty()).map_or(Ok(pins), Err)
     }
 
-    /// Looks whether another process has changed the pins of the packages that `lookup` has just
-    /// walked. Call it before refusing a request: if so, the request is worth another try.
+    /// Checks whether another process has changed the pins of the packages that `lookup` has just
+    /// walked. Call this before refusing a request, which is worth another try after a change.
     ///
-    /// Each look lists a folder. In a bucket that costs a request, so there the looks back off.
+    /// Each check lists a folder. In a bucket that costs a request, so there the checks back off.
     pub async fn look_for_news(&self, lookup: &Lookup) -> bool {
         let schedule = Schedule { at_once: 3, longest_pause: self.ttls.not_found_ttl };
-        let mut has_news = false;
+        let mut has_changed = false;
         for package in lookup.trace.take_candidates() {
-            let (group, name) = (package.group(), package.stored_name());
-            let seen = lookup.trace.earlier_read::<Snapshot<Listing>>(&group);
+            let group = package.group();
+            let name = package.stored_name();
+            let seen = lookup.trace.earlier_read::<Snapshot<PinListing>>(&group);
             let Some(seen) = seen.filter(|seen| seen.validity.since < lookup.started) else {
                 continue;
             };
-            if self.vain_looks.pause(&group, schedule, lookup.now()).is_some() {
+            if self.empty_rechecks.pause(&group, schedule, lookup.now()).is_some() {
                 continue;
             }
-            // Counted beforehand, so that requests which arrive together do not all get to look.
+            // The check is counted first, so that concurrent requests do not all make one.
             if self.store.has_bucket() {
-                self.vain_looks.note_failure(&group, (), schedule, lookup.now());
+                self.empty_rechecks.note_failure(&group, (), schedule, lookup.now());
             }
             let Ok(keys) = self.store.keys(&package.pin_folder()).await else { continue };
-            let stored = Listing::of(package.name.kind, &keys, None);
+            let stored = PinListing::of(package.name.kind, &keys, None);
             if stored.packages.get(&name) != seen.value.packages.get(&name) {
-                self.vain_looks.note_success(&group);
+                self.empty_rechecks.note_success(&group);
                 self.note_change(&package, group);
-                has_news = true;
+                has_changed = true;
             }
         }
-        has_news
+        has_changed
     }
 
     /// Stores `file`, then its pin. Returns the pin that is in force: unless `replace` is set, an
@@ -260,7 +262,7 @@ impl Pins {
         package: &Package,
         version: &str,
         variant: &str,
-        will_do: impl Fn(&Validity) -> bool,
+        is_usable: impl Fn(&Validity) -> bool,
     ) -> Result<Option<Arc<Pin>>> {
         let listing = self.listing(lookup, package).await?;
         let name = package.pin_name(version, variant);
@@ -271,7 +273,7 @@ impl Pins {
             return Ok(None);
         }
         if let Some(remembered) = self.memory.get::<RememberedPin>(&name.key())
-            && will_do(&remembered.1)
+            && is_usable(&remembered.1)
         {
             lookup.trace.expire_at(remembered.1.until);
             return Ok(Some(Arc::clone(&remembered.0)));
@@ -301,7 +303,7 @@ impl Pins {
     /// Notes a change by this process. The group is not listed again for it, since the group of
     /// an index may have thousands of pins.
     fn amend_listing(&self, package: &Package, new_pin: Option<PinName>) {
-        self.memory.amend(package, package.group(), |listing: &Listing| {
+        self.memory.amend(package, package.group(), |listing: &PinListing| {
             let mut listing = listing.clone();
             new_pin.into_iter().for_each(|name| listing.add(name));
             let size = listing.size();
@@ -316,9 +318,13 @@ impl Pins {
         }
     }
 
-    async fn listing(&self, lookup: &Lookup, package: &Package) -> Result<Arc<Snapshot<Listing>>> {
+    async fn listing(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+    ) -> Result<Arc<Snapshot<PinListing>>> {
         let group = package.group();
-        let seen = lookup.trace.earlier_read::<Snapshot<Listing>>(&group);
+        let seen = lookup.trace.earlier_read::<Snapshot<PinListing>>(&group);
         if let Some(seen) = seen.filter(|seen| self.memory.is_unchanged(&seen.validity)) {
             return Ok(seen);
         }
@@ -334,12 +340,12 @@ impl Pins {
         Ok(listing)
     }
 
-    async fn list(self, kind: Kind, group: Key) -> Result<Loaded<Listing>> {
+    async fn list(self, kind: Kind, group: Key) -> Result<Loaded<PinListing>> {
         let (keys, failure) = self.store.keys_at_hand(&group).await?;
         // Without the bucket only the tier's pins are seen, so that is not kept for long.
         let is_complete = failure.is_none() && self.store.is_reachable();
         let ttl = if is_complete { self.ttls.ttl } else { self.ttls.ttl.min(BRIEF_WAIT) };
-        let listing = Listing::of(kind, &keys, failure);
+        let listing = PinListing::of(kind, &keys, failure);
         Ok(Loaded { size: listing.size(), value: listing, ttl })
     }
 }

@@ -9,9 +9,9 @@ use super::page::Page;
 use crate::base::json::{self, Object};
 use crate::upstream::{NO_ROUTE, Request};
 
-/// An upstream's word that a document does not exist.
+/// An upstream's statement that a document does not exist.
 pub struct Absence {
-    /// How it said so.
+    /// How upstream said so, for messages.
     pub text: String,
     pub(super) sender: Sender,
     /// A parent has said that one of its upstreams `owns` the name.
@@ -25,7 +25,7 @@ pub struct Absence {
 }
 
 impl Absence {
-    /// Whether it could have come from anything that stands in front of the upstream.
+    /// Whether the 404 could have come from anything that stands in front of the upstream.
     pub fn is_unmarked(&self) -> bool {
         self.sender == Sender::Unknown
     }
@@ -48,7 +48,7 @@ pub enum Sender {
     Mirror,
     /// The answer is worded as registries word it.
     Registry,
-    /// It could be a registry that is a static site, or anything in front of one.
+    /// The sender could be a registry that is a static site, or anything in front of a registry.
     Unknown,
 }
 
@@ -67,8 +67,8 @@ pub fn is_worded_by_a_git_host(headers: &HeaderMap, body: &[u8]) -> bool {
         || text == "not found."
 }
 
-/// Who sent a 404. `None` means that it surely is no absence. `is_worded` says that it reads as
-/// the upstream itself would word it.
+/// Who sent a 404. `None` means that the 404 surely is no absence. `is_worded` says that its body
+/// reads as the upstream itself would word it.
 pub fn sender(
     headers: &HeaderMap,
     is_worded: bool,
@@ -88,20 +88,19 @@ pub fn sender(
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Ruling {
     Absent,
-    /// It is an absence if the registry still answers for something else, where there is anything
-    /// to ask it for.
+    /// The 404 is an absence if upstream still answers a witness, or if there is no witness to ask.
     AskWitness,
     Failure,
 }
 
 /// `existed` says that the document was there when upstream last answered.
-pub fn judge(sender: Sender, existed: bool) -> Verdict {
+pub fn judge(sender: Sender, existed: bool) -> Ruling {
     match (sender, existed) {
-        (Sender::Mirror, _) | (Sender::Registry, false) => Verdict::Absent,
-        (Sender::Registry, true) | (Sender::Unknown, false) => Verdict::AskWitness,
-        (Sender::Unknown, true) => Verdict::Failure,
+        (Sender::Mirror, _) | (Sender::Registry, false) => Ruling::Absent,
+        (Sender::Registry, true) | (Sender::Unknown, false) => Ruling::AskWitness,
+        (Sender::Unknown, true) => Ruling::Failure,
     }
 }
 
@@ -151,8 +150,8 @@ mod tests {
     #[test]
     fn losing_a_document_takes_more_proof_than_never_having_had_it() {
         let verdicts = |sender| [false, true].map(|existed| judge(sender, existed));
-        assert_eq!(verdicts(Sender::Mirror), [Verdict::Absent, Verdict::Absent]);
-        assert_eq!(verdicts(Sender::Registry), [Verdict::Absent, Verdict::AskWitness]);
-        assert_eq!(verdicts(Sender::Unknown), [Verdict::AskWitness, Verdict::Failure]);
+        assert_eq!(verdicts(Sender::Mirror), [Ruling::Absent, Ruling::Absent]);
+        assert_eq!(verdicts(Sender::Registry), [Ruling::Absent, Ruling::AskWitness]);
+        assert_eq!(verdicts(Sender::Unknown), [Ruling::AskWitness, Ruling::Failure]);
     }
 }

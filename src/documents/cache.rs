@@ -1,4 +1,4 @@
-//! Keeps documents in memory and in the store. Every change to one goes through here.
+//! Keeps documents in memory and in the store. Every change to a document goes through here.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,22 +17,22 @@ use crate::service::package::Package;
 use crate::store::{Store, record};
 use crate::verify::Digest;
 
-/// A document that is checked more often than this, and has not changed, is written to the bucket
-/// no more often. GCS takes one write a second to an object, from all replicas together.
-const SHARE_EVERY: Duration = Duration::from_secs(60);
+/// An unchanged document is written to the bucket at most this often, because GCS takes only one
+/// write a second to an object, from all replicas together.
+const SHARE_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Cache {
     pub store: Arc<Store>,
     memory: Arc<Memory>,
     /// The refreshes that have failed.
     pub failures: Backoff<Error>,
-    /// The documents that the bucket was asked for in vain. Offline, or while upstream fails,
-    /// nothing takes their place in memory that would spare it the next request.
+    /// The documents that the bucket did not have. Without this record, each request would ask the
+    /// bucket again while the mirror is offline or upstream fails.
     misses: Backoff<()>,
     loads: Flights<Option<Arc<Cached>>>,
 }
 
-fn weighed(cached: &Arc<Cached>) -> Remembered {
+fn with_size(cached: &Arc<Cached>) -> Remembered {
     // Parsed values take about half as much again as their JSON.
     Remembered::new(cached, cached.size * 3 / 2)
 }
@@ -79,7 +79,7 @@ impl Cache {
         let load = async move {
             let cached = cache.decode(&own_id, cache.store.read_nearest(&own_id.key).await).await?;
             match &cached {
-                Some(cached) => cache.memory.remember_if_new(own_id.key, weighed(cached)),
+                Some(cached) => cache.memory.remember_if_new(own_id.key, with_size(cached)),
                 None if cache.store.has_bucket() => {
                     cache.misses.note_failure(&own_id.key, (), schedule, now)
                 }
@@ -107,17 +107,17 @@ impl Cache {
         if ours.rechecked.is_some_and(|asked| lookup.now() < asked + ttl) {
             return ours;
         }
-        let noted =
+        let as_rechecked =
             |cached: &Cached| Arc::new(Cached { rechecked: Some(lookup.now()), ..cached.clone() });
-        // Noted beforehand, so that requests which arrive together do not all ask.
-        self.memory.remember(id.key.clone(), weighed(&noted(&ours)));
+        // The time is recorded first, so that concurrent requests do not all ask the store.
+        self.memory.remember(id.key.clone(), with_size(&as_rechecked(&ours)));
         if ours.rechecked.is_none() {
             return ours;
         }
         let Some(Ok(Some(theirs))) = lookup.briefly().wait_for(self.shared(id)).await else {
             return ours;
         };
-        self.replace(id, &noted(&theirs));
+        self.replace(id, &as_rechecked(&theirs));
         theirs
     }
 
@@ -129,7 +129,8 @@ impl Cache {
     ) -> Result<Option<Arc<Cached>>> {
         let sealed = sealed.inspect_err(|error| self.store.note_failure(error))?;
         let Some(sealed) = sealed else { return Ok(None) };
-        let (key, decode_value) = (id.key.clone(), id.decode);
+        let key = id.key.clone();
+        let decode_value = id.decode;
         let decode = move || {
             let stored: StoredDocument = record::open(&key, &sealed)?;
             let value = decode_value(&stored.value);
@@ -149,25 +150,23 @@ impl Cache {
             };
             Ok((cached.value.is_some() || cached.is_absence_stored).then(|| Arc::new(cached)))
         };
-        Ok(blocking(decode)
-            .await
-            .inspect_err(|error| self.store.note_failure(error))
-            .ok()
-            .flatten())
+        let decoded = blocking(decode).await.inspect_err(|error| self.store.note_failure(error));
+        Ok(decoded.unwrap_or_default())
     }
 
-    /// Makes `cached` the copy in memory. Answers go out of date unless they would be the same.
+    /// Makes `cached` the copy in memory. Cached responses are invalidated if the content differs.
     pub fn replace(&self, id: &DocumentId, cached: &Arc<Cached>) {
         let changes_nothing = self.in_memory(id).is_some_and(|earlier| {
             cached.says_the_same_as(&earlier) && cached.checked >= earlier.checked
         });
-        match changes_nothing {
-            true => self.memory.remember(id.key.clone(), weighed(cached)),
-            false => self.memory.write(&id.package, id.key.clone(), Some(weighed(cached))),
+        if changes_nothing {
+            self.memory.remember(id.key.clone(), with_size(cached))
+        } else {
+            self.memory.write(&id.package, id.key.clone(), Some(with_size(cached)))
         }
     }
 
-    /// Like [`Cache::replace`], and with `store_it` for other replicas and later runs too.
+    /// Like [`Cache::replace`]. `store_it` also writes the copy for other replicas and later runs.
     pub async fn save(
         &self,
         id: &DocumentId,
@@ -177,7 +176,7 @@ impl Cache {
         let lately_shared = self.in_memory(id).filter(|earlier| {
             let is_recent = earlier
                 .shared
-                .is_some_and(|shared| (shared..shared + SHARE_EVERY).contains(&cached.checked));
+                .is_some_and(|shared| (shared..shared + SHARE_INTERVAL).contains(&cached.checked));
             is_recent && !earlier.is_expired_early()
         });
         let (cached, sealed, is_local) = blocking(move || {
@@ -189,7 +188,7 @@ impl Cache {
             let is_repeat = lately_shared.is_some_and(|earlier| {
                 cached.says_the_same_as(&earlier) && cached.source == earlier.source
             });
-            // The bucket's copy may have earlier dates, which a provisional one must not wipe out.
+            // A provisional copy must not overwrite the earlier dates in the bucket's copy.
             let is_local = cached.is_provisional || is_repeat;
             if !is_local {
                 cached.shared = store_it.then_some(cached.checked);

@@ -59,7 +59,7 @@ impl DocumentId {
 
 #[derive(Clone, Default)]
 pub struct Cached {
-    /// When this process last wrote it for other replicas.
+    /// When this process last wrote the document for other replicas.
     pub shared: Option<Time>,
     /// The last good value. A later 404 does not remove it.
     pub value: Option<Arc<dyn AnyValue>>,
@@ -70,27 +70,27 @@ pub struct Cached {
     pub is_absence_stored: bool,
     /// With an absence: a parent has said that the name must not be looked for elsewhere.
     pub is_reserved: bool,
-    /// The spelling of the name that upstream did not have. It may have another.
+    /// The spelling of the name that upstream did not have. Upstream may have another spelling.
     pub absent_spelling: String,
     /// When upstream last answered.
     pub checked: Time,
     /// When the value was first seen as it is now.
     pub changed: Option<Time>,
-    /// When the refresh that made this copy began. One that began earlier must not replace it.
+    /// When the refresh that made this copy began. An earlier refresh must not replace the copy.
     pub refresh_began: Time,
     /// When upstream was last asked because something was missing from the document. Offline, when
     /// the store was last asked for a later copy.
     pub rechecked: Option<Time>,
-    /// It was made without sight of the bucket's copy, so it lacks the dates that other replicas recorded.
+    /// The bucket was unreadable when this copy was made, so it lacks other replicas' dates.
     pub is_provisional: bool,
     pub validators: Validators,
-    /// The [`DocumentId::source`] that it came from.
+    /// The [`DocumentId::source`] that this copy came from.
     pub source: Option<Digest>,
     /// Download URLs are never stored, so only a copy that this process fetched has them.
     pub has_links: bool,
     /// The latest refresh failed, and is not repeated before this time.
     pub failure: Option<(Time, Error)>,
-    /// Of the value's JSON.
+    /// The digest of the value's JSON.
     pub digest: Option<Digest>,
     pub size: usize,
 }
@@ -101,7 +101,7 @@ impl Cached {
         value.downcast().ok()
     }
 
-    /// Whether an answer made from one of the two would equal an answer made from the other.
+    /// Whether both copies would lead to the same response.
     pub fn says_the_same_as(&self, other: &Cached) -> bool {
         self.digest == other.digest && self.absence.is_some() == other.absence.is_some()
     }

@@ -9,7 +9,7 @@ use futures_util::TryStreamExt;
 use http::{StatusCode, header};
 use parking_lot::Mutex;
 
-use super::absence::{self, Absence, Sender, Verdict};
+use super::absence::{self, Absence, Ruling, Sender};
 use super::cached::Cached;
 use super::page::Page;
 use super::stored::Validators;
@@ -21,7 +21,7 @@ use crate::service::package::Package;
 use crate::upstream::{CDN_LOOP, Client, RECHECK, RESERVED, Request, Response, RetryPolicy};
 
 /// Enough for the head of a web page.
-const PEEKED: usize = 256 << 10;
+const MAX_PEEK_SIZE: usize = 256 << 10;
 
 /// The ways in which loading a document ends without a new value.
 pub enum Miss {
@@ -37,7 +37,7 @@ impl From<Error> for Miss {
 }
 
 impl Miss {
-    /// For an absence that a successful answer has shown.
+    /// For an absence that a successful response has shown.
     pub fn absent(text: impl Into<String>) -> Miss {
         Miss::Absent(Absence::new(text.into(), Sender::Registry))
     }
@@ -49,30 +49,20 @@ impl Miss {
         witnesses: impl IntoIterator<Item = Request>,
         is_genuine: fn(&Page) -> bool,
     ) -> Miss {
-        match self {
-            Miss::Absent(how) => Miss::Absent(Absence {
-                witnesses: witnesses.into_iter().collect(),
-                is_genuine,
-                ..how
-            }),
-            other => other,
-        }
+        let Miss::Absent(how) = self else { return self };
+        Miss::Absent(Absence { witnesses: witnesses.into_iter().collect(), is_genuine, ..how })
     }
 
-    /// Has the witnesses asked, however the 404 is worded.
+    /// Makes the witnesses be asked even if the 404 is worded as the registry would word it.
     pub fn in_doubt(self) -> Miss {
-        match self {
-            Miss::Absent(how) => Miss::Absent(Absence { needs_witness: true, ..how }),
-            other => other,
-        }
+        let Miss::Absent(how) = self else { return self };
+        Miss::Absent(Absence { needs_witness: true, ..how })
     }
 
     /// Turns an absence into upstream's failure, for something that has to exist.
     pub fn never_absent(self, what: &str) -> Miss {
-        match self {
-            Miss::Absent(how) => Error::upstream(format!("{what} is missing: {}", how.text)).into(),
-            other => other,
-        }
+        let Miss::Absent(how) = self else { return self };
+        Error::upstream(format!("{what} is missing: {}", how.text)).into()
     }
 }
 
@@ -87,7 +77,7 @@ pub struct Fetch {
     pub(super) client: Arc<Client>,
     pub(super) wanted: Freshness,
     pub(super) previous: Option<Arc<Cached>>,
-    /// Those of the answer, for the next refresh to send.
+    /// The response's validators, which the next refresh sends.
     pub(super) validators: Arc<Mutex<Validators>>,
 }
 
@@ -151,14 +141,14 @@ impl Fetch {
         }
     }
 
-    /// An answer whose body may be a whole archive, with only the start of that body.
+    /// Reads only the start of a response, whose body may be a whole archive.
     pub async fn peek(&self, request: Request) -> Result<Page> {
         let mut response = self.client.send(self.upstream(), &request).await?;
         if !response.status.is_success() {
             return Err(response.into_error(self.lookup.now()).await);
         }
         let mut start = Vec::new();
-        while start.len() < PEEKED
+        while start.len() < MAX_PEEK_SIZE
             && let Some(chunk) = response.body.try_next().await?
         {
             start.extend_from_slice(&chunk);
@@ -172,16 +162,16 @@ impl Fetch {
             .previous
             .as_ref()
             .is_some_and(|previous| previous.value.is_some() && previous.absence.is_none());
-        let doubt = match absence::judge(how.sender, existed) {
-            Verdict::Absent if !how.needs_witness || how.sender == Sender::Mirror => None,
-            Verdict::Absent | Verdict::AskWitness => self.ask_witnesses(&how).await.err(),
-            Verdict::Failure => Some(Error::upstream(
+        let objection = match absence::judge(how.sender, existed) {
+            Ruling::Absent if !how.needs_witness || how.sender == Sender::Mirror => None,
+            Ruling::Absent | Ruling::AskWitness => self.ask_witnesses(&how).await.err(),
+            Ruling::Failure => Some(Error::upstream(
                 "it was there before, and a registry would word this differently",
             )),
         };
-        let Some(doubt) = doubt else { return Miss::Absent(how) };
+        let Some(objection) = objection else { return Miss::Absent(how) };
         let server = if self.package.name.kind.is_repository() { "git host" } else { "registry" };
-        doubt.about(format!("{}, which may not be the {server}'s own answer", how.text)).into()
+        objection.about(format!("{}, which may not be the {server}'s own answer", how.text)).into()
     }
 
     async fn ask_witnesses(&self, how: &Absence) -> Result<()> {
@@ -204,8 +194,8 @@ impl Fetch {
     }
 
     async fn not_found(&self, mut response: Response) -> Miss {
-        let (is_from_parent, is_from_a_mirror) =
-            (response.is_from_parent, response.is_from_a_mirror());
+        let is_from_parent = response.is_from_parent;
+        let is_from_a_mirror = response.is_from_a_mirror();
         // Only the registry protocols have a wording of their own for a 404.
         let is_registry = self.upstream().role == Role::Registry;
         let body = if is_registry { response.error_bytes().await } else { Bytes::new() };

@@ -1,4 +1,4 @@
-//! Decides whether a copy of a document will do. Nothing here does any I/O.
+//! Decides whether a copy of a document is fresh enough. Nothing here does any I/O.
 
 use std::time::Duration;
 
@@ -8,11 +8,11 @@ use crate::config::CacheSettings;
 use crate::service::lookup::Freshness;
 
 /// Replicas' clocks differ a little. A document from further ahead than this is not trusted.
-const CLOCK_SKEW: Duration = Duration::from_secs(60);
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 pub fn fresh_until(cached: &Cached, ttls: &CacheSettings, now: Time) -> Time {
     match cached.absence {
-        _ if cached.checked > now + CLOCK_SKEW => Time::default(),
+        _ if cached.checked > now + MAX_CLOCK_SKEW => Time::default(),
         Some(_) => cached.checked + ttls.not_found_ttl,
         None => cached.checked + ttls.ttl,
     }
@@ -44,8 +44,8 @@ pub fn suffices(
     }
 }
 
-/// Whether `cached` can stand in, however old it is, when its refresh fails.
-pub fn can_stand_in(cached: &Cached, wanted: Freshness, has_moved: bool) -> bool {
+/// Whether `cached` can be served, however old it is, when its refresh fails.
+pub fn can_serve_stale(cached: &Cached, wanted: Freshness, has_moved: bool) -> bool {
     match wanted {
         Freshness::FetchedNow => false,
         Freshness::WithLinks => cached.has_links && cached.absence.is_none() && !has_moved,
@@ -112,13 +112,13 @@ mod tests {
     }
 
     #[test]
-    fn only_what_was_relied_on_stands_in() {
-        assert!(can_stand_in(&present(), Usual, true));
-        assert!(!can_stand_in(&absent(), Usual, false));
-        assert!(can_stand_in(&Cached { is_absence_stored: true, ..absent() }, Usual, false));
+    fn only_what_was_relied_on_is_served_stale() {
+        assert!(can_serve_stale(&present(), Usual, true));
+        assert!(!can_serve_stale(&absent(), Usual, false));
+        assert!(can_serve_stale(&Cached { is_absence_stored: true, ..absent() }, Usual, false));
         let linked = Cached { has_links: true, ..present() };
-        assert!(can_stand_in(&linked, WithLinks, false));
-        assert!(!can_stand_in(&linked, WithLinks, true));
-        assert!(!can_stand_in(&linked, FetchedNow, false));
+        assert!(can_serve_stale(&linked, WithLinks, false));
+        assert!(!can_serve_stale(&linked, WithLinks, true));
+        assert!(!can_serve_stale(&linked, FetchedNow, false));
     }
 }

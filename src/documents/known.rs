@@ -11,18 +11,18 @@ use crate::base::error::{Error, Result};
 pub struct Known<T> {
     /// `None` if upstream has none or, offline, if the store has none.
     pub value: Option<Arc<T>>,
-    /// What it was before upstream began to answer 404.
+    /// The value from before upstream began to answer 404.
     pub withdrawn: Option<Arc<T>>,
     /// How upstream said that it has none.
     pub absence: Option<String>,
-    /// It is absent at a parent, one of whose upstreams `owns` the name.
+    /// The document is absent at a parent, one of whose upstreams `owns` the name.
     pub is_reserved: bool,
     /// Set for an absence that is only in memory so far.
     pub unstored_absence: Option<UnstoredAbsence>,
     /// Why this could not be refreshed, if it is past its TTL.
     pub stale: Option<Error>,
     pub checked: Option<Time>,
-    /// Whether it came from an earlier URL of its upstream, if the store has recorded that.
+    /// Whether the copy came from an earlier URL of its upstream, if the store has recorded that.
     pub has_moved: Option<bool>,
 }
 
@@ -79,8 +79,8 @@ impl<T> Known<T> {
         }
     }
 
-    /// A bundle's list is for offline use. In an outage it would only add releases that were never
-    /// imported, so there it becomes upstream's failure, and what is held is listed.
+    /// A bundle's list is for offline use. In an outage that list would show releases that were
+    /// never imported, so the outage is returned instead, and only the held releases are listed.
     pub fn unless_imported(self) -> Result<Known<T>> {
         match self.stale.clone().filter(|_| self.checked == Some(Time::default())) {
             Some(outage) => Err(outage),

@@ -1,4 +1,4 @@
-//! A whole answer from upstream, and how it is parsed.
+//! A whole response from upstream, and how it is parsed.
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -10,10 +10,10 @@ use crate::base::json::{Entries, Limit, Object};
 use crate::base::secret::Link;
 use crate::base::{blocking, in_turn};
 use crate::config::Upstream;
-use crate::upstream::{BASE, Response, Room};
+use crate::upstream::{BASE, Permits, Response};
 
 /// A body up to this size does not queue behind large ones to be parsed.
-const PARSED_AT_ONCE: usize = 32 << 10;
+const MAX_UNQUEUED_SIZE: usize = 32 << 10;
 
 /// While a page exists it counts towards its upstream's `concurrency`. So parse it or drop it
 /// before asking for another, or the two could wait for each other.
@@ -21,21 +21,21 @@ pub struct Page {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: Bytes,
-    /// Where it came from, after redirects.
+    /// The URL of the response, after redirects.
     pub link: Link,
-    /// Another plugmirror made it.
+    /// Another plugmirror made the response.
     pub is_from_a_mirror: bool,
     pub limit: Limit,
-    _room: Room,
+    _permits: Permits,
 }
 
 impl Page {
-    pub(super) async fn read(mut response: Response, largest_size: u64) -> Result<Page> {
-        let body = response.document(largest_size).await?;
+    pub(super) async fn read(mut response: Response, max_size: u64) -> Result<Page> {
+        let body = response.document(max_size).await?;
         let is_from_a_mirror = response.is_from_a_mirror();
-        let Response { status, headers, link, room, .. } = response;
-        let limit = Limit::for_documents_of(largest_size);
-        Ok(Page { status, headers, body, link, is_from_a_mirror, limit, _room: room })
+        let Response { status, headers, link, permits, .. } = response;
+        let limit = Limit::for_documents_of(max_size);
+        Ok(Page { status, headers, body, link, is_from_a_mirror, limit, _permits: permits })
     }
 
     /// A small page, which does not count towards its upstream's `concurrency`.
@@ -43,11 +43,12 @@ impl Page {
         let is_from_a_mirror = response.is_from_a_mirror();
         let Response { status, headers, link, .. } = response;
         let limit = Limit::for_documents_of(0);
-        Page { status, headers, body, link, is_from_a_mirror, limit, _room: Room::default() }
+        Page { status, headers, body, link, is_from_a_mirror, limit, _permits: Permits::default() }
     }
 
-    /// Points the links in a parent's answer at the address where this mirror reaches it. A parent
-    /// with a `public_url` names that, which a child beside it may be unable to reach.
+    /// Points the links in a parent's response at the address where this mirror reaches the parent.
+    /// A parent writes its `public_url` into links, and a child beside it may be unable to reach
+    /// that URL.
     pub(super) async fn at_address_of(mut self, parent: &Upstream) -> Result<Page> {
         let url = parent.url.reveal();
         let own = url.origin().ascii_serialization() + url.path().trim_end_matches('/');
@@ -82,7 +83,7 @@ impl Page {
         self.interpret(|page| validate(page.limit.parse(&page.body)?, &page.link)).await
     }
 
-    /// Like [`Page::parse`], for an answer with a long list at `path`. Null stands in its place.
+    /// Like [`Page::parse`], for a body with a long list at `path`. In `Rest`, the list is null.
     pub async fn parse_list<Rest: DeserializeOwned, T: Send + 'static>(
         self,
         path: &'static [&'static str],
@@ -104,7 +105,7 @@ impl Page {
         mut self,
         read: impl FnOnce(&mut Page) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let is_small = self.body.len() <= PARSED_AT_ONCE;
+        let is_small = self.body.len() <= MAX_UNQUEUED_SIZE;
         let work = move || {
             read(&mut self).map_err(|error| error.about(format!("bad answer from {}", self.link)))
         };

@@ -21,7 +21,7 @@ use crate::service::resources::Resources;
 use crate::upstream::git;
 
 /// A refresh goes on after its clients have left, but not for ever.
-pub fn longest_refresh(package: &Package) -> Duration {
+pub fn refresh_timeout(package: &Package) -> Duration {
     // A parent lists a repository's refs only once it has fetched the repository.
     let may_clone = package.name.kind.is_repository() && package.upstream.role == Role::Parent;
     let usual = if may_clone { git::CLONE_TIMEOUT } else { Duration::from_secs(60) };
@@ -32,8 +32,8 @@ pub fn longest_refresh(package: &Package) -> Duration {
 pub type Loader =
     Box<dyn FnOnce(Fetch) -> BoxFuture<'static, Result<Arc<dyn AnyValue>, Miss>> + Send>;
 
-/// When a document that cannot be had is asked for again. A passing failure should not cost a
-/// build, so there are several attempts at once, and the pause stays short.
+/// The backoff for a document that fails to load. A transient failure should not cost a build, so
+/// the first attempts are immediate, and the delay stays short.
 pub fn schedule(Resources { config, client, .. }: &Resources) -> Schedule {
     Schedule { at_once: 5, longest_pause: config.cache.not_found_ttl.min(client.cool_off) }
 }
@@ -54,16 +54,17 @@ pub struct Refresh {
 impl Refresh {
     /// `catching_up` is dropped once the store has been read, and before upstream is asked.
     pub async fn run(self, loader: Loader, catching_up: DropGuard) -> Result<Arc<Cached>> {
-        let (id, package) = (&self.id, &self.id.package);
+        let id = &self.id;
+        let package = &self.id.package;
         let newer = self.newer_copy().await;
         let store = &self.cache.store;
-        let is_blind = store.has_bucket() && (newer.is_err() || !store.is_reachable());
+        let missed_bucket = store.has_bucket() && (newer.is_err() || !store.is_reachable());
         let newer = newer.ok().flatten();
-        if let Some(theirs) = newer.as_ref().filter(|theirs| self.spares_the_fetch(theirs)) {
+        if let Some(theirs) = newer.as_ref().filter(|theirs| self.makes_fetch_needless(theirs)) {
             self.cache.replace(id, theirs);
             return Ok(Arc::clone(theirs));
         }
-        // Should upstream fail, their copy is the better stale answer.
+        // If upstream fails, the other replica's copy is the better stale answer.
         let ours_checked = self.cache.in_memory(id).map(|ours| ours.checked);
         if let Some(theirs) = newer.as_ref().filter(|theirs| ours_checked < Some(theirs.checked)) {
             self.cache.replace(id, theirs);
@@ -75,10 +76,11 @@ impl Refresh {
             (moved.validators, moved.has_links) = (Validators::default(), false);
         }
         let is_provisional =
-            is_blind && previous.as_ref().is_none_or(|cached| cached.is_provisional);
+            missed_bucket && previous.as_ref().is_none_or(|cached| cached.is_provisional);
 
         let (loaded, validators) = self.load(loader, previous.clone()).await;
-        let (now, previous) = (self.lookup.now(), previous.as_deref().cloned().unwrap_or_default());
+        let now = self.lookup.now();
+        let previous = previous.as_deref().cloned().unwrap_or_default();
         let unchanged = Cached {
             checked: now,
             refresh_began: self.lookup.started,
@@ -129,7 +131,8 @@ impl Refresh {
             Some(later) if later.has_links => Ok(later),
             Some(_) => Ok(Arc::new(refreshed)),
             None => {
-                // A stored absence lets the walk go on through an outage, which a reservation ends.
+                // A stored absence lets the walk go on in an outage, unless the name is reserved.
+                // So a change to the reservation must be stored too.
                 let is_outdated =
                     refreshed.is_absence_stored && refreshed.is_reserved != previous.is_reserved;
                 let store_it = refreshed.absence.is_none() || is_outdated;
@@ -144,7 +147,7 @@ impl Refresh {
             // The store has just been asked, so it is asked again only if that failed.
             return if self.store_failed { self.cache.shared(&self.id).await } else { Ok(None) };
         };
-        // A copy that was expired early is distrusted, and the store's is the same one.
+        // A copy that was expired early is distrusted, and the store has that same copy.
         if ours.is_expired_early() && !ours.is_provisional {
             return Ok(None);
         }
@@ -155,7 +158,7 @@ impl Refresh {
         }))
     }
 
-    fn spares_the_fetch(&self, theirs: &Cached) -> bool {
+    fn makes_fetch_needless(&self, theirs: &Cached) -> bool {
         let now = self.lookup.now();
         matches!(self.wanted, Freshness::AnyAge | Freshness::Usual)
             && theirs.absence.is_none()
@@ -184,7 +187,7 @@ impl Refresh {
                 loaded => loaded,
             }
         };
-        let limit = longest_refresh(package);
+        let limit = refresh_timeout(package);
         let loaded = self.lookup.clock().within(limit, load).await;
         let late = || {
             let url = &package.upstream.url;
@@ -195,8 +198,9 @@ impl Refresh {
 
     fn report_failure(&self, error: &Error, previous: &Cached) {
         let package = &self.id.package;
-        // Git hosts ask for a credential for any repository that they do not have. That says nothing
-        // of their health, and a command goes on to try its user's, as it does with a registry.
+        // Git hosts ask for a credential for any repository that they do not have, which says
+        // nothing about their health. Nor does a refusal after which a command tries its user's
+        // token.
         let is_unknown_repository = package.name.kind.is_repository() && previous.value.is_none();
         if error.needs_credential
             && (is_unknown_repository || package.upstream.users.may_have_token())

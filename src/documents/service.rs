@@ -10,10 +10,10 @@ use tokio_util::sync::CancellationToken;
 use super::cache::Cache;
 use super::cached::{AnyValue, Cached, DocumentId};
 use super::fetch::{Fetch, Miss};
-use super::freshness::{can_stand_in, fresh_until, suffices};
+use super::freshness::{can_serve_stale, fresh_until, suffices};
 use super::known::{Known, UnstoredAbsence};
 use super::page::Page;
-use super::refresh::{Loader, Refresh, longest_refresh, schedule};
+use super::refresh::{Loader, Refresh, refresh_timeout, schedule};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::base::flight::{Flight, Flights};
@@ -33,7 +33,7 @@ pub struct Documents {
 }
 
 /// A copy of a document, and why it could not be refreshed if it is past its TTL.
-type Found = Option<(Arc<Cached>, Option<Error>)>;
+type Served = Option<(Arc<Cached>, Option<Error>)>;
 
 /// A refresh under way.
 #[derive(Clone)]
@@ -47,12 +47,12 @@ struct RefreshStatus {
 struct Read {
     id: DocumentId,
     wanted: Freshness,
-    found: Result<Found>,
+    found: Result<Served>,
 }
 
 impl Documents {
-    /// With `earlier`, the same cache goes on under new settings. The new settings may be the cure
-    /// for a failure or a 404, so those are forgotten.
+    /// With `earlier`, the same cache goes on under new settings. Failures and 404s are forgotten,
+    /// since the new settings may cure them.
     pub fn new(resources: &Resources, earlier: Option<&Documents>) -> Documents {
         let resources = Arc::new(resources.clone());
         if let Some(earlier) = earlier {
@@ -82,13 +82,11 @@ impl Documents {
         let loader: Loader = Box::new(|fetch| {
             Box::pin(async { Ok(Arc::new(load(fetch).await?) as Arc<dyn AnyValue>) })
         });
-        Ok(match self.read_once(lookup, &id, loader).await? {
-            Some((cached, stale)) => Known::from_cached(id, cached, stale),
-            None => Known::of(None),
-        })
+        let found = self.read_once(lookup, &id, loader).await?;
+        Ok(found.map_or(Known::of(None), |(cached, stale)| Known::from_cached(id, cached, stale)))
     }
 
-    /// The copy of a document that is at hand, and whether it is fresh. Upstream is not asked.
+    /// The cached copy of a document, and whether it is fresh. Upstream is not asked.
     pub async fn peek<T>(
         &self,
         lookup: &Lookup,
@@ -98,7 +96,8 @@ impl Documents {
     where
         T: Serialize + DeserializeOwned + Send + Sync + 'static,
     {
-        let (id, schedule) = (DocumentId::new::<T>(package, name), schedule(&self.resources));
+        let id = DocumentId::new::<T>(package, name);
+        let schedule = schedule(&self.resources);
         let nearest = self.cache.nearest(&id, schedule, true, lookup).await.ok()?;
         let cached = nearest.filter(|cached| cached.absence.is_none())?;
         let now = lookup.now();
@@ -154,18 +153,20 @@ impl Documents {
     /// The error for something that no document lists. Offline no upstream was asked, so all
     /// that is known is that it is not held.
     pub fn not_found(&self, subject: &dyn Display, reason: &str) -> Error {
-        match self.resources.config.offline {
-            true if !self.cache.store.is_reachable() => Error::store(format!(
-                "{subject} is not on this replica's disk; the mirror is offline, and its bucket is unreachable"
-            )),
-            true => Error::not_held(subject),
-            false => Error::not_found(format!("{subject}: {reason}")),
+        if !self.resources.config.offline {
+            return Error::not_found(format!("{subject}: {reason}"));
         }
+        if self.cache.store.is_reachable() {
+            return Error::not_held(subject);
+        }
+        Error::store(format!(
+            "{subject} is not on this replica's disk; the mirror is offline, and its bucket is unreachable"
+        ))
     }
 
-    /// Repeats what this lookup has read before, unless it now wants something fresher.
-    async fn read_once(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
-        let will_do = |earlier: &Arc<Read>| match (lookup.freshness, &earlier.found) {
+    /// Returns what this lookup has read before, unless the lookup now wants something fresher.
+    async fn read_once(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Served> {
+        let is_reusable = |earlier: &Arc<Read>| match (lookup.freshness, &earlier.found) {
             (Freshness::AnyAge, _) => true,
             (Freshness::Usual, found) => found.is_err() || earlier.wanted != Freshness::AnyAge,
             (Freshness::Recheck, Err(error)) => error.code != Code::Timeout,
@@ -174,7 +175,7 @@ impl Documents {
             }
             (Freshness::WithLinks | Freshness::FetchedNow, _) => false,
         };
-        if let Some(earlier) = lookup.trace.earlier_read(&id.key).filter(will_do) {
+        if let Some(earlier) = lookup.trace.earlier_read(&id.key).filter(is_reusable) {
             return earlier.found.clone();
         }
         let found = self.find(lookup, id, loader).await;
@@ -183,21 +184,18 @@ impl Documents {
         found
     }
 
-    async fn find(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Found> {
-        let (wanted, name, ttls) =
-            (lookup.freshness, &id.package.name, &id.package.ttls(self.resources.config.cache));
+    async fn find(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Served> {
+        let wanted = lookup.freshness;
+        let name = &id.package.name;
+        let ttls = &id.package.ttls(self.resources.config.cache);
         lookup.trace.depend_on(self.cache.mark(&id.package));
-        let nearest = self
-            .cache
-            .nearest(id, schedule(&self.resources), self.resources.config.offline, lookup)
-            .await;
-        if self.resources.config.offline {
+        let config = &self.resources.config;
+        let nearest =
+            self.cache.nearest(id, schedule(&self.resources), config.offline, lookup).await;
+        if config.offline {
             let Some(cached) = nearest? else { return Ok(None) };
-            let ttl = self.resources.config.cache.ttl;
-            return Ok(Some((
-                Box::pin(self.cache.with_imports(id, cached, ttl, lookup)).await,
-                None,
-            )));
+            let latest = self.cache.with_imports(id, cached, config.cache.ttl, lookup);
+            return Ok(Some((Box::pin(latest).await, None)));
         }
         let cached = nearest.clone().ok().flatten();
         if let Some(cached) = &cached
@@ -210,12 +208,12 @@ impl Documents {
             return Ok(Some((Arc::clone(cached), None)));
         }
 
-        let stands_in =
-            |cached: &Arc<Cached>| can_stand_in(cached, wanted, id.has_moved_since(cached));
-        let stand_in = cached.clone().filter(stands_in);
-        let refreshed = self.refresh(lookup, id, nearest, stand_in.as_deref(), loader).await;
+        let can_serve =
+            |cached: &Arc<Cached>| can_serve_stale(cached, wanted, id.has_moved_since(cached));
+        let stale_copy = cached.clone().filter(can_serve);
+        let refreshed = self.refresh(lookup, id, nearest, stale_copy.as_deref(), loader).await;
         // Even a refresh that failed may have found a later copy, stored by another replica.
-        match (refreshed, self.cache.in_memory(id).filter(stands_in).or(stand_in)) {
+        match (refreshed, self.cache.in_memory(id).filter(can_serve).or(stale_copy)) {
             (Ok(fresh), _) => {
                 let is_same = cached.is_some_and(|cached| cached.says_the_same_as(&fresh));
                 let outcome = if is_same { Outcome::Revalidated } else { Outcome::Miss };
@@ -224,39 +222,36 @@ impl Documents {
                 Ok(Some((fresh, None)))
             }
             // A parent's refusal by policy is no outage, so an older copy must not hide it.
-            (Err(error), Some(stand_in)) if !error.code.is_policy() => {
+            (Err(error), Some(stale_copy)) if !error.code.is_policy() => {
                 lookup.trace.note_outcome(Outcome::Stale);
-                Ok(Some((stand_in, Some(error))))
+                Ok(Some((stale_copy, Some(error))))
             }
             (Err(error), _) => Err(error),
         }
     }
 
-    /// Repeats the latest failure, if it is too early to try again.
-    fn check_pause(&self, lookup: &Lookup, id: &DocumentId) -> Result<()> {
-        let pause = self.cache.failures.pause(&id.key, schedule(&self.resources), lookup.now());
-        pause.map_or(Ok(()), |(error, left)| Err(error.repeated(left)))
-    }
-
-    /// Waits for a refresh for as long as that is worth it to this request.
+    /// Waits for a refresh until the deadline, or for less if the request has a fallback.
     async fn refresh(
         &self,
         lookup: &Lookup,
         id: &DocumentId,
         nearest: Result<Option<Arc<Cached>>>,
-        stand_in: Option<&Cached>,
+        stale_copy: Option<&Cached>,
         loader: Loader,
     ) -> Result<Arc<Cached>> {
         let upstream = &id.package.upstream;
-        let failure = stand_in.and_then(|cached| cached.failure.as_ref());
+        let failure = stale_copy.and_then(|cached| cached.failure.as_ref());
         if let Some((_, error)) = failure.filter(|(until, _)| lookup.now() < *until) {
             return Err(error.clone());
         }
-        self.check_pause(lookup, id)?;
+        let schedule = schedule(&self.resources);
+        if let Some((error, left)) = self.cache.failures.pause(&id.key, schedule, lookup.now()) {
+            return Err(error.repeated(left));
+        }
         // An older list cannot answer for a version that it lacks, so a recheck waits in full.
-        let can_go_without =
-            (stand_in.is_some() || lookup.is_brief()) && lookup.freshness != Freshness::Recheck;
-        let known_down = self.resources.client.known_down(upstream).filter(|_| can_go_without);
+        let has_fallback =
+            (stale_copy.is_some() || lookup.is_brief()) && lookup.freshness != Freshness::Recheck;
+        let known_down = self.resources.client.known_down(upstream).filter(|_| has_fallback);
         // The upstream may be failing for one package only, so the refresh starts all the same.
         let (refresh, RefreshStatus { began, caught_up }) =
             self.start_refresh(lookup, id, nearest, loader)?;
@@ -264,9 +259,10 @@ impl Documents {
             lookup.briefly().wait_for(caught_up.cancelled()).await;
             return Err(error);
         }
-        let deadline = match can_go_without {
-            true => lookup.deadline.min(began.min(lookup.started) + lookup.brief_wait),
-            false => lookup.deadline,
+        let deadline = if has_fallback {
+            lookup.deadline.min(began.min(lookup.started) + lookup.brief_wait)
+        } else {
+            lookup.deadline
         };
         if let Some(refreshed) = lookup.clock().before(deadline, refresh).await {
             return refreshed;
@@ -293,20 +289,20 @@ impl Documents {
         nearest: Result<Option<Arc<Cached>>>,
         loader: Loader,
     ) -> Result<(Flight<Arc<Cached>>, RefreshStatus)> {
-        // The usual refresh may end without links, or with another replica's copy. So those who
-        // want more cannot share it.
-        let sort = match lookup.freshness {
+        // The usual refresh may end without links, or with another replica's copy. So a request
+        // that needs more gets a separate refresh.
+        let group = match lookup.freshness {
             Freshness::AnyAge | Freshness::Usual => "usual",
             Freshness::Recheck => "recheck",
             Freshness::WithLinks | Freshness::FetchedNow => "links",
         };
-        let key = format!("{} {sort} {} {}", id.key, id.package.name.spelling, id.source());
+        let key = format!("{} {group} {} {}", id.key, id.package.name.spelling, id.source());
         let refresh = Refresh {
             id: id.clone(),
             store_failed: nearest.is_err(),
             ours: nearest.ok().flatten(),
             wanted: lookup.freshness,
-            lookup: lookup.detached(longest_refresh(&id.package)),
+            lookup: lookup.detached(refresh_timeout(&id.package)),
             cache: Arc::clone(&self.cache),
             resources: Arc::clone(&self.resources),
         };

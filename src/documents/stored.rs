@@ -43,8 +43,8 @@ pub fn expired(key: &Key, sealed: &[u8]) -> Result<Bytes> {
     })
 }
 
-/// Whether a bundle's document is to take the place of the one that is held. If neither has a date,
-/// the later import is all there is to go by.
+/// Whether a bundle's document replaces the held document. If neither has a date, the later import
+/// wins.
 pub fn is_later(key: &Key, imported: &[u8], held: &[u8]) -> bool {
     let date = |sealed: &[u8]| {
         let document: Option<StoredDocument> = record::open(key, sealed).ok();
@@ -59,7 +59,7 @@ pub async fn expire_folder(store: &Store, folder: &Key) -> Result<()> {
     for key in store.keys(folder).await? {
         let sealed = store.read_nearest(&key).await?.unwrap_or_default();
         let own_key = key.clone();
-        // A damaged one is fetched again anyway.
+        // A damaged document is fetched again anyway.
         if let Ok(sealed) = blocking(move || expired(&own_key, &sealed)).await {
             store.write(&key, sealed).await?;
         }

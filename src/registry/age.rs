@@ -17,8 +17,8 @@ use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::VersionEntry;
 use crate::telemetry::Outcome;
 
-/// A list has its newest versions dated a few at a time, and no more than this many.
-const DATED_AT_ONCE: usize = 3;
+/// The newest versions of a list are dated in batches of this size, up to `MAX_DATED` in all.
+const DATING_BATCH_SIZE: usize = 3;
 const MAX_DATED: usize = 30;
 
 /// Whether upstream may be asked for dates that its list does not give.
@@ -29,8 +29,7 @@ pub enum Dating {
     ListOnly,
 }
 
-/// Whether the entry leaves it open that the version is younger than `min_age`, so that its
-/// file's date is worth asking for.
+/// Whether the version may be younger than `min_age`, so that its file's date is worth a request.
 fn needs_file_date(entry: &VersionEntry, min_age: Duration, now: Time) -> bool {
     entry.published.is_none() && now < entry.first_seen + min_age
 }
@@ -44,8 +43,8 @@ fn date(entry: &VersionEntry, file_date: Option<Time>) -> Option<Time> {
     })
 }
 
-/// A pinned version keeps the date that it had then, whatever upstream says later. Nor can it be
-/// younger than its pin.
+/// A pinned version keeps the date that it had when it was pinned, whatever upstream says later,
+/// and is never younger than its pin.
 fn date_of_pin(pin: &Pin) -> Option<Time> {
     let dated =
         pin.listed.as_ref().map_or(pin.offer.modified, |entry| date(entry, pin.offer.modified));
@@ -82,8 +81,8 @@ impl Ages<'_> {
         }
         let verdict = judge(lookup, release, date(&release.entry, file_date));
         match self.pins.doubt(lookup, &release.package).await? {
-            // A pin that has gone unseen could show it to be older.
-            Some(doubt) if verdict.is_err() => Err(doubt),
+            // A pin that the listing missed could show the release to be older.
+            Some(error) if verdict.is_err() => Err(error),
             _ => verdict,
         }
     }
@@ -98,7 +97,7 @@ impl Ages<'_> {
     /// Moves the releases that are too young to `list.withheld`.
     ///
     /// Dating a version can cost requests, so this works from the newest down. Once a stable
-    /// version is old enough, those below it that were there from the start are not asked about.
+    /// version is old enough, lower versions that were in the first list are taken to be old too.
     pub async fn withhold_young(&self, lookup: &Lookup, list: &mut ReleaseList, dating: Dating) {
         let min_age = lookup.context.policy.min_age;
         if min_age.is_zero() {
@@ -117,20 +116,20 @@ impl Ages<'_> {
             is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()
         };
         let mut newest_old = releases.iter().find(is_known_old).map(order);
-        let mut may_ask = if dating == Dating::AskUpstream { MAX_DATED } else { 0 };
+        let mut requests_left = if dating == Dating::AskUpstream { MAX_DATED } else { 0 };
         let mut young = HashSet::new();
-        for batch in releases.chunks(DATED_AT_ONCE) {
+        for batch in releases.chunks(DATING_BATCH_SIZE) {
             let verdicts = batch.iter().map(|release| {
-                let asks = may_ask > 0
+                let asks = requests_left > 0
                     && needs_file_date(&release.entry, min_age, lookup.now())
                     && !(release.entry.initial && newest_old > Some(order(release)));
-                may_ask -= usize::from(asks);
+                requests_left -= usize::from(asks);
                 self.admit(lookup, release, if asks { dating } else { Dating::ListOnly })
             });
             let verdicts = join_all(verdicts.collect::<Vec<_>>()).await;
             for (release, verdict) in batch.iter().zip(verdicts) {
                 let Err(mut error) = verdict else {
-                    // An approved version may be young, so it says nothing of those below it.
+                    // An approved version may be young, so it says nothing about lower versions.
                     let is_old = is_stable(release) && !is_approved(lookup, release);
                     newest_old = newest_old.or_else(|| is_old.then(|| order(release)));
                     continue;
@@ -162,7 +161,8 @@ pub fn admit_age(
     date: Time,
     now: Time,
 ) -> Result<(), (Error, Time)> {
-    let (min_age, opens) = (context.policy.min_age, date + context.policy.min_age);
+    let min_age = context.policy.min_age;
+    let opens = date + context.policy.min_age;
     if min_age.is_zero() || now >= opens {
         return Ok(());
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 
 use super::policy::{admit, any_admits};
-use super::walk::{self, Finding, Next, Standing};
+use super::walk::{self, Next, Presence, UpstreamFacts};
 use crate::artifacts::{PinnedVariants, Pins};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
@@ -40,8 +40,8 @@ pub fn candidates(context: &Context, name: &Name) -> Vec<Package> {
 pub struct Question<'a> {
     /// Whether a pin of this version makes its upstream the owner.
     pub counts_pin: &'a (dyn Fn(&str) -> bool + Sync),
-    /// A client can ask this about a pinned name in endless ways, as by the path of a screenshot.
-    /// So a pin alone is no reason to store the 404s that the walk met.
+    /// A client can ask endless variations of this question about a pinned name, such as any path
+    /// of a screenshot. So a pin alone is no reason to store the 404s that the walk met.
     pub is_open_ended: bool,
 }
 
@@ -70,33 +70,38 @@ impl Hierarchy {
     where
         Reading: Future<Output = Result<Known<T>>>,
     {
-        let (trace, candidates) = (&lookup.trace, candidates(&lookup.context, name));
+        let trace = &lookup.trace;
+        let candidates = candidates(&lookup.context, name);
         trace.set_subject(name.to_string(), None);
         trace.begin_walk(candidates.clone());
         // A name that is denied whoever owns it is never mentioned to an upstream.
         any_admits(candidates.iter().map(|package| admit(&lookup.context, package, None)))?;
-        let (mut absences, mut failure, mut is_reserved) = (Vec::new(), None, false);
+        let mut absences = Vec::new();
+        let mut failure = None;
+        let mut is_reserved = false;
         for (position, package) in candidates.iter().enumerate() {
             let pinned = self.pins.variants(lookup, package).await?;
-            let standing = Standing {
+            let facts = UpstreamFacts {
                 is_pinned: pinned.keys().any(|version| (question.counts_pin)(version)),
                 is_reserved: package.is_reserved(),
                 next_on_error: package.upstream.next_on_error,
             };
-            let has_fallback = standing.may_skip_on_error() && position + 1 < candidates.len();
-            let asking = match standing.is_pinned && lookup.freshness != Freshness::Recheck {
-                true => lookup.briefly(),
-                false => self.share_of_time(lookup, package, has_fallback),
+            let has_fallback = facts.may_skip_on_error() && position + 1 < candidates.len();
+            let allotted = if facts.is_pinned && lookup.freshness != Freshness::Recheck {
+                lookup.briefly()
+            } else {
+                self.allot_time(lookup, package, has_fallback)
             };
-            let doubt = self.pins.doubt(lookup, package).await?;
-            let known =
-                read(asking, package.clone()).await.and_then(|known| match standing.is_pinned {
-                    true => Ok(known),
-                    false => trust_absence(known, name.kind, doubt.as_ref()),
-                });
-            is_reserved =
-                standing.is_reserved || known.as_ref().is_ok_and(|known| known.is_reserved);
-            let next = walk::next(finding_of(&known), Standing { is_reserved, ..standing });
+            let listing_error = self.pins.doubt(lookup, package).await?;
+            let known = read(allotted, package.clone()).await.and_then(|known| {
+                if facts.is_pinned {
+                    Ok(known)
+                } else {
+                    trust_absence(known, name.kind, listing_error.as_ref())
+                }
+            });
+            is_reserved = facts.is_reserved || known.as_ref().is_ok_and(|known| known.is_reserved);
+            let next = walk::next(presence_of(&known), UpstreamFacts { is_reserved, ..facts });
             trace.note_step(step(package, &known, next));
             let (found, stale) = match (next, known) {
                 (Next::Own, Ok(known)) => {
@@ -136,10 +141,15 @@ impl Hierarchy {
                     self.documents.store_absence(absence).await?;
                 }
             }
-            return Ok(Owner { package: package.clone(), found, stale: stale.or(doubt), pinned });
+            return Ok(Owner {
+                package: package.clone(),
+                found,
+                stale: stale.or(listing_error),
+                pinned,
+            });
         }
         // An upstream that failed may have had the name, so then this is no 404.
-        let mut absence = self.nowhere(lookup, name);
+        let mut absence = self.not_found(lookup, name);
         absence.is_reserved = is_reserved;
         Err(failure.map_or(absence, |error| error.about(name)))
     }
@@ -162,11 +172,13 @@ impl Hierarchy {
         let readings = indexes.iter().map(|index| async {
             let pinned = self.pins.names(lookup, index).await?;
             let has_fallback = index.upstream.next_on_error && indexes.len() > 1;
-            Ok((read(self.share_of_time(lookup, index, has_fallback), index.clone()).await, pinned))
+            Ok((read(self.allot_time(lookup, index, has_fallback), index.clone()).await, pinned))
         });
         let readings = try_join_all(readings).await?;
 
-        let (mut merged, mut failure, mut any_answered) = (BTreeMap::new(), None, false);
+        let mut merged = BTreeMap::new();
+        let mut failure = None;
+        let mut any_answered = false;
         let mut absences = Vec::new();
         for (position, (index, (known, pinned))) in indexes.iter().zip(readings).enumerate() {
             let listed = match known {
@@ -183,11 +195,11 @@ impl Hierarchy {
                 }
                 Err(error) => return Err(error),
             };
-            // Pins that have gone unseen would shadow names of the later upstreams.
+            // A pin that the listing missed would have shadowed a later upstream's name.
             if position + 1 < indexes.len()
-                && let Some(doubt) = self.pins.doubt(lookup, index).await?
+                && let Some(listing_error) = self.pins.doubt(lookup, index).await?
             {
-                return Err(doubt);
+                return Err(listing_error);
             }
             // A 404 is worth storing only once a later upstream has something in this scope.
             if !listed.is_empty() || !pinned.is_empty() {
@@ -215,9 +227,9 @@ impl Hierarchy {
         failure.filter(|_| !any_answered).map_or(Ok(merged), Err)
     }
 
-    /// With `on_error: next`, keeps half the time that is left for the next upstream. One that is
-    /// known to be down is not waited for at all.
-    fn share_of_time(&self, lookup: &Lookup, package: &Package, has_fallback: bool) -> Lookup {
+    /// With `on_error: next`, keeps half the remaining time for the next upstream. An upstream that
+    /// is known to be down is not waited for at all.
+    fn allot_time(&self, lookup: &Lookup, package: &Package, has_fallback: bool) -> Lookup {
         let now = lookup.now();
         match self.client.known_down(&package.upstream) {
             _ if !has_fallback => lookup.clone(),
@@ -226,10 +238,12 @@ impl Hierarchy {
         }
     }
 
-    fn nowhere(&self, lookup: &Lookup, name: &Name) -> Error {
-        let (context, steps) = (&lookup.context.name, lookup.trace.steps());
+    fn not_found(&self, lookup: &Lookup, name: &Name) -> Error {
+        let context = &lookup.context.name;
+        let steps = lookup.trace.steps();
         if steps.is_empty() {
-            let (ecosystem, host) = (name.kind.ecosystem(), name.scope());
+            let ecosystem = name.kind.ecosystem();
+            let host = name.scope();
             return Error::not_found(match lookup.context.upstreams(ecosystem) {
                 [] => {
                     format!("{name}: the context `{context}` has no {ecosystem} upstream")
@@ -246,26 +260,30 @@ impl Hierarchy {
     }
 }
 
-/// Turns an absence into a failure where it is not safe to walk past it. `doubt` is why some of
-/// the upstream's pins may have gone unseen.
-fn trust_absence<T>(known: Known<T>, kind: Kind, doubt: Option<&Error>) -> Result<Known<T>> {
+/// Turns an absence into a failure where it is not safe to walk past it. `listing_error` says why
+/// some of the upstream's pins may have been missed.
+fn trust_absence<T>(
+    known: Known<T>,
+    kind: Kind,
+    listing_error: Option<&Error>,
+) -> Result<Known<T>> {
     // An index keeps no trace of the names that it has dropped.
     let may_have_existed = known.withdrawn.is_some() || (kind.has_index() && known.value.is_none());
-    match (&known.stale, doubt) {
+    match (&known.stale, listing_error) {
         // An absence that nothing has relied on yet is not trusted through an outage.
         (Some(error), _) if known.unstored_absence.is_some() => Err(error.clone()),
-        // One of the unseen pins could be for this name.
+        // A pin that the listing missed could be for this name.
         (_, Some(error)) if may_have_existed => Err(error.clone()),
         _ => Ok(known),
     }
 }
 
-fn finding_of<T>(known: &Result<Known<T>>) -> Finding {
+fn presence_of<T>(known: &Result<Known<T>>) -> Presence {
     match known {
-        Ok(known) if known.value.is_some() => Finding::Present,
-        Ok(_) => Finding::Absent,
-        Err(error) if error.code.is_policy() => Finding::Refused,
-        Err(_) => Finding::Failed,
+        Ok(known) if known.value.is_some() => Presence::Present,
+        Ok(_) => Presence::Absent,
+        Err(error) if error.code.is_policy() => Presence::Refused,
+        Err(_) => Presence::Failed,
     }
 }
 

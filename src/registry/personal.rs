@@ -1,8 +1,8 @@
 //! Finds a name's owner for a command, which may also reach an upstream as its user.
 //!
-//! One upstream then has two sides: the shared one that the mirror reaches by itself, and the
-//! personal one, which is stored apart. Each version comes from one of them, and from the shared
-//! side wherever that has it. So a public package stays shared though the user has a token.
+//! One upstream then has two sides: the shared side, which the mirror reaches by itself, and the
+//! personal side, which is stored apart. A version comes from the shared side wherever that side
+//! has it, so a public package stays shared though the user has a token.
 
 use parking_lot::Mutex;
 
@@ -26,12 +26,12 @@ pub struct Sides {
     pub main: Side,
     pub other: Option<Side>,
     /// How a personal pin ranks against what the shared side has.
-    personal_pin: Claim,
+    personal_pin: Precedence,
 }
 
 /// Why a side may supply a version, from the weakest reason to the strongest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Claim {
+enum Precedence {
     None,
     Personal,
     ListedShared,
@@ -42,49 +42,52 @@ enum Claim {
 
 impl Sides {
     /// Whether this version comes from the other side.
-    pub fn is_others(&self, version: &str) -> bool {
-        let claim = |side: &Side| {
+    pub fn is_from_other(&self, version: &str) -> bool {
+        let precedence = |side: &Side| {
             let is_listed = side.found.as_ref().is_some_and(|list| list.find(version).is_some());
             match (side.package.upstream.is_personal, side.pinned.contains_key(version), is_listed)
             {
-                (_, false, false) => Claim::None,
-                (true, false, true) => Claim::Personal,
+                (_, false, false) => Precedence::None,
+                (true, false, true) => Precedence::Personal,
                 (true, true, _) => self.personal_pin,
-                (false, false, true) => Claim::ListedShared,
-                (false, true, _) => Claim::PinnedShared,
+                (false, false, true) => Precedence::ListedShared,
+                (false, true, _) => Precedence::PinnedShared,
             }
         };
-        self.other.as_ref().is_some_and(|other| claim(other) > claim(&self.main))
+        self.other.as_ref().is_some_and(|other| precedence(other) > precedence(&self.main))
     }
 
     pub fn of_version(self, version: &str) -> Side {
-        let is_others = self.is_others(version);
-        self.other.filter(|_| is_others).unwrap_or(self.main)
+        let is_from_other = self.is_from_other(version);
+        self.other.filter(|_| is_from_other).unwrap_or(self.main)
     }
 }
 
 /// The personal side of the upstream that a walk has asked last, and whether it is the main one.
-type Personal = Option<(Side, bool)>;
+type PersonalSide = Option<(Side, bool)>;
 
+/// The first upstream that has the name, with its list of versions.
 pub async fn find(releases: &Releases, lookup: &Lookup, name: &Name) -> Result<Sides> {
-    let (protocol, latest) = (releases.protocol(name.kind)?, &Mutex::new(Personal::None));
-    let read = |share: Lookup, package: Package| async move {
+    let protocol = releases.protocol(name.kind)?;
+    let latest = &Mutex::new(PersonalSide::None);
+    let read = |allotted: Lookup, package: Package| async move {
         let (known, personal) = match package.personal() {
-            None => (protocol.read_versions(&releases.documents, &share, &package).await, None),
+            None => (protocol.read_versions(&releases.documents, &allotted, &package).await, None),
             Some(own) => {
-                let asking = Asking { releases, protocol, whole: lookup, share: &share };
-                Box::pin(asking.both(&package, own)).await?
+                let sides = BothSides { releases, protocol, whole: lookup, allotted: &allotted };
+                Box::pin(sides.both(&package, own)).await?
             }
         };
         *latest.lock() = personal;
         known
     };
     let shared = releases.hierarchy.walk(lookup, name, Question::NAME, read).await?;
-    let (is_offline, is_redirected) = (releases.config.offline, shared.package.is_redirected());
-    let personal_pin = match pin_counts(&shared.package, is_offline) {
-        true if is_redirected => Claim::Redirected,
-        true => Claim::PinnedPersonal,
-        false => Claim::Personal,
+    let is_offline = releases.config.offline;
+    let is_redirected = shared.package.is_redirected();
+    let personal_pin = match (pin_counts(&shared.package, is_offline), is_redirected) {
+        (true, true) => Precedence::Redirected,
+        (true, false) => Precedence::PinnedPersonal,
+        (false, _) => Precedence::Personal,
     };
     let personal = latest.lock().take();
     let (main, other) = match personal {
@@ -96,34 +99,35 @@ pub async fn find(releases: &Releases, lookup: &Lookup, name: &Name) -> Result<S
     Ok(Sides { main, other, personal_pin })
 }
 
-type Reading = Result<Known<VersionList>>;
+type ListResult = Result<Known<VersionList>>;
 
 fn bypasses_upstream(shared: &Package, own: &Package) -> bool {
     shared.upstream.role == Role::Parent || own.upstream.url != shared.upstream.url
 }
 
-struct Asking<'a> {
+struct BothSides<'a> {
     releases: &'a Releases,
     protocol: &'static Protocol,
     whole: &'a Lookup,
-    /// As much of its time as the walk gives this upstream.
-    share: &'a Lookup,
+    /// The lookup with the deadline that the walk gives this upstream.
+    allotted: &'a Lookup,
 }
 
-impl Asking<'_> {
-    async fn read(&self, lookup: &Lookup, package: &Package) -> Reading {
+impl BothSides<'_> {
+    async fn read(&self, lookup: &Lookup, package: &Package) -> ListResult {
         self.protocol.read_versions(&self.releases.documents, lookup, package).await
     }
 
-    /// What the walk is to take as the upstream's answer, and the personal side.
-    async fn both(&self, package: &Package, own: Package) -> Result<(Reading, Personal)> {
+    /// Returns the upstream's answer for the walk, and the personal side if that has anything.
+    async fn both(&self, package: &Package, own: Package) -> Result<(ListResult, PersonalSide)> {
         let pins = self.releases.artifacts.pins();
         let pinned = pins.variants(self.whole, &own).await?;
-        // The walk is brief where the shared side has pins, but those may not be what is wanted.
-        let lookup = match (pinned.is_empty(), self.share.is_brief()) {
+        // Shared pins cut the deadline to 2 s. Restore it if the user's `host` block points
+        // elsewhere, unless there are personal pins to fall back on.
+        let lookup = match (pinned.is_empty(), self.allotted.is_brief()) {
             (false, _) if self.whole.freshness != Freshness::Recheck => self.whole.briefly(),
             (_, true) if package.is_redirected() => self.whole.clone(),
-            _ => self.share.clone(),
+            _ => self.allotted.clone(),
         };
         let (shared, personal) = self.ask(&lookup, package, &own).await;
         let known = personal.as_ref().and_then(|reading| reading.as_ref().ok());
@@ -151,7 +155,7 @@ impl Asking<'_> {
             (Some(Err(shared)), Some(own)) if shared.needs_credential => own,
             (Some(Ok(shared)), Some(Err(own))) if shared.value.is_none() => Err(own),
             (Some(shared), _) => shared,
-            // As a failure, this is named in the log when the walk falls back on what is held.
+            // The absence becomes an error, so that the log names it when the walk serves pins.
             (None, Some(Ok(_))) if !pins.variants(self.whole, package).await?.is_empty() => {
                 Err(Error::not_found(format!("{} does not have it", own.upstream.url)))
             }
@@ -160,10 +164,10 @@ impl Asking<'_> {
         Ok((reading, None))
     }
 
-    /// What follows from the shared side's answer, unless that is a current list.
+    /// The fallback after the shared side has failed. `None` means that it gave a current list.
     fn fallback(
         &self,
-        shared: &Reading,
+        shared: &ListResult,
         package: &Package,
         own: &Package,
         has_personal_copy: bool,
@@ -176,23 +180,24 @@ impl Asking<'_> {
         Some(failure.fallback(bypasses_upstream(package, own), has_personal_copy))
     }
 
-    /// The answers of the shared and the personal side, where each is to be asked.
+    /// Reads the shared list and the personal list. A list that need not be read is `None`.
     async fn ask(
         &self,
         lookup: &Lookup,
         package: &Package,
         own: &Package,
-    ) -> (Option<Reading>, Option<Reading>) {
-        let (shared, personal) = (self.read(self.share, package), self.read(lookup, own));
+    ) -> (Option<ListResult>, Option<ListResult>) {
+        let shared = self.read(self.allotted, package);
+        let personal = self.read(lookup, own);
         if self.releases.config.offline {
             return (Some(shared.await), Some(personal.await));
         }
         if package.is_redirected() {
             return (None, Some(personal.await));
         }
-        let is_own_place = own.upstream.url != package.upstream.url;
+        let is_other_server = own.upstream.url != package.upstream.url;
         let may_differ = async || {
-            is_own_place
+            is_other_server
                 || !matches!(lookup.wait_for(own.upstream.users.token.get()).await, Some(Ok(None)))
         };
         // A registry may show a user more versions than it shows to all, so both are asked.

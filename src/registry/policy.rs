@@ -13,8 +13,8 @@ pub fn admit(context: &Context, package: &Package, version: Option<&str>) -> Res
     judge(context, package, &[], version, covers)
 }
 
-/// Asks whether a repository may be served, or with `named`, the ref that has this full name and
-/// stands for these objects. A rule that denies one of its `other_names` denies it too.
+/// Asks whether a repository may be served or, with `named`, one ref, given its full name and its
+/// object ids. A rule that denies one of the repository's `other_names` denies it too.
 pub fn admit_ref(
     context: &Context,
     package: &Package,
@@ -49,13 +49,13 @@ pub fn deny_commit(
             .is_some_and(|meant| !meant.is_glob_or_range() && meant.covers(id, &[id]))
             && other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
     };
-    match context.policy.deny.iter().any(names_it) {
-        true => admit_ref(context, package, other_names, Some((id, &[id]))),
-        false => Ok(()),
+    if context.policy.deny.iter().any(names_it) {
+        return admit_ref(context, package, other_names, Some((id, &[id])));
     }
+    Ok(())
 }
 
-/// The starts of ids, in lower case, by which `deny` rules name commits of a repository.
+/// The id prefixes, in lower case, by which `deny` rules name commits of a repository.
 pub fn denied_commits(
     context: &Context,
     package: &Package,
@@ -76,7 +76,8 @@ pub fn allows_commit(context: &Context, package: &Package, id: &str) -> bool {
         .any(|start| id.starts_with(&start))
 }
 
-/// `covers` says whether a rule covers the `part` of the package that is asked about, if one is.
+/// `part` is the version or ref that is asked about, and `covers` says whether a rule covers it.
+/// Both give `None` for the package as a whole.
 fn judge(
     context: &Context,
     package: &Package,
@@ -84,7 +85,8 @@ fn judge(
     part: Option<&str>,
     covers: impl Fn(&Reference) -> Option<bool>,
 ) -> Result<()> {
-    let (policy, context) = (&context.policy, &context.name);
+    let policy = &context.policy;
+    let context = &context.name;
     let denied = |why: String| {
         let at_part = part.map(|part| format!("@{part}")).unwrap_or_default();
         Err(Error::new(Code::Denied, format!("{}{at_part} is denied{why}", package.name)))
@@ -110,7 +112,7 @@ pub fn judges_versions(context: &Context) -> bool {
     !policy.min_age.is_zero() || rules.any(|rule| !rule.versions.is_any())
 }
 
-/// The first refusal, if there is nothing but refusals.
+/// Succeeds if any verdict does, or if there is none. Otherwise returns the first refusal.
 pub fn any_admits(mut verdicts: impl Iterator<Item = Result<()>>) -> Result<()> {
     let first = verdicts.next().unwrap_or(Ok(()));
     first.or_else(|refusal| verdicts.find(Result::is_ok).unwrap_or(Err(refusal)))

@@ -13,25 +13,27 @@ use crate::documents::{Documents, Known};
 use crate::service::lookup::Lookup;
 use crate::service::package::{Package, VersionEntry};
 
-type Reading<'a, T> = BoxFuture<'a, Result<Known<T>>>;
-type ReadList = for<'a> fn(&'a Documents, &'a Lookup, &'a Package) -> Reading<'a, VersionList>;
+type DocumentFuture<'a, T> = BoxFuture<'a, Result<Known<T>>>;
+type ReadList =
+    for<'a> fn(&'a Documents, &'a Lookup, &'a Package) -> DocumentFuture<'a, VersionList>;
 type ReadEntry =
-    for<'a> fn(&'a Documents, &'a Lookup, &'a Package, &'a str) -> Reading<'a, VersionEntry>;
+    for<'a> fn(&'a Documents, &'a Lookup, &'a Package, &'a str) -> DocumentFuture<'a, VersionEntry>;
 
 pub struct Protocol {
     pub kind: Kind,
     pub versions: Versions,
     /// Reads what an upstream says about one variant of a release.
     pub read_offer:
-        for<'a> fn(&'a Documents, &'a Lookup, &'a Release, &'a str) -> Reading<'a, Offer>,
-    /// Some client asks for an exact version without reading the list, and so works while that fails.
+        for<'a> fn(&'a Documents, &'a Lookup, &'a Release, &'a str) -> DocumentFuture<'a, Offer>,
+    /// Some client asks for an exact version without reading the list, and so must keep working
+    /// while the list fails.
     pub is_asked_unlisted: bool,
     /// The fields of a version's entry that follow upstream even when the version is pinned.
     pub free_fields: &'static [&'static str],
     /// The variant whose offer dates a release, where offers have a date.
     pub dating_variant: Option<fn(&VersionEntry) -> String>,
     pub signing: fn(&Package) -> Signing,
-    /// Its archives are zips whose `h1:` hash clients ask for.
+    /// The files are zips whose `h1:` hash clients ask for.
     pub has_h1: bool,
     pub bundled: Bundled,
 }
@@ -61,7 +63,7 @@ impl Protocol {
 #[derive(Clone, Copy)]
 pub enum Bundled {
     Nothing,
-    /// Every one of the package's own.
+    /// All the package's documents.
     All,
     /// The package's document of this name.
     Own(&'static str),
@@ -105,16 +107,17 @@ impl Release {
         &self.entry.version
     }
 
-    /// One of its files. The variant is empty where a release has only one.
+    /// One of the release's files. The variant is empty where a release has only one.
     pub fn artifact(&self, variant: &str) -> Artifact {
         let subject = Arc::new((self.clone(), variant.to_owned()));
-        let read_offer = move |documents: Documents, lookup: Lookup| -> Reading<'static, Offer> {
-            let subject = Arc::clone(&subject);
-            Box::pin(async move {
-                let (release, variant) = &*subject;
-                (release.protocol.read_offer)(&documents, &lookup, release, variant).await
-            })
-        };
+        let read_offer =
+            move |documents: Documents, lookup: Lookup| -> DocumentFuture<'static, Offer> {
+                let subject = Arc::clone(&subject);
+                Box::pin(async move {
+                    let (release, variant) = &*subject;
+                    (release.protocol.read_offer)(&documents, &lookup, release, variant).await
+                })
+            };
         let personal = self.package.personal().map(|package| {
             Arc::new(
                 Release::new(self.protocol, package, Arc::clone(&self.entry)).artifact(variant),

@@ -14,7 +14,7 @@ pub struct ReleaseList {
     pub package: Arc<Package>,
     /// Upstream's answer without its versions.
     pub extra: Json,
-    /// In upstream's order, then those that it no longer lists, the newest stable one first.
+    /// In upstream's order. Withdrawn versions follow, with the newest stable version first.
     pub releases: Vec<Release>,
     /// The versions that policy left out, and why.
     pub withheld: Vec<(String, Error)>,
@@ -23,16 +23,16 @@ pub struct ReleaseList {
 }
 
 impl ReleaseList {
-    /// Takes from `other` the versions for which `is_its` holds.
-    pub(super) fn take_from(&mut self, other: ReleaseList, is_its: impl Fn(&str) -> bool) {
-        self.releases.retain(|release| !is_its(release.version()));
+    /// Takes from `other` the versions for which `is_taken` holds.
+    pub(super) fn take_from(&mut self, other: ReleaseList, is_taken: impl Fn(&str) -> bool) {
+        self.releases.retain(|release| !is_taken(release.version()));
         self.releases
-            .extend(other.releases.into_iter().filter(|release| is_its(release.version())));
-        self.withheld.retain(|(version, _)| !is_its(version));
-        self.withheld.extend(other.withheld.into_iter().filter(|(version, _)| is_its(version)));
-        self.held.extend(other.held.into_iter().filter(|(version, _)| is_its(version)));
-        self.only_held.retain(|version| !is_its(version));
-        self.only_held.extend(other.only_held.into_iter().filter(|version| is_its(version)));
+            .extend(other.releases.into_iter().filter(|release| is_taken(release.version())));
+        self.withheld.retain(|(version, _)| !is_taken(version));
+        self.withheld.extend(other.withheld.into_iter().filter(|(version, _)| is_taken(version)));
+        self.held.extend(other.held.into_iter().filter(|(version, _)| is_taken(version)));
+        self.only_held.retain(|version| !is_taken(version));
+        self.only_held.extend(other.only_held.into_iter().filter(|version| is_taken(version)));
     }
 
     /// The pinned variants of a release. Offline, only those whose file is in the store.

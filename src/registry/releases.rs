@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 
 use super::age::{Ages, Dating};
 use super::hierarchy::{Hierarchy, Owner, Question};
-use super::personal::{self, Sides};
+use super::personal;
 use super::policy;
 use super::protocol::{Protocol, Release, Versions};
 use super::release_list::ReleaseList;
@@ -22,7 +22,7 @@ use crate::documents::{Documents, Known};
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::{Name, Package, VersionEntry};
 
-const PINS_AT_ONCE: usize = 16;
+const MAX_CONCURRENT_PIN_READS: usize = 16;
 
 pub struct Releases {
     pub hierarchy: Arc<Hierarchy>,
@@ -38,18 +38,13 @@ impl Releases {
         protocol.ok_or_else(|| Error::internal(format!("`{}:` has no protocol", kind.name())))
     }
 
-    /// The first upstream that has the name, with its list of versions.
-    pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Sides> {
-        personal::find(self, lookup, name).await
-    }
-
     /// One version, from the upstream that owns it. [`Releases::admit`] has yet to judge it.
     pub async fn find(&self, lookup: &Lookup, name: &Name, version: &str) -> Result<Release> {
         let protocol = self.protocol(name.kind)?;
         let (package, entry) = match protocol.versions {
             Versions::Listed(_) => match self.find_by_name(lookup, name, version).await {
-                // An index has no 404 that would soon expire, so a name that is missing from it
-                // calls for a recheck, just as a missing version does.
+                // A 404 expires soon, but an index stays fresh for the whole TTL. So a name that is
+                // missing from an index causes a recheck, just as a missing version does.
                 Err(error)
                     if error.code.is_absence() && name.kind.has_index() && !self.config.offline =>
                 {
@@ -91,10 +86,11 @@ impl Releases {
         listed: Option<&VersionList>,
         dating: Dating,
     ) -> Result<ReleaseList> {
-        let (protocol, package) = (self.protocol(package.name.kind)?, Arc::new(package));
-        let upstreams = listed.map_or(&[][..], |listed| &listed.versions);
+        let protocol = self.protocol(package.name.kind)?;
+        let package = Arc::new(package);
+        let entries = listed.map_or(&[][..], |listed| &listed.versions);
         let still_listed: HashMap<&str, _> =
-            upstreams.iter().map(|entry| (&*entry.version, entry)).collect();
+            entries.iter().map(|entry| (&*entry.version, entry)).collect();
         let pinned = self.pinned_entries(lookup, &package, &still_listed).await?;
         let mut withdrawn: Vec<_> =
             pinned.values().filter(|entry| !still_listed.contains_key(&*entry.version)).collect();
@@ -111,7 +107,7 @@ impl Releases {
             held: Default::default(),
             only_held: HashSet::new(),
         };
-        for entry in upstreams.iter().chain(withdrawn) {
+        for entry in entries.iter().chain(withdrawn) {
             let version = &entry.version;
             let entry = pinned.get(version).unwrap_or(entry);
             let release =
@@ -136,7 +132,8 @@ impl Releases {
 
     /// The pinned variants of a release. Offline, only those whose file is in the store.
     pub async fn held_variants(&self, lookup: &Lookup, release: &Release) -> Result<Vec<String>> {
-        let (package, version) = (&release.package, release.version());
+        let package = &release.package;
+        let version = release.version();
         let pinned = self.pins().variants(lookup, package).await?;
         let pinned = pinned.get(version).cloned().unwrap_or_default();
         if !self.config.offline {
@@ -154,7 +151,7 @@ impl Releases {
     }
 
     /// Whether a version that upstream cannot supply is worth listing, given its held variants.
-    /// Offline, a client would only fail on one that lacks its platform.
+    /// Offline, a client would choose a version that lacks its platform, and then fail.
     fn is_enough_to_list(&self, kind: Kind, held: &[String]) -> bool {
         let lacks_one = self.config.client_platforms.iter().any(|wanted| !held.contains(wanted));
         !(held.is_empty() || self.config.offline && kind.has_platforms() && lacks_one)
@@ -169,15 +166,13 @@ impl Releases {
         let listed = |owner: &Owner<VersionList>| owner.found.as_ref()?.find(version).cloned();
         let has_it =
             |owner: &Owner<_>| owner.pinned.contains_key(version) || listed(owner).is_some();
-        let mut owner = self.owner(lookup, name).await?.of_version(version);
+        let mut owner = personal::find(self, lookup, name).await?.of_version(version);
         if !has_it(&owner) && self.pins().look_for_news(lookup).await {
-            owner = self.owner(lookup, name).await?.of_version(version);
+            owner = personal::find(self, lookup, name).await?.of_version(version);
         }
         if !has_it(&owner) && !self.config.offline {
-            owner = self
-                .owner(&lookup.with_freshness(Freshness::Recheck), name)
-                .await?
-                .of_version(version);
+            let recheck = lookup.with_freshness(Freshness::Recheck);
+            owner = personal::find(self, &recheck, name).await?.of_version(version);
         }
         let subject = format!("{}@{version}", owner.package.name);
         lookup.trace.set_subject(subject.clone(), Some(&owner.package));
@@ -207,7 +202,7 @@ impl Releases {
             return Ok(listed);
         }
         let pins = match self.pins().of_version(lookup, package, version).await {
-            // The pin's own file will be refused. That is no reason to drop the whole version.
+            // An unreadable pin blocks its own file, but must not hide the whole version.
             Err(_) if listed.is_some() => Vec::new(),
             pins => pins?,
         };
@@ -231,8 +226,10 @@ impl Releases {
             let entry = self.entry(lookup, package, version, listed).await;
             entry.inspect_err(|error| lookup.go_without(&package.name, error)).ok()?
         });
-        let entries: Vec<_> =
-            stream::iter(reads.collect::<Vec<_>>()).buffered(PINS_AT_ONCE).collect().await;
+        let entries: Vec<_> = stream::iter(reads.collect::<Vec<_>>())
+            .buffered(MAX_CONCURRENT_PIN_READS)
+            .collect()
+            .await;
         Ok(entries.into_iter().flatten().map(|entry| (entry.version.clone(), entry)).collect())
     }
 

@@ -9,8 +9,8 @@ use super::protocol::{Protocol, Release};
 use super::release_list::ReleaseList;
 use super::releases::Releases;
 use super::takeover::Takeovers;
-use super::unlisted;
 use super::version_list::VersionList;
+use super::{personal, unlisted};
 use crate::artifacts::Artifacts;
 use crate::base::error::{Code, Result};
 use crate::base::kind::Kind;
@@ -20,11 +20,12 @@ use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::{Name, Package};
 use crate::service::resources::Resources;
 
-/// How long a client that has no need of the list waits for it, before its version is asked for alone.
+/// How long a client that names an exact version waits for the list. After that, upstream is asked
+/// for the version directly.
 const LIST_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Registry {
-    /// For an ecosystem that asks upstreams other things than their versions.
+    /// For an ecosystem that walks the upstreams for something other than versions.
     pub hierarchy: Arc<Hierarchy>,
     releases: Arc<Releases>,
     takeovers: Takeovers,
@@ -60,7 +61,7 @@ impl Registry {
 
     /// The first upstream that has the name, with its list of versions.
     pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Owner<VersionList>> {
-        Ok(self.releases.owner(lookup, name).await?.main)
+        Ok(personal::find(&self.releases, lookup, name).await?.main)
     }
 
     /// One version, from the upstream that owns it, if policy allows it.
@@ -73,8 +74,8 @@ impl Registry {
         self.admit(lookup, found?).await
     }
 
-    /// Like [`Registry::release`], for a client that has named the variant too. That is enough to ask
-    /// an upstream whose list is failing.
+    /// Like [`Registry::release`], for a client that names the variant too. The file can then be
+    /// found even at an upstream whose list of versions is failing.
     pub async fn release_with(
         &self,
         lookup: &Lookup,
@@ -86,9 +87,9 @@ impl Registry {
             return self.release(lookup, name, version).await;
         }
         let is_parent = |owner: Package| owner.upstream.role == Role::Parent;
-        let shortly = lookup.with_deadline(lookup.deadline.min(lookup.now() + LIST_TIMEOUT));
-        let failure = match self.release(&shortly, name, version).await {
-            // An upstream that refuses the mirror's credential would refuse it there too.
+        let limited = lookup.with_deadline(lookup.deadline.min(lookup.now() + LIST_TIMEOUT));
+        let failure = match self.release(&limited, name, version).await {
+            // An upstream that refuses the credential for the list would refuse it for the file.
             Err(error)
                 if matches!(error.code, Code::Upstream | Code::Timeout)
                     && !error.needs_credential =>
@@ -106,7 +107,7 @@ impl Registry {
             Box::pin(unlisted::find(&self.releases, lookup, name, version, variant)).await
         {
             match self.admit(lookup, found).await {
-                // Only the list could have told its age.
+                // Only the list could have told the release's age.
                 Err(refusal) if refusal.code == Code::TooYoung => {}
                 outcome => return outcome,
             }
@@ -128,12 +129,12 @@ impl Registry {
 
     /// Every release of a name that a client may install.
     pub async fn releases(&self, lookup: &Lookup, name: &Name) -> Result<ReleaseList> {
-        let sides = self.releases.owner(lookup, name).await?;
+        let sides = personal::find(&self.releases, lookup, name).await?;
         let (Owner { package, found, .. }, dating) = (&sides.main, Dating::AskUpstream);
         let mut list = self.releases_of(lookup, package.clone(), found.as_deref(), dating).await?;
         if let Some(Owner { package, found, .. }) = &sides.other {
             let others = self.releases.list(lookup, package.clone(), found.as_deref(), dating);
-            list.take_from(Box::pin(others).await?, |version| sides.is_others(version));
+            list.take_from(Box::pin(others).await?, |version| sides.is_from_other(version));
         }
         if self.releases.config.offline && list.releases.is_empty() && list.withheld.is_empty() {
             return Err(self.releases.documents.not_found(name, ""));

@@ -40,7 +40,8 @@ impl Takeovers {
         if lookup.context.upstreams(owner.name.kind.ecosystem()).len() < 2 {
             return;
         }
-        let (folder, mut displaced) = (owner.pin_folder(), Vec::new());
+        let folder = owner.pin_folder();
+        let mut displaced = Vec::new();
         let all = candidates(&lookup.context, &owner.name).into_iter();
         for later in all.skip_while(|package| package.pin_folder() != folder).skip(1) {
             let pinned = releases.artifacts.pins().variants(lookup, &later).await;
@@ -55,7 +56,8 @@ impl Takeovers {
             return;
         }
         let (releases, memory) = (Arc::clone(releases), Arc::clone(&self.memory));
-        let (own, flight) = (lookup.detached(CHECK_TIMEOUT), key.to_string());
+        let own = lookup.detached(CHECK_TIMEOUT);
+        let flight = key.to_string();
         let check = async move {
             for package in &displaced {
                 if let Err(error) = check_package(&releases, &own, package).await {
@@ -157,7 +159,8 @@ async fn raise(
     pin: &Pin,
     loss: &str,
 ) {
-    let (context, upstream) = (&lookup.context.name, &name.upstream);
+    let context = &lookup.context.name;
+    let upstream = &name.upstream;
     let subject =
         format!("{}@{} {}", displaced.name, name.version, name.variant).trim_end().to_owned();
     let reason = format!(

@@ -12,8 +12,8 @@ use crate::documents::Known;
 use crate::service::lookup::Lookup;
 use crate::service::package::{Name, Package, VersionEntry};
 
-/// An upstream that offers this variant has shown that it has the name, as well as its list would
-/// have. Anything less leaves its failure standing, so no later upstream gains the name by this.
+/// An upstream that offers this variant has shown that it has the name, just as its list would
+/// have. Otherwise the list's failure stands, so that no later upstream gains the name.
 pub async fn find(
     releases: &Releases,
     lookup: &Lookup,
@@ -23,7 +23,7 @@ pub async fn find(
 ) -> Option<Release> {
     let protocol =
         releases.protocol(name.kind).ok().filter(|protocol| protocol.is_asked_unlisted)?;
-    // Nothing dates it, so for `min_age` it is new.
+    // The version has no date, so `min_age` counts it as new.
     let entry = &Arc::new(VersionEntry {
         first_seen: lookup.now(),
         initial: false,
@@ -33,8 +33,8 @@ pub async fn find(
             Json::of(&serde_json::json!({"version": version})),
         )
     });
-    let read = |share: Lookup, package: Package| async move {
-        let list = protocol.read_versions(&releases.documents, &share, &package).await;
+    let read = |allotted: Lookup, package: Package| async move {
+        let list = protocol.read_versions(&releases.documents, &allotted, &package).await;
         let is_failing = match &list {
             // While its own upstream's list fails, a parent lists only what it holds.
             Ok(Known { value: Some(list), stale, .. }) => {

@@ -34,7 +34,8 @@ impl VersionList {
             .map(|entry| (entry.version.as_str(), &**entry))
             .collect();
         let mut versions: Vec<Arc<VersionEntry>> = Vec::new();
-        let (mut places, mut dropped) = (HashMap::new(), 0);
+        let mut positions = HashMap::new();
+        let mut dropped = 0;
         for entry in entries {
             let Some(entry) = entry else {
                 dropped += 1;
@@ -43,9 +44,9 @@ impl VersionList {
             let known = earlier.get(entry.version.as_str());
             let (first_seen, initial) =
                 known.map_or((now, previous.is_none()), |known| (known.first_seen, known.initial));
-            let place = *places.entry(entry.version.clone()).or_insert(versions.len());
+            let position = *positions.entry(entry.version.clone()).or_insert(versions.len());
             let entry = Arc::new(VersionEntry { first_seen, initial, ..entry });
-            match versions.get_mut(place) {
+            match versions.get_mut(position) {
                 None => versions.push(entry),
                 Some(first) if first.spelling.is_some() && entry.spelling.is_none() => {
                     *first = entry

@@ -2,7 +2,7 @@
 //! any I/O.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finding {
+pub enum Presence {
     Present,
     Absent,
     /// A parent's policy refuses the name.
@@ -12,16 +12,16 @@ pub enum Finding {
 
 /// What is known of the name at this upstream, apart from the answer.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Standing {
+pub struct UpstreamFacts {
     /// A release from this upstream is pinned.
     pub is_pinned: bool,
-    /// Its `owns` covers the name.
+    /// The upstream's `owns` covers the name.
     pub is_reserved: bool,
-    /// It has `on_error: next`.
+    /// The upstream has `on_error: next`.
     pub next_on_error: bool,
 }
 
-impl Standing {
+impl UpstreamFacts {
     pub fn may_skip_on_error(self) -> bool {
         self.next_on_error && !self.is_reserved
     }
@@ -37,16 +37,16 @@ pub enum Next {
     Stop,
 }
 
-pub fn next(finding: Finding, standing: Standing) -> Next {
-    match finding {
-        Finding::Present => Next::Own,
-        Finding::Refused => Next::Stop,
+pub fn next(presence: Presence, facts: UpstreamFacts) -> Next {
+    match presence {
+        Presence::Present => Next::Own,
+        Presence::Refused => Next::Stop,
         // Private registries answer an expired token with 404. If that moved the walk on, a
         // public package could take the place of one that clients already rely on.
-        Finding::Absent | Finding::Failed if standing.is_pinned => Next::Own,
-        Finding::Absent if !standing.is_reserved => Next::GoOn,
-        Finding::Failed if standing.may_skip_on_error() => Next::GoOn,
-        Finding::Absent | Finding::Failed => Next::Stop,
+        Presence::Absent | Presence::Failed if facts.is_pinned => Next::Own,
+        Presence::Absent if !facts.is_reserved => Next::GoOn,
+        Presence::Failed if facts.may_skip_on_error() => Next::GoOn,
+        Presence::Absent | Presence::Failed => Next::Stop,
     }
 }
 
@@ -57,8 +57,8 @@ mod tests {
 
     /// The step after a present, an absent, a refused and a failed answer.
     fn steps(is_pinned: bool, is_reserved: bool, next_on_error: bool) -> [Next; 4] {
-        [Finding::Present, Finding::Absent, Finding::Refused, Finding::Failed]
-            .map(|answer| next(answer, Standing { is_pinned, is_reserved, next_on_error }))
+        [Presence::Present, Presence::Absent, Presence::Refused, Presence::Failed]
+            .map(|answer| next(answer, UpstreamFacts { is_pinned, is_reserved, next_on_error }))
     }
 
     #[test]

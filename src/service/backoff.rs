@@ -13,9 +13,9 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Schedule {
-    /// How many attempts follow each other without a pause.
+    /// How many attempts follow each other without a delay.
     pub at_once: u32,
-    /// After those, the pause doubles up to this.
+    /// For further attempts, the delay doubles up to this limit.
     pub longest_pause: Duration,
 }
 
@@ -43,7 +43,7 @@ struct Failures<Why> {
     why: Why,
 }
 
-/// Remembers failures by key, within the memory's budget. `Why` is what the latest one was.
+/// Remembers failures by key, within the memory's budget. `Why` describes the latest failure.
 #[derive(Clone)]
 pub struct Backoff<Why> {
     memory: Arc<Memory>,

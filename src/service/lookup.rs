@@ -27,10 +27,10 @@ pub enum Freshness {
     AnyAge,
     /// Within its TTL, or older if upstream fails.
     Usual,
-    /// Something was missing from it, so upstream is asked again, unless that was done lately.
+    /// The copy lacked something, so upstream is asked again, unless that was done lately.
     Recheck,
-    /// Within its TTL and with its download URLs. Those are never stored, so this process must
-    /// have fetched it.
+    /// Within its TTL and with its download URLs. The URLs are never stored, so this process must
+    /// have fetched the document.
     WithLinks,
     /// Fetched now, because its URLs did not work.
     FetchedNow,
@@ -42,7 +42,7 @@ pub struct Lookup {
     pub started: Time,
     pub deadline: Time,
     pub freshness: Freshness,
-    /// How long it waits for upstream when it has something older. Usually [`BRIEF_WAIT`].
+    /// How long to wait for upstream before serving stale. Usually [`BRIEF_WAIT`].
     pub brief_wait: Duration,
     /// The mirrors that the request has passed through, as the `CDN-Loop` header to send upstream.
     pub passed_mirrors: Arc<str>,
@@ -89,12 +89,12 @@ impl Lookup {
         Lookup { deadline, ..self.clone() }
     }
 
-    /// For a read that the answer can do without, because of what is held.
+    /// Cuts the deadline to `brief_wait`, for a read that has something held to fall back on.
     pub fn briefly(&self) -> Lookup {
         self.with_deadline(self.deadline.min(self.started + self.brief_wait))
     }
 
-    /// Whether [`Lookup::briefly`] has shortened it.
+    /// Whether [`Lookup::briefly`] has cut the deadline.
     pub fn is_brief(&self) -> bool {
         self.deadline <= self.started + self.brief_wait
     }
@@ -112,15 +112,16 @@ impl Lookup {
         self.clock.before(self.deadline, work).await
     }
 
-    /// Notes that the answer goes ahead without something that upstream failed to give.
+    /// Logs that the response lacks something that upstream failed to give, and counts it as stale.
     pub fn go_without(&self, subject: impl Display, error: &Error) {
         tracing::warn!(context = self.context.name, %subject, %error, "answering from what is held");
         self.trace.note_outcome(Outcome::Stale);
     }
 
-    /// For how long an answer made of everything read so far can be served again.
-    pub fn validity(&self, longest: Duration) -> Validity {
-        let (notes, latest) = (self.trace.0.lock(), self.started + longest);
+    /// For how long a response made from everything read so far can be served again.
+    pub fn validity(&self, max_age: Duration) -> Validity {
+        let notes = self.trace.0.lock();
+        let latest = self.started + max_age;
         let until = match notes.outcome {
             Outcome::Stale => self.started,
             _ => notes.expires.map_or(latest, |expires| expires.min(latest)),
@@ -152,7 +153,7 @@ struct Notes {
     outcome: Outcome,
     expires: Option<Time>,
     marks: BTreeSet<Mark>,
-    /// The services read each thing once, so that one answer sees one state of it.
+    /// The services read each thing once, so that a response sees a single state of it.
     reads: HashMap<Key, Arc<dyn Any + Send + Sync>>,
     candidates: Vec<Package>,
     steps: Vec<Step>,
@@ -170,13 +171,13 @@ impl Trace {
         self.0.lock().outcome
     }
 
-    /// Notes that the answer may change at this time.
+    /// Notes that the response may change at this time.
     pub fn expire_at(&self, time: Time) {
         let mut notes = self.0.lock();
         notes.expires = Some(notes.expires.map_or(time, |earlier| earlier.min(time)));
     }
 
-    /// Notes that the answer may change with the package that `mark` was taken of.
+    /// Notes that the response may change when its package leaves this generation.
     pub fn depend_on(&self, mark: Mark) {
         self.0.lock().marks.insert(mark);
     }
@@ -195,7 +196,7 @@ impl Trace {
         notes.reads.values().filter_map(|read| Arc::clone(read).downcast().ok()).collect()
     }
 
-    /// Forgets the walk before. `candidates` are the packages that this one may come to.
+    /// Forgets the previous walk. `candidates` are the packages that the new walk may reach.
     pub fn begin_walk(&self, candidates: Vec<Package>) {
         let mut notes = self.0.lock();
         (notes.candidates, notes.steps, notes.owner) = (candidates, Vec::new(), None);
@@ -210,7 +211,7 @@ impl Trace {
         self.0.lock().owner = Some(owner);
     }
 
-    /// The package that the latest walk came to, if it came to one.
+    /// The owner that the latest walk found, if any.
     pub fn owner(&self) -> Option<Package> {
         self.0.lock().owner.clone()
     }

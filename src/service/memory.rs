@@ -1,9 +1,9 @@
 //! What this process remembers of the store, and how anything derived from that learns that it is
 //! out of date.
 //!
-//! Each package has a counter. Whoever derives something, such as a ready answer, first takes a
-//! [`Mark`] of the counters that it rests on. [`Memory::write`] moves the counter, and so ends
-//! the [`Validity`] of all of it at once.
+//! Each package has a counter. Code that derives something, such as a cached response, first reads
+//! the [`Generation`] of each package that it depends on. [`Memory::write`] raises the counter,
+//! which ends the [`Validity`] of everything derived from the package.
 
 use std::any::Any;
 use std::hash::{BuildHasher, RandomState};
@@ -21,8 +21,8 @@ use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::store::Key;
 
-/// Packages share this many counters. That costs a needless rendering now and then, and bounds
-/// the memory.
+/// Packages share this many counters, which bounds the memory. A collision only costs a needless
+/// rendering.
 const COUNTERS: usize = 4096;
 
 /// A remembered value, whose type only the service that put it there knows.
@@ -156,7 +156,7 @@ impl Memory {
         self.write(package, key, amended);
     }
 
-    /// Remembers something that changes no answer.
+    /// Remembers something that changes no response.
     pub fn remember(&self, key: Key, value: Remembered) {
         self.values.insert(key, value);
     }
@@ -166,7 +166,7 @@ impl Memory {
         self.values.entry(key).or_insert(value);
     }
 
-    /// Notes that what stands at `key` has changed, to `value` if that is at hand.
+    /// Notes that the value at `key` has changed. `value` is the new value, if the caller has it.
     ///
     /// Everything that was derived from the package goes out of date here, and nowhere else.
     pub fn write(&self, package: &Package, key: Key, value: Option<Remembered>) {
@@ -177,15 +177,15 @@ impl Memory {
         self.counters[self.counter_of(package)].fetch_add(1, Ordering::AcqRel);
     }
 
-    /// Forgets something that changes no answer.
+    /// Forgets something that changes no response.
     pub fn forget(&self, key: &Key) {
         self.values.invalidate(key);
     }
 
-    /// Forgets the values of one type for which `goes` holds.
-    pub fn forget_where<T: Any>(&self, goes: impl Fn(&Key, &T) -> bool) {
+    /// Forgets the values of one type for which `is_unwanted` holds.
+    pub fn forget_where<T: Any>(&self, is_unwanted: impl Fn(&Key, &T) -> bool) {
         for (key, remembered) in &self.values {
-            if remembered.value.downcast_ref().is_some_and(|value| goes(&key, value)) {
+            if remembered.value.downcast_ref().is_some_and(|value| is_unwanted(&key, value)) {
                 self.values.invalidate(&*key);
             }
         }
@@ -203,7 +203,7 @@ impl Memory {
         self.hasher.hash_one(package.group()) as usize % COUNTERS
     }
 
-    /// Take the mark before reading what it covers, or a write in between would go unnoticed.
+    /// Call this before reading the package, or a write in between would go unnoticed.
     pub fn mark(&self, package: &Package) -> Mark {
         let counter = self.counter_of(package);
         Mark { counter, value: self.counters[counter].load(Ordering::Acquire) }

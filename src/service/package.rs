@@ -94,13 +94,13 @@ impl Package {
         Some(Package { name: self.name.clone(), upstream: Arc::clone(&way.upstream) })
     }
 
-    /// Whether the user has named another place for it, so that this upstream is not to be asked.
+    /// Whether the user has named another server for the package, in place of this upstream.
     pub fn is_redirected(&self) -> bool {
         self.upstream.users.way_to(self.name.scope()).is_some_and(|way| way.is_the_only_way)
     }
 
-    /// Its name in the store. A registry has one package for all the hosts that it serves, so
-    /// there the host is left out.
+    /// The package's name in the store. A registry has one package for all the hosts that it
+    /// serves, so for a registry the host is left out.
     pub fn stored_name(&self) -> String {
         let name = &self.name;
         match &name.scope {
@@ -111,8 +111,8 @@ impl Package {
         }
     }
 
-    /// How long its documents stay fresh. Users expect to clone what they have just pushed, so a
-    /// repository's refs are asked for again much sooner than a list of releases.
+    /// How long the package's documents stay fresh. Users expect to clone what they have just
+    /// pushed, so a repository's refs expire much sooner than a list of releases.
     pub fn ttls(&self, usual: CacheSettings) -> CacheSettings {
         if !self.name.kind.is_repository() || self.name.path.is_empty() {
             return usual;
@@ -143,9 +143,10 @@ impl Package {
     ///
     /// That is this package alone, unless one answer covers all of the upstream's packages.
     pub fn group(&self) -> Key {
-        match self.name.kind.has_index() {
-            true => Key::pins(&self.upstream.name, self.name.kind, ""),
-            false => self.pin_folder(),
+        if self.name.kind.has_index() {
+            Key::pins(&self.upstream.name, self.name.kind, "")
+        } else {
+            self.pin_folder()
         }
     }
 
@@ -162,7 +163,8 @@ impl Package {
 
     /// A name of any depth is also its whole path at the upstream, whose URL may have a path.
     fn is_named_by_its_url(&self, reference: &Reference, own_host: &str) -> bool {
-        let (kind, base) = (self.name.kind, self.upstream.url.reveal().path().trim_matches('/'));
+        let kind = self.name.kind;
+        let base = self.upstream.url.reveal().path().trim_matches('/');
         kind.has_any_depth()
             && reference.matches_scope(own_host)
             && reference.matches_name(kind, &kind.normalise(&format!("{base}/{}", self.name.path)))
@@ -207,7 +209,7 @@ pub struct VersionEntry {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub published: Option<Time>,
     pub first_seen: Time,
-    /// It was in the first list ever read, so `first_seen` says nothing about its age.
+    /// The version was in the first list ever read, so `first_seen` says nothing about its age.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub initial: bool,
 }

@@ -12,7 +12,7 @@ use url::Url;
 use super::guard::{self, Class, Reach, Refused};
 use super::request::Request;
 use super::transport::Transport;
-use super::{Body, Health, Response, Room};
+use super::{Body, Health, Permits, Response};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Code, Error, Result, causes};
 use crate::base::secret::{Link, Secret};
@@ -32,15 +32,15 @@ pub const WITHHELD: HeaderName = HeaderName::from_static("plugmirror-withheld");
 pub const NEEDS_CREDENTIAL: HeaderName = HeaderName::from_static("plugmirror-needs-credential");
 /// Marks a 404 for a name that one of the mirror's upstreams `owns`.
 pub const RESERVED: HeaderName = HeaderName::from_static("plugmirror-reserved");
-/// What the URLs in an answer start with, if that need not be where the request was sent.
+/// What the URLs in a response start with, if that may differ from the request's own URL.
 pub const BASE: HeaderName = HeaderName::from_static("plugmirror-base");
 
-/// For an upstream that only a user's set-up names.
+/// The `concurrency` of an upstream that only a user's set-up names.
 const USERS_CONCURRENCY: usize = 16;
 const MAX_REDIRECTS: usize = 10;
-const LARGE_DOCUMENTS_AT_ONCE: usize = 2;
+const MAX_LARGE_DOCUMENTS: usize = 2;
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// For a git repository and all its submodules together.
+/// The time allowed for a git repository and all its submodules together.
 pub const CLONE_TIMEOUT: Duration = Duration::from_secs(600);
 /// A parent that builds a module sends nothing until the clone is done.
 const PARENT_TIMEOUT: Duration = CLONE_TIMEOUT;
@@ -51,7 +51,7 @@ pub struct Token {
     pub(super) renew_at: Time,
 }
 
-pub(super) struct State {
+pub(super) struct UpstreamState {
     health: Mutex<Health>,
     document_slots: Arc<Semaphore>,
     large_document_slots: Arc<Semaphore>,
@@ -63,13 +63,14 @@ pub(super) struct State {
 
 pub struct Client {
     pub(super) transport: Transport,
-    states: Vec<State>,
-    /// The user's own set-up may reach an upstream that is down for the mirror, or the other way.
-    personal_states: Vec<State>,
+    states: Vec<UpstreamState>,
+    /// Kept apart, since the user's set-up may reach an upstream that the mirror cannot, or the
+    /// reverse.
+    personal_states: Vec<UpstreamState>,
     offline: bool,
     /// For the S3 hosts that an upstream's `auth_hosts` name.
     pub(super) s3_keys: Option<super::s3::Keys>,
-    /// How long a failure spares clients from waiting on that upstream again.
+    /// How long an upstream counts as down after a failure, so that clients do not wait for it.
     pub cool_off: Duration,
     pub(super) clock: Clock,
     metrics: Arc<Metrics>,
@@ -77,10 +78,10 @@ pub struct Client {
 
 impl Client {
     pub fn new(config: &Config, clock: Clock, metrics: Arc<Metrics>) -> Client {
-        let state = |concurrency: usize| State {
+        let state = |concurrency: usize| UpstreamState {
             health: Mutex::default(),
             document_slots: Arc::new(Semaphore::new(concurrency)),
-            large_document_slots: Arc::new(Semaphore::new(LARGE_DOCUMENTS_AT_ONCE)),
+            large_document_slots: Arc::new(Semaphore::new(MAX_LARGE_DOCUMENTS)),
             write_slots: Arc::new(Semaphore::new(concurrency)),
             download_slots: Semaphore::new(concurrency),
             is_private: OnceCell::new(),
@@ -104,7 +105,7 @@ impl Client {
     }
 
     /// `upstream` must come from the configuration that this client was built for.
-    pub(super) fn state(&self, upstream: &Upstream) -> &State {
+    pub(super) fn state(&self, upstream: &Upstream) -> &UpstreamState {
         let states = if upstream.is_personal { &self.personal_states } else { &self.states };
         &states[upstream.index]
     }
@@ -133,7 +134,8 @@ impl Client {
     /// Records how a whole lookup went. Only a transient failure makes the upstream count as down,
     /// for `cool_off`.
     pub fn report(&self, upstream: &Upstream, failure: Option<&Error>) {
-        let (mut health, now) = (self.state(upstream).health.lock(), self.clock.now());
+        let mut health = self.state(upstream).health.lock();
+        let now = self.clock.now();
         match failure {
             Some(error) if error.transient => health.failed(error, now + self.cool_off),
             Some(error) => health.failed(error, now),
@@ -145,10 +147,8 @@ impl Client {
     /// Sends the request, without retrying a failure. Any HTTP status is returned as `Ok`.
     pub async fn send(&self, upstream: &Upstream, request: &Request) -> Result<Response> {
         if self.offline && upstream.ecosystem.is_some() {
-            return Err(Error::new(
-                Code::NotHeld,
-                "the mirror is offline, and this needs an upstream",
-            ));
+            let message = "the mirror is offline, and this needs an upstream";
+            return Err(Error::new(Code::NotHeld, message));
         }
         if let Some(problem) = &upstream.credential_problem {
             return Err(super::misconfigured(problem));
@@ -156,8 +156,8 @@ impl Client {
         if request.link.reveal().scheme() == "file" && upstream.url.reveal().scheme() == "file" {
             return open_local_file(&request.link).await;
         }
-        // Anyone may send a publishing request, which is marked `anonymous`. Those have their own
-        // slots, so that they cannot crowd out reads.
+        // Anyone may send a publishing request, which is marked `anonymous`. Such requests have
+        // their own slots, so that they cannot crowd out reads.
         let state = self.state(upstream);
         let slots = if request.anonymous { &state.write_slots } else { &state.document_slots };
         let slot =
@@ -168,7 +168,7 @@ impl Client {
             matches!(upstream.credential, Some(Credential::OAuth2 { .. })) && !request.anonymous;
         if response.status == StatusCode::UNAUTHORIZED
             && uses_token
-            && self.state(upstream).token.lock().await.take().is_some()
+            && state.token.lock().await.take().is_some()
         {
             response = Box::pin(self.follow(upstream, request)).await?;
         }
@@ -176,7 +176,7 @@ impl Client {
             let as_document = Request { is_file: false, ..request.clone() };
             response = Box::pin(self.follow(upstream, &as_document)).await?;
         }
-        Ok(Response { room: Room::new(slot, &state.large_document_slots), ..response })
+        Ok(Response { permits: Permits::new(slot, &state.large_document_slots), ..response })
     }
 
     pub async fn download_slot(&self, upstream: &Upstream) -> Option<SemaphorePermit<'_>> {
@@ -184,7 +184,8 @@ impl Client {
     }
 
     pub(super) async fn follow(&self, upstream: &Upstream, request: &Request) -> Result<Response> {
-        let (mut link, mut came_from) = (request.link.clone(), None);
+        let mut link = request.link.clone();
+        let mut came_from = None;
         for _ in 0..=MAX_REDIRECTS {
             let response = self.hop(upstream, request, &link, came_from.as_ref()).await?;
             // An `anonymous` request carries a credential of its own in its headers or body. Its
@@ -214,7 +215,9 @@ impl Client {
             }
             _ => self.clear(upstream, link, came_from, request.access.is_service(url)).await?,
         };
-        if let Some(refusal) = self.state(upstream).health.lock().must_wait(url, self.clock.now()) {
+        if let Some(refusal) =
+            self.state(upstream).health.lock().pending_refusal(url, self.clock.now())
+        {
             return Err(refusal);
         }
         let mut outgoing = (self.transport.client_for(url, reach).await?)
@@ -230,35 +233,37 @@ impl Client {
                 .header(header::CONTENT_LENGTH, request.body.len())
                 .body(request.body.clone());
         }
-        let patience = match request.method {
+        let timeout = match request.method {
             _ if request.is_bulk && upstream.role == Role::Parent => PARENT_TIMEOUT,
             Method::GET => READ_TIMEOUT.max(upstream.users.patience),
             // A registry may download a published archive before it answers.
             _ => READ_TIMEOUT * 5,
         };
-        let answer = match self.clock.within(patience, outgoing.send()).await {
-            Some(Ok(answer)) => Ok(answer),
+        let received = match self.clock.within(timeout, outgoing.send()).await {
+            Some(Ok(received)) => Ok(received),
             Some(Err(cause)) => Err(self.transport_error(link, cause).await),
-            None => Err(Error::timeout(format!("{link} did not answer within {patience:?}"))),
+            None => Err(Error::timeout(format!("{link} did not answer within {timeout:?}"))),
         };
-        self.metrics.asked_upstream(
-            &upstream.name,
-            answer.as_ref().ok().map(|answer| answer.status().as_u16()),
-        );
-        let mut answer = answer?;
-        tracing::debug!(upstream = upstream.name, url = %link, status = answer.status().as_u16(), "asked upstream");
+        let status = received.as_ref().ok().map(|received| received.status().as_u16());
+        self.metrics.asked_upstream(&upstream.name, status);
+        let mut received = received?;
+        tracing::debug!(upstream = upstream.name, url = %link, status = received.status().as_u16(), "asked upstream");
         let response = Response {
-            status: answer.status(),
-            headers: std::mem::take(answer.headers_mut()),
+            status: received.status(),
+            headers: std::mem::take(received.headers_mut()),
             link: link.clone(),
             is_from_parent: upstream.role == Role::Parent,
             login_advice: super::personal::login_advice(upstream),
-            body: self.body(upstream, link, answer),
-            room: Room::default(),
+            body: self.body(upstream, link, received),
+            permits: Permits::default(),
         };
         if matches!(response.status.as_u16(), 429 | 503) && !request.anonymous {
             let now = self.clock.now();
-            self.state(upstream).health.lock().wait_for(url, &response.status_error(now), now);
+            self.state(upstream).health.lock().note_retry_after(
+                url,
+                &response.status_error(now),
+                now,
+            );
         }
         Ok(response)
     }
@@ -273,11 +278,8 @@ impl Client {
     ) -> Result<Reach> {
         let named = guard::check_url(upstream, link.reveal(), came_from, is_service)
             .map_err(|why| refusal(link, &why))?;
-        let reach = if named || self.is_private(upstream).await {
-            Reach::PublicOrPrivate
-        } else {
-            Reach::Public
-        };
+        let may_be_private = named || self.is_private(upstream).await;
+        let reach = if may_be_private { Reach::PublicOrPrivate } else { Reach::Public };
         if let Some(address) = guard::literal_address(link.reveal()) {
             guard::check_address(address, reach).map_err(|why| refusal(link, &why))?;
         }
@@ -302,34 +304,26 @@ impl Client {
         self.state(upstream).is_private.get_or_try_init(decide).await.is_ok_and(|private| *private)
     }
 
-    fn body(&self, upstream: &Upstream, link: &Link, answer: reqwest::Response) -> Body {
-        let context = Arc::new((
-            self.clock.clone(),
-            Arc::clone(&self.metrics),
-            upstream.name.clone(),
-            link.clone(),
-        ));
-        let next = move |mut answer: reqwest::Response| {
+    fn body(&self, upstream: &Upstream, link: &Link, received: reqwest::Response) -> Body {
+        let (clock, metrics) = (self.clock.clone(), Arc::clone(&self.metrics));
+        let context = Arc::new((clock, metrics, upstream.name.clone(), link.clone()));
+        let next = move |mut received: reqwest::Response| {
             let context = Arc::clone(&context);
             async move {
                 let (clock, metrics, name, link) = &*context;
-                let chunk = (clock.within(READ_TIMEOUT, answer.chunk()).await)
-                    .ok_or_else(|| {
-                        Error::timeout(format!("{link} sent nothing for {READ_TIMEOUT:?}"))
-                    })?
-                    .map_err(|cause| {
-                        Error::upstream(format!(
-                            "{link} broke off: {}",
-                            causes(&cause.without_url())
-                        ))
-                        .transient()
-                    })?;
-                Ok(chunk
-                    .inspect(|chunk| metrics.fetched(name, chunk.len()))
-                    .map(|chunk| (chunk, answer)))
+                let silent = || Error::timeout(format!("{link} sent nothing for {READ_TIMEOUT:?}"));
+                let chunk =
+                    clock.within(READ_TIMEOUT, received.chunk()).await.ok_or_else(silent)?;
+                let chunk = chunk.map_err(|cause| {
+                    let cause = causes(&cause.without_url());
+                    Error::upstream(format!("{link} broke off: {cause}")).transient()
+                })?;
+                let Some(chunk) = chunk else { return Ok(None) };
+                metrics.fetched(name, chunk.len());
+                Ok(Some((chunk, received)))
             }
         };
-        stream::try_unfold(answer, next).boxed()
+        stream::try_unfold(received, next).boxed()
     }
 
     async fn transport_error(&self, link: &Link, cause: reqwest::Error) -> Error {
@@ -340,14 +334,10 @@ impl Client {
         {
             return refusal(link, why);
         }
-        let route = if self.transport.proxy_for(link.reveal()).is_some() {
-            " through the proxy"
-        } else {
-            ""
-        };
+        let route = self.transport.proxy_for(link.reveal()).map_or("", |_| " through the proxy");
         let problem = causes(&cause);
         let problem =
-            self.transport.proxys_refusal(link.reveal(), &problem).await.unwrap_or(problem);
+            self.transport.proxy_refusal(link.reveal(), &problem).await.unwrap_or(problem);
         let problem = problem
             .trim_start_matches("error sending request: ")
             .trim_start_matches("client error (Connect): ");
@@ -389,6 +379,6 @@ async fn open_local_file(link: &Link) -> Result<Response> {
         is_from_parent: false,
         login_advice: None,
         body,
-        room: Room::default(),
+        permits: Permits::default(),
     })
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE};
+use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
 use url::{Url, form_urlencoded};
 
@@ -120,8 +120,8 @@ impl Client {
                 let current = match usable {
                     Some(usable) => usable,
                     None => {
-                        let (id, secret) =
-                            (client_id.current().await, client_secret.current().await);
+                        let id = client_id.current().await;
+                        let secret = client_secret.current().await;
                         let fetch =
                             self.fetch_token(upstream, endpoint, token_url.is_some(), &id, &secret);
                         Box::pin(fetch)
@@ -152,28 +152,22 @@ impl Client {
     ) -> Result<Token> {
         let escape =
             |text: &str| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>();
-        let (id, secret) = (escape(id), escape(secret));
+        let id = escape(id);
+        let secret = escape(secret);
         let request = |form: String| {
-            let mut request = Request::get(endpoint.clone())
-                .with(CONTENT_TYPE, "application/x-www-form-urlencoded")
-                .with(ACCEPT, "application/json");
+            let mut request = Request::json(endpoint.clone(), &Access::default())
+                .with(CONTENT_TYPE, "application/x-www-form-urlencoded");
             request.access.service = Some(endpoint.clone());
-            Request {
-                method: Method::POST,
-                body: form.into(),
-                anonymous: true,
-                configured,
-                ..request
-            }
+            request.body = form.into();
+            Request { method: Method::POST, anonymous: true, configured, ..request }
         };
         let mut in_header = request("grant_type=client_credentials".to_owned());
         in_header.headers.insert(AUTHORIZATION, sensitive(upstream, &basic(&id, &secret))?);
         let mut response = self.follow(upstream, &in_header).await?;
         if matches!(response.status.as_u16(), 400 | 401 | 403) {
-            let in_body = request(format!(
-                "grant_type=client_credentials&client_id={id}&client_secret={secret}"
-            ));
-            response = self.follow(upstream, &in_body).await?;
+            let form =
+                format!("grant_type=client_credentials&client_id={id}&client_secret={secret}");
+            response = self.follow(upstream, &request(form)).await?;
         }
         if !response.status.is_success() {
             return Err(response.status_error(self.clock.now()));

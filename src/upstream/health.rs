@@ -15,22 +15,18 @@ const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
 #[derive(Clone, Default)]
 pub struct Health {
     pub last_success: Option<Time>,
-    /// Set while the latest attempt is one that failed.
+    /// The error of the latest attempt, if that attempt failed.
     pub failure: Option<Error>,
     down_until: Time,
     /// The pauses that `Retry-After` asked for. They are kept by origin, because a throttled file
     /// host says nothing about the registry.
-    asked_to_wait: HashMap<Origin, (Time, Error)>,
+    retry_after: HashMap<Origin, (Time, Error)>,
 }
 
 impl Health {
     /// New settings may cure a failure, but not end a pause that upstream asked for.
     pub(super) fn after_reload(&self) -> Health {
-        Health {
-            last_success: self.last_success,
-            asked_to_wait: self.asked_to_wait.clone(),
-            ..Health::default()
-        }
+        Health { failure: None, down_until: Time::default(), ..self.clone() }
     }
 
     pub(super) fn succeeded(&mut self, now: Time) {
@@ -45,20 +41,20 @@ impl Health {
         self.failure.clone().filter(|_| now < self.down_until)
     }
 
-    pub(super) fn wait_for(&mut self, url: &Url, error: &Error, now: Time) {
+    pub(super) fn note_retry_after(&mut self, url: &Url, error: &Error, now: Time) {
         if let Some(pause) = error.retry_after {
-            self.asked_to_wait.retain(|_, (until, _)| now < *until);
-            if self.asked_to_wait.len() < 256 {
-                self.asked_to_wait
+            self.retry_after.retain(|_, (until, _)| now < *until);
+            if self.retry_after.len() < 256 {
+                self.retry_after
                     .insert(url.origin(), (now + pause.min(MAX_RETRY_AFTER), error.clone()));
             }
         }
     }
 
     /// The refusal that is still in force for this origin.
-    pub(super) fn must_wait(&self, url: &Url, now: Time) -> Option<Error> {
+    pub(super) fn pending_refusal(&self, url: &Url, now: Time) -> Option<Error> {
         let (until, refusal) =
-            self.asked_to_wait.get(&url.origin()).filter(|(until, _)| now < *until)?;
+            self.retry_after.get(&url.origin()).filter(|(until, _)| now < *until)?;
         let left = until.since(now);
         let mut error =
             refusal.clone().about(format!("waiting another {} as asked", roughly(left)));

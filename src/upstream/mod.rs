@@ -15,12 +15,12 @@ mod transport;
 pub use client::{BASE, CDN_LOOP, Client, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, RESERVED, WITHHELD};
 pub use health::Health;
 pub use request::{Access, DownloadAuth, Request};
-pub use response::{Body, Response, Room};
+pub use response::{Body, Permits, Response};
 pub use retry::RetryPolicy;
 
 use crate::base::error::Error;
 
-/// For a mistake in the configuration that was put off, and that a request has now run into.
+/// The error for a request that needs a setting whose mistake was deferred at start-up.
 fn misconfigured(problem: &String) -> Error {
     Error::upstream(format!("the configuration has a mistake in what this needs: {problem}"))
 }

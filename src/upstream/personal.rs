@@ -35,17 +35,17 @@ pub async fn authorization(
     Ok(value.map(Secret::new))
 }
 
-/// Whether the registry itself has refused a file, as one does that tells its clients to send their
-/// token for files too.
+/// Whether the registry itself has refused a file. Some registries want the token for files too.
 pub fn may_want_token(upstream: &Upstream, request: &Request, response: &Response) -> bool {
     upstream.users.token.may_exist()
         && matches!(response.status.as_u16(), 401 | 403)
         && is_registry(upstream, response.link.reveal(), &request.access)
 }
 
-/// What to add to a refusal if the user has a token that they may believe was sent.
+/// Advice for a refusal, if the user has a token that was withheld from this upstream.
 pub fn login_advice(upstream: &Upstream) -> Option<String> {
-    let (hosts, own) = (&upstream.users.withheld_tokens, upstream.url.reveal());
+    let hosts = &upstream.users.withheld_tokens;
+    let own = upstream.url.reveal();
     (!hosts.is_empty()).then(|| {
         format!(
             "; your token for {} goes only to that host, so log in to {} too, by a `credentials` block or a TF_TOKEN_ variable",

@@ -68,7 +68,7 @@ pub struct Access {
     pub download_auth: DownloadAuth,
     /// A bearer token is sent as a Basic password, which is the only form that some git hosts take.
     pub token_as_password: bool,
-    /// A file whose host upstream has asked to get its credential.
+    /// A file for whose host upstream has asked that its credential be sent.
     pub entitled: Option<Link>,
     /// The request is for an object in S3, and is signed rather than given the credential.
     pub s3: Option<Arc<S3Access>>,

@@ -1,4 +1,4 @@
-//! An upstream's answer: its body within limits, and what its status means.
+//! An upstream's response: its body within limits, and what its status means.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -20,28 +20,28 @@ use crate::base::secret::Link;
 pub type Body = BoxStream<'static, Result<Bytes>>;
 
 const MAX_ERROR_BODY_SIZE: u64 = 16 << 10;
-const SMALL_BODY: u64 = 1 << 20;
+const MAX_SMALL_BODY_SIZE: u64 = 1 << 20;
 /// A body above this size needs one of its upstream's few slots for large documents, which bounds
 /// the memory that they take. Few real documents are this large.
-const USUAL_DOCUMENT: u64 = 4 << 20;
+const LARGE_DOCUMENT_SIZE: u64 = 4 << 20;
 
 /// The slots that a response occupies, which limit how many bodies from one upstream are in memory
 /// at once. Keep it for as long as the body is kept.
 #[derive(Default)]
-pub struct Room {
+pub struct Permits {
     _slot: Option<OwnedSemaphorePermit>,
-    /// Where to get a slot if the body turns out to be large. `None` if it has one, or needs none.
+    /// Where to get a slot if the body turns out to be large. `None` once no such slot is needed.
     large_slots: Option<Arc<Semaphore>>,
     _large_slot: Option<OwnedSemaphorePermit>,
 }
 
-impl Room {
-    pub(super) fn new(slot: Option<OwnedSemaphorePermit>, large_slots: &Arc<Semaphore>) -> Room {
-        Room { _slot: slot, large_slots: Some(Arc::clone(large_slots)), _large_slot: None }
+impl Permits {
+    pub(super) fn new(slot: Option<OwnedSemaphorePermit>, large_slots: &Arc<Semaphore>) -> Permits {
+        Permits { _slot: slot, large_slots: Some(Arc::clone(large_slots)), _large_slot: None }
     }
 
     async fn grow_to(&mut self, size: u64) {
-        if let Some(slots) = self.large_slots.take_if(|_| size > USUAL_DOCUMENT) {
+        if let Some(slots) = self.large_slots.take_if(|_| size > LARGE_DOCUMENT_SIZE) {
             self._large_slot = slots.acquire_owned().await.ok();
         }
     }
@@ -50,14 +50,14 @@ impl Room {
 pub struct Response {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    /// Where the answer came from, after redirects.
+    /// Where the response came from, after redirects.
     pub link: Link,
     /// The request went to an upstream that is configured as a `parent`.
     pub is_from_parent: bool,
     /// Added to the error if this refuses the request for want of a credential.
     pub login_advice: Option<String>,
     pub body: Body,
-    pub room: Room,
+    pub permits: Permits,
 }
 
 impl Response {
@@ -75,7 +75,7 @@ impl Response {
         (!matches!(encoding.as_str(), "" | "identity")).then_some(encoding)
     }
 
-    /// Whether another plugmirror made this answer, rather than a proxy in front of it.
+    /// Whether another plugmirror made this response, rather than a proxy in front of that mirror.
     pub fn is_from_a_mirror(&self) -> bool {
         let statuses = self.headers.get_all("cache-status").iter();
         statuses
@@ -95,7 +95,7 @@ impl Response {
 
     /// The body of a checksum file, a signature, a token or a key set.
     pub async fn small_body(&mut self) -> Result<Bytes> {
-        self.whole_body(SMALL_BODY, "").await
+        self.whole_body(MAX_SMALL_BODY_SIZE, "").await
     }
 
     pub async fn document(&mut self, limit: u64) -> Result<Bytes> {
@@ -105,18 +105,18 @@ impl Response {
     /// `limit` applies before and after decompression.
     async fn whole_body(&mut self, limit: u64, advice: &str) -> Result<Bytes> {
         let link = self.link.clone();
-        let check = |size: u64| match size <= limit {
-            true => Ok(size),
-            false => Err(Error::upstream(format!(
-                "the answer from {link} is larger than {}{advice}",
-                bytesize::ByteSize(limit)
-            ))),
+        let check = |size: u64| {
+            if size <= limit {
+                return Ok(size);
+            }
+            let limit = bytesize::ByteSize(limit);
+            Err(Error::upstream(format!("the answer from {link} is larger than {limit}{advice}")))
         };
         check(self.content_length().unwrap_or(0))?;
         let mut whole = Vec::new();
         while let Some(chunk) = self.body.try_next().await? {
             let size = check((whole.len() + chunk.len()) as u64)?;
-            self.room.grow_to(size).await;
+            self.permits.grow_to(size).await;
             // Capacity grows to the next power of two, which the usual limits also are. `Vec`'s own
             // doubling could allocate well past the limit.
             whole.reserve_exact(size.next_power_of_two() as usize - whole.len());
@@ -127,9 +127,9 @@ impl Response {
         if self.encoding().is_none() || !whole.starts_with(&[0x1F, 0x8B]) {
             return Ok(whole);
         }
-        let mut plain = gunzip(&link, &whole, limit.min(USUAL_DOCUMENT)).await?;
-        if check(plain.len() as u64)? > USUAL_DOCUMENT {
-            self.room.grow_to(limit).await;
+        let mut plain = gunzip(&link, &whole, limit.min(LARGE_DOCUMENT_SIZE)).await?;
+        if check(plain.len() as u64)? > LARGE_DOCUMENT_SIZE {
+            self.permits.grow_to(limit).await;
             plain = gunzip(&link, &whole, limit).await?;
         }
         check(plain.len() as u64).map(|_| plain)
@@ -137,7 +137,8 @@ impl Response {
 
     /// This status as an error.
     pub(super) fn status_error(&self, now: Time) -> Error {
-        let (link, status) = (&self.link, self.status);
+        let link = &self.link;
+        let status = self.status;
         let advice = match (self.header("x-amzn-waf-reason"), status.as_u16()) {
             (Some(reason), _) => format!("; its firewall blocked the request ({reason})"),
             (None, 401) if self.is_from_parent => "; give the parent a token, as `https://:TOKEN@HOST` or in its `auth`".to_owned(),
@@ -148,9 +149,10 @@ impl Response {
         };
         let mut error = Error::upstream(format!("{link} answered {status}{advice}"));
         error.transient = matches!(status.as_u16(), 408 | 429 | 500 | 502..);
-        error.needs_credential = match self.is_from_parent {
-            true => self.headers.contains_key(NEEDS_CREDENTIAL),
-            false => matches!(status.as_u16(), 401 | 403),
+        error.needs_credential = if self.is_from_parent {
+            self.headers.contains_key(NEEDS_CREDENTIAL)
+        } else {
+            matches!(status.as_u16(), 401 | 403)
         };
         if matches!(status.as_u16(), 429 | 503) {
             error.retry_after = self.header(header::RETRY_AFTER).and_then(|value| {
@@ -175,7 +177,7 @@ impl Response {
         };
         let code = match code {
             // A refusal by policy withdraws even what is held, and only the operator's own parent
-            // may do that. Any other upstream could merely be imitating one.
+            // may do that. Any other upstream could merely be imitating a mirror.
             Code::Denied | Code::TooYoung if self.is_from_parent => code,
             Code::Loop | Code::Verification | Code::Egress | Code::Timeout => code,
             _ => Code::Upstream,
@@ -197,12 +199,10 @@ async fn gunzip(link: &Link, compressed: &Bytes, limit: u64) -> Result<Bytes> {
     blocking(move || {
         let mut plain = Vec::new();
         let decoder = flate2::read::MultiGzDecoder::new(&compressed[..]);
-        match decoder.take(limit.saturating_add(1)).read_to_end(&mut plain) {
-            Ok(_) => Ok(plain.into()),
-            Err(cause) => {
-                Err(Error::upstream(format!("{link} sent broken gzip: {cause}")).transient())
-            }
-        }
+        let broken =
+            |cause| Error::upstream(format!("{link} sent broken gzip: {cause}")).transient();
+        decoder.take(limit.saturating_add(1)).read_to_end(&mut plain).map_err(broken)?;
+        Ok(plain.into())
     })
     .await
 }

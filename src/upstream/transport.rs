@@ -38,9 +38,10 @@ impl Transport {
         self.egress.proxy_for(url)
     }
 
-    /// What the proxy has answered, if a request for `url` has met with this `failure` there.
-    pub async fn proxys_refusal(&self, url: &Url, failure: &str) -> Option<String> {
-        let (proxy, roots) = (self.proxy_for(url)?.as_ref().ok()?, self.roots().await.ok()?);
+    /// The proxy's response, if `failure` shows that the proxy has refused a request for `url`.
+    pub async fn proxy_refusal(&self, url: &Url, failure: &str) -> Option<String> {
+        let proxy = self.proxy_for(url)?.as_ref().ok()?;
+        let roots = self.roots().await.ok()?;
         proxy::refusal(failure, proxy.reveal(), url, roots).await.map(proxy::refused_with)
     }
 
@@ -97,17 +98,13 @@ impl Clients {
                 .no_proxy()
         };
         let mut proxied = builder();
+        let valid =
+            |proxy: reqwest::Result<_>| proxy.map_err(|cause| failure(&cause.without_url()));
         if let Some(Ok(proxy)) = &egress.http_proxy {
-            proxied = proxied.proxy(
-                reqwest::Proxy::http(proxy.reveal())
-                    .map_err(|cause| failure(&cause.without_url()))?,
-            );
+            proxied = proxied.proxy(valid(reqwest::Proxy::http(proxy.reveal()))?);
         }
         if let Some(Ok(proxy)) = &egress.https_proxy {
-            proxied = proxied.proxy(
-                reqwest::Proxy::https(proxy.reveal())
-                    .map_err(|cause| failure(&cause.without_url()))?,
-            );
+            proxied = proxied.proxy(valid(reqwest::Proxy::https(proxy.reveal()))?);
         }
         let finish =
             |builder: reqwest::ClientBuilder| builder.build().map_err(|cause| failure(&cause));
