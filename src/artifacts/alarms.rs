@@ -110,7 +110,7 @@ impl Alarms {
             let (store, key) = (Arc::clone(&self.store), name.alarm_key());
             let flight = format!("{key} {}", alarm.reason);
             let write = async move { store.commit(&key, &alarm, None, true).await.map(drop) };
-            self.briefly(flight, write).await;
+            self.with_short_deadline(flight, write).await;
         }
         added.is_new
     }
@@ -152,7 +152,7 @@ impl Alarms {
     pub async fn standing(self: &Arc<Self>, now: Time) -> Vec<(PinName, Alarm)> {
         let last_read = *self.last_read.lock();
         if !(last_read..last_read + READ_EVERY).contains(&now) && self.store.is_reachable() {
-            self.briefly(String::new(), Arc::clone(self).read_store(now)).await;
+            self.with_short_deadline(String::new(), Arc::clone(self).read_store(now)).await;
         }
         let mut alarms: Vec<_> =
             self.by_upstream.lock().values().flat_map(|alarms| alarms.standing.clone()).collect();
@@ -190,7 +190,7 @@ impl Alarms {
         Added { is_new, needs_storing: fits }
     }
 
-    async fn briefly(
+    async fn with_short_deadline(
         &self,
         flight: String,
         work: impl Future<Output = Result<()>> + Send + 'static,

@@ -54,7 +54,7 @@ struct Fetched {
 impl Fill {
     pub async fn run(self) -> Result<Arc<Pin>> {
         self.fill().await.inspect_err(|error| {
-            if !error.code.is_stores() && error.code != Code::Overloaded {
+            if !error.code.is_store_error() && error.code != Code::Overloaded {
                 self.job.deps.documents.distrust(&self.job.lookup);
             }
         })

@@ -138,7 +138,7 @@ pub async fn describe(
         return pinned(pin.ok_or_else(|| deps.documents.not_found(artifact, ""))?, None);
     }
     let asking = match pin {
-        Some(_) => lookup.briefly().with_freshness(Freshness::Usual),
+        Some(_) => lookup.with_short_deadline().with_freshness(Freshness::Usual),
         None => lookup.clone(),
     };
     let known = read(deps, asking, artifact).await;
@@ -154,7 +154,7 @@ pub async fn describe(
     };
     let known = match known {
         Err(error) if error.code.is_policy() => return Err(error),
-        known => known.inspect_err(|error| lookup.go_without(artifact, error)).ok(),
+        known => known.inspect_err(|error| lookup.warn_serving_stale(artifact, error)).ok(),
     };
     let checked = known.as_ref().and_then(|known| known.checked);
     let current = known.and_then(|known| known.value);
@@ -228,7 +228,7 @@ async fn grow_evidence(
     let added = checked.unwrap_or_else(|| lookup.now());
     let Some(grown) = evidence::grown(&pin, current, &siblings, added) else { return pin };
     let stored = deps.pins.grow(artifact, Arc::clone(current), siblings, added);
-    if let Some(Err(error)) = lookup.briefly().wait_for(stored).await {
+    if let Some(Err(error)) = lookup.with_short_deadline().wait_for(stored).await {
         deps.store.note_failure(&error);
     }
     Arc::new(grown)

@@ -16,7 +16,7 @@ use crate::base::flight::Flights;
 use crate::base::kind::Kind;
 use crate::config::CacheSettings;
 use crate::service::backoff::{Backoff, Schedule};
-use crate::service::lookup::{BRIEF_WAIT, Lookup};
+use crate::service::lookup::{Lookup, STALE_TIMEOUT};
 use crate::service::memory::{Loaded, Memory, Remembered, Snapshot, Validity};
 use crate::service::package::Package;
 use crate::store::{Key, PinName, Store};
@@ -108,7 +108,7 @@ impl Pins {
     }
 
     /// Why [`Pins::variants`] may have missed some of the package's pins, if it may have.
-    pub async fn doubt(&self, lookup: &Lookup, package: &Package) -> Result<Option<Error>> {
+    pub async fn listing_error(&self, lookup: &Lookup, package: &Package) -> Result<Option<Error>> {
         Ok(self.listing(lookup, package).await?.value.failure.clone())
     }
 
@@ -165,8 +165,8 @@ impl Pins {
     /// walked. Call this before refusing a request, which is worth another try after a change.
     ///
     /// Each check lists a folder. In a bucket that costs a request, so there the checks back off.
-    pub async fn look_for_news(&self, lookup: &Lookup) -> bool {
-        let schedule = Schedule { at_once: 3, longest_pause: self.ttls.not_found_ttl };
+    pub async fn recheck(&self, lookup: &Lookup) -> bool {
+        let schedule = Schedule { at_once: 3, max_delay: self.ttls.not_found_ttl };
         let mut has_changed = false;
         for package in lookup.trace.take_candidates() {
             let group = package.group();
@@ -279,7 +279,7 @@ impl Pins {
             return Ok(Some(Arc::clone(&remembered.0)));
         }
         let schedule =
-            Schedule { at_once: 3, longest_pause: self.ttls.not_found_ttl.min(BRIEF_WAIT) };
+            Schedule { at_once: 3, max_delay: self.ttls.not_found_ttl.min(STALE_TIMEOUT) };
         if let Some((error, left)) = self.failed_reads.pause(&name.key(), schedule, lookup.now()) {
             return Err(error.repeated(left));
         }
@@ -328,8 +328,8 @@ impl Pins {
         if let Some(seen) = seen.filter(|seen| self.memory.is_unchanged(&seen.validity)) {
             return Ok(seen);
         }
-        lookup.briefly().wait_for(self.expected_pins_stored(&group)).await;
-        lookup.trace.depend_on(self.memory.mark(package));
+        lookup.with_short_deadline().wait_for(self.expected_pins_stored(&group)).await;
+        lookup.trace.depend_on(self.memory.generation(package));
         let load = || self.clone().list(package.name.kind, group.clone());
         let listing = self
             .memory
@@ -344,7 +344,7 @@ impl Pins {
         let (keys, failure) = self.store.keys_at_hand(&group).await?;
         // Without the bucket only the tier's pins are seen, so that is not kept for long.
         let is_complete = failure.is_none() && self.store.is_reachable();
-        let ttl = if is_complete { self.ttls.ttl } else { self.ttls.ttl.min(BRIEF_WAIT) };
+        let ttl = if is_complete { self.ttls.ttl } else { self.ttls.ttl.min(STALE_TIMEOUT) };
         let listing = PinListing::of(kind, &keys, failure);
         Ok(Loaded { size: listing.size(), value: listing, ttl })
     }

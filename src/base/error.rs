@@ -99,7 +99,7 @@ impl Code {
         self.describe().1
     }
 
-    pub fn is_stores(self) -> bool {
+    pub fn is_store_error(self) -> bool {
         matches!(self, Code::Store | Code::StoreUnavailable)
     }
 

@@ -12,7 +12,7 @@ use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::service::backoff::{Backoff, Schedule};
 use crate::service::lookup::Lookup;
-use crate::service::memory::{Mark, Memory, Remembered};
+use crate::service::memory::{Generation, Memory, Remembered};
 use crate::service::package::Package;
 use crate::store::{Store, record};
 use crate::verify::Digest;
@@ -48,8 +48,8 @@ impl Cache {
         }
     }
 
-    pub fn mark(&self, package: &Package) -> Mark {
-        self.memory.mark(package)
+    pub fn generation(&self, package: &Package) -> Generation {
+        self.memory.generation(package)
     }
 
     pub fn in_memory(&self, id: &DocumentId) -> Option<Arc<Cached>> {
@@ -114,7 +114,8 @@ impl Cache {
         if ours.rechecked.is_none() {
             return ours;
         }
-        let Some(Ok(Some(theirs))) = lookup.briefly().wait_for(self.shared(id)).await else {
+        let Some(Ok(Some(theirs))) = lookup.with_short_deadline().wait_for(self.shared(id)).await
+        else {
             return ours;
         };
         self.replace(id, &as_rechecked(&theirs));

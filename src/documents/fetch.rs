@@ -54,7 +54,7 @@ impl Miss {
     }
 
     /// Makes the witnesses be asked even if the 404 is worded as the registry would word it.
-    pub fn in_doubt(self) -> Miss {
+    pub fn needing_witness(self) -> Miss {
         let Miss::Absent(how) = self else { return self };
         Miss::Absent(Absence { needs_witness: true, ..how })
     }
@@ -73,7 +73,7 @@ pub struct Fetch {
     pub lookup: Lookup,
     pub package: Package,
     /// `limits.document`.
-    pub largest_document: u64,
+    pub max_document_size: u64,
     pub(super) client: Arc<Client>,
     pub(super) wanted: Freshness,
     pub(super) previous: Option<Arc<Cached>>,
@@ -223,7 +223,7 @@ impl Fetch {
                 Ok(Page::detached(response, body))
             }
             StatusCode::OK | StatusCode::NO_CONTENT => {
-                Ok(Page::read(response, self.largest_document).await?)
+                Ok(Page::read(response, self.max_document_size).await?)
             }
             StatusCode::NOT_MODIFIED if is_conditional => Err(Miss::Unchanged),
             StatusCode::NOT_FOUND => Err(self.not_found(response).await),

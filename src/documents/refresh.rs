@@ -35,7 +35,7 @@ pub type Loader =
 /// The backoff for a document that fails to load. A transient failure should not cost a build, so
 /// the first attempts are immediate, and the delay stays short.
 pub fn schedule(Resources { config, client, .. }: &Resources) -> Schedule {
-    Schedule { at_once: 5, longest_pause: config.cache.not_found_ttl.min(client.cool_off) }
+    Schedule { at_once: 5, max_delay: config.cache.not_found_ttl.min(client.cooldown) }
 }
 
 pub struct Refresh {
@@ -175,7 +175,7 @@ impl Refresh {
         let fetch = Fetch {
             lookup: self.lookup.clone(),
             package: package.clone(),
-            largest_document: self.resources.config.limits.document,
+            max_document_size: self.resources.config.limits.document,
             client: Arc::clone(&self.resources.client),
             wanted: self.wanted,
             previous,
@@ -223,7 +223,7 @@ impl Refresh {
             latest.checked >= previous.checked
                 && latest.is_absence_stored == previous.is_absence_stored
         });
-        let failure = Some((self.lookup.now() + self.resources.client.cool_off, error.clone()));
+        let failure = Some((self.lookup.now() + self.resources.client.cooldown, error.clone()));
         let kept = latest.as_deref().cloned().unwrap_or(previous);
         self.cache.replace(&self.id, &Arc::new(Cached { failure, ..kept }));
     }

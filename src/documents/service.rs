@@ -188,7 +188,7 @@ impl Documents {
         let wanted = lookup.freshness;
         let name = &id.package.name;
         let ttls = &id.package.ttls(self.resources.config.cache);
-        lookup.trace.depend_on(self.cache.mark(&id.package));
+        lookup.trace.depend_on(self.cache.generation(&id.package));
         let config = &self.resources.config;
         let nearest =
             self.cache.nearest(id, schedule(&self.resources), config.offline, lookup).await;
@@ -249,18 +249,18 @@ impl Documents {
             return Err(error.repeated(left));
         }
         // An older list cannot answer for a version that it lacks, so a recheck waits in full.
-        let has_fallback =
-            (stale_copy.is_some() || lookup.is_brief()) && lookup.freshness != Freshness::Recheck;
+        let has_fallback = (stale_copy.is_some() || lookup.has_short_deadline())
+            && lookup.freshness != Freshness::Recheck;
         let known_down = self.resources.client.known_down(upstream).filter(|_| has_fallback);
         // The upstream may be failing for one package only, so the refresh starts all the same.
         let (refresh, RefreshStatus { began, caught_up }) =
             self.start_refresh(lookup, id, nearest, loader)?;
         if let Some(error) = known_down {
-            lookup.briefly().wait_for(caught_up.cancelled()).await;
+            lookup.with_short_deadline().wait_for(caught_up.cancelled()).await;
             return Err(error);
         }
         let deadline = if has_fallback {
-            lookup.deadline.min(began.min(lookup.started) + lookup.brief_wait)
+            lookup.deadline.min(began.min(lookup.started) + lookup.stale_timeout)
         } else {
             lookup.deadline
         };
@@ -274,7 +274,7 @@ impl Documents {
             waited.as_secs_f32()
         ));
         // The request started a moment before its refresh, so a full wait measures a little less.
-        if waited >= lookup.brief_wait * 3 / 4 {
+        if waited >= lookup.stale_timeout * 3 / 4 {
             tracing::warn!(upstream = upstream.name, %error, "upstream is slow");
             self.resources.client.report(upstream, Some(&error));
         }

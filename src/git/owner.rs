@@ -19,7 +19,7 @@ use crate::telemetry::Outcome;
 
 /// How long a client waits for upstream's refs when older ones are held. It cannot say which ref
 /// it is after, so an answer that lacks a new one cannot be made up for as a version list's can.
-const BRIEF_WAIT: Duration = Duration::from_secs(4);
+const STALE_TIMEOUT: Duration = Duration::from_secs(4);
 /// A command has just started, so it has yet to connect.
 const COMMANDS_WAIT: Duration = Duration::from_secs(6);
 /// The user's git may have to run a helper, or ssh.
@@ -61,8 +61,8 @@ impl Found {
 }
 
 pub async fn find(deps: &Arc<Dependencies>, lookup: &Lookup, asked: &Asked) -> Result<Found> {
-    let least = if asked.users_url.is_some() { COMMANDS_WAIT } else { BRIEF_WAIT };
-    let lookup = &lookup.with_brief_wait(lookup.brief_wait.max(least));
+    let least = if asked.users_url.is_some() { COMMANDS_WAIT } else { STALE_TIMEOUT };
+    let lookup = &lookup.with_stale_timeout(lookup.stale_timeout.max(least));
     let read = |share: Lookup, package: Package| {
         Box::pin(at_upstream(deps, lookup, share, package, asked))
     };
@@ -75,7 +75,7 @@ pub async fn find(deps: &Arc<Dependencies>, lookup: &Lookup, asked: &Asked) -> R
     };
     admit_ref(&lookup.context, &found.package, &found.other_names(), None)?;
     if let Some(error) = found.stale.as_ref().filter(|_| lookup.freshness != Freshness::AnyAge) {
-        lookup.go_without(&found.package.name, error);
+        lookup.warn_serving_stale(&found.package.name, error);
     }
     Ok(Arc::unwrap_or_clone(found))
 }
@@ -98,7 +98,8 @@ async fn at_upstream(
     let own_copy = deps.held(whole, &personal).await?;
     let is_personal = own_copy.exists();
     let shared =
-        read(deps, &if is_personal { share.briefly() } else { share }, &package, None).await;
+        read(deps, &if is_personal { share.with_short_deadline() } else { share }, &package, None)
+            .await;
     let (held, error) = match &shared {
         Ok(known) => (known.value.clone().filter(|found| found.held.exists()), known.stale.clone()),
         Err(error) => (None, Some(error.clone())),
@@ -131,7 +132,7 @@ async fn at_upstream(
     }
     let own = read(
         deps,
-        &whole.with_brief_wait(whole.brief_wait + USERS_WAIT),
+        &whole.with_stale_timeout(whole.stale_timeout + USERS_WAIT),
         &personal,
         asked.users_url.as_ref(),
     )
@@ -167,7 +168,7 @@ async fn read(
     users_url: Option<&Secret>,
 ) -> Result<Known<Found>> {
     let held = deps.held(lookup, package).await?;
-    let asking = if held.exists() { lookup.briefly() } else { lookup.clone() };
+    let asking = if held.exists() { lookup.with_short_deadline() } else { lookup.clone() };
     let has_refs = !held.list.upstream.refs.ids.is_empty();
     let is_empty = |latest: &Advertisement| {
         latest.listing.refs.ids.is_empty() && latest.listing.denied.is_empty()

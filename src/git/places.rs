@@ -111,9 +111,10 @@ fn public_hosts() -> Hosts {
 /// Where the parent cannot be asked, the public hosts and those of what is held stand in. So its
 /// outage does not send clients past it.
 async fn parents_hosts(deps: &Dependencies, lookup: &Lookup, parent: &Arc<Upstream>) -> Hosts {
-    let (asking, whole) = (lookup.briefly(), Package::whole(REPOSITORY, parent));
+    let (asking, whole) = (lookup.with_short_deadline(), Package::whole(REPOSITORY, parent));
     let known = deps.documents.read(&asking, &whole, "hosts", load_hosts).await;
-    let known = known.inspect_err(|error| lookup.go_without("the parent's git hosts", error));
+    let known =
+        known.inspect_err(|error| lookup.warn_serving_stale("the parent's git hosts", error));
     let said = known.ok().and_then(|known| known.value).map(Arc::unwrap_or_clone);
     let is_enough = said.is_some() && !deps.config.offline;
     let mut all = said.unwrap_or_else(public_hosts);
@@ -123,7 +124,7 @@ async fn parents_hosts(deps: &Dependencies, lookup: &Lookup, parent: &Arc<Upstre
                 let new = held.into_iter().filter(|host| !all.hosts.contains_key(host));
                 all.hosts.extend(new.map(|host| (host, String::new())).collect::<Vec<_>>());
             }
-            Err(error) => lookup.go_without("the hosts of what is held", &error),
+            Err(error) => lookup.warn_serving_stale("the hosts of what is held", &error),
         }
     }
     all

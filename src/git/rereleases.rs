@@ -28,7 +28,7 @@ pub async fn watch(deps: &Dependencies, lookup: &Lookup, package: &Package, list
         .await;
     }
     if let Err(error) = watch_later_upstreams(deps, lookup, package, list).await {
-        lookup.go_without(&package.name, &error);
+        lookup.warn_serving_stale(&package.name, &error);
     }
 }
 

@@ -160,7 +160,7 @@ impl Repositories {
             if !can_go_without || error.code.is_policy() {
                 return Err(error.clone());
             }
-            lookup.go_without(&found.package.name, error);
+            lookup.warn_serving_stale(&found.package.name, error);
         }
         let view = self
             .views

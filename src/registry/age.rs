@@ -80,7 +80,7 @@ impl Ages<'_> {
             file_date = self.file_date(lookup, release).await?;
         }
         let verdict = judge(lookup, release, date(&release.entry, file_date));
-        match self.pins.doubt(lookup, &release.package).await? {
+        match self.pins.listing_error(lookup, &release.package).await? {
             // A pin that the listing missed could show the release to be older.
             Some(error) if verdict.is_err() => Err(error),
             _ => verdict,
@@ -110,7 +110,7 @@ impl Ages<'_> {
         let is_upstream_down = lookup.trace.outcome() == Outcome::Stale;
         // Any earlier offer will do for a list, because a download dates its release again.
         let lookup = lookup.with_freshness(Freshness::AnyAge);
-        let lookup = &if is_upstream_down { lookup.briefly() } else { lookup };
+        let lookup = &if is_upstream_down { lookup.with_short_deadline() } else { lookup };
         let is_known_old = |release: &&Release| {
             let published = release.entry.published;
             is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()
@@ -135,7 +135,7 @@ impl Ages<'_> {
                     continue;
                 };
                 if !error.code.is_policy() {
-                    lookup.go_without(&release.package.name, &error);
+                    lookup.warn_serving_stale(&release.package.name, &error);
                     error = error.about(format!("{} cannot be dated", release.version()));
                 }
                 young.insert(release.version());

@@ -88,11 +88,11 @@ impl Hierarchy {
             };
             let has_fallback = facts.may_skip_on_error() && position + 1 < candidates.len();
             let allotted = if facts.is_pinned && lookup.freshness != Freshness::Recheck {
-                lookup.briefly()
+                lookup.with_short_deadline()
             } else {
                 self.allot_time(lookup, package, has_fallback)
             };
-            let listing_error = self.pins.doubt(lookup, package).await?;
+            let listing_error = self.pins.listing_error(lookup, package).await?;
             let known = read(allotted, package.clone()).await.and_then(|known| {
                 if facts.is_pinned {
                     Ok(known)
@@ -111,7 +111,7 @@ impl Hierarchy {
                     (known.value.or(known.withdrawn), known.stale)
                 }
                 (Next::Own, Err(error)) => {
-                    lookup.go_without(&package.name, &error);
+                    lookup.warn_serving_stale(&package.name, &error);
                     (None, Some(error))
                 }
                 (Next::GoOn, Ok(known)) => {
@@ -120,7 +120,7 @@ impl Hierarchy {
                     continue;
                 }
                 (Next::GoOn, Err(error)) => {
-                    trace.expire_at(lookup.now() + self.client.cool_off);
+                    trace.expire_at(lookup.now() + self.client.cooldown);
                     failure = failure.or(Some(error));
                     continue;
                 }
@@ -188,7 +188,7 @@ impl Hierarchy {
                     known.value.unwrap_or_default()
                 }
                 Err(error) if index.upstream.next_on_error || !pinned.is_empty() => {
-                    lookup.go_without(&index.upstream.name, &error);
+                    lookup.warn_serving_stale(&index.upstream.name, &error);
                     any_answered |= !pinned.is_empty();
                     failure = Some(error);
                     Arc::default()
@@ -197,7 +197,7 @@ impl Hierarchy {
             };
             // A pin that the listing missed would have shadowed a later upstream's name.
             if position + 1 < indexes.len()
-                && let Some(listing_error) = self.pins.doubt(lookup, index).await?
+                && let Some(listing_error) = self.pins.listing_error(lookup, index).await?
             {
                 return Err(listing_error);
             }
@@ -233,7 +233,7 @@ impl Hierarchy {
         let now = lookup.now();
         match self.client.known_down(&package.upstream) {
             _ if !has_fallback => lookup.clone(),
-            Some(_) => lookup.briefly(),
+            Some(_) => lookup.with_short_deadline(),
             None => lookup.with_deadline(now + lookup.deadline.since(now) / 2),
         }
     }

@@ -124,8 +124,10 @@ impl BothSides<'_> {
         let pinned = pins.variants(self.whole, &own).await?;
         // Shared pins cut the deadline to 2 s. Restore it if the user's `host` block points
         // elsewhere, unless there are personal pins to fall back on.
-        let lookup = match (pinned.is_empty(), self.allotted.is_brief()) {
-            (false, _) if self.whole.freshness != Freshness::Recheck => self.whole.briefly(),
+        let lookup = match (pinned.is_empty(), self.allotted.has_short_deadline()) {
+            (false, _) if self.whole.freshness != Freshness::Recheck => {
+                self.whole.with_short_deadline()
+            }
             (_, true) if package.is_redirected() => self.whole.clone(),
             _ => self.allotted.clone(),
         };

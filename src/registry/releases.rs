@@ -144,7 +144,7 @@ impl Releases {
             match self.pins().get(lookup, package, version, &variant).await {
                 Ok(Some(pin)) if self.artifacts.has_file(&pin).await? => present.push(variant),
                 Ok(_) => {}
-                Err(error) => lookup.go_without(&package.name, &error),
+                Err(error) => lookup.warn_serving_stale(&package.name, &error),
             }
         }
         Ok(present)
@@ -167,7 +167,7 @@ impl Releases {
         let has_it =
             |owner: &Owner<_>| owner.pinned.contains_key(version) || listed(owner).is_some();
         let mut owner = personal::find(self, lookup, name).await?.of_version(version);
-        if !has_it(&owner) && self.pins().look_for_news(lookup).await {
+        if !has_it(&owner) && self.pins().recheck(lookup).await {
             owner = personal::find(self, lookup, name).await?.of_version(version);
         }
         if !has_it(&owner) && !self.config.offline {
@@ -224,7 +224,7 @@ impl Releases {
         let reads = pinned.keys().map(|version| async move {
             let listed = listed.get(version.as_str()).copied().cloned();
             let entry = self.entry(lookup, package, version, listed).await;
-            entry.inspect_err(|error| lookup.go_without(&package.name, error)).ok()?
+            entry.inspect_err(|error| lookup.warn_serving_stale(&package.name, error)).ok()?
         });
         let entries: Vec<_> = stream::iter(reads.collect::<Vec<_>>())
             .buffered(MAX_CONCURRENT_PIN_READS)

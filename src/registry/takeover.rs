@@ -12,7 +12,7 @@ use super::releases::Releases;
 use crate::artifacts::{Artifacts, Pin};
 use crate::base::error::{Code, Result};
 use crate::base::flight::Flights;
-use crate::service::lookup::{BRIEF_WAIT, Lookup};
+use crate::service::lookup::{Lookup, STALE_TIMEOUT};
 use crate::service::memory::{Memory, Remembered, Validity};
 use crate::service::package::Package;
 use crate::store::{Key, PinName};
@@ -61,12 +61,13 @@ impl Takeovers {
         let check = async move {
             for package in &displaced {
                 if let Err(error) = check_package(&releases, &own, package).await {
-                    own.go_without(&package.name, &error);
+                    own.warn_serving_stale(&package.name, &error);
                 }
             }
             // After a failure the check is due again soon, but not for every request.
             let validity = own.validity(releases.config.cache.ttl);
-            let until = validity.until.max(own.now() + BRIEF_WAIT.min(releases.config.cache.ttl));
+            let until =
+                validity.until.max(own.now() + STALE_TIMEOUT.min(releases.config.cache.ttl));
             memory.remember(
                 key,
                 Remembered::new(&Arc::new(LastCheck(Validity { until, ..validity })), 0),
@@ -74,7 +75,7 @@ impl Takeovers {
             Ok(())
         };
         // The check goes on if it takes longer than the request can wait.
-        lookup.briefly().wait_for(self.checks.join(flight, check)).await;
+        lookup.with_short_deadline().wait_for(self.checks.join(flight, check)).await;
     }
 }
 
@@ -96,7 +97,7 @@ async fn check_package(releases: &Releases, lookup: &Lookup, displaced: &Package
                 Ok(None) => {}
                 // Policy says for itself why it refuses a version.
                 Err(error) if error.code.is_policy() => {}
-                Err(error) => lookup.go_without(&displaced.name, &error),
+                Err(error) => lookup.warn_serving_stale(&displaced.name, &error),
             }
         }
     }

@@ -191,7 +191,7 @@ impl Handler<'_> {
         let reply =
             match resolved.series.ecosystem.and_then(|position| ecosystems::ALL.get(position)) {
                 Some(ecosystem) => match (ecosystem.answer)(&call, located.path).await {
-                    Err(_) if site.mirror.artifacts.pins().look_for_news(&call.lookup).await => {
+                    Err(_) if site.mirror.artifacts.pins().recheck(&call.lookup).await => {
                         (ecosystem.answer)(&call, located.path).await
                     }
                     reply => reply,

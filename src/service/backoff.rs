@@ -9,31 +9,27 @@ use super::memory::{Memory, Remembered};
 use crate::base::clock::Time;
 use crate::store::Key;
 
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const FIRST_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Schedule {
     /// How many attempts follow each other without a delay.
     pub at_once: u32,
     /// For further attempts, the delay doubles up to this limit.
-    pub longest_pause: Duration,
+    pub max_delay: Duration,
 }
 
 impl Schedule {
-    fn pause_after(self, failures: u32) -> Duration {
+    fn delay_after(self, failures: u32) -> Duration {
         match failures.checked_sub(self.at_once) {
-            Some(doublings) => (FIRST_PAUSE * 2_u32.pow(doublings.min(20))).min(self.longest_pause),
+            Some(doublings) => (FIRST_DELAY * 2_u32.pow(doublings.min(20))).min(self.max_delay),
             None => Duration::ZERO,
         }
     }
 
     /// The count after one more failure. It starts afresh once nobody has tried for a while.
     fn count(self, failures: u32, since_last: Duration) -> u32 {
-        if since_last > self.longest_pause.saturating_mul(2) {
-            1
-        } else {
-            failures.saturating_add(1)
-        }
+        if since_last > self.max_delay.saturating_mul(2) { 1 } else { failures.saturating_add(1) }
     }
 }
 
@@ -60,7 +56,7 @@ impl<Why: Clone + Send + Sync + 'static> Backoff<Why> {
     /// The latest failure and the time that is left, if it is too early for another attempt.
     pub fn pause(&self, key: &Key, schedule: Schedule, now: Time) -> Option<(Why, Duration)> {
         let failures = self.memory.get::<Failures<Why>>(&self.own(key))?;
-        let next = failures.last + schedule.pause_after(failures.count);
+        let next = failures.last + schedule.delay_after(failures.count);
         (failures.last..next).contains(&now).then(|| (failures.why.clone(), next.since(now)))
     }
 
@@ -95,12 +91,12 @@ impl<Why: Clone + Send + Sync + 'static> Backoff<Why> {
 mod tests {
     use super::*;
 
-    const SCHEDULE: Schedule = Schedule { at_once: 3, longest_pause: Duration::from_secs(30) };
+    const SCHEDULE: Schedule = Schedule { at_once: 3, max_delay: Duration::from_secs(30) };
 
     #[test]
     fn the_pause_starts_after_the_free_attempts_and_doubles_up_to_the_longest() {
         let pauses =
-            [1, 2, 3, 4, 5, 8, u32::MAX].map(|count| SCHEDULE.pause_after(count).as_secs());
+            [1, 2, 3, 4, 5, 8, u32::MAX].map(|count| SCHEDULE.delay_after(count).as_secs());
         assert_eq!(pauses, [0, 0, 1, 2, 4, 30, 30]);
     }
 

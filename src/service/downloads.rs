@@ -97,8 +97,8 @@ impl<T: Clone + Send + Sync + 'static> Downloads<T> {
         spec: DownloadSpec,
         work: impl FnOnce(Download) -> Work + Send + 'static,
     ) -> Result<(Flight<T>, FillStatus)> {
-        let (now, longest_pause) = (lookup.now(), resources.config.cache.not_found_ttl);
-        let schedule = move |it: &FailureCounter| Schedule { at_once: it.at_once, longest_pause };
+        let (now, max_delay) = (lookup.now(), resources.config.cache.not_found_ttl);
+        let schedule = move |it: &FailureCounter| Schedule { at_once: it.at_once, max_delay };
         for counter in &spec.counters {
             if let Some((error, left)) = self.failures.pause(&counter.key, schedule(counter), now) {
                 return Err(counter.explanation.iter().fold(error.repeated(left), Error::about));

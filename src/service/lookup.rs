@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::memory::{Mark, Validity};
+use super::memory::{Generation, Validity};
 use super::package::Package;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::Error;
@@ -18,7 +18,7 @@ use crate::store::Key;
 use crate::telemetry::Outcome;
 
 /// How long a request waits for upstream when it has something older to answer with.
-pub const BRIEF_WAIT: Duration = Duration::from_secs(2);
+pub const STALE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How recent the documents that a lookup reads have to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,8 +42,8 @@ pub struct Lookup {
     pub started: Time,
     pub deadline: Time,
     pub freshness: Freshness,
-    /// How long to wait for upstream before serving stale. Usually [`BRIEF_WAIT`].
-    pub brief_wait: Duration,
+    /// How long to wait for upstream before serving stale. Usually [`STALE_TIMEOUT`].
+    pub stale_timeout: Duration,
     /// The mirrors that the request has passed through, as the `CDN-Loop` header to send upstream.
     pub passed_mirrors: Arc<str>,
     /// Shared by all clones of this lookup.
@@ -64,7 +64,7 @@ impl Lookup {
             started,
             deadline: started + time_limit,
             freshness: Freshness::Usual,
-            brief_wait: BRIEF_WAIT,
+            stale_timeout: STALE_TIMEOUT,
             passed_mirrors,
             trace: Arc::default(),
             clock,
@@ -81,22 +81,22 @@ impl Lookup {
         Lookup { freshness, ..self.clone() }
     }
 
-    pub fn with_brief_wait(&self, brief_wait: Duration) -> Lookup {
-        Lookup { brief_wait, ..self.clone() }
+    pub fn with_stale_timeout(&self, stale_timeout: Duration) -> Lookup {
+        Lookup { stale_timeout, ..self.clone() }
     }
 
     pub fn with_deadline(&self, deadline: Time) -> Lookup {
         Lookup { deadline, ..self.clone() }
     }
 
-    /// Cuts the deadline to `brief_wait`, for a read that has something held to fall back on.
-    pub fn briefly(&self) -> Lookup {
-        self.with_deadline(self.deadline.min(self.started + self.brief_wait))
+    /// Cuts the deadline to `stale_timeout`, for a read that has something held to fall back on.
+    pub fn with_short_deadline(&self) -> Lookup {
+        self.with_deadline(self.deadline.min(self.started + self.stale_timeout))
     }
 
-    /// Whether [`Lookup::briefly`] has cut the deadline.
-    pub fn is_brief(&self) -> bool {
-        self.deadline <= self.started + self.brief_wait
+    /// Whether [`Lookup::with_short_deadline`] has cut the deadline.
+    pub fn has_short_deadline(&self) -> bool {
+        self.deadline <= self.started + self.stale_timeout
     }
 
     pub fn clock(&self) -> &Clock {
@@ -113,7 +113,7 @@ impl Lookup {
     }
 
     /// Logs that the response lacks something that upstream failed to give, and counts it as stale.
-    pub fn go_without(&self, subject: impl Display, error: &Error) {
+    pub fn warn_serving_stale(&self, subject: impl Display, error: &Error) {
         tracing::warn!(context = self.context.name, %subject, %error, "answering from what is held");
         self.trace.note_outcome(Outcome::Stale);
     }
@@ -126,7 +126,11 @@ impl Lookup {
             Outcome::Stale => self.started,
             _ => notes.expires.map_or(latest, |expires| expires.min(latest)),
         };
-        Validity { since: self.started, until, marks: notes.marks.iter().copied().collect() }
+        Validity {
+            since: self.started,
+            until,
+            generations: notes.generations.iter().copied().collect(),
+        }
     }
 }
 
@@ -152,7 +156,7 @@ pub struct Trace(Mutex<Notes>);
 struct Notes {
     outcome: Outcome,
     expires: Option<Time>,
-    marks: BTreeSet<Mark>,
+    generations: BTreeSet<Generation>,
     /// The services read each thing once, so that a response sees a single state of it.
     reads: HashMap<Key, Arc<dyn Any + Send + Sync>>,
     candidates: Vec<Package>,
@@ -178,8 +182,8 @@ impl Trace {
     }
 
     /// Notes that the response may change when its package leaves this generation.
-    pub fn depend_on(&self, mark: Mark) {
-        self.0.lock().marks.insert(mark);
+    pub fn depend_on(&self, generation: Generation) {
+        self.0.lock().generations.insert(generation);
     }
 
     pub fn note_read<T: Any + Send + Sync>(&self, key: Key, value: Arc<T>) {

@@ -41,7 +41,7 @@ impl Remembered {
 
 /// A package's counter, with the value that it had when it was read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Mark {
+pub struct Generation {
     counter: usize,
     value: u64,
 }
@@ -51,7 +51,7 @@ pub struct Mark {
 pub struct Validity {
     pub since: Time,
     pub until: Time,
-    pub marks: Box<[Mark]>,
+    pub generations: Box<[Generation]>,
 }
 
 /// A value that [`Memory::get_or_load`] has read from the store.
@@ -119,13 +119,14 @@ impl Memory {
         {
             return Ok(known);
         }
-        let mark = self.mark(package);
-        let flight = format!("{key} {mark:?}");
+        let generation = self.generation(package);
+        let flight = format!("{key} {generation:?}");
         let memory = Arc::clone(self);
         let loading = load();
         let remember = async move {
             let Loaded { value, size, ttl } = loading.await?;
-            let validity = Validity { since: now, until: now + ttl, marks: [mark].into() };
+            let validity =
+                Validity { since: now, until: now + ttl, generations: [generation].into() };
             let remembered = Remembered::new(&Arc::new(Snapshot { value, validity }), size);
             memory.remember(key, remembered.clone());
             Ok(remembered)
@@ -144,13 +145,15 @@ impl Memory {
         change: impl FnOnce(&T) -> (T, usize),
     ) {
         let _one_at_a_time = self.amending.lock();
-        let mark = self.mark(package);
-        let current = self.get::<Snapshot<T>>(&key).filter(|known| *known.validity.marks == [mark]);
+        let generation = self.generation(package);
+        let current = self
+            .get::<Snapshot<T>>(&key)
+            .filter(|known| *known.validity.generations == [generation]);
         let amended = current.map(|known| {
             // Any other write in between moves the counter further, and so ends this validity.
-            let marks = [Mark { value: mark.value + 1, ..mark }].into();
+            let generations = [Generation { value: generation.value + 1, ..generation }].into();
             let (value, size) = change(&known.value);
-            let validity = Validity { marks, ..known.validity };
+            let validity = Validity { generations, ..known.validity };
             Remembered::new(&Arc::new(Snapshot { value, validity }), size)
         });
         self.write(package, key, amended);
@@ -204,14 +207,16 @@ impl Memory {
     }
 
     /// Call this before reading the package, or a write in between would go unnoticed.
-    pub fn mark(&self, package: &Package) -> Mark {
+    pub fn generation(&self, package: &Package) -> Generation {
         let counter = self.counter_of(package);
-        Mark { counter, value: self.counters[counter].load(Ordering::Acquire) }
+        Generation { counter, value: self.counters[counter].load(Ordering::Acquire) }
     }
 
     pub fn is_unchanged(&self, validity: &Validity) -> bool {
-        let holds = |mark: &Mark| self.counters[mark.counter].load(Ordering::Acquire) == mark.value;
-        validity.marks.iter().all(holds)
+        let holds = |generation: &Generation| {
+            self.counters[generation.counter].load(Ordering::Acquire) == generation.value
+        };
+        validity.generations.iter().all(holds)
     }
 
     /// A clock that was set back ends a validity too.

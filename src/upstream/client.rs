@@ -71,7 +71,7 @@ pub struct Client {
     /// For the S3 hosts that an upstream's `auth_hosts` name.
     pub(super) s3_keys: Option<super::s3::Keys>,
     /// How long an upstream counts as down after a failure, so that clients do not wait for it.
-    pub cool_off: Duration,
+    pub cooldown: Duration,
     pub(super) clock: Clock,
     metrics: Arc<Metrics>,
 }
@@ -98,7 +98,7 @@ impl Client {
             personal_states: configured.chain(users_own).map(state).collect(),
             offline: config.offline,
             s3_keys: super::s3::Keys::from_environment(&config.inputs.environment),
-            cool_off: config.cache.ttl.min(Duration::from_secs(10)),
+            cooldown: config.cache.ttl.min(Duration::from_secs(10)),
             clock,
             metrics,
         }
@@ -132,12 +132,12 @@ impl Client {
     }
 
     /// Records how a whole lookup went. Only a transient failure makes the upstream count as down,
-    /// for `cool_off`.
+    /// for `cooldown`.
     pub fn report(&self, upstream: &Upstream, failure: Option<&Error>) {
         let mut health = self.state(upstream).health.lock();
         let now = self.clock.now();
         match failure {
-            Some(error) if error.transient => health.failed(error, now + self.cool_off),
+            Some(error) if error.transient => health.failed(error, now + self.cooldown),
             Some(error) => health.failed(error, now),
             None => health.succeeded(now),
         }

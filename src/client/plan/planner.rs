@@ -241,7 +241,7 @@ impl<'a> Planner<'a> {
         let mut is_shown = lock.lock().await;
         self.step(async |lookup| {
             // No client is waiting, so wait for upstream rather than fall back to the held refs.
-            let lookup = &lookup.detached(CLONE_TIMEOUT).with_brief_wait(STEP_TIMEOUT);
+            let lookup = &lookup.detached(CLONE_TIMEOUT).with_stale_timeout(STEP_TIMEOUT);
             let Mode::Fetch(progress) = self.options.mode else {
                 let resolved = repositories.resolve(lookup, asked, revision).await?;
                 let packs = self.packs(&subject, &resolved.view.held).await?;

@@ -58,7 +58,7 @@ pub async fn find(
         !PUBLIC_HOSTS.contains(&host.as_str()) && !upstreams.iter().any(is_its_registry)
     };
     let held = held_hosts(mirror).await.unwrap_or_else(|error| {
-        lookup.go_without("the hosts of what is held", &error);
+        lookup.warn_serving_stale("the hosts of what is held", &error);
         BTreeSet::new()
     });
     let mut unlisted = Unlisted { in_projects: named, held, ..Unlisted::default() };
@@ -93,7 +93,9 @@ pub async fn find(
     if mirror.config.offline {
         match add_held_mirrors(mirror, served).await {
             Ok(names) => unlisted.held_mirrors = names,
-            Err(error) => lookup.go_without("what is held from your network mirrors", &error),
+            Err(error) => {
+                lookup.warn_serving_stale("what is held from your network mirrors", &error)
+            }
         }
     }
     Ok(unlisted)

@@ -90,7 +90,7 @@ async fn is_owned_by_host(mirror: &Mirror, lookup: &Lookup, host: &str, path: &s
         // client would fetch it directly, bypassing the mirror's policy.
         Err(error) => {
             if !error.code.is_policy() && !error.code.is_absence() {
-                lookup.go_without(&name, &error);
+                lookup.warn_serving_stale(&name, &error);
             }
             true
         }

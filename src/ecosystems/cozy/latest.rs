@@ -34,7 +34,7 @@ pub async fn in_channel(
         Some(_) => reported,
         None => mirror
             .artifacts
-            .describe(&lookup.briefly(), &file)
+            .describe(&lookup.with_short_deadline(), &file)
             .await
             .map_or(reported, |found| found.offer),
     };
@@ -61,7 +61,7 @@ pub async fn or_held_fallback(
     }
     // Do not cache the response: a failed download would change it, but invalidates nothing.
     lookup.trace.expire_at(lookup.now());
-    let Some(error) = download_blocker(mirror, &lookup.briefly(), file).await else {
+    let Some(error) = download_blocker(mirror, &lookup.with_short_deadline(), file).await else {
         return latest;
     };
     let pinned = mirror.registry.releases_of(lookup, file.package.clone(), None, Dating::ListOnly);
@@ -74,7 +74,7 @@ pub async fn or_held_fallback(
         }
     }
     let held = newest(mirror, lookup, &list, channel).await.unwrap_or_default();
-    held.inspect(|_| lookup.go_without(file, &error)).unwrap_or(latest)
+    held.inspect(|_| lookup.warn_serving_stale(file, &error)).unwrap_or(latest)
 }
 
 /// Why a file that is not held could not be downloaded now, as far as is known without trying.
@@ -105,11 +105,11 @@ async fn latest_admitted(
         Err(error) if !error.code.is_policy() => return Err(error),
         other => other.err(),
     };
-    let app_lookup = if refusal.is_some() { lookup.clone() } else { lookup.briefly() };
+    let app_lookup = if refusal.is_some() { lookup.clone() } else { lookup.with_short_deadline() };
     let listing = match upstream::app(&mirror.documents, &app_lookup, &package).await {
         Ok(known) => known.value.map(|app| Arc::clone(&app.listing)),
         Err(error) => {
-            lookup.go_without(name, &error);
+            lookup.warn_serving_stale(name, &error);
             None
         }
     };
@@ -179,7 +179,7 @@ pub async fn newest(
         match admitted.and(mirror.artifacts.describe(lookup, &file).await) {
             Ok(found) if is_newer(&found.offer) => best = Some((rank, file, found.offer)),
             Err(error) if !error.code.is_absence() && !error.code.is_policy() => {
-                lookup.go_without(&file, &error);
+                lookup.warn_serving_stale(&file, &error);
                 failure = Some(error);
             }
             _ => {}

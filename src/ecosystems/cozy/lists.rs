@@ -74,7 +74,7 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
         size += page.body.len() as u64;
         if !cursors.insert(position)
             || cursors.len() > MAX_UPSTREAM_PAGES
-            || size > fetch.largest_document
+            || size > fetch.max_document_size
         {
             return Err(Error::upstream(format!(
                 "the list at {} does not end, or is larger than `limits.document`",
@@ -274,9 +274,9 @@ async fn read_slugs(
     let apps = match known {
         Ok(known) if known.value.is_some() => return Ok(known),
         Ok(_) => read_apps(documents, lookup, source, Channel::Stable).await?,
-        Err(error) => {
-            read_apps(documents, lookup.briefly(), source, Channel::Stable).await.or(Err(error))?
-        }
+        Err(error) => read_apps(documents, lookup.with_short_deadline(), source, Channel::Stable)
+            .await
+            .or(Err(error))?,
     };
     Ok(apps.part(|apps| Some(Arc::new(apps.keys().map(|slug| (slug.clone(), None)).collect()))))
 }

@@ -150,7 +150,7 @@ pub async fn version(
                 let agrees = |(app, is_fresh): (Arc<App>, bool)| {
                     is_fresh && !asked.ends_with("/latest") && app.listing.find(&asked).is_none()
                 };
-                return Err(if known.is_none_or(agrees) { miss } else { miss.in_doubt() });
+                return Err(if known.is_none_or(agrees) { miss } else { miss.needing_witness() });
             }
             page => page?,
         };

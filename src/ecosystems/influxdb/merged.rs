@@ -177,7 +177,7 @@ async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Vec<Js
         let pin = match mirror.artifacts.pins().of(lookup, &artifact).await {
             Ok(pin) => pin,
             Err(error) => {
-                lookup.go_without(&artifact, &error);
+                lookup.warn_serving_stale(&artifact, &error);
                 continue;
             }
         };

@@ -38,7 +38,7 @@ pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Repl
     let (release, archive) = match (verified_archive(mirror, &limited, &newest).await, older) {
         // InfluxDB fetches the file whenever a trigger starts, so an outage must not stop triggers.
         (Err(error), Some(older)) => {
-            lookup.go_without(&newest, &error);
+            lookup.warn_serving_stale(&newest, &error);
             let older = mirror.registry.admit(lookup, older).await?;
             let archive = verified_archive(mirror, lookup, &older).await?;
             (older, archive)

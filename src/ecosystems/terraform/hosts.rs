@@ -55,7 +55,7 @@ pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
         {
             match pinned_hosts(mirror, upstream).await {
                 Ok(hosts) => served.extend(hosts),
-                Err(error) => lookup.go_without("the hosts of what is held", &error),
+                Err(error) => lookup.warn_serving_stale("the hosts of what is held", &error),
             }
         }
         all.unsigned.extend(parents.iter().flat_map(|parents| parents.unsigned.iter().cloned()));
@@ -66,7 +66,7 @@ pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
             Ok(names) => all
                 .unsigned
                 .extend(names.iter().map(|name| format!("{}/{}", name.scope(), name.path))),
-            Err(error) => lookup.go_without("the imported providers", &error),
+            Err(error) => lookup.warn_serving_stale("the imported providers", &error),
         }
         all.hosts.extend(served);
     }
@@ -144,7 +144,8 @@ async fn parents_hosts(
         };
         Ok(fetch.get(Request::json(link, &Access::default())).await?.parse(valid).await?)
     };
-    let known =
-        documents.read(&lookup.briefly(), &Package::whole(PROVIDER, parent), "hosts", load).await;
-    known.inspect_err(|error| lookup.go_without("the parent's hosts", error)).ok()?.value
+    let known = documents
+        .read(&lookup.with_short_deadline(), &Package::whole(PROVIDER, parent), "hosts", load)
+        .await;
+    known.inspect_err(|error| lookup.warn_serving_stale("the parent's hosts", error)).ok()?.value
 }

@@ -121,7 +121,8 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
     // Upstream is not asked about held platforms, so that its answer cannot hide a damaged pin.
     let is_unheld = |variant: &String| !held.contains(variant);
     if !mirror.config.offline {
-        let lookup = &if survey.archives.is_empty() { lookup.clone() } else { lookup.briefly() };
+        let lookup =
+            &if survey.archives.is_empty() { lookup.clone() } else { lookup.with_short_deadline() };
         let listed =
             listed_platforms(&mirror.documents, lookup, release).await.unwrap_or_else(|error| {
                 survey.failure = Some(error);
@@ -145,7 +146,7 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
         }
         // If pins cannot be listed, any platform may have one, so each is asked about on its own.
         let is_held_known =
-            mirror.artifacts.pins().doubt(lookup, &release.package).await?.is_none();
+            mirror.artifacts.pins().listing_error(lookup, &release.package).await?.is_none();
         if !is_held_known {
             survey.ask(mirror, lookup, release, &survey.lacking(&candidates)).await;
         }
@@ -173,7 +174,7 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
         Some(error) if survey.archives.is_empty() || error.code == Code::Store => {
             return Err(error);
         }
-        Some(error) => lookup.go_without(&subject, &error),
+        Some(error) => lookup.warn_serving_stale(&subject, &error),
         None if survey.archives.is_empty() => {
             return Err(mirror
                 .documents

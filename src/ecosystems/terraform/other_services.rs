@@ -39,7 +39,10 @@ pub async fn of(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Op
 }
 
 pub fn warn_of_loss(lookup: &Lookup, host: &str, why: &Error) {
-    lookup.go_without(format!("the other services of {host}, such as login and remote runs"), why);
+    lookup.warn_serving_stale(
+        format!("the other services of {host}, such as login and remote runs"),
+        why,
+    );
 }
 
 /// Offline, gives `None` unless the registry's discovery document is in the store.

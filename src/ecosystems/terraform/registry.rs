@@ -77,7 +77,8 @@ async fn newest_if_untrusted(call: &Call<'_>, list: &ReleaseList) -> Option<(Str
         .cloned()
         .unwrap_or_else(|| platforms::first_listed(&newest.entry, PLATFORMS));
     let artifact = newest.artifact(&variant);
-    let refusal = call.mirror.artifacts.describe(&call.lookup.briefly(), &artifact).await.err();
+    let refusal =
+        call.mirror.artifacts.describe(&call.lookup.with_short_deadline(), &artifact).await.err();
     refusal
         .filter(|error| error.code == Code::Verification)
         .map(|error| (newest.entry.version.clone(), error))

@@ -126,7 +126,8 @@ async fn blocks(to: Destination<'_>, hosts: BTreeSet<String>) -> String {
     let advice = to
         .if_auth("# The mirror's token goes in these URLs. Percent-encode any ?, # or % in it.\n");
     let others = |host: String| async move {
-        let services = other_services::of(&to.mirror.documents, &to.lookup.briefly(), &host).await;
+        let services =
+            other_services::of(&to.mirror.documents, &to.lookup.with_short_deadline(), &host).await;
         let services =
             services.inspect_err(|why| other_services::warn_of_loss(to.lookup, &host, why));
         (host, services.ok().flatten().unwrap_or_default())

@@ -26,7 +26,7 @@ use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::ecosystems::terraform::hosts::Hosts;
 use crate::ecosystems::terraform::other_services;
 use crate::ecosystems::terraform::setup::{HostBlocks, host_blocks};
-use crate::service::lookup::BRIEF_WAIT;
+use crate::service::lookup::STALE_TIMEOUT;
 
 /// How long the command's start waits for the discovery document of a host that the user may need.
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(6);
@@ -137,7 +137,7 @@ async fn find_other_services(
         if set_up.has_host_block(host) {
             return Some((host.clone(), Object::new()));
         }
-        let wait = if as_user.is_some() { DISCOVERY_TIMEOUT } else { BRIEF_WAIT };
+        let wait = if as_user.is_some() { DISCOVERY_TIMEOUT } else { STALE_TIMEOUT };
         let mut found = other_services::of(&mirror.documents, &lookup.detached(wait), host).await;
         // The user may be logged in by a token in the project's `cloud` block, so wait longer.
         if found.is_err() && as_user.is_none() && has_remote_runs().await {
@@ -160,7 +160,7 @@ async fn find_other_services(
             ask_host(&as_user, DISCOVERY_TIMEOUT).await.ok().flatten()
         } else if !launch.sources.is_empty() {
             // A module that has not been fetched yet may use this host.
-            ask_host(&as_user, BRIEF_WAIT).await.ok().flatten()
+            ask_host(&as_user, STALE_TIMEOUT).await.ok().flatten()
         } else {
             None
         };
