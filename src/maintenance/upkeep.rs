@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{gc, inventory};
 use crate::artifacts::Pin;
-use crate::base::clock::Time;
+use crate::base::clock::{Clock, Time};
 use crate::base::error::Result;
 use crate::base::tasks::idle;
 use crate::git::HeldRefs;
@@ -141,7 +141,7 @@ pub async fn finish(mirror: &Mirror) {
 /// Tells the servers on this disk that the store has changed, and gives them time to notice.
 pub async fn announce_change(mirror: &Mirror) -> Result<()> {
     mirror.store.announce_change().await?;
-    tokio::time::sleep(NOTICED_WITHIN).await;
+    mirror.clock.pause(NOTICED_WITHIN).await;
     Ok(())
 }
 
@@ -149,7 +149,7 @@ pub async fn announce_change(mirror: &Mirror) -> Result<()> {
 pub async fn follow_changes(mirror: Arc<Mirror>) {
     let mut seen = mirror.store.last_change().await;
     loop {
-        mirror.clock.sleep(NOTICED_WITHIN / 2).await;
+        Clock::default().sleep(NOTICED_WITHIN / 2).await;
         let latest = mirror.store.last_change().await;
         if latest != seen {
             seen = latest;

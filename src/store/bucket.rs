@@ -132,9 +132,9 @@ impl Bucket {
             let _turn = self.read_turns.acquire().await;
             read.await
         }));
-        let outcome = match tokio::time::timeout(SUSPICIOUS_AFTER, &mut read).await {
-            Ok(outcome) => outcome,
-            Err(_) => {
+        let outcome = match self.clock.within(SUSPICIOUS_AFTER, &mut read).await {
+            Some(outcome) => outcome,
+            None => {
                 self.start_probe();
                 read.await
             }
@@ -204,7 +204,7 @@ impl Bucket {
             self.objects.get(&unused).await.is_ok()
         };
         let instead = async {
-            tokio::time::sleep(SUSPICIOUS_AFTER).await;
+            self.clock.within(SUSPICIOUS_AFTER, std::future::pending::<()>()).await;
             look_for_pin().await
         };
         let marker = tokio::select! {
@@ -231,7 +231,7 @@ impl Bucket {
         let place = &self.objects.place;
         let silent =
             || Error::store(format!("the store at {place} did not answer within {limit:?}"));
-        tokio::time::timeout(limit, operation).await.unwrap_or_else(|_| Err(silent().transient()))
+        self.clock.within(limit, operation).await.unwrap_or_else(|| Err(silent().transient()))
     }
 
     fn came_up(&self) {

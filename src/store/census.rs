@@ -59,7 +59,7 @@ impl Store {
         let mut written = self.primary().put(&key, sealed.clone()).await;
         // Another replica may just have written it, and GCS takes only one write a second.
         if written.as_ref().is_err_and(|error| error.transient) {
-            tokio::time::sleep(Duration::from_millis(fastrand::u64(1100..1500))).await;
+            self.clock.pause(Duration::from_millis(fastrand::u64(1100..1500))).await;
             written = self.primary().put(&key, sealed).await;
         }
         written.inspect_err(|error| tracing::debug!(%error, "cannot write the census"))

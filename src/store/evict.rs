@@ -3,8 +3,6 @@
 use std::collections::HashSet;
 use std::sync::atomic::Ordering;
 
-use tokio::time::Instant;
-
 use super::{Key, Store, StoredObject};
 use crate::base::error::Result;
 use crate::verify::Digest;
@@ -166,7 +164,8 @@ impl Store {
     /// Brings the size in the metrics up to date with what other processes have done to a store on the
     /// disk. A large store takes long to list, so this takes at most a twentieth of the time.
     pub async fn measure_again(&self) {
-        let (mut due, started) = (self.next_measure.lock().await, Instant::now());
+        let mut due = self.next_measure.lock().await;
+        let started = self.clock.instant();
         if self.has_bucket() || started < *due {
             return;
         }
@@ -176,7 +175,7 @@ impl Store {
             let size = files.iter().map(|file| file.size).sum::<u64>() + copies.size;
             self.metrics.store_size.set(size.cast_signed());
         }
-        *due = started + started.elapsed() * 20;
+        *due = started + self.clock.elapsed(started) * 20;
     }
 
     /// Brings the tier in front of a bucket down to `local_size`.

@@ -101,14 +101,17 @@ impl Store {
         let key = Key::file(digest);
         let found = bucket.read(&key, Box::pin(bucket.objects.stream(&key))).await?.flatten();
         let whole = found.filter(|(actual_size, _)| *actual_size == size);
-        let next = async |mut body: BoxStream<'static, Result<Bytes>>| {
-            let silent = |_| {
-                Error::store(format!("the bucket sent nothing of a file for {READ_TIMEOUT:?}"))
-                    .transient()
-            };
-            let chunk =
-                tokio::time::timeout(READ_TIMEOUT, body.try_next()).await.map_err(silent)??;
-            Ok(chunk.map(|chunk| (chunk, body)))
+        let clock = self.clock.clone();
+        let next = move |mut body: BoxStream<'static, Result<Bytes>>| {
+            let clock = clock.clone();
+            async move {
+                let silent = || {
+                    Error::store(format!("the bucket sent nothing of a file for {READ_TIMEOUT:?}"))
+                        .transient()
+                };
+                let chunk = clock.within(READ_TIMEOUT, body.try_next()).await.ok_or_else(silent)??;
+                Ok(chunk.map(|chunk| (chunk, body)))
+            }
         };
         let body = whole.map(|(_, body)| futures_util::stream::try_unfold(body, next));
         Ok(body.map(|body| body.inspect_err(move |_| bucket.start_probe()).boxed()))

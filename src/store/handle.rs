@@ -5,10 +5,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::Instant;
 
 use super::bucket::{Bucket, Patience};
 use super::disk::Disk;
@@ -76,7 +76,7 @@ impl Store {
             journal: Mutex::default(),
             journal_turn: tokio::sync::Mutex::default(),
             census_turn: tokio::sync::Mutex::default(),
-            next_measure: Instant::now().into(),
+            next_measure: clock.instant().into(),
             tier_size: AtomicU64::new(0),
             has_grown: AtomicBool::new(false),
             over_cap: Notify::new(),

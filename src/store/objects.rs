@@ -15,7 +15,7 @@ use parking_lot::RwLock;
 use super::Key;
 use super::faults::Fault;
 use crate::base::blocking;
-use crate::base::clock::Time;
+use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result, causes};
 use crate::verify::Verified;
 
@@ -129,7 +129,7 @@ impl Objects {
         // S3 also says "exists" while another writer's request is still in flight. That write may
         // yet fail, so if there is nothing to read, pause and try again.
         for pause in [0, 20, 100, 400] {
-            tokio::time::sleep(Duration::from_millis(pause)).await;
+            Clock::default().pause(Duration::from_millis(pause)).await;
             match self
                 .backend()
                 .put_opts(&path(key)?, bytes.clone().into(), PutMode::Create.into())

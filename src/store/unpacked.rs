@@ -152,7 +152,7 @@ impl Store {
         contents: Contents,
     ) -> Result<Unpacked> {
         let folder = self.unpacked_folder.join(archive.to_string());
-        let written = Time::from(SystemTime::now() - Duration::from_secs(2)).whole_seconds();
+        let written = Time::from(self.clock.system_time() - Duration::from_secs(2)).whole_seconds();
         let copy = Unpacked { folder, record: Arc::new(Record { archive, written, contents }) };
         let (sealed, own) = (record::seal(&*copy.record)?, copy.clone());
         let keep = move || -> io::Result<()> {
