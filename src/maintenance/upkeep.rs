@@ -51,7 +51,7 @@ pub async fn pass(mirror: &Mirror, next_periodic: &mut Time) {
     }
     // Rest for ten times as long as the pass took. Otherwise a store that stays over its cap would
     // be listed without pause.
-    mirror.clock.sleep(mirror.clock.elapsed(started) * 10).await;
+    mirror.clock.pause(mirror.clock.elapsed(started) * 10).await;
     // A new file must not make the census a hot key.
     if store.has_bucket() {
         mirror.clock.sleep(Duration::from_secs(1)).await;
@@ -68,8 +68,14 @@ pub async fn keep_sending(mirror: Arc<Mirror>) {
         mirror.store.record_uses().await.unwrap_or_else(|error| mirror.store.note_failure(&error));
         // The pause grows with the time that the attempt took, so that a bucket which refuses many
         // writes is not kept busy with them.
-        let pause = SEND_EVERY + mirror.clock.elapsed(started) * 4;
-        idle(mirror.clock.within(pause, mirror.store.returned())).await;
+        let rest = async {
+            mirror.clock.pause(mirror.clock.elapsed(started) * 4).await;
+            mirror.clock.sleep(SEND_EVERY).await;
+        };
+        tokio::select! {
+            () = rest => {}
+            () = mirror.store.returned() => {}
+        }
     }
 }
 

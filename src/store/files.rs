@@ -109,7 +109,8 @@ impl Store {
                     Error::store(format!("the bucket sent nothing of a file for {READ_TIMEOUT:?}"))
                         .transient()
                 };
-                let chunk = clock.within(READ_TIMEOUT, body.try_next()).await.ok_or_else(silent)??;
+                let chunk =
+                    clock.within(READ_TIMEOUT, body.try_next()).await.ok_or_else(silent)??;
                 Ok(chunk.map(|chunk| (chunk, body)))
             }
         };

@@ -246,7 +246,7 @@ async fn the_keys_of_a_kubernetes_api_server_are_read_however_slow_it_is() {
             .await;
     let client = mirror.bearer(&issuer.token(json!({})));
     let wait = async {
-        eventually("the keys are asked for", async || issuer.origin.hits("/keys") == 1).await;
+        issuer.origin.wait_for_hit("/keys").await;
         mirror.advance(Duration::from_secs(8));
     };
     tokio::join!(client.get("/"), wait).0.assert_error(

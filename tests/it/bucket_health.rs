@@ -54,11 +54,8 @@ async fn pins_hold_though(status: u16, code: &'static str, picks: Picks) {
 
     // What the bucket did not take goes to it without any client asking again.
     s3.fail(Fault::None);
-    eventually("the bucket has every pin", async || {
-        cold.advance(Duration::from_secs(1));
-        s3.stored("pins").len() == 2 * Eco::KINDS.len()
-    })
-    .await;
+    cold.run_for(Duration::from_secs(2)).await;
+    assert_eq!(s3.stored("pins").len(), 2 * Eco::KINDS.len());
 }
 
 #[tokio::test]
@@ -100,7 +97,7 @@ async fn a_pin_that_alone_cannot_be_read_is_an_error() {
 
 #[tokio::test]
 async fn a_list_that_cannot_be_read_keeps_its_first_seen_dates() {
-    let (s3, registry, clock) = (S3::start().await, Registry::start().await, Clock::default());
+    let (s3, registry, clock) = (S3::start().await, Registry::start().await, Clock::frozen());
     let lists = registry.lists("");
     let config =
         s3.config("") + &format!("contexts: {{default: {{policy: {{min_age: 7d}}, {lists}}}}}");

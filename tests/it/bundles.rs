@@ -240,7 +240,7 @@ async fn a_providers_mirror_folder_is_imported_unsigned() {
         format!("include = [\"{HOST}/acme/demo\"]"),
     );
 
-    let mirror = Mirror::over(cli, plugmirror::Clock::default()).await;
+    let mirror = Mirror::over(cli, plugmirror::Clock::frozen()).await;
     assert_eq!(mirror.versions(Eco::NetworkMirror, "demo").await.unwrap(), ["1.0.0"]);
     assert_eq!(mirror.download(Eco::NetworkMirror, "demo", "1.0.0").await.unwrap(), archive);
 

@@ -24,7 +24,7 @@ fn fixture(folder: &str) -> Cli {
 async fn serves_everything(cli: Cli) -> Mirror {
     assert_has(cli.ok(&["verify"]).await.out, "Checked 5 pins, 5 intact files");
     assert_eq!(held(&cli).await.len(), 5);
-    let mirror = Mirror::over(cli, Clock::default()).await;
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
     let client = mirror.bearer("fixture-token");
     for eco in Eco::KINDS.into_iter().chain([Eco::NetworkMirror, Eco::Bluelink]) {
         assert_eq!(client.versions(eco, "demo").await.unwrap(), ["1.0.0"]);
@@ -93,7 +93,7 @@ async fn a_store_of_a_newer_format_is_refused_untouched() {
 /// The fixture's provider was signed by one key and then by another, and each context trusts one.
 async fn serves_both_signatures(cli: Cli) -> Mirror {
     assert_has(cli.ok(&["verify"]).await.out, "Checked 2 pins, 2 intact files");
-    let mirror = Mirror::over(cli, Clock::default()).await;
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
     for context in ["default", "rotated"] {
         let installed = mirror.context(context).install(Eco::Provider, "demo", "1.0.0").await;
         assert_eq!(installed.unwrap(), b"first");
@@ -121,7 +121,7 @@ async fn the_marks_of_what_was_served_open_whole() {
     let contexts = format!("default: {{{default}}}, rotated: {{{own}}}, new: {{{own}}}");
     let listen = "listen: {http: '127.0.0.1:0', admin: '127.0.0.1:0'}";
     cli.write("config.yaml", format!("{listen}\ndata_dir: data\ncontexts: {{{contexts}}}"));
-    let mirror = Mirror::over(cli, Clock::default()).await;
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
     // One alarm is the fixture's own. Only the context that was served adds another.
     for (context, alarms) in [("new", 1.0), ("rotated", 2.0)] {
         mirror.context(context).install(Eco::Provider, "demo", "1.0.0").await.unwrap();
@@ -134,7 +134,7 @@ async fn serves_both_repositories(cli: Cli) -> Mirror {
     assert_has(cli.ok(&["verify"]).await.out, "Checked 5 pins, 5 intact files");
     let show = format!("git clone -q https://{HOST}/acme/own own && cat own/payload");
     assert_eq!(cli.ok(&["exec", "--", "sh", "-c", &show]).await.out, "personal");
-    let mirror = Mirror::over(cli, Clock::default()).await;
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
     for (name, payload) in [
         ("refs/tags/v1.0.0", "first"),
         ("refs/tags/v1.1.0", "accepted"),
@@ -166,7 +166,7 @@ async fn serves_every_source(cli: Cli) -> Mirror {
     let own = "module:private.test/acme/own/aws";
     let exported = cli.ok(&["export", "--json", "--output", "own.tar", own]).await;
     assert_eq!(exported.json()["files"], 1);
-    let mirror = Mirror::over(cli, Clock::default()).await;
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
     for (eco, name, payload) in [
         (Eco::Module, "demo", "archive"),
         (Eco::Module, "tagged", "tagged"),
@@ -196,7 +196,7 @@ async fn an_evicted_module_is_built_again_with_the_fixtures_bytes() {
     let (cli, registry) = (fixture("format-1-sources"), Registry::start().await);
     registry.publish_archive(Eco::Module, "demo", "1.0.0", cli.read("source.tar.gz").into());
     let config = String::from_utf8(cli.read("config.yaml")).unwrap();
-    let mirror = Mirror::over(cli, Clock::default()).await;
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
     let pinned = mirror.download(Eco::Module, "demo", "1.0.0").await.unwrap();
     let online = config.replace("offline: true", "").replace("mirror.test", "origin.test");
     mirror.cli.write("config.yaml", online.replace("https://origin.test", &registry.api.url));
@@ -212,7 +212,7 @@ async fn the_lists_in_a_bundle_open_whole() {
     let cli = fixture("format-1-bundled-lists");
     cli.ok(&["import", "bundle.tar"]).await;
     assert_has(cli.ok(&["verify"]).await.out, "Checked 3 pins, 3 intact files");
-    let mirror = Mirror::over(cli, Clock::default()).await;
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
     let list = mirror.json(&client::list_path(Eco::Bluelink, "demo")).await;
     assert_eq!([0, 1].map(|place| &list["versions"][place]["version"]), ["1.0.1", "2.0.0"]);
     assert_eq!(mirror.json("/influxdb/index.json").await["plugins"][0]["yanked"], true);

@@ -168,7 +168,7 @@ async fn each_kind_of_credential_is_sent_and_a_secret_file_is_read_again() {
     ] {
         let cli = Cli::new(&registry.config(&format!("auth: {auth}")));
         cli.write("secret", &untidy("first\n")[1]);
-        let mirror = Mirror::over(cli, plugmirror::Clock::default()).await;
+        let mirror = Mirror::over(cli, plugmirror::Clock::frozen()).await;
         for expected in values {
             mirror.versions(Eco::Cozy, "demo").await.unwrap();
             assert_eq!(registry.api.asked().pop().unwrap().header(header), Some(expected));

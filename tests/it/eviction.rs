@@ -40,7 +40,8 @@ async fn the_least_recently_used_goes_even_across_a_restart() {
     install_each(&mirror, &["a", "b", "a"]).await;
     let mirror = mirror.restart().await;
     install_each(&mirror, &["c"]).await;
-    eventually("one is evicted", async || mirror.metric("evictions_total", "").await == 1.0).await;
+    mirror.settle().await;
+    assert_eq!(mirror.metric("evictions_total", "").await, 1.0);
     assert_eq!(states(&mirror.cli).await, ["held", "evicted", "held"]);
     assert!((2e6..2.5e6).contains(&mirror.metric("store_size_bytes", "").await));
     assert_eq!(mirror.install(Eco::Provider, "b", "1.0.0").await.unwrap(), noise(1, SIZE));
@@ -53,8 +54,7 @@ async fn what_was_prefetched_is_spared_and_so_is_everything_offline() {
     mirror.cli.ok(&["prefetch", &Eco::Provider.reference("a"), "--platform", "linux_amd64"]).await;
     install_each(&mirror, &["b", "c"]).await;
     mirror = mirror.restart_with(&format!("{CAP}offline: true\n{}", registry.config(""))).await;
-    eventually("the store is measured", async || mirror.metric("store_size_bytes", "").await > 3e6)
-        .await;
+    assert!(mirror.metric("store_size_bytes", "").await > 3e6);
     mirror.stop().await;
     assert_has(mirror.cli.ok(&["gc"]).await.out, "Nothing is evicted while offline.");
 
@@ -126,8 +126,7 @@ async fn what_crashes_left_is_swept_once_it_is_old() {
             std::fs::File::open(path).unwrap().set_modified(SystemTime::now() - DAY).unwrap()
         });
         if by_server {
-            let _server = Mirror::over(mirror.cli.clone(), mirror.clock.clone()).await;
-            eventually("it has swept", async || old.iter().all(|path| !path.exists())).await;
+            Mirror::over(mirror.cli.clone(), mirror.clock.clone()).await.settle().await;
         } else {
             assert_has(mirror.cli.ok(&["gc"]).await.out, "and 4 leftovers (12 B)");
         }
@@ -144,6 +143,7 @@ async fn a_file_above_the_cap_takes_no_other_with_it() {
     registry.publish(Eco::Provider, "huge", "1.0.0", noise(9, 3 * SIZE));
     let mirror = Mirror::start(&format!("{CAP}{}", registry.config(""))).await;
     install_each(&mirror, &["a", "b", "huge"]).await;
-    eventually("one is evicted", async || mirror.metric("evictions_total", "").await > 0.0).await;
+    mirror.settle().await;
+    assert_eq!(mirror.metric("evictions_total", "").await, 1.0);
     assert_eq!(states(&mirror.cli).await, ["held", "held", "evicted"]);
 }

@@ -326,13 +326,11 @@ async fn modules_and_their_providers_are_fetched_before_the_tool_asks() {
     world.cli.write("new/main.tf", call("one") + &call("two"));
     let waiting = world.cli.with("THEN", "until [ -e done ]; do sleep 0.05; done");
     let watch = async {
-        eventually("both are asked for", async || {
-            modules.iter().all(|one| registry.files.hits(&one.path) == 1)
-        })
-        .await;
+        for module in &modules {
+            registry.files.wait_for_hit(&module.path).await;
+        }
         gate.cancel();
-        eventually("the provider is", async || registry.files.hits(&world.published.path) == 1)
-            .await;
+        registry.files.wait_for_hit(&world.published.path).await;
         world.cli.write("done", "");
     };
     tokio::join!(waiting.ok(&["exec", "--", "terraform", "-chdir=new", "init"]), watch);

@@ -7,7 +7,7 @@ use tokio::process::Child;
 
 use crate::bundles::exported;
 use crate::eviction::states;
-use crate::support::s3::{Fault, S3};
+use crate::support::s3::S3;
 use crate::support::*;
 
 /// An import that has stored every file of `bundle`, and waits for its last bytes, which are returned.
@@ -59,24 +59,23 @@ async fn eviction_spares_a_file_that_is_prefetched_while_it_runs() {
     for (seed, name) in (0..).zip(&names) {
         registry.publish(Eco::Influxdb, name, "1.0.0", noise(seed, 2000));
     }
-    for name in &names {
-        // The bucket dates files to the second, and the last must be the last to go.
-        if name == "p19" {
-            tokio::time::sleep(std::time::Duration::from_millis(1100)).await;
-        }
+    for name in &names[..19] {
         mirror.install(Eco::Influxdb, name, "1.0.0").await.unwrap();
     }
+    mirror.settle().await;
+    // The bucket dates files to the second, and the last must be the last to go.
+    for path in s3.stored("files") {
+        std::fs::File::open(path).unwrap().set_modified(mirror.clock.system_time() - DAY).unwrap();
+    }
+    mirror.advance(std::time::Duration::from_secs(1));
+    mirror.install(Eco::Influxdb, "p19", "1.0.0").await.unwrap();
     mirror.stop().await;
-    s3.fail(Fault::DelaysDeletes);
-    s3.take_requests();
+    let deletes = s3.hold(0, |method, uri| method == "DELETE" || uri.contains("?delete"));
     let capped = Cli::new(&(s3.config("max_size: 1KB") + &registry.config("")));
     let prefetch = async {
-        eventually("eviction has begun", async || {
-            s3.take_requests().concat().to_lowercase().contains("delete")
-        })
-        .await;
+        deletes.reached().await;
         mirror.cli.ok(&["prefetch", "influxdb:p19"]).await;
-        s3.fail(Fault::None);
+        deletes.release();
     };
     tokio::join!(capped.ok(&["gc"]), prefetch);
     assert_eq!(states(&capped).await, [&["evicted"; 19][..], &["kept"]].concat());

@@ -106,10 +106,7 @@ async fn the_stores_size_follows_other_processes() {
     let mirror = Mirror::start(&registry.config("")).await;
     for (command, expected) in [("prefetch", size), ("purge", 0)] {
         mirror.cli.ok(&[command, "cozy:demo"]).await;
-        eventually("the size is right", async || {
-            mirror.metric("store_size_bytes", "").await == expected as f64
-        })
-        .await;
+        assert_eq!(mirror.metric("store_size_bytes", "").await, expected as f64);
     }
 }
 
@@ -127,10 +124,8 @@ async fn the_status_page_says_who_and_finds_by_digest_and_signer() {
     mirror.bearer("b-token").install(Eco::Cozy, "absent", "1.0.0").await.unwrap_err();
 
     let page = async |query: &str| mirror.admin.get(&format!("/?q={query}")).await.text();
-    eventually("each pull is shown", async || {
-        page("").await.matches("alice (127.0.0.1)").count() == 3
-    })
-    .await;
+    mirror.settle().await;
+    assert_eq!(page("").await.matches("alice (127.0.0.1)").count(), 3);
     let all = page("").await;
     assert_has(&all, "bob (127.0.0.1)");
     assert_has(&all, format!(">{}<", registry.key.id()));

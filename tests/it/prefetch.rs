@@ -334,10 +334,7 @@ async fn an_interrupt_leaves_no_clone_behind() {
     registry.publish_module("demo", "1.0.0", &format!("git::{}?ref=v1", git.url("demo")));
     let cli = Cli::new(&registry.config(""));
     let mut prefetch = cli.command(&["prefetch", &Eco::Module.reference("demo")]).spawn().unwrap();
-    eventually("git is fetching", async || {
-        git.origin.asked().iter().any(|asked| asked.method == "POST")
-    })
-    .await;
+    git.origin.wait_for(1, |asked| asked.method == "POST").await;
     process::signal(&prefetch, rustix::process::Signal::INT);
     assert_eq!(prefetch.wait().await.unwrap().code(), Some(130));
     assert!(files_under(&cli.path("data/spool")).is_empty());

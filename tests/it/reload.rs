@@ -8,25 +8,21 @@ use crate::support::origin::Gate;
 use crate::support::pki::Authority;
 use crate::support::*;
 
-/// Moves the clock until the watcher has looked often enough.
-async fn until(mirror: &Mirror, what: &str, holds: impl AsyncFn() -> bool) {
-    eventually(what, async || {
-        mirror.advance(Duration::from_millis(500));
-        holds().await
-    })
-    .await;
+/// The watcher reloads once two polls in a row have found the same changed files.
+async fn poll_twice(mirror: &Mirror) {
+    for _ in 0..2 {
+        mirror.run_for(Duration::from_millis(500)).await;
+    }
 }
 
 #[tokio::test]
 async fn a_changed_file_takes_effect_and_a_bad_one_does_not() {
     let cli = Cli::new("contexts: {}\nauth: {tokens: [{name: ci, token: {file: token}}]}");
     cli.write("token", "first");
-    let mirror = Mirror::over(cli, plugmirror::Clock::default()).await;
+    let mirror = Mirror::over(cli, plugmirror::Clock::frozen()).await;
     mirror.cli.write("token", "second");
-    until(&mirror, "the new token works", async || {
-        mirror.bearer("second").get("/").await.status == 200
-    })
-    .await;
+    poll_twice(&mirror).await;
+    assert_eq!(mirror.bearer("second").get("/").await.status, 200);
     assert_eq!(mirror.bearer("first").get("/").await.status, 401);
 
     for (count, (bad, reason)) in
@@ -35,12 +31,11 @@ async fn a_changed_file_takes_effect_and_a_bad_one_does_not() {
             .enumerate()
     {
         mirror.cli.write("config.yaml", bad);
-        until(&mirror, "the mistake is counted", async || {
-            mirror.metric("reloads_total", "failed").await > count as f64
-        })
-        .await;
+        poll_twice(&mirror).await;
+        assert_eq!(mirror.metric("reloads_total", "failed").await, count as f64 + 1.0);
         assert!(
-            logs()
+            mirror
+                .logs()
                 .lines()
                 .any(|line| line.contains("the old one stays in force") && line.contains(reason))
         );
@@ -54,10 +49,13 @@ async fn a_changed_file_takes_effect_and_a_bad_one_does_not() {
         );
     }
     mirror.cli.configure("contexts: {team: }\nlisten: {http: '127.0.0.1:1'}");
-    until(&mirror, "the mended file applies", async || mirror.get("/c/team").await.status == 200)
-        .await;
+    poll_twice(&mirror).await;
+    assert_eq!(mirror.get("/c/team").await.status, 200);
     assert!(
-        logs().lines().any(|line| line.contains("only after a restart") && line.contains("listen"))
+        mirror
+            .logs()
+            .lines()
+            .any(|line| line.contains("only after a restart") && line.contains("listen"))
     );
 }
 
@@ -75,7 +73,7 @@ async fn a_new_certificate_is_served_and_no_connection_is_dropped() {
         (cli.write("tls.crt", certificate), cli.write("tls.key", key))
     };
     install(old.issue());
-    let mirror = Mirror::over(cli.clone(), plugmirror::Clock::default()).await;
+    let mirror = Mirror::over(cli.clone(), plugmirror::Clock::frozen()).await;
     let trusting = |authority: &Authority| {
         Client::trusting(
             &format!("https://{}", mirror.server().https_address().unwrap()),
@@ -86,10 +84,8 @@ async fn a_new_certificate_is_served_and_no_connection_is_dropped() {
     let under_way = trusting(&old).request(Method::GET, &url).send().await.unwrap();
 
     install(new.issue());
-    until(&mirror, "the new certificate is served", async || {
-        trusting(&new).get("/").await.status == 200
-    })
-    .await;
+    poll_twice(&mirror).await;
+    assert_eq!(trusting(&new).get("/").await.status, 200);
     let joining = trusting(&new).request(Method::GET, &url).send().await.unwrap();
     gate.cancel();
     assert!(

@@ -88,10 +88,9 @@ async fn racing_writers_agree_on_one_pin(store: &str) {
     }
     let path = "/cozy/registry/demo/1.0.0/tarball/demo-1.0.0.tar.gz";
     let release = async {
-        eventually("all are downloading", async || {
-            sides.iter().all(|(_, registry)| !registry.files.asked().is_empty())
-        })
-        .await;
+        for (_, registry) in &sides {
+            registry.files.wait_for(1, |_| true).await;
+        }
         gate.cancel();
     };
     let (answers, ()) =
@@ -127,7 +126,7 @@ async fn commands_work(store: &str, other_store: &str) {
 }
 
 async fn the_cap_counts_every_replicas_uses(store: &str) {
-    let (registry, clock) = (Registry::start().await, Clock::default());
+    let (registry, clock) = (Registry::start().await, Clock::frozen());
     for (seed, name) in ["a", "b", "c"].into_iter().enumerate() {
         registry.publish(Eco::Provider, name, "1.0.0", noise(seed as u64, 1_000_000));
     }
@@ -164,11 +163,9 @@ async fn a_warm_replica_leaves_the_bucket_alone_and_its_tier_is_bounded() {
             .filter(|path| path.to_str().unwrap().contains("/files/"))
             .count()
     };
-    eventually("the tier is trimmed", async || in_tier() == 2).await;
-    eventually("the bucket is measured", async || {
-        mirror.metric("store_size_bytes", "").await > 3e6
-    })
-    .await;
+    mirror.run_for(Duration::from_secs(1)).await;
+    assert_eq!(in_tier(), 2);
+    assert!(mirror.metric("store_size_bytes", "").await > 3e6);
     s3.take_requests();
     install_each(&mirror, &["c"]).await;
     assert_eq!(
@@ -190,6 +187,7 @@ async fn a_replica_goes_on_without_its_bucket_and_catches_up() {
         let (s3, registry, config) = demo("").await;
         let mut mirror = Mirror::start(&config).await;
         install_each(&mirror, &["a"]).await;
+        mirror.run_for(PAST_TTL).await;
         s3.fail(fault);
         if fault == Fault::HangsUp {
             mirror = mirror.restart().await;
@@ -200,10 +198,15 @@ async fn a_replica_goes_on_without_its_bucket_and_catches_up() {
             "/terraform/terraform-provider-b_1.0.0_linux_amd64.zip",
             Script::bytes("corrupt"),
         );
-        mirror.advance(PAST_TTL);
-        assert_eq!(mirror.install(Eco::Provider, "a", "1.0.0").await.unwrap(), noise(0, 1_000_000));
-        assert_eq!(mirror.install(Eco::Provider, "b", "1.0.0").await.unwrap_err().status, 502);
-        install_each(&mirror, &["b"]).await;
+        let installs = async {
+            assert_eq!(
+                mirror.install(Eco::Provider, "a", "1.0.0").await.unwrap(),
+                noise(0, 1_000_000)
+            );
+            assert_eq!(mirror.install(Eco::Provider, "b", "1.0.0").await.unwrap_err().status, 502);
+            install_each(&mirror, &["b"]).await;
+        };
+        s3.timing_out(&mirror.clock, installs).await;
         assert_eq!(
             (
                 mirror.metric("store_up", "").await,
@@ -215,7 +218,8 @@ async fn a_replica_goes_on_without_its_bucket_and_catches_up() {
 
         recovers(&s3, &mirror).await;
         install_each(&mirror, &["b"]).await;
-        eventually("it has caught up", async || s3.stored("pins").len() == 2).await;
+        mirror.settle().await;
+        assert_eq!(s3.stored("pins").len(), 2);
         registry.stop();
         install_each(&Mirror::start(&config).await, &["b"]).await;
     }
@@ -227,10 +231,10 @@ async fn a_use_is_recorded_though_the_first_attempt_fails() {
     s3.refuse(403, "AccessDenied", |method, uri| method == "PUT" && uri.contains("/uses/"));
     let mut mirror = Mirror::start(&config).await;
     install_each(&mirror, &["a"]).await;
-    eventually("the journal is refused", async || {
+    mirror.run_for(Duration::from_secs(2)).await;
+    assert!(
         s3.take_requests().iter().any(|line| line.starts_with("PUT") && line.contains("/uses/"))
-    })
-    .await;
+    );
     s3.fail(Fault::None);
     mirror.stop().await;
     assert_eq!(s3.stored("uses").len(), 1);
@@ -279,11 +283,8 @@ async fn credentials_come_from_the_environment_and_wrong_ones_stop_the_start() {
 
 async fn recovers(s3: &S3, mirror: &Mirror) {
     s3.fail(Fault::None);
-    eventually("the bucket is back", async || {
-        mirror.advance(Duration::from_secs(1));
-        mirror.metric("store_up", "").await == 1.0
-    })
-    .await;
+    mirror.run_for(Duration::from_secs(2)).await;
+    assert_eq!(mirror.metric("store_up", "").await, 1.0);
 }
 
 #[tokio::test]
@@ -317,10 +318,7 @@ async fn what_a_replica_missed_in_an_outage_is_back_in_force_afterwards() {
     );
 
     recovers(&s3, &second).await;
-    eventually("the first pin has won", async || {
-        archives::unpack(&second.get(&url).await.body)["payload"] == b"first"
-    })
-    .await;
+    assert_eq!(archives::unpack(&second.get(&url).await.body)["payload"], b"first");
     second.advance(PAST_TTL);
     for replica in [&second, &first] {
         assert_eq!(replica.versions(Eco::Module, "demo").await.unwrap(), ["1.0.0"]);

@@ -244,7 +244,7 @@ async fn a_fill_outlives_its_client(eco: Eco) {
     registry.files.edit(&published.path, |script| script.hold = Some(gate.clone()));
     tokio::select! {
         _ = mirror.install(eco, "demo", "1.0.0") => panic!("the origin has sent nothing"),
-        () = eventually("the download starts", async || registry.files.hits(&published.path) == 1) => gate.cancel(),
+        () = registry.files.wait_for_hit(&published.path) => gate.cancel(),
     }
     mirror.settle().await;
     assert_eq!(mirror.metric("fills_total", "ok").await, 1.0);

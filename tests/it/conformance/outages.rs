@@ -86,11 +86,11 @@ async fn a_silent_upstream_costs_one_short_wait(eco: Eco) {
     mirror.advance(PAST_TTL);
 
     let pass_the_wait = async {
-        eventually("upstream is asked", async || registry.requests() > 0).await;
+        registry.api.wait_for(1, |_| true).await;
         mirror.advance(Duration::from_secs(if eco == Eco::Git { 4 } else { 2 }));
     };
     assert_eq!(tokio::join!(mirror.versions(eco, "demo"), pass_the_wait).0.unwrap(), ["1.0.0"]);
-    let slow_reports = || logs().matches("upstream is slow").count();
+    let slow_reports = || mirror.logs().matches("upstream is slow").count();
     let reported = slow_reports();
     assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"one");
     assert!(
@@ -152,7 +152,7 @@ async fn a_cold_timeout_is_a_504_and_the_fetch_goes_on(eco: Eco) {
     let (gate, path) = (Gate::new(), eco.list_path("demo"));
     registry.api.edit(&path, |script| script.hold = Some(gate.clone()));
     let pass_the_deadline = async {
-        eventually("upstream is asked", async || registry.api.hits(&path) == 1).await;
+        registry.api.wait_for_hit(&path).await;
         mirror.advance(Duration::from_secs(if eco == Eco::Cozy { 4 } else { 8 }));
     };
     tokio::join!(mirror.versions(eco, "demo"), pass_the_deadline).0.unwrap_err().assert_error(
@@ -273,5 +273,5 @@ async fn a_damaged_pin_is_a_clear_error(eco: Eco) {
     mirror.get(&url).await.assert_error(500, "store_failed", "plugmirror purge");
     assert_eq!(mirror.install(eco, "demo", "1.1.0").await.unwrap(), b"two");
     mirror.cli.ok(&["purge", &format!("{}@1.0.0", eco.reference("demo"))]).await;
-    eventually("the purge is noticed", async || mirror.get(&url).await.status == 200).await;
+    assert_eq!(mirror.get(&url).await.status, 200);
 }

@@ -43,7 +43,7 @@ async fn a_rerelease_is_refused_until_purged(eco: Eco) {
         assert_eq!(mirror.download(eco, "demo", "1.0.0").await.unwrap(), archive);
     }
     assert_eq!(mirror.metric("rereleases_total", "").await, 1.0);
-    assert_has(logs(), "re-release: upstream changed a held version");
+    assert_has(mirror.logs(), "re-release: upstream changed a held version");
     assert_has(mirror.admin.get("/").await.text(), "now offers");
 
     mirror.evict_all();
@@ -57,10 +57,7 @@ async fn a_rerelease_is_refused_until_purged(eco: Eco) {
     assert!(mirror.stored("files").is_empty());
 
     mirror.cli.ok(&["purge", &reference]).await;
-    eventually("the server notices", async || {
-        mirror.admin.get("/").await.text().contains("No held version has changed")
-    })
-    .await;
+    assert_has(mirror.admin.get("/").await.text(), "No held version has changed");
     assert_eq!(mirror.install(eco, "demo", "1.0.0").await.unwrap(), b"second");
 }
 
@@ -115,10 +112,7 @@ async fn a_bundle_carries_a_release_across_a_gap(eco: Eco) {
     let inside = Mirror::start(&format!("offline: true\n{}", registry.config(""))).await;
     assert!(inside.versions(eco, "demo").await.unwrap_or_default().is_empty());
     inside.cli.ok(&["import", outside.path("bundle.tar").to_str().unwrap()]).await;
-    eventually("the server notices", async || {
-        inside.versions(eco, "demo").await.is_ok_and(|versions| versions == ["1.1.0"])
-    })
-    .await;
+    assert_eq!(inside.versions(eco, "demo").await.unwrap(), ["1.1.0"]);
     assert_eq!(inside.install(eco, "demo", "1.1.0").await.unwrap(), b"1.1.0");
 
     // Not in offline mode, and with upstream gone, the pins alone must do.

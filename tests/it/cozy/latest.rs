@@ -24,11 +24,10 @@ async fn assert_installs(mirror: &Mirror, version: &str) {
 }
 
 async fn assert_recovers(mirror: &Mirror) {
-    eventually("the update is named again", async || {
-        mirror.advance(PAST_TTL);
-        named(mirror).await.iter().all(|latest| latest["version"] == "1.1.0")
-    })
-    .await;
+    // The first request may only start the check that the next one relies on.
+    mirror.run_for(PAST_TTL).await;
+    named(mirror).await;
+    mirror.settle().await;
     assert_installs(mirror, "1.1.0").await;
 }
 
@@ -107,7 +106,7 @@ async fn a_plain_http_tarball_is_fetched_from_the_registrys_own_https_origin() {
     registry.api.set(&published.path, Script::bytes(published.archive));
     let cli = Cli::new(&format!("egress: {{ca_files: [ca.pem]}}\n{}", registry.config("")));
     cli.write("ca.pem", authority.pem());
-    assert_installs(&Mirror::over(cli, Default::default()).await, "1.0.0").await;
+    assert_installs(&Mirror::over(cli, plugmirror::Clock::frozen()).await, "1.0.0").await;
     assert_eq!(registry.files.connections(), 0);
 }
 
@@ -116,7 +115,7 @@ async fn it_steps_back_from_a_tarball_that_hangs() {
     let (registry, mirror, update) = with_an_update().await;
     registry.files.set(&update.path, Script::silence());
     let stepped_back = async {
-        eventually("the download has begun", async || registry.files.hits(&update.path) > 0).await;
+        registry.files.wait_for_hit(&update.path).await;
         mirror.advance(Duration::from_secs(21));
         assert_eq!(mirror.json(LATEST).await["version"], "1.0.0");
     };

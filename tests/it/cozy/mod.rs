@@ -278,7 +278,7 @@ async fn a_bundle_carries_what_an_installation_asks_for() {
     outside.ok(&["export", "--output", "bundle.tar"]).await;
     let inside = Cli::new(&format!("offline: true\n{}", registry.config("")));
     inside.ok(&["import", outside.path("bundle.tar").to_str().unwrap()]).await;
-    let mirror = Mirror::over(inside, plugmirror::Clock::default()).await;
+    let mirror = Mirror::over(inside, plugmirror::Clock::frozen()).await;
     for path in [
         "",
         "/slugs",

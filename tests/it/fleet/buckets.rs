@@ -120,11 +120,8 @@ async fn on_outage_refuse_answers_503_for_what_it_cannot_know() {
 }
 
 async fn comes_back(replica: &Mirror) {
-    eventually("the bucket is back", async || {
-        replica.advance(Duration::from_millis(200));
-        replica.metric("store_up", "").await == 1.0
-    })
-    .await;
+    replica.run_for(Duration::from_secs(2)).await;
+    assert_eq!(replica.metric("store_up", "").await, 1.0);
 }
 
 #[tokio::test]
@@ -173,11 +170,8 @@ async fn a_replica_is_ready_only_with_the_fleets_link_key() {
     let late = Mirror::start(&shared).await;
     late.admin.get("/readyz").await.assert_error(503, "store_unavailable", "auth.link_key");
     s3.fail(Fault::None);
-    eventually("it is ready", async || {
-        late.advance(Duration::from_secs(1));
-        late.admin.get("/readyz").await.status == 200
-    })
-    .await;
+    late.run_for(Duration::from_secs(2)).await;
+    assert_eq!(late.admin.get("/readyz").await.status, 200);
     assert!(opens_link_of(&late, &first).await);
 }
 

@@ -14,24 +14,24 @@ fn lists_files(requests: &[String]) -> bool {
 
 #[tokio::test]
 async fn what_is_hot_on_one_replica_is_spared_by_another_which_lists_nothing() {
-    let (s3, registry, clock) = (S3::start().await, Registry::start().await, Clock::default());
+    let (s3, registry, clock) = (S3::start().await, Registry::start().await, Clock::frozen());
     for (seed, name) in ["a", "b", "c", "d"].into_iter().enumerate() {
         registry.publish(Eco::Provider, name, "1.0.0", noise(seed as u64, 400_000));
     }
     let config = s3.config("max_size: 1MB") + &registry.config("");
     let busy = Mirror::over(Cli::new(&config), clock.clone()).await;
-    eventually("there is a census", async || {
-        s3.stored("").iter().any(|path| path.ends_with("census.json"))
-    })
-    .await;
+    assert!(s3.stored("").iter().any(|path| path.ends_with("census.json")));
     s3.take_requests();
     let other = Mirror::over(Cli::new(&config), clock.clone()).await;
+    let pass = async || {
+        other.settle().await;
+        busy.run_for(Duration::from_secs(2)).await;
+        other.settle().await;
+    };
     let counted = async |replica: &Mirror, megabytes: f64| {
-        eventually("the census has it", async || {
-            clock.advance(Duration::from_millis(100));
-            (replica.metric("store_size_bytes", "").await / 1e6 - megabytes).abs() < 0.1
-        })
-        .await
+        pass().await;
+        let size = replica.metric("store_size_bytes", "").await;
+        assert!((size / 1e6 - megabytes).abs() < 0.1, "{size}");
     };
     install_each(&busy, &["a"]).await;
     counted(&busy, 0.4).await;
@@ -43,20 +43,12 @@ async fn what_is_hot_on_one_replica_is_spared_by_another_which_lists_nothing() {
         let now =
             jiff::Timestamp::try_from(clock.system_time()).unwrap().strftime("%FT%T").to_string();
         install_each(&busy, &["a"]).await;
-        eventually("the use is in the bucket", async || {
-            clock.advance(Duration::from_millis(100));
-            let all = journals().concat();
-            String::from_utf8_lossy(&all)
-                .split('"')
-                .any(|word| word.ends_with('Z') && *word >= *now)
-        })
-        .await;
+        pass().await;
+        let all = String::from_utf8(journals().concat()).unwrap();
+        assert!(all.split('"').any(|word| word.ends_with('Z') && *word >= *now), "{all}");
         install_each(&other, &[new]).await;
-        eventually("one is evicted", async || {
-            clock.advance(Duration::from_millis(100));
-            other.metric("evictions_total", "").await == evictions
-        })
-        .await;
+        pass().await;
+        assert_eq!(other.metric("evictions_total", "").await, evictions);
     }
     assert!(!lists_files(&s3.take_requests()));
     assert_eq!(states(&Cli::new(&config)).await, ["held", "evicted", "evicted", "held"]);

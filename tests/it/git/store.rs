@@ -94,7 +94,8 @@ async fn a_repository_that_is_larger_than_the_cap_is_still_served() {
     let mirror =
         mirror.restart_with(&format!("store: {{max_size: 1B}}\n{}", config(&host, ""))).await;
     assert_eq!(mirror.clone_payload("net", "refs/tags/v1.0.0").await.unwrap(), b"one");
-    eventually("it is evicted", async || mirror.stored("files").is_empty()).await;
+    mirror.settle().await;
+    assert!(mirror.stored("files").is_empty());
     assert_has(mirror.cli.ok(&["ls", &format!("git:{HOST}/{NET}@v1.*")]).await.out, "evicted");
     let before = host.fetches();
     assert_has(cloned(&mirror, &mirror.repository("net"), &[], &[]).await, "refs/tags/v2.0.0");
@@ -107,11 +108,11 @@ async fn replicas_that_race_agree_on_each_tag_and_need_only_the_bucket() {
     let config = s3.config("") + &config(&host, "");
     let replicas = join_all((0..3).map(|_| Mirror::start(&config))).await;
     let retag = async {
-        eventually("a replica has the refs", async || host.fetches() > 0).await;
+        host.origin.wait_for(1, git::wants_objects).await;
         host.commit(NET, "v1.0.0", &[("payload", "moved")]);
     };
     let late = async {
-        eventually("a replica has the refs", async || host.fetches() > 0).await;
+        host.origin.wait_for(1, git::wants_objects).await;
         replicas[2].clone_payload("net", "refs/tags/v1.0.0").await
     };
     let early =

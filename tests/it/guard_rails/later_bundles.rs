@@ -44,7 +44,7 @@ async fn a_second_bundle_carries_only_what_is_new() {
         assert_eq!(inside.ok(&["ls", "--json"]).await.out, listed);
         inside.ok(&["import", &path("second.tar")]).await;
         inside.configure(&format!("offline: true\n{config}"));
-        let mirror = Mirror::over(inside, Default::default()).await;
+        let mirror = Mirror::over(inside, plugmirror::Clock::frozen()).await;
         assert!(mirror.install(eco, "demo", "1.0.0").await.unwrap() == noise(1, 300_000));
         assert_eq!(mirror.install(eco, "demo", "1.1.0").await.unwrap(), b"new");
     }

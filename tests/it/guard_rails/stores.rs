@@ -59,7 +59,7 @@ async fn purge_drops_what_nobody_has_used_after_a_rehearsal() {
             let long_ago = std::time::SystemTime::now() - DAY * 100;
             std::fs::File::open(file).unwrap().set_modified(long_ago).unwrap();
         }
-        let mirror = Mirror::over(cli.clone(), Default::default()).await;
+        let mirror = Mirror::over(cli.clone(), plugmirror::Clock::frozen()).await;
         mirror.install(eco, "used", "1.0.0").await.unwrap();
         cli.ok(&["verify"]).await;
 

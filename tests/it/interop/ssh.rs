@@ -47,7 +47,7 @@ async fn a_module_comes_over_ssh_from_a_known_host_only() {
     registry.publish_module("demo", "1.0.0", &location);
 
     know(&cli, port, "client.pub");
-    let mirror = Mirror::over(cli.clone(), Clock::default()).await;
+    let mirror = Mirror::over(cli.clone(), Clock::frozen()).await;
     mirror.install(Eco::Module, "demo", "1.0.0").await.unwrap_err().assert_error(
         502,
         "upstream_failed",
@@ -69,7 +69,7 @@ async fn a_repository_comes_over_ssh_and_follows_its_host() {
     ));
 
     know(&cli, port, "client.pub");
-    let mirror = Mirror::over(cli.clone(), Clock::default()).await;
+    let mirror = Mirror::over(cli.clone(), Clock::frozen()).await;
     let refused = mirror.refs("net").await.unwrap_err();
     refused.assert_error(502, "upstream_failed", "Host key verification failed");
     know(&cli, port, "host.pub");

@@ -183,7 +183,7 @@ async fn slow_idle_and_stalled_clients_are_dropped_but_waiting_ones_are_not() {
     let url = mirror.locate(Eco::Provider, "slow", "1.0.0").await.unwrap().url;
     registry.files.edit(&slow.path, |script| script.hold = Some(gate.clone()));
     let upstream_is_slow = async {
-        eventually("the download starts", async || registry.files.hits(&slow.path) == 1).await;
+        registry.files.wait_for_hit(&slow.path).await;
         mirror.advance(Duration::from_secs(25));
         tokio::time::sleep(Duration::from_millis(20)).await;
         gate.cancel();

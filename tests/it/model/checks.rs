@@ -111,15 +111,15 @@ async fn check_list(world: &mut World, replica: &Client, way: Eco, ask: Ask) {
 /// The store has the oracle's pins and no others, and an alarm exactly where one belongs.
 async fn check_store(world: &World) {
     let oracle = &world.oracle;
-    eventually("the store has all pins, marks and alarms", async || {
-        let is_marked = |(context, release): &(Context, _)| {
-            let mark = format!("/{}.json", context.name());
-            world.records_of("served", *release).iter().any(|path| path.ends_with(&mark))
-        };
-        world.pins_with_records("pins").len() == oracle.store.pins.len()
-            && oracle.store.served.iter().all(is_marked)
-    })
-    .await;
+    for replica in &world.replicas {
+        replica.settle().await;
+    }
+    assert_eq!(world.pins_with_records("pins").len(), oracle.store.pins.len());
+    for (context, release) in &oracle.store.served {
+        let mark = format!("/{}.json", context.name());
+        let marks = world.records_of("served", *release);
+        assert!(marks.iter().any(|path| path.ends_with(&mark)), "{marks:?} lacks {mark}");
+    }
     assert_eq!(world.stored("pins").len(), oracle.store.pins.len());
     let alarms = world.pins_with_records("alarms");
     assert!(
@@ -242,18 +242,15 @@ pub async fn check_bucket_fault(world: &mut World, fault: BucketFault, way: Eco,
         FailsToReadDocuments => world.oracle.store.lists.clear(),
         _ => {}
     }
-    check_name(world, &cold, way, ask, fault == FailsToList).await;
+    let (bucket, clock) = (world.bucket.clone().unwrap(), world.clock.clone());
+    bucket.timing_out(&clock, check_name(world, &cold, way, ask, fault == FailsToList)).await;
     assert_eq!(cold.metric("store_up", "").await, if is_down { 0.0 } else { 1.0 });
 
     world.bucket.as_ref().unwrap().fail(Fault::None);
-    eventually("the bucket has all that it missed", async || {
-        world.clock.advance(Duration::from_secs(5));
-        let waiting = files_under(&cold.cli.path("data"))
-            .iter()
-            .any(|path| path.iter().any(|part| part == "unsent"));
-        !waiting && cold.metric("store_up", "").await == 1.0
-    })
-    .await;
+    cold.run_for(Duration::from_secs(5)).await;
+    let waiting = files_under(&cold.cli.path("data"));
+    assert!(!waiting.iter().any(|path| path.iter().any(|part| part == "unsent")), "{waiting:?}");
+    assert_eq!(cold.metric("store_up", "").await, 1.0);
     cold.stop().await;
     let learnt = std::mem::replace(&mut world.oracle.store, whole);
     world.oracle.due_alarms = due;

@@ -109,7 +109,7 @@ impl Drop for World {
 impl World {
     async fn new(in_bucket: bool) -> World {
         let hosts = [Registry::start().await, Registry::start().await, Registry::start().await];
-        let (clock, ingress) = (Clock::default(), Origin::start().await);
+        let (clock, ingress) = (Clock::frozen(), Origin::start().await);
         let parent = Mirror::over(Cli::new(&hosts[PARENT].config("")), clock.clone()).await;
         let behind = parent.base.clone();
         ingress.handle(move |asked| {
@@ -330,14 +330,13 @@ impl World {
             _ => self.check(&cold, CONTEXTS[0]).await,
         }
         self.bucket.as_ref().unwrap().fail(Fault::None);
-        eventually("the bucket has all that it missed", async || {
-            self.clock.advance(Duration::from_secs(5));
-            let is_waiting = files_under(&cold.cli.path("data"))
-                .iter()
-                .any(|path| path.iter().any(|part| part == "unsent"));
-            !is_waiting && cold.metric("store_up", "").await == 1.0
-        })
-        .await;
+        cold.run_for(Duration::from_secs(5)).await;
+        let waiting = files_under(&cold.cli.path("data"));
+        assert!(
+            !waiting.iter().any(|path| path.iter().any(|part| part == "unsent")),
+            "{waiting:?}"
+        );
+        assert_eq!(cold.metric("store_up", "").await, 1.0);
         cold.stop().await;
         self.clock.advance(PAST_TTL);
         self.check(&client, CONTEXTS[0]).await;

@@ -76,7 +76,7 @@ impl World {
     pub async fn new(kind: Eco, in_bucket: bool) -> World {
         let registries =
             [Registry::start().await, Registry::start().await, Registry::start().await];
-        let (clock, ingress) = (Clock::default(), Origin::start().await);
+        let (clock, ingress) = (Clock::frozen(), Origin::start().await);
         let parents_config = format!("public_url: {}\n{}", ingress.url, registries[2].config(""));
         let parent = Mirror::over(Cli::new(&parents_config), clock.clone()).await;
         let behind = parent.base.clone();

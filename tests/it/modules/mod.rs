@@ -123,10 +123,8 @@ async fn a_git_source_is_its_whole_tree_with_submodules() {
     ];
     assert_eq!(found, expected);
     assert!(location(&mirror, "1.0.0").await.starts_with("//shared?checksum="));
-    eventually("the clone is removed", async || {
-        files_under(&mirror.cli.path("data/spool")).is_empty()
-    })
-    .await;
+    mirror.settle().await;
+    assert!(files_under(&mirror.cli.path("data/spool")).is_empty());
 }
 
 #[tokio::test]
@@ -207,7 +205,7 @@ async fn a_slow_clone_never_delays_the_location() {
     let mirror = Mirror::start(&registry.config("")).await;
     let url = mirror.locate(Eco::Module, "demo", "1.0.0").await.unwrap().url;
     let meanwhile = async {
-        eventually("the clone starts", async || !git.origin.asked().is_empty()).await;
+        git.origin.wait_for(1, |_| true).await;
         assert_eq!(location(&mirror, "1.0.0").await, "");
         mirror.advance(std::time::Duration::from_secs(601));
     };

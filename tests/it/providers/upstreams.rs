@@ -138,11 +138,12 @@ async fn one_failing_package_does_not_freeze_the_others() {
     mirror.versions(Eco::Provider, "demo").await.unwrap();
     registry.publish(Eco::Provider, "demo", "1.1.0", "two");
     mirror.advance(PAST_TTL);
-    eventually("the new version is listed", async || {
+    for _ in 0..2 {
         mirror.versions(Eco::Provider, "broken").await.unwrap_err();
-        mirror.versions(Eco::Provider, "demo").await.unwrap().len() == 2
-    })
-    .await;
+        mirror.versions(Eco::Provider, "demo").await.unwrap();
+        mirror.settle().await;
+    }
+    assert_eq!(mirror.versions(Eco::Provider, "demo").await.unwrap().len(), 2);
 }
 
 #[tokio::test]
@@ -159,13 +160,11 @@ async fn a_slow_refresh_does_not_undo_a_later_one() {
         registry.publish(Eco::Provider, "demo", "1.1.0", "two");
         mirror.advance(PAST_TTL);
         mirror.locate(Eco::Provider, "demo", "1.1.0").await.unwrap();
-        let answers = || logs().matches("asked upstream").count();
+        let answers = || mirror.logs().matches("asked upstream").count();
         let before = answers();
         gate.cancel();
-        eventually("the slow one has ended", async || {
-            answers() > before && mirror.admin.get("/healthz").await.status == 200
-        })
-        .await;
+        mirror.settle().await;
+        assert!(answers() > before);
         assert_eq!(mirror.versions(Eco::Provider, "demo").await.unwrap(), ["1.0.0", "1.1.0"]);
     }
 }

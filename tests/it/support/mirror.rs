@@ -1,29 +1,29 @@
-//! The real server inside the test's process, on a clock that the test can move.
+//! The real server inside the test's process, on a clock that only the test moves.
 
 use std::cell::RefCell;
 use std::path::PathBuf;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use plugmirror::{Clock, Config, Server};
+use tracing::Dispatch;
+use tracing::instrument::WithSubscriber;
 use tracing_subscriber::prelude::*;
 
-use super::{Cli, Client, files_under};
+use super::{Cli, Client, files_under, soon};
 
 thread_local! {
-    /// A test's server runs on the test's own thread.
-    static OWN_LOG: RefCell<Option<String>> = const { RefCell::new(None) };
+    /// The log of each mirror that the test on this thread has started.
+    static LOGS: RefCell<Vec<Log>> = const { RefCell::new(Vec::new()) };
 }
-/// What blocking threads log cannot be told apart by test.
-static COMMON_LOG: Mutex<String> = Mutex::new(String::new());
 
-struct LogWriter;
+#[derive(Clone, Default)]
+struct Log(Arc<Mutex<String>>);
 
-impl std::io::Write for LogWriter {
+impl std::io::Write for Log {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        let line = String::from_utf8_lossy(bytes);
-        OWN_LOG
-            .with_borrow_mut(|own| own.as_mut().unwrap_or(&mut COMMON_LOG.lock()).push_str(&line));
+        self.0.lock().push_str(&String::from_utf8_lossy(bytes));
         Ok(bytes.len())
     }
 
@@ -32,9 +32,21 @@ impl std::io::Write for LogWriter {
     }
 }
 
-/// What this test's mirrors have logged, as JSON lines.
+impl Log {
+    fn subscriber(self) -> Dispatch {
+        let layer = tracing_subscriber::fmt::layer().json().flatten_event(true);
+        let filter = tracing_subscriber::filter::Targets::new()
+            .with_target("plugmirror", tracing::Level::DEBUG);
+        tracing_subscriber::registry()
+            .with(layer.with_writer(move || self.clone()))
+            .with(filter)
+            .into()
+    }
+}
+
+/// What all of this test's mirrors have logged, as JSON lines, in the order of their starts.
 pub fn logs() -> String {
-    OWN_LOG.with_borrow(Clone::clone).unwrap_or_default() + &COMMON_LOG.lock()
+    LOGS.with_borrow(|logs| logs.iter().map(|log| log.0.lock().clone()).collect())
 }
 
 pub struct Mirror {
@@ -44,6 +56,8 @@ pub struct Mirror {
     /// Commands on the same configuration and store.
     pub cli: Cli,
     server: Option<Server>,
+    log: Log,
+    subscriber: Dispatch,
 }
 
 impl std::ops::Deref for Mirror {
@@ -55,20 +69,22 @@ impl std::ops::Deref for Mirror {
 
 impl Mirror {
     pub async fn start(config: &str) -> Mirror {
-        Mirror::over(Cli::new(config), Clock::default()).await
+        Mirror::over(Cli::new(config), Clock::frozen()).await
     }
 
     pub async fn over(cli: Cli, clock: Clock) -> Mirror {
-        let layer =
-            tracing_subscriber::fmt::layer().json().flatten_event(true).with_writer(|| LogWriter);
-        let filter = tracing_subscriber::filter::Targets::new()
-            .with_target("plugmirror", tracing::Level::DEBUG);
-        tracing_subscriber::registry().with(layer).with(filter).try_init().ok();
-        OWN_LOG.with_borrow_mut(|own| *own = Some(own.take().unwrap_or_default()));
+        // While only one subscriber exists, `tracing` asks the current thread's subscriber whether a
+        // log statement is wanted, and keeps that answer for all threads.
+        static SPARE: LazyLock<Dispatch> = LazyLock::new(|| Log::default().subscriber());
+        LazyLock::force(&SPARE);
+        let log = Log::default();
+        LOGS.with_borrow_mut(|logs| logs.push(log.clone()));
+        let subscriber = log.clone().subscriber();
 
-        let server = Server::start(Config::from_file(cli.config_file()).unwrap(), clock.clone())
-            .await
-            .unwrap();
+        let start = Server::start(Config::from_file(cli.config_file()).unwrap(), clock.clone());
+        let server =
+            soon("the mirror starts", start.with_subscriber(subscriber.clone())).await.unwrap();
+        soon("the first pass ends", server.settled()).await;
         let at = |address: Option<std::net::SocketAddr>| {
             Client::new(&address.map(|address| format!("http://{address}")).unwrap_or_default())
         };
@@ -78,6 +94,8 @@ impl Mirror {
             clock,
             cli,
             server: Some(server),
+            log,
+            subscriber,
         }
     }
 
@@ -88,11 +106,25 @@ impl Mirror {
     /// Waits until the mirror's background work has ended, or waits for the clock. Work that an
     /// origin's gate holds does neither.
     pub async fn settle(&self) {
-        super::soon("the background work ends", self.server().settled()).await;
+        soon("the background work ends", self.server().settled()).await;
+    }
+
+    /// Advances the clock while the mirror is at rest, and waits for the periodic work that is then
+    /// due. Each periodic job runs once at most.
+    pub async fn run_for(&self, time: Duration) {
+        self.settle().await;
+        self.advance(time);
+        self.settle().await;
+    }
+
+    /// What this mirror has logged, as JSON lines.
+    pub fn logs(&self) -> String {
+        self.log.0.lock().clone()
     }
 
     pub async fn stop(&mut self) {
-        self.server.take().unwrap().shutdown().await;
+        let shutdown = self.server.take().unwrap().shutdown();
+        soon("the mirror stops", shutdown.with_subscriber(self.subscriber.clone())).await;
     }
 
     /// A new server on the same store and clock.
@@ -109,7 +141,7 @@ impl Mirror {
 
     pub async fn reload_with(&self, config: &str) {
         self.cli.configure(config);
-        self.server().reload().await.unwrap();
+        self.server().reload().with_subscriber(self.subscriber.clone()).await.unwrap();
     }
 
     pub fn advance(&self, by: Duration) {
@@ -137,9 +169,15 @@ impl Mirror {
         self.stored("files").iter().for_each(|path| std::fs::remove_file(path).unwrap());
     }
 
+    pub async fn metric(&self, name: &str, label: &str) -> f64 {
+        self.admin.metric(name, label).await
+    }
+}
+
+impl Client {
     /// The sum of the series whose line starts with `plugmirror_{name}` and holds `label`.
     pub async fn metric(&self, name: &str, label: &str) -> f64 {
-        let (text, name) = (self.admin.get("/metrics").await.text(), format!("plugmirror_{name}"));
+        let (text, name) = (self.get("/metrics").await.text(), format!("plugmirror_{name}"));
         let lines: Vec<&str> = text
             .lines()
             .filter(|line| line.split(['{', ' ']).next() == Some(&name) && line.contains(label))

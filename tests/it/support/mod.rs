@@ -34,7 +34,8 @@ pub async fn soon<T>(what: &str, event: impl Future<Output = T>) -> T {
     outcome.unwrap_or_else(|_| panic!("waited in vain until {what}"))
 }
 
-/// Waits for something that another task or process brings about.
+/// Polls for a state that no event announces, such as a gauge, or a file that another process
+/// writes. Prefer [`Mirror::settle`], [`Origin::wait_for`] and [`s3::S3::wait_for`].
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     for _ in 0..3000 {
         if holds().await {

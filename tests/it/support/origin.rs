@@ -15,10 +15,12 @@ use hyper::body::{Frame, Incoming};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
+use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::pki::Authority;
+use super::soon;
 
 /// Holds something back until a test calls `cancel`.
 pub type Gate = CancellationToken;
@@ -119,6 +121,7 @@ struct State {
     routes: HashMap<String, Script>,
     asked: Vec<Asked>,
     connections: usize,
+    was_asked: Arc<Notify>,
 }
 
 #[derive(Clone)]
@@ -239,12 +242,12 @@ impl Origin {
         self.state.lock().outage = script;
     }
 
-    /// What this origin would answer. It counts as a request to it.
     /// Makes every answer this much later, as from far away.
     pub fn delay(&self, delay: Duration) {
         self.state.lock().delay = Some(delay);
     }
 
+    /// What this origin would answer. It counts as a request to it.
     pub fn script_for(&self, asked: &Asked) -> Script {
         choose(&self.state, asked)
     }
@@ -261,6 +264,23 @@ impl Origin {
         self.asked_for(path).len()
     }
 
+    /// Waits until `count` requests that `picks` chooses have come.
+    pub async fn wait_for(&self, count: usize, picks: impl Fn(&Asked) -> bool) {
+        let was_asked = Arc::clone(&self.state.lock().was_asked);
+        loop {
+            let next = was_asked.notified();
+            if self.asked().into_iter().filter(&picks).count() >= count {
+                return;
+            }
+            soon("the origin is asked", next).await;
+        }
+    }
+
+    /// Waits until `path` has been asked for.
+    pub async fn wait_for_hit(&self, path: &str) {
+        self.wait_for(1, |asked| asked.path == path).await;
+    }
+
     pub fn connections(&self) -> usize {
         self.state.lock().connections
     }
@@ -275,6 +295,7 @@ fn choose(state: &Mutex<State>, asked: &Asked) -> Script {
     let (scripted, handlers, route) = {
         let mut state = state.lock();
         state.asked.push(asked.clone());
+        state.was_asked.notify_waiters();
         let scripted =
             state.outage.clone().or_else(|| state.once.get_mut(&asked.path)?.pop_front());
         (scripted, state.handlers.clone(), state.routes.get(&asked.path).cloned())

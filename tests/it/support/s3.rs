@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, StreamBody};
@@ -11,19 +11,21 @@ use hyper::body::Frame;
 use hyper::service::Service;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
+use plugmirror::Clock;
 use tokio::net::TcpListener;
+use tokio::sync::Notify;
 
 use super::origin::Gate;
+use super::soon;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Fault {
     #[default]
     None,
     HangsUp,
+    /// Until the fault is changed, and then the bucket hangs up.
     NeverAnswers,
     RefusesParts,
-    /// Until the fault is changed.
-    DelaysDeletes,
 }
 
 /// Given a request's method and URI, says whether to refuse it.
@@ -33,12 +35,35 @@ pub type Picks = fn(&str, &str) -> bool;
 struct State {
     refusal: Option<(Picks, u16, &'static str)>,
     fault: Fault,
+    fault_ended: Gate,
+    hold: Option<Hold>,
     requests: Vec<String>,
+    was_asked: Arc<Notify>,
     keys: HashMap<String, String>,
     /// A file stops after this many bytes until the gate opens, and then perhaps breaks off.
     pause: Option<(usize, Gate, bool)>,
     /// For GCS: when each object was last written.
     writes: HashMap<String, Instant>,
+}
+
+/// Keeps requests from taking effect. See [`S3::hold`].
+#[derive(Clone)]
+pub struct Hold {
+    picks: Picks,
+    passes: usize,
+    reached: Gate,
+    released: Gate,
+}
+
+impl Hold {
+    /// Waits until a request is being held.
+    pub async fn reached(&self) {
+        soon("the bucket holds a request", self.reached.cancelled()).await;
+    }
+
+    pub fn release(&self) {
+        self.released.cancel();
+    }
 }
 
 struct Keys(Arc<Mutex<State>>);
@@ -84,10 +109,11 @@ async fn paused(
     http::Response::from_parts(head, s3s::Body::http_body_unsync(StreamBody::new(frames)))
 }
 
+#[derive(Clone)]
 pub struct S3 {
     pub endpoint: String,
     is_gcs: bool,
-    root: tempfile::TempDir,
+    root: Arc<tempfile::TempDir>,
     state: Arc<Mutex<State>>,
 }
 
@@ -114,7 +140,7 @@ impl S3 {
     async fn listen(is_gcs: bool) -> S3 {
         let state = Arc::<Mutex<State>>::default();
         state.lock().keys.insert(ACCESS_KEY.to_owned(), SECRET_KEY.to_owned());
-        let root = tempfile::tempdir().unwrap();
+        let root = Arc::new(tempfile::tempdir().unwrap());
         std::fs::create_dir(root.path().join("bucket")).unwrap();
         let mut service =
             s3s::service::S3ServiceBuilder::new(s3s_fs::FileSystem::new(root.path()).unwrap());
@@ -136,9 +162,14 @@ impl S3 {
             async move {
                 let line = format!("{} {}", request.method(), request.uri());
                 state.lock().requests.push(line.clone());
+                state.lock().was_asked.notify_waiters();
                 let fault = state.lock().fault;
+                let fault_ended = state.lock().fault_ended.clone();
                 match fault {
-                    Fault::NeverAnswers => std::future::pending().await,
+                    Fault::NeverAnswers => {
+                        fault_ended.cancelled().await;
+                        return Err("scripted");
+                    }
                     Fault::HangsUp => return Err("scripted"),
                     Fault::RefusesParts if line.contains("partNumber=2") => return Err("scripted"),
                     _ => {}
@@ -154,10 +185,19 @@ impl S3 {
                 if is_gcs && is_throttled_by_gcs(&mut request, &state) {
                     return Ok(refusal(429, "SlowDown"));
                 }
-                while line.to_lowercase().contains("delete")
-                    && state.lock().fault == Fault::DelaysDeletes
-                {
-                    tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+                let hold = state
+                    .lock()
+                    .hold
+                    .as_mut()
+                    .filter(|hold| (hold.picks)(request.method().as_str(), &uri))
+                    .and_then(|hold| {
+                        let is_held = hold.passes == 0;
+                        hold.passes = hold.passes.saturating_sub(1);
+                        is_held.then(|| hold.clone())
+                    });
+                if let Some(hold) = hold {
+                    hold.reached.cancel();
+                    hold.released.cancelled().await;
                 }
                 let _turn = turn.lock().await;
                 let answer = Service::call(&service, request).await.map_err(|_| "s3s failed")?;
@@ -214,7 +254,48 @@ impl S3 {
     /// Also ends any refusal.
     pub fn fail(&self, fault: Fault) {
         let mut state = self.state.lock();
-        (state.fault, state.refusal) = (fault, None);
+        (state.fault, state.refusal, state.hold) = (fault, None, None);
+        std::mem::take(&mut state.fault_ended).cancel();
+    }
+
+    /// Lets `passes` of the requests that `picks` chooses through, and holds the rest until they are
+    /// released. After [`S3::fail`] no further request is held.
+    pub fn hold(&self, passes: usize, picks: Picks) -> Hold {
+        let hold = Hold { picks, passes, reached: Gate::new(), released: Gate::new() };
+        self.state.lock().hold.insert(hold).clone()
+    }
+
+    /// Waits for a request whose `METHOD URI` is chosen by `picks`, and takes the requests so far.
+    pub async fn wait_for(&self, picks: impl Fn(&str) -> bool) -> Vec<String> {
+        let was_asked = Arc::clone(&self.state.lock().was_asked);
+        loop {
+            let next = was_asked.notified();
+            if self.state.lock().requests.iter().any(|line| picks(line)) {
+                return self.take_requests();
+            }
+            soon("the bucket is asked", next).await;
+        }
+    }
+
+    /// Runs `work` beside a bucket that [never answers](Fault::NeverAnswers), and advances `clock`
+    /// just as far as a mirror needs to give the bucket up: past a read, and then past a probe.
+    pub async fn timing_out<T>(&self, clock: &Clock, work: impl Future<Output = T>) -> T {
+        let time_out = async {
+            let is_probe = |line: &String| line.ends_with("/format.json");
+            while self.state.lock().fault == Fault::NeverAnswers {
+                if self.wait_for(|_| true).await.iter().any(is_probe) {
+                    clock.advance(Duration::from_millis(1500));
+                    break;
+                }
+                clock.advance(Duration::from_millis(400));
+            }
+            std::future::pending().await
+        };
+        self.take_requests();
+        tokio::select! {
+            outcome = work => outcome,
+            outcome = time_out => outcome,
+        }
     }
 
     /// Answers the requests that `picks` chooses with this status and S3 error code.

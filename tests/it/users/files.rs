@@ -11,7 +11,7 @@ fn basic() -> String {
 
 async fn is_personal_and_works_offline(registry: &Registry, cli: &Cli, eco: Eco) {
     assert_eq!(upstreams(cli).await, [format!("{} (personal)", registry.api.address)]);
-    let server = Mirror::over(cli.clone(), Default::default()).await;
+    let server = Mirror::over(cli.clone(), plugmirror::Clock::frozen()).await;
     server.install(eco, "demo", "1.0.0").await.unwrap_err();
     for flags in [&[][..], &["--offline"]] {
         assert_eq!(Running::start(cli, flags).await.install(eco).await, b"one");

@@ -68,7 +68,7 @@ impl Company {
 
     /// The same user's store behind a server.
     async fn serve(&self, cli: &Cli) -> Mirror {
-        Mirror::over(cli.clone(), Default::default()).await
+        Mirror::over(cli.clone(), plugmirror::Clock::frozen()).await
     }
 }
 

@@ -260,7 +260,7 @@ async fn the_users_timeout_is_how_long_the_mirror_waits() {
     let by_file = Running::start(&by_file, &[]).await;
     // The registry answers once a request with the usual limit, which started later, has given up.
     let usual = async {
-        eventually("both have asked", async || registry.api.hits(list) == 2).await;
+        registry.api.wait_for(2, |asked| asked.path == list).await;
         assert_eq!(by_file.stranger.versions(Eco::Module, "demo").await.unwrap_err().status, 504);
         gate.cancel();
     };

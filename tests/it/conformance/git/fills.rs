@@ -102,11 +102,12 @@ async fn a_fill_outlives_its_client() {
     edit_packs(&registry, move |script| Script { hold: Some(held_back.clone()), ..script });
     tokio::select! {
         _ = mirror.versions(Git, "demo") => panic!("the origin has sent nothing"),
-        () = eventually("the fetch starts", async || registry.files.hits(&published.path) == 1) => {}
+        () = registry.files.wait_for_hit(&published.path) => {}
     }
     assert_has(mirror.admin.get("/").await.text(), Git.reference("demo"));
     gate.cancel();
-    eventually("it is stored", async || mirror.metric("fills_total", "ok").await == 1.0).await;
+    mirror.settle().await;
+    assert_eq!(mirror.metric("fills_total", "ok").await, 1.0);
     registry.stop();
     assert_eq!(mirror.install(Git, "demo", "1.0.0").await.unwrap(), b"one");
 }
@@ -121,7 +122,7 @@ async fn a_fetch_that_hangs_costs_one_short_wait_or_else_times_out() {
         mirror.advance(Duration::from_secs(5));
         registry.forget_requests();
         let pass_the_wait = async {
-            eventually("it is asked for", async || registry.files.hits(&published.path) == 1).await;
+            registry.files.wait_for_hit(&published.path).await;
             mirror.advance(Duration::from_secs(wait));
         };
         match tokio::join!(mirror.versions(Git, name), pass_the_wait).0 {

@@ -33,7 +33,7 @@ async fn a_rerelease_is_refused_until_purged() {
     mirror.advance(PAST_TTL);
     assert_eq!(mirror.install(Git, "demo", "1.0.0").await.unwrap(), b"first");
     assert_eq!(mirror.metric("rereleases_total", "").await, 1.0);
-    assert_has(logs(), "re-release: upstream changed a held version");
+    assert_has(mirror.logs(), "re-release: upstream changed a held version");
     assert_has(mirror.admin.get("/").await.text(), "now offers");
 
     mirror.evict_all();
