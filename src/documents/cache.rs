@@ -87,7 +87,8 @@ impl Cache {
             }
             Ok(cached)
         };
-        self.loads.join(id.key.to_string(), load).await
+        // A refresh may have ended while the store was being read, and must not be repeated.
+        Ok(self.loads.join(id.key.to_string(), load).await?.or_else(|| self.in_memory(id)))
     }
 
     /// The copy that all replicas write to.
