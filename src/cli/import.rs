@@ -44,6 +44,8 @@ pub async fn run(Arguments { path, dry_run, format }: Arguments, invocation: Inv
         None => import_folder(mirror, lookup, &path).await,
     };
     let summary = imported.map_err(|error| error.about(path.display()))?;
+    // An import that was killed may have left pins on this disk that the bucket lacks.
+    upkeep::send_unsent(mirror).await;
     upkeep::announce_change(mirror).await?;
     export::report(&summary, &summary, &headline("Imported", &summary), &format, output::line)
 }

@@ -81,7 +81,7 @@ pub async fn keep_sending(mirror: Arc<Mirror>) {
 
 /// Sends the waiting records to the bucket. If another replica has pinned other bytes meanwhile,
 /// its pin is the one in force, and a re-release alarm is raised.
-async fn send_unsent(mirror: &Mirror) {
+pub async fn send_unsent(mirror: &Mirror) {
     let outrun = mirror.store.send_unsent().await;
     let outrun = outrun.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();
     for Outrun { key, ours, theirs } in outrun {
