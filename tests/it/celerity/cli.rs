@@ -105,5 +105,10 @@ async fn an_exact_version_installs_at_the_first_try_while_the_list_hangs() {
     registry.publish(Eco::Celerity, "demo", "1.0.0", "one");
     registry.api.set(&Eco::Celerity.list_path("demo"), Script::silence());
     let mirror = Mirror::start(&registry.config("")).await;
-    assert_eq!(mirror.install(Eco::Bluelink, "demo", "1.0.0").await.unwrap(), b"one");
+    let pass_the_wait = async {
+        registry.api.wait_for_hit(&Eco::Celerity.list_path("demo")).await;
+        mirror.advance(std::time::Duration::from_secs(2));
+    };
+    let install = mirror.install(Eco::Bluelink, "demo", "1.0.0");
+    assert_eq!(tokio::join!(install, pass_the_wait).0.unwrap(), b"one");
 }

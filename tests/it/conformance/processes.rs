@@ -43,8 +43,7 @@ async fn halfway(eco: Eco, spoil: fn(&mut Script)) -> Halfway {
     let url = second.locate(eco, "demo", "1.0.0").await.unwrap().url;
     let request = first.client.request(Method::GET, &url.replace(&second.base, &first.client.base));
     tokio::spawn(request.send());
-    eventually("the first is downloading", async || registry.files.hits(&published.path) == 1)
-        .await;
+    registry.files.wait_for_hit(&published.path).await;
     Halfway { registry, published, gate, first, second, url }
 }
 
@@ -53,9 +52,7 @@ async fn download(eco: Eco, both: &Halfway, meanwhile: impl FnOnce()) -> reqwest
     let mut request = std::pin::pin!(both.second.request(Method::GET, &both.url).send());
     // A module is built first, so nobody can follow its download.
     if eco == Eco::Module {
-        let joined = eventually("the second waits", async || {
-            both.second.metric("fills_active", "").await == 1.0
-        });
+        let joined = both.second.wait_for_log(WAITS_FOR_LOCK);
         tokio::select! {
             early = &mut request => panic!("{early:?}"),
             () = joined => meanwhile(),
@@ -73,7 +70,9 @@ async fn a_second_process_reads_along(eco: Eco) {
     let archive = download(eco, &both, || both.gate.cancel()).await.unwrap();
     assert!(unpack(&archive)["payload"] == noise(1, SIZE));
     assert_eq!(both.registry.files.hits(&both.published.path), 1);
-    eventually("nothing is left over", async || both.second.stored("busy").is_empty()).await;
+    both.first.stop().await;
+    both.second.settle().await;
+    assert!(both.second.stored("busy").is_empty());
     both.second.cli.ok(&["verify"]).await;
 }
 
@@ -83,22 +82,24 @@ async fn a_killed_process_is_taken_over_from(eco: Eco) {
     assert!(unpack(&archive)["payload"] == noise(1, SIZE));
     let asked = both.registry.files.asked_for(&both.published.path);
     assert_eq!((asked.len(), asked[1].header("range").is_some()), (2, eco != Eco::Module));
-    eventually("nothing is left over", async || both.second.stored("busy").is_empty()).await;
+    both.second.settle().await;
+    assert!(both.second.stored("busy").is_empty());
 }
 
 async fn a_stopped_process_is_gone_round(eco: Eco) {
     let both = halfway(eco, |_| {}).await;
-    let clock = both.second.clock.clone();
+    let stopped = Gate::new();
     let stop = || {
         signal(&both.first.child, Signal::STOP);
-        tokio::spawn(async move {
-            for _ in 0..3 {
-                tokio::time::sleep(Duration::from_millis(50)).await;
-                clock.advance(Duration::from_secs(2));
-            }
-        });
+        stopped.cancel();
     };
-    assert!(unpack(&download(eco, &both, stop).await.unwrap())["payload"] == noise(1, SIZE));
+    let pass_time = async {
+        stopped.cancelled().await;
+        let taken_over = both.registry.files.wait_for(2, |asked| asked.path == both.published.path);
+        both.second.advance_until(Duration::from_secs(5), taken_over).await;
+    };
+    let (archive, ()) = tokio::join!(download(eco, &both, stop), pass_time);
+    assert!(unpack(&archive.unwrap())["payload"] == noise(1, SIZE));
 }
 
 async fn bad_bytes_are_not_passed_between_processes(eco: Eco) {

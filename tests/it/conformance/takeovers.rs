@@ -51,8 +51,7 @@ impl Three {
     /// Runs `test` while the holder is stuck in its download.
     async fn while_stalled(&self, test: impl Future<Output = ()>) {
         let test = async {
-            eventually("the holder downloads", async || self.registry.files.hits(&self.path) == 1)
-                .await;
+            self.registry.files.wait_for_hit(&self.path).await;
             soon("the waiters are served", test).await;
         };
         tokio::select! {
@@ -78,10 +77,11 @@ impl Three {
 async fn is_taken_over_from(eco: Eco, has_bucket: bool) {
     // 40 KB is a trickle, which does not count as progress.
     for sent in [None, Some(40_000)].into_iter().filter(|sent| eco != Eco::Git || sent.is_none()) {
-        let waiting = || logs().matches("waiting for the holder of a lock").count();
-        let (three, before) = (Three::start(eco, has_bucket, sent).await, waiting());
+        let three = Three::start(eco, has_bucket, sent).await;
         let pass_time = async {
-            eventually("both wait", async || waiting() == before + 2).await;
+            for waiter in &three.mirrors[1..] {
+                waiter.wait_for_log(WAITS_FOR_LOCK).await;
+            }
             assert_eq!(three.registry.files.hits(&three.path), 1);
             three.clock.advance(STALL);
         };

@@ -56,16 +56,22 @@ async fn pins_hold_under_the_write_limit_of_gcs() {
         assert!(got.into_iter().all(|payload| payload.unwrap() == b"first"), "{eco:?}");
     }
     // A write that was throttled is made again, but an unchanged document is not written for ever.
-    eventually("refreshes write nothing", async || {
-        gcs.take_requests();
-        for _ in 0..5 {
-            replicas[0].versions(Eco::Provider, "demo").await.unwrap();
-        }
-        !gcs.take_requests()
-            .iter()
-            .any(|line| line.starts_with("PUT") && line.contains("documents"))
-    })
-    .await;
+    let refresh = async || {
+        replicas[0].run_for(Duration::from_millis(1)).await;
+        replicas[0].versions(Eco::Provider, "demo").await.unwrap();
+    };
+    gcs.end_write_limits();
+    refresh().await;
+    replicas[0].settle().await;
+    gcs.take_requests();
+    for _ in 0..5 {
+        refresh().await;
+    }
+    let requests = gcs.take_requests();
+    assert!(
+        !requests.iter().any(|line| line.starts_with("PUT") && line.contains("documents")),
+        "{requests:?}"
+    );
 }
 
 #[tokio::test]

@@ -33,7 +33,8 @@ async fn replicas_make_one_download_and_one_upload() {
             .filter(|asked| !asked.path.contains("SHA256SUMS"))
             .count();
         assert_eq!((downloads, uploads(&s3.take_requests())), (1, 1), "{eco:?}");
-        eventually("the lease is gone", async || s3.stored("leases").is_empty()).await;
+        join_all(replicas.iter().map(Mirror::settle)).await;
+        assert!(s3.stored("leases").is_empty());
     }
 }
 
@@ -54,19 +55,14 @@ async fn a_holder_that_dies_or_stalls_is_taken_over_from() {
         if is_killed {
             first.child.kill().await.unwrap();
         }
-        let began = second.clock.system_time();
         let pass_time = async {
-            while registry.files.hits(path) < 2 {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                second.advance(Duration::from_millis(400));
-            }
-            second.clock.system_time().duration_since(began).unwrap()
+            second.wait_for_log(WAITS_FOR_LOCK).await;
+            assert_eq!(registry.files.hits(path), 1);
+            let taken_over = registry.files.wait_for(2, |asked| asked.path == path);
+            second.advance_until(Duration::from_secs(5), taken_over).await;
         };
-        let (got, waited) = tokio::join!(second.install(Eco::Cozy, "demo", "1.0.0"), pass_time);
-        assert!(
-            got.unwrap() == noise(1, 300_000) && (5..30).contains(&waited.as_secs()),
-            "{waited:?}"
-        );
+        let (got, ()) = tokio::join!(second.install(Eco::Cozy, "demo", "1.0.0"), pass_time);
+        assert!(got.unwrap() == noise(1, 300_000));
     }
 }
 

@@ -1,7 +1,5 @@
 //! A client that asks the mirror what each ecosystem's real client asks.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use http::{HeaderMap, Method};
 use serde_json::Value;
@@ -68,7 +66,7 @@ pub fn http_client() -> reqwest::ClientBuilder {
     let builder = reqwest::Client::builder()
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none())
-        .timeout(Duration::from_secs(60));
+        .timeout(super::HANG_TIMEOUT);
     // No idle connections: the mirror closes those when a test moves its clock.
     builder.tls_certs_only([]).pool_max_idle_per_host(0)
 }

@@ -2,11 +2,11 @@
 
 use std::cell::RefCell;
 use std::path::PathBuf;
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use plugmirror::{Clock, Config, Server};
+use tokio::sync::watch;
 use tracing::Dispatch;
 use tracing::instrument::WithSubscriber;
 use tracing_subscriber::prelude::*;
@@ -19,11 +19,11 @@ thread_local! {
 }
 
 #[derive(Clone, Default)]
-struct Log(Arc<Mutex<String>>);
+struct Log(watch::Sender<String>);
 
 impl std::io::Write for Log {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.0.lock().push_str(&String::from_utf8_lossy(bytes));
+        self.0.send_modify(|text| text.push_str(&String::from_utf8_lossy(bytes)));
         Ok(bytes.len())
     }
 
@@ -46,7 +46,7 @@ impl Log {
 
 /// What all of this test's mirrors have logged, as JSON lines, in the order of their starts.
 pub fn logs() -> String {
-    LOGS.with_borrow(|logs| logs.iter().map(|log| log.0.lock().clone()).collect())
+    LOGS.with_borrow(|logs| logs.iter().map(|log| log.0.borrow().clone()).collect())
 }
 
 pub struct Mirror {
@@ -119,7 +119,25 @@ impl Mirror {
 
     /// What this mirror has logged, as JSON lines.
     pub fn logs(&self) -> String {
-        self.log.0.lock().clone()
+        self.log.0.borrow().clone()
+    }
+
+    /// Waits until this mirror has logged `text`.
+    pub async fn wait_for_log(&self, text: &str) {
+        soon(text, self.log.0.subscribe().wait_for(|log| log.contains(text))).await.unwrap();
+    }
+
+    /// Advances the clock by `step`, five times at most, until `event` comes. This is for a timeout
+    /// that another process can restart once more, at a moment that the test cannot see.
+    pub async fn advance_until(&self, step: Duration, event: impl Future<Output = ()>) {
+        let mut event = std::pin::pin!(event);
+        for _ in 0..5 {
+            self.advance(step);
+            if tokio::time::timeout(Duration::from_secs(1), &mut event).await.is_ok() {
+                return;
+            }
+        }
+        event.await;
     }
 
     pub async fn stop(&mut self) {

@@ -238,6 +238,11 @@ impl S3 {
         format!("store: {{url: 's3://bucket/mirror', options: {{{options}}}, {more}}}\n")
     }
 
+    /// For GCS: lets every object be written again at once, as if a second had passed.
+    pub fn end_write_limits(&self) {
+        self.state.lock().writes.clear();
+    }
+
     pub fn add_key(&self, id: &str, secret: &str) {
         self.state.lock().keys.insert(id.to_owned(), secret.to_owned());
     }
@@ -277,17 +282,14 @@ impl S3 {
         }
     }
 
-    /// Runs `work` beside a bucket that [never answers](Fault::NeverAnswers), and advances `clock`
-    /// just as far as a mirror needs to give the bucket up: past a read, and then past a probe.
+    /// Runs `work` beside a bucket that [never answers](Fault::NeverAnswers). Each request advances
+    /// `clock` just as far as a mirror waits: a read until it starts a probe, and a probe to its end.
     pub async fn timing_out<T>(&self, clock: &Clock, work: impl Future<Output = T>) -> T {
         let time_out = async {
-            let is_probe = |line: &String| line.ends_with("/format.json");
             while self.state.lock().fault == Fault::NeverAnswers {
-                if self.wait_for(|_| true).await.iter().any(is_probe) {
-                    clock.advance(Duration::from_millis(1500));
-                    break;
-                }
-                clock.advance(Duration::from_millis(400));
+                let requests = self.wait_for(|_| true).await;
+                let is_probe = requests.iter().any(|line| line.ends_with("/format.json"));
+                clock.advance(Duration::from_millis(if is_probe { 1500 } else { 400 }));
             }
             std::future::pending().await
         };

@@ -112,7 +112,9 @@ async fn init_works_by_both_protocols_and_again_with_the_origin_stopped() {
 #[ignore = "run by tests/interop.sh"]
 async fn init_succeeds_through_each_outage_and_fails_on_bad_bytes() {
     let registry = demo().await;
-    let mirror = Mirror::start(&format!("{BOTH_LISTENERS}{}", registry.config(""))).await;
+    // The real client must outwait the real deadlines.
+    let cli = Cli::new(&format!("{BOTH_LISTENERS}{}", registry.config("")));
+    let mirror = Mirror::over(cli, plugmirror::Clock::default()).await;
     let path = "/terraform/terraform-provider-demo_1.0.0_linux_amd64.zip";
     registry.files.once(path, Script::bytes(noise(2, 300_000)));
     registry.files.once(path, Script::bytes(noise(2, 300_000)));
