@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::evict::Eviction;
 use super::{Key, Store, StoredObject, record};
-use crate::base::clock::Time;
+use crate::base::clock::{Clock, Time};
 use crate::base::error::Result;
 use crate::verify::Digest;
 
@@ -59,7 +59,8 @@ impl Store {
         let mut written = self.primary().put(&key, sealed.clone()).await;
         // Another replica may just have written it, and GCS takes only one write a second.
         if written.as_ref().is_err_and(|error| error.transient) {
-            self.clock.pause(Duration::from_millis(fastrand::u64(1100..1500))).await;
+            // The bucket counts that second in real time, whatever the mirror's clock says.
+            Clock::default().pause(Duration::from_millis(fastrand::u64(1100..1500))).await;
             written = self.primary().put(&key, sealed).await;
         }
         written.inspect_err(|error| tracing::debug!(%error, "cannot write the census"))

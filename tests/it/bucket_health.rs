@@ -19,7 +19,7 @@ async fn rereleased() -> (S3, Registry, Mirror) {
     }
     first.stop().await;
     let cold = Mirror::start(&(s3.config("") + &registry.config(""))).await;
-    cold.advance(PAST_TTL);
+    cold.run_for(PAST_TTL).await;
     (s3, registry, cold)
 }
 
@@ -91,7 +91,7 @@ async fn a_pin_that_alone_cannot_be_read_is_an_error() {
         assert_eq!(cold.install(eco, "other", "1.0.0").await.unwrap(), b"other");
     }
     s3.fail(Fault::None);
-    cold.advance(PAST_TTL);
+    cold.run_for(PAST_TTL).await;
     assert_pins_hold(&cold).await;
 }
 
@@ -105,7 +105,7 @@ async fn a_list_that_cannot_be_read_keeps_its_first_seen_dates() {
     let first = replica().await;
     for version in ["1.0.0", "2.0.0"] {
         registry.publish(Eco::Module, "demo", version, version);
-        first.advance(PAST_TTL);
+        first.run_for(PAST_TTL).await;
         assert_eq!(first.versions(Eco::Module, "demo").await.unwrap(), ["1.0.0"]);
     }
     s3.refuse(400, "InvalidRequest", |method, uri| {
@@ -132,7 +132,7 @@ async fn a_name_whose_pins_cannot_be_listed_does_not_fall_through() {
     warm.stop().await;
     s3.refuse(403, "AccessDenied", |_, uri| uri.contains("list-type"));
     let cold = Mirror::start(&config).await;
-    cold.advance(PAST_TTL);
+    cold.run_for(PAST_TTL).await;
     for eco in Eco::KINDS {
         let refused = cold.context("team").install(eco, "demo", "1.0.0").await.unwrap_err();
         refused.assert_error(500, "store_failed", "cannot list");
@@ -154,7 +154,7 @@ async fn every_pinned_platform_keeps_its_hash_though_listing_fails() {
     registry.publish(Eco::Provider, "demo", "1.0.0", "second");
     s3.refuse(403, "AccessDenied", |_, uri| uri.contains("list-type"));
     let cold = Mirror::start(&config).await;
-    cold.advance(PAST_TTL);
+    cold.run_for(PAST_TTL).await;
     let after = cold.json(&path).await;
     for platform in ["linux_amd64", "darwin_arm64"] {
         assert_eq!(after["archives"][platform]["hashes"], before["archives"][platform]["hashes"]);

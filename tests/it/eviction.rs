@@ -28,7 +28,7 @@ pub async fn states(cli: &Cli) -> Vec<String> {
 
 pub async fn install_each(mirror: &Mirror, names: &[&str]) {
     for name in names {
-        mirror.advance(Duration::from_secs(1));
+        mirror.run_for(Duration::from_secs(1)).await;
         mirror.install(Eco::Provider, name, "1.0.0").await.unwrap();
     }
 }

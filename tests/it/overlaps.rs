@@ -67,7 +67,7 @@ async fn eviction_spares_a_file_that_is_prefetched_while_it_runs() {
     for path in s3.stored("files") {
         std::fs::File::open(path).unwrap().set_modified(mirror.clock.system_time() - DAY).unwrap();
     }
-    mirror.advance(std::time::Duration::from_secs(1));
+    mirror.run_for(std::time::Duration::from_secs(1)).await;
     mirror.install(Eco::Influxdb, "p19", "1.0.0").await.unwrap();
     mirror.stop().await;
     let deletes = s3.hold(0, |method, uri| method == "DELETE" || uri.contains("?delete"));

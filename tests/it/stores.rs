@@ -133,7 +133,7 @@ async fn the_cap_counts_every_replicas_uses(store: &str) {
     for names in [&["a", "b"][..], &["a"], &["c"]] {
         let mut replica =
             Mirror::over(Cli::new(&format!("{store}{}", registry.config(""))), clock.clone()).await;
-        replica.advance(Duration::from_secs(60));
+        replica.run_for(Duration::from_secs(60)).await;
         install_each(&replica, names).await;
         replica.stop().await;
     }
@@ -204,7 +204,7 @@ async fn a_replica_goes_on_without_its_bucket_and_catches_up() {
                 noise(0, 1_000_000)
             );
             assert_eq!(mirror.install(Eco::Provider, "b", "1.0.0").await.unwrap_err().status, 502);
-            install_each(&mirror, &["b"]).await;
+            mirror.install(Eco::Provider, "b", "1.0.0").await.unwrap();
         };
         s3.timing_out(&mirror.clock, installs).await;
         assert_eq!(
@@ -302,7 +302,7 @@ async fn what_a_replica_missed_in_an_outage_is_back_in_force_afterwards() {
     first.versions(Eco::Module, "demo").await.unwrap();
     registry.publish(Eco::Module, "demo", "2.0.0", "young");
     registry.publish(Eco::Cozy, "demo", "1.0.0", "second");
-    first.advance(PAST_TTL);
+    first.run_for(PAST_TTL).await;
     assert_eq!(first.versions(Eco::Module, "demo").await.unwrap(), ["1.0.0"]);
 
     s3.fail(Fault::HangsUp);
@@ -319,7 +319,7 @@ async fn what_a_replica_missed_in_an_outage_is_back_in_force_afterwards() {
 
     recovers(&s3, &second).await;
     assert_eq!(archives::unpack(&second.get(&url).await.body)["payload"], b"first");
-    second.advance(PAST_TTL);
+    second.run_for(PAST_TTL).await;
     for replica in [&second, &first] {
         assert_eq!(replica.versions(Eco::Module, "demo").await.unwrap(), ["1.0.0"]);
     }

@@ -36,7 +36,7 @@ async fn an_alarm_stands_on_every_replica_until_purge(eco: Eco) {
     for payload in ["first", "second"] {
         assert_eq!(alarms(&second).await, 0.0);
         registry.publish(eco, "demo", "1.0.0", payload);
-        first.advance(PAST_TTL);
+        first.run_for(PAST_TTL).await;
         assert_eq!(first.install(eco, "demo", "1.0.0").await.unwrap(), b"first");
     }
     // Neither upstream taking it back, nor another command, nor a restart ends the alarm.

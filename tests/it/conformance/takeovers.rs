@@ -83,7 +83,10 @@ async fn is_taken_over_from(eco: Eco, has_bucket: bool) {
                 waiter.wait_for_log(WAITS_FOR_LOCK).await;
             }
             assert_eq!(three.registry.files.hits(&three.path), 1);
-            three.clock.advance(STALL);
+            match &three.s3 {
+                Some(s3) => s3.pass_time_for_waiters(&three.clock, 2, STALL.as_secs()).await,
+                None => three.clock.advance(STALL),
+            }
         };
         three.while_stalled(async { tokio::join!(three.waiters_install(), pass_time).0 }).await;
     }

@@ -115,8 +115,8 @@ async fn on_outage_refuse_answers_503_for_what_it_cannot_know() {
         let (warm, cold) = (Mirror::start(&config).await, Mirror::start(&config).await);
         warm.install(eco, "demo", "1.0.0").await.unwrap();
         registry.publish(eco, "demo", "1.0.0", "second");
+        warm.run_for(PAST_TTL).await;
         s3.fail(Fault::HangsUp);
-        warm.advance(PAST_TTL);
         assert_eq!(cold.install(eco, "demo", "1.0.0").await.unwrap_err().status, 503, "{eco:?}");
         assert_eq!(warm.install(eco, "demo", "1.0.0").await.unwrap(), b"first", "{eco:?}");
         s3.fail(Fault::None);

@@ -23,11 +23,7 @@ async fn what_is_hot_on_one_replica_is_spared_by_another_which_lists_nothing() {
     assert!(s3.stored("").iter().any(|path| path.ends_with("census.json")));
     s3.take_requests();
     let other = Mirror::over(Cli::new(&config), clock.clone()).await;
-    let pass = async || {
-        other.settle().await;
-        busy.run_for(Duration::from_secs(2)).await;
-        other.settle().await;
-    };
+    let pass = async || advance_all([&busy, &other], Duration::from_secs(2)).await;
     let counted = async |replica: &Mirror, megabytes: f64| {
         pass().await;
         let size = replica.metric("store_size_bytes", "").await;
@@ -39,7 +35,7 @@ async fn what_is_hot_on_one_replica_is_spared_by_another_which_lists_nothing() {
     counted(&other, 0.8).await;
     for (new, evictions) in [("c", 1.0), ("d", 2.0)] {
         let journals = || s3.stored("uses").iter().flat_map(std::fs::read).collect::<Vec<_>>();
-        clock.advance(Duration::from_secs(5));
+        advance_all([&busy, &other], Duration::from_secs(5)).await;
         let now =
             jiff::Timestamp::try_from(clock.system_time()).unwrap().strftime("%FT%T").to_string();
         install_each(&busy, &["a"]).await;

@@ -158,7 +158,7 @@ pub async fn check_race(world: &mut World, way: Eco, ask: Ask, delays: [Duration
     if pinned.is_some() {
         // The oracle has just read the offer. So must the mirror, before the race can hide it.
         clients[0].locate(way, ask.name, ask.version).await.ok();
-        world.clock.advance(PAST_TTL);
+        advance_all(&world.replicas, PAST_TTL).await;
     }
     let client = async |number: usize| {
         tokio::time::sleep(delays[number]).await;
@@ -172,7 +172,7 @@ pub async fn check_race(world: &mut World, way: Eco, ask: Ask, delays: [Duration
     };
     let (outcomes, ()) = tokio::join!(join_all((0..4).map(client)), replace);
     world.history.push(format!("  {outcomes:?}"));
-    world.clock.advance(PAST_TTL);
+    advance_all(&world.replicas, PAST_TTL).await;
     if let Some(pin) = pinned.as_ref().filter(|pin| pin.has_file) {
         assert!(outcomes.iter().all(|outcome| *outcome == Some((pin.payload.clone(), true))));
     }
@@ -263,6 +263,6 @@ pub async fn check_bucket_fault(world: &mut World, fault: BucketFault, way: Eco,
             false => *known = pin,
         }
     }
-    world.clock.advance(PAST_TTL);
+    advance_all(&world.replicas, PAST_TTL).await;
     check_install(world, 0, way, ask).await;
 }

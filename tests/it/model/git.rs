@@ -299,7 +299,7 @@ impl World {
         seen.insert(name, self.payloads[&first].clone());
         self.held[PUBLIC].get_or_insert_default().update(&seen);
         self.offered[PUBLIC].insert(name, payload);
-        self.clock.advance(PAST_TTL);
+        advance_all(&self.replicas, PAST_TTL).await;
         let client = self.replicas[0].client.clone();
         self.check(&client, CONTEXTS[0]).await;
     }
@@ -311,7 +311,7 @@ impl World {
         self.check(&client, CONTEXTS[0]).await;
         let mut cold = Mirror::over(Cli::new(&self.config), self.clock.clone()).await;
         self.publish(PUBLIC, NAMES[0]);
-        self.clock.advance(PAST_TTL);
+        advance_all(&self.replicas, PAST_TTL).await;
         let bucket = self.bucket.as_ref().unwrap();
         match fault % 3 {
             0 => bucket.refuse(429, "SlowDown", |method, _| method == "PUT"),
@@ -338,7 +338,7 @@ impl World {
         );
         assert_eq!(cold.metric("store_up", "").await, 1.0);
         cold.stop().await;
-        self.clock.advance(PAST_TTL);
+        advance_all(&self.replicas, PAST_TTL).await;
         self.check(&client, CONTEXTS[0]).await;
     }
 
@@ -377,7 +377,7 @@ impl World {
             }
             91..94 => self.evict_all(),
             94..97 => {
-                self.clock.advance(8 * DAY);
+                advance_all(&self.replicas, 8 * DAY).await;
                 self.held.iter_mut().flatten().for_each(|held| held.young.clear());
             }
             _ => {
@@ -385,7 +385,7 @@ impl World {
                 self.replicas.insert(replica, restarted);
             }
         }
-        self.clock.advance(PAST_TTL);
+        advance_all(&self.replicas, PAST_TTL).await;
     }
 }
 

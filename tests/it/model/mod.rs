@@ -59,12 +59,12 @@ async fn step(
         90..93 => world.rotate_key(),
         93..95 => world.evict_all(),
         95..97 => {
-            world.clock.advance(8 * DAY);
+            advance_all(&world.replicas, 8 * DAY).await;
             world.oracle.pass_the_minimum_age();
         }
         _ => return world.restart(replica).await,
     }
-    world.clock.advance(PAST_TTL);
+    advance_all(&world.replicas, PAST_TTL).await;
 }
 
 fn seeds(kind: Eco, in_bucket: bool) -> Vec<u64> {
@@ -86,7 +86,7 @@ async fn check_histories(kind: Eco, in_bucket: bool) {
                 false,
             );
         }
-        world.clock.advance(PAST_TTL);
+        advance_all(&world.replicas, PAST_TTL).await;
         for _ in 0..STEPS {
             step(&mut world, &mut random, &mut faults).await;
         }

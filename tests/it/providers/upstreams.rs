@@ -159,7 +159,11 @@ async fn a_slow_refresh_does_not_undo_a_later_one() {
             .once(&path, Script { status, hold: Some(gate.clone()), ..registry.api.script(&path) });
         registry.publish(Eco::Provider, "demo", "1.1.0", "two");
         mirror.advance(PAST_TTL);
-        mirror.locate(Eco::Provider, "demo", "1.1.0").await.unwrap();
+        let pass_the_wait = async {
+            registry.api.wait_for(2, |asked| asked.path == path).await;
+            mirror.advance(std::time::Duration::from_secs(2));
+        };
+        tokio::join!(mirror.locate(Eco::Provider, "demo", "1.1.0"), pass_the_wait).0.unwrap();
         let answers = || mirror.logs().matches("asked upstream").count();
         let before = answers();
         gate.cancel();

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use plugmirror::{Clock, Config, Server};
 use tokio::sync::watch;
 use tracing::Dispatch;
@@ -47,6 +48,14 @@ impl Log {
 /// What all of this test's mirrors have logged, as JSON lines, in the order of their starts.
 pub fn logs() -> String {
     LOGS.with_borrow(|logs| logs.iter().map(|log| log.0.borrow().clone()).collect())
+}
+
+/// Like [`Mirror::run_for`], for mirrors that share one clock.
+pub async fn advance_all<'a>(mirrors: impl IntoIterator<Item = &'a Mirror> + Copy, time: Duration) {
+    let settle = || join_all(mirrors.into_iter().map(Mirror::settle));
+    settle().await;
+    mirrors.into_iter().next().unwrap().advance(time);
+    settle().await;
 }
 
 pub struct Mirror {
@@ -112,9 +121,7 @@ impl Mirror {
     /// Advances the clock while the mirror is at rest, and waits for the periodic work that is then
     /// due. Each periodic job runs once at most.
     pub async fn run_for(&self, time: Duration) {
-        self.settle().await;
-        self.advance(time);
-        self.settle().await;
+        advance_all([self], time).await;
     }
 
     /// What this mirror has logged, as JSON lines.
@@ -162,6 +169,8 @@ impl Mirror {
         self.server().reload().with_subscriber(self.subscriber.clone()).await.unwrap();
     }
 
+    /// Moves the clock at once, which times out whatever the mirror is waiting for. With a bucket
+    /// that may be a background write, so there [`Mirror::run_for`] is the usual choice.
     pub fn advance(&self, by: Duration) {
         self.clock.advance(by);
     }

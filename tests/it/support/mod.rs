@@ -20,7 +20,7 @@ use std::time::Duration;
 pub use archives::{noise, sha256};
 pub use client::{Client, Got};
 pub use eco::{Eco, HOST};
-pub use mirror::{Mirror, logs};
+pub use mirror::{Mirror, advance_all, logs};
 pub use origin::{Origin, Script};
 pub use process::Cli;
 pub use registry::Registry;

@@ -13,7 +13,7 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use plugmirror::Clock;
 use tokio::net::TcpListener;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 use super::origin::Gate;
 use super::soon;
@@ -51,14 +51,19 @@ struct State {
 pub struct Hold {
     picks: Picks,
     passes: usize,
-    reached: Gate,
+    held: watch::Sender<usize>,
     released: Gate,
 }
 
 impl Hold {
     /// Waits until a request is being held.
     pub async fn reached(&self) {
-        soon("the bucket holds a request", self.reached.cancelled()).await;
+        self.reached_by(1).await;
+    }
+
+    async fn reached_by(&self, requests: usize) {
+        let mut held = self.held.subscribe();
+        soon("the bucket holds a request", held.wait_for(|held| *held >= requests)).await.unwrap();
     }
 
     pub fn release(&self) {
@@ -196,7 +201,7 @@ impl S3 {
                         is_held.then(|| hold.clone())
                     });
                 if let Some(hold) = hold {
-                    hold.reached.cancel();
+                    hold.held.send_modify(|held| *held += 1);
                     hold.released.cancelled().await;
                 }
                 let _turn = turn.lock().await;
@@ -266,7 +271,7 @@ impl S3 {
     /// Lets `passes` of the requests that `picks` chooses through, and holds the rest until they are
     /// released. After [`S3::fail`] no further request is held.
     pub fn hold(&self, passes: usize, picks: Picks) -> Hold {
-        let hold = Hold { picks, passes, reached: Gate::new(), released: Gate::new() };
+        let hold = Hold { picks, passes, held: watch::Sender::new(0), released: Gate::new() };
         self.state.lock().hold.insert(hold).clone()
     }
 
@@ -279,6 +284,18 @@ impl S3 {
                 return self.take_requests();
             }
             soon("the bucket is asked", next).await;
+        }
+    }
+
+    /// Advances `clock` by `seconds` while `waiters` replicas poll a lease. One jump would time out
+    /// their reads, so each second passes between two reads of each replica.
+    pub async fn pass_time_for_waiters(&self, clock: &Clock, waiters: usize, seconds: u64) {
+        let lease_read: Picks = |method, uri| method == "GET" && uri.contains("/leases/");
+        for _ in 0..seconds {
+            let hold = self.hold(0, lease_read);
+            hold.reached_by(waiters).await;
+            clock.advance(Duration::from_secs(1));
+            hold.release();
         }
     }
 
