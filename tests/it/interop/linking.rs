@@ -5,6 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use serde_json::json;
 
+use super::minor_version;
 use super::terraform::direct;
 use super::tool;
 use crate::support::archives::{Item, tar_gz, zip_of};
@@ -217,7 +218,9 @@ async fn real_opentofu_still_locks_the_hashes_of_all_packages() {
     let mirror = Cli::new(&registry.config(""));
     let (got, said) = init(&registry, Some(&mirror), "tofu", &case).await;
     assert_eq!(got, init(&registry, None, "tofu", &case).await.0);
-    assert!(!said.contains("previously-installed"), "{said}");
+    // Only from 1.12 on does OpenTofu lock these hashes, and so must install the provider itself.
+    let was_linked = said.contains("previously-installed");
+    assert_eq!(was_linked, minor_version("tofu").await < 12, "{said}");
 }
 
 #[tokio::test]

@@ -39,6 +39,12 @@ async fn tool(cli: &Cli, program: &str, arguments: &[&str]) -> Ran {
     .await
 }
 
+/// The minor version of a client whose major version is 1.
+async fn minor_version(program: &str) -> u32 {
+    let said = tool(&Cli::new("contexts: {}"), program, &["--version"]).await.expect(0).out;
+    said.split('.').nth(1).unwrap().parse().unwrap()
+}
+
 /// For a server that cannot be told to pick a port itself.
 fn free_port() -> u16 {
     std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()

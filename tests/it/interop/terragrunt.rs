@@ -1,16 +1,23 @@
-//! The real Terragrunt and OpenTofu. `tests/interop.sh` tells by a test's name which it needs.
+//! The real Terragrunt and OpenTofu.
 
 use super::company::*;
+use super::minor_version;
 use crate::support::*;
 
 pub fn run_all<'a>(tool: &'a str, flags: &[&'a str]) -> Vec<&'a str> {
     [&["terragrunt", "run", "--all", "--tf-path", tool], flags, &["--", "init"]].concat()
 }
 
-fn project() -> Vec<(&'static str, String)> {
+/// A unit that takes a module's newest version. Terragrunt 1.0 has to be told which that is.
+async fn unit_of_newest(source: &str) -> String {
+    let query = if minor_version("terragrunt").await == 0 { "?version=1.0.0" } else { "" };
+    unit(&format!("{source}{query}"))
+}
+
+async fn project() -> Vec<(&'static str, String)> {
     vec![
         ("pinned/terragrunt.hcl", unit("tfr:///acme/vpc/aws?version=1.0.0")),
-        ("newest/terragrunt.hcl", unit("tfr:///acme/vpc/aws//sub")),
+        ("newest/terragrunt.hcl", unit_of_newest("tfr:///acme/vpc/aws//sub").await),
         ("git/terragrunt.hcl", unit(&format!("git::https://{GIT}/acme/vpc.git?ref=v1.0.0"))),
         ("local/terragrunt.hcl", unit("../app")),
         ("app/main.tf", call("vpc", &format!("{REGISTRY}/acme/vpc/aws"))),
@@ -19,8 +26,11 @@ fn project() -> Vec<(&'static str, String)> {
 
 async fn exec_is_all_that_it_needs(tool: &str) {
     let company = Company::start().await;
-    let mut files = project();
-    files.push(("named/terragrunt.hcl", unit(&format!("tfr://{REGISTRY}/acme/vpc/aws"))));
+    let mut files = project().await;
+    files.push((
+        "named/terragrunt.hcl",
+        unit_of_newest(&format!("tfr://{REGISTRY}/acme/vpc/aws")).await,
+    ));
     for flags in [&[][..], &["--provider-cache"]] {
         let (command, direct) = (run_all(tool, flags), company.user(&files));
         direct.run(&command).await.expect(0);
@@ -82,7 +92,8 @@ async fn real_terragrunt_runs_hooks_that_reach_their_hosts_with_their_own_roots(
         )
     };
     let hooks = hosts.map(hook).concat();
-    let unit = format!("terraform {{\n source = \"tfr:///acme/vpc/aws\"\n{hooks}}}\n");
+    let unit =
+        format!("terraform {{\n source = \"tfr:///acme/vpc/aws?version=1.0.0\"\n{hooks}}}\n");
     let user = company.user(&[("a/terragrunt.hcl", unit)]);
     user.exec(&company.mirror("", ""), &[], &run_all("terraform", &[])).await.expect(0);
     assert_eq!(hosts.map(|(_, origin)| origin.hits("/api")), [1, 1]);
@@ -99,7 +110,7 @@ async fn the_printed_set_up_works(tool: &str) {
     let exported = printed.lines().find_map(|line| line.strip_prefix("export ")).unwrap();
     let (name, value) = exported.split_once('=').unwrap();
     let git = printed.split_once("/* For git sources:").unwrap().1.split_once("*/").unwrap().0;
-    let files = project();
+    let files = project().await;
     for flags in [&[][..], &["--provider-cache"]] {
         let (command, direct) = (run_all(tool, flags), company.user(&files));
         direct.run(&command).await.expect(0);

@@ -77,7 +77,11 @@ impl Case {
             _ => (false, false, false),
         };
         let versions = Versions::new(random.fork(), is_wild);
-        let may_compute = language.is_opentofu || (language.minor >= 15 && random.bool());
+        let may_compute = match (language.is_opentofu, language.minor) {
+            (true, 12..) => true,
+            (true, _) | (false, 15..) => random.bool(),
+            _ => false,
+        };
         let (callable, files) = Default::default();
         let mut generator = Generator {
             random,
@@ -358,7 +362,9 @@ impl Generator {
     /// Adds the files that only a root module has.
     fn surround_root(&mut self, has_lock_file: bool) {
         // Terraform evaluates nothing in the sources of the modules that a test leads to.
-        let may_test = self.language.is_opentofu || !self.may_compute;
+        // OpenTofu 1.11 crashes on a variable in the source of a module that a test file calls.
+        let computes_in_tests = self.language.is_opentofu && self.language.minor >= 12;
+        let may_test = computes_in_tests || !self.may_compute;
         for folder in ["root", "root/tests"].into_iter().filter(|_| may_test) {
             let format = self.pick(&["hcl", "json"]);
             if self.one_in(4) {

@@ -12,6 +12,7 @@ use std::collections::BTreeSet;
 
 use futures_util::{StreamExt, stream};
 
+use super::minor_version;
 use super::tool;
 use crate::projects::public_config;
 use crate::support::archives::tar_gz;
@@ -148,17 +149,10 @@ async fn compare(program: &str, case: &Case, registry: &Registry) -> Result<bool
     }
 }
 
-async fn language_of(program: &str) -> Language {
-    let said =
-        tool(&Cli::new("contexts: {}"), program, &["version", "-json"]).await.expect(0).json();
-    let minor = said["terraform_version"].as_str().unwrap().split('.').nth(1).unwrap();
-    Language { is_opentofu: program == "tofu", minor: minor.parse().unwrap() }
-}
-
 async fn check_cases(program: &str) {
     let number = |name, usual: u64| variable(name).map_or(usual, |text| text.parse().unwrap());
     let (first, count) = (number("PLUGMIRROR_SEED", 0), number("PLUGMIRROR_CASES", 12));
-    let language = language_of(program).await;
+    let language = Language { is_opentofu: program == "tofu", minor: minor_version(program).await };
     let check = async |seed| {
         let case = Case::generate(seed, language);
         let registry = publish(&case).await;
