@@ -1,4 +1,4 @@
-//! Sends the git of an `exec` to the private mirror, and lets that tell its requests from others'.
+//! Writes the git configuration that sends a command's fetches to the private mirror.
 
 use std::collections::BTreeSet;
 
@@ -15,21 +15,22 @@ use crate::ecosystems::git::rules::{self, Redirect, section};
 use crate::ecosystems::git::setup::leave_lfs_pointers;
 use crate::upstream::git::user::{self, Settings};
 
+/// Returns the variables that make git read this configuration beside the user's own.
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let Destination { mirror, lookup, base, .. } = launch.to;
-    let (places, environment) =
-        (mirror.repositories.places(lookup).await, &mirror.config.inputs.environment);
+    let places = mirror.repositories.places(lookup).await;
+    let environment = &mirror.config.inputs.environment;
     let (settings, version) =
         tokio::join!(Settings::read(environment), user::check_version(environment));
     // If git cannot read its configuration, it will say so itself, should the command use it.
     let settings = settings.unwrap_or_default();
-    let (own, own_for_pushes) =
-        (settings.rewrites("insteadof"), settings.rewrites("pushinsteadof"));
+    let rewrites = settings.rewrites("insteadof");
+    let push_rewrites = settings.rewrites("pushinsteadof");
     let mut urls = Vec::new();
     for source in launch.sources {
         if let RemoteSource::Git { file, url, raw_url } = source {
             urls.push(raw_url.reveal().to_owned());
-            if rules::locate(&places, &own, raw_url.reveal()).is_none() {
+            if rules::locate(&places, &rewrites, raw_url.reveal()).is_none() {
                 tracing::warn!("{}", unserved(file, url.as_str()));
             }
         }
@@ -38,24 +39,22 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         return Ok(Vec::new());
     }
     version.map_err(|error| Error::new(error.code, format!("{error}, or pass --no-git")))?;
-    let redirects = rules::for_user(&places, &own, &urls);
+    let redirects = rules::for_user(&places, &rewrites, &urls);
     let overruled =
-        |one: &Redirect| Some((one.host.clone(), rules::overruled(&places, &own, one)?));
+        |one: &Redirect| Some((one.host.clone(), rules::overruled(&places, &rewrites, one)?));
     for (host, other) in redirects.iter().filter_map(overruled).collect::<BTreeSet<_>>() {
         tracing::warn!(
             "your git rules send {host} to {other}, but the mirror takes it from its own upstream; add {other} to the context's `git` list, or pass --no-git"
         );
     }
 
-    let (mut base, mut text) = (base.to_owned(), leave_lfs_pointers());
+    let mut base = base.to_owned();
+    let mut text = leave_lfs_pointers();
     if !settings.allow_http(environment) {
         let https = launch.https().await?;
         base = https.base;
-        text += &section(
-            "http",
-            Some(&format!("{base}/")),
-            &[("sslCAInfo", &https.roots.to_string_lossy())],
-        );
+        let roots = https.roots.to_string_lossy();
+        text += &section("http", Some(&format!("{base}/")), &[("sslCAInfo", &roots)]);
     }
     text += &section("http", Some(&format!("{base}/")), &[("proxy", "")]);
     for (number, redirect) in redirects.iter().enumerate() {
@@ -67,14 +66,15 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         // The empty value drops the headers that the user has set for all hosts.
         text +=
             &section("http", Some(&at_mirror), &[("extraHeader", ""), ("extraHeader", &header)]);
-        let push = rules::push_target(redirect, &own, &own_for_pushes);
+        let push = rules::push_target(redirect, &rewrites, &push_rewrites);
         text += &section("url", Some(&push), &[("pushInsteadOf", from)]);
     }
 
-    // Of two rules that are equally long, git takes the one that it reads first. So these stand in
-    // for the system's file. They are also read last, for a command that leaves that file out.
-    let (ours, system) =
-        (launch.folder.join("mirror.gitconfig"), launch.folder.join("system.gitconfig"));
+    // Of two equally long rules, git takes the one that it reads first, so the mirror's rules are
+    // included from the system file. They are also included through GIT_CONFIG_COUNT, for a command
+    // that tells git to ignore the system file.
+    let ours = launch.folder.join("mirror.gitconfig");
+    let system = launch.folder.join("system.gitconfig");
     let included = [ours.to_string_lossy().into_owned()].into_iter().chain(settings.system_file);
     let includes: String =
         included.map(|path| section("include", None, &[("path", &path)])).collect();
