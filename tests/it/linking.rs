@@ -81,6 +81,13 @@ impl World {
         self.cli.ok(&["exec", "--", "terraform", &format!("-chdir={root}"), "init"]).await;
     }
 
+    /// Runs `init`, and returns the inode that the unpacked copy had when the tool started.
+    async fn inode_of_copy_at_init(&self, root: &str) -> u64 {
+        let cli = self.cli.with("THEN", format!("ls -i '{}'", self.copy().display()));
+        let ran = cli.ok(&["exec", "--", "terraform", &format!("-chdir={root}"), "init"]).await;
+        ran.out.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
     fn placed(&self, root: &str) -> PathBuf {
         self.cli.path(format!(
             "{root}/.terraform/providers/{HOST}/acme/demo/1.0.0/linux_amd64/{PROGRAM}"
@@ -104,13 +111,11 @@ impl World {
 async fn parallel_commands_share_one_download_and_one_copy_that_outlives_the_store() {
     let world = World::new("").await;
     world.registry.files.delay(std::time::Duration::from_millis(300));
-    join_all(["a", "b", "c"].map(|root| world.init(root))).await;
+    let seen = join_all(["a", "b", "c"].map(|root| world.inode_of_copy_at_init(root))).await;
     assert_eq!(world.registry.files.hits(&world.published.path), 1);
-    let written = |path: PathBuf| {
-        path.symlink_metadata().map(|file| (file.is_file(), file.mode(), file.mtime())).unwrap()
-    };
-    let expected = (true, 0o100_755, written(world.copy()).2);
-    assert_eq!(["a", "b", "c"].map(|root| written(world.placed(root))), [expected; 3]);
+    assert_eq!(seen, [world.copy().metadata().unwrap().ino(); 3]);
+    let mode = |root| world.placed(root).symlink_metadata().unwrap().mode();
+    assert_eq!(["a", "b", "c"].map(mode), [0o100_755; 3]);
     std::fs::remove_dir_all(world.cli.path("data")).unwrap();
     assert!(
         world.has("a")
@@ -118,6 +123,16 @@ async fn parallel_commands_share_one_download_and_one_copy_that_outlives_the_sto
             && world.has("c")
             && !world.cli.path("d/.terraform").exists()
     );
+}
+
+#[tokio::test]
+async fn a_command_that_finds_no_pin_keeps_the_copy_of_the_same_zip() {
+    let world = World::new("").await;
+    let first = world.inode_of_copy_at_init("a").await;
+    std::fs::remove_dir_all(world.cli.store().join("pins")).unwrap();
+    assert_eq!(world.inode_of_copy_at_init("b").await, first);
+    assert!(world.has("b"));
+    assert_eq!(files_under(&world.cli.store().join("pins")).len(), 1);
 }
 
 #[tokio::test]

@@ -48,10 +48,7 @@ impl<'a> Copies<'a> {
             let locks = LockOwner::new(&self.mirror.store, self.mirror.artifacts.transfer_of(&one));
             let mut waiter = locks.waiter(LockScope::Disk, &work);
             while waiter.wait(false, drop).await == WaitEnd::Released {}
-            match self.held_copy(lookup, &one).await? {
-                Some(copy) => Ok(copy),
-                None => Box::pin(self.unpack(lookup, one)).await,
-            }
+            Box::pin(self.unpack(lookup, one)).await
         };
         Box::pin(self.mirror.artifacts.by_either_way(lookup, artifact, get)).await
     }
@@ -79,6 +76,13 @@ impl<'a> Copies<'a> {
         let mut reader = self.mirror.artifacts.open_one(lookup, &artifact, None).await?;
         let scratch = Arc::new(store.scratch_folder().await?);
         reader.started().await?;
+        // Another command may have made the copy since this one found no pin for the zip.
+        if let Some((digest, size)) = reader.sha256().zip(reader.size())
+            && let Some(copy) = store.open_unpacked(digest, size).await
+        {
+            drop(tell_h1);
+            return reader.stored(|_, _| {}).await.map(|_| copy);
+        }
         let early = match reader.whole() {
             Some(_) => Early::new(),
             None => inflate_on_arrival(reader.clone(), Arc::clone(&scratch)).await?,
@@ -86,7 +90,9 @@ impl<'a> Copies<'a> {
         reader.verified().await?;
         let archive =
             reader.whole().ok_or_else(|| Error::internal("a verified file is missing"))?;
-        let (digest, own) = (archive.digest(), Arc::clone(&scratch));
+        let digest = archive.digest();
+        let size = archive.size();
+        let own = Arc::clone(&scratch);
         let unpack = move || tree::unpack(&archive, &staged(&own).join(TREE), early);
         let (contents, zips_h1) = blocking(move || Ok(unpack()))
             .await?
@@ -95,7 +101,11 @@ impl<'a> Copies<'a> {
         // The pin may yet be refused, if another replica has pinned other bytes.
         reader.stored(|_, _| {}).await?;
         cell(&self.hashes, digest).set(contents.h1.clone()).ok();
-        store.keep_unpacked(digest, staged(&scratch), contents).await
+        // A command that had the same zip under another name, and so another lock, may have won.
+        match store.open_unpacked(digest, size).await {
+            Some(copy) => Ok(copy),
+            None => store.keep_unpacked(digest, staged(&scratch), contents).await,
+        }
     }
 
     /// Makes sure that a copy's `h1:` hash is that of the files in its archive, and drops the copy
