@@ -21,7 +21,7 @@ use crate::service::downloads::FillStatus;
 use crate::service::lookup::Lookup;
 use crate::service::memory::Memory;
 use crate::service::resources::Resources;
-use crate::store::{Patience, PinName, Store};
+use crate::store::{PinName, Store, StoreMode};
 use crate::telemetry::Metrics;
 use crate::upstream::Client;
 use crate::verify::Digest;
@@ -74,18 +74,18 @@ impl Mirror {
     pub async fn open(
         config: Config,
         protocols: Vec<&'static Protocol>,
-        patience: Patience,
+        mode: StoreMode,
         clock: Clock,
     ) -> Result<Arc<Mirror>> {
         let ecosystems: Vec<&str> = config.ecosystems().map(|ecosystem| ecosystem.name).collect();
         let metrics = Arc::new(Metrics::new(&ecosystems)?);
         let config = Arc::new(config);
-        let store = Store::open(&config, patience, clock.clone(), Arc::clone(&metrics)).await?;
+        let store = Store::open(&config, mode, clock.clone(), Arc::clone(&metrics)).await?;
         let client = Arc::new(Client::new(&config, clock.clone(), Arc::clone(&metrics)));
         // The other half is for the server's cached responses.
         let memory = Arc::new(Memory::new(config.cache.memory / 2));
         let remembered = Arc::clone(&memory);
-        store.on_return(move || remembered.clear());
+        store.on_recovery(move || remembered.clear());
         let resources = Resources { config, client, store, memory, metrics, clock };
         Ok(Mirror::assemble(resources, protocols.into(), Secret::random()?, None))
     }

@@ -22,7 +22,7 @@ use crate::mirror::Mirror;
 use crate::server::auth::links::LinkKey;
 use crate::server::conditions::{Part, parse_range};
 use crate::server::locate;
-use crate::store::{Key, Patience, PinName, record};
+use crate::store::{Key, PinName, StoreMode, record};
 use crate::upstream::git::wire::{self, Greeting};
 use crate::verify::{Digest, checksums};
 
@@ -36,7 +36,7 @@ fn empty_mirror() -> (Arc<Mirror>, tempfile::TempDir) {
     let yaml = format!("offline: true\ndata_dir: .\ncontexts: {{default: {{{lists}}}}}");
     std::fs::write(folder.path().join("c"), yaml).unwrap();
     let config = Config::from_file(folder.path().join("c")).unwrap();
-    let open = Mirror::open(config, ecosystems::protocols(), Patience::Command, Clock::default());
+    let open = Mirror::open(config, ecosystems::protocols(), StoreMode::Command, Clock::default());
     (RUNTIME.block_on(open).unwrap(), folder)
 }
 

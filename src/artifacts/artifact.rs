@@ -31,14 +31,15 @@ pub struct Source {
     pub signing: Signing,
     /// The artifact is a zip whose `h1:` hash clients ask for, so its pin should have that.
     pub has_h1: bool,
-    /// Gives that hash, if the zip is being unpacked anyway. The fill then need not inflate it too.
+    /// Yields the `h1:` hash if the zip is being unpacked anyway, so the fill need not inflate it
+    /// too.
     pub h1_from_unpacking: Option<Shared<oneshot::Receiver<String>>>,
     /// The line of a version list that named the artifact, if one did. The pin keeps it, so that
     /// the version stays listed when upstream drops it.
     pub listed: Option<Arc<VersionEntry>>,
-    /// A further demand, such as a lock file's. A file that fails it is not pinned.
+    /// An extra check, such as against a lock file. A file that fails it is not pinned.
     pub check: Option<PinCheck>,
-    /// The same artifact as a command's user reaches it, if they may.
+    /// The same artifact as reached with the user's own credentials, if a command may use them.
     pub personal: Option<Arc<Artifact>>,
 }
 
@@ -52,7 +53,7 @@ impl Artifact {
         self.package.pin_name(&self.version, &self.variant)
     }
 
-    /// Its release, as commands and policy write it.
+    /// The artifact's release, as commands and policy write it.
     pub fn reference(&self) -> String {
         format!("{}@{}", self.package.name, self.version)
     }

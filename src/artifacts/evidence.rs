@@ -13,7 +13,7 @@ use crate::verify::{Evidence, checksums};
 
 /// Whether `offer` has a checksum file, signature or key that the pin lacks and should have.
 pub fn has_new_evidence(pin: &Pin, offer: &Offer) -> bool {
-    // Being the newest, an unsigned file would be served in place of a signed one.
+    // The newest offer is served, so an unsigned checksum file would displace a signed one.
     let is_weaker = offer.signers().is_empty() && !pin.signers().is_empty();
     let is_known = pin.offers().any(|known| known.evidence == offer.evidence);
     offer.evidence.is_some() && !is_known && !is_weaker
@@ -26,7 +26,7 @@ fn contradicts(evidence: &Evidence, sibling: &Pin) -> bool {
     sibling.offers().filter_map(listed).any(|digest| digest != sibling.sha256)
 }
 
-/// The pin with what `offer` adds to it, or `None` if that is nothing.
+/// The pin with the new evidence or details in `offer`, or `None` if `offer` adds nothing.
 ///
 /// `siblings` are the pins of the same version. They matter only if [`has_new_evidence`] holds.
 pub fn grown(pin: &Pin, offer: &Offer, siblings: &[Arc<Pin>], now: Time) -> Option<Pin> {
@@ -35,7 +35,7 @@ pub fn grown(pin: &Pin, offer: &Offer, siblings: &[Arc<Pin>], now: Time) -> Opti
     }
     let newest = pin.newest_offer();
     let details = json::overlay(&newest.details, &offer.details, &[]);
-    // A hash that upstream has come to list, and that does not contradict the pin, vouches for it.
+    // If upstream now lists a hash that agrees with the pin, the file is no longer unhashed.
     let unhashed = newest.unhashed && offer.unhashed;
     let evidence = offer.evidence.as_ref().filter(|evidence| {
         has_new_evidence(pin, offer) && !siblings.iter().any(|pin| contradicts(evidence, pin))
@@ -54,7 +54,7 @@ pub fn grown(pin: &Pin, offer: &Offer, siblings: &[Arc<Pin>], now: Time) -> Opti
         }
         None => return None,
     };
-    // An offer whose signers have all signed the new one too would never be served again.
+    // An earlier offer is dropped if all its signers have signed the new offer too.
     let is_needed = |later: &&LaterOffer| {
         later.offer.signers().iter().any(|signer| !added.signers().contains(signer))
     };

@@ -96,7 +96,7 @@ impl Fill {
         let mut pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         if pin.is_none() && !deps.store.is_reachable() {
             // New bytes are about to be trusted, which is worth a look whether the bucket is back.
-            deps.store.look_for_bucket().await;
+            deps.store.probe_if_down().await;
             pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         }
         let may_change = offers::may_change(deps, artifact);

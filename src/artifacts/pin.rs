@@ -15,11 +15,11 @@ use crate::verify::Digest;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pin {
-    /// Of the file that is served.
+    /// The digest of the file that is served.
     pub sha256: Digest,
     pub size: u64,
     pub h1: Option<String>,
-    /// For a file that is built here: the commit or `sha256:` digest that it was built from.
+    /// For a file that the mirror builds: the commit or `sha256:` digest of its source.
     pub source: Option<String>,
     pub pinned: Time,
     /// The version's entry in upstream's list, if the artifact came from one.
@@ -41,7 +41,7 @@ pub struct LaterOffer {
 pub const MAX_LATER_OFFERS: usize = 16;
 
 impl Pin {
-    /// Reads the store's own record, past anything that this process remembers.
+    /// Reads the pin from the store, bypassing this process's cache.
     pub async fn read(store: &Store, name: &PinName) -> Result<Option<Arc<Pin>>> {
         let subject = || {
             format!("cannot read the pin of {}:{}@{}", name.kind.name(), name.package, name.version)
@@ -55,7 +55,7 @@ impl Pin {
         })
     }
 
-    /// What the pin fixes: the source of a file that is built here, and else the file itself.
+    /// What must never change: the source of a built file, or else the file's own digest.
     pub fn identity(&self) -> String {
         self.source.clone().unwrap_or_else(|| format!("sha256:{}", self.sha256))
     }
@@ -77,7 +77,8 @@ impl Pin {
     fn agrees_with_source(&self, named: &str) -> bool {
         let algorithm =
             |name: &str| name.split_once(':').map(|(algorithm, _)| algorithm.to_owned());
-        let (own, first) = (self.source.as_deref(), self.offer.source.as_deref());
+        let own = self.source.as_deref();
+        let first = self.offer.source.as_deref();
         match algorithm(named).as_deref() {
             None => own == Some(named) || first == Some(named),
             Some("sha256") => own == Some(named),
@@ -98,7 +99,7 @@ impl Pin {
         self.later.last().map_or(&self.offer, |later| &later.offer)
     }
 
-    /// The fingerprints of all who have signed for the pinned bytes, the newest first.
+    /// The fingerprints of the keys that have signed for the pinned bytes, the newest first.
     pub fn signers(&self) -> Vec<String> {
         let mut seen = HashSet::new();
         let signers = self.offers().flat_map(|offer| offer.signers());
@@ -139,7 +140,7 @@ impl Pin {
         }
     }
 
-    /// Roughly the memory that it takes.
+    /// Roughly how many bytes the pin takes in memory.
     pub(super) fn weight(&self) -> usize {
         let offers = self.offers().map(|offer| {
             offer.evidence.as_ref().map_or(0, |evidence| evidence.size())

@@ -1,4 +1,4 @@
-//! The store's pins as this process remembers them. Every change to a pin goes through here.
+//! This process's cache of the store's pins. Every change to a pin goes through here.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,13 +30,13 @@ pub type PinnedVariants = BTreeMap<String, Vec<String>>;
 pub struct Pins {
     store: Arc<Store>,
     memory: Arc<Memory>,
-    /// A listing is used for `ttl`, before other replicas' pins are looked for.
+    /// A listing is cached for `ttl`, so other replicas' pins show up after that long.
     ttls: CacheSettings,
     /// The rechecks of a folder that found no change.
     empty_rechecks: Backoff<()>,
-    /// The pins that the bucket has failed to give.
+    /// Spaces out the reads of pins that the bucket has failed to return.
     failed_reads: Backoff<Error>,
-    growths: Arc<Flights<()>>,
+    evidence_writes: Arc<Flights<()>>,
     expected: Arc<Mutex<Vec<PendingPin>>>,
 }
 
@@ -47,7 +47,7 @@ type PendingPin = (Key, watch::Receiver<()>);
 #[derive(Clone)]
 struct PinListing {
     packages: BTreeMap<String, Arc<PinnedVariants>>,
-    /// Set if the bucket is there but could not list them, so that some may be missing.
+    /// Set if the bucket is reachable but the listing failed, so that pins may be missing.
     failure: Option<Error>,
 }
 
@@ -66,7 +66,7 @@ impl PinListing {
         }
     }
 
-    /// Roughly the memory that it takes.
+    /// Roughly how many bytes the listing takes in memory.
     fn size(&self) -> usize {
         let versions = self.packages.values().flat_map(|versions| versions.values());
         versions.map(|variants| variants.len() * 256).sum()
@@ -76,8 +76,8 @@ impl PinListing {
 /// A pin is remembered for as long as the listing that named it.
 struct RememberedPin(Arc<Pin>, Validity);
 
-/// Requests wait for a pin while this exists. See [`Pins::expect`].
-pub(super) struct Expected {
+/// Requests wait for a pending pin until this is dropped. See [`Pins::expect`].
+pub(super) struct PendingPinGuard {
     _closes_on_drop: watch::Sender<()>,
 }
 
@@ -89,7 +89,7 @@ impl Pins {
             ttls,
             empty_rechecks: Backoff::new(memory, "recheck"),
             failed_reads: Backoff::new(memory, "pin"),
-            growths: Arc::default(),
+            evidence_writes: Arc::default(),
             expected: Arc::default(),
         }
     }
@@ -107,7 +107,7 @@ impl Pins {
         Ok(listing.value.packages.get(&package.stored_name()).cloned().unwrap_or_default())
     }
 
-    /// Why [`Pins::variants`] may have missed some of the package's pins, if it may have.
+    /// The error, if any, because of which [`Pins::variants`] may have missed pins of the package.
     pub async fn listing_error(&self, lookup: &Lookup, package: &Package) -> Result<Option<Error>> {
         Ok(self.listing(lookup, package).await?.value.failure.clone())
     }
@@ -136,11 +136,11 @@ impl Pins {
         self.get(lookup, &artifact.package, &artifact.version, &artifact.variant).await
     }
 
-    /// The pins of a version that can be read, for their dates and list entries. It is an error if
-    /// there are some, and none can be read.
+    /// The readable pins of a version, for their dates and list entries. Fails if the version has
+    /// pins and none can be read.
     ///
-    /// A list asks this for every held version. Those facts change only with the pin itself, so
-    /// pins are not read again just because something else about the package has changed.
+    /// A version list calls this for every held version. Dates and entries change only with the
+    /// pin, so a cached pin is used even if something else about the package has changed.
     pub async fn of_version(
         &self,
         lookup: &Lookup,
@@ -212,8 +212,8 @@ impl Pins {
         in_force
     }
 
-    /// Adds what `offer` brings to the stored pin. That is read afresh, because other contexts and
-    /// replicas add to it too, and because a pin that has been purged must not come back.
+    /// Adds the evidence in `offer` to the stored pin. The pin is read again, because other
+    /// contexts and replicas add to it too, and because a purged pin must not come back.
     pub(super) async fn grow(
         &self,
         artifact: &Artifact,
@@ -232,7 +232,7 @@ impl Pins {
                 }
             }
         };
-        self.growths.join(key.to_string(), grow).await
+        self.evidence_writes.join(key.to_string(), grow).await
     }
 
     /// Puts a pinned file on this replica's disk again.
@@ -247,13 +247,13 @@ impl Pins {
     ///
     /// A client that has a file expects to see it held. So until the returned value is dropped,
     /// requests about the package wait a moment for the pin.
-    pub(super) fn expect(&self, package: &Package) -> Expected {
+    pub(super) fn expect(&self, package: &Package) -> PendingPinGuard {
         let (sender, receiver) = watch::channel(());
         let mut expected = self.expected.lock();
         expected.retain(|(_, receiver)| receiver.has_changed().is_ok());
         expected.push((package.group(), receiver));
         self.amend_listing(package, None);
-        Expected { _closes_on_drop: sender }
+        PendingPinGuard { _closes_on_drop: sender }
     }
 
     async fn read(
@@ -295,7 +295,7 @@ impl Pins {
         Ok(pin)
     }
 
-    /// Notes a change to the pin or file at `key`, or with the group's own key, to any of them.
+    /// Invalidates the pin or file at `key`. A group's key stands for all of its pins.
     fn note_change(&self, package: &Package, key: Key) {
         self.memory.write(package, key, None);
     }
@@ -341,8 +341,8 @@ impl Pins {
     }
 
     async fn list(self, kind: Kind, group: Key) -> Result<Loaded<PinListing>> {
-        let (keys, failure) = self.store.keys_at_hand(&group).await?;
-        // Without the bucket only the tier's pins are seen, so that is not kept for long.
+        let (keys, failure) = self.store.available_keys(&group).await?;
+        // Without the bucket a listing has only the tier's pins, so it expires soon.
         let is_complete = failure.is_none() && self.store.is_reachable();
         let ttl = if is_complete { self.ttls.ttl } else { self.ttls.ttl.min(STALE_TIMEOUT) };
         let listing = PinListing::of(kind, &keys, failure);

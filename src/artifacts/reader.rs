@@ -25,7 +25,7 @@ impl ArtifactReader {
         self.wait_until(|_| false).await
     }
 
-    /// The file, if it had verified when this reader last looked.
+    /// The file, if it had verified when this reader last waited for it.
     pub fn whole(&self) -> Option<Verified> {
         match &self.progress.stage {
             Stage::Whole { file, .. } => Some(file.clone()),
@@ -33,7 +33,8 @@ impl ArtifactReader {
         }
     }
 
-    /// The whole file, once it has verified. Others share it, so it must be read by position.
+    /// The whole file, once it has verified. Other readers share the handle, so read it by
+    /// position.
     pub async fn into_verified_file(mut self) -> Result<Arc<File>> {
         self.verified().await?;
         self.progress.file().cloned().ok_or_else(|| Error::internal("a verified file is missing"))

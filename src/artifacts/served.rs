@@ -57,9 +57,10 @@ pub async fn write_mark(deps: &Dependencies, key: Key, pinned: Time, earlier: Op
 
 pub async fn was_served(deps: &Dependencies, context: &Context, name: &PinName) -> Result<bool> {
     let marks = deps.store.keys(&name.served_folder()).await?;
-    Ok(match marks.is_empty() {
-        true => is_presumed_served(&deps.config, context, name),
-        false => marks.contains(&name.served_folder().record(&context.name)),
+    Ok(if marks.is_empty() {
+        is_presumed_served(&deps.config, context, name)
+    } else {
+        marks.contains(&name.served_folder().record(&context.name))
     })
 }
 

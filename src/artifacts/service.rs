@@ -84,7 +84,7 @@ impl Artifacts {
             |one: Artifact| async move { offers::describe(&self.deps, lookup, &one).await };
         match artifact.source.personal {
             None => offers::describe(&self.deps, lookup, artifact).await,
-            Some(_) => Box::pin(self.by_either_way(lookup, artifact, describe)).await,
+            Some(_) => Box::pin(self.with_personal_fallback(lookup, artifact, describe)).await,
         }
     }
 
@@ -94,7 +94,7 @@ impl Artifacts {
     }
 
     /// Does `work` with the shared artifact or the personal one, or with one after the other.
-    pub async fn by_either_way<T, Work: Future<Output = Result<T>>>(
+    pub async fn with_personal_fallback<T, Work: Future<Output = Result<T>>>(
         &self,
         lookup: &Lookup,
         artifact: &Artifact,
@@ -131,7 +131,7 @@ impl Artifacts {
         };
         match artifact.source.personal {
             None => self.open_one(lookup, artifact, filename).await,
-            Some(_) => Box::pin(self.by_either_way(lookup, artifact, start)).await,
+            Some(_) => Box::pin(self.with_personal_fallback(lookup, artifact, start)).await,
         }
     }
 
@@ -294,8 +294,8 @@ impl Artifacts {
         subject: &(dyn std::fmt::Display + Sync),
     ) -> Result<()> {
         let store = &self.deps.store;
-        store.catch_up(&name.key()).await;
-        store.mark(&Key::kept(digest, &name.key())).await?;
+        store.flush_record(&name.key()).await;
+        store.put_marker(&Key::kept(digest, &name.key())).await?;
         match store.open_file(digest, size).await? {
             Some(file) => store.put_file(&file).await,
             None if store.has_file(digest, size).await? => Ok(()),

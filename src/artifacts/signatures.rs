@@ -5,10 +5,10 @@ use super::offer::Offer;
 use crate::base::error::{Error, Result};
 use crate::config::{Signatures, Upstream};
 
-/// What the real client makes of signatures. It applies where the operator has set no rule.
+/// Whether the real client demands a signature. This applies where the operator has set no rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Signing {
-    /// This kind of package has none, so no rule about them applies.
+    /// This kind of package has no signatures, so no rule about them applies.
     NotSupported,
     Optional,
     Required,
@@ -18,7 +18,8 @@ pub fn check_signature(upstream: &Upstream, signing: Signing, offer: &Offer) -> 
     if signing == Signing::NotSupported {
         return Ok(());
     }
-    let (signers, trusted) = (offer.signers(), &upstream.trusted_keys);
+    let signers = offer.signers();
+    let trusted = &upstream.trusted_keys;
     let is_required = match upstream.signatures {
         Some(rule) => rule == Signatures::Required,
         None => signing == Signing::Required && !offer.imported,

@@ -14,7 +14,7 @@ use crate::store::Store;
 use crate::upstream::Body;
 use crate::verify::{Digest, Growing, Unverified};
 
-/// A download has this many buffers, and each takes pieces until it has this size.
+/// A download has this many buffers, and each collects chunks up to `MAX_BATCH_SIZE`.
 const BUFFERS: usize = 3;
 const MAX_BATCH_SIZE: usize = 512 << 10;
 
@@ -62,7 +62,7 @@ impl Spool {
         self.progress.borrow().size == Some(self.received())
     }
 
-    /// From here on, the bytes that have been received can no longer be taken back.
+    /// Lets clients read the file as it grows. Bytes that were received can then not be taken back.
     pub fn let_clients_follow(&self, promised: Option<Digest>, was_held: bool) {
         let file = Arc::clone(self.file.file());
         self.progress
@@ -79,8 +79,8 @@ impl Spool {
 
     /// Writes and hashes `body`, less its first `skip` bytes. What came before an error is kept.
     pub async fn append(&mut self, mut body: Body, mut skip: u64, limit: u64) -> Result<()> {
-        // The body's pieces are gathered in a few buffers that go round. Handing each piece over would
-        // wake the writer for every one, and have the HTTP client allocate a new buffer for the next.
+        // Chunks are batched in a few reused buffers. Handing over each chunk would wake the writer
+        // every time, and make the HTTP client allocate a new buffer for the next chunk.
         let ((full, mut to_write), (emptied, mut spare)) =
             (mpsc::channel::<Vec<u8>>(BUFFERS), mpsc::channel(BUFFERS));
         (1..BUFFERS).for_each(|_| drop(emptied.try_send(Vec::new())));

@@ -10,7 +10,7 @@ use crate::config::{Config, ConfigError, DEFAULT_CONTEXT};
 use crate::ecosystems;
 use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
-use crate::store::Patience;
+use crate::store::StoreMode;
 
 /// Why a command failed. `Usage` covers arguments and configuration, and exits 2; `Failed` exits 1.
 pub enum Failure {
@@ -66,7 +66,7 @@ impl Invocation {
         let context = self.context();
         let protocols = ecosystems::protocols();
         let mirror =
-            Mirror::open(self.config, protocols, Patience::Command, Clock::default()).await?;
+            Mirror::open(self.config, protocols, StoreMode::Command, Clock::default()).await?;
         let lookup = lookup_in(&mirror, &context)?;
         Ok((mirror, lookup))
     }

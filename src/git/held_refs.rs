@@ -41,7 +41,7 @@ fn busy(name: &PinName) -> Error {
 }
 
 async fn keys(store: &Store, name: &PinName) -> Result<Vec<Key>> {
-    match store.keys_at_hand(&name.refs_folder()).await? {
+    match store.available_keys(&name.refs_folder()).await? {
         (keys, Some(failure)) if keys.is_empty() => Err(failure),
         (mut keys, _) => {
             keys.sort();
@@ -147,7 +147,7 @@ impl HeldRefs {
     }
 
     /// Merges in a record that lost its key to another replica's while it waited for the bucket.
-    pub async fn merge_outrun(
+    pub async fn merge_conflict(
         store: &Arc<Store>,
         name: &PinName,
         sealed: [&[u8]; 2],
@@ -161,7 +161,7 @@ impl HeldRefs {
 
     /// Forgets all of a repository's refs, with their alarms. It works on a damaged list too.
     pub async fn delete(store: &Store, name: &PinName) -> Result<()> {
-        for folder in [name.refs_folder()].into_iter().chain(name.folders_of_notes()) {
+        for folder in [name.refs_folder()].into_iter().chain(name.side_record_folders()) {
             for key in store.keys(&folder).await? {
                 store.delete(&key).await?;
             }

@@ -202,7 +202,7 @@ pub async fn store(
     };
     let key = pack.pin_name(repository).key();
     if is_kept && deps.store.is_reachable() {
-        let marked = deps.store.mark(&Key::kept(pack.sha256, &key)).await;
+        let marked = deps.store.put_marker(&Key::kept(pack.sha256, &key)).await;
         marked.map(drop).unwrap_or_else(|error| deps.store.note_failure(&error));
     }
     deps.store.commit(&key, &pin, Some(&file), true).await?;

@@ -26,7 +26,7 @@ pub async fn inherit(deps: &Dependencies, name: &PinName) -> Result<()> {
         };
         let key = pack.pin_name(name).key();
         if list.is_kept || own.is_kept {
-            store.mark(&Key::kept(pack.sha256, &key)).await?;
+            store.put_marker(&Key::kept(pack.sha256, &key)).await?;
         }
         store.commit(&key, &pin, None, true).await?;
     }

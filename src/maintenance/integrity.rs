@@ -20,7 +20,7 @@ use crate::mirror::Mirror;
 use crate::registry::Release;
 use crate::service::lookup::Lookup;
 use crate::service::package::Package;
-use crate::store::{Condition, Key, PinName, record};
+use crate::store::{FileCondition, Key, PinName, record};
 use crate::upstream::git::CLONE_TIMEOUT;
 use crate::verify::Digest;
 
@@ -95,13 +95,13 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
                 && !names.iter().any(|name| kept.contains(&Key::kept(digest, &name.key())))
         };
         let mut problem = match condition {
-            Condition::Intact => {
+            FileCondition::Intact => {
                 (report.files, report.bytes) = (report.files + 1, report.bytes + size);
                 continue;
             }
-            Condition::Missing if may_be_evicted() => continue,
-            Condition::Missing => format!("its file {digest} is missing"),
-            Condition::Damaged(why) => format!("its file is damaged: {why}"),
+            FileCondition::Missing if may_be_evicted() => continue,
+            FileCondition::Missing => format!("its file {digest} is missing"),
+            FileCondition::Damaged(why) => format!("its file is damaged: {why}"),
         };
         let mut repaired = false;
         if repair {

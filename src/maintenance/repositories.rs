@@ -141,7 +141,7 @@ pub async fn purge(mirror: &Mirror, names: &[PinName]) -> Result<()> {
         let forget = |list: &mut RefList| own.iter().for_each(|name| list.forget(&name.version));
         HeldRefs::edit(&mirror.store, &repository, forget).await?;
         let versions: HashSet<&str> = own.iter().map(|name| name.version.as_str()).collect();
-        let [alarms, _] = repository.folders_of_notes();
+        let [alarms, _] = repository.side_record_folders();
         for key in mirror.store.keys(&alarms).await? {
             if key
                 .alarm_name(&[repository.kind])

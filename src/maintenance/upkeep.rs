@@ -10,7 +10,7 @@ use crate::base::error::Result;
 use crate::base::tasks::idle;
 use crate::git::HeldRefs;
 use crate::mirror::Mirror;
-use crate::store::{Outrun, record};
+use crate::store::{WriteConflict, record};
 
 /// How soon a server on the same disk notices a `purge`, `import`, `prefetch` or `gc`.
 const NOTICED_WITHIN: Duration = Duration::from_millis(200);
@@ -74,7 +74,7 @@ pub async fn keep_sending(mirror: Arc<Mirror>) {
         };
         tokio::select! {
             () = rest => {}
-            () = mirror.store.returned() => {}
+            () = mirror.store.recovered() => {}
         }
     }
 }
@@ -82,11 +82,12 @@ pub async fn keep_sending(mirror: Arc<Mirror>) {
 /// Sends the waiting records to the bucket. If another replica has pinned other bytes meanwhile,
 /// its pin is the one in force, and a re-release alarm is raised.
 pub async fn send_unsent(mirror: &Mirror) {
-    let outrun = mirror.store.send_unsent().await;
-    let outrun = outrun.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();
-    for Outrun { key, ours, theirs } in outrun {
+    let conflict = mirror.store.send_unsent().await;
+    let conflict =
+        conflict.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();
+    for WriteConflict { key, ours, theirs } in conflict {
         if let Some(name) = key.repository_name(&mirror.config.kinds) {
-            let merged = HeldRefs::merge_outrun(&mirror.store, &name, [&theirs, &ours]).await;
+            let merged = HeldRefs::merge_conflict(&mirror.store, &name, [&theirs, &ours]).await;
             merged.unwrap_or_else(|error| mirror.store.note_failure(&error));
             mirror.memory.clear();
         }
@@ -124,7 +125,7 @@ pub async fn finish(mirror: &Mirror) {
     for pause in [Duration::ZERO, SEND_EVERY / 2] {
         if store.unsent_count().await > 0 && (pause.is_zero() || store.is_reachable()) {
             mirror.clock.pause(pause).await;
-            store.look_for_bucket().await;
+            store.probe_if_down().await;
             send_unsent(mirror).await;
         }
     }

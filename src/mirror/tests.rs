@@ -68,7 +68,7 @@ async fn a_bare_file_under_a_deep_name_is_pinned_and_then_listed_offline() {
     };
     let name = Name::new(TOOL, Some("a.test"), "one/two/three");
 
-    let mirror = Mirror::open(config(), vec![&PROTOCOL], Patience::Command, Clock::default());
+    let mirror = Mirror::open(config(), vec![&PROTOCOL], StoreMode::Command, Clock::default());
     let mirror = mirror.await.unwrap();
     let release = mirror.registry.release(&lookup(&mirror), &name, "1.2.0").await.unwrap();
     let pin = mirror.artifacts.fill_in_time(&lookup(&mirror), &release.artifact(FILE)).await;

@@ -58,7 +58,7 @@ async fn document(state: &ServerState, request: &http::request::Parts) -> Result
 }
 
 async fn metrics(mirror: &Mirror) -> Document {
-    mirror.store.measure_again().await;
+    mirror.store.refresh_size_metric().await;
     let alarms = mirror.artifacts.alarms().standing(mirror.clock.now()).await;
     for upstream in &mirror.config.upstreams {
         let standing = alarms.iter().filter(|(name, _)| name.upstream == upstream.name).count();

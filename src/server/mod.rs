@@ -49,7 +49,7 @@ use crate::config::{Config, Listen};
 use crate::ecosystems;
 use crate::maintenance::upkeep;
 use crate::mirror::Mirror;
-use crate::store::Patience;
+use crate::store::StoreMode;
 use site::Site;
 use state::{Listener, ServerState};
 
@@ -98,7 +98,7 @@ impl Server {
         );
         let connection_slots = Arc::new(Semaphore::new(config.limits.connections));
         let mirror =
-            Mirror::open(config, ecosystems::protocols(), Patience::Serving, clock).await?;
+            Mirror::open(config, ecosystems::protocols(), StoreMode::Server, clock).await?;
         let stopped = CancellationToken::new();
         let state = Arc::new(ServerState {
             clock: mirror.clock.clone(),

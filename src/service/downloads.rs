@@ -89,7 +89,8 @@ impl<T: Clone + Send + Sync + 'static> Downloads<T> {
         }
     }
 
-    /// Joins the download under way, or starts `work`. During a backoff this repeats the last error.
+    /// Joins the download under way, or starts `work`. During a backoff this repeats the last
+    /// error.
     pub fn join<Work: Future<Output = Result<T>> + Send + 'static>(
         &self,
         resources: &Resources,
@@ -97,7 +98,8 @@ impl<T: Clone + Send + Sync + 'static> Downloads<T> {
         spec: DownloadSpec,
         work: impl FnOnce(Download) -> Work + Send + 'static,
     ) -> Result<(Flight<T>, FillStatus)> {
-        let (now, max_delay) = (lookup.now(), resources.config.cache.not_found_ttl);
+        let now = lookup.now();
+        let max_delay = resources.config.cache.not_found_ttl;
         let schedule = move |it: &FailureCounter| Schedule { at_once: it.at_once, max_delay };
         for counter in &spec.counters {
             if let Some((error, left)) = self.failures.pause(&counter.key, schedule(counter), now) {
@@ -129,7 +131,8 @@ impl<T: Clone + Send + Sync + 'static> Downloads<T> {
             resources.metrics.fills_active.dec();
             resources.metrics.fill_ended(outcome.is_ok());
             let outcome = outcome.map_err(|error| spec.report(&resources, error));
-            // Clients get a verified file even if the store then fails, so that is no cause to pause.
+            // Clients get a verified file even if the store then fails, so that is no cause to
+            // pause.
             let failure = outcome.as_ref().err().filter(|_| !seen.borrow().is_verified());
             for counter in &spec.counters {
                 match failure {

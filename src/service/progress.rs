@@ -24,8 +24,8 @@ pub struct FillProgress {
     pub size: Option<u64>,
     /// When the fill started, or when [`note`] last saw it grow.
     pub measured: Time,
-    /// The files that clients could follow before the fill started over, and how far each had got.
-    /// Once the fill is whole, only those are left that turned out to have other bytes.
+    /// The files that clients could follow before the fill started over, with their lengths. Once
+    /// the fill is whole, this keeps only the files that differ from the verified bytes.
     pub abandoned: Vec<(Arc<File>, u64)>,
 }
 
@@ -53,12 +53,12 @@ impl FillProgress {
         }
     }
 
-    /// What this becomes once `file` has verified. A client that has been sent the start of another
-    /// file may go on only if those bytes were the same. Blocks.
+    /// The state once `file` has verified. A client that was sent the start of an abandoned file
+    /// may go on only if `file` starts with the same bytes. Blocks.
     pub fn completed_by(mut self, file: Verified, was_held: bool) -> FillProgress {
         self.start_over();
         self.abandoned.retain(|(other, length)| {
-            !Arc::ptr_eq(other, file.file()) && !start_alike(other, file.file(), *length)
+            !Arc::ptr_eq(other, file.file()) && !have_same_prefix(other, file.file(), *length)
         });
         FillProgress { abandoned: self.abandoned, ..FillProgress::whole(file, was_held) }
     }
@@ -102,7 +102,7 @@ impl FillProgress {
 }
 
 /// Blocks.
-fn start_alike(one: &File, other: &File, length: u64) -> bool {
+fn have_same_prefix(one: &File, other: &File, length: u64) -> bool {
     let [mut ones, mut others] = [(); 2].map(|()| vec![0; CHUNK as usize]);
     (0..length).step_by(CHUNK as usize).all(|offset| {
         let size = CHUNK.min(length - offset) as usize;

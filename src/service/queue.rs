@@ -1,7 +1,7 @@
 //! Limits how many fills download at once, and how many wait.
 //!
 //! An upstream that hangs keeps its slots for minutes, so nothing here may let it starve another.
-//! Each upstream has its own places to wait in, and can always run one download.
+//! Each upstream has its own limit on waiting fills, and can always run one download.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -31,7 +31,7 @@ pub struct Queue {
 #[derive(Default)]
 struct Lane {
     /// The fills that are waiting or running.
-    places: usize,
+    tickets: usize,
     running: usize,
 }
 
@@ -82,11 +82,11 @@ impl Queue {
 
     fn join(&self, lane: String) -> Result<Ticket<'_>> {
         let mut lanes = self.lanes.lock();
-        let places = &mut lanes.entry(lane.clone()).or_default().places;
-        if *places >= self.slots * (1 + WAITING_PER_SLOT) {
+        let tickets = &mut lanes.entry(lane.clone()).or_default().tickets;
+        if *tickets >= self.slots * (1 + WAITING_PER_SLOT) {
             return Err(busy());
         }
-        *places += 1;
+        *tickets += 1;
         Ok(Ticket { queue: self, lane, is_running: false })
     }
 }
@@ -105,7 +105,7 @@ impl Ticket<'_> {
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
         if let Some(lane) = self.queue.lanes.lock().get_mut(&self.lane) {
-            lane.places -= 1;
+            lane.tickets -= 1;
             lane.running -= usize::from(self.is_running);
         }
         if self.is_running {

@@ -1,8 +1,9 @@
 //! The remote half of a store, and its health.
 //!
-//! One failed operation says nothing about the bucket: its key may be bad, or throttled. So only
-//! a probe can find the bucket unreachable. It reads `format.json`, and failing that looks for a
-//! pin. No client has a say in those requests, and while one succeeds, pins are read and enforced, whatever happens to writes.
+//! One failed operation says nothing about the bucket, since the key may be bad or throttled. So
+//! only a probe can find the bucket unreachable. A probe reads `format.json`, or failing that a
+//! random pin key, and no client can influence it. While probes succeed, pins are read and
+//! enforced, whatever happens to writes.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -24,33 +25,33 @@ use crate::telemetry::Metrics;
 const REQUEST_TIMEOUT: Duration = Duration::from_millis(1500);
 /// A read that takes this long starts a probe while it goes on. If the read then fails, the client
 /// does not have to wait for a whole probe as well.
-const SUSPICIOUS_AFTER: Duration = Duration::from_millis(400);
-const PROBE_EVERY: Duration = Duration::from_secs(2);
+const SLOW_READ_THRESHOLD: Duration = Duration::from_millis(400);
+const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 /// Limits concurrent reads. A flood of them could make the bucket throttle the probe too, and the
 /// bucket would then count as unreachable.
-const READS_AT_ONCE: usize = 128;
+const MAX_CONCURRENT_READS: usize = 128;
 
-/// What to do about a bucket that is slow or down.
+/// Who has opened the store, which decides what happens when the bucket is slow or down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Patience {
-    /// Go on without it, since clients have deadlines.
-    Serving,
-    /// Wait, and report the failure, since a partial view would make a wrong listing or bundle.
+pub enum StoreMode {
+    /// A server goes on without the bucket, since its clients have deadlines.
+    Server,
+    /// A command waits and reports failures, since a partial view makes a wrong listing or bundle.
     Command,
 }
 
 pub struct Bucket {
     pub objects: Objects,
-    pub patience: Patience,
+    pub mode: StoreMode,
     /// Bounds the memory that parts in flight take.
-    pub upload_turns: Semaphore,
+    pub upload_permits: Semaphore,
     pub uploads: Flights<()>,
     /// The files that this process has uploaded, and that the census does not have yet.
     pub uncounted: Mutex<Vec<StoredObject>>,
-    /// Makes the process forget what it has concluded without the bucket.
-    pub on_return: OnceLock<Box<dyn Fn() + Send + Sync>>,
-    pub has_returned: Notify,
-    read_turns: Semaphore,
+    /// Called when an outage ends, to drop what the process cached without the bucket.
+    pub on_recovery: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    pub has_recovered: Notify,
+    read_permits: Semaphore,
     probes: Flights<()>,
     is_reachable: AtomicBool,
     last_write_failed: AtomicBool,
@@ -59,32 +60,32 @@ pub struct Bucket {
 }
 
 impl Bucket {
-    /// Checks the bucket's format. A server starts even if the bucket cannot be reached, but not after
-    /// a fault that will not pass by itself, such as a wrong name. A typo would otherwise replace
-    /// every healthy replica with one that has no pins.
+    /// Checks the bucket's format. A server starts even if the bucket cannot be reached, but not
+    /// after a permanent fault, such as a wrong name. A typo would otherwise replace every healthy
+    /// replica with one that has no pins.
     pub async fn open(
         objects: Objects,
-        patience: Patience,
+        mode: StoreMode,
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Arc<Bucket>> {
         let bucket = Arc::new(Bucket {
             objects,
-            patience,
-            upload_turns: Semaphore::new(2),
+            mode,
+            upload_permits: Semaphore::new(2),
             uploads: Flights::default(),
             uncounted: Mutex::default(),
-            on_return: OnceLock::new(),
-            has_returned: Notify::new(),
-            read_turns: Semaphore::new(READS_AT_ONCE),
+            on_recovery: OnceLock::new(),
+            has_recovered: Notify::new(),
+            read_permits: Semaphore::new(MAX_CONCURRENT_READS),
             probes: Flights::default(),
             is_reachable: AtomicBool::new(true),
             last_write_failed: AtomicBool::new(false),
             clock,
             metrics,
         });
-        match bucket.check_patiently(false).await {
-            Err(error) if error.transient && patience == Patience::Serving => {
+        match bucket.check_with_long_timeout(false).await {
+            Err(error) if error.transient && mode == StoreMode::Server => {
                 bucket.went_down(&error);
             }
             checked => checked?,
@@ -102,13 +103,13 @@ impl Bucket {
     }
 
     /// Whether an operation on `key` is worth sending.
-    pub fn takes(&self, key: &Key) -> bool {
+    pub fn should_try(&self, key: &Key) -> bool {
         self.is_reachable() && self.fits(key)
     }
 
-    /// Whether the bucket can have anything at `key`.
+    /// Whether `key` is short enough for the bucket.
     pub fn fits(&self, key: &Key) -> bool {
-        key.as_str().len() <= self.objects.longest_key
+        key.as_str().len() <= self.objects.max_key_len
     }
 
     /// Runs a small read of `key` that a client is waiting for.
@@ -122,17 +123,17 @@ impl Bucket {
         key: &Key,
         read: BoxFuture<'_, Result<T>>,
     ) -> Result<Option<T>> {
-        if !self.takes(key) {
+        if !self.should_try(key) {
             return Ok(None);
         }
-        if self.patience == Patience::Command {
+        if self.mode == StoreMode::Command {
             return read.await.map(Some);
         }
-        let mut read = std::pin::pin!(self.in_time(async {
-            let _turn = self.read_turns.acquire().await;
+        let mut read = std::pin::pin!(self.timed(async {
+            let _permit = self.read_permits.acquire().await;
             read.await
         }));
-        let outcome = match self.clock.within(SUSPICIOUS_AFTER, &mut read).await {
+        let outcome = match self.clock.within(SLOW_READ_THRESHOLD, &mut read).await {
             Some(outcome) => outcome,
             None => {
                 self.start_probe();
@@ -152,13 +153,13 @@ impl Bucket {
         key: &Key,
         write: BoxFuture<'_, Result<T>>,
     ) -> Result<Option<T>> {
-        if !self.takes(key) {
+        if !self.should_try(key) {
             return Ok(None);
         }
         let outcome = write.await;
         self.last_write_failed.store(outcome.is_err(), Relaxed);
         match outcome {
-            Err(error) if self.patience == Patience::Serving => {
+            Err(error) if self.mode == StoreMode::Server => {
                 self.metrics.store_errors.inc();
                 tracing::error!(%error, "the bucket did not take a write; this replica's disk has it");
                 self.start_probe();
@@ -169,7 +170,7 @@ impl Bucket {
     }
 
     /// Gives up on an operation that would keep a client waiting too long.
-    pub async fn in_time<T>(&self, operation: impl Future<Output = Result<T>>) -> Result<T> {
+    pub async fn timed<T>(&self, operation: impl Future<Output = Result<T>>) -> Result<T> {
         self.within(REQUEST_TIMEOUT, operation).await
     }
 
@@ -180,42 +181,43 @@ impl Bucket {
 
     /// Like [`Bucket::probe`], without waiting for the result.
     pub fn start_probe(self: &Arc<Self>) {
-        if self.patience == Patience::Serving {
+        if self.mode == StoreMode::Server {
             self.probes.start(String::new(), Arc::clone(self).run_probe());
         }
     }
 
     async fn run_probe(self: Arc<Self>) -> Result<()> {
-        let checked = self.in_time(self.check(true)).await;
+        let checked = self.timed(self.check(true)).await;
         checked.inspect(|()| self.came_up()).inspect_err(|error| self.went_down(error))
     }
 
     /// Checks the bucket with three times the usual time limit, because a first request also has to
     /// fetch credentials.
-    async fn check_patiently(&self, is_running: bool) -> Result<()> {
+    async fn check_with_long_timeout(&self, is_running: bool) -> Result<()> {
         self.within(REQUEST_TIMEOUT * 3, self.check(is_running)).await
     }
 
-    /// `format.json` is only one key, which every replica reads. So if it alone is slow or fails, the
-    /// bucket still counts as there. At the start that holds only for a fault that may pass.
+    /// Every replica reads `format.json`, so that one key may be throttled. If only that key is
+    /// slow or fails, the bucket still counts as reachable. At start-up the failure must also be
+    /// transient.
     async fn check(&self, is_running: bool) -> Result<()> {
-        let look_for_pin = async || {
+        let can_read_pins = async || {
             let unused = Key::raw(format!("pins/{:016x}.json", fastrand::u64(..)));
             self.objects.get(&unused).await.is_ok()
         };
         let instead = async {
-            self.clock.within(SUSPICIOUS_AFTER, std::future::pending::<()>()).await;
-            look_for_pin().await
+            self.clock.within(SLOW_READ_THRESHOLD, std::future::pending::<()>()).await;
+            can_read_pins().await
         };
         let marker = tokio::select! {
             marker = format::marker(&self.objects) => marker,
             true = instead, if is_running => return Ok(()),
         };
         let may_go_on =
-            |error: &Error| self.patience == Patience::Serving && (is_running || error.transient);
+            |error: &Error| self.mode == StoreMode::Server && (is_running || error.transient);
         match marker {
-            Ok(marker) => format::judge(&self.objects, &marker),
-            Err(error) if may_go_on(&error) && look_for_pin().await => Ok(()),
+            Ok(marker) => format::validate(&self.objects, &marker),
+            Err(error) if may_go_on(&error) && can_read_pins().await => Ok(()),
             Err(error) => Err(error),
         }
     }
@@ -225,7 +227,7 @@ impl Bucket {
         limit: Duration,
         operation: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        if self.patience == Patience::Command {
+        if self.mode == StoreMode::Command {
             return operation.await;
         }
         let place = &self.objects.place;
@@ -236,8 +238,8 @@ impl Bucket {
 
     fn came_up(&self) {
         if !self.is_reachable.swap(true, Relaxed) {
-            self.on_return.get().inspect(|call| call());
-            self.has_returned.notify_one();
+            self.on_recovery.get().inspect(|call| call());
+            self.has_recovered.notify_one();
             self.metrics.store_up.set(1);
             tracing::info!("the bucket is reachable again");
         }
@@ -253,11 +255,11 @@ impl Bucket {
         let (bucket, clock) = (Arc::downgrade(self), self.clock.clone());
         tasks::spawn(async move {
             loop {
-                clock.sleep(PROBE_EVERY).await;
+                clock.sleep(PROBE_INTERVAL).await;
                 let Some(bucket) = bucket.upgrade().filter(|bucket| !bucket.is_reachable()) else {
                     return;
                 };
-                match bucket.check_patiently(true).await {
+                match bucket.check_with_long_timeout(true).await {
                     Ok(()) => return bucket.came_up(),
                     Err(_) => bucket.metrics.store_errors.inc(),
                 }

@@ -1,8 +1,9 @@
 //! Keeps a bucket under its cap without listing it for every new file.
 //!
-//! Listing takes a request for each thousand files. So one replica does it every so often, and leaves
-//! a census: the bucket's size, and the files that are next to go. In between, each replica adds its
-//! new files to that, and evicts from it. If two write at once, the next listing puts it right.
+//! Listing takes a request for each thousand files. So one replica does it every so often, and
+//! leaves a census: the bucket's size, and the files that are next to go. In between, each replica
+//! adds its new files to that, and evicts from it. If two write at once, the next listing corrects
+//! the census.
 
 use std::time::Duration;
 
@@ -16,18 +17,18 @@ use crate::verify::Digest;
 
 const CENSUS: &str = "census.json";
 /// A little less than the time between one replica's periodic passes.
-const GOOD_FOR: Duration = Duration::from_secs(590);
+const CENSUS_TTL: Duration = Duration::from_secs(590);
 const MAX_NEXT: usize = 2000;
 
 #[derive(Serialize, Deserialize)]
 struct Census {
     listed: Time,
-    /// The cap that the files were put in order for.
+    /// The size cap for which `next` was chosen.
     cap: Option<u64>,
     size: u64,
     /// Each file's digest, size and last use, the least recently used first.
     next: Vec<(Digest, u64, Time)>,
-    /// Whether there were more files to evict than those.
+    /// Whether there were more candidates for eviction than `next` holds.
     has_more: bool,
 }
 
@@ -55,7 +56,8 @@ impl Store {
     }
 
     async fn write_census(&self, census: &Census) -> Result<()> {
-        let (key, sealed) = (Key::raw(CENSUS), record::seal(census)?);
+        let key = Key::raw(CENSUS);
+        let sealed = record::seal(census)?;
         let mut written = self.primary().put(&key, sealed.clone()).await;
         // Another replica may just have written it, and GCS takes only one write a second.
         if written.as_ref().is_err_and(|error| error.transient) {
@@ -66,27 +68,29 @@ impl Store {
         written.inspect_err(|error| tracing::debug!(%error, "cannot write the census"))
     }
 
-    /// For a command that has removed files, so that nobody evicts by the size from before.
+    /// Deletes the census after a command has removed files, so that nobody evicts by the old size.
     pub async fn forget_census(&self) -> Result<()> {
         if self.has_bucket() { self.primary().delete(&Key::raw(CENSUS)).await } else { Ok(()) }
     }
 
-    /// Brings the primary down to `cap`. A bucket is listed if it has no census, or if `may_list` and
-    /// the census is due.
+    /// Brings the primary down to `cap`. A bucket is listed if it has no census, or if `may_list`
+    /// and the census is due.
     pub async fn keep_within(&self, cap: Option<u64>, may_list: bool) -> Result<()> {
         let Some(bucket) = &self.bucket else { return self.evict(cap, None).await.map(drop) };
         if cap.is_none() && !may_list {
             return Ok(());
         }
-        let (_one_at_a_time, key, now) =
-            (self.census_turn.lock().await, Key::raw(CENSUS), self.clock.now());
+        let _guard = self.census_lock.lock().await;
+        let key = Key::raw(CENSUS);
+        let now = self.clock.now();
         let census = bucket
             .objects
             .get(&key)
             .await?
             .and_then(|sealed| record::open::<Census>(&key, &sealed).ok());
-        let is_due =
-            |census: &Census| now.since(census.listed) > GOOD_FOR || census.cap != self.max_size();
+        let is_due = |census: &Census| {
+            now.since(census.listed) > CENSUS_TTL || census.cap != self.max_size()
+        };
         let Some(mut census) = census.filter(|census| !may_list || !is_due(census)) else {
             return self.evict(cap, None).await.map(drop);
         };
@@ -102,7 +106,7 @@ impl Store {
         census.size = new.iter().fold(census.size, |sum, file| sum.saturating_add(file.size));
         files.extend(new);
         if let Some(cap) = cap.filter(|cap| census.size > *cap && !files.is_empty()) {
-            // A file that has been used since the listing may be newer than all that are not named.
+            // A file that was used since the listing may be newer than the files not in `next`.
             self.apply_recorded_uses(&mut files, false).await?;
             files.retain(|file| !census.has_more || file.modified < census.listed);
             let others = census

@@ -29,7 +29,7 @@ pub fn connect(
     url: &Url,
     options: &[(String, Secret)],
     egress: &Egress,
-    largest_record: u64,
+    max_record_len: u64,
 ) -> Result<Objects> {
     // The default time limit covers the whole body, which a large file would overrun.
     let mut client = ClientOptions::new().with_timeout_disabled().with_read_timeout(READ_TIMEOUT);
@@ -75,13 +75,13 @@ pub fn connect(
     };
     let prefix = object_store::path::Path::from_url_path(url.path())
         .map_err(|cause| failure(cause.into()))?;
-    let longest_key = MAX_KEY_LEN.saturating_sub(prefix.as_ref().len() + 1);
+    let max_key_len = MAX_KEY_LEN.saturating_sub(prefix.as_ref().len() + 1);
     Ok(Objects {
         backend: Arc::new(RwLock::new(Arc::new(PrefixStore::new(backend, prefix)))),
         is_bucket: true,
         place: url.as_str().into(),
         part_size: PART_SIZE,
-        largest_record,
-        longest_key,
+        max_record_len,
+        max_key_len,
     })
 }

@@ -40,7 +40,7 @@ pub enum Opened {
 
 impl Disk {
     /// Blocks.
-    pub fn new(root: &Path, largest_record: u64) -> Result<Disk> {
+    pub fn new(root: &Path, max_record_len: u64) -> Result<Disk> {
         let failure = |cause: &dyn std::fmt::Display| {
             Error::store(format!(
                 "cannot use {} for the store: {cause}; choose a writable folder with --data-dir",
@@ -55,8 +55,8 @@ impl Disk {
                 is_bucket: false,
                 place: root.display().to_string().into(),
                 part_size: 1 << 20,
-                largest_record,
-                longest_key: usize::MAX,
+                max_record_len,
+                max_key_len: usize::MAX,
             },
             root: root.to_owned(),
             receipts: Cache::new(50_000),
@@ -101,7 +101,7 @@ impl Disk {
         self.checks.join(digest.to_string(), check).await
     }
 
-    /// Returns whether a file of this size is there.
+    /// Records a use of the file. Returns whether a file of this size is there.
     pub async fn touch(&self, digest: Digest, size: u64, now: Time) -> bool {
         let path = self.path(&Key::file(digest));
         let touched = blocking(move || {
@@ -109,7 +109,7 @@ impl Disk {
             let Some((metadata, file)) = found.filter(|(own, _)| own.len() == size) else {
                 return Ok(false);
             };
-            // A time with a finer fraction shows a write, which must stay visible to receipts.
+            // `touch` sets whole milliseconds. A finer time shows a write, which receipts must see.
             if metadata.mtime_nsec() % 1_000_000 == 0 {
                 touch(&file, Some(now));
             }
@@ -158,7 +158,7 @@ impl Disk {
     }
 }
 
-/// Gives a download its place in the store at `root`, in a way that survives a power cut. Blocks.
+/// Moves a download into the store at `root`, in a way that survives a power cut. Blocks.
 fn move_in(verified: &Verified, path: &Path, root: &Path) -> io::Result<()> {
     let name = verified.name().ok_or(io::ErrorKind::Unsupported)?;
     verified.file().sync_all()?;

@@ -9,9 +9,9 @@ use crate::verify::Digest;
 
 pub struct Eviction {
     pub evicted: Vec<StoredObject>,
-    /// What the files take afterwards.
+    /// The total size of the files that remain.
     pub size: u64,
-    /// The files that would go next, as far as they were looked at.
+    /// The remaining files that may be evicted, the least recently used first.
     pub(super) next: Vec<StoredObject>,
 }
 
@@ -20,12 +20,12 @@ fn choose(mut files: Vec<StoredObject>, cap: u64, spared: &HashSet<Digest>) -> E
     let mut size: u64 = files.iter().map(|file| file.size).sum();
     let is_spared =
         |file: &StoredObject| file.key.digest().is_none_or(|digest| spared.contains(&digest));
-    let room =
+    let capacity =
         cap.saturating_sub(files.iter().filter(|file| is_spared(file)).map(|file| file.size).sum());
     // A file too large ever to fit is evicted first. Otherwise all the older files would be evicted
-    // in a vain attempt to make room for it.
+    // to free space for it, to no effect.
     files.sort_by(|a, b| {
-        (a.size <= room, a.modified, &a.key).cmp(&(b.size <= room, b.modified, &b.key))
+        (a.size <= capacity, a.modified, &a.key).cmp(&(b.size <= capacity, b.modified, &b.key))
     });
     files.retain(|file| !is_spared(file));
     let goes = |file: &StoredObject| {
@@ -38,8 +38,8 @@ fn choose(mut files: Vec<StoredObject>, cap: u64, spared: &HashSet<Digest>) -> E
 }
 
 impl Store {
-    /// Prompts an eviction pass if a size cap may have been passed. It is called after each new
-    /// file. Between passes, the sizes that it goes by are this process's own estimates.
+    /// Prompts an eviction pass if a size cap may have been passed. Call this after each new file.
+    /// Between passes, the sizes are this process's own estimates.
     pub fn check_caps(&self) {
         self.has_grown.store(true, Ordering::Relaxed);
         let on_disk = self.tier_size.load(Ordering::Relaxed);
@@ -68,10 +68,10 @@ impl Store {
     }
 
     /// When a pin moves to a new file, spares that file from eviction if the earlier one was
-    /// spared. The earlier file's `kept` mark is left for `gc` to remove.
+    /// spared. The earlier file's `kept` marker is left for `gc` to remove.
     pub async fn keep_in_place_of(&self, earlier: Digest, new: Digest, pin: &Key) -> Result<()> {
         if self.is_reachable() && self.primary().size(&Key::kept(earlier, pin)).await?.is_some() {
-            self.mark(&Key::kept(new, pin)).await?;
+            self.put_marker(&Key::kept(new, pin)).await?;
         }
         Ok(())
     }
@@ -82,22 +82,23 @@ impl Store {
 
     /// Measures the primary and brings it down to `cap`. An open file stays readable to its end.
     ///
-    /// With `rehearsal` nothing is removed, and the files in it count as already gone.
+    /// With `dry_run_gone` nothing is removed, and the files in that list count as already gone.
     pub async fn evict(
         &self,
         cap: Option<u64>,
-        rehearsal: Option<&[StoredObject]>,
+        dry_run_gone: Option<&[StoredObject]>,
     ) -> Result<Eviction> {
-        let (added_before, began) = (self.tier_size.load(Ordering::Relaxed), self.clock.now());
+        let added_before = self.tier_size.load(Ordering::Relaxed);
+        let began = self.clock.now();
         let mut files = self.list("files").await?;
         if let Some(bucket) = &self.bucket {
             let listed: HashSet<&Key> = files.iter().map(|file| &file.key).collect();
             bucket.uncounted.lock().retain(|file| !listed.contains(&file.key));
         }
         let gone: HashSet<&Key> =
-            rehearsal.into_iter().flatten().map(|object| &object.key).collect();
+            dry_run_gone.into_iter().flatten().map(|object| &object.key).collect();
         files.retain(|file| !gone.contains(&file.key));
-        let dry_run = rehearsal.is_some();
+        let dry_run = dry_run_gone.is_some();
         if cap.is_some() {
             self.apply_recorded_uses(&mut files, !dry_run).await?;
         }
@@ -116,7 +117,7 @@ impl Store {
         Ok(eviction)
     }
 
-    /// Brings these files down to `cap`, by the times that they come with.
+    /// Brings `files` down to `cap`, taking each file's `modified` as its last use.
     pub(super) async fn evict_among(
         &self,
         files: Vec<StoredObject>,
@@ -128,8 +129,8 @@ impl Store {
         if dry_run {
             return Ok(eviction);
         }
-        // A `prefetch` may mark a chosen file as kept while this runs, so the marks are listed
-        // again before each batch. More marks make larger batches, so the work stays linear.
+        // A `prefetch` may mark a chosen file as kept while this runs, so the markers are listed
+        // again before each batch. More markers make larger batches, so the work stays linear.
         let chosen = std::mem::take(&mut eviction.evicted);
         for batch in chosen.chunks((spared.len() / 16).max(16)) {
             let spared = self.spared().await?;
@@ -161,16 +162,16 @@ impl Store {
         corrected(estimate.unwrap_or(before))
     }
 
-    /// Brings the size in the metrics up to date with what other processes have done to a store on the
-    /// disk. A large store takes long to list, so this takes at most a twentieth of the time.
-    pub async fn measure_again(&self) {
+    /// Brings the size in the metrics up to date with what other processes have done to a store on
+    /// the disk. A large store takes long to list, so this takes at most a twentieth of the time.
+    pub async fn refresh_size_metric(&self) {
         let mut due = self.next_measure.lock().await;
         let started = self.clock.instant();
         if self.has_bucket() || started < *due {
             return;
         }
-        let (files, copies) =
-            (self.list("files").await, self.trim_unpacked(Some(&HashSet::new())).await);
+        let files = self.list("files").await;
+        let copies = self.trim_unpacked(Some(&HashSet::new())).await;
         if let (Ok(files), Ok(copies)) = (files, copies) {
             let size = files.iter().map(|file| file.size).sum::<u64>() + copies.size;
             self.metrics.store_size.set(size.cast_signed());

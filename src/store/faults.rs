@@ -1,6 +1,7 @@
 //! What a bucket's error means. object_store gives the status and the service's code only as text.
 
-/// The codes by which S3, GCS and Azure say that the bucket itself is not there. They come with a 404.
+/// The codes by which S3, GCS and Azure say that the bucket itself is not there. They come with a
+/// 404.
 const NO_BUCKET: [&str; 3] = ["NoSuchBucket", "ContainerNotFound", "ContainerBeingDeleted"];
 const WRONG_REGION: [&str; 4] = [
     "PermanentRedirect",
@@ -8,8 +9,8 @@ const WRONG_REGION: [&str; 4] = [
     "IllegalLocationConstraintException",
     "InvalidRegion",
 ];
-/// These come with a status that otherwise means a mistake of the caller's.
-const PASSING: [&str; 5] = [
+/// These codes are transient, although their status otherwise means a mistake by the caller.
+const TRANSIENT_CODES: [&str; 5] = [
     "RequestTimeout",
     "IDPCommunicationError",
     "Throttling",
@@ -40,8 +41,8 @@ impl<'a> Fault<'a> {
         self.code.is_some_and(|code| among.contains(&code))
     }
 
-    /// Whether a 404 is the service's own word that the key is free. One from a proxy or a load
-    /// balancer is a page without a code, and taking it for that would switch the pin off.
+    /// Whether a 404 comes from the storage service itself. A proxy's or load balancer's 404 is a
+    /// page without an error code, and taking that for an absence would switch the pin off.
     pub fn is_absence(&self, has_body: bool) -> bool {
         // Some stores that imitate S3 send no body at all.
         let is_bare = self.text.trim_end_matches([':', ' ']).ends_with("404 Not Found");
@@ -52,11 +53,11 @@ impl<'a> Fault<'a> {
         self.status == Some(429) || self.has_code(&["SlowDown", "ServerBusy"])
     }
 
-    /// What to do about a fault that will not pass by itself.
+    /// Advice for a permanent fault, or `None` for a transient fault.
     pub fn remedy(&self) -> Option<&'static str> {
         let says = |words: &[&str]| words.iter().any(|word| self.text.contains(word));
         Some(match self.status {
-            _ if self.has_code(&PASSING) => return None,
+            _ if self.has_code(&TRANSIENT_CODES) => return None,
             _ if self.has_code(&NO_BUCKET) => {
                 "the bucket does not exist: check `store.url`, or create it"
             }
@@ -94,8 +95,8 @@ impl<'a> Fault<'a> {
         })
     }
 
-    /// The text without what may be secret: an Azure SAS token is in a URL's query, and S3's answer to
-    /// a bad signature quotes the session token.
+    /// The text without what may be secret: an Azure SAS token is in a URL's query, and S3's
+    /// response to a bad signature quotes the session token.
     pub fn summary(&self) -> String {
         let (start, _) =
             self.text.split_once('<').filter(|_| self.code.is_some()).unwrap_or((self.text, ""));

@@ -15,10 +15,10 @@ use crate::base::error::{Error, Result};
 use crate::verify::{Digest, Hasher, Verified};
 
 const MAX_UNCOUNTED: usize = 2000;
-/// After this long, a client is better served by another try or by upstream.
+/// After this long without a byte, a retry or upstream serves a client better.
 const READ_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
-pub enum Condition {
+pub enum FileCondition {
     Intact,
     Missing,
     Damaged(String),
@@ -32,7 +32,7 @@ pub(super) async fn upload(bucket: &Arc<Bucket>, file: &Verified) -> Result<()> 
         if own.objects.size(&key).await? == Some(file.size()) {
             return Ok(());
         }
-        let _turn = own.upload_turns.acquire().await;
+        let _permit = own.upload_permits.acquire().await;
         own.objects.upload(&key, &file).await?;
         let mut uncounted = own.uncounted.lock();
         own.metrics.store_size.add(file.size().cast_signed());
@@ -145,16 +145,16 @@ impl Store {
     }
 
     /// Hashes the primary's copy, without counting that as a use.
-    pub async fn inspect_file(&self, digest: Digest, size: u64) -> Result<Condition> {
+    pub async fn inspect_file(&self, digest: Digest, size: u64) -> Result<FileCondition> {
         let Some(bucket) = &self.bucket else {
             return Ok(match self.disk.open(digest, size, None).await? {
-                Opened::Intact(_) => Condition::Intact,
-                Opened::Missing => Condition::Missing,
-                Opened::Damaged(why) => Condition::Damaged(why),
+                Opened::Intact(_) => FileCondition::Intact,
+                Opened::Missing => FileCondition::Missing,
+                Opened::Damaged(why) => FileCondition::Damaged(why),
             });
         };
         let Some((_, body)) = bucket.objects.stream(&Key::file(digest)).await? else {
-            return Ok(Condition::Missing);
+            return Ok(FileCondition::Missing);
         };
         let hash = |mut hasher: Hasher, chunk: Bytes| {
             blocking(move || {
@@ -163,8 +163,8 @@ impl Store {
             })
         };
         Ok(match body.try_fold(Hasher::default(), hash).await?.finish() {
-            actual if actual == digest => Condition::Intact,
-            actual => Condition::Damaged(format!("expected SHA-256 {digest}, found {actual}")),
+            actual if actual == digest => FileCondition::Intact,
+            actual => FileCondition::Damaged(format!("expected SHA-256 {digest}, found {actual}")),
         })
     }
 }

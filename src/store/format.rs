@@ -21,14 +21,14 @@ pub async fn exists(objects: &Objects) -> Result<bool> {
         || !objects.folders(&Key::raw("pins")).await?.is_empty())
 }
 
-/// The same for a folder. Blocks.
+/// Like [`exists`], for a folder on the disk. Blocks.
 pub fn exists_in(folder: &std::path::Path) -> bool {
     [MARKER, "pins"].iter().any(|name| folder.join(name).try_exists().unwrap_or(true))
 }
 
-/// Marks a new store. Refuses one of another format, and writes nothing to it.
+/// Writes the marker in a new store. Refuses a store of another format, and writes nothing to it.
 pub async fn check(objects: &Objects) -> Result<()> {
-    judge(objects, &marker(objects).await?)
+    validate(objects, &marker(objects).await?)
 }
 
 /// Reads the marker, or writes it in a new store.
@@ -41,7 +41,7 @@ pub async fn marker(objects: &Objects) -> Result<Bytes> {
     }
 }
 
-pub fn judge(objects: &Objects, marker: &[u8]) -> Result<()> {
+pub fn validate(objects: &Objects, marker: &[u8]) -> Result<()> {
     let place = &objects.place;
     match crate::base::json::parse(marker) {
         Ok(Marker { format: FORMAT }) => Ok(()),

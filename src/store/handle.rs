@@ -10,10 +10,10 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::bucket::{Bucket, Patience};
+use super::bucket::{Bucket, StoreMode};
 use super::disk::Disk;
 use super::objects::{Objects, StoredObject};
-use super::place::Place;
+use super::place::StoreParts;
 use super::scratch::ProcessFolder;
 use super::uses::Journal;
 use super::{Key, format, place};
@@ -32,14 +32,14 @@ pub struct Store {
     pub(super) unpacked_folder: PathBuf,
     pub(super) settings: StoreSettings,
     pub(super) journal: Mutex<Journal>,
-    pub(super) journal_turn: tokio::sync::Mutex<()>,
-    pub(super) census_turn: tokio::sync::Mutex<()>,
+    pub(super) journal_lock: tokio::sync::Mutex<()>,
+    pub(super) census_lock: tokio::sync::Mutex<()>,
     /// When the disk may next be measured for a page or a scrape.
     pub(super) next_measure: tokio::sync::Mutex<Instant>,
     pub(super) tier_size: AtomicU64,
     pub(super) has_grown: AtomicBool,
     pub(super) over_cap: Notify,
-    /// Some record may be waiting to be sent to the bucket.
+    /// Set while a record may be waiting to be sent to the bucket.
     pub(super) has_unsent: AtomicBool,
     pub(super) background_writes: Flights<()>,
     /// Renews each lock that is held, and then releases it.
@@ -48,21 +48,22 @@ pub struct Store {
     pub(super) clock: Clock,
     pub(super) metrics: Arc<Metrics>,
     is_missing: bool,
-    _stand_in: Option<tempfile::TempDir>,
+    _temp_dir: Option<tempfile::TempDir>,
 }
 
 impl Store {
     pub async fn open(
         config: &Config,
-        patience: Patience,
+        mode: StoreMode,
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Arc<Store>> {
-        let Place { disk, remote, data_dir, is_missing, stand_in } = Place::find(config).await?;
+        let StoreParts { disk, remote, data_dir, is_missing, temp_dir } =
+            StoreParts::find(config).await?;
         format::check(&disk.objects).await?;
         let bucket = match remote {
             Some(remote) => {
-                Some(Bucket::open(remote, patience, clock.clone(), Arc::clone(&metrics)).await?)
+                Some(Bucket::open(remote, mode, clock.clone(), Arc::clone(&metrics)).await?)
             }
             None => None,
         };
@@ -74,8 +75,8 @@ impl Store {
             spool_folder: data_dir.join("spool"),
             settings: config.store.clone(),
             journal: Mutex::default(),
-            journal_turn: tokio::sync::Mutex::default(),
-            census_turn: tokio::sync::Mutex::default(),
+            journal_lock: tokio::sync::Mutex::default(),
+            census_lock: tokio::sync::Mutex::default(),
             next_measure: clock.instant().into(),
             tier_size: AtomicU64::new(0),
             has_grown: AtomicBool::new(false),
@@ -85,7 +86,7 @@ impl Store {
             locks: Flights::default(),
             sends: Flights::default(),
             is_missing,
-            _stand_in: stand_in,
+            _temp_dir: temp_dir,
             disk,
             bucket,
             clock,
@@ -93,14 +94,14 @@ impl Store {
         }))
     }
 
-    /// Gives the bucket's client the credentials and the proxy of `config`, which must name the same
-    /// store. After an error the old ones stay in use.
+    /// Gives the bucket's client the credentials and the proxy of `config`, which must name the
+    /// same store. After an error the old settings stay in use.
     pub async fn reconnect(&self, config: &Config) -> Result<()> {
         let (Some(bucket), Some(new)) = (&self.bucket, place::connect(config).await?) else {
             return Ok(());
         };
         // A half-rotated pair of keys must not take the place of one that works.
-        match bucket.in_time(format::check(&new)).await {
+        match bucket.timed(format::check(&new)).await {
             Err(error) if !error.transient && bucket.probe().await => return Err(error),
             _ => *bucket.objects.backend.write() = Arc::clone(&new.backend.read()),
         }
@@ -113,7 +114,7 @@ impl Store {
         self.bucket.as_ref().map_or(&self.disk.objects, |bucket| &bucket.objects)
     }
 
-    /// There is no store where the configuration says, and an empty one stands in for it.
+    /// Whether the configured store does not exist, so that an empty temporary store is in use.
     pub fn is_missing(&self) -> bool {
         self.is_missing
     }
@@ -128,21 +129,21 @@ impl Store {
     }
 
     /// If the bucket is known to be down, waits for a probe to see whether it is back.
-    pub async fn look_for_bucket(&self) {
+    pub async fn probe_if_down(&self) {
         if let Some(bucket) = self.bucket.as_ref().filter(|bucket| !bucket.is_reachable()) {
             bucket.probe().await;
         }
     }
 
-    /// Sets what is called as the bucket comes back after an outage.
-    pub fn on_return(&self, call: impl Fn() + Send + Sync + 'static) {
-        self.bucket.as_ref().map(|bucket| bucket.on_return.set(Box::new(call)));
+    /// Sets the function that is called when the bucket comes back after an outage.
+    pub fn on_recovery(&self, call: impl Fn() + Send + Sync + 'static) {
+        self.bucket.as_ref().map(|bucket| bucket.on_recovery.set(Box::new(call)));
     }
 
     /// Resolves when the bucket has come back after an outage.
-    pub async fn returned(&self) {
+    pub async fn recovered(&self) {
         match &self.bucket {
-            Some(bucket) => bucket.has_returned.notified().await,
+            Some(bucket) => bucket.has_recovered.notified().await,
             None => std::future::pending().await,
         }
     }
@@ -152,13 +153,13 @@ impl Store {
         self.primary().list(&Key::raw(folder)).await
     }
 
-    /// The keys in a top-level folder. While the bucket is down, the tier's.
+    /// The keys in a top-level folder. While the bucket is down, the tier is listed.
     pub async fn all_keys(&self, folder: &str) -> Result<Vec<Key>> {
         let objects = if self.is_reachable() { self.primary() } else { &self.disk.objects };
         Ok(objects.list(&Key::raw(folder)).await?.into_iter().map(|object| object.key).collect())
     }
 
-    /// The names of the folders in a top-level folder. While the bucket is down, the tier's.
+    /// The subfolders of a top-level folder. While the bucket is down, the tier is listed.
     pub async fn folders(&self, folder: &str) -> Result<Vec<String>> {
         let objects = if self.is_reachable() { self.primary() } else { &self.disk.objects };
         let name = |key: Key| key.record("").segments()?.into_iter().nth(1);

@@ -1,8 +1,8 @@
 //! What lets git use a stored pack: a link to the file, and an index of its objects.
 //!
-//! Making an index takes as long as a clone does, so this machine keeps those that it has made.
-//! They are no part of the store, and one that is lost or damaged is made again. Everything here
-//! but the sweep blocks.
+//! Making an index takes as long as a clone does, so indexes are cached on this machine. They are
+//! not part of the store, and a lost or damaged index is made again. Everything here but the sweep
+//! blocks.
 
 use std::fs::File;
 use std::io;
@@ -22,7 +22,7 @@ fn digest_of(path: &Path) -> io::Result<Digest> {
 }
 
 impl Store {
-    /// Gives a stored file a second name, which eviction does not take away.
+    /// Hard-links or copies a stored file to `to`, where eviction does not reach it.
     pub fn link_file(&self, file: &Verified, to: &Path) -> io::Result<()> {
         let identity = |metadata: std::fs::Metadata| (metadata.dev(), metadata.ino());
         if std::fs::hard_link(self.disk.path(&Key::file(file.digest())), to).is_ok() {
@@ -32,7 +32,9 @@ impl Store {
             std::fs::remove_file(to)?;
         }
         // The store is on another file system, or the file has just been evicted.
-        let (copy, mut buffer, mut offset) = (File::create_new(to)?, vec![0; 256 << 10], 0);
+        let copy = File::create_new(to)?;
+        let mut buffer = vec![0; 256 << 10];
+        let mut offset = 0;
         while let read @ 1.. = file.file().read_at(&mut buffer, offset)? {
             copy.write_all_at(&buffer[..read], offset)?;
             offset += read as u64;
@@ -56,7 +58,7 @@ impl Store {
         is_intact
     }
 
-    /// A failure is ignored, since it only costs time later.
+    /// Caches the index of a pack. A failure is ignored, since it only costs time later.
     pub fn keep_index(&self, pack: Digest, from: &Path) {
         let [index, checksum] = self.index_paths(pack);
         let keep = || {

@@ -34,12 +34,12 @@ impl Key {
         Key(format!("files/{hex:.2}/{hex}"))
     }
 
-    /// The mark that spares a pin's file from eviction.
+    /// The marker that spares a pin's file from eviction.
     pub fn kept(digest: Digest, pin: &Key) -> Key {
         Key(format!("kept/{digest}.{:.16}", Digest::of(&pin.0)))
     }
 
-    /// The folder of the marks on an upstream's packages that were imported without a signature.
+    /// The folder of the markers for an upstream's packages that were imported without a signature.
     pub fn unsigned(upstream: &str) -> Key {
         Key::raw("unsigned").join(upstream)
     }
@@ -100,7 +100,7 @@ impl Key {
         &self.0
     }
 
-    /// The digest in the key of a file, or of its `kept` mark.
+    /// The digest in the key of a file, or of its `kept` marker.
     pub fn digest(&self) -> Option<Digest> {
         Digest::parse(self.0.rsplit('/').next()?.split('.').next()?)
     }
@@ -145,7 +145,7 @@ impl PinName {
         self.version_folder().record(&self.variant)
     }
 
-    /// The folder of the pins of all its version's platforms.
+    /// The folder with the pins of all platforms of this version.
     pub fn version_folder(&self) -> Key {
         self.version_in(Key::raw("pins"))
     }
@@ -155,13 +155,13 @@ impl PinName {
         PinName { version: version.to_owned(), variant: variant.to_owned(), ..self.clone() }
     }
 
-    /// The folder with the list of refs of its package, which is a repository.
+    /// The folder with the list of refs, if the package is a repository.
     pub fn refs_folder(&self) -> Key {
         self.package_in(Key::raw("refs"))
     }
 
-    /// The folders of the alarms and of the marks of what was served, for its whole package.
-    pub fn folders_of_notes(&self) -> [Key; 2] {
+    /// The folders with the alarms and the `served` markers of the whole package.
+    pub fn side_record_folders(&self) -> [Key; 2] {
         [Key::alarms(), Key::raw("served")].map(|area| self.package_in(area))
     }
 
@@ -169,7 +169,7 @@ impl PinName {
         self.version_in(Key::alarms()).record(&self.variant)
     }
 
-    /// The folder with a mark for each context that has been served this pin.
+    /// The folder with a marker for each context that has been served this pin.
     pub fn served_folder(&self) -> Key {
         self.version_in(Key::raw("served")).join(&self.variant)
     }

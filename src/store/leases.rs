@@ -32,7 +32,7 @@ impl Store {
         let id = fastrand::u64(..);
         let lease = Lease { bucket: Arc::clone(bucket), name: Digest::of(work), number, id };
         let own = lease.content(self.clock.now(), Notice::default());
-        let standing = bucket.in_time(bucket.objects.create(&lease.key(number), own.clone())).await;
+        let standing = bucket.timed(bucket.objects.create(&lease.key(number), own.clone())).await;
         Some((lease, standing.ok()? == own))
     }
 
@@ -61,7 +61,7 @@ impl Lease {
 
     /// The date and the notice of the latest renewal, or `None` once the lease is released.
     pub async fn read(&self) -> Result<Option<(Time, Notice)>> {
-        let content = self.bucket.in_time(self.bucket.objects.get(&self.key(self.number))).await?;
+        let content = self.bucket.timed(self.bucket.objects.get(&self.key(self.number))).await?;
         Ok(content.map(|content| {
             let mut fields = str::from_utf8(&content).unwrap_or_default().split(' ');
             let written = fields.next().and_then(Time::parse).unwrap_or_default();
@@ -72,7 +72,7 @@ impl Lease {
 
     pub async fn write(&self, now: Time, notice: Notice) -> Result<()> {
         let key = self.key(self.number);
-        self.bucket.in_time(self.bucket.objects.put(&key, self.content(now, notice))).await
+        self.bucket.timed(self.bucket.objects.put(&key, self.content(now, notice))).await
     }
 
     /// Removes this lease, and the ones that were taken over before it.
@@ -80,9 +80,9 @@ impl Lease {
         let bucket = &self.bucket;
         for key in (0..=self.number).rev().map(|number| self.key(number)) {
             // GCS refuses a delete that comes too soon after a renewal.
-            if bucket.in_time(bucket.objects.delete(&key)).await.is_err() && bucket.is_reachable() {
+            if bucket.timed(bucket.objects.delete(&key)).await.is_err() && bucket.is_reachable() {
                 bucket.clock.pause(Duration::from_secs(1)).await;
-                bucket.in_time(bucket.objects.delete(&key)).await?;
+                bucket.timed(bucket.objects.delete(&key)).await?;
             }
         }
         Ok(())

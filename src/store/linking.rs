@@ -1,6 +1,6 @@
 //! Puts the files of an unpacked copy in a project, by a reflink, else a hard link, else a copy.
 //!
-//! None of these depends on the store afterwards, as a symbolic link would. Everything here blocks.
+//! Unlike a symlink, none of the three depends on the store afterwards. Everything here blocks.
 
 use std::collections::HashSet;
 use std::fs::{DirBuilder, File, Permissions};
@@ -11,12 +11,12 @@ use std::path::{Path, PathBuf};
 use super::unpacked::{TREE, Unpacked};
 use crate::archive::MAX_ENTRIES;
 
-/// Makes a folder and those above it, with the mode that an unpacker gives them.
+/// Makes a folder and its parents, with the mode that an unpacker gives them.
 pub fn create_folder(path: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o755).create(path)
 }
 
-/// All that is not a folder in `top` and below it. Links are not followed.
+/// Every entry below `top` that is not a folder. Symlinks are not followed.
 pub fn files_in(top: &Path) -> io::Result<Vec<PathBuf>> {
     let (mut files, mut folders) = (Vec::new(), vec![top.to_owned()]);
     while let Some(folder) = folders.pop() {
@@ -71,7 +71,7 @@ impl Unpacked {
 
     fn duplicate(&self, from: &Path, to: &Path, mode: u32) -> io::Result<()> {
         if reflink_copy::reflink(from, to).is_err() {
-            // Through a link to another user's file, that user could change what this one runs.
+            // Through a hard link, the file's owner could change the program that this user runs.
             let is_own = from.metadata()?.uid() == rustix::process::geteuid().as_raw();
             if is_own && std::fs::hard_link(from, to).is_ok() {
                 return Ok(());

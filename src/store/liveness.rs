@@ -93,7 +93,7 @@ pub struct Observed {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Verdict {
+pub enum WaitDecision {
     Wait,
     /// The waiters compete for the next lock, so that only one of them starts to download.
     TakeOver,
@@ -102,14 +102,15 @@ pub enum Verdict {
 }
 
 /// The waiter's side of the rule.
-pub fn judge(seen: &Observed) -> Verdict {
+pub fn judge(seen: &Observed) -> WaitDecision {
     let is_late = seen.remaining.map_or(seen.watched > STALL_TIMEOUT, |it| it > MAX_REMAINING_TIME);
-    let take_over_unless = |is_last| if is_last { Verdict::GiveUp } else { Verdict::TakeOver };
+    let take_over_unless =
+        |is_last| if is_last { WaitDecision::GiveUp } else { WaitDecision::TakeOver };
     match seen.silence {
-        Some(silence) if silence > SILENCE_TIMEOUT => Verdict::GiveUp,
+        Some(silence) if silence > SILENCE_TIMEOUT => WaitDecision::GiveUp,
         _ if seen.is_stalled => take_over_unless(seen.takeovers >= MAX_TAKEOVERS),
         Some(_) if is_late => take_over_unless(seen.takeovers > 0),
-        _ => Verdict::Wait,
+        _ => WaitDecision::Wait,
     }
 }
 
@@ -140,7 +141,7 @@ mod tests {
 
     #[test]
     fn a_waiter_gets_bytes_or_takes_over() {
-        use Verdict::*;
+        use WaitDecision::*;
         let seconds = Duration::from_secs;
         for (is_stalled, watched, remaining, takeovers, silence, expected) in [
             (false, 900, Some(900), 0, None, Wait),

@@ -53,10 +53,10 @@ fn open(path: &Path) -> io::Result<(File, bool)> {
     Err(io::Error::other("it keeps being replaced"))
 }
 
-/// Removes the files in `folder` that match `is_meant` and that no process holds. Blocks.
+/// Removes the files in `folder` that match `selects` and that no process holds. Blocks.
 fn remove_leftovers(
     folder: &Path,
-    is_meant: impl Fn(&Path) -> bool,
+    selects: impl Fn(&Path) -> bool,
     dry_run: bool,
 ) -> Vec<(PathBuf, u64)> {
     let paths = std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
@@ -66,7 +66,7 @@ fn remove_leftovers(
         let is_gone = is_at(&file, &path) && (dry_run || std::fs::remove_file(&path).is_ok());
         is_gone.then_some((path, size))
     };
-    paths.filter(|path| is_meant(path)).filter_map(remove).collect()
+    paths.filter(|path| selects(path)).filter_map(remove).collect()
 }
 
 impl Store {

@@ -11,7 +11,7 @@ use tokio::sync::watch;
 
 use super::handle::Store;
 use super::leases::Lease;
-use super::liveness::{Meter, Notice, Observed, STALL_TIMEOUT, Transfer, Verdict, judge};
+use super::liveness::{Meter, Notice, Observed, STALL_TIMEOUT, Transfer, WaitDecision, judge};
 use super::lock_files::LockFile;
 use crate::base::clock::Time;
 use crate::base::error::Result;
@@ -140,7 +140,8 @@ impl Waiter {
     /// Tries to get the lock, or pauses and then reads the holder's notice. `is_silent` means that
     /// this waiter is getting no bytes, and would be if it made the download itself.
     pub async fn poll(&mut self, is_silent: bool) -> ControlFlow<WaitEnd, Notice> {
-        let (clock, scope) = (&self.owner.store.clock, self.scope);
+        let clock = &self.owner.store.clock;
+        let scope = self.scope;
         let mut holder = match self.holder.take() {
             Some(holder) => {
                 clock.pause(scope.poll_interval(clock.now().since(holder.first_seen))).await;
@@ -174,9 +175,9 @@ impl Waiter {
             takeovers: self.takeovers,
             silence: is_silent.then(|| now.since(self.started)),
         }) {
-            Verdict::Wait => self.holder = Some(holder),
-            Verdict::TakeOver => self.takeovers += 1,
-            Verdict::GiveUp => return Break(WaitEnd::GaveUp),
+            WaitDecision::Wait => self.holder = Some(holder),
+            WaitDecision::TakeOver => self.takeovers += 1,
+            WaitDecision::GiveUp => return Break(WaitEnd::GaveUp),
         }
         Continue(notice)
     }
@@ -206,7 +207,8 @@ impl Waiter {
 /// Renews a lock while its work makes progress, and releases it once its owner is dropped.
 async fn hold(handle: Handle, scope: LockScope, mut owner: Owned) -> Result<()> {
     let clock = &owner.store.clock;
-    let (mut meter, mut renewed) = (Meter::default(), clock.now());
+    let mut meter = Meter::default();
+    let mut renewed = clock.now();
     loop {
         let is_announced = tokio::select! {
             changed = owner.announced.changed() => match changed {
@@ -215,7 +217,8 @@ async fn hold(handle: Handle, scope: LockScope, mut owner: Owned) -> Result<()> 
             },
             () = clock.sleep(SAMPLE_INTERVAL) => false,
         };
-        let (now, transfer) = (clock.now(), (owner.transfer)());
+        let now = clock.now();
+        let transfer = (owner.transfer)();
         let (alive_until, remaining_ms) = transfer.map_or((now, None), |it| meter.sample(it, now));
         // The system time may have been set back.
         renewed = renewed.min(now);

@@ -32,7 +32,7 @@ mod unsent;
 mod uses;
 
 pub use disk::ABANDONED_AFTER;
-pub use files::Condition;
+pub use files::FileCondition;
 pub use key::{Key, PinName};
 pub use linking::{create_folder, files_in};
 pub use liveness::{Notice, Transfer};
@@ -41,7 +41,7 @@ pub use objects::StoredObject;
 pub use probe::probe;
 pub use scratch::Scratch;
 pub use unpacked::{Contents, TREE, Unpacked, UnpackedFile, is_plain_path};
-pub use unsent::Outrun;
+pub use unsent::WriteConflict;
 
-pub use bucket::Patience;
+pub use bucket::StoreMode;
 pub use handle::Store;

@@ -19,7 +19,7 @@ use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result, causes};
 use crate::verify::Verified;
 
-/// The one action whose 404 is sure to have a body.
+/// Only the 404 of a read is sure to have a body.
 const READ: &str = "read";
 
 #[derive(Clone, Debug)]
@@ -37,8 +37,8 @@ pub struct Objects {
     /// The folder or URL, for messages.
     pub place: Arc<str>,
     pub part_size: usize,
-    pub largest_record: u64,
-    pub longest_key: usize,
+    pub max_record_len: u64,
+    pub max_key_len: usize,
 }
 
 fn path(key: &Key) -> Result<Path> {
@@ -84,7 +84,7 @@ impl Objects {
     /// An oversized object comes back empty, which reads as a damaged record.
     pub async fn get(&self, key: &Key) -> Result<Option<Bytes>> {
         match self.found(READ, key, self.backend().get(&path(key)?).await)? {
-            Some(object) if object.meta.size > self.largest_record => Ok(Some(Bytes::new())),
+            Some(object) if object.meta.size > self.max_record_len => Ok(Some(Bytes::new())),
             Some(object) => self.found(READ, key, object.bytes().await),
             None => Ok(None),
         }
@@ -124,7 +124,7 @@ impl Objects {
         written.map(drop).map_err(|cause| self.failure("write", key, &cause))
     }
 
-    /// Writes only if the key is free. Returns what stands there afterwards.
+    /// Writes only if the key is free. Returns the object's content afterwards, whoever wrote it.
     pub async fn create(&self, key: &Key, bytes: Bytes) -> Result<Bytes> {
         // S3 also says "exists" while another writer's request is still in flight. That write may
         // yet fail, so if there is nothing to read, pause and try again.
@@ -144,7 +144,7 @@ impl Objects {
                         return Ok(winner);
                     }
                 }
-                // GCS throttles the loser of a race, and any failure may hide that there is a winner.
+                // GCS throttles the loser of a race, and any failure may hide a winner.
                 Err(cause) => {
                     let winner = self.get(key).await.ok().flatten();
                     return winner.ok_or_else(|| self.failure("write", key, &cause));
@@ -159,7 +159,7 @@ impl Objects {
         self.found("delete", key, self.backend().delete(&path(key)?).await).map(drop)
     }
 
-    /// In no particular order.
+    /// Lists everything below `folder`, in no particular order.
     pub async fn list(&self, folder: &Key) -> Result<Vec<StoredObject>> {
         let objects = self.backend().list(Some(&path(folder)?)).map_ok(|meta| StoredObject {
             key: Key::raw(meta.location),
@@ -178,7 +178,8 @@ impl Objects {
 
     /// Holds at most three parts in memory, and leaves nothing behind when it fails.
     pub async fn upload(&self, key: &Key, verified: &Verified) -> Result<()> {
-        let (file, size) = (verified.file(), verified.size());
+        let file = verified.file();
+        let size = verified.size();
         if size <= self.part_size as u64 {
             return self.put(key, read_part(file, 0, size).await?).await;
         }

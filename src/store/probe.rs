@@ -1,4 +1,4 @@
-//! Tries out what a store lets the mirror do.
+//! Checks which operations a store permits.
 
 use super::objects::Objects;
 use super::{Key, Store, format, place};
@@ -6,7 +6,7 @@ use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, StorePlace};
 
-/// Does once each thing that the mirror needs, without creating the store.
+/// Tries each operation that the mirror needs, without creating the store.
 pub async fn probe(config: &Config) -> Result<&'static str> {
     let folder = match &config.store.place {
         StorePlace::Folder(folder) => folder.clone(),
@@ -33,32 +33,33 @@ async fn exercise(bucket: &Objects) -> Result<()> {
     // Leases are swept, so a probe that is killed leaves nothing for long.
     let key = Key::raw(format!("leases/probe.{:016x}", fastrand::u64(..)));
     bucket.create(&key, "first".into()).await?;
-    let (standing, listed) =
-        (bucket.create(&key, "second".into()).await, bucket.list(&Key::raw("leases")).await);
-    // GCS takes only one write a second to an object, so it may put this off.
+    let standing = bucket.create(&key, "second".into()).await;
+    let listed = bucket.list(&Key::raw("leases")).await;
+    // GCS takes only one write a second to an object, so it may refuse this delete for now.
     let deleted = bucket
         .delete(&key)
         .await
         .or_else(|error| if error.transient { Ok(()) } else { Err(error) });
-    match deleted.and(listed).and(standing)? == "first" {
-        true => Ok(()),
-        false => Err(Error::store(
+    if deleted.and(listed).and(standing)? == "first" {
+        Ok(())
+    } else {
+        Err(Error::store(
             "it ignores `If-None-Match` on writes, so pins would not hold; use a store that supports that",
-        )),
+        ))
     }
 }
 
 impl Store {
-    /// For a server that starts. It fails if the bucket will never let it read a pin. Whatever else is
-    /// refused is only logged, because a replica that can only read is still of use.
+    /// Checks the bucket as a server starts, and fails if reading pins is permanently refused.
+    /// Other refusals are only logged, because a read-only replica is still of use.
     pub async fn check_permissions(&self) -> Result<()> {
         let Some(bucket) = self.bucket.as_ref().filter(|bucket| bucket.is_reachable()) else {
             return Ok(());
         };
         let unused = Key::raw(format!("pins/{:016x}.json", fastrand::u64(..)));
         let (read, rest) = tokio::join!(
-            bucket.in_time(bucket.objects.get(&unused)),
-            bucket.in_time(exercise(&bucket.objects))
+            bucket.timed(bucket.objects.get(&unused)),
+            bucket.timed(exercise(&bucket.objects))
         );
         if let Some(error) = rest.err().filter(|error| !error.transient) {
             self.note_failure(&error.about("the bucket cannot keep new pins safely"));

@@ -7,16 +7,16 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Key, Patience, Store, record};
+use super::{Key, Store, StoreMode, record};
 use crate::base::error::{Code, Error, Result};
 use crate::verify::Verified;
 
 const CHANGED: &str = "changed.json";
 
 impl Store {
-    /// Reads a record that replicas must agree on, still in its envelope. The bucket's copy takes
-    /// precedence over the tier's, unless the tier's is still waiting to be sent. Even then a pin
-    /// that another replica has made first is the one in force.
+    /// Reads a record that replicas must agree on, still in its envelope. The bucket's copy wins,
+    /// unless the tier has a newer copy that is waiting to be sent. An unsent new pin still loses
+    /// to a pin that another replica has put in the bucket first.
     ///
     /// While the bucket is down, the tier's copy is all there is. But a missing copy is an error if
     /// `on_outage` says so, or if only this key fails, since the record may well exist.
@@ -24,7 +24,7 @@ impl Store {
         let local = self.disk.objects.get(key).await?;
         let Some(bucket) = &self.bucket else { return Ok(local) };
         if self.disk.objects.size(&key.unsent()).await?.is_some() {
-            if key.is_pin() && self.waits_to_be_created(key).await {
+            if key.is_pin() && self.is_pending_create(key).await {
                 let shared = bucket.read(key, Box::pin(bucket.objects.get(key))).await;
                 return Ok(shared.ok().flatten().flatten().or(local));
             }
@@ -46,7 +46,7 @@ impl Store {
         }
     }
 
-    /// Why a record that only the bucket could have is not taken to be missing, if it is not.
+    /// The error for a record that only the unreachable bucket could have, if `on_outage` refuses.
     fn refusal_in_outage(&self) -> Option<Error> {
         let message = "the bucket cannot be reached, and `store.on_outage` is `refuse`";
         self.settings.refuses_in_outage.then(|| Error::new(Code::StoreUnavailable, message))
@@ -72,7 +72,7 @@ impl Store {
     /// command gets the error.
     pub(super) fn or_without_bucket<T>(&self, read: Result<Option<T>>) -> Result<Option<T>> {
         match read {
-            Err(error) if self.is_serving_from_bucket() => {
+            Err(error) if self.is_server_with_bucket() => {
                 self.note_failure(&error);
                 Ok(None)
             }
@@ -80,8 +80,8 @@ impl Store {
         }
     }
 
-    fn is_serving_from_bucket(&self) -> bool {
-        self.bucket.as_ref().is_some_and(|bucket| bucket.patience == Patience::Serving)
+    fn is_server_with_bucket(&self) -> bool {
+        self.bucket.as_ref().is_some_and(|bucket| bucket.mode == StoreMode::Server)
     }
 
     /// The tier is a convenience, so a failure to write to it is only counted.
@@ -127,10 +127,10 @@ impl Store {
         if let Some(bucket) = self.bucket.clone() {
             let (key, name, can_wait) = (key.clone(), key.to_string(), !bucket.last_write_failed());
             let write = async move {
-                let put = Box::pin(bucket.in_time(bucket.objects.put(&key, sealed)));
+                let put = Box::pin(bucket.timed(bucket.objects.put(&key, sealed)));
                 bucket.write(&key, put).await.map(drop)
             };
-            if can_wait || !self.is_serving_from_bucket() {
+            if can_wait || !self.is_server_with_bucket() {
                 write.await?;
             } else {
                 self.background_writes.start(name, write);
@@ -172,7 +172,8 @@ impl Store {
         record::open(key, &agreed.unwrap_or(sealed))
     }
 
-    /// The keys in a folder: the bucket's and those not sent yet, or the tier's while it is down.
+    /// The keys in a folder, including unsent records. While the bucket is down, the tier is
+    /// listed.
     pub async fn keys(&self, folder: &Key) -> Result<Vec<Key>> {
         match self.shared_keys(folder).await? {
             Some(keys) => Ok(keys),
@@ -191,22 +192,22 @@ impl Store {
         Ok(None)
     }
 
-    /// Like [`Store::keys`], but a server whose bucket fails for this folder gets the tier's keys,
-    /// and the reason why those may not be all.
-    pub async fn keys_at_hand(&self, folder: &Key) -> Result<(Vec<Key>, Option<Error>)> {
-        let doubt = match self.shared_keys(folder).await {
+    /// Like [`Store::keys`], but if the bucket fails to list this folder, a server gets the tier's
+    /// keys, and the error that makes them incomplete.
+    pub async fn available_keys(&self, folder: &Key) -> Result<(Vec<Key>, Option<Error>)> {
+        let listing_error = match self.shared_keys(folder).await {
             Ok(Some(keys)) => return Ok((keys, None)),
             Ok(None) if self.bucket.as_ref().is_some_and(|bucket| bucket.fits(folder)) => {
                 self.refusal_in_outage()
             }
             Ok(None) => None,
-            Err(error) if self.is_serving_from_bucket() => {
+            Err(error) if self.is_server_with_bucket() => {
                 self.note_failure(&error);
                 Some(self.as_refusal(error))
             }
             Err(error) => return Err(error),
         };
-        Ok((self.local_keys(folder).await?, doubt))
+        Ok((self.local_keys(folder).await?, listing_error))
     }
 
     async fn local_keys(&self, folder: &Key) -> Result<Vec<Key>> {
@@ -214,7 +215,8 @@ impl Store {
     }
 
     /// Removes the tier's copies of the records in `folder` that are not among `current`. Other
-    /// replicas have deleted those, and here they would count again during an outage.
+    /// replicas have deleted these records, and the copies would come back into force during an
+    /// outage.
     pub async fn trim_copies(&self, folder: &Key, current: &[Key]) -> Result<()> {
         if self.has_bucket() && self.is_reachable() {
             for key in self.local_keys(folder).await?.iter().filter(|key| !current.contains(key)) {
@@ -225,8 +227,8 @@ impl Store {
         Ok(())
     }
 
-    /// Makes sure that an empty object stands at `key`. Returns whether it is new.
-    pub async fn mark(&self, key: &Key) -> Result<bool> {
+    /// Creates an empty object at `key` unless there is one. Returns whether the object is new.
+    pub async fn put_marker(&self, key: &Key) -> Result<bool> {
         match self.primary().size(key).await? {
             Some(_) => Ok(false),
             None => self.primary().put(key, Bytes::new()).await.map(|()| true),
@@ -241,7 +243,7 @@ impl Store {
             .await
     }
 
-    /// Differs after each [`Store::announce_change`].
+    /// Returns a value that differs after each [`Store::announce_change`].
     pub async fn last_change(&self) -> Option<Bytes> {
         self.disk.objects.get(&Key::raw(CHANGED)).await.ok().flatten()
     }

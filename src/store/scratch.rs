@@ -1,7 +1,7 @@
 //! Folders in the spool that git works in.
 //!
-//! All of a process's folders stand in one, which it keeps locked. So the sweep can tell them from
-//! what a crash has left, however long they have been there.
+//! All scratch folders of a process are in one parent folder, which the process keeps locked. So
+//! the sweep can tell them from what a crash has left, however old they are.
 
 use std::fs::{File, Permissions};
 use std::os::unix::fs::PermissionsExt;

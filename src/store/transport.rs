@@ -27,7 +27,7 @@ const IDENTITY_HEADERS: [&str; 5] = [
     "x-aws-ec2-metadata-token",
     "x-aws-ec2-metadata-token-ttl-seconds",
 ];
-/// The ends of the names of the options that say where such a service is.
+/// The suffixes of the options that give an identity service's URL.
 const IDENTITY_OPTIONS: [&str; 4] =
     ["metadata_endpoint", "msi_endpoint", "identity_endpoint", "credentials_full_uri"];
 
@@ -37,8 +37,8 @@ pub struct Connector(Arc<Rules>);
 struct Rules {
     egress: Egress,
     identity_urls: Vec<Url>,
-    /// Set for an endpoint whose own certificate is in `egress.ca_files`. object_store's client takes
-    /// those only as authorities.
+    /// Set for an endpoint whose own certificate is in `egress.ca_files`. object_store's client
+    /// accepts those files only as CAs.
     own_tls: Option<rustls::ClientConfig>,
 }
 
@@ -51,9 +51,9 @@ impl fmt::Debug for Connector {
 impl Connector {
     /// Blocks.
     pub fn new(options: &[(String, Secret)], egress: &Egress) -> Result<Connector> {
-        let urls = |is_meant: &dyn Fn(&str) -> bool| -> Vec<Url> {
-            let meant = options.iter().filter(|(name, _)| is_meant(name));
-            meant.filter_map(|(_, url)| Url::parse(url.reveal()).ok()).collect()
+        let urls = |selects: &dyn Fn(&str) -> bool| -> Vec<Url> {
+            let selected = options.iter().filter(|(name, _)| selects(name));
+            selected.filter_map(|(_, url)| Url::parse(url.reveal()).ok()).collect()
         };
         let has_own_certificate = urls(&|name| name.contains("endpoint")).iter().any(|url| {
             egress
@@ -80,7 +80,7 @@ impl Connector {
         proxy: Option<&str>,
     ) -> object_store::Result<HttpClient> {
         let Some(tls) = &self.0.own_tls else {
-            // Without a proxy of its own reqwest reads the environment, so it gets one that is never used.
+            // Without a proxy of its own reqwest reads the environment, so it gets a dummy proxy.
             let options = match proxy {
                 Some(proxy) => options.clone().with_proxy_url(proxy),
                 None => options
@@ -138,7 +138,8 @@ struct Router {
     proxied: Vec<(Secret, HttpClient)>,
 }
 
-/// Whether a request asks this machine's own cloud who it is. A proxy would be told who the proxy is.
+/// Whether a request goes to the cloud's identity service. Such a request must bypass the proxy, or
+/// the service would return the proxy's identity.
 fn is_for_identity(url: &Url, headers: &http::HeaderMap, known: &[Url]) -> bool {
     let is_local = |address| match address {
         IpAddr::V4(address) => address.is_link_local(),

@@ -1,8 +1,8 @@
 //! The unpacked copies of archives, which this machine keeps beside the store.
 //!
-//! They are no part of the store, and one that is lost or changed is made again. Their files are
-//! linked into projects, where anything may write to them. So each file is given a time in the past,
-//! and a copy counts only while all its files still have that time.
+//! The copies are not part of the store, and a lost or changed copy is made again. Their files are
+//! linked into projects, where anything may write to them. So each file is given a time in the
+//! past, and a copy counts only while all its files still have that time.
 
 use std::collections::HashSet;
 use std::fs::{File, Metadata};
@@ -44,7 +44,7 @@ pub struct UnpackedFile {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct UnpackedRecord {
     archive: Digest,
     /// The modification time of every file. It is a whole second, which any archiver keeps.
     written: Time,
@@ -54,7 +54,7 @@ struct Record {
 #[derive(Clone)]
 pub struct Unpacked {
     folder: PathBuf,
-    record: Arc<Record>,
+    record: Arc<UnpackedRecord>,
 }
 
 /// What [`Store::trim_unpacked`] has removed, and the size of the rest.
@@ -74,7 +74,7 @@ impl Unpacked {
     /// Blocks.
     fn read(folder: PathBuf) -> Option<Unpacked> {
         let sealed = std::fs::read(folder.join(CONTENTS)).ok()?;
-        let record: Record = record::open(&Key::raw(CONTENTS), &sealed).ok()?;
+        let record: UnpackedRecord = record::open(&Key::raw(CONTENTS), &sealed).ok()?;
         let Contents { files, folders, .. } = &record.contents;
         let is_sound = folder.ends_with(record.archive.to_string())
             && files.iter().map(|file| &file.path).chain(folders).all(|path| is_plain_path(path));
@@ -101,7 +101,7 @@ impl Unpacked {
         self.contents().files.iter().fold(0, |sum, file| sum.saturating_add(file.size))
     }
 
-    /// Whether `tree` has this copy's files, by all that can be told without reading them. Blocks.
+    /// Whether `tree` has this copy's files, judged by size, mode and time alone. Blocks.
     pub(super) fn is_unchanged_in(&self, tree: &Path) -> bool {
         self.contents().files.iter().all(|file| {
             let is_same = |found: Metadata| {
@@ -121,7 +121,7 @@ impl Unpacked {
     }
 }
 
-/// Without its record a copy counts for nothing, so that goes first. Blocks.
+/// Removes the record first, since a copy without a record is never used. Blocks.
 fn remove(folder: &Path) {
     std::fs::remove_file(folder.join(CONTENTS)).ok();
     std::fs::remove_dir_all(folder).ok();
@@ -153,7 +153,8 @@ impl Store {
     ) -> Result<Unpacked> {
         let folder = self.unpacked_folder.join(archive.to_string());
         let written = Time::from(self.clock.system_time() - Duration::from_secs(2)).whole_seconds();
-        let copy = Unpacked { folder, record: Arc::new(Record { archive, written, contents }) };
+        let copy =
+            Unpacked { folder, record: Arc::new(UnpackedRecord { archive, written, contents }) };
         let (sealed, own) = (record::seal(&*copy.record)?, copy.clone());
         let keep = move || -> io::Result<()> {
             for file in &own.contents().files {
@@ -168,7 +169,8 @@ impl Store {
             Error::store(format!("cannot write in {}: {cause}", self.unpacked_folder.display()))
         })?;
         self.has_grown.store(true, Ordering::Relaxed);
-        // A command runs no sweep of its own, and one that was killed here has left a large folder.
+        // A command runs no sweep of its own, and a command that was killed while unpacking has
+        // left a large folder.
         self.sweep_with_spool(Vec::new(), false).await?;
         Ok(copy)
     }
@@ -201,30 +203,32 @@ impl Store {
         .await
     }
 
-    /// Keeps as many copies as fit under the disk's size cap beside the stored files. So no archive
-    /// is ever evicted for a copy, which takes no network to make again. It is called after those
-    /// files have been measured.
+    /// Keeps as many copies as fit under the disk's size cap beside the stored files. No archive is
+    /// evicted for a copy, since a copy can be made again offline. Call this after
+    /// [`Store::evict`].
     ///
-    /// With `rehearsal` nothing is removed, and the files in it count as already gone.
-    pub async fn trim_unpacked(&self, rehearsal: Option<&HashSet<Key>>) -> Result<Trimmed> {
+    /// With `dry_run_gone` nothing is removed, and the files in that set count as already gone.
+    pub async fn trim_unpacked(&self, dry_run_gone: Option<&HashSet<Key>>) -> Result<Trimmed> {
         let (copies, damaged) = self.all_unpacked().await?;
         if copies.is_empty() && damaged.is_empty() {
             return Ok(Trimmed::default());
         }
         let mut files = self.disk.objects.list(&Key::raw("files")).await?;
-        files.retain(|file| rehearsal.is_none_or(|gone| !gone.contains(&file.key)));
+        files.retain(|file| dry_run_gone.is_none_or(|gone| !gone.contains(&file.key)));
         let cap = if self.has_bucket() { Some(self.settings.local_size) } else { self.max_size() };
-        let room = cap.unwrap_or(u64::MAX).saturating_sub(files.iter().map(|file| file.size).sum());
+        let capacity =
+            cap.unwrap_or(u64::MAX).saturating_sub(files.iter().map(|file| file.size).sum());
         let held: HashSet<Digest> = files.iter().filter_map(|file| file.key.digest()).collect();
         let mut trimmed =
             Trimmed { removed: damaged.into_iter().map(|path| (path, 0)).collect(), size: 0 };
         for copy in copies {
-            match held.contains(&copy.archive()) && copy.size() <= room - trimmed.size {
-                true => trimmed.size += copy.size(),
-                false => trimmed.removed.push((copy.folder.clone(), copy.size())),
+            if held.contains(&copy.archive()) && copy.size() <= capacity - trimmed.size {
+                trimmed.size += copy.size();
+            } else {
+                trimmed.removed.push((copy.folder.clone(), copy.size()));
             }
         }
-        if rehearsal.is_some() {
+        if dry_run_gone.is_some() {
             return Ok(trimmed);
         }
         // Until the disk is measured again, a new file that crowds a copy out prompts another pass.

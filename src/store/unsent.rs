@@ -1,5 +1,5 @@
-//! Records that the tier has and the bucket does not, yet. Each has a note under `unsent/`, which
-//! is written before the record and removed once the bucket has taken it.
+//! Records that are in the tier and not yet in the bucket. Each has a note under `unsent/`, which
+//! is written before the record and removed once the bucket has the record.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,15 +12,15 @@ use crate::base::error::Result;
 use crate::verify::{Digest, Verified};
 
 #[derive(Default, Serialize, Deserialize)]
-struct Note {
+struct UnsentNote {
     /// The file that has to be in the bucket before the record is.
     file: Option<(Digest, u64)>,
     replaces: bool,
 }
 
-/// A record that this replica sent too late: the bucket already had a different one from another
-/// replica, and that one stays in force.
-pub struct Outrun {
+/// A record that this replica sent too late. Another replica had already put a different record in
+/// the bucket, and the bucket's record stays in force.
+pub struct WriteConflict {
     pub key: Key,
     pub ours: Bytes,
     pub theirs: Bytes,
@@ -34,9 +34,9 @@ impl Store {
         replaces: bool,
     ) -> Result<()> {
         let earlier = self.disk.objects.get(&key.unsent()).await?;
-        let earlier = earlier.and_then(|note| record::open::<Note>(key, &note).ok());
+        let earlier = earlier.and_then(|note| record::open::<UnsentNote>(key, &note).ok());
         let file = file.map(|file| (file.digest(), file.size()));
-        let note = Note {
+        let note = UnsentNote {
             file: file.or(earlier.as_ref().and_then(|note| note.file)),
             // If the record is still waiting to be created in the bucket, a later change must not
             // turn that into an overwrite: another replica may have created it meanwhile.
@@ -46,12 +46,14 @@ impl Store {
     }
 
     /// Whether the record is to be sent only if the bucket has none at its key.
-    pub(super) async fn waits_to_be_created(&self, key: &Key) -> bool {
+    pub(super) async fn is_pending_create(&self, key: &Key) -> bool {
         let note = self.disk.objects.get(&key.unsent()).await.ok().flatten();
-        note.is_some_and(|note| !record::open::<Note>(key, &note).unwrap_or_default().replaces)
+        note.is_some_and(|note| {
+            !record::open::<UnsentNote>(key, &note).unwrap_or_default().replaces
+        })
     }
 
-    /// Counts the records that the bucket has yet to take, and has the next send go through them.
+    /// Counts the unsent records, and makes the next [`Store::send_unsent`] go through them.
     pub async fn unsent_count(&self) -> usize {
         if !self.has_bucket() {
             return 0;
@@ -73,28 +75,28 @@ impl Store {
             || self.disk.objects.size(&key.unsent()).await.is_ok_and(|note| note.is_none())
     }
 
-    /// Sends the bucket all that is waiting for it. What fails keeps waiting for the next call.
-    pub async fn send_unsent(self: &Arc<Self>) -> Result<Vec<Outrun>> {
-        let mut outrun = Vec::new();
+    /// Sends every unsent record to the bucket. A record that fails is kept for the next call.
+    pub async fn send_unsent(self: &Arc<Self>) -> Result<Vec<WriteConflict>> {
+        let mut conflicts = Vec::new();
         if !self.has_bucket() || !self.is_reachable() || !self.has_unsent.swap(false, SeqCst) {
-            return Ok(outrun);
+            return Ok(conflicts);
         }
         let waiting = self.unsent_keys(Key::raw("unsent")).await;
         for key in waiting.inspect_err(|_| self.has_unsent.store(true, SeqCst))? {
-            outrun.extend(self.catch_up(&key).await);
+            conflicts.extend(self.flush_record(&key).await);
         }
-        Ok(outrun)
+        Ok(conflicts)
     }
 
     /// Sends one record and its file to the bucket, if they are waiting for that.
-    pub async fn catch_up(self: &Arc<Self>, key: &Key) -> Option<Outrun> {
+    pub async fn flush_record(self: &Arc<Self>, key: &Key) -> Option<WriteConflict> {
         let ours = self.disk.objects.get(key).await.ok()??;
         let sent = self.send(key, None).await.inspect_err(|error| {
             self.has_unsent.store(true, SeqCst);
             self.note_failure(error);
         });
         let theirs = sent.ok()?.filter(|agreed| *agreed != ours)?;
-        Some(Outrun { key: key.clone(), ours, theirs })
+        Some(WriteConflict { key: key.clone(), ours, theirs })
     }
 
     /// Sends the record at `key` and its file to the bucket, if a note says that they are waiting.
@@ -105,20 +107,20 @@ impl Store {
         file: Option<Verified>,
     ) -> Result<Option<Bytes>> {
         let Some(bucket) = self.bucket.clone() else { return Ok(None) };
-        // A call that brings a file, as a commit does, gets a different flight from `catch_up`. A
-        // catch-up that began before the commit wrote its note would report nothing to send.
+        // A commit, which passes a file, gets a different flight from `flush_record`. A flush that
+        // began before the commit wrote its note would report nothing to send.
         let flight = format!("{key} {}", file.is_some());
         let (store, key) = (Arc::clone(self), key.clone());
         let work = async move {
             let disk = &store.disk.objects;
             let Some(note) = disk.get(&key.unsent()).await? else { return Ok(None) };
-            let note: Note = record::open(&key, &note).unwrap_or_default();
+            let note: UnsentNote = record::open(&key, &note).unwrap_or_default();
             let Some(ours) = disk.get(&key).await? else { return Ok(None) };
-            // After an outage, the upload is not to keep another replica's record from being found.
-            let may_be_outrun =
+            // After an outage, check for another replica's record before the slow upload.
+            let may_conflict =
                 file.is_none() && note.file.is_some() && !note.replaces && bucket.is_reachable();
-            if may_be_outrun
-                && let Ok(Some(theirs)) = bucket.in_time(bucket.objects.get(&key)).await
+            if may_conflict
+                && let Ok(Some(theirs)) = bucket.timed(bucket.objects.get(&key)).await
                 && theirs != ours
             {
                 disk.put(&key, theirs.clone()).await?;
@@ -133,9 +135,10 @@ impl Store {
                 if let Some(file) = &file {
                     files::upload(&bucket, file).await?;
                 }
-                match note.replaces {
-                    true => bucket.objects.put(&key, ours.clone()).await.map(|()| ours.clone()),
-                    false => bucket.objects.create(&key, ours.clone()).await,
+                if note.replaces {
+                    bucket.objects.put(&key, ours.clone()).await.map(|()| ours.clone())
+                } else {
+                    bucket.objects.create(&key, ours.clone()).await
                 }
             });
             let Some(agreed) = bucket.write(&key, send).await? else {

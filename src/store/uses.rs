@@ -15,8 +15,8 @@ use crate::verify::Digest;
 
 const MAX_USES: usize = 100_000;
 /// A replica writes one journal over and over for this long, and then begins another.
-const JOURNAL_LASTS: Duration = Duration::from_secs(120);
-/// Nobody writes to a journal this old, so it can be folded into another and removed.
+const JOURNAL_LIFETIME: Duration = Duration::from_secs(120);
+/// Nobody writes to a journal this old, so it can be merged into another and removed.
 const CLOSED_AFTER: Duration = Duration::from_secs(300);
 
 type Uses = HashMap<Digest, Time>;
@@ -24,9 +24,9 @@ type Uses = HashMap<Digest, Time>;
 #[derive(Default)]
 pub struct Journal {
     uses: Uses,
-    /// Its key, and when it was begun.
+    /// The journal's key, and when the journal was begun.
     name: Option<(Key, Time)>,
-    /// What the bucket has of it.
+    /// The uses that have been written to the bucket.
     written: Uses,
 }
 
@@ -46,19 +46,20 @@ impl Store {
 
     /// Writes this replica's journal, if it has anything new.
     pub async fn record_uses(&self) -> Result<()> {
-        let (_one_at_a_time, now) = (self.journal_turn.lock().await, self.clock.now());
+        let _guard = self.journal_lock.lock().await;
+        let now = self.clock.now();
         let (key, uses) = {
             let Journal { uses, name, written } = &mut *self.journal.lock();
             if uses == written || !self.is_reachable() {
                 return Ok(());
             }
-            if name.take_if(|(_, begun)| now.since(*begun) > JOURNAL_LASTS).is_some() {
+            if name.take_if(|(_, begun)| now.since(*begun) > JOURNAL_LIFETIME).is_some() {
                 uses.retain(|digest, time| written.get(digest) != Some(time));
             }
             (name.get_or_insert_with(|| (new_key(), now)).0.clone(), uses.clone())
         };
-        // They count as written only afterwards. Otherwise a write that fails, or that a shutdown
-        // interrupts, would make the files just used look like the oldest.
+        // The uses count as written only afterwards. Otherwise a write that fails, or that a
+        // shutdown interrupts, would make the files just used look like the oldest.
         self.primary().put(&key, record::seal(&uses)?).await?;
         self.journal.lock().written = uses;
         Ok(())
@@ -76,12 +77,12 @@ impl Store {
         Ok(files.iter().filter_map(|file| Some((file.key.digest()?, file.modified))).collect())
     }
 
-    /// Moves each file's time up to its last recorded use. With `folds`, which needs all the files, the
-    /// closed journals are also made one.
+    /// Sets each file's time to its last recorded use. With `compact`, the closed journals are also
+    /// merged into one, for which `files` must be all of the bucket's files.
     pub(super) async fn apply_recorded_uses(
         &self,
         files: &mut [StoredObject],
-        folds: bool,
+        compact: bool,
     ) -> Result<()> {
         if self.bucket.is_none() {
             return Ok(());
@@ -109,7 +110,7 @@ impl Store {
             }
         }
         journals.retain(|journal| self.clock.now().since(journal.modified) > CLOSED_AFTER);
-        if folds && journals.len() > 1 {
+        if compact && journals.len() > 1 {
             self.primary().put(&new_key(), record::seal(&current)?).await?;
             for journal in &journals {
                 self.primary().delete(&journal.key).await?;

@@ -11,11 +11,11 @@ use crate::service::progress::FillProgress;
 use crate::store::{Key, Store};
 use crate::verify::{Digest, Unverified, Verified};
 
-/// Clients wait for all of a file this small. If it is damaged, they can then still get upstream's.
+/// Clients wait for all of a file this small, so that upstream's can replace a damaged copy.
 const MAX_UNFOLLOWED_SIZE: u64 = 1 << 20;
 
-/// Gives `None` if the bucket has no intact copy, so that the fill goes on to upstream. A failure is
-/// noted in `bucket_failure`, and after one the bucket is not asked again.
+/// Returns `None` if the bucket has no intact copy, so that the fill goes on to upstream. A failure
+/// is noted in `bucket_failure`, and after one the bucket is not asked again.
 pub async fn copy(
     deps: &Dependencies,
     progress: &watch::Sender<FillProgress>,

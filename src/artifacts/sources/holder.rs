@@ -27,7 +27,8 @@ pub struct Followed {
 
 /// Returns once this process has the lock, has a whole copy, or has to do without both.
 pub async fn follow(job: &Job, offer: &Offer) -> Result<Followed> {
-    let (store, work) = (&job.deps.store, job.work(offer));
+    let store = &job.deps.store;
+    let work = job.work(offer);
     let mut waiter = job.locks.waiter(LockScope::Disk, &work);
     let mut copy = None::<Spool>;
     let mut theirs = None::<(u64, Arc<File>)>;

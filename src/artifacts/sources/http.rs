@@ -56,9 +56,10 @@ pub async fn receive(job: &Job, offer: &Offer, request: &Request) -> Result<Rece
 }
 
 async fn new_spool(job: &Job, offer: &Offer, is_served: bool) -> Result<Spool> {
-    match is_served {
-        true => Spool::shared(&job.deps.store, &job.progress, &job.work(offer)).await,
-        false => Spool::new(&job.deps.store, &job.progress).await,
+    if is_served {
+        Spool::shared(&job.deps.store, &job.progress, &job.work(offer)).await
+    } else {
+        Spool::new(&job.deps.store, &job.progress).await
     }
 }
 
@@ -83,19 +84,19 @@ async fn download(
     };
     let (mut failures, mut furthest, mut is_new_link) = (0, 0, false);
     for attempt in 1.. {
-        let Err(setback) = attempts.try_once().await else { break };
+        let Err(failure) = attempts.try_once().await else { break };
         let received = attempts.spool.received();
         if attempts.spool.is_followed() && received > furthest {
             (failures, furthest, is_new_link) = (0, received, false);
         }
         failures += 1;
-        let error = match setback {
-            Setback::Refused(error) if !is_new_link && attempt < MAX_ATTEMPTS => {
+        let error = match failure {
+            AttemptError::Refused(error) if !is_new_link && attempt < MAX_ATTEMPTS => {
                 attempts.request = new_link(job, offer).await.map_err(|why| why.about(error))?;
                 is_new_link = true;
                 continue;
             }
-            Setback::Refused(error) | Setback::Other(error) => error,
+            AttemptError::Refused(error) | AttemptError::Other(error) => error,
         };
         if attempt >= MAX_ATTEMPTS
             || !RetryPolicy::DOWNLOAD.wait(job.lookup.clock(), &error, failures).await
@@ -153,24 +154,24 @@ struct Attempts<'a> {
     may_use_range: bool,
 }
 
-enum Setback {
+enum AttemptError {
     /// The server refused the URL, which may be a signed one that has expired.
     Refused(Error),
     Other(Error),
 }
 
-impl From<Error> for Setback {
-    fn from(error: Error) -> Setback {
-        Setback::Other(error)
+impl From<Error> for AttemptError {
+    fn from(error: Error) -> AttemptError {
+        AttemptError::Other(error)
     }
 }
 
-fn worth_retrying(problem: String) -> Setback {
+fn worth_retrying(problem: String) -> AttemptError {
     Error::upstream(problem).transient().into()
 }
 
 impl Attempts<'_> {
-    async fn try_once(&mut self) -> Result<(), Setback> {
+    async fn try_once(&mut self) -> Result<(), AttemptError> {
         let Job { deps, download: Download { lookup, locks, .. }, artifact, .. } = self.job;
         // Only a followed file is sure to have a digest to check. Any other starts over, since
         // its two halves could come from two different files.
@@ -199,7 +200,11 @@ impl Attempts<'_> {
                 let error = response.into_error(lookup.now()).await;
                 let may_have_expired = matches!(status.as_u16(), 400 | 401 | 403 | 404 | 410)
                     && !error.code.is_policy();
-                return Err(if may_have_expired { Setback::Refused(error) } else { error.into() });
+                return Err(if may_have_expired {
+                    AttemptError::Refused(error)
+                } else {
+                    error.into()
+                });
             }
         };
         let limit = deps.config.limits.file;
@@ -210,9 +215,10 @@ impl Attempts<'_> {
         }
         locks.announce(self.spool.number.filter(|_| self.spool.is_followed()));
         self.spool.append(response.body, skip, limit.min(self.size.unwrap_or(limit))).await?;
-        match self.size.is_some_and(|size| self.spool.received() < size) {
-            true => Err(worth_retrying(format!("{link} stopped early"))),
-            false => Ok(()),
+        if self.size.is_some_and(|size| self.spool.received() < size) {
+            Err(worth_retrying(format!("{link} stopped early")))
+        } else {
+            Ok(())
         }
     }
 

@@ -1,4 +1,4 @@
-//! What a source is given to work with.
+//! The inputs that every source of a fill gets.
 
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
@@ -14,7 +14,7 @@ pub struct Job {
     pub deps: Arc<Dependencies>,
     pub download: Download,
     pub artifact: Artifact,
-    /// Set once the bucket has failed to give the file, so that this fill does not wait for it again.
+    /// Set once the bucket has failed to send the file, so that this fill does not ask it again.
     pub bucket_failure: OnceLock<()>,
 }
 

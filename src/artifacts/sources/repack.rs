@@ -48,7 +48,7 @@ pub async fn build(
         Ok(tree)
     };
     let built = pack(job, unpack, wrapper, None).await?;
-    // A pin may not name its subfolder. Then only the same bytes show that it is the same one.
+    // Some pins name no subfolder. Then only equal bytes show that the subfolder is the same.
     match pin.filter(|pin| pin.offer.wrapper.is_none() && pin.identity() == source) {
         Some(pin) if pin.sha256 != built.digest() => {
             Err(job.refuse_rerelease(pin, "another folder of that archive").await)
@@ -57,7 +57,7 @@ pub async fn build(
     }
 }
 
-/// Upstream's archive: the bytes as they came, or those inside their `Content-Encoding`.
+/// Upstream's archive: the bytes as received, or the bytes inside their `Content-Encoding`.
 async fn archive_in(job: &Job, offer: &Offer, received: Received) -> Result<Unverified> {
     let Some(expected) = &offer.source else {
         // With no digest to decide, an encoding is real if there is a packed archive inside it.

@@ -24,12 +24,12 @@ pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Re
     let store = &mirror.store;
     // `gc` removes a file that has no pin once it is an hour old, so a slow import may have lost
     // it. Mark the file as kept, and then check that it is still there.
-    store.mark(&Key::kept(pin.sha256, &name.key())).await?;
+    store.put_marker(&Key::kept(pin.sha256, &name.key())).await?;
     if !store.has_file(pin.sha256, pin.size).await? {
         return Ok(Err(Error::store("its file was removed before it was pinned; import it again")));
     }
     if pin.offer.imported {
-        store.mark(&Key::unsigned(&name.upstream).record(&name.package)).await?;
+        store.put_marker(&Key::unsigned(&name.upstream).record(&name.package)).await?;
     }
     let held = Pin::read(store, name).await?;
     let (is_new, in_force) = match held {
@@ -102,7 +102,7 @@ pub async fn adopt(
     if let Some(held) = held.as_ref().filter(|held| held.sha256 != zip.digest()) {
         return Err(conflict(held, zip.digest()));
     }
-    store.mark(&Key::kept(zip.digest(), &name.key())).await?;
+    store.put_marker(&Key::kept(zip.digest(), &name.key())).await?;
     store.put_file(&zip).await?;
     if held.is_some() {
         summary.already_held += 1;

@@ -279,7 +279,7 @@ impl Import {
                 // The file is marked as kept before it is stored, so that a running server cannot
                 // evict it before it is pinned.
                 let mark = Key::kept(pin.sha256, &key);
-                self.added.extend(self.runtime.block_on(store.mark(&mark))?.then_some(mark));
+                self.added.extend(self.runtime.block_on(store.put_marker(&mark))?.then_some(mark));
                 let adds_to = |held: &Pin| pin.offers().any(|offer| has_new_evidence(held, offer));
                 match held.is_none_or(|held| adds_to(&held)) {
                     true => self.wait(&key, sealed)?,

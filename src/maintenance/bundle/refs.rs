@@ -92,7 +92,7 @@ pub async fn import(
     summary.failures.extend(conflicts.await?);
     // The packs that the store had are needed as much as the bundle's are.
     for pack in HeldRefs::read(&mirror.store, repository).await?.list.held_packs() {
-        mirror.store.mark(&Key::kept(pack.sha256, &pack.pin_name(repository).key())).await?;
+        mirror.store.put_marker(&Key::kept(pack.sha256, &pack.pin_name(repository).key())).await?;
     }
     if repository.upstream.ends_with(PERSONAL) {
         summary.warn(format!(

@@ -38,7 +38,7 @@ impl LinkKey {
     /// Reads the key that all replicas share from the store. The first to need it creates it.
     pub async fn shared_through(store: &Arc<Store>) -> Result<LinkKey> {
         let key = Key::raw(STORED_AT);
-        store.catch_up(&key).await;
+        store.flush_record(&key).await;
         let stored = match store.read(&key).await? {
             Some(stored) => stored,
             None => {

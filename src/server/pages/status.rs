@@ -30,7 +30,7 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
         parameter("q").unwrap_or_default(),
         parameter("page").and_then(|text| text.parse().ok()).unwrap_or(1),
     );
-    mirror.store.measure_again().await;
+    mirror.store.refresh_size_metric().await;
     let config = &mirror.config;
     let now = mirror.clock.now();
     let alarms = mirror.artifacts.alarms().standing(now).await;

@@ -50,7 +50,7 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     soon(what, poll).await;
 }
 
-/// A store's claims come and go just after a download, so `busy` is listed only if it is named.
+/// A store's lock files come and go just after a download, so `busy` is listed only if it is named.
 pub fn files_under(folder: &Path) -> Vec<PathBuf> {
     let entries =
         std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());

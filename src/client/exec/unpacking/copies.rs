@@ -50,7 +50,7 @@ impl<'a> Copies<'a> {
             while waiter.wait(false, drop).await == WaitEnd::Released {}
             Box::pin(self.unpack(lookup, one)).await
         };
-        Box::pin(self.mirror.artifacts.by_either_way(lookup, artifact, get)).await
+        Box::pin(self.mirror.artifacts.with_personal_fallback(lookup, artifact, get)).await
     }
 
     async fn held_copy(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Option<Unpacked>> {
