@@ -107,8 +107,14 @@ async fn an_exact_version_installs_at_the_first_try_while_the_list_hangs() {
     let mirror = Mirror::start(&registry.config("")).await;
     let pass_the_wait = async {
         registry.api.wait_for_hit(&Eco::Celerity.list_path("demo")).await;
-        mirror.advance(std::time::Duration::from_secs(2));
+        mirror.advance(std::time::Duration::from_secs(5));
     };
-    let install = mirror.install(Eco::Bluelink, "demo", "1.0.0");
-    assert_eq!(tokio::join!(install, pass_the_wait).0.unwrap(), b"one");
+    let url =
+        tokio::join!(mirror.locate(Eco::Bluelink, "demo", "1.0.0"), pass_the_wait).0.unwrap().url;
+    // The download waits for the same request at the origin, so nothing shows that it is waiting.
+    let download = async {
+        let archive = mirror.get(&url).await.ok().unwrap().body;
+        assert_eq!(archives::unpack(&archive)["payload"], b"one");
+    };
+    mirror.advance_until(std::time::Duration::from_secs(5), download).await;
 }

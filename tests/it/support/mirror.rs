@@ -135,7 +135,7 @@ impl Mirror {
     }
 
     /// Advances the clock by `step`, five times at most, until `event` comes. This is for a timeout
-    /// that another process can restart once more, at a moment that the test cannot see.
+    /// that starts at a moment that the test cannot see, for example in another process.
     pub async fn advance_until(&self, step: Duration, event: impl Future<Output = ()>) {
         let mut event = std::pin::pin!(event);
         for _ in 0..5 {
