@@ -31,14 +31,9 @@ impl Absence {
     }
 
     pub(super) fn new(text: String, sender: Sender) -> Absence {
-        Absence {
-            text,
-            sender,
-            is_reserved: false,
-            witnesses: Vec::new(),
-            is_genuine: |_| true,
-            needs_witness: false,
-        }
+        let witnesses = Vec::new();
+        let is_genuine = |_: &Page| true;
+        Absence { text, sender, is_reserved: false, witnesses, is_genuine, needs_witness: false }
     }
 }
 

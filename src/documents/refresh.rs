@@ -107,12 +107,8 @@ impl Refresh {
             Err(Miss::Absent(how)) => {
                 tracing::info!(upstream = package.upstream.name, subject = %package.name, answer = how.text, "upstream does not have it");
                 let absent_spelling = package.name.spelling.clone();
-                Cached {
-                    absence: Some(how.text),
-                    absent_spelling,
-                    is_reserved: how.is_reserved,
-                    ..unchanged
-                }
+                let is_reserved = how.is_reserved;
+                Cached { absence: Some(how.text), absent_spelling, is_reserved, ..unchanged }
             }
             Err(Miss::Failed(error)) => {
                 self.report_failure(&error, &previous);

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
+use super::hierarchy::Hierarchy;
 use super::protocol::Release;
 use super::release_list::ReleaseList;
-use crate::artifacts::{Pin, Pins};
+use crate::artifacts::Pin;
 use crate::base::clock::{Time, roughly};
 use crate::base::error::{Code, Error, Result};
 use crate::base::version;
 use crate::config::Context;
-use crate::documents::Documents;
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::package::VersionEntry;
 use crate::telemetry::Outcome;
@@ -59,91 +59,97 @@ fn is_approved(lookup: &Lookup, release: &Release) -> bool {
     release.package.is_approved(&lookup.context, release.version())
 }
 
-pub struct Ages<'a> {
-    pub documents: &'a Documents,
-    pub pins: &'a Pins,
+/// Refuses a release that is younger than the context's `min_age`.
+pub async fn admit(
+    hierarchy: &Hierarchy,
+    lookup: &Lookup,
+    release: &Release,
+    dating: Dating,
+) -> Result<()> {
+    let min_age = lookup.context.policy.min_age;
+    if min_age.is_zero() || is_approved(lookup, release) {
+        return Ok(());
+    }
+    let pins = hierarchy.pins.of_version(lookup, &release.package, release.version()).await?;
+    if let Some(date) = pins.iter().map(|pin| date_of_pin(pin)).min() {
+        return judge(lookup, release, date);
+    }
+    let mut file_date = None;
+    if dating == Dating::AskUpstream && needs_file_date(&release.entry, min_age, lookup.now()) {
+        file_date = read_file_date(hierarchy, lookup, release).await?;
+    }
+    let verdict = judge(lookup, release, date(&release.entry, file_date));
+    match hierarchy.pins.listing_error(lookup, &release.package).await? {
+        // A pin that the listing missed could show the release to be older.
+        Some(error) if verdict.is_err() => Err(error),
+        _ => verdict,
+    }
 }
 
-impl Ages<'_> {
-    /// Refuses a release that is younger than the context's `min_age`.
-    pub async fn admit(&self, lookup: &Lookup, release: &Release, dating: Dating) -> Result<()> {
-        let min_age = lookup.context.policy.min_age;
-        if min_age.is_zero() || is_approved(lookup, release) {
-            return Ok(());
-        }
-        let pins = self.pins.of_version(lookup, &release.package, release.version()).await?;
-        if let Some(date) = pins.iter().map(|pin| date_of_pin(pin)).min() {
-            return judge(lookup, release, date);
-        }
-        let mut file_date = None;
-        if dating == Dating::AskUpstream && needs_file_date(&release.entry, min_age, lookup.now()) {
-            file_date = self.file_date(lookup, release).await?;
-        }
-        let verdict = judge(lookup, release, date(&release.entry, file_date));
-        match self.pins.listing_error(lookup, &release.package).await? {
-            // A pin that the listing missed could show the release to be older.
-            Some(error) if verdict.is_err() => Err(error),
-            _ => verdict,
-        }
-    }
+async fn read_file_date(
+    hierarchy: &Hierarchy,
+    lookup: &Lookup,
+    release: &Release,
+) -> Result<Option<Time>> {
+    let Some(variant) = release.protocol.dating_variant else { return Ok(None) };
+    let variant = variant(&release.entry);
+    let offer = (release.protocol.read_offer)(&hierarchy.documents, lookup, release, &variant);
+    Ok(offer.await?.value.and_then(|offer| offer.modified))
+}
 
-    async fn file_date(&self, lookup: &Lookup, release: &Release) -> Result<Option<Time>> {
-        let Some(variant) = release.protocol.dating_variant else { return Ok(None) };
-        let variant = variant(&release.entry);
-        let offer = (release.protocol.read_offer)(self.documents, lookup, release, &variant);
-        Ok(offer.await?.value.and_then(|offer| offer.modified))
+/// Moves the releases that are too young to `list.withheld`.
+///
+/// Dating a version can cost requests, so this works from the newest down. Once a stable
+/// version is old enough, lower versions that were in the first list are taken to be old too.
+pub async fn withhold_young(
+    hierarchy: &Hierarchy,
+    lookup: &Lookup,
+    list: &mut ReleaseList,
+    dating: Dating,
+) {
+    let min_age = lookup.context.policy.min_age;
+    if min_age.is_zero() {
+        return;
     }
-
-    /// Moves the releases that are too young to `list.withheld`.
-    ///
-    /// Dating a version can cost requests, so this works from the newest down. Once a stable
-    /// version is old enough, lower versions that were in the first list are taken to be old too.
-    pub async fn withhold_young(&self, lookup: &Lookup, list: &mut ReleaseList, dating: Dating) {
-        let min_age = lookup.context.policy.min_age;
-        if min_age.is_zero() {
-            return;
-        }
-        let order = |release: &Release| version::sort_key(release.version());
-        let mut releases = list.releases.clone();
-        releases
-            .sort_by_cached_key(|release| std::cmp::Reverse((is_stable(release), order(release))));
-        let is_upstream_down = lookup.trace.outcome() == Outcome::Stale;
-        // Any earlier offer will do for a list, because a download dates its release again.
-        let lookup = lookup.with_freshness(Freshness::AnyAge);
-        let lookup = &if is_upstream_down { lookup.with_short_deadline() } else { lookup };
-        let is_known_old = |release: &&Release| {
-            let published = release.entry.published;
-            is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()
-        };
-        let mut newest_old = releases.iter().find(is_known_old).map(order);
-        let mut requests_left = if dating == Dating::AskUpstream { MAX_DATED } else { 0 };
-        let mut young = HashSet::new();
-        for batch in releases.chunks(DATING_BATCH_SIZE) {
-            let verdicts = batch.iter().map(|release| {
-                let asks = requests_left > 0
-                    && needs_file_date(&release.entry, min_age, lookup.now())
-                    && !(release.entry.initial && newest_old > Some(order(release)));
-                requests_left -= usize::from(asks);
-                self.admit(lookup, release, if asks { dating } else { Dating::ListOnly })
-            });
-            let verdicts = join_all(verdicts.collect::<Vec<_>>()).await;
-            for (release, verdict) in batch.iter().zip(verdicts) {
-                let Err(mut error) = verdict else {
-                    // An approved version may be young, so it says nothing about lower versions.
-                    let is_old = is_stable(release) && !is_approved(lookup, release);
-                    newest_old = newest_old.or_else(|| is_old.then(|| order(release)));
-                    continue;
-                };
-                if !error.code.is_policy() {
-                    lookup.warn_serving_stale(&release.package.name, &error);
-                    error = error.about(format!("{} cannot be dated", release.version()));
-                }
-                young.insert(release.version());
-                list.withheld.push((release.version().to_owned(), error));
+    let order = |release: &Release| version::sort_key(release.version());
+    let mut releases = list.releases.clone();
+    releases.sort_by_cached_key(|release| std::cmp::Reverse((is_stable(release), order(release))));
+    let is_upstream_down = lookup.trace.outcome() == Outcome::Stale;
+    // Any earlier offer will do for a list, because a download dates its release again.
+    let lookup = lookup.with_freshness(Freshness::AnyAge);
+    let lookup = &if is_upstream_down { lookup.with_short_deadline() } else { lookup };
+    let is_known_old = |release: &&Release| {
+        let published = release.entry.published;
+        is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()
+    };
+    let mut newest_old = releases.iter().find(is_known_old).map(order);
+    let mut requests_left = if dating == Dating::AskUpstream { MAX_DATED } else { 0 };
+    let mut young = HashSet::new();
+    for batch in releases.chunks(DATING_BATCH_SIZE) {
+        let verdicts = batch.iter().map(|release| {
+            let asks = requests_left > 0
+                && needs_file_date(&release.entry, min_age, lookup.now())
+                && !(release.entry.initial && newest_old > Some(order(release)));
+            requests_left -= usize::from(asks);
+            admit(hierarchy, lookup, release, if asks { dating } else { Dating::ListOnly })
+        });
+        let verdicts = join_all(verdicts.collect::<Vec<_>>()).await;
+        for (release, verdict) in batch.iter().zip(verdicts) {
+            let Err(mut error) = verdict else {
+                // An approved version may be young, so it says nothing about lower versions.
+                let is_old = is_stable(release) && !is_approved(lookup, release);
+                newest_old = newest_old.or_else(|| is_old.then(|| order(release)));
+                continue;
+            };
+            if !error.code.is_policy() {
+                lookup.warn_serving_stale(&release.package.name, &error);
+                error = error.about(format!("{} cannot be dated", release.version()));
             }
+            young.insert(release.version());
+            list.withheld.push((release.version().to_owned(), error));
         }
-        list.releases.retain(|release| !young.contains(release.version()));
     }
+    list.releases.retain(|release| !young.contains(release.version()));
 }
 
 fn judge(lookup: &Lookup, release: &Release, date: Option<Time>) -> Result<()> {

@@ -6,9 +6,8 @@
 
 use parking_lot::Mutex;
 
-use super::hierarchy::{Owner, Question};
+use super::hierarchy::{Hierarchy, Owner, Question};
 use super::protocol::Protocol;
-use super::releases::Releases;
 use super::version_list::VersionList;
 use crate::base::error::{Error, Result};
 use crate::config::Role;
@@ -67,22 +66,26 @@ impl Sides {
 type PersonalSide = Option<(Side, bool)>;
 
 /// The first upstream that has the name, with its list of versions.
-pub async fn find(releases: &Releases, lookup: &Lookup, name: &Name) -> Result<Sides> {
-    let protocol = releases.protocol(name.kind)?;
+pub async fn find(
+    hierarchy: &Hierarchy,
+    protocol: &'static Protocol,
+    lookup: &Lookup,
+    name: &Name,
+) -> Result<Sides> {
     let latest = &Mutex::new(PersonalSide::None);
     let read = |allotted: Lookup, package: Package| async move {
         let (known, personal) = match package.personal() {
-            None => (protocol.read_versions(&releases.documents, &allotted, &package).await, None),
+            None => (protocol.read_versions(&hierarchy.documents, &allotted, &package).await, None),
             Some(own) => {
-                let sides = BothSides { releases, protocol, whole: lookup, allotted: &allotted };
+                let sides = BothSides { hierarchy, protocol, whole: lookup, allotted: &allotted };
                 Box::pin(sides.both(&package, own)).await?
             }
         };
         *latest.lock() = personal;
         known
     };
-    let shared = releases.hierarchy.walk(lookup, name, Question::NAME, read).await?;
-    let is_offline = releases.config.offline;
+    let shared = hierarchy.walk(lookup, name, Question::NAME, read).await?;
+    let is_offline = hierarchy.is_offline;
     let is_redirected = shared.package.is_redirected();
     let personal_pin = match (pin_counts(&shared.package, is_offline), is_redirected) {
         (true, true) => Precedence::Redirected,
@@ -106,7 +109,7 @@ fn bypasses_upstream(shared: &Package, own: &Package) -> bool {
 }
 
 struct BothSides<'a> {
-    releases: &'a Releases,
+    hierarchy: &'a Hierarchy,
     protocol: &'static Protocol,
     whole: &'a Lookup,
     /// The lookup with the deadline that the walk gives this upstream.
@@ -115,12 +118,12 @@ struct BothSides<'a> {
 
 impl BothSides<'_> {
     async fn read(&self, lookup: &Lookup, package: &Package) -> ListResult {
-        self.protocol.read_versions(&self.releases.documents, lookup, package).await
+        self.protocol.read_versions(&self.hierarchy.documents, lookup, package).await
     }
 
     /// Returns the upstream's answer for the walk, and the personal side if that has anything.
     async fn both(&self, package: &Package, own: Package) -> Result<(ListResult, PersonalSide)> {
-        let pins = self.releases.artifacts.pins();
+        let pins = &self.hierarchy.pins;
         let pinned = pins.variants(self.whole, &own).await?;
         // Shared pins cut the deadline to 2 s. Restore it if the user's `host` block points
         // elsewhere, unless there are personal pins to fall back on.
@@ -191,7 +194,7 @@ impl BothSides<'_> {
     ) -> (Option<ListResult>, Option<ListResult>) {
         let shared = self.read(self.allotted, package);
         let personal = self.read(lookup, own);
-        if self.releases.config.offline {
+        if self.hierarchy.is_offline {
             return (Some(shared.await), Some(personal.await));
         }
         if package.is_redirected() {

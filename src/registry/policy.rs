@@ -47,7 +47,7 @@ pub fn deny_commit(
         rule.revisions
             .as_ref()
             .is_some_and(|meant| !meant.is_glob_or_range() && meant.covers(id, &[id]))
-            && other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
+            && may_name(rule, package, other_names)
     };
     if context.policy.deny.iter().any(names_it) {
         return admit_ref(context, package, other_names, Some((id, &[id])));
@@ -61,10 +61,7 @@ pub fn denied_commits(
     package: &Package,
     other_names: &[Package],
 ) -> Vec<String> {
-    let is_about = |rule: &&Reference| {
-        other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
-    };
-    let rules = context.policy.deny.iter().filter(is_about);
+    let rules = context.policy.deny.iter().filter(|rule| may_name(rule, package, other_names));
     rules.filter_map(|rule| rule.revisions.as_ref()?.as_commit()).collect()
 }
 
@@ -74,6 +71,10 @@ pub fn allows_commit(context: &Context, package: &Package, id: &str) -> bool {
     rules
         .filter_map(|rule| rule.revisions.as_ref()?.as_commit())
         .any(|start| id.starts_with(&start))
+}
+
+fn may_name(rule: &Reference, package: &Package, other_names: &[Package]) -> bool {
+    other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
 }
 
 /// `part` is the version or ref that is asked about, and `covers` says whether a rule covers it.
@@ -92,8 +93,7 @@ fn judge(
         Err(Error::new(Code::Denied, format!("{}{at_part} is denied{why}", package.name)))
     };
     let denies = |rule: &&Reference| {
-        covers(rule).unwrap_or(rule.is_whole())
-            && other_names.iter().chain([package]).any(|package| package.may_be_named_by(rule))
+        covers(rule).unwrap_or(rule.is_whole()) && may_name(rule, package, other_names)
     };
     if let Some(rule) = policy.deny.iter().find(denies) {
         return denied(format!(" by the rule `{rule}` of the context `{context}`"));

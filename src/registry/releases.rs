@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
-use super::age::{Ages, Dating};
+use super::age::{self, Dating};
 use super::hierarchy::{Hierarchy, Owner, Question};
-use super::personal;
+use super::personal::{self, Sides};
 use super::policy;
 use super::protocol::{Protocol, Release, Versions};
 use super::release_list::ReleaseList;
@@ -36,6 +36,10 @@ impl Releases {
     pub fn protocol(&self, kind: Kind) -> Result<&'static Protocol> {
         let protocol = self.protocols.iter().copied().find(|protocol| protocol.kind == kind);
         protocol.ok_or_else(|| Error::internal(format!("`{}:` has no protocol", kind.name())))
+    }
+
+    pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Sides> {
+        personal::find(&self.hierarchy, self.protocol(name.kind)?, lookup, name).await
     }
 
     /// One version, from the upstream that owns it. [`Releases::admit`] has yet to judge it.
@@ -74,7 +78,7 @@ impl Releases {
     pub async fn admit(&self, lookup: &Lookup, release: Release) -> Result<Release> {
         lookup.trace.set_subject(release.to_string(), Some(&release.package));
         policy::admit(&lookup.context, &release.package, Some(release.version()))?;
-        self.ages().admit(lookup, &release, Dating::AskUpstream).await?;
+        age::admit(&self.hierarchy, lookup, &release, Dating::AskUpstream).await?;
         Ok(release)
     }
 
@@ -126,7 +130,7 @@ impl Releases {
                 Err(refusal) => list.withheld.push((version.clone(), refusal)),
             }
         }
-        self.ages().withhold_young(lookup, &mut list, dating).await;
+        age::withhold_young(&self.hierarchy, lookup, &mut list, dating).await;
         Ok(list)
     }
 
@@ -166,13 +170,13 @@ impl Releases {
         let listed = |owner: &Owner<VersionList>| owner.found.as_ref()?.find(version).cloned();
         let has_it =
             |owner: &Owner<_>| owner.pinned.contains_key(version) || listed(owner).is_some();
-        let mut owner = personal::find(self, lookup, name).await?.of_version(version);
+        let mut owner = self.owner(lookup, name).await?.of_version(version);
         if !has_it(&owner) && self.pins().recheck(lookup).await {
-            owner = personal::find(self, lookup, name).await?.of_version(version);
+            owner = self.owner(lookup, name).await?.of_version(version);
         }
         if !has_it(&owner) && !self.config.offline {
             let recheck = lookup.with_freshness(Freshness::Recheck);
-            owner = personal::find(self, &recheck, name).await?.of_version(version);
+            owner = self.owner(&recheck, name).await?.of_version(version);
         }
         let subject = format!("{}@{version}", owner.package.name);
         lookup.trace.set_subject(subject.clone(), Some(&owner.package));
@@ -235,9 +239,5 @@ impl Releases {
 
     fn pins(&self) -> &Pins {
         self.artifacts.pins()
-    }
-
-    fn ages(&self) -> Ages<'_> {
-        Ages { documents: &self.documents, pins: self.pins() }
     }
 }

@@ -9,8 +9,8 @@ use super::protocol::{Protocol, Release};
 use super::release_list::ReleaseList;
 use super::releases::Releases;
 use super::takeover::Takeovers;
+use super::unlisted;
 use super::version_list::VersionList;
-use super::{personal, unlisted};
 use crate::artifacts::Artifacts;
 use crate::base::error::{Code, Result};
 use crate::base::kind::Kind;
@@ -61,7 +61,7 @@ impl Registry {
 
     /// The first upstream that has the name, with its list of versions.
     pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Owner<VersionList>> {
-        Ok(personal::find(&self.releases, lookup, name).await?.main)
+        Ok(self.releases.owner(lookup, name).await?.main)
     }
 
     /// One version, from the upstream that owns it, if policy allows it.
@@ -129,7 +129,7 @@ impl Registry {
 
     /// Every release of a name that a client may install.
     pub async fn releases(&self, lookup: &Lookup, name: &Name) -> Result<ReleaseList> {
-        let sides = personal::find(&self.releases, lookup, name).await?;
+        let sides = self.releases.owner(lookup, name).await?;
         let (Owner { package, found, .. }, dating) = (&sides.main, Dating::AskUpstream);
         let mut list = self.releases_of(lookup, package.clone(), found.as_deref(), dating).await?;
         if let Some(Owner { package, found, .. }) = &sides.other {

@@ -24,15 +24,9 @@ pub async fn find(
     let protocol =
         releases.protocol(name.kind).ok().filter(|protocol| protocol.is_asked_unlisted)?;
     // The version has no date, so `min_age` counts it as new.
-    let entry = &Arc::new(VersionEntry {
-        first_seen: lookup.now(),
-        initial: false,
-        ..VersionEntry::new(
-            version.to_owned(),
-            version,
-            Json::of(&serde_json::json!({"version": version})),
-        )
-    });
+    let fields = Json::of(&serde_json::json!({"version": version}));
+    let entry = VersionEntry::new(version.to_owned(), version, fields);
+    let entry = &Arc::new(VersionEntry { first_seen: lookup.now(), initial: false, ..entry });
     let read = |allotted: Lookup, package: Package| async move {
         let list = protocol.read_versions(&releases.documents, &allotted, &package).await;
         let is_failing = match &list {

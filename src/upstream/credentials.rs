@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
 use url::{Url, form_urlencoded};
 
 use super::client::{Client, Token};
-use super::request::{Access, DownloadAuth, Request};
+use super::request::{Access, DownloadAuth, Request, basic};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Object};
 use crate::base::secret::{Link, Secret};
@@ -16,10 +15,6 @@ use crate::config::{Credential, Upstream};
 
 /// The user name that goes with a token. GitHub wants this one, and other hosts take any.
 const TOKEN_USER: &str = "x-access-token";
-
-pub(super) fn basic(username: &str, password: &str) -> String {
-    format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}")))
-}
 
 fn sensitive(upstream: &Upstream, value: &str) -> Result<HeaderValue> {
     let mut value = HeaderValue::from_str(value).map_err(|_| {
@@ -116,17 +111,15 @@ impl Client {
                     return Ok(headers);
                 };
                 let mut token = self.state(upstream).token.lock().await;
-                let usable = token.take().filter(|token| self.clock.now() < token.renew_at);
-                let current = match usable {
+                let current = match token.take().filter(|token| self.clock.now() < token.renew_at) {
                     Some(usable) => usable,
                     None => {
                         let id = client_id.current().await;
                         let secret = client_secret.current().await;
                         let fetch =
                             self.fetch_token(upstream, endpoint, token_url.is_some(), &id, &secret);
-                        Box::pin(fetch)
-                            .await
-                            .map_err(|error| error.about("cannot get an OAuth2 token"))?
+                        let failed = |error: Error| error.about("cannot get an OAuth2 token");
+                        Box::pin(fetch).await.map_err(failed)?
                     }
                 };
                 format!("Bearer {}", token.insert(current).value.reveal())

@@ -4,6 +4,7 @@ mod client;
 mod credentials;
 pub mod git;
 mod guard;
+mod headers;
 mod health;
 mod personal;
 mod request;
@@ -12,7 +13,8 @@ mod retry;
 pub mod s3;
 mod transport;
 
-pub use client::{BASE, CDN_LOOP, Client, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, RESERVED, WITHHELD};
+pub use client::Client;
+pub use headers::{BASE, CDN_LOOP, NEEDS_CREDENTIAL, NO_ROUTE, RECHECK, RESERVED, WITHHELD};
 pub use health::Health;
 pub use request::{Access, DownloadAuth, Request};
 pub use response::{Body, Permits, Response};

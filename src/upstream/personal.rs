@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::credentials::basic;
+use super::request::basic;
 use super::{Access, Request, Response};
 use crate::base::error::Result;
 use crate::base::secret::{Secret, authority};

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use url::Url;
@@ -89,4 +90,9 @@ impl Access {
     pub fn is_entitled(&self, url: &Url) -> bool {
         self.entitled.as_ref().is_some_and(|file| file.reveal().origin() == url.origin())
     }
+}
+
+/// The value of an `Authorization` header.
+pub(super) fn basic(username: &str, password: &str) -> String {
+    format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}")))
 }

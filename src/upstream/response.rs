@@ -10,7 +10,7 @@ use futures_util::stream::BoxStream;
 use http::{HeaderMap, StatusCode, header};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::client::NEEDS_CREDENTIAL;
+use super::headers::NEEDS_CREDENTIAL;
 use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
