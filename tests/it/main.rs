@@ -24,6 +24,7 @@ mod later_imports;
 mod layers;
 mod limits;
 mod linking;
+mod logging;
 mod model;
 mod modules;
 mod overlaps;

@@ -138,3 +138,59 @@ async fn a_new_owner_whose_release_is_refused_raises_the_alarm() {
         assert_eq!(alarms(&mirror).await, 1.0);
     }
 }
+
+/// Copies a package's only record in `area` to `count` other versions.
+fn multiply(mirror: &Mirror, area: &str, package: &str, count: usize) {
+    let mut records = mirror.stored(area);
+    records.retain(|path| path.to_str().unwrap().contains(package));
+    let [record] = &records[..] else { panic!("{records:?}") };
+    let bytes = std::fs::read(record).unwrap();
+    for number in 0..count {
+        write(record.to_str().unwrap().replace("/1.0.0/", &format!("/2.0.{number}/")), &bytes);
+    }
+}
+
+#[tokio::test]
+async fn alarms_are_capped_for_each_upstream_and_always_reported() {
+    let eco = Eco::Provider;
+    let (noisy, quiet) = (Registry::start().await, Registry::start().await);
+    let (first, second) = (noisy.upstream(eco, "name: a"), quiet.upstream(eco, "name: b"));
+    let key = eco.key();
+    let config =
+        format!("contexts: {{default: {{{key}: [{first}]}}, team: {{{key}: [{second}]}}}}");
+    let rerelease = async |mirror: &Mirror, registry: &Registry, context: &str, name: &str| {
+        for payload in ["first", "second"] {
+            registry.publish(eco, name, "1.0.0", payload);
+            for _ in 0..2 {
+                mirror.advance(PAST_TTL);
+                let got = mirror.context(context).install(eco, name, "1.0.0").await;
+                assert_eq!(got.unwrap(), b"first");
+            }
+        }
+    };
+    let counts = async |mirror: &Mirror, metric: &str| {
+        mirror.advance(Duration::from_secs(1));
+        // A scrape starts reading the store, but waits only briefly for the result.
+        mirror.admin.get("/metrics").await;
+        mirror.server().settled().await;
+        [mirror.metric(metric, "\"a\"").await, mirror.metric(metric, "\"b\"").await]
+    };
+    let mirror = Mirror::start(&config).await;
+    rerelease(&mirror, &quiet, "team", "earlier").await;
+    rerelease(&mirror, &noisy, "default", "flood").await;
+    for area in ["pins", "alarms"] {
+        multiply(&mirror, area, "flood", 1010);
+    }
+    let mirror = mirror.restart().await;
+    assert_eq!(counts(&mirror, "rerelease_alarms").await, [1000.0, 1.0]);
+    assert_has(mirror.admin.get("/").await.text(), "but b now offers");
+
+    rerelease(&mirror, &quiet, "team", "later").await;
+    rerelease(&mirror, &noisy, "default", "overflow").await;
+    assert_eq!(counts(&mirror, "rerelease_alarms").await, [1000.0, 2.0]);
+    assert_eq!(counts(&mirror, "rereleases_total").await, [1001.0, 2.0]);
+    for name in ["later", "overflow"] {
+        let is_alarm = |line: &&str| line.contains("re-release: ") && line.contains(name);
+        assert_eq!(logs().lines().filter(is_alarm).count(), 1, "{name}");
+    }
+}

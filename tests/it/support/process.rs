@@ -140,13 +140,16 @@ impl Cli {
     }
 
     /// Runs a command that ends in `plugmirror serve`, and waits for its announcement.
-    pub async fn launch(&self, mut command: Command) -> Serving {
+    pub async fn launch(&self, command: Command) -> Serving {
+        self.launch_logging_to(command, None).await
+    }
+
+    /// Like [`Cli::launch`], but standard error goes to `log` if that is given.
+    pub async fn launch_logging_to(&self, mut command: Command, log: Option<Stdio>) -> Serving {
         let log_file = self.path("serve.log");
-        let mut child = command
-            .stdout(Stdio::piped())
-            .stderr(std::fs::File::create(&log_file).unwrap())
-            .spawn()
-            .unwrap();
+        let file = std::fs::File::create(&log_file).unwrap();
+        let mut child =
+            command.stdout(Stdio::piped()).stderr(log.unwrap_or(file.into())).spawn().unwrap();
         let (mut lines, mut banner) =
             (BufReader::new(child.stdout.take().unwrap()).lines(), String::new());
         while !banner.contains("Every client") {
