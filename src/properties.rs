@@ -20,7 +20,7 @@ use crate::git::ref_list::RefList;
 use crate::maintenance::{bundle, integrity};
 use crate::mirror::Mirror;
 use crate::server::auth::links::LinkKey;
-use crate::server::conditions::{Part, parse_range};
+use crate::server::conditions::{RequestedRange, parse_range};
 use crate::server::locate;
 use crate::store::{Key, PinName, StoreMode, record};
 use crate::upstream::git::wire::{self, Greeting};
@@ -162,7 +162,7 @@ pub fn json_lists(input: &[u8]) {
 /// A parsed `Range` header lies within the file, and is not empty.
 pub fn ranges(input: &[u8]) {
     for size in [0, 1, input.len() as u64, 1000, u64::MAX] {
-        if let Part::Bytes(range) = parse_range(&String::from_utf8_lossy(input), size) {
+        if let RequestedRange::Bytes(range) = parse_range(&String::from_utf8_lossy(input), size) {
             assert!(range.start < range.end && range.end <= size);
         }
     }

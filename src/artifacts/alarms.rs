@@ -1,7 +1,7 @@
 //! The alarm that is raised when a version that was served no longer comes with the same bytes.
 //!
-//! An alarm belongs to a pin, and lasts as long as that does. It is kept in the store, so that it
-//! outlives a restart and shows on every replica.
+//! An alarm belongs to a pin, and lasts as long as the pin. Alarms are kept in the store, so that
+//! they outlive a restart and show on every replica.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -21,12 +21,12 @@ use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
 use crate::verify::Digest;
 
-/// More would take too long to read, and nobody could act on them one by one.
+/// More alarms would take too long to read, and nobody could act on them one by one.
 const MAX_ALARMS_PER_UPSTREAM: usize = 1000;
 /// Past this many, an upstream's overflow is forgotten, and so is logged and counted again.
 const MAX_OVERFLOW_PER_UPSTREAM: usize = 50_000;
-/// A scraper or a page that asks more often than this gets the same answer.
-const READ_EVERY: Duration = Duration::from_secs(1);
+/// A scraper or a page that asks more often than this gets the alarms from memory.
+const MIN_READ_INTERVAL: Duration = Duration::from_secs(1);
 const STORE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ pub struct Alarm {
     /// The release and its platform, for people.
     pub subject: String,
     pub reason: String,
-    /// When its pin was made. A pin that is made anew after a `purge` has no alarm.
+    /// When the pin was made. A pin that is made anew after a `purge` has no alarm.
     pinned: Time,
 }
 
@@ -95,8 +95,8 @@ impl Alarms {
         }
     }
 
-    /// Raises the alarm for the pin that was made at `name` at the time `pinned`.
-    /// Returns whether that is news.
+    /// Raises the alarm for the pin that was made at `name` at the time `pinned`. Returns whether
+    /// the alarm is new, in which case the caller logs it.
     pub async fn raise(
         self: &Arc<Self>,
         name: &PinName,
@@ -147,11 +147,10 @@ impl Alarms {
         })
     }
 
-    /// Every alarm of every replica, the newest first. If the store cannot be read, these are the
-    /// ones known so far.
+    /// Every replica's alarms, newest first. If the store cannot be read, returns those in memory.
     pub async fn standing(self: &Arc<Self>, now: Time) -> Vec<(PinName, Alarm)> {
         let last_read = *self.last_read.lock();
-        if !(last_read..last_read + READ_EVERY).contains(&now) && self.store.is_reachable() {
+        if !(last_read..last_read + MIN_READ_INTERVAL).contains(&now) && self.store.is_reachable() {
             self.with_short_deadline(String::new(), Arc::clone(self).read_store(now)).await;
         }
         let mut alarms: Vec<_> =
@@ -218,7 +217,7 @@ impl Alarms {
         let known = known.unwrap_or_default();
         // An alarm that the store lacks was purged, unless the store failed to take it.
         for (name, alarm) in known.iter().filter(|(name, _)| !stored.contains(name)) {
-            if !self.has_its_pin(name, alarm).await {
+            if !self.pin_exists(name, alarm).await {
                 self.by_upstream.lock().get_mut(upstream).map(|all| all.standing.remove(name));
             }
         }
@@ -229,7 +228,7 @@ impl Alarms {
             }
             // A damaged record is raised again by the next request for its release.
             let Ok(Some(alarm)) = self.store.read(&name.alarm_key()).await else { continue };
-            if self.has_its_pin(name, &alarm).await {
+            if self.pin_exists(name, &alarm).await {
                 self.add(name, &alarm);
             } else {
                 self.store.delete(&name.alarm_key()).await?;
@@ -238,8 +237,8 @@ impl Alarms {
         Ok(())
     }
 
-    /// A pin that cannot be read may well be there.
-    async fn has_its_pin(&self, name: &PinName, alarm: &Alarm) -> bool {
+    /// Whether the alarm's pin still exists. A pin that cannot be read is assumed to exist.
+    async fn pin_exists(&self, name: &PinName, alarm: &Alarm) -> bool {
         let pinned = (self.pinned_at)(&self.store, name).await;
         !self.store.is_reachable() || pinned.map_or(true, |pinned| pinned == Some(alarm.pinned))
     }

@@ -10,10 +10,10 @@ use crate::service::lookup::Subject;
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
 
-pub struct Event<'a> {
+pub struct AuditEvent<'a> {
     pub time: Time,
     pub requester: &'a Requester,
-    pub verdict: Verdict<'a>,
+    pub disposition: Disposition<'a>,
     /// The file's digest, if that was known when the download began. A clone has none.
     pub digest: Option<Digest>,
     /// How many body bytes were sent.
@@ -35,7 +35,7 @@ pub struct Requester {
 
 /// How a request ended.
 #[derive(Clone, Copy)]
-pub enum Verdict<'a> {
+pub enum Disposition<'a> {
     /// The request was refused before any download began.
     Refused(&'a Error),
     Served,
@@ -48,10 +48,10 @@ pub enum Verdict<'a> {
     Failed(&'a Error),
 }
 
-impl<'a> Verdict<'a> {
+impl<'a> Disposition<'a> {
     pub fn error(self) -> Option<&'a Error> {
         match self {
-            Verdict::Refused(error) | Verdict::Failed(error) => Some(error),
+            Disposition::Refused(error) | Disposition::Failed(error) => Some(error),
             _ => None,
         }
     }

@@ -4,24 +4,24 @@
 
 use tracing::field::{Value, display};
 
-use super::event::{Event, Requester, Verdict};
+use super::event::{AuditEvent, Disposition, Requester};
 use crate::telemetry::logs::AUDIT_TARGET;
 
-pub fn write(event: &Event<'_>) {
+pub fn write(event: &AuditEvent<'_>) {
     let Requester { request_id, who, client, context, subject, path } = event.requester;
-    let error = event.verdict.error();
+    let error = event.disposition.error();
     let error_text = error.map(display);
-    let (outcome, is_warning, reason): (_, _, &dyn Value) = match event.verdict {
-        Verdict::Refused(error) => (error.code.name(), !error.code.is_absence(), &error_text),
-        Verdict::Failed(error) => (error.code.name(), true, &error_text),
-        Verdict::Served => ("served", false, &None::<&str>),
-        Verdict::Abandoned => ("abandoned", false, &None::<&str>),
-        Verdict::Stalled => ("cut", true, &"the client had stopped reading"),
-        Verdict::CutByShutdown => {
+    let (outcome, is_warning, reason): (_, _, &dyn Value) = match event.disposition {
+        Disposition::Refused(error) => (error.code.name(), !error.code.is_absence(), &error_text),
+        Disposition::Failed(error) => (error.code.name(), true, &error_text),
+        Disposition::Served => ("served", false, &None::<&str>),
+        Disposition::Abandoned => ("abandoned", false, &None::<&str>),
+        Disposition::Stalled => ("cut", true, &"the client had stopped reading"),
+        Disposition::CutByShutdown => {
             ("cut", true, &"the mirror shut down; raise `shutdown_timeout` if that happens often")
         }
     };
-    let is_refused = matches!(event.verdict, Verdict::Refused(_));
+    let is_refused = matches!(event.disposition, Disposition::Refused(_));
     // `tracing` needs the level as a constant. A field that is `None` is left out of the line.
     macro_rules! line {
         ($level:ident) => {

@@ -10,7 +10,7 @@ mod refusals;
 
 use std::sync::Arc;
 
-pub use event::{Event, Requester, Verdict};
+pub use event::{AuditEvent, Disposition, Requester};
 pub use refusals::Refusal;
 
 use crate::telemetry::Metrics;
@@ -27,21 +27,25 @@ impl Audit {
         Audit { refusals: Default::default(), pulls: Default::default(), metrics }
     }
 
-    pub fn record(&self, event: &Event<'_>) {
+    pub fn record(&self, event: &AuditEvent<'_>) {
         log::write(event);
-        if let Some(error) = event.verdict.error() {
+        if let Some(error) = event.disposition.error() {
             self.metrics.refused(error.code);
             self.refusals.record(event, error);
         }
-        match event.verdict {
-            Verdict::Refused(_) => {}
-            Verdict::Served => {
+        match event.disposition {
+            Disposition::Refused(_) => {}
+            Disposition::Served => {
                 self.metrics.download_ended("served");
                 self.pulls.record(event);
             }
             // A client that stops reading has given the download up, whoever closes the connection.
-            Verdict::Abandoned | Verdict::Stalled => self.metrics.download_ended("abandoned"),
-            Verdict::Failed(_) | Verdict::CutByShutdown => self.metrics.download_ended("cut"),
+            Disposition::Abandoned | Disposition::Stalled => {
+                self.metrics.download_ended("abandoned")
+            }
+            Disposition::Failed(_) | Disposition::CutByShutdown => {
+                self.metrics.download_ended("cut")
+            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use moka::sync::Cache;
 
-use super::event::Event;
+use super::event::AuditEvent;
 use crate::base::clock::Time;
 
 const MAX_FILES: u64 = 10_000;
@@ -24,7 +24,7 @@ impl Default for Pulls {
 }
 
 impl Pulls {
-    pub(super) fn record(&self, event: &Event<'_>) {
+    pub(super) fn record(&self, event: &AuditEvent<'_>) {
         let digest = event.digest.map(|digest| digest.to_string());
         if let Some(file) = digest.or_else(|| event.requester.subject.reference.clone()) {
             self.0.insert(file, Pull { who: event.requester.label(), time: event.time });

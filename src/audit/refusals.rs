@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use parking_lot::Mutex;
 
-use super::event::Event;
+use super::event::AuditEvent;
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error};
 
@@ -32,7 +32,11 @@ impl Refusal {
 pub struct Refusals(Mutex<VecDeque<Refusal>>);
 
 impl Refusals {
-    pub(super) fn record(&self, Event { time, requester, .. }: &Event<'_>, error: &Error) {
+    pub(super) fn record(
+        &self,
+        AuditEvent { time, requester, .. }: &AuditEvent<'_>,
+        error: &Error,
+    ) {
         let who = requester.label();
         let subject = requester.subject.reference.as_ref().unwrap_or(&requester.path).clone();
         let reason = error.to_string();

@@ -23,7 +23,7 @@ use crate::client::user::context::as_user;
 use crate::ecosystems;
 use crate::ecosystems::common::choose;
 use crate::git::HeldRefs;
-use crate::maintenance::bundle::{self, Elsewhere, Summary, cannot_write};
+use crate::maintenance::bundle::{self, HeldElsewhere, Summary, cannot_write};
 use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
 use crate::service::lookup::Lookup;
@@ -81,7 +81,7 @@ pub async fn run(
     invocation.config.client_platforms = targets.platforms.clone();
     let in_context = invocation.named_context.is_some();
     let (mirror, lookup) = &invocation.open_existing().await?;
-    let mut elsewhere = Elsewhere::default();
+    let mut elsewhere = HeldElsewhere::default();
     for file in &without {
         elsewhere.add(mirror, file).await.map_err(|error| error.about(file.display()))?;
     }
@@ -261,7 +261,7 @@ async fn select(
 async fn write<W: Write + Send + 'static>(
     mirror: &Arc<Mirror>,
     names: Vec<PinName>,
-    elsewhere: Elsewhere,
+    elsewhere: HeldElsewhere,
     path: &Path,
     out: W,
 ) -> Result<(Summary, W)> {
@@ -279,7 +279,7 @@ async fn write<W: Write + Send + 'static>(
 async fn to_file(
     mirror: &Arc<Mirror>,
     names: Vec<PinName>,
-    elsewhere: Elsewhere,
+    elsewhere: HeldElsewhere,
     path: PathBuf,
 ) -> Result<Summary> {
     // A device or a pipe, such as /dev/stdout, must be written to, not replaced.

@@ -10,7 +10,7 @@ use super::output::{self, Format};
 use crate::base::error::{Error, Result};
 use crate::base::text::count;
 use crate::ecosystems::import_folder;
-use crate::maintenance::bundle::{self, Listed, Summary};
+use crate::maintenance::bundle::{self, ListedFile, Summary};
 use crate::maintenance::upkeep;
 
 /// Add a bundle, or a `terraform providers mirror` folder, to the store
@@ -74,7 +74,7 @@ struct DryRunReport<'a> {
     #[serde(flatten)]
     summary: &'a Summary,
     dry_run: bool,
-    contents: &'a [Listed],
+    contents: &'a [ListedFile],
 }
 
 async fn run_dry(path: &Path, format: &Format, mut invocation: Invocation) -> Exit {
@@ -83,10 +83,10 @@ async fn run_dry(path: &Path, format: &Format, mut invocation: Invocation) -> Ex
     }
     invocation.config.store.may_create = false;
     let (mirror, _) = &invocation.open().await?;
-    let checked = bundle::rehearse_import(mirror, open(path)?).await;
+    let checked = bundle::dry_run_import(mirror, open(path)?).await;
     let (summary, contents) = &checked.map_err(|error| error.about(path.display()))?;
     if !format.json {
-        let row = |it: &Listed| {
+        let row = |it: &ListedFile| {
             let size = it.size.map(output::size).unwrap_or_default();
             [&it.reference, &it.platform, &it.state, &size, &it.upstream].map(String::clone)
         };

@@ -55,7 +55,7 @@ pub async fn select(
 
 pub fn print_items(items: &[Item]) {
     let row = |item: &Item| {
-        let signer = item.key_id().unwrap_or(item.in_place_of_signer());
+        let signer = item.key_id().unwrap_or(item.unsigned_label());
         let size = item.size.map(output::size);
         let digest = item.sha256.map(|digest| format!("{digest:.12}"));
         let digest = digest.or(item.commit.as_ref().map(|commit| format!("git:{commit:.8}")));

@@ -56,7 +56,7 @@ pub async fn run(invocation: Invocation) -> Exit {
     let mut terminate = catch(SignalKind::terminate())?;
     let server = Server::listen(invocation.config, Clock::default()).await?;
     server.mirror().store.check_permissions().await?;
-    server.keep_up();
+    server.start_background_work();
     announce(&server);
     loop {
         tokio::select! {

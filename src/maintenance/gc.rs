@@ -1,4 +1,4 @@
-//! Removing things from the store: what crashes left behind, and what the operator purges.
+//! Removes from the store what crashes left behind, and what the operator purges.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::Duration;
@@ -24,25 +24,26 @@ async fn pinned_digests(mirror: &Mirror) -> Result<HashMap<Key, Option<Digest>>>
         .await)
 }
 
-/// Removes the files and `kept` marks that no pin names. A crash after a file is written, but
+/// Removes the files and `kept` markers that no pin refers to. A crash after a file is written, but
 /// before its pin is, leaves such orphans.
 pub async fn remove_orphans(mirror: &Mirror, dry_run: bool) -> Result<Vec<StoredObject>> {
-    let (store, now) = (&mirror.store, mirror.clock.now());
+    let store = &mirror.store;
+    let now = mirror.clock.now();
     let mut orphans = [store.list("files").await?, store.list("kept").await?].concat();
     orphans.retain(|object| {
         now.since(object.modified) > ABANDONED_AFTER && object.key.digest().is_some()
     });
-    let unnamed =
-        unnamed(mirror, orphans.iter().map(|object| object.key.clone()).collect()).await?;
-    orphans.retain(|object| unnamed.contains(&object.key));
+    let unreferenced =
+        unreferenced(mirror, orphans.iter().map(|object| object.key.clone()).collect()).await?;
+    orphans.retain(|object| unreferenced.contains(&object.key));
     for orphan in orphans.iter().filter(|_| !dry_run) {
         store.delete(&orphan.key).await?;
     }
     Ok(orphans)
 }
 
-/// Those of these files and marks that no pin names.
-pub(super) async fn unnamed(mirror: &Mirror, mut keys: HashSet<Key>) -> Result<HashSet<Key>> {
+/// Filters `keys` down to the files and `kept` markers that no pin refers to.
+pub(super) async fn unreferenced(mirror: &Mirror, mut keys: HashSet<Key>) -> Result<HashSet<Key>> {
     let pins = if keys.is_empty() { HashMap::new() } else { pinned_digests(mirror).await? };
     for (pin, digest) in pins {
         // A damaged pin may yet be restored, and could name any of these keys, so all are spared.
@@ -53,18 +54,21 @@ pub(super) async fn unnamed(mirror: &Mirror, mut keys: HashSet<Key>) -> Result<H
     Ok(keys)
 }
 
-/// Those of `names` whose files nobody has used for so long. A repository counts as a whole. A pin
-/// without a file stays, since it takes no room and still guards its release.
+/// Filters `names` down to the pins whose files nobody has used for `period`. A repository counts
+/// as a whole. A pin without a file is left out, since it takes no space and still guards its
+/// release.
 pub async fn unused(
     mirror: &Mirror,
     mut names: Vec<PinName>,
     period: Duration,
 ) -> Result<Vec<PinName>> {
-    let (uses, now) = (mirror.store.last_uses().await?, mirror.clock.now());
+    let uses = mirror.store.last_uses().await?;
+    let now = mirror.clock.now();
     let whole =
         |name: &PinName| if name.kind.is_repository() { name.beside("", "") } else { name.clone() };
     let files = names.iter().filter(|name| !repositories::is_ref(name)).cloned().collect();
-    let (mut pins, mut latest) = (read_pins(&mirror.store, files), BTreeMap::new());
+    let mut pins = read_pins(&mirror.store, files);
+    let mut latest = BTreeMap::new();
     while let Some((name, pin)) = pins.next().await {
         let used = pin.ok().and_then(|pin| uses.get(&pin.sha256).copied());
         let known = latest.entry(whole(&name)).or_insert(used);
@@ -86,16 +90,17 @@ pub async fn freed_by(
     for name in names {
         pins.remove(&name.key());
     }
-    let still_named: HashSet<Digest> = pins.into_values().flatten().collect();
+    let still_referenced: HashSet<Digest> = pins.into_values().flatten().collect();
     let present = items.iter().filter(|item| item.state != "evicted");
     let files = present.filter_map(|item| item.sha256.zip(item.size));
-    Ok(files.filter(|(digest, _)| !still_named.contains(digest)).collect())
+    Ok(files.filter(|(digest, _)| !still_referenced.contains(digest)).collect())
 }
 
 /// Forgets these pins, and their files unless another pin names them. Returns the bytes freed.
 pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result<u64> {
-    let (store, mut folders) = (&mirror.store, BTreeSet::new());
-    // The lists go first, so that a crash leaves none that names a pack without a pin.
+    let store = &mirror.store;
+    let mut folders = BTreeSet::new();
+    // Lists of refs go first, so that a crash cannot leave a list whose pack has no pin.
     repositories::purge(mirror, names).await?;
     let documents = |name: &PinName| Key::documents(&name.upstream, name.kind, &name.package);
     folders.extend(repositories::of(names).iter().map(documents));
@@ -122,7 +127,7 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
     for folder in &folders {
         expire_folder(store, folder).await?;
     }
-    // The pins are gone by now, so one that is there has just been made again.
+    // The purged pins are gone, so any pin that still refers to a file must keep that file.
     let freed = freed_by(mirror, &[], items).await?;
     for digest in freed.keys() {
         store.delete(&Key::file(*digest)).await?;

@@ -1,4 +1,4 @@
-//! Checking the store again: every pin, its signature and its file, and every document.
+//! `plugmirror verify`: checks every pin, its signature and its file, and every document.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use super::inventory::{self, READ_AT_ONCE, read_pins};
+use super::inventory::{self, MAX_CONCURRENT_READS, read_pins};
 use super::repositories;
 use crate::artifacts::Pin;
 use crate::base::blocking;
@@ -14,8 +14,7 @@ use crate::base::error::{Error, Result};
 use crate::base::secret::Secret;
 use crate::config::PERSONAL;
 use crate::documents::stored::StoredDocument;
-use crate::git::Asked;
-use crate::git::HeldRefs;
+use crate::git::{Asked, HeldRefs};
 use crate::mirror::Mirror;
 use crate::registry::Release;
 use crate::service::lookup::Lookup;
@@ -33,6 +32,12 @@ pub struct Report {
     pub problems: Vec<Problem>,
 }
 
+impl Report {
+    fn add(&mut self, subject: String, problem: impl ToString, repaired: bool) {
+        self.problems.push(Problem { subject, problem: problem.to_string(), repaired });
+    }
+}
+
 #[derive(Serialize)]
 pub struct Problem {
     pub subject: String,
@@ -42,7 +47,8 @@ pub struct Problem {
 
 /// With `repair`, removes what is damaged and fetches pinned files again. A pin is never removed.
 pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
-    let (store, now) = (&mirror.store, mirror.clock.now());
+    let store = &mirror.store;
+    let now = mirror.clock.now();
     let mut report = Report::default();
     let subject = |name: &PinName| inventory::file_label(&mirror.config, name);
 
@@ -58,30 +64,18 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
         report.pins += 1;
         match pin {
             Ok((digest, size)) => files.entry(digest).or_insert((size, Vec::new())).1.push(name),
-            Err(error) => report.problems.push(Problem {
-                subject: subject(&name),
-                problem: error.to_string(),
-                repaired: false,
-            }),
+            Err(error) => report.add(subject(&name), error, false),
         }
     }
     for name in repositories::all(mirror).await? {
         if let Err(error) = HeldRefs::read(store, &name).await.and_then(|held| held.list.check()) {
-            report.problems.push(Problem {
-                subject: subject(&name),
-                problem: error.to_string(),
-                repaired: false,
-            });
+            report.add(subject(&name), error, false);
         }
     }
     for object in store.list("files").await? {
-        files.extend(
-            object
-                .key
-                .digest()
-                .filter(|digest| !files.contains_key(digest))
-                .map(|digest| (digest, (object.size, Vec::new()))),
-        );
+        if let Some(digest) = object.key.digest() {
+            files.entry(digest).or_insert((object.size, Vec::new()));
+        }
     }
 
     let kept: HashSet<Key> = store.all_keys("kept").await?.into_iter().collect();
@@ -112,7 +106,7 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
             }
         }
         let subject = names.first().map_or_else(|| Key::file(digest).to_string(), subject);
-        report.problems.push(Problem { subject, problem, repaired });
+        report.add(subject, problem, repaired);
     }
 
     for copy in store.all_unpacked().await?.0 {
@@ -121,11 +115,11 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
             if repair {
                 store.forget_unpacked(copy.archive()).await;
             }
-            report.problems.push(Problem {
-                subject: format!("unpacked/{}", copy.archive()),
-                problem: "the unpacked copy has been changed since it was made".to_owned(),
-                repaired: repair,
-            });
+            report.add(
+                format!("unpacked/{}", copy.archive()),
+                "the unpacked copy has been changed since it was made",
+                repair,
+            );
         }
     }
 
@@ -137,24 +131,20 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
         .await
     };
     let mut documents =
-        stream::iter(store.all_keys("documents").await?).map(read).buffered(READ_AT_ONCE);
+        stream::iter(store.all_keys("documents").await?).map(read).buffered(MAX_CONCURRENT_READS);
     while let Some(damaged) = documents.try_next().await? {
         report.documents += 1;
         if let Some((key, error)) = damaged {
             if repair {
                 store.delete(&key).await?;
             }
-            report.problems.push(Problem {
-                subject: key.to_string(),
-                problem: error.to_string(),
-                repaired: repair,
-            });
+            report.add(key.to_string(), error, repair);
         }
     }
     Ok(report)
 }
 
-/// No upstream sends the same pack twice, so the repository is fetched, and then has another.
+/// Replaces a lost pack by fetching its repository, since git cannot reproduce the same pack.
 async fn fetch_repository_again(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -165,9 +155,10 @@ async fn fetch_repository_again(
     let users_url = Secret::new(format!("https://{}/{}", name.scope(), name.path));
     let asked = Asked { name, users_url: pack.upstream.ends_with(PERSONAL).then_some(users_url) };
     let view = mirror.repositories.open(&lookup.detached(CLONE_TIMEOUT), &asked).await?;
-    match view.held.name == pack.beside("", "") && !view.held.list.has_gaps {
-        true => Ok(()),
-        false => Err(Error::not_found("upstream no longer has all that it held")),
+    if view.held.name == pack.beside("", "") && !view.held.list.has_gaps {
+        Ok(())
+    } else {
+        Err(Error::not_found("upstream no longer has all that it held"))
     }
 }
 
@@ -177,12 +168,14 @@ async fn fetch_again(mirror: &Mirror, names: &[PinName]) -> Result<()> {
     let mut outcome = Ok(());
     for name in names {
         outcome = Err(Error::not_found(format!("no context lists the upstream {}", name.upstream)));
-        let place = inventory::packages(mirror, name).into_iter().next();
-        if let Some((lookup, package)) = place.as_ref().filter(|_| name.kind.is_repository()) {
+        let package_in_context = inventory::packages(mirror, name).into_iter().next();
+        if let Some((lookup, package)) =
+            package_in_context.as_ref().filter(|_| name.kind.is_repository())
+        {
             outcome = fetch_repository_again(mirror, lookup, package, name).await;
         }
         let entry = Pin::read(&mirror.store, name).await?.and_then(|pin| pin.listed.clone());
-        if let Some(((lookup, package), entry)) = place.zip(entry) {
+        if let Some(((lookup, package), entry)) = package_in_context.zip(entry) {
             let release = Release::new(mirror.registry.protocol(name.kind)?, package, entry);
             let fill = async {
                 let artifact = release.artifact(&name.variant);

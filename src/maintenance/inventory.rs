@@ -23,7 +23,7 @@ use crate::service::package::{Name, Package};
 use crate::store::{Key, PinName, Store};
 use crate::verify::Digest;
 
-pub(super) const READ_AT_ONCE: usize = 32;
+pub(super) const MAX_CONCURRENT_READS: usize = 32;
 
 /// A pinned file, as `ls` and the status page show it.
 #[derive(Serialize)]
@@ -35,23 +35,23 @@ pub struct Item {
     pub state: &'static str,
     pub size: Option<u64>,
     pub sha256: Option<Digest>,
-    /// For a repository's ref, which has no file of its own.
+    /// The commit of a repository's ref, which has no file of its own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub commit: Option<String>,
     pub signers: Vec<String>,
-    /// Upstream lists no hash for it, so its first bytes were pinned as they came.
+    /// Upstream lists no hash for the file, so the first bytes were pinned as they came.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unverified_by_upstream: bool,
     pub pinned: Option<Time>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
-    /// Why policy keeps it from being served, if it does.
+    /// Why policy refuses the file, if it does.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub denied: Option<String>,
 }
 
 impl Item {
-    /// The first signer as Terraform prints it: by the key's ID, which is the end of its fingerprint.
+    /// The first signer's key ID (the end of its fingerprint), as Terraform prints it.
     pub fn key_id(&self) -> Option<&str> {
         self.signers
             .first()
@@ -59,7 +59,7 @@ impl Item {
     }
 
     /// What a table says of a file that nobody has signed.
-    pub fn in_place_of_signer(&self) -> &'static str {
+    pub fn unsigned_label(&self) -> &'static str {
         if self.unverified_by_upstream { "unverified by upstream" } else { "unsigned" }
     }
 }
@@ -104,7 +104,7 @@ pub fn file_label(config: &Config, name: &PinName) -> String {
     format!("{} {}", label(config, name), name.variant).trim_end().to_owned()
 }
 
-/// Whether it came from a parent or a network mirror, rather than straight from a registry.
+/// Whether the pin came from a parent or a network mirror, rather than straight from a registry.
 pub fn came_through_a_mirror(name: &PinName) -> bool {
     name.kind.has_hosts() && name.kind.split_scope(&name.package).0.is_some()
 }
@@ -119,21 +119,18 @@ pub fn matches(config: &Config, name: &PinName, reference: &Reference) -> bool {
 /// Whether `reference` names the pin's package, whichever of its versions or refs it means.
 pub fn names_package(config: &Config, name: &PinName, reference: &Reference) -> bool {
     let (scopes, path) = scopes(config, name);
+    let mut scopes = scopes.iter().map(String::as_str).chain([""]);
     reference.matches_name(name.kind, path)
-        && (reference.scope.is_none()
-            || scopes
-                .iter()
-                .map(String::as_str)
-                .chain([""])
-                .any(|scope| reference.matches_scope(scope)))
+        && (reference.scope.is_none() || scopes.any(|scope| reference.matches_scope(scope)))
 }
 
-/// The pins for which `keep` holds, given their label; by package, then version.
+/// Finds the pins that `keep` accepts, given a pin's label. Sorts them by package, then version.
 pub async fn search(
     mirror: &Mirror,
     keep: impl Fn(&str, &PinName) -> bool + Send + 'static,
 ) -> Result<Vec<PinName>> {
-    let (keys, config) = (mirror.store.all_keys("pins").await?, Arc::clone(&mirror.config));
+    let keys = mirror.store.all_keys("pins").await?;
+    let config = Arc::clone(&mirror.config);
     blocking(move || {
         let mut names: Vec<PinName> = keys
             .into_iter()
@@ -154,7 +151,7 @@ pub async fn search(
     .await
 }
 
-/// Reads pins in order, several at a time. One that has vanished meanwhile is passed over.
+/// Reads pins in order, several at a time. A pin that has been deleted meanwhile is skipped.
 pub fn read_pins(
     store: &Store,
     names: Vec<PinName>,
@@ -162,7 +159,7 @@ pub fn read_pins(
     let read = move |name: PinName| async move {
         Pin::read(store, &name).await.transpose().map(|pin| (name, pin))
     };
-    stream::iter(names).map(read).buffered(READ_AT_ONCE).filter_map(std::future::ready)
+    stream::iter(names).map(read).buffered(MAX_CONCURRENT_READS).filter_map(std::future::ready)
 }
 
 pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>> {
@@ -175,13 +172,11 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
                 None => ("evicted", None),
                 Some(size) if size != pin.size => {
                     let file = file_label(&mirror.config, &name);
-                    (
-                        "damaged",
-                        Some(format!(
-                            "the file of {file} has {size} bytes, not {}; run `plugmirror verify --repair`",
-                            pin.size
-                        )),
-                    )
+                    let problem = format!(
+                        "the file of {file} has {size} bytes, not {}; run `plugmirror verify --repair`",
+                        pin.size
+                    );
+                    ("damaged", Some(problem))
                 }
                 Some(_) if kept.contains(&Key::kept(pin.sha256, &name.key())) => ("kept", None),
                 Some(_) => ("held", None),
@@ -206,40 +201,41 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
     let mut items = Vec::new();
     let is_ref_of = |name: &PinName| repositories::is_ref(name).then(|| name.beside("", ""));
     for run in names.chunk_by(|a, b| is_ref_of(a) == is_ref_of(b)) {
-        items.extend(match run.iter().any(repositories::is_ref) {
-            true => repositories::describe(mirror, run, kept).await?,
-            false => {
-                read_pins(store, run.to_vec())
-                    .map(item)
-                    .buffered(READ_AT_ONCE)
-                    .try_collect()
-                    .await?
-            }
+        items.extend(if run.iter().any(repositories::is_ref) {
+            repositories::describe(mirror, run, kept).await?
+        } else {
+            read_pins(store, run.to_vec())
+                .map(item)
+                .buffered(MAX_CONCURRENT_READS)
+                .try_collect()
+                .await?
         });
     }
     Ok(items)
 }
 
-/// Why `allow` or `deny` refuses a pin or a ref, if they do so in the context that the command names,
-/// or else in every context that has its upstream. `commit` is what a ref stands for.
+/// Why `allow` or `deny` refuses a pin or a ref. With `--context`, only that context counts;
+/// otherwise every context with the pin's upstream must refuse. `commit` is a ref's commit.
 pub fn denial(mirror: &Mirror, name: &PinName, commit: Option<&str>) -> Option<String> {
     let Config { contexts, named_context, .. } = &*mirror.config;
     if contexts.values().all(|one| one.policy.deny.is_empty() && one.policy.allow.is_none()) {
         return None;
     }
-    let mut places = packages(mirror, name);
-    places.retain(|(lookup, _)| {
+    let mut packages = packages(mirror, name);
+    packages.retain(|(lookup, _)| {
         named_context.as_ref().is_none_or(|named| *named == lookup.context.name)
     });
-    let (version, tag) = (name.version.as_str(), format!("{TAGS}{}", name.version));
+    let version = name.version.as_str();
+    let tag = format!("{TAGS}{}", name.version);
     let ids = [commit.unwrap_or(version)];
-    let verdict = |(lookup, package): &(Lookup, Package)| match name.kind.is_repository() {
-        true => {
+    let verdict = |(lookup, package): &(Lookup, Package)| {
+        if name.kind.is_repository() {
             admit_ref(&lookup.context, package, &[], (!version.is_empty()).then_some((&tag, &ids)))
+        } else {
+            admit(&lookup.context, package, Some(version))
         }
-        false => admit(&lookup.context, package, Some(version)),
     };
-    any_admits(places.iter().map(verdict)).err().map(|refusal| refusal.to_string())
+    any_admits(packages.iter().map(verdict)).err().map(|refusal| refusal.to_string())
 }
 
 /// The pinned package in each context that has its upstream.
@@ -247,11 +243,8 @@ pub fn packages(mirror: &Mirror, name: &PinName) -> Vec<(Lookup, Package)> {
     let (scopes, path) = scopes(&mirror.config, name);
     let mut found = Vec::new();
     for context in mirror.config.contexts.values() {
-        for upstream in context
-            .upstreams(name.kind.ecosystem())
-            .iter()
-            .filter(|upstream| is_upstream_of(upstream, name))
-        {
+        let upstreams = context.upstreams(name.kind.ecosystem());
+        for upstream in upstreams.iter().filter(|upstream| is_upstream_of(upstream, name)) {
             let scope = scopes.iter().find(|scope| upstream.serves(scope)).or(scopes.first());
             let package = Package {
                 name: Name::new(name.kind, scope.map(String::as_str), path),
@@ -261,9 +254,8 @@ pub fn packages(mirror: &Mirror, name: &PinName) -> Vec<(Lookup, Package)> {
             if package.stored_name() != name.package {
                 continue;
             }
-            found.extend(
-                mirror.lookup(context, Duration::from_secs(60), "").map(|lookup| (lookup, package)),
-            );
+            let lookup = mirror.lookup(context, Duration::from_secs(60), "");
+            found.extend(lookup.map(|lookup| (lookup, package)));
         }
     }
     found

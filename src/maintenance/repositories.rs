@@ -1,13 +1,13 @@
-//! What the work on the store as a whole has to know of repositories.
+//! Lists, describes and purges git repositories.
 //!
-//! Their packs are pinned files like any others. Their pinned tags and held commits stand in their
-//! lists of refs, and are named here as if each had a pin of its own, with no variant.
+//! A repository's packs are pinned files like any others. Its pinned tags and held commits are
+//! entries in its list of refs, and are named here by a `PinName` with no variant.
 
 use std::collections::{BTreeSet, HashSet};
 
 use futures_util::{StreamExt, stream};
 
-use super::inventory::{self, Item, READ_AT_ONCE};
+use super::inventory::{self, Item, MAX_CONCURRENT_READS};
 use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::base::revision::{BRANCHES, TAGS};
@@ -17,7 +17,7 @@ use crate::git::ref_list::RefList;
 use crate::mirror::Mirror;
 use crate::store::{Key, PinName};
 
-/// Whether this stands for something in a list of refs. With no version, it is the list itself.
+/// Whether `name` is an entry in a list of refs or, if it has no version, the list itself.
 pub fn is_ref(name: &PinName) -> bool {
     name.kind.is_repository() && name.variant.is_empty()
 }
@@ -45,14 +45,14 @@ fn find<'a>(list: &'a RefList, revision: &'a str) -> Option<(String, &'a str)> {
     listed.or(list.commits.contains_key(revision).then(|| (revision.to_owned(), revision)))
 }
 
-/// What `prefetch` has named in a repository.
+/// The refs and commits that `prefetch` was asked for by name.
 pub fn named(list: &RefList) -> impl Iterator<Item = &String> {
     let commits = list.commits.iter().filter(|(_, commit)| commit.is_named).map(|(id, _)| id);
     list.named.iter().chain(commits).filter(|revision| find(list, revision).is_some())
 }
 
-/// The pinned tags and named refs that any of `references` means, in the repositories for which
-/// `keep` holds. There may be thousands of tags, so with no reference only the named ones are given.
+/// Finds the pinned tags and named refs that match any of `references`, in the repositories that
+/// `keep` accepts. With no references, returns only the named refs, as tags may number thousands.
 pub async fn search(
     mirror: &Mirror,
     references: Option<&[Reference]>,
@@ -65,16 +65,17 @@ pub async fn search(
     let mut names: Vec<PinName> = all(mirror).await?.into_iter().collect();
     names.retain(|name| keep(name) && (references.is_none() || !own(name).is_empty()));
     let read = async |name: PinName| (HeldRefs::read(&mirror.store, &name).await, name);
-    let (mut lists, mut found) = (stream::iter(names).map(read).buffered(READ_AT_ONCE), Vec::new());
+    let mut lists = stream::iter(names).map(read).buffered(MAX_CONCURRENT_READS);
+    let mut found = Vec::new();
     while let Some((held, name)) = lists.next().await {
         let Ok(HeldRefs { list, .. }) = held else {
-            found.extend(
-                (references.is_none() || own(&name).iter().any(|one| one.is_whole()))
-                    .then_some(name),
-            );
+            if references.is_none() || own(&name).iter().any(|one| one.is_whole()) {
+                found.push(name);
+            }
             continue;
         };
-        let (own, pinned) = (own(&name), list.pins.keys().filter(|_| references.is_some()));
+        let own = own(&name);
+        let pinned = list.pins.keys().filter(|_| references.is_some());
         let is_meant = |revision: &&String| {
             let (full, id) = find(&list, revision).unwrap_or_default();
             let mut choices = own.iter().map(|reference| reference.revisions.as_ref());
@@ -91,7 +92,7 @@ pub async fn search(
     Ok(found)
 }
 
-/// Describes refs that all belong to one repository. Each has the state of its packs.
+/// Describes refs of one repository. Every ref gets the state of the repository's packs.
 pub async fn describe(
     mirror: &Mirror,
     names: &[PinName],
@@ -102,10 +103,10 @@ pub async fn describe(
     let mut state = if held.is_ok() { "kept" } else { "damaged" };
     for pack in held.iter().flat_map(|held| held.list.held_packs()) {
         let is_kept = kept.contains(&Key::kept(pack.sha256, &pack.pin_name(first).key()));
-        match mirror.store.has_file(pack.sha256, pack.size).await? {
-            false => state = "evicted",
-            true if !is_kept && state == "kept" => state = "held",
-            true => {}
+        if !mirror.store.has_file(pack.sha256, pack.size).await? {
+            state = "evicted";
+        } else if !is_kept && state == "kept" {
+            state = "held";
         }
     }
     let list = held.as_ref().ok().map(|held| &held.list);
@@ -143,10 +144,8 @@ pub async fn purge(mirror: &Mirror, names: &[PinName]) -> Result<()> {
         let versions: HashSet<&str> = own.iter().map(|name| name.version.as_str()).collect();
         let [alarms, _] = repository.side_record_folders();
         for key in mirror.store.keys(&alarms).await? {
-            if key
-                .alarm_name(&[repository.kind])
-                .is_some_and(|name| versions.contains(&*name.version))
-            {
+            let alarm = key.alarm_name(&[repository.kind]);
+            if alarm.is_some_and(|name| versions.contains(&*name.version)) {
                 mirror.store.delete(&key).await?;
             }
         }

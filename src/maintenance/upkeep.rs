@@ -14,8 +14,8 @@ use crate::store::{WriteConflict, record};
 
 /// How soon a server on the same disk notices a `purge`, `import`, `prefetch` or `gc`.
 const NOTICED_WITHIN: Duration = Duration::from_millis(200);
-const SEND_EVERY: Duration = Duration::from_secs(2);
-const PASS_EVERY: Duration = Duration::from_secs(600);
+const SEND_INTERVAL: Duration = Duration::from_secs(2);
+const PASS_INTERVAL: Duration = Duration::from_secs(600);
 
 /// Applies the size caps once. Offline nothing could be fetched again, so nothing is evicted.
 async fn apply_caps(mirror: &Mirror, may_list: bool) -> Result<()> {
@@ -27,14 +27,14 @@ async fn apply_caps(mirror: &Mirror, may_list: bool) -> Result<()> {
     store.trim_unpacked(None).await.map(drop)
 }
 
-/// Does one pass, and waits until the next is due: at `next_periodic`, or sooner for a new file. Only
-/// a periodic pass sweeps, or lists a bucket.
+/// Does one pass of eviction, and waits until the next is due: at `next_periodic`, or sooner if a
+/// new file may exceed the cap. Only a periodic pass sweeps, or lists a bucket.
 pub async fn pass(mirror: &Mirror, next_periodic: &mut Time) {
     let store = &mirror.store;
     let started = mirror.clock.instant();
     let is_periodic = mirror.clock.now() >= *next_periodic;
     if is_periodic {
-        *next_periodic = mirror.clock.now() + PASS_EVERY;
+        *next_periodic = mirror.clock.now() + PASS_INTERVAL;
     }
     let mut swept = Ok(());
     if is_periodic {
@@ -52,15 +52,16 @@ pub async fn pass(mirror: &Mirror, next_periodic: &mut Time) {
     // Rest for ten times as long as the pass took. Otherwise a store that stays over its cap would
     // be listed without pause.
     mirror.clock.pause(mirror.clock.elapsed(started) * 10).await;
-    // A new file must not make the census a hot key.
+    // Limit the rate, so that new files do not make the census a hot key in the bucket.
     if store.has_bucket() {
         mirror.clock.sleep(Duration::from_secs(1)).await;
     }
-    *next_periodic = (*next_periodic).min(mirror.clock.now() + PASS_EVERY);
+    *next_periodic = (*next_periodic).min(mirror.clock.now() + PASS_INTERVAL);
     idle(mirror.clock.before(*next_periodic, store.may_be_over_cap())).await;
 }
 
-/// Keeps offering the bucket the pins that it has not taken, and the uses of its files. Never returns.
+/// Keeps sending the bucket the pins that it lacks, and the times that files were used. Never
+/// returns.
 pub async fn keep_sending(mirror: Arc<Mirror>) {
     loop {
         let started = mirror.clock.instant();
@@ -70,7 +71,7 @@ pub async fn keep_sending(mirror: Arc<Mirror>) {
         // writes is not kept busy with them.
         let rest = async {
             mirror.clock.pause(mirror.clock.elapsed(started) * 4).await;
-            mirror.clock.sleep(SEND_EVERY).await;
+            mirror.clock.sleep(SEND_INTERVAL).await;
         };
         tokio::select! {
             () = rest => {}
@@ -98,7 +99,8 @@ pub async fn send_unsent(mirror: &Mirror) {
         {
             mirror.memory.clear();
             let subject = inventory::file_label(&mirror.config, &name);
-            let (pinned, served) = (theirs.identity(), ours.identity());
+            let pinned = theirs.identity();
+            let served = ours.identity();
             let reason = format!(
                 "pinned {pinned}, but a replica that could not reach the bucket has served {served}"
             );
@@ -108,11 +110,8 @@ pub async fn send_unsent(mirror: &Mirror) {
                 reason,
                 "re-release: the first bytes are back in force"
             );
-            mirror
-                .artifacts
-                .alarms()
-                .raise(&name, theirs.pinned, (subject, reason), mirror.clock.now())
-                .await;
+            let alarms = mirror.artifacts.alarms();
+            alarms.raise(&name, theirs.pinned, (subject, reason), mirror.clock.now()).await;
         }
     }
 }
@@ -121,15 +120,15 @@ pub async fn send_unsent(mirror: &Mirror) {
 pub async fn finish(mirror: &Mirror) {
     mirror.repositories.stop().await;
     let store = &mirror.store;
-    // A pod's disk goes with the pod, so what the bucket lacks is worth another look and a second try.
-    for pause in [Duration::ZERO, SEND_EVERY / 2] {
+    // A pod's disk is deleted with the pod, so try twice to send what the bucket lacks.
+    for pause in [Duration::ZERO, SEND_INTERVAL / 2] {
         if store.unsent_count().await > 0 && (pause.is_zero() || store.is_reachable()) {
             mirror.clock.pause(pause).await;
             store.probe_if_down().await;
             send_unsent(mirror).await;
         }
     }
-    mirror.clock.within(SEND_EVERY, store.locks_released()).await;
+    mirror.clock.within(SEND_INTERVAL, store.locks_released()).await;
     let records = store.unsent_count().await;
     if records > 0 {
         tracing::warn!(

@@ -4,9 +4,9 @@ use http::{Method, Request, Response};
 use hyper::body::Incoming;
 use tracing::Instrument;
 
-use super::answers::Answer;
 use super::body::Body;
 use super::request_id::RequestId;
+use super::responses::PreparedResponse;
 use super::state::ServerState;
 use super::{errors, pages};
 use crate::base::error::{Code, Error, Result};
@@ -18,9 +18,10 @@ use crate::telemetry::Outcome;
 pub async fn handle(state: &ServerState, request: Request<Incoming>) -> Response<Body> {
     let (request, _) = request.into_parts();
     let respond = async {
-        let answer =
-            Answer::new(document(state, &request).await?, Validity::default(), true).await?;
-        answer.respond(&request, Outcome::Hit, None).await
+        let prepared =
+            PreparedResponse::new(document(state, &request).await?, Validity::default(), true)
+                .await?;
+        prepared.respond(&request, Outcome::Hit, None).await
     };
     let id = RequestId::random();
     let mut response =
@@ -34,25 +35,21 @@ async fn document(state: &ServerState, request: &http::request::Parts) -> Result
     if !matches!(request.method, Method::GET | Method::HEAD) {
         return Err(Error::new(Code::MethodNotAllowed, "the admin listener is read-only"));
     }
+    let site = state.site.load_full();
     match request.uri.path() {
         "/readyz" if state.draining.is_cancelled() => {
             Err(Error::new(Code::Overloaded, "the mirror is shutting down"))
         }
-        // The probes ignore upstreams and the bucket, because a replica is useful without them. It
-        // only must not refuse the links that the others give out.
+        // The probes ignore upstreams and the bucket, because a replica is useful without them. A
+        // replica is unready only while it cannot verify the links that other replicas sign.
         probe @ ("/healthz" | "/readyz") => {
-            if let Some(gate) = state.site.load_full().gate.as_ref().filter(|_| probe == "/readyz")
-            {
-                gate.check_readiness().await?;
+            if let Some(auth) = site.auth.as_ref().filter(|_| probe == "/readyz") {
+                auth.check_readiness().await?;
             }
             Ok(Document::new("text/plain; charset=utf-8", "ok\n"))
         }
-        "/metrics" => Ok(metrics(&state.site.load_full().mirror).await),
-        "/" => Ok(pages::status(
-            &state.site.load_full().mirror,
-            request.uri.query().unwrap_or_default(),
-        )
-        .await),
+        "/metrics" => Ok(metrics(&site.mirror).await),
+        "/" => Ok(pages::status(&site.mirror, request.uri.query().unwrap_or_default()).await),
         _ => Err(Error::not_found("the admin listener has /, /healthz, /readyz and /metrics")),
     }
 }

@@ -9,7 +9,7 @@ use futures_util::stream::BoxStream;
 use hyper::body::{Frame, SizeHint};
 use tracing::Span;
 
-use super::connection::{Connection, Waiting};
+use super::connection::{BusyGuard, Connection};
 use super::delivery::Delivery;
 use crate::base::error::{Error, Result};
 
@@ -24,8 +24,8 @@ pub struct FileBody {
     connection: Arc<Connection>,
     /// The request's span. hyper reads the body after the handler has returned.
     span: Span,
-    /// Set while the next chunk is not there yet, which is no fault of the client's.
-    waiting: Option<Waiting>,
+    /// Set while the mirror waits for the next chunk, so that the client does not count as stalled.
+    waiting: Option<BusyGuard>,
 }
 
 impl Body {

@@ -8,14 +8,14 @@ use rustls::sign::CertifiedKey;
 
 #[derive(Debug)]
 pub struct Certificates {
-    pub usual: Arc<CertifiedKey>,
+    pub default: Arc<CertifiedKey>,
     pub by_name: HashMap<String, Arc<CertifiedKey>>,
 }
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(Arc::clone(
-            hello.server_name().and_then(|name| self.by_name.get(name)).unwrap_or(&self.usual),
+            hello.server_name().and_then(|name| self.by_name.get(name)).unwrap_or(&self.default),
         ))
     }
 }

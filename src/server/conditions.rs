@@ -35,14 +35,14 @@ pub fn accepts_gzip(headers: &HeaderMap) -> bool {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Part {
+pub enum RequestedRange {
     Whole,
     Bytes(Range<u64>),
     PastTheEnd,
 }
 
-/// What is not a single valid byte range is ignored, as RFC 9110 allows.
-pub fn parse_range(text: &str, size: u64) -> Part {
+/// Parses a `Range` header. Anything but one valid byte range is ignored, as RFC 9110 allows.
+pub fn parse_range(text: &str, size: u64) -> RequestedRange {
     let number = |digits: &str| {
         let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
         is_number.then(|| digits.parse().unwrap_or(u64::MAX))
@@ -57,9 +57,9 @@ pub fn parse_range(text: &str, size: u64) -> Part {
         Some((_, Some(first), _, Some(last))) if first <= last => {
             first..size.min(last.saturating_add(1))
         }
-        _ => return Part::Whole,
+        _ => return RequestedRange::Whole,
     };
-    if range.is_empty() { Part::PastTheEnd } else { Part::Bytes(range) }
+    if range.is_empty() { RequestedRange::PastTheEnd } else { RequestedRange::Bytes(range) }
 }
 
 /// Makes `response` a 206 or a 416 if the request calls for it. Returns the bytes to send.
@@ -73,14 +73,14 @@ pub fn apply_range(
         .is_none_or(|known| Some(known) == response.headers().get(header::ETAG));
     let asked =
         request.get(header::RANGE).filter(|_| is_same_file).and_then(|range| range.to_str().ok());
-    let (shown, range) = match asked.map_or(Part::Whole, |text| parse_range(text, size)) {
-        Part::Whole => return Some(0..size),
-        Part::Bytes(range) => {
+    let (shown, range) = match asked.map_or(RequestedRange::Whole, |text| parse_range(text, size)) {
+        RequestedRange::Whole => return Some(0..size),
+        RequestedRange::Bytes(range) => {
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
             response.headers_mut().insert(header::CONTENT_LENGTH, (range.end - range.start).into());
             (format!("{}-{}", range.start, range.end - 1), Some(range))
         }
-        Part::PastTheEnd => {
+        RequestedRange::PastTheEnd => {
             *response = errors::response(&Error::new(
                 Code::BadRange,
                 format!("the range lies past the end of the file, which has {size} bytes"),

@@ -37,30 +37,33 @@ pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 pub type Stream = Box<dyn Duplex>;
 
-/// What a connection becomes once its answer has been sent.
-pub enum Sequel {
-    /// It carries bytes to and from this stream.
+/// What a connection becomes once a response has been sent.
+pub enum Upgrade {
+    /// Bytes are copied to and from this stream.
     Tunnel(Stream),
-    /// The same, once the host's side has switched protocols too.
-    Switch(OnUpgrade),
-    /// It carries TLS for this served host, with requests inside.
-    Open(TlsAcceptor, Inside),
+    /// Bytes are copied too, once the host's connection has switched protocols (a WebSocket).
+    SwitchProtocols(OnUpgrade),
+    /// The proxy terminates TLS in the host's name, and serves the requests inside.
+    Intercept(TlsAcceptor, Intercepted),
 }
 
-/// A connection whose TLS the proxy has opened.
+/// A connection whose TLS the proxy terminates.
 #[derive(Clone)]
-pub struct Inside {
+pub struct Intercepted {
     pub url: Url,
-    /// Whether the request that opened it had the key.
+    /// Whether the CONNECT request had the key that `exec` gives its command.
     pub is_from_command: bool,
 }
 
-pub type Answer = (Response<Either<Body, Incoming>>, Option<Sequel>);
+pub type ProxyResponse = (Response<Either<Body, Incoming>>, Option<Upgrade>);
 
-/// Answers one request to a proxy port. The first argument is set for a request that came inside
-/// TLS that the proxy has opened.
-pub type Handler =
-    Arc<dyn Fn(Option<Inside>, Request<Incoming>) -> BoxFuture<'static, Answer> + Send + Sync>;
+/// Handles one request to a proxy port. The first argument is set for a request that came inside
+/// intercepted TLS.
+pub type Handler = Arc<
+    dyn Fn(Option<Intercepted>, Request<Incoming>) -> BoxFuture<'static, ProxyResponse>
+        + Send
+        + Sync,
+>;
 
 /// Serves one connection to a proxy port, until it closes or has been silent for too long.
 pub(super) async fn serve_until_silent(
@@ -69,11 +72,11 @@ pub(super) async fn serve_until_silent(
     stream: TcpStream,
 ) -> Ended {
     let traffic = Arc::new(Notify::new());
-    let note = || {
+    let on_traffic = || {
         let traffic = Arc::clone(&traffic);
         move |_: &[u8]| traffic.notify_one()
     };
-    let watched = InspectWriter::new(InspectReader::new(stream, note()), note());
+    let watched = InspectWriter::new(InspectReader::new(stream, on_traffic()), on_traffic());
     let silence = async { while clock.within(IDLE_TIMEOUT, traffic.notified()).await.is_some() {} };
     tokio::select! {
         ended = serve(handler, clock, Box::new(watched)) => ended,
@@ -82,17 +85,17 @@ pub(super) async fn serve_until_silent(
 }
 
 async fn serve(handler: &Handler, clock: &Clock, mut stream: Stream) -> Ended {
-    let mut inside = None;
+    let mut intercepted = None;
     loop {
-        let Some((mut client, sequel)) =
-            answer_requests(handler, clock, inside.as_ref(), stream).await?
+        let Some((mut client, upgrade)) =
+            serve_requests(handler, clock, intercepted.as_ref(), stream).await?
         else {
             return Ok(());
         };
-        let mut host: Stream = match sequel {
-            Sequel::Tunnel(host) => host,
-            Sequel::Switch(host) => Box::new(TokioIo::new(host.await?)),
-            Sequel::Open(acceptor, host) => {
+        let mut host: Stream = match upgrade {
+            Upgrade::Tunnel(host) => host,
+            Upgrade::SwitchProtocols(host) => Box::new(TokioIo::new(host.await?)),
+            Upgrade::Intercept(acceptor, host) => {
                 let url = &host.url;
                 let opened = clock.within(HANDSHAKE_TIMEOUT, acceptor.accept(client)).await;
                 let opened = opened.ok_or("the TLS handshake took too long")?.inspect_err(|cause| {
@@ -100,7 +103,7 @@ async fn serve(handler: &Handler, clock: &Clock, mut stream: Stream) -> Ended {
                         "a program broke off TLS to {url} ({cause}); if it does not trust SSL_CERT_FILE, give it the proxy in `https_proxy` as HTTPS_PROXY"
                     );
                 })?;
-                (stream, inside) = (Box::new(opened), Some(host));
+                (stream, intercepted) = (Box::new(opened), Some(host));
                 continue;
             }
         };
@@ -108,26 +111,26 @@ async fn serve(handler: &Handler, clock: &Clock, mut stream: Stream) -> Ended {
     }
 }
 
-/// Answers requests until the connection closes, or until one answer makes something else of it.
-async fn answer_requests(
+/// Serves requests until the connection closes, or until a response upgrades it.
+async fn serve_requests(
     handler: &Handler,
     clock: &Clock,
-    inside: Option<&Inside>,
+    intercepted: Option<&Intercepted>,
     stream: Stream,
-) -> hyper::Result<Option<(Stream, Sequel)>> {
-    let last = &Mutex::new(None);
+) -> hyper::Result<Option<(Stream, Upgrade)>> {
+    let pending = &Mutex::new(None);
     let service = service_fn(|mut request| async move {
-        let rest = hyper::upgrade::on(&mut request);
-        let (response, sequel) = handler(inside.cloned(), request).await;
-        *last.lock() = sequel.map(|sequel| (rest, sequel));
+        let client = hyper::upgrade::on(&mut request);
+        let (response, upgrade) = handler(intercepted.cloned(), request).await;
+        *pending.lock() = upgrade.map(|upgrade| (client, upgrade));
         Ok::<_, Infallible>(response)
     });
     let mut settings = http1::Builder::new();
     settings.timer(ClockTimer(clock.clone())).header_read_timeout(REQUEST_TIMEOUT);
     settings.max_header_size(MAX_HEADERS_SIZE).preserve_header_case(true);
     settings.serve_connection(TokioIo::new(stream), service).with_upgrades().await?;
-    let Some((rest, sequel)) = last.lock().take() else { return Ok(None) };
-    Ok(Some((Box::new(TokioIo::new(rest.await?)), sequel)))
+    let Some((client, upgrade)) = pending.lock().take() else { return Ok(None) };
+    Ok(Some((Box::new(TokioIo::new(client.await?)), upgrade)))
 }
 
 /// Runs hyper's header timeout on the mirror's clock.

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
-use super::zero_copy::Spans;
+use super::zero_copy::FileSpans;
 
 pub const MAX_HEADERS_SIZE: usize = 64 << 10;
 
@@ -15,23 +15,23 @@ pub struct Connection {
     pub peer: SocketAddr,
     pub local: SocketAddr,
     pub is_tls: bool,
-    /// Set if files can be sent on it without being read.
-    pub spans: OnceLock<Arc<Spans>>,
-    /// Set just before the mirror closes it.
-    pub cut: OnceLock<Cut>,
+    /// Set if the kernel can send files on this connection (see `zero_copy`).
+    pub spans: OnceLock<Arc<FileSpans>>,
+    /// Set just before the mirror closes the connection.
+    pub cut: OnceLock<CloseReason>,
     progress: AtomicU64,
-    /// How many of its requests are waiting for the mirror, rather than for the client.
+    /// How many requests are waiting for the mirror, rather than for the client.
     waiting: AtomicUsize,
 }
 
 #[derive(Clone, Copy)]
-pub enum Cut {
+pub enum CloseReason {
     Shutdown,
     Stalled,
 }
 
-/// While one exists, its connection is not idle.
-pub struct Waiting(Arc<Connection>);
+/// Keeps a connection from counting as idle while the mirror works on a request.
+pub struct BusyGuard(Arc<Connection>);
 
 impl Connection {
     pub fn new(peer: SocketAddr, local: SocketAddr, is_tls: bool) -> Connection {
@@ -52,7 +52,7 @@ impl Connection {
         self.progress() == earlier && self.waiting.load(Relaxed) == 0
     }
 
-    /// A count that grows with every answer, and every piece of a file.
+    /// A count that grows with every response, and every chunk of a file.
     pub fn progress(&self) -> u64 {
         self.progress.load(Relaxed)
     }
@@ -61,13 +61,13 @@ impl Connection {
         self.progress.fetch_add(1, Relaxed);
     }
 
-    pub fn wait(self: &Arc<Self>) -> Waiting {
+    pub fn wait(self: &Arc<Self>) -> BusyGuard {
         self.waiting.fetch_add(1, Relaxed);
-        Waiting(Arc::clone(self))
+        BusyGuard(Arc::clone(self))
     }
 }
 
-impl Drop for Waiting {
+impl Drop for BusyGuard {
     fn drop(&mut self) {
         self.0.waiting.fetch_sub(1, Relaxed);
         self.0.made_progress();

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use http::Response;
 use serde::{Deserialize, Serialize};
 
-use super::answers::Answer;
 use super::body::Body;
+use super::responses::PreparedResponse;
 use crate::base::error::Result;
 use crate::config::{Config, Context, DEFAULT_CONTEXT, Grant};
 use crate::ecosystems::common::Document;
@@ -21,7 +21,7 @@ pub struct Contexts {
 }
 
 impl Contexts {
-    /// Only `default` tells of the others, and only of those that the client's credential opens.
+    /// Only the `default` context lists other contexts, and only those that the client may use.
     pub fn seen_from(config: &Config, context: &str, grant: Option<&Grant>) -> Contexts {
         let is_shown = |name: &&String| {
             context == DEFAULT_CONTEXT
@@ -32,13 +32,13 @@ impl Contexts {
     }
 }
 
-pub(super) async fn answer(
+pub(super) async fn respond(
     config: &Config,
     context: &Context,
     grant: Option<Arc<Grant>>,
     request: &http::request::Parts,
 ) -> Result<Response<Body>> {
     let document = Document::json(&Contexts::seen_from(config, &context.name, grant.as_deref()))?;
-    let answer = Answer::new(document, Validity::default(), true).await?;
-    answer.respond(request, Outcome::Hit, None).await
+    let prepared = PreparedResponse::new(document, Validity::default(), true).await?;
+    prepared.respond(request, Outcome::Hit, None).await
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::connection::Cut;
+use super::connection::CloseReason;
 use super::exchange::{Exchange, Resolved};
-use crate::audit::{Event, Requester, Verdict};
+use crate::audit::{AuditEvent, Disposition, Requester};
 use crate::base::error::Error;
 use crate::mirror::Mirror;
 use crate::telemetry::{Outcome, Series};
@@ -21,7 +21,7 @@ pub struct Delivery {
     pub size: Option<u64>,
     pub sent: u64,
     pub failure: Option<Error>,
-    pub cut: Option<Cut>,
+    pub cut: Option<CloseReason>,
 }
 
 impl Delivery {
@@ -53,15 +53,15 @@ impl Delivery {
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        let verdict = match (&self.failure, self.cut) {
-            (Some(error), _) => Verdict::Failed(error),
-            _ if self.size == Some(self.sent) => Verdict::Served,
-            (None, Some(Cut::Shutdown)) => Verdict::CutByShutdown,
-            (None, Some(Cut::Stalled)) => Verdict::Stalled,
-            (None, None) => Verdict::Abandoned,
+        let disposition = match (&self.failure, self.cut) {
+            (Some(error), _) => Disposition::Failed(error),
+            _ if self.size == Some(self.sent) => Disposition::Served,
+            (None, Some(CloseReason::Shutdown)) => Disposition::CutByShutdown,
+            (None, Some(CloseReason::Stalled)) => Disposition::Stalled,
+            (None, None) => Disposition::Abandoned,
         };
         let Delivery { ref mirror, ref requester, digest, cache, sent: bytes, .. } = *self;
         let time = mirror.clock.now();
-        mirror.audit.record(&Event { time, requester, verdict, digest, bytes, cache });
+        mirror.audit.record(&AuditEvent { time, requester, disposition, digest, bytes, cache });
     }
 }

@@ -48,7 +48,7 @@ pub fn response(error: &Error) -> Response<Body> {
     response
 }
 
-/// The same refusal as one line of text, for a client that shows nothing else.
+/// Turns an error response into one line of text, for a client that shows nothing else.
 pub fn as_text(mut response: Response<Body>, error: &Error) -> Response<Body> {
     let body = Bytes::from(format!("plugmirror: {error}\n"));
     let headers = response.headers_mut();

@@ -7,7 +7,7 @@ use http::request::Parts;
 use super::connection::Connection;
 use super::locate;
 use super::request_id::RequestId;
-use crate::audit::{Event, Requester, Verdict};
+use crate::audit::{AuditEvent, Disposition, Requester};
 use crate::base::error::Error;
 use crate::base::text;
 use crate::config::Context;
@@ -51,10 +51,10 @@ impl Exchange<'_> {
     }
 
     pub fn audit_refusal(self, resolved: &Resolved, error: &Error) {
-        self.mirror.audit.record(&Event {
+        self.mirror.audit.record(&AuditEvent {
             time: self.mirror.clock.now(),
             requester: &self.requester(resolved),
-            verdict: Verdict::Refused(error),
+            disposition: Disposition::Refused(error),
             digest: None,
             bytes: 0,
             cache: Outcome::default(),

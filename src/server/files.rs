@@ -5,12 +5,12 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use http::{HeaderValue, Method, Response, Version, header};
 
-use super::answers::{cache_control, cache_status};
 use super::body::Body;
 use super::conditions;
 use super::delivery::Delivery;
 use super::errors::CACHE_STATUS;
 use super::exchange::{Exchange, Resolved};
+use super::responses::{cache_control, cache_status};
 use crate::artifacts::ArtifactReader;
 use crate::base::error::Result;
 use crate::telemetry::Outcome;
@@ -33,7 +33,8 @@ pub async fn respond(
     {
         reader.verified().await?;
     }
-    let (size, digest) = (reader.size(), reader.sha256());
+    let size = reader.size();
+    let digest = reader.sha256();
     let outcome = if documents == Outcome::Stale && reader.outcome() == Outcome::Hit {
         Outcome::Stale
     } else {

@@ -1,5 +1,5 @@
-//! Handles one request: finds its context, authenticates it, and then sends a ready answer if there
-//! is one, or else asks its ecosystem.
+//! Handles one request: finds its context, authenticates it, and then sends a cached response or
+//! else asks the route's ecosystem.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +9,6 @@ use http::{Method, Request, Response};
 use hyper::body::Incoming;
 use tracing::Instrument;
 
-use super::answers::{self, Answer};
 use super::auth::PathToken;
 use super::body::Body;
 use super::connection::Connection;
@@ -17,6 +16,7 @@ use super::delivery::Delivery;
 use super::exchange::{Exchange, Resolved};
 use super::locate::{self, Located};
 use super::request_id::RequestId;
+use super::responses::{self, PreparedResponse};
 use super::site::Site;
 use super::{contexts, errors, files, pages, request_body};
 use crate::base::error::{Code, Error, Result};
@@ -36,12 +36,12 @@ pub async fn handle(
     let started = site.mirror.clock.instant();
     let (request, body) = request.into_parts();
     let mut resolved = Resolved::default();
-    // Any other client could pass its requests off as another's by choosing their id.
+    // Only a trusted proxy may choose the id, or a client could pass for another in the log.
     let is_proxied = locate::is_trusted(&site.mirror.config, connection.peer.ip());
     let sent = is_proxied.then(|| RequestId::from_proxy(&request.headers)).flatten();
     let id = sent.unwrap_or_else(RequestId::random);
     let exchange = Exchange { mirror: &site.mirror, connection, request: &request, id: &id };
-    let handler = Handler { site: &site, exchange };
+    let handler = RequestHandler { site: &site, exchange };
     let (response, outcome) = match handler.respond(body, &mut resolved).await {
         Ok((response, outcome)) => (response, Some(outcome)),
         Err(error) => {
@@ -68,8 +68,8 @@ pub async fn handle(
     response
 }
 
-/// Whether a refusal must be plain text. The route is looked for anywhere in the path, because the
-/// request may have failed before that could be taken apart.
+/// Whether a refusal must be plain text. The route may start anywhere in the path, because the
+/// request may have failed before its prefix was parsed.
 fn wants_text(request: &Parts, ecosystem: Option<usize>) -> bool {
     let segments: Vec<&str> = request.uri.path().split('/').take(64).collect();
     let routes = (0..segments.len())
@@ -81,12 +81,12 @@ fn wants_text(request: &Parts, ecosystem: Option<usize>) -> bool {
 }
 
 #[derive(Clone, Copy)]
-struct Handler<'a> {
+struct RequestHandler<'a> {
     site: &'a Site,
     exchange: Exchange<'a>,
 }
 
-impl Handler<'_> {
+impl RequestHandler<'_> {
     async fn respond(
         self,
         body: Incoming,
@@ -102,23 +102,24 @@ impl Handler<'_> {
         let users_key = in_path.as_ref().filter(|_| route.takes_path_token);
         let users_context = users_key.and_then(|key| site.mirror.users_contexts.get(key));
         if let Some((key, context)) = users_key.zip(users_context.as_ref()) {
-            // The key in the base opens the files too, and keeps the user's ready answers apart.
+            // With the key in the base URL, file links carry it too, and this user's cached
+            // responses are kept apart from all others.
             located.base += &path_token::prefix(key.reveal());
             located.context = context;
-            // A second less than the client waits, so that it still gets the reason.
-            let patience = context.patience.saturating_sub(Duration::from_secs(1));
-            route.time_limit = route.time_limit.max(patience);
+            // Time out a second before the client does, so that the client gets the reason.
+            let timeout = context.patience.saturating_sub(Duration::from_secs(1));
+            route.time_limit = route.time_limit.max(timeout);
         }
         let ecosystem = found.map(|(position, _)| position);
         resolved.series = Series { ecosystem, is_file: route.is_file };
         resolved.context = Some(Arc::clone(located.context));
         let mut grant = None;
-        if let Some(gate) = site.gate.as_ref().filter(|_| route.audience == Audience::Clients) {
+        if let Some(auth) = site.auth.as_ref().filter(|_| route.audience == Audience::Clients) {
             let in_path = in_path.as_ref().map(|token| PathToken {
                 token,
                 ecosystem: ecosystem.filter(|_| route.takes_path_token),
             });
-            grant = gate.admit(self.exchange, in_path, &located, &mut resolved.who).await?;
+            grant = auth.admit(self.exchange, in_path, &located, &mut resolved.who).await?;
         }
         if route.largest_body == 0 && !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Error::new(
@@ -128,32 +129,32 @@ impl Handler<'_> {
         }
 
         if located.path == [contexts::ROUTE] {
-            let answer = contexts::answer(&site.mirror.config, located.context, grant, request);
-            return Ok((Box::pin(answer).await?, Outcome::Hit));
+            let response = contexts::respond(&site.mirror.config, located.context, grant, request);
+            return Ok((Box::pin(response).await?, Outcome::Hit));
         }
 
         let is_reusable =
             !route.is_file && route.largest_body == 0 && !request.headers.contains_key(RECHECK);
         let query = request.uri.query().filter(|_| route.reads_query).unwrap_or_default();
-        let key = is_reusable.then(|| answers::key(&located, query, resolved.who.as_deref()));
-        if let Some(answer) = key.as_ref().and_then(|key| site.answers.get(key, &site.mirror)) {
+        let key = is_reusable.then(|| responses::key(&located, query, resolved.who.as_deref()));
+        if let Some(cached) = key.as_ref().and_then(|key| site.responses.get(key, &site.mirror)) {
             return Ok((
-                answer.respond(request, Outcome::Hit, connection.spans.get()).await?,
+                cached.respond(request, Outcome::Hit, connection.spans.get()).await?,
                 Outcome::Hit,
             ));
         }
-        let _place = site.waiting_places.try_acquire().map_err(|_| {
+        let _permit = site.request_permits.try_acquire().map_err(|_| {
             let message =
                 "too many requests are waiting; try again shortly, or raise `limits.connections`";
             Error::new(Code::Overloaded, message)
         })?;
         // A cached response pays neither for this large future, which is boxed, nor for the span.
-        Box::pin(self.consult(located, route, query, key, body, resolved))
+        Box::pin(self.ask_ecosystem(located, route, query, key, body, resolved))
             .instrument(id.span())
             .await
     }
 
-    async fn consult(
+    async fn ask_ecosystem(
         self,
         located: Located<'_>,
         route: Route,
@@ -162,23 +163,20 @@ impl Handler<'_> {
         body: Incoming,
         resolved: &mut Resolved,
     ) -> Result<(Response<Body>, Outcome)> {
-        let (site, request) = (self.site, self.exchange.request);
-        let passed: Vec<&str> = request
-            .headers
-            .get_all(CDN_LOOP)
-            .iter()
-            .filter_map(|value| value.to_str().ok())
-            .collect();
+        let site = self.site;
+        let request = self.exchange.request;
+        let passed = request.headers.get_all(CDN_LOOP).iter();
+        let passed: Vec<&str> = passed.filter_map(|value| value.to_str().ok()).collect();
         let mut lookup =
             site.mirror.lookup(located.context, route.time_limit, &passed.join(","))?;
         if request.headers.contains_key(RECHECK) {
             lookup = lookup.with_freshness(Freshness::Recheck);
         }
-        let sign = match (&site.gate, &resolved.who) {
-            (Some(gate), Some(who)) => Some(gate.signer(&lookup, who).await?),
+        let sign = match (&site.auth, &resolved.who) {
+            (Some(auth), Some(who)) => Some(auth.signer(&lookup, who).await?),
             _ => None,
         };
-        let (body, _room) = request_body::read(site, &request.headers, route, body).await?;
+        let (body, _body_permit) = request_body::read(site, &request.headers, route, body).await?;
         let call = Call {
             mirror: &site.mirror,
             lookup,
@@ -221,15 +219,12 @@ impl Handler<'_> {
                     .refusal
                     .take()
                     .inspect(|refusal| self.exchange.audit_refusal(resolved, refusal));
-                let answer = Answer::new(
-                    document,
-                    call.lookup.validity(site.mirror.config.cache.ttl),
-                    site.gate.is_some(),
-                )
-                .await?;
-                let response = answer.respond(request, outcome, None).await?;
+                let validity = call.lookup.validity(site.mirror.config.cache.ttl);
+                let prepared =
+                    PreparedResponse::new(document, validity, site.auth.is_some()).await?;
+                let response = prepared.respond(request, outcome, None).await?;
                 if let Some(key) = key.filter(|_| refusal.is_none()) {
-                    site.answers.insert(key, answer, &site.mirror);
+                    site.responses.insert(key, prepared, &site.mirror);
                 }
                 Ok((response, outcome))
             }

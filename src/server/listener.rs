@@ -1,4 +1,4 @@
-//! Accepting connections, and ending those that have stopped making progress.
+//! The accept loop of every listener, and the watchdog that closes stalled connections.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -14,7 +14,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::{Connection, Cut, Ended, MAX_HEADERS_SIZE};
+use super::connection::{CloseReason, Connection, Ended, MAX_HEADERS_SIZE};
 use super::request_id::RequestId;
 use super::state::{Listener, ServerState};
 use super::zero_copy::Socket;
@@ -22,7 +22,7 @@ use super::{admin, connect, handler};
 use crate::base::error::Code;
 use crate::base::tasks;
 
-/// From the connection to its first whole request, the TLS handshake included.
+/// The time from accepting a connection to its first whole request, TLS handshake included.
 const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 /// Longer than the 60 s after which load balancers close an idle connection, so that they close it
 /// before the mirror does.
@@ -36,9 +36,9 @@ const FIRST_REQUEST_POLLS: u32 = 100;
 const FIRST_REQUEST_POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// How long a connection over the limit gets to send its request and read the 503.
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
-const MAX_LAST_CONNECTIONS: usize = 4096;
+const MAX_BACKLOG_AT_SHUTDOWN: usize = 4096;
 
-const GAVE_UP: &str = "closed for making no progress, or by shutdown";
+const CLOSED_BY_WATCHDOG: &str = "closed for making no progress, or by shutdown";
 
 pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listener) {
     let slots = match kind {
@@ -50,12 +50,12 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
         }
     };
     let refusals = Arc::new(Semaphore::new(64));
-    let mut last_ones = 0..MAX_LAST_CONNECTIONS;
+    let mut backlog = 0..MAX_BACKLOG_AT_SHUTDOWN;
     loop {
         let accepted = match state.closing(&kind).run_until_cancelled(listener.accept()).await {
             Some(accepted) => accepted,
-            // Closing the listener would reset the connections that the kernel has accepted already.
-            None => match last_ones.next().and_then(|_| accept_queued(&listener)) {
+            // Accept the backlog first, because closing the listener would reset those connections.
+            None => match backlog.next().and_then(|_| accept_queued(&listener)) {
                 Some(accepted) => Ok(accepted),
                 None => return,
             },
@@ -63,7 +63,7 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
         let (stream, peer) = match accepted {
             Ok(accepted) => accepted,
             Err(cause) => {
-                // Out of file descriptors, most likely: the connection stays queued until some close.
+                // File descriptors have probably run out. The connection stays in the backlog.
                 tracing::error!(%cause, "cannot accept a connection; if this lasts, raise the open-file limit");
                 state.clock.pause(Duration::from_millis(100)).await;
                 continue;
@@ -79,7 +79,7 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
             {
                 let clock = state.clock.clone();
                 tasks::spawn_connection(async move {
-                    clock.within(REFUSAL_TIMEOUT, say_overloaded(stream, id)).await;
+                    clock.within(REFUSAL_TIMEOUT, send_overloaded(stream, id)).await;
                     drop(permit);
                 });
             }
@@ -98,7 +98,7 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
     }
 }
 
-/// Asks the kernel itself, since tokio may not have heard of the latest connections yet.
+/// Accepts straight from the kernel, since tokio may not know of the latest connections yet.
 fn accept_queued(listener: &TcpListener) -> Option<(TcpStream, SocketAddr)> {
     let (socket, peer) = socket2::SockRef::from(listener).accept().ok()?;
     socket.set_nonblocking(true).ok()?;
@@ -110,11 +110,10 @@ fn canonical(address: SocketAddr) -> SocketAddr {
     SocketAddr::new(address.ip().to_canonical(), address.port())
 }
 
-async fn say_overloaded(mut stream: TcpStream, id: RequestId) -> std::io::Result<()> {
+async fn send_overloaded(mut stream: TcpStream, id: RequestId) -> std::io::Result<()> {
     let body = r#"{"error":"overloaded","message":"too many connections are open; try again shortly, or raise `limits.connections`"}"#;
     let head = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-type: application/json";
-    // Wait for the request to begin, because a client does not expect an answer before it has
-    // asked.
+    // Wait for the request to begin, because a client expects no response before then.
     stream.peek(&mut [0]).await?;
     stream
         .write_all(
@@ -127,7 +126,7 @@ async fn say_overloaded(mut stream: TcpStream, id: RequestId) -> std::io::Result
         )
         .await?;
     stream.shutdown().await?;
-    // Closing with the request unread would reset the connection and lose the answer.
+    // Closing with the request unread would reset the connection and lose the response.
     tokio::io::copy(&mut stream.take(MAX_HEADERS_SIZE as u64), &mut tokio::io::sink())
         .await
         .map(drop)
@@ -158,11 +157,11 @@ async fn open(
         end,
     )));
     if !is_tls {
-        // HTTP/2 without TLS starts with `PRI`, and no method that the mirror takes starts with `PR`.
+        // HTTP/2 without TLS starts with `PRI`, and no allowed method starts with `PR`.
         let mut first = [0; 2];
         tokio::select! {
             peeked = stream.peek(&mut first) => peeked?,
-            _ = ending.recv() => return Err(GAVE_UP.into()),
+            _ = ending.recv() => return Err(CLOSED_BY_WATCHDOG.into()),
         };
         let (is_http2, (socket, spans)) = (&first == b"PR", Socket::new(stream));
         // HTTP/2 cuts a body into frames, and may copy them.
@@ -173,7 +172,7 @@ async fn open(
         state.site.load().tls.as_ref().map(|tls| tls.acceptor.clone()).ok_or("no certificate")?;
     let stream = tokio::select! {
         accepted = Box::pin(acceptor.accept(stream)) => accepted?,
-        _ = ending.recv() => return Err(GAVE_UP.into()),
+        _ = ending.recv() => return Err(CLOSED_BY_WATCHDOG.into()),
     };
     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
     Box::pin(serve(state, stream, is_http2, connection, kind, ending)).await
@@ -210,8 +209,8 @@ async fn serve(
         )
         .await;
     }
-    // hyper's header timeout is off, because `watch` already ends connections with slow headers, as
-    // it does idle ones and those whose client has stopped reading.
+    // hyper's header timeout is off, because `watch` already closes connections that send headers
+    // slowly, are idle, or have stopped reading.
     let mut settings = http1::Builder::new();
     settings.header_read_timeout(None).max_header_size(MAX_HEADERS_SIZE);
     // The buffer is smaller than one chunk of a file, so that a connection holds only one chunk in
@@ -243,7 +242,7 @@ async fn drive<Serving: Future<Output = hyper::Result<()>>>(
             ended = &mut serving => return Ok(ended?),
             order = ending.recv() => match order {
                 Some(Drain) => drain(serving.as_mut()),
-                None => return Err(GAVE_UP.into()),
+                None => return Err(CLOSED_BY_WATCHDOG.into()),
             },
         }
     }
@@ -260,13 +259,14 @@ async fn watch(
     end: mpsc::Sender<Drain>,
 ) {
     let stalled = async {
-        let (mut seen, mut patience) = (0, FIRST_REQUEST_TIMEOUT);
+        let mut seen = 0;
+        let mut timeout = FIRST_REQUEST_TIMEOUT;
         loop {
-            state.clock.sleep(patience).await;
+            state.clock.sleep(timeout).await;
             if connection.is_idle_since(seen) {
-                return Cut::Stalled;
+                return CloseReason::Stalled;
             }
-            (seen, patience) = (connection.progress(), IDLE_TIMEOUT);
+            (seen, timeout) = (connection.progress(), IDLE_TIMEOUT);
         }
     };
     let stopped = async {
@@ -283,7 +283,7 @@ async fn watch(
         if is_used && end.send(Drain).await.is_ok() {
             state.stopped.cancelled().await;
         }
-        Cut::Shutdown
+        CloseReason::Shutdown
     };
     let cut = tokio::select! {
         cut = stalled => cut,

@@ -26,13 +26,13 @@ use crate::base::error::{Error, Result};
 use crate::config::Config;
 use crate::verify::Digest;
 
-type Attempt<T> = std::result::Result<T, Box<dyn StdError>>;
+type CaResult<T> = std::result::Result<T, Box<dyn StdError>>;
 
 pub fn ca_file(data_dir: &Path) -> PathBuf {
     data_dir.join("tls/ca.pem")
 }
 
-/// Blocks.
+/// Issues certificates for the mirror's names, and creates the CA at `path` if needed. Blocks.
 pub fn issue(config: &Config, path: &Path, now: Time) -> Result<Certificates> {
     try_issue(path, &names(config), now).map_err(|cause| {
         Error::internal(format!("cannot set up the local CA at {}: {cause}; give `tls` a certificate, or delete that folder to start a new CA", path.display()))
@@ -42,16 +42,16 @@ pub fn issue(config: &Config, path: &Path, now: Time) -> Result<Certificates> {
 /// A CA for one command, as PEM, and its one certificate for all of `names`. The CA's key is never
 /// written, and is forgotten on return, so it can sign nothing else. Blocks.
 pub fn throwaway(names: &BTreeSet<String>, now: Time) -> Result<(String, Certificates)> {
-    let attempt = || -> Attempt<_> {
-        let (key, today) =
-            (KeyPair::generate()?, OffsetDateTime::from_unix_timestamp(now.seconds())?);
+    let attempt = || -> CaResult<_> {
+        let key = KeyPair::generate()?;
+        let today = OffsetDateTime::from_unix_timestamp(now.seconds())?;
         let title = format!("plugmirror throwaway CA {:.12}", Digest::of(key.der_bytes()));
-        // Constraints bind only the kinds of name that they list, so one of each is always there.
+        // A constraint binds only the kinds of name that it lists, so list a DNS name and an IP.
         let permitted = names.iter().cloned().chain(["invalid".into(), "0.0.0.0".into()]).collect();
         let authority = authority(&title, &permitted, today)?;
         let pem = authority.self_signed(&key)?.pem();
-        let usual = leaf(names.iter().cloned().collect(), &Issuer::new(authority, key), today)?;
-        Ok((pem, Certificates { usual, by_name: Default::default() }))
+        let default = leaf(names.iter().cloned().collect(), &Issuer::new(authority, key), today)?;
+        Ok((pem, Certificates { default, by_name: Default::default() }))
     };
     attempt().map_err(|cause| Error::internal(format!("cannot make a throwaway CA: {cause}")))
 }
@@ -62,23 +62,15 @@ fn names(config: &Config) -> BTreeSet<String> {
     };
     let contexts = config.contexts.values().flat_map(|context| &context.hosts).filter_map(host);
     let public = config.public_url.as_ref().and_then(|url| url.host_str().map(str::to_owned));
-    let bound = config
-        .listen
-        .https
-        .map(|address| address.ip())
-        .filter(|ip| !ip.is_unspecified())
-        .map(|ip| ip.to_string());
-    let all = ["localhost", "127.0.0.1", "::1"]
-        .map(str::to_owned)
-        .into_iter()
-        .chain(contexts)
-        .chain(public)
-        .chain(bound);
+    let bound = config.listen.https.map(|address| address.ip()).filter(|ip| !ip.is_unspecified());
+    let loopback = ["localhost", "127.0.0.1", "::1"].map(str::to_owned).into_iter();
+    let all = loopback.chain(contexts).chain(public).chain(bound.map(|ip| ip.to_string()));
     all.map(|name| name.trim_matches(['[', ']']).to_owned()).collect()
 }
 
-fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certificates> {
-    let (key_path, names_path) = (path.with_extension("key"), path.with_extension("names"));
+fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> CaResult<Certificates> {
+    let key_path = path.with_extension("key");
+    let names_path = path.with_extension("names");
     if !key_path.exists() {
         // Another process may be creating the key too. The first one written stays, and both
         // processes read that one back below.
@@ -89,12 +81,8 @@ fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certif
     let key = KeyPair::from_pem(&std::fs::read_to_string(&key_path)?)?;
     let title = format!("plugmirror local CA {:.12}", Digest::of(key.der_bytes()));
     let recorded = std::fs::read_to_string(&names_path).unwrap_or_default();
-    let covered: BTreeSet<String> = recorded
-        .strip_prefix(&title)
-        .unwrap_or_default()
-        .split_whitespace()
-        .map(str::to_owned)
-        .collect();
+    let recorded = recorded.strip_prefix(&title).unwrap_or_default();
+    let covered: BTreeSet<String> = recorded.split_whitespace().map(str::to_owned).collect();
     let all: BTreeSet<String> = covered.union(names).cloned().collect();
 
     let today = OffsetDateTime::from_unix_timestamp(now.seconds())?;
@@ -112,20 +100,20 @@ fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> Attempt<Certif
     let leaf = |names| leaf(names, &issuer, today);
     // A client that connects by IP address sends no server name, so all the addresses go in the
     // default certificate, with `localhost`.
-    let (usual, named): (Vec<String>, Vec<String>) = names
+    let (default, named): (Vec<String>, Vec<String>) = names
         .iter()
         .cloned()
         .partition(|name| name == "localhost" || name.parse::<IpAddr>().is_ok());
     let by_name = named.into_iter().map(|name| Ok((name.clone(), leaf(vec![name])?)));
-    Ok(Certificates { by_name: by_name.collect::<Attempt<_>>()?, usual: leaf(usual)? })
+    Ok(Certificates { by_name: by_name.collect::<CaResult<_>>()?, default: leaf(default)? })
 }
 
-/// A CA that can vouch for `names` and those below them, and for no other of their kind.
+/// A CA that can sign only for `names` and their subdomains.
 fn authority(
     title: &str,
     names: &BTreeSet<String>,
     today: OffsetDateTime,
-) -> Attempt<CertificateParams> {
+) -> CaResult<CertificateParams> {
     let mut authority = parameters(Vec::new(), title, today, 7300)?;
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
@@ -147,18 +135,15 @@ fn leaf(
     names: Vec<String>,
     issuer: &Issuer<'_, KeyPair>,
     today: OffsetDateTime,
-) -> Attempt<Arc<CertifiedKey>> {
-    let (key, mut leaf) =
-        (KeyPair::generate()?, parameters(names, "plugmirror server", today, 365)?);
+) -> CaResult<Arc<CertifiedKey>> {
+    let key = KeyPair::generate()?;
+    let mut leaf = parameters(names, "plugmirror server", today, 365)?;
     leaf.use_authority_key_identifier_extension = true;
     leaf.key_usages = vec![KeyUsagePurpose::DigitalSignature];
     leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
     let chain = vec![leaf.signed_by(&key, issuer)?.into()];
-    Ok(Arc::new(CertifiedKey::from_der(
-        chain,
-        key.into(),
-        &rustls::crypto::aws_lc_rs::default_provider(),
-    )?))
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
+    Ok(Arc::new(CertifiedKey::from_der(chain, key.into(), &provider)?))
 }
 
 fn parameters(
@@ -166,7 +151,7 @@ fn parameters(
     title: &str,
     today: OffsetDateTime,
     days: i64,
-) -> Attempt<CertificateParams> {
+) -> CaResult<CertificateParams> {
     let mut parameters = CertificateParams::new(names)?;
     parameters.distinguished_name.push(DnType::CommonName, title);
     parameters.not_before = today.saturating_sub(Duration::days(1));
@@ -175,7 +160,7 @@ fn parameters(
 }
 
 /// Writes `contents` to a temporary file beside `path`, ready to be renamed over it.
-fn staged(path: &Path, contents: &str, mode: u32) -> Attempt<tempfile::NamedTempFile> {
+fn staged(path: &Path, contents: &str, mode: u32) -> CaResult<tempfile::NamedTempFile> {
     let folder = path.parent().ok_or("it has no folder")?;
     std::fs::create_dir_all(folder)?;
     let mut file = tempfile::Builder::new()

@@ -1,4 +1,4 @@
-//! From a request to its context, its path, and the URL under which the client sees the mirror.
+//! Finds a request's context, its path, and the URL under which the client sees the mirror.
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -20,7 +20,7 @@ const OWN_ROOTS: [&str; 3] = [".well-known", "c", "link"];
 
 pub struct Located<'a> {
     pub context: &'a Arc<Context>,
-    /// Absolute, with the context's prefix if it needs one, and no final slash.
+    /// The mirror's absolute URL, with the context's prefix if needed, and no final slash.
     pub base: String,
     /// The token of a signed link.
     pub link: Option<&'a str>,
@@ -31,11 +31,12 @@ pub struct Located<'a> {
 pub fn segments(path: &str) -> Result<Vec<Cow<'_, str>>> {
     let mut segments = Vec::with_capacity(12);
     for raw in path.split('/').filter(|raw| !raw.is_empty()) {
-        let segment = match raw.contains('%') {
-            true => percent_decode_str(raw)
+        let segment = if raw.contains('%') {
+            percent_decode_str(raw)
                 .decode_utf8()
-                .map_err(|_| Error::malformed("the path is not UTF-8"))?,
-            false => raw.into(),
+                .map_err(|_| Error::malformed("the path is not UTF-8"))?
+        } else {
+            raw.into()
         };
         let problem = if segment.len() > 255 {
             "a segment longer than 255 bytes"
@@ -64,10 +65,10 @@ pub fn locate<'a>(
     mut path: &'a [&'a str],
 ) -> Result<Located<'a>> {
     let proxied = is_trusted(config, connection.peer.ip()).then_some(&request.headers);
-    let said = |parameter, header| {
+    let from_proxy = |parameter, header| {
         proxied.and_then(|headers| forwarded(headers, parameter, header).next())
     };
-    let named = said("host", "x-forwarded-host")
+    let named = from_proxy("host", "x-forwarded-host")
         .or_else(|| request.uri.authority().map(|authority| authority.as_str()))
         .or_else(|| {
             request.headers.get(http::header::HOST).map(|host| host.to_str().unwrap_or("?"))
@@ -88,17 +89,14 @@ pub fn locate<'a>(
         at_base = context_at(config, &authority(public));
         path = without_prefix(path, public.path());
     } else {
-        let is_https = said("proto", "x-forwarded-proto")
+        let is_https = from_proxy("proto", "x-forwarded-proto")
             .map_or(connection.is_tls, |proto| proto.eq_ignore_ascii_case("https"));
         base.extend([if is_https { "https://" } else { "http://" }, &host]);
+        let is_safe = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~/".contains(&byte);
         let is_plain = |prefix: &&str| {
-            prefix.starts_with('/')
-                && prefix.len() <= 255
-                && prefix
-                    .bytes()
-                    .all(|byte| byte.is_ascii_alphanumeric() || b"-._~/".contains(&byte))
+            prefix.starts_with('/') && prefix.len() <= 255 && prefix.bytes().all(is_safe)
         };
-        if let Some(prefix) = said("", "x-forwarded-prefix").filter(is_plain) {
+        if let Some(prefix) = from_proxy("", "x-forwarded-prefix").filter(is_plain) {
             base.push_str(prefix.trim_end_matches('/'));
             path = without_prefix(path, prefix);
         }
@@ -142,10 +140,8 @@ fn context_at<'a>(config: &'a Config, host: &str) -> &'a str {
         .filter(|(_, port)| !port.contains(']'))
         .map_or(host, |(name, _)| name);
     let owner = |wanted: &str| {
-        config
-            .contexts
-            .values()
-            .find(|context| context.hosts.iter().any(|own| own.eq_ignore_ascii_case(wanted)))
+        let mut contexts = config.contexts.values();
+        contexts.find(|context| context.hosts.iter().any(|own| own.eq_ignore_ascii_case(wanted)))
     };
     owner(host)
         .or_else(|| owner(without_port.trim_end_matches('.')))
@@ -166,17 +162,14 @@ fn forwarded<'a>(
     header: &str,
 ) -> std::vec::IntoIter<&'a str> {
     let list = |name: &str| {
-        headers
-            .get_all(name)
-            .iter()
-            .filter_map(|value| value.to_str().ok())
-            .flat_map(|value| value.split(','))
+        let values = headers.get_all(name).iter().filter_map(|value| value.to_str().ok());
+        values.flat_map(|value| value.split(','))
     };
     let tidy = |value: &'a str| value.trim().trim_matches('"');
-    let is_classic = ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"]
+    let has_x_forwarded = ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"]
         .iter()
         .any(|name| headers.contains_key(*name));
-    if is_classic || parameter.is_empty() {
+    if has_x_forwarded || parameter.is_empty() {
         return list(header).map(tidy).collect::<Vec<_>>().into_iter();
     }
     let pairs = list("forwarded")
@@ -189,7 +182,7 @@ fn forwarded<'a>(
         .into_iter()
 }
 
-/// The nearest address that is not a trusted proxy. Those further back are the client's own claim.
+/// The nearest address that is not a trusted proxy. The client can forge any address before that.
 pub fn client_address(config: &Config, connection: &Connection, headers: &HeaderMap) -> IpAddr {
     let mut nearest = connection.peer.ip().to_canonical();
     for claimed in forwarded(headers, "for", "x-forwarded-for").rev() {

@@ -1,7 +1,6 @@
 //! Listeners, TLS, routing, client authentication, HTTP semantics and the HTML pages.
 
 mod admin;
-mod answers;
 pub mod auth;
 pub mod body;
 mod certificates;
@@ -21,6 +20,7 @@ mod pages;
 mod reload;
 mod request_body;
 mod request_id;
+mod responses;
 mod site;
 mod state;
 pub mod tls;
@@ -53,7 +53,7 @@ use crate::store::StoreMode;
 use site::Site;
 use state::{Listener, ServerState};
 
-/// How long the connections that are cut get to close, and so to write their audit lines.
+/// How long cut connections get to close, and so to write their audit lines.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long after `shutdown_timeout` files and pins may still go to the store.
 const STORE_FLUSH_TIMEOUT: Duration = Duration::from_secs(9);
@@ -81,21 +81,19 @@ impl Server {
     pub async fn start(config: Config, clock: Clock) -> io::Result<Server> {
         let start = async {
             let server = Box::pin(Server::listen(config, clock)).await.map_err(io::Error::other)?;
-            server.keep_up();
+            server.start_background_work();
             Ok(server)
         };
         Tasks::new().scope(start).await
     }
 
-    /// Starts a server without its background work, which a short-lived one can do without.
-    /// `keep_up` starts that work.
+    /// Starts a server without background work, which a short-lived server does not need.
+    /// `start_background_work` adds that work.
     pub(crate) async fn listen(config: Config, clock: Clock) -> Result<Server> {
         let listen = config.listen.clone();
-        let (http, https, admin) = (
-            bind("http", listen.http)?,
-            bind("https", listen.https)?,
-            bind("admin", listen.admin)?,
-        );
+        let http = bind("http", listen.http)?;
+        let https = bind("https", listen.https)?;
+        let admin = bind("admin", listen.admin)?;
         let connection_slots = Arc::new(Semaphore::new(config.limits.connections));
         let mirror =
             Mirror::open(config, ecosystems::protocols(), StoreMode::Server, clock).await?;
@@ -119,7 +117,7 @@ impl Server {
         Ok(Server { _stop_on_drop: state.stopped.clone().drop_guard(), state, bound })
     }
 
-    pub(crate) fn keep_up(&self) {
+    pub(crate) fn start_background_work(&self) {
         let ServerState { draining, stopped, .. } = &*self.state;
         let state = Arc::clone(&self.state);
         tasks::spawn(draining.clone().run_until_cancelled_owned(async move {
@@ -165,15 +163,17 @@ impl Server {
         Arc::clone(&self.state.site.load().mirror)
     }
 
-    /// Adds HTTPS on a free loopback port, under a throwaway CA in `folder`. Returns its address,
-    /// and a file with that CA and the system's roots, for the one client that is to trust it.
+    /// Adds HTTPS on a free loopback port, under a throwaway CA in `folder`. Returns the address,
+    /// and a file with that CA and the system's roots for the client to trust.
     pub(crate) async fn add_private_https(
         &self,
         folder: &Path,
     ) -> Result<(Option<SocketAddr>, PathBuf)> {
-        let (mirror, ca) = (self.mirror(), ca_file(folder));
+        let mirror = self.mirror();
+        let ca = ca_file(folder);
         let mut roots = mirror.client.roots_as_pem().await?;
-        let (config, now) = (Arc::clone(&mirror.config), mirror.clock.now());
+        let config = Arc::clone(&mirror.config);
+        let now = mirror.clock.now();
         let (tls, bundle) = blocking(move || {
             let tls = tls::Tls::new(&config, &ca, now)?;
             let bundle = ca.with_file_name("roots.pem");
@@ -207,12 +207,13 @@ impl Server {
         self.bound.https.filter(|_| config.tls.is_none()).map(|_| ca_file(&config.data_dir))
     }
 
-    /// Reads the configuration and certificates again. After an error the old ones stay in force.
+    /// Reads the configuration and certificates again. After an error, nothing changes.
     pub async fn reload(&self) -> io::Result<()> {
         self.state.tasks.scope(reload::reload(&self.state, None)).await.map_err(io::Error::other)
     }
 
-    /// Lets requests finish, for `shutdown_timeout` at most, and waits for verified files to reach the store.
+    /// Lets requests finish, for `shutdown_timeout` at most, and waits for verified files to reach
+    /// the store.
     pub async fn shutdown(self) {
         self.state.tasks.scope(Box::pin(self.drain())).await;
         self.state.clock.within(CLOSE_TIMEOUT, self.state.tasks.stop()).await;
@@ -265,9 +266,10 @@ fn bind(name: &str, address: Option<SocketAddr>) -> Result<Option<TcpListener>> 
     };
     // "Every interface" must also work on a system that has IPv6 switched off.
     let listener = listen(address).or_else(|cause: io::Error| {
-        match address.ip() == Ipv6Addr::UNSPECIFIED && cause.kind() != io::ErrorKind::AddrInUse {
-            true => listen((Ipv4Addr::UNSPECIFIED, address.port()).into()),
-            false => Err(cause),
+        if address.ip() == Ipv6Addr::UNSPECIFIED && cause.kind() != io::ErrorKind::AddrInUse {
+            listen((Ipv4Addr::UNSPECIFIED, address.port()).into())
+        } else {
+            Err(cause)
         }
     });
     let failure = |cause| {

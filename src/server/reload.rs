@@ -1,4 +1,4 @@
-//! Taking a new configuration without dropping a connection.
+//! Reloads the configuration without dropping a connection.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,13 +9,13 @@ use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::config::{Config, StoreSettings, WatchedFile};
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// A refused configuration is tried again this often even if it has not changed. It may name a file
 /// that did not exist yet, and only the files of the configuration in force are watched.
-const RETRY_AFTER_LOOKS: u32 = 20;
-const RENEW_LOCAL_CERTIFICATE: Duration = Duration::from_secs(30 * 86_400);
+const RETRY_AFTER_POLLS: u32 = 20;
+const RENEWAL_MARGIN: Duration = Duration::from_secs(30 * 86_400);
 
-/// A failure that equals `reported` is not logged again.
+/// Loads the configuration again. A failure that equals `reported` is not logged again.
 pub async fn reload(state: &ServerState, reported: Option<&Error>) -> Result<()> {
     let _one_at_a_time = state.reloading.lock().await;
     let current = state.site.load_full();
@@ -52,34 +52,24 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
             "the file is empty; restart the mirror if the defaults are meant",
         ));
     }
-    let mut unchanged = Vec::new();
-    let mut keep = |name, is_same: bool| unchanged.extend((!is_same).then_some(name));
-    keep("listen", std::mem::replace(&mut new.listen, old.listen.clone()) == old.listen);
-    keep("data_dir", std::mem::replace(&mut new.data_dir, old.data_dir.clone()) == old.data_dir);
+    let mut needs_restart = Vec::new();
+    let mut keep = |name, is_same: bool| needs_restart.extend((!is_same).then_some(name));
+    keep("listen", restore(&mut new.listen, &old.listen));
+    keep("data_dir", restore(&mut new.data_dir, &old.data_dir));
     let place = if new.store.place.is_same_store(&old.store.place) {
         &new.store.place
     } else {
         &old.store.place
     };
     let store = StoreSettings { place: place.clone(), ..old.store.clone() };
-    keep("store", std::mem::replace(&mut new.store, store.clone()) == store);
-    keep("log", std::mem::replace(&mut new.log, old.log.clone()) == old.log);
-    keep(
-        "cache.memory",
-        std::mem::replace(&mut new.cache.memory, old.cache.memory) == old.cache.memory,
-    );
-    keep(
-        "limits.connections",
-        std::mem::replace(&mut new.limits.connections, old.limits.connections)
-            == old.limits.connections,
-    );
-    keep(
-        "limits.fills",
-        std::mem::replace(&mut new.limits.fills, old.limits.fills) == old.limits.fills,
-    );
-    if !unchanged.is_empty() {
+    keep("store", restore(&mut new.store, &store));
+    keep("log", restore(&mut new.log, &old.log));
+    keep("cache.memory", restore(&mut new.cache.memory, &old.cache.memory));
+    keep("limits.connections", restore(&mut new.limits.connections, &old.limits.connections));
+    keep("limits.fills", restore(&mut new.limits.fills, &old.limits.fills));
+    if !needs_restart.is_empty() {
         tracing::warn!(
-            settings = unchanged.join(", "),
+            settings = needs_restart.join(", "),
             "these changes take effect only after a restart"
         );
     }
@@ -88,32 +78,37 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
     Site::new(current.mirror.reconfigured(new), Some(current)).await
 }
 
-/// Reloads once the files have changed and then stood still for a moment. Never returns.
+/// Puts back a setting that only a restart can change. Returns whether it was the same anyway.
+fn restore<T: Clone + PartialEq>(new: &mut T, old: &T) -> bool {
+    std::mem::replace(new, old.clone()) == *old
+}
+
+/// Reloads when the files have changed, and then stayed the same for one poll. Never returns.
 pub async fn watch(state: &ServerState) {
-    let (mut latest, mut looks) = (Vec::new(), 0_u32);
+    let mut latest = Vec::new();
+    let mut polls = 0_u32;
     // The files as they were when they were refused, and why.
     let mut refused: Option<(Vec<WatchedFile>, Error)> = None;
     loop {
-        state.clock.sleep(LOOK_EVERY).await;
+        state.clock.sleep(POLL_INTERVAL).await;
         let site = state.site.load_full();
-        let (config, loaded) = (&site.mirror.config, site.mirror.config.files.clone());
+        let config = &site.mirror.config;
+        let loaded = site.mirror.config.files.clone();
         let now = blocking(move || Ok(loaded.into_iter().map(WatchedFile::stat_again).collect()))
             .await
             .unwrap_or_default();
-        let is_still = std::mem::replace(&mut latest, now) == latest;
+        let is_settled = std::mem::replace(&mut latest, now) == latest;
         let reported =
             refused.as_ref().filter(|(files, _)| *files == latest).map(|(_, error)| error);
-        looks = looks.wrapping_add(1);
-        let expires_soon = site
-            .tls
-            .as_ref()
-            .is_some_and(|tls| tls.expires < state.clock.now() + RENEW_LOCAL_CERTIFICATE);
+        polls = polls.wrapping_add(1);
+        let expires_soon =
+            site.tls.as_ref().is_some_and(|tls| tls.expires < state.clock.now() + RENEWAL_MARGIN);
         let needs_renewal = expires_soon && config.tls.is_none();
         let is_due = match reported {
-            Some(_) => looks % RETRY_AFTER_LOOKS == 0,
+            Some(_) => polls % RETRY_AFTER_POLLS == 0,
             None => latest != config.files || refused.is_some() || needs_renewal,
         };
-        if is_still && is_due {
+        if is_settled && is_due {
             refused = reload(state, reported).await.err().map(|error| (latest.clone(), error));
         }
     }

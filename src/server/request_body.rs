@@ -15,29 +15,30 @@ use crate::base::error::{Code, Error, Result};
 use crate::ecosystems::common::{Audience, Route};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(20);
-/// A larger body needs one of the site's few places for those, which bounds the memory they take.
-const USUAL_SIZE: usize = 100 << 10;
+/// A larger body needs one of the site's few permits, which bounds the memory that bodies take.
+const MAX_SMALL_BODY_SIZE: usize = 100 << 10;
 
-type Room<'a> = Option<SemaphorePermit<'a>>;
+type LargeBodyPermit<'a> = Option<SemaphorePermit<'a>>;
 
-/// Gives the body, and its place among the large ones. Keep that for as long as the body is kept.
+/// Returns the body, and a permit if it is large. Hold the permit for as long as the body.
 pub async fn read<'a>(
     site: &'a Site,
     headers: &HeaderMap,
     route: Route,
     mut body: Incoming,
-) -> Result<(Bytes, Room<'a>)> {
+) -> Result<(Bytes, LargeBodyPermit<'a>)> {
     if route.largest_body == 0 {
         return Ok((Bytes::new(), None));
     }
     let not_whole = || Error::malformed("the body did not arrive whole");
-    let (mut whole, mut room) = (Vec::new(), None);
+    let mut whole = Vec::new();
+    let mut permit = None;
     let receive = async {
         while let Some(frame) = body.frame().await {
             whole.extend_from_slice(
                 &frame.map_err(|_| not_whole())?.into_data().unwrap_or_default(),
             );
-            make_room(site, route, whole.len(), &mut room).await?;
+            reserve(site, route, whole.len(), &mut permit).await?;
         }
         Ok(())
     };
@@ -47,37 +48,38 @@ pub async fn read<'a>(
         headers.get(header::CONTENT_ENCODING).filter(|_| route.audience != Audience::Publishers);
     let whole = Bytes::from(whole);
     if !encoding.is_some_and(|encoding| encoding == "gzip" || encoding == "x-gzip") {
-        return Ok((whole, room));
+        return Ok((whole, permit));
     }
-    let mut plain = gunzip(whole.clone(), USUAL_SIZE).await?;
-    if plain.len() > USUAL_SIZE {
-        make_room(site, route, plain.len(), &mut room).await?;
+    let mut plain = gunzip(whole.clone(), MAX_SMALL_BODY_SIZE).await?;
+    if plain.len() > MAX_SMALL_BODY_SIZE {
+        reserve(site, route, plain.len(), &mut permit).await?;
         plain = gunzip(whole, route.largest_body).await?;
     }
-    make_room(site, route, plain.len(), &mut room).await?;
-    Ok((plain, room))
+    reserve(site, route, plain.len(), &mut permit).await?;
+    Ok((plain, permit))
 }
 
-async fn make_room<'a>(
+async fn reserve<'a>(
     site: &'a Site,
     route: Route,
     size: usize,
-    room: &mut Room<'a>,
+    permit: &mut LargeBodyPermit<'a>,
 ) -> Result<()> {
     if size > route.largest_body {
         let message = format!("the body is larger than {} KiB", route.largest_body >> 10);
         return Err(Error::new(Code::TooLarge, message));
     }
-    if size > USUAL_SIZE && room.is_none() {
-        *room = site.large_bodies.acquire().await.ok();
+    if size > MAX_SMALL_BODY_SIZE && permit.is_none() {
+        *permit = site.large_body_permits.acquire().await.ok();
     }
     Ok(())
 }
 
-/// Stops one byte past `limit`.
+/// Decompresses up to one byte past `limit`, so that the caller can tell an oversized body.
 async fn gunzip(compressed: Bytes, limit: usize) -> Result<Bytes> {
     blocking(move || {
-        let (decoder, mut plain) = (flate2::read::MultiGzDecoder::new(&compressed[..]), Vec::new());
+        let decoder = flate2::read::MultiGzDecoder::new(&compressed[..]);
+        let mut plain = Vec::new();
         let read = decoder.take(limit as u64 + 1).read_to_end(&mut plain);
         read.map(|_| plain.into())
             .map_err(|cause| Error::malformed(format!("the body is broken gzip: {cause}")))

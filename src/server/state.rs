@@ -29,19 +29,19 @@ pub struct ServerState {
     pub metrics: Arc<Metrics>,
     pub connection_slots: Arc<Semaphore>,
     pub connections: TaskTracker,
-    /// Cancelled when shutdown begins. From then on no client's new connection or request is taken.
+    /// Cancelled when shutdown begins. New connections and requests from clients are then refused.
     pub draining: CancellationToken,
     pub stopped: CancellationToken,
     pub reloading: tokio::sync::Mutex<()>,
 }
 
 impl ServerState {
-    /// When a listener of this kind closes. Probes and metrics are answered while the rest drain.
+    /// The signal that closes a listener. The admin listener stays open while the others drain.
     pub fn closing(&self, kind: &Listener) -> &CancellationToken {
         if matches!(kind, Listener::Admin) { &self.stopped } else { &self.draining }
     }
 
-    /// Starts the task of a listener or a connection. Shutdown waits for those of clients.
+    /// Spawns a listener or a connection. Shutdown waits for all but the admin listener's.
     pub fn spawn(&self, kind: &Listener, task: impl Future<Output = ()> + Send + 'static) {
         match kind {
             Listener::Admin => tasks::spawn_connection(task),

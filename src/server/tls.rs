@@ -18,13 +18,13 @@ pub struct Tls {
 }
 
 impl Tls {
-    /// Blocks.
+    /// Uses the operator's certificate, or else issues one from the local CA. Blocks.
     pub fn new(config: &Config, local_ca: &std::path::Path, now: Time) -> Result<Tls> {
         let certificates = match &config.tls {
-            Some(own) => Certificates { usual: Arc::clone(own), by_name: HashMap::new() },
+            Some(own) => Certificates { default: Arc::clone(own), by_name: HashMap::new() },
             None => local_ca::issue(config, local_ca, now)?,
         };
-        let leaf = certificates.usual.cert.first();
+        let leaf = certificates.default.cert.first();
         let expires = leaf.and_then(|leaf| expiry_of(leaf)).unwrap_or_default();
         if expires < now {
             tracing::warn!(%expires, "the HTTPS certificate has expired");
@@ -33,7 +33,7 @@ impl Tls {
     }
 }
 
-/// `protocols` are those that are offered to clients, best first.
+/// `protocols` lists the ALPN protocols to offer, best first.
 pub fn acceptor(certificates: Certificates, protocols: &[&[u8]]) -> Result<TlsAcceptor> {
     let mut settings =
         rustls::ServerConfig::builder_with_provider(Arc::new(aws_lc_rs::default_provider()))

@@ -1,9 +1,9 @@
 //! Lets the kernel send a file to a plain HTTP/1 client, without two copies through this process.
 //!
-//! hyper writes only bytes. So a body gives it a *placeholder*: a slice of one shared buffer that
-//! nothing ever reads. The socket knows a placeholder by its address, and sends the file's span instead.
-//! That relies on hyper passing slices on as they are. If it ever copied one, it would drop the
-//! placeholder unsent, and the socket then refuses to write anything more.
+//! hyper writes only bytes, so a body gives hyper a *placeholder*: a slice of one shared buffer
+//! that nothing reads. The socket recognises a placeholder by its address, and sends a span of the
+//! file instead. This relies on hyper passing slices on uncopied. If hyper ever copied a slice, the
+//! placeholder would be dropped unsent, and the socket would refuse all further writes.
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -22,13 +22,13 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::service::chunks::MAX_SPAN_LEN;
 
 /// A smaller document is copied more quickly than it is sent with a second system call.
-const MIN_TWIN_SIZE: usize = 64 << 10;
-/// Each takes a file descriptor, and its document's size in memory once more.
-static TWINS: Semaphore = Semaphore::const_new(16);
-/// Its pages are never touched, and so take no memory.
+const MIN_MEMORY_FILE_SIZE: usize = 64 << 10;
+/// Each [`MemoryFile`] takes a file descriptor, and a second copy of its document.
+static MEMORY_FILE_PERMITS: Semaphore = Semaphore::const_new(16);
+/// The buffer's pages are never touched, and so take no memory.
 static PLACEHOLDERS: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; MAX_SPAN_LEN as usize]);
 
-struct Span {
+struct FileSpan {
     file: Arc<File>,
     offset: u64,
     length: usize,
@@ -36,15 +36,15 @@ struct Span {
 
 /// The spans that one connection has yet to send, in the order of their placeholders.
 #[derive(Default)]
-pub struct Spans {
-    waiting: Mutex<VecDeque<Span>>,
+pub struct FileSpans {
+    waiting: Mutex<VecDeque<FileSpan>>,
     sent: AtomicU64,
-    has_lost_one: AtomicBool,
+    has_dropped_placeholder: AtomicBool,
 }
 
 struct Placeholder {
-    spans: Arc<Spans>,
-    /// How many spans have been sent once this one has.
+    spans: Arc<FileSpans>,
+    /// The value that [`FileSpans::sent`] reaches when this span has been sent.
     number: u64,
     length: usize,
 }
@@ -58,55 +58,55 @@ impl AsRef<[u8]> for Placeholder {
 impl Drop for Placeholder {
     fn drop(&mut self) {
         if self.spans.sent.load(Relaxed) < self.number {
-            self.spans.has_lost_one.store(true, Relaxed);
+            self.spans.has_dropped_placeholder.store(true, Relaxed);
         }
     }
 }
 
-impl Spans {
-    /// The result must be the next thing that this connection's body gives. `length` must be from
-    /// one byte to [`MAX_SPAN_LEN`].
+impl FileSpans {
+    /// Queues a span. The placeholder must be the next chunk of this connection's body, and
+    /// `length` must be from one byte to [`MAX_SPAN_LEN`].
     pub fn placeholder(self: &Arc<Self>, file: &Arc<File>, offset: u64, length: usize) -> Bytes {
         let mut waiting = self.waiting.lock();
-        waiting.push_back(Span { file: Arc::clone(file), offset, length });
+        waiting.push_back(FileSpan { file: Arc::clone(file), offset, length });
         let number = self.sent.load(Relaxed) + waiting.len() as u64;
         Bytes::from_owner(Placeholder { spans: Arc::clone(self), number, length })
     }
 }
 
 /// A document's bytes as a file in memory.
-pub struct Twin {
+pub struct MemoryFile {
     pub file: Arc<File>,
-    _place: SemaphorePermit<'static>,
+    _permit: SemaphorePermit<'static>,
 }
 
-impl Twin {
-    /// Gives `None` for a document that gains nothing by it, or if there are enough already.
-    pub fn of(body: &[u8]) -> Option<Twin> {
-        let is_worth_it = (MIN_TWIN_SIZE..=MAX_SPAN_LEN as usize).contains(&body.len());
-        let place = is_worth_it.then(|| TWINS.try_acquire().ok())??;
+impl MemoryFile {
+    /// Returns `None` if the document is too small or too large, or if no permit is free.
+    pub fn of(body: &[u8]) -> Option<MemoryFile> {
+        let is_worth_it = (MIN_MEMORY_FILE_SIZE..=MAX_SPAN_LEN as usize).contains(&body.len());
+        let permit = is_worth_it.then(|| MEMORY_FILE_PERMITS.try_acquire().ok())??;
         let mut file = system::file_in_memory().ok()?;
-        file.write_all(body).ok().map(|()| Twin { file: Arc::new(file), _place: place })
+        file.write_all(body).ok().map(|()| MemoryFile { file: Arc::new(file), _permit: permit })
     }
 }
 
 /// A socket that sends spans in place of their placeholders.
 pub struct Socket {
     stream: TcpStream,
-    spans: Arc<Spans>,
+    spans: Arc<FileSpans>,
     is_tuned: bool,
 }
 
-/// How far into its placeholder a slice starts, if it is a part of one.
+/// A slice's offset in the placeholder buffer, or `None` for ordinary bytes.
 fn position(slice: &[u8]) -> Option<usize> {
     let position = slice.as_ptr().addr().checked_sub(PLACEHOLDERS.as_ptr().addr());
     position.filter(|position| *position < PLACEHOLDERS.len() && !slice.is_empty())
 }
 
 impl Socket {
-    /// Gives no spans on a system that cannot send them.
-    pub fn new(stream: TcpStream) -> (Socket, Option<Arc<Spans>>) {
-        let spans = Arc::<Spans>::default();
+    /// Returns no spans on a system without `sendfile`.
+    pub fn new(stream: TcpStream) -> (Socket, Option<Arc<FileSpans>>) {
+        let spans = Arc::<FileSpans>::default();
         (
             Socket { stream, spans: Arc::clone(&spans), is_tuned: false },
             cfg!(target_os = "linux").then_some(spans),
@@ -139,7 +139,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if self.spans.has_lost_one.load(Relaxed) {
+        if self.spans.has_dropped_placeholder.load(Relaxed) {
             return Poll::Ready(Err(io::Error::other("a placeholder was dropped unsent")));
         }
         let found =
@@ -150,11 +150,10 @@ impl AsyncWrite for Socket {
         let before = &slices[..index];
         loop {
             ready!(self.stream.poll_write_ready(context))?;
-            let sent = match before.iter().all(|slice| slice.is_empty()) {
-                true => self.send_span(position, slices[index].len()),
-                false => self
-                    .stream
-                    .try_io(Interest::WRITABLE, || system::send_start(&self.stream, before)),
+            let sent = if before.iter().all(|slice| slice.is_empty()) {
+                self.send_span(position, slices[index].len())
+            } else {
+                self.stream.try_io(Interest::WRITABLE, || system::send_start(&self.stream, before))
             };
             if !sent.as_ref().is_err_and(|cause| cause.kind() == io::ErrorKind::WouldBlock) {
                 return Poll::Ready(sent);
@@ -213,13 +212,13 @@ mod system {
         Ok(sendfile(to, file, Some(&mut offset), length)?)
     }
 
-    /// Sends what goes before a span, such as headers, so that it can share a packet with the span.
+    /// Sends the bytes before a span, such as headers, so that they can share a packet with it.
     pub fn send_start(to: &TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         SockRef::from(to).send_vectored_with_flags(slices, libc::MSG_MORE | libc::MSG_NOSIGNAL)
     }
 
-    /// Megabytes of unsent data would be sent a little at a time, whenever the client acknowledges
-    /// some. On one machine that work even falls to the client's core, and halves its rate.
+    /// Limits unsent data in the kernel. A long queue is sent bit by bit as the client acknowledges
+    /// data. Over loopback that work falls to the client's core, and halves the rate.
     pub fn keep_queue_short(socket: &TcpStream) {
         SockRef::from(socket).set_tcp_notsent_lowat(16 << 10).ok();
     }
@@ -255,7 +254,8 @@ mod tests {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         let (mut socket, spans) = Socket::new(listener.accept().await.unwrap().0);
-        let (mut file, spans) = (tempfile::tempfile().unwrap(), spans.unwrap());
+        let mut file = tempfile::tempfile().unwrap();
+        let spans = spans.unwrap();
         file.write_all(b"0123456789").unwrap();
         let file = Arc::new(file);
         socket.write_all(&spans.placeholder(&file, 2, 3)).await.unwrap();

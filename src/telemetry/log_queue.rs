@@ -20,13 +20,13 @@ const MAX_FLUSH_ROUNDS: usize = 5;
 
 #[derive(Default)]
 pub struct LogQueue {
-    state: Mutex<State>,
+    state: Mutex<QueueState>,
     filled: Condvar,
     emptied: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct QueueState {
     /// Each line, and whether it is an audit line.
     lines: VecDeque<(Vec<u8>, bool)>,
     /// The size of `lines`, plus the line that is being written.
@@ -35,7 +35,7 @@ struct State {
     dropped: [u64; 2],
 }
 
-impl State {
+impl QueueState {
     fn drop_line(&mut self, is_audit: bool) {
         self.dropped[usize::from(is_audit)] += 1;
         count_dropped_line(is_audit);

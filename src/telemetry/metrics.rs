@@ -15,13 +15,13 @@ use crate::base::error::{Code, Error, Result};
 /// What a request was for, which chooses the series that count it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Series {
-    /// Its position among those given to [`Metrics::new`].
+    /// The ecosystem's position in the list given to [`Metrics::new`].
     pub ecosystem: Option<usize>,
     pub is_file: bool,
 }
 
-/// Where an answer came from. An answer built from several reads takes the outcome that comes last
-/// in this order.
+/// Where a response came from. A response built from several reads takes the outcome that comes
+/// last in this order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Outcome {
     #[default]
@@ -265,8 +265,7 @@ impl Metrics {
         Ok(metrics)
     }
 
-    /// Creates the series of these upstreams. Each starts as up, as it does in a new upstream
-    /// `Client`.
+    /// Creates the series of these upstreams. Each upstream starts as up, as in a new `Client`.
     pub fn declare_upstreams(&self, names: &[&str]) {
         self.upstream_up.reset();
         self.rerelease_alarms.reset();
@@ -314,7 +313,7 @@ impl Metrics {
         self.refusals.with_label_values(&[code.name()]).inc();
     }
 
-    /// `status` is `None` when there was no answer.
+    /// Counts a request to an upstream. `status` is `None` if there was no response.
     pub fn asked_upstream(&self, upstream: &str, status: Option<u16>) {
         let outcome = match status {
             Some(..400) => "ok",
@@ -353,7 +352,7 @@ impl Metrics {
         self.config_valid.set(ok.into());
     }
 
-    /// How many answers since the start had this outcome.
+    /// How many responses since the start had this outcome.
     pub fn answers(&self, outcome: Outcome) -> u64 {
         self.routes.iter().map(|counters| counters.outcomes[outcome as usize].get()).sum()
     }

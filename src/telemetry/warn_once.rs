@@ -19,21 +19,21 @@ impl<S: Subscriber> Layer<S> for WarnOnce {
         if *event.metadata().level() != Level::WARN {
             return true;
         }
-        // These warn of each document that upstream fails to give, and once for a package is enough.
-        let is_of_outage = ["plugmirror::service::lookup", "plugmirror::documents::refresh"]
+        // During an outage these modules warn for each document, but once per package is enough.
+        let is_outage_warning = ["plugmirror::service::lookup", "plugmirror::documents::refresh"]
             .contains(&event.metadata().target());
-        let mut essence = String::new();
+        let mut key = String::new();
         event.record(&mut |field: &Field, value: &dyn Debug| {
             let value = format!("{value:?}");
-            let kept = match (is_of_outage, field.name()) {
+            let kept = match (is_outage_warning, field.name()) {
                 (_, "request_id") => return,
                 (false, _) => &value,
                 (true, "subject") => value.split('@').next().unwrap_or_default(),
                 (true, _) => return,
             };
-            writeln!(essence, "{kept}").ok();
+            writeln!(key, "{kept}").ok();
         });
-        let mut said = self.0.lock();
-        !said.contains(&essence) && (said.len() >= MAX_REMEMBERED || said.insert(essence))
+        let mut seen = self.0.lock();
+        !seen.contains(&key) && (seen.len() >= MAX_REMEMBERED || seen.insert(key))
     }
 }

@@ -1,4 +1,4 @@
-//! Pinning files that the operator brings, which no upstream has delivered to this mirror.
+//! Pins files that the operator imports, which no upstream has delivered to this mirror.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,8 +18,8 @@ pub(super) fn conflict(held: &Pin, offered: Digest) -> Error {
     ))
 }
 
-/// Pins a file that was put into the store, and says whether the pin is new. The inner error says
-/// why this one pin was not made.
+/// Pins a file that is in the store, and returns whether the pin is new. The inner error fails only
+/// this pin; the outer error is the store's.
 pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Result<Result<bool>> {
     let store = &mirror.store;
     // `gc` removes a file that has no pin once it is an hour old, so a slow import may have lost
@@ -66,7 +66,7 @@ async fn add_evidence(
     store.commit(&name.key(), &held, None, true).await.map(drop)
 }
 
-/// Pins the zip at `path` as `artifact`, unsigned. It must match the hashes in `offer`, if it has any.
+/// Pins the zip at `path` as `artifact`, unsigned. The zip must match any hashes in `offer`.
 pub async fn adopt(
     mirror: &Mirror,
     artifact: &Artifact,
@@ -74,8 +74,9 @@ pub async fn adopt(
     path: PathBuf,
     summary: &mut Summary,
 ) -> Result<()> {
-    let (store, limit) = (Arc::clone(&mirror.store), mirror.config.limits.file);
-    // Copied first, so that what is stored is what was hashed.
+    let store = Arc::clone(&mirror.store);
+    let limit = mirror.config.limits.file;
+    // Copy the file first, so that it cannot change between being hashed and being stored.
     let copy = move |mut out: &std::fs::File| {
         let unreadable = |cause: std::io::Error| Error::store(format!("cannot copy it: {cause}"));
         let mut source = std::fs::File::open(&path).map_err(unreadable)?;
@@ -89,14 +90,16 @@ pub async fn adopt(
         zip.h1().map(|h1| (zip, h1))
     })
     .await?;
-    let zip = match offer.sha256.is_some() || !offer.h1.is_empty() {
-        true => offer.verify(&zip, true).await?,
-        false => zip.trust_on_first_use(),
+    let zip = if offer.sha256.is_some() || !offer.h1.is_empty() {
+        offer.verify(&zip, true).await?
+    } else {
+        zip.trust_on_first_use()
     };
     let offer = Offer { sha256: Some(zip.digest()), h1: Vec::new(), imported: true, ..offer };
     check_signature(&artifact.package.upstream, artifact.source.signing, &offer)?;
 
-    let (store, name) = (&mirror.store, artifact.pin_name());
+    let store = &mirror.store;
+    let name = artifact.pin_name();
     summary.warn_if_denied(mirror, &name);
     let held = Pin::read(store, &name).await?;
     if let Some(held) = held.as_ref().filter(|held| held.sha256 != zip.digest()) {
@@ -108,7 +111,8 @@ pub async fn adopt(
         summary.already_held += 1;
         return Ok(());
     }
-    let (pinned, listed) = (mirror.clock.now(), artifact.source.listed.clone());
+    let pinned = mirror.clock.now();
+    let listed = artifact.source.listed.clone();
     let pin = Pin {
         sha256: zip.digest(),
         size: zip.size(),
@@ -120,6 +124,6 @@ pub async fn adopt(
         offer: Arc::new(offer),
     };
     create_pin(mirror, &name, &pin).await??;
-    (summary.files, summary.bytes) = (summary.files + 1, summary.bytes + pin.size);
+    summary.count_file(pin.size);
     Ok(())
 }

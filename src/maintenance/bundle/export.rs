@@ -1,4 +1,4 @@
-//! Writing a bundle.
+//! Writes a bundle.
 
 use std::collections::{BTreeSet, HashSet};
 use std::io::{self, BufWriter, Read, Write};
@@ -8,8 +8,8 @@ use futures_util::StreamExt;
 use tokio::runtime::Handle;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use super::format::{Beginning, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
-use super::listing::Elsewhere;
+use super::format::{BundleHeader, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest};
+use super::listing::HeldElsewhere;
 use super::refs;
 use super::summary::Summary;
 use crate::artifacts::Pin;
@@ -23,23 +23,26 @@ use crate::registry::Bundled;
 use crate::store::{Key, PinName, record};
 use crate::verify::{Digest, Hasher};
 
-/// Writes these pins and their files to `out`, except those that are `elsewhere` already. The same pins give the same bytes.
+/// Writes these pins and their files to `out`, except the files that `elsewhere` has. The same pins
+/// give the same bytes.
 pub async fn export<W: Write + Send + 'static>(
     mirror: &Arc<Mirror>,
     mut names: Vec<PinName>,
-    elsewhere: Elsewhere,
+    elsewhere: HeldElsewhere,
     out: W,
 ) -> Result<(Summary, W)> {
-    let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
+    let mirror = Arc::clone(mirror);
+    let runtime = Handle::current();
     blocking(move || {
         let store = &mirror.store;
-        let (mut summary, mut lists) = (Summary::default(), Vec::new());
-        let whole = repositories::of(&names);
+        let mut summary = Summary::default();
+        let mut lists = Vec::new();
+        let exported_repositories = repositories::of(&names);
         for name in names.iter().filter(|name| repositories::is_ref(name)) {
             summary.warn_if_denied(&mirror, name);
         }
         names.retain(|name| !name.kind.is_repository());
-        for repository in whole {
+        for repository in exported_repositories {
             match runtime.block_on(refs::to_export(&mirror, &repository))? {
                 Some(list) => {
                     names.extend(list.packs.iter().map(|pack| pack.pin_name(&repository)));
@@ -54,16 +57,17 @@ pub async fn export<W: Write + Send + 'static>(
         names.sort();
         names.dedup();
         let mut documents = BTreeSet::new();
-        let mut writer = Writer {
+        let mut writer = BundleWriter {
             tar: tar::Builder::new(BufWriter::with_capacity(1 << 20, out)),
-            ledger: Ledger::default(),
+            entries_digest: RunningDigest::default(),
         };
         writer.add_record(
             FIRST_ENTRY,
-            Json::of(&Beginning { plugmirror_bundle: FORMAT }).text().as_bytes(),
+            Json::of(&BundleHeader { plugmirror_bundle: FORMAT }).text().as_bytes(),
         )?;
-        let (mut written, mut left_out, mut folders) =
-            (HashSet::new(), HashSet::new(), BTreeSet::new());
+        let mut written = HashSet::new();
+        let mut left_out = HashSet::new();
+        let mut folders = BTreeSet::new();
         let mut pins = inventory::read_pins(store, names);
         while let Some((name, pin)) = runtime.block_on(pins.next()) {
             let pin = pin?;
@@ -97,11 +101,8 @@ pub async fn export<W: Write + Send + 'static>(
             }
         }
         for (key, list) in lists {
-            if !list
-                .packs
-                .iter()
-                .all(|pack| written.contains(&pack.sha256) || left_out.contains(&pack.sha256))
-            {
+            let is_covered = |digest| written.contains(digest) || left_out.contains(digest);
+            if !list.packs.iter().all(|pack| is_covered(&pack.sha256)) {
                 return Err(Error::store(format!(
                     "the packs of {key} changed meanwhile; run the command again"
                 )));
@@ -119,7 +120,7 @@ pub async fn export<W: Write + Send + 'static>(
                 writer.add_record(key.as_str(), &document)?;
             }
         }
-        writer.add_record(LAST_ENTRY, Json::of(&writer.ledger.end()).text().as_bytes())?;
+        writer.add_record(LAST_ENTRY, Json::of(&writer.entries_digest.end()).text().as_bytes())?;
         let buffered = writer.tar.into_inner().map_err(|cause| cannot_write(&cause))?;
         let mut out = buffered.into_inner().map_err(|cause| cannot_write(cause.error()))?;
         out.flush().map_err(|cause| cannot_write(&cause))?;
@@ -132,12 +133,12 @@ pub fn cannot_write(cause: &dyn std::fmt::Display) -> Error {
     Error::store(format!("cannot write the bundle: {cause}"))
 }
 
-struct Writer<W: Write> {
+struct BundleWriter<W: Write> {
     tar: tar::Builder<W>,
-    ledger: Ledger,
+    entries_digest: RunningDigest,
 }
 
-impl<W: Write> Writer<W> {
+impl<W: Write> BundleWriter<W> {
     fn append(&mut self, path: &str, size: u64, content: impl Read) -> Result<()> {
         let mut header = tar::Header::new_gnu();
         header.set_entry_type(tar::EntryType::Regular);
@@ -150,7 +151,7 @@ impl<W: Write> Writer<W> {
     }
 
     fn add_record(&mut self, path: &str, bytes: &[u8]) -> Result<()> {
-        self.ledger.add(path, Digest::of(bytes));
+        self.entries_digest.add(path, Digest::of(bytes));
         self.append(path, bytes.len() as u64, bytes)
     }
 
@@ -158,9 +159,9 @@ impl<W: Write> Writer<W> {
     /// bundle is carried across the air gap.
     fn add_file(&mut self, pin: &Pin, content: impl Read) -> Result<()> {
         let path = Key::file(pin.sha256);
-        let mut hashing = Hashing(content, Hasher::default());
+        let mut hashing = HashingReader(content, Hasher::default());
         self.append(path.as_str(), pin.size, &mut hashing)?;
-        self.ledger.add(path.as_str(), pin.sha256);
+        self.entries_digest.add(path.as_str(), pin.sha256);
         match hashing.1.finish() {
             actual if actual == pin.sha256 => Ok(()),
             actual => Err(Error::store(format!(
@@ -171,9 +172,9 @@ impl<W: Write> Writer<W> {
     }
 }
 
-struct Hashing<R>(R, Hasher);
+struct HashingReader<R>(R, Hasher);
 
-impl<R: Read> Read for Hashing<R> {
+impl<R: Read> Read for HashingReader<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.read(buffer).inspect(|&read| self.1.update(&buffer[..read]))
     }

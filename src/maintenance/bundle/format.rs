@@ -9,26 +9,26 @@ pub const FIRST_ENTRY: &str = "bundle.json";
 pub const LAST_ENTRY: &str = "end.json";
 
 #[derive(Serialize, Deserialize)]
-pub struct Beginning {
+pub struct BundleHeader {
     pub plugmirror_bundle: u64,
 }
 
-/// Shows that no entry before it was lost, added, reordered or changed.
+/// The last entry. Its digest shows that no earlier entry was lost, added, reordered or changed.
 #[derive(Serialize, Deserialize)]
-pub struct End {
+pub struct BundleTrailer {
     pub sha256: Digest,
 }
 
 /// A running digest over the entries so far.
 #[derive(Default)]
-pub struct Ledger(Hasher);
+pub struct RunningDigest(Hasher);
 
-impl Ledger {
+impl RunningDigest {
     pub fn add(&mut self, path: &str, content: Digest) {
         self.0.update(format!("{content}  {path}\n").as_bytes());
     }
 
-    pub fn end(&self) -> End {
-        End { sha256: self.0.clone().finish() }
+    pub fn end(&self) -> BundleTrailer {
+        BundleTrailer { sha256: self.0.clone().finish() }
     }
 }

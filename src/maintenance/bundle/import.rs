@@ -1,5 +1,5 @@
-//! Import has two phases. Files go into the store as they verify, where nothing names them yet;
-//! the pins wait in a spool until the bundle has proved whole.
+//! Imports a bundle in two phases. Each file goes into the store as it verifies, where no pin
+//! refers to it yet. The pins wait in a spool file until the whole bundle has been checked.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::fs::File;
@@ -11,8 +11,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use super::format::{Beginning, End, FIRST_ENTRY, FORMAT, LAST_ENTRY, Ledger};
-use super::listing::Listed;
+use super::format::{BundleHeader, BundleTrailer, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest};
+use super::listing::ListedFile;
 use super::refs;
 use super::summary::Summary;
 use crate::archive::TarReader;
@@ -26,17 +26,18 @@ use crate::config::PERSONAL;
 use crate::documents::stored::{expired, is_later};
 use crate::git::ref_list::{Pack, RefList};
 use crate::maintenance::gc;
-use crate::maintenance::inventory::{self, READ_AT_ONCE};
+use crate::maintenance::inventory::{self, MAX_CONCURRENT_READS};
 use crate::mirror::Mirror;
 use crate::registry::any_admits;
 use crate::store::{Key, PinName, record};
 use crate::verify::{Digest, Growing};
 
-const STORED_AT_ONCE: usize = 4;
+const MAX_CONCURRENT_WRITES: usize = 4;
 
 /// Imports all of a bundle, or nothing if it is damaged. An existing pin always stays.
 pub async fn import(mirror: &Arc<Mirror>, source: impl Read + Send + 'static) -> Result<Summary> {
-    let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
+    let mirror = Arc::clone(mirror);
+    let runtime = Handle::current();
     blocking(move || {
         let mut import = Import::new(mirror, runtime, None)?;
         let read = import.read(source);
@@ -50,15 +51,16 @@ pub async fn import(mirror: &Arc<Mirror>, source: impl Read + Send + 'static) ->
 }
 
 /// Checks a bundle as an import does, and lists its files. Nothing is written to the store.
-pub async fn rehearse_import(
+pub async fn dry_run_import(
     mirror: &Arc<Mirror>,
     source: impl Read + Send + 'static,
-) -> Result<(Summary, Vec<Listed>)> {
-    let (mirror, runtime) = (Arc::clone(mirror), Handle::current());
+) -> Result<(Summary, Vec<ListedFile>)> {
+    let mirror = Arc::clone(mirror);
+    let runtime = Handle::current();
     blocking(move || {
         let mut import = Import::new(mirror, runtime, Some(Vec::new()))?;
         import.read(source)?;
-        Ok((import.summary, import.rehearsal.unwrap_or_default()))
+        Ok((import.summary, import.dry_run.unwrap_or_default()))
     })
     .await
 }
@@ -67,21 +69,21 @@ struct Import {
     mirror: Arc<Mirror>,
     runtime: Handle,
     /// The records to write: for each, a line with its size and key, then its bytes.
-    waiting: BufWriter<File>,
-    /// The files that the pins so far name.
-    files: HashMap<Digest, NamedFile>,
-    storing: VecDeque<JoinHandle<Result<()>>>,
+    pending_records: BufWriter<File>,
+    /// The files that the pins read so far refer to.
+    files: HashMap<Digest, ExpectedFile>,
+    writes: VecDeque<JoinHandle<Result<()>>>,
     /// What this import has put into the store.
     added: HashSet<Key>,
     summary: Summary,
-    /// In a rehearsal, the pins so far.
-    rehearsal: Option<Vec<Listed>>,
+    /// In a dry run, the pins read so far.
+    dry_run: Option<Vec<ListedFile>>,
 }
 
-struct NamedFile {
+struct ExpectedFile {
     size: u64,
     is_wanted: bool,
-    has_come: bool,
+    is_received: bool,
 }
 
 fn damaged(why: impl std::fmt::Display) -> Error {
@@ -93,16 +95,20 @@ fn spool_failure(cause: &io::Error) -> Error {
 }
 
 impl Import {
-    fn new(mirror: Arc<Mirror>, runtime: Handle, rehearsal: Option<Vec<Listed>>) -> Result<Import> {
+    fn new(
+        mirror: Arc<Mirror>,
+        runtime: Handle,
+        dry_run: Option<Vec<ListedFile>>,
+    ) -> Result<Import> {
         Ok(Import {
-            waiting: BufWriter::new(mirror.store.spool()?),
+            pending_records: BufWriter::new(mirror.store.spool()?),
             files: HashMap::new(),
-            storing: VecDeque::new(),
+            writes: VecDeque::new(),
             added: HashSet::new(),
             summary: Summary::default(),
             mirror,
             runtime,
-            rehearsal,
+            dry_run,
         })
     }
 
@@ -113,12 +119,15 @@ impl Import {
             ))
         };
         let mut tar = TarReader::new(source, u64::MAX).map_err(damaged)?;
-        let (mut ledger, mut has_begun, mut has_ended) = (Ledger::default(), false, false);
+        let mut entries_digest = RunningDigest::default();
+        let mut has_begun = false;
+        let mut has_ended = false;
         for entry in tar.entries().map_err(damaged)? {
             let mut entry =
                 entry.map_err(|cause| if has_begun { damaged(cause) } else { not_a_bundle() })?;
             let path = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
-            let (key, shown) = (Key::raw(&path), text::printable(&path, 200));
+            let key = Key::raw(&path);
+            let shown = text::printable(&path, 200);
             if path.starts_with('/') || path.split(['/', '\\']).any(|part| part == "..") {
                 return Err(Error::verification(format!(
                     "the bundle's path `{shown}` escapes the store"
@@ -130,15 +139,13 @@ impl Import {
             }
             let size = entry.size();
             if let Some(digest) = key.digest().filter(|digest| Key::file(*digest) == key) {
-                self.take_file(digest, size, &mut entry).map_err(|error| error.about(&shown))?;
-                ledger.add(&path, digest);
+                self.read_file(digest, size, &mut entry).map_err(|error| error.about(&shown))?;
+                entries_digest.add(&path, digest);
                 continue;
             }
             let mut bytes = Vec::new();
-            (&mut entry)
-                .take(self.mirror.config.limits.document * 2)
-                .read_to_end(&mut bytes)
-                .map_err(damaged)?;
+            let limit = self.mirror.config.limits.document * 2;
+            (&mut entry).take(limit).read_to_end(&mut bytes).map_err(damaged)?;
             if bytes.len() as u64 != size {
                 return Err(damaged(format!(
                     "`{shown}` is not whole, or is larger than a record can be"
@@ -146,22 +153,20 @@ impl Import {
             }
             match path.as_str() {
                 FIRST_ENTRY => check_format(&bytes).map(|()| has_begun = true)?,
-                LAST_ENTRY
-                    if json::parse::<End>(&bytes)
-                        .is_ok_and(|end| end.sha256 == ledger.end().sha256) =>
-                {
-                    has_ended = true
-                }
                 LAST_ENTRY => {
-                    return Err(damaged(format!(
-                        "its entries are not those that {LAST_ENTRY} vouches for"
-                    )));
+                    has_ended = json::parse::<BundleTrailer>(&bytes)
+                        .is_ok_and(|end| end.sha256 == entries_digest.end().sha256);
+                    if !has_ended {
+                        return Err(damaged(format!(
+                            "its entries are not those that {LAST_ENTRY} vouches for"
+                        )));
+                    }
                 }
-                _ => self.take_record(&key, &bytes).map_err(|error| error.about(&shown))?,
+                _ => self.read_record(&key, &bytes).map_err(|error| error.about(&shown))?,
             }
-            ledger.add(&path, Digest::of(&bytes));
+            entries_digest.add(&path, Digest::of(&bytes));
         }
-        match self.files.iter().find(|(_, named)| !named.has_come) {
+        match self.files.iter().find(|(_, named)| !named.is_received) {
             _ if !has_begun => Err(not_a_bundle()),
             _ if !has_ended => Err(damaged(format!("it stops before {LAST_ENTRY}"))),
             // The bundle must bring every file that its pins name. Otherwise a pin could name the
@@ -173,66 +178,63 @@ impl Import {
         }
     }
 
-    fn take_record(&mut self, key: &Key, bytes: &[u8]) -> Result<()> {
-        if let Some(name) =
-            key.pin_name(&self.mirror.config.kinds).filter(|name| name.key() == *key)
-        {
-            return self.take_pin(&name, record::open(key, bytes).map_err(damaged)?, bytes);
+    fn read_record(&mut self, key: &Key, bytes: &[u8]) -> Result<()> {
+        let mirror = Arc::clone(&self.mirror);
+        let kinds = &mirror.config.kinds;
+        if let Some(name) = key.pin_name(kinds).filter(|name| name.key() == *key) {
+            return self.read_pin(&name, record::open(key, bytes).map_err(damaged)?, bytes);
         }
-        if key
-            .repository_name(&self.mirror.config.kinds)
-            .is_some_and(|name| refs::key(&name) == *key)
-        {
+        if key.repository_name(kinds).is_some_and(|name| refs::key(&name) == *key) {
             record::open::<RefList>(key, bytes).map_err(damaged)?.check()?;
-            return self.wait(key, bytes);
+            return self.spool_record(key, bytes);
         }
         let segments = key.segments().unwrap_or_default();
         let is_document = match &segments[..] {
-            [_, upstream, kind, package, name] => Kind::named(&self.mirror.config.kinds, kind)
-                .is_some_and(|kind| {
-                    self.mirror
-                        .registry
-                        .protocol(kind)
-                        .is_ok_and(|protocol| protocol.bundled.includes(package, name))
-                        && Key::documents(upstream, kind, package).record(name) == *key
-                }),
+            [_, upstream, kind, package, name] => Kind::named(kinds, kind).is_some_and(|kind| {
+                let protocol = mirror.registry.protocol(kind);
+                protocol.is_ok_and(|protocol| protocol.bundled.includes(package, name))
+                    && Key::documents(upstream, kind, package).record(name) == *key
+            }),
             _ => false,
         };
         if !is_document {
             return Err(damaged("it has no place in a bundle"));
         }
-        self.wait(key, &expired(key, bytes).map_err(damaged)?)
+        self.spool_record(key, &expired(key, bytes).map_err(damaged)?)
     }
 
-    fn take_pin(&mut self, name: &PinName, pin: Pin, sealed: &[u8]) -> Result<()> {
-        let (mirror, key) = (Arc::clone(&self.mirror), name.key());
+    fn read_pin(&mut self, name: &PinName, pin: Pin, sealed: &[u8]) -> Result<()> {
+        let mirror = Arc::clone(&self.mirror);
+        let key = name.key();
         let store = &mirror.store;
         pin.check(name, mirror.clock.now())?;
         self.summary.warn_if_denied(&mirror, name);
-        let places = inventory::packages(&mirror, name);
+        let packages = inventory::packages(&mirror, name);
         if name.upstream.ends_with(PERSONAL) && !name.kind.is_repository() {
             self.summary.warn(format!(
                 "what is from `{}` was fetched with a user's own set-up, so `exec` uses it but `serve` does not hand it out; to share it, list its upstream with `auth` and prefetch it again",
                 name.upstream
             ));
-        } else if places.is_empty() {
-            let (ecosystem, upstream) = (name.kind.ecosystem(), &name.upstream);
-            let advice = match inventory::came_through_a_mirror(name) {
-                true => format!(
+        } else if packages.is_empty() {
+            let ecosystem = name.kind.ecosystem();
+            let upstream = &name.upstream;
+            let advice = if inventory::came_through_a_mirror(name) {
+                format!(
                     "they came through it as a `parent` or a network mirror, so list it in the same way here, with `name: {upstream}`; offline it is never contacted"
-                ),
-                false => format!("list it, with `name: {upstream}` if it has another URL here"),
+                )
+            } else {
+                format!("list it, with `name: {upstream}` if it has another URL here")
             };
             self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served; {advice}"));
         }
-        let signing = match name.kind.is_repository() {
-            true if name.variant != Pack::variant(pin.sha256) || !name.version.is_empty() => {
-                return Err(damaged("it is not named after its pack"));
-            }
-            true => |_: &_| Signing::NotSupported,
-            false => mirror.registry.protocol(name.kind)?.signing,
+        let signing = if !name.kind.is_repository() {
+            mirror.registry.protocol(name.kind)?.signing
+        } else if name.variant == Pack::variant(pin.sha256) && name.version.is_empty() {
+            |_: &_| Signing::NotSupported
+        } else {
+            return Err(damaged("it is not named after its pack"));
         };
-        let signed_enough = any_admits(places.iter().flat_map(|(_, package)| {
+        let signed_enough = any_admits(packages.iter().flat_map(|(_, package)| {
             pin.offers().map(|offer| check_signature(&package.upstream, signing(package), offer))
         }));
         let in_force = signed_enough
@@ -244,25 +246,22 @@ impl Import {
                 held => Ok(held),
             });
 
-        let named = self.files.entry(pin.sha256).or_insert(NamedFile {
+        let named = self.files.entry(pin.sha256).or_insert(ExpectedFile {
             size: pin.size,
             is_wanted: false,
-            has_come: false,
+            is_received: false,
         });
         if named.size != pin.size {
             return Err(damaged("two pins disagree on the size of its file"));
         }
-        if let Some(listed) = &mut self.rehearsal {
+        if let Some(listed) = &mut self.dry_run {
             let state = in_force
                 .as_ref()
                 .map_or("refused", |held| if held.is_some() { "held" } else { "new" });
-            listed.push(Listed::new(&mirror.config, name, &pin, state));
+            listed.push(ListedFile::new(&mirror.config, name, &pin, state));
             match in_force {
                 Ok(Some(_)) => self.summary.already_held += 1,
-                Ok(None) => {
-                    (self.summary.files, self.summary.bytes) =
-                        (self.summary.files + 1, self.summary.bytes.saturating_add(pin.size))
-                }
+                Ok(None) => self.summary.count_file(pin.size),
                 Err(error) => self.fail(name, &error),
             }
             return Ok(());
@@ -270,7 +269,7 @@ impl Import {
         match in_force {
             // This pin's file came earlier in the bundle and was not stored, because every pin that
             // named it until then had been refused.
-            Ok(_) if named.has_come && !named.is_wanted => self.fail(
+            Ok(_) if named.is_received && !named.is_wanted => self.fail(
                 name,
                 &Error::verification("it shares its file with a release that was refused"),
             ),
@@ -281,9 +280,10 @@ impl Import {
                 let mark = Key::kept(pin.sha256, &key);
                 self.added.extend(self.runtime.block_on(store.put_marker(&mark))?.then_some(mark));
                 let adds_to = |held: &Pin| pin.offers().any(|offer| has_new_evidence(held, offer));
-                match held.is_none_or(|held| adds_to(&held)) {
-                    true => self.wait(&key, sealed)?,
-                    false => self.summary.already_held += 1,
+                if held.is_none_or(|held| adds_to(&held)) {
+                    self.spool_record(&key, sealed)?
+                } else {
+                    self.summary.already_held += 1
                 }
             }
             Err(error) => self.fail(name, &error),
@@ -296,13 +296,13 @@ impl Import {
         self.summary.failures.push(format!("{}: {error}", text::printable(&label, 300)));
     }
 
-    fn wait(&mut self, key: &Key, sealed: &[u8]) -> Result<()> {
-        writeln!(self.waiting, "{} {key}", sealed.len())
-            .and_then(|()| self.waiting.write_all(sealed))
+    fn spool_record(&mut self, key: &Key, sealed: &[u8]) -> Result<()> {
+        writeln!(self.pending_records, "{} {key}", sealed.len())
+            .and_then(|()| self.pending_records.write_all(sealed))
             .map_err(|cause| spool_failure(&cause))
     }
 
-    fn take_file(&mut self, digest: Digest, size: u64, mut content: impl Read) -> Result<()> {
+    fn read_file(&mut self, digest: Digest, size: u64, mut content: impl Read) -> Result<()> {
         let store = Arc::clone(&self.mirror.store);
         let named = self
             .files
@@ -321,42 +321,43 @@ impl Import {
         let mismatch = || damaged(format!("expected SHA-256 {digest}, got {}", file.digest()));
         let verified = file.verify_digest(digest).ok().filter(|file| file.size() == size);
         let file = verified.ok_or_else(mismatch)?;
-        named.has_come = true;
+        named.is_received = true;
         if named.is_wanted {
             self.added.extend(
                 (!self.runtime.block_on(store.has_file(digest, size))?).then(|| Key::file(digest)),
             );
 
-            self.storing.push_back(self.runtime.spawn(async move { store.put_file(&file).await }));
+            self.writes.push_back(self.runtime.spawn(async move { store.put_file(&file).await }));
         }
-        self.wait_for_files(STORED_AT_ONCE)
+        self.wait_for_files(MAX_CONCURRENT_WRITES)
     }
 
     fn wait_for_files(&mut self, at_most: usize) -> Result<()> {
         let mut outcome = Ok(());
-        for storing in self.storing.drain(..self.storing.len().saturating_sub(at_most)) {
+        for writes in self.writes.drain(..self.writes.len().saturating_sub(at_most)) {
             outcome = outcome.and(
                 self.runtime
-                    .block_on(storing)
+                    .block_on(writes)
                     .unwrap_or_else(|cause| Err(Error::internal(cause.to_string()))),
             );
         }
         outcome
     }
 
-    /// Removes the files and marks that this import added, except those that another process has
-    /// pinned meanwhile. What cannot be removed is left for `gc`.
+    /// Removes the files and markers that this import added, unless another process has pinned them
+    /// meanwhile. What cannot be removed is left for `gc`.
     fn roll_back(self) {
         let store = &self.mirror.store;
         self.runtime.block_on(async {
-            for key in gc::unnamed(&self.mirror, self.added).await.unwrap_or_default() {
+            for key in gc::unreferenced(&self.mirror, self.added).await.unwrap_or_default() {
                 store.delete(&key).await.ok();
             }
         });
     }
 
     fn commit(mut self) -> Result<Summary> {
-        let mut spool = self.waiting.into_inner().map_err(|cause| spool_failure(cause.error()))?;
+        let mut spool =
+            self.pending_records.into_inner().map_err(|cause| spool_failure(cause.error()))?;
         spool.rewind().map_err(|cause| spool_failure(&cause))?;
         let mut spool = BufReader::new(spool);
         let records = std::iter::from_fn(|| {
@@ -380,14 +381,11 @@ impl Import {
                 .await
                 .map(|created| Some((name, pin.size, created)))
         };
-        let mut written = stream::iter(records).map(write).buffered(READ_AT_ONCE);
+        let mut written = stream::iter(records).map(write).buffered(MAX_CONCURRENT_READS);
         while let Some(pin) = self.runtime.block_on(written.try_next())? {
             match pin {
                 Some((_, _, Ok(false))) => self.summary.already_held += 1,
-                Some((_, size, Ok(true))) => {
-                    (self.summary.files, self.summary.bytes) =
-                        (self.summary.files + 1, self.summary.bytes + size)
-                }
+                Some((_, size, Ok(true))) => self.summary.count_file(size),
                 Some((name, _, Err(error))) => self
                     .summary
                     .failures
@@ -420,8 +418,8 @@ fn next_record(spool: &mut impl BufRead) -> io::Result<Option<(Key, Bytes)>> {
 
 fn check_format(bytes: &[u8]) -> Result<()> {
     match json::parse(bytes).map_err(|error| damaged(error.about(FIRST_ENTRY)))? {
-        Beginning { plugmirror_bundle: FORMAT } => Ok(()),
-        Beginning { plugmirror_bundle: other } => Err(Error::malformed(format!(
+        BundleHeader { plugmirror_bundle: FORMAT } => Ok(()),
+        BundleHeader { plugmirror_bundle: other } => Err(Error::malformed(format!(
             "the bundle has format {other}, and this plugmirror reads format {FORMAT}; a newer format needs a newer plugmirror"
         ))),
     }

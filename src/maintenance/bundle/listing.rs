@@ -21,11 +21,11 @@ const MAX_LIST_SIZE: u64 = 256 << 20;
 
 /// A pinned file, with the fields that `ls --json` has for it.
 #[derive(Serialize, Deserialize)]
-pub struct Listed {
+pub struct ListedFile {
     pub reference: String,
     pub platform: String,
     pub upstream: String,
-    /// In a bundle, what an import would find it to be: `new`, `held` or `refused`.
+    /// For a file in a bundle, what an import would make of it: `new`, `held` or `refused`.
     pub state: String,
     pub size: Option<u64>,
     pub sha256: Option<Digest>,
@@ -33,9 +33,9 @@ pub struct Listed {
     pub signers: Vec<String>,
 }
 
-impl Listed {
-    pub(super) fn new(config: &Config, name: &PinName, pin: &Pin, state: &str) -> Listed {
-        Listed {
+impl ListedFile {
+    pub(super) fn new(config: &Config, name: &PinName, pin: &Pin, state: &str) -> ListedFile {
+        ListedFile {
             reference: inventory::label(config, name),
             platform: name.variant.clone(),
             upstream: name.upstream.clone(),
@@ -49,16 +49,16 @@ impl Listed {
 
 /// What the other side of an air gap has already.
 #[derive(Default)]
-pub struct Elsewhere(HashMap<Digest, Vec<Listed>>);
+pub struct HeldElsewhere(HashMap<Digest, Vec<ListedFile>>);
 
-impl Elsewhere {
-    /// Adds what a bundle has, or the output of `ls --json`.
+impl HeldElsewhere {
+    /// Adds the files listed at `path`, which is a bundle or the output of `ls --json`.
     pub async fn add(&mut self, mirror: &Arc<Mirror>, path: &Path) -> Result<()> {
         let unreadable = |cause| Error::store(format!("cannot read it: {cause}"));
         let path = path.to_owned();
         let read = blocking(move || {
-            let (mut file, mut start) =
-                (std::fs::File::open(path).map_err(unreadable)?, Vec::new());
+            let mut file = std::fs::File::open(path).map_err(unreadable)?;
+            let mut start = Vec::new();
             (&mut file).take(64).read_to_end(&mut start).map_err(unreadable)?;
             // A byte-order mark, the zeros of UTF-16 and white space may stand before the bracket.
             let is_filler = |byte: &&u8| b"\xEF\xBB\xBF\xFE\xFF\0 \t\r\n".contains(byte);
@@ -69,19 +69,16 @@ impl Elsewhere {
             }
             let mut bytes = Vec::new();
             whole.take(MAX_LIST_SIZE).read_to_end(&mut bytes).map_err(unreadable)?;
-            let listed: Vec<Listed> =
+            let listed: Vec<ListedFile> =
                 json::parse(&bytes).map_err(|error| error.about("it is not from `ls --json`"))?;
             Ok(Ok(listed))
         });
         let listed = match read.await? {
             Ok(listed) => listed,
             Err(bundle) => {
-                let rehearsed = super::rehearse_import(mirror, bundle).await;
-                rehearsed
-                    .map_err(|error| {
-                        error.about("it must be a bundle, or the output of `ls --json`")
-                    })?
-                    .1
+                let hint = "it must be a bundle, or the output of `ls --json`";
+                let checked = super::dry_run_import(mirror, bundle).await;
+                checked.map_err(|error| error.about(hint))?.1
             }
         };
         for one in listed.into_iter().filter(|one| !matches!(&*one.state, "evicted" | "damaged")) {
@@ -92,7 +89,8 @@ impl Elsewhere {
         Ok(())
     }
 
-    /// A pin that has gained a signature since is worth carrying again.
+    /// Whether the other side has this pin. A pin with a signature that is missing there does not
+    /// count.
     pub(super) fn has(&self, config: &Config, name: &PinName, pin: &Pin) -> bool {
         self.0.get(&pin.sha256).into_iter().flatten().any(|theirs| {
             (&theirs.upstream, &theirs.platform) == (&name.upstream, &name.variant)

@@ -12,6 +12,6 @@ mod summary;
 
 pub use adopt::adopt;
 pub use export::{cannot_write, export};
-pub use import::{import, rehearse_import};
-pub use listing::{Elsewhere, Listed};
+pub use import::{dry_run_import, import};
+pub use listing::{HeldElsewhere, ListedFile};
 pub use summary::Summary;

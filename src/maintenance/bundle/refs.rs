@@ -1,4 +1,4 @@
-//! A repository in a bundle: its packs, which are pins like any others, and then its list of refs.
+//! A repository in a bundle: its packs, which are ordinary pins, and then its list of refs.
 
 use super::summary::Summary;
 use crate::artifacts::Pin;
@@ -16,8 +16,8 @@ pub fn key(repository: &PinName) -> Key {
     repository.refs_folder().record("list")
 }
 
-/// A repository's list as it is to be written, or `None` if a pack has been evicted. Half of a
-/// repository would be of no use.
+/// The list of refs to export, or `None` if a pack was evicted, since a partial repository is
+/// useless.
 pub async fn to_export(mirror: &Mirror, repository: &PinName) -> Result<Option<RefList>> {
     let mut list = HeldRefs::read(&mirror.store, repository).await?.list;
     list.packs = list.held_packs().cloned().collect();
@@ -29,7 +29,7 @@ pub async fn to_export(mirror: &Mirror, repository: &PinName) -> Result<Option<R
     Ok(Some(list).filter(|list| !list.packs.is_empty()))
 }
 
-/// The packs in the store's list that it lacks, and those that need one of them.
+/// The listed packs whose files are gone, and the packs that depend on those.
 async fn evicted_packs(mirror: &Mirror, repository: &PinName) -> Result<Vec<Digest>> {
     let mut evicted = Vec::new();
     for pack in HeldRefs::read(&mirror.store, repository).await?.list.held_packs() {
@@ -42,15 +42,16 @@ async fn evicted_packs(mirror: &Mirror, repository: &PinName) -> Result<Vec<Dige
     Ok(evicted)
 }
 
-/// Adds an imported list to the store's, once its packs are pinned. The store's pinned tags stay,
-/// and its branches move only if the bundle has later ones.
+/// Merges an imported list into the store's, once its packs are pinned. The store's pinned tags
+/// stay, and branches move only if the bundle's list is newer.
 pub async fn import(
     mirror: &Mirror,
     repository: &PinName,
     mut theirs: RefList,
     summary: &mut Summary,
 ) -> Result<()> {
-    let (label, now) = (inventory::label(&mirror.config, repository), mirror.clock.now());
+    let label = inventory::label(&mirror.config, repository);
+    let now = mirror.clock.now();
     for pack in &theirs.packs {
         // Otherwise a list could name a private file that the store has, and so have it served.
         let pin = Pin::read(&mirror.store, &pack.pin_name(repository)).await?;
@@ -70,19 +71,21 @@ pub async fn import(
     theirs.pins.values_mut().for_each(|pin| pin.date = pin.date.min(now));
     let evicted = evicted_packs(mirror, repository).await?;
     let conflicts = HeldRefs::edit(&mirror.store, repository, |ours| {
-        let (mut theirs, mut conflicts) = (theirs.clone(), Vec::new());
+        let mut theirs = theirs.clone();
+        let mut conflicts = Vec::new();
         for (tag, pin) in &ours.pins {
             let Some(other) = theirs.pins.remove(tag) else { continue };
-            let (held, offered) = (ours.commit_of(&pin.id), theirs.commit_of(&other.id));
+            let held = ours.commit_of(&pin.id);
+            let offered = theirs.commit_of(&other.id);
             conflicts.extend((held != offered).then(|| {
                 format!("{label}@{tag}: the store's pin {held} stays, and {offered} was left out; purge the tag to replace it")
             }));
         }
-        // What the store says of its own objects is not for a bundle to change.
+        // A bundle must not change which commit a tag object in the store points to.
         let own = ours.objects();
         theirs.peeled.retain(|id, _| !own.contains(id));
         if !evicted.is_empty() {
-            // The store's refs cannot be served any more, however late they are.
+            // With packs evicted, the store's refs cannot be served, so the bundle's refs win.
             (ours.as_of, ours.has_gaps) = (Time::default(), true);
             ours.packs.iter_mut().for_each(|pack| pack.is_lost |= evicted.contains(&pack.sha256));
         }
@@ -90,7 +93,7 @@ pub async fn import(
         conflicts
     });
     summary.failures.extend(conflicts.await?);
-    // The packs that the store had are needed as much as the bundle's are.
+    // The bundle's packs may depend on the store's, so all are spared from eviction.
     for pack in HeldRefs::read(&mirror.store, repository).await?.list.held_packs() {
         mirror.store.put_marker(&Key::kept(pack.sha256, &pack.pin_name(repository).key())).await?;
     }

@@ -13,16 +13,22 @@ pub struct Summary {
     pub bytes: u64,
     pub already_held: usize,
     pub warnings: Vec<String>,
-    /// What was left out, and why. Any makes the command fail.
+    /// What was left out, and why. Any entry makes the command fail.
     pub failures: Vec<String>,
 }
 
 impl Summary {
-    /// Policy is applied as a release is served, so a denied one is carried all the same.
+    /// Policy applies when a release is served, so a bundle carries a denied release with a
+    /// warning.
     pub fn warn_if_denied(&mut self, mirror: &Mirror, name: &PinName) {
         if let Some(denial) = inventory::denial(mirror, name, None) {
             self.warn(format!("{denial}; it is carried all the same, but not served"));
         }
+    }
+
+    pub(super) fn count_file(&mut self, size: u64) {
+        self.files += 1;
+        self.bytes = self.bytes.saturating_add(size);
     }
 
     pub fn warn(&mut self, warning: String) {

@@ -1,6 +1,6 @@
 //! Signed links, for clients that send no credential with a download.
 //!
-//! A token is `EXPIRY.WHO.MAC`. It stands in the path, because clients reorder or drop queries.
+//! A token is `EXPIRY.WHO.MAC`. It goes in the path, because clients reorder or drop queries.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ pub const STORED_AT: &str = "keys/links.json";
 pub struct LinkKey(hmac::Key);
 
 #[derive(Serialize, Deserialize)]
-struct Stored {
+struct StoredLinkKey {
     hmac_sha256: String,
 }
 
@@ -35,28 +35,22 @@ impl LinkKey {
         Secret::random().map(|secret| LinkKey::new(secret.reveal()))
     }
 
-    /// Reads the key that all replicas share from the store. The first to need it creates it.
-    pub async fn shared_through(store: &Arc<Store>) -> Result<LinkKey> {
+    /// Reads the key that all replicas share from the store, and creates the key if there is none.
+    pub async fn load_or_create(store: &Arc<Store>) -> Result<LinkKey> {
         let key = Key::raw(STORED_AT);
         store.flush_record(&key).await;
         let stored = match store.read(&key).await? {
             Some(stored) => stored,
             None => {
-                store
-                    .commit(
-                        &key,
-                        &Stored { hmac_sha256: Secret::random()?.reveal().to_owned() },
-                        None,
-                        false,
-                    )
-                    .await?
+                let new = StoredLinkKey { hmac_sha256: Secret::random()?.reveal().to_owned() };
+                store.commit(&key, &new, None, false).await?
             }
         };
         store.make_private(&key).await;
         Ok(LinkKey::new(&stored.hmac_sha256))
     }
 
-    /// A `path` that ends in a slash stands for every file in that folder.
+    /// Returns a link's token. A `path` that ends in a slash covers every file in that folder.
     pub fn sign(&self, context: &str, path: &str, who: &str, expires: Time) -> String {
         let who = who.get(..who.floor_char_boundary(MAX_NAME_LEN)).unwrap_or_default();
         let claims = format!("{}.{}", expires.seconds() + 1, BASE64.encode(who));
@@ -64,7 +58,7 @@ impl LinkKey {
         format!("{claims}.{}", BASE64.encode(mac))
     }
 
-    /// Returns whom the link was given to.
+    /// Verifies a link's token, and returns the name of the client that it was signed for.
     pub fn open(
         &self,
         token: &str,
@@ -77,19 +71,14 @@ impl LinkKey {
         let mac = BASE64.decode(mac).map_err(|_| invalid)?;
         let file = format!("{claims}\n{context}\n{}", path.join("/"));
         let folder = file.strip_suffix(path.last().ok_or(invalid)?).unwrap_or(&file);
-        if [&file, folder]
-            .iter()
-            .all(|signed| hmac::verify(&self.0, signed.as_bytes(), &mac).is_err())
-        {
+        let is_signed = |text: &str| hmac::verify(&self.0, text.as_bytes(), &mac).is_ok();
+        if !is_signed(&file) && !is_signed(folder) {
             return Err(invalid);
         }
         let (expires, who) = claims.split_once('.').ok_or(invalid)?;
         if expires.parse().is_ok_and(|expires: i64| now.seconds() < expires) {
-            return BASE64
-                .decode(who)
-                .ok()
-                .and_then(|who| String::from_utf8(who).ok())
-                .ok_or(invalid);
+            let name = BASE64.decode(who).map_err(|_| invalid)?;
+            return String::from_utf8(name).map_err(|_| invalid);
         }
         Err("this link has expired; ask the mirror for the file's location again")
     }

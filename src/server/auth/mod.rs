@@ -31,11 +31,11 @@ use crate::verify::Digest;
 use identity::{Identity, unauthenticated};
 use links::LinkKey;
 
-pub struct Gate {
+pub struct Authenticator {
     mirror: Arc<Mirror>,
-    /// Compared by digest, so that neither a token's bytes nor its length show in the timing.
+    /// Tokens are compared by digest, so that timing shows neither their bytes nor their length.
     tokens: Vec<(Digest, Identity)>,
-    /// The forms that those may have in a path, for each of [`ecosystems::ALL`].
+    /// The forms that a token may have in a path, for each of [`ecosystems::ALL`].
     path_tokens: Vec<Vec<(Digest, Identity)>>,
     oidc: oidc::Verifier,
     link_ttl: Duration,
@@ -53,12 +53,15 @@ pub struct PathToken<'a> {
     pub ecosystem: Option<usize>,
 }
 
-impl Gate {
-    /// Returns `None` if the configuration has no `auth`, so that anyone may pull. On a reload,
-    /// `earlier` has the gate from before, if there was one.
-    pub fn new(mirror: &Arc<Mirror>, earlier: Option<Option<&Gate>>) -> Option<Gate> {
+impl Authenticator {
+    /// Returns `None` if the configuration has no `auth`, so that anyone may pull. `earlier` is
+    /// `None` at start-up. On a reload it holds the previous authenticator, if there was one.
+    pub fn new(
+        mirror: &Arc<Mirror>,
+        earlier: Option<Option<&Authenticator>>,
+    ) -> Option<Authenticator> {
         let was_ready =
-            earlier.is_some_and(|gate| gate.is_none_or(|gate| gate.shares_link_key.load(Relaxed)));
+            earlier.is_some_and(|auth| auth.is_none_or(|auth| auth.shares_link_key.load(Relaxed)));
         let earlier = earlier.flatten();
         let auth = mirror.config.auth.as_ref()?;
         let tokens = auth.tokens.iter().map(|token| {
@@ -75,16 +78,16 @@ impl Gate {
             });
             forms.collect()
         };
-        Some(Gate {
+        Some(Authenticator {
             path_tokens: ecosystems::ALL.iter().map(in_paths_of).collect(),
             mirror: Arc::clone(mirror),
             tokens: tokens.collect(),
-            oidc: oidc::Verifier::new(auth, earlier.map(|gate| &gate.oidc)),
+            oidc: oidc::Verifier::new(auth, earlier.map(|auth| &auth.oidc)),
             link_ttl: auth.link_ttl,
             link_key: ArcSwapOption::new(match &auth.link_key {
                 Some(key) => Some(Arc::new((LinkKey::new(key.reveal()), Time::NEVER))),
                 None => earlier
-                    .and_then(|gate| gate.link_key.load_full())
+                    .and_then(|auth| auth.link_key.load_full())
                     .filter(|known| known.1 != Time::NEVER),
             }),
             // A reload must not take every replica out of service at once.
@@ -92,23 +95,24 @@ impl Gate {
         })
     }
 
-    /// Fails until this replica can open the links that the others give out.
+    /// Fails until this replica can verify the links that other replicas sign.
     pub async fn check_readiness(&self) -> Result<()> {
         if !self.shares_link_key.load(Relaxed) {
             self.link_key().await?;
         }
-        match self.shares_link_key.load(Relaxed) || !self.mirror.store.has_bucket() {
-            true => Ok(()),
-            false => Err(Error::new(
+        if self.shares_link_key.load(Relaxed) || !self.mirror.store.has_bucket() {
+            Ok(())
+        } else {
+            Err(Error::new(
                 Code::StoreUnavailable,
                 "the key that signs links cannot be had from the bucket; set `auth.link_key` to start without it",
-            )),
+            ))
         }
     }
 
-    /// Checks the request's signed link or token. Sets `who` as soon as the client's identity is
-    /// known, so that the audit log can name the client even if it is then refused. For a token it
-    /// gives the contexts that it opens.
+    /// Checks the request's signed link or token, and returns the contexts that a token grants.
+    /// Sets `who` as soon as the client is identified, so that the audit names a refused client
+    /// too.
     pub async fn admit(
         &self,
         Exchange { request, id, .. }: Exchange<'_>,
@@ -119,12 +123,8 @@ impl Gate {
         let context = &located.context.name;
         let mut refusal = "this mirror needs a token: send it as `Authorization: Bearer TOKEN`, or as the Basic password";
         if let Some(token) = located.link {
-            match self.link_key().await?.0.open(
-                token,
-                context,
-                located.path,
-                self.mirror.clock.now(),
-            ) {
+            let key = self.link_key().await?;
+            match key.0.open(token, context, located.path, self.mirror.clock.now()) {
                 Ok(name) => {
                     *who = Some(name.into());
                     return Ok(None);
@@ -132,11 +132,12 @@ impl Gate {
                 Err(reason) => refusal = reason,
             }
         }
-        // Beside a token in the path, a header holds the user's token for some other host.
+        // With a token in the path, ignore the header, which holds a token for some other host.
         let (token, valid) = match in_path {
-            None => {
-                (presented(&request.headers).ok_or_else(|| unauthenticated(refusal))?, &self.tokens)
-            }
+            None => (
+                presented_token(&request.headers).ok_or_else(|| unauthenticated(refusal))?,
+                &self.tokens,
+            ),
             Some(PathToken { token, ecosystem }) => {
                 let valid = ecosystem.and_then(|position| self.path_tokens.get(position));
                 let refusal = "this route takes no token in its path; send it as `Authorization: Bearer TOKEN`";
@@ -151,32 +152,36 @@ impl Gate {
             None,
             |found, (known, identity)| if same(known) { Some(identity) } else { found },
         );
-        let identity =
-            match known.cloned().or_else(|| self.oidc.recall(digest, self.mirror.clock.now())) {
-                Some(identity) => identity,
-                None => {
-                    Box::pin(self.oidc.verify(&self.mirror, &token, digest))
-                        .instrument(id.span())
-                        .await?
-                }
-            };
+        let identity = match known
+            .cloned()
+            .or_else(|| self.oidc.cached_identity(digest, self.mirror.clock.now()))
+        {
+            Some(identity) => identity,
+            None => {
+                Box::pin(self.oidc.verify(&self.mirror, &token, digest))
+                    .instrument(id.span())
+                    .await?
+            }
+        };
         let name = who.insert(identity.name);
-        match identity.grant.opens(context) {
-            true => Ok(Some(identity.grant)),
-            false => Err(Error::new(
+        if identity.grant.opens(context) {
+            Ok(Some(identity.grant))
+        } else {
+            Err(Error::new(
                 Code::WrongContext,
                 format!("the credential of `{name}` does not open the context `{context}`"),
-            )),
+            ))
         }
     }
 
     async fn link_key(&self) -> Result<Arc<(LinkKey, Time)>> {
-        let (mirror, known) = (&self.mirror, self.link_key.load_full());
+        let mirror = &self.mirror;
+        let known = self.link_key.load_full();
         let now = mirror.clock.now();
         if let Some(known) = known.clone().filter(|known| now < known.1) {
             return Ok(known);
         }
-        let shared = Box::pin(LinkKey::shared_through(&mirror.store)).await;
+        let shared = Box::pin(LinkKey::load_or_create(&mirror.store)).await;
         let is_shared = shared.is_ok() && mirror.store.is_sent(&Key::raw(links::STORED_AT)).await;
         self.shares_link_key.fetch_or(is_shared, Relaxed);
         let is_agreed = is_shared && mirror.store.is_reachable();
@@ -187,45 +192,39 @@ impl Gate {
                 known.map_or_else(LinkKey::random, |known| Ok(known.0.clone()))?
             }
         };
-        let good_for = if is_agreed { self.mirror.config.cache.ttl } else { Duration::ZERO };
-        let latest = Arc::new((key, now + good_for.max(Duration::from_secs(1))));
+        let ttl = if is_agreed { self.mirror.config.cache.ttl } else { Duration::ZERO };
+        let latest = Arc::new((key, now + ttl.max(Duration::from_secs(1))));
         self.link_key.store(Some(Arc::clone(&latest)));
         Ok(latest)
     }
 
-    /// Returns the signer for the links in one answer. That answer is cached for at most a tenth of
-    /// `link_ttl`, so that no client is handed a link that is about to expire.
+    /// Returns the signer for the links in one response. That response is cached for at most a
+    /// tenth of `link_ttl`, so that no client is handed a link that is about to expire.
     pub async fn signer(&self, lookup: &Lookup, who: &Arc<str>) -> Result<LinkSigner> {
-        let (key, now) = (self.link_key().await?, lookup.now());
+        let key = self.link_key().await?;
+        let now = lookup.now();
         lookup.trace.expire_at(key.1.min(now + self.link_ttl / 10));
-        let (context, who, expires) =
-            (Arc::clone(&lookup.context), Arc::clone(who), now + self.link_ttl);
+        let context = Arc::clone(&lookup.context);
+        let who = Arc::clone(who);
+        let expires = now + self.link_ttl;
         Ok(Box::new(move |path| key.0.sign(&context.name, path, &who, expires)))
     }
 }
 
 /// The token that the request carries. Some clients can only send Basic, so a token is also
 /// accepted as the Basic password, or as the user name if the password is empty.
-fn presented(headers: &HeaderMap) -> Option<Cow<'_, str>> {
+fn presented_token(headers: &HeaderMap) -> Option<Cow<'_, str>> {
     let Some(authorization) = headers.get(header::AUTHORIZATION) else {
         let mut others = ecosystems::ALL.iter().filter_map(|one| one.token_header.as_ref());
-        return others
-            .find_map(|name| headers.get(name))?
-            .to_str()
-            .ok()
-            .map(|key| key.trim().into());
+        let key = others.find_map(|name| headers.get(name))?.to_str().ok()?;
+        return Some(key.trim().into());
     };
     let (scheme, value) = authorization.to_str().ok()?.split_once(' ')?;
     if scheme.eq_ignore_ascii_case("bearer") {
         return Some(value.trim().into());
     }
-    let pair = String::from_utf8(
-        BASE64_STANDARD
-            .decode(value.trim())
-            .ok()
-            .filter(|_| scheme.eq_ignore_ascii_case("basic"))?,
-    )
-    .ok()?;
+    let decoded = BASE64_STANDARD.decode(value.trim()).ok();
+    let pair = String::from_utf8(decoded.filter(|_| scheme.eq_ignore_ascii_case("basic"))?).ok()?;
     let (user, password) = pair.split_once(':')?;
     Some(if password.is_empty() { user } else { password }.to_owned().into())
 }

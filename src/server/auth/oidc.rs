@@ -23,30 +23,31 @@ use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 
 /// A key that its issuer has withdrawn stops working within about this long.
-const KEYS_GOOD_FOR: Duration = Duration::from_secs(300);
+const KEYS_TTL: Duration = Duration::from_secs(300);
 /// The pause after a fetch that failed or that an unknown key prompted. Without it, anyone could
 /// make the mirror flood the issuer by sending tokens with unknown keys.
-const BETWEEN_FETCHES: Duration = Duration::from_secs(5);
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(5);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a request waits for a fetch if no known key fits its token, and how far into the fetch
-/// if one does. The fetch goes on without it.
-const KEY_FETCH_TIMEOUTS: (Duration, Duration) = (Duration::from_secs(7), Duration::from_secs(2));
-/// A Kubernetes API server has its keys only as the first of these, and refuses other requests.
+/// How long a request waits for a fetch if no known key fits its token. The fetch then goes on.
+const UNKNOWN_KEY_TIMEOUT: Duration = Duration::from_secs(7);
+/// How far into a fetch a request waits if a known key fits its token.
+const KNOWN_KEY_TIMEOUT: Duration = Duration::from_secs(2);
+/// A Kubernetes API server serves its keys only as `jwk-set+json`, and refuses other requests.
 const ACCEPTED: &str = "application/jwk-set+json, application/json, */*;q=0.1";
-const VERDICT_GOOD_FOR: Duration = Duration::from_secs(60);
+const VERIFIED_TOKEN_TTL: Duration = Duration::from_secs(60);
 /// How many seconds before its `nbf` a token is accepted. There is no such leeway after `exp`.
 const CLOCK_SKEW: i64 = 60;
 
 pub struct Verifier {
-    /// By issuer and the URL of its keys.
-    issuers: HashMap<String, Arc<Keys>>,
-    verdicts: Cache<Digest, (Identity, Time)>,
+    /// The key is the issuer and the URL of its keys.
+    issuers: HashMap<String, Arc<IssuerKeys>>,
+    verified_tokens: Cache<Digest, (Identity, Time)>,
 }
 
 #[derive(Default)]
-struct Keys {
+struct IssuerKeys {
     state: Mutex<KeyState>,
-    /// Each notes when it began.
+    /// The running fetch, with its start time.
     fetches: Flights<(), Time>,
 }
 
@@ -55,7 +56,7 @@ struct KeyState {
     keys: Arc<Vec<(Option<String>, DecodingKey)>>,
     fetched: Time,
     /// When an unknown key or a failure last prompted a fetch.
-    prompted: Time,
+    last_forced_fetch: Time,
     failure: Option<Error>,
 }
 
@@ -67,21 +68,20 @@ impl Verifier {
     /// Keys are carried over a reload, which may come while the issuer is down.
     pub fn new(auth: &ClientAuth, earlier: Option<&Verifier>) -> Verifier {
         let keys = |label: String| {
-            (
-                label.clone(),
-                earlier
-                    .and_then(|earlier| earlier.issuers.get(&label).cloned())
-                    .unwrap_or_default(),
-            )
+            let known = earlier.and_then(|earlier| earlier.issuers.get(&label).cloned());
+            (label, known.unwrap_or_default())
         };
         Verifier {
             issuers: auth.oidc.iter().map(label).map(keys).collect(),
-            verdicts: Cache::new(10_000),
+            verified_tokens: Cache::new(10_000),
         }
     }
 
-    pub fn recall(&self, token: Digest, now: Time) -> Option<Identity> {
-        self.verdicts.get(&token).filter(|(_, until)| now < *until).map(|(identity, _)| identity)
+    pub fn cached_identity(&self, token: Digest, now: Time) -> Option<Identity> {
+        self.verified_tokens
+            .get(&token)
+            .filter(|(_, until)| now < *until)
+            .map(|(identity, _)| identity)
     }
 
     pub async fn verify(
@@ -97,7 +97,8 @@ impl Verifier {
         if matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512) {
             return Err(unauthenticated("the token is not signed with a public-key algorithm"));
         }
-        let (named, now) = (json::string(&claims, "iss").unwrap_or_default(), mirror.clock.now());
+        let named = json::string(&claims, "iss").unwrap_or_default();
+        let now = mirror.clock.now();
         let issuers = mirror.config.auth.iter().flat_map(|auth| auth.oidc.iter().enumerate());
         let mut refusal = unauthenticated(format!(
             "the token's issuer `{}` is not one that this mirror trusts",
@@ -120,7 +121,7 @@ impl Verifier {
                 })
             };
             match keys
-                .vouch(mirror, index, has_signed)
+                .check_signature(mirror, index, has_signed)
                 .await
                 .and_then(|()| check_claims(issuer, &claims, now))
             {
@@ -131,7 +132,8 @@ impl Verifier {
         let name = text::printable(json::string(&claims, "sub").unwrap_or(named), 200).into();
         let identity = Identity { name, grant: Arc::new(granted.ok_or(refusal)?) };
         let expires = Time::from_seconds(seconds(&claims, "exp").unwrap_or(0));
-        self.verdicts.insert(digest, (identity.clone(), expires.min(now + VERDICT_GOOD_FOR)));
+        self.verified_tokens
+            .insert(digest, (identity.clone(), expires.min(now + VERIFIED_TOKEN_TTL)));
         Ok(identity)
     }
 }
@@ -161,7 +163,7 @@ fn check_claims(issuer: &OidcIssuer, claims: &Object, now: Time) -> Result<()> {
     Ok(())
 }
 
-/// A name with slashes also reaches into objects, as in `kubernetes.io/namespace`.
+/// A claim's values. A name with slashes reaches into objects, as in `kubernetes.io/namespace`.
 fn values(claims: &Object, name: &str) -> Vec<String> {
     let nested = || {
         name.split_once('/')
@@ -178,40 +180,40 @@ fn values(claims: &Object, name: &str) -> Vec<String> {
     }
 }
 
-impl Keys {
+impl IssuerKeys {
     /// Checks that one of the issuer's keys signed the token. The keys are fetched again when they
     /// are old or none fits, and if that fetch fails, the old keys stay in use.
-    async fn vouch(
+    async fn check_signature(
         self: &Arc<Self>,
         mirror: &Arc<Mirror>,
         index: usize,
         has_signed: impl Fn(&KeyState) -> bool,
     ) -> Result<()> {
-        let (mut state, clock) = (self.state.lock().clone(), &mirror.clock);
-        let (mut is_signed, now) = (has_signed(&state), clock.now());
-        let is_old = now >= state.fetched + KEYS_GOOD_FOR;
-        if (is_old || !is_signed) && now >= state.prompted + BETWEEN_FETCHES {
+        let mut state = self.state.lock().clone();
+        let clock = &mirror.clock;
+        let mut is_signed = has_signed(&state);
+        let now = clock.now();
+        let is_old = now >= state.fetched + KEYS_TTL;
+        if (is_old || !is_signed) && now >= state.last_forced_fetch + MIN_FETCH_INTERVAL {
             let (keys, mirror) = (Arc::clone(self), Arc::clone(mirror));
             let refresh = async move {
                 let late = || Err(Error::timeout(format!("no answer within {FETCH_TIMEOUT:?}")));
-                let fetched = mirror
-                    .clock
-                    .within(FETCH_TIMEOUT, fetch(&mirror, index))
-                    .await
-                    .unwrap_or_else(late);
-                let (mut state, now) = (keys.state.lock(), mirror.clock.now());
+                let fetched = mirror.clock.within(FETCH_TIMEOUT, fetch(&mirror, index)).await;
+                let fetched = fetched.unwrap_or_else(late);
+                let mut state = keys.state.lock();
+                let now = mirror.clock.now();
                 match fetched {
                     Ok(keys) => {
                         *state = KeyState {
                             keys: Arc::new(keys),
                             fetched: now,
-                            prompted: if is_old { state.prompted } else { now },
+                            last_forced_fetch: if is_old { state.last_forced_fetch } else { now },
                             failure: None,
                         }
                     }
                     Err(error) => {
                         tracing::warn!(%error, "cannot fetch an OIDC issuer's keys");
-                        (state.prompted, state.failure) = (now, Some(error));
+                        (state.last_forced_fetch, state.failure) = (now, Some(error));
                     }
                 }
                 Ok(())
@@ -221,8 +223,8 @@ impl Keys {
             // If a known key signed the token and the last fetch failed, the issuer is probably
             // still down, so the request does not wait for this fetch.
             if !is_signed || state.failure.is_none() {
-                let wait = if is_signed { KEY_FETCH_TIMEOUTS.1 } else { KEY_FETCH_TIMEOUTS.0 };
-                let deadline = if is_signed { began } else { now } + wait;
+                let deadline =
+                    if is_signed { began + KNOWN_KEY_TIMEOUT } else { now + UNKNOWN_KEY_TIMEOUT };
                 if clock.before(deadline, flight).await.transpose()?.is_none() && !is_signed {
                     return Err(Error::timeout(
                         "the token's issuer has yet to send its keys; try again",
@@ -242,18 +244,14 @@ impl Keys {
     }
 }
 
-/// Fetches the keys of the issuer at this place in `auth.oidc`, and counts them.
+/// Fetches the keys of the issuer at this index in `auth.oidc`, and counts them.
 pub async fn count_keys(mirror: &Mirror, index: usize) -> Result<usize> {
     fetch(mirror, index).await.map(|keys| keys.len())
 }
 
 async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<(Option<String>, DecodingKey)>> {
-    let issuer = mirror
-        .config
-        .auth
-        .as_ref()
-        .and_then(|auth| auth.oidc.get(index))
-        .ok_or_else(|| Error::internal("no such issuer"))?;
+    let issuer = mirror.config.auth.as_ref().and_then(|auth| auth.oidc.get(index));
+    let issuer = issuer.ok_or_else(|| Error::internal("no such issuer"))?;
     let get = async |link: Link| -> Result<Object> {
         let access = Access { service: Some(link.clone()), ..Access::default() };
         let request = Request::json(link, &access).with(http::header::ACCEPT, ACCEPTED);

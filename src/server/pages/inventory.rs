@@ -24,7 +24,7 @@ fn as_hex(word: &str) -> Option<&str> {
     (digits.len() >= 6 && digits.bytes().all(|byte| byte.is_ascii_hexdigit())).then_some(digits)
 }
 
-/// The pins that every word matches. They are read only if a word may be a digest or a signer.
+/// Finds the pins that match every word. Pins are read only if a word may be a digest or a signer.
 async fn find(mirror: &Arc<Mirror>, search: &str) -> Result<Vec<PinName>> {
     let words = search.split_whitespace().take(10).map(str::to_lowercase);
     let (digits, words): (Vec<_>, Vec<_>) = words.partition(|word| as_hex(word).is_some());
@@ -44,38 +44,31 @@ async fn find(mirror: &Arc<Mirror>, search: &str) -> Result<Vec<PinName>> {
     if digits.is_empty() {
         return Ok(names);
     }
-    let (mut pins, mut found) = (inventory::read_pins(&mirror.store, names), Vec::new());
+    let mut pins = inventory::read_pins(&mirror.store, names);
+    let mut found = Vec::new();
     while let Some((name, pin)) = pins.next().await {
         let facts = pin
             .map(|pin| format!("{} {}", pin.sha256, pin.signers().join(" ")))
             .unwrap_or_default();
         let text = text(&format!("{} {facts}", inventory::label(&mirror.config, &name)), &name);
-        found.extend(
-            digits
-                .iter()
-                .filter_map(|word| as_hex(word))
-                .all(|word| text.contains(word))
-                .then_some(name),
-        );
+        if digits.iter().filter_map(|word| as_hex(word)).all(|word| text.contains(word)) {
+            found.push(name);
+        }
     }
     Ok(found)
 }
 
 pub async fn held(mirror: &Arc<Mirror>, search: &str, number: usize) -> Result<Markup> {
     let names = find(mirror, search).await?;
-    let (total, last) = (names.len(), names.len().div_ceil(PAGE_SIZE).max(1));
+    let total = names.len();
+    let last = names.len().div_ceil(PAGE_SIZE).max(1);
     let number = number.clamp(1, last);
     let shown = names.into_iter().skip((number - 1) * PAGE_SIZE).take(PAGE_SIZE).collect();
     let items = inventory::describe(mirror, shown).await?;
     let packages = items.chunk_by(|a, b| (parts(a).0, &a.upstream) == (parts(b).0, &b.upstream));
     let link = |number: usize| {
-        format!(
-            "?{}#inventory",
-            url::form_urlencoded::Serializer::new(String::new())
-                .append_pair("q", search)
-                .append_pair("page", &number.to_string())
-                .finish()
-        )
+        let search: String = url::form_urlencoded::byte_serialize(search.as_bytes()).collect();
+        format!("?q={search}&page={number}#inventory")
     };
     Ok(html! {
         @for items in packages { (package(mirror, items)) }
@@ -116,7 +109,7 @@ fn row(mirror: &Mirror, item: &Item) -> Vec<Markup> {
         html! { @if let Some(digest) = item.sha256 { code.long title=(digest) { (digest) } } },
         html! {
             @if let Some(id) = item.key_id() { code title=(item.signers.join(", ")) { (id) } }
-            @else { span.quiet { (item.in_place_of_signer()) } }
+            @else { span.quiet { (item.unsigned_label()) } }
         },
         html! { @if let Some(pull) = pull { (pull.who) " " span.quiet { (ago(pull.time, mirror.clock.now())) } } },
     ]

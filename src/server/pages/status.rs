@@ -26,10 +26,8 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
             .find(|(key, _)| key == name)
             .map(|(_, value)| value.into_owned())
     };
-    let (search, number) = (
-        parameter("q").unwrap_or_default(),
-        parameter("page").and_then(|text| text.parse().ok()).unwrap_or(1),
-    );
+    let search = parameter("q").unwrap_or_default();
+    let number = parameter("page").and_then(|text| text.parse().ok()).unwrap_or(1);
     mirror.store.refresh_size_metric().await;
     let config = &mirror.config;
     let now = mirror.clock.now();
@@ -65,12 +63,8 @@ fn figures(mirror: &Mirror) -> Markup {
     let ratio = ((total - miss) * 100)
         .checked_div(total)
         .map_or("–".to_owned(), |percent| format!("{percent}%"));
-    let cap = mirror
-        .config
-        .store
-        .max_size
-        .map(|cap| format!(" of {}", ByteSize(cap)))
-        .unwrap_or_default();
+    let cap = mirror.config.store.max_size;
+    let cap = cap.map(|cap| format!(" of {}", ByteSize(cap))).unwrap_or_default();
     let figures = [
         (ratio, format!("hit ratio, of {total} answers")),
         (ByteSize(metrics.bytes_from_cache()).to_string(), "saved: served from cache".to_owned()),
@@ -96,11 +90,8 @@ fn hierarchy(mirror: &Mirror, context: &Context, now: Time) -> Markup {
         ]
     };
     let upstreams = |ecosystem| {
-        context
-            .upstreams(ecosystem)
-            .iter()
-            .enumerate()
-            .map(move |(position, upstream)| row(ecosystem, position, upstream))
+        let upstreams = context.upstreams(ecosystem).iter().enumerate();
+        upstreams.map(move |(position, upstream)| row(ecosystem, position, upstream))
     };
     let rows: Vec<_> =
         mirror.config.ecosystems().map(|ecosystem| ecosystem.name).flat_map(upstreams).collect();

@@ -17,7 +17,7 @@ use crate::base::error::{Code, Error, Result};
 use crate::base::secret::{Secret, authority};
 use crate::ecosystems::common::path_token;
 use crate::server::body::Body;
-use crate::server::connect::{Answer, Inside, Sequel};
+use crate::server::connect::{Intercepted, ProxyResponse, Upgrade};
 use crate::server::errors;
 use crate::verify::Digest;
 
@@ -55,14 +55,14 @@ pub fn host_key(url: &Url) -> String {
 }
 
 impl Proxy {
-    /// Handles one request. `inside` is set if it arrived within an intercepted TLS connection.
+    /// Handles one request. `intercepted` is set if it arrived within an intercepted TLS connection.
     pub async fn answer(
         &self,
         mode: &TlsMode,
-        inside: Option<&Inside>,
+        intercepted: Option<&Intercepted>,
         request: Request<Incoming>,
-    ) -> Answer {
-        let url = match (inside, request.method() == Method::CONNECT) {
+    ) -> ProxyResponse {
+        let url = match (intercepted, request.method() == Method::CONNECT) {
             (Some(host), false) => Some(host.url.clone()),
             (None, true) => format!("https://{}", request.uri()).parse().ok(),
             (None, false) => request.uri().to_string().parse().ok(),
@@ -72,8 +72,8 @@ impl Proxy {
             return refusal(&Error::malformed("this is a proxy, and the request names no host"));
         };
         let document = self.documents.get(&host_key(&url));
-        let is_from_command =
-            inside.map_or_else(|| self.has_key(&request), |inside| inside.is_from_command);
+        let is_from_command = intercepted
+            .map_or_else(|| self.has_key(&request), |intercepted| intercepted.is_from_command);
         let answer = match *request.method() {
             Method::CONNECT => self.connect(mode, &url, document.is_some(), is_from_command).await,
             _ => {
@@ -105,17 +105,18 @@ impl Proxy {
         url: &Url,
         is_served: bool,
         is_from_command: bool,
-    ) -> Result<Answer> {
+    ) -> Result<ProxyResponse> {
         let host = authority(url);
         let bypass_reason = || {
             format!(
                 "sources that are fetched from {host} by proxy are not mirrored, because programs on this system cannot be made to trust a throwaway CA"
             )
         };
-        let sequel = match mode {
-            TlsMode::Intercept(acceptor) if is_served => {
-                Sequel::Open(acceptor.clone(), Inside { url: url.clone(), is_from_command })
-            }
+        let upgrade = match mode {
+            TlsMode::Intercept(acceptor) if is_served => Upgrade::Intercept(
+                acceptor.clone(),
+                Intercepted { url: url.clone(), is_from_command },
+            ),
             TlsMode::CaNotTrusted if is_served && self.is_offline => {
                 return Err(offline(url).about(bypass_reason()));
             }
@@ -125,10 +126,10 @@ impl Proxy {
                 if is_bypass && self.warned_hosts.lock().insert(host_key(url)) {
                     tracing::warn!("{}", bypass_reason());
                 }
-                Sequel::Tunnel(self.dialer.tunnel(url).await?)
+                Upgrade::Tunnel(self.dialer.tunnel(url).await?)
             }
         };
-        Ok((Response::new(Either::Left(Body::empty())), Some(sequel)))
+        Ok((Response::new(Either::Left(Body::empty())), Some(upgrade)))
     }
 
     async fn request(
@@ -136,7 +137,7 @@ impl Proxy {
         url: &Url,
         document: Option<String>,
         request: Request<Incoming>,
-    ) -> Result<Answer> {
+    ) -> Result<ProxyResponse> {
         // A nested plugmirror may have this host as its upstream, and needs the real document.
         let agent = request.headers().get(header::USER_AGENT);
         let is_from_mirror =
@@ -154,7 +155,7 @@ impl Proxy {
             Some(_) if self.is_offline => Err(offline(url)),
             _ => {
                 let (response, switch) = forward(&self.dialer, url, request).await?;
-                Ok((response.map(Either::Right), switch.map(Sequel::Switch)))
+                Ok((response.map(Either::Right), switch.map(Upgrade::SwitchProtocols)))
             }
         }
     }
@@ -168,7 +169,7 @@ fn offline(url: &Url) -> Error {
     Error::new(Code::Denied, message)
 }
 
-fn refusal(error: &Error) -> Answer {
+fn refusal(error: &Error) -> ProxyResponse {
     let mut response = errors::response(error);
     // When a proxy refuses, Go shows only the reason phrase, so the error goes there too.
     if let Ok(reason) = ReasonPhrase::try_from(format!("plugmirror: {error}")) {
@@ -196,8 +197,8 @@ mod tests {
             warned_hosts: Mutex::default(),
         };
         let online = proxy(false);
-        let (_, sequel) = online.connect(&TlsMode::CaNotTrusted, &url, true, true).await.unwrap();
-        assert!(matches!(sequel, Some(Sequel::Tunnel(_))));
+        let (_, upgrade) = online.connect(&TlsMode::CaNotTrusted, &url, true, true).await.unwrap();
+        assert!(matches!(upgrade, Some(Upgrade::Tunnel(_))));
         assert!(online.warned_hosts.lock().contains(&host_key(&url)));
         let refused =
             proxy(true).connect(&TlsMode::CaNotTrusted, &url, true, true).await.err().unwrap();

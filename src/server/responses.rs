@@ -1,5 +1,5 @@
-//! Turns documents into HTTP responses, and caches them as ready answers: headers and bytes that
-//! can be sent again without any further work.
+//! Turns documents into HTTP responses, and caches their headers and bytes, so that a repeated
+//! request needs no service.
 
 use std::io::Write;
 use std::sync::{Arc, OnceLock};
@@ -15,7 +15,7 @@ use super::conditions;
 use super::errors::CACHE_STATUS;
 use super::locate::Located;
 use super::request_id::X_REQUEST_ID;
-use super::zero_copy::{Spans, Twin};
+use super::zero_copy::{FileSpans, MemoryFile};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
 use crate::ecosystems::common::Document;
@@ -40,10 +40,10 @@ pub fn cache_control(is_private: bool) -> HeaderValue {
     HeaderValue::from_static(if is_private { "private, no-cache" } else { "no-cache" })
 }
 
-pub struct Answers(Cache<String, Arc<Answer>>);
+pub struct ResponseCache(Cache<String, Arc<PreparedResponse>>);
 
-/// The cache key of a ready answer, made of all that the answer can depend on. Line breaks separate
-/// the parts, which is unambiguous because no part before the query can hold one.
+/// The cache key of a response, made of all that the response can depend on. Line breaks separate
+/// the parts, which is unambiguous because only the query can hold a line break.
 pub fn key(located: &Located<'_>, query: &str, who: Option<&str>) -> String {
     let mut key = String::with_capacity(256);
     key.extend([&located.base, "\n", &located.context.name]);
@@ -52,30 +52,30 @@ pub fn key(located: &Located<'_>, query: &str, who: Option<&str>) -> String {
     key
 }
 
-impl Answers {
-    pub fn new(capacity: u64) -> Answers {
-        // The body is counted with a quarter added, for its compressed copy, which is made later.
-        let weigh = |key: &String, answer: &Arc<Answer>| {
-            u32::try_from(key.capacity() + answer.plain.body.len() * 5 / 4 + 2048)
+impl ResponseCache {
+    pub fn new(capacity: u64) -> ResponseCache {
+        // A quarter is added to the body's size for the compressed copy, which is made later.
+        let weigh = |key: &String, prepared: &Arc<PreparedResponse>| {
+            u32::try_from(key.capacity() + prepared.plain.body.len() * 5 / 4 + 2048)
                 .unwrap_or(u32::MAX)
         };
-        Answers(Cache::builder().max_capacity(capacity).weigher(weigh).build())
+        ResponseCache(Cache::builder().max_capacity(capacity).weigher(weigh).build())
     }
 
-    pub fn get(&self, key: &str, mirror: &Mirror) -> Option<Arc<Answer>> {
+    pub fn get(&self, key: &str, mirror: &Mirror) -> Option<Arc<PreparedResponse>> {
         self.0
             .get(key)
-            .filter(|answer| mirror.memory.is_valid(&answer.validity, mirror.clock.now()))
+            .filter(|prepared| mirror.memory.is_valid(&prepared.validity, mirror.clock.now()))
     }
 
-    pub fn insert(&self, key: String, answer: Arc<Answer>, mirror: &Mirror) {
-        if mirror.memory.is_valid(&answer.validity, mirror.clock.now()) {
-            self.0.insert(key, answer);
+    pub fn insert(&self, key: String, prepared: Arc<PreparedResponse>, mirror: &Mirror) {
+        if mirror.memory.is_valid(&prepared.validity, mirror.clock.now()) {
+            self.0.insert(key, prepared);
         }
     }
 }
 
-pub struct Answer {
+pub struct PreparedResponse {
     status: StatusCode,
     plain: Representation,
     gzipped: OnceCell<Representation>,
@@ -86,7 +86,7 @@ pub struct Answer {
 struct Representation {
     headers: HeaderMap,
     body: Bytes,
-    twin: OnceLock<Option<Twin>>,
+    memory_file: OnceLock<Option<MemoryFile>>,
 }
 
 impl Representation {
@@ -99,35 +99,43 @@ impl Representation {
             );
             headers.insert(header::CONTENT_LENGTH, body.len().into());
         }
-        Representation { headers, body, twin: OnceLock::new() }
+        Representation { headers, body, memory_file: OnceLock::new() }
     }
 }
 
-impl Answer {
+impl PreparedResponse {
     pub async fn new(
         document: Document,
         validity: Validity,
         is_private: bool,
-    ) -> Result<Arc<Answer>> {
+    ) -> Result<Arc<PreparedResponse>> {
         let Document { status, headers, body, is_verbatim, .. } = document;
         let mut headers = HeaderMap::from_iter(headers);
         headers.insert(header::CACHE_CONTROL, cache_control(is_private));
         headers.insert(CACHE_STATUS, cache_status(Outcome::Hit));
-        // This entry reserves the place, so that setting each id does not reallocate the map.
+        // With this placeholder entry, setting a request's id does not reallocate the map.
         headers.insert(X_REQUEST_ID, HeaderValue::from_static(""));
-        match is_verbatim {
-            true => headers.append(header::ACCEPT_RANGES, HeaderValue::from_static("bytes")),
-            false => headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding")),
+        if is_verbatim {
+            headers.append(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"))
+        } else {
+            headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"))
         };
         let plain = match body.len() {
             ..65_536 => Representation::new(headers, body),
             _ => blocking(move || Ok(Representation::new(headers, body))).await?,
         };
-        Ok(Arc::new(Answer { status, plain, gzipped: OnceCell::new(), is_verbatim, validity }))
+        Ok(Arc::new(PreparedResponse {
+            status,
+            plain,
+            gzipped: OnceCell::new(),
+            is_verbatim,
+            validity,
+        }))
     }
 
     async fn compress(&self) -> Result<Representation> {
-        let (mut headers, plain) = (self.plain.headers.clone(), self.plain.body.clone());
+        let mut headers = self.plain.headers.clone();
+        let plain = self.plain.body.clone();
         headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
         blocking(move || {
             let mut encoder =
@@ -140,17 +148,17 @@ impl Answer {
         .await
     }
 
-    /// With `spans`, a large body is sent without a copy. That pays only for an answer that is reused.
+    /// With `spans`, a large body is sent without a copy. That pays only for a cached response.
     pub async fn respond(
         &self,
         request: &Parts,
         outcome: Outcome,
-        spans: Option<&Arc<Spans>>,
+        spans: Option<&Arc<FileSpans>>,
     ) -> Result<Response<Body>> {
         let may_compress = !self.is_verbatim
             && self.status == StatusCode::OK
             && conditions::accepts_gzip(&request.headers);
-        let Representation { headers, body, twin } = match self.gzipped.get() {
+        let Representation { headers, body, memory_file } = match self.gzipped.get() {
             _ if !may_compress => &self.plain,
             Some(gzipped) => gzipped,
             None => Box::pin(self.gzipped.get_or_try_init(|| self.compress())).await?,
@@ -170,8 +178,8 @@ impl Answer {
         } else if !self.is_verbatim {
             let spans = spans.filter(|_| request.method == Method::GET);
             let placeholder = spans.and_then(|spans| {
-                let twin = twin.get_or_init(|| Twin::of(body)).as_ref()?;
-                Some(spans.placeholder(&twin.file, 0, body.len()))
+                let memory_file = memory_file.get_or_init(|| MemoryFile::of(body)).as_ref()?;
+                Some(spans.placeholder(&memory_file.file, 0, body.len()))
             });
             *response.body_mut() = Body::Whole(placeholder.unwrap_or_else(|| body.clone()));
         } else if let Some(range) =
