@@ -194,8 +194,8 @@ impl Alarms {
         flight: String,
         work: impl Future<Output = Result<()>> + Send + 'static,
     ) {
-        let done = tokio::time::timeout(STORE_TIMEOUT, self.work.join(flight, work)).await;
-        if let Ok(Err(error)) = done {
+        let done = self.store.clock.within(STORE_TIMEOUT, self.work.join(flight, work)).await;
+        if let Some(Err(error)) = done {
             self.store.note_failure(&error.about("re-release alarms"));
         }
     }

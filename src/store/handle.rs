@@ -45,7 +45,7 @@ pub struct Store {
     /// Renews each lock that is held, and then releases it.
     pub(super) locks: Flights<()>,
     pub(super) sends: Flights<Option<bytes::Bytes>>,
-    pub(super) clock: Clock,
+    pub clock: Clock,
     pub(super) metrics: Arc<Metrics>,
     is_missing: bool,
     _temp_dir: Option<tempfile::TempDir>,
