@@ -56,7 +56,9 @@ async fn a_private_registry_is_cached(
     for mirror in [mirror(&listed()), mirror("")] {
         let online = user();
         let said = online.exec(&mirror, &[], command).await.expect(0).all();
-        assert!(!said.contains("plugmirror:") && !said.contains("WARN cannot"), "{said}");
+        // A line that is logged for a request has `request{…}:` before its message.
+        let complaints = ["plugmirror:", "WARN cannot", "}: cannot"];
+        assert!(!complaints.iter().any(|text| said.contains(text)), "{said}");
         let (offline, connections) = (company.user(files), company.connections());
         offline.exec(&mirror, &["--offline"], command).await.expect(0);
         assert_eq!([online.tree(), offline.tree()], [direct.tree(), direct.tree()]);
