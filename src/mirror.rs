@@ -29,7 +29,7 @@ use crate::verify::Digest;
 const MAX_MIRROR_HOPS: usize = 8;
 
 pub struct Mirror {
-    pub repositories: Repositories,
+    pub repositories: Arc<Repositories>,
     pub registry: Registry,
     pub artifacts: Artifacts,
     pub documents: Documents,
@@ -120,16 +120,13 @@ impl Mirror {
         let documents = Documents::new(&resources, earlier.map(|old| &old.documents));
         let artifacts =
             Artifacts::new(&resources, &documents, pinned_at, earlier.map(|old| &old.artifacts));
+        let repositories = earlier.map(|old| &*old.repositories);
+        let repositories =
+            Arc::new(Repositories::new(&resources, &documents, &artifacts, repositories));
+        let artifacts = artifacts.with_git(Arc::clone(&repositories) as _);
         let registry = Registry::new(&protocols, &resources, &documents, &artifacts);
-        let repositories = earlier.map(|old| &old.repositories);
         Arc::new(Mirror {
-            repositories: Repositories::new(
-                &resources,
-                &documents,
-                &artifacts,
-                &registry,
-                repositories,
-            ),
+            repositories,
             registry,
             artifacts,
             documents,

@@ -4,12 +4,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::offer::{Location, Offer};
-use super::offers;
+use super::offer::{Location, Offer, SourceCommit};
 use super::pin::Pin;
 use super::sources::holder::{self, Followed};
 use super::sources::{Job, bucket, git, http, repack};
 use super::spool::Spool;
+use super::{commits, offers};
 use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::service::downloads::Download;
@@ -47,8 +47,8 @@ struct Fetched {
     file: Verified,
     /// The commit or digest that it was built from, if it was built here.
     built_from: Option<String>,
-    /// The id of the annotated tag that led to that commit.
-    tag: Option<String>,
+    /// For a file from git: the commits of its repository and of its submodules.
+    commits: Vec<SourceCommit>,
 }
 
 impl Fill {
@@ -103,8 +103,11 @@ impl Fill {
         if let Some(pin) = &pin {
             let is_replaced =
                 may_change && offers::describe(deps, lookup, artifact).await?.pin.is_none();
-            if !is_replaced && let Some(file) = self.held_file(pin).await? {
-                offers::trusted_offer(artifact, pin)?;
+            if !is_replaced
+                && commits::is_open_to(pin, &lookup.context)
+                && let Some(file) = self.held_file(pin).await?
+            {
+                self.admit(pin).await?;
                 return Ok((file, Provenance::Store(Arc::clone(pin))));
             }
         }
@@ -143,9 +146,11 @@ impl Fill {
                 break;
             }
         }
-        let Fetched { file, built_from, tag } = self.download(&offer, binding, copy).await?;
+        let Fetched { file, built_from, commits } = self.download(&offer, binding, copy).await?;
+        let tag = commits.first().and_then(|root| root.ids.iter().rev().nth(1).cloned());
+        let commits = if commits.is_empty() { offer.commits.clone() } else { commits };
         // A registry that names the tag today may name its id tomorrow, which is no re-release.
-        let offer = Arc::new(Offer { source: offer.source.clone().or(tag), ..offer });
+        let offer = Arc::new(Offer { source: offer.source.clone().or(tag), commits, ..offer });
 
         // A long download leaves time for another replica to pin something else.
         let earlier = Pin::read(&deps.store, &artifact.pin_name()).await?;
@@ -165,8 +170,9 @@ impl Fill {
         may_change: bool,
         has_begun: bool,
     ) -> Result<Option<(Verified, Arc<Pin>)>> {
-        let Job { deps, artifact, .. } = &self.job;
+        let Job { deps, download: Download { lookup, .. }, artifact, .. } = &self.job;
         let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
+        let pin = pin.filter(|pin| commits::is_open_to(pin, &lookup.context));
         let Some(pin) = pin.filter(|pin| !may_change || pin.contradiction(offer).is_none()) else {
             return Ok(None);
         };
@@ -176,8 +182,15 @@ impl Fill {
             false => self.held_file(&pin).await?,
         };
         let Some(file) = file else { return Ok(None) };
-        offers::trusted_offer(artifact, &pin)?;
+        self.admit(&pin).await?;
         Ok(Some((file, pin)))
+    }
+
+    /// Another context may have made the pin, so this context's rules have yet to judge it.
+    async fn admit(&self, pin: &Pin) -> Result<()> {
+        let Job { deps, download: Download { lookup, .. }, artifact, .. } = &self.job;
+        offers::trusted_offer(artifact, pin)?;
+        offers::admit_commits(deps, lookup, artifact, Some(pin), None).await
     }
 
     /// The pinned bytes from the disk or the bucket, if they are there and intact.
@@ -202,17 +215,18 @@ impl Fill {
         match (&offer.location, contradiction) {
             // The pinned commit may still be there, wherever its tag has gone.
             (Some(Location::Git(source, relink)), _) => {
-                let (file, resolved) = git::build(job, offer, (source, *relink), binding).await?;
-                Ok(Fetched { file, built_from: Some(resolved.commit), tag: resolved.tag })
+                let (file, commits) = git::build(job, offer, source, *relink, binding).await?;
+                let built_from = commits.first().and_then(|root| root.ids.last().cloned());
+                Ok(Fetched { file, built_from, commits })
             }
             (_, Some((pin, offered))) => Err(job.refuse_rerelease(pin, &offered).await),
             (Some(Location::Repack(request)), None) => {
                 let (file, digest) = repack::build(job, offer, request, binding).await?;
-                Ok(Fetched { file, built_from: Some(digest), tag: None })
+                Ok(Fetched { file, built_from: Some(digest), commits: Vec::new() })
             }
             (Some(Location::Http(request)), None) => {
                 let file = http::verified(job, offer, request, begun).await?;
-                Ok(Fetched { file, built_from: None, tag: None })
+                Ok(Fetched { file, built_from: None, commits: Vec::new() })
             }
             (None, None) => Err(Error::upstream("upstream names no download URL for it")),
         }
@@ -230,7 +244,7 @@ impl Fill {
                 return deps.pins.restore_file(artifact, file).await.map(|()| pin);
             }
         };
-        let pin = match &earlier {
+        let mut pin = match &earlier {
             Some(pin) if pin.sha256 == file.digest() => (**pin).clone(),
             // The source is the same, and another release of the mirror has packed it differently.
             Some(pin) if pin.source.is_some() && !artifact.package.upstream.accepts_changes => {
@@ -241,12 +255,17 @@ impl Fill {
         if let Some(check) = artifact.source.check.as_ref().filter(|_| earlier.is_none()) {
             check(&pin)?;
         }
+        // A module that a further context has fetched by its own means is now open to that context.
+        let commits = commits::merged(&pin.offer.commits, &offer.commits);
+        let has_grown = commits != pin.offer.commits;
+        Arc::make_mut(&mut pin.offer).commits = commits;
         let replaced = earlier.filter(|earlier| earlier.sha256 != file.digest());
         if let Some(replaced) = &replaced {
             let key = artifact.pin_name().key();
             deps.store.keep_in_place_of(replaced.sha256, pin.sha256, &key).await?;
         }
-        let in_force = deps.pins.write(artifact, &pin, Some(file), replaced.is_some()).await?;
+        let replaces = has_grown || replaced.is_some();
+        let in_force = deps.pins.write(artifact, &pin, Some(file), replaces).await?;
         if in_force.identity() != pin.identity() {
             return Err(self.job.refuse_rerelease(&in_force, &pin.identity()).await);
         }

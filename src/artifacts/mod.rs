@@ -6,6 +6,7 @@
 
 mod alarms;
 mod artifact;
+mod commits;
 mod dependencies;
 pub mod evidence;
 mod fill;
@@ -23,7 +24,8 @@ mod spool;
 
 pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};
-pub use offer::{Location, Offer};
+pub use commits::GitService;
+pub use offer::{Location, Offer, SourceCommit};
 pub use offers::Description;
 pub use pin::Pin;
 pub use pins::{PinnedVariants, Pins};

@@ -1,5 +1,7 @@
 //! An offer is what an upstream says about one artifact.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::archive::{Flat, Layout};
@@ -7,6 +9,8 @@ use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::Result;
 use crate::base::json::Json;
+use crate::base::revision::{TAGS, short_name, version_of};
+use crate::config::{Context, Upstream};
 use crate::upstream::{Request, git};
 use crate::verify::{Digest, Evidence, Unverified, Verified};
 
@@ -29,6 +33,10 @@ pub struct Offer {
     /// When the file is built here: by which rules.
     #[serde(default, skip_serializing_if = "is_unnamed")]
     pub layout: Layout,
+    /// When the file is built from git, here or by a parent: its repository, and in a pin also
+    /// each submodule.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub commits: Vec<SourceCommit>,
     pub evidence: Option<Evidence>,
     /// When it was published: the checksum file's `Last-Modified`, or the protocol's own date.
     pub modified: Option<Time>,
@@ -43,6 +51,46 @@ pub struct Offer {
     /// Never stored, because a download URL may be a secret, and may expire.
     #[serde(skip)]
     pub location: Option<Location>,
+}
+
+/// A commit that a module is built from, as far as policy and access depend on it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SourceCommit {
+    /// The [`git::public_address`] of its repository.
+    pub repository: String,
+    /// The full name of the ref that led to it, where that is known, or else the location's `ref`.
+    pub revision: String,
+    /// The commit's id comes last, after the id of any annotated tag. Empty until they are known.
+    pub ids: Vec<String>,
+    /// The git upstreams through which it was fetched, if the registry's own means may not reach
+    /// it. A context that has none of them must fetch it by itself before it gets the module.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub upstreams: BTreeSet<String>,
+}
+
+impl SourceCommit {
+    /// What is known before anything is fetched.
+    pub fn of(source: &git::Repository) -> SourceCommit {
+        let text = source.revision.as_deref().unwrap_or("HEAD");
+        let tag = version_of(text).map(|_| format!("{TAGS}{}", short_name(text)));
+        SourceCommit {
+            repository: git::public_address(&source.link),
+            revision: tag.unwrap_or_else(|| text.to_owned()),
+            ids: Vec::from_iter(git::is_commit(text).then(|| text.to_lowercase())),
+            upstreams: BTreeSet::new(),
+        }
+    }
+
+    pub fn is_open_to(&self, context: &Context) -> bool {
+        let mut own = context.upstreams(git::ECOSYSTEM_NAME).iter();
+        self.upstreams.is_empty() || own.any(|upstream| self.came_through(upstream))
+    }
+
+    pub fn came_through(&self, upstream: &Upstream) -> bool {
+        upstream.ecosystem == Some(git::ECOSYSTEM_NAME)
+            && self.upstreams.iter().any(|name| upstream.has_supplied(name))
+    }
 }
 
 fn is_unnamed(layout: &Layout) -> bool {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::artifact::Artifact;
 use super::dependencies::Dependencies;
-use super::evidence;
 use super::offer::Offer;
 use super::pin::Pin;
 use super::signatures::check_signature;
+use super::{commits, evidence};
 use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::documents::Known;
@@ -123,11 +123,32 @@ async fn check_against_siblings(
     Ok(())
 }
 
+/// Refuses an artifact that is built from a repository, tag or commit which the context denies.
+pub async fn admit_commits(
+    deps: &Dependencies,
+    lookup: &Lookup,
+    artifact: &Artifact,
+    pin: Option<&Pin>,
+    current: Option<&Offer>,
+) -> Result<()> {
+    let commits = commits::to_judge(&artifact.version, pin, current);
+    if commits.is_empty() || !commits::denies_repositories(&lookup.context) {
+        return Ok(());
+    }
+    deps.git()?.admit(lookup, &commits).await.map_err(|error| error.about(artifact))
+}
+
 pub async fn describe(
     deps: &Dependencies,
     lookup: &Lookup,
     artifact: &Artifact,
 ) -> Result<Description> {
+    let found = weigh(deps, lookup, artifact).await?;
+    admit_commits(deps, lookup, artifact, found.pin.as_deref(), found.current.as_deref()).await?;
+    Ok(found)
+}
+
+async fn weigh(deps: &Dependencies, lookup: &Lookup, artifact: &Artifact) -> Result<Description> {
     let distrust = |refusal| count_distrust(deps, artifact, refusal);
     let pinned = |pin: Arc<Pin>, current| {
         let offer = trusted_offer(artifact, &pin).map_err(distrust)?;

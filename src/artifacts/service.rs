@@ -7,6 +7,7 @@ use tokio::sync::watch;
 
 use super::alarms::{Alarms, PinnedAt};
 use super::artifact::Artifact;
+use super::commits::{self, GitService};
 use super::dependencies::Dependencies;
 use super::fill::{FILL_TIMEOUT, Fill};
 use super::offer::Offer;
@@ -54,7 +55,8 @@ impl Artifacts {
         let Resources { config, store, memory, metrics, .. } = resources;
         let deps = |pins, alarms| {
             let documents = documents.clone();
-            Arc::new(Dependencies { resources: resources.clone(), documents, pins, alarms })
+            let resources = resources.clone();
+            Arc::new(Dependencies { resources, documents, pins, alarms, git: None })
         };
         if let Some(earlier) = earlier {
             earlier.fills.failures.forget_all();
@@ -68,6 +70,12 @@ impl Artifacts {
             marks: Arc::default(),
             copies: Arc::default(),
         }
+    }
+
+    /// The same service, able to build modules from git.
+    pub fn with_git(mut self, git: Arc<dyn GitService>) -> Artifacts {
+        Arc::make_mut(&mut self.deps).git = Some(git);
+        self
     }
 
     pub fn pins(&self) -> &Pins {
@@ -149,11 +157,13 @@ impl Artifacts {
     ) -> Result<ArtifactReader> {
         let (store, upstream) = (&self.deps.store, &artifact.package.upstream);
         // Upstream is asked about a pinned artifact only if it could change the answer: by new
-        // bytes that are accepted, by a parent's policy, or by a signature that the pin lacks.
+        // bytes that are accepted, by a parent's policy, by a signature that the pin lacks, or by
+        // naming a repository that is denied.
         let needs_no_upstream = |pin: &Arc<Pin>| {
             !upstream.accepts_changes
                 && upstream.role != Role::Parent
                 && offers::trusted_offer(artifact, pin).is_ok()
+                && !(pin.source.is_some() && commits::denies_repositories(&lookup.context))
         };
         let (offer, pin) = match self.pins().of(lookup, artifact).await?.filter(needs_no_upstream) {
             Some(pin) => (Arc::clone(pin.newest_offer()), Some(pin)),
@@ -168,7 +178,7 @@ impl Artifacts {
                 offer.filename
             )));
         }
-        let held = match &pin {
+        let held = match pin.as_ref().filter(|pin| commits::is_open_to(pin, &lookup.context)) {
             Some(pin) => {
                 store.open_file(pin.sha256, pin.size).await?.map(|file| (file, Arc::clone(pin)))
             }
@@ -334,10 +344,16 @@ impl Artifacts {
         offer: &Offer,
         is_pinned: bool,
     ) -> Result<ArtifactReader> {
-        let [for_all, for_context] = failure_keys(lookup, artifact, is_pinned);
+        let [mut for_all, for_context] = failure_keys(lookup, artifact, is_pinned);
         let counter = |key, counts| FailureCounter { key, at_once: 3, counts, explanation: None };
+        let mut key = artifact.pin_name().key().to_string();
+        // Each context reaches a repository through its own git upstreams, and under its own rules.
+        if !offer.commits.is_empty() {
+            key = format!("{key} {}", lookup.context.name);
+            for_all = Key::raw(format!("{for_context} git"));
+        }
         let spec = DownloadSpec {
-            key: artifact.pin_name().key().to_string(),
+            key,
             subject: artifact.to_string(),
             upstream: Arc::clone(&artifact.package.upstream),
             noun: "download",

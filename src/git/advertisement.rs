@@ -1,7 +1,7 @@
 //! Asks an upstream for a repository's refs. The answer is a document like any other, so it is
 //! cached, shared and served stale in the same way.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use http::{Method, header};
@@ -19,7 +19,8 @@ use crate::service::lookup::Lookup;
 use crate::service::memory::Remembered;
 use crate::service::package::Package;
 use crate::store::Key;
-use crate::upstream::git::wire::{self, Greeting, PROTOCOL, Refs};
+use crate::upstream::git::greeting_request;
+use crate::upstream::git::wire::{self, Greeting, Refs};
 use crate::upstream::{Access, Request, WITHHELD};
 
 #[derive(Serialize, Deserialize)]
@@ -29,6 +30,20 @@ pub struct Advertisement {
     /// Upstream refuses its token as a bearer token, and takes it as a password.
     pub token_as_password: bool,
     pub listing: Listing,
+    /// The commit of each annotated tag, by the tag's id. This is upstream's word, not yet checked.
+    #[serde(default)]
+    pub peeled: BTreeMap<String, String>,
+}
+
+impl Advertisement {
+    fn new(remote: &Remote<'_>, mut listing: Listing) -> Advertisement {
+        Advertisement {
+            spelling: remote.spelling.to_owned(),
+            token_as_password: remote.token_as_password,
+            peeled: std::mem::take(&mut listing.refs.peeled),
+            listing,
+        }
+    }
 }
 
 /// The repository that an upstream has last answered for.
@@ -108,7 +123,7 @@ fn witness_key(fetch: &Fetch) -> Key {
 async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
     let scratch = remote.deps.store.scratch_folder().await?;
     let git = remote.deps.git(&scratch, u64::MAX).create(false, Vec::new()).await?;
-    let ways = remote.connect(&git, &scratch).await?;
+    let ways = remote.connect(&git).await?;
     let _slot = remote.deps.client.download_slot(&remote.package.upstream).await;
     let arguments =
         ["ls-remote", "--symref", "--", "origin", "HEAD", "refs/heads/*", "refs/tags/*"];
@@ -129,8 +144,7 @@ async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
         error.into()
     })?;
     let refs = in_turn(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
-    let listing = Listing { refs, ..Listing::default() };
-    Ok(Advertisement { spelling: remote.spelling.to_owned(), token_as_password: false, listing })
+    Ok(Advertisement::new(remote, Listing { refs, ..Listing::default() }))
 }
 
 /// Over HTTP the mirror asks for the refs itself. That spares each recheck a process and a new
@@ -138,23 +152,22 @@ async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
 async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement, Miss> {
     let (link, upstream) = (remote::link(remote.package, remote.spelling), fetch.upstream());
     let is_parent = upstream.role == Role::Parent;
-    let request = |link: Link, token_as_password: bool| {
+    let first = |token_as_password: bool| {
         let access = Access { token_as_password, ..Access::default() };
         // A parent words its refusals in JSON for those who ask, and may first have to fetch.
-        Request { access, is_bulk: is_parent, ..Request::get(link) }
-            .with(PROTOCOL, "version=2")
-            .with(header::USER_AGENT, crate::upstream::git::USER_AGENT)
+        Request { is_bulk: is_parent, ..greeting_request(&link, &access) }
             .with(header::ACCEPT, if is_parent { "application/json, */*" } else { "*/*" })
     };
-    let first = link.child(["info", "refs"]).with_query("service", "git-upload-pack");
-    let mut page = fetch.get(request(first.clone(), remote.token_as_password)).await;
+    let mut page = fetch.get(first(remote.token_as_password)).await;
     if matches!(&page, Err(Miss::Failed(error)) if error.needs_credential && !is_parent)
         && matches!(upstream.credential, Some(Credential::Bearer(_)))
     {
         remote.token_as_password = !remote.token_as_password;
-        page = fetch.get(request(first.clone(), remote.token_as_password)).await;
+        page = fetch.get(first(remote.token_as_password)).await;
     }
-    let (page, request) = (page?, |link| request(link, remote.token_as_password));
+    let page = page?;
+    let first = first(remote.token_as_password);
+    let request = |link| Request { link, ..first.clone() };
     let mut denied = BTreeSet::new();
     if is_parent && page.header(WITHHELD).is_some() {
         let list = fetch.get(request(page.link.follow("denied.json")?)).await;
@@ -179,13 +192,9 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
             refs
         }
     };
-    let witness = Remembered::new(&Arc::new(Witness(request(first))), 512);
+    let witness = Remembered::new(&Arc::new(Witness(first)), 512);
     remote.deps.memory.remember(witness_key(fetch), witness);
-    Ok(Advertisement {
-        spelling: remote.spelling.to_owned(),
-        token_as_password: remote.token_as_password,
-        listing: Listing { refs, moved_to, denied },
-    })
+    Ok(Advertisement::new(&remote, Listing { refs, moved_to, denied }))
 }
 
 async fn parse<T: Send + 'static>(page: Page, read: fn(&[u8]) -> Result<T>) -> Result<T> {

@@ -28,7 +28,7 @@ pub struct Dependencies {
     pub resources: Resources,
     pub documents: Documents,
     pub artifacts: Artifacts,
-    pub hierarchy: Arc<Hierarchy>,
+    pub hierarchy: Hierarchy,
     pub lasting: Arc<Lasting>,
 }
 
@@ -56,7 +56,7 @@ impl Default for Lasting {
 impl Dependencies {
     /// git in `scratch`, on a repository that has yet to be made. It may write `size_limit` bytes.
     pub fn git(&self, scratch: &Scratch, size_limit: u64) -> Git {
-        Git::new(scratch.path(), "repository", &self.config.inputs.environment, size_limit)
+        Git::new(scratch.path(), &self.config.inputs.environment, &self.clock, size_limit)
     }
 
     /// Waits for a turn to run git on what is held.

@@ -1,16 +1,16 @@
-//! Has git fetch objects from upstream.
+//! Runs `git fetch`: for all that a held repository lacks, or for the one commit of a module.
 
 use std::collections::BTreeSet;
 
 use super::packs::{self, lines};
 use super::remote::{self, Remote};
 use crate::base::error::{Error, Result};
-use crate::store::Scratch;
 use crate::upstream::RetryPolicy;
-use crate::upstream::git::Git;
+use crate::upstream::git::{Git, Repository, is_commit, is_revision};
 
 /// If upstream will not give all lost objects at once, this many are asked for one by one.
 const MAX_SINGLE_FETCHES: usize = 16;
+const REMOTE_HEAD: &str = "refs/remotes/origin/HEAD";
 
 /// Objects are fetched by id, so that what arrives is what was listed, even if a ref has moved
 /// since. git checks each object against its id, and that no history is missing.
@@ -19,7 +19,6 @@ const MAX_SINGLE_FETCHES: usize = 16;
 pub async fn objects(
     remote: &Remote<'_>,
     git: &Git,
-    scratch: &Scratch,
     wants: &BTreeSet<&String>,
     commits: &[&String],
     lost: &BTreeSet<&String>,
@@ -30,7 +29,7 @@ pub async fn objects(
     let mut failures = 0;
     let ways = loop {
         let fetched = async {
-            let ways = remote.connect(git, scratch).await?;
+            let ways = remote.connect(git).await?;
             by_id(&ways, wants).await.map(|()| ways)
         };
         let error = match fetched.await {
@@ -57,16 +56,52 @@ pub async fn objects(
 
 async fn by_id(ways: &[Git], ids: &BTreeSet<&String>) -> Result<()> {
     let Some(git) = ways.first().filter(|_| !ids.is_empty()) else { return Ok(()) };
-    let options =
-        "--quiet --no-tags --no-recurse-submodules --no-auto-gc --no-write-fetch-head --stdin";
-    let arguments: Vec<&str> =
-        ["fetch"].into_iter().chain(options.split(' ')).chain(["--", "origin"]).collect();
-    remote::run(ways, &arguments, &lines(ids)).await.map_err(as_verification)?;
+    fetch(ways, "--no-write-fetch-head", &lines(ids)).await?;
     let present = packs::present(git, ids.iter().copied()).await?;
     match ids.iter().find(|id| !present.contains(**id)) {
         Some(id) => Err(Error::verification(format!("upstream did not send the object {id}"))),
         None => Ok(()),
     }
+}
+
+/// Fetches the commit that `source` names, and as little else as possible. Returns the name under
+/// which the local repository knows that commit.
+pub async fn one_commit<'a>(ways: &[Git], source: &'a Repository) -> Result<&'a str> {
+    let revision = source.revision.as_deref().unwrap_or("HEAD");
+    let branch = source.prefers_branch.then(|| format!("refs/heads/{revision}"));
+    for name in branch.as_deref().into_iter().chain([revision]) {
+        if is_revision(revision) && fetch(ways, "--depth=1", name).await.is_ok() {
+            // An id is looked up as itself, so that a ref of that name cannot take its place.
+            return Ok(if is_commit(revision) { revision } else { "FETCH_HEAD" });
+        }
+    }
+    // No ref may lead to a pinned tag any more, so an expression that starts there fetches it by id.
+    let start = revision.split(['~', '^']).next().unwrap_or_default();
+    if start != revision && is_commit(start) && fetch(ways, "--quiet", start).await.is_ok() {
+        return Ok(revision);
+    }
+    // A shallow fetch fails for a short id, for an expression, over "dumb" HTTP, and on some hosts
+    // for an id that no ref points at. So fetch every ref, under each name that a clone has for it.
+    let mut refspecs = vec![
+        "+refs/heads/*:refs/heads/*".to_owned(),
+        "+refs/heads/*:refs/remotes/origin/*".to_owned(),
+        "+refs/tags/*:refs/tags/*".to_owned(),
+    ];
+    // A repository need not have a default branch, so HEAD is fetched only if the revision uses it.
+    let uses_head = matches!(start.rsplit('/').next(), Some("HEAD" | "@" | "origin"));
+    refspecs.extend(uses_head.then(|| format!("+HEAD:{REMOTE_HEAD}")));
+    let fetched = fetch(ways, "--update-head-ok", &lines(refspecs)).await;
+    fetched.map_err(|error| error.about(format!("cannot fetch {}", source.link)))?;
+    if uses_head {
+        remote::run(ways, &["update-ref", "--no-deref", "HEAD", REMOTE_HEAD], "").await?;
+    }
+    Ok(revision)
+}
+
+async fn fetch(ways: &[Git], option: &str, refspecs: &str) -> Result<()> {
+    let command = "fetch --quiet --no-tags --no-recurse-submodules --no-auto-gc --stdin";
+    let arguments: Vec<&str> = command.split(' ').chain([option, "--", "origin"]).collect();
+    remote::run(ways, &arguments, refspecs).await.map(drop).map_err(as_verification)
 }
 
 /// Tells a pack that git has refused from a fetch that broke off, which git does in words alone.

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ref_list::RefList;
 use crate::base::blocking;
+use crate::base::clock::Time;
 use crate::base::error::{Code, Error, Result};
 use crate::store::{Key, PinName, Store, record};
 
@@ -95,8 +96,10 @@ impl HeldRefs {
         Ok(held)
     }
 
+    /// Whether the repository has been fetched. Until then, the list has at most the tags that
+    /// registry modules have pinned.
     pub fn exists(&self) -> bool {
-        !self.records.is_empty()
+        self.list.as_of != Time::default() || !self.list.packs.is_empty()
     }
 
     /// Differs between any two states of the list.

@@ -5,10 +5,12 @@
 //! see. git answers clients from that.
 
 mod advertisement;
+mod attributes;
 mod dependencies;
 mod fetch;
 mod held_refs;
 mod merging;
+mod modules;
 pub mod names;
 mod owner;
 mod packs;
@@ -24,6 +26,7 @@ mod service;
 mod shelf;
 mod shown;
 mod strays;
+mod tree;
 mod update;
 mod updates;
 mod view;
@@ -34,4 +37,5 @@ pub use owner::Asked;
 pub use replies::{Exchange, Reply};
 pub use revisions::Resolved;
 pub use service::Repositories;
+pub use tree::SubmoduleWalk;
 pub use view::Entry;

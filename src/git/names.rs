@@ -4,8 +4,8 @@ use crate::base::error::{Error, Result};
 use crate::base::kind::{Kind, Naming, Scope};
 use crate::base::reference::{ANY_HOST, is_path_segment, normal_host};
 use crate::service::package::Name;
+pub use crate::upstream::git::ECOSYSTEM_NAME;
 
-pub const ECOSYSTEM_NAME: &str = "git";
 pub const PUBLIC_HOSTS: [&str; 3] = ["github.com", "gitlab.com", "bitbucket.org"];
 const MAX_PATH_LEN: usize = 255;
 
@@ -31,6 +31,12 @@ fn normalise(path: &str) -> String {
         path = shorter.trim_end_matches('/');
     }
     path.to_owned()
+}
+
+/// Like [`name`], for a path as it stands in a URL.
+pub fn name_in_url(host: &str, path: &str) -> Result<Name> {
+    let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+    name(host, &path.split('/').filter(|segment| !segment.is_empty()).collect::<Vec<_>>())
 }
 
 pub fn name(host: &str, segments: &[&str]) -> Result<Name> {

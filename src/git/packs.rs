@@ -244,7 +244,7 @@ pub async fn remove_unlisted(
     for (_, digest) in removed.into_iter().filter(|(variant, _)| !others.contains(variant)) {
         store.delete(&Key::file(digest)).await?;
         let store = Arc::clone(store);
-        tokio::task::spawn_blocking(move || store.forget_index(digest));
+        crate::base::tasks::spawn_blocking(move || store.forget_index(digest));
     }
     Ok(())
 }

@@ -7,14 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use super::Repositories;
 use super::dependencies::Dependencies;
-use super::names::{ECOSYSTEM_NAME, PUBLIC_HOSTS, REPOSITORY};
+use super::names::{ECOSYSTEM_NAME, PUBLIC_HOSTS, REPOSITORY, name_in_url};
 use crate::base::error::Result;
 use crate::base::reference::{is_path_segment, normal_host};
 use crate::base::secret::authority;
 use crate::config::{Role, Upstream};
 use crate::documents::{Fetch, Miss};
 use crate::service::lookup::Lookup;
-use crate::service::package::Package;
+use crate::service::package::{Name, Package};
 use crate::store::Key;
 use crate::upstream::{Access, Request};
 
@@ -91,6 +91,17 @@ impl Repositories {
 }
 
 impl Places {
+    /// The served repository that a URL stands for.
+    pub fn name_of(&self, url: &str) -> Option<Name> {
+        self.locate(url).and_then(|(host, path)| name_in_url(&host, path).ok())
+    }
+
+    /// A URL that stands for the served repository `name`.
+    pub fn address_of(&self, name: &Name) -> String {
+        let folder = self.served.hosts.get(name.scope()).map_or("", String::as_str);
+        format!("https://{}/{folder}{}", name.scope(), name.path)
+    }
+
     /// The served host and the repository's path that a URL, or the start of one, stands for.
     pub fn locate<'a>(&self, url: &'a str) -> Option<(String, &'a str)> {
         let (host, path) = take_apart(url)?;

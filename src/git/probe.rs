@@ -1,14 +1,12 @@
 //! Tries out a git upstream, for which no repository is known.
 
-use http::StatusCode;
-
 use super::{Repositories, advertisement, remote};
 use crate::base::error::{Error, Result};
 use crate::config::Role;
 use crate::service::lookup::Lookup;
 use crate::service::package::Package;
-use crate::upstream::git::{USER_AGENT, wire};
-use crate::upstream::{Access, Request};
+use crate::upstream::Access;
+use crate::upstream::git::{greet, greeting_request, wire};
 
 impl Repositories {
     /// Asks for `package`, which is made up. A host that says that it lacks it has been reached.
@@ -18,21 +16,13 @@ impl Repositories {
             advertisement::read(deps, lookup, package, None).await?.certain()?;
             return Ok("it takes the key");
         }
-        let link = match upstream.role {
-            Role::Parent => upstream.url.child([package.name.kind.name(), "hosts.json"]),
-            _ => remote::link(package, &package.name.spelling)
-                .child(["info", "refs"])
-                .with_query("service", "git-upload-pack"),
-        };
-        let ask = async |token_as_password| {
-            let access = Access { token_as_password, ..Access::default() };
-            let request = Request { access, ..Request::get(link.clone()) };
-            deps.client.send(upstream, &request.with(http::header::USER_AGENT, USER_AGENT)).await
-        };
-        let mut response = ask(false).await?;
-        if response.status == StatusCode::UNAUTHORIZED && upstream.credential.is_some() {
-            response = ask(true).await?;
+        let access = Access::default();
+        let mut request = greeting_request(&remote::link(package, &package.name.spelling), &access);
+        if upstream.role == Role::Parent {
+            request.link = upstream.url.child([package.name.kind.name(), "hosts.json"]);
         }
+        let mut response = greet(&deps.client, upstream, &mut request, &[401]).await?;
+        let link = request.link;
         // Most hosts ask for a login rather than say that a repository does not exist.
         match (response.status.as_u16(), upstream.role) {
             (200, Role::Parent) if response.is_from_a_mirror() => Ok("it answers"),

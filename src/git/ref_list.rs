@@ -41,7 +41,8 @@ pub struct RefList {
     pub packs: Vec<Pack>,
     /// It was prefetched or imported, so its packs are spared from eviction, later ones too.
     pub is_kept: bool,
-    /// Some pinned tag or commit may be in no pack, because upstream lost it while it was evicted.
+    /// Some pinned tag or commit may be in no pack, because upstream lost it while it was evicted,
+    /// or because a registry module has pinned the tag since the last fetch.
     pub has_gaps: bool,
 }
 
@@ -158,16 +159,20 @@ impl RefList {
         let (mut changes, mut accepted) = (Vec::new(), Vec::new());
         for (name, id) in &self.upstream.refs.ids {
             let Some(tag) = version_tag(name) else { continue };
+            let own_date = own_dates.get(name).map(|date| now.min(*date));
+            // A module may have pinned the tag before the repository's first fetch.
+            if let Some(pin) = self.pins.get_mut(tag).filter(|pin| pin.id == *id) {
+                pin.date = pin.date.min(own_date.unwrap_or(pin.date));
+            }
             let earlier = self.pins.get(tag);
             if earlier.is_some() && !(accepts_changes && self.rerelease_of(tag).is_some()) {
                 continue;
             }
             accepted.extend(earlier.map(|_| tag.to_owned()));
-            let own_date = own_dates.get(name).filter(|_| earlier.is_none());
             let pin = TagPin {
                 id: id.clone(),
                 pinned: now,
-                date: own_date.map_or(now, |date| now.min(*date)),
+                date: own_date.filter(|_| earlier.is_none()).unwrap_or(now),
                 has_branch: self.upstream.refs.ids.contains_key(&format!("{BRANCHES}{tag}")),
                 replaced: earlier.map(TagPin::history).unwrap_or_default(),
             };
@@ -175,6 +180,17 @@ impl RefList {
         }
         self.pins.extend(changes);
         accepted
+    }
+
+    /// Pins a tag whose objects are in no pack yet. Returns false if the tag has another commit.
+    pub fn pin_without_pack(&mut self, tag: &str, pin: TagPin, commit: &str) -> bool {
+        if let Some(earlier) = self.pins.get(tag) {
+            return self.commit_of(&earlier.id) == commit;
+        }
+        self.peeled.extend((pin.id != commit).then(|| (pin.id.clone(), commit.to_owned())));
+        self.pins.insert(tag.to_owned(), pin);
+        self.has_gaps = true;
+        true
     }
 
     /// Forgets a tag's pin, a held commit or that a ref was named. A forgotten tag is missing until
@@ -230,7 +246,7 @@ impl RefList {
     /// Whether all its names and ids are what they claim to be. They are written into files that
     /// git reads, so one from a bundle must not be able to say anything else there.
     pub fn check(&self) -> Result<()> {
-        let Refs { head, ids } = &self.upstream.refs;
+        let Refs { head, ids, .. } = &self.upstream.refs;
         let is_tag =
             |tag: &String| version_of(tag).is_some() && is_branch_or_tag(&format!("{TAGS}{tag}"));
         let is_valid = ids.keys().all(|name| is_branch_or_tag(name))

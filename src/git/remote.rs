@@ -3,10 +3,9 @@
 use super::dependencies::Dependencies;
 use crate::base::error::{Error, Result};
 use crate::base::secret::{Link, Secret};
-use crate::config::Role;
+use crate::config::{Role, Upstream};
 use crate::service::lookup::Lookup;
 use crate::service::package::Package;
-use crate::store::Scratch;
 use crate::upstream::Access;
 use crate::upstream::git::user::{Settings, rewritten};
 use crate::upstream::git::{CloneJob, Git, Repository};
@@ -33,9 +32,10 @@ pub fn link(package: &Package, spelling: &str) -> Link {
 
 impl Remote<'_> {
     /// `git`, with the repository as its `origin`: once for each way that is worth trying, in order.
-    pub async fn connect(&self, git: &Git, scratch: &Scratch) -> Result<Vec<Git>> {
-        let (upstream, config) = (&self.package.upstream, &self.deps.config);
-        let (link, environment) = (link(self.package, self.spelling), &config.inputs.environment);
+    pub async fn connect(&self, git: &Git) -> Result<Vec<Git>> {
+        let Remote { deps, lookup, package: Package { upstream, .. }, .. } = self;
+        let link = link(self.package, self.spelling);
+        let environment = &deps.config.inputs.environment;
         if upstream.is_personal {
             let settings = Settings::read(environment).await?;
             let mut ways = Vec::new();
@@ -44,17 +44,8 @@ impl Remote<'_> {
             }
             return Ok(ways);
         }
-        let job = CloneJob {
-            client: &self.deps.client,
-            upstream,
-            environment,
-            scratch: scratch.path(),
-            size_limit: config.limits.file,
-            passed_mirrors: &self.lookup.passed_mirrors,
-        };
         let access = Access { token_as_password: self.token_as_password, ..Access::default() };
-        let source = Repository::at(link, access);
-        Ok(vec![Box::pin(git.with_remote(&job, &source)).await?])
+        connect(deps, lookup, upstream, &Repository::at(link, access), git).await
     }
 
     /// The upstream's URL, and then the one that the user's git was given. That one may name another
@@ -75,6 +66,23 @@ impl Remote<'_> {
         urls.dedup();
         urls
     }
+}
+
+/// `git`, with `source` as its `origin`, under the credential and the egress rules of `upstream`.
+pub async fn connect(
+    deps: &Dependencies,
+    lookup: &Lookup,
+    upstream: &Upstream,
+    source: &Repository,
+    git: &Git,
+) -> Result<Vec<Git>> {
+    let job = CloneJob {
+        client: &deps.client,
+        upstream,
+        environment: &deps.config.inputs.environment,
+        passed_mirrors: &lookup.passed_mirrors,
+    };
+    Ok(vec![Box::pin(git.with_remote(&job, source)).await?])
 }
 
 /// Runs a command by each of `ways` until one works. Otherwise the error tells of them all.

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::HeldRefs;
 use super::owner::{self, Asked, Found};
-use super::ref_list::HeldCommit;
+use super::ref_list::{HeldCommit, RefList};
 use super::shown::Viewer;
+use super::update::is_news;
 use super::view::View;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
@@ -31,6 +32,23 @@ pub struct Outlook {
     pub choice: Result<(String, String)>,
     /// Why each ref is withheld, by its full name and its id.
     pub withheld: Vec<(String, String, Error)>,
+}
+
+/// The list of refs as a fetch would leave it.
+pub(super) fn expected_list(found: &Found, now: Time) -> RefList {
+    let Found { package, held, .. } = found;
+    let mut list = held.list.clone();
+    if let Some((advertised, checked)) = &found.advertised {
+        if is_news(held, advertised, *checked, now) {
+            list.upstream = advertised.listing.clone();
+            list.peeled = advertised.peeled.clone().into_iter().chain(list.peeled).collect();
+        }
+        // A tag's own date is not known before it is fetched, so a first list counts as old.
+        let undated = list.upstream.refs.ids.keys().filter(|_| !held.exists());
+        let dates = undated.map(|name| (name.clone(), Time::default())).collect();
+        list.pin_tags(&dates, package.upstream.accepts_changes, now);
+    }
+    list
 }
 
 impl Repositories {
@@ -101,15 +119,8 @@ impl Repositories {
         revision: Option<&str>,
     ) -> Result<Outlook> {
         let found = owner::find(&self.deps, lookup, asked).await?;
-        let (Found { package, held, .. }, now) = (&found, lookup.now());
-        let mut list = held.list.clone();
-        if let Some((advertised, _)) = &found.advertised {
-            list.upstream = advertised.listing.clone();
-            // A tag's own date is not known before it is fetched, so a first list counts as old.
-            let undated = list.upstream.refs.ids.keys().filter(|_| !held.exists());
-            let dates = undated.map(|name| (name.clone(), Time::default())).collect();
-            list.pin_tags(&dates, package.upstream.accepts_changes, now);
-        }
+        let (package, now) = (&found.package, lookup.now());
+        let list = expected_list(&found, now);
         let other_names = &found.other_names();
         let shown =
             Viewer { context: &lookup.context, package, other_names, now }.show(&list, |_| false);

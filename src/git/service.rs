@@ -15,7 +15,7 @@ use crate::artifacts::Artifacts;
 use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
 use crate::documents::Documents;
-use crate::registry::Registry;
+use crate::registry::Hierarchy;
 use crate::service::downloads::FillStatus;
 use crate::service::lookup::{Freshness, Lookup};
 use crate::service::resources::Resources;
@@ -39,14 +39,13 @@ impl Repositories {
         resources: &Resources,
         documents: &Documents,
         artifacts: &Artifacts,
-        registry: &Registry,
         earlier: Option<&Repositories>,
     ) -> Repositories {
         let deps = Dependencies {
             resources: resources.clone(),
             documents: documents.clone(),
             artifacts: artifacts.clone(),
-            hierarchy: Arc::clone(&registry.hierarchy),
+            hierarchy: Hierarchy::new(resources, documents, artifacts),
             lasting: earlier.map(|earlier| Arc::clone(&earlier.deps.lasting)).unwrap_or_default(),
         };
         let deps = Arc::new(deps);

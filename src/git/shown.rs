@@ -200,9 +200,14 @@ impl Shown {
         refusals.next_back().filter(|_| self.refs.is_empty() && self.head.is_none())
     }
 
-    /// The ref that `git checkout` would take in a clone, or the newest tag that fits a range. With
-    /// no revision, the default branch. `None` if no ref fits, though a commit still may.
+    /// Like [`Shown::find`], but a range of versions means the newest tag in that range.
     pub fn choose(&self, list: &RefList, revision: Option<&str>) -> Option<Result<Chosen>> {
+        self.find(list, revision).or_else(|| self.newest(&revision?.parse().ok()?))
+    }
+
+    /// The ref that `git checkout` would take in a clone, or with no revision the default branch.
+    /// `None` if no ref fits, though a commit still may.
+    pub fn find(&self, list: &RefList, revision: Option<&str>) -> Option<Result<Chosen>> {
         let text = match revision.filter(|text| *text != "HEAD") {
             Some(text) => text,
             None => list.upstream.refs.head.as_deref()?,
@@ -211,7 +216,7 @@ impl Shown {
             ["origin/", "remotes/origin/"].iter().find_map(|start| text.strip_prefix(start));
         let names = ["", "refs/", TAGS, BRANCHES].map(|start| format!("{start}{text}"));
         let mut names = names.into_iter().chain(branch.map(|branch| format!("{BRANCHES}{branch}")));
-        names.find_map(|name| self.named(&name)).or_else(|| self.newest(&text.parse().ok()?))
+        names.find_map(|name| self.named(&name))
     }
 
     fn named(&self, name: &str) -> Option<Result<Chosen>> {

@@ -98,10 +98,8 @@ impl Update {
         let Update { deps, download: Download { lookup, progress, .. }, package, .. } = self;
         let held = Arc::new(HeldRefs::read(&deps.store, &package.pin_name("", "")).await?);
         let old = packs::open(deps, &held.list, None, lookup.now()).await?;
-        let mut list = match held.exists() {
-            true => held.list.clone(),
-            false => RefList { created: lookup.now(), ..RefList::default() },
-        };
+        let created = if held.exists() { held.list.created } else { lookup.now() };
+        let mut list = RefList { created, ..held.list.clone() };
         let is_settled = old.are_all && !has_changes_to_accept(package, &held);
         if is_news(&held, &self.advertised, self.checked, lookup.now()) {
             list.upstream = self.advertised.listing.clone();
@@ -124,8 +122,11 @@ impl Update {
 
         let wants: BTreeSet<&String> =
             list.upstream.refs.objects().filter(|id| !had.contains(*id)).collect();
-        // What upstream has dropped may be there still. It is asked for once, when it goes missing.
-        let mut lost = if old.are_all && held.exists() { BTreeSet::new() } else { list.objects() };
+        // Upstream may still have an object that no ref leads to. It is asked for once: when its pack
+        // goes missing, or after a registry module has pinned it.
+        let recent = list.pins.values().filter(|pin| pin.pinned >= held.list.as_of);
+        let mut lost =
+            if old.are_all { recent.map(|pin| &pin.id).collect() } else { list.objects() };
         lost.retain(|id| !had.contains(*id) && !wants.contains(id));
         let names = had.iter().enumerate().map(|(number, id)| format!("{id} refs/held/{number}"));
         git.set_refs(None, lines(names)).await?;
@@ -137,7 +138,7 @@ impl Update {
             token_as_password: self.advertised.token_as_password,
             users_url: self.users_url.as_ref(),
         };
-        let fetching = fetch::objects(&remote, &git, &scratch, &wants, &commits, &lost);
+        let fetching = fetch::objects(&remote, &git, &wants, &commits, &lost);
         progress::measuring(progress, (&deps.clock, MEASURED_EVERY), || git.size(), fetching)
             .await?;
         let wanted = wants.into_iter().chain(commits.iter().copied()).chain(lost);

@@ -2,6 +2,7 @@
 //! the refs that one context may see.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, Read};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,7 +13,9 @@ use super::packs::{self, Packs, lines};
 use super::ref_list::RefList;
 use super::shown::{Shown, Viewer};
 use super::strays;
+use super::tree::{self, SYMLINK_MODE, TreeItem};
 use super::update::Holdings;
+use crate::base::blocking;
 use crate::base::error::{Code, Error, Result};
 use crate::base::revision::{BRANCHES, is_object_id, version_tag};
 use crate::base::secret::Link;
@@ -21,7 +24,7 @@ use crate::registry::{denied_commits, deny_commit};
 use crate::service::package::Package;
 use crate::store::Scratch;
 use crate::upstream::Access;
-use crate::upstream::git::{self, Git, Repository};
+use crate::upstream::git::{Git, MAX_OUTPUT_SIZE, Repository};
 
 pub struct View {
     pub package: Package,
@@ -180,38 +183,36 @@ impl View {
         url: &Link,
         is_wanted: impl Fn(&str) -> bool,
     ) -> Result<Tree> {
-        let (submodules, mut files): (Vec<_>, Vec<_>) =
-            git::list(&self.git, commit).await?.into_iter().partition(|item| item.mode == "160000");
+        let (mut files, submodules) = tree::list(&self.git, commit).await?;
         let may_have_lfs = files.iter().any(|item| item.path.ends_with(".gitattributes"));
         let search =
             ["grep", "--quiet", "-I", "-e", "^version https://git-lfs.github.com/spec/v1$", commit];
         let has_lfs_pointers = may_have_lfs && self.git.run(&search).await.is_ok();
-        files.retain(|item| item.mode == "120000" || is_wanted(&item.path));
-        let ids = lines(files.iter().map(|item| &item.object));
-        let contents =
-            self.git.run_on(&["cat-file", "--batch=%(objectsize)", "--buffer"], ids.as_bytes());
-        let (mut contents, mut entries) = (Bytes::from(contents.await?), BTreeMap::new());
-        for item in files {
-            let lacking = || Error::store(format!("git lacks the contents of {}", item.path));
-            let content = next_object(&mut contents).ok_or_else(lacking)?;
-            let entry = match item.mode.as_str() {
-                "120000" => Entry::Link(String::from_utf8_lossy(&content).into_owned()),
-                _ => Entry::File(content),
-            };
-            entries.insert(item.path, entry);
-        }
+        files.retain(|item| item.mode == SYMLINK_MODE || is_wanted(&item.path));
+        let git = self.git.clone();
+        let failure = |cause: io::Error| Error::upstream(cause.to_string());
+        let entries = blocking(move || read_entries(&git, &files).map_err(failure)).await?;
         let parent = Repository::at(url.clone(), Access::default());
-        let submodules = git::locate_submodules(&self.git, commit, &parent, submodules).await;
+        let submodules = tree::locate_submodules(&self.git, commit, &parent, &submodules).await;
         Ok(Tree { entries, submodules, has_lfs_pointers })
     }
 }
 
-/// Takes a line with a size, that many bytes and a line end from the start of `output`.
-fn next_object(output: &mut Bytes) -> Option<Bytes> {
-    let start = output.iter().position(|&byte| byte == b'\n')? + 1;
-    let size: usize = std::str::from_utf8(output.get(..start)?).ok()?.trim().parse().ok()?;
-    let end = start.checked_add(size).filter(|end| *end < output.len())?;
-    Some(output.split_to(end + 1).slice(start..end))
+/// Reads `files` into memory. Blocks.
+fn read_entries(git: &Git, files: &[TreeItem]) -> io::Result<BTreeMap<String, Entry>> {
+    let (mut entries, mut capacity) = (BTreeMap::new(), MAX_OUTPUT_SIZE);
+    tree::read_files(git, files, |file, content| {
+        let mut bytes = Vec::new();
+        capacity -= content.take(capacity).read_to_end(&mut bytes)? as u64;
+        let entry = match file.mode.as_str() {
+            _ if capacity == 0 => return Err(io::Error::other("its files are too large to read")),
+            SYMLINK_MODE => Entry::Link(String::from_utf8_lossy(&bytes).into_owned()),
+            _ => Entry::File(bytes.into()),
+        };
+        entries.insert(file.path.clone(), entry);
+        Ok(())
+    })?;
+    Ok(entries)
 }
 
 /// The file in which git keeps refs. With each tag's commit in it, git need not read the tag.

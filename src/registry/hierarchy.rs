@@ -7,13 +7,14 @@ use futures_util::future::try_join_all;
 
 use super::policy::{admit, any_admits};
 use super::walk::{self, Next, Presence, UpstreamFacts};
-use crate::artifacts::{PinnedVariants, Pins};
+use crate::artifacts::{Artifacts, PinnedVariants, Pins};
 use crate::base::error::{Error, Result};
 use crate::base::kind::Kind;
 use crate::config::Context;
 use crate::documents::{Documents, Known};
 use crate::service::lookup::{Freshness, Lookup, Step};
 use crate::service::package::{Name, Package};
+use crate::service::resources::Resources;
 use crate::telemetry::Outcome;
 use crate::upstream::Client;
 
@@ -58,6 +59,15 @@ pub struct Hierarchy {
 }
 
 impl Hierarchy {
+    pub fn new(resources: &Resources, documents: &Documents, artifacts: &Artifacts) -> Hierarchy {
+        Hierarchy {
+            documents: documents.clone(),
+            pins: artifacts.pins().clone(),
+            client: Arc::clone(&resources.client),
+            is_offline: resources.config.offline,
+        }
+    }
+
     /// Finds the first upstream at which `read` finds something, or that has a pinned version for
     /// which `question` counts the pin.
     pub async fn walk<T, Reading>(

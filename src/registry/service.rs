@@ -38,13 +38,8 @@ impl Registry {
         documents: &Documents,
         artifacts: &Artifacts,
     ) -> Registry {
-        let Resources { config, client, memory, .. } = resources;
-        let hierarchy = Arc::new(Hierarchy {
-            documents: documents.clone(),
-            pins: artifacts.pins().clone(),
-            client: Arc::clone(client),
-            is_offline: config.offline,
-        });
+        let Resources { config, memory, .. } = resources;
+        let hierarchy = Arc::new(Hierarchy::new(resources, documents, artifacts));
         let releases = Arc::new(Releases {
             hierarchy: Arc::clone(&hierarchy),
             protocols: Arc::clone(protocols),

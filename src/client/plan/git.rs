@@ -2,19 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use percent_encoding::percent_decode_str;
 use url::Url;
 
 use super::planner::Planner;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::reference::Reference;
 use crate::base::secret::{Link, Secret, authority};
 use crate::client::project::NotMirrored;
 use crate::ecosystems::git::rules;
 use crate::git::names::{self, REPOSITORY};
 use crate::git::places::Places;
-use crate::git::{Asked, Entry};
-use crate::upstream::git::MAX_REPOSITORIES;
+use crate::git::{Asked, Entry, SubmoduleWalk};
 use crate::upstream::git::user::{Rewrite, Settings};
 
 /// The scheme of a source that is a reference, and so has a served host and a path already.
@@ -42,12 +40,10 @@ impl Source {
             true => (authority(&self.url), self.url.path().to_owned()),
             false => rules::locate(places, own, url)?,
         };
-        let path = percent_decode_str(&path).decode_utf8_lossy();
-        let segments: Vec<&str> = path.split('/').filter(|segment| !segment.is_empty()).collect();
         let users_url =
             if is_reference { url.replacen(REFERENCE, "https", 1) } else { url.to_owned() };
         Some(
-            names::name(&host, &segments)
+            names::name_in_url(&host, &path)
                 .map(|name| Asked { name, users_url: Some(Secret::new(users_url)) }),
         )
     }
@@ -86,25 +82,23 @@ pub async fn read_source(
         planner.step(async |lookup| Ok(planner.mirror.repositories.places(lookup).await)).await?;
     let settings = Settings::read(&planner.mirror.config.inputs.environment).await;
     let own = settings.unwrap_or_default().rewrites("insteadof");
-    let (mut all, mut pending) =
-        (BTreeMap::new(), vec![(String::new(), source.clone(), file.to_owned())]);
-    for _ in 0..=MAX_REPOSITORIES {
-        let Some((folder, source, file)) = pending.pop() else { return Some(all) };
+    let mut all = BTreeMap::new();
+    let mut walk = SubmoduleWalk::new((source.clone(), file.to_owned()));
+    while let Some((folder, (source, file))) =
+        planner.note(walk.advance().map_err(|error| error.about(file)))?
+    {
         match read_one(planner, (&places, &own), &source, &file, is_wanted).await {
             Some((entries, submodules)) => {
                 all.extend(
                     entries.into_iter().map(|(path, entry)| (format!("{folder}{path}"), entry)),
                 );
-                let within = |(path, source, file)| (format!("{folder}{path}/"), source, file);
-                pending.extend(submodules.into_iter().map(within));
+                walk.add(&folder, submodules);
             }
             None if folder.is_empty() => return None,
             None => {}
         }
     }
-    planner.note(Err(Error::upstream(format!(
-        "{file} leads to more than {MAX_REPOSITORIES} submodules"
-    ))))
+    Some(all)
 }
 
 /// Gives each submodule with its folder, and the file that names it.
@@ -114,7 +108,7 @@ async fn read_one(
     source: &Source,
     file: &str,
     is_wanted: fn(&str) -> bool,
-) -> Option<(BTreeMap<String, Entry>, Vec<(String, Source, String)>)> {
+) -> Option<(BTreeMap<String, Entry>, Vec<(String, (Source, String))>)> {
     let Some(asked) = source.asked(places, own) else {
         planner.not_mirrored(unserved(file, source.url.as_str()));
         return None;
@@ -141,7 +135,7 @@ async fn read_one(
     let submodules = submodules.into_iter().map(|(folder, repository)| {
         let source =
             Source { url: repository.link.reveal().clone(), revision: repository.revision };
-        (folder, source, format!("{subject}: .gitmodules"))
+        (folder, (source, format!("{subject}: .gitmodules")))
     });
     Some((tree.entries, submodules.collect()))
 }

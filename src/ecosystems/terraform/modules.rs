@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use http::{HeaderValue, StatusCode};
+use http::{HeaderName, HeaderValue, StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::address::MODULE;
 use super::location::{self, GCS_HOST, TERRAFORM_GET};
 use super::services::{WELL_KNOWN, service};
-use crate::artifacts::{Artifact, Description, Location, Offer, Signing};
+use crate::artifacts::{Artifact, Description, Location, Offer, Signing, SourceCommit};
 use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
 use crate::base::secret::{Link, Secret, masked_source};
@@ -23,6 +23,11 @@ use crate::registry::{Bundled, Protocol, VersionList, Versions};
 use crate::service::lookup::Freshness;
 use crate::service::package::{Name, VersionEntry};
 use crate::upstream::{Access, Request};
+
+/// Tells a child mirror which repositories a module is built from, for the child's `deny` rules.
+const COMMITS: HeaderName = HeaderName::from_static("plugmirror-commits");
+/// By default, nginx refuses a response whose headers exceed 4 KiB.
+const MAX_COMMITS_HEADER_LEN: usize = 2500;
 
 pub static PROTOCOL: Protocol = Protocol {
     kind: MODULE,
@@ -108,9 +113,12 @@ async fn load_offer(
     listed: Arc<VersionEntry>,
 ) -> Result<Offer, Miss> {
     let (page, access) = ask_location(&documents, &fetch, &listed).await?;
+    let told: Option<Vec<SourceCommit>> =
+        page.text_of(COMMITS).and_then(|text| json::parse(text.as_bytes()).ok());
     let (text, link, is_entitled) = named_location(page).await?;
-    let (offer, subdir) =
+    let (mut offer, subdir) =
         Box::pin(location::resolve(&fetch, (&text, &link), access, is_entitled)).await?;
+    offer.commits.extend(told.into_iter().flatten());
     let (_, name_and_system) = fetch.package.name.path.split_once('/').unwrap_or_default();
     Ok(Offer {
         filename: format!("{:.40}-{}.tar.gz", name_and_system.replace('/', "-"), listed.version),
@@ -165,7 +173,7 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
 pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     let described = call.mirror.artifacts.describe(&call.lookup, file).await;
     if let Some(location) = location_for_the_tool(call, file, &described).await {
-        return located_at(file, location.reveal());
+        return located_at(file, location.reveal(), Vec::new());
     }
     let described = described?;
     let name = &file.package.name;
@@ -182,15 +190,36 @@ pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     {
         url += &format!("?checksum=sha256:{}", pin.sha256);
     }
-    located_at(file, &url)
+    located_at(file, &url, commits_for_a_child(call, &described.offer).await)
 }
 
-fn located_at(file: &Artifact, url: &str) -> Result<Reply> {
+/// A child knows a repository by its served host, and knows nothing of this mirror's upstreams.
+async fn commits_for_a_child(call: &Call<'_>, offer: &Offer) -> Vec<SourceCommit> {
+    let mut commits = offer.commits.clone();
+    commits.retain(|commit| commit.is_open_to(&call.lookup.context));
+    if !commits.is_empty() {
+        let places = call.mirror.repositories.places(&call.lookup).await;
+        for commit in &mut commits {
+            commit.upstreams.clear();
+            if let Some(name) = places.name_of(&commit.repository) {
+                commit.repository = places.address_of(&name);
+            }
+        }
+    }
+    commits
+}
+
+fn located_at(file: &Artifact, url: &str, mut commits: Vec<SourceCommit>) -> Result<Reply> {
+    while Json::of(&commits).text().len() > MAX_COMMITS_HEADER_LEN {
+        commits.pop();
+    }
+    let told = HeaderValue::try_from(Json::of(&commits).text()).ok();
+    let told = told.filter(|_| !commits.is_empty()).map(|value| (COMMITS, value));
     let value = HeaderValue::from_bytes(url.as_bytes())
         .map_err(|_| Error::upstream(format!("{file} has a location that no header can hold")))?;
     Ok(Reply::Document(Document {
         status: StatusCode::NO_CONTENT,
-        headers: vec![(TERRAFORM_GET, value)],
+        headers: [(TERRAFORM_GET, value)].into_iter().chain(told).collect(),
         ..Document::new("text/plain", "")
     }))
 }

@@ -376,7 +376,13 @@ impl Import {
                     _ => store.write(&key, sealed).await.map(|()| None),
                 };
             };
-            let pin: Pin = record::open(&key, &sealed)?;
+            let mut pin: Pin = record::open(&key, &sealed)?;
+            // A module is kept from other contexts only if one here has its git upstream.
+            for commit in &mut Arc::make_mut(&mut pin.offer).commits {
+                if !mirror.config.upstreams.iter().any(|upstream| commit.came_through(upstream)) {
+                    commit.upstreams.clear();
+                }
+            }
             super::adopt::create_pin(mirror, &name, &pin)
                 .await
                 .map(|created| Some((name, pin.size, created)))

@@ -1,7 +1,5 @@
 //! What is to be cloned, and with which means.
 
-use std::path::Path;
-
 use crate::base::secret::{Link, Secret};
 use crate::config::{Environment, Upstream};
 use crate::upstream::{Access, Client};
@@ -25,14 +23,11 @@ impl Repository {
     }
 }
 
-/// The means and limits of one clone.
+/// The credential, egress rules and environment under which git reaches a remote.
 pub struct CloneJob<'a> {
     pub client: &'a Client,
     pub upstream: &'a Upstream,
     pub environment: &'a Environment,
-    /// An empty private folder.
-    pub scratch: &'a Path,
-    pub size_limit: u64,
     /// The `CDN-Loop` header to send.
     pub passed_mirrors: &'a str,
 }

@@ -1,11 +1,8 @@
 //! Running git against an upstream, and the URLs and revisions that it may be given.
 
-mod attributes;
 mod job;
 mod process;
 mod remote;
-mod resolve;
-mod tree;
 pub mod user;
 pub mod wire;
 
@@ -13,11 +10,13 @@ use url::Url;
 
 pub use super::client::CLONE_TIMEOUT;
 pub use job::{CloneJob, Repository};
-pub use process::{Git, too_large};
-pub use resolve::Resolved;
-pub use tree::{MAX_REPOSITORIES, list, locate_submodules};
+pub use process::{Git, MAX_OUTPUT_SIZE, too_large};
+pub use remote::{greet, greeting_request};
 
 use crate::base::error::Result;
+use crate::base::secret::{Link, authority};
+
+pub const ECOSYSTEM_NAME: &str = "git";
 
 /// Hosting sites tell git from a browser by the start of this. To a browser, they show a page or a
 /// 404 for a repository that is named without `.git`.
@@ -77,4 +76,13 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
         return Err("its host or user is not a plain name".to_owned());
     }
     Ok(url)
+}
+
+/// A repository's URL in a form that may be stored: `https://HOST[:PORT]/PATH`, whatever its scheme,
+/// and without a login or a query.
+pub fn public_address(link: &Link) -> String {
+    let url = link.reveal();
+    let address = authority(url);
+    let usual_port = if url.scheme() == "ssh" { ":22" } else { ":9418" };
+    format!("https://{}{}", address.strip_suffix(usual_port).unwrap_or(&address), url.path())
 }

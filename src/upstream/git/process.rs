@@ -12,11 +12,12 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::ChildStdin;
 
 use crate::base::blocking;
+use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::base::revision::is_object_id;
 use crate::config::Environment;
 
-const MAX_OUTPUT_SIZE: u64 = 64 << 20;
+pub const MAX_OUTPUT_SIZE: u64 = 64 << 20;
 /// What HEAD names in a repository that has no default branch.
 const NO_BRANCH: &str = "refs/heads/plugmirror/no-default-branch";
 const SIZE_CHECK_EVERY: Duration = Duration::from_millis(250);
@@ -32,6 +33,7 @@ pub struct Git {
     /// Text that must not reach a message.
     pub(super) secrets: Vec<String>,
     size_limit: u64,
+    clock: Clock,
     /// It runs with the user's own set-up.
     pub(super) is_users: bool,
 }
@@ -70,12 +72,13 @@ pub(super) fn cannot_run(cause: &std::io::Error) -> Error {
 }
 
 impl Git {
-    /// git in `scratch`, on a repository `name` there that has yet to be made.
-    pub fn new(scratch: &Path, name: &str, environment: &Environment, size_limit: u64) -> Git {
+    /// A `Git` for the folder `repository` in `scratch`, which [`Git::create`] then creates.
+    pub fn new(scratch: &Path, environment: &Environment, clock: &Clock, size_limit: u64) -> Git {
+        let folder = scratch.join("repository");
         let variables: [(&str, OsString); 9] = [
             ("PATH", environment.get("PATH").unwrap_or("/usr/local/bin:/usr/bin:/bin").into()),
             ("HOME", scratch.into()),
-            ("GIT_DIR", scratch.join(name).into()),
+            ("GIT_DIR", folder.clone().into()),
             ("GIT_CONFIG_NOSYSTEM", "1".into()),
             ("GIT_CONFIG_GLOBAL", "/dev/null".into()),
             ("GIT_TERMINAL_PROMPT", "0".into()),
@@ -94,11 +97,12 @@ impl Git {
         ];
         Git {
             scratch: scratch.to_owned(),
-            folder: scratch.join(name),
+            folder,
             variables: variables.map(|(name, value)| (name.to_owned(), value)).into(),
             settings: settings.map(|(key, value)| (key.to_owned(), value.to_owned())).into(),
             secrets: Vec::new(),
             size_limit,
+            clock: clock.clone(),
             is_users: false,
         }
     }
@@ -198,7 +202,7 @@ impl Git {
         );
         let watch = async {
             loop {
-                tokio::time::sleep(SIZE_CHECK_EVERY).await;
+                self.clock.pause(SIZE_CHECK_EVERY).await;
                 if let Err(error) = self.check_size().await {
                     return error;
                 }

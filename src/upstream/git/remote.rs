@@ -12,9 +12,39 @@ use super::{CloneJob, Repository, USER_AGENT};
 use crate::base::error::{Error, Result};
 use crate::base::secret::{Link, authority};
 use crate::base::text;
+use crate::config::Upstream;
 use crate::upstream::client::refusal;
 use crate::upstream::guard::{self, Reach};
-use crate::upstream::{CDN_LOOP, Request, misconfigured};
+use crate::upstream::{Access, CDN_LOOP, Client, Request, Response, misconfigured};
+
+/// The first request of a clone, which the host answers with its capabilities or its refs.
+pub fn greeting_request(repository: &Link, access: &Access) -> Request {
+    let link = repository.child(["info", "refs"]).with_query("service", "git-upload-pack");
+    let request = Request { access: access.clone(), ..Request::get(link) };
+    request.with(PROTOCOL, "version=2").with(header::USER_AGENT, USER_AGENT)
+}
+
+/// Sends a [`greeting_request`]. A git host may take a bearer token only as a Basic password. So
+/// after a status in `refusals`, `request` is changed to that form and sent again.
+pub async fn greet(
+    client: &Client,
+    upstream: &Upstream,
+    request: &mut Request,
+    refusals: &[u16],
+) -> Result<Response> {
+    let response = client.send(upstream, request).await?;
+    if !refusals.contains(&response.status.as_u16()) {
+        return Ok(response);
+    }
+    let url = response.link.reveal();
+    let sent = client.credential_for(upstream, url, &request.access, request.is_file).await?;
+    if !sent.get(AUTHORIZATION).is_some_and(|value| value.as_bytes().starts_with(b"Bearer ")) {
+        return Ok(response);
+    }
+    drop(response);
+    request.access.token_as_password = true;
+    client.send(upstream, request).await
+}
 
 impl Git {
     /// This repository with `source` as its `origin`.
@@ -46,28 +76,11 @@ impl Git {
     /// without the egress guard, so the mirror follows them here and forbids git to follow any.
     async fn use_http(&mut self, job: &CloneJob<'_>, source: &Repository) -> Result<Url> {
         let CloneJob { client, upstream, .. } = job;
-        let mut probe = Request::file(
-            source.link.child(["info", "refs"]).with_query("service", "git-upload-pack"),
-            &source.access,
-        );
-        probe = probe.with(PROTOCOL, "version=2").with(CDN_LOOP, job.passed_mirrors);
-        probe = probe.with(header::USER_AGENT, USER_AGENT);
+        let probe = greeting_request(&source.link, &source.access);
+        let mut probe = Request { is_file: true, ..probe }.with(CDN_LOOP, job.passed_mirrors);
         self.set("http.extraHeader", &format!("{CDN_LOOP}: {}", job.passed_mirrors));
-        let mut answer = client.send(upstream, &probe).await?;
-        let mut credential =
-            client.credential_for(upstream, answer.link.reveal(), &probe.access, true).await?;
-        // A registry takes its token as a bearer token, but its git server may want the same token
-        // as a Basic password. Until then, it may hide that the repository exists or has moved.
-        let is_bearer = credential
-            .get(AUTHORIZATION)
-            .is_some_and(|value| value.as_bytes().starts_with(b"Bearer "));
-        if is_bearer && matches!(answer.status.as_u16(), 400 | 401 | 403 | 404) {
-            probe.access.token_as_password = true;
-            drop(answer);
-            answer = client.send(upstream, &probe).await?;
-            credential =
-                client.credential_for(upstream, answer.link.reveal(), &probe.access, true).await?;
-        }
+        // Until it gets the token in the right form, a host may hide that the repository exists.
+        let answer = greet(client, upstream, &mut probe, &[400, 401, 403, 404]).await?;
         if !answer.status.is_success() {
             return Err(answer
                 .into_error(client.clock.now())
@@ -76,6 +89,7 @@ impl Git {
         }
         let mut url = answer.link.reveal().clone();
         drop(answer);
+        let credential = client.credential_for(upstream, &url, &probe.access, true).await?;
         let path = url.path().strip_suffix("/info/refs").map(str::to_owned);
         url.set_path(&path.ok_or_else(|| {
             Error::upstream(format!(

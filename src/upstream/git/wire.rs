@@ -40,6 +40,9 @@ pub struct Refs {
     pub head: Option<String>,
     /// Object ids by full name.
     pub ids: BTreeMap<String, String>,
+    /// The commit of each annotated tag, by the tag's id.
+    #[serde(skip)]
+    pub peeled: BTreeMap<String, String>,
 }
 
 /// The first answer of a host over HTTP.
@@ -70,7 +73,7 @@ pub fn read_greeting(body: &[u8]) -> Result<Greeting> {
     let has_sha256 = packets.contains(&&b"object-format=sha256"[..]);
     let format = if has_sha256 { packet("object-format=sha256\n") } else { String::new() };
     let arguments =
-        ["symrefs", "ref-prefix HEAD", "ref-prefix refs/heads/", "ref-prefix refs/tags/"];
+        ["symrefs", "peel", "ref-prefix HEAD", "ref-prefix refs/heads/", "ref-prefix refs/tags/"];
     let arguments: String = arguments.iter().map(|line| packet(&format!("{line}\n"))).collect();
     Ok(Greeting::Asks(format!("{}{format}0001{arguments}{FLUSH}", packet("command=ls-refs\n"))))
 }
@@ -100,10 +103,11 @@ impl Refs {
                 }
                 (id, name) if is_object_id(id) && is_branch_or_tag(name) => {
                     refs.ids.insert(name.to_owned(), id.to_owned());
+                    refs.peel(name, words.find_map(|word| word.strip_prefix("peeled:")));
                 }
-                _ => {}
+                (id, name) => refs.peel(name.trim_end_matches("^{}"), Some(id)),
             }
-            if refs.ids.len() > MAX_REFS {
+            if refs.ids.len().max(refs.peeled.len()) > MAX_REFS {
                 return Err(Error::upstream(format!(
                     "it has more than {MAX_REFS} branches and tags"
                 )));
@@ -111,6 +115,11 @@ impl Refs {
         }
         refs.set_head(branch.filter(|name| refs.ids.contains_key(*name)).or(head));
         Ok(refs)
+    }
+
+    fn peel(&mut self, tag: &str, commit: Option<&str>) {
+        let pair = self.ids.get(tag).zip(commit.filter(|id| is_object_id(id)));
+        self.peeled.extend(pair.map(|(id, commit)| (id.clone(), commit.to_owned())));
     }
 
     /// Takes a branch that is listed, or an object id, and ignores anything else.
@@ -186,6 +195,7 @@ mod tests {
         let expected = Refs {
             head: Some("refs/heads/main".to_owned()),
             ids: [("refs/heads/main".to_owned(), A.to_owned())].into(),
+            ..Refs::default()
         };
         assert!(matches!(read_greeting(&old), Ok(Greeting::Lists(refs)) if refs == expected));
         assert_eq!(read_refs(&new).unwrap(), expected);

@@ -1,6 +1,7 @@
 //! Terraform modules: their locations, and the archives that the mirror builds.
 
 mod git_hosts;
+mod git_service;
 mod locations;
 mod trees;
 

@@ -5,7 +5,7 @@ use http::HeaderName;
 use super::checksum::{self, Checksum};
 use super::{ModuleLocation, ModuleSource, parse, pointer};
 use crate::archive::Layout;
-use crate::artifacts::{Location, Offer};
+use crate::artifacts::{Location, Offer, SourceCommit};
 use crate::base::error::{Error, Result};
 use crate::base::secret::Link;
 use crate::base::{blocking, text};
@@ -63,6 +63,7 @@ pub async fn resolve(
             };
             Offer {
                 source: id,
+                commits: vec![SourceCommit::of(&repository)],
                 wrapper: Some(wrapper).filter(|glob| !glob.is_empty()),
                 location: Some(Location::Git(Box::new(repository), relink)),
                 ..Offer::default()

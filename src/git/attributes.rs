@@ -6,16 +6,16 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::Git;
-use super::tree::TreeItem;
 use crate::base::error::{Error, Result};
+use crate::upstream::git::Git;
 
 /// For each such file's path, where its checked-out contents are.
 pub type Converted = BTreeMap<Vec<u8>, PathBuf>;
 
-/// git writes them under names of its own choice, in the scratch folder.
-pub async fn convert(git: &Git, commit: &str, files: &[TreeItem]) -> Result<Converted> {
-    if !files.iter().any(|file| file.path.ends_with(".gitattributes")) {
+/// Converts those of a commit's plain `files` that need it. git writes the copies in the scratch
+/// folder, under names of its own choice.
+pub async fn convert(git: &Git, commit: &str, files: Vec<&[u8]>) -> Result<Converted> {
+    if !files.iter().any(|path| path.ends_with(b".gitattributes")) {
         return Ok(Converted::new());
     }
     let (mut git, folder) = (git.clone(), git.folder().with_extension("converted"));
@@ -26,8 +26,7 @@ pub async fn convert(git: &Git, commit: &str, files: &[TreeItem]) -> Result<Conv
     git.set("core.protectNTFS", "false");
     git.run(&["read-tree", commit]).await?;
 
-    let plain = files.iter().filter(|file| file.mode != "120000");
-    let paths = ended_by_nul(plain.map(|file| &file.raw_path[..]));
+    let paths = ended_by_nul(files.into_iter());
     let ask = ["check-attr", "--cached", "--stdin", "-z", "eol", "ident", "working-tree-encoding"];
     let answers = git.run_on(&ask, &paths).await?;
     let fields: Vec<&[u8]> = answers.split(|&byte| byte == 0).collect();

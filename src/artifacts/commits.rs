@@ -1,0 +1,82 @@
+//! What the artifact service needs from the git service, and how it guards what is built from git.
+
+use futures_util::future::BoxFuture;
+
+use super::artifact::Artifact;
+use super::offer::{Offer, SourceCommit};
+use super::pin::Pin;
+use crate::archive::Tree;
+use crate::base::error::Result;
+use crate::base::revision::TAGS;
+use crate::config::Context;
+use crate::service::lookup::Lookup;
+use crate::upstream::git::{Repository, is_commit};
+
+/// The git service lies above this one, so `mirror.rs` provides it.
+pub trait GitService: Send + Sync {
+    /// Refuses commits that the lookup's context denies.
+    fn admit<'a>(
+        &'a self,
+        lookup: &'a Lookup,
+        commits: &'a [SourceCommit],
+    ) -> BoxFuture<'a, Result<()>>;
+
+    /// Adds the files of `source` and its submodules to `tree`. A `pinned` commit replaces the one
+    /// that `source` names. Also returns the commits that were read, the root's first.
+    fn read_module<'a>(
+        &'a self,
+        lookup: &'a Lookup,
+        module: &'a Artifact,
+        source: &'a Repository,
+        pinned: Option<&'a str>,
+        tree: Tree,
+    ) -> BoxFuture<'a, Result<(Tree, Vec<SourceCommit>)>>;
+}
+
+pub fn denies_repositories(context: &Context) -> bool {
+    context.policy.deny.iter().any(|rule| rule.kind.is_repository())
+}
+
+/// The commits that `deny` rules judge an artifact by. A pin that was built here lists them all.
+/// For any other pin, such as one from a parent, upstream's `current` offer may know more.
+pub fn to_judge(version: &str, pin: Option<&Pin>, current: Option<&Offer>) -> Vec<SourceCommit> {
+    let mut commits = pin.map(|pin| pin.offer.commits.clone()).unwrap_or_default();
+    let pinned = pin.and_then(|pin| pin.source.as_ref()).filter(|id| is_commit(id));
+    if pinned.is_none() || commits.is_empty() {
+        commits.extend(current.into_iter().flat_map(|offer| offer.commits.clone()));
+    }
+    if let Some(root) = commits.first_mut() {
+        root.ids.extend(pinned.cloned());
+        // Registries publish a version from its tag, but may name only the tag's commit.
+        if is_commit(&root.revision) {
+            root.revision = format!("{TAGS}v{version}");
+        }
+    }
+    commits
+}
+
+/// Whether `context` may have the pinned file without first fetching its commits by itself.
+pub fn is_open_to(pin: &Pin, context: &Context) -> bool {
+    pin.offer.commits.iter().all(|commit| commit.is_open_to(context))
+}
+
+/// The commits of a file that has been `built` again, open to whoever could have the `earlier` ones.
+pub fn merged(earlier: &[SourceCommit], built: &[SourceCommit]) -> Vec<SourceCommit> {
+    let mut commits = earlier.to_vec();
+    // A new pin has the very commits that were built, and two of those may have the same id.
+    for commit in commits.iter_mut().filter(|commit| !built.contains(commit)) {
+        match built.iter().find(|other| other.ids.last() == commit.ids.last()) {
+            Some(same) if same.upstreams.is_empty() => commit.upstreams.clear(),
+            Some(same) if !commit.upstreams.is_empty() => {
+                commit.upstreams.extend(same.upstreams.iter().cloned());
+            }
+            _ => {}
+        }
+    }
+    if commits.is_empty() {
+        // A pin that names no commits was open to every context.
+        let open = |commit: &SourceCommit| SourceCommit { upstreams: [].into(), ..commit.clone() };
+        commits.extend(built.iter().map(open));
+    }
+    commits
+}

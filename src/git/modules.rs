@@ -1,0 +1,322 @@
+//! Reads the tree of a registry module whose location is in git, and judges it by policy.
+//!
+//! A repository that the context serves is read through its git upstream, under its tag pins and
+//! `deny` rules, and from its packs if they have the commit. Any other repository is read from the
+//! location's own URL. Either way, only the one commit is fetched.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::dependencies::Dependencies;
+use super::owner::{self, Asked, Found};
+use super::places::Places;
+use super::ref_list::{RefList, TagPin};
+use super::remote::{self, Remote};
+use super::revisions::expected_list;
+use super::shown::{Chosen, Viewer};
+use super::tree::{self, SubmoduleWalk};
+use super::{HeldRefs, Repositories, fetch, packs, rereleases};
+use crate::archive::Tree;
+use crate::artifacts::{Artifact, GitService, SourceCommit};
+use crate::base::error::{Code, Error, Result};
+use crate::base::revision::{BRANCHES, version_of, version_tag};
+use crate::base::secret::Secret;
+use crate::config::{Context, Upstream};
+use crate::registry::{admit_ref, candidates};
+use crate::service::lookup::Lookup;
+use crate::service::package::Package;
+use crate::store::Scratch;
+use crate::upstream::git::{CLONE_TIMEOUT, Git, Repository, is_commit, public_address};
+
+/// A throwaway local repository that has one commit of a module.
+struct Checkout {
+    git: Git,
+    /// The object that the revision names: the commit, or an annotated tag.
+    id: String,
+    commit: String,
+    /// Keeps the repository, and the packs that it borrows, on the disk.
+    _files: (Scratch, packs::Packs),
+}
+
+impl GitService for Repositories {
+    fn admit<'a>(
+        &'a self,
+        lookup: &'a Lookup,
+        commits: &'a [SourceCommit],
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            let places = self.places(lookup).await;
+            let context = with_deny_rules_only(&lookup.context);
+            commits.iter().try_for_each(|commit| admit(&context, &places, commit))
+        })
+    }
+
+    fn read_module<'a>(
+        &'a self,
+        lookup: &'a Lookup,
+        module: &'a Artifact,
+        source: &'a Repository,
+        pinned: Option<&'a str>,
+        mut tree: Tree,
+    ) -> BoxFuture<'a, Result<(Tree, Vec<SourceCommit>)>> {
+        let read = async move {
+            let mut lookup = lookup.detached(CLONE_TIMEOUT);
+            lookup.context = with_deny_rules_only(&lookup.context);
+            let places = self.places(&lookup).await;
+            let mut commits = Vec::new();
+            let mut walk = SubmoduleWalk::new(source.clone());
+            while let Some((folder, source)) = walk.advance()? {
+                let is_root = folder.is_empty();
+                let about = |error: Error| {
+                    if is_root { error } else { error.about(format!("submodule {folder}")) }
+                };
+                let reader = ModuleReader {
+                    deps: &self.deps,
+                    // Each repository gets its own brief wait for upstream's refs.
+                    lookup: &lookup.detached(CLONE_TIMEOUT),
+                    places: &places,
+                    module,
+                    source: &source,
+                    pinned: pinned.filter(|_| is_root),
+                };
+                let Checkout { git, commit, _files, .. } =
+                    Box::pin(reader.read(&mut commits)).await.map_err(about)?;
+                let submodules;
+                (tree, submodules) =
+                    tree::copy(&git, &commit, &source, &folder, tree).await.map_err(about)?;
+                walk.add(&folder, submodules);
+            }
+            Ok((tree, commits))
+        };
+        let late = move || {
+            Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} over {}", source.link))
+        };
+        Box::pin(async move { lookup.clock().within(CLONE_TIMEOUT, read).await.ok_or_else(late)? })
+    }
+}
+
+/// `allow` and `min_age` have judged the module already, and do not judge its repository again.
+fn with_deny_rules_only(context: &Context) -> Arc<Context> {
+    let mut context = context.clone();
+    context.policy.allow = None;
+    context.policy.min_age = Default::default();
+    Arc::new(context)
+}
+
+/// Refuses a commit that a rule denies at any upstream which could own its repository.
+fn admit(context: &Context, places: &Places, commit: &SourceCommit) -> Result<()> {
+    let Some(name) = places.name_of(&commit.repository) else { return Ok(()) };
+    let ids: Vec<&str> = commit.ids.iter().map(String::as_str).collect();
+    let admit = |package| admit_ref(context, package, &[], Some((&commit.revision, &ids)));
+    candidates(context, &name).iter().try_for_each(admit)
+}
+
+/// Reads one repository of a module: the root, or a submodule.
+struct ModuleReader<'a> {
+    deps: &'a Arc<Dependencies>,
+    lookup: &'a Lookup,
+    places: &'a Places,
+    module: &'a Artifact,
+    source: &'a Repository,
+    /// The commit in the module's own pin, which wins over a tag's pin.
+    pinned: Option<&'a str>,
+}
+
+impl ModuleReader<'_> {
+    /// Also adds what has been read to `commits`, for the module's pin.
+    async fn read(&self, commits: &mut Vec<SourceCommit>) -> Result<Checkout> {
+        let mut record = SourceCommit::of(self.source);
+        let mut source = self.source.clone();
+        source.revision = self.pinned.map(str::to_owned).or(source.revision);
+        admit(&self.lookup.context, self.places, &record)?;
+        let (checkout, found) = match self.places.name_of(&record.repository) {
+            None => (self.checkout(&source, None).await?, None),
+            Some(name) => {
+                // A registry must not be able to send the user's git over plain HTTP.
+                let url = Some(source.link.reveal()).filter(|url| url.scheme() == "ssh");
+                let url = Secret::new(url.map_or(&*record.repository, |url| url.as_str()));
+                let asked = Asked { name, users_url: self.registry().is_personal.then_some(url) };
+                self.read_served(&asked, source, &mut record).await?
+            }
+        };
+        record.ids = vec![checkout.id.clone(), checkout.commit.clone()];
+        record.ids.dedup();
+        admit(&self.lookup.context, self.places, &record)?;
+        // A rule may deny the repository under the name that its host redirects to.
+        let renamed = found.iter().flat_map(Found::other_names).map(|Package { name, .. }| {
+            let repository = self.places.address_of(&name);
+            SourceCommit { repository, ..record.clone() }
+        });
+        commits.extend([record.clone()].into_iter().chain(renamed));
+        Ok(checkout)
+    }
+
+    async fn read_served(
+        &self,
+        asked: &Asked,
+        mut source: Repository,
+        record: &mut SourceCommit,
+    ) -> Result<(Checkout, Option<Found>)> {
+        let ModuleReader { deps, lookup, .. } = self;
+        let found = match owner::find(deps, lookup, asked).await {
+            Ok(found) => found,
+            Err(error) => return Ok((self.fall_back(&source, error).await?, None)),
+        };
+        let (package, now) = (&found.package, lookup.now());
+        let list = expected_list(&found, now);
+        rereleases::watch(deps, lookup, package, &list).await;
+        let other_names = &found.other_names();
+        let viewer = Viewer { context: &lookup.context, package, other_names, now };
+        let chosen = self.find_ref(&viewer, &list).transpose()?;
+        if let Some((Chosen { name, id }, steps)) = &chosen {
+            record.revision = name.clone();
+            source.revision = Some(self.pinned.map_or(format!("{id}{steps}"), str::to_owned));
+            source.prefers_branch = false;
+        }
+        // A parent leaves a denied tag out of its list, so no ref has been found for that tag.
+        viewer.admit(&list, &record.revision, record.ids.first().map_or("", String::as_str))?;
+        let checkout = match self.checkout(&source, Some((asked, &found))).await {
+            Ok(checkout) => {
+                record
+                    .upstreams
+                    .extend(is_private(package, record).then(|| package.upstream.name.clone()));
+                checkout
+            }
+            Err(error) => self.fall_back(&source, error).await?,
+        };
+        if let Some(tag) = self.tag_at(&list, &checkout.commit).filter(|_| chosen.is_none()) {
+            record.revision = tag.clone();
+        }
+        viewer.admit(&list, &record.revision, &checkout.id)?;
+        viewer.admit(&list, &record.revision, &checkout.commit)?;
+        if let Some((chosen, "")) = &chosen
+            && let Some(tag) = version_tag(&chosen.name)
+            && let Some(pin) = list.pins.get(tag).filter(|pin| pin.id == checkout.id)
+            && !found.held.list.pins.contains_key(tag)
+        {
+            self.pin_tag(&found, tag, pin, &checkout.commit).await?;
+        }
+        Ok((checkout, Some(found)))
+    }
+
+    /// The ref that the location starts from, and the steps after it, such as `~1`.
+    fn find_ref(&self, viewer: &Viewer<'_>, list: &RefList) -> Option<Result<(Chosen, &str)>> {
+        let revision = self.source.revision.as_deref().unwrap_or("HEAD");
+        let (start, steps) = revision.split_at(revision.find(['~', '^']).unwrap_or(revision.len()));
+        let shown = (!is_commit(start)).then(|| viewer.show(list, |_| false))?;
+        let branch = format!("{BRANCHES}{start}");
+        let is_branch = self.source.prefers_branch && shown.refs.contains_key(&branch);
+        let chosen = shown.find(list, Some(if is_branch { &branch } else { start }))?;
+        Some(chosen.map(|chosen| (chosen, steps)))
+    }
+
+    /// The version tag that a commit goes by. Of several, the module's own version is preferred.
+    fn tag_at<'a>(&self, list: &'a RefList, commit: &str) -> Option<&'a String> {
+        let refs = list.upstream.refs.ids.iter().filter(|(_, id)| list.commit_of(id) == commit);
+        let tags = refs.filter_map(|(name, _)| Some((name, version_of(version_tag(name)?)?.1)));
+        let is_own = |version: &str| version.trim_start_matches('v') == self.module.version;
+        tags.max_by_key(|(_, version)| is_own(version)).map(|(name, _)| name)
+    }
+
+    /// Pins a tag whose commit is in no pack, so that a later clone agrees with the module.
+    async fn pin_tag(&self, found: &Found, tag: &str, pin: &TagPin, commit: &str) -> Result<()> {
+        let pin = TagPin { date: pin.pinned, ..pin.clone() };
+        let add = |list: &mut RefList| list.pin_without_pack(tag, pin.clone(), commit);
+        let agrees = HeldRefs::edit(&self.deps.store, &found.held.name, add).await;
+        self.deps.note_change(&found.package);
+        // A store that fails does not keep a module from its clients.
+        if agrees.inspect_err(|error| self.deps.store.note_failure(error)).unwrap_or(true) {
+            return Ok(());
+        }
+        Err(Error::upstream(format!("the tag {tag} has just been pinned elsewhere; try again")))
+    }
+
+    /// Tries the location's own URL after the git upstream has failed with `error`. The registry
+    /// may have a credential that the git upstream lacks. Without one, an outage is final.
+    async fn fall_back(&self, source: &Repository, error: Error) -> Result<Checkout> {
+        let (registry, url) = (self.registry(), source.link.reveal());
+        let has_own_means = registry.credential.is_some()
+            || registry.is_personal
+            || !url.scheme().starts_with("http")
+            || !url.username().is_empty();
+        let is_outage = error.transient || error.code == Code::Timeout;
+        if error.code.is_policy() || error.is_reserved || (is_outage && !has_own_means) {
+            return Err(error);
+        }
+        self.checkout(source, None).await.map_err(|direct| {
+            if error.code.is_absence() { direct.about(error) } else { error.about(direct) }
+        })
+    }
+
+    /// Gets the commit from the packs or the upstream of `owner`, or else from the URL of `source`.
+    async fn checkout(
+        &self,
+        source: &Repository,
+        owner: Option<(&Asked, &Found)>,
+    ) -> Result<Checkout> {
+        match self.checkout_as(source, owner, false).await {
+            // Only `git clone` takes on its origin's hash algorithm by itself.
+            Err(error) if error.to_string().contains("mismatched algorithms") => {
+                self.checkout_as(source, owner, true).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn checkout_as(
+        &self,
+        source: &Repository,
+        owner: Option<(&Asked, &Found)>,
+        has_sha256: bool,
+    ) -> Result<Checkout> {
+        let ModuleReader { deps, lookup, .. } = self;
+        let no_list = RefList::default();
+        let list = owner.map_or(&no_list, |(_, found)| &found.held.list);
+        let packs = packs::open(deps, list, None, lookup.now()).await?;
+        let scratch = deps.store.scratch_folder().await?;
+        let git = deps.git(&scratch, deps.config.limits.file);
+        let git = git.create(has_sha256 || list.has_sha256(), packs.folders()).await?;
+        let revision = source.revision.as_deref().unwrap_or("HEAD");
+        let mut ids = if packs.usable.is_empty() { None } else { peel(&git, revision).await? };
+        if ids.is_none() {
+            let ways = match owner {
+                None => remote::connect(deps, lookup, self.registry(), source, &git).await?,
+                Some((asked, Found { package, advertised, .. })) => {
+                    let known = advertised.as_ref().map(|(advertised, _)| advertised);
+                    let remote = Remote {
+                        deps,
+                        lookup,
+                        package,
+                        spelling: known.map_or(&package.name.spelling, |known| &known.spelling),
+                        token_as_password: known.is_some_and(|known| known.token_as_password),
+                        users_url: asked.users_url.as_ref(),
+                    };
+                    remote.connect(&git).await?
+                }
+            };
+            ids = peel(&git, fetch::one_commit(&ways, source).await?).await?;
+        }
+        let unknown = || Error::upstream(format!("{} has no revision `{revision}`", source.link));
+        let (id, commit) = ids.ok_or_else(unknown)?;
+        Ok(Checkout { git, id, commit, _files: (scratch, packs) })
+    }
+
+    fn registry(&self) -> &Upstream {
+        &self.module.package.upstream
+    }
+}
+
+/// Whether the upstream of `package` may give what the repository's own URL gives to nobody.
+fn is_private(Package { upstream, .. }: &Package, commit: &SourceCommit) -> bool {
+    upstream.credential.is_some()
+        || upstream.ssh.is_some()
+        || !commit.repository.starts_with(&public_address(&upstream.url.child([""])))
+}
+
+/// The object that `revision` names and its commit, if `git` has both.
+async fn peel(git: &Git, revision: &str) -> Result<Option<(String, String)>> {
+    let names = [revision.to_owned(), format!("{revision}^{{commit}}")];
+    let mut ids = packs::look_up(git, &names).await?.into_iter().flatten().map(|(id, _)| id);
+    Ok(ids.next().zip(ids.next()))
+}
