@@ -10,6 +10,7 @@ use super::HeldRefs;
 use super::packs::Links;
 use crate::artifacts::Artifacts;
 use crate::base::error::{Error, Result};
+use crate::base::flight::Flights;
 use crate::documents::Documents;
 use crate::registry::Hierarchy;
 use crate::service::lookup::Lookup;
@@ -43,13 +44,14 @@ impl Deref for Dependencies {
 /// What outlives a reload of the configuration.
 pub struct Lasting {
     pub links: Links,
+    pub removals: Flights<()>,
     processes: Semaphore,
 }
 
 impl Default for Lasting {
     fn default() -> Lasting {
         let processes = Semaphore::new(MAX_PROCESSES);
-        Lasting { links: Links::default(), processes }
+        Lasting { links: Links::default(), removals: Flights::default(), processes }
     }
 }
 

@@ -52,5 +52,19 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
     };
     held.replace(&deps.store, list).await?;
     let latest = HeldRefs::read(&deps.store, name).await?;
-    packs::remove_unlisted(deps, name, &latest.list, &[merged, &[pack]].concat(), clock.now()).await
+    let dropped = [merged, &[pack]].concat();
+    let (own, now) = (Arc::clone(deps), clock.now());
+    // Removing a pack lists every pin in the store, and a clone may be waiting for this merge.
+    deps.lasting.removals.start(latest.state(), async move {
+        let removed = packs::remove_unlisted(&own, &latest.name, &latest.list, &dropped, now).await;
+        removed.inspect_err(|error| own.store.note_failure(error))
+    });
+    Ok(())
+}
+
+/// Waits until the packs that have been merged away are removed.
+pub async fn finish(deps: &Dependencies) {
+    for (removal, ()) in deps.lasting.removals.running() {
+        removal.await.ok();
+    }
 }

@@ -88,7 +88,9 @@ impl Repositories {
 
     /// Merges a repository's packs if it has too many, as it may after an import.
     pub async fn merge_packs(&self, name: &PinName, clock: &Clock) -> Result<()> {
-        Box::pin(merging::merge(&self.deps, name, clock)).await
+        Box::pin(merging::merge(&self.deps, name, clock)).await?;
+        merging::finish(&self.deps).await;
+        Ok(())
     }
 
     pub fn fills_under_way(&self) -> Vec<FillStatus> {
@@ -106,6 +108,7 @@ impl Repositories {
     pub async fn stop(&self) {
         self.updates.running.stop().await;
         self.sweep(Time::NEVER);
+        merging::finish(&self.deps).await;
     }
 
     /// A view that has these objects. Those that no ref leads to are asked of upstream by id.

@@ -24,6 +24,7 @@ async fn a_new_commit_costs_a_small_pack_and_packs_do_not_pile_up() {
                 mirror.clone_payload("net", "refs/heads/main").await.unwrap(),
                 round.to_string().as_bytes()
             );
+            mirror.settle().await;
             assert!(
                 sizes(&mirror).len() <= 8 && sizes(&mirror).len() == mirror.stored("pins").len()
             );
