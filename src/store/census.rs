@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::evict::Eviction;
+use super::evict::{Eviction, total_size};
 use super::{Key, Store, StoredObject, record};
 use crate::base::clock::{Clock, Time};
 use crate::base::error::Result;
@@ -43,15 +43,8 @@ impl Store {
     pub(super) async fn take_census(&self, eviction: &Eviction, listed: Time) -> u64 {
         let cap = self.max_size();
         let next = rows(eviction.next.iter().filter(|_| cap.is_some()));
-        self.write_census(&Census {
-            listed,
-            cap,
-            size: eviction.size,
-            next,
-            has_more: eviction.next.len() > MAX_NEXT,
-        })
-        .await
-        .ok();
+        let has_more = eviction.next.len() > MAX_NEXT;
+        self.write_census(&Census { listed, cap, size: eviction.size, next, has_more }).await.ok();
         eviction.size
     }
 
@@ -83,14 +76,9 @@ impl Store {
         let _guard = self.census_lock.lock().await;
         let key = Key::raw(CENSUS);
         let now = self.clock.now();
-        let census = bucket
-            .objects
-            .get(&key)
-            .await?
-            .and_then(|sealed| record::open::<Census>(&key, &sealed).ok());
-        let is_due = |census: &Census| {
-            now.since(census.listed) > CENSUS_TTL || census.cap != self.max_size()
-        };
+        let sealed = bucket.objects.get(&key).await?;
+        let census = sealed.and_then(|sealed| record::open::<Census>(&key, &sealed).ok());
+        let is_due = |it: &Census| now.since(it.listed) > CENSUS_TTL || it.cap != self.max_size();
         let Some(mut census) = census.filter(|census| !may_list || !is_due(census)) else {
             return self.evict(cap, None).await.map(drop);
         };
@@ -103,15 +91,13 @@ impl Store {
         };
         let new: Vec<StoredObject> = uncounted.iter().filter(is_new).cloned().collect();
         let mut is_changed = !new.is_empty();
-        census.size = new.iter().fold(census.size, |sum, file| sum.saturating_add(file.size));
+        census.size = census.size.saturating_add(total_size(&new));
         files.extend(new);
         if let Some(cap) = cap.filter(|cap| census.size > *cap && !files.is_empty()) {
             // A file that was used since the listing may be newer than the files not in `next`.
             self.apply_recorded_uses(&mut files, false).await?;
             files.retain(|file| !census.has_more || file.modified < census.listed);
-            let others = census
-                .size
-                .saturating_sub(files.iter().fold(0, |sum, file| sum.saturating_add(file.size)));
+            let others = census.size.saturating_sub(total_size(&files));
             let eviction = self.evict_among(files, Some(cap.saturating_sub(others)), false).await?;
             (census.size, files, is_changed) = (others + eviction.size, eviction.next, true);
         }
@@ -119,10 +105,7 @@ impl Store {
         census.has_more |= files.len() > MAX_NEXT;
         census.next = rows(files.iter().filter(|_| census.cap.is_some()));
         if !is_changed || self.write_census(&census).await.is_ok() {
-            bucket
-                .uncounted
-                .lock()
-                .retain(|file| uncounted.iter().all(|counted| counted.key != file.key));
+            bucket.uncounted.lock().retain(|file| uncounted.iter().all(|it| it.key != file.key));
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Size caps: least recently used files go first. Records are small, and stay.
 
 use std::collections::HashSet;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Key, Store, StoredObject};
 use crate::base::error::Result;
@@ -15,13 +15,16 @@ pub struct Eviction {
     pub(super) next: Vec<StoredObject>,
 }
 
+pub fn total_size<'a>(files: impl IntoIterator<Item = &'a StoredObject>) -> u64 {
+    files.into_iter().fold(0, |sum, file| sum.saturating_add(file.size))
+}
+
 /// Chooses files to evict, least recently used first, until the rest fit in `cap`.
 fn choose(mut files: Vec<StoredObject>, cap: u64, spared: &HashSet<Digest>) -> Eviction {
-    let mut size: u64 = files.iter().map(|file| file.size).sum();
+    let mut size = total_size(&files);
     let is_spared =
         |file: &StoredObject| file.key.digest().is_none_or(|digest| spared.contains(&digest));
-    let capacity =
-        cap.saturating_sub(files.iter().filter(|file| is_spared(file)).map(|file| file.size).sum());
+    let capacity = cap.saturating_sub(total_size(files.iter().filter(|file| is_spared(file))));
     // A file too large ever to fit is evicted first. Otherwise all the older files would be evicted
     // to free space for it, to no effect.
     files.sort_by(|a, b| {
@@ -41,8 +44,8 @@ impl Store {
     /// Prompts an eviction pass if a size cap may have been passed. Call this after each new file.
     /// Between passes, the sizes are this process's own estimates.
     pub fn check_caps(&self) {
-        self.has_grown.store(true, Ordering::Relaxed);
-        let on_disk = self.tier_size.load(Ordering::Relaxed);
+        self.has_grown.store(true, Relaxed);
+        let on_disk = self.tier_size.load(Relaxed);
         let over = match self.bucket {
             // Other replicas add to the bucket too, so its census has to be read.
             Some(_) => on_disk > self.settings.local_size || self.settings.max_size.is_some(),
@@ -62,7 +65,7 @@ impl Store {
 
     /// Whether this process has stored a file, and so may have taken the store over a size cap.
     pub fn needs_eviction(&self) -> bool {
-        self.has_grown.load(Ordering::Relaxed)
+        self.has_grown.load(Relaxed)
             && self.is_reachable()
             && (self.has_bucket() || self.max_size().is_some())
     }
@@ -88,7 +91,7 @@ impl Store {
         cap: Option<u64>,
         dry_run_gone: Option<&[StoredObject]>,
     ) -> Result<Eviction> {
-        let added_before = self.tier_size.load(Ordering::Relaxed);
+        let added_before = self.tier_size.load(Relaxed);
         let began = self.clock.now();
         let mut files = self.list("files").await?;
         if let Some(bucket) = &self.bucket {
@@ -108,8 +111,7 @@ impl Store {
         }
         let size = match &self.bucket {
             Some(bucket) => {
-                let listed = self.take_census(&eviction, began).await;
-                listed + bucket.uncounted.lock().iter().map(|file| file.size).sum::<u64>()
+                self.take_census(&eviction, began).await + total_size(&*bucket.uncounted.lock())
             }
             None => self.measured_disk(eviction.size, added_before),
         };
@@ -156,9 +158,8 @@ impl Store {
     /// which only prompts another pass.
     fn measured_disk(&self, size: u64, before: u64) -> u64 {
         let corrected = |now: u64| size + now.saturating_sub(before);
-        let estimate = self
-            .tier_size
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |now| Some(corrected(now)));
+        let update = |now| Some(corrected(now));
+        let estimate = self.tier_size.fetch_update(Relaxed, Relaxed, update);
         corrected(estimate.unwrap_or(before))
     }
 
@@ -173,8 +174,7 @@ impl Store {
         let files = self.list("files").await;
         let copies = self.trim_unpacked(Some(&HashSet::new())).await;
         if let (Ok(files), Ok(copies)) = (files, copies) {
-            let size = files.iter().map(|file| file.size).sum::<u64>() + copies.size;
-            self.metrics.store_size.set(size.cast_signed());
+            self.metrics.store_size.set((total_size(&files) + copies.size).cast_signed());
         }
         *due = started + self.clock.elapsed(started) * 20;
     }
@@ -184,7 +184,7 @@ impl Store {
         if self.bucket.is_none() {
             return Ok(());
         }
-        let added_before = self.tier_size.load(Ordering::Relaxed);
+        let added_before = self.tier_size.load(Relaxed);
         let files = self.disk.objects.list(&Key::raw("files")).await?;
         let eviction = choose(files, self.settings.local_size, &HashSet::new());
         for file in &eviction.evicted {

@@ -17,6 +17,9 @@ const TRANSIENT_CODES: [&str; 5] = [
     "OperationAborted",
     "ConditionalRequestConflict",
 ];
+const EXPIRED: [&str; 3] = ["ExpiredToken", "ExpiredTokenException", "TokenRefreshRequired"];
+const NO_HOST: [&str; 3] =
+    ["Name or service not known", "Name does not resolve", "nodename nor servname"];
 
 pub struct Fault<'a> {
     text: &'a str,
@@ -30,9 +33,8 @@ fn element<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 
 impl<'a> Fault<'a> {
     pub fn of(text: &'a str) -> Fault<'a> {
-        let after = ["status code: ", "the proxy refused with "]
-            .iter()
-            .find_map(|start| text.split_once(start));
+        let starts = ["status code: ", "the proxy refused with "];
+        let after = starts.iter().find_map(|start| text.split_once(start));
         let status = after.and_then(|(_, rest)| rest.get(..3)?.parse().ok());
         Fault { text, status, code: element(text, "Code") }
     }
@@ -64,14 +66,7 @@ impl<'a> Fault<'a> {
             _ if self.has_code(&WRONG_REGION) || says(&["redirect without LOCATION"]) => {
                 "the bucket is in another region: set `region` in `store.options`"
             }
-            _ if self.has_code(&[
-                "ExpiredToken",
-                "ExpiredTokenException",
-                "TokenRefreshRequired",
-            ]) =>
-            {
-                "the credentials have expired: renew them"
-            }
+            _ if self.has_code(&EXPIRED) => "the credentials have expired: renew them",
             Some(408 | 429) => return None,
             Some(_) if says(&["the proxy refused with 4"]) => {
                 "or add the bucket's host to `egress.no_proxy`"
@@ -80,12 +75,7 @@ impl<'a> Fault<'a> {
                 "check the store's credentials, and that they may get, put, list and delete"
             }
             Some(300..=499 | 501) => "check `store.url` and the `endpoint` in `store.options`",
-            None if says(&[
-                "Name or service not known",
-                "Name does not resolve",
-                "nodename nor servname",
-            ]) =>
-            {
+            None if says(&NO_HOST) => {
                 "check the host, which `endpoint`, `region` or `account_name` in `store.options` make"
             }
             None if says(&["invalid peer certificate"]) => {
@@ -106,12 +96,8 @@ impl<'a> Fault<'a> {
         });
         let message = element(self.text, "Message").and_then(|message| message.lines().next());
         let said = self.code.map(|code| format!("{code} {}", message.unwrap_or_default()));
-        let start = words.collect::<Vec<_>>().join(" ");
-        format!(
-            "{}{}",
-            crate::base::text::printable(&start, 1000),
-            said.unwrap_or_default().trim_end()
-        )
+        let start = crate::base::text::printable(&words.collect::<Vec<_>>().join(" "), 1000);
+        format!("{start}{}", said.unwrap_or_default().trim_end())
     }
 }
 
@@ -137,10 +123,8 @@ mod tests {
         }
         assert!(Fault::of("status code: 404 Not Found: ").is_absence(true));
         let ingress = Fault::of("status code: 404 Not Found: <html>nginx</html>");
-        assert!(
-            !ingress.is_absence(true)
-                && Fault::of("status code: 404 Not Found: ").is_absence(false)
-        );
+        assert!(!ingress.is_absence(true));
+        assert!(Fault::of("status code: 404 Not Found: ").is_absence(false));
     }
 
     #[test]

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 
 use super::bucket::Bucket;
 use super::disk::Opened;
+use super::objects::Chunks;
 use super::{Key, Store, StoredObject};
 use crate::base::blocking;
 use crate::base::error::{Error, Result};
@@ -82,27 +82,21 @@ impl Store {
     pub async fn file_size(&self, digest: Digest, expected: u64) -> Result<Option<u64>> {
         let key = Key::file(digest);
         let on_disk = self.disk.objects.size(&key).await?;
-        match self.bucket.as_ref().filter(|_| on_disk != Some(expected)) {
-            Some(bucket) => {
-                let size = bucket.read(&key, Box::pin(bucket.objects.size(&key))).await;
-                Ok(self.or_without_bucket(size)?.flatten().or(on_disk))
-            }
-            None => Ok(on_disk),
-        }
+        let Some(bucket) = self.bucket.as_ref().filter(|_| on_disk != Some(expected)) else {
+            return Ok(on_disk);
+        };
+        let size = bucket.read(&key, Box::pin(bucket.objects.size(&key))).await;
+        Ok(self.or_without_bucket(size)?.flatten().or(on_disk))
     }
 
     /// The bucket's copy, unverified. `None` if it has none, or is down.
-    pub async fn stream_from_bucket(
-        &self,
-        digest: Digest,
-        size: u64,
-    ) -> Result<Option<BoxStream<'static, Result<Bytes>>>> {
+    pub async fn stream_from_bucket(&self, digest: Digest, size: u64) -> Result<Option<Chunks>> {
         let Some(bucket) = self.bucket.clone() else { return Ok(None) };
         let key = Key::file(digest);
         let found = bucket.read(&key, Box::pin(bucket.objects.stream(&key))).await?.flatten();
         let whole = found.filter(|(actual_size, _)| *actual_size == size);
         let clock = self.clock.clone();
-        let next = move |mut body: BoxStream<'static, Result<Bytes>>| {
+        let next = move |mut body: Chunks| {
             let clock = clock.clone();
             async move {
                 let silent = || {
@@ -137,10 +131,7 @@ impl Store {
     }
 
     /// A stored file's bytes, unverified, and without counting that as a use.
-    pub async fn stream_file(
-        &self,
-        digest: Digest,
-    ) -> Result<Option<BoxStream<'static, Result<Bytes>>>> {
+    pub async fn stream_file(&self, digest: Digest) -> Result<Option<Chunks>> {
         Ok(self.primary().stream(&Key::file(digest)).await?.map(|(_, body)| body))
     }
 

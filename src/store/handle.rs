@@ -1,12 +1,14 @@
 //! Opening a store, and the operations that concern all of it.
 
-use std::fs::File;
+use std::collections::HashMap;
+use std::fs::{File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
+use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -14,14 +16,31 @@ use super::bucket::{Bucket, StoreMode};
 use super::disk::Disk;
 use super::objects::{Objects, StoredObject};
 use super::place::StoreParts;
-use super::scratch::ProcessFolder;
-use super::uses::Journal;
 use super::{Key, format, place};
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, Time};
 use crate::base::error::{Error, Result};
 use crate::base::flight::Flights;
 use crate::config::{Config, StoreSettings};
 use crate::telemetry::Metrics;
+use crate::verify::Digest;
+
+/// The locked parent of all of this process's scratch folders.
+pub(super) struct ProcessFolder {
+    pub folder: tempfile::TempDir,
+    pub _lock: File,
+}
+
+pub(super) type Uses = HashMap<Digest, Time>;
+
+/// This replica's recent uses of the bucket's files.
+#[derive(Default)]
+pub(super) struct Journal {
+    pub uses: Uses,
+    /// The journal's key, and when the journal was begun.
+    pub name: Option<(Key, Time)>,
+    /// The uses that have been written to the bucket.
+    pub written: Uses,
+}
 
 pub struct Store {
     pub(super) disk: Disk,
@@ -61,12 +80,8 @@ impl Store {
         let StoreParts { disk, remote, data_dir, is_missing, temp_dir } =
             StoreParts::find(config).await?;
         format::check(&disk.objects).await?;
-        let bucket = match remote {
-            Some(remote) => {
-                Some(Bucket::open(remote, mode, clock.clone(), Arc::clone(&metrics)).await?)
-            }
-            None => None,
-        };
+        let open = |remote| Bucket::open(remote, mode, clock.clone(), Arc::clone(&metrics));
+        let bucket = OptionFuture::from(remote.map(open)).await.transpose()?;
         metrics.store_max_size.set(config.store.max_size.unwrap_or(0).cast_signed());
         Ok(Arc::new(Store {
             process_folder: Mutex::default(),
@@ -180,9 +195,7 @@ impl Store {
     /// Makes the disk's copy of a record readable only by its owner. A failure is ignored, since
     /// the file may belong to another user.
     pub async fn make_private(&self, key: &Key) {
-        tokio::fs::set_permissions(self.disk.path(key), std::fs::Permissions::from_mode(0o600))
-            .await
-            .ok();
+        tokio::fs::set_permissions(self.disk.path(key), Permissions::from_mode(0o600)).await.ok();
     }
 
     pub(super) fn spool_failure(&self, cause: &std::io::Error) -> Error {

@@ -84,10 +84,8 @@ impl Store {
                 digest.is_some_and(|digest| root.join(Key::file(digest).as_str()).exists())
             };
             let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-            Ok(entries
-                .filter(|entry| !has_pack(entry))
-                .filter_map(|entry| if_abandoned(&entry, now))
-                .collect())
+            let unused = entries.filter(|entry| !has_pack(entry));
+            Ok(unused.filter_map(|entry| if_abandoned(&entry, now)).collect())
         })
         .await
     }

@@ -60,12 +60,12 @@ pub enum WaitEnd {
 /// Owns the locks that its waiters acquire, and releases them when it is dropped.
 pub struct LockOwner {
     announced: watch::Sender<Option<u64>>,
-    shared: Owned,
+    shared: OwnerState,
 }
 
 /// What the waiters and the renewing tasks share with their [`LockOwner`].
 #[derive(Clone)]
-struct Owned {
+struct OwnerState {
     store: Arc<Store>,
     announced: watch::Receiver<Option<u64>>,
     transfer: Arc<dyn Fn() -> Option<Transfer> + Send + Sync>,
@@ -79,7 +79,8 @@ impl LockOwner {
         transfer: impl Fn() -> Option<Transfer> + Send + Sync + 'static,
     ) -> LockOwner {
         let (sender, announced) = watch::channel(None);
-        let shared = Owned { store: Arc::clone(store), announced, transfer: Arc::new(transfer) };
+        let shared =
+            OwnerState { store: Arc::clone(store), announced, transfer: Arc::new(transfer) };
         LockOwner { announced: sender, shared }
     }
 
@@ -95,13 +96,13 @@ impl LockOwner {
     }
 }
 
-enum Handle {
+enum LockHandle {
     File(LockFile),
     Lease(Lease),
 }
 
 struct Holder {
-    handle: Handle,
+    handle: LockHandle,
     first_seen: Time,
     /// The date in the lock, which is by the holder's clock, and when the holder counts as stalled.
     renewal: Option<(Time, Time)>,
@@ -109,7 +110,7 @@ struct Holder {
 
 /// Waits for the lock on one piece of work.
 pub struct Waiter {
-    owner: Owned,
+    owner: OwnerState,
     scope: LockScope,
     work: String,
     started: Time,
@@ -150,8 +151,8 @@ impl Waiter {
             None => self.try_lock().await?,
         };
         let read = match &holder.handle {
-            Handle::File(file) => file.read().await,
-            Handle::Lease(lease) => lease.read().await,
+            LockHandle::File(file) => file.read().await,
+            LockHandle::Lease(lease) => lease.read().await,
         };
         let (written, notice) = match read {
             Ok(Some(content)) => content,
@@ -183,29 +184,25 @@ impl Waiter {
     }
 
     async fn try_lock(&self) -> ControlFlow<WaitEnd, Holder> {
-        let Waiter { owner: Owned { store, .. }, work, takeovers, .. } = self;
+        let Waiter { owner: OwnerState { store, .. }, work, takeovers, .. } = self;
         let opened = match self.scope {
             LockScope::Disk => (store.open_lock_file(work, *takeovers).await)
-                .map(|(file, is_ours)| (Handle::File(file), is_ours)),
+                .map(|(file, is_ours)| (LockHandle::File(file), is_ours)),
             LockScope::Bucket => (store.open_lease(work, *takeovers).await)
-                .map(|(lease, is_ours)| (Handle::Lease(lease), is_ours)),
+                .map(|(lease, is_ours)| (LockHandle::Lease(lease), is_ours)),
         };
-        match opened {
-            None => Break(WaitEnd::Unavailable),
-            Some((handle, false)) => {
-                Continue(Holder { handle, first_seen: store.clock.now(), renewal: None })
-            }
-            Some((handle, true)) => {
-                let holding = hold(handle, self.scope, self.owner.clone());
-                store.locks.start(fastrand::u64(..).to_string(), holding);
-                Break(WaitEnd::Acquired)
-            }
+        let Some((handle, is_ours)) = opened else { return Break(WaitEnd::Unavailable) };
+        if !is_ours {
+            return Continue(Holder { handle, first_seen: store.clock.now(), renewal: None });
         }
+        let holding = hold(handle, self.scope, self.owner.clone());
+        store.locks.start(fastrand::u64(..).to_string(), holding);
+        Break(WaitEnd::Acquired)
     }
 }
 
 /// Renews a lock while its work makes progress, and releases it once its owner is dropped.
-async fn hold(handle: Handle, scope: LockScope, mut owner: Owned) -> Result<()> {
+async fn hold(handle: LockHandle, scope: LockScope, mut owner: OwnerState) -> Result<()> {
     let clock = &owner.store.clock;
     let mut meter = Meter::default();
     let mut renewed = clock.now();
@@ -229,13 +226,13 @@ async fn hold(handle: Handle, scope: LockScope, mut owner: Owned) -> Result<()> 
             renewed = now;
             // A renewal that fails only makes the waiters take over.
             match &handle {
-                Handle::File(file) => file.write(notice).await.ok(),
-                Handle::Lease(lease) => lease.write(now, notice).await.ok(),
+                LockHandle::File(file) => file.write(notice).await.ok(),
+                LockHandle::Lease(lease) => lease.write(now, notice).await.ok(),
             };
         }
     }
     match handle {
-        Handle::File(file) => file.release().await,
-        Handle::Lease(lease) => lease.release().await,
+        LockHandle::File(file) => file.release().await,
+        LockHandle::Lease(lease) => lease.release().await,
     }
 }

@@ -8,9 +8,11 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
+use object_store::Error::{AlreadyExists, Generic, NotFound, Precondition};
 use object_store::path::Path;
 use object_store::{GetResultPayload, ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
 use parking_lot::RwLock;
+use tokio_util::io::ReaderStream;
 
 use super::Key;
 use super::faults::Fault;
@@ -21,6 +23,8 @@ use crate::verify::Verified;
 
 /// Only the 404 of a read is sure to have a body.
 const READ: &str = "read";
+
+pub type Chunks = BoxStream<'static, Result<Bytes>>;
 
 #[derive(Clone, Debug)]
 pub struct StoredObject {
@@ -71,7 +75,7 @@ impl Objects {
         result: object_store::Result<T>,
     ) -> Result<Option<T>> {
         let is_absence = |cause: &object_store::Error| {
-            matches!(cause, object_store::Error::NotFound { .. })
+            matches!(cause, NotFound { .. })
                 && Fault::of(&causes(cause)).is_absence(self.is_bucket && action == READ)
         };
         match result {
@@ -90,10 +94,7 @@ impl Objects {
         }
     }
 
-    pub async fn stream(
-        &self,
-        key: &Key,
-    ) -> Result<Option<(u64, BoxStream<'static, Result<Bytes>>)>> {
+    pub async fn stream(&self, key: &Key) -> Result<Option<(u64, Chunks)>> {
         let object = self.found(READ, key, self.backend().get(&path(key)?).await)?;
         let (objects, key) = (self.clone(), key.clone());
         let failure = move |cause| objects.failure(READ, &key, &cause);
@@ -101,14 +102,8 @@ impl Objects {
             let size = object.meta.size;
             // object_store would read a local file 8 KiB at a time.
             if let GetResultPayload::File(file, _) = object.payload {
-                let chunks = tokio_util::io::ReaderStream::with_capacity(
-                    tokio::fs::File::from_std(file),
-                    1 << 20,
-                );
-                let generic = |cause: std::io::Error| object_store::Error::Generic {
-                    store: "disk",
-                    source: cause.into(),
-                };
+                let chunks = ReaderStream::with_capacity(tokio::fs::File::from_std(file), 1 << 20);
+                let generic = |cause| Generic { store: "disk", source: Box::new(cause) };
                 object.payload = GetResultPayload::Stream(chunks.map_err(generic).boxed());
             }
             (size, object.into_stream().map_err(failure).boxed())
@@ -130,16 +125,10 @@ impl Objects {
         // yet fail, so if there is nothing to read, pause and try again.
         for pause in [0, 20, 100, 400] {
             Clock::default().pause(Duration::from_millis(pause)).await;
-            match self
-                .backend()
-                .put_opts(&path(key)?, bytes.clone().into(), PutMode::Create.into())
-                .await
-            {
+            let options = PutMode::Create.into();
+            match self.backend().put_opts(&path(key)?, bytes.clone().into(), options).await {
                 Ok(_) => return Ok(bytes),
-                Err(
-                    object_store::Error::AlreadyExists { .. }
-                    | object_store::Error::Precondition { .. },
-                ) => {
+                Err(AlreadyExists { .. } | Precondition { .. }) => {
                     if let Some(winner) = self.get(key).await? {
                         return Ok(winner);
                     }
@@ -195,13 +184,11 @@ impl Objects {
             }
             Ok(())
         };
-        match parts.await {
-            Ok(()) => writer.finish().await.map(drop).map_err(failure),
-            Err(error) => {
-                writer.abort().await.ok();
-                Err(error)
-            }
+        if let Err(error) = parts.await {
+            writer.abort().await.ok();
+            return Err(error);
         }
+        writer.finish().await.map(drop).map_err(failure)
     }
 }
 

@@ -53,29 +53,19 @@ impl StoreParts {
         }
         let (data_dir, max_record_len) = (config.data_dir.clone(), max_record_len(config));
         let is_folder = matches!(config.store.place, StorePlace::Folder(_));
-        blocking(move || {
+        let open_disk = move || {
             let has_root = format::exists_in(&root) && (is_folder || remote.is_some());
-            if may_create || has_root {
-                let disk = Disk::new(&root, max_record_len)?;
-                return Ok(StoreParts {
-                    disk,
-                    remote,
-                    data_dir,
-                    is_missing: false,
-                    temp_dir: None,
-                });
-            }
-            let temp_dir = tempfile::tempdir().map_err(|cause| {
-                Error::store(format!("cannot make a temporary folder: {cause}"))
-            })?;
-            Ok(StoreParts {
-                disk: Disk::new(&temp_dir.path().join("store"), max_record_len)?,
-                data_dir: temp_dir.path().to_owned(),
-                is_missing: remote.is_none(),
-                temp_dir: Some(temp_dir),
-                remote,
-            })
-        })
-        .await
+            let failure = |cause| Error::store(format!("cannot make a temporary folder: {cause}"));
+            let temp_dir = (!may_create && !has_root).then(tempfile::tempdir);
+            let temp_dir = temp_dir.transpose().map_err(failure)?;
+            let (root, data_dir) = match &temp_dir {
+                Some(folder) => (folder.path().join("store"), folder.path().to_owned()),
+                None => (root, data_dir),
+            };
+            let disk = Disk::new(&root, max_record_len)?;
+            let is_missing = temp_dir.is_some() && remote.is_none();
+            Ok(StoreParts { disk, remote, data_dir, is_missing, temp_dir })
+        };
+        blocking(open_disk).await
     }
 }

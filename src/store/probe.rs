@@ -36,17 +36,10 @@ async fn exercise(bucket: &Objects) -> Result<()> {
     let standing = bucket.create(&key, "second".into()).await;
     let listed = bucket.list(&Key::raw("leases")).await;
     // GCS takes only one write a second to an object, so it may refuse this delete for now.
-    let deleted = bucket
-        .delete(&key)
-        .await
-        .or_else(|error| if error.transient { Ok(()) } else { Err(error) });
-    if deleted.and(listed).and(standing)? == "first" {
-        Ok(())
-    } else {
-        Err(Error::store(
-            "it ignores `If-None-Match` on writes, so pins would not hold; use a store that supports that",
-        ))
-    }
+    let deleted = bucket.delete(&key).await.err().filter(|error| !error.transient);
+    let problem = "it ignores `If-None-Match` on writes, so pins would not hold; use a store that supports that";
+    let is_kept = deleted.map_or(listed, Err).and(standing)? == "first";
+    if is_kept { Ok(()) } else { Err(Error::store(problem)) }
 }
 
 impl Store {

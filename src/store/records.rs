@@ -25,8 +25,7 @@ impl Store {
         let Some(bucket) = &self.bucket else { return Ok(local) };
         if self.disk.objects.size(&key.unsent()).await?.is_some() {
             if key.is_pin() && self.is_pending_create(key).await {
-                let shared = bucket.read(key, Box::pin(bucket.objects.get(key))).await;
-                return Ok(shared.ok().flatten().flatten().or(local));
+                return Ok(self.read_shared(key).await.ok().flatten().or(local));
             }
             return Ok(local);
         }
@@ -113,12 +112,8 @@ impl Store {
 
     /// Reads the copy that other replicas write.
     pub async fn read_shared(&self, key: &Key) -> Result<Option<Bytes>> {
-        match &self.bucket {
-            Some(bucket) => {
-                Ok(bucket.read(key, Box::pin(bucket.objects.get(key))).await?.flatten())
-            }
-            None => self.disk.objects.get(key).await,
-        }
+        let Some(bucket) = &self.bucket else { return self.disk.objects.get(key).await };
+        Ok(bucket.read(key, Box::pin(bucket.objects.get(key))).await?.flatten())
     }
 
     /// Overwrites a sealed record that can be made again if it is lost. The last writer wins.
@@ -237,10 +232,7 @@ impl Store {
 
     /// Tells servers on the same disk to forget what they remember of the store.
     pub async fn announce_change(&self) -> Result<()> {
-        self.disk
-            .objects
-            .put(&Key::raw(CHANGED), record::seal(&fastrand::u64(..).to_string())?)
-            .await
+        self.write_locally(&Key::raw(CHANGED), record::seal(&fastrand::u64(..).to_string())?).await
     }
 
     /// Returns a value that differs after each [`Store::announce_change`].

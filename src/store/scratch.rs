@@ -10,14 +10,9 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::handle::Store;
+use super::handle::{ProcessFolder, Store};
 use crate::base::error::Result;
 use crate::base::{blocking, tasks};
-
-pub(super) struct ProcessFolder {
-    folder: TempDir,
-    _lock: File,
-}
 
 /// A private folder, which is removed off the async threads when this is dropped.
 pub struct Scratch(Option<(TempDir, Arc<ProcessFolder>)>);

@@ -56,16 +56,12 @@ impl Connector {
             selected.filter_map(|(_, url)| Url::parse(url.reveal()).ok()).collect()
         };
         let has_own_certificate = urls(&|name| name.contains("endpoint")).iter().any(|url| {
-            egress
-                .extra_roots
-                .iter()
-                .any(|root| tls::is_for_host(root, url.host_str().unwrap_or_default()))
+            let host = url.host_str().unwrap_or_default();
+            egress.extra_roots.iter().any(|root| tls::is_for_host(root, host))
         });
         let own_tls = has_own_certificate.then(|| {
-            tls::client_settings(
-                [rustls_native_certs::load_native_certs().certs, egress.extra_roots.clone()]
-                    .concat(),
-            )
+            let system = rustls_native_certs::load_native_certs().certs;
+            tls::client_settings([system, egress.extra_roots.clone()].concat())
         });
         Ok(Connector(Arc::new(Rules {
             egress: egress.clone(),
@@ -81,13 +77,11 @@ impl Connector {
     ) -> object_store::Result<HttpClient> {
         let Some(tls) = &self.0.own_tls else {
             // Without a proxy of its own reqwest reads the environment, so it gets a dummy proxy.
-            let options = match proxy {
-                Some(proxy) => options.clone().with_proxy_url(proxy),
-                None => options
-                    .clone()
-                    .with_proxy_url("http://unused.invalid")
-                    .with_proxy_excludes("*,0.0.0.0/0,::/0"),
-            };
+            let mut options =
+                options.clone().with_proxy_url(proxy.unwrap_or("http://unused.invalid"));
+            if proxy.is_none() {
+                options = options.with_proxy_excludes("*,0.0.0.0/0,::/0");
+            }
             return ReqwestConnector::default().connect(&options);
         };
         let build = || {
@@ -120,12 +114,8 @@ impl HttpConnector for Connector {
                 proxied.push((proxy.clone(), self.client(options, Some(proxy.reveal()))?));
             }
         }
-        Ok(HttpClient::new(Router {
-            connector: self.clone(),
-            direct: self.client(options, None)?,
-            own_proxy,
-            proxied,
-        }))
+        let direct = self.client(options, None)?;
+        Ok(HttpClient::new(Router { connector: self.clone(), direct, own_proxy, proxied }))
     }
 }
 

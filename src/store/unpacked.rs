@@ -16,9 +16,9 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::{Key, Store, record};
-use crate::base::blocking;
 use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
+use crate::base::{blocking, tasks};
 use crate::verify::Digest;
 
 const CONTENTS: &str = "contents.json";
@@ -134,11 +134,9 @@ impl Store {
         let (folder, now) = (self.unpacked_folder.join(archive.to_string()), self.clock.now());
         let opened = blocking(move || {
             let copy = Unpacked::read(folder).filter(|copy| copy.is_unchanged_in(&copy.tree()));
-            Ok(copy.inspect(|copy| {
-                File::open(copy.folder.join(CONTENTS))
-                    .and_then(|own| own.set_modified(now.into()))
-                    .ok();
-            }))
+            let record = copy.as_ref().and_then(|copy| File::open(copy.folder.join(CONTENTS)).ok());
+            record.and_then(|record| record.set_modified(now.into()).ok());
+            Ok(copy)
         });
         let copy = opened.await.ok()??;
         self.touch_file(archive, size).await.then_some(copy)
@@ -177,12 +175,7 @@ impl Store {
 
     pub async fn forget_unpacked(&self, archive: Digest) {
         let folder = self.unpacked_folder.join(archive.to_string());
-        blocking(move || {
-            remove(&folder);
-            Ok(())
-        })
-        .await
-        .ok();
+        tasks::spawn_blocking(move || remove(&folder)).await.ok();
     }
 
     /// Every copy whose record can be read, the most recently used first, and the other folders.

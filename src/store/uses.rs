@@ -3,13 +3,12 @@
 //! An object in a bucket, unlike a file on a disk, cannot have its time updated. So each replica
 //! writes its uses to a journal within seconds, and whoever evicts reads all the journals.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::handle::{Journal, Uses};
 use super::{Key, Store, StoredObject, record};
-use crate::base::clock::Time;
 use crate::base::error::{Error, Result};
 use crate::verify::Digest;
 
@@ -18,17 +17,6 @@ const MAX_USES: usize = 100_000;
 const JOURNAL_LIFETIME: Duration = Duration::from_secs(120);
 /// Nobody writes to a journal this old, so it can be merged into another and removed.
 const CLOSED_AFTER: Duration = Duration::from_secs(300);
-
-type Uses = HashMap<Digest, Time>;
-
-#[derive(Default)]
-pub struct Journal {
-    uses: Uses,
-    /// The journal's key, and when the journal was begun.
-    name: Option<(Key, Time)>,
-    /// The uses that have been written to the bucket.
-    written: Uses,
-}
 
 fn new_key() -> Key {
     Key::raw(format!("uses/{:016x}.json", fastrand::u64(..)))
@@ -102,12 +90,10 @@ impl Store {
         }
         let mut current = Uses::new();
         for file in files {
-            if let Some((digest, time)) =
-                file.key.digest().and_then(|digest| latest.remove_entry(&digest))
-            {
-                file.modified = file.modified.max(time);
-                current.insert(digest, time);
-            }
+            let Some(digest) = file.key.digest() else { continue };
+            let Some(time) = latest.remove(&digest) else { continue };
+            file.modified = file.modified.max(time);
+            current.insert(digest, time);
         }
         journals.retain(|journal| self.clock.now().since(journal.modified) > CLOSED_AFTER);
         if compact && journals.len() > 1 {

@@ -44,10 +44,9 @@ pub async fn copy(
     };
     let verified = copy.verify_digest(digest).ok();
     if verified.is_none() {
+        let found = copy.digest();
         store.note_failure(&Error::store(format!(
-            "the bucket's file is damaged and will be fetched again: expected SHA-256 {}, found {}",
-            digest,
-            copy.digest()
+            "the bucket's file is damaged and will be fetched again: expected SHA-256 {digest}, found {found}"
         )));
         store.delete(&Key::file(digest)).await?;
     }
