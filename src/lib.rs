@@ -40,7 +40,7 @@ mod telemetry;
 mod upstream;
 mod verify;
 
-pub use base::clock::Clock;
+pub use base::Clock;
 pub use cli::run;
 pub use config::{Config, ConfigError};
 pub use server::Server;

@@ -9,9 +9,8 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
-use crate::base::clock::{Clock, Time};
 use crate::base::revision::is_object_id;
-use crate::base::{json, text, version};
+use crate::base::{Clock, Time, decode_text, is_file_name, json, version};
 use crate::config::{Config, DEFAULT_CONTEXT};
 use crate::ecosystems::common::{Call, Urls};
 use crate::ecosystems::terraform::location::{self as location, ModuleSource};
@@ -105,7 +104,7 @@ pub fn references(input: &[u8]) {
     let last = input.rsplit('@').next().unwrap_or_default();
     if let Some(canonical) = version::canonical(last) {
         assert_eq!(version::canonical(&canonical).as_ref().unwrap_or(&canonical), &canonical);
-        assert!(text::is_file_name(&canonical));
+        assert!(is_file_name(&canonical));
         let exact = format!("={last}").parse::<version::Constraint>();
         assert!(exact.map_or(last.ends_with(".x"), |exact| exact.covers(last)));
     }
@@ -118,7 +117,7 @@ pub fn checksum_files(input: &[u8]) {
         let first = entries.iter().find(|(other, _)| other == name).map(|(_, digest)| *digest);
         assert_eq!(checksums::find(input, name), first);
     }
-    if let Ok(decoded) = text::decode(input) {
+    if let Ok(decoded) = decode_text(input) {
         assert!(
             entries.iter().all(|(_, digest)| decoded.to_lowercase().contains(&digest.to_string()))
         );

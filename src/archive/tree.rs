@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, Read};
 
 use super::{Layout, MAX_ENTRIES};
-use crate::base::text;
+use crate::base::printable;
 
 pub(super) const MAX_PATH_LEN: usize = 1024;
 /// The limit on all paths and link targets together, since they are kept in memory.
@@ -52,7 +52,7 @@ pub(super) fn count_name(total: &mut usize, name: &[u8]) -> io::Result<()> {
 }
 
 pub(super) fn printable(path: &[u8]) -> String {
-    text::printable(&String::from_utf8_lossy(path), 200)
+    printable(&String::from_utf8_lossy(path), 200)
 }
 
 pub(super) fn parts(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {

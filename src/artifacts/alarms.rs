@@ -13,10 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::artifact::Artifact;
 use super::pin::Pin;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
-use crate::base::kind::Kind;
+use crate::base::{Error, Flights, Kind, Result, Time};
 use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
 use crate::verify::Digest;

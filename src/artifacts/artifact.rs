@@ -9,10 +9,9 @@ use tokio::sync::oneshot;
 use super::offer::Offer;
 use super::pin::Pin;
 use super::signatures::Signing;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::documents::{Documents, Known};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Package, VersionEntry};
+use crate::service::{Lookup, Package, VersionEntry};
 use crate::store::PinName;
 
 #[derive(Clone)]

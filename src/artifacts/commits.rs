@@ -6,10 +6,10 @@ use super::artifact::Artifact;
 use super::offer::{Offer, SourceCommit};
 use super::pin::Pin;
 use crate::archive::Tree;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::revision::TAGS;
 use crate::config::Context;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::upstream::git::{Repository, is_commit};
 
 /// The git service lies above this one, so `mirror.rs` provides it.

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::alarms::Alarms;
 use super::commits::GitService;
 use super::pins::Pins;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::documents::Documents;
-use crate::service::resources::Resources;
+use crate::service::Resources;
 
 #[derive(Clone)]
 pub struct Dependencies {

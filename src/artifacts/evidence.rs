@@ -7,8 +7,7 @@ use std::sync::Arc;
 
 use super::offer::Offer;
 use super::pin::{LaterOffer, MAX_LATER_OFFERS, Pin};
-use crate::base::clock::Time;
-use crate::base::json;
+use crate::base::{Time, json};
 use crate::verify::{Evidence, checksums};
 
 /// Whether `offer` has a checksum file, signature or key that the pin lacks and should have.

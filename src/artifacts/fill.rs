@@ -10,10 +10,8 @@ use super::sources::holder::{self, Followed};
 use super::sources::{Job, bucket, git, http, repack};
 use super::spool::Spool;
 use super::{commits, offers};
-use crate::base::blocking;
-use crate::base::error::{Code, Error, Result};
-use crate::service::downloads::Download;
-use crate::service::lookup::Freshness;
+use crate::base::{Code, Error, Result, blocking};
+use crate::service::{Download, Freshness};
 use crate::store::{LockScope, WaitEnd, Waiter};
 use crate::verify::{Digest, Verified};
 

@@ -5,11 +5,9 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use crate::archive::{Flat, Layout};
-use crate::base::blocking;
-use crate::base::clock::Time;
-use crate::base::error::Result;
 use crate::base::json::Json;
 use crate::base::revision::{TAGS, short_name, version_of};
+use crate::base::{Result, Time, blocking};
 use crate::config::{Context, Upstream};
 use crate::upstream::{Request, git};
 use crate::verify::{Digest, Evidence, Unverified, Verified};

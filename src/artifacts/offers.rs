@@ -8,10 +8,9 @@ use super::offer::Offer;
 use super::pin::Pin;
 use super::signatures::check_signature;
 use super::{commits, evidence};
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Code, Error, Result, Time};
 use crate::documents::Known;
-use crate::service::lookup::{Freshness, Lookup};
+use crate::service::{Freshness, Lookup};
 use crate::verify::{Digest, checksums};
 
 /// What a client is told about an artifact.

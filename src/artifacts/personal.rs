@@ -9,12 +9,12 @@ use super::artifact::Artifact;
 use super::dependencies::Dependencies;
 use super::offer::Location;
 use super::offers;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::config::Role;
-use crate::service::lookup::{Freshness, Lookup};
 use crate::service::personal::{
     Fallback, SharedFailure, both_failed, pin_counts, warn_if_past_parent,
 };
+use crate::service::{Freshness, Lookup};
 use crate::upstream::git::user::Settings;
 
 /// Does `work` with the shared artifact or the personal one, or with one after the other.

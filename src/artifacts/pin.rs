@@ -6,10 +6,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::offer::Offer;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::text;
-use crate::service::package::VersionEntry;
+use crate::base::{Error, Result, Time, is_file_name};
+use crate::service::VersionEntry;
 use crate::store::{PinName, Store};
 use crate::verify::Digest;
 
@@ -120,7 +118,7 @@ impl Pin {
     }
 
     fn check_offer(&self, offer: &Offer, recorded: Time) -> Result<()> {
-        if !text::is_file_name(&offer.filename) {
+        if !is_file_name(&offer.filename) {
             return Err(Error::verification("its record does not match its name"));
         }
         if let Some(offered) = self.contradiction(offer) {

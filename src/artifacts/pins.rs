@@ -10,15 +10,12 @@ use super::artifact::Artifact;
 use super::evidence;
 use super::offer::Offer;
 use super::pin::Pin;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
-use crate::base::kind::Kind;
+use crate::base::{Error, Flights, Kind, Result, Time};
 use crate::config::CacheSettings;
-use crate::service::backoff::{Backoff, Schedule};
-use crate::service::lookup::{Lookup, STALE_TIMEOUT};
-use crate::service::memory::{Loaded, Memory, Remembered, Snapshot, Validity};
-use crate::service::package::Package;
+use crate::service::{
+    Backoff, Loaded, Lookup, Memory, Package, Remembered, STALE_TIMEOUT, Schedule, Snapshot,
+    Validity,
+};
 use crate::store::{Key, PinName, Store};
 use crate::verify::Verified;
 

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::pin::Pin;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
+use crate::service::Follower;
 use crate::service::chunks::read_at;
-use crate::service::follower::Follower;
 use crate::service::progress::Stage;
 use crate::telemetry::Outcome;
 use crate::verify::{Digest, Verified};

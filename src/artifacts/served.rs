@@ -7,10 +7,9 @@
 use std::sync::Arc;
 
 use super::dependencies::Dependencies;
-use crate::base::clock::Time;
-use crate::base::error::Result;
+use crate::base::{Result, Time};
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
-use crate::service::memory::Remembered;
+use crate::service::Remembered;
 use crate::store::{Key, PinName};
 
 /// Remembers that a mark has been written, for the pin that was made at this time.

@@ -17,17 +17,13 @@ use super::pins::Pins;
 use super::reader::ArtifactReader;
 use super::sources::{Job, bucket};
 use super::{personal, served};
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
-use crate::base::flight::Flights;
-use crate::base::tasks;
+use crate::base::{Code, Error, Flights, Result, Time, tasks};
 use crate::config::{Context, Role};
 use crate::documents::Documents;
-use crate::service::downloads::{DownloadSpec, Downloads, FailureCounter, FillStatus};
-use crate::service::lookup::Lookup;
 use crate::service::progress::FillProgress;
-use crate::service::queue::Queue;
-use crate::service::resources::Resources;
+use crate::service::{
+    DownloadSpec, Downloads, FailureCounter, FillStatus, Lookup, Queue, Resources,
+};
 use crate::store::{Key, PinName, Transfer};
 use crate::verify::{Digest, Verified};
 

@@ -2,7 +2,7 @@
 //! `trusted_keys`. Nothing here does any I/O.
 
 use super::offer::Offer;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::config::{Signatures, Upstream};
 
 /// Whether the real client demands a signature. This applies where the operator has set no rule.

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use tokio::sync::{mpsc, watch};
 
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::service::chunks::CHUNK;
 use crate::service::progress::{FillProgress, Stage};
 use crate::store::Store;

@@ -3,10 +3,9 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::base::clock::Time;
-use crate::base::error::Error;
+use crate::base::{Error, Time};
 use crate::config::Context;
-use crate::service::lookup::Subject;
+use crate::service::Subject;
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
 

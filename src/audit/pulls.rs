@@ -3,7 +3,7 @@
 use moka::sync::Cache;
 
 use super::event::AuditEvent;
-use crate::base::clock::Time;
+use crate::base::Time;
 
 const MAX_FILES: u64 = 10_000;
 

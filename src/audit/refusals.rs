@@ -5,8 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use parking_lot::Mutex;
 
 use super::event::AuditEvent;
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error};
+use crate::base::{Code, Error, Time};
 
 const MAX_REFUSALS: usize = 200;
 

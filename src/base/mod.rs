@@ -1,21 +1,29 @@
 //! Small things that every layer uses and that depend on none of them.
 
-pub mod clock;
-pub mod error;
-pub mod flight;
+mod clock;
+mod error;
+mod flight;
 pub mod json;
-pub mod kind;
+mod kind;
 pub mod program;
 pub mod proxy;
-pub mod reference;
+mod reference;
 pub mod revision;
-pub mod secret;
+mod secret;
 pub mod tasks;
-pub mod text;
+mod text;
 pub mod tls;
 pub mod version;
 
-use error::{Code, Error, Result};
+pub use clock::{Clock, Time, roughly};
+pub use error::{Code, Error, Result, causes};
+pub use flight::{Flight, Flights};
+pub use kind::{Kind, Naming, Scope};
+pub use reference::{ANY_HOST, Reference, is_path_segment, normal_host};
+pub use secret::{Link, Secret, authority, masked_source};
+pub use text::{
+    count, decode_text, is_file_name, listed, printable, read_text_file, with_unix_line_ends,
+};
 
 /// Runs disk or CPU work off the async threads.
 pub async fn blocking<T: Send + 'static>(

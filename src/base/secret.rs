@@ -30,7 +30,7 @@ impl Secret {
 
     /// Blocks.
     pub fn from_file(path: PathBuf) -> Result<Secret, String> {
-        let value = text::read_file(&path)?.trim().to_owned();
+        let value = text::read_text_file(&path)?.trim().to_owned();
         if value.is_empty() {
             return Err(format!("the secret file {} is empty", path.display()));
         }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::path::Path;
 
 /// Decodes UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
+pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
     let text = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [1..=255, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes)?,
         [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, 1..=255, ..] => utf32(bytes, u32::from_be_bytes)?,
@@ -42,7 +42,7 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, String> {
 const MAX_TEXT_FILE_SIZE: u64 = 16 << 20;
 
 /// Reads a text file in any Unicode encoding, and converts its line ends to `\n`. Blocks.
-pub fn read_file(path: &Path) -> Result<String, String> {
+pub fn read_text_file(path: &Path) -> Result<String, String> {
     use std::io::Read;
     let failed = |cause: &dyn std::fmt::Display| format!("cannot read {}: {cause}", path.display());
     let mut bytes = Vec::new();
@@ -52,7 +52,7 @@ pub fn read_file(path: &Path) -> Result<String, String> {
     if bytes.len() as u64 > MAX_TEXT_FILE_SIZE {
         return Err(failed(&"it is larger than 16 MiB"));
     }
-    Ok(with_unix_line_ends(&decode(&bytes).map_err(|cause| failed(&cause))?))
+    Ok(with_unix_line_ends(&decode_text(&bytes).map_err(|cause| failed(&cause))?))
 }
 
 pub fn with_unix_line_ends(text: &str) -> String {
@@ -117,14 +117,14 @@ mod tests {
                 text.chars().flat_map(|c| u32::from(c).to_be_bytes()).collect(),
             ];
             for bytes in encodings {
-                assert_eq!(decode(&bytes).unwrap(), plain);
+                assert_eq!(decode_text(&bytes).unwrap(), plain);
             }
         }
     }
 
     #[test]
     fn a_legacy_code_page_is_refused_by_line() {
-        assert!(decode(b"a: 1\nb: caf\xE9\n").unwrap_err().starts_with("line 2 "));
+        assert!(decode_text(b"a: 1\nb: caf\xE9\n").unwrap_err().starts_with("line 2 "));
     }
 
     #[test]

@@ -4,9 +4,8 @@ use serde_json::{Value, json};
 use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
 use super::probe::{self, Finding};
-use crate::base::clock::roughly;
 use crate::base::json::Object;
-use crate::base::reference::Reference;
+use crate::base::{Reference, roughly};
 use crate::config::{Config, Context, EcosystemSettings, HostGlobs, Role, Signatures, Upstream};
 
 /// Validate the configuration, and print each context's effective hierarchy

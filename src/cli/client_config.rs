@@ -9,7 +9,7 @@ use super::invocation::{Exit, Failure, Invocation, exit};
 use super::other_mirror::{self, Reply};
 use super::output;
 use super::serve::local_url;
-use crate::base::secret::Secret;
+use crate::base::Secret;
 use crate::config::{self, Config, DEFAULT_CONTEXT};
 use crate::ecosystems;
 use crate::ecosystems::common::{
@@ -18,7 +18,7 @@ use crate::ecosystems::common::{
 use crate::mirror::Mirror;
 use crate::server::ca_file;
 use crate::server::contexts::Contexts;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 /// Print what to paste into a client's configuration
 #[derive(Args)]
@@ -87,7 +87,7 @@ pub async fn run(
         output::note(format!("warning: {warning}"));
     }
     let scratch = tempfile::tempdir().map_err(|cause| {
-        crate::base::error::Error::store(format!("cannot make a temporary folder: {cause}"))
+        crate::base::Error::store(format!("cannot make a temporary folder: {cause}"))
     })?;
     // If `--url` names another mirror, that mirror knows its hosts better than this configuration.
     let is_this_mirror = url.is_none() || url == config.public_url;

@@ -7,13 +7,13 @@ use clap::builder::BoolishValueParser;
 use super::invocation::{Exit, Invocation, lookup_in};
 use super::output;
 use super::progress::Bars;
-use crate::base::error::Code;
+use crate::base::Code;
 use crate::client::exec::{self, exit_code};
 use crate::client::plan::plan;
 use crate::client::plan::planner::{Mode, Options};
 use crate::client::project::Target;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 /// Run a command against a private mirror, with no set-up
 #[derive(Args)]

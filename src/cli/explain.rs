@@ -7,11 +7,9 @@ use super::invocation::{Exit, Failure, Invocation, exit};
 use super::ls;
 use super::output::{self, Format};
 use crate::artifacts::Artifact;
-use crate::base::clock::roughly;
-use crate::base::error::{Error, Result};
-use crate::base::reference::Reference;
 use crate::base::revision::Revisions;
 use crate::base::version::Constraint;
+use crate::base::{Error, Reference, Result, roughly};
 use crate::client::project::Target;
 use crate::client::user::context::as_user;
 use crate::ecosystems::common::platforms::{self, parse_platform};
@@ -19,8 +17,7 @@ use crate::ecosystems::common::{choose, name_of, repository_of};
 use crate::ecosystems::packages;
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
-use crate::service::lookup::{Lookup, Step};
-use crate::service::package::Name;
+use crate::service::{Lookup, Name, Step};
 
 /// Show how a name resolves, upstream by upstream, and why
 #[derive(Args)]

@@ -12,10 +12,7 @@ use super::ls;
 use super::output::{self, Format};
 use super::targets::{Targets, count_not_mirrored, note_assumptions};
 use crate::artifacts::Pin;
-use crate::base::blocking;
-use crate::base::error::Result;
-use crate::base::reference::Reference;
-use crate::base::text::count;
+use crate::base::{Reference, Result, blocking, count};
 use crate::client::plan::planner::Mode;
 use crate::client::plan::{Assumption, plan};
 use crate::client::project::{NotMirrored, Target};
@@ -26,7 +23,7 @@ use crate::git::HeldRefs;
 use crate::maintenance::bundle::{self, HeldElsewhere, Summary, cannot_write};
 use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::store::PinName;
 
 /// Write held releases to one file, to `import` them elsewhere

@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
-use crate::base::text::count;
+use crate::base::count;
 use crate::maintenance::{self, inventory, upkeep};
 
 /// Bring the store down to `store.max_size`, and sweep what crashes left behind

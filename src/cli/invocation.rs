@@ -4,12 +4,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::base::clock::Clock;
-use crate::base::error::Error;
+use crate::base::{Clock, Error};
 use crate::config::{Config, ConfigError, DEFAULT_CONTEXT};
 use crate::ecosystems;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::store::StoreMode;
 
 /// Why a command failed. `Usage` covers arguments and configuration, and exits 2; `Failed` exits 1.

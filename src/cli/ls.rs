@@ -5,13 +5,11 @@ use clap::Args;
 
 use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
-use crate::base::error::Result;
-use crate::base::reference::Reference;
-use crate::base::text::count;
+use crate::base::{Reference, Result, count};
 use crate::maintenance::inventory::{self, Item};
 use crate::maintenance::repositories;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::store::PinName;
 
 /// List what is held

@@ -27,8 +27,7 @@ use std::time::Duration;
 use clap::builder::BoolishValueParser;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use crate::base::error::Error;
-use crate::base::secret::Secret;
+use crate::base::{Error, Secret};
 use crate::config::{Config, Environment, Inputs};
 use crate::ecosystems;
 use crate::telemetry::logs;

@@ -10,14 +10,12 @@ use rustls::pki_types::pem::PemObject;
 use url::Url;
 
 use super::invocation::{Failure, Invocation};
-use crate::base::error::{Error, Result};
-use crate::base::json;
-use crate::base::secret::Secret;
+use crate::base::{Error, Result, Secret, json};
 use crate::config::{Config, Inputs, StorePlace, Upstream};
 use crate::mirror::Mirror;
 use crate::server::ca_file;
 use crate::server::contexts::{self, Contexts};
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::upstream::{Access, Request};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);

@@ -9,7 +9,7 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use serde::Serialize;
 
-use crate::base::text::printable;
+use crate::base::printable;
 
 #[derive(Args)]
 pub struct Format {

@@ -8,7 +8,7 @@ use super::output::{self, Format};
 use super::progress::Bars;
 use super::serve::catch;
 use super::targets::{Targets, count_not_mirrored, note_assumptions};
-use crate::base::text::count;
+use crate::base::count;
 use crate::client::plan::plan;
 use crate::client::plan::planner::Mode;
 use crate::client::project::Target;

@@ -10,18 +10,13 @@ use serde::Serialize;
 use url::Url;
 
 use super::invocation::{Failure, Invocation};
-use crate::base::error::{Error, Result};
-use crate::base::kind::Kind;
-use crate::base::secret::Secret;
-use crate::base::text::count;
+use crate::base::{Error, Kind, Result, Secret, count};
 use crate::config::{Config, Deferred, StorePlace, Upstream};
-use crate::ecosystems;
 use crate::mirror::Mirror;
 use crate::server::count_keys;
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
-use crate::store;
+use crate::service::{Lookup, Name, Package};
 use crate::upstream::git::user::check_version;
+use crate::{ecosystems, store};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -3,7 +3,7 @@
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use super::output;
-use crate::base::text::printable;
+use crate::base::printable;
 use crate::client::plan::{Planned, Progress};
 
 #[derive(Default)]

@@ -7,8 +7,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::invocation::{Exit, Invocation, exit};
 use super::output;
-use crate::base::clock::Clock;
-use crate::base::error::{Error, Result};
+use crate::base::{Clock, Error, Result};
 use crate::config::{Listen, parse_address, parse_duration};
 use crate::server::Server;
 

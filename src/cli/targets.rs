@@ -7,9 +7,7 @@ use clap::builder::BoolishValueParser;
 
 use super::invocation::Failure;
 use super::output;
-use crate::base::kind::Kind;
-use crate::base::reference::normal_host;
-use crate::base::text::{count, printable};
+use crate::base::{Kind, count, normal_host, printable};
 use crate::client::plan::Assumption;
 use crate::client::plan::planner::{Mode, Options};
 use crate::client::project::{NotMirrored, Target};

@@ -2,8 +2,7 @@ use clap::Args;
 
 use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
-use crate::base::error::Error;
-use crate::base::text::count;
+use crate::base::{Error, count};
 use crate::maintenance::{integrity, upkeep};
 
 /// Hash every stored file again, and check every pin's signature

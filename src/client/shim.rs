@@ -18,7 +18,7 @@ use std::process::Command;
 use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 
-use crate::base::text;
+use crate::base::read_text_file;
 use crate::config::Environment;
 
 /// Names the shims' folder, so that a shim finds its manifest even if its caller changes `PATH`.
@@ -86,7 +86,7 @@ impl Placed {
         folders.find_map(|folder| {
             // A manifest counts only beside a symlink, so a stray file cannot redirect a command.
             folder.join(tool).read_link().ok().filter(|_| folder.is_absolute())?;
-            let manifest = text::read_file(&manifest_path(&folder, tool)).ok()?;
+            let manifest = read_text_file(&manifest_path(&folder, tool)).ok()?;
             Some(Placed { manifest: serde_json::from_str(&manifest).ok()?, folder })
         })
     }

@@ -13,8 +13,7 @@ use serde_saphyr::Spanned;
 
 use super::values::{Checked, Reader, required};
 use super::{ConfigError, yaml};
-use crate::base::clock::Time;
-use crate::base::text;
+use crate::base::{Time, read_text_file};
 
 /// The certificate chain and private key that the `tls` block names for the HTTPS listener.
 pub fn server_identity(
@@ -25,7 +24,7 @@ pub fn server_identity(
     let written = required(&tls.value.key, "key", tls)?;
     let path = reader.existing_file(written)?;
     let bad_key = |problem: &str| ConfigError::at(written, format!("{} {problem}", path.display()));
-    let pem = text::read_file(&path).map_err(|message| ConfigError::at(written, message))?;
+    let pem = read_text_file(&path).map_err(|message| ConfigError::at(written, message))?;
     let key = PrivateKeyDer::from_pem_slice(pem.as_bytes())
         .map_err(|_| bad_key("does not hold an unencrypted PEM private key"))?;
     let certified =
@@ -55,7 +54,7 @@ pub fn expiry_of(certificate: &[u8]) -> Option<Time> {
 /// Reads all certificates of a PEM file, or the single one of a DER file as Windows exports it.
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let is_certificate = |der: &[u8]| expiry_of(der).is_some();
-    let found = match text::read_file(path) {
+    let found = match read_text_file(path) {
         Ok(pem) => CertificateDer::pem_slice_iter(pem.as_bytes())
             .collect::<Result<_, _>>()
             .unwrap_or_default(),

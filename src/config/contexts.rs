@@ -8,9 +8,7 @@ use super::upstream::{Upstream, Upstreams};
 use super::values::{self, Checked, Reader, each, optional, read};
 use super::yaml::{self, Either, Text};
 use super::{ConfigError, Context, DEFAULT_CONTEXT, Policy};
-use crate::base::kind::Kind;
-use crate::base::reference::Reference;
-use crate::base::secret::Secret;
+use crate::base::{Kind, Reference, Secret};
 
 /// The top-level `registries` block is Cozy's own format, so it lists Cozy upstreams.
 const ECOSYSTEM_OF_REGISTRIES: &str = "cozy";

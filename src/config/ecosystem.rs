@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use crate::base::kind::Kind;
+use crate::base::Kind;
 
 #[derive(Debug)]
 pub struct EcosystemSettings {

@@ -3,7 +3,7 @@ use std::path::{Path, PathBuf};
 
 use serde_saphyr::Spanned;
 
-use crate::base::text;
+use crate::base::printable;
 
 /// An error in the configuration, with its file and line where those are known.
 #[derive(Debug)]
@@ -20,7 +20,7 @@ impl ConfigError {
 
     /// Line 0 means that the value came from a flag or a default.
     pub(super) fn on_line(line: u64, message: impl AsRef<str>) -> ConfigError {
-        let message = text::printable(message.as_ref(), 1000);
+        let message = printable(message.as_ref(), 1000);
         ConfigError { file: None, line: (line > 0).then_some(line), message }
     }
 

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use super::{Config, ConfigError, Inputs, WatchedFile, settings, yaml};
-use crate::base::text;
+use crate::base::read_text_file;
 
 impl Config {
     /// Without a file, the defaults apply. Blocks.
     pub(crate) fn load(inputs: Inputs) -> Result<Config, ConfigError> {
         let watched = inputs.file.clone().map(WatchedFile::stat);
         let text = match &inputs.file {
-            Some(path) => text::read_file(path).map_err(ConfigError::general)?,
+            Some(path) => read_text_file(path).map_err(ConfigError::general)?,
             None => String::new(),
         };
         let file = inputs.file.clone();

@@ -15,10 +15,7 @@ use super::environment::Environment;
 use super::error::{ConfigError, Deferred};
 use super::upstream::Upstream;
 use super::watched::WatchedFile;
-use crate::base::kind::Kind;
-use crate::base::proxy;
-use crate::base::reference::Reference;
-use crate::base::secret::Secret;
+use crate::base::{Kind, Reference, Secret, proxy};
 
 pub const DEFAULT_CONTEXT: &str = "default";
 

@@ -12,10 +12,9 @@ use super::upstream::Upstreams;
 use super::values::{self, Checked, Reader, choice, each, optional};
 use super::{
     CacheSettings, Config, ConfigError, Deferred, Egress, Inputs, Limits, Listen, Log, WatchedFile,
+    auth, certificates, contexts, store, warnings, yaml,
 };
-use super::{auth, certificates, contexts, store, warnings, yaml};
-use crate::base::proxy;
-use crate::base::secret::Secret;
+use crate::base::{Secret, proxy};
 
 /// Below the 30 s that Kubernetes allows by default between SIGTERM and SIGKILL.
 const DEFAULT_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);

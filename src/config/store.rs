@@ -8,7 +8,7 @@ use object_store::gcp::GoogleConfigKey;
 
 use super::values::{self, Checked, Reader, optional};
 use super::{Cloud, ConfigError, StorePlace, StoreSettings, WatchedFile, yaml};
-use crate::base::secret::Secret;
+use crate::base::Secret;
 
 pub fn validate(
     store: yaml::Store,

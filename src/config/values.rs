@@ -11,9 +11,7 @@ use super::ecosystem::{EcosystemSettings, WEB_SCHEMES};
 use super::error::unknown;
 use super::yaml::{self, Either, Text};
 use super::{ConfigError, Deferred, Environment, WatchedFile};
-use crate::base::kind::Kind;
-use crate::base::reference::normal_host;
-use crate::base::secret::Secret;
+use crate::base::{Kind, Secret, normal_host};
 
 pub type Checked<T> = Result<T, ConfigError>;
 

@@ -6,9 +6,7 @@ use std::sync::Arc;
 
 use super::yaml::{self, Text};
 use super::{ConfigError, Context, DEFAULT_CONTEXT, Environment, Inputs, Listen, Upstream};
-use crate::base::kind::Kind;
-use crate::base::reference::Reference;
-use crate::base::secret::authority;
+use crate::base::{Kind, Reference, authority};
 
 type Contexts = BTreeMap<String, Arc<Context>>;
 

@@ -7,13 +7,8 @@ use bytes::Bytes;
 
 use super::cached::{Cached, DocumentId};
 use super::stored::{self, StoredDocument};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
-use crate::service::backoff::{Backoff, Schedule};
-use crate::service::lookup::Lookup;
-use crate::service::memory::{Generation, Memory, Remembered};
-use crate::service::package::Package;
+use crate::base::{Error, Flights, Result, blocking};
+use crate::service::{Backoff, Generation, Lookup, Memory, Package, Remembered, Schedule};
 use crate::store::{Store, record};
 use crate::verify::Digest;
 

@@ -7,10 +7,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::stored::Validators;
-use crate::base::clock::Time;
-use crate::base::error::Error;
 use crate::base::json::Json;
-use crate::service::package::Package;
+use crate::base::{Error, Time};
+use crate::service::Package;
 use crate::store::Key;
 use crate::verify::Digest;
 

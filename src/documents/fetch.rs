@@ -13,11 +13,9 @@ use super::absence::{self, Absence, Ruling, Sender};
 use super::cached::Cached;
 use super::page::Page;
 use super::stored::Validators;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, Time};
 use crate::config::{Role, Upstream};
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::Package;
+use crate::service::{Freshness, Lookup, Package};
 use crate::upstream::{CDN_LOOP, Client, RECHECK, RESERVED, Request, Response, RetryPolicy};
 
 /// Enough for the head of a web page.

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::cached::Cached;
-use crate::base::clock::Time;
+use crate::base::Time;
 use crate::config::CacheSettings;
-use crate::service::lookup::Freshness;
+use crate::service::Freshness;
 
 /// Replicas' clocks differ a little. A document from further ahead than this is not trusted.
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);

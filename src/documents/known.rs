@@ -4,8 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use super::cached::{Cached, DocumentId};
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, Time};
 
 /// A document as upstream last gave it.
 pub struct Known<T> {

@@ -4,11 +4,8 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde::de::DeserializeOwned;
 
-use crate::base::clock::Time;
-use crate::base::error::Result;
 use crate::base::json::{Entries, Limit, Object};
-use crate::base::secret::Link;
-use crate::base::{blocking, in_turn};
+use crate::base::{Link, Result, Time, blocking, in_turn};
 use crate::config::Upstream;
 use crate::upstream::{BASE, Permits, Response};
 

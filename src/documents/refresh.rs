@@ -12,12 +12,9 @@ use super::cached::{AnyValue, Cached, DocumentId};
 use super::fetch::{Fetch, Miss};
 use super::freshness::fresh_until;
 use super::stored::Validators;
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Code, Error, Result};
 use crate::config::{REQUESTS_IN_A_ROW, Role};
-use crate::service::backoff::Schedule;
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::Package;
-use crate::service::resources::Resources;
+use crate::service::{Freshness, Lookup, Package, Resources, Schedule};
 use crate::upstream::git;
 
 /// A refresh goes on after its clients have left, but not for ever.

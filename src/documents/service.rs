@@ -14,13 +14,9 @@ use super::freshness::{can_serve_stale, fresh_until, suffices};
 use super::known::{Known, UnstoredAbsence};
 use super::page::Page;
 use super::refresh::{Loader, Refresh, refresh_timeout, schedule};
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
-use crate::base::flight::{Flight, Flights};
+use crate::base::{Code, Error, Flight, Flights, Result, Time};
 use crate::config::Upstream;
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::Package;
-use crate::service::resources::Resources;
+use crate::service::{Freshness, Lookup, Package, Resources};
 use crate::telemetry::Outcome;
 use crate::upstream::{CDN_LOOP, Request};
 

@@ -3,10 +3,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::base::blocking;
-use crate::base::clock::Time;
-use crate::base::error::Result;
 use crate::base::json::Json;
+use crate::base::{Result, Time, blocking};
 use crate::store::{Key, Store, record};
 use crate::verify::Digest;
 

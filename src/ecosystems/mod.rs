@@ -15,14 +15,12 @@ use std::path::Path;
 
 use http::Method;
 
-use crate::base::error::{Error, Result};
-use crate::base::kind::Kind;
-use crate::base::reference::Reference;
+use crate::base::{Error, Kind, Reference, Result};
 use crate::config::EcosystemSettings;
 use crate::maintenance::bundle::Summary;
 use crate::mirror::Mirror;
 use crate::registry::Protocol;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use common::{ClientSetup, Ecosystem, Packages, Route};
 
 pub static ALL: &[&Ecosystem] = &[

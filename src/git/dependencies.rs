@@ -9,14 +9,10 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::HeldRefs;
 use super::packs::Links;
 use crate::artifacts::Artifacts;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
+use crate::base::{Error, Flights, Result};
 use crate::documents::Documents;
 use crate::registry::Hierarchy;
-use crate::service::lookup::Lookup;
-use crate::service::memory::Loaded;
-use crate::service::package::Package;
-use crate::service::resources::Resources;
+use crate::service::{Loaded, Lookup, Package, Resources};
 use crate::store::Scratch;
 use crate::upstream::git::Git;
 

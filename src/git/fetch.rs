@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::packs::{self, lines};
 use super::remote::{self, Remote};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::upstream::RetryPolicy;
 use crate::upstream::git::{Git, Repository, is_commit, is_revision};
 

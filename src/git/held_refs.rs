@@ -12,9 +12,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::ref_list::RefList;
-use crate::base::blocking;
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Code, Error, Result, Time, blocking};
 use crate::store::{Key, PinName, Store, record};
 
 /// Each failed attempt means that another writer has succeeded.

@@ -6,8 +6,7 @@ use super::HeldRefs;
 use super::dependencies::Dependencies;
 use super::packs::{self, MAX_PACKS};
 use super::ref_list::{Pack, RefList};
-use crate::base::clock::Clock;
-use crate::base::error::{Error, Result};
+use crate::base::{Clock, Error, Result};
 use crate::store::PinName;
 use crate::upstream::git::CLONE_TIMEOUT;
 

@@ -19,13 +19,11 @@ use super::tree::{self, SubmoduleWalk};
 use super::{HeldRefs, Repositories, fetch, packs, rereleases};
 use crate::archive::Tree;
 use crate::artifacts::{Artifact, GitService, SourceCommit};
-use crate::base::error::{Code, Error, Result};
 use crate::base::revision::{BRANCHES, version_of, version_tag};
-use crate::base::secret::Secret;
+use crate::base::{Code, Error, Result, Secret};
 use crate::config::{Context, Upstream};
 use crate::registry::{admit_ref, candidates};
-use crate::service::lookup::Lookup;
-use crate::service::package::Package;
+use crate::service::{Lookup, Package};
 use crate::store::Scratch;
 use crate::upstream::git::{CLONE_TIMEOUT, Git, Repository, is_commit, public_address};
 

@@ -1,9 +1,7 @@
 //! The names of repositories.
 
-use crate::base::error::{Error, Result};
-use crate::base::kind::{Kind, Naming, Scope};
-use crate::base::reference::{ANY_HOST, is_path_segment, normal_host};
-use crate::service::package::Name;
+use crate::base::{ANY_HOST, Error, Kind, Naming, Result, Scope, is_path_segment, normal_host};
+use crate::service::Name;
 pub use crate::upstream::git::ECOSYSTEM_NAME;
 
 pub const PUBLIC_HOSTS: [&str; 3] = ["github.com", "gitlab.com", "bitbucket.org"];
@@ -59,7 +57,7 @@ pub fn name(host: &str, segments: &[&str]) -> Result<Name> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::reference::Reference;
+    use crate::base::Reference;
 
     fn named(path: &str) -> Result<Name> {
         name("GitHub.com:443", &path.split('/').collect::<Vec<_>>())

@@ -6,15 +6,12 @@ use std::time::Duration;
 use super::HeldRefs;
 use super::advertisement::{self, Advertisement};
 use super::dependencies::Dependencies;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::secret::Secret;
+use crate::base::{Error, Result, Secret, Time};
 use crate::config::Role;
 use crate::documents::Known;
 use crate::registry::{Question, admit_ref};
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::{Name, Package};
 use crate::service::personal::{Fallback, SharedFailure, both_failed, warn_if_past_parent};
+use crate::service::{Freshness, Lookup, Name, Package};
 use crate::telemetry::Outcome;
 
 /// How long a client waits for upstream's refs when older ones are held. It cannot say which ref

@@ -15,12 +15,8 @@ use super::dependencies::Dependencies;
 use super::ref_list::{Pack, RefList};
 use super::shelf::Shelf;
 use crate::artifacts::{Offer, Pin};
-use crate::base::blocking;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
-use crate::store::Scratch;
-use crate::store::{ABANDONED_AFTER, Key, PinName};
+use crate::base::{Error, Flights, Result, Time, blocking};
+use crate::store::{ABANDONED_AFTER, Key, PinName, Scratch};
 use crate::upstream::git::Git;
 use crate::verify::{Digest, Unverified, Verified};
 

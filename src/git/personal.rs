@@ -3,7 +3,7 @@
 use super::HeldRefs;
 use super::dependencies::Dependencies;
 use crate::artifacts::Pin;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::config::PERSONAL;
 use crate::store::{Key, PinName};
 

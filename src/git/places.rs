@@ -8,13 +8,10 @@ use serde::{Deserialize, Serialize};
 use super::Repositories;
 use super::dependencies::Dependencies;
 use super::names::{ECOSYSTEM_NAME, PUBLIC_HOSTS, REPOSITORY, name_in_url};
-use crate::base::error::Result;
-use crate::base::reference::{is_path_segment, normal_host};
-use crate::base::secret::authority;
+use crate::base::{Result, authority, is_path_segment, normal_host};
 use crate::config::{Role, Upstream};
 use crate::documents::{Fetch, Miss};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 use crate::store::Key;
 use crate::upstream::{Access, Request};
 

@@ -1,10 +1,9 @@
 //! Tries out a git upstream, for which no repository is known.
 
 use super::{Repositories, advertisement, remote};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::config::Role;
-use crate::service::lookup::Lookup;
-use crate::service::package::Package;
+use crate::service::{Lookup, Package};
 use crate::upstream::Access;
 use crate::upstream::git::{greet, greeting_request, wire};
 

@@ -8,11 +8,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
 use crate::base::revision::{
     BRANCHES, TAGS, is_branch_or_tag, is_object_id, version_of, version_tag,
 };
+use crate::base::{Error, Result, Time};
 use crate::store::PinName;
 use crate::upstream::git::wire::{MAX_REFS, Refs};
 use crate::verify::Digest;

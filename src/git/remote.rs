@@ -1,11 +1,9 @@
 //! Runs git against a repository's upstream, with the mirror's credential or with the user's.
 
 use super::dependencies::Dependencies;
-use crate::base::error::{Error, Result};
-use crate::base::secret::{Link, Secret};
+use crate::base::{Error, Link, Result, Secret};
 use crate::config::{Role, Upstream};
-use crate::service::lookup::Lookup;
-use crate::service::package::Package;
+use crate::service::{Lookup, Package};
 use crate::upstream::Access;
 use crate::upstream::git::user::{Settings, rewritten};
 use crate::upstream::git::{CloneJob, Git, Repository};

@@ -15,12 +15,9 @@ use tokio::sync::watch;
 use super::dependencies::Dependencies;
 use super::shelf::Shelf;
 use super::view::View;
-use crate::base::blocking;
-use crate::base::error::{Code, Error, Result};
-use crate::base::flight::Flights;
-use crate::service::follower::Follower;
-use crate::service::lookup::Lookup;
+use crate::base::{Code, Error, Flights, Result, blocking};
 use crate::service::progress::{self, FillProgress, Stage};
+use crate::service::{Follower, Lookup};
 use crate::upstream::git::CLONE_TIMEOUT;
 use crate::verify::Digest;
 

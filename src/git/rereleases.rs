@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use super::dependencies::Dependencies;
 use super::ref_list::RefList;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::registry::candidates;
-use crate::service::lookup::Lookup;
-use crate::service::package::Package;
+use crate::service::{Lookup, Package};
 
 /// A rewritten history moves every tag at once. More alarms would say no more, and would crowd out
 /// those of other packages.

@@ -8,11 +8,10 @@ use super::ref_list::{HeldCommit, RefList};
 use super::shown::Viewer;
 use super::update::is_news;
 use super::view::View;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
 use crate::base::revision::{is_object_id, short_name, version_tag};
+use crate::base::{Error, Result, Time};
 use crate::registry::deny_commit;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 use super::service::Repositories;
 

@@ -12,13 +12,10 @@ use super::view::View;
 use super::views::Views;
 use super::{HeldRefs, merging, packs};
 use crate::artifacts::Artifacts;
-use crate::base::clock::{Clock, Time};
-use crate::base::error::{Error, Result};
+use crate::base::{Clock, Error, Result, Time};
 use crate::documents::Documents;
 use crate::registry::Hierarchy;
-use crate::service::downloads::FillStatus;
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::resources::Resources;
+use crate::service::{FillStatus, Freshness, Lookup, Resources};
 use crate::store::PinName;
 use crate::upstream::git::wire;
 

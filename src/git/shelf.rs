@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::base::clock::Time;
+use crate::base::Time;
 
 /// Counted from when a value was put on the shelf. A link keeps an evicted pack on the disk, so even
 /// one that is in use is made anew this often.

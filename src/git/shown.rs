@@ -4,15 +4,13 @@
 use std::collections::BTreeMap;
 
 use super::ref_list::{RefList, TagPin};
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
 use crate::base::revision::{
     BRANCHES, Revisions, TAGS, is_object_id, short_name, version_of, version_tag,
 };
-use crate::base::version;
+use crate::base::{Code, Error, Result, Time, version};
 use crate::config::Context;
 use crate::registry::{admit_age, admit_ref, approves_ref};
-use crate::service::package::Package;
+use crate::service::Package;
 
 /// A fetch that names more refs than this is no longer about any one of them.
 const MAX_NAMES: usize = 64;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::packs::{self, lines};
 use super::ref_list::RefList;
 use super::shown::Viewer;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::registry::allows_commit;
 use crate::upstream::git::Git;
 

@@ -6,9 +6,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 
 use super::attributes::{self, Converted};
 use crate::archive::{Layout, MAX_ENTRIES, Tree, USUAL_FOLDER_MODE};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
-use crate::base::secret::Link;
+use crate::base::{Error, Link, Result, blocking};
 use crate::upstream::git::{Git, Repository, parse_any_url};
 
 const MAX_SUBMODULES: usize = 64;

@@ -5,20 +5,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::HeldRefs;
 use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
 use super::ref_list::{HeldCommit, RefList};
 use super::remote::Remote;
-use super::{fetch, merging, personal, rereleases};
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
+use super::{HeldRefs, fetch, merging, personal, rereleases};
 use crate::base::revision::version_tag;
-use crate::base::secret::Secret;
-use crate::service::downloads::Download;
-use crate::service::package::Package;
-use crate::service::progress;
+use crate::base::{Code, Error, Result, Secret, Time};
+use crate::service::{Download, Package, progress};
 use crate::store::{LockScope, WaitEnd};
 use crate::upstream::git::{CLONE_TIMEOUT, Git, too_large};
 

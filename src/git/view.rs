@@ -7,21 +7,18 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::HeldRefs;
 use super::dependencies::Dependencies;
 use super::packs::{self, Packs, lines};
 use super::ref_list::RefList;
 use super::shown::{Shown, Viewer};
-use super::strays;
 use super::tree::{self, SYMLINK_MODE, TreeItem};
 use super::update::Holdings;
-use crate::base::blocking;
-use crate::base::error::{Code, Error, Result};
+use super::{HeldRefs, strays};
 use crate::base::revision::{BRANCHES, is_object_id, version_tag};
-use crate::base::secret::Link;
+use crate::base::{Code, Error, Link, Result, blocking};
 use crate::config::Context;
 use crate::registry::{denied_commits, deny_commit};
-use crate::service::package::Package;
+use crate::service::Package;
 use crate::store::Scratch;
 use crate::upstream::Access;
 use crate::upstream::git::{Git, MAX_OUTPUT_SIZE, Repository};

@@ -3,20 +3,16 @@
 
 use std::sync::Arc;
 
-use super::HeldRefs;
 use super::dependencies::Dependencies;
 use super::owner::Found;
-use super::rereleases;
 use super::shelf::Shelf;
 use super::shown::Viewer;
 use super::update::Holdings;
 use super::view::View;
-use crate::base::error::{Code, Result};
-use crate::base::flight::Flights;
+use super::{HeldRefs, rereleases};
 use crate::base::revision::short_name;
-use crate::base::text;
-use crate::service::lookup::Lookup;
-use crate::service::package::Package;
+use crate::base::{Code, Flights, Result, count};
+use crate::service::{Lookup, Package};
 use crate::upstream::git::CLONE_TIMEOUT;
 
 #[derive(Default)]
@@ -83,7 +79,7 @@ fn report_withheld(view: &View) {
         tracing::warn!(%reason, "a ref is withheld");
     }
     if withheld.len() > MAX_NAMED {
-        let more = text::count(withheld.len() - MAX_NAMED, "more ref");
+        let more = count(withheld.len() - MAX_NAMED, "more ref");
         tracing::warn!(subject = %view.package.name, "{more} withheld; `plugmirror explain` lists them");
     }
 }

@@ -9,7 +9,7 @@ use hcl::edit::structure::{Body, Structure};
 use hcl::edit::template::{Element, StringTemplate, Template};
 
 use super::json::RawJson;
-use crate::base::text;
+use crate::base::decode_text;
 
 /// The parser and the evaluator limit their recursion, but still need more than a default stack.
 const STACK_SIZE: usize = 256 << 20;
@@ -137,7 +137,7 @@ fn expression_of(json: &RawJson) -> Expression {
 /// Parses a file in any encoding, as JSON if `name` ends in `.json`.
 pub fn parse_file(name: &str, bytes: &[u8], schema: Schema) -> Result<Block, String> {
     // Only names and versions are read, so a comment in some legacy code page does no harm.
-    let source = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
+    let source = decode_text(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes));
     if !name.to_ascii_lowercase().ends_with(".json") {
         return parse_body(&source).map(|body| Block::from_body("", &[], body));
     }

@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use super::inventory::{Item, read_pins};
 use super::repositories;
 use crate::artifacts::Pin;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::documents::stored::expire_folder;
 use crate::mirror::Mirror;
 use crate::store::{ABANDONED_AFTER, Key, PinName, StoredObject};

@@ -9,17 +9,12 @@ use serde::Serialize;
 
 use super::repositories;
 use crate::artifacts::Pin;
-use crate::base::clock::Time;
-use crate::base::error::Result;
-use crate::base::reference::{Reference, normal_host};
 use crate::base::revision::TAGS;
-use crate::base::secret::authority;
-use crate::base::{blocking, version};
+use crate::base::{Reference, Result, Time, authority, blocking, normal_host, version};
 use crate::config::{Config, PERSONAL, Upstream};
 use crate::mirror::Mirror;
 use crate::registry::{admit, admit_ref, any_admits};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 use crate::store::{Key, PinName, Store};
 use crate::verify::Digest;
 

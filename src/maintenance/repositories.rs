@@ -8,10 +8,8 @@ use std::collections::{BTreeSet, HashSet};
 use futures_util::{StreamExt, stream};
 
 use super::inventory::{self, Item, MAX_CONCURRENT_READS};
-use crate::base::error::Result;
-use crate::base::reference::Reference;
 use crate::base::revision::{BRANCHES, TAGS};
-use crate::base::version;
+use crate::base::{Reference, Result, version};
 use crate::git::HeldRefs;
 use crate::git::ref_list::RefList;
 use crate::mirror::Mirror;

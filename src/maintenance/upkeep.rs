@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use super::{gc, inventory};
 use crate::artifacts::Pin;
-use crate::base::clock::{Clock, Time};
-use crate::base::error::Result;
 use crate::base::tasks::idle;
+use crate::base::{Clock, Result, Time};
 use crate::git::HeldRefs;
 use crate::mirror::Mirror;
 use crate::store::{WriteConflict, record};

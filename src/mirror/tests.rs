@@ -4,11 +4,10 @@
 use super::*;
 use crate::artifacts::{Location, Offer, Signing};
 use crate::base::json::Json;
-use crate::base::kind::{Kind, Naming, Scope};
-use crate::base::reference::Reference;
+use crate::base::{Kind, Naming, Reference, Scope};
 use crate::documents::Known;
 use crate::registry::{Bundled, Versions};
-use crate::service::package::{Name, VersionEntry};
+use crate::service::{Name, VersionEntry};
 use crate::upstream::{Access, Request};
 
 const TOOL: Kind = Kind(&Naming {

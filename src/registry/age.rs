@@ -9,12 +9,9 @@ use super::hierarchy::Hierarchy;
 use super::protocol::Release;
 use super::release_list::ReleaseList;
 use crate::artifacts::Pin;
-use crate::base::clock::{Time, roughly};
-use crate::base::error::{Code, Error, Result};
-use crate::base::version;
+use crate::base::{Code, Error, Result, Time, roughly, version};
 use crate::config::Context;
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::VersionEntry;
+use crate::service::{Freshness, Lookup, VersionEntry};
 use crate::telemetry::Outcome;
 
 /// The newest versions of a list are dated in batches of this size, up to `MAX_DATED` in all.

@@ -8,13 +8,10 @@ use futures_util::future::try_join_all;
 use super::policy::{admit, any_admits};
 use super::walk::{self, Next, Presence, UpstreamFacts};
 use crate::artifacts::{Artifacts, PinnedVariants, Pins};
-use crate::base::error::{Error, Result};
-use crate::base::kind::Kind;
+use crate::base::{Error, Kind, Result};
 use crate::config::Context;
 use crate::documents::{Documents, Known};
-use crate::service::lookup::{Freshness, Lookup, Step};
-use crate::service::package::{Name, Package};
-use crate::service::resources::Resources;
+use crate::service::{Freshness, Lookup, Name, Package, Resources, Step};
 use crate::telemetry::Outcome;
 use crate::upstream::Client;
 

@@ -9,14 +9,13 @@ use parking_lot::Mutex;
 use super::hierarchy::{Hierarchy, Owner, Question};
 use super::protocol::Protocol;
 use super::version_list::VersionList;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::config::Role;
 use crate::documents::Known;
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::{Name, Package};
 use crate::service::personal::{
     Fallback, SharedFailure, both_failed, pin_counts, warn_if_past_parent,
 };
+use crate::service::{Freshness, Lookup, Name, Package};
 
 pub type Side = Owner<VersionList>;
 

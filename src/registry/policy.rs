@@ -1,11 +1,9 @@
 //! Decides what a context's `allow` and `deny` rules admit. They apply to what is held, too.
 //! Nothing here does any I/O.
 
-use crate::base::error::{Code, Error, Result};
-use crate::base::reference::Reference;
-use crate::base::revision;
+use crate::base::{Code, Error, Reference, Result, revision};
 use crate::config::Context;
-use crate::service::package::Package;
+use crate::service::Package;
 
 /// With no version, asks whether any version of the package may be served.
 pub fn admit(context: &Context, package: &Package, version: Option<&str>) -> Result<()> {
@@ -124,7 +122,7 @@ mod tests {
 
     use super::*;
     use crate::config::Config;
-    use crate::service::package::Name;
+    use crate::service::Name;
 
     /// Which of `acme/demo` as a whole, its 1.0.0 and its 2.0.0 the policy admits, and whether it
     /// judges versions. The registry serves two hosts, and the client asks under the first.

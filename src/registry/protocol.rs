@@ -7,11 +7,9 @@ use futures_util::future::BoxFuture;
 
 use super::version_list::VersionList;
 use crate::artifacts::{Artifact, Offer, Signing, Source};
-use crate::base::error::Result;
-use crate::base::kind::Kind;
+use crate::base::{Kind, Result};
 use crate::documents::{Documents, Known};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Package, VersionEntry};
+use crate::service::{Lookup, Package, VersionEntry};
 
 type DocumentFuture<'a, T> = BoxFuture<'a, Result<Known<T>>>;
 type ReadList =

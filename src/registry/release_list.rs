@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::protocol::Release;
 use crate::artifacts::PinnedVariants;
-use crate::base::error::Error;
+use crate::base::Error;
 use crate::base::json::Json;
-use crate::service::package::Package;
+use crate::service::Package;
 
 /// What upstream lists and what is pinned, less what policy withholds.
 pub struct ReleaseList {

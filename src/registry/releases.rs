@@ -14,13 +14,10 @@ use super::protocol::{Protocol, Release, Versions};
 use super::release_list::ReleaseList;
 use super::version_list::VersionList;
 use crate::artifacts::{Artifacts, Pins};
-use crate::base::error::{Error, Result};
-use crate::base::kind::Kind;
-use crate::base::version;
+use crate::base::{Error, Kind, Result, version};
 use crate::config::Config;
 use crate::documents::{Documents, Known};
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::{Name, Package, VersionEntry};
+use crate::service::{Freshness, Lookup, Name, Package, VersionEntry};
 
 const MAX_CONCURRENT_PIN_READS: usize = 16;
 

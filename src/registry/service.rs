@@ -12,13 +12,10 @@ use super::takeover::Takeovers;
 use super::unlisted;
 use super::version_list::VersionList;
 use crate::artifacts::Artifacts;
-use crate::base::error::{Code, Result};
-use crate::base::kind::Kind;
+use crate::base::{Code, Kind, Result};
 use crate::config::Role;
 use crate::documents::Documents;
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::{Name, Package};
-use crate::service::resources::Resources;
+use crate::service::{Freshness, Lookup, Name, Package, Resources};
 
 /// How long a client that names an exact version waits for the list. After that, upstream is asked
 /// for the version directly.

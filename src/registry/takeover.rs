@@ -10,11 +10,8 @@ use std::time::Duration;
 use super::hierarchy::candidates;
 use super::releases::Releases;
 use crate::artifacts::{Artifacts, Pin};
-use crate::base::error::{Code, Result};
-use crate::base::flight::Flights;
-use crate::service::lookup::{Lookup, STALE_TIMEOUT};
-use crate::service::memory::{Memory, Remembered, Validity};
-use crate::service::package::Package;
+use crate::base::{Code, Flights, Result};
+use crate::service::{Lookup, Memory, Package, Remembered, STALE_TIMEOUT, Validity};
 use crate::store::{Key, PinName};
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(60);

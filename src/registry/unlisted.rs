@@ -9,8 +9,7 @@ use super::version_list::VersionList;
 use crate::base::json::Json;
 use crate::config::Role;
 use crate::documents::Known;
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package, VersionEntry};
+use crate::service::{Lookup, Name, Package, VersionEntry};
 
 /// An upstream that offers this variant has shown that it has the name, just as its list would
 /// have. Otherwise the list's failure stands, so that no later upstream gains the name.

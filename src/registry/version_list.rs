@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
 use crate::base::json::Json;
-use crate::service::package::VersionEntry;
+use crate::base::{Error, Result, Time};
+use crate::service::VersionEntry;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct VersionList {

@@ -9,10 +9,10 @@ use super::request_id::RequestId;
 use super::responses::PreparedResponse;
 use super::state::ServerState;
 use super::{errors, pages};
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Code, Error, Result};
 use crate::ecosystems::common::Document;
 use crate::mirror::Mirror;
-use crate::service::memory::Validity;
+use crate::service::Validity;
 use crate::telemetry::Outcome;
 
 pub async fn handle(state: &ServerState, request: Request<Incoming>) -> Response<Body> {

@@ -11,7 +11,7 @@ use tracing::Span;
 
 use super::connection::{BusyGuard, Connection};
 use super::delivery::Delivery;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 
 pub enum Body {
     Whole(Bytes),

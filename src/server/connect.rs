@@ -25,7 +25,7 @@ use url::Url;
 
 use super::body::Body;
 use super::connection::{Ended, MAX_HEADERS_SIZE};
-use crate::base::clock::Clock;
+use crate::base::Clock;
 
 /// Longer than the 90 s after which Go closes an idle connection, so that Go closes it first.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(100);

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::body::Body;
 use super::responses::PreparedResponse;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::config::{Config, Context, DEFAULT_CONTEXT, Grant};
 use crate::ecosystems::common::Document;
-use crate::service::memory::Validity;
+use crate::service::Validity;
 use crate::telemetry::Outcome;
 
 pub const ROUTE: &str = "contexts.json";

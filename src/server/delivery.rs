@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::connection::CloseReason;
 use super::exchange::{Exchange, Resolved};
 use crate::audit::{AuditEvent, Disposition, Requester};
-use crate::base::error::Error;
+use crate::base::Error;
 use crate::mirror::Mirror;
 use crate::telemetry::{Outcome, Series};
 use crate::verify::Digest;

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, header};
 
 use super::body::Body;
-use crate::base::error::{Code, Error};
+use crate::base::{Code, Error};
 use crate::upstream::{NEEDS_CREDENTIAL, NO_ROUTE, RESERVED};
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");

@@ -8,12 +8,11 @@ use super::connection::Connection;
 use super::locate;
 use super::request_id::RequestId;
 use crate::audit::{AuditEvent, Disposition, Requester};
-use crate::base::error::Error;
-use crate::base::text;
+use crate::base::{Error, printable};
 use crate::config::Context;
 use crate::ecosystems::common::path_token;
 use crate::mirror::Mirror;
-use crate::service::lookup::Subject;
+use crate::service::Subject;
 use crate::telemetry::{Outcome, Series};
 
 #[derive(Clone, Copy)]
@@ -68,6 +67,6 @@ impl Exchange<'_> {
         };
         let path = path_token::masked(self.request.uri.path());
         let shown = path.split('/').map(|segment| if is_token(segment) { "…" } else { segment });
-        text::printable(&shown.collect::<Vec<_>>().join("/"), 300)
+        printable(&shown.collect::<Vec<_>>().join("/"), 300)
     }
 }

@@ -12,7 +12,7 @@ use super::errors::CACHE_STATUS;
 use super::exchange::{Exchange, Resolved};
 use super::responses::{cache_control, cache_status};
 use crate::artifacts::ArtifactReader;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::telemetry::Outcome;
 
 /// HEAD takes the same path as GET, so that the two agree, and so it starts the fill too.

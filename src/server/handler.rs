@@ -19,12 +19,12 @@ use super::request_id::RequestId;
 use super::responses::{self, PreparedResponse};
 use super::site::Site;
 use super::{contexts, errors, files, pages, request_body};
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Code, Error, Result};
 use crate::ecosystems;
 use crate::ecosystems::common::{
     Audience, Call, Reply, Route, Urls, asks_for_json, no_route, path_token,
 };
-use crate::service::lookup::Freshness;
+use crate::service::Freshness;
 use crate::telemetry::{Outcome, Series};
 use crate::upstream::{BASE, CDN_LOOP, RECHECK};
 

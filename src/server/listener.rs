@@ -19,8 +19,7 @@ use super::request_id::RequestId;
 use super::state::{Listener, ServerState};
 use super::zero_copy::Socket;
 use super::{admin, connect, handler};
-use crate::base::error::Code;
-use crate::base::tasks;
+use crate::base::{Code, tasks};
 
 /// The time from accepting a connection to its first whole request, TLS handshake included.
 const FIRST_REQUEST_TIMEOUT: Duration = Duration::from_secs(20);

@@ -21,8 +21,7 @@ use rustls::sign::CertifiedKey;
 use time::{Duration, OffsetDateTime};
 
 use super::certificates::Certificates;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, Time};
 use crate::config::Config;
 use crate::verify::Digest;
 

@@ -9,8 +9,7 @@ use http::{HeaderMap, Method};
 use percent_encoding::percent_decode_str;
 
 use super::connection::Connection;
-use crate::base::error::{Code, Error, Result};
-use crate::base::secret::authority;
+use crate::base::{Code, Error, Result, authority};
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
 use crate::ecosystems;
 

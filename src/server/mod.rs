@@ -41,10 +41,8 @@ use tokio_util::task::TaskTracker;
 pub use auth::count_keys;
 pub use local_ca::ca_file;
 
-use crate::base::blocking;
-use crate::base::clock::{Clock, Time};
-use crate::base::error::{Error, Result};
 use crate::base::tasks::{self, Tasks};
+use crate::base::{Clock, Error, Result, Time, blocking};
 use crate::config::{Config, Listen};
 use crate::ecosystems;
 use crate::maintenance::upkeep;

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use super::site::Site;
 use super::state::ServerState;
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::config::{Config, StoreSettings, WatchedFile};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);

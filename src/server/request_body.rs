@@ -10,8 +10,7 @@ use hyper::body::Incoming;
 use tokio::sync::SemaphorePermit;
 
 use super::site::Site;
-use crate::base::blocking;
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Code, Error, Result, blocking};
 use crate::ecosystems::common::{Audience, Route};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(20);

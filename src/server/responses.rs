@@ -16,11 +16,10 @@ use super::errors::CACHE_STATUS;
 use super::locate::Located;
 use super::request_id::X_REQUEST_ID;
 use super::zero_copy::{FileSpans, MemoryFile};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::ecosystems::common::Document;
 use crate::mirror::Mirror;
-use crate::service::memory::Validity;
+use crate::service::Validity;
 use crate::telemetry::Outcome;
 use crate::verify::Digest;
 

@@ -6,8 +6,7 @@ use tokio::sync::Semaphore;
 
 use super::local_ca::ca_file;
 use super::{auth, responses, tls};
-use crate::base::blocking;
-use crate::base::error::Result;
+use crate::base::{Result, blocking};
 use crate::mirror::Mirror;
 
 const MAX_LARGE_BODIES: usize = 16;

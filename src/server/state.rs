@@ -9,7 +9,7 @@ use tokio_util::task::TaskTracker;
 
 use super::connect::Handler;
 use super::site::Site;
-use crate::base::clock::Clock;
+use crate::base::Clock;
 use crate::base::tasks::{self, Tasks};
 use crate::telemetry::Metrics;
 

@@ -8,8 +8,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::certificates::Certificates;
 use super::local_ca;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, Time};
 use crate::config::{Config, expiry_of};
 
 pub struct Tls {

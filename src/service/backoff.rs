@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::memory::{Memory, Remembered};
-use crate::base::clock::Time;
+use crate::base::Time;
 use crate::store::Key;
 
 const FIRST_DELAY: Duration = Duration::from_secs(1);

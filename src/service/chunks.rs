@@ -7,8 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 
 /// Large enough to make system calls rare, small enough to stay in the processor's cache.
 pub const CHUNK: u64 = 256 << 10;

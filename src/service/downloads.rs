@@ -12,9 +12,7 @@ use super::lookup::Lookup;
 use super::progress::{self, FillProgress};
 use super::queue::Queue;
 use super::resources::Resources;
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
-use crate::base::flight::{Flight, Flights};
+use crate::base::{Code, Error, Flight, Flights, Result, Time};
 use crate::config::Upstream;
 use crate::store::{Key, LockOwner, Notice, WaitEnd, Waiter};
 

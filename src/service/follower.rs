@@ -10,8 +10,7 @@ use tokio::sync::watch;
 
 use super::chunks::{CHUNK, MAX_SPAN_LEN, is_cached, read_at};
 use super::progress::{FillProgress, HELD_BACK};
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flight;
+use crate::base::{Error, Flight, Result};
 
 /// `T` is the result of the task that writes the file.
 #[derive(Clone)]

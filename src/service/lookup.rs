@@ -11,8 +11,7 @@ use parking_lot::Mutex;
 
 use super::memory::{Generation, Validity};
 use super::package::Package;
-use crate::base::clock::{Clock, Time};
-use crate::base::error::Error;
+use crate::base::{Clock, Error, Time};
 use crate::config::Context;
 use crate::store::Key;
 use crate::telemetry::Outcome;

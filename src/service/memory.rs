@@ -16,9 +16,7 @@ use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use super::package::Package;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
+use crate::base::{Error, Flights, Result, Time};
 use crate::store::Key;
 
 /// Packages share this many counters, which bounds the memory. A collision only costs a needless

@@ -1,13 +1,22 @@
 //! What the services (`documents`, `artifacts`, `registry` and `git`) share.
 
-pub mod backoff;
+mod backoff;
 pub mod chunks;
-pub mod downloads;
-pub mod follower;
-pub mod lookup;
-pub mod memory;
-pub mod package;
+mod downloads;
+mod follower;
+mod lookup;
+mod memory;
+mod package;
 pub mod personal;
 pub mod progress;
-pub mod queue;
-pub mod resources;
+mod queue;
+mod resources;
+
+pub use backoff::{Backoff, Schedule};
+pub use downloads::{Download, DownloadSpec, Downloads, FailureCounter, FillStatus};
+pub use follower::Follower;
+pub use lookup::{Freshness, Lookup, STALE_TIMEOUT, Step, Subject, Trace};
+pub use memory::{Generation, Loaded, Memory, Remembered, Snapshot, Validity};
+pub use package::{Name, Package, VersionEntry};
+pub use queue::Queue;
+pub use resources::Resources;

@@ -7,11 +7,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::clock::Time;
 use crate::base::json::{self, Json};
-use crate::base::kind::Kind;
-use crate::base::reference::{ANY_HOST, Reference};
-use crate::base::secret::authority;
+use crate::base::{ANY_HOST, Kind, Reference, Time, authority};
 use crate::config::{CacheSettings, Role, Upstream};
 use crate::store::{Key, PinName};
 

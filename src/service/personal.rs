@@ -5,7 +5,7 @@
 //! brings is *personal*: it is stored apart, and a server never hands it out.
 
 use super::package::Package;
-use crate::base::error::{Code, Error};
+use crate::base::{Code, Error};
 use crate::config::{Context, Role};
 
 /// Why the mirror could not get something by itself.

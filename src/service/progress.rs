@@ -8,8 +8,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use super::chunks::CHUNK;
-use crate::base::clock::{Clock, Time};
-use crate::base::error::Result;
+use crate::base::{Clock, Result, Time};
 use crate::store::Transfer;
 use crate::verify::{Digest, Verified};
 

@@ -9,8 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::base::clock::Clock;
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Clock, Code, Error, Result};
 use crate::config::Upstream;
 use crate::upstream::Client;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::memory::Memory;
-use crate::base::clock::Clock;
+use crate::base::Clock;
 use crate::config::Config;
 use crate::store::Store;
 use crate::telemetry::Metrics;

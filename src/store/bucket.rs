@@ -15,10 +15,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::objects::{Objects, StoredObject};
 use super::{Key, format};
-use crate::base::clock::Clock;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
-use crate::base::tasks;
+use crate::base::{Clock, Error, Flights, Result, tasks};
 use crate::telemetry::Metrics;
 
 /// How long a client is kept waiting for one operation, or for a probe.

@@ -11,8 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::evict::{Eviction, total_size};
 use super::{Key, Store, StoredObject, record};
-use crate::base::clock::{Clock, Time};
-use crate::base::error::Result;
+use crate::base::{Clock, Result, Time};
 use crate::verify::Digest;
 
 const CENSUS: &str = "census.json";

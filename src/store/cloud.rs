@@ -13,8 +13,7 @@ use url::Url;
 
 use super::objects::Objects;
 use super::transport::{Connector, READ_TIMEOUT};
-use crate::base::error::{Error, Result};
-use crate::base::secret::Secret;
+use crate::base::{Error, Result, Secret};
 use crate::config::{Cloud, Egress};
 
 /// The size of each part of an upload. R2 requires equal parts, and S3 at least 5 MiB. With S3's

@@ -14,10 +14,7 @@ use parking_lot::RwLock;
 
 use super::Key;
 use super::objects::Objects;
-use crate::base::blocking;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
+use crate::base::{Error, Flights, Result, Time, blocking};
 use crate::verify::{Digest, Receipt, Unverified, Verified};
 
 /// Anything this old and unfinished belongs to no live process.

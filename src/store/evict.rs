@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Key, Store, StoredObject};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::verify::Digest;
 
 pub struct Eviction {

@@ -96,7 +96,7 @@ impl<'a> Fault<'a> {
         });
         let message = element(self.text, "Message").and_then(|message| message.lines().next());
         let said = self.code.map(|code| format!("{code} {}", message.unwrap_or_default()));
-        let start = crate::base::text::printable(&words.collect::<Vec<_>>().join(" "), 1000);
+        let start = crate::base::printable(&words.collect::<Vec<_>>().join(" "), 1000);
         format!("{start}{}", said.unwrap_or_default().trim_end())
     }
 }

@@ -10,8 +10,7 @@ use super::bucket::Bucket;
 use super::disk::Opened;
 use super::objects::Chunks;
 use super::{Key, Store, StoredObject};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::verify::{Digest, Hasher, Verified};
 
 const MAX_UNCOUNTED: usize = 2000;

@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::Key;
 use super::objects::Objects;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 
 const FORMAT: u64 = 1;
 const MARKER: &str = "format.json";

@@ -12,9 +12,7 @@ use std::path::{Path, PathBuf};
 use super::disk::if_abandoned;
 use super::handle::Store;
 use super::key::Key;
-use crate::base::blocking;
-use crate::base::clock::Time;
-use crate::base::error::Result;
+use crate::base::{Result, Time, blocking};
 use crate::verify::{Digest, Verified};
 
 fn digest_of(path: &Path) -> io::Result<Digest> {

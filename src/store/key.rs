@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write};
 
-use crate::base::kind::Kind;
+use crate::base::Kind;
 use crate::verify::Digest;
 
 /// File systems allow 255 bytes in a name; a longer segment continues in a subfolder.

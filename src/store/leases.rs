@@ -11,8 +11,7 @@ use super::handle::Store;
 use super::key::Key;
 use super::liveness::Notice;
 use super::objects::StoredObject;
-use crate::base::clock::Time;
-use crate::base::error::Result;
+use crate::base::{Result, Time};
 use crate::verify::Digest;
 
 pub struct Lease {

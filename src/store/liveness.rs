@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::clock::Time;
+use crate::base::Time;
 
 /// A lock that has not been renewed for this long is taken over.
 pub const STALL_TIMEOUT: Duration = Duration::from_secs(5);

@@ -14,9 +14,7 @@ use tempfile::TempPath;
 use super::handle::Store;
 use super::key::Key;
 use super::liveness::{Notice, STALL_TIMEOUT};
-use crate::base::blocking;
-use crate::base::clock::Time;
-use crate::base::error::Result;
+use crate::base::{Result, Time, blocking};
 use crate::verify::{Digest, Growing};
 
 const MAX_NOTICE_SIZE: usize = 256;

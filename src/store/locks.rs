@@ -13,8 +13,7 @@ use super::handle::Store;
 use super::leases::Lease;
 use super::liveness::{Meter, Notice, Observed, STALL_TIMEOUT, Transfer, WaitDecision, judge};
 use super::lock_files::LockFile;
-use crate::base::clock::Time;
-use crate::base::error::Result;
+use crate::base::{Result, Time};
 
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 

@@ -16,9 +16,7 @@ use tokio_util::io::ReaderStream;
 
 use super::Key;
 use super::faults::Fault;
-use crate::base::blocking;
-use crate::base::clock::{Clock, Time};
-use crate::base::error::{Error, Result, causes};
+use crate::base::{Clock, Error, Result, Time, blocking, causes};
 use crate::verify::Verified;
 
 /// Only the 404 of a read is sure to have a body.

@@ -7,8 +7,7 @@ use tempfile::TempDir;
 use super::disk::Disk;
 use super::objects::Objects;
 use super::{cloud, format};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::config::{Config, StorePlace};
 use crate::verify::Digest;
 

@@ -2,8 +2,7 @@
 
 use super::objects::Objects;
 use super::{Key, Store, format, place};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::config::{Config, StorePlace};
 
 /// Tries each operation that the mirror needs, without creating the store.

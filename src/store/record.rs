@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::Key;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::verify::Digest;
 
 #[derive(Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Key, Store, StoreMode, record};
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Code, Error, Result};
 use crate::verify::Verified;
 
 const CHANGED: &str = "changed.json";

@@ -11,8 +11,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::handle::{ProcessFolder, Store};
-use crate::base::error::Result;
-use crate::base::{blocking, tasks};
+use crate::base::{Result, blocking, tasks};
 
 /// A private folder, which is removed off the async threads when this is dropped.
 pub struct Scratch(Option<(TempDir, Arc<ProcessFolder>)>);

@@ -4,8 +4,7 @@ use std::path::PathBuf;
 
 use super::Store;
 use super::disk::if_abandoned;
-use crate::base::blocking;
-use crate::base::error::Result;
+use crate::base::{Result, blocking};
 
 impl Store {
     /// Removes the half-written files and scratch folders that crashes left on the disk.

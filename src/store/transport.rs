@@ -12,9 +12,7 @@ use object_store::client::{
 use object_store::{ClientConfigKey, ClientOptions};
 use url::Url;
 
-use crate::base::error::{Result, causes};
-use crate::base::secret::Secret;
-use crate::base::{proxy, tls};
+use crate::base::{Result, Secret, causes, proxy, tls};
 use crate::config::Egress;
 
 pub const READ_TIMEOUT: Duration = Duration::from_secs(30);

@@ -16,9 +16,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::{Key, Store, record};
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::{blocking, tasks};
+use crate::base::{Error, Result, Time, blocking, tasks};
 use crate::verify::Digest;
 
 const CONTENTS: &str = "contents.json";

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Key, Store, files, record};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::verify::{Digest, Verified};
 
 #[derive(Default, Serialize, Deserialize)]

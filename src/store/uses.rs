@@ -9,7 +9,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::handle::{Journal, Uses};
 use super::{Key, Store, StoredObject, record};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::verify::Digest;
 
 const MAX_USES: usize = 100_000;

@@ -10,7 +10,7 @@ use prometheus::{
     Registry, TextEncoder,
 };
 
-use crate::base::error::{Code, Error, Result};
+use crate::base::{Code, Error, Result};
 
 /// What a request was for, which chooses the series that count it.
 #[derive(Clone, Copy, Debug, Default)]

@@ -13,9 +13,7 @@ use super::guard::{self, Class, Reach, Refused};
 use super::request::Request;
 use super::transport::Transport;
 use super::{Body, Health, Permits, Response};
-use crate::base::clock::{Clock, Time};
-use crate::base::error::{Code, Error, Result, causes};
-use crate::base::secret::{Link, Secret};
+use crate::base::{Clock, Code, Error, Link, Result, Secret, Time, causes};
 use crate::config::{Config, Credential, MAX_PERSONAL_UPSTREAMS, Role, Upstream};
 use crate::telemetry::Metrics;
 

@@ -8,9 +8,8 @@ use url::{Url, form_urlencoded};
 
 use super::client::{Client, Token};
 use super::request::{Access, DownloadAuth, Request, basic};
-use crate::base::error::{Error, Result};
 use crate::base::json::{self, Object};
-use crate::base::secret::{Link, Secret};
+use crate::base::{Error, Link, Result, Secret};
 use crate::config::{Credential, Upstream};
 
 /// The user name that goes with a token. GitHub wants this one, and other hosts take any.

@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use url::{Origin, Url};
 
-use crate::base::clock::{Time, roughly};
-use crate::base::error::Error;
+use crate::base::{Error, Time, roughly};
 
 /// A wrong or hostile header must not switch an upstream off for days.
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);

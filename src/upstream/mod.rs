@@ -20,7 +20,7 @@ pub use request::{Access, DownloadAuth, Request};
 pub use response::{Body, Permits, Response};
 pub use retry::RetryPolicy;
 
-use crate::base::error::Error;
+use crate::base::Error;
 
 /// The error for a request that needs a setting whose mistake was deferred at start-up.
 fn misconfigured(problem: &String) -> Error {

@@ -4,8 +4,7 @@ use url::Url;
 
 use super::request::basic;
 use super::{Access, Request, Response};
-use crate::base::error::Result;
-use crate::base::secret::{Secret, authority};
+use crate::base::{Result, Secret, authority};
 use crate::config::Upstream;
 
 /// The token goes to the registry and its services, and not to its `auth_hosts`, which are the

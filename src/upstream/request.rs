@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use url::Url;
 
 use super::s3::S3Access;
-use crate::base::secret::Link;
+use crate::base::Link;
 
 #[derive(Clone, Debug)]
 pub struct Request {

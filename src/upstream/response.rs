@@ -11,11 +11,8 @@ use http::{HeaderMap, StatusCode, header};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::headers::NEEDS_CREDENTIAL;
-use crate::base::blocking;
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
-use crate::base::secret::Link;
+use crate::base::{Code, Error, Link, Result, Time, blocking};
 
 pub type Body = BoxStream<'static, Result<Bytes>>;
 

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::base::clock::Clock;
-use crate::base::error::Error;
+use crate::base::{Clock, Error};
 
 /// Only a transient failure is retried, and never before the time that `Retry-After` asked for.
 #[derive(Clone, Copy)]

@@ -5,8 +5,7 @@ use object_store::aws::{AwsAuthorizer, AwsCredential};
 use object_store::client::HttpRequestBody;
 use url::Url;
 
-use crate::base::error::{Error, Result};
-use crate::base::secret::{Link, Secret};
+use crate::base::{Error, Link, Result, Secret};
 use crate::config::Environment;
 
 #[derive(Debug, PartialEq)]

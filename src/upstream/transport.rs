@@ -8,9 +8,7 @@ use url::Url;
 
 use super::guard::Reach;
 use super::misconfigured;
-use crate::base::error::{Error, Result, causes};
-use crate::base::secret::Secret;
-use crate::base::{blocking, proxy, tls};
+use crate::base::{Error, Result, Secret, blocking, causes, proxy, tls};
 use crate::config::{Deferred, Egress};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);

@@ -1,11 +1,11 @@
 //! `SHA256SUMS` files.
 
 use super::Digest;
-use crate::base::text;
+use crate::base::decode_text;
 
 /// Parses every `DIGEST  NAME` line, in order. Other lines are skipped.
 pub fn parse(file: &[u8]) -> Vec<(String, Digest)> {
-    let text = text::decode(file).unwrap_or_else(|_| String::from_utf8_lossy(file));
+    let text = decode_text(file).unwrap_or_else(|_| String::from_utf8_lossy(file));
     let entry = |line: &str| {
         let (digest, name) = line.trim().split_once(char::is_whitespace)?;
         // `sha256sum --binary` puts a star before the name.

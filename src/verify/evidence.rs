@@ -2,9 +2,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Digest, checksums, openpgp};
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
 use crate::base::json::{Json, base64_bytes};
+use crate::base::{Error, Result, Time};
 
 /// What vouches for an archive: a checksum file, and the signature and keys if it is signed.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -15,7 +15,7 @@ use tempfile::TempPath;
 use super::digest::{Digest, Hasher};
 use super::h1;
 use crate::archive::Positioned;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// A file that is hashed as it is written.
 #[derive(Clone)]

@@ -1,8 +1,7 @@
 //! A digest by whichever algorithm an upstream has chosen. The mirror itself always uses SHA-256.
 
-use std::fmt;
 use std::fs::File;
-use std::io;
+use std::{fmt, io};
 
 use sha2::Digest;
 

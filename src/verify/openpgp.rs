@@ -11,8 +11,7 @@ use pgp::crypto::hash::HashAlgorithm;
 use pgp::packet::{Signature, SignatureType};
 use pgp::types::{KeyDetails, Tag};
 
-use crate::base::clock::Time;
-use crate::base::text;
+use crate::base::{Time, decode_text};
 
 /// Every signature is tried with every key, so both are limited. Real releases have one or two.
 const MAX_KEYS: usize = 64;
@@ -179,7 +178,7 @@ fn dearmor(armor: &str) -> Option<Vec<u8>> {
 
 /// Converts a signature file to binary form, if it is armoured.
 pub fn binary_signature(file: &[u8]) -> Vec<u8> {
-    text::decode(file).ok().and_then(|armor| dearmor(&armor)).unwrap_or_else(|| file.to_vec())
+    decode_text(file).ok().and_then(|armor| dearmor(&armor)).unwrap_or_else(|| file.to_vec())
 }
 
 /// Wraps a binary signature in ASCII armour, without changing its packets.

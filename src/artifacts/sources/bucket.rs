@@ -6,7 +6,7 @@ use tokio::sync::watch;
 
 use crate::artifacts::dependencies::Dependencies;
 use crate::artifacts::spool::Spool;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::service::progress::FillProgress;
 use crate::store::{Key, Store};
 use crate::verify::{Digest, Unverified, Verified};

@@ -7,8 +7,7 @@ use super::repack::pack;
 use crate::archive::{Layout, Tree};
 use crate::artifacts::offer::{Offer, Relink, SourceCommit};
 use crate::artifacts::pin::Pin;
-use crate::base::blocking;
-use crate::base::error::Result;
+use crate::base::{Result, blocking};
 use crate::upstream::git;
 use crate::verify::Verified;
 

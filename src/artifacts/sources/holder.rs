@@ -12,8 +12,7 @@ use futures_util::{StreamExt, stream};
 use super::job::Job;
 use crate::artifacts::offer::{Location, Offer};
 use crate::artifacts::spool::Spool;
-use crate::base::blocking;
-use crate::base::error::Result;
+use crate::base::{Result, blocking};
 use crate::service::chunks::{CHUNK, read_at};
 use crate::store::{LockScope, Notice, WaitEnd, Waiter};
 

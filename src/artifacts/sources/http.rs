@@ -10,10 +10,8 @@ use crate::archive::expansion_limit;
 use crate::artifacts::offer::{Location, Offer};
 use crate::artifacts::offers;
 use crate::artifacts::spool::{Spool, spooled, too_large};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
-use crate::service::downloads::Download;
-use crate::service::lookup::Freshness;
+use crate::base::{Error, Result, blocking};
+use crate::service::{Download, Freshness};
 use crate::upstream::{CDN_LOOP, Request, Response, RetryPolicy};
 use crate::verify::{Unverified, Verified};
 

@@ -7,8 +7,8 @@ use crate::artifacts::artifact::Artifact;
 use crate::artifacts::dependencies::Dependencies;
 use crate::artifacts::offer::Offer;
 use crate::artifacts::pin::Pin;
-use crate::base::error::Error;
-use crate::service::downloads::Download;
+use crate::base::Error;
+use crate::service::Download;
 
 pub struct Job {
     pub deps: Arc<Dependencies>,

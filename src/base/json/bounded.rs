@@ -42,7 +42,7 @@ impl Limit {
     }
 
     pub fn parse<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<T> {
-        self.parse_text(&text::decode(bytes).map_err(Error::upstream)?)
+        self.parse_text(&text::decode_text(bytes).map_err(Error::upstream)?)
     }
 
     fn parse_text<T: DeserializeOwned>(self, text: &str) -> Result<T> {
@@ -55,7 +55,7 @@ impl Limit {
 
     /// Splits a document into the list at `path` and the rest, which has null in the list's place.
     pub fn split<T: DeserializeOwned>(self, bytes: &[u8], path: &[&str]) -> Result<(T, Entries)> {
-        let text = text::decode(bytes).map_err(Error::upstream)?;
+        let text = text::decode_text(bytes).map_err(Error::upstream)?;
         let missing = || match path.last() {
             Some(name) => Error::upstream(format!("it has no list of `{name}`")),
             None => Error::upstream("it is not a list"),

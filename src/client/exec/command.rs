@@ -21,7 +21,7 @@ use crate::client::project::command::TOOLS;
 use crate::client::shim::Placed;
 use crate::config::Environment;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 /// The limit on runs being prepared at once; further runs go unprepared. The preparation of an
 /// `init` counts until the whole command ends.

@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 
 use super::launch::{Launch, Variables, write_private};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::client::plan::git::unserved;
 use crate::client::project::remote_sources::RemoteSource;
 use crate::ecosystems::common::Destination;

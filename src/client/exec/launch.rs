@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use tokio::sync::OnceCell;
 
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::client::project::remote_sources::RemoteSource;
 use crate::ecosystems::common::Destination;
 use crate::server::Server;

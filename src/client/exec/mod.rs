@@ -17,14 +17,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::process::{Command, ExitStatus};
 
 use super::project::remote_sources::remote_sources;
-use crate::base::blocking;
-use crate::base::clock::Clock;
-use crate::base::error::{Error, Result};
+use crate::base::{Clock, Error, Result, blocking};
 use crate::config::{Config, DEFAULT_CONTEXT, Listen};
 use crate::ecosystems::common::{Destination, platforms};
 use crate::ecosystems::influxdb;
 use crate::server::Server;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 pub use child::exit_code;
 pub use command::run_shim;
 use launch::{Launch, base_url};

@@ -20,7 +20,7 @@ use super::unpacking::Copies;
 use crate::client::plan::Progress;
 use crate::config::Environment;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 const MAX_LINE_LEN: u64 = 16 << 20;
 

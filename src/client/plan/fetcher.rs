@@ -12,8 +12,7 @@ use super::git;
 use super::planner::Planner;
 use crate::archive;
 use crate::artifacts::Pin;
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::client::project::terraform::{
     FetchedTree, GitSource, ModuleCall, RemotePackage, VfsPath, is_project_file,
 };

@@ -5,9 +5,7 @@ use std::collections::BTreeMap;
 use url::Url;
 
 use super::planner::Planner;
-use crate::base::error::Result;
-use crate::base::reference::Reference;
-use crate::base::secret::{Link, Secret, authority};
+use crate::base::{Link, Reference, Result, Secret, authority};
 use crate::client::project::NotMirrored;
 use crate::ecosystems::git::rules;
 use crate::git::names::{self, REPOSITORY};

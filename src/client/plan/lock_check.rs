@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::planner::LockCheck;
 use crate::artifacts::{Artifact, Pin};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// The check that an archive must pass to match a lock file's `hashes`. A lock file without `zh:`
 /// hashes covers only the platforms that it was made on, so archives are checked against it only if

@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 use super::project::Target;
 use super::user::context::as_user;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use planner::{Options, Planner};
 pub use report::{Assumption, Plan, Planned, Progress};
 

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::base::error::Error;
-use crate::base::text::listed;
+use crate::base::{Error, listed};
 use crate::client::project::NotMirrored;
 use crate::store::PinName;
 use crate::verify::Digest;

@@ -7,9 +7,7 @@ use wildmatch::WildMatch;
 
 use super::fetcher::Fetcher;
 use super::planner::{MAX_RELEASES, Planner};
-use crate::base::error::Error;
-use crate::base::in_turn;
-use crate::base::reference::Reference;
+use crate::base::{Error, Reference, in_turn};
 use crate::client::project::terraform::{
     ModuleCall, Needs, Problems, SeenModules, Tool, VfsPath, address, constraints,
 };

@@ -9,9 +9,7 @@ use super::fetcher::Fetcher;
 use super::planner::Planner;
 use super::requirements::{self, MAX_CONCURRENT_READS, moved_to_opentofu, read, report};
 use super::{Assumption, git, lock_check};
-use crate::base::error::Error;
-use crate::base::reference::Reference;
-use crate::base::secret::Secret;
+use crate::base::{Error, Reference, Secret};
 use crate::client::project::Target;
 use crate::client::project::search::{Search, SearchResult};
 use crate::client::project::terraform::{

@@ -5,9 +5,7 @@ use std::path::{Path, PathBuf};
 
 use regex_lite::Regex;
 
-use crate::base::error::{Error, Result};
-use crate::base::reference::normal_host;
-use crate::base::text;
+use crate::base::{Error, Result, normal_host, read_text_file};
 
 /// The scan is limited because it delays a command's start, and may begin in a home folder.
 const MAX_SCAN_DEPTH: usize = 8;
@@ -81,7 +79,7 @@ fn for_each_config(projects: &[PathBuf], mut read: impl FnMut(&str)) -> Result<(
         let mut search = |name: &str, path: PathBuf| {
             let name = name.strip_suffix(".json").unwrap_or(name);
             if [".tf", ".tofu", ".hcl"].iter().any(|end| name.ends_with(end)) && path.is_file() {
-                let text = text::read_file(&path).unwrap_or_default();
+                let text = read_text_file(&path).unwrap_or_default();
                 bytes_read += text.len();
                 read(&text);
                 let sources = parent_source.captures_iter(&text).filter_map(|found| found.get(1));

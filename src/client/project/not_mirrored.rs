@@ -4,8 +4,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::base::secret::masked_source;
-use crate::base::text::printable;
+use crate::base::{masked_source, printable};
 
 /// A source that the tool will fetch directly, bypassing the mirror.
 #[derive(Clone, Debug, Serialize, PartialEq, Eq, PartialOrd, Ord)]

@@ -9,8 +9,7 @@ use super::command::tool_of;
 use super::search::Search;
 use super::terraform::{GitSource, ModuleCall, RemotePackage};
 use super::terragrunt::Catalogs;
-use crate::base::reference::Reference;
-use crate::base::secret::Secret;
+use crate::base::{Reference, Secret};
 use crate::config::Environment;
 use crate::hcl::on_large_stack;
 

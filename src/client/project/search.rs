@@ -11,7 +11,7 @@ use super::terraform::{
 };
 use super::terragrunt::{self, Catalogs, Invocation, Unit};
 use super::tools::NO_HINT;
-use crate::base::text;
+use crate::base::read_text_file;
 use crate::config::Environment;
 use crate::hcl::on_large_stack;
 
@@ -79,7 +79,7 @@ impl Search {
             if is_configuration(&file.name()) || terragrunt::is_unit_or_stack_file(&file.name()) {
                 return self.search_folder(&folder, false, catalogs);
             }
-            let locked = parse_lock_file(&text::read_file(&self.path)?)
+            let locked = parse_lock_file(&read_text_file(&self.path)?)
                 .map_err(|problem| format!("cannot parse {}: {problem}", self.path.display()))?;
             let project = Project { locked, ..Project::default() };
             Ok(SearchResult { projects: vec![project], ..SearchResult::default() })

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use crate::base::reference::Reference;
+use crate::base::Reference;
 
 pub enum Target {
     Reference(Reference),

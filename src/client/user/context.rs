@@ -9,10 +9,8 @@ use url::Url;
 
 use super::unlisted::{self, MIRROR_SEPARATOR, Unlisted};
 use super::{HostRedirect, SetUp};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
 use crate::base::proxy::is_loopback;
-use crate::base::secret::{Link, authority};
+use crate::base::{Error, Link, Result, authority, blocking};
 use crate::client::project::Target;
 use crate::client::project::command::TOOLS;
 use crate::client::project::search::Search;
@@ -25,7 +23,7 @@ use crate::ecosystems::common::path_token;
 use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS, SETTINGS};
 use crate::ecosystems::terraform::hosts::hosts;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::verify::Digest;
 
 /// Returns the context for a command that fetches `targets` itself, and warnings for the user.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use crate::base::text;
+use crate::base::read_text_file;
 use crate::client::shim::Placed;
 use crate::config::Environment;
 use crate::verify::Digest;
@@ -60,7 +60,7 @@ pub fn configuration(
 
 /// A digest that changes when the files do. A pipe is not read, since that would empty it.
 pub fn fingerprint(files: &[PathBuf]) -> Digest {
-    let content = |file: &PathBuf| file.is_file().then(|| text::read_file(file));
+    let content = |file: &PathBuf| file.is_file().then(|| read_text_file(file));
     Digest::of(format!("{:?}", Vec::from_iter(files.iter().map(|file| (file, content(file))))))
 }
 

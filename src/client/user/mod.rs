@@ -17,9 +17,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use url::Url;
 
-use crate::base::error::Result;
-use crate::base::secret::Secret;
-use crate::base::{blocking, text};
+use crate::base::{Result, Secret, blocking, read_text_file};
 use crate::config::{Environment, Login, UserToken};
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::ecosystems::terraform::services::REGISTRY_SERVICES;
@@ -73,7 +71,7 @@ impl SetUp {
             let config_file = files::named(environment, name);
             let paths = files::configuration(environment, name, config_file.clone());
             for path in &paths {
-                let source = sources.entry(path.clone()).or_insert_with(|| text::read_file(path));
+                let source = sources.entry(path.clone()).or_insert_with(|| read_text_file(path));
                 settings.add(path, source);
             }
             let helper =

@@ -3,15 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::files;
-use crate::base::reference::normal_host;
-use crate::base::secret::Secret;
-use crate::base::text;
+use crate::base::{Secret, normal_host, read_text_file};
 use crate::config::{Environment, Login};
 
 /// Most users have no such file, so one that cannot be read counts as empty. Blocks.
 pub fn read(environment: &Environment) -> BTreeMap<String, Login> {
     let path = environment.path("NETRC").unwrap_or_else(|| files::home(environment).join(".netrc"));
-    parse(&text::read_file(&path).unwrap_or_default())
+    parse(&read_text_file(&path).unwrap_or_default())
 }
 
 /// The `default` entry is left out, since it would go to any host that a registry names.

@@ -7,8 +7,7 @@ use serde_json::Value;
 
 use super::syntax::{self, CliValue, Fields, field};
 use crate::base::json::Object;
-use crate::base::reference::normal_host;
-use crate::base::secret::Secret;
+use crate::base::{Secret, normal_host};
 
 #[derive(Clone, Default)]
 pub struct CliSettings {

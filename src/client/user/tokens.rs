@@ -4,11 +4,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::files;
-use crate::base::error::{Error, Result};
 use crate::base::json::{self, Object};
-use crate::base::reference::normal_host;
-use crate::base::secret::Secret;
-use crate::base::{program, version};
+use crate::base::{Error, Result, Secret, normal_host, program, version};
 use crate::config::Environment;
 use crate::ecosystems::common::platforms;
 

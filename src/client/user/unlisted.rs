@@ -7,10 +7,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 
 use super::SetUp;
-use crate::base::blocking;
-use crate::base::error::Result;
-use crate::base::reference::normal_host;
-use crate::base::secret::Secret;
+use crate::base::{Result, Secret, blocking, normal_host};
 use crate::client::project::nearby::registry_hosts;
 use crate::config::{PERSONAL, Role, Upstream};
 use crate::ecosystems::terraform::address::{
@@ -18,7 +15,7 @@ use crate::ecosystems::terraform::address::{
 };
 use crate::ecosystems::terraform::hosts::Hosts;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::store::Key;
 
 const MAX_UNLISTED_HOSTS: usize = 32;

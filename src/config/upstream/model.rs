@@ -10,9 +10,7 @@ use http::HeaderName;
 use url::Url;
 use wildmatch::WildMatch;
 
-use crate::base::error::Result;
-use crate::base::reference::Reference;
-use crate::base::secret::{Link, Secret};
+use crate::base::{Link, Reference, Result, Secret};
 use crate::config::Deferred;
 
 #[derive(Clone, Debug)]

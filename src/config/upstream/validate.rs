@@ -8,10 +8,7 @@ use url::Url;
 use wildmatch::WildMatch;
 
 use super::model::{Credential, HostGlobs, PERSONAL, Role, Signatures, Ssh, Upstream};
-use crate::base::kind::Kind;
-use crate::base::reference::{Reference, normal_host};
-use crate::base::secret::{Link, Secret, authority};
-use crate::base::text;
+use crate::base::{Kind, Link, Reference, Secret, authority, listed, normal_host};
 use crate::config::ConfigError;
 use crate::config::ecosystem::{EcosystemSettings, WEB_SCHEMES};
 use crate::config::values::{self, Checked, Reader, choice, each, optional, read, required};
@@ -133,8 +130,7 @@ fn check_keys_apply(
         if let Some(line) = line.filter(|_| !applies) {
             let takers = reader.ecosystems.iter().filter(|ecosystem| takes_it(ecosystem));
             let titles: Vec<String> = takers.map(|ecosystem| ecosystem.title.to_owned()).collect();
-            let message =
-                format!("`{key}` applies to {} upstreams only", text::listed(&titles, "and"));
+            let message = format!("`{key}` applies to {} upstreams only", listed(&titles, "and"));
             return Err(ConfigError::on_line(line, message));
         }
     }

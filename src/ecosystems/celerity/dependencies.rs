@@ -4,14 +4,12 @@
 use serde_json::Value;
 
 use super::id::{ECOSYSTEM_NAME, PLUGIN, name};
-use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
-use crate::base::reference::{Reference, normal_host};
-use crate::base::secret::authority;
+use crate::base::{Code, Error, Reference, Result, authority, normal_host};
 use crate::ecosystems::common::Call;
 use crate::mirror::Mirror;
 use crate::registry::Release;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 /// The public registries. The first is the CLI's default.
 const DEFAULT_HOSTS: [&str; 2] = ["registry.bluelink.dev", "registry.celerityframework.io"];

@@ -1,9 +1,8 @@
 //! The names of plugins.
 
-use crate::base::error::Result;
-use crate::base::kind::{Kind, Naming, Scope};
+use crate::base::{Kind, Naming, Result, Scope};
 use crate::ecosystems::common::names;
-use crate::service::package::Name;
+use crate::service::Name;
 
 pub const ECOSYSTEM_NAME: &str = "celerity";
 

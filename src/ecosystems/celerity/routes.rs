@@ -7,13 +7,12 @@ use super::dependencies::point_at_mirror;
 use super::id::name;
 use super::upstream::PLATFORMS;
 use crate::artifacts::Artifact;
-use crate::base::blocking;
-use crate::base::error::Result;
 use crate::base::json::Object;
+use crate::base::{Result, blocking};
 use crate::ecosystems::common::discovery::WithVersions;
 use crate::ecosystems::common::signed::{self, ReleaseUrls};
 use crate::ecosystems::common::{Call, Document, Reply, Route, names, no_route, platforms};
-use crate::service::package::Name;
+use crate::service::Name;
 use crate::telemetry::Outcome;
 use crate::verify::{SigningKey, openpgp};
 

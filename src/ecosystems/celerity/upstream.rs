@@ -6,10 +6,8 @@ use serde_json::Value;
 use super::dependencies;
 use super::id::PLUGIN;
 use crate::artifacts::{Offer, Signing};
-use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::secret::{Link, authority};
-use crate::base::version;
+use crate::base::{Error, Link, Result, authority, version};
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::common::discovery::{
@@ -18,7 +16,7 @@ use crate::ecosystems::common::discovery::{
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
 use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
-use crate::service::package::VersionEntry;
+use crate::service::VersionEntry;
 use crate::upstream::{Access, BASE, DownloadAuth, Request};
 use crate::verify::{Digest, SigningKey};
 

@@ -7,10 +7,9 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
 use crate::artifacts::ArtifactReader;
-use crate::base::error::{Error, Result};
-use crate::base::in_turn;
+use crate::base::{Error, Result, in_turn};
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 pub struct Call<'a> {
     pub mirror: &'a Mirror,

@@ -4,15 +4,12 @@ use std::fmt;
 
 use super::packages::{Packages, VersionPicker};
 use super::platforms;
-use crate::base::error::{Error, Result};
-use crate::base::reference::Reference;
-use crate::base::secret::Secret;
 use crate::base::version::{self, Constraint};
+use crate::base::{Error, Reference, Result, Secret};
 use crate::git::Asked;
 use crate::mirror::Mirror;
 use crate::registry::Release;
-use crate::service::lookup::Lookup;
-use crate::service::package::Name;
+use crate::service::{Lookup, Name};
 
 /// A package, and the versions of it that are acceptable.
 #[derive(Clone)]

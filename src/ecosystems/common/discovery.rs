@@ -7,15 +7,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use url::Url;
 
-use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::kind::Kind;
-use crate::base::secret::Link;
+use crate::base::{Error, Kind, Link, Result};
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
 use crate::registry::VersionList;
-use crate::service::lookup::{Freshness, Lookup};
-use crate::service::package::{Package, VersionEntry};
+use crate::service::{Freshness, Lookup, Package, VersionEntry};
 use crate::upstream::{Access, Request};
 
 pub const LISTS_NONE: &str = "it lists no version";

@@ -10,11 +10,11 @@ use super::call::{Call, Reply};
 use super::packages::Packages;
 use super::route::Route;
 use super::setup::ClientSetup;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::config::EcosystemSettings;
 use crate::maintenance::bundle::Summary;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 pub struct Ecosystem {
     pub settings: &'static EcosystemSettings,

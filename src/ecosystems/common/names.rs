@@ -1,7 +1,6 @@
 //! Checks on the parts of a request, made before anything reaches an upstream or the disk.
 
-use crate::base::error::{Error, Result};
-use crate::base::version;
+use crate::base::{Error, Result, version};
 
 /// Checks that `text` is an ASCII letter or digit followed by letters, digits and characters from
 /// `punctuation`, 255 bytes at most. `what` names the value in the error.

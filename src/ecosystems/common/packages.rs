@@ -2,12 +2,10 @@
 
 use futures_util::future::BoxFuture;
 
-use crate::base::error::Result;
-use crate::base::reference::Reference;
+use crate::base::{Reference, Result};
 use crate::mirror::Mirror;
 use crate::registry::{Protocol, Release};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, VersionEntry};
+use crate::service::{Lookup, Name, VersionEntry};
 
 pub struct Packages {
     pub protocol: &'static Protocol,

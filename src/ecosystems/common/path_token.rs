@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
-use crate::base::secret::Secret;
+use crate::base::Secret;
 use crate::verify::Digest;
 
 const START: &str = "/~token/";

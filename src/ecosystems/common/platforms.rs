@@ -4,12 +4,11 @@ use serde_json::{Value, json};
 
 use super::Packages;
 use crate::artifacts::Artifact;
-use crate::base::error::{Code, Error, Result};
 use crate::base::json::{Json, Object};
+use crate::base::{Code, Error, Result};
 use crate::mirror::Mirror;
 use crate::registry::{Release, ReleaseList};
-use crate::service::lookup::Lookup;
-use crate::service::package::VersionEntry;
+use crate::service::{Lookup, VersionEntry};
 
 /// The platforms that are installed most often, in the order in which to try them.
 pub const COMMON: [&str; 5] =

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, header};
 
-use crate::base::error::{Code, Error};
+use crate::base::{Code, Error};
 
 #[derive(Clone, Copy)]
 pub struct Route {

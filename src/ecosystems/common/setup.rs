@@ -2,9 +2,9 @@
 
 use futures_util::future::BoxFuture;
 
-use crate::base::secret::Secret;
+use crate::base::Secret;
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 /// Marks where users must put their own token in a printed snippet.
 pub const TOKEN_PLACEHOLDER: &str = "YOUR_MIRROR_TOKEN";

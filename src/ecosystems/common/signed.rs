@@ -3,10 +3,8 @@
 
 use super::call::{Call, Document, Reply};
 use crate::artifacts::{Artifact, Location, Offer};
-use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
-use crate::base::secret::Link;
-use crate::base::{blocking, text};
+use crate::base::{Error, Link, Result, blocking, is_file_name};
 use crate::documents::{Fetch, Miss};
 use crate::upstream::Request;
 use crate::verify::{Digest, Evidence, SigningKey, openpgp};
@@ -56,7 +54,7 @@ impl Claims {
         request: impl Fn(Link) -> Request,
     ) -> Result<Offer, Miss> {
         let Claims { filename, sha256, archive, checksums, signature, keys, details, .. } = self;
-        if !text::is_file_name(&filename) {
+        if !is_file_name(&filename) {
             let message = format!("upstream's `filename` is not a plain file name: `{filename}`");
             return Err(Error::upstream(message).into());
         }

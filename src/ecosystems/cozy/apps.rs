@@ -8,13 +8,12 @@ use super::channel::{self, AppVersion, Channel};
 use super::latest::{newest, or_held_fallback, upstream_latest};
 use super::upstream::{self, App, if_online};
 use crate::artifacts::{Artifact, Offer};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::json::{Json, Object};
 use crate::ecosystems::common::{Call, Urls};
 use crate::mirror::Mirror;
 use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 
 pub async fn release(call: &Call<'_>, name: &Name, version: &str) -> Result<Release> {
     call.mirror.registry.release(&call.lookup, name, channel::requested(version)?).await

@@ -10,15 +10,13 @@ use serde_json::Value;
 use super::channel::Channel;
 use super::slug::whole_space;
 use super::{apps, latest, lists, upstream};
-use crate::base::error::Result;
 use crate::base::json::base64_bytes;
-use crate::base::reference::Reference;
+use crate::base::{Reference, Result};
 use crate::documents::{Fetch, Known};
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::mirror::Mirror;
 use crate::registry::{Question, Release, judges_versions};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 use crate::upstream::Request;
 
 const MAX_PREFETCHED_SCREENSHOTS: usize = 64;

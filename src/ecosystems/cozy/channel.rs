@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// A release channel. Each channel includes the more stable ones: `beta` has stable versions too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

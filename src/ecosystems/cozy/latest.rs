@@ -8,12 +8,11 @@ use std::sync::Arc;
 use super::channel::{AppVersion, Channel};
 use super::upstream::{self, if_online};
 use crate::artifacts::{Artifact, Offer};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::documents::Known;
 use crate::mirror::Mirror;
 use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 
 /// How many versions [`newest`] examines before it gives up.
 const MAX_VERSIONS_TRIED: usize = 32;

@@ -12,14 +12,13 @@ use super::channel::Channel;
 use super::slug::is_slug;
 use super::upstream::{self, App};
 use super::{apps, latest};
-use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
+use crate::base::{Error, Result};
 use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::mirror::Mirror;
 use crate::registry::{Dating, candidates};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 
 const DEFAULT_PAGE_SIZE: usize = 50;
 const MAX_PAGE_SIZE: usize = 200;

@@ -6,11 +6,11 @@ use http::{HeaderValue, Method, header};
 
 use super::slug::{ECOSYSTEM_NAME, name};
 use super::{apps, channel, upstream};
-use crate::base::error::{Code, Error, Result};
 use crate::base::json::{self, Object};
+use crate::base::{Code, Error, Result};
 use crate::documents::Page;
 use crate::ecosystems::common::{Call, Document, Reply};
-use crate::service::package::{Name, Package};
+use crate::service::{Name, Package};
 use crate::upstream::Request;
 
 pub fn is_route(method: &Method, path: &[&str]) -> bool {

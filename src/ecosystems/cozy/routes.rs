@@ -8,9 +8,9 @@ use super::channel::Channel;
 use super::slug::{name, whole_space};
 use super::stack::FALLBACK;
 use super::{apps, assets, latest, lists, publish, stack};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::ecosystems::common::{Audience, Call, Reply, Route, no_route};
-use crate::service::package::{Name, Package};
+use crate::service::{Name, Package};
 
 /// cozy-stack gives up on a lookup after 5 s, so the mirror must answer sooner.
 const DOCUMENT: Route =

@@ -1,8 +1,7 @@
 //! Validates app names (slugs) and spaces. A space is a separate set of apps within one registry.
 
-use crate::base::error::{Error, Result};
-use crate::base::kind::{Kind, Naming, Scope};
-use crate::service::package::Name;
+use crate::base::{Error, Kind, Naming, Result, Scope};
+use crate::service::Name;
 
 pub const ECOSYSTEM_NAME: &str = "cozy";
 

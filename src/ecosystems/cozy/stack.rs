@@ -4,11 +4,11 @@
 //! and merges their lists into the context's. Both could expose an app that the context excludes.
 
 use super::slug::{APP, ECOSYSTEM_NAME};
-use crate::base::error::{Code, Error};
+use crate::base::{Code, Error};
 use crate::config::{Config, Context, DEFAULT_CONTEXT};
 use crate::ecosystems::common::{Call, ClientSetup, Destination};
 use crate::registry::{admit, candidates};
-use crate::service::package::{Name, Package};
+use crate::service::{Name, Package};
 use crate::upstream::CDN_LOOP;
 
 /// The path segment for cozy-stack's `default` registry. Lists under it omit every app that some

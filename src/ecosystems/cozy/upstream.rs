@@ -8,16 +8,13 @@ use serde_json::Value;
 use super::channel::{self, AppVersion, Channel};
 use super::slug::{APP, is_slug};
 use crate::artifacts::{Location, Offer, Signing};
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::secret::Link;
+use crate::base::{Error, Link, Result, Time};
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
 use crate::mirror::Mirror;
 use crate::registry::{Bundled, Protocol, VersionList, Versions};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Package, VersionEntry};
+use crate::service::{Lookup, Package, VersionEntry};
 use crate::upstream::{Access, Request};
 use crate::verify::Digest;
 

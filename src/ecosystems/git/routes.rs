@@ -5,13 +5,11 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 
-use crate::base::error::{Code, Error, Result};
-use crate::base::secret::Secret;
+use crate::base::{Code, Error, Result, Secret};
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::git::names::{self, ECOSYSTEM_NAME};
 use crate::git::{self, Asked, Exchange};
-use crate::service::lookup::Freshness;
-use crate::service::package::Name;
+use crate::service::{Freshness, Name};
 use crate::upstream::WITHHELD;
 use crate::upstream::git::CLONE_TIMEOUT;
 use crate::upstream::git::wire::{FLUSH, PROTOCOL, packet};

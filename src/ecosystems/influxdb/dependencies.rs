@@ -7,16 +7,14 @@ use url::Url;
 
 use super::index;
 use super::plugin::{ECOSYSTEM_NAME, PLUGIN};
-use crate::base::error::{Error, Result};
 use crate::base::json::Object;
-use crate::base::reference::Reference;
-use crate::base::version;
+use crate::base::{Error, Reference, Result, version};
 use crate::registry::Release;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 /// The URL without credentials, query or fragment, for comparing index URLs.
 fn comparable(url: &Url) -> String {
-    format!("{}://{}{}", url.scheme(), crate::base::secret::authority(url), url.path())
+    format!("{}://{}{}", url.scheme(), crate::base::authority(url), url.path())
 }
 
 pub fn index_urls(lookup: &Lookup) -> HashSet<String> {

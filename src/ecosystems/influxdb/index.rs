@@ -9,15 +9,12 @@ use wildmatch::WildMatch;
 
 use super::plugin::{PLUGIN, is_name, is_version};
 use crate::artifacts::{Location, Offer, Signing};
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
 use crate::base::json::{self, Entries, Json, Object};
-use crate::base::secret::Link;
+use crate::base::{Error, Link, Result, Time};
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch, Known};
 use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Package, VersionEntry};
+use crate::service::{Lookup, Package, VersionEntry};
 use crate::upstream::{Access, RESERVED, Request, WITHHELD};
 use crate::verify::Digest;
 

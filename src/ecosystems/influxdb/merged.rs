@@ -8,14 +8,12 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::dependencies;
 use super::index::{self, Index, PROTOCOL};
-use crate::base::error::{Error, Result};
 use crate::base::json::{Json, Object};
-use crate::base::version;
+use crate::base::{Error, Result, version};
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::mirror::Mirror;
 use crate::registry::{Dating, ReleaseList, candidates};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 use crate::upstream::{RESERVED, WITHHELD};
 
 /// Up to this size the index is indented like upstream's. A larger one is sent compact, because

@@ -1,8 +1,7 @@
 //! The names and versions of plugins.
 
-use crate::base::error::{Error, Result};
-use crate::base::kind::{Kind, Naming, Scope};
-use crate::service::package::Name;
+use crate::base::{Error, Kind, Naming, Result, Scope};
+use crate::service::Name;
 
 pub const ECOSYSTEM_NAME: &str = "influxdb";
 

@@ -13,13 +13,11 @@ use tokio_util::io::ReaderStream;
 use super::packages::PLUGINS;
 use super::plugin::{PLUGIN, name};
 use crate::archive::extract_file;
-use crate::base::error::{Error, Result};
-use crate::base::reference::Reference;
-use crate::base::{in_turn, version};
+use crate::base::{Error, Reference, Result, in_turn, version};
 use crate::ecosystems::common::{Call, Reply, Wanted, choose};
 use crate::mirror::Mirror;
 use crate::registry::Release;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 /// How long to wait for the newest archive when an older one is held and could be served instead.
 const NEWEST_ARCHIVE_TIMEOUT: Duration = Duration::from_secs(8);

@@ -4,7 +4,7 @@ use http::Method;
 
 use super::plugin::{is_version, name};
 use super::{merged, raw_files};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::ecosystems::common::{Call, Reply, Route, no_route};
 
 pub fn route(_: &Method, path: &[&str]) -> Option<Route> {

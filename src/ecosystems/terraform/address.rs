@@ -1,11 +1,9 @@
 //! The names of providers and modules, and the settings of their upstreams.
 
-use crate::base::error::{Error, Result};
-use crate::base::kind::{Kind, Naming, Scope};
-use crate::base::reference::{ANY_HOST, normal_host};
+use crate::base::{ANY_HOST, Error, Kind, Naming, Result, Scope, normal_host};
 use crate::config::{EcosystemSettings, WEB_SCHEMES};
 use crate::ecosystems::common::names;
-use crate::service::package::Name;
+use crate::service::Name;
 
 pub const ECOSYSTEM_NAME: &str = "terraform";
 /// Terraform's default host, then OpenTofu's.

@@ -9,16 +9,13 @@ use serde_json::Value;
 use super::address::{SETTINGS, provider_name};
 use super::providers::{PROTOCOL, bare_entry, mirror_offer};
 use crate::artifacts::Offer;
-use crate::base::error::{Error, Result};
-use crate::base::secret::authority;
-use crate::base::{blocking, json, text};
+use crate::base::{Error, Result, authority, blocking, json, read_text_file};
 use crate::config::Upstream;
 use crate::ecosystems::common::platforms::parse_platform;
 use crate::maintenance::bundle::{self, Summary};
 use crate::mirror::Mirror;
 use crate::registry::{Release, candidates};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package, VersionEntry};
+use crate::service::{Lookup, Name, Package, VersionEntry};
 
 struct Zip {
     name: Name,
@@ -121,7 +118,7 @@ async fn import_zip(
     let zip = Zip::at(relative)?;
     let beside = path.with_file_name(zip.hashes_file());
     let hashes: Value = blocking(move || match beside.exists() {
-        true => json::parse(text::read_file(&beside).map_err(Error::malformed)?.as_bytes())
+        true => json::parse(read_text_file(&beside).map_err(Error::malformed)?.as_bytes())
             .map_err(|error| error.about(beside.display())),
         false => Ok(Value::Null),
     })

@@ -6,13 +6,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::address::{ECOSYSTEM_NAME, MODULE, PROVIDER, PUBLIC_HOSTS};
-use crate::base::error::Result;
-use crate::base::reference::{ANY_HOST, Reference, normal_host};
+use crate::base::{ANY_HOST, Reference, Result, normal_host};
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch};
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 use crate::store::Key;
 use crate::upstream::{Access, Request};
 

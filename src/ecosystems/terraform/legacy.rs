@@ -5,13 +5,12 @@
 
 use super::address::{PROVIDER, provider_name};
 use super::services::{WELL_KNOWN, service};
-use crate::base::error::{Error, Result};
 use crate::base::json::Object;
+use crate::base::{Error, Result};
 use crate::documents::{Documents, Fetch, Miss};
 use crate::ecosystems::common::{Call, Reply};
 use crate::registry::{Question, candidates};
-use crate::service::lookup::Lookup;
-use crate::service::package::{Name, Package};
+use crate::service::{Lookup, Name, Package};
 use crate::upstream::Request;
 
 pub async fn successor(call: &Call<'_>, host: &str, kind: &str) -> Result<Reply> {

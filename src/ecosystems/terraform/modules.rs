@@ -10,18 +10,15 @@ use super::address::MODULE;
 use super::location::{self, GCS_HOST, TERRAFORM_GET};
 use super::services::{WELL_KNOWN, service};
 use crate::artifacts::{Artifact, Description, Location, Offer, Signing, SourceCommit};
-use crate::base::error::{Error, Result};
 use crate::base::json::{self, Json, Object};
-use crate::base::secret::{Link, Secret, masked_source};
-use crate::base::version;
+use crate::base::{Error, Link, Result, Secret, masked_source, version};
 use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::common::discovery::{
     LISTS_NONE, WithVersions, first_found, parse_versions, spellings,
 };
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::registry::{Bundled, Protocol, VersionList, Versions};
-use crate::service::lookup::Freshness;
-use crate::service::package::{Name, VersionEntry};
+use crate::service::{Freshness, Name, VersionEntry};
 use crate::upstream::{Access, Request};
 
 /// Tells a child mirror which repositories a module is built from, for the child's `deny` rules.

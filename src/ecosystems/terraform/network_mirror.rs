@@ -9,14 +9,13 @@ use serde_json::{Value, json};
 use super::providers::{PLATFORMS, mirror_archives};
 use super::registry::links;
 use crate::artifacts::{Description, Offer};
-use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
+use crate::base::{Code, Error, Result};
 use crate::documents::Documents;
 use crate::ecosystems::common::{Call, Reply, platforms};
 use crate::mirror::Mirror;
 use crate::registry::Release;
-use crate::service::lookup::Lookup;
-use crate::service::package::Name;
+use crate::service::{Lookup, Name};
 use crate::verify::checksums;
 
 pub async fn index(call: &Call<'_>, name: &Name) -> Result<Reply> {

@@ -9,13 +9,11 @@ use serde_json::Value;
 
 use super::address::{ECOSYSTEM_NAME, PROVIDER, PUBLIC_HOSTS};
 use super::services::{REGISTRY_SERVICES, WELL_KNOWN};
-use crate::base::error::{Error, Result};
 use crate::base::json::Object;
-use crate::base::secret::authority;
+use crate::base::{Error, Result, authority};
 use crate::config::{Role, Upstream};
 use crate::documents::{Documents, Fetch};
-use crate::service::lookup::Lookup;
-use crate::service::package::Package;
+use crate::service::{Lookup, Package};
 use crate::upstream::{Access, Request};
 
 /// The services with absolute URLs, or `None` if no upstream of the context can tell.

@@ -5,15 +5,14 @@ use serde_json::{Value, json};
 
 use super::providers::PLATFORMS;
 use crate::artifacts::{Artifact, Description};
-use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
-use crate::base::text;
+use crate::base::{Code, Error, Result, count};
 use crate::config::Signatures;
 use crate::ecosystems::common::discovery::WithVersions;
 use crate::ecosystems::common::signed::ReleaseUrls;
 use crate::ecosystems::common::{Call, Document, Reply, platforms};
 use crate::registry::ReleaseList;
-use crate::service::package::Name;
+use crate::service::Name;
 use crate::verify::Digest;
 
 const MAX_WARNINGS: usize = 5;
@@ -94,7 +93,7 @@ fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
     if withheld.len() > MAX_WARNINGS {
         lines.push(format!(
             "{} held back too",
-            text::count(withheld.len() - MAX_WARNINGS, "older version")
+            count(withheld.len() - MAX_WARNINGS, "older version")
         ));
     }
     lines.into_iter().map(|line| format!("plugmirror: {line}").into()).collect()

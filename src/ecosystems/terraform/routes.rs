@@ -6,8 +6,7 @@ use serde_json::json;
 use super::address::{ECOSYSTEM_NAME, module_name, provider_name};
 use super::hosts::hosts;
 use super::{legacy, modules, network_mirror, other_services, registry};
-use crate::base::error::Result;
-use crate::base::reference::ANY_HOST;
+use crate::base::{ANY_HOST, Result};
 use crate::ecosystems::common::{Call, Reply, Route, names, no_route, platforms, signed};
 
 /// How the token starts that Terragrunt's provider cache gives the tool for each registry.

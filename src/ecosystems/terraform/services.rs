@@ -1,8 +1,7 @@
 //! Finds where an upstream keeps its providers and its modules.
 
 use super::address::PROVIDER;
-use crate::base::error::{Error, Result};
-use crate::base::secret::Link;
+use crate::base::{Error, Link, Result};
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Miss};
 use crate::ecosystems::common::discovery::WellKnown;

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use super::summary::Summary;
 use crate::artifacts::{Artifact, Offer, Pin, check_signature, evidence, spooled, too_large};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::mirror::Mirror;
 use crate::store::{Key, PinName};
 use crate::verify::Digest;

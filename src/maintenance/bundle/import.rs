@@ -16,12 +16,9 @@ use super::listing::ListedFile;
 use super::refs;
 use super::summary::Summary;
 use crate::archive::TarReader;
-use crate::artifacts::Signing;
 use crate::artifacts::evidence::has_new_evidence;
-use crate::artifacts::{Pin, check_signature, too_large};
-use crate::base::error::{Error, Result};
-use crate::base::kind::Kind;
-use crate::base::{blocking, json, text};
+use crate::artifacts::{Pin, Signing, check_signature, too_large};
+use crate::base::{Error, Kind, Result, blocking, json, printable};
 use crate::config::PERSONAL;
 use crate::documents::stored::{expired, is_later};
 use crate::git::ref_list::{Pack, RefList};
@@ -127,7 +124,7 @@ impl Import {
                 entry.map_err(|cause| if has_begun { damaged(cause) } else { not_a_bundle() })?;
             let path = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
             let key = Key::raw(&path);
-            let shown = text::printable(&path, 200);
+            let shown = printable(&path, 200);
             if path.starts_with('/') || path.split(['/', '\\']).any(|part| part == "..") {
                 return Err(Error::verification(format!(
                     "the bundle's path `{shown}` escapes the store"
@@ -293,7 +290,7 @@ impl Import {
 
     fn fail(&mut self, name: &PinName, error: &Error) {
         let label = inventory::file_label(&self.mirror.config, name);
-        self.summary.failures.push(format!("{}: {error}", text::printable(&label, 300)));
+        self.summary.failures.push(format!("{}: {error}", printable(&label, 300)));
     }
 
     fn spool_record(&mut self, key: &Key, sealed: &[u8]) -> Result<()> {

@@ -8,8 +8,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::artifacts::Pin;
-use crate::base::error::{Error, Result};
-use crate::base::{blocking, json};
+use crate::base::{Error, Result, blocking, json};
 use crate::config::Config;
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;

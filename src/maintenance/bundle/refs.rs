@@ -2,8 +2,7 @@
 
 use super::summary::Summary;
 use crate::artifacts::Pin;
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, Time};
 use crate::config::PERSONAL;
 use crate::git::HeldRefs;
 use crate::git::ref_list::RefList;

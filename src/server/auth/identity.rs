@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::base::error::{Code, Error};
+use crate::base::{Code, Error};
 use crate::config::Grant;
 
 #[derive(Clone)]

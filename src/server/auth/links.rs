@@ -8,9 +8,7 @@ use aws_lc_rs::hmac;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use serde::{Deserialize, Serialize};
 
-use crate::base::clock::Time;
-use crate::base::error::Result;
-use crate::base::secret::Secret;
+use crate::base::{Result, Secret, Time};
 use crate::store::{Key, Store};
 
 /// A client's name is cut to this length, so that a token fits in a path segment's 255 bytes.

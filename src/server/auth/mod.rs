@@ -19,13 +19,11 @@ use tracing::Instrument;
 
 use super::exchange::Exchange;
 use super::locate::Located;
-use crate::base::clock::Time;
-use crate::base::error::{Code, Error, Result};
-use crate::base::secret::Secret;
+use crate::base::{Code, Error, Result, Secret, Time};
 use crate::ecosystems;
 use crate::ecosystems::common::{Ecosystem, LinkSigner, path_token};
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::store::Key;
 use crate::verify::Digest;
 use identity::{Identity, unauthenticated};

@@ -11,12 +11,8 @@ use parking_lot::Mutex;
 use serde_json::Value;
 
 use super::identity::{Identity, unauthenticated};
-use crate::base::clock::Time;
-use crate::base::error::{Error, Result};
-use crate::base::flight::Flights;
 use crate::base::json::{self, Object};
-use crate::base::secret::Link;
-use crate::base::text;
+use crate::base::{Error, Flights, Link, Result, Time, printable};
 use crate::config::{ClientAuth, Grant, OidcIssuer};
 use crate::mirror::Mirror;
 use crate::upstream::{Access, Request};
@@ -102,7 +98,7 @@ impl Verifier {
         let issuers = mirror.config.auth.iter().flat_map(|auth| auth.oidc.iter().enumerate());
         let mut refusal = unauthenticated(format!(
             "the token's issuer `{}` is not one that this mirror trusts",
-            text::printable(named, 200)
+            printable(named, 200)
         ));
         let mut granted: Option<Grant> = None;
         for (index, issuer) in issuers.filter(|(_, issuer)| issuer.issuer == named) {
@@ -129,7 +125,7 @@ impl Verifier {
                 Err(error) => refusal = error,
             }
         }
-        let name = text::printable(json::string(&claims, "sub").unwrap_or(named), 200).into();
+        let name = printable(json::string(&claims, "sub").unwrap_or(named), 200).into();
         let identity = Identity { name, grant: Arc::new(granted.ok_or(refusal)?) };
         let expires = Time::from_seconds(seconds(&claims, "exp").unwrap_or(0));
         self.verified_tokens

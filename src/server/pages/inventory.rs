@@ -7,7 +7,7 @@ use futures_util::StreamExt;
 use maud::{Markup, html};
 
 use super::layout::{ago, table};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::ecosystems::parse_reference;
 use crate::maintenance::inventory::{self, Item};
 use crate::mirror::Mirror;
@@ -75,7 +75,7 @@ pub async fn held(mirror: &Arc<Mirror>, search: &str, number: usize) -> Result<M
         @if total == 0 { p.quiet { @if search.is_empty() { "Nothing is held yet." } @else { "Nothing matches." } } } @else {
             nav {
                 @if number > 1 { a href=(link(number - 1)) rel="prev" { "← Previous" } }
-                span.quiet { (crate::base::text::count(total, "file")) ", page " (number) " of " (last) }
+                span.quiet { (crate::base::count(total, "file")) ", page " (number) " of " (last) }
                 @if number < last { a href=(link(number + 1)) rel="next" { "Next →" } }
             }
         }

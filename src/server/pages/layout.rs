@@ -5,7 +5,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderValue, header};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use crate::base::clock::{Time, roughly};
+use crate::base::{Time, roughly};
 use crate::ecosystems::common::Document;
 use crate::verify::Digest;
 

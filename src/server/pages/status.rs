@@ -11,7 +11,7 @@ use super::inventory::held;
 use super::layout::{ago, page, table};
 use crate::artifacts::Alarm;
 use crate::audit::Refusal;
-use crate::base::clock::Time;
+use crate::base::Time;
 use crate::config::{Context, Role, Upstream};
 use crate::ecosystems::common::Document;
 use crate::mirror::Mirror;

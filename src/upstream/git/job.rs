@@ -1,6 +1,6 @@
 //! What is to be cloned, and with which means.
 
-use crate::base::secret::{Link, Secret};
+use crate::base::{Link, Secret};
 use crate::config::{Environment, Upstream};
 use crate::upstream::{Access, Client};
 

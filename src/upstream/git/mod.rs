@@ -13,8 +13,7 @@ pub use job::{CloneJob, Repository};
 pub use process::{Git, MAX_OUTPUT_SIZE, too_large};
 pub use remote::{greet, greeting_request};
 
-use crate::base::error::Result;
-use crate::base::secret::{Link, authority};
+use crate::base::{Link, Result, authority};
 
 pub const ECOSYSTEM_NAME: &str = "git";
 

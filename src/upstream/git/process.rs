@@ -11,10 +11,8 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::ChildStdin;
 
-use crate::base::blocking;
-use crate::base::clock::Clock;
-use crate::base::error::{Error, Result};
 use crate::base::revision::is_object_id;
+use crate::base::{Clock, Error, Result, blocking};
 use crate::config::Environment;
 
 pub const MAX_OUTPUT_SIZE: u64 = 64 << 20;

@@ -9,9 +9,7 @@ use url::Url;
 use super::process::Git;
 use super::wire::PROTOCOL;
 use super::{CloneJob, Repository, USER_AGENT};
-use crate::base::error::{Error, Result};
-use crate::base::secret::{Link, authority};
-use crate::base::text;
+use crate::base::{Error, Link, Result, authority, read_text_file};
 use crate::config::Upstream;
 use crate::upstream::client::refusal;
 use crate::upstream::guard::{self, Reach};
@@ -184,7 +182,7 @@ impl Git {
             let (from, given, to) = (from.clone(), given.clone(), self.scratch.join(name));
             let copy = move || match given {
                 Some(key) => write_privately(key.reveal(), &to),
-                None => write_privately(&text::read_file(&from).map_err(Error::upstream)?, &to),
+                None => write_privately(&read_text_file(&from).map_err(Error::upstream)?, &to),
             };
             crate::base::blocking(copy).await?;
         }

@@ -5,9 +5,7 @@ use std::io;
 use super::CloneJob;
 use super::process::{Git, cannot_run};
 use super::remote::secrets_in;
-use crate::base::error::{Error, Result};
-use crate::base::program;
-use crate::base::secret::{Link, Secret};
+use crate::base::{Error, Link, Result, Secret, program};
 use crate::config::Environment;
 
 const LIST: [&str; 5] = ["config", "--list", "--null", "--show-scope", "--show-origin"];

@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use http::HeaderName;
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Error, Result};
 use crate::base::revision::{BRANCHES, is_branch_or_tag, is_object_id};
+use crate::base::{Error, Result};
 
 pub const PROTOCOL: HeaderName = HeaderName::from_static("git-protocol");
 pub const MAX_REFS: usize = 100_000;

@@ -12,13 +12,12 @@ use super::decide::{self, Hashes, LockMatch};
 use super::inputs::InitInputs;
 use super::routes::InstallMethod;
 use crate::artifacts::{Artifact, Offer};
-use crate::base::error::{Error, Result};
-use crate::base::version;
+use crate::base::{Error, Result, version};
 use crate::client::exec::runs::Session;
 use crate::client::project::terraform::LockEntry;
 use crate::ecosystems::common::{Wanted, choose, platforms};
 use crate::ecosystems::packages;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::store::Unpacked;
 use crate::verify::checksums;
 

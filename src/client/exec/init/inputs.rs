@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::arguments::{InitArguments, Variable};
 use super::lock_text;
 use super::routes::Routes;
-use crate::base::reference::{Reference, normal_host};
+use crate::base::{Reference, normal_host};
 use crate::client::exec::runs::ToolRun;
 use crate::client::project::terraform::{
     LOCK_FILE, LockEntry, ModuleFiles, Project, Tool, VfsPath, variables,

@@ -9,7 +9,7 @@ use crate::client::plan::planner::{Mode, Options, Planner};
 use crate::client::plan::requirements;
 use crate::client::project::terraform::{LockEntry, Needs, constraints};
 use crate::ecosystems::common::Wanted;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 
 #[derive(Default)]
 pub struct Needed {

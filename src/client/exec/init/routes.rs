@@ -5,9 +5,7 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
-use crate::base::reference::{Reference, normal_host};
-use crate::base::secret::Secret;
-use crate::base::text;
+use crate::base::{Reference, Secret, normal_host, read_text_file};
 use crate::client::exec::runs::ToolRun;
 use crate::client::exec::terraform::installation::{patterns, url_of};
 use crate::client::user::files::{self, CONFIG_VARIABLE, entries, name_of};
@@ -51,7 +49,7 @@ impl Routes {
     pub fn read(run: &ToolRun, project: &Path, default_host: &str) -> Option<Routes> {
         let file = run.environment.path(CONFIG_VARIABLE).filter(|file| file.is_file())?;
         let mut settings = CliSettings::default();
-        settings.add(&file, &text::read_file(&file));
+        settings.add(&file, &read_text_file(&file));
         let mut implied = files::implied_mirrors(&run.environment, &run.tool);
         implied.extend([&run.working_folder, project].map(|top| top.join(PROJECT_PLUGIN_FOLDER)));
         let (default_host, project) = (default_host.to_owned(), project.to_owned());

@@ -13,8 +13,7 @@ use url::Url;
 
 use super::dial::Dialer;
 use super::forward::forward;
-use crate::base::error::{Code, Error, Result};
-use crate::base::secret::{Secret, authority};
+use crate::base::{Code, Error, Result, Secret, authority};
 use crate::ecosystems::common::path_token;
 use crate::server::body::Body;
 use crate::server::connect::{Intercepted, ProxyResponse, Upgrade};

@@ -20,10 +20,8 @@ use tower_service::Service;
 use url::Url;
 
 use super::users_proxy::UsersProxy;
-use crate::base::error::{Error, Result, causes};
 use crate::base::proxy::{ask_for_tunnel, basic, login, refused_with};
-use crate::base::secret::authority;
-use crate::base::tls;
+use crate::base::{Error, Result, authority, causes, tls};
 use crate::server::connect::Stream;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(30);

@@ -8,8 +8,7 @@ use hyper_util::rt::TokioIo;
 use url::Url;
 
 use super::dial::{Dialer, HttpConnection};
-use crate::base::error::{Error, Result, causes};
-use crate::base::secret::authority;
+use crate::base::{Error, Result, authority, causes};
 
 /// Returns the response, and the upgraded connection if the response switches protocols.
 pub async fn forward(

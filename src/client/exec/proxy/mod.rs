@@ -17,9 +17,7 @@ use std::sync::Arc;
 use url::Url;
 
 use super::launch::{CA_CAN_BE_TRUSTED, Launch, Variables, write_private};
-use crate::base::error::{Error, Result};
-use crate::base::secret::Secret;
-use crate::base::{blocking, text};
+use crate::base::{Error, Result, Secret, blocking, read_text_file};
 use crate::config::Environment;
 use crate::server::connect::Handler;
 use crate::server::{local_ca, tls};
@@ -58,7 +56,7 @@ pub async fn start(
     let (dialer, acceptor) = blocking(move || {
         let names = urls.iter().map(|url| bare_host(url).trim_end_matches('.').to_owned());
         let (ca, certificates) = local_ca::throwaway(&names.collect(), now)?;
-        let others = other_roots.map(|file| text::read_file(&file)).transpose();
+        let others = other_roots.map(|file| read_text_file(&file)).transpose();
         let others = others.map_err(Error::store)?;
         write_private(&written, &format!("{}\n{ca}", others.as_ref().unwrap_or(&roots)))?;
         Ok((Dialer::new(rules, &roots)?, tls::acceptor(certificates, &[b"http/1.1"])?))

@@ -4,9 +4,8 @@
 
 use url::Url;
 
-use crate::base::error::{Error, Result};
 use crate::base::proxy::{covers, entries, is_loopback};
-use crate::base::secret::Secret;
+use crate::base::{Error, Result, Secret};
 use crate::config::Environment;
 
 /// The private mirror's address, as an entry of `NO_PROXY`.

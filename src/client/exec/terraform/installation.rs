@@ -10,10 +10,8 @@ use std::path::PathBuf;
 use url::Url;
 
 use super::cli_config::list;
-use crate::base::blocking;
-use crate::base::error::{Code, Error, Result};
 use crate::base::proxy::is_loopback;
-use crate::base::reference::normal_host;
+use crate::base::{Code, Error, Result, blocking, normal_host};
 use crate::client::exec::launch::{CA_CAN_BE_TRUSTED, Launch};
 use crate::client::user::context::ContextBuilder;
 use crate::client::user::files::{self, entries, name_of};

@@ -8,10 +8,8 @@ use std::path::{Path, PathBuf};
 use serde_json::Value;
 use url::Url;
 
-use crate::base::blocking;
-use crate::base::error::{Code, Error, Result};
 use crate::base::proxy::is_loopback;
-use crate::base::secret::{Secret, authority};
+use crate::base::{Code, Error, Result, Secret, authority, blocking};
 use crate::client::exec::launch::{Launch, Variables};
 use crate::client::exec::proxy::{self, Interception};
 use crate::client::project::command::mentions_terragrunt;

@@ -7,8 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::interception;
 use super::tool_configuration::{ToolConfig, ToolConfigs};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::client::exec::launch::{Launch, Variables, write_private};
 use crate::client::exec::shims;
 use crate::client::project::NotMirrored;

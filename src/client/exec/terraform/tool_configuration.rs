@@ -10,10 +10,8 @@ use futures_util::future::join_all;
 use super::cli_config;
 use super::installation::{Installation, is_strict};
 use super::wrapper_config::{ConfigSnapshot, routing_digest};
-use crate::base::blocking;
-use crate::base::error::Result;
 use crate::base::json::Object;
-use crate::base::secret::Secret;
+use crate::base::{Result, Secret, blocking};
 use crate::client::exec::launch::Launch;
 use crate::client::project::command::working_folder;
 use crate::client::project::nearby;
@@ -26,7 +24,7 @@ use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
 use crate::ecosystems::terraform::hosts::Hosts;
 use crate::ecosystems::terraform::other_services;
 use crate::ecosystems::terraform::setup::{HostBlocks, host_blocks};
-use crate::service::lookup::STALE_TIMEOUT;
+use crate::service::STALE_TIMEOUT;
 
 /// How long the command's start waits for the discovery document of a host that the user may need.
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(6);

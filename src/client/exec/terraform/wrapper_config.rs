@@ -10,11 +10,9 @@ use url::Url;
 
 use super::cli_config::render;
 use super::installation::{is_private_mirror, is_remote_mirror_of};
-use crate::base::error::{Code, Error, Result};
 use crate::base::json::Object;
 use crate::base::proxy::is_loopback;
-use crate::base::secret::Secret;
-use crate::base::text;
+use crate::base::{Code, Error, Result, Secret, read_text_file};
 use crate::client::exec::launch::{Variables, write_private};
 use crate::client::user::files::{self, CONFIG_VARIABLE};
 use crate::client::user::settings::CliSettings;
@@ -66,7 +64,7 @@ pub fn routing_digest(CliSettings { hosts, installation, .. }: &CliSettings) -> 
 
 fn read(files: &[PathBuf]) -> Result<CliSettings> {
     let mut settings = CliSettings::default();
-    files.iter().for_each(|path| settings.add(path, &text::read_file(path)));
+    files.iter().for_each(|path| settings.add(path, &read_text_file(path)));
     settings.error.take().map_or(Ok(settings), |fault| Err(Error::malformed(fault)))
 }
 

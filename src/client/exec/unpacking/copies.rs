@@ -12,10 +12,9 @@ use super::early::{self, Arriving, Early};
 use super::tree;
 use crate::archive::{Positioned, expansion_limit};
 use crate::artifacts::{Artifact, ArtifactReader};
-use crate::base::blocking;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, blocking};
 use crate::mirror::Mirror;
-use crate::service::lookup::Lookup;
+use crate::service::Lookup;
 use crate::store::{LockOwner, LockScope, Scratch, TREE, Unpacked, WaitEnd};
 use crate::verify::{Digest, h1};
 

@@ -2,7 +2,7 @@
 
 use super::problems::{Problems, find_placeholder};
 use super::vfs::VfsPath;
-use crate::base::text;
+use crate::base::decode_text;
 use crate::hcl::{Block, parse_file};
 
 fn schema(kind: &str, key: &str) -> Option<usize> {
@@ -21,7 +21,7 @@ fn schema(kind: &str, key: &str) -> Option<usize> {
 /// The blocks of a configuration or test file. A failure to read or parse goes to `problems`.
 pub fn blocks_in(file: &VfsPath, problems: &mut Problems) -> Vec<Block> {
     let Some(bytes) = problems.note(file.read()).flatten() else { return Vec::new() };
-    let source = || text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
+    let source = || decode_text(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
     let parsed = parse_file(&file.name(), &bytes, schema)
         .or_else(|problem| parse_by_block(&source()).ok_or(problem));
     match parsed {

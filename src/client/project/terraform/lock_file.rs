@@ -4,8 +4,7 @@ use hcl::{Block, Body};
 use serde_json::Value;
 
 use super::vfs::VfsPath;
-use crate::base::reference::Reference;
-use crate::base::text;
+use crate::base::{Reference, decode_text, with_unix_line_ends};
 use crate::ecosystems::terraform::address::PROVIDER;
 use crate::hcl::{on_large_stack, parse_body};
 
@@ -45,8 +44,8 @@ fn literal(block: &Block, name: &str) -> Option<Value> {
 
 pub fn read_lock_file(file: &VfsPath) -> Result<Vec<LockEntry>, String> {
     let bytes = file.read()?.ok_or_else(|| format!("cannot read {file}: it is not a file"))?;
-    let source = text::decode(&bytes).map_err(|cause| format!("cannot read {file}: {cause}"))?;
-    parse_lock_file(&text::with_unix_line_ends(&source))
+    let source = decode_text(&bytes).map_err(|cause| format!("cannot read {file}: {cause}"))?;
+    parse_lock_file(&with_unix_line_ends(&source))
         .map_err(|problem| format!("cannot parse {file}: {problem}"))
 }
 

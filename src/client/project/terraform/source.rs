@@ -5,9 +5,7 @@ use url::Url;
 
 use super::constraints;
 use super::problems::Problems;
-use crate::base::kind::Kind;
-use crate::base::reference::Reference;
-use crate::base::secret::{Secret, authority};
+use crate::base::{Kind, Reference, Secret, authority};
 use crate::ecosystems::common::{ClientConstraint, Wanted};
 use crate::ecosystems::terraform::address::{MODULE, PROVIDER};
 use crate::ecosystems::terraform::location::Parts;

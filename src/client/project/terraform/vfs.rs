@@ -11,7 +11,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::tree::{self, FetchedTree, names_in};
-use crate::base::text;
+use crate::base::{decode_text, with_unix_line_ends};
 use crate::hcl::{EvalResult, NoValue};
 
 const MAX_PROJECT_FILE_SIZE: u64 = 16 << 20;
@@ -173,8 +173,8 @@ impl VfsPath {
     /// The file's text, or `None` if it is missing or unreadable. For files that only give hints.
     pub fn text(&self) -> Option<String> {
         let bytes = self.read().ok()??;
-        let decoded = text::decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
-        Some(text::with_unix_line_ends(&decoded))
+        let decoded = decode_text(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
+        Some(with_unix_line_ends(&decoded))
     }
 
     /// The entries of this folder, sorted by name.

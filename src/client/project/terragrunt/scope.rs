@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use super::config::{ConfigFile, VALUES_FILE};
 use super::files::{UNIT_FILES, unit_file_in};
-use crate::base::text;
+use crate::base::decode_text;
 use crate::base::version::Constraint;
 use crate::client::project::terraform::{VfsPath, variables};
 use crate::hcl::{Budget, EvalResult, EvalScope, NoValue, Value, render};
@@ -109,7 +109,7 @@ fn path_value(path: &Path) -> Value {
 
 fn text_of(config: &ConfigFile<'_>, file: &VfsPath) -> EvalResult<String> {
     let bytes = config.evaluation.read(file)?;
-    let text = text::decode(&bytes).map(String::from);
+    let text = decode_text(&bytes).map(String::from);
     text.map_err(|cause| NoValue::error(format!("cannot read {file}: {cause}")))
 }
 

@@ -6,7 +6,7 @@ use url::Url;
 
 use super::checksum::Checksum;
 use super::{ModuleSource, Parts, names_an_archive, web_url};
-use crate::base::secret::{Link, Secret};
+use crate::base::{Link, Secret};
 use crate::upstream::s3::{Keys, S3Access};
 
 pub const GCS_HOST: &str = "storage.googleapis.com";

@@ -3,7 +3,7 @@
 use url::Url;
 
 use super::{Parts, web_url};
-use crate::base::secret::Link;
+use crate::base::Link;
 use crate::verify::NamedDigest;
 
 #[derive(Debug, PartialEq)]

@@ -15,7 +15,7 @@ use url::Url;
 pub use buckets::GCS_HOST;
 pub use resolve::{TERRAFORM_GET, resolve};
 
-use crate::base::secret::Secret;
+use crate::base::Secret;
 use crate::upstream::git;
 use crate::upstream::s3::S3Access;
 use checksum::Checksum;

@@ -5,7 +5,7 @@ use quick_xml::events::{BytesStart, Event};
 
 /// Only the page's head counts.
 pub fn location_in(page: &[u8]) -> Option<String> {
-    let page = crate::base::text::decode(page).unwrap_or_else(|_| String::from_utf8_lossy(page));
+    let page = crate::base::decode_text(page).unwrap_or_else(|_| String::from_utf8_lossy(page));
     let mut reader = Reader::from_str(&page);
     // HTML is not XML: it leaves elements open, and has ampersands that start nothing.
     let leniency = reader.config_mut();

@@ -6,9 +6,7 @@ use super::checksum::{self, Checksum};
 use super::{ModuleLocation, ModuleSource, parse, pointer};
 use crate::archive::Layout;
 use crate::artifacts::{Location, Offer, SourceCommit};
-use crate::base::error::{Error, Result};
-use crate::base::secret::Link;
-use crate::base::{blocking, text};
+use crate::base::{Error, Link, Result, blocking, decode_text};
 use crate::documents::{Fetch, Miss};
 use crate::ecosystems::terraform::relink::relink;
 use crate::upstream::{Access, Request, git};
@@ -116,7 +114,7 @@ async fn listed_digest(
 ) -> Result<NamedDigest, Miss> {
     let page = fetch.get(Request::file(file.clone(), access)).await;
     let page = page.map_err(|miss| miss.never_absent("its checksum file"))?;
-    let listed = text::decode(&page.body).unwrap_or_else(|_| String::from_utf8_lossy(&page.body));
+    let listed = decode_text(&page.body).unwrap_or_else(|_| String::from_utf8_lossy(&page.body));
     let unlisted =
         || Error::verification(format!("the checksum file at {file} does not list its archive"));
     Ok(checksum::find(&listed, file.reveal(), archive.reveal()).ok_or_else(unlisted)?)
