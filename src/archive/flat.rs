@@ -14,7 +14,7 @@ use tar::EntryType;
 
 use super::MAX_ENTRIES;
 use super::tree::{
-    MAX_PATH_LEN, Node, Tree, USUAL_FOLDER_MODE, clean, count_name, inside, parts, printable,
+    DEFAULT_FOLDER_MODE, MAX_PATH_LEN, Node, Tree, clean, count_name, inside, parts, printable,
     refuse,
 };
 
@@ -23,7 +23,7 @@ const MAX_LINK_HOPS: usize = 16;
 const MAX_LINK_STEPS: usize = 10 * MAX_ENTRIES;
 
 /// A [`Tree`] whose links have been replaced with copies.
-pub struct Flat {
+pub struct FlatTree {
     tree: Tree,
     walk: Walk,
 }
@@ -44,10 +44,10 @@ struct Walk {
 }
 
 impl Tree {
-    pub fn flatten(self) -> io::Result<Flat> {
+    pub fn flatten(self) -> io::Result<FlatTree> {
         let mut walk = Walk::default();
         self.copy_folder(b"", b"", &mut walk)?;
-        Ok(Flat { tree: self, walk })
+        Ok(FlatTree { tree: self, walk })
     }
 
     /// Where `path` leads once every link on the way is followed. `None` if it leaves the tree.
@@ -121,7 +121,7 @@ impl Tree {
     }
 }
 
-impl Flat {
+impl FlatTree {
     /// Whether any link pointed to a non-empty folder, even a link that was dropped as a cycle.
     pub fn has_folder_links(&self) -> bool {
         self.walk.has_folder_links
@@ -160,7 +160,7 @@ impl Flat {
     ///
     /// The bytes depend on paths, contents and modes alone.
     pub fn write_tar_gz(self, out: &File) -> io::Result<Vec<String>> {
-        let Flat { tree, walk: Walk { entries, dropped, .. } } = self;
+        let FlatTree { tree, walk: Walk { entries, dropped, .. } } = self;
         let size = |node: &Node| if let Node::File(data) = node { Some(data.size) } else { None };
         let total = entries.values().filter_map(size).reduce(u64::saturating_add);
         if total.ok_or_else(|| refuse("it holds no files".to_owned()))? > tree.limit {
@@ -177,7 +177,7 @@ impl Flat {
                     let header = header(EntryType::Regular, data.mode, data.size);
                     append(&mut tar, header, path, (&tree.scratch).take(data.size))?;
                 }
-                Node::Folder(mode) if mode != USUAL_FOLDER_MODE || !has_children() => {
+                Node::Folder(mode) if mode != DEFAULT_FOLDER_MODE || !has_children() => {
                     append(&mut tar, header(EntryType::Directory, mode, 0), path, io::empty())?;
                 }
                 _ => {}

@@ -14,10 +14,10 @@ mod zip_reader;
 use serde::{Deserialize, Serialize};
 
 pub use extract::extract_file;
-pub use flat::Flat;
-pub use positioned::Positioned;
+pub use flat::FlatTree;
+pub use positioned::PositionedReader;
 pub use tar_reader::TarReader;
-pub use tree::{Tree, USUAL_FOLDER_MODE};
+pub use tree::{DEFAULT_FOLDER_MODE, Tree};
 pub use unpack::{read_files, unpack};
 pub use zip_reader::{FILE_TYPE_MASK, FOLDER_TYPE, Names, ZipEntry, walk_zip};
 

@@ -5,18 +5,18 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 
 /// A reader with its own position, because all users of an open file share the file's cursor.
-pub struct Positioned<'a> {
+pub struct PositionedReader<'a> {
     file: &'a File,
     position: u64,
 }
 
-impl Positioned<'_> {
-    pub fn new(file: &File) -> Positioned<'_> {
-        Positioned { file, position: 0 }
+impl PositionedReader<'_> {
+    pub fn new(file: &File) -> PositionedReader<'_> {
+        PositionedReader { file, position: 0 }
     }
 }
 
-impl Read for Positioned<'_> {
+impl Read for PositionedReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let read = self.file.read_at(buffer, self.position)?;
         self.position += read as u64;
@@ -24,7 +24,7 @@ impl Read for Positioned<'_> {
     }
 }
 
-impl Seek for Positioned<'_> {
+impl Seek for PositionedReader<'_> {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
         let position = match to {
             SeekFrom::Start(position) => Some(position),

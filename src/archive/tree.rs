@@ -11,7 +11,7 @@ pub(super) const MAX_PATH_LEN: usize = 1024;
 /// The limit on all paths and link targets together, since they are kept in memory.
 const MAX_NAME_BYTES: usize = 32 << 20;
 /// The mode that a client gives a folder that has no entry of its own in the archive.
-pub const USUAL_FOLDER_MODE: u32 = 0o755;
+pub const DEFAULT_FOLDER_MODE: u32 = 0o755;
 
 #[derive(Clone, Copy)]
 pub(super) struct FileData {
@@ -162,7 +162,7 @@ impl Tree {
         };
         // A client copies the subfolder, which resets the mode of every folder in it.
         let moved = |entry| match entry {
-            Node::Folder(_) => Node::Folder(USUAL_FOLDER_MODE),
+            Node::Folder(_) => Node::Folder(DEFAULT_FOLDER_MODE),
             other => other,
         };
         let prefix = [&folder[..], b"/"].concat();

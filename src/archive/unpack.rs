@@ -10,7 +10,7 @@ use tar::EntryType;
 
 use super::tree::printable;
 use super::zip_reader::{FILE_TYPE_MASK, FOLDER_TYPE, Names, ZipEntry, open_zip, walk_zip};
-use super::{Layout, MAX_ENTRIES, Positioned, TarReader, Tree, USUAL_FOLDER_MODE};
+use super::{DEFAULT_FOLDER_MODE, Layout, MAX_ENTRIES, PositionedReader, TarReader, Tree};
 
 /// Adds the files of a zip or a tar (plain, gzip, bzip2 or xz) to `tree`.
 ///
@@ -81,7 +81,7 @@ fn unpack_zip(archive: &File, tree: &mut Tree) -> io::Result<()> {
     walk_zip(archive, Names::MayRepeat, |ZipEntry { mut name, mode, content }| {
         if tree.layout == Layout::AsInstalled {
             if name.ends_with(b"/") || mode & FILE_TYPE_MASK == FOLDER_TYPE {
-                return tree.add_folder(&name, USUAL_FOLDER_MODE);
+                return tree.add_folder(&name, DEFAULT_FOLDER_MODE);
             }
             return tree.add_file(&name, mode, content);
         }
@@ -102,7 +102,7 @@ pub fn read_files(
     mut limit: u64,
 ) -> io::Result<Vec<(String, Vec<u8>)>> {
     let mut files = Vec::new();
-    for entry in TarReader::new(Positioned::new(archive), u64::MAX)?.entries()? {
+    for entry in TarReader::new(PositionedReader::new(archive), u64::MAX)?.entries()? {
         let mut entry = entry?;
         let path = String::from_utf8_lossy(&entry.path_bytes()).into_owned();
         if entry.header().entry_type().is_file() && wanted(&path) {

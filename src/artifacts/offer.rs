@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::archive::{Flat, Layout};
+use crate::archive::{FlatTree, Layout};
 use crate::base::json::Json;
 use crate::base::revision::{TAGS, short_name, version_of};
 use crate::base::{Result, Time, blocking};
@@ -96,7 +96,7 @@ fn is_unnamed(layout: &Layout) -> bool {
 }
 
 /// Makes up for what a tree has lost with its links, in a way that only its ecosystem knows. Blocks.
-pub type Relink = fn(&mut Flat) -> std::io::Result<()>;
+pub type Relink = fn(&mut FlatTree) -> std::io::Result<()>;
 
 /// Where an artifact's bytes are, which also decides how a fill gets them.
 #[derive(Clone, Debug)]

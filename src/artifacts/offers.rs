@@ -40,7 +40,7 @@ async fn read(deps: &Dependencies, lookup: Lookup, artifact: &Artifact) -> Resul
 pub fn check_trust(artifact: &Artifact, offer: &Offer) -> Result<()> {
     let upstream = &artifact.package.upstream;
     // Clients that ask for `h1:` expect a hash for every file. Other publishers may give none.
-    if offer.unhashed && artifact.source.has_h1 && !upstream.takes_unhashed {
+    if offer.unhashed && artifact.source.has_h1 && !upstream.allows_unhashed {
         return Err(Error::verification(format!(
             "{} lists no `zh:` or `h1:` hash to verify {} by; `hashes: if_present` accepts that",
             upstream.name, offer.filename,

@@ -278,7 +278,7 @@ impl Pins {
         let schedule =
             Schedule { at_once: 3, max_delay: self.ttls.not_found_ttl.min(STALE_TIMEOUT) };
         if let Some((error, left)) = self.failed_reads.pause(&name.key(), schedule, lookup.now()) {
-            return Err(error.repeated(left));
+            return Err(error.with_retry_after(left));
         }
         let pin = Pin::read(&self.store, &name).await.inspect_err(|error| {
             if self.store.has_bucket() {

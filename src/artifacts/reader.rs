@@ -57,7 +57,7 @@ impl ArtifactReader {
 
     pub fn outcome(&self) -> Outcome {
         match self.progress.stage {
-            Stage::Whole { was_held: true, .. } | Stage::Growing { was_held: true, .. } => {
+            Stage::Whole { was_held: true, .. } | Stage::GrowingFile { was_held: true, .. } => {
                 Outcome::Hit
             }
             _ => Outcome::Miss,
@@ -67,7 +67,7 @@ impl ArtifactReader {
     pub fn sha256(&self) -> Option<Digest> {
         match &self.progress.stage {
             Stage::Waiting | Stage::Output { .. } => None,
-            Stage::Growing { promised, .. } => *promised,
+            Stage::GrowingFile { promised, .. } => *promised,
             Stage::Whole { file, .. } => Some(file.digest()),
         }
     }

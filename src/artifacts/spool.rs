@@ -11,14 +11,14 @@ use crate::service::chunks::CHUNK;
 use crate::service::progress::{FillProgress, Stage};
 use crate::store::Store;
 use crate::upstream::Body;
-use crate::verify::{Digest, Growing, Unverified};
+use crate::verify::{Digest, GrowingFile, Unverified};
 
 /// A download has this many buffers, and each collects chunks up to `MAX_BATCH_SIZE`.
 const BUFFERS: usize = 3;
 const MAX_BATCH_SIZE: usize = 512 << 10;
 
 pub struct Spool {
-    file: Growing,
+    file: GrowingFile,
     /// The number by which other processes can open the file, if they can.
     pub number: Option<u64>,
     progress: watch::Sender<FillProgress>,
@@ -34,7 +34,7 @@ impl Spool {
     /// Clients wait for the whole file, unless [`Spool::let_clients_follow`] is called.
     pub async fn new(store: &Arc<Store>, progress: &watch::Sender<FillProgress>) -> Result<Spool> {
         let store = Arc::clone(store);
-        let file = Growing::new(blocking(move || store.spool()).await?);
+        let file = GrowingFile::new(blocking(move || store.spool()).await?);
         Ok(Spool::around(file, None, progress))
     }
 
@@ -51,7 +51,11 @@ impl Spool {
         }
     }
 
-    fn around(file: Growing, number: Option<u64>, progress: &watch::Sender<FillProgress>) -> Spool {
+    fn around(
+        file: GrowingFile,
+        number: Option<u64>,
+        progress: &watch::Sender<FillProgress>,
+    ) -> Spool {
         progress.send_modify(FillProgress::start_over);
         Spool { file, number, progress: progress.clone() }
     }
@@ -64,12 +68,13 @@ impl Spool {
     /// Lets clients read the file as it grows. Bytes that were received can then not be taken back.
     pub fn let_clients_follow(&self, promised: Option<Digest>, was_held: bool) {
         let file = Arc::clone(self.file.file());
-        self.progress
-            .send_modify(|progress| progress.stage = Stage::Growing { file, promised, was_held });
+        self.progress.send_modify(|progress| {
+            progress.stage = Stage::GrowingFile { file, promised, was_held }
+        });
     }
 
     pub fn is_followed(&self) -> bool {
-        matches!(self.progress.borrow().stage, Stage::Growing { .. })
+        matches!(self.progress.borrow().stage, Stage::GrowingFile { .. })
     }
 
     pub fn received(&self) -> u64 {

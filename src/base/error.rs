@@ -185,7 +185,7 @@ impl Error {
     }
 
     /// Raises `retry_after` to at least `pause`, for an error that is replayed during a backoff.
-    pub fn repeated(self, pause: Duration) -> Error {
+    pub fn with_retry_after(self, pause: Duration) -> Error {
         Error { retry_after: self.retry_after.max(Some(pause)), ..self }
     }
 

@@ -35,14 +35,14 @@ pub async fn blocking<T: Send + 'static>(
 }
 
 /// Like [`blocking`], for work on a whole document, which takes many times its size in memory.
-pub async fn in_turn<T: Send + 'static>(
+pub async fn blocking_limited<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    static TURNS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(2);
-    let turn = TURNS.acquire().await;
-    // The work goes on if its caller gives up, and so must keep the turn.
+    static PERMITS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(2);
+    let permit = PERMITS.acquire().await;
+    // The work goes on if its caller gives up, and so must keep the permit.
     blocking(move || {
-        let _turn = turn;
+        let _permit = permit;
         work()
     })
     .await

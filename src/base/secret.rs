@@ -71,14 +71,14 @@ impl Link {
     }
 
     /// A URL from an upstream's response. Its path may hold a signature, so only the origin prints.
-    pub fn found(url: Url) -> Link {
+    pub fn redacted(url: Url) -> Link {
         Link { url, secret_path: true }
     }
 
     /// Resolves a possibly relative URL from the response to this link, such as a redirect's.
     pub fn follow(&self, reference: &str) -> Result<Link> {
         let url = self.url.join(reference.trim());
-        url.map(Link::found)
+        url.map(Link::redacted)
             .map_err(|cause| Error::upstream(format!("{self} names an invalid URL: {cause}")))
     }
 
@@ -172,7 +172,7 @@ mod tests {
     #[test]
     fn links_print_without_their_secrets() {
         let url: Url = "https://me:pw@files.example:8443/v1/object/TOKEN?sig=S".parse().unwrap();
-        assert_eq!(Link::found(url.clone()).to_string(), "https://files.example:8443/…");
+        assert_eq!(Link::redacted(url.clone()).to_string(), "https://files.example:8443/…");
         assert_eq!(format!("{:?}", Link::api(url)), "https://files.example:8443/v1/object/TOKEN");
     }
 

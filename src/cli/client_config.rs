@@ -57,7 +57,7 @@ pub async fn run(
     let http = config.listen.http.map(|address| local_url("http", address));
     let https = config.listen.https.map(|address| local_url("https", address));
     let listener =
-        if client.if_not_https.is_some() { https.clone().or(http) } else { http.or(https.clone()) };
+        if client.http_warning.is_some() { https.clone().or(http) } else { http.or(https.clone()) };
     let given = url.as_ref().or(config.public_url.as_ref());
     let given = given.map(|url| url.as_str().trim_end_matches('/').to_owned());
     let mut base = given.or(listener).unwrap_or_default();
@@ -83,7 +83,7 @@ pub async fn run(
             _ => base += &format!("/c/{context}"),
         }
     }
-    if let Some(warning) = client.if_not_https.filter(|_| !base.starts_with("https://")) {
+    if let Some(warning) = client.http_warning.filter(|_| !base.starts_with("https://")) {
         output::note(format!("warning: {warning}"));
     }
     let scratch = tempfile::tempdir().map_err(|cause| {
@@ -164,7 +164,7 @@ fn token_named(config: &Config, name: &str, context: &str) -> Result<Secret, Fai
 fn fill_in_token(snippet: &str, client: &ClientSetup, token: &Secret) -> String {
     let has_client = |of: &&&Ecosystem| of.clients.iter().any(|known| known.name == client.name);
     let ecosystem = ecosystems::ALL.iter().find(has_client).map_or("", |found| found.settings.name);
-    let narrowed = path_token::prefix(path_token::narrowed(token, ecosystem).reveal());
+    let narrowed = path_token::prefix(path_token::scoped(token, ecosystem).reveal());
     snippet
         .replace(&path_token::prefix(TOKEN_PLACEHOLDER), &narrowed)
         .replace(TOKEN_PLACEHOLDER, token.reveal())

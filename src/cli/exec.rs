@@ -10,7 +10,7 @@ use super::progress::Bars;
 use crate::base::Code;
 use crate::client::exec::{self, exit_code};
 use crate::client::plan::plan;
-use crate::client::plan::planner::{Mode, Options};
+use crate::client::plan::planner::{Mode, PlanOptions};
 use crate::client::project::Target;
 use crate::mirror::Mirror;
 use crate::service::Lookup;
@@ -46,8 +46,12 @@ pub async fn run(
     let mirror = &server.mirror();
     let lookup = &lookup_in(mirror, &context)?;
     let progress = &Bars::default();
-    let options =
-        exec::Options { may_link: !no_link, mirrors_git: !no_git, progress, note: output::note };
+    let options = exec::ExecOptions {
+        may_link: !no_link,
+        mirrors_git: !no_git,
+        progress,
+        note: output::note,
+    };
     let ended = exec::run(&server, lookup, &command, options).await?;
     server.shutdown().await;
     let status = match ended {
@@ -70,7 +74,7 @@ async fn list_missing(mirror: &Mirror, lookup: &Lookup, command: Vec<OsString>) 
         .map(|refusal| refusal.subject)
         .collect();
     let platforms = &mirror.config.client_platforms;
-    let options = Options { mode: Mode::Survey, platforms, default_host: None };
+    let options = PlanOptions { mode: Mode::Survey, platforms, default_host: None };
     let plan = plan(mirror, lookup, options, &[Target::Command(command)]).await;
     for subject in plan.failures.iter().filter_map(|failure| failure.not_held.as_deref()) {
         // `name@1.0` from the plan replaces a bare `name` from a refusal.

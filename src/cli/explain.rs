@@ -89,7 +89,9 @@ async fn of_release(
     let file = async {
         let file = chosen?.artifact(&variant);
         match servable(mirror, lookup, file.clone()).await {
-            Err(error) => Err(platforms::name_the_others(mirror, lookup, kind, &file, error).await),
+            Err(error) => {
+                Err(platforms::mention_other_platforms(mirror, lookup, kind, &file, error).await)
+            }
             servable => servable,
         }
     };

@@ -4,7 +4,7 @@ use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use super::output;
 use crate::base::printable;
-use crate::client::plan::{Planned, Progress};
+use crate::client::plan::{PlannedFile, Progress};
 
 #[derive(Default)]
 pub struct Bars(MultiProgress);
@@ -36,7 +36,7 @@ impl Progress for Bars {
         })
     }
 
-    fn end(&self, subject: &str, file: &Planned) {
+    fn end(&self, subject: &str, file: &PlannedFile) {
         let verb = if file.downloaded { "downloaded" } else { "held" };
         self.0
             .suspend(|| output::note(format!("{verb:10} {subject}, {}", output::size(file.size))));

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use super::output;
 use crate::client::exec::{exit_code, run_shim};
-use crate::client::shim::Placed;
+use crate::client::shim::InstalledShim;
 use crate::config::Environment;
 
 /// Replaces this process with the real tool, or runs the tool as a child if `exec` needs its exit
@@ -19,7 +19,7 @@ pub fn run() -> Option<ExitCode> {
         return None;
     }
     let environment = Environment::capture();
-    let placed = Placed::find(&environment, &program)?;
+    let placed = InstalledShim::find(&environment, &program)?;
     let ended = run_shim(&placed, &environment, &program, arguments, output::note);
     Some(ended.map_or_else(|cause| output::cannot_run(program.as_os_str(), &cause), exit_code))
 }

@@ -9,7 +9,7 @@ use super::invocation::Failure;
 use super::output;
 use crate::base::{Kind, count, normal_host, printable};
 use crate::client::plan::Assumption;
-use crate::client::plan::planner::{Mode, Options};
+use crate::client::plan::planner::{Mode, PlanOptions};
 use crate::client::project::{NotMirrored, Target};
 use crate::ecosystems;
 use crate::ecosystems::common::platforms::parse_platform;
@@ -49,8 +49,8 @@ impl Targets {
         !self.strict || not_mirrored.is_empty()
     }
 
-    pub fn options<'a>(&'a self, mode: Mode<'a>) -> Options<'a> {
-        Options { mode, platforms: &self.platforms, default_host: self.default_host.as_deref() }
+    pub fn options<'a>(&'a self, mode: Mode<'a>) -> PlanOptions<'a> {
+        PlanOptions { mode, platforms: &self.platforms, default_host: self.default_host.as_deref() }
     }
 }
 

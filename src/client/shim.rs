@@ -70,14 +70,14 @@ pub fn is_installed(environment: &Environment, tool: &str) -> bool {
 }
 
 /// A shim that an `exec` has installed, as found on disk.
-pub struct Placed {
+pub struct InstalledShim {
     folder: PathBuf,
     manifest: ShimManifest,
 }
 
-impl Placed {
+impl InstalledShim {
     /// Finds the shim for `program`, which is a tool's name or a path to the tool.
-    pub fn find(environment: &Environment, program: &Path) -> Option<Placed> {
+    pub fn find(environment: &Environment, program: &Path) -> Option<InstalledShim> {
         let tool = program.file_name()?;
         let parent = program.parent().filter(|folder| !folder.as_os_str().is_empty());
         let mut folders = (parent.map(Path::to_owned).into_iter())
@@ -87,7 +87,7 @@ impl Placed {
             // A manifest counts only beside a symlink, so a stray file cannot redirect a command.
             folder.join(tool).read_link().ok().filter(|_| folder.is_absolute())?;
             let manifest = read_text_file(&manifest_path(&folder, tool)).ok()?;
-            Some(Placed { manifest: serde_json::from_str(&manifest).ok()?, folder })
+            Some(InstalledShim { manifest: serde_json::from_str(&manifest).ok()?, folder })
         })
     }
 

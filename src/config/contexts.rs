@@ -152,7 +152,7 @@ fn build(
         name: name.to_owned(),
         hosts: hosts.collect::<Checked<_>>()?,
         policy: policy(&written.policy, &reader.kinds(), base_policy)?,
-        patience: std::time::Duration::ZERO,
+        request_timeout: std::time::Duration::ZERO,
         hierarchies,
     })
 }

@@ -21,8 +21,8 @@ pub use ecosystem::{EcosystemSettings, WEB_SCHEMES};
 pub use environment::Environment;
 pub use error::{ConfigError, Deferred};
 pub use upstream::{
-    Credential, HostGlobs, Login, MAX_PERSONAL_UPSTREAMS, PERSONAL, PersonalAlternative,
-    REQUESTS_IN_A_ROW, Role, Signatures, Upstream, UserSettings, UserToken,
+    Credential, HostGlobs, Login, MAX_PERSONAL_UPSTREAMS, MAX_SEQUENTIAL_REQUESTS, PERSONAL_SUFFIX,
+    PersonalAlternative, Role, Signatures, Upstream, UserSettings, UserToken,
 };
 pub use values::{duration as parse_duration, parse_address, web_url};
 pub use watched::WatchedFile;

@@ -219,7 +219,7 @@ pub struct Context {
     pub hosts: Vec<String>,
     pub policy: Policy,
     /// The request timeout that a command's user has set for their client, or zero.
-    pub patience: Duration,
+    pub request_timeout: Duration,
     pub(super) hierarchies: BTreeMap<&'static str, Vec<Arc<Upstream>>>,
 }
 
@@ -229,9 +229,9 @@ impl Context {
         &self,
         ecosystem: &'static str,
         upstreams: Vec<Arc<Upstream>>,
-        patience: Duration,
+        request_timeout: Duration,
     ) -> Context {
-        let mut context = Context { patience, ..self.clone() };
+        let mut context = Context { request_timeout, ..self.clone() };
         context.hierarchies.insert(ecosystem, upstreams);
         context
     }

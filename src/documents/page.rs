@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde::de::DeserializeOwned;
 
 use crate::base::json::{Entries, Limit, Object};
-use crate::base::{Link, Result, Time, blocking, in_turn};
+use crate::base::{Link, Result, Time, blocking, blocking_limited};
 use crate::config::Upstream;
 use crate::upstream::{BASE, Permits, Response};
 
@@ -106,7 +106,7 @@ impl Page {
         let work = move || {
             read(&mut self).map_err(|error| error.about(format!("bad answer from {}", self.link)))
         };
-        if is_small { blocking(work).await } else { in_turn(work).await }
+        if is_small { blocking(work).await } else { blocking_limited(work).await }
     }
 
     pub fn header(&self, name: header::HeaderName) -> Option<&str> {

@@ -13,7 +13,7 @@ use super::fetch::{Fetch, Miss};
 use super::freshness::fresh_until;
 use super::stored::Validators;
 use crate::base::{Code, Error, Result};
-use crate::config::{REQUESTS_IN_A_ROW, Role};
+use crate::config::{MAX_SEQUENTIAL_REQUESTS, Role};
 use crate::service::{Freshness, Lookup, Package, Resources, Schedule};
 use crate::upstream::git;
 
@@ -22,7 +22,7 @@ pub fn refresh_timeout(package: &Package) -> Duration {
     // A parent lists a repository's refs only once it has fetched the repository.
     let may_clone = package.name.kind.is_repository() && package.upstream.role == Role::Parent;
     let usual = if may_clone { git::CLONE_TIMEOUT } else { Duration::from_secs(60) };
-    usual + package.upstream.users.patience * REQUESTS_IN_A_ROW
+    usual + package.upstream.users.request_timeout * MAX_SEQUENTIAL_REQUESTS
 }
 
 /// The ecosystem's code that fetches and validates a document.

@@ -242,7 +242,7 @@ impl Documents {
         }
         let schedule = schedule(&self.resources);
         if let Some((error, left)) = self.cache.failures.pause(&id.key, schedule, lookup.now()) {
-            return Err(error.repeated(left));
+            return Err(error.with_retry_after(left));
         }
         // An older list cannot answer for a version that it lacks, so a recheck waits in full.
         let has_fallback = (stale_copy.is_some() || lookup.has_short_deadline())

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::dependencies::Dependencies;
 use super::ref_list::Listing;
 use super::remote::{self, Remote};
-use crate::base::{Error, Link, Result, Secret, in_turn};
+use crate::base::{Error, Link, Result, Secret, blocking_limited};
 use crate::config::{Credential, Role};
 use crate::documents::{Fetch, Known, Miss, Page};
 use crate::service::{Lookup, Package, Remembered};
@@ -139,7 +139,8 @@ async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
         error.transient &= !error.needs_credential;
         error.into()
     })?;
-    let refs = in_turn(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
+    let refs =
+        blocking_limited(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
     Ok(Advertisement::new(remote, Listing { refs, ..Listing::default() }))
 }
 
@@ -195,7 +196,8 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
 
 async fn parse<T: Send + 'static>(page: Page, read: fn(&[u8]) -> Result<T>) -> Result<T> {
     let (is_small, link) = (page.body.len() < 4096, page.link.clone());
-    let parsed = if is_small { read(&page.body) } else { in_turn(move || read(&page.body)).await };
+    let parsed =
+        if is_small { read(&page.body) } else { blocking_limited(move || read(&page.body)).await };
     parsed.map_err(|error| error.about(format!("bad answer from {link}")))
 }
 

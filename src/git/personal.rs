@@ -4,13 +4,13 @@ use super::HeldRefs;
 use super::dependencies::Dependencies;
 use crate::artifacts::Pin;
 use crate::base::Result;
-use crate::config::PERSONAL;
+use crate::config::PERSONAL_SUFFIX;
 use crate::store::{Key, PinName};
 
 /// A repository that has come to need the user's credentials keeps the pins that it had before.
 /// Their packs come along, since upstream may no longer have those commits.
 pub async fn inherit(deps: &Dependencies, name: &PinName) -> Result<()> {
-    let Some(upstream) = name.upstream.strip_suffix(PERSONAL) else { return Ok(()) };
+    let Some(upstream) = name.upstream.strip_suffix(PERSONAL_SUFFIX) else { return Ok(()) };
     let shared = PinName { upstream: upstream.to_owned(), ..name.clone() };
     let (store, own) = (&deps.store, HeldRefs::read(&deps.store, name).await?.list);
     let mut list = HeldRefs::read(store, &shared).await?.list;

@@ -70,7 +70,7 @@ impl Repositories {
         let body = exchange.body.clone().unwrap_or_default();
         let ask = match body.len() {
             ..65_536 => wire::read_ask(&body)?,
-            _ => crate::base::in_turn(move || wire::read_ask(&body)).await?,
+            _ => crate::base::blocking_limited(move || wire::read_ask(&body)).await?,
         };
         let has_wants = !ask.wants.is_empty();
         let key = |view: &View| replies::key(view, &exchange, &ask.essence);

@@ -5,7 +5,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 
 use super::attributes::{self, Converted};
-use crate::archive::{Layout, MAX_ENTRIES, Tree, USUAL_FOLDER_MODE};
+use crate::archive::{DEFAULT_FOLDER_MODE, Layout, MAX_ENTRIES, Tree};
 use crate::base::{Error, Link, Result, blocking};
 use crate::upstream::git::{Git, Repository, parse_any_url};
 
@@ -69,7 +69,7 @@ pub async fn copy(
         let path_of = |item: &TreeItem| [folder.as_bytes(), &item.raw_path].concat();
         // A clone makes each submodule's folder, even if it leaves the folder empty.
         for submodule in &submodules {
-            tree.add_folder(&path_of(submodule), USUAL_FOLDER_MODE)?;
+            tree.add_folder(&path_of(submodule), DEFAULT_FOLDER_MODE)?;
         }
         read_files(&git, &files, |file, content| {
             let mode = if file.mode == "100755" { 0o755 } else { 0o644 };
@@ -149,7 +149,7 @@ pub async fn locate_submodules(
             relative if relative.starts_with("./") || relative.starts_with("../") => {
                 parent.link.child([""]).follow(relative)?
             }
-            absolute => Link::found(parse_any_url(absolute).map_err(unusable)?),
+            absolute => Link::redacted(parse_any_url(absolute).map_err(unusable)?),
         };
         let revision = Some(link.object.clone());
         let source = Repository { link: url, revision, prefers_branch: false, ..parent.clone() };

@@ -10,7 +10,7 @@ use super::inventory::{self, MAX_CONCURRENT_READS, read_pins};
 use super::repositories;
 use crate::artifacts::Pin;
 use crate::base::{Error, Result, Secret, blocking};
-use crate::config::PERSONAL;
+use crate::config::PERSONAL_SUFFIX;
 use crate::documents::stored::StoredDocument;
 use crate::git::{Asked, HeldRefs};
 use crate::mirror::Mirror;
@@ -150,7 +150,8 @@ async fn fetch_repository_again(
 ) -> Result<()> {
     let name = package.name.clone();
     let users_url = Secret::new(format!("https://{}/{}", name.scope(), name.path));
-    let asked = Asked { name, users_url: pack.upstream.ends_with(PERSONAL).then_some(users_url) };
+    let asked =
+        Asked { name, users_url: pack.upstream.ends_with(PERSONAL_SUFFIX).then_some(users_url) };
     let view = mirror.repositories.open(&lookup.detached(CLONE_TIMEOUT), &asked).await?;
     if view.held.name == pack.beside("", "") && !view.held.list.has_gaps {
         Ok(())

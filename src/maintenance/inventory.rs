@@ -11,7 +11,7 @@ use super::repositories;
 use crate::artifacts::Pin;
 use crate::base::revision::TAGS;
 use crate::base::{Reference, Result, Time, authority, blocking, normal_host, version};
-use crate::config::{Config, PERSONAL, Upstream};
+use crate::config::{Config, PERSONAL_SUFFIX, Upstream};
 use crate::mirror::Mirror;
 use crate::registry::{admit, admit_ref, any_admits};
 use crate::service::{Lookup, Name, Package};
@@ -81,8 +81,9 @@ fn scopes<'a>(config: &Config, name: &'a PinName) -> (Vec<String>, &'a str) {
         upstream.serves.iter().cloned().chain([authority(upstream.url.reveal())])
     });
     let mut hosts: Vec<String> = hosts.filter(|host| host != "*").collect();
-    hosts
-        .extend(normal_host(name.upstream.trim_end_matches(PERSONAL)).filter(|_| hosts.is_empty()));
+    hosts.extend(
+        normal_host(name.upstream.trim_end_matches(PERSONAL_SUFFIX)).filter(|_| hosts.is_empty()),
+    );
     (hosts, &name.package)
 }
 

@@ -107,7 +107,7 @@ impl RequestHandler<'_> {
             located.base += &path_token::prefix(key.reveal());
             located.context = context;
             // Time out a second before the client does, so that the client gets the reason.
-            let timeout = context.patience.saturating_sub(Duration::from_secs(1));
+            let timeout = context.request_timeout.saturating_sub(Duration::from_secs(1));
             route.time_limit = route.time_limit.max(timeout);
         }
         let ecosystem = found.map(|(position, _)| position);
@@ -121,7 +121,7 @@ impl RequestHandler<'_> {
             });
             grant = auth.admit(self.exchange, in_path, &located, &mut resolved.who).await?;
         }
-        if route.largest_body == 0 && !matches!(request.method, Method::GET | Method::HEAD) {
+        if route.max_body_size == 0 && !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Error::new(
                 Code::MethodNotAllowed,
                 format!("{} is not allowed here; the mirror answers GET and HEAD", request.method),
@@ -134,7 +134,7 @@ impl RequestHandler<'_> {
         }
 
         let is_reusable =
-            !route.is_file && route.largest_body == 0 && !request.headers.contains_key(RECHECK);
+            !route.is_file && route.max_body_size == 0 && !request.headers.contains_key(RECHECK);
         let query = request.uri.query().filter(|_| route.reads_query).unwrap_or_default();
         let key = is_reusable.then(|| responses::key(&located, query, resolved.who.as_deref()));
         if let Some(cached) = key.as_ref().and_then(|key| site.responses.get(key, &site.mirror)) {

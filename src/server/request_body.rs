@@ -26,7 +26,7 @@ pub async fn read<'a>(
     route: Route,
     mut body: Incoming,
 ) -> Result<(Bytes, LargeBodyPermit<'a>)> {
-    if route.largest_body == 0 {
+    if route.max_body_size == 0 {
         return Ok((Bytes::new(), None));
     }
     let not_whole = || Error::malformed("the body did not arrive whole");
@@ -52,7 +52,7 @@ pub async fn read<'a>(
     let mut plain = gunzip(whole.clone(), MAX_SMALL_BODY_SIZE).await?;
     if plain.len() > MAX_SMALL_BODY_SIZE {
         reserve(site, route, plain.len(), &mut permit).await?;
-        plain = gunzip(whole, route.largest_body).await?;
+        plain = gunzip(whole, route.max_body_size).await?;
     }
     reserve(site, route, plain.len(), &mut permit).await?;
     Ok((plain, permit))
@@ -64,8 +64,8 @@ async fn reserve<'a>(
     size: usize,
     permit: &mut LargeBodyPermit<'a>,
 ) -> Result<()> {
-    if size > route.largest_body {
-        let message = format!("the body is larger than {} KiB", route.largest_body >> 10);
+    if size > route.max_body_size {
+        let message = format!("the body is larger than {} KiB", route.max_body_size >> 10);
         return Err(Error::new(Code::TooLarge, message));
     }
     if size > MAX_SMALL_BODY_SIZE && permit.is_none() {

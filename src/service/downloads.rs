@@ -101,7 +101,10 @@ impl<T: Clone + Send + Sync + 'static> Downloads<T> {
         let schedule = move |it: &FailureCounter| Schedule { at_once: it.at_once, max_delay };
         for counter in &spec.counters {
             if let Some((error, left)) = self.failures.pause(&counter.key, schedule(counter), now) {
-                return Err(counter.explanation.iter().fold(error.repeated(left), Error::about));
+                return Err(counter
+                    .explanation
+                    .iter()
+                    .fold(error.with_retry_after(left), Error::about));
             }
         }
         let (progress, seen) = watch::channel(FillProgress { measured: now, ..Default::default() });

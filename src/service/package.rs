@@ -58,7 +58,7 @@ impl Name {
             ("*", Role::Parent) => ANY_HOST,
             (host, _) => host,
         });
-        let distinct = if upstream.tells_hosts_apart() { usize::MAX } else { 1 };
+        let distinct = if upstream.has_host_in_urls() { usize::MAX } else { 1 };
         hosts.take(distinct).map(|host| package(Some(host))).collect()
     }
 }
@@ -87,13 +87,16 @@ impl Package {
 
     /// The same name as a command's user reaches it, if they may.
     pub fn personal(&self) -> Option<Package> {
-        let way = self.upstream.users.way_to(self.name.scope())?;
+        let way = self.upstream.users.alternative_for(self.name.scope())?;
         Some(Package { name: self.name.clone(), upstream: Arc::clone(&way.upstream) })
     }
 
     /// Whether the user has named another server for the package, in place of this upstream.
     pub fn is_redirected(&self) -> bool {
-        self.upstream.users.way_to(self.name.scope()).is_some_and(|way| way.is_the_only_way)
+        self.upstream
+            .users
+            .alternative_for(self.name.scope())
+            .is_some_and(|way| way.replaces_configured)
     }
 
     /// The package's name in the store. A registry has one package for all the hosts that it
@@ -101,7 +104,7 @@ impl Package {
     pub fn stored_name(&self) -> String {
         let name = &self.name;
         match &name.scope {
-            Some(scope) if !name.kind.has_hosts() || self.upstream.tells_hosts_apart() => {
+            Some(scope) if !name.kind.has_hosts() || self.upstream.has_host_in_urls() => {
                 format!("{scope}{}{}", name.kind.scope_separator(), name.path)
             }
             _ => name.path.clone(),
@@ -149,7 +152,7 @@ impl Package {
 
     /// Whether `reference` names this package under any address that leads to it.
     pub fn is_named_by(&self, reference: &Reference) -> bool {
-        let has_aliases = self.name.kind.has_hosts() && !self.upstream.tells_hosts_apart();
+        let has_aliases = self.name.kind.has_hosts() && !self.upstream.has_host_in_urls();
         let own_host = authority(self.upstream.url.reveal());
         let mut aliases = self.upstream.serves.iter().chain([&own_host]).filter(|_| has_aliases);
         let is_named = reference.matches_name(self.name.kind, &self.name.path)

@@ -34,7 +34,7 @@ pub enum Stage {
     #[default]
     Waiting,
     /// Clients follow the bytes as they come. `promised` is the digest that they should have.
-    Growing { file: Arc<File>, promised: Option<Digest>, was_held: bool },
+    GrowingFile { file: Arc<File>, promised: Option<Digest>, was_held: bool },
     /// With `was_held` the file came out of the store, not from upstream.
     Whole { file: Verified, was_held: bool },
     /// The output of a local process, which has no digest to wait for.
@@ -63,7 +63,7 @@ impl FillProgress {
     }
 
     pub fn start_over(&mut self) {
-        if let Stage::Growing { file, .. } = std::mem::take(&mut self.stage) {
+        if let Stage::GrowingFile { file, .. } = std::mem::take(&mut self.stage) {
             self.abandoned.extend((self.received > 0).then_some((file, self.received)));
         }
         self.received = 0;
@@ -84,7 +84,7 @@ impl FillProgress {
     pub fn file(&self) -> Option<&Arc<File>> {
         match &self.stage {
             Stage::Waiting => None,
-            Stage::Growing { file, .. } | Stage::Output { file, .. } => Some(file),
+            Stage::GrowingFile { file, .. } | Stage::Output { file, .. } => Some(file),
             Stage::Whole { file, .. } => Some(file.file()),
         }
     }
@@ -93,7 +93,7 @@ impl FillProgress {
     pub fn readable(&self) -> u64 {
         match &self.stage {
             Stage::Waiting => 0,
-            Stage::Growing { .. } => self.received.saturating_sub(HELD_BACK),
+            Stage::GrowingFile { .. } => self.received.saturating_sub(HELD_BACK),
             Stage::Whole { file, .. } => file.size(),
             Stage::Output { .. } => self.received,
         }

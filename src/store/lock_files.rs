@@ -15,7 +15,7 @@ use super::handle::Store;
 use super::key::Key;
 use super::liveness::{Notice, STALL_TIMEOUT};
 use crate::base::{Result, Time, blocking};
-use crate::verify::{Digest, Growing};
+use crate::verify::{Digest, GrowingFile};
 
 const MAX_NOTICE_SIZE: usize = 256;
 
@@ -102,14 +102,14 @@ impl Store {
 
     /// A file for the download of `work` that other processes can open by its number. It is on the
     /// store's own file system, so storing it takes no copy. Blocks.
-    pub fn shared_spool(&self, work: &str) -> io::Result<(Growing, u64)> {
+    pub fn shared_spool(&self, work: &str) -> io::Result<(GrowingFile, u64)> {
         let number = fastrand::u64(..);
         let path = self.shared_spool_path(work, number);
         std::fs::create_dir_all(self.busy_folder())?;
         let file = File::create_new(&path)?;
         let name = TempPath::try_from_path(path)?;
         file.lock()?;
-        Ok((Growing::named(file, name), number))
+        Ok((GrowingFile::named(file, name), number))
     }
 
     /// Opens another process's shared spool, unless that has been stored or given up since.

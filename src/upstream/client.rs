@@ -217,7 +217,7 @@ impl Client {
         }
         let timeout = match request.method {
             _ if request.is_bulk && upstream.role == Role::Parent => PARENT_TIMEOUT,
-            Method::GET => READ_TIMEOUT.max(upstream.users.patience),
+            Method::GET => READ_TIMEOUT.max(upstream.users.request_timeout),
             // A registry may download a published archive before it answers.
             _ => READ_TIMEOUT * 5,
         };

@@ -92,7 +92,7 @@ pub fn check_url(
     let own = upstream.url.reveal();
     match url.scheme() {
         "https" | "ssh" => {}
-        "http" if upstream.users.is_users_place => {}
+        "http" if upstream.users.is_user_defined => {}
         // git's own protocol is as open to tampering as plain HTTP.
         plain @ ("http" | "git")
             if own.scheme() == "https"
@@ -109,7 +109,7 @@ pub fn check_url(
     if !named && !is_service && upstream.download_hosts.is_some() {
         return Err("its host is not among the upstream's `download_hosts`".to_owned());
     }
-    Ok(named || upstream.users.is_users_place)
+    Ok(named || upstream.users.is_user_defined)
 }
 
 /// Why the resolver refused a name.

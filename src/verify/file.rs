@@ -14,27 +14,27 @@ use tempfile::TempPath;
 
 use super::digest::{Digest, Hasher};
 use super::h1;
-use crate::archive::Positioned;
+use crate::archive::PositionedReader;
 use crate::base::{Error, Result};
 
 /// A file that is hashed as it is written.
 #[derive(Clone)]
-pub struct Growing {
+pub struct GrowingFile {
     file: Arc<File>,
     name: Option<Arc<TempPath>>,
     hasher: Hasher,
     size: u64,
 }
 
-impl Growing {
+impl GrowingFile {
     /// `file` must be empty.
-    pub fn new(file: File) -> Growing {
-        Growing { file: Arc::new(file), name: None, hasher: Hasher::default(), size: 0 }
+    pub fn new(file: File) -> GrowingFile {
+        GrowingFile { file: Arc::new(file), name: None, hasher: Hasher::default(), size: 0 }
     }
 
     /// Like `new`, for a file with a temporary path. The path is removed when its last user drops.
-    pub fn named(file: File, name: TempPath) -> Growing {
-        Growing { name: Some(Arc::new(name)), ..Growing::new(file) }
+    pub fn named(file: File, name: TempPath) -> GrowingFile {
+        GrowingFile { name: Some(Arc::new(name)), ..GrowingFile::new(file) }
     }
 
     /// Blocks.
@@ -54,7 +54,7 @@ impl Growing {
     }
 
     pub fn finish(self) -> Unverified {
-        let Growing { file, name, hasher, size } = self;
+        let GrowingFile { file, name, hasher, size } = self;
         Unverified { digest: hasher.finish(), size, file, name }
     }
 }
@@ -105,7 +105,7 @@ impl Unverified {
 
     /// Blocks.
     pub fn h1(&self) -> Result<String> {
-        h1::of_zip(Positioned::new(&self.file), self.size)
+        h1::of_zip(PositionedReader::new(&self.file), self.size)
             .map_err(|cause| Error::verification(format!("cannot compute its h1 hash: {cause}")))
     }
 
@@ -184,7 +184,7 @@ mod tests {
     use super::*;
 
     fn written(pieces: &[&str]) -> Unverified {
-        let mut growing = Growing::new(tempfile::tempfile().unwrap());
+        let mut growing = GrowingFile::new(tempfile::tempfile().unwrap());
         pieces.iter().for_each(|piece| growing.append(piece.as_bytes()).unwrap());
         growing.finish()
     }

@@ -10,5 +10,5 @@ pub mod openpgp;
 
 pub use digest::{Digest, Hasher};
 pub use evidence::{Evidence, SigningKey};
-pub use file::{Growing, Receipt, Unverified, Verified};
+pub use file::{GrowingFile, Receipt, Unverified, Verified};
 pub use named_digest::NamedDigest;

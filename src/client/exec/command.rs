@@ -13,12 +13,12 @@ use tokio::sync::watch;
 
 use super::child::{signals, supervise};
 use super::init;
-use super::runs::{ExecConnection, Options, Session, ShimConnection, socket_in};
+use super::runs::{ExecConnection, ExecOptions, Session, ShimConnection, socket_in};
 use super::terraform::wrapper_config;
 use super::unpacking::Copies;
 use crate::base::blocking;
 use crate::client::project::command::TOOLS;
-use crate::client::shim::Placed;
+use crate::client::shim::InstalledShim;
 use crate::config::Environment;
 use crate::mirror::Mirror;
 use crate::service::Lookup;
@@ -34,7 +34,7 @@ pub async fn run_command(
     lookup: &Lookup,
     command: Command,
     folder: &Path,
-    options: Options<'_>,
+    options: ExecOptions<'_>,
 ) -> io::Result<ExitStatus> {
     let socket = socket_in(folder);
     let mut signals = signals()?;
@@ -121,7 +121,7 @@ fn report_outcome(
 /// Does the work of a shim that was started as `program`. The process becomes the real tool, unless
 /// `exec` has to learn how the tool ends; then the tool runs as a child. Blocks.
 pub fn run_shim(
-    placed: &Placed,
+    placed: &InstalledShim,
     environment: &Environment,
     program: &Path,
     arguments: impl Iterator<Item = OsString>,

@@ -26,7 +26,7 @@ use crate::service::Lookup;
 pub use child::exit_code;
 pub use command::run_shim;
 use launch::{Launch, base_url};
-pub use runs::Options;
+pub use runs::ExecOptions;
 
 /// Starts the private mirror, with plain HTTP on a free loopback port and no client authentication.
 pub async fn listen(mut config: Config) -> Result<Server> {
@@ -45,7 +45,7 @@ pub async fn run(
     server: &Server,
     lookup: &Lookup,
     command: &[OsString],
-    options: Options<'_>,
+    options: ExecOptions<'_>,
 ) -> Result<io::Result<ExitStatus>> {
     let mirror = &server.mirror();
     let environment = &mirror.config.inputs.environment;

@@ -61,7 +61,7 @@ impl ToolRun {
 
 /// How an `exec` runs its command, and where it reports to the user.
 #[derive(Clone, Copy)]
-pub struct Options<'a> {
+pub struct ExecOptions<'a> {
     /// Whether providers may be linked into projects from the store's unpacked copies.
     pub may_link: bool,
     /// Whether git's fetches go through the mirror.
@@ -76,7 +76,7 @@ pub struct Options<'a> {
 pub struct Session<'a> {
     pub mirror: &'a Mirror,
     pub lookup: &'a Lookup,
-    pub options: Options<'a>,
+    pub options: ExecOptions<'a>,
     pub copies: Copies<'a>,
     /// Whether the command succeeded, or `None` while it is running.
     pub outcome: watch::Receiver<Option<bool>>,

@@ -114,7 +114,7 @@ async fn read_one(
     let asked = planner.note(asked.map_err(|error| error.about(file)))?;
     let resolved = planner.repository(&asked, source.revision.as_deref()).await?;
     let (view, subject) = (&resolved.view, format!("{}@{}", asked.name, resolved.revision));
-    let url = Link::found(source.url.clone());
+    let url = Link::redacted(source.url.clone());
     let read = async |_: &_| {
         let tree = view.read_tree(&resolved.commit, &url, is_wanted).await;
         tree.map_err(|error| error.about(&subject))

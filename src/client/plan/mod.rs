@@ -14,14 +14,14 @@ use super::project::Target;
 use super::user::context::as_user;
 use crate::mirror::Mirror;
 use crate::service::Lookup;
-use planner::{Options, Planner};
-pub use report::{Assumption, Plan, Planned, Progress};
+use planner::{PlanOptions, Planner};
+pub use report::{Assumption, Plan, PlannedFile, Progress};
 
 /// Works out which files the targets need, and fetches them unless `options` asks for a survey.
 pub async fn plan(
     mirror: &Mirror,
     lookup: &Lookup,
-    options: Options<'_>,
+    options: PlanOptions<'_>,
     targets: &[Target],
 ) -> Plan {
     let (lookup, warnings) = as_user(mirror, lookup, targets).await;

@@ -10,11 +10,11 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::report::{Assumption, Plan, PlanFailure, Planned, Progress};
+use super::report::{Assumption, Plan, PlanFailure, PlannedFile, Progress};
 use crate::artifacts::{Artifact, Pin};
 use crate::base::{Error, Reference, Result};
 use crate::client::project::NotMirrored;
-use crate::config::REQUESTS_IN_A_ROW;
+use crate::config::MAX_SEQUENTIAL_REQUESTS;
 use crate::ecosystems::common::{Wanted, choose, choose_for, platforms};
 use crate::ecosystems::packages;
 use crate::git::{Asked, HeldRefs, Resolved};
@@ -47,7 +47,7 @@ pub enum Mode<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub struct Options<'a> {
+pub struct PlanOptions<'a> {
     pub mode: Mode<'a>,
     /// The platforms to plan for. Empty means every platform that is held.
     pub platforms: &'a [String],
@@ -63,7 +63,7 @@ pub type LockCheck = Arc<dyn Fn(&Artifact, &Pin, bool) -> Result<()> + Send + Sy
 /// and returns `None`.
 pub struct Planner<'a> {
     pub mirror: &'a Mirror,
-    pub options: Options<'a>,
+    pub options: PlanOptions<'a>,
     lookup: &'a Lookup,
     permits: Semaphore,
     /// The releases whose dependencies have been followed.
@@ -76,7 +76,7 @@ pub struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
-    pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, options: Options<'a>) -> Planner<'a> {
+    pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, options: PlanOptions<'a>) -> Planner<'a> {
         let is_ahead = matches!(options.mode, Mode::Ahead);
         let limit = if is_ahead { MAX_CONCURRENT_STEPS_AHEAD } else { MAX_CONCURRENT_STEPS };
         Planner {
@@ -148,7 +148,7 @@ impl<'a> Planner<'a> {
     /// once the step has a permit.
     pub async fn step<T>(&self, work: impl AsyncFnOnce(&Lookup) -> Result<T>) -> Option<T> {
         let _permit = self.permits.acquire().await;
-        let timeout = STEP_TIMEOUT + self.lookup.context.patience * REQUESTS_IN_A_ROW;
+        let timeout = STEP_TIMEOUT + self.lookup.context.request_timeout * MAX_SEQUENTIAL_REQUESTS;
         self.note(work(&self.lookup.detached(timeout)).await)
     }
 
@@ -194,11 +194,11 @@ impl<'a> Planner<'a> {
             if variants.is_empty() || !is_new(&mut self.followed.lock()) {
                 return;
             }
-            let companions = async |lookup: &Lookup| {
-                let read = (kind.companions)(self.mirror, lookup, &release, &variants);
+            let read_related = async |lookup: &Lookup| {
+                let read = (kind.read_related)(self.mirror, lookup, &release, &variants);
                 read.await.map_err(|error| error.about(&release))
             };
-            let dependencies = self.step(companions).await.into_iter().flatten();
+            let dependencies = self.step(read_related).await.into_iter().flatten();
             join_all(dependencies.map(|dependency| self.package(dependency.into(), None))).await;
         }
         .boxed_local()
@@ -263,12 +263,12 @@ impl<'a> Planner<'a> {
         .await
     }
 
-    async fn packs(&self, subject: &str, held: &HeldRefs) -> Result<Vec<Planned>> {
+    async fn packs(&self, subject: &str, held: &HeldRefs) -> Result<Vec<PlannedFile>> {
         let mut packs = Vec::new();
         for pack in held.list.held_packs() {
             let name = pack.pin_name(&held.name);
             let pin = Pin::read(&self.mirror.store, &name).await?;
-            packs.push(Planned {
+            packs.push(PlannedFile {
                 reference: subject.to_owned(),
                 platform: name.variant.clone(),
                 sha256: pack.sha256,
@@ -306,8 +306,13 @@ impl<'a> Planner<'a> {
             let (pin, outcome) = match Box::pin(fetch).await {
                 Err(error) if error.code.is_absence() => {
                     let kind = packages(artifact.package.name.kind)?;
-                    let error =
-                        platforms::name_the_others(self.mirror, lookup, kind, artifact, error);
+                    let error = platforms::mention_other_platforms(
+                        self.mirror,
+                        lookup,
+                        kind,
+                        artifact,
+                        error,
+                    );
                     return Err(error.await);
                 }
                 fetched => fetched?,
@@ -315,7 +320,7 @@ impl<'a> Planner<'a> {
             if let Some(check) = check {
                 check(artifact, &pin, true).map_err(|error| error.about(artifact))?;
             }
-            let planned = Planned {
+            let planned = PlannedFile {
                 name: artifact.pin_name(),
                 reference: artifact.reference(),
                 platform: artifact.variant.clone(),

@@ -11,7 +11,7 @@ use crate::verify::Digest;
 
 #[derive(Default, Serialize)]
 pub struct Plan {
-    pub files: Vec<Planned>,
+    pub files: Vec<PlannedFile>,
     pub failures: Vec<PlanFailure>,
     pub warnings: Vec<String>,
     /// Sources that bypass the mirror. Each also appears in `warnings`.
@@ -29,7 +29,7 @@ pub struct Assumption {
 }
 
 #[derive(Serialize)]
-pub struct Planned {
+pub struct PlannedFile {
     #[serde(skip)]
     pub name: PinName,
     pub reference: String,
@@ -82,5 +82,5 @@ pub trait Progress {
     /// Starts showing a download. The returned function is called with the bytes received and the
     /// total, if known, and is dropped when the download ends.
     fn begin(&self, subject: &str) -> Box<dyn Fn(u64, Option<u64>)>;
-    fn end(&self, subject: &str, file: &Planned);
+    fn end(&self, subject: &str, file: &PlannedFile);
 }

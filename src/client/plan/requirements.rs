@@ -7,7 +7,7 @@ use wildmatch::WildMatch;
 
 use super::fetcher::Fetcher;
 use super::planner::{MAX_RELEASES, Planner};
-use crate::base::{Error, Reference, in_turn};
+use crate::base::{Error, Reference, blocking_limited};
 use crate::client::project::terraform::{
     ModuleCall, Needs, Problems, SeenModules, Tool, VfsPath, address, constraints,
 };
@@ -23,7 +23,7 @@ pub async fn read<T: Send + 'static>(
     planner: &Planner<'_>,
     work: impl FnOnce() -> Result<T, String> + Send + 'static,
 ) -> Option<T> {
-    planner.note(in_turn(move || work().map_err(Error::malformed)).await)
+    planner.note(blocking_limited(move || work().map_err(Error::malformed)).await)
 }
 
 pub fn report(planner: &Planner<'_>, Problems { mistakes, not_mirrored }: Problems) {

@@ -71,7 +71,7 @@ async fn for_targets(
         }
         for (kind, _) in settings.installation.iter().flatten() {
             let has_mirror =
-                context.upstreams(ECOSYSTEM_NAME).iter().any(|each| each.tells_hosts_apart());
+                context.upstreams(ECOSYSTEM_NAME).iter().any(|each| each.has_host_in_urls());
             if kind == "oci_mirror" || (kind == "network_mirror" && !has_mirror) {
                 builder.warn(format!(
                     "providers come from the context's upstreams, not from the `{kind}` in your CLI configuration; an upstream can have `protocol: network_mirror`"
@@ -154,7 +154,7 @@ impl<'a> ContextBuilder<'a> {
         let upstreams = main.upstreams(ECOSYSTEM_NAME);
         let address = authority(url);
         let matches = |each: &Arc<Upstream>| {
-            each.tells_hosts_apart()
+            each.has_host_in_urls()
                 && url.as_str().starts_with(each.url.child([""]).reveal().as_str())
         };
         if upstreams.iter().any(matches) || self.is_this_mirror(url) || self.is_outer_exec(url) {
@@ -190,10 +190,10 @@ impl<'a> ContextBuilder<'a> {
         let upstream = upstream_at(url)?;
         let upstream = Upstream {
             name,
-            url: Link::found(upstream.url.reveal().clone()),
+            url: Link::redacted(upstream.url.reveal().clone()),
             role: Role::NetworkMirror,
             // The tools install from a mirror that lists no hashes.
-            takes_unhashed: true,
+            allows_unhashed: true,
             serves: vec!["*".to_owned()],
             ..upstream
         };
@@ -212,7 +212,7 @@ impl<'a> ContextBuilder<'a> {
         let url = upstream.url.reveal();
         let is_parent = upstream.role == Role::Parent;
         let own_host = authority(url);
-        shared.users.patience = self.set_up.registry_timeout;
+        shared.users.request_timeout = self.set_up.registry_timeout;
         let mut ways = BTreeMap::new();
         if !is_parent {
             // Use the token for the host in the upstream's URL, whichever hosts it serves.
@@ -230,7 +230,7 @@ impl<'a> ContextBuilder<'a> {
                 upstream.credential_problem.clone().filter(|_| !token.may_exist());
             let own =
                 Upstream { credential_problem, users: self.users(token), ..upstream.personal() };
-            let way = PersonalAlternative { upstream: Arc::new(own), is_the_only_way: false };
+            let way = PersonalAlternative { upstream: Arc::new(own), replaces_configured: false };
             ways.insert("*".to_owned(), way);
         }
         for host in served.iter().filter(|host| upstream.serves(host)) {
@@ -240,7 +240,7 @@ impl<'a> ContextBuilder<'a> {
                     let upstream = self.registry(host)?;
                     ways.insert(
                         host.clone(),
-                        PersonalAlternative { upstream, is_the_only_way: false },
+                        PersonalAlternative { upstream, replaces_configured: false },
                     );
                 }
                 continue;
@@ -269,8 +269,8 @@ impl<'a> ContextBuilder<'a> {
             if is_same_origin && shared.services.is_none() && upstream.serves == [host.as_str()] {
                 shared.services = own.services.clone();
             }
-            let is_the_only_way = is_elsewhere && !is_parent;
-            ways.insert(host.clone(), PersonalAlternative { upstream: own, is_the_only_way });
+            let replaces_configured = is_elsewhere && !is_parent;
+            ways.insert(host.clone(), PersonalAlternative { upstream: own, replaces_configured });
         }
         shared.users.alternatives = ways;
         Ok(shared)
@@ -298,14 +298,14 @@ impl<'a> ContextBuilder<'a> {
         }
         let index = self.mirror.config.upstreams.len() + self.upstream_count;
         self.upstream_count += 1;
-        let users = UserSettings { is_users_place: true, ..self.users(token) };
+        let users = UserSettings { is_user_defined: true, ..self.users(token) };
         Ok(Arc::new(Upstream { index, users, credential_problem: None, ..upstream.personal() }))
     }
 
     fn users(&self, token: UserToken) -> UserSettings {
         let logins = Arc::clone(&self.set_up.logins);
-        let patience = self.set_up.registry_timeout;
-        UserSettings { token, logins, patience, ..UserSettings::default() }
+        let request_timeout = self.set_up.registry_timeout;
+        UserSettings { token, logins, request_timeout, ..UserSettings::default() }
     }
 
     /// Whether `url` points at `serve` under this same configuration. Going through that server
@@ -342,7 +342,7 @@ fn upstream_at(url: &str) -> Result<Upstream> {
 /// Wraps `url` so that it prints without its path if the path holds another mirror's token.
 fn redacting_link(url: &Url) -> Link {
     match path_token::split(url.path()).1 {
-        Some(_) => Link::found(url.clone()),
+        Some(_) => Link::redacted(url.clone()),
         None => Link::api(url.clone()),
     }
 }

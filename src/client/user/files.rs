@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use crate::base::read_text_file;
-use crate::client::shim::Placed;
+use crate::client::shim::InstalledShim;
 use crate::config::Environment;
 use crate::verify::Digest;
 
@@ -26,7 +26,7 @@ pub fn name_of(path: &Path) -> String {
 /// The file that the tool would find in [`CONFIG_VARIABLE`].
 pub fn named(environment: &Environment, tool: &str) -> Option<PathBuf> {
     // Inside another `exec`, the tool's own file is the one that its shim there would give it.
-    let outer = Placed::find(environment, Path::new(tool))
+    let outer = InstalledShim::find(environment, Path::new(tool))
         .and_then(|outer| outer.value_of(environment, CONFIG_VARIABLE));
     outer.map(PathBuf::from).or_else(|| environment.path(CONFIG_VARIABLE))
 }

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use super::SetUp;
 use crate::base::{Result, Secret, blocking, normal_host};
 use crate::client::project::nearby::registry_hosts;
-use crate::config::{PERSONAL, Role, Upstream};
+use crate::config::{PERSONAL_SUFFIX, Role, Upstream};
 use crate::ecosystems::terraform::address::{
     ECOSYSTEM_NAME, MODULE, PROVIDER, PUBLIC_HOSTS, provider_name,
 };
@@ -103,7 +103,7 @@ pub async fn find(
 async fn held_hosts(mirror: &Mirror) -> Result<BTreeSet<String>> {
     let mut hosts = BTreeSet::new();
     for upstream in mirror.store.folders("pins").await? {
-        let name = upstream.strip_suffix(PERSONAL).unwrap_or_default();
+        let name = upstream.strip_suffix(PERSONAL_SUFFIX).unwrap_or_default();
         let is_configured = (mirror.config.upstreams.iter())
             .any(|each| each.name == name && each.ecosystem == Some(ECOSYSTEM_NAME));
         let Some(host) = normal_host(name).filter(|_| !is_configured) else { continue };
@@ -123,7 +123,7 @@ async fn held_hosts(mirror: &Mirror) -> Result<BTreeSet<String>> {
 async fn add_held_mirrors(mirror: &Mirror, served: &mut Hosts) -> Result<BTreeSet<String>> {
     let mut names = BTreeSet::new();
     for upstream in mirror.store.folders("pins").await? {
-        let name = upstream.strip_suffix(PERSONAL).unwrap_or_default();
+        let name = upstream.strip_suffix(PERSONAL_SUFFIX).unwrap_or_default();
         let address =
             name.split_once(MIRROR_SEPARATOR).and_then(|(address, _)| normal_host(address));
         if address.is_none() || names.len() == MAX_UNLISTED_HOSTS {

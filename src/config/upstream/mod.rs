@@ -7,6 +7,6 @@ mod validate;
 
 pub use list::Upstreams;
 pub use model::{
-    Credential, HostGlobs, Login, MAX_PERSONAL_UPSTREAMS, PERSONAL, PersonalAlternative,
-    REQUESTS_IN_A_ROW, Role, Signatures, Upstream, UserSettings, UserToken,
+    Credential, HostGlobs, Login, MAX_PERSONAL_UPSTREAMS, MAX_SEQUENTIAL_REQUESTS, PERSONAL_SUFFIX,
+    PersonalAlternative, Role, Signatures, Upstream, UserSettings, UserToken,
 };

@@ -37,7 +37,7 @@ pub struct Upstream {
     pub accepts_changes: bool,
     pub signatures: Option<Signatures>,
     /// `hashes: if_present`: a file for which upstream lists no hash is pinned on first download.
-    pub takes_unhashed: bool,
+    pub allows_unhashed: bool,
     pub trusted_keys: Vec<String>,
     pub publish: bool,
     pub ssh: Option<Deferred<Ssh>>,
@@ -48,7 +48,7 @@ pub struct Upstream {
 }
 
 /// The suffix that [`Upstream::personal`] adds to an upstream's name.
-pub const PERSONAL: &str = " (personal)";
+pub const PERSONAL_SUFFIX: &str = " (personal)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -106,12 +106,16 @@ impl Upstream {
     /// A copy that a command uses with its user's own credentials. The copy has a name that no
     /// context lists, so its downloads are stored separately and `serve` never hands them out.
     pub fn personal(&self) -> Upstream {
-        Upstream { name: format!("{}{PERSONAL}", self.name), is_personal: true, ..self.clone() }
+        Upstream {
+            name: format!("{}{PERSONAL_SUFFIX}", self.name),
+            is_personal: true,
+            ..self.clone()
+        }
     }
 
     /// Whether `stored`, an upstream name in the store, is this upstream or its personal copy.
     pub fn has_supplied(&self, stored: &str) -> bool {
-        stored == self.name || stored.strip_suffix(PERSONAL) == Some(&self.name)
+        stored == self.name || stored.strip_suffix(PERSONAL_SUFFIX) == Some(&self.name)
     }
 
     /// The key of this upstream in queues and limits. Unlike `index`, it survives a reload.
@@ -124,7 +128,7 @@ impl Upstream {
     }
 
     /// Whether request URLs include the address's host, so that each host has its own packages.
-    pub fn tells_hosts_apart(&self) -> bool {
+    pub fn has_host_in_urls(&self) -> bool {
         self.role != Role::Registry
     }
 }
@@ -133,7 +137,7 @@ impl Upstream {
 pub const MAX_PERSONAL_UPSTREAMS: usize = 256;
 
 /// How many consecutive upstream requests one response may need. Each gets the user's timeout.
-pub const REQUESTS_IN_A_ROW: u32 = 4;
+pub const MAX_SEQUENTIAL_REQUESTS: u32 = 4;
 
 /// What the set-up of a command's user adds to an upstream. It is empty under `serve`.
 #[derive(Clone, Debug, Default)]
@@ -149,9 +153,9 @@ pub struct UserSettings {
     pub logins: Arc<BTreeMap<String, Login>>,
     /// Only the user's set-up names this upstream. The egress guard is relaxed for it, since the
     /// operator cannot list its download hosts.
-    pub is_users_place: bool,
+    pub is_user_defined: bool,
     /// The request timeout that the user has set for their client, or zero.
-    pub patience: Duration,
+    pub request_timeout: Duration,
 }
 
 /// The user's token for one host. The default value has no token.
@@ -188,17 +192,17 @@ pub struct Login {
 pub struct PersonalAlternative {
     pub upstream: Arc<Upstream>,
     /// The user redirects the host elsewhere, so the configured upstream must not be asked.
-    pub is_the_only_way: bool,
+    pub replaces_configured: bool,
 }
 
 impl UserSettings {
-    pub fn way_to(&self, host: &str) -> Option<&PersonalAlternative> {
+    pub fn alternative_for(&self, host: &str) -> Option<&PersonalAlternative> {
         self.alternatives.get(host).or(self.alternatives.get("*"))
     }
 
     /// Records a token that the command's client has sent for an address at `host`.
     pub fn record_sent_token(&self, host: &str, token: &str) {
-        let personal = self.way_to(host).map(|personal| &personal.upstream.users.token);
+        let personal = self.alternative_for(host).map(|personal| &personal.upstream.users.token);
         for user_token in personal.into_iter().chain([&self.token]) {
             if user_token.sent_for.as_deref() == Some(host) {
                 user_token.sent.get_or_init(|| Secret::new(token));

@@ -7,7 +7,7 @@ use serde_saphyr::Spanned;
 use url::Url;
 use wildmatch::WildMatch;
 
-use super::model::{Credential, HostGlobs, PERSONAL, Role, Signatures, Ssh, Upstream};
+use super::model::{Credential, HostGlobs, PERSONAL_SUFFIX, Role, Signatures, Ssh, Upstream};
 use crate::base::{Kind, Link, Reference, Secret, authority, listed, normal_host};
 use crate::config::ConfigError;
 use crate::config::ecosystem::{EcosystemSettings, WEB_SCHEMES};
@@ -70,7 +70,7 @@ pub fn validate(
         accepts_changes: choice(&written.on_change, &[("keep", false), ("accept", true)])?
             .unwrap_or(false),
         signatures: choice(&written.signatures, &rules)?,
-        takes_unhashed: choice(&written.hashes, &[("required", false), ("if_present", true)])?
+        allows_unhashed: choice(&written.hashes, &[("required", false), ("if_present", true)])?
             .unwrap_or(false),
         trusted_keys: each(written.trusted_keys.as_ref().unwrap_or(&None), fingerprint)?,
         publish: written.publish.as_ref().is_some_and(|publish| publish.value),
@@ -88,7 +88,7 @@ pub fn validate(
     if written.trusted_keys.is_some() && upstream.trusted_keys.is_empty() {
         return Err(ConfigError::at(entry, "`trusted_keys` names no key; list one, or remove it"));
     }
-    if upstream.takes_unhashed && role != Role::NetworkMirror {
+    if upstream.allows_unhashed && role != Role::NetworkMirror {
         let message =
             "`hashes: if_present` needs `protocol: network_mirror`; a registry always gives a hash";
         return Err(ConfigError::at(entry, message));
@@ -155,8 +155,10 @@ fn name(text: &str) -> Result<String, String> {
     if text.is_empty() || text.len() > 200 || text.contains(char::is_control) {
         return Err("an upstream's name is 1 to 200 printable characters".to_owned());
     }
-    if text.ends_with(PERSONAL) {
-        return Err(format!("the mirror reserves names that end in `{PERSONAL}`; choose another"));
+    if text.ends_with(PERSONAL_SUFFIX) {
+        return Err(format!(
+            "the mirror reserves names that end in `{PERSONAL_SUFFIX}`; choose another"
+        ));
     }
     Ok(text.to_owned())
 }

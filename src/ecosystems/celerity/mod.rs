@@ -39,7 +39,7 @@ static PLUGINS: Packages = Packages {
     is_yanked: |_| false,
     takes_prereleases: true,
     client_rule: versions::rule_for,
-    companions: |mirror, lookup, release, variants| {
+    read_related: |mirror, lookup, release, variants| {
         Box::pin(dependencies::references(mirror, lookup, release, variants))
     },
 };
@@ -48,7 +48,7 @@ const CLIENT: ClientSetup = ClientSetup {
     name: "bluelink",
     help: "The Bluelink CLI",
     title: "Bluelink",
-    if_not_https: None,
+    http_warning: None,
     needs_own_host: true,
     quick_start: None,
     snippet: |to| Box::pin(async move { snippet(to) }),

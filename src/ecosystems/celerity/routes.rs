@@ -27,7 +27,7 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
         [".well-known", "celerity-services.json" | "bluelink-services.json"] => {
             Some(Route::DISCOVERY)
         }
-        ["celerity" | "bluelink", "files", .., filename] if !signed::is_proof(filename) => {
+        ["celerity" | "bluelink", "files", .., filename] if !signed::is_evidence_file(filename) => {
             Some(Route::FILE)
         }
         ["celerity" | "bluelink", ..] => Some(Route::DOCUMENT),

@@ -14,7 +14,7 @@ use crate::ecosystems::common::discovery::{
     Discovery, WellKnown, first_found, parse_versions, spellings,
 };
 use crate::ecosystems::common::platforms;
-use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
+use crate::ecosystems::common::signed::{UnverifiedOffer, signing_key, take_link};
 use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
 use crate::service::VersionEntry;
 use crate::upstream::{Access, BASE, DownloadAuth, Request};
@@ -134,7 +134,7 @@ async fn fetch_from_any_service(
             Err(other) => return Err(other),
         }
     }
-    Err(WELL_KNOWN.doubt_absence(documents, fetch, miss).await)
+    Err(WELL_KNOWN.confirm_absence(documents, fetch, miss).await)
 }
 
 async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
@@ -173,7 +173,11 @@ async fn load_offer(
 
 /// Parses a package response. Returns `None` if `downloadUrl` is empty, which is how one registry
 /// implementation reports a platform that was not built.
-fn parse_package(mut response: Object, link: &Link, variant: &str) -> Result<Option<Claims>> {
+fn parse_package(
+    mut response: Object,
+    link: &Link,
+    variant: &str,
+) -> Result<Option<UnverifiedOffer>> {
     platforms::check_answer(&response, variant)?;
     let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
     if response.get("downloadUrl").and_then(Value::as_str) == Some("") {
@@ -181,7 +185,7 @@ fn parse_package(mut response: Object, link: &Link, variant: &str) -> Result<Opt
     }
     let signature = take_link(&mut response, "shasumsSignatureUrl", link)?;
     let keys = response.shift_remove("signingKeys").map(parse_keys).unwrap_or_default();
-    Ok(Some(Claims {
+    Ok(Some(UnverifiedOffer {
         filename: json::string(&response, "filename")
             .ok_or_else(|| missing("filename"))?
             .to_owned(),

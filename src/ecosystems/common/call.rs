@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
 use crate::artifacts::ArtifactReader;
-use crate::base::{Error, Result, in_turn};
+use crate::base::{Error, Result, blocking_limited};
 use crate::mirror::Mirror;
 use crate::service::Lookup;
 
@@ -127,7 +127,7 @@ impl Reply {
 
     /// Builds a large document on a blocking thread, so that it does not stall other requests.
     pub async fn render(make: impl FnOnce() -> Result<Document> + Send + 'static) -> Result<Reply> {
-        in_turn(make).await.map(Reply::Document)
+        blocking_limited(make).await.map(Reply::Document)
     }
 
     pub fn verbatim(content_type: &'static str, body: impl Into<Bytes>) -> Reply {

@@ -15,7 +15,7 @@ use crate::registry::VersionList;
 use crate::service::{Freshness, Lookup, Package, VersionEntry};
 use crate::upstream::{Access, Request};
 
-pub const LISTS_NONE: &str = "it lists no version";
+pub const NO_VERSIONS_LISTED: &str = "it lists no version";
 
 #[derive(Serialize, Deserialize)]
 pub struct Discovery {
@@ -80,7 +80,7 @@ impl WellKnown {
 
     /// Checks a 404 against discovery. A 404 means "no such name" only from a registry that is
     /// otherwise working, so the 404 becomes a failure if discovery fails too.
-    pub async fn doubt_absence(
+    pub async fn confirm_absence(
         &'static self,
         documents: &Documents,
         fetch: &Fetch,
@@ -202,7 +202,7 @@ pub async fn parse_versions(
 /// policy has withheld every version.
 pub fn unless_empty(list: VersionList, is_from_a_mirror: bool) -> Result<VersionList, Miss> {
     if list.versions.is_empty() && !is_from_a_mirror {
-        Err(Miss::absent(LISTS_NONE))
+        Err(Miss::absent(NO_VERSIONS_LISTED))
     } else {
         Ok(list)
     }

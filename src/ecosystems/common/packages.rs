@@ -20,7 +20,7 @@ pub struct Packages {
     pub client_rule: fn(&str) -> Option<VersionPicker>,
     /// Caches the other documents that a client requests when it installs these variants of a
     /// release, such as icons. Returns the packages that the release depends on.
-    pub companions: Companions,
+    pub read_related: Companions,
 }
 
 /// Chooses a version as a client would, given a constraint and the versions in upstream's order.

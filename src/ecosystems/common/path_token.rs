@@ -20,12 +20,12 @@ pub fn prefix(token: &str) -> String {
 
 /// Derives from `token` a weaker token that opens only the routes of one ecosystem. Clients print
 /// their URLs in errors, and the real token cannot be recovered from the derived one.
-pub fn narrowed(token: &Secret, ecosystem: &str) -> Secret {
+pub fn scoped(token: &Secret, ecosystem: &str) -> Secret {
     Secret::new(Digest::of(format!("{ecosystem} {}", token.reveal())).to_string())
 }
 
 /// Drops leading, trailing and repeated slashes, as a client does when it normalises a path.
-pub fn tidied(token: &str) -> String {
+pub fn normalised(token: &str) -> String {
     token.split('/').filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")
 }
 
@@ -47,7 +47,7 @@ fn split_at_token(path: &str) -> Option<(&str, &str, Option<&str>)> {
 pub fn split(path: &str) -> (Cow<'_, str>, Option<Secret>) {
     match split_at_token(path) {
         Some((before, token, Some(after))) => {
-            let token = tidied(&percent_decode_str(token).decode_utf8_lossy());
+            let token = normalised(&percent_decode_str(token).decode_utf8_lossy());
             (format!("{before}{after}").into(), Some(Secret::new(token)))
         }
         _ => (path.into(), None),

@@ -59,7 +59,7 @@ pub fn in_order(platforms: impl IntoIterator<Item = String>) -> Vec<String> {
 
 /// Extends a "not found" error for one platform with the platforms that upstream does list, and a
 /// "not held" error with the platforms that are pinned. Other errors are returned unchanged.
-pub async fn name_the_others(
+pub async fn mention_other_platforms(
     mirror: &Mirror,
     lookup: &Lookup,
     kind: &Packages,

@@ -17,7 +17,7 @@ pub struct Route {
     pub reads_query: bool,
     /// The limit on the request body, in bytes. A route that accepts a body (a limit above 0)
     /// accepts any method, and its responses are never cached.
-    pub largest_body: usize,
+    pub max_body_size: usize,
     /// Errors are sent as plain text, because the route's clients display no other format.
     pub refuses_in_text: bool,
     /// Clients may put their token [in the path](super::path_token).
@@ -40,7 +40,7 @@ impl Route {
         audience: Audience::Clients,
         time_limit: Duration::from_secs(8),
         reads_query: false,
-        largest_body: 0,
+        max_body_size: 0,
         refuses_in_text: false,
         takes_path_token: false,
     };

@@ -17,7 +17,7 @@ pub struct ClientSetup {
     /// The client's heading on the set-up page.
     pub title: &'static str,
     /// For a client that accepts only https: the warning to show when the mirror's URL is http.
-    pub if_not_https: Option<&'static str>,
+    pub http_warning: Option<&'static str>,
     /// The client's setting cannot hold a path, so only the `Host` header can select a context.
     pub needs_own_host: bool,
     /// Set if `serve` suggests this snippet at start-up: the client's name, and the file to edit.

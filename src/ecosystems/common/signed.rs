@@ -18,7 +18,7 @@ const SIGNATURE: &str = "SHA256SUMS.sig";
 const ARMORED_SIGNATURE: &str = "SHA256SUMS.asc";
 
 /// Upstream's description of one archive, as parsed and not yet verified.
-pub struct Claims {
+pub struct UnverifiedOffer {
     pub filename: String,
     pub sha256: Option<Digest>,
     pub archive: Link,
@@ -44,7 +44,7 @@ pub fn signing_key(mut entry: Object, field: &str) -> SigningKey {
     SigningKey { armor: armor.unwrap_or_default(), fields: Json::of(&entry) }
 }
 
-impl Claims {
+impl UnverifiedOffer {
     /// Fetches the checksum file and its signature, and checks the signature against the keys and
     /// the digest against the checksum file. `request` builds the request for each download.
     pub async fn verify(
@@ -53,7 +53,9 @@ impl Claims {
         subject: String,
         request: impl Fn(Link) -> Request,
     ) -> Result<Offer, Miss> {
-        let Claims { filename, sha256, archive, checksums, signature, keys, details, .. } = self;
+        let UnverifiedOffer {
+            filename, sha256, archive, checksums, signature, keys, details, ..
+        } = self;
         if !is_file_name(&filename) {
             let message = format!("upstream's `filename` is not a plain file name: `{filename}`");
             return Err(Error::upstream(message).into());
@@ -126,14 +128,14 @@ impl ReleaseUrls {
     }
 }
 
-pub fn is_proof(filename: &str) -> bool {
+pub fn is_evidence_file(filename: &str) -> bool {
     [CHECKSUMS, SIGNATURE, ARMORED_SIGNATURE].contains(&filename)
 }
 
 /// Serves the archive, checksum file or signature that one of the [`ReleaseUrls`] points to.
 pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<Reply> {
     let artifacts = &call.mirror.artifacts;
-    if !is_proof(filename) {
+    if !is_evidence_file(filename) {
         return artifacts.open(&call.lookup, file, Some(filename)).await.map(Reply::archive);
     }
     let described = artifacts.describe(&call.lookup, file).await?;

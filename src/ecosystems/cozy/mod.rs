@@ -41,7 +41,7 @@ static APPS: Packages = Packages {
     is_yanked: |_| false,
     takes_prereleases: true,
     client_rule: |text| (text == "*").then_some(channel::latest_stable),
-    companions: |mirror, lookup, release, _| {
+    read_related: |mirror, lookup, release, _| {
         Box::pin(assets::read_companions(mirror, lookup, release))
     },
 };

@@ -30,7 +30,7 @@ pub fn route(method: &Method, path: &[&str]) -> Option<Route> {
     Some(match split(rest) {
         Some((_, rest)) if publish::is_route(method, rest) => {
             // Upstream registries accept no larger body.
-            Route { audience: Audience::Publishers, largest_body: 100 << 10, ..DOCUMENT }
+            Route { audience: Audience::Publishers, max_body_size: 100 << 10, ..DOCUMENT }
         }
         Some((_, [_, _, "tarball", _])) => Route::FILE,
         _ => DOCUMENT,

@@ -68,7 +68,7 @@ pub const CLIENT: ClientSetup = ClientSetup {
     name: "cozy",
     help: "cozy-stack",
     title: "Cozy",
-    if_not_https: None,
+    http_warning: None,
     needs_own_host: false,
     quick_start: None,
     snippet: |to| Box::pin(async move { snippet(to) }),

@@ -216,7 +216,7 @@ fn at_registry_origin(tarball: Link, registry: &Link) -> Link {
     }
     moved.set_path(given.path());
     moved.set_query(given.query());
-    Link::found(moved)
+    Link::redacted(moved)
 }
 
 pub fn version_of(offer: &Offer) -> String {

@@ -33,7 +33,7 @@ const MAX_BODY_SIZE: usize = 8 << 20;
 const REFS: Route = Route {
     time_limit: CLONE_TIMEOUT,
     reads_query: true,
-    largest_body: 64 << 10,
+    max_body_size: 64 << 10,
     refuses_in_text: true,
     ..Route::DOCUMENT
 };
@@ -42,7 +42,7 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
     match path {
         [ECOSYSTEM_NAME, "hosts.json"] => Some(Route::DOCUMENT),
         [ECOSYSTEM_NAME, .., UPLOAD] => {
-            Some(Route { is_file: true, largest_body: MAX_BODY_SIZE, ..REFS })
+            Some(Route { is_file: true, max_body_size: MAX_BODY_SIZE, ..REFS })
         }
         [ECOSYSTEM_NAME, ..] => Some(REFS),
         _ => None,

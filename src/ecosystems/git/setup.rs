@@ -7,7 +7,7 @@ pub const CLIENT: ClientSetup = ClientSetup {
     name: "git",
     help: "git, for modules that come from a repository",
     title: "git",
-    if_not_https: None,
+    http_warning: None,
     needs_own_host: false,
     quick_start: None,
     snippet: |to| Box::pin(configuration(to)),

@@ -11,7 +11,7 @@ pub static PLUGINS: Packages = Packages {
     is_yanked: |entry| entry.fields.object().get("yanked") == Some(&Value::Bool(true)),
     takes_prereleases: true,
     client_rule: |_| None,
-    companions: |_, lookup, release, _| {
+    read_related: |_, lookup, release, _| {
         Box::pin(async { dependencies::references(lookup, release) })
     },
 };

@@ -13,7 +13,7 @@ use tokio_util::io::ReaderStream;
 use super::packages::PLUGINS;
 use super::plugin::{PLUGIN, name};
 use crate::archive::extract_file;
-use crate::base::{Error, Reference, Result, in_turn, version};
+use crate::base::{Error, Reference, Result, blocking_limited, version};
 use crate::ecosystems::common::{Call, Reply, Wanted, choose};
 use crate::mirror::Mirror;
 use crate::registry::Release;
@@ -54,7 +54,7 @@ pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Repl
         let size = size.ok_or_else(|| Error::not_found(format!("it has no file `{file_path}`")))?;
         file.rewind().map_err(unreadable).map(|()| (file, size))
     };
-    let (file, size) = in_turn(extract).await.map_err(|error| error.about(&release))?;
+    let (file, size) = blocking_limited(extract).await.map_err(|error| error.about(&release))?;
     let chunks = ReaderStream::new(tokio::fs::File::from_std(file))
         .map_err(|cause| Error::store(format!("cannot read the extracted file: {cause}")));
     Ok(Reply::Stream {

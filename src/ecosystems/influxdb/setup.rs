@@ -11,7 +11,7 @@ pub const CLIENT: ClientSetup = ClientSetup {
     name: "influxdb",
     help: "An InfluxDB 3 server, and plugin installers",
     title: "InfluxDB 3",
-    if_not_https: None,
+    http_warning: None,
     needs_own_host: false,
     quick_start: None,
     snippet: |to| Box::pin(async move { snippet(to) }),
@@ -25,7 +25,7 @@ fn snippet(to: Destination<'_>) -> String {
     let base = to.base.replace('\'', "%27");
     let credential = match to.token {
         _ if !to.needs_token => String::new(),
-        Some(token) => path_token::prefix(path_token::narrowed(token, ECOSYSTEM_NAME).reveal()),
+        Some(token) => path_token::prefix(path_token::scoped(token, ECOSYSTEM_NAME).reveal()),
         None => {
             text += &format!(
                 "# The URLs carry a digest of your token, which opens only the InfluxDB routes.\n\

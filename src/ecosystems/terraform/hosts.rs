@@ -48,7 +48,7 @@ pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
         // A bundle does not carry the parent's list of hosts, so if that list may be missing, the
         // hosts are also taken from the pins.
         if upstream.serves("*")
-            && upstream.tells_hosts_apart()
+            && upstream.has_host_in_urls()
             && (parents.is_none() || mirror.config.offline)
         {
             match pinned_hosts(mirror, upstream).await {

@@ -39,7 +39,7 @@ async fn load(documents: Documents, fetch: Fetch) -> Result<Object, Miss> {
     let (base, access) = service(&documents, &fetch, "providers").await?;
     let link = base.child(fetch.package.name.path.split('/').chain(["versions"]));
     let page = match fetch.get(Request::json(link, &access)).await {
-        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
+        Err(miss) => return Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
         Ok(page) => page,
     };
     let mut answer = page.parse(|answer: Object, _| Ok(answer)).await?;

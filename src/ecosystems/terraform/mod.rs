@@ -33,7 +33,7 @@ static PROVIDERS: Packages = Packages {
     is_yanked: |_| false,
     takes_prereleases: false,
     client_rule: |_| None,
-    companions: |mirror, lookup, release, _| {
+    read_related: |mirror, lookup, release, _| {
         Box::pin(async {
             network_mirror::hashes(mirror, lookup, release).await.map(|_| Vec::new())
         })
@@ -47,5 +47,5 @@ static MODULES: Packages = Packages {
     takes_prereleases: false,
     client_rule: |_| None,
     // What a module calls for depends on the project around it, so `prefetch` works that out.
-    companions: |_, _, _, _| Box::pin(async { Ok(Vec::new()) }),
+    read_related: |_, _, _, _| Box::pin(async { Ok(Vec::new()) }),
 };

@@ -14,7 +14,7 @@ use crate::base::json::{self, Json, Object};
 use crate::base::{Error, Link, Result, Secret, masked_source, version};
 use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::common::discovery::{
-    LISTS_NONE, WithVersions, first_found, parse_versions, spellings,
+    NO_VERSIONS_LISTED, WithVersions, first_found, parse_versions, spellings,
 };
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::registry::{Bundled, Protocol, VersionList, Versions};
@@ -76,13 +76,13 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
     let request =
         |name: &String| Request::json(base.child(name.split('/').chain(["versions"])), &access);
     match first_found(&fetch, &names, request, true).await {
-        Ok((page, _)) if has_no_module(&page) => Err(Miss::absent(LISTS_NONE)),
+        Ok((page, _)) if has_no_module(&page) => Err(Miss::absent(NO_VERSIONS_LISTED)),
         Ok((page, found)) => {
             let path = &["modules", "0", "versions"];
             parse_versions(&fetch, page, &names[found], path, version::canonical_loose, |_| {})
                 .await
         }
-        Err(miss) => Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
+        Err(miss) => Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
     }
 }
 
@@ -99,7 +99,7 @@ async fn ask_location(
     let paths: Vec<String> = spellings(fetch, Some(listed)).into_iter().flat_map(paths).collect();
     let request = |path: &String| Request::json(base.child(path.split('/')), &access);
     match first_found(fetch, &paths, request, false).await {
-        Err(miss) => Err(WELL_KNOWN.doubt_absence(documents, fetch, miss).await),
+        Err(miss) => Err(WELL_KNOWN.confirm_absence(documents, fetch, miss).await),
         Ok((page, _)) => Ok((page, access)),
     }
 }
@@ -245,7 +245,7 @@ async fn location_for_the_tool(
     described: &Result<Description>,
 ) -> Option<Secret> {
     let (mirror, listed) = (call.mirror, file.source.listed.clone()?);
-    let is_unlisted = file.package.upstream.users.is_users_place && !mirror.config.offline;
+    let is_unlisted = file.package.upstream.users.is_user_defined && !mirror.config.offline;
     let is_in_bucket = match described.as_ref().map(|found| (&found.pin, &found.offer.location)) {
         Ok((None, Some(Location::Repack(request)))) => match &request.access.s3 {
             Some(s3) => s3.keys.is_none() && !mirror.client.has_s3_keys(),

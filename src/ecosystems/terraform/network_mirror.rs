@@ -191,7 +191,7 @@ async fn listed_platforms(
     release: &Release,
 ) -> Result<Vec<String>> {
     let listed = platforms::listed(&release.entry, PLATFORMS);
-    if !listed.is_empty() || !release.package.upstream.tells_hosts_apart() {
+    if !listed.is_empty() || !release.package.upstream.has_host_in_urls() {
         return Ok(listed);
     }
     let archives =

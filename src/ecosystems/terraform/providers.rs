@@ -14,7 +14,7 @@ use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::common::discovery::{first_found, parse_versions, unless_empty};
 use crate::ecosystems::common::platforms;
-use crate::ecosystems::common::signed::{Claims, signing_key, take_link};
+use crate::ecosystems::common::signed::{UnverifiedOffer, signing_key, take_link};
 use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
 use crate::service::{Lookup, Package, VersionEntry};
 use crate::upstream::{Access, Request};
@@ -51,7 +51,7 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
     let (base, access) = service(&documents, &fetch, "providers").await?;
     let link = base.child(fetch.package.name.path.split('/').chain(["versions"]));
     let page = match fetch.get_if_changed(Request::json(link, &access)).await {
-        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
+        Err(miss) => return Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
         Ok(page) => page,
     };
     // One entry with a leading `v` makes clients refuse the whole list.
@@ -102,7 +102,7 @@ async fn load_offer(
     // Clients ask for the canonical spelling, so where upstream has both, that is the release.
     let spellings = [release.version(), release.entry.spelling()];
     let page = match first_found(&fetch, &spellings, request, false).await {
-        Err(miss) => return Err(WELL_KNOWN.doubt_absence(&documents, &fetch, miss).await),
+        Err(miss) => return Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
         Ok((page, _)) => page,
     };
     let subject = release.artifact(&variant).to_string();
@@ -110,7 +110,7 @@ async fn load_offer(
     claims.verify(&fetch, subject, |link| Request::file(link, &access)).await
 }
 
-fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<Claims> {
+fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<UnverifiedOffer> {
     platforms::check_answer(&answer, variant)?;
     let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
     let listed_keys = answer
@@ -119,7 +119,7 @@ fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<Claims> {
         .map(Value::take);
     let key =
         |entry: &Value| signing_key(entry.as_object().cloned().unwrap_or_default(), "ascii_armor");
-    Ok(Claims {
+    Ok(UnverifiedOffer {
         filename: json::string(&answer, "filename").ok_or_else(|| missing("filename"))?.to_owned(),
         sha256: Some(
             json::string(&answer, "shasum")

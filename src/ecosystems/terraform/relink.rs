@@ -10,7 +10,7 @@ use std::io;
 use serde_json::json;
 
 use super::location::join;
-use crate::archive::Flat;
+use crate::archive::FlatTree;
 use crate::hcl::{Expression, on_large_stack, parse_file};
 
 /// Override files apply in the order of their names, and this one must come last.
@@ -22,7 +22,7 @@ const MAX_CONFIGURATION_SIZE: u64 = 32 << 20;
 /// One folder's configuration files, by name.
 type Files = BTreeMap<String, Vec<u8>>;
 
-pub fn relink(flat: &mut Flat) -> io::Result<()> {
+pub fn relink(flat: &mut FlatTree) -> io::Result<()> {
     let (mut folders, mut room) = (BTreeMap::<String, Files>::new(), MAX_CONFIGURATION_SIZE);
     for path in flat.files() {
         let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
@@ -37,7 +37,7 @@ pub fn relink(flat: &mut Flat) -> io::Result<()> {
     on_large_stack(|| add_overrides(flat, &folders)).map_err(io::Error::other)?
 }
 
-fn add_overrides(flat: &mut Flat, folders: &BTreeMap<String, Files>) -> io::Result<()> {
+fn add_overrides(flat: &mut FlatTree, folders: &BTreeMap<String, Files>) -> io::Result<()> {
     let looks_up = |content: &Vec<u8>| {
         content.windows(3).any(|three| matches!(three, b"../" | b"/.." | b"..\\"))
     };

@@ -15,7 +15,9 @@ pub const CACHE_KEY: &str = "x-api-key:";
 pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
     let route = match path {
         [".well-known", "terraform.json"] => Route::DISCOVERY,
-        ["terraform", "files" | "module-files", .., filename] if !signed::is_proof(filename) => {
+        ["terraform", "files" | "module-files", .., filename]
+            if !signed::is_evidence_file(filename) =>
+        {
             Route::FILE
         }
         ["terraform", ..] => Route::DOCUMENT,

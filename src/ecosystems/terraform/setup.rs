@@ -13,7 +13,7 @@ pub const BY_HOST_BLOCKS: ClientSetup = ClientSetup {
     name: "terraform",
     help: "Terraform or OpenTofu by `host` blocks: providers and modules, with unchanged lock files",
     title: "Terraform and OpenTofu",
-    if_not_https: None,
+    http_warning: None,
     needs_own_host: false,
     quick_start: Some(("Terraform", "~/.terraformrc")),
     snippet: |to| Box::pin(by_host_blocks(to)),
@@ -23,7 +23,7 @@ pub const BY_NETWORK_MIRROR: ClientSetup = ClientSetup {
     name: "terraform-mirror",
     help: "Terraform or OpenTofu by `network_mirror`: providers only, and needs https",
     title: "Terraform and OpenTofu, as a network mirror",
-    if_not_https: Some(
+    http_warning: Some(
         "Terraform accepts only an https URL for a network mirror; `client-config terraform` works over http",
     ),
     needs_own_host: false,
@@ -35,7 +35,7 @@ pub const FOR_TERRAGRUNT: ClientSetup = ClientSetup {
     name: "terragrunt",
     help: "Terragrunt, with its provider cache, its git sources and, over https, its `tfr:///` sources",
     title: "Terragrunt",
-    if_not_https: Some(
+    http_warning: Some(
         "Terragrunt asks a registry only over https, so its `tfr://` sources will go past the mirror",
     ),
     needs_own_host: true,

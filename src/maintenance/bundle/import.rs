@@ -19,7 +19,7 @@ use crate::archive::TarReader;
 use crate::artifacts::evidence::has_new_evidence;
 use crate::artifacts::{Pin, Signing, check_signature, too_large};
 use crate::base::{Error, Kind, Result, blocking, json, printable};
-use crate::config::PERSONAL;
+use crate::config::PERSONAL_SUFFIX;
 use crate::documents::stored::{expired, is_later};
 use crate::git::ref_list::{Pack, RefList};
 use crate::maintenance::gc;
@@ -27,7 +27,7 @@ use crate::maintenance::inventory::{self, MAX_CONCURRENT_READS};
 use crate::mirror::Mirror;
 use crate::registry::any_admits;
 use crate::store::{Key, PinName, record};
-use crate::verify::{Digest, Growing};
+use crate::verify::{Digest, GrowingFile};
 
 const MAX_CONCURRENT_WRITES: usize = 4;
 
@@ -207,7 +207,7 @@ impl Import {
         pin.check(name, mirror.clock.now())?;
         self.summary.warn_if_denied(&mirror, name);
         let packages = inventory::packages(&mirror, name);
-        if name.upstream.ends_with(PERSONAL) && !name.kind.is_repository() {
+        if name.upstream.ends_with(PERSONAL_SUFFIX) && !name.kind.is_repository() {
             self.summary.warn(format!(
                 "what is from `{}` was fetched with a user's own set-up, so `exec` uses it but `serve` does not hand it out; to share it, list its upstream with `auth` and prefetch it again",
                 name.upstream
@@ -309,7 +309,7 @@ impl Import {
         if size > self.mirror.config.limits.file {
             return Err(too_large(self.mirror.config.limits.file));
         }
-        let mut file = Growing::new(store.spool()?);
+        let mut file = GrowingFile::new(store.spool()?);
         let mut buffer = vec![0; (size as usize).clamp(1, 1 << 20)];
         while let read @ 1.. = content.read(&mut buffer).map_err(damaged)? {
             file.append(&buffer[..read]).map_err(|cause| spool_failure(&cause))?;

@@ -3,7 +3,7 @@
 use super::summary::Summary;
 use crate::artifacts::Pin;
 use crate::base::{Error, Result, Time};
-use crate::config::PERSONAL;
+use crate::config::PERSONAL_SUFFIX;
 use crate::git::HeldRefs;
 use crate::git::ref_list::RefList;
 use crate::maintenance::inventory;
@@ -96,7 +96,7 @@ pub async fn import(
     for pack in HeldRefs::read(&mirror.store, repository).await?.list.held_packs() {
         mirror.store.put_marker(&Key::kept(pack.sha256, &pack.pin_name(repository).key())).await?;
     }
-    if repository.upstream.ends_with(PERSONAL) {
+    if repository.upstream.ends_with(PERSONAL_SUFFIX) {
         summary.warn(format!(
             "{label} was fetched with a user's own credentials, so `exec` uses it but `serve` does not hand it out; to share it, give its upstream `auth` or `ssh` and prefetch it again"
         ));

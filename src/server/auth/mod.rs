@@ -70,8 +70,8 @@ impl Authenticator {
         });
         let in_paths_of = |ecosystem: &&Ecosystem| {
             let forms = auth.tokens.iter().zip(tokens.clone()).flat_map(|(one, (_, identity))| {
-                let narrowed = path_token::narrowed(&one.token, ecosystem.settings.name);
-                [&path_token::tidied(one.token.reveal()), narrowed.reveal()]
+                let scoped = path_token::scoped(&one.token, ecosystem.settings.name);
+                [&path_token::normalised(one.token.reveal()), scoped.reveal()]
                     .map(|form| (Digest::of(form), identity.clone()))
             });
             forms.collect()

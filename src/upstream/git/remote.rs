@@ -97,7 +97,7 @@ impl Git {
         })?);
         url.set_query(None);
 
-        let link = Link::found(url.clone());
+        let link = Link::redacted(url.clone());
         let reach = client.clear(upstream, &link, None, source.access.is_service(&url)).await?;
         match client.transport.proxy_for(&url) {
             Some(proxy) => {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::inputs::InitInputs;
 use crate::client::exec::runs::Session;
 use crate::client::plan::fetcher::Fetcher;
-use crate::client::plan::planner::{Mode, Options, Planner};
+use crate::client::plan::planner::{Mode, PlanOptions, Planner};
 use crate::client::plan::requirements;
 use crate::client::project::terraform::{LockEntry, Needs, constraints};
 use crate::ecosystems::common::Wanted;
@@ -27,7 +27,7 @@ impl Needed {
         inputs: &InitInputs,
         mut needs: Needs,
     ) -> Needed {
-        let options = Options { mode: Mode::Ahead, platforms: &[], default_host: None };
+        let options = PlanOptions { mode: Mode::Ahead, platforms: &[], default_host: None };
         let planner = Planner::new(session.mirror, lookup, options);
         let skips_modules =
             !inputs.arguments.gets_modules && !std::mem::take(&mut needs.calls).is_empty();

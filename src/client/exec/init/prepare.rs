@@ -16,7 +16,7 @@ use super::decide::{self, LockFileState, LockMatch, LockedProvider};
 use super::inputs::InitInputs;
 use super::needed::Needed;
 use super::placing::{self, LockEdit, Placement};
-use crate::base::{Result, blocking, count, in_turn};
+use crate::base::{Result, blocking, blocking_limited, count};
 use crate::client::exec::runs::{RunReport, Session, ShimConnection, ToolRun};
 use crate::client::project::terraform::{LOCK_FILE, LockEntry};
 use crate::ecosystems::common::{Wanted, platforms};
@@ -47,7 +47,7 @@ enum ProviderState {
 /// Prepares a run of `init` or `get`. Returning early drops `shim`, which starts the tool.
 pub async fn prepare(session: &Session<'_>, run: ToolRun, mut shim: ShimConnection) {
     let Some(arguments) = arguments::parse(&run.arguments, &run.environment) else { return };
-    let read = in_turn(move || Ok(InitInputs::read(run, arguments))).await;
+    let read = blocking_limited(move || Ok(InitInputs::read(run, arguments))).await;
     let Ok(Some((inputs, project))) = read else { return };
     let inputs = Arc::new(inputs);
     let contexts = &session.mirror.users_contexts;

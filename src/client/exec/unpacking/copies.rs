@@ -10,7 +10,7 @@ use tokio::sync::{OnceCell, mpsc, oneshot};
 
 use super::early::{self, Arriving, Early};
 use super::tree;
-use crate::archive::{Positioned, expansion_limit};
+use crate::archive::{PositionedReader, expansion_limit};
 use crate::artifacts::{Artifact, ArtifactReader};
 use crate::base::{Error, Result, blocking};
 use crate::mirror::Mirror;
@@ -116,7 +116,7 @@ impl<'a> Copies<'a> {
             let size = store.file_size(digest, 0).await?.ok_or_else(gone)?;
             let archive =
                 self.mirror.artifacts.open_stored(digest, size).await?.ok_or_else(gone)?;
-            let hash = move || h1::of_files_in_zip(Positioned::new(archive.file()), size);
+            let hash = move || h1::of_files_in_zip(PositionedReader::new(archive.file()), size);
             blocking(move || hash().map_err(|cause| Error::verification(cause.to_string()))).await
         };
         let problem = match cell(&self.hashes, digest).get_or_try_init(compute).await {

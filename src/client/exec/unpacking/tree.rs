@@ -12,7 +12,7 @@ use zip::CompressionMethod;
 
 use super::early::{self, Early, Inflated};
 use crate::archive::{
-    FILE_TYPE_MASK, FOLDER_TYPE, Names, Positioned, ZipEntry, expansion_limit, walk_zip,
+    FILE_TYPE_MASK, FOLDER_TYPE, Names, PositionedReader, ZipEntry, expansion_limit, walk_zip,
 };
 use crate::store::{Contents, UnpackedFile, create_folder, is_plain_path};
 use crate::verify::{Digest, Verified, h1};
@@ -27,7 +27,7 @@ const DEEPEST: usize = 32;
 pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(Contents, String)> {
     let (mut files, mut folders) = (Vec::new(), Vec::new());
     let mut room = expansion_limit(archive.size());
-    let zip = Positioned::new(archive.file());
+    let zip = PositionedReader::new(archive.file());
     walk_zip(zip, Names::Unique, |ZipEntry { name, mode, content: mut entry }| {
         if files.len() + folders.len() >= MAX_ENTRIES {
             return Err(io::Error::other("the zip has too many entries"));

@@ -36,7 +36,7 @@ pub fn s3(parts: &Parts<'_>) -> Result<ModuleSource, String> {
             token: option("aws_access_token").map(Secret::new),
         });
     let region = region.unwrap_or_else(|| "us-east-1".to_owned());
-    let s3 = Some(Arc::new(S3Access { object: Link::found(url.clone()), region, keys }));
+    let s3 = Some(Arc::new(S3Access { object: Link::redacted(url.clone()), region, keys }));
     Ok(ModuleSource::Archive { url, checksum: Checksum::of(parts)?, may_be_pointer: false, s3 })
 }
 

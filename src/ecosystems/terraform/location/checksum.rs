@@ -18,7 +18,9 @@ impl Checksum {
             return Ok(None);
         };
         let checksum = match text.strip_prefix("file:") {
-            Some(url) => web_url(Url::parse(url)).ok().map(|url| Checksum::File(Link::found(url))),
+            Some(url) => {
+                web_url(Url::parse(url)).ok().map(|url| Checksum::File(Link::redacted(url)))
+            }
             None => NamedDigest::parse(&text).map(Checksum::Digest),
         };
         let why = "its `checksum` is no MD5, SHA-1, SHA-256 or SHA-512 digest, and no `file:` with an HTTP URL";

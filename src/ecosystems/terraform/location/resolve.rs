@@ -31,7 +31,7 @@ pub async fn resolve(
     let ModuleLocation { mut source, subdir } =
         parse(location, named_by.reveal()).map_err(unusable)?;
     if let (ModuleSource::Archive { url, .. }, true) = (&source, is_entitled) {
-        access.entitled = Some(Link::found(url.clone()));
+        access.entitled = Some(Link::redacted(url.clone()));
     }
     let mut inner = String::new();
     for followed in 0.. {
@@ -53,7 +53,7 @@ pub async fn resolve(
             // A shallow clone takes its `ref` for a branch first, and a checkout for a tag.
             let prefers_branch = is_shallow && revision.is_some();
             let repository = git::Repository {
-                link: Link::found(url),
+                link: Link::redacted(url),
                 revision,
                 access,
                 prefers_branch,
@@ -68,7 +68,7 @@ pub async fn resolve(
             }
         }
         ModuleSource::Archive { url, checksum, s3, .. } => {
-            let archive = Link::found(url);
+            let archive = Link::redacted(url);
             let digest = match checksum {
                 Some(Checksum::File(file)) => {
                     Some(listed_digest(fetch, file, &archive, &access).await?)
@@ -97,7 +97,7 @@ async fn follow_pointer(
     access: &Access,
 ) -> Result<Option<ModuleLocation>> {
     let ModuleSource::Archive { url, may_be_pointer: true, .. } = source else { return Ok(None) };
-    let link = Link::found(url.clone()).with_query("terraform-get", "1");
+    let link = Link::redacted(url.clone()).with_query("terraform-get", "1");
     let page = fetch.peek(Request::file(link, access)).await?;
     blocking(move || {
         let next = page.text_of(TERRAFORM_GET).or_else(|| pointer::location_in(&page.body));
