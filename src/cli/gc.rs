@@ -6,7 +6,7 @@ use serde_json::json;
 use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
 use crate::base::count;
-use crate::maintenance::{self, inventory, upkeep};
+use crate::maintenance::{self, inventory};
 
 /// Bring the store down to `store.max_size`, and sweep what crashes left behind
 #[derive(Args)]
@@ -42,7 +42,7 @@ pub async fn run(Arguments { dry_run, format }: Arguments, invocation: Invocatio
     leftovers.extend(copies.removed.iter().map(|(path, size)| (path.display().to_string(), *size)));
     eviction.size += if store.has_bucket() { 0 } else { copies.size };
     if !dry_run && !eviction.evicted.is_empty() {
-        upkeep::announce_change(mirror).await?;
+        mirror.store.announce_change().await?;
     }
 
     if format.json {

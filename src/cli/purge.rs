@@ -10,8 +10,8 @@ use super::ls;
 use super::output::{self, Format};
 use crate::base::{Error, Reference, Result, blocking, count};
 use crate::config;
+use crate::maintenance::gc;
 use crate::maintenance::inventory::{self, Item};
-use crate::maintenance::{gc, upkeep};
 
 /// Forget a release and its pin, so that upstream's current bytes are taken next
 #[derive(Args)]
@@ -59,7 +59,7 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
             confirm(&items).await?;
         }
         let freed = gc::purge(mirror, &names, &items).await;
-        upkeep::announce_change(mirror).await?;
+        mirror.store.announce_change().await?;
         freed?
     };
     if format.json {

@@ -3,7 +3,7 @@ use clap::Args;
 use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
 use crate::base::{Error, count};
-use crate::maintenance::{integrity, upkeep};
+use crate::maintenance::integrity;
 
 /// Hash every stored file again, and check every pin's signature
 #[derive(Args)]
@@ -25,7 +25,7 @@ pub async fn run(Arguments { repair, format }: Arguments, invocation: Invocation
     }
     let report = integrity::verify(mirror, repair).await?;
     if repair && !report.problems.is_empty() {
-        upkeep::announce_change(mirror).await?;
+        mirror.store.announce_change().await?;
     }
     if report.pins + report.files + report.documents == 0 {
         output::note(format!("warning: the store at {} is empty", mirror.config.store.place));

@@ -6,13 +6,11 @@ use std::time::Duration;
 use super::{gc, inventory};
 use crate::artifacts::Pin;
 use crate::base::tasks::idle;
-use crate::base::{Clock, Result, Time};
+use crate::base::{Result, Time};
 use crate::git::HeldRefs;
 use crate::mirror::Mirror;
 use crate::store::{WriteConflict, record};
 
-/// How soon a server on the same disk notices a `purge`, `import`, `prefetch` or `gc`.
-const NOTICED_WITHIN: Duration = Duration::from_millis(200);
 const SEND_INTERVAL: Duration = Duration::from_secs(2);
 const PASS_INTERVAL: Duration = Duration::from_secs(600);
 
@@ -143,23 +141,11 @@ pub async fn finish(mirror: &Mirror) {
     }
 }
 
-/// Tells the servers on this disk that the store has changed, and gives them time to notice.
-pub async fn announce_change(mirror: &Mirror) -> Result<()> {
-    mirror.store.announce_change().await?;
-    mirror.clock.pause(NOTICED_WITHIN).await;
-    Ok(())
-}
-
 /// Forgets what is in memory whenever a command announces a change. Never returns.
 pub async fn follow_changes(mirror: Arc<Mirror>) {
-    let mut seen = mirror.store.last_change().await;
-    loop {
-        Clock::default().sleep(NOTICED_WITHIN / 2).await;
-        let latest = mirror.store.last_change().await;
-        if latest != seen {
-            seen = latest;
-            mirror.memory.clear();
-            mirror.artifacts.alarms().expire();
-        }
-    }
+    let forget = || {
+        mirror.memory.clear();
+        mirror.artifacts.alarms().expire();
+    };
+    mirror.store.follow_changes(forget).await;
 }

@@ -8,7 +8,7 @@ use super::objects::Objects;
 use crate::base::{Error, Result};
 
 const FORMAT: u64 = 1;
-const MARKER: &str = "format.json";
+pub(super) const MARKER: &str = "format.json";
 
 #[derive(Deserialize)]
 struct Marker {

@@ -14,7 +14,7 @@ use tempfile::TempPath;
 use super::handle::Store;
 use super::key::Key;
 use super::liveness::{Notice, STALL_TIMEOUT};
-use crate::base::{Result, Time, blocking};
+use crate::base::{Clock, Result, Time, blocking};
 use crate::verify::{Digest, GrowingFile};
 
 const MAX_NOTICE_SIZE: usize = 256;
@@ -24,14 +24,15 @@ pub struct LockFile {
     path: PathBuf,
 }
 
-fn is_at(file: &File, path: &Path) -> bool {
+/// Whether `path` still names the open `file`. Blocks.
+pub(super) fn is_at(file: &File, path: &Path) -> bool {
     let identity = |metadata: std::fs::Metadata| (metadata.dev(), metadata.ino());
     path.metadata().map(identity).is_ok_and(|own| file.metadata().map(identity).ok() == Some(own))
 }
 
 fn is_old(path: &Path) -> bool {
     let modified = path.metadata().and_then(|metadata| metadata.modified());
-    modified.is_ok_and(|time| time.elapsed().is_ok_and(|age| age > STALL_TIMEOUT))
+    modified.is_ok_and(|time| Clock::default().now().since(time.into()) > STALL_TIMEOUT)
 }
 
 /// Opens a lock file, and says whether this call has locked it. Blocks.

@@ -5,6 +5,7 @@
 
 mod bucket;
 mod census;
+mod changes;
 mod cloud;
 mod disk;
 mod evict;

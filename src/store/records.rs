@@ -11,8 +11,6 @@ use super::{Key, Store, StoreMode, record};
 use crate::base::{Code, Error, Result};
 use crate::verify::Verified;
 
-const CHANGED: &str = "changed.json";
-
 impl Store {
     /// Reads a record that replicas must agree on, still in its envelope. The bucket's copy wins,
     /// unless the tier has a newer copy that is waiting to be sent. An unsent new pin still loses
@@ -228,15 +226,5 @@ impl Store {
             Some(_) => Ok(false),
             None => self.primary().put(key, Bytes::new()).await.map(|()| true),
         }
-    }
-
-    /// Tells servers on the same disk to forget what they remember of the store.
-    pub async fn announce_change(&self) -> Result<()> {
-        self.write_locally(&Key::raw(CHANGED), record::seal(&fastrand::u64(..).to_string())?).await
-    }
-
-    /// Returns a value that differs after each [`Store::announce_change`].
-    pub async fn last_change(&self) -> Option<Bytes> {
-        self.disk.objects.get(&Key::raw(CHANGED)).await.ok().flatten()
     }
 }
