@@ -29,9 +29,6 @@ pub struct Mirror {
     pub artifacts: Artifacts,
     pub documents: Documents,
     pub audit: Arc<Audit>,
-    /// What the command of an `exec` sends to show that it runs as this process's user. A server
-    /// tells it to nobody.
-    pub users_key: Secret,
     pub users_contexts: Arc<UsersContexts>,
     resources: Resources,
     protocols: Arc<[&'static Protocol]>,
@@ -82,7 +79,7 @@ impl Mirror {
         let remembered = Arc::clone(&memory);
         store.on_recovery(move || remembered.clear());
         let resources = Resources { config, client, store, memory, metrics, clock };
-        Ok(Mirror::assemble(resources, protocols.into(), Secret::random()?, None))
+        Ok(Mirror::assemble(resources, protocols.into(), None))
     }
 
     /// The same store, memory and fills under new settings.
@@ -102,14 +99,13 @@ impl Mirror {
             client: Arc::new(client),
             ..self.resources.clone()
         };
-        Mirror::assemble(resources, Arc::clone(&self.protocols), self.users_key.clone(), Some(self))
+        Mirror::assemble(resources, Arc::clone(&self.protocols), Some(self))
     }
 
     /// Builds the services. On a reload, each takes over its state from the `earlier` mirror.
     fn assemble(
         resources: Resources,
         protocols: Arc<[&'static Protocol]>,
-        users_key: Secret,
         earlier: Option<&Mirror>,
     ) -> Arc<Mirror> {
         let documents = Documents::new(&resources, earlier.map(|old| &old.documents));
@@ -129,7 +125,6 @@ impl Mirror {
                 || Audit::new(&resources.metrics).into(),
                 |old| Arc::clone(&old.audit),
             ),
-            users_key,
             users_contexts: earlier.map(|old| Arc::clone(&old.users_contexts)).unwrap_or_default(),
             resources,
             protocols,

@@ -47,6 +47,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         );
     }
 
+    let key = mirror.users_contexts.add((*lookup.context).clone())?;
     let mut base = base.to_owned();
     let mut text = leave_lfs_pointers();
     if !settings.allow_http(environment) {
@@ -59,8 +60,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     for (number, redirect) in redirects.iter().enumerate() {
         let Redirect { from, host, path } = redirect;
         let at_mirror = format!("{base}/git/{host}{NUMBER_MARK}{number}/");
-        let header =
-            format!("{USER}: {}.{}.{}", mirror.users_key.reveal(), BASE64.encode(from), path.len());
+        let header = format!("{USER}: {}.{}.{}", key.reveal(), BASE64.encode(from), path.len());
         text += &section("url", Some(&format!("{at_mirror}{path}")), &[("insteadOf", from)]);
         // The empty value drops the headers that the user has set for all hosts.
         text +=

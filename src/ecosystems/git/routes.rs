@@ -13,7 +13,6 @@ use crate::service::{Freshness, Name};
 use crate::upstream::WITHHELD;
 use crate::upstream::git::CLONE_TIMEOUT;
 use crate::upstream::git::wire::{FLUSH, PROTOCOL, packet};
-use crate::verify::Digest;
 
 /// Carries the mirror's key for its own command, and the start of the URL that git was given. Any
 /// user of the machine can reach the port, but without the key they get no one's private repository.
@@ -175,10 +174,7 @@ fn refuse_lfs(asked: &Asked) -> Result<Reply> {
 /// The URL that git was given for `name`, if the request comes from this mirror's own command.
 fn users_url(call: &Call<'_>, name: &Name) -> Option<Secret> {
     let mut parts = call.headers.get(USER)?.to_str().ok()?.split('.');
-    // Digests are compared, so that the time which this takes says nothing of the key.
-    if Digest::of(parts.next()?) != Digest::of(call.mirror.users_key.reveal()) {
-        return None;
-    }
+    call.mirror.users_contexts.get(&Secret::new(parts.next()?.to_owned()))?;
     let start = String::from_utf8(BASE64.decode(parts.next()?).ok()?).ok()?;
     let path = if start.contains("://") {
         name.spelling.replace(' ', "%20")
