@@ -1,5 +1,7 @@
 //! The one source of time, so that tests can stop and move it.
 
+#![expect(clippy::disallowed_methods, reason = "the one place that reads and waits for real time")]
+
 use std::fmt;
 use std::ops::Add;
 use std::sync::Arc;

@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use tokio::process::Command;
 
+use super::clock::Clock;
+
 /// A helper may wait for the user to unlock a keychain.
 const PROGRAM_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The program's standard output. If the program fails, the error quotes its standard error.
 pub async fn output(command: &mut Command) -> io::Result<Vec<u8>> {
     let running = command.stdin(Stdio::null()).kill_on_drop(true).output();
-    let output = tokio::time::timeout(PROGRAM_TIMEOUT, running).await??;
+    let output = Clock::default().within(PROGRAM_TIMEOUT, running).await;
+    let output = output.ok_or(io::ErrorKind::TimedOut)??;
     if !output.status.success() {
         let said = String::from_utf8_lossy(&output.stderr);
         return Err(io::Error::other(format!("{}, {}", output.status, said.trim())));

@@ -15,6 +15,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use url::{Host, Position, Url};
 
+use super::clock::Clock;
 use super::tls;
 
 const MAX_RESPONSE_HEAD_LEN: usize = 16 << 10;
@@ -124,10 +125,8 @@ pub async fn refusal(
         let secure = tls.connect(ServerName::try_from(host.to_owned()).ok()?, stream);
         ask_for_tunnel(&mut Box::pin(secure).await.ok()?, &proxy, url).await.ok()
     };
-    tokio::time::timeout(PROXY_REPLY_TIMEOUT, Box::pin(ask))
-        .await
-        .ok()?
-        .filter(|status| !status.is_success())
+    let status = Clock::default().within(PROXY_REPLY_TIMEOUT, Box::pin(ask)).await?;
+    status.filter(|status| !status.is_success())
 }
 
 /// A proxy's URL with an explicit port. Without a port, git would use 1080 whatever the scheme.

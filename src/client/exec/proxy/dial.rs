@@ -21,7 +21,7 @@ use url::Url;
 
 use super::users_proxy::UsersProxy;
 use crate::base::proxy::{ask_for_tunnel, basic, login, refused_with};
-use crate::base::{Error, Result, authority, causes, tls};
+use crate::base::{Clock, Error, Result, authority, causes, tls};
 use crate::server::connect::Stream;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -110,12 +110,10 @@ async fn with_timeout<T>(
 ) -> Result<T> {
     let route = proxy.map(|proxy| format!(" through your proxy {}", authority(proxy)));
     let failure = format!("cannot reach {}{}", authority(url), route.unwrap_or_default());
-    match tokio::time::timeout(DIAL_TIMEOUT, dial).await {
-        Ok(dialled) => {
-            dialled.map_err(|cause| Error::upstream(format!("{failure}: {}", causes(&*cause))))
-        }
-        Err(_) => Err(Error::timeout(format!("{failure} within {DIAL_TIMEOUT:?}"))),
-    }
+    let dialled = Clock::default().within(DIAL_TIMEOUT, dial).await;
+    dialled
+        .ok_or_else(|| Error::timeout(format!("{failure} within {DIAL_TIMEOUT:?}")))?
+        .map_err(|cause| Error::upstream(format!("{failure}: {}", causes(&*cause))))
 }
 
 async fn connect(url: &Url) -> DialResult<Stream> {

@@ -8,7 +8,7 @@ use hyper_util::rt::TokioIo;
 use url::Url;
 
 use super::dial::{Dialer, HttpConnection};
-use crate::base::{Error, Result, authority, causes};
+use crate::base::{Error, Result, authority, causes, tasks};
 
 /// Returns the response, and the upgraded connection if the response switches protocols.
 pub async fn forward(
@@ -36,7 +36,7 @@ pub async fn forward(
     let (mut sender, connection) =
         http1::handshake(TokioIo::new(stream)).await.map_err(broke_off)?;
     // The task ends when the response has been read or dropped.
-    tokio::spawn(connection.with_upgrades());
+    tasks::spawn_connection(connection.with_upgrades());
     let mut response = sender.send_request(request).await.map_err(broke_off)?;
     let is_switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
     let switch = is_switching.then(|| hyper::upgrade::on(&mut response));
