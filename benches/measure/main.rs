@@ -3,6 +3,8 @@
 //! Each server runs on the first core, and all load on the second. Everything is on loopback.
 //! `docs/performance.md` has the method and the current figures.
 
+#![expect(clippy::disallowed_methods, reason = "a benchmark measures real time")]
+
 mod cold;
 mod disks;
 mod fleet;

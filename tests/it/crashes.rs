@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Stdio;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 use tokio::process::Child;
@@ -65,7 +65,7 @@ fn random_moments(whole: Duration) -> impl Iterator<Item = (u64, Duration)> {
 }
 
 async fn kill_after(mut child: Child, moment: Duration) {
-    tokio::time::sleep(moment).await;
+    time::jitter(moment).await;
     child.kill().await.ok();
 }
 
@@ -95,9 +95,9 @@ async fn during_fills() {
 
         // The next server delivers the file, and is killed as soon as the client has it.
         serving = cli.serve().await;
-        let started = Instant::now();
-        assert!(serving.client.install(eco, "demo", "1.0.0").await.unwrap() == payload);
-        whole = started.elapsed();
+        let installed;
+        (installed, whole) = time::timed(serving.client.install(eco, "demo", "1.0.0")).await;
+        assert!(installed.unwrap() == payload);
         kill_at(&mut serving.child, async {}).await;
         assert_eq!(intact(&cli).await.len(), count + 1, "{eco:?} lost a delivered file");
         serving = cli.serve().await;
@@ -189,9 +189,9 @@ async fn during_git_fetches() {
         assert_eq!(files_under(&cli.store().join("pins")).len() as u64, round);
 
         let mut mirror = Mirror::over(cli.clone(), plugmirror::Clock::frozen()).await;
-        let started = Instant::now();
-        assert!(mirror.versions(Eco::Git, "demo").await.unwrap().contains(&version));
-        whole = started.elapsed();
+        let listed;
+        (listed, whole) = time::timed(mirror.versions(Eco::Git, "demo")).await;
+        assert!(listed.unwrap().contains(&version));
         mirror.stop().await;
     }
     let mut shown = vec![0, 1];
@@ -273,9 +273,7 @@ async fn during_imports() {
         after_crash(&s3);
         assert!(intact(&cli).await.len() <= passes);
     }
-    let started = Instant::now();
-    cli.ok(&import).await;
-    let whole = started.elapsed();
+    let (_, whole) = time::timed(cli.ok(&import)).await;
     assert_eq!(intact(&cli).await.len(), 12);
 
     for (_, moment) in random_moments(whole) {
@@ -307,9 +305,7 @@ async fn during_gc() {
         after_crash(&s3);
         assert_eq!((s3.stored("files").len(), intact(&cli).await.len()), (files_left, 12));
     }
-    let started = Instant::now();
-    cli.ok(&["gc"]).await;
-    let whole = started.elapsed();
+    let (_, whole) = time::timed(cli.ok(&["gc"])).await;
     assert_eq!((s3.stored("files").len(), intact(&cli).await.len()), (1, 12));
 
     let cli = Cli::new(&format!("store: {{max_size: 1KB}}\n{config}"));

@@ -1,6 +1,6 @@
 //! The size cap, in the server and by `gc`.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use http::Method;
 
@@ -123,7 +123,7 @@ async fn what_crashes_left_is_swept_once_it_is_old() {
             .filter(|path| !new.contains(path) && !old.contains(path))
             .collect::<Vec<_>>();
         old.iter().chain(&held).for_each(|path| {
-            std::fs::File::open(path).unwrap().set_modified(SystemTime::now() - DAY).unwrap()
+            std::fs::File::open(path).unwrap().set_modified(time::now() - DAY).unwrap()
         });
         if by_server {
             Mirror::over(mirror.cli.clone(), mirror.clock.clone()).await.settle().await;

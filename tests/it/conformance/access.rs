@@ -1,6 +1,6 @@
 //! Who may pull, what may be pulled, and where credentials go.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::demo;
 use crate::support::*;
@@ -211,7 +211,7 @@ async fn young_versions_open_on_time(eco: Eco) {
         mirror.versions(eco, "demo").await.unwrap();
         mirror.advance(PAST_TTL);
     }
-    registry.date = SystemTime::now() - DAY;
+    registry.date = time::now() - DAY;
     registry.publish(eco, "demo", "1.1.0", "young");
     assert_eq!(mirror.versions(eco, "demo").await.unwrap(), ["1.0.0"]);
     let url = mirror.locate(eco, "demo", "1.0.0").await.unwrap().url.replace("1.0.0", "1.1.0");

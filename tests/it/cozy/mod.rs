@@ -163,7 +163,7 @@ async fn latest_steps_back_from_what_policy_withholds() {
     registry.publish(Eco::Cozy, "demo", "1.0.0", "allowed");
     registry.publish(Eco::Cozy, "demo", "1.1.0", "denied");
     registry.publish(Eco::Cozy, "banned", "1.0.0", "denied");
-    registry.date = std::time::SystemTime::now();
+    registry.date = time::now();
     registry.publish(Eco::Cozy, "demo", "1.2.0", "young");
     let mirror = Mirror::start(&format!("contexts: {{default: {{policy: {{min_age: 7d, deny: ['cozy:demo@1.1.0', 'cozy:banned']}}, {}}}}}", registry.lists(""))).await;
     assert_eq!(mirror.json("/cozy/registry/demo/stable/latest").await["version"], "1.0.0");

@@ -60,7 +60,7 @@ async fn a_connection_made_just_before_the_stop_is_still_answered() {
     let mut early =
         tokio::net::TcpStream::connect(mirror.server().http_address().unwrap()).await.unwrap();
     let ask = async {
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        time::jitter(Duration::from_millis(50)).await;
         early
             .write_all(b"GET /.well-known/terraform.json HTTP/1.1\r\nhost: a\r\n\r\n")
             .await

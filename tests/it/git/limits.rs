@@ -1,7 +1,5 @@
 //! Each limit on repositories refuses clearly, and leaves the mirror serving.
 
-use std::time::SystemTime;
-
 use http::Method;
 
 use super::{NET, config, net};
@@ -12,16 +10,11 @@ use crate::support::*;
 async fn a_repository_is_no_larger_than_a_file_may_be() {
     let (host, mirror) = net().await;
     mirror.reload_with(&format!("limits: {{file: 300KB}}\n{}", config(&host, ""))).await;
-    host.publish("acme/large", "refs/tags/v1.0.0", &noise(1, 400_000), SystemTime::now());
+    host.publish("acme/large", "refs/tags/v1.0.0", &noise(1, 400_000), time::now());
     mirror.refs("large").await.unwrap_err().assert_error(502, "upstream_failed", "limits.file");
     // Nor can it grow past the limit a little at a time.
     for round in 0..3 {
-        host.publish(
-            NET,
-            &format!("refs/tags/v3.{round}.0"),
-            &noise(round, 120_000),
-            SystemTime::now(),
-        );
+        host.publish(NET, &format!("refs/tags/v3.{round}.0"), &noise(round, 120_000), time::now());
         mirror.advance(PAST_TTL);
         assert_eq!(
             mirror.refs("net").await.unwrap().contains_key(&format!("refs/tags/v3.{round}.0")),

@@ -1,6 +1,6 @@
 //! A clone through the mirror is the clone that git would have made directly.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::{NET, cloned, config, net};
 use crate::support::git::{GitServer, wants_objects};
@@ -107,7 +107,7 @@ async fn nothing_new_displaces_a_pinned_tag() {
 async fn a_commit_is_fetched_by_id_even_if_no_branch_has_it() {
     let (host, mirror) = net().await;
     let behind = host.run(NET, &["rev-parse", "HEAD~1"]);
-    host.publish(NET, "refs/pull/1/head", b"proposed", SystemTime::now());
+    host.publish(NET, "refs/pull/1/head", b"proposed", time::now());
     let proposed = host.run(NET, &["rev-parse", "refs/pull/1/head"]);
     let fetch = async |protocol: &str, commit: &str| {
         let folder = tempfile::tempdir().unwrap();

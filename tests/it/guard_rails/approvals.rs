@@ -1,7 +1,5 @@
 //! `policy.approve`.
 
-use std::time::SystemTime;
-
 use super::*;
 
 #[tokio::test]
@@ -13,7 +11,7 @@ async fn one_young_version_is_let_through_unless_it_is_denied() {
         let policy = format!("min_age: 7d, approve: ['{urgent}']");
         let mirror = Mirror::start(&with_policy(&registry, &policy)).await;
         mirror.versions(eco, "demo").await.unwrap();
-        registry.date = SystemTime::now();
+        registry.date = time::now();
         registry.publish(eco, "demo", "1.0.1", "urgent");
         registry.publish(eco, "demo", "1.1.0", "young");
         mirror.advance(PAST_TTL);

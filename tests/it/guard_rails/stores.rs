@@ -56,7 +56,7 @@ async fn purge_drops_what_nobody_has_used_after_a_rehearsal() {
             cli.ok(&["prefetch", &release, "--platform", "linux_amd64"]).await;
         }
         for file in files_under(&cli.store().join("files")) {
-            let long_ago = std::time::SystemTime::now() - DAY * 100;
+            let long_ago = time::now() - DAY * 100;
             std::fs::File::open(file).unwrap().set_modified(long_ago).unwrap();
         }
         let mirror = Mirror::over(cli.clone(), plugmirror::Clock::frozen()).await;

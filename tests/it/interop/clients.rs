@@ -101,10 +101,8 @@ async fn the_store_suite_passes_on_azure() {
     listening(port).await;
 
     // object_store cannot create a container.
-    let (endpoint, date) = (
-        format!("http://127.0.0.1:{port}/account"),
-        httpdate::fmt_http_date(std::time::SystemTime::now()),
-    );
+    let (endpoint, date) =
+        (format!("http://127.0.0.1:{port}/account"), httpdate::fmt_http_date(time::now()));
     let to_sign = format!(
         "PUT{}x-ms-date:{date}\nx-ms-version:2021-08-06\n/account/account/mirror\nrestype:container",
         "\n".repeat(12)

@@ -175,7 +175,6 @@ async fn slow_idle_and_stalled_clients_are_dropped_but_waiting_ones_are_not() {
     eventually("all are open", async || mirror.metric("connections", "").await == 7.0).await;
     eventually("all are dropped", async || {
         mirror.advance(Duration::from_secs(80));
-        tokio::time::sleep(Duration::from_millis(20)).await;
         mirror.metric("connections", "").await == 1.0
     })
     .await;
@@ -185,7 +184,8 @@ async fn slow_idle_and_stalled_clients_are_dropped_but_waiting_ones_are_not() {
     let upstream_is_slow = async {
         registry.files.wait_for_hit(&slow.path).await;
         mirror.advance(Duration::from_secs(25));
-        tokio::time::sleep(Duration::from_millis(20)).await;
+        // A round trip lets the server act on the new time before upstream answers.
+        assert_eq!(mirror.get("/").await.status, 200);
         gate.cancel();
     };
     assert_eq!(tokio::join!(mirror.get(&url), upstream_is_slow).0.body, slow.archive);

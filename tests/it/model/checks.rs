@@ -161,13 +161,13 @@ pub async fn check_race(world: &mut World, way: Eco, ask: Ask, delays: [Duration
         advance_all(&world.replicas, PAST_TTL).await;
     }
     let client = async |number: usize| {
-        tokio::time::sleep(delays[number]).await;
+        time::jitter(delays[number]).await;
         let located = clients[number % 2].locate(way, ask.name, ask.version).await.ok()?;
         let archive = clients[number % 2].get(&located.url).await.ok().ok()?.body;
         Some((payload(&archive), located.sha256.is_none_or(|digest| digest == sha256(&archive))))
     };
     let replace = async {
-        tokio::time::sleep(delays[4]).await;
+        time::jitter(delays[4]).await;
         world.publish(release, false);
     };
     let (outcomes, ()) = tokio::join!(join_all((0..4).map(client)), replace);

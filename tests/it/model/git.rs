@@ -281,11 +281,11 @@ impl World {
         // A branch keeps the first commit, so that a replica which has listed it can still fetch it.
         host.git.run(REPOSITORY, &["update-ref", "refs/racing", name]);
         let ask = async |replica: usize, delay: Duration| {
-            tokio::time::sleep(delay).await;
+            time::jitter(delay).await;
             self.replicas[replica].refs("demo").await.unwrap().remove(name).unwrap()
         };
         let retag = async {
-            tokio::time::sleep(delay / 2).await;
+            time::jitter(delay / 2).await;
             host.git.publish(REPOSITORY, name, payload.as_bytes(), host.date);
         };
         let (first, second, ()) = tokio::join!(ask(0, Duration::ZERO), ask(1, delay), retag);

@@ -8,7 +8,7 @@ async fn policy_reasons_reach_the_cli_as_warnings() {
     registry.publish(Eco::Provider, "demo", "1.0.0", "old");
     registry.publish(Eco::Provider, "demo", "1.0.1", "denied");
     registry.publish(Eco::Provider, "banned", "1.0.0", "denied");
-    registry.date = std::time::SystemTime::now();
+    registry.date = time::now();
     registry.publish(Eco::Provider, "demo", "1.1.0", "young");
     // The rules name the registry under its other host.
     let upstream = format!("{{url: '{}', serves: [{HOST}, alias.test]}}", registry.api.url);
@@ -53,7 +53,7 @@ async fn only_the_newest_few_versions_are_dated_for_a_list() {
 async fn a_sidecar_can_date_releases_and_warns_of_an_untrusted_signer() {
     let mut registry = Registry::start().await;
     registry.publish(Eco::Provider, "demo", "1.0.0", "old");
-    registry.date = std::time::SystemTime::now();
+    registry.date = time::now();
     registry.publish(Eco::Provider, "demo", "1.1.0", "young");
     let parent = Mirror::start(&registry.config("")).await;
     let sidecar = Mirror::start(&format!(

@@ -66,7 +66,7 @@ pub fn http_client() -> reqwest::ClientBuilder {
     let builder = reqwest::Client::builder()
         .no_proxy()
         .redirect(reqwest::redirect::Policy::none())
-        .timeout(super::HANG_TIMEOUT);
+        .timeout(super::time::HANG_TIMEOUT);
     // No idle connections: the mirror closes those when a test moves its clock.
     builder.tls_certs_only([]).pool_max_idle_per_host(0)
 }

@@ -140,7 +140,7 @@ impl Mirror {
         let mut event = std::pin::pin!(event);
         for _ in 0..5 {
             self.advance(step);
-            if tokio::time::timeout(Duration::from_secs(1), &mut event).await.is_ok() {
+            if super::time::within(Duration::from_secs(1), &mut event).await.is_some() {
                 return;
             }
         }

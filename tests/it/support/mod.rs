@@ -13,6 +13,7 @@ pub mod process;
 pub mod proxy;
 pub mod registry;
 pub mod s3;
+pub mod time;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -24,31 +25,12 @@ pub use mirror::{Mirror, advance_all, logs};
 pub use origin::{Origin, Script};
 pub use process::Cli;
 pub use registry::Registry;
+pub use time::{eventually, soon};
 
 pub const PAST_TTL: Duration = Duration::from_secs(301);
 /// What a mirror logs when it starts to wait for another process or replica.
 pub const WAITS_FOR_LOCK: &str = "waiting for the holder of a lock";
 pub const DAY: Duration = Duration::from_secs(86_400);
-
-/// Only turns a test that hangs into a test that fails, so it is far above what load can explain.
-pub const HANG_TIMEOUT: Duration = Duration::from_secs(150);
-
-/// Waits for an event, for [`HANG_TIMEOUT`] at most.
-pub async fn soon<T>(what: &str, event: impl Future<Output = T>) -> T {
-    let outcome = tokio::time::timeout(HANG_TIMEOUT, event).await;
-    outcome.unwrap_or_else(|_| panic!("waited in vain until {what}"))
-}
-
-/// Polls for a state that no event announces, such as a gauge, or a file that another process
-/// writes. Prefer [`Mirror::settle`], [`Origin::wait_for`] and [`s3::S3::wait_for`].
-pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let poll = async {
-        while !holds().await {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    };
-    soon(what, poll).await;
-}
 
 /// A store's lock files come and go just after a download, so `busy` is listed only if it is named.
 pub fn files_under(folder: &Path) -> Vec<PathBuf> {

@@ -1,5 +1,10 @@
 //! An HTTP server that plays a script, and remembers what it was asked.
 
+#![expect(
+    clippy::disallowed_methods,
+    reason = "an origin imitates a network, which is slow in real time"
+)]
+
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::net::SocketAddr;

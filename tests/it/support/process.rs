@@ -46,7 +46,7 @@ impl Ran {
 }
 
 pub async fn finish(command: &mut Command) -> Ran {
-    let output = tokio::time::timeout(Duration::from_secs(300), command.output())
+    let output = super::time::within(Duration::from_secs(300), command.output())
         .await
         .expect("the command hung");
     let output = output.unwrap_or_else(|cause| panic!("cannot run {command:?}: {cause}"));

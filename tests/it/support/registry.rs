@@ -79,7 +79,7 @@ impl Registry {
                 _ => None,
             }
         });
-        let date = SystemTime::now() - Duration::from_secs(30 * 86_400);
+        let date = super::time::now() - Duration::from_secs(30 * 86_400);
         let git = GitServer::beside(api.clone());
         let (packs, for_refs, for_packs) = (files.clone(), git.backend(), git.backend());
         files.handle(move |asked| wants_objects(asked).then(|| for_packs(asked)));

@@ -1,5 +1,7 @@
 //! An S3 server in this process, which can be made to fail, or to behave as GCS does.
 
+#![expect(clippy::disallowed_methods, reason = "a bucket limits its writes in real time")]
+
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! Who may clone, which refs they are shown, and where credentials go.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
@@ -132,7 +132,7 @@ async fn no_spelling_or_old_name_gets_round_a_rule() {
 async fn young_tags_open_on_time_whatever_date_they_claim() {
     let mut registry = Registry::start().await;
     registry.publish(Git, "demo", "1.0.0", "old");
-    let long_ago = std::mem::replace(&mut registry.date, SystemTime::now() - DAY);
+    let long_ago = std::mem::replace(&mut registry.date, time::now() - DAY);
     registry.publish(Git, "demo", "1.1.0", "young");
     let mirror = Mirror::start(&with_policy(&registry, "min_age: 7d")).await;
     assert_eq!(mirror.versions(Git, "demo").await.unwrap(), ["1.0.0"]);

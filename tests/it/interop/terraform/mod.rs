@@ -244,7 +244,7 @@ async fn a_credentials_block_works_and_so_do_two_tiers() {
 #[ignore = "run by tests/interop.sh"]
 async fn terraform_prints_what_policy_held_back() {
     let mut registry = demo().await;
-    registry.date = std::time::SystemTime::now() - DAY;
+    registry.date = time::now() - DAY;
     registry.publish(Eco::Provider, "demo", "1.1.0", "young");
     let with = |policy: &str| {
         format!("contexts: {{default: {{policy: {{{policy}}}, {}}}}}", registry.lists(""))
