@@ -14,8 +14,8 @@ use tar::EntryType;
 
 use super::MAX_ENTRIES;
 use super::tree::{
-    DEFAULT_FOLDER_MODE, MAX_PATH_LEN, Node, Tree, clean, count_name, inside, parts, printable,
-    refuse,
+    DEFAULT_FOLDER_MODE, MAX_PATH_LEN, Node, Tree, clean, count_name, inside, parts,
+    printable_path, refuse,
 };
 
 const MAX_LINK_HOPS: usize = 16;
@@ -101,7 +101,7 @@ impl Tree {
     /// Copies the file or folder that `link` points to, to the path `copy`.
     fn copy_target(&self, link: &[u8], copy: Vec<u8>, walk: &mut Walk) -> io::Result<()> {
         let Some(target) = self.resolve(link, &mut walk.link_steps)? else {
-            walk.dropped.push(printable(&copy));
+            walk.dropped.push(printable_path(&copy));
             return Ok(());
         };
         let folder = if target.is_empty() { Vec::new() } else { [&target[..], b"/"].concat() };
@@ -115,7 +115,7 @@ impl Tree {
             _ if has_children && !is_circular && walk.open_folders.len() <= MAX_LINK_HOPS => {
                 self.copy_folder(&folder, &[&copy[..], b"/"].concat(), walk)?;
             }
-            _ => walk.dropped.push(printable(&copy)),
+            _ => walk.dropped.push(printable_path(&copy)),
         }
         Ok(())
     }

@@ -51,7 +51,7 @@ pub(super) fn count_name(total: &mut usize, name: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-pub(super) fn printable(path: &[u8]) -> String {
+pub(super) fn printable_path(path: &[u8]) -> String {
     printable(&String::from_utf8_lossy(path), 200)
 }
 
@@ -64,7 +64,10 @@ pub(super) fn clean(path: &[u8]) -> io::Result<Vec<u8>> {
     let cleaned = parts(path).collect::<Vec<_>>().join(&b'/');
     let escapes = path.split(|byte| b"/\\".contains(byte)).any(|part| part == b"..");
     if escapes || cleaned.is_empty() || path.len() > MAX_PATH_LEN || path.contains(&0) {
-        return Err(refuse(format!("the path `{}` is not a plain relative one", printable(path))));
+        return Err(refuse(format!(
+            "the path `{}` is not a plain relative one",
+            printable_path(path)
+        )));
     }
     Ok(cleaned)
 }
@@ -138,7 +141,7 @@ impl Tree {
 
     pub fn add_hard_link(&mut self, path: &[u8], target: &[u8]) -> io::Result<()> {
         let entry = self.entries.get(&clean(target)?).cloned();
-        let unknown = || refuse(format!("`{}` links to no earlier file", printable(path)));
+        let unknown = || refuse(format!("`{}` links to no earlier file", printable_path(path)));
         self.insert(path, entry.ok_or_else(unknown)?)
     }
 

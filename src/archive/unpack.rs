@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 
 use tar::EntryType;
 
-use super::tree::printable;
+use super::tree::printable_path;
 use super::zip_reader::{FILE_TYPE_MASK, FOLDER_TYPE, Names, ZipEntry, open_zip, walk_zip};
 use super::{DEFAULT_FOLDER_MODE, Layout, MAX_ENTRIES, PositionedReader, TarReader, Tree};
 
@@ -53,7 +53,7 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
         // A POSIX sparse file has a placeholder name and a block map, which the tar crate ignores.
         let is_placeholder = |part: &[u8]| part.starts_with(b"GNUSparseFile.");
         if is_as_installed && path.split(|&byte| byte == b'/').any(is_placeholder) {
-            let path = printable(&path);
+            let path = printable_path(&path);
             return Err(io::Error::other(format!("`{path}` is a sparse file in the POSIX format")));
         }
         match kind {
@@ -63,7 +63,7 @@ fn unpack_tar(mut archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()>
             // Other entries are skipped by reading them. A sparse entry can expand to any number of
             // zeros without the size limit noticing, so a large entry is refused.
             _ if entry.size() > 1 << 20 => {
-                let path = printable(&path);
+                let path = printable_path(&path);
                 return Err(io::Error::other(format!("`{path}` is no file, yet has contents")));
             }
             _ => {
