@@ -7,11 +7,12 @@ use std::time::Duration;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use super::repositories;
 use crate::artifacts::Pin;
-use crate::base::revision::TAGS;
+use crate::base::revision::{BRANCHES, TAGS};
 use crate::base::{Reference, Result, Time, authority, blocking, normal_host, version};
 use crate::config::{Config, PERSONAL_SUFFIX, Upstream};
+use crate::git::HeldRefs;
+use crate::git::ref_list::RefList;
 use crate::mirror::Mirror;
 use crate::registry::{admit, admit_ref, any_admits};
 use crate::service::{Lookup, Name, Package};
@@ -57,6 +58,22 @@ impl Item {
     pub fn unsigned_label(&self) -> &'static str {
         if self.unverified_by_upstream { "unverified by upstream" } else { "unsigned" }
     }
+}
+
+/// Whether `name` is an entry in a list of refs or, if it has no version, the list itself.
+pub fn is_ref(name: &PinName) -> bool {
+    name.kind.is_repository() && name.variant.is_empty()
+}
+
+/// The full name of a tag, branch or commit in the list, and the object that it stands for.
+pub(super) fn find_ref<'a>(list: &'a RefList, revision: &'a str) -> Option<(String, &'a str)> {
+    if let Some(pin) = list.pins.get(revision) {
+        return Some((format!("{TAGS}{revision}"), &pin.id));
+    }
+    let mut names = [TAGS, BRANCHES].into_iter().map(|start| format!("{start}{revision}"));
+    let listed =
+        names.find_map(|name| list.upstream.refs.ids.get(&name).map(|id| (name, id.as_str())));
+    listed.or(list.commits.contains_key(revision).then(|| (revision.to_owned(), revision)))
 }
 
 fn is_upstream_of(upstream: &Upstream, name: &PinName) -> bool {
@@ -195,10 +212,10 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
         })
     };
     let mut items = Vec::new();
-    let is_ref_of = |name: &PinName| repositories::is_ref(name).then(|| name.beside("", ""));
+    let is_ref_of = |name: &PinName| is_ref(name).then(|| name.beside("", ""));
     for run in names.chunk_by(|a, b| is_ref_of(a) == is_ref_of(b)) {
-        items.extend(if run.iter().any(repositories::is_ref) {
-            repositories::describe(mirror, run, kept).await?
+        items.extend(if run.iter().any(is_ref) {
+            describe_refs(mirror, run, kept).await?
         } else {
             read_pins(store, run.to_vec())
                 .map(item)
@@ -208,6 +225,44 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
         });
     }
     Ok(items)
+}
+
+/// Describes refs of one repository. Every ref gets the state of the repository's packs.
+async fn describe_refs(
+    mirror: &Mirror,
+    names: &[PinName],
+    kept: &HashSet<Key>,
+) -> Result<Vec<Item>> {
+    let Some(first) = names.first() else { return Ok(Vec::new()) };
+    let held = HeldRefs::read(&mirror.store, first).await;
+    let mut state = if held.is_ok() { "kept" } else { "damaged" };
+    for pack in held.iter().flat_map(|held| held.list.held_packs()) {
+        let is_kept = kept.contains(&Key::kept(pack.sha256, &pack.pin_name(first).key()));
+        if !mirror.store.has_file(pack.sha256, pack.size).await? {
+            state = "evicted";
+        } else if !is_kept && state == "kept" {
+            state = "held";
+        }
+    }
+    let list = held.as_ref().ok().map(|held| &held.list);
+    let commit = |name: &PinName| {
+        list.and_then(|list| Some(list.commit_of(find_ref(list, &name.version)?.1).to_owned()))
+    };
+    let item = |name: &PinName| Item {
+        denied: denial(mirror, name, commit(name).as_deref()),
+        reference: label(&mirror.config, name),
+        platform: String::new(),
+        upstream: name.upstream.clone(),
+        state,
+        size: None,
+        sha256: None,
+        commit: commit(name),
+        signers: Vec::new(),
+        unverified_by_upstream: false,
+        pinned: list.and_then(|list| list.pins.get(&name.version)).map(|pin| pin.pinned),
+        problem: held.as_ref().err().map(ToString::to_string),
+    };
+    Ok(names.iter().map(item).collect())
 }
 
 /// Why `allow` or `deny` refuses a pin or a ref. With `--context`, only that context counts;

@@ -1,4 +1,4 @@
-//! Lists, describes and purges git repositories.
+//! Lists and purges git repositories.
 //!
 //! A repository's packs are pinned files like any others. Its pinned tags and held commits are
 //! entries in its list of refs, and are named here by a `PinName` with no variant.
@@ -7,18 +7,13 @@ use std::collections::{BTreeSet, HashSet};
 
 use futures_util::{StreamExt, stream};
 
-use super::inventory::{self, Item, MAX_CONCURRENT_READS};
-use crate::base::revision::{BRANCHES, TAGS};
+pub use super::inventory::is_ref;
+use super::inventory::{self, MAX_CONCURRENT_READS, find_ref};
 use crate::base::{Reference, Result, version};
 use crate::git::HeldRefs;
 use crate::git::ref_list::RefList;
 use crate::mirror::Mirror;
-use crate::store::{Key, PinName};
-
-/// Whether `name` is an entry in a list of refs or, if it has no version, the list itself.
-pub fn is_ref(name: &PinName) -> bool {
-    name.kind.is_repository() && name.variant.is_empty()
-}
+use crate::store::PinName;
 
 /// Every repository that has a list of refs.
 pub async fn all(mirror: &Mirror) -> Result<BTreeSet<PinName>> {
@@ -32,21 +27,10 @@ pub fn of<'a>(names: impl IntoIterator<Item = &'a PinName>) -> BTreeSet<PinName>
     own.map(|name| name.beside("", "")).collect()
 }
 
-/// The full name of a tag, branch or commit in the list, and the object that it stands for.
-fn find<'a>(list: &'a RefList, revision: &'a str) -> Option<(String, &'a str)> {
-    if let Some(pin) = list.pins.get(revision) {
-        return Some((format!("{TAGS}{revision}"), &pin.id));
-    }
-    let mut names = [TAGS, BRANCHES].into_iter().map(|start| format!("{start}{revision}"));
-    let listed =
-        names.find_map(|name| list.upstream.refs.ids.get(&name).map(|id| (name, id.as_str())));
-    listed.or(list.commits.contains_key(revision).then(|| (revision.to_owned(), revision)))
-}
-
 /// The refs and commits that `prefetch` was asked for by name.
 pub fn named(list: &RefList) -> impl Iterator<Item = &String> {
     let commits = list.commits.iter().filter(|(_, commit)| commit.is_named).map(|(id, _)| id);
-    list.named.iter().chain(commits).filter(|revision| find(list, revision).is_some())
+    list.named.iter().chain(commits).filter(|revision| find_ref(list, revision).is_some())
 }
 
 /// Finds the pinned tags and named refs that match any of `references`, in the repositories that
@@ -75,7 +59,7 @@ pub async fn search(
         let own = own(&name);
         let pinned = list.pins.keys().filter(|_| references.is_some());
         let is_meant = |revision: &&String| {
-            let (full, id) = find(&list, revision).unwrap_or_default();
+            let (full, id) = find_ref(&list, revision).unwrap_or_default();
             let mut choices = own.iter().map(|reference| reference.revisions.as_ref());
             references.is_none()
                 || choices.any(|meant| {
@@ -88,44 +72,6 @@ pub async fn search(
         found.extend(revisions.into_iter().map(|revision| name.beside(revision, "")));
     }
     Ok(found)
-}
-
-/// Describes refs of one repository. Every ref gets the state of the repository's packs.
-pub async fn describe(
-    mirror: &Mirror,
-    names: &[PinName],
-    kept: &HashSet<Key>,
-) -> Result<Vec<Item>> {
-    let Some(first) = names.first() else { return Ok(Vec::new()) };
-    let held = HeldRefs::read(&mirror.store, first).await;
-    let mut state = if held.is_ok() { "kept" } else { "damaged" };
-    for pack in held.iter().flat_map(|held| held.list.held_packs()) {
-        let is_kept = kept.contains(&Key::kept(pack.sha256, &pack.pin_name(first).key()));
-        if !mirror.store.has_file(pack.sha256, pack.size).await? {
-            state = "evicted";
-        } else if !is_kept && state == "kept" {
-            state = "held";
-        }
-    }
-    let list = held.as_ref().ok().map(|held| &held.list);
-    let commit = |name: &PinName| {
-        list.and_then(|list| Some(list.commit_of(find(list, &name.version)?.1).to_owned()))
-    };
-    let item = |name: &PinName| Item {
-        denied: inventory::denial(mirror, name, commit(name).as_deref()),
-        reference: inventory::label(&mirror.config, name),
-        platform: String::new(),
-        upstream: name.upstream.clone(),
-        state,
-        size: None,
-        sha256: None,
-        commit: commit(name),
-        signers: Vec::new(),
-        unverified_by_upstream: false,
-        pinned: list.and_then(|list| list.pins.get(&name.version)).map(|pin| pin.pinned),
-        problem: held.as_ref().err().map(ToString::to_string),
-    };
-    Ok(names.iter().map(item).collect())
 }
 
 /// Forgets these refs, and the whole list of any repository whose packs are among `names`.

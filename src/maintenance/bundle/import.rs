@@ -12,9 +12,8 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::format::{BundleHeader, BundleTrailer, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest};
-use super::listing::ListedFile;
 use super::refs;
-use super::summary::Summary;
+use super::summary::{ListedFile, Summary};
 use crate::archive::TarReader;
 use crate::artifacts::evidence::has_new_evidence;
 use crate::artifacts::{Pin, Signing, check_signature, too_large};

@@ -5,8 +5,8 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
+use super::import::dry_run_import;
+use super::summary::ListedFile;
 use crate::artifacts::Pin;
 use crate::base::{Error, Result, blocking, json};
 use crate::config::Config;
@@ -17,34 +17,6 @@ use crate::verify::Digest;
 
 /// This is about half a million releases in `ls --json`.
 const MAX_LIST_SIZE: u64 = 256 << 20;
-
-/// A pinned file, with the fields that `ls --json` has for it.
-#[derive(Serialize, Deserialize)]
-pub struct ListedFile {
-    pub reference: String,
-    pub platform: String,
-    pub upstream: String,
-    /// For a file in a bundle, what an import would make of it: `new`, `held` or `refused`.
-    pub state: String,
-    pub size: Option<u64>,
-    pub sha256: Option<Digest>,
-    #[serde(default)]
-    pub signers: Vec<String>,
-}
-
-impl ListedFile {
-    pub(super) fn new(config: &Config, name: &PinName, pin: &Pin, state: &str) -> ListedFile {
-        ListedFile {
-            reference: inventory::label(config, name),
-            platform: name.variant.clone(),
-            upstream: name.upstream.clone(),
-            state: state.to_owned(),
-            size: Some(pin.size),
-            sha256: Some(pin.sha256),
-            signers: pin.signers(),
-        }
-    }
-}
 
 /// What the other side of an air gap has already.
 #[derive(Default)]
@@ -76,7 +48,7 @@ impl HeldElsewhere {
             Ok(listed) => listed,
             Err(bundle) => {
                 let hint = "it must be a bundle, or the output of `ls --json`";
-                let checked = super::dry_run_import(mirror, bundle).await;
+                let checked = dry_run_import(mirror, bundle).await;
                 checked.map_err(|error| error.about(hint))?.1
             }
         };

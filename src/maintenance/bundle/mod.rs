@@ -13,5 +13,5 @@ mod summary;
 pub use adopt::adopt;
 pub use export::{cannot_write, export};
 pub use import::{dry_run_import, import};
-pub use listing::{HeldElsewhere, ListedFile};
-pub use summary::Summary;
+pub use listing::HeldElsewhere;
+pub use summary::{ListedFile, Summary};

@@ -1,10 +1,13 @@
 //! What an export or an import reports.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
+use crate::artifacts::Pin;
+use crate::config::Config;
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
 use crate::store::PinName;
+use crate::verify::Digest;
 
 #[derive(Default, Serialize)]
 pub struct Summary {
@@ -34,6 +37,34 @@ impl Summary {
     pub fn warn(&mut self, warning: String) {
         if !self.warnings.contains(&warning) {
             self.warnings.push(warning);
+        }
+    }
+}
+
+/// A pinned file, with the fields that `ls --json` has for it.
+#[derive(Serialize, Deserialize)]
+pub struct ListedFile {
+    pub reference: String,
+    pub platform: String,
+    pub upstream: String,
+    /// For a file in a bundle, what an import would make of it: `new`, `held` or `refused`.
+    pub state: String,
+    pub size: Option<u64>,
+    pub sha256: Option<Digest>,
+    #[serde(default)]
+    pub signers: Vec<String>,
+}
+
+impl ListedFile {
+    pub(super) fn new(config: &Config, name: &PinName, pin: &Pin, state: &str) -> ListedFile {
+        ListedFile {
+            reference: inventory::label(config, name),
+            platform: name.variant.clone(),
+            upstream: name.upstream.clone(),
+            state: state.to_owned(),
+            size: Some(pin.size),
+            sha256: Some(pin.sha256),
+            signers: pin.signers(),
         }
     }
 }
