@@ -4,8 +4,8 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::base::{Clock, Error};
-use crate::config::{Config, ConfigError, DEFAULT_CONTEXT};
+use crate::base::{Clock, Error, blocking};
+use crate::config::{Config, ConfigError, DEFAULT_CONTEXT, Inputs};
 use crate::ecosystems;
 use crate::mirror::Mirror;
 use crate::service::Lookup;
@@ -69,6 +69,11 @@ impl Invocation {
         let lookup = lookup_in(&mirror, &context)?;
         Ok((mirror, lookup))
     }
+}
+
+/// Loads a further configuration from async code, which must not read the files itself.
+pub async fn load_config(inputs: Inputs) -> Result<Config, Failure> {
+    Ok(blocking(|| Ok(Config::load(inputs))).await??)
 }
 
 /// How long a command's lookup waits for upstream, which is far longer than a client would wait.

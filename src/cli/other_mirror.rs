@@ -9,8 +9,8 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use url::Url;
 
-use super::invocation::{Failure, Invocation};
-use crate::base::{Error, Result, Secret, json};
+use super::invocation::{Failure, Invocation, load_config};
+use crate::base::{Error, Result, Secret, blocking, json};
 use crate::config::{Config, Inputs, StorePlace, Upstream};
 use crate::mirror::Mirror;
 use crate::server::ca_file;
@@ -43,12 +43,13 @@ pub async fn ask(
         token.map(|token| utf8_percent_encode(token.reveal(), NON_ALPHANUMERIC).to_string());
     url.set_password(encoded.as_deref()).ok();
     let parent = Some(Secret::new(url.as_str()));
-    let mut config = Config::load(Inputs { file: None, parent, ..local.inputs.clone() })?;
+    let mut config = load_config(Inputs { file: None, parent, ..local.inputs.clone() }).await?;
     config.egress = local.egress.clone();
     config.store.place = StorePlace::Folder(scratch.join("child"));
     // Loopback bypasses the proxy, as it does for the clients that are being set up.
     config.egress.no_proxy.extend(["localhost", "127.0.0.0/8", "::1"].map(str::to_owned));
-    config.egress.extra_roots.extend(CertificateDer::from_pem_file(ca_file(&local.data_dir)));
+    let ca = ca_file(&local.data_dir);
+    config.egress.extra_roots.extend(blocking(|| Ok(CertificateDer::from_pem_file(ca))).await?);
     let (mirror, lookup) = Invocation { config, named_context: None }.open().await?;
     let parent =
         mirror.config.upstreams.first().ok_or_else(|| Error::internal("there is no parent"))?;

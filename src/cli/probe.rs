@@ -9,9 +9,9 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use serde::Serialize;
 use url::Url;
 
-use super::invocation::{Failure, Invocation};
+use super::invocation::{Failure, Invocation, load_config};
 use crate::base::{Error, Kind, Result, Secret, count};
-use crate::config::{Config, Deferred, StorePlace, Upstream};
+use crate::config::{Deferred, StorePlace, Upstream};
 use crate::mirror::Mirror;
 use crate::server::count_keys;
 use crate::service::{Lookup, Name, Package};
@@ -36,7 +36,7 @@ pub async fn run(invocation: Invocation) -> Result<Vec<Finding>, Failure> {
         .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))?;
     let real = &invocation.config;
     let named_context = invocation.named_context.clone();
-    let mut config = Config::load(real.inputs.clone())?;
+    let mut config = load_config(real.inputs.clone()).await?;
     config.store.place = StorePlace::Folder(scratch.path().join("store"));
     config.data_dir = scratch.path().to_owned();
     let (mirror, lookup) = &Invocation { config, named_context }.open().await?;
