@@ -1,4 +1,5 @@
 use std::collections::{BTreeSet, HashSet};
+use std::fs::{File, Permissions};
 use std::io::{IsTerminal, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -6,6 +7,7 @@ use std::sync::Arc;
 
 use clap::Args;
 use serde::Serialize;
+use tempfile::NamedTempFile;
 
 use super::invocation::{Exit, Failure, Invocation, exit};
 use super::ls;
@@ -59,10 +61,7 @@ pub async fn run(
                 .to_owned(),
         ));
     }
-    let is_output = |file: &PathBuf| {
-        file.canonicalize().is_ok_and(|file| path.canonicalize().ok() == Some(file))
-    };
-    if without.iter().any(is_output) {
+    if is_among(path.clone(), without.clone()).await? {
         return Err(Failure::Usage(
             "the new bundle would replace the one that it leaves out; choose another --output"
                 .to_owned(),
@@ -104,6 +103,15 @@ pub async fn run(
     let headline = format!("{outcome}{}.", count_not_mirrored(";", &not_mirrored));
     let json = Exported { summary: &summary, not_mirrored: &not_mirrored, assumed: &assumed };
     report(&summary, &json, &headline, &format, if to_stdout { output::note } else { output::line })
+}
+
+/// Whether `path` is an existing file that one of `others` names too.
+async fn is_among(path: PathBuf, others: Vec<PathBuf>) -> Result<bool> {
+    blocking(move || {
+        let mut others = others.iter().flat_map(|other| other.canonicalize());
+        Ok(path.canonicalize().is_ok_and(|path| others.any(|other| other == path)))
+    })
+    .await
 }
 
 #[derive(Serialize)]
@@ -272,6 +280,24 @@ async fn write<W: Write + Send + 'static>(
     blocking(move || Ok((summary, out.finish().map_err(|cause| cannot_write(&cause))?))).await
 }
 
+enum Output {
+    /// A device or a pipe, such as /dev/stdout, which must be written to, not replaced.
+    Device(File),
+    Staged(NamedTempFile),
+}
+
+/// Blocks. For a pipe, that lasts until the pipe has a reader.
+fn open_output(path: &Path) -> Result<Output> {
+    if path.metadata().is_ok_and(|existing| !existing.is_file()) {
+        let device = File::options().write(true).open(path).map(Output::Device);
+        return device.map_err(|cause| cannot_write(&cause).about(path.display()));
+    }
+    let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+    let mut staging = tempfile::Builder::new();
+    staging.prefix(".plugmirror-export-").permissions(Permissions::from_mode(0o644));
+    staging.tempfile_in(folder).map(Output::Staged).map_err(|cause| cannot_write(&cause))
+}
+
 /// Writes the bundle atomically, so that a failure leaves any older file at `path` intact.
 async fn to_file(
     mirror: &Arc<Mirror>,
@@ -279,20 +305,13 @@ async fn to_file(
     elsewhere: HeldElsewhere,
     path: PathBuf,
 ) -> Result<Summary> {
-    // A device or a pipe, such as /dev/stdout, must be written to, not replaced.
-    if path.metadata().is_ok_and(|existing| !existing.is_file()) {
-        let device = std::fs::File::options().write(true).open(&path);
-        let device = device.map_err(|cause| cannot_write(&cause).about(path.display()))?;
-        return Ok(write(mirror, names, elsewhere, &path, device).await?.0);
-    }
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut staging = tempfile::Builder::new();
-    let staged = staging
-        .prefix(".plugmirror-export-")
-        .permissions(std::fs::Permissions::from_mode(0o644))
-        .tempfile_in(folder);
-    let staged = staged.map_err(|cause| cannot_write(&cause))?;
+    let target = path.clone();
+    let staged = match blocking(move || open_output(&target)).await? {
+        Output::Device(device) => {
+            return Ok(write(mirror, names, elsewhere, &path, device).await?.0);
+        }
+        Output::Staged(staged) => staged,
+    };
     let (summary, staged) = write(mirror, names, elsewhere, &path, staged).await?;
     blocking(move || {
         staged.as_file().sync_all().map_err(|cause| cannot_write(&cause))?;
