@@ -10,7 +10,6 @@ mod network_mirror;
 pub mod other_services;
 mod providers;
 mod registry;
-mod relink;
 pub mod routes;
 pub mod services;
 pub mod setup;

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use url::Url;
 
-use super::checksum::Checksum;
-use super::{ModuleSource, Parts, names_an_archive, web_url};
+use super::syntax::{Checksum, ModuleSource, Parts, names_an_archive, web_url};
 use crate::base::{Link, Secret};
 use crate::upstream::s3::{Keys, S3Access};
 

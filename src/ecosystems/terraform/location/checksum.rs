@@ -1,32 +1,9 @@
-//! A location's `checksum`: a digest, or the URL of a file that lists one.
+//! Reads the checksum file that a location's `checksum=file:URL` names.
 
 use url::Url;
 
-use super::{Parts, web_url};
-use crate::base::Link;
+use super::syntax::join;
 use crate::verify::NamedDigest;
-
-#[derive(Debug, PartialEq)]
-pub enum Checksum {
-    Digest(NamedDigest),
-    File(Link),
-}
-
-impl Checksum {
-    pub(super) fn of(parts: &Parts<'_>) -> Result<Option<Checksum>, String> {
-        let Some(text) = parts.option("checksum").filter(|text| !text.is_empty()) else {
-            return Ok(None);
-        };
-        let checksum = match text.strip_prefix("file:") {
-            Some(url) => {
-                web_url(Url::parse(url)).ok().map(|url| Checksum::File(Link::redacted(url)))
-            }
-            None => NamedDigest::parse(&text).map(Checksum::Digest),
-        };
-        let why = "its `checksum` is no MD5, SHA-1, SHA-256 or SHA-512 digest, and no `file:` with an HTTP URL";
-        checksum.map(Some).ok_or_else(|| why.to_owned())
-    }
-}
 
 /// The digest of `archive` in the checksum file at `file`. Lines are `DIGEST NAME`, or
 /// `ALGORITHM (NAME) = DIGEST`. One with a digest alone is for any file.
@@ -39,8 +16,7 @@ pub fn find(text: &str, file: &Url, archive: &Url) -> Option<NamedDigest> {
     let is_ours = |name: &str| {
         name.strip_prefix(['*', '?']).unwrap_or(name) == base
             || name == path
-            || super::join(folder, name)
-                .is_some_and(|joined| joined == path.trim_start_matches('/'))
+            || join(folder, name).is_some_and(|joined| joined == path.trim_start_matches('/'))
     };
     text.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
         [algorithm, name, _, digits] => {

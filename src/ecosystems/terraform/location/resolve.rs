@@ -2,13 +2,14 @@
 
 use http::HeaderName;
 
-use super::checksum::{self, Checksum};
-use super::{ModuleLocation, ModuleSource, parse, pointer};
+use super::parse::parse;
+use super::relink::relink;
+use super::syntax::{Checksum, ModuleLocation, ModuleSource};
+use super::{checksum, pointer};
 use crate::archive::Layout;
 use crate::artifacts::{Location, Offer, SourceCommit};
 use crate::base::{Error, Link, Result, blocking, decode_text};
 use crate::documents::{Fetch, Miss};
-use crate::ecosystems::terraform::relink::relink;
 use crate::upstream::{Access, Request, git};
 use crate::verify::NamedDigest;
 

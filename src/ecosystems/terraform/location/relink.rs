@@ -9,7 +9,7 @@ use std::io;
 
 use serde_json::json;
 
-use super::location::join;
+use super::syntax::join;
 use crate::archive::FlatTree;
 use crate::hcl::{Expression, on_large_stack, parse_file};
 

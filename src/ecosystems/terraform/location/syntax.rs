@@ -1,0 +1,131 @@
+//! The parts of a location's text, and the sources that they can describe.
+
+use std::sync::Arc;
+
+use url::Url;
+
+use crate::base::{Link, Secret};
+use crate::upstream::s3::S3Access;
+use crate::verify::NamedDigest;
+
+/// As a URL's ending, or as the value of `archive`.
+const ARCHIVE_FORMATS: [&str; 9] =
+    ["zip", "tar", "tar.gz", "tgz", "tar.bz2", "tbz2", "tar.tbz2", "tar.xz", "txz"];
+
+#[derive(Debug, PartialEq)]
+pub struct ModuleLocation {
+    pub source: ModuleSource,
+    /// A relative path without `.` or `..`. It may hold globs.
+    pub subdir: String,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum ModuleSource {
+    Git {
+        url: Url,
+        revision: Option<String>,
+        is_shallow: bool,
+        ssh_key: Option<Secret>,
+    },
+    Archive {
+        url: Url,
+        checksum: Option<Checksum>,
+        may_be_pointer: bool,
+        s3: Option<Arc<S3Access>>,
+    },
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Checksum {
+    Digest(NamedDigest),
+    File(Link),
+}
+
+impl Checksum {
+    pub(super) fn of(parts: &Parts<'_>) -> Result<Option<Checksum>, String> {
+        let Some(text) = parts.option("checksum").filter(|text| !text.is_empty()) else {
+            return Ok(None);
+        };
+        let checksum = match text.strip_prefix("file:") {
+            Some(url) => {
+                web_url(Url::parse(url)).ok().map(|url| Checksum::File(Link::redacted(url)))
+            }
+            None => NamedDigest::parse(&text).map(Checksum::Digest),
+        };
+        let why = "its `checksum` is no MD5, SHA-1, SHA-256 or SHA-512 digest, and no `file:` with an HTTP URL";
+        checksum.map(Some).ok_or_else(|| why.to_owned())
+    }
+}
+
+/// A location taken apart. What it lacks is empty.
+pub struct Parts<'a> {
+    pub getter: &'a str,
+    pub address: &'a str,
+    /// With the `//` before it.
+    pub subdir: &'a str,
+    pub query: &'a str,
+}
+
+impl Parts<'_> {
+    pub fn of(text: &str) -> Parts<'_> {
+        let text = text.trim();
+        let (getter, text) = match text.split_once("::") {
+            Some((getter, rest))
+                if !getter.is_empty()
+                    && getter.bytes().all(|byte| byte.is_ascii_alphanumeric()) =>
+            {
+                (getter, rest)
+            }
+            _ => ("", text),
+        };
+        let (address, query) = text.split_once('?').unwrap_or((text, ""));
+        let after_scheme = address.find("://").map_or(0, |start| start + 3);
+        let (address, subdir) = match address.get(after_scheme..).and_then(|rest| rest.find("//")) {
+            Some(start) => address.split_at(after_scheme + start),
+            None => (address, ""),
+        };
+        Parts { getter, address, subdir, query }
+    }
+
+    pub fn option(&self, name: &str) -> Option<String> {
+        url::form_urlencoded::parse(self.query.as_bytes())
+            .find(|(key, _)| key == name)
+            .map(|(_, value)| value.into_owned())
+    }
+}
+
+pub fn unsupported(kind: &str) -> String {
+    format!(
+        "`{kind}` sources are not supported; only git, and archives over HTTP or in S3 or GCS are"
+    )
+}
+
+pub fn web_url(url: Result<Url, url::ParseError>) -> Result<Url, String> {
+    let url = url.map_err(|_| "it is not an HTTP archive, a git URL or a github.com shorthand")?;
+    match url.scheme() {
+        "https" | "http" => Ok(url),
+        other => Err(unsupported(&format!("{other}:"))),
+    }
+}
+
+/// Any other `archive` than a format, such as `false`, says that it is none, whatever its ending.
+pub fn names_an_archive(parts: &Parts<'_>, url: &Url) -> bool {
+    let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
+    match parts.option("archive").filter(|format| !format.is_empty()) {
+        Some(format) => ARCHIVE_FORMATS.contains(&format.as_str()),
+        None => ARCHIVE_FORMATS.iter().any(|format| path.ends_with(&format!(".{format}"))),
+    }
+}
+
+/// `source` from `folder`, by the names alone. `None` if it leads above the root.
+pub fn join(folder: &str, source: &str) -> Option<String> {
+    let mut path = Vec::new();
+    for part in folder.split('/').chain(source.split('/')) {
+        match part {
+            "" | "." => {}
+            ".." => drop(path.pop()?),
+            _ => path.push(part),
+        }
+    }
+    Some(path.join("/"))
+}
