@@ -6,7 +6,7 @@ use crate::ecosystems::common::names;
 use crate::service::Name;
 
 pub const ECOSYSTEM_NAME: &str = "terraform";
-/// Terraform's default host, then OpenTofu's.
+/// The default registry hosts of Terraform and of OpenTofu, in that order.
 pub const PUBLIC_HOSTS: [&str; 2] = ["registry.terraform.io", "registry.opentofu.org"];
 
 pub const PROVIDER: Kind = Kind(&Naming {
@@ -62,7 +62,7 @@ pub fn module_name(host: Option<&str>, path: &str) -> Result<Name> {
     address(MODULE, host, path)
 }
 
-/// An address without a host means Terraform's own registry.
+/// Validates an address. An address without a host means Terraform's own registry.
 fn address(kind: Kind, host: Option<&str>, path: &str) -> Result<Name> {
     let host = match host.unwrap_or(PUBLIC_HOSTS[0]) {
         ANY_HOST => ANY_HOST.to_owned(),

@@ -51,7 +51,7 @@ impl Zip {
         })
     }
 
-    /// The name of the file beside it that has its hashes.
+    /// The name of the `VERSION.json` in the same folder, which lists the zip's hashes.
     fn hashes_file(&self) -> String {
         format!("{}.json", self.listed.spelling())
     }
@@ -64,7 +64,7 @@ impl Zip {
     }
 }
 
-/// The zips down to `depth` folders below, in order. Blocks.
+/// Finds the zips in `folder` and up to `depth` levels below it, sorted by path. Blocks.
 fn find_zips(folder: &Path, depth: usize, found: &mut Vec<PathBuf>) -> std::io::Result<()> {
     let mut paths: Vec<PathBuf> = std::fs::read_dir(folder)?
         .map(|entry| entry.map(|entry| entry.path()))

@@ -1,4 +1,4 @@
-//! The address hosts that a context answers for, which a CLI needs `host` blocks for.
+//! The registry hosts that a context serves. The CLI needs a `host` block for each of them.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,8 +25,8 @@ pub struct Hosts {
     pub is_partial: bool,
 }
 
-/// The hosts that the context's upstreams serve. For an upstream that serves `*`, they are the
-/// public registries' hosts, or for a parent those that it reports itself.
+/// The hosts that the context's upstreams serve. `serves: *` stands for the public registries'
+/// hosts or, for a parent, for the hosts that the parent reports.
 pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
     let mut all = Hosts::default();
     for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
@@ -109,8 +109,8 @@ async fn imported_unsigned(
     Ok(names)
 }
 
-/// Whether any pin of the package is still an unsigned import. The `unsigned/` mark alone does not
-/// tell, because it stays after the pin has been purged or has gained a signature.
+/// Whether any pin of the package is still an unsigned import. The marker under `unsigned/` is not
+/// enough, because the marker stays after the pin has been purged or has gained a signature.
 async fn is_imported(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Result<bool> {
     let pins = mirror.artifacts.pins();
     for (version, variants) in pins.variants(lookup, package).await?.iter() {

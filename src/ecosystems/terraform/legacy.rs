@@ -1,7 +1,7 @@
-//! The namespace `-`, from before providers had one.
+//! The legacy namespace `-`, which stands for addresses from before providers had namespaces.
 //!
 //! When `hashicorp/TYPE` is not found, the CLI asks for `-/TYPE`, and suggests the address that the
-//! answer names. Nothing is installed from that answer, so it is passed on without its versions.
+//! response names. The CLI installs nothing from that response, so its versions are dropped.
 
 use super::address::{PROVIDER, provider_name};
 use super::services::{WELL_KNOWN, service};
@@ -17,8 +17,8 @@ pub async fn successor(call: &Call<'_>, host: &str, kind: &str) -> Result<Reply>
     let (mirror, lookup) = (call.mirror, &call.lookup);
     let usual = provider_name(Some(host), &format!("hashicorp/{kind}"))?;
     let none = || Error::not_found(format!("the provider `{kind}` has no legacy address"));
-    // A name that an upstream owns is not mentioned to any other. Offline, a suggestion that is
-    // not held is no reason to tell the user that something is missing.
+    // A name that one upstream reserves by `owns` must not leak to another upstream. Offline, the
+    // lookup is skipped, so that an uncached suggestion is not reported as a missing package.
     if mirror.config.offline || candidates(&lookup.context, &usual).iter().any(Package::is_reserved)
     {
         return Err(none());

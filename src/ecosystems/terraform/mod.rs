@@ -45,6 +45,6 @@ static MODULES: Packages = Packages {
     is_yanked: |_| false,
     takes_prereleases: false,
     client_rule: |_| None,
-    // What a module calls for depends on the project around it, so `prefetch` works that out.
+    // A module's dependencies vary with the project that uses it, so `prefetch` works them out.
     read_related: |_, _, _, _| Box::pin(async { Ok(Vec::new()) }),
 };

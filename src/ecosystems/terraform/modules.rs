@@ -56,8 +56,8 @@ fn first_module(answer: &mut Object) -> Option<&mut Object> {
     answer.get_mut("modules")?.get_mut(0)?.as_object_mut()
 }
 
-/// Whether the answer has `modules`, but no list of versions in it. Registries word an unknown name
-/// as `{"modules": []}` or `{"modules": [{}]}`, and Go writes an empty list as null.
+/// Whether the response has `modules`, but no list of versions in it. Registries answer an unknown
+/// name with `{"modules": []}` or `{"modules": [{}]}`, and Go writes an empty list as null.
 fn has_no_module(page: &Page) -> bool {
     let is_empty = |modules: &Value| {
         let first = modules.as_array().map(|modules| modules.first().unwrap_or(&Value::Null));
@@ -86,7 +86,7 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
     }
 }
 
-/// The registry's answer about where a version is, and how that registry is reached.
+/// Asks the registry where a version is. Returns the response, and how to authenticate there.
 async fn ask_location(
     documents: &Documents,
     fetch: &Fetch,
@@ -166,7 +166,7 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     .await
 }
 
-/// Never waits for the archive, which is built when it is asked for.
+/// Serves a module's location. This never waits for the archive, which is built on first download.
 pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     let described = call.mirror.artifacts.describe(&call.lookup, file).await;
     if let Some(location) = location_for_the_tool(call, file, &described).await {
@@ -190,7 +190,8 @@ pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     located_at(file, &url, commits_for_a_child(call, &described.offer).await)
 }
 
-/// A child knows a repository by its served host, and knows nothing of this mirror's upstreams.
+/// The module's source commits as a child mirror can read them. A child knows a repository by the
+/// host that this mirror serves it under, and does not know this mirror's upstreams.
 async fn commits_for_a_child(call: &Call<'_>, offer: &Offer) -> Vec<SourceCommit> {
     let mut commits = offer.commits.clone();
     commits.retain(|commit| commit.is_open_to(&call.lookup.context));
@@ -228,17 +229,17 @@ pub fn subdir(offer: &Offer) -> String {
 
 #[derive(Serialize, Deserialize)]
 struct Named {
-    /// Like any download URL, it is never stored.
+    /// The location may be a signed URL, so it is kept only in memory.
     #[serde(skip)]
     text: Option<Secret>,
     is_known_kind: bool,
 }
 
-/// The location as the registry names it, if it is of a kind that the mirror does not fetch, or in
-/// a bucket for which the tool may have credentials that the mirror cannot use.
+/// The registry's own location, if only the tool can fetch it: the mirror does not support that
+/// kind of source, or the source is in a bucket for which the mirror has no credentials.
 ///
 /// This applies only to a registry that no upstream lists, which `exec` caches because the user is
-/// logged in to it. Caching such a registry must not cost the user a module.
+/// logged in to it. Caching such a registry must not break a module that works without the mirror.
 async fn location_for_the_tool(
     call: &Call<'_>,
     file: &Artifact,

@@ -47,11 +47,12 @@ type Archives = BTreeMap<String, Archive>;
 /// A verified offer, with the platform that it is for.
 type Sample = (String, Arc<Offer>);
 
+/// What is known so far of a release's archives.
 #[derive(Default)]
 struct Survey {
     archives: Archives,
-    /// Held platforms whose signer the context does not trust. They are listed beside the others
-    /// so that their download can name the cause. Otherwise they would seem not to exist.
+    /// Held platforms whose signer the context does not trust. They are listed with the others, so
+    /// that a download fails with the real cause. Otherwise they would seem not to exist.
     untrusted: Archives,
     /// The first offer that upstream currently makes. If there is none, `pinned` is used instead.
     current: Option<Sample>,
@@ -111,8 +112,9 @@ impl Survey {
     }
 }
 
-/// Every platform's file name and hashes. One platform's checksum file usually lists them all,
-/// so this costs three requests rather than three for each, and downloads no archive.
+/// The file name and hashes of every platform's archive. One platform's checksum file usually lists
+/// all archives, so this takes three requests in all, not three per platform. No archive is
+/// downloaded.
 pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Result<Archives> {
     let mut survey = Survey::default();
     let held = mirror.registry.held_variants(lookup, release).await?;
@@ -143,7 +145,7 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
         {
             survey.ask(mirror, lookup, release, std::slice::from_ref(variant)).await;
         }
-        // If pins cannot be listed, any platform may have one, so each is asked about on its own.
+        // If pins cannot be listed, any platform may be pinned, so each is described separately.
         let is_held_known =
             mirror.artifacts.pins().listing_error(lookup, &release.package).await?.is_none();
         if !is_held_known {

@@ -1,7 +1,7 @@
 //! What a host offers besides providers and modules.
 //!
-//! A `host` block replaces all of a host's services, so `terraform login` and remote runs need
-//! these carried over.
+//! A `host` block replaces all of a host's services. So the block has to repeat the host's other
+//! services, or `terraform login` and remote runs would stop working.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ use crate::documents::{Documents, Fetch};
 use crate::service::{Lookup, Package};
 use crate::upstream::{Access, Request};
 
-/// The services with absolute URLs, or `None` if no upstream of the context can tell.
+/// The other services of `host`, with absolute URLs. Returns `None` if no upstream knows them.
 pub async fn of(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Option<Object>> {
     // The public registries have no other services, and asking them would delay every `exec`.
     if PUBLIC_HOSTS.contains(&host) {
@@ -43,7 +43,8 @@ pub fn warn_of_loss(lookup: &Lookup, host: &str, why: &Error) {
     );
 }
 
-/// Offline, gives `None` unless the registry's discovery document is in the store.
+/// The other services in a registry's discovery document. Offline, returns `None` unless that
+/// document is in the store.
 pub async fn at_registry(
     documents: &Documents,
     lookup: &Lookup,

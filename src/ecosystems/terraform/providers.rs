@@ -34,8 +34,8 @@ pub static PROTOCOL: Protocol = Protocol {
     is_asked_unlisted: false,
     free_fields: &[PLATFORMS],
     dating_variant: Some(|listed| platforms::first_listed(listed, PLATFORMS)),
-    // OpenTofu takes unsigned providers from its own registry, where they are the norm. A parent
-    // has applied its own rule, and a network mirror has no signatures.
+    // OpenTofu accepts unsigned providers from its own registry, where they are the norm. A parent
+    // has applied its own signature rule, and a network mirror has no signatures.
     signing: |package| match (package.upstream.role, package.name.scope()) {
         (Role::Parent | Role::NetworkMirror, _) | (_, "registry.opentofu.org") => Signing::Optional,
         (Role::Registry, _) => Signing::Required,
@@ -99,7 +99,7 @@ async fn load_offer(
         let path = release.package.name.path.split('/').chain([version, "download", os, arch]);
         Request::json(base.child(path), &access)
     };
-    // Clients ask for the canonical spelling, so where upstream has both, that is the release.
+    // Clients ask for the canonical spelling, so that spelling wins if upstream has both.
     let spellings = [release.version(), release.entry.spelling()];
     let page = match first_found(&fetch, &spellings, request, false).await {
         Err(miss) => return Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
@@ -136,7 +136,7 @@ fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<UnverifiedOf
     })
 }
 
-/// A request by the network mirror protocol, which a parent speaks too.
+/// Builds a request in the network mirror protocol, which a parent speaks too.
 fn mirror_request(package: &Package, document: &str) -> Request {
     let upstream = &package.upstream;
     let prefix: &[&str] =
@@ -163,7 +163,7 @@ async fn load_mirror_index(fetch: Fetch) -> Result<VersionList, Miss> {
     unless_empty(list.await?, is_from_a_mirror)
 }
 
-/// A version of which nothing else is known, as the registry protocol would list it.
+/// A registry-protocol list entry for a version of which only the number is known.
 pub fn bare_entry(spelling: &str) -> Option<VersionEntry> {
     let version = version::canonical(spelling)?;
     let entry = Json::of(&json!({"version": version, "protocols": [], PLATFORMS: []}));
@@ -172,6 +172,7 @@ pub fn bare_entry(spelling: &str) -> Option<VersionEntry> {
 
 type OffersByPlatform = BTreeMap<String, Arc<Offer>>;
 
+/// Reads a network mirror's `VERSION.json`, which lists the archives of all platforms.
 pub async fn mirror_archives(
     documents: &Documents,
     lookup: &Lookup,
@@ -218,7 +219,8 @@ fn listed_hashes(entry: &Value) -> impl Iterator<Item = &str> {
     entry.get("hashes").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str)
 }
 
-/// An archive's entry in a `{version}.json`, if it has a hash of a kind that clients know.
+/// The offer for an archive's entry in `VERSION.json`. Returns `None` if the entry has neither a
+/// `zh:` nor an `h1:` hash.
 pub fn mirror_offer(filename: String, entry: &Value) -> Option<Offer> {
     let hashes = || listed_hashes(entry);
     let sha256 = hashes().find_map(|hash| Digest::parse(hash.strip_prefix("zh:")?));

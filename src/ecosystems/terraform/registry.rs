@@ -21,7 +21,7 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     let is_cli = call.headers.contains_key("x-terraform-version");
     let mut list = match call.mirror.registry.releases(&call.lookup, name).await {
         Err(refusal) if refusal.code.is_policy() && is_cli => {
-            return nothing_but(warnings(&[(String::new(), refusal.clone())]), refusal);
+            return refusal_for_cli(warnings(&[(String::new(), refusal.clone())]), refusal);
         }
         list => list?,
     };
@@ -29,7 +29,7 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
         // The CLI and other clients get different answers here, so the answer must not be cached.
         call.lookup.trace.expire_at(call.lookup.now());
         if is_cli {
-            return nothing_but(warnings(&list.withheld), refusal.clone());
+            return refusal_for_cli(warnings(&list.withheld), refusal.clone());
         }
     }
     list.withheld.extend(newest_if_untrusted(call, &list).await);
@@ -50,17 +50,17 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     .await
 }
 
-/// Words a refusal so that the Terraform CLI prints it. The CLI reports a 403 as rejected
-/// credentials, and drops the warnings of an empty list. So this answers with the warnings and one
-/// placeholder prerelease that nothing selects.
-fn nothing_but(warnings: Vec<Value>, refusal: Error) -> Result<Reply> {
+/// Sends a refusal in a form that the Terraform CLI prints. The CLI reports a 403 as rejected
+/// credentials, and drops the warnings of an empty list. So the response has the warnings and one
+/// placeholder prerelease that no constraint selects.
+fn refusal_for_cli(warnings: Vec<Value>, refusal: Error) -> Result<Reply> {
     let placeholder = json!({"version": "0.0.0-withheld", "protocols": ["5.0"], PLATFORMS: []});
     let mut document = Document::json(&json!({"versions": [placeholder], "warnings": warnings}))?;
     document.headers.push((header::VARY, HeaderValue::from_static("X-Terraform-Version")));
     Ok(Reply::Document(Document { refusal: Some(refusal), ..document }))
 }
 
-/// Where the operator has a signature rule of their own, says if the newest version breaks it.
+/// The newest version and its refusal, if that version breaks the operator's own signature rule.
 async fn newest_if_untrusted(call: &Call<'_>, list: &ReleaseList) -> Option<(String, Error)> {
     let upstream = &list.package.upstream;
     if upstream.trusted_keys.is_empty() && upstream.signatures != Some(Signatures::Required) {
@@ -83,6 +83,7 @@ async fn newest_if_untrusted(call: &Call<'_>, list: &ReleaseList) -> Option<(Str
         .map(|error| (newest.entry.version.clone(), error))
 }
 
+/// The warnings that tell the CLI's user why the newest of the withheld versions are missing.
 fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
     let mut newest_first: Vec<&(String, Error)> = withheld.iter().collect();
     newest_first.sort_by_cached_key(|(version, _)| {
@@ -109,6 +110,7 @@ pub fn links(call: &Call<'_>, file: &Artifact, filename: &str) -> ReleaseUrls {
     )
 }
 
+/// Serves the description of one platform's archive, with every URL pointing at the mirror.
 pub async fn package(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
     let (offer, sha256) = (&described.offer, digest(call, file, &described).await?);

@@ -9,7 +9,7 @@ use super::{legacy, modules, network_mirror, other_services, registry};
 use crate::base::{ANY_HOST, Result};
 use crate::ecosystems::common::{Call, Reply, Route, names, no_route, platforms, signed};
 
-/// How the token starts that Terragrunt's provider cache gives the tool for each registry.
+/// The prefix of the tokens that Terragrunt's provider cache gives the tool for each registry.
 pub const CACHE_KEY: &str = "x-api-key:";
 
 pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
@@ -26,9 +26,9 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
     Some(Route { takes_path_token: true, ..route })
 }
 
-/// The tools send a host's token with each request for its packages. Only a command's own context
-/// has any use for it. Terragrunt's provider cache may pass on a key of its own in its place.
-fn note_users_token(call: &Call<'_>, host: &str) {
+/// Records the token that Terraform or OpenTofu sends with a request for `host`'s packages. Only a
+/// command's own context uses that token. A key from Terragrunt's provider cache is ignored.
+fn record_users_token(call: &Call<'_>, host: &str) {
     let sent = call.headers.get(http::header::AUTHORIZATION);
     let token = sent.and_then(|sent| sent.to_str().ok()?.strip_prefix("Bearer "));
     let is_from_tool = call.headers.contains_key("x-terraform-version");
@@ -45,7 +45,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         module_name(Some(host), &format!("{namespace}/{name}/{system}"))
     };
     if let [_, "providers" | "modules", host, ..] = *path {
-        note_users_token(call, host);
+        record_users_token(call, host);
     }
     match *path {
         [".well-known", _] => Reply::json(&json!({
@@ -55,7 +55,8 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         [_, "providers", host, "-", kind, "versions"] => legacy::successor(call, host, kind).await,
         [_, "hosts.json"] => Reply::json(&hosts(call.mirror, &call.lookup).await),
         [_, "hosts", host, "services.json"] => {
-            // A child asks its parent in turn, so a host that is not served must end here.
+            // A child passes this request on to its parent, so a host that is not served stops
+            // here.
             let services = match hosts(call.mirror, &call.lookup).await.hosts.contains(host) {
                 true => other_services::of(&call.mirror.documents, &call.lookup, host).await?,
                 false => None,

@@ -12,7 +12,7 @@ pub const REGISTRY_SERVICES: [&str; 2] = ["providers.v1", "modules.v1"];
 
 pub static WELL_KNOWN: WellKnown = WellKnown { kind: PROVIDER, files: &["terraform.json"] };
 
-/// The base URL of `providers` or `modules` for the package that is being fetched.
+/// The base URL of the `providers` or `modules` service at the upstream that `fetch` is for.
 pub async fn service(
     documents: &Documents,
     fetch: &Fetch,

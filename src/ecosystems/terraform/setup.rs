@@ -48,7 +48,7 @@ const WHERE_TO: &str = "# Add to ~/.terraformrc (OpenTofu: ~/.tofurc).\n";
 /// Each host's services, by name.
 pub type HostBlocks = BTreeMap<String, Object>;
 
-/// Adds to each host's other services those that send it to the mirror at `base`.
+/// Points each host's `providers.v1` and `modules.v1` at the mirror at `base`. Other services stay.
 pub fn host_blocks(mut blocks: HostBlocks, base: &str) -> HostBlocks {
     for (host, services) in &mut blocks {
         for what in ["providers", "modules"] {
@@ -59,8 +59,8 @@ pub fn host_blocks(mut blocks: HostBlocks, base: &str) -> HostBlocks {
     blocks
 }
 
-/// A string for a CLI configuration. Its older HCL has JSON's escapes, but reads `${` specially and
-/// refuses one letter that it reserves.
+/// Quotes a string for a CLI configuration. That older HCL dialect has JSON's escapes, but treats
+/// `${` specially and refuses the reserved character U+E123.
 pub fn quoted(text: &str) -> String {
     Value::from(text).to_string().replace("${", "\\u0024{").replace('\u{E123}', "\\ue123")
 }
@@ -84,7 +84,7 @@ pub fn hcl_value(value: &Value, indent: &str) -> String {
             format!("{{\n{lines}{indent}}}")
         }
         Value::Null => quoted(""),
-        // A number that the CLI cannot hold would make it drop the whole file.
+        // A number that the CLI cannot represent would make the CLI ignore the whole file.
         Value::Number(number) if !number.is_i64() => quoted(&number.to_string()),
         plain => plain.to_string(),
     }
@@ -116,8 +116,8 @@ fn credentials(to: Destination<'_>, host: &str) -> String {
         .to_owned()
 }
 
-/// The `host` blocks, with the mirror's token in their URLs. In a host's `credentials` block it
-/// would take the place of the user's own, and would go to that host's other services too.
+/// The `host` blocks, with the mirror's token in their URLs. In a host's `credentials` block, that
+/// token would replace the user's own token, and would be sent to the host's other services too.
 async fn blocks(to: Destination<'_>, hosts: BTreeSet<String>) -> String {
     if hosts.is_empty() {
         return "# This context has no Terraform upstream.\n".to_owned();
@@ -140,7 +140,8 @@ async fn by_host_blocks(to: Destination<'_>) -> String {
     format!("{WHERE_TO}{}", blocks(to, hosts::hosts(to.mirror, to.lookup).await.hosts).await)
 }
 
-/// The parts for other files are in block comments, so that all of it can go in `~/.terraformrc`.
+/// The parts for other files are in block comments, so the whole snippet can go in
+/// `~/.terraformrc`.
 async fn for_terragrunt(to: Destination<'_>) -> String {
     let (scheme, host, path) = to.parts();
     let served = hosts::hosts(to.mirror, to.lookup).await.hosts;

@@ -1,4 +1,4 @@
-//! Archives in S3 and Google Cloud Storage, as the plain HTTP requests that fetch them.
+//! Translates S3 and Google Cloud Storage locations into plain HTTP downloads.
 
 use std::sync::Arc;
 
@@ -39,14 +39,14 @@ pub fn s3(parts: &Parts<'_>) -> Result<ModuleSource, String> {
     Ok(ModuleSource::Archive { url, checksum: Checksum::of(parts)?, may_be_pointer: false, s3 })
 }
 
-/// Amazon's hosts are `[BUCKET.]s3[-REGION]` or `[BUCKET.]s3.REGION`, under its domain.
+/// The region in a host like `[BUCKET.]s3-REGION.amazonaws.com` or `s3.REGION.amazonaws.com`.
 fn region_in(host: &str) -> Option<String> {
     let own = host.strip_suffix(".cn").unwrap_or(host).strip_suffix(".amazonaws.com")?;
     let last = own.rsplit('.').next().filter(|last| *last != "s3")?;
     Some(last.strip_prefix("s3-").unwrap_or(last).to_owned())
 }
 
-/// Its address is `https://www.googleapis.com/storage/VERSION/BUCKET/OBJECT[#GENERATION]`.
+/// Parses `https://www.googleapis.com/storage/VERSION/BUCKET/OBJECT[#GENERATION]`.
 pub fn gcs(parts: &Parts<'_>) -> Result<ModuleSource, String> {
     let named = object_url(parts)?;
     let object = named.path().splitn(4, '/').nth(3);

@@ -5,8 +5,8 @@ use url::Url;
 use super::syntax::join;
 use crate::verify::NamedDigest;
 
-/// The digest of `archive` in the checksum file at `file`. Lines are `DIGEST NAME`, or
-/// `ALGORITHM (NAME) = DIGEST`. One with a digest alone is for any file.
+/// Finds the digest of `archive` in `text`, the checksum file at `file`. Lines are `DIGEST NAME` or
+/// `ALGORITHM (NAME) = DIGEST`. A line with only a digest matches any archive.
 pub fn find(text: &str, file: &Url, archive: &Url) -> Option<NamedDigest> {
     let decoded = |url: &Url| {
         percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy().into_owned()

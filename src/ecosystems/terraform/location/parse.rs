@@ -11,10 +11,11 @@ use crate::base::Secret;
 use crate::upstream::git;
 
 const GIT_HOSTS: [&str; 3] = ["github.com/", "bitbucket.org/", "gitlab.com/"];
-/// `base` is the URL of the answer that named it.
+/// Parses a location. A relative one is resolved against `base`, the URL of the registry's
+/// response.
 pub fn parse(text: &str, base: &Url) -> Result<ModuleLocation, String> {
     let text = match text.trim() {
-        // The slashes of a URL without its scheme must not be taken for those of a subdirectory.
+        // The slashes that start `//HOST/PATH` must not be mistaken for a subdirectory's.
         text if text.starts_with("//") => format!("{}:{text}", base.scheme()),
         text => text.to_owned(),
     };
@@ -57,7 +58,7 @@ fn is_relative(address: &str) -> bool {
 
 fn git_source(address: &str, parts: &Parts<'_>) -> Result<ModuleSource, String> {
     let option = |name| parts.option(name).filter(|value| !value.is_empty());
-    // The client checks its `ref` out twice, so one that starts from HEAD takes its steps twice.
+    // The client checks out its `ref` twice, so `HEAD~1` ends up at `HEAD~1~1`.
     let revision =
         option("ref").map(|name| match name.find(['~', '^']).map(|end| name.split_at(end)) {
             Some(("HEAD" | "@", steps)) => format!("{name}{steps}"),
@@ -95,7 +96,8 @@ fn archive_source(parts: &Parts<'_>, base: &Url) -> Result<ModuleSource, String>
     Ok(ModuleSource::Archive { url, checksum: Checksum::of(parts)?, may_be_pointer, s3: None })
 }
 
-/// The folder goes into a header, and into a URL that the client does not decode.
+/// Normalises a subdirectory. Control characters are refused, because the result goes unescaped
+/// into a header and into a URL that the client does not decode.
 fn clean_subdir(path: &str) -> Result<String, String> {
     let cleaned = join("", path).filter(|path| !path.contains(char::is_control));
     cleaned.ok_or_else(|| "its `//subdirectory` is not a plain path inside the module".to_owned())

@@ -1,13 +1,13 @@
-//! A page that names the real location in `<meta name="terraform-get" content="…">`.
+//! Reads an HTML page that names the real location in `<meta name="terraform-get" content="…">`.
 
 use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
 
-/// Only the page's head counts.
+/// The location in the page's `<head>`. A tag in the body is ignored.
 pub fn location_in(page: &[u8]) -> Option<String> {
     let page = crate::base::decode_text(page).unwrap_or_else(|_| String::from_utf8_lossy(page));
     let mut reader = Reader::from_str(&page);
-    // HTML is not XML: it leaves elements open, and has ampersands that start nothing.
+    // Unlike XML, HTML leaves elements open, and has ampersands that start no entity.
     let leniency = reader.config_mut();
     (leniency.check_end_names, leniency.allow_unmatched_ends, leniency.allow_dangling_amp) =
         (false, true, true);
@@ -39,7 +39,7 @@ fn attribute(tag: &BytesStart<'_>, name: &str) -> Option<String> {
         .flatten()
         .find(|one| one.key.0.eq_ignore_ascii_case(name.as_bytes()))?;
     let written = String::from_utf8_lossy(&found.value);
-    // Each entity is read on its own, so that a bare `&` in a query stays what it is.
+    // Each entity is unescaped separately, so that a bare `&` in a query is kept.
     let mut pieces = written.split('&');
     let start = pieces.next().unwrap_or_default().to_owned();
     Some(pieces.fold(start, |text, piece| {

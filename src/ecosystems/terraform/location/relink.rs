@@ -1,8 +1,9 @@
-//! Keeps a module's calls through linked folders working in an archive, which can hold no link.
+//! Repairs module calls that go through symlinks, which the mirror's archive cannot keep.
 //!
-//! The client follows a link in a local `source`, so the called module's own `../b` starts from
-//! where that module really is. A copy in the link's place would look for `b` beside the link. So
-//! such a call is pointed at the real folder, by an override file. No file of the module is changed.
+//! The client follows a symlink in a local `source`, so `../b` in the called module is relative to
+//! that module's real folder. In the archive a copy replaces the symlink, and `../b` would then be
+//! relative to the copy. So an override file points such a call at the real folder. The module's
+//! own files are not changed.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -23,14 +24,15 @@ const MAX_CONFIGURATION_SIZE: u64 = 32 << 20;
 type Files = BTreeMap<String, Vec<u8>>;
 
 pub fn relink(flat: &mut FlatTree) -> io::Result<()> {
-    let (mut folders, mut room) = (BTreeMap::<String, Files>::new(), MAX_CONFIGURATION_SIZE);
+    let mut folders = BTreeMap::<String, Files>::new();
+    let mut bytes_left = MAX_CONFIGURATION_SIZE;
     for path in flat.files() {
         let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
         if !name.starts_with('.')
             && ENDINGS.iter().any(|ending| name.ends_with(ending))
-            && let Some(content) = flat.read(path, room)?
+            && let Some(content) = flat.read(path, bytes_left)?
         {
-            room -= content.len() as u64;
+            bytes_left -= content.len() as u64;
             folders.entry(folder.to_owned()).or_default().insert(name.to_owned(), content);
         }
     }
@@ -38,31 +40,31 @@ pub fn relink(flat: &mut FlatTree) -> io::Result<()> {
 }
 
 fn add_overrides(flat: &mut FlatTree, folders: &BTreeMap<String, Files>) -> io::Result<()> {
-    let looks_up = |content: &Vec<u8>| {
+    let mentions_parent = |content: &Vec<u8>| {
         content.windows(3).any(|three| matches!(three, b"../" | b"/.." | b"..\\"))
     };
-    let climbers = folders.iter().filter(|(_, files)| files.values().any(looks_up));
-    let climbers: BTreeSet<String> = climbers.map(|(folder, _)| format!("{folder}/")).collect();
-    // A copy will do as long as it is there, and nothing in it names a path that leads up.
-    let copy_will_do = |copy: &str| {
+    let escaping = folders.iter().filter(|(_, files)| files.values().any(mentions_parent));
+    let escaping: BTreeSet<String> = escaping.map(|(folder, _)| format!("{folder}/")).collect();
+    // A copy can replace a symlink if the copy exists, and no file below it mentions `..`.
+    let copy_suffices = |copy: &str| {
         let below = format!("{copy}/");
-        let first_climber = climbers.range(below.clone()..).next();
-        folders.contains_key(copy)
-            && !first_climber.is_some_and(|folder| folder.starts_with(&below))
+        let next = escaping.range(below.clone()..).next();
+        folders.contains_key(copy) && !next.is_some_and(|folder| folder.starts_with(&below))
     };
     for (folder, files) in folders {
         let mut written = BTreeMap::new();
         for client in ["tf", "tofu"] {
             let mut overrides = BTreeMap::new();
             for (name, source) in local_calls(files, client) {
-                let Some(named) = join(folder, &source).filter(|named| !copy_will_do(named)) else {
+                let Some(named) = join(folder, &source).filter(|named| !copy_suffices(named))
+                else {
                     continue;
                 };
                 if let Some(real) = flat.real_path(&named)?.filter(|real| *real != named) {
                     overrides.insert(name, json!({"source": relative(folder, &real)}));
                 }
             }
-            // OpenTofu reads the `.tf` one too, unless that has a twin.
+            // OpenTofu reads the `.tf.json` override too, so it needs its own only if that differs.
             if overrides != written {
                 let why = "Added by the mirror: these calls went through symbolic links.";
                 let content = format!("{:#}\n", json!({"//": why, "module": overrides}));
@@ -74,13 +76,14 @@ fn add_overrides(flat: &mut FlatTree, folders: &BTreeMap<String, Files>) -> io::
     Ok(())
 }
 
-/// The `source` of each call to a local module, as the client with this file ending reads them.
+/// The `source` of each call to a local module, by the call's name. `client` is `tf` or `tofu`.
+/// Terraform ignores `.tofu` files, and OpenTofu reads `NAME.tofu` instead of `NAME.tf`.
 fn local_calls(files: &Files, client: &str) -> BTreeMap<String, String> {
     let is_read = |name: &&String| {
         let stem = name.strip_suffix(".json").unwrap_or(name);
         let Some(stem) = stem.strip_suffix(".tf") else { return client == "tofu" };
-        let twin = format!("{stem}.tofu{}", if name.ends_with(".json") { ".json" } else { "" });
-        client == "tf" || !files.contains_key(&twin)
+        let suffix = if name.ends_with(".json") { ".json" } else { "" };
+        client == "tf" || !files.contains_key(&format!("{stem}.tofu{suffix}"))
     };
     let mut names: Vec<&String> = files.keys().filter(is_read).collect();
     names.sort_by_key(|name| name.starts_with("override.") || name.contains("_override."));

@@ -1,4 +1,4 @@
-//! From the location that a registry names to where the module's bytes really are.
+//! Follows the location that a registry names to the repository or archive that holds the module.
 
 use http::HeaderName;
 
@@ -14,15 +14,14 @@ use crate::upstream::{Access, Request, git};
 use crate::verify::NamedDigest;
 
 pub const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get");
-/// As many as Terraform follows.
+/// The limit on a chain of pointers, which is Terraform's own limit.
 const MAX_POINTERS: usize = 11;
 
 fn unusable(why: String) -> Error {
     Error::upstream(format!("its source cannot be mirrored: {why}"))
 }
 
-/// An offer that says how to build the archive, and the folder of that archive which is the module.
-/// `named_by` is the answer that had `location`. With `is_entitled`, its host gets the credential.
+/// Returns an offer that says how to build the archive, and the module's folder in that archive.
 pub async fn resolve(
     fetch: &Fetch,
     (location, named_by): (&str, &Link),
@@ -51,7 +50,7 @@ pub async fn resolve(
                 .as_deref()
                 .filter(|revision| git::is_commit(revision))
                 .map(str::to_lowercase);
-            // A shallow clone takes its `ref` for a branch first, and a checkout for a tag.
+            // A shallow clone tries its `ref` as a branch first, and a checkout tries a tag first.
             let prefers_branch = is_shallow && revision.is_some();
             let repository = git::Repository {
                 link: Link::redacted(url),
@@ -125,12 +124,13 @@ fn joined(first: &str, second: &str) -> String {
     format!("{first}/{second}").trim_matches('/').to_owned()
 }
 
-/// Which folder becomes the archive's root, and where the module is from there. Clients install only
-/// the subdirectory that pointers name, `inner`, but all that is around the registry's own, `outer`.
-/// They expand no glob in the mirror's location.
+/// Returns the folder that becomes the archive's root, and the module's path from that root.
+/// `inner` is the subdirectory that pointers name, and clients install nothing outside it. `outer`
+/// is the subdirectory that the registry names, and clients install its surroundings too. Clients
+/// expand no glob in the mirror's location, so a leading glob becomes part of the root.
 fn wrapper_and_subdir(source: &ModuleSource, inner: &str, outer: &str) -> (String, String) {
     let (first, rest) = outer.split_once('/').unwrap_or((outer, ""));
-    // A repository stays whole if it can, because its links may lead out of the subdirectory.
+    // A repository is kept whole if possible, because its symlinks may leave the subdirectory.
     let is_root = inner.contains('*') || matches!(source, ModuleSource::Archive { .. });
     match (is_root, first.contains('*')) {
         (_, true) => (joined(inner, first), rest.to_owned()),

@@ -8,7 +8,7 @@ use crate::base::{Link, Secret};
 use crate::upstream::s3::S3Access;
 use crate::verify::NamedDigest;
 
-/// As a URL's ending, or as the value of `archive`.
+/// The formats that mark an archive, as a URL's file extension or as the `archive` option.
 const ARCHIVE_FORMATS: [&str; 9] =
     ["zip", "tar", "tar.gz", "tgz", "tar.bz2", "tbz2", "tar.tbz2", "tar.xz", "txz"];
 
@@ -30,11 +30,13 @@ pub enum ModuleSource {
     Archive {
         url: Url,
         checksum: Option<Checksum>,
+        /// The URL does not look like an archive, so its response may name another location.
         may_be_pointer: bool,
         s3: Option<Arc<S3Access>>,
     },
 }
 
+/// A location's `checksum` option: a digest, or the URL of a file that lists the digest.
 #[derive(Debug, PartialEq)]
 pub enum Checksum {
     Digest(NamedDigest),
@@ -57,11 +59,11 @@ impl Checksum {
     }
 }
 
-/// A location taken apart. What it lacks is empty.
+/// The parts of `[GETTER::]ADDRESS[//SUBDIR][?QUERY]`. A missing part is empty.
 pub struct Parts<'a> {
     pub getter: &'a str,
     pub address: &'a str,
-    /// With the `//` before it.
+    /// Includes the leading `//`.
     pub subdir: &'a str,
     pub query: &'a str,
 }
@@ -108,7 +110,7 @@ pub fn web_url(url: Result<Url, url::ParseError>) -> Result<Url, String> {
     }
 }
 
-/// Any other `archive` than a format, such as `false`, says that it is none, whatever its ending.
+/// Whether the URL is an archive. The `archive` option, even `false`, overrides the file extension.
 pub fn names_an_archive(parts: &Parts<'_>, url: &Url) -> bool {
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
     match parts.option("archive").filter(|format| !format.is_empty()) {
@@ -117,7 +119,7 @@ pub fn names_an_archive(parts: &Parts<'_>, url: &Url) -> bool {
     }
 }
 
-/// `source` from `folder`, by the names alone. `None` if it leads above the root.
+/// Resolves the path `source` against `folder` lexically. Returns `None` if it leaves the root.
 pub fn join(folder: &str, source: &str) -> Option<String> {
     let mut path = Vec::new();
     for part in folder.split('/').chain(source.split('/')) {
