@@ -13,6 +13,9 @@ use super::functions;
 use super::syntax::parse_template;
 use super::value::{EvalResult, NoValue, Value, check_size};
 
+/// One step of a traversal, such as `.name`, `[0]` or `[*]`.
+type Step = Decorated<TraversalOperator>;
+
 /// Supplies the variables, and the functions beyond the built-in ones, that an expression may use.
 pub trait EvalScope {
     fn budget(&self) -> &Budget;
@@ -21,7 +24,7 @@ pub trait EvalScope {
     fn variable(&self, name: &str, member: Option<&str>) -> EvalResult;
 
     /// Calls a function that this scope adds, such as `file`. Returns `None` for any other name.
-    fn call(&self, name: &str, arguments: &[Value]) -> Option<EvalResult>;
+    fn call(&self, name: &str, arguments: &[Value]) -> EvalResult<Option<Value>>;
 }
 
 pub fn evaluate(scope: &dyn EvalScope, expression: &Expression) -> EvalResult {
@@ -140,11 +143,7 @@ impl Evaluator<'_> {
         self.traverse(start, operators)
     }
 
-    fn traverse(
-        &mut self,
-        mut value: Value,
-        mut rest: &[Decorated<TraversalOperator>],
-    ) -> EvalResult {
+    fn traverse(&mut self, mut value: Value, mut rest: &[Step]) -> EvalResult {
         while let Some((operator, after)) = rest.split_first() {
             rest = after;
             value = match operator.value() {
@@ -153,11 +152,9 @@ impl Evaluator<'_> {
                 TraversalOperator::LegacyIndex(key) => value.index(&Value::Number(**key as f64)),
                 TraversalOperator::FullSplat(_) => self.splat(&value, std::mem::take(&mut rest)),
                 TraversalOperator::AttrSplat(_) => {
-                    let is_index = |next: &Decorated<TraversalOperator>| {
-                        matches!(next.value(), TraversalOperator::Index(_))
-                    };
-                    let (per_member, after) =
-                        rest.split_at(rest.iter().position(is_index).unwrap_or(rest.len()));
+                    let is_index = |next: &Step| matches!(**next, TraversalOperator::Index(_));
+                    let end = rest.iter().position(is_index).unwrap_or(rest.len());
+                    let (per_member, after) = rest.split_at(end);
                     rest = after;
                     self.splat(&value, per_member)
                 }
@@ -167,7 +164,7 @@ impl Evaluator<'_> {
         value.known()
     }
 
-    fn splat(&mut self, value: &Value, rest: &[Decorated<TraversalOperator>]) -> EvalResult {
+    fn splat(&mut self, value: &Value, rest: &[Step]) -> EvalResult {
         let members = match value {
             Value::Null => &[],
             Value::List(_) | Value::Set(_) | Value::Unknown(_) => value.as_list()?,
@@ -223,8 +220,7 @@ impl Evaluator<'_> {
         let names = (intro.key_var.as_ref().map(|name| name.as_str()), intro.value_var.as_str());
         let mut entries = Vec::new();
         let mut size = 0;
-        let collection = self.operand(&intro.collection_expr)?;
-        for pair in collection.pairs()? {
+        for pair in self.operand(&intro.collection_expr)?.pairs()? {
             self.with_loop_variables(names, pair, |this| {
                 if let Some(condition) = cond
                     && !this.operand(&condition.expr)?.as_bool()?
@@ -255,10 +251,9 @@ impl Evaluator<'_> {
 
     fn call(&mut self, call: &FuncCall) -> EvalResult {
         let name = call.name.name.as_str();
-        let unsupported =
-            || NoValue::unknown(format!("it calls `{name}`, which only a real run can"));
+        let unknown = || NoValue::unknown(format!("it calls `{name}`, which only a real run can"));
         if call.name.is_namespaced() {
-            return Err(unsupported());
+            return Err(unknown());
         }
         if matches!(name, "try" | "can") {
             let mut results = call.args.iter().map(|argument| self.value(argument));
@@ -279,9 +274,9 @@ impl Evaluator<'_> {
         let size = arguments.iter().map(Value::size).fold(0, usize::saturating_add);
         check_size(size)?;
         self.scope.budget().spend(size)?;
-        let result =
-            self.scope.call(name, &arguments).or_else(|| functions::call(name, &arguments));
-        let value = Value::allow_unknown(result.ok_or_else(unsupported)?)?;
+        let in_scope = self.scope.call(name, &arguments).transpose();
+        let result = in_scope.or_else(|| functions::call(name, &arguments));
+        let value = Value::allow_unknown(result.ok_or_else(unknown)?)?;
         self.scope.budget().spend(value.size())?;
         value.known()
     }

@@ -8,25 +8,24 @@ use super::evaluate::{EvalScope, evaluate};
 use super::syntax::{Block, Expression};
 use super::value::{EvalResult, NoValue, Value};
 
-#[derive(Default)]
 pub struct Locals {
     expressions: BTreeMap<String, Rc<Expression>>,
     cache: RefCell<BTreeMap<String, EvalResult>>,
 }
 
 impl Locals {
-    /// Adds the `locals` blocks of a file. A local replaces an earlier one of the same name.
-    pub fn add(&mut self, file: &Block) {
-        self.expressions
-            .extend(file.blocks_of("locals").flat_map(|block| block.attributes.clone()));
+    /// Collects the `locals` blocks of a file. A local replaces an earlier one of the same name.
+    pub fn of(file: &Block) -> Locals {
+        let mut expressions = BTreeMap::new();
+        expressions.extend(file.blocks_of("locals").flat_map(|block| block.attributes.clone()));
+        Locals { expressions, cache: RefCell::default() }
     }
 
     /// Evaluates `local.name`. Without a name, returns a map of all the locals.
     pub fn get(&self, scope: &dyn EvalScope, name: Option<&str>) -> EvalResult {
         let Some(name) = name else {
-            let member =
-                |name: &String| (name.clone(), Value::deferred(self.get(scope, Some(name))));
-            return Ok(Value::map(self.expressions.keys().map(member)));
+            let value = |name: &str| Value::deferred(self.get(scope, Some(name)));
+            return Ok(Value::map(self.expressions.keys().map(|name| (name, value(name)))));
         };
         if let Some(result) = self.cache.borrow().get(name) {
             return result.clone();

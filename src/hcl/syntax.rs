@@ -63,8 +63,7 @@ impl Block {
                     block.attributes.push((attribute.key.as_str().into(), attribute.value.into()));
                 }
                 Structure::Block(inner) => {
-                    let labels: Vec<&str> =
-                        inner.labels.iter().map(|label| label.as_str()).collect();
+                    let labels = Vec::from_iter(inner.labels.iter().map(|label| label.as_str()));
                     block.blocks.push(Block::from_body(inner.ident.as_str(), &labels, inner.body));
                 }
             }
@@ -155,9 +154,8 @@ pub fn parse_body(source: &str) -> Result<Body, String> {
         };
         let may_repair =
             error.message().contains("redefined object key") && repairs.next().is_some();
-        source = (may_repair.then(|| parenthesize_key(&source, error.location().offset())))
-            .flatten()
-            .ok_or_else(|| describe(&error))?;
+        let repaired = parenthesize_key(&source, error.location().offset()).filter(|_| may_repair);
+        source = repaired.ok_or_else(|| describe(&error))?;
     }
 }
 

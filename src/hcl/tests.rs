@@ -2,7 +2,6 @@ use serde_json::json;
 
 use super::*;
 
-#[derive(Default)]
 struct LocalsScope {
     locals: Locals,
     budget: Budget,
@@ -20,18 +19,17 @@ impl EvalScope for LocalsScope {
         }
     }
 
-    fn call(&self, _: &str, _: &[Value]) -> Option<EvalResult> {
-        None
+    fn call(&self, _: &str, _: &[Value]) -> EvalResult<Option<Value>> {
+        Ok(None)
     }
 }
 
 /// Evaluates `local.it` in a file with this name and text.
 fn evaluate_file(name: &str, source: &str) -> EvalResult {
     on_large_stack(|| {
-        let mut scope = LocalsScope::default();
         let schema = |kind: &str, key: &str| (kind.is_empty() && key == "locals").then_some(0);
-        scope.locals.add(&parse_file(name, source.as_bytes(), schema).unwrap());
-        scope.variable("local", Some("it"))
+        let locals = Locals::of(&parse_file(name, source.as_bytes(), schema).unwrap());
+        LocalsScope { locals, budget: Budget::default() }.variable("local", Some("it"))
     })
     .unwrap()
 }

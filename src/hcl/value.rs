@@ -171,9 +171,7 @@ impl Value {
     /// Replaces each unknown member with its partial text, or else with [`UNKNOWN`].
     pub fn with_placeholders(&self) -> Value {
         match self {
-            Value::Unknown(cause) => {
-                Value::Text(cause.partial.clone().unwrap_or_else(|| UNKNOWN.into()))
-            }
+            Value::Unknown(cause) => Value::Text(cause.partial.clone().unwrap_or(UNKNOWN.into())),
             Value::List(list) => Value::list(list.members.iter().map(Value::with_placeholders)),
             Value::Map(map) => Value::map(
                 map.members.iter().map(|(key, member)| (key, member.with_placeholders())),
@@ -233,6 +231,11 @@ impl Value {
             Value::Map(map) => Ok(&map.members),
             _ => Err(self.type_error("a map")),
         }
+    }
+
+    /// Converts each member of a list or a set, as in `list.each(Value::as_text)`.
+    pub fn each<T>(&self, convert: impl FnMut(&Value) -> EvalResult<T>) -> EvalResult<Vec<T>> {
+        self.as_list()?.iter().map(convert).collect()
     }
 
     /// Evaluates `value.name`. Without a name, returns the whole value.

@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use super::launch::{Launch, Variables, write_private};
 use crate::base::{Error, Result, blocking};
 use crate::client::plan::git::unserved;
-use crate::client::project::remote_sources::RemoteSource;
+use crate::client::project::terraform::{GitSource, RemotePackage};
 use crate::ecosystems::common::Destination;
 use crate::ecosystems::git::routes::{NUMBER_MARK, USER};
 use crate::ecosystems::git::rules::{self, Redirect, section};
@@ -26,11 +26,11 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let rewrites = settings.rewrites("insteadof");
     let push_rewrites = settings.rewrites("pushinsteadof");
     let mut urls = Vec::new();
-    for source in launch.sources {
-        if let RemoteSource::Git { file, url, raw_url } = source {
+    for call in &launch.sources.calls {
+        if let RemotePackage::Git(GitSource { url, raw_url, .. }) = &call.package {
             urls.push(raw_url.reveal().to_owned());
             if rules::locate(&places, &rewrites, raw_url.reveal()).is_none() {
-                tracing::warn!("{}", unserved(file, url.as_str()));
+                tracing::warn!("{}", unserved(&call.file, url));
             }
         }
     }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use tokio::sync::OnceCell;
 
 use crate::base::{Error, Result};
-use crate::client::project::remote_sources::RemoteSource;
+use crate::client::project::remote_sources::RemoteSources;
 use crate::ecosystems::common::Destination;
 use crate::server::Server;
 
@@ -23,7 +23,7 @@ pub struct Launch<'a> {
     /// The program and its arguments.
     pub command: &'a [OsString],
     /// The remote sources that the project files in the command's folder name.
-    pub sources: &'a [RemoteSource],
+    pub sources: &'a RemoteSources,
     /// A private folder, which is removed when the command has ended.
     pub folder: &'a Path,
     pub server: &'a Server,

@@ -1,30 +1,20 @@
 //! Checks a provider's archive against the hashes in `.terraform.lock.hcl`.
 
-use std::sync::Arc;
-
-use super::planner::LockCheck;
 use crate::artifacts::{Artifact, Pin};
 use crate::base::{Error, Result};
 
-/// The check that an archive must pass to match a lock file's `hashes`. A lock file without `zh:`
-/// hashes covers only the platforms that it was made on, so archives are checked against it only if
-/// the user named the platforms.
-pub fn for_hashes(hashes: &[String], has_named_platforms: bool) -> Option<LockCheck> {
-    if hashes.is_empty() || !(has_named_platforms || covers_all_platforms(hashes)) {
-        return None;
-    }
-    let hashes = hashes.to_vec();
-    Some(Arc::new(move |artifact, pin, is_pinned| check(&hashes, artifact, pin, is_pinned)))
-}
-
-fn covers_all_platforms(hashes: &[String]) -> bool {
+/// Whether a lock entry's hashes are for every platform. Without `zh:` hashes, an entry covers only
+/// the platforms that it was made on.
+pub fn covers_all_platforms(hashes: &[String]) -> bool {
     hashes.iter().any(|hash| hash.starts_with("zh:"))
 }
 
-fn check(hashes: &[String], artifact: &Artifact, pin: &Pin, is_pinned: bool) -> Result<()> {
+/// Fails unless `pin` has one of `hashes`, or there are none. `is_pinned` says whether the file is
+/// already pinned, which changes the remedy that the error suggests.
+pub fn check(hashes: &[String], artifact: &Artifact, pin: &Pin, is_pinned: bool) -> Result<()> {
     let actual: Vec<String> =
         pin.h1.iter().cloned().chain([format!("zh:{}", pin.sha256)]).collect();
-    if actual.iter().any(|hash| hashes.contains(hash)) {
+    if hashes.is_empty() || actual.iter().any(|hash| hashes.contains(hash)) {
         return Ok(());
     }
     let advice = if !covers_all_platforms(hashes) {

@@ -10,12 +10,14 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::lock_check;
 use super::report::{Assumption, Plan, PlanFailure, PlannedFile, Progress};
 use crate::artifacts::{Artifact, Pin};
 use crate::base::{Error, Reference, Result};
 use crate::client::project::NotMirrored;
 use crate::config::MAX_SEQUENTIAL_REQUESTS;
-use crate::ecosystems::common::{Wanted, choose, choose_for, platforms};
+use crate::ecosystems::common::platforms::mention_other_platforms;
+use crate::ecosystems::common::{Wanted, choose, choose_for};
 use crate::ecosystems::packages;
 use crate::git::{Asked, HeldRefs, Resolved};
 use crate::mirror::Mirror;
@@ -54,10 +56,6 @@ pub struct PlanOptions<'a> {
     /// The registry for addresses that name no host, if the user chose one.
     pub default_host: Option<&'a str>,
 }
-
-/// Checks a file against a project's lock file. The flag says whether the file is already pinned,
-/// which changes the remedy that the error suggests.
-pub type LockCheck = Arc<dyn Fn(&Artifact, &Pin, bool) -> Result<()> + Send + Sync>;
 
 /// Builds a plan. A failure does not stop planning: the method that met it records it in the plan
 /// and returns `None`.
@@ -113,11 +111,15 @@ impl<'a> Planner<'a> {
     }
 
     /// Returns the value, or records the error in the plan and returns `None`.
-    pub fn note<T>(&self, outcome: Result<T>) -> Option<T> {
+    pub fn record<T>(&self, outcome: Result<T>) -> Option<T> {
         let add = |error: Error| {
             let project = PROJECT.try_with(String::clone).ok().filter(|name| !name.is_empty());
-            let projects = Vec::from_iter(project);
-            self.plan.lock().failures.push(PlanFailure { projects, ..error.into() });
+            self.plan.lock().failures.push(PlanFailure {
+                error: error.to_string(),
+                code: error.code.name(),
+                not_held: error.missing,
+                projects: Vec::from_iter(project),
+            });
         };
         outcome.map_err(add).ok()
     }
@@ -139,9 +141,9 @@ impl<'a> Planner<'a> {
         !candidates(&self.lookup.context, name).is_empty()
     }
 
-    /// Records a source that bypasses the mirror, with any secret in its address masked.
+    /// Records a source that bypasses the mirror.
     pub fn not_mirrored(&self, source: NotMirrored) {
-        self.plan.lock().not_mirrored.push(source.masked());
+        self.plan.lock().not_mirrored.push(source);
     }
 
     /// Runs `work` under the concurrency limit, and records its failure. The deadline starts only
@@ -149,20 +151,20 @@ impl<'a> Planner<'a> {
     pub async fn step<T>(&self, work: impl AsyncFnOnce(&Lookup) -> Result<T>) -> Option<T> {
         let _permit = self.permits.acquire().await;
         let timeout = STEP_TIMEOUT + self.lookup.context.request_timeout * MAX_SEQUENTIAL_REQUESTS;
-        self.note(work(&self.lookup.detached(timeout)).await)
+        self.record(work(&self.lookup.detached(timeout)).await)
     }
 
     /// The release that a client would take.
     pub async fn release(&self, wanted: &Wanted) -> Option<Release> {
-        let kind = self.note(packages(wanted.reference.kind))?;
+        let kind = self.record(packages(wanted.reference.kind))?;
         self.step(async |lookup| choose(self.mirror, lookup, kind, wanted).await).await
     }
 
-    /// Plans the release that a client would take, and all that it depends on.
-    pub fn package(&self, wanted: Wanted, check: Option<LockCheck>) -> LocalBoxFuture<'_, ()> {
+    /// Plans the release that a client would take, and all that it depends on. Each of the
+    /// release's files must match one of a lock entry's `hashes`, if there are any.
+    pub fn package(&self, wanted: Wanted, hashes: Vec<String>) -> LocalBoxFuture<'_, ()> {
         async move {
-            let reference = &wanted.reference;
-            let Some(kind) = self.note(packages(reference.kind)) else { return };
+            let Some(kind) = self.record(packages(wanted.reference.kind)) else { return };
             let resolve = async |lookup: &Lookup| {
                 let platform = self.options.platforms.first().map(String::as_str);
                 let release = choose_for(self.mirror, lookup, kind, &wanted, platform).await?;
@@ -176,15 +178,14 @@ impl<'a> Planner<'a> {
             let Some((release, mut variants)) = self.step(resolve).await else { return };
             if kind.protocol.kind.has_platforms()
                 && self.options.platforms.is_empty()
-                && reference.versions.exact().is_none()
+                && wanted.reference.versions.exact().is_none()
             {
                 for older in self.newest_for_other_platforms(&wanted, &release, &variants).await {
-                    self.package(older.into(), check.clone()).await;
+                    self.package(older.into(), hashes.clone()).await;
                 }
             }
-            let files: Vec<Artifact> =
-                variants.iter().map(|variant| release.artifact(variant)).collect();
-            let fetches = files.iter().map(|file| self.artifact(file, check.as_ref()));
+            let files = Vec::from_iter(variants.iter().map(|variant| release.artifact(variant)));
+            let fetches = files.iter().map(|file| self.artifact(file, &hashes));
             let mut pins = join_all(fetches).await.into_iter();
             variants.retain(|_| pins.next().flatten().is_some());
             let is_new = |followed: &mut HashSet<Key>| {
@@ -199,7 +200,7 @@ impl<'a> Planner<'a> {
                 read.await.map_err(|error| error.about(&release))
             };
             let dependencies = self.step(read_related).await.into_iter().flatten();
-            join_all(dependencies.map(|dependency| self.package(dependency.into(), None))).await;
+            join_all(dependencies.map(|dependency| self.package(dependency.into(), vec![]))).await;
         }
         .boxed_local()
     }
@@ -212,10 +213,8 @@ impl<'a> Planner<'a> {
         newest: &Release,
         covered: &[String],
     ) -> Vec<Reference> {
-        let Ok(list) = self.mirror.registry.releases(self.lookup, &newest.package.name).await
-        else {
-            return Vec::new();
-        };
+        let list = self.mirror.registry.releases(self.lookup, &newest.package.name).await;
+        let Ok(list) = list else { return Vec::new() };
         let mut held = BTreeMap::<&String, Vec<&str>>::new();
         for release in &list.releases {
             for variant in list.held(release).iter().filter(|variant| !covered.contains(variant)) {
@@ -280,21 +279,18 @@ impl<'a> Planner<'a> {
         Ok(packs)
     }
 
-    /// Plans one file, and returns its pin. `check` runs before a new file is pinned, so that a
-    /// mismatch is never pinned, and again afterwards, which covers a file that was already pinned.
-    pub async fn artifact(
-        &self,
-        artifact: &Artifact,
-        check: Option<&LockCheck>,
-    ) -> Option<Arc<Pin>> {
+    /// Plans one file, and returns its pin. A lock entry's `hashes` are checked before pinning, so
+    /// that a mismatch is never pinned, and again afterwards, for a file that was already pinned.
+    pub async fn artifact(&self, artifact: &Artifact, hashes: &[String]) -> Option<Arc<Pin>> {
         let artifacts = &self.mirror.artifacts;
         let subject = artifact.to_string();
         let lock = Arc::clone(self.file_locks.lock().entry(artifact.pin_name().key()).or_default());
         let mut is_shown = lock.lock().await;
         let mut checked = artifact.clone();
-        if let Some(check) = check.cloned() {
-            let artifact = artifact.clone();
-            checked.source.check = Some(Arc::new(move |pin| check(&artifact, pin, false)));
+        if !hashes.is_empty() {
+            let (hashes, artifact) = (hashes.to_vec(), artifact.clone());
+            let check = move |pin: &Pin| lock_check::check(&hashes, &artifact, pin, false);
+            checked.source.check = Some(Arc::new(check));
         }
         self.step(async |lookup| {
             let report = match self.options.mode {
@@ -306,20 +302,13 @@ impl<'a> Planner<'a> {
             let (pin, outcome) = match Box::pin(fetch).await {
                 Err(error) if error.code.is_absence() => {
                     let kind = packages(artifact.package.name.kind)?;
-                    let error = platforms::mention_other_platforms(
-                        self.mirror,
-                        lookup,
-                        kind,
-                        artifact,
-                        error,
-                    );
+                    let error = mention_other_platforms(self.mirror, lookup, kind, artifact, error);
                     return Err(error.await);
                 }
                 fetched => fetched?,
             };
-            if let Some(check) = check {
-                check(artifact, &pin, true).map_err(|error| error.about(artifact))?;
-            }
+            lock_check::check(hashes, artifact, &pin, true)
+                .map_err(|error| error.about(artifact))?;
             let planned = PlannedFile {
                 name: artifact.pin_name(),
                 reference: artifact.reference(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::base::{Error, listed};
+use crate::base::listed;
 use crate::client::project::NotMirrored;
 use crate::store::PinName;
 use crate::verify::Digest;
@@ -63,17 +63,6 @@ impl PlanFailure {
             all => named.push(format!("{} more", all - MAX_PROJECTS_NAMED)),
         }
         format!(" (needed by {})", listed(&named, "and"))
-    }
-}
-
-impl From<Error> for PlanFailure {
-    fn from(error: Error) -> PlanFailure {
-        PlanFailure {
-            error: error.to_string(),
-            code: error.code.name(),
-            not_held: error.missing,
-            projects: Vec::new(),
-        }
     }
 }
 

@@ -23,12 +23,12 @@ pub async fn read<T: Send + 'static>(
     planner: &Planner<'_>,
     work: impl FnOnce() -> Result<T, String> + Send + 'static,
 ) -> Option<T> {
-    planner.note(blocking_limited(move || work().map_err(Error::malformed)).await)
+    planner.record(blocking_limited(move || work().map_err(Error::malformed)).await)
 }
 
 pub fn report(planner: &Planner<'_>, Problems { mistakes, not_mirrored }: Problems) {
     for mistake in mistakes {
-        planner.note::<()>(Err(Error::malformed(mistake)));
+        planner.record::<()>(Err(Error::malformed(mistake)));
     }
     not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
 }
@@ -81,13 +81,14 @@ async fn follow_modules(
                     all.text = constraints::intersect(&all.text, &added.text);
                 }
             }
-            calls.extend(needs.calls.into_iter().filter_map(|call| {
+            for call in needs.calls {
                 let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);
-                let has_capacity = visits.count() < MAX_RELEASES;
-                let arguments =
-                    has_capacity.then(|| visits.visit(key, call.arguments.clone()))??;
-                Some(ModuleCall { arguments, ..call })
-            }));
+                if visits.count() < MAX_RELEASES
+                    && let Some(arguments) = visits.visit(key, call.arguments)
+                {
+                    calls.push(ModuleCall { arguments, ..call });
+                }
+            }
         }
         let called = stream::iter(calls).map(|call| module(fetcher, call, tool.clone()));
         level =
@@ -100,17 +101,14 @@ async fn follow_modules(
 async fn module(fetcher: &Fetcher<'_>, call: ModuleCall, tool: Tool) -> Option<Needs> {
     let root = fetcher.module(&call).await?;
     read(fetcher.planner, move || {
-        let folder = subfolder(root, &call)?;
+        let folder = subfolder(root, &call.subdir, &call.file)?;
         on_large_stack(|| Needs::of_module(&folder, call.arguments, &tool))
     })
     .await
 }
 
 /// The `//subdir` of a module's source. It may be a glob, which must match exactly one folder.
-fn subfolder(
-    root: VfsPath,
-    ModuleCall { subdir, file, .. }: &ModuleCall,
-) -> Result<VfsPath, String> {
+fn subfolder(root: VfsPath, subdir: &str, file: &str) -> Result<VfsPath, String> {
     if !subdir.contains(['*', '?']) {
         return Ok(root.join(subdir));
     }
@@ -119,10 +117,7 @@ fn subfolder(
         let inside = matches.iter().flat_map(|folder| folder.children().unwrap_or_default());
         matches = inside.filter(|child| part.matches(&child.name())).collect();
     }
-    match &matches[..] {
-        [only] => Ok(only.clone()),
-        all => {
-            Err(format!("in {file}: `//{subdir}` must match one folder, but matches {}", all.len()))
-        }
-    }
+    let count = matches.len();
+    let only = matches.pop().filter(|_| count == 1);
+    only.ok_or(format!("in {file}: `//{subdir}` must match one folder, but matches {count}"))
 }

@@ -9,13 +9,13 @@ use super::fetcher::Fetcher;
 use super::planner::Planner;
 use super::requirements::{self, MAX_CONCURRENT_READS, moved_to_opentofu, read, report};
 use super::{Assumption, git, lock_check};
-use crate::base::{Error, Reference, Secret};
+use crate::base::Error;
 use crate::client::project::Target;
 use crate::client::project::search::{Search, SearchResult};
 use crate::client::project::terraform::{
-    GitSource, LockEntry, ModuleCall, Needs, Project, RemotePackage, Tool, address,
+    LockEntry, ModuleCall, Needs, Project, RemotePackage, Tool,
 };
-use crate::client::project::terragrunt::{Catalogs, Unit};
+use crate::client::project::terragrunt::{Catalogs, Unit, is_catalog_file};
 use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::address::{MODULE, PUBLIC_HOSTS, provider_name};
 use crate::hcl::on_large_stack;
@@ -24,13 +24,16 @@ use crate::hcl::on_large_stack;
 const MAX_CATALOG_BYTES: usize = 512 << 20;
 
 pub async fn plan(planner: &Planner<'_>, target: &Target) {
-    let fetcher = &Fetcher::new(planner);
+    let fetcher = &Fetcher::new(planner, true);
     let default_host = planner.options.default_host;
     let environment = &planner.mirror.config.inputs.environment;
     let search = match target {
         Target::Reference(reference) => {
-            let Some(package) = package_of(reference) else {
-                return planner.package(reference.clone().into(), None).await;
+            let wanted = Wanted::from(reference.clone());
+            let package = match git::source_of(reference) {
+                Some(repository) => RemotePackage::Git(repository),
+                None if reference.kind == MODULE => RemotePackage::Registry(wanted),
+                None => return planner.package(wanted, Vec::new()).await,
             };
             // Wrap a module or repository in a project that calls it, to fetch its needs too.
             let [_, opentofu] = PUBLIC_HOSTS;
@@ -62,14 +65,6 @@ fn unserved_hosts(planner: &Planner<'_>) -> Vec<&'static str> {
     PUBLIC_HOSTS.into_iter().filter(|host| !is_served(host)).collect()
 }
 
-fn package_of(reference: &Reference) -> Option<RemotePackage> {
-    let Some(git::Source { url, revision }) = git::Source::of_reference(reference) else {
-        return (reference.kind == MODULE)
-            .then(|| RemotePackage::Registry(reference.clone().into()));
-    };
-    Some(RemotePackage::Git(GitSource { raw_url: Secret::new(url.as_str()), url, revision }))
-}
-
 /// Finds a target's projects. A remote component of a Terragrunt stack can itself be a stack, and
 /// can use local files. So the search repeats, fetching components, until it finds no new one.
 async fn find_projects(fetcher: &Fetcher<'_>, search: &Search) -> Option<SearchResult> {
@@ -90,7 +85,7 @@ async fn find_projects(fetcher: &Fetcher<'_>, search: &Search) -> Option<SearchR
         let fetches = stream::iter(new).map(async |(name, calls)| {
             // On failure, try the next call too, so that every file with a bad source is reported.
             for call in calls.into_values() {
-                if let Some(fetched) = fetcher.catalog(call).await {
+                if let Some(fetched) = fetcher.fetch(call, is_catalog_file).await {
                     return (name, Some(fetched));
                 }
             }
@@ -100,7 +95,7 @@ async fn find_projects(fetcher: &Fetcher<'_>, search: &Search) -> Option<SearchR
         while let Some((name, fetched)) = fetches.next().await {
             total += fetched.as_ref().map_or(0, |(_, size)| *size);
             if total > MAX_CATALOG_BYTES {
-                return planner.note(Err(Error::malformed(format!(
+                return planner.record(Err(Error::malformed(format!(
                     "with {name}, the sources of the stacks come to more than 512 MiB; name fewer stacks at once"
                 ))));
             }
@@ -124,11 +119,12 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
     let Project { name, needs, mut locked, tool, vendored } = project;
     let is_on_default_host =
         |wanted: &Wanted| wanted.reference.scope.as_ref() == Some(&tool.default_host);
-    let calls_default_host = (needs.calls.iter()).any(
-        |call| matches!(&call.package, RemotePackage::Registry(module) if is_on_default_host(module)),
-    );
+    let calls_default_host = needs.calls.iter().any(|call| match &call.package {
+        RemotePackage::Registry(module) => is_on_default_host(module),
+        RemotePackage::Git(_) => false,
+    });
     let mut wanted = requirements::providers(fetcher, needs, &tool).await;
-    locked.retain(|entry| !vendored.contains(&address(&entry.reference)));
+    locked.retain(|entry| !vendored.contains(&entry.address()));
     for provider in vendored.iter().filter(|provider| wanted.remove(*provider).is_some()) {
         planner
             .warn(format!("{provider} is left out, because {name} has it in terraform.d/plugins"));
@@ -140,38 +136,37 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
     }
     if tool.is_opentofu {
         let inherited = inherited_locks(&locked, &tool).into_iter();
-        locked.extend(inherited.filter(|entry| wanted.contains_key(&address(&entry.reference))));
+        locked.extend(inherited.filter(|entry| wanted.contains_key(&entry.address())));
     }
     for entry in &locked {
         let version = entry.reference.versions.exact().unwrap_or_default();
-        match wanted.get(&address(&entry.reference)) {
+        match wanted.get(&entry.address()) {
             Some(provider) if !provider.allows(&version) => planner.warn(format!(
                 "the lock file has {}, but the configuration wants {}; both are fetched",
                 entry.reference,
                 provider.constraint.as_ref().map_or("", |constraint| &constraint.text)
             )),
-            _ => drop(wanted.remove(&address(&entry.reference))),
+            _ => drop(wanted.remove(&entry.address())),
         }
     }
     let has_named_platforms = !planner.options.platforms.is_empty();
     let locked = locked.into_iter().map(|entry| {
-        let check = lock_check::for_hashes(&entry.hashes, has_named_platforms);
-        planner.package(entry.reference.into(), check)
+        // Hashes for only some platforms are checked only if the user has named the platforms.
+        let is_checked = has_named_platforms || lock_check::covers_all_platforms(&entry.hashes);
+        planner.package(entry.reference.into(), if is_checked { entry.hashes } else { Vec::new() })
     });
-    let unlocked = wanted.into_values().map(|provider| planner.package(provider, None));
+    let unlocked = wanted.into_values().map(|provider| planner.package(provider, Vec::new()));
     join_all(locked.chain(unlocked)).await;
 }
 
 /// The lock entries that OpenTofu derives from Terraform's: it keeps the locked versions of
 /// HashiCorp's providers. OpenTofu builds those providers itself, so the hashes do not carry over.
 fn inherited_locks(locked: &[LockEntry], tool: &Tool) -> Vec<LockEntry> {
-    let hashicorp_entries =
-        locked.iter().filter(|entry| entry.reference.name.starts_with("hashicorp/"));
-    let moved = hashicorp_entries.filter_map(|entry| {
+    let hashicorp = locked.iter().filter(|entry| entry.reference.name.starts_with("hashicorp/"));
+    let moved = hashicorp.filter_map(|entry| {
         let reference = moved_to_opentofu(&entry.reference, tool)?;
         Some(LockEntry { reference, hashes: Vec::new(), ..entry.clone() })
     });
-    let already_locked: BTreeSet<String> =
-        locked.iter().map(|entry| address(&entry.reference)).collect();
+    let already_locked = BTreeSet::from_iter(locked.iter().map(LockEntry::address));
     moved.filter(|entry| !already_locked.contains(&entry.address())).collect()
 }

@@ -6,8 +6,13 @@ use std::path::{Path, PathBuf};
 pub const TOOLS: [&str; 2] = ["terraform", "tofu"];
 
 pub fn is_tofu(command: &[OsString]) -> bool {
+    program_contains(command, "tofu")
+}
+
+/// Whether the file name of the command's program contains `word`, as `tofu-1.9` contains `tofu`.
+pub fn program_contains(command: &[OsString], word: &str) -> bool {
     let program = command.first().and_then(|program| Path::new(program).file_name());
-    program.is_some_and(|name| name.to_string_lossy().contains("tofu"))
+    program.is_some_and(|name| name.to_string_lossy().contains(word))
 }
 
 /// The tool that the command runs directly, or `None` for a wrapper such as `terragrunt` or `make`.

@@ -19,21 +19,17 @@ pub struct NotMirrored {
 }
 
 impl NotMirrored {
-    /// Returns a copy that is safe to print: no secret in the source, and no control characters.
-    pub fn masked(&self) -> NotMirrored {
-        let shown = |text: &str| printable(text, 500);
-        NotMirrored {
-            file: shown(&self.file),
-            source: shown(&masked_source(&self.source)),
-            reason: shown(&self.reason),
-            remedy: shown(&self.remedy),
-        }
+    /// Makes the texts safe to print: no secret in the source, and no control characters.
+    pub fn new(file: &str, source: &str, reason: &str, remedy: &str) -> NotMirrored {
+        let texts = [file, &masked_source(source), reason, remedy];
+        let [file, source, reason, remedy] = texts.map(|text| printable(text, 500));
+        NotMirrored { file, source, reason, remedy }
     }
 }
 
 impl fmt::Display for NotMirrored {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let NotMirrored { file, source, reason, remedy } = self.masked();
+        let NotMirrored { file, source, reason, remedy } = self;
         write!(out, "{file}: `{source}` is not mirrored, because {reason}; {remedy}")
     }
 }

@@ -2,70 +2,35 @@
 
 use std::ffi::OsString;
 
-use url::Url;
-
 use super::NotMirrored;
 use super::command::tool_of;
-use super::search::Search;
-use super::terraform::{GitSource, ModuleCall, RemotePackage};
+use super::search::{Search, SearchResult};
+use super::terraform::ModuleCall;
 use super::terragrunt::Catalogs;
-use crate::base::{Reference, Secret};
 use crate::config::Environment;
 use crate::hcl::on_large_stack;
 
-/// A source in the project that a command works on.
-pub enum RemoteSource {
-    /// `raw_url` is the URL exactly as git will receive it, including any password.
-    Git {
-        file: String,
-        url: Url,
-        raw_url: Secret,
-    },
-    /// Terragrunt itself fetches a `tfr://` source; the tool fetches every other module.
-    Registry {
-        file: String,
-        module: Reference,
-        is_tfr: bool,
-    },
-    NotMirrored(NotMirrored),
+#[derive(Default)]
+pub struct RemoteSources {
+    /// The sources in a registry or a git repository.
+    pub calls: Vec<ModuleCall>,
+    pub not_mirrored: Vec<NotMirrored>,
 }
 
 /// `command` is a program and its arguments. Unreadable files are skipped, since the command will
 /// report them itself. Blocks.
-pub fn remote_sources(command: &[OsString], environment: &Environment) -> Vec<RemoteSource> {
-    if !may_fetch(command) {
-        return Vec::new();
+pub fn remote_sources(command: &[OsString], environment: &Environment) -> RemoteSources {
+    // The tools fetch modules only in `init` and `get`. Any other program may be their wrapper.
+    if tool_of(command).is_some() && !command.iter().any(|word| word == "init" || word == "get") {
+        return RemoteSources::default();
     }
     let found = Search::of_command(command, environment).run(&Catalogs::new()).unwrap_or_default();
-    let mut sources: Vec<_> =
-        found.components.into_iter().map(|call| source(call, false)).collect();
-    let mut projects = found.projects;
-    let mut problems = found.problems;
-    let units = &found.remote_units;
-    sources.extend(units.iter().filter_map(|unit| Some(source(unit.call.clone()?, true))));
-    on_large_stack(|| projects.extend(units.iter().map(|unit| unit.project(None)))).ok();
+    let SearchResult { mut projects, remote_units, components: mut calls, mut problems } = found;
+    calls.extend(remote_units.iter().filter_map(|unit| unit.call.clone()));
+    on_large_stack(|| projects.extend(remote_units.iter().map(|unit| unit.project(None)))).ok();
     for project in projects {
-        sources.extend(project.needs.calls.into_iter().map(|call| source(call, false)));
+        calls.extend(project.needs.calls);
         problems.append(project.needs.problems);
     }
-    problems.not_mirrored.sort();
-    problems.not_mirrored.dedup();
-    sources.extend(problems.not_mirrored.into_iter().map(RemoteSource::NotMirrored));
-    sources
-}
-
-/// The tools fetch modules only in `init` and `get`. Any other program may be a wrapper for those.
-fn may_fetch(command: &[OsString]) -> bool {
-    tool_of(command).is_none() || command.iter().any(|word| word == "init" || word == "get")
-}
-
-fn source(ModuleCall { package, file, .. }: ModuleCall, is_tfr: bool) -> RemoteSource {
-    match package {
-        RemotePackage::Git(GitSource { url, raw_url, .. }) => {
-            RemoteSource::Git { file, url, raw_url }
-        }
-        RemotePackage::Registry(module) => {
-            RemoteSource::Registry { file, module: module.reference, is_tfr }
-        }
-    }
+    RemoteSources { calls, not_mirrored: problems.not_mirrored }
 }

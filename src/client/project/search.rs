@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use super::command::working_folder;
+use super::command::{is_tofu, program_contains, working_folder};
 use super::terraform::{
     LOCK_FILE, ModuleCall, ModuleFiles, Problems, Project, Tool, ToolHint, VfsPath,
-    is_configuration, lock_file_in, parse_lock_file, variables,
+    has_configuration, is_configuration, lock_file_in, parse_lock_file, variables,
 };
 use super::terragrunt::{self, Catalogs, Invocation, Unit};
 use super::tools::NO_HINT;
@@ -45,17 +45,14 @@ impl Search {
 
     /// Searches where a command line works. An unrecognised program may run any of the tools.
     pub fn of_command(command: &[OsString], environment: &Environment) -> Search {
-        let program = command.first().and_then(|program| Path::new(program).file_name());
-        let is_named =
-            |name| program.is_some_and(|program| program.to_string_lossy().contains(name));
-        if is_named("terragrunt") {
+        if program_contains(command, "terragrunt") {
             let invocation = Invocation::new(environment, None, command);
             let path = invocation.working_folder();
             let is_recursive = invocation.is_recursive();
             return Search { path, is_recursive, tool: None, invocation };
         }
-        let tool =
-            (is_named("tofu") || is_named("terraform")).then(|| Tool::new(is_named("tofu"), None));
+        let is_tool = is_tofu(command) || program_contains(command, "terraform");
+        let tool = is_tool.then(|| Tool::new(is_tofu(command), None));
         let search = Search::at(&working_folder(command), None, environment);
         Search { is_recursive: false, tool, ..search }
     }
@@ -97,15 +94,10 @@ impl Search {
             if is_recursive { folders_under(top, &mut problems) } else { vec![top.clone()] };
         let is_unit = |folder: &VfsPath| self.tool.is_none() && terragrunt::is_unit(folder);
         let is_stack = |folder: &VfsPath| self.tool.is_none() && terragrunt::is_stack(folder);
-        let has_configuration =
-            |folder| ModuleFiles::configuration(folder).is_ok_and(|files| !files.is_empty());
         let terragrunt_folders: Vec<VfsPath> =
             folders.iter().filter(|folder| is_unit(folder) || is_stack(folder)).cloned().collect();
-        let plain: Vec<&VfsPath> = (folders.iter())
-            .filter(|folder| {
-                !is_unit(folder) && (lock_file_in(folder).is_some() || has_configuration(folder))
-            })
-            .collect();
+        let mut plain = Vec::from_iter(folders.iter().filter(|folder| !is_unit(folder)));
+        plain.retain(|folder| lock_file_in(folder).is_some() || has_configuration(folder));
         let is_empty = terragrunt_folders.is_empty() && plain.is_empty();
         if is_recursive && is_empty && problems.mistakes.is_empty() {
             return Err(format!(
@@ -128,14 +120,13 @@ impl Search {
         }
         let mut projects = Vec::new();
         for folder in plain.into_iter().filter(|folder| !scan.parts.contains(folder.path())) {
-            projects.extend(self.projects(folder).into_iter().map(|project| (folder, project)));
-        }
-        for (folder, project) in &projects {
-            // Record the folders that this project calls as modules, except its ancestors: a folder
-            // is still a project if an example inside it calls it.
-            let others =
-                project.needs.folders.iter().filter(|other| !folder.path().starts_with(other));
-            called.extend(others.cloned());
+            for project in self.projects(folder) {
+                // Record the folders that this project calls as modules, except its ancestors: a
+                // folder is still a project if an example inside it calls it.
+                let modules = project.needs.folders.iter();
+                called.extend(modules.filter(|other| !folder.path().starts_with(other)).cloned());
+                projects.push((folder, project));
+            }
         }
         // A folder that another project calls is skipped, unless a lock file or tests show that
         // `init` runs there too. Resolved alone, it would ask for newer providers than its caller.
@@ -173,10 +164,8 @@ impl Search {
         if let [only] = &projects[..]
             && let Some(unsupported) = only.needs.unsupported.clone()
         {
-            projects.push(read(Tool::from_hint(unsupported, detector.default_host.as_deref())));
-            if projects.iter().all(|project| project.needs.unsupported.is_some()) {
-                projects.pop();
-            }
+            let other = read(Tool::from_hint(unsupported, detector.default_host.as_deref()));
+            projects.extend(other.needs.unsupported.is_none().then_some(other));
         }
         if projects.iter().any(|project| project.needs.unsupported.is_none()) {
             projects.retain(|project| project.needs.unsupported.is_none());
@@ -195,7 +184,7 @@ fn folders_under(top: &VfsPath, problems: &mut Problems) -> Vec<VfsPath> {
                 && child.name() != "node_modules"
                 && child.path().symlink_metadata().is_ok_and(|found| found.is_dir())
         };
-        let children = problems.note(folder.children()).unwrap_or_default();
+        let children = problems.record(folder.children()).unwrap_or_default();
         pending.extend(children.into_iter().rev().filter(is_searched));
         folders.push(folder);
     }

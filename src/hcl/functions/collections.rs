@@ -31,8 +31,7 @@ pub fn call(name: &str, arguments: &[Value]) -> EvalResult<Option<Value>> {
         ("keys", [map]) => Value::list(map.as_map()?.keys().map(|key| key.as_str().into())),
         ("values", [map]) => Value::list(map.as_map()?.values().cloned()),
         ("zipmap", [keys, members]) => {
-            let keys = keys.as_list()?.iter().map(|key| Ok(key.as_text()?.to_string()));
-            let keys = keys.collect::<EvalResult<Vec<_>>>()?;
+            let keys = keys.each(|key| Ok(key.as_text()?.to_string()))?;
             Value::map(keys.into_iter().zip(members.as_list()?.iter().cloned()))
         }
         ("merge", maps) => {
@@ -66,8 +65,7 @@ pub fn call(name: &str, arguments: &[Value]) -> EvalResult<Option<Value>> {
         }
         ("reverse", [list]) => Value::list(list.as_list()?.iter().rev().cloned()),
         ("sort", [list]) => {
-            let mut texts =
-                list.as_list()?.iter().map(Value::as_text).collect::<EvalResult<Vec<_>>>()?;
+            let mut texts = list.each(Value::as_text)?;
             texts.sort();
             Value::list(texts.into_iter().map(Value::Text))
         }
@@ -76,14 +74,9 @@ pub fn call(name: &str, arguments: &[Value]) -> EvalResult<Option<Value>> {
             [only] => only.clone(),
             _ => return Err(call_error(name)),
         },
-        ("alltrue" | "anytrue", [list]) => {
-            let flags =
-                list.as_list()?.iter().map(Value::as_bool).collect::<EvalResult<Vec<_>>>()?;
-            if name == "alltrue" { !flags.contains(&false) } else { flags.contains(&true) }.into()
-        }
-        ("sum", [list]) => {
-            Value::Number(list.as_list()?.iter().map(Value::as_number).sum::<EvalResult<_>>()?)
-        }
+        ("alltrue", [list]) => (!list.each(Value::as_bool)?.contains(&false)).into(),
+        ("anytrue", [list]) => list.each(Value::as_bool)?.contains(&true).into(),
+        ("sum", [list]) => Value::Number(list.each(Value::as_number)?.iter().sum()),
         ("range", [end]) => range(0.0, end.as_number()?, None)?,
         ("range", [start, end]) => range(start.as_number()?, end.as_number()?, None)?,
         ("range", [start, end, step, ..]) => {
@@ -128,9 +121,8 @@ pub fn deep_merge(under: &Value, over: &Value) -> Value {
         (Value::Map(under), Value::Map(over)) => {
             let mut merged = under.members.clone();
             for (key, member) in &over.members {
-                let entry =
-                    merged.entry(key.clone()).and_modify(|old| *old = deep_merge(old, member));
-                entry.or_insert_with(|| member.clone());
+                let both = under.members.get(key).map(|old| deep_merge(old, member));
+                merged.insert(key.clone(), both.unwrap_or_else(|| member.clone()));
             }
             Value::map(merged)
         }

@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use regex_lite::{Captures, Regex, RegexBuilder};
+use regex_lite::{Captures, Match, Regex, RegexBuilder};
+use url::form_urlencoded::byte_serialize;
 
 use crate::hcl::value::{EvalResult, NoValue, Value, call_error, check_size};
 
@@ -55,14 +56,12 @@ pub fn call(name: &str, arguments: &[Value]) -> EvalResult<Option<Value>> {
         }
         ("replace", [_, _, _]) => replace(&text(0)?, &text(1)?, &text(2)?)?,
         ("regex", [_, _]) => {
-            let whole = text(1)?;
-            let pattern = compile_for(&text(0)?, &whole)?;
-            captured(&pattern, &pattern.captures(&whole).ok_or_else(|| call_error(name))?)
+            let pattern = compile_for(&text(0)?, &text(1)?)?;
+            captured(&pattern, &pattern.captures(&text(1)?).ok_or_else(|| call_error(name))?)
         }
         ("regexall", [_, _]) => {
-            let whole = text(1)?;
             let pattern = compile_for(&text(0)?, &text(1)?)?;
-            Value::list(pattern.captures_iter(&whole).map(|found| captured(&pattern, &found)))
+            Value::list(pattern.captures_iter(&text(1)?).map(|found| captured(&pattern, &found)))
         }
         ("format", [_, values @ ..]) => format(&text(0)?, values)?,
         ("formatlist", [_, values @ ..]) => format_list(&text(0)?, values)?,
@@ -87,11 +86,10 @@ pub fn call(name: &str, arguments: &[Value]) -> EvalResult<Option<Value>> {
             let step = |best, next: &Value| next.as_number().map(|next| choose(best, next));
             Value::Number(rest.iter().try_fold(first.as_number()?, step)?)
         }
-        ("urlencode", [_]) => url::form_urlencoded::byte_serialize(text(0)?.as_bytes())
-            .collect::<String>()
-            .replace('*', "%2A")
-            .replace("%7E", "~")
-            .into(),
+        ("urlencode", [_]) => {
+            let encoded = String::from_iter(byte_serialize(text(0)?.as_bytes()));
+            encoded.replace('*', "%2A").replace("%7E", "~").into()
+        }
         ("base64encode", [_]) => BASE64_STANDARD.encode(&*text(0)?).into(),
         ("base64decode", [_]) => {
             let bytes = BASE64_STANDARD.decode(&*text(0)?).map_err(|_| call_error(name))?;
@@ -136,9 +134,7 @@ fn compile_for(pattern: &str, text: &str) -> EvalResult<Regex> {
 
 /// The result of `regex`: the whole match, a list of the groups, or a map of the named groups.
 fn captured(pattern: &Regex, found: &Captures<'_>) -> Value {
-    let group = |group: Option<regex_lite::Match<'_>>| {
-        group.map_or(Value::Null, |part| part.as_str().into())
-    };
+    let group = |group: Option<Match<'_>>| group.map_or(Value::Null, |part| part.as_str().into());
     let names: Vec<&str> = pattern.capture_names().flatten().collect();
     match found.len() {
         1 => group(found.get(0)),

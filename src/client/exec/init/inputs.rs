@@ -10,7 +10,7 @@ use super::routes::Routes;
 use crate::base::{Reference, normal_host};
 use crate::client::exec::runs::ToolRun;
 use crate::client::project::terraform::{
-    LOCK_FILE, LockEntry, ModuleFiles, Project, Tool, VfsPath, variables,
+    LOCK_FILE, LockEntry, Project, Tool, VfsPath, has_configuration, variables,
 };
 use crate::client::user::files::{entries, name_of};
 use crate::ecosystems::common::platforms;
@@ -41,7 +41,7 @@ impl InitInputs {
         let environment = &run.environment;
         let tool = Tool::new(run.tool == "tofu", None).in_workspace_of(&place, environment);
         let routes = Routes::read(&run, &folder, &tool.default_host)?;
-        ModuleFiles::configuration(&place).ok().filter(|files| !files.is_empty())?;
+        has_configuration(&place).then_some(())?;
         let read = || {
             let value = |variable: &Variable| match variable {
                 Variable::Value(name, value) => Value::map([(name, value.as_str().into())]),

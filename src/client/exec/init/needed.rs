@@ -31,7 +31,7 @@ impl Needed {
         let planner = Planner::new(session.mirror, lookup, options);
         let skips_modules =
             !inputs.arguments.gets_modules && !std::mem::take(&mut needs.calls).is_empty();
-        let fetcher = Fetcher::new(&planner).with_git(session.options.mirrors_git);
+        let fetcher = Fetcher::new(&planner, session.options.mirrors_git);
         let providers = requirements::providers(&fetcher, needs, &inputs.tool).await;
         drop(fetcher);
         let plan = planner.finish();

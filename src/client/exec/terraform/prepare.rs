@@ -12,13 +12,15 @@ use crate::client::exec::launch::{Launch, Variables, write_private};
 use crate::client::exec::shims;
 use crate::client::project::NotMirrored;
 use crate::client::project::command::{TOOLS, is_tofu, mentions_terragrunt, tool_of};
-use crate::client::project::remote_sources::RemoteSource;
+use crate::client::project::remote_sources::RemoteSources;
+use crate::client::project::terraform::{ModuleCall, RemotePackage};
 use crate::client::shim::{Shim, VariableSwap, is_installed};
 use crate::client::user::SetUp;
 use crate::client::user::files::{self, CONFIG_VARIABLE};
 use crate::config::Environment;
 use crate::ecosystems::common::Destination;
 use crate::ecosystems::terraform::hosts::hosts;
+use crate::ecosystems::terraform::setup::HostBlocks;
 
 /// The tools that the command may run, the likeliest first. The first tool's configuration goes in
 /// the environment, for runs that bypass the shims. Blocks.
@@ -63,7 +65,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let ToolConfigs { configurations, warnings, roots, .. } = prepared;
     let Some(likeliest) = configurations.first() else { return Ok(Variables::new()) };
     let blocks = &likeliest.snapshot.blocks;
-    warn_of_unmirrored_sources(launch.sources, &blocks.keys().cloned().collect());
+    warn_of_unmirrored_sources(launch.sources, blocks);
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     match &likeliest.refusal {
         Some(reason) if is_tool => {
@@ -96,22 +98,21 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     Ok(variables)
 }
 
-fn warn_of_unmirrored_sources(sources: &[RemoteSource], served: &BTreeSet<String>) {
-    let unmirrored = |source: &RemoteSource| match source {
-        RemoteSource::NotMirrored(source) => Some(source.clone()),
-        RemoteSource::Registry { file, module, is_tfr } => {
-            let host = module.scope.as_ref().filter(|host| !served.contains(*host))?;
-            Some(NotMirrored {
-                file: file.clone(),
-                source: format!("{}{host}/{}", if *is_tfr { "tfr://" } else { "" }, module.name),
-                reason: format!("no Terraform upstream of this context serves {host}"),
-                remedy: format!("add https://{host} to the context's `terraform` list"),
-            })
+fn warn_of_unmirrored_sources(sources: &RemoteSources, served: &HostBlocks) {
+    let mut unmirrored = BTreeSet::from_iter(sources.not_mirrored.iter().cloned());
+    for ModuleCall { package, file, is_tfr, .. } in &sources.calls {
+        if let RemotePackage::Registry(module) = package
+            && let Some(host) = &module.reference.scope
+            && !served.contains_key(host)
+        {
+            let scheme = if *is_tfr { "tfr://" } else { "" };
+            let source = format!("{scheme}{host}/{}", module.reference.name);
+            let reason = format!("no Terraform upstream of this context serves {host}");
+            let remedy = format!("add https://{host} to the context's `terraform` list");
+            unmirrored.insert(NotMirrored::new(file, &source, &reason, &remedy));
         }
-        RemoteSource::Git { .. } => None,
-    };
-    let named: BTreeSet<NotMirrored> = sources.iter().filter_map(unmirrored).collect();
-    named.iter().for_each(|source| tracing::warn!("{source}"));
+    }
+    unmirrored.iter().for_each(|source| tracing::warn!("{source}"));
 }
 
 /// Writes each tool's configuration and installs its shim. The first configuration is also named in

@@ -156,7 +156,7 @@ async fn find_other_services(
             Some(Object::new())
         } else if is_held || is_named {
             ask_host(&as_user, DISCOVERY_TIMEOUT).await.ok().flatten()
-        } else if !launch.sources.is_empty() {
+        } else if !launch.sources.calls.is_empty() || !launch.sources.not_mirrored.is_empty() {
             // A module that has not been fetched yet may use this host.
             ask_host(&as_user, STALE_TIMEOUT).await.ok().flatten()
         } else {

@@ -20,7 +20,7 @@ fn schema(kind: &str, key: &str) -> Option<usize> {
 
 /// The blocks of a configuration or test file. A failure to read or parse goes to `problems`.
 pub fn blocks_in(file: &VfsPath, problems: &mut Problems) -> Vec<Block> {
-    let Some(bytes) = problems.note(file.read()).flatten() else { return Vec::new() };
+    let Some(bytes) = problems.record(file.read()).flatten() else { return Vec::new() };
     let source = || decode_text(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes));
     let parsed = parse_file(&file.name(), &bytes, schema)
         .or_else(|problem| parse_by_block(&source()).ok_or(problem));
@@ -49,24 +49,19 @@ fn parse_by_block(source: &str) -> Option<Block> {
     let mut blocks = Vec::new();
     let mut lines = source.lines();
     let mut has_block = false;
-    while let Some(first) = lines.next() {
-        if !first.starts_with(char::is_alphabetic) {
-            continue;
-        }
+    while let Some(first) = lines.find(|line| line.starts_with(char::is_alphabetic)) {
         let is_open = first.trim_end().ends_with('{');
         let mut inner = Vec::new();
         if is_open {
             inner.extend(lines.by_ref().take_while(|line| !line.starts_with('}')));
         }
+        let last = if is_open { "}" } else { "" };
         let parse = |lines: &[&str]| {
-            let block =
-                format!("{first}\n{}\n{}", lines.join("\n"), if is_open { "}" } else { "" });
-            parse_file("", block.as_bytes(), schema).ok()
+            parse_file("", format!("{first}\n{}\n{last}", lines.join("\n")).as_bytes(), schema).ok()
         };
         let is_needed = |line: &&str| {
-            line.strip_prefix("  ").and_then(|line| line.split_once('=')).is_some_and(|(key, _)| {
-                ["source", "version", "provider", "alias"].contains(&key.trim_end())
-            })
+            let key = line.split_once('=').and_then(|(key, _)| key.trim_end().strip_prefix("  "));
+            matches!(key, Some("source" | "version" | "provider" | "alias"))
         };
         let essential: Vec<&str> = inner.iter().copied().filter(is_needed).collect();
         let must_be_whole =

@@ -38,10 +38,6 @@ impl Version<'_> {
         (0..width).map(|index: usize| at(self, index)).cmp((0..width).map(|index| at(other, index)))
     }
 
-    fn shares_prefix(&self, other: &Version<'_>, count: usize) -> bool {
-        self.numbers.iter().take(count).eq(other.numbers.iter().take(count))
-    }
-
     /// Build metadata has no part in the order.
     fn compare(&self, other: &Version<'_>) -> Ordering {
         (self.compare_numbers(other))
@@ -123,13 +119,11 @@ impl Term<'_> {
         let is_past_prerelease = !bound.prerelease.is_empty() && version.numbers == bound.numbers;
         let order =
             if is_past_prerelease { Ordering::Greater } else { version.compare_numbers(bound) };
-        let is_below_ceiling = || {
-            let last = bound.numbers.len() - 1;
-            bound.prerelease.is_empty()
-                && version.shares_prefix(bound, precision - 1)
-                && version.numbers.get(last) >= bound.numbers.get(last)
-        };
-        self.allows(order) && (self.operator != "~>" || is_below_ceiling())
+        let last = bound.numbers.len() - 1;
+        let is_below_ceiling = bound.prerelease.is_empty()
+            && version.numbers.get(..precision - 1) == bound.numbers.get(..precision - 1)
+            && version.numbers.get(last) >= bound.numbers.get(last);
+        self.allows(order) && (self.operator != "~>" || is_below_ceiling)
     }
 }
 
@@ -146,12 +140,9 @@ fn provider_terms(constraint: &str) -> Option<Vec<Term<'_>>> {
     terms(constraint).filter(|terms| terms.iter().all(is_valid))
 }
 
-pub fn is_valid_for_provider(constraint: &str) -> bool {
-    constraint.len() <= MAX_CONSTRAINT_LEN && provider_terms(constraint).is_some()
-}
-
-pub fn is_valid_for_module(constraint: &str) -> bool {
-    constraint.len() <= MAX_CONSTRAINT_LEN && terms(constraint).is_some()
+pub fn is_valid(constraint: &str, is_for_provider: bool) -> bool {
+    let parse = if is_for_provider { provider_terms } else { terms };
+    constraint.len() <= MAX_CONSTRAINT_LEN && parse(constraint).is_some()
 }
 
 /// The constraint that allows only the versions that both `left` and `right` allow.

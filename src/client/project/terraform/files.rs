@@ -11,8 +11,8 @@ const TESTS: Endings = [(".tftest.hcl", ".tofutest.hcl"), (".tftest.json", ".tof
 /// A folder's configuration files or its test files, sorted by name.
 pub struct ModuleFiles {
     terraform: Vec<VfsPath>,
-    /// The files that only OpenTofu reads, each with the name of the file that it would replace.
-    opentofu: Vec<(VfsPath, String)>,
+    /// The files that only OpenTofu reads.
+    opentofu: Vec<VfsPath>,
 }
 
 impl ModuleFiles {
@@ -23,7 +23,7 @@ impl ModuleFiles {
         if children.iter().any(|file| has_ending(&file.name(), CONFIGURATION)) {
             children.retain(|file| has_ending(&file.name(), CONFIGURATION));
         }
-        Ok(ModuleFiles::partition(children, CONFIGURATION))
+        Ok(ModuleFiles::partition(children))
     }
 
     /// The test files beside a root module, and those in its folder `tests`.
@@ -31,22 +31,13 @@ impl ModuleFiles {
         [root, &root.join("tests")].map(|folder| {
             let mut children = folder.children().unwrap_or_default();
             children.retain(|file| has_ending(&file.name(), TESTS));
-            ModuleFiles::partition(children, TESTS)
+            ModuleFiles::partition(children)
         })
     }
 
-    fn partition(children: Vec<VfsPath>, endings: Endings) -> ModuleFiles {
-        let mut files = ModuleFiles { terraform: Vec::new(), opentofu: Vec::new() };
-        for file in children {
-            let name = file.name();
-            let replaced =
-                |(tf, tofu): &(&str, &str)| Some(name.strip_suffix(tofu)?.to_owned() + tf);
-            match endings.iter().find_map(replaced) {
-                Some(replaced) => files.opentofu.push((file, replaced)),
-                None => files.terraform.push(file),
-            }
-        }
-        files
+    fn partition(files: Vec<VfsPath>) -> ModuleFiles {
+        let (opentofu, terraform) = files.into_iter().partition(|file| replaced_by(file).is_some());
+        ModuleFiles { terraform, opentofu }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -69,21 +60,32 @@ impl ModuleFiles {
 
     /// OpenTofu's files that replace none of Terraform's.
     pub fn additions(&self) -> Vec<VfsPath> {
-        let is_here = |name: &String| self.terraform.iter().any(|file| file.name() == *name);
-        let added = self.opentofu.iter().filter(|(_, replaced)| !is_here(replaced));
-        added.map(|(file, _)| file.clone()).collect()
+        let is_here = |name: String| self.terraform.iter().any(|file| file.name() == name);
+        let added = self.opentofu.iter().filter(|file| !replaced_by(file).is_some_and(is_here));
+        added.cloned().collect()
     }
 
     /// The files that one of the tools reads, with the override files last.
     pub fn read_by(&self, is_opentofu: bool) -> Vec<VfsPath> {
         let mut files = self.terraform.clone();
         if is_opentofu {
-            files.retain(|file| self.opentofu.iter().all(|(_, replaced)| file.name() != *replaced));
-            files.extend(self.opentofu.iter().map(|(file, _)| file.clone()));
+            let replaced = Vec::from_iter(self.opentofu.iter().filter_map(replaced_by));
+            files.retain(|file| !replaced.contains(&file.name()));
+            files.extend_from_slice(&self.opentofu);
         }
         files.sort_by_cached_key(|file| (is_override(&file.name()), file.name()));
         files
     }
+}
+
+pub fn has_configuration(folder: &VfsPath) -> bool {
+    ModuleFiles::configuration(folder).is_ok_and(|files| !files.is_empty())
+}
+
+/// For a file that only OpenTofu reads, the name of the Terraform file that it would replace.
+fn replaced_by(file: &VfsPath) -> Option<String> {
+    let mut endings = CONFIGURATION.iter().chain(&TESTS);
+    endings.find_map(|(tf, tofu)| Some(file.name().strip_suffix(tofu)?.to_owned() + tf))
 }
 
 fn has_ending(name: &str, endings: Endings) -> bool {

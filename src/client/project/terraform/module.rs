@@ -15,12 +15,12 @@ pub struct Module {
     /// The entries of `required_providers`, by their local names.
     required: BTreeMap<String, Requirement>,
     /// The blocks that use a provider, keyed by `[block kind, type, name]` for a resource and by
-    /// `["provider", name, alias]` for a provider. An override file replaces the entry with its
-    /// key.
+    /// `["provider", name, alias]` for a provider. An override file replaces entries by key.
     uses: BTreeMap<[String; 3], ProviderUse>,
     pub calls: BTreeMap<String, ModuleBlock>,
     pub declared: Declarations,
-    pub backend: Backend,
+    /// Empty with a remote backend, as a state that has yet to be migrated is at the default path.
+    pub local_backend: Block,
     /// Syntax that only one of the tools accepts.
     pub hints: Vec<ToolHint>,
 }
@@ -45,14 +45,6 @@ pub struct ModuleBlock {
     pub attributes: Attributes,
     /// The file that sets the block's `source`.
     pub file: String,
-}
-
-/// The settings of the `local` backend. With a remote backend both are `None`, because a state that
-/// has yet to be migrated is at the default path.
-#[derive(Default)]
-pub struct Backend {
-    pub path: Option<String>,
-    pub workspace_dir: Option<String>,
 }
 
 /// The file whose blocks are being added, and the tool that reads it.
@@ -152,12 +144,8 @@ impl Module {
                     self.required.insert(name.clone(), Requirement { source, version, file });
                 }
             }
-            ("backend", "local") => {
-                let [path, workspace_dir] =
-                    ["path", "workspace_dir"].map(|key| text_of(block, key));
-                self.backend = Backend { path, workspace_dir };
-            }
-            ("backend" | "cloud" | "state_store", _) => self.backend = Backend::default(),
+            ("backend", "local") => self.local_backend = block.clone(),
+            ("backend" | "cloud" | "state_store", _) => self.local_backend = Block::default(),
             _ => {}
         }
     }
@@ -171,8 +159,8 @@ impl Module {
             let [_, resource_type, _] = &key;
             let implied = || resource_type.split('_').next().unwrap_or_default().to_lowercase();
             let provider = chosen.unwrap_or_else(implied);
-            self.uses
-                .insert(key, ProviderUse { provider, version: None, file: origin.file.clone() });
+            let file = origin.file.clone();
+            self.uses.insert(key, ProviderUse { provider, version: None, file });
         }
     }
 
@@ -214,9 +202,8 @@ impl Module {
         all.filter(|requirement| !is_built_in(&requirement.source)).collect()
     }
 
-    /// Whether this module seems to rely on a variable, a local or a provider requirement in
-    /// `other`, which holds further files of the same folder. `text` is the text of this module's
-    /// files.
+    /// Whether this module, whose files contain `text`, seems to rely on a variable, a local or a
+    /// provider requirement in `other`, which holds further files of the same folder.
     pub fn relies_on(&self, other: &Module, text: &str) -> bool {
         let is_declared_there = |usage: &ProviderUse| {
             other.required.contains_key(&usage.provider)
@@ -244,7 +231,7 @@ pub fn is_complete_for_terraform(files: &ModuleFiles) -> bool {
         && !parse(files.read_by(false)).relies_on(&parse(files.additions()), &text)
 }
 
-fn text_of(block: &Block, attribute: &str) -> Option<String> {
+pub fn text_of(block: &Block, attribute: &str) -> Option<String> {
     Some(constant(block.attribute(attribute)?).ok()?.as_text().ok()?.to_string())
 }
 

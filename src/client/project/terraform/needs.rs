@@ -1,10 +1,10 @@
 //! Collects the providers and remote modules that a configuration and its local modules need.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::BuildHasher;
 use std::path::PathBuf;
 
-use super::files::ModuleFiles;
+use super::files::{ModuleFiles, has_configuration};
 use super::module::{Module, ModuleBlock, Requirement};
 use super::problems::{Problems, find_placeholder};
 use super::source::{Dialect, ModuleCall, ParsedSource, SourceText};
@@ -54,9 +54,8 @@ impl SeenModules {
         if seen.len() >= MAX_ARGUMENT_SETS {
             arguments = Value::Unknown(NoValue::unknown("its module is called in too many ways"));
         }
-        let mut hasher = DefaultHasher::new();
-        format!("{arguments:?}").hash(&mut hasher);
-        seen.insert(hasher.finish()).then_some(arguments)
+        let hash = seen.hasher().hash_one(format!("{arguments:?}"));
+        seen.insert(hash).then_some(arguments)
     }
 }
 
@@ -71,7 +70,7 @@ impl Needs {
                 module.add_test(&file, tool.is_opentofu, &mut needs.problems);
             }
         }
-        needs.in_state = state::providers(root, &module.backend, tool, &mut needs.problems);
+        needs.in_state = state::providers(root, &module.local_backend, tool, &mut needs.problems);
         let [_, opentofu] = PUBLIC_HOSTS;
         let is_from_opentofu =
             |provider: &Wanted| provider.reference.scope.as_deref() == Some(opentofu);
@@ -88,7 +87,7 @@ impl Needs {
 
     fn parse(&mut self, folder: &VfsPath, tool: &Tool) -> Module {
         self.folders.extend(folder.disk_paths());
-        let Some(files) = self.problems.note(ModuleFiles::configuration(folder)) else {
+        let Some(files) = self.problems.record(ModuleFiles::configuration(folder)) else {
             return Module::default();
         };
         self.hint_if(files.has_tofu_files(), "a module of it has a .tofu file");
@@ -135,16 +134,14 @@ impl Needs {
             let location = ModuleLocation { root, folder: &folder, workspace: &tool.workspace };
             let scope = ModuleScope::new(&module.declared, &inputs, Some(location));
             // Evaluate the sources first, so that a costly argument cannot use up the budget.
-            let sources: Vec<_> = (module.calls.iter())
-                .filter_map(|(name, block)| {
-                    Some((block, self.source(name, block, &scope, &folder, tool)?))
-                })
-                .collect();
+            let source = |call| self.source(call, &scope, &folder, tool);
+            let sources = Vec::from_iter(module.calls.iter().map(source));
             if scope.used_non_const() {
                 let reason = "a module's source or version uses a variable that is not `const`";
                 self.check_support(ToolHint::of_opentofu(reason), tool);
             }
-            for (block, source) in sources {
+            for (block, source) in module.calls.values().zip(sources) {
+                let Some(source) = source else { continue };
                 let arguments = arguments(block, &scope);
                 match source {
                     ParsedSource::Remote(call) => {
@@ -169,14 +166,14 @@ impl Needs {
         {
             return self.problems.cannot_evaluate(file, &source, &cause);
         }
-        let source_text = SourceText { text: &source, version: version.as_deref(), file };
-        self.providers.extend(self.problems.note(source_text.provider(&tool.default_host)));
+        let default_host = &tool.default_host;
+        let text = SourceText { text: &source, version: version.as_deref(), file, default_host };
+        self.providers.extend(self.problems.record(text.provider()));
     }
 
     fn source(
         &mut self,
-        name: &str,
-        block: &ModuleBlock,
+        (name, block): (&String, &ModuleBlock),
         scope: &ModuleScope<'_>,
         folder: &VfsPath,
         tool: &Tool,
@@ -205,14 +202,13 @@ impl Needs {
         }
         // The tools symlink a module that has an absolute path, so it needs no mirror.
         let path = text.strip_prefix("file://").unwrap_or(&text);
-        if path.starts_with('/')
-            && ModuleFiles::configuration(&folder.join(path)).is_ok_and(|files| !files.is_empty())
-        {
+        if path.starts_with('/') && has_configuration(&folder.join(path)) {
             return Some(ParsedSource::Local(path.to_owned()));
         }
         let dialect = if tool.is_opentofu { Dialect::OpenTofu } else { Dialect::Terraform };
-        let source_text = SourceText { text: &text, version: version.as_deref(), file };
-        source_text.classify(dialect, &tool.default_host, &mut self.problems)
+        let default_host = &tool.default_host;
+        let source = SourceText { text: &text, version: version.as_deref(), file, default_host };
+        source.classify(dialect, &mut self.problems)
     }
 }
 

@@ -12,7 +12,7 @@ pub struct Problems {
 
 impl Problems {
     /// Returns the value, or records the error as a mistake.
-    pub fn note<T>(&mut self, result: Result<T, String>) -> Option<T> {
+    pub fn record<T>(&mut self, result: Result<T, String>) -> Option<T> {
         result.map_err(|mistake| self.mistakes.push(mistake)).ok()
     }
 
@@ -22,8 +22,7 @@ impl Problems {
     }
 
     pub fn cannot_mirror(&mut self, file: &str, source: &str, reason: &str, remedy: &str) {
-        let [file, source, reason, remedy] = [file, source, reason, remedy].map(str::to_owned);
-        self.not_mirrored.push(NotMirrored { file, source, reason, remedy }.masked());
+        self.not_mirrored.push(NotMirrored::new(file, source, reason, remedy));
     }
 
     /// Reports a source that has no value. `source` is its known text, or the name of its setting.

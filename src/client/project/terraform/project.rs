@@ -28,18 +28,15 @@ impl Project {
         overrides: Vec<Value>,
         tool: Tool,
     ) -> Project {
-        let files = folder.children().unwrap_or_default();
-        let mut tfvars: Vec<&VfsPath> =
-            files.iter().filter(|file| is_auto_tfvars(&file.name())).collect();
+        let mut tfvars = folder.children().unwrap_or_default();
+        tfvars.retain(|file| is_auto_tfvars(&file.name()));
         tfvars.sort_by_key(|file| file.name().contains(".auto."));
-        inputs.extend(tfvars.into_iter().map(|file| Value::deferred(variables::from_tfvars(file))));
+        inputs.extend(tfvars.iter().map(|file| Value::deferred(variables::from_tfvars(file))));
         inputs.extend(overrides);
         let mut needs = Needs::of_project(folder, inputs, &tool);
-        let locked =
-            lock_file_in(folder).and_then(|file| needs.problems.note(read_lock_file(&file)));
-        let locked = locked.unwrap_or_default();
-        let vendored = vendored_in(folder);
-        Project { name: folder.to_string(), needs, locked, tool, vendored }
+        let locked = lock_file_in(folder).map_or(Ok(Vec::new()), |file| read_lock_file(&file));
+        let locked = needs.problems.record(locked).unwrap_or_default();
+        Project { name: folder.to_string(), needs, locked, tool, vendored: vendored_in(folder) }
     }
 }
 

@@ -6,7 +6,7 @@ use url::Url;
 use super::constraints;
 use super::problems::Problems;
 use crate::base::{Kind, Reference, Secret, authority};
-use crate::ecosystems::common::{ClientConstraint, Wanted};
+use crate::ecosystems::common::{ClientConstraint, VersionPicker, Wanted};
 use crate::ecosystems::terraform::address::{MODULE, PROVIDER};
 use crate::ecosystems::terraform::location::Parts;
 use crate::hcl::Value;
@@ -51,6 +51,8 @@ pub struct ModuleCall {
     pub file: String,
     /// A map of the values that the module's variables are given.
     pub arguments: Value,
+    /// Terragrunt itself fetches a `tfr://` source; the tool fetches every other registry module.
+    pub is_tfr: bool,
 }
 
 pub enum ParsedSource {
@@ -63,6 +65,8 @@ pub struct SourceText<'a> {
     pub text: &'a str,
     pub version: Option<&'a str>,
     pub file: &'a str,
+    /// The registry for an address that names no host.
+    pub default_host: &'a str,
 }
 
 impl RemotePackage {
@@ -90,12 +94,7 @@ impl RemotePackage {
 
 impl SourceText<'_> {
     /// Returns `None`, and adds the reason to `problems`, if the source is invalid or not mirrored.
-    pub fn classify(
-        &self,
-        dialect: Dialect,
-        default_host: &str,
-        problems: &mut Problems,
-    ) -> Option<ParsedSource> {
+    pub fn classify(&self, dialect: Dialect, problems: &mut Problems) -> Option<ParsedSource> {
         let is_terragrunt = matches!(dialect, Dialect::Unit | Dialect::Component);
         let mut parts = Parts::of(self.text);
         if dialect == Dialect::Unit {
@@ -119,8 +118,7 @@ impl SourceText<'_> {
             [".amazonaws.com/", "googleapis.com/"].iter().any(|host| address.contains(host));
         let is_relative =
             ["./", "../", ".\\", "..\\"].iter().any(|start| self.text.starts_with(start));
-        let segments: Vec<&str> = address.split('/').collect();
-        let is_address = match segments[..] {
+        let is_address = match Vec::from_iter(address.split('/'))[..] {
             [namespace, _, _] => !namespace.contains('.'),
             [host, _, _, _] => !host.is_empty(),
             _ => false,
@@ -135,14 +133,12 @@ impl SourceText<'_> {
             Some(ParsedSource::Local(format!("{path}{}", parts.subdir)))
         } else if dialect == Dialect::Unit && (getter, scheme) == ("", "tfr") {
             let address = address.trim_start_matches("tfr://").trim_matches('/');
-            let Some(version) = parts.option("version").filter(|version| !version.is_empty())
-            else {
-                return self.in_registry(address, parts.subdir, dialect, default_host, problems);
+            let module = match parts.option("version").filter(|version| !version.is_empty()) {
+                // Terragrunt requests exactly this version, without reading the list of versions.
+                Some(version) => self.reference(MODULE, address, &version).map(Wanted::from),
+                None => self.module(address, dialect),
             };
-            // Terragrunt requests exactly this version, without reading the list of versions.
-            let module =
-                SourceText { text: address, ..*self }.reference(MODULE, default_host, &version);
-            Some(self.call(RemotePackage::Registry(problems.note(module)?.into()), parts.subdir))
+            Some(self.call(RemotePackage::Registry(problems.record(module)?), parts.subdir))
         } else if is_plain
             && is_address
             && !is_bucket
@@ -150,98 +146,64 @@ impl SourceText<'_> {
             && !self.text.contains('?')
             && !address.contains('@')
         {
-            self.in_registry(address, parts.subdir, dialect, default_host, problems)
+            let module = problems.record(self.module(address, dialect))?;
+            Some(self.call(RemotePackage::Registry(module), parts.subdir))
         } else {
-            let (reason, remedy) = match if getter.is_empty() { scheme } else { getter } {
-                "http" | "https" => ("it is the URL of an archive".to_owned(), MOVE_THE_MODULE),
-                "" if is_bucket => ("it is in a bucket".to_owned(), MOVE_THE_MODULE),
-                "" if address.starts_with("gitlab.com/") => (
-                    "only Terragrunt knows this shorthand".to_owned(),
-                    "write it as git::https://gitlab.com/GROUP/PROJECT.git",
-                ),
-                "" => (
-                    "it is no registry address, git URL or relative path".to_owned(),
-                    MOVE_THE_MODULE,
-                ),
-                other => (format!("the mirror does not serve `{other}` sources"), MOVE_THE_MODULE),
+            let mut remedy = MOVE_THE_MODULE;
+            let reason = match if getter.is_empty() { scheme } else { getter } {
+                "http" | "https" => "it is the URL of an archive",
+                "" if is_bucket => "it is in a bucket",
+                "" if address.starts_with("gitlab.com/") => {
+                    remedy = "write it as git::https://gitlab.com/GROUP/PROJECT.git";
+                    "only Terragrunt knows this shorthand"
+                }
+                "" => "it is no registry address, git URL or relative path",
+                other => &format!("the mirror does not serve `{other}` sources"),
             };
-            problems.cannot_mirror(self.file, self.text, &reason, remedy);
+            problems.cannot_mirror(self.file, self.text, reason, remedy);
             None
         }
     }
 
     fn call(&self, package: RemotePackage, subdir: &str) -> ParsedSource {
-        ParsedSource::Remote(Box::new(ModuleCall::new(package, subdir, self.file)))
+        let call = ModuleCall::new(package, subdir, self.file);
+        let is_tfr = self.text.starts_with("tfr://");
+        ParsedSource::Remote(Box::new(ModuleCall { is_tfr, ..call }))
     }
 
-    fn in_registry(
-        &self,
-        address: &str,
-        subdir: &str,
-        dialect: Dialect,
-        default_host: &str,
-        problems: &mut Problems,
-    ) -> Option<ParsedSource> {
-        let source = SourceText { text: address, ..*self };
+    fn module(&self, address: &str, dialect: Dialect) -> Result<Wanted, String> {
         let pick = match dialect {
             Dialect::OpenTofu => constraints::pick_module_as_opentofu,
             Dialect::Terraform => constraints::pick_module_as_terraform,
             Dialect::Unit | Dialect::Component => constraints::pick_module_as_terragrunt,
         };
-        let text = self.constraint().to_owned();
-        let module = if constraints::is_valid_for_module(&text) {
-            source.wanted(MODULE, default_host, ClientConstraint { text, pick })
-        } else {
-            Err(source.invalid_constraint())
-        };
-        Some(self.call(RemotePackage::Registry(problems.note(module)?), subdir))
+        self.wanted(MODULE, address, pick)
     }
 
     /// Reads the text as a provider's address.
-    pub fn provider(&self, default_host: &str) -> Result<Wanted, String> {
-        let text = self.constraint().to_owned();
-        if !constraints::is_valid_for_provider(&text) {
-            return Err(self.invalid_constraint());
+    pub fn provider(&self) -> Result<Wanted, String> {
+        self.wanted(PROVIDER, self.text, constraints::pick_provider)
+    }
+
+    fn wanted(&self, kind: Kind, address: &str, pick: VersionPicker) -> Result<Wanted, String> {
+        let text = self.version.unwrap_or_default().trim().to_owned();
+        if !constraints::is_valid(&text, kind == PROVIDER) {
+            return Err(format!(
+                "in {}: `{text}` is not a version or constraint that {address} can have; write one like `1.2.3`, `~> 1.2` or `>= 1.0, < 2.0`",
+                self.file
+            ));
         }
-        let pick = constraints::pick_provider;
-        self.wanted(PROVIDER, default_host, ClientConstraint { text, pick })
+        let reference = self.reference(kind, address, "*")?;
+        Ok(Wanted { reference, constraint: Some(ClientConstraint { text, pick }) })
     }
 
-    fn constraint(&self) -> &str {
-        self.version.unwrap_or_default().trim()
-    }
-
-    fn invalid_constraint(&self) -> String {
-        format!(
-            "in {}: `{}` is not a version or constraint that {} can have; write one like `1.2.3`, `~> 1.2` or `>= 1.0, < 2.0`",
-            self.file,
-            self.constraint(),
-            self.text
-        )
-    }
-
-    fn wanted(
-        &self,
-        kind: Kind,
-        default_host: &str,
-        constraint: ClientConstraint,
-    ) -> Result<Wanted, String> {
-        let reference = self.reference(kind, default_host, "*")?;
-        Ok(Wanted { reference, constraint: Some(constraint) })
-    }
-
-    fn reference(
-        &self,
-        kind: Kind,
-        default_host: &str,
-        versions: &str,
-    ) -> Result<Reference, String> {
-        if self.text.contains('@') {
+    fn reference(&self, kind: Kind, address: &str, versions: &str) -> Result<Reference, String> {
+        if address.contains('@') {
             return Err(format!("in {}: an address in a registry cannot have an `@`", self.file));
         }
-        let has_host = self.text.split('/').count() > kind.depth();
+        let has_host = address.split('/').count() > kind.depth();
         let (host, name) =
-            self.text.split_once('/').filter(|_| has_host).unwrap_or((default_host, self.text));
+            address.split_once('/').filter(|_| has_host).unwrap_or((self.default_host, address));
         // `Reference` refuses a one-word host such as `localhost` unless the host has a port.
         let port = if kind == PROVIDER && !host.contains(['.', ':']) { ":443" } else { "" };
         Reference::of_kind(kind, &format!("{host}{port}/{name}@{versions}"))
@@ -285,7 +247,8 @@ impl ModuleCall {
     /// A call that gives the module no arguments.
     pub fn new(package: RemotePackage, subdir: &str, file: &str) -> ModuleCall {
         let subdir = subdir.trim_matches('/').to_owned();
-        ModuleCall { package, subdir, file: file.to_owned(), arguments: Value::map::<String>([]) }
+        let arguments = Value::map::<String>([]);
+        ModuleCall { package, subdir, file: file.to_owned(), arguments, is_tfr: false }
     }
 }
 
@@ -318,8 +281,8 @@ mod tests {
 
     fn read(dialect: Dialect, text: &str) -> String {
         let mut problems = Problems::default();
-        let source = SourceText { text, version: None, file: "main.tf" };
-        let source = match source.classify(dialect, "r.example", &mut problems) {
+        let source = SourceText { text, version: None, file: "main.tf", default_host: "r.example" };
+        let source = match source.classify(dialect, &mut problems) {
             Some(ParsedSource::Local(path)) => format!("local {path}"),
             Some(ParsedSource::Remote(call)) => match call.package {
                 RemotePackage::Registry(module) => format!("{module} [{}]", call.subdir),

@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 
 use serde::Deserialize;
 
-use super::module::{Backend, is_built_in};
+use super::module::{is_built_in, text_of};
 use super::problems::Problems;
 use super::source::SourceText;
 use super::tool::{DEFAULT_WORKSPACE, Tool};
 use super::vfs::VfsPath;
 use crate::ecosystems::common::Wanted;
+use crate::hcl::Block;
 
 #[derive(Deserialize)]
 struct StateFile {
@@ -26,16 +27,14 @@ struct Resource {
 /// A state that cannot be parsed may be encrypted, so it gives no providers and no error.
 pub fn providers(
     root: &VfsPath,
-    Backend { path, workspace_dir }: &Backend,
+    backend: &Block,
     tool: &Tool,
     problems: &mut Problems,
 ) -> Vec<Wanted> {
+    let path = |key, default: &str| root.join(text_of(backend, key).unwrap_or(default.into()));
     let file = match tool.workspace.as_str() {
-        DEFAULT_WORKSPACE => root.join(path.as_deref().unwrap_or("terraform.tfstate")),
-        other => {
-            let workspaces = root.join(workspace_dir.as_deref().unwrap_or("terraform.tfstate.d"));
-            workspaces.join(other).join("terraform.tfstate")
-        }
+        DEFAULT_WORKSPACE => path("path", "terraform.tfstate"),
+        other => path("workspace_dir", "terraform.tfstate.d").join(other).join("terraform.tfstate"),
     };
     if let Err(problem) = file.read()
         && file.exists()
@@ -47,7 +46,7 @@ pub fn providers(
     let resources = state.iter().flat_map(|state| &state.resources);
     let addresses: BTreeSet<&str> =
         resources.filter_map(|resource| resource.provider.split('"').nth(1)).collect();
-    let wanted =
-        |text| SourceText { text, version: None, file: "" }.provider(&tool.default_host).ok();
+    let default_host = &tool.default_host;
+    let wanted = |text| SourceText { text, version: None, file: "", default_host }.provider().ok();
     addresses.into_iter().filter(|text| !is_built_in(text)).filter_map(wanted).collect()
 }

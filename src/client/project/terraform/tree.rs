@@ -14,7 +14,7 @@ pub struct FetchedTree {
     /// The module's name in messages.
     name: String,
     /// Selects the files that are loaded into the tree, by their path relative to the root.
-    is_wanted: fn(&str) -> bool,
+    pub is_wanted: fn(&str) -> bool,
     files: BTreeMap<PathBuf, Bytes>,
     links: BTreeMap<PathBuf, PathBuf>,
 }

@@ -48,8 +48,7 @@ impl<'a> ModuleScope<'a> {
         inputs: &'a [Value],
         location: Option<ModuleLocation<'a>>,
     ) -> ModuleScope<'a> {
-        let mut locals = Locals::default();
-        locals.add(&module.locals);
+        let locals = Locals::of(&module.locals);
         let used_non_const = Cell::new(false);
         ModuleScope { module, inputs, location, locals, budget: Budget::default(), used_non_const }
     }
@@ -101,13 +100,14 @@ impl EvalScope for ModuleScope<'_> {
         }
     }
 
-    fn call(&self, name: &str, arguments: &[Value]) -> Option<EvalResult> {
-        let root = self.location?.root;
-        let ("file" | "fileexists", [path]) = (name, arguments) else { return None };
-        Some(path.as_text().and_then(|path| match (name, root.join(&*path)) {
-            ("file", file) => Ok(String::from_utf8_lossy(&file.read_required()?).as_ref().into()),
-            (_, file) => Ok(file.read().map_err(NoValue::unknown)?.is_some().into()),
-        }))
+    fn call(&self, name: &str, arguments: &[Value]) -> EvalResult<Option<Value>> {
+        let (Some(at), [path]) = (self.location, arguments) else { return Ok(None) };
+        let file = || path.as_text().map(|path| at.root.join(&*path));
+        Ok(match name {
+            "file" => Some(String::from_utf8_lossy(&file()?.read_required()?).as_ref().into()),
+            "fileexists" => Some(file()?.read().map_err(NoValue::unknown)?.is_some().into()),
+            _ => None,
+        })
     }
 }
 
@@ -139,10 +139,9 @@ fn convert(value: Value, declared: &Expression, budget: &Budget) -> EvalResult {
     budget.step(|| match (declared, &value) {
         (_, Value::Null | Value::Unknown(_)) => Ok(value),
         // JSON has the type in a string.
-        (Expression::String(text), _) => match parse_expression(text) {
-            Some(declared) => convert(value, &declared, budget),
-            None => Ok(value),
-        },
+        (Expression::String(text), _) if let Some(declared) = parse_expression(text) => {
+            convert(value, &declared, budget)
+        }
         (Expression::Variable(name), _) => Ok(match name.as_str() {
             "string" => value.as_text().map_or(value, Value::Text),
             "number" => value.as_number().map_or(value, Value::Number),
@@ -150,13 +149,11 @@ fn convert(value: Value, declared: &Expression, budget: &Budget) -> EvalResult {
             _ => value,
         }),
         // The environment can give a collection only as text.
-        (Expression::FuncCall(_), Value::Text(text)) => {
-            match parse_expression(text).map(|parsed| constant(&parsed)) {
-                Some(Ok(parsed @ (Value::List(_) | Value::Map(_)))) => {
-                    convert(parsed, declared, budget)
-                }
-                _ => Ok(value),
-            }
+        (Expression::FuncCall(_), Value::Text(text))
+            if let Some(parsed) = parse_expression(text)
+                && let Ok(parsed @ (Value::List(_) | Value::Map(_))) = constant(&parsed) =>
+        {
+            convert(parsed, declared, budget)
         }
         (Expression::FuncCall(call), _) if let Some(inner) = call.args.iter().next() => {
             convert_collection(value, call.name.name.as_str(), inner, budget)
@@ -169,10 +166,8 @@ fn convert(value: Value, declared: &Expression, budget: &Budget) -> EvalResult {
 fn convert_collection(value: Value, kind: &str, inner: &Expression, budget: &Budget) -> EvalResult {
     let member = |member: &Value| convert(member.clone(), inner, budget);
     match (kind, inner) {
-        ("list" | "set", _) if let Ok(members) = value.as_list() => {
-            let members = members.iter().map(member).collect::<EvalResult<Vec<_>>>()?;
-            Ok(if kind == "set" { Value::set(members) } else { Value::list(members) })
-        }
+        ("list", _) if value.as_list().is_ok() => value.each(member).map(Value::list),
+        ("set", _) if value.as_list().is_ok() => value.each(member).map(Value::set),
         ("map", _) if let Ok(members) = value.as_map() => {
             let members = members.iter().map(|(key, value)| Ok((key, member(value)?)));
             Ok(Value::map(members.collect::<EvalResult<Vec<_>>>()?))
@@ -194,8 +189,7 @@ fn convert_attribute(given: Value, declared: &Expression, budget: &Budget) -> Ev
     let optional = declared.as_func_call().filter(|call| call.name.name.as_str() == "optional");
     let mut arguments = optional.into_iter().flat_map(|call| call.args.iter());
     let declared = arguments.next().unwrap_or(declared);
-    let default = arguments.next();
-    let value = match (given, default) {
+    let value = match (given, arguments.next()) {
         (Value::Null, Some(default)) => constant(default)?,
         (given, _) => given,
     };

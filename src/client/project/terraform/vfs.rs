@@ -35,10 +35,15 @@ enum Vfs {
     Generated { under: Arc<Vfs>, generated: BTreeMap<PathBuf, GeneratedFile> },
 }
 
+/// A file that a `generate` block of Terragrunt writes.
+#[derive(Clone)]
 pub struct GeneratedFile {
+    /// Relative to the folder that the file is generated in.
+    pub path: String,
     /// The file's name in messages.
     pub label: String,
     pub content: Bytes,
+    pub keeps_existing: bool,
 }
 
 impl From<FetchedTree> for VfsPath {
@@ -80,14 +85,22 @@ impl VfsPath {
         self.join("..")
     }
 
+    /// This path and each folder above it, nearest first.
+    pub fn ancestors(&self) -> impl Iterator<Item = VfsPath> {
+        self.path.ancestors().map(|path| self.join(path))
+    }
+
     /// This folder as it would be with `from` copied over it. Nothing is really copied.
     pub fn with_copy_of(&self, from: &VfsPath) -> VfsPath {
         let vfs = Vfs::Copied { onto: self.clone(), from: from.clone() };
         VfsPath { vfs: Arc::new(vfs), path: self.path.clone() }
     }
 
-    /// This folder as it would be with these files, which are keyed by absolute path, added.
-    pub fn with_generated(&self, generated: BTreeMap<PathBuf, GeneratedFile>) -> VfsPath {
+    /// This folder as it would be with these files generated in it.
+    pub fn with_generated(&self, files: &[GeneratedFile]) -> VfsPath {
+        let target = |file: &GeneratedFile| self.join(&file.path);
+        let written = files.iter().filter(|file| !(file.keeps_existing && target(file).exists()));
+        let generated = written.map(|file| (target(file).path, file.clone())).collect();
         self.in_vfs(&Arc::new(Vfs::Generated { under: Arc::clone(&self.vfs), generated }))
     }
 
@@ -150,12 +163,10 @@ impl VfsPath {
 
     /// The file's content, or `None` if no file is here.
     pub fn read(&self) -> Result<Option<Bytes>, String> {
-        let failed = |cause: String| format!("cannot read {self}: {cause}");
+        let failed = |cause: &dyn fmt::Display| format!("cannot read {self}: {cause}");
         match &*self.vfs {
-            Vfs::Disk { .. } => {
-                read_from_disk(&self.path).map_err(|cause| failed(cause.to_string()))
-            }
-            Vfs::Tree(tree) => tree.read(&self.path).map_err(failed),
+            Vfs::Disk { .. } => read_from_disk(&self.path).map_err(|cause| failed(&cause)),
+            Vfs::Tree(tree) => tree.read(&self.path).map_err(|cause| failed(&cause)),
             Vfs::Generated { generated, .. } if let Some(file) = generated.get(&self.path) => {
                 Ok(Some(file.content.clone()))
             }

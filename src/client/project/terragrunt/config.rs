@@ -28,12 +28,12 @@ pub struct ParseCache {
 /// The state shared by all the files that are read for one unit or stack.
 pub struct Evaluation<'a> {
     pub invocation: &'a Invocation,
-    parsed: &'a ParseCache,
+    pub parsed: &'a ParseCache,
     pub budget: Budget,
     /// The folder of the unit or stack.
     pub folder: VfsPath,
     /// The `values` that the enclosing stack would write into `folder`.
-    values: Option<Value>,
+    pub values: Option<Value>,
 }
 
 pub struct ConfigFile<'a> {
@@ -71,16 +71,7 @@ fn schema(kind: &str, key: &str) -> Option<usize> {
     }
 }
 
-impl<'a> Evaluation<'a> {
-    pub fn new(
-        invocation: &'a Invocation,
-        parsed: &'a ParseCache,
-        folder: &VfsPath,
-        values: Option<Value>,
-    ) -> Evaluation<'a> {
-        Evaluation { invocation, parsed, budget: Budget::default(), folder: folder.clone(), values }
-    }
-
+impl Evaluation<'_> {
     pub fn read(&self, file: &VfsPath) -> EvalResult<Bytes> {
         self.budget.spend(FILE_OPEN_COST)?;
         let bytes = file.read_required()?;
@@ -120,16 +111,14 @@ impl<'a> ConfigFile<'a> {
         folder: &VfsPath,
     ) -> EvalResult<ConfigFile<'a>> {
         let body = evaluation.parse(file)?;
-        let mut locals = Locals::default();
-        locals.add(&body);
         Ok(ConfigFile {
             evaluation,
             file: file.clone(),
             folder: folder.clone(),
+            locals: Locals::of(&body),
             body,
             is_included: false,
             includes: Vec::new(),
-            locals,
             values: RefCell::default(),
             as_value: RefCell::default(),
         })
@@ -161,8 +150,7 @@ impl<'a> ConfigFile<'a> {
     }
 
     pub fn is_set(&self, block: &Block, name: &str) -> bool {
-        self.value(block, name)
-            .is_some_and(|value| value.and_then(|flag| flag.as_bool()) == Ok(true))
+        self.value(block, name).map(|value| value?.as_bool()) == Some(Ok(true))
     }
 
     /// The included files that are merged into this file, from lowest to highest precedence.
@@ -220,8 +208,7 @@ impl<'a> ConfigFile<'a> {
             self.merged().map(|(config, _)| config).chain([self]).collect();
         let mut members = Vec::new();
         for config in &configs {
-            for (name, value) in config.body.attributes.iter().filter(|(name, _)| name != "inputs")
-            {
+            for (name, value) in config.body.attributes.iter().filter(|(key, _)| key != "inputs") {
                 members.push((name.clone(), Value::deferred(evaluate(*config, value))));
             }
             for Block { kind, .. } in &config.body.blocks {
@@ -257,10 +244,10 @@ impl<'a> ConfigFile<'a> {
             (all, None) => {
                 Ok(Value::map(all.iter().map(|each| (&each.label, Value::deferred(value(each))))))
             }
-            (all, Some(label)) => value(
-                (all.iter().find(|include| include.label == label))
-                    .ok_or_else(|| NoValue::error(format!("there is no `include.{label}`")))?,
-            ),
+            (all, Some(label)) => match all.iter().find(|include| include.label == label) {
+                Some(include) => value(include),
+                None => Err(NoValue::error(format!("there is no `include.{label}`"))),
+            },
         }
     }
 
@@ -272,12 +259,10 @@ impl<'a> ConfigFile<'a> {
             let block = config.body.blocks_of("feature").find(|block| block.label == name)?;
             config.value(block, "default")
         });
-        let value = match (self.evaluation.invocation.feature(name), default) {
-            (Some(given), Some(Ok(Value::Bool(_)))) => Value::from(given).as_bool()?.into(),
-            (Some(given), Some(Ok(Value::Number(_)))) => {
-                Value::Number(Value::from(given).as_number()?)
-            }
-            (Some(given), _) => given.into(),
+        let value = match (self.evaluation.invocation.feature(name).map(Value::from), default) {
+            (Some(given), Some(Ok(Value::Bool(_)))) => given.as_bool()?.into(),
+            (Some(given), Some(Ok(Value::Number(_)))) => Value::Number(given.as_number()?),
+            (Some(given), _) => given,
             (None, Some(default)) => default?,
             (None, None) => return Err(NoValue::error(format!("there is no `feature.{name}`"))),
         };

@@ -21,17 +21,12 @@ impl Invocation {
         default_host: Option<&str>,
         command: &[OsString],
     ) -> Invocation {
-        let arguments =
-            command.iter().skip(1).map(|argument| argument.to_string_lossy().into_owned());
-        Invocation {
-            detector: ToolDetector {
-                environment: environment.clone(),
-                default_host: default_host.map(str::to_owned),
-                unserved_hosts: Vec::new(),
-            },
-            // What follows `--` is for the tool.
-            arguments: arguments.take_while(|argument| argument != "--").collect(),
-        }
+        let environment = environment.clone();
+        let default_host = default_host.map(str::to_owned);
+        let detector = ToolDetector { environment, default_host, unserved_hosts: Vec::new() };
+        // What follows `--` is for the tool.
+        let own = command.iter().skip(1).take_while(|word| *word != "--");
+        Invocation { detector, arguments: own.map(|word| word.display().to_string()).collect() }
     }
 
     pub fn environment(&self) -> &Environment {

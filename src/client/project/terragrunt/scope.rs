@@ -25,8 +25,8 @@ impl EvalScope for ConfigFile<'_> {
         }
     }
 
-    fn call(&self, name: &str, arguments: &[Value]) -> Option<EvalResult> {
-        call(self, name, arguments).transpose()
+    fn call(&self, name: &str, arguments: &[Value]) -> EvalResult<Option<Value>> {
+        call(self, name, arguments)
     }
 }
 
@@ -40,11 +40,12 @@ fn call(config: &ConfigFile<'_>, name: &str, arguments: &[Value]) -> EvalResult<
         ("get_env", [variable, default @ ..]) => {
             let variable = variable.as_text()?;
             let found = environment.iter().find(|(name, _)| *name == &*variable);
-            let unset = || NoValue::error(format!("the environment has no {variable}"));
             match (found, default) {
                 (Some((_, value)), _) => value.into(),
                 (None, [default]) => Value::Text(default.as_text()?),
-                (None, _) => return Err(unset()),
+                (None, _) => {
+                    return Err(NoValue::error(format!("the environment has no {variable}")));
+                }
             }
         }
         ("get_platform", []) => std::env::consts::OS.replace("macos", "darwin").into(),
@@ -136,18 +137,15 @@ fn included_folder(config: &ConfigFile<'_>, label: &[Value]) -> EvalResult<VfsPa
 }
 
 fn repository_root(folder: &VfsPath) -> EvalResult<VfsPath> {
-    let mut folders = folder.path().ancestors().map(|path| folder.join(path));
-    let root = folders.find(|folder| folder.join(".git").exists());
+    let root = folder.ancestors().find(|folder| folder.join(".git").exists());
     root.ok_or_else(|| NoValue::error("it is in no git repository"))
 }
 
 fn find_in_parent_folders(folder: &VfsPath, arguments: &[Value]) -> EvalResult {
     let name = arguments.first().map(Value::as_text).transpose()?.filter(|name| !name.is_empty());
-    let found = folder.path().ancestors().skip(1).find_map(|above| match &name {
-        Some(name) => {
-            Some(folder.join(above).join(name.trim_start_matches('/'))).filter(VfsPath::exists)
-        }
-        None => unit_file_in(&folder.join(above)),
+    let found = folder.ancestors().skip(1).find_map(|above| match &name {
+        Some(name) => Some(above.join(name.trim_start_matches('/'))).filter(VfsPath::exists),
+        None => unit_file_in(&above),
     });
     let [_, default] = UNIT_FILES;
     let name = name.as_deref().unwrap_or(default);

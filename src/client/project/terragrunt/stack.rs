@@ -9,7 +9,7 @@ use super::invocation::Invocation;
 use super::settings::{SourceSetting, UnitSettings};
 use super::unit::{UnitScan, read_unit};
 use crate::client::project::terraform::{Dialect, ParsedSource, SourceText, VfsPath};
-use crate::hcl::{Block, Value};
+use crate::hcl::{Block, Budget, NoValue, Value};
 
 const GENERATED_FOLDER: &str = ".terragrunt-stack";
 const AUTOINCLUDE_FILE: &str = "terragrunt.autoinclude.stack.hcl";
@@ -24,13 +24,15 @@ pub type Catalogs = BTreeMap<String, Option<VfsPath>>;
 struct Scanner<'a> {
     invocation: &'a Invocation,
     catalogs: &'a Catalogs,
-    parsed: ParseCache,
+    parsed: &'a ParseCache,
     components_read: usize,
+    /// What has been found in the current top-level unit or stack.
+    scan: UnitScan,
 }
 
-/// A unit or a stack to read, with whatever the enclosing stack passes to it.
-struct Instance {
-    folder: VfsPath,
+/// What a stack passes to one of its components.
+#[derive(Default)]
+struct Inherited {
     /// Replaces the folder's `terragrunt.values.hcl`.
     values: Option<Value>,
     /// What a unit's `autoinclude` block sets.
@@ -41,25 +43,17 @@ struct Instance {
     depth: usize,
 }
 
-impl Instance {
-    fn on_disk(folder: VfsPath) -> Instance {
-        let settings = UnitSettings::default();
-        Instance { folder, values: None, settings, components: Vec::new(), depth: 0 }
-    }
-}
-
 /// Reads the unit or the stack in each of `folders`. A folder that another uses as a template or an
 /// include is left out, because on its own it would lack its values.
 pub fn read(folders: &[VfsPath], invocation: &Invocation, catalogs: &Catalogs) -> UnitScan {
-    let mut scanner =
-        Scanner { invocation, catalogs, parsed: ParseCache::default(), components_read: 0 };
+    let parsed = &ParseCache::default();
+    let scan = UnitScan::default();
+    let mut scanner = Scanner { invocation, catalogs, parsed, components_read: 0, scan };
     let mut scans = Vec::new();
     for folder in folders {
         for read_one in [Scanner::stack, Scanner::unit] {
-            let instance = Instance::on_disk(folder.clone());
-            let mut scan = UnitScan::default();
-            if let Some(file) = read_one(&mut scanner, instance, &mut scan) {
-                scans.push((file.resolved().path().to_owned(), scan));
+            if let Some(file) = read_one(&mut scanner, folder, Inherited::default()) {
+                scans.push((file.resolved().path().to_owned(), std::mem::take(&mut scanner.scan)));
             }
         }
     }
@@ -85,9 +79,7 @@ struct Component {
     source: SourceSetting,
     /// The folder that the component is generated in, relative to the stack's folder.
     path: String,
-    values: Option<Value>,
-    settings: UnitSettings,
-    components: Vec<Component>,
+    inherited: Inherited,
 }
 
 /// The components in `body`, a block of `file`, evaluated in the scope of `config`.
@@ -99,75 +91,66 @@ fn components(config: &ConfigFile<'_>, body: &Block, file: &VfsPath) -> Vec<Comp
             config.text(block, "path").and_then(Result::ok).unwrap_or_else(|| block.label.clone());
         let parent =
             if config.is_set(block, "no_dot_terragrunt_stack") { "." } else { GENERATED_FOLDER };
-        let mut settings = UnitSettings::default();
-        let mut inner = Vec::new();
+        let mut inherited = Inherited::default();
         for autoinclude in block.blocks_of("autoinclude") {
-            settings.fill_in(config, autoinclude);
-            inner.extend(components(config, autoinclude, file));
+            inherited.settings.fill_in(config, autoinclude);
+            inherited.components.extend(components(config, autoinclude, file));
         }
-        Some(Component {
-            name: format!("{}.{}", block.kind, block.label),
-            is_stack: block.kind == "stack",
-            source,
-            path: format!("{parent}/{path}"),
-            values: config.value(block, "values").map(Value::deferred),
-            settings,
-            components: inner,
-        })
+        inherited.values = config.value(block, "values").map(Value::deferred);
+        let name = format!("{}.{}", block.kind, block.label);
+        let path = format!("{parent}/{path}");
+        Some(Component { name, is_stack: block.kind == "stack", source, path, inherited })
     };
     body.blocks_of("unit").chain(body.blocks_of("stack")).filter_map(component).collect()
 }
 
-impl Scanner<'_> {
-    fn unit(&mut self, instance: Instance, scan: &mut UnitScan) -> Option<VfsPath> {
-        let Instance { folder, values, settings, .. } = instance;
-        read_unit(&Evaluation::new(self.invocation, &self.parsed, &folder, values), settings, scan)
+impl<'a> Scanner<'a> {
+    fn evaluation(&self, folder: &VfsPath, values: Option<Value>) -> Evaluation<'a> {
+        let Scanner { invocation, parsed, .. } = *self;
+        Evaluation { invocation, parsed, budget: Budget::default(), folder: folder.clone(), values }
     }
 
-    /// Adds everything that a stack generates to `scan`. Returns the stack's file, if there is one.
-    fn stack(&mut self, instance: Instance, scan: &mut UnitScan) -> Option<VfsPath> {
-        let folder = instance.folder.clone();
-        let depth = instance.depth;
+    fn unit(&mut self, folder: &VfsPath, inherited: Inherited) -> Option<VfsPath> {
+        read_unit(&self.evaluation(folder, inherited.values), inherited.settings, &mut self.scan)
+    }
+
+    /// Adds everything that a stack generates to the scan. Returns the stack's file, if it has one.
+    fn stack(&mut self, folder: &VfsPath, inherited: Inherited) -> Option<VfsPath> {
+        let depth = inherited.depth;
         let file = Some(folder.join(STACK_FILE)).filter(VfsPath::exists)?;
-        for component in self.components_of(&file, instance, scan) {
+        for mut component in self.components_of(&file, inherited) {
             self.components_read += 1;
             if depth >= MAX_STACK_DEPTH || self.components_read > MAX_COMPONENTS {
-                scan.problems.mistakes.push(format!(
+                self.scan.problems.mistakes.push(format!(
                     "in {file}: stacks nest more than {MAX_STACK_DEPTH} deep or have more than \
                      {MAX_COMPONENTS} components; see whether one contains itself"
                 ));
                 break;
             }
-            self.generate(component, &folder, depth + 1, scan);
+            component.inherited.depth = depth + 1;
+            self.generate(component, folder);
         }
         Some(file)
     }
 
-    fn components_of(
-        &self,
-        file: &VfsPath,
-        instance: Instance,
-        scan: &mut UnitScan,
-    ) -> Vec<Component> {
-        let evaluation =
-            Evaluation::new(self.invocation, &self.parsed, &instance.folder, instance.values);
+    fn components_of(&mut self, file: &VfsPath, inherited: Inherited) -> Vec<Component> {
+        let evaluation = self.evaluation(&file.parent(), inherited.values);
+        let UnitScan { problems, parts, .. } = &mut self.scan;
         let opened = ConfigFile::open(&evaluation, file).map_err(|cause| cause.reason.to_string());
-        let Some(config) = scan.problems.note(opened) else { return Vec::new() };
+        let Some(config) = problems.record(opened) else { return Vec::new() };
         let mut all = components(&config, &config.body, file);
         // Unlike a unit's includes, a stack's includes see the including file's locals and values.
         for include in &config.includes {
-            match &include.config {
+            match include.config.as_ref().map_err(NoValue::propagated) {
                 Ok(included) => {
-                    scan.parts.extend(included.file.disk_paths());
+                    parts.extend(included.file.disk_paths());
                     all.extend(components(&config, &included.body, &included.file));
                 }
-                Err(cause) => {
-                    scan.problems.cannot_evaluate(&file.to_string(), "include", &cause.propagated())
-                }
+                Err(cause) => problems.cannot_evaluate(&file.to_string(), "include", &cause),
             }
         }
-        let autoinclude = instance.folder.join(AUTOINCLUDE_FILE);
-        let mut overriding = instance.components;
+        let autoinclude = evaluation.folder.join(AUTOINCLUDE_FILE);
+        let mut overriding = inherited.components;
         if overriding.is_empty()
             && let Ok(body) = evaluation.parse(&autoinclude)
         {
@@ -179,22 +162,16 @@ impl Scanner<'_> {
         all
     }
 
-    fn generate(
-        &mut self,
-        component: Component,
-        stack: &VfsPath,
-        depth: usize,
-        scan: &mut UnitScan,
-    ) {
-        let Some(template) = self.template(&component, stack, scan) else { return };
-        let Component { name, is_stack, source, path, values, settings, components } = component;
+    fn generate(&mut self, component: Component, stack: &VfsPath) {
+        let Some(template) = self.template(&component, stack) else { return };
+        let Component { name, is_stack, source, path, inherited } = component;
         let folder = stack.join(path).with_copy_of(&template);
-        scan.parts.extend(folder.disk_paths());
-        let instance = Instance { folder, values, settings, components, depth };
-        match if is_stack { self.stack(instance, scan) } else { self.unit(instance, scan) } {
-            Some(file) => scan.parts.extend(file.disk_paths()),
+        self.scan.parts.extend(folder.disk_paths());
+        let read_one = if is_stack { Scanner::stack } else { Scanner::unit };
+        match read_one(self, &folder, inherited) {
+            Some(file) => self.scan.parts.extend(file.disk_paths()),
             None if template.exists() => {}
-            None => scan.problems.mistakes.push(format!(
+            None => self.scan.problems.mistakes.push(format!(
                 "in {}: the source of {name}, {template}, is empty or missing",
                 source.file
             )),
@@ -202,26 +179,18 @@ impl Scanner<'_> {
     }
 
     /// The folder that a component is copied from, if it is local or has been fetched.
-    fn template(
-        &self,
-        component: &Component,
-        stack: &VfsPath,
-        scan: &mut UnitScan,
-    ) -> Option<VfsPath> {
-        let source = &component.source;
-        let problems = &mut scan.problems;
+    fn template(&mut self, component: &Component, stack: &VfsPath) -> Option<VfsPath> {
+        let Component { name, source, .. } = component;
+        let problems = &mut self.scan.problems;
         let file = &source.file.to_string();
         let text = source.text.as_ref();
-        let text =
-            text.map_err(|cause| problems.cannot_evaluate(file, &component.name, cause)).ok()?;
-        let source_text = SourceText { text, version: None, file };
-        match source_text.classify(Dialect::Component, "", problems)? {
+        let text = text.map_err(|cause| problems.cannot_evaluate(file, name, cause)).ok()?;
+        let source_text = SourceText { text, version: None, file, default_host: "" };
+        match source_text.classify(Dialect::Component, problems)? {
             ParsedSource::Local(path) => Some(source.locate(stack, &path)),
             ParsedSource::Remote(call) => {
-                let catalog = self.catalogs.get(&call.package.key()).and_then(Option::as_ref);
-                let template = catalog.map(|catalog| catalog.join(&call.subdir));
-                scan.components.push(*call);
-                template
+                self.scan.components.push((*call).clone());
+                Some(self.catalogs.get(&call.package.key())?.as_ref()?.join(&call.subdir))
             }
         }
     }

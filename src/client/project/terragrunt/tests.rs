@@ -2,9 +2,10 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use super::{Catalogs, Invocation};
-use crate::client::project::remote_sources::{RemoteSource, remote_sources};
-use crate::client::project::search::Search;
-use crate::client::project::terraform::{RemotePackage, VfsPath};
+use crate::client::project::NotMirrored;
+use crate::client::project::remote_sources::remote_sources;
+use crate::client::project::search::{Search, SearchResult};
+use crate::client::project::terraform::{GitSource, ModuleCall, RemotePackage, VfsPath};
 use crate::config::Environment;
 
 const CASES: &str = include_str!("cases.txt");
@@ -21,15 +22,17 @@ fn project(files: &str) -> tempfile::TempDir {
     top
 }
 
+fn search(files: &str) -> SearchResult {
+    Search::at(project(files).path(), None, &Environment::default()).run(&Catalogs::new()).unwrap()
+}
+
 fn words(line: &str) -> Vec<OsString> {
     line.split(' ').map(OsString::from).collect()
 }
 
 #[test]
 fn each_unit_has_the_source_that_terragrunt_gives_it() {
-    let top = project(CASES);
-    let found =
-        Search::at(top.path(), None, &Environment::default()).run(&Catalogs::new()).unwrap();
+    let found = search(CASES);
     assert_eq!((found.problems.mistakes, found.problems.not_mirrored), (vec![], vec![]));
     let revision = |package| match package {
         RemotePackage::Git(repository) => repository.revision.unwrap(),
@@ -46,7 +49,7 @@ fn each_unit_has_the_source_that_terragrunt_gives_it() {
 
 #[test]
 fn cycles_end_and_are_reported() {
-    let top = project(
+    let found = search(
         r#"
 --- .git/HEAD
 --- a/terragrunt.stack.hcl
@@ -63,8 +66,6 @@ stack "a" {
 locals { own = read_terragrunt_config("terragrunt.hcl").locals.own }
 terraform { source = local.own }"#,
     );
-    let found =
-        Search::at(top.path(), None, &Environment::default()).run(&Catalogs::new()).unwrap();
     assert!(found.problems.mistakes[0].contains("see whether one contains itself"));
     assert!(found.problems.not_mirrored[0].reason.contains("refers to itself"));
 }
@@ -107,18 +108,16 @@ unit "d" {
     let sources = |line: &str| {
         let command = words(&line.replace("TOP", &top.path().to_string_lossy()));
         let name = |file: &str| file.rsplit('/').next().unwrap().to_owned();
-        let describe = |source| match source {
-            RemoteSource::Git { file, url, raw_url } => {
+        let describe = |ModuleCall { package, file, is_tfr, .. }| match package {
+            RemotePackage::Git(GitSource { url, raw_url, .. }) => {
                 format!("{} {} {}", name(&file), url.host_str().unwrap(), raw_url.reveal())
             }
-            RemoteSource::Registry { file, module, is_tfr } => {
-                format!("{} {module} {is_tfr}", name(&file))
-            }
-            RemoteSource::NotMirrored(source) => {
-                format!("{} {}", name(&source.file), source.source)
-            }
+            RemotePackage::Registry(module) => format!("{} {module} {is_tfr}", name(&file)),
         };
-        Vec::from_iter(remote_sources(&command, &Environment::default()).into_iter().map(describe))
+        let found = remote_sources(&command, &Environment::default());
+        let other = |each: &NotMirrored| format!("{} {}", name(&each.file), each.source);
+        let others = found.not_mirrored.iter().map(other);
+        Vec::from_iter(found.calls.into_iter().map(describe).chain(others))
     };
     let all = [
         "terragrunt.stack.hcl git.test ssh://git@git.test/d.git",

@@ -1,6 +1,6 @@
 //! Reads a unit, and models the working folder that Terragrunt builds to run the tool in.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::config::{ConfigFile, Evaluation, Strategy};
@@ -32,19 +32,10 @@ pub struct Unit {
     pub call: Option<ModuleCall>,
     /// The unit's source if it is local, or the unit's own folder if it has no source.
     local_source: Option<VfsPath>,
-    generated: Vec<Generated>,
+    generated: Vec<GeneratedFile>,
     /// Maps of values for the root module's variables. A later map overrides an earlier one.
     inputs: Vec<Value>,
     pub tool: Tool,
-}
-
-/// A file that a `generate` block writes, and that the tool reads.
-#[derive(Clone)]
-struct Generated {
-    label: String,
-    path: String,
-    contents: String,
-    keeps_existing: bool,
 }
 
 /// Adds the unit in the evaluation's folder to `scan`. Returns the unit's file, if there is one.
@@ -57,7 +48,7 @@ pub fn read_unit(
     let file = unit_file_in(folder)?;
     let problems = &mut scan.problems;
     let opened = ConfigFile::open(evaluation, &file).map_err(|cause| cause.reason.to_string());
-    let Some(config) = problems.note(opened) else { return Some(file) };
+    let Some(config) = problems.record(opened) else { return Some(file) };
     if let Ok(autoinclude) = ConfigFile::open(evaluation, &folder.join(AUTOINCLUDE_FILE)) {
         settings.fill_in(&autoinclude, &autoinclude.body);
     }
@@ -78,9 +69,8 @@ pub fn read_unit(
         None
     });
     let environment = invocation.environment();
-    let generated =
-        settings.generate.iter().filter_map(|(label, block)| generated(label, block, problems));
-    let generated: Vec<Generated> = generated.collect();
+    let generate = |(label, block): (&String, _)| generated(label, block, problems);
+    let generated = Vec::from_iter(settings.generate.iter().filter_map(generate));
     let inputs = vec![config.inputs(), variables::from_environment(environment)];
     for tool in invocation.tools(binary.as_deref(), folder) {
         let mut call = None;
@@ -108,7 +98,7 @@ pub fn read_unit(
 
 fn source(
     settings: &UnitSettings,
-    registry_host: &str,
+    default_host: &str,
     problems: &mut Problems,
 ) -> Option<ParsedSource> {
     let source = settings.source.as_ref()?;
@@ -119,8 +109,8 @@ fn source(
     let version = settings.version.clone().transpose();
     let version =
         version.map_err(|cause| problems.cannot_evaluate(file, text, &cause.propagated())).ok()?;
-    let source_text = SourceText { text, version: version.as_deref(), file };
-    source_text.classify(Dialect::Unit, registry_host, problems)
+    let source_text = SourceText { text, version: version.as_deref(), file, default_host };
+    source_text.classify(Dialect::Unit, problems)
 }
 
 /// Returns `None` if the block changes no file that the tool reads, or cannot be evaluated.
@@ -128,13 +118,12 @@ fn generated(
     label: &str,
     Generate { attributes, file }: &Generate,
     problems: &mut Problems,
-) -> Option<Generated> {
+) -> Option<GeneratedFile> {
     let attribute = |name| attributes.select(Some(name));
     let is = |name, value: Value| attribute(name) == Ok(value);
-    let read = || -> EvalResult<Option<Generated>> {
+    let read = || -> EvalResult<_> {
         let is_disabled = is("disable", true.into());
-        let is_removed = is("if_disabled", "remove".into());
-        if is_disabled && !is_removed {
+        if is_disabled && !is("if_disabled", "remove".into()) {
             return Ok(None);
         }
         let path = text_or_partial(attribute("path"))?;
@@ -154,7 +143,7 @@ fn generated(
         }
         let keeps_existing = !is_disabled && is("if_exists", "skip".into());
         let label = format!("{file}, generate \"{label}\"");
-        Ok(Some(Generated { label, path, contents: known, keeps_existing }))
+        Ok(Some(GeneratedFile { label, path, content: known.into(), keeps_existing }))
     };
     let failed =
         |cause| problems.cannot_evaluate(&file.to_string(), &format!("generate.{label}"), &cause);
@@ -168,24 +157,14 @@ fn text_or_partial(result: EvalResult) -> EvalResult<String> {
 
 impl Unit {
     /// Reads the project that the tool will find: the source, overlaid with the unit's own files
-    /// and then the generated files. `package` is the fetched remote source; `None` reads the rest
-    /// alone.
+    /// and then the generated files. `package` is the remote source, if that has been fetched.
     pub fn project(&self, package: Option<&VfsPath>) -> Project {
         let fetched =
             package.zip(self.call.as_ref()).map(|(package, call)| package.join(&call.subdir));
         let source = fetched.or_else(|| self.local_source.clone().filter(VfsPath::exists));
         let source =
             source.unwrap_or_else(|| FetchedTree::new(self.folder.to_string(), |_| true).into());
-        let copied = source.resolved().with_copy_of(&self.folder);
-        let mut files = BTreeMap::new();
-        for Generated { label, path, contents, keeps_existing } in &self.generated {
-            let target = copied.join(path);
-            if !(*keeps_existing && target.exists()) {
-                let file = GeneratedFile { label: label.clone(), content: contents.clone().into() };
-                files.insert(target.path().to_owned(), file);
-            }
-        }
-        let root = copied.with_generated(files);
+        let root = source.resolved().with_copy_of(&self.folder).with_generated(&self.generated);
         let project = Project::read(&root, self.inputs.clone(), Vec::new(), self.tool.clone());
         Project { name: self.folder.to_string(), ..project }
     }

@@ -5,7 +5,6 @@
 mod version_managers;
 
 use std::collections::BTreeSet;
-use std::path::Path;
 
 use super::terraform::{ModuleFiles, Tool, ToolHint, VfsPath, lock_file_in, parse_lock_file};
 use crate::client::shim::is_installed;
@@ -54,10 +53,9 @@ impl ToolDetector {
 
     /// Guesses from the user's version managers, or else from `PATH`. The default is Terraform.
     fn guess(&self, folder: &VfsPath) -> ToolHint {
-        let is_single = |hints: &Vec<ToolHint>| hints.len() == 1;
-        let hints = Some(version_managers::of_user(folder, &self.environment)).filter(is_single);
-        let hints = hints.or_else(|| Some(self.installed()).filter(is_single));
-        let hint = hints.into_iter().flatten().find(|hint| !self.is_unserved(hint));
+        let only = |mut hints: Vec<ToolHint>| hints.pop().filter(|_| hints.is_empty());
+        let hint = only(version_managers::of_user(folder, &self.environment));
+        let hint = hint.or_else(|| only(self.installed())).filter(|hint| !self.is_unserved(hint));
         hint.unwrap_or_else(|| ToolHint::of_terraform(NO_HINT))
     }
 
@@ -66,7 +64,7 @@ impl ToolDetector {
         let terraform = folders.map(|folder| folder.join("terraform")).find(|file| file.is_file());
         // For the sake of scripts, `terraform` is often a symlink to `tofu`.
         let real = terraform.and_then(|file| file.canonicalize().ok());
-        let is_link_to_tofu = real.is_some_and(|file| file.ends_with(Path::new("tofu")));
+        let is_link_to_tofu = real.is_some_and(|file| file.ends_with("tofu"));
         let has_terraform = is_installed(&self.environment, "terraform") && !is_link_to_tofu;
         let has_tofu = is_installed(&self.environment, "tofu") || is_link_to_tofu;
         let terraform =

@@ -1,7 +1,5 @@
 //! Finds which tool tenv, tofuenv, tfenv, tfswitch, asdf, mise and proto are set up to run.
 
-use std::path::Path;
-
 use crate::client::project::terraform::{ToolHint, VfsPath};
 use crate::config::Environment;
 
@@ -22,12 +20,8 @@ const MISE_FOLDERS: [&str; 3] = ["mise", ".mise", ".config/mise"];
 /// The search stops below the home folder, whose files describe the user and not a project.
 pub fn in_project(folder: &VfsPath, environment: &Environment) -> Vec<ToolHint> {
     let home = home(environment);
-    for ancestor in ancestors(folder) {
-        if ancestor.path() != folder.path()
-            && home.as_ref().is_some_and(|home| home.path() == ancestor.path())
-        {
-            break;
-        }
+    let home = home.as_ref().map(VfsPath::path).filter(|home| *home != folder.path());
+    for ancestor in folder.ancestors().take_while(|ancestor| Some(ancestor.path()) != home) {
         let hints = in_folder(&ancestor);
         if !hints.is_empty() || ancestor.join(".git").exists() {
             return hints;
@@ -42,7 +36,7 @@ pub fn of_user(folder: &VfsPath, environment: &Environment) -> Vec<ToolHint> {
     let set = VARIABLES.iter().filter(|(name, _)| environment.get(name).is_some());
     let set =
         set.map(|&(name, is_opentofu)| ToolHint { is_opentofu, reason: format!("{name} is set") });
-    let in_folders = ancestors(folder).chain(home(environment)).map(|folder| in_folder(&folder));
+    let in_folders = folder.ancestors().chain(home(environment)).map(|folder| in_folder(&folder));
     let mut all = [set.collect()].into_iter().chain(in_folders).chain([in_tenv(environment)]);
     let mut hints: Vec<ToolHint> = all.find(|hints| !hints.is_empty()).unwrap_or_default();
     hints.sort_by_key(|hint| hint.is_opentofu);
@@ -52,10 +46,6 @@ pub fn of_user(folder: &VfsPath, environment: &Environment) -> Vec<ToolHint> {
 
 fn home(environment: &Environment) -> Option<VfsPath> {
     VfsPath::on_disk(&environment.path("HOME")?).ok()
-}
-
-fn ancestors(folder: &VfsPath) -> impl Iterator<Item = VfsPath> {
-    folder.path().ancestors().map(|path| folder.join(path))
 }
 
 /// tenv puts both commands on `PATH` whatever is installed, so check tenv's own folder instead.
@@ -73,8 +63,6 @@ fn in_tenv(environment: &Environment) -> Vec<ToolHint> {
 fn in_folder(folder: &VfsPath) -> Vec<ToolHint> {
     let children = |inner: &str| folder.join(inner).children().unwrap_or_default();
     let mut files = children(".");
-    let has = |name: &str| files.iter().any(|file| Path::new(name).starts_with(file.name()));
-    let mise_folders: Vec<&str> = MISE_FOLDERS.into_iter().filter(|name| has(name)).collect();
     files.extend(children(".config").into_iter().filter(|file| file.name().starts_with("mise.")));
     let mut hints = Vec::new();
     let mut add = |file: &VfsPath, tools: Vec<String>| {
@@ -83,12 +71,10 @@ fn in_folder(folder: &VfsPath) -> Vec<ToolHint> {
         hints.extend(named.map(|is_opentofu| ToolHint { is_opentofu, reason: reason.clone() }));
     };
     files.iter().for_each(|file| add(file, tools_in(file)));
-    for name in mise_folders {
-        for file in [children(name), children(&format!("{name}/conf.d"))].concat() {
-            if file.name().ends_with(".toml") {
-                add(&file, tools_in_mise(&file));
-            }
-        }
+    for name in MISE_FOLDERS.into_iter().filter(|name| folder.join(name).exists()) {
+        let files = [children(name), children(&format!("{name}/conf.d"))].concat();
+        let settings = files.iter().filter(|file| file.name().ends_with(".toml"));
+        settings.for_each(|file| add(file, tools_in_mise(file)));
     }
     hints
 }
