@@ -25,14 +25,15 @@ use crate::config::Environment;
 pub const FOLDER_VARIABLE: &str = "PLUGMIRROR_STAND_INS";
 
 /// What a shim does before it runs the real tool.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Shim {
     pub tool: String,
     pub swaps: Vec<VariableSwap>,
     /// Set if the tool could not be pointed at the mirror, and so must not run.
     pub refusal: Option<String>,
     /// The tool's CLI configuration as `exec` saw it: a serialised `ConfigSnapshot`.
-    pub note: serde_json::Value,
+    #[serde(rename = "note")]
+    pub snapshot: serde_json::Value,
 }
 
 /// An environment variable that has one value for the command and another for the tool.
@@ -72,7 +73,7 @@ pub fn is_installed(environment: &Environment, tool: &str) -> bool {
 /// A shim that an `exec` has installed, as found on disk.
 pub struct InstalledShim {
     folder: PathBuf,
-    manifest: ShimManifest,
+    pub manifest: ShimManifest,
 }
 
 impl InstalledShim {
@@ -101,22 +102,17 @@ impl InstalledShim {
         self.swaps(environment).find(|swap| swap.name == name)?.instead.clone()
     }
 
-    pub fn shim(&self) -> &Shim {
-        &self.manifest.shim
-    }
-
     /// The private folder of the `exec` that placed this shim.
     pub fn private_folder(&self) -> &Path {
         self.folder.parent().unwrap_or(&self.folder)
     }
 
-    /// Builds the command that runs the real tool, with the swaps and `variables` applied.
+    /// Builds the command that runs the real tool, with the swaps applied.
     pub fn command(
         &self,
         environment: &Environment,
         program: &Path,
         arguments: impl Iterator<Item = OsString>,
-        variables: Vec<(String, OsString)>,
     ) -> io::Result<Command> {
         let ShimManifest { shim, first_path } = &self.manifest;
         if let Some(refusal) = &shim.refusal {
@@ -142,7 +138,6 @@ impl InstalledShim {
                 None => command.env_remove(name),
             };
         }
-        command.envs(variables);
         Ok(command)
     }
 }

@@ -16,14 +16,12 @@ pub fn exit_code(status: ExitStatus) -> ExitCode {
 
 /// Catches the signals that would otherwise end only this process.
 pub fn signals() -> std::io::Result<impl Stream<Item = Signal> + Unpin> {
-    let listen = |signal: Signal| -> std::io::Result<_> {
-        let mut caught = tokio::signal::unix::signal(SignalKind::from_raw(signal.as_raw()))?;
-        Ok(stream::poll_fn(move |context| caught.poll_recv(context)).map(move |()| signal))
-    };
-    let signals =
-        [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2]
-            .map(listen);
-    Ok(stream::select_all(signals.into_iter().collect::<std::io::Result<Vec<_>>>()?))
+    let mut all = stream::SelectAll::new();
+    for kind in [Signal::INT, Signal::TERM, Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2] {
+        let mut caught = tokio::signal::unix::signal(SignalKind::from_raw(kind.as_raw()))?;
+        all.push(stream::poll_fn(move |context| caught.poll_recv(context)).map(move |()| kind));
+    }
+    Ok(all)
 }
 
 /// Runs the command, and passes the signals on to it.
@@ -47,8 +45,6 @@ pub async fn supervise(
 }
 
 fn is_in_foreground() -> bool {
-    let terminal = std::fs::File::open("/dev/tty");
-    terminal.is_ok_and(|terminal| {
-        terminal.is_terminal() && rustix::termios::tcgetpgrp(&terminal) == Ok(getpgrp())
-    })
+    let Ok(terminal) = std::fs::File::open("/dev/tty") else { return false };
+    terminal.is_terminal() && rustix::termios::tcgetpgrp(&terminal) == Ok(getpgrp())
 }

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use super::child::{signals, supervise};
 use super::init;
 use super::runs::{ExecConnection, ExecOptions, Session, ShimConnection, socket_in};
-use super::terraform::wrapper_config;
+use super::terraform::wrapper_config::tool_overrides;
 use super::unpacking::Copies;
 use crate::base::blocking;
 use crate::client::project::command::TOOLS;
@@ -127,11 +127,12 @@ pub fn run_shim(
     arguments: impl Iterator<Item = OsString>,
     print: fn(String),
 ) -> io::Result<ExitStatus> {
-    let shim = placed.shim();
-    let overrides = wrapper_config::tool_overrides(environment, &shim.tool, &shim.note)
-        .map_err(io::Error::other)?;
-    overrides.warnings.iter().for_each(|warning| print(format!("plugmirror: {warning}")));
-    let mut command = placed.command(environment, program, arguments, overrides.variables)?;
+    let mut warnings = Vec::new();
+    let overrides = tool_overrides(environment, &placed.manifest.shim, &mut warnings);
+    let overrides = overrides.map_err(io::Error::other)?;
+    warnings.iter().for_each(|warning| print(format!("plugmirror: {warning}")));
+    let mut command = placed.command(environment, program, arguments)?;
+    command.envs(overrides);
     let socket = socket_in(placed.private_folder());
     let Some(connection) = ExecConnection::announce(&socket, &command, environment) else {
         return Err(command.exec());

@@ -147,8 +147,7 @@ impl ExecConnection {
         environment: &Environment,
     ) -> Option<ExecConnection> {
         let run = &ToolRun::of(command, environment)?;
-        let mut connection =
-            ExecConnection(std::io::BufReader::new(UnixStream::connect(socket).ok()?));
+        let mut connection = Self(std::io::BufReader::new(UnixStream::connect(socket).ok()?));
         connection.exchange::<()>(run).map(|()| connection)
     }
 

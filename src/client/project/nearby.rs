@@ -15,9 +15,8 @@ const MAX_OUTSIDE_FOLDERS: usize = 64;
 /// The tools read a source on these hosts as a git repository, not as a registry address.
 const GIT_HOSTS: [&str; 2] = ["github.com", "bitbucket.org"];
 
-/// Whether `is_found` accepts the name and path of any entry in or below `top`. The walk is
-/// breadth-first and bounded, and does not enter hidden folders, `node_modules` or symlinks.
-/// Blocks.
+/// Whether `is_found` accepts the name and path of any entry in or below `top`. The walk is bounded
+/// and breadth-first, and does not enter hidden folders, `node_modules` or symlinks. Blocks.
 pub fn any_file(top: &Path, mut is_found: impl FnMut(&str, PathBuf) -> bool) -> bool {
     let mut pending = VecDeque::from([(top.to_owned(), 0)]);
     let mut entries_left = MAX_SCANNED_ENTRIES;

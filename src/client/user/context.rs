@@ -54,10 +54,8 @@ async fn for_targets(
     // If the tools have different configurations and one tool runs every project, use only its own.
     if let [terraform, tofu] = &set_up.split_by_tool()[..] {
         let (paths, environment) = (projects.clone(), mirror.config.inputs.environment.clone());
-        match blocking(move || Ok(only_tool(&paths, &environment))).await? {
-            Some(tool) if tool.is_opentofu => set_up = tofu.clone(),
-            Some(_) => set_up = terraform.clone(),
-            None => {}
+        if let Some(tool) = blocking(move || Ok(only_tool(&paths, &environment))).await? {
+            set_up = if tool.is_opentofu { tofu.clone() } else { terraform.clone() };
         }
     }
     let mut served = hosts(mirror, lookup).await;
@@ -134,8 +132,8 @@ impl<'a> ContextBuilder<'a> {
         }
         for name in &unlisted.held_mirrors {
             let (address, _) = name.split_once(MIRROR_SEPARATOR).unwrap_or_default();
-            let url = format!("https://{address}");
-            upstreams.push(self.network_mirror(name.clone(), &url, UserToken::default())?);
+            let upstream = network_mirror(name.clone(), &format!("https://{address}"))?;
+            upstreams.push(self.personal(upstream, UserToken::default())?);
         }
         Ok(self.context_of(upstreams))
     }
@@ -164,7 +162,7 @@ impl<'a> ContextBuilder<'a> {
         let path = Digest::of(path_token::split(url.path()).0.as_bytes()).to_string();
         let token = self.set_up.token_in(&self.set_up.tools, &address);
         let name = format!("{address}{MIRROR_SEPARATOR}{path:.8}");
-        let users_mirror = self.network_mirror(name, url.as_str(), token)?;
+        let users_mirror = self.personal(network_mirror(name, url.as_str())?, token)?;
         if self.mirror.config.offline {
             return Ok(self.context_of([&[users_mirror], upstreams].concat()));
         }
@@ -181,25 +179,6 @@ impl<'a> ContextBuilder<'a> {
         Ok(self.context_of([preferred, vec![users_mirror]].concat()))
     }
 
-    fn network_mirror(
-        &mut self,
-        name: String,
-        url: &str,
-        token: UserToken,
-    ) -> Result<Arc<Upstream>> {
-        let upstream = upstream_at(url)?;
-        let upstream = Upstream {
-            name,
-            url: Link::redacted(upstream.url.reveal().clone()),
-            role: Role::NetworkMirror,
-            // The tools install from a mirror that lists no hashes.
-            allows_unhashed: true,
-            serves: vec!["*".to_owned()],
-            ..upstream
-        };
-        self.personal(upstream, token)
-    }
-
     /// Copies a configured upstream, and attaches the personal upstreams through which the user's
     /// credentials and `host` blocks reach it. `held` are the hosts with stored personal packages.
     fn with_personal_access(
@@ -214,6 +193,7 @@ impl<'a> ContextBuilder<'a> {
         let own_host = authority(url);
         shared.users.request_timeout = self.set_up.registry_timeout;
         let mut ways = BTreeMap::new();
+        let fallback = |upstream| PersonalAlternative { upstream, replaces_configured: false };
         if !is_parent {
             // Use the token for the host in the upstream's URL, whichever hosts it serves.
             let is_safe = url.scheme() == "https" || is_loopback(url);
@@ -230,18 +210,13 @@ impl<'a> ContextBuilder<'a> {
                 upstream.credential_problem.clone().filter(|_| !token.may_exist());
             let own =
                 Upstream { credential_problem, users: self.users(token), ..upstream.personal() };
-            let way = PersonalAlternative { upstream: Arc::new(own), replaces_configured: false };
-            ways.insert("*".to_owned(), way);
+            ways.insert("*".to_owned(), fallback(Arc::new(own)));
         }
         for host in served.iter().filter(|host| upstream.serves(host)) {
             let Some(redirect) = self.set_up.redirect(host) else {
                 let may_help = held.contains(host) || self.set_up.token_for(host).may_exist();
                 if is_parent && may_help && !PUBLIC_HOSTS.contains(&host.as_str()) {
-                    let upstream = self.registry(host)?;
-                    ways.insert(
-                        host.clone(),
-                        PersonalAlternative { upstream, replaces_configured: false },
-                    );
+                    ways.insert(host.clone(), fallback(self.registry(host)?));
                 }
                 continue;
             };
@@ -339,12 +314,18 @@ fn upstream_at(url: &str) -> Result<Upstream> {
     Upstream::at_url(&SETTINGS, url).map_err(|mistake| Error::malformed(mistake.to_string()))
 }
 
+fn network_mirror(name: String, url: &str) -> Result<Upstream> {
+    let upstream = upstream_at(url)?;
+    let url = Link::redacted(upstream.url.reveal().clone());
+    let serves = vec!["*".to_owned()];
+    // The tools install from a mirror that lists no hashes.
+    Ok(Upstream { name, url, serves, role: Role::NetworkMirror, allows_unhashed: true, ..upstream })
+}
+
 /// Wraps `url` so that it prints without its path if the path holds another mirror's token.
 fn redacting_link(url: &Url) -> Link {
-    match path_token::split(url.path()).1 {
-        Some(_) => Link::redacted(url.clone()),
-        None => Link::api(url.clone()),
-    }
+    let has_token = path_token::split(url.path()).1.is_some();
+    if has_token { Link::redacted(url.clone()) } else { Link::api(url.clone()) }
 }
 
 /// Returns the lookup of a command that runs as its user, and warnings for that user. If the user's

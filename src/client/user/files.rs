@@ -23,6 +23,18 @@ pub fn name_of(path: &Path) -> String {
     path.file_name().unwrap_or_default().to_string_lossy().into_owned()
 }
 
+/// The host, the name and the folder of each provider in `top/HOST/NAMESPACE/TYPE`.
+pub fn providers_in(top: &Path) -> Vec<(String, String, PathBuf)> {
+    let mut providers = Vec::new();
+    for host in entries(top) {
+        for folder in entries(&host).iter().flat_map(|namespace| entries(namespace)) {
+            let name = folder.strip_prefix(&host).unwrap_or(&folder).display().to_string();
+            providers.push((name_of(&host), name, folder));
+        }
+    }
+    providers
+}
+
 /// The file that the tool would find in [`CONFIG_VARIABLE`].
 pub fn named(environment: &Environment, tool: &str) -> Option<PathBuf> {
     // Inside another `exec`, the tool's own file is the one that its shim there would give it.

@@ -139,10 +139,8 @@ impl SetUp {
     /// The token that may be sent to the host itself. There is none if a `host` block redirects the
     /// host: the token is then meant for the block's URL, which may well be a mirror.
     fn token_for(&self, host: &str) -> UserToken {
-        match self.redirect(host) {
-            Some(_) => UserToken::default(),
-            None => self.token_in(&self.tools, host),
-        }
+        let is_redirected = self.redirect(host).is_some();
+        if is_redirected { UserToken::default() } else { self.token_in(&self.tools, host) }
     }
 
     /// Whether there is a token for the host itself. This may run a credentials helper.

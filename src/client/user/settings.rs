@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::syntax::{self, CliValue, Fields, field};
+use super::syntax::{self, CliValue, Fields, field, list};
 use crate::base::json::Object;
 use crate::base::{Secret, normal_host};
 
@@ -158,8 +158,7 @@ fn with_absolute_paths(mut body: Fields, folder: &Path) -> Fields {
     for (_, files) in body.iter_mut().filter(|(key, _)| key == "docker_style_config_files") {
         let absolute = |file: String| std::path::absolute(folder.join(file)).ok();
         let paths = files.texts().into_iter().filter_map(absolute);
-        let paths = paths.map(|path| CliValue::Plain(path.to_string_lossy().into()));
-        *files = CliValue::List(paths.collect());
+        *files = list(paths.map(|path| path.display().to_string()));
     }
     body
 }

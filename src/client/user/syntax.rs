@@ -21,20 +21,14 @@ pub enum CliValue {
 
 impl CliValue {
     pub fn text(&self) -> Option<&str> {
-        match self {
-            CliValue::Plain(value) => value.as_str(),
-            _ => None,
-        }
+        let CliValue::Plain(value) = self else { return None };
+        value.as_str()
     }
 
     /// The strings in a list.
     pub fn texts(&self) -> Vec<String> {
-        match self {
-            CliValue::List(items) => {
-                items.iter().filter_map(CliValue::text).map(str::to_owned).collect()
-            }
-            _ => Vec::new(),
-        }
+        let CliValue::List(items) = self else { return Vec::new() };
+        items.iter().filter_map(CliValue::text).map(str::to_owned).collect()
     }
 
     /// The settings in a block, or in a list of blocks, which is how JSON repeats one.
@@ -57,6 +51,10 @@ impl CliValue {
     }
 }
 
+pub fn list(texts: impl IntoIterator<Item = impl AsRef<str>>) -> CliValue {
+    CliValue::List(texts.into_iter().map(|text| CliValue::Plain(text.as_ref().into())).collect())
+}
+
 /// The last setting of this name, in any letter case.
 pub fn field<'a>(body: &'a Fields, name: &str) -> Option<&'a CliValue> {
     body.iter().rfind(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, node)| node)
@@ -70,9 +68,10 @@ pub struct CliFile {
 
 /// An error gives the line number but does not quote the line, which may hold a token.
 pub fn parse(source: &str) -> Result<CliFile, String> {
-    let is_json = source.trim_start().starts_with('{');
-    let mut parser = Parser { rest: source, is_json, comments: Vec::new() };
-    match parser.file() {
+    let in_braces = source.trim_start().strip_prefix('{');
+    let is_json = in_braces.is_some();
+    let mut parser = Parser { rest: in_braces.unwrap_or(source), is_json, comments: Vec::new() };
+    match parser.body(is_json, 0) {
         Ok(body) => Ok(CliFile { body, comments: parser.comments }),
         Err(problem) => {
             let read = source.strip_suffix(parser.rest).unwrap_or(source);
@@ -90,11 +89,6 @@ struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    fn file(&mut self) -> ParseResult<Fields> {
-        let has_braces = self.is_json && self.take("{")?;
-        self.body(has_braces, 0)
-    }
-
     fn skip_blanks(&mut self) -> ParseResult<()> {
         loop {
             self.rest = self.rest.trim_start();

@@ -88,12 +88,10 @@ pub async fn find(
         served.hosts.extend(unlisted.in_projects.iter().take(MAX_UNLISTED_HOSTS).cloned());
     }
     if mirror.config.offline {
-        match add_held_mirrors(mirror, served).await {
-            Ok(names) => unlisted.held_mirrors = names,
-            Err(error) => {
-                lookup.warn_serving_stale("what is held from your network mirrors", &error)
-            }
-        }
+        unlisted.held_mirrors = add_held_mirrors(mirror, served).await.unwrap_or_else(|error| {
+            lookup.warn_serving_stale("what is held from your network mirrors", &error);
+            BTreeSet::new()
+        });
     }
     Ok(unlisted)
 }
@@ -117,24 +115,20 @@ async fn held_hosts(mirror: &Mirror) -> Result<BTreeSet<String>> {
     Ok(hosts)
 }
 
-/// Adds to `served`, as unsigned, the stored providers that came from users' network mirrors.
-/// Beyond an air gap, the configuration may no longer name such a mirror. Returns the mirrors'
-/// names.
+/// Adds to `served`, as unsigned, the stored providers that came from users' network mirrors, and
+/// returns the mirrors' names. Beyond an air gap, the configuration may no longer name them.
 async fn add_held_mirrors(mirror: &Mirror, served: &mut Hosts) -> Result<BTreeSet<String>> {
     let mut names = BTreeSet::new();
     for upstream in mirror.store.folders("pins").await? {
         let name = upstream.strip_suffix(PERSONAL_SUFFIX).unwrap_or_default();
-        let address =
-            name.split_once(MIRROR_SEPARATOR).and_then(|(address, _)| normal_host(address));
-        if address.is_none() || names.len() == MAX_UNLISTED_HOSTS {
+        let (address, _) = name.split_once(MIRROR_SEPARATOR).unwrap_or_default();
+        if normal_host(address).is_none() || names.len() == MAX_UNLISTED_HOSTS {
             continue;
         }
         for key in mirror.store.keys(&Key::pins(&upstream, PROVIDER, "")).await? {
             let Some(pin) = key.pin_name(&[PROVIDER]) else { continue };
-            let (host, path) = PROVIDER.split_scope(&pin.package);
-            let Some(provider) = host.and_then(|host| provider_name(Some(host), path).ok()) else {
-                continue;
-            };
+            let (Some(host), path) = PROVIDER.split_scope(&pin.package) else { continue };
+            let Ok(provider) = provider_name(Some(host), path) else { continue };
             served.hosts.insert(provider.scope().to_owned());
             served.unsigned.insert(format!("{}/{}", provider.scope(), provider.path));
             names.insert(name.to_owned());

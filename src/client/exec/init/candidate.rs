@@ -10,6 +10,7 @@ use tokio::sync::OnceCell;
 
 use super::decide::{self, Hashes, LockMatch};
 use super::inputs::InitInputs;
+use super::placing::Placement;
 use super::routes::InstallMethod;
 use crate::artifacts::{Artifact, Offer};
 use crate::base::{Error, Result, version};
@@ -69,28 +70,23 @@ impl InitContext<'_> {
     /// The archive that the tool will install. Fails unless the tool will get it from the mirror.
     pub async fn candidate(&self, wanted: &Wanted) -> Result<Candidate> {
         let Session { mirror, lookup, .. } = *self.session;
-        let route = self.inputs.routes.of_provider(&wanted.reference);
-        let (context, method) = route
-            .and_then(|route| Some((mirror.users_contexts.get(&route.key)?, route.method)))
-            .ok_or_else(|| Error::not_found("the tool takes it from elsewhere"))?;
+        let elsewhere = || Error::not_found("the tool takes it from elsewhere");
+        let route = self.inputs.routes.of_provider(&wanted.reference).ok_or_else(elsewhere)?;
         let mut lookup = lookup.detached(LOOKUP_TIMEOUT);
-        lookup.context = context;
+        lookup.context = mirror.users_contexts.get(&route.key).ok_or_else(elsewhere)?;
         let release = choose(mirror, &lookup, packages(wanted.reference.kind)?, wanted).await?;
         let artifact = release.artifact(&platforms::of_this_machine());
-        Ok(Candidate { artifact, lookup, method })
+        Ok(Candidate { artifact, lookup, method: route.method })
     }
 
     /// The hashes that the tool would lock from the registry's response.
     async fn vouched_hashes(&self, offer: &Offer, entry: &LockEntry) -> BTreeSet<String> {
-        let signed =
-            offer.evidence.iter().flat_map(|evidence| checksums::parse(&evidence.checksums));
-        let mut hashes: BTreeSet<String> =
-            signed.map(|(_, digest)| format!("zh:{digest}")).collect();
+        let signed = offer.evidence.iter().flat_map(|each| checksums::parse(&each.checksums));
+        let mut hashes = BTreeSet::from_iter(signed.map(|(_, digest)| format!("zh:{digest}")));
         let details = offer.details.object();
         let packages = details.get("packages").and_then(Value::as_object).into_iter().flatten();
-        let listed =
-            packages.filter_map(|(_, package)| package.get("hashes")?.as_array()).flatten();
-        let listed: Vec<String> = listed.filter_map(Value::as_str).map(str::to_owned).collect();
+        let lists = packages.filter_map(|(_, package)| package.get("hashes")?.as_array());
+        let listed = Vec::from_iter(lists.flatten().filter_map(Value::as_str).map(str::to_owned));
         if self.inputs.tool.is_opentofu && listed.iter().any(|hash| !entry.hashes.contains(hash)) {
             let output = self.tool_version().await;
             let tofu = output.and_then(|output| version::parse(&output.terraform_version));
@@ -108,7 +104,7 @@ impl InitContext<'_> {
         Candidate { lookup, artifact, method }: &Candidate,
         entry: &LockEntry,
         is_installed: bool,
-    ) -> Result<Option<(Unpacked, LockMatch)>> {
+    ) -> Result<Option<Placement>> {
         let artifacts = &self.session.mirror.artifacts;
         let inputs = self.inputs;
         let described = artifacts.describe(lookup, artifact).await?;
@@ -138,7 +134,7 @@ impl InitContext<'_> {
             stalled = self.until_stalled(artifact) => return Err(stalled),
         };
         let lock_match = lock_match(&format!("zh:{}", copy.archive()), Some(&copy));
-        Ok(Some((copy, lock_match)))
+        Ok(Some(Placement { entry: entry.clone(), copy, lock_match }))
     }
 
     /// Shows the download's progress. Resolves only if no byte arrives for [`LOOKUP_TIMEOUT`].

@@ -12,7 +12,7 @@ use crate::client::exec::runs::ToolRun;
 use crate::client::project::terraform::{
     LOCK_FILE, LockEntry, Project, Tool, VfsPath, has_configuration, variables,
 };
-use crate::client::user::files::{entries, name_of};
+use crate::client::user::files::{entries, providers_in};
 use crate::ecosystems::common::platforms;
 use crate::ecosystems::terraform::setup::as_typed;
 use crate::hcl::{Value, on_large_stack};
@@ -58,8 +58,7 @@ impl InitInputs {
         // The tools know the file only by its exact name.
         let locked =
             if lock_file.exists() { std::mem::take(&mut project.locked) } else { Vec::new() };
-        let is_regular_file = !locked.is_empty()
-            && lock_file.symlink_metadata().is_ok_and(|metadata| metadata.is_file());
+        let is_regular_file = !locked.is_empty() && lock_file.is_file() && !lock_file.is_symlink();
         let lock_text = is_regular_file.then(|| std::fs::read_to_string(&lock_file).ok()).flatten();
         let lock_text = lock_text.filter(|text| lock_text::is_as_written(text, &locked));
         let data_folder = folder.join(environment.get("TF_DATA_DIR").unwrap_or(".terraform"));
@@ -94,19 +93,12 @@ impl InitInputs {
     /// over them, and so write to files that other projects may be running.
     pub fn remove_unlocked_links(&self) {
         let locked: BTreeSet<String> = self.locked.iter().map(LockEntry::address).collect();
-        let children =
-            |folders: Vec<PathBuf>| folders.iter().flat_map(|path| entries(path)).collect();
-        let providers: Vec<PathBuf> =
-            children(children(children(vec![self.data_folder.join("providers")])));
-        for provider in providers {
-            let parts: Vec<String> = provider.ancestors().take(3).map(name_of).collect();
-            let [kind, namespace, host] = &parts[..] else { continue };
-            let host = normal_host(host).unwrap_or_default();
-            if locked.contains(&format!("{host}/{namespace}/{kind}")) {
+        for (host, name, folder) in providers_in(&self.data_folder.join("providers")) {
+            if locked.contains(&format!("{}/{name}", normal_host(&host).unwrap_or_default())) {
                 continue;
             }
             let builds =
-                entries(&provider).into_iter().map(|path| path.join(platforms::of_this_machine()));
+                entries(&folder).into_iter().map(|path| path.join(platforms::of_this_machine()));
             let is_linked =
                 |file: &PathBuf| file.symlink_metadata().is_ok_and(|metadata| metadata.nlink() > 1);
             for build in builds.filter(|build| !build.is_symlink()) {

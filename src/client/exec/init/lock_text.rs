@@ -1,6 +1,6 @@
 //! Renders `.terraform.lock.hcl` byte for byte as Terraform and OpenTofu write it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::client::project::terraform::LockEntry;
 use crate::ecosystems::terraform::setup::as_typed;
@@ -22,9 +22,7 @@ fn entries(locked: &[LockEntry], added: &BTreeMap<String, String>) -> String {
             }
             None => format!("  version = \"{}\"\n", entry.version),
         };
-        let mut hashes = Vec::from_iter(entry.hashes.iter().chain(added.get(&entry.address())));
-        hashes.sort();
-        hashes.dedup();
+        let hashes = BTreeSet::from_iter(entry.hashes.iter().chain(added.get(&entry.address())));
         if !hashes.is_empty() {
             let lines: String = hashes.iter().map(|hash| format!("    \"{hash}\",\n")).collect();
             text += &format!("  hashes = [\n{lines}  ]\n");

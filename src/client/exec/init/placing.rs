@@ -8,16 +8,17 @@ use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use super::decide::LockMatch;
 use super::inputs::InitInputs;
 use super::lock_text;
 use crate::client::project::terraform::{LOCK_FILE, LockEntry};
 use crate::store::Unpacked;
 
-#[derive(Clone)]
+/// A locked provider's unpacked copy, which may be linked into the project.
 pub struct Placement {
     pub entry: LockEntry,
     pub copy: Unpacked,
-    pub lacks_h1: bool,
+    pub lock_match: LockMatch,
 }
 
 /// An edit that added hashes to a lock file before the tool ran.
@@ -44,16 +45,14 @@ fn replace(file: &Path, text: &str, mode: Permissions) -> io::Result<()> {
 pub fn place(inputs: &InitInputs, placements: Vec<Placement>) -> Option<LockEdit> {
     let mut added = Vec::new();
     let mut hashes = BTreeMap::new();
-    for Placement { entry, copy, lacks_h1 } in placements {
+    for Placement { entry, copy, lock_match } in placements {
         let target = inputs.install_folder(&entry.reference, &entry.version);
-        match copy.place(&target, &inputs.data_folder) {
-            Ok(()) => tracing::info!(subject = %entry.reference, "put in place"),
-            Err(cause) => {
-                tracing::info!(subject = %entry.reference, %cause, "left to the tool");
-                continue;
-            }
+        if let Err(cause) = copy.place(&target, &inputs.data_folder) {
+            tracing::info!(subject = %entry.reference, %cause, "left to the tool");
+            continue;
         }
-        if lacks_h1 {
+        tracing::info!(subject = %entry.reference, "put in place");
+        if lock_match == LockMatch::LacksH1 {
             hashes.insert(entry.address(), copy.contents().h1.clone());
             added.push((copy, target));
         }

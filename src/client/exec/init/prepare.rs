@@ -21,7 +21,6 @@ use crate::client::exec::runs::{RunReport, Session, ShimConnection, ToolRun};
 use crate::client::project::terraform::{LOCK_FILE, LockEntry};
 use crate::ecosystems::common::{Wanted, platforms};
 use crate::ecosystems::terraform::address::ECOSYSTEM_NAME;
-use crate::store::Unpacked;
 
 const MAX_CONCURRENT_PROVIDERS: usize = 16;
 /// How long to wait for the modules before starting the tool, which then fetches them itself.
@@ -38,10 +37,9 @@ struct Init<'a> {
 /// The result of preparing one locked provider.
 enum ProviderState {
     /// The project already has the provider. The copy, if any, is identical and can replace it.
-    Installed(Option<Unpacked>),
-    /// The store has an unpacked copy, which may be linked if the lock file allows.
-    Unpacked(Unpacked, LockMatch),
-    LeftToTool,
+    Installed(Option<Placement>),
+    /// The tool would install the provider. The copy, if any, is linked if the lock file allows.
+    Missing(Option<Placement>),
 }
 
 /// Prepares a run of `init` or `get`. Returning early drops `shim`, which starts the tool.
@@ -50,15 +48,13 @@ pub async fn prepare(session: &Session<'_>, run: ToolRun, mut shim: ShimConnecti
     let read = blocking_limited(move || Ok(InitInputs::read(run, arguments))).await;
     let Ok(Some((inputs, project))) = read else { return };
     let inputs = Arc::new(inputs);
-    let contexts = &session.mirror.users_contexts;
-    let keys = inputs.routes.keys_for_modules();
-    let Some(context) = keys.iter().find_map(|key| contexts.get(key)) else { return };
+    let known = |key| session.mirror.users_contexts.get(&key);
+    let Some(context) = inputs.routes.keys_for_modules().find_map(known) else { return };
     // The tool sends these tokens with its first request, but the mirror asks upstream earlier.
     for (host, token) in inputs.routes.tokens(&inputs.run) {
-        let upstreams = context.upstreams(ECOSYSTEM_NAME);
-        upstreams
-            .iter()
-            .for_each(|upstream| upstream.users.record_sent_token(&host, token.reveal()));
+        for upstream in context.upstreams(ECOSYSTEM_NAME) {
+            upstream.users.record_sent_token(&host, token.reveal());
+        }
     }
     let mut lookup = session.lookup.clone();
     lookup.context = context;
@@ -145,32 +141,29 @@ impl Init<'_> {
         let ready =
             stream::iter(locked).map(async |entry| (entry, self.prepare_provider(entry).await));
         let ready: Vec<_> = ready.buffer_unordered(MAX_CONCURRENT_PROVIDERS).collect().await;
-        let placement = |entry: &LockEntry, copy: &Unpacked, lock_match| Placement {
-            entry: entry.clone(),
-            copy: copy.clone(),
-            lacks_h1: lock_match == LockMatch::LacksH1,
-        };
         let mut placements = Vec::new();
-        let mut undecided = Vec::new();
-        for (entry, prepared) in &ready {
-            match prepared {
-                ProviderState::Installed(copy) => {
-                    let Some(copy) = copy else { continue };
-                    placements.push(placement(entry, copy, LockMatch::Complete));
-                }
-                ProviderState::Unpacked(copy, kind) => undecided.push((*entry, Some(copy), *kind)),
-                ProviderState::LeftToTool => undecided.push((*entry, None, LockMatch::Unknown)),
+        let mut missing = Vec::new();
+        let mut has_unverified = false;
+        for (entry, state) in ready {
+            match state {
+                ProviderState::Installed(Some(placement)) => placements.push(placement),
+                ProviderState::Installed(None) => has_unverified = true,
+                ProviderState::Missing(placement) => missing.push((entry, placement)),
             }
         }
-        if undecided.iter().all(|(.., lock_match)| *lock_match == LockMatch::Unknown) {
+        let match_of = |placement: &Option<Placement>| {
+            placement.as_ref().map_or(LockMatch::Unknown, |placement| placement.lock_match)
+        };
+        if missing.iter().all(|(_, placement)| match_of(placement) == LockMatch::Unknown) {
             return placements;
         }
 
         let needed = self.needed_or_timeout().await;
-        undecided.retain(|(entry, ..)| needed.allows(entry));
+        missing.retain(|(entry, _)| needed.allows(entry));
         let mut providers = Vec::new();
-        for &(entry, _, lock_match) in &undecided {
-            providers.push(LockedProvider { lock_match, is_current: needed.agrees_with(entry) });
+        for (entry, placement) in &missing {
+            let is_current = needed.agrees_with(entry);
+            providers.push(LockedProvider { lock_match: match_of(placement), is_current });
         }
         let is_for_this_platform = async || {
             let version = self.context.tool_version().await;
@@ -181,15 +174,14 @@ impl Init<'_> {
             is_complete: needed.is_complete,
             changes_entries: locked.len() != needed.providers.len()
                 || !locked.iter().all(|entry| needed.allows(entry))
-                || ready.iter().any(|(_, state)| matches!(state, ProviderState::Installed(None))),
+                || has_unverified,
             may_edit: lock_text.is_some()
                 && providers.iter().any(|provider| provider.lock_match == LockMatch::LacksH1)
                 && is_for_this_platform().await,
         };
         let chosen = decide::choose(&providers, &state);
-        for ((entry, copy, lock_match), is_chosen) in undecided.into_iter().zip(chosen) {
-            let Some(copy) = copy.filter(|_| is_chosen) else { continue };
-            placements.push(placement(entry, copy, lock_match));
+        for ((_, placement), is_chosen) in missing.into_iter().zip(chosen) {
+            placements.extend(placement.filter(|_| is_chosen));
         }
         placements
     }
@@ -215,11 +207,10 @@ impl Init<'_> {
             let is_locked = candidate.artifact.version == entry.version;
             let needs_download = !(is_locked && is_installed);
             self.fetching.lock().extend(needs_download.then(|| candidate.clone()));
-            let unpacked = if is_locked {
-                self.context.unpack(&candidate, entry, is_installed).await?
-            } else {
-                None
-            };
+            let mut unpacked = None;
+            if is_locked {
+                unpacked = self.context.unpack(&candidate, entry, is_installed).await?;
+            }
             if unpacked.is_none() && needs_download {
                 self.start_download(&candidate).await;
             }
@@ -241,17 +232,13 @@ impl Init<'_> {
             unpacked = Box::pin(work) => unpacked,
             () = proves_useless => Ok(None),
         };
-        let unpacked = unpacked.inspect_err(
-            |error| tracing::info!(subject = %entry.reference, %error, "left to the tool"),
-        );
-        match unpacked.ok().flatten() {
-            Some((copy, LockMatch::Complete)) if is_installed => {
-                ProviderState::Installed(Some(copy))
-            }
-            Some((copy, lock_match)) => ProviderState::Unpacked(copy, lock_match),
-            None if is_installed => ProviderState::Installed(None),
-            None => ProviderState::LeftToTool,
-        }
+        let unpacked = unpacked.unwrap_or_else(|error| {
+            tracing::info!(subject = %entry.reference, %error, "left to the tool");
+            None
+        });
+        let is_complete = |placement: &Placement| placement.lock_match == LockMatch::Complete;
+        let is_kept = is_installed && unpacked.as_ref().is_none_or(is_complete);
+        if is_kept { ProviderState::Installed(unpacked) } else { ProviderState::Missing(unpacked) }
     }
 
     /// Starts a download that the tool will join.
@@ -293,16 +280,14 @@ impl Init<'_> {
             }
         };
         let (needed, ()) = tokio::join!(self.needed.clone(), locked_first);
-        let is_unhandled = |address: &String| {
+        let may_link = self.links_providers() && needed.is_complete;
+        let is_handled = |entry| !arguments.upgrades || (may_link && needed.allows(entry));
+        let mut unhandled = needed.providers.clone();
+        unhandled.retain(|address, _| {
             let entry = locked.iter().find(|entry| entry.address() == *address);
-            let is_handled = |entry| {
-                !arguments.upgrades
-                    || (self.links_providers() && needed.is_complete && needed.allows(entry))
-            };
             arguments.installs_providers && !entry.is_some_and(is_handled)
-        };
-        let unhandled = needed.providers.iter().filter(|(address, _)| is_unhandled(address));
-        let fetch = async |(_, wanted): (_, &Wanted)| self.fetch(wanted.clone()).await;
+        });
+        let fetch = |(_, wanted)| self.fetch(wanted);
         let fetches = stream::iter(unhandled).for_each_concurrent(MAX_CONCURRENT_PROVIDERS, fetch);
         // A module that could not be read may need any of the locked providers.
         let remaining_locked = async {

@@ -64,8 +64,8 @@ impl Routes {
     }
 
     /// The path tokens in the `modules.v1` URLs of the `host` blocks.
-    pub fn keys_for_modules(&self) -> Vec<Secret> {
-        self.settings.hosts.keys().filter_map(|host| self.key_for(host, "modules.v1")).collect()
+    pub fn keys_for_modules(&self) -> impl Iterator<Item = Secret> {
+        self.settings.hosts.keys().filter_map(|host| self.key_for(host, "modules.v1"))
     }
 
     fn key_for(&self, host: &str, service: &str) -> Option<Secret> {
@@ -103,11 +103,8 @@ impl Routes {
     }
 
     fn includes(&self, method: &Fields, provider: &Reference) -> bool {
-        let include = patterns(method, "include");
-        let exclude = patterns(method, "exclude");
-        let any_matches =
-            |patterns: &[String]| patterns.iter().any(|pattern| self.matches(pattern, provider));
-        (include.is_empty() || any_matches(&include)) && !any_matches(&exclude)
+        let is_in = |list| patterns(method, list).iter().any(|each| self.matches(each, provider));
+        (patterns(method, "include").is_empty() || is_in("include")) && !is_in("exclude")
     }
 
     fn matches(&self, pattern: &str, provider: &Reference) -> bool {

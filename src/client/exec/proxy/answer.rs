@@ -22,11 +22,11 @@ use crate::verify::Digest;
 
 /// The user name in the proxy's URL. The password is [`Proxy::key`].
 pub const PROXY_USER: &str = "exec";
+/// The one path that the proxy answers itself.
+const DISCOVERY_PATH: &str = "/.well-known/terraform.json";
 
 pub struct Proxy {
-    /// The one path that the proxy answers itself.
-    pub path: &'static str,
-    /// The JSON at that path, for each served host.
+    /// The JSON at [`DISCOVERY_PATH`], for each served host.
     pub documents: BTreeMap<String, String>,
     /// The path token of the user's context. Any local user can reach the port, so a caller that
     /// does not send this key gets the documents with the key removed, and nothing personal.
@@ -73,13 +73,12 @@ impl Proxy {
         let document = self.documents.get(&host_key(&url));
         let is_from_command = intercepted
             .map_or_else(|| self.has_key(&request), |intercepted| intercepted.is_from_command);
-        let answer = match *request.method() {
-            Method::CONNECT => self.connect(mode, &url, document.is_some(), is_from_command).await,
-            _ => {
-                let key = path_token::prefix(self.key.reveal());
-                let hidden = if is_from_command { "" } else { &key };
-                self.request(&url, document.map(|text| text.replace(hidden, "")), request).await
-            }
+        let answer = if request.method() == Method::CONNECT {
+            self.connect(mode, &url, document.is_some(), is_from_command).await
+        } else {
+            let key = path_token::prefix(self.key.reveal());
+            let hidden = if is_from_command { "" } else { &key };
+            self.request(&url, document.map(|text| text.replace(hidden, "")), request).await
         };
         answer.unwrap_or_else(|error| {
             // The command reports its own failures to connect, and may well expect them.
@@ -106,24 +105,22 @@ impl Proxy {
         is_from_command: bool,
     ) -> Result<ProxyResponse> {
         let host = authority(url);
-        let bypass_reason = || {
-            format!(
-                "sources that are fetched from {host} by proxy are not mirrored, because programs on this system cannot be made to trust a throwaway CA"
-            )
-        };
+        let bypass_reason = format!(
+            "sources that are fetched from {host} by proxy are not mirrored, because programs on this system cannot be made to trust a throwaway CA"
+        );
         let upgrade = match mode {
             TlsMode::Intercept(acceptor) if is_served => Upgrade::Intercept(
                 acceptor.clone(),
                 Intercepted { url: url.clone(), is_from_command },
             ),
             TlsMode::CaNotTrusted if is_served && self.is_offline => {
-                return Err(offline(url).about(bypass_reason()));
+                return Err(offline(url).about(bypass_reason));
             }
             _ if is_served && self.is_offline => return Err(offline(url)),
             _ => {
                 let is_bypass = is_served && matches!(mode, TlsMode::CaNotTrusted);
                 if is_bypass && self.warned_hosts.lock().insert(host_key(url)) {
-                    tracing::warn!("{}", bypass_reason());
+                    tracing::warn!("{bypass_reason}");
                 }
                 Upgrade::Tunnel(self.dialer.tunnel(url).await?)
             }
@@ -139,10 +136,9 @@ impl Proxy {
     ) -> Result<ProxyResponse> {
         // A nested plugmirror may have this host as its upstream, and needs the real document.
         let agent = request.headers().get(header::USER_AGENT);
-        let is_from_mirror =
-            agent.is_some_and(|agent| agent.as_bytes().starts_with(b"plugmirror/"));
+        let is_from_mirror = agent.is_some_and(|name| name.as_bytes().starts_with(b"plugmirror/"));
         let wants_document = matches!(*request.method(), Method::GET | Method::HEAD)
-            && request.uri().path() == self.path
+            && request.uri().path() == DISCOVERY_PATH
             && !is_from_mirror;
         match document {
             Some(document) if wants_document => {
@@ -188,7 +184,6 @@ mod tests {
         let host = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url: Url = format!("https://{}", host.local_addr().unwrap()).parse().unwrap();
         let proxy = |is_offline| Proxy {
-            path: "/",
             documents: BTreeMap::new(),
             key: Secret::new("key"),
             dialer: Dialer::new(UsersProxy::of(&Environment::default()), "").unwrap(),

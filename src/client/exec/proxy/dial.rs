@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use http::{HeaderValue, Uri};
+use http::Uri;
 use hyper_util::client::legacy::connect::proxy::SocksV5;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::pem::PemObject;
@@ -20,7 +20,7 @@ use tower_service::Service;
 use url::Url;
 
 use super::users_proxy::UsersProxy;
-use crate::base::proxy::{ask_for_tunnel, basic, login, refused_with};
+use crate::base::proxy::{ask_for_tunnel, login, refused_with};
 use crate::base::{Clock, Error, Result, authority, causes, tls};
 use crate::server::connect::Stream;
 
@@ -31,13 +31,6 @@ type DialResult<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 pub struct Dialer {
     rules: UsersProxy,
     tls: TlsConnector,
-}
-
-/// A connection to write an HTTP request to.
-pub enum HttpConnection {
-    ToHost(Stream),
-    /// A connection to the user's proxy, which expects an absolute URL and this credential.
-    ToProxy(Stream, Option<HeaderValue>),
 }
 
 impl Dialer {
@@ -54,22 +47,20 @@ impl Dialer {
         with_timeout(url, proxy.as_ref(), self.connect_through(url, proxy.as_ref())).await
     }
 
-    /// A connection for one request to `url`, under TLS if its scheme says so.
-    pub async fn http_connection(&self, url: &Url) -> Result<HttpConnection> {
+    /// A connection for one request to `url`, under TLS if its scheme says so. If the connection
+    /// ends at the user's proxy, which expects an absolute URL, this also returns the proxy's URL.
+    pub async fn http_connection(&self, url: &Url) -> Result<(Stream, Option<Url>)> {
         let proxy = self.rules.proxy_for(url)?;
+        let forwards = |proxy: &Url| url.scheme() == "http" && proxy.scheme().starts_with("http");
+        let forwarder = proxy.clone().filter(forwards);
         let open = async {
-            Ok(match &proxy {
-                Some(proxy) if url.scheme() == "http" && proxy.scheme().starts_with("http") => {
-                    let credential = basic(proxy).and_then(|value| value.parse().ok());
-                    let stream = self.wrap_tls(proxy, connect(proxy).await?).await?;
-                    HttpConnection::ToProxy(stream, credential)
-                }
-                _ => HttpConnection::ToHost(
-                    self.wrap_tls(url, self.connect_through(url, proxy.as_ref()).await?).await?,
-                ),
-            })
+            match &forwarder {
+                Some(proxy) => self.wrap_tls(proxy, connect(proxy).await?).await,
+                None => self.wrap_tls(url, self.connect_through(url, proxy.as_ref()).await?).await,
+            }
         };
-        with_timeout(url, proxy.as_ref(), Box::pin(open)).await
+        let stream = with_timeout(url, proxy.as_ref(), Box::pin(open)).await?;
+        Ok((stream, forwarder))
     }
 
     async fn connect_through(&self, url: &Url, proxy: Option<&Url>) -> DialResult<Stream> {

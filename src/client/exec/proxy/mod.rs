@@ -26,22 +26,15 @@ use dial::{Dialer, bare_host};
 use users_proxy::UsersProxy;
 pub use users_proxy::exempt_mirror;
 
-/// The requests that the proxy answers itself. All others are passed on to their hosts.
-pub struct Interception {
-    pub path: &'static str,
-    /// The JSON at that path, by the https URL of each host.
-    pub documents: BTreeMap<Url, String>,
-    /// The CA bundle that the command must trust besides the proxy's CA, if not the default one.
-    pub other_roots: Option<PathBuf>,
-    /// The path token of the user's context, which the URLs in `documents` contain. It is revealed
-    /// only to the command.
-    pub key: Secret,
-}
-
 /// Starts the proxy, which ends with the server. Returns the variables that lead a command to it.
+///
+/// `documents` has each served host's discovery document, whose URLs contain the path token `key`.
+/// `other_roots` replaces the default CA bundle that the command trusts besides the proxy's CA.
 pub async fn start(
     launch: &Launch<'_>,
-    Interception { path, documents, other_roots, key }: Interception,
+    documents: BTreeMap<Url, String>,
+    other_roots: Option<PathBuf>,
+    key: Secret,
 ) -> Result<Variables> {
     let mirror = launch.to.mirror;
     let environment = &mirror.config.inputs.environment;
@@ -63,27 +56,24 @@ pub async fn start(
     })
     .await?;
 
-    let documents = documents.into_iter().map(|(url, text)| (host_key(&url), text)).collect();
     let proxy = Arc::new(Proxy {
-        path,
-        documents,
+        documents: documents.into_iter().map(|(url, text)| (host_key(&url), text)).collect(),
         key: key.clone(),
         dialer,
         is_offline: mirror.config.offline,
         warned_hosts: Default::default(),
     });
-    let listen = |mode: TlsMode| -> Result<String> {
+    let listen = |mode: TlsMode| {
         let proxy = Arc::clone(&proxy);
         let handler: Handler = Arc::new(move |intercepted, request| {
             let (proxy, mode) = (Arc::clone(&proxy), mode.clone());
             Box::pin(async move { proxy.answer(&mode, intercepted.as_ref(), request).await })
         });
-        Ok(format!("http://{}", launch.server.listen_for_connect(handler)?))
+        launch.server.listen_for_connect(handler)
     };
     let mode = if CA_CAN_BE_TRUSTED { TlsMode::Intercept(acceptor) } else { TlsMode::CaNotTrusted };
-    let for_go = listen(mode)?;
-    let for_others = listen(TlsMode::Tunnel)?;
-    let for_go = for_go.replace("://", &format!("://{PROXY_USER}:{}@", key.reveal()));
+    let for_go = format!("http://{PROXY_USER}:{}@{}", key.reveal(), listen(mode)?);
+    let for_others = format!("http://{}", listen(TlsMode::Tunnel)?);
     let mut variables = variables(environment, &for_go, &for_others, narrowed);
     if CA_CAN_BE_TRUSTED {
         variables.push(("SSL_CERT_FILE".into(), bundle_file.into()));

@@ -40,18 +40,15 @@ impl UsersProxy {
             return Ok(None);
         };
         let whole = if text.contains("://") { text.to_owned() } else { format!("http://{text}") };
-        Url::parse(&whole).map(Some).map_err(|cause| {
-            Error::upstream(format!(
-                "your proxy's URL is malformed: {cause}; check the proxy variables"
-            ))
-        })
+        let problem =
+            |cause| format!("your proxy's URL is malformed: {cause}; check the proxy variables");
+        Url::parse(&whole).map(Some).map_err(|cause| Error::upstream(problem(cause)))
     }
 
     /// The user's `NO_PROXY` without the entries that exempt any of `urls`, or `None` if none does.
     pub fn narrowed_for(&self, urls: &[Url]) -> Option<String> {
-        let is_harmless = |entry: &&String| !urls.iter().any(|url| covers(entry, url));
-        let kept: Vec<&str> =
-            self.exemptions.iter().filter(is_harmless).map(String::as_str).collect();
+        let mut kept = self.exemptions.clone();
+        kept.retain(|entry| !urls.iter().any(|url| covers(entry, url)));
         (kept.len() < self.exemptions.len()).then(|| with_mirror(&kept.join(",")))
     }
 }

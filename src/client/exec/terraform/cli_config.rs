@@ -1,13 +1,11 @@
-//! Renders the CLI configuration that `exec` gives a tool: the user's, plus the mirror's `host`
-//! blocks.
+//! Renders a tool's CLI configuration under `exec`: the user's, plus the mirror's `host` blocks.
 //!
 //! With `TF_CLI_CONFIG_FILE` set, a tool reads no other file, so this file merges all of the
 //! user's. A tool that cannot parse or decode its configuration only warns, and then bypasses the
-//! mirror. So the user's text is never copied: each setting is rendered again from its parsed
-//! value.
+//! mirror. So the user's text is never copied: each setting is rendered from its parsed value.
 
 use crate::client::user::settings::{CliSettings, labelled};
-use crate::client::user::syntax::{CliValue, Fields};
+use crate::client::user::syntax::{CliValue, Fields, list};
 use crate::ecosystems::terraform::other_services::without_registry;
 use crate::ecosystems::terraform::setup::{
     HostBlocks, as_typed, hcl_value, quoted, render_host_blocks,
@@ -18,21 +16,18 @@ pub fn render(settings: &CliSettings, mirror_blocks: &HostBlocks) -> String {
         |text: &String| text.replace(|c: char| c.is_control() || c == '\u{E123}', " ") + "\n";
     let mut text: String = settings.comments.iter().map(comment).collect();
     for (name, node) in &without_repeats(&settings.others) {
-        text += &match labelled(node).filter(|_| name == "oci_credentials") {
-            Some(all) => {
-                all.iter().map(|(label, body)| labelled_block(name, label, body)).collect()
-            }
-            None => setting(name, node, ""),
-        };
+        match labelled(node).filter(|_| name == "oci_credentials") {
+            Some(all) => text.extend(all.iter().map(|(host, body)| named_block(name, host, body))),
+            None => text += &setting(name, node, ""),
+        }
     }
     for (host, token) in &settings.tokens {
         let token =
             token.iter().map(|token| ("token".into(), CliValue::Plain(token.reveal().into())));
-        text += &labelled_block("credentials", &as_typed(host), &token.collect());
+        text += &named_block("credentials", &as_typed(host), &token.collect());
     }
     if let Some((name, arguments)) = &settings.helper {
-        text +=
-            &labelled_block("credentials_helper", name, &vec![("args".into(), list(arguments))]);
+        text += &named_block("credentials_helper", name, &vec![("args".into(), list(arguments))]);
     }
     if let Some(methods) = &settings.installation {
         let methods =
@@ -50,11 +45,7 @@ pub fn render(settings: &CliSettings, mirror_blocks: &HostBlocks) -> String {
     text + &render_host_blocks(&hosts)
 }
 
-pub fn list<'a>(texts: impl IntoIterator<Item = &'a String>) -> CliValue {
-    CliValue::List(texts.into_iter().map(|text| CliValue::Plain(text.as_str().into())).collect())
-}
-
-fn labelled_block(kind: &str, label: &str, body: &Fields) -> String {
+fn named_block(kind: &str, label: &str, body: &Fields) -> String {
     block(&format!("{kind} {}", quoted(label)), body, "")
 }
 
@@ -126,10 +117,7 @@ mod tests {
             oci_default_credentials { docker_style_config_files = ["/home/auth.json"] }
             credentials "a.test" { token = "late" }
             provider_installation { direct { } }"#;
-        assert_eq!(
-            Vec::from_iter(text.split_whitespace()),
-            Vec::from_iter(expected.split_whitespace())
-        );
+        assert!(text.split_whitespace().eq(expected.split_whitespace()), "{text}");
         assert_eq!(settings.timeout(), Some(30));
     }
 

@@ -5,18 +5,16 @@
 //! from the user's URL. The tool thus picks the same method, and policy and the store still apply.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
 
 use url::Url;
 
-use super::cli_config::list;
 use crate::base::proxy::is_loopback;
 use crate::base::{Code, Error, Result, blocking, normal_host};
 use crate::client::exec::launch::{CA_CAN_BE_TRUSTED, Launch};
 use crate::client::user::context::ContextBuilder;
-use crate::client::user::files::{self, entries, name_of};
+use crate::client::user::files::{self, entries, providers_in};
 use crate::client::user::settings::CliSettings;
-use crate::client::user::syntax::{CliValue, Fields, field};
+use crate::client::user::syntax::{CliValue, Fields, field, list};
 use crate::config::{Context, Role};
 use crate::ecosystems::common::path_token;
 use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, provider_name};
@@ -26,17 +24,15 @@ use crate::ecosystems::terraform::setup::as_typed;
 /// Installation methods, each as its kind (such as `direct`) and its block.
 type Methods = Vec<(String, Fields)>;
 
-pub struct Installation<'a, 'b> {
-    pub launch: &'a Launch<'b>,
+pub struct Installation<'a> {
+    pub launch: &'a Launch<'a>,
     pub served: &'a Hosts,
     /// The context that the `host` blocks lead to.
     pub usual: &'a Context,
     pub contexts: ContextBuilder<'a>,
-    /// The CA bundle that the tools need, set once a method points at the private mirror's HTTPS.
-    pub roots: Option<PathBuf>,
 }
 
-impl Installation<'_, '_> {
+impl Installation<'_> {
     /// Rewrites the methods in `settings`. An error means that the tool must not run.
     pub async fn adapt(&mut self, tool: &'static str, settings: &mut CliSettings) -> Result<()> {
         for (kind, body) in settings.installation.iter_mut().flatten() {
@@ -78,30 +74,24 @@ impl Installation<'_, '_> {
     }
 
     /// The URL at which the private mirror serves `context` by the network mirror protocol.
-    async fn network_mirror(&mut self, context: Context) -> Result<CliValue> {
+    async fn network_mirror(&self, context: Context) -> Result<CliValue> {
         let https = self.launch.https().await?;
         let key = self.launch.to.mirror.users_contexts.add(context)?;
-        self.roots = Some(https.roots);
         let prefix = path_token::prefix(key.reveal());
         Ok(CliValue::Plain(format!("{}{prefix}/terraform/mirror/", https.base).into()))
     }
 
-    /// The methods that a tool implies when it has no `provider_installation`: providers found in
-    /// its local mirror folders come from there, and all others come directly from their
-    /// registries.
+    /// The methods that a tool implies when it has no `provider_installation`: providers in its
+    /// local mirror folders come from there, and all others directly from their registries.
     async fn implied_methods(&self, tool: &'static str) -> Result<Methods> {
         let environment = self.launch.to.mirror.config.inputs.environment.clone();
         blocking(move || {
             let mut methods = Methods::new();
             let mut local = BTreeSet::new();
             for folder in files::implied_mirrors(&environment, tool) {
-                let kinds = entries(&folder).into_iter().flat_map(|host| entries(&host));
-                for kind in kinds.flat_map(|namespace| entries(&namespace)) {
-                    let parts: Vec<String> = kind.ancestors().take(3).map(name_of).collect();
-                    let [name, namespace, host] = &parts[..] else { continue };
-                    let path = format!("{namespace}/{name}");
-                    if provider_name(Some(host), &path).is_ok() && !entries(&kind).is_empty() {
-                        local.insert(format!("{}/{path}", as_typed(host)));
+                for (host, name, versions) in providers_in(&folder) {
+                    if provider_name(Some(&host), &name).is_ok() && !entries(&versions).is_empty() {
+                        local.insert(format!("{}/{name}", as_typed(&host)));
                     }
                 }
                 let path = CliValue::Plain(folder.to_string_lossy().into());
@@ -176,8 +166,7 @@ fn matches_any_host(method: &Fields, hosts: &BTreeSet<String>) -> bool {
     let include = patterns(method, "include");
     let exclude = patterns(method, "exclude");
     // A pattern with no host means the tool's default registry, which is assumed to be served.
-    let applies = |pattern: &String, host: &String| match pattern.split('/').collect::<Vec<_>>()[..]
-    {
+    let applies = |pattern: &String, host: &String| match Vec::from_iter(pattern.split('/'))[..] {
         [named, _, _] => named == "*" || normal_host(named).as_ref() == Some(host),
         _ => true,
     };

@@ -11,7 +11,7 @@ use url::Url;
 use crate::base::proxy::is_loopback;
 use crate::base::{Code, Error, Result, Secret, authority, blocking};
 use crate::client::exec::launch::{Launch, Variables};
-use crate::client::exec::proxy::{self, Interception};
+use crate::client::exec::proxy;
 use crate::client::project::command::mentions_terragrunt;
 use crate::client::project::nearby::any_file;
 use crate::client::project::search::Search;
@@ -57,8 +57,7 @@ pub async fn prepare(
     if documents.is_empty() {
         return Ok(Variables::new());
     }
-    let path = "/.well-known/terraform.json";
-    Box::pin(proxy::start(launch, Interception { path, documents, other_roots, key })).await
+    Box::pin(proxy::start(launch, documents, other_roots, key)).await
 }
 
 /// Lists the `tfr://` sources on `hosts` that the command may fetch. Requests to a loopback host

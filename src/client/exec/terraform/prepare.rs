@@ -39,8 +39,7 @@ fn tools_of(command: &[OsString], environment: &Environment) -> Vec<&'static str
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let Destination { mirror, lookup, .. } = launch.to;
     let environment = &mirror.config.inputs.environment;
-    let command = launch.command.to_vec();
-    let owned = environment.clone();
+    let (command, owned) = (launch.command.to_vec(), environment.clone());
     let tools = blocking(move || Ok(tools_of(&command, &owned))).await?;
     let set_up = SetUp::read(environment, tools).await?;
     let served = hosts(mirror, lookup).await;
@@ -62,7 +61,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
             prepared.add(launch, group, served.clone()).await?;
         }
     }
-    let ToolConfigs { configurations, warnings, roots, .. } = prepared;
+    let ToolConfigs { configurations, warnings, .. } = prepared;
     let Some(likeliest) = configurations.first() else { return Ok(Variables::new()) };
     let blocks = &likeliest.snapshot.blocks;
     warn_of_unmirrored_sources(launch.sources, blocks);
@@ -76,6 +75,8 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         None => {}
     }
 
+    // The private mirror has HTTPS by now if a `network_mirror` method points at it.
+    let roots = launch.https.get().map(|https| https.roots.clone());
     let mut variables =
         Variables::from_iter(roots.clone().map(|roots| ("SSL_CERT_FILE".into(), roots.into())));
     let for_wrapper = match tool_of(launch.command) {
@@ -93,9 +94,8 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let restored: Vec<VariableSwap> = for_wrapper.iter().map(restore).collect();
     variables.extend(for_wrapper);
     let (folder, environment) = (launch.folder.to_owned(), environment.clone());
-    variables
-        .extend(blocking(move || write(&folder, &environment, configurations, &restored)).await?);
-    Ok(variables)
+    let for_tools = blocking(move || write(&folder, &environment, configurations, &restored));
+    Ok([variables, for_tools.await?].concat())
 }
 
 fn warn_of_unmirrored_sources(sources: &RemoteSources, served: &HostBlocks) {
@@ -136,8 +136,8 @@ fn write(
         snapshot.given = Some(files::fingerprint(first.as_slice()));
         if is_installed(environment, tool) {
             let swaps = [restored, &[config_swap]].concat();
-            let note = serde_json::json!(snapshot);
-            placed.push(Shim { tool: tool.to_owned(), swaps, refusal, note });
+            let snapshot = serde_json::json!(snapshot);
+            placed.push(Shim { tool: tool.to_owned(), swaps, refusal, snapshot });
         }
     }
     let mut variables = shims::place(folder, environment, placed);

@@ -1,7 +1,6 @@
 //! Works out the CLI configuration of each tool that the command of an `exec` may run.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -43,8 +42,6 @@ pub struct ToolConfig {
 pub struct ToolConfigs {
     pub configurations: Vec<ToolConfig>,
     pub warnings: BTreeSet<String>,
-    /// The CA bundle that the tools need, if a `network_mirror` points at the private mirror.
-    pub roots: Option<PathBuf>,
     upstreams_made: usize,
 }
 
@@ -59,9 +56,9 @@ impl ToolConfigs {
     ) -> Result<()> {
         let Destination { mirror, lookup, base, .. } = launch.to;
         let projects = vec![working_folder(launch.command)];
+        let named = BTreeSet::new();
         let mut unlisted =
-            unlisted::find(mirror, lookup, &mut set_up, &mut served, projects, BTreeSet::new())
-                .await?;
+            unlisted::find(mirror, lookup, &mut set_up, &mut served, projects, named).await?;
         let mut contexts = ContextBuilder::new(mirror, &lookup.context, &set_up);
         contexts.upstream_count = self.upstreams_made;
         let others =
@@ -72,9 +69,7 @@ impl ToolConfigs {
         let key = mirror.users_contexts.add(usual.clone())?;
         let blocks = host_blocks(others, &format!("{base}{}", path_token::prefix(key.reveal())));
 
-        let roots = self.roots.take();
-        let mut installation =
-            Installation { launch, served: &served, usual: &usual, contexts, roots };
+        let mut installation = Installation { launch, served: &served, usual: &usual, contexts };
         for tool in &set_up.tools {
             let mut settings = tool.settings.clone();
             let adapted = installation.adapt(tool.name, &mut settings).await;
@@ -101,10 +96,8 @@ impl ToolConfigs {
                 snapshot,
             });
         }
-        let Installation { contexts, roots, .. } = installation;
-        self.warnings.extend(contexts.warnings);
-        self.roots = roots;
-        self.upstreams_made = contexts.upstream_count;
+        self.warnings.extend(installation.contexts.warnings);
+        self.upstreams_made = installation.contexts.upstream_count;
         Ok(())
     }
 }

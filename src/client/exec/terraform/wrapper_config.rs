@@ -14,6 +14,7 @@ use crate::base::json::Object;
 use crate::base::proxy::is_loopback;
 use crate::base::{Code, Error, Result, Secret, read_text_file};
 use crate::client::exec::launch::{Variables, write_private};
+use crate::client::shim::Shim;
 use crate::client::user::files::{self, CONFIG_VARIABLE};
 use crate::client::user::settings::CliSettings;
 use crate::config::Environment;
@@ -21,13 +22,6 @@ use crate::ecosystems::terraform::routes::CACHE_KEY;
 use crate::ecosystems::terraform::services::REGISTRY_SERVICES;
 use crate::ecosystems::terraform::setup::HostBlocks;
 use crate::verify::Digest;
-
-/// What a shim adds to one run of a tool, after seeing the environment that the wrapper gave it.
-#[derive(Default)]
-pub struct ToolOverrides {
-    pub variables: Variables,
-    pub warnings: Vec<String>,
-}
 
 /// The CLI configuration as `exec` saw it at start-up, from which a shim detects changes.
 #[derive(Serialize, Deserialize)]
@@ -56,10 +50,8 @@ impl ConfigSnapshot {
 /// A digest of the settings that say where packages come from.
 pub fn routing_digest(CliSettings { hosts, installation, .. }: &CliSettings) -> Digest {
     let (hosts, installation) = (hosts.clone(), installation.clone());
-    Digest::of(render(
-        &CliSettings { hosts, installation, ..CliSettings::default() },
-        &HostBlocks::new(),
-    ))
+    let routing = CliSettings { hosts, installation, ..CliSettings::default() };
+    Digest::of(render(&routing, &HostBlocks::new()))
 }
 
 fn read(files: &[PathBuf]) -> Result<CliSettings> {
@@ -68,43 +60,37 @@ fn read(files: &[PathBuf]) -> Result<CliSettings> {
     settings.error.take().map_or(Ok(settings), |fault| Err(Error::malformed(fault)))
 }
 
-fn write_config(
-    snapshot: &ConfigSnapshot,
-    settings: &CliSettings,
-    warnings: Vec<String>,
-) -> Result<ToolOverrides> {
+/// Writes a new file, and returns the variable that names it.
+fn write_config(snapshot: &ConfigSnapshot, settings: &CliSettings) -> Result<Variables> {
     let file = snapshot.folder.join(format!("{:.16}.tfrc", Secret::random()?.reveal()));
     write_private(&file, &render(settings, &snapshot.blocks))?;
-    Ok(ToolOverrides { variables: vec![(CONFIG_VARIABLE.into(), file.into())], warnings })
+    Ok(vec![(CONFIG_VARIABLE.into(), file.into())])
 }
 
-/// Returns no overrides if nothing has changed, which is usual. Otherwise this writes a new file
+/// Returns no variables if nothing has changed, which is usual. Otherwise this writes a new file
 /// with the current settings and the mirror's `host` blocks. An error stops the tool from running.
 pub fn tool_overrides(
     environment: &Environment,
-    tool: &str,
-    snapshot: &serde_json::Value,
-) -> Result<ToolOverrides> {
-    let Ok(mut snapshot) = ConfigSnapshot::deserialize(snapshot) else {
-        return Ok(ToolOverrides::default());
-    };
+    Shim { tool, snapshot, .. }: &Shim,
+    warnings: &mut Vec<String>,
+) -> Result<Variables> {
+    let Ok(mut snapshot) = ConfigSnapshot::deserialize(snapshot) else { return Ok(Vec::new()) };
     let named = environment.path(CONFIG_VARIABLE);
     let is_generated = named.as_ref().is_some_and(|file| file.starts_with(&snapshot.folder));
     if snapshot.blocks.is_empty() && !is_generated {
-        return Ok(ToolOverrides::default());
+        return Ok(Vec::new());
     }
     let is_unchanged = is_generated && snapshot.given == Some(files::fingerprint(named.as_slice()));
     let named = if is_unchanged { snapshot.users_file.clone() } else { named };
     let files = files::configuration(environment, tool, named);
     if is_unchanged && files::fingerprint(&files) == snapshot.users_files {
-        return Ok(ToolOverrides::default());
+        return Ok(Vec::new());
     }
     let mut settings = read(&files)?;
-    let mut warnings = Vec::new();
     // Only other settings changed, as after a login, so the generated methods are still right.
     if is_unchanged && routing_digest(&settings) == snapshot.users_routes {
         settings.installation = read(&[snapshot.generated_file(tool)])?.installation;
-        return write_config(&snapshot, &settings, warnings);
+        return write_config(&snapshot, &settings);
     }
     let hosts = snapshot.blocks.keys().cloned().collect();
     let methods = settings.installation.iter().flatten();
@@ -133,15 +119,14 @@ pub fn tool_overrides(
     }
     // Reading has emptied any pipe among the files, so the tool then needs a copy regardless.
     if snapshot.blocks.is_empty() && !is_generated && files.iter().all(|file| file.is_file()) {
-        return Ok(ToolOverrides { variables: Variables::new(), warnings });
+        return Ok(Vec::new());
     }
-    write_config(&snapshot, &settings, warnings)
+    write_config(&snapshot, &settings)
 }
 
 /// Whether the block has registry services, and all of their URLs pass `is_match`.
 fn points_at(services: &Object, is_match: impl Fn(&Url) -> bool) -> bool {
     let urls = REGISTRY_SERVICES.iter().filter_map(|name| services.get(*name)?.as_str());
-    let matches: Vec<bool> =
-        urls.map(|url| Url::parse(url).is_ok_and(|url| is_match(&url))).collect();
-    !matches.is_empty() && !matches.contains(&false)
+    let mut urls = urls.map(Url::parse).peekable();
+    urls.peek().is_some() && urls.all(|url| url.is_ok_and(|url| is_match(&url)))
 }

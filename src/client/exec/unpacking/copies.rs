@@ -18,8 +18,8 @@ use crate::service::Lookup;
 use crate::store::{LockOwner, LockScope, Scratch, TREE, Unpacked, WaitEnd};
 use crate::verify::{Digest, h1};
 
-/// What this process has found out about copies, by their archives. Each check takes a while, and
-/// many projects may ask for the same.
+/// Makes and checks unpacked copies. The checks are slow, and many projects may use one copy, so
+/// their results are cached by the archive's digest.
 pub struct Copies<'a> {
     mirror: &'a Mirror,
     /// The `h1:` hash of the files in the archive itself.
@@ -70,7 +70,7 @@ impl<'a> Copies<'a> {
 
     async fn unpack(&self, lookup: &Lookup, mut artifact: Artifact) -> Result<Unpacked> {
         let store = &self.mirror.store;
-        let (tell_h1, h1) = oneshot::channel();
+        let (h1_sender, h1) = oneshot::channel();
         artifact.source.h1_from_unpacking = Some(h1.shared());
         let mut reader = self.mirror.artifacts.open_one(lookup, &artifact, None).await?;
         let scratch = Arc::new(store.scratch_folder().await?);
@@ -79,7 +79,7 @@ impl<'a> Copies<'a> {
         if let Some((digest, size)) = reader.sha256().zip(reader.size())
             && let Some(copy) = store.open_unpacked(digest, size).await
         {
-            drop(tell_h1);
+            drop(h1_sender);
             return reader.stored(|_, _| {}).await.map(|_| copy);
         }
         let early = match reader.whole() {
@@ -96,7 +96,7 @@ impl<'a> Copies<'a> {
         let (contents, zips_h1) = blocking(move || Ok(unpack()))
             .await?
             .map_err(|cause| Error::verification(format!("cannot unpack {artifact}: {cause}")))?;
-        tell_h1.send(zips_h1).ok();
+        h1_sender.send(zips_h1).ok();
         // The pin may yet be refused, if another replica has pinned other bytes.
         reader.stored(|_, _| {}).await?;
         cell(&self.hashes, digest).set(contents.h1.clone()).ok();

@@ -17,13 +17,13 @@ use tokio::sync::mpsc;
 use crate::verify::{Digest, Hasher};
 
 const MAX_ENTRIES: usize = 256;
-const ENTRY_MARK: &[u8] = b"PK\x03\x04";
+const ENTRY_SIGNATURE: &[u8] = b"PK\x03\x04";
 const STORED: u16 = 0;
 const DEFLATED: u16 = 8;
 /// The most that stands between one entry's data and the next entry: a checksum and two sizes.
 const MAX_GAP_LEN: usize = 24;
 
-/// A file as it was written.
+/// The size and checksums of a file that has been written.
 pub struct Written {
     pub size: u64,
     pub crc32: u32,
@@ -36,7 +36,7 @@ pub struct Inflated {
     pub written: Written,
 }
 
-/// By the position in the zip at which each entry's data starts.
+/// The entries inflated so far, by the position in the zip at which their data starts.
 pub type Early = HashMap<u64, Inflated>;
 
 /// The bytes of a download, as they come.
@@ -115,15 +115,15 @@ pub fn inflate(mut zip: Arriving, folder: &Path, mut limit: u64) -> Early {
     early
 }
 
-/// Gives `None` for an entry that is not compressed, which is quick to copy later.
+/// Returns `None` for an entry that is not compressed, which is quick to copy later.
 fn next_entry(
     zip: &mut Arriving,
     path: PathBuf,
     limit: u64,
 ) -> io::Result<Option<(u64, Inflated)>> {
     let mut seen = zip.array::<4>()?.to_vec();
-    while !seen.ends_with(ENTRY_MARK) {
-        if seen.len() >= MAX_GAP_LEN + ENTRY_MARK.len() {
+    while !seen.ends_with(ENTRY_SIGNATURE) {
+        if seen.len() >= MAX_GAP_LEN + ENTRY_SIGNATURE.len() {
             return Err(io::Error::other("no further entry follows"));
         }
         seen.extend(zip.array::<1>()?);

@@ -17,16 +17,16 @@ use crate::archive::{
 use crate::store::{Contents, UnpackedFile, create_folder, is_plain_path};
 use crate::verify::{Digest, Verified, h1};
 
-const FILE_KIND: u32 = 0o100_000;
+const FILE_TYPE: u32 = 0o100_000;
 const SPECIAL_BITS: u32 = 0o7000;
 const OWNER_READS: u32 = 0o400;
 const MAX_ENTRIES: usize = 10_000;
-const DEEPEST: usize = 32;
+const MAX_PATH_DEPTH: usize = 32;
 
 /// Also returns the `h1:` hash of the zip, which differs from the files' if it has entries for folders.
 pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(Contents, String)> {
     let (mut files, mut folders) = (Vec::new(), Vec::new());
-    let mut room = expansion_limit(archive.size());
+    let mut capacity = expansion_limit(archive.size());
     let zip = PositionedReader::new(archive.file());
     walk_zip(zip, Names::Unique, |ZipEntry { name, mode, content: mut entry }| {
         if files.len() + folders.len() >= MAX_ENTRIES {
@@ -35,7 +35,7 @@ pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(
         let name = String::from_utf8(name).map_err(io::Error::other)?;
         let unusual = |what| Err(io::Error::other(format!("{name:?} in the zip has {what}")));
         let path = name.strip_suffix('/').unwrap_or(&name).to_owned();
-        if !is_plain_path(&path) || path.split('/').count() > DEEPEST {
+        if !is_plain_path(&path) || path.split('/').count() > MAX_PATH_DEPTH {
             return unusual("an unusual name");
         }
         let target = tree.join(&path);
@@ -44,13 +44,13 @@ pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(
             folders.push(path);
             return Ok(());
         }
-        let is_plain_file = matches!(mode & FILE_TYPE_MASK, 0 | FILE_KIND) && path == name;
+        let is_plain_file = matches!(mode & FILE_TYPE_MASK, 0 | FILE_TYPE) && path == name;
         if !is_plain_file || mode & SPECIAL_BITS != 0 || mode & OWNER_READS == 0 {
             return unusual("an unusual type or mode");
         }
         let size = entry.size();
-        let Some(left) = room.checked_sub(size) else { return unusual("too great a size") };
-        room = left;
+        let Some(left) = capacity.checked_sub(size) else { return unusual("too great a size") };
+        capacity = left;
         create_folder(target.parent().unwrap_or(tree))?;
         let is_this_entry = |found: &Inflated| {
             entry.compression() == CompressionMethod::Deflated
