@@ -13,6 +13,7 @@ use super::values::{self, Checked, Reader, each, optional, read, required};
 use super::{
     ClientAuth, ConfigError, Context, DEFAULT_CONTEXT, Grant, OidcIssuer, StaticToken, yaml,
 };
+use crate::base::Secret;
 
 type Contexts = BTreeMap<String, Arc<Context>>;
 
@@ -46,34 +47,29 @@ pub fn validate(
         .map(|entry| issuer(entry, contexts, upstreams, reader))
         .collect::<Checked<_>>()?;
     if tokens.is_empty() && oidc.is_empty() {
-        return Err(ConfigError::at(
-            written,
-            "`auth` lets nobody in; add `tokens` or `oidc`, or remove it for an open mirror",
-        ));
+        let message =
+            "`auth` lets nobody in; add `tokens` or `oidc`, or remove it for an open mirror";
+        return Err(ConfigError::at(written, message));
     }
     let link_ttl = optional(&auth.link_ttl, |text| {
         let ttl = Some(values::duration(text)?).filter(|ttl| ttl.as_secs() > 0);
         ttl.ok_or_else(|| "`link_ttl` must be at least 1s".to_owned())
     })?;
-    let link_key = auth.link_key.as_ref().map(|written| {
-        let key = reader.secret(written)?;
-        let remedy = "make one with `openssl rand -hex 32`";
-        match key.reveal().len() {
-            0 => return Err(ConfigError::at(written, format!("`link_key` is empty; {remedy}"))),
-            1..16 => reader.warnings.push(ConfigError::at(
-                written,
-                format!("`link_key` is short enough to guess; {remedy}"),
-            )),
-            _ => {}
-        }
-        Ok(key)
-    });
-    Ok(ClientAuth {
-        tokens,
-        oidc,
-        link_key: link_key.transpose()?,
-        link_ttl: link_ttl.unwrap_or(Duration::from_secs(3600)),
-    })
+    let link_ttl = link_ttl.unwrap_or(Duration::from_secs(3600));
+    let link_key = auth.link_key.as_ref().map(|key| link_key(key, reader)).transpose()?;
+    Ok(ClientAuth { tokens, oidc, link_ttl, link_key })
+}
+
+fn link_key(written: &yaml::Secret, reader: &mut Reader) -> Checked<Secret> {
+    let key = reader.secret(written)?;
+    let remedy = "make one with `openssl rand -hex 32`";
+    let problem = |what: &str| ConfigError::at(written, format!("`link_key` is {what}; {remedy}"));
+    match key.reveal().len() {
+        0 => return Err(problem("empty")),
+        1..16 => reader.warnings.push(problem("short enough to guess")),
+        _ => {}
+    }
+    Ok(key)
 }
 
 fn issuer(
@@ -85,19 +81,16 @@ fn issuer(
     let issuer = required(&entry.value.issuer, "issuer", entry)?;
     let issuer_url = read(issuer, values::web_url)?;
     let jwks_url = optional(&entry.value.jwks_url, values::web_url)?;
-    let claims: BTreeMap<String, Vec<WildMatch>> = (entry.value.claims.iter().flatten())
-        .map(|(name, claim)| {
-            (name.clone(), claim.0.iter().map(|glob| WildMatch::new(glob)).collect())
-        })
-        .collect();
+    let globs = |claim: &yaml::Claim| claim.0.iter().map(|glob| WildMatch::new(glob)).collect();
+    let written = entry.value.claims.iter().flatten();
+    let claims: BTreeMap<String, Vec<WildMatch>> =
+        written.map(|(name, claim)| (name.clone(), globs(claim))).collect();
     // Anyone can get a token for any audience from GitHub Actions or gitlab.com.
     let open_to_all =
         matches!(issuer_url.host_str(), Some("token.actions.githubusercontent.com" | "gitlab.com"));
     if open_to_all && claims.is_empty() {
-        return Err(ConfigError::at(
-            entry,
-            "anyone can get a token from this issuer; narrow it with `claims`, such as repository_owner or namespace_path",
-        ));
+        let message = "anyone can get a token from this issuer; narrow it with `claims`, such as repository_owner or namespace_path";
+        return Err(ConfigError::at(entry, message));
     }
     let matches_all = |glob: &WildMatch| glob.to_string().trim_matches('*').is_empty();
     if open_to_all && claims.values().all(|globs| globs.iter().any(matches_all)) {

@@ -45,10 +45,9 @@ pub fn expiry_of(certificate: &[u8]) -> Option<Time> {
         Vec::<AnyRef>::from_der(certificate).ok()?.first()?.decode_as().ok()?;
     let validity = signed.iter().filter(|field| !field.tag().is_context_specific()).nth(3)?;
     let [_, not_after] = validity.decode_as::<[AnyRef; 2]>().ok()?;
-    let time = not_after.decode_as().map(|time: UtcTime| time.to_unix_duration());
-    let time = time
-        .or_else(|_| not_after.decode_as().map(|time: GeneralizedTime| time.to_unix_duration()));
-    Some(Time::default() + time.ok()?)
+    let short = not_after.decode_as().map(|time: UtcTime| time.to_unix_duration());
+    let long = not_after.decode_as().map(|time: GeneralizedTime| time.to_unix_duration());
+    Some(Time::default() + short.or(long).ok()?)
 }
 
 /// Reads all certificates of a PEM file, or the single one of a DER file as Windows exports it.
@@ -79,10 +78,8 @@ mod tests {
             let mut parameters = rcgen::CertificateParams::default();
             parameters.not_after = rcgen::date_time_ymd(year, 1, 2);
             let certificate = parameters.self_signed(&rcgen::KeyPair::generate().unwrap()).unwrap();
-            assert_eq!(
-                expiry_of(certificate.der()),
-                Time::parse(&format!("{year}-01-02T00:00:00Z"))
-            );
+            let expiry = Time::parse(&format!("{year}-01-02T00:00:00Z"));
+            assert_eq!(expiry_of(certificate.der()), expiry);
             assert_eq!(expiry_of(&certificate.der()[..100]), None);
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::error::unknown;
 use super::upstream::{Upstream, Upstreams};
 use super::values::{self, Checked, Reader, each, optional, read};
-use super::yaml::{self, Either, Text};
+use super::yaml::{self, Text, entry_for};
 use super::{ConfigError, Context, DEFAULT_CONTEXT, Policy};
 use crate::base::{Kind, Reference, Secret};
 
@@ -30,11 +30,9 @@ pub fn validate(
     upstreams: &mut Upstreams,
     reader: &mut Reader,
 ) -> Checked<BTreeMap<String, Arc<Context>>> {
-    let entry = |url: &str| yaml::without_line(Either::Short(url.to_owned()));
-    let parent_flag = parent_flag.map(|url| entry(url.reveal()));
-    let public = reader.ecosystems.iter().map(|ecosystem| {
-        (ecosystem.name, ecosystem.public_upstreams.iter().map(|url| entry(url)).collect())
-    });
+    let parent_flag = parent_flag.map(|url| entry_for(url.reveal()));
+    let entries = |urls: &[&str]| urls.iter().copied().map(entry_for).collect();
+    let public = reader.ecosystems.iter().map(|one| (one.name, entries(one.public_upstreams)));
     let public: Vec<(&str, yaml::Upstreams)> = public.collect();
 
     let mut drafts = drafts(document, reader)?;
@@ -90,11 +88,13 @@ fn drafts<'a>(
     let by_context: Vec<(String, &[yaml::UpstreamEntry])> = match &registries.value {
         None => Vec::new(),
         Some(yaml::Registries::List(list)) => vec![(DEFAULT_CONTEXT.to_owned(), list)],
-        Some(yaml::Registries::ByContext(named)) => (named.0.iter())
-            .map(|(name, list)| {
-                Ok((read(name, context_name)?, list.as_deref().unwrap_or_default()))
-            })
-            .collect::<Checked<_>>()?,
+        Some(yaml::Registries::ByContext(named)) => {
+            let mut lists = Vec::new();
+            for (name, list) in &named.0 {
+                lists.push((read(name, context_name)?, list.as_deref().unwrap_or_default()));
+            }
+            lists
+        }
     };
     for (name, list) in by_context {
         let lists = &mut drafts.entry(name.clone()).or_default().lists;
@@ -111,9 +111,8 @@ fn drafts<'a>(
 fn context_name(name: &str) -> Result<String, String> {
     let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
     if !plain || name.is_empty() || name.starts_with('.') || name.len() > 100 {
-        return Err(format!(
-            "`{name}` cannot name a context; use letters, digits, `-`, `_` and `.`"
-        ));
+        let allowed = "letters, digits, `-`, `_` and `.`";
+        return Err(format!("`{name}` cannot name a context; use {allowed}"));
     }
     Ok(name.to_owned())
 }
@@ -139,9 +138,7 @@ fn build(
         for (entry, is_parent) in listed.chain(draft.parent.map(|parent| (parent, true))) {
             hierarchy.push(upstreams.add(ecosystem, is_parent, entry, reader)?);
         }
-        hierarchy.extend(
-            inherited.iter().flat_map(|default| default.upstreams(ecosystem.name)).cloned(),
-        );
+        hierarchy.extend_from_slice(inherited.map_or(&[], |from| from.upstreams(ecosystem.name)));
         let mut seen = std::collections::BTreeSet::new();
         hierarchy.retain(|upstream| seen.insert((upstream.index, upstream.serves.clone())));
         hierarchies.insert(ecosystem.name, hierarchy);

@@ -58,10 +58,10 @@ pub fn validate(
         has_own_certificate: document.tls.is_some(),
         public_url,
         trusted_proxies: each(&document.trusted_proxies, network)?,
-        shutdown_timeout: (inputs
+        shutdown_timeout: inputs
             .shutdown_timeout
-            .or(optional(&document.shutdown_timeout, values::duration)?))
-        .unwrap_or(DEFAULT_SHUTDOWN_TIMEOUT),
+            .or(optional(&document.shutdown_timeout, values::duration)?)
+            .unwrap_or(DEFAULT_SHUTDOWN_TIMEOUT),
         store: store::validate(document.store.unwrap_or_default(), &data_dir, reader)?,
         cache: cache(&document.cache.unwrap_or_default())?,
         egress: egress(&document.egress.unwrap_or_default(), reader)?,
@@ -69,9 +69,10 @@ pub fn validate(
         log: log(&document.log.unwrap_or_default())?,
         upstreams: upstreams.into_distinct(),
         files: std::mem::take(&mut reader.files),
-        warnings: std::mem::take(&mut reader.warnings)
-            .into_iter()
-            .map(|warning| warning.in_file(inputs.file.as_deref()))
+        warnings: reader
+            .warnings
+            .drain(..)
+            .map(|one| one.in_file(inputs.file.as_deref()))
             .collect(),
         kinds: reader.kinds(),
         is_blank: false,
@@ -162,7 +163,7 @@ fn limits(limits: &yaml::Limits) -> Checked<Limits> {
 fn log(log: &yaml::Log) -> Checked<Log> {
     let levels = ["error", "warn", "info", "debug", "trace"].map(|level| (level, level));
     Ok(Log {
-        json: choice(&log.format, &[("text", false), ("json", true)])?.unwrap_or(false),
+        json: values::switch(&log.format, "text", "json")?,
         level: choice(&log.level, &levels)?.map(str::to_owned),
     })
 }
@@ -220,9 +221,8 @@ fn proxy_url(text: &str) -> Result<Secret, String> {
     // only under `socks5h`, so that scheme is always used.
     if url.scheme().starts_with("socks") {
         let port = url.port().unwrap_or(1080);
-        url.set_scheme("socks5h")
-            .and(url.set_port(Some(port)))
-            .map_err(|()| "this URL has no host")?;
+        let changed = url.set_scheme("socks5h").and(url.set_port(Some(port)));
+        changed.map_err(|()| "this URL has no host")?;
     }
     Ok(Secret::new(url))
 }

@@ -50,8 +50,7 @@ pub fn validate(
         }
     }
     Ok(StoreSettings {
-        refuses_in_outage: values::choice(&store.on_outage, &[("serve", false), ("refuse", true)])?
-            .unwrap_or(false),
+        refuses_in_outage: values::switch(&store.on_outage, "serve", "refuse")?,
         place,
         may_create: true,
         max_size: optional(&store.max_size, values::size)?,
@@ -69,16 +68,14 @@ fn place(text: &str, reader: &Reader) -> Result<StorePlace, String> {
         "gs" => (Cloud::Gcs, "GOOGLE_"),
         "az" => (Cloud::Azure, "AZURE_"),
         _ => {
-            let path =
-                url.to_file_path().map_err(|()| "write a file URL as file:///absolute/path")?;
-            return Ok(StorePlace::Folder(path));
+            let advice = "write a file URL as file:///absolute/path";
+            return url.to_file_path().map(StorePlace::Folder).map_err(|()| advice.to_owned());
         }
     };
-    if url.host_str().is_none_or(str::is_empty) || url.password().is_some() || url.query().is_some()
-    {
-        return Err(
-            "write a store as SCHEME://BUCKET/PREFIX, with credentials under `options`".to_owned()
-        );
+    let has_bucket = url.host_str().is_some_and(|bucket| !bucket.is_empty());
+    if !has_bucket || url.password().is_some() || url.query().is_some() {
+        let message = "write a store as SCHEME://BUCKET/PREFIX, with credentials under `options`";
+        return Err(message.to_owned());
     }
     let variables = reader.environment.iter().filter(|(name, value)| {
         // Azure's managed identities name their endpoint without the prefix.

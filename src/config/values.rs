@@ -64,16 +64,12 @@ impl Reader<'_> {
         self.resolve(&secret.value).map_err(|message| ConfigError::at(secret, message))
     }
 
-    pub fn resolve(
-        &mut self,
-        secret: &Either<String, yaml::SecretSource>,
-    ) -> Result<Secret, String> {
+    pub fn resolve(&mut self, secret: &Either<yaml::SecretSource>) -> Result<Secret, String> {
         match secret {
             Either::Short(text) => Ok(Secret::new(text)),
             Either::Full(yaml::SecretSource { env: Some(name), file: None }) => {
-                (self.environment.get(name)).map(|value| Secret::new(value.trim())).ok_or_else(
-                    || format!("the environment variable {name} is not set, or is empty"),
-                )
+                let unset = || format!("the environment variable {name} is not set, or is empty");
+                Ok(Secret::new(self.environment.get(name).ok_or_else(unset)?.trim()))
             }
             Either::Full(yaml::SecretSource { env: None, file: Some(path) }) => {
                 let path = self.path(path);
@@ -93,9 +89,8 @@ fn looks_like_a_variable(text: &str) -> bool {
 }
 
 pub fn required<'a, T, M>(value: &'a Option<T>, key: &str, within: &Spanned<M>) -> Checked<&'a T> {
-    value
-        .as_ref()
-        .ok_or_else(|| ConfigError::at(within, format!("the key `{key}` is missing here")))
+    let missing = || ConfigError::at(within, format!("the key `{key}` is missing here"));
+    value.as_ref().ok_or_else(missing)
 }
 
 /// Parses a value, and gives any error the value's line.
@@ -123,6 +118,11 @@ pub fn choice<T: Copy>(text: &Option<Text>, choices: &[(&str, T)]) -> Checked<Op
         let names: Vec<&str> = choices.iter().map(|(name, _)| *name).collect();
         chosen.map(|(_, value)| *value).ok_or_else(|| unknown("value", word, &names))
     })
+}
+
+/// Reads a setting that is one of two words. It is off unless it is written.
+pub fn switch(text: &Option<Text>, off: &str, on: &str) -> Checked<bool> {
+    Ok(choice(text, &[(off, false), (on, true)])? == Some(true))
 }
 
 pub fn size(text: &str) -> Result<u64, String> {
@@ -157,9 +157,8 @@ pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
         Some((host, port)) if host.eq_ignore_ascii_case("localhost") => format!("127.0.0.1:{port}"),
         _ => text.to_owned(),
     };
-    literal
-        .parse()
-        .map_err(|_| format!("`{text}` is not an address; write one like 127.0.0.1:8080"))
+    let invalid = |_| format!("`{text}` is not an address; write one like 127.0.0.1:8080");
+    literal.parse().map_err(invalid)
 }
 
 /// Parses a URL with one of `schemes`. An error never quotes the URL, which may hold a password.

@@ -27,10 +27,8 @@ pub fn of_contexts(
     let written = document.contexts.iter().flatten().flat_map(|named| &named.0);
     let mut warnings = Vec::new();
     // A command needs no configured upstream, since the user's own set-up may supply some.
-    if !inputs.is_for_command
-        && written.clone().next().is_none()
-        && contexts.values().all(|context| is_empty(context))
-    {
+    let has_no_context = written.clone().next().is_none();
+    if !inputs.is_for_command && has_no_context && contexts.values().all(|one| is_empty(one)) {
         warnings.push(ConfigError::general(no_upstream(DEFAULT_CONTEXT)));
     }
     for (name, written) in written {
@@ -143,13 +141,14 @@ fn needless_approval(rule: &Reference, ruled: &[&Context]) -> Option<String> {
             || rule.is_glob()
             || allowed.any(|allowed| allowed.matches_name(rule.kind, &name))
     };
-    if ruled.iter().all(|context| context.policy.min_age.is_zero()) {
-        Some(format!("approving `{rule}` does nothing, because there is no `min_age`"))
+    let reason = if ruled.iter().all(|context| context.policy.min_age.is_zero()) {
+        "there is no `min_age`"
+    } else if !ruled.iter().any(may_allow) {
+        "it is not on the allow list"
     } else {
-        (!ruled.iter().any(may_allow)).then(|| {
-            format!("approving `{rule}` does nothing, because it is not on the allow list")
-        })
-    }
+        return None;
+    };
+    Some(format!("approving `{rule}` does nothing, because {reason}"))
 }
 
 /// `entries` pair up with the start of the hierarchy, where a context's own upstreams are in order.

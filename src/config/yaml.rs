@@ -5,17 +5,17 @@ use std::fmt;
 use std::marker::PhantomData;
 
 use serde::Deserialize;
-use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer};
+use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
 use serde::de::{self, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
-use serde_saphyr::Spanned;
+use serde_saphyr::{Location, Spanned};
 
 use super::ConfigError;
 use super::error::unknown;
 
 pub type Text = Spanned<String>;
 pub type Texts = Spanned<Vec<Text>>;
-pub type Secret = Spanned<Either<String, SecretSource>>;
-pub type UpstreamEntry = Spanned<Either<String, Box<Upstream>>>;
+pub type Secret = Spanned<Either<SecretSource>>;
+pub type UpstreamEntry = Spanned<Either<Box<Upstream>>>;
 pub type Upstreams = Vec<UpstreamEntry>;
 
 /// The fixed keys of a context. It also has a key for each ecosystem.
@@ -27,34 +27,29 @@ pub fn parse(text: &str, ecosystems: &[&str]) -> Result<Document, ConfigError> {
         // A snippet would quote the nearby lines, which may hold secrets.
         let error = error.without_snippet();
         let line = error.location().map_or(0, |location| location.line());
-        let message = match error {
-            serde_saphyr::Error::SerdeUnknownField { field, expected, .. }
-                if expected.contains(&"contexts")
-                    && ["policy", "hosts"].iter().chain(ecosystems).any(|key| *key == field) =>
-            {
-                format!(
-                    "`{field}` belongs in a context, as in contexts: {{default: {{{field}: …}}}}"
-                )
-            }
-            serde_saphyr::Error::SerdeUnknownField { field, expected, .. } => {
-                unknown("key", field, expected)
-            }
-            _ => {
-                let full = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
-                match full.rsplit_once(" at line ").map_or(full.as_str(), |(problem, _)| problem) {
-                    problem if problem.ends_with("expected sequence start") => {
-                        EXPECTED_A_LIST.to_owned()
-                    }
-                    problem if problem.ends_with("expected mapping start") => {
-                        "expected keys and values here; write them as {key: value}".to_owned()
-                    }
-                    problem => problem.to_owned(),
-                }
-            }
-        };
-        ConfigError::on_line(line, message)
+        ConfigError::on_line(line, reword(error, ecosystems))
     })?;
     Ok(document.unwrap_or_default())
+}
+
+/// The parser's error in the configuration's own terms, without its position.
+fn reword(error: &serde_saphyr::Error, ecosystems: &[&str]) -> String {
+    if let serde_saphyr::Error::SerdeUnknownField { field, expected, .. } = error {
+        let is_context_key = ["policy", "hosts"].iter().chain(ecosystems).any(|key| *key == field);
+        if is_context_key && expected.contains(&"contexts") {
+            let example = format!("contexts: {{default: {{{field}: …}}}}");
+            return format!("`{field}` belongs in a context, as in {example}");
+        }
+        return unknown("key", field, expected);
+    }
+    let full = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+    match full.rsplit_once(" at line ").map_or(full.as_str(), |(problem, _)| problem) {
+        problem if problem.ends_with("expected sequence start") => EXPECTED_A_LIST.to_owned(),
+        problem if problem.ends_with("expected mapping start") => {
+            "expected keys and values here; write them as {key: value}".to_owned()
+        }
+        problem => problem.to_owned(),
+    }
 }
 
 /// Declares structs for YAML mappings in which every key is optional and unknown keys are errors.
@@ -160,8 +155,8 @@ macro_rules! shapes {
 }
 
 /// A value that is written either as a string or as a mapping, such as a secret or an upstream.
-pub enum Either<Short, Full> {
-    Short(Short),
+pub enum Either<Full> {
+    Short(String),
     Full(Full),
 }
 
@@ -169,10 +164,8 @@ pub enum Either<Short, Full> {
 /// text: `012` and `1e3` lose their spelling as numbers, and the value may be a secret.
 const NEEDS_QUOTES: &str = "this reads as a number or as true/false; put it in quotes";
 
-shapes! { Either<Short, Full>, "text or a mapping",
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self::Value, E> {
-        Short::deserialize(StrDeserializer::new(text)).map(Either::Short)
-    }
+shapes! { Either<Full>, "text or a mapping",
+    fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> { Ok(Either::Short(text.to_owned())) }
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
         Full::deserialize(MapAccessDeserializer::new(map)).map(Either::Full)
     }
@@ -260,7 +253,7 @@ shapes! { Registries, "a list of URLs, or a mapping of contexts to lists",
 }
 
 /// Like a secret, but `allow_http: true` and `max_retries: 3` need no quotes.
-pub struct StoreOption(pub Either<String, SecretSource>);
+pub struct StoreOption(pub Either<SecretSource>);
 
 shapes! { StoreOption, "a value, {env: NAME} or {file: PATH}",
     fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> { Ok(StoreOption(Either::Short(text.to_owned()))) }
@@ -283,9 +276,9 @@ shapes! { Claim, "a value or a list of values",
     }
 }
 
-/// Wraps a value that came from a flag or a default, and so has no line number.
-pub fn without_line<T>(value: T) -> Spanned<T> {
-    Spanned::new(value, serde_saphyr::Location::UNKNOWN, serde_saphyr::Location::UNKNOWN)
+/// An upstream's entry for a URL that came from a flag or a default, and so has no line number.
+pub fn entry_for(url: &str) -> UpstreamEntry {
+    Spanned::new(Either::Short(url.to_owned()), Location::UNKNOWN, Location::UNKNOWN)
 }
 
 /// The items of a list that may be missing.

@@ -8,15 +8,9 @@ use url::Url;
 use super::model::Upstream;
 use super::validate::{credential, validate};
 use crate::config::values::{Checked, Reader};
-use crate::config::yaml::{self, Either};
-use crate::config::{ConfigError, EcosystemSettings};
+use crate::config::{ConfigError, EcosystemSettings, yaml};
 
 impl Upstream {
-    /// The upstream that the entry `https://HOST` in an ecosystem's list would configure.
-    pub fn registry_at(ecosystem: &'static EcosystemSettings, host: &str) -> Checked<Upstream> {
-        Upstream::at_url(ecosystem, &format!("https://{host}"))
-    }
-
     /// The upstream that a plain URL in an ecosystem's list would configure.
     pub fn at_url(ecosystem: &'static EcosystemSettings, url: &str) -> Checked<Upstream> {
         let reader = &mut Reader {
@@ -27,7 +21,7 @@ impl Upstream {
             warnings: Vec::new(),
             may_defer: false,
         };
-        validate(Some(ecosystem), false, &yaml::without_line(Either::Short(url.to_owned())), reader)
+        validate(Some(ecosystem), false, &yaml::entry_for(url), reader)
     }
 }
 
@@ -45,34 +39,12 @@ impl Upstreams {
         entry: &yaml::UpstreamEntry,
         reader: &mut Reader,
     ) -> Checked<Arc<Upstream>> {
-        let upstream = validate(Some(ecosystem), is_parent, entry, reader)?;
-        self.register(upstream, entry.referenced.line())
-    }
-
-    /// Adds an endpoint that is not a registry, such as an OIDC issuer.
-    pub fn add_service(
-        &mut self,
-        url: Url,
-        auth: &Option<Spanned<yaml::Credential>>,
-        reader: &mut Reader,
-    ) -> Checked<Arc<Upstream>> {
-        let mut service =
-            validate(None, false, &yaml::without_line(Either::Short(url.into())), reader)?;
-        service.credential = auth.as_ref().map(|auth| credential(auth, reader)).transpose()?;
-        service.index = self.0.len();
-        let service = Arc::new(service);
-        self.0.push((Arc::clone(&service), 0));
-        Ok(service)
-    }
-
-    fn register(&mut self, mut upstream: Upstream, line: u64) -> Checked<Arc<Upstream>> {
+        let mut upstream = validate(Some(ecosystem), is_parent, entry, reader)?;
+        let line = entry.referenced.line();
         let same_name =
             |other: &Upstream| other.name == upstream.name && other.ecosystem == upstream.ecosystem;
         let Some((first, first_line)) = self.0.iter().find(|(other, _)| same_name(other)) else {
-            upstream.index = self.0.len();
-            let upstream = Arc::new(upstream);
-            self.0.push((Arc::clone(&upstream), line));
-            return Ok(upstream);
+            return Ok(self.push(upstream, line));
         };
         let address = |one: &Upstream| (one.url.child([""]), one.role, one.services.clone());
         let logins = |of: &Upstream| (of.credential.clone(), of.ssh.clone().and_then(Result::ok));
@@ -91,6 +63,24 @@ impl Upstreams {
             upstream.name,
         );
         Err(ConfigError::on_line(line, message))
+    }
+
+    /// Adds an endpoint that is not a registry, such as an OIDC issuer.
+    pub fn add_service(
+        &mut self,
+        url: Url,
+        auth: &Option<Spanned<yaml::Credential>>,
+        reader: &mut Reader,
+    ) -> Checked<Arc<Upstream>> {
+        let mut service = validate(None, false, &yaml::entry_for(url.as_str()), reader)?;
+        service.credential = auth.as_ref().map(|auth| credential(auth, reader)).transpose()?;
+        Ok(self.push(service, 0))
+    }
+
+    fn push(&mut self, upstream: Upstream, line: u64) -> Arc<Upstream> {
+        let upstream = Arc::new(Upstream { index: self.0.len(), ..upstream });
+        self.0.push((Arc::clone(&upstream), line));
+        upstream
     }
 
     pub fn into_distinct(self) -> Vec<Arc<Upstream>> {

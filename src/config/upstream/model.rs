@@ -106,11 +106,8 @@ impl Upstream {
     /// A copy that a command uses with its user's own credentials. The copy has a name that no
     /// context lists, so its downloads are stored separately and `serve` never hands them out.
     pub fn personal(&self) -> Upstream {
-        Upstream {
-            name: format!("{}{PERSONAL_SUFFIX}", self.name),
-            is_personal: true,
-            ..self.clone()
-        }
+        let name = format!("{}{PERSONAL_SUFFIX}", self.name);
+        Upstream { name, is_personal: true, ..self.clone() }
     }
 
     /// Whether `stored`, an upstream name in the store, is this upstream or its personal copy.

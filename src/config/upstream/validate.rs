@@ -11,7 +11,9 @@ use super::model::{Credential, HostGlobs, PERSONAL_SUFFIX, Role, Signatures, Ssh
 use crate::base::{Kind, Link, Reference, Secret, authority, listed, normal_host};
 use crate::config::ConfigError;
 use crate::config::ecosystem::{EcosystemSettings, WEB_SCHEMES};
-use crate::config::values::{self, Checked, Reader, choice, each, optional, read, required};
+use crate::config::values::{
+    self, Checked, Reader, choice, each, optional, read, required, switch,
+};
 use crate::config::yaml::{self, Either};
 
 /// `ecosystem` is `None` for a service that is not a registry, such as an OIDC issuer.
@@ -65,13 +67,10 @@ pub fn validate(
         auth_hosts: host_globs(&written.auth_hosts)?,
         download_hosts: written.download_hosts.as_ref().map(host_globs).transpose()?,
         owns: each(&written.owns, |glob| owned(glob, own_ecosystem, &reader.kinds()))?.concat(),
-        next_on_error: choice(&written.on_error, &[("fail", false), ("next", true)])?
-            .unwrap_or(false),
-        accepts_changes: choice(&written.on_change, &[("keep", false), ("accept", true)])?
-            .unwrap_or(false),
+        next_on_error: switch(&written.on_error, "fail", "next")?,
+        accepts_changes: switch(&written.on_change, "keep", "accept")?,
         signatures: choice(&written.signatures, &rules)?,
-        allows_unhashed: choice(&written.hashes, &[("required", false), ("if_present", true)])?
-            .unwrap_or(false),
+        allows_unhashed: switch(&written.hashes, "required", "if_present")?,
         trusted_keys: each(written.trusted_keys.as_ref().unwrap_or(&None), fingerprint)?,
         publish: written.publish.as_ref().is_some_and(|publish| publish.value),
         ssh: ssh.map(|ssh| reader.defer(ssh)).transpose()?,
@@ -81,25 +80,20 @@ pub fn validate(
         credential_problem: credential.clone().and_then(Result::err),
         credential: credential.and_then(Result::ok),
     };
-    if upstream.url.reveal().scheme() == "ssh" && upstream.credential.is_some() {
-        let message = "an ssh upstream takes no `auth` and no password; give it an `ssh` key";
-        return Err(ConfigError::at(entry, message));
-    }
-    if written.trusted_keys.is_some() && upstream.trusted_keys.is_empty() {
-        return Err(ConfigError::at(entry, "`trusted_keys` names no key; list one, or remove it"));
-    }
-    if upstream.allows_unhashed && role != Role::NetworkMirror {
-        let message =
-            "`hashes: if_present` needs `protocol: network_mirror`; a registry always gives a hash";
-        return Err(ConfigError::at(entry, message));
-    }
     let needs_signature =
         upstream.signatures == Some(Signatures::Required) || !upstream.trusted_keys.is_empty();
-    if role == Role::NetworkMirror && needs_signature {
-        let message = "a network mirror has no signatures, so this would refuse everything";
-        return Err(ConfigError::at(entry, message));
-    }
-    Ok(upstream)
+    let conflict = if upstream.url.reveal().scheme() == "ssh" && upstream.credential.is_some() {
+        "an ssh upstream takes no `auth` and no password; give it an `ssh` key"
+    } else if written.trusted_keys.is_some() && upstream.trusted_keys.is_empty() {
+        "`trusted_keys` names no key; list one, or remove it"
+    } else if upstream.allows_unhashed && role != Role::NetworkMirror {
+        "`hashes: if_present` needs `protocol: network_mirror`; a registry always gives a hash"
+    } else if role == Role::NetworkMirror && needs_signature {
+        "a network mirror has no signatures, so this would refuse everything"
+    } else {
+        return Ok(upstream);
+    };
+    Err(ConfigError::at(entry, conflict))
 }
 
 /// Refuses a key that this upstream would ignore, since the operator believes it to be in force.
@@ -190,20 +184,17 @@ fn services(
     }
     let base = Link::api(url.clone()).child([""]);
     let resolve = |text: &str| {
-        let url = base
-            .reveal()
-            .join(text)
-            .map_err(|cause| format!("this is not a valid URL: {cause}"))?;
-        match (url.scheme(), base.reveal().scheme()) {
-            _ if !url.username().is_empty() || url.password().is_some() => {
-                Err("a service's URL takes no user or password; use the upstream's `auth`"
-                    .to_owned())
-            }
-            ("http", "https") => {
-                Err("an https upstream cannot have a service over plain http".to_owned())
-            }
-            _ => values::web_url(url.as_str()).map(Link::api),
+        let url = base.reveal().join(text);
+        let url = url.map_err(|cause| format!("this is not a valid URL: {cause}"))?;
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err(
+                "a service's URL takes no user or password; use the upstream's `auth`".into()
+            );
         }
+        if (url.scheme(), base.reveal().scheme()) == ("http", "https") {
+            return Err("an https upstream cannot have a service over plain http".to_owned());
+        }
+        values::web_url(url.as_str()).map(Link::api)
     };
     let yaml::Services { providers, modules } = &written.value;
     let mut services = BTreeMap::new();
@@ -281,15 +272,14 @@ pub fn credential(auth: &Spanned<yaml::Credential>, reader: &mut Reader) -> Chec
             value: reader.secret(required(&header.value.value, "value", header)?)?,
         },
         (None, None, None, Some(key), None) => Credential::ApiKey(reader.secret(key)?),
-        (None, None, None, None, Some(oauth2)) => Credential::OAuth2 {
-            client_id: reader.secret(required(&oauth2.value.client_id, "client_id", oauth2)?)?,
-            client_secret: reader.secret(required(
-                &oauth2.value.client_secret,
-                "client_secret",
-                oauth2,
-            )?)?,
-            token_url: optional(&oauth2.value.token_url, values::web_url)?.map(Link::api),
-        },
+        (None, None, None, None, Some(oauth2)) => {
+            let yaml::OAuth2 { client_id, client_secret, token_url } = &oauth2.value;
+            Credential::OAuth2 {
+                client_id: reader.secret(required(client_id, "client_id", oauth2)?)?,
+                client_secret: reader.secret(required(client_secret, "client_secret", oauth2)?)?,
+                token_url: optional(token_url, values::web_url)?.map(Link::api),
+            }
+        }
         _ => {
             let message = "`auth` takes exactly one of bearer, basic, header, api_key and oauth2";
             return Err(ConfigError::at(auth, message));
@@ -298,13 +288,10 @@ pub fn credential(auth: &Spanned<yaml::Credential>, reader: &mut Reader) -> Chec
 }
 
 fn host_globs(list: &Option<yaml::Texts>) -> Checked<HostGlobs> {
+    let advice = "write a host name or a glob such as *.example.com, without a scheme or path";
     let glob = |text: &str| {
-        if text.is_empty() || text.contains(['/', '@', ' ']) {
-            let message =
-                "write a host name or a glob such as *.example.com, without a scheme or path";
-            return Err(message.to_owned());
-        }
-        Ok(WildMatch::new(&text.to_lowercase()))
+        let is_valid = !text.is_empty() && !text.contains(['/', '@', ' ']);
+        if is_valid { Ok(WildMatch::new(&text.to_lowercase())) } else { Err(advice.to_owned()) }
     };
     each(list, glob).map(HostGlobs)
 }

@@ -36,18 +36,11 @@ impl PluginId<'_> {
     async fn is_mirrored(&self, mirror: &Mirror, lookup: &Lookup) -> bool {
         let public = mirror.config.public_url.iter().map(authority);
         let own = Vec::from_iter(public.chain(lookup.context.hosts.iter().cloned()));
-        match self.host {
-            Some(host) if normal_host(host).is_some_and(|host| own.contains(&host)) => true,
-            Some(host) if !is_default_host(host) => {
-                is_owned_by_host(mirror, lookup, host, self.path).await
-            }
-            _ => true,
-        }
+        let Some(host) = self.host else { return true };
+        let is_known = |host: String| own.contains(&host) || DEFAULT_HOSTS.contains(&&*host);
+        normal_host(host).is_some_and(is_known)
+            || is_owned_by_host(mirror, lookup, host, self.path).await
     }
-}
-
-fn is_default_host(host: &str) -> bool {
-    normal_host(host).is_some_and(|host| DEFAULT_HOSTS.contains(&host.as_str()))
 }
 
 /// Adds a dependency under `id`. If that key is taken, `ID@CONSTRAINT` is used, as the CLI allows.
@@ -72,11 +65,11 @@ pub fn strip_parent_host(response: &mut Object, parent_hosts: &[String]) {
 
 /// Whether this context resolves the plugin `path` to the upstream at `host`.
 async fn is_owned_by_host(mirror: &Mirror, lookup: &Lookup, host: &str, path: &str) -> bool {
+    let Some(host) = normal_host(host) else { return false };
     let is_host = |upstream: &crate::config::Upstream| {
         // Beyond an air gap, an upstream may have another URL under its old name.
         let own = [authority(upstream.url.reveal()), upstream.name.clone()];
-        normal_host(host)
-            .is_some_and(|host| own.iter().any(|own| normal_host(own).as_ref() == Some(&host)))
+        own.iter().any(|own| normal_host(own).as_ref() == Some(&host))
     };
     let is_upstream =
         lookup.context.upstreams(ECOSYSTEM_NAME).iter().any(|upstream| is_host(upstream));
@@ -110,12 +103,8 @@ pub async fn point_at_mirror(call: &Call<'_>, dependencies: &Object) -> Object {
         let should_rewrite = id.host.is_some_and(|host| host != DEFAULT_HOSTS[0])
             && position < MAX_DEPENDENCIES
             && id.is_mirrored(call.mirror, &call.lookup).await;
-        let text = if should_rewrite {
-            format!("{prefix}{}{}", id.path, id.version)
-        } else {
-            text.clone()
-        };
-        add(&mut rewritten, text, constraint.clone());
+        let at_mirror = should_rewrite.then(|| format!("{prefix}{}{}", id.path, id.version));
+        add(&mut rewritten, at_mirror.unwrap_or_else(|| text.clone()), constraint.clone());
     }
     rewritten
 }
@@ -135,9 +124,8 @@ pub async fn references(
         for text in listed.keys().take(MAX_DEPENDENCIES) {
             let id @ PluginId { path, .. } = PluginId::parse(text);
             if !id.is_mirrored(mirror, lookup).await {
-                return Err(Error::not_found(format!(
-                    "it depends on {text}, which no upstream of this context owns"
-                )));
+                let why = format!("it depends on {text}, which no upstream of this context owns");
+                return Err(Error::not_found(why));
             }
             // A version in the ID takes precedence over the constraint that the ID maps to.
             let constraint = id.version.strip_prefix('@').or(json::string(&listed, text));

@@ -12,7 +12,6 @@ use crate::base::{Result, blocking};
 use crate::ecosystems::common::discovery::WithVersions;
 use crate::ecosystems::common::signed::{self, ReleaseUrls};
 use crate::ecosystems::common::{Call, Document, Reply, Route, names, no_route, platforms};
-use crate::service::Name;
 use crate::telemetry::Outcome;
 use crate::verify::{SigningKey, openpgp};
 
@@ -63,14 +62,15 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         }
         [prefix, "v1", "plugins", namespace, id, version, "package", os, arch] => {
             let name = plugin(namespace, id)?;
-            let file = artifact(call, &name, version, &platforms::variant(os, arch)?).await?;
+            let variant = platforms::variant(os, arch)?;
+            let file = call.artifact(&name, &names::version(version)?, &variant).await?;
             let dialect = if prefix == "bluelink" { Dialect::Cli } else { Dialect::Documented };
             package(call, &file, dialect).await
         }
         ["celerity", "files", namespace, id, version, platform, filename] => {
             let name = plugin(namespace, id)?;
-            let file =
-                artifact(call, &name, version, &platforms::parse_platform(platform)?).await?;
+            let variant = platforms::parse_platform(platform)?;
+            let file = call.artifact(&name, &names::version(version)?, &variant).await?;
             signed::serve(call, &file, filename).await
         }
         _ => Err(no_route(
@@ -78,12 +78,6 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             "the endpoints are in /.well-known/bluelink-services.json and celerity-services.json",
         )),
     }
-}
-
-async fn artifact(call: &Call<'_>, name: &Name, version: &str, variant: &str) -> Result<Artifact> {
-    let version = names::version(version)?;
-    let release = call.mirror.registry.release_with(&call.lookup, name, &version, variant).await?;
-    Ok(release.artifact(variant))
 }
 
 fn discovery(call: &Call<'_>, endpoint: &str) -> Result<Reply> {
@@ -98,7 +92,7 @@ fn discovery(call: &Call<'_>, endpoint: &str) -> Result<Reply> {
 
 /// Serves the description of one platform's archive, with every URL pointing at the mirror.
 async fn package(call: &Call<'_>, file: &Artifact, dialect: Dialect) -> Result<Reply> {
-    let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
+    let described = call.describe(file).await?;
     let offer = &described.offer;
     let (namespace, id) = file.package.name.spelling.split_once('/').unwrap_or_default();
     let folder = ["celerity", "files", namespace, id, &file.version, &file.variant];

@@ -7,14 +7,14 @@ use super::dependencies;
 use super::id::PLUGIN;
 use crate::artifacts::{Offer, Signing};
 use crate::base::json::{self, Json, Object};
-use crate::base::{Error, Link, Result, authority, version};
+use crate::base::{Link, Result, authority, version};
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::common::discovery::{
     Discovery, WellKnown, first_found, parse_versions, spellings,
 };
 use crate::ecosystems::common::platforms;
-use crate::ecosystems::common::signed::{UnverifiedOffer, signing_key, take_link};
+use crate::ecosystems::common::signed::{UnverifiedOffer, invalid_field, signing_key, take_link};
 use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
 use crate::service::VersionEntry;
 use crate::upstream::{Access, BASE, DownloadAuth, Request};
@@ -85,11 +85,8 @@ async fn services(documents: &Documents, fetch: &Fetch) -> Result<Vec<Service>> 
 /// Resolves a URL from the discovery document. A bare path such as `v1/plugins` is relative to the
 /// parent of `/.well-known/`.
 fn resolve_from_root(discovery: &Discovery, key: &str, reference: &str) -> Result<Link> {
-    if reference.starts_with(['/', '.']) || reference.contains("://") {
-        discovery.resolve(key, reference)
-    } else {
-        discovery.resolve(key, &format!("../{reference}"))
-    }
+    let is_bare = !reference.starts_with(['/', '.']) && !reference.contains("://");
+    discovery.resolve(key, &format!("{}{reference}", if is_bare { "../" } else { "" }))
 }
 
 /// How to authenticate to upstream, according to the `auth.v1` section of its discovery document.
@@ -179,21 +176,18 @@ fn parse_package(
     variant: &str,
 ) -> Result<Option<UnverifiedOffer>> {
     platforms::check_answer(&response, variant)?;
-    let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
     if response.get("downloadUrl").and_then(Value::as_str) == Some("") {
         return Ok(None);
     }
     let signature = take_link(&mut response, "shasumsSignatureUrl", link)?;
     let keys = response.shift_remove("signingKeys").map(parse_keys).unwrap_or_default();
+    let filename = json::string(&response, "filename").ok_or_else(|| invalid_field("filename"))?;
+    let digest = |hex| Digest::parse(hex).ok_or_else(|| invalid_field("shasum"));
     Ok(Some(UnverifiedOffer {
-        filename: json::string(&response, "filename")
-            .ok_or_else(|| missing("filename"))?
-            .to_owned(),
-        sha256: json::string(&response, "shasum")
-            .map(|hex| Digest::parse(hex).ok_or_else(|| missing("shasum")))
-            .transpose()?,
+        filename: filename.to_owned(),
+        sha256: json::string(&response, "shasum").map(digest).transpose()?,
         archive: take_link(&mut response, "downloadUrl", link)?
-            .ok_or_else(|| missing("downloadUrl"))?,
+            .ok_or_else(|| invalid_field("downloadUrl"))?,
         checksums: take_link(&mut response, "shasumsUrl", link)?,
         // The documented dialect lists keys even for a release that has no signature.
         keys: if signature.is_some() { keys } else { Vec::new() },

@@ -14,11 +14,8 @@ fn parse(text: &str) -> Option<CliVersion<'_>> {
     let (numbers, prerelease) = text.split_once('-').unwrap_or((text, ""));
     let numbers: Vec<u64> =
         numbers.split('.').map(|part| part.parse().ok()).collect::<Option<_>>()?;
-    Some(CliVersion {
-        numbers: numbers.try_into().ok()?,
-        is_stable: prerelease.is_empty(),
-        prerelease,
-    })
+    let numbers = numbers.try_into().ok()?;
+    Some(CliVersion { numbers, is_stable: prerelease.is_empty(), prerelease })
 }
 
 /// Parses `^X.Y.Z` or `~X.Y.Z` into its lowest version and how many leading numbers must match.
@@ -64,11 +61,8 @@ mod tests {
             ("~1.0.0", Some("1.0.1")),
             ("~1.1.0", None),
         ] {
-            assert_eq!(
-                rule_for(constraint).unwrap()(constraint, &listed),
-                expected,
-                "{constraint}"
-            );
+            let pick = rule_for(constraint).unwrap();
+            assert_eq!(pick(constraint, &listed), expected, "{constraint}");
         }
         assert!(rule_for(">= 1.0").is_none() && rule_for("^1").is_none());
     }

@@ -6,10 +6,10 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 
-use crate::artifacts::ArtifactReader;
+use crate::artifacts::{Artifact, ArtifactReader, Description};
 use crate::base::{Error, Result, blocking_limited};
 use crate::mirror::Mirror;
-use crate::service::Lookup;
+use crate::service::{Lookup, Name};
 
 pub struct Call<'a> {
     pub mirror: &'a Mirror,
@@ -28,6 +28,16 @@ impl Call<'_> {
         let mut pairs = url::form_urlencoded::parse(self.query.as_bytes());
         let (_, value) = pairs.find(|(key, value)| key == name && !value.is_empty())?;
         Some(value.into_owned())
+    }
+
+    /// The file of one release and variant. `version` must be in its canonical spelling.
+    pub async fn artifact(&self, name: &Name, version: &str, variant: &str) -> Result<Artifact> {
+        let release = self.mirror.registry.release_with(&self.lookup, name, version, variant);
+        Ok(release.await?.artifact(variant))
+    }
+
+    pub async fn describe(&self, file: &Artifact) -> Result<Description> {
+        self.mirror.artifacts.describe(&self.lookup, file).await
     }
 }
 
@@ -104,13 +114,8 @@ pub struct Document {
 impl Document {
     pub fn new(content_type: &'static str, body: impl Into<Bytes>) -> Document {
         let headers = vec![(http::header::CONTENT_TYPE, HeaderValue::from_static(content_type))];
-        Document {
-            status: StatusCode::OK,
-            headers,
-            body: body.into(),
-            is_verbatim: false,
-            refusal: None,
-        }
+        let body = body.into();
+        Document { status: StatusCode::OK, headers, body, is_verbatim: false, refusal: None }
     }
 
     pub fn json(value: &impl Serialize) -> Result<Document> {

@@ -51,15 +51,8 @@ impl Wanted {
 
     /// The version, if exactly one is requested.
     fn exact(&self) -> Option<String> {
-        match &self.constraint {
-            Some(constraint) => constraint
-                .text
-                .parse::<Constraint>()
-                .ok()?
-                .exact()
-                .filter(|version| self.allows(version)),
-            None => self.reference.versions.exact(),
-        }
+        let Some(constraint) = &self.constraint else { return self.reference.versions.exact() };
+        constraint.text.parse::<Constraint>().ok()?.exact().filter(|version| self.allows(version))
     }
 }
 
@@ -87,10 +80,9 @@ pub fn repository_of(reference: &Reference) -> Result<Asked> {
 
 fn refuse_glob(reference: &Reference) -> Result<()> {
     if reference.is_glob() {
-        Err(Error::malformed(format!("{reference} is a glob; name one package")))
-    } else {
-        Ok(())
+        return Err(Error::malformed(format!("{reference} is a glob; name one package")));
     }
+    Ok(())
 }
 
 /// The release that a client on the most common platform would install.
@@ -112,25 +104,19 @@ pub async fn choose_for(
     platform: Option<&str>,
 ) -> Result<Release> {
     let name = name_of(kind, &wanted.reference)?;
-    let variant = if kind.protocol.kind.has_platforms() {
-        platform.unwrap_or(platforms::COMMON[0])
-    } else {
-        ""
-    };
-    let exact = match wanted.exact() {
-        Some(version) => {
-            Some(match mirror.registry.release_with(lookup, &name, &version, variant).await {
-                Ok(release)
-                    if mirror.config.offline
-                        && mirror.registry.held_variants(lookup, &release).await?.is_empty() =>
-                {
-                    Err(mirror.documents.not_found(&release.artifact(""), ""))
-                }
-                outcome => outcome,
-            })
+    let platform = platform.unwrap_or(platforms::COMMON[0]);
+    let variant = if kind.protocol.kind.has_platforms() { platform } else { "" };
+    let mut exact = None;
+    if let Some(version) = wanted.exact() {
+        let mut outcome = mirror.registry.release_with(lookup, &name, &version, variant).await;
+        if let Ok(release) = &outcome
+            && mirror.config.offline
+            && mirror.registry.held_variants(lookup, release).await?.is_empty()
+        {
+            outcome = Err(mirror.documents.not_found(&release.artifact(""), ""));
         }
-        None => None,
-    };
+        exact = Some(outcome);
+    }
     // The direct lookup of an exact version is not always final: `1.0.0` also matches
     // `1.0.0+build`, which only the version list shows, and which a client's own rules may even
     // prefer.
@@ -150,21 +136,17 @@ pub async fn choose_for(
         Some(pick) => pick(&text, &listed),
         None => wanted.pick(&listed, kind.takes_prereleases),
     };
-    match picked {
-        Some(version) => mirror.registry.release(lookup, &name, version).await,
-        // Nothing matches. If policy withheld a matching version, its reason is the best error.
-        None => exact.unwrap_or_else(|| {
-            let withheld = list.withheld.iter().filter(|(version, _)| wanted.allows(version));
-            let reason = withheld
-                .max_by_key(|(version, _)| version::sort_key(version))
-                .map(|(_, reason)| reason.clone());
-            let newest_hint = newest(&listed, |_| true)
-                .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));
-            Err(reason.unwrap_or_else(|| {
-                mirror.documents.not_found(wanted, &format!("no version fits; {newest_hint}"))
-            }))
-        }),
+    if let Some(version) = picked {
+        return mirror.registry.release(lookup, &name, version).await;
     }
+    // Nothing matches. If policy withheld a matching version, its reason is the best error.
+    let withheld = list.withheld.iter().filter(|(version, _)| wanted.allows(version));
+    let withheld = withheld.max_by_key(|(version, _)| version::sort_key(version));
+    exact.or(withheld.map(|(_, reason)| Err(reason.clone()))).unwrap_or_else(|| {
+        let hint = newest(&listed, |_| true)
+            .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));
+        Err(mirror.documents.not_found(wanted, &format!("no version fits; {hint}")))
+    })
 }
 
 /// The newest matching version. A prerelease that the constraint does not name is a last resort.

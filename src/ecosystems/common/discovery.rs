@@ -40,20 +40,14 @@ impl WellKnown {
         upstream: &Arc<Upstream>,
     ) -> Result<Known<Discovery>> {
         let load = move |fetch: Fetch| async move {
-            let mut outcome = Err(Miss::absent(""));
-            for link in self.links(fetch.upstream()) {
-                outcome = fetch.get(Request::json(link, &Access::default())).await;
-                if !matches!(outcome, Err(Miss::Absent(_))) {
-                    break;
-                }
-            }
+            let request = |link: &Link| Request::json(link.clone(), &Access::default());
+            let outcome = first_found(&fetch, &self.links(fetch.upstream()), request, false).await;
             // A registry without this document is down or blocked, not empty.
-            let page = outcome.map_err(|miss| miss.never_absent("the discovery document"))?;
+            let (page, _) = outcome.map_err(|miss| miss.never_absent("the discovery document"))?;
             let discovery = page.parse(|services, link| {
                 if !names_a_service(&services) {
-                    return Err(Error::upstream(
-                        "it names no service, so it is no discovery document",
-                    ));
+                    let message = "it names no service, so it is no discovery document";
+                    return Err(Error::upstream(message));
                 }
                 Ok(Discovery { url: without_secrets(link.reveal()), services })
             });
@@ -124,12 +118,9 @@ fn without_secrets(url: &Url) -> Url {
 
 impl Discovery {
     pub fn resolve(&self, service: &str, reference: &str) -> Result<Link> {
-        let url = self.url.join(reference.trim());
-        url.map(Link::api).map_err(|cause| {
-            Error::upstream(format!(
-                "the discovery document's `{service}` is not a valid URL: {cause}"
-            ))
-        })
+        let invalid =
+            |cause| format!("the discovery document's `{service}` is not a valid URL: {cause}");
+        self.url.join(reference.trim()).map(Link::api).map_err(invalid).map_err(Error::upstream)
     }
 }
 
@@ -187,10 +178,8 @@ pub async fn parse_versions(
             let mut entry = json::into_object(entry)?;
             let spelling = json::string(&entry, "version")?.to_owned();
             tidy(&mut entry);
-            Some(VersionEntry {
-                name: name.clone(),
-                ..VersionEntry::new(canonical(&spelling)?, &spelling, Json::of(&entry))
-            })
+            let listed = VersionEntry::new(canonical(&spelling)?, &spelling, Json::of(&entry));
+            Some(VersionEntry { name: name.clone(), ..listed })
         };
         VersionList::new(Json::of(&response), entries.map(listed), previous.as_deref(), now)
     });
@@ -202,10 +191,9 @@ pub async fn parse_versions(
 /// policy has withheld every version.
 pub fn unless_empty(list: VersionList, is_from_a_mirror: bool) -> Result<VersionList, Miss> {
     if list.versions.is_empty() && !is_from_a_mirror {
-        Err(Miss::absent(NO_VERSIONS_LISTED))
-    } else {
-        Ok(list)
+        return Err(Miss::absent(NO_VERSIONS_LISTED));
     }
+    Ok(list)
 }
 
 /// Serialises as upstream's other fields plus a `versions` array, without parsing the entries.

@@ -6,10 +6,8 @@ use crate::base::{Error, Result, version};
 /// `punctuation`, 255 bytes at most. `what` names the value in the error.
 pub fn check(what: &str, text: &str, punctuation: &str) -> Result<()> {
     let starts_well = text.starts_with(|first: char| first.is_ascii_alphanumeric());
-    if starts_well
-        && text.len() <= 255
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || punctuation.contains(c))
-    {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || punctuation.contains(c);
+    if starts_well && text.len() <= 255 && text.chars().all(is_allowed) {
         return Ok(());
     }
     Err(Error::malformed(format!(

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::Packages;
 use crate::artifacts::Artifact;
-use crate::base::json::{Json, Object};
+use crate::base::json::{self, Json, Object};
 use crate::base::{Code, Error, Result};
 use crate::mirror::Mirror;
 use crate::registry::{Release, ReleaseList};
@@ -25,10 +25,9 @@ pub fn variant(os: &str, arch: &str) -> Result<String> {
 }
 
 pub fn parse_platform(text: &str) -> Result<String> {
-    let parts = text
-        .split_once(['_', '/'])
-        .ok_or_else(|| Error::malformed(format!("`{text}` is not a platform like linux_amd64")));
-    parts.and_then(|(os, arch)| variant(os, arch))
+    let malformed = || Error::malformed(format!("`{text}` is not a platform like linux_amd64"));
+    let (os, arch) = text.split_once(['_', '/']).ok_or_else(malformed)?;
+    variant(os, arch)
 }
 
 pub fn os_and_arch(variant: &str) -> (&str, &str) {
@@ -81,10 +80,9 @@ pub async fn mention_other_platforms(
     };
     others.retain(|variant| *variant != file.variant);
     if others.is_empty() {
-        error
-    } else {
-        error.followed_by(format!("it {verb} for {}", others.join(", ")))
+        return error;
     }
+    error.followed_by(format!("it {verb} for {}", others.join(", ")))
 }
 
 pub fn first_listed(entry: &VersionEntry, field: &str) -> String {
@@ -115,9 +113,8 @@ pub fn entry(list: &ReleaseList, release: &Release, field: &str) -> Json {
 pub fn check_answer(response: &Object, variant: &str) -> Result<()> {
     let (os, arch) = os_and_arch(variant);
     for (field, asked) in [("os", os), ("arch", arch)] {
-        if let Some(given) = crate::base::json::string(response, field)
-            .filter(|given| !given.eq_ignore_ascii_case(asked))
-        {
+        let given = json::string(response, field);
+        if let Some(given) = given.filter(|given| !given.eq_ignore_ascii_case(asked)) {
             return Err(Error::upstream(format!("its `{field}` is {given}, not {asked}")));
         }
     }

@@ -1,13 +1,16 @@
 //! Verifies and serves releases that have a checksum file and an OpenPGP signature of that file, as
 //! Terraform providers and Celerity plugins do.
 
+use httpdate::fmt_http_date;
+
 use super::call::{Call, Document, Reply};
 use crate::artifacts::{Artifact, Location, Offer};
 use crate::base::json::{Json, Object};
 use crate::base::{Error, Link, Result, blocking, is_file_name};
 use crate::documents::{Fetch, Miss};
 use crate::upstream::Request;
-use crate::verify::{Digest, Evidence, SigningKey, openpgp};
+use crate::verify::openpgp::{armored_signature, binary_signature};
+use crate::verify::{Digest, Evidence, SigningKey};
 
 /// The limit on a release's signing keys together, since each pin stores them. Real keys take a few
 /// kilobytes.
@@ -38,6 +41,11 @@ pub fn take_link(response: &mut Object, field: &str, base: &Link) -> Result<Opti
     url.map(|url| base.follow(url)).transpose()
 }
 
+/// The error for a response in which a required field is missing or malformed.
+pub fn invalid_field(field: &str) -> Error {
+    Error::upstream(format!("it has no valid `{field}`"))
+}
+
 /// Reads one entry of a response's key list. `field` holds the ASCII-armoured key.
 pub fn signing_key(mut entry: Object, field: &str) -> SigningKey {
     let armor = entry.shift_remove(field).and_then(|armor| Some(armor.as_str()?.to_owned()));
@@ -53,9 +61,7 @@ impl UnverifiedOffer {
         subject: String,
         request: impl Fn(Link) -> Request,
     ) -> Result<Offer, Miss> {
-        let UnverifiedOffer {
-            filename, sha256, archive, checksums, signature, keys, details, ..
-        } = self;
+        let UnverifiedOffer { filename, sha256, checksums, signature, keys, .. } = self;
         if !is_file_name(&filename) {
             let message = format!("upstream's `filename` is not a plain file name: `{filename}`");
             return Err(Error::upstream(message).into());
@@ -87,10 +93,10 @@ impl UnverifiedOffer {
             return Err(Error::upstream("its signing keys are larger than 1 MiB").into());
         }
         let now = fetch.lookup.now();
-        let location = Some(Location::http(request(archive)));
+        let location = Some(Location::http(request(self.archive)));
         let offer = blocking(move || {
             if self.takes_armored_signature {
-                evidence.signature = openpgp::binary_signature(&evidence.signature).into();
+                evidence.signature = binary_signature(&evidence.signature).into();
             }
             let evidence = evidence.verified(&subject, now)?;
             let sha256 = Some(evidence.digest_of(&filename, sha256)?);
@@ -99,7 +105,7 @@ impl UnverifiedOffer {
                 sha256,
                 evidence: Some(evidence),
                 modified,
-                details: Json::of(&details),
+                details: Json::of(&self.details),
                 location,
                 ..Offer::default()
             })
@@ -150,18 +156,12 @@ pub async fn serve(call: &Call<'_>, file: &Artifact, filename: &str) -> Result<R
             let entry = file.source.listed.as_ref().filter(|entry| !entry.initial);
             let first_seen = entry.map(|entry| entry.first_seen);
             let earliest = described.offer.modified.into_iter().chain(first_seen).min();
-            let date = earliest.map(|date| httpdate::fmt_http_date(date.into()));
+            let date = earliest.and_then(|date| fmt_http_date(date.into()).try_into().ok());
             let mut document = Document::new("text/plain; charset=utf-8", evidence.checksums);
-            document.is_verbatim = true;
-            document.headers.extend(
-                date.and_then(|date| Some((http::header::LAST_MODIFIED, date.try_into().ok()?))),
-            );
-            Reply::Document(document)
+            document.headers.extend(date.map(|date| (http::header::LAST_MODIFIED, date)));
+            Reply::Document(Document { is_verbatim: true, ..document })
         }
         SIGNATURE => Reply::verbatim("application/octet-stream", evidence.signature),
-        _ => Reply::verbatim(
-            "application/pgp-signature",
-            openpgp::armored_signature(&evidence.signature),
-        ),
+        _ => Reply::verbatim("application/pgp-signature", armored_signature(&evidence.signature)),
     })
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::channel::{self, AppVersion, Channel};
+use super::channel::{self, Channel};
 use super::latest::{newest, or_held_fallback, upstream_latest};
 use super::upstream::{self, App, if_online};
 use crate::artifacts::{Artifact, Offer};
@@ -96,11 +96,8 @@ pub async fn app_object(
     up_to: Channel,
     latest_in: Channel,
 ) -> Result<Value> {
-    let mut versions: Vec<&str> =
-        list.releases.iter().map(|version| version.entry.version.as_str()).collect();
-    versions.sort_by_cached_key(|version| {
-        AppVersion::parse(version).map(|parsed| parsed.rank(Channel::Dev))
-    });
+    let mut versions: Vec<&str> = list.releases.iter().map(Release::version).collect();
+    versions.sort_by_cached_key(|version| Channel::Dev.rank(version));
     let mut by_channel =
         Object::from_iter([("has_versions".to_owned(), (!versions.is_empty()).into())]);
     for channel in Channel::ALL.into_iter().filter(|channel| *channel <= up_to) {

@@ -46,10 +46,8 @@ async fn read(
     let link = upstream::link(package, &[&[package.name.path.as_str()], path].concat());
     let load = |fetch: Fetch| async move {
         let page = upstream::get(&fetch, Request::get(link)).await?;
-        Ok(Asset {
-            content_type: page.header(header::CONTENT_TYPE).unwrap_or_default().to_owned(),
-            bytes: page.body,
-        })
+        let content_type = page.header(header::CONTENT_TYPE).unwrap_or_default().to_owned();
+        Ok(Asset { content_type, bytes: page.body })
     };
     mirror.documents.read(lookup, package, &format!("asset/{}", path.join("/")), load).await
 }
@@ -70,14 +68,6 @@ fn reply(asset: &Asset) -> Reply {
 }
 
 pub async fn serve_for_version(
-    call: &Call<'_>,
-    release: &Release,
-    asset: &[&str],
-) -> Result<Reply> {
-    serve(call.mirror, &call.lookup, &release.package, &release.entry.version, asset).await
-}
-
-async fn serve(
     mirror: &Mirror,
     lookup: &Lookup,
     package: &Package,
@@ -87,10 +77,7 @@ async fn serve(
     let known = read(mirror, lookup, package, &[&[version], asset].concat()).await?;
     let is_reserved = known.is_reserved;
     // An asset that upstream has withdrawn is still served, as the version itself is.
-    let found = match known.withdrawn.clone() {
-        Some(withdrawn) => Some(withdrawn),
-        None => known.certain()?,
-    };
+    let found = if known.withdrawn.is_some() { known.withdrawn } else { known.certain()? };
     let subject = format!("{} of {}@{version}", asset.join("/"), package.name);
     let mut absence = mirror.documents.not_found(&subject, "upstream does not have it");
     absence.is_reserved = is_reserved;
@@ -117,16 +104,14 @@ pub async fn serve_for_latest(
     // Only pins remain, or policy may withhold upstream's latest version. Either way the mirror has
     // to work out the latest version itself.
     let mut latest = Err(mirror.documents.not_found(name, "it has no version"));
-    for channel in
-        Channel::ALL.into_iter().filter(|each| channel.is_none_or(|asked| asked == *each))
-    {
+    for channel in channel.map_or(Channel::ALL.to_vec(), |asked| vec![asked]) {
         latest = latest::in_channel(mirror, lookup, name, channel).await;
         if latest.is_ok() {
             break;
         }
     }
     let (file, _) = latest?;
-    serve(mirror, lookup, &file.package, &file.version, asset).await
+    serve_for_version(mirror, lookup, &file.package, &file.version, asset).await
 }
 
 /// Caches what cozy-stack and the store app request when they install a release: the app, its
@@ -138,10 +123,8 @@ pub async fn read_companions(
 ) -> Result<Vec<Reference>> {
     let package = &release.package;
     let version = release.entry.version.as_str();
-    let source = Package {
-        name: whole_space(package.name.scope.as_deref())?,
-        upstream: Arc::clone(&package.upstream),
-    };
+    let space = whole_space(package.name.scope.as_deref())?;
+    let source = Package { name: space, upstream: Arc::clone(&package.upstream) };
     upstream::app(&mirror.documents, lookup, package).await?;
     // These two lookups cache the 404s of the upstreams that come before the owner. During an
     // outage, the mirror needs those 404s to reach the owner.
@@ -153,15 +136,10 @@ pub async fn read_companions(
     let details = Value::Object(offer.details.object());
     let manifest = &details["manifest"];
     let locales = manifest["locales"].as_object().into_iter().flat_map(|locales| locales.values());
-    let screenshots = [manifest]
-        .into_iter()
-        .chain(locales)
-        .filter_map(|section| section["screenshots"].as_array())
-        .flatten();
-    let screenshots = screenshots
-        .filter_map(Value::as_str)
-        .take(MAX_PREFETCHED_SCREENSHOTS)
-        .map(|path| format!("screenshots/{path}"));
+    let sections = [manifest].into_iter().chain(locales);
+    let listed = sections.filter_map(|section| section["screenshots"].as_array()).flatten();
+    let screenshots = listed.filter_map(Value::as_str).take(MAX_PREFETCHED_SCREENSHOTS);
+    let screenshots = screenshots.map(|path| format!("screenshots/{path}"));
     let paths: Vec<String> =
         ["icon", "partnership_icon"].map(str::to_owned).into_iter().chain(screenshots).collect();
     for path in &paths {

@@ -24,21 +24,25 @@ impl Channel {
     }
 
     pub fn parse(text: &str) -> Result<Channel> {
-        let channel = Channel::ALL.into_iter().find(|channel| channel.name() == text);
-        channel.ok_or_else(|| {
-            Error::malformed(format!("`{text}` is not a channel: stable, beta or dev"))
-        })
+        let unknown =
+            || Error::malformed(format!("`{text}` is not a channel: stable, beta or dev"));
+        Channel::ALL.into_iter().find(|channel| channel.name() == text).ok_or_else(unknown)
     }
 
     pub fn includes(self, version: &str) -> bool {
         AppVersion::parse(version).is_some_and(|version| version.channel <= self)
+    }
+
+    /// The sort key of `version` among the versions of this channel.
+    pub fn rank(self, version: &str) -> Option<([u32; 3], bool, u32)> {
+        AppVersion::parse(version).map(|version| version.rank(self))
     }
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct AppVersion {
     numbers: [u32; 3],
-    pub channel: Channel,
+    channel: Channel,
     /// The `N` of `-beta.N`, and 0 for other versions.
     beta: u32,
 }
@@ -82,23 +86,18 @@ impl AppVersion {
     }
 
     /// The sort key within `channel`. In `dev`, prereleases of one X.Y.Z tie, and dates decide.
-    pub fn rank(self, channel: Channel) -> ([u32; 3], bool, u32) {
-        (
-            self.numbers,
-            self.channel == Channel::Stable,
-            if channel == Channel::Dev { 0 } else { self.beta },
-        )
+    fn rank(self, channel: Channel) -> ([u32; 3], bool, u32) {
+        let beta = if channel == Channel::Dev { 0 } else { self.beta };
+        (self.numbers, self.channel == Channel::Stable, beta)
     }
 }
 
 /// Validates a version from a request, and strips its optional `v` prefix.
 pub fn requested(text: &str) -> Result<&str> {
     let version = text.strip_prefix('v').unwrap_or(text);
-    AppVersion::parse(version).map(|_| version).ok_or_else(|| {
-        Error::malformed(format!(
-            "`{text}` is not a version like 1.2.3, 1.2.3-beta.1 or 1.2.3-dev.abc123"
-        ))
-    })
+    let examples = "1.2.3, 1.2.3-beta.1 or 1.2.3-dev.abc123";
+    let invalid = || Error::malformed(format!("`{text}` is not a version like {examples}"));
+    AppVersion::parse(version).map(|_| version).ok_or_else(invalid)
 }
 
 /// The version that cozy-stack installs by default: the latest stable one, or else the latest beta,

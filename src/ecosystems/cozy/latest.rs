@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use super::channel::{AppVersion, Channel};
+use super::channel::Channel;
 use super::upstream::{self, if_online};
 use crate::artifacts::{Artifact, Offer};
 use crate::base::{Error, Result};
@@ -26,17 +26,13 @@ pub async fn in_channel(
     name: &Name,
     channel: Channel,
 ) -> Result<Latest> {
-    let (file, reported) = latest_admitted(mirror, lookup, name, channel).await?;
+    let (file, mut offer) = latest_admitted(mirror, lookup, name, channel).await?;
     // An unpinned tarball is verified against the version's own document, which may be older or
     // newer than the `latest` document. So the version's own document is preferred.
-    let offer = match mirror.artifacts.pins().of(lookup, &file).await? {
-        Some(_) => reported,
-        None => mirror
-            .artifacts
-            .describe(&lookup.with_short_deadline(), &file)
-            .await
-            .map_or(reported, |found| found.offer),
-    };
+    if mirror.artifacts.pins().of(lookup, &file).await?.is_none() {
+        let described = mirror.artifacts.describe(&lookup.with_short_deadline(), &file).await;
+        offer = described.map_or(offer, |found| found.offer);
+    }
     Ok(or_held_fallback(mirror, lookup, (file, offer), channel).await)
 }
 
@@ -48,7 +44,7 @@ pub async fn or_held_fallback(
     channel: Channel,
 ) -> Latest {
     let (file, _) = &latest;
-    let rank = |version: &str| AppVersion::parse(version).map(|parsed| parsed.rank(channel));
+    let rank = |version: &str| channel.rank(version);
     let is_earlier = |version: &str| {
         version != file.version && channel.includes(version) && rank(version) <= rank(&file.version)
     };
@@ -115,11 +111,8 @@ async fn latest_admitted(
     let list =
         mirror.registry.releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream);
     let newest = newest(mirror, lookup, &list.await?, channel).await?;
-    newest.ok_or_else(|| {
-        refusal.unwrap_or_else(|| {
-            mirror.documents.not_found(name, &format!("it has no {} version", channel.name()))
-        })
-    })
+    let why = format!("it has no {} version", channel.name());
+    newest.ok_or_else(|| refusal.unwrap_or_else(|| mirror.documents.not_found(name, &why)))
 }
 
 /// The version that upstream calls the latest, if policy allows it. If that version is pinned, the
@@ -134,7 +127,7 @@ pub async fn upstream_latest(
     let release =
         Release::new(&upstream::PROTOCOL, package.clone(), upstream::version_entry(&offer));
     let file = mirror.registry.admit(lookup, release).await?.artifact("");
-    let pin = mirror.artifacts.pins().get(lookup, package, &file.version, "").await?;
+    let pin = mirror.artifacts.pins().of(lookup, &file).await?;
     let Some(pin) = pin else { return Ok(Some((file, offer))) };
     // Under `on_change: accept`, only the version's own document says which bytes are served.
     if package.upstream.accepts_changes {
@@ -154,12 +147,9 @@ pub async fn newest(
     list: &ReleaseList,
     channel: Channel,
 ) -> Result<Option<Latest>> {
-    let ranked = list.releases.iter().filter_map(|version| {
-        let parsed =
-            AppVersion::parse(&version.entry.version).filter(|parsed| parsed.channel <= channel)?;
-        Some((parsed.rank(channel), version))
-    });
-    let mut ranked: Vec<_> = ranked.collect();
+    let included = list.releases.iter().filter(|release| channel.includes(release.version()));
+    let mut ranked: Vec<_> =
+        included.map(|release| (channel.rank(release.version()), release)).collect();
     ranked.sort_by_key(|(rank, _)| *rank);
     let mut best: Option<(_, Artifact, Arc<Offer>)> = None;
     let mut failure = None;

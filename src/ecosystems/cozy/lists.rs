@@ -75,11 +75,10 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
             || cursors.len() > MAX_UPSTREAM_PAGES
             || size > fetch.max_document_size
         {
-            return Err(Error::upstream(format!(
-                "the list at {} does not end, or is larger than `limits.document`",
-                page.link
-            ))
-            .into());
+            let link = &page.link;
+            let why =
+                format!("the list at {link} does not end, or is larger than `limits.document`");
+            return Err(Error::upstream(why).into());
         }
         let now = fetch.lookup.now();
         let limit = page.limit;
@@ -110,10 +109,9 @@ fn unless_unknown_space<T>(
     list: BTreeMap<String, T>,
 ) -> Result<BTreeMap<String, T>, Miss> {
     if list.is_empty() && fetch.package.name.scope.is_some() {
-        Err(Miss::absent("the space has no apps"))
-    } else {
-        Ok(list)
+        return Err(Miss::absent("the space has no apps"));
     }
+    Ok(list)
 }
 
 struct ListQuery {
@@ -132,11 +130,11 @@ struct ListQuery {
 
 impl ListQuery {
     fn parse(call: &Call<'_>) -> Result<ListQuery> {
-        let number = |name: &str| match call.parameter(name) {
-            Some(text) => text.parse::<i64>().map(|number| number.max(0) as usize).map_err(|_| {
-                Error::malformed(format!("`{name}` must be an integer, not `{text}`"))
-            }),
-            None => Ok(0),
+        let number = |name: &str| {
+            let text = call.parameter(name).unwrap_or("0".to_owned());
+            let invalid =
+                |_| Error::malformed(format!("`{name}` must be an integer, not `{text}`"));
+            text.parse::<i64>().map(|number| number.max(0) as usize).map_err(invalid)
         };
         let channel = |name: &str, default| {
             call.parameter(name).map_or(Ok(default), |text| Channel::parse(&text))
@@ -146,34 +144,29 @@ impl ListQuery {
                 .map(|list| list.split(',').map(|slug| slug.trim().to_owned()).collect())
         };
         let sort = call.parameter("sort").unwrap_or_default();
+        let mut sort_fields = ["type", "editor", "created_at"].into_iter();
+        let sort_field = sort_fields.find(|field| *field == sort.trim_start_matches('-'));
+        let offset = number("cursor")?;
+        let limit = number("limit")?;
+        let filter = |field| Some((field, call.parameter(&format!("filter[{field}]"))?));
         Ok(ListQuery {
-            offset: number("cursor")?,
-            limit: Some(number("limit")?.min(MAX_PAGE_SIZE))
-                .filter(|&limit| limit > 0)
-                .unwrap_or(DEFAULT_PAGE_SIZE),
-            sort_field: ["type", "editor", "created_at"]
-                .into_iter()
-                .find(|field| *field == sort.trim_start_matches('-'))
-                .unwrap_or("slug"),
+            offset,
+            limit: if limit == 0 { DEFAULT_PAGE_SIZE } else { limit.min(MAX_PAGE_SIZE) },
+            sort_field: sort_field.unwrap_or("slug"),
             descending: sort.starts_with('-'),
             up_to: channel("versionsChannel", Channel::Dev)?,
             latest_in: channel("latestChannelVersion", Channel::Stable)?,
-            field_filters: ["type", "editor"]
-                .into_iter()
-                .filter_map(|field| Some((field, call.parameter(&format!("filter[{field}]"))?)))
-                .collect(),
+            field_filters: ["type", "editor"].into_iter().filter_map(filter).collect(),
             select: slugs("filter[select]"),
             reject: slugs("filter[reject]").unwrap_or_default(),
         })
     }
 
     fn matches(&self, slug: &str, fields: &Object) -> bool {
+        let mut filters = self.field_filters.iter();
         self.select.as_ref().is_none_or(|selected| selected.contains(slug))
             && !self.reject.contains(slug)
-            && self
-                .field_filters
-                .iter()
-                .all(|(field, value)| json::string(fields, field) == Some(value))
+            && filters.all(|(field, value)| json::string(fields, field) == Some(value))
     }
 
     /// Sorts by the field's JSON text, because cozy-stack sorts each page again that way. If the
@@ -223,14 +216,12 @@ pub async fn apps(
     let end = query.offset.saturating_add(query.limit);
     let next_cursor = (end < matching.len()).then(|| end.to_string());
 
-    let up_to = query.up_to;
-    let latest_in = query.latest_in;
+    let ListQuery { up_to, latest_in, .. } = query;
     let render = |(_, package, app): (_, Package, Option<Arc<App>>)| async move {
         let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
         let reported = app.as_ref().and_then(|app| app.latest.clone());
-        let has_latest = latest::upstream_latest(mirror, lookup, &package, reported)
-            .await
-            .is_ok_and(|latest| latest.is_some());
+        let latest = latest::upstream_latest(mirror, lookup, &package, reported).await;
+        let has_latest = matches!(latest, Ok(Some(_)));
         // Fetching the version dates of a whole page of apps would take too long. Dates are fetched
         // only for an app whose latest version the mirror has to work out itself.
         let dating = if has_latest { Dating::ListOnly } else { Dating::AskUpstream };

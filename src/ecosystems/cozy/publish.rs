@@ -33,19 +33,16 @@ pub async fn forward(call: &Call<'_>, whole_space: &Name, path: &[&str]) -> Resu
     let space = whole_space.scope.as_deref();
     let context = &lookup.context.name;
     let upstreams = lookup.context.upstreams(ECOSYSTEM_NAME);
-    let upstream = match upstreams.iter().find(|upstream| upstream.publish) {
-        Some(upstream) if !mirror.config.offline => upstream,
-        Some(_) => {
-            let message = "the mirror is offline, so it cannot publish";
-            return Err(Error::new(Code::MethodNotAllowed, message));
-        }
-        None => {
-            let message = format!(
-                "the context `{context}` has no Cozy upstream with `publish: true`, so there is nowhere to publish to"
-            );
-            return Err(Error::new(Code::MethodNotAllowed, message));
-        }
+    let Some(upstream) = upstreams.iter().find(|upstream| upstream.publish) else {
+        let message = format!(
+            "the context `{context}` has no Cozy upstream with `publish: true`, so there is nowhere to publish to"
+        );
+        return Err(Error::new(Code::MethodNotAllowed, message));
     };
+    if mirror.config.offline {
+        let message = "the mirror is offline, so it cannot publish";
+        return Err(Error::new(Code::MethodNotAllowed, message));
+    }
     let affected_app = match *path {
         ["pending"] if call.method.is_safe() => None,
         ["pending", slug, version, ..] => {
@@ -73,9 +70,8 @@ pub async fn forward(call: &Call<'_>, whole_space: &Name, path: &[&str]) -> Resu
     request.link = url::form_urlencoded::parse(call.query.as_bytes())
         .fold(request.link, |link, (name, value)| link.with_query(&name, &value));
     request.headers.insert(header::AUTHORIZATION, token);
-    request.headers.extend(
-        call.headers.get(header::CONTENT_TYPE).map(|value| (header::CONTENT_TYPE, value.clone())),
-    );
+    let content_type = call.headers.get(header::CONTENT_TYPE).cloned();
+    request.headers.extend(content_type.map(|value| (header::CONTENT_TYPE, value)));
     let method = if call.method == Method::HEAD { Method::GET } else { call.method.clone() };
     let request = Request { method, body: call.body.clone(), ..request };
     let page = mirror.documents.forward(lookup, upstream, request).await?;
@@ -107,10 +103,8 @@ pub async fn forward(call: &Call<'_>, whole_space: &Name, path: &[&str]) -> Resu
 /// not signed, because permission to publish is not permission to download from the mirror.
 async fn with_mirror_url(call: &Call<'_>, name: &Name, page: Page) -> Option<bytes::Bytes> {
     let slug = name.path.clone();
-    let offer = page
-        .parse(move |response, link| upstream::parse_version(response, link, &slug))
-        .await
-        .ok()?;
+    let offer = page.parse(move |response, link| upstream::parse_version(response, link, &slug));
+    let offer = offer.await.ok()?;
     let url =
         call.urls.api(&apps::tarball_path(name, &upstream::version_of(&offer), &offer.filename));
     let edited = offer.details.edit(|version| drop(version.insert("url".to_owned(), url.into())));

@@ -52,9 +52,8 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         [slug, ref inner @ ..] => {
             let name = name(space, slug)?;
             let reply = answer_for_app(call, &name, inner).await;
-            reply
-                .map_err(|error| stack::prevent_fallback(call, &name, error))?
-                .ok_or_else(|| unknown_route(path))
+            let reply = reply.map_err(|error| stack::prevent_fallback(call, &name, error))?;
+            reply.ok_or_else(|| unknown_route(path))
         }
     }
 }
@@ -79,7 +78,9 @@ async fn answer_for_app(call: &Call<'_>, name: &Name, path: &[&str]) -> Result<O
             assets::serve_for_latest(call, name, Some(Channel::parse(channel)?), asset).await
         }
         [version, ref asset @ ..] if assets::is_asset(asset) => {
-            assets::serve_for_version(call, &apps::release(call, name, version).await?, asset).await
+            let release = apps::release(call, name, version).await?;
+            assets::serve_for_version(mirror, lookup, &release.package, release.version(), asset)
+                .await
         }
         // cozy-client requests `CHANNEL/VERSION`, though no real registry has that route.
         [version] | ["stable" | "beta" | "dev", version] => {

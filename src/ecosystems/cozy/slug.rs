@@ -39,9 +39,8 @@ pub fn whole_space(space: Option<&str>) -> Result<Name> {
 
 pub fn name(space: Option<&str>, slug: &str) -> Result<Name> {
     if !is_slug(slug) {
-        return Err(Error::malformed(format!(
-            "`{slug}` is not an app slug: lower-case letters, digits and `-`"
-        )));
+        let why = format!("`{slug}` is not an app slug: lower-case letters, digits and `-`");
+        return Err(Error::malformed(why));
     }
     whole_space(space).map(|_| Name::new(APP, space, slug))
 }

@@ -12,6 +12,7 @@ use crate::base::json::{self, Json, Object};
 use crate::base::{Error, Link, Result, Time};
 use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss, Page};
+use crate::ecosystems::common::signed::invalid_field;
 use crate::mirror::Mirror;
 use crate::registry::{Bundled, Protocol, VersionList, Versions};
 use crate::service::{Lookup, Package, VersionEntry};
@@ -24,16 +25,14 @@ pub static PROTOCOL: Protocol = Protocol {
         read_entry: |documents, lookup, package, wanted| {
             Box::pin(async {
                 let wanted = channel::requested(wanted)?;
-                Ok(version(documents, lookup, package, wanted)
-                    .await?
-                    .part(|offer| Some(version_entry(offer))))
+                let known = version(documents, lookup, package, wanted).await?;
+                Ok(known.part(|offer| Some(version_entry(offer))))
             })
         },
         read_list: Some(|documents, lookup, package| {
             Box::pin(async {
-                Ok(app(documents, lookup, package)
-                    .await?
-                    .part(|app| Some(Arc::clone(&app.listing))))
+                let known = app(documents, lookup, package).await?;
+                Ok(known.part(|app| Some(Arc::clone(&app.listing))))
             })
         }),
     },
@@ -76,10 +75,11 @@ pub async fn get(fetch: &Fetch, request: Request) -> Result<Page, Miss> {
         let whole = Package::whole(APP, fetch.upstream());
         let mut lists = vec![link(&fetch.package, &[]), link(&whole, &[])];
         lists.dedup();
-        let lists = lists
-            .into_iter()
-            .map(|list| Request::json(list.with_query("limit", "1"), &Access::default()));
-        miss.witnessed_by(lists, |list| list.object().contains_key("data"))
+        let first_app =
+            |list: Link| Request::json(list.with_query("limit", "1"), &Access::default());
+        miss.witnessed_by(lists.into_iter().map(first_app), |list| {
+            list.object().contains_key("data")
+        })
     })
 }
 
@@ -119,10 +119,8 @@ pub fn parse_app(mut fields: Object, link: &Link, now: Time) -> Option<(String, 
         let entry = VersionEntry::new(version.to_owned(), version, Json::default());
         Some(VersionEntry { published: offer.and_then(|offer| offer.modified), ..entry })
     };
-    let versions = named
-        .filter_map(Value::as_str)
-        .filter(|version| AppVersion::parse(version).is_some())
-        .map(listed);
+    let is_valid = |version: &&str| AppVersion::parse(version).is_some();
+    let versions = named.filter_map(Value::as_str).filter(is_valid).map(listed);
     let listing = Arc::new(VersionList::new(Json::of(&fields), versions, None, now).ok()?);
     Some((slug, App { listing, latest }))
 }
@@ -165,11 +163,8 @@ pub async fn version(
 
 /// Parses a version's JSON, which was fetched from `link`, into an offer for its tarball.
 pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offer> {
-    let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
-    let version = json::string(&fields, "version")
-        .filter(|text| AppVersion::parse(text).is_some())
-        .ok_or_else(|| missing("version"))?
-        .to_owned();
+    let version = json::string(&fields, "version").filter(|text| AppVersion::parse(text).is_some());
+    let version = version.ok_or_else(|| invalid_field("version"))?.to_owned();
     if json::string(&fields, "slug").is_some_and(|named| named != slug) {
         return Err(Error::upstream(format!("it is not a version of {slug}")));
     }
@@ -177,8 +172,8 @@ pub fn parse_version(mut fields: Object, link: &Link, slug: &str) -> Result<Offe
         || Error::verification("it has no `sha256`, so its tarball could not be verified");
     let sha256 =
         json::string(&fields, "sha256").and_then(Digest::parse).ok_or_else(unverifiable)?;
-    let tarball = link.follow(json::string(&fields, "url").ok_or_else(|| missing("url"))?)?;
-    let tarball = at_registry_origin(tarball, link);
+    let url = json::string(&fields, "url").ok_or_else(|| invalid_field("url"))?;
+    let tarball = at_registry_origin(link.follow(url)?, link);
     // Upstream's URL must not be stored. Null replaces it so that `url` keeps its position among
     // the fields when the mirror's own URL is filled in.
     fields.insert("url".to_owned(), Value::Null);

@@ -23,8 +23,7 @@ pub fn index_urls(lookup: &Lookup) -> HashSet<String> {
 }
 
 fn is_from_upstream(dependency: &Value, upstream_urls: &HashSet<String>) -> bool {
-    let url =
-        dependency.get("index_url").and_then(Value::as_str).and_then(|url| Url::parse(url).ok());
+    let url = dependency["index_url"].as_str().and_then(|url| Url::parse(url).ok());
     url.is_some_and(|url| upstream_urls.contains(&comparable(&url)))
 }
 

@@ -143,22 +143,18 @@ fn parse_index(
     now: Time,
 ) -> Result<Index> {
     let schema = json::string(&response, "index_schema_version").unwrap_or_default();
-    let schema_minor =
-        schema.strip_prefix("2.").and_then(|minor| minor.parse().ok()).ok_or_else(|| {
-            Error::upstream(format!(
-                "its `index_schema_version` is `{schema}`, and only 2.x is supported"
-            ))
-        })?;
+    let Some(schema_minor) = schema.strip_prefix("2.").and_then(|minor| minor.parse().ok()) else {
+        let why = format!("its `index_schema_version` is `{schema}`, and only 2.x is supported");
+        return Err(Error::upstream(why));
+    };
     let artifacts = json::string(&response, "artifacts_url")
         .ok_or_else(|| Error::upstream("it has no `artifacts_url`"))?;
     let artifacts = link.follow(artifacts)?;
-    match (artifacts.reveal().scheme(), link.reveal().scheme()) {
-        ("https" | "http", _) | ("file", "file") => {}
-        (other, _) => {
-            return Err(Error::upstream(format!(
-                "its `artifacts_url` has the scheme `{other}`, which this index may not name"
-            )));
-        }
+    let scheme = artifacts.reveal().scheme();
+    if !matches!((scheme, link.reveal().scheme()), ("https" | "http", _) | ("file", "file")) {
+        let why =
+            format!("its `artifacts_url` has the scheme `{scheme}`, which this index may not name");
+        return Err(Error::upstream(why));
     }
     if entries.was_null {
         return Err(Error::upstream("it has no list of `plugins`"));
@@ -176,9 +172,8 @@ fn parse_index(
         versions.push(Some(listed).filter(|_| *spelling == name));
     }
     if by_name.is_empty() && count > 0 {
-        return Err(Error::upstream(format!(
-            "none of its {count} plugins has a valid name, version and hash"
-        )));
+        let why = format!("none of its {count} plugins has a valid name, version and hash");
+        return Err(Error::upstream(why));
     }
     for name in withheld.split(',').filter(|name| is_name(name)) {
         // An empty list keeps a withheld name from falling through to a later upstream.

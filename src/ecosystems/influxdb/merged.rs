@@ -124,9 +124,8 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         // So the globs go in a header, or `*` if they are too long.
         let reserved = Some(reserved.join(",")).filter(|globs| globs.len() <= MAX_HEADER_LEN / 2);
         let reserved = reserved.unwrap_or_else(|| "*".to_owned());
-        document.headers.extend(
-            reserved.parse().ok().filter(|_| !reserved.is_empty()).map(|globs| (RESERVED, globs)),
-        );
+        let globs = reserved.parse().ok().filter(|_| !reserved.is_empty());
+        document.headers.extend(globs.map(|globs| (RESERVED, globs)));
         Ok(document)
     })
     .await
@@ -172,12 +171,9 @@ async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Vec<Js
     for release in &list.releases {
         let artifact = release.artifact("");
         let current = &release.entry.fields;
-        let pin = match mirror.artifacts.pins().of(lookup, &artifact).await {
-            Ok(pin) => pin,
-            Err(error) => {
-                lookup.warn_serving_stale(&artifact, &error);
-                continue;
-            }
+        let pin = mirror.artifacts.pins().of(lookup, &artifact).await;
+        let Ok(pin) = pin.inspect_err(|error| lookup.warn_serving_stale(&artifact, error)) else {
+            continue;
         };
         if let Some(pin) = pin
             && let Some((pinned, offer)) = pin.listed.as_ref().zip(index::offer(&release.entry))

@@ -19,13 +19,9 @@ pub const PLUGIN: Kind = Kind(&Naming {
 });
 
 pub fn name(text: &str) -> Result<Name> {
-    if is_name(text) {
-        Ok(Name::new(PLUGIN, None, text))
-    } else {
-        Err(Error::malformed(format!(
-            "`{text}` is not a plugin name: a letter, then up to 63 letters, digits, `-` or `_`"
-        )))
-    }
+    let form = "a letter, then up to 63 letters, digits, `-` or `_`";
+    let invalid = || Error::malformed(format!("`{text}` is not a plugin name: {form}"));
+    is_name(text).then(|| Name::new(PLUGIN, None, text)).ok_or_else(invalid)
 }
 
 /// Whether `text` is a valid plugin name. Windows device names such as `con` and `lpt1` are not.
@@ -36,10 +32,8 @@ pub fn is_name(text: &str) -> bool {
         _ => false,
     };
     let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-    text.starts_with(|first: char| first.is_ascii_alphabetic())
-        && text.len() <= 64
-        && is_plain
-        && !is_device
+    let starts_well = text.starts_with(|first: char| first.is_ascii_alphabetic());
+    starts_well && text.len() <= 64 && is_plain && !is_device
 }
 
 pub fn is_version(text: &str) -> bool {

@@ -57,11 +57,8 @@ pub async fn answer(call: &Call<'_>, plugin: &str, path: &[&str]) -> Result<Repl
     let (file, size) = blocking_limited(extract).await.map_err(|error| error.about(&release))?;
     let chunks = ReaderStream::new(tokio::fs::File::from_std(file))
         .map_err(|cause| Error::store(format!("cannot read the extracted file: {cause}")));
-    Ok(Reply::Stream {
-        media_type: "text/plain; charset=utf-8",
-        size: Some(size),
-        chunks: chunks.boxed(),
-    })
+    let media_type = "text/plain; charset=utf-8";
+    Ok(Reply::Stream { media_type, size: Some(size), chunks: chunks.boxed() })
 }
 
 async fn verified_archive(

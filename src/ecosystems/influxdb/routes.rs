@@ -22,9 +22,8 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         [_, "artifacts", filename] => {
             let malformed = || Error::malformed(format!("`{filename}` is not NAME-VERSION.tar.gz"));
             let (plugin, version) = name_and_version(filename).ok_or_else(malformed)?;
-            let Call { mirror, lookup, .. } = call;
-            let release = mirror.registry.release(lookup, &name(plugin)?, version).await?;
-            mirror.artifacts.open(lookup, &release.artifact(""), None).await.map(Reply::archive)
+            let file = call.artifact(&name(plugin)?, version, "").await?;
+            call.mirror.artifacts.open(&call.lookup, &file, None).await.map(Reply::archive)
         }
         // An index has no owners, so the `OWNER` of a `gh:` path is ignored.
         [_, "repo", _owner, plugin, ref file @ ..] if !file.is_empty() => {

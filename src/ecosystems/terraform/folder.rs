@@ -1,6 +1,7 @@
 //! Imports the layout that `terraform providers mirror` writes: `HOST/NAMESPACE/TYPE/` holds each
 //! version's zips, and a `VERSION.json` with their hashes.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -37,23 +38,16 @@ impl Zip {
             return Err(misnamed());
         };
         let prefix = format!("terraform-provider-{kind}_");
-        let rest = filename
-            .get(..prefix.len())
-            .filter(|start| start.eq_ignore_ascii_case(&prefix))
-            .and_then(|_| filename.get(prefix.len()..));
+        let (start, rest) = filename.split_at_checked(prefix.len()).ok_or_else(misnamed)?;
+        let stem = rest.rsplit_once('.').filter(|_| start.eq_ignore_ascii_case(&prefix));
         let (version, platform) =
-            rest.and_then(|rest| rest.rsplit_once('.')?.0.split_once('_')).ok_or_else(misnamed)?;
+            stem.and_then(|(stem, _)| stem.split_once('_')).ok_or_else(misnamed)?;
         Ok(Zip {
             name: provider_name(Some(host), &format!("{namespace}/{kind}"))?,
             listed: bare_entry(version).ok_or_else(misnamed)?,
             variant: parse_platform(platform)?,
             filename: (*filename).to_owned(),
         })
-    }
-
-    /// The name of the `VERSION.json` in the same folder, which lists the zip's hashes.
-    fn hashes_file(&self) -> String {
-        format!("{}.json", self.listed.spelling())
     }
 
     /// The zip's offer, with any hashes that `hashes`, its parsed `VERSION.json`, lists for it.
@@ -65,34 +59,27 @@ impl Zip {
 }
 
 /// Finds the zips in `folder` and up to `depth` levels below it, sorted by path. Blocks.
-fn find_zips(folder: &Path, depth: usize, found: &mut Vec<PathBuf>) -> std::io::Result<()> {
-    let mut paths: Vec<PathBuf> = std::fs::read_dir(folder)?
-        .map(|entry| entry.map(|entry| entry.path()))
-        .collect::<std::io::Result<_>>()?;
-    paths.sort();
+fn find_zips(folder: &Path, depth: usize) -> io::Result<Vec<PathBuf>> {
+    let mut entries = std::fs::read_dir(folder)?.collect::<io::Result<Vec<_>>>()?;
+    entries.sort_by_cached_key(|entry| entry.file_name());
     // Hidden files are skipped: on other file systems, macOS leaves `._name.zip` beside each file.
-    for path in paths.into_iter().filter(|path| {
-        !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
-    }) {
+    entries.retain(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."));
+    let mut zips = Vec::new();
+    for path in entries.iter().map(|entry| entry.path()) {
+        let extension = path.extension().unwrap_or_default();
         if path.is_dir() && depth > 0 {
-            find_zips(&path, depth - 1, found)?;
-        } else if path.is_file()
-            && path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("zip"))
-        {
-            found.push(path);
+            zips.extend(find_zips(&path, depth - 1)?);
+        } else if path.is_file() && extension.eq_ignore_ascii_case("zip") {
+            zips.push(path);
         }
     }
-    Ok(())
+    Ok(zips)
 }
 
 pub async fn import(mirror: &Mirror, lookup: &Lookup, folder: &Path) -> Result<Summary> {
-    let (root, mut zips) = (folder.to_owned(), Vec::new());
-    let zips = blocking(move || {
-        find_zips(&root, 3, &mut zips)
-            .map(|()| zips)
-            .map_err(|cause| Error::store(cause.to_string()))
-    })
-    .await?;
+    let root = folder.to_owned();
+    let zips = blocking(move || Ok(find_zips(&root, 3))).await?;
+    let zips = zips.map_err(|cause| Error::store(cause.to_string()))?;
     if zips.is_empty() {
         return Err(Error::not_found(
             "it has no HOST/NAMESPACE/TYPE/*.zip, as `terraform providers mirror` writes them",
@@ -108,6 +95,15 @@ pub async fn import(mirror: &Mirror, lookup: &Lookup, folder: &Path) -> Result<S
     Ok(summary)
 }
 
+/// Reads a `VERSION.json`, which may be missing. Blocks.
+fn read_hashes(path: &Path) -> Result<Value> {
+    if !path.exists() {
+        return Ok(Value::Null);
+    }
+    let text = read_text_file(path).map_err(Error::malformed)?;
+    json::parse(text.as_bytes()).map_err(|error| error.about(path.display()))
+}
+
 async fn import_zip(
     mirror: &Mirror,
     lookup: &Lookup,
@@ -116,16 +112,12 @@ async fn import_zip(
     summary: &mut Summary,
 ) -> Result<()> {
     let zip = Zip::at(relative)?;
-    let beside = path.with_file_name(zip.hashes_file());
-    let hashes: Value = blocking(move || match beside.exists() {
-        true => json::parse(read_text_file(&beside).map_err(Error::malformed)?.as_bytes())
-            .map_err(|error| error.about(beside.display())),
-        false => Ok(Value::Null),
-    })
-    .await?;
+    let beside = path.with_file_name(format!("{}.json", zip.listed.spelling()));
+    let hashes = blocking(move || read_hashes(&beside)).await?;
     // If several upstreams serve the host, prefer the registry at that very host, since that is
     // where the folder's files came from.
-    let (host, candidates) = (zip.name.scope(), candidates(&lookup.context, &zip.name));
+    let host = zip.name.scope();
+    let candidates = candidates(&lookup.context, &zip.name);
     let own = candidates.iter().find(|package| authority(package.upstream.url.reveal()) == host);
     let package = match own.or(candidates.first()) {
         Some(package) => package.clone(),
@@ -133,22 +125,12 @@ async fn import_zip(
             summary.warn(format!(
                 "no context lists an upstream for {host}; add https://{host} to serve its providers"
             ));
-            Package {
-                name: zip.name.clone(),
-                upstream: Arc::new(
-                    Upstream::registry_at(&SETTINGS, host)
-                        .map_err(|mistake| Error::malformed(mistake.to_string()))?,
-                ),
-            }
+            let upstream = Upstream::at_url(&SETTINGS, &format!("https://{host}"));
+            let upstream = upstream.map_err(|error| Error::malformed(error.to_string()))?;
+            Package { name: zip.name.clone(), upstream: Arc::new(upstream) }
         }
     };
     let offer = zip.offer(&hashes);
-    bundle::adopt(
-        mirror,
-        &Release::new(&PROTOCOL, package, Arc::new(zip.listed)).artifact(&zip.variant),
-        offer,
-        path,
-        summary,
-    )
-    .await
+    let file = Release::new(&PROTOCOL, package, Arc::new(zip.listed)).artifact(&zip.variant);
+    bundle::adopt(mirror, &file, offer, path, summary).await
 }

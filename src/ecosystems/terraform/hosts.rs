@@ -30,27 +30,18 @@ pub struct Hosts {
 pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
     let mut all = Hosts::default();
     for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
-        let parents = if upstream.role == Role::Parent {
-            parents_hosts(&mirror.documents, lookup, upstream).await
-        } else {
-            None
-        };
+        let parents = parents_hosts(&mirror.documents, lookup, upstream).await;
         let mut served: BTreeSet<String> =
             upstream.serves.iter().filter(|host| *host != "*").cloned().collect();
         if upstream.serves("*") {
             all.is_partial |= upstream.role == Role::Parent && parents.is_none();
-            served.extend(
-                parents.as_ref().map_or(PUBLIC_HOSTS.map(str::to_owned).into(), |parents| {
-                    parents.hosts.clone()
-                }),
-            );
+            let public = || PUBLIC_HOSTS.map(str::to_owned).into();
+            served.extend(parents.as_ref().map_or_else(public, |parents| parents.hosts.clone()));
         }
         // A bundle does not carry the parent's list of hosts, so if that list may be missing, the
         // hosts are also taken from the pins.
-        if upstream.serves("*")
-            && upstream.has_host_in_urls()
-            && (parents.is_none() || mirror.config.offline)
-        {
+        let may_lack_list = parents.is_none() || mirror.config.offline;
+        if upstream.serves("*") && upstream.has_host_in_urls() && may_lack_list {
             match pinned_hosts(mirror, upstream).await {
                 Ok(hosts) => served.extend(hosts),
                 Err(error) => lookup.warn_serving_stale("the hosts of what is held", &error),
@@ -61,9 +52,7 @@ pub async fn hosts(mirror: &Mirror, lookup: &Lookup) -> Hosts {
             all.unsigned.extend(served.iter().map(|host| format!("{host}/*/*")));
         }
         match imported_unsigned(mirror, lookup, upstream, &served).await {
-            Ok(names) => all
-                .unsigned
-                .extend(names.iter().map(|name| format!("{}/{}", name.scope(), name.path))),
+            Ok(addresses) => all.unsigned.extend(addresses),
             Err(error) => lookup.warn_serving_stale("the imported providers", &error),
         }
         all.hosts.extend(served);
@@ -85,28 +74,27 @@ async fn pinned_hosts(mirror: &Mirror, upstream: &Upstream) -> Result<BTreeSet<S
     Ok(hosts)
 }
 
-/// The providers of `upstream`, under each of `hosts`, that were imported and have no signature.
+/// The addresses, under each of `hosts`, of the providers that were imported without a signature.
 async fn imported_unsigned(
     mirror: &Mirror,
     lookup: &Lookup,
     upstream: &Arc<Upstream>,
     hosts: &BTreeSet<String>,
-) -> Result<Vec<Name>> {
-    let mut names = Vec::new();
-    for mark in mirror.store.keys(&Key::unsigned(&upstream.name)).await? {
-        let Some(stored) = mark.segments().and_then(|mut segments| segments.pop()) else {
-            continue;
-        };
+) -> Result<Vec<String>> {
+    let mut addresses = Vec::new();
+    let markers = mirror.store.keys(&Key::unsigned(&upstream.name)).await?;
+    let stored_names: Vec<_> = markers.iter().filter_map(|key| key.segments()?.pop()).collect();
+    for stored in stored_names {
         let (_, path) = PROVIDER.split_scope(&stored);
         for host in hosts {
             for package in Name::new(PROVIDER, Some(host), path).at(upstream) {
                 if package.stored_name() == stored && is_imported(mirror, lookup, &package).await? {
-                    names.push(package.name);
+                    addresses.push(format!("{}/{}", package.name.scope(), package.name.path));
                 }
             }
         }
     }
-    Ok(names)
+    Ok(addresses)
 }
 
 /// Whether any pin of the package is still an unsigned import. The marker under `unsigned/` is not
@@ -124,26 +112,26 @@ async fn is_imported(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Res
     Ok(false)
 }
 
+/// The hosts that `parent` reports. Returns `None` if it does not answer, or is not a parent.
 async fn parents_hosts(
     documents: &Documents,
     lookup: &Lookup,
     parent: &Arc<Upstream>,
 ) -> Option<Arc<Hosts>> {
+    if parent.role != Role::Parent {
+        return None;
+    }
     let load = |fetch: Fetch| async move {
         let link = fetch.upstream().url.child(["terraform", "hosts.json"]);
         let is_pattern = |pattern: &String| Reference::of_kind(PROVIDER, pattern).is_ok();
         let valid = move |Hosts { hosts, unsigned, .. }, _: &_| {
             let hosts = hosts.iter().take(1000).filter_map(|host| normal_host(host)).collect();
-            Ok(Hosts {
-                hosts,
-                unsigned: unsigned.into_iter().filter(is_pattern).collect(),
-                is_partial: false,
-            })
+            let unsigned = unsigned.into_iter().filter(is_pattern).collect();
+            Ok(Hosts { hosts, unsigned, is_partial: false })
         };
         Ok(fetch.get(Request::json(link, &Access::default())).await?.parse(valid).await?)
     };
-    let known = documents
-        .read(&lookup.with_short_deadline(), &Package::whole(PROVIDER, parent), "hosts", load)
-        .await;
+    let whole = Package::whole(PROVIDER, parent);
+    let known = documents.read(&lookup.with_short_deadline(), &whole, "hosts", load).await;
     known.inspect_err(|error| lookup.warn_serving_stale("the parent's hosts", error)).ok()?.value
 }

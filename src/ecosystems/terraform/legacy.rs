@@ -4,23 +4,22 @@
 //! response names. The CLI installs nothing from that response, so its versions are dropped.
 
 use super::address::{PROVIDER, provider_name};
-use super::services::{WELL_KNOWN, service};
+use super::services;
 use crate::base::json::Object;
 use crate::base::{Error, Result};
 use crate::documents::{Documents, Fetch, Miss};
 use crate::ecosystems::common::{Call, Reply};
 use crate::registry::{Question, candidates};
 use crate::service::{Lookup, Name, Package};
-use crate::upstream::Request;
 
 pub async fn successor(call: &Call<'_>, host: &str, kind: &str) -> Result<Reply> {
-    let (mirror, lookup) = (call.mirror, &call.lookup);
+    let Call { mirror, lookup, .. } = call;
     let usual = provider_name(Some(host), &format!("hashicorp/{kind}"))?;
     let none = || Error::not_found(format!("the provider `{kind}` has no legacy address"));
     // A name that one upstream reserves by `owns` must not leak to another upstream. Offline, the
     // lookup is skipped, so that an uncached suggestion is not reported as a missing package.
-    if mirror.config.offline || candidates(&lookup.context, &usual).iter().any(Package::is_reserved)
-    {
+    let is_reserved = candidates(&lookup.context, &usual).iter().any(Package::is_reserved);
+    if mirror.config.offline || is_reserved {
         return Err(none());
     }
     let name = Name::new(PROVIDER, Some(usual.scope()), &format!("-/{}", kind.to_lowercase()));
@@ -36,12 +35,8 @@ pub async fn successor(call: &Call<'_>, host: &str, kind: &str) -> Result<Reply>
 }
 
 async fn load(documents: Documents, fetch: Fetch) -> Result<Object, Miss> {
-    let (base, access) = service(&documents, &fetch, "providers").await?;
-    let link = base.child(fetch.package.name.path.split('/').chain(["versions"]));
-    let page = match fetch.get(Request::json(link, &access)).await {
-        Err(miss) => return Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
-        Ok(page) => page,
-    };
+    let paths = [format!("{}/versions", fetch.package.name.path)];
+    let page = services::get(&documents, &fetch, "providers", &paths, false).await?.page;
     let mut answer = page.parse(|answer: Object, _| Ok(answer)).await?;
     answer.retain(|field, value| matches!(field.as_str(), "id" | "moved_to") && value.is_string());
     if answer.is_empty() {

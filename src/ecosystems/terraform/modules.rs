@@ -7,19 +7,18 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::address::MODULE;
-use super::location::{self, GCS_HOST, TERRAFORM_GET};
-use super::services::{WELL_KNOWN, service};
+use super::location::{self, GCS_HOST, NamedLocation, TERRAFORM_GET};
+use super::services::{self, Found};
 use crate::artifacts::{Artifact, Description, Location, Offer, Signing, SourceCommit};
 use crate::base::json::{self, Json, Object};
-use crate::base::{Error, Link, Result, Secret, masked_source, version};
+use crate::base::{Error, Result, Secret, masked_source, version};
 use crate::documents::{Documents, Fetch, Miss, Page};
 use crate::ecosystems::common::discovery::{
-    NO_VERSIONS_LISTED, WithVersions, first_found, parse_versions, spellings,
+    NO_VERSIONS_LISTED, WithVersions, parse_versions, spellings,
 };
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::registry::{Bundled, Protocol, VersionList, Versions};
 use crate::service::{Freshness, Name, VersionEntry};
-use crate::upstream::{Access, Request};
 
 /// Tells a child mirror which repositories a module is built from, for the child's `deny` rules.
 const COMMITS: HeaderName = HeaderName::from_static("plugmirror-commits");
@@ -71,37 +70,28 @@ fn has_no_module(page: &Page) -> bool {
 }
 
 async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList, Miss> {
-    let ((base, access), names) =
-        (service(&documents, &fetch, "modules").await?, spellings(&fetch, None));
-    let request =
-        |name: &String| Request::json(base.child(name.split('/').chain(["versions"])), &access);
-    match first_found(&fetch, &names, request, true).await {
-        Ok((page, _)) if has_no_module(&page) => Err(Miss::absent(NO_VERSIONS_LISTED)),
-        Ok((page, found)) => {
-            let path = &["modules", "0", "versions"];
-            parse_versions(&fetch, page, &names[found], path, version::canonical_loose, |_| {})
-                .await
-        }
-        Err(miss) => Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
+    let names = spellings(&fetch, None);
+    let paths: Vec<String> = names.iter().map(|name| format!("{name}/versions")).collect();
+    let Found { page, position, .. } =
+        services::get(&documents, &fetch, "modules", &paths, true).await?;
+    if has_no_module(&page) {
+        return Err(Miss::absent(NO_VERSIONS_LISTED));
     }
+    let list_at = &["modules", "0", "versions"];
+    parse_versions(&fetch, page, &names[position], list_at, version::canonical_loose, |_| {}).await
 }
 
-/// Asks the registry where a version is. Returns the response, and how to authenticate there.
+/// Asks the registry where a version is.
 async fn ask_location(
     documents: &Documents,
     fetch: &Fetch,
     listed: &VersionEntry,
-) -> Result<(Page, Access), Miss> {
-    let (base, access) = service(documents, fetch, "modules").await?;
+) -> Result<Found, Miss> {
     let paths = |name: String| {
         [&listed.version, listed.spelling()].map(|version| format!("{name}/{version}/download"))
     };
     let paths: Vec<String> = spellings(fetch, Some(listed)).into_iter().flat_map(paths).collect();
-    let request = |path: &String| Request::json(base.child(path.split('/')), &access);
-    match first_found(fetch, &paths, request, false).await {
-        Err(miss) => Err(WELL_KNOWN.confirm_absence(documents, fetch, miss).await),
-        Ok((page, _)) => Ok((page, access)),
-    }
+    services::get(documents, fetch, "modules", &paths, false).await
 }
 
 async fn load_offer(
@@ -109,13 +99,12 @@ async fn load_offer(
     fetch: Fetch,
     listed: Arc<VersionEntry>,
 ) -> Result<Offer, Miss> {
-    let (page, access) = ask_location(&documents, &fetch, &listed).await?;
-    let told: Option<Vec<SourceCommit>> =
+    let Found { page, access, .. } = ask_location(&documents, &fetch, &listed).await?;
+    let parents_commits: Option<Vec<SourceCommit>> =
         page.text_of(COMMITS).and_then(|text| json::parse(text.as_bytes()).ok());
-    let (text, link, is_entitled) = named_location(page).await?;
-    let (mut offer, subdir) =
-        Box::pin(location::resolve(&fetch, (&text, &link), access, is_entitled)).await?;
-    offer.commits.extend(told.into_iter().flatten());
+    let named = named_location(page).await?;
+    let (mut offer, subdir) = Box::pin(location::resolve(&fetch, &named, access)).await?;
+    offer.commits.extend(parents_commits.into_iter().flatten());
     let (_, name_and_system) = fetch.package.name.path.split_once('/').unwrap_or_default();
     Ok(Offer {
         filename: format!("{:.40}-{}.tar.gz", name_and_system.replace('/', "-"), listed.version),
@@ -124,23 +113,19 @@ async fn load_offer(
     })
 }
 
-/// HashiCorp's registry answers with a header, and OpenTofu's with JSON. Only that can ask for the
-/// registry's credential to be sent to the archive, which is what the last value says.
-async fn named_location(page: Page) -> Result<(String, Link, bool)> {
+/// HashiCorp's registry names a location in a header, and OpenTofu's in a JSON body.
+async fn named_location(page: Page) -> Result<NamedLocation> {
     if let Some(text) = page.text_of(TERRAFORM_GET) {
-        return Ok((text, page.link.clone(), false));
+        return Ok(NamedLocation { text, base: page.link.clone(), gets_credential: false });
     }
     let neither = || Error::upstream("it has neither an `X-Terraform-Get` header nor a `location`");
     if page.body.is_empty() {
         return Err(neither().about(format!("bad answer from {}", page.link)));
     }
     page.parse(move |answer: Object, link| {
-        let is_entitled = answer.get("use_registry_credentials") == Some(&Value::Bool(true));
-        Ok((
-            json::string(&answer, "location").ok_or_else(neither)?.to_owned(),
-            link.clone(),
-            is_entitled,
-        ))
+        let text = json::string(&answer, "location").ok_or_else(neither)?.to_owned();
+        let gets_credential = answer.get("use_registry_credentials") == Some(&Value::Bool(true));
+        Ok(NamedLocation { text, base: link.clone(), gets_credential })
     })
     .await
 }
@@ -157,26 +142,24 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
         let mut rest = list.extra.object();
         let module = first_module(&mut rest).map(std::mem::take).unwrap_or_default();
         rest.shift_remove("modules");
-        let entries = list.releases.iter().map(|version| version.entry.fields.clone());
-        Document::json(&VersionsDocument {
-            modules: [WithVersions(module, entries.collect())],
-            rest,
-        })
+        let entries = list.releases.iter().map(|release| release.entry.fields.clone());
+        let modules = [WithVersions(module, entries.collect())];
+        Document::json(&VersionsDocument { modules, rest })
     })
     .await
 }
 
 /// Serves a module's location. This never waits for the archive, which is built on first download.
 pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
-    let described = call.mirror.artifacts.describe(&call.lookup, file).await;
+    let described = call.describe(file).await;
     if let Some(location) = location_for_the_tool(call, file, &described).await {
         return located_at(file, location.reveal(), Vec::new());
     }
     let described = described?;
     let name = &file.package.name;
     let mut segments = vec!["terraform", "module-files", name.scope()];
-    segments
-        .extend(name.spelling.split('/').chain([file.version.as_str(), &described.offer.filename]));
+    segments.extend(name.spelling.split('/'));
+    segments.extend([file.version.as_str(), &described.offer.filename]);
     let mut url = call.urls.file(&segments);
     let subdir = subdir(&described.offer);
     if !subdir.is_empty() {
@@ -211,15 +194,13 @@ fn located_at(file: &Artifact, url: &str, mut commits: Vec<SourceCommit>) -> Res
     while Json::of(&commits).text().len() > MAX_COMMITS_HEADER_LEN {
         commits.pop();
     }
-    let told = HeaderValue::try_from(Json::of(&commits).text()).ok();
-    let told = told.filter(|_| !commits.is_empty()).map(|value| (COMMITS, value));
+    let listed = HeaderValue::try_from(Json::of(&commits).text()).ok();
+    let listed = listed.filter(|_| !commits.is_empty()).map(|value| (COMMITS, value));
     let value = HeaderValue::from_bytes(url.as_bytes())
         .map_err(|_| Error::upstream(format!("{file} has a location that no header can hold")))?;
-    Ok(Reply::Document(Document {
-        status: StatusCode::NO_CONTENT,
-        headers: [(TERRAFORM_GET, value)].into_iter().chain(told).collect(),
-        ..Document::new("text/plain", "")
-    }))
+    let mut document = Document::new("text/plain", "");
+    document.headers = [(TERRAFORM_GET, value)].into_iter().chain(listed).collect();
+    Ok(Reply::Document(Document { status: StatusCode::NO_CONTENT, ..document }))
 }
 
 /// The folder of a module's archive that the module is in.
@@ -228,7 +209,7 @@ pub fn subdir(offer: &Offer) -> String {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Named {
+struct CachedLocation {
     /// The location may be a signed URL, so it is kept only in memory.
     #[serde(skip)]
     text: Option<Secret>,
@@ -245,7 +226,8 @@ async fn location_for_the_tool(
     file: &Artifact,
     described: &Result<Description>,
 ) -> Option<Secret> {
-    let (mirror, listed) = (call.mirror, file.source.listed.clone()?);
+    let mirror = call.mirror;
+    let listed = file.source.listed.clone()?;
     let is_unlisted = file.package.upstream.users.is_user_defined && !mirror.config.offline;
     let is_in_bucket = match described.as_ref().map(|found| (&found.pin, &found.offer.location)) {
         Ok((None, Some(Location::Repack(request)))) => match &request.access.s3 {
@@ -263,20 +245,16 @@ async fn location_for_the_tool(
     }
     let documents = mirror.documents.clone();
     let load = |fetch: Fetch| async move {
-        let (page, _) = ask_location(&documents, &fetch, &listed).await?;
-        let (text, link, _) = named_location(page).await?;
-        Ok(Named {
-            is_known_kind: location::parse(&text, link.reveal()).is_ok(),
-            text: Some(Secret::new(text)),
-        })
+        let page = ask_location(&documents, &fetch, &listed).await?.page;
+        let NamedLocation { text, base, .. } = named_location(page).await?;
+        let is_known_kind = location::parse(&text, base.reveal()).is_ok();
+        Ok(CachedLocation { is_known_kind, text: Some(Secret::new(text)) })
     };
-    let (lookup, name) =
-        (call.lookup.with_freshness(Freshness::WithLinks), format!("{}/named", file.version));
+    let lookup = call.lookup.with_freshness(Freshness::WithLinks);
+    let name = format!("{}/named", file.version);
     let named = mirror.documents.read(&lookup, &file.package, &name, load).await.ok()?.value?;
     let text = named.text.clone().filter(|_| is_in_bucket || !named.is_known_kind)?;
-    tracing::warn!(
-        "{file} is not mirrored, because only the tool can fetch {}",
-        masked_source(text.reveal())
-    );
+    let source = masked_source(text.reveal());
+    tracing::warn!("{file} is not mirrored, because only the tool can fetch {source}");
     Some(text)
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::providers::{PLATFORMS, mirror_archives};
 use super::registry::links;
@@ -34,7 +34,7 @@ pub async fn archives(call: &Call<'_>, name: &Name, version: &str) -> Result<Rep
     };
     let archives: Object =
         hashes(call.mirror, &call.lookup, &release).await?.into_iter().map(entry).collect();
-    Reply::json(&json!({ "archives": Value::Object(archives) }))
+    Reply::json(&json!({ "archives": archives }))
 }
 
 pub struct Archive {
@@ -61,6 +61,7 @@ struct Survey {
 }
 
 impl Survey {
+    /// Describes the archives of `variants` concurrently, and records the outcomes.
     async fn ask(
         &mut self,
         mirror: &Mirror,
@@ -68,25 +69,22 @@ impl Survey {
         release: &Release,
         variants: &[String],
     ) {
+        let artifacts = &mirror.artifacts;
         let files: Vec<_> = variants.iter().map(|variant| release.artifact(variant)).collect();
-        for (file, described) in files
-            .iter()
-            .zip(join_all(files.iter().map(|file| mirror.artifacts.describe(lookup, file))).await)
-        {
+        let outcomes = join_all(files.iter().map(|file| artifacts.describe(lookup, file))).await;
+        for (file, described) in files.iter().zip(outcomes) {
             match described {
                 Ok(described) => self.add(&file.variant, &described),
                 Err(error) if error.code.is_absence() => {}
                 Err(error) => {
                     if error.code == Code::Verification
-                        && let Ok(Some(pin)) = mirror.artifacts.pins().of(lookup, file).await
+                        && let Ok(Some(pin)) = artifacts.pins().of(lookup, file).await
                     {
-                        let (filename, hashes) = (
-                            pin.newest_offer().filename.clone(),
-                            vec![format!("zh:{}", pin.sha256)],
-                        );
+                        let filename = pin.newest_offer().filename.clone();
+                        let hashes = vec![format!("zh:{}", pin.sha256)];
                         self.untrusted.insert(file.variant.clone(), Archive { filename, hashes });
                     }
-                    self.failure = self.failure.take().or(Some(error));
+                    self.failure.get_or_insert(error);
                 }
             }
         }
@@ -94,17 +92,17 @@ impl Survey {
 
     fn add(&mut self, variant: &str, described: &Description) {
         let Description { offer, pin, current } = described;
-        let h1 =
-            pin.as_ref().map_or_else(|| offer.h1.clone(), |pin| pin.h1.iter().cloned().collect());
-        let hashes =
-            h1.into_iter().chain(described.sha256().map(|digest| format!("zh:{digest}"))).collect();
-        self.archives
-            .insert(variant.to_owned(), Archive { filename: offer.filename.clone(), hashes });
-        self.current = self.current.take().or_else(|| Some((variant.to_owned(), current.clone()?)));
-        self.pinned = self
-            .pinned
-            .take()
-            .or_else(|| pin.as_ref().map(|_| (variant.to_owned(), Arc::clone(offer))));
+        let mut hashes =
+            pin.as_ref().map_or_else(|| offer.h1.clone(), |pin| Vec::from_iter(pin.h1.clone()));
+        hashes.extend(described.sha256().map(|digest| format!("zh:{digest}")));
+        let filename = offer.filename.clone();
+        self.archives.insert(variant.to_owned(), Archive { filename, hashes });
+        if let Some(current) = current {
+            self.current.get_or_insert((variant.to_owned(), Arc::clone(current)));
+        }
+        if pin.is_some() {
+            self.pinned.get_or_insert((variant.to_owned(), Arc::clone(offer)));
+        }
     }
 
     fn lacking(&self, variants: &[String]) -> Vec<String> {
@@ -150,17 +148,11 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
             mirror.artifacts.pins().listing_error(lookup, &release.package).await?.is_none();
         if !is_held_known {
             survey.ask(mirror, lookup, release, &survey.lacking(&candidates)).await;
-        }
-        for (variant, archive) in survey
-            .current
-            .iter()
-            .chain(&survey.pinned)
-            .take(usize::from(is_held_known))
-            .flat_map(siblings)
-            .collect::<Vec<_>>()
-        {
-            if is_unheld(&variant) && (listed.is_empty() || listed.contains(&variant)) {
-                survey.archives.entry(variant).or_insert(archive);
+        } else if let Some(sample) = survey.current.as_ref().or(survey.pinned.as_ref()) {
+            for (variant, archive) in siblings(sample) {
+                if is_unheld(&variant) && (listed.is_empty() || listed.contains(&variant)) {
+                    survey.archives.entry(variant).or_insert(archive);
+                }
             }
         }
         if survey.current.is_some() {
@@ -177,9 +169,8 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
         }
         Some(error) => lookup.warn_serving_stale(&subject, &error),
         None if survey.archives.is_empty() => {
-            return Err(mirror
-                .documents
-                .not_found(&subject, "upstream has no archive for any platform"));
+            let why = "upstream has no archive for any platform";
+            return Err(mirror.documents.not_found(&subject, why));
         }
         None => {}
     }

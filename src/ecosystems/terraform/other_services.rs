@@ -37,10 +37,8 @@ pub async fn of(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Op
 }
 
 pub fn warn_of_loss(lookup: &Lookup, host: &str, why: &Error) {
-    lookup.warn_serving_stale(
-        format!("the other services of {host}, such as login and remote runs"),
-        why,
-    );
+    let subject = format!("the other services of {host}, such as login and remote runs");
+    lookup.warn_serving_stale(subject, why);
 }
 
 /// The other services in a registry's discovery document. Offline, returns `None` unless that

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::address::PROVIDER;
-use super::services::{WELL_KNOWN, service};
+use super::services::{self, Found};
 use crate::artifacts::{Location, Offer, Signing};
 use crate::base::json::{self, Json, Object};
 use crate::base::{Error, Link, Result, version};
@@ -14,7 +14,7 @@ use crate::config::Role;
 use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::common::discovery::{first_found, parse_versions, unless_empty};
 use crate::ecosystems::common::platforms;
-use crate::ecosystems::common::signed::{UnverifiedOffer, signing_key, take_link};
+use crate::ecosystems::common::signed::{UnverifiedOffer, invalid_field, signing_key, take_link};
 use crate::registry::{Bundled, Protocol, Release, VersionList, Versions};
 use crate::service::{Lookup, Package, VersionEntry};
 use crate::upstream::{Access, Request};
@@ -48,27 +48,16 @@ async fn load_versions(documents: Documents, fetch: Fetch) -> Result<VersionList
     if fetch.upstream().role == Role::NetworkMirror {
         return load_mirror_index(fetch).await;
     }
-    let (base, access) = service(&documents, &fetch, "providers").await?;
-    let link = base.child(fetch.package.name.path.split('/').chain(["versions"]));
-    let page = match fetch.get_if_changed(Request::json(link, &access)).await {
-        Err(miss) => return Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
-        Ok(page) => page,
-    };
+    let name = &fetch.package.name.path;
+    let paths = [format!("{name}/versions")];
+    let page = services::get(&documents, &fetch, "providers", &paths, true).await?.page;
     // One entry with a leading `v` makes clients refuse the whole list.
     let strip_v = |entry: &mut Object| {
         if let Some(Value::String(version)) = entry.get_mut("version") {
             *version = version.trim_start_matches(['v', 'V']).to_owned();
         }
     };
-    parse_versions(
-        &fetch,
-        page,
-        &fetch.package.name.path,
-        &["versions"],
-        version::canonical,
-        strip_v,
-    )
-    .await
+    parse_versions(&fetch, page, name, &["versions"], version::canonical, strip_v).await
 }
 
 async fn offer(
@@ -82,8 +71,9 @@ async fn offer(
         return Ok(archives.part(|archives| archives.get(variant).cloned()));
     }
     let name = format!("{}/{variant}", release.version());
-    let (own, owned, variant) = (documents.clone(), release.clone(), variant.to_owned());
-    let load = |fetch| load_offer(own, fetch, owned, variant);
+    let (cache, owned_release) = (documents.clone(), release.clone());
+    let variant = variant.to_owned();
+    let load = |fetch| load_offer(cache, fetch, owned_release, variant);
     documents.read(lookup, &release.package, &name, load).await
 }
 
@@ -93,41 +83,30 @@ async fn load_offer(
     release: Release,
     variant: String,
 ) -> Result<Offer, Miss> {
-    let (base, access) = service(&documents, &fetch, "providers").await?;
     let (os, arch) = platforms::os_and_arch(&variant);
-    let request = |&version: &&str| {
-        let path = release.package.name.path.split('/').chain([version, "download", os, arch]);
-        Request::json(base.child(path), &access)
-    };
+    let path = |version| format!("{}/{version}/download/{os}/{arch}", release.package.name.path);
     // Clients ask for the canonical spelling, so that spelling wins if upstream has both.
-    let spellings = [release.version(), release.entry.spelling()];
-    let page = match first_found(&fetch, &spellings, request, false).await {
-        Err(miss) => return Err(WELL_KNOWN.confirm_absence(&documents, &fetch, miss).await),
-        Ok((page, _)) => page,
-    };
+    let paths = [release.version(), release.entry.spelling()].map(path);
+    let Found { page, access, .. } =
+        services::get(&documents, &fetch, "providers", &paths, false).await?;
     let subject = release.artifact(&variant).to_string();
-    let claims = page.parse(move |answer, link| claims(answer, link, &variant)).await?;
-    claims.verify(&fetch, subject, |link| Request::file(link, &access)).await
+    let offer = page.parse(move |answer, link| parse_package(answer, link, &variant)).await?;
+    offer.verify(&fetch, subject, |link| Request::file(link, &access)).await
 }
 
-fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<UnverifiedOffer> {
+fn parse_package(mut answer: Object, link: &Link, variant: &str) -> Result<UnverifiedOffer> {
     platforms::check_answer(&answer, variant)?;
-    let missing = |field: &str| Error::upstream(format!("it has no valid `{field}`"));
-    let listed_keys = answer
-        .get_mut("signing_keys")
-        .and_then(|keys| keys.get_mut("gpg_public_keys"))
-        .map(Value::take);
+    let keys = answer.get_mut("signing_keys").and_then(|keys| keys.get_mut("gpg_public_keys"));
+    let listed_keys = keys.map(Value::take);
     let key =
         |entry: &Value| signing_key(entry.as_object().cloned().unwrap_or_default(), "ascii_armor");
+    let filename = json::string(&answer, "filename").ok_or_else(|| invalid_field("filename"))?;
+    let sha256 = json::string(&answer, "shasum").and_then(Digest::parse);
     Ok(UnverifiedOffer {
-        filename: json::string(&answer, "filename").ok_or_else(|| missing("filename"))?.to_owned(),
-        sha256: Some(
-            json::string(&answer, "shasum")
-                .and_then(Digest::parse)
-                .ok_or_else(|| missing("shasum"))?,
-        ),
+        filename: filename.to_owned(),
+        sha256: Some(sha256.ok_or_else(|| invalid_field("shasum"))?),
         archive: take_link(&mut answer, "download_url", link)?
-            .ok_or_else(|| missing("download_url"))?,
+            .ok_or_else(|| invalid_field("download_url"))?,
         checksums: take_link(&mut answer, "shasums_url", link)?,
         signature: take_link(&mut answer, "shasums_signature_url", link)?,
         keys: listed_keys.iter().filter_map(Value::as_array).flatten().map(key).collect(),
@@ -138,25 +117,20 @@ fn claims(mut answer: Object, link: &Link, variant: &str) -> Result<UnverifiedOf
 
 /// Builds a request in the network mirror protocol, which a parent speaks too.
 fn mirror_request(package: &Package, document: &str) -> Request {
-    let upstream = &package.upstream;
-    let prefix: &[&str] =
-        if upstream.role == Role::Parent { &["terraform", "mirror"] } else { &[] };
-    let address = [package.name.scope()].into_iter().chain(package.name.path.split('/'));
-    Request::json(
-        upstream.url.child(prefix.iter().copied().chain(address).chain([document])),
-        &Access::default(),
-    )
+    let Package { name, upstream } = package;
+    let prefix = if upstream.role == Role::Parent { "terraform/mirror/" } else { "" };
+    let path = format!("{prefix}{}/{}/{document}", name.scope(), name.path);
+    Request::json(upstream.url.child(path.split('/')), &Access::default())
 }
 
 async fn load_mirror_index(fetch: Fetch) -> Result<VersionList, Miss> {
     let page = fetch.get_if_changed(mirror_request(&fetch.package, "index.json")).await?;
-    let (previous, now) = (fetch.previous::<VersionList>(), fetch.lookup.now());
+    let previous = fetch.previous::<VersionList>();
+    let now = fetch.lookup.now();
     let is_from_a_mirror = page.is_from_a_mirror;
     let list = page.parse(move |answer: Object, _| {
-        let versions = answer
-            .get("versions")
-            .and_then(Value::as_object)
-            .ok_or_else(|| Error::upstream("it has no `versions`"))?;
+        let versions = answer.get("versions").and_then(Value::as_object);
+        let versions = versions.ok_or_else(|| Error::upstream("it has no `versions`"))?;
         let listed = versions.keys().map(|spelling| bare_entry(spelling));
         VersionList::new(Json::default(), listed, previous.as_deref(), now)
     });
@@ -183,36 +157,34 @@ pub async fn mirror_archives(
     let load = move |fetch: Fetch| async move {
         let request = |version: &String| mirror_request(&fetch.package, &format!("{version}.json"));
         let (page, _) = first_found(&fetch, &[version.clone(), spelling], request, true).await?;
-        let kind = fetch.package.name.path.rsplit('/').next().unwrap_or_default().to_owned();
-        let archives = page.parse(move |answer: Object, link| {
-            let listed = answer
-                .get("archives")
-                .and_then(Value::as_object)
-                .ok_or_else(|| Error::upstream("it has no `archives`"))?;
-            let archive = |(platform, entry): (&String, &Value)| {
-                let variant = platforms::parse_platform(platform).ok()?;
-                let filename = format!("terraform-provider-{kind}_{version}_{variant}.zip");
-                let location = Location::http(Request::file(
-                    link.follow(entry.get("url")?.as_str()?).ok()?,
-                    &Access::default(),
-                ));
-                let offer = match listed_hashes(entry).next() {
-                    Some(_) => mirror_offer(filename, entry)?,
-                    None => Offer { filename, unhashed: true, ..Offer::default() },
-                };
-                Some((variant, Arc::new(Offer { location: Some(location), ..offer })))
-            };
-            let archives: OffersByPlatform = listed.iter().filter_map(archive).collect();
-            if archives.is_empty() && !listed.is_empty() {
-                return Err(Error::verification(
-                    "none of its archives has a URL and a `zh:` or `h1:` hash to verify it by",
-                ));
-            }
-            Ok(archives)
-        });
-        Ok(archives.await?)
+        let kind = fetch.package.name.path.rsplit('/').next().unwrap_or_default();
+        let stem = format!("terraform-provider-{kind}_{version}");
+        Ok(page.parse(move |answer, link| parse_archives(&answer, link, &stem)).await?)
     };
     documents.read(lookup, package, &format!("{}/archives", listed.version), load).await
+}
+
+/// `stem` is what the archives' file names have before `_OS_ARCH.zip`.
+fn parse_archives(answer: &Object, link: &Link, stem: &str) -> Result<OffersByPlatform> {
+    let listed = answer.get("archives").and_then(Value::as_object);
+    let listed = listed.ok_or_else(|| Error::upstream("it has no `archives`"))?;
+    let archive = |(platform, entry): (&String, &Value)| {
+        let variant = platforms::parse_platform(platform).ok()?;
+        let filename = format!("{stem}_{variant}.zip");
+        let url = link.follow(entry.get("url")?.as_str()?).ok()?;
+        let location = Some(Location::http(Request::file(url, &Access::default())));
+        let offer = match listed_hashes(entry).next() {
+            Some(_) => mirror_offer(filename, entry)?,
+            None => Offer { filename, unhashed: true, ..Offer::default() },
+        };
+        Some((variant, Arc::new(Offer { location, ..offer })))
+    };
+    let archives: OffersByPlatform = listed.iter().filter_map(archive).collect();
+    if archives.is_empty() && !listed.is_empty() {
+        let message = "none of its archives has a URL and a `zh:` or `h1:` hash to verify it by";
+        return Err(Error::verification(message));
+    }
+    Ok(archives)
 }
 
 fn listed_hashes(entry: &Value) -> impl Iterator<Item = &str> {
@@ -222,11 +194,8 @@ fn listed_hashes(entry: &Value) -> impl Iterator<Item = &str> {
 /// The offer for an archive's entry in `VERSION.json`. Returns `None` if the entry has neither a
 /// `zh:` nor an `h1:` hash.
 pub fn mirror_offer(filename: String, entry: &Value) -> Option<Offer> {
-    let hashes = || listed_hashes(entry);
-    let sha256 = hashes().find_map(|hash| Digest::parse(hash.strip_prefix("zh:")?));
-    let h1: Vec<String> = hashes()
-        .filter(|hash| sha256.is_none() && hash.starts_with("h1:"))
-        .map(str::to_owned)
-        .collect();
+    let sha256 = listed_hashes(entry).find_map(|hash| Digest::parse(hash.strip_prefix("zh:")?));
+    let h1 = listed_hashes(entry).filter(|hash| sha256.is_none() && hash.starts_with("h1:"));
+    let h1: Vec<String> = h1.map(str::to_owned).collect();
     (sha256.is_some() || !h1.is_empty()).then(|| Offer { filename, sha256, h1, ..Offer::default() })
 }

@@ -4,8 +4,8 @@ use http::{HeaderValue, header};
 use serde_json::{Value, json};
 
 use super::providers::PLATFORMS;
-use crate::artifacts::{Artifact, Description};
-use crate::base::json::Object;
+use crate::artifacts::Artifact;
+use crate::base::version::sort_key;
 use crate::base::{Code, Error, Result, count};
 use crate::config::Signatures;
 use crate::ecosystems::common::discovery::WithVersions;
@@ -13,7 +13,6 @@ use crate::ecosystems::common::signed::ReleaseUrls;
 use crate::ecosystems::common::{Call, Document, Reply, platforms};
 use crate::registry::ReleaseList;
 use crate::service::Name;
-use crate::verify::Digest;
 
 const MAX_WARNINGS: usize = 5;
 
@@ -36,12 +35,9 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     Reply::render(move || {
         let mut answer = list.extra.object();
         if !list.withheld.is_empty() {
-            let upstreams =
-                answer.get("warnings").and_then(Value::as_array).cloned().unwrap_or_default();
-            answer.insert(
-                "warnings".to_owned(),
-                upstreams.into_iter().chain(warnings(&list.withheld)).collect(),
-            );
+            let earlier = answer.get("warnings").and_then(Value::as_array).into_iter().flatten();
+            let all = earlier.cloned().chain(warnings(&list.withheld)).collect();
+            answer.insert("warnings".to_owned(), all);
         }
         let entries =
             list.releases.iter().map(|version| platforms::entry(&list, version, PLATFORMS));
@@ -66,36 +62,24 @@ async fn newest_if_untrusted(call: &Call<'_>, list: &ReleaseList) -> Option<(Str
     if upstream.trusted_keys.is_empty() && upstream.signatures != Some(Signatures::Required) {
         return None;
     }
-    let newest = list
-        .releases
-        .iter()
-        .max_by_key(|version| crate::base::version::sort_key(&version.entry.version))?;
-    let variant = list
-        .held(newest)
-        .first()
-        .cloned()
-        .unwrap_or_else(|| platforms::first_listed(&newest.entry, PLATFORMS));
-    let artifact = newest.artifact(&variant);
-    let refusal =
-        call.mirror.artifacts.describe(&call.lookup.with_short_deadline(), &artifact).await.err();
-    refusal
-        .filter(|error| error.code == Code::Verification)
-        .map(|error| (newest.entry.version.clone(), error))
+    let newest = list.releases.iter().max_by_key(|release| sort_key(release.version()))?;
+    let held = list.held(newest).first().cloned();
+    let file =
+        newest.artifact(&held.unwrap_or_else(|| platforms::first_listed(&newest.entry, PLATFORMS)));
+    let lookup = call.lookup.with_short_deadline();
+    let error = call.mirror.artifacts.describe(&lookup, &file).await.err()?;
+    (error.code == Code::Verification).then_some((file.version, error))
 }
 
 /// The warnings that tell the CLI's user why the newest of the withheld versions are missing.
 fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
     let mut newest_first: Vec<&(String, Error)> = withheld.iter().collect();
-    newest_first.sort_by_cached_key(|(version, _)| {
-        std::cmp::Reverse(crate::base::version::sort_key(version))
-    });
+    newest_first.sort_by_cached_key(|(version, _)| std::cmp::Reverse(sort_key(version)));
     let mut lines: Vec<String> =
         newest_first.iter().take(MAX_WARNINGS).map(|(_, reason)| reason.to_string()).collect();
     if withheld.len() > MAX_WARNINGS {
-        lines.push(format!(
-            "{} held back too",
-            count(withheld.len() - MAX_WARNINGS, "older version")
-        ));
+        let older = count(withheld.len() - MAX_WARNINGS, "older version");
+        lines.push(format!("{older} held back too"));
     }
     lines.into_iter().map(|line| format!("plugmirror: {line}").into()).collect()
 }
@@ -103,17 +87,21 @@ fn warnings(withheld: &[(String, Error)]) -> Vec<Value> {
 pub fn links(call: &Call<'_>, file: &Artifact, filename: &str) -> ReleaseUrls {
     let name = &file.package.name;
     let (namespace, kind) = name.path.split_once('/').unwrap_or_default();
-    ReleaseUrls::new(
-        call,
-        &["terraform", "files", name.scope(), namespace, kind, &file.version, &file.variant],
-        filename,
-    )
+    let folder =
+        ["terraform", "files", name.scope(), namespace, kind, &file.version, &file.variant];
+    ReleaseUrls::new(call, &folder, filename)
 }
 
 /// Serves the description of one platform's archive, with every URL pointing at the mirror.
 pub async fn package(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
-    let described = call.mirror.artifacts.describe(&call.lookup, file).await?;
-    let (offer, sha256) = (&described.offer, digest(call, file, &described).await?);
+    let described = call.describe(file).await?;
+    let offer = &described.offer;
+    // The registry protocol requires the zip's SHA-256. A network mirror may give only an `h1:`
+    // hash, and then the zip is downloaded to find its digest.
+    let sha256 = match described.sha256() {
+        Some(digest) => digest,
+        None => call.mirror.artifacts.fill_in_time(&call.lookup, file).await?.sha256,
+    };
     let keys = offer.evidence.iter().flat_map(|evidence| &evidence.keys).map(|key| {
         let mut entry = key.fields.object();
         entry.insert("ascii_armor".to_owned(), key.armor.as_str().into());
@@ -121,10 +109,10 @@ pub async fn package(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     });
     let mut answer = offer.details.object();
     let mut signing_keys =
-        answer.get("signing_keys").and_then(Value::as_object).cloned().unwrap_or_else(Object::new);
+        answer.get("signing_keys").and_then(Value::as_object).cloned().unwrap_or_default();
     signing_keys.insert("gpg_public_keys".to_owned(), keys.collect());
-    let ((os, arch), links) =
-        (platforms::os_and_arch(&file.variant), links(call, file, &offer.filename));
+    let (os, arch) = platforms::os_and_arch(&file.variant);
+    let links = links(call, file, &offer.filename);
     answer.entry("protocols").or_insert(json!([]));
     let ours = [
         ("os", os.into()),
@@ -138,13 +126,4 @@ pub async fn package(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
     ];
     answer.extend(ours.map(|(field, value)| (field.to_owned(), value)));
     Reply::json(&answer)
-}
-
-/// The zip's SHA-256, which the registry protocol requires. A network mirror may give only an `h1:`
-/// hash, and then the zip is downloaded to find it.
-async fn digest(call: &Call<'_>, file: &Artifact, described: &Description) -> Result<Digest> {
-    match described.sha256() {
-        Some(digest) => Ok(digest),
-        None => Ok(call.mirror.artifacts.fill_in_time(&call.lookup, file).await?.sha256),
-    }
 }

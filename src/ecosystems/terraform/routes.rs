@@ -1,7 +1,7 @@
 //! Terraform's routes.
 
 use http::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::address::{ECOSYSTEM_NAME, module_name, provider_name};
 use super::hosts::hosts;
@@ -39,6 +39,7 @@ fn record_users_token(call: &Call<'_>, host: &str) {
 }
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
+    let Call { mirror, lookup, .. } = call;
     let provider =
         |host, namespace, kind| provider_name(Some(host), &format!("{namespace}/{kind}"));
     let module = |host, namespace, name, system| {
@@ -53,15 +54,14 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             "modules.v1": call.urls.api(&["terraform", "modules", ANY_HOST, ""]),
         })),
         [_, "providers", host, "-", kind, "versions"] => legacy::successor(call, host, kind).await,
-        [_, "hosts.json"] => Reply::json(&hosts(call.mirror, &call.lookup).await),
+        [_, "hosts.json"] => Reply::json(&hosts(mirror, lookup).await),
         [_, "hosts", host, "services.json"] => {
             // A child passes this request on to its parent, so a host that is not served stops
             // here.
-            let services = match hosts(call.mirror, &call.lookup).await.hosts.contains(host) {
-                true => other_services::of(&call.mirror.documents, &call.lookup, host).await?,
-                false => None,
-            };
-            Reply::json(&services)
+            if !hosts(mirror, lookup).await.hosts.contains(host) {
+                return Reply::json(&Value::Null);
+            }
+            Reply::json(&other_services::of(&mirror.documents, lookup, host).await?)
         }
         [_, "mirror", host, namespace, kind, "index.json"] => {
             network_mirror::index(call, &provider(host, namespace, kind)?).await
@@ -74,56 +74,29 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             registry::versions(call, &provider(host, namespace, kind)?).await
         }
         [_, "providers", host, namespace, kind, version, "download", os, arch] => {
-            let (name, variant) = (provider(host, namespace, kind)?, platforms::variant(os, arch)?);
-            let release = call
-                .mirror
-                .registry
-                .release(&call.lookup, &name, &names::version(version)?)
-                .await?;
-            registry::package(call, &release.artifact(&variant)).await
+            let name = provider(host, namespace, kind)?;
+            let variant = platforms::variant(os, arch)?;
+            let file = call.artifact(&name, &names::version(version)?, &variant).await?;
+            registry::package(call, &file).await
         }
         [_, "files", host, namespace, kind, version, platform, filename] => {
-            let (name, variant) =
-                (provider(host, namespace, kind)?, platforms::parse_platform(platform)?);
-            let release = call
-                .mirror
-                .registry
-                .release(&call.lookup, &name, &names::version(version)?)
-                .await?;
-            signed::serve(call, &release.artifact(&variant), filename).await
+            let name = provider(host, namespace, kind)?;
+            let variant = platforms::parse_platform(platform)?;
+            let file = call.artifact(&name, &names::version(version)?, &variant).await?;
+            signed::serve(call, &file, filename).await
         }
         [_, "modules", host, namespace, name, system, "versions"] => {
             modules::versions(call, &module(host, namespace, name, system)?).await
         }
         [_, "modules", host, namespace, name, system, version, "download"] => {
-            let release = call
-                .mirror
-                .registry
-                .release_with(
-                    &call.lookup,
-                    &module(host, namespace, name, system)?,
-                    &names::loose_version(version)?,
-                    "",
-                )
-                .await?;
-            modules::location(call, &release.artifact("")).await
+            let name = module(host, namespace, name, system)?;
+            let file = call.artifact(&name, &names::loose_version(version)?, "").await?;
+            modules::location(call, &file).await
         }
         [_, "module-files", host, namespace, name, system, version, filename] => {
-            let release = call
-                .mirror
-                .registry
-                .release_with(
-                    &call.lookup,
-                    &module(host, namespace, name, system)?,
-                    &names::loose_version(version)?,
-                    "",
-                )
-                .await?;
-            call.mirror
-                .artifacts
-                .open(&call.lookup, &release.artifact(""), Some(filename))
-                .await
-                .map(Reply::archive)
+            let name = module(host, namespace, name, system)?;
+            let file = call.artifact(&name, &names::loose_version(version)?, "").await?;
+            mirror.artifacts.open(lookup, &file, Some(filename)).await.map(Reply::archive)
         }
         _ => Err(no_route(
             path,

@@ -52,8 +52,8 @@ pub type HostBlocks = BTreeMap<String, Object>;
 pub fn host_blocks(mut blocks: HostBlocks, base: &str) -> HostBlocks {
     for (host, services) in &mut blocks {
         for what in ["providers", "modules"] {
-            services
-                .insert(format!("{what}.v1"), format!("{base}/terraform/{what}/{host}/").into());
+            let url = format!("{base}/terraform/{what}/{host}/");
+            services.insert(format!("{what}.v1"), url.into());
         }
     }
     blocks
@@ -69,18 +69,16 @@ pub fn quoted(text: &str) -> String {
 pub fn hcl_value(value: &Value, indent: &str) -> String {
     match value {
         Value::String(text) => quoted(text),
-        Value::Array(items) => format!(
-            "[{}]",
-            items.iter().map(|item| hcl_value(item, indent)).collect::<Vec<_>>().join(", ")
-        ),
+        Value::Array(items) => {
+            let items: Vec<String> = items.iter().map(|item| hcl_value(item, indent)).collect();
+            format!("[{}]", items.join(", "))
+        }
         Value::Object(fields) => {
             let inner = format!("{indent}  ");
-            let present = fields.iter().filter(|(_, value)| !value.is_null());
-            let lines: String = present
-                .map(|(key, value)| {
-                    format!("{inner}{} = {}\n", quoted(key), hcl_value(value, &inner))
-                })
-                .collect();
+            let mut lines = String::new();
+            for (key, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
+                lines += &format!("{inner}{} = {}\n", quoted(key), hcl_value(value, &inner));
+            }
             format!("{{\n{lines}{indent}}}")
         }
         Value::Null => quoted(""),
@@ -93,19 +91,16 @@ pub fn hcl_value(value: &Value, indent: &str) -> String {
 /// The host in Unicode. Terraform refuses punycode in its configuration, though it sends punycode
 /// in requests.
 pub fn as_typed(host: &str) -> String {
-    match host.contains("xn--") {
-        true => host.split(':').map(url::quirks::domain_to_unicode).collect::<Vec<_>>().join(":"),
-        false => host.to_owned(),
+    if !host.contains("xn--") {
+        return host.to_owned();
     }
+    host.split(':').map(url::quirks::domain_to_unicode).collect::<Vec<_>>().join(":")
 }
 
 pub fn render_host_blocks(blocks: &HostBlocks) -> String {
     let block = |(host, services): (&String, &Object)| {
-        format!(
-            "host {} {{\n  services = {}\n}}\n",
-            quoted(&as_typed(host)),
-            hcl_value(&services.clone().into(), "  ")
-        )
+        let services = hcl_value(&services.clone().into(), "  ");
+        format!("host {} {{\n  services = {services}\n}}\n", quoted(&as_typed(host)))
     };
     blocks.iter().map(block).collect::<Vec<_>>().join("\n")
 }
@@ -126,10 +121,10 @@ async fn blocks(to: Destination<'_>, hosts: BTreeSet<String>) -> String {
     let advice = to
         .if_auth("# The mirror's token goes in these URLs. Percent-encode any ?, # or % in it.\n");
     let others = |host: String| async move {
-        let services =
-            other_services::of(&to.mirror.documents, &to.lookup.with_short_deadline(), &host).await;
-        let services =
-            services.inspect_err(|why| other_services::warn_of_loss(to.lookup, &host, why));
+        let lookup = to.lookup.with_short_deadline();
+        let services = other_services::of(&to.mirror.documents, &lookup, &host)
+            .await
+            .inspect_err(|why| other_services::warn_of_loss(to.lookup, &host, why));
         (host, services.ok().flatten().unwrap_or_default())
     };
     let others = futures_util::future::join_all(hosts.into_iter().map(others)).await;

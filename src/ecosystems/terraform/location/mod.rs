@@ -12,7 +12,7 @@ mod syntax;
 
 pub use buckets::GCS_HOST;
 pub use parse::parse;
-pub use resolve::{TERRAFORM_GET, resolve};
+pub use resolve::{NamedLocation, TERRAFORM_GET, resolve};
 #[cfg(any(test, fuzzing))]
 pub use syntax::ModuleSource;
 pub use syntax::Parts;

@@ -5,7 +5,7 @@ use url::Url;
 
 use super::buckets;
 use super::syntax::{
-    Checksum, ModuleLocation, ModuleSource, Parts, join, names_an_archive, unsupported, web_url,
+    ModuleLocation, ModuleSource, Parts, join, names_an_archive, unsupported, web_url,
 };
 use crate::base::Secret;
 use crate::upstream::git;
@@ -22,7 +22,10 @@ pub fn parse(text: &str, base: &Url) -> Result<ModuleLocation, String> {
     let mut parts = Parts::of(&text);
     parts.query = parts.query.split('#').next().unwrap_or_default();
     let Parts { getter, address, subdir, .. } = parts;
-    let (mut subdir, has_scheme) = (subdir.to_owned(), address.contains("://"));
+    let mut subdir = subdir.to_owned();
+    let has_scheme = address.contains("://");
+    let is_shorthand_for =
+        |domain| !has_scheme && !is_relative(address) && address.contains(domain);
     let source = match getter {
         "" | "git" if GIT_HOSTS.iter().any(|host| address.starts_with(host)) => {
             let mut names = address.splitn(4, '/');
@@ -40,12 +43,8 @@ pub fn parse(text: &str, base: &Url) -> Result<ModuleLocation, String> {
         }
         "s3" => buckets::s3(&parts)?,
         "gcs" => buckets::gcs(&parts)?,
-        "" if !has_scheme && !is_relative(address) && address.contains("googleapis.com/") => {
-            buckets::gcs(&parts)?
-        }
-        "" if !has_scheme && !is_relative(address) && address.contains(".amazonaws.com/") => {
-            buckets::s3(&parts)?
-        }
+        "" if is_shorthand_for("googleapis.com/") => buckets::gcs(&parts)?,
+        "" if is_shorthand_for(".amazonaws.com/") => buckets::s3(&parts)?,
         "" | "http" | "https" => archive_source(&parts, base)?,
         other => return Err(unsupported(&format!("{other}::"))),
     };
@@ -57,7 +56,7 @@ fn is_relative(address: &str) -> bool {
 }
 
 fn git_source(address: &str, parts: &Parts<'_>) -> Result<ModuleSource, String> {
-    let option = |name| parts.option(name).filter(|value| !value.is_empty());
+    let option = |name| parts.non_empty(name);
     // The client checks out its `ref` twice, so `HEAD~1` ends up at `HEAD~1~1`.
     let revision =
         option("ref").map(|name| match name.find(['~', '^']).map(|end| name.split_at(end)) {
@@ -72,13 +71,9 @@ fn git_source(address: &str, parts: &Parts<'_>) -> Result<ModuleSource, String> 
         key.map(|key| Secret::new(String::from_utf8_lossy(&key)))
             .map_err(|_| "its `sshkey` is not base64")
     });
-    Ok(ModuleSource::Git {
-        url: git::parse_any_url(address)?,
-        is_shallow: option("depth")
-            .is_some_and(|depth| depth.parse().is_ok_and(|depth: i64| depth > 0)),
-        ssh_key: ssh_key.transpose()?,
-        revision,
-    })
+    let url = git::parse_any_url(address)?;
+    let is_shallow = option("depth").and_then(|depth| depth.parse::<i64>().ok()) > Some(0);
+    Ok(ModuleSource::Git { url, revision, is_shallow, ssh_key: ssh_key.transpose()? })
 }
 
 fn archive_source(parts: &Parts<'_>, base: &Url) -> Result<ModuleSource, String> {
@@ -93,7 +88,7 @@ fn archive_source(parts: &Parts<'_>, base: &Url) -> Result<ModuleSource, String>
     let rest = parts.query.split('&').filter(is_for_server).collect::<Vec<_>>().join("&");
     url.set_query(Some(rest.as_str()).filter(|rest| !rest.is_empty()));
     let may_be_pointer = !names_an_archive(parts, &url);
-    Ok(ModuleSource::Archive { url, checksum: Checksum::of(parts)?, may_be_pointer, s3: None })
+    Ok(ModuleSource::Archive { url, checksum: parts.checksum()?, may_be_pointer, s3: None })
 }
 
 /// Normalises a subdirectory. Control characters are refused, because the result goes unescaped

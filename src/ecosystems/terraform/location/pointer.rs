@@ -8,9 +8,9 @@ pub fn location_in(page: &[u8]) -> Option<String> {
     let page = crate::base::decode_text(page).unwrap_or_else(|_| String::from_utf8_lossy(page));
     let mut reader = Reader::from_str(&page);
     // Unlike XML, HTML leaves elements open, and has ampersands that start no entity.
-    let leniency = reader.config_mut();
-    (leniency.check_end_names, leniency.allow_unmatched_ends, leniency.allow_dangling_amp) =
-        (false, true, true);
+    reader.config_mut().check_end_names = false;
+    reader.config_mut().allow_unmatched_ends = true;
+    reader.config_mut().allow_dangling_amp = true;
     loop {
         match reader.read_event().ok()? {
             Event::Eof => return None,
@@ -34,10 +34,8 @@ pub fn location_in(page: &[u8]) -> Option<String> {
 }
 
 fn attribute(tag: &BytesStart<'_>, name: &str) -> Option<String> {
-    let found = tag
-        .html_attributes()
-        .flatten()
-        .find(|one| one.key.0.eq_ignore_ascii_case(name.as_bytes()))?;
+    let mut attributes = tag.html_attributes().flatten();
+    let found = attributes.find(|one| one.key.0.eq_ignore_ascii_case(name.as_bytes()))?;
     let written = String::from_utf8_lossy(&found.value);
     // Each entity is unescaped separately, so that a bare `&` in a query is kept.
     let mut pieces = written.split('&');
@@ -60,11 +58,8 @@ mod tests {
             "<!DOCTYPE html><html><head><title>a & b</title><link rel=x>X</head>",
             "\u{FEFF}<!-- <body> -->X",
         ] {
-            assert_eq!(
-                location_in(page.replace('X', tag).as_bytes()).as_deref(),
-                Some("a?b&c&d&e"),
-                "{page}"
-            );
+            let found = location_in(page.replace('X', tag).as_bytes());
+            assert_eq!(found.as_deref(), Some("a?b&c&d&e"), "{page}");
         }
         for page in ["<head></head>X", "<body>X", "<!-- X -->", "PK\x03\x04<"] {
             assert_eq!(location_in(page.replace('X', tag).as_bytes()), None, "{page}");

@@ -17,6 +17,15 @@ pub const TERRAFORM_GET: HeaderName = HeaderName::from_static("x-terraform-get")
 /// The limit on a chain of pointers, which is Terraform's own limit.
 const MAX_POINTERS: usize = 11;
 
+/// A module's location, as a registry's response names it.
+pub struct NamedLocation {
+    pub text: String,
+    /// The URL of that response, against which a relative location is resolved.
+    pub base: Link,
+    /// The registry asks for its own credential to be sent to the archive's host.
+    pub gets_credential: bool,
+}
+
 fn unusable(why: String) -> Error {
     Error::upstream(format!("its source cannot be mirrored: {why}"))
 }
@@ -24,41 +33,32 @@ fn unusable(why: String) -> Error {
 /// Returns an offer that says how to build the archive, and the module's folder in that archive.
 pub async fn resolve(
     fetch: &Fetch,
-    (location, named_by): (&str, &Link),
+    named: &NamedLocation,
     mut access: Access,
-    is_entitled: bool,
 ) -> Result<(Offer, String), Miss> {
     let ModuleLocation { mut source, subdir } =
-        parse(location, named_by.reveal()).map_err(unusable)?;
-    if let (ModuleSource::Archive { url, .. }, true) = (&source, is_entitled) {
+        parse(&named.text, named.base.reveal()).map_err(unusable)?;
+    if let (ModuleSource::Archive { url, .. }, true) = (&source, named.gets_credential) {
         access.entitled = Some(Link::redacted(url.clone()));
     }
     let mut inner = String::new();
     for followed in 0.. {
         let Some(next) = follow_pointer(fetch, &source, &access).await? else { break };
         if followed == MAX_POINTERS {
-            return Err(
-                unusable(format!("it leads through more than {MAX_POINTERS} pointers")).into()
-            );
+            let why = format!("it leads through more than {MAX_POINTERS} pointers");
+            return Err(unusable(why).into());
         }
         (source, inner) = (next.source, joined(&next.subdir, &inner));
     }
     let (wrapper, subdir) = wrapper_and_subdir(&source, &inner, &subdir);
     let offer = match source {
         ModuleSource::Git { url, revision, is_shallow, ssh_key } => {
-            let id = revision
-                .as_deref()
-                .filter(|revision| git::is_commit(revision))
-                .map(str::to_lowercase);
+            let commit = revision.as_deref().filter(|revision| git::is_commit(revision));
+            let id = commit.map(str::to_lowercase);
             // A shallow clone tries its `ref` as a branch first, and a checkout tries a tag first.
             let prefers_branch = is_shallow && revision.is_some();
-            let repository = git::Repository {
-                link: Link::redacted(url),
-                revision,
-                access,
-                prefers_branch,
-                ssh_key,
-            };
+            let link = Link::redacted(url);
+            let repository = git::Repository { link, revision, access, prefers_branch, ssh_key };
             Offer {
                 source: id,
                 commits: vec![SourceCommit::of(&repository)],
@@ -76,13 +76,11 @@ pub async fn resolve(
                 Some(Checksum::Digest(digest)) => Some(digest),
                 None => None,
             };
+            let request = Request::file(archive, &Access { s3, ..access });
             Offer {
                 source: digest.map(|digest| digest.to_string()),
                 wrapper: Some(wrapper),
-                location: Some(Location::Repack(Box::new(Request::file(
-                    archive,
-                    &Access { s3, ..access },
-                )))),
+                location: Some(Location::Repack(Box::new(request))),
                 ..Offer::default()
             }
         }

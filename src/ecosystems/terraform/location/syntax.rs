@@ -43,22 +43,6 @@ pub enum Checksum {
     File(Link),
 }
 
-impl Checksum {
-    pub(super) fn of(parts: &Parts<'_>) -> Result<Option<Checksum>, String> {
-        let Some(text) = parts.option("checksum").filter(|text| !text.is_empty()) else {
-            return Ok(None);
-        };
-        let checksum = match text.strip_prefix("file:") {
-            Some(url) => {
-                web_url(Url::parse(url)).ok().map(|url| Checksum::File(Link::redacted(url)))
-            }
-            None => NamedDigest::parse(&text).map(Checksum::Digest),
-        };
-        let why = "its `checksum` is no MD5, SHA-1, SHA-256 or SHA-512 digest, and no `file:` with an HTTP URL";
-        checksum.map(Some).ok_or_else(|| why.to_owned())
-    }
-}
-
 /// The parts of `[GETTER::]ADDRESS[//SUBDIR][?QUERY]`. A missing part is empty.
 pub struct Parts<'a> {
     pub getter: &'a str,
@@ -71,21 +55,15 @@ pub struct Parts<'a> {
 impl Parts<'_> {
     pub fn of(text: &str) -> Parts<'_> {
         let text = text.trim();
-        let (getter, text) = match text.split_once("::") {
-            Some((getter, rest))
-                if !getter.is_empty()
-                    && getter.bytes().all(|byte| byte.is_ascii_alphanumeric()) =>
-            {
-                (getter, rest)
-            }
-            _ => ("", text),
+        let is_getter = |(name, _): &(&str, &str)| {
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric())
         };
+        let (getter, text) = text.split_once("::").filter(is_getter).unwrap_or(("", text));
         let (address, query) = text.split_once('?').unwrap_or((text, ""));
         let after_scheme = address.find("://").map_or(0, |start| start + 3);
-        let (address, subdir) = match address.get(after_scheme..).and_then(|rest| rest.find("//")) {
-            Some(start) => address.split_at(after_scheme + start),
-            None => (address, ""),
-        };
+        let slashes = address.get(after_scheme..).and_then(|rest| rest.find("//"));
+        let end = slashes.map_or(address.len(), |start| after_scheme + start);
+        let (address, subdir) = address.split_at(end);
         Parts { getter, address, subdir, query }
     }
 
@@ -93,6 +71,21 @@ impl Parts<'_> {
         url::form_urlencoded::parse(self.query.as_bytes())
             .find(|(key, _)| key == name)
             .map(|(_, value)| value.into_owned())
+    }
+
+    /// Like [`Parts::option`], but an empty value counts as none, as it does for go-getter.
+    pub fn non_empty(&self, name: &str) -> Option<String> {
+        self.option(name).filter(|value| !value.is_empty())
+    }
+
+    pub fn checksum(&self) -> Result<Option<Checksum>, String> {
+        let Some(text) = self.non_empty("checksum") else { return Ok(None) };
+        let checksum = match text.strip_prefix("file:") {
+            Some(url) => web_url(Url::parse(url)).ok().map(Link::redacted).map(Checksum::File),
+            None => NamedDigest::parse(&text).map(Checksum::Digest),
+        };
+        let why = "its `checksum` is no MD5, SHA-1, SHA-256 or SHA-512 digest, and no `file:` with an HTTP URL";
+        checksum.map(Some).ok_or_else(|| why.to_owned())
     }
 }
 
@@ -113,7 +106,7 @@ pub fn web_url(url: Result<Url, url::ParseError>) -> Result<Url, String> {
 /// Whether the URL is an archive. The `archive` option, even `false`, overrides the file extension.
 pub fn names_an_archive(parts: &Parts<'_>, url: &Url) -> bool {
     let path = percent_encoding::percent_decode_str(url.path()).decode_utf8_lossy();
-    match parts.option("archive").filter(|format| !format.is_empty()) {
+    match parts.non_empty("archive") {
         Some(format) => ARCHIVE_FORMATS.contains(&format.as_str()),
         None => ARCHIVE_FORMATS.iter().any(|format| path.ends_with(&format!(".{format}"))),
     }
