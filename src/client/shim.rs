@@ -72,7 +72,8 @@ pub fn is_installed(environment: &Environment, tool: &str) -> bool {
 
 /// A shim that an `exec` has installed, as found on disk.
 pub struct InstalledShim {
-    folder: PathBuf,
+    /// The shims' folder, which is directly below the private folder of the `exec`.
+    pub folder: PathBuf,
     pub manifest: ShimManifest,
 }
 
@@ -100,11 +101,6 @@ impl InstalledShim {
     /// The value that this shim would swap in for the variable `name`, if any.
     pub fn value_of(&self, environment: &Environment, name: &str) -> Option<String> {
         self.swaps(environment).find(|swap| swap.name == name)?.instead.clone()
-    }
-
-    /// The private folder of the `exec` that placed this shim.
-    pub fn private_folder(&self) -> &Path {
-        self.folder.parent().unwrap_or(&self.folder)
     }
 
     /// Builds the command that runs the real tool, with the swaps applied.

@@ -85,14 +85,12 @@ impl Evaluator<'_> {
             budget.step(|| match element {
                 Element::Literal(literal) => self.push(out, stripped(literal, (before, after))),
                 Element::Interpolation(interpolation) => {
-                    match self.value(&interpolation.expr).and_then(|value| value.as_text()) {
-                        Ok(text) => self.push(out, &text),
-                        Err(cause) => {
-                            self.push(out, cause.partial.as_deref().unwrap_or(UNKNOWN))?;
-                            out.record(cause);
-                            Ok(())
-                        }
-                    }
+                    let text = self.value(&interpolation.expr).and_then(|value| value.as_text());
+                    let text = text.unwrap_or_else(|cause| {
+                        out.record(cause.clone());
+                        cause.partial.unwrap_or(UNKNOWN.into())
+                    });
+                    self.push(out, &text)
                 }
                 Element::Directive(directive) => match &**directive {
                     Directive::If(choice) => self.write_if(out, choice),
@@ -107,19 +105,17 @@ impl Evaluator<'_> {
     fn write_if(&mut self, out: &mut Output, choice: &IfDirective) -> EvalResult<()> {
         let IfDirective { if_expr, else_expr, endif_expr, .. } = choice;
         let condition = self.operand(&if_expr.cond_expr).and_then(|value| value.as_bool());
+        let condition = condition.map_err(|cause| out.record(cause)).ok();
         let start = out.text.len();
-        if let Err(cause) = &condition {
-            out.record(cause.clone());
-        }
         // An unknown condition renders both branches, so that no provider or module is missed.
-        if condition != Ok(false) {
+        if condition != Some(false) {
             let end = else_expr.as_ref().map_or(endif_expr.strip, |other| other.strip);
             self.write(out, &if_expr.template, (if_expr.strip, end))?;
         }
-        if let Some(other) = else_expr.as_ref().filter(|_| condition != Ok(true)) {
+        if let Some(other) = else_expr.as_ref().filter(|_| condition != Some(true)) {
             self.write(out, &other.template, (other.strip, endif_expr.strip))?;
         }
-        if condition.is_err() {
+        if condition.is_none() {
             mask_inline_guess(out, start);
         }
         Ok(())

@@ -133,7 +133,7 @@ pub fn run_shim(
     warnings.iter().for_each(|warning| print(format!("plugmirror: {warning}")));
     let mut command = placed.command(environment, program, arguments)?;
     command.envs(overrides);
-    let socket = socket_in(placed.private_folder());
+    let socket = socket_in(placed.folder.parent().unwrap_or(&placed.folder));
     let Some(connection) = ExecConnection::announce(&socket, &command, environment) else {
         return Err(command.exec());
     };

@@ -16,7 +16,7 @@ use crate::upstream::git::user::{self, Settings};
 
 /// Returns the variables that make git read this configuration beside the user's own.
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
-    let Destination { mirror, lookup, base, .. } = launch.to;
+    let Destination { mirror, lookup, mut base, .. } = launch.to;
     let places = mirror.repositories.places(lookup).await;
     let environment = &mirror.config.inputs.environment;
     let (settings, version) =
@@ -48,11 +48,10 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     }
 
     let key = mirror.users_contexts.add((*lookup.context).clone())?;
-    let mut base = base.to_owned();
     let mut text = leave_lfs_pointers();
     if !settings.allow_http(environment) {
         let https = launch.https().await?;
-        base = https.base;
+        base = &https.base;
         let roots = https.roots.to_string_lossy();
         text += &section("http", Some(&format!("{base}/")), &[("sslCAInfo", &roots)]);
     }
@@ -75,8 +74,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let ours = launch.folder.join("mirror.gitconfig");
     let system = launch.folder.join("system.gitconfig");
     let included = [ours.to_string_lossy().into_owned()].into_iter().chain(settings.system_file);
-    let includes: String =
-        included.map(|path| section("include", None, &[("path", &path)])).collect();
+    let includes = included.map(|path| section("include", None, &[("path", &path)])).collect();
     let files = [(ours.clone(), text), (system.clone(), includes)];
     blocking(move || files.iter().try_for_each(|(path, text)| write_private(path, text))).await?;
     let count: usize =

@@ -36,12 +36,12 @@ pub struct Launch<'a> {
 
 impl Launch<'_> {
     /// Starts HTTPS on the private mirror when it is first needed, for a client that refuses HTTP.
-    pub async fn https(&self) -> Result<PrivateHttps> {
+    pub async fn https(&self) -> Result<&PrivateHttps> {
         let start = async || {
             let (address, roots) = self.server.add_private_https(self.folder).await?;
             Ok(PrivateHttps { base: base_url("https", address, self.context_path), roots })
         };
-        Box::pin(self.https.get_or_try_init(start)).await.cloned()
+        Box::pin(self.https.get_or_try_init(start)).await
     }
 
     /// The value that the command would get if no ecosystem set this variable.
@@ -52,7 +52,6 @@ impl Launch<'_> {
     }
 }
 
-#[derive(Clone)]
 pub struct PrivateHttps {
     /// The context's URL, with no final slash.
     pub base: String,

@@ -16,7 +16,8 @@ use crate::base::{Error, Result, blocking};
 use crate::client::project::terraform::{
     FetchedTree, ModuleCall, RemotePackage, VfsPath, is_project_file,
 };
-use crate::ecosystems::common::Wanted;
+use crate::ecosystems::common::{Wanted, choose};
+use crate::ecosystems::packages;
 use crate::ecosystems::terraform::modules;
 use crate::mirror::Mirror;
 
@@ -93,7 +94,9 @@ impl<'a> Fetcher<'a> {
 
     async fn fetch_from_registry(&self, module: &Wanted) -> Option<(VfsPath, usize)> {
         let planner = self.planner;
-        let release = planner.release(module).await?;
+        let kind = planner.record(packages(module.reference.kind))?;
+        let choose = async |lookup: &_| choose(planner.mirror, lookup, kind, module).await;
+        let release = planner.step(choose).await?;
         let pin = planner.artifact(&release.artifact(""), &[]).await?;
         let read = read_archive(planner.mirror, &pin, release.to_string());
         let tree =

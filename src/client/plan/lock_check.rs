@@ -12,8 +12,7 @@ pub fn covers_all_platforms(hashes: &[String]) -> bool {
 /// Fails unless `pin` has one of `hashes`, or there are none. `is_pinned` says whether the file is
 /// already pinned, which changes the remedy that the error suggests.
 pub fn check(hashes: &[String], artifact: &Artifact, pin: &Pin, is_pinned: bool) -> Result<()> {
-    let actual: Vec<String> =
-        pin.h1.iter().cloned().chain([format!("zh:{}", pin.sha256)]).collect();
+    let actual = Vec::from_iter(pin.h1.iter().cloned().chain([format!("zh:{}", pin.sha256)]));
     if hashes.is_empty() || actual.iter().any(|hash| hashes.contains(hash)) {
         return Ok(());
     }

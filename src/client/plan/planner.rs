@@ -17,12 +17,12 @@ use crate::base::{Error, Reference, Result};
 use crate::client::project::NotMirrored;
 use crate::config::MAX_SEQUENTIAL_REQUESTS;
 use crate::ecosystems::common::platforms::mention_other_platforms;
-use crate::ecosystems::common::{Wanted, choose, choose_for};
+use crate::ecosystems::common::{Wanted, choose_for};
 use crate::ecosystems::packages;
 use crate::git::{Asked, HeldRefs, Resolved};
 use crate::mirror::Mirror;
-use crate::registry::{Release, candidates};
-use crate::service::{Lookup, Name};
+use crate::registry::Release;
+use crate::service::Lookup;
 use crate::store::Key;
 use crate::telemetry::Outcome;
 use crate::upstream::git::CLONE_TIMEOUT;
@@ -62,7 +62,7 @@ pub struct PlanOptions<'a> {
 pub struct Planner<'a> {
     pub mirror: &'a Mirror,
     pub options: PlanOptions<'a>,
-    lookup: &'a Lookup,
+    pub lookup: &'a Lookup,
     permits: Semaphore,
     /// The releases whose dependencies have been followed.
     followed: Mutex<HashSet<Key>>,
@@ -137,10 +137,6 @@ impl<'a> Planner<'a> {
         self.plan.lock().assumed.push(assumption);
     }
 
-    pub fn has_upstream_for(&self, name: &Name) -> bool {
-        !candidates(&self.lookup.context, name).is_empty()
-    }
-
     /// Records a source that bypasses the mirror.
     pub fn not_mirrored(&self, source: NotMirrored) {
         self.plan.lock().not_mirrored.push(source);
@@ -152,12 +148,6 @@ impl<'a> Planner<'a> {
         let _permit = self.permits.acquire().await;
         let timeout = STEP_TIMEOUT + self.lookup.context.request_timeout * MAX_SEQUENTIAL_REQUESTS;
         self.record(work(&self.lookup.detached(timeout)).await)
-    }
-
-    /// The release that a client would take.
-    pub async fn release(&self, wanted: &Wanted) -> Option<Release> {
-        let kind = self.record(packages(wanted.reference.kind))?;
-        self.step(async |lookup| choose(self.mirror, lookup, kind, wanted).await).await
     }
 
     /// Plans the release that a client would take, and all that it depends on. Each of the
@@ -188,10 +178,8 @@ impl<'a> Planner<'a> {
             let fetches = files.iter().map(|file| self.artifact(file, &hashes));
             let mut pins = join_all(fetches).await.into_iter();
             variants.retain(|_| pins.next().flatten().is_some());
-            let is_new = |followed: &mut HashSet<Key>| {
-                followed.len() < MAX_RELEASES
-                    && followed.insert(release.artifact("").pin_name().key())
-            };
+            let key = release.artifact("").pin_name().key();
+            let is_new = |seen: &mut HashSet<Key>| seen.len() < MAX_RELEASES && seen.insert(key);
             if variants.is_empty() || !is_new(&mut self.followed.lock()) {
                 return;
             }

@@ -55,8 +55,7 @@ impl PlanFailure {
     /// A suffix for the error, such as ` (needed by a and b)`. Empty if no project is affected.
     pub fn needed_by(&self) -> String {
         const MAX_PROJECTS_NAMED: usize = 5;
-        let mut named: Vec<String> =
-            self.projects.iter().take(MAX_PROJECTS_NAMED).cloned().collect();
+        let mut named = Vec::from_iter(self.projects.iter().take(MAX_PROJECTS_NAMED).cloned());
         match self.projects.len() {
             0 => return String::new(),
             1..=MAX_PROJECTS_NAMED => {}

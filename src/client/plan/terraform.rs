@@ -19,6 +19,7 @@ use crate::client::project::terragrunt::{Catalogs, Unit, is_catalog_file};
 use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::address::{MODULE, PUBLIC_HOSTS, provider_name};
 use crate::hcl::on_large_stack;
+use crate::registry::candidates;
 
 /// The limit on the remote sources of a target's stacks, which are all in memory at once.
 const MAX_CATALOG_BYTES: usize = 512 << 20;
@@ -60,7 +61,7 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
 fn unserved_hosts(planner: &Planner<'_>) -> Vec<&'static str> {
     let is_served = |host| {
         let name = provider_name(Some(host), "hashicorp/null");
-        name.is_ok_and(|name| planner.has_upstream_for(&name))
+        name.is_ok_and(|name| !candidates(&planner.lookup.context, &name).is_empty())
     };
     PUBLIC_HOSTS.into_iter().filter(|host| !is_served(host)).collect()
 }

@@ -41,11 +41,10 @@ impl CliSettings {
     }
 
     fn add_text(&mut self, source: &str, folder: &Path) -> Result<(), String> {
-        let file = syntax::parse(source)?;
-        self.comments.extend(file.comments);
+        let body = syntax::parse(source, &mut self.comments)?;
         // For these settings the last one in a file wins, but an earlier file wins over a later.
         let earlier_files = std::mem::take(&mut self.others);
-        for (name, node) in file.body {
+        for (name, node) in body {
             self.set(&name, node, folder)
                 .ok_or_else(|| format!("`{name}` has a value of the wrong type"))?;
         }
@@ -58,13 +57,11 @@ impl CliSettings {
         let lower_case = name.to_ascii_lowercase();
         match lower_case.as_str() {
             "host" => {
-                for (host, body) in by_host(&node)? {
-                    let services =
-                        body.iter().filter(|(key, _)| key.eq_ignore_ascii_case("services"));
-                    let services =
-                        services.map(|(_, node)| node.body()).collect::<Option<Vec<_>>>()?;
+                for (host, mut body) in by_host(&node)? {
+                    body.retain(|(key, _)| key.eq_ignore_ascii_case("services"));
+                    let blocks = CliValue::List(body.into_iter().map(|(_, node)| node).collect());
                     let service = |(name, node): (String, CliValue)| (name, node.to_json());
-                    self.hosts.insert(host, services.concat().into_iter().map(service).collect());
+                    self.hosts.insert(host, blocks.body()?.into_iter().map(service).collect());
                 }
             }
             "credentials" => {

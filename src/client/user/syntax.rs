@@ -60,24 +60,16 @@ pub fn field<'a>(body: &'a Fields, name: &str) -> Option<&'a CliValue> {
     body.iter().rfind(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, node)| node)
 }
 
-pub struct CliFile {
-    pub body: Fields,
-    /// The `#` and `//` comments.
-    pub comments: Vec<String>,
-}
-
-/// An error gives the line number but does not quote the line, which may hold a token.
-pub fn parse(source: &str) -> Result<CliFile, String> {
+/// Returns a file's settings, and adds its `#` and `//` comments to `comments`. An error gives the
+/// line number but does not quote the line, which may hold a token.
+pub fn parse(source: &str, comments: &mut Vec<String>) -> Result<Fields, String> {
     let in_braces = source.trim_start().strip_prefix('{');
     let is_json = in_braces.is_some();
-    let mut parser = Parser { rest: in_braces.unwrap_or(source), is_json, comments: Vec::new() };
-    match parser.body(is_json, 0) {
-        Ok(body) => Ok(CliFile { body, comments: parser.comments }),
-        Err(problem) => {
-            let read = source.strip_suffix(parser.rest).unwrap_or(source);
-            Err(format!("line {}: {problem}", read.matches('\n').count() + 1))
-        }
-    }
+    let mut parser = Parser { rest: in_braces.unwrap_or(source), is_json, comments };
+    parser.body(is_json, 0).map_err(|problem| {
+        let read = source.strip_suffix(parser.rest).unwrap_or(source);
+        format!("line {}: {problem}", read.matches('\n').count() + 1)
+    })
 }
 
 type ParseResult<T> = Result<T, &'static str>;
@@ -85,7 +77,7 @@ type ParseResult<T> = Result<T, &'static str>;
 struct Parser<'a> {
     rest: &'a str,
     is_json: bool,
-    comments: Vec<String>,
+    comments: &'a mut Vec<String>,
 }
 
 impl<'a> Parser<'a> {
@@ -259,7 +251,7 @@ mod tests {
     use super::*;
 
     fn read(source: &str) -> Result<Value, String> {
-        parse(source).map(|file| CliValue::Block(file.body).to_json())
+        parse(source, &mut Vec::new()).map(|body| CliValue::Block(body).to_json())
     }
 
     #[test]

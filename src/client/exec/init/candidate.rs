@@ -1,6 +1,7 @@
 //! Resolves one provider for an `init`, downloads it, and unpacks it if it can be linked.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
@@ -47,6 +48,7 @@ pub struct InitContext<'a> {
 pub struct Candidate {
     pub lookup: Lookup,
     pub artifact: Artifact,
+    pub install_folder: PathBuf,
     method: InstallMethod,
 }
 
@@ -76,7 +78,8 @@ impl InitContext<'_> {
         lookup.context = mirror.users_contexts.get(&route.key).ok_or_else(elsewhere)?;
         let release = choose(mirror, &lookup, packages(wanted.reference.kind)?, wanted).await?;
         let artifact = release.artifact(&platforms::of_this_machine());
-        Ok(Candidate { artifact, lookup, method: route.method })
+        let install_folder = self.inputs.install_folder(&wanted.reference, &artifact.version);
+        Ok(Candidate { artifact, lookup, install_folder, method: route.method })
     }
 
     /// The hashes that the tool would lock from the registry's response.
@@ -101,7 +104,7 @@ impl InitContext<'_> {
     /// be linked. With `is_installed` nothing is downloaded, since the tool may not need the file.
     pub async fn unpack(
         &self,
-        Candidate { lookup, artifact, method }: &Candidate,
+        Candidate { lookup, artifact, method, .. }: &Candidate,
         entry: &LockEntry,
         is_installed: bool,
     ) -> Result<Option<Placement>> {

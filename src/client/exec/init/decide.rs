@@ -37,6 +37,7 @@ pub struct Hashes<'a> {
 pub fn lock_match(hashes: &Hashes<'_>, is_read_only: bool) -> LockMatch {
     let Hashes { locked, zh, h1, has_folders, vouched, method, is_opentofu } = *hashes;
     let is_locked = |hash: &str| locked.iter().any(|known| known == hash);
+    let is_own_h1 = |hash: &str| h1.map_or(hash.starts_with("h1:"), |h1| h1 == hash);
     let has_zh = is_locked(zh);
     let has_h1 = h1.is_none_or(is_locked);
     let is_accepted = has_zh || (has_h1 && !has_folders);
@@ -46,7 +47,7 @@ pub fn lock_match(hashes: &Hashes<'_>, is_read_only: bool) -> LockMatch {
     let adds_no_other = are_all_known
         && match method {
             InstallMethod::Registry => {
-                has_zh && vouched.iter().all(|hash| is_locked(hash) || is_own_h1(hash, h1))
+                has_zh && vouched.iter().all(|hash| is_locked(hash) || is_own_h1(hash))
             }
             InstallMethod::NetworkMirror { trusts_all } => {
                 !is_opentofu || (has_zh && !has_folders && !trusts_all)
@@ -59,10 +60,6 @@ pub fn lock_match(hashes: &Hashes<'_>, is_read_only: bool) -> LockMatch {
     } else {
         LockMatch::Unknown
     }
-}
-
-fn is_own_h1(hash: &str, h1: Option<&str>) -> bool {
-    h1.map_or(hash.starts_with("h1:"), |h1| h1 == hash)
 }
 
 /// A provider that the project needs in its locked version, and that is not installed yet.

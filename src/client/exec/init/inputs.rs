@@ -79,13 +79,9 @@ impl InitInputs {
 
     /// The folder in which the tool looks for an installed version of a provider.
     pub fn install_folder(&self, provider: &Reference, version: &str) -> PathBuf {
-        let host = provider.scope.as_deref().unwrap_or_default();
-        self.install_folder_at(host, &provider.name, version)
-    }
-
-    pub fn install_folder_at(&self, host: &str, name: &str, version: &str) -> PathBuf {
-        let versions =
-            self.data_folder.join("providers").join(as_typed(host)).join(name.to_lowercase());
+        let host = as_typed(provider.scope.as_deref().unwrap_or_default());
+        let name = provider.name.to_lowercase();
+        let versions = self.data_folder.join("providers").join(host).join(name);
         versions.join(version).join(platforms::of_this_machine())
     }
 

@@ -301,13 +301,10 @@ impl Init<'_> {
     /// Finishes downloading the providers that the tool has installed. The tool may have taken them
     /// from a plugin cache without asking the mirror, but the store needs them for offline runs.
     async fn finish_downloads(&self) {
-        let InitContext { session, inputs, .. } = self.context;
-        let finish = async |Candidate { lookup, artifact, .. }: Candidate| {
-            let name = &artifact.package.name;
-            let place = inputs.install_folder_at(name.scope(), &name.path, &artifact.version);
-            let artifacts = &session.mirror.artifacts;
+        let artifacts = &self.context.session.mirror.artifacts;
+        let finish = async |Candidate { lookup, artifact, install_folder, .. }| {
             let lookup = lookup.detached(MODULES_TIMEOUT);
-            let is_installed = tokio::fs::try_exists(place).await.unwrap_or_default();
+            let is_installed = tokio::fs::try_exists(install_folder).await.unwrap_or_default();
             if is_installed && !artifacts.is_held(&lookup, &artifact).await {
                 let stored = async {
                     artifacts.open(&lookup, &artifact, None).await?.stored(|_, _| {}).await

@@ -79,9 +79,9 @@ impl Routes {
             let key = self.key_for(host, "providers.v1")?;
             Some(ProviderRoute { key, method: InstallMethod::Registry })
         };
-        let is_in = |folder: &Path| has_provider(folder, provider);
+        let lacks_it = |folder: &PathBuf| !has_provider(folder, provider);
         let Some(methods) = &self.settings.installation else {
-            return direct().filter(|_| !self.implied.iter().any(|folder| is_in(folder)));
+            return direct().filter(|_| self.implied.iter().all(lacks_it));
         };
         let mut routes = Vec::new();
         for (kind, body) in methods.iter().filter(|(_, body)| self.includes(body, provider)) {
@@ -93,8 +93,8 @@ impl Routes {
                     let method = InstallMethod::NetworkMirror { trusts_all };
                     routes.push(ProviderRoute { key: key_in(&url_of(body)?)?, method });
                 }
-                "filesystem_mirror" if !is_in(&self.project.join(field(body, "path")?.text()?)) => {
-                }
+                "filesystem_mirror"
+                    if lacks_it(&self.project.join(field(body, "path")?.text()?)) => {}
                 "dev_overrides" if !body.iter().any(|(name, _)| self.matches(name, provider)) => {}
                 _ => return None,
             }

@@ -54,7 +54,7 @@ pub fn host_key(url: &Url) -> String {
 }
 
 impl Proxy {
-    /// Handles one request. `intercepted` is set if it arrived within an intercepted TLS connection.
+    /// Handles one request. `intercepted` is set if it came over an intercepted TLS connection.
     pub async fn answer(
         &self,
         mode: &TlsMode,
@@ -108,11 +108,11 @@ impl Proxy {
         let bypass_reason = format!(
             "sources that are fetched from {host} by proxy are not mirrored, because programs on this system cannot be made to trust a throwaway CA"
         );
+        let target = Intercepted { url: url.clone(), is_from_command };
         let upgrade = match mode {
-            TlsMode::Intercept(acceptor) if is_served => Upgrade::Intercept(
-                acceptor.clone(),
-                Intercepted { url: url.clone(), is_from_command },
-            ),
+            TlsMode::Intercept(acceptor) if is_served => {
+                Upgrade::Intercept(acceptor.clone(), target)
+            }
             TlsMode::CaNotTrusted if is_served && self.is_offline => {
                 return Err(offline(url).about(bypass_reason));
             }

@@ -8,7 +8,7 @@ use futures_util::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, mpsc, oneshot};
 
-use super::early::{self, Arriving, Early};
+use super::early::{self, Early};
 use super::tree;
 use crate::archive::{PositionedReader, expansion_limit};
 use crate::artifacts::{Artifact, ArtifactReader};
@@ -128,7 +128,7 @@ impl<'a> Copies<'a> {
         Err(problem)
     }
 
-    /// Reads all of a copy, and drops it if it has been changed in a way that its times do not show.
+    /// Hashes a copy's files, and drops the copy if they have changed without their timestamps.
     pub async fn heal(&self, copy: &Unpacked) {
         let check = async || {
             let own = copy.clone();
@@ -146,9 +146,9 @@ fn staged(scratch: &Scratch) -> PathBuf {
 }
 
 async fn inflate_on_arrival(reader: ArtifactReader, scratch: Arc<Scratch>) -> Result<Early> {
-    let (limit, (sender, chunks)) = (expansion_limit(reader.size().unwrap_or(0)), mpsc::channel(2));
-    let inflate =
-        blocking(move || Ok(early::inflate(Arriving::new(chunks), scratch.path(), limit)));
+    let limit = expansion_limit(reader.size().unwrap_or(0));
+    let (sender, chunks) = mpsc::channel(2);
+    let inflate = blocking(move || Ok(early::inflate(chunks, scratch.path(), limit)));
     let feed = async move {
         let mut chunks = std::pin::pin!(reader.into_stream(0..u64::MAX));
         while let Some(chunk) = chunks.next().await {

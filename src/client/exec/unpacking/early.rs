@@ -1,7 +1,7 @@
 //! Inflates a zip's entries while the zip is still arriving.
 //!
-//! A zip's directory is at its end, and these bytes are not verified yet. So nothing here is
-//! believed, not even a name: each entry goes to a numbered file, which is used only if the verified
+//! A zip's directory is at its end, and these bytes are not verified yet. So nothing in them is
+//! trusted, not even a name: each entry goes to a numbered file, which is used only if the verified
 //! zip's directory describes exactly those bytes. Everything here blocks.
 
 use std::collections::HashMap;
@@ -40,17 +40,13 @@ pub struct Inflated {
 pub type Early = HashMap<u64, Inflated>;
 
 /// The bytes of a download, as they come.
-pub struct Arriving {
+struct Arriving {
     chunks: mpsc::Receiver<Bytes>,
     chunk: Bytes,
     position: u64,
 }
 
 impl Arriving {
-    pub fn new(chunks: mpsc::Receiver<Bytes>) -> Arriving {
-        Arriving { chunks, chunk: Bytes::new(), position: 0 }
-    }
-
     fn array<const LENGTH: usize>(&mut self) -> io::Result<[u8; LENGTH]> {
         let mut bytes = [0; LENGTH];
         self.read_exact(&mut bytes).map(|()| bytes)
@@ -100,7 +96,8 @@ pub fn write(content: &mut impl Read, path: &Path, limit: u64) -> io::Result<Wri
 }
 
 /// Inflates into `folder` up to the first thing that is unusual, and at most `limit` bytes.
-pub fn inflate(mut zip: Arriving, folder: &Path, mut limit: u64) -> Early {
+pub fn inflate(chunks: mpsc::Receiver<Bytes>, folder: &Path, mut limit: u64) -> Early {
+    let mut zip = Arriving { chunks, chunk: Bytes::new(), position: 0 };
     let mut early = Early::new();
     for number in 0..MAX_ENTRIES {
         match next_entry(&mut zip, folder.join(number.to_string()), limit) {

@@ -1,7 +1,7 @@
 //! Unpacks a verified zip to a folder.
 //!
 //! Only plain files and folders under plain names are written. A zip with anything else is refused,
-//! and so is left to its client, which has rules of its own for such things. Everything here blocks.
+//! and so is left to its client, which has its own rules for that. Everything here blocks.
 
 use std::fs::Permissions;
 use std::io;
@@ -23,7 +23,7 @@ const OWNER_READS: u32 = 0o400;
 const MAX_ENTRIES: usize = 10_000;
 const MAX_PATH_DEPTH: usize = 32;
 
-/// Also returns the `h1:` hash of the zip, which differs from the files' if it has entries for folders.
+/// Also returns the zip's `h1:` hash, which differs from the files' if the zip has folder entries.
 pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(Contents, String)> {
     let (mut files, mut folders) = (Vec::new(), Vec::new());
     let mut capacity = expansion_limit(archive.size());

@@ -98,17 +98,13 @@ pub fn is_override(name: &str) -> bool {
     stem == "override" || stem.ends_with("_override")
 }
 
-fn file_name(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path)
-}
-
-pub fn is_configuration(path: &str) -> bool {
-    has_ending(&file_name(path).to_ascii_lowercase(), CONFIGURATION)
+pub fn is_configuration(name: &str) -> bool {
+    has_ending(&name.to_ascii_lowercase(), CONFIGURATION)
 }
 
 /// Whether a project's needs may depend on a file of this name.
 pub fn is_project_file(path: &str) -> bool {
-    let name = file_name(path);
+    let name = path.rsplit('/').next().unwrap_or(path);
     is_configuration(name) || has_ending(name, TESTS) || name == LOCK_FILE || is_auto_tfvars(name)
 }
 

@@ -179,9 +179,8 @@ impl Needs {
         tool: &Tool,
     ) -> Option<ParsedSource> {
         let setting = |key: &str| -> EvalResult<_> {
-            let value =
-                block.attributes.get(key).map(|value| evaluate(scope, value)).transpose()?;
-            let value = value.filter(|value| *value != Value::Null);
+            let value = block.attributes.get(key).map(|value| evaluate(scope, value));
+            let value = value.transpose()?.filter(|value| *value != Value::Null);
             let text = value.as_ref().map(Value::as_text).transpose()?;
             match text.as_deref().and_then(find_placeholder) {
                 Some(cause) => Err(NoValue { partial: text, ..cause }),
@@ -189,14 +188,11 @@ impl Needs {
             }
         };
         let file = &block.file;
-        let problems = &mut self.problems;
-        let text = setting("source")
-            .and_then(|text| text.ok_or_else(|| NoValue::error("it has no `source`")))
-            .map_err(|cause| problems.cannot_evaluate(file, &format!("module.{name}"), &cause))
-            .ok()?;
-        let version = setting("version")
-            .map_err(|cause| problems.cannot_evaluate(file, &text, &cause.propagated()))
-            .ok()?;
+        let missing = || NoValue::error("it has no `source`");
+        let text = setting("source").and_then(|text| text.ok_or_else(missing));
+        let text = self.problems.evaluated(file, &format!("module.{name}"), text)?;
+        let version = setting("version").map_err(|cause| cause.propagated());
+        let version = self.problems.evaluated(file, &text, version)?;
         if text.starts_with("oci://") {
             self.check_support(ToolHint::of_opentofu("it has an oci:// source"), tool);
         }

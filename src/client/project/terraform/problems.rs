@@ -1,7 +1,7 @@
 //! Collects the problems that keep a project's needs from being known or mirrored.
 
 use crate::client::project::NotMirrored;
-use crate::hcl::{NoValue, UNKNOWN};
+use crate::hcl::{EvalResult, NoValue, UNKNOWN};
 
 #[derive(Clone, Default)]
 pub struct Problems {
@@ -23,6 +23,11 @@ impl Problems {
 
     pub fn cannot_mirror(&mut self, file: &str, source: &str, reason: &str, remedy: &str) {
         self.not_mirrored.push(NotMirrored::new(file, source, reason, remedy));
+    }
+
+    /// Returns the value, or reports `source` as [`Problems::cannot_evaluate`] does.
+    pub fn evaluated<T>(&mut self, file: &str, source: &str, result: EvalResult<T>) -> Option<T> {
+        result.map_err(|cause| self.cannot_evaluate(file, source, &cause)).ok()
     }
 
     /// Reports a source that has no value. `source` is its known text, or the name of its setting.

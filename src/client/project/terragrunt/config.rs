@@ -154,9 +154,14 @@ impl<'a> ConfigFile<'a> {
     }
 
     /// The included files that are merged into this file, from lowest to highest precedence.
-    pub fn merged(&self) -> impl DoubleEndedIterator<Item = (&ConfigFile<'a>, Strategy)> {
+    fn merged(&self) -> impl DoubleEndedIterator<Item = (&ConfigFile<'a>, Strategy)> {
         let merged = self.includes.iter().filter(|include| include.strategy != Strategy::NoMerge);
         merged.filter_map(|include| Some((include.config.as_ref().ok()?, include.strategy)))
+    }
+
+    /// The merged files and then this file, from lowest to highest precedence.
+    pub fn with_merged(&self) -> impl DoubleEndedIterator<Item = &ConfigFile<'a>> {
+        self.merged().map(|(config, _)| config).chain([self])
     }
 
     /// The attributes of `block` as a map.
@@ -204,8 +209,7 @@ impl<'a> ConfigFile<'a> {
         if let Some(value) = &*self.as_value.borrow() {
             return value.clone();
         }
-        let configs: Vec<&ConfigFile<'_>> =
-            self.merged().map(|(config, _)| config).chain([self]).collect();
+        let configs = Vec::from_iter(self.with_merged());
         let mut members = Vec::new();
         for config in &configs {
             for (name, value) in config.body.attributes.iter().filter(|(key, _)| key != "inputs") {
@@ -253,9 +257,7 @@ impl<'a> ConfigFile<'a> {
 
     /// Evaluates `feature.name`: the user's value, converted to the default's type, or the default.
     pub fn feature(&self, name: &str) -> EvalResult {
-        let mut configs =
-            std::iter::once(self).chain(self.merged().rev().map(|(config, _)| config));
-        let default = configs.find_map(|config| {
+        let default = self.with_merged().rev().find_map(|config| {
             let block = config.body.blocks_of("feature").find(|block| block.label == name)?;
             config.value(block, "default")
         });

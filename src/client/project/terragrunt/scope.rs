@@ -88,12 +88,10 @@ fn call(config: &ConfigFile<'_>, name: &str, arguments: &[Value]) -> EvalResult<
         ("abspath", [path]) if path.as_text()?.starts_with('/') => {
             path_value(sibling(path)?.path())
         }
-        ("pathexpand", [path]) => {
-            match (path.as_text()?.strip_prefix("~/"), environment.get("HOME")) {
-                (Some(rest), Some(home)) => path_value(&Path::new(home).join(rest)),
-                _ => path.clone(),
-            }
-        }
+        ("pathexpand", [path]) => match path.as_text()?.strip_prefix("~/") {
+            Some(rest) if let Some(home) = environment.path("HOME") => path_value(&home.join(rest)),
+            _ => path.clone(),
+        },
         ("mark_as_read", [path]) => path.clone(),
         ("constraint_check", [version, constraint]) => {
             let constraint: Constraint = (constraint.as_text()?.parse())

@@ -141,12 +141,10 @@ impl<'a> Scanner<'a> {
         let mut all = components(&config, &config.body, file);
         // Unlike a unit's includes, a stack's includes see the including file's locals and values.
         for include in &config.includes {
-            match include.config.as_ref().map_err(NoValue::propagated) {
-                Ok(included) => {
-                    parts.extend(included.file.disk_paths());
-                    all.extend(components(&config, &included.body, &included.file));
-                }
-                Err(cause) => problems.cannot_evaluate(&file.to_string(), "include", &cause),
+            let included = include.config.as_ref().map_err(NoValue::propagated);
+            if let Some(included) = problems.evaluated(&file.to_string(), "include", included) {
+                parts.extend(included.file.disk_paths());
+                all.extend(components(&config, &included.body, &included.file));
             }
         }
         let autoinclude = evaluation.folder.join(AUTOINCLUDE_FILE);
@@ -183,8 +181,7 @@ impl<'a> Scanner<'a> {
         let Component { name, source, .. } = component;
         let problems = &mut self.scan.problems;
         let file = &source.file.to_string();
-        let text = source.text.as_ref();
-        let text = text.map_err(|cause| problems.cannot_evaluate(file, name, cause)).ok()?;
+        let text = &problems.evaluated(file, name, source.text.clone())?;
         let source_text = SourceText { text, version: None, file, default_host: "" };
         match source_text.classify(Dialect::Component, problems)? {
             ParsedSource::Local(path) => Some(source.locate(stack, &path)),

@@ -52,8 +52,7 @@ pub fn read_unit(
     if let Ok(autoinclude) = ConfigFile::open(evaluation, &folder.join(AUTOINCLUDE_FILE)) {
         settings.fill_in(&autoinclude, &autoinclude.body);
     }
-    settings.fill_in(&config, &config.body);
-    config.merged().rev().for_each(|(included, _)| settings.fill_in(included, &included.body));
+    config.with_merged().rev().for_each(|each| settings.fill_in(each, &each.body));
     for include in &config.includes {
         match &include.config {
             Ok(included) => scan.parts.extend(included.file.disk_paths()),
@@ -64,17 +63,15 @@ pub fn read_unit(
         }
     }
 
-    let binary = settings.binary.take().transpose().unwrap_or_else(|cause| {
-        problems.cannot_evaluate(&file.to_string(), "terraform_binary", &cause.propagated());
-        None
-    });
+    let binary = settings.binary.take().transpose().map_err(|cause| cause.propagated());
+    let binary = problems.evaluated(&file.to_string(), "terraform_binary", binary).flatten();
     let environment = invocation.environment();
     let generate = |(label, block): (&String, _)| generated(label, block, problems);
     let generated = Vec::from_iter(settings.generate.iter().filter_map(generate));
     let inputs = vec![config.inputs(), variables::from_environment(environment)];
     for tool in invocation.tools(binary.as_deref(), folder) {
         let mut call = None;
-        let mut local_source = None;
+        let mut local_source = settings.source.is_none().then(|| folder.clone());
         match (source(&settings, invocation.registry_host(&tool), problems), &settings.source) {
             (Some(ParsedSource::Remote(remote)), _) => call = Some(*remote),
             (Some(ParsedSource::Local(path)), Some(setting)) => {
@@ -86,7 +83,6 @@ pub fn read_unit(
                 scan.parts.extend(source.disk_paths());
                 local_source = Some(source);
             }
-            (_, None) => local_source = Some(folder.clone()),
             _ => {}
         }
         let tool = tool.in_workspace_of(folder, environment);
@@ -103,12 +99,9 @@ fn source(
 ) -> Option<ParsedSource> {
     let source = settings.source.as_ref()?;
     let file = &source.file.to_string();
-    let text = source.text.as_ref();
-    let text =
-        text.map_err(|cause| problems.cannot_evaluate(file, "terraform.source", cause)).ok()?;
-    let version = settings.version.clone().transpose();
-    let version =
-        version.map_err(|cause| problems.cannot_evaluate(file, text, &cause.propagated())).ok()?;
+    let text = &problems.evaluated(file, "terraform.source", source.text.clone())?;
+    let version = settings.version.clone().transpose().map_err(|cause| cause.propagated());
+    let version = problems.evaluated(file, text, version)?;
     let source_text = SourceText { text, version: version.as_deref(), file, default_host };
     source_text.classify(Dialect::Unit, problems)
 }
@@ -145,9 +138,8 @@ fn generated(
         let label = format!("{file}, generate \"{label}\"");
         Ok(Some(GeneratedFile { label, path, content: known.into(), keeps_existing }))
     };
-    let failed =
-        |cause| problems.cannot_evaluate(&file.to_string(), &format!("generate.{label}"), &cause);
-    read().map_err(|cause| cause.propagated()).map_err(failed).ok()?
+    let result = read().map_err(|cause| cause.propagated());
+    problems.evaluated(&file.to_string(), &format!("generate.{label}"), result)?
 }
 
 fn text_or_partial(result: EvalResult) -> EvalResult<String> {

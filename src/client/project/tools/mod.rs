@@ -35,8 +35,7 @@ impl ToolDetector {
 
     /// The hints in the lock file, the version managers' files and the `.tofu` files.
     pub fn hints_in_project(&self, folder: &VfsPath) -> Vec<ToolHint> {
-        let mut hints =
-            lock_file_in(folder).map(|file| hints_in_lock_file(&file)).unwrap_or_default();
+        let mut hints = hints_in_lock_file(folder);
         hints.extend(version_managers::in_project(folder, &self.environment));
         let files = ModuleFiles::configuration(folder).ok();
         let Some(files) = files.filter(ModuleFiles::has_tofu_files) else { return hints };
@@ -97,8 +96,8 @@ impl ToolDetector {
 
 /// A lock file's first line names the tool that wrote it. The providers' hosts are a weaker hint,
 /// since either tool may name the other's registry explicitly.
-fn hints_in_lock_file(file: &VfsPath) -> Vec<ToolHint> {
-    let text = file.text().unwrap_or_default();
+fn hints_in_lock_file(folder: &VfsPath) -> Vec<ToolHint> {
+    let Some(text) = lock_file_in(folder).and_then(|file| file.text()) else { return Vec::new() };
     let locked = parse_lock_file(&text).unwrap_or_default();
     let [of_terraform, of_opentofu] = PUBLIC_HOSTS.map(|host| {
         let there = locked.iter().filter(|entry| entry.reference.scope.as_deref() == Some(host));
