@@ -59,19 +59,12 @@ pub fn routes(input: &[u8]) {
     let method = http::Method::GET;
     let mirror = &*MIRROR;
     let Some((position, _)) = ecosystems::route(&method, &segments) else { return };
-    let lookup = mirror
-        .lookup(&mirror.config.contexts[DEFAULT_CONTEXT], Duration::from_secs(8), "")
-        .unwrap();
+    let context = &mirror.config.contexts[DEFAULT_CONTEXT];
+    let lookup = mirror.lookup(context, Duration::from_secs(8), "").unwrap();
     let urls = Urls { base: "http://m.test".to_owned(), sign: None };
-    let call = Call {
-        mirror,
-        lookup,
-        urls,
-        method: &method,
-        query,
-        headers: &http::HeaderMap::new(),
-        body: bytes::Bytes::new(),
-    };
+    let headers = &http::HeaderMap::new();
+    let call =
+        Call { mirror, lookup, urls, method: &method, query, headers, body: bytes::Bytes::new() };
     if let Err(error) = RUNTIME.block_on((ecosystems::ALL[position].answer)(&call, &segments)) {
         assert!(error.code.status().is_client_error(), "{error}");
     }
@@ -118,9 +111,8 @@ pub fn checksum_files(input: &[u8]) {
         assert_eq!(checksums::find(input, name), first);
     }
     if let Ok(decoded) = decode_text(input) {
-        assert!(
-            entries.iter().all(|(_, digest)| decoded.to_lowercase().contains(&digest.to_string()))
-        );
+        let decoded = decoded.to_lowercase();
+        assert!(entries.iter().all(|(_, digest)| decoded.contains(&digest.to_string())));
     }
 }
 
@@ -173,10 +165,10 @@ pub fn links(input: &[u8]) {
     let input = String::from_utf8_lossy(input);
     let now = Time::from_seconds(1000);
     assert!(key.open(&input, "default", &["file"], now).is_err());
-    let Some(segments) = locate::segments(&input).ok().filter(|segments| !segments.is_empty())
-    else {
+    let segments = locate::segments(&input).unwrap_or_default();
+    if segments.is_empty() {
         return;
-    };
+    }
     let path: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
     let token = key.sign("default", &path.join("/"), &input, now);
     assert!(token.len() <= 255);
@@ -230,34 +222,26 @@ fn resealed(bundle: &[u8]) -> Option<Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
     use proptest::prelude::*;
+    use proptest::sample::{Index, select};
     use proptest::test_runner::{Config, RngSeed, TestRunner};
 
     /// Tries each seed as it is, and then with a few bytes replaced.
     fn check(seeds: Vec<Vec<u8>>, cases: u32, property: fn(&[u8])) {
         seeds.iter().for_each(|seed| property(seed));
-        let bytes = prop_oneof![any::<u8>(), proptest::sample::select(&b"/.:@?*%-+=,0 \n"[..])];
-        let edits = proptest::collection::vec(
-            (any::<proptest::sample::Index>(), 0..3_usize, proptest::collection::vec(bytes, 0..3)),
-            1..4,
-        );
-        let config = Config {
-            cases,
-            rng_seed: RngSeed::Fixed(1),
-            failure_persistence: None,
-            ..Config::default()
-        };
-        let outcome = TestRunner::new(config).run(
-            &(proptest::sample::select(seeds), edits),
-            |(mut input, edits)| {
-                for (position, removed, added) in edits {
-                    let start = position.index(input.len() + 1);
-                    input.splice(start..input.len().min(start + removed), added);
-                }
-                property(&input);
-                Ok(())
-            },
-        );
+        let bytes = prop_oneof![any::<u8>(), select(&b"/.:@?*%-+=,0 \n"[..])];
+        let edits = vec((any::<Index>(), 0..3_usize, vec(bytes, 0..3)), 1..4);
+        let rng_seed = RngSeed::Fixed(1);
+        let config = Config { cases, rng_seed, failure_persistence: None, ..Config::default() };
+        let outcome = TestRunner::new(config).run(&(select(seeds), edits), |(mut input, edits)| {
+            for (position, removed, added) in edits {
+                let start = position.index(input.len() + 1);
+                input.splice(start..input.len().min(start + removed), added);
+            }
+            property(&input);
+            Ok(())
+        });
         outcome.unwrap();
     }
 
@@ -285,10 +269,8 @@ mod tests {
     #[test]
     fn bundles() {
         let bundle = include_bytes!("../tests/fixtures/format-1/bundle.tar").to_vec();
-        assert!(
-            super::resealed(&bundle) == Some(bundle.clone()),
-            "it would not be read as a bundle"
-        );
+        let resealed = super::resealed(&bundle);
+        assert!(resealed.as_ref() == Some(&bundle), "it would not be read as a bundle");
         check(vec![bundle], 40, super::bundles);
     }
 }

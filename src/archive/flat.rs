@@ -174,11 +174,11 @@ impl FlatTree {
             match *node {
                 Node::File(data) => {
                     (&tree.scratch).seek(SeekFrom::Start(data.offset))?;
-                    let header = header(EntryType::Regular, data.mode, data.size);
+                    let header = tar_header(EntryType::Regular, data.mode, data.size);
                     append(&mut tar, header, path, (&tree.scratch).take(data.size))?;
                 }
                 Node::Folder(mode) if mode != DEFAULT_FOLDER_MODE || !has_children() => {
-                    append(&mut tar, header(EntryType::Directory, mode, 0), path, io::empty())?;
+                    append(&mut tar, tar_header(EntryType::Directory, mode, 0), path, io::empty())?;
                 }
                 _ => {}
             }
@@ -188,7 +188,8 @@ impl FlatTree {
     }
 }
 
-fn header(kind: EntryType, mode: u32, size: u64) -> tar::Header {
+/// A header that says nothing about who made the archive, or when.
+pub fn tar_header(kind: EntryType, mode: u32, size: u64) -> tar::Header {
     let mut header = tar::Header::new_gnu();
     header.set_entry_type(kind);
     header.set_size(size);
@@ -213,7 +214,7 @@ fn append(
     // The tar crate cannot truncate a long name that is not UTF-8. So such a name always goes into
     // a GNU long-name entry, and the file's own header gets a placeholder.
     let name = [path, b"\0"].concat();
-    let mut long_name = self::header(EntryType::GNULongName, 0o644, name.len() as u64);
+    let mut long_name = tar_header(EntryType::GNULongName, 0o644, name.len() as u64);
     tar.append_data(&mut long_name, "@LongLink", &name[..])?;
     tar.append_data(&mut header, "@LongName", content)
 }

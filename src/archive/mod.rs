@@ -14,7 +14,7 @@ mod zip_reader;
 use serde::{Deserialize, Serialize};
 
 pub use extract::extract_file;
-pub use flat::FlatTree;
+pub use flat::{FlatTree, tar_header};
 pub use positioned::PositionedReader;
 pub use tar_reader::TarReader;
 pub use tree::{DEFAULT_FOLDER_MODE, Tree};

@@ -64,10 +64,8 @@ pub(super) fn clean(path: &[u8]) -> io::Result<Vec<u8>> {
     let cleaned = parts(path).collect::<Vec<_>>().join(&b'/');
     let escapes = path.split(|byte| b"/\\".contains(byte)).any(|part| part == b"..");
     if escapes || cleaned.is_empty() || path.len() > MAX_PATH_LEN || path.contains(&0) {
-        return Err(refuse(format!(
-            "the path `{}` is not a plain relative one",
-            printable_path(path)
-        )));
+        let shown = printable_path(path);
+        return Err(refuse(format!("the path `{shown}` is not a plain relative one")));
     }
     Ok(cleaned)
 }
@@ -164,17 +162,13 @@ impl Tree {
             return Err(refuse(format!("`//{glob}` must match one folder, but matches {found}")));
         };
         // A client copies the subfolder, which resets the mode of every folder in it.
-        let moved = |entry| match entry {
-            Node::Folder(_) => Node::Folder(DEFAULT_FOLDER_MODE),
-            other => other,
-        };
         let prefix = [&folder[..], b"/"].concat();
-        self.entries = std::mem::take(&mut self.entries)
-            .into_iter()
-            .filter_map(|(path, entry)| {
-                Some((path.strip_prefix(&prefix[..])?.to_vec(), moved(entry)))
-            })
-            .collect();
+        for (path, mut entry) in std::mem::take(&mut self.entries) {
+            if let Node::Folder(mode) = &mut entry {
+                *mode = DEFAULT_FOLDER_MODE;
+            }
+            self.entries.extend(path.strip_prefix(&prefix[..]).map(|path| (path.to_vec(), entry)));
+        }
         Ok(())
     }
 }

@@ -17,9 +17,8 @@ use super::{DEFAULT_FOLDER_MODE, Layout, MAX_ENTRIES, PositionedReader, TarReade
 /// The format is read from the bytes, because download URLs often have no extension.
 pub fn unpack(archive: &File, tree: &mut Tree, limit: u64) -> io::Result<()> {
     let mut magic = [0; 4];
-    if archive.read_exact_at(&mut magic, 0).is_ok()
-        && matches!(&magic, b"PK\x03\x04" | b"PK\x05\x06")
-    {
+    let has_magic = archive.read_exact_at(&mut magic, 0).is_ok();
+    if has_magic && matches!(&magic, b"PK\x03\x04" | b"PK\x05\x06") {
         return unpack_zip(archive, tree);
     }
     match unpack_tar(archive, tree, limit) {

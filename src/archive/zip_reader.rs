@@ -48,10 +48,8 @@ impl<R: Seek> Seek for Metered<R> {
 
 pub fn open_zip<R: Read + Seek>(source: R) -> io::Result<zip::ZipArchive<Metered<R>>> {
     let allowance = Rc::new(Cell::new(MAX_DIRECTORY_SIZE));
-    let opened = zip::ZipArchive::new(Metered {
-        source: BufReader::with_capacity(64 << 10, source),
-        allowance: Rc::clone(&allowance),
-    });
+    let source = BufReader::with_capacity(64 << 10, source);
+    let opened = zip::ZipArchive::new(Metered { source, allowance: Rc::clone(&allowance) });
     if allowance.replace(u64::MAX) == 0 || opened.as_ref().is_ok_and(|zip| zip.len() > MAX_ENTRIES)
     {
         return Err(io::Error::other("the zip has too many entries, or no directory"));

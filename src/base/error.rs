@@ -9,6 +9,7 @@ use http::StatusCode;
 use super::text;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
+type DynError = dyn std::error::Error + 'static;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
@@ -210,10 +211,15 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+/// An error, and then each of its sources.
+pub fn sources<'a>(error: &'a DynError) -> impl Iterator<Item = &'a DynError> {
+    std::iter::successors(Some(error), |&error| error.source())
+}
+
 /// An error and its sources on one line, without the repeats that wrappers add.
-pub fn causes(error: &(dyn std::error::Error + 'static)) -> String {
+pub fn causes(error: &DynError) -> String {
     let mut line = String::new();
-    for cause in std::iter::successors(Some(error), |error| error.source()) {
+    for cause in sources(error) {
         let text = cause.to_string();
         if !line.contains(&text) {
             line += if line.is_empty() { "" } else { ": " };

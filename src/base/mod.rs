@@ -15,8 +15,13 @@ mod text;
 pub mod tls;
 pub mod version;
 
+use std::io::{self, Read};
+
+use bytes::Bytes;
+use flate2::read::MultiGzDecoder;
+
 pub use clock::{Clock, Time, roughly};
-pub use error::{Code, Error, Result, causes};
+pub use error::{Code, Error, Result, causes, sources};
 pub use flight::{Flight, Flights};
 pub use kind::{Kind, Naming, Scope};
 pub use reference::{ANY_HOST, Reference, is_path_segment, normal_host};
@@ -32,6 +37,17 @@ pub async fn blocking<T: Send + 'static>(
     tasks::spawn_blocking(work)
         .await
         .map_err(|cause| Error::new(Code::Internal, format!("background work ended: {cause}")))?
+}
+
+/// Decompresses up to one byte past `limit`, so that the caller can tell an oversized body. The
+/// inner error says that the gzip is broken.
+pub async fn gunzip(compressed: Bytes, limit: u64) -> Result<io::Result<Bytes>> {
+    blocking(move || {
+        let mut plain = Vec::new();
+        let mut decoder = MultiGzDecoder::new(&compressed[..]).take(limit.saturating_add(1));
+        Ok(decoder.read_to_end(&mut plain).map(|_| plain.into()))
+    })
+    .await
 }
 
 /// Like [`blocking`], for work on a whole document, which takes many times its size in memory.

@@ -74,10 +74,8 @@ impl Reference {
         }
         let prefixes: Vec<String> = kinds.iter().map(|kind| format!("{}:", kind.name())).collect();
         let example = kinds.first().map(|kind| kind.usage()).unwrap_or_default();
-        Err(format!(
-            "`{text}` does not start with {}; write one like {example}",
-            super::text::listed(&prefixes, "or")
-        ))
+        let prefixes = super::text::listed(&prefixes, "or");
+        Err(format!("`{text}` does not start with {prefixes}; write one like {example}"))
     }
 
     /// Reads what follows `KIND:`.
@@ -112,10 +110,8 @@ impl Reference {
         let scope = match scope {
             Some(glob) if glob.contains(['*', '?']) => Some(glob.to_lowercase()),
             Some(word) if let Some(other) = likelier_kind(kind, word) => {
-                return Err(format!(
-                    "{}; if it is a {other}, write {other}:{text}",
-                    syntax_error()
-                ));
+                let mistake = syntax_error();
+                return Err(format!("{mistake}; if it is a {other}, write {other}:{text}"));
             }
             Some(host) => Some(normal_host(host).ok_or_else(syntax_error)?),
             None => None,

@@ -134,17 +134,12 @@ pub fn authority(url: &Url) -> String {
 /// Masks the secrets in a module's source address: the user and password, and every query parameter
 /// except `ref`, `depth`, `version` and `archive`. The text need not be a valid URL.
 pub fn masked_source(source: &str) -> String {
-    let without_user = match source.split_once("://") {
-        Some((scheme, rest)) if !scheme.contains(['?', '@']) => {
-            format!("{scheme}://{}", masked_user(rest))
-        }
-        _ => match source.split_once("::") {
-            Some((getter, rest)) if !getter.contains(['?', '@']) => {
-                format!("{getter}::{}", masked_user(rest))
-            }
-            _ => masked_user(source),
-        },
+    let after_prefix = |separator| {
+        let (prefix, rest) = source.split_once(separator)?;
+        (!prefix.contains(['?', '@'])).then(|| format!("{prefix}{separator}{}", masked_user(rest)))
     };
+    let without_user =
+        after_prefix("://").or_else(|| after_prefix("::")).unwrap_or_else(|| masked_user(source));
     let Some((address, query)) = without_user.split_once('?') else { return without_user };
     let is_harmless = |pair: &&str| matches!(pair.split_once('='), Some(("ref" | "depth" | "version" | "archive", value)) if !value.contains(['=', '?']));
     let (mut shown, hidden): (Vec<&str>, Vec<&str>) = query.split('&').partition(is_harmless);

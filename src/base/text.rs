@@ -25,11 +25,9 @@ fn utf8(bytes: &[u8]) -> Result<&str, String> {
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let (pairs, rest) = bytes.as_chunks();
-    char::decode_utf16(pairs.iter().copied().map(unit))
-        .collect::<Result<String, _>>()
-        .ok()
-        .filter(|_| rest.is_empty())
-        .ok_or_else(|| "it starts like UTF-16 but is not valid UTF-16".to_owned())
+    let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
+    let text = text.ok().filter(|_| rest.is_empty());
+    text.ok_or_else(|| "it starts like UTF-16 but is not valid UTF-16".to_owned())
 }
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, String> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{WebPkiServerVerifier, verify_server_name};
-use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::{
@@ -20,13 +20,12 @@ pub fn client_settings(roots: Vec<CertificateDer<'static>>) -> Result<ClientConf
     authorities.add_parsable_certificates(roots.iter().cloned());
     // The builder fails if there are no roots. That is tolerated, since plain HTTP must still work.
     let chains =
-        WebPkiServerVerifier::builder_with_provider(authorities.into(), Arc::clone(&provider))
-            .build()
-            .ok();
-    let settings = ClientConfig::builder_with_provider(Arc::clone(&provider))
+        WebPkiServerVerifier::builder_with_provider(authorities.into(), Arc::clone(&provider));
+    let algorithms = provider.signature_verification_algorithms;
+    let settings = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .map_err(|cause| Error::internal(format!("cannot set up TLS: {cause}")))?;
-    let verifier = Arc::new(Verifier { chains, roots, provider });
+    let verifier = Arc::new(Verifier { chains: chains.build().ok(), roots, algorithms });
     Ok(settings.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth())
 }
 
@@ -43,7 +42,7 @@ pub fn is_for_host(certificate: &CertificateDer<'_>, host: &str) -> bool {
 struct Verifier {
     chains: Option<Arc<WebPkiServerVerifier>>,
     roots: Vec<CertificateDer<'static>>,
-    provider: Arc<CryptoProvider>,
+    algorithms: WebPkiSupportedAlgorithms,
 }
 
 /// Whether the error only concerns the chain to a CA. webpki checks a certificate's dates before
@@ -83,8 +82,7 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        let algorithms = &self.provider.signature_verification_algorithms;
-        verify_tls12_signature(message, certificate, signed, algorithms)
+        verify_tls12_signature(message, certificate, signed, &self.algorithms)
     }
 
     fn verify_tls13_signature(
@@ -93,11 +91,10 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        let algorithms = &self.provider.signature_verification_algorithms;
-        verify_tls13_signature(message, certificate, signed, algorithms)
+        verify_tls13_signature(message, certificate, signed, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
+        self.algorithms.supported_schemes()
     }
 }

@@ -10,10 +10,9 @@ const MAX_VERSION_LEN: usize = 200;
 
 /// Reads SemVer, also with a leading `v`, missing parts (`1.0`) or leading zeros.
 pub fn parse(text: &str) -> Option<Version> {
-    let Written { precedence: Precedence { numbers, pre }, build, count } = Written::parse(text)?;
-    let number = |index: usize| numbers.get(index).copied().unwrap_or(0);
-    let version = Version { major: number(0), minor: number(1), patch: number(2), pre, build };
-    (count <= 3).then_some(version)
+    let written = Written::parse(text).filter(|written| written.count <= 3)?;
+    let [major, minor, patch] = [0, 1, 2].map(|index| written.number(index));
+    Some(Version { major, minor, patch, pre: written.precedence.pre, build: written.build })
 }
 
 /// The parts of a version that determine its order: all but the build metadata.
@@ -154,9 +153,11 @@ impl Term {
 impl Constraint {
     /// Whether the version lies in the range, prerelease or not. Policy rules use this test.
     pub fn covers(&self, version: &str) -> bool {
-        self.terms.is_empty()
-            || Written::parse(version)
-                .is_some_and(|parsed| self.terms.iter().all(|t| t.holds(&parsed)))
+        self.is_any() || Written::parse(version).is_some_and(|version| self.holds(&version))
+    }
+
+    fn holds(&self, version: &Written) -> bool {
+        self.terms.iter().all(|term| term.holds(version))
     }
 
     /// Like `covers`, but as a resolver does: a prerelease counts only if the constraint names one.
@@ -179,8 +180,7 @@ impl Constraint {
             [bound.clone(), lowest, above]
         };
         let candidates = self.terms.iter().flat_map(|term| around(&term.bound));
-        let mut candidates = candidates.chain(Written::parse("0"));
-        candidates.any(|version| self.terms.iter().all(|term| term.holds(&version)))
+        candidates.chain(Written::parse("0")).any(|version| self.holds(&version))
     }
 
     /// The canonical version, if the constraint is a single `=` comparison.

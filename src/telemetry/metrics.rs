@@ -32,7 +32,8 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    const ALL: [Outcome; 4] = [Outcome::Hit, Outcome::Revalidated, Outcome::Miss, Outcome::Stale];
+    pub const ALL: [Outcome; 4] =
+        [Outcome::Hit, Outcome::Revalidated, Outcome::Miss, Outcome::Stale];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -76,7 +77,7 @@ pub struct Metrics {
     refusals: IntCounterVec,
     upstream_requests: IntCounterVec,
     upstream_up: IntGaugeVec,
-    fetched_bytes: IntCounterVec,
+    fetched: IntCounterVec,
     verification_failures: IntCounterVec,
     rereleases: IntCounterVec,
     rerelease_alarms: IntGaugeVec,
@@ -94,66 +95,41 @@ pub struct Metrics {
     config_valid: IntGauge,
 }
 
-struct Families(Registry);
+fn register<Family: Collector + Clone + 'static>(
+    registry: &Registry,
+    family: prometheus::Result<Family>,
+) -> prometheus::Result<Family> {
+    let family = family?;
+    registry.register(Box::new(family.clone())).map(|()| family)
+}
 
-impl Families {
-    fn add<C: Collector + Clone + 'static>(
-        &self,
-        made: prometheus::Result<C>,
-    ) -> prometheus::Result<C> {
-        let family = made?;
-        self.0.register(Box::new(family.clone())).map(|()| family)
-    }
-
-    fn counters(
-        &self,
-        name: &str,
-        help: &str,
-        labels: &[&str],
-    ) -> prometheus::Result<IntCounterVec> {
-        self.add(IntCounterVec::new(Opts::new(name, help), labels))
-    }
-
-    fn gauge(&self, name: &str, help: &str) -> prometheus::Result<IntGauge> {
-        self.add(IntGauge::new(name, help))
-    }
-
-    fn routes(&self, ecosystems: &[&str]) -> prometheus::Result<Vec<Counters>> {
-        let requests = self.counters(
-            "requests_total",
-            "Requests answered.",
-            &["ecosystem", "type", "status"],
-        )?;
-        let results = self.counters(
-            "cache_results_total",
-            "Successful answers, by where they came from.",
-            &["ecosystem", "type", "result"],
-        )?;
-        let bytes = self.counters(
-            "served_bytes_total",
-            "Body bytes sent to clients.",
-            &["ecosystem", "type", "source"],
-        )?;
-        let latency =
-            HistogramOpts::new("request_duration_seconds", "Time until the answer's headers.");
-        let latency = self.add(HistogramVec::new(
-            latency.buckets(LATENCY_BUCKETS.to_vec()),
-            &["ecosystem", "type"],
-        ))?;
-        let ecosystems = ["none"].iter().chain(ecosystems).copied();
-        let routes =
-            ecosystems.flat_map(|ecosystem| [(ecosystem, "document"), (ecosystem, "file")]);
-        let series = |(ecosystem, kind)| Counters {
-            statuses: STATUS_CLASSES
-                .map(|class| requests.with_label_values(&[ecosystem, kind, class])),
+/// Registers the series of every route: two for each ecosystem, after two for no ecosystem.
+fn register_routes(registry: &Registry, ecosystems: &[&str]) -> prometheus::Result<Vec<Counters>> {
+    let counters = |name: &str, help: &str, label| {
+        register(registry, IntCounterVec::new(Opts::new(name, help), &["ecosystem", "type", label]))
+    };
+    let requests = counters("requests_total", "Requests answered.", "status")?;
+    let results =
+        counters("cache_results_total", "Successful answers, by where they came from.", "result")?;
+    let bytes = counters("served_bytes_total", "Body bytes sent to clients.", "source")?;
+    let latency =
+        HistogramOpts::new("request_duration_seconds", "Time until the answer's headers.")
+            .buckets(LATENCY_BUCKETS.to_vec());
+    let latency = register(registry, HistogramVec::new(latency, &["ecosystem", "type"]))?;
+    let ecosystems = ["none"].iter().chain(ecosystems).copied();
+    let routes = ecosystems.flat_map(|ecosystem| [(ecosystem, "document"), (ecosystem, "file")]);
+    let series = |(ecosystem, kind)| {
+        let counter =
+            |family: &IntCounterVec, value| family.with_label_values(&[ecosystem, kind, value]);
+        Counters {
+            statuses: STATUS_CLASSES.map(|class| counter(&requests, class)),
             latency: latency.with_label_values(&[ecosystem, kind]),
-            outcomes: Outcome::ALL
-                .map(|outcome| results.with_label_values(&[ecosystem, kind, outcome.name()])),
-            bytes_from_cache: bytes.with_label_values(&[ecosystem, kind, "cache"]),
-            bytes_from_upstream: bytes.with_label_values(&[ecosystem, kind, "upstream"]),
-        };
-        Ok(routes.map(series).collect())
-    }
+            outcomes: Outcome::ALL.map(|outcome| counter(&results, outcome.name())),
+            bytes_from_cache: counter(&bytes, "cache"),
+            bytes_from_upstream: counter(&bytes, "upstream"),
+        }
+    };
+    Ok(routes.map(series).collect())
 }
 
 impl Metrics {
@@ -163,25 +139,31 @@ impl Metrics {
     }
 
     fn register(ecosystems: &[&str]) -> prometheus::Result<Metrics> {
-        let families = Families(Registry::new_custom(Some("plugmirror".to_owned()), None)?);
-        let gauges = |name: &str, help: &str, label| {
-            families.add(IntGaugeVec::new(Opts::new(name, help), &[label]))
+        let registry = Registry::new_custom(Some("plugmirror".to_owned()), None)?;
+        let counter = |name: &str, help: &str| register(&registry, IntCounter::new(name, help));
+        let gauge = |name: &str, help: &str| register(&registry, IntGauge::new(name, help));
+        let counters = |name: &str, help: &str, labels: &[&str]| {
+            register(&registry, IntCounterVec::new(Opts::new(name, help), labels))
         };
-        gauges("build_info", "The running version.", "version")?
-            .with_label_values(&[env!("CARGO_PKG_VERSION")])
-            .set(1);
+        let gauges = |name: &str, help: &str, label| {
+            register(&registry, IntGaugeVec::new(Opts::new(name, help), &[label]))
+        };
+        let by_upstream = |name, help| counters(name, help, &["upstream"]);
+        let by_outcome = |name, help| counters(name, help, &["outcome"]);
+        let build_info = gauges("build_info", "The running version.", "version")?;
+        build_info.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         if let Some(family) = DROPPED_LINES.clone() {
             LOGS.iter().for_each(|log| drop(family.with_label_values(&[log])));
-            families.add(Ok(family))?;
+            registry.register(Box::new(family))?;
         }
         let metrics = Metrics {
-            routes: families.routes(ecosystems)?,
-            refusals: families.counters(
+            routes: register_routes(&registry, ecosystems)?,
+            refusals: counters(
                 "refusals_total",
                 "Requests refused or failed, by error code.",
                 &["reason"],
             )?,
-            upstream_requests: families.counters(
+            upstream_requests: counters(
                 "upstream_requests_total",
                 "Requests sent upstream.",
                 &["upstream", "outcome"],
@@ -191,64 +173,42 @@ impl Metrics {
                 "0 if the last attempt found the upstream down.",
                 "upstream",
             )?,
-            fetched_bytes: families.counters(
-                "fetched_bytes_total",
-                "Body bytes received from upstream.",
-                &["upstream"],
-            )?,
-            verification_failures: families.counters(
+            fetched: by_upstream("fetched_bytes_total", "Body bytes received from upstream.")?,
+            verification_failures: by_upstream(
                 "verification_failures_total",
                 "Downloads refused for their digest or signature.",
-                &["upstream"],
             )?,
-            rereleases: families.counters(
+            rereleases: by_upstream(
                 "rereleases_total",
                 "Held files that upstream published again with other bytes.",
-                &["upstream"],
             )?,
             rerelease_alarms: gauges(
                 "rerelease_alarms",
                 "Re-release alarms that stand until a purge.",
                 "upstream",
             )?,
-            fills: families.counters(
-                "fills_total",
-                "File downloads that have ended.",
-                &["outcome"],
-            )?,
-            downloads: families.counters(
-                "downloads_total",
-                "Downloads by clients that have ended.",
-                &["outcome"],
-            )?,
-            reloads: families.counters(
-                "reloads_total",
-                "Attempts to reload the configuration.",
-                &["outcome"],
-            )?,
-            fills_active: families.gauge("fills_active", "File downloads under way.")?,
-            connections: families.gauge("connections", "Open client connections.")?,
-            store_size: families.gauge("store_size_bytes", "Size of the files in the store.")?,
-            store_max_size: families
-                .gauge("store_max_size_bytes", "The store's size cap, or 0.")?,
-            store_up: families.gauge("store_up", "0 while the bucket is unreachable.")?,
-            store_errors: families.add(IntCounter::new(
+            fills: by_outcome("fills_total", "File downloads that have ended.")?,
+            downloads: by_outcome("downloads_total", "Downloads by clients that have ended.")?,
+            reloads: by_outcome("reloads_total", "Attempts to reload the configuration.")?,
+            fills_active: gauge("fills_active", "File downloads under way.")?,
+            connections: gauge("connections", "Open client connections.")?,
+            store_size: gauge("store_size_bytes", "Size of the files in the store.")?,
+            store_max_size: gauge("store_max_size_bytes", "The store's size cap, or 0.")?,
+            store_up: gauge("store_up", "0 while the bucket is unreachable.")?,
+            store_errors: counter(
                 "store_errors_total",
                 "Failed store operations and damaged objects.",
-            ))?,
-            evictions: families.add(IntCounter::new(
-                "evictions_total",
-                "Files removed to stay within a size cap.",
-            ))?,
-            certificate_expiry: families.gauge(
+            )?,
+            evictions: counter("evictions_total", "Files removed to stay within a size cap.")?,
+            certificate_expiry: gauge(
                 "certificate_expiry_timestamp_seconds",
                 "When the HTTPS certificate expires, or 0.",
             )?,
-            config_valid: families.gauge(
+            config_valid: gauge(
                 "config_valid",
                 "0 while a bad configuration file leaves an older one in force.",
             )?,
-            registry: families.0,
+            registry,
         };
         for code in Code::ALL {
             metrics.refusals.with_label_values(&[code.name()]);
@@ -272,7 +232,7 @@ impl Metrics {
         for &name in if names.is_empty() { &["none"] } else { names } {
             self.upstream_up.with_label_values(&[name]).set(1);
             self.rerelease_alarms.with_label_values(&[name]);
-            for family in [&self.fetched_bytes, &self.verification_failures, &self.rereleases] {
+            for family in [&self.fetched, &self.verification_failures, &self.rereleases] {
                 family.with_label_values(&[name]);
             }
             for outcome in UPSTREAM_OUTCOMES {
@@ -301,12 +261,10 @@ impl Metrics {
 
     pub fn served(&self, series: Series, outcome: Outcome, bytes: u64) {
         let counters = self.counters_of(series);
-        let source = if outcome == Outcome::Miss {
-            &counters.bytes_from_upstream
-        } else {
-            &counters.bytes_from_cache
-        };
-        source.inc_by(bytes);
+        match outcome {
+            Outcome::Miss => counters.bytes_from_upstream.inc_by(bytes),
+            _ => counters.bytes_from_cache.inc_by(bytes),
+        }
     }
 
     pub fn refused(&self, code: Code) {
@@ -328,7 +286,7 @@ impl Metrics {
     }
 
     pub fn fetched(&self, upstream: &str, bytes: usize) {
-        self.fetched_bytes.with_label_values(&[upstream]).inc_by(bytes as u64);
+        self.fetched.with_label_values(&[upstream]).inc_by(bytes as u64);
     }
 
     pub fn failed_verification(&self, upstream: &str) {

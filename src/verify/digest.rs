@@ -36,14 +36,11 @@ impl Digest {
 pub(super) fn for_each_chunk(file: &File, mut on_chunk: impl FnMut(&[u8])) -> io::Result<u64> {
     let mut buffer = vec![0; 256 << 10];
     let mut size = 0;
-    loop {
-        let read = file.read_at(&mut buffer, size)?;
-        if read == 0 {
-            return Ok(size);
-        }
+    while let read @ 1.. = file.read_at(&mut buffer, size)? {
         on_chunk(&buffer[..read]);
         size += read as u64;
     }
+    Ok(size)
 }
 
 #[derive(Clone, Default)]

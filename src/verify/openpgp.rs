@@ -119,15 +119,12 @@ fn signing_binding<'a>(
 }
 
 fn newest_self_signature(key: &SignedPublicKey) -> Option<&Signature> {
-    let users = key.details.users.iter();
-    users
-        .flat_map(|user| {
-            let own = |s: &&Signature| {
-                s.verify_certification(&key.primary_key, Tag::UserId, &user.id).is_ok()
-            };
-            user.signatures.iter().filter(own)
+    let self_signatures = key.details.users.iter().flat_map(|user| {
+        user.signatures.iter().filter(|signature| {
+            signature.verify_certification(&key.primary_key, Tag::UserId, &user.id).is_ok()
         })
-        .max_by_key(|signature| signature.created())
+    });
+    self_signatures.max_by_key(|signature| signature.created())
 }
 
 /// A lifetime that is missing or zero never ends.
@@ -166,9 +163,8 @@ pub fn key_id(armor: &str) -> Option<String> {
 
 /// Decodes ASCII armour. Published keys have stray spaces, some non-breaking, so lines are trimmed.
 fn dearmor(armor: &str) -> Option<Vec<u8>> {
-    let mut lines = armor
-        .split('\n')
-        .map(|line| line.trim_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}'));
+    let is_stray = |character: char| character.is_whitespace() || character == '\u{FEFF}';
+    let mut lines = armor.split('\n').map(|line| line.trim_matches(is_stray));
     let begin = lines.find(|line| line.starts_with("-----BEGIN PGP"))?;
     let body: Vec<&str> = lines.filter(|line| !line.is_empty() && !line.contains(':')).collect();
     let tidy = format!("{begin}\n\n{}\n", body.join("\n"));

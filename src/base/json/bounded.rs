@@ -190,10 +190,9 @@ mod tests {
     #[test]
     fn a_list_is_split_from_its_document() {
         let document = "\u{FEFF} {\"é\": 1, \"m\": [{\"v\": [ {\"a\": 1}, 2 ]}, 3]}";
-        assert_eq!(
-            split(document, &["m", "0", "v"]),
-            Ok((json!({"é": 1, "m": [{"v": null}, 3]}), vec![json!({"a": 1}), json!(2)]))
-        );
+        let (rest, entries) = split(document, &["m", "0", "v"]).unwrap();
+        assert_eq!(rest, json!({"é": 1, "m": [{"v": null}, 3]}));
+        assert_eq!(entries, [json!({"a": 1}), json!(2)]);
         assert_eq!(split(" null ", &[]), Ok((Value::Null, Vec::new())));
         for listless in ["{}", "[[]]", "{\"v\": {}}", "null"] {
             assert_eq!(split(listless, &["v"]).unwrap_err(), "it has no list of `v`");

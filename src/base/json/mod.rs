@@ -5,7 +5,7 @@ mod bounded;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
@@ -16,7 +16,8 @@ use super::error::{Error, Result};
 pub type Object = Map<String, Value>;
 
 /// A JSON value that is kept as text, since a parsed version list takes twenty times the memory.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(transparent)]
 pub struct Json(Option<Arc<RawValue>>);
 
 impl Json {
@@ -47,18 +48,6 @@ impl Json {
 impl PartialEq for Json {
     fn eq(&self, other: &Json) -> bool {
         self.text() == other.text()
-    }
-}
-
-impl Serialize for Json {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.0.serialize(serializer)
-    }
-}
-
-impl<'de> Deserialize<'de> for Json {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Json, D::Error> {
-        Ok(Json(Option::<Box<RawValue>>::deserialize(deserializer)?.map(Arc::from)))
     }
 }
 
