@@ -33,19 +33,16 @@ impl Audit {
             self.metrics.refused(error.code);
             self.refusals.record(event, error);
         }
-        match event.disposition {
-            Disposition::Refused(_) => {}
+        let ending = match event.disposition {
+            Disposition::Refused(_) => return,
             Disposition::Served => {
-                self.metrics.download_ended("served");
                 self.pulls.record(event);
+                "served"
             }
             // A client that stops reading has given the download up, whoever closes the connection.
-            Disposition::Abandoned | Disposition::Stalled => {
-                self.metrics.download_ended("abandoned")
-            }
-            Disposition::Failed(_) | Disposition::CutByShutdown => {
-                self.metrics.download_ended("cut")
-            }
-        }
+            Disposition::Abandoned | Disposition::Stalled => "abandoned",
+            Disposition::Failed(_) | Disposition::CutByShutdown => "cut",
+        };
+        self.metrics.download_ended(ending);
     }
 }

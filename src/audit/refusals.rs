@@ -31,11 +31,8 @@ impl Refusal {
 pub struct Refusals(Mutex<VecDeque<Refusal>>);
 
 impl Refusals {
-    pub(super) fn record(
-        &self,
-        AuditEvent { time, requester, .. }: &AuditEvent<'_>,
-        error: &Error,
-    ) {
+    pub(super) fn record(&self, event: &AuditEvent<'_>, error: &Error) {
+        let AuditEvent { time, requester, .. } = *event;
         let who = requester.label();
         let subject = requester.subject.reference.as_ref().unwrap_or(&requester.path).clone();
         let reason = error.to_string();
@@ -43,16 +40,9 @@ impl Refusals {
         let same = refusals.iter().position(|refusal| {
             (&refusal.who, &refusal.subject, &refusal.reason) == (&who, &subject, &reason)
         });
-        let earlier =
-            same.and_then(|index| refusals.remove(index)).map_or(0, |refusal| refusal.count);
-        refusals.push_front(Refusal {
-            time: *time,
-            code: error.code,
-            who,
-            subject,
-            reason,
-            count: earlier + 1,
-        });
+        let earlier = same.and_then(|index| refusals.remove(index));
+        let count = earlier.map_or(1, |refusal| refusal.count + 1);
+        refusals.push_front(Refusal { time, code: error.code, who, subject, reason, count });
         if refusals.len() > MAX_REFUSALS {
             // The largest group loses its oldest entry: `max_by_key` picks the last of equals.
             let mut sizes = HashMap::new();

@@ -6,23 +6,15 @@ use tracing::Instrument;
 
 use super::body::Body;
 use super::request_id::RequestId;
-use super::responses::PreparedResponse;
 use super::state::ServerState;
-use super::{errors, pages};
+use super::{errors, pages, responses};
 use crate::base::{Code, Error, Result};
 use crate::ecosystems::common::Document;
 use crate::mirror::Mirror;
-use crate::service::Validity;
-use crate::telemetry::Outcome;
 
 pub async fn handle(state: &ServerState, request: Request<Incoming>) -> Response<Body> {
     let (request, _) = request.into_parts();
-    let respond = async {
-        let prepared =
-            PreparedResponse::new(document(state, &request).await?, Validity::default(), true)
-                .await?;
-        prepared.respond(&request, Outcome::Hit, None).await
-    };
+    let respond = async { responses::uncached(document(state, &request).await?, &request).await };
     let id = RequestId::random();
     let mut response =
         respond.instrument(id.span()).await.unwrap_or_else(|error| errors::response(&error));

@@ -1,7 +1,6 @@
 //! A response body: bytes in memory, or a file as it is read.
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -9,7 +8,7 @@ use futures_util::stream::BoxStream;
 use hyper::body::{Frame, SizeHint};
 use tracing::Span;
 
-use super::connection::{BusyGuard, Connection};
+use super::connection::BusyGuard;
 use super::delivery::Delivery;
 use crate::base::{Error, Result};
 
@@ -21,7 +20,6 @@ pub enum Body {
 pub struct FileBody {
     chunks: BoxStream<'static, Result<Bytes>>,
     delivery: Delivery,
-    connection: Arc<Connection>,
     /// The request's span. hyper reads the body after the handler has returned.
     span: Span,
     /// Set while the mirror waits for the next chunk, so that the client does not count as stalled.
@@ -33,18 +31,8 @@ impl Body {
         Body::Whole(Bytes::new())
     }
 
-    pub fn file(
-        chunks: BoxStream<'static, Result<Bytes>>,
-        delivery: Delivery,
-        connection: &Arc<Connection>,
-    ) -> Body {
-        Body::File(Box::new(FileBody {
-            chunks,
-            delivery,
-            connection: Arc::clone(connection),
-            span: Span::current(),
-            waiting: None,
-        }))
+    pub fn file(chunks: BoxStream<'static, Result<Bytes>>, delivery: Delivery) -> Body {
+        Body::File(Box::new(FileBody { chunks, delivery, span: Span::current(), waiting: None }))
     }
 
     pub fn size_in_memory(&self) -> Option<u64> {
@@ -57,13 +45,13 @@ impl Body {
 
 impl FileBody {
     fn poll_chunk(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Bytes>>> {
-        let Poll::Ready(next) = self.span.in_scope(|| self.chunks.as_mut().poll_next(context))
-        else {
-            self.waiting.get_or_insert_with(|| self.connection.wait());
+        let polled = self.span.in_scope(|| self.chunks.as_mut().poll_next(context));
+        let Poll::Ready(next) = polled else {
+            self.waiting.get_or_insert_with(|| self.delivery.connection.wait());
             return Poll::Pending;
         };
         self.waiting = None;
-        self.connection.made_progress();
+        self.delivery.connection.made_progress();
         match &next {
             Some(Ok(chunk)) => self.delivery.add(chunk.len()),
             // hyper cuts the connection or resets the stream, so no client sees a clean end.
@@ -71,12 +59,6 @@ impl FileBody {
             None => self.delivery.size = Some(self.delivery.sent),
         }
         Poll::Ready(next)
-    }
-}
-
-impl Drop for FileBody {
-    fn drop(&mut self) {
-        self.delivery.cut = self.connection.cut.get().copied();
     }
 }
 

@@ -14,8 +14,7 @@ pub struct Certificates {
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(Arc::clone(
-            hello.server_name().and_then(|name| self.by_name.get(name)).unwrap_or(&self.default),
-        ))
+        let named = hello.server_name().and_then(|name| self.by_name.get(name));
+        Some(Arc::clone(named.unwrap_or(&self.default)))
     }
 }

@@ -47,10 +47,8 @@ pub fn parse_range(text: &str, size: u64) -> RequestedRange {
         let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
         is_number.then(|| digits.parse().unwrap_or(u64::MAX))
     };
-    let bounds = text
-        .split_once('=')
-        .filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))
-        .and_then(|(_, range)| range.trim().split_once('-'));
+    let in_bytes = text.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"));
+    let bounds = in_bytes.and_then(|(_, range)| range.trim().split_once('-'));
     let range = match bounds.map(|(first, last)| (first, number(first), last, number(last))) {
         Some(("", _, _, Some(count))) => size.saturating_sub(count)..size,
         Some((_, Some(first), "", _)) => first..size,
@@ -68,9 +66,8 @@ pub fn apply_range(
     size: u64,
     response: &mut Response<Body>,
 ) -> Option<Range<u64>> {
-    let is_same_file = request
-        .get(header::IF_RANGE)
-        .is_none_or(|known| Some(known) == response.headers().get(header::ETAG));
+    let etag = response.headers().get(header::ETAG);
+    let is_same_file = request.get(header::IF_RANGE).is_none_or(|known| Some(known) == etag);
     let asked =
         request.get(header::RANGE).filter(|_| is_same_file).and_then(|range| range.to_str().ok());
     let (shown, range) = match asked.map_or(RequestedRange::Whole, |text| parse_range(text, size)) {
@@ -81,17 +78,14 @@ pub fn apply_range(
             (format!("{}-{}", range.start, range.end - 1), Some(range))
         }
         RequestedRange::PastTheEnd => {
-            *response = errors::response(&Error::new(
-                Code::BadRange,
-                format!("the range lies past the end of the file, which has {size} bytes"),
-            ));
+            let message =
+                format!("the range lies past the end of the file, which has {size} bytes");
+            *response = errors::response(&Error::new(Code::BadRange, message));
             ("*".to_owned(), None)
         }
     };
-    response.headers_mut().extend(
-        HeaderValue::try_from(format!("bytes {shown}/{size}"))
-            .map(|value| (header::CONTENT_RANGE, value)),
-    );
+    let content_range = HeaderValue::try_from(format!("bytes {shown}/{size}"));
+    response.headers_mut().extend(content_range.map(|value| (header::CONTENT_RANGE, value)));
     range
 }
 

@@ -87,11 +87,8 @@ pub(super) async fn serve_until_silent(
 async fn serve(handler: &Handler, clock: &Clock, mut stream: Stream) -> Ended {
     let mut intercepted = None;
     loop {
-        let Some((mut client, upgrade)) =
-            serve_requests(handler, clock, intercepted.as_ref(), stream).await?
-        else {
-            return Ok(());
-        };
+        let upgraded = serve_requests(handler, clock, intercepted.as_ref(), stream).await?;
+        let Some((mut client, upgrade)) = upgraded else { return Ok(()) };
         let mut host: Stream = match upgrade {
             Upgrade::Tunnel(host) => host,
             Upgrade::SwitchProtocols(host) => Box::new(TokioIo::new(host.await?)),

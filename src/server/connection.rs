@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use super::zero_copy::FileSpans;
+use crate::audit::Disposition;
 
 pub const MAX_HEADERS_SIZE: usize = 64 << 10;
 
@@ -17,17 +18,11 @@ pub struct Connection {
     pub is_tls: bool,
     /// Set if the kernel can send files on this connection (see `zero_copy`).
     pub spans: OnceLock<Arc<FileSpans>>,
-    /// Set just before the mirror closes the connection.
-    pub cut: OnceLock<CloseReason>,
+    /// Why the mirror closes the connection. It is set just before the close, for the audit.
+    pub cut: OnceLock<Disposition<'static>>,
     progress: AtomicU64,
     /// How many requests are waiting for the mirror, rather than for the client.
     waiting: AtomicUsize,
-}
-
-#[derive(Clone, Copy)]
-pub enum CloseReason {
-    Shutdown,
-    Stalled,
 }
 
 /// Keeps a connection from counting as idle while the mirror works on a request.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::connection::CloseReason;
+use super::connection::Connection;
 use super::exchange::{Exchange, Resolved};
 use crate::audit::{AuditEvent, Disposition, Requester};
 use crate::base::Error;
@@ -17,11 +17,11 @@ pub struct Delivery {
     requester: Requester,
     series: Series,
     digest: Option<Digest>,
-    cache: Outcome,
+    pub cache: Outcome,
+    pub connection: Arc<Connection>,
     pub size: Option<u64>,
     pub sent: u64,
     pub failure: Option<Error>,
-    pub cut: Option<CloseReason>,
 }
 
 impl Delivery {
@@ -41,7 +41,7 @@ impl Delivery {
             size,
             sent: 0,
             failure: None,
-            cut: None,
+            connection: Arc::clone(exchange.connection),
         }
     }
 
@@ -53,12 +53,10 @@ impl Delivery {
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        let disposition = match (&self.failure, self.cut) {
-            (Some(error), _) => Disposition::Failed(error),
-            _ if self.size == Some(self.sent) => Disposition::Served,
-            (None, Some(CloseReason::Shutdown)) => Disposition::CutByShutdown,
-            (None, Some(CloseReason::Stalled)) => Disposition::Stalled,
-            (None, None) => Disposition::Abandoned,
+        let disposition = match &self.failure {
+            Some(error) => Disposition::Failed(error),
+            None if self.size == Some(self.sent) => Disposition::Served,
+            None => self.connection.cut.get().copied().unwrap_or(Disposition::Abandoned),
         };
         let Delivery { ref mirror, ref requester, digest, cache, sent: bytes, .. } = *self;
         let time = mirror.clock.now();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::request::Parts;
 
 use super::connection::Connection;
-use super::locate;
+use super::locate::client_address;
 use super::request_id::RequestId;
 use crate::audit::{AuditEvent, Disposition, Requester};
 use crate::base::{Error, printable};
@@ -35,14 +35,11 @@ pub struct Resolved {
 
 impl Exchange<'_> {
     pub fn requester(self, resolved: &Resolved) -> Requester {
+        let client = client_address(&self.mirror.config, self.connection, &self.request.headers);
         Requester {
             request_id: self.id.as_str().to_owned(),
             who: resolved.who.clone(),
-            client: locate::client_address(
-                &self.mirror.config,
-                self.connection,
-                &self.request.headers,
-            ),
+            client,
             context: resolved.context.clone(),
             subject: resolved.subject.clone(),
             path: self.loggable_path(),

@@ -35,17 +35,14 @@ pub async fn respond(
     }
     let size = reader.size();
     let digest = reader.sha256();
-    let outcome = if documents == Outcome::Stale && reader.outcome() == Outcome::Hit {
-        Outcome::Stale
-    } else {
-        reader.outcome()
-    };
+    let is_stale = documents == Outcome::Stale && reader.outcome() == Outcome::Hit;
+    let outcome = if is_stale { Outcome::Stale } else { reader.outcome() };
+    let media_type = media_type(&reader.magic().await?);
 
     let mut response = Response::new(Body::empty());
     let etag = digest.and_then(|digest| HeaderValue::try_from(format!("\"{digest}\"")).ok());
     let headers = response.headers_mut();
-    headers
-        .insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type(&reader.magic().await?)));
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     headers.insert(header::CACHE_CONTROL, cache_control(exchange.mirror.config.auth.is_some()));
     headers.insert(CACHE_STATUS, cache_status(outcome));
@@ -59,32 +56,25 @@ pub async fn respond(
         conditions::apply_range(&request.headers, size, &mut response)
     });
     if let Some(range) = range.filter(|_| request.method == Method::GET) {
-        let delivery = Delivery::new(
-            exchange,
-            resolved,
-            digest,
-            outcome,
-            size.map(|_| range.end - range.start),
-        );
+        let length = size.map(|_| range.end - range.start);
+        let delivery = Delivery::new(exchange, resolved, digest, outcome, length);
         let spans = exchange.connection.spans.get().cloned();
         let by_span = spans
             .map(|spans| move |file: &_, offset, length| spans.placeholder(file, offset, length));
         let chunks = reader.into_stream_or_spans(range, by_span).boxed();
-        *response.body_mut() = Body::file(chunks, delivery, exchange.connection);
+        *response.body_mut() = Body::file(chunks, delivery);
     }
     Ok((response, outcome))
 }
 
 /// Sends a download that is made for this one request.
 pub fn stream(
-    exchange: Exchange<'_>,
     media_type: &'static str,
     chunks: BoxStream<'static, Result<Bytes>>,
     delivery: Delivery,
-    outcome: Outcome,
 ) -> Response<Body> {
-    let size = delivery.size;
-    let mut response = Response::new(Body::file(chunks, delivery, exchange.connection));
+    let Delivery { size, cache: outcome, .. } = delivery;
+    let mut response = Response::new(Body::file(chunks, delivery));
     let headers = response.headers_mut();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));

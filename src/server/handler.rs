@@ -12,17 +12,18 @@ use tracing::Instrument;
 use super::auth::PathToken;
 use super::body::Body;
 use super::connection::Connection;
+use super::contexts::{self, Contexts};
 use super::delivery::Delivery;
 use super::exchange::{Exchange, Resolved};
 use super::locate::{self, Located};
 use super::request_id::RequestId;
 use super::responses::{self, PreparedResponse};
 use super::site::Site;
-use super::{contexts, errors, files, pages, request_body};
+use super::{errors, files, pages, request_body};
 use crate::base::{Code, Error, Result};
 use crate::ecosystems;
 use crate::ecosystems::common::{
-    Audience, Call, Reply, Route, Urls, asks_for_json, no_route, path_token,
+    Audience, Call, Document, Reply, Route, Urls, asks_for_json, no_route, path_token,
 };
 use crate::service::Freshness;
 use crate::telemetry::{Outcome, Series};
@@ -52,12 +53,8 @@ pub async fn handle(
         }
     };
     let metrics = &site.mirror.metrics;
-    metrics.answered(
-        resolved.series,
-        response.status().as_u16(),
-        outcome,
-        site.mirror.clock.elapsed(started),
-    );
+    let took = site.mirror.clock.elapsed(started);
+    metrics.answered(resolved.series, response.status().as_u16(), outcome, took);
     // HEAD drops the body but keeps the headers, so `Content-Length` is the same as for GET.
     let mut response =
         if request.method == Method::HEAD { response.map(|_| Body::empty()) } else { response };
@@ -96,7 +93,8 @@ impl RequestHandler<'_> {
         let (path, in_path) = path_token::split(request.uri.path());
         let segments = locate::segments(&path)?;
         let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
-        let mut located = locate::locate(&site.mirror.config, connection, request, &segments)?;
+        let config = &site.mirror.config;
+        let mut located = locate::locate(config, connection, request, &segments)?;
         let found = ecosystems::route(&request.method, located.path);
         let mut route = found.map_or(Route::DOCUMENT, |(_, route)| route);
         let users_key = in_path.as_ref().filter(|_| route.takes_path_token);
@@ -122,14 +120,14 @@ impl RequestHandler<'_> {
             grant = auth.admit(self.exchange, in_path, &located, &mut resolved.who).await?;
         }
         if route.max_body_size == 0 && !matches!(request.method, Method::GET | Method::HEAD) {
-            return Err(Error::new(
-                Code::MethodNotAllowed,
-                format!("{} is not allowed here; the mirror answers GET and HEAD", request.method),
-            ));
+            let message =
+                format!("{} is not allowed here; the mirror answers GET and HEAD", request.method);
+            return Err(Error::new(Code::MethodNotAllowed, message));
         }
 
         if located.path == [contexts::ROUTE] {
-            let response = contexts::respond(&site.mirror.config, located.context, grant, request);
+            let others = Contexts::seen_from(config, &located.context.name, grant.as_deref());
+            let response = responses::uncached(Document::json(&others)?, request);
             return Ok((Box::pin(response).await?, Outcome::Hit));
         }
 
@@ -138,10 +136,8 @@ impl RequestHandler<'_> {
         let query = request.uri.query().filter(|_| route.reads_query).unwrap_or_default();
         let key = is_reusable.then(|| responses::key(&located, query, resolved.who.as_deref()));
         if let Some(cached) = key.as_ref().and_then(|key| site.responses.get(key, &site.mirror)) {
-            return Ok((
-                cached.respond(request, Outcome::Hit, connection.spans.get()).await?,
-                Outcome::Hit,
-            ));
+            let response = cached.respond(request, Outcome::Hit, connection.spans.get()).await?;
+            return Ok((response, Outcome::Hit));
         }
         let _permit = site.request_permits.try_acquire().map_err(|_| {
             let message =
@@ -186,21 +182,22 @@ impl RequestHandler<'_> {
             headers: &request.headers,
             body,
         };
-        let reply =
-            match resolved.series.ecosystem.and_then(|position| ecosystems::ALL.get(position)) {
-                Some(ecosystem) => match (ecosystem.answer)(&call, located.path).await {
-                    Err(_) if site.mirror.artifacts.pins().recheck(&call.lookup).await => {
-                        (ecosystem.answer)(&call, located.path).await
-                    }
-                    reply => reply,
-                },
-                None if located.path.is_empty() => Ok(Reply::Document(pages::setup(&call).await)),
-                None => {
-                    let path = self.exchange.loggable_path();
-                    let hint = "the page at / shows how to set up each client";
-                    Err(no_route(&[path.trim_start_matches('/')], hint))
+        let ecosystem =
+            resolved.series.ecosystem.and_then(|position| ecosystems::ALL.get(position));
+        let reply = match ecosystem {
+            Some(ecosystem) => match (ecosystem.answer)(&call, located.path).await {
+                Err(_) if site.mirror.artifacts.pins().recheck(&call.lookup).await => {
+                    (ecosystem.answer)(&call, located.path).await
                 }
-            };
+                reply => reply,
+            },
+            None if located.path.is_empty() => Ok(Reply::Document(pages::setup(&call).await)),
+            None => {
+                let path = self.exchange.loggable_path();
+                let hint = "the page at / shows how to set up each client";
+                Err(no_route(&[path.trim_start_matches('/')], hint))
+            }
+        };
         resolved.subject = call.lookup.trace.subject();
         let outcome = call.lookup.trace.outcome();
         match reply? {
@@ -209,16 +206,16 @@ impl RequestHandler<'_> {
             }
             Reply::Stream { media_type, size, chunks } => {
                 let delivery = Delivery::new(self.exchange, resolved, None, outcome, size);
-                Ok((files::stream(self.exchange, media_type, chunks, delivery, outcome), outcome))
+                Ok((files::stream(media_type, chunks, delivery), outcome))
             }
             Reply::Document(mut document) => {
                 if site.mirror.config.public_url.is_some() {
                     document.headers.extend(call.urls.base.parse().map(|base| (BASE, base)));
                 }
-                let refusal = document
-                    .refusal
-                    .take()
-                    .inspect(|refusal| self.exchange.audit_refusal(resolved, refusal));
+                let refusal = document.refusal.take();
+                if let Some(refusal) = &refusal {
+                    self.exchange.audit_refusal(resolved, refusal);
+                }
                 let validity = call.lookup.validity(site.mirror.config.cache.ttl);
                 let prepared =
                     PreparedResponse::new(document, validity, site.auth.is_some()).await?;

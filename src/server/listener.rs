@@ -14,11 +14,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::connection::{CloseReason, Connection, Ended, MAX_HEADERS_SIZE};
+use super::connection::{Connection, Ended, MAX_HEADERS_SIZE};
 use super::request_id::RequestId;
 use super::state::{Listener, ServerState};
 use super::zero_copy::Socket;
 use super::{admin, connect, handler};
+use crate::audit::Disposition;
 use crate::base::{Code, tasks};
 
 /// The time from accepting a connection to its first whole request, TLS handshake included.
@@ -72,10 +73,8 @@ pub async fn accept(state: Arc<ServerState>, listener: TcpListener, kind: Listen
             state.metrics.refused(Code::Overloaded);
             let id = RequestId::random();
             tracing::warn!(%peer, request_id = %id.as_str(), "refused a connection: `limits.connections` are open");
-            let permit = Arc::clone(&refusals).try_acquire_owned().ok();
-            if let Some(permit) =
-                permit.filter(|_| matches!(kind, Listener::Http | Listener::Admin))
-            {
+            let is_plain_http = matches!(kind, Listener::Http | Listener::Admin);
+            if is_plain_http && let Ok(permit) = Arc::clone(&refusals).try_acquire_owned() {
                 let clock = state.clock.clone();
                 tasks::spawn_connection(async move {
                     clock.within(REFUSAL_TIMEOUT, send_overloaded(stream, id)).await;
@@ -114,21 +113,14 @@ async fn send_overloaded(mut stream: TcpStream, id: RequestId) -> std::io::Resul
     let head = "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\ncontent-type: application/json";
     // Wait for the request to begin, because a client expects no response before then.
     stream.peek(&mut [0]).await?;
-    stream
-        .write_all(
-            format!(
-                "{head}\r\nx-request-id: {}\r\ncontent-length: {}\r\n\r\n{body}",
-                id.as_str(),
-                body.len()
-            )
-            .as_bytes(),
-        )
-        .await?;
+    let (id, length) = (id.as_str(), body.len());
+    let response =
+        format!("{head}\r\nx-request-id: {id}\r\ncontent-length: {length}\r\n\r\n{body}");
+    stream.write_all(response.as_bytes()).await?;
     stream.shutdown().await?;
     // Closing with the request unread would reset the connection and lose the response.
-    tokio::io::copy(&mut stream.take(MAX_HEADERS_SIZE as u64), &mut tokio::io::sink())
-        .await
-        .map(drop)
+    let mut request = stream.take(MAX_HEADERS_SIZE as u64);
+    tokio::io::copy(&mut request, &mut tokio::io::sink()).await.map(drop)
 }
 
 async fn open(
@@ -149,12 +141,8 @@ async fn open(
     // The watchdog runs in its own task, so that serving a request does not also poll its timers
     // and cancellation tokens.
     let (end, mut ending) = mpsc::channel(1);
-    let _watchdog = AbortOnDropHandle::new(tasks::spawn_connection(watch(
-        Arc::clone(state),
-        Arc::clone(&connection),
-        kind.clone(),
-        end,
-    )));
+    let watchdog = watch(Arc::clone(state), Arc::clone(&connection), kind.clone(), end);
+    let _watchdog = AbortOnDropHandle::new(tasks::spawn_connection(watchdog));
     if !is_tls {
         // HTTP/2 without TLS starts with `PRI`, and no allowed method starts with `PR`.
         let mut first = [0; 2];
@@ -201,12 +189,8 @@ async fn serve(
     if is_http2 {
         let mut settings = http2::Builder::new(StreamExecutor(Arc::clone(state), kind.clone()));
         settings.max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEADERS_SIZE as u32);
-        return drive(
-            settings.serve_connection(stream, service),
-            http2::Connection::graceful_shutdown,
-            ending,
-        )
-        .await;
+        let serving = settings.serve_connection(stream, service);
+        return drive(serving, http2::Connection::graceful_shutdown, ending).await;
     }
     // hyper's header timeout is off, because `watch` already closes connections that send headers
     // slowly, are idle, or have stopped reading.
@@ -263,7 +247,7 @@ async fn watch(
         loop {
             state.clock.sleep(timeout).await;
             if connection.is_idle_since(seen) {
-                return CloseReason::Stalled;
+                return Disposition::Stalled;
             }
             (seen, timeout) = (connection.progress(), IDLE_TIMEOUT);
         }
@@ -282,7 +266,7 @@ async fn watch(
         if is_used && end.send(Drain).await.is_ok() {
             state.stopped.cancelled().await;
         }
-        CloseReason::Shutdown
+        Disposition::CutByShutdown
     };
     let cut = tokio::select! {
         cut = stalled => cut,

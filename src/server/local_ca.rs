@@ -73,9 +73,8 @@ fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> CaResult<Certi
     if !key_path.exists() {
         // Another process may be creating the key too. The first one written stays, and both
         // processes read that one back below.
-        staged(&key_path, &KeyPair::generate()?.serialize_pem(), 0o600)?
-            .persist_noclobber(&key_path)
-            .ok();
+        let new_key = staged(&key_path, &KeyPair::generate()?.serialize_pem(), 0o600)?;
+        new_key.persist_noclobber(&key_path).ok();
     }
     let key = KeyPair::from_pem(&std::fs::read_to_string(&key_path)?)?;
     let title = format!("plugmirror local CA {:.12}", Digest::of(key.der_bytes()));
@@ -99,10 +98,8 @@ fn try_issue(path: &Path, names: &BTreeSet<String>, now: Time) -> CaResult<Certi
     let leaf = |names| leaf(names, &issuer, today);
     // A client that connects by IP address sends no server name, so all the addresses go in the
     // default certificate, with `localhost`.
-    let (default, named): (Vec<String>, Vec<String>) = names
-        .iter()
-        .cloned()
-        .partition(|name| name == "localhost" || name.parse::<IpAddr>().is_ok());
+    let is_default = |name: &String| name == "localhost" || name.parse::<IpAddr>().is_ok();
+    let (default, named): (Vec<String>, Vec<String>) = names.iter().cloned().partition(is_default);
     let by_name = named.into_iter().map(|name| Ok((name.clone(), leaf(vec![name])?)));
     Ok(Certificates { by_name: by_name.collect::<CaResult<_>>()?, default: leaf(default)? })
 }
@@ -117,10 +114,8 @@ fn authority(
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
     let subtree = |name: &String| match name.parse::<IpAddr>() {
-        Ok(ip) => GeneralSubtree::IpAddress(CidrSubnet::from_addr_prefix(
-            ip,
-            if ip.is_ipv4() { 32 } else { 128 },
-        )),
+        Ok(IpAddr::V4(ip)) => GeneralSubtree::IpAddress(CidrSubnet::V4(ip.octets(), [0xFF; 4])),
+        Ok(IpAddr::V6(ip)) => GeneralSubtree::IpAddress(CidrSubnet::V6(ip.octets(), [0xFF; 16])),
         Err(_) => GeneralSubtree::DnsName(name.clone()),
     };
     authority.name_constraints = Some(NameConstraints {
@@ -162,9 +157,8 @@ fn parameters(
 fn staged(path: &Path, contents: &str, mode: u32) -> CaResult<tempfile::NamedTempFile> {
     let folder = path.parent().ok_or("it has no folder")?;
     std::fs::create_dir_all(folder)?;
-    let mut file = tempfile::Builder::new()
-        .permissions(std::fs::Permissions::from_mode(mode))
-        .tempfile_in(folder)?;
+    let permissions = std::fs::Permissions::from_mode(mode);
+    let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
     file.write_all(contents.as_bytes())?;
     file.as_file().sync_all()?;
     Ok(file)

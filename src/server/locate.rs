@@ -30,21 +30,18 @@ pub struct Located<'a> {
 pub fn segments(path: &str) -> Result<Vec<Cow<'_, str>>> {
     let mut segments = Vec::with_capacity(12);
     for raw in path.split('/').filter(|raw| !raw.is_empty()) {
+        let not_utf8 = |_| Error::malformed("the path is not UTF-8");
         let segment = if raw.contains('%') {
-            percent_decode_str(raw)
-                .decode_utf8()
-                .map_err(|_| Error::malformed("the path is not UTF-8"))?
+            percent_decode_str(raw).decode_utf8().map_err(not_utf8)?
         } else {
             raw.into()
         };
+        let is_forbidden = |byte: u8| byte.is_ascii_control() || byte == b'/' || byte == b'\\';
         let problem = if segment.len() > 255 {
             "a segment longer than 255 bytes"
         } else if matches!(&*segment, "." | "..") {
             "a `.` or `..` segment"
-        } else if segment
-            .bytes()
-            .any(|byte| byte.is_ascii_control() || byte == b'/' || byte == b'\\')
-        {
+        } else if segment.bytes().any(is_forbidden) {
             "a control character, a backslash or an encoded slash"
         } else if segments.len() == MAX_SEGMENTS {
             "more than 32 segments"
@@ -64,9 +61,7 @@ pub fn locate<'a>(
     mut path: &'a [&'a str],
 ) -> Result<Located<'a>> {
     let proxied = is_trusted(config, connection.peer.ip()).then_some(&request.headers);
-    let from_proxy = |parameter, header| {
-        proxied.and_then(|headers| forwarded(headers, parameter, header).next())
-    };
+    let from_proxy = |parameter, header| forwarded(proxied?, parameter, header).first().copied();
     let named = from_proxy("host", "x-forwarded-host")
         .or_else(|| request.uri.authority().map(|authority| authority.as_str()))
         .or_else(|| {
@@ -104,10 +99,8 @@ pub fn locate<'a>(
     if let ["c", name, rest @ ..] = path {
         (by_host, path) = (name, rest);
     }
-    let context = config
-        .contexts
-        .get(by_host)
-        .ok_or_else(|| Error::new(Code::NoRoute, format!("there is no context `{by_host}`")))?;
+    let unknown = || Error::new(Code::NoRoute, format!("there is no context `{by_host}`"));
+    let context = config.contexts.get(by_host).ok_or_else(unknown)?;
     if by_path || at_base != context.name {
         base.extend(["/c/", &context.name]);
     }
@@ -134,17 +127,14 @@ fn without_prefix<'a>(path: &'a [&'a str], prefix: &str) -> &'a [&'a str] {
 
 /// A host that is configured without a port matches every port.
 fn context_at<'a>(config: &'a Config, host: &str) -> &'a str {
-    let without_port = host
-        .rsplit_once(':')
-        .filter(|(_, port)| !port.contains(']'))
-        .map_or(host, |(name, _)| name);
+    let with_port = host.rsplit_once(':').filter(|(_, port)| !port.contains(']'));
+    let without_port = with_port.map_or(host, |(name, _)| name);
     let owner = |wanted: &str| {
         let mut contexts = config.contexts.values();
         contexts.find(|context| context.hosts.iter().any(|own| own.eq_ignore_ascii_case(wanted)))
     };
-    owner(host)
-        .or_else(|| owner(without_port.trim_end_matches('.')))
-        .map_or(DEFAULT_CONTEXT, |context| &context.name)
+    let owner = owner(host).or_else(|| owner(without_port.trim_end_matches('.')));
+    owner.map_or(DEFAULT_CONTEXT, |context| &context.name)
 }
 
 pub fn is_trusted(config: &Config, address: IpAddr) -> bool {
@@ -155,41 +145,30 @@ pub fn is_trusted(config: &Config, address: IpAddr) -> bool {
 ///
 /// Most proxies set the `X-Forwarded-*` headers and pass a client's own `Forwarded` on unchecked.
 /// So `Forwarded` is read only if the request has no `X-Forwarded-For`, `-Proto` or `-Host`.
-fn forwarded<'a>(
-    headers: &'a HeaderMap,
-    parameter: &str,
-    header: &str,
-) -> std::vec::IntoIter<&'a str> {
+fn forwarded<'a>(headers: &'a HeaderMap, parameter: &str, header: &str) -> Vec<&'a str> {
     let list = |name: &str| {
         let values = headers.get_all(name).iter().filter_map(|value| value.to_str().ok());
         values.flat_map(|value| value.split(','))
     };
     let tidy = |value: &'a str| value.trim().trim_matches('"');
-    let has_x_forwarded = ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"]
-        .iter()
-        .any(|name| headers.contains_key(*name));
-    if has_x_forwarded || parameter.is_empty() {
-        return list(header).map(tidy).collect::<Vec<_>>().into_iter();
+    let x_forwarded = ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"];
+    if x_forwarded.iter().any(|name| headers.contains_key(*name)) || parameter.is_empty() {
+        return list(header).map(tidy).collect();
     }
-    let pairs = list("forwarded")
-        .flat_map(|element| element.split(';'))
-        .filter_map(|pair| pair.split_once('='));
+    let pairs = list("forwarded").flat_map(|element| element.split(';'));
     pairs
+        .filter_map(|pair| pair.split_once('='))
         .filter(|(name, _)| name.trim().eq_ignore_ascii_case(parameter))
         .map(|(_, value)| tidy(value))
-        .collect::<Vec<_>>()
-        .into_iter()
+        .collect()
 }
 
 /// The nearest address that is not a trusted proxy. The client can forge any address before that.
 pub fn client_address(config: &Config, connection: &Connection, headers: &HeaderMap) -> IpAddr {
     let mut nearest = connection.peer.ip().to_canonical();
-    for claimed in forwarded(headers, "for", "x-forwarded-for").rev() {
-        let address = claimed
-            .parse()
-            .map(|socket: std::net::SocketAddr| socket.ip())
-            .or_else(|_| claimed.trim_matches(['[', ']']).parse());
-        match address {
+    for claimed in forwarded(headers, "for", "x-forwarded-for").into_iter().rev() {
+        let with_port = claimed.parse().map(|socket: std::net::SocketAddr| socket.ip());
+        match with_port.or_else(|_| claimed.trim_matches(['[', ']']).parse()) {
             Ok(address) if is_trusted(config, nearest) => nearest = address,
             _ => break,
         }

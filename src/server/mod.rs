@@ -26,7 +26,7 @@ mod state;
 pub mod tls;
 mod zero_copy;
 
-use std::io::{self, Read};
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -128,12 +128,10 @@ impl Server {
         let state = Arc::clone(&self.state);
         let watch = async move { reload::watch(&state).await };
         tasks::spawn(stopped.clone().run_until_cancelled_owned(watch));
-        tasks::spawn(
-            stopped.clone().run_until_cancelled_owned(upkeep::follow_changes(self.mirror())),
-        );
-        tasks::spawn(
-            stopped.clone().run_until_cancelled_owned(upkeep::keep_sending(self.mirror())),
-        );
+        let follow = upkeep::follow_changes(self.mirror());
+        tasks::spawn(stopped.clone().run_until_cancelled_owned(follow));
+        let send = upkeep::keep_sending(self.mirror());
+        tasks::spawn(stopped.clone().run_until_cancelled_owned(send));
     }
 
     /// For tests: waits until all background work has ended or is waiting for its next round.
@@ -175,21 +173,15 @@ impl Server {
         let (tls, bundle) = blocking(move || {
             let tls = tls::Tls::new(&config, &ca, now)?;
             let bundle = ca.with_file_name("roots.pem");
-            let written = std::fs::File::open(&ca)
-                .and_then(|mut ca| ca.read_to_string(&mut roots))
-                .and_then(|_| std::fs::write(&bundle, roots));
-            written
-                .map(|()| (tls, bundle))
-                .map_err(|cause| Error::store(format!("cannot write a CA bundle: {cause}")))
+            let failure = |cause| Error::store(format!("cannot write a CA bundle: {cause}"));
+            roots += &std::fs::read_to_string(&ca).map_err(failure)?;
+            std::fs::write(&bundle, roots).map_err(failure)?;
+            Ok((tls, bundle))
         })
         .await?;
         self.state.site.store(Site::assemble(mirror, None, Some(tls)));
-        let address = open(
-            &self.state,
-            bind("https", Some((Ipv4Addr::LOCALHOST, 0).into()))?,
-            Listener::Https,
-        );
-        Ok((address, bundle))
+        let socket = bind("https", Some((Ipv4Addr::LOCALHOST, 0).into()))?;
+        Ok((open(&self.state, socket, Listener::Https), bundle))
     }
 
     /// Adds a proxy port on loopback, whose requests go to `handler`. It closes with the server.
@@ -227,20 +219,16 @@ impl Server {
         let started = clock.instant();
         let limit = mirror.config.shutdown_timeout.min(MAX_SHUTDOWN_TIMEOUT) + STORE_FLUSH_TIMEOUT;
         let time_left = || limit.saturating_sub(clock.elapsed(started));
-        let is_drained =
-            clock.within(mirror.config.shutdown_timeout, state.connections.wait()).await.is_some();
-        if !is_drained {
-            let connections = state.connections.len();
+        if clock.within(mirror.config.shutdown_timeout, state.connections.wait()).await.is_none() {
             tracing::warn!(
-                connections,
+                connections = state.connections.len(),
                 "closing connections that are still busy after `shutdown_timeout`"
             );
         }
         state.stopped.cancel();
         clock.within(CLOSE_TIMEOUT, state.connections.wait()).await;
-        clock
-            .within(time_left().saturating_sub(STORE_FLUSH_TIMEOUT / 3), mirror.artifacts.stop())
-            .await;
+        let time_for_fills = time_left().saturating_sub(STORE_FLUSH_TIMEOUT / 3);
+        clock.within(time_for_fills, mirror.artifacts.stop()).await;
         if clock.within(time_left(), upkeep::finish(&mirror)).await.is_none() {
             let records = mirror.store.unsent_count().await;
             tracing::warn!(
@@ -270,10 +258,7 @@ fn bind(name: &str, address: Option<SocketAddr>) -> Result<Option<TcpListener>> 
             Err(cause)
         }
     });
-    let failure = |cause| {
-        Error::internal(format!(
-            "cannot listen on {address}: {cause}; choose another address with --{name} or `listen.{name}`"
-        ))
-    };
+    let advice = format!("choose another address with --{name} or `listen.{name}`");
+    let failure = |cause| Error::internal(format!("cannot listen on {address}: {cause}; {advice}"));
     listener.map(Some).map_err(failure)
 }

@@ -18,48 +18,34 @@ const RENEWAL_MARGIN: Duration = Duration::from_secs(30 * 86_400);
 pub async fn reload(state: &ServerState, reported: Option<&Error>) -> Result<()> {
     let _one_at_a_time = state.reloading.lock().await;
     let current = state.site.load_full();
-    match next_site(&current).await {
-        Ok(site) => {
-            state.site.store(site);
-            state.metrics.reloaded(true);
-            tracing::info!("reloaded the configuration");
-            Ok(())
-        }
-        Err(error)
-            if reported.is_some_and(|reported| reported.to_string() == error.to_string()) =>
-        {
-            Err(error)
-        }
-        Err(error) => {
+    let site = next_site(&current).await.inspect_err(|error| {
+        if reported.is_none_or(|reported| reported.to_string() != error.to_string()) {
             state.metrics.reloaded(false);
             tracing::error!(%error, "cannot reload the configuration; the old one stays in force");
-            Err(error)
         }
-    }
+    })?;
+    state.site.store(site);
+    state.metrics.reloaded(true);
+    tracing::info!("reloaded the configuration");
+    Ok(())
 }
 
 async fn next_site(current: &Site) -> Result<Arc<Site>> {
     let old = Arc::clone(&current.mirror.config);
     let source = old.inputs.clone();
-    let mut new = blocking(move || {
-        Config::load(source).map_err(|mistake| Error::internal(mistake.to_string()))
-    })
-    .await?;
+    let load = move || Config::load(source).map_err(|mistake| Error::internal(mistake.to_string()));
+    let mut new = blocking(load).await?;
     // An editor that truncates before it writes would otherwise open the mirror to everyone.
     if new.is_blank && !old.is_blank {
-        return Err(Error::internal(
-            "the file is empty; restart the mirror if the defaults are meant",
-        ));
+        let message = "the file is empty; restart the mirror if the defaults are meant";
+        return Err(Error::internal(message));
     }
     let mut needs_restart = Vec::new();
     let mut keep = |name, is_same: bool| needs_restart.extend((!is_same).then_some(name));
     keep("listen", restore(&mut new.listen, &old.listen));
     keep("data_dir", restore(&mut new.data_dir, &old.data_dir));
-    let place = if new.store.place.is_same_store(&old.store.place) {
-        &new.store.place
-    } else {
-        &old.store.place
-    };
+    let is_same_store = new.store.place.is_same_store(&old.store.place);
+    let place = if is_same_store { &new.store.place } else { &old.store.place };
     let store = StoreSettings { place: place.clone(), ..old.store.clone() };
     keep("store", restore(&mut new.store, &store));
     keep("log", restore(&mut new.log, &old.log));
@@ -67,10 +53,8 @@ async fn next_site(current: &Site) -> Result<Arc<Site>> {
     keep("limits.connections", restore(&mut new.limits.connections, &old.limits.connections));
     keep("limits.fills", restore(&mut new.limits.fills, &old.limits.fills));
     if !needs_restart.is_empty() {
-        tracing::warn!(
-            settings = needs_restart.join(", "),
-            "these changes take effect only after a restart"
-        );
+        let settings = needs_restart.join(", ");
+        tracing::warn!(settings, "these changes take effect only after a restart");
     }
     new.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     current.mirror.store.reconnect(&new).await?;
@@ -92,10 +76,9 @@ pub async fn watch(state: &ServerState) {
         state.clock.sleep(POLL_INTERVAL).await;
         let site = state.site.load_full();
         let config = &site.mirror.config;
-        let loaded = site.mirror.config.files.clone();
-        let now = blocking(move || Ok(loaded.into_iter().map(WatchedFile::stat_again).collect()))
-            .await
-            .unwrap_or_default();
+        let loaded = config.files.clone();
+        let stat = move || Ok(loaded.into_iter().map(WatchedFile::stat_again).collect());
+        let now = blocking(stat).await.unwrap_or_default();
         let is_settled = std::mem::replace(&mut latest, now) == latest;
         let reported =
             refused.as_ref().filter(|(files, _)| *files == latest).map(|(_, error)| error);

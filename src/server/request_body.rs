@@ -1,6 +1,5 @@
 //! Reads the body of a request, for the few routes that take one.
 
-use std::io::Read;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,7 +9,7 @@ use hyper::body::Incoming;
 use tokio::sync::SemaphorePermit;
 
 use super::site::Site;
-use crate::base::{Code, Error, Result, blocking};
+use crate::base::{Code, Error, Result, gunzip};
 use crate::ecosystems::common::{Audience, Route};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(20);
@@ -34,9 +33,8 @@ pub async fn read<'a>(
     let mut permit = None;
     let receive = async {
         while let Some(frame) = body.frame().await {
-            whole.extend_from_slice(
-                &frame.map_err(|_| not_whole())?.into_data().unwrap_or_default(),
-            );
+            let data = frame.map_err(|_| not_whole())?.into_data().unwrap_or_default();
+            whole.extend_from_slice(&data);
             reserve(site, route, whole.len(), &mut permit).await?;
         }
         Ok(())
@@ -49,10 +47,11 @@ pub async fn read<'a>(
     if !encoding.is_some_and(|encoding| encoding == "gzip" || encoding == "x-gzip") {
         return Ok((whole, permit));
     }
-    let mut plain = gunzip(whole.clone(), MAX_SMALL_BODY_SIZE).await?;
+    let broken = |cause| Error::malformed(format!("the body is broken gzip: {cause}"));
+    let mut plain = gunzip(whole.clone(), MAX_SMALL_BODY_SIZE as u64).await?.map_err(broken)?;
     if plain.len() > MAX_SMALL_BODY_SIZE {
         reserve(site, route, plain.len(), &mut permit).await?;
-        plain = gunzip(whole, route.max_body_size).await?;
+        plain = gunzip(whole, route.max_body_size as u64).await?.map_err(broken)?;
     }
     reserve(site, route, plain.len(), &mut permit).await?;
     Ok((plain, permit))
@@ -72,16 +71,4 @@ async fn reserve<'a>(
         *permit = site.large_body_permits.acquire().await.ok();
     }
     Ok(())
-}
-
-/// Decompresses up to one byte past `limit`, so that the caller can tell an oversized body.
-async fn gunzip(compressed: Bytes, limit: usize) -> Result<Bytes> {
-    blocking(move || {
-        let decoder = flate2::read::MultiGzDecoder::new(&compressed[..]);
-        let mut plain = Vec::new();
-        let read = decoder.take(limit as u64 + 1).read_to_end(&mut plain);
-        read.map(|_| plain.into())
-            .map_err(|cause| Error::malformed(format!("the body is broken gzip: {cause}")))
-    })
-    .await
 }

@@ -39,6 +39,12 @@ pub fn cache_control(is_private: bool) -> HeaderValue {
     HeaderValue::from_static(if is_private { "private, no-cache" } else { "no-cache" })
 }
 
+/// Responds with a document that is made for this one request.
+pub async fn uncached(document: Document, request: &Parts) -> Result<Response<Body>> {
+    let prepared = PreparedResponse::new(document, Validity::default(), true).await?;
+    prepared.respond(request, Outcome::Hit, None).await
+}
+
 pub struct ResponseCache(Cache<String, Arc<PreparedResponse>>);
 
 /// The cache key of a response, made of all that the response can depend on. Line breaks separate
@@ -55,16 +61,15 @@ impl ResponseCache {
     pub fn new(capacity: u64) -> ResponseCache {
         // A quarter is added to the body's size for the compressed copy, which is made later.
         let weigh = |key: &String, prepared: &Arc<PreparedResponse>| {
-            u32::try_from(key.capacity() + prepared.plain.body.len() * 5 / 4 + 2048)
-                .unwrap_or(u32::MAX)
+            let size = key.capacity() + prepared.plain.body.len() * 5 / 4 + 2048;
+            u32::try_from(size).unwrap_or(u32::MAX)
         };
         ResponseCache(Cache::builder().max_capacity(capacity).weigher(weigh).build())
     }
 
     pub fn get(&self, key: &str, mirror: &Mirror) -> Option<Arc<PreparedResponse>> {
-        self.0
-            .get(key)
-            .filter(|prepared| mirror.memory.is_valid(&prepared.validity, mirror.clock.now()))
+        let prepared = self.0.get(key)?;
+        mirror.memory.is_valid(&prepared.validity, mirror.clock.now()).then_some(prepared)
     }
 
     pub fn insert(&self, key: String, prepared: Arc<PreparedResponse>, mirror: &Mirror) {
@@ -92,10 +97,8 @@ impl Representation {
     fn new(mut headers: HeaderMap, body: Bytes) -> Representation {
         headers.remove(header::ETAG);
         if !body.is_empty() {
-            headers.extend(
-                HeaderValue::try_from(format!("\"{:.32}\"", Digest::of(&body)))
-                    .map(|etag| (header::ETAG, etag)),
-            );
+            let etag = HeaderValue::try_from(format!("\"{:.32}\"", Digest::of(&body)));
+            headers.extend(etag.map(|etag| (header::ETAG, etag)));
             headers.insert(header::CONTENT_LENGTH, body.len().into());
         }
         Representation { headers, body, memory_file: OnceLock::new() }
@@ -123,13 +126,8 @@ impl PreparedResponse {
             ..65_536 => Representation::new(headers, body),
             _ => blocking(move || Ok(Representation::new(headers, body))).await?,
         };
-        Ok(Arc::new(PreparedResponse {
-            status,
-            plain,
-            gzipped: OnceCell::new(),
-            is_verbatim,
-            validity,
-        }))
+        let gzipped = OnceCell::new();
+        Ok(Arc::new(PreparedResponse { status, plain, gzipped, is_verbatim, validity }))
     }
 
     async fn compress(&self) -> Result<Representation> {
@@ -168,11 +166,8 @@ impl PreparedResponse {
             response.headers_mut().insert(CACHE_STATUS, cache_status(outcome));
         }
         let is_plain_read = self.status == StatusCode::OK && request.method.is_safe();
-        if is_plain_read
-            && headers
-                .get(header::ETAG)
-                .is_some_and(|etag| conditions::is_unchanged(&request.headers, etag))
-        {
+        let is_unchanged = |etag| conditions::is_unchanged(&request.headers, etag);
+        if is_plain_read && headers.get(header::ETAG).is_some_and(is_unchanged) {
             conditions::make_not_modified(&mut response);
         } else if !self.is_verbatim {
             let spans = spans.filter(|_| request.method == Method::GET);

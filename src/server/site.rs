@@ -35,17 +35,15 @@ impl Site {
         .await?;
         let config = &mirror.config;
         let mut addresses = [config.listen.http, config.listen.https].into_iter().flatten();
-        if let Some(address) =
-            addresses.find(|address| !address.ip().is_loopback()).filter(|_| config.auth.is_none())
-        {
+        let exposed = addresses.find(|address| !address.ip().is_loopback());
+        if let Some(address) = exposed.filter(|_| config.auth.is_none()) {
             tracing::warn!(%address, "listening beyond loopback with no `auth`: anyone who can connect can pull, private upstreams included");
         }
         mirror.metrics.certificate_expiry.set(tls.as_ref().map_or(0, |tls| tls.expires.seconds()));
         let auth = auth::Authenticator::new(&mirror, earlier.map(|site| site.auth.as_ref()));
         if let Some(auth) = auth.as_ref().filter(|_| mirror.store.has_bucket()) {
-            auth.check_readiness()
-                .await
-                .unwrap_or_else(|error| tracing::warn!(%error, "not ready"));
+            let readiness = auth.check_readiness().await;
+            readiness.unwrap_or_else(|error| tracing::warn!(%error, "not ready"));
         }
         Ok(Site::assemble(mirror, auth, tls))
     }

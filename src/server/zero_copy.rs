@@ -107,10 +107,8 @@ impl Socket {
     /// Returns no spans on a system without `sendfile`.
     pub fn new(stream: TcpStream) -> (Socket, Option<Arc<FileSpans>>) {
         let spans = Arc::<FileSpans>::default();
-        (
-            Socket { stream, spans: Arc::clone(&spans), is_tuned: false },
-            cfg!(target_os = "linux").then_some(spans),
-        )
+        let socket = Socket { stream, spans: Arc::clone(&spans), is_tuned: false };
+        (socket, cfg!(target_os = "linux").then_some(spans))
     }
 
     fn send_span(&mut self, position: usize, length: usize) -> io::Result<usize> {
@@ -207,9 +205,9 @@ mod system {
         to: &TcpStream,
         file: &File,
         mut offset: u64,
-        length: usize,
+        len: usize,
     ) -> io::Result<usize> {
-        Ok(sendfile(to, file, Some(&mut offset), length)?)
+        Ok(sendfile(to, file, Some(&mut offset), len)?)
     }
 
     /// Sends the bytes before a span, such as headers, so that they can share a packet with it.

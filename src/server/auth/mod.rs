@@ -21,7 +21,7 @@ use super::exchange::Exchange;
 use super::locate::Located;
 use crate::base::{Code, Error, Result, Secret, Time};
 use crate::ecosystems;
-use crate::ecosystems::common::{Ecosystem, LinkSigner, path_token};
+use crate::ecosystems::common::{LinkSigner, path_token};
 use crate::mirror::Mirror;
 use crate::service::Lookup;
 use crate::store::Key;
@@ -62,24 +62,23 @@ impl Authenticator {
             earlier.is_some_and(|auth| auth.is_none_or(|auth| auth.shares_link_key.load(Relaxed)));
         let earlier = earlier.flatten();
         let auth = mirror.config.auth.as_ref()?;
-        let tokens = auth.tokens.iter().map(|token| {
-            (
-                Digest::of(token.token.reveal()),
-                Identity { name: token.name.as_str().into(), grant: Arc::new(token.grant.clone()) },
-            )
-        });
-        let in_paths_of = |ecosystem: &&Ecosystem| {
-            let forms = auth.tokens.iter().zip(tokens.clone()).flat_map(|(one, (_, identity))| {
-                let scoped = path_token::scoped(&one.token, ecosystem.settings.name);
-                [&path_token::normalised(one.token.reveal()), scoped.reveal()]
-                    .map(|form| (Digest::of(form), identity.clone()))
-            });
-            forms.collect()
-        };
+        let mut tokens = Vec::new();
+        let mut path_tokens = vec![Vec::new(); ecosystems::ALL.len()];
+        for client in &auth.tokens {
+            let grant = Arc::new(client.grant.clone());
+            let identity = Identity { name: client.name.as_str().into(), grant };
+            let normalised = Digest::of(path_token::normalised(client.token.reveal()));
+            for (ecosystem, forms) in ecosystems::ALL.iter().zip(&mut path_tokens) {
+                let scoped = path_token::scoped(&client.token, ecosystem.settings.name);
+                forms.push((normalised, identity.clone()));
+                forms.push((Digest::of(scoped.reveal()), identity.clone()));
+            }
+            tokens.push((Digest::of(client.token.reveal()), identity));
+        }
         Some(Authenticator {
-            path_tokens: ecosystems::ALL.iter().map(in_paths_of).collect(),
+            path_tokens,
             mirror: Arc::clone(mirror),
-            tokens: tokens.collect(),
+            tokens,
             oidc: oidc::Verifier::new(auth, earlier.map(|auth| &auth.oidc)),
             link_ttl: auth.link_ttl,
             link_key: ArcSwapOption::new(match &auth.link_key {
@@ -99,13 +98,10 @@ impl Authenticator {
             self.link_key().await?;
         }
         if self.shares_link_key.load(Relaxed) || !self.mirror.store.has_bucket() {
-            Ok(())
-        } else {
-            Err(Error::new(
-                Code::StoreUnavailable,
-                "the key that signs links cannot be had from the bucket; set `auth.link_key` to start without it",
-            ))
+            return Ok(());
         }
+        let message = "the key that signs links cannot be had from the bucket; set `auth.link_key` to start without it";
+        Err(Error::new(Code::StoreUnavailable, message))
     }
 
     /// Checks the request's signed link or token, and returns the contexts that a token grants.
@@ -132,44 +128,37 @@ impl Authenticator {
         }
         // With a token in the path, ignore the header, which holds a token for some other host.
         let (token, valid) = match in_path {
-            None => (
-                presented_token(&request.headers).ok_or_else(|| unauthenticated(refusal))?,
-                &self.tokens,
-            ),
+            None => (presented_token(&request.headers), Some(&self.tokens)),
             Some(PathToken { token, ecosystem }) => {
+                refusal = "this route takes no token in its path; send it as `Authorization: Bearer TOKEN`";
+                let token = Some(token.reveal()).filter(|token| !token.is_empty());
                 let valid = ecosystem.and_then(|position| self.path_tokens.get(position));
-                let refusal = "this route takes no token in its path; send it as `Authorization: Bearer TOKEN`";
-                let valid = valid.filter(|_| !token.reveal().is_empty());
-                (token.reveal().into(), valid.ok_or_else(|| unauthenticated(refusal))?)
+                (token.map(Cow::from), valid)
             }
         };
+        let (token, valid) = token.zip(valid).ok_or_else(|| unauthenticated(refusal))?;
         let digest = Digest::of(token.as_bytes());
-        let same =
-            |known: &Digest| verify_slices_are_equal(known.as_bytes(), digest.as_bytes()).is_ok();
-        let known = valid.iter().fold(
-            None,
-            |found, (known, identity)| if same(known) { Some(identity) } else { found },
-        );
-        let identity = match known
-            .cloned()
-            .or_else(|| self.oidc.cached_identity(digest, self.mirror.clock.now()))
-        {
+        // Every token is compared, so that timing does not show which one matched.
+        let mut known = None;
+        for (candidate, identity) in valid {
+            if verify_slices_are_equal(candidate.as_bytes(), digest.as_bytes()).is_ok() {
+                known = Some(identity.clone());
+            }
+        }
+        let known = known.or_else(|| self.oidc.cached_identity(digest, self.mirror.clock.now()));
+        let identity = match known {
             Some(identity) => identity,
             None => {
-                Box::pin(self.oidc.verify(&self.mirror, &token, digest))
-                    .instrument(id.span())
-                    .await?
+                let verify = Box::pin(self.oidc.verify(&self.mirror, &token, digest));
+                verify.instrument(id.span()).await?
             }
         };
         let name = who.insert(identity.name);
         if identity.grant.opens(context) {
-            Ok(Some(identity.grant))
-        } else {
-            Err(Error::new(
-                Code::WrongContext,
-                format!("the credential of `{name}` does not open the context `{context}`"),
-            ))
+            return Ok(Some(identity.grant));
         }
+        let message = format!("the credential of `{name}` does not open the context `{context}`");
+        Err(Error::new(Code::WrongContext, message))
     }
 
     async fn link_key(&self) -> Result<Arc<(LinkKey, Time)>> {

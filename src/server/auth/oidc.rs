@@ -47,9 +47,12 @@ struct IssuerKeys {
     fetches: Flights<(), Time>,
 }
 
+/// One of an issuer's keys, with its id if it has one.
+type SigningKey = (Option<String>, DecodingKey);
+
 #[derive(Clone, Default)]
 struct KeyState {
-    keys: Arc<Vec<(Option<String>, DecodingKey)>>,
+    keys: Arc<Vec<SigningKey>>,
     fetched: Time,
     /// When an unknown key or a failure last prompted a fetch.
     last_forced_fetch: Time,
@@ -74,10 +77,8 @@ impl Verifier {
     }
 
     pub fn cached_identity(&self, token: Digest, now: Time) -> Option<Identity> {
-        self.verified_tokens
-            .get(&token)
-            .filter(|(_, until)| now < *until)
-            .map(|(identity, _)| identity)
+        let (identity, until) = self.verified_tokens.get(&token)?;
+        (now < until).then_some(identity)
     }
 
     pub async fn verify(
@@ -96,9 +97,9 @@ impl Verifier {
         let named = json::string(&claims, "iss").unwrap_or_default();
         let now = mirror.clock.now();
         let issuers = mirror.config.auth.iter().flat_map(|auth| auth.oidc.iter().enumerate());
+        let shown = printable(named, 200);
         let mut refusal = unauthenticated(format!(
-            "the token's issuer `{}` is not one that this mirror trusts",
-            printable(named, 200)
+            "the token's issuer `{shown}` is not one that this mirror trusts"
         ));
         let mut granted: Option<Grant> = None;
         for (index, issuer) in issuers.filter(|(_, issuer)| issuer.issuer == named) {
@@ -107,20 +108,12 @@ impl Verifier {
             let mut only_signature = Validation::new(header.alg);
             only_signature.required_spec_claims.clear();
             (only_signature.validate_exp, only_signature.validate_aud) = (false, false);
-            let has_signed = |state: &KeyState| {
-                let mut candidates = state
-                    .keys
-                    .iter()
-                    .filter(|(id, _)| header.kid.is_none() || id.is_none() || *id == header.kid);
-                candidates.any(|(_, key)| {
-                    jsonwebtoken::decode::<Object>(token, key, &only_signature).is_ok()
-                })
+            let is_signer = |(id, key): &SigningKey| {
+                (header.kid.is_none() || id.is_none() || *id == header.kid)
+                    && jsonwebtoken::decode::<Object>(token, key, &only_signature).is_ok()
             };
-            match keys
-                .check_signature(mirror, index, has_signed)
-                .await
-                .and_then(|()| check_claims(issuer, &claims, now))
-            {
+            let signed = keys.check_signature(mirror, index, is_signer).await;
+            match signed.and_then(|()| check_claims(issuer, &claims, now)) {
                 Ok(()) => granted.get_or_insert_default().0.extend(issuer.grant.0.iter().cloned()),
                 Err(error) => refusal = error,
             }
@@ -128,8 +121,8 @@ impl Verifier {
         let name = printable(json::string(&claims, "sub").unwrap_or(named), 200).into();
         let identity = Identity { name, grant: Arc::new(granted.ok_or(refusal)?) };
         let expires = Time::from_seconds(seconds(&claims, "exp").unwrap_or(0));
-        self.verified_tokens
-            .insert(digest, (identity.clone(), expires.min(now + VERIFIED_TOKEN_TTL)));
+        let until = expires.min(now + VERIFIED_TOKEN_TTL);
+        self.verified_tokens.insert(digest, (identity.clone(), until));
         Ok(identity)
     }
 }
@@ -162,8 +155,8 @@ fn check_claims(issuer: &OidcIssuer, claims: &Object, now: Time) -> Result<()> {
 /// A claim's values. A name with slashes reaches into objects, as in `kubernetes.io/namespace`.
 fn values(claims: &Object, name: &str) -> Vec<String> {
     let nested = || {
-        name.split_once('/')
-            .and_then(|(first, rest)| claims.get(first)?.pointer(&format!("/{rest}")))
+        let (first, rest) = name.split_once('/')?;
+        claims.get(first)?.pointer(&format!("/{rest}"))
     };
     let text = |value: &Value| match value {
         Value::String(text) => Some(text.clone()),
@@ -183,11 +176,11 @@ impl IssuerKeys {
         self: &Arc<Self>,
         mirror: &Arc<Mirror>,
         index: usize,
-        has_signed: impl Fn(&KeyState) -> bool,
+        is_signer: impl Fn(&SigningKey) -> bool,
     ) -> Result<()> {
         let mut state = self.state.lock().clone();
         let clock = &mirror.clock;
-        let mut is_signed = has_signed(&state);
+        let mut is_signed = state.keys.iter().any(&is_signer);
         let now = clock.now();
         let is_old = now >= state.fetched + KEYS_TTL;
         if (is_old || !is_signed) && now >= state.last_forced_fetch + MIN_FETCH_INTERVAL {
@@ -200,12 +193,9 @@ impl IssuerKeys {
                 let now = mirror.clock.now();
                 match fetched {
                     Ok(keys) => {
-                        *state = KeyState {
-                            keys: Arc::new(keys),
-                            fetched: now,
-                            last_forced_fetch: if is_old { state.last_forced_fetch } else { now },
-                            failure: None,
-                        }
+                        let last_forced_fetch = if is_old { state.last_forced_fetch } else { now };
+                        let keys = Arc::new(keys);
+                        *state = KeyState { keys, fetched: now, last_forced_fetch, failure: None };
                     }
                     Err(error) => {
                         tracing::warn!(%error, "cannot fetch an OIDC issuer's keys");
@@ -222,12 +212,11 @@ impl IssuerKeys {
                 let deadline =
                     if is_signed { began + KNOWN_KEY_TIMEOUT } else { now + UNKNOWN_KEY_TIMEOUT };
                 if clock.before(deadline, flight).await.transpose()?.is_none() && !is_signed {
-                    return Err(Error::timeout(
-                        "the token's issuer has yet to send its keys; try again",
-                    ));
+                    let message = "the token's issuer has yet to send its keys; try again";
+                    return Err(Error::timeout(message));
                 }
                 state = self.state.lock().clone();
-                is_signed = has_signed(&state);
+                is_signed = state.keys.iter().any(&is_signer);
             }
         }
         match state.failure {
@@ -245,7 +234,7 @@ pub async fn count_keys(mirror: &Mirror, index: usize) -> Result<usize> {
     fetch(mirror, index).await.map(|keys| keys.len())
 }
 
-async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<(Option<String>, DecodingKey)>> {
+async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<SigningKey>> {
     let issuer = mirror.config.auth.as_ref().and_then(|auth| auth.oidc.get(index));
     let issuer = issuer.ok_or_else(|| Error::internal("no such issuer"))?;
     let get = async |link: Link| -> Result<Object> {
@@ -266,15 +255,14 @@ async fn fetch(mirror: &Mirror, index: usize) -> Result<Vec<(Option<String>, Dec
     }
     let listed = get(link.clone()).await?.shift_remove("keys").unwrap_or_default();
     let key = |entry: &Value| {
-        let jwk: Jwk = serde_json::from_value(entry.clone())
-            .ok()
-            .filter(|_| entry["use"] != "enc" && entry["kty"] != "oct")?;
+        let is_public_signing_key = entry["use"] != "enc" && entry["kty"] != "oct";
+        let jwk: Jwk =
+            serde_json::from_value(entry.clone()).ok().filter(|_| is_public_signing_key)?;
         Some((jwk.common.key_id.clone(), DecodingKey::from_jwk(&jwk).ok()?))
     };
     let keys: Vec<_> = listed.as_array().into_iter().flatten().filter_map(key).take(100).collect();
     if keys.is_empty() {
-        Err(Error::upstream(format!("{link} lists no signing key")))
-    } else {
-        Ok(keys)
+        return Err(Error::upstream(format!("{link} lists no signing key")));
     }
+    Ok(keys)
 }

@@ -47,9 +47,8 @@ async fn find(mirror: &Arc<Mirror>, search: &str) -> Result<Vec<PinName>> {
     let mut pins = inventory::read_pins(&mirror.store, names);
     let mut found = Vec::new();
     while let Some((name, pin)) = pins.next().await {
-        let facts = pin
-            .map(|pin| format!("{} {}", pin.sha256, pin.signers().join(" ")))
-            .unwrap_or_default();
+        let facts =
+            pin.map_or(String::new(), |pin| format!("{} {}", pin.sha256, pin.signers().join(" ")));
         let text = text(&format!("{} {facts}", inventory::label(&mirror.config, &name)), &name);
         if digits.iter().filter_map(|word| as_hex(word)).all(|word| text.contains(word)) {
             found.push(name);

@@ -40,9 +40,8 @@ pub fn page(title: &str, tagline: &Markup, content: &Markup) -> Document {
         hash(SCRIPT),
     );
     let mut document = Document::new("text/html; charset=utf-8", page.into_string());
-    document.headers.extend(
-        HeaderValue::try_from(policy).map(|policy| (header::CONTENT_SECURITY_POLICY, policy)),
-    );
+    let policy = HeaderValue::try_from(policy);
+    document.headers.extend(policy.map(|policy| (header::CONTENT_SECURITY_POLICY, policy)));
     document
 }
 

@@ -22,9 +22,8 @@ const MAX_ROWS: usize = 20;
 
 pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
     let parameter = |name: &str| {
-        url::form_urlencoded::parse(query.as_bytes())
-            .find(|(key, _)| key == name)
-            .map(|(_, value)| value.into_owned())
+        let mut pairs = url::form_urlencoded::parse(query.as_bytes());
+        pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
     };
     let search = parameter("q").unwrap_or_default();
     let number = parameter("page").and_then(|text| text.parse().ok()).unwrap_or(1);
@@ -56,13 +55,10 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
 
 fn figures(mirror: &Mirror) -> Markup {
     let metrics = &mirror.metrics;
-    let [hit, revalidated, miss, stale] =
-        [Outcome::Hit, Outcome::Revalidated, Outcome::Miss, Outcome::Stale]
-            .map(|outcome| metrics.answers(outcome));
+    let [hit, revalidated, miss, stale] = Outcome::ALL.map(|outcome| metrics.answers(outcome));
     let total = hit + revalidated + miss + stale;
-    let ratio = ((total - miss) * 100)
-        .checked_div(total)
-        .map_or("–".to_owned(), |percent| format!("{percent}%"));
+    let percent = ((total - miss) * 100).checked_div(total);
+    let ratio = percent.map_or("–".to_owned(), |percent| format!("{percent}%"));
     let cap = mirror.config.store.max_size;
     let cap = cap.map(|cap| format!(" of {}", ByteSize(cap))).unwrap_or_default();
     let figures = [
@@ -133,11 +129,8 @@ fn fair_sample<'a, T, Group: Eq + Hash>(
 
 fn rereleases(alarms: &[(PinName, Alarm)], now: Time) -> Markup {
     let row = |(_, alarm): &(PinName, Alarm)| {
-        vec![
-            html! { span.nowrap { (ago(alarm.raised, now)) } },
-            html! { (alarm.subject) },
-            html! { (alarm.reason) },
-        ]
+        let when = html! { span.nowrap { (ago(alarm.raised, now)) } };
+        vec![when, html! { (alarm.subject) }, html! { (alarm.reason) }]
     };
     let rows: Vec<_> = fair_sample(alarms, |(name, _)| &name.upstream).map(row).collect();
     html! {
