@@ -74,12 +74,10 @@ pub fn sender(
     if headers.contains_key("x-amzn-waf-reason") || headers.contains_key(NO_ROUTE) {
         return None;
     }
-    match (is_from_parent, is_from_a_mirror) {
-        (_, true) => Some(Sender::Mirror),
-        (true, false) => None,
-        _ if is_worded => Some(Sender::Registry),
-        _ => Some(Sender::Unknown),
+    if is_from_a_mirror {
+        return Some(Sender::Mirror);
     }
+    (!is_from_parent).then_some(if is_worded { Sender::Registry } else { Sender::Unknown })
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,12 +101,7 @@ pub fn judge(sender: Sender, existed: bool) -> Ruling {
 mod tests {
     use super::*;
 
-    fn sent(
-        header: Option<&'static str>,
-        body: &str,
-        parent: bool,
-        mirror: bool,
-    ) -> Option<Sender> {
+    fn sent(header: Option<&str>, body: &str, parent: bool, mirror: bool) -> Option<Sender> {
         let header = header.map(|name| (name.parse().unwrap(), "1".parse().unwrap()));
         let is_worded = is_worded_by_a_registry(body.as_bytes());
         sender(&header.into_iter().collect(), is_worded, parent, mirror)
@@ -123,10 +116,8 @@ mod tests {
 
     #[test]
     fn a_registry_is_known_by_its_wording() {
-        assert_eq!(
-            sent(None, r#"{"errors": ["Not Found"]}"#, false, false),
-            Some(Sender::Registry)
-        );
+        let worded = r#"{"errors": ["Not Found"]}"#;
+        assert_eq!(sent(None, worded, false, false), Some(Sender::Registry));
         for other in ["<html>", "default backend - 404", r#"{"message": "no Route matched"}"#] {
             assert_eq!(sent(None, other, false, false), Some(Sender::Unknown));
         }

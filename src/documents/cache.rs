@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::cached::{Cached, DocumentId};
 use super::stored::{self, StoredDocument};
 use crate::base::{Error, Flights, Result, blocking};
-use crate::service::{Backoff, Generation, Lookup, Memory, Package, Remembered, Schedule};
+use crate::service::{Backoff, Lookup, Memory, Package, Remembered, Schedule};
 use crate::store::{Store, record};
 use crate::verify::Digest;
 
@@ -43,10 +43,6 @@ impl Cache {
         }
     }
 
-    pub fn generation(&self, package: &Package) -> Generation {
-        self.memory.generation(package)
-    }
-
     pub fn in_memory(&self, id: &DocumentId) -> Option<Arc<Cached>> {
         self.memory.get(&id.key)
     }
@@ -65,8 +61,7 @@ impl Cache {
         let now = lookup.now();
         // A refresh overwrites the bucket's copy, so the bucket is skipped only if none can follow.
         let can_refresh = !is_offline && self.failures.pause(&id.key, schedule, now).is_none();
-        if let Some(((), left)) = self.misses.pause(&id.key, schedule, now).filter(|_| !can_refresh)
-        {
+        if !can_refresh && let Some(((), left)) = self.misses.pause(&id.key, schedule, now) {
             lookup.trace.expire_at(now + left);
             return Ok(None);
         }
@@ -170,12 +165,10 @@ impl Cache {
         mut cached: Cached,
         store_it: bool,
     ) -> Result<Arc<Cached>> {
-        let lately_shared = self.in_memory(id).filter(|earlier| {
-            let is_recent = earlier
-                .shared
-                .is_some_and(|shared| (shared..shared + SHARE_INTERVAL).contains(&cached.checked));
-            is_recent && !earlier.is_expired_early()
-        });
+        let is_recent = |shared| (shared..shared + SHARE_INTERVAL).contains(&cached.checked);
+        let lately_shared = self
+            .in_memory(id)
+            .filter(|earlier| earlier.shared.is_some_and(is_recent) && !earlier.is_expired_early());
         let (cached, sealed, is_local) = blocking(move || {
             let value = cached.value.as_deref().map(|value| value.to_json()).unwrap_or_default();
             let digest = cached.value.as_ref().map(|_| Digest::of(value.text()));

@@ -92,14 +92,12 @@ impl Fetch {
     /// For a document that is one request: a 304 ends the load as [`Miss::Unchanged`].
     pub async fn get_if_changed(&self, mut request: Request) -> Result<Page, Miss> {
         let needs_links = matches!(self.wanted, Freshness::WithLinks | Freshness::FetchedNow);
-        if let Some(previous) =
-            self.previous.as_ref().filter(|cached| cached.value.is_some() && !needs_links)
-        {
+        let previous = self.previous.as_ref().filter(|cached| cached.value.is_some());
+        if !needs_links && let Some(previous) = previous {
             // A date has whole seconds, and would hide a second change within one.
-            let settled_date = previous.validators.last_modified.as_ref().filter(|date| {
-                Time::parse_http(date)
-                    .is_some_and(|modified| modified + Duration::from_secs(2) < previous.checked)
-            });
+            let is_settled = |date: Time| date + Duration::from_secs(2) < previous.checked;
+            let date = previous.validators.last_modified.as_ref();
+            let settled_date = date.filter(|date| Time::parse_http(date).is_some_and(is_settled));
             request = match (&previous.validators.etag, settled_date) {
                 (Some(etag), _) => request.with(header::IF_NONE_MATCH, etag),
                 (None, Some(date)) => request.with(header::IF_MODIFIED_SINCE, date),
@@ -156,10 +154,8 @@ impl Fetch {
 
     /// Lets an absence stand, or turns it into the failure that it more likely is.
     pub(super) async fn confirm(&self, how: Absence) -> Miss {
-        let existed = self
-            .previous
-            .as_ref()
-            .is_some_and(|previous| previous.value.is_some() && previous.absence.is_none());
+        let previous = self.previous.as_ref();
+        let existed = previous.is_some_and(|copy| copy.value.is_some() && copy.absence.is_none());
         let objection = match absence::judge(how.sender, existed) {
             Ruling::Absent if !how.needs_witness || how.sender == Sender::Mirror => None,
             Ruling::Absent | Ruling::AskWitness => self.ask_witnesses(&how).await.err(),
@@ -212,9 +208,8 @@ impl Fetch {
 
     async fn attempt(&self, request: &Request) -> Result<Page, Miss> {
         let mut response = self.client.send(self.upstream(), request).await?;
-        let is_conditional = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]
-            .iter()
-            .any(|name| request.headers.contains_key(name));
+        let is_conditional = request.headers.contains_key(header::IF_NONE_MATCH)
+            || request.headers.contains_key(header::IF_MODIFIED_SINCE);
         match response.status {
             StatusCode::OK | StatusCode::NO_CONTENT if request.is_file => {
                 let body = response.small_body().await?;

@@ -29,10 +29,9 @@ pub struct Page {
 impl Page {
     pub(super) async fn read(mut response: Response, max_size: u64) -> Result<Page> {
         let body = response.document(max_size).await?;
-        let is_from_a_mirror = response.is_from_a_mirror();
-        let Response { status, headers, link, permits, .. } = response;
+        let permits = std::mem::take(&mut response.permits);
         let limit = Limit::for_documents_of(max_size);
-        Ok(Page { status, headers, body, link, is_from_a_mirror, limit, _permits: permits })
+        Ok(Page { limit, _permits: permits, ..Page::detached(response, body) })
     }
 
     /// A small page, which does not count towards its upstream's `concurrency`.

@@ -97,10 +97,8 @@ impl Documents {
         let nearest = self.cache.nearest(&id, schedule, true, lookup).await.ok()?;
         let cached = nearest.filter(|cached| cached.absence.is_none())?;
         let now = lookup.now();
-        Some((
-            cached.value()?,
-            now < fresh_until(&cached, &package.ttls(self.resources.config.cache), now),
-        ))
+        let ttls = package.ttls(self.resources.config.cache);
+        Some((cached.value()?, now < fresh_until(&cached, &ttls, now)))
     }
 
     /// Stores a 404, because a later upstream has supplied the name.
@@ -139,11 +137,8 @@ impl Documents {
     ) -> Result<Page> {
         let request = Request { anonymous: true, ..request }.with(CDN_LOOP, &lookup.passed_mirrors);
         lookup.trace.note_outcome(Outcome::Miss);
-        Page::read(
-            self.resources.client.send(upstream, &request).await?,
-            self.resources.config.limits.document,
-        )
-        .await
+        let response = self.resources.client.send(upstream, &request).await?;
+        Page::read(response, self.resources.config.limits.document).await
     }
 
     /// The error for something that no document lists. Offline no upstream was asked, so all
@@ -184,7 +179,7 @@ impl Documents {
         let wanted = lookup.freshness;
         let name = &id.package.name;
         let ttls = &id.package.ttls(self.resources.config.cache);
-        lookup.trace.depend_on(self.cache.generation(&id.package));
+        lookup.trace.depend_on(self.resources.memory.generation(&id.package));
         let config = &self.resources.config;
         let nearest =
             self.cache.nearest(id, schedule(&self.resources), config.offline, lookup).await;

@@ -53,13 +53,12 @@ pub async fn read_at(file: &Arc<File>, offset: u64, length: usize) -> Result<Byt
     let mut buffer = Buffer::new(length);
     if !read_if_cached(file, &mut buffer.bytes[..buffer.length], offset) {
         let file = Arc::clone(file);
-        buffer = blocking(move || {
-            match file.read_exact_at(&mut buffer.bytes[..buffer.length], offset) {
-                Ok(()) => Ok(buffer),
-                Err(cause) => Err(Error::store(format!("cannot read a stored file: {cause}"))),
-            }
-        })
-        .await?;
+        let failure = |cause| Error::store(format!("cannot read a stored file: {cause}"));
+        let read = move || {
+            file.read_exact_at(&mut buffer.bytes[..buffer.length], offset).map_err(failure)?;
+            Ok(buffer)
+        };
+        buffer = blocking(read).await?;
     }
     Ok(Bytes::from_owner(buffer))
 }

@@ -101,10 +101,8 @@ impl<T: Clone + Send + Sync + 'static> Downloads<T> {
         let schedule = move |it: &FailureCounter| Schedule { at_once: it.at_once, max_delay };
         for counter in &spec.counters {
             if let Some((error, left)) = self.failures.pause(&counter.key, schedule(counter), now) {
-                return Err(counter
-                    .explanation
-                    .iter()
-                    .fold(error.with_retry_after(left), Error::about));
+                let error = error.with_retry_after(left);
+                return Err(counter.explanation.iter().fold(error, Error::about));
             }
         }
         let (progress, seen) = watch::channel(FillProgress { measured: now, ..Default::default() });
@@ -136,15 +134,13 @@ impl<T: Clone + Send + Sync + 'static> Downloads<T> {
             // pause.
             let failure = outcome.as_ref().err().filter(|_| !seen.borrow().is_verified());
             for counter in &spec.counters {
-                match failure {
-                    None => failures.note_success(&counter.key),
-                    Some(error)
-                        if error.code != Code::Overloaded && (counter.counts)(error.code) =>
-                    {
-                        let now = resources.clock.now();
-                        failures.note_failure(&counter.key, error.clone(), schedule(counter), now);
-                    }
-                    Some(_) => {}
+                let Some(error) = failure else {
+                    failures.note_success(&counter.key);
+                    continue;
+                };
+                if error.code != Code::Overloaded && (counter.counts)(error.code) {
+                    let now = resources.clock.now();
+                    failures.note_failure(&counter.key, error.clone(), schedule(counter), now);
                 }
             }
             outcome

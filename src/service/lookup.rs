@@ -125,11 +125,8 @@ impl Lookup {
             Outcome::Stale => self.started,
             _ => notes.expires.map_or(latest, |expires| expires.min(latest)),
         };
-        Validity {
-            since: self.started,
-            until,
-            generations: notes.generations.iter().copied().collect(),
-        }
+        let generations = notes.generations.iter().copied().collect();
+        Validity { since: self.started, until, generations }
     }
 }
 

@@ -144,9 +144,8 @@ impl Memory {
     ) {
         let _one_at_a_time = self.amending.lock();
         let generation = self.generation(package);
-        let current = self
-            .get::<Snapshot<T>>(&key)
-            .filter(|known| *known.validity.generations == [generation]);
+        let known = self.get::<Snapshot<T>>(&key);
+        let current = known.filter(|known| *known.validity.generations == [generation]);
         let amended = current.map(|known| {
             // Any other write in between moves the counter further, and so ends this validity.
             let generations = [Generation { value: generation.value + 1, ..generation }].into();

@@ -93,10 +93,8 @@ impl Package {
 
     /// Whether the user has named another server for the package, in place of this upstream.
     pub fn is_redirected(&self) -> bool {
-        self.upstream
-            .users
-            .alternative_for(self.name.scope())
-            .is_some_and(|way| way.replaces_configured)
+        let alternative = self.upstream.users.alternative_for(self.name.scope());
+        alternative.is_some_and(|alternative| alternative.replaces_configured)
     }
 
     /// The package's name in the store. A registry has one package for all the hosts that it

@@ -44,12 +44,8 @@ pub enum Stage {
 impl FillProgress {
     pub fn whole(file: Verified, was_held: bool) -> FillProgress {
         let size = file.size();
-        FillProgress {
-            stage: Stage::Whole { file, was_held },
-            received: size,
-            size: Some(size),
-            ..FillProgress::default()
-        }
+        let stage = Stage::Whole { file, was_held };
+        FillProgress { stage, received: size, size: Some(size), ..FillProgress::default() }
     }
 
     /// The state once `file` has verified. A client that was sent the start of an abandoned file

@@ -49,12 +49,8 @@ fn busy() -> Error {
 
 impl Queue {
     pub fn new(slots: usize) -> Queue {
-        Queue {
-            slots,
-            lanes: Mutex::default(),
-            slot_freed: Notify::new(),
-            copy_slots: Semaphore::new(slots),
-        }
+        let copy_slots = Semaphore::new(slots);
+        Queue { slots, lanes: Mutex::default(), slot_freed: Notify::new(), copy_slots }
     }
 
     /// Waits for a permit to download, which lasts until the returned value is dropped.

@@ -198,10 +198,7 @@ impl Bucket {
     /// slow or fails, the bucket still counts as reachable. At start-up the failure must also be
     /// transient.
     async fn check(&self, is_running: bool) -> Result<()> {
-        let can_read_pins = async || {
-            let unused = Key::raw(format!("pins/{:016x}.json", fastrand::u64(..)));
-            self.objects.get(&unused).await.is_ok()
-        };
+        let can_read_pins = async || self.read_unused_pin().await.is_ok();
         let instead = async {
             self.clock.within(SLOW_READ_THRESHOLD, std::future::pending::<()>()).await;
             can_read_pins().await
@@ -217,6 +214,11 @@ impl Bucket {
             Err(error) if may_go_on(&error) && can_read_pins().await => Ok(()),
             Err(error) => Err(error),
         }
+    }
+
+    /// Reads a pin that does not exist, which shows whether pins can be read at all.
+    pub async fn read_unused_pin(&self) -> Result<()> {
+        self.objects.get(&Key::raw(format!("pins/{:016x}.json", fastrand::u64(..)))).await.map(drop)
     }
 
     async fn within<T>(

@@ -37,14 +37,13 @@ fn rows<'a>(files: impl IntoIterator<Item = &'a StoredObject>) -> Vec<(Digest, u
 }
 
 impl Store {
-    /// Records the outcome of a listing, and returns the bucket's size. Without the record the next
-    /// pass lists again, so a failure is only logged.
-    pub(super) async fn take_census(&self, eviction: &Eviction, listed: Time) -> u64 {
+    /// Records the outcome of a listing. Without the record the next pass lists again, so a failure
+    /// is only logged.
+    pub(super) async fn take_census(&self, eviction: &Eviction, listed: Time) {
         let cap = self.max_size();
         let next = rows(eviction.next.iter().filter(|_| cap.is_some()));
         let has_more = eviction.next.len() > MAX_NEXT;
         self.write_census(&Census { listed, cap, size: eviction.size, next, has_more }).await.ok();
-        eviction.size
     }
 
     async fn write_census(&self, census: &Census) -> Result<()> {

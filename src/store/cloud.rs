@@ -48,11 +48,8 @@ pub fn connect(
     };
     let client = client.with_allow_http(options.iter().any(is_plain));
     let connector = Connector::new(options, egress)?;
-    let retry = RetryConfig {
-        max_retries: 2,
-        retry_timeout: Duration::from_secs(20),
-        ..RetryConfig::default()
-    };
+    let retry_timeout = Duration::from_secs(20);
+    let retry = RetryConfig { max_retries: 2, retry_timeout, ..RetryConfig::default() };
     let bucket = url.host_str().unwrap_or_default();
     // The three builders have the same methods but share no trait.
     macro_rules! build {

@@ -73,11 +73,19 @@ impl Disk {
             Error::store(format!("cannot read the stored file {digest}: {cause}"))
         };
         let receipt = self.receipts.get(&digest);
-        let opened = blocking(move || match open_and_touch(&path, receipt, used) {
-            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
-            other => other.map(Some).map_err(failure),
-        });
-        let Some((file, actual_size, verified)) = opened.await? else { return Ok(Opened::Missing) };
+        let open = move || {
+            let file = Arc::new(File::open(path)?);
+            let metadata = file.metadata()?;
+            let verified = receipt.and_then(|receipt| receipt.redeem(&file, &metadata));
+            if verified.is_some() {
+                touch(&file, used);
+            }
+            io::Result::Ok((file, metadata.len(), verified))
+        };
+        let (file, actual_size, verified) = match blocking(move || Ok(open())).await? {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(Opened::Missing),
+            opened => opened.map_err(failure)?,
+        };
         if actual_size != size {
             return Ok(Opened::Damaged(format!("expected {size} bytes, found {actual_size}")));
         }
@@ -136,9 +144,8 @@ impl Disk {
     pub async fn abandoned_writes(&self, now: Time) -> Result<Vec<(PathBuf, u64)>> {
         let root = self.root.clone();
         blocking(move || {
-            let mut folders = ["files", "pins", "documents", "kept", "alarms", "served", "refs"]
-                .map(|area| root.join(area))
-                .to_vec();
+            let areas = ["files", "pins", "documents", "kept", "alarms", "served", "refs"];
+            let mut folders = areas.map(|area| root.join(area)).to_vec();
             let mut found = Vec::new();
             while let Some(folder) = folders.pop() {
                 for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
@@ -169,21 +176,6 @@ pub fn if_abandoned(entry: &std::fs::DirEntry, now: Time) -> Option<(PathBuf, u6
     let metadata = entry.metadata().ok()?;
     (now.since(metadata.modified().ok()?.into()) > ABANDONED_AFTER)
         .then(|| (entry.path(), metadata.len()))
-}
-
-/// Returns the file, its size, and its verified form if `receipt` still holds.
-fn open_and_touch(
-    path: &Path,
-    receipt: Option<Receipt>,
-    used: Option<Time>,
-) -> io::Result<(Arc<File>, u64, Option<Verified>)> {
-    let file = Arc::new(File::open(path)?);
-    let metadata = file.metadata()?;
-    let verified = receipt.and_then(|receipt| receipt.redeem(&file, &metadata));
-    if verified.is_some() {
-        touch(&file, used);
-    }
-    Ok((file, metadata.len(), verified))
 }
 
 /// Records a use in the file's modification time, which eviction reads. A failure is ignored, so

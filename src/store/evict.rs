@@ -111,7 +111,8 @@ impl Store {
         }
         let size = match &self.bucket {
             Some(bucket) => {
-                self.take_census(&eviction, began).await + total_size(&*bucket.uncounted.lock())
+                self.take_census(&eviction, began).await;
+                eviction.size + total_size(&*bucket.uncounted.lock())
             }
             None => self.measured_disk(eviction.size, added_before),
         };

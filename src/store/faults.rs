@@ -113,14 +113,9 @@ mod tests {
 
     #[test]
     fn only_the_services_own_404_is_an_absence() {
-        for (code, expected) in [
-            ("NoSuchKey", true),
-            ("BlobNotFound", true),
-            ("NoSuchBucket", false),
-            ("ContainerNotFound", false),
-        ] {
-            assert_eq!(Fault::of(&answer(404, code)).is_absence(true), expected, "{code}");
-        }
+        let is_absence = |code| Fault::of(&answer(404, code)).is_absence(true);
+        assert!(is_absence("NoSuchKey") && is_absence("BlobNotFound"));
+        assert!(!is_absence("NoSuchBucket") && !is_absence("ContainerNotFound"));
         assert!(Fault::of("status code: 404 Not Found: ").is_absence(true));
         let ingress = Fault::of("status code: 404 Not Found: <html>nginx</html>");
         assert!(!ingress.is_absence(true));
@@ -129,36 +124,20 @@ mod tests {
 
     #[test]
     fn a_fault_lasts_unless_waiting_can_mend_it() {
-        let lasts = |(status, code)| Fault::of(&answer(status, code)).remedy().is_some();
-        let lasting = [
-            (404, "NoSuchBucket"),
-            (400, "ExpiredToken"),
-            (403, "AuthenticationFailed"),
-            (501, "NotImplemented"),
-        ];
-        let passing = [
-            (400, "RequestTimeout"),
-            (429, "SlowDown"),
-            (503, "ServerBusy"),
-            (500, "OperationTimedOut"),
-        ];
-        assert_eq!((lasting.map(lasts), passing.map(lasts)), ([true; 4], [false; 4]));
-        let lookup = |why| {
-            Fault::of(&format!("dns error: failed to lookup address information: {why}"))
-                .remedy()
-                .is_some()
-        };
-        assert!(
-            lookup("Name or service not known") && !lookup("Temporary failure in name resolution")
-        );
+        let lasts = |text: String| Fault::of(&text).remedy().is_some();
+        assert!(lasts(answer(404, "NoSuchBucket")) && lasts(answer(400, "ExpiredToken")));
+        assert!(lasts(answer(403, "AuthenticationFailed")) && lasts(answer(501, "NotImplemented")));
+        assert!(!lasts(answer(400, "RequestTimeout")) && !lasts(answer(429, "SlowDown")));
+        assert!(!lasts(answer(503, "ServerBusy")) && !lasts(answer(500, "OperationTimedOut")));
+        let lookup = |why| format!("dns error: failed to lookup address information: {why}");
+        assert!(lasts(lookup("Name or service not known")));
+        assert!(!lasts(lookup("Temporary failure in name resolution")));
     }
 
     #[test]
     fn a_summary_has_the_code_and_no_secret() {
         let summary = Fault::of(&answer(403, "SignatureDoesNotMatch")).summary();
-        assert!(
-            summary.ends_with("SignatureDoesNotMatch Why.") && !summary.contains("secret"),
-            "{summary}"
-        );
+        assert!(summary.ends_with("SignatureDoesNotMatch Why."), "{summary}");
+        assert!(!summary.contains("secret"), "{summary}");
     }
 }

@@ -33,11 +33,10 @@ pub async fn check(objects: &Objects) -> Result<()> {
 
 /// Reads the marker, or writes it in a new store.
 pub async fn marker(objects: &Objects) -> Result<Bytes> {
-    match objects.get(&Key::raw(MARKER)).await? {
+    let key = Key::raw(MARKER);
+    match objects.get(&key).await? {
         Some(marker) => Ok(marker),
-        None => {
-            objects.create(&Key::raw(MARKER), format!("{{\"format\":{FORMAT}}}\n").into()).await
-        }
+        None => objects.create(&key, format!("{{\"format\":{FORMAT}}}\n").into()).await,
     }
 }
 

@@ -5,13 +5,14 @@
 //! blocks.
 
 use std::fs::File;
-use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::io::{self, BufReader};
 use std::path::{Path, PathBuf};
 
 use super::disk::if_abandoned;
 use super::handle::Store;
 use super::key::Key;
+use super::lock_files::is_at;
+use crate::archive::PositionedReader;
 use crate::base::{Result, Time, blocking};
 use crate::verify::{Digest, Verified};
 
@@ -22,22 +23,15 @@ fn digest_of(path: &Path) -> io::Result<Digest> {
 impl Store {
     /// Hard-links or copies a stored file to `to`, where eviction does not reach it.
     pub fn link_file(&self, file: &Verified, to: &Path) -> io::Result<()> {
-        let identity = |metadata: std::fs::Metadata| (metadata.dev(), metadata.ino());
         if std::fs::hard_link(self.disk.path(&Key::file(file.digest())), to).is_ok() {
-            if identity(to.metadata()?) == identity(file.file().metadata()?) {
+            if is_at(file.file(), to) {
                 return Ok(());
             }
             std::fs::remove_file(to)?;
         }
         // The store is on another file system, or the file has just been evicted.
-        let copy = File::create_new(to)?;
-        let mut buffer = vec![0; 256 << 10];
-        let mut offset = 0;
-        while let read @ 1.. = file.file().read_at(&mut buffer, offset)? {
-            copy.write_all_at(&buffer[..read], offset)?;
-            offset += read as u64;
-        }
-        Ok(())
+        let mut source = BufReader::with_capacity(256 << 10, PositionedReader::new(file.file()));
+        io::copy(&mut source, &mut File::create_new(to)?).map(drop)
     }
 
     fn index_paths(&self, pack: Digest) -> [PathBuf; 2] {

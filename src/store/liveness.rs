@@ -53,11 +53,8 @@ pub struct Meter {
 impl Meter {
     /// Takes a sample. Returns the time up to which the holder counts as making progress, and the
     /// milliseconds that the download still needs.
-    pub fn sample(
-        &mut self,
-        Transfer { received, size }: Transfer,
-        now: Time,
-    ) -> (Time, Option<u64>) {
+    pub fn sample(&mut self, transfer: Transfer, now: Time) -> (Time, Option<u64>) {
+        let Transfer { received, size } = transfer;
         let is_whole = size == Some(received);
         if received.abs_diff(self.progress.0) >= if is_whole { 1 } else { MIN_PROGRESS } {
             self.progress = (received, now);
@@ -72,10 +69,8 @@ impl Meter {
             let scaled = window.as_millis() * u128::from(size.saturating_sub(received));
             scaled.checked_div((received - first).into())?.try_into().ok()
         });
-        (
-            self.progress.1 + Duration::from_secs(to_store),
-            if is_whole { Some(0) } else { remaining },
-        )
+        let alive_until = self.progress.1 + Duration::from_secs(to_store);
+        (alive_until, if is_whole { Some(0) } else { remaining })
     }
 }
 

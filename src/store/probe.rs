@@ -13,12 +13,9 @@ pub async fn probe(config: &Config) -> Result<&'static str> {
     };
     blocking(move || {
         let nearest = folder.ancestors().find(|folder| folder.exists()).unwrap_or(".".as_ref());
-        tempfile::tempfile_in(nearest).map(drop).map_err(|cause| {
-            Error::store(format!(
-                "cannot write in {}: {cause}; choose a writable folder with --data-dir",
-                nearest.display()
-            ))
-        })
+        let advice = "choose a writable folder with --data-dir";
+        let failure = |cause| format!("cannot write in {}: {cause}; {advice}", nearest.display());
+        tempfile::tempfile_in(nearest).map(drop).map_err(|cause| Error::store(failure(cause)))
     })
     .await?;
     let Some(bucket) = place::connect(config).await? else { return Ok("it can be written") };
@@ -48,9 +45,8 @@ impl Store {
         let Some(bucket) = self.bucket.as_ref().filter(|bucket| bucket.is_reachable()) else {
             return Ok(());
         };
-        let unused = Key::raw(format!("pins/{:016x}.json", fastrand::u64(..)));
         let (read, rest) = tokio::join!(
-            bucket.timed(bucket.objects.get(&unused)),
+            bucket.timed(bucket.read_unused_pin()),
             bucket.timed(exercise(&bucket.objects))
         );
         if let Some(error) = rest.err().filter(|error| !error.transient) {

@@ -21,8 +21,8 @@ impl Store {
     pub async fn read_agreed(&self, key: &Key) -> Result<Option<Bytes>> {
         let local = self.disk.objects.get(key).await?;
         let Some(bucket) = &self.bucket else { return Ok(local) };
-        if self.disk.objects.size(&key.unsent()).await?.is_some() {
-            if key.is_pin() && self.is_pending_create(key).await {
+        if let Some(note) = self.unsent_note(key).await? {
+            if key.is_pin() && !note.replaces {
                 return Ok(self.read_shared(key).await.ok().flatten().or(local));
             }
             return Ok(local);
@@ -175,14 +175,12 @@ impl Store {
     }
 
     async fn shared_keys(&self, folder: &Key) -> Result<Option<Vec<Key>>> {
-        if let Some(bucket) = &self.bucket
-            && let Some(shared) = bucket.read(folder, Box::pin(bucket.objects.list(folder))).await?
-        {
-            let mut all: BTreeSet<Key> = shared.into_iter().map(|object| object.key).collect();
-            all.extend(self.unsent_keys(folder.unsent()).await?);
-            return Ok(Some(all.into_iter().collect()));
-        }
-        Ok(None)
+        let Some(bucket) = &self.bucket else { return Ok(None) };
+        let listed = bucket.read(folder, Box::pin(bucket.objects.list(folder))).await?;
+        let Some(listed) = listed else { return Ok(None) };
+        let mut all: BTreeSet<Key> = listed.into_iter().map(|object| object.key).collect();
+        all.extend(self.unsent_keys(folder.unsent()).await?);
+        Ok(Some(all.into_iter().collect()))
     }
 
     /// Like [`Store::keys`], but if the bucket fails to list this folder, a server gets the tier's

@@ -14,9 +14,9 @@ impl Store {
         leftovers.extend(self.unused_indexes(now).await?);
         let locks = self.sweep_lock_files(dry_run).await;
         let local = self.sweep_with_spool(leftovers, dry_run).await?;
-        let leases = self.sweep_leases(dry_run).await?.into_iter();
-        Ok([local, locks, leases.map(|lease| (lease.key.as_str().into(), lease.size)).collect()]
-            .concat())
+        let leases = self.sweep_leases(dry_run).await?;
+        let leases = leases.iter().map(|lease| (lease.key.as_str().into(), lease.size));
+        Ok([local, locks, leases.collect()].concat())
     }
 
     /// Removes `leftovers`, and the scratch folders that crashes left.

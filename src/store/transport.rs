@@ -183,9 +183,7 @@ mod tests {
             ("http://agent.test:8/bucket/key", "accept", false),
             ("https://sts.eu-west-1.amazonaws.com/", "accept", false),
         ] {
-            let headers = [(header.parse().unwrap(), http::HeaderValue::from_static("x"))]
-                .into_iter()
-                .collect();
+            let headers = http::HeaderMap::from_iter([(header.parse().unwrap(), 1.into())]);
             assert_eq!(is_for_identity(&url.parse().unwrap(), &headers, &known), expected, "{url}");
         }
     }

@@ -12,10 +12,11 @@ use crate::base::Result;
 use crate::verify::{Digest, Verified};
 
 #[derive(Default, Serialize, Deserialize)]
-struct UnsentNote {
+pub(super) struct UnsentNote {
     /// The file that has to be in the bucket before the record is.
     file: Option<(Digest, u64)>,
-    replaces: bool,
+    /// The record overwrites the bucket's. Otherwise it is sent only if the bucket has none.
+    pub replaces: bool,
 }
 
 /// A record that this replica sent too late. Another replica had already put a different record in
@@ -45,12 +46,10 @@ impl Store {
         self.disk.objects.put(&key.unsent(), record::seal(&note)?).await
     }
 
-    /// Whether the record is to be sent only if the bucket has none at its key.
-    pub(super) async fn is_pending_create(&self, key: &Key) -> bool {
-        let note = self.disk.objects.get(&key.unsent()).await.ok().flatten();
-        note.is_some_and(|note| {
-            !record::open::<UnsentNote>(key, &note).unwrap_or_default().replaces
-        })
+    /// The record's note, if the record is waiting to be sent. A damaged note overwrites nothing.
+    pub(super) async fn unsent_note(&self, key: &Key) -> Result<Option<UnsentNote>> {
+        let sealed = self.disk.objects.get(&key.unsent()).await?;
+        Ok(sealed.map(|sealed| record::open(key, &sealed).unwrap_or_default()))
     }
 
     /// Counts the unsent records, and makes the next [`Store::send_unsent`] go through them.
@@ -113,8 +112,7 @@ impl Store {
         let (store, key) = (Arc::clone(self), key.clone());
         let work = async move {
             let disk = &store.disk.objects;
-            let Some(note) = disk.get(&key.unsent()).await? else { return Ok(None) };
-            let note: UnsentNote = record::open(&key, &note).unwrap_or_default();
+            let Some(note) = store.unsent_note(&key).await? else { return Ok(None) };
             let Some(ours) = disk.get(&key).await? else { return Ok(None) };
             // After an outage, check for another replica's record before the slow upload.
             let may_conflict =

@@ -13,7 +13,7 @@ use super::guard::{self, Class, Reach, Refused};
 use super::request::Request;
 use super::transport::Transport;
 use super::{Body, Health, Permits, Response};
-use crate::base::{Clock, Code, Error, Link, Result, Secret, Time, causes};
+use crate::base::{Clock, Code, Error, Link, Result, Secret, Time, causes, sources};
 use crate::config::{Config, Credential, MAX_PERSONAL_UPSTREAMS, Role, Upstream};
 use crate::telemetry::Metrics;
 
@@ -69,8 +69,7 @@ impl Client {
             is_private: OnceCell::new(),
             token: tokio::sync::Mutex::new(None),
         };
-        let names: Vec<&str> =
-            config.upstreams.iter().map(|upstream| upstream.name.as_str()).collect();
+        let names: Vec<&str> = config.upstreams.iter().map(|upstream| &*upstream.name).collect();
         metrics.declare_upstreams(&names);
         let configured = config.upstreams.iter().map(|upstream| upstream.concurrency);
         let users_own = std::iter::repeat_n(USERS_CONCURRENCY, MAX_PERSONAL_UPSTREAMS);
@@ -94,10 +93,10 @@ impl Client {
 
     /// The system's roots and the configured ones, for another program to trust.
     pub async fn roots_as_pem(&self) -> Result<String> {
-        let pem = |root: &rustls::pki_types::CertificateDer<'_>| {
-            pem::Pem::new("CERTIFICATE", root.to_vec())
-        };
-        Ok(pem::encode_many(&self.transport.roots().await?.iter().map(pem).collect::<Vec<_>>()))
+        let roots = self.transport.roots().await?.iter();
+        let blocks: Vec<_> =
+            roots.map(|root| pem::Pem::new("CERTIFICATE", root.to_vec())).collect();
+        Ok(pem::encode_many(&blocks))
     }
 
     pub fn health(&self, upstream: &Upstream) -> Health {
@@ -113,16 +112,10 @@ impl Client {
         self.state(upstream).health.lock().known_down(self.clock.now())
     }
 
-    /// Records how a whole lookup went. Only a transient failure makes the upstream count as down,
-    /// for `cooldown`.
+    /// Records how a whole lookup went.
     pub fn report(&self, upstream: &Upstream, failure: Option<&Error>) {
         let mut health = self.state(upstream).health.lock();
-        let now = self.clock.now();
-        match failure {
-            Some(error) if error.transient => health.failed(error, now + self.cooldown),
-            Some(error) => health.failed(error, now),
-            None => health.succeeded(now),
-        }
+        health.record(failure, self.clock.now(), self.cooldown);
         self.metrics.upstream_is_up(&upstream.name, failure.is_none());
     }
 
@@ -197,18 +190,16 @@ impl Client {
             }
             _ => self.clear(upstream, link, came_from, request.access.is_service(url)).await?,
         };
-        if let Some(refusal) =
-            self.state(upstream).health.lock().pending_refusal(url, self.clock.now())
-        {
+        let health = &self.state(upstream).health;
+        if let Some(refusal) = health.lock().pending_refusal(url, self.clock.now()) {
             return Err(refusal);
         }
         let mut outgoing = (self.transport.client_for(url, reach).await?)
             .request(request.method.clone(), url.clone())
             .headers(request.headers.clone());
         if !request.anonymous {
-            outgoing = outgoing.headers(
-                self.credential_for(upstream, url, &request.access, request.is_file).await?,
-            );
+            let credential = self.credential_for(upstream, url, &request.access, request.is_file);
+            outgoing = outgoing.headers(credential.await?);
         }
         if !matches!(request.method, Method::GET | Method::HEAD) {
             outgoing = outgoing
@@ -241,11 +232,7 @@ impl Client {
         };
         if matches!(response.status.as_u16(), 429 | 503) && !request.anonymous {
             let now = self.clock.now();
-            self.state(upstream).health.lock().note_retry_after(
-                url,
-                &response.status_error(now),
-                now,
-            );
+            health.lock().note_retry_after(url, &response.status_error(now), now);
         }
         Ok(response)
     }
@@ -310,10 +297,7 @@ impl Client {
 
     async fn transport_error(&self, link: &Link, cause: reqwest::Error) -> Error {
         let cause = cause.without_url();
-        if let Some(Refused(why)) =
-            std::iter::successors(Some(&cause as &dyn std::error::Error), |error| error.source())
-                .find_map(|source| source.downcast_ref())
-        {
+        if let Some(Refused(why)) = sources(&cause).find_map(|source| source.downcast_ref()) {
             return refusal(link, why);
         }
         let route = self.transport.proxy_for(link.reveal()).map_or("", |_| " through the proxy");
@@ -340,10 +324,9 @@ pub(super) fn refusal(link: &Link, why: &str) -> Error {
 /// Only for an index that the operator gave as a `file:` URL, and the archives that it names.
 async fn open_local_file(link: &Link) -> Result<Response> {
     let link = Link::api(link.reveal().clone());
-    let failure = {
-        let link = link.clone();
-        move |cause: std::io::Error| Error::upstream(format!("cannot read {link}: {cause}"))
-    };
+    let shown = link.to_string();
+    let failure =
+        move |cause: std::io::Error| Error::upstream(format!("cannot read {shown}: {cause}"));
     let path =
         link.reveal().to_file_path().map_err(|()| refusal(&link, "it is not a local path"))?;
     let metadata = tokio::fs::metadata(&path).await.map_err(&failure)?;

@@ -69,10 +69,8 @@ impl Client {
             || access.is_entitled(url)
             || upstream.auth_hosts.matches(url);
         // A query that the operator wrote into the upstream's own URL does not replace its `auth`.
-        let is_as_configured = url
-            .query()
-            .zip(upstream.url.reveal().query())
-            .is_some_and(|(query, own)| query.starts_with(own));
+        let queries = url.query().zip(upstream.url.reveal().query());
+        let is_as_configured = queries.is_some_and(|(query, own)| query.starts_with(own));
         let entitled = entitled && (is_as_configured || !is_presigned(url, is_file));
         let Some(credential) = upstream.credential.as_ref().filter(|_| entitled) else {
             return Ok(headers);
@@ -168,9 +166,9 @@ impl Client {
         let value = json::string(&answer, "access_token").ok_or_else(|| {
             Error::upstream(format!("{endpoint} answered without an `access_token`"))
         })?;
-        let seconds = answer
-            .get("expires_in")
-            .and_then(|value| value.as_u64().or_else(|| value.as_str()?.parse().ok()));
+        let expires_in = answer.get("expires_in");
+        let seconds =
+            expires_in.and_then(|value| value.as_u64().or_else(|| value.as_str()?.parse().ok()));
         let lifetime = Duration::from_secs(seconds.unwrap_or(3600));
         let margin = (lifetime / 10).min(Duration::from_secs(60));
         Ok(Token { value: Secret::new(value), renew_at: self.clock.now() + (lifetime - margin) })

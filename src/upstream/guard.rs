@@ -186,28 +186,21 @@ mod tests {
             "http://LOCALHOST./",
             "http://a.localhost/",
         ] {
-            assert_eq!(
-                literal_address(&url.parse().unwrap()),
-                Some(Ipv4Addr::LOCALHOST.into()),
-                "{url}"
-            );
+            let address = literal_address(&url.parse().unwrap());
+            assert_eq!(address, Some(Ipv4Addr::LOCALHOST.into()), "{url}");
         }
         assert_eq!(literal_address(&"https://example.com".parse().unwrap()), None);
     }
 
     #[test]
     fn a_name_keeps_only_the_addresses_within_reach() {
-        let resolved = ["10.0.0.1:0", "169.254.169.254:0", "8.8.8.8:0"]
-            .map(|a| a.parse::<SocketAddr>().unwrap());
-        assert_eq!(permitted(resolved, Reach::Public).unwrap(), [resolved[2]]);
-        assert_eq!(
-            permitted(resolved, Reach::PublicOrPrivate).unwrap(),
-            [resolved[0], resolved[2]]
-        );
-        assert!(permitted([resolved[0]], Reach::Public).unwrap_err().0.contains("download_hosts"));
-        assert!(
-            permitted([resolved[1]], Reach::PublicOrPrivate).unwrap_err().0.contains("link-local")
-        );
+        let resolved = ["10.0.0.1:0", "169.254.169.254:0", "8.8.8.8:0"];
+        let all @ [private, metadata, public] = resolved.map(|text| text.parse().unwrap());
+        assert_eq!(permitted(all, Reach::Public).unwrap(), [public]);
+        assert_eq!(permitted(all, Reach::PublicOrPrivate).unwrap(), [private, public]);
+        let objection = |address, reach| permitted([address], reach).unwrap_err().0;
+        assert!(objection(private, Reach::Public).contains("download_hosts"));
+        assert!(objection(metadata, Reach::PublicOrPrivate).contains("link-local"));
     }
 
     #[test]
@@ -223,8 +216,7 @@ mod tests {
         assert!(judge(0, "http://a.example/x").unwrap_err().contains("https to http"));
         assert!(judge(0, "file:///etc/passwd").unwrap_err().contains("`file`"));
         assert_eq!(judge(1, "https://eu.cdn.example:8443/x"), Ok(true));
-        assert!(
-            judge(1, "https://cdn.example.evil.example/x").unwrap_err().contains("download_hosts")
-        );
+        let imitation = judge(1, "https://cdn.example.evil.example/x");
+        assert!(imitation.unwrap_err().contains("download_hosts"));
     }
 }

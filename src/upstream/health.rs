@@ -16,6 +16,7 @@ pub struct Health {
     pub last_success: Option<Time>,
     /// The error of the latest attempt, if that attempt failed.
     pub failure: Option<Error>,
+    /// With a `failure`, the time until which the upstream counts as down.
     down_until: Time,
     /// The pauses that `Retry-After` asked for. They are kept by origin, because a throttled file
     /// host says nothing about the registry.
@@ -25,15 +26,16 @@ pub struct Health {
 impl Health {
     /// New settings may cure a failure, but not end a pause that upstream asked for.
     pub(super) fn after_reload(&self) -> Health {
-        Health { failure: None, down_until: Time::default(), ..self.clone() }
+        Health { failure: None, ..self.clone() }
     }
 
-    pub(super) fn succeeded(&mut self, now: Time) {
-        (self.last_success, self.failure, self.down_until) = (Some(now), None, Time::default());
-    }
-
-    pub(super) fn failed(&mut self, error: &Error, until: Time) {
-        (self.failure, self.down_until) = (Some(error.clone()), until);
+    /// Only a transient failure makes the upstream count as down, for `cooldown`.
+    pub(super) fn record(&mut self, failure: Option<&Error>, now: Time, cooldown: Duration) {
+        self.failure = failure.cloned();
+        match failure {
+            Some(error) => self.down_until = if error.transient { now + cooldown } else { now },
+            None => self.last_success = Some(now),
+        }
     }
 
     pub(super) fn known_down(&self, now: Time) -> Option<Error> {

@@ -1,6 +1,5 @@
 //! An upstream's response: its body within limits, and what its status means.
 
-use std::io::Read;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::headers::NEEDS_CREDENTIAL;
 use crate::base::json::{self, Object};
-use crate::base::{Code, Error, Link, Result, Time, blocking};
+use crate::base::{Code, Error, Link, Result, Time, gunzip};
 
 pub type Body = BoxStream<'static, Result<Bytes>>;
 
@@ -74,15 +73,8 @@ impl Response {
 
     /// Whether another plugmirror made this response, rather than a proxy in front of that mirror.
     pub fn is_from_a_mirror(&self) -> bool {
-        let statuses = self.headers.get_all("cache-status").iter();
-        statuses
-            .filter_map(|status| status.to_str().ok())
-            .any(|status| status.contains("plugmirror"))
-    }
-
-    /// The body of an error, or nothing if that is no JSON object.
-    pub async fn error_body(&mut self) -> Object {
-        json::parse(&self.error_bytes().await).unwrap_or_default()
+        let mut statuses = self.headers.get_all("cache-status").iter();
+        statuses.any(|status| status.to_str().is_ok_and(|status| status.contains("plugmirror")))
     }
 
     /// The body of an error, or nothing if that cannot be read.
@@ -124,10 +116,13 @@ impl Response {
         if self.encoding().is_none() || !whole.starts_with(&[0x1F, 0x8B]) {
             return Ok(whole);
         }
-        let mut plain = gunzip(&link, &whole, limit.min(LARGE_DOCUMENT_SIZE)).await?;
+        let broken =
+            |cause| Error::upstream(format!("{link} sent broken gzip: {cause}")).transient();
+        let mut plain =
+            gunzip(whole.clone(), limit.min(LARGE_DOCUMENT_SIZE)).await?.map_err(broken)?;
         if check(plain.len() as u64)? > LARGE_DOCUMENT_SIZE {
             self.permits.grow_to(limit).await;
-            plain = gunzip(&link, &whole, limit).await?;
+            plain = gunzip(whole, limit).await?.map_err(broken)?;
         }
         check(plain.len() as u64).map(|_| plain)
     }
@@ -166,7 +161,7 @@ impl Response {
         if !self.is_from_a_mirror() {
             return plain;
         }
-        let body = self.error_body().await;
+        let body: Object = json::parse(&self.error_bytes().await).unwrap_or_default();
         let code =
             Code::ALL.into_iter().find(|code| json::string(&body, "error") == Some(code.name()));
         let (Some(code), Some(message)) = (code, json::string(&body, "message")) else {
@@ -188,18 +183,4 @@ impl Response {
         error.needs_credential = plain.needs_credential;
         error
     }
-}
-
-/// Stops one byte past `limit`.
-async fn gunzip(link: &Link, compressed: &Bytes, limit: u64) -> Result<Bytes> {
-    let (link, compressed) = (link.clone(), compressed.clone());
-    blocking(move || {
-        let mut plain = Vec::new();
-        let decoder = flate2::read::MultiGzDecoder::new(&compressed[..]);
-        let broken =
-            |cause| Error::upstream(format!("{link} sent broken gzip: {cause}")).transient();
-        decoder.take(limit.saturating_add(1)).read_to_end(&mut plain).map_err(broken)?;
-        Ok(plain.into())
-    })
-    .await
 }

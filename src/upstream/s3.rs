@@ -48,20 +48,16 @@ impl S3Access {
             secret_key: keys.secret.reveal().to_owned(),
             token: keys.token.as_ref().map(|token| token.reveal().to_owned()),
         };
-        let failure = || {
-            Error::upstream(format!(
-                "cannot sign the request for {}; check its keys and region",
-                self.object
-            ))
-        };
+        let object = &self.object;
+        let message = || format!("cannot sign the request for {object}; check its keys and region");
+        let failure = || Error::upstream(message());
         // The signer puts these into headers unchecked.
         let parts = [&credential.key_id, &self.region].into_iter().chain(&credential.token);
         if !parts.flat_map(|part| part.bytes()).all(|byte| byte.is_ascii_graphic()) {
             return Err(failure());
         }
-        let mut request = http::Request::get(url.as_str())
-            .body(HttpRequestBody::empty())
-            .map_err(|_| failure())?;
+        let request = http::Request::get(url.as_str()).body(HttpRequestBody::empty());
+        let mut request = request.map_err(|_| failure())?;
         let signer = AwsAuthorizer::new(&credential, "s3", &self.region);
         signer.try_authorize(&mut request, None).map_err(|_| failure())?;
         let mut headers = std::mem::take(request.headers_mut());

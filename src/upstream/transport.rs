@@ -73,8 +73,8 @@ impl Transport {
 
 impl Clients {
     fn build(egress: &Egress) -> Result<Clients> {
-        let failure = |cause: &(dyn std::error::Error + 'static)| {
-            Error::internal(format!("cannot set up HTTP clients: {}", causes(cause)))
+        let failure = |cause: reqwest::Error| {
+            Error::internal(format!("cannot set up HTTP clients: {}", causes(&cause.without_url())))
         };
         let mut roots = rustls_native_certs::load_native_certs().certs;
         roots.extend(egress.extra_roots.iter().cloned());
@@ -96,16 +96,13 @@ impl Clients {
                 .no_proxy()
         };
         let mut proxied = builder();
-        let valid =
-            |proxy: reqwest::Result<_>| proxy.map_err(|cause| failure(&cause.without_url()));
         if let Some(Ok(proxy)) = &egress.http_proxy {
-            proxied = proxied.proxy(valid(reqwest::Proxy::http(proxy.reveal()))?);
+            proxied = proxied.proxy(reqwest::Proxy::http(proxy.reveal()).map_err(failure)?);
         }
         if let Some(Ok(proxy)) = &egress.https_proxy {
-            proxied = proxied.proxy(valid(reqwest::Proxy::https(proxy.reveal()))?);
+            proxied = proxied.proxy(reqwest::Proxy::https(proxy.reveal()).map_err(failure)?);
         }
-        let finish =
-            |builder: reqwest::ClientBuilder| builder.build().map_err(|cause| failure(&cause));
+        let finish = |builder: reqwest::ClientBuilder| builder.build().map_err(failure);
         Ok(Clients {
             public: finish(builder().dns_resolver(Reach::Public))?,
             public_or_private: finish(builder().dns_resolver(Reach::PublicOrPrivate))?,
