@@ -18,10 +18,8 @@ use crate::verify::Digest;
 async fn pinned_digests(mirror: &Mirror) -> Result<HashMap<Key, Option<Digest>>> {
     let keys = mirror.store.all_keys("pins").await?;
     let names = keys.iter().filter_map(|key| key.pin_name(&mirror.config.kinds)).collect();
-    Ok(read_pins(&mirror.store, names)
-        .map(|(name, pin)| (name.key(), pin.ok().map(|pin| pin.sha256)))
-        .collect()
-        .await)
+    let pins = read_pins(&mirror.store, names);
+    Ok(pins.map(|(name, pin)| (name.key(), pin.ok().map(|pin| pin.sha256))).collect().await)
 }
 
 /// Removes the files and `kept` markers that no pin refers to. A crash after a file is written, but
@@ -99,11 +97,10 @@ pub async fn freed_by(
 /// Forgets these pins, and their files unless another pin names them. Returns the bytes freed.
 pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result<u64> {
     let store = &mirror.store;
-    let mut folders = BTreeSet::new();
     // Lists of refs go first, so that a crash cannot leave a list whose pack has no pin.
     repositories::purge(mirror, names).await?;
     let documents = |name: &PinName| Key::documents(&name.upstream, name.kind, &name.package);
-    folders.extend(repositories::of(names).iter().map(documents));
+    let mut folders: BTreeSet<Key> = repositories::of(names).iter().map(documents).collect();
     for name in names.iter().filter(|name| !repositories::is_ref(name)) {
         let key = name.key();
         let digest = Pin::read(store, name).await.ok().flatten().map(|pin| pin.sha256);
@@ -119,10 +116,8 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
         // from upstream again.
         let (scope, _) = name.kind.split_scope(&name.package);
         let index = scope.map(|scope| format!("{scope}/")).unwrap_or_default();
-        folders.extend(
-            [name.package.as_str(), &index, ""]
-                .map(|package| Key::documents(&name.upstream, name.kind, package)),
-        );
+        let folder = |package| Key::documents(&name.upstream, name.kind, package);
+        folders.extend([name.package.as_str(), &index, ""].map(folder));
     }
     for folder in &folders {
         expire_folder(store, folder).await?;

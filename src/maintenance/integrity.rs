@@ -51,16 +51,14 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
 
     let mut files: BTreeMap<Digest, (u64, Vec<PinName>)> = BTreeMap::new();
     let check = |(name, pin): (PinName, Result<Arc<Pin>>)| {
-        blocking(move || {
-            Ok((pin.and_then(|pin| pin.check(&name, now).map(|()| (pin.sha256, pin.size))), name))
-        })
+        blocking(move || Ok((pin.and_then(|pin| pin.check(&name, now).map(|()| pin)), name)))
     };
     let mut pins =
         read_pins(store, inventory::search(mirror, |_, _| true).await?).map(check).buffered(4);
     while let Some((pin, name)) = pins.try_next().await? {
         report.pins += 1;
         match pin {
-            Ok((digest, size)) => files.entry(digest).or_insert((size, Vec::new())).1.push(name),
+            Ok(pin) => files.entry(pin.sha256).or_insert((pin.size, Vec::new())).1.push(name),
             Err(error) => report.add(subject(&name), error, false),
         }
     }
@@ -112,20 +110,17 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
             if repair {
                 store.forget_unpacked(copy.archive()).await;
             }
-            report.add(
-                format!("unpacked/{}", copy.archive()),
-                "the unpacked copy has been changed since it was made",
-                repair,
-            );
+            let problem = "the unpacked copy has been changed since it was made";
+            report.add(format!("unpacked/{}", copy.archive()), problem, repair);
         }
     }
 
     let read = |key: Key| async move {
         let Some(bytes) = store.read_shared(&key).await? else { return Ok(None) };
-        blocking(move || {
+        let open = move || {
             Ok(record::open::<StoredDocument>(&key, &bytes).err().map(|error| (key, error)))
-        })
-        .await
+        };
+        blocking(open).await
     };
     let mut documents =
         stream::iter(store.all_keys("documents").await?).map(read).buffered(MAX_CONCURRENT_READS);
@@ -153,11 +148,10 @@ async fn fetch_repository_again(
     let asked =
         Asked { name, users_url: pack.upstream.ends_with(PERSONAL_SUFFIX).then_some(users_url) };
     let view = mirror.repositories.open(&lookup.detached(CLONE_TIMEOUT), &asked).await?;
-    if view.held.name == pack.beside("", "") && !view.held.list.has_gaps {
-        Ok(())
-    } else {
-        Err(Error::not_found("upstream no longer has all that it held"))
+    if view.held.name != pack.beside("", "") || view.held.list.has_gaps {
+        return Err(Error::not_found("upstream no longer has all that it held"));
     }
+    Ok(())
 }
 
 /// Fetches a file again through the first of its pins that works. A file with no pin was an orphan,
@@ -166,14 +160,14 @@ async fn fetch_again(mirror: &Mirror, names: &[PinName]) -> Result<()> {
     let mut outcome = Ok(());
     for name in names {
         outcome = Err(Error::not_found(format!("no context lists the upstream {}", name.upstream)));
-        let package_in_context = inventory::packages(mirror, name).into_iter().next();
-        if let Some((lookup, package)) =
-            package_in_context.as_ref().filter(|_| name.kind.is_repository())
-        {
-            outcome = fetch_repository_again(mirror, lookup, package, name).await;
+        let Some((lookup, package)) = inventory::packages(mirror, name).into_iter().next() else {
+            continue;
+        };
+        if name.kind.is_repository() {
+            outcome = fetch_repository_again(mirror, &lookup, &package, name).await;
         }
-        let entry = Pin::read(&mirror.store, name).await?.and_then(|pin| pin.listed.clone());
-        if let Some(((lookup, package), entry)) = package_in_context.zip(entry) {
+        let pin = Pin::read(&mirror.store, name).await?;
+        if let Some(entry) = pin.and_then(|pin| pin.listed.clone()) {
             let release = Release::new(mirror.registry.protocol(name.kind)?, package, entry);
             let fill = async {
                 let artifact = release.artifact(&name.variant);

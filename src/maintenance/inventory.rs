@@ -22,7 +22,7 @@ use crate::verify::Digest;
 pub(super) const MAX_CONCURRENT_READS: usize = 32;
 
 /// A pinned file, as `ls` and the status page show it.
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Item {
     pub reference: String,
     pub platform: String,
@@ -49,9 +49,8 @@ pub struct Item {
 impl Item {
     /// The first signer's key ID (the end of its fingerprint), as Terraform prints it.
     pub fn key_id(&self) -> Option<&str> {
-        self.signers
-            .first()
-            .map(|signer| signer.get(signer.len().saturating_sub(16)..).unwrap_or(signer))
+        let signer = self.signers.first()?;
+        Some(signer.get(signer.len().saturating_sub(16)..).unwrap_or(signer))
     }
 
     /// What a table says of a file that nobody has signed.
@@ -98,9 +97,9 @@ fn scopes<'a>(config: &Config, name: &'a PinName) -> (Vec<String>, &'a str) {
         upstream.serves.iter().cloned().chain([authority(upstream.url.reveal())])
     });
     let mut hosts: Vec<String> = hosts.filter(|host| host != "*").collect();
-    hosts.extend(
-        normal_host(name.upstream.trim_end_matches(PERSONAL_SUFFIX)).filter(|_| hosts.is_empty()),
-    );
+    if hosts.is_empty() {
+        hosts.extend(normal_host(name.upstream.trim_end_matches(PERSONAL_SUFFIX)));
+    }
     (hosts, &name.package)
 }
 
@@ -145,11 +144,9 @@ pub async fn search(
     let keys = mirror.store.all_keys("pins").await?;
     let config = Arc::clone(&mirror.config);
     blocking(move || {
-        let mut names: Vec<PinName> = keys
-            .into_iter()
-            .filter_map(|key| key.pin_name(&config.kinds))
-            .filter(|name| keep(&label(&config, name), name))
-            .collect();
+        let all = keys.into_iter().filter_map(|key| key.pin_name(&config.kinds));
+        let mut names: Vec<PinName> =
+            all.filter(|name| keep(&label(&config, name), name)).collect();
         let same_package = |a: &PinName, b: &PinName| {
             (a.kind, &a.package, &a.upstream).cmp(&(b.kind, &b.package, &b.upstream))
         };
@@ -185,11 +182,8 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
                 None => ("evicted", None),
                 Some(size) if size != pin.size => {
                     let file = file_label(&mirror.config, &name);
-                    let problem = format!(
-                        "the file of {file} has {size} bytes, not {}; run `plugmirror verify --repair`",
-                        pin.size
-                    );
-                    ("damaged", Some(problem))
+                    let problem = format!("the file of {file} has {size} bytes, not {}", pin.size);
+                    ("damaged", Some(format!("{problem}; run `plugmirror verify --repair`")))
                 }
                 Some(_) if kept.contains(&Key::kept(pin.sha256, &name.key())) => ("kept", None),
                 Some(_) => ("held", None),
@@ -217,11 +211,8 @@ pub async fn describe(mirror: &Mirror, names: Vec<PinName>) -> Result<Vec<Item>>
         items.extend(if run.iter().any(is_ref) {
             describe_refs(mirror, run, kept).await?
         } else {
-            read_pins(store, run.to_vec())
-                .map(item)
-                .buffered(MAX_CONCURRENT_READS)
-                .try_collect()
-                .await?
+            let described = read_pins(store, run.to_vec()).map(item);
+            described.buffered(MAX_CONCURRENT_READS).try_collect().await?
         });
     }
     Ok(items)
@@ -251,16 +242,12 @@ async fn describe_refs(
     let item = |name: &PinName| Item {
         denied: denial(mirror, name, commit(name).as_deref()),
         reference: label(&mirror.config, name),
-        platform: String::new(),
         upstream: name.upstream.clone(),
         state,
-        size: None,
-        sha256: None,
         commit: commit(name),
-        signers: Vec::new(),
-        unverified_by_upstream: false,
         pinned: list.and_then(|list| list.pins.get(&name.version)).map(|pin| pin.pinned),
         problem: held.as_ref().err().map(ToString::to_string),
+        ..Item::default()
     };
     Ok(names.iter().map(item).collect())
 }

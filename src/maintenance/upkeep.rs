@@ -30,11 +30,9 @@ pub async fn pass(mirror: &Mirror, next_periodic: &mut Time) {
     let store = &mirror.store;
     let started = mirror.clock.instant();
     let is_periodic = mirror.clock.now() >= *next_periodic;
-    if is_periodic {
-        *next_periodic = mirror.clock.now() + PASS_INTERVAL;
-    }
     let mut swept = Ok(());
     if is_periodic {
+        *next_periodic = mirror.clock.now() + PASS_INTERVAL;
         mirror.repositories.sweep(mirror.clock.now());
         swept = store.sweep(false).await.map(drop);
         // Finding orphans reads every pin, so it is skipped for a bucket. Eviction removes a
@@ -80,10 +78,9 @@ pub async fn keep_sending(mirror: Arc<Mirror>) {
 /// Sends the waiting records to the bucket. If another replica has pinned other bytes meanwhile,
 /// its pin is the one in force, and a re-release alarm is raised.
 pub async fn send_unsent(mirror: &Mirror) {
-    let conflict = mirror.store.send_unsent().await;
-    let conflict =
-        conflict.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();
-    for WriteConflict { key, ours, theirs } in conflict {
+    let sent = mirror.store.send_unsent().await;
+    let conflicts = sent.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();
+    for WriteConflict { key, ours, theirs } in conflicts {
         if let Some(name) = key.repository_name(&mirror.config.kinds) {
             let merged = HeldRefs::merge_conflict(&mirror.store, &name, [&theirs, &ours]).await;
             merged.unwrap_or_else(|error| mirror.store.note_failure(&error));

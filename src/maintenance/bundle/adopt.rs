@@ -30,8 +30,7 @@ pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Re
     if pin.offer.imported {
         store.put_marker(&Key::unsigned(&name.upstream).record(&name.package)).await?;
     }
-    let held = Pin::read(store, name).await?;
-    let (is_new, in_force) = match held {
+    let (is_new, in_force) = match Pin::read(store, name).await? {
         Some(held) => (false, (*held).clone()),
         None => (true, store.commit(&name.key(), pin, None, false).await?),
     };
@@ -110,15 +109,13 @@ pub async fn adopt(
         summary.already_held += 1;
         return Ok(());
     }
-    let pinned = mirror.clock.now();
-    let listed = artifact.source.listed.clone();
     let pin = Pin {
         sha256: zip.digest(),
         size: zip.size(),
         h1: Some(h1),
         source: None,
-        pinned,
-        listed,
+        pinned: mirror.clock.now(),
+        listed: artifact.source.listed.clone(),
         later: Vec::new(),
         offer: Arc::new(offer),
     };

@@ -12,6 +12,7 @@ use super::format::{BundleHeader, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest
 use super::listing::HeldElsewhere;
 use super::refs;
 use super::summary::Summary;
+use crate::archive::tar_header;
 use crate::artifacts::Pin;
 use crate::base::json::Json;
 use crate::base::{Error, Result, blocking};
@@ -42,16 +43,13 @@ pub async fn export<W: Write + Send + 'static>(
         }
         names.retain(|name| !name.kind.is_repository());
         for repository in exported_repositories {
-            match runtime.block_on(refs::to_export(&mirror, &repository))? {
-                Some(list) => {
-                    names.extend(list.packs.iter().map(|pack| pack.pin_name(&repository)));
-                    lists.push((refs::key(&repository), list));
-                }
-                None => summary.warn(format!(
-                    "left out {}: it was evicted",
-                    inventory::label(&mirror.config, &repository)
-                )),
-            }
+            let Some(list) = runtime.block_on(refs::to_export(&mirror, &repository))? else {
+                let label = inventory::label(&mirror.config, &repository);
+                summary.warn(format!("left out {label}: it was evicted"));
+                continue;
+            };
+            names.extend(list.packs.iter().map(|pack| pack.pin_name(&repository)));
+            lists.push((refs::key(&repository), list));
         }
         names.sort();
         names.dedup();
@@ -60,10 +58,8 @@ pub async fn export<W: Write + Send + 'static>(
             tar: tar::Builder::new(BufWriter::with_capacity(1 << 20, out)),
             entries_digest: RunningDigest::default(),
         };
-        writer.add_record(
-            FIRST_ENTRY,
-            Json::of(&BundleHeader { plugmirror_bundle: FORMAT }).text().as_bytes(),
-        )?;
+        let header = Json::of(&BundleHeader { plugmirror_bundle: FORMAT });
+        writer.add_record(FIRST_ENTRY, header.text().as_bytes())?;
         let mut written = HashSet::new();
         let mut left_out = HashSet::new();
         let mut folders = BTreeSet::new();
@@ -78,11 +74,9 @@ pub async fn export<W: Write + Send + 'static>(
             } else if let Some(body) = runtime.block_on(store.stream_file(pin.sha256))? {
                 writer.add_record(name.key().as_str(), &record::seal(&pin)?)?;
                 if written.insert(pin.sha256) {
-                    let chunks =
-                        StreamReader::new(body.map(|chunk| chunk.map_err(io::Error::other)));
-                    writer
-                        .add_file(&pin, SyncIoBridge::new_with_handle(chunks, runtime.clone()))
-                        .map_err(|error| error.about(label()))?;
+                    let chunks = body.map(|chunk| chunk.map_err(io::Error::other));
+                    let file = SyncIoBridge::new(StreamReader::new(chunks));
+                    writer.add_file(&pin, file).map_err(|error| error.about(label()))?;
                     summary.bytes += pin.size;
                 }
                 summary.files += 1;
@@ -102,9 +96,9 @@ pub async fn export<W: Write + Send + 'static>(
         for (key, list) in lists {
             let is_covered = |digest| written.contains(digest) || left_out.contains(digest);
             if !list.packs.iter().all(|pack| is_covered(&pack.sha256)) {
-                return Err(Error::store(format!(
-                    "the packs of {key} changed meanwhile; run the command again"
-                )));
+                let message =
+                    format!("the packs of {key} changed meanwhile; run the command again");
+                return Err(Error::store(message));
             }
             writer.add_record(key.as_str(), &record::seal(&list)?)?;
         }
@@ -139,12 +133,7 @@ struct BundleWriter<W: Write> {
 
 impl<W: Write> BundleWriter<W> {
     fn append(&mut self, path: &str, size: u64, content: impl Read) -> Result<()> {
-        let mut header = tar::Header::new_gnu();
-        header.set_entry_type(tar::EntryType::Regular);
-        header.set_size(size);
-        header.set_mode(0o644);
-        header.set_uid(0);
-        header.set_gid(0);
+        let mut header = tar_header(tar::EntryType::Regular, 0o644, size);
         header.set_mtime(0);
         self.tar.append_data(&mut header, path, content).map_err(|cause| cannot_write(&cause))
     }

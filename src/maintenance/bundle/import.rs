@@ -11,6 +11,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
+use super::adopt::{conflict, create_pin};
 use super::format::{BundleHeader, BundleTrailer, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest};
 use super::refs;
 use super::summary::{ListedFile, Summary};
@@ -33,9 +34,8 @@ const MAX_CONCURRENT_WRITES: usize = 4;
 /// Imports all of a bundle, or nothing if it is damaged. An existing pin always stays.
 pub async fn import(mirror: &Arc<Mirror>, source: impl Read + Send + 'static) -> Result<Summary> {
     let mirror = Arc::clone(mirror);
-    let runtime = Handle::current();
     blocking(move || {
-        let mut import = Import::new(mirror, runtime, None)?;
+        let mut import = Import::new(mirror, None)?;
         let read = import.read(source);
         if let Err(error) = read.and(import.wait_for_files(0)) {
             import.roll_back();
@@ -52,9 +52,8 @@ pub async fn dry_run_import(
     source: impl Read + Send + 'static,
 ) -> Result<(Summary, Vec<ListedFile>)> {
     let mirror = Arc::clone(mirror);
-    let runtime = Handle::current();
     blocking(move || {
-        let mut import = Import::new(mirror, runtime, Some(Vec::new()))?;
+        let mut import = Import::new(mirror, Some(Vec::new()))?;
         import.read(source)?;
         Ok((import.summary, import.dry_run.unwrap_or_default()))
     })
@@ -86,34 +85,27 @@ fn damaged(why: impl std::fmt::Display) -> Error {
     Error::verification(format!("the bundle is damaged or cut short: {why}"))
 }
 
-fn spool_failure(cause: &io::Error) -> Error {
+fn spool_failure(cause: io::Error) -> Error {
     Error::store(format!("cannot spool the bundle: {cause}; check the free space in `data_dir`"))
 }
 
 impl Import {
-    fn new(
-        mirror: Arc<Mirror>,
-        runtime: Handle,
-        dry_run: Option<Vec<ListedFile>>,
-    ) -> Result<Import> {
+    fn new(mirror: Arc<Mirror>, dry_run: Option<Vec<ListedFile>>) -> Result<Import> {
         Ok(Import {
             pending_records: BufWriter::new(mirror.store.spool()?),
             files: HashMap::new(),
             writes: VecDeque::new(),
             added: HashSet::new(),
             summary: Summary::default(),
+            runtime: Handle::current(),
             mirror,
-            runtime,
             dry_run,
         })
     }
 
     fn read(&mut self, source: impl Read) -> Result<()> {
-        let not_a_bundle = || {
-            Error::malformed(format!(
-                "this is not a plugmirror bundle: it is no tar that starts with {FIRST_ENTRY}"
-            ))
-        };
+        let why = format!("it is no tar that starts with {FIRST_ENTRY}");
+        let not_a_bundle = || Error::malformed(format!("this is not a plugmirror bundle: {why}"));
         let mut tar = TarReader::new(source, u64::MAX).map_err(damaged)?;
         let mut entries_digest = RunningDigest::default();
         let mut has_begun = false;
@@ -125,9 +117,8 @@ impl Import {
             let key = Key::raw(&path);
             let shown = printable(&path, 200);
             if path.starts_with('/') || path.split(['/', '\\']).any(|part| part == "..") {
-                return Err(Error::verification(format!(
-                    "the bundle's path `{shown}` escapes the store"
-                )));
+                let message = format!("the bundle's path `{shown}` escapes the store");
+                return Err(Error::verification(message));
             } else if !has_begun && path != FIRST_ENTRY {
                 return Err(not_a_bundle());
             } else if has_ended || !entry.header().entry_type().is_file() {
@@ -143,19 +134,18 @@ impl Import {
             let limit = self.mirror.config.limits.document * 2;
             (&mut entry).take(limit).read_to_end(&mut bytes).map_err(damaged)?;
             if bytes.len() as u64 != size {
-                return Err(damaged(format!(
-                    "`{shown}` is not whole, or is larger than a record can be"
-                )));
+                let why = format!("`{shown}` is not whole, or is larger than a record can be");
+                return Err(damaged(why));
             }
             match path.as_str() {
                 FIRST_ENTRY => check_format(&bytes).map(|()| has_begun = true)?,
                 LAST_ENTRY => {
-                    has_ended = json::parse::<BundleTrailer>(&bytes)
-                        .is_ok_and(|end| end.sha256 == entries_digest.end().sha256);
+                    let trailer = json::parse::<BundleTrailer>(&bytes);
+                    has_ended = trailer.is_ok_and(|end| end.sha256 == entries_digest.end().sha256);
                     if !has_ended {
-                        return Err(damaged(format!(
-                            "its entries are not those that {LAST_ENTRY} vouches for"
-                        )));
+                        let why =
+                            format!("its entries are not those that {LAST_ENTRY} vouches for");
+                        return Err(damaged(why));
                     }
                 }
                 _ => self.read_record(&key, &bytes).map_err(|error| error.about(&shown))?,
@@ -233,27 +223,23 @@ impl Import {
         let signed_enough = any_admits(packages.iter().flat_map(|(_, package)| {
             pin.offers().map(|offer| check_signature(&package.upstream, signing(package), offer))
         }));
-        let in_force = signed_enough
-            .and_then(|()| self.runtime.block_on(Pin::read(store, name)))
-            .and_then(|held| match held {
-                Some(held) if held.sha256 != pin.sha256 => {
-                    Err(super::adopt::conflict(&held, pin.sha256))
-                }
-                held => Ok(held),
-            });
+        let held = signed_enough.and_then(|()| self.runtime.block_on(Pin::read(store, name)));
+        let in_force = match held {
+            Ok(Some(held)) if held.sha256 != pin.sha256 => Err(conflict(&held, pin.sha256)),
+            held => held,
+        };
 
-        let named = self.files.entry(pin.sha256).or_insert(ExpectedFile {
-            size: pin.size,
-            is_wanted: false,
-            is_received: false,
-        });
+        let expected = ExpectedFile { size: pin.size, is_wanted: false, is_received: false };
+        let named = self.files.entry(pin.sha256).or_insert(expected);
         if named.size != pin.size {
             return Err(damaged("two pins disagree on the size of its file"));
         }
         if let Some(listed) = &mut self.dry_run {
-            let state = in_force
-                .as_ref()
-                .map_or("refused", |held| if held.is_some() { "held" } else { "new" });
+            let state = match in_force {
+                Ok(Some(_)) => "held",
+                Ok(None) => "new",
+                Err(_) => "refused",
+            };
             listed.push(ListedFile::new(&mirror.config, name, &pin, state));
             match in_force {
                 Ok(Some(_)) => self.summary.already_held += 1,
@@ -295,23 +281,20 @@ impl Import {
     fn spool_record(&mut self, key: &Key, sealed: &[u8]) -> Result<()> {
         writeln!(self.pending_records, "{} {key}", sealed.len())
             .and_then(|()| self.pending_records.write_all(sealed))
-            .map_err(|cause| spool_failure(&cause))
+            .map_err(spool_failure)
     }
 
     fn read_file(&mut self, digest: Digest, size: u64, mut content: impl Read) -> Result<()> {
         let store = Arc::clone(&self.mirror.store);
-        let named = self
-            .files
-            .get_mut(&digest)
-            .filter(|named| named.size == size)
-            .ok_or_else(|| damaged("no pin before it names a file of its size"))?;
+        let named = self.files.get_mut(&digest).filter(|named| named.size == size);
+        let named = named.ok_or_else(|| damaged("no pin before it names a file of its size"))?;
         if size > self.mirror.config.limits.file {
             return Err(too_large(self.mirror.config.limits.file));
         }
         let mut file = GrowingFile::new(store.spool()?);
         let mut buffer = vec![0; (size as usize).clamp(1, 1 << 20)];
         while let read @ 1.. = content.read(&mut buffer).map_err(damaged)? {
-            file.append(&buffer[..read]).map_err(|cause| spool_failure(&cause))?;
+            file.append(&buffer[..read]).map_err(spool_failure)?;
         }
         let file = file.finish();
         let mismatch = || damaged(format!("expected SHA-256 {digest}, got {}", file.digest()));
@@ -319,10 +302,8 @@ impl Import {
         let file = verified.ok_or_else(mismatch)?;
         named.is_received = true;
         if named.is_wanted {
-            self.added.extend(
-                (!self.runtime.block_on(store.has_file(digest, size))?).then(|| Key::file(digest)),
-            );
-
+            let is_new = !self.runtime.block_on(store.has_file(digest, size))?;
+            self.added.extend(is_new.then(|| Key::file(digest)));
             self.writes.push_back(self.runtime.spawn(async move { store.put_file(&file).await }));
         }
         self.wait_for_files(MAX_CONCURRENT_WRITES)
@@ -330,12 +311,10 @@ impl Import {
 
     fn wait_for_files(&mut self, at_most: usize) -> Result<()> {
         let mut outcome = Ok(());
-        for writes in self.writes.drain(..self.writes.len().saturating_sub(at_most)) {
-            outcome = outcome.and(
-                self.runtime
-                    .block_on(writes)
-                    .unwrap_or_else(|cause| Err(Error::internal(cause.to_string()))),
-            );
+        for write in self.writes.drain(..self.writes.len().saturating_sub(at_most)) {
+            let joined = self.runtime.block_on(write);
+            let written = joined.unwrap_or_else(|cause| Err(Error::internal(cause.to_string())));
+            outcome = outcome.and(written);
         }
         outcome
     }
@@ -352,16 +331,12 @@ impl Import {
     }
 
     fn commit(mut self) -> Result<Summary> {
-        let mut spool =
-            self.pending_records.into_inner().map_err(|cause| spool_failure(cause.error()))?;
-        spool.rewind().map_err(|cause| spool_failure(&cause))?;
-        let mut spool = BufReader::new(spool);
-        let records = std::iter::from_fn(|| {
-            next_record(&mut spool).map_err(|cause| spool_failure(&cause)).transpose()
-        });
+        let spool =
+            self.pending_records.into_inner().map_err(|cause| spool_failure(cause.into_error()))?;
         // A repository's refs wait until all its packs are pinned, and so are read a second time.
         let is_list = |key: &Key| key.repository_name(&self.mirror.config.kinds).is_some();
-        let records = records.filter(|record| !record.as_ref().is_ok_and(|(key, _)| is_list(key)));
+        let records = spooled_records(&spool)?
+            .filter(|record| !record.as_ref().is_ok_and(|(key, _)| is_list(key)));
         let mirror = &self.mirror;
         let write = |record: Result<(Key, Bytes)>| async move {
             let (key, sealed) = record?;
@@ -379,27 +354,22 @@ impl Import {
                     commit.upstreams.clear();
                 }
             }
-            super::adopt::create_pin(mirror, &name, &pin)
-                .await
-                .map(|created| Some((name, pin.size, created)))
+            create_pin(mirror, &name, &pin).await.map(|created| Some((name, pin.size, created)))
         };
         let mut written = stream::iter(records).map(write).buffered(MAX_CONCURRENT_READS);
         while let Some(pin) = self.runtime.block_on(written.try_next())? {
             match pin {
                 Some((_, _, Ok(false))) => self.summary.already_held += 1,
                 Some((_, size, Ok(true))) => self.summary.count_file(size),
-                Some((name, _, Err(error))) => self
-                    .summary
-                    .failures
-                    .push(format!("{}: {error}", inventory::label(&mirror.config, &name))),
+                Some((name, _, Err(error))) => {
+                    let label = inventory::label(&mirror.config, &name);
+                    self.summary.failures.push(format!("{label}: {error}"));
+                }
                 None => {}
             }
         }
-        drop(written);
-        spool.rewind().map_err(|cause| spool_failure(&cause))?;
-        while let Some((key, sealed)) =
-            next_record(&mut spool).map_err(|cause| spool_failure(&cause))?
-        {
+        for record in spooled_records(&spool)? {
+            let (key, sealed) = record?;
             if let Some(name) = key.repository_name(&mirror.config.kinds) {
                 let import =
                     refs::import(mirror, &name, record::open(&key, &sealed)?, &mut self.summary);
@@ -408,6 +378,13 @@ impl Import {
         }
         Ok(self.summary)
     }
+}
+
+/// Reads the pending records back, from the start of the spool file.
+fn spooled_records(mut spool: &File) -> Result<impl Iterator<Item = Result<(Key, Bytes)>>> {
+    spool.rewind().map_err(spool_failure)?;
+    let mut reader = BufReader::new(spool);
+    Ok(std::iter::from_fn(move || next_record(&mut reader).map_err(spool_failure).transpose()))
 }
 
 fn next_record(spool: &mut impl BufRead) -> io::Result<Option<(Key, Bytes)>> {

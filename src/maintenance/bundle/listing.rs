@@ -44,12 +44,11 @@ impl HeldElsewhere {
                 json::parse(&bytes).map_err(|error| error.about("it is not from `ls --json`"))?;
             Ok(Ok(listed))
         });
+        let hint = "it must be a bundle, or the output of `ls --json`";
         let listed = match read.await? {
             Ok(listed) => listed,
             Err(bundle) => {
-                let hint = "it must be a bundle, or the output of `ls --json`";
-                let checked = dry_run_import(mirror, bundle).await;
-                checked.map_err(|error| error.about(hint))?.1
+                dry_run_import(mirror, bundle).await.map_err(|error| error.about(hint))?.1
             }
         };
         for one in listed.into_iter().filter(|one| !matches!(&*one.state, "evicted" | "damaged")) {

@@ -2,11 +2,11 @@
 
 use super::summary::Summary;
 use crate::artifacts::Pin;
-use crate::base::{Error, Result, Time};
+use crate::base::{Result, Time};
 use crate::config::PERSONAL_SUFFIX;
 use crate::git::HeldRefs;
 use crate::git::ref_list::RefList;
-use crate::maintenance::inventory;
+use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
 use crate::store::{Key, PinName};
 use crate::verify::Digest;
@@ -63,7 +63,7 @@ pub async fn import(
             return Ok(());
         }
     }
-    for revision in crate::maintenance::repositories::named(&theirs) {
+    for revision in repositories::named(&theirs) {
         summary.warn_if_denied(mirror, &repository.beside(revision, ""));
     }
     (theirs.as_of, theirs.is_kept) = (theirs.as_of.min(now), true);
@@ -102,8 +102,8 @@ pub async fn import(
         ));
     }
     let merged = mirror.repositories.merge_packs(repository, &mirror.clock).await;
-    merged.unwrap_or_else(|error: Error| {
-        summary.warn(format!("cannot merge the packs of {label}: {error}"))
-    });
+    if let Err(error) = merged {
+        summary.warn(format!("cannot merge the packs of {label}: {error}"));
+    }
     Ok(())
 }
