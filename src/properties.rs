@@ -200,7 +200,7 @@ pub fn bundles(input: &[u8]) {
 /// Rewrites a bundle so that each record's checksum, and the one in `end.json`, match its contents.
 fn resealed(bundle: &[u8]) -> Option<Vec<u8>> {
     let mut out = tar::Builder::new(Vec::new());
-    let mut ledger = String::new();
+    let mut digest_lines = String::new();
     for entry in tar::Archive::new(bundle).entries().ok()? {
         let mut entry = entry.ok()?;
         let mut bytes = Vec::new();
@@ -208,11 +208,11 @@ fn resealed(bundle: &[u8]) -> Option<Vec<u8>> {
         let path = entry.path().ok()?.to_str()?.to_owned();
         let envelope = serde_json::from_slice::<Value>(&bytes).unwrap_or_default();
         if path == "end.json" {
-            bytes = format!(r#"{{"sha256":"{}"}}"#, Digest::of(&ledger)).into();
+            bytes = format!(r#"{{"sha256":"{}"}}"#, Digest::of(&digest_lines)).into();
         } else if let Some(record) = envelope.get("record") {
             bytes = record::seal(record).ok()?.into();
         }
-        ledger += &format!("{}  {path}\n", Digest::of(&bytes));
+        digest_lines += &format!("{}  {path}\n", Digest::of(&bytes));
         let mut header = entry.header().clone();
         header.set_size(bytes.len() as u64);
         out.append_data(&mut header, path, &bytes[..]).ok()?;

@@ -29,16 +29,16 @@ impl<T, Note> Default for Flights<T, Note> {
 }
 
 /// Frees the key however the task ends.
-struct Landing<T, Note> {
+struct KeyGuard<T, Note> {
     lanes: Arc<Mutex<Lanes<T, Note>>>,
     lane: String,
     key: String,
 }
 
-impl<T, Note> Drop for Landing<T, Note> {
+impl<T, Note> Drop for KeyGuard<T, Note> {
     fn drop(&mut self) {
-        let landed = self.lanes.lock().get_mut(&self.lane).and_then(|lane| lane.remove(&self.key));
-        drop(landed);
+        let ended = self.lanes.lock().get_mut(&self.lane).and_then(|lane| lane.remove(&self.key));
+        drop(ended);
     }
 }
 
@@ -72,10 +72,10 @@ where
 
         // `work` is boxed, because otherwise the spawned task's future would reserve its size
         // twice.
-        let (landing, work) = (Landing { lanes: Arc::clone(&self.0), lane, key }, Box::pin(work));
+        let (guard, work) = (KeyGuard { lanes: Arc::clone(&self.0), lane, key }, Box::pin(work));
         tasks::spawn(async move {
             let outcome = work.await;
-            drop(landing);
+            drop(guard);
             done.send(outcome).ok();
         });
         Ok((flight, note))

@@ -108,7 +108,7 @@ mod tests {
     }
 
     #[test]
-    fn a_parent_speaks_only_with_its_own_marks() {
+    fn a_parents_404_counts_only_with_its_own_headers() {
         assert_eq!(sent(None, "", true, true), Some(Sender::Mirror));
         assert_eq!(sent(None, r#"{"error": "not_found"}"#, true, false), None);
         assert_eq!(sent(Some("plugmirror-no-route"), "", true, true), None);

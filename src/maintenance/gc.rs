@@ -106,8 +106,8 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
         let digest = Pin::read(store, name).await.ok().flatten().map(|pin| pin.sha256);
         store.delete(&key).await?;
         store.delete(&name.alarm_key()).await?;
-        for mark in store.keys(&name.served_folder()).await? {
-            store.delete(&mark).await?;
+        for marker in store.keys(&name.served_folder()).await? {
+            store.delete(&marker).await?;
         }
         if let Some(digest) = digest {
             store.delete(&Key::kept(digest, &key)).await?;

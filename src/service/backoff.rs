@@ -94,14 +94,14 @@ mod tests {
     const SCHEDULE: Schedule = Schedule { at_once: 3, max_delay: Duration::from_secs(30) };
 
     #[test]
-    fn the_pause_starts_after_the_free_attempts_and_doubles_up_to_the_longest() {
+    fn the_delay_starts_after_the_free_attempts_and_doubles_up_to_the_limit() {
         let pauses =
             [1, 2, 3, 4, 5, 8, u32::MAX].map(|count| SCHEDULE.delay_after(count).as_secs());
         assert_eq!(pauses, [0, 0, 1, 2, 4, 30, 30]);
     }
 
     #[test]
-    fn a_quiet_spell_starts_the_count_afresh() {
+    fn the_count_restarts_after_an_idle_period() {
         assert_eq!(SCHEDULE.count(9, Duration::from_secs(60)), 10);
         assert_eq!(SCHEDULE.count(9, Duration::from_secs(61)), 1);
     }

@@ -17,41 +17,41 @@ use crate::base::{Error, Flight, Result};
 pub struct Follower<T> {
     /// The file's state when this follower last waited for it.
     pub progress: FillProgress,
-    supply: Supply<T>,
+    source: Source<T>,
     /// The files that this follower has read from before they were complete.
     followed: Vec<Arc<File>>,
 }
 
 #[derive(Clone)]
-enum Supply<T> {
+enum Source<T> {
     Done(T),
     Running(Flight<T>, watch::Receiver<FillProgress>),
 }
 
 impl<T: Clone + Send + Sync + 'static> Follower<T> {
     pub fn of_complete(progress: FillProgress, result: T) -> Follower<T> {
-        Follower { progress, supply: Supply::Done(result), followed: Vec::new() }
+        Follower { progress, source: Source::Done(result), followed: Vec::new() }
     }
 
     pub fn of_running(writer: Flight<T>, updates: watch::Receiver<FillProgress>) -> Follower<T> {
-        let supply = Supply::Running(writer, updates);
-        Follower { progress: FillProgress::default(), supply, followed: Vec::new() }
+        let source = Source::Running(writer, updates);
+        Follower { progress: FillProgress::default(), source, followed: Vec::new() }
     }
 
     /// Resolves once the writer has ended, which may be after the file is complete.
     pub fn result(&self) -> impl Future<Output = Result<T>> + use<T> {
-        let supply = self.supply.clone();
+        let source = self.source.clone();
         async move {
-            match supply {
-                Supply::Done(result) => Ok(result),
-                Supply::Running(writer, _) => writer.await,
+            match source {
+                Source::Done(result) => Ok(result),
+                Source::Running(writer, _) => writer.await,
             }
         }
     }
 
     /// Waits until `is_ready`, or until the file is complete. Fails if the writer fails first.
     pub async fn wait_until(&mut self, is_ready: impl Fn(&FillProgress) -> bool) -> Result<()> {
-        let Supply::Running(writer, updates) = &mut self.supply else { return Ok(()) };
+        let Source::Running(writer, updates) = &mut self.source else { return Ok(()) };
         let reached = updates.wait_for(|now| now.is_complete() || is_ready(now)).await;
         // The channel closes on an incomplete file only when the writer has failed.
         let Ok(progress) = reached.map(|progress| progress.clone()) else {

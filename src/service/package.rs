@@ -87,8 +87,8 @@ impl Package {
 
     /// The same name as a command's user reaches it, if they may.
     pub fn personal(&self) -> Option<Package> {
-        let way = self.upstream.users.alternative_for(self.name.scope())?;
-        Some(Package { name: self.name.clone(), upstream: Arc::clone(&way.upstream) })
+        let alternative = self.upstream.users.alternative_for(self.name.scope())?;
+        Some(Package { name: self.name.clone(), upstream: Arc::clone(&alternative.upstream) })
     }
 
     /// Whether the user has named another server for the package, in place of this upstream.

@@ -16,9 +16,9 @@ pub enum SharedFailure {
     /// The mirror itself has stopped it, for example by the egress guard or by verification.
     Blocked,
     NeedsCredential,
-    /// Upstream does not have it. `is_claimed` says that the name must not be looked for elsewhere.
+    /// Upstream does not have it. With `is_restricted`, the name must not be looked for elsewhere.
     Absent {
-        is_claimed: bool,
+        is_restricted: bool,
     },
     /// Upstream has failed in a way that may pass.
     Outage,
@@ -45,18 +45,18 @@ impl SharedFailure {
             Code::Upstream | Code::Timeout if error.transient => SharedFailure::Outage,
             Code::Upstream | Code::Timeout => SharedFailure::Rejected,
             // A file is missing from a package that this upstream owns.
-            Code::NotFound => SharedFailure::Absent { is_claimed: true },
+            Code::NotFound => SharedFailure::Absent { is_restricted: true },
             _ => SharedFailure::Blocked,
         }
     }
 
-    /// The absence of a whole package. Its name is claimed if an `owns` covers it, here or at a
+    /// The absence of a whole package. Its name is restricted if an `owns` covers it, here or at a
     /// parent (`is_reserved`), or if a later upstream has yet to be asked.
     pub fn absent(context: &Context, package: &Package, is_reserved: bool) -> SharedFailure {
         let upstreams = context.upstreams(package.name.kind.ecosystem());
         let last = upstreams.iter().rfind(|upstream| !package.name.at(upstream).is_empty());
         let is_last = last.is_some_and(|last| last.index == package.upstream.index);
-        SharedFailure::Absent { is_claimed: is_reserved || package.is_reserved() || !is_last }
+        SharedFailure::Absent { is_restricted: is_reserved || package.is_reserved() || !is_last }
     }
 
     /// `bypasses_upstream` says that the user's set-up leads to another server than the operator
@@ -66,7 +66,7 @@ impl SharedFailure {
         match self {
             Self::Denied => Fallback::Fail,
             Self::Blocked => without_asking,
-            Self::NeedsCredential | Self::Absent { is_claimed: false } => Fallback::AskAsUser,
+            Self::NeedsCredential | Self::Absent { is_restricted: false } => Fallback::AskAsUser,
             _ if bypasses_upstream => without_asking,
             // An outage must not make a public package personal.
             Self::Outage if !has_personal_copy => Fallback::AskByOtherRoute,
@@ -117,7 +117,7 @@ mod tests {
             (of_code(Code::Verification), [Fail, UseHeld, Fail, UseHeld]),
             (of_code(Code::Store), [Fail, UseHeld, Fail, UseHeld]),
             (refusal(Code::Upstream), [AskAsUser; 4]),
-            (SharedFailure::Absent { is_claimed: false }, [AskAsUser; 4]),
+            (SharedFailure::Absent { is_restricted: false }, [AskAsUser; 4]),
             (of_code(Code::NotFound), [AskAsUser, AskAsUser, Fail, UseHeld]),
             (of_code(Code::Upstream), [AskAsUser, AskAsUser, Fail, UseHeld]),
             (of(Error::timeout("")), [AskByOtherRoute, AskAsUser, Fail, UseHeld]),

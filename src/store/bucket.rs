@@ -199,13 +199,13 @@ impl Bucket {
     /// transient.
     async fn check(&self, is_running: bool) -> Result<()> {
         let can_read_pins = async || self.read_unused_pin().await.is_ok();
-        let instead = async {
+        let fallback = async {
             self.clock.within(SLOW_READ_THRESHOLD, std::future::pending::<()>()).await;
             can_read_pins().await
         };
         let marker = tokio::select! {
             marker = format::marker(&self.objects) => marker,
-            true = instead, if is_running => return Ok(()),
+            true = fallback, if is_running => return Ok(()),
         };
         let may_go_on =
             |error: &Error| self.mode == StoreMode::Server && (is_running || error.transient);

@@ -151,7 +151,7 @@ impl Store {
     }
 
     async fn spared(&self) -> Result<HashSet<Digest>> {
-        Ok(self.list("kept").await?.iter().filter_map(|mark| mark.key.digest()).collect())
+        Ok(self.list("kept").await?.iter().filter_map(|marker| marker.key.digest()).collect())
     }
 
     /// Replaces the estimate of the disk's size with the measured `size`, plus what has been added

@@ -123,7 +123,7 @@ mod tests {
     }
 
     #[test]
-    fn a_fault_lasts_unless_waiting_can_mend_it() {
+    fn a_fault_is_permanent_unless_waiting_can_fix_it() {
         let lasts = |text: String| Fault::of(&text).remedy().is_some();
         assert!(lasts(answer(404, "NoSuchBucket")) && lasts(answer(400, "ExpiredToken")));
         assert!(lasts(answer(403, "AuthenticationFailed")) && lasts(answer(501, "NotImplemented")));

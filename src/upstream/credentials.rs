@@ -29,14 +29,14 @@ fn sensitive(upstream: &Upstream, value: &str) -> Result<HeaderValue> {
 /// Whether the URL carries its own credential. Buckets refuse a request that has two, and the real
 /// clients send none with such a URL.
 fn is_presigned(url: &Url, is_file: bool) -> bool {
-    let is_evidence_file = |name: &str| {
+    let is_credential = |name: &str| {
         let last_word = name.trim_matches('_').rsplit(['-', '_']).next().unwrap_or_default();
         // In a request for a document, a token may be a list's cursor.
         matches!(last_word, "signature" | "sig")
             || (is_file && matches!(last_word, "token" | "jwt" | "hmac"))
     };
     let has_login = url.password().is_some() || !url.username().is_empty();
-    has_login || url.query_pairs().any(|(name, _)| is_evidence_file(&name.to_lowercase()))
+    has_login || url.query_pairs().any(|(name, _)| is_credential(&name.to_lowercase()))
 }
 
 impl Client {

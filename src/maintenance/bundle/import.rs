@@ -259,8 +259,9 @@ impl Import {
                 named.is_wanted = true;
                 // The file is marked as kept before it is stored, so that a running server cannot
                 // evict it before it is pinned.
-                let mark = Key::kept(pin.sha256, &key);
-                self.added.extend(self.runtime.block_on(store.put_marker(&mark))?.then_some(mark));
+                let marker = Key::kept(pin.sha256, &key);
+                self.added
+                    .extend(self.runtime.block_on(store.put_marker(&marker))?.then_some(marker));
                 let adds_to = |held: &Pin| pin.offers().any(|offer| has_new_evidence(held, offer));
                 if held.is_none_or(|held| adds_to(&held)) {
                     self.spool_record(&key, sealed)?
