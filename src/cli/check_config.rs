@@ -21,12 +21,10 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(arguments: &Arguments, invocation: Invocation) -> Exit {
+pub async fn run(Arguments { probe, format }: Arguments, invocation: Invocation) -> Exit {
     let config = &invocation.config;
-    let is_chosen =
-        |name: &String| invocation.named_context.as_ref().is_none_or(|only| only == name);
     let contexts: Object = (config.contexts.values())
-        .filter(|context| is_chosen(&context.name))
+        .filter(|context| invocation.covers(context))
         .map(|context| (context.name.clone(), describe_context(config, context).into()))
         .collect();
     let access = config.auth.as_ref().map_or("open".to_owned(), |auth| {
@@ -39,17 +37,17 @@ pub async fn run(arguments: &Arguments, invocation: Invocation) -> Exit {
     let store = config.store.place.to_string();
     let mut described =
         json!({"store": store, "offline": config.offline, "access": access, "contexts": contexts});
-    if arguments.probe {
+    if probe {
         let findings = probe::run(invocation).await?;
         described["probes"] = json!(findings);
-        if arguments.format.json {
+        if format.json {
             output::json(&described);
         } else {
             print_findings(&findings);
         }
         return exit(findings.iter().all(|finding| finding.ok));
     }
-    if arguments.format.json {
+    if format.json {
         output::json(&described);
         return exit(true);
     }
@@ -126,6 +124,7 @@ fn describe_context(config: &Config, context: &Context) -> Object {
 
 fn describe_upstream(ecosystem: &EcosystemSettings, upstream: &Upstream) -> Object {
     let globs = |hosts: &HostGlobs| hosts.0.iter().map(ToString::to_string).collect();
+    let allowed = |hosts: &HostGlobs| if hosts.0.is_empty() { "none".into() } else { globs(hosts) };
     let rule = |rule| if rule == Signatures::Required { "required" } else { "if_present" };
     let auth = upstream.credential.as_ref().map(|credential| format!("{} ***", credential.kind()));
     let ssh_key = upstream.ssh.iter().flatten().next().map(|ssh| ssh.key.display().to_string());
@@ -137,12 +136,7 @@ fn describe_upstream(ecosystem: &EcosystemSettings, upstream: &Upstream) -> Obje
         ("serves", json!(ecosystem.upstream_keys.contains(&"serves").then_some(&upstream.serves))),
         ("auth", json!(auth)),
         ("auth_hosts", globs(&upstream.auth_hosts)),
-        (
-            "download_hosts",
-            upstream.download_hosts.as_ref().map_or(Value::Null, |hosts| {
-                if hosts.0.is_empty() { "none".into() } else { globs(hosts) }
-            }),
-        ),
+        ("download_hosts", upstream.download_hosts.as_ref().map_or(Value::Null, allowed)),
         ("owns", references(&upstream.owns)),
         ("on_error", json!(upstream.next_on_error.then_some("next"))),
         ("on_change", json!(upstream.accepts_changes.then_some("accept"))),

@@ -5,12 +5,12 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use url::Url;
 
-use super::invocation::{Exit, Failure, Invocation, exit};
+use super::invocation::{Exit, Failure, Invocation, exit, scratch_folder};
 use super::other_mirror::{self, Reply};
 use super::output;
 use super::serve::local_url;
 use crate::base::Secret;
-use crate::config::{self, Config, DEFAULT_CONTEXT};
+use crate::config::{self, Config, DEFAULT_CONTEXT, StorePlace};
 use crate::ecosystems;
 use crate::ecosystems::common::{
     ClientSetup, Destination, Ecosystem, TOKEN_PLACEHOLDER, path_token,
@@ -46,10 +46,8 @@ fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
     })
 }
 
-pub async fn run(
-    Arguments { client, mut url, token_name }: Arguments,
-    invocation: Invocation,
-) -> Exit {
+pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
+    let Arguments { client, mut url, token_name } = arguments;
     let context = invocation.context();
     let config = &invocation.config;
     let named = token_name.map(|name| token_named(config, &name, &context)).transpose()?;
@@ -64,11 +62,8 @@ pub async fn run(
 
     let mut advice = String::new();
     if Some(&base) == https.as_ref() && !config.has_own_certificate {
-        let ca = ca_file(&config.data_dir);
-        advice = format!(
-            "# Trust the mirror's CA, for example with: export SSL_CERT_FILE={}\n",
-            ca.display()
-        );
+        let ca = ca_file(&config.data_dir).display().to_string();
+        advice = format!("# Trust the mirror's CA, for example with: export SSL_CERT_FILE={ca}\n");
     }
     // A context is selected by one of its `hosts`, or else by `/c/NAME` in the URL.
     let own_hosts =
@@ -76,19 +71,15 @@ pub async fn run(
     let is_own_host = Url::parse(&base)
         .is_ok_and(|url| own_hosts.iter().any(|host| Some(host.as_str()) == url.host_str()));
     if context != DEFAULT_CONTEXT && !is_own_host && !base.ends_with(&format!("/c/{context}")) {
-        match own_hosts.first() {
-            Some(host) if client.needs_own_host && url.is_none() => {
-                base = format!("https://{host}")
-            }
-            _ => base += &format!("/c/{context}"),
-        }
+        base = match own_hosts.first() {
+            Some(host) if client.needs_own_host && url.is_none() => format!("https://{host}"),
+            _ => format!("{base}/c/{context}"),
+        };
     }
     if let Some(warning) = client.http_warning.filter(|_| !base.starts_with("https://")) {
-        output::note(format!("warning: {warning}"));
+        output::warning(warning);
     }
-    let scratch = tempfile::tempdir().map_err(|cause| {
-        crate::base::Error::store(format!("cannot make a temporary folder: {cause}"))
-    })?;
+    let scratch = scratch_folder()?;
     // If `--url` names another mirror, that mirror knows its hosts better than this configuration.
     let is_this_mirror = url.is_none() || url == config.public_url;
     let reply = if is_this_mirror || config.offline {
@@ -103,11 +94,11 @@ pub async fn run(
             let instead = "this is printed from the local configuration, whose hosts may differ";
             match unknown {
                 Some(Reply::Unreachable(error)) => {
-                    output::note(format!("warning: cannot ask {base}: {error}; {instead}"))
+                    output::warning(format!("cannot ask {base}: {error}; {instead}"))
                 }
                 // A local configuration that has `auth` is taken to be that mirror's own.
-                Some(Reply::NeedsToken) if config.auth.is_none() => output::note(format!(
-                    "warning: {base} needs a token, so {instead}; to ask the mirror, give --url as https://:TOKEN@HOST"
+                Some(Reply::NeedsToken) if config.auth.is_none() => output::warning(format!(
+                    "{base} needs a token, so {instead}; to ask the mirror, give --url as https://:TOKEN@HOST"
                 )),
                 _ => {}
             }
@@ -137,9 +128,9 @@ async fn open_local(
     context: String,
     scratch: &Path,
 ) -> Result<(Arc<Mirror>, Lookup), Failure> {
-    if !matches!(&config.store.place, config::StorePlace::Folder(folder) if folder.join("format.json").is_file())
-    {
-        config.store.place = config::StorePlace::Folder(scratch.to_owned());
+    let has_store = |folder: &Path| folder.join("format.json").is_file();
+    if !matches!(&config.store.place, StorePlace::Folder(folder) if has_store(folder)) {
+        config.store.place = StorePlace::Folder(scratch.to_owned());
     }
     let named_context = Some(context).filter(|name| config.contexts.contains_key(name));
     Invocation { config, named_context }.open().await

@@ -37,10 +37,8 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
-pub async fn run(
-    Arguments { no_git, no_link, command }: Arguments,
-    invocation: Invocation,
-) -> Exit {
+pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
+    let Arguments { no_git, no_link, command } = arguments;
     let context = invocation.context();
     let server = exec::listen(invocation.config).await?;
     let mirror = &server.mirror();
@@ -68,11 +66,8 @@ pub async fn run(
 /// a client never asks for a version that is not listed, so the project is read too.
 async fn list_missing(mirror: &Mirror, lookup: &Lookup, command: Vec<OsString>) {
     let refusals = mirror.audit.refusals.recent();
-    let mut missing: BTreeSet<String> = refusals
-        .into_iter()
-        .filter(|refusal| refusal.code == Code::NotHeld)
-        .map(|refusal| refusal.subject)
-        .collect();
+    let not_held = refusals.into_iter().filter(|refusal| refusal.code == Code::NotHeld);
+    let mut missing: BTreeSet<String> = not_held.map(|refusal| refusal.subject).collect();
     let platforms = &mirror.config.client_platforms;
     let options = PlanOptions { mode: Mode::Survey, platforms, default_host: None };
     let plan = plan(mirror, lookup, options, &[Target::Command(command)]).await;

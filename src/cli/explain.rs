@@ -1,11 +1,10 @@
-use std::sync::Arc;
-
 use clap::Args;
 use serde_json::json;
 
-use super::invocation::{Exit, Failure, Invocation, exit};
+use super::invocation::{Exit, Invocation, exit};
 use super::ls;
 use super::output::{self, Format};
+use super::targets::single_name;
 use crate::artifacts::Artifact;
 use crate::base::revision::Revisions;
 use crate::base::version::Constraint;
@@ -13,7 +12,7 @@ use crate::base::{Error, Reference, Result, roughly};
 use crate::client::project::Target;
 use crate::client::user::context::as_user;
 use crate::ecosystems::common::platforms::{self, parse_platform};
-use crate::ecosystems::common::{choose, name_of, repository_of};
+use crate::ecosystems::common::{choose, repository_of};
 use crate::ecosystems::packages;
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
@@ -38,19 +37,19 @@ pub struct Arguments {
 }
 
 /// Checks everything that a download would check, except the archive's bytes.
-async fn servable(mirror: &Arc<Mirror>, lookup: &Lookup, file: Artifact) -> Result<Artifact> {
-    let described = mirror.artifacts.describe(lookup, &file).await?;
-    match described.pin {
-        Some(pin) if !mirror.artifacts.has_file(&pin).await? => match described.current {
-            Some(offer) if pin.contradiction(&offer).is_none() => Ok(file),
-            Some(_) => Err(Error::verification(format!(
-                "{file} was evicted, and upstream now offers other bytes; see `plugmirror purge`"
-            ))),
-            None => Err(mirror
-                .documents
-                .not_found(&file, "it was evicted, and upstream does not offer it now")),
-        },
-        _ => Ok(file),
+async fn check_servable(mirror: &Mirror, lookup: &Lookup, file: &Artifact) -> Result<()> {
+    let described = mirror.artifacts.describe(lookup, file).await?;
+    let Some(pin) = described.pin else { return Ok(()) };
+    let is_held = mirror.artifacts.has_file(&pin).await?;
+    match described.current {
+        _ if is_held => Ok(()),
+        Some(offer) if pin.contradiction(&offer).is_none() => Ok(()),
+        Some(_) => Err(Error::verification(format!(
+            "{file} was evicted, and upstream now offers other bytes; see `plugmirror purge`"
+        ))),
+        None => Err(mirror
+            .documents
+            .not_found(file, "it was evicted, and upstream does not offer it now")),
     }
 }
 
@@ -69,7 +68,7 @@ struct Resolved {
 }
 
 async fn of_release(
-    mirror: &Arc<Mirror>,
+    mirror: &Mirror,
     lookup: &Lookup,
     name: &Name,
     reference: &Reference,
@@ -81,26 +80,19 @@ async fn of_release(
     let withheld = withheld.iter().filter(|(version, _)| reference.versions.covers(version));
     let chosen = choose(mirror, lookup, kind, &reference.clone().into()).await;
     let steps = lookup.trace.steps();
-    let variant = if kind.protocol.kind.has_platforms() {
-        platform.unwrap_or_else(platforms::of_this_machine)
-    } else {
-        String::new()
-    };
-    let file = async {
-        let file = chosen?.artifact(&variant);
-        match servable(mirror, lookup, file.clone()).await {
-            Err(error) => {
-                Err(platforms::mention_other_platforms(mirror, lookup, kind, &file, error).await)
-            }
-            servable => servable,
+    let platform = platform.unwrap_or_else(platforms::of_this_machine);
+    let variant = if kind.protocol.kind.has_platforms() { platform.as_str() } else { "" };
+    let resolve = async {
+        let file = chosen?.artifact(variant);
+        if let Err(error) = check_servable(mirror, lookup, &file).await {
+            return Err(
+                platforms::mention_other_platforms(mirror, lookup, kind, &file, error).await
+            );
         }
+        let upstream = file.package.upstream.name.clone();
+        Ok(Resolved { subject: file.to_string(), upstream, version: file.version })
     };
-    let file = Box::pin(file).await;
-    let resolved = file.map(|file| Resolved {
-        subject: file.to_string(),
-        upstream: file.package.upstream.name.clone(),
-        version: file.version,
-    });
+    let resolved = Box::pin(resolve).await;
     let withheld = withheld.map(|(_, why)| why.to_string()).collect();
     Ok(Explanation { withheld, steps, resolved })
 }
@@ -125,20 +117,13 @@ async fn of_repository(
     Ok(Explanation { withheld, steps: lookup.trace.steps(), resolved })
 }
 
-pub async fn run(
-    Arguments { reference, platform, format }: Arguments,
-    invocation: Invocation,
-) -> Exit {
-    let name = if reference.kind.is_repository() {
-        repository_of(&reference).map(|asked| asked.name)
-    } else {
-        name_of(packages(reference.kind)?, &reference)
-    };
-    let name = name.map_err(|error| Failure::Usage(error.to_string()))?;
+pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
+    let Arguments { reference, platform, format } = arguments;
+    let name = single_name(&reference)?;
     let (mirror, lookup) = &invocation.open_existing().await?;
     let (lookup, warnings) =
         &as_user(mirror, lookup, &[Target::Reference(reference.clone())]).await;
-    warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
+    warnings.iter().for_each(output::warning);
     let Explanation { withheld, mut steps, resolved } = if reference.kind.is_repository() {
         Box::pin(of_repository(mirror, lookup, &reference)).await?
     } else {
@@ -157,15 +142,12 @@ pub async fn run(
         }
     }
     steps.sort_by_key(|step| hierarchy.iter().position(|upstream| upstream.name == step.upstream));
-    let age = |step: &Step| {
-        step.checked
-            .filter(|checked| *checked != Default::default())
-            .map(|checked| lookup.now().since(checked))
-    };
+    let checked = |step: &Step| step.checked.filter(|time| *time != Default::default());
+    let age = |step: &Step| checked(step).map(|time| lookup.now().since(time));
     let mut any_version = reference.clone();
     any_version.versions = Constraint::default();
     any_version.scope = name.scope.clone();
-    let pins = ls::select(mirror, lookup, Some(vec![any_version]), true).await?;
+    let pins = ls::select(mirror, lookup, Some(any_version), true).await?;
     let alarms = mirror.artifacts.alarms().standing(lookup.now()).await.into_iter();
     let rereleases: Vec<String> =
         alarms.filter(|(name, _)| pins.contains(name)).map(|(_, alarm)| alarm.reason).collect();
@@ -199,12 +181,10 @@ pub async fn run(
     }
     let offline = if mirror.config.offline { ", offline" } else { "" };
     output::print(format!("{reference} in the context {}{offline}\n\n", lookup.context.name));
-    output::table(
-        ["UPSTREAM", "AGE", "ANSWER"],
-        steps.iter().map(|step| {
-            [step.upstream.clone(), age(step).map(roughly).unwrap_or_default(), step.answer.clone()]
-        }),
-    );
+    let row = |step: &Step| {
+        [step.upstream.clone(), age(step).map(roughly).unwrap_or_default(), step.answer.clone()]
+    };
+    output::table(["UPSTREAM", "AGE", "ANSWER"], steps.iter().map(row));
     output::print("\n");
     output::line(format!("Policy: {policy}"));
     for reason in withheld.iter().filter(|reason| **reason != policy) {

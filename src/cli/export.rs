@@ -50,39 +50,33 @@ pub struct Arguments {
     format: Format,
 }
 
-pub async fn run(
-    Arguments { output: path, without, targets, format }: Arguments,
-    mut invocation: Invocation,
-) -> Exit {
+pub async fn run(arguments: Arguments, mut invocation: Invocation) -> Exit {
+    let Arguments { output: path, without, targets, format } = arguments;
     let to_stdout = path == Path::new("-");
     if to_stdout && (format.json || std::io::stdout().is_terminal()) {
-        return Err(Failure::Usage(
-            "`--output -` needs standard output to itself: redirect it, and leave out --json"
-                .to_owned(),
-        ));
+        let why = "`--output -` needs standard output to itself: redirect it, and leave out --json";
+        return Err(Failure::Usage(why.to_owned()));
     }
     if is_among(path.clone(), without.clone()).await? {
-        return Err(Failure::Usage(
-            "the new bundle would replace the one that it leaves out; choose another --output"
-                .to_owned(),
-        ));
+        let why =
+            "the new bundle would replace the one that it leaves out; choose another --output";
+        return Err(Failure::Usage(why.to_owned()));
     }
     let ending = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     if ["xz", "bz2", "zst", "zip"].contains(&ending.as_str()) {
-        output::note(format!(
-            "warning: the bundle is a plain tar despite `.{ending}`; only `.gz` compresses it"
+        output::warning(format!(
+            "the bundle is a plain tar despite `.{ending}`; only `.gz` compresses it"
         ));
     }
     invocation.config.offline = true;
     invocation.config.client_platforms = targets.platforms.clone();
-    let in_context = invocation.named_context.is_some();
     let (mirror, lookup) = &invocation.open_existing().await?;
     let mut elsewhere = HeldElsewhere::default();
     for file in &without {
         elsewhere.add(mirror, file).await.map_err(|error| error.about(file.display()))?;
     }
     let Selection { names, warnings, failures, not_mirrored, assumed } =
-        select(mirror, lookup, &targets, in_context).await?;
+        select(mirror, lookup, &targets).await?;
     note_assumptions(&assumed);
     let mut summary = if !failures.is_empty() {
         Summary { failures, ..Summary::default() }
@@ -130,7 +124,7 @@ pub fn report(
     format: &Format,
     print_line: fn(String),
 ) -> Exit {
-    summary.warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
+    summary.warnings.iter().for_each(output::warning);
     summary.failures.iter().for_each(|failure| output::note(format!("error: {failure}")));
     if format.json {
         output::json(json)
@@ -188,9 +182,8 @@ async fn prefetched_refs(mirror: &Mirror, matched: &[PinName]) -> Result<Vec<Ref
     for repository in repositories::of(matched) {
         let held = HeldRefs::read(&mirror.store, &repository).await?;
         let named = repositories::named(&held.list).map(|revision| repository.beside(revision, ""));
-        let labels = named
-            .filter(|name| matched.contains(name))
-            .map(|name| inventory::label(&mirror.config, &name));
+        let named = named.filter(|name| matched.contains(name));
+        let labels = named.map(|name| inventory::label(&mirror.config, &name));
         references.extend(labels.filter_map(|label| ecosystems::parse_reference(&label).ok()));
     }
     Ok(references)
@@ -201,8 +194,8 @@ async fn select(
     mirror: &Arc<Mirror>,
     lookup: &Lookup,
     targets: &Targets,
-    in_context: bool,
 ) -> Result<Selection, Failure> {
+    let in_context = mirror.config.named_context.is_some();
     let parsed = targets.parse()?;
     let mut selection = Selection::default();
     let mut to_plan = Vec::new();
@@ -217,7 +210,7 @@ async fn select(
             to_plan.push(target);
             continue;
         };
-        let matched = ls::select(mirror, lookup, Some(vec![reference.clone()]), in_context).await?;
+        let matched = ls::select(mirror, lookup, Some(reference.clone()), in_context).await?;
         let matched = selection.for_platforms(mirror, matched, &targets.platforms).await?;
         if matched.is_empty() {
             let failure = format!("{reference}: nothing that is held matches; prefetch it first");
@@ -241,12 +234,13 @@ async fn select(
     let plan = plan(mirror, lookup, targets.options(Mode::Survey), &to_plan).await;
     // The usual "not held" message says that the mirror is offline. `export` made it so itself, and
     // that would only confuse the user, so the message is reworded.
-    selection.failures.extend(plan.failures.into_iter().map(|failure| match &failure.not_held {
-        Some(subject) => {
-            format!("{subject} is not held; prefetch or import it{}", failure.needed_by())
-        }
-        None => format!("{}{}", failure.error, failure.needed_by()),
-    }));
+    for failure in &plan.failures {
+        let why = match &failure.not_held {
+            Some(subject) => format!("{subject} is not held; prefetch or import it"),
+            None => failure.error.to_string(),
+        };
+        selection.failures.push(format!("{why}{}", failure.needed_by()));
+    }
     selection.names.extend(plan.files.into_iter().map(|file| file.name));
     selection.warnings.extend(plan.warnings);
     if !targets.tolerates(&plan.not_mirrored) {

@@ -55,12 +55,11 @@ pub async fn run(Arguments { dry_run, format }: Arguments, invocation: Invocatio
         return exit(true);
     }
     if !eviction.evicted.is_empty() {
-        let pinned =
-            inventory::describe(mirror, inventory::search(mirror, |_, _| true).await?).await?;
-        let names: HashMap<_, _> = pinned
-            .iter()
-            .map(|item| (item.sha256, format!("{} {}", item.reference, item.platform)))
-            .collect();
+        let pins = inventory::search(mirror, |_, _| true).await?;
+        let mut names = HashMap::new();
+        for item in inventory::describe(mirror, pins).await? {
+            names.insert(item.sha256, format!("{} {}", item.reference, item.platform));
+        }
         let row = |file: &crate::store::StoredObject| {
             let name =
                 names.get(&file.key.digest()).cloned().unwrap_or_else(|| file.key.to_string());

@@ -4,8 +4,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tempfile::TempDir;
+
+use super::output;
 use crate::base::{Clock, Error, blocking};
-use crate::config::{Config, ConfigError, DEFAULT_CONTEXT, Inputs};
+use crate::config::{Config, ConfigError, Context, DEFAULT_CONTEXT, Inputs};
 use crate::ecosystems;
 use crate::mirror::Mirror;
 use crate::service::Lookup;
@@ -46,15 +49,18 @@ impl Invocation {
         self.named_context.clone().unwrap_or_else(|| DEFAULT_CONTEXT.to_owned())
     }
 
+    /// Whether `context` is the one that `--context` names. Without that flag, every context is.
+    pub fn covers(&self, context: &Context) -> bool {
+        self.named_context.as_ref().is_none_or(|name| *name == context.name)
+    }
+
     /// Like `open`, for a command that adds nothing. A missing store is warned of, not created.
     pub async fn open_existing(mut self) -> Result<(Arc<Mirror>, Lookup), Failure> {
         self.config.store.may_create = false;
         let (mirror, lookup) = self.open().await?;
         if mirror.store.is_missing() {
             let place = &mirror.config.store.place;
-            super::output::note(format!(
-                "warning: there is no store at {place}; check --data-dir and --config"
-            ));
+            output::warning(format!("there is no store at {place}; check --data-dir and --config"));
         }
         Ok((mirror, lookup))
     }
@@ -74,6 +80,11 @@ impl Invocation {
 /// Loads a further configuration from async code, which must not read the files itself.
 pub async fn load_config(inputs: Inputs) -> Result<Config, Failure> {
     Ok(blocking(|| Ok(Config::load(inputs))).await??)
+}
+
+pub fn scratch_folder() -> Result<TempDir, Error> {
+    tempfile::tempdir()
+        .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))
 }
 
 /// How long a command's lookup waits for upstream, which is far longer than a client would wait.

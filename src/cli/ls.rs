@@ -25,25 +25,25 @@ pub struct Arguments {
     format: Format,
 }
 
-/// The pins that match any of `references`, or all pins for `None`. With `in_context`, only pins
-/// from the upstreams of the lookup's context count.
+/// The pins that match `reference`, or all pins for `None`. With `in_context`, only pins from the
+/// upstreams of the lookup's context count.
 pub async fn select(
     mirror: &Arc<Mirror>,
     lookup: &Lookup,
-    references: Option<Vec<Reference>>,
+    reference: Option<Reference>,
     in_context: bool,
 ) -> Result<Vec<PinName>> {
-    let (config, context) = (Arc::clone(&mirror.config), Arc::clone(&lookup.context));
+    let config = Arc::clone(&mirror.config);
+    let context = Arc::clone(&lookup.context);
     let is_visible = move |name: &PinName| {
         let mut upstreams = context.upstreams(name.kind.ecosystem()).iter();
         !in_context || upstreams.any(|upstream| upstream.has_supplied(&name.upstream))
     };
-    let refs = repositories::search(mirror, references.as_deref(), &is_visible).await?;
+    let references = reference.as_ref().map(std::slice::from_ref);
+    let refs = repositories::search(mirror, references, &is_visible).await?;
     let keep = move |_: &str, name: &PinName| {
-        let is_named = |references: &Vec<Reference>| {
-            references.iter().any(|reference| inventory::matches(&config, name, reference))
-        };
-        is_visible(name) && references.as_ref().is_none_or(is_named)
+        let is_named = |reference| inventory::matches(&config, name, reference);
+        is_visible(name) && reference.as_ref().is_none_or(is_named)
     };
     let mut names = [inventory::search(mirror, keep).await?, refs].concat();
     // The sort is stable, so each repository's refs stay after its packs.
@@ -54,27 +54,18 @@ pub async fn select(
 pub fn print_items(items: &[Item]) {
     let row = |item: &Item| {
         let signer = item.key_id().unwrap_or(item.unsigned_label());
-        let size = item.size.map(output::size);
-        let digest = item.sha256.map(|digest| format!("{digest:.12}"));
-        let digest = digest.or(item.commit.as_ref().map(|commit| format!("git:{commit:.8}")));
-        [
-            &item.reference,
-            &item.platform,
-            &format!("{}{}", item.state, if item.denied.is_some() { ", denied" } else { "" }),
-            &size.unwrap_or_default(),
-            &digest.unwrap_or_default(),
-            signer,
-            &item.upstream,
-        ]
-        .map(str::to_owned)
+        let size = item.size.map(output::size).unwrap_or_default();
+        let commit = item.commit.as_ref().map(|commit| format!("git:{commit:.8}"));
+        let digest =
+            item.sha256.map(|digest| format!("{digest:.12}")).or(commit).unwrap_or_default();
+        let state =
+            format!("{}{}", item.state, if item.denied.is_some() { ", denied" } else { "" });
+        [&item.reference, &item.platform, &state, &size, &digest, signer, &item.upstream]
+            .map(str::to_owned)
     };
-    output::table(
-        ["RELEASE", "PLATFORM", "STATE", "SIZE", "SHA-256", "SIGNER", "UPSTREAM"],
-        items.iter().map(row),
-    );
-    for problem in items.iter().filter_map(|item| item.problem.as_ref()) {
-        output::note(format!("warning: {problem}"));
-    }
+    let headings = ["RELEASE", "PLATFORM", "STATE", "SIZE", "SHA-256", "SIGNER", "UPSTREAM"];
+    output::table(headings, items.iter().map(row));
+    items.iter().filter_map(|item| item.problem.as_ref()).for_each(output::warning);
 }
 
 pub async fn run(Arguments { reference, format }: Arguments, invocation: Invocation) -> Exit {
@@ -82,8 +73,7 @@ pub async fn run(Arguments { reference, format }: Arguments, invocation: Invocat
     let nothing =
         if reference.is_some() { "Nothing that is held matches." } else { "Nothing is held." };
     let (mirror, lookup) = &invocation.open_existing().await?;
-    let names =
-        select(mirror, lookup, reference.map(|reference| vec![reference]), in_context).await?;
+    let names = select(mirror, lookup, reference, in_context).await?;
     let items = inventory::describe(mirror, names).await?;
     if format.json {
         output::json(&items);

@@ -26,6 +26,7 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, CommandFactory, Parser, Subcommand};
+use futures_util::future::LocalBoxFuture;
 
 use crate::base::{Error, Secret};
 use crate::config::{Config, Environment, Inputs};
@@ -65,13 +66,8 @@ struct Common {
     #[arg(long, global = true, env = "PLUGMIRROR_OFFLINE", value_parser = BoolishValueParser::new())]
     offline: bool,
     /// Another plugmirror to pull everything from; a token goes in as https://:TOKEN@HOST
-    #[arg(
-        long,
-        global = true,
-        value_name = "URL",
-        env = "PLUGMIRROR_PARENT",
-        hide_env_values = true
-    )]
+    #[arg(long, global = true, value_name = "URL", env = "PLUGMIRROR_PARENT")]
+    #[arg(hide_env_values = true)]
     parent: Option<String>,
     /// The context to act in [default: default]
     #[arg(long, global = true, value_name = "NAME", env = "PLUGMIRROR_CONTEXT")]
@@ -133,10 +129,9 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
             return exit(true);
         }
         Command::Man { folder } => {
-            let written = clap_mangen::generate_to(CommandLine::command(), folder);
-            written.map_err(|cause| {
-                Error::store(format!("cannot write in {}: {cause}", folder.display()))
-            })?;
+            let failed =
+                |cause| Error::store(format!("cannot write in {}: {cause}", folder.display()));
+            clap_mangen::generate_to(CommandLine::command(), folder).map_err(failed)?;
             return exit(true);
         }
         Command::Serve(_) => "info",
@@ -162,50 +157,43 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
     if let Some(name) = common.context.as_deref().filter(|_| !is_remote) {
         config.context(name).map_err(Failure::Usage)?;
     }
-    let configured_level =
-        config.log.level.as_deref().filter(|_| matches!(command, Command::Serve(_)));
+    let configured_level = serving.and(config.log.level.as_deref());
     let level = common.log_level.as_deref().or(configured_level).unwrap_or(default_log_level);
     let logs_json = common.log_format.map_or(config.log.json, |format| format == "json");
     let _logs = logs::init(logs_json, level, serving.is_none());
 
     let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
     if config.inputs.file.is_none() && Path::new("plugmirror.yaml").is_file() {
-        warnings.push(
-            "plugmirror.yaml is not read unless you name it with --config or PLUGMIRROR_CONFIG"
-                .to_owned(),
-        );
+        let unread =
+            "plugmirror.yaml is not read unless you name it with --config or PLUGMIRROR_CONFIG";
+        warnings.push(unread.to_owned());
     }
     for warning in warnings {
         match command {
             Command::Serve(_) => tracing::warn!("{warning}"),
-            _ => output::note(format!("warning: {warning}")),
+            _ => output::warning(warning),
         }
     }
 
     let invocation = Invocation { config, named_context: common.context };
     let runtime = runtime(&invocation.config)
         .map_err(|cause| Error::internal(format!("cannot start threads: {cause}")))?;
-    let ended = runtime.block_on(async {
-        match command {
-            Command::Serve(_) => serve::run(invocation).await,
-            Command::Exec(arguments) => Box::pin(exec::run(arguments, invocation)).await,
-            Command::ClientConfig(arguments) => {
-                Box::pin(client_config::run(arguments, invocation)).await
-            }
-            Command::CheckConfig(arguments) => {
-                Box::pin(check_config::run(&arguments, invocation)).await
-            }
-            Command::Prefetch(arguments) => Box::pin(prefetch::run(arguments, invocation)).await,
-            Command::Export(arguments) => Box::pin(export::run(arguments, invocation)).await,
-            Command::Import(arguments) => Box::pin(import::run(arguments, invocation)).await,
-            Command::Ls(arguments) => Box::pin(ls::run(arguments, invocation)).await,
-            Command::Explain(arguments) => Box::pin(explain::run(arguments, invocation)).await,
-            Command::Verify(arguments) => Box::pin(verify::run(arguments, invocation)).await,
-            Command::Gc(arguments) => Box::pin(gc::run(arguments, invocation)).await,
-            Command::Purge(arguments) => Box::pin(purge::run(arguments, invocation)).await,
-            Command::Completions { .. } | Command::Man { .. } => exit(true),
-        }
-    });
+    let work: LocalBoxFuture<Exit> = match command {
+        Command::Serve(_) => Box::pin(serve::run(invocation)),
+        Command::Exec(arguments) => Box::pin(exec::run(arguments, invocation)),
+        Command::ClientConfig(arguments) => Box::pin(client_config::run(arguments, invocation)),
+        Command::CheckConfig(arguments) => Box::pin(check_config::run(arguments, invocation)),
+        Command::Prefetch(arguments) => Box::pin(prefetch::run(arguments, invocation)),
+        Command::Export(arguments) => Box::pin(export::run(arguments, invocation)),
+        Command::Import(arguments) => Box::pin(import::run(arguments, invocation)),
+        Command::Ls(arguments) => Box::pin(ls::run(arguments, invocation)),
+        Command::Explain(arguments) => Box::pin(explain::run(arguments, invocation)),
+        Command::Verify(arguments) => Box::pin(verify::run(arguments, invocation)),
+        Command::Gc(arguments) => Box::pin(gc::run(arguments, invocation)),
+        Command::Purge(arguments) => Box::pin(purge::run(arguments, invocation)),
+        Command::Completions { .. } | Command::Man { .. } => return exit(true),
+    };
+    let ended = runtime.block_on(work);
     // All real work has been awaited, but a DNS lookup may still hang in the background.
     runtime.shutdown_timeout(Duration::from_millis(200));
     ended

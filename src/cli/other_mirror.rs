@@ -57,24 +57,20 @@ pub async fn ask(
 
     // The first request has no token, to find out whether clients need a token at all.
     let first = mirror.clock.within(REQUEST_TIMEOUT, read_contexts(&mirror, &anonymous)).await;
-    let (needs_token, contexts) = match first {
-        None => return Ok(Reply::Unreachable(Error::timeout("it gave no answer in time"))),
-        Some(Err(error)) => return Ok(Reply::Unreachable(error)),
-        Some(Ok(Ok(contexts))) => (false, contexts),
-        Some(Ok(Err((StatusCode::UNAUTHORIZED, _)))) if token.is_none() => {
-            return Ok(Reply::NeedsToken);
-        }
-        Some(Ok(Err((StatusCode::UNAUTHORIZED, _)))) => {
-            let reword = |(status, refusal)| match status {
-                StatusCode::UNAUTHORIZED => Error::upstream(format!(
-                    "{base} answered {status}: it does not know this token"
-                )),
-                _ => refusal,
-            };
-            (true, read_contexts(&mirror, parent).await?.map_err(reword)?)
-        }
-        Some(Ok(Err((_, refusal)))) => return Err(refusal.into()),
+    let first = match first.unwrap_or_else(|| Err(Error::timeout("it gave no answer in time"))) {
+        Ok(first) => first,
+        Err(error) => return Ok(Reply::Unreachable(error)),
     };
+    let needs_token = matches!(first, Err((StatusCode::UNAUTHORIZED, _)));
+    if needs_token && token.is_none() {
+        return Ok(Reply::NeedsToken);
+    }
+    let last = if needs_token { read_contexts(&mirror, parent).await? } else { first };
+    let unknown_token = |status| format!("{base} answered {status}: it does not know this token");
+    let contexts = last.map_err(|(status, refusal)| match status {
+        StatusCode::UNAUTHORIZED => Error::upstream(unknown_token(status)),
+        _ => refusal,
+    })?;
     Ok(Reply::Reached { child: (mirror, lookup), needs_token, contexts })
 }
 

@@ -32,6 +32,10 @@ pub fn note(text: impl AsRef<str>) {
     writeln!(std::io::stderr().lock(), "{}", printable(text.as_ref(), 4000)).ok();
 }
 
+pub fn warning(text: impl Display) {
+    note(format!("warning: {text}"));
+}
+
 pub fn json(value: &impl Serialize) {
     let mut out = std::io::BufWriter::new(std::io::stdout().lock());
     serde_json::to_writer_pretty(&mut out, value).ok();
@@ -46,11 +50,10 @@ pub fn table<const COLUMNS: usize>(
     headings: [&str; COLUMNS],
     rows: impl IntoIterator<Item = [String; COLUMNS]>,
 ) {
-    let rows = rows.into_iter().map(|row| {
-        row.map(|cell| if cell.is_empty() { "-".to_owned() } else { printable(&cell, 2000) })
-    });
-    let rows: Vec<[String; COLUMNS]> =
-        [headings.map(str::to_owned)].into_iter().chain(rows).collect();
+    let shown =
+        |cell: String| if cell.is_empty() { "-".to_owned() } else { printable(&cell, 2000) };
+    let mut rows: Vec<_> = rows.into_iter().map(|row| row.map(shown)).collect();
+    rows.insert(0, headings.map(str::to_owned));
     let widths: [usize; COLUMNS] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });

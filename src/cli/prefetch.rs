@@ -3,17 +3,16 @@ use std::process::ExitCode;
 use clap::Args;
 use tokio::signal::unix::SignalKind;
 
-use super::invocation::{Exit, Failure, Invocation, exit};
+use super::invocation::{Exit, Invocation, exit};
 use super::output::{self, Format};
 use super::progress::Bars;
 use super::serve::catch;
-use super::targets::{Targets, count_not_mirrored, note_assumptions};
+use super::targets::{Targets, count_not_mirrored, note_assumptions, single_name};
 use crate::base::count;
 use crate::client::plan::plan;
 use crate::client::plan::planner::Mode;
 use crate::client::project::Target;
-use crate::ecosystems::common::{name_of, platforms, repository_of};
-use crate::ecosystems::packages;
+use crate::ecosystems::common::platforms;
 use crate::maintenance::upkeep;
 
 /// Fill the store from references, lock files and Terraform projects
@@ -36,12 +35,7 @@ pub async fn run(Arguments { mut targets, format }: Arguments, invocation: Invoc
     let parsed = targets.parse()?;
     for target in &parsed {
         if let Target::Reference(reference) = target {
-            let named = if reference.kind.is_repository() {
-                repository_of(reference).map(drop)
-            } else {
-                name_of(packages(reference.kind)?, reference).map(drop)
-            };
-            named.map_err(|error| Failure::Usage(error.to_string()))?;
+            single_name(reference)?;
         }
     }
     if targets.platforms.is_empty() {
@@ -66,13 +60,13 @@ pub async fn run(Arguments { mut targets, format }: Arguments, invocation: Invoc
         mirror.store.announce_change().await?;
     }
     note_assumptions(&plan.assumed);
-    plan.warnings.iter().for_each(|warning| output::note(format!("warning: {warning}")));
+    plan.warnings.iter().for_each(output::warning);
     if format.json {
         output::json(&plan);
     } else {
-        plan.failures.iter().for_each(|failure| {
-            output::line(format!("FAILED {}{}", failure.error, failure.needed_by()))
-        });
+        for failure in &plan.failures {
+            output::line(format!("FAILED {}{}", failure.error, failure.needed_by()));
+        }
         output::line(format!(
             "Downloaded {} ({}); {} already held, {} failed{}.",
             count(downloaded.len(), "file"),

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, join_all};
+use futures_util::{FutureExt, TryFutureExt};
 use serde::Serialize;
 use url::Url;
 
-use super::invocation::{Failure, Invocation, load_config};
+use super::invocation::{Failure, Invocation, load_config, scratch_folder};
 use crate::base::{Error, Kind, Result, Secret, count};
 use crate::config::{Deferred, StorePlace, Upstream};
 use crate::mirror::Mirror;
@@ -32,8 +32,7 @@ type Probe<'a> = (String, LocalBoxFuture<'a, Result<String>>);
 
 pub async fn run(invocation: Invocation) -> Result<Vec<Finding>, Failure> {
     // Upstreams are probed with a temporary store, so the real cache is neither read nor written.
-    let scratch = tempfile::tempdir()
-        .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))?;
+    let scratch = scratch_folder()?;
     let real = &invocation.config;
     let named_context = invocation.named_context.clone();
     let mut config = load_config(real.inputs.clone()).await?;
@@ -54,33 +53,27 @@ pub async fn run(invocation: Invocation) -> Result<Vec<Finding>, Failure> {
         add(format!("proxy {address}"), probe_proxy(address).boxed_local());
     }
     for (index, issuer) in real.auth.iter().flat_map(|auth| auth.oidc.iter().enumerate()) {
-        let keys = async move {
-            Ok(format!("it lists {}", count(count_keys(mirror, index).await?, "key")))
-        };
+        let keys =
+            count_keys(mirror, index).map_ok(|keys| format!("it lists {}", count(keys, "key")));
         add(format!("issuer {}", issuer.issuer), keys.boxed_local());
     }
-    let is_chosen =
-        |name: &String| invocation.named_context.as_ref().is_none_or(|only| only == name);
     let mut seen = BTreeSet::new();
     let mut needs_git = false;
-    for context in mirror.config.contexts.values().filter(|context| is_chosen(&context.name)) {
+    for context in mirror.config.contexts.values().filter(|context| invocation.covers(context)) {
         for ecosystem in real.ecosystems() {
             let upstreams = context.upstreams(ecosystem.name).iter();
             for upstream in upstreams.filter(|upstream| seen.insert(upstream.index)) {
                 needs_git |= ecosystem.kinds.iter().any(|kind| kind.is_repository());
                 let url = upstream.url.to_string();
+                let subject = format!("{} {}", ecosystem.name, url.trim_end_matches('/'));
                 let probe = probe_upstream(mirror, lookup, ecosystem.kinds, upstream);
-                add(
-                    format!("{} {}", ecosystem.name, url.trim_end_matches('/')),
-                    probe.boxed_local(),
-                );
+                add(subject, probe.boxed_local());
             }
         }
     }
     if needs_git {
-        let version = async {
-            check_version(&real.inputs.environment).await.map(|()| "it is new enough".into())
-        };
+        let version =
+            check_version(&real.inputs.environment).map_ok(|()| "it is new enough".into());
         add("the program git".into(), version.boxed_local());
     }
     let run_probe = async |(subject, probe): Probe<'_>| {
@@ -98,12 +91,9 @@ fn proxy_url(proxy: &Option<Deferred<Secret>>) -> Option<Url> {
 
 /// Only connects. A proxy that refuses the credentials or a host fails the upstreams' probes.
 async fn probe_proxy(address: String) -> Result<String> {
-    match tokio::net::TcpStream::connect(address).await {
-        Ok(_) => Ok("it takes connections".into()),
-        Err(cause) => {
-            Err(Error::upstream(format!("{cause}; check `egress.proxy`, or else HTTPS_PROXY")))
-        }
-    }
+    let failed = |cause| format!("{cause}; check `egress.proxy`, or else HTTPS_PROXY");
+    tokio::net::TcpStream::connect(address).await.map_err(failed).map_err(Error::upstream)?;
+    Ok("it takes connections".into())
 }
 
 /// Looks up a made-up name by the usual steps, which exercises discovery and the credential too.
@@ -120,10 +110,9 @@ async fn probe_upstream(
     for &kind in kinds {
         let served = upstream.serves.iter().map(String::as_str).find(|host| *host != "*");
         let host = served.or(kind.default_host()).filter(|_| kind.has_hosts());
-        let path =
-            vec!["plugmirror-probe"; if kind.has_any_depth() { 2 } else { kind.depth() }].join("/");
-        let package =
-            Package { name: Name::new(kind, host, &path), upstream: Arc::clone(upstream) };
+        let depth = if kind.has_any_depth() { 2 } else { kind.depth() };
+        let name = Name::new(kind, host, &vec!["plugmirror-probe"; depth].join("/"));
+        let package = Package { name, upstream: Arc::clone(upstream) };
         if kind.is_repository() {
             return Ok(Box::pin(mirror.repositories.probe(lookup, &package)).await?.into());
         }

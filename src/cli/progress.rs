@@ -25,11 +25,9 @@ impl Progress for Bars {
     fn begin(&self, subject: &str) -> Box<dyn Fn(u64, Option<u64>)> {
         let style =
             ProgressStyle::with_template("{bar:10} {bytes:>10} / {total_bytes:10} {wide_msg}");
-        let bar = self.0.add(
-            ProgressBar::no_length()
-                .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-                .with_message(shortened(subject)),
-        );
+        let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
+        let bar = ProgressBar::no_length().with_style(style).with_message(shortened(subject));
+        let bar = self.0.add(bar);
         Box::new(move |received, size| {
             size.inspect(|&size| bar.set_length(size));
             bar.set_position(received);

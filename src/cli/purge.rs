@@ -42,8 +42,7 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
     let Arguments { reference, unused_for, dry_run, yes, format } = arguments;
     let in_context = invocation.named_context.is_some();
     let (mirror, lookup) = &invocation.open_existing().await?;
-    let references = reference.clone().map(|reference| vec![reference]);
-    let mut names = ls::select(mirror, lookup, references, in_context).await?;
+    let mut names = ls::select(mirror, lookup, reference.clone(), in_context).await?;
     if let Some(reference) = reference.filter(|_| names.is_empty()) {
         let message = format!("nothing that is held matches {reference}; see `plugmirror ls`");
         return Err(Error::not_found(message).into());

@@ -94,13 +94,9 @@ fn announce(server: &Server) {
     let offline = if config.offline { ", offline" } else { "" };
     output::line(format!("plugmirror {} is ready{offline}", env!("CARGO_PKG_VERSION")));
     let ca = server.local_ca().map(|path| path.display().to_string());
-    for (name, value) in [
-        ("http", http),
-        ("https", https),
-        ("admin", admin),
-        ("CA", ca),
-        ("store", Some(config.store.place.to_string())),
-    ] {
+    let store = Some(config.store.place.to_string());
+    let rows = [("http", http), ("https", https), ("admin", admin), ("CA", ca), ("store", store)];
+    for (name, value) in rows {
         value.inspect(|value| output::line(format!("  {name:6} {value}")));
     }
     let listener = (server.http_address().map(|address| local_url("http", address)))

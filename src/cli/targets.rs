@@ -7,12 +7,14 @@ use clap::builder::BoolishValueParser;
 
 use super::invocation::Failure;
 use super::output;
-use crate::base::{Kind, count, normal_host, printable};
+use crate::base::{Kind, Reference, count, normal_host, printable};
 use crate::client::plan::Assumption;
 use crate::client::plan::planner::{Mode, PlanOptions};
 use crate::client::project::{NotMirrored, Target};
 use crate::ecosystems;
 use crate::ecosystems::common::platforms::parse_platform;
+use crate::ecosystems::common::{name_of, repository_of};
+use crate::service::Name;
 
 #[derive(Args)]
 pub struct Targets {
@@ -52,6 +54,16 @@ impl Targets {
     pub fn options<'a>(&'a self, mode: Mode<'a>) -> PlanOptions<'a> {
         PlanOptions { mode, platforms: &self.platforms, default_host: self.default_host.as_deref() }
     }
+}
+
+/// The one package or repository that `reference` names. A glob is a usage error.
+pub fn single_name(reference: &Reference) -> Result<Name, Failure> {
+    let name = if reference.kind.is_repository() {
+        repository_of(reference).map(|asked| asked.name)
+    } else {
+        name_of(ecosystems::packages(reference.kind)?, reference)
+    };
+    name.map_err(|error| Failure::Usage(error.to_string()))
 }
 
 /// Prints which registry hosts were assumed. Projects with the same host and reason share a line.

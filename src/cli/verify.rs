@@ -28,7 +28,7 @@ pub async fn run(Arguments { repair, format }: Arguments, invocation: Invocation
         mirror.store.announce_change().await?;
     }
     if report.pins + report.files + report.documents == 0 {
-        output::note(format!("warning: the store at {} is empty", mirror.config.store.place));
+        output::warning(format!("the store at {} is empty", mirror.config.store.place));
     }
     let remaining = report.problems.iter().filter(|problem| !problem.repaired).count();
     if format.json {
