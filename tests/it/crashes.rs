@@ -215,7 +215,8 @@ async fn while_packs_are_stored_and_merged() {
     for round in 0..8 {
         let version = publish_tag(&registry, round);
         assert!(mirror.versions(Eco::Git, "demo").await.unwrap().contains(&version));
-        mirror.run_for(Duration::from_secs(1)).await;
+        // A longer step would date the refs in the future of the real servers that follow.
+        mirror.run_for(Duration::from_millis(1)).await;
     }
     mirror.stop().await;
     let update = [(0, FILE_UPLOAD), (0, PIN_WRITE), (0, REFS_WRITE)];

@@ -84,7 +84,9 @@ async fn a_new_certificate_is_served_and_no_connection_is_dropped() {
     let under_way = trusting(&old).request(Method::GET, &url).send().await.unwrap();
 
     install(new.issue());
-    poll_twice(&mirror).await;
+    // The paused download keeps the mirror from settling, so the log has to tell of the reload.
+    let reloaded = mirror.wait_for_log("reloaded the configuration");
+    mirror.advance_until(Duration::from_millis(500), reloaded).await;
     assert_eq!(trusting(&new).get("/").await.status, 200);
     let joining = trusting(&new).request(Method::GET, &url).send().await.unwrap();
     gate.cancel();
