@@ -88,6 +88,8 @@ fi
 if (($# == 0)); then
     scratch=$(mktemp -d)
     trap 'rm -rf "$scratch"' EXIT
+    # An install from git reads no .cargo/config.toml, and would build AWS-LC again without this.
+    export AWS_LC_SYS_NO_JITTER_ENTROPY=1
     install=(cargo install --quiet --debug --locked --target-dir "$PWD/target")
     "${install[@]}" --root "$scratch/git" --git "file://$PWD" plugmirror
     cargo package --quiet --locked --allow-dirty --no-verify --target-dir "$scratch/target"
