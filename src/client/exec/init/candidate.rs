@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::Stdio;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -14,7 +15,7 @@ use super::inputs::InitInputs;
 use super::placing::Placement;
 use super::routes::InstallMethod;
 use crate::artifacts::{Artifact, Offer};
-use crate::base::{Error, Result, version};
+use crate::base::{Error, Result, blocking, version};
 use crate::client::exec::runs::Session;
 use crate::client::project::terraform::LockEntry;
 use crate::ecosystems::common::{Wanted, choose, platforms};
@@ -73,7 +74,8 @@ impl InitContext<'_> {
     pub async fn candidate(&self, wanted: &Wanted) -> Result<Candidate> {
         let Session { mirror, lookup, .. } = *self.session;
         let elsewhere = || Error::not_found("the tool takes it from elsewhere");
-        let route = self.inputs.routes.of_provider(&wanted.reference).ok_or_else(elsewhere)?;
+        let (routes, provider) = (Arc::clone(&self.inputs.routes), wanted.reference.clone());
+        let route = blocking(move || routes.of_provider(&provider).ok_or_else(elsewhere)).await?;
         let mut lookup = lookup.detached(LOOKUP_TIMEOUT);
         lookup.context = mirror.users_contexts.get(&route.key).ok_or_else(elsewhere)?;
         let release = choose(mirror, &lookup, packages(wanted.reference.kind)?, wanted).await?;

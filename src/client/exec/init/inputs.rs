@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::arguments::{InitArguments, Variable};
 use super::lock_text;
@@ -22,7 +23,7 @@ pub struct InitInputs {
     pub run: ToolRun,
     pub arguments: InitArguments,
     pub tool: Tool,
-    pub routes: Routes,
+    pub routes: Arc<Routes>,
     pub folder: PathBuf,
     /// The tool's own folder, which is usually `.terraform`.
     pub data_folder: PathBuf,
@@ -40,7 +41,7 @@ impl InitInputs {
         let place = VfsPath::on_disk(&folder).ok()?;
         let environment = &run.environment;
         let tool = Tool::new(run.tool == "tofu", None).in_workspace_of(&place, environment);
-        let routes = Routes::read(&run, &folder, &tool.default_host)?;
+        let routes = Arc::new(Routes::read(&run, &folder, &tool.default_host)?);
         has_configuration(&place).then_some(())?;
         let read = || {
             let value = |variable: &Variable| match variable {
