@@ -186,7 +186,7 @@ pub fn bundles(input: &[u8]) {
     static EMPTY: LazyLock<(Arc<Mirror>, tempfile::TempDir)> = LazyLock::new(empty_mirror);
     let (mirror, folder) = &*EMPTY;
     for bundle in [Some(input.to_vec()), resealed(input)].into_iter().flatten() {
-        for area in ["files", "pins", "kept", "documents", "unsigned"] {
+        for area in ["files", "pins", "kept", "documents", "refs", "unsigned"] {
             std::fs::remove_dir_all(folder.path().join("store").join(area)).ok();
         }
         let imported = RUNTIME.block_on(bundle::import(mirror, Cursor::new(bundle)));
