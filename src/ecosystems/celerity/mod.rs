@@ -56,10 +56,9 @@ const CLIENT: ClientSetup = ClientSetup {
 
 fn snippet(to: Destination<'_>) -> String {
     let (_, host, path) = to.parts();
-    let warning = match path {
-        "" => "",
-        _ => "# A plugin ID cannot hold a path: give this context its own name under `hosts`.\n",
-    };
+    let warning =
+        "# A plugin ID cannot hold a path: give this context its own name under `hosts`.\n";
+    let warning = if path.is_empty() { "" } else { warning };
     let login = format!("bluelink plugins login {host}  # the API key is your mirror token\n");
     format!(
         "# Put the mirror's host in each plugin ID, also in bluelink.deploy.json.\n{warning}{}bluelink plugins install {host}/NAMESPACE/NAME@VERSION\n",

@@ -32,8 +32,8 @@ impl Call<'_> {
 
     /// The file of one release and variant. `version` must be in its canonical spelling.
     pub async fn artifact(&self, name: &Name, version: &str, variant: &str) -> Result<Artifact> {
-        let release = self.mirror.registry.release_with(&self.lookup, name, version, variant);
-        Ok(release.await?.artifact(variant))
+        let Call { mirror, lookup, .. } = self;
+        Ok(mirror.registry.release_with(lookup, name, version, variant).await?.artifact(variant))
     }
 
     pub async fn describe(&self, file: &Artifact) -> Result<Description> {

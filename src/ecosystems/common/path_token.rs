@@ -32,15 +32,9 @@ pub fn normalised(token: &str) -> String {
 /// Splits a path into (before, token, after). `after` is `None` if the end marker is missing.
 fn split_at_token(path: &str) -> Option<(&str, &str, Option<&str>)> {
     let (before, rest) = path.split_once(START)?;
-    let is_end = |after: &&str| {
-        after.strip_prefix(END).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
-    };
-    let end = rest.match_indices(END).find_map(|(at, _)| {
-        let (token, after) = rest.split_at(at);
-        Some((token, Some(after).filter(is_end)?.strip_prefix(END)))
-    });
-    let (token, after) = end.unwrap_or((rest, None));
-    Some((before, token, after))
+    let end = rest.find(&format!("{END}/")).or(rest.strip_suffix(END).map(str::len));
+    let (token, after) = rest.split_at(end.unwrap_or(rest.len()));
+    Some((before, token, after.strip_prefix(END)))
 }
 
 /// Returns a percent-encoded path without its token, and the decoded token if there is one.

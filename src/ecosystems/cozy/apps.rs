@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use super::channel::{self, Channel};
+use super::channel::Channel;
 use super::latest::{newest, or_held_fallback, upstream_latest};
 use super::upstream::{self, App, if_online};
 use crate::artifacts::{Artifact, Offer};
@@ -14,10 +14,6 @@ use crate::ecosystems::common::{Call, Urls};
 use crate::mirror::Mirror;
 use crate::registry::{Dating, Owner, Question, Release, ReleaseList};
 use crate::service::{Lookup, Name, Package};
-
-pub async fn release(call: &Call<'_>, name: &Name, version: &str) -> Result<Release> {
-    call.mirror.registry.release(&call.lookup, name, channel::requested(version)?).await
-}
 
 pub fn tarball_path<'a>(name: &'a Name, version: &'a str, filename: &'a str) -> Vec<&'a str> {
     let rest = ["registry", &name.path, version, "tarball", filename];
@@ -125,8 +121,8 @@ pub async fn app_object(
     let mut fields = fields.object();
     fields.insert("versions".to_owned(), by_channel.into());
     if let Some((file, offer)) = latest {
-        fields
-            .insert("latest_version".to_owned(), version_object(&call.urls, &file, &offer).into());
+        let latest = version_object(&call.urls, &file, &offer);
+        fields.insert("latest_version".to_owned(), latest.into());
     }
     Ok(fields.into())
 }

@@ -10,6 +10,7 @@ use serde_json::Value;
 use super::channel::Channel;
 use super::slug::whole_space;
 use super::{apps, latest, lists, upstream};
+use crate::artifacts::Artifact;
 use crate::base::json::base64_bytes;
 use crate::base::{Reference, Result};
 use crate::documents::{Fetch, Known};
@@ -67,14 +68,10 @@ fn reply(asset: &Asset) -> Reply {
     Reply::Document(Document { headers, is_verbatim: true, ..document })
 }
 
-pub async fn serve_for_version(
-    mirror: &Mirror,
-    lookup: &Lookup,
-    package: &Package,
-    version: &str,
-    asset: &[&str],
-) -> Result<Reply> {
-    let known = read(mirror, lookup, package, &[&[version], asset].concat()).await?;
+pub async fn serve_for_version(call: &Call<'_>, file: &Artifact, asset: &[&str]) -> Result<Reply> {
+    let Call { mirror, lookup, .. } = call;
+    let Artifact { package, version, .. } = file;
+    let known = read(mirror, lookup, package, &[&[version.as_str()], asset].concat()).await?;
     let is_reserved = known.is_reserved;
     // An asset that upstream has withdrawn is still served, as the version itself is.
     let found = if known.withdrawn.is_some() { known.withdrawn } else { known.certain()? };
@@ -111,7 +108,7 @@ pub async fn serve_for_latest(
         }
     }
     let (file, _) = latest?;
-    serve_for_version(mirror, lookup, &file.package, &file.version, asset).await
+    serve_for_version(call, &file, asset).await
 }
 
 /// Caches what cozy-stack and the store app request when they install a release: the app, its

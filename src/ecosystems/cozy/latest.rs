@@ -62,9 +62,8 @@ pub async fn or_held_fallback(
     let pinned = mirror.registry.releases_of(lookup, file.package.clone(), None, Dating::ListOnly);
     let Ok(mut list) = pinned.await else { return latest };
     for release in std::mem::take(&mut list.releases) {
-        if is_earlier(release.version())
-            && mirror.artifacts.is_held(lookup, &release.artifact("")).await
-        {
+        let archive = release.artifact("");
+        if is_earlier(release.version()) && mirror.artifacts.is_held(lookup, &archive).await {
             list.releases.push(release);
         }
     }
@@ -101,13 +100,9 @@ async fn latest_admitted(
         other => other.err(),
     };
     let app_lookup = if refusal.is_some() { lookup.clone() } else { lookup.with_short_deadline() };
-    let listing = match upstream::app(&mirror.documents, &app_lookup, &package).await {
-        Ok(known) => known.value.map(|app| Arc::clone(&app.listing)),
-        Err(error) => {
-            lookup.warn_serving_stale(name, &error);
-            None
-        }
-    };
+    let app = upstream::app(&mirror.documents, &app_lookup, &package).await;
+    let app = app.inspect_err(|error| lookup.warn_serving_stale(name, error)).ok();
+    let listing = app.and_then(|known| known.value).map(|app| Arc::clone(&app.listing));
     let list =
         mirror.registry.releases_of(lookup, package, listing.as_deref(), Dating::AskUpstream);
     let newest = newest(mirror, lookup, &list.await?, channel).await?;

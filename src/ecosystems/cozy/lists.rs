@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use super::channel::Channel;
 use super::slug::is_slug;
+use super::stack::is_shown;
 use super::upstream::{self, App};
 use super::{apps, latest};
 use crate::base::json::{self, Json, Object};
@@ -58,23 +59,19 @@ async fn load_apps(fetch: Fetch, channel: Channel) -> Result<Apps, Miss> {
     let mut cursor = Some("0".to_owned());
     while let Some(position) = cursor.take() {
         let mut request = upstream::request(&fetch.package, &[]);
-        let query = [
-            ("limit", "200"),
-            ("cursor", &position),
-            ("versionsChannel", "dev"),
-            ("latestChannelVersion", channel.name()),
-        ];
-        request.link =
-            query.iter().fold(request.link, |link, (name, value)| link.with_query(name, value));
+        request.link = request
+            .link
+            .with_query("limit", "200")
+            .with_query("cursor", &position)
+            .with_query("versionsChannel", "dev")
+            .with_query("latestChannelVersion", channel.name());
         let page = upstream::get(&fetch, request).await;
         let page = page.map_err(|miss| {
             if cursors.is_empty() { miss } else { miss.never_absent("a page of the list") }
         })?;
         size += page.body.len() as u64;
-        if !cursors.insert(position)
-            || cursors.len() > MAX_UPSTREAM_PAGES
-            || size > fetch.max_document_size
-        {
+        let is_repeated = !cursors.insert(position);
+        if is_repeated || cursors.len() > MAX_UPSTREAM_PAGES || size > fetch.max_document_size {
             let link = &page.link;
             let why =
                 format!("the list at {link} does not end, or is larger than `limits.document`");
@@ -185,12 +182,8 @@ async fn is_listable(mirror: &Mirror, lookup: &Lookup, package: &Package) -> Res
     Ok(!list.await?.releases.is_empty())
 }
 
-/// Serves one page of the list of apps. `is_shown` hides apps on the `~fallback` route.
-pub async fn apps(
-    call: &Call<'_>,
-    space: &Name,
-    is_shown: impl Fn(&Package) -> bool,
-) -> Result<Reply> {
+/// Serves one page of the list of apps. `is_fallback` is set on the `~fallback` route.
+pub async fn apps(call: &Call<'_>, space: &Name, is_fallback: bool) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
     let query = ListQuery::parse(call)?;
     let mut matching = Vec::new();
@@ -205,7 +198,7 @@ pub async fn apps(
             .filter(|fields| query.matches(&slug, fields))
             .map(|fields| query.sort_key(&slug, &fields));
         if let Some(sort_key) = sort_key
-            && is_shown(&package)
+            && is_shown(&mirror.config, &package, is_fallback)
             && is_listable(mirror, lookup, &package).await?
         {
             matching.push((sort_key, package, app));
@@ -261,12 +254,11 @@ async fn read_slugs(
     let known = documents.read(&lookup, &source, "slugs", load).await;
     // Older registries have no `slugs` route, so their slugs are taken from the list of apps. For
     // that reason the cached list of apps is also the fallback during an outage.
+    let read = |lookup| read_apps(documents, lookup, source, Channel::Stable);
     let apps = match known {
         Ok(known) if known.value.is_some() => return Ok(known),
-        Ok(_) => read_apps(documents, lookup, source, Channel::Stable).await?,
-        Err(error) => read_apps(documents, lookup.with_short_deadline(), source, Channel::Stable)
-            .await
-            .or(Err(error))?,
+        Ok(_) => read(lookup).await?,
+        Err(error) => read(lookup.with_short_deadline()).await.or(Err(error))?,
     };
     Ok(apps.part(|apps| Some(Arc::new(apps.keys().map(|slug| (slug.clone(), None)).collect()))))
 }
@@ -299,36 +291,30 @@ pub async fn read_maintenance(
     Ok(Known::of(Some(Arc::new(both.collect()))))
 }
 
-pub async fn slugs(
-    call: &Call<'_>,
-    space: &Name,
-    is_shown: impl Fn(&Package) -> bool,
-) -> Result<Reply> {
+pub async fn slugs(call: &Call<'_>, space: &Name, is_fallback: bool) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
     let read = |lookup, source| read_slugs(&mirror.documents, lookup, source);
     let mut slugs = Vec::new();
     for (slug, (package, _)) in mirror.registry.hierarchy.merge(lookup, space, read).await? {
-        if is_shown(&package) && is_listable(mirror, lookup, &package).await? {
+        let is_shown = is_shown(&mirror.config, &package, is_fallback);
+        if is_shown && is_listable(mirror, lookup, &package).await? {
             slugs.push(slug);
         }
     }
     Reply::json(&slugs)
 }
 
-pub async fn maintenance(
-    call: &Call<'_>,
-    space: &Name,
-    is_shown: impl Fn(&Package) -> bool,
-) -> Result<Reply> {
+pub async fn maintenance(call: &Call<'_>, space: &Name, is_fallback: bool) -> Result<Reply> {
     let Call { mirror, lookup, .. } = call;
     let sources = candidates(&lookup.context, space);
     let position = |package: &Package| {
         sources.iter().position(|source| source.upstream.index == package.upstream.index)
     };
     let read = |lookup, source| read_maintenance(&mirror.documents, lookup, source);
-    let merged = mirror.registry.hierarchy.merge(lookup, space, read).await?;
+    let mut merged = mirror.registry.hierarchy.merge(lookup, space, read).await?;
+    merged.retain(|_, (package, _)| is_shown(&mirror.config, package, is_fallback));
     let mut entries = Vec::new();
-    for (package, entry) in merged.into_values().filter(|(package, _)| is_shown(package)) {
+    for (package, entry) in merged.into_values() {
         let mut entry = entry.flatten();
         // A bundle carries an app's own document, which also has its maintenance state.
         if mirror.config.offline

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use http::Method;
 
-use super::channel::Channel;
+use super::channel::{self, Channel};
 use super::slug::{name, whole_space};
 use super::stack::FALLBACK;
 use super::{apps, assets, latest, lists, publish, stack};
 use crate::base::{Error, Result};
 use crate::ecosystems::common::{Audience, Call, Reply, Route, no_route};
-use crate::service::{Name, Package};
+use crate::service::Name;
 
 /// cozy-stack gives up on a lookup after 5 s, so the mirror must answer sooner.
 const DOCUMENT: Route =
@@ -41,14 +41,11 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     let (space, rest) = path.get(1..).and_then(split).ok_or_else(|| unknown_route(path))?;
     let all = whole_space(space)?;
     let is_fallback = path.get(1) == Some(&FALLBACK);
-    let is_shown = |app: &Package| {
-        !is_fallback || stack::is_allowed_in_every_context(&call.mirror.config, app)
-    };
     match *rest {
         _ if publish::is_route(call.method, rest) => publish::forward(call, &all, rest).await,
-        [] => lists::apps(call, &all, is_shown).await,
-        ["slugs"] => lists::slugs(call, &all, is_shown).await,
-        ["maintenance"] => lists::maintenance(call, &all, is_shown).await,
+        [] => lists::apps(call, &all, is_fallback).await,
+        ["slugs"] => lists::slugs(call, &all, is_fallback).await,
+        ["maintenance"] => lists::maintenance(call, &all, is_fallback).await,
         [slug, ref inner @ ..] => {
             let name = name(space, slug)?;
             let reply = answer_for_app(call, &name, inner).await;
@@ -78,18 +75,17 @@ async fn answer_for_app(call: &Call<'_>, name: &Name, path: &[&str]) -> Result<O
             assets::serve_for_latest(call, name, Some(Channel::parse(channel)?), asset).await
         }
         [version, ref asset @ ..] if assets::is_asset(asset) => {
-            let release = apps::release(call, name, version).await?;
-            assets::serve_for_version(mirror, lookup, &release.package, release.version(), asset)
-                .await
+            let file = call.artifact(name, channel::requested(version)?, "").await?;
+            assets::serve_for_version(call, &file, asset).await
         }
         // cozy-client requests `CHANNEL/VERSION`, though no real registry has that route.
         [version] | ["stable" | "beta" | "dev", version] => {
-            let file = apps::release(call, name, version).await?.artifact("");
+            let file = call.artifact(name, channel::requested(version)?, "").await?;
             let offer = mirror.artifacts.describe(lookup, &file).await?.offer;
             Reply::json(&apps::version_object(&call.urls, &file, &offer))
         }
         [version, "tarball", filename] => {
-            let file = apps::release(call, name, version).await?.artifact("");
+            let file = call.artifact(name, channel::requested(version)?, "").await?;
             // cozy-stack unpacks by the exact media type, and misreads a plain tar under any other.
             let media_type = |magic: &[u8]| {
                 if magic == [0x1F, 0x8B] { "application/gzip" } else { "application/x-tar" }

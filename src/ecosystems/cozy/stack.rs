@@ -32,8 +32,8 @@ pub fn prevent_fallback(call: &Call<'_>, name: &Name, mut error: Error) -> Error
     }
     let default = call.mirror.config.contexts.get(DEFAULT_CONTEXT);
     let defaults = default.map(|default| candidates(default, name)).unwrap_or_default();
-    if error.is_reserved || defaults.iter().any(|package| position_of(package, &packages).is_none())
-    {
+    let is_missing = |package| position_of(package, &packages).is_none();
+    if error.is_reserved || defaults.iter().any(is_missing) {
         error.code = Code::NotInContext;
     }
     error
@@ -53,15 +53,16 @@ fn contexts_with_apps(config: &Config) -> impl Iterator<Item = &Context> {
     })
 }
 
-/// Whether every context has this app's upstream, admits the app, and does not reserve the app's
-/// name for an earlier upstream.
-pub fn is_allowed_in_every_context(config: &Config, package: &Package) -> bool {
-    contexts_with_apps(config).all(|context| {
+/// Whether a list may show this app. On the [`FALLBACK`] route, every context must have the app's
+/// upstream, admit the app, and not reserve the app's name for an earlier upstream.
+pub fn is_shown(config: &Config, package: &Package, is_fallback: bool) -> bool {
+    let allows = |context: &Context| {
         let packages = candidates(context, &package.name);
         let Some(position) = position_of(package, &packages) else { return false };
         !packages.iter().take(position).any(Package::is_reserved)
             && packages.get(position).is_some_and(|same| admit(context, same, None).is_ok())
-    })
+    };
+    !is_fallback || contexts_with_apps(config).all(allows)
 }
 
 pub const CLIENT: ClientSetup = ClientSetup {
@@ -82,13 +83,11 @@ fn snippet(to: Destination<'_>) -> String {
     };
     let others = to.other_contexts.iter();
     let mut entries: String = others.map(|name| entry(name, &format!("/c/{name}/cozy/"))).collect();
-    entries += &if entries.is_empty() {
-        entry(DEFAULT_CONTEXT, "/cozy/")
+    if entries.is_empty() {
+        entries += &entry(DEFAULT_CONTEXT, "/cozy/");
     } else {
-        format!(
-            "  # The stack adds this to every context, so it lists only the apps that all of them may show.\n{}",
-            entry(DEFAULT_CONTEXT, &format!("/cozy/{FALLBACK}/"))
-        )
-    };
+        entries += "  # The stack adds this to every context, so it lists only the apps that all of them may show.\n";
+        entries += &entry(DEFAULT_CONTEXT, &format!("/cozy/{FALLBACK}/"));
+    }
     format!("# Add to cozy.yaml, in place of its registries.\nregistries:\n{entries}")
 }

@@ -29,8 +29,7 @@ fn is_from_upstream(dependency: &Value, upstream_urls: &HashSet<String>) -> bool
 
 /// Points the entry's dependencies at the mirror's index, `own_url`, if they name an upstream's.
 pub fn rewrite(entry: &mut Object, upstream_urls: &HashSet<String>, own_url: &str) {
-    let listed =
-        entry.get_mut("dependencies").and_then(|dependencies| dependencies.get_mut("plugins"));
+    let listed = entry.get_mut("dependencies").and_then(|all| all.get_mut("plugins"));
     let Some(Value::Array(dependencies)) = listed else { return };
     // Dependencies of one name in two upstreams become the same once both point at the mirror.
     // Clients reject the whole index over a repeated dependency, so only the first is kept.

@@ -159,9 +159,8 @@ fn parse_index(
     if entries.was_null {
         return Err(Error::upstream("it has no list of `plugins`"));
     }
-    response.retain(|field, _| {
-        !matches!(&**field, "index_schema_version" | "artifacts_url" | "plugins")
-    });
+    let interpreted = ["index_schema_version", "artifacts_url", "plugins"];
+    response.retain(|field, _| !interpreted.contains(&field.as_str()));
 
     let count = entries.len();
     let mut by_name: BTreeMap<String, (String, Vec<Option<VersionEntry>>)> = BTreeMap::new();

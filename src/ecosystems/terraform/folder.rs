@@ -28,11 +28,8 @@ struct Zip {
 impl Zip {
     /// `path` is relative to the mirror folder.
     fn at(path: &Path) -> Result<Zip> {
-        let misnamed = || {
-            Error::malformed(
-                "its path is not HOST/NAMESPACE/TYPE/terraform-provider-TYPE_VERSION_OS_ARCH.zip",
-            )
-        };
+        let form = "HOST/NAMESPACE/TYPE/terraform-provider-TYPE_VERSION_OS_ARCH.zip";
+        let misnamed = || Error::malformed(format!("its path is not {form}"));
         let parts: Option<Vec<&str>> = path.iter().map(|part| part.to_str()).collect();
         let Some([host, namespace, kind, filename]) = parts.as_deref() else {
             return Err(misnamed());
@@ -48,13 +45,6 @@ impl Zip {
             variant: parse_platform(platform)?,
             filename: (*filename).to_owned(),
         })
-    }
-
-    /// The zip's offer, with any hashes that `hashes`, its parsed `VERSION.json`, lists for it.
-    fn offer(&self, hashes: &Value) -> Offer {
-        let unhashed = || Offer { filename: self.filename.clone(), ..Offer::default() };
-        mirror_offer(self.filename.clone(), &hashes["archives"][&self.variant])
-            .unwrap_or_else(unhashed)
     }
 }
 
@@ -81,9 +71,9 @@ pub async fn import(mirror: &Mirror, lookup: &Lookup, folder: &Path) -> Result<S
     let zips = blocking(move || Ok(find_zips(&root, 3))).await?;
     let zips = zips.map_err(|cause| Error::store(cause.to_string()))?;
     if zips.is_empty() {
-        return Err(Error::not_found(
-            "it has no HOST/NAMESPACE/TYPE/*.zip, as `terraform providers mirror` writes them",
-        ));
+        let why =
+            "it has no HOST/NAMESPACE/TYPE/*.zip, as `terraform providers mirror` writes them";
+        return Err(Error::not_found(why));
     }
     let mut summary = Summary::default();
     for path in zips {
@@ -130,7 +120,8 @@ async fn import_zip(
             Package { name: zip.name.clone(), upstream: Arc::new(upstream) }
         }
     };
-    let offer = zip.offer(&hashes);
+    let offer = mirror_offer(zip.filename.clone(), &hashes["archives"][&zip.variant]);
+    let offer = offer.unwrap_or_else(|| Offer { filename: zip.filename, ..Offer::default() });
     let file = Release::new(&PROTOCOL, package, Arc::new(zip.listed)).artifact(&zip.variant);
     bundle::adopt(mirror, &file, offer, path, summary).await
 }

@@ -51,18 +51,13 @@ struct Details {
     subdir: String,
 }
 
-fn first_module(answer: &mut Object) -> Option<&mut Object> {
-    answer.get_mut("modules")?.get_mut(0)?.as_object_mut()
-}
-
 /// Whether the response has `modules`, but no list of versions in it. Registries answer an unknown
 /// name with `{"modules": []}` or `{"modules": [{}]}`, and Go writes an empty list as null.
 fn has_no_module(page: &Page) -> bool {
     let is_empty = |modules: &Value| {
-        let first = modules.as_array().map(|modules| modules.first().unwrap_or(&Value::Null));
-        let lists_none =
-            |first: &Value| (first.is_null() || first.is_object()) && first["versions"].is_null();
-        modules.is_null() || first.is_some_and(lists_none)
+        let first = &modules[0];
+        let lists_none = (first.is_null() || first.is_object()) && first["versions"].is_null();
+        modules.is_null() || (modules.is_array() && lists_none)
     };
     page.body.len() < 4096
         && json::parse::<Object>(&page.body)
@@ -140,8 +135,8 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
     let list = call.mirror.registry.releases(&call.lookup, name).await?;
     Reply::render(move || {
         let mut rest = list.extra.object();
-        let module = first_module(&mut rest).map(std::mem::take).unwrap_or_default();
-        rest.shift_remove("modules");
+        let modules = rest.shift_remove("modules").unwrap_or_default();
+        let module = modules[0].as_object().cloned().unwrap_or_default();
         let entries = list.releases.iter().map(|release| release.entry.fields.clone());
         let modules = [WithVersions(module, entries.collect())];
         Document::json(&VersionsDocument { modules, rest })

@@ -11,7 +11,6 @@ use super::registry::links;
 use crate::artifacts::{Description, Offer};
 use crate::base::json::Object;
 use crate::base::{Code, Error, Result};
-use crate::documents::Documents;
 use crate::ecosystems::common::{Call, Reply, platforms};
 use crate::mirror::Mirror;
 use crate::registry::Release;
@@ -122,11 +121,10 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
     if !mirror.config.offline {
         let lookup =
             &if survey.archives.is_empty() { lookup.clone() } else { lookup.with_short_deadline() };
-        let listed =
-            listed_platforms(&mirror.documents, lookup, release).await.unwrap_or_else(|error| {
-                survey.failure = Some(error);
-                Vec::new()
-            });
+        let listed = listed_platforms(mirror, lookup, release).await.unwrap_or_else(|error| {
+            survey.failure = Some(error);
+            Vec::new()
+        });
         let guesses = platforms::COMMON.map(str::to_owned).to_vec();
         let mut candidates =
             if listed.is_empty() && survey.failure.is_none() { guesses } else { listed.clone() };
@@ -179,7 +177,7 @@ pub async fn hashes(mirror: &Mirror, lookup: &Lookup, release: &Release) -> Resu
 }
 
 async fn listed_platforms(
-    documents: &Documents,
+    mirror: &Mirror,
     lookup: &Lookup,
     release: &Release,
 ) -> Result<Vec<String>> {
@@ -187,8 +185,7 @@ async fn listed_platforms(
     if !listed.is_empty() || !release.package.upstream.has_host_in_urls() {
         return Ok(listed);
     }
-    let archives =
-        mirror_archives(documents, lookup, &release.package, &release.entry).await?.certain()?;
+    let archives = mirror_archives(&mirror.documents, lookup, release).await?.certain()?;
     Ok(platforms::in_order(archives.iter().flat_map(|archives| archives.keys().cloned())))
 }
 

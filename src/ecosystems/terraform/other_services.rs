@@ -28,12 +28,19 @@ pub async fn of(documents: &Documents, lookup: &Lookup, host: &str) -> Result<Op
             && upstream.services.is_none()
             && authority(upstream.url.reveal()) == host
     });
-    let parent = upstreams.iter().find(|one| one.role == Role::Parent && one.serves(host));
-    match (own, parent) {
-        (Some(upstream), _) => at_registry(documents, lookup, upstream).await,
-        (None, Some(parent)) => at_parent(documents, lookup, parent, host).await,
-        (None, None) => Ok(None),
+    if let Some(upstream) = own {
+        return at_registry(documents, lookup, upstream).await;
     }
+    let parent = upstreams.iter().find(|one| one.role == Role::Parent && one.serves(host));
+    let Some(parent) = parent else { return Ok(None) };
+    let link = parent.url.child(["terraform", "hosts", host, "services.json"]);
+    let load = |fetch: Fetch| async move {
+        let page = fetch.get(Request::json(link, &Access::default())).await?;
+        Ok(page.parse(|services: Option<Object>, _| Ok(services.map(without_registry))).await?)
+    };
+    let whole = Package::whole(PROVIDER, parent);
+    let known = documents.read(lookup, &whole, &format!("services of {host}"), load).await?;
+    Ok(known.value.and_then(Arc::unwrap_or_clone))
 }
 
 pub fn warn_of_loss(lookup: &Lookup, host: &str, why: &Error) {
@@ -59,28 +66,11 @@ pub async fn at_registry(
     let mut services = without_registry(discovery.services.clone());
     for service in services.values_mut() {
         absolute(service);
-        let fields = service.as_object_mut().into_iter().flatten();
-        fields
-            .filter(|(field, _)| matches!(field.as_str(), "authz" | "token"))
-            .for_each(|(_, url)| absolute(url));
+        for field in ["authz", "token"] {
+            service.get_mut(field).into_iter().for_each(absolute);
+        }
     }
     Ok(Some(services))
-}
-
-async fn at_parent(
-    documents: &Documents,
-    lookup: &Lookup,
-    parent: &Arc<Upstream>,
-    host: &str,
-) -> Result<Option<Object>> {
-    let link = parent.url.child(["terraform", "hosts", host, "services.json"]);
-    let load = |fetch: Fetch| async move {
-        let page = fetch.get(Request::json(link, &Access::default())).await?;
-        Ok(page.parse(|services: Option<Object>, _| Ok(services.map(without_registry))).await?)
-    };
-    let whole = Package::whole(PROVIDER, parent);
-    let known = documents.read(lookup, &whole, &format!("services of {host}"), load).await?;
-    Ok(known.value.and_then(Arc::unwrap_or_clone))
 }
 
 pub fn without_registry(mut services: Object) -> Object {

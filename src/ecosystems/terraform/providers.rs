@@ -67,7 +67,7 @@ async fn offer(
     variant: &str,
 ) -> Result<Known<Offer>> {
     if release.package.upstream.role == Role::NetworkMirror {
-        let archives = mirror_archives(documents, lookup, &release.package, &release.entry).await?;
+        let archives = mirror_archives(documents, lookup, release).await?;
         return Ok(archives.part(|archives| archives.get(variant).cloned()));
     }
     let name = format!("{}/{variant}", release.version());
@@ -150,18 +150,17 @@ type OffersByPlatform = BTreeMap<String, Arc<Offer>>;
 pub async fn mirror_archives(
     documents: &Documents,
     lookup: &Lookup,
-    package: &Package,
-    listed: &VersionEntry,
+    release: &Release,
 ) -> Result<Known<OffersByPlatform>> {
-    let (version, spelling) = (listed.version.clone(), listed.spelling().to_owned());
+    let spellings = [release.version(), release.entry.spelling()].map(str::to_owned);
+    let kind = release.package.name.path.rsplit('/').next().unwrap_or_default();
+    let stem = format!("terraform-provider-{kind}_{}", release.version());
     let load = move |fetch: Fetch| async move {
         let request = |version: &String| mirror_request(&fetch.package, &format!("{version}.json"));
-        let (page, _) = first_found(&fetch, &[version.clone(), spelling], request, true).await?;
-        let kind = fetch.package.name.path.rsplit('/').next().unwrap_or_default();
-        let stem = format!("terraform-provider-{kind}_{version}");
+        let (page, _) = first_found(&fetch, &spellings, request, true).await?;
         Ok(page.parse(move |answer, link| parse_archives(&answer, link, &stem)).await?)
     };
-    documents.read(lookup, package, &format!("{}/archives", listed.version), load).await
+    documents.read(lookup, &release.package, &format!("{}/archives", release.version()), load).await
 }
 
 /// `stem` is what the archives' file names have before `_OS_ARCH.zip`.

@@ -144,9 +144,9 @@ async fn for_terragrunt(to: Destination<'_>) -> String {
     // address cannot name a `credentials` block, and a served host's block is the user's own.
     let is_free = |name: &&str| !name.starts_with('[') && !served.contains(*name);
     let own_name = host.split(':').next().filter(is_free);
-    let own =
-        own_name.filter(|_| (scheme, path) == ("https", "")).map(|name| credentials(to, name));
-    let blocks = blocks(to, served).await + &own.unwrap_or_default();
+    let own_name = own_name.filter(|_| (scheme, path) == ("https", ""));
+    let own = own_name.map(|name| credentials(to, name)).unwrap_or_default();
+    let blocks = blocks(to, served).await + &own;
     let default_host = match (scheme, path) {
         ("https", "") => format!(
             "/* Add to the environment, for `tfr:///` sources. They then come from the first\n   upstream that has them, whichever tool is run.\n\nexport TG_TF_DEFAULT_REGISTRY_HOST='{host}'\n*/\n"
@@ -158,12 +158,8 @@ async fn for_terragrunt(to: Destination<'_>) -> String {
         _ => "# `tfr:///` sources go past the mirror: they need its https address.\n".into(),
     };
     let git = git::setup::configuration(to).await.replace("*/", "%2A/");
-    let trust = match scheme {
-        "https" => {
-            "# Git may ignore SSL_CERT_FILE: if the mirror's CA is private, name it in http.sslCAInfo.\n"
-        }
-        _ => "",
-    };
+    let trust = "# Git may ignore SSL_CERT_FILE: if the mirror's CA is private, name it in http.sslCAInfo.\n";
+    let trust = if scheme == "https" { trust } else { "" };
     format!(
         "# Add to ~/.terraformrc, also for OpenTofu: Terragrunt never reads ~/.tofurc.
 # If you have a ~/.tofurc, OpenTofu reads only that, so add it there too.
@@ -181,10 +177,8 @@ async fn for_terragrunt(to: Destination<'_>) -> String {
 
 fn by_network_mirror(to: Destination<'_>) -> String {
     let (scheme, host, _) = to.parts();
-    let warning = match scheme {
-        "https" => "",
-        _ => "# Terraform accepts only https here: use the mirror's https address.\n",
-    };
+    let warning = "# Terraform accepts only https here: use the mirror's https address.\n";
+    let warning = if scheme == "https" { "" } else { warning };
     let url = quoted(&format!("{}/terraform/mirror/", to.base));
     format!(
         "{WHERE_TO}{warning}provider_installation {{\n  network_mirror {{\n    url = {url}\n  }}\n}}\n{}",
