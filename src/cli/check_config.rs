@@ -37,24 +37,26 @@ pub async fn run(Arguments { probe, format }: Arguments, invocation: Invocation)
     let store = config.store.place.to_string();
     let mut described =
         json!({"store": store, "offline": config.offline, "access": access, "contexts": contexts});
+    let findings = if probe { probe::run(invocation).await? } else { Vec::new() };
     if probe {
-        let findings = probe::run(invocation).await?;
         described["probes"] = json!(findings);
-        if format.json {
-            output::json(&described);
-        } else {
-            print_findings(&findings);
-        }
-        return exit(findings.iter().all(|finding| finding.ok));
     }
     if format.json {
         output::json(&described);
-        return exit(true);
+    } else if probe {
+        print_findings(&findings);
+    } else {
+        print_summary(&described);
     }
+    exit(findings.iter().all(|finding| finding.ok))
+}
+
+fn print_summary(described: &Value) {
+    let offline = if described["offline"] == true { " (offline)" } else { "" };
     output::line("The configuration is valid.");
-    output::line(format!("store: {store}{}", if config.offline { " (offline)" } else { "" }));
-    output::line(format!("access: {access}"));
-    for (name, context) in &contexts {
+    output::line(format!("store: {}{offline}", plain(&described["store"])));
+    output::line(format!("access: {}", plain(&described["access"])));
+    for (name, context) in described["contexts"].as_object().into_iter().flatten() {
         output::print(format!("\ncontext {name}\n"));
         for (key, value) in context.as_object().into_iter().flatten() {
             let upstreams = value.as_array().filter(|items| items.iter().all(Value::is_object));
@@ -71,7 +73,6 @@ pub async fn run(Arguments { probe, format }: Arguments, invocation: Invocation)
             }
         }
     }
-    exit(true)
 }
 
 fn print_findings(findings: &[Finding]) {

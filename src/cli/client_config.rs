@@ -66,8 +66,7 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
         advice = format!("# Trust the mirror's CA, for example with: export SSL_CERT_FILE={ca}\n");
     }
     // A context is selected by one of its `hosts`, or else by `/c/NAME` in the URL.
-    let own_hosts =
-        config.contexts.get(&context).map(|context| context.hosts.as_slice()).unwrap_or_default();
+    let own_hosts = config.contexts.get(&context).map_or(&[][..], |context| &context.hosts);
     let is_own_host = Url::parse(&base)
         .is_ok_and(|url| own_hosts.iter().any(|host| Some(host.as_str()) == url.host_str()));
     if context != DEFAULT_CONTEXT && !is_own_host && !base.ends_with(&format!("/c/{context}")) {

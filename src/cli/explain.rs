@@ -41,15 +41,14 @@ async fn check_servable(mirror: &Mirror, lookup: &Lookup, file: &Artifact) -> Re
     let described = mirror.artifacts.describe(lookup, file).await?;
     let Some(pin) = described.pin else { return Ok(()) };
     let is_held = mirror.artifacts.has_file(&pin).await?;
+    let not_offered = "it was evicted, and upstream does not offer it now";
     match described.current {
         _ if is_held => Ok(()),
         Some(offer) if pin.contradiction(&offer).is_none() => Ok(()),
         Some(_) => Err(Error::verification(format!(
             "{file} was evicted, and upstream now offers other bytes; see `plugmirror purge`"
         ))),
-        None => Err(mirror
-            .documents
-            .not_found(file, "it was evicted, and upstream does not offer it now")),
+        None => Err(mirror.documents.not_found(file, not_offered)),
     }
 }
 

@@ -220,12 +220,11 @@ async fn select(
         // upstream that they were pinned from.
         to_plan.extend(prefetched_refs(mirror, &matched).await?.into_iter().map(Target::Reference));
         for name in matched.iter().filter(|name| !name.kind.is_repository()) {
-            let exact = ecosystems::parse_reference(&inventory::label(&mirror.config, name)).ok();
-            if let Some(exact) = exact
-                && choose(mirror, lookup, ecosystems::packages(exact.kind)?, &exact.clone().into())
-                    .await
-                    .is_ok_and(|release| release.package.upstream.name == name.upstream)
-            {
+            let label = inventory::label(&mirror.config, name);
+            let Ok(exact) = ecosystems::parse_reference(&label) else { continue };
+            let kind = ecosystems::packages(exact.kind)?;
+            let chosen = choose(mirror, lookup, kind, &exact.clone().into()).await;
+            if chosen.is_ok_and(|release| release.package.upstream.name == name.upstream) {
                 to_plan.push(Target::Reference(exact));
             }
         }

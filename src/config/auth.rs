@@ -43,9 +43,8 @@ pub fn validate(
         }
         tokens.push(StaticToken { name, token, grant: grant(&entry.value.contexts, contexts)? });
     }
-    let oidc: Vec<OidcIssuer> = (auth.oidc.iter().flatten())
-        .map(|entry| issuer(entry, contexts, upstreams, reader))
-        .collect::<Checked<_>>()?;
+    let read_issuer = |entry| issuer(entry, contexts, upstreams, reader);
+    let oidc: Vec<_> = auth.oidc.iter().flatten().map(read_issuer).collect::<Checked<_>>()?;
     if tokens.is_empty() && oidc.is_empty() {
         let message =
             "`auth` lets nobody in; add `tokens` or `oidc`, or remove it for an open mirror";

@@ -54,9 +54,9 @@ pub fn expiry_of(certificate: &[u8]) -> Option<Time> {
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let is_certificate = |der: &[u8]| expiry_of(der).is_some();
     let found = match read_text_file(path) {
-        Ok(pem) => CertificateDer::pem_slice_iter(pem.as_bytes())
-            .collect::<Result<_, _>>()
-            .unwrap_or_default(),
+        Ok(pem) => {
+            Result::from_iter(CertificateDer::pem_slice_iter(pem.as_bytes())).unwrap_or_default()
+        }
         Err(problem) => {
             vec![std::fs::read(path).ok().filter(|der| is_certificate(der)).ok_or(problem)?.into()]
         }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::error::unknown;
-use super::upstream::{Upstream, Upstreams};
+use super::upstream::Upstreams;
 use super::values::{self, Checked, Reader, each, optional, read};
-use super::yaml::{self, Text, entry_for};
-use super::{ConfigError, Context, DEFAULT_CONTEXT, Policy};
+use super::yaml::{self, entry_for};
+use super::{ConfigError, Context, DEFAULT_CONTEXT, Policy, Upstream};
 use crate::base::{Kind, Reference, Secret};
 
 /// The top-level `registries` block is Cozy's own format, so it lists Cozy upstreams.
@@ -15,6 +15,9 @@ const ECOSYSTEM_OF_REGISTRIES: &str = "cozy";
 
 /// The upstreams as written, by ecosystem.
 type Lists<'a> = BTreeMap<&'a str, &'a [yaml::UpstreamEntry]>;
+
+/// Maps each host name to the context that it selects.
+type TakenHosts = BTreeMap<String, String>;
 
 /// A context as written, before it inherits from `default`.
 #[derive(Default)]
@@ -117,13 +120,12 @@ fn context_name(name: &str) -> Result<String, String> {
     Ok(name.to_owned())
 }
 
-/// `default` is `None` while the `default` context itself is built. `taken_hosts` maps each host
-/// name to the context that it selects.
+/// `default` is `None` while the `default` context itself is built.
 fn build(
     name: &str,
     draft: &Draft,
     default: Option<&Context>,
-    taken_hosts: &mut BTreeMap<String, String>,
+    taken_hosts: &mut TakenHosts,
     upstreams: &mut Upstreams,
     reader: &mut Reader,
 ) -> Checked<Context> {
@@ -143,27 +145,22 @@ fn build(
         hierarchy.retain(|upstream| seen.insert((upstream.index, upstream.serves.clone())));
         hierarchies.insert(ecosystem.name, hierarchy);
     }
-    let hosts = yaml::items(&written.hosts).iter().map(|host| take_host(host, name, taken_hosts));
     let base_policy = default.map(|default| default.policy.clone()).unwrap_or_default();
     Ok(Context {
         name: name.to_owned(),
-        hosts: hosts.collect::<Checked<_>>()?,
+        hosts: each(&written.hosts, |host| take_host(host, name, taken_hosts))?,
         policy: policy(&written.policy, &reader.kinds(), base_policy)?,
         request_timeout: std::time::Duration::ZERO,
         hierarchies,
     })
 }
 
-fn take_host(host: &Text, context: &str, taken: &mut BTreeMap<String, String>) -> Checked<String> {
-    read(host, |text| {
-        let host = values::host(text)?;
-        match taken.insert(host.clone(), context.to_owned()) {
-            Some(other) if other != context => {
-                Err(format!("the host {host} already selects the context `{other}`"))
-            }
-            _ => Ok(host),
-        }
-    })
+fn take_host(text: &str, context: &str, taken: &mut TakenHosts) -> Result<String, String> {
+    let host = values::host(text)?;
+    match taken.insert(host.clone(), context.to_owned()).filter(|other| other != context) {
+        Some(other) => Err(format!("the host {host} already selects the context `{other}`")),
+        None => Ok(host),
+    }
 }
 
 /// Extends the inherited `policy`: `deny` and `approve` add to it, `allow` and `min_age` replace.

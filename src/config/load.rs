@@ -17,9 +17,10 @@ impl Config {
         let folder = file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
         let names: Vec<&str> = inputs.ecosystems.iter().map(|ecosystem| ecosystem.name).collect();
         let is_comment = |line: &str| matches!(line.trim().chars().next(), None | Some('#'));
-        yaml::parse(&text, &names)
-            .and_then(|document| settings::validate(document, inputs, folder, watched))
-            .map(|config| Config { is_blank: text.lines().all(is_comment), ..config })
-            .map_err(|error| error.in_file(file.as_deref()))
+        let in_file = |error: ConfigError| error.in_file(file.as_deref());
+        let document = yaml::parse(&text, &names).map_err(in_file)?;
+        let config = settings::validate(document, inputs, folder, watched).map_err(in_file)?;
+        let warnings = config.warnings.into_iter().map(in_file).collect();
+        Ok(Config { is_blank: text.lines().all(is_comment), warnings, ..config })
     }
 }

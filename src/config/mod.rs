@@ -20,7 +20,7 @@ pub use certificates::expiry_of;
 pub use ecosystem::{EcosystemSettings, WEB_SCHEMES};
 pub use environment::Environment;
 pub use error::{ConfigError, Deferred};
-pub use upstream::{
+pub use upstream::model::{
     Credential, HostGlobs, Login, MAX_PERSONAL_UPSTREAMS, MAX_SEQUENTIAL_REQUESTS, PERSONAL_SUFFIX,
     PersonalAlternative, Role, Signatures, Upstream, UserSettings, UserToken,
 };

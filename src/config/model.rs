@@ -13,7 +13,7 @@ use wildmatch::WildMatch;
 use super::ecosystem::EcosystemSettings;
 use super::environment::Environment;
 use super::error::{ConfigError, Deferred};
-use super::upstream::Upstream;
+use super::upstream::model::Upstream;
 use super::watched::WatchedFile;
 use crate::base::{Kind, Reference, Secret, proxy};
 

@@ -25,13 +25,12 @@ pub fn validate(
     folder: &Path,
     file: Option<WatchedFile>,
 ) -> Checked<Config> {
-    let files = file.into_iter().collect();
     let offline = inputs.offline || document.offline.unwrap_or(false);
     let reader = &mut Reader {
         ecosystems: &inputs.ecosystems,
         environment: &inputs.environment,
         folder,
-        files,
+        files: file.into_iter().collect(),
         warnings: Vec::new(),
         may_defer: inputs.is_for_command || offline,
     };
@@ -69,11 +68,7 @@ pub fn validate(
         log: log(&document.log.unwrap_or_default())?,
         upstreams: upstreams.into_distinct(),
         files: std::mem::take(&mut reader.files),
-        warnings: reader
-            .warnings
-            .drain(..)
-            .map(|one| one.in_file(inputs.file.as_deref()))
-            .collect(),
+        warnings: std::mem::take(&mut reader.warnings),
         kinds: reader.kinds(),
         is_blank: false,
         client_platforms: Vec::new(),

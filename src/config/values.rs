@@ -107,9 +107,9 @@ pub fn optional<T>(
 
 pub fn each<T>(
     list: &Option<yaml::Texts>,
-    parse: impl Fn(&str) -> Result<T, String>,
+    mut parse: impl FnMut(&str) -> Result<T, String>,
 ) -> Checked<Vec<T>> {
-    yaml::items(list).iter().map(|text| read(text, &parse)).collect()
+    yaml::items(list).iter().map(|text| read(text, &mut parse)).collect()
 }
 
 pub fn choice<T: Copy>(text: &Option<Text>, choices: &[(&str, T)]) -> Checked<Option<T>> {

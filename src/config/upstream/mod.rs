@@ -2,11 +2,7 @@
 //! from.
 
 mod list;
-mod model;
+pub mod model;
 mod validate;
 
 pub use list::Upstreams;
-pub use model::{
-    Credential, HostGlobs, Login, MAX_PERSONAL_UPSTREAMS, MAX_SEQUENTIAL_REQUESTS, PERSONAL_SUFFIX,
-    PersonalAlternative, Role, Signatures, Upstream, UserSettings, UserToken,
-};

@@ -217,8 +217,7 @@ fn owned(
     let has_kind =
         glob.split_once(':').is_some_and(|(kind, _)| Kind::named(all_kinds, kind).is_some());
     // Any glob fits a name of any depth, so a parent owns such a name only with `KIND:`.
-    let others: Vec<Kind> =
-        all_kinds.iter().copied().filter(|kind| !kind.has_any_depth()).collect();
+    let others = Vec::from_iter(all_kinds.iter().copied().filter(|kind| !kind.has_any_depth()));
     let kinds = ecosystem.map_or(&others[..], |ecosystem| ecosystem.kinds);
     let readings: Vec<Result<Reference, String>> = if has_kind {
         vec![Reference::parse(all_kinds, glob)]
