@@ -19,6 +19,19 @@ use crate::verify::{Digest, Receipt, Unverified, Verified};
 
 /// Anything this old and unfinished belongs to no live process.
 pub const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
+/// The folders of the store in which a crash can leave a half-written object.
+const AREAS: [&str; 10] = [
+    "alarms",
+    "documents",
+    "files",
+    "kept",
+    "keys",
+    "pins",
+    "refs",
+    "served",
+    "unsent",
+    "unsigned",
+];
 
 pub struct Disk {
     pub objects: Objects,
@@ -144,8 +157,7 @@ impl Disk {
     pub async fn abandoned_writes(&self, now: Time) -> Result<Vec<(PathBuf, u64)>> {
         let root = self.root.clone();
         blocking(move || {
-            let areas = ["files", "pins", "documents", "kept", "alarms", "served", "refs"];
-            let mut folders = areas.map(|area| root.join(area)).to_vec();
+            let mut folders = AREAS.map(|area| root.join(area)).to_vec();
             let mut found = Vec::new();
             while let Some(folder) = folders.pop() {
                 for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {

@@ -114,6 +114,7 @@ async fn what_crashes_left_is_swept_once_it_is_old() {
                 format!("store/files/{digest:.2}/{digest}"),
                 format!("store/files/{digest:.2}/{digest}#1"),
                 format!("store/pins/x/{age}.json#2"),
+                format!("store/unsigned/x/{age}.json#1"),
                 format!("spool/{age}"),
             ];
             paths.map(|path| mirror.cli.write(&format!("data/{path}"), age))
@@ -128,7 +129,7 @@ async fn what_crashes_left_is_swept_once_it_is_old() {
         if by_server {
             Mirror::over(mirror.cli.clone(), mirror.clock.clone()).await.settle().await;
         } else {
-            assert_has(mirror.cli.ok(&["gc"]).await.out, "and 4 leftovers (12 B)");
+            assert_has(mirror.cli.ok(&["gc"]).await.out, "and 5 leftovers (15 B)");
         }
         assert!(
             old.iter().all(|path| !path.exists())
