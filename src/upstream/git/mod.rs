@@ -61,10 +61,8 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
     };
     let url = url.map_err(|cause| format!("it is not a valid git URL ({cause})"))?;
     if !matches!(url.scheme(), "https" | "http" | "ssh") {
-        return Err(format!(
-            "git over `{}` is not supported; only https, http and ssh are",
-            url.scheme()
-        ));
+        let scheme = url.scheme();
+        return Err(format!("git over `{scheme}` is not supported; only https, http and ssh are"));
     }
     let plain = |part: &str| {
         !part.starts_with('-')

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::ChildStdin;
@@ -53,13 +54,11 @@ fn lay_out(folder: &Path, has_sha256: bool, borrowed: &[PathBuf]) -> std::io::Re
     for part in ["refs", "objects/info", "objects/pack"] {
         std::fs::create_dir_all(folder.join(part))?;
     }
-    let format = match has_sha256 {
-        true => "repositoryformatversion = 1\n[extensions]\nobjectformat = sha256",
-        false => "repositoryformatversion = 0",
-    };
+    let format = if has_sha256 { "1\n[extensions]\nobjectformat = sha256" } else { "0" };
     let lines = borrowed.iter().flat_map(|path| [path.as_os_str().as_encoded_bytes(), b"\n"]);
     std::fs::write(folder.join("objects/info/alternates"), lines.collect::<Vec<_>>().concat())?;
-    std::fs::write(folder.join("config"), format!("[core]\nbare = true\n{format}\n"))?;
+    let config = format!("[core]\nbare = true\nrepositoryformatversion = {format}\n");
+    std::fs::write(folder.join("config"), config)?;
     std::fs::write(folder.join("HEAD"), format!("ref: {NO_BRANCH}\n"))
 }
 
@@ -107,11 +106,7 @@ impl Git {
 
     /// Makes the repository. `borrowed` are folders of objects that it reads as its own.
     pub async fn create(self, has_sha256: bool, borrowed: Vec<PathBuf>) -> Result<Git> {
-        blocking(move || {
-            let laid_out = lay_out(&self.folder, has_sha256, &borrowed);
-            laid_out.map_err(|cause| self.cannot_write(&cause)).map(|()| self)
-        })
-        .await
+        self.write_files(move |folder| lay_out(folder, has_sha256, &borrowed)).await.map(|()| self)
     }
 
     /// Replaces the repository's refs. `head` is a ref's name or an object id. The names and ids
@@ -121,20 +116,22 @@ impl Git {
             id if is_object_id(id) => format!("{id}\n"),
             name => format!("ref: {name}\n"),
         };
-        let git = self.clone();
-        blocking(move || {
-            std::fs::write(git.folder.join("packed-refs"), packed_refs)
-                .and_then(|()| std::fs::write(git.folder.join("HEAD"), head))
-                .map_err(|cause| git.cannot_write(&cause))
-        })
-        .await
+        let write = move |folder: &Path| {
+            std::fs::write(folder.join("packed-refs"), packed_refs)?;
+            std::fs::write(folder.join("HEAD"), head)
+        };
+        self.write_files(write).await
     }
 
-    fn cannot_write(&self, cause: &std::io::Error) -> Error {
-        Error::store(format!(
-            "cannot write in {}: {cause}; check that `data_dir` is writable and has room",
-            self.scratch.display()
-        ))
+    async fn write_files(
+        &self,
+        write: impl FnOnce(&Path) -> std::io::Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let (folder, scratch) = (self.folder.clone(), self.scratch.display());
+        let remedy = "check that `data_dir` is writable and has room";
+        let written = blocking(move || Ok(write(&folder))).await?;
+        written
+            .map_err(|cause| Error::store(format!("cannot write in {scratch}: {cause}; {remedy}")))
     }
 
     pub fn folder(&self) -> &Path {
@@ -149,6 +146,15 @@ impl Git {
         self.variables.push((name.to_owned(), value.into()));
     }
 
+    /// Keeps a credential header out of messages, in each form in which a server might quote it.
+    pub(super) fn redact_header(&mut self, value: &str) {
+        let token = value.rsplit(' ').next().unwrap_or(value);
+        let decoded = BASE64_STANDARD.decode(token).ok().filter(|_| value.starts_with("Basic "));
+        let pair = String::from_utf8_lossy(&decoded.unwrap_or_default()).into_owned();
+        let forms = [value, token].into_iter().chain(pair.splitn(2, ':'));
+        self.secrets.extend(forms.filter(|form| !form.is_empty()).map(str::to_owned));
+    }
+
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new("git");
         command.args(arguments).current_dir(&self.scratch).env_clear();
@@ -156,13 +162,11 @@ impl Git {
         if !self.is_users {
             command.process_group(0);
         }
-        command
-            .envs(self.variables.iter().cloned())
-            .env("GIT_CONFIG_COUNT", self.settings.len().to_string());
+        command.envs(self.variables.iter().cloned());
+        command.env("GIT_CONFIG_COUNT", self.settings.len().to_string());
         for (number, (key, value)) in self.settings.iter().enumerate() {
-            command
-                .env(format!("GIT_CONFIG_KEY_{number}"), key)
-                .env(format!("GIT_CONFIG_VALUE_{number}"), value);
+            command.env(format!("GIT_CONFIG_KEY_{number}"), key);
+            command.env(format!("GIT_CONFIG_VALUE_{number}"), value);
         }
         command
     }
@@ -193,11 +197,9 @@ impl Git {
         let mut child = command.spawn().map_err(|cause| cannot_run(&cause))?;
         let leader = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
         let mut group = Group(leader.filter(|_| !self.is_users));
-        let (stdin, stdout, stderr) = (
-            write_all(child.stdin.take(), input),
-            read_limited(child.stdout.take(), MAX_OUTPUT_SIZE),
-            read_limited(child.stderr.take(), 16 << 10),
-        );
+        let stdin = write_all(child.stdin.take(), input);
+        let stdout = read_limited(child.stdout.take(), MAX_OUTPUT_SIZE);
+        let stderr = read_limited(child.stderr.take(), 16 << 10);
         let watch = async {
             loop {
                 self.clock.pause(SIZE_CHECK_EVERY).await;
@@ -230,10 +232,8 @@ impl Git {
     }
 
     async fn check_size(&self) -> Result<()> {
-        match self.size_limit == u64::MAX || self.size().await? <= self.size_limit {
-            true => Ok(()),
-            false => Err(too_large(self.size_limit)),
-        }
+        let fits = self.size_limit == u64::MAX || self.size().await? <= self.size_limit;
+        if fits { Ok(()) } else { Err(too_large(self.size_limit)) }
     }
 }
 

@@ -1,15 +1,18 @@
 //! Points git at a remote under the same egress rules and credentials as any other request.
 
-use std::net::{IpAddr, SocketAddr};
+use std::io::Write;
+use std::net::IpAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use http::header::{self, AUTHORIZATION};
 use url::Url;
 
 use super::process::Git;
+use super::user::Settings;
 use super::wire::PROTOCOL;
 use super::{CloneJob, Repository, USER_AGENT};
-use crate::base::{Error, Link, Result, authority, read_text_file};
+use crate::base::{Error, Link, Result, Secret, authority, blocking, read_text_file};
 use crate::config::Upstream;
 use crate::upstream::client::refusal;
 use crate::upstream::guard::{self, Reach};
@@ -48,7 +51,12 @@ impl Git {
     /// This repository with `source` as its `origin`.
     pub async fn with_remote(&self, job: &CloneJob<'_>, source: &Repository) -> Result<Git> {
         if job.upstream.is_personal {
-            return self.with_users_module(job, &source.link).await;
+            // A registry has named this URL, so the egress guard judges it. The guard cannot see where
+            // the user's own rules then lead.
+            job.client.clear(job.upstream, &source.link, None, false).await?;
+            let users = Settings::read(job.environment).await?;
+            let url = Secret::new(source.link.reveal().as_str());
+            return self.with_users_remote(job.environment, &users, &url).await;
         }
         let mut git = self.clone();
         let url = match source.link.reveal().scheme() {
@@ -61,10 +69,8 @@ impl Git {
         let user = Some(url.username()).filter(|_| url.scheme() != "ssh");
         let parts = [url.password(), user, url.query(), Some(url.path().trim_matches('/'))];
         for part in parts.into_iter().flatten().filter(|part| !part.is_empty()) {
-            git.secrets.extend([
-                part.to_owned(),
-                percent_encoding::percent_decode_str(part).decode_utf8_lossy().into_owned(),
-            ]);
+            let decoded = percent_encoding::percent_decode_str(part).decode_utf8_lossy();
+            git.secrets.extend([part.to_owned(), decoded.into_owned()]);
         }
         git.set("remote.origin.url", url.as_str());
         Ok(git)
@@ -80,21 +86,17 @@ impl Git {
         // Until it gets the token in the right form, a host may hide that the repository exists.
         let answer = greet(client, upstream, &mut probe, &[400, 401, 403, 404]).await?;
         if !answer.status.is_success() {
-            return Err(answer
-                .into_error(client.clock.now())
-                .await
-                .about("cannot read the git repository"));
+            let error = answer.into_error(client.clock.now()).await;
+            return Err(error.about("cannot read the git repository"));
         }
         let mut url = answer.link.reveal().clone();
         drop(answer);
         let credential = client.credential_for(upstream, &url, &probe.access, true).await?;
-        let path = url.path().strip_suffix("/info/refs").map(str::to_owned);
-        url.set_path(&path.ok_or_else(|| {
-            Error::upstream(format!(
-                "{} redirects to something that is not a git repository",
-                source.link
-            ))
-        })?);
+        let Some(path) = url.path().strip_suffix("/info/refs").map(str::to_owned) else {
+            let problem = "redirects to something that is not a git repository";
+            return Err(Error::upstream(format!("{} {problem}", source.link)));
+        };
+        url.set_path(&path);
         url.set_query(None);
 
         let link = Link::redacted(url.clone());
@@ -108,46 +110,33 @@ impl Git {
                 self.set("http.proxyAuthMethod", "basic");
             }
             None if url.domain().is_some() => {
-                let bracketed = |address: &SocketAddr| match address.ip() {
+                let bracketed = |address: &IpAddr| match address {
                     IpAddr::V4(v4) => v4.to_string(),
                     IpAddr::V6(v6) => format!("[{v6}]"),
                 };
-                let addresses: Vec<String> =
+                let addresses: Vec<_> =
                     resolve(&link, reach).await?.iter().map(bracketed).collect();
-                let (host, port) = (
-                    url.host_str().unwrap_or_default(),
-                    url.port_or_known_default().unwrap_or(443),
-                );
+                let host = url.host_str().unwrap_or_default();
+                let port = url.port_or_known_default().unwrap_or(443);
                 self.set("http.curloptResolve", &format!("{host}:{port}:{}", addresses.join(",")));
             }
             None => {}
         }
         for (name, value) in &credential {
             let value = String::from_utf8_lossy(value.as_bytes());
-            self.secrets.extend(secrets_in(&value));
+            self.redact_header(&value);
             self.set("http.extraHeader", &format!("{name}: {value}"));
         }
         if url.scheme() == "https" || client.transport.proxy_for(&url).is_some() {
-            let roots = self.write_roots(job).await?;
-            self.set("http.sslCAInfo", &roots);
-            self.set("http.proxySSLCAInfo", &roots);
+            let (roots, path) = (client.roots_as_pem().await?, self.scratch.join("roots.pem"));
+            tokio::fs::write(&path, roots).await.map_err(|cause| cannot_write(&path, &cause))?;
+            self.set("http.sslCAInfo", &path.to_string_lossy());
+            self.set("http.proxySSLCAInfo", &path.to_string_lossy());
         }
-        let settings = [
-            ("http.followRedirects", "false"),
-            ("http.lowSpeedLimit", "1"),
-            ("http.lowSpeedTime", "60"),
-        ];
-        settings.iter().for_each(|(key, value)| self.set(key, value));
+        self.set("http.followRedirects", "false");
+        self.set("http.lowSpeedLimit", "1");
+        self.set("http.lowSpeedTime", "60");
         Ok(url)
-    }
-
-    async fn write_roots(&self, job: &CloneJob<'_>) -> Result<String> {
-        let bundle = job.client.roots_as_pem().await?;
-        let path = self.scratch.join("roots.pem");
-        tokio::fs::write(&path, bundle)
-            .await
-            .map_err(|cause| Error::store(format!("cannot write {}: {cause}", path.display())))?;
-        Ok(path.to_string_lossy().into_owned())
     }
 
     /// git's own protocol. git is given the address, and tells the server the name.
@@ -160,21 +149,18 @@ impl Git {
     async fn use_ssh(&mut self, job: &CloneJob<'_>, source: &Repository) -> Result<Url> {
         let (upstream, link) = (job.upstream, &source.link);
         let url = link.reveal();
-        let ssh = upstream.ssh.as_ref().ok_or_else(|| {
-            let mut error = Error::upstream(format!(
-                "{link} needs ssh; give the upstream {} an `ssh` key and known_hosts",
-                upstream.name
-            ));
+        let Some(ssh) = &upstream.ssh else {
+            let remedy =
+                format!("give the upstream {} an `ssh` key and known_hosts", upstream.name);
+            let mut error = Error::upstream(format!("{link} needs ssh; {remedy}"));
             error.needs_credential = true;
-            error
-        })?;
+            return Err(error);
+        };
         let ssh = ssh.as_ref().map_err(misconfigured)?;
         let address = direct_address(job, link).await?;
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        let alias = url
-            .port()
-            .filter(|&port| port != 22)
-            .map_or_else(|| host.to_owned(), |port| format!("[{host}]:{port}"));
+        let port = url.port().filter(|&port| port != 22);
+        let alias = port.map_or_else(|| host.to_owned(), |port| format!("[{host}]:{port}"));
         // ssh refuses a key that others can read, as mounted secrets are, so it gets a private copy.
         for (from, given, name) in
             [(&ssh.key, &source.ssh_key, "key"), (&ssh.known_hosts, &None, "known_hosts")]
@@ -184,7 +170,7 @@ impl Git {
                 Some(key) => write_privately(key.reveal(), &to),
                 None => write_privately(&read_text_file(&from).map_err(Error::upstream)?, &to),
             };
-            crate::base::blocking(copy).await?;
+            blocking(copy).await?;
         }
         // git hands this to a shell, so every value comes in through a quoted variable.
         let command = "ssh -F /dev/null -i key -o UserKnownHostsFile=known_hosts -o GlobalKnownHostsFile=/dev/null \
@@ -209,34 +195,28 @@ async fn direct_address(job: &CloneJob<'_>, link: &Link) -> Result<IpAddr> {
     if let Some(address) = guard::literal_address(url) {
         return Ok(address);
     }
-    let addresses = resolve(link, reach).await?.into_iter().map(|address| address.ip());
+    let addresses = resolve(link, reach).await?.into_iter();
     addresses.min_by_key(IpAddr::is_ipv6).ok_or_else(|| refusal(link, "the name has no address"))
 }
 
-/// The forms in which a server might quote a credential back.
-pub(super) fn secrets_in(header: &str) -> Vec<String> {
-    let token = header.rsplit(' ').next().unwrap_or(header);
-    let decoded = BASE64_STANDARD.decode(token).ok().filter(|_| header.starts_with("Basic "));
-    let pair = String::from_utf8_lossy(&decoded.unwrap_or_default()).into_owned();
-    let forms = [header, token].into_iter().chain(pair.splitn(2, ':'));
-    forms.filter(|form| !form.is_empty()).map(str::to_owned).collect()
+fn write_privately(text: &str, to: &Path) -> Result<()> {
+    let mut options = std::fs::File::options();
+    let file = options.write(true).create(true).truncate(true).mode(0o600).open(to);
+    let written = file.and_then(|mut file| writeln!(file, "{}", text.trim_end()));
+    written.map_err(|cause| cannot_write(to, &cause))
 }
 
-fn write_privately(text: &str, to: &std::path::Path) -> Result<()> {
-    use std::io::Write;
-    use std::os::unix::fs::OpenOptionsExt;
-    let file =
-        std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(to);
-    (file.and_then(|mut file| writeln!(file, "{}", text.trim_end())))
-        .map_err(|cause| Error::store(format!("cannot write {}: {cause}", to.display())))
+fn cannot_write(path: &Path, cause: &std::io::Error) -> Error {
+    Error::store(format!("cannot write {}: {cause}", path.display()))
 }
 
 /// Resolves the host to the addresses that the egress guard permits. git is given these, so that it
 /// does not resolve the name again and get others.
-async fn resolve(link: &Link, reach: Reach) -> Result<Vec<SocketAddr>> {
+async fn resolve(link: &Link, reach: Reach) -> Result<Vec<IpAddr>> {
     let host = link.reveal().host_str().unwrap_or_default();
     let addresses = tokio::net::lookup_host((host, 0)).await;
     let addresses = addresses
         .map_err(|cause| Error::upstream(format!("cannot resolve {host}: {cause}")).transient())?;
-    guard::permitted(addresses, reach).map_err(|refused| refusal(link, &refused.0))
+    let permitted = guard::permitted(addresses, reach).map_err(|why| refusal(link, &why.0))?;
+    Ok(permitted.iter().map(|address| address.ip()).collect())
 }

@@ -2,10 +2,8 @@
 
 use std::io;
 
-use super::CloneJob;
 use super::process::{Git, cannot_run};
-use super::remote::secrets_in;
-use crate::base::{Error, Link, Result, Secret, program};
+use crate::base::{Error, Result, Secret, program};
 use crate::config::Environment;
 
 const LIST: [&str; 5] = ["config", "--list", "--null", "--show-scope", "--show-origin"];
@@ -149,14 +147,6 @@ fn credentials_in(url: &str) -> Vec<String> {
 }
 
 impl Git {
-    /// Like [`Git::with_users_remote`], for a URL that a registry has named. So the egress guard
-    /// judges it, as far as it can before the user's git decides where that leads.
-    pub(super) async fn with_users_module(&self, job: &CloneJob<'_>, link: &Link) -> Result<Git> {
-        job.client.clear(job.upstream, link, None, false).await?;
-        let users = Settings::read(job.environment).await?;
-        self.with_users_remote(job.environment, &users, &Secret::new(link.reveal().as_str())).await
-    }
-
     /// This repository with `url` as its `origin`, reached as the user's own git would reach it.
     pub async fn with_users_remote(
         &self,
@@ -188,7 +178,7 @@ impl Git {
             git.secrets.extend(key.strip_prefix("url.").into_iter().flat_map(credentials_in));
             git.secrets.extend(credentials_in(value));
             if key.ends_with(".extraheader") {
-                git.secrets.extend(secrets_in(value.split_once(": ").unwrap_or_default().1));
+                git.redact_header(value.split_once(": ").unwrap_or_default().1);
             }
         }
         Ok(git)

@@ -55,10 +55,10 @@ pub enum Greeting {
 }
 
 fn not_git(body: &[u8]) -> Error {
-    Error::upstream(match body.trim_ascii_start().starts_with(b"<") {
-        true => "an HTML or XML page where a list of git refs belongs",
-        false => "not a list of git refs, or one that is cut short",
-    })
+    if body.trim_ascii_start().starts_with(b"<") {
+        return Error::upstream("an HTML or XML page where a list of git refs belongs");
+    }
+    Error::upstream("not a list of git refs, or one that is cut short")
 }
 
 pub fn read_greeting(body: &[u8]) -> Result<Greeting> {
@@ -108,9 +108,8 @@ impl Refs {
                 (id, name) => refs.peel(name.trim_end_matches("^{}"), Some(id)),
             }
             if refs.ids.len().max(refs.peeled.len()) > MAX_REFS {
-                return Err(Error::upstream(format!(
-                    "it has more than {MAX_REFS} branches and tags"
-                )));
+                let problem = format!("it has more than {MAX_REFS} branches and tags");
+                return Err(Error::upstream(problem));
             }
         }
         refs.set_head(branch.filter(|name| refs.ids.contains_key(*name)).or(head));
@@ -163,8 +162,8 @@ pub fn read_ask(body: &[u8]) -> Result<Ask> {
         ask.prefixes.extend(line.strip_prefix("ref-prefix ").map(str::to_owned));
         let is_name = |word: &&str| word.starts_with("agent=") || word.starts_with("session-id=");
         let words: Vec<&str> = line.split(' ').filter(|word| !is_name(word)).collect();
-        ask.essence
-            .extend(format!("{} {}\n", line.is_empty(), words.join(" ").escape_debug()).bytes());
+        let normal = format!("{} {}\n", line.is_empty(), words.join(" ").escape_debug());
+        ask.essence.extend(normal.bytes());
     }
     Ok(ask)
 }
