@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::artifact::Artifact;
 use super::pin::Pin;
 use crate::base::{Error, Flights, Kind, Result, Time};
+use crate::service::Resources;
 use crate::store::{Key, PinName, Store};
 use crate::telemetry::Metrics;
 use crate::verify::Digest;
@@ -75,20 +76,15 @@ pub struct Alarms {
 }
 
 impl Alarms {
-    pub(super) fn new(
-        store: &Arc<Store>,
-        kinds: &[Kind],
-        metrics: &Arc<Metrics>,
-        pinned_at: PinnedAt,
-    ) -> Alarms {
+    pub(super) fn new(resources: &Resources, pinned_at: PinnedAt) -> Alarms {
         Alarms {
             pinned_at,
             by_upstream: Mutex::default(),
             last_read: Mutex::default(),
             work: Flights::default(),
-            store: Arc::clone(store),
-            kinds: kinds.to_vec(),
-            metrics: Arc::clone(metrics),
+            store: Arc::clone(&resources.store),
+            kinds: resources.config.kinds.to_vec(),
+            metrics: Arc::clone(&resources.metrics),
         }
     }
 
@@ -123,16 +119,22 @@ impl Alarms {
     ) -> Error {
         let upstream = &artifact.package.upstream.name;
         let reason = format!("pinned {}, but {upstream} now offers {offered}", pin.identity());
-        if self
-            .raise(&artifact.pin_name(), pin.pinned, (artifact.to_string(), reason.clone()), now)
-            .await
-        {
+        let subject = artifact.to_string();
+        if self.raise(&artifact.pin_name(), pin.pinned, (subject, reason.clone()), now).await {
             tracing::error!(subject = %artifact, upstream, expected = pin.identity(), actual = offered, "re-release: upstream changed a held version; the first bytes stay in force");
         }
         Error::verification(format!(
             "re-release refused: {reason}; if the new bytes are right, run `plugmirror purge {}`",
             artifact.reference()
         ))
+    }
+
+    /// Counts and logs a change that `on_change: accept` has let through, and ends the pin's alarm.
+    pub async fn note_accepted(&self, name: &PinName, subject: &str, was: Option<&str>, now: &str) {
+        self.metrics.rereleased(&name.upstream);
+        let ended = self.store.delete(&name.alarm_key()).await;
+        ended.unwrap_or_else(|error| self.store.note_failure(&error));
+        tracing::warn!(%subject, upstream = name.upstream, was, now, "re-release accepted, as `on_change` says");
     }
 
     /// Whether this process knows of an alarm for this very pin.

@@ -1,6 +1,6 @@
 //! What the artifact service needs from the git service, and how it guards what is built from git.
 
-use futures_util::future::BoxFuture;
+use async_trait::async_trait;
 
 use super::artifact::Artifact;
 use super::offer::{Offer, SourceCommit};
@@ -10,31 +10,28 @@ use crate::base::Result;
 use crate::base::revision::TAGS;
 use crate::config::Context;
 use crate::service::Lookup;
-use crate::upstream::git::{Repository, is_commit};
+use crate::upstream::git::{ECOSYSTEM_NAME, Repository, is_commit};
 
 /// The git service lies above this one, so `mirror.rs` provides it.
+#[async_trait]
 pub trait GitService: Send + Sync {
     /// Refuses commits that the lookup's context denies.
-    fn admit<'a>(
-        &'a self,
-        lookup: &'a Lookup,
-        commits: &'a [SourceCommit],
-    ) -> BoxFuture<'a, Result<()>>;
+    async fn admit(&self, lookup: &Lookup, commits: &[SourceCommit]) -> Result<()>;
 
     /// Adds the files of `source` and its submodules to `tree`. A `pinned` commit replaces the one
     /// that `source` names. Also returns the commits that were read, the root's first.
-    fn read_module<'a>(
-        &'a self,
-        lookup: &'a Lookup,
-        module: &'a Artifact,
-        source: &'a Repository,
-        pinned: Option<&'a str>,
+    async fn read_module(
+        &self,
+        lookup: &Lookup,
+        module: &Artifact,
+        source: &Repository,
+        pinned: Option<&str>,
         tree: Tree,
-    ) -> BoxFuture<'a, Result<(Tree, Vec<SourceCommit>)>>;
+    ) -> Result<(Tree, Vec<SourceCommit>)>;
 }
 
 pub fn denies_repositories(context: &Context) -> bool {
-    context.policy.deny.iter().any(|rule| rule.kind.is_repository())
+    context.policy.deny.iter().any(|rule| rule.kind.ecosystem() == ECOSYSTEM_NAME)
 }
 
 /// The commits that `deny` rules judge an artifact by. A pin that was built here lists them all.

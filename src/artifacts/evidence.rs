@@ -39,20 +39,15 @@ pub fn grown(pin: &Pin, offer: &Offer, siblings: &[Arc<Pin>], now: Time) -> Opti
     let evidence = offer.evidence.as_ref().filter(|evidence| {
         has_new_evidence(pin, offer) && !siblings.iter().any(|pin| contradicts(evidence, pin))
     });
-    let added = match evidence {
-        Some(evidence) => Offer {
-            filename: offer.filename.clone(),
-            evidence: Some(evidence.clone()),
-            imported: newest.imported && evidence.signers.is_empty(),
-            details,
-            unhashed,
-            ..(**newest).clone()
-        },
-        None if details != newest.details || unhashed != newest.unhashed => {
-            Offer { details, unhashed, ..(**newest).clone() }
-        }
-        None => return None,
-    };
+    if evidence.is_none() && details == newest.details && unhashed == newest.unhashed {
+        return None;
+    }
+    let mut added = Offer { details, unhashed, ..(**newest).clone() };
+    if let Some(evidence) = evidence {
+        added.filename = offer.filename.clone();
+        added.evidence = Some(evidence.clone());
+        added.imported &= evidence.signers.is_empty();
+    }
     // An earlier offer is dropped if all its signers have signed the new offer too.
     let is_needed = |later: &&LaterOffer| {
         later.offer.signers().iter().any(|signer| !added.signers().contains(signer))
@@ -83,9 +78,7 @@ mod tests {
     }
 
     fn pin(offer: Offer) -> Pin {
-        let (sha256, offer) = (offer.sha256.unwrap(), Arc::new(offer));
-        let (pinned, later) = (Time::default(), Vec::new());
-        Pin { sha256, size: 1, h1: None, source: None, pinned, listed: None, offer, later }
+        Pin::new(offer.sha256.unwrap(), 1, offer, Time::default())
     }
 
     fn grow(pin: &Pin, offer: &Offer) -> Option<Pin> {
@@ -105,19 +98,15 @@ mod tests {
     fn nothing_is_added_that_is_weaker_or_for_other_bytes() {
         let signed = pin(offer("A", "mac"));
         assert!(grow(&signed, &offer("", "new")).is_none());
-        assert!(
-            grow(&signed, &Offer { sha256: Some(Digest::of("x")), ..offer("B", "mac") }).is_none()
-        );
+        let other_bytes = Offer { sha256: Some(Digest::of("x")), ..offer("B", "mac") };
+        assert!(grow(&signed, &other_bytes).is_none());
         assert!(grow(&pin(offer("", "mac")), &offer("", "new")).is_some());
     }
 
     #[test]
     fn a_checksum_file_must_agree_with_every_pinned_platform() {
-        let mac = Offer {
-            filename: "mac.zip".to_owned(),
-            sha256: Some(Digest::of("mac")),
-            ..Offer::default()
-        };
+        let (filename, sha256) = ("mac.zip".to_owned(), Some(Digest::of("mac")));
+        let mac = Offer { filename, sha256, ..Offer::default() };
         let (linux, siblings) = (pin(offer("A", "mac")), [Arc::new(pin(mac))]);
         assert!(grown(&linux, &offer("B", "mac"), &siblings, Time::default()).is_some());
         assert!(grown(&linux, &offer("B", "replaced"), &siblings, Time::default()).is_none());

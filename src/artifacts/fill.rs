@@ -4,10 +4,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::offer::{Location, Offer, SourceCommit};
+use super::offer::{Location, Offer};
 use super::pin::Pin;
 use super::sources::holder::{self, Followed};
-use super::sources::{Job, bucket, git, http, repack};
+use super::sources::{Fetched, Job, bucket, git, http, repack};
 use super::spool::Spool;
 use super::{commits, offers};
 use crate::base::{Code, Error, Result, blocking};
@@ -41,14 +41,6 @@ enum Provenance {
     },
 }
 
-struct Fetched {
-    file: Verified,
-    /// The commit or digest that it was built from, if it was built here.
-    built_from: Option<String>,
-    /// For a file from git: the commits of its repository and of its submodules.
-    commits: Vec<SourceCommit>,
-}
-
 impl Fill {
     pub async fn run(self) -> Result<Arc<Pin>> {
         self.fill().await.inspect_err(|error| {
@@ -68,10 +60,10 @@ impl Fill {
             (progress.borrow().clone(), file.clone(), matches!(provenance, Provenance::Store(_)));
         let whole = blocking(move || Ok(so_far.completed_by(own, was_held))).await?;
         let mut storing = std::pin::pin!(self.store(&file, provenance));
-        let stored_early = match file.size() <= PINNED_BEFORE_DELIVERY {
-            true => lookup.clock().within(PIN_WRITE_TIMEOUT, &mut storing).await,
-            false => None,
-        };
+        let mut stored_early = None;
+        if file.size() <= PINNED_BEFORE_DELIVERY {
+            stored_early = lookup.clock().within(PIN_WRITE_TIMEOUT, &mut storing).await;
+        }
         match stored_early {
             // Another replica has pinned other bytes, so these must not be delivered.
             Some(Err(error)) if error.code == Code::Verification => Err(error),
@@ -97,25 +89,23 @@ impl Fill {
             deps.store.probe_if_down().await;
             pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         }
-        let may_change = offers::may_change(deps, artifact);
-        if let Some(pin) = &pin {
-            let is_replaced =
-                may_change && offers::describe(deps, lookup, artifact).await?.pin.is_none();
-            if !is_replaced
-                && commits::is_open_to(pin, &lookup.context)
-                && let Some(file) = self.held_file(pin).await?
-            {
-                self.admit(pin).await?;
-                return Ok((file, Provenance::Store(Arc::clone(pin))));
-            }
+        let offers = self.job.offers();
+        let may_change = offers.may_change();
+        if let Some(pin) = &pin
+            && (!may_change || offers.describe().await?.pin.is_some())
+            && commits::is_open_to(pin, &lookup.context)
+            && let Some(file) = self.held_file(pin).await?
+        {
+            self.admit(pin).await?;
+            return Ok((file, Provenance::Store(Arc::clone(pin))));
         }
         if deps.config.offline {
             return Err(deps.documents.not_found(artifact, ""));
         }
 
         let _permit = self.job.permit().await?;
-        let offer = offers::to_download(deps, lookup, artifact, Freshness::WithLinks).await?;
-        let may_change = may_change && offers::opens_at(lookup, artifact, &offer).is_none();
+        let offer = offers.to_download(Freshness::WithLinks).await?;
+        let may_change = may_change && offers.opens_at(&offer).is_none();
         let binding = pin.as_deref().filter(|_| !may_change);
         // A pin that the context trusts vouches for the bytes, whoever signs for them by now.
         if binding.is_none_or(|pin| offers::trusted_offer(artifact, pin).is_err()) {
@@ -171,13 +161,13 @@ impl Fill {
         let Job { deps, download: Download { lookup, .. }, artifact, .. } = &self.job;
         let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         let pin = pin.filter(|pin| commits::is_open_to(pin, &lookup.context));
-        let Some(pin) = pin.filter(|pin| !may_change || pin.contradiction(offer).is_none()) else {
-            return Ok(None);
-        };
+        let pin = pin.filter(|pin| !may_change || pin.contradiction(offer).is_none());
+        let Some(pin) = pin else { return Ok(None) };
         // A copy from the bucket would take the place of the spool that the download is to go on in.
-        let file = match has_begun {
-            true => deps.store.open_file(pin.sha256, pin.size).await?,
-            false => self.held_file(&pin).await?,
+        let file = if has_begun {
+            deps.store.open_file(pin.sha256, pin.size).await?
+        } else {
+            self.held_file(&pin).await?
         };
         let Some(file) = file else { return Ok(None) };
         self.admit(&pin).await?;
@@ -186,9 +176,8 @@ impl Fill {
 
     /// Another context may have made the pin, so this context's rules have yet to judge it.
     async fn admit(&self, pin: &Pin) -> Result<()> {
-        let Job { deps, download: Download { lookup, .. }, artifact, .. } = &self.job;
-        offers::trusted_offer(artifact, pin)?;
-        offers::admit_commits(deps, lookup, artifact, Some(pin), None).await
+        offers::trusted_offer(&self.job.artifact, pin)?;
+        self.job.offers().admit_commits(Some(pin), None).await
     }
 
     /// The pinned bytes from the disk or the bucket, if they are there and intact.
@@ -213,14 +202,11 @@ impl Fill {
         match (&offer.location, contradiction) {
             // The pinned commit may still be there, wherever its tag has gone.
             (Some(Location::Git(source, relink)), _) => {
-                let (file, commits) = git::build(job, offer, source, *relink, binding).await?;
-                let built_from = commits.first().and_then(|root| root.ids.last().cloned());
-                Ok(Fetched { file, built_from, commits })
+                git::build(job, offer, source, *relink, binding).await
             }
             (_, Some((pin, offered))) => Err(job.refuse_rerelease(pin, &offered).await),
             (Some(Location::Repack(request)), None) => {
-                let (file, digest) = repack::build(job, offer, request, binding).await?;
-                Ok(Fetched { file, built_from: Some(digest), commits: Vec::new() })
+                repack::build(job, offer, request, binding).await
             }
             (Some(Location::Http(request)), None) => {
                 let file = http::verified(job, offer, request, begun).await?;
@@ -232,10 +218,11 @@ impl Fill {
 
     async fn store(&self, file: &Verified, provenance: Provenance) -> Result<Arc<Pin>> {
         let Job { deps, artifact, .. } = &self.job;
+        let name = artifact.pin_name();
         let (offer, built_from, earlier) = match provenance {
             Provenance::Upstream { offer, built_from, storing: Some(mut waiter), .. } => {
                 waiter.wait(false, drop).await;
-                (offer, built_from, Pin::read(&deps.store, &artifact.pin_name()).await?)
+                (offer, built_from, Pin::read(&deps.store, &name).await?)
             }
             Provenance::Upstream { offer, built_from, earlier, .. } => (offer, built_from, earlier),
             Provenance::Store(pin) => {
@@ -248,7 +235,12 @@ impl Fill {
             Some(pin) if pin.source.is_some() && !artifact.package.upstream.accepts_changes => {
                 Pin { sha256: file.digest(), size: file.size(), ..(**pin).clone() }
             }
-            _ => self.new_pin(file, &offer, built_from).await,
+            _ => Pin {
+                h1: if artifact.source.has_h1 { self.h1(file).await } else { None },
+                source: built_from,
+                listed: artifact.source.listed.clone(),
+                ..Pin::new(file.digest(), file.size(), (*offer).clone(), deps.clock.now())
+            },
         };
         if let Some(check) = artifact.source.check.as_ref().filter(|_| earlier.is_none()) {
             check(&pin)?;
@@ -259,22 +251,18 @@ impl Fill {
         Arc::make_mut(&mut pin.offer).commits = commits;
         let replaced = earlier.filter(|earlier| earlier.sha256 != file.digest());
         if let Some(replaced) = &replaced {
-            let key = artifact.pin_name().key();
-            deps.store.keep_in_place_of(replaced.sha256, pin.sha256, &key).await?;
+            deps.store.keep_in_place_of(replaced.sha256, pin.sha256, &name.key()).await?;
         }
         let replaces = has_grown || replaced.is_some();
         let in_force = deps.pins.write(artifact, &pin, Some(file), replaces).await?;
         if in_force.identity() != pin.identity() {
             return Err(self.job.refuse_rerelease(&in_force, &pin.identity()).await);
         }
-        let upstream = &artifact.package.upstream.name;
-        if let Some(replaced) = replaced.filter(|replaced| replaced.identity() != pin.identity()) {
-            deps.metrics.rereleased(upstream);
-            let ended = deps.store.delete(&artifact.pin_name().alarm_key()).await;
-            ended.unwrap_or_else(|error| deps.store.note_failure(&error));
-            tracing::warn!(subject = %artifact, upstream, was = replaced.identity(), now = pin.identity(), "re-release accepted, as `on_change` says");
+        let (subject, identity) = (artifact.to_string(), pin.identity());
+        if let Some(was) = replaced.map(|old| old.identity()).filter(|was| *was != identity) {
+            deps.alarms.note_accepted(&name, &subject, Some(&was), &identity).await;
         }
-        tracing::info!(subject = %artifact, upstream, sha256 = %pin.sha256, size = pin.size, "verified and stored");
+        tracing::info!(%subject, upstream = name.upstream, sha256 = %pin.sha256, size = pin.size, "verified and stored");
         Ok(Arc::new(in_force))
     }
 
@@ -288,19 +276,5 @@ impl Fill {
         }
         let zip = file.clone();
         blocking(move || zip.h1()).await.ok()
-    }
-
-    async fn new_pin(&self, file: &Verified, offer: &Offer, built_from: Option<String>) -> Pin {
-        let source = &self.job.artifact.source;
-        Pin {
-            sha256: file.digest(),
-            size: file.size(),
-            h1: if source.has_h1 { self.h1(file).await } else { None },
-            source: built_from,
-            pinned: self.job.lookup.now(),
-            listed: source.listed.clone(),
-            later: Vec::new(),
-            offer: Arc::new(Offer { location: None, ..offer.clone() }),
-        }
     }
 }

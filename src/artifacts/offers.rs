@@ -32,10 +32,6 @@ impl Description {
     }
 }
 
-async fn read(deps: &Dependencies, lookup: Lookup, artifact: &Artifact) -> Result<Known<Offer>> {
-    (artifact.source.read_offer)(deps.documents.clone(), lookup).await
-}
-
 /// Whether the context that asked for `artifact` accepts the hash and the signature on `offer`.
 pub fn check_trust(artifact: &Artifact, offer: &Offer) -> Result<()> {
     let upstream = &artifact.package.upstream;
@@ -56,200 +52,183 @@ pub fn trusted_offer(artifact: &Artifact, pin: &Pin) -> Result<Arc<Offer>> {
     check_trust(artifact, offer).map(|()| Arc::clone(offer))
 }
 
-/// Counts a refusal by [`check_trust`] that goes to a client.
-pub fn count_distrust(deps: &Dependencies, artifact: &Artifact, refusal: Error) -> Error {
-    deps.metrics.failed_verification(&artifact.package.upstream.name);
-    refusal.about(artifact)
+/// One artifact's offers, as one request sees them.
+pub struct Offers<'a> {
+    pub deps: &'a Dependencies,
+    pub lookup: &'a Lookup,
+    pub artifact: &'a Artifact,
 }
 
-/// Whether `on_change: accept` lets upstream's new bytes replace the pinned ones.
-pub fn may_change(deps: &Dependencies, artifact: &Artifact) -> bool {
-    artifact.package.upstream.accepts_changes && !deps.config.offline
-}
+impl Offers<'_> {
+    async fn read(&self, lookup: Lookup) -> Result<Known<Offer>> {
+        (self.artifact.source.read_offer)(self.deps.documents.clone(), lookup).await
+    }
 
-/// When the bytes of `offer` will have reached `min_age`, if they have yet to. A pin's date has
-/// admitted the release, but it says nothing for bytes that upstream has replaced since.
-pub fn opens_at(lookup: &Lookup, artifact: &Artifact, offer: &Offer) -> Option<Time> {
-    let min_age = lookup.context.policy.min_age;
-    let published = artifact.source.listed.as_ref().and_then(|entry| entry.published);
-    let opens = offer.modified.or(published).map(|date| date + min_age);
-    opens
-        .filter(|opens| !min_age.is_zero() && lookup.now() < *opens)
-        .filter(|_| !artifact.package.is_approved(&lookup.context, &artifact.version))
-        .inspect(|opens| lookup.trace.expire_at(*opens))
-}
+    /// Whether `on_change: accept` lets upstream's new bytes replace the pinned ones.
+    pub fn may_change(&self) -> bool {
+        self.artifact.package.upstream.accepts_changes && !self.deps.config.offline
+    }
 
-/// Weighs an offer that has no pin against the pins of the release's other platforms. Their
-/// checksum files name this platform's bytes too, and clients have copied those into lock files.
-async fn check_against_siblings(
-    deps: &Dependencies,
-    lookup: &Lookup,
-    artifact: &Artifact,
-    offer: &Offer,
-) -> Result<()> {
-    let Artifact { package, version, .. } = artifact;
-    let Some(offered) = offer.sha256 else { return Ok(()) };
-    for variant in deps.pins.variants(lookup, package).await?.get(version).into_iter().flatten() {
-        let Ok(Some(pin)) = deps.pins.get(lookup, package, version, variant).await else {
-            continue;
-        };
-        let named = pin.offers().find_map(|pinned| {
-            checksums::find(&pinned.evidence.as_ref()?.checksums, &offer.filename)
-        });
-        let Some(named) = named.filter(|named| *named != offered) else { continue };
-        let name = package.pin_name(version, variant);
-        let upstream = &package.upstream.name;
-        if !may_change(deps, artifact) && !deps.alarms.is_raised(&name, pin.pinned) {
-            let reason = format!(
-                "the pinned checksum file has sha256:{named}, but {upstream} now offers sha256:{offered}"
-            );
-            tracing::error!(subject = %artifact, upstream, reason, "re-release: upstream changed another platform of a held version");
-            deps.alarms
-                .raise(&name, pin.pinned, (artifact.to_string(), reason), lookup.now())
-                .await;
-        }
-        if let Some(opens) = opens_at(lookup, artifact, offer) {
-            return Err(Error::new(
-                Code::TooYoung,
-                format!(
+    /// When the bytes of `offer` will have reached `min_age`, if they have yet to. A pin's date has
+    /// admitted the release, but it says nothing for bytes that upstream has replaced since.
+    pub fn opens_at(&self, offer: &Offer) -> Option<Time> {
+        let Offers { lookup, artifact, .. } = self;
+        let min_age = lookup.context.policy.min_age;
+        let published = artifact.source.listed.as_ref().and_then(|entry| entry.published);
+        Some(offer.modified.or(published)? + min_age)
+            .filter(|opens| !min_age.is_zero() && lookup.now() < *opens)
+            .filter(|_| !artifact.package.is_approved(&lookup.context, &artifact.version))
+            .inspect(|opens| lookup.trace.expire_at(*opens))
+    }
+
+    /// Weighs an offer that has no pin against the pins of the release's other platforms. Their
+    /// checksum files name this platform's bytes too, and clients have copied those into lock files.
+    async fn check_against_siblings(&self, offer: &Offer) -> Result<()> {
+        let Offers { deps, lookup, artifact } = *self;
+        let Artifact { package, version, .. } = artifact;
+        let Some(offered) = offer.sha256 else { return Ok(()) };
+        let pinned = deps.pins.variants(lookup, package).await?;
+        for variant in pinned.get(version).into_iter().flatten() {
+            let Ok(Some(pin)) = deps.pins.get(lookup, package, version, variant).await else {
+                continue;
+            };
+            let named = pin.offers().find_map(|pinned| {
+                checksums::find(&pinned.evidence.as_ref()?.checksums, &offer.filename)
+            });
+            let Some(named) = named.filter(|named| *named != offered) else { continue };
+            let name = package.pin_name(version, variant);
+            let upstream = &package.upstream.name;
+            if !self.may_change() && !deps.alarms.is_raised(&name, pin.pinned) {
+                let reason = format!(
+                    "the pinned checksum file has sha256:{named}, but {upstream} now offers sha256:{offered}"
+                );
+                tracing::error!(subject = %artifact, upstream, reason, "re-release: upstream changed another platform of a held version");
+                let subject = artifact.to_string();
+                deps.alarms.raise(&name, pin.pinned, (subject, reason), lookup.now()).await;
+            }
+            if let Some(opens) = self.opens_at(offer) {
+                let message = format!(
                     "{artifact} was replaced too recently for the minimum age of the context `{}`; it opens at {}",
                     lookup.context.name,
                     opens.whole_seconds()
-                ),
-            ));
+                );
+                return Err(Error::new(Code::TooYoung, message));
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses an artifact that is built from a repository, tag or commit which the context denies.
+    pub async fn admit_commits(&self, pin: Option<&Pin>, current: Option<&Offer>) -> Result<()> {
+        let Offers { deps, lookup, artifact } = self;
+        let commits = commits::to_judge(&artifact.version, pin, current);
+        if commits.is_empty() || !commits::denies_repositories(&lookup.context) {
+            return Ok(());
+        }
+        deps.git()?.admit(lookup, &commits).await.map_err(|error| error.about(artifact))
+    }
+
+    pub async fn describe(&self) -> Result<Description> {
+        let found = self.weigh().await?;
+        self.admit_commits(found.pin.as_deref(), found.current.as_deref()).await?;
+        Ok(found)
+    }
+
+    async fn weigh(&self) -> Result<Description> {
+        let Offers { deps, lookup, artifact } = *self;
+        let distrust = |refusal: Error| {
+            deps.metrics.failed_verification(&artifact.package.upstream.name);
+            refusal.about(artifact)
+        };
+        let pinned = |pin: Arc<Pin>, current| {
+            let offer = trusted_offer(artifact, &pin).map_err(distrust)?;
+            Ok(Description { offer, pin: Some(pin), current })
+        };
+        let pin = deps.pins.of(lookup, artifact).await?;
+        if deps.config.offline {
+            return pinned(pin.ok_or_else(|| deps.documents.not_found(artifact, ""))?, None);
+        }
+        let asking = match pin {
+            Some(_) => lookup.with_short_deadline().with_freshness(Freshness::Usual),
+            None => lookup.clone(),
+        };
+        let known = self.read(asking).await;
+        // If the offer has changed, the pins are listed again, and another replica's may show up.
+        let Some(pin) = deps.pins.of(lookup, artifact).await? else {
+            let known = known.map_err(|error| error.about(artifact))?;
+            let reason = known.absence.clone().unwrap_or_default();
+            let offer = known.certain().map_err(|error| error.about(artifact))?;
+            let offer = offer.ok_or_else(|| deps.documents.not_found(artifact, &reason))?;
+            check_trust(artifact, &offer).map_err(distrust)?;
+            self.check_against_siblings(&offer).await?;
+            return Ok(Description::unpinned(offer));
+        };
+        let known = match known {
+            Err(error) if error.code.is_policy() => return Err(error),
+            known => known.inspect_err(|error| lookup.warn_serving_stale(artifact, error)).ok(),
+        };
+        let checked = known.as_ref().and_then(|known| known.checked);
+        let current = known.and_then(|known| known.value);
+        let Some(current) = current.filter(|offer| check_trust(artifact, offer).is_ok()) else {
+            return pinned(pin, None);
+        };
+        if pin.contradiction(&current).is_none() {
+            return pinned(self.grow_evidence(pin, &current, checked).await, Some(current));
+        }
+        // An offer from before the pin was made is out of date, and no sign of a re-release.
+        if checked < Some(pin.pinned) {
+            return pinned(pin, None);
+        }
+        if self.pin_prevails(&pin, &current).await {
+            pinned(pin, Some(current))
+        } else {
+            Ok(Description::unpinned(current))
         }
     }
-    Ok(())
-}
 
-/// Refuses an artifact that is built from a repository, tag or commit which the context denies.
-pub async fn admit_commits(
-    deps: &Dependencies,
-    lookup: &Lookup,
-    artifact: &Artifact,
-    pin: Option<&Pin>,
-    current: Option<&Offer>,
-) -> Result<()> {
-    let commits = commits::to_judge(&artifact.version, pin, current);
-    if commits.is_empty() || !commits::denies_repositories(&lookup.context) {
-        return Ok(());
-    }
-    deps.git()?.admit(lookup, &commits).await.map_err(|error| error.about(artifact))
-}
-
-pub async fn describe(
-    deps: &Dependencies,
-    lookup: &Lookup,
-    artifact: &Artifact,
-) -> Result<Description> {
-    let found = weigh(deps, lookup, artifact).await?;
-    admit_commits(deps, lookup, artifact, found.pin.as_deref(), found.current.as_deref()).await?;
-    Ok(found)
-}
-
-async fn weigh(deps: &Dependencies, lookup: &Lookup, artifact: &Artifact) -> Result<Description> {
-    let distrust = |refusal| count_distrust(deps, artifact, refusal);
-    let pinned = |pin: Arc<Pin>, current| {
-        let offer = trusted_offer(artifact, &pin).map_err(distrust)?;
-        Ok(Description { offer, pin: Some(pin), current })
-    };
-    let pin = deps.pins.of(lookup, artifact).await?;
-    if deps.config.offline {
-        return pinned(pin.ok_or_else(|| deps.documents.not_found(artifact, ""))?, None);
-    }
-    let asking = match pin {
-        Some(_) => lookup.with_short_deadline().with_freshness(Freshness::Usual),
-        None => lookup.clone(),
-    };
-    let known = read(deps, asking, artifact).await;
-    // If the offer has changed, the pins are listed again, and another replica's may show up.
-    let Some(pin) = deps.pins.of(lookup, artifact).await? else {
-        let known = known.map_err(|error| error.about(artifact))?;
-        let reason = known.absence.clone().unwrap_or_default();
-        let offer = known.certain().map_err(|error| error.about(artifact))?;
-        let offer = offer.ok_or_else(|| deps.documents.not_found(artifact, &reason))?;
-        check_trust(artifact, &offer).map_err(distrust)?;
-        check_against_siblings(deps, lookup, artifact, &offer).await?;
-        return Ok(Description::unpinned(offer));
-    };
-    let known = match known {
-        Err(error) if error.code.is_policy() => return Err(error),
-        known => known.inspect_err(|error| lookup.warn_serving_stale(artifact, error)).ok(),
-    };
-    let checked = known.as_ref().and_then(|known| known.checked);
-    let current = known.and_then(|known| known.value);
-    let Some(current) = current.filter(|offer| check_trust(artifact, offer).is_ok()) else {
-        return pinned(pin, None);
-    };
-    if pin.contradiction(&current).is_none() {
-        let pin = grow_evidence(deps, lookup, artifact, pin, (&current, checked)).await;
-        return pinned(pin, Some(current));
-    }
-    // An offer from before the pin was made is out of date, and no sign of a re-release.
-    if checked < Some(pin.pinned) {
-        return pinned(pin, None);
-    }
-    if pin_prevails(deps, lookup, artifact, &pin, &current).await {
-        pinned(pin, Some(current))
-    } else {
-        Ok(Description::unpinned(current))
-    }
-}
-
-/// Whether `offer` has other bytes than the pin, and the pin stays in force. That raises the
-/// alarm, unless the change is only waiting to come of age.
-pub async fn pin_prevails(
-    deps: &Dependencies,
-    lookup: &Lookup,
-    artifact: &Artifact,
-    pin: &Pin,
-    offer: &Offer,
-) -> bool {
-    let Some(offered) = pin.contradiction(offer) else { return false };
-    if may_change(deps, artifact) {
-        return opens_at(lookup, artifact, offer).is_some();
-    }
-    deps.alarms.refuse_rerelease(artifact, pin, &offered, lookup.now()).await;
-    true
-}
-
-/// Upstream's offer with its download URL, for a fill. Nobody has judged its signature yet.
-pub async fn to_download(
-    deps: &Dependencies,
-    lookup: &Lookup,
-    artifact: &Artifact,
-    freshness: Freshness,
-) -> Result<Arc<Offer>> {
-    let known = read(deps, lookup.with_freshness(freshness), artifact).await?;
-    let how = known.absence.clone().unwrap_or_default();
-    let gone = || Error::not_found(format!("upstream no longer offers it ({how})"));
-    known.certain()?.ok_or_else(gone)
-}
-
-/// Adds to the pin what `current`, which upstream gave at `checked`, has to add.
-async fn grow_evidence(
-    deps: &Dependencies,
-    lookup: &Lookup,
-    artifact: &Artifact,
-    pin: Arc<Pin>,
-    (current, checked): (&Arc<Offer>, Option<Time>),
-) -> Arc<Pin> {
-    // Another replica has seen a later offer than this one, and may have dropped this for it.
-    if pin.later.last().is_some_and(|later| checked < Some(later.added)) {
-        return pin;
-    }
-    let mut siblings = Vec::new();
-    if evidence::has_new_evidence(&pin, current) {
-        match deps.pins.of_version(lookup, &artifact.package, &artifact.version).await {
-            Ok(pins) => siblings = pins,
-            Err(_) => return pin,
+    /// Whether `offer` has other bytes than the pin, and the pin stays in force. That raises the
+    /// alarm, unless the change is only waiting to come of age.
+    pub async fn pin_prevails(&self, pin: &Pin, offer: &Offer) -> bool {
+        let Some(offered) = pin.contradiction(offer) else { return false };
+        if self.may_change() {
+            return self.opens_at(offer).is_some();
         }
+        self.deps.alarms.refuse_rerelease(self.artifact, pin, &offered, self.lookup.now()).await;
+        true
     }
-    let added = checked.unwrap_or_else(|| lookup.now());
-    let Some(grown) = evidence::grown(&pin, current, &siblings, added) else { return pin };
-    let stored = deps.pins.grow(artifact, Arc::clone(current), siblings, added);
-    if let Some(Err(error)) = lookup.with_short_deadline().wait_for(stored).await {
-        deps.store.note_failure(&error);
+
+    /// Upstream's offer with its download URL, for a fill. Nobody has judged its signature yet.
+    pub async fn to_download(&self, freshness: Freshness) -> Result<Arc<Offer>> {
+        let known = self.read(self.lookup.with_freshness(freshness)).await?;
+        let how = known.absence.clone().unwrap_or_default();
+        let gone = || Error::not_found(format!("upstream no longer offers it ({how})"));
+        known.certain()?.ok_or_else(gone)
     }
-    Arc::new(grown)
+
+    /// Adds to the pin what `current`, which upstream gave at `checked`, has to add.
+    async fn grow_evidence(
+        &self,
+        pin: Arc<Pin>,
+        current: &Arc<Offer>,
+        checked: Option<Time>,
+    ) -> Arc<Pin> {
+        let Offers { deps, lookup, artifact } = self;
+        // Another replica has seen a later offer than this one, and may have dropped this for it.
+        if pin.later.last().is_some_and(|later| checked < Some(later.added)) {
+            return pin;
+        }
+        let mut siblings = Vec::new();
+        if evidence::has_new_evidence(&pin, current) {
+            let pins = deps.pins.of_version(lookup, &artifact.package, &artifact.version).await;
+            let Ok(pins) = pins else { return pin };
+            siblings = pins;
+        }
+        let added = checked.unwrap_or_else(|| lookup.now());
+        let Some(grown) = evidence::grown(&pin, current, &siblings, added) else { return pin };
+        let stored = deps.pins.grow(artifact, Arc::clone(current), siblings, added);
+        if let Some(Err(error)) = lookup.with_short_deadline().wait_for(stored).await {
+            deps.store.note_failure(&error);
+        }
+        Arc::new(grown)
+    }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::artifact::Artifact;
 use super::dependencies::Dependencies;
 use super::offer::Location;
-use super::offers;
+use super::offers::Offers;
 use crate::base::{Error, Result};
 use crate::config::Role;
 use crate::service::personal::{
@@ -43,11 +43,15 @@ pub async fn shared_or_personal<T, Work: Future<Output = Result<T>>>(
     let fallback = SharedFailure::of(&error).fallback(is_parent, has_personal_copy);
     let users = &own.package.upstream.users;
     let has_login = users.token.may_exist() || !users.logins.is_empty();
+    let location = async || {
+        let offer = Offers { deps, lookup, artifact }.to_download(Freshness::WithLinks).await;
+        offer.ok()?.location.clone()
+    };
     let is_worth_trying = match fallback {
         Fallback::Fail => false,
         Fallback::UseHeld => true,
         Fallback::AskAsUser if is_parent || has_personal_copy || has_login => true,
-        Fallback::AskAsUser => match location(deps, lookup, artifact).await {
+        Fallback::AskAsUser => match location().await {
             Some(Location::Git(..)) => true,
             Some(Location::Repack(request)) => {
                 request.access.s3.is_some() && deps.client.has_s3_keys()
@@ -57,7 +61,7 @@ pub async fn shared_or_personal<T, Work: Future<Output = Result<T>>>(
         Fallback::AskByOtherRoute => {
             let git = Settings::read(&deps.config.inputs.environment).await;
             git.is_ok_and(|git| git.have_another_route())
-                && matches!(location(deps, lookup, artifact).await, Some(Location::Git(..)))
+                && matches!(location().await, Some(Location::Git(..)))
         }
     };
     if !is_worth_trying {
@@ -78,8 +82,4 @@ pub async fn shared_or_personal<T, Work: Future<Output = Result<T>>>(
         warn_if_past_parent(&artifact.package);
     }
     Ok(done)
-}
-
-async fn location(deps: &Dependencies, lookup: &Lookup, artifact: &Artifact) -> Option<Location> {
-    offers::to_download(deps, lookup, artifact, Freshness::WithLinks).await.ok()?.location.clone()
 }

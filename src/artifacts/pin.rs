@@ -9,7 +9,7 @@ use super::offer::Offer;
 use crate::base::{Error, Result, Time, is_file_name};
 use crate::service::VersionEntry;
 use crate::store::{PinName, Store};
-use crate::verify::Digest;
+use crate::verify::{Digest, Evidence};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pin {
@@ -39,6 +39,11 @@ pub struct LaterOffer {
 pub const MAX_LATER_OFFERS: usize = 16;
 
 impl Pin {
+    pub fn new(sha256: Digest, size: u64, offer: Offer, pinned: Time) -> Pin {
+        let offer = Arc::new(Offer { location: None, ..offer });
+        Pin { sha256, size, h1: None, source: None, pinned, listed: None, offer, later: Vec::new() }
+    }
+
     /// Reads the pin from the store, bypassing this process's cache.
     pub async fn read(store: &Store, name: &PinName) -> Result<Option<Arc<Pin>>> {
         let subject = || {
@@ -130,21 +135,17 @@ impl Pin {
         let Some(evidence) = &offer.evidence else { return Ok(()) };
         evidence.digest_of(&offer.filename, Some(self.sha256))?;
         let verified = evidence.clone().verified(&offer.filename, recorded)?;
-        match evidence.signers.iter().find(|signer| !verified.signers.contains(signer)) {
-            Some(signer) => Err(Error::verification(format!(
-                "bad signature: it claims to be signed by {signer}, but is not"
-            ))),
-            None => Ok(()),
-        }
+        let unproven = evidence.signers.iter().find(|signer| !verified.signers.contains(signer));
+        let Some(signer) = unproven else { return Ok(()) };
+        let problem = format!("bad signature: it claims to be signed by {signer}, but is not");
+        Err(Error::verification(problem))
     }
 
     /// Roughly how many bytes the pin takes in memory.
     pub(super) fn weight(&self) -> usize {
-        let offers = self.offers().map(|offer| {
-            offer.evidence.as_ref().map_or(0, |evidence| evidence.size())
-                + offer.details.text().len()
-        });
+        let evidence = self.offers().flat_map(|offer| &offer.evidence).map(Evidence::size);
+        let details = self.offers().map(|offer| offer.details.text().len());
         let listed = self.listed.as_ref().map_or(0, |entry| entry.fields.text().len());
-        offers.sum::<usize>() + listed + 1024
+        evidence.chain(details).sum::<usize>() + listed + 1024
     }
 }

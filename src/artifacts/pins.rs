@@ -73,11 +73,6 @@ impl PinListing {
 /// A pin is remembered for as long as the listing that named it.
 struct RememberedPin(Arc<Pin>, Validity);
 
-/// Requests wait for a pending pin until this is dropped. See [`Pins::expect`].
-pub(super) struct PendingPinGuard {
-    _closes_on_drop: watch::Sender<()>,
-}
-
 impl Pins {
     pub(super) fn new(store: &Arc<Store>, memory: &Arc<Memory>, ttls: CacheSettings) -> Pins {
         Pins {
@@ -218,18 +213,19 @@ impl Pins {
         siblings: Vec<Arc<Pin>>,
         added: Time,
     ) -> Result<()> {
-        let (pins, artifact, key) = (self.clone(), artifact.clone(), artifact.pin_name().key());
+        let (pins, artifact, name) = (self.clone(), artifact.clone(), artifact.pin_name());
+        let flight = name.key().to_string();
         let grow = async move {
-            let stored = Pin::read(&pins.store, &artifact.pin_name()).await?;
-            match stored.and_then(|pin| evidence::grown(&pin, &offer, &siblings, added)) {
-                Some(grown) => pins.write(&artifact, &grown, None, true).await.map(drop),
-                None => {
-                    pins.note_change(&artifact.package, artifact.pin_name().key());
-                    Ok(())
-                }
+            let stored = Pin::read(&pins.store, &name).await?;
+            if let Some(grown) =
+                stored.and_then(|pin| evidence::grown(&pin, &offer, &siblings, added))
+            {
+                return pins.write(&artifact, &grown, None, true).await.map(drop);
             }
+            pins.note_change(&artifact.package, name.key());
+            Ok(())
         };
-        self.evidence_writes.join(key.to_string(), grow).await
+        self.evidence_writes.join(flight, grow).await
     }
 
     /// Puts a pinned file on this replica's disk again.
@@ -244,13 +240,13 @@ impl Pins {
     ///
     /// A client that has a file expects to see it held. So until the returned value is dropped,
     /// requests about the package wait a moment for the pin.
-    pub(super) fn expect(&self, package: &Package) -> PendingPinGuard {
+    pub(super) fn expect(&self, package: &Package) -> watch::Sender<()> {
         let (sender, receiver) = watch::channel(());
         let mut expected = self.expected.lock();
         expected.retain(|(_, receiver)| receiver.has_changed().is_ok());
         expected.push((package.group(), receiver));
         self.amend_listing(package, None);
-        PendingPinGuard { _closes_on_drop: sender }
+        sender
     }
 
     async fn read(
@@ -263,8 +259,7 @@ impl Pins {
     ) -> Result<Option<Arc<Pin>>> {
         let listing = self.listing(lookup, package).await?;
         let name = package.pin_name(version, variant);
-        let variants =
-            listing.value.packages.get(&name.package).and_then(|pinned| pinned.get(version));
+        let variants = listing.value.packages.get(&name.package).and_then(|all| all.get(version));
         let is_listed = variants.is_some_and(|variants| variants.contains(&name.variant));
         if !is_listed && listing.value.failure.is_none() {
             return Ok(None);
@@ -308,13 +303,6 @@ impl Pins {
         });
     }
 
-    async fn expected_pins_stored(&self, group: &Key) {
-        let expected = self.expected.lock().clone();
-        for (_, mut receiver) in expected.into_iter().filter(|(other, _)| other == group) {
-            receiver.changed().await.ok();
-        }
-    }
-
     async fn listing(
         &self,
         lookup: &Lookup,
@@ -325,13 +313,14 @@ impl Pins {
         if let Some(seen) = seen.filter(|seen| self.memory.is_unchanged(&seen.validity)) {
             return Ok(seen);
         }
-        lookup.with_short_deadline().wait_for(self.expected_pins_stored(&group)).await;
+        let expected = self.expected.lock().clone();
+        for (_, mut pending) in expected.into_iter().filter(|(other, _)| *other == group) {
+            lookup.with_short_deadline().wait_for(pending.changed()).await;
+        }
         lookup.trace.depend_on(self.memory.generation(package));
         let load = || self.clone().list(package.name.kind, group.clone());
-        let listing = self
-            .memory
-            .get_or_load(package, group.clone(), lookup.now(), self.ttls.ttl, load)
-            .await?;
+        let (now, ttl) = (lookup.now(), self.ttls.ttl);
+        let listing = self.memory.get_or_load(package, group.clone(), now, ttl, load).await?;
         lookup.trace.expire_at(listing.validity.until);
         lookup.trace.note_read(group, Arc::clone(&listing));
         Ok(listing)

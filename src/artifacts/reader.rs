@@ -27,10 +27,8 @@ impl ArtifactReader {
 
     /// The file, if it had verified when this reader last waited for it.
     pub fn whole(&self) -> Option<Verified> {
-        match &self.progress.stage {
-            Stage::Whole { file, .. } => Some(file.clone()),
-            _ => None,
-        }
+        let Stage::Whole { file, .. } = &self.progress.stage else { return None };
+        Some(file.clone())
     }
 
     /// The whole file, once it has verified. Other readers share the handle, so read it by
@@ -78,9 +76,7 @@ impl ArtifactReader {
 
     /// The first two bytes, once [`ArtifactReader::started`] has returned.
     pub async fn magic(&self) -> Result<Bytes> {
-        match self.progress.file() {
-            Some(file) => read_at(file, 0, self.progress.readable().min(2) as usize).await,
-            None => Ok(Bytes::new()),
-        }
+        let Some(file) = self.progress.file() else { return Ok(Bytes::new()) };
+        read_at(file, 0, self.progress.readable().min(2) as usize).await
     }
 }

@@ -66,13 +66,7 @@ pub async fn was_served(deps: &Dependencies, context: &Context, name: &PinName) 
 /// A pin without marks was imported, or made when there was only `default`. So it counts for that
 /// context, and for the others only if `default` does not have its upstream.
 fn is_presumed_served(config: &Config, context: &Context, name: &PinName) -> bool {
-    let upstreams = config
-        .contexts
-        .get(DEFAULT_CONTEXT)
-        .map(|default| default.upstreams(name.kind.ecosystem()));
-    context.name == DEFAULT_CONTEXT
-        || !upstreams
-            .unwrap_or_default()
-            .iter()
-            .any(|upstream| upstream.has_supplied(&name.upstream))
+    let Some(default) = config.contexts.get(DEFAULT_CONTEXT) else { return true };
+    let mut upstreams = default.upstreams(name.kind.ecosystem()).iter();
+    context.name == DEFAULT_CONTEXT || !upstreams.any(|one| one.has_supplied(&name.upstream))
 }

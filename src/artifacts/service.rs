@@ -11,7 +11,7 @@ use super::commits::{self, GitService};
 use super::dependencies::Dependencies;
 use super::fill::{FILL_TIMEOUT, Fill};
 use super::offer::Offer;
-use super::offers::{self, Description};
+use super::offers::{self, Description, Offers};
 use super::pin::Pin;
 use super::pins::Pins;
 use super::reader::ArtifactReader;
@@ -33,7 +33,7 @@ const OVERDUE: Duration = Duration::from_secs(20);
 /// Clones share everything.
 #[derive(Clone)]
 pub struct Artifacts {
-    pub(super) deps: Arc<Dependencies>,
+    deps: Arc<Dependencies>,
     fills: Downloads<Arc<Pin>>,
     /// The marks of what was served that are being written.
     marks: Arc<Flights<()>>,
@@ -48,10 +48,9 @@ impl Artifacts {
         pinned_at: PinnedAt,
         earlier: Option<&Artifacts>,
     ) -> Artifacts {
-        let Resources { config, store, memory, metrics, .. } = resources;
+        let Resources { config, store, memory, .. } = resources;
         let deps = |pins, alarms| {
-            let documents = documents.clone();
-            let resources = resources.clone();
+            let (resources, documents) = (resources.clone(), documents.clone());
             Arc::new(Dependencies { resources, documents, pins, alarms, git: None })
         };
         if let Some(earlier) = earlier {
@@ -59,7 +58,7 @@ impl Artifacts {
             let deps = deps(earlier.pins().with_ttls(config.cache), Arc::clone(earlier.alarms()));
             return Artifacts { deps, ..earlier.clone() };
         }
-        let alarms = Arc::new(Alarms::new(store, &config.kinds, metrics, pinned_at));
+        let alarms = Arc::new(Alarms::new(resources, pinned_at));
         Artifacts {
             deps: deps(Pins::new(store, memory, config.cache), alarms),
             fills: Downloads::new(resources, Arc::new(Queue::new(config.limits.fills))),
@@ -84,17 +83,16 @@ impl Artifacts {
 
     /// What to tell a client about an artifact. This downloads nothing.
     pub async fn describe(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Description> {
-        let describe =
-            |one: Artifact| async move { offers::describe(&self.deps, lookup, &one).await };
+        let describe = |one: Artifact| async move { self.describe_one(lookup, &one).await };
         match artifact.source.personal {
-            None => offers::describe(&self.deps, lookup, artifact).await,
+            None => self.describe_one(lookup, artifact).await,
             Some(_) => Box::pin(self.with_personal_fallback(lookup, artifact, describe)).await,
         }
     }
 
     /// Like [`Artifacts::describe`], but never falls back on the user's own credentials.
     pub async fn describe_one(&self, lookup: &Lookup, artifact: &Artifact) -> Result<Description> {
-        offers::describe(&self.deps, lookup, artifact).await
+        Offers { deps: &self.deps, lookup, artifact }.describe().await
     }
 
     /// Does `work` with the shared artifact or the personal one, or with one after the other.
@@ -116,7 +114,7 @@ impl Artifacts {
         pin: &Pin,
         offer: &Offer,
     ) -> bool {
-        offers::pin_prevails(&self.deps, lookup, artifact, pin, offer).await
+        Offers { deps: &self.deps, lookup, artifact }.pin_prevails(pin, offer).await
     }
 
     /// Opens an artifact, and starts or joins its fill if it is not on the disk. This does not
@@ -163,9 +161,7 @@ impl Artifacts {
         };
         let (offer, pin) = match self.pins().of(lookup, artifact).await?.filter(needs_no_upstream) {
             Some(pin) => (Arc::clone(pin.newest_offer()), Some(pin)),
-            None => offers::describe(&self.deps, lookup, artifact)
-                .await
-                .map(|found| (found.offer, found.pin))?,
+            None => self.describe_one(lookup, artifact).await.map(|it| (it.offer, it.pin))?,
         };
         let mut offers = pin.iter().flat_map(|pin| pin.offers()).chain([&offer]);
         if let Some(asked) = filename.filter(|asked| offers.all(|offer| offer.filename != *asked)) {
@@ -174,24 +170,17 @@ impl Artifacts {
                 offer.filename
             )));
         }
-        let held = match pin.as_ref().filter(|pin| commits::is_open_to(pin, &lookup.context)) {
-            Some(pin) => {
-                store.open_file(pin.sha256, pin.size).await?.map(|file| (file, Arc::clone(pin)))
-            }
-            None => None,
+        let reader = if let Some(pin) = &pin
+            && commits::is_open_to(pin, &lookup.context)
+            && let Some(file) = store.open_file(pin.sha256, pin.size).await?
+        {
+            ArtifactReader::of_complete(FillProgress::whole(file, true), Arc::clone(pin))
+        } else {
+            self.join_fill(lookup, artifact, &offer, pin.is_some())?
         };
-        let reader = match held {
-            Some((file, pin)) => ArtifactReader::of_complete(FillProgress::whole(file, true), pin),
-            None => self.join_fill(lookup, artifact, &offer, pin.is_some())?,
-        };
-        let pinned = reader.result();
-        let pinned = async { Ok(pinned.await?.pinned) };
-        self.note_served(
-            &lookup.context,
-            artifact.pin_name(),
-            pin.as_ref().map(|pin| pin.pinned),
-            pinned,
-        );
+        let (earlier, result) = (pin.as_ref().map(|pin| pin.pinned), reader.result());
+        let pinned = async { Ok(result.await?.pinned) };
+        self.note_served(&lookup.context, artifact.pin_name(), earlier, pinned);
         Ok(reader)
     }
 
@@ -256,10 +245,8 @@ impl Artifacts {
 
     /// Whether the artifact is pinned and its file is in the store, as far as can be told.
     pub async fn is_held(&self, lookup: &Lookup, artifact: &Artifact) -> bool {
-        match self.pins().of(lookup, artifact).await {
-            Ok(Some(pin)) => self.has_file(&pin).await.unwrap_or_default(),
-            _ => false,
-        }
+        let Ok(Some(pin)) = self.pins().of(lookup, artifact).await else { return false };
+        self.has_file(&pin).await.unwrap_or_default()
     }
 
     /// Why the latest download of a file that is not held has failed or is overdue, if so. Another
@@ -274,7 +261,7 @@ impl Artifacts {
         let is_pinned = self.pins().of(lookup, artifact).await.ok()?.is_some();
         let keys = failure_keys(lookup, artifact, is_pinned);
         let failure = keys.iter().find_map(|key| self.fills.failures.latest(key))?;
-        if let Ok(found) = offers::describe(&self.deps, lookup, artifact).await {
+        if let Ok(found) = self.describe_one(lookup, artifact).await {
             self.join_fill(lookup, artifact, &found.offer, is_pinned).ok();
         }
         Some(failure)

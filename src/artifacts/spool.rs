@@ -31,33 +31,21 @@ fn write_failure(cause: &std::io::Error) -> Error {
 }
 
 impl Spool {
-    /// Clients wait for the whole file, unless [`Spool::let_clients_follow`] is called.
-    pub async fn new(store: &Arc<Store>, progress: &watch::Sender<FillProgress>) -> Result<Spool> {
-        let store = Arc::clone(store);
-        let file = GrowingFile::new(blocking(move || store.spool()).await?);
-        Ok(Spool::around(file, None, progress))
-    }
-
-    /// A spool for `work` that other processes can read along in, if the store's disk allows that.
-    pub async fn shared(
+    /// Clients wait for the whole file, unless [`Spool::let_clients_follow`] is called. With the name
+    /// of the `work`, other processes can read along too, if the store's disk allows that.
+    pub async fn new(
         store: &Arc<Store>,
         progress: &watch::Sender<FillProgress>,
-        work: &str,
+        work: Option<String>,
     ) -> Result<Spool> {
-        let (own, work) = (Arc::clone(store), work.to_owned());
-        match blocking(move || Ok(own.shared_spool(&work))).await? {
-            Ok((file, number)) => Ok(Spool::around(file, Some(number), progress)),
-            Err(_) => Spool::new(store, progress).await,
-        }
-    }
-
-    fn around(
-        file: GrowingFile,
-        number: Option<u64>,
-        progress: &watch::Sender<FillProgress>,
-    ) -> Spool {
+        let store = Arc::clone(store);
+        let create = move || match work.and_then(|work| store.shared_spool(&work).ok()) {
+            Some((file, number)) => Ok((file, Some(number))),
+            None => Ok((GrowingFile::new(store.spool()?), None)),
+        };
+        let (file, number) = blocking(create).await?;
         progress.send_modify(FillProgress::start_over);
-        Spool { file, number, progress: progress.clone() }
+        Ok(Spool { file, number, progress: progress.clone() })
     }
 
     /// Whether as many bytes have come as were announced.
@@ -68,9 +56,8 @@ impl Spool {
     /// Lets clients read the file as it grows. Bytes that were received can then not be taken back.
     pub fn let_clients_follow(&self, promised: Option<Digest>, was_held: bool) {
         let file = Arc::clone(self.file.file());
-        self.progress.send_modify(|progress| {
-            progress.stage = Stage::GrowingFile { file, promised, was_held }
-        });
+        let stage = Stage::GrowingFile { file, promised, was_held };
+        self.progress.send_modify(|progress| progress.stage = stage);
     }
 
     pub fn is_followed(&self) -> bool {
@@ -85,8 +72,8 @@ impl Spool {
     pub async fn append(&mut self, mut body: Body, mut skip: u64, limit: u64) -> Result<()> {
         // Chunks are batched in a few reused buffers. Handing over each chunk would wake the writer
         // every time, and make the HTTP client allocate a new buffer for the next chunk.
-        let ((full, mut to_write), (emptied, mut spare)) =
-            (mpsc::channel::<Vec<u8>>(BUFFERS), mpsc::channel(BUFFERS));
+        let (full, mut to_write) = mpsc::channel::<Vec<u8>>(BUFFERS);
+        let (emptied, mut spare) = mpsc::channel(BUFFERS);
         (1..BUFFERS).for_each(|_| drop(emptied.try_send(Vec::new())));
         let (mut file, progress) = (self.file.clone(), self.progress.clone());
         let writer = blocking(move || {

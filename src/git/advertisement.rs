@@ -60,14 +60,10 @@ pub async fn read(
 /// with or without `.git`, but some insist on one or the other.
 fn spellings(known: Option<&str>, written: &str, normal: &str) -> Vec<String> {
     let other = |path: &str| path.strip_suffix(".git").map_or(format!("{path}.git"), str::to_owned);
-    let mut all: Vec<String> = Vec::new();
     let written = [written.to_owned(), other(written), normal.to_owned(), other(normal)];
-    for path in known.map(str::to_owned).into_iter().chain(written) {
-        if !all.contains(&path) {
-            all.push(path);
-        }
-    }
-    all
+    let all = known.map(str::to_owned).into_iter().chain(written);
+    let mut seen = BTreeSet::new();
+    all.filter(|path| seen.insert(path.clone())).collect()
 }
 
 async fn load(
@@ -88,10 +84,8 @@ async fn load(
     for spelling in &spellings {
         let lookup = &fetch.lookup;
         let remote = Remote { deps, lookup, package, spelling, token_as_password, users_url };
-        outcome = match upstream.is_personal || upstream.url.reveal().scheme() == "ssh" {
-            true => by_git(&remote).await,
-            false => by_http(fetch, remote).await,
-        };
+        let needs_git = upstream.is_personal || upstream.url.reveal().scheme() == "ssh";
+        outcome = if needs_git { by_git(&remote).await } else { by_http(fetch, remote).await };
         if !matches!(outcome, Err(Miss::Absent(_))) {
             break;
         }
@@ -117,31 +111,30 @@ fn witness_key(fetch: &Fetch) -> Key {
 }
 
 async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
-    let scratch = remote.deps.store.scratch_folder().await?;
-    let git = remote.deps.git(&scratch, u64::MAX).create(false, Vec::new()).await?;
+    let (git, _scratch) = remote.deps.scratch_repository(u64::MAX, false, Vec::new()).await?;
     let ways = remote.connect(&git).await?;
     let _slot = remote.deps.client.download_slot(&remote.package.upstream).await;
     let arguments =
         ["ls-remote", "--symref", "--", "origin", "HEAD", "refs/heads/*", "refs/tags/*"];
-    let output = remote::run(&ways, &arguments, "").await.map_err(|mut error| {
-        let said = error.to_string().to_lowercase();
-        let has = |phrases: &[&str]| phrases.iter().any(|phrase| said.contains(phrase));
-        // git tells of all these in words alone.
-        if has(&[
-            "does not appear to be a git repository",
-            "repository not found",
-            "could not be found",
-        ]) {
-            return Miss::absent(error.to_string());
-        }
-        error.needs_credential =
-            has(&["permission denied", "authentication", "could not read username"]);
-        error.transient &= !error.needs_credential;
-        error.into()
-    })?;
+    let output = remote::run(&ways, &arguments, "").await.map_err(classify)?;
     let refs =
         blocking_limited(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
     Ok(Advertisement::new(remote, Listing { refs, ..Listing::default() }))
+}
+
+/// Tells a missing repository and a refused credential from other failures. git has one exit status
+/// for all of them, so only its message can show which it was.
+fn classify(mut error: Error) -> Miss {
+    let said = error.to_string().to_lowercase();
+    let has = |phrases: [&str; 3]| phrases.iter().any(|phrase| said.contains(phrase));
+    if has(["does not appear to be a git repository", "repository not found", "could not be found"])
+    {
+        return Miss::absent(error.to_string());
+    }
+    error.needs_credential =
+        has(["permission denied", "authentication", "could not read username"]);
+    error.transient &= !error.needs_credential;
+    error.into()
 }
 
 /// Over HTTP the mirror asks for the refs itself. That spares each recheck a process and a new
@@ -179,8 +172,8 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
             let ask = request(beside.follow("../git-upload-pack")?)
                 .with(header::CONTENT_TYPE, "application/x-git-upload-pack-request");
             let page = fetch.get(Request { method: Method::POST, body: body.into(), ..ask }).await;
-            parse(page.map_err(|miss| miss.never_absent("its list of refs"))?, wire::read_refs)
-                .await?
+            let page = page.map_err(|miss| miss.never_absent("its list of refs"))?;
+            parse(page, wire::read_refs).await?
         }
         Greeting::ListsWithoutHead(mut refs) => {
             let page = fetch.get(request(beside.follow("../HEAD")?)).await;

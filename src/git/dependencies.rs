@@ -1,13 +1,14 @@
 //! What the parts of the repository service work with.
 
 use std::ops::Deref;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::HeldRefs;
-use super::packs::Links;
+use super::held_refs::{HeldRefs, repository_name};
+use super::shelf::Shelf;
 use crate::artifacts::Artifacts;
 use crate::base::{Error, Flights, Result};
 use crate::documents::Documents;
@@ -39,15 +40,22 @@ impl Deref for Dependencies {
 
 /// What outlives a reload of the configuration.
 pub struct Lasting {
-    pub links: Links,
+    /// For each pack that is in use, a folder of objects that git can borrow.
+    pub links: Shelf<Arc<Scratch>>,
+    pub new_links: Flights<Arc<Scratch>>,
+    /// The removals of packs that have been merged away.
     pub removals: Flights<()>,
     processes: Semaphore,
 }
 
 impl Default for Lasting {
     fn default() -> Lasting {
-        let processes = Semaphore::new(MAX_PROCESSES);
-        Lasting { links: Links::default(), removals: Flights::default(), processes }
+        Lasting {
+            links: Shelf::default(),
+            new_links: Flights::default(),
+            removals: Flights::default(),
+            processes: Semaphore::new(MAX_PROCESSES),
+        }
     }
 }
 
@@ -55,6 +63,18 @@ impl Dependencies {
     /// git in `scratch`, on a repository that has yet to be made. It may write `size_limit` bytes.
     pub fn git(&self, scratch: &Scratch, size_limit: u64) -> Git {
         Git::new(scratch.path(), &self.config.inputs.environment, &self.clock, size_limit)
+    }
+
+    /// An empty repository that reads the objects in the `borrowed` folders as its own. The
+    /// repository is deleted when the returned folder is dropped.
+    pub async fn scratch_repository(
+        &self,
+        size_limit: u64,
+        has_sha256: bool,
+        borrowed: Vec<PathBuf>,
+    ) -> Result<(Git, Scratch)> {
+        let scratch = self.store.scratch_folder().await?;
+        Ok((self.git(&scratch, size_limit).create(has_sha256, borrowed).await?, scratch))
     }
 
     /// Waits for a turn to run git on what is held.
@@ -74,23 +94,20 @@ impl Dependencies {
         package: &Package,
         age: Duration,
     ) -> Result<Arc<HeldRefs>> {
-        let name = package.pin_name("", "");
-        let key = name.refs_folder();
-        let load = || {
-            let store = Arc::clone(&self.store);
-            let ttl = package.ttls(self.config.cache).ttl;
-            async move {
-                let value = HeldRefs::read(&store, &name).await.map(Arc::new);
-                let refs = value.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len());
-                let ttl = if value.is_ok() { ttl } else { PAUSE_AFTER_FAILURE };
-                Ok(Loaded { value, size: refs * 512, ttl })
-            }
+        let name = repository_name(package);
+        let (key, store) = (name.refs_folder(), Arc::clone(&self.store));
+        let ttl = package.ttls(self.config.cache).ttl;
+        let load = || async move {
+            let value = HeldRefs::read(&store, &name).await.map(Arc::new);
+            let refs = value.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len());
+            let ttl = if value.is_ok() { ttl } else { PAUSE_AFTER_FAILURE };
+            Ok(Loaded { value, size: refs * 512, ttl })
         };
         self.memory.get_or_load(package, key, lookup.now(), age, load).await?.value.clone()
     }
 
     /// Makes the next request read the list of refs again.
     pub fn note_change(&self, package: &Package) {
-        self.memory.write(package, package.pin_name("", "").refs_folder(), None);
+        self.memory.write(package, repository_name(package).refs_folder(), None);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::packs::{self, lines};
+use super::objects::{self, lines};
 use super::remote::{self, Remote};
 use crate::base::{Error, Result};
 use crate::upstream::RetryPolicy;
@@ -10,6 +10,11 @@ use crate::upstream::git::{Git, Repository, is_commit, is_revision};
 
 /// If upstream will not give all lost objects at once, this many are asked for one by one.
 const MAX_SINGLE_FETCHES: usize = 16;
+const ALL_REFS: [&str; 3] = [
+    "+refs/heads/*:refs/heads/*",
+    "+refs/heads/*:refs/remotes/origin/*",
+    "+refs/tags/*:refs/tags/*",
+];
 const REMOTE_HEAD: &str = "refs/remotes/origin/HEAD";
 
 /// Objects are fetched by id, so that what arrives is what was listed, even if a ref has moved
@@ -20,7 +25,7 @@ pub async fn objects(
     remote: &Remote<'_>,
     git: &Git,
     wants: &BTreeSet<&String>,
-    commits: &[&String],
+    commits: &BTreeSet<&String>,
     lost: &BTreeSet<&String>,
 ) -> Result<()> {
     if wants.is_empty() && commits.is_empty() && lost.is_empty() {
@@ -42,10 +47,7 @@ pub async fn objects(
         }
         tracing::warn!(subject = %remote.package.name, %error, "retrying a fetch");
     };
-    let commits: BTreeSet<&String> = commits.iter().copied().collect();
-    by_id(&ways, &commits)
-        .await
-        .map_err(|error| error.about("no branch or tag has this commit"))?;
+    by_id(&ways, commits).await.map_err(|error| error.about("no branch or tag has this commit"))?;
     if by_id(&ways, lost).await.is_err() && lost.len() > 1 {
         for id in lost.iter().take(MAX_SINGLE_FETCHES) {
             by_id(&ways, &[*id].into()).await.ok();
@@ -57,11 +59,9 @@ pub async fn objects(
 async fn by_id(ways: &[Git], ids: &BTreeSet<&String>) -> Result<()> {
     let Some(git) = ways.first().filter(|_| !ids.is_empty()) else { return Ok(()) };
     fetch(ways, "--no-write-fetch-head", &lines(ids)).await?;
-    let present = packs::present(git, ids.iter().copied()).await?;
-    match ids.iter().find(|id| !present.contains(**id)) {
-        Some(id) => Err(Error::verification(format!("upstream did not send the object {id}"))),
-        None => Ok(()),
-    }
+    let present = objects::present(git, ids.iter().copied()).await?;
+    let Some(missing) = ids.iter().find(|id| !present.contains(**id)) else { return Ok(()) };
+    Err(Error::verification(format!("upstream did not send the object {missing}")))
 }
 
 /// Fetches the commit that `source` names, and as little else as possible. Returns the name under
@@ -82,15 +82,11 @@ pub async fn one_commit<'a>(ways: &[Git], source: &'a Repository) -> Result<&'a 
     }
     // A shallow fetch fails for a short id, for an expression, over "dumb" HTTP, and on some hosts
     // for an id that no ref points at. So fetch every ref, under each name that a clone has for it.
-    let mut refspecs = vec![
-        "+refs/heads/*:refs/heads/*".to_owned(),
-        "+refs/heads/*:refs/remotes/origin/*".to_owned(),
-        "+refs/tags/*:refs/tags/*".to_owned(),
-    ];
+    let mut refspecs = lines(ALL_REFS);
     // A repository need not have a default branch, so HEAD is fetched only if the revision uses it.
     let uses_head = matches!(start.rsplit('/').next(), Some("HEAD" | "@" | "origin"));
-    refspecs.extend(uses_head.then(|| format!("+HEAD:{REMOTE_HEAD}")));
-    let fetched = fetch(ways, "--update-head-ok", &lines(refspecs)).await;
+    refspecs.extend(uses_head.then(|| format!("+HEAD:{REMOTE_HEAD}\n")));
+    let fetched = fetch(ways, "--update-head-ok", &refspecs).await;
     fetched.map_err(|error| error.about(format!("cannot fetch {}", source.link)))?;
     if uses_head {
         remote::run(ways, &["update-ref", "--no-deref", "HEAD", REMOTE_HEAD], "").await?;

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ref_list::RefList;
 use crate::base::{Code, Error, Result, Time, blocking};
+use crate::service::Package;
 use crate::store::{Key, PinName, Store, record};
 
 /// Each failed attempt means that another writer has succeeded.
@@ -34,19 +35,20 @@ pub struct HeldRefs {
     records: Vec<(Key, String)>,
 }
 
+/// A repository's name in the store, which has no version and no variant.
+pub fn repository_name(package: &Package) -> PinName {
+    package.pin_name("", "")
+}
+
 fn busy(name: &PinName) -> Error {
     let message = format!("other writers keep changing the refs of {}; try again", name.package);
     Error::new(Code::Overloaded, message)
 }
 
 async fn keys(store: &Store, name: &PinName) -> Result<Vec<Key>> {
-    match store.available_keys(&name.refs_folder()).await? {
-        (keys, Some(failure)) if keys.is_empty() => Err(failure),
-        (mut keys, _) => {
-            keys.sort();
-            Ok(keys)
-        }
-    }
+    let (mut keys, failure) = store.available_keys(&name.refs_folder()).await?;
+    keys.sort();
+    failure.filter(|_| keys.is_empty()).map_or(Ok(keys), Err)
 }
 
 impl HeldRefs {
@@ -59,21 +61,15 @@ impl HeldRefs {
                 let Some(bytes) = store.read_agreed(key).await? else { continue 'listing };
                 sealed.push((key.clone(), bytes));
             }
-            if !keys.is_empty() {
-                let trimmed = store.trim_copies(&name.refs_folder(), &keys).await;
-                trimmed.unwrap_or_else(|error| store.note_failure(&error));
-            }
             let name = name.beside("", "");
-            return match sealed.is_empty() {
-                true => Ok(HeldRefs::none(name)),
-                false => blocking(move || HeldRefs::open(name, &sealed)).await,
-            };
+            if keys.is_empty() {
+                return HeldRefs::open(name, &[]);
+            }
+            let trimmed = store.trim_copies(&name.refs_folder(), &keys).await;
+            trimmed.unwrap_or_else(|error| store.note_failure(&error));
+            return blocking(move || HeldRefs::open(name, &sealed)).await;
         }
         Err(busy(name))
-    }
-
-    pub fn none(name: PinName) -> HeldRefs {
-        HeldRefs { list: RefList::default(), name, records: Vec::new() }
     }
 
     fn open(name: PinName, sealed: &[(Key, bytes::Bytes)]) -> Result<HeldRefs> {
@@ -84,7 +80,7 @@ impl HeldRefs {
             Error::store(format!("cannot read the refs of {}: {error}; {remedy}", name.package))
         })?;
         let replaced: Vec<String> = records.iter().flat_map(|one| one.replaces.clone()).collect();
-        let mut held = HeldRefs::none(name);
+        let mut held = HeldRefs { list: RefList::default(), name, records: Vec::new() };
         for ((key, _), record) in sealed.iter().zip(records) {
             if !replaced.contains(&record.id) {
                 held.list.merge(record.list);

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::HeldRefs;
 use super::dependencies::Dependencies;
+use super::held_refs::HeldRefs;
+use super::objects::{self, lines};
 use super::packs::{self, MAX_PACKS};
 use super::ref_list::{Pack, RefList};
 use crate::base::{Clock, Error, Result};
@@ -24,38 +25,34 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
     if held.list.held_packs().count() <= MAX_PACKS {
         return Ok(());
     }
-    let old = packs::open(deps, &held.list, None, clock.now()).await?;
+    let old = packs::open(deps, &held.list, None).await?;
     if !old.are_all {
         return Ok(());
     }
-    let scratch = deps.store.scratch_folder().await?;
-    let git = deps.git(&scratch, u64::MAX).create(held.list.has_sha256(), old.folders()).await?;
+    let (git, _scratch) =
+        deps.scratch_repository(u64::MAX, held.list.has_sha256(), old.folders()).await?;
     let (spared, merged) = old.usable.split_at(spares_the_first(&old.usable).into());
     let repack = async {
         let _turn = deps.turn().await?;
         // Only a whole new pack leaves out what nothing refers to any more.
         if spared.is_empty() {
-            let objects = packs::present(&git, held.list.objects()).await?;
-            return packs::repack(&git, "--revs", &packs::lines(objects)).await;
+            let needed = objects::present(&git, held.list.objects()).await?;
+            return packs::repack(&git, "--revs", &lines(needed)).await;
         }
         let names = merged.iter().map(|pack| packs::file_name(pack.sha256));
-        packs::repack(&git, "--stdin-packs", &packs::lines(names)).await
+        packs::repack(&git, "--stdin-packs", &lines(names)).await
     };
     let late = || Error::timeout(format!("merging its packs took more than {CLONE_TIMEOUT:?}"));
     let path = clock.within(CLONE_TIMEOUT, repack).await.ok_or_else(late)??;
-    let needs = spared.iter().map(|pack| pack.sha256).collect();
-    let (pack, _) = packs::store(deps, name, path, (needs, held.list.is_kept), clock.now()).await?;
-    let list = RefList {
-        packs: [spared, &old.lost_of(&held.list), std::slice::from_ref(&pack)].concat(),
-        ..held.list.clone()
-    };
-    held.replace(&deps.store, list).await?;
+    let (pack, _) = packs::store(deps, name, path, spared, held.list.is_kept).await?;
+    let packs = [spared, &old.lost_of(&held.list), std::slice::from_ref(&pack)].concat();
+    held.replace(&deps.store, RefList { packs, ..held.list.clone() }).await?;
     let latest = HeldRefs::read(&deps.store, name).await?;
     let dropped = [merged, &[pack]].concat();
-    let (own, now) = (Arc::clone(deps), clock.now());
+    let own = Arc::clone(deps);
     // Removing a pack lists every pin in the store, and a clone may be waiting for this merge.
     deps.lasting.removals.start(latest.state(), async move {
-        let removed = packs::remove_unlisted(&own, &latest.name, &latest.list, &dropped, now).await;
+        let removed = packs::remove_unlisted(&own, &latest, &dropped).await;
         removed.inspect_err(|error| own.store.note_failure(error))
     });
     Ok(())

@@ -6,17 +6,16 @@
 
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
+use async_trait::async_trait;
 
 use super::dependencies::Dependencies;
 use super::owner::{self, Asked, Found};
 use super::places::Places;
 use super::ref_list::{RefList, TagPin};
-use super::remote::{self, Remote};
 use super::revisions::expected_list;
 use super::shown::{Chosen, Viewer};
 use super::tree::{self, SubmoduleWalk};
-use super::{HeldRefs, Repositories, fetch, packs, rereleases};
+use super::{HeldRefs, Repositories, fetch, objects, packs, remote, rereleases};
 use crate::archive::Tree;
 use crate::artifacts::{Artifact, GitService, SourceCommit};
 use crate::base::revision::{BRANCHES, version_of, version_tag};
@@ -37,27 +36,22 @@ struct Checkout {
     _files: (Scratch, packs::Packs),
 }
 
+#[async_trait]
 impl GitService for Repositories {
-    fn admit<'a>(
-        &'a self,
-        lookup: &'a Lookup,
-        commits: &'a [SourceCommit],
-    ) -> BoxFuture<'a, Result<()>> {
-        Box::pin(async move {
-            let places = self.places(lookup).await;
-            let context = with_deny_rules_only(&lookup.context);
-            commits.iter().try_for_each(|commit| admit(&context, &places, commit))
-        })
+    async fn admit(&self, lookup: &Lookup, commits: &[SourceCommit]) -> Result<()> {
+        let places = self.places(lookup).await;
+        let context = with_deny_rules_only(&lookup.context);
+        commits.iter().try_for_each(|commit| admit(&context, &places, commit))
     }
 
-    fn read_module<'a>(
-        &'a self,
-        lookup: &'a Lookup,
-        module: &'a Artifact,
-        source: &'a Repository,
-        pinned: Option<&'a str>,
+    async fn read_module(
+        &self,
+        lookup: &Lookup,
+        module: &Artifact,
+        source: &Repository,
+        pinned: Option<&str>,
         mut tree: Tree,
-    ) -> BoxFuture<'a, Result<(Tree, Vec<SourceCommit>)>> {
+    ) -> Result<(Tree, Vec<SourceCommit>)> {
         let read = async move {
             let mut lookup = lookup.detached(CLONE_TIMEOUT);
             lookup.context = with_deny_rules_only(&lookup.context);
@@ -87,10 +81,8 @@ impl GitService for Repositories {
             }
             Ok((tree, commits))
         };
-        let late = move || {
-            Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} over {}", source.link))
-        };
-        Box::pin(async move { lookup.clock().within(CLONE_TIMEOUT, read).await.ok_or_else(late)? })
+        let late = || format!("git took more than {CLONE_TIMEOUT:?} over {}", source.link);
+        lookup.clock().within(CLONE_TIMEOUT, read).await.ok_or_else(|| Error::timeout(late()))?
     }
 }
 
@@ -161,24 +153,22 @@ impl ModuleReader<'_> {
             Ok(found) => found,
             Err(error) => return Ok((self.fall_back(&source, error).await?, None)),
         };
-        let (package, now) = (&found.package, lookup.now());
-        let list = expected_list(&found, now);
+        let package = &found.package;
+        let (policy, list) = (found.policy(lookup), expected_list(&found, lookup.now()));
         rereleases::watch(deps, lookup, package, &list).await;
-        let other_names = &found.other_names();
-        let viewer = Viewer { context: &lookup.context, package, other_names, now };
-        let chosen = self.find_ref(&viewer, &list).transpose()?;
+        let viewer = Viewer { policy: &policy, list: &list };
+        let chosen = self.find_ref(&viewer).transpose()?;
         if let Some((Chosen { name, id }, steps)) = &chosen {
             record.revision = name.clone();
             source.revision = Some(self.pinned.map_or(format!("{id}{steps}"), str::to_owned));
             source.prefers_branch = false;
         }
         // A parent leaves a denied tag out of its list, so no ref has been found for that tag.
-        viewer.admit(&list, &record.revision, record.ids.first().map_or("", String::as_str))?;
-        let checkout = match self.checkout(&source, Some((asked, &found))).await {
+        viewer.admit(&record.revision, record.ids.first().map_or("", String::as_str))?;
+        let checkout = match self.checkout(&source, Some(&found)).await {
             Ok(checkout) => {
-                record
-                    .upstreams
-                    .extend(is_private(package, record).then(|| package.upstream.name.clone()));
+                let upstream = is_private(package, record).then(|| package.upstream.name.clone());
+                record.upstreams.extend(upstream);
                 checkout
             }
             Err(error) => self.fall_back(&source, error).await?,
@@ -186,8 +176,8 @@ impl ModuleReader<'_> {
         if let Some(tag) = self.tag_at(&list, &checkout.commit).filter(|_| chosen.is_none()) {
             record.revision = tag.clone();
         }
-        viewer.admit(&list, &record.revision, &checkout.id)?;
-        viewer.admit(&list, &record.revision, &checkout.commit)?;
+        viewer.admit(&record.revision, &checkout.id)?;
+        viewer.admit(&record.revision, &checkout.commit)?;
         if let Some((chosen, "")) = &chosen
             && let Some(tag) = version_tag(&chosen.name)
             && let Some(pin) = list.pins.get(tag).filter(|pin| pin.id == checkout.id)
@@ -199,13 +189,13 @@ impl ModuleReader<'_> {
     }
 
     /// The ref that the location starts from, and the steps after it, such as `~1`.
-    fn find_ref(&self, viewer: &Viewer<'_>, list: &RefList) -> Option<Result<(Chosen, &str)>> {
+    fn find_ref(&self, viewer: &Viewer<'_>) -> Option<Result<(Chosen, &str)>> {
         let revision = self.source.revision.as_deref().unwrap_or("HEAD");
         let (start, steps) = revision.split_at(revision.find(['~', '^']).unwrap_or(revision.len()));
-        let shown = (!is_commit(start)).then(|| viewer.show(list, |_| false))?;
+        let shown = (!is_commit(start)).then(|| viewer.show(self.lookup.now(), |_| false))?;
         let branch = format!("{BRANCHES}{start}");
         let is_branch = self.source.prefers_branch && shown.refs.contains_key(&branch);
-        let chosen = shown.find(list, Some(if is_branch { &branch } else { start }))?;
+        let chosen = shown.find(viewer.list, Some(if is_branch { &branch } else { start }))?;
         Some(chosen.map(|chosen| (chosen, steps)))
     }
 
@@ -248,11 +238,7 @@ impl ModuleReader<'_> {
     }
 
     /// Gets the commit from the packs or the upstream of `owner`, or else from the URL of `source`.
-    async fn checkout(
-        &self,
-        source: &Repository,
-        owner: Option<(&Asked, &Found)>,
-    ) -> Result<Checkout> {
+    async fn checkout(&self, source: &Repository, owner: Option<&Found>) -> Result<Checkout> {
         match self.checkout_as(source, owner, false).await {
             // Only `git clone` takes on its origin's hash algorithm by itself.
             Err(error) if error.to_string().contains("mismatched algorithms") => {
@@ -265,33 +251,21 @@ impl ModuleReader<'_> {
     async fn checkout_as(
         &self,
         source: &Repository,
-        owner: Option<(&Asked, &Found)>,
+        owner: Option<&Found>,
         has_sha256: bool,
     ) -> Result<Checkout> {
         let ModuleReader { deps, lookup, .. } = self;
         let no_list = RefList::default();
-        let list = owner.map_or(&no_list, |(_, found)| &found.held.list);
-        let packs = packs::open(deps, list, None, lookup.now()).await?;
-        let scratch = deps.store.scratch_folder().await?;
-        let git = deps.git(&scratch, deps.config.limits.file);
-        let git = git.create(has_sha256 || list.has_sha256(), packs.folders()).await?;
+        let list = owner.map_or(&no_list, |found| &found.held.list);
+        let packs = packs::open(deps, list, None).await?;
+        let (limit, has_sha256) = (deps.config.limits.file, has_sha256 || list.has_sha256());
+        let (git, scratch) = deps.scratch_repository(limit, has_sha256, packs.folders()).await?;
         let revision = source.revision.as_deref().unwrap_or("HEAD");
         let mut ids = if packs.usable.is_empty() { None } else { peel(&git, revision).await? };
         if ids.is_none() {
             let ways = match owner {
                 None => remote::connect(deps, lookup, self.registry(), source, &git).await?,
-                Some((asked, Found { package, advertised, .. })) => {
-                    let known = advertised.as_ref().map(|(advertised, _)| advertised);
-                    let remote = Remote {
-                        deps,
-                        lookup,
-                        package,
-                        spelling: known.map_or(&package.name.spelling, |known| &known.spelling),
-                        token_as_password: known.is_some_and(|known| known.token_as_password),
-                        users_url: asked.users_url.as_ref(),
-                    };
-                    remote.connect(&git).await?
-                }
+                Some(found) => found.remote(deps, lookup).connect(&git).await?,
             };
             ids = peel(&git, fetch::one_commit(&ways, source).await?).await?;
         }
@@ -315,6 +289,6 @@ fn is_private(Package { upstream, .. }: &Package, commit: &SourceCommit) -> bool
 /// The object that `revision` names and its commit, if `git` has both.
 async fn peel(git: &Git, revision: &str) -> Result<Option<(String, String)>> {
     let names = [revision.to_owned(), format!("{revision}^{{commit}}")];
-    let mut ids = packs::look_up(git, &names).await?.into_iter().flatten().map(|(id, _)| id);
+    let mut ids = objects::look_up(git, &names).await?.into_iter().flatten();
     Ok(ids.next().zip(ids.next()))
 }

@@ -41,8 +41,8 @@ pub fn name(host: &str, segments: &[&str]) -> Result<Name> {
     let normal = normal_host(host).filter(|host| host != ANY_HOST);
     let host =
         normal.ok_or_else(|| Error::malformed(format!("`{host}` is not a valid host name")))?;
-    let (path, name) =
-        (segments.join("/"), Name::new(REPOSITORY, Some(&host), &segments.join("/")));
+    let path = segments.join("/");
+    let name = Name::new(REPOSITORY, Some(&host), &path);
     // Without its `.git`, a path could end in `..`.
     let mut parts = segments.iter().copied().chain(name.path.split('/'));
     // Over ssh the path is an argument, which a leading `-` would turn into an option.
@@ -82,13 +82,9 @@ mod tests {
         let matches = |glob: &str, path: &str| {
             Reference::of_kind(REPOSITORY, glob).unwrap().matches_name(REPOSITORY, path)
         };
-        assert!(
-            matches("*", "a/b/c") && matches("host/a/*", "a/b/c") && matches("host/A/B.git", "a/b")
-        );
-        assert!(
-            !matches("host/a/b", "a/b/c")
-                && !matches("host/a/b*", "a/b/c")
-                && !matches("host/a/*", "a")
-        );
+        assert!(matches("*", "a/b/c") && matches("host/a/*", "a/b/c"));
+        assert!(matches("host/A/B.git", "a/b"));
+        assert!(!matches("host/a/b", "a/b/c") && !matches("host/a/b*", "a/b/c"));
+        assert!(!matches("host/a/*", "a"));
     }
 }

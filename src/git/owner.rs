@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::HeldRefs;
 use super::advertisement::{self, Advertisement};
 use super::dependencies::Dependencies;
+use super::held_refs::HeldRefs;
+use super::remote::Remote;
 use crate::base::{Error, Result, Secret, Time};
 use crate::config::Role;
 use crate::documents::Known;
-use crate::registry::{Question, admit_ref};
+use crate::registry::{Question, RefPolicy};
 use crate::service::personal::{Fallback, SharedFailure, both_failed, warn_if_past_parent};
 use crate::service::{Freshness, Lookup, Name, Package};
 use crate::telemetry::Outcome;
@@ -21,6 +22,7 @@ const STALE_TIMEOUT: Duration = Duration::from_secs(4);
 const COMMANDS_WAIT: Duration = Duration::from_secs(6);
 /// The user's git may have to run a helper, or ssh.
 pub const USERS_WAIT: Duration = Duration::from_secs(20);
+const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 /// A repository as it is asked for.
 #[derive(Clone)]
@@ -40,20 +42,55 @@ pub struct Found {
     pub advertised: Option<(Arc<Advertisement>, Time)>,
     /// Why that may be out of date.
     pub stale: Option<Error>,
+    /// See [`Asked::users_url`].
+    pub users_url: Option<Secret>,
 }
 
 impl Found {
+    fn new(package: Package, held: Arc<HeldRefs>, stale: Option<Error>) -> Found {
+        Found { package, held, advertised: None, stale, users_url: None }
+    }
+
+    /// What upstream has listed and when, if `held` has yet to take that in. A list that another
+    /// replica has written since is not rolled back.
+    pub fn newer_than(&self, held: &HeldRefs, now: Time) -> Option<&(Arc<Advertisement>, Time)> {
+        self.advertised.as_ref().filter(|(advertised, checked)| {
+            let is_later = *checked > held.list.as_of || held.list.as_of > now + MAX_CLOCK_SKEW;
+            held.list.upstream != advertised.listing && (is_later || !held.exists())
+        })
+    }
+
+    /// Tags may have moved before `on_change` was set to `accept`.
+    pub fn has_changes_to_accept(&self, held: &HeldRefs) -> bool {
+        let is_moved = |tag: &String| held.list.rerelease_of(tag).is_some();
+        self.package.upstream.accepts_changes && held.list.pins.keys().any(is_moved)
+    }
+
+    pub fn remote<'a>(&'a self, deps: &'a Dependencies, lookup: &'a Lookup) -> Remote<'a> {
+        let known = self.advertised.as_ref().map(|(advertised, _)| advertised);
+        Remote {
+            deps,
+            lookup,
+            package: &self.package,
+            spelling: known.map_or(&self.package.name.spelling, |known| &known.spelling),
+            token_as_password: known.is_some_and(|known| known.token_as_password),
+            users_url: self.users_url.as_ref(),
+        }
+    }
+
+    pub fn policy(&self, lookup: &Lookup) -> RefPolicy {
+        let (context, package) = (Arc::clone(&lookup.context), self.package.clone());
+        RefPolicy { context, package, other_names: self.other_names() }
+    }
+
     /// The other names of the repository, which a rule may deny it under.
     pub fn other_names(&self) -> Vec<Package> {
         let listings = self.advertised.iter().map(|(latest, _)| &latest.listing);
         let paths =
             listings.chain([&self.held.list.upstream]).filter_map(|one| one.moved_to.as_ref());
-        let (name, upstream) = (&self.package.name, &self.package.upstream);
-        let package = |path: &String| Package {
-            name: Name::new(name.kind, name.scope.as_deref(), path),
-            upstream: Arc::clone(upstream),
-        };
-        paths.map(package).collect()
+        let name = &self.package.name;
+        let names = paths.map(|path| Name::new(name.kind, name.scope.as_deref(), path));
+        names.map(|name| Package { name, ..self.package.clone() }).collect()
     }
 }
 
@@ -65,16 +102,13 @@ pub async fn find(deps: &Arc<Dependencies>, lookup: &Lookup, asked: &Asked) -> R
     };
     let owner = deps.hierarchy.walk(lookup, &asked.name, Question::NAME, read).await?;
     // Only a crash leaves a repository with packs, and so with an owner, but with no list of refs.
-    let Some(found) = owner.found else {
-        return Err(owner
-            .stale
-            .unwrap_or_else(|| deps.documents.not_found(&asked.name, "it is gone")));
-    };
-    admit_ref(&lookup.context, &found.package, &found.other_names(), None)?;
+    let gone = || deps.documents.not_found(&asked.name, "it is gone");
+    let found = owner.found.ok_or_else(|| owner.stale.unwrap_or_else(gone))?;
+    found.policy(lookup).admit(None)?;
     if let Some(error) = found.stale.as_ref().filter(|_| lookup.freshness != Freshness::AnyAge) {
         lookup.warn_serving_stale(&found.package.name, error);
     }
-    Ok(Arc::unwrap_or_clone(found))
+    Ok(Found { users_url: asked.users_url.clone(), ..Arc::unwrap_or_clone(found) })
 }
 
 /// What one upstream has: by the mirror's own means, or failing that by the user's.
@@ -94,9 +128,8 @@ async fn at_upstream(
     let personal = Package { upstream: Arc::new(upstream.personal()), ..package.clone() };
     let own_copy = deps.held(whole, &personal).await?;
     let is_personal = own_copy.exists();
-    let shared =
-        read(deps, &if is_personal { share.with_short_deadline() } else { share }, &package, None)
-            .await;
+    let share = if is_personal { share.with_short_deadline() } else { share };
+    let shared = read(deps, &share, &package, None).await;
     let (held, error) = match &shared {
         Ok(known) => (known.value.clone().filter(|found| found.held.exists()), known.stale.clone()),
         Err(error) => (None, Some(error.clone())),
@@ -122,18 +155,12 @@ async fn at_upstream(
         Fallback::AskByOtherRoute if held.is_none() => {}
         Fallback::AskByOtherRoute | Fallback::Fail => return shared,
         Fallback::UseHeld => {
-            let found =
-                Found { package: personal, held: own_copy, advertised: None, stale: error.clone() };
+            let found = Found::new(personal, own_copy, error.clone());
             return Ok(Known { stale: error, ..Known::of(Some(Arc::new(found))) });
         }
     }
-    let own = read(
-        deps,
-        &whole.with_stale_timeout(whole.stale_timeout + USERS_WAIT),
-        &personal,
-        asked.users_url.as_ref(),
-    )
-    .await;
+    let patient = whole.with_stale_timeout(whole.stale_timeout + USERS_WAIT);
+    let own = read(deps, &patient, &personal, asked.users_url.as_ref()).await;
     // git takes a web page for a repository without refs, which would hide the real failure.
     let is_page = |own: &Found| {
         own.advertised.as_ref().is_some_and(|(latest, _)| latest.listing.refs.ids.is_empty())
@@ -176,11 +203,10 @@ async fn read(
         }
         // A host that is being restored may list nothing, and a clone of that would succeed.
         Ok(known) if has_refs && known.value.as_deref().is_some_and(is_empty) => {
-            let error = Error::upstream(format!(
-                "{} has lost all its refs upstream; if that is right, purge it",
-                package.name
-            ));
-            Known { stale: Some(error), ..Known::of(None) }
+            let name = &package.name;
+            let problem =
+                format!("{name} has lost all its refs upstream; if that is right, purge it");
+            Known { stale: Some(Error::upstream(problem)), ..Known::of(None) }
         }
         known => known?,
     };
@@ -189,15 +215,9 @@ async fn read(
         lookup.trace.note_outcome(Outcome::Stale);
     }
     let is_there = held.exists() || advertised.is_some();
-    let found = Found { package: package.clone(), held, advertised, stale: known.stale.clone() };
-    Ok(Known {
-        is_reserved: known.is_reserved,
-        value: is_there.then(|| Arc::new(found)),
-        withdrawn: None,
-        absence: known.absence,
-        unstored_absence: known.unstored_absence.filter(|_| !is_there),
-        stale: known.stale,
-        checked: known.checked,
-        has_moved: known.has_moved,
-    })
+    let found = Found { advertised, ..Found::new(package.clone(), held, known.stale.clone()) };
+    let (value, absence) = (is_there.then(|| Arc::new(found)), known.absence.clone());
+    let mut known = Known { value, absence, ..known.part(|_| None) };
+    known.unstored_absence = known.unstored_absence.filter(|_| !is_there);
+    Ok(known)
 }

@@ -12,23 +12,16 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 
 use super::dependencies::Dependencies;
+use super::held_refs::HeldRefs;
 use super::ref_list::{Pack, RefList};
-use super::shelf::Shelf;
 use crate::artifacts::{Offer, Pin};
-use crate::base::{Error, Flights, Result, Time, blocking};
+use crate::base::{Error, Result, blocking, tasks};
 use crate::store::{ABANDONED_AFTER, Key, PinName, Scratch};
 use crate::upstream::git::Git;
 use crate::verify::{Digest, Unverified, Verified};
 
 /// A repository with more packs than this has them merged.
 pub const MAX_PACKS: usize = 8;
-
-/// For each pack that is in use, a folder of objects that git can borrow.
-#[derive(Default)]
-pub struct Links {
-    pub shelf: Shelf<Arc<Scratch>>,
-    making: Flights<Arc<Scratch>>,
-}
 
 /// Those of a repository's packs that git can use now.
 #[derive(Clone, Default)]
@@ -37,6 +30,19 @@ pub struct Packs {
     /// None of the list's held packs is missing.
     pub are_all: bool,
     links: Vec<Arc<Scratch>>,
+}
+
+/// A repository's list of refs, with those of its packs that git can use.
+#[derive(Clone)]
+pub struct Holdings {
+    pub held: Arc<HeldRefs>,
+    pub packs: Packs,
+}
+
+impl Holdings {
+    pub async fn open(deps: &Arc<Dependencies>, held: Arc<HeldRefs>) -> Result<Holdings> {
+        Ok(Holdings { packs: open(deps, &held.list, None).await?, held })
+    }
 }
 
 impl Packs {
@@ -75,7 +81,6 @@ pub async fn open(
     deps: &Arc<Dependencies>,
     list: &RefList,
     spare: Option<&Verified>,
-    now: Time,
 ) -> Result<Packs> {
     let files = list.packs.iter().map(|pack| deps.artifacts.open_stored(pack.sha256, pack.size));
     let mut packs = Packs::default();
@@ -83,7 +88,7 @@ pub async fn open(
         let file = file.or(spare.filter(|spare| spare.digest() == pack.sha256).cloned());
         // Without the packs that it needs, it would have commits with no history.
         if let Some(file) = file.filter(|_| pack.needs.iter().all(|needed| packs.has(*needed))) {
-            packs.links.push(link(deps, file, list.has_sha256(), now).await?);
+            packs.links.push(link(deps, file, list.has_sha256()).await?);
             packs.usable.push(Pack { is_lost: false, ..pack.clone() });
         }
     }
@@ -91,28 +96,23 @@ pub async fn open(
     Ok(packs)
 }
 
-async fn link(
-    deps: &Arc<Dependencies>,
-    file: Verified,
-    has_sha256: bool,
-    now: Time,
-) -> Result<Arc<Scratch>> {
+async fn link(deps: &Arc<Dependencies>, file: Verified, has_sha256: bool) -> Result<Arc<Scratch>> {
     // A link shares any damage to its file, so one that has been stored again gets a new link.
     let inode = file.file().metadata().map_err(|cause| disk_failure(&cause))?.ino();
-    let (key, links) = (format!("{} {inode}", file.digest()), &deps.lasting.links);
+    let (key, now) = (format!("{} {inode}", file.digest()), deps.clock.now());
     // Someone may have emptied the spool folder. A new link makes for a new view too.
-    if let Some(link) = links.shelf.get(&key, now)
+    if let Some(link) = deps.lasting.links.get(&key, now)
         && tokio::fs::try_exists(link.path()).await.unwrap_or(false)
     {
         return Ok(link);
     }
-    let (deps, own_key) = (Arc::clone(deps), key.clone());
+    let (own, own_key) = (Arc::clone(deps), key.clone());
     let make = async move {
-        let link = Arc::new(make_link(&deps, file, has_sha256).await?);
-        deps.lasting.links.shelf.put(own_key, Arc::clone(&link), now);
+        let link = Arc::new(make_link(&own, file, has_sha256).await?);
+        own.lasting.links.put(own_key, Arc::clone(&link), now);
         Ok(link)
     };
-    links.making.join(key, make).await
+    deps.lasting.new_links.join(key, make).await
 }
 
 async fn make_link(deps: &Dependencies, file: Verified, has_sha256: bool) -> Result<Scratch> {
@@ -129,15 +129,10 @@ async fn make_link(deps: &Dependencies, file: Verified, has_sha256: bool) -> Res
     if !has_index.await? {
         let _turn = deps.turn().await?;
         let git = deps.git(&scratch, u64::MAX).create(has_sha256, Vec::new()).await?;
-        git.run(&["index-pack", &relative]).await.map_err(|error| {
-            Error::store(format!("cannot use the stored pack {digest}: {error}"))
-        })?;
+        let failure = |error| Error::store(format!("cannot use the stored pack {digest}: {error}"));
+        git.run(&["index-pack", &relative]).await.map_err(failure)?;
         let store = Arc::clone(&deps.store);
-        blocking(move || {
-            store.keep_index(digest, &index);
-            Ok(())
-        })
-        .await?;
+        tasks::spawn_blocking(move || store.keep_index(digest, &index)).await.ok();
     }
     Ok(scratch)
 }
@@ -161,9 +156,9 @@ pub async fn written_in(objects: PathBuf) -> Result<(Vec<PathBuf>, bool)> {
 pub async fn repack(git: &Git, mode: &str, input: &str) -> Result<PathBuf> {
     let objects = git.folder().join("repacked");
     tokio::fs::create_dir_all(objects.join("pack")).await.map_err(|cause| disk_failure(&cause))?;
-    let base = "repository/repacked/pack/pack";
-    git.run_on(&["pack-objects", "--quiet", "--delta-base-offset", mode, base], input.as_bytes())
-        .await?;
+    let command =
+        ["pack-objects", "--quiet", "--delta-base-offset", mode, "repository/repacked/pack/pack"];
+    git.run_on(&command, input.as_bytes()).await?;
     written_in(objects).await?.0.pop().ok_or_else(|| Error::internal("git wrote no pack"))
 }
 
@@ -172,8 +167,8 @@ pub async fn store(
     deps: &Dependencies,
     repository: &PinName,
     path: PathBuf,
-    (needs, is_kept): (Vec<Digest>, bool),
-    now: Time,
+    needs: &[Pack],
+    is_kept: bool,
 ) -> Result<(Pack, Verified)> {
     let store = Arc::clone(&deps.store);
     let file = blocking(move || {
@@ -183,19 +178,11 @@ pub async fn store(
         Ok(file)
     });
     let file = file.await?;
-    let pack = Pack { sha256: file.digest(), size: file.size(), needs, is_lost: false };
-    let offer =
-        Offer { filename: file_name(pack.sha256), sha256: Some(pack.sha256), ..Offer::default() };
-    let pin = Pin {
-        sha256: pack.sha256,
-        size: pack.size,
-        h1: None,
-        source: None,
-        pinned: now,
-        listed: None,
-        offer: Arc::new(offer),
-        later: Vec::new(),
-    };
+    let (sha256, size) = (file.digest(), file.size());
+    let needs = needs.iter().map(|pack| pack.sha256).collect();
+    let pack = Pack { sha256, size, needs, is_lost: false };
+    let offer = Offer { filename: file_name(sha256), sha256: Some(sha256), ..Offer::default() };
+    let pin = Pin::new(sha256, size, offer, deps.clock.now());
     let key = pack.pin_name(repository).key();
     if is_kept && deps.store.is_reachable() {
         let marked = deps.store.put_marker(&Key::kept(pack.sha256, &key)).await;
@@ -205,23 +192,17 @@ pub async fn store(
     Ok((pack, file))
 }
 
-/// Removes the packs that the stored `list` does not have: those in `dropped`, and any that a crash
+/// Removes the packs that the stored list does not have: those in `dropped`, and any that a crash
 /// has left. A younger one may be another writer's, on its way into the list.
-pub async fn remove_unlisted(
-    deps: &Dependencies,
-    repository: &PinName,
-    list: &RefList,
-    dropped: &[Pack],
-    now: Time,
-) -> Result<()> {
-    let (store, kinds) = (&deps.store, [repository.kind]);
+pub async fn remove_unlisted(deps: &Dependencies, held: &HeldRefs, dropped: &[Pack]) -> Result<()> {
+    let HeldRefs { name: repository, list, .. } = held;
+    let (store, kinds, now) = (&deps.store, [repository.kind], deps.clock.now());
     let listed: BTreeSet<PinName> =
         list.packs.iter().map(|pack| pack.pin_name(repository)).collect();
     let keys = store.keys(&repository.version_folder()).await?;
     let mut removed = Vec::new();
-    for name in
-        keys.iter().filter_map(|key| key.pin_name(&kinds)).filter(|name| !listed.contains(name))
-    {
+    let names = keys.iter().filter_map(|key| key.pin_name(&kinds));
+    for name in names.filter(|name| !listed.contains(name)) {
         let Some(pin) = Pin::read(store, &name).await? else { continue };
         let is_dropped = dropped.iter().any(|pack| pack.sha256 == pin.sha256);
         if is_dropped || now.since(pin.pinned) > ABANDONED_AFTER {
@@ -240,35 +221,7 @@ pub async fn remove_unlisted(
     for (_, digest) in removed.into_iter().filter(|(variant, _)| !others.contains(variant)) {
         store.delete(&Key::file(digest)).await?;
         let store = Arc::clone(store);
-        crate::base::tasks::spawn_blocking(move || store.forget_index(digest));
+        tasks::spawn_blocking(move || store.forget_index(digest));
     }
     Ok(())
-}
-
-/// What git finds for each of `names`: an object's id and its type, or nothing.
-pub async fn look_up(git: &Git, names: &[String]) -> Result<Vec<Option<(String, String)>>> {
-    if names.is_empty() {
-        return Ok(Vec::new());
-    }
-    let format = "--batch-check=found %(objectname) %(objecttype)";
-    let output = git.run_on(&["cat-file", format, "--buffer"], lines(names).as_bytes()).await?;
-    let found = |line: &str| {
-        let (id, kind) = line.strip_prefix("found ")?.split_once(' ')?;
-        Some((id.to_owned(), kind.to_owned()))
-    };
-    Ok(String::from_utf8_lossy(&output).lines().map(found).collect())
-}
-
-/// Those of `ids` that git has.
-pub async fn present(
-    git: &Git,
-    ids: impl IntoIterator<Item = &String>,
-) -> Result<BTreeSet<String>> {
-    let ids: Vec<String> = ids.into_iter().cloned().collect();
-    Ok(look_up(git, &ids).await?.into_iter().flatten().map(|(id, _)| id).collect())
-}
-
-/// Each item on a line of its own, as git reads lists.
-pub fn lines(items: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
-    items.into_iter().map(|item| format!("{item}\n")).collect()
 }

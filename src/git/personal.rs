@@ -1,7 +1,7 @@
 //! Starts a user's own copy of a repository from the one that the mirror fetched by itself.
 
-use super::HeldRefs;
 use super::dependencies::Dependencies;
+use super::held_refs::HeldRefs;
 use crate::artifacts::Pin;
 use crate::base::Result;
 use crate::config::PERSONAL_SUFFIX;

@@ -12,7 +12,7 @@ use crate::base::{Result, authority, is_path_segment, normal_host};
 use crate::config::{Role, Upstream};
 use crate::documents::{Fetch, Miss};
 use crate::service::{Lookup, Name, Package};
-use crate::store::Key;
+use crate::store::{Key, PinName};
 use crate::upstream::{Access, Request};
 
 /// The hosts that a context serves. Each has the folder that all its repositories' URLs start
@@ -32,11 +32,9 @@ pub struct Places {
 /// The host and the path in a git URL, or in the start of one. The host is in its normal form, and
 /// has a port only if that is not the scheme's own.
 pub fn take_apart(url: &str) -> Option<(String, &str)> {
-    let (scheme, authority, path) = match url.split_once("://") {
-        Some((scheme, rest)) => {
-            rest.split_once('/').map(|(authority, path)| (scheme, authority, path))?
-        }
-        None => url.split_once(':').map(|(authority, path)| ("ssh", authority, path))?,
+    let (scheme, (authority, path)) = match url.split_once("://") {
+        Some((scheme, rest)) => (scheme, rest.split_once('/')?),
+        None => ("ssh", url.split_once(':')?),
     };
     let own_port = match scheme.to_ascii_lowercase().as_str() {
         "https" => ":443",
@@ -52,7 +50,7 @@ impl Repositories {
     pub async fn places(&self, lookup: &Lookup) -> Places {
         let mut places = Places::default();
         for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
-            let (url, mut hosts) = (upstream.url.reveal(), Hosts::default());
+            let mut hosts = Hosts::default();
             if upstream.role == Role::Parent {
                 hosts = parents_hosts(&self.deps, lookup, upstream).await;
                 hosts.hosts.retain(|host, _| upstream.serves(host));
@@ -63,16 +61,12 @@ impl Repositories {
                 hosts.hosts.entry(host.clone()).or_default();
             }
             if upstream.role != Role::Parent {
-                let base = upstream.url.child([""]);
+                let (url, base) = (upstream.url.reveal(), upstream.url.child([""]));
                 let own = [authority(url), url.host_str().unwrap_or_default().to_owned()];
                 let own = own.into_iter().find(|own| upstream.serves(own));
-                if let Some(own) =
-                    own.as_ref().filter(|own| url.scheme() != "ssh" && **own == authority(url))
-                {
-                    hosts.hosts.insert(
-                        own.clone(),
-                        base.reveal().path().trim_start_matches('/').to_owned(),
-                    );
+                if url.scheme() != "ssh" && own == Some(authority(url)) {
+                    let folder = base.reveal().path().trim_start_matches('/');
+                    hosts.hosts.insert(authority(url), folder.to_owned());
                 }
                 let host = own.or(upstream.serves.first().cloned());
                 places.upstreams.extend(host.map(|host| (base.reveal().to_string(), host)));
@@ -127,12 +121,11 @@ async fn parents_hosts(deps: &Dependencies, lookup: &Lookup, parent: &Arc<Upstre
     let is_enough = said.is_some() && !deps.config.offline;
     let mut all = said.unwrap_or_else(public_hosts);
     if !is_enough {
-        match held_hosts(deps, parent).await {
-            Ok(held) => {
-                let new = held.into_iter().filter(|host| !all.hosts.contains_key(host));
-                all.hosts.extend(new.map(|host| (host, String::new())).collect::<Vec<_>>());
-            }
-            Err(error) => lookup.warn_serving_stale("the hosts of what is held", &error),
+        let held = held_hosts(deps, parent).await;
+        let held =
+            held.inspect_err(|error| lookup.warn_serving_stale("the hosts of what is held", error));
+        for host in held.unwrap_or_default() {
+            all.hosts.entry(host).or_default();
         }
     }
     all
@@ -140,18 +133,13 @@ async fn parents_hosts(deps: &Dependencies, lookup: &Lookup, parent: &Arc<Upstre
 
 async fn load_hosts(fetch: Fetch) -> Result<Hosts, Miss> {
     let url = &fetch.upstream().url;
-    let page = match fetch
-        .get(Request::json(url.child([ECOSYSTEM_NAME, "hosts.json"]), &Access::default()))
-        .await
-    {
+    let request = Request::json(url.child([ECOSYSTEM_NAME, "hosts.json"]), &Access::default());
+    let has_front_page = async || {
+        fetch.get(Request::get(url.child([""]))).await.is_ok_and(|page| page.is_from_a_mirror)
+    };
+    let page = match fetch.get(request).await {
         // A parent that has its front page but not this route is of a release before git.
-        Err(Miss::Failed(error))
-            if !error.transient
-                && fetch
-                    .get(Request::get(url.child([""])))
-                    .await
-                    .is_ok_and(|page| page.is_from_a_mirror) =>
-        {
+        Err(Miss::Failed(error)) if !error.transient && has_front_page().await => {
             tracing::warn!(%error, "the parent serves no git hosts, so git goes past it; upgrade the parent");
             return Ok(Hosts::default());
         }
@@ -160,9 +148,8 @@ async fn load_hosts(fetch: Fetch) -> Result<Hosts, Miss> {
     let valid = |Hosts { hosts }, _: &_| {
         let is_folder = |folder: &str| folder.split_terminator('/').all(is_path_segment);
         let hosts = hosts.into_iter().take(1000).filter(|(_, folder)| is_folder(folder));
-        Ok(Hosts {
-            hosts: hosts.filter_map(|(host, folder)| Some((normal_host(&host)?, folder))).collect(),
-        })
+        let hosts = hosts.filter_map(|(host, folder)| Some((normal_host(&host)?, folder)));
+        Ok(Hosts { hosts: hosts.collect() })
     };
     Ok(page.parse(valid).await?)
 }
@@ -172,8 +159,8 @@ async fn held_hosts(deps: &Dependencies, parent: &Upstream) -> Result<Vec<String
     for upstream in [&parent.name, &parent.personal().name] {
         let keys = deps.store.keys(&Key::pins(upstream, REPOSITORY, "")).await?;
         let names = keys.iter().filter_map(|key| key.pin_name(&[REPOSITORY]));
-        hosts
-            .extend(names.filter_map(|name| normal_host(REPOSITORY.split_scope(&name.package).0?)));
+        let host_of = |name: PinName| normal_host(REPOSITORY.split_scope(&name.package).0?);
+        hosts.extend(names.filter_map(host_of));
     }
     Ok(hosts)
 }

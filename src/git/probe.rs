@@ -27,12 +27,12 @@ impl Repositories {
             (200, Role::Parent) if response.is_from_a_mirror() => Ok("it answers"),
             (200, _) => wire::read_greeting(&response.small_body().await?).map(|_| "it answers"),
             (404, Role::Registry) => {
-                match response.error_bytes().await.trim_ascii_start().starts_with(b"<") {
-                    true => Err(Error::upstream(format!(
-                        "{link} answered 404 with a web page, which may not be from a git host; check the URL, or prefetch a repository to be sure"
-                    ))),
-                    false => Ok("it answers"),
+                if !response.error_bytes().await.trim_ascii_start().starts_with(b"<") {
+                    return Ok("it answers");
                 }
+                Err(Error::upstream(format!(
+                    "{link} answered 404 with a web page, which may not be from a git host; check the URL, or prefetch a repository to be sure"
+                )))
             }
             (401, Role::Registry) if upstream.credential.is_none() => {
                 Ok("it answers; private repositories need `auth`")

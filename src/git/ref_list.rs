@@ -140,10 +140,6 @@ impl RefList {
         (offered != self.commit_of(&self.pins.get(tag)?.id)).then_some(offered)
     }
 
-    pub fn has_rerelease(&self) -> bool {
-        self.pins.keys().any(|tag| self.rerelease_of(tag).is_some())
-    }
-
     /// Pins the version tags that are new in `upstream`, and with `accepts_changes` those that have
     /// moved, which it returns.
     ///
@@ -253,9 +249,8 @@ impl RefList {
             && head.iter().all(|head| ids.contains_key(head) || is_object_id(head))
             && self.pins.keys().all(is_tag)
             && self.objects().into_iter().chain(self.peeled.values()).all(|id| is_object_id(id));
-        is_valid
-            .then_some(())
-            .ok_or_else(|| Error::verification("it has a ref that git would refuse"))
+        let refusal = || Error::verification("it has a ref that git would refuse");
+        is_valid.then_some(()).ok_or_else(refusal)
     }
 }
 

@@ -8,7 +8,6 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::Stream;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -16,8 +15,8 @@ use super::dependencies::Dependencies;
 use super::shelf::Shelf;
 use super::view::View;
 use crate::base::{Code, Error, Flights, Result, blocking};
+use crate::service::Follower;
 use crate::service::progress::{self, FillProgress, Stage};
-use crate::service::{Follower, Lookup};
 use crate::upstream::git::CLONE_TIMEOUT;
 use crate::verify::Digest;
 
@@ -36,8 +35,7 @@ pub struct Exchange {
 }
 
 /// git's answer, which may still be growing.
-#[derive(Clone)]
-pub struct Reply(Follower<()>);
+pub type Reply = Follower<()>;
 
 #[derive(Default)]
 pub struct Replies {
@@ -56,33 +54,29 @@ impl Replies {
     pub fn start(
         self: &Arc<Self>,
         deps: &Arc<Dependencies>,
-        lookup: &Lookup,
-        (view, exchange): (Arc<View>, Exchange),
+        view: Arc<View>,
+        exchange: Exchange,
         key: String,
     ) -> Result<Reply> {
         // Slow clients keep their answers on the disk, so those need a limit of their own.
-        if self.total_size() > deps.config.limits.file.saturating_mul(2).saturating_add(SHELF_SIZE)
-        {
-            return Err(Error::new(
-                Code::Overloaded,
-                "too many clones are being sent; try again shortly",
-            ));
+        let limit = deps.config.limits.file.saturating_mul(2).saturating_add(SHELF_SIZE);
+        if self.total_size() > limit {
+            let message = "too many clones are being sent; try again shortly";
+            return Err(Error::new(Code::Overloaded, message));
         }
         let (progress, updates) = watch::channel(FillProgress::default());
-        let (replies, deps, clock) = (Arc::clone(self), Arc::clone(deps), lookup.clock().clone());
-        let own_key = key.clone();
+        let (replies, deps, own_key) = (Arc::clone(self), Arc::clone(deps), key.clone());
         let work = async move {
-            let late =
-                || Err(Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} to answer")));
+            let late = || Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} to answer"));
             let write = replies.write(&deps, &view, &exchange, &progress);
-            clock.within(CLONE_TIMEOUT, write).await.unwrap_or_else(late)?;
-            let reply = Reply(Follower::of_complete(progress.borrow().clone(), ()));
-            replies.shelf.put(own_key, reply, clock.now());
-            replies.shelf.trim_to(SHELF_SIZE, |reply| reply.0.progress.received);
+            deps.clock.within(CLONE_TIMEOUT, write).await.ok_or_else(late)??;
+            let reply = Reply::of_complete(progress.borrow().clone(), ());
+            replies.shelf.put(own_key, reply, deps.clock.now());
+            replies.shelf.trim_to(SHELF_SIZE, |reply| reply.progress.received);
             Ok(())
         };
         let (writer, updates) = self.running.join_noting(String::new(), key, updates, work)?;
-        Ok(Reply(Follower::of_running(writer, updates)))
+        Ok(Reply::of_running(writer, updates))
     }
 
     fn total_size(&self) -> u64 {
@@ -105,11 +99,8 @@ impl Replies {
         self.files.lock().push(Arc::downgrade(&file));
         let publish = |is_complete| {
             let stage = Stage::Output { file: Arc::clone(&file), is_complete };
-            progress.send_replace(FillProgress {
-                stage,
-                received: file_size(&file),
-                ..Default::default()
-            });
+            let received = file_size(&file);
+            progress.send_replace(FillProgress { stage, received, ..Default::default() });
         };
         publish(false);
 
@@ -135,12 +126,7 @@ fn file_size(file: &File) -> u64 {
 impl Reply {
     /// Waits until there is something to send. Returns the size if that is known by then.
     pub async fn started(&mut self) -> Result<Option<u64>> {
-        self.0.wait_until(|progress| progress.received >= STARTED_AT).await?;
-        Ok(self.0.progress.is_complete().then_some(self.0.progress.received))
-    }
-
-    /// The stream ends in an error if git fails.
-    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes>> + Send {
-        self.0.into_stream(0..u64::MAX)
+        self.wait_until(|progress| progress.received >= STARTED_AT).await?;
+        Ok(self.progress.is_complete().then_some(self.progress.received))
     }
 }

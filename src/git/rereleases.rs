@@ -5,26 +5,29 @@ use std::sync::Arc;
 use super::dependencies::Dependencies;
 use super::ref_list::RefList;
 use crate::base::Result;
-use crate::registry::candidates;
+use crate::registry::Replacement::{Missing, Other};
+use crate::registry::{Takeover, candidates_after};
 use crate::service::{Lookup, Package};
 
 /// A rewritten history moves every tag at once. More alarms would say no more, and would crowd out
 /// those of other packages.
 const MAX_ALARMS: usize = 20;
+const MOVED: &str = "re-release: upstream changed a held version; the first commit stays in force";
 
 pub async fn watch(deps: &Dependencies, lookup: &Lookup, package: &Package, list: &RefList) {
-    let upstream = &package.upstream.name;
-    let moved = list.pins.keys().rev().filter_map(|tag| Some((tag, list.rerelease_of(tag)?)));
-    for (tag, offered) in moved.take(MAX_ALARMS) {
-        let news = "re-release: upstream changed a held version; the first commit stays in force";
-        raise(
-            deps,
-            lookup,
-            (package, list, tag),
-            &format!("{upstream} now offers {offered}"),
-            news,
-        )
-        .await;
+    let (upstream, alarms) = (&package.upstream.name, deps.artifacts.alarms());
+    let pins = list.pins.iter().rev();
+    let moved = pins.filter_map(|(tag, pin)| Some((tag, pin, list.rerelease_of(tag)?)));
+    for (tag, pin, offered) in moved.take(MAX_ALARMS) {
+        let (name, subject) = (package.pin_name(tag, ""), format!("{}@{tag}", package.name));
+        let pinned = list.commit_of(&pin.id);
+        let reason = format!("pinned {pinned}, but {upstream} now offers {offered}");
+        let texts = (subject.clone(), reason.clone());
+        if !alarms.is_raised(&name, pin.pinned)
+            && alarms.raise(&name, pin.pinned, texts, lookup.now()).await
+        {
+            tracing::error!(subject, upstream, reason, "{MOVED}");
+        }
     }
     if let Err(error) = watch_later_upstreams(deps, lookup, package, list).await {
         lookup.warn_serving_stale(&package.name, &error);
@@ -39,10 +42,10 @@ async fn watch_later_upstreams(
     owner: &Package,
     list: &RefList,
 ) -> Result<()> {
-    let all = candidates(&lookup.context, &owner.name).into_iter();
-    let later = all.skip_while(|one| one.upstream.index != owner.upstream.index).skip(1);
+    let later =
+        candidates_after(lookup, &owner.name, |one| one.upstream.index == owner.upstream.index);
     let personal = Package { upstream: Arc::new(owner.upstream.personal()), ..owner.clone() };
-    for displaced in later.chain((!owner.upstream.is_personal).then_some(personal)) {
+    for displaced in later.into_iter().chain((!owner.upstream.is_personal).then_some(personal)) {
         let held = deps.held(lookup, &displaced).await?;
         if !held.exists() || !deps.artifacts.was_served(&lookup.context, &held.name).await? {
             continue;
@@ -53,50 +56,17 @@ async fn watch_later_upstreams(
         let pins =
             pins.filter(|(tag, _)| !displaced.upstream.is_personal || offered(tag).is_some());
         let changed = pins.filter(|(tag, pin)| offered(tag) != Some(held.list.commit_of(&pin.id)));
-        for (tag, _) in changed.take(MAX_ALARMS) {
-            let (context, owner) = (&lookup.context.name, &owner.upstream.name);
-            let loss =
-                offered(tag).map_or("does not have it".to_owned(), |id| format!("now offers {id}"));
-            let change =
-                format!("in the context `{context}` the name has passed to {owner}, which {loss}");
-            let news = "re-release: an earlier upstream has taken over a name that was served";
-            raise(deps, lookup, (&displaced, &held.list, tag), &change, news).await;
+        for (tag, pin) in changed.take(MAX_ALARMS) {
+            let takeover = Takeover {
+                displaced: &displaced,
+                name: displaced.pin_name(tag, ""),
+                pinned: pin.pinned,
+                served: format!("pinned {}", held.list.commit_of(&pin.id)),
+                owner: owner.upstream.name.clone(),
+                replacement: offered(tag).map(String::from).map_or(Missing, Other),
+            };
+            takeover.raise_alarm(&deps.artifacts, lookup).await;
         }
     }
     Ok(())
-}
-
-async fn raise(
-    deps: &Dependencies,
-    lookup: &Lookup,
-    (package, list, tag): (&Package, &RefList, &str),
-    change: &str,
-    news: &str,
-) {
-    let (name, alarms) = (package.pin_name(tag, ""), deps.artifacts.alarms());
-    let Some(pin) = list.pins.get(tag).filter(|pin| !alarms.is_raised(&name, pin.pinned)) else {
-        return;
-    };
-    let subject = format!("{}@{tag}", package.name);
-    let reason = format!("pinned {}, but {change}", list.commit_of(&pin.id));
-    if alarms.raise(&name, pin.pinned, (subject.clone(), reason.clone()), lookup.now()).await {
-        tracing::error!(subject, upstream = name.upstream, reason, "{news}");
-    }
-}
-
-/// Tells of the tags that have followed upstream, as `on_change: accept` lets them.
-pub async fn note_accepted(
-    deps: &Dependencies,
-    package: &Package,
-    list: &RefList,
-    tags: &[String],
-) {
-    let upstream = &package.upstream.name;
-    for (tag, pin) in tags.iter().filter_map(|tag| list.pins.get_key_value(tag)) {
-        deps.metrics.rereleased(upstream);
-        let ended = deps.store.delete(&package.pin_name(tag, "").alarm_key()).await;
-        ended.unwrap_or_else(|error| deps.store.note_failure(&error));
-        let was = pin.replaced.first().map(|(id, _)| list.commit_of(id));
-        tracing::warn!(subject = %format_args!("{}@{tag}", package.name), upstream, was, now = list.commit_of(&pin.id), "re-release accepted, as `on_change` says");
-    }
 }

@@ -5,15 +5,12 @@ use std::sync::Arc;
 use super::HeldRefs;
 use super::owner::{self, Asked, Found};
 use super::ref_list::{HeldCommit, RefList};
+use super::service::Repositories;
 use super::shown::Viewer;
-use super::update::is_news;
 use super::view::View;
 use crate::base::revision::{is_object_id, short_name, version_tag};
 use crate::base::{Error, Result, Time};
-use crate::registry::deny_commit;
 use crate::service::Lookup;
-
-use super::service::Repositories;
 
 /// What a revision has come to.
 pub struct Resolved {
@@ -37,11 +34,11 @@ pub struct Outlook {
 pub(super) fn expected_list(found: &Found, now: Time) -> RefList {
     let Found { package, held, .. } = found;
     let mut list = held.list.clone();
-    if let Some((advertised, checked)) = &found.advertised {
-        if is_news(held, advertised, *checked, now) {
-            list.upstream = advertised.listing.clone();
-            list.peeled = advertised.peeled.clone().into_iter().chain(list.peeled).collect();
-        }
+    if let Some((advertised, _)) = found.newer_than(held, now) {
+        list.upstream = advertised.listing.clone();
+        list.peeled = advertised.peeled.clone().into_iter().chain(list.peeled).collect();
+    }
+    if found.advertised.is_some() {
         // A tag's own date is not known before it is fetched, so a first list counts as old.
         let undated = list.upstream.refs.ids.keys().filter(|_| !held.exists());
         let dates = undated.map(|name| (name.clone(), Time::default())).collect();
@@ -59,23 +56,21 @@ impl Repositories {
         revision: Option<&str>,
     ) -> Result<Resolved> {
         let (mut view, stale) = Box::pin(self.open_with(lookup, asked, &[])).await?;
-        let (list, meant) = (&view.held.list, revision);
-        if let Some(chosen) = view.shown.choose(list, meant).transpose()? {
-            let (revision, commit) =
-                (short_name(&chosen.name).to_owned(), list.commit_of(&chosen.id).to_owned());
-            let is_pinned = version_tag(&chosen.name).is_some() && meant == Some(&revision);
-            return Ok(Resolved { view, revision, commit, stale: stale.filter(|_| !is_pinned) });
+        let list = &view.held.list;
+        if let Some(chosen) = view.shown.choose(list, revision).transpose()? {
+            let (name, commit) = (short_name(&chosen.name), list.commit_of(&chosen.id).to_owned());
+            let is_pinned = version_tag(&chosen.name).is_some() && revision == Some(name);
+            let stale = stale.filter(|_| !is_pinned);
+            return Ok(Resolved { view, revision: name.to_owned(), commit, stale });
         }
         let text = revision.unwrap_or("HEAD");
         let whole_id = Some(text.to_ascii_lowercase()).filter(|id| is_object_id(id));
-        let subject = format!("{}@{text}", view.package.name);
+        let subject = format!("{}@{text}", view.policy.package.name);
+        let not_held = format!("{subject} is not held, and upstream cannot be asked");
+        let documents = &self.deps.documents;
         let nowhere = || match stale.clone() {
-            Some(error) => {
-                error.about(format!("{subject} is not held, and upstream cannot be asked"))
-            }
-            None => {
-                self.deps.documents.not_found(&subject, "there is no such branch, tag or commit")
-            }
+            Some(error) => error.about(&not_held),
+            None => documents.not_found(&subject, "there is no such branch, tag or commit"),
         };
         let id = view.find_commit(text).await?.or(whole_id).ok_or_else(nowhere)?;
         view = self.with_objects(lookup, asked, view, std::slice::from_ref(&id)).await?;
@@ -86,9 +81,9 @@ impl Repositories {
     /// Spares a repository from eviction, and holds on to the commit if it was named by id.
     /// Returns the list of refs as it then stands.
     pub async fn keep(&self, lookup: &Lookup, resolved: &Resolved) -> Result<Arc<HeldRefs>> {
-        let (store, view) = (&self.deps.store, &resolved.view);
+        let (deps, package) = (&self.deps, &resolved.view.policy.package);
         let named = HeldCommit { since: lookup.now(), is_named: true };
-        HeldRefs::edit(store, &view.held.name, |list| {
+        HeldRefs::edit(&deps.store, &resolved.view.held.name, |list| {
             // A repository that has just been purged stays purged.
             list.is_kept = !list.packs.is_empty();
             if list.is_kept && resolved.revision == resolved.commit {
@@ -98,14 +93,11 @@ impl Repositories {
             }
         })
         .await?;
-        self.deps.note_change(&view.package);
-        let held = self.deps.held(lookup, &view.package).await?;
+        deps.note_change(package);
+        let held = deps.held(lookup, package).await?;
         for pack in held.list.held_packs() {
             let name = pack.pin_name(&held.name);
-            self.deps
-                .artifacts
-                .keep_file(&name, pack.sha256, pack.size, &view.package.name)
-                .await?;
+            deps.artifacts.keep_file(&name, pack.sha256, pack.size, &package.name).await?;
         }
         Ok(held)
     }
@@ -119,26 +111,21 @@ impl Repositories {
     ) -> Result<Outlook> {
         let found = owner::find(&self.deps, lookup, asked).await?;
         let (package, now) = (&found.package, lookup.now());
-        let list = expected_list(&found, now);
-        let other_names = &found.other_names();
-        let shown =
-            Viewer { context: &lookup.context, package, other_names, now }.show(&list, |_| false);
+        let (policy, list) = (found.policy(lookup), expected_list(&found, now));
+        let shown = Viewer { policy: &policy, list: &list }.show(now, |_| false);
         let text = revision.unwrap_or("HEAD");
         let choice = match shown.choose(&list, revision) {
             Some(chosen) => chosen.map(|chosen| short_name(&chosen.name).to_owned()),
             None if text.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
-                deny_commit(&lookup.context, package, other_names, text).map(|()| text.to_owned())
+                policy.admit_commit(text).map(|()| text.to_owned())
             }
-            None => Err(self.deps.documents.not_found(
-                &format_args!("{}@{text}", package.name),
-                "there is no such branch or tag",
-            )),
+            None => {
+                let subject = format!("{}@{text}", package.name);
+                Err(self.deps.documents.not_found(&subject, "there is no such branch or tag"))
+            }
         };
-        let withheld =
-            shown.withheld.into_iter().map(|(name, (id, why))| (name, id, why)).collect();
-        Ok(Outlook {
-            choice: choice.map(|revision| (revision, package.upstream.name.clone())),
-            withheld,
-        })
+        let choice = choice.map(|revision| (revision, package.upstream.name.clone()));
+        let withheld = shown.withheld.into_iter().map(|(name, (id, why))| (name, id, why));
+        Ok(Outlook { choice, withheld: withheld.collect() })
     }
 }

@@ -4,18 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::dependencies::Dependencies;
-use super::owner::{self, Asked, Found};
+use super::owner::{self, Asked};
+use super::packs::Holdings;
 use super::replies::{self, Exchange, Replies, Reply};
-use super::update::Holdings;
-use super::updates::Updates;
 use super::view::View;
 use super::views::Views;
-use super::{HeldRefs, merging, packs};
+use super::{merging, updates};
 use crate::artifacts::Artifacts;
-use crate::base::{Clock, Error, Result, Time};
+use crate::base::{Clock, Error, Result, Time, blocking_limited};
 use crate::documents::Documents;
 use crate::registry::Hierarchy;
-use crate::service::{FillStatus, Freshness, Lookup, Resources};
+use crate::service::{Downloads, FillStatus, Freshness, Lookup, Resources};
 use crate::store::PinName;
 use crate::upstream::git::wire;
 
@@ -25,7 +24,7 @@ const MAX_COMMITS_AT_ONCE: usize = 16;
 
 pub struct Repositories {
     pub(super) deps: Arc<Dependencies>,
-    updates: Updates,
+    updates: Downloads<Holdings>,
     views: Views,
     replies: Arc<Replies>,
 }
@@ -45,12 +44,12 @@ impl Repositories {
             hierarchy: Hierarchy::new(resources, documents, artifacts),
             lasting: earlier.map(|earlier| Arc::clone(&earlier.deps.lasting)).unwrap_or_default(),
         };
-        let deps = Arc::new(deps);
+        let updates = earlier.map(|earlier| earlier.updates.clone());
         Repositories {
-            updates: Updates::new(&deps, earlier.map(|earlier| &earlier.updates)),
+            deps: Arc::new(deps),
+            updates: updates.unwrap_or_else(|| Downloads::new(resources, artifacts.queue())),
             replies: earlier.map(|earlier| Arc::clone(&earlier.replies)).unwrap_or_default(),
             views: Views::default(),
-            deps,
         }
     }
 
@@ -70,7 +69,7 @@ impl Repositories {
         let body = exchange.body.clone().unwrap_or_default();
         let ask = match body.len() {
             ..65_536 => wire::read_ask(&body)?,
-            _ => crate::base::blocking_limited(move || wire::read_ask(&body)).await?,
+            _ => blocking_limited(move || wire::read_ask(&body)).await?,
         };
         let has_wants = !ask.wants.is_empty();
         let key = |view: &View| replies::key(view, &exchange, &ask.essence);
@@ -80,7 +79,7 @@ impl Repositories {
         view.shown.admit_names(&ask.prefixes)?;
         view = self.with_objects(lookup, asked, view, &ask.wants).await?;
         let key = key(&view);
-        Ok((self.replies.start(&self.deps, lookup, (view, exchange), key)?, has_wants))
+        Ok((self.replies.start(&self.deps, view, exchange, key)?, has_wants))
     }
 
     /// Merges a repository's packs if it has too many, as it may after an import.
@@ -91,19 +90,19 @@ impl Repositories {
     }
 
     pub fn fills_under_way(&self) -> Vec<FillStatus> {
-        self.updates.running.under_way()
+        self.updates.under_way()
     }
 
     /// Removes the local repositories and answers that have not been needed for a while.
     pub fn sweep(&self, now: Time) {
         self.replies.shelf.sweep(now);
         self.views.shelf.sweep(now);
-        self.deps.lasting.links.shelf.sweep(now);
+        self.deps.lasting.links.sweep(now);
     }
 
     /// Abandons the fetches under way, and removes every local repository.
     pub async fn stop(&self) {
-        self.updates.running.stop().await;
+        self.updates.stop().await;
         self.sweep(Time::NEVER);
         merging::finish(&self.deps).await;
     }
@@ -121,13 +120,10 @@ impl Repositories {
             return Ok(view);
         }
         let (view, _) = Box::pin(self.open_with(lookup, asked, &missing)).await?;
-        match view.admit_wants(&self.deps, ids).await?.first() {
-            Some(id) => Err(self
-                .deps
-                .documents
-                .not_found(&format_args!("{}@{id}", view.package.name), "there is no such commit")),
-            None => Ok(view),
-        }
+        let still_missing = view.admit_wants(&self.deps, ids).await?;
+        let Some(id) = still_missing.first() else { return Ok(view) };
+        let subject = format!("{}@{id}", view.policy.package.name);
+        Err(self.deps.documents.not_found(&subject, "there is no such commit"))
     }
 
     /// Also gives the reason if the view may be out of date.
@@ -137,8 +133,10 @@ impl Repositories {
         asked: &Asked,
         commits: &[String],
     ) -> Result<(Arc<View>, Option<Error>)> {
-        let found = owner::find(&self.deps, lookup, asked).await?;
-        let mut holdings = self.holdings(lookup, &found, Arc::clone(&found.held)).await?;
+        let deps = &self.deps;
+        let found = owner::find(deps, lookup, asked).await?;
+        let about = |error: Error| error.about(&found.package.name);
+        let mut holdings = Holdings::open(deps, Arc::clone(&found.held)).await.map_err(about)?;
         // A clone takes several requests, and a small store may evict its packs between them.
         if lookup.freshness == Freshness::AnyAge
             && !holdings.packs.are_all
@@ -149,11 +147,12 @@ impl Repositories {
         }
         // Another replica may have merged the packs, or have shown the client later refs.
         if !holdings.packs.are_all || !commits.is_empty() {
-            let held = self.deps.held_within(lookup, &found.package, RECENT).await?;
-            holdings = self.holdings(lookup, &found, held).await?;
+            let held = deps.held_within(lookup, &found.package, RECENT).await?;
+            holdings = Holdings::open(deps, held).await.map_err(about)?;
         }
         let commits = commits.get(..MAX_COMMITS_AT_ONCE).unwrap_or(commits);
-        let updated = self.updates.catch_up(lookup, asked, &found, &mut holdings, commits).await;
+        let updated =
+            updates::catch_up(deps, &self.updates, lookup, &found, &mut holdings, commits).await;
         let can_go_without = holdings.held.exists() && commits.is_empty();
         if let Err(error) = &updated {
             if !can_go_without || error.code.is_policy() {
@@ -161,34 +160,16 @@ impl Repositories {
             }
             lookup.warn_serving_stale(&found.package.name, error);
         }
-        let view = self
-            .views
-            .get(&self.deps, lookup, &found, holdings)
-            .await
-            .map_err(|error| updated.clone().err().unwrap_or(error))?;
+        let view = self.views.get(deps, lookup, &found, holdings).await;
+        let view = view.map_err(|error| updated.clone().err().unwrap_or(error))?;
         if let Some(refusal) = view.shown.refusal() {
             return Err(refusal.clone());
         }
         if view.held.exists() {
             let (name, created) = (view.held.name.clone(), view.held.list.created);
             let earlier = found.held.exists().then_some(created);
-            self.deps.artifacts.note_served(
-                &lookup.context,
-                name,
-                earlier,
-                async move { Ok(created) },
-            );
+            deps.artifacts.note_served(&lookup.context, name, earlier, async move { Ok(created) });
         }
         Ok((view, updated.err().or(found.stale).filter(|_| !self.deps.config.offline)))
-    }
-
-    async fn holdings(
-        &self,
-        lookup: &Lookup,
-        found: &Found,
-        held: Arc<HeldRefs>,
-    ) -> Result<Holdings> {
-        let packs = packs::open(&self.deps, &held.list, None, lookup.now()).await;
-        Ok(Holdings { packs: packs.map_err(|error| error.about(&found.package.name))?, held })
     }
 }

@@ -8,9 +8,7 @@ use crate::base::revision::{
     BRANCHES, Revisions, TAGS, is_object_id, short_name, version_of, version_tag,
 };
 use crate::base::{Code, Error, Result, Time, version};
-use crate::config::Context;
-use crate::registry::{admit_age, admit_ref, approves_ref};
-use crate::service::Package;
+use crate::registry::{RefPolicy, admit_age};
 
 /// A fetch that names more refs than this is no longer about any one of them.
 const MAX_NAMES: usize = 64;
@@ -18,15 +16,14 @@ const MAX_NAMES: usize = 64;
 const OTHER_REFS: [&str; 5] =
     ["refs/pull/", "refs/merge-requests/", "refs/pull-requests/", "refs/changes/", "refs/notes/"];
 
-/// Who is looking at which repository, and when.
+/// Applies a context's policy to one repository's list of refs.
 pub struct Viewer<'a> {
-    pub context: &'a Context,
-    pub package: &'a Package,
-    pub other_names: &'a [Package],
-    pub now: Time,
+    pub policy: &'a RefPolicy,
+    pub list: &'a RefList,
 }
 
 /// Upstream's refs with the pinned tags in force, less what policy withholds.
+#[derive(Default)]
 pub struct Shown {
     pub head: Option<String>,
     /// Object ids by full name.
@@ -39,78 +36,68 @@ pub struct Shown {
 
 impl Viewer<'_> {
     /// `is_lost` says whether an object is in no pack.
-    pub fn show(&self, list: &RefList, is_lost: impl Fn(&str) -> bool) -> Shown {
-        let mut shown = Shown {
-            head: None,
-            refs: BTreeMap::new(),
-            withheld: BTreeMap::new(),
-            until: Time::NEVER,
-        };
+    pub fn show(&self, now: Time, is_lost: impl Fn(&str) -> bool) -> Shown {
+        let (list, mut shown) = (self.list, Shown { until: Time::NEVER, ..Shown::default() });
         // The pinned tags come first, the oldest of them first, so that nothing can displace them.
         let mut pins: Vec<_> = list.pins.iter().collect();
         pins.sort_by_key(|(_, pin)| pin.pinned);
         for (tag, pin) in pins {
             let name = format!("{TAGS}{tag}");
-            let verdict = self.admit(list, &name, &pin.id).and_then(|()| {
-                let id = self.of_age(tag, pin, &mut shown.until)?;
-                self.admit(list, &name, id)?;
+            let verdict = self.admit(&name, &pin.id).and_then(|()| {
+                let id = self.of_age(tag, pin, now, &mut shown.until)?;
+                self.admit(&name, id)?;
                 // Upstream may have made the tag anew on the same commit, which installs the same.
-                [id, list.commit_of(id)]
-                    .into_iter()
-                    .find(|id| !is_lost(id))
-                    .ok_or_else(|| self.lost(tag, id))
+                let held = [id, list.commit_of(id)].into_iter().find(|id| !is_lost(id));
+                held.ok_or_else(|| self.lost(tag, id))
             });
             shown.add(name, verdict.clone().unwrap_or(&pin.id), verdict.err());
         }
         let refs = &list.upstream.refs;
         for (name, id) in refs.ids.iter().filter(|(name, _)| version_tag(name).is_none()) {
-            let verdict =
-                self.admit(list, name, id).and_then(|()| self.admit_twin(list, &shown, name, id));
+            let verdict = self.admit(name, id).and_then(|()| self.admit_twin(&shown, name, id));
             shown.add(name.clone(), id, verdict.err());
         }
-        shown.head = refs.head.clone().filter(|head| match is_object_id(head) {
-            true => self.admit(list, "HEAD", head).is_ok(),
-            false => shown.refs.contains_key(head),
+        shown.head = refs.head.clone().filter(|head| {
+            shown.refs.contains_key(head)
+                || (is_object_id(head) && self.admit("HEAD", head).is_ok())
         });
         shown
     }
 
-    pub fn admit(&self, list: &RefList, name: &str, id: &str) -> Result<()> {
-        self.ask_parent(list, name, id)?;
-        admit_ref(
-            self.context,
-            self.package,
-            self.other_names,
-            Some((name, &[id, list.commit_of(id)])),
-        )
+    pub fn admit(&self, name: &str, id: &str) -> Result<()> {
+        self.ask_parent(name, id)?;
+        self.policy.admit(Some((name, &[id, self.list.commit_of(id)])))
     }
 
     /// Refuses what a parent's policy denies, which the parent itself can only leave out.
-    pub fn ask_parent(&self, list: &RefList, name: &str, id: &str) -> Result<()> {
-        let denied = &list.upstream.denied;
-        let starts = [id, list.commit_of(id)]
-            .into_iter()
-            .flat_map(|id| (1..=id.len()).filter_map(|end| id.get(..end)));
+    pub fn ask_parent(&self, name: &str, id: &str) -> Result<()> {
+        let (denied, ids) = (&self.list.upstream.denied, [id, self.list.commit_of(id)]);
+        let starts = ids.into_iter().flat_map(|id| (1..=id.len()).filter_map(|end| id.get(..end)));
         if denied.is_empty() || !starts.chain(version_tag(name)).any(|one| denied.contains(one)) {
             return Ok(());
         }
-        let subject = format!("{}@{}", self.package.name, short_name(name));
+        let subject = format!("{}@{}", self.policy.package.name, short_name(name));
         Err(Error::new(Code::Denied, format!("{subject} is denied by the parent's policy")))
     }
 
     /// The newest id of a tag that `min_age` admits.
-    fn of_age<'a>(&self, tag: &str, pin: &'a TagPin, until: &mut Time) -> Result<&'a str> {
-        if approves_ref(self.context, self.package, &format!("{TAGS}{tag}"), &pin.id) {
+    fn of_age<'a>(
+        &self,
+        tag: &str,
+        pin: &'a TagPin,
+        now: Time,
+        until: &mut Time,
+    ) -> Result<&'a str> {
+        if self.policy.approves(&format!("{TAGS}{tag}"), &pin.id) {
             return Ok(&pin.id);
         }
-        let subject = format_args!("{}@{tag}", self.package.name);
-        let mut judge = |id: &'a String, date: Time| {
-            admit_age(self.context, &subject, date, self.now).map(|()| id.as_str()).map_err(
-                |(refusal, opens)| {
-                    *until = opens.min(*until);
-                    refusal
-                },
-            )
+        let subject = format_args!("{}@{tag}", self.policy.package.name);
+        let mut judge = |id: &'a str, date: Time| {
+            let Err((refusal, opens)) = admit_age(&self.policy.context, &subject, date, now) else {
+                return Ok(id);
+            };
+            *until = opens.min(*until);
+            Err(refusal)
         };
         judge(&pin.id, pin.date).or_else(|refusal| {
             pin.replaced.iter().find_map(|(id, date)| judge(id, *date).ok()).ok_or(refusal)
@@ -118,7 +105,7 @@ impl Viewer<'_> {
     }
 
     fn lost(&self, tag: &str, id: &str) -> Error {
-        let reference = format!("{}@{tag}", self.package.name);
+        let reference = format!("{}@{tag}", self.policy.package.name);
         Error::verification(format!(
             "{reference} is pinned to {id}, which was evicted, and which upstream no longer has; to take what upstream has now, run `plugmirror purge {reference}`"
         ))
@@ -126,15 +113,15 @@ impl Viewer<'_> {
 
     /// `git clone --branch` prefers a branch to a tag of the same name, and `git checkout` falls
     /// back on one. So a branch must not stand in for a tag that is pinned or withheld.
-    fn admit_twin(&self, list: &RefList, shown: &Shown, name: &str, id: &str) -> Result<()> {
-        let twin = name.strip_prefix(BRANCHES).and_then(|tag| list.pins.get_key_value(tag));
+    fn admit_twin(&self, shown: &Shown, name: &str, id: &str) -> Result<()> {
+        let twin = name.strip_prefix(BRANCHES).and_then(|tag| self.list.pins.get_key_value(tag));
         let Some((tag, pin)) = twin else { return Ok(()) };
         match shown.withheld.get(&format!("{TAGS}{tag}")) {
             Some((_, refusal)) => Err(refusal.clone()),
-            None if pin.has_branch || list.commit_of(&pin.id) == id => Ok(()),
+            None if pin.has_branch || self.list.commit_of(&pin.id) == id => Ok(()),
             None => Err(Error::verification(format!(
                 "the branch {tag} of {} is left out, as it would stand in for the pinned tag",
-                self.package.name
+                self.policy.package.name
             ))),
         }
     }
@@ -167,9 +154,8 @@ impl Shown {
     /// there is no such ref. git sends every full name that a short one could stand for.
     pub fn admit_names(&self, names: &[String]) -> Result<()> {
         let is_shown = |name: &str| {
-            names
-                .iter()
-                .any(|other| short_name(other) == short_name(name) && self.refs.contains_key(other))
+            let mut shown = names.iter().filter(|other| self.refs.contains_key(*other));
+            shown.any(|other| short_name(other) == short_name(name))
         };
         let mut withheld =
             names.iter().take(MAX_NAMES).filter_map(|name| self.withheld.get_key_value(name));
@@ -179,17 +165,14 @@ impl Shown {
         let is_other = |name: &&String| {
             !name.ends_with('/') && OTHER_REFS.iter().any(|start| name.starts_with(start))
         };
-        match names.iter().find(is_other) {
-            Some(name) if !names.iter().any(|name| self.refs.contains_key(name)) => {
-                Err(Error::new(
-                    Code::NotFound,
-                    format!(
-                        "the mirror has only branches and tags, and so not {name}; fetch its commit by id, or use `plugmirror exec --no-git`"
-                    ),
-                ))
-            }
-            _ => Ok(()),
+        if let Some(name) = names.iter().find(is_other)
+            && !names.iter().any(|name| self.refs.contains_key(name))
+        {
+            return Err(Error::not_found(format!(
+                "the mirror has only branches and tags, and so not {name}; fetch its commit by id, or use `plugmirror exec --no-git`"
+            )));
         }
+        Ok(())
     }
 
     /// Why nothing at all is shown, if that is policy's doing.
@@ -206,10 +189,8 @@ impl Shown {
     /// The ref that `git checkout` would take in a clone, or with no revision the default branch.
     /// `None` if no ref fits, though a commit still may.
     pub fn find(&self, list: &RefList, revision: Option<&str>) -> Option<Result<Chosen>> {
-        let text = match revision.filter(|text| *text != "HEAD") {
-            Some(text) => text,
-            None => list.upstream.refs.head.as_deref()?,
-        };
+        let text =
+            revision.filter(|text| *text != "HEAD").or(list.upstream.refs.head.as_deref())?;
         let branch =
             ["origin/", "remotes/origin/"].iter().find_map(|start| text.strip_prefix(start));
         let names = ["", "refs/", TAGS, BRANCHES].map(|start| format!("{start}{text}"));
@@ -226,11 +207,8 @@ impl Shown {
     fn newest(&self, wanted: &Revisions) -> Option<Result<Chosen>> {
         let rank = |name: &&String| {
             let version = version_of(short_name(name)).and_then(|(_, text)| version::parse(text));
-            (
-                self.refs.contains_key(*name),
-                version.as_ref().is_some_and(|one| one.pre.is_empty()),
-                version,
-            )
+            let is_stable = version.as_ref().is_some_and(|one| one.pre.is_empty());
+            (self.refs.contains_key(*name), is_stable, version)
         };
         let names = self.refs.keys().chain(self.withheld.keys());
         self.named(names.filter(|name| wanted.covers(name, &[])).max_by_key(rank)?)

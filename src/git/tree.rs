@@ -102,9 +102,8 @@ pub async fn list(git: &Git, commit: &str) -> Result<(Vec<TreeItem>, Vec<TreeIte
     };
     let lines = listing.split(|&byte| byte == 0).filter(|line| !line.is_empty());
     let entries: Option<Vec<TreeItem>> = lines.take(MAX_ENTRIES + 1).map(entry).collect();
-    let entries =
-        entries.ok_or_else(|| Error::internal("git has listed a tree in an unknown form"));
-    Ok(entries?.into_iter().partition(|entry| entry.mode != SUBMODULE_MODE))
+    let unknown = || Error::internal("git has listed a tree in an unknown form");
+    Ok(entries.ok_or_else(unknown)?.into_iter().partition(|entry| entry.mode != SUBMODULE_MODE))
 }
 
 /// The folder and the repository of each submodule that a clone would fetch.
@@ -126,17 +125,13 @@ pub async fn locate_submodules(
     let settings: Vec<(&str, &str)> =
         settings.split('\0').filter_map(|line| line.split_once('\n')).collect();
     let setting = |name: &str, key: &str| {
-        settings
-            .iter()
-            .rev()
-            .find(|(full, _)| *full == format!("{name}.{key}"))
-            .map(|(_, value)| *value)
+        let wanted = format!("{name}.{key}");
+        settings.iter().rfind(|(full, _)| *full == wanted).map(|(_, value)| *value)
     };
     let mut located = Vec::new();
     for link in links.iter().take(MAX_SUBMODULES + 1) {
-        let named = settings
-            .iter()
-            .find_map(|(key, value)| key.strip_suffix(".path").filter(|_| *value == link.path));
+        let mut at_path = settings.iter().filter(|(_, value)| *value == link.path);
+        let named = at_path.find_map(|(key, _)| key.strip_suffix(".path"));
         // A submodule that is not in `.gitmodules`, or has `update = none`, is skipped. `git clone`
         // leaves its folder empty too.
         let Some(name) = named.filter(|name| setting(name, "update") != Some("none")) else {
@@ -174,10 +169,8 @@ pub fn read_files(
             let mut heading = String::new();
             answers.read_line(&mut heading)?;
             let size = heading.trim_end().rsplit(' ').next().and_then(|size| size.parse().ok());
-            let size = size.ok_or_else(|| {
-                io::Error::other(format!("git lacks the contents of {}", file.path))
-            })?;
-            let mut content = (&mut answers).take(size);
+            let missing = || io::Error::other(format!("git lacks the contents of {}", file.path));
+            let mut content = (&mut answers).take(size.ok_or_else(missing)?);
             each(file, &mut content)?;
             io::copy(&mut content, &mut io::sink())?;
             answers.read_exact(&mut [0])?;

@@ -2,78 +2,58 @@
 //! its own, which all who want the repository share.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
-use super::packs::{self, Packs, lines};
+use super::held_refs::{HeldRefs, repository_name};
+use super::objects::{self, lines};
+use super::owner::Found;
+use super::packs::{self, Holdings};
 use super::ref_list::{HeldCommit, RefList};
-use super::remote::Remote;
-use super::{HeldRefs, fetch, merging, personal, rereleases};
+use super::{fetch, merging, personal};
 use crate::base::revision::version_tag;
-use crate::base::{Code, Error, Result, Secret, Time};
-use crate::service::{Download, Package, progress};
-use crate::store::{LockScope, WaitEnd};
+use crate::base::{Code, Error, Result, Time};
+use crate::service::{Download, progress};
+use crate::store::{LockScope, PinName, WaitEnd};
 use crate::upstream::git::{CLONE_TIMEOUT, Git, too_large};
 
 /// Each failed attempt to write the list means that another replica has succeeded.
 const WRITE_ATTEMPTS: usize = 5;
 const MEASURED_EVERY: Duration = Duration::from_millis(250);
-const CLOCK_SKEW: Duration = Duration::from_secs(60);
-
-/// A list of refs, with those of its packs that git can use.
-#[derive(Clone)]
-pub struct Holdings {
-    pub held: Arc<HeldRefs>,
-    pub packs: Packs,
-}
 
 pub struct Update {
     pub deps: Arc<Dependencies>,
     pub download: Download,
-    pub package: Package,
-    pub advertised: Arc<Advertisement>,
-    pub checked: Time,
-    pub users_url: Option<Secret>,
+    pub found: Found,
     /// Commits that are wanted by id, though no ref may lead to them.
     pub commits: Vec<String>,
-}
-
-/// Whether upstream, at the time `checked`, listed something that `held` has yet to learn. A list
-/// that another replica has made since is not set back.
-pub fn is_news(held: &HeldRefs, advertised: &Advertisement, checked: Time, now: Time) -> bool {
-    let is_later = checked > held.list.as_of || held.list.as_of > now + CLOCK_SKEW;
-    held.list.upstream != advertised.listing && (is_later || !held.exists())
-}
-
-/// Tags may have moved before `on_change` was set to `accept`.
-pub fn has_changes_to_accept(package: &Package, held: &HeldRefs) -> bool {
-    package.upstream.accepts_changes && held.list.has_rerelease()
 }
 
 impl Update {
     pub async fn run(self) -> Result<Holdings> {
         let outcome = self.download.unless_stopped(self.update()).await;
-        self.deps.note_change(&self.package);
+        self.deps.note_change(&self.found.package);
         outcome
     }
 
     async fn update(&self) -> Result<Holdings> {
-        let Update { deps, download, package, .. } = self;
+        let Update { deps, download, found, .. } = self;
+        let name = repository_name(&found.package);
         let _permit = download.permit().await?;
         // Another process or replica may be fetching the same, which leaves nothing to do.
-        let work = format!("{} {:?}", package.pin_name("", "").refs_folder(), self.commits);
+        let work = format!("{} {:?}", name.refs_folder(), self.commits);
         for scope in [LockScope::Disk, LockScope::Bucket] {
             let mut waiter = download.locks.waiter(scope, &work);
             while download.wait(&mut waiter, false).await == WaitEnd::Released
-                && !self.is_done().await?
+                && !self.is_done(&name).await?
             {}
         }
-        Box::pin(personal::inherit(deps, &package.pin_name("", ""))).await?;
+        Box::pin(personal::inherit(deps, &name)).await?;
         let late = || Error::timeout(format!("the fetch took more than {CLONE_TIMEOUT:?}"));
         for _ in 0..WRITE_ATTEMPTS {
-            let attempt = download.lookup.clock().within(CLONE_TIMEOUT, Box::pin(self.attempt()));
+            let attempt = deps.clock.within(CLONE_TIMEOUT, Box::pin(self.attempt(&name)));
             if let Some(holdings) = attempt.await.ok_or_else(late)?? {
                 return Ok(holdings);
             }
@@ -82,34 +62,37 @@ impl Update {
     }
 
     /// Whether the stored list of refs already has what this update is for.
-    async fn is_done(&self) -> Result<bool> {
-        let held = HeldRefs::read(&self.deps.store, &self.package.pin_name("", "")).await?;
-        Ok(!is_news(&held, &self.advertised, self.checked, self.deps.clock.now())
+    async fn is_done(&self, name: &PinName) -> Result<bool> {
+        let held = HeldRefs::read(&self.deps.store, name).await?;
+        Ok(self.found.newer_than(&held, self.deps.clock.now()).is_none()
             && self.commits.iter().all(|id| held.list.commits.contains_key(id)))
     }
 
     /// Gives `None` if another writer has changed the list meanwhile.
-    async fn attempt(&self) -> Result<Option<Holdings>> {
-        let Update { deps, download: Download { lookup, progress, .. }, package, .. } = self;
-        let held = Arc::new(HeldRefs::read(&deps.store, &package.pin_name("", "")).await?);
-        let old = packs::open(deps, &held.list, None, lookup.now()).await?;
+    async fn attempt(&self, name: &PinName) -> Result<Option<Holdings>> {
+        let Update { deps, download: Download { lookup, progress, .. }, found, .. } = self;
+        let package = &found.package;
+        let held = Arc::new(HeldRefs::read(&deps.store, name).await?);
+        let old = packs::open(deps, &held.list, None).await?;
         let created = if held.exists() { held.list.created } else { lookup.now() };
         let mut list = RefList { created, ..held.list.clone() };
-        let is_settled = old.are_all && !has_changes_to_accept(package, &held);
-        if is_news(&held, &self.advertised, self.checked, lookup.now()) {
-            list.upstream = self.advertised.listing.clone();
-            list.as_of = if self.checked == Time::default() { lookup.now() } else { self.checked };
+        let is_settled = old.are_all && !found.has_changes_to_accept(&held);
+        if let Some((advertised, checked)) = found.newer_than(&held, lookup.now()) {
+            list.upstream = advertised.listing.clone();
+            list.as_of = if *checked == Time::default() { lookup.now() } else { *checked };
         } else if is_settled && self.commits.is_empty() {
             return Ok(Some(Holdings { held, packs: old }));
         }
-        let (scratch, limit) = (deps.store.scratch_folder().await?, deps.config.limits.file);
-        let git = deps.git(&scratch, limit).create(list.has_sha256(), old.folders()).await?;
-        let had = match old.are_all && !list.has_gaps {
-            true => held.list.objects().into_iter().cloned().collect(),
-            false => packs::present(&git, held.list.objects()).await?,
+        let limit = deps.config.limits.file;
+        let (git, _scratch) =
+            deps.scratch_repository(limit, list.has_sha256(), old.folders()).await?;
+        let had = if old.are_all && !list.has_gaps {
+            held.list.objects().into_iter().cloned().collect()
+        } else {
+            objects::present(&git, held.list.objects()).await?
         };
-        let present = packs::present(&git, &self.commits).await?;
-        let commits: Vec<&String> =
+        let present = objects::present(&git, &self.commits).await?;
+        let commits: BTreeSet<_> =
             self.commits.iter().filter(|id| !present.contains(*id)).collect();
         if list == held.list && is_settled && commits.is_empty() {
             return Ok(Some(Holdings { held, packs: old }));
@@ -125,34 +108,26 @@ impl Update {
         lost.retain(|id| !had.contains(*id) && !wants.contains(id));
         let names = had.iter().enumerate().map(|(number, id)| format!("{id} refs/held/{number}"));
         git.set_refs(None, lines(names)).await?;
-        let remote = Remote {
-            deps: &self.deps,
-            lookup,
-            package: &self.package,
-            spelling: &self.advertised.spelling,
-            token_as_password: self.advertised.token_as_password,
-            users_url: self.users_url.as_ref(),
-        };
+        let remote = found.remote(deps, lookup);
         let fetching = fetch::objects(&remote, &git, &wants, &commits, &lost);
-        progress::measuring(progress, (&deps.clock, MEASURED_EVERY), || git.size(), fetching)
-            .await?;
+        let interval = (&deps.clock, MEASURED_EVERY);
+        progress::measuring(progress, interval, || git.size(), fetching).await?;
         let wanted = wants.into_iter().chain(commits.iter().copied()).chain(lost);
-        let new = packs::present(&git, wanted).await?;
-        let path = self.new_pack(&git, &new, &had).await?;
+        let new = objects::present(&git, wanted).await?;
+        let path = new_pack(&git, &new, &had).await?;
 
         let asked = HeldCommit { since: lookup.now(), is_named: false };
         list.commits.extend(commits.into_iter().map(|id| (id.clone(), asked)));
-        let accepted = self.pin_tags(&git, &mut list, &new, !held.exists()).await?;
+        peel_tags(&git, &mut list, &new).await?;
+        let dates = if held.exists() { BTreeMap::new() } else { tag_dates(&git, &list).await? };
+        let accepted = list.pin_tags(&dates, package.upstream.accepts_changes, lookup.now());
         list.has_gaps = list.objects().iter().any(|id| !had.contains(*id) && !new.contains(*id));
         let mut stored = None;
         if let Some(path) = path {
             if old.size() + git.size().await? > limit {
                 return Err(too_large(limit));
             }
-            let needs = old.usable.iter().map(|pack| pack.sha256).collect();
-            stored = Some(
-                packs::store(deps, &held.name, path, (needs, list.is_kept), lookup.now()).await?,
-            );
+            stored = Some(packs::store(deps, name, path, &old.usable, list.is_kept).await?);
         }
         let (pack, file) = stored.unzip();
         list.packs = [old.usable.clone(), old.lost_of(&list)].concat();
@@ -165,9 +140,8 @@ impl Update {
         let latest = Arc::new(HeldRefs::read(&deps.store, &held.name).await?);
         let dropped: Vec<_> = held.list.packs.iter().cloned().chain(pack).collect();
         if held.exists() || !is_written {
-            let removed =
-                packs::remove_unlisted(deps, &held.name, &latest.list, &dropped, lookup.now());
-            removed.await.unwrap_or_else(|error| deps.store.note_failure(&error));
+            let removed = packs::remove_unlisted(deps, &latest, &dropped).await;
+            removed.unwrap_or_else(|error| deps.store.note_failure(&error));
         }
         if !is_written {
             return Ok(None);
@@ -176,65 +150,57 @@ impl Update {
         let size = file.as_ref().map_or(0, |file| file.size());
         deps.metrics.fetched(&package.upstream.name, size as usize);
         tracing::info!(subject = %package.name, upstream = package.upstream.name, size, "fetched and stored");
-        rereleases::note_accepted(deps, package, &latest.list, &accepted).await;
-        let packs = packs::open(deps, &latest.list, file.as_ref(), lookup.now()).await?;
+        for (tag, pin) in accepted.iter().filter_map(|tag| latest.list.pins.get_key_value(tag)) {
+            let (name, subject) = (package.pin_name(tag, ""), format!("{}@{tag}", package.name));
+            let was = pin.replaced.first().map(|(id, _)| latest.list.commit_of(id));
+            let now = latest.list.commit_of(&pin.id);
+            deps.artifacts.alarms().note_accepted(&name, &subject, was, now).await;
+        }
+        let packs = packs::open(deps, &latest.list, file.as_ref()).await?;
         if latest.list.held_packs().count() > packs::MAX_PACKS {
-            let merged = Box::pin(merging::merge(deps, &held.name, lookup.clock())).await;
+            let merged = Box::pin(merging::merge(deps, name, lookup.clock())).await;
             merged.unwrap_or_else(|error| deps.store.note_failure(&error.about(&package.name)));
         }
         Ok(Some(Holdings { held: latest, packs }))
     }
+}
 
-    /// The one pack with all that has arrived, if anything has.
-    async fn new_pack(
-        &self,
-        git: &Git,
-        new: &BTreeSet<String>,
-        had: &BTreeSet<String>,
-    ) -> Result<Option<std::path::PathBuf>> {
-        let range = lines(new.iter().cloned().chain(had.iter().map(|id| format!("^{id}"))));
-        // git takes a shallow repository's commits without their history, and says nothing.
-        git.run_on(&["rev-list", "--quiet", "--stdin"], range.as_bytes()).await.map_err(
-            |error| {
-                Error::upstream(format!(
-                    "its history is not whole, as in a shallow repository: {error}"
-                ))
-            },
-        )?;
-        match packs::written_in(git.folder().join("objects")).await? {
-            (mut written, false) if written.len() <= 1 => Ok(written.pop()),
-            _ => packs::repack(git, "--revs", &range).await.map(Some),
-        }
+/// The one pack with all that has arrived, if anything has.
+async fn new_pack(
+    git: &Git,
+    new: &BTreeSet<String>,
+    had: &BTreeSet<String>,
+) -> Result<Option<PathBuf>> {
+    let range = objects::range(new, had);
+    // git takes a shallow repository's commits without their history, and says nothing.
+    if let Err(error) = git.run_on(&["rev-list", "--quiet", "--stdin"], range.as_bytes()).await {
+        let problem = "its history is not whole, as in a shallow repository";
+        return Err(Error::upstream(format!("{problem}: {error}")));
     }
+    match packs::written_in(git.folder().join("objects")).await? {
+        (mut written, false) if written.len() <= 1 => Ok(written.pop()),
+        _ => packs::repack(git, "--revs", &range).await.map(Some),
+    }
+}
 
-    /// Returns the tags whose change has been accepted.
-    async fn pin_tags(
-        &self,
-        git: &Git,
-        list: &mut RefList,
-        new: &BTreeSet<String>,
-        is_first: bool,
-    ) -> Result<Vec<String>> {
-        let names: Vec<String> = new.iter().map(|id| format!("{id}^{{}}")).collect();
-        for (id, found) in new.iter().zip(packs::look_up(git, &names).await?) {
-            let (peeled, _) =
-                found.ok_or_else(|| Error::upstream(format!("the tag {id} leads nowhere")))?;
-            list.peeled.extend((peeled != *id).then(|| (id.clone(), peeled)));
-        }
-        let mut own_dates = BTreeMap::new();
-        if is_first {
-            let tags =
-                list.upstream.refs.ids.iter().filter(|(name, _)| version_tag(name).is_some());
-            git.set_refs(None, lines(tags.map(|(name, id)| format!("{id} {name}")))).await?;
-            let output =
-                git.run(&["for-each-ref", "--format=%(refname) %(creatordate:unix)"]).await?;
-            for (name, date) in
-                String::from_utf8_lossy(&output).lines().filter_map(|line| line.split_once(' '))
-            {
-                own_dates
-                    .insert(name.to_owned(), Time::from_seconds(date.parse().unwrap_or(0).max(0)));
-            }
-        }
-        Ok(list.pin_tags(&own_dates, self.package.upstream.accepts_changes, self.deps.clock.now()))
+/// Records in `list` what each annotated tag among the `new` objects points to.
+async fn peel_tags(git: &Git, list: &mut RefList, new: &BTreeSet<String>) -> Result<()> {
+    let names: Vec<String> = new.iter().map(|id| format!("{id}^{{}}")).collect();
+    for (id, found) in new.iter().zip(objects::look_up(git, &names).await?) {
+        let peeled = found.ok_or_else(|| Error::upstream(format!("the tag {id} leads nowhere")))?;
+        list.peeled.extend((peeled != *id).then(|| (id.clone(), peeled)));
     }
+    Ok(())
+}
+
+/// The date that each version tag claims for itself, by the tag's full name.
+async fn tag_dates(git: &Git, list: &RefList) -> Result<BTreeMap<String, Time>> {
+    let tags = list.upstream.refs.ids.iter().filter(|(name, _)| version_tag(name).is_some());
+    git.set_refs(None, lines(tags.map(|(name, id)| format!("{id} {name}")))).await?;
+    let output = git.run(&["for-each-ref", "--format=%(refname) %(creatordate:unix)"]).await?;
+    let entry = |line: &str| {
+        let (name, seconds) = line.split_once(' ')?;
+        Some((name.to_owned(), Time::from_seconds(seconds.parse().unwrap_or(0).max(0))))
+    };
+    Ok(String::from_utf8_lossy(&output).lines().filter_map(entry).collect())
 }

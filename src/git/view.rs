@@ -8,30 +8,26 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::dependencies::Dependencies;
-use super::packs::{self, Packs, lines};
+use super::held_refs::HeldRefs;
+use super::objects::{self, lines};
+use super::packs::{Holdings, Packs};
 use super::ref_list::RefList;
 use super::shown::{Shown, Viewer};
 use super::tree::{self, SYMLINK_MODE, TreeItem};
-use super::update::Holdings;
-use super::{HeldRefs, strays};
 use crate::base::revision::{BRANCHES, is_object_id, version_tag};
 use crate::base::{Code, Error, Link, Result, blocking};
-use crate::config::Context;
-use crate::registry::{denied_commits, deny_commit};
-use crate::service::Package;
+use crate::registry::RefPolicy;
 use crate::store::Scratch;
 use crate::upstream::Access;
 use crate::upstream::git::{Git, MAX_OUTPUT_SIZE, Repository};
 
 pub struct View {
-    pub package: Package,
+    pub policy: RefPolicy,
     pub held: Arc<HeldRefs>,
     pub(super) shown: Shown,
     pub(super) git: Git,
     /// Tells it from every other view.
     pub(super) id: u64,
-    context: Arc<Context>,
-    other_names: Vec<Package>,
     /// The ids that its refs stand for.
     tips: BTreeSet<String>,
     /// The ids of the refs that policy withholds.
@@ -58,65 +54,51 @@ pub struct Tree {
 impl View {
     pub(super) async fn make(
         deps: &Dependencies,
-        context: &Arc<Context>,
-        viewer: Viewer<'_>,
+        policy: RefPolicy,
         Holdings { held, packs }: Holdings,
     ) -> Result<View> {
-        let (list, scratch) = (&held.list, deps.store.scratch_folder().await?);
-        let mut git =
-            deps.git(&scratch, u64::MAX).create(list.has_sha256(), packs.folders()).await?;
+        let list = &held.list;
+        let (mut git, _folder) =
+            deps.scratch_repository(u64::MAX, list.has_sha256(), packs.folders()).await?;
         // `View::admit_wants` has judged them. Without this, protocol 0 cannot fetch a submodule.
         git.set("uploadpack.allowAnySHA1InWant", "true");
         let _turn = deps.turn().await?;
-        let present = match packs.are_all && !list.has_gaps {
-            true => None,
-            false => {
-                let ids = list.objects().into_iter().chain(list.peeled.values());
-                Some(packs::present(&git, ids).await?)
-            }
-        };
+        let mut present = None;
+        if !packs.are_all || list.has_gaps {
+            let ids = list.objects().into_iter().chain(list.peeled.values());
+            present = Some(objects::present(&git, ids).await?);
+        }
         let is_lost = |id: &str| present.as_ref().is_some_and(|present| !present.contains(id));
         // A clone without its default branch would succeed, and install an empty module.
         if list.upstream.refs.objects().any(|id| is_lost(id)) {
-            return Err(deps
-                .documents
-                .not_found(&viewer.package.name, "it was evicted, and upstream no longer has it"));
+            let reason = "it was evicted, and upstream no longer has it";
+            return Err(deps.documents.not_found(&policy.package.name, reason));
         }
-        let mut shown = viewer.show(list, is_lost);
+        let viewer = Viewer { policy: &policy, list };
+        let mut shown = viewer.show(deps.clock.now(), is_lost);
         let barred =
             shown.withheld.values().filter(|(id, why)| why.code.is_policy() && !is_lost(id));
         let barred: Vec<String> = barred.map(|(id, _)| id.clone()).collect();
         let named = list.commits.iter().filter(|(id, commit)| commit.is_named && !is_lost(id));
         let named: Vec<String> = named.map(|(id, _)| id.clone()).collect();
-        let named = strays::among(&git, &named, shown.refs.values()).await?;
+        let named = objects::unreachable(&git, &named, shown.refs.values()).await?;
         // A clone fetches only what its branches and tags lead to.
-        for id in strays::admitted(&git, &viewer, (list, &barred), named).await? {
+        for id in admit_unreachable(&git, &viewer, &barred, named).await? {
             shown.refs.insert(format!("{BRANCHES}plugmirror-kept/{id}"), id);
         }
         // The clone of an empty repository takes the name of its first branch from here.
         let unborn = shown.refs.is_empty().then_some("refs/heads/main");
         git.set_refs(shown.head.as_deref().or(unborn), packed_refs(list, &shown.refs)).await?;
         let head = shown.head.iter().filter(|head| is_object_id(head));
-        Ok(View {
-            package: viewer.package.clone(),
-            other_names: viewer.other_names.to_vec(),
-            context: Arc::clone(context),
-            id: fastrand::u64(..),
-            tips: shown.refs.values().chain(head).cloned().collect(),
-            _folder: scratch,
-            barred,
-            packs,
-            held,
-            shown,
-            git,
-        })
+        let tips = shown.refs.values().chain(head).cloned().collect();
+        Ok(View { id: fastrand::u64(..), policy, held, shown, git, tips, barred, packs, _folder })
     }
 
     /// The version tags and the starts of commit ids that policy denies, for a child to deny too.
     pub fn denied(&self) -> BTreeSet<String> {
         let denied = self.shown.withheld.iter().filter(|(_, (_, why))| why.code == Code::Denied);
         let tags = denied.filter_map(|(name, _)| version_tag(name).map(str::to_owned));
-        let commits = denied_commits(&self.context, &self.package, &self.other_names);
+        let commits = self.policy.denied_commits();
         tags.chain(commits).chain(self.held.list.upstream.denied.iter().cloned()).collect()
     }
 
@@ -133,35 +115,33 @@ impl View {
         if others.is_empty() {
             return Ok(others);
         }
-        let (context, package, other_names) = (&*self.context, &self.package, &*self.other_names);
-        let (viewer, list) =
-            (Viewer { context, package, other_names, now: self.shown.until }, &self.held.list);
+        let (policy, list) = (&self.policy, &self.held.list);
+        let viewer = Viewer { policy, list };
         for id in &others {
-            deny_commit(context, package, other_names, id)?;
-            viewer.ask_parent(list, id, id)?;
+            policy.admit_commit(id)?;
+            viewer.ask_parent(id, id)?;
         }
         let _turn = deps.turn().await?;
-        let present = packs::present(&self.git, &others).await?;
+        let present = objects::present(&self.git, &others).await?;
         let (present, missing): (Vec<_>, Vec<_>) =
             others.into_iter().partition(|id| present.contains(id));
         if self.barred.is_empty() {
             return Ok(missing);
         }
-        let strays = strays::among(&self.git, &present, &self.tips).await?;
+        let unreachable = objects::unreachable(&self.git, &present, &self.tips).await?;
         let admitted =
-            strays::admitted(&self.git, &viewer, (list, &self.barred), strays.clone()).await?;
-        let Some(id) = strays.into_iter().find(|id| !admitted.contains(id)) else {
+            admit_unreachable(&self.git, &viewer, &self.barred, unreachable.clone()).await?;
+        let Some(id) = unreachable.into_iter().find(|id| !admitted.contains(id)) else {
             return Ok(missing);
         };
         let mut withheld = self.shown.withheld.values().filter(|(_, why)| why.code.is_policy());
         let own = withheld.find(|(other, _)| *other == id || list.commit_of(other) == id);
-        Err(own.map_or_else(
-            || {
-                let (name, context) = (&self.package.name, &self.context.name);
-                Error::new(Code::Denied, format!("{name}@{id} is denied: no ref that the context `{context}` admits leads to it"))
-            },
-            |(_, refusal)| refusal.clone(),
-        ))
+        if let Some((_, refusal)) = own {
+            return Err(refusal.clone());
+        }
+        let (name, context) = (&policy.package.name, &policy.context.name);
+        let reason = format!("no ref that the context `{context}` admits leads to it");
+        Err(Error::new(Code::Denied, format!("{name}@{id} is denied: {reason}")))
     }
 
     /// The commit that git takes `revision` for, such as an abbreviated id.
@@ -169,8 +149,8 @@ impl View {
         if revision.contains(char::is_control) {
             return Ok(None);
         }
-        let found = packs::look_up(&self.git, &[format!("{revision}^{{commit}}")]).await?;
-        Ok(found.into_iter().flatten().next().map(|(id, _)| id))
+        let found = objects::look_up(&self.git, &[format!("{revision}^{{commit}}")]).await?;
+        Ok(found.into_iter().flatten().next())
     }
 
     /// `url` is what relative submodules start from.
@@ -193,6 +173,28 @@ impl View {
         let submodules = tree::locate_submodules(&self.git, commit, &parent, &submodules).await;
         Ok(Tree { entries, submodules, has_lfs_pointers })
     }
+}
+
+/// Which of `ids` policy admits, given that no visible ref leads to them. `barred` are the ids of
+/// the withheld refs. A commit that those lead to is withheld too, unless an `allow` rule names it.
+async fn admit_unreachable(
+    git: &Git,
+    viewer: &Viewer<'_>,
+    barred: &[String],
+    mut ids: Vec<String>,
+) -> Result<Vec<String>> {
+    let is_barred = |id: &String| barred.iter().any(|other| viewer.list.commit_of(other) == id);
+    ids.retain(|id| viewer.admit(id, id).is_ok() && !is_barred(id));
+    if barred.is_empty() || ids.is_empty() {
+        return Ok(ids);
+    }
+    // Only for a commit can git tell cheaply which refs lead to it.
+    let names: Vec<String> = ids.iter().map(|id| format!("{id}^{{commit}}")).collect();
+    let commits = objects::look_up(git, &names).await?;
+    ids.retain(|id| commits.iter().flatten().any(|commit| commit == id));
+    let unrelated = objects::unreachable(git, &ids, barred).await?;
+    ids.retain(|id| unrelated.contains(id) || viewer.policy.allows_commit(id));
+    Ok(ids)
 }
 
 /// Reads `files` into memory. Blocks.

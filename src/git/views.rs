@@ -5,13 +5,12 @@ use std::sync::Arc;
 
 use super::dependencies::Dependencies;
 use super::owner::Found;
+use super::packs::Holdings;
 use super::shelf::Shelf;
-use super::shown::Viewer;
-use super::update::Holdings;
 use super::view::View;
 use super::{HeldRefs, rereleases};
 use crate::base::revision::short_name;
-use crate::base::{Code, Flights, Result, count};
+use crate::base::{Code, Flights, Result, count, version};
 use crate::service::{Lookup, Package};
 use crate::upstream::git::CLONE_TIMEOUT;
 
@@ -47,13 +46,11 @@ impl Views {
         }
         let key = key(lookup, &found.package, &holdings.held);
         let (deps, shelf, own_key) = (Arc::clone(deps), Arc::clone(&self.shelf), key.clone());
-        let (found, lookup) = (found.clone(), lookup.detached(CLONE_TIMEOUT));
+        let (policy, lookup) = (found.policy(lookup), lookup.detached(CLONE_TIMEOUT));
         let make = async move {
-            let (Found { package, .. }, other_names, now) =
-                (&found, &found.other_names(), lookup.now());
-            rereleases::watch(&deps, &lookup, package, &holdings.held.list).await;
-            let viewer = Viewer { context: &lookup.context, package, other_names, now };
-            let view = Arc::new(View::make(&deps, &lookup.context, viewer, holdings).await?);
+            let now = lookup.now();
+            rereleases::watch(&deps, &lookup, &policy.package, &holdings.held.list).await;
+            let view = Arc::new(View::make(&deps, policy, holdings).await?);
             report_withheld(&view);
             shelf.put(own_key, Arc::clone(&view), now);
             Ok(view)
@@ -73,13 +70,13 @@ fn report_withheld(view: &View) {
     }
     let mut named: Vec<_> = withheld.iter().collect();
     named.sort_by_cached_key(|(name, (_, why))| {
-        (why.code == Code::Denied, std::cmp::Reverse(crate::base::version::parse(short_name(name))))
+        (why.code == Code::Denied, std::cmp::Reverse(version::parse(short_name(name))))
     });
     for (_, (_, reason)) in named.iter().take(MAX_NAMED) {
         tracing::warn!(%reason, "a ref is withheld");
     }
     if withheld.len() > MAX_NAMED {
         let more = count(withheld.len() - MAX_NAMED, "more ref");
-        tracing::warn!(subject = %view.package.name, "{more} withheld; `plugmirror explain` lists them");
+        tracing::warn!(subject = %view.policy.package.name, "{more} withheld; `plugmirror explain` lists them");
     }
 }

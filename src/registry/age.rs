@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::hierarchy::Hierarchy;
 use super::protocol::Release;
 use super::release_list::ReleaseList;
+use super::service::Registry;
 use crate::artifacts::Pin;
 use crate::base::{Code, Error, Result, Time, roughly, version};
 use crate::config::Context;
@@ -56,97 +56,94 @@ fn is_approved(lookup: &Lookup, release: &Release) -> bool {
     release.package.is_approved(&lookup.context, release.version())
 }
 
-/// Refuses a release that is younger than the context's `min_age`.
-pub async fn admit(
-    hierarchy: &Hierarchy,
-    lookup: &Lookup,
-    release: &Release,
-    dating: Dating,
-) -> Result<()> {
-    let min_age = lookup.context.policy.min_age;
-    if min_age.is_zero() || is_approved(lookup, release) {
-        return Ok(());
-    }
-    let pins = hierarchy.pins.of_version(lookup, &release.package, release.version()).await?;
-    if let Some(date) = pins.iter().map(|pin| date_of_pin(pin)).min() {
-        return judge(lookup, release, date);
-    }
-    let mut file_date = None;
-    if dating == Dating::AskUpstream && needs_file_date(&release.entry, min_age, lookup.now()) {
-        file_date = read_file_date(hierarchy, lookup, release).await?;
-    }
-    let verdict = judge(lookup, release, date(&release.entry, file_date));
-    match hierarchy.pins.listing_error(lookup, &release.package).await? {
-        // A pin that the listing missed could show the release to be older.
-        Some(error) if verdict.is_err() => Err(error),
-        _ => verdict,
-    }
-}
-
-async fn read_file_date(
-    hierarchy: &Hierarchy,
-    lookup: &Lookup,
-    release: &Release,
-) -> Result<Option<Time>> {
-    let Some(variant) = release.protocol.dating_variant else { return Ok(None) };
-    let variant = variant(&release.entry);
-    let offer = (release.protocol.read_offer)(&hierarchy.documents, lookup, release, &variant);
-    Ok(offer.await?.value.and_then(|offer| offer.modified))
-}
-
-/// Moves the releases that are too young to `list.withheld`.
-///
-/// Dating a version can cost requests, so this works from the newest down. Once a stable
-/// version is old enough, lower versions that were in the first list are taken to be old too.
-pub async fn withhold_young(
-    hierarchy: &Hierarchy,
-    lookup: &Lookup,
-    list: &mut ReleaseList,
-    dating: Dating,
-) {
-    let min_age = lookup.context.policy.min_age;
-    if min_age.is_zero() {
-        return;
-    }
-    let order = |release: &Release| version::sort_key(release.version());
-    let mut releases = list.releases.clone();
-    releases.sort_by_cached_key(|release| std::cmp::Reverse((is_stable(release), order(release))));
-    let is_upstream_down = lookup.trace.outcome() == Outcome::Stale;
-    // Any earlier offer will do for a list, because a download dates its release again.
-    let lookup = lookup.with_freshness(Freshness::AnyAge);
-    let lookup = &if is_upstream_down { lookup.with_short_deadline() } else { lookup };
-    let is_known_old = |release: &&Release| {
-        let published = release.entry.published;
-        is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()
-    };
-    let mut newest_old = releases.iter().find(is_known_old).map(order);
-    let mut requests_left = if dating == Dating::AskUpstream { MAX_DATED } else { 0 };
-    let mut young = HashSet::new();
-    for batch in releases.chunks(DATING_BATCH_SIZE) {
-        let verdicts = batch.iter().map(|release| {
-            let asks = requests_left > 0
-                && needs_file_date(&release.entry, min_age, lookup.now())
-                && !(release.entry.initial && newest_old > Some(order(release)));
-            requests_left -= usize::from(asks);
-            admit(hierarchy, lookup, release, if asks { dating } else { Dating::ListOnly })
-        });
-        let verdicts = join_all(verdicts.collect::<Vec<_>>()).await;
-        for (release, verdict) in batch.iter().zip(verdicts) {
-            let Err(mut error) = verdict else {
-                // An approved version may be young, so it says nothing about lower versions.
-                let is_old = is_stable(release) && !is_approved(lookup, release);
-                newest_old = newest_old.or_else(|| is_old.then(|| order(release)));
-                continue;
-            };
-            if !error.code.is_policy() {
-                lookup.warn_serving_stale(&release.package.name, &error);
-                error = error.about(format!("{} cannot be dated", release.version()));
-            }
-            young.insert(release.version());
-            list.withheld.push((release.version().to_owned(), error));
+impl Registry {
+    /// Refuses a release that is younger than the context's `min_age`.
+    pub(super) async fn check_age(
+        &self,
+        lookup: &Lookup,
+        release: &Release,
+        dating: Dating,
+    ) -> Result<()> {
+        let min_age = lookup.context.policy.min_age;
+        if min_age.is_zero() || is_approved(lookup, release) {
+            return Ok(());
+        }
+        let pins = self.pins().of_version(lookup, &release.package, release.version()).await?;
+        if let Some(date) = pins.iter().map(|pin| date_of_pin(pin)).min() {
+            return judge(lookup, release, date);
+        }
+        let mut file_date = None;
+        if dating == Dating::AskUpstream
+            && needs_file_date(&release.entry, min_age, lookup.now())
+            && let Some(variant) = release.protocol.dating_variant
+        {
+            let variant = variant(&release.entry);
+            let offer = (release.protocol.read_offer)(&self.documents, lookup, release, &variant);
+            file_date = offer.await?.value.and_then(|offer| offer.modified);
+        }
+        let verdict = judge(lookup, release, date(&release.entry, file_date));
+        match self.pins().listing_error(lookup, &release.package).await? {
+            // A pin that the listing missed could show the release to be older.
+            Some(error) if verdict.is_err() => Err(error),
+            _ => verdict,
         }
     }
-    list.releases.retain(|release| !young.contains(release.version()));
+
+    /// Moves the releases that are too young to `list.withheld`.
+    ///
+    /// Dating a version can cost requests, so this works from the newest down. Once a stable
+    /// version is old enough, lower versions that were in the first list are taken to be old too.
+    pub(super) async fn withhold_young(
+        &self,
+        lookup: &Lookup,
+        list: &mut ReleaseList,
+        dating: Dating,
+    ) {
+        let min_age = lookup.context.policy.min_age;
+        if min_age.is_zero() {
+            return;
+        }
+        let order = |release: &Release| version::sort_key(release.version());
+        let mut releases = list.releases.clone();
+        releases
+            .sort_by_cached_key(|release| std::cmp::Reverse((is_stable(release), order(release))));
+        let is_upstream_down = lookup.trace.outcome() == Outcome::Stale;
+        // Any earlier offer will do for a list, because a download dates its release again.
+        let lookup = lookup.with_freshness(Freshness::AnyAge);
+        let lookup = &if is_upstream_down { lookup.with_short_deadline() } else { lookup };
+        let is_known_old = |release: &&Release| {
+            let published = release.entry.published;
+            is_stable(release) && published.is_some() && judge(lookup, release, published).is_ok()
+        };
+        let mut newest_old = releases.iter().find(is_known_old).map(order);
+        let mut requests_left = if dating == Dating::AskUpstream { MAX_DATED } else { 0 };
+        let mut young = HashSet::new();
+        for batch in releases.chunks(DATING_BATCH_SIZE) {
+            let verdicts = batch.iter().map(|release| {
+                let asks = requests_left > 0
+                    && needs_file_date(&release.entry, min_age, lookup.now())
+                    && !(release.entry.initial && newest_old > Some(order(release)));
+                requests_left -= usize::from(asks);
+                self.check_age(lookup, release, if asks { dating } else { Dating::ListOnly })
+            });
+            let verdicts = join_all(verdicts.collect::<Vec<_>>()).await;
+            for (release, verdict) in batch.iter().zip(verdicts) {
+                let Err(mut error) = verdict else {
+                    // An approved version may be young, so it says nothing about lower versions.
+                    let is_old = is_stable(release) && !is_approved(lookup, release);
+                    newest_old = newest_old.or_else(|| is_old.then(|| order(release)));
+                    continue;
+                };
+                if !error.code.is_policy() {
+                    lookup.warn_serving_stale(&release.package.name, &error);
+                    error = error.about(format!("{} cannot be dated", release.version()));
+                }
+                young.insert(release.version());
+                list.withheld.push((release.version().to_owned(), error));
+            }
+        }
+        list.releases.retain(|release| !young.contains(release.version()));
+    }
 }
 
 fn judge(lookup: &Lookup, release: &Release, date: Option<Time>) -> Result<()> {
@@ -165,7 +162,7 @@ pub fn admit_age(
     now: Time,
 ) -> Result<(), (Error, Time)> {
     let min_age = context.policy.min_age;
-    let opens = date + context.policy.min_age;
+    let opens = date + min_age;
     if min_age.is_zero() || now >= opens {
         return Ok(());
     }

@@ -49,10 +49,10 @@ impl Question<'_> {
 }
 
 pub struct Hierarchy {
-    pub(super) documents: Documents,
-    pub(super) pins: Pins,
-    pub(super) client: Arc<Client>,
-    pub(super) is_offline: bool,
+    documents: Documents,
+    pins: Pins,
+    client: Arc<Client>,
+    is_offline: bool,
 }
 
 impl Hierarchy {
@@ -100,13 +100,10 @@ impl Hierarchy {
                 self.allot_time(lookup, package, has_fallback)
             };
             let listing_error = self.pins.listing_error(lookup, package).await?;
-            let known = read(allotted, package.clone()).await.and_then(|known| {
-                if facts.is_pinned {
-                    Ok(known)
-                } else {
-                    trust_absence(known, name.kind, listing_error.as_ref())
-                }
-            });
+            let mut known = read(allotted, package.clone()).await;
+            if !facts.is_pinned {
+                known = known.and_then(|it| trust_absence(it, name.kind, listing_error.as_ref()));
+            }
             is_reserved = facts.is_reserved || known.as_ref().is_ok_and(|known| known.is_reserved);
             let next = walk::next(presence_of(&known), UpstreamFacts { is_reserved, ..facts });
             trace.note_step(step(package, &known, next));
@@ -148,12 +145,8 @@ impl Hierarchy {
                     self.documents.store_absence(absence).await?;
                 }
             }
-            return Ok(Owner {
-                package: package.clone(),
-                found,
-                stale: stale.or(listing_error),
-                pinned,
-            });
+            let stale = stale.or(listing_error);
+            return Ok(Owner { package: package.clone(), found, stale, pinned });
         }
         // An upstream that failed may have had the name, so then this is no 404.
         let mut absence = self.not_found(lookup, name);
@@ -217,10 +210,7 @@ impl Hierarchy {
             let entries = listed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())));
             for (path, entry) in entries.chain(pinned.into_iter().map(|path| (path, None))) {
                 let name = Name::new(all.kind, all.scope.as_deref(), &path);
-                let at = |index: &Package| Package {
-                    name: name.clone(),
-                    upstream: Arc::clone(&index.upstream),
-                };
+                let at = |index: &Package| Package { name: name.clone(), ..index.clone() };
                 if !indexes[..position].iter().any(|earlier| at(earlier).is_reserved()) {
                     merged.entry(path).or_insert_with(|| (at(index), entry));
                 }
@@ -247,18 +237,16 @@ impl Hierarchy {
 
     fn not_found(&self, lookup: &Lookup, name: &Name) -> Error {
         let context = &lookup.context.name;
+        let (ecosystem, host) = (name.kind.ecosystem(), name.scope());
+        if lookup.context.upstreams(ecosystem).is_empty() {
+            let problem = format!("the context `{context}` has no {ecosystem} upstream");
+            return Error::not_found(format!("{name}: {problem}"));
+        }
         let steps = lookup.trace.steps();
         if steps.is_empty() {
-            let ecosystem = name.kind.ecosystem();
-            let host = name.scope();
-            return Error::not_found(match lookup.context.upstreams(ecosystem) {
-                [] => {
-                    format!("{name}: the context `{context}` has no {ecosystem} upstream")
-                }
-                _ => format!(
-                    "{name}: no upstream of the context `{context}` serves the host {host}; add one, or list the host under `serves`"
-                ),
-            });
+            return Error::not_found(format!(
+                "{name}: no upstream of the context `{context}` serves the host {host}; add one, or list the host under `serves`"
+            ));
         }
         let answers = steps.iter().map(|step| format!("{}: {}", step.upstream, step.answer));
         let answers = answers.collect::<Vec<_>>().join("; ");
@@ -301,17 +289,15 @@ fn step<T>(package: &Package, known: &Result<Known<T>>, next: Next) -> Step {
         Ok(Known { value: Some(_), stale: Some(error), .. }) => {
             format!("has it, by a stale answer ({error})")
         }
-        Ok(Known { absence, .. }) => match (next, absence.as_deref()) {
-            (Next::Own, how) => format!(
-                "owns it by a pinned release, though {}",
-                how.unwrap_or("nothing is stored of its answer")
-            ),
-            (Next::GoOn, how) => how.unwrap_or("nothing is stored of it").to_owned(),
-            (Next::Stop, how) => format!(
-                "{}; it `owns` the name, so no later upstream is asked",
-                how.unwrap_or("nothing is stored of it")
-            ),
-        },
+        Ok(Known { absence, .. }) if next == Next::Own => {
+            let how = absence.as_deref().unwrap_or("nothing is stored of its answer");
+            format!("owns it by a pinned release, though {how}")
+        }
+        Ok(Known { absence, .. }) => {
+            let how = absence.as_deref().unwrap_or("nothing is stored of it");
+            let reserved = "; it `owns` the name, so no later upstream is asked";
+            format!("{how}{}", if next == Next::Stop { reserved } else { "" })
+        }
         Err(error) if next == Next::Own => {
             format!("owns it by a pinned release, though it failed: {error}")
         }

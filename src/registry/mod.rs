@@ -9,6 +9,7 @@ mod hierarchy;
 mod personal;
 mod policy;
 mod protocol;
+mod queries;
 mod release_list;
 mod releases;
 mod service;
@@ -19,11 +20,9 @@ mod walk;
 
 pub use age::{Dating, admit_age};
 pub use hierarchy::{Hierarchy, Owner, Question, candidates};
-pub use policy::{
-    admit, admit_ref, allows_commit, any_admits, approves_ref, denied_commits, deny_commit,
-    judges_versions,
-};
+pub use policy::{RefPolicy, admit, admit_ref, any_admits, judges_versions};
 pub use protocol::{Bundled, Protocol, Release, Versions};
 pub use release_list::ReleaseList;
 pub use service::Registry;
+pub use takeover::{Replacement, Takeover, candidates_after};
 pub use version_list::VersionList;

@@ -6,8 +6,9 @@
 
 use parking_lot::Mutex;
 
-use super::hierarchy::{Hierarchy, Owner, Question};
+use super::hierarchy::{Owner, Question};
 use super::protocol::Protocol;
+use super::service::Registry;
 use super::version_list::VersionList;
 use crate::base::{Error, Result};
 use crate::config::Role;
@@ -64,88 +65,85 @@ impl Sides {
 /// The personal side of the upstream that a walk has asked last, and whether it is the main one.
 type PersonalSide = Option<(Side, bool)>;
 
-/// The first upstream that has the name, with its list of versions.
-pub async fn find(
-    hierarchy: &Hierarchy,
-    protocol: &'static Protocol,
-    lookup: &Lookup,
-    name: &Name,
-) -> Result<Sides> {
-    let latest = &Mutex::new(PersonalSide::None);
-    let read = |allotted: Lookup, package: Package| async move {
-        let (known, personal) = match package.personal() {
-            None => (protocol.read_versions(&hierarchy.documents, &allotted, &package).await, None),
-            Some(own) => {
-                let sides = BothSides { hierarchy, protocol, whole: lookup, allotted: &allotted };
-                Box::pin(sides.both(&package, own)).await?
-            }
+impl Registry {
+    /// The first upstream that has the name, with its list of versions.
+    pub(super) async fn sides(&self, lookup: &Lookup, name: &Name) -> Result<Sides> {
+        let protocol = self.protocol(name.kind)?;
+        let latest = &Mutex::new(PersonalSide::None);
+        let read = |allotted: Lookup, package: Package| async move {
+            let (known, personal) = match package.personal() {
+                None => (protocol.read_versions(&self.documents, &allotted, &package).await, None),
+                Some(own) => {
+                    let sides = BothSides { registry: self, protocol, package, own, allotted };
+                    Box::pin(sides.read(lookup)).await?
+                }
+            };
+            *latest.lock() = personal;
+            known
         };
-        *latest.lock() = personal;
-        known
-    };
-    let shared = hierarchy.walk(lookup, name, Question::NAME, read).await?;
-    let is_offline = hierarchy.is_offline;
-    let is_redirected = shared.package.is_redirected();
-    let personal_pin = match (pin_counts(&shared.package, is_offline), is_redirected) {
-        (true, true) => Precedence::Redirected,
-        (true, false) => Precedence::PinnedPersonal,
-        (false, _) => Precedence::Personal,
-    };
-    let personal = latest.lock().take();
-    let (main, other) = match personal {
-        Some((own, true)) if is_redirected && !is_offline => (own, None),
-        Some((own, true)) => (own, Some(Side { found: None, ..shared })),
-        Some((own, false)) => (shared, Some(own)),
-        None => (shared, None),
-    };
-    Ok(Sides { main, other, personal_pin })
+        let shared = self.hierarchy.walk(lookup, name, Question::NAME, read).await?;
+        let is_offline = self.config.offline;
+        let is_redirected = shared.package.is_redirected();
+        let personal_pin = match (pin_counts(&shared.package, is_offline), is_redirected) {
+            (true, true) => Precedence::Redirected,
+            (true, false) => Precedence::PinnedPersonal,
+            (false, _) => Precedence::Personal,
+        };
+        let personal = latest.lock().take();
+        let (main, other) = match personal {
+            Some((own, true)) if is_redirected && !is_offline => (own, None),
+            Some((own, true)) => (own, Some(Side { found: None, ..shared })),
+            Some((own, false)) => (shared, Some(own)),
+            None => (shared, None),
+        };
+        Ok(Sides { main, other, personal_pin })
+    }
 }
 
 type ListResult = Result<Known<VersionList>>;
 
-fn bypasses_upstream(shared: &Package, own: &Package) -> bool {
-    shared.upstream.role == Role::Parent || own.upstream.url != shared.upstream.url
-}
-
+/// One upstream that a walk has reached, and that the user can reach too.
 struct BothSides<'a> {
-    hierarchy: &'a Hierarchy,
+    registry: &'a Registry,
     protocol: &'static Protocol,
-    whole: &'a Lookup,
+    /// The name on the shared side.
+    package: Package,
+    /// The name on the personal side.
+    own: Package,
     /// The lookup with the deadline that the walk gives this upstream.
-    allotted: &'a Lookup,
+    allotted: Lookup,
 }
 
 impl BothSides<'_> {
-    async fn read(&self, lookup: &Lookup, package: &Package) -> ListResult {
-        self.protocol.read_versions(&self.hierarchy.documents, lookup, package).await
+    fn bypasses_upstream(&self) -> bool {
+        let shared = &self.package.upstream;
+        shared.role == Role::Parent || self.own.upstream.url != shared.url
     }
 
     /// Returns the upstream's answer for the walk, and the personal side if that has anything.
-    async fn both(&self, package: &Package, own: Package) -> Result<(ListResult, PersonalSide)> {
-        let pins = &self.hierarchy.pins;
-        let pinned = pins.variants(self.whole, &own).await?;
+    async fn read(&self, whole: &Lookup) -> Result<(ListResult, PersonalSide)> {
+        let BothSides { package, own, allotted, .. } = self;
+        let pins = self.registry.pins();
+        let pinned = pins.variants(whole, own).await?;
         // Shared pins cut the deadline to 2 s. Restore it if the user's `host` block points
         // elsewhere, unless there are personal pins to fall back on.
-        let lookup = match (pinned.is_empty(), self.allotted.has_short_deadline()) {
-            (false, _) if self.whole.freshness != Freshness::Recheck => {
-                self.whole.with_short_deadline()
-            }
-            (_, true) if package.is_redirected() => self.whole.clone(),
-            _ => self.allotted.clone(),
+        let lookup = match (pinned.is_empty(), allotted.has_short_deadline()) {
+            (false, _) if whole.freshness != Freshness::Recheck => whole.with_short_deadline(),
+            (_, true) if package.is_redirected() => whole.clone(),
+            _ => allotted.clone(),
         };
-        let (shared, personal) = self.ask(&lookup, package, &own).await;
+        let (shared, personal) = self.ask(&lookup).await;
         let known = personal.as_ref().and_then(|reading| reading.as_ref().ok());
         let listed = known.and_then(|known| known.value.clone());
         let stale = personal.as_ref().and_then(|reading| match reading {
             Ok(known) => known.stale.clone(),
             Err(error) => Some(error.clone()),
         });
-        let fallback = shared
-            .as_ref()
-            .and_then(|shared| self.fallback(shared, package, &own, !pinned.is_empty()));
+        let has_pins = !pinned.is_empty();
+        let fallback = shared.as_ref().and_then(|it| self.fallback(it, has_pins));
         let may_supply = matches!(fallback, None | Some(Fallback::UseHeld | Fallback::AskAsUser));
-        if may_supply && (!pinned.is_empty() || listed.is_some()) {
-            let side = Side { package: own, found: listed.clone(), stale, pinned };
+        if may_supply && (has_pins || listed.is_some()) {
+            let side = Side { package: own.clone(), found: listed.clone(), stale, pinned };
             return Ok(match shared {
                 Some(Ok(known)) if known.value.is_some() => (Ok(known), Some((side, false))),
                 _ => (Ok(Known::of(Some(listed.unwrap_or_default()))), Some((side, true))),
@@ -160,7 +158,7 @@ impl BothSides<'_> {
             (Some(Ok(shared)), Some(Err(own))) if shared.value.is_none() => Err(own),
             (Some(shared), _) => shared,
             // The absence becomes an error, so that the log names it when the walk serves pins.
-            (None, Some(Ok(_))) if !pins.variants(self.whole, package).await?.is_empty() => {
+            (None, Some(Ok(_))) if !pins.variants(whole, package).await?.is_empty() => {
                 Err(Error::not_found(format!("{} does not have it", own.upstream.url)))
             }
             (None, own) => own.unwrap_or_else(|| Ok(Known::of(None))),
@@ -169,31 +167,22 @@ impl BothSides<'_> {
     }
 
     /// The fallback after the shared side has failed. `None` means that it gave a current list.
-    fn fallback(
-        &self,
-        shared: &ListResult,
-        package: &Package,
-        own: &Package,
-        has_personal_copy: bool,
-    ) -> Option<Fallback> {
+    fn fallback(&self, shared: &ListResult, has_personal_copy: bool) -> Option<Fallback> {
+        let BothSides { package, allotted, .. } = self;
         let failure = match shared {
             Err(error) | Ok(Known { stale: Some(error), .. }) => SharedFailure::of(error),
             Ok(Known { value: Some(_), .. }) => return None,
-            Ok(known) => SharedFailure::absent(&self.whole.context, package, known.is_reserved),
+            Ok(known) => SharedFailure::absent(&allotted.context, package, known.is_reserved),
         };
-        Some(failure.fallback(bypasses_upstream(package, own), has_personal_copy))
+        Some(failure.fallback(self.bypasses_upstream(), has_personal_copy))
     }
 
     /// Reads the shared list and the personal list. A list that need not be read is `None`.
-    async fn ask(
-        &self,
-        lookup: &Lookup,
-        package: &Package,
-        own: &Package,
-    ) -> (Option<ListResult>, Option<ListResult>) {
-        let shared = self.read(self.allotted, package);
-        let personal = self.read(lookup, own);
-        if self.hierarchy.is_offline {
+    async fn ask(&self, lookup: &Lookup) -> (Option<ListResult>, Option<ListResult>) {
+        let BothSides { registry: Registry { documents, config, .. }, package, own, .. } = self;
+        let shared = self.protocol.read_versions(documents, &self.allotted, package);
+        let personal = self.protocol.read_versions(documents, lookup, own);
+        if config.offline {
             return (Some(shared.await), Some(personal.await));
         }
         if package.is_redirected() {
@@ -205,14 +194,13 @@ impl BothSides<'_> {
                 || !matches!(lookup.wait_for(own.upstream.users.token.get()).await, Some(Ok(None)))
         };
         // A registry may show a user more versions than it shows to all, so both are asked.
-        if !bypasses_upstream(package, own) {
+        if !self.bypasses_upstream() {
             let personal = async { if may_differ().await { Some(personal.await) } else { None } };
             let (shared, personal) = tokio::join!(shared, personal);
             return (Some(shared), personal);
         }
         let shared = shared.await;
-        let fallback = self.fallback(&shared, package, own, false);
-        if fallback != Some(Fallback::AskAsUser) || !may_differ().await {
+        if self.fallback(&shared, false) != Some(Fallback::AskAsUser) || !may_differ().await {
             return (Some(shared), None);
         }
         let personal = personal.await;

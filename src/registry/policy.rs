@@ -1,7 +1,10 @@
 //! Decides what a context's `allow` and `deny` rules admit. They apply to what is held, too.
 //! Nothing here does any I/O.
 
-use crate::base::{Code, Error, Reference, Result, revision};
+use std::sync::Arc;
+
+use crate::base::revision::{Revisions, short_name};
+use crate::base::{Code, Error, Reference, Result};
 use crate::config::Context;
 use crate::service::Package;
 
@@ -19,56 +22,60 @@ pub fn admit_ref(
     other_names: &[Package],
     named: Option<(&str, &[&str])>,
 ) -> Result<()> {
-    let covers = |rule: &Reference| {
-        named.map(|(name, ids)| rule.revisions.as_ref().is_none_or(|meant| meant.covers(name, ids)))
-    };
-    judge(context, package, other_names, named.map(|(name, _)| revision::short_name(name)), covers)
+    let covers = |rule: &Reference| named.map(|(name, ids)| covers_ref(rule, name, ids));
+    judge(context, package, other_names, named.map(|(name, _)| short_name(name)), covers)
 }
 
-/// Whether `approve` lets the ref with this full name past `min_age`.
-pub fn approves_ref(context: &Context, package: &Package, name: &str, id: &str) -> bool {
-    context.policy.approve.iter().any(|rule| {
-        package.is_named_by(rule)
-            && rule.revisions.as_ref().is_none_or(|meant| meant.covers(name, &[id]))
-    })
+fn covers_ref(rule: &Reference, name: &str, ids: &[&str]) -> bool {
+    rule.revisions.as_ref().is_none_or(|meant| meant.covers(name, ids))
 }
 
-/// Refuses a commit that a `deny` rule names by its id. `allow` has no say here, because a commit
-/// may well be admitted through a ref that leads to it.
-pub fn deny_commit(
-    context: &Context,
-    package: &Package,
-    other_names: &[Package],
-    id: &str,
-) -> Result<()> {
-    let names_it = |rule: &Reference| {
-        rule.revisions
-            .as_ref()
-            .is_some_and(|meant| !meant.is_glob_or_range() && meant.covers(id, &[id]))
-            && may_name(rule, package, other_names)
-    };
-    if context.policy.deny.iter().any(names_it) {
-        return admit_ref(context, package, other_names, Some((id, &[id])));
+/// A context's rules, as they apply to the refs and commits of one repository.
+pub struct RefPolicy {
+    pub context: Arc<Context>,
+    pub package: Package,
+    /// A rule that denies the repository under one of these names denies it too.
+    pub other_names: Vec<Package>,
+}
+
+impl RefPolicy {
+    /// See [`admit_ref`].
+    pub fn admit(&self, named: Option<(&str, &[&str])>) -> Result<()> {
+        admit_ref(&self.context, &self.package, &self.other_names, named)
     }
-    Ok(())
-}
 
-/// The id prefixes, in lower case, by which `deny` rules name commits of a repository.
-pub fn denied_commits(
-    context: &Context,
-    package: &Package,
-    other_names: &[Package],
-) -> Vec<String> {
-    let rules = context.policy.deny.iter().filter(|rule| may_name(rule, package, other_names));
-    rules.filter_map(|rule| rule.revisions.as_ref()?.as_commit()).collect()
-}
+    /// Whether `approve` lets the ref with this full name past `min_age`.
+    pub fn approves(&self, name: &str, id: &str) -> bool {
+        let mut rules = self.context.policy.approve.iter();
+        rules.any(|rule| self.package.is_named_by(rule) && covers_ref(rule, name, &[id]))
+    }
 
-/// Whether an `allow` rule names this very commit.
-pub fn allows_commit(context: &Context, package: &Package, id: &str) -> bool {
-    let rules = context.policy.allow.iter().flatten().filter(|rule| package.is_named_by(rule));
-    rules
-        .filter_map(|rule| rule.revisions.as_ref()?.as_commit())
-        .any(|start| id.starts_with(&start))
+    /// Refuses a commit that a `deny` rule names by its id. `allow` has no say here, because a
+    /// commit may well be admitted through a ref that leads to it.
+    pub fn admit_commit(&self, id: &str) -> Result<()> {
+        let is_named =
+            self.denied_revisions().any(|one| !one.is_glob_or_range() && one.covers(id, &[id]));
+        if is_named { self.admit(Some((id, &[id]))) } else { Ok(()) }
+    }
+
+    /// The id prefixes, in lower case, by which `deny` rules name commits.
+    pub fn denied_commits(&self) -> impl Iterator<Item = String> {
+        self.denied_revisions().filter_map(Revisions::as_commit)
+    }
+
+    /// Whether an `allow` rule names this very commit.
+    pub fn allows_commit(&self, id: &str) -> bool {
+        let rules = self.context.policy.allow.iter().flatten();
+        let own = rules.filter(|rule| self.package.is_named_by(rule));
+        let mut prefixes = own.filter_map(|rule| rule.revisions.as_ref()?.as_commit());
+        prefixes.any(|prefix| id.starts_with(&prefix))
+    }
+
+    fn denied_revisions(&self) -> impl Iterator<Item = &Revisions> {
+        let rules = self.context.policy.deny.iter();
+        let own = rules.filter(|rule| may_name(rule, &self.package, &self.other_names));
+        own.filter_map(|rule| rule.revisions.as_deref())
+    }
 }
 
 fn may_name(rule: &Reference, package: &Package, other_names: &[Package]) -> bool {
@@ -118,7 +125,6 @@ pub fn any_admits(mut verdicts: impl Iterator<Item = Result<()>>) -> Result<()> 
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
 
     use super::*;
     use crate::config::Config;

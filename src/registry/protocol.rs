@@ -116,11 +116,9 @@ impl Release {
                     (release.protocol.read_offer)(&documents, &lookup, release, variant).await
                 })
             };
-        let personal = self.package.personal().map(|package| {
-            Arc::new(
-                Release::new(self.protocol, package, Arc::clone(&self.entry)).artifact(variant),
-            )
-        });
+        let personal = self.package.personal().map(Arc::new);
+        let personal =
+            personal.map(|package| Release { package, ..self.clone() }.artifact(variant));
         Artifact {
             package: (*self.package).clone(),
             version: self.entry.version.clone(),
@@ -132,7 +130,7 @@ impl Release {
                 h1_from_unpacking: None,
                 listed: Some(Arc::clone(&self.entry)),
                 check: None,
-                personal,
+                personal: personal.map(Arc::new),
             },
         }
     }

@@ -26,8 +26,7 @@ impl ReleaseList {
     /// Takes from `other` the versions for which `is_taken` holds.
     pub(super) fn take_from(&mut self, other: ReleaseList, is_taken: impl Fn(&str) -> bool) {
         self.releases.retain(|release| !is_taken(release.version()));
-        self.releases
-            .extend(other.releases.into_iter().filter(|release| is_taken(release.version())));
+        self.releases.extend(other.releases.into_iter().filter(|one| is_taken(one.version())));
         self.withheld.retain(|(version, _)| !is_taken(version));
         self.withheld.extend(other.withheld.into_iter().filter(|(version, _)| is_taken(version)));
         self.held.extend(other.held.into_iter().filter(|(version, _)| is_taken(version)));

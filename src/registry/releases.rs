@@ -6,81 +6,61 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 
-use super::age::{self, Dating};
-use super::hierarchy::{Hierarchy, Owner, Question};
-use super::personal::{self, Sides};
+use super::age::Dating;
+use super::hierarchy::{Owner, Question};
 use super::policy;
-use super::protocol::{Protocol, Release, Versions};
+use super::protocol::{Release, Versions};
 use super::release_list::ReleaseList;
+use super::service::Registry;
 use super::version_list::VersionList;
-use crate::artifacts::{Artifacts, Pins};
-use crate::base::{Error, Kind, Result, version};
-use crate::config::Config;
-use crate::documents::{Documents, Known};
+use crate::base::{Kind, Result, version};
+use crate::documents::Known;
 use crate::service::{Freshness, Lookup, Name, Package, VersionEntry};
 
 const MAX_CONCURRENT_PIN_READS: usize = 16;
 
-pub struct Releases {
-    pub hierarchy: Arc<Hierarchy>,
-    pub protocols: Arc<[&'static Protocol]>,
-    pub config: Arc<Config>,
-    pub documents: Documents,
-    pub artifacts: Artifacts,
-}
-
-impl Releases {
-    pub fn protocol(&self, kind: Kind) -> Result<&'static Protocol> {
-        let protocol = self.protocols.iter().copied().find(|protocol| protocol.kind == kind);
-        protocol.ok_or_else(|| Error::internal(format!("`{}:` has no protocol", kind.name())))
-    }
-
-    pub async fn owner(&self, lookup: &Lookup, name: &Name) -> Result<Sides> {
-        personal::find(&self.hierarchy, self.protocol(name.kind)?, lookup, name).await
-    }
-
-    /// One version, from the upstream that owns it. [`Releases::admit`] has yet to judge it.
-    pub async fn find(&self, lookup: &Lookup, name: &Name, version: &str) -> Result<Release> {
+impl Registry {
+    /// One version, from the upstream that owns it. [`Registry::admit`] has yet to judge it.
+    pub(super) async fn find(
+        &self,
+        lookup: &Lookup,
+        name: &Name,
+        version: &str,
+    ) -> Result<Release> {
         let protocol = self.protocol(name.kind)?;
-        let (package, entry) = match protocol.versions {
-            Versions::Listed(_) => match self.find_by_name(lookup, name, version).await {
-                // A 404 expires soon, but an index stays fresh for the whole TTL. So a name that is
-                // missing from an index causes a recheck, just as a missing version does.
-                Err(error)
-                    if error.code.is_absence() && name.kind.has_index() && !self.config.offline =>
-                {
-                    let lookup = lookup.with_freshness(Freshness::Recheck);
-                    self.find_by_name(&lookup, name, version).await?
-                }
-                found => found?,
-            },
-            Versions::OneByOne { read_entry, .. } => {
-                let read = |lookup: Lookup, package: Package| async move {
-                    let known = read_entry(&self.documents, &lookup, &package, version).await?;
-                    // Offline only a pin counts, as nothing else could be installed.
-                    Ok(if self.config.offline { Known::of(None) } else { known })
-                };
-                let question =
-                    Question { counts_pin: &|pinned| pinned == version, ..Question::NAME };
-                let Owner { package, found, .. } =
-                    self.hierarchy.walk(lookup, name, question, read).await?;
-                let entry = self.entry(lookup, &package, version, found).await?;
-                (package, entry.ok_or_else(|| self.documents.not_found(name, "no such version"))?)
+        let Versions::OneByOne { read_entry, .. } = protocol.versions else {
+            let found = self.find_listed(lookup, name, version).await;
+            // A 404 expires soon, but an index stays fresh for the whole TTL. So a name that is
+            // missing from an index causes a recheck, just as a missing version does.
+            let is_absent = found.as_ref().is_err_and(|error| error.code.is_absence());
+            if is_absent && name.kind.has_index() && !self.config.offline {
+                let recheck = lookup.with_freshness(Freshness::Recheck);
+                return self.find_listed(&recheck, name, version).await;
             }
+            return found;
         };
-        Ok(Release::new(protocol, package, entry))
+        let read = |lookup: Lookup, package: Package| async move {
+            let known = read_entry(&self.documents, &lookup, &package, version).await?;
+            // Offline only a pin counts, as nothing else could be installed.
+            Ok(if self.config.offline { Known::of(None) } else { known })
+        };
+        let question = Question { counts_pin: &|pinned| pinned == version, ..Question::NAME };
+        let owner = self.hierarchy.walk(lookup, name, question, read).await?;
+        let entry = self.entry(lookup, &owner.package, version, owner.found).await?;
+        let entry = entry.ok_or_else(|| self.documents.not_found(name, "no such version"))?;
+        Ok(Release::new(protocol, owner.package, entry))
     }
 
     /// The release, if every rule of the context allows it.
     pub async fn admit(&self, lookup: &Lookup, release: Release) -> Result<Release> {
         lookup.trace.set_subject(release.to_string(), Some(&release.package));
         policy::admit(&lookup.context, &release.package, Some(release.version()))?;
-        age::admit(&self.hierarchy, lookup, &release, Dating::AskUpstream).await?;
+        self.check_age(lookup, &release, Dating::AskUpstream).await?;
         Ok(release)
     }
 
     /// Every release that a client may install, given the owner and its list.
-    pub async fn list(
+    pub(super) async fn list(
         &self,
         lookup: &Lookup,
         package: Package,
@@ -127,7 +107,7 @@ impl Releases {
                 Err(refusal) => list.withheld.push((version.clone(), refusal)),
             }
         }
-        age::withhold_young(&self.hierarchy, lookup, &mut list, dating).await;
+        self.withhold_young(lookup, &mut list, dating).await;
         Ok(list)
     }
 
@@ -158,29 +138,24 @@ impl Releases {
         !(held.is_empty() || self.config.offline && kind.has_platforms() && lacks_one)
     }
 
-    async fn find_by_name(
-        &self,
-        lookup: &Lookup,
-        name: &Name,
-        version: &str,
-    ) -> Result<(Package, Arc<VersionEntry>)> {
+    async fn find_listed(&self, lookup: &Lookup, name: &Name, version: &str) -> Result<Release> {
         let listed = |owner: &Owner<VersionList>| owner.found.as_ref()?.find(version).cloned();
         let has_it =
             |owner: &Owner<_>| owner.pinned.contains_key(version) || listed(owner).is_some();
-        let mut owner = self.owner(lookup, name).await?.of_version(version);
+        let mut owner = self.sides(lookup, name).await?.of_version(version);
         if !has_it(&owner) && self.pins().recheck(lookup).await {
-            owner = self.owner(lookup, name).await?.of_version(version);
+            owner = self.sides(lookup, name).await?.of_version(version);
         }
         if !has_it(&owner) && !self.config.offline {
             let recheck = lookup.with_freshness(Freshness::Recheck);
-            owner = self.owner(&recheck, name).await?.of_version(version);
+            owner = self.sides(&recheck, name).await?.of_version(version);
         }
         let subject = format!("{}@{version}", owner.package.name);
         lookup.trace.set_subject(subject.clone(), Some(&owner.package));
         policy::admit(&lookup.context, &owner.package, Some(version))?;
         let entry = self.entry(lookup, &owner.package, version, listed(&owner)).await?;
         match (entry, owner.stale) {
-            (Some(entry), _) => Ok((owner.package, entry)),
+            (Some(entry), _) => Ok(Release::new(self.protocol(name.kind)?, owner.package, entry)),
             // An old list proves nothing about a version that it lacks.
             (None, Some(error)) => Err(error.about(&subject)),
             (None, None) => {
@@ -227,14 +202,8 @@ impl Releases {
             let entry = self.entry(lookup, package, version, listed).await;
             entry.inspect_err(|error| lookup.warn_serving_stale(&package.name, error)).ok()?
         });
-        let entries: Vec<_> = stream::iter(reads.collect::<Vec<_>>())
-            .buffered(MAX_CONCURRENT_PIN_READS)
-            .collect()
-            .await;
+        let reads = stream::iter(reads.collect::<Vec<_>>()).buffered(MAX_CONCURRENT_PIN_READS);
+        let entries: Vec<_> = reads.collect().await;
         Ok(entries.into_iter().flatten().map(|entry| (entry.version.clone(), entry)).collect())
-    }
-
-    fn pins(&self) -> &Pins {
-        self.artifacts.pins()
     }
 }

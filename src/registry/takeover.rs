@@ -2,95 +2,135 @@
 //!
 //! When an earlier upstream gains a name that a later one had served, the earlier one wins, since
 //! the order is the operator's. But each version that was served, and that now has other bytes or
-//! is gone, raises the re-release alarm.
+//! is gone, raises the re-release alarm. The git service compares a repository's tags itself, and
+//! reports each as a [`Takeover`] too.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::hierarchy::candidates;
-use super::releases::Releases;
+use super::service::Registry;
 use crate::artifacts::{Artifacts, Pin};
-use crate::base::{Code, Flights, Result};
-use crate::service::{Lookup, Memory, Package, Remembered, STALE_TIMEOUT, Validity};
+use crate::base::{Code, Error, Result, Time};
+use crate::service::{Lookup, Name, Package, Remembered, STALE_TIMEOUT, Validity};
 use crate::store::{Key, PinName};
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Clones share everything.
-#[derive(Clone)]
-pub struct Takeovers {
-    checks: Arc<Flights<()>>,
-    memory: Arc<Memory>,
+/// What a name's new owner has in place of a version that was served.
+pub enum Replacement {
+    Missing,
+    /// The digest or the commit that the new owner offers.
+    Other(String),
+    Refused(Error),
+}
+
+/// A pin that was served, and that its name's new owner does not match.
+pub struct Takeover<'a> {
+    /// The name at the upstream that has the pin.
+    pub displaced: &'a Package,
+    pub name: PinName,
+    pub pinned: Time,
+    /// What was served, as the start of a sentence.
+    pub served: String,
+    pub owner: String,
+    pub replacement: Replacement,
+}
+
+impl Takeover<'_> {
+    /// Raises and logs the pin's alarm, unless it has one already.
+    pub async fn raise_alarm(self, artifacts: &Artifacts, lookup: &Lookup) {
+        let Takeover { displaced, name, pinned, served, owner, replacement } = self;
+        let PinName { upstream, version, variant, .. } = &name;
+        let (alarms, context) = (artifacts.alarms(), &lookup.context.name);
+        let loss = match replacement {
+            Replacement::Missing => "which does not have it".to_owned(),
+            Replacement::Other(offered) => format!("which now offers {offered}"),
+            Replacement::Refused(error) => format!("whose release is refused: {error}"),
+        };
+        let subject = format!("{}@{version} {variant}", displaced.name).trim_end().to_owned();
+        let reason = format!(
+            "{served}, but in the context `{context}` the name has passed to {owner}, {loss}"
+        );
+        let texts = (subject.clone(), reason.clone());
+        if !alarms.is_raised(&name, pinned)
+            && alarms.raise(&name, pinned, texts, lookup.now()).await
+        {
+            let news = "re-release: an earlier upstream has taken over a name that was served";
+            tracing::error!(subject, upstream, context, reason, "{news}");
+        }
+    }
+}
+
+/// The name at each upstream that comes after its owner, and so may have been displaced.
+pub fn candidates_after(
+    lookup: &Lookup,
+    name: &Name,
+    is_owner: impl Fn(&Package) -> bool,
+) -> Vec<Package> {
+    candidates(&lookup.context, name).into_iter().skip_while(|one| !is_owner(one)).skip(1).collect()
 }
 
 /// Remembers that a name has been checked, for as long as nothing about it changes.
 struct LastCheck(Validity);
 
-impl Takeovers {
-    pub fn new(memory: &Arc<Memory>) -> Takeovers {
-        Takeovers { checks: Arc::default(), memory: Arc::clone(memory) }
+/// Call this whenever `owner` is about to answer for its name. It costs nothing unless a later
+/// upstream has pins of that name, and it never fails the request.
+pub async fn watch(registry: &Registry, lookup: &Lookup, owner: &Package) {
+    if lookup.context.upstreams(owner.name.kind.ecosystem()).len() < 2 {
+        return;
     }
-
-    /// Call this whenever `owner` is about to answer for its name. It costs nothing unless a later
-    /// upstream has pins of that name, and it never fails the request.
-    pub async fn watch(&self, releases: &Arc<Releases>, lookup: &Lookup, owner: &Package) {
-        if lookup.context.upstreams(owner.name.kind.ecosystem()).len() < 2 {
-            return;
-        }
-        let folder = owner.pin_folder();
-        let mut displaced = Vec::new();
-        let all = candidates(&lookup.context, &owner.name).into_iter();
-        for later in all.skip_while(|package| package.pin_folder() != folder).skip(1) {
-            let pinned = releases.artifacts.pins().variants(lookup, &later).await;
-            displaced.extend(pinned.is_ok_and(|pinned| !pinned.is_empty()).then_some(later));
-        }
-        if displaced.is_empty() {
-            return;
-        }
-        let key = Key::raw(format!("takeover {} {folder}", lookup.context.name));
-        let checked = self.memory.get::<LastCheck>(&key);
-        if checked.is_some_and(|checked| self.memory.is_valid(&checked.0, lookup.now())) {
-            return;
-        }
-        let (releases, memory) = (Arc::clone(releases), Arc::clone(&self.memory));
-        let own = lookup.detached(CHECK_TIMEOUT);
-        let flight = key.to_string();
-        let check = async move {
-            for package in &displaced {
-                if let Err(error) = check_package(&releases, &own, package).await {
-                    own.warn_serving_stale(&package.name, &error);
-                }
+    let folder = owner.pin_folder();
+    let mut displaced = Vec::new();
+    for later in candidates_after(lookup, &owner.name, |one| one.pin_folder() == folder) {
+        let pinned = registry.pins().variants(lookup, &later).await;
+        displaced.extend(pinned.is_ok_and(|pinned| !pinned.is_empty()).then_some(later));
+    }
+    if displaced.is_empty() {
+        return;
+    }
+    let key = Key::raw(format!("takeover {} {folder}", lookup.context.name));
+    let checked = registry.memory.get::<LastCheck>(&key);
+    if checked.is_some_and(|checked| registry.memory.is_valid(&checked.0, lookup.now())) {
+        return;
+    }
+    let (own_registry, own) = (registry.clone(), lookup.detached(CHECK_TIMEOUT));
+    let (flight, ttl) = (key.to_string(), registry.config.cache.ttl);
+    let check = async move {
+        for package in &displaced {
+            if let Err(error) = check_package(&own_registry, &own, package).await {
+                own.warn_serving_stale(&package.name, &error);
             }
-            // After a failure the check is due again soon, but not for every request.
-            let validity = own.validity(releases.config.cache.ttl);
-            let until =
-                validity.until.max(own.now() + STALE_TIMEOUT.min(releases.config.cache.ttl));
-            memory.remember(
-                key,
-                Remembered::new(&Arc::new(LastCheck(Validity { until, ..validity })), 0),
-            );
-            Ok(())
-        };
-        // The check goes on if it takes longer than the request can wait.
-        lookup.with_short_deadline().wait_for(self.checks.join(flight, check)).await;
-    }
+        }
+        // After a failure the check is due again soon, but not for every request.
+        let mut validity = own.validity(ttl);
+        validity.until = validity.until.max(own.now() + STALE_TIMEOUT.min(ttl));
+        own_registry.memory.remember(key, Remembered::new(&Arc::new(LastCheck(validity)), 0));
+        Ok(())
+    };
+    // The check goes on if it takes longer than the request can wait.
+    lookup.with_short_deadline().wait_for(registry.takeover_checks.join(flight, check)).await;
 }
 
-async fn check_package(releases: &Releases, lookup: &Lookup, displaced: &Package) -> Result<()> {
-    let Releases { artifacts, .. } = releases;
-    for (version, variants) in artifacts.pins().variants(lookup, displaced).await?.iter() {
+async fn check_package(registry: &Registry, lookup: &Lookup, displaced: &Package) -> Result<()> {
+    let artifacts = &registry.artifacts;
+    for (version, variants) in registry.pins().variants(lookup, displaced).await?.iter() {
         for variant in variants {
             let name = displaced.pin_name(version, variant);
-            let pin = artifacts.pins().get(lookup, displaced, version, variant).await?;
-            let Some(pin) = pin.filter(|pin| !artifacts.alarms().is_raised(&name, pin.pinned))
-            else {
-                continue;
-            };
-            if !artifacts.was_served(&lookup.context, &name).await? {
+            let pin = registry.pins().get(lookup, displaced, version, variant).await?;
+            let Some(pin) = pin else { continue };
+            let pinned = pin.pinned;
+            if artifacts.alarms().is_raised(&name, pinned)
+                || !artifacts.was_served(&lookup.context, &name).await?
+            {
                 continue;
             }
-            match loss(releases, lookup, displaced, &name, &pin).await {
-                Ok(Some(loss)) => raise(artifacts, lookup, displaced, &name, &pin, &loss).await,
+            match replacement(registry, lookup, displaced, &name, &pin).await {
+                Ok(Some((owner, replacement))) => {
+                    let served = format!("{} served sha256:{}", name.upstream, pin.sha256);
+                    let takeover = Takeover { displaced, name, pinned, served, owner, replacement };
+                    takeover.raise_alarm(artifacts, lookup).await;
+                }
                 Ok(None) => {}
                 // Policy says for itself why it refuses a version.
                 Err(error) if error.code.is_policy() => {}
@@ -101,20 +141,19 @@ async fn check_package(releases: &Releases, lookup: &Lookup, displaced: &Package
     Ok(())
 }
 
-/// What a client that asks for the pinned file gets now, if that is not the same bytes.
-async fn loss(
-    releases: &Releases,
+/// The new owner and what a client gets from it, unless that is still the pinned file.
+async fn replacement(
+    registry: &Registry,
     lookup: &Lookup,
     displaced: &Package,
     name: &PinName,
     pin: &Pin,
-) -> Result<Option<String>> {
+) -> Result<Option<(String, Replacement)>> {
     let gone = || {
-        let owner =
-            lookup.trace.subject().upstream.unwrap_or_else(|| "another upstream".to_owned());
-        Ok(Some(format!("{owner}, which does not have it")))
+        let owner = lookup.trace.subject().upstream.unwrap_or("another upstream".to_owned());
+        Ok(Some((owner, Replacement::Missing)))
     };
-    let release = match releases.find(lookup, &displaced.name, &name.version).await {
+    let release = match registry.find(lookup, &displaced.name, &name.version).await {
         Err(error) if error.code.is_absence() => return gone(),
         found => found?,
     };
@@ -123,15 +162,15 @@ async fn loss(
         return Ok(None);
     }
     let artifact = release.artifact(&name.variant);
-    let owner = &artifact.package.upstream.name;
+    let owner = artifact.package.upstream.name.clone();
     let describe = async {
-        releases.admit(lookup, release).await?;
-        releases.artifacts.describe(lookup, &artifact).await
+        registry.admit(lookup, release).await?;
+        registry.artifacts.describe(lookup, &artifact).await
     };
     let description = match describe.await {
         Err(error) if error.code.is_absence() => return gone(),
         Err(error) if matches!(error.code, Code::TooYoung | Code::Verification) => {
-            return Ok(Some(format!("{owner}, whose release is refused: {error}")));
+            return Ok(Some((owner, Replacement::Refused(error))));
         }
         description => description?,
     };
@@ -144,38 +183,7 @@ async fn loss(
             pin.contradiction(offer).filter(|source| *source != format!("sha256:{}", pin.sha256))
         }
         // Only the download can show what the bytes are.
-        None => unless_pinned(releases.artifacts.fill_in_time(lookup, &artifact).await?.sha256),
+        None => unless_pinned(registry.artifacts.fill_in_time(lookup, &artifact).await?.sha256),
     };
-    Ok(offered.map(|offered| format!("{owner}, which now offers {offered}")))
-}
-
-async fn raise(
-    artifacts: &Artifacts,
-    lookup: &Lookup,
-    displaced: &Package,
-    name: &PinName,
-    pin: &Pin,
-    loss: &str,
-) {
-    let context = &lookup.context.name;
-    let upstream = &name.upstream;
-    let subject =
-        format!("{}@{} {}", displaced.name, name.version, name.variant).trim_end().to_owned();
-    let reason = format!(
-        "{upstream} served sha256:{}, but in the context `{context}` the name has passed to {loss}",
-        pin.sha256
-    );
-    if artifacts
-        .alarms()
-        .raise(name, pin.pinned, (subject.clone(), reason.clone()), lookup.now())
-        .await
-    {
-        tracing::error!(
-            subject,
-            upstream,
-            context,
-            reason,
-            "re-release: an earlier upstream has taken over a name that was served"
-        );
-    }
+    Ok(offered.map(|offered| (owner, Replacement::Other(offered))))
 }

@@ -27,11 +27,8 @@ impl VersionList {
         previous: Option<&VersionList>,
         now: Time,
     ) -> Result<VersionList> {
-        let earlier: HashMap<&str, &VersionEntry> = previous
-            .iter()
-            .flat_map(|list| &list.versions)
-            .map(|entry| (entry.version.as_str(), &**entry))
-            .collect();
+        let earlier = previous.iter().flat_map(|list| &list.versions);
+        let earlier: HashMap<&str, _> = earlier.map(|entry| (&*entry.version, entry)).collect();
         let mut versions: Vec<Arc<VersionEntry>> = Vec::new();
         let mut positions = HashMap::new();
         let mut dropped = 0;
@@ -47,10 +44,8 @@ impl VersionList {
             let entry = Arc::new(VersionEntry { first_seen, initial, ..entry });
             match versions.get_mut(position) {
                 None => versions.push(entry),
-                Some(first) if first.spelling.is_some() && entry.spelling.is_none() => {
-                    *first = entry
-                }
-                Some(_) => {}
+                Some(first) if first.spelling.is_none() || entry.spelling.is_some() => {}
+                Some(first) => *first = entry,
             }
         }
         if versions.is_empty() && dropped > 0 {

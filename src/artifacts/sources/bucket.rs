@@ -42,9 +42,8 @@ pub async fn copy(
             return Ok(None);
         }
     };
-    let verified = copy.verify_digest(digest).ok();
+    let (found, verified) = (copy.digest(), copy.verify_digest(digest).ok());
     if verified.is_none() {
-        let found = copy.digest();
         store.note_failure(&Error::store(format!(
             "the bucket's file is damaged and will be fetched again: expected SHA-256 {digest}, found {found}"
         )));
@@ -60,7 +59,7 @@ async fn receive(
     size: u64,
 ) -> Result<Option<Unverified>> {
     let Some(body) = store.stream_from_bucket(digest, size).await? else { return Ok(None) };
-    let mut spool = Spool::shared(store, progress, &digest.to_string()).await?;
+    let mut spool = Spool::new(store, progress, Some(digest.to_string())).await?;
     if size > MAX_UNFOLLOWED_SIZE {
         progress.send_modify(|progress| progress.size = Some(size));
         spool.let_clients_follow(Some(digest), true);

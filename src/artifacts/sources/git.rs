@@ -2,24 +2,22 @@
 
 use std::sync::Arc;
 
-use super::job::Job;
+use super::job::{Fetched, Job};
 use super::repack::pack;
 use crate::archive::{Layout, Tree};
-use crate::artifacts::offer::{Offer, Relink, SourceCommit};
+use crate::artifacts::offer::{Offer, Relink};
 use crate::artifacts::pin::Pin;
 use crate::base::{Result, blocking};
 use crate::upstream::git;
-use crate::verify::Verified;
 
-/// Returns the archive and its commits, the root's first. With a pin, the root is the pinned
-/// commit, wherever its tag has gone since.
+/// With a pin, this builds the pinned commit, even if its tag has moved since.
 pub async fn build(
     job: &Job,
     offer: &Offer,
     source: &git::Repository,
     relink: Relink,
     pin: Option<&Pin>,
-) -> Result<(Verified, Vec<SourceCommit>)> {
+) -> Result<Fetched> {
     let store = Arc::clone(&job.deps.store);
     let contents = blocking(move || store.spool()).await?;
     let tree = Tree::new(contents, job.deps.config.limits.file, offer.layout);
@@ -29,5 +27,7 @@ pub async fn build(
     let (tree, commits) = read.await?;
     let wrapper = pin.map_or(offer, |pin| &pin.offer).wrapper.clone();
     let relink = (offer.layout == Layout::AsInstalled).then_some(relink);
-    Ok((pack(job, move || Ok(tree), wrapper, relink).await?, commits))
+    let file = pack(job, move || Ok(tree), wrapper, relink).await?;
+    let built_from = commits.first().and_then(|root| root.ids.last().cloned());
+    Ok(Fetched { file, built_from, commits })
 }

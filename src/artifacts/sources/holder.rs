@@ -42,7 +42,7 @@ pub async fn follow(job: &Job, offer: &Offer) -> Result<Followed> {
         {
             theirs = Some((number, file));
             if copy.is_none() {
-                let spool = Spool::shared(store, &job.progress, &work).await?;
+                let spool = Spool::new(store, &job.progress, Some(work.clone())).await?;
                 job.progress.send_modify(|progress| progress.size = size);
                 spool.let_clients_follow(offer.sha256, false);
                 copy = Some(spool);

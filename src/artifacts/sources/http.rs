@@ -8,7 +8,6 @@ use http::{StatusCode, header};
 use super::job::Job;
 use crate::archive::expansion_limit;
 use crate::artifacts::offer::{Location, Offer};
-use crate::artifacts::offers;
 use crate::artifacts::spool::{Spool, spooled, too_large};
 use crate::base::{Error, Result, blocking};
 use crate::service::{Download, Freshness};
@@ -38,14 +37,13 @@ pub async fn verified(
         None => download(job, offer, request, new_spool(job, offer, true).await?, true).await?,
     };
     let is_zip = job.artifact.source.has_h1;
-    let mismatch = match offer.verify(&received.file, is_zip).await {
-        Ok(verified) => return Ok(verified),
-        Err(mismatch) => mismatch,
-    };
-    match decode(job, &received).await {
-        Some(decoded) => offer.verify(&decoded, is_zip).await.or(Err(mismatch)),
-        None => Err(mismatch),
+    let verified = offer.verify(&received.file, is_zip).await;
+    if verified.is_err()
+        && let Some(decoded) = decode(job, &received).await
+    {
+        return offer.verify(&decoded, is_zip).await.or(verified);
     }
+    verified
 }
 
 /// Gets a file that another is built from.
@@ -54,11 +52,7 @@ pub async fn receive(job: &Job, offer: &Offer, request: &Request) -> Result<Rece
 }
 
 async fn new_spool(job: &Job, offer: &Offer, is_served: bool) -> Result<Spool> {
-    if is_served {
-        Spool::shared(&job.deps.store, &job.progress, &job.work(offer)).await
-    } else {
-        Spool::new(&job.deps.store, &job.progress).await
-    }
+    Spool::new(&job.deps.store, &job.progress, is_served.then(|| job.work(offer))).await
 }
 
 /// With `is_served`, clients get these very bytes, and so may follow them.
@@ -129,8 +123,7 @@ pub async fn decode(job: &Job, received: &Received) -> Option<Unverified> {
 
 /// Asks upstream for the URL again, in case the first one has expired.
 async fn new_link(job: &Job, offer: &Offer) -> Result<Request> {
-    let fresh =
-        offers::to_download(&job.deps, &job.lookup, &job.artifact, Freshness::FetchedNow).await?;
+    let fresh = job.offers().to_download(Freshness::FetchedNow).await?;
     let is_same_file = (fresh.sha256, &fresh.source) == (offer.sha256, &offer.source);
     match &fresh.location {
         Some(Location::Http(request) | Location::Repack(request)) if is_same_file => {
@@ -198,11 +191,10 @@ impl Attempts<'_> {
                 let error = response.into_error(lookup.now()).await;
                 let may_have_expired = matches!(status.as_u16(), 400 | 401 | 403 | 404 | 410)
                     && !error.code.is_policy();
-                return Err(if may_have_expired {
-                    AttemptError::Refused(error)
-                } else {
-                    error.into()
-                });
+                if may_have_expired {
+                    return Err(AttemptError::Refused(error));
+                }
+                return Err(error.into());
             }
         };
         let limit = deps.config.limits.file;
@@ -214,10 +206,9 @@ impl Attempts<'_> {
         locks.announce(self.spool.number.filter(|_| self.spool.is_followed()));
         self.spool.append(response.body, skip, limit.min(self.size.unwrap_or(limit))).await?;
         if self.size.is_some_and(|size| self.spool.received() < size) {
-            Err(worth_retrying(format!("{link} stopped early")))
-        } else {
-            Ok(())
+            return Err(worth_retrying(format!("{link} stopped early")));
         }
+        Ok(())
     }
 
     fn begin(&mut self, response: &Response, limit: u64) -> Result<()> {

@@ -1,14 +1,24 @@
-//! The inputs that every source of a fill gets.
+//! The inputs that every source of a fill gets, and what a source returns.
 
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
 use crate::artifacts::artifact::Artifact;
 use crate::artifacts::dependencies::Dependencies;
-use crate::artifacts::offer::Offer;
+use crate::artifacts::offer::{Offer, SourceCommit};
+use crate::artifacts::offers::Offers;
 use crate::artifacts::pin::Pin;
 use crate::base::Error;
 use crate::service::Download;
+use crate::verify::Verified;
+
+pub struct Fetched {
+    pub file: Verified,
+    /// The commit or digest that the file was built from, if it was built here.
+    pub built_from: Option<String>,
+    /// For a file from git: the commits of its repository and of its submodules.
+    pub commits: Vec<SourceCommit>,
+}
 
 pub struct Job {
     pub deps: Arc<Dependencies>,
@@ -27,6 +37,10 @@ impl Deref for Job {
 }
 
 impl Job {
+    pub fn offers(&self) -> Offers<'_> {
+        Offers { deps: &self.deps, lookup: &self.lookup, artifact: &self.artifact }
+    }
+
     /// Names the download for its locks. Processes share one only if they expect the same bytes.
     pub fn work(&self, Offer { sha256, h1, source, .. }: &Offer) -> String {
         format!("{} {}", self.artifact.pin_name().key(), serde_json::json!([sha256, h1, source]))

@@ -7,4 +7,4 @@ pub mod http;
 mod job;
 pub mod repack;
 
-pub use job::Job;
+pub use job::{Fetched, Job};

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::http::{self, Received};
-use super::job::Job;
+use super::job::{Fetched, Job};
 use crate::archive::{self, Tree};
 use crate::artifacts::offer::{Offer, Relink};
 use crate::artifacts::pin::Pin;
@@ -27,13 +27,12 @@ fn identity(archive: &Unverified) -> String {
     format!("sha256:{}", archive.digest())
 }
 
-/// Returns the mirror's archive, and the digest of upstream's.
 pub async fn build(
     job: &Job,
     offer: &Offer,
     request: &Request,
     pin: Option<&Pin>,
-) -> Result<(Verified, String)> {
+) -> Result<Fetched> {
     // Unpack the same subfolder as the first time, even if upstream's location has changed.
     let pinned_wrapper = pin.and_then(|pin| pin.offer.wrapper.clone());
     let wrapper = pinned_wrapper.or_else(|| offer.wrapper.clone());
@@ -52,7 +51,7 @@ pub async fn build(
         Some(pin) if pin.sha256 != built.digest() => {
             Err(job.refuse_rerelease(pin, "another folder of that archive").await)
         }
-        _ => Ok((built, source)),
+        _ => Ok(Fetched { file: built, built_from: Some(source), commits: Vec::new() }),
     }
 }
 
@@ -69,12 +68,12 @@ async fn archive_in(job: &Job, offer: &Offer, received: Received) -> Result<Unve
     if actual == *expected {
         return Ok(received.file);
     }
-    match http::decode(job, &received).await {
-        Some(decoded) if digest_like(expected, &decoded).await? == *expected => Ok(decoded),
-        _ => Err(Error::verification(format!(
-            "checksum mismatch: expected {expected}, got {actual}"
-        ))),
+    if let Some(decoded) = http::decode(job, &received).await
+        && digest_like(expected, &decoded).await? == *expected
+    {
+        return Ok(decoded);
     }
+    Err(Error::verification(format!("checksum mismatch: expected {expected}, got {actual}")))
 }
 
 /// The file's digest, by the algorithm of `example`.
@@ -110,13 +109,8 @@ pub(super) async fn pack(
         };
         let dropped = write().map_err(|cause| unusable(&cause))?;
         if let Some(first) = dropped.first() {
-            let links = dropped.len();
-            tracing::warn!(
-                subject,
-                links,
-                first,
-                "left out symbolic links that lead to nothing in the module"
-            );
+            let problem = "left out symbolic links that lead to nothing in the module";
+            tracing::warn!(subject, links = dropped.len(), first, "{problem}");
         }
         Ok(())
     };

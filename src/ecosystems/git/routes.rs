@@ -1,7 +1,6 @@
 //! git's smart HTTP protocol, read-only, at `/git/HOST/PATH`.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 
@@ -54,33 +53,27 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         call.lookup.trace.set_subject(name.to_string(), None);
         Ok::<_, Error>(Asked { users_url: users_url(call, &name), name })
     };
-    let (service, is_read) =
-        (call.parameter("service"), matches!(*call.method, Method::GET | Method::HEAD));
+    let (repositories, service) = (&call.mirror.repositories, call.parameter("service"));
+    let is_read = matches!(*call.method, Method::GET | Method::HEAD);
     match (path, service.as_deref()) {
-        ([_, "hosts.json"], _) => {
-            Reply::json(&call.mirror.repositories.places(&call.lookup).await.served)
-        }
+        ([_, "hosts.json"], _) => Reply::json(&repositories.places(&call.lookup).await.served),
         ([_, host, segments @ .., "info", "refs"], Some(UPLOAD)) if is_read => {
             greet(call, &asked(host, segments)?).await
         }
         ([_, host, segments @ .., "info", "denied.json"], _) if is_read => {
             let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
-            let view = call.mirror.repositories.open(lookup, &asked(host, segments)?).await?;
-            Reply::json(&view.denied())
+            Reply::json(&repositories.open(lookup, &asked(host, segments)?).await?.denied())
         }
         ([_, host, segments @ .., UPLOAD], _) if call.method == Method::POST => {
             upload(call, &asked(host, segments)?).await
         }
         ([_, host, segments @ .., "info", "refs"], Some(RECEIVE))
         | ([_, host, segments @ .., RECEIVE], _) => {
-            let name = asked(host, segments)?.name;
-            Err(Error::new(
-                Code::Denied,
-                format!(
-                    "the mirror is read-only, so it takes no push; push to {} itself, with a `pushInsteadOf` rule or under `plugmirror exec --no-git`",
-                    name.scope()
-                ),
-            ))
+            let message = format!(
+                "the mirror is read-only, so it takes no push; push to {} itself, with a `pushInsteadOf` rule or under `plugmirror exec --no-git`",
+                asked(host, segments)?.name.scope()
+            );
+            Err(Error::new(Code::Denied, message))
         }
         ([_, host, segments @ .., "info", "lfs", "objects", "batch"], _) => {
             refuse_lfs(&asked(host, segments)?)
@@ -97,8 +90,8 @@ fn is_v2(call: &Call<'_>) -> bool {
     offered.is_some_and(|text| text.split(':').any(|part| part == "version=2"))
 }
 
-async fn whole(reply: git::Reply) -> Result<Vec<Bytes>> {
-    reply.into_stream().try_collect().await
+async fn whole(reply: git::Reply) -> Result<Vec<u8>> {
+    Ok(reply.into_stream(0..u64::MAX).try_collect::<Vec<_>>().await?.concat())
 }
 
 /// The first request of every clone. It is the only one whose refusal git shows by itself, so the
@@ -108,17 +101,11 @@ async fn greet(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
     let view = repositories.open(lookup, asked).await?;
     let denies = !view.denied().is_empty();
     let exchange = Exchange { is_v2: is_v2(call), body: None };
-    let heading = if exchange.is_v2 {
-        String::new()
-    } else {
-        packet(&format!("# service={UPLOAD}\n")) + FLUSH
-    };
+    let heading = (!exchange.is_v2).then(|| packet(&format!("# service={UPLOAD}\n")) + FLUSH);
     let (reply, _) = repositories.reply(lookup, asked, view, exchange).await?;
-    let body = [vec![Bytes::from(heading)], whole(reply).await?].concat().concat();
-    let mut document = Document {
-        is_verbatim: true,
-        ..Document::new("application/x-git-upload-pack-advertisement", body)
-    };
+    let body = [heading.unwrap_or_default().into_bytes(), whole(reply).await?].concat();
+    let media_type = "application/x-git-upload-pack-advertisement";
+    let mut document = Document { is_verbatim: true, ..Document::new(media_type, body) };
     document.headers.extend(denies.then(|| (WITHHELD, HeaderValue::from_static("denied.json"))));
     Ok(Reply::Document(document))
 }
@@ -128,47 +115,38 @@ async fn upload(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
     let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
     let view = call.mirror.repositories.open(lookup, asked).await?;
     let exchange = Exchange { is_v2: is_v2(call), body: Some(call.body.clone()) };
-    let (mut reply, has_wants) =
-        match call.mirror.repositories.reply(lookup, asked, view, exchange).await {
-            Err(error) if error.code != Code::Malformed && !asks_for_json(call.headers) => {
-                return Ok(in_band(error));
-            }
-            reply => reply?,
-        };
+    let reply = call.mirror.repositories.reply(lookup, asked, view, exchange).await;
+    let (mut reply, has_wants) = match reply {
+        Err(error) if error.code != Code::Malformed && !asks_for_json(call.headers) => {
+            return Ok(in_band(error));
+        }
+        reply => reply?,
+    };
     let size = reply.started().await?;
-    match has_wants {
-        true => Ok(Reply::Stream { media_type: RESULT, size, chunks: reply.into_stream().boxed() }),
-        false => Ok(Reply::verbatim(RESULT, whole(reply).await?.concat())),
+    if !has_wants {
+        return Ok(Reply::verbatim(RESULT, whole(reply).await?));
     }
+    Ok(Reply::Stream { media_type: RESULT, size, chunks: reply.into_stream(0..u64::MAX).boxed() })
 }
 
 /// After its first request git shows only an error's status, but it prints a packet like this.
 fn in_band(refusal: Error) -> Reply {
-    let body = packet(&format!("ERR plugmirror: {refusal}\n"));
-    Reply::Document(Document {
-        is_verbatim: true,
-        refusal: Some(refusal),
-        ..Document::new(RESULT, body)
-    })
+    let document = Document::new(RESULT, packet(&format!("ERR plugmirror: {refusal}\n")));
+    Reply::Document(Document { is_verbatim: true, refusal: Some(refusal), ..document })
 }
 
 /// git-lfs prints the `message` of an answer in its own media type.
 fn refuse_lfs(asked: &Asked) -> Result<Reply> {
-    let refusal = Error::new(
-        Code::Denied,
-        format!(
-            "{} has files in Git LFS, which the mirror does not hold, so only their pointers can be installed; `lfs.skipDownloadErrors` accepts that, and `plugmirror exec --no-git` fetches them directly",
-            asked.name
-        ),
+    let message = format!(
+        "{} has files in Git LFS, which the mirror does not hold, so only their pointers can be installed; `lfs.skipDownloadErrors` accepts that, and `plugmirror exec --no-git` fetches them directly",
+        asked.name
     );
+    let refusal = Error::new(Code::Denied, message);
     let body = serde_json::json!({"message": format!("plugmirror: {refusal}")}).to_string();
-    // It would take a 403 for a bad credential, and ask for another.
     let document = Document::new("application/vnd.git-lfs+json", body);
-    Ok(Reply::Document(Document {
-        status: StatusCode::UNPROCESSABLE_ENTITY,
-        refusal: Some(refusal),
-        ..document
-    }))
+    // git-lfs would take a 403 for a bad credential, and ask for another.
+    let status = StatusCode::UNPROCESSABLE_ENTITY;
+    Ok(Reply::Document(Document { status, refusal: Some(refusal), ..document }))
 }
 
 /// The URL that git was given for `name`, if the request comes from this mirror's own command.
@@ -176,10 +154,7 @@ fn users_url(call: &Call<'_>, name: &Name) -> Option<Secret> {
     let mut parts = call.headers.get(USER)?.to_str().ok()?.split('.');
     call.mirror.users_contexts.get(&Secret::new(parts.next()?.to_owned()))?;
     let start = String::from_utf8(BASE64.decode(parts.next()?).ok()?).ok()?;
-    let path = if start.contains("://") {
-        name.spelling.replace(' ', "%20")
-    } else {
-        name.spelling.clone()
-    };
+    let space = if start.contains("://") { "%20" } else { " " };
+    let path = name.spelling.replace(' ', space);
     Some(Secret::new(format!("{start}{}", path.get(parts.next()?.parse::<usize>().ok()?..)?)))
 }
