@@ -1,4 +1,4 @@
-//! What the artifact service needs from the git service, and how it guards what is built from git.
+//! What the artifact service needs from the git service, and who may have a file built from git.
 
 use async_trait::async_trait;
 
@@ -57,7 +57,8 @@ pub fn is_open_to(pin: &Pin, context: &Context) -> bool {
     pin.offer.commits.iter().all(|commit| commit.is_open_to(context))
 }
 
-/// The commits of a file that has been `built` again, open to whoever could have the `earlier` ones.
+/// The commits of a file that has been `built` again. Each stays open to the contexts that could
+/// have it `earlier`, and is now also open to the context that has built it.
 pub fn merged(earlier: &[SourceCommit], built: &[SourceCommit]) -> Vec<SourceCommit> {
     let mut commits = earlier.to_vec();
     // A new pin has the very commits that were built, and two of those may have the same id.

@@ -1,5 +1,5 @@
 //! A fill gets one artifact from its source, verifies it, lets its clients finish, and pins it.
-//! It runs in a task of its own, which all who want the artifact share.
+//! It runs in a task of its own, which all requests for the artifact share.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -85,7 +85,7 @@ impl Fill {
         // The store itself is asked, since another replica may have pinned it a moment ago.
         let mut pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         if pin.is_none() && !deps.store.is_reachable() {
-            // New bytes are about to be trusted, which is worth a look whether the bucket is back.
+            // New bytes are about to be trusted, so first check whether the bucket is back.
             deps.store.probe_if_down().await;
             pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         }
@@ -156,15 +156,15 @@ impl Fill {
         &self,
         offer: &Offer,
         may_change: bool,
-        has_begun: bool,
+        has_partial: bool,
     ) -> Result<Option<(Verified, Arc<Pin>)>> {
         let Job { deps, download: Download { lookup, .. }, artifact, .. } = &self.job;
         let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         let pin = pin.filter(|pin| commits::is_open_to(pin, &lookup.context));
         let pin = pin.filter(|pin| !may_change || pin.contradiction(offer).is_none());
         let Some(pin) = pin else { return Ok(None) };
-        // A copy from the bucket would take the place of the spool that the download is to go on in.
-        let file = if has_begun {
+        // A copy from the bucket would replace the spool in which the download continues.
+        let file = if has_partial {
             deps.store.open_file(pin.sha256, pin.size).await?
         } else {
             self.held_file(&pin).await?
@@ -190,12 +190,12 @@ impl Fill {
         bucket::copy(deps, progress, bucket_failure, pin.sha256, pin.size).await
     }
 
-    /// `binding` is a pin that the file must match. `begun` is what another process has brought of it.
+    /// `binding` is a pin that the file must match. `partial` has another process's bytes so far.
     async fn download(
         &self,
         offer: &Offer,
         binding: Option<&Pin>,
-        begun: Option<Spool>,
+        partial: Option<Spool>,
     ) -> Result<Fetched> {
         let job = &self.job;
         let contradiction = binding.and_then(|pin| Some((pin, pin.contradiction(offer)?)));
@@ -209,7 +209,7 @@ impl Fill {
                 repack::build(job, offer, request, binding).await
             }
             (Some(Location::Http(request)), None) => {
-                let file = http::verified(job, offer, request, begun).await?;
+                let file = http::verified(job, offer, request, partial).await?;
                 Ok(Fetched { file, built_from: None, commits: Vec::new() })
             }
             (None, None) => Err(Error::upstream("upstream names no download URL for it")),

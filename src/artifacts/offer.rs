@@ -29,7 +29,7 @@ pub struct Offer {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub wrapper: Option<String>,
     /// When the file is built here: by which rules.
-    #[serde(default, skip_serializing_if = "is_unnamed")]
+    #[serde(default, skip_serializing_if = "is_default")]
     pub layout: Layout,
     /// When the file is built from git, here or by a parent: its repository, and in a pin also
     /// each submodule.
@@ -91,11 +91,11 @@ impl SourceCommit {
     }
 }
 
-fn is_unnamed(layout: &Layout) -> bool {
+fn is_default(layout: &Layout) -> bool {
     *layout == Layout::default()
 }
 
-/// Makes up for what a tree has lost with its links, in a way that only its ecosystem knows. Blocks.
+/// Repairs references that went through symlinks, which the archive cannot keep. Blocks.
 pub type Relink = fn(&mut FlatTree) -> std::io::Result<()>;
 
 /// Where an artifact's bytes are, which also decides how a fill gets them.

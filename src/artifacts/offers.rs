@@ -82,7 +82,7 @@ impl Offers<'_> {
     }
 
     /// Weighs an offer that has no pin against the pins of the release's other platforms. Their
-    /// checksum files name this platform's bytes too, and clients have copied those into lock files.
+    /// checksum files name this platform's bytes too, and clients copy those into lock files.
     async fn check_against_siblings(&self, offer: &Offer) -> Result<()> {
         let Offers { deps, lookup, artifact } = *self;
         let Artifact { package, version, .. } = artifact;

@@ -1,8 +1,8 @@
 //! Records which contexts have been served a pin.
 //!
 //! Contexts share pins but not hierarchies. One context may always have taken a name from its own
-//! upstream, while another took it from a public one. Only these marks tell that apart from a name
-//! that has changed its owner.
+//! upstream, while another took it from a public one. Only these markers tell that apart from a
+//! name that has changed its owner.
 
 use std::sync::Arc;
 
@@ -12,13 +12,13 @@ use crate::config::{Config, Context, DEFAULT_CONTEXT};
 use crate::service::Remembered;
 use crate::store::{Key, PinName};
 
-/// Remembers that a mark has been written, for the pin that was made at this time.
-struct Marked(Time);
+/// Remembers that a marker has been written, for the pin that was made at this time.
+struct WrittenMarker(Time);
 
-/// The mark that serving a pin in `context` calls for, unless this process has seen to it.
+/// The marker that serving a pin in `context` calls for, unless this process has seen to it.
 ///
 /// A mirror with no other context than `default` writes none, as there is nothing to tell apart.
-pub fn mark_due(
+pub fn marker_due(
     deps: &Dependencies,
     context: &Context,
     name: &PinName,
@@ -28,22 +28,22 @@ pub fn mark_due(
         return None;
     }
     let key = name.served_folder().record(&context.name);
-    let marked = deps.memory.get::<Marked>(&key).zip(pinned);
-    marked.is_none_or(|(marked, pinned)| marked.0 != pinned).then_some(key)
+    let written = deps.memory.get::<WrittenMarker>(&key).zip(pinned);
+    written.is_none_or(|(written, pinned)| written.0 != pinned).then_some(key)
 }
 
-/// A mark is only a hint, and a read-only store serves all the same, so a failure is no error.
+/// A marker is only a hint, and a read-only store serves all the same, so a failure is no error.
 ///
-/// `earlier` names the pin if it was there before this request. Without marks it counts as served
-/// to `default`, which the first mark of another context must not undo.
-pub async fn write_mark(deps: &Dependencies, key: Key, pinned: Time, earlier: Option<PinName>) {
-    deps.memory.remember(key.clone(), Remembered::new(&Arc::new(Marked(pinned)), 0));
+/// `earlier` names the pin if it was there before this request. Without markers it counts as served
+/// to `default`, which the first marker of another context must not undo.
+pub async fn write_marker(deps: &Dependencies, key: Key, pinned: Time, earlier: Option<PinName>) {
+    deps.memory.remember(key.clone(), Remembered::new(&Arc::new(WrittenMarker(pinned)), 0));
     let written = async {
         if deps.store.read_shared(&key).await?.is_some() {
             return Ok(());
         }
         if let Some(folder) = earlier.map(|name| name.served_folder())
-            && deps.store.keys(&folder).await.is_ok_and(|marks| marks.is_empty())
+            && deps.store.keys(&folder).await.is_ok_and(|markers| markers.is_empty())
         {
             deps.store.commit(&folder.record(DEFAULT_CONTEXT), &(), None, false).await?;
         }
@@ -55,15 +55,15 @@ pub async fn write_mark(deps: &Dependencies, key: Key, pinned: Time, earlier: Op
 }
 
 pub async fn was_served(deps: &Dependencies, context: &Context, name: &PinName) -> Result<bool> {
-    let marks = deps.store.keys(&name.served_folder()).await?;
-    Ok(if marks.is_empty() {
+    let markers = deps.store.keys(&name.served_folder()).await?;
+    Ok(if markers.is_empty() {
         is_presumed_served(&deps.config, context, name)
     } else {
-        marks.contains(&name.served_folder().record(&context.name))
+        markers.contains(&name.served_folder().record(&context.name))
     })
 }
 
-/// A pin without marks was imported, or made when there was only `default`. So it counts for that
+/// A pin without markers was imported, or made when there was only `default`. So it counts for that
 /// context, and for the others only if `default` does not have its upstream.
 fn is_presumed_served(config: &Config, context: &Context, name: &PinName) -> bool {
     let Some(default) = config.contexts.get(DEFAULT_CONTEXT) else { return true };

@@ -35,8 +35,8 @@ const OVERDUE: Duration = Duration::from_secs(20);
 pub struct Artifacts {
     deps: Arc<Dependencies>,
     fills: Downloads<Arc<Pin>>,
-    /// The marks of what was served that are being written.
-    marks: Arc<Flights<()>>,
+    /// The writes in progress of markers that say which context was served a pin.
+    markers: Arc<Flights<()>>,
     copies: Arc<Flights<Option<Verified>>>,
 }
 
@@ -62,7 +62,7 @@ impl Artifacts {
         Artifacts {
             deps: deps(Pins::new(store, memory, config.cache), alarms),
             fills: Downloads::new(resources, Arc::new(Queue::new(config.limits.fills))),
-            marks: Arc::default(),
+            markers: Arc::default(),
             copies: Arc::default(),
         }
     }
@@ -193,10 +193,10 @@ impl Artifacts {
         earlier: Option<Time>,
         pinned: impl Future<Output = Result<Time>> + Send + 'static,
     ) {
-        if let Some(key) = served::mark_due(&self.deps, context, &name, earlier) {
+        if let Some(key) = served::marker_due(&self.deps, context, &name, earlier) {
             let deps = Arc::clone(&self.deps);
-            self.marks.start(key.to_string(), async move {
-                served::write_mark(&deps, key, pinned.await?, earlier.map(|_| name)).await;
+            self.markers.start(key.to_string(), async move {
+                served::write_marker(&deps, key, pinned.await?, earlier.map(|_| name)).await;
                 Ok(())
             });
         }
@@ -314,8 +314,8 @@ impl Artifacts {
     /// Abandons the fills that have not verified, and waits for the rest to reach the store.
     pub async fn stop(&self) {
         self.fills.stop().await;
-        for (mark, ()) in self.marks.running() {
-            mark.await.ok();
+        for (marker, ()) in self.markers.running() {
+            marker.await.ok();
         }
     }
 
@@ -357,9 +357,9 @@ impl Artifacts {
     }
 }
 
-/// Under which a fill's failure is remembered, for all contexts and for this one. A pin that has
-/// appeared since, from another replica, deserves a new attempt. So does another context after a
-/// refusal by the egress guard, since its rules may differ.
+/// The backoff keys of a fill: one for all contexts, and one for this context. A pin that another
+/// replica has made since deserves a new attempt. So does another context after a refusal by the
+/// egress guard, since its rules may differ.
 fn failure_keys(lookup: &Lookup, artifact: &Artifact, is_pinned: bool) -> [Key; 2] {
     let for_all = format!("{} {is_pinned}", artifact.pin_name().key());
     [Key::raw(&for_all), Key::raw(format!("{for_all} {}", lookup.context.name))]

@@ -31,8 +31,8 @@ fn write_failure(cause: &std::io::Error) -> Error {
 }
 
 impl Spool {
-    /// Clients wait for the whole file, unless [`Spool::let_clients_follow`] is called. With the name
-    /// of the `work`, other processes can read along too, if the store's disk allows that.
+    /// Clients wait for the whole file, unless [`Spool::let_clients_follow`] is called. Given the
+    /// name of the `work`, other processes can read along too, if the store's disk allows that.
     pub async fn new(
         store: &Arc<Store>,
         progress: &watch::Sender<FillProgress>,

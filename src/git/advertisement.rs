@@ -42,7 +42,7 @@ impl Advertisement {
     }
 }
 
-/// The repository that an upstream has last answered for.
+/// An upstream's last successful request. Repeating it shows whether a doubtful 404 is genuine.
 struct Witness(Request);
 
 pub async fn read(
@@ -112,11 +112,11 @@ fn witness_key(fetch: &Fetch) -> Key {
 
 async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
     let (git, _scratch) = remote.deps.scratch_repository(u64::MAX, false, Vec::new()).await?;
-    let ways = remote.connect(&git).await?;
+    let remotes = remote.connect(&git).await?;
     let _slot = remote.deps.client.download_slot(&remote.package.upstream).await;
     let arguments =
         ["ls-remote", "--symref", "--", "origin", "HEAD", "refs/heads/*", "refs/tags/*"];
-    let output = remote::run(&ways, &arguments, "").await.map_err(classify)?;
+    let output = remote::run(&remotes, &arguments, "").await.map_err(classify)?;
     let refs =
         blocking_limited(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
     Ok(Advertisement::new(remote, Listing { refs, ..Listing::default() }))
@@ -144,7 +144,7 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
     let is_parent = upstream.role == Role::Parent;
     let first = |token_as_password: bool| {
         let access = Access { token_as_password, ..Access::default() };
-        // A parent words its refusals in JSON for those who ask, and may first have to fetch.
+        // A parent explains a refusal in JSON if asked to, and may first have to fetch.
         Request { is_bulk: is_parent, ..greeting_request(&link, &access) }
             .with(header::ACCEPT, if is_parent { "application/json, */*" } else { "*/*" })
     };
@@ -164,7 +164,7 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
         let list = list.map_err(|miss| miss.never_absent("its list of what is denied"))?;
         denied = list.parse(|denied: BTreeSet<String>, _: &_| Ok(denied)).await?;
     }
-    // The rest is asked of where the first request was redirected to.
+    // Later requests go to the URL that the first request was redirected to.
     let (beside, moved_to) = (page.link.clone(), moved_to(remote.package, &page.link));
     let refs = match parse(page, wire::read_greeting).await? {
         Greeting::Lists(refs) => refs,
@@ -194,7 +194,7 @@ async fn parse<T: Send + 'static>(page: Page, read: fn(&[u8]) -> Result<T>) -> R
     parsed.map_err(|error| error.about(format!("bad answer from {link}")))
 }
 
-/// The other path at the same upstream that a repository's first request has ended at.
+/// The repository's new path, if its first request was redirected within the same upstream.
 fn moved_to(package: &Package, answered: &Link) -> Option<String> {
     let (base, url) = (package.upstream.url.reveal(), answered.reveal());
     let path = url.path().strip_prefix(base.path().trim_end_matches('/'))?.strip_prefix('/')?;

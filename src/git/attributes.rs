@@ -12,7 +12,7 @@ use crate::upstream::git::Git;
 /// For each such file's path, where its checked-out contents are.
 pub type Converted = BTreeMap<Vec<u8>, PathBuf>;
 
-/// Converts those of a commit's plain `files` that need it. git writes the copies in the scratch
+/// Converts the regular `files` of a commit that need it. git writes the copies in the scratch
 /// folder, under names of its own choice.
 pub async fn convert(git: &Git, commit: &str, files: Vec<&[u8]>) -> Result<Converted> {
     if !files.iter().any(|path| path.ends_with(b".gitattributes")) {
@@ -26,7 +26,7 @@ pub async fn convert(git: &Git, commit: &str, files: Vec<&[u8]>) -> Result<Conve
     git.set("core.protectNTFS", "false");
     git.run(&["read-tree", commit]).await?;
 
-    let paths = ended_by_nul(files.into_iter());
+    let paths = nul_terminated(files.into_iter());
     let ask = ["check-attr", "--cached", "--stdin", "-z", "eol", "ident", "working-tree-encoding"];
     let answers = git.run_on(&ask, &paths).await?;
     let fields: Vec<&[u8]> = answers.split(|&byte| byte == 0).collect();
@@ -37,7 +37,7 @@ pub async fn convert(git: &Git, commit: &str, files: Vec<&[u8]>) -> Result<Conve
         return Ok(Converted::new());
     }
     let write = ["checkout-index", "--temp", "--stdin", "-z"];
-    let written = git.run_on(&write, &ended_by_nul(changed.into_iter())).await?;
+    let written = git.run_on(&write, &nul_terminated(changed.into_iter())).await?;
     let entry = |line: &[u8]| {
         let mut halves = line.splitn(2, |&byte| byte == b'\t');
         let copy = folder.join(OsStr::from_bytes(halves.next()?));
@@ -46,6 +46,6 @@ pub async fn convert(git: &Git, commit: &str, files: Vec<&[u8]>) -> Result<Conve
     Ok(written.split(|&byte| byte == 0).filter_map(entry).collect())
 }
 
-fn ended_by_nul<'a>(paths: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+fn nul_terminated<'a>(paths: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
     paths.flat_map(|path| [path, b"\0"]).collect::<Vec<_>>().concat()
 }

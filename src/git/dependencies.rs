@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::held_refs::{HeldRefs, repository_name};
-use super::shelf::Shelf;
+use super::lru_cache::LruCache;
 use crate::artifacts::Artifacts;
 use crate::base::{Error, Flights, Result};
 use crate::documents::Documents;
@@ -17,17 +17,17 @@ use crate::service::{Loaded, Lookup, Package, Resources};
 use crate::store::Scratch;
 use crate::upstream::git::Git;
 
-/// How many git processes work on what is held at once. Fetches count as fills instead.
+/// The limit on concurrent git processes that read held packs. Fetches count as fills instead.
 const MAX_PROCESSES: usize = 16;
 /// A store that has failed is not asked about the same repository again for this long.
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
+const FAILURE_TTL: Duration = Duration::from_secs(1);
 
 pub struct Dependencies {
     pub resources: Resources,
     pub documents: Documents,
     pub artifacts: Artifacts,
     pub hierarchy: Hierarchy,
-    pub lasting: Arc<Lasting>,
+    pub state: Arc<SharedState>,
 }
 
 impl Deref for Dependencies {
@@ -38,20 +38,20 @@ impl Deref for Dependencies {
     }
 }
 
-/// What outlives a reload of the configuration.
-pub struct Lasting {
+/// The state that outlives a reload of the configuration.
+pub struct SharedState {
     /// For each pack that is in use, a folder of objects that git can borrow.
-    pub links: Shelf<Arc<Scratch>>,
+    pub links: LruCache<Arc<Scratch>>,
     pub new_links: Flights<Arc<Scratch>>,
     /// The removals of packs that have been merged away.
     pub removals: Flights<()>,
     processes: Semaphore,
 }
 
-impl Default for Lasting {
-    fn default() -> Lasting {
-        Lasting {
-            links: Shelf::default(),
+impl Default for SharedState {
+    fn default() -> SharedState {
+        SharedState {
+            links: LruCache::default(),
             new_links: Flights::default(),
             removals: Flights::default(),
             processes: Semaphore::new(MAX_PROCESSES),
@@ -60,7 +60,7 @@ impl Default for Lasting {
 }
 
 impl Dependencies {
-    /// git in `scratch`, on a repository that has yet to be made. It may write `size_limit` bytes.
+    /// A `Git` whose repository in `scratch` is not created yet. It may write `size_limit` bytes.
     pub fn git(&self, scratch: &Scratch, size_limit: u64) -> Git {
         Git::new(scratch.path(), &self.config.inputs.environment, &self.clock, size_limit)
     }
@@ -77,18 +77,18 @@ impl Dependencies {
         Ok((self.git(&scratch, size_limit).create(has_sha256, borrowed).await?, scratch))
     }
 
-    /// Waits for a turn to run git on what is held.
-    pub async fn turn(&self) -> Result<SemaphorePermit<'_>> {
-        self.lasting.processes.acquire().await.map_err(|cause| Error::internal(cause.to_string()))
+    /// Waits for a permit to run git on held packs.
+    pub async fn process_permit(&self) -> Result<SemaphorePermit<'_>> {
+        self.state.processes.acquire().await.map_err(|cause| Error::internal(cause.to_string()))
     }
 
-    /// A repository's list of refs. Other replicas' changes show once its refs are due.
+    /// A repository's list of refs. Other replicas' changes show once the refs' TTL has passed.
     pub async fn held(&self, lookup: &Lookup, package: &Package) -> Result<Arc<HeldRefs>> {
-        self.held_within(lookup, package, package.ttls(self.config.cache).ttl).await
+        self.held_with_max_age(lookup, package, package.ttls(self.config.cache).ttl).await
     }
 
     /// The list of refs as the store had it at most `age` ago.
-    pub async fn held_within(
+    pub async fn held_with_max_age(
         &self,
         lookup: &Lookup,
         package: &Package,
@@ -100,7 +100,7 @@ impl Dependencies {
         let load = || async move {
             let value = HeldRefs::read(&store, &name).await.map(Arc::new);
             let refs = value.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len());
-            let ttl = if value.is_ok() { ttl } else { PAUSE_AFTER_FAILURE };
+            let ttl = if value.is_ok() { ttl } else { FAILURE_TTL };
             Ok(Loaded { value, size: refs * 512, ttl })
         };
         self.memory.get_or_load(package, key, lookup.now(), age, load).await?.value.clone()

@@ -20,7 +20,7 @@ const REMOTE_HEAD: &str = "refs/remotes/origin/HEAD";
 /// Objects are fetched by id, so that what arrives is what was listed, even if a ref has moved
 /// since. git checks each object against its id, and that no history is missing.
 ///
-/// The `wants` and the `commits` must all arrive. Of the `lost`, whatever upstream still has will do.
+/// All `wants` and `commits` must arrive. The `lost` objects are optional: upstream may lack them.
 pub async fn objects(
     remote: &Remote<'_>,
     git: &Git,
@@ -32,13 +32,13 @@ pub async fn objects(
         return Ok(());
     }
     let mut failures = 0;
-    let ways = loop {
+    let remotes = loop {
         let fetched = async {
-            let ways = remote.connect(git).await?;
-            by_id(&ways, wants).await.map(|()| ways)
+            let remotes = remote.connect(git).await?;
+            by_id(&remotes, wants).await.map(|()| remotes)
         };
         let error = match fetched.await {
-            Ok(ways) => break ways,
+            Ok(remotes) => break remotes,
             Err(error) => error,
         };
         failures += 1;
@@ -47,18 +47,19 @@ pub async fn objects(
         }
         tracing::warn!(subject = %remote.package.name, %error, "retrying a fetch");
     };
-    by_id(&ways, commits).await.map_err(|error| error.about("no branch or tag has this commit"))?;
-    if by_id(&ways, lost).await.is_err() && lost.len() > 1 {
+    let fetched = by_id(&remotes, commits).await;
+    fetched.map_err(|error| error.about("no branch or tag has this commit"))?;
+    if by_id(&remotes, lost).await.is_err() && lost.len() > 1 {
         for id in lost.iter().take(MAX_SINGLE_FETCHES) {
-            by_id(&ways, &[*id].into()).await.ok();
+            by_id(&remotes, &[*id].into()).await.ok();
         }
     }
     Ok(())
 }
 
-async fn by_id(ways: &[Git], ids: &BTreeSet<&String>) -> Result<()> {
-    let Some(git) = ways.first().filter(|_| !ids.is_empty()) else { return Ok(()) };
-    fetch(ways, "--no-write-fetch-head", &lines(ids)).await?;
+async fn by_id(remotes: &[Git], ids: &BTreeSet<&String>) -> Result<()> {
+    let Some(git) = remotes.first().filter(|_| !ids.is_empty()) else { return Ok(()) };
+    fetch(remotes, "--no-write-fetch-head", &lines(ids)).await?;
     let present = objects::present(git, ids.iter().copied()).await?;
     let Some(missing) = ids.iter().find(|id| !present.contains(**id)) else { return Ok(()) };
     Err(Error::verification(format!("upstream did not send the object {missing}")))
@@ -66,18 +67,18 @@ async fn by_id(ways: &[Git], ids: &BTreeSet<&String>) -> Result<()> {
 
 /// Fetches the commit that `source` names, and as little else as possible. Returns the name under
 /// which the local repository knows that commit.
-pub async fn one_commit<'a>(ways: &[Git], source: &'a Repository) -> Result<&'a str> {
+pub async fn one_commit<'a>(remotes: &[Git], source: &'a Repository) -> Result<&'a str> {
     let revision = source.revision.as_deref().unwrap_or("HEAD");
     let branch = source.prefers_branch.then(|| format!("refs/heads/{revision}"));
     for name in branch.as_deref().into_iter().chain([revision]) {
-        if is_revision(revision) && fetch(ways, "--depth=1", name).await.is_ok() {
+        if is_revision(revision) && fetch(remotes, "--depth=1", name).await.is_ok() {
             // An id is looked up as itself, so that a ref of that name cannot take its place.
             return Ok(if is_commit(revision) { revision } else { "FETCH_HEAD" });
         }
     }
-    // No ref may lead to a pinned tag any more, so an expression that starts there fetches it by id.
+    // An expression may start from a pinned tag that no ref leads to, so that is fetched by id.
     let start = revision.split(['~', '^']).next().unwrap_or_default();
-    if start != revision && is_commit(start) && fetch(ways, "--quiet", start).await.is_ok() {
+    if start != revision && is_commit(start) && fetch(remotes, "--quiet", start).await.is_ok() {
         return Ok(revision);
     }
     // A shallow fetch fails for a short id, for an expression, over "dumb" HTTP, and on some hosts
@@ -86,21 +87,21 @@ pub async fn one_commit<'a>(ways: &[Git], source: &'a Repository) -> Result<&'a 
     // A repository need not have a default branch, so HEAD is fetched only if the revision uses it.
     let uses_head = matches!(start.rsplit('/').next(), Some("HEAD" | "@" | "origin"));
     refspecs.extend(uses_head.then(|| format!("+HEAD:{REMOTE_HEAD}\n")));
-    let fetched = fetch(ways, "--update-head-ok", &refspecs).await;
+    let fetched = fetch(remotes, "--update-head-ok", &refspecs).await;
     fetched.map_err(|error| error.about(format!("cannot fetch {}", source.link)))?;
     if uses_head {
-        remote::run(ways, &["update-ref", "--no-deref", "HEAD", REMOTE_HEAD], "").await?;
+        remote::run(remotes, &["update-ref", "--no-deref", "HEAD", REMOTE_HEAD], "").await?;
     }
     Ok(revision)
 }
 
-async fn fetch(ways: &[Git], option: &str, refspecs: &str) -> Result<()> {
+async fn fetch(remotes: &[Git], option: &str, refspecs: &str) -> Result<()> {
     let command = "fetch --quiet --no-tags --no-recurse-submodules --no-auto-gc --stdin";
     let arguments: Vec<&str> = command.split(' ').chain([option, "--", "origin"]).collect();
-    remote::run(ways, &arguments, refspecs).await.map(drop).map_err(as_verification)
+    remote::run(remotes, &arguments, refspecs).await.map(drop).map_err(as_verification)
 }
 
-/// Tells a pack that git has refused from a fetch that broke off, which git does in words alone.
+/// Makes a refused pack a verification error. Only git's message tells it from a broken fetch.
 fn as_verification(error: Error) -> Error {
     let said = error.to_string();
     let signs = [

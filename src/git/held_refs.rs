@@ -1,11 +1,11 @@
-//! A repository's list of refs in the store. Every change to one goes through here.
+//! A repository's list of refs in the store. Every change to such a list goes through here.
 //!
 //! Stores can create an object only if it does not exist, but not all can replace one only if it
 //! is unchanged. So each change is a new record with the next number, and of two writers who start
 //! from the same list, one fails and starts again. The winner then deletes the older records.
 //!
-//! A replica that could not reach its bucket brings records that never saw the others. So a reader
-//! merges all records that none of them says it replaces.
+//! A replica that could not reach its bucket writes records without seeing the others. So a reader
+//! merges all the records that no other record replaces.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use crate::service::Package;
 use crate::store::{Key, PinName, Store, record};
 
 /// Each failed attempt means that another writer has succeeded.
-const ATTEMPTS: usize = 20;
+const MAX_ATTEMPTS: usize = 20;
 
 #[derive(Serialize, Deserialize)]
 struct Record {
@@ -54,10 +54,10 @@ async fn keys(store: &Store, name: &PinName) -> Result<Vec<Key>> {
 impl HeldRefs {
     /// Reads the list of the repository that the pin `name` belongs to.
     pub async fn read(store: &Store, name: &PinName) -> Result<HeldRefs> {
-        'listing: for _ in 0..ATTEMPTS {
+        'listing: for _ in 0..MAX_ATTEMPTS {
             let (keys, mut sealed) = (keys(store, name).await?, Vec::new());
             for key in &keys {
-                // One that has gone was replaced a moment ago.
+                // A record that has gone was replaced a moment ago.
                 let Some(bytes) = store.read_agreed(key).await? else { continue 'listing };
                 sealed.push((key.clone(), bytes));
             }
@@ -79,7 +79,7 @@ impl HeldRefs {
                 "restore it from a backup, or forget the repository with `plugmirror purge`";
             Error::store(format!("cannot read the refs of {}: {error}; {remedy}", name.package))
         })?;
-        let replaced: Vec<String> = records.iter().flat_map(|one| one.replaces.clone()).collect();
+        let replaced: Vec<_> = records.iter().flat_map(|one| one.replaces.clone()).collect();
         let mut held = HeldRefs { list: RefList::default(), name, records: Vec::new() };
         for ((key, _), record) in sealed.iter().zip(records) {
             if !replaced.contains(&record.id) {
@@ -96,7 +96,7 @@ impl HeldRefs {
         self.list.as_of != Time::default() || !self.list.packs.is_empty()
     }
 
-    /// Differs between any two states of the list.
+    /// A text that changes whenever the stored list does.
     pub fn state(&self) -> String {
         self.records.iter().map(|(_, id)| id.as_str()).collect()
     }
@@ -126,13 +126,13 @@ impl HeldRefs {
     }
 
     /// Changes the stored list, starting again whenever another writer comes first. Returns what
-    /// `change` said of the list that it did change.
+    /// `change` returned in the last attempt.
     pub async fn edit<T>(
         store: &Arc<Store>,
         name: &PinName,
         change: impl Fn(&mut RefList) -> T,
     ) -> Result<T> {
-        for _ in 0..ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let held = HeldRefs::read(store, name).await?;
             let mut list = held.list.clone();
             let outcome = change(&mut list);

@@ -26,14 +26,14 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
         return Ok(());
     }
     let old = packs::open(deps, &held.list, None).await?;
-    if !old.are_all {
+    if !old.is_complete {
         return Ok(());
     }
     let (git, _scratch) =
         deps.scratch_repository(u64::MAX, held.list.has_sha256(), old.folders()).await?;
     let (spared, merged) = old.usable.split_at(spares_the_first(&old.usable).into());
     let repack = async {
-        let _turn = deps.turn().await?;
+        let _permit = deps.process_permit().await?;
         // Only a whole new pack leaves out what nothing refers to any more.
         if spared.is_empty() {
             let needed = objects::present(&git, held.list.objects()).await?;
@@ -51,7 +51,7 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
     let dropped = [merged, &[pack]].concat();
     let own = Arc::clone(deps);
     // Removing a pack lists every pin in the store, and a clone may be waiting for this merge.
-    deps.lasting.removals.start(latest.state(), async move {
+    deps.state.removals.start(latest.state(), async move {
         let removed = packs::remove_unlisted(&own, &latest, &dropped).await;
         removed.inspect_err(|error| own.store.note_failure(error))
     });
@@ -60,7 +60,7 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
 
 /// Waits until the packs that have been merged away are removed.
 pub async fn finish(deps: &Dependencies) {
-    for (removal, ()) in deps.lasting.removals.running() {
+    for (removal, ()) in deps.state.removals.running() {
         removal.await.ok();
     }
 }

@@ -1,14 +1,16 @@
 //! Repositories are held whole: as packs, which never change, and a list of refs.
 //!
-//! [`Repositories::open`] finds a repository's owner, asks that for its refs, and fetches what is
-//! new. The result is a [`View`]: a throwaway local repository with the refs that one context may
-//! see. git answers clients from that.
+//! [`Repositories::open`] finds the upstream that owns a repository, reads its refs, and fetches
+//! what is new. The result is a view: a throwaway local repository with the refs that one context
+//! may see. git answers clients from the view.
 
 mod advertisement;
 mod attributes;
+mod catch_up;
 mod dependencies;
 mod fetch;
 mod held_refs;
+mod lru_cache;
 mod merging;
 mod modules;
 pub mod names;
@@ -16,7 +18,6 @@ mod objects;
 mod owner;
 mod packs;
 mod personal;
-pub mod places;
 mod probe;
 pub mod ref_list;
 mod remote;
@@ -24,18 +25,18 @@ mod replies;
 mod rereleases;
 mod revisions;
 mod service;
-mod shelf;
-mod shown;
 mod tree;
 mod update;
-mod updates;
+pub mod url_map;
 mod view;
-mod views;
+mod view_cache;
+mod visible_refs;
 
 pub use held_refs::HeldRefs;
 pub use owner::Asked;
-pub use replies::{Exchange, Reply};
+pub use replies::{Reply, Rpc};
 pub use revisions::Resolved;
 pub use service::Repositories;
 pub use tree::SubmoduleWalk;
+pub use url_map as places;
 pub use view::Entry;

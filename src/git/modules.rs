@@ -10,11 +10,11 @@ use async_trait::async_trait;
 
 use super::dependencies::Dependencies;
 use super::owner::{self, Asked, Found};
-use super::places::Places;
 use super::ref_list::{RefList, TagPin};
 use super::revisions::expected_list;
-use super::shown::{Chosen, Viewer};
 use super::tree::{self, SubmoduleWalk};
+use super::url_map::Places;
+use super::visible_refs::{ChosenRef, RefFilter};
 use super::{HeldRefs, Repositories, fetch, objects, packs, remote, rereleases};
 use crate::archive::Tree;
 use crate::artifacts::{Artifact, GitService, SourceCommit};
@@ -39,9 +39,9 @@ struct Checkout {
 #[async_trait]
 impl GitService for Repositories {
     async fn admit(&self, lookup: &Lookup, commits: &[SourceCommit]) -> Result<()> {
-        let places = self.places(lookup).await;
+        let url_map = self.places(lookup).await;
         let context = with_deny_rules_only(&lookup.context);
-        commits.iter().try_for_each(|commit| admit(&context, &places, commit))
+        commits.iter().try_for_each(|commit| admit(&context, &url_map, commit))
     }
 
     async fn read_module(
@@ -55,7 +55,7 @@ impl GitService for Repositories {
         let read = async move {
             let mut lookup = lookup.detached(CLONE_TIMEOUT);
             lookup.context = with_deny_rules_only(&lookup.context);
-            let places = self.places(&lookup).await;
+            let url_map = self.places(&lookup).await;
             let mut commits = Vec::new();
             let mut walk = SubmoduleWalk::new(source.clone());
             while let Some((folder, source)) = walk.advance()? {
@@ -67,7 +67,7 @@ impl GitService for Repositories {
                     deps: &self.deps,
                     // Each repository gets its own brief wait for upstream's refs.
                     lookup: &lookup.detached(CLONE_TIMEOUT),
-                    places: &places,
+                    url_map: &url_map,
                     module,
                     source: &source,
                     pinned: pinned.filter(|_| is_root),
@@ -95,8 +95,8 @@ fn with_deny_rules_only(context: &Context) -> Arc<Context> {
 }
 
 /// Refuses a commit that a rule denies at any upstream which could own its repository.
-fn admit(context: &Context, places: &Places, commit: &SourceCommit) -> Result<()> {
-    let Some(name) = places.name_of(&commit.repository) else { return Ok(()) };
+fn admit(context: &Context, url_map: &Places, commit: &SourceCommit) -> Result<()> {
+    let Some(name) = url_map.name_of(&commit.repository) else { return Ok(()) };
     let ids: Vec<&str> = commit.ids.iter().map(String::as_str).collect();
     let admit = |package| admit_ref(context, package, &[], Some((&commit.revision, &ids)));
     candidates(context, &name).iter().try_for_each(admit)
@@ -106,7 +106,7 @@ fn admit(context: &Context, places: &Places, commit: &SourceCommit) -> Result<()
 struct ModuleReader<'a> {
     deps: &'a Arc<Dependencies>,
     lookup: &'a Lookup,
-    places: &'a Places,
+    url_map: &'a Places,
     module: &'a Artifact,
     source: &'a Repository,
     /// The commit in the module's own pin, which wins over a tag's pin.
@@ -119,52 +119,51 @@ impl ModuleReader<'_> {
         let mut record = SourceCommit::of(self.source);
         let mut source = self.source.clone();
         source.revision = self.pinned.map(str::to_owned).or(source.revision);
-        admit(&self.lookup.context, self.places, &record)?;
-        let (checkout, found) = match self.places.name_of(&record.repository) {
+        admit(&self.lookup.context, self.url_map, &record)?;
+        let (checkout, found) = match self.url_map.name_of(&record.repository) {
             None => (self.checkout(&source, None).await?, None),
             Some(name) => {
                 // A registry must not be able to send the user's git over plain HTTP.
                 let url = Some(source.link.reveal()).filter(|url| url.scheme() == "ssh");
                 let url = Secret::new(url.map_or(&*record.repository, |url| url.as_str()));
-                let asked = Asked { name, users_url: self.registry().is_personal.then_some(url) };
-                self.read_served(&asked, source, &mut record).await?
+                let request = Asked { name, users_url: self.registry().is_personal.then_some(url) };
+                self.read_served(&request, source, &mut record).await?
             }
         };
         record.ids = vec![checkout.id.clone(), checkout.commit.clone()];
         record.ids.dedup();
-        admit(&self.lookup.context, self.places, &record)?;
+        admit(&self.lookup.context, self.url_map, &record)?;
         // A rule may deny the repository under the name that its host redirects to.
-        let renamed = found.iter().flat_map(Found::other_names).map(|Package { name, .. }| {
-            let repository = self.places.address_of(&name);
-            SourceCommit { repository, ..record.clone() }
-        });
+        let names = found.iter().flat_map(Found::other_names);
+        let addresses = names.map(|other| self.url_map.address_of(&other.name));
+        let renamed = addresses.map(|repository| SourceCommit { repository, ..record.clone() });
         commits.extend([record.clone()].into_iter().chain(renamed));
         Ok(checkout)
     }
 
     async fn read_served(
         &self,
-        asked: &Asked,
+        request: &Asked,
         mut source: Repository,
         record: &mut SourceCommit,
     ) -> Result<(Checkout, Option<Found>)> {
         let ModuleReader { deps, lookup, .. } = self;
-        let found = match owner::find(deps, lookup, asked).await {
+        let found = match owner::find(deps, lookup, request).await {
             Ok(found) => found,
             Err(error) => return Ok((self.fall_back(&source, error).await?, None)),
         };
         let package = &found.package;
         let (policy, list) = (found.policy(lookup), expected_list(&found, lookup.now()));
         rereleases::watch(deps, lookup, package, &list).await;
-        let viewer = Viewer { policy: &policy, list: &list };
-        let chosen = self.find_ref(&viewer).transpose()?;
-        if let Some((Chosen { name, id }, steps)) = &chosen {
+        let filter = RefFilter { policy: &policy, list: &list };
+        let chosen = self.find_ref(&filter).transpose()?;
+        if let Some((ChosenRef { name, id }, steps)) = &chosen {
             record.revision = name.clone();
             source.revision = Some(self.pinned.map_or(format!("{id}{steps}"), str::to_owned));
             source.prefers_branch = false;
         }
         // A parent leaves a denied tag out of its list, so no ref has been found for that tag.
-        viewer.admit(&record.revision, record.ids.first().map_or("", String::as_str))?;
+        filter.admit(&record.revision, record.ids.first().map_or("", String::as_str))?;
         let checkout = match self.checkout(&source, Some(&found)).await {
             Ok(checkout) => {
                 let upstream = is_private(package, record).then(|| package.upstream.name.clone());
@@ -176,8 +175,8 @@ impl ModuleReader<'_> {
         if let Some(tag) = self.tag_at(&list, &checkout.commit).filter(|_| chosen.is_none()) {
             record.revision = tag.clone();
         }
-        viewer.admit(&record.revision, &checkout.id)?;
-        viewer.admit(&record.revision, &checkout.commit)?;
+        filter.admit(&record.revision, &checkout.id)?;
+        filter.admit(&record.revision, &checkout.commit)?;
         if let Some((chosen, "")) = &chosen
             && let Some(tag) = version_tag(&chosen.name)
             && let Some(pin) = list.pins.get(tag).filter(|pin| pin.id == checkout.id)
@@ -189,13 +188,13 @@ impl ModuleReader<'_> {
     }
 
     /// The ref that the location starts from, and the steps after it, such as `~1`.
-    fn find_ref(&self, viewer: &Viewer<'_>) -> Option<Result<(Chosen, &str)>> {
+    fn find_ref(&self, filter: &RefFilter<'_>) -> Option<Result<(ChosenRef, &str)>> {
         let revision = self.source.revision.as_deref().unwrap_or("HEAD");
         let (start, steps) = revision.split_at(revision.find(['~', '^']).unwrap_or(revision.len()));
-        let shown = (!is_commit(start)).then(|| viewer.show(self.lookup.now(), |_| false))?;
+        let visible = (!is_commit(start)).then(|| filter.apply(self.lookup.now(), |_| false))?;
         let branch = format!("{BRANCHES}{start}");
-        let is_branch = self.source.prefers_branch && shown.refs.contains_key(&branch);
-        let chosen = shown.find(viewer.list, Some(if is_branch { &branch } else { start }))?;
+        let is_branch = self.source.prefers_branch && visible.refs.contains_key(&branch);
+        let chosen = visible.find(filter.list, Some(if is_branch { &branch } else { start }))?;
         Some(chosen.map(|chosen| (chosen, steps)))
     }
 
@@ -263,11 +262,11 @@ impl ModuleReader<'_> {
         let revision = source.revision.as_deref().unwrap_or("HEAD");
         let mut ids = if packs.usable.is_empty() { None } else { peel(&git, revision).await? };
         if ids.is_none() {
-            let ways = match owner {
+            let remotes = match owner {
                 None => remote::connect(deps, lookup, self.registry(), source, &git).await?,
                 Some(found) => found.remote(deps, lookup).connect(&git).await?,
             };
-            ids = peel(&git, fetch::one_commit(&ways, source).await?).await?;
+            ids = peel(&git, fetch::one_commit(&remotes, source).await?).await?;
         }
         let unknown = || Error::upstream(format!("{} has no revision `{revision}`", source.link));
         let (id, commit) = ids.ok_or_else(unknown)?;
@@ -279,7 +278,7 @@ impl ModuleReader<'_> {
     }
 }
 
-/// Whether the upstream of `package` may give what the repository's own URL gives to nobody.
+/// Whether the git upstream may have served content that the repository's public URL would not.
 fn is_private(Package { upstream, .. }: &Package, commit: &SourceCommit) -> bool {
     upstream.credential.is_some()
         || upstream.ssh.is_some()

@@ -1,4 +1,4 @@
-//! Finds the upstream that owns a repository, and what that says of it.
+//! Finds the upstream that owns a repository, and reads that upstream's list of refs.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,32 +15,32 @@ use crate::service::personal::{Fallback, SharedFailure, both_failed, warn_if_pas
 use crate::service::{Freshness, Lookup, Name, Package};
 use crate::telemetry::Outcome;
 
-/// How long a client waits for upstream's refs when older ones are held. It cannot say which ref
-/// it is after, so an answer that lacks a new one cannot be made up for as a version list's can.
+/// How long a client waits for upstream's refs when older ones are held. A client does not name the
+/// ref that it wants, so the mirror cannot notice that a stale answer lacks it, and ask again.
 const STALE_TIMEOUT: Duration = Duration::from_secs(4);
-/// A command has just started, so it has yet to connect.
-const COMMANDS_WAIT: Duration = Duration::from_secs(6);
+/// A command has just started, so it needs extra time to connect to upstream.
+const COMMAND_STALE_TIMEOUT: Duration = Duration::from_secs(6);
 /// The user's git may have to run a helper, or ssh.
-pub const USERS_WAIT: Duration = Duration::from_secs(20);
+pub const USER_GIT_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
 
-/// A repository as it is asked for.
+/// The repository that a client or a command asks for.
 #[derive(Clone)]
 pub struct Asked {
     pub name: Name,
-    /// Set if the user of a command asks: the URL that their git was given. Then an upstream that
-    /// has no credential is also tried with theirs.
+    /// For a request from a command: the URL that the user's git was given. An upstream that has no
+    /// credential is then also tried with the user's own credentials.
     pub users_url: Option<Secret>,
 }
 
-/// A repository at its owner.
+/// A repository at the upstream that owns it.
 #[derive(Clone)]
 pub struct Found {
     pub package: Package,
     pub held: Arc<HeldRefs>,
     /// What upstream last listed, and when.
     pub advertised: Option<(Arc<Advertisement>, Time)>,
-    /// Why that may be out of date.
+    /// Why `advertised` may be out of date.
     pub stale: Option<Error>,
     /// See [`Asked::users_url`].
     pub users_url: Option<Secret>,
@@ -94,42 +94,42 @@ impl Found {
     }
 }
 
-pub async fn find(deps: &Arc<Dependencies>, lookup: &Lookup, asked: &Asked) -> Result<Found> {
-    let least = if asked.users_url.is_some() { COMMANDS_WAIT } else { STALE_TIMEOUT };
-    let lookup = &lookup.with_stale_timeout(lookup.stale_timeout.max(least));
-    let read = |share: Lookup, package: Package| {
-        Box::pin(at_upstream(deps, lookup, share, package, asked))
+pub async fn find(deps: &Arc<Dependencies>, lookup: &Lookup, request: &Asked) -> Result<Found> {
+    let minimum = if request.users_url.is_some() { COMMAND_STALE_TIMEOUT } else { STALE_TIMEOUT };
+    let lookup = &lookup.with_stale_timeout(lookup.stale_timeout.max(minimum));
+    let read = |allotted: Lookup, package: Package| {
+        Box::pin(at_upstream(deps, lookup, allotted, package, request))
     };
-    let owner = deps.hierarchy.walk(lookup, &asked.name, Question::NAME, read).await?;
+    let owner = deps.hierarchy.walk(lookup, &request.name, Question::NAME, read).await?;
     // Only a crash leaves a repository with packs, and so with an owner, but with no list of refs.
-    let gone = || deps.documents.not_found(&asked.name, "it is gone");
+    let gone = || deps.documents.not_found(&request.name, "it is gone");
     let found = owner.found.ok_or_else(|| owner.stale.unwrap_or_else(gone))?;
     found.policy(lookup).admit(None)?;
     if let Some(error) = found.stale.as_ref().filter(|_| lookup.freshness != Freshness::AnyAge) {
         lookup.warn_serving_stale(&found.package.name, error);
     }
-    Ok(Found { users_url: asked.users_url.clone(), ..Arc::unwrap_or_clone(found) })
+    Ok(Found { users_url: request.users_url.clone(), ..Arc::unwrap_or_clone(found) })
 }
 
-/// What one upstream has: by the mirror's own means, or failing that by the user's.
+/// Reads the repository at one upstream as the mirror, or failing that as the command's user.
 async fn at_upstream(
     deps: &Arc<Dependencies>,
-    whole: &Lookup,
-    share: Lookup,
+    lookup: &Lookup,
+    allotted: Lookup,
     package: Package,
-    asked: &Asked,
+    request: &Asked,
 ) -> Result<Known<Found>> {
     let upstream = &package.upstream;
     let is_parent = upstream.role == Role::Parent;
     let has_credential = (upstream.credential.is_some() && !is_parent) || upstream.ssh.is_some();
-    if asked.users_url.is_none() || has_credential {
-        return read(deps, &share, &package, None).await;
+    if request.users_url.is_none() || has_credential {
+        return read(deps, &allotted, &package, None).await;
     }
     let personal = Package { upstream: Arc::new(upstream.personal()), ..package.clone() };
-    let own_copy = deps.held(whole, &personal).await?;
+    let own_copy = deps.held(lookup, &personal).await?;
     let is_personal = own_copy.exists();
-    let share = if is_personal { share.with_short_deadline() } else { share };
-    let shared = read(deps, &share, &package, None).await;
+    let allotted = if is_personal { allotted.with_short_deadline() } else { allotted };
+    let shared = read(deps, &allotted, &package, None).await;
     let (held, error) = match &shared {
         Ok(known) => (known.value.clone().filter(|found| found.held.exists()), known.stale.clone()),
         Err(error) => (None, Some(error.clone())),
@@ -137,14 +137,14 @@ async fn at_upstream(
     // Of a shared and a personal copy, the one that was fetched later counts.
     let is_later =
         is_personal && held.as_ref().is_none_or(|held| own_copy.list.as_of > held.held.list.as_of);
-    // The later requests of a clone ask no upstream, so they go by what its first has brought.
-    let is_follow_up = whole.freshness == Freshness::AnyAge;
+    // The later requests of a clone ask no upstream, and use what its first request fetched.
+    let is_follow_up = lookup.freshness == Freshness::AnyAge;
     let fallback = match (&error, &shared) {
         _ if deps.config.offline && !is_later => return shared,
         (None, _) if is_later && (is_follow_up || deps.config.offline) => Fallback::AskAsUser,
         (Some(error), _) => SharedFailure::of(error).fallback(is_parent, is_later),
         (None, Ok(known)) if known.absence.is_some() => {
-            SharedFailure::absent(&whole.context, &package, known.is_reserved)
+            SharedFailure::absent(&lookup.context, &package, known.is_reserved)
                 .fallback(is_parent, is_later)
         }
         (None, _) => return shared,
@@ -159,8 +159,8 @@ async fn at_upstream(
             return Ok(Known { stale: error, ..Known::of(Some(Arc::new(found))) });
         }
     }
-    let patient = whole.with_stale_timeout(whole.stale_timeout + USERS_WAIT);
-    let own = read(deps, &patient, &personal, asked.users_url.as_ref()).await;
+    let extended = lookup.with_stale_timeout(lookup.stale_timeout + USER_GIT_TIMEOUT);
+    let own = read(deps, &extended, &personal, request.users_url.as_ref()).await;
     // git takes a web page for a repository without refs, which would hide the real failure.
     let is_page = |own: &Found| {
         own.advertised.as_ref().is_some_and(|(latest, _)| latest.listing.refs.ids.is_empty())
@@ -184,7 +184,7 @@ async fn at_upstream(
     }
 }
 
-/// A repository that is held is there, whatever its upstream says by now.
+/// A held repository counts as found, whatever its upstream says by now.
 async fn read(
     deps: &Arc<Dependencies>,
     lookup: &Lookup,

@@ -1,6 +1,6 @@
 //! A repository's packs: from git into the store, and from the store back to git.
 //!
-//! Each pack is a file with a pin, so buckets, eviction, `verify` and bundles treat it like any other.
+//! Each pack is a pinned file, so buckets, eviction, `verify` and bundles treat it like any other.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -23,25 +23,25 @@ use crate::verify::{Digest, Unverified, Verified};
 /// A repository with more packs than this has them merged.
 pub const MAX_PACKS: usize = 8;
 
-/// Those of a repository's packs that git can use now.
+/// The packs of a repository that git can use now.
 #[derive(Clone, Default)]
 pub struct Packs {
     pub usable: Vec<Pack>,
     /// None of the list's held packs is missing.
-    pub are_all: bool,
+    pub is_complete: bool,
     links: Vec<Arc<Scratch>>,
 }
 
 /// A repository's list of refs, with those of its packs that git can use.
 #[derive(Clone)]
-pub struct Holdings {
+pub struct LocalCopy {
     pub held: Arc<HeldRefs>,
     pub packs: Packs,
 }
 
-impl Holdings {
-    pub async fn open(deps: &Arc<Dependencies>, held: Arc<HeldRefs>) -> Result<Holdings> {
-        Ok(Holdings { packs: open(deps, &held.list, None).await?, held })
+impl LocalCopy {
+    pub async fn open(deps: &Arc<Dependencies>, held: Arc<HeldRefs>) -> Result<LocalCopy> {
+        Ok(LocalCopy { packs: open(deps, &held.list, None).await?, held })
     }
 }
 
@@ -54,7 +54,7 @@ impl Packs {
         self.usable.iter().any(|usable| usable.sha256 == pack)
     }
 
-    /// The others in `list`, marked as lost, if they may have something that it still needs.
+    /// The unusable packs in `list`, marked as lost. They are dropped if `list` lacks no object.
     pub fn lost_of(&self, list: &RefList) -> Vec<Pack> {
         let others = list.packs.iter().filter(|pack| list.has_gaps && !self.has(pack.sha256));
         others.take(MAX_PACKS).map(|pack| Pack { is_lost: true, ..pack.clone() }).collect()
@@ -75,33 +75,33 @@ fn disk_failure(cause: &io::Error) -> Error {
     ))
 }
 
-/// Opens the packs of `list`, which also checks them and counts as a use. `spare` is one that this
-/// process has just stored, in case a small size cap has evicted it already.
+/// Opens the packs of `list`, which also checks them and counts as a use. `just_stored` is a pack
+/// that this process has just written, in case a small size cap has evicted it already.
 pub async fn open(
     deps: &Arc<Dependencies>,
     list: &RefList,
-    spare: Option<&Verified>,
+    just_stored: Option<&Verified>,
 ) -> Result<Packs> {
     let files = list.packs.iter().map(|pack| deps.artifacts.open_stored(pack.sha256, pack.size));
     let mut packs = Packs::default();
     for (pack, file) in list.packs.iter().zip(try_join_all(files).await?) {
-        let file = file.or(spare.filter(|spare| spare.digest() == pack.sha256).cloned());
-        // Without the packs that it needs, it would have commits with no history.
+        let file = file.or(just_stored.filter(|new| new.digest() == pack.sha256).cloned());
+        // A pack is unusable without the packs that it needs: its commits would lack history.
         if let Some(file) = file.filter(|_| pack.needs.iter().all(|needed| packs.has(*needed))) {
             packs.links.push(link(deps, file, list.has_sha256()).await?);
             packs.usable.push(Pack { is_lost: false, ..pack.clone() });
         }
     }
-    packs.are_all = list.held_packs().all(|pack| packs.has(pack.sha256));
+    packs.is_complete = list.held_packs().all(|pack| packs.has(pack.sha256));
     Ok(packs)
 }
 
 async fn link(deps: &Arc<Dependencies>, file: Verified, has_sha256: bool) -> Result<Arc<Scratch>> {
-    // A link shares any damage to its file, so one that has been stored again gets a new link.
+    // A link shares any damage to its file, so a file that is stored again gets a new link.
     let inode = file.file().metadata().map_err(|cause| disk_failure(&cause))?.ino();
     let (key, now) = (format!("{} {inode}", file.digest()), deps.clock.now());
-    // Someone may have emptied the spool folder. A new link makes for a new view too.
-    if let Some(link) = deps.lasting.links.get(&key, now)
+    // Someone may have emptied the spool folder. A new link also causes a new view.
+    if let Some(link) = deps.state.links.get(&key, now)
         && tokio::fs::try_exists(link.path()).await.unwrap_or(false)
     {
         return Ok(link);
@@ -109,10 +109,10 @@ async fn link(deps: &Arc<Dependencies>, file: Verified, has_sha256: bool) -> Res
     let (own, own_key) = (Arc::clone(deps), key.clone());
     let make = async move {
         let link = Arc::new(make_link(&own, file, has_sha256).await?);
-        own.lasting.links.put(own_key, Arc::clone(&link), now);
+        own.state.links.put(own_key, Arc::clone(&link), now);
         Ok(link)
     };
-    deps.lasting.new_links.join(key, make).await
+    deps.state.new_links.join(key, make).await
 }
 
 async fn make_link(deps: &Dependencies, file: Verified, has_sha256: bool) -> Result<Scratch> {
@@ -127,7 +127,7 @@ async fn make_link(deps: &Dependencies, file: Verified, has_sha256: bool) -> Res
         Ok(store.copy_index(digest, &own_index))
     });
     if !has_index.await? {
-        let _turn = deps.turn().await?;
+        let _permit = deps.process_permit().await?;
         let git = deps.git(&scratch, u64::MAX).create(has_sha256, Vec::new()).await?;
         let failure = |error| Error::store(format!("cannot use the stored pack {digest}: {error}"));
         git.run(&["index-pack", &relative]).await.map_err(failure)?;
@@ -152,7 +152,7 @@ pub async fn written_in(objects: PathBuf) -> Result<(Vec<PathBuf>, bool)> {
     .await
 }
 
-/// Has git write one pack, of what `input` means under the option `mode`.
+/// Runs `git pack-objects`. `mode` is the option that says how git reads `input`.
 pub async fn repack(git: &Git, mode: &str, input: &str) -> Result<PathBuf> {
     let objects = git.folder().join("repacked");
     tokio::fs::create_dir_all(objects.join("pack")).await.map_err(|cause| disk_failure(&cause))?;
@@ -193,7 +193,7 @@ pub async fn store(
 }
 
 /// Removes the packs that the stored list does not have: those in `dropped`, and any that a crash
-/// has left. A younger one may be another writer's, on its way into the list.
+/// has left. A recent pack stays, since another writer may be about to list it.
 pub async fn remove_unlisted(deps: &Dependencies, held: &HeldRefs, dropped: &[Pack]) -> Result<()> {
     let HeldRefs { name: repository, list, .. } = held;
     let (store, kinds, now) = (&deps.store, [repository.kind], deps.clock.now());

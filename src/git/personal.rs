@@ -1,4 +1,4 @@
-//! Starts a user's own copy of a repository from the one that the mirror fetched by itself.
+//! Starts a user's own copy of a repository from the shared copy.
 
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;

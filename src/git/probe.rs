@@ -1,4 +1,4 @@
-//! Tries out a git upstream, for which no repository is known.
+//! Tests a git upstream without knowing any of its repositories.
 
 use super::{Repositories, advertisement, remote};
 use crate::base::{Error, Result};
@@ -8,7 +8,7 @@ use crate::upstream::Access;
 use crate::upstream::git::{greet, greeting_request, wire};
 
 impl Repositories {
-    /// Asks for `package`, which is made up. A host that says that it lacks it has been reached.
+    /// Asks for `package`, which is made up. Even a "not found" shows that the host was reached.
     pub async fn probe(&self, lookup: &Lookup, package: &Package) -> Result<&'static str> {
         let (deps, upstream) = (&self.deps, &package.upstream);
         if upstream.url.reveal().scheme() == "ssh" {

@@ -16,8 +16,8 @@ use crate::store::PinName;
 use crate::upstream::git::wire::{MAX_REFS, Refs};
 use crate::verify::Digest;
 
-/// Of the commits that clients have asked for by id, only this many of the latest are held on to.
-const MAX_ASKED_COMMITS: usize = 256;
+/// Of the commits that clients have asked for by id, only this many of the latest are kept.
+const MAX_REQUESTED_COMMITS: usize = 256;
 const MAX_REPLACED: usize = 8;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -25,20 +25,20 @@ const MAX_REPLACED: usize = 8;
 pub struct RefList {
     /// When the repository was first fetched.
     pub created: Time,
-    /// When upstream listed what `upstream` has.
+    /// When the listing in `upstream` was read.
     pub as_of: Time,
     pub upstream: Listing,
     /// The version tags, by their short names.
     pub pins: BTreeMap<String, TagPin>,
-    /// Commits that are held on to whatever becomes of the refs, by id.
+    /// Commits that are kept whatever happens to the refs, by id.
     pub commits: BTreeMap<String, HeldCommit>,
     /// The branches and tags that `prefetch` has named, by their short names.
     pub named: BTreeSet<String>,
     /// For each annotated tag's id, the id of what it stands for.
     pub peeled: BTreeMap<String, String>,
-    /// Each comes after those that it needs.
+    /// Each pack comes after the packs that it needs.
     pub packs: Vec<Pack>,
-    /// It was prefetched or imported, so its packs are spared from eviction, later ones too.
+    /// The repository was prefetched or imported, so its present and future packs are not evicted.
     pub is_kept: bool,
     /// Some pinned tag or commit may be in no pack, because upstream lost it while it was evicted,
     /// or because a registry module has pinned the tag since the last fetch.
@@ -50,9 +50,9 @@ pub struct RefList {
 #[serde(default)]
 pub struct Listing {
     pub refs: Refs,
-    /// The path that it redirects to, after a renaming.
+    /// The path that upstream redirects to, if the repository has been renamed.
     pub moved_to: Option<String>,
-    /// The version tags, and the starts of commit ids, that a parent's policy denies.
+    /// The version tags, and the prefixes of commit ids, that a parent's policy denies.
     pub denied: BTreeSet<String>,
 }
 
@@ -74,7 +74,7 @@ pub struct TagPin {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HeldCommit {
     pub since: Time,
-    /// `prefetch` named it. Otherwise a client asked for it by id.
+    /// `prefetch` named the commit. Otherwise a client asked for it by id.
     pub is_named: bool,
 }
 
@@ -84,14 +84,14 @@ pub struct Pack {
     pub size: u64,
     /// The packs that have the rest of the history of its objects.
     pub needs: Vec<Digest>,
-    /// It could not be read, and upstream could not make up for it. It stays listed in case it
-    /// comes back, as it does when a bucket recovers.
+    /// The pack could not be read, and upstream could not replace its objects. It stays listed in
+    /// case it comes back, as it does when a bucket recovers.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_lost: bool,
 }
 
 impl TagPin {
-    /// Its ids so far, the latest first. The first of all stays, as it is the likeliest to be of age.
+    /// The tag's ids, the latest first. The oldest is never dropped: it best satisfies `min_age`.
     fn history(&self) -> Vec<(String, Time)> {
         let mut all = [vec![(self.id.clone(), self.date)], self.replaced.clone()].concat();
         if all.len() > MAX_REPLACED {
@@ -140,8 +140,8 @@ impl RefList {
         (offered != self.commit_of(&self.pins.get(tag)?.id)).then_some(offered)
     }
 
-    /// Pins the version tags that are new in `upstream`, and with `accepts_changes` those that have
-    /// moved, which it returns.
+    /// Pins the version tags that are new in `upstream`. With `accepts_changes`, this also pins the
+    /// moved tags again, and returns their names.
     ///
     /// Whoever makes a tag chooses its date, so its age counts from now. Only in a repository's
     /// first list, where nothing else could date them, do tags have their `own_dates`.
@@ -200,18 +200,18 @@ impl RefList {
 
     /// Drops what nothing refers to any more.
     pub fn tidy(&mut self) {
-        let asked = self.commits.iter().filter(|(_, commit)| !commit.is_named);
-        let mut asked: Vec<_> = asked.map(|(id, commit)| (commit.since, id.clone())).collect();
-        asked.sort();
-        for (_, id) in asked.iter().rev().skip(MAX_ASKED_COMMITS) {
+        let unnamed = self.commits.iter().filter(|(_, commit)| !commit.is_named);
+        let mut by_age: Vec<_> = unnamed.map(|(id, commit)| (commit.since, id.clone())).collect();
+        by_age.sort();
+        for (_, id) in by_age.iter().rev().skip(MAX_REQUESTED_COMMITS) {
             self.commits.remove(id);
         }
         let needed: BTreeSet<String> = self.objects().into_iter().cloned().collect();
         self.peeled.retain(|id, _| needed.contains(id));
     }
 
-    /// Adds a list that was made without sight of this one. The later refs count, and of two pins
-    /// the earlier.
+    /// Merges in a list that was written concurrently. The later listing of refs wins, and so does
+    /// the earlier of two pins of one tag.
     pub fn merge(&mut self, other: RefList) {
         let is_new = self.created == Time::default();
         self.created = if is_new { other.created } else { self.created.min(other.created) };
@@ -238,8 +238,8 @@ impl RefList {
         self.has_gaps |= other.has_gaps;
     }
 
-    /// Whether all its names and ids are what they claim to be. They are written into files that
-    /// git reads, so one from a bundle must not be able to say anything else there.
+    /// Checks that every ref name and object id is well formed. They are written into files that
+    /// git reads, so a list from a bundle must not be able to inject anything there.
     pub fn check(&self) -> Result<()> {
         let Refs { head, ids, .. } = &self.upstream.refs;
         let is_tag =

@@ -8,7 +8,7 @@ use crate::upstream::Access;
 use crate::upstream::git::user::{Settings, rewritten};
 use crate::upstream::git::{CloneJob, Git, Repository};
 
-/// A repository at one upstream, and the way to it.
+/// A repository at one upstream, and how to reach it.
 pub struct Remote<'a> {
     pub deps: &'a Dependencies,
     pub lookup: &'a Lookup,
@@ -29,26 +29,26 @@ pub fn link(package: &Package, spelling: &str) -> Link {
 }
 
 impl Remote<'_> {
-    /// `git`, with the repository as its `origin`: once for each way that is worth trying, in order.
+    /// One copy of `git` for each URL that is worth trying, in order, with that URL as `origin`.
     pub async fn connect(&self, git: &Git) -> Result<Vec<Git>> {
         let Remote { deps, lookup, package: Package { upstream, .. }, .. } = self;
         let link = link(self.package, self.spelling);
         let environment = &deps.config.inputs.environment;
         if upstream.is_personal {
             let settings = Settings::read(environment).await?;
-            let mut ways = Vec::new();
+            let mut remotes = Vec::new();
             for url in self.users_urls(&link, &settings) {
-                ways.push(git.with_users_remote(environment, &settings, &url).await?);
+                remotes.push(git.with_users_remote(environment, &settings, &url).await?);
             }
-            return Ok(ways);
+            return Ok(remotes);
         }
         let access = Access { token_as_password: self.token_as_password, ..Access::default() };
         connect(deps, lookup, upstream, &Repository::at(link, access), git).await
     }
 
-    /// The upstream's URL, and then the one that the user's git was given. That one may name another
-    /// host than the upstream that serves it, and is then tried only if a rule of the user's says
-    /// where it leads. A parent has no use for the user's credentials.
+    /// The upstream's URL, and then the URL that the user's git was given. If the user's URL names
+    /// another host than the upstream, it is tried only if an `insteadOf` rule of the user's covers
+    /// it. A parent's URL is left out, since a parent has no use for the user's credentials.
     fn users_urls(&self, link: &Link, settings: &Settings) -> Vec<Secret> {
         let (name, upstream) = (&self.package.name, &self.package.upstream);
         let is_parent = upstream.role == Role::Parent;
@@ -83,10 +83,10 @@ pub async fn connect(
     Ok(vec![Box::pin(git.with_remote(&job, source)).await?])
 }
 
-/// Runs a command by each of `ways` until one works. Otherwise the error tells of them all.
-pub async fn run(ways: &[Git], arguments: &[&str], input: &str) -> Result<Vec<u8>> {
+/// Runs a command on each of `remotes` until it succeeds. Otherwise the error names every failure.
+pub async fn run(remotes: &[Git], arguments: &[&str], input: &str) -> Result<Vec<u8>> {
     let mut failure: Option<Error> = None;
-    for git in ways {
+    for git in remotes {
         match git.run_on(arguments, input.as_bytes()).await {
             Ok(output) => return Ok(output),
             Err(error) => failure = Some(failure.map_or(error.clone(), |first| error.about(first))),

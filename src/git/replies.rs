@@ -1,6 +1,6 @@
-//! Lets git answer a client from a view. Clients that ask the same share one answer.
+//! Lets git answer a client from a view. Clients that send the same request share one reply.
 //!
-//! git writes to a nameless file, which clients read as it grows. So a slow client holds up no
+//! git writes to an unlinked file, which clients read as it grows. So a slow client holds up no
 //! process, and memory does not grow with the repository.
 
 use std::fs::File;
@@ -12,22 +12,21 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::dependencies::Dependencies;
-use super::shelf::Shelf;
+use super::lru_cache::LruCache;
 use super::view::View;
 use crate::base::{Code, Error, Flights, Result, blocking};
 use crate::service::Follower;
 use crate::service::progress::{self, FillProgress, Stage};
 use crate::upstream::git::CLONE_TIMEOUT;
-use crate::verify::Digest;
 
-/// What the answers that are kept for the next client may take on the disk.
-const SHELF_SIZE: u64 = 1 << 30;
-const MEASURED_EVERY: Duration = Duration::from_millis(5);
+/// How much disk space the cached replies may take.
+const MAX_CACHE_SIZE: u64 = 1 << 30;
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(5);
 /// git's first bytes are only progress. A failure before this many is still an error status.
-const STARTED_AT: u64 = 16 << 10;
+const MIN_START_SIZE: u64 = 16 << 10;
 
 /// One request of git's smart protocol.
-pub struct Exchange {
+pub struct Rpc {
     /// The client speaks protocol 2, and not 0.
     pub is_v2: bool,
     /// `None` for the first request, which git answers with its capabilities or its refs.
@@ -39,14 +38,10 @@ pub type Reply = Follower<()>;
 
 #[derive(Default)]
 pub struct Replies {
-    pub shelf: Shelf<Reply>,
+    pub cache: LruCache<Reply>,
     running: Flights<(), watch::Receiver<FillProgress>>,
     /// The files of the answers that are cached or still being read.
     files: Mutex<Vec<Weak<File>>>,
-}
-
-pub fn key(view: &View, exchange: &Exchange, essence: &[u8]) -> String {
-    format!("{} {} {} {}", view.id, exchange.is_v2, exchange.body.is_some(), Digest::of(essence))
 }
 
 impl Replies {
@@ -55,11 +50,11 @@ impl Replies {
         self: &Arc<Self>,
         deps: &Arc<Dependencies>,
         view: Arc<View>,
-        exchange: Exchange,
+        rpc: Rpc,
         key: String,
     ) -> Result<Reply> {
-        // Slow clients keep their answers on the disk, so those need a limit of their own.
-        let limit = deps.config.limits.file.saturating_mul(2).saturating_add(SHELF_SIZE);
+        // A slow client keeps its reply on the disk outside the cache, so the total is limited too.
+        let limit = deps.config.limits.file.saturating_mul(2).saturating_add(MAX_CACHE_SIZE);
         if self.total_size() > limit {
             let message = "too many clones are being sent; try again shortly";
             return Err(Error::new(Code::Overloaded, message));
@@ -68,11 +63,11 @@ impl Replies {
         let (replies, deps, own_key) = (Arc::clone(self), Arc::clone(deps), key.clone());
         let work = async move {
             let late = || Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} to answer"));
-            let write = replies.write(&deps, &view, &exchange, &progress);
+            let write = replies.write(&deps, &view, &rpc, &progress);
             deps.clock.within(CLONE_TIMEOUT, write).await.ok_or_else(late)??;
             let reply = Reply::of_complete(progress.borrow().clone(), ());
-            replies.shelf.put(own_key, reply, deps.clock.now());
-            replies.shelf.trim_to(SHELF_SIZE, |reply| reply.progress.received);
+            replies.cache.put(own_key, reply, deps.clock.now());
+            replies.cache.trim_to(MAX_CACHE_SIZE, |reply| reply.progress.received);
             Ok(())
         };
         let (writer, updates) = self.running.join_noting(String::new(), key, updates, work)?;
@@ -89,10 +84,10 @@ impl Replies {
         &self,
         deps: &Dependencies,
         view: &View,
-        exchange: &Exchange,
+        rpc: &Rpc,
         progress: &watch::Sender<FillProgress>,
     ) -> Result<()> {
-        let _permit = deps.turn().await?;
+        let _permit = deps.process_permit().await?;
         let store = Arc::clone(&deps.store);
         let file = Arc::new(blocking(move || store.spool()).await?);
         let output = file.try_clone().map_err(|cause| Error::store(cause.to_string()))?;
@@ -105,16 +100,17 @@ impl Replies {
         publish(false);
 
         let mut git = view.git.clone();
-        git.set_variable("GIT_PROTOCOL", if exchange.is_v2 { "version=2" } else { "" });
+        git.set_variable("GIT_PROTOCOL", if rpc.is_v2 { "version=2" } else { "" });
         let mut arguments = vec!["upload-pack", "--stateless-rpc", "--strict", "repository"];
-        if exchange.body.is_none() {
+        if rpc.body.is_none() {
             arguments.insert(1, "--advertise-refs");
         }
-        let run = git.run_into(&arguments, exchange.body.as_deref().unwrap_or_default(), output);
+        let run = git.run_into(&arguments, rpc.body.as_deref().unwrap_or_default(), output);
         let size = || std::future::ready(Ok(file_size(&file)));
-        let ended = progress::measuring(progress, (&deps.clock, MEASURED_EVERY), size, run).await;
+        let interval = (&deps.clock, PROGRESS_INTERVAL);
+        let ended = progress::measuring(progress, interval, size, run).await;
         // Most failures after the greeting are git's objections to what the client has sent.
-        let code = if exchange.body.is_some() { Code::Malformed } else { Code::Internal };
+        let code = if rpc.body.is_some() { Code::Malformed } else { Code::Internal };
         ended.map(|()| publish(true)).map_err(|error| Error::new(code, error.to_string()))
     }
 }
@@ -126,7 +122,7 @@ fn file_size(file: &File) -> u64 {
 impl Reply {
     /// Waits until there is something to send. Returns the size if that is known by then.
     pub async fn started(&mut self) -> Result<Option<u64>> {
-        self.wait_until(|progress| progress.received >= STARTED_AT).await?;
+        self.wait_until(|progress| progress.received >= MIN_START_SIZE).await?;
         Ok(self.progress.is_complete().then_some(self.progress.received))
     }
 }

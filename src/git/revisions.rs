@@ -1,4 +1,4 @@
-//! What commands ask of a repository: which commit a revision comes to, and that it be kept.
+//! For commands: resolves a revision to its commit, and keeps a repository from being evicted.
 
 use std::sync::Arc;
 
@@ -6,13 +6,13 @@ use super::HeldRefs;
 use super::owner::{self, Asked, Found};
 use super::ref_list::{HeldCommit, RefList};
 use super::service::Repositories;
-use super::shown::Viewer;
 use super::view::View;
+use super::visible_refs::RefFilter;
 use crate::base::revision::{is_object_id, short_name, version_tag};
 use crate::base::{Error, Result, Time};
 use crate::service::Lookup;
 
-/// What a revision has come to.
+/// A revision, resolved to its commit.
 pub struct Resolved {
     pub view: Arc<View>,
     /// The short name of the branch or tag, or else the commit.
@@ -22,8 +22,8 @@ pub struct Resolved {
     pub stale: Option<Error>,
 }
 
-/// What a revision would come to, as far as can be told without a fetch.
-pub struct Outlook {
+/// What a revision would resolve to, as far as can be told without a fetch.
+pub struct Preview {
     /// The revision and its upstream, or why it would be refused.
     pub choice: Result<(String, String)>,
     /// Why each ref is withheld, by its full name and its id.
@@ -48,16 +48,16 @@ pub(super) fn expected_list(found: &Found, now: Time) -> RefList {
 }
 
 impl Repositories {
-    /// The commit that a branch, tag, range of versions or commit comes to. `None` is HEAD.
+    /// The commit that a branch, tag, range of versions or commit resolves to. `None` is HEAD.
     pub async fn resolve(
         &self,
         lookup: &Lookup,
-        asked: &Asked,
+        request: &Asked,
         revision: Option<&str>,
     ) -> Result<Resolved> {
-        let (mut view, stale) = Box::pin(self.open_with(lookup, asked, &[])).await?;
+        let (mut view, stale) = Box::pin(self.open_with(lookup, request, &[])).await?;
         let list = &view.held.list;
-        if let Some(chosen) = view.shown.choose(list, revision).transpose()? {
+        if let Some(chosen) = view.visible.choose(list, revision).transpose()? {
             let (name, commit) = (short_name(&chosen.name), list.commit_of(&chosen.id).to_owned());
             let is_pinned = version_tag(&chosen.name).is_some() && revision == Some(name);
             let stale = stale.filter(|_| !is_pinned);
@@ -68,17 +68,17 @@ impl Repositories {
         let subject = format!("{}@{text}", view.policy.package.name);
         let not_held = format!("{subject} is not held, and upstream cannot be asked");
         let documents = &self.deps.documents;
-        let nowhere = || match stale.clone() {
+        let not_found = || match stale.clone() {
             Some(error) => error.about(&not_held),
             None => documents.not_found(&subject, "there is no such branch, tag or commit"),
         };
-        let id = view.find_commit(text).await?.or(whole_id).ok_or_else(nowhere)?;
-        view = self.with_objects(lookup, asked, view, std::slice::from_ref(&id)).await?;
-        let commit = view.find_commit(&id).await?.ok_or_else(nowhere)?;
+        let id = view.find_commit(text).await?.or(whole_id).ok_or_else(not_found)?;
+        view = self.with_objects(lookup, request, view, std::slice::from_ref(&id)).await?;
+        let commit = view.find_commit(&id).await?.ok_or_else(not_found)?;
         Ok(Resolved { view, revision: commit.clone(), commit, stale: None })
     }
 
-    /// Spares a repository from eviction, and holds on to the commit if it was named by id.
+    /// Spares a repository from eviction, and keeps the commit if it was named by id.
     /// Returns the list of refs as it then stands.
     pub async fn keep(&self, lookup: &Lookup, resolved: &Resolved) -> Result<Arc<HeldRefs>> {
         let (deps, package) = (&self.deps, &resolved.view.policy.package);
@@ -106,15 +106,15 @@ impl Repositories {
     pub async fn look_ahead(
         &self,
         lookup: &Lookup,
-        asked: &Asked,
+        request: &Asked,
         revision: Option<&str>,
-    ) -> Result<Outlook> {
-        let found = owner::find(&self.deps, lookup, asked).await?;
+    ) -> Result<Preview> {
+        let found = owner::find(&self.deps, lookup, request).await?;
         let (package, now) = (&found.package, lookup.now());
         let (policy, list) = (found.policy(lookup), expected_list(&found, now));
-        let shown = Viewer { policy: &policy, list: &list }.show(now, |_| false);
+        let visible = RefFilter { policy: &policy, list: &list }.apply(now, |_| false);
         let text = revision.unwrap_or("HEAD");
-        let choice = match shown.choose(&list, revision) {
+        let choice = match visible.choose(&list, revision) {
             Some(chosen) => chosen.map(|chosen| short_name(&chosen.name).to_owned()),
             None if text.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
                 policy.admit_commit(text).map(|()| text.to_owned())
@@ -125,7 +125,7 @@ impl Repositories {
             }
         };
         let choice = choice.map(|revision| (revision, package.upstream.name.clone()));
-        let withheld = shown.withheld.into_iter().map(|(name, (id, why))| (name, id, why));
-        Ok(Outlook { choice, withheld: withheld.collect() })
+        let withheld = visible.withheld.into_iter().map(|(name, (id, why))| (name, id, why));
+        Ok(Preview { choice, withheld: withheld.collect() })
     }
 }

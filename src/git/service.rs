@@ -3,13 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::catch_up::catch_up;
 use super::dependencies::Dependencies;
+use super::merging;
 use super::owner::{self, Asked};
-use super::packs::Holdings;
-use super::replies::{self, Exchange, Replies, Reply};
+use super::packs::LocalCopy;
+use super::replies::{Replies, Reply, Rpc};
 use super::view::View;
-use super::views::Views;
-use super::{merging, updates};
+use super::view_cache::ViewCache;
 use crate::artifacts::Artifacts;
 use crate::base::{Clock, Error, Result, Time, blocking_limited};
 use crate::documents::Documents;
@@ -17,15 +18,16 @@ use crate::registry::Hierarchy;
 use crate::service::{Downloads, FillStatus, Freshness, Lookup, Resources};
 use crate::store::PinName;
 use crate::upstream::git::wire;
+use crate::verify::Digest;
 
-/// A pack that seems to be missing may have been merged away, if the list is older than this.
-const RECENT: Duration = Duration::from_millis(200);
+/// When a pack seems to be missing, a list older than this is read again: it may predate a merge.
+const RECHECK_AGE: Duration = Duration::from_millis(200);
 const MAX_COMMITS_AT_ONCE: usize = 16;
 
 pub struct Repositories {
     pub(super) deps: Arc<Dependencies>,
-    updates: Downloads<Holdings>,
-    views: Views,
+    updates: Downloads<LocalCopy>,
+    views: ViewCache,
     replies: Arc<Replies>,
 }
 
@@ -42,44 +44,45 @@ impl Repositories {
             documents: documents.clone(),
             artifacts: artifacts.clone(),
             hierarchy: Hierarchy::new(resources, documents, artifacts),
-            lasting: earlier.map(|earlier| Arc::clone(&earlier.deps.lasting)).unwrap_or_default(),
+            state: earlier.map(|earlier| Arc::clone(&earlier.deps.state)).unwrap_or_default(),
         };
         let updates = earlier.map(|earlier| earlier.updates.clone());
         Repositories {
             deps: Arc::new(deps),
             updates: updates.unwrap_or_else(|| Downloads::new(resources, artifacts.queue())),
             replies: earlier.map(|earlier| Arc::clone(&earlier.replies)).unwrap_or_default(),
-            views: Views::default(),
+            views: ViewCache::default(),
         }
     }
 
     /// The repository as the lookup's context may see it, brought up to date if upstream allows.
-    pub async fn open(&self, lookup: &Lookup, asked: &Asked) -> Result<Arc<View>> {
-        Ok(Box::pin(self.open_with(lookup, asked, &[])).await?.0)
+    pub async fn open(&self, lookup: &Lookup, request: &Asked) -> Result<Arc<View>> {
+        Ok(Box::pin(self.open_with(lookup, request, &[])).await?.0)
     }
 
-    /// Lets git answer one request from `view`, which came from [`Repositories::open`].
+    /// Lets git answer one request from `view`. Also returns whether the client wants objects.
     pub async fn reply(
         &self,
         lookup: &Lookup,
-        asked: &Asked,
+        request: &Asked,
         mut view: Arc<View>,
-        exchange: Exchange,
+        rpc: Rpc,
     ) -> Result<(Reply, bool)> {
-        let body = exchange.body.clone().unwrap_or_default();
-        let ask = match body.len() {
+        let body = rpc.body.clone().unwrap_or_default();
+        let parsed = match body.len() {
             ..65_536 => wire::read_ask(&body)?,
             _ => blocking_limited(move || wire::read_ask(&body)).await?,
         };
-        let has_wants = !ask.wants.is_empty();
-        let key = |view: &View| replies::key(view, &exchange, &ask.essence);
-        if let Some(reply) = self.replies.shelf.get(&key(&view), lookup.now()) {
+        let has_wants = !parsed.wants.is_empty();
+        let (is_first, digest) = (rpc.body.is_none(), Digest::of(&parsed.canonical));
+        let key = |view: &View| format!("{} {} {is_first} {digest}", view.id, rpc.is_v2);
+        if let Some(reply) = self.replies.cache.get(&key(&view), lookup.now()) {
             return Ok((reply, has_wants));
         }
-        view.shown.admit_names(&ask.prefixes)?;
-        view = self.with_objects(lookup, asked, view, &ask.wants).await?;
+        view.visible.admit_names(&parsed.prefixes)?;
+        view = self.with_objects(lookup, request, view, &parsed.wants).await?;
         let key = key(&view);
-        Ok((self.replies.start(&self.deps, view, exchange, key)?, has_wants))
+        Ok((self.replies.start(&self.deps, view, rpc, key)?, has_wants))
     }
 
     /// Merges a repository's packs if it has too many, as it may after an import.
@@ -93,11 +96,11 @@ impl Repositories {
         self.updates.under_way()
     }
 
-    /// Removes the local repositories and answers that have not been needed for a while.
+    /// Removes the cached views, replies and pack links that have expired.
     pub fn sweep(&self, now: Time) {
-        self.replies.shelf.sweep(now);
-        self.views.shelf.sweep(now);
-        self.deps.lasting.links.sweep(now);
+        self.replies.cache.sweep(now);
+        self.views.cache.sweep(now);
+        self.deps.state.links.sweep(now);
     }
 
     /// Abandons the fetches under way, and removes every local repository.
@@ -107,11 +110,11 @@ impl Repositories {
         merging::finish(&self.deps).await;
     }
 
-    /// A view that has these objects. Those that no ref leads to are asked of upstream by id.
+    /// A view that has the objects `ids`. Any that are not held are fetched from upstream by id.
     pub(super) async fn with_objects(
         &self,
         lookup: &Lookup,
-        asked: &Asked,
+        request: &Asked,
         view: Arc<View>,
         ids: &[String],
     ) -> Result<Arc<View>> {
@@ -119,50 +122,49 @@ impl Repositories {
         if missing.is_empty() {
             return Ok(view);
         }
-        let (view, _) = Box::pin(self.open_with(lookup, asked, &missing)).await?;
+        let (view, _) = Box::pin(self.open_with(lookup, request, &missing)).await?;
         let still_missing = view.admit_wants(&self.deps, ids).await?;
         let Some(id) = still_missing.first() else { return Ok(view) };
         let subject = format!("{}@{id}", view.policy.package.name);
         Err(self.deps.documents.not_found(&subject, "there is no such commit"))
     }
 
-    /// Also gives the reason if the view may be out of date.
+    /// Opens a view that has the `commits` too. Also returns why it may be out of date, if it may.
     pub(super) async fn open_with(
         &self,
         lookup: &Lookup,
-        asked: &Asked,
+        request: &Asked,
         commits: &[String],
     ) -> Result<(Arc<View>, Option<Error>)> {
         let deps = &self.deps;
-        let found = owner::find(deps, lookup, asked).await?;
+        let found = owner::find(deps, lookup, request).await?;
         let about = |error: Error| error.about(&found.package.name);
-        let mut holdings = Holdings::open(deps, Arc::clone(&found.held)).await.map_err(about)?;
+        let mut local = LocalCopy::open(deps, Arc::clone(&found.held)).await.map_err(about)?;
         // A clone takes several requests, and a small store may evict its packs between them.
         if lookup.freshness == Freshness::AnyAge
-            && !holdings.packs.are_all
+            && !local.packs.is_complete
             && commits.is_empty()
             && let Some(view) = self.views.latest(lookup, &found.package, &found.held)
         {
             return Ok((view, None));
         }
         // Another replica may have merged the packs, or have shown the client later refs.
-        if !holdings.packs.are_all || !commits.is_empty() {
-            let held = deps.held_within(lookup, &found.package, RECENT).await?;
-            holdings = Holdings::open(deps, held).await.map_err(about)?;
+        if !local.packs.is_complete || !commits.is_empty() {
+            let held = deps.held_with_max_age(lookup, &found.package, RECHECK_AGE).await?;
+            local = LocalCopy::open(deps, held).await.map_err(about)?;
         }
         let commits = commits.get(..MAX_COMMITS_AT_ONCE).unwrap_or(commits);
-        let updated =
-            updates::catch_up(deps, &self.updates, lookup, &found, &mut holdings, commits).await;
-        let can_go_without = holdings.held.exists() && commits.is_empty();
+        let updated = catch_up(deps, &self.updates, lookup, &found, &mut local, commits).await;
+        let can_serve_stale = local.held.exists() && commits.is_empty();
         if let Err(error) = &updated {
-            if !can_go_without || error.code.is_policy() {
+            if !can_serve_stale || error.code.is_policy() {
                 return Err(error.clone());
             }
             lookup.warn_serving_stale(&found.package.name, error);
         }
-        let view = self.views.get(deps, lookup, &found, holdings).await;
+        let view = self.views.get(deps, lookup, &found, local).await;
         let view = view.map_err(|error| updated.clone().err().unwrap_or(error))?;
-        if let Some(refusal) = view.shown.refusal() {
+        if let Some(refusal) = view.visible.refusal() {
             return Err(refusal.clone());
         }
         if view.held.exists() {

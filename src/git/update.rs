@@ -1,5 +1,5 @@
 //! Brings a held repository up to date with what its upstream lists. An update runs in a task of
-//! its own, which all who want the repository share.
+//! its own, which all requests for the repository share.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use super::dependencies::Dependencies;
 use super::held_refs::{HeldRefs, repository_name};
 use super::objects::{self, lines};
 use super::owner::Found;
-use super::packs::{self, Holdings};
+use super::packs::{self, LocalCopy};
 use super::ref_list::{HeldCommit, RefList};
 use super::{fetch, merging, personal};
 use crate::base::revision::version_tag;
@@ -20,8 +20,8 @@ use crate::store::{LockScope, PinName, WaitEnd};
 use crate::upstream::git::{CLONE_TIMEOUT, Git, too_large};
 
 /// Each failed attempt to write the list means that another replica has succeeded.
-const WRITE_ATTEMPTS: usize = 5;
-const MEASURED_EVERY: Duration = Duration::from_millis(250);
+const MAX_WRITE_ATTEMPTS: usize = 5;
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Update {
     pub deps: Arc<Dependencies>,
@@ -32,13 +32,13 @@ pub struct Update {
 }
 
 impl Update {
-    pub async fn run(self) -> Result<Holdings> {
+    pub async fn run(self) -> Result<LocalCopy> {
         let outcome = self.download.unless_stopped(self.update()).await;
         self.deps.note_change(&self.found.package);
         outcome
     }
 
-    async fn update(&self) -> Result<Holdings> {
+    async fn update(&self) -> Result<LocalCopy> {
         let Update { deps, download, found, .. } = self;
         let name = repository_name(&found.package);
         let _permit = download.permit().await?;
@@ -52,10 +52,10 @@ impl Update {
         }
         Box::pin(personal::inherit(deps, &name)).await?;
         let late = || Error::timeout(format!("the fetch took more than {CLONE_TIMEOUT:?}"));
-        for _ in 0..WRITE_ATTEMPTS {
+        for _ in 0..MAX_WRITE_ATTEMPTS {
             let attempt = deps.clock.within(CLONE_TIMEOUT, Box::pin(self.attempt(&name)));
-            if let Some(holdings) = attempt.await.ok_or_else(late)?? {
-                return Ok(holdings);
+            if let Some(local) = attempt.await.ok_or_else(late)?? {
+                return Ok(local);
             }
         }
         Err(Error::new(Code::Overloaded, "other replicas keep changing it; try again"))
@@ -68,25 +68,25 @@ impl Update {
             && self.commits.iter().all(|id| held.list.commits.contains_key(id)))
     }
 
-    /// Gives `None` if another writer has changed the list meanwhile.
-    async fn attempt(&self, name: &PinName) -> Result<Option<Holdings>> {
+    /// Returns `None` if another writer has changed the list meanwhile.
+    async fn attempt(&self, name: &PinName) -> Result<Option<LocalCopy>> {
         let Update { deps, download: Download { lookup, progress, .. }, found, .. } = self;
         let package = &found.package;
         let held = Arc::new(HeldRefs::read(&deps.store, name).await?);
         let old = packs::open(deps, &held.list, None).await?;
         let created = if held.exists() { held.list.created } else { lookup.now() };
         let mut list = RefList { created, ..held.list.clone() };
-        let is_settled = old.are_all && !found.has_changes_to_accept(&held);
+        let is_settled = old.is_complete && !found.has_changes_to_accept(&held);
         if let Some((advertised, checked)) = found.newer_than(&held, lookup.now()) {
             list.upstream = advertised.listing.clone();
             list.as_of = if *checked == Time::default() { lookup.now() } else { *checked };
         } else if is_settled && self.commits.is_empty() {
-            return Ok(Some(Holdings { held, packs: old }));
+            return Ok(Some(LocalCopy { held, packs: old }));
         }
         let limit = deps.config.limits.file;
         let (git, _scratch) =
             deps.scratch_repository(limit, list.has_sha256(), old.folders()).await?;
-        let had = if old.are_all && !list.has_gaps {
+        let had = if old.is_complete && !list.has_gaps {
             held.list.objects().into_iter().cloned().collect()
         } else {
             objects::present(&git, held.list.objects()).await?
@@ -95,29 +95,29 @@ impl Update {
         let commits: BTreeSet<_> =
             self.commits.iter().filter(|id| !present.contains(*id)).collect();
         if list == held.list && is_settled && commits.is_empty() {
-            return Ok(Some(Holdings { held, packs: old }));
+            return Ok(Some(LocalCopy { held, packs: old }));
         }
 
         let wants: BTreeSet<&String> =
             list.upstream.refs.objects().filter(|id| !had.contains(*id)).collect();
-        // Upstream may still have an object that no ref leads to. It is asked for once: when its pack
-        // goes missing, or after a registry module has pinned it.
+        // Upstream may still have an object that no ref leads to. Such an object is requested once:
+        // when its pack goes missing, or after a registry module has pinned it.
         let recent = list.pins.values().filter(|pin| pin.pinned >= held.list.as_of);
         let mut lost =
-            if old.are_all { recent.map(|pin| &pin.id).collect() } else { list.objects() };
+            if old.is_complete { recent.map(|pin| &pin.id).collect() } else { list.objects() };
         lost.retain(|id| !had.contains(*id) && !wants.contains(id));
         let names = had.iter().enumerate().map(|(number, id)| format!("{id} refs/held/{number}"));
         git.set_refs(None, lines(names)).await?;
         let remote = found.remote(deps, lookup);
         let fetching = fetch::objects(&remote, &git, &wants, &commits, &lost);
-        let interval = (&deps.clock, MEASURED_EVERY);
+        let interval = (&deps.clock, PROGRESS_INTERVAL);
         progress::measuring(progress, interval, || git.size(), fetching).await?;
         let wanted = wants.into_iter().chain(commits.iter().copied()).chain(lost);
         let new = objects::present(&git, wanted).await?;
         let path = new_pack(&git, &new, &had).await?;
 
-        let asked = HeldCommit { since: lookup.now(), is_named: false };
-        list.commits.extend(commits.into_iter().map(|id| (id.clone(), asked)));
+        let requested = HeldCommit { since: lookup.now(), is_named: false };
+        list.commits.extend(commits.into_iter().map(|id| (id.clone(), requested)));
         peel_tags(&git, &mut list, &new).await?;
         let dates = if held.exists() { BTreeMap::new() } else { tag_dates(&git, &list).await? };
         let accepted = list.pin_tags(&dates, package.upstream.accepts_changes, lookup.now());
@@ -161,7 +161,7 @@ impl Update {
             let merged = Box::pin(merging::merge(deps, name, lookup.clock())).await;
             merged.unwrap_or_else(|error| deps.store.note_failure(&error.about(&package.name)));
         }
-        Ok(Some(Holdings { held: latest, packs }))
+        Ok(Some(LocalCopy { held: latest, packs }))
     }
 }
 

@@ -10,10 +10,10 @@ use bytes::Bytes;
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;
 use super::objects::{self, lines};
-use super::packs::{Holdings, Packs};
+use super::packs::{LocalCopy, Packs};
 use super::ref_list::RefList;
-use super::shown::{Shown, Viewer};
 use super::tree::{self, SYMLINK_MODE, TreeItem};
+use super::visible_refs::{RefFilter, VisibleRefs};
 use crate::base::revision::{BRANCHES, is_object_id, version_tag};
 use crate::base::{Code, Error, Link, Result, blocking};
 use crate::registry::RefPolicy;
@@ -24,14 +24,14 @@ use crate::upstream::git::{Git, MAX_OUTPUT_SIZE, Repository};
 pub struct View {
     pub policy: RefPolicy,
     pub held: Arc<HeldRefs>,
-    pub(super) shown: Shown,
+    pub(super) visible: VisibleRefs,
     pub(super) git: Git,
-    /// Tells it from every other view.
+    /// Unique to this view. Cached replies are keyed by it.
     pub(super) id: u64,
-    /// The ids that its refs stand for.
+    /// The ids of the visible refs.
     tips: BTreeSet<String>,
     /// The ids of the refs that policy withholds.
-    barred: Vec<String>,
+    withheld: Vec<String>,
     pub(super) packs: Packs,
     _folder: Scratch,
 }
@@ -44,9 +44,9 @@ pub enum Entry {
 
 /// What `prefetch` needs to know of a commit's tree.
 pub struct Tree {
-    /// Its symbolic links and the files that were wanted, by path.
+    /// The tree's symbolic links and the files that were wanted, by path.
     pub entries: BTreeMap<String, Entry>,
-    /// The folder and the repository of each.
+    /// The folder and the repository of each submodule.
     pub submodules: Result<Vec<(String, Repository)>>,
     pub has_lfs_pointers: bool,
 }
@@ -55,16 +55,16 @@ impl View {
     pub(super) async fn make(
         deps: &Dependencies,
         policy: RefPolicy,
-        Holdings { held, packs }: Holdings,
+        LocalCopy { held, packs }: LocalCopy,
     ) -> Result<View> {
         let list = &held.list;
         let (mut git, _folder) =
             deps.scratch_repository(u64::MAX, list.has_sha256(), packs.folders()).await?;
-        // `View::admit_wants` has judged them. Without this, protocol 0 cannot fetch a submodule.
+        // Protocol 0 needs this to fetch a submodule. `View::admit_wants` checks each id first.
         git.set("uploadpack.allowAnySHA1InWant", "true");
-        let _turn = deps.turn().await?;
+        let _permit = deps.process_permit().await?;
         let mut present = None;
-        if !packs.are_all || list.has_gaps {
+        if !packs.is_complete || list.has_gaps {
             let ids = list.objects().into_iter().chain(list.peeled.values());
             present = Some(objects::present(&git, ids).await?);
         }
@@ -74,68 +74,68 @@ impl View {
             let reason = "it was evicted, and upstream no longer has it";
             return Err(deps.documents.not_found(&policy.package.name, reason));
         }
-        let viewer = Viewer { policy: &policy, list };
-        let mut shown = viewer.show(deps.clock.now(), is_lost);
-        let barred =
-            shown.withheld.values().filter(|(id, why)| why.code.is_policy() && !is_lost(id));
-        let barred: Vec<String> = barred.map(|(id, _)| id.clone()).collect();
+        let filter = RefFilter { policy: &policy, list };
+        let mut visible = filter.apply(deps.clock.now(), is_lost);
+        let refused = visible.withheld.values().filter(|(_, why)| why.code.is_policy());
+        let withheld: Vec<_> =
+            refused.map(|(id, _)| id.clone()).filter(|id| !is_lost(id)).collect();
         let named = list.commits.iter().filter(|(id, commit)| commit.is_named && !is_lost(id));
         let named: Vec<String> = named.map(|(id, _)| id.clone()).collect();
-        let named = objects::unreachable(&git, &named, shown.refs.values()).await?;
+        let named = objects::unreachable(&git, &named, visible.refs.values()).await?;
         // A clone fetches only what its branches and tags lead to.
-        for id in admit_unreachable(&git, &viewer, &barred, named).await? {
-            shown.refs.insert(format!("{BRANCHES}plugmirror-kept/{id}"), id);
+        for id in admit_unreachable(&git, &filter, &withheld, named).await? {
+            visible.refs.insert(format!("{BRANCHES}plugmirror-kept/{id}"), id);
         }
         // The clone of an empty repository takes the name of its first branch from here.
-        let unborn = shown.refs.is_empty().then_some("refs/heads/main");
-        git.set_refs(shown.head.as_deref().or(unborn), packed_refs(list, &shown.refs)).await?;
-        let head = shown.head.iter().filter(|head| is_object_id(head));
-        let tips = shown.refs.values().chain(head).cloned().collect();
-        Ok(View { id: fastrand::u64(..), policy, held, shown, git, tips, barred, packs, _folder })
+        let unborn = visible.refs.is_empty().then_some("refs/heads/main");
+        git.set_refs(visible.head.as_deref().or(unborn), packed_refs(list, &visible.refs)).await?;
+        let head = visible.head.iter().filter(|head| is_object_id(head));
+        let tips = visible.refs.values().chain(head).cloned().collect();
+        let id = fastrand::u64(..);
+        Ok(View { id, policy, held, visible, git, tips, withheld, packs, _folder })
     }
 
-    /// The version tags and the starts of commit ids that policy denies, for a child to deny too.
+    /// The version tags and commit id prefixes that policy denies, for a child mirror to deny too.
     pub fn denied(&self) -> BTreeSet<String> {
-        let denied = self.shown.withheld.iter().filter(|(_, (_, why))| why.code == Code::Denied);
+        let denied = self.visible.withheld.iter().filter(|(_, (_, why))| why.code == Code::Denied);
         let tags = denied.filter_map(|(name, _)| version_tag(name).map(str::to_owned));
-        let commits = self.policy.denied_commits();
-        tags.chain(commits).chain(self.held.list.upstream.denied.iter().cloned()).collect()
+        let by_parent = self.held.list.upstream.denied.iter().cloned();
+        tags.chain(self.policy.denied_commits()).chain(by_parent).collect()
     }
 
     /// Refuses objects that policy keeps from this context, and returns those that are not held.
     ///
-    /// No ref need lead to one: the client may have been shown the refs just before a force-push.
+    /// An object may be unreachable, since the client may have read the refs before a force-push.
     pub(super) async fn admit_wants(
         &self,
         deps: &Dependencies,
         wants: &[String],
     ) -> Result<Vec<String>> {
-        let others: Vec<String> =
-            wants.iter().filter(|id| !self.tips.contains(*id)).cloned().collect();
+        let others: Vec<_> = wants.iter().filter(|id| !self.tips.contains(*id)).cloned().collect();
         if others.is_empty() {
             return Ok(others);
         }
         let (policy, list) = (&self.policy, &self.held.list);
-        let viewer = Viewer { policy, list };
+        let filter = RefFilter { policy, list };
         for id in &others {
             policy.admit_commit(id)?;
-            viewer.ask_parent(id, id)?;
+            filter.admit_by_parent(id, id)?;
         }
-        let _turn = deps.turn().await?;
+        let _permit = deps.process_permit().await?;
         let present = objects::present(&self.git, &others).await?;
         let (present, missing): (Vec<_>, Vec<_>) =
             others.into_iter().partition(|id| present.contains(id));
-        if self.barred.is_empty() {
+        if self.withheld.is_empty() {
             return Ok(missing);
         }
         let unreachable = objects::unreachable(&self.git, &present, &self.tips).await?;
         let admitted =
-            admit_unreachable(&self.git, &viewer, &self.barred, unreachable.clone()).await?;
+            admit_unreachable(&self.git, &filter, &self.withheld, unreachable.clone()).await?;
         let Some(id) = unreachable.into_iter().find(|id| !admitted.contains(id)) else {
             return Ok(missing);
         };
-        let mut withheld = self.shown.withheld.values().filter(|(_, why)| why.code.is_policy());
-        let own = withheld.find(|(other, _)| *other == id || list.commit_of(other) == id);
+        let mut refused = self.visible.withheld.values().filter(|(_, why)| why.code.is_policy());
+        let own = refused.find(|(other, _)| *other == id || list.commit_of(other) == id);
         if let Some((_, refusal)) = own {
             return Err(refusal.clone());
         }
@@ -153,7 +153,7 @@ impl View {
         Ok(found.into_iter().flatten().next())
     }
 
-    /// `url` is what relative submodules start from.
+    /// Relative submodule URLs are resolved against `url`.
     pub async fn read_tree(
         &self,
         commit: &str,
@@ -175,25 +175,25 @@ impl View {
     }
 }
 
-/// Which of `ids` policy admits, given that no visible ref leads to them. `barred` are the ids of
-/// the withheld refs. A commit that those lead to is withheld too, unless an `allow` rule names it.
+/// Which of the `ids` policy admits, given that no visible ref leads to them. A commit that one of
+/// the `withheld` leads to is withheld too, unless an `allow` rule names the commit.
 async fn admit_unreachable(
     git: &Git,
-    viewer: &Viewer<'_>,
-    barred: &[String],
+    filter: &RefFilter<'_>,
+    withheld: &[String],
     mut ids: Vec<String>,
 ) -> Result<Vec<String>> {
-    let is_barred = |id: &String| barred.iter().any(|other| viewer.list.commit_of(other) == id);
-    ids.retain(|id| viewer.admit(id, id).is_ok() && !is_barred(id));
-    if barred.is_empty() || ids.is_empty() {
+    let is_withheld = |id: &String| withheld.iter().any(|other| filter.list.commit_of(other) == id);
+    ids.retain(|id| filter.admit(id, id).is_ok() && !is_withheld(id));
+    if withheld.is_empty() || ids.is_empty() {
         return Ok(ids);
     }
     // Only for a commit can git tell cheaply which refs lead to it.
     let names: Vec<String> = ids.iter().map(|id| format!("{id}^{{commit}}")).collect();
     let commits = objects::look_up(git, &names).await?;
     ids.retain(|id| commits.iter().flatten().any(|commit| commit == id));
-    let unrelated = objects::unreachable(git, &ids, barred).await?;
-    ids.retain(|id| unrelated.contains(id) || viewer.policy.allows_commit(id));
+    let unrelated = objects::unreachable(git, &ids, withheld).await?;
+    ids.retain(|id| unrelated.contains(id) || filter.policy.allows_commit(id));
     Ok(ids)
 }
 

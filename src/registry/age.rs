@@ -82,11 +82,9 @@ impl Registry {
             file_date = offer.await?.value.and_then(|offer| offer.modified);
         }
         let verdict = judge(lookup, release, date(&release.entry, file_date));
-        match self.pins().listing_error(lookup, &release.package).await? {
-            // A pin that the listing missed could show the release to be older.
-            Some(error) if verdict.is_err() => Err(error),
-            _ => verdict,
-        }
+        // A pin that the listing missed could show the release to be older.
+        let listing_error = self.pins().listing_error(lookup, &release.package).await?;
+        verdict.map_err(|refusal| listing_error.unwrap_or(refusal))
     }
 
     /// Moves the releases that are too young to `list.withheld`.
@@ -148,10 +146,10 @@ impl Registry {
 
 fn judge(lookup: &Lookup, release: &Release, date: Option<Time>) -> Result<()> {
     let Some(date) = date else { return Ok(()) };
-    admit_age(&lookup.context, release, date, lookup.now()).map_err(|(refusal, opens)| {
-        lookup.trace.expire_at(opens);
-        refusal
-    })
+    let verdict = admit_age(&lookup.context, release, date, lookup.now());
+    let Err((refusal, opens)) = verdict else { return Ok(()) };
+    lookup.trace.expire_at(opens);
+    Err(refusal)
 }
 
 /// Refuses what dates from less than the context's `min_age` ago, and says when that ends.

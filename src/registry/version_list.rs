@@ -19,7 +19,7 @@ pub struct VersionList {
 
 impl VersionList {
     /// Drops the entries that are `None` or repeats, and carries over from `previous` when each
-    /// version was first seen. Of two spellings of one version, the one that clients ask for counts.
+    /// version was first seen. Of two spellings of a version, the one that clients ask for wins.
     /// A list that has nothing but bad entries is an error.
     pub fn new(
         extra: Json,

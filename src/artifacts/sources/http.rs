@@ -23,15 +23,15 @@ pub struct Received {
     encoding: Option<String>,
 }
 
-/// Gets a file that is served as it comes. Clients follow it while it arrives. `begun` has its
+/// Gets a file that is served as it comes. Clients follow it while it arrives. `partial` has its
 /// first bytes, if another process has brought those.
 pub async fn verified(
     job: &Job,
     offer: &Offer,
     request: &Request,
-    begun: Option<Spool>,
+    partial: Option<Spool>,
 ) -> Result<Verified> {
-    let received = match begun {
+    let received = match partial {
         Some(spool) if spool.is_whole() => Received { file: spool.finish(), encoding: None },
         Some(spool) => download(job, offer, request, spool, true).await?,
         None => download(job, offer, request, new_spool(job, offer, true).await?, true).await?,

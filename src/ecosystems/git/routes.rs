@@ -7,24 +7,24 @@ use http::{HeaderName, HeaderValue, Method, StatusCode};
 use crate::base::{Code, Error, Result, Secret};
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::git::names::{self, ECOSYSTEM_NAME};
-use crate::git::{self, Asked, Exchange};
+use crate::git::{self, Asked, Rpc};
 use crate::service::{Freshness, Name};
 use crate::upstream::WITHHELD;
 use crate::upstream::git::CLONE_TIMEOUT;
 use crate::upstream::git::wire::{FLUSH, PROTOCOL, packet};
 
 /// Carries the mirror's key for its own command, and the start of the URL that git was given. Any
-/// user of the machine can reach the port, but without the key they get no one's private repository.
+/// user of the machine can reach the port, but without the key they get no private repository.
 pub const USER: HeaderName = HeaderName::from_static("plugmirror-user");
 
-/// After a host, this and a number make a URL of its own for each redirect, so that each can have
-/// its own header.
+/// Each redirect's URL has this separator and a number after its host. That makes the URLs
+/// distinct, so that git can be given a different header for each.
 pub const NUMBER_MARK: char = '~';
 
 const UPLOAD: &str = "git-upload-pack";
 const RECEIVE: &str = "git-receive-pack";
 const RESULT: &str = "application/x-git-upload-pack-result";
-/// Room for a `want` of every ref that a repository may have.
+/// Large enough for a `want` of every ref that a repository may have.
 const MAX_BODY_SIZE: usize = 8 << 20;
 
 /// git waits as long as it takes, and the first request for a repository waits for all of it.
@@ -48,7 +48,7 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
 }
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
-    let asked = |host: &str, segments: &[&str]| {
+    let request = |host: &str, segments: &[&str]| {
         let name = names::name(host.split(NUMBER_MARK).next().unwrap_or(host), segments)?;
         call.lookup.trace.set_subject(name.to_string(), None);
         Ok::<_, Error>(Asked { users_url: users_url(call, &name), name })
@@ -58,25 +58,25 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     match (path, service.as_deref()) {
         ([_, "hosts.json"], _) => Reply::json(&repositories.places(&call.lookup).await.served),
         ([_, host, segments @ .., "info", "refs"], Some(UPLOAD)) if is_read => {
-            greet(call, &asked(host, segments)?).await
+            greet(call, &request(host, segments)?).await
         }
         ([_, host, segments @ .., "info", "denied.json"], _) if is_read => {
             let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
-            Reply::json(&repositories.open(lookup, &asked(host, segments)?).await?.denied())
+            Reply::json(&repositories.open(lookup, &request(host, segments)?).await?.denied())
         }
         ([_, host, segments @ .., UPLOAD], _) if call.method == Method::POST => {
-            upload(call, &asked(host, segments)?).await
+            upload(call, &request(host, segments)?).await
         }
         ([_, host, segments @ .., "info", "refs"], Some(RECEIVE))
         | ([_, host, segments @ .., RECEIVE], _) => {
             let message = format!(
                 "the mirror is read-only, so it takes no push; push to {} itself, with a `pushInsteadOf` rule or under `plugmirror exec --no-git`",
-                asked(host, segments)?.name.scope()
+                request(host, segments)?.name.scope()
             );
             Err(Error::new(Code::Denied, message))
         }
         ([_, host, segments @ .., "info", "lfs", "objects", "batch"], _) => {
-            refuse_lfs(&asked(host, segments)?)
+            refuse_lfs(&request(host, segments)?)
         }
         ([.., "info", "refs"] | [.., UPLOAD], _) => Err(Error::malformed(
             "the mirror speaks only git's smart protocol: GET info/refs?service=git-upload-pack, and then POST git-upload-pack",
@@ -96,13 +96,13 @@ async fn whole(reply: git::Reply) -> Result<Vec<u8>> {
 
 /// The first request of every clone. It is the only one whose refusal git shows by itself, so the
 /// repository is fetched here, even though protocol 2 asks for no refs yet.
-async fn greet(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
+async fn greet(call: &Call<'_>, request: &Asked) -> Result<Reply> {
     let (repositories, lookup) = (&call.mirror.repositories, &call.lookup);
-    let view = repositories.open(lookup, asked).await?;
+    let view = repositories.open(lookup, request).await?;
     let denies = !view.denied().is_empty();
-    let exchange = Exchange { is_v2: is_v2(call), body: None };
-    let heading = (!exchange.is_v2).then(|| packet(&format!("# service={UPLOAD}\n")) + FLUSH);
-    let (reply, _) = repositories.reply(lookup, asked, view, exchange).await?;
+    let rpc = Rpc { is_v2: is_v2(call), body: None };
+    let heading = (!rpc.is_v2).then(|| packet(&format!("# service={UPLOAD}\n")) + FLUSH);
+    let (reply, _) = repositories.reply(lookup, request, view, rpc).await?;
     let body = [heading.unwrap_or_default().into_bytes(), whole(reply).await?].concat();
     let media_type = "application/x-git-upload-pack-advertisement";
     let mut document = Document { is_verbatim: true, ..Document::new(media_type, body) };
@@ -110,12 +110,12 @@ async fn greet(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
     Ok(Reply::Document(document))
 }
 
-async fn upload(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
+async fn upload(call: &Call<'_>, request: &Asked) -> Result<Reply> {
     // The greeting has just asked upstream. Asking again could only change the refs mid-clone.
     let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
-    let view = call.mirror.repositories.open(lookup, asked).await?;
-    let exchange = Exchange { is_v2: is_v2(call), body: Some(call.body.clone()) };
-    let reply = call.mirror.repositories.reply(lookup, asked, view, exchange).await;
+    let view = call.mirror.repositories.open(lookup, request).await?;
+    let rpc = Rpc { is_v2: is_v2(call), body: Some(call.body.clone()) };
+    let reply = call.mirror.repositories.reply(lookup, request, view, rpc).await;
     let (mut reply, has_wants) = match reply {
         Err(error) if error.code != Code::Malformed && !asks_for_json(call.headers) => {
             return Ok(in_band(error));
@@ -129,17 +129,17 @@ async fn upload(call: &Call<'_>, asked: &Asked) -> Result<Reply> {
     Ok(Reply::Stream { media_type: RESULT, size, chunks: reply.into_stream(0..u64::MAX).boxed() })
 }
 
-/// After its first request git shows only an error's status, but it prints a packet like this.
+/// After its first request git shows only an HTTP error's status, but it prints an `ERR` packet.
 fn in_band(refusal: Error) -> Reply {
     let document = Document::new(RESULT, packet(&format!("ERR plugmirror: {refusal}\n")));
     Reply::Document(Document { is_verbatim: true, refusal: Some(refusal), ..document })
 }
 
 /// git-lfs prints the `message` of an answer in its own media type.
-fn refuse_lfs(asked: &Asked) -> Result<Reply> {
+fn refuse_lfs(request: &Asked) -> Result<Reply> {
     let message = format!(
         "{} has files in Git LFS, which the mirror does not hold, so only their pointers can be installed; `lfs.skipDownloadErrors` accepts that, and `plugmirror exec --no-git` fetches them directly",
-        asked.name
+        request.name
     );
     let refusal = Error::new(Code::Denied, message);
     let body = serde_json::json!({"message": format!("plugmirror: {refusal}")}).to_string();

@@ -5,10 +5,10 @@
 
 use std::fmt::Write;
 
-use crate::git::places::{Places, take_apart};
+use crate::git::url_map::{Places, split_url};
 use crate::upstream::git::user::{Rewrite, rewritten};
 
-/// URLs that start with `from` are of the repositories at `host` whose paths start with `path`.
+/// URLs that start with `from` lead to the repositories at `host` whose paths start with `path`.
 #[derive(Clone, PartialEq)]
 pub struct Redirect {
     pub from: String,
@@ -17,9 +17,9 @@ pub struct Redirect {
 }
 
 /// The usual ways to write each served host, and each upstream's own URL.
-pub fn usual(places: &Places) -> Vec<Redirect> {
+pub fn usual(url_map: &Places) -> Vec<Redirect> {
     let mut starts = Vec::new();
-    for (host, folder) in &places.served.hosts {
+    for (host, folder) in &url_map.served.hosts {
         starts.extend(["https", "http"].map(|scheme| format!("{scheme}://{host}/{folder}")));
         // The port of a host's web server says nothing of its ssh server's.
         if host.ends_with(']') || !host.contains(':') {
@@ -31,35 +31,35 @@ pub fn usual(places: &Places) -> Vec<Redirect> {
             ]);
         }
     }
-    starts.extend(places.upstreams.iter().map(|(url, _)| url.clone()));
-    located(places, &[], starts)
+    starts.extend(url_map.upstreams.iter().map(|(url, _)| url.clone()));
+    redirects_for(url_map, &[], starts)
 }
 
 /// The served host and path that a URL, or the start of one, stands for. A rule of the user's `own`
-/// counts if it leads to a served place, as one to a fork does.
-pub fn locate(places: &Places, own: &[Rewrite], url: &str) -> Option<(String, String)> {
-    let place = |url: &str| places.locate(url).map(|(host, path)| (host, path.to_owned()));
+/// counts if it leads to a served URL, as a rule that points to a fork does.
+pub fn locate(url_map: &Places, own: &[Rewrite], url: &str) -> Option<(String, String)> {
+    let place = |url: &str| url_map.locate(url).map(|(host, path)| (host, path.to_owned()));
     rewritten(own, url).and_then(|url| place(&url)).or_else(|| place(url))
 }
 
-fn located(places: &Places, own: &[Rewrite], starts: Vec<String>) -> Vec<Redirect> {
+fn redirects_for(url_map: &Places, own: &[Rewrite], starts: Vec<String>) -> Vec<Redirect> {
     let mut redirects: Vec<Redirect> = Vec::new();
     for from in starts {
         let is_new = !from.is_empty() && redirects.iter().all(|earlier| earlier.from != from);
-        if let Some((host, path)) = locate(places, own, &from).filter(|_| is_new) {
+        if let Some((host, path)) = locate(url_map, own, &from).filter(|_| is_new) {
             redirects.push(Redirect { from, host, path });
         }
     }
     redirects
 }
 
-/// The usual redirects, and those that it takes to catch what would otherwise get past them: the
-/// URLs that the user's `own` rules would rewrite first, and the unusual spellings among `urls`.
-pub fn for_user(places: &Places, own: &[Rewrite], urls: &[String]) -> Vec<Redirect> {
-    let usual: Vec<String> = usual(places).into_iter().map(|one| one.from).collect();
+/// The usual redirects, plus redirects for the URLs that would otherwise bypass the mirror: those
+/// that the user's `own` rules would rewrite first, and the unusual spellings among `urls`.
+pub fn for_user(url_map: &Places, own: &[Rewrite], urls: &[String]) -> Vec<Redirect> {
+    let usual: Vec<String> = usual(url_map).into_iter().map(|one| one.from).collect();
     let mut starts = usual.clone();
     for url in urls {
-        let path = places.locate(url).map_or("", |(_, path)| path);
+        let path = url_map.locate(url).map_or("", |(_, path)| path);
         starts.push(url.strip_suffix(path).unwrap_or(url).to_owned());
     }
     for rule in own {
@@ -68,14 +68,14 @@ pub fn for_user(places: &Places, own: &[Rewrite], urls: &[String]) -> Vec<Redire
         let rests = usual.iter().filter_map(|start| start.strip_prefix(&rule.to));
         starts.extend(rests.map(|rest| format!("{}{rest}", rule.from)));
     }
-    located(places, own, starts)
+    redirects_for(url_map, own, starts)
 }
 
 /// The host that the user's `own` rules would send a redirected URL to, if nothing serves it. An
 /// ssh host with the same path is most likely an alias, which picks a key.
-pub fn overruled(places: &Places, own: &[Rewrite], redirect: &Redirect) -> Option<String> {
-    let target = rewritten(own, &redirect.from).filter(|url| places.locate(url).is_none())?;
-    let (host, path) = take_apart(&target)?;
+pub fn overruled(url_map: &Places, own: &[Rewrite], redirect: &Redirect) -> Option<String> {
+    let target = rewritten(own, &redirect.from).filter(|url| url_map.locate(url).is_none())?;
+    let (host, path) = split_url(&target)?;
     (target.starts_with("http") || path != redirect.path).then_some(host)
 }
 
@@ -103,12 +103,12 @@ pub fn section(name: &str, subject: Option<&str>, settings: &[(&str, &str)]) -> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::git::places::Hosts;
+    use crate::git::url_map::Hosts;
 
     #[test]
     fn no_rule_of_the_users_gets_a_url_past_the_mirror() {
         let hosts = [("github.com".to_owned(), String::new())].into();
-        let places = Places { served: Hosts { hosts }, upstreams: Vec::new() };
+        let url_map = Places { served: Hosts { hosts }, upstreams: Vec::new() };
         let own = [
             ("https://github.com/acme/", "https://token@github.com/acme/"),
             ("gh:", "git@github.com:"),
@@ -116,7 +116,7 @@ mod tests {
             ("https://other.test/", "ssh://git@other.test/"),
         ];
         let own = own.map(|(from, to)| Rewrite { from: from.to_owned(), to: to.to_owned() });
-        let redirects = for_user(&places, &own, &["https://me@GitHub.com/a/b".to_owned()]);
+        let redirects = for_user(&url_map, &own, &["https://me@GitHub.com/a/b".to_owned()]);
         let ours = redirects
             .iter()
             .map(|one| Rewrite { from: one.from.clone(), to: format!("mirror/{}", one.path) });

@@ -20,14 +20,14 @@ pub fn leave_lfs_pointers() -> String {
 }
 
 pub async fn configuration(to: Destination<'_>) -> String {
-    let places = to.mirror.repositories.places(to.lookup).await;
-    let redirects = rules::usual(&places);
+    let url_map = to.mirror.repositories.places(to.lookup).await;
+    let redirects = rules::usual(&url_map);
     if redirects.is_empty() {
         return "# This context has no git upstream.\n".to_owned();
     }
     let mut text =
         "# Add to ~/.gitconfig, above any rule of your own for these hosts.\n".to_owned();
-    for host in places.served.hosts.keys() {
+    for host in url_map.served.hosts.keys() {
         let own = redirects.iter().filter(|redirect| redirect.host == *host);
         let starts: Vec<_> = own.map(|redirect| ("insteadOf", redirect.from.as_str())).collect();
         text += &section("url", Some(&format!("{}/git/{host}/", to.base)), &starts);

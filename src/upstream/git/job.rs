@@ -1,4 +1,4 @@
-//! What is to be cloned, and with which means.
+//! The inputs of a clone: the repository, and the credentials and rules for reaching it.
 
 use crate::base::{Link, Secret};
 use crate::config::{Environment, Upstream};
@@ -17,7 +17,7 @@ pub struct Repository {
 }
 
 impl Repository {
-    /// Its default branch.
+    /// The default branch of the repository at `link`.
     pub fn at(link: Link, access: Access) -> Repository {
         Repository { link, revision: None, access, prefers_branch: false, ssh_key: None }
     }

@@ -33,7 +33,7 @@ pub fn is_revision(text: &str) -> bool {
 }
 
 /// Like [`is_revision`], but it may also lead from one commit to another, as `main~2` does. Only a
-/// local repository can say what that is.
+/// local repository can resolve such an expression.
 pub fn is_expression(text: &str) -> bool {
     let is_special = |c: char| c.is_control() || " :?*[\\".contains(c);
     !text.is_empty()
@@ -75,8 +75,8 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
     Ok(url)
 }
 
-/// A repository's URL in a form that may be stored: `https://HOST[:PORT]/PATH`, whatever its scheme,
-/// and without a login or a query.
+/// A repository's URL in a form that may be stored: `https://HOST[:PORT]/PATH`, whatever its
+/// scheme, and without a login or a query.
 pub fn public_address(link: &Link) -> String {
     let url = link.reveal();
     let address = authority(url);

@@ -19,7 +19,7 @@ use crate::config::Environment;
 pub const MAX_OUTPUT_SIZE: u64 = 64 << 20;
 /// What HEAD names in a repository that has no default branch.
 const NO_BRANCH: &str = "refs/heads/plugmirror/no-default-branch";
-const SIZE_CHECK_EVERY: Duration = Duration::from_millis(250);
+const SIZE_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A bare repository in the scratch folder, with the settings that git runs under.
 #[derive(Clone)]
@@ -33,14 +33,14 @@ pub struct Git {
     pub(super) secrets: Vec<String>,
     size_limit: u64,
     clock: Clock,
-    /// It runs with the user's own set-up.
-    pub(super) is_users: bool,
+    /// git runs with the user's own environment and configuration.
+    pub(super) runs_as_user: bool,
 }
 
 /// Kills git's whole process group on drop, because git starts helper processes of its own.
-struct Group(Option<Pid>);
+struct ProcessGroup(Option<Pid>);
 
-impl Drop for Group {
+impl Drop for ProcessGroup {
     fn drop(&mut self) {
         if let Some(leader) = self.0 {
             kill_process_group(leader, Signal::KILL).ok();
@@ -48,9 +48,8 @@ impl Drop for Group {
     }
 }
 
-/// Lays out an empty bare repository. It reads the objects in the `borrowed` folders as its own.
-/// Blocks.
-fn lay_out(folder: &Path, has_sha256: bool, borrowed: &[PathBuf]) -> std::io::Result<()> {
+/// Creates an empty bare repository whose alternates are the `borrowed` folders. Blocks.
+fn init_bare(folder: &Path, has_sha256: bool, borrowed: &[PathBuf]) -> std::io::Result<()> {
     for part in ["refs", "objects/info", "objects/pack"] {
         std::fs::create_dir_all(folder.join(part))?;
     }
@@ -100,13 +99,14 @@ impl Git {
             secrets: Vec::new(),
             size_limit,
             clock: clock.clone(),
-            is_users: false,
+            runs_as_user: false,
         }
     }
 
     /// Makes the repository. `borrowed` are folders of objects that it reads as its own.
     pub async fn create(self, has_sha256: bool, borrowed: Vec<PathBuf>) -> Result<Git> {
-        self.write_files(move |folder| lay_out(folder, has_sha256, &borrowed)).await.map(|()| self)
+        self.write_files(move |folder| init_bare(folder, has_sha256, &borrowed)).await?;
+        Ok(self)
     }
 
     /// Replaces the repository's refs. `head` is a ref's name or an object id. The names and ids
@@ -159,7 +159,7 @@ impl Git {
         let mut command = Command::new("git");
         command.args(arguments).current_dir(&self.scratch).env_clear();
         // The user's ssh may ask for a passphrase, which only the terminal's own group can do.
-        if !self.is_users {
+        if !self.runs_as_user {
             command.process_group(0);
         }
         command.envs(self.variables.iter().cloned());
@@ -196,13 +196,13 @@ impl Git {
         command.stdin(Stdio::piped()).stdout(output).stderr(Stdio::piped()).kill_on_drop(true);
         let mut child = command.spawn().map_err(|cause| cannot_run(&cause))?;
         let leader = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
-        let mut group = Group(leader.filter(|_| !self.is_users));
+        let mut group = ProcessGroup(leader.filter(|_| !self.runs_as_user));
         let stdin = write_all(child.stdin.take(), input);
         let stdout = read_limited(child.stdout.take(), MAX_OUTPUT_SIZE);
         let stderr = read_limited(child.stderr.take(), 16 << 10);
         let watch = async {
             loop {
-                self.clock.pause(SIZE_CHECK_EVERY).await;
+                self.clock.pause(SIZE_CHECK_INTERVAL).await;
                 if let Err(error) = self.check_size().await {
                     return error;
                 }

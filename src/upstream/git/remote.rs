@@ -51,8 +51,8 @@ impl Git {
     /// This repository with `source` as its `origin`.
     pub async fn with_remote(&self, job: &CloneJob<'_>, source: &Repository) -> Result<Git> {
         if job.upstream.is_personal {
-            // A registry has named this URL, so the egress guard judges it. The guard cannot see where
-            // the user's own rules then lead.
+            // A registry has named this URL, so the egress guard judges it. The guard cannot see
+            // where the user's own rewrites then lead.
             job.client.clear(job.upstream, &source.link, None, false).await?;
             let users = Settings::read(job.environment).await?;
             let url = Secret::new(source.link.reveal().as_str());
@@ -161,7 +161,7 @@ impl Git {
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
         let port = url.port().filter(|&port| port != 22);
         let alias = port.map_or_else(|| host.to_owned(), |port| format!("[{host}]:{port}"));
-        // ssh refuses a key that others can read, as mounted secrets are, so it gets a private copy.
+        // ssh refuses a key that others can read, such as a mounted secret, so it gets a copy.
         for (from, given, name) in
             [(&ssh.key, &source.ssh_key, "key"), (&ssh.known_hosts, &None, "known_hosts")]
         {

@@ -20,7 +20,7 @@ const TRANSPORT: [&str; 8] = [
     "core.gitproxy",
 ];
 
-/// The starts of variables that tie git to one repository, as they do inside a hook, or that hold
+/// The prefixes of variables that tie git to one repository, as they do inside a hook, or that hold
 /// settings.
 const NOT_PASSED_ON: [&str; 14] = [
     "GIT_DIR",
@@ -55,7 +55,7 @@ pub struct Rewrite {
     pub to: String,
 }
 
-/// What the longest of `rules` that fits makes of `url`. Of two alike, git takes the first.
+/// Rewrites `url` by the rule with the longest matching prefix. In a tie, git takes the first.
 pub fn rewritten(rules: &[Rewrite], url: &str) -> Option<String> {
     let fitting = rules.iter().rev().filter(|rule| url.starts_with(&rule.from));
     let rule = fitting.max_by_key(|rule| rule.from.len())?;
@@ -100,7 +100,7 @@ impl Settings {
         settings
     }
 
-    /// Whether they may take git to a host by another route than the mirror's.
+    /// Whether a rewrite or a proxy may let the user's git reach a host that the mirror cannot.
     pub fn have_another_route(&self) -> bool {
         self.pairs.iter().any(|(key, _)| key.ends_with(".insteadof") || key.ends_with("proxy"))
     }
@@ -126,7 +126,7 @@ impl Settings {
     }
 }
 
-/// Refuses a git that takes no settings from the environment. That there is no git is no error.
+/// Refuses a git that takes no settings from the environment. A missing git is no error.
 pub async fn check_version(environment: &Environment) -> Result<()> {
     let text = ask_git(environment, &["--version"]).await.unwrap_or_default();
     let mut numbers = text.trim_start_matches("git version ").split('.').map(str::parse::<u32>);
@@ -155,7 +155,7 @@ impl Git {
         url: &Secret,
     ) -> Result<Git> {
         let mut git = self.clone();
-        git.is_users = true;
+        git.runs_as_user = true;
         let users_own = ["HOME", "GIT_ALLOW_PROTOCOL", "GIT_CONFIG_NOSYSTEM", "GIT_CONFIG_GLOBAL"];
         git.variables.retain(|(name, _)| !users_own.contains(&name.as_str()));
         let own = std::mem::take(&mut git.variables);
@@ -168,8 +168,8 @@ impl Git {
         git.variables.extend(own);
         git.secrets.extend(credentials_in(url.reveal()));
         git.set("remote.origin.url", url.reveal());
-        // git reads the user's files by itself. It is told only what holds in the working folder alone,
-        // since a header that it got twice would be sent twice.
+        // git reads the user's files by itself, and would send a header twice if it got it twice.
+        // So only the settings that are specific to the working folder are passed on.
         let known = Settings::parse(&String::from_utf8_lossy(&git.run(&LIST).await?)).pairs;
         for (key, value) in users.pairs.iter().filter(|pair| !known.contains(pair)) {
             git.set(key, value);

@@ -1,4 +1,4 @@
-//! The little of git's wire format that the mirror reads itself: lists of refs, and what a client
+//! The parts of git's wire format that the mirror reads itself: lists of refs, and what a client
 //! asks for. git makes and checks every pack. Nothing here does any I/O.
 
 use std::collections::BTreeMap;
@@ -47,10 +47,10 @@ pub struct Refs {
 
 /// The first answer of a host over HTTP.
 pub enum Greeting {
-    /// It speaks protocol 2, and lists its refs in answer to this request.
+    /// The host speaks protocol 2, and lists its refs in answer to this request.
     Asks(String),
     Lists(Refs),
-    /// It only serves files, and HEAD is one of those.
+    /// The host speaks "dumb" HTTP, so HEAD is a file that has to be requested separately.
     ListsWithoutHead(Refs),
 }
 
@@ -134,21 +134,21 @@ impl Refs {
 }
 
 /// What a client has sent to `git-upload-pack`.
-pub struct Ask {
-    /// The objects that it wants. With none, it asks for refs.
+pub struct ParsedRpc {
+    /// The objects that the client wants. With none, it asks for refs.
     pub wants: Vec<String>,
-    /// The starts of the names of the refs that it asks for. One that it names is here in full.
+    /// The name prefixes of the refs that the client asks for. A single ref is here in full.
     pub prefixes: Vec<String>,
-    /// The request without what only tells clients apart. Equal ones get equal answers.
-    pub essence: Vec<u8>,
+    /// The request without the client's agent and session id, for use as a cache key.
+    pub canonical: Vec<u8>,
 }
 
-pub fn read_ask(body: &[u8]) -> Result<Ask> {
+pub fn read_ask(body: &[u8]) -> Result<ParsedRpc> {
     // In protocol 0 the last request ends in `done`, with no flush after it.
     let flushed = [body, FLUSH.as_bytes()].concat();
     let packets =
         packets(&flushed).ok_or_else(|| Error::malformed("the body is no git request"))?;
-    let mut ask = Ask { wants: Vec::new(), prefixes: Vec::new(), essence: Vec::new() };
+    let mut parsed = ParsedRpc { wants: Vec::new(), prefixes: Vec::new(), canonical: Vec::new() };
     for line in packets.iter().map(|line| String::from_utf8_lossy(line)) {
         if let Some(command) =
             line.strip_prefix("command=").filter(|c| !["ls-refs", "fetch"].contains(c))
@@ -157,15 +157,15 @@ pub fn read_ask(body: &[u8]) -> Result<Ask> {
         }
         if let Some(id) = line.strip_prefix("want ").and_then(|rest| rest.split(' ').next()) {
             let id = Some(id.to_ascii_lowercase()).filter(|id| is_object_id(id));
-            ask.wants.push(id.ok_or_else(|| Error::malformed("a `want` names no object id"))?);
+            parsed.wants.push(id.ok_or_else(|| Error::malformed("a `want` names no object id"))?);
         }
-        ask.prefixes.extend(line.strip_prefix("ref-prefix ").map(str::to_owned));
+        parsed.prefixes.extend(line.strip_prefix("ref-prefix ").map(str::to_owned));
         let is_name = |word: &&str| word.starts_with("agent=") || word.starts_with("session-id=");
         let words: Vec<&str> = line.split(' ').filter(|word| !is_name(word)).collect();
         let normal = format!("{} {}\n", line.is_empty(), words.join(" ").escape_debug());
-        ask.essence.extend(normal.bytes());
+        parsed.canonical.extend(normal.bytes());
     }
-    Ok(ask)
+    Ok(parsed)
 }
 
 #[cfg(test)]
@@ -212,12 +212,13 @@ mod tests {
 
     #[test]
     fn clients_that_ask_alike_differ_only_in_name() {
-        let ask = |agent: &str, depth: &str| {
+        let parse = |agent: &str, depth: &str| {
             read_ask(&framed(&["command=fetch", agent, depth, "want ID\n", "done\n"])).unwrap()
         };
-        assert_eq!(ask("agent=git/2.39", "deepen 1").wants, [A]);
-        assert_eq!(ask("agent=git/2.39", "deepen 1").essence, ask("agent=x", "deepen 1").essence);
-        assert_ne!(ask("agent=x", "deepen 1").essence, ask("agent=x", "deepen 2").essence);
+        let first = parse("agent=git/2.39", "deepen 1");
+        assert_eq!(first.wants, [A]);
+        assert_eq!(first.canonical, parse("agent=x", "deepen 1").canonical);
+        assert_ne!(first.canonical, parse("agent=x", "deepen 2").canonical);
         assert!(read_ask(&framed(&["want --all"])).is_err());
     }
 }

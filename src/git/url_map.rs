@@ -1,4 +1,4 @@
-//! The URLs that a context's git upstreams answer for.
+//! Maps git URLs to the repositories that a context serves.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use crate::service::{Lookup, Name, Package};
 use crate::store::{Key, PinName};
 use crate::upstream::{Access, Request};
 
-/// The hosts that a context serves. Each has the folder that all its repositories' URLs start
-/// with, which is empty unless an upstream at that very host has a path.
+/// The hosts that a context serves, each with the path prefix of its repositories' URLs. The
+/// prefix is empty unless an upstream at that very host has a path.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Hosts {
     pub hosts: BTreeMap<String, String>,
@@ -31,7 +31,7 @@ pub struct Places {
 
 /// The host and the path in a git URL, or in the start of one. The host is in its normal form, and
 /// has a port only if that is not the scheme's own.
-pub fn take_apart(url: &str) -> Option<(String, &str)> {
+pub fn split_url(url: &str) -> Option<(String, &str)> {
     let (scheme, (authority, path)) = match url.split_once("://") {
         Some((scheme, rest)) => (scheme, rest.split_once('/')?),
         None => ("ssh", url.split_once(':')?),
@@ -48,7 +48,7 @@ pub fn take_apart(url: &str) -> Option<(String, &str)> {
 
 impl Repositories {
     pub async fn places(&self, lookup: &Lookup) -> Places {
-        let mut places = Places::default();
+        let mut url_map = Places::default();
         for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
             let mut hosts = Hosts::default();
             if upstream.role == Role::Parent {
@@ -69,15 +69,16 @@ impl Repositories {
                     hosts.hosts.insert(authority(url), folder.to_owned());
                 }
                 let host = own.or(upstream.serves.first().cloned());
-                places.upstreams.extend(host.map(|host| (base.reveal().to_string(), host)));
+                url_map.upstreams.extend(host.map(|host| (base.reveal().to_string(), host)));
             }
             for (host, folder) in hosts.hosts {
-                let known = places.served.hosts.entry(host).or_insert(folder.clone());
-                // An upstream for the whole host covers one for a part of it.
-                *known = if folder.is_empty() { folder } else { std::mem::take(known) };
+                // An upstream for the whole host overrides one for a part of it.
+                if folder.is_empty() || !url_map.served.hosts.contains_key(&host) {
+                    url_map.served.hosts.insert(host, folder);
+                }
             }
         }
-        places
+        url_map
     }
 }
 
@@ -95,9 +96,9 @@ impl Places {
 
     /// The served host and the repository's path that a URL, or the start of one, stands for.
     pub fn locate<'a>(&self, url: &'a str) -> Option<(String, &'a str)> {
-        let (host, path) = take_apart(url)?;
+        let (host, path) = split_url(url)?;
         let at_upstream = self.upstreams.iter().filter_map(|(base, served)| {
-            let (own_host, folder) = take_apart(base)?;
+            let (own_host, folder) = split_url(base)?;
             Some((served.clone(), path.strip_prefix(folder).filter(|_| own_host == host)?))
         });
         let at_host = self.served.hosts.get(&host).and_then(|folder| path.strip_prefix(folder));
@@ -110,21 +111,19 @@ fn public_hosts() -> Hosts {
     Hosts { hosts: PUBLIC_HOSTS.iter().map(|host| ((*host).to_owned(), String::new())).collect() }
 }
 
-/// Where the parent cannot be asked, the public hosts and those of what is held stand in. So its
-/// outage does not send clients past it.
+/// The hosts that a parent serves. If it cannot be asked, the public hosts and the hosts of held
+/// repositories are assumed, so that its outage does not send clients past it.
 async fn parents_hosts(deps: &Dependencies, lookup: &Lookup, parent: &Arc<Upstream>) -> Hosts {
     let (asking, whole) = (lookup.with_short_deadline(), Package::whole(REPOSITORY, parent));
     let known = deps.documents.read(&asking, &whole, "hosts", load_hosts).await;
     let known =
         known.inspect_err(|error| lookup.warn_serving_stale("the parent's git hosts", error));
     let said = known.ok().and_then(|known| known.value).map(Arc::unwrap_or_clone);
-    let is_enough = said.is_some() && !deps.config.offline;
+    let needs_held_hosts = said.is_none() || deps.config.offline;
     let mut all = said.unwrap_or_else(public_hosts);
-    if !is_enough {
-        let held = held_hosts(deps, parent).await;
-        let held =
-            held.inspect_err(|error| lookup.warn_serving_stale("the hosts of what is held", error));
-        for host in held.unwrap_or_default() {
+    if needs_held_hosts {
+        let warn = |error: &_| lookup.warn_serving_stale("the hosts of what is held", error);
+        for host in held_hosts(deps, parent).await.inspect_err(warn).unwrap_or_default() {
             all.hosts.entry(host).or_default();
         }
     }
@@ -138,7 +137,7 @@ async fn load_hosts(fetch: Fetch) -> Result<Hosts, Miss> {
         fetch.get(Request::get(url.child([""]))).await.is_ok_and(|page| page.is_from_a_mirror)
     };
     let page = match fetch.get(request).await {
-        // A parent that has its front page but not this route is of a release before git.
+        // A parent that has its front page but not this route predates git support.
         Err(Miss::Failed(error)) if !error.transient && has_front_page().await => {
             tracing::warn!(%error, "the parent serves no git hosts, so git goes past it; upgrade the parent");
             return Ok(Hosts::default());
@@ -174,7 +173,7 @@ mod tests {
         let hosts =
             [("github.com", ""), ("corp.test", "scm/")].map(|(a, b)| (a.to_owned(), b.to_owned()));
         let upstreams = vec![("http://127.0.0.1:81/github/".to_owned(), "github.com".to_owned())];
-        let places = Places { served: Hosts { hosts: hosts.into() }, upstreams };
+        let url_map = Places { served: Hosts { hosts: hosts.into() }, upstreams };
         for url in [
             "https://github.com/a/b",
             "HTTPS://me:p@ss@GitHub.com:443/a/b",
@@ -182,16 +181,16 @@ mod tests {
             "org-1@github.com:/a/b",
             "http://127.0.0.1:81/github/a/b",
         ] {
-            assert_eq!(places.locate(url), Some(("github.com".to_owned(), "a/b")), "{url}");
+            assert_eq!(url_map.locate(url), Some(("github.com".to_owned(), "a/b")), "{url}");
         }
-        assert_eq!(places.locate("https://corp.test/scm/a"), Some(("corp.test".to_owned(), "a")));
+        assert_eq!(url_map.locate("https://corp.test/scm/a"), Some(("corp.test".to_owned(), "a")));
         for url in [
             "https://corp.test/a",
             "https://github.com.evil.test/a",
             "https://github.com:8443/a",
             "./a",
         ] {
-            assert_eq!(places.locate(url), None, "{url}");
+            assert_eq!(url_map.locate(url), None, "{url}");
         }
     }
 }

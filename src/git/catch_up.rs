@@ -1,11 +1,11 @@
-//! The updates under way: when one is due, and how long a request waits for it.
+//! Decides when a repository needs an update, and how long a request waits for that update.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::dependencies::Dependencies;
-use super::owner::{Found, USERS_WAIT};
-use super::packs::Holdings;
+use super::owner::{Found, USER_GIT_TIMEOUT};
+use super::packs::LocalCopy;
 use super::update::Update;
 use crate::base::{Error, Result};
 use crate::service::{DownloadSpec, Downloads, FailureCounter, Lookup};
@@ -13,31 +13,31 @@ use crate::store::Key;
 use crate::telemetry::Outcome;
 use crate::upstream::git::CLONE_TIMEOUT;
 
-/// A client that could be served older refs waits for a fetch only while that brings bytes.
+/// A client that could be served older refs stops waiting when a fetch stalls for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
-/// How many fetches by id may fail in a row, in one repository, before all of them are spaced out.
-const FAILED_IDS_AT_ONCE: u32 = 6;
+/// After this many fetches by id have failed in a row, a repository's fetches by id back off.
+const MAX_FAILURES_BY_ID: u32 = 6;
 
-/// Fetches what `holdings` lacks, and waits for as long as that is worth it to this request.
+/// Fetches what `local` lacks. A request that could be served older refs does not wait out a stall.
 pub async fn catch_up(
     deps: &Arc<Dependencies>,
-    running: &Downloads<Holdings>,
+    running: &Downloads<LocalCopy>,
     lookup: &Lookup,
     found: &Found,
-    holdings: &mut Holdings,
+    local: &mut LocalCopy,
     commits: &[String],
 ) -> Result<()> {
     if found.advertised.is_none() {
-        let is_lacking = !holdings.packs.are_all || !commits.is_empty();
+        let is_lacking = !local.packs.is_complete || !commits.is_empty();
         return found.stale.clone().filter(|_| is_lacking).map_or(Ok(()), Err);
     }
     // The update that is under way may have started from an older list, so there can be two.
     for round in 0..2 {
-        let will_do = holdings.held.exists() && holdings.packs.are_all;
-        let is_behind = found.newer_than(&holdings.held, lookup.now()).is_some()
-            || found.has_changes_to_accept(&holdings.held);
-        let is_due = is_behind && !(will_do && found.stale.is_some());
-        if !is_due && holdings.packs.are_all && (commits.is_empty() || round > 0) {
+        let is_usable = local.held.exists() && local.packs.is_complete;
+        let is_behind = found.newer_than(&local.held, lookup.now()).is_some()
+            || found.has_changes_to_accept(&local.held);
+        let is_due = is_behind && !(is_usable && found.stale.is_some());
+        if !is_due && local.packs.is_complete && (commits.is_empty() || round > 0) {
             break;
         }
         let (mut update, status) = running.join(deps, lookup, spec(found, commits), {
@@ -45,13 +45,13 @@ pub async fn catch_up(
             |download| Update { deps, download, found, commits }.run()
         })?;
         lookup.trace.note_outcome(Outcome::Miss);
-        let timeout = if found.users_url.is_some() { USERS_WAIT } else { STALL_TIMEOUT };
+        let timeout = if found.users_url.is_some() { USER_GIT_TIMEOUT } else { STALL_TIMEOUT };
         let deadline = || {
             let stalled = status.progress.borrow().measured + timeout;
-            let may_give_up = will_do && commits.is_empty();
+            let may_give_up = is_usable && commits.is_empty();
             if may_give_up { lookup.deadline.min(stalled) } else { lookup.deadline }
         };
-        *holdings = loop {
+        *local = loop {
             if let Some(updated) = lookup.clock().before(deadline(), &mut update).await {
                 break updated?;
             }
@@ -79,7 +79,7 @@ fn spec(found: &Found, commits: &[String]) -> DownloadSpec {
     let mut counters = vec![counter(&key, 3, None)];
     if !commits.is_empty() {
         let why = "no commit is fetched by its id just now, as the last few failed";
-        counters.push(counter(&format!("{repository} by id"), FAILED_IDS_AT_ONCE, Some(why)));
+        counters.push(counter(&format!("{repository} by id"), MAX_FAILURES_BY_ID, Some(why)));
     }
     DownloadSpec {
         key,

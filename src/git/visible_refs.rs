@@ -1,5 +1,4 @@
-//! Decides which refs a context is shown, and which of them a revision means. Nothing here does
-//! any I/O.
+//! Decides which refs a context may see, and which ref a revision means. Nothing here does any I/O.
 
 use std::collections::BTreeMap;
 
@@ -10,67 +9,68 @@ use crate::base::revision::{
 use crate::base::{Code, Error, Result, Time, version};
 use crate::registry::{RefPolicy, admit_age};
 
-/// A fetch that names more refs than this is no longer about any one of them.
+/// Only this many of the refs that a fetch names are checked against the withheld ones.
 const MAX_NAMES: usize = 64;
 /// Where hosts keep the refs that are neither branches nor tags.
 const OTHER_REFS: [&str; 5] =
     ["refs/pull/", "refs/merge-requests/", "refs/pull-requests/", "refs/changes/", "refs/notes/"];
 
 /// Applies a context's policy to one repository's list of refs.
-pub struct Viewer<'a> {
+pub struct RefFilter<'a> {
     pub policy: &'a RefPolicy,
     pub list: &'a RefList,
 }
 
 /// Upstream's refs with the pinned tags in force, less what policy withholds.
 #[derive(Default)]
-pub struct Shown {
+pub struct VisibleRefs {
     pub head: Option<String>,
     /// Object ids by full name.
     pub refs: BTreeMap<String, String>,
     /// The id of each ref that is left out, and why it is.
     pub withheld: BTreeMap<String, (String, Error)>,
-    /// When a tag comes of age.
+    /// When a withheld tag reaches `min_age`, so that these refs have to be filtered again.
     pub until: Time,
 }
 
-impl Viewer<'_> {
+impl RefFilter<'_> {
     /// `is_lost` says whether an object is in no pack.
-    pub fn show(&self, now: Time, is_lost: impl Fn(&str) -> bool) -> Shown {
-        let (list, mut shown) = (self.list, Shown { until: Time::NEVER, ..Shown::default() });
+    pub fn apply(&self, now: Time, is_lost: impl Fn(&str) -> bool) -> VisibleRefs {
+        let mut visible = VisibleRefs { until: Time::NEVER, ..VisibleRefs::default() };
+        let list = self.list;
         // The pinned tags come first, the oldest of them first, so that nothing can displace them.
         let mut pins: Vec<_> = list.pins.iter().collect();
         pins.sort_by_key(|(_, pin)| pin.pinned);
         for (tag, pin) in pins {
             let name = format!("{TAGS}{tag}");
             let verdict = self.admit(&name, &pin.id).and_then(|()| {
-                let id = self.of_age(tag, pin, now, &mut shown.until)?;
+                let id = self.old_enough(tag, pin, now, &mut visible.until)?;
                 self.admit(&name, id)?;
                 // Upstream may have made the tag anew on the same commit, which installs the same.
                 let held = [id, list.commit_of(id)].into_iter().find(|id| !is_lost(id));
                 held.ok_or_else(|| self.lost(tag, id))
             });
-            shown.add(name, verdict.clone().unwrap_or(&pin.id), verdict.err());
+            visible.add(name, verdict.clone().unwrap_or(&pin.id), verdict.err());
         }
         let refs = &list.upstream.refs;
         for (name, id) in refs.ids.iter().filter(|(name, _)| version_tag(name).is_none()) {
-            let verdict = self.admit(name, id).and_then(|()| self.admit_twin(&shown, name, id));
-            shown.add(name.clone(), id, verdict.err());
+            let verdict = self.admit(name, id).and_then(|()| self.admit_branch(&visible, name, id));
+            visible.add(name.clone(), id, verdict.err());
         }
-        shown.head = refs.head.clone().filter(|head| {
-            shown.refs.contains_key(head)
+        visible.head = refs.head.clone().filter(|head| {
+            visible.refs.contains_key(head)
                 || (is_object_id(head) && self.admit("HEAD", head).is_ok())
         });
-        shown
+        visible
     }
 
     pub fn admit(&self, name: &str, id: &str) -> Result<()> {
-        self.ask_parent(name, id)?;
+        self.admit_by_parent(name, id)?;
         self.policy.admit(Some((name, &[id, self.list.commit_of(id)])))
     }
 
-    /// Refuses what a parent's policy denies, which the parent itself can only leave out.
-    pub fn ask_parent(&self, name: &str, id: &str) -> Result<()> {
+    /// Refuses a ref that a parent's policy denies. The parent can only leave it out of its list.
+    pub fn admit_by_parent(&self, name: &str, id: &str) -> Result<()> {
         let (denied, ids) = (&self.list.upstream.denied, [id, self.list.commit_of(id)]);
         let starts = ids.into_iter().flat_map(|id| (1..=id.len()).filter_map(|end| id.get(..end)));
         if denied.is_empty() || !starts.chain(version_tag(name)).any(|one| denied.contains(one)) {
@@ -80,8 +80,8 @@ impl Viewer<'_> {
         Err(Error::new(Code::Denied, format!("{subject} is denied by the parent's policy")))
     }
 
-    /// The newest id of a tag that `min_age` admits.
-    fn of_age<'a>(
+    /// The newest id of a tag that `min_age` admits. Lowers `until` to when a newer id opens.
+    fn old_enough<'a>(
         &self,
         tag: &str,
         pin: &'a TagPin,
@@ -113,10 +113,10 @@ impl Viewer<'_> {
 
     /// `git clone --branch` prefers a branch to a tag of the same name, and `git checkout` falls
     /// back on one. So a branch must not stand in for a tag that is pinned or withheld.
-    fn admit_twin(&self, shown: &Shown, name: &str, id: &str) -> Result<()> {
-        let twin = name.strip_prefix(BRANCHES).and_then(|tag| self.list.pins.get_key_value(tag));
-        let Some((tag, pin)) = twin else { return Ok(()) };
-        match shown.withheld.get(&format!("{TAGS}{tag}")) {
+    fn admit_branch(&self, visible: &VisibleRefs, name: &str, id: &str) -> Result<()> {
+        let pinned = name.strip_prefix(BRANCHES).and_then(|tag| self.list.pins.get_key_value(tag));
+        let Some((tag, pin)) = pinned else { return Ok(()) };
+        match visible.withheld.get(&format!("{TAGS}{tag}")) {
             Some((_, refusal)) => Err(refusal.clone()),
             None if pin.has_branch || self.list.commit_of(&pin.id) == id => Ok(()),
             None => Err(Error::verification(format!(
@@ -127,18 +127,18 @@ impl Viewer<'_> {
     }
 }
 
-/// The ref that a revision has come to.
-pub struct Chosen {
+/// The ref that a revision resolves to.
+pub struct ChosenRef {
     pub name: String,
     pub id: String,
 }
 
-impl Shown {
-    /// A clone keeps its refs as files, so it cannot have both `a` and `a/b`. Upstream has no such
-    /// pair, but a tag that it has deleted lives on here.
+impl VisibleRefs {
+    /// A clone keeps its refs as files, so it cannot have both `a` and `a/b`. Upstream never has
+    /// both, but a pinned tag stays here after upstream has deleted it.
     fn add(&mut self, name: String, id: &str, refusal: Option<Error>) {
-        let (folder, mut above) =
-            (format!("{name}/"), name.match_indices('/').filter_map(|(at, _)| name.get(..at)));
+        let folder = format!("{name}/");
+        let mut above = name.match_indices('/').filter_map(|(at, _)| name.get(..at));
         let below = self.refs.range(folder.clone()..).next().map(|(other, _)| other.as_str());
         let clash = above.find(|other| self.refs.contains_key(*other));
         let clash = clash.or(below.filter(|other| other.starts_with(&folder)));
@@ -150,16 +150,16 @@ impl Shown {
         }
     }
 
-    /// Refuses a fetch that names a ref which is withheld. It would otherwise be told only that
-    /// there is no such ref. git sends every full name that a short one could stand for.
+    /// Refuses a fetch that names a ref which is withheld. The client would otherwise learn only
+    /// that there is no such ref. git sends every full name that a short name could stand for.
     pub fn admit_names(&self, names: &[String]) -> Result<()> {
-        let is_shown = |name: &str| {
-            let mut shown = names.iter().filter(|other| self.refs.contains_key(*other));
-            shown.any(|other| short_name(other) == short_name(name))
+        let is_visible = |name: &str| {
+            let mut visible = names.iter().filter(|other| self.refs.contains_key(*other));
+            visible.any(|other| short_name(other) == short_name(name))
         };
         let mut withheld =
             names.iter().take(MAX_NAMES).filter_map(|name| self.withheld.get_key_value(name));
-        if let Some((_, (_, refusal))) = withheld.find(|(name, _)| !is_shown(name)) {
+        if let Some((_, (_, refusal))) = withheld.find(|(name, _)| !is_visible(name)) {
             return Err(refusal.clone());
         }
         let is_other = |name: &&String| {
@@ -175,20 +175,20 @@ impl Shown {
         Ok(())
     }
 
-    /// Why nothing at all is shown, if that is policy's doing.
+    /// The refusal to give if every ref is withheld.
     pub fn refusal(&self) -> Option<&Error> {
         let mut refusals = self.withheld.values().map(|(_, refusal)| refusal);
         refusals.next_back().filter(|_| self.refs.is_empty() && self.head.is_none())
     }
 
-    /// Like [`Shown::find`], but a range of versions means the newest tag in that range.
-    pub fn choose(&self, list: &RefList, revision: Option<&str>) -> Option<Result<Chosen>> {
+    /// Like [`VisibleRefs::find`], but a range of versions means the newest tag in that range.
+    pub fn choose(&self, list: &RefList, revision: Option<&str>) -> Option<Result<ChosenRef>> {
         self.find(list, revision).or_else(|| self.newest(&revision?.parse().ok()?))
     }
 
     /// The ref that `git checkout` would take in a clone, or with no revision the default branch.
     /// `None` if no ref fits, though a commit still may.
-    pub fn find(&self, list: &RefList, revision: Option<&str>) -> Option<Result<Chosen>> {
+    pub fn find(&self, list: &RefList, revision: Option<&str>) -> Option<Result<ChosenRef>> {
         let text =
             revision.filter(|text| *text != "HEAD").or(list.upstream.refs.head.as_deref())?;
         let branch =
@@ -198,13 +198,13 @@ impl Shown {
         names.find_map(|name| self.named(&name))
     }
 
-    fn named(&self, name: &str) -> Option<Result<Chosen>> {
-        let chosen = |id: &String| Ok(Chosen { name: name.to_owned(), id: id.clone() });
+    fn named(&self, name: &str) -> Option<Result<ChosenRef>> {
+        let chosen = |id: &String| Ok(ChosenRef { name: name.to_owned(), id: id.clone() });
         let refusal = || self.withheld.get(name).map(|(_, refusal)| Err(refusal.clone()));
         self.refs.get(name).map(chosen).or_else(refusal)
     }
 
-    fn newest(&self, wanted: &Revisions) -> Option<Result<Chosen>> {
+    fn newest(&self, wanted: &Revisions) -> Option<Result<ChosenRef>> {
         let rank = |name: &&String| {
             let version = version_of(short_name(name)).and_then(|(_, text)| version::parse(text));
             let is_stable = version.as_ref().is_some_and(|one| one.pre.is_empty());

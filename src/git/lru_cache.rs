@@ -1,7 +1,7 @@
-//! A small cache for things that take room on the disk.
+//! A small cache for values that own files on the disk.
 //!
-//! moka drops what it evicts at some later time, which may be never. These must go at once, and be
-//! gone when the process ends.
+//! moka drops an evicted value at some later time, which may be never. These files must be deleted
+//! at once, and be gone when the process ends.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 
 use crate::base::Time;
 
-/// Counted from when a value was put on the shelf. A link keeps an evicted pack on the disk, so even
-/// one that is in use is made anew this often.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
-/// Each reply on the shelf is an open file, and a command may have only 1024 of those.
+/// Counts from when a value was added, not from its last use. A link keeps an evicted pack on the
+/// disk, so even a link that is in use is made anew this often.
+const MAX_AGE: Duration = Duration::from_secs(600);
+/// Each cached reply is an open file, and a command may be limited to 1024 open files.
 const MAX_ITEMS: usize = 256;
 
 struct Item<T> {
@@ -23,15 +23,15 @@ struct Item<T> {
 }
 
 /// The item that was used last is at the back.
-pub struct Shelf<T>(Mutex<VecDeque<Item<T>>>);
+pub struct LruCache<T>(Mutex<VecDeque<Item<T>>>);
 
-impl<T> Default for Shelf<T> {
+impl<T> Default for LruCache<T> {
     fn default() -> Self {
-        Shelf(Mutex::default())
+        LruCache(Mutex::default())
     }
 }
 
-impl<T: Clone> Shelf<T> {
+impl<T: Clone> LruCache<T> {
     pub fn get(&self, key: &str, now: Time) -> Option<T> {
         let mut items = self.0.lock();
         let position = items.iter().rposition(|item| item.key == key)?;
@@ -61,12 +61,12 @@ impl<T: Clone> Shelf<T> {
         }
     }
 
-    /// Drops what has stayed too long.
+    /// Drops the items that have expired.
     pub fn sweep(&self, now: Time) {
         self.0.lock().retain(|item| is_recent(item, now));
     }
 }
 
 fn is_recent<T>(item: &Item<T>, now: Time) -> bool {
-    now < item.since + IDLE_TIMEOUT
+    now < item.since + MAX_AGE
 }

@@ -1,12 +1,12 @@
-//! The views that are in use. Each serves one context, until the list of refs changes or a tag
-//! comes of age.
+//! Caches views. A view serves one context, until the list of refs changes or a withheld tag
+//! reaches `min_age`.
 
 use std::sync::Arc;
 
 use super::dependencies::Dependencies;
+use super::lru_cache::LruCache;
 use super::owner::Found;
-use super::packs::Holdings;
-use super::shelf::Shelf;
+use super::packs::LocalCopy;
 use super::view::View;
 use super::{HeldRefs, rereleases};
 use crate::base::revision::short_name;
@@ -15,8 +15,8 @@ use crate::service::{Lookup, Package};
 use crate::upstream::git::CLONE_TIMEOUT;
 
 #[derive(Default)]
-pub struct Views {
-    pub shelf: Arc<Shelf<Arc<View>>>,
+pub struct ViewCache {
+    pub cache: Arc<LruCache<Arc<View>>>,
     making: Flights<Arc<View>>,
 }
 
@@ -25,11 +25,11 @@ fn key(lookup: &Lookup, package: &Package, held: &HeldRefs) -> String {
     format!("{context} {} {upstream} {}", package.name, held.state())
 }
 
-impl Views {
-    /// The last view of this list. It has its packs even if the store has evicted them since.
+impl ViewCache {
+    /// The cached view of this list. A view keeps its packs even if the store has evicted them.
     pub fn latest(&self, lookup: &Lookup, package: &Package, held: &HeldRefs) -> Option<Arc<View>> {
-        let view = self.shelf.get(&key(lookup, package, held), lookup.now());
-        view.filter(|view| lookup.now() < view.shown.until)
+        let view = self.cache.get(&key(lookup, package, held), lookup.now());
+        view.filter(|view| lookup.now() < view.visible.until)
     }
 
     pub async fn get(
@@ -37,22 +37,21 @@ impl Views {
         deps: &Arc<Dependencies>,
         lookup: &Lookup,
         found: &Found,
-        holdings: Holdings,
+        local: LocalCopy,
     ) -> Result<Arc<View>> {
-        let folders = holdings.packs.folders();
-        let latest = self.latest(lookup, &found.package, &holdings.held);
+        let folders = local.packs.folders();
+        let latest = self.latest(lookup, &found.package, &local.held);
         if let Some(view) = latest.filter(|view| view.packs.folders() == folders) {
             return Ok(view);
         }
-        let key = key(lookup, &found.package, &holdings.held);
-        let (deps, shelf, own_key) = (Arc::clone(deps), Arc::clone(&self.shelf), key.clone());
+        let key = key(lookup, &found.package, &local.held);
+        let (deps, cache, own_key) = (Arc::clone(deps), Arc::clone(&self.cache), key.clone());
         let (policy, lookup) = (found.policy(lookup), lookup.detached(CLONE_TIMEOUT));
         let make = async move {
-            let now = lookup.now();
-            rereleases::watch(&deps, &lookup, &policy.package, &holdings.held.list).await;
-            let view = Arc::new(View::make(&deps, policy, holdings).await?);
+            rereleases::watch(&deps, &lookup, &policy.package, &local.held.list).await;
+            let view = Arc::new(View::make(&deps, policy, local).await?);
             report_withheld(&view);
-            shelf.put(own_key, Arc::clone(&view), now);
+            cache.put(own_key, Arc::clone(&view), lookup.now());
             Ok(view)
         };
         self.making.join(format!("{key} {folders:?}"), make).await
@@ -63,7 +62,7 @@ impl Views {
 /// such name. So the log is the one place that can say why.
 fn report_withheld(view: &View) {
     const MAX_NAMED: usize = 5;
-    let withheld = &view.shown.withheld;
+    let withheld = &view.visible.withheld;
     let head = view.held.list.upstream.refs.head.as_ref().and_then(|head| withheld.get(head));
     if let Some((_, reason)) = head {
         tracing::warn!(%reason, "the default branch is withheld, so a source without a `ref` installs nothing");
