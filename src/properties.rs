@@ -82,7 +82,7 @@ pub fn git_messages(input: &[u8]) {
         list.pin_tags(&Default::default(), false, Time::default());
         list.check().unwrap();
     }
-    assert!(wire::read_ask(input).iter().flat_map(|ask| &ask.wants).all(|id| is_object_id(id)));
+    assert!(wire::read_rpc(input).iter().flat_map(|ask| &ask.wants).all(|id| is_object_id(id)));
 }
 
 /// A printed reference parses back to itself, and the constraint `=V` covers the version `V`.

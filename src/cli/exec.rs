@@ -48,7 +48,7 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
         may_link: !no_link,
         mirrors_git: !no_git,
         progress,
-        note: output::note,
+        print: output::note,
     };
     let ended = exec::run(&server, lookup, &command, options).await?;
     server.shutdown().await;

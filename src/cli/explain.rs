@@ -103,7 +103,7 @@ async fn of_repository(
 ) -> Result<Explanation> {
     let asked = repository_of(reference)?;
     let refs = reference.revisions.as_deref();
-    let outlook = mirror.repositories.look_ahead(lookup, &asked, refs.map(Revisions::as_str)).await;
+    let outlook = mirror.repositories.preview(lookup, &asked, refs.map(Revisions::as_str)).await;
     let withheld = outlook.iter().flat_map(|outlook| &outlook.withheld);
     let withheld =
         withheld.filter(|(name, id, _)| refs.is_none_or(|refs| refs.covers(name, &[id])));

@@ -33,10 +33,9 @@ mod view_cache;
 mod visible_refs;
 
 pub use held_refs::HeldRefs;
-pub use owner::Asked;
+pub use owner::GitRequest;
 pub use replies::{Reply, Rpc};
 pub use revisions::Resolved;
 pub use service::Repositories;
 pub use tree::SubmoduleWalk;
-pub use url_map as places;
 pub use view::Entry;

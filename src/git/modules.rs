@@ -9,11 +9,11 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::dependencies::Dependencies;
-use super::owner::{self, Asked, Found};
+use super::owner::{self, Found, GitRequest};
 use super::ref_list::{RefList, TagPin};
 use super::revisions::expected_list;
 use super::tree::{self, SubmoduleWalk};
-use super::url_map::Places;
+use super::url_map::UrlMap;
 use super::visible_refs::{ChosenRef, RefFilter};
 use super::{HeldRefs, Repositories, fetch, objects, packs, remote, rereleases};
 use crate::archive::Tree;
@@ -39,7 +39,7 @@ struct Checkout {
 #[async_trait]
 impl GitService for Repositories {
     async fn admit(&self, lookup: &Lookup, commits: &[SourceCommit]) -> Result<()> {
-        let url_map = self.places(lookup).await;
+        let url_map = self.url_map(lookup).await;
         let context = with_deny_rules_only(&lookup.context);
         commits.iter().try_for_each(|commit| admit(&context, &url_map, commit))
     }
@@ -55,7 +55,7 @@ impl GitService for Repositories {
         let read = async move {
             let mut lookup = lookup.detached(CLONE_TIMEOUT);
             lookup.context = with_deny_rules_only(&lookup.context);
-            let url_map = self.places(&lookup).await;
+            let url_map = self.url_map(&lookup).await;
             let mut commits = Vec::new();
             let mut walk = SubmoduleWalk::new(source.clone());
             while let Some((folder, source)) = walk.advance()? {
@@ -95,7 +95,7 @@ fn with_deny_rules_only(context: &Context) -> Arc<Context> {
 }
 
 /// Refuses a commit that a rule denies at any upstream which could own its repository.
-fn admit(context: &Context, url_map: &Places, commit: &SourceCommit) -> Result<()> {
+fn admit(context: &Context, url_map: &UrlMap, commit: &SourceCommit) -> Result<()> {
     let Some(name) = url_map.name_of(&commit.repository) else { return Ok(()) };
     let ids: Vec<&str> = commit.ids.iter().map(String::as_str).collect();
     let admit = |package| admit_ref(context, package, &[], Some((&commit.revision, &ids)));
@@ -106,7 +106,7 @@ fn admit(context: &Context, url_map: &Places, commit: &SourceCommit) -> Result<(
 struct ModuleReader<'a> {
     deps: &'a Arc<Dependencies>,
     lookup: &'a Lookup,
-    url_map: &'a Places,
+    url_map: &'a UrlMap,
     module: &'a Artifact,
     source: &'a Repository,
     /// The commit in the module's own pin, which wins over a tag's pin.
@@ -126,7 +126,8 @@ impl ModuleReader<'_> {
                 // A registry must not be able to send the user's git over plain HTTP.
                 let url = Some(source.link.reveal()).filter(|url| url.scheme() == "ssh");
                 let url = Secret::new(url.map_or(&*record.repository, |url| url.as_str()));
-                let request = Asked { name, users_url: self.registry().is_personal.then_some(url) };
+                let request =
+                    GitRequest { name, users_url: self.registry().is_personal.then_some(url) };
                 self.read_served(&request, source, &mut record).await?
             }
         };
@@ -143,7 +144,7 @@ impl ModuleReader<'_> {
 
     async fn read_served(
         &self,
-        request: &Asked,
+        request: &GitRequest,
         mut source: Repository,
         record: &mut SourceCommit,
     ) -> Result<(Checkout, Option<Found>)> {

@@ -26,7 +26,7 @@ const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 /// The repository that a client or a command asks for.
 #[derive(Clone)]
-pub struct Asked {
+pub struct GitRequest {
     pub name: Name,
     /// For a request from a command: the URL that the user's git was given. An upstream that has no
     /// credential is then also tried with the user's own credentials.
@@ -42,7 +42,7 @@ pub struct Found {
     pub advertised: Option<(Arc<Advertisement>, Time)>,
     /// Why `advertised` may be out of date.
     pub stale: Option<Error>,
-    /// See [`Asked::users_url`].
+    /// See [`GitRequest::users_url`].
     pub users_url: Option<Secret>,
 }
 
@@ -94,7 +94,11 @@ impl Found {
     }
 }
 
-pub async fn find(deps: &Arc<Dependencies>, lookup: &Lookup, request: &Asked) -> Result<Found> {
+pub async fn find(
+    deps: &Arc<Dependencies>,
+    lookup: &Lookup,
+    request: &GitRequest,
+) -> Result<Found> {
     let minimum = if request.users_url.is_some() { COMMAND_STALE_TIMEOUT } else { STALE_TIMEOUT };
     let lookup = &lookup.with_stale_timeout(lookup.stale_timeout.max(minimum));
     let read = |allotted: Lookup, package: Package| {
@@ -117,7 +121,7 @@ async fn at_upstream(
     lookup: &Lookup,
     allotted: Lookup,
     package: Package,
-    request: &Asked,
+    request: &GitRequest,
 ) -> Result<Known<Found>> {
     let upstream = &package.upstream;
     let is_parent = upstream.role == Role::Parent;

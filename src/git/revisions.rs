@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::HeldRefs;
-use super::owner::{self, Asked, Found};
+use super::owner::{self, Found, GitRequest};
 use super::ref_list::{HeldCommit, RefList};
 use super::service::Repositories;
 use super::view::View;
@@ -52,7 +52,7 @@ impl Repositories {
     pub async fn resolve(
         &self,
         lookup: &Lookup,
-        request: &Asked,
+        request: &GitRequest,
         revision: Option<&str>,
     ) -> Result<Resolved> {
         let (mut view, stale) = Box::pin(self.open_with(lookup, request, &[])).await?;
@@ -103,10 +103,10 @@ impl Repositories {
     }
 
     /// Asks upstream for the refs as a clone would, and fetches nothing.
-    pub async fn look_ahead(
+    pub async fn preview(
         &self,
         lookup: &Lookup,
-        request: &Asked,
+        request: &GitRequest,
         revision: Option<&str>,
     ) -> Result<Preview> {
         let found = owner::find(&self.deps, lookup, request).await?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::catch_up::catch_up;
 use super::dependencies::Dependencies;
 use super::merging;
-use super::owner::{self, Asked};
+use super::owner::{self, GitRequest};
 use super::packs::LocalCopy;
 use super::replies::{Replies, Reply, Rpc};
 use super::view::View;
@@ -56,7 +56,7 @@ impl Repositories {
     }
 
     /// The repository as the lookup's context may see it, brought up to date if upstream allows.
-    pub async fn open(&self, lookup: &Lookup, request: &Asked) -> Result<Arc<View>> {
+    pub async fn open(&self, lookup: &Lookup, request: &GitRequest) -> Result<Arc<View>> {
         Ok(Box::pin(self.open_with(lookup, request, &[])).await?.0)
     }
 
@@ -64,14 +64,14 @@ impl Repositories {
     pub async fn reply(
         &self,
         lookup: &Lookup,
-        request: &Asked,
+        request: &GitRequest,
         mut view: Arc<View>,
         rpc: Rpc,
     ) -> Result<(Reply, bool)> {
         let body = rpc.body.clone().unwrap_or_default();
         let parsed = match body.len() {
-            ..65_536 => wire::read_ask(&body)?,
-            _ => blocking_limited(move || wire::read_ask(&body)).await?,
+            ..65_536 => wire::read_rpc(&body)?,
+            _ => blocking_limited(move || wire::read_rpc(&body)).await?,
         };
         let has_wants = !parsed.wants.is_empty();
         let (is_first, digest) = (rpc.body.is_none(), Digest::of(&parsed.canonical));
@@ -114,7 +114,7 @@ impl Repositories {
     pub(super) async fn with_objects(
         &self,
         lookup: &Lookup,
-        request: &Asked,
+        request: &GitRequest,
         view: Arc<View>,
         ids: &[String],
     ) -> Result<Arc<View>> {
@@ -133,7 +133,7 @@ impl Repositories {
     pub(super) async fn open_with(
         &self,
         lookup: &Lookup,
-        request: &Asked,
+        request: &GitRequest,
         commits: &[String],
     ) -> Result<(Arc<View>, Option<Error>)> {
         let deps = &self.deps;

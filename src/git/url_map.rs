@@ -23,7 +23,7 @@ pub struct Hosts {
 }
 
 #[derive(Default)]
-pub struct Places {
+pub struct UrlMap {
     pub served: Hosts,
     /// Each upstream's own URL, with a final slash, and the host that it is served as.
     pub upstreams: Vec<(String, String)>,
@@ -47,8 +47,8 @@ pub fn split_url(url: &str) -> Option<(String, &str)> {
 }
 
 impl Repositories {
-    pub async fn places(&self, lookup: &Lookup) -> Places {
-        let mut url_map = Places::default();
+    pub async fn url_map(&self, lookup: &Lookup) -> UrlMap {
+        let mut url_map = UrlMap::default();
         for upstream in lookup.context.upstreams(ECOSYSTEM_NAME) {
             let mut hosts = Hosts::default();
             if upstream.role == Role::Parent {
@@ -82,7 +82,7 @@ impl Repositories {
     }
 }
 
-impl Places {
+impl UrlMap {
     /// The served repository that a URL stands for.
     pub fn name_of(&self, url: &str) -> Option<Name> {
         self.locate(url).and_then(|(host, path)| name_in_url(&host, path).ok())
@@ -173,7 +173,7 @@ mod tests {
         let hosts =
             [("github.com", ""), ("corp.test", "scm/")].map(|(a, b)| (a.to_owned(), b.to_owned()));
         let upstreams = vec![("http://127.0.0.1:81/github/".to_owned(), "github.com".to_owned())];
-        let url_map = Places { served: Hosts { hosts: hosts.into() }, upstreams };
+        let url_map = UrlMap { served: Hosts { hosts: hosts.into() }, upstreams };
         for url in [
             "https://github.com/a/b",
             "HTTPS://me:p@ss@GitHub.com:443/a/b",

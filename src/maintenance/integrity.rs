@@ -12,7 +12,7 @@ use crate::artifacts::Pin;
 use crate::base::{Error, Result, Secret, blocking};
 use crate::config::PERSONAL_SUFFIX;
 use crate::documents::stored::StoredDocument;
-use crate::git::{Asked, HeldRefs};
+use crate::git::{GitRequest, HeldRefs};
 use crate::mirror::Mirror;
 use crate::registry::Release;
 use crate::service::{Lookup, Package};
@@ -145,8 +145,10 @@ async fn fetch_repository_again(
 ) -> Result<()> {
     let name = package.name.clone();
     let users_url = Secret::new(format!("https://{}/{}", name.scope(), name.path));
-    let asked =
-        Asked { name, users_url: pack.upstream.ends_with(PERSONAL_SUFFIX).then_some(users_url) };
+    let asked = GitRequest {
+        name,
+        users_url: pack.upstream.ends_with(PERSONAL_SUFFIX).then_some(users_url),
+    };
     let view = mirror.repositories.open(&lookup.detached(CLONE_TIMEOUT), &asked).await?;
     if view.held.name != pack.beside("", "") || view.held.list.has_gaps {
         return Err(Error::not_found("upstream no longer has all that it held"));

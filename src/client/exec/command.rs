@@ -45,7 +45,7 @@ pub async fn run_command(
     let session = Session { mirror, lookup, options, outcome, copies: Copies::new(mirror) };
     let mut prepare = Box::pin(prepare_runs(&session, listener.ok()));
     let environment = &mirror.config.inputs.environment;
-    let mut run = Box::pin(run_watched(command, &socket, environment, &mut signals, options.note));
+    let mut run = Box::pin(run_watched(command, &socket, environment, &mut signals, options.print));
     let ended = tokio::select! {
         ended = &mut run => ended,
         () = &mut prepare => return run.await,

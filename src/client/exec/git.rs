@@ -9,7 +9,7 @@ use crate::base::{Error, Result, blocking};
 use crate::client::plan::git::unserved;
 use crate::client::project::terraform::{GitSource, RemotePackage};
 use crate::ecosystems::common::Destination;
-use crate::ecosystems::git::routes::{NUMBER_MARK, USER};
+use crate::ecosystems::git::routes::{REDIRECT_SEPARATOR, USER};
 use crate::ecosystems::git::rules::{self, Redirect, section};
 use crate::ecosystems::git::setup::leave_lfs_pointers;
 use crate::upstream::git::user::{self, Settings};
@@ -17,7 +17,7 @@ use crate::upstream::git::user::{self, Settings};
 /// Returns the variables that make git read this configuration beside the user's own.
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let Destination { mirror, lookup, mut base, .. } = launch.to;
-    let places = mirror.repositories.places(lookup).await;
+    let url_map = mirror.repositories.url_map(lookup).await;
     let environment = &mirror.config.inputs.environment;
     let (settings, version) =
         tokio::join!(Settings::read(environment), user::check_version(environment));
@@ -29,18 +29,18 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     for call in &launch.sources.calls {
         if let RemotePackage::Git(GitSource { url, raw_url, .. }) = &call.package {
             urls.push(raw_url.reveal().to_owned());
-            if rules::locate(&places, &rewrites, raw_url.reveal()).is_none() {
+            if rules::locate(&url_map, &rewrites, raw_url.reveal()).is_none() {
                 tracing::warn!("{}", unserved(&call.file, url));
             }
         }
     }
-    if places.served.hosts.is_empty() {
+    if url_map.served.hosts.is_empty() {
         return Ok(Vec::new());
     }
     version.map_err(|error| Error::new(error.code, format!("{error}, or pass --no-git")))?;
-    let redirects = rules::for_user(&places, &rewrites, &urls);
+    let redirects = rules::for_user(&url_map, &rewrites, &urls);
     let overruled =
-        |one: &Redirect| Some((one.host.clone(), rules::overruled(&places, &rewrites, one)?));
+        |one: &Redirect| Some((one.host.clone(), rules::overruled(&url_map, &rewrites, one)?));
     for (host, other) in redirects.iter().filter_map(overruled).collect::<BTreeSet<_>>() {
         tracing::warn!(
             "your git rules send {host} to {other}, but the mirror takes it from its own upstream; add {other} to the context's `git` list, or pass --no-git"
@@ -58,7 +58,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     text += &section("http", Some(&format!("{base}/")), &[("proxy", "")]);
     for (number, redirect) in redirects.iter().enumerate() {
         let Redirect { from, host, path } = redirect;
-        let at_mirror = format!("{base}/git/{host}{NUMBER_MARK}{number}/");
+        let at_mirror = format!("{base}/git/{host}{REDIRECT_SEPARATOR}{number}/");
         let header = format!("{USER}: {}.{}.{}", key.reveal(), BASE64.encode(from), path.len());
         text += &section("url", Some(&format!("{at_mirror}{path}")), &[("insteadOf", from)]);
         // The empty value drops the headers that the user has set for all hosts.

@@ -69,7 +69,7 @@ pub struct ExecOptions<'a> {
     /// Shows the downloads that a run is waiting for.
     pub progress: &'a dyn Progress,
     /// Prints a line on standard error.
-    pub note: fn(String),
+    pub print: fn(String),
 }
 
 /// The state that the preparations of all runs under one `exec` share.

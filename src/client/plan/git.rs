@@ -8,8 +8,8 @@ use crate::client::project::NotMirrored;
 use crate::client::project::terraform::{FetchedTree, GitSource};
 use crate::ecosystems::git::rules;
 use crate::git::names::{self, REPOSITORY};
-use crate::git::places::Places;
-use crate::git::{Asked, Entry, SubmoduleWalk};
+use crate::git::url_map::UrlMap;
+use crate::git::{Entry, GitRequest, SubmoduleWalk};
 use crate::upstream::git::parse_url;
 use crate::upstream::git::user::{Rewrite, Settings};
 
@@ -47,7 +47,8 @@ pub async fn read_source(
     mut tree: FetchedTree,
 ) -> Option<FetchedTree> {
     let mirror = planner.mirror;
-    let places = planner.step(async |lookup| Ok(mirror.repositories.places(lookup).await)).await?;
+    let url_map =
+        planner.step(async |lookup| Ok(mirror.repositories.url_map(lookup).await)).await?;
     let settings = Settings::read(&mirror.config.inputs.environment).await;
     let rewrites = settings.unwrap_or_default().rewrites("insteadof");
     let mut walk = SubmoduleWalk::new((root.clone(), file.to_owned()));
@@ -55,7 +56,7 @@ pub async fn read_source(
         planner.record(walk.advance().map_err(|error| error.about(file)))?
     {
         let read = async {
-            let asked = locate(planner, &places, &rewrites, &source.url, &file)?;
+            let asked = locate(planner, &url_map, &rewrites, &source.url, &file)?;
             let resolved = planner.repository(&asked, source.revision.as_deref()).await?;
             let subject = format!("{}@{}", asked.name, resolved.revision);
             let url = Link::redacted(source.url.clone());
@@ -101,16 +102,16 @@ pub async fn read_source(
 /// Finds the repository on the mirror that `url` stands for. On `None`, the reason is in the plan.
 fn locate(
     planner: &Planner<'_>,
-    places: &Places,
+    url_map: &UrlMap,
     rewrites: &[Rewrite],
     url: &Url,
     file: &str,
-) -> Option<Asked> {
+) -> Option<GitRequest> {
     let mut users_url = url.to_string();
     let (host, path) = if url.scheme() == REFERENCE_SCHEME {
         users_url = users_url.replacen(REFERENCE_SCHEME, "https", 1);
         (authority(url), url.path().to_owned())
-    } else if let Some(located) = rules::locate(places, rewrites, url.as_str()) {
+    } else if let Some(located) = rules::locate(url_map, rewrites, url.as_str()) {
         located
     } else {
         planner.not_mirrored(unserved(file, url));
@@ -118,5 +119,5 @@ fn locate(
     };
     let name =
         planner.record(names::name_in_url(&host, &path).map_err(|error| error.about(file)))?;
-    Some(Asked { name, users_url: Some(Secret::new(users_url)) })
+    Some(GitRequest { name, users_url: Some(Secret::new(users_url)) })
 }

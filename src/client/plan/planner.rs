@@ -19,7 +19,7 @@ use crate::config::MAX_SEQUENTIAL_REQUESTS;
 use crate::ecosystems::common::platforms::mention_other_platforms;
 use crate::ecosystems::common::{Wanted, choose_for};
 use crate::ecosystems::packages;
-use crate::git::{Asked, HeldRefs, Resolved};
+use crate::git::{GitRequest, HeldRefs, Resolved};
 use crate::mirror::Mirror;
 use crate::registry::Release;
 use crate::service::Lookup;
@@ -218,7 +218,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Plans a whole repository, and resolves `revision` to a commit in it.
-    pub async fn repository(&self, asked: &Asked, revision: Option<&str>) -> Option<Resolved> {
+    pub async fn repository(&self, asked: &GitRequest, revision: Option<&str>) -> Option<Resolved> {
         let repositories = &self.mirror.repositories;
         let subject = asked.name.to_string();
         // Revisions of one repository are planned one at a time, as each updates its list of refs.

@@ -6,7 +6,7 @@ use super::packages::{Packages, VersionPicker};
 use super::platforms;
 use crate::base::version::{self, Constraint};
 use crate::base::{Error, Reference, Result, Secret};
-use crate::git::Asked;
+use crate::git::GitRequest;
 use crate::mirror::Mirror;
 use crate::registry::Release;
 use crate::service::{Lookup, Name};
@@ -71,11 +71,11 @@ pub fn name_of(kind: &Packages, reference: &Reference) -> Result<Name> {
 }
 
 /// Turns a reference into the request that the user's git would make for that repository.
-pub fn repository_of(reference: &Reference) -> Result<Asked> {
+pub fn repository_of(reference: &Reference) -> Result<GitRequest> {
     refuse_glob(reference)?;
     let name = Name::new(reference.kind, reference.scope.as_deref(), &reference.name);
     let users_url = Secret::new(format!("https://{}/{}", name.scope(), name.spelling));
-    Ok(Asked { name, users_url: Some(users_url) })
+    Ok(GitRequest { name, users_url: Some(users_url) })
 }
 
 fn refuse_glob(reference: &Reference) -> Result<()> {

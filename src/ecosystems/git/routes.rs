@@ -7,7 +7,7 @@ use http::{HeaderName, HeaderValue, Method, StatusCode};
 use crate::base::{Code, Error, Result, Secret};
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::git::names::{self, ECOSYSTEM_NAME};
-use crate::git::{self, Asked, Rpc};
+use crate::git::{self, GitRequest, Rpc};
 use crate::service::{Freshness, Name};
 use crate::upstream::WITHHELD;
 use crate::upstream::git::CLONE_TIMEOUT;
@@ -19,7 +19,7 @@ pub const USER: HeaderName = HeaderName::from_static("plugmirror-user");
 
 /// Each redirect's URL has this separator and a number after its host. That makes the URLs
 /// distinct, so that git can be given a different header for each.
-pub const NUMBER_MARK: char = '~';
+pub const REDIRECT_SEPARATOR: char = '~';
 
 const UPLOAD: &str = "git-upload-pack";
 const RECEIVE: &str = "git-receive-pack";
@@ -49,14 +49,14 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
 
 pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     let request = |host: &str, segments: &[&str]| {
-        let name = names::name(host.split(NUMBER_MARK).next().unwrap_or(host), segments)?;
+        let name = names::name(host.split(REDIRECT_SEPARATOR).next().unwrap_or(host), segments)?;
         call.lookup.trace.set_subject(name.to_string(), None);
-        Ok::<_, Error>(Asked { users_url: users_url(call, &name), name })
+        Ok::<_, Error>(GitRequest { users_url: users_url(call, &name), name })
     };
     let (repositories, service) = (&call.mirror.repositories, call.parameter("service"));
     let is_read = matches!(*call.method, Method::GET | Method::HEAD);
     match (path, service.as_deref()) {
-        ([_, "hosts.json"], _) => Reply::json(&repositories.places(&call.lookup).await.served),
+        ([_, "hosts.json"], _) => Reply::json(&repositories.url_map(&call.lookup).await.served),
         ([_, host, segments @ .., "info", "refs"], Some(UPLOAD)) if is_read => {
             greet(call, &request(host, segments)?).await
         }
@@ -96,7 +96,7 @@ async fn whole(reply: git::Reply) -> Result<Vec<u8>> {
 
 /// The first request of every clone. It is the only one whose refusal git shows by itself, so the
 /// repository is fetched here, even though protocol 2 asks for no refs yet.
-async fn greet(call: &Call<'_>, request: &Asked) -> Result<Reply> {
+async fn greet(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
     let (repositories, lookup) = (&call.mirror.repositories, &call.lookup);
     let view = repositories.open(lookup, request).await?;
     let denies = !view.denied().is_empty();
@@ -110,7 +110,7 @@ async fn greet(call: &Call<'_>, request: &Asked) -> Result<Reply> {
     Ok(Reply::Document(document))
 }
 
-async fn upload(call: &Call<'_>, request: &Asked) -> Result<Reply> {
+async fn upload(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
     // The greeting has just asked upstream. Asking again could only change the refs mid-clone.
     let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
     let view = call.mirror.repositories.open(lookup, request).await?;
@@ -136,7 +136,7 @@ fn in_band(refusal: Error) -> Reply {
 }
 
 /// git-lfs prints the `message` of an answer in its own media type.
-fn refuse_lfs(request: &Asked) -> Result<Reply> {
+fn refuse_lfs(request: &GitRequest) -> Result<Reply> {
     let message = format!(
         "{} has files in Git LFS, which the mirror does not hold, so only their pointers can be installed; `lfs.skipDownloadErrors` accepts that, and `plugmirror exec --no-git` fetches them directly",
         request.name

@@ -5,7 +5,7 @@
 
 use std::fmt::Write;
 
-use crate::git::url_map::{Places, split_url};
+use crate::git::url_map::{UrlMap, split_url};
 use crate::upstream::git::user::{Rewrite, rewritten};
 
 /// URLs that start with `from` lead to the repositories at `host` whose paths start with `path`.
@@ -17,7 +17,7 @@ pub struct Redirect {
 }
 
 /// The usual ways to write each served host, and each upstream's own URL.
-pub fn usual(url_map: &Places) -> Vec<Redirect> {
+pub fn usual(url_map: &UrlMap) -> Vec<Redirect> {
     let mut starts = Vec::new();
     for (host, folder) in &url_map.served.hosts {
         starts.extend(["https", "http"].map(|scheme| format!("{scheme}://{host}/{folder}")));
@@ -37,12 +37,12 @@ pub fn usual(url_map: &Places) -> Vec<Redirect> {
 
 /// The served host and path that a URL, or the start of one, stands for. A rule of the user's `own`
 /// counts if it leads to a served URL, as a rule that points to a fork does.
-pub fn locate(url_map: &Places, own: &[Rewrite], url: &str) -> Option<(String, String)> {
+pub fn locate(url_map: &UrlMap, own: &[Rewrite], url: &str) -> Option<(String, String)> {
     let place = |url: &str| url_map.locate(url).map(|(host, path)| (host, path.to_owned()));
     rewritten(own, url).and_then(|url| place(&url)).or_else(|| place(url))
 }
 
-fn redirects_for(url_map: &Places, own: &[Rewrite], starts: Vec<String>) -> Vec<Redirect> {
+fn redirects_for(url_map: &UrlMap, own: &[Rewrite], starts: Vec<String>) -> Vec<Redirect> {
     let mut redirects: Vec<Redirect> = Vec::new();
     for from in starts {
         let is_new = !from.is_empty() && redirects.iter().all(|earlier| earlier.from != from);
@@ -55,7 +55,7 @@ fn redirects_for(url_map: &Places, own: &[Rewrite], starts: Vec<String>) -> Vec<
 
 /// The usual redirects, plus redirects for the URLs that would otherwise bypass the mirror: those
 /// that the user's `own` rules would rewrite first, and the unusual spellings among `urls`.
-pub fn for_user(url_map: &Places, own: &[Rewrite], urls: &[String]) -> Vec<Redirect> {
+pub fn for_user(url_map: &UrlMap, own: &[Rewrite], urls: &[String]) -> Vec<Redirect> {
     let usual: Vec<String> = usual(url_map).into_iter().map(|one| one.from).collect();
     let mut starts = usual.clone();
     for url in urls {
@@ -73,7 +73,7 @@ pub fn for_user(url_map: &Places, own: &[Rewrite], urls: &[String]) -> Vec<Redir
 
 /// The host that the user's `own` rules would send a redirected URL to, if nothing serves it. An
 /// ssh host with the same path is most likely an alias, which picks a key.
-pub fn overruled(url_map: &Places, own: &[Rewrite], redirect: &Redirect) -> Option<String> {
+pub fn overruled(url_map: &UrlMap, own: &[Rewrite], redirect: &Redirect) -> Option<String> {
     let target = rewritten(own, &redirect.from).filter(|url| url_map.locate(url).is_none())?;
     let (host, path) = split_url(&target)?;
     (target.starts_with("http") || path != redirect.path).then_some(host)
@@ -108,7 +108,7 @@ mod tests {
     #[test]
     fn no_rule_of_the_users_gets_a_url_past_the_mirror() {
         let hosts = [("github.com".to_owned(), String::new())].into();
-        let url_map = Places { served: Hosts { hosts }, upstreams: Vec::new() };
+        let url_map = UrlMap { served: Hosts { hosts }, upstreams: Vec::new() };
         let own = [
             ("https://github.com/acme/", "https://token@github.com/acme/"),
             ("gh:", "git@github.com:"),

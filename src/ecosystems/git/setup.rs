@@ -20,7 +20,7 @@ pub fn leave_lfs_pointers() -> String {
 }
 
 pub async fn configuration(to: Destination<'_>) -> String {
-    let url_map = to.mirror.repositories.places(to.lookup).await;
+    let url_map = to.mirror.repositories.url_map(to.lookup).await;
     let redirects = rules::usual(&url_map);
     if redirects.is_empty() {
         return "# This context has no git upstream.\n".to_owned();

@@ -174,11 +174,11 @@ async fn commits_for_a_child(call: &Call<'_>, offer: &Offer) -> Vec<SourceCommit
     let mut commits = offer.commits.clone();
     commits.retain(|commit| commit.is_open_to(&call.lookup.context));
     if !commits.is_empty() {
-        let places = call.mirror.repositories.places(&call.lookup).await;
+        let url_map = call.mirror.repositories.url_map(&call.lookup).await;
         for commit in &mut commits {
             commit.upstreams.clear();
-            if let Some(name) = places.name_of(&commit.repository) {
-                commit.repository = places.address_of(&name);
+            if let Some(name) = url_map.name_of(&commit.repository) {
+                commit.repository = url_map.address_of(&name);
             }
         }
     }

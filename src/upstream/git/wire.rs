@@ -143,7 +143,7 @@ pub struct ParsedRpc {
     pub canonical: Vec<u8>,
 }
 
-pub fn read_ask(body: &[u8]) -> Result<ParsedRpc> {
+pub fn read_rpc(body: &[u8]) -> Result<ParsedRpc> {
     // In protocol 0 the last request ends in `done`, with no flush after it.
     let flushed = [body, FLUSH.as_bytes()].concat();
     let packets =
@@ -213,12 +213,12 @@ mod tests {
     #[test]
     fn clients_that_ask_alike_differ_only_in_name() {
         let parse = |agent: &str, depth: &str| {
-            read_ask(&framed(&["command=fetch", agent, depth, "want ID\n", "done\n"])).unwrap()
+            read_rpc(&framed(&["command=fetch", agent, depth, "want ID\n", "done\n"])).unwrap()
         };
         let first = parse("agent=git/2.39", "deepen 1");
         assert_eq!(first.wants, [A]);
         assert_eq!(first.canonical, parse("agent=x", "deepen 1").canonical);
         assert_ne!(first.canonical, parse("agent=x", "deepen 2").canonical);
-        assert!(read_ask(&framed(&["want --all"])).is_err());
+        assert!(read_rpc(&framed(&["want --all"])).is_err());
     }
 }
