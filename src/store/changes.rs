@@ -17,11 +17,16 @@ const COMMAND_POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// A server that is suspended never answers, and must not hold up a command for longer than this.
 const ANNOUNCE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Waits for an exclusive lock on `file`. Where the file system has no locks, it returns at once.
+/// Waits for an exclusive lock on `file`. Other processes let go in real time, whatever the
+/// mirror's clock says.
 async fn lock(file: Option<&File>) {
-    while file.is_some_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock))) {
-        // Other processes let go in real time, whatever the mirror's clock says.
-        Clock::default().sleep(COMMAND_POLL_INTERVAL).await;
+    loop {
+        match file.map_or(Ok(()), File::try_lock) {
+            Ok(()) => return,
+            Err(TryLockError::WouldBlock) => Clock::default().pause(COMMAND_POLL_INTERVAL).await,
+            // NFS gives no such lock, so there the servers only get the time for their next poll.
+            Err(_) => return Clock::default().pause(SERVER_POLL_INTERVAL * 2).await,
+        }
     }
 }
 
