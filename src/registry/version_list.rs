@@ -44,8 +44,11 @@ impl VersionList {
             let entry = Arc::new(VersionEntry { first_seen, initial, ..entry });
             match versions.get_mut(position) {
                 None => versions.push(entry),
-                Some(first) if first.spelling.is_none() || entry.spelling.is_some() => {}
-                Some(first) => *first = entry,
+                // Of two spellings of one version, the canonical one wins, and otherwise the first.
+                Some(first) if first.spelling.is_some() && entry.spelling.is_none() => {
+                    *first = entry
+                }
+                Some(_) => {}
             }
         }
         if versions.is_empty() && dropped > 0 {

@@ -118,6 +118,6 @@ fn subfolder(root: VfsPath, subdir: &str, file: &str) -> Result<VfsPath, String>
         matches = inside.filter(|child| part.matches(&child.name())).collect();
     }
     let count = matches.len();
-    let only = matches.pop().filter(|_| count == 1);
+    let only = if count == 1 { matches.pop() } else { None };
     only.ok_or(format!("in {file}: `//{subdir}` must match one folder, but matches {count}"))
 }

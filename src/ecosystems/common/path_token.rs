@@ -12,6 +12,7 @@ use crate::verify::Digest;
 
 const START: &str = "/~token/";
 const END: &str = "/~";
+const END_AND_SLASH: &str = "/~/";
 
 /// The path segments that carry `token`. They go between the mirror's URL and the route.
 pub fn prefix(token: &str) -> String {
@@ -32,7 +33,7 @@ pub fn normalised(token: &str) -> String {
 /// Splits a path into (before, token, after). `after` is `None` if the end marker is missing.
 fn split_at_token(path: &str) -> Option<(&str, &str, Option<&str>)> {
     let (before, rest) = path.split_once(START)?;
-    let end = rest.find(&format!("{END}/")).or(rest.strip_suffix(END).map(str::len));
+    let end = rest.find(END_AND_SLASH).or(rest.strip_suffix(END).map(str::len));
     let (token, after) = rest.split_at(end.unwrap_or(rest.len()));
     Some((before, token, after.strip_prefix(END)))
 }

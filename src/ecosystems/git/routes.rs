@@ -103,7 +103,8 @@ async fn greet(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
     let rpc = Rpc { is_v2: is_v2(call), body: None };
     let heading = (!rpc.is_v2).then(|| packet(&format!("# service={UPLOAD}\n")) + FLUSH);
     let (reply, _) = repositories.reply(lookup, request, view, rpc).await?;
-    let body = [heading.unwrap_or_default().into_bytes(), whole(reply).await?].concat();
+    let mut body = whole(reply).await?;
+    body.splice(..0, heading.unwrap_or_default().into_bytes());
     let media_type = "application/x-git-upload-pack-advertisement";
     let mut document = Document { is_verbatim: true, ..Document::new(media_type, body) };
     document.headers.extend(denies.then(|| (WITHHELD, HeaderValue::from_static("denied.json"))));

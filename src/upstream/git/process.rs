@@ -53,10 +53,14 @@ fn init_bare(folder: &Path, has_sha256: bool, borrowed: &[PathBuf]) -> std::io::
     for part in ["refs", "objects/info", "objects/pack"] {
         std::fs::create_dir_all(folder.join(part))?;
     }
-    let format = if has_sha256 { "1\n[extensions]\nobjectformat = sha256" } else { "0" };
+    let format = if has_sha256 {
+        "repositoryformatversion = 1\n[extensions]\nobjectformat = sha256"
+    } else {
+        "repositoryformatversion = 0"
+    };
     let lines = borrowed.iter().flat_map(|path| [path.as_os_str().as_encoded_bytes(), b"\n"]);
     std::fs::write(folder.join("objects/info/alternates"), lines.collect::<Vec<_>>().concat())?;
-    let config = format!("[core]\nbare = true\nrepositoryformatversion = {format}\n");
+    let config = format!("[core]\nbare = true\n{format}\n");
     std::fs::write(folder.join("config"), config)?;
     std::fs::write(folder.join("HEAD"), format!("ref: {NO_BRANCH}\n"))
 }

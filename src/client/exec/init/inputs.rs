@@ -42,7 +42,9 @@ impl InitInputs {
         let environment = &run.environment;
         let tool = Tool::new(run.tool == "tofu", None).in_workspace_of(&place, environment);
         let routes = Arc::new(Routes::read(&run, &folder, &tool.default_host)?);
-        has_configuration(&place).then_some(())?;
+        if !has_configuration(&place) {
+            return None;
+        }
         let read = || {
             let value = |variable: &Variable| match variable {
                 Variable::Value(name, value) => Value::map([(name, value.as_str().into())]),

@@ -75,7 +75,8 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
         None => {}
     }
 
-    // The private mirror has HTTPS by now if a `network_mirror` method points at it.
+    // The private mirror has HTTPS by now if a `network_mirror` method points at it. Git is
+    // prepared later, so its need for HTTPS does not show here.
     let roots = launch.https.get().map(|https| https.roots.clone());
     let mut variables =
         Variables::from_iter(roots.clone().map(|roots| ("SSL_CERT_FILE".into(), roots.into())));

@@ -167,7 +167,7 @@ impl SourceText<'_> {
 
     fn call(&self, package: RemotePackage, subdir: &str) -> ParsedSource {
         let call = ModuleCall::new(package, subdir, self.file);
-        let is_tfr = self.text.starts_with("tfr://");
+        let is_tfr = self.text.trim_start().starts_with("tfr://");
         ParsedSource::Remote(Box::new(ModuleCall { is_tfr, ..call }))
     }
 

@@ -52,7 +52,7 @@ impl ToolDetector {
 
     /// Guesses from the user's version managers, or else from `PATH`. The default is Terraform.
     fn guess(&self, folder: &VfsPath) -> ToolHint {
-        let only = |mut hints: Vec<ToolHint>| hints.pop().filter(|_| hints.is_empty());
+        let only = |mut hints: Vec<ToolHint>| if hints.len() == 1 { hints.pop() } else { None };
         let hint = only(version_managers::of_user(folder, &self.environment));
         let hint = hint.or_else(|| only(self.installed())).filter(|hint| !self.is_unserved(hint));
         hint.unwrap_or_else(|| ToolHint::of_terraform(NO_HINT))

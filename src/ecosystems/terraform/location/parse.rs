@@ -72,7 +72,7 @@ fn git_source(address: &str, parts: &Parts<'_>) -> Result<ModuleSource, String> 
             .map_err(|_| "its `sshkey` is not base64")
     });
     let url = git::parse_any_url(address)?;
-    let is_shallow = option("depth").and_then(|depth| depth.parse::<i64>().ok()) > Some(0);
+    let is_shallow = option("depth").is_some_and(|it| it.parse().is_ok_and(|depth: i64| depth > 0));
     Ok(ModuleSource::Git { url, revision, is_shallow, ssh_key: ssh_key.transpose()? })
 }
 
