@@ -49,9 +49,9 @@ impl Config {
     /// Reads a YAML file. Relative paths in it start from its folder.
     ///
     /// The process environment is not consulted: `{env: NAME}` secrets and proxy variables
-    /// are for the `plugmirror` command. Blocks.
+    /// are for the `plugmirror` command. This function does blocking I/O.
     pub fn from_file(path: impl Into<std::path::PathBuf>) -> Result<Config, ConfigError> {
-        // It stands here because `config` lies below the ecosystems, and cannot list them itself.
+        // This function is in the crate root because `config` must not import `ecosystems`.
         let ecosystems = ecosystems::settings();
         Config::load(config::Inputs { ecosystems, file: Some(path.into()), ..Default::default() })
     }

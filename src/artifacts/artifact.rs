@@ -1,4 +1,4 @@
-//! What the service has to be told about an artifact: which one it is, and where it comes from.
+//! An artifact is one file of a release. These types identify it and say how to fetch it.
 
 use std::fmt;
 use std::sync::Arc;
@@ -28,15 +28,16 @@ pub struct Source {
     /// Asks upstream what the artifact must hash to, and where it is.
     pub read_offer: ReadOffer,
     pub signing: Signing,
-    /// The artifact is a zip whose `h1:` hash clients ask for, so its pin should have that.
+    /// The artifact is a zip whose `h1:` hash clients ask for, so the fill records the hash.
     pub has_h1: bool,
     /// Yields the `h1:` hash if the zip is being unpacked anyway, so the fill need not inflate it
     /// too.
     pub h1_from_unpacking: Option<Shared<oneshot::Receiver<String>>>,
-    /// The line of a version list that named the artifact, if one did. The pin keeps it, so that
+    /// The artifact's entry in upstream's version list, if known. The pin keeps the entry, so that
     /// the version stays listed when upstream drops it.
     pub listed: Option<Arc<VersionEntry>>,
-    /// An extra check, such as against a lock file. A file that fails it is not pinned.
+    /// An extra check before a file is first pinned, such as against a lock file. A file that fails
+    /// the check is not pinned.
     pub check: Option<PinCheck>,
     /// The same artifact as reached with the user's own credentials, if a command may use them.
     pub personal: Option<Arc<Artifact>>,

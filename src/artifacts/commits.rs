@@ -12,7 +12,7 @@ use crate::config::Context;
 use crate::service::Lookup;
 use crate::upstream::git::{ECOSYSTEM_NAME, Repository, is_commit};
 
-/// The git service lies above this one, so `mirror.rs` provides it.
+/// The git module depends on this module, so `mirror.rs` injects the git service as this trait.
 #[async_trait]
 pub trait GitService: Send + Sync {
     /// Refuses commits that the lookup's context denies.
@@ -52,16 +52,19 @@ pub fn to_judge(version: &str, pin: Option<&Pin>, current: Option<&Offer>) -> Ve
     commits
 }
 
-/// Whether `context` may have the pinned file without first fetching its commits by itself.
+/// Whether `context` may be served the pinned file at once. Otherwise the context must first fetch
+/// the file's commits through its own upstreams, to show that it has access to them.
 pub fn is_open_to(pin: &Pin, context: &Context) -> bool {
     pin.offer.commits.iter().all(|commit| commit.is_open_to(context))
 }
 
-/// The commits of a file that has been `built` again. Each stays open to the contexts that could
-/// have it `earlier`, and is now also open to the context that has built it.
+/// Returns the commits to record in a pin after a build. `earlier` are the pin's commits, and
+/// `built` are the commits that the build read. A commit's `upstreams` say which contexts have
+/// access to it, and an empty set means all contexts. Merging only ever widens that access.
 pub fn merged(earlier: &[SourceCommit], built: &[SourceCommit]) -> Vec<SourceCommit> {
     let mut commits = earlier.to_vec();
-    // A new pin has the very commits that were built, and two of those may have the same id.
+    // Unchanged commits are skipped. On a first build `earlier` equals `built`, and two commits
+    // with the same id but different upstreams must not widen each other's access.
     for commit in commits.iter_mut().filter(|commit| !built.contains(commit)) {
         match built.iter().find(|other| other.ids.last() == commit.ids.last()) {
             Some(same) if same.upstreams.is_empty() => commit.upstreams.clear(),

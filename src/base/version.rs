@@ -1,4 +1,7 @@
-//! Versions as registries spell them, and the constraints of Terraform, Bluelink and Cargo.
+//! Versions as registries spell them, and the constraints of Terraform and Bluelink.
+//!
+//! `^` always means "same major version", even for `^0.2`. Cargo's `^0.2` stops before 0.3, so a
+//! Cargo range must be translated before it is parsed here.
 
 use std::cmp::Ordering;
 use std::fmt;
@@ -10,9 +13,9 @@ const MAX_VERSION_LEN: usize = 200;
 
 /// Reads SemVer, also with a leading `v`, missing parts (`1.0`) or leading zeros.
 pub fn parse(text: &str) -> Option<Version> {
-    let written = Written::parse(text).filter(|written| written.count <= 3)?;
-    let [major, minor, patch] = [0, 1, 2].map(|index| written.number(index));
-    Some(Version { major, minor, patch, pre: written.precedence.pre, build: written.build })
+    let parsed = LooseVersion::parse(text).filter(|parsed| parsed.count <= 3)?;
+    let [major, minor, patch] = [0, 1, 2].map(|index| parsed.number(index));
+    Some(Version { major, minor, patch, pre: parsed.precedence.pre, build: parsed.build })
 }
 
 /// The parts of a version that determine its order: all but the build metadata.
@@ -25,15 +28,15 @@ pub struct Precedence {
 
 /// A version with any count of numbers, such as a module's `1.2.3.4`.
 #[derive(Clone, Debug)]
-struct Written {
+struct LooseVersion {
     precedence: Precedence,
     build: BuildMetadata,
     /// How many numbers were written.
     count: usize,
 }
 
-impl Written {
-    fn parse(text: &str) -> Option<Written> {
+impl LooseVersion {
+    fn parse(text: &str) -> Option<LooseVersion> {
         if text.len() > MAX_VERSION_LEN {
             return None;
         }
@@ -49,7 +52,7 @@ impl Written {
             Some(build) => build.parse().ok().filter(|_| !build.is_empty())?,
             None => BuildMetadata::EMPTY,
         };
-        Some(Written { precedence: Precedence { numbers, pre }, build, count })
+        Some(LooseVersion { precedence: Precedence { numbers, pre }, build, count })
     }
 
     fn number(&self, index: usize) -> u64 {
@@ -59,7 +62,7 @@ impl Written {
 
 /// Whether `text` is a valid version that is not a prerelease.
 pub fn is_stable(text: &str) -> bool {
-    Written::parse(text).is_some_and(|version| version.precedence.pre.is_empty())
+    LooseVersion::parse(text).is_some_and(|version| version.precedence.pre.is_empty())
 }
 
 /// Parses a prerelease. Registries allow `rc.01`, which SemVer does not, so it is read as `rc.1`.
@@ -74,7 +77,7 @@ fn prerelease(text: &str) -> Option<Prerelease> {
 
 /// The spelling that clients put in requests: three numbers, no `v`, the suffix untouched.
 pub fn canonical(text: &str) -> Option<String> {
-    parse(text).and_then(|_| respell(text))
+    parse(text).and_then(|_| normalize(text))
 }
 
 /// Like [`canonical`], for clients that also take more than three numbers, and a prerelease
@@ -83,14 +86,15 @@ pub fn canonical_loose(text: &str) -> Option<String> {
     let bare = text.strip_prefix(['v', 'V']).unwrap_or(text);
     match bare.find(|c: char| !c.is_ascii_digit() && c != '.').map(|end| bare.split_at(end)) {
         Some((numbers, suffix)) if suffix.starts_with(|c: char| c.is_ascii_alphabetic()) => {
-            respell(&format!("{numbers}-{suffix}"))
+            normalize(&format!("{numbers}-{suffix}"))
         }
-        _ => respell(text),
+        _ => normalize(text),
     }
 }
 
-fn respell(text: &str) -> Option<String> {
-    let version = Written::parse(text)?;
+/// Drops a leading `v` and leading zeros, and pads to three numbers: `v1.02-rc` is `1.2.0-rc`.
+fn normalize(text: &str) -> Option<String> {
+    let version = LooseVersion::parse(text)?;
     let numbers = (0..version.count.max(3)).map(|index| version.number(index).to_string());
     let suffix = text.find(['-', '+']).and_then(|start| text.get(start..)).unwrap_or_default();
     Some(numbers.collect::<Vec<_>>().join(".") + suffix)
@@ -98,7 +102,7 @@ fn respell(text: &str) -> Option<String> {
 
 /// Sorts by precedence; build metadata and spelling only break ties.
 pub fn sort_key(text: &str) -> (Option<(Precedence, BuildMetadata)>, String) {
-    (Written::parse(text).map(|version| (version.precedence, version.build)), text.to_owned())
+    (LooseVersion::parse(text).map(|version| (version.precedence, version.build)), text.to_owned())
 }
 
 /// Comma-separated comparisons that must all hold.
@@ -112,7 +116,7 @@ pub struct Constraint {
 struct Term {
     /// One of [`OPERATORS`], or `*` for a wildcard such as `1.2.*`.
     operator: &'static str,
-    bound: Written,
+    bound: LooseVersion,
 }
 
 const OPERATORS: [&str; 9] = ["~>", ">=", "<=", "!=", ">", "<", "=", "^", "~"];
@@ -122,15 +126,15 @@ impl Term {
         let operator = OPERATORS.into_iter().find(|operator| text.starts_with(operator));
         let rest = text.get(operator.map_or(0, str::len)..)?.trim();
         if let Some(prefix) = rest.strip_suffix(".*").or_else(|| rest.strip_suffix(".x")) {
-            let bound = Written::parse(prefix.trim_end_matches(".*"))?;
+            let bound = LooseVersion::parse(prefix.trim_end_matches(".*"))?;
             return operator.is_none().then_some(Term { operator: "*", bound });
         }
-        Some(Term { operator: operator.unwrap_or("="), bound: Written::parse(rest)? })
+        Some(Term { operator: operator.unwrap_or("="), bound: LooseVersion::parse(rest)? })
     }
 
-    fn holds(&self, version: &Written) -> bool {
+    fn holds(&self, version: &LooseVersion) -> bool {
         let order = version.precedence.cmp(&self.bound.precedence);
-        let same_first = |parts: usize| {
+        let shares_prefix = |parts: usize| {
             (0..parts).all(|index| version.number(index) == self.bound.number(index))
         };
         let equal = order == Ordering::Equal
@@ -142,10 +146,11 @@ impl Term {
             ">=" => order.is_ge(),
             "<" => order.is_lt(),
             "<=" => order.is_le(),
-            "~>" => order.is_ge() && same_first((self.bound.count - 1).max(1)),
-            "^" => order.is_ge() && same_first(1),
-            "~" => order.is_ge() && same_first(self.bound.count.min(2)),
-            _ => same_first(self.bound.count),
+            "~>" => order.is_ge() && shares_prefix((self.bound.count - 1).max(1)),
+            "^" => order.is_ge() && shares_prefix(1),
+            "~" => order.is_ge() && shares_prefix(self.bound.count.min(2)),
+            // The only operator left is the wildcard, `*`.
+            _ => shares_prefix(self.bound.count),
         }
     }
 }
@@ -153,10 +158,10 @@ impl Term {
 impl Constraint {
     /// Whether the version lies in the range, prerelease or not. Policy rules use this test.
     pub fn covers(&self, version: &str) -> bool {
-        self.is_any() || Written::parse(version).is_some_and(|version| self.holds(&version))
+        self.is_any() || LooseVersion::parse(version).is_some_and(|version| self.holds(&version))
     }
 
-    fn holds(&self, version: &Written) -> bool {
+    fn holds(&self, version: &LooseVersion) -> bool {
         self.terms.iter().all(|term| term.holds(version))
     }
 
@@ -169,10 +174,11 @@ impl Constraint {
     /// Whether any version satisfies the constraint. It is enough to try 0 and, for each bound, the
     /// bound itself, its lowest prerelease and a version just above it.
     pub fn is_satisfiable(&self) -> bool {
-        let around = |bound: &Written| {
+        let around = |bound: &LooseVersion| {
             let mut lowest = bound.clone();
             let mut above = bound.clone();
             lowest.precedence.pre = prerelease("0").unwrap_or_default();
+            // Just above 1.2 lies 1.2.0.0.0.0.0.0.0.0.1, which is closer than any realistic bound.
             match bound.precedence.pre.as_str() {
                 "" => above.precedence.numbers.extend([0; 8].into_iter().chain([1])),
                 pre => above.precedence.pre = prerelease(&format!("{pre}.0")).unwrap_or_default(),
@@ -180,13 +186,13 @@ impl Constraint {
             [bound.clone(), lowest, above]
         };
         let candidates = self.terms.iter().flat_map(|term| around(&term.bound));
-        candidates.chain(Written::parse("0")).any(|version| self.holds(&version))
+        candidates.chain(LooseVersion::parse("0")).any(|version| self.holds(&version))
     }
 
     /// The canonical version, if the constraint is a single `=` comparison.
     pub fn exact(&self) -> Option<String> {
         match &self.terms[..] {
-            [Term { operator: "=", .. }] => respell(self.text.trim_start_matches(['=', ' '])),
+            [Term { operator: "=", .. }] => normalize(self.text.trim_start_matches(['=', ' '])),
             _ => None,
         }
     }

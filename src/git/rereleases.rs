@@ -1,4 +1,5 @@
-//! Raises the alarm when a pinned tag moves upstream, or changes with its repository's owner.
+//! Raises the re-release alarm when a pinned tag moves upstream, or when another upstream takes
+//! over a repository and lacks the tag or has it at a different commit.
 
 use std::sync::Arc;
 
@@ -9,10 +10,11 @@ use crate::registry::Replacement::{Missing, Other};
 use crate::registry::{Takeover, candidates_after};
 use crate::service::{Lookup, Package};
 
-/// A rewritten history moves every tag at once. More alarms would say no more, and would crowd out
-/// those of other packages.
+/// A rewritten history moves every tag at once. An alarm for each tag would add nothing, and would
+/// crowd out the alarms of other packages.
 const MAX_ALARMS: usize = 20;
-const MOVED: &str = "re-release: upstream changed a held version; the first commit stays in force";
+const MOVED_TAG_MESSAGE: &str =
+    "re-release: upstream changed a held version; the first commit stays in force";
 
 pub async fn watch(deps: &Dependencies, lookup: &Lookup, package: &Package, list: &RefList) {
     let (upstream, alarms) = (&package.upstream.name, deps.artifacts.alarms());
@@ -26,17 +28,18 @@ pub async fn watch(deps: &Dependencies, lookup: &Lookup, package: &Package, list
         if !alarms.is_raised(&name, pin.pinned)
             && alarms.raise(&name, pin.pinned, texts, lookup.now()).await
         {
-            tracing::error!(subject, upstream, reason, "{MOVED}");
+            tracing::error!(subject, upstream, reason, "{MOVED_TAG_MESSAGE}");
         }
     }
-    if let Err(error) = watch_later_upstreams(deps, lookup, package, list).await {
+    if let Err(error) = check_displaced_copies(deps, lookup, package, list).await {
         lookup.warn_serving_stale(&package.name, &error);
     }
 }
 
-/// When an earlier upstream gains a repository that a later one had served, the earlier one wins.
-/// So does the mirror's own copy, when a repository no longer needs a user's credentials.
-async fn watch_later_upstreams(
+/// Raises an alarm for each tag that was served from another copy of the repository, and that
+/// `owner`, which supplies the repository now, lacks or has at a different commit. The other copy
+/// is a later upstream's, or a personal copy from when the repository needed a user's credentials.
+async fn check_displaced_copies(
     deps: &Dependencies,
     lookup: &Lookup,
     owner: &Package,
@@ -52,7 +55,7 @@ async fn watch_later_upstreams(
         }
         let offered = |tag: &String| list.pins.get(tag).map(|pin| list.commit_of(&pin.id));
         let pins = held.list.pins.iter().rev();
-        // A user's own copy may simply be ahead.
+        // A personal copy may be newer than `owner`'s, so a tag that only it has raises no alarm.
         let pins =
             pins.filter(|(tag, _)| !displaced.upstream.is_personal || offered(tag).is_some());
         let changed = pins.filter(|(tag, pin)| offered(tag) != Some(held.list.commit_of(&pin.id)));

@@ -1,4 +1,4 @@
-//! Notices when a name has changed its owner.
+//! Notices when a package name changes its owner, which is the upstream that supplies the name.
 //!
 //! When an earlier upstream gains a name that a later one had served, the earlier one wins, since
 //! the order is the operator's. But each version that was served, and that now has other bytes or
@@ -27,12 +27,14 @@ pub enum Replacement {
 
 /// A pin that was served, and that its name's new owner does not match.
 pub struct Takeover<'a> {
-    /// The name at the upstream that has the pin.
+    /// The package at the upstream that used to supply it, under which the pin is stored.
     pub displaced: &'a Package,
     pub name: PinName,
+    /// When the pin was made.
     pub pinned: Time,
-    /// What was served, as the start of a sentence.
+    /// The start of the alarm's reason, which says what was served, such as `pinned COMMIT`.
     pub served: String,
+    /// The name of the upstream that supplies the package now.
     pub owner: String,
     pub replacement: Replacement,
 }
@@ -43,26 +45,27 @@ impl Takeover<'_> {
         let Takeover { displaced, name, pinned, served, owner, replacement } = self;
         let PinName { upstream, version, variant, .. } = &name;
         let (alarms, context) = (artifacts.alarms(), &lookup.context.name);
-        let loss = match replacement {
+        let outcome = match replacement {
             Replacement::Missing => "which does not have it".to_owned(),
             Replacement::Other(offered) => format!("which now offers {offered}"),
             Replacement::Refused(error) => format!("whose release is refused: {error}"),
         };
         let subject = format!("{}@{version} {variant}", displaced.name).trim_end().to_owned();
         let reason = format!(
-            "{served}, but in the context `{context}` the name has passed to {owner}, {loss}"
+            "{served}, but in the context `{context}` the name has passed to {owner}, {outcome}"
         );
         let texts = (subject.clone(), reason.clone());
         if !alarms.is_raised(&name, pinned)
             && alarms.raise(&name, pinned, texts, lookup.now()).await
         {
-            let news = "re-release: an earlier upstream has taken over a name that was served";
-            tracing::error!(subject, upstream, context, reason, "{news}");
+            let message = "re-release: an earlier upstream has taken over a name that was served";
+            tracing::error!(subject, upstream, context, reason, "{message}");
         }
     }
 }
 
-/// The name at each upstream that comes after its owner, and so may have been displaced.
+/// Returns a package called `name` for each upstream that the context lists after the owner. The
+/// owner may have displaced any of these packages.
 pub fn candidates_after(
     lookup: &Lookup,
     name: &Name,
@@ -94,22 +97,25 @@ pub async fn watch(registry: &Registry, lookup: &Lookup, owner: &Package) {
     if checked.is_some_and(|checked| registry.memory.is_valid(&checked.0, lookup.now())) {
         return;
     }
-    let (own_registry, own) = (registry.clone(), lookup.detached(CHECK_TIMEOUT));
-    let (flight, ttl) = (key.to_string(), registry.config.cache.ttl);
+    let (task_registry, task_lookup) = (registry.clone(), lookup.detached(CHECK_TIMEOUT));
+    let (singleflight_key, ttl) = (key.to_string(), registry.config.cache.ttl);
     let check = async move {
         for package in &displaced {
-            if let Err(error) = check_package(&own_registry, &own, package).await {
-                own.warn_serving_stale(&package.name, &error);
+            if let Err(error) = check_package(&task_registry, &task_lookup, package).await {
+                task_lookup.warn_serving_stale(&package.name, &error);
             }
         }
         // After a failure the check is due again soon, but not for every request.
-        let mut validity = own.validity(ttl);
-        validity.until = validity.until.max(own.now() + STALE_TIMEOUT.min(ttl));
-        own_registry.memory.remember(key, Remembered::new(&Arc::new(LastCheck(validity)), 0));
+        let mut validity = task_lookup.validity(ttl);
+        validity.until = validity.until.max(task_lookup.now() + STALE_TIMEOUT.min(ttl));
+        task_registry.memory.remember(key, Remembered::new(&Arc::new(LastCheck(validity)), 0));
         Ok(())
     };
     // The check goes on if it takes longer than the request can wait.
-    lookup.with_short_deadline().wait_for(registry.takeover_checks.join(flight, check)).await;
+    lookup
+        .with_short_deadline()
+        .wait_for(registry.takeover_checks.join(singleflight_key, check))
+        .await;
 }
 
 async fn check_package(registry: &Registry, lookup: &Lookup, displaced: &Package) -> Result<()> {
@@ -132,7 +138,7 @@ async fn check_package(registry: &Registry, lookup: &Lookup, displaced: &Package
                     takeover.raise_alarm(artifacts, lookup).await;
                 }
                 Ok(None) => {}
-                // Policy says for itself why it refuses a version.
+                // A version that policy refuses is no re-release, and the refusal gives its reason.
                 Err(error) if error.code.is_policy() => {}
                 Err(error) => lookup.warn_serving_stale(&displaced.name, &error),
             }
@@ -141,7 +147,8 @@ async fn check_package(registry: &Registry, lookup: &Lookup, displaced: &Package
     Ok(())
 }
 
-/// The new owner and what a client gets from it, unless that is still the pinned file.
+/// Returns the new owner's name and what the owner has in place of the pinned file. Returns `None`
+/// if a client would still get the pinned bytes.
 async fn replacement(
     registry: &Registry,
     lookup: &Lookup,
@@ -157,7 +164,7 @@ async fn replacement(
         Err(error) if error.code.is_absence() => return gone(),
         found => found?,
     };
-    // Where each version has an owner of its own, this one may not have changed it.
+    // Where upstreams are chosen per version, `displaced` may still supply this version.
     if release.package.pin_folder() == displaced.pin_folder() {
         return Ok(None);
     }
@@ -175,15 +182,16 @@ async fn replacement(
         description => description?,
     };
     let offer = &description.offer;
-    let names_its_bytes = offer.source.is_some() || !offer.h1.is_empty();
-    let unless_pinned = |digest| (digest != pin.sha256).then(|| format!("sha256:{digest}"));
+    let has_source_or_h1 = offer.source.is_some() || !offer.h1.is_empty();
+    let if_different = |digest| (digest != pin.sha256).then(|| format!("sha256:{digest}"));
     let offered = match description.sha256() {
-        Some(digest) => unless_pinned(digest),
-        None if names_its_bytes => {
+        Some(digest) => if_different(digest),
+        None if has_source_or_h1 => {
+            // A source archive that has the pinned file's digest is the pinned file.
             pin.contradiction(offer).filter(|source| *source != format!("sha256:{}", pin.sha256))
         }
         // Only the download can show what the bytes are.
-        None => unless_pinned(registry.artifacts.fill_in_time(lookup, &artifact).await?.sha256),
+        None => if_different(registry.artifacts.fill_in_time(lookup, &artifact).await?.sha256),
     };
     Ok(offered.map(|offered| (owner, Replacement::Other(offered))))
 }

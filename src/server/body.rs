@@ -19,6 +19,7 @@ pub enum Body {
 
 pub struct FileBody {
     chunks: BoxStream<'static, Result<Bytes>>,
+    /// The delivery counts the bytes sent, and records the audit event when it is dropped.
     delivery: Delivery,
     /// The request's span. hyper reads the body after the handler has returned.
     span: Span,
@@ -56,6 +57,7 @@ impl FileBody {
             Some(Ok(chunk)) => self.delivery.add(chunk.len()),
             // hyper cuts the connection or resets the stream, so no client sees a clean end.
             Some(Err(error)) => self.delivery.failure = Some(error.clone()),
+            // The file has ended. The audit log counts it as served only if `size` equals `sent`.
             None => self.delivery.size = Some(self.delivery.sent),
         }
         Poll::Ready(next)

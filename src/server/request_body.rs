@@ -28,18 +28,18 @@ pub async fn read<'a>(
     if route.max_body_size == 0 {
         return Ok((Bytes::new(), None));
     }
-    let not_whole = || Error::malformed("the body did not arrive whole");
+    let incomplete = || Error::malformed("the body did not arrive whole");
     let mut whole = Vec::new();
     let mut permit = None;
     let receive = async {
         while let Some(frame) = body.frame().await {
-            let data = frame.map_err(|_| not_whole())?.into_data().unwrap_or_default();
+            let data = frame.map_err(|_| incomplete())?.into_data().unwrap_or_default();
             whole.extend_from_slice(&data);
-            reserve(site, route, whole.len(), &mut permit).await?;
+            check_size_and_reserve(site, route, whole.len(), &mut permit).await?;
         }
         Ok(())
     };
-    site.mirror.clock.within(BODY_TIMEOUT, receive).await.ok_or_else(not_whole)??;
+    site.mirror.clock.within(BODY_TIMEOUT, receive).await.ok_or_else(incomplete)??;
     // A publisher's body goes upstream as it came.
     let encoding =
         headers.get(header::CONTENT_ENCODING).filter(|_| route.audience != Audience::Publishers);
@@ -48,16 +48,19 @@ pub async fn read<'a>(
         return Ok((whole, permit));
     }
     let broken = |cause| Error::malformed(format!("the body is broken gzip: {cause}"));
+    // `gunzip` stops one byte past its limit. The small limit is tried first, so that a body is
+    // inflated to a large size only while a permit is held.
     let mut plain = gunzip(whole.clone(), MAX_SMALL_BODY_SIZE as u64).await?.map_err(broken)?;
     if plain.len() > MAX_SMALL_BODY_SIZE {
-        reserve(site, route, plain.len(), &mut permit).await?;
+        check_size_and_reserve(site, route, plain.len(), &mut permit).await?;
         plain = gunzip(whole, route.max_body_size as u64).await?.map_err(broken)?;
     }
-    reserve(site, route, plain.len(), &mut permit).await?;
+    check_size_and_reserve(site, route, plain.len(), &mut permit).await?;
     Ok((plain, permit))
 }
 
-async fn reserve<'a>(
+/// Fails if `size` is over the route's limit. Waits for a permit once `size` counts as large.
+async fn check_size_and_reserve<'a>(
     site: &'a Site,
     route: Route,
     size: usize,

@@ -10,7 +10,7 @@ use crate::config::Environment;
 
 #[derive(Debug, PartialEq)]
 pub struct S3Access {
-    /// Only requests to its origin are signed.
+    /// The object's URL. A request to any other origin, as after a redirect, is not signed.
     pub object: Link,
     pub region: String,
     /// The keys that came with the object's address.
@@ -36,11 +36,12 @@ impl Keys {
 }
 
 impl S3Access {
-    /// The headers for a GET of `url`. `own` are the mirror's keys, if this host may have them. With
-    /// no keys the request is anonymous, which does for a public bucket.
-    pub(super) fn sign(&self, url: &Url, own: Option<&Keys>) -> Result<HeaderMap> {
+    /// Returns the signature headers for a GET of `url`. The caller passes `mirror_keys` only if
+    /// they may be used for `url`'s host, and keys from the object's address take precedence.
+    /// Without keys the request is anonymous, which is enough for a public bucket.
+    pub(super) fn sign(&self, url: &Url, mirror_keys: Option<&Keys>) -> Result<HeaderMap> {
         let is_the_bucket = url.origin() == self.object.reveal().origin();
-        let Some(keys) = self.keys.as_ref().or(own).filter(|_| is_the_bucket) else {
+        let Some(keys) = self.keys.as_ref().or(mirror_keys).filter(|_| is_the_bucket) else {
             return Ok(HeaderMap::new());
         };
         let credential = AwsCredential {
@@ -51,7 +52,7 @@ impl S3Access {
         let object = &self.object;
         let message = || format!("cannot sign the request for {object}; check its keys and region");
         let failure = || Error::upstream(message());
-        // The signer puts these into headers unchecked.
+        // The signer puts the key id, region and token into headers without validating them.
         let parts = [&credential.key_id, &self.region].into_iter().chain(&credential.token);
         if !parts.flat_map(|part| part.bytes()).all(|byte| byte.is_ascii_graphic()) {
             return Err(failure());

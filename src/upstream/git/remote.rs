@@ -18,7 +18,8 @@ use crate::upstream::client::refusal;
 use crate::upstream::guard::{self, Reach};
 use crate::upstream::{Access, CDN_LOOP, Client, Request, Response, misconfigured};
 
-/// The first request of a clone, which the host answers with its capabilities or its refs.
+/// Builds git's ref discovery request (`info/refs`), which is the first request of a clone. The
+/// host answers with its capabilities or its refs.
 pub fn greeting_request(repository: &Link, access: &Access) -> Request {
     let link = repository.child(["info", "refs"]).with_query("service", "git-upload-pack");
     let request = Request { access: access.clone(), ..Request::get(link) };
@@ -26,15 +27,15 @@ pub fn greeting_request(repository: &Link, access: &Access) -> Request {
 }
 
 /// Sends a [`greeting_request`]. A git host may take a bearer token only as a Basic password. So
-/// after a status in `refusals`, `request` is changed to that form and sent again.
+/// after a status in `retry_statuses`, `request` is changed to that form and sent again.
 pub async fn greet(
     client: &Client,
     upstream: &Upstream,
     request: &mut Request,
-    refusals: &[u16],
+    retry_statuses: &[u16],
 ) -> Result<Response> {
     let response = client.send(upstream, request).await?;
-    if !refusals.contains(&response.status.as_u16()) {
+    if !retry_statuses.contains(&response.status.as_u16()) {
         return Ok(response);
     }
     let url = response.link.reveal();
@@ -48,15 +49,15 @@ pub async fn greet(
 }
 
 impl Git {
-    /// This repository with `source` as its `origin`.
+    /// Returns a copy of this `Git` that is configured to fetch from `source` as `origin`.
     pub async fn with_remote(&self, job: &CloneJob<'_>, source: &Repository) -> Result<Git> {
         if job.upstream.is_personal {
             // A registry has named this URL, so the egress guard judges it. The guard cannot see
-            // where the user's own rewrites then lead.
+            // where the user's `insteadOf` rules then lead.
             job.client.clear(job.upstream, &source.link, None, false).await?;
-            let users = Settings::read(job.environment).await?;
+            let user_settings = Settings::read(job.environment).await?;
             let url = Secret::new(source.link.reveal().as_str());
-            return self.with_users_remote(job.environment, &users, &url).await;
+            return self.with_users_remote(job.environment, &user_settings, &url).await;
         }
         let mut git = self.clone();
         let url = match source.link.reveal().scheme() {
@@ -139,7 +140,8 @@ impl Git {
         Ok(url)
     }
 
-    /// git's own protocol. git is given the address, and tells the server the name.
+    /// Sets git up for a `git://` remote. The returned URL has the IP address that the egress guard
+    /// permitted, so the host name for the server goes in `GIT_OVERRIDE_VIRTUAL_HOST`.
     async fn use_daemon(&mut self, job: &CloneJob<'_>, link: &Link) -> Result<Url> {
         let (mut url, address) = (link.reveal().clone(), direct_address(job, link).await?);
         self.set_variable("GIT_OVERRIDE_VIRTUAL_HOST", authority(&url));
@@ -162,11 +164,12 @@ impl Git {
         let port = url.port().filter(|&port| port != 22);
         let alias = port.map_or_else(|| host.to_owned(), |port| format!("[{host}]:{port}"));
         // ssh refuses a key that others can read, such as a mounted secret, so it gets a copy.
-        for (from, given, name) in
+        for (from, key_from_url, name) in
             [(&ssh.key, &source.ssh_key, "key"), (&ssh.known_hosts, &None, "known_hosts")]
         {
-            let (from, given, to) = (from.clone(), given.clone(), self.scratch.join(name));
-            let copy = move || match given {
+            let (from, key_from_url, to) =
+                (from.clone(), key_from_url.clone(), self.scratch.join(name));
+            let copy = move || match key_from_url {
                 Some(key) => write_privately(key.reveal(), &to),
                 None => write_privately(&read_text_file(&from).map_err(Error::upstream)?, &to),
             };
@@ -184,7 +187,8 @@ impl Git {
     }
 }
 
-/// The address to connect to, for a protocol that no proxy carries.
+/// Returns the address to connect to for `ssh://` or `git://`, which cannot go through the proxy.
+/// git gets only one address, and IPv4 is preferred.
 async fn direct_address(job: &CloneJob<'_>, link: &Link) -> Result<IpAddr> {
     let url = link.reveal();
     let reach = job.client.clear(job.upstream, link, None, false).await?;
