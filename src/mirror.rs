@@ -44,13 +44,14 @@ impl Deref for Mirror {
     }
 }
 
-/// The contexts that the command of an `exec` sees, with its user's own set-up. Any user of the
-/// machine can reach the port, so each has a key that only the command is told. A server has none.
+/// The contexts that `exec` builds from the user's own set-up, which may hold credentials. Any user
+/// of the machine can reach the port, so each context has a secret key that only the command is
+/// told. Under `plugmirror serve` the map is empty.
 #[derive(Default)]
 pub struct UsersContexts(Mutex<HashMap<Digest, Arc<Context>>>);
 
 impl UsersContexts {
-    /// Returns the context's key.
+    /// Registers `context`, and returns the new secret key that selects it.
     pub fn add(&self, context: Context) -> Result<Secret> {
         let key = Secret::random()?;
         self.0.lock().insert(Digest::of(key.reveal()), Arc::new(context));
@@ -72,17 +73,19 @@ impl Mirror {
         let ecosystems: Vec<&str> = config.ecosystems().map(|ecosystem| ecosystem.name).collect();
         let metrics = Arc::new(Metrics::new(&ecosystems)?);
         let config = Arc::new(config);
-        let store = Store::open(&config, mode, clock.clone(), Arc::clone(&metrics)).await?;
+        let store =
+            Box::pin(Store::open(&config, mode, clock.clone(), Arc::clone(&metrics))).await?;
         let client = Arc::new(Client::new(&config, clock.clone(), Arc::clone(&metrics)));
-        // The other half is for the server's cached responses.
+        // The services get half of `cache.memory`, and the server's response cache gets the rest.
         let memory = Arc::new(Memory::new(config.cache.memory / 2));
-        let remembered = Arc::clone(&memory);
-        store.on_recovery(move || remembered.clear());
+        // The memory cache may be stale after a bucket outage, so recovery clears the cache.
+        let memory_to_clear = Arc::clone(&memory);
+        store.on_recovery(move || memory_to_clear.clear());
         let resources = Resources { config, client, store, memory, metrics, clock };
         Ok(Mirror::assemble(resources, protocols.into(), None))
     }
 
-    /// The same store, memory and fills under new settings.
+    /// Returns a mirror that uses `config` and shares this mirror's store, memory cache and fills.
     pub fn reconfigured(&self, config: Config) -> Arc<Mirror> {
         let client = Client::new(&config, self.clock.clone(), Arc::clone(&self.metrics));
         for upstream in &config.upstreams {
@@ -138,7 +141,7 @@ impl Mirror {
 
     /// Starts a request that must be answered within `time_limit`.
     ///
-    /// `cdn_loop` is its `CDN-Loop` header, which lists the mirrors that it has come through.
+    /// `cdn_loop` is the request's `CDN-Loop` header, which lists the mirrors already passed.
     pub fn lookup(
         &self,
         context: &Arc<Context>,

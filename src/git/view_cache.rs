@@ -1,5 +1,5 @@
-//! Caches views. A view serves one context, until the list of refs changes or a withheld tag
-//! reaches `min_age`.
+//! Caches views. A [`View`] is a temporary git repository with the refs that one context may see.
+//! A view is valid until the stored list of refs changes or a withheld tag reaches `min_age`.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use crate::upstream::git::CLONE_TIMEOUT;
 #[derive(Default)]
 pub struct ViewCache {
     pub cache: Arc<LruCache<Arc<View>>>,
-    making: Flights<Arc<View>>,
+    in_flight: Flights<Arc<View>>,
 }
 
 fn key(lookup: &Lookup, package: &Package, held: &HeldRefs) -> String {
@@ -26,12 +26,15 @@ fn key(lookup: &Lookup, package: &Package, held: &HeldRefs) -> String {
 }
 
 impl ViewCache {
-    /// The cached view of this list. A view keeps its packs even if the store has evicted them.
+    /// Returns the cached view of the refs in `held`, unless the view has expired. A view has its
+    /// own links to the pack files, so the view still works after the store evicts a pack.
     pub fn latest(&self, lookup: &Lookup, package: &Package, held: &HeldRefs) -> Option<Arc<View>> {
         let view = self.cache.get(&key(lookup, package, held), lookup.now());
         view.filter(|view| lookup.now() < view.visible.until)
     }
 
+    /// Returns the cached view if that view uses the same pack folders as `local`, or else builds a
+    /// view. Concurrent callers share one build.
     pub async fn get(
         &self,
         deps: &Arc<Dependencies>,
@@ -45,21 +48,21 @@ impl ViewCache {
             return Ok(view);
         }
         let key = key(lookup, &found.package, &local.held);
-        let (deps, cache, own_key) = (Arc::clone(deps), Arc::clone(&self.cache), key.clone());
+        let (deps, cache, cache_key) = (Arc::clone(deps), Arc::clone(&self.cache), key.clone());
         let (policy, lookup) = (found.policy(lookup), lookup.detached(CLONE_TIMEOUT));
         let make = async move {
             rereleases::watch(&deps, &lookup, &policy.package, &local.held.list).await;
             let view = Arc::new(View::make(&deps, policy, local).await?);
             report_withheld(&view);
-            cache.put(own_key, Arc::clone(&view), lookup.now());
+            cache.put(cache_key, Arc::clone(&view), lookup.now());
             Ok(view)
         };
-        self.making.join(format!("{key} {folders:?}"), make).await
+        self.in_flight.join(format!("{key} {folders:?}"), make).await
     }
 }
 
-/// A clone succeeds without the refs that are withheld, and git then says only that it knows no
-/// such name. So the log is the one place that can say why.
+/// Logs why refs are withheld. A clone succeeds without the withheld refs, and git then reports
+/// only an unknown name, so the log is the one place that can give the reason.
 fn report_withheld(view: &View) {
     const MAX_NAMED: usize = 5;
     let withheld = &view.visible.withheld;

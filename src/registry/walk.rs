@@ -1,5 +1,5 @@
-//! Decides, from one upstream's answer, where the walk of a hierarchy goes next. Nothing here does
-//! any I/O.
+//! A context's upstreams are asked in order for a package's name. This module decides, from one
+//! upstream's answer, whether to ask the next upstream. Nothing here does any I/O.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Presence {
@@ -10,12 +10,12 @@ pub enum Presence {
     Failed,
 }
 
-/// What is known of the name at this upstream, apart from the answer.
+/// What the store and the configuration say about a package's name at one upstream.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct UpstreamFacts {
     /// A release from this upstream is pinned.
     pub is_pinned: bool,
-    /// The upstream's `owns` covers the name.
+    /// The upstream's `owns` setting covers the name, so no later upstream may supply the package.
     pub is_reserved: bool,
     /// The upstream has `on_error: next`.
     pub next_on_error: bool,
@@ -29,7 +29,7 @@ impl UpstreamFacts {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Next {
-    /// This upstream owns the name.
+    /// This upstream supplies the package. A pin keeps that so even after a 404 or a failure.
     Own,
     /// Ask the next upstream.
     GoOn,

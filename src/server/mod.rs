@@ -51,7 +51,7 @@ use crate::store::StoreMode;
 use site::Site;
 use state::{Listener, ServerState};
 
-/// How long cut connections get to close, and so to write their audit lines.
+/// How long the connections that shutdown aborts get to close and write their audit lines.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long after `shutdown_timeout` files and pins may still go to the store.
 const STORE_FLUSH_TIMEOUT: Duration = Duration::from_secs(9);
@@ -64,7 +64,8 @@ pub struct Server {
     _stop_on_drop: DropGuard,
 }
 
-fn open(
+/// Starts the accept loop on `socket`, if there is a socket, and returns the bound address.
+fn spawn_listener(
     state: &Arc<ServerState>,
     socket: Option<TcpListener>,
     kind: Listener,
@@ -108,9 +109,9 @@ impl Server {
             stopped,
         });
         let bound = Listen {
-            http: open(&state, http, Listener::Http),
-            https: open(&state, https, Listener::Https),
-            admin: open(&state, admin, Listener::Admin),
+            http: spawn_listener(&state, http, Listener::Http),
+            https: spawn_listener(&state, https, Listener::Https),
+            admin: spawn_listener(&state, admin, Listener::Admin),
         };
         Ok(Server { _stop_on_drop: state.stopped.clone().drop_guard(), state, bound })
     }
@@ -122,6 +123,7 @@ impl Server {
             let mut next_periodic = Time::default();
             loop {
                 let mirror = Arc::clone(&state.site.load().mirror);
+                // `pass` also sleeps until the next pass is due.
                 upkeep::pass(&mirror, &mut next_periodic).await;
             }
         }));
@@ -181,13 +183,13 @@ impl Server {
         .await?;
         self.state.site.store(Site::assemble(mirror, None, Some(tls)));
         let socket = bind("https", Some((Ipv4Addr::LOCALHOST, 0).into()))?;
-        Ok((open(&self.state, socket, Listener::Https), bundle))
+        Ok((spawn_listener(&self.state, socket, Listener::Https), bundle))
     }
 
     /// Adds a proxy port on loopback, whose requests go to `handler`. It closes with the server.
     pub(crate) fn listen_for_connect(&self, handler: connect::Handler) -> Result<SocketAddr> {
         let socket = bind("proxy", Some((Ipv4Addr::LOCALHOST, 0).into()))?;
-        open(&self.state, socket, Listener::Proxy(handler))
+        spawn_listener(&self.state, socket, Listener::Proxy(handler))
             .ok_or_else(|| Error::internal("cannot listen for the proxy"))
     }
 
@@ -214,7 +216,7 @@ impl Server {
         state.draining.cancel();
         state.connections.close();
         let mirror = self.mirror();
-        // A silent bucket must not keep the process until it is killed.
+        // Every wait has a deadline, so that an unresponsive bucket cannot hang the shutdown.
         let clock = &state.clock;
         let started = clock.instant();
         let limit = mirror.config.shutdown_timeout.min(MAX_SHUTDOWN_TIMEOUT) + STORE_FLUSH_TIMEOUT;
@@ -227,6 +229,7 @@ impl Server {
         }
         state.stopped.cancel();
         clock.within(CLOSE_TIMEOUT, state.connections.wait()).await;
+        // Fills must leave some time for `upkeep::finish` to send the unsent records.
         let time_for_fills = time_left().saturating_sub(STORE_FLUSH_TIMEOUT / 3);
         clock.within(time_for_fills, mirror.artifacts.stop()).await;
         if clock.within(time_left(), upkeep::finish(&mirror)).await.is_none() {

@@ -1,4 +1,5 @@
-//! The egress guard: where a URL out of an upstream's answer may lead.
+//! The egress guard limits where a URL from an upstream's response may lead, to prevent server-side
+//! request forgery (SSRF). A hop is one request in a chain of links and redirects.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -80,22 +81,24 @@ pub fn literal_address(url: &Url) -> Option<IpAddr> {
     }
 }
 
-/// Judges a hop by its URL alone. `Ok(true)` means that the operator named its host.
+/// Checks a hop's scheme and host, without DNS. `Ok(true)` means that the host may have a private
+/// address, because the operator named the host or an `exec` user defined the upstream.
 ///
-/// `is_service` is for the endpoints that the upstream's discovery document names.
+/// `came_from` is the previous hop's URL. `is_service` marks an endpoint from the upstream's
+/// discovery document, and such an endpoint need not be in `download_hosts`.
 pub fn check_url(
     upstream: &Upstream,
     url: &Url,
     came_from: Option<&Url>,
     is_service: bool,
 ) -> Result<bool, String> {
-    let own = upstream.url.reveal();
+    let upstream_url = upstream.url.reveal();
     match url.scheme() {
         "https" | "ssh" => {}
         "http" if upstream.users.is_user_defined => {}
         // git's own protocol is as open to tampering as plain HTTP.
         plain @ ("http" | "git")
-            if own.scheme() == "https"
+            if upstream_url.scheme() == "https"
                 || came_from.is_some_and(|from| from.scheme() == "https") =>
         {
             return Err(format!("it steps down from https to {plain}"));
@@ -103,7 +106,7 @@ pub fn check_url(
         "http" | "git" => {}
         other => return Err(format!("the scheme `{other}` is not followed")),
     }
-    let named = url.origin() == own.origin()
+    let named = url.origin() == upstream_url.origin()
         || upstream.download_hosts.iter().any(|hosts| hosts.matches(url))
         || upstream.auth_hosts.matches(url);
     if !named && !is_service && upstream.download_hosts.is_some() {

@@ -44,7 +44,7 @@ pub enum Mode<'a> {
     Fetch(&'a dyn Progress),
     /// Download nothing: the mirror is offline, and the plan lists the held files that are needed.
     Survey,
-    /// Download what a client is about to ask for, while the user waits.
+    /// Download what a client is about to ask for, while the user waits (`init` under `exec`).
     Ahead,
 }
 
@@ -66,9 +66,9 @@ pub struct Planner<'a> {
     permits: Semaphore,
     /// The releases whose dependencies have been followed.
     followed: Mutex<HashSet<Key>>,
-    /// A lock for each file. Targets that want the same file run one after another, so that a fill
-    /// is checked only against the lock file of the target that started it. The `bool` says whether
-    /// the file has been shown to the user.
+    /// A mutex for each file or repository. Projects that want the same file take turns, so that a
+    /// fill is checked only against the lock file of the project that started the fill. The `bool`
+    /// says whether `Progress::end` has reported the file.
     file_locks: Mutex<HashMap<Key, Arc<tokio::sync::Mutex<bool>>>>,
     plan: Mutex<Plan>,
 }
@@ -91,6 +91,7 @@ impl<'a> Planner<'a> {
     /// Returns the plan, sorted and deduplicated. Equal failures of several projects are merged.
     pub fn finish(self) -> Plan {
         let mut plan = self.plan.into_inner();
+        // A downloaded entry sorts first among duplicates, so that `dedup_by` keeps that entry.
         plan.files.sort_by(|a, b| (&a.name, b.downloaded).cmp(&(&b.name, a.downloaded)));
         plan.files.dedup_by(|a, b| a.name == b.name);
         plan.failures.sort();
@@ -133,6 +134,7 @@ impl<'a> Planner<'a> {
         self.plan.lock().warnings.push(warning);
     }
 
+    /// Records which registry was assumed for a project's addresses that name no host.
     pub fn assume(&self, assumption: Assumption) {
         self.plan.lock().assumed.push(assumption);
     }
@@ -223,9 +225,9 @@ impl<'a> Planner<'a> {
         let subject = asked.name.to_string();
         // Revisions of one repository are planned one at a time, as each updates its list of refs.
         let lock = Arc::clone(self.file_locks.lock().entry(Key::raw(&subject)).or_default());
-        let mut is_shown = lock.lock().await;
+        let mut is_reported = lock.lock().await;
         self.step(async |lookup| {
-            // No client is waiting, so wait for upstream rather than fall back to the held refs.
+            // A plan needs current refs, so upstream gets longer before the held refs are used.
             let lookup = &lookup.detached(CLONE_TIMEOUT).with_stale_timeout(STEP_TIMEOUT);
             let Mode::Fetch(progress) = self.options.mode else {
                 let resolved = repositories.resolve(lookup, asked, revision).await?;
@@ -241,7 +243,7 @@ impl<'a> Planner<'a> {
                 self.warn(format!("{subject}@{revision} may be out of date: {error}"));
             }
             let packs = self.packs(&subject, &*repositories.keep(lookup, &resolved).await?).await?;
-            if !std::mem::replace(&mut *is_shown, true) {
+            if !std::mem::replace(&mut *is_reported, true) {
                 packs.iter().for_each(|pack| progress.end(&subject, pack));
             }
             self.plan.lock().files.extend(packs);
@@ -250,6 +252,7 @@ impl<'a> Planner<'a> {
         .await
     }
 
+    /// Lists a repository's packs. A pack counts as downloaded if it was pinned during this run.
     async fn packs(&self, subject: &str, held: &HeldRefs) -> Result<Vec<PlannedFile>> {
         let mut packs = Vec::new();
         for pack in held.list.held_packs() {
@@ -273,7 +276,7 @@ impl<'a> Planner<'a> {
         let artifacts = &self.mirror.artifacts;
         let subject = artifact.to_string();
         let lock = Arc::clone(self.file_locks.lock().entry(artifact.pin_name().key()).or_default());
-        let mut is_shown = lock.lock().await;
+        let mut is_reported = lock.lock().await;
         let mut checked = artifact.clone();
         if !hashes.is_empty() {
             let (hashes, artifact) = (hashes.to_vec(), artifact.clone());
@@ -307,7 +310,7 @@ impl<'a> Planner<'a> {
             };
             if let Mode::Fetch(progress) = self.options.mode {
                 artifacts.keep(artifact, &pin).await?;
-                if !std::mem::replace(&mut *is_shown, true) {
+                if !std::mem::replace(&mut *is_reported, true) {
                     progress.end(&subject, &planned);
                 }
             }

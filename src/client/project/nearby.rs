@@ -11,12 +11,14 @@ use crate::base::{Error, Result, normal_host, read_text_file};
 const MAX_SCAN_DEPTH: usize = 8;
 const MAX_SCANNED_ENTRIES: usize = 20_000;
 const MAX_SCANNED_BYTES: usize = 64 << 20;
+/// The limit on folders outside the projects that the scan reaches through `../` sources.
 const MAX_OUTSIDE_FOLDERS: usize = 64;
-/// The tools read a source on these hosts as a git repository, not as a registry address.
+/// Terraform and OpenTofu read a source on these hosts as a git repository, not a registry address.
 const GIT_HOSTS: [&str; 2] = ["github.com", "bitbucket.org"];
 
 /// Whether `is_found` accepts the name and path of any entry in or below `top`. The walk is bounded
-/// and breadth-first, and does not enter hidden folders, `node_modules` or symlinks. Blocks.
+/// and breadth-first, and does not enter hidden folders, `node_modules` or symlinks.
+/// Does blocking I/O.
 pub fn any_file(top: &Path, mut is_found: impl FnMut(&str, PathBuf) -> bool) -> bool {
     let mut pending = VecDeque::from([(top.to_owned(), 0)]);
     let mut entries_left = MAX_SCANNED_ENTRIES;
@@ -38,8 +40,9 @@ pub fn any_file(top: &Path, mut is_found: impl FnMut(&str, PathBuf) -> bool) -> 
 }
 
 /// The hosts of the registry addresses in the projects' sources and lock files, each with whether
-/// the address is a `tfr://` source. Blocks.
+/// the address is a Terragrunt `tfr://` source, which has its own token. Does blocking I/O.
 pub fn registry_hosts(projects: &[PathBuf]) -> Result<BTreeSet<(String, bool)>> {
+    // The pattern matches `"host/a/b` after `source =` or `provider`, and `"tfr://host/a/b`.
     let address = pattern(
         r#"(?:"(tfr://)|(?:source\w*"?\s*[=:]|provider)\s*")([^"/\s.:]+[.:][^"/\s]+)/[\w-]+/[\w-]+["/?]"#,
     )?;
@@ -54,7 +57,7 @@ pub fn registry_hosts(projects: &[PathBuf]) -> Result<BTreeSet<(String, bool)>> 
 }
 
 /// Whether the project has a `cloud` block or a `remote` backend, whose host the tool finds by
-/// service discovery. Blocks.
+/// service discovery. Does blocking I/O.
 pub fn has_remote_runs(project: PathBuf) -> Result<bool> {
     let block = pattern(r#"\bcloud"?\s*[:{]|\bbackend\W+remote\b"#)?;
     let mut is_found = false;
@@ -70,8 +73,8 @@ fn pattern(text: &str) -> Result<Regex> {
 /// the folders that those files call with a `../` source.
 fn for_each_config(projects: &[PathBuf], mut read: impl FnMut(&str)) -> Result<()> {
     let parent_source = pattern(r#"source"?\s*[=:]\s*"(\.\./[^"$]*)""#)?;
-    let real = |path: &PathBuf| path.canonicalize().ok();
-    let mut roots = Vec::from_iter(projects.iter().filter_map(real));
+    let canonical = |path: &PathBuf| path.canonicalize().ok();
+    let mut roots = Vec::from_iter(projects.iter().filter_map(canonical));
     let mut bytes_read = 0;
     let mut pending = roots.clone();
     while let Some(root) = pending.pop().filter(|_| bytes_read <= MAX_SCANNED_BYTES) {
@@ -83,7 +86,7 @@ fn for_each_config(projects: &[PathBuf], mut read: impl FnMut(&str)) -> Result<(
                 read(&text);
                 let sources = parent_source.captures_iter(&text).filter_map(|found| found.get(1));
                 let sources = sources.map(|source| path.with_file_name(source.as_str()));
-                for called in sources.filter_map(|source| real(&source)) {
+                for called in sources.filter_map(|source| canonical(&source)) {
                     let is_below_limit = roots.len() < projects.len() + MAX_OUTSIDE_FOLDERS;
                     if is_below_limit && !roots.iter().any(|known| called.starts_with(known)) {
                         roots.push(called.clone());
@@ -93,6 +96,7 @@ fn for_each_config(projects: &[PathBuf], mut read: impl FnMut(&str)) -> Result<(
             }
             bytes_read > MAX_SCANNED_BYTES
         };
+        // A root may itself be a file. `search` returns true to end the walk at the byte limit.
         search(&root.to_string_lossy(), root.clone());
         any_file(&root, &mut search);
     }

@@ -23,8 +23,8 @@ use crate::registry::Bundled;
 use crate::store::{Key, PinName, record};
 use crate::verify::{Digest, Hasher};
 
-/// Writes these pins and their files to `out`, except the files that `elsewhere` has. The same pins
-/// give the same bytes.
+/// Writes the pins in `names` and their files to `out`, except the files that the receiving store
+/// already has according to `elsewhere`. The same pins give the same bytes.
 pub async fn export<W: Write + Send + 'static>(
     mirror: &Arc<Mirror>,
     mut names: Vec<PinName>,
@@ -36,11 +36,12 @@ pub async fn export<W: Write + Send + 'static>(
     blocking(move || {
         let store = &mirror.store;
         let mut summary = Summary::default();
-        let mut lists = Vec::new();
+        let mut ref_lists = Vec::new();
         let exported_repositories = repositories::of(&names);
         for name in names.iter().filter(|name| repositories::is_ref(name)) {
             summary.warn_if_denied(&mirror, name);
         }
+        // A repository is exported whole, as its list of refs and the pins of its packs.
         names.retain(|name| !name.kind.is_repository());
         for repository in exported_repositories {
             let Some(list) = runtime.block_on(refs::to_export(&mirror, &repository))? else {
@@ -49,7 +50,7 @@ pub async fn export<W: Write + Send + 'static>(
                 continue;
             };
             names.extend(list.packs.iter().map(|pack| pack.pin_name(&repository)));
-            lists.push((refs::key(&repository), list));
+            ref_lists.push((refs::key(&repository), list));
         }
         names.sort();
         names.dedup();
@@ -61,15 +62,15 @@ pub async fn export<W: Write + Send + 'static>(
         let header = Json::of(&BundleHeader { plugmirror_bundle: FORMAT });
         writer.add_record(FIRST_ENTRY, header.text().as_bytes())?;
         let mut written = HashSet::new();
-        let mut left_out = HashSet::new();
-        let mut folders = BTreeSet::new();
+        let mut held_elsewhere = HashSet::new();
+        let mut document_folders = BTreeSet::new();
         let mut pins = inventory::read_pins(store, names);
         while let Some((name, pin)) = runtime.block_on(pins.next()) {
             let pin = pin?;
             let label = || inventory::file_label(&mirror.config, &name);
-            // A release that is left out still brings its documents, which may have changed.
+            // Documents may have changed, so they are exported even for a file held elsewhere.
             if elsewhere.has(&mirror.config, &name, &pin) {
-                left_out.insert(pin.sha256);
+                held_elsewhere.insert(pin.sha256);
                 summary.already_held += 1;
             } else if let Some(body) = runtime.block_on(store.stream_file(pin.sha256))? {
                 writer.add_record(name.key().as_str(), &record::seal(&pin)?)?;
@@ -87,14 +88,14 @@ pub async fn export<W: Write + Send + 'static>(
             }
             let folder = |package: &str| Key::documents(&name.upstream, name.kind, package);
             match mirror.registry.protocol(name.kind).map(|protocol| protocol.bundled) {
-                Ok(Bundled::All) => drop(folders.insert(folder(&name.package))),
+                Ok(Bundled::All) => drop(document_folders.insert(folder(&name.package))),
                 Ok(Bundled::Own(own)) => drop(documents.insert(folder(&name.package).record(own))),
                 Ok(Bundled::Index(index)) => drop(documents.insert(folder("").record(index))),
                 Ok(Bundled::Nothing) | Err(_) => {}
             }
         }
-        for (key, list) in lists {
-            let is_covered = |digest| written.contains(digest) || left_out.contains(digest);
+        for (key, list) in ref_lists {
+            let is_covered = |digest| written.contains(digest) || held_elsewhere.contains(digest);
             if !list.packs.iter().all(|pack| is_covered(&pack.sha256)) {
                 let message =
                     format!("the packs of {key} changed meanwhile; run the command again");
@@ -102,7 +103,7 @@ pub async fn export<W: Write + Send + 'static>(
             }
             writer.add_record(key.as_str(), &record::seal(&list)?)?;
         }
-        for folder in folders {
+        for folder in document_folders {
             documents.extend(runtime.block_on(store.keys(&folder))?);
         }
         for key in documents {

@@ -1,4 +1,5 @@
-//! Adapts a tool's `provider_installation` block so that providers come from the private mirror.
+//! Adapts a tool's `provider_installation` block so that providers come from the private mirror,
+//! which is the loopback server that `exec` runs for one command.
 //!
 //! `host` blocks redirect only the `direct` method. Each of the user's `network_mirror` methods
 //! keeps its position and patterns, but its URL is replaced by the private mirror's, which fetches
@@ -26,8 +27,9 @@ type Methods = Vec<(String, Fields)>;
 
 pub struct Installation<'a> {
     pub launch: &'a Launch<'a>,
+    /// The registry hosts that the private mirror serves, and the providers that may be unsigned.
     pub served: &'a Hosts,
-    /// The context that the `host` blocks lead to.
+    /// The context that the `host` blocks lead to, which includes the user's own set-up.
     pub usual: &'a Context,
     pub contexts: ContextBuilder<'a>,
 }
@@ -48,7 +50,7 @@ impl Installation<'_> {
                 }
                 // The tools refuse this method themselves.
                 None if kind == "network_mirror" => {}
-                _ => self.allow_bypass(kind)?,
+                _ => self.refuse_or_warn_of_bypass(kind)?,
             }
         }
         if !self.served.unsigned.is_empty() {
@@ -62,7 +64,7 @@ impl Installation<'_> {
     }
 
     /// Handles a method that the mirror cannot replace: an error if [`is_strict`], else a warning.
-    fn allow_bypass(&mut self, kind: &str) -> Result<()> {
+    fn refuse_or_warn_of_bypass(&mut self, kind: &str) -> Result<()> {
         let problem = format!(
             "the `{kind}` in your CLI configuration takes its providers past this mirror; remove it, or name another file in TF_CLI_CONFIG_FILE"
         );
@@ -141,6 +143,7 @@ pub fn is_strict(launch: &Launch<'_>) -> bool {
         || upstreams.iter().any(|each| each.role == Role::Parent || !each.trusted_keys.is_empty())
 }
 
+/// Whether a method of this kind uses a remote mirror, as `network_mirror` and `oci_mirror` do.
 fn is_remote(kind: &str) -> bool {
     kind.ends_with("_mirror") && kind != "filesystem_mirror"
 }
@@ -152,7 +155,7 @@ pub fn is_remote_mirror_of((kind, body): &(String, Fields), hosts: &BTreeSet<Str
         && !url_of(body).is_some_and(|url| is_private_mirror(&url))
 }
 
-/// Whether the URL has the form of those that `exec` gives its command.
+/// Whether the URL looks like a private mirror's: a loopback host, and a token in the path.
 pub fn is_private_mirror(url: &Url) -> bool {
     is_loopback(url) && path_token::split(url.path()).1.is_some()
 }

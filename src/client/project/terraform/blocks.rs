@@ -5,8 +5,10 @@ use super::vfs::VfsPath;
 use crate::base::decode_text;
 use crate::hcl::{Block, parse_file};
 
-fn schema(kind: &str, key: &str) -> Option<usize> {
-    match (kind, key) {
+/// Returns how many labels the block `key` takes inside a `parent` block (`""` at the top level),
+/// or `None` for an attribute. The JSON syntax needs this because it writes both alike.
+fn schema(parent: &str, key: &str) -> Option<usize> {
+    match (parent, key) {
         ("", "terraform" | "locals" | "import" | "language")
         | ("terraform", "required_providers" | "cloud" | "encryption")
         | ("resource" | "data" | "ephemeral" | "module", "lifecycle")
@@ -48,27 +50,30 @@ fn parse_by_block(source: &str) -> Option<Block> {
     }
     let mut blocks = Vec::new();
     let mut lines = source.lines();
-    let mut has_block = false;
+    let mut has_multiline_block = false;
     while let Some(first) = lines.find(|line| line.starts_with(char::is_alphabetic)) {
         let is_open = first.trim_end().ends_with('{');
         let mut inner = Vec::new();
         if is_open {
             inner.extend(lines.by_ref().take_while(|line| !line.starts_with('}')));
         }
-        let last = if is_open { "}" } else { "" };
+        let closing_brace = if is_open { "}" } else { "" };
         let parse = |lines: &[&str]| {
-            parse_file("", format!("{first}\n{}\n{last}", lines.join("\n")).as_bytes(), schema).ok()
+            let text = format!("{first}\n{}\n{closing_brace}", lines.join("\n"));
+            parse_file("", text.as_bytes(), schema).ok()
         };
+        // In a formatted file, two spaces of indentation mark the block's own attributes.
         let is_needed = |line: &&str| {
             let key = line.split_once('=').and_then(|(key, _)| key.trim_end().strip_prefix("  "));
             matches!(key, Some("source" | "version" | "provider" | "alias"))
         };
         let essential: Vec<&str> = inner.iter().copied().filter(is_needed).collect();
+        // These kinds name packages in nested blocks, which `essential` would lose.
         let must_be_whole =
             ["terraform", "check", "run"].iter().any(|kind| first.starts_with(kind));
         let parsed = parse(&inner).or_else(|| parse(&essential).filter(|_| !must_be_whole))?;
         blocks.extend(parsed.blocks);
-        has_block |= is_open;
+        has_multiline_block |= is_open;
     }
-    has_block.then(|| Block { blocks, ..Block::default() })
+    has_multiline_block.then(|| Block { blocks, ..Block::default() })
 }
