@@ -212,7 +212,7 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 /// An error, and then each of its sources.
-pub fn sources<'a>(error: &'a DynError) -> impl Iterator<Item = &'a DynError> {
+pub fn sources(error: &DynError) -> impl Iterator<Item = &DynError> {
     std::iter::successors(Some(error), |&error| error.source())
 }
 

@@ -33,7 +33,7 @@ pub struct Update {
 
 impl Update {
     pub async fn run(self) -> Result<LocalCopy> {
-        let outcome = self.download.unless_stopped(self.update()).await;
+        let outcome = self.download.unless_stopped(Box::pin(self.update())).await;
         self.deps.note_change(&self.found.package);
         outcome
     }

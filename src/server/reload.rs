@@ -87,7 +87,7 @@ pub async fn watch(state: &ServerState) {
             site.tls.as_ref().is_some_and(|tls| tls.expires < state.clock.now() + RENEWAL_MARGIN);
         let needs_renewal = expires_soon && config.tls.is_none();
         let is_due = match reported {
-            Some(_) => polls % RETRY_AFTER_POLLS == 0,
+            Some(_) => polls.is_multiple_of(RETRY_AFTER_POLLS),
             None => latest != config.files || refused.is_some() || needs_renewal,
         };
         if is_settled && is_due {
