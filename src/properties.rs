@@ -22,7 +22,7 @@ use crate::server::auth::links::LinkKey;
 use crate::server::conditions::{RequestedRange, parse_range};
 use crate::server::locate;
 use crate::store::{Key, PinName, StoreMode, record};
-use crate::upstream::git::wire::{self, Greeting};
+use crate::upstream::git::wire::{self, RefDiscovery};
 use crate::verify::{Digest, checksums};
 
 static RUNTIME: LazyLock<Runtime> =
@@ -72,11 +72,11 @@ pub fn routes(input: &[u8]) {
 
 /// Any refs that a git host lists are safe to write to git's files, and a client wants only ids.
 pub fn git_messages(input: &[u8]) {
-    let greeted = match wire::read_greeting(input) {
-        Ok(Greeting::Lists(refs) | Greeting::ListsWithoutHead(refs)) => Some(refs),
+    let advertised = match wire::read_ref_discovery(input) {
+        Ok(RefDiscovery::Refs(refs) | RefDiscovery::RefsWithoutHead(refs)) => Some(refs),
         _ => None,
     };
-    for refs in greeted.into_iter().chain(wire::read_refs(input)) {
+    for refs in advertised.into_iter().chain(wire::read_refs(input)) {
         let mut list = RefList::default();
         list.upstream.refs = refs;
         list.pin_tags(&Default::default(), false, Time::default());

@@ -36,7 +36,11 @@ pub fn denies_repositories(context: &Context) -> bool {
 
 /// The commits that `deny` rules judge an artifact by. A pin that was built here lists them all.
 /// For any other pin, such as one from a parent, upstream's `current` offer may know more.
-pub fn to_judge(version: &str, pin: Option<&Pin>, current: Option<&Offer>) -> Vec<SourceCommit> {
+pub fn for_deny_rules(
+    version: &str,
+    pin: Option<&Pin>,
+    current: Option<&Offer>,
+) -> Vec<SourceCommit> {
     let mut commits = pin.map(|pin| pin.offer.commits.clone()).unwrap_or_default();
     let pinned = pin.and_then(|pin| pin.source.as_ref()).filter(|id| is_commit(id));
     if pinned.is_none() || commits.is_empty() {
@@ -54,8 +58,8 @@ pub fn to_judge(version: &str, pin: Option<&Pin>, current: Option<&Offer>) -> Ve
 
 /// Whether `context` may be served the pinned file at once. Otherwise the context must first fetch
 /// the file's commits through its own upstreams, to show that it has access to them.
-pub fn is_open_to(pin: &Pin, context: &Context) -> bool {
-    pin.offer.commits.iter().all(|commit| commit.is_open_to(context))
+pub fn is_accessible_to(pin: &Pin, context: &Context) -> bool {
+    pin.offer.commits.iter().all(|commit| commit.is_accessible_to(context))
 }
 
 /// Returns the commits to record in a pin after a build. `earlier` are the pin's commits, and

@@ -93,7 +93,7 @@ impl Fill {
         let may_change = offers.may_change();
         if let Some(pin) = &pin
             && (!may_change || offers.describe().await?.pin.is_some())
-            && commits::is_open_to(pin, &lookup.context)
+            && commits::is_accessible_to(pin, &lookup.context)
             && let Some(file) = self.held_file(pin).await?
         {
             self.admit(pin).await?;
@@ -160,7 +160,7 @@ impl Fill {
     ) -> Result<Option<(Verified, Arc<Pin>)>> {
         let Job { deps, download: Download { lookup, .. }, artifact, .. } = &self.job;
         let pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
-        let pin = pin.filter(|pin| commits::is_open_to(pin, &lookup.context));
+        let pin = pin.filter(|pin| commits::is_accessible_to(pin, &lookup.context));
         let pin = pin.filter(|pin| !may_change || pin.contradiction(offer).is_none());
         let Some(pin) = pin else { return Ok(None) };
         // A copy from the bucket would replace the spool in which the download continues.

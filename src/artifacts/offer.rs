@@ -80,7 +80,7 @@ impl SourceCommit {
         }
     }
 
-    pub fn is_open_to(&self, context: &Context) -> bool {
+    pub fn is_accessible_to(&self, context: &Context) -> bool {
         let mut own = context.upstreams(git::ECOSYSTEM_NAME).iter();
         self.upstreams.is_empty() || own.any(|upstream| self.came_through(upstream))
     }

@@ -121,7 +121,7 @@ impl Offers<'_> {
     /// Refuses an artifact that is built from a repository, tag or commit which the context denies.
     pub async fn admit_commits(&self, pin: Option<&Pin>, current: Option<&Offer>) -> Result<()> {
         let Offers { deps, lookup, artifact } = self;
-        let commits = commits::to_judge(&artifact.version, pin, current);
+        let commits = commits::for_deny_rules(&artifact.version, pin, current);
         if commits.is_empty() || !commits::denies_repositories(&lookup.context) {
             return Ok(());
         }

@@ -171,7 +171,7 @@ impl Artifacts {
             )));
         }
         let reader = if let Some(pin) = &pin
-            && commits::is_open_to(pin, &lookup.context)
+            && commits::is_accessible_to(pin, &lookup.context)
             && let Some(file) = store.open_file(pin.sha256, pin.size).await?
         {
             ArtifactReader::of_complete(FillProgress::whole(file, true), Arc::clone(pin))

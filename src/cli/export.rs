@@ -230,7 +230,7 @@ async fn select(
         }
         selection.names.extend(matched);
     }
-    let plan = plan(mirror, lookup, targets.options(Mode::Survey), &to_plan).await;
+    let plan = plan(mirror, lookup, targets.options(Mode::ListHeld), &to_plan).await;
     // The usual "not held" message says that the mirror is offline. `export` made it so itself, and
     // that would only confuse the user, so the message is reworded.
     for failure in &plan.failures {

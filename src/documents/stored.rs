@@ -33,7 +33,7 @@ pub struct StoredDocument {
 }
 
 /// The same record without its date and validators, so that its next reader fetches it whole.
-pub fn expired(key: &Key, sealed: &[u8]) -> Result<Bytes> {
+pub fn reseal_as_expired(key: &Key, sealed: &[u8]) -> Result<Bytes> {
     record::seal(&StoredDocument {
         checked: Time::default(),
         validators: Validators::default(),
@@ -58,7 +58,7 @@ pub async fn expire_folder(store: &Store, folder: &Key) -> Result<()> {
         let sealed = store.read_nearest(&key).await?.unwrap_or_default();
         let own_key = key.clone();
         // A damaged document is fetched again anyway.
-        if let Ok(sealed) = blocking(move || expired(&own_key, &sealed)).await {
+        if let Ok(sealed) = blocking(move || reseal_as_expired(&own_key, &sealed)).await {
             store.write(&key, sealed).await?;
         }
     }

@@ -15,8 +15,8 @@ use crate::config::{Credential, Role};
 use crate::documents::{Fetch, Known, Miss, Page};
 use crate::service::{Lookup, Package, Remembered};
 use crate::store::Key;
-use crate::upstream::git::greeting_request;
-use crate::upstream::git::wire::{self, Greeting, Refs};
+use crate::upstream::git::ref_discovery_request;
+use crate::upstream::git::wire::{self, RefDiscovery, Refs};
 use crate::upstream::{Access, Request, WITHHELD};
 
 #[derive(Serialize, Deserialize)]
@@ -99,7 +99,7 @@ async fn load(
                     how.text
                 )).into());
             };
-            let is_genuine = |page: &Page| wire::read_greeting(&page.body).is_ok();
+            let is_genuine = |page: &Page| wire::read_ref_discovery(&page.body).is_ok();
             Err(Miss::Absent(how).witnessed_by([witness.0.clone()], is_genuine))
         }
         outcome => outcome,
@@ -145,7 +145,7 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
     let first = |token_as_password: bool| {
         let access = Access { token_as_password, ..Access::default() };
         // A parent explains a refusal in JSON if asked to, and may first have to fetch.
-        Request { is_bulk: is_parent, ..greeting_request(&link, &access) }
+        Request { is_bulk: is_parent, ..ref_discovery_request(&link, &access) }
             .with(header::ACCEPT, if is_parent { "application/json, */*" } else { "*/*" })
     };
     let mut page = fetch.get(first(remote.token_as_password)).await;
@@ -166,16 +166,16 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
     }
     // Later requests go to the URL that the first request was redirected to.
     let (beside, moved_to) = (page.link.clone(), moved_to(remote.package, &page.link));
-    let refs = match parse(page, wire::read_greeting).await? {
-        Greeting::Lists(refs) => refs,
-        Greeting::Asks(body) => {
+    let refs = match parse(page, wire::read_ref_discovery).await? {
+        RefDiscovery::Refs(refs) => refs,
+        RefDiscovery::Capabilities(body) => {
             let ask = request(beside.follow("../git-upload-pack")?)
                 .with(header::CONTENT_TYPE, "application/x-git-upload-pack-request");
             let page = fetch.get(Request { method: Method::POST, body: body.into(), ..ask }).await;
             let page = page.map_err(|miss| miss.never_absent("its list of refs"))?;
             parse(page, wire::read_refs).await?
         }
-        Greeting::ListsWithoutHead(mut refs) => {
+        RefDiscovery::RefsWithoutHead(mut refs) => {
             let page = fetch.get(request(beside.follow("../HEAD")?)).await;
             let body = page.map_err(|miss| miss.never_absent("its HEAD"))?.body;
             refs.set_head(Some(String::from_utf8_lossy(&body).trim().trim_start_matches("ref: ")));

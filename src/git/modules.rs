@@ -155,7 +155,7 @@ impl ModuleReader<'_> {
         };
         let package = &found.package;
         let (policy, list) = (found.policy(lookup), expected_list(&found, lookup.now()));
-        rereleases::watch(deps, lookup, package, &list).await;
+        rereleases::raise_alarms(deps, lookup, package, &list).await;
         let filter = RefFilter { policy: &policy, list: &list };
         let chosen = self.find_ref(&filter).transpose()?;
         if let Some((ChosenRef { name, id }, steps)) = &chosen {

@@ -5,7 +5,7 @@ use crate::base::{Error, Result};
 use crate::config::Role;
 use crate::service::{Lookup, Package};
 use crate::upstream::Access;
-use crate::upstream::git::{greet, greeting_request, wire};
+use crate::upstream::git::{discover_refs, ref_discovery_request, wire};
 
 impl Repositories {
     /// Asks for `package`, which is made up. Even a "not found" shows that the host was reached.
@@ -16,16 +16,19 @@ impl Repositories {
             return Ok("it takes the key");
         }
         let access = Access::default();
-        let mut request = greeting_request(&remote::link(package, &package.name.spelling), &access);
+        let mut request =
+            ref_discovery_request(&remote::link(package, &package.name.spelling), &access);
         if upstream.role == Role::Parent {
             request.link = upstream.url.child([package.name.kind.name(), "hosts.json"]);
         }
-        let mut response = greet(&deps.client, upstream, &mut request, &[401]).await?;
+        let mut response = discover_refs(&deps.client, upstream, &mut request, &[401]).await?;
         let link = request.link;
         // Most hosts ask for a login rather than say that a repository does not exist.
         match (response.status.as_u16(), upstream.role) {
             (200, Role::Parent) if response.is_from_a_mirror() => Ok("it answers"),
-            (200, _) => wire::read_greeting(&response.small_body().await?).map(|_| "it answers"),
+            (200, _) => {
+                wire::read_ref_discovery(&response.small_body().await?).map(|_| "it answers")
+            }
             (404, Role::Registry) => {
                 if !response.error_bytes().await.trim_ascii_start().starts_with(b"<") {
                     return Ok("it answers");

@@ -109,7 +109,7 @@ impl Replies {
         let size = || std::future::ready(Ok(file_size(&file)));
         let interval = (&deps.clock, PROGRESS_INTERVAL);
         let ended = progress::measuring(progress, interval, size, run).await;
-        // Most failures after the greeting are git's objections to what the client has sent.
+        // Most failures after the advertisement are git's objections to what the client has sent.
         let code = if rpc.body.is_some() { Code::Malformed } else { Code::Internal };
         ended.map(|()| publish(true)).map_err(|error| Error::new(code, error.to_string()))
     }

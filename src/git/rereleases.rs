@@ -16,7 +16,7 @@ const MAX_ALARMS: usize = 20;
 const MOVED_TAG_MESSAGE: &str =
     "re-release: upstream changed a held version; the first commit stays in force";
 
-pub async fn watch(deps: &Dependencies, lookup: &Lookup, package: &Package, list: &RefList) {
+pub async fn raise_alarms(deps: &Dependencies, lookup: &Lookup, package: &Package, list: &RefList) {
     let (upstream, alarms) = (&package.upstream.name, deps.artifacts.alarms());
     let pins = list.pins.iter().rev();
     let moved = pins.filter_map(|(tag, pin)| Some((tag, pin, list.rerelease_of(tag)?)));

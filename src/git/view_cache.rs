@@ -51,7 +51,7 @@ impl ViewCache {
         let (deps, cache, cache_key) = (Arc::clone(deps), Arc::clone(&self.cache), key.clone());
         let (policy, lookup) = (found.policy(lookup), lookup.detached(CLONE_TIMEOUT));
         let make = async move {
-            rereleases::watch(&deps, &lookup, &policy.package, &local.held.list).await;
+            rereleases::raise_alarms(&deps, &lookup, &policy.package, &local.held.list).await;
             let view = Arc::new(View::make(&deps, policy, local).await?);
             report_withheld(&view);
             cache.put(cache_key, Arc::clone(&view), lookup.now());

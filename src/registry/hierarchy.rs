@@ -118,12 +118,12 @@ impl Hierarchy {
                     lookup.warn_serving_stale(&package.name, &error);
                     (None, Some(error))
                 }
-                (Next::GoOn, Ok(known)) => {
+                (Next::Continue, Ok(known)) => {
                     failure = failure.or(known.stale);
                     absences.extend(known.unstored_absence);
                     continue;
                 }
-                (Next::GoOn, Err(error)) => {
+                (Next::Continue, Err(error)) => {
                     trace.expire_at(lookup.now() + self.client.cooldown);
                     failure = failure.or(Some(error));
                     continue;

@@ -32,7 +32,7 @@ pub enum Next {
     /// This upstream supplies the package. A pin keeps that so even after a 404 or a failure.
     Own,
     /// Ask the next upstream.
-    GoOn,
+    Continue,
     /// The walk ends with this upstream's absence or error.
     Stop,
 }
@@ -44,8 +44,8 @@ pub fn next(presence: Presence, facts: UpstreamFacts) -> Next {
         // Private registries answer an expired token with 404. If that moved the walk on, a
         // public package could take the place of one that clients already rely on.
         Presence::Absent | Presence::Failed if facts.is_pinned => Next::Own,
-        Presence::Absent if !facts.is_reserved => Next::GoOn,
-        Presence::Failed if facts.may_skip_on_error() => Next::GoOn,
+        Presence::Absent if !facts.is_reserved => Next::Continue,
+        Presence::Failed if facts.may_skip_on_error() => Next::Continue,
         Presence::Absent | Presence::Failed => Next::Stop,
     }
 }
@@ -63,12 +63,12 @@ mod tests {
 
     #[test]
     fn only_an_absence_moves_on() {
-        assert_eq!(steps(false, false, false), [Own, GoOn, Stop, Stop]);
+        assert_eq!(steps(false, false, false), [Own, Continue, Stop, Stop]);
     }
 
     #[test]
     fn on_error_next_skips_a_failure_but_not_a_refusal() {
-        assert_eq!(steps(false, false, true), [Own, GoOn, Stop, GoOn]);
+        assert_eq!(steps(false, false, true), [Own, Continue, Stop, Continue]);
     }
 
     #[test]

@@ -188,7 +188,9 @@ impl Client {
             scheme @ ("ssh" | "git") => {
                 return Err(refusal(link, &format!("the scheme `{scheme}` is not followed")));
             }
-            _ => self.clear(upstream, link, came_from, request.access.is_service(url)).await?,
+            _ => {
+                self.check_egress(upstream, link, came_from, request.access.is_service(url)).await?
+            }
         };
         let health = &self.state(upstream).health;
         if let Some(refusal) = health.lock().pending_refusal(url, self.clock.now()) {
@@ -238,7 +240,7 @@ impl Client {
     }
 
     /// Applies the egress guard to a hop, as far as that can be done before resolving its name.
-    pub(super) async fn clear(
+    pub(super) async fn check_egress(
         &self,
         upstream: &Upstream,
         link: &Link,

@@ -43,9 +43,9 @@ pub enum Mode<'a> {
     /// Download what is missing, and protect every planned file from eviction (`prefetch`).
     Fetch(&'a dyn Progress),
     /// Download nothing: the mirror is offline, and the plan lists the held files that are needed.
-    Survey,
+    ListHeld,
     /// Download what a client is about to ask for, while the user waits (`init` under `exec`).
-    Ahead,
+    Speculative,
 }
 
 #[derive(Clone, Copy)]
@@ -75,7 +75,7 @@ pub struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, options: PlanOptions<'a>) -> Planner<'a> {
-        let is_ahead = matches!(options.mode, Mode::Ahead);
+        let is_ahead = matches!(options.mode, Mode::Speculative);
         let limit = if is_ahead { MAX_CONCURRENT_STEPS_AHEAD } else { MAX_CONCURRENT_STEPS };
         Planner {
             mirror,
@@ -286,7 +286,7 @@ impl<'a> Planner<'a> {
         self.step(async |lookup| {
             let report = match self.options.mode {
                 Mode::Fetch(progress) => progress.begin(&subject),
-                Mode::Survey | Mode::Ahead => Box::new(|_, _| {}),
+                Mode::ListHeld | Mode::Speculative => Box::new(|_, _| {}),
             };
             let fetch =
                 async { artifacts.open(lookup, &checked, None).await?.stored(report).await };

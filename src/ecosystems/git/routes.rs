@@ -58,7 +58,7 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
     match (path, service.as_deref()) {
         ([_, "hosts.json"], _) => Reply::json(&repositories.url_map(&call.lookup).await.served),
         ([_, host, segments @ .., "info", "refs"], Some(UPLOAD)) if is_read => {
-            greet(call, &request(host, segments)?).await
+            advertise_refs(call, &request(host, segments)?).await
         }
         ([_, host, segments @ .., "info", "denied.json"], _) if is_read => {
             let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
@@ -96,7 +96,7 @@ async fn whole(reply: git::Reply) -> Result<Vec<u8>> {
 
 /// The first request of every clone. It is the only one whose refusal git shows by itself, so the
 /// repository is fetched here, even though protocol 2 asks for no refs yet.
-async fn greet(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
+async fn advertise_refs(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
     let (repositories, lookup) = (&call.mirror.repositories, &call.lookup);
     let view = repositories.open(lookup, request).await?;
     let denies = !view.denied().is_empty();
@@ -112,7 +112,7 @@ async fn greet(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
 }
 
 async fn upload(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
-    // The greeting has just asked upstream. Asking again could only change the refs mid-clone.
+    // The advertisement has just asked upstream. Asking again could only change the refs mid-clone.
     let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
     let view = call.mirror.repositories.open(lookup, request).await?;
     let rpc = Rpc { is_v2: is_v2(call), body: Some(call.body.clone()) };

@@ -172,7 +172,7 @@ pub async fn location(call: &Call<'_>, file: &Artifact) -> Result<Reply> {
 /// host that this mirror serves it under, and does not know this mirror's upstreams.
 async fn commits_for_a_child(call: &Call<'_>, offer: &Offer) -> Vec<SourceCommit> {
     let mut commits = offer.commits.clone();
-    commits.retain(|commit| commit.is_open_to(&call.lookup.context));
+    commits.retain(|commit| commit.is_accessible_to(&call.lookup.context));
     if !commits.is_empty() {
         let url_map = call.mirror.repositories.url_map(&call.lookup).await;
         for commit in &mut commits {

@@ -90,7 +90,7 @@ pub fn hcl_value(value: &Value, indent: &str) -> String {
 
 /// The host in Unicode. Terraform refuses punycode in its configuration, though it sends punycode
 /// in requests.
-pub fn as_typed(host: &str) -> String {
+pub fn unicode_host(host: &str) -> String {
     if !host.contains("xn--") {
         return host.to_owned();
     }
@@ -100,13 +100,13 @@ pub fn as_typed(host: &str) -> String {
 pub fn render_host_blocks(blocks: &HostBlocks) -> String {
     let block = |(host, services): (&String, &Object)| {
         let services = hcl_value(&services.clone().into(), "  ");
-        format!("host {} {{\n  services = {services}\n}}\n", quoted(&as_typed(host)))
+        format!("host {} {{\n  services = {services}\n}}\n", quoted(&unicode_host(host)))
     };
     blocks.iter().map(block).collect::<Vec<_>>().join("\n")
 }
 
 fn credentials(to: Destination<'_>, host: &str) -> String {
-    let host = quoted(&as_typed(host));
+    let host = quoted(&unicode_host(host));
     to.if_auth(&format!("\ncredentials {host} {{\n  token = \"{TOKEN_PLACEHOLDER}\"\n}}\n"))
         .to_owned()
 }

@@ -16,7 +16,7 @@ use crate::archive::tar_header;
 use crate::artifacts::Pin;
 use crate::base::json::Json;
 use crate::base::{Error, Result, blocking};
-use crate::documents::stored::expired;
+use crate::documents::stored::reseal_as_expired;
 use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
 use crate::registry::Bundled;
@@ -110,7 +110,8 @@ pub async fn export<W: Write + Send + 'static>(
             // The document is written as expired, without the time of its last refresh, so that
             // the bundle does not change with every refresh.
             let sealed = runtime.block_on(store.read_shared(&key))?;
-            if let Some(document) = sealed.and_then(|sealed| expired(&key, &sealed).ok()) {
+            if let Some(document) = sealed.and_then(|sealed| reseal_as_expired(&key, &sealed).ok())
+            {
                 writer.add_record(key.as_str(), &document)?;
             }
         }

@@ -20,7 +20,7 @@ use crate::artifacts::evidence::has_new_evidence;
 use crate::artifacts::{Pin, Signing, check_signature, too_large};
 use crate::base::{Error, Kind, Result, blocking, json, printable};
 use crate::config::PERSONAL_SUFFIX;
-use crate::documents::stored::{expired, is_later};
+use crate::documents::stored::{is_later, reseal_as_expired};
 use crate::git::ref_list::{Pack, RefList};
 use crate::maintenance::gc;
 use crate::maintenance::inventory::{self, MAX_CONCURRENT_READS};
@@ -186,7 +186,7 @@ impl Import {
         if !is_document {
             return Err(damaged("it has no place in a bundle"));
         }
-        self.spool_record(key, &expired(key, bytes).map_err(damaged)?)
+        self.spool_record(key, &reseal_as_expired(key, bytes).map_err(damaged)?)
     }
 
     fn read_pin(&mut self, name: &PinName, pin: Pin, sealed: &[u8]) -> Result<()> {

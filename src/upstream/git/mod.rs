@@ -11,7 +11,7 @@ use url::Url;
 pub use super::client::CLONE_TIMEOUT;
 pub use job::{CloneJob, Repository};
 pub use process::{Git, MAX_OUTPUT_SIZE, too_large};
-pub use remote::{greet, greeting_request};
+pub use remote::{discover_refs, ref_discovery_request};
 
 use crate::base::{Link, Result, authority};
 

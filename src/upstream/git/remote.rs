@@ -20,15 +20,15 @@ use crate::upstream::{Access, CDN_LOOP, Client, Request, Response, misconfigured
 
 /// Builds git's ref discovery request (`info/refs`), which is the first request of a clone. The
 /// host answers with its capabilities or its refs.
-pub fn greeting_request(repository: &Link, access: &Access) -> Request {
+pub fn ref_discovery_request(repository: &Link, access: &Access) -> Request {
     let link = repository.child(["info", "refs"]).with_query("service", "git-upload-pack");
     let request = Request { access: access.clone(), ..Request::get(link) };
     request.with(PROTOCOL, "version=2").with(header::USER_AGENT, USER_AGENT)
 }
 
-/// Sends a [`greeting_request`]. A git host may take a bearer token only as a Basic password. So
+/// Sends a [`ref_discovery_request`]. A git host may take a bearer token only as a Basic password. So
 /// after a status in `retry_statuses`, `request` is changed to that form and sent again.
-pub async fn greet(
+pub async fn discover_refs(
     client: &Client,
     upstream: &Upstream,
     request: &mut Request,
@@ -54,7 +54,7 @@ impl Git {
         if job.upstream.is_personal {
             // A registry has named this URL, so the egress guard judges it. The guard cannot see
             // where the user's `insteadOf` rules then lead.
-            job.client.clear(job.upstream, &source.link, None, false).await?;
+            job.client.check_egress(job.upstream, &source.link, None, false).await?;
             let user_settings = Settings::read(job.environment).await?;
             let url = Secret::new(source.link.reveal().as_str());
             return self.with_users_remote(job.environment, &user_settings, &url).await;
@@ -81,11 +81,11 @@ impl Git {
     /// without the egress guard, so the mirror follows them here and forbids git to follow any.
     async fn use_http(&mut self, job: &CloneJob<'_>, source: &Repository) -> Result<Url> {
         let CloneJob { client, upstream, .. } = job;
-        let probe = greeting_request(&source.link, &source.access);
+        let probe = ref_discovery_request(&source.link, &source.access);
         let mut probe = Request { is_file: true, ..probe }.with(CDN_LOOP, job.passed_mirrors);
         self.set("http.extraHeader", &format!("{CDN_LOOP}: {}", job.passed_mirrors));
         // Until it gets the token in the right form, a host may hide that the repository exists.
-        let answer = greet(client, upstream, &mut probe, &[400, 401, 403, 404]).await?;
+        let answer = discover_refs(client, upstream, &mut probe, &[400, 401, 403, 404]).await?;
         if !answer.status.is_success() {
             let error = answer.into_error(client.clock.now()).await;
             return Err(error.about("cannot read the git repository"));
@@ -101,7 +101,8 @@ impl Git {
         url.set_query(None);
 
         let link = Link::redacted(url.clone());
-        let reach = client.clear(upstream, &link, None, source.access.is_service(&url)).await?;
+        let reach =
+            client.check_egress(upstream, &link, None, source.access.is_service(&url)).await?;
         match client.transport.proxy_for(&url) {
             Some(proxy) => {
                 let proxy = proxy.as_ref().map_err(misconfigured)?;
@@ -191,7 +192,7 @@ impl Git {
 /// git gets only one address, and IPv4 is preferred.
 async fn direct_address(job: &CloneJob<'_>, link: &Link) -> Result<IpAddr> {
     let url = link.reveal();
-    let reach = job.client.clear(job.upstream, link, None, false).await?;
+    let reach = job.client.check_egress(job.upstream, link, None, false).await?;
     if job.client.transport.proxy_for(url).is_some() {
         let why = "cannot go through the proxy; add its host to `egress.no_proxy`";
         return Err(refusal(link, &format!("{} {why}", url.scheme())));

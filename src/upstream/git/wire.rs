@@ -46,12 +46,12 @@ pub struct Refs {
 }
 
 /// The first answer of a host over HTTP.
-pub enum Greeting {
-    /// The host speaks protocol 2, and lists its refs in answer to this request.
-    Asks(String),
-    Lists(Refs),
+pub enum RefDiscovery {
+    /// The host speaks protocol 2. The text is the request that makes it list its refs.
+    Capabilities(String),
+    Refs(Refs),
     /// The host speaks "dumb" HTTP, so HEAD is a file that has to be requested separately.
-    ListsWithoutHead(Refs),
+    RefsWithoutHead(Refs),
 }
 
 fn not_git(body: &[u8]) -> Error {
@@ -61,24 +61,27 @@ fn not_git(body: &[u8]) -> Error {
     Error::upstream("not a list of git refs, or one that is cut short")
 }
 
-pub fn read_greeting(body: &[u8]) -> Result<Greeting> {
+pub fn read_ref_discovery(body: &[u8]) -> Result<RefDiscovery> {
     let Some(packets) = packets(body) else {
         let refs = Refs::of_lines(body.split(|&byte| byte == b'\n'))?;
         let is_list = !refs.ids.is_empty() && body.ends_with(b"\n");
-        return is_list.then_some(Greeting::ListsWithoutHead(refs)).ok_or_else(|| not_git(body));
+        return is_list.then_some(RefDiscovery::RefsWithoutHead(refs)).ok_or_else(|| not_git(body));
     };
     if !packets.contains(&&b"version 2"[..]) {
-        return Refs::of_lines(packets).map(Greeting::Lists);
+        return Refs::of_lines(packets).map(RefDiscovery::Refs);
     }
     let has_sha256 = packets.contains(&&b"object-format=sha256"[..]);
     let format = if has_sha256 { packet("object-format=sha256\n") } else { String::new() };
     let arguments =
         ["symrefs", "peel", "ref-prefix HEAD", "ref-prefix refs/heads/", "ref-prefix refs/tags/"];
     let arguments: String = arguments.iter().map(|line| packet(&format!("{line}\n"))).collect();
-    Ok(Greeting::Asks(format!("{}{format}0001{arguments}{FLUSH}", packet("command=ls-refs\n"))))
+    Ok(RefDiscovery::Capabilities(format!(
+        "{}{format}0001{arguments}{FLUSH}",
+        packet("command=ls-refs\n")
+    )))
 }
 
-/// Reads the answer to the request in [`Greeting::Asks`].
+/// Reads the answer to the request in [`RefDiscovery::Capabilities`].
 pub fn read_refs(body: &[u8]) -> Result<Refs> {
     Refs::of_lines(packets(body).ok_or_else(|| not_git(body))?)
 }
@@ -196,7 +199,9 @@ mod tests {
             ids: [("refs/heads/main".to_owned(), A.to_owned())].into(),
             ..Refs::default()
         };
-        assert!(matches!(read_greeting(&old), Ok(Greeting::Lists(refs)) if refs == expected));
+        assert!(
+            matches!(read_ref_discovery(&old), Ok(RefDiscovery::Refs(refs)) if refs == expected)
+        );
         assert_eq!(read_refs(&new).unwrap(), expected);
         assert_eq!(Refs::of_lines(printed.lines().map(str::as_bytes)).unwrap(), expected);
     }
@@ -206,7 +211,7 @@ mod tests {
         let whole = framed(&["ID refs/heads/a\n", "ID refs/heads/b\n"]);
         for length in 0..whole.len() {
             assert!(read_refs(&whole[..length]).is_err(), "{length}");
-            assert!(read_greeting(&whole[..length]).is_err(), "{length}");
+            assert!(read_ref_discovery(&whole[..length]).is_err(), "{length}");
         }
     }
 

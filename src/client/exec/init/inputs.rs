@@ -15,7 +15,7 @@ use crate::client::project::terraform::{
 };
 use crate::client::user::files::{entries, providers_in};
 use crate::ecosystems::common::platforms;
-use crate::ecosystems::terraform::setup::as_typed;
+use crate::ecosystems::terraform::setup::unicode_host;
 use crate::hcl::{Value, on_large_stack};
 use crate::store::files_in;
 
@@ -82,7 +82,7 @@ impl InitInputs {
 
     /// The folder in which the tool looks for an installed version of a provider.
     pub fn install_folder(&self, provider: &Reference, version: &str) -> PathBuf {
-        let host = as_typed(provider.scope.as_deref().unwrap_or_default());
+        let host = unicode_host(provider.scope.as_deref().unwrap_or_default());
         let name = provider.name.to_lowercase();
         let versions = self.data_folder.join("providers").join(host).join(name);
         versions.join(version).join(platforms::of_this_machine())

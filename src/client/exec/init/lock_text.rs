@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::client::project::terraform::LockEntry;
-use crate::ecosystems::terraform::setup::as_typed;
+use crate::ecosystems::terraform::setup::unicode_host;
 
 /// Renders the entries in the tools' layout and order. `added` maps an address to an extra hash.
 fn entries(locked: &[LockEntry], added: &BTreeMap<String, String>) -> String {
     let mut locked: Vec<&LockEntry> = locked.iter().collect();
     let parts = |entry: &&LockEntry| {
-        let host = as_typed(entry.reference.scope.as_deref().unwrap_or_default());
+        let host = unicode_host(entry.reference.scope.as_deref().unwrap_or_default());
         let name = entry.reference.name.to_lowercase();
         Vec::from_iter([&*host].into_iter().chain(name.split('/')).map(str::to_owned))
     };

@@ -8,7 +8,7 @@ use crate::client::user::settings::{CliSettings, labelled};
 use crate::client::user::syntax::{CliValue, Fields, list};
 use crate::ecosystems::terraform::other_services::without_registry;
 use crate::ecosystems::terraform::setup::{
-    HostBlocks, as_typed, hcl_value, quoted, render_host_blocks,
+    HostBlocks, hcl_value, quoted, render_host_blocks, unicode_host,
 };
 
 pub fn render(settings: &CliSettings, mirror_blocks: &HostBlocks) -> String {
@@ -24,7 +24,7 @@ pub fn render(settings: &CliSettings, mirror_blocks: &HostBlocks) -> String {
     for (host, token) in &settings.tokens {
         let token =
             token.iter().map(|token| ("token".into(), CliValue::Plain(token.reveal().into())));
-        text += &named_block("credentials", &as_typed(host), &token.collect());
+        text += &named_block("credentials", &unicode_host(host), &token.collect());
     }
     if let Some((name, arguments)) = &settings.helper {
         text += &named_block("credentials_helper", name, &vec![("args".into(), list(arguments))]);

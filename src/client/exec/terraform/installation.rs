@@ -20,7 +20,7 @@ use crate::config::{Context, Role};
 use crate::ecosystems::common::path_token;
 use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, provider_name};
 use crate::ecosystems::terraform::hosts::Hosts;
-use crate::ecosystems::terraform::setup::as_typed;
+use crate::ecosystems::terraform::setup::unicode_host;
 
 /// Installation methods, each as its kind (such as `direct`) and its block.
 type Methods = Vec<(String, Fields)>;
@@ -30,7 +30,7 @@ pub struct Installation<'a> {
     /// The registry hosts that the private mirror serves, and the providers that may be unsigned.
     pub served: &'a Hosts,
     /// The context that the `host` blocks lead to, which includes the user's own set-up.
-    pub usual: &'a Context,
+    pub user_context: &'a Context,
     pub contexts: ContextBuilder<'a>,
 }
 
@@ -45,7 +45,7 @@ impl Installation<'_> {
                 Some(url) if kind == "network_mirror" && CA_CAN_BE_TRUSTED => {
                     // The tools drop the last segment of a URL that has no final slash.
                     let url = url.join("./").unwrap_or(url);
-                    let context = self.contexts.for_network_mirror(self.usual, &url)?;
+                    let context = self.contexts.for_network_mirror(self.user_context, &url)?;
                     set(body, "url", self.network_mirror(context).await?);
                 }
                 // The tools refuse this method themselves.
@@ -93,7 +93,7 @@ impl Installation<'_> {
             for folder in files::implied_mirrors(&environment, tool) {
                 for (host, name, versions) in providers_in(&folder) {
                     if provider_name(Some(&host), &name).is_ok() && !entries(&versions).is_empty() {
-                        local.insert(format!("{}/{name}", as_typed(&host)));
+                        local.insert(format!("{}/{name}", unicode_host(&host)));
                     }
                 }
                 let path = CliValue::Plain(folder.to_string_lossy().into());
@@ -109,7 +109,7 @@ impl Installation<'_> {
     /// are excluded from each `direct` method, and get a `network_mirror` method just before it.
     async fn with_unsigned(&mut self, methods: Methods) -> Result<Methods> {
         let typed = |pattern: &String| {
-            pattern.split_once('/').map(|(host, rest)| format!("{}/{rest}", as_typed(host)))
+            pattern.split_once('/').map(|(host, rest)| format!("{}/{rest}", unicode_host(host)))
         };
         let unsigned: Vec<String> = self.served.unsigned.iter().filter_map(typed).collect();
         let mut adapted = Methods::new();
@@ -120,7 +120,11 @@ impl Installation<'_> {
             } else if kind == "direct" {
                 let mut mirror_method = body.clone();
                 let exclude = patterns(&body, "exclude");
-                set(&mut mirror_method, "url", self.network_mirror(self.usual.clone()).await?);
+                set(
+                    &mut mirror_method,
+                    "url",
+                    self.network_mirror(self.user_context.clone()).await?,
+                );
                 set(&mut mirror_method, "include", list(&unsigned));
                 adapted.push(("network_mirror".into(), mirror_method));
                 set(&mut body, "exclude", list(exclude.iter().chain(&unsigned)));

@@ -64,12 +64,13 @@ impl ToolConfigs {
         let others =
             find_other_services(launch, &set_up, &mut contexts, &served.hosts, &unlisted).await?;
         unlisted.hosts.retain(|host| others.contains_key(host));
-        let usual = contexts.build(&served.hosts, &unlisted)?;
+        let user_context = contexts.build(&served.hosts, &unlisted)?;
         served.hosts.extend(unlisted.hosts);
-        let key = mirror.users_contexts.add(usual.clone())?;
+        let key = mirror.users_contexts.add(user_context.clone())?;
         let blocks = host_blocks(others, &format!("{base}{}", path_token::prefix(key.reveal())));
 
-        let mut installation = Installation { launch, served: &served, usual: &usual, contexts };
+        let mut installation =
+            Installation { launch, served: &served, user_context: &user_context, contexts };
         for tool in &set_up.tools {
             let mut settings = tool.settings.clone();
             let adapted = installation.adapt(tool.name, &mut settings).await;
