@@ -9,7 +9,7 @@ use serde::de::{self, DeserializeOwned, IgnoredAny, MapAccess, SeqAccess, Visito
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::{Json, explain};
+use super::raw::Json;
 use crate::base::error::{Error, Result};
 use crate::base::text;
 
@@ -23,6 +23,19 @@ pub struct Entries {
     limit: Limit,
     /// The list was `null`, which is how Go writes an empty one.
     pub was_null: bool,
+}
+
+/// Describes a parse error without serde's own wording, which quotes the offending value. That
+/// value may be a signed URL.
+fn explain(text: &str, cause: &serde_json::Error) -> Error {
+    let problem = match cause.classify() {
+        _ if text.trim_start().starts_with('<') => "an HTML or XML page where JSON belongs",
+        _ if cause.to_string().starts_with("recursion") => "JSON nested over 128 deep",
+        serde_json::error::Category::Data => "JSON of an unexpected shape",
+        serde_json::error::Category::Eof => "JSON that is cut short",
+        _ => "not JSON",
+    };
+    Error::upstream(format!("{problem} (line {}, column {})", cause.line(), cause.column()))
 }
 
 impl Limit {

@@ -1,72 +1,19 @@
 //! JSON helpers, chiefly for upstream's JSON that the mirror stores and relays unchanged.
 
 mod bounded;
-
-use std::sync::Arc;
+mod raw;
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 pub use bounded::{Entries, Limit};
+pub use raw::{Json, Object};
 
-use super::error::{Error, Result};
-
-pub type Object = Map<String, Value>;
-
-/// A JSON value that is kept as text, since a parsed version list takes twenty times the memory.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(transparent)]
-pub struct Json(Option<Arc<RawValue>>);
-
-impl Json {
-    pub fn of(value: &impl Serialize) -> Json {
-        Json(serde_json::value::to_raw_value(value).ok().map(Arc::from))
-    }
-
-    pub fn parse<T: DeserializeOwned>(&self) -> Option<T> {
-        serde_json::from_str(self.0.as_ref()?.get()).ok()
-    }
-
-    /// Parses the value as an object. Any other value gives an empty object.
-    pub fn object(&self) -> Object {
-        self.parse().unwrap_or_default()
-    }
-
-    pub fn edit(&self, change: impl FnOnce(&mut Object)) -> Json {
-        let mut object = self.object();
-        change(&mut object);
-        Json::of(&object)
-    }
-
-    pub fn text(&self) -> &str {
-        self.0.as_ref().map_or("null", |raw| raw.get())
-    }
-}
-
-impl PartialEq for Json {
-    fn eq(&self, other: &Json) -> bool {
-        self.text() == other.text()
-    }
-}
+use super::error::Result;
 
 /// Reads a small piece of JSON, in any Unicode encoding.
 pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     Limit::for_documents_of(0).parse(bytes)
-}
-
-/// Describes a parse error without serde's own wording, which quotes the offending value. That
-/// value may be a signed URL.
-fn explain(text: &str, cause: &serde_json::Error) -> Error {
-    let problem = match cause.classify() {
-        _ if text.trim_start().starts_with('<') => "an HTML or XML page where JSON belongs",
-        _ if cause.to_string().starts_with("recursion") => "JSON nested over 128 deep",
-        serde_json::error::Category::Data => "JSON of an unexpected shape",
-        serde_json::error::Category::Eof => "JSON that is cut short",
-        _ => "not JSON",
-    };
-    Error::upstream(format!("{problem} (line {}, column {})", cause.line(), cause.column()))
 }
 
 pub fn into_object(value: Value) -> Option<Object> {
