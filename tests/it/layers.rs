@@ -55,8 +55,12 @@ fn sources() -> BTreeMap<ModulePath, String> {
 /// Which module uses which. A name that a folder re-exports counts for the file that defines it.
 fn imports(sources: &BTreeMap<ModulePath, String>) -> BTreeSet<(ModulePath, ModulePath)> {
     let path = Regex::new(r"(pub(?:\([a-z]+\))? use )?\b((?:\w+::)+)(\w+|\{[^}]*\})").unwrap();
+    let declaration = Regex::new(r"\b(mod|use) [^;]*;").unwrap();
     let (mut used, mut exported) = (Vec::new(), BTreeMap::new());
     for (module, code) in sources {
+        let body = declaration.replace_all(code, "");
+        let words: BTreeSet<&str> =
+            body.split(|it: char| !it.is_alphanumeric() && it != '_').collect();
         for found in path.captures_iter(code) {
             let mut start = module.clone();
             for (position, part) in found[2].split_terminator("::").enumerate() {
@@ -75,10 +79,7 @@ fn imports(sources: &BTreeMap<ModulePath, String>) -> BTreeSet<(ModulePath, Modu
                 let (original, alias) = name.split_once(" as ").unwrap_or((name, name));
                 let item = [start.clone(), original.split("::").map(Into::into).collect()].concat();
                 let is_export = found.get(1).is_some();
-                let mentions = || code.split(|it: char| !it.is_alphanumeric() && it != '_');
-                if !name.is_empty()
-                    && (!is_export || mentions().filter(|it| *it == alias).count() > 1)
-                {
+                if !name.is_empty() && (!is_export || words.contains(alias)) {
                     used.push((module.clone(), item.clone()));
                 }
                 if is_export {
