@@ -60,6 +60,8 @@ async fn a_commit_that_prefetch_named_outlives_a_force_push_and_every_merge() {
         mirror.advance(Duration::from_secs(5));
         mirror.refs("net").await.unwrap();
     }
+    // The merged packs are removed in the background.
+    mirror.settle().await;
     host.forget(NET);
     // Later packs are spared from eviction too, as the first is of no use without them.
     mirror.cli.configure(&format!("store: {{max_size: 1B}}\n{}", config(&host, "")));
