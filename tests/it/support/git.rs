@@ -31,7 +31,7 @@ pub fn wants_objects(asked: &Asked) -> bool {
 }
 
 fn git(folder: &Path) -> Command {
-    let mut command = Command::new("git");
+    let mut command = Command::new(&*process::GIT);
     command
         .current_dir(folder)
         .env_clear()

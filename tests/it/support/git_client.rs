@@ -17,7 +17,7 @@ impl Client {
 
     /// Runs git in `folder`, with this client's headers and no other set-up.
     pub async fn git(&self, folder: &Path, arguments: &[&str]) -> Ran {
-        let mut command = tokio::process::Command::new("git");
+        let mut command = tokio::process::Command::new(&*super::process::GIT);
         command.current_dir(folder).env_clear().env("PATH", variable("PATH").unwrap());
         command
             .envs([("GIT_CONFIG_NOSYSTEM", "1"), ("GIT_TERMINAL_PROMPT", "0")])

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -44,6 +45,13 @@ impl Ran {
         format!("{}{}", self.out, self.err)
     }
 }
+
+/// git's full path. For a bare name and a changed `PATH`, the standard library forks this whole
+/// process, which is slow once it has grown.
+pub static GIT: LazyLock<PathBuf> = LazyLock::new(|| {
+    let path = variable("PATH").unwrap();
+    std::env::split_paths(&path).map(|folder| folder.join("git")).find(|git| git.is_file()).unwrap()
+});
 
 pub async fn finish(command: &mut Command) -> Ran {
     let output = super::time::within(Duration::from_secs(300), command.output())
