@@ -1,23 +1,24 @@
 //! The real Terragrunt and OpenTofu.
 
 use super::company::*;
-use super::minor_version;
 use crate::support::*;
 
 pub fn run_all<'a>(tool: &'a str, flags: &[&'a str]) -> Vec<&'a str> {
     [&["terragrunt", "run", "--all", "--tf-path", tool], flags, &["--", "init"]].concat()
 }
 
-/// A unit that takes a module's newest version. Terragrunt 1.0 has to be told which that is.
-async fn unit_of_newest(source: &str) -> String {
-    let query = if minor_version("terragrunt").await == 0 { "?version=1.0.0" } else { "" };
-    unit(&format!("{source}{query}"))
+/// A unit that takes a module's newest version. Terragrunt 1.0 has to be told which that is. Not
+/// every build says its version, so a direct run finds out.
+async fn unit_of_newest(company: &Company, source: &str) -> String {
+    let user = company.user(&[("a/terragrunt.hcl", unit(source))]);
+    let finds_newest = user.run(&run_all("terraform", &[])).await.code == 0;
+    if finds_newest { unit(source) } else { unit(&format!("{source}?version=1.0.0")) }
 }
 
-async fn project() -> Vec<(&'static str, String)> {
+async fn project(company: &Company) -> Vec<(&'static str, String)> {
     vec![
         ("pinned/terragrunt.hcl", unit("tfr:///acme/vpc/aws?version=1.0.0")),
-        ("newest/terragrunt.hcl", unit_of_newest("tfr:///acme/vpc/aws//sub").await),
+        ("newest/terragrunt.hcl", unit_of_newest(company, "tfr:///acme/vpc/aws//sub").await),
         ("git/terragrunt.hcl", unit(&format!("git::https://{GIT}/acme/vpc.git?ref=v1.0.0"))),
         ("local/terragrunt.hcl", unit("../app")),
         ("app/main.tf", call("vpc", &format!("{REGISTRY}/acme/vpc/aws"))),
@@ -26,10 +27,10 @@ async fn project() -> Vec<(&'static str, String)> {
 
 async fn exec_is_all_that_it_needs(tool: &str) {
     let company = Company::start().await;
-    let mut files = project().await;
+    let mut files = project(&company).await;
     files.push((
         "named/terragrunt.hcl",
-        unit_of_newest(&format!("tfr://{REGISTRY}/acme/vpc/aws")).await,
+        unit_of_newest(&company, &format!("tfr://{REGISTRY}/acme/vpc/aws")).await,
     ));
     for flags in [&[][..], &["--provider-cache"]] {
         let (command, direct) = (run_all(tool, flags), company.user(&files));
@@ -110,7 +111,7 @@ async fn the_printed_set_up_works(tool: &str) {
     let exported = printed.lines().find_map(|line| line.strip_prefix("export ")).unwrap();
     let (name, value) = exported.split_once('=').unwrap();
     let git = printed.split_once("/* For git sources:").unwrap().1.split_once("*/").unwrap().0;
-    let files = project().await;
+    let files = project(&company).await;
     for flags in [&[][..], &["--provider-cache"]] {
         let (command, direct) = (run_all(tool, flags), company.user(&files));
         direct.run(&command).await.expect(0);
