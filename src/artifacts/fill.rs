@@ -136,7 +136,7 @@ impl Fill {
         }
         let Fetched { file, built_from, commits } = self.download(&offer, binding, copy).await?;
         let tag = commits.first().and_then(|root| root.ids.iter().rev().nth(1).cloned());
-        let commits = if commits.is_empty() { offer.commits.clone() } else { commits };
+        let commits = if commits.is_empty() { offers.admit_built(&offer).await? } else { commits };
         // A registry that names the tag today may name its id tomorrow, which is no re-release.
         let offer = Arc::new(Offer { source: offer.source.clone().or(tag), commits, ..offer });
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::artifact::Artifact;
 use super::dependencies::Dependencies;
-use super::offer::Offer;
+use super::offer::{Offer, SourceCommit};
 use super::pin::Pin;
 use super::signatures::check_signature;
 use super::{commits, evidence};
@@ -126,6 +126,19 @@ impl Offers<'_> {
             return Ok(());
         }
         deps.git()?.admit(lookup, &commits).await.map_err(|error| error.about(artifact))
+    }
+
+    /// Judges and returns the commits of a file that has just been downloaded. A parent names the
+    /// ids and the submodules only once it has built the file, so it may have to be asked again.
+    pub async fn admit_built(&self, offer: &Offer) -> Result<Vec<SourceCommit>> {
+        if offer.commits.is_empty() || offer.sha256.is_some() {
+            return Ok(offer.commits.clone());
+        }
+        match self.to_download(Freshness::FetchedNow).await {
+            Ok(built) => self.admit_commits(None, Some(&built)).await.map(|()| built.commits.clone()),
+            Err(error) if commits::denies_repositories(&self.lookup.context) => Err(error),
+            Err(_) => Ok(offer.commits.clone()),
+        }
     }
 
     pub async fn describe(&self) -> Result<Description> {

@@ -291,6 +291,22 @@ async fn the_rules_of_a_parent_and_of_its_child_both_apply() {
     install(&direct, "1.0.0").await.unwrap_err().assert_error(403, "denied", "parent's policy");
 }
 
+fn child_of(parent: &Mirror, policy: &str) -> String {
+    format!("contexts: {{default: {{parent: '{}', policy: {{{policy}}}}}}}\n", parent.base)
+}
+
+#[tokio::test]
+async fn a_childs_rules_apply_to_what_its_parent_learns_only_by_building() {
+    let world = World::start().await;
+    for rule in [format!("{NET}@{}", world.commit), "acme/lib".to_owned()] {
+        let parent = world.mirror().await;
+        let child = Mirror::start(&child_of(&parent, &deny(&rule))).await;
+        install(&child, "1.0.0").await.expect_err(&rule);
+        install(&child, "1.0.0").await.unwrap_err().assert_error(403, "denied", "rule");
+        assert!(child.stored("pins").is_empty());
+    }
+}
+
 #[tokio::test]
 async fn a_bundle_brings_the_module_and_what_it_was_built_from() {
     let world = World::start().await;
