@@ -135,7 +135,9 @@ impl Offers<'_> {
             return Ok(offer.commits.clone());
         }
         match self.to_download(Freshness::FetchedNow).await {
-            Ok(built) => self.admit_commits(None, Some(&built)).await.map(|()| built.commits.clone()),
+            Ok(built) => {
+                self.admit_commits(None, Some(&built)).await.map(|()| built.commits.clone())
+            }
             Err(error) if commits::denies_repositories(&self.lookup.context) => Err(error),
             Err(_) => Ok(offer.commits.clone()),
         }

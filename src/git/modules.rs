@@ -9,11 +9,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::dependencies::Dependencies;
+use super::names::name_in_url;
 use super::owner::{self, Found, GitRequest};
 use super::ref_list::{RefList, TagPin};
 use super::revisions::expected_list;
 use super::tree::{self, SubmoduleWalk};
-use super::url_map::UrlMap;
+use super::url_map::{UrlMap, split_url};
 use super::visible_refs::{ChosenRef, RefFilter};
 use super::{HeldRefs, Repositories, fetch, objects, packs, remote, rereleases};
 use crate::archive::Tree;
@@ -96,7 +97,14 @@ fn with_deny_rules_only(context: &Context) -> Arc<Context> {
 
 /// Refuses a commit that a rule denies at any upstream which could own its repository.
 fn admit(context: &Context, url_map: &UrlMap, commit: &SourceCommit) -> Result<()> {
-    let Some(name) = url_map.name_of(&commit.repository) else { return Ok(()) };
+    // A parent that cannot be asked may serve hosts that the map lacks.
+    let at_unknown_host = || {
+        let (host, path) = split_url(&commit.repository)?;
+        name_in_url(&host, path).ok().filter(|_| !url_map.served.hosts.contains_key(&host))
+    };
+    let Some(name) = url_map.name_of(&commit.repository).or_else(at_unknown_host) else {
+        return Ok(());
+    };
     let ids: Vec<&str> = commit.ids.iter().map(String::as_str).collect();
     let admit = |package| admit_ref(context, package, &[], Some((&commit.revision, &ids)));
     candidates(context, &name).iter().try_for_each(admit)

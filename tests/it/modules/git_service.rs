@@ -308,6 +308,22 @@ async fn a_childs_rules_apply_to_what_its_parent_learns_only_by_building() {
 }
 
 #[tokio::test]
+async fn a_childs_later_rules_apply_without_its_parent() {
+    let world = World::start().await;
+    let mut parent = world.mirror().await;
+    let mut child = Mirror::start(&child_of(&parent, "")).await;
+    assert_eq!(install(&child, "1.0.0").await.unwrap(), "first");
+    parent.stop().await;
+    for rule in [NET.to_owned(), format!("acme/lib@{}", world.lib_commit)] {
+        for offline in [false, true] {
+            let config = format!("offline: {offline}\n{}", child_of(&parent, &deny(&rule)));
+            child = child.restart_with(&config).await;
+            install(&child, "1.0.0").await.expect_err(&rule).assert_error(403, "denied", "rule");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_bundle_brings_the_module_and_what_it_was_built_from() {
     let world = World::start().await;
     world.host.origin.require("authorization", BASIC);
