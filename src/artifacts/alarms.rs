@@ -98,7 +98,7 @@ impl Alarms {
         now: Time,
     ) -> bool {
         let alarm = Alarm { raised: now, subject, reason, pinned };
-        let added = self.add(name, &alarm);
+        let added = self.add(name, &alarm, true);
         if added.needs_storing {
             let (store, key) = (Arc::clone(&self.store), name.alarm_key());
             let flight = format!("{key} {}", alarm.reason);
@@ -106,6 +106,11 @@ impl Alarms {
             self.with_short_deadline(flight, write).await;
         }
         added.is_new
+    }
+
+    /// Like [`Alarms::raise`], for an alarm that is only counted, and neither stored nor shown.
+    pub fn count(&self, name: &PinName, pinned: Time, (subject, reason): (String, String)) -> bool {
+        self.add(name, &Alarm { raised: pinned, subject, reason, pinned }, false).is_new
     }
 
     /// Raises the alarm because upstream has `offered` in place of the pinned bytes, and returns
@@ -163,14 +168,14 @@ impl Alarms {
         *self.last_read.lock() = Time::default();
     }
 
-    fn add(&self, name: &PinName, alarm: &Alarm) -> Added {
+    fn add(&self, name: &PinName, alarm: &Alarm, may_stand: bool) -> Added {
         let mut by_upstream = self.by_upstream.lock();
         let alarms = by_upstream.entry(name.upstream.clone()).or_default();
         let known = alarms.standing.get(name);
         if known.is_some_and(|old| old.pinned == alarm.pinned && old.reason == alarm.reason) {
             return Added { is_new: false, needs_storing: false };
         }
-        let fits = known.is_some() || !alarms.is_full();
+        let fits = known.is_some() || (may_stand && !alarms.is_full());
         let key = overflow_key(name, alarm.pinned);
         let reason = Digest::of(&alarm.reason);
         let is_new = alarms.overflow.remove(&key) != Some(reason);
@@ -228,7 +233,7 @@ impl Alarms {
             // A damaged record is raised again by the next request for its release.
             let Ok(Some(alarm)) = self.store.read(&name.alarm_key()).await else { continue };
             if self.pin_exists(name, &alarm).await {
-                self.add(name, &alarm);
+                self.add(name, &alarm, true);
             } else {
                 self.store.delete(&name.alarm_key()).await?;
             }

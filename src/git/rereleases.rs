@@ -13,6 +13,8 @@ use crate::service::{Lookup, Package};
 /// A rewritten history moves every tag at once. An alarm for each tag would add nothing, and would
 /// crowd out the alarms of other packages.
 const MAX_ALARMS: usize = 20;
+/// Further moved tags of one repository are only logged and counted, up to this many in all.
+const MAX_LOGGED_TAGS: usize = 10_000;
 const MOVED_TAG_MESSAGE: &str =
     "re-release: upstream changed a held version; the first commit stays in force";
 
@@ -20,14 +22,20 @@ pub async fn raise_alarms(deps: &Dependencies, lookup: &Lookup, package: &Packag
     let (upstream, alarms) = (&package.upstream.name, deps.artifacts.alarms());
     let pins = list.pins.iter().rev();
     let moved = pins.filter_map(|(tag, pin)| Some((tag, pin, list.rerelease_of(tag)?)));
-    for (tag, pin, offered) in moved.take(MAX_ALARMS) {
+    for (position, (tag, pin, offered)) in moved.take(MAX_LOGGED_TAGS).enumerate() {
         let (name, subject) = (package.pin_name(tag, ""), format!("{}@{tag}", package.name));
         let pinned = list.commit_of(&pin.id);
         let reason = format!("pinned {pinned}, but {upstream} now offers {offered}");
         let texts = (subject.clone(), reason.clone());
-        if !alarms.is_raised(&name, pin.pinned)
-            && alarms.raise(&name, pin.pinned, texts, lookup.now()).await
-        {
+        if alarms.is_raised(&name, pin.pinned) {
+            continue;
+        }
+        let is_new = if position < MAX_ALARMS {
+            alarms.raise(&name, pin.pinned, texts, lookup.now()).await
+        } else {
+            alarms.count(&name, pin.pinned, texts)
+        };
+        if is_new {
             tracing::error!(subject, upstream, reason, "{MOVED_TAG_MESSAGE}");
         }
     }

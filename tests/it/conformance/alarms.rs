@@ -194,3 +194,22 @@ async fn alarms_are_capped_for_each_upstream_and_always_reported() {
         assert_eq!(logs().lines().filter(is_alarm).count(), 1, "{name}");
     }
 }
+
+#[tokio::test]
+async fn a_tag_that_moves_beside_twenty_alarms_is_still_logged_and_counted() {
+    let registry = Registry::start().await;
+    let versions: Vec<String> = (10..31).map(|minor| format!("1.{minor}.0")).collect();
+    let mirror = Mirror::start(&registry.config("")).await;
+    for (moved, payload) in
+        [(&versions[..], "first"), (&versions[1..], "moved"), (&versions[..1], "moved"), (&[], "")]
+    {
+        for version in moved {
+            registry.publish(Eco::Git, "demo", version, payload);
+        }
+        mirror.advance(PAST_TTL);
+        mirror.refs("demo").await.unwrap();
+    }
+    assert_eq!((alarms(&mirror).await, mirror.metric("rereleases_total", "").await), (20.0, 21.0));
+    let is_about_it = |line: &&str| line.contains("re-release") && line.contains("@v1.10.0");
+    assert_eq!(mirror.logs().lines().filter(is_about_it).count(), 1);
+}
