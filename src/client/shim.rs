@@ -15,9 +15,9 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use rustix::fs::{Access, access};
 use serde::{Deserialize, Serialize};
 
+use crate::base::program::find_program;
 use crate::base::read_text_file;
 use crate::config::Environment;
 
@@ -56,13 +56,6 @@ pub struct ShimManifest {
 
 pub fn manifest_path(folder: &Path, tool: &OsStr) -> PathBuf {
     folder.join(format!(".{}.plugmirror.json", tool.display()))
-}
-
-fn find_program(folders: impl IntoIterator<Item = PathBuf>, tool: &str) -> Option<PathBuf> {
-    // An empty entry means the working folder. Without `./`, the result would be a bare name, which
-    // would be looked up on `PATH` again.
-    let mut files = folders.into_iter().map(|folder| Path::new(".").join(folder).join(tool));
-    files.find(|file| file.is_file() && access(file, Access::EXEC_OK).is_ok())
 }
 
 /// Whether `tool` is on `PATH`. A missing tool gets no shim, as wrappers choose by what they find.
