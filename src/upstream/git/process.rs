@@ -12,6 +12,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::ChildStdin;
 
+use crate::base::program::find_program;
 use crate::base::revision::is_object_id;
 use crate::base::{Clock, Error, Result, blocking};
 use crate::config::Environment;
@@ -160,7 +161,12 @@ impl Git {
     }
 
     fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new("git");
+        // For a bare name and a changed `PATH`, the standard library forks the whole mirror, which
+        // is much slower than the spawn that it uses for a full path.
+        let path = self.variables.iter().rfind(|(name, _)| name == "PATH");
+        let folders = path.into_iter().flat_map(|(_, path)| std::env::split_paths(path));
+        let git = find_program(folders.filter(|folder| folder.is_absolute()), "git");
+        let mut command = Command::new(git.unwrap_or_else(|| "git".into()));
         command.args(arguments).current_dir(&self.scratch).env_clear();
         // The user's ssh may ask for a passphrase, which only the terminal's own group can do.
         if !self.runs_as_user {
