@@ -25,6 +25,7 @@ envFrom: []
 
 data:
   # Holds the store, or the tier in front of a bucket, and the downloads in progress.
+  # Half of it is the default for config.store.max_size, or with a bucket for local_size.
   sizeLimit: 20Gi
   # Without a bucket, name a claim here, or the store and its pins go with the pod.
   existingClaim: ""

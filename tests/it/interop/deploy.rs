@@ -125,6 +125,7 @@ async fn the_helm_chart_renders_valid_manifests_that_start_the_mirror() {
         ("replicaCount=2", "set config.store.url"),
         ("replicas=2", "replicas"),
         ("config.listen.http=x", "listen"),
+        ("data.sizeLimit=2GB", "such as 20Gi"),
         ("ingress.enabled=true,ingress.hosts={a}", "public_url"),
     ] {
         assert_has(
@@ -154,6 +155,16 @@ async fn the_helm_chart_fits_the_drain_and_exposes_only_what_is_asked_for() {
         render("tlsSecret=own,service.plainHttp=true,terminationGracePeriodSeconds=300").await;
     for part in ["port: 8080", "runAsUser: 65532", "shutdown_timeout: 285s"] {
         assert_has(&both, part);
+    }
+    for (values, cap) in [
+        ("replicaCount=1", "max_size: 10GiB"),
+        ("data.sizeLimit=2Gi", "max_size: 1GiB"),
+        ("data.sizeLimit=1.5Gi", "max_size: 768MiB"),
+        ("data.sizeLimit=1G", "max_size: 476MiB"),
+        ("data.sizeLimit=2Gi,config.store.max_size=5MB", "max_size: 5MB"),
+        ("data.sizeLimit=2Gi,config.store.url=s3://a/b", "local_size: 1GiB"),
+    ] {
+        assert_has(render(values).await, cap);
     }
     let behind = "tlsSecret=own,ingress.enabled=true,ingress.hosts={a},config.public_url=https://a";
     assert_has(render(behind).await, "port: {name: http}");

@@ -3,9 +3,9 @@
 {{- if and (include "plugmirror.isReplicated" .) (not $hasBucket) }}
 {{- fail "replicas share their pins and link key through a bucket: set config.store.url, or run one replica" }}
 {{- end }}
-{{- if and (not $hasBucket) (not .Values.data.existingClaim) }}
+{{- if not .Values.data.existingClaim }}
 {{- /* Kubernetes evicts a pod that outgrows data.sizeLimit. */}}
-{{- $config = merge $config (dict "store" (dict "max_size" "10GiB")) }}
+{{- $config = merge $config (dict "store" (dict (ternary "local_size" "max_size" $hasBucket) (include "plugmirror.halfOfVolume" .))) }}
 {{- end }}
 {{- /* 5 s go to the preStop hook, and 10 s are for the last files and pins to reach the bucket. */}}
 {{- $config = merge $config (dict "shutdown_timeout" (printf "%ds" (sub .Values.terminationGracePeriodSeconds 15))) }}
