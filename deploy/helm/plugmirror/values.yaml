@@ -1,3 +1,6 @@
+# Replaces the name that the chart makes from the release's.
+fullnameOverride: ""
+
 image:
   # Build deploy/Dockerfile, and push it where the cluster can pull it.
   repository: plugmirror
@@ -22,6 +25,9 @@ existingSecret: ""
 tlsSecret: ""
 env: []
 envFrom: []
+# For example a CA bundle, or a projected token.
+extraVolumes: []
+extraVolumeMounts: []
 
 data:
   # Holds the store, or the tier in front of a bucket, and the downloads in progress.
@@ -31,6 +37,9 @@ data:
   existingClaim: ""
 
 serviceAccount:
+  # With false, the pod uses the existing account `name`, or else the namespace's default.
+  create: true
+  name: ""
   # For workload identity, such as eks.amazonaws.com/role-arn.
   annotations: {}
   # To fetch the cluster's OIDC keys with the pod's own token.
@@ -58,6 +67,7 @@ podSecurityContext:
 
 podAnnotations: {}
 podLabels: {}
+priorityClassName: ""
 nodeSelector: {}
 tolerations: []
 affinity: {}

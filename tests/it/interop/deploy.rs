@@ -173,6 +173,43 @@ async fn the_helm_chart_fits_the_drain_and_exposes_only_what_is_asked_for() {
 
 #[tokio::test]
 #[ignore = "run by tests/interop.sh"]
+async fn the_helm_chart_takes_the_usual_values_as_a_subchart() {
+    let (cli, chart) = (Cli::new("contexts: {}"), project("deploy/helm/plugmirror"));
+    let dependency = format!(
+        "{{name: plugmirror, version: '*', repository: 'file://{chart}', condition: plugmirror.enabled}}"
+    );
+    cli.write(
+        "top/Chart.yaml",
+        format!("apiVersion: v2\nname: top\nversion: 1.0.0\ndependencies: [{dependency}]"),
+    );
+    cli.write(
+        "top/values.yaml",
+        "plugmirror:
+  enabled: true
+  fullnameOverride: cache
+  priorityClassName: high
+  serviceAccount: {name: puller}
+  extraVolumes: [{name: roots, configMap: {name: roots}}]
+  extraVolumeMounts: [{name: roots, mountPath: /roots}]",
+    );
+    tool(&cli, "helm", &["dependency", "update", "top"]).await.expect(0);
+    for creates in [true, false] {
+        let value = format!("--set=plugmirror.serviceAccount.create={creates}");
+        let rendered = tool(&cli, "helm", &["template", "top", &value]).await.expect(0).out;
+        let manifests = validated(&cli, rendered).await;
+        let account = of_kind(&manifests, "ServiceAccount")["metadata"]["name"].as_str();
+        assert_eq!(account, creates.then_some("puller"));
+        let deployment = of_kind(&manifests, "Deployment");
+        assert_eq!(deployment["metadata"]["name"], "cache");
+        let pod = &deployment["spec"]["template"]["spec"];
+        assert_eq!([&pod["serviceAccountName"], &pod["priorityClassName"]], ["puller", "high"]);
+        assert_eq!(pod["volumes"][2]["configMap"]["name"], "roots");
+        assert_eq!(pod["containers"][0]["volumeMounts"][2]["mountPath"], "/roots");
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/interop.sh"]
 async fn the_sidecar_example_is_valid_and_starts() {
     let cli = Cli::new("contexts: {}");
     let manifests = validated(

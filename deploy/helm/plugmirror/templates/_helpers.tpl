@@ -1,5 +1,10 @@
 {{- define "plugmirror.name" -}}
-{{- ternary .Release.Name (printf "%s-plugmirror" .Release.Name) (contains "plugmirror" .Release.Name) | trunc 56 | trimSuffix "-" -}}
+{{- $name := ternary .Release.Name (printf "%s-plugmirror" .Release.Name) (contains "plugmirror" .Release.Name) -}}
+{{- .Values.fullnameOverride | default $name | trunc 56 | trimSuffix "-" -}}
+{{- end -}}
+
+{{- define "plugmirror.serviceAccountName" -}}
+{{- .Values.serviceAccount.name | default (ternary (include "plugmirror.name" .) "default" (ne (toString .Values.serviceAccount.create) "false")) -}}
 {{- end -}}
 
 {{- define "plugmirror.selector" -}}

@@ -22,7 +22,11 @@ spec:
         checksum/restart: {{ pick .Values.config "store" "log" "cache" "limits" | toJson | sha256sum | quote }}
         {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
     spec:
-      serviceAccountName: {{ $name }}
+      serviceAccountName: {{ include "plugmirror.serviceAccountName" . | quote }}
+      automountServiceAccountToken: {{ .Values.serviceAccount.automountToken }}
+      {{- with .Values.priorityClassName }}
+      priorityClassName: {{ quote . }}
+      {{- end }}
       # Kubernetes would otherwise set PLUGMIRROR_* variables for a Service of that name.
       enableServiceLinks: false
       terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
@@ -86,6 +90,7 @@ spec:
             {{- if .Values.tlsSecret }}
             - {name: tls, mountPath: /etc/plugmirror/tls, readOnly: true}
             {{- end }}
+            {{- with .Values.extraVolumeMounts }}{{ toYaml . | nindent 12 }}{{ end }}
       volumes:
         - name: data
           {{- if .Values.data.existingClaim }}
@@ -110,3 +115,4 @@ spec:
         - name: tls
           secret: {secretName: {{ quote . }}}
         {{- end }}
+        {{- with .Values.extraVolumes }}{{ toYaml . | nindent 8 }}{{ end }}
