@@ -1,4 +1,4 @@
-//! What is under `deploy/`: rendered, validated, and started. Nothing here runs on a cluster.
+//! What is under `deploy/`: rendered, validated, and started. `cluster.rs` installs the chart.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;

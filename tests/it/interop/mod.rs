@@ -2,6 +2,7 @@
 
 mod air_gap;
 mod clients;
+mod cluster;
 mod company;
 mod deploy;
 mod differential_modules;

@@ -8,7 +8,9 @@ spec:
   replicas: {{ .Values.replicaCount }}
   {{- end }}
   {{- if .Values.data.existingClaim }}
-  strategy: {type: Recreate}
+  # The old pod must let go of the claim first. `Recreate` would do that too, but the API server
+  # refuses to change to it while it keeps the defaults of `rollingUpdate`.
+  strategy: {type: RollingUpdate, rollingUpdate: {maxSurge: 0, maxUnavailable: 100%}}
   {{- end }}
   selector:
     matchLabels: {{- include "plugmirror.selector" . | nindent 6 }}
