@@ -49,7 +49,9 @@ async fn pins_hold_under_the_write_limit_of_gcs() {
         pin(&config, eco).await;
         registry.publish(eco, "demo", "1.0.0", "second");
     }
-    let replicas = join_all([(); 3].map(|()| Mirror::start(&config))).await;
+    // On clocks of their own, one replica's documents would stay fresh for another that is behind.
+    let clock = plugmirror::Clock::frozen();
+    let replicas = join_all([(); 3].map(|()| Mirror::over(Cli::new(&config), clock.clone()))).await;
     for eco in Eco::KINDS {
         let got =
             join_all(replicas.iter().map(|replica| replica.install(eco, "demo", "1.0.0"))).await;
@@ -57,7 +59,7 @@ async fn pins_hold_under_the_write_limit_of_gcs() {
     }
     // A write that was throttled is made again, but an unchanged document is not written for ever.
     let refresh = async || {
-        replicas[0].run_for(Duration::from_millis(1)).await;
+        advance_all(&replicas, Duration::from_millis(1)).await;
         replicas[0].versions(Eco::Provider, "demo").await.unwrap();
     };
     gcs.end_write_limits();
