@@ -42,7 +42,7 @@ pub async fn run(Arguments { dry_run, format }: Arguments, invocation: Invocatio
     leftovers.extend(copies.removed.iter().map(|(path, size)| (path.display().to_string(), *size)));
     eviction.size += if store.has_bucket() { 0 } else { copies.size };
     if !dry_run && !eviction.evicted.is_empty() {
-        mirror.store.announce_change().await?;
+        super::invocation::announce_change(mirror).await?;
     }
 
     if format.json {

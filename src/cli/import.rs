@@ -45,7 +45,7 @@ pub async fn run(Arguments { path, dry_run, format }: Arguments, invocation: Inv
     let summary = imported.map_err(|error| error.about(path.display()))?;
     // An import that was killed may have left pins on this disk that the bucket lacks.
     upkeep::send_unsent(mirror).await;
-    mirror.store.announce_change().await?;
+    super::invocation::announce_change(mirror).await?;
     export::report(&summary, &summary, &headline("Imported", &summary), &format, output::line)
 }
 

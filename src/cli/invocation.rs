@@ -94,3 +94,11 @@ pub fn lookup_in(mirror: &Arc<Mirror>, context: &str) -> Result<Lookup, Failure>
     let context = mirror.config.context(context).map_err(Failure::Usage)?;
     Ok(mirror.lookup(context, LOOKUP_TIMEOUT, "")?)
 }
+
+/// Tells the servers on the store's disk of a change, and warns if one may still serve the old state.
+pub async fn announce_change(mirror: &Mirror) -> Result<(), Failure> {
+    if !mirror.store.announce_change().await? {
+        output::warning("a server on this store has not noticed the change; is it suspended?");
+    }
+    Ok(())
+}

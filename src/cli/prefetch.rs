@@ -57,7 +57,7 @@ pub async fn run(Arguments { mut targets, format }: Arguments, invocation: Invoc
     upkeep::finish(mirror).await;
     // Prefetching a commit changes a repository's list of refs, even if nothing is downloaded.
     if !downloaded.is_empty() || plan.files.iter().any(|file| file.name.kind.is_repository()) {
-        mirror.store.announce_change().await?;
+        super::invocation::announce_change(mirror).await?;
     }
     note_assumptions(&plan.assumed);
     plan.warnings.iter().for_each(output::warning);

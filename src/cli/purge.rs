@@ -58,7 +58,7 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
             confirm(&items).await?;
         }
         let freed = gc::purge(mirror, &names, &items).await;
-        mirror.store.announce_change().await?;
+        super::invocation::announce_change(mirror).await?;
         freed?
     };
     if format.json {

@@ -25,7 +25,7 @@ pub async fn run(Arguments { repair, format }: Arguments, invocation: Invocation
     }
     let report = integrity::verify(mirror, repair).await?;
     if repair && !report.problems.is_empty() {
-        mirror.store.announce_change().await?;
+        super::invocation::announce_change(mirror).await?;
     }
     if report.pins + report.files + report.documents == 0 {
         output::warning(format!("the store at {} is empty", mirror.config.store.place));

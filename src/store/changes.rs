@@ -44,8 +44,9 @@ impl Store {
         blocking(open).await.ok()?
     }
 
-    /// Makes the servers on this disk forget what they remember of the store.
-    pub async fn announce_change(&self) -> Result<()> {
+    /// Makes the servers on this disk forget what they remember of the store. Returns whether
+    /// all of them have done so in time.
+    pub async fn announce_change(&self) -> Result<bool> {
         // Commands announce one at a time. Otherwise a second command could find a file that the
         // servers have not locked yet, and would not wait for them.
         let root = self.disk.path(&Key::raw(CHANGED)).with_file_name(".");
@@ -54,10 +55,7 @@ impl Store {
         let old = self.open_announcement(None).await;
         let unique = fastrand::u64(..).to_string();
         self.write_locally(&Key::raw(CHANGED), record::seal(&unique)?).await?;
-        if self.clock.within(ANNOUNCE_TIMEOUT, lock(old.as_ref())).await.is_none() {
-            tracing::warn!("a server on this store has not noticed the change yet; is it stopped?");
-        }
-        Ok(())
+        Ok(self.clock.within(ANNOUNCE_TIMEOUT, lock(old.as_ref())).await.is_some())
     }
 
     /// Calls `forget` after each [`Store::announce_change`] on this disk. Never returns.

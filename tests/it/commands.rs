@@ -222,3 +222,26 @@ async fn help_has_examples_and_completions_exist() {
     }
     cli.run(&["frobnicate"]).await.expect(2);
 }
+
+#[tokio::test]
+async fn a_change_waits_for_the_servers_and_warns_of_one_that_is_suspended() {
+    use rustix::process::Signal;
+    let registry = Registry::start().await;
+    registry.publish(Eco::Git, "demo", "1.0.0", "one");
+    let cli = Cli::new(&registry.config(""));
+    let serving = cli.serve().await;
+    // A command announces only a change, and fetching a repository always counts as one.
+    let reference = Eco::Git.reference("demo");
+    let warns = async || cli.ok(&["prefetch", &reference]).await.err.contains("has not noticed");
+    // A server that has only just started may be suspended before it follows changes.
+    eventually("a suspended server is warned of", async || {
+        process::signal(&serving.child, Signal::STOP);
+        let has_warned = warns().await;
+        process::signal(&serving.child, Signal::CONT);
+        has_warned
+    })
+    .await;
+    assert!(!warns().await);
+    serving.stop().await;
+    assert!(!warns().await);
+}
