@@ -17,7 +17,7 @@ use super::disk::Disk;
 use super::objects::{Objects, StoredObject};
 use super::place::StoreParts;
 use super::{Key, format, place};
-use crate::base::{Clock, Error, Flights, Result, Time};
+use crate::base::{Clock, Flights, Result, Time};
 use crate::config::{Config, StoreSettings};
 use crate::telemetry::Metrics;
 use crate::verify::Digest;
@@ -194,20 +194,5 @@ impl Store {
     /// the file may belong to another user.
     pub async fn make_private(&self, key: &Key) {
         tokio::fs::set_permissions(self.disk.path(key), Permissions::from_mode(0o600)).await.ok();
-    }
-
-    pub(super) fn spool_failure(&self, cause: &std::io::Error) -> Error {
-        self.metrics.store_errors.inc();
-        Error::store(format!(
-            "cannot write in {}: {cause}; check that `data_dir` is writable and has room",
-            self.spool_folder.display()
-        ))
-    }
-
-    /// A file without a name, so that a crash leaves nothing of it. Blocks.
-    pub fn spool(&self) -> Result<File> {
-        std::fs::create_dir_all(&self.spool_folder)
-            .and_then(|()| tempfile::tempfile_in(&self.spool_folder))
-            .map_err(|cause| self.spool_failure(&cause))
     }
 }

@@ -1,4 +1,4 @@
-//! Folders in the spool that git works in.
+//! The spool: nameless files for work in progress, and the folders that git works in.
 //!
 //! All scratch folders of a process are in one parent folder, which the process keeps locked. So
 //! the sweep can tell them from what a crash has left, however old they are.
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::handle::{ProcessFolder, Store};
-use crate::base::{Result, blocking, tasks};
+use crate::base::{Error, Result, blocking, tasks};
 
 /// A private folder, which is removed off the async threads when this is dropped.
 pub struct Scratch(Option<(TempDir, Arc<ProcessFolder>)>);
@@ -36,6 +36,21 @@ pub(super) fn is_in_use(path: &Path) -> bool {
 }
 
 impl Store {
+    pub(super) fn spool_failure(&self, cause: &std::io::Error) -> Error {
+        self.metrics.store_errors.inc();
+        Error::store(format!(
+            "cannot write in {}: {cause}; check that `data_dir` is writable and has room",
+            self.spool_folder.display()
+        ))
+    }
+
+    /// A file without a name, so that a crash leaves nothing of it. Blocks.
+    pub fn spool(&self) -> Result<File> {
+        std::fs::create_dir_all(&self.spool_folder)
+            .and_then(|()| tempfile::tempfile_in(&self.spool_folder))
+            .map_err(|cause| self.spool_failure(&cause))
+    }
+
     pub async fn scratch_folder(self: &Arc<Self>) -> Result<Scratch> {
         let store = Arc::clone(self);
         let make = move || {
