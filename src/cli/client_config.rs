@@ -5,11 +5,11 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use url::Url;
 
-use super::invocation::{Exit, Failure, Invocation, exit, scratch_folder};
+use super::invocation::{Exit, Failure, Invocation, exit};
 use super::other_mirror::{self, Reply};
 use super::output;
 use super::serve::local_url;
-use crate::base::Secret;
+use crate::base::{Secret, blocking};
 use crate::config::{self, Config, DEFAULT_CONTEXT, StorePlace};
 use crate::ecosystems;
 use crate::ecosystems::common::{
@@ -19,6 +19,7 @@ use crate::mirror::Mirror;
 use crate::server::ca_file;
 use crate::server::contexts::Contexts;
 use crate::service::Lookup;
+use crate::store::PrivateFolder;
 
 /// Print what to paste into a client's configuration
 #[derive(Args)]
@@ -78,7 +79,7 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
     if let Some(warning) = client.http_warning.filter(|_| !base.starts_with("https://")) {
         output::warning(warning);
     }
-    let scratch = scratch_folder()?;
+    let scratch = blocking(PrivateFolder::new).await?;
     // If `--url` names another mirror, that mirror knows its hosts better than this configuration.
     let is_this_mirror = url.is_none() || url == config.public_url;
     let reply = if is_this_mirror || config.offline {

@@ -4,8 +4,6 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tempfile::TempDir;
-
 use super::output;
 use crate::base::{Clock, Error, blocking};
 use crate::config::{Config, ConfigError, Context, DEFAULT_CONTEXT, Inputs};
@@ -80,11 +78,6 @@ impl Invocation {
 /// Loads a further configuration from async code, which must not read the files itself.
 pub async fn load_config(inputs: Inputs) -> Result<Config, Failure> {
     Ok(blocking(|| Ok(Config::load(inputs))).await??)
-}
-
-pub fn scratch_folder() -> Result<TempDir, Error> {
-    tempfile::tempdir()
-        .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))
 }
 
 /// How long a command's lookup waits for upstream, which is far longer than a client would wait.

@@ -9,8 +9,8 @@ use futures_util::{FutureExt, TryFutureExt};
 use serde::Serialize;
 use url::Url;
 
-use super::invocation::{Failure, Invocation, load_config, scratch_folder};
-use crate::base::{Error, Kind, Result, Secret, count};
+use super::invocation::{Failure, Invocation, load_config};
+use crate::base::{Error, Kind, Result, Secret, blocking, count};
 use crate::config::{Deferred, StorePlace, Upstream};
 use crate::mirror::Mirror;
 use crate::server::count_keys;
@@ -32,7 +32,7 @@ type Probe<'a> = (String, LocalBoxFuture<'a, Result<String>>);
 
 pub async fn run(invocation: Invocation) -> Result<Vec<Finding>, Failure> {
     // Upstreams are probed with a temporary store, so the real cache is neither read nor written.
-    let scratch = scratch_folder()?;
+    let scratch = blocking(store::PrivateFolder::new).await?;
     let real = &invocation.config;
     let named_context = invocation.named_context.clone();
     let mut config = load_config(real.inputs.clone()).await?;

@@ -1,7 +1,7 @@
 //! Opening a store, and the operations that concern all of it.
 
 use std::collections::HashMap;
-use std::fs::{File, Permissions};
+use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -16,17 +16,12 @@ use super::bucket::{Bucket, StoreMode};
 use super::disk::Disk;
 use super::objects::{Objects, StoredObject};
 use super::place::StoreParts;
+use super::private::PrivateFolder;
 use super::{Key, format, place};
 use crate::base::{Clock, Flights, Result, Time};
 use crate::config::{Config, StoreSettings};
 use crate::telemetry::Metrics;
 use crate::verify::Digest;
-
-/// The locked parent of all of this process's scratch folders.
-pub(super) struct ProcessFolder {
-    pub folder: tempfile::TempDir,
-    pub _lock: File,
-}
 
 pub(super) type Uses = HashMap<Digest, Time>;
 
@@ -44,7 +39,7 @@ pub struct Store {
     pub(super) disk: Disk,
     pub(super) bucket: Option<Arc<Bucket>>,
     pub(super) spool_folder: PathBuf,
-    pub(super) process_folder: Mutex<Weak<ProcessFolder>>,
+    pub(super) process_folder: Mutex<Weak<PrivateFolder>>,
     pub(super) index_folder: PathBuf,
     pub(super) unpacked_folder: PathBuf,
     pub(super) settings: StoreSettings,
@@ -65,7 +60,7 @@ pub struct Store {
     pub clock: Clock,
     pub(super) metrics: Arc<Metrics>,
     is_missing: bool,
-    _temp_dir: Option<tempfile::TempDir>,
+    _temp_dir: Option<PrivateFolder>,
 }
 
 impl Store {

@@ -2,12 +2,11 @@
 
 use std::path::PathBuf;
 
-use tempfile::TempDir;
-
 use super::disk::Disk;
 use super::objects::Objects;
+use super::private::PrivateFolder;
 use super::{cloud, format};
-use crate::base::{Error, Result, blocking};
+use crate::base::{Result, blocking};
 use crate::config::{Config, StorePlace};
 use crate::verify::Digest;
 
@@ -17,7 +16,7 @@ pub struct StoreParts {
     pub data_dir: PathBuf,
     pub is_missing: bool,
     /// A temporary folder that is used if the store does not exist and may not be created.
-    pub temp_dir: Option<TempDir>,
+    pub temp_dir: Option<PrivateFolder>,
 }
 
 /// A record can hold a few documents, each in base64.
@@ -54,9 +53,7 @@ impl StoreParts {
         let is_folder = matches!(config.store.place, StorePlace::Folder(_));
         let open_disk = move || {
             let has_root = format::exists_in(&root) && (is_folder || remote.is_some());
-            let failure = |cause| Error::store(format!("cannot make a temporary folder: {cause}"));
-            let temp_dir = (!may_create && !has_root).then(tempfile::tempdir);
-            let temp_dir = temp_dir.transpose().map_err(failure)?;
+            let temp_dir = (!may_create && !has_root).then(PrivateFolder::new).transpose()?;
             let (root, data_dir) = match &temp_dir {
                 Some(folder) => (folder.path().join("store"), folder.path().to_owned()),
                 None => (root, data_dir),

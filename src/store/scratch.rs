@@ -3,18 +3,18 @@
 //! All scratch folders of a process are in one parent folder, which the process keeps locked. So
 //! the sweep can tell them from what a crash has left, however old they are.
 
-use std::fs::{File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::handle::{ProcessFolder, Store};
+use super::handle::Store;
+use super::private::PrivateFolder;
 use crate::base::{Error, Result, blocking, tasks};
 
 /// A private folder, which is removed off the async threads when this is dropped.
-pub struct Scratch(Option<(TempDir, Arc<ProcessFolder>)>);
+pub struct Scratch(Option<(TempDir, Arc<PrivateFolder>)>);
 
 impl Scratch {
     pub fn path(&self) -> &Path {
@@ -27,12 +27,6 @@ impl Drop for Scratch {
         let folders = self.0.take();
         tasks::clean_up(move || drop(folders));
     }
-}
-
-/// Whether a running process has this folder locked. Blocks.
-pub(super) fn is_in_use(path: &Path) -> bool {
-    let locked = File::open(path).map(|folder| folder.try_lock());
-    matches!(locked, Ok(Err(std::fs::TryLockError::WouldBlock)))
 }
 
 impl Store {
@@ -55,25 +49,19 @@ impl Store {
         let store = Arc::clone(self);
         let make = move || {
             let parent = store.process_folder()?;
-            tempfile::tempdir_in(&parent.folder).map(|folder| Scratch(Some((folder, parent))))
+            tempfile::tempdir_in(parent.path()).map(|folder| Scratch(Some((folder, parent))))
         };
         blocking(move || Ok(make())).await?.map_err(|cause| self.spool_failure(&cause))
     }
 
     /// Blocks.
-    fn process_folder(&self) -> std::io::Result<Arc<ProcessFolder>> {
+    fn process_folder(&self) -> std::io::Result<Arc<PrivateFolder>> {
         let mut known = self.process_folder.lock();
-        if let Some(parent) = known.upgrade().filter(|parent| parent.folder.path().exists()) {
+        if let Some(parent) = known.upgrade().filter(|parent| parent.path().exists()) {
             return Ok(parent);
         }
         std::fs::create_dir_all(&self.spool_folder)?;
-        let private = Permissions::from_mode(0o700);
-        let folder =
-            tempfile::Builder::new().permissions(private).tempdir_in(&self.spool_folder)?;
-        let lock = File::open(&folder)?;
-        // On a file system without locks, only its age keeps the sweep away.
-        lock.lock().ok();
-        let parent = Arc::new(ProcessFolder { folder, _lock: lock });
+        let parent = Arc::new(PrivateFolder::new_in(&self.spool_folder)?);
         *known = Arc::downgrade(&parent);
         Ok(parent)
     }

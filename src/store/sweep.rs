@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::Store;
 use super::disk::if_abandoned;
+use super::{Store, private};
 use crate::base::{Result, blocking};
 
 impl Store {
@@ -19,8 +19,15 @@ impl Store {
         Ok([local, locks, leases.collect()].concat())
     }
 
-    /// Removes `leftovers`, and the scratch folders that crashes left.
-    pub(super) async fn sweep_with_spool(
+    /// Removes only the folders that killed processes have left, which may hold a secret or a large
+    /// half-unpacked archive. Unlike [`Store::sweep`], this is quick however large the store is.
+    pub async fn sweep_scratch(&self) -> Result<()> {
+        self.sweep_with_spool(Vec::new(), false).await.map(drop)
+    }
+
+    /// Removes `leftovers`, and the scratch folders that crashes left. Those in the system's
+    /// temporary folder are no part of `data_dir`, and so are not listed.
+    async fn sweep_with_spool(
         &self,
         mut leftovers: Vec<(PathBuf, u64)>,
         dry_run: bool,
@@ -28,9 +35,16 @@ impl Store {
         let (spool_folder, now) = (self.spool_folder.clone(), self.clock.now());
         blocking(move || {
             let scratch = std::fs::read_dir(spool_folder).into_iter().flatten().flatten();
-            let old = scratch.filter_map(|entry| if_abandoned(&entry, now));
-            leftovers.extend(old.filter(|(path, _)| !super::scratch::is_in_use(path)));
+            for entry in scratch {
+                if private::is_left_behind(&entry) {
+                    leftovers.push((entry.path(), entry.metadata().map_or(0, |found| found.len())));
+                } else {
+                    let old = if_abandoned(&entry, now);
+                    leftovers.extend(old.filter(|(path, _)| !private::is_in_use(path)));
+                }
+            }
             if !dry_run {
+                private::sweep_temporary_folder();
                 leftovers.retain(|(path, _)| {
                     std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path)).is_ok()
                 });

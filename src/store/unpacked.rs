@@ -165,9 +165,6 @@ impl Store {
             Error::store(format!("cannot write in {}: {cause}", self.unpacked_folder.display()))
         })?;
         self.has_grown.store(true, Ordering::Relaxed);
-        // A command runs no sweep of its own, and a command that was killed while unpacking has
-        // left a large folder.
-        self.sweep_with_spool(Vec::new(), false).await?;
         Ok(copy)
     }
 

@@ -123,3 +123,35 @@ async fn a_failure_offline_lists_what_is_missing() {
         format!("does not hold:\n  cozy:drive\n  terraform:{HOST}/acme/demo@~> 2.0\n"),
     );
 }
+
+/// Starts an `exec` whose command runs until its input closes, and returns its private folder.
+async fn waiting_exec(cli: &Cli) -> (tokio::process::Child, std::path::PathBuf) {
+    let script = "dirname \"$TF_CLI_CONFIG_FILE\"; cat";
+    let mut command = cli.command(&["exec", "--", "sh", "-c", script]);
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    (child, lines.next_line().await.unwrap().unwrap().into())
+}
+
+#[tokio::test]
+async fn the_next_exec_or_gc_clears_the_token_of_a_killed_exec_and_nothing_else() {
+    for next in [&["exec", "--", "true"][..], &["gc"]] {
+        let cli = Cli::new("contexts: {}");
+        let cli = cli.with("TMPDIR", cli.path("tmp"));
+        cli.write(".terraformrc", "credentials \"a.test\" { token = \"made-up\" }");
+        let lookalike = cli.write("tmp/plugmirror-backup/notes", "");
+        let (_running, in_use) = waiting_exec(&cli).await;
+        let (mut killed, left) = waiting_exec(&cli).await;
+        killed.kill().await.unwrap();
+        assert_has(std::fs::read_to_string(left.join("terraform.tfrc")).unwrap(), "made-up");
+        // git's copy of an ssh key is in a folder of the same kind, in the spool.
+        cli.write("data/spool/plugmirror-killed/.plugmirror-lock", "");
+        let key = cli.write("data/spool/plugmirror-killed/git/key", "made-up");
+
+        cli.ok(&["gc", "--dry-run"]).await;
+        assert!(left.exists() && key.exists());
+        cli.ok(next).await;
+        assert!(!left.exists() && !key.exists(), "{next:?}");
+        assert!(in_use.join("terraform.tfrc").exists() && lookalike.exists(), "{next:?}");
+    }
+}

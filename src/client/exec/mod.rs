@@ -17,12 +17,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::process::{Command, ExitStatus};
 
 use super::project::remote_sources::remote_sources;
-use crate::base::{Clock, Error, Result, blocking};
+use crate::base::{Clock, Result, blocking};
 use crate::config::{Config, DEFAULT_CONTEXT, Listen};
 use crate::ecosystems::common::{Destination, platforms};
 use crate::ecosystems::influxdb;
 use crate::server::Server;
 use crate::service::Lookup;
+use crate::store::PrivateFolder;
 pub use child::exit_code;
 pub use command::run_shim;
 use launch::{Launch, base_url};
@@ -56,10 +57,9 @@ pub async fn run(
     let context_path =
         &if needs_no_path { String::new() } else { format!("/c/{}", lookup.context.name) };
     let url = base_url("http", server.http_address(), context_path);
-    let folder = tempfile::Builder::new()
-        .prefix("plugmirror-")
-        .tempdir()
-        .map_err(|cause| Error::store(format!("cannot make a temporary folder: {cause}")))?;
+    // A cancelled job leaves its folder behind, with the user's tokens in it.
+    mirror.store.sweep_scratch().await?;
+    let folder = blocking(PrivateFolder::new).await?;
 
     let owned_command = command.to_vec();
     let owned_environment = environment.clone();
