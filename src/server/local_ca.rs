@@ -23,6 +23,7 @@ use time::{Duration, OffsetDateTime};
 use super::certificates::Certificates;
 use crate::base::{Error, Result, Time};
 use crate::config::Config;
+use crate::store::{Inherit, create_folders, inherit};
 use crate::verify::Digest;
 
 type CaResult<T> = std::result::Result<T, Box<dyn StdError>>;
@@ -156,9 +157,10 @@ fn parameters(
 /// Writes `contents` to a temporary file beside `path`, ready to be renamed over it.
 fn staged(path: &Path, contents: &str, mode: u32) -> CaResult<tempfile::NamedTempFile> {
     let folder = path.parent().ok_or("it has no folder")?;
-    std::fs::create_dir_all(folder)?;
+    create_folders(folder, Inherit::Owner)?;
     let permissions = std::fs::Permissions::from_mode(mode);
     let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(folder)?;
+    inherit(file.path(), Inherit::Owner)?;
     file.write_all(contents.as_bytes())?;
     file.as_file().sync_all()?;
     Ok(file)

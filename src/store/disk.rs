@@ -13,7 +13,11 @@ use object_store::local::LocalFileSystem;
 use parking_lot::RwLock;
 
 use super::Key;
+use super::local::{LocalFolder, with_remedy, write_file};
 use super::objects::Objects;
+use super::owner::{Inherit, create_folders};
+use super::walk::{is_folder, walk};
+use crate::archive::PositionedReader;
 use crate::base::{Error, Flights, Result, Time, blocking};
 use crate::verify::{Digest, Receipt, Unverified, Verified};
 
@@ -50,18 +54,22 @@ pub enum Opened {
 
 impl Disk {
     /// Blocks.
-    pub fn new(root: &Path, max_record_len: u64) -> Result<Disk> {
+    pub fn new(root: &Path, data_dir: &Path, max_record_len: u64) -> Result<Disk> {
         let failure = |cause: &dyn std::fmt::Display| {
             Error::store(format!(
                 "cannot use {} for the store: {cause}; choose a writable folder with --data-dir",
                 root.display()
             ))
         };
-        std::fs::create_dir_all(root).map_err(|cause| failure(&cause))?;
-        let backend = LocalFileSystem::new_with_prefix(root).map_err(|cause| failure(&cause))?;
+        let top = if root.starts_with(data_dir) { data_dir } else { root };
+        create_folders(top, Inherit::Owner)
+            .and_then(|()| create_folders(root, Inherit::OwnerAndAccess))
+            .map_err(|cause| failure(&cause))?;
+        let reader = LocalFileSystem::new_with_prefix(root).map_err(|cause| failure(&cause))?;
+        let backend = LocalFolder { reader: reader.with_fsync(true), root: root.to_owned() };
         Ok(Disk {
             objects: Objects {
-                backend: Arc::new(RwLock::new(Arc::new(backend.with_fsync(true)))),
+                backend: Arc::new(RwLock::new(Arc::new(backend))),
                 is_bucket: false,
                 place: root.display().to_string().into(),
                 part_size: 1 << 20,
@@ -139,10 +147,17 @@ impl Disk {
     pub async fn put(&self, verified: &Verified, now: Time) -> Result<()> {
         let key = Key::file(verified.digest());
         let (path, root, own) = (self.path(&key), self.root.clone(), verified.clone());
-        let target = path.clone();
-        if blocking(move || Ok(move_in(&own, &target, &root))).await?.is_err() {
-            self.objects.upload(&key, verified).await?;
-        }
+        let (target, source) = (path.clone(), Arc::clone(verified.file()));
+        let copy = move |mut to: &File| {
+            let mut from = io::BufReader::with_capacity(1 << 20, PositionedReader::new(&source));
+            io::copy(&mut from, &mut to).map(drop)
+        };
+        let write =
+            move || move_in(&own, &target, &root).or_else(|_| write_file(&target, true, copy));
+        blocking(move || Ok(write())).await?.map_err(|cause| {
+            let (place, why) = (&self.objects.place, with_remedy(&cause));
+            Error::store(format!("cannot write {key} in the store at {place}: {why}")).transient()
+        })?;
         let metadata = blocking(move || {
             let stored = File::open(path).inspect(|stored| touch(stored, Some(now)));
             Ok(stored.and_then(|stored| stored.metadata()).ok())
@@ -157,18 +172,11 @@ impl Disk {
     pub async fn abandoned_writes(&self, now: Time) -> Result<Vec<(PathBuf, u64)>> {
         let root = self.root.clone();
         blocking(move || {
-            let mut folders = AREAS.map(|area| root.join(area)).to_vec();
-            let mut found = Vec::new();
-            while let Some(folder) = folders.pop() {
-                for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
-                    if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                        folders.push(entry.path());
-                    } else if entry.file_name().as_encoded_bytes().contains(&b'#') {
-                        found.extend(if_abandoned(&entry, now));
-                    }
-                }
-            }
-            Ok(found)
+            let entries = AREAS.iter().flat_map(|area| walk(&root.join(area)));
+            let staged = entries.filter(|entry| {
+                !is_folder(entry) && entry.file_name().as_encoded_bytes().contains(&b'#')
+            });
+            Ok(staged.filter_map(|entry| if_abandoned(&entry, now)).collect())
         })
         .await
     }
@@ -178,7 +186,7 @@ impl Disk {
 fn move_in(verified: &Verified, path: &Path, root: &Path) -> io::Result<()> {
     let name = verified.name().ok_or(io::ErrorKind::Unsupported)?;
     verified.file().sync_all()?;
-    std::fs::create_dir_all(path.parent().unwrap_or(root))?;
+    create_folders(path.parent().unwrap_or(root), Inherit::OwnerAndAccess)?;
     std::fs::rename(name, path)?;
     let mut folders = path.ancestors().skip(1).take_while(|folder| folder.starts_with(root));
     folders.try_for_each(|folder| File::open(folder)?.sync_all())

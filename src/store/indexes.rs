@@ -5,13 +5,14 @@
 //! blocks.
 
 use std::fs::File;
-use std::io::{self, BufReader};
+use std::io::{self, BufReader, Write};
 use std::path::{Path, PathBuf};
 
 use super::disk::if_abandoned;
 use super::handle::Store;
 use super::key::Key;
 use super::lock_files::is_at;
+use super::owner::stage_file;
 use crate::archive::PositionedReader;
 use crate::base::{Result, Time, blocking};
 use crate::verify::{Digest, Verified};
@@ -54,11 +55,12 @@ impl Store {
     pub fn keep_index(&self, pack: Digest, from: &Path) {
         let [index, checksum] = self.index_paths(pack);
         let keep = || {
-            std::fs::create_dir_all(&self.index_folder)?;
-            let mut staged = tempfile::NamedTempFile::new_in(&self.index_folder)?;
-            io::copy(&mut File::open(from)?, &mut staged)?;
+            let (mut file, staged) = stage_file(&index)?;
+            io::copy(&mut File::open(from)?, &mut file)?;
             staged.persist(index)?;
-            std::fs::write(checksum, digest_of(from)?.to_string())
+            let (mut file, staged) = stage_file(&checksum)?;
+            file.write_all(digest_of(from)?.to_string().as_bytes())?;
+            io::Result::Ok(staged.persist(checksum)?)
         };
         keep().ok();
     }
@@ -72,7 +74,9 @@ impl Store {
         let (folder, root) = (self.index_folder.clone(), self.disk.path(&Key::raw("")));
         blocking(move || {
             let has_pack = |entry: &std::fs::DirEntry| {
-                let digest = Key::raw(entry.file_name().to_string_lossy()).digest();
+                let name = entry.file_name().to_string_lossy().into_owned();
+                // A name with `#` is that of a half-written index.
+                let digest = Key::raw(&name).digest().filter(|_| !name.contains('#'));
                 digest.is_some_and(|digest| root.join(Key::file(digest).as_str()).exists())
             };
             let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();

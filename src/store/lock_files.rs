@@ -5,15 +5,16 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tempfile::TempPath;
+use rustix::fs::OFlags;
 
 use super::handle::Store;
 use super::key::Key;
 use super::liveness::{Notice, STALL_TIMEOUT};
+use super::owner::{Inherit, create_file, create_folders, inherit};
 use crate::base::{Clock, Result, Time, blocking};
 use crate::verify::{Digest, GrowingFile};
 
@@ -37,13 +38,19 @@ fn is_old(path: &Path) -> bool {
 
 /// Opens a lock file, and says whether this call has locked it. Blocks.
 fn open(path: &Path) -> io::Result<(File, bool)> {
-    std::fs::create_dir_all(path.parent().unwrap_or(path))?;
+    create_folders(path.parent().unwrap_or(path), Inherit::OwnerAndAccess)?;
+    let mut options = File::options();
+    options.read(true).write(true).create(true).truncate(false);
+    // Another user may have put a link here, and the file is about to be emptied.
+    options.custom_flags(OFlags::NOFOLLOW.bits().cast_signed());
     // A holder removes the file as it lets go, so a lock counts only while the file has its name.
     for _ in 0..100 {
-        let file =
-            File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+        let file = options.open(path)?;
         match file.try_lock() {
-            Ok(()) if is_at(&file, path) => return file.set_len(0).map(|()| (file, true)),
+            Ok(()) if is_at(&file, path) => {
+                inherit(path, Inherit::OwnerAndAccess)?;
+                return file.set_len(0).map(|()| (file, true));
+            }
             Ok(()) => {}
             Err(TryLockError::WouldBlock) => return Ok((file, false)),
             Err(TryLockError::Error(cause)) => return Err(cause),
@@ -105,10 +112,7 @@ impl Store {
     /// store's own file system, so storing it takes no copy. Blocks.
     pub fn shared_spool(&self, work: &str) -> io::Result<(GrowingFile, u64)> {
         let number = fastrand::u64(..);
-        let path = self.shared_spool_path(work, number);
-        std::fs::create_dir_all(self.busy_folder())?;
-        let file = File::create_new(&path)?;
-        let name = TempPath::try_from_path(path)?;
+        let (file, name) = create_file(&self.shared_spool_path(work, number))?;
         file.lock()?;
         Ok((GrowingFile::named(file, name), number))
     }

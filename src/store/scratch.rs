@@ -10,6 +10,7 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::handle::Store;
+use super::owner::{Inherit, create_folders};
 use super::private::PrivateFolder;
 use crate::base::{Error, Result, blocking, tasks};
 
@@ -38,9 +39,15 @@ impl Store {
         ))
     }
 
+    /// Blocks.
+    fn create_spool_folder(&self) -> std::io::Result<()> {
+        create_folders(self.spool_folder.parent().unwrap_or(&self.spool_folder), Inherit::Owner)?;
+        create_folders(&self.spool_folder, Inherit::OwnerAndAccess)
+    }
+
     /// A file without a name, so that a crash leaves nothing of it. Blocks.
     pub fn spool(&self) -> Result<File> {
-        std::fs::create_dir_all(&self.spool_folder)
+        self.create_spool_folder()
             .and_then(|()| tempfile::tempfile_in(&self.spool_folder))
             .map_err(|cause| self.spool_failure(&cause))
     }
@@ -60,7 +67,7 @@ impl Store {
         if let Some(parent) = known.upgrade().filter(|parent| parent.path().exists()) {
             return Ok(parent);
         }
-        std::fs::create_dir_all(&self.spool_folder)?;
+        self.create_spool_folder()?;
         let parent = Arc::new(PrivateFolder::new_in(&self.spool_folder)?);
         *known = Arc::downgrade(&parent);
         Ok(parent)

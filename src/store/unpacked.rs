@@ -15,6 +15,8 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
+use super::owner::{Inherit, create_folders, inherit};
+use super::walk::{is_folder, walk};
 use super::{Key, Store, record};
 use crate::base::{Error, Result, Time, blocking, tasks};
 use crate::verify::Digest;
@@ -111,6 +113,17 @@ impl Unpacked {
         })
     }
 
+    /// Lets all who share the store remove this new copy. Its files keep their modes. Blocks.
+    fn inherit(&self) -> io::Result<()> {
+        for path in [self.folder.clone(), self.folder.join(CONTENTS), self.tree()] {
+            inherit(&path, Inherit::OwnerAndAccess)?;
+        }
+        walk(&self.tree()).try_for_each(|entry| {
+            let what = if is_folder(&entry) { Inherit::OwnerAndAccess } else { Inherit::Owner };
+            inherit(&entry.path(), what)
+        })
+    }
+
     /// Hashes every file. Blocks.
     pub fn is_intact(&self) -> bool {
         let digest = |path: &str| Digest::of_file(&File::open(self.tree().join(path))?);
@@ -158,8 +171,9 @@ impl Store {
             }
             std::fs::write(staged.join(CONTENTS), sealed)?;
             remove(&own.folder);
-            std::fs::create_dir_all(own.folder.parent().unwrap_or(&own.folder))?;
-            std::fs::rename(&staged, &own.folder)
+            create_folders(own.folder.parent().unwrap_or(&own.folder), Inherit::OwnerAndAccess)?;
+            std::fs::rename(&staged, &own.folder)?;
+            own.inherit().inspect_err(|_| remove(&own.folder))
         };
         blocking(move || Ok(keep())).await?.map_err(|cause| {
             Error::store(format!("cannot write in {}: {cause}", self.unpacked_folder.display()))

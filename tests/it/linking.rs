@@ -32,15 +32,15 @@ fn h1(content: &[u8]) -> String {
 }
 
 /// A user with the provider `demo` in the projects `a` to `d`.
-struct World {
-    registry: Registry,
+pub struct World {
+    pub registry: Registry,
     published: Published,
     content: Vec<u8>,
-    cli: Cli,
+    pub cli: Cli,
 }
 
 impl World {
-    async fn new(config: &str) -> World {
+    pub async fn new(config: &str) -> World {
         World::with(config, noise(1, 400_000), |content| deflated_zip(PROGRAM, content).to_vec())
             .await
     }
@@ -94,11 +94,11 @@ impl World {
         ))
     }
 
-    fn has(&self, root: &str) -> bool {
+    pub fn has(&self, root: &str) -> bool {
         std::fs::read(self.placed(root)).is_ok_and(|found| found == self.content)
     }
 
-    fn copy(&self) -> PathBuf {
+    pub fn copy(&self) -> PathBuf {
         self.cli.path(format!("data/unpacked/{}/tree/{PROGRAM}", sha256(&self.published.archive)))
     }
 

@@ -1,5 +1,6 @@
 //! Real clients, tools and data. `tests/interop.sh` installs what these need, and runs them.
 
+mod accounts;
 mod air_gap;
 mod clients;
 mod cluster;

@@ -60,7 +60,8 @@ pub fn unpack(archive: &Verified, tree: &Path, mut early: Early) -> io::Result<(
         // Neither way replaces a file, which two names would try where the disk ignores their case.
         let found = entry.data_start().and_then(|start| early.remove(&start)).filter(is_this_entry);
         let written = match found.filter(|found| std::fs::hard_link(&found.path, &target).is_ok()) {
-            Some(found) => found.written,
+            // Root gives only a file that has a single name to the store's owner.
+            Some(found) => std::fs::remove_file(&found.path).map(|()| found.written)?,
             None => early::write(&mut entry, &target, size)?,
         };
         if written.size != size {

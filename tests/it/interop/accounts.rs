@@ -1,0 +1,107 @@
+//! One `data_dir` that several accounts use. These tests need root, to act as other users.
+
+use std::fs::Permissions;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+
+use tokio::process::Command;
+
+use super::tool;
+use crate::linking::World;
+use crate::support::process::{Ran, binary, finish};
+use crate::support::s3::S3;
+use crate::support::*;
+
+const GROUP: u32 = 5000;
+const ROOT: u32 = 0;
+const ALICE: u32 = 1001;
+const BOB: u32 = 1002;
+
+/// A provider in the projects `a` to `d`, a repository, and a `data_dir` with this owner and mode.
+async fn world(config: &str, owner: u32, mode: u32) -> World {
+    let world = World::new(config).await;
+    world.registry.publish(Eco::Git, "net", "1.0.0", "net");
+    let cli = &world.cli;
+    tool(cli, "chmod", &["-R", "a+rwX", "."]).await.expect(0);
+    // Other users may have no way into the folder that the binary was built in.
+    tool(cli, "install", &[binary(), "plugmirror"]).await.expect(0);
+    std::fs::create_dir(cli.path("data")).unwrap();
+    chown(cli.path("data"), Some(owner), Some(GROUP)).unwrap();
+    std::fs::set_permissions(cli.path("data"), Permissions::from_mode(mode)).unwrap();
+    world
+}
+
+/// The binary as `user`, with a umask that shares nothing.
+fn command(cli: &Cli, user: u32, arguments: &[&str]) -> Command {
+    let mut command = cli.program("sh");
+    command.args(["-c", "umask 077; exec ./plugmirror \"$@\"", "sh"]).args(arguments);
+    command.uid(user).gid(if user == ROOT { 0 } else { GROUP });
+    command
+}
+
+async fn run(cli: &Cli, user: u32, arguments: &[&str]) -> Ran {
+    finish(&mut command(cli, user, arguments)).await
+}
+
+async fn init(world: &World, user: u32, root: &str) {
+    run(&world.cli, user, &["exec", "--", "terraform", &format!("-chdir={root}"), "init"])
+        .await
+        .expect(0);
+    assert!(world.has(root));
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn root_leaves_all_of_a_store_to_its_owner() {
+    let s3 = S3::start().await;
+    for store in [String::new(), s3.config("")] {
+        let world = world(&store, ALICE, 0o750).await;
+        let (cli, registry) = (&world.cli, &world.registry);
+        for eco in Eco::KINDS.into_iter().chain([Eco::Git]) {
+            registry.publish(eco, "first", "1.0.0", "one");
+            let release = format!("{}@1.0.0", eco.reference("first"));
+            run(cli, ROOT, &["prefetch", &release, "--platform", "linux_amd64"]).await.expect(0);
+        }
+        init(&world, ROOT, "a").await;
+        run(cli, ROOT, &["export", "--output", "all.tar"]).await.expect(0);
+        run(cli, ROOT, &["purge", "cozy:first"]).await.expect(0);
+        for arguments in [&["import", "all.tar"][..], &["verify", "--repair"], &["gc"]] {
+            run(cli, ROOT, arguments).await.expect(0);
+        }
+        cli.launch(command(cli, ROOT, &["serve", "--https", "127.0.0.1:0"])).await.stop().await;
+        assert_eq!(run(cli, ROOT, &["exec", "--", "id", "-u"]).await.out, "0\n");
+        let others = ["data", "!", "-uid", "1001", "-o", "!", "-gid", "5000"];
+        assert_eq!(tool(cli, "find", &others).await.expect(0).out, "");
+        assert_eq!(cli.path("data/tls/ca.key").metadata().unwrap().mode() & 0o777, 0o600);
+
+        registry.publish(Eco::Cozy, "first", "2.0.0", "two");
+        run(cli, ALICE, &["purge", "cozy:first"]).await.expect(0);
+        run(cli, ALICE, &["prefetch", "cozy:first@2.0.0"]).await.expect(0);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn each_member_of_a_group_can_add_and_remove_what_another_has_begun() {
+    for mode in [0o2770, 0o770] {
+        let world = world("", ROOT, mode).await;
+        let cli = &world.cli;
+        init(&world, ALICE, "a").await;
+        for (user, version) in [(ALICE, "1.0.0"), (BOB, "2.0.0")] {
+            world.registry.publish(Eco::Cozy, "app", version, version);
+            let app = format!("cozy:app@{version}");
+            run(cli, user, &["prefetch", &app, &Eco::Git.reference("net")]).await.expect(0);
+        }
+        run(cli, BOB, &["purge", "--unused-for", "0s"]).await.expect(0);
+        assert!(files_under(&cli.store().join("files")).is_empty() && !world.copy().exists());
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn root_leaves_the_temporary_folders_of_other_users_alone() {
+    let cli = Cli::new("contexts: {}");
+    let lock = cli.write("tmp/plugmirror-others/.plugmirror-lock", "");
+    chown(lock.parent().unwrap(), Some(ALICE), None).unwrap();
+    cli.with("TMPDIR", cli.path("tmp")).ok(&["gc"]).await;
+    assert!(lock.exists());
+}
