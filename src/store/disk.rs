@@ -13,8 +13,9 @@ use object_store::local::LocalFileSystem;
 use parking_lot::RwLock;
 
 use super::Key;
+use super::last_use::UseMarkers;
 use super::local::{LocalFolder, with_remedy, write_file};
-use super::objects::Objects;
+use super::objects::{Objects, StoredObject};
 use super::owner::{Inherit, create_folders};
 use super::walk::{is_folder, walk};
 use crate::archive::PositionedReader;
@@ -39,6 +40,7 @@ const AREAS: [&str; 10] = [
 
 pub struct Disk {
     pub objects: Objects,
+    pub markers: UseMarkers,
     root: PathBuf,
     /// A receipt for each file that this process has verified, so that it is not hashed again.
     receipts: Cache<Digest, Receipt>,
@@ -76,6 +78,7 @@ impl Disk {
                 max_record_len,
                 max_key_len: usize::MAX,
             },
+            markers: UseMarkers::of_store(root),
             root: root.to_owned(),
             receipts: Cache::new(50_000),
             checks: Flights::default(),
@@ -93,13 +96,13 @@ impl Disk {
         let failure = move |cause: io::Error| {
             Error::store(format!("cannot read the stored file {digest}: {cause}"))
         };
-        let receipt = self.receipts.get(&digest);
+        let (receipt, markers) = (self.receipts.get(&digest), self.markers.clone());
         let open = move || {
             let file = Arc::new(File::open(path)?);
             let metadata = file.metadata()?;
             let verified = receipt.and_then(|receipt| receipt.redeem(&file, &metadata));
             if verified.is_some() {
-                touch(&file, used);
+                markers.touch(&file, digest, used);
             }
             io::Result::Ok((file, metadata.len(), verified))
         };
@@ -113,14 +116,14 @@ impl Disk {
         if let Some(verified) = verified {
             return Ok(Opened::Intact(verified));
         }
-        let receipts = self.receipts.clone();
+        let (receipts, markers) = (self.receipts.clone(), self.markers.clone());
         let check = blocking(move || {
             let file = Unverified::hash(file).map_err(failure)?;
             let Ok(verified) = file.verify_digest(digest) else {
                 let actual = file.digest();
                 return Ok(Opened::Damaged(format!("expected SHA-256 {digest}, found {actual}")));
             };
-            touch(file.file(), used);
+            markers.touch(file.file(), digest, used);
             receipts.insert(digest, verified.receipt(&file.file().metadata().map_err(failure)?));
             Ok(Opened::Intact(verified))
         });
@@ -129,7 +132,7 @@ impl Disk {
 
     /// Records a use of the file. Returns whether a file of this size is there.
     pub async fn touch(&self, digest: Digest, size: u64, now: Time) -> bool {
-        let path = self.path(&Key::file(digest));
+        let (path, markers) = (self.path(&Key::file(digest)), self.markers.clone());
         let touched = blocking(move || {
             let found = File::open(path).and_then(|file| Ok((file.metadata()?, file))).ok();
             let Some((metadata, file)) = found.filter(|(own, _)| own.len() == size) else {
@@ -137,7 +140,9 @@ impl Disk {
             };
             // `touch` sets whole milliseconds. A finer time shows a write, which receipts must see.
             if metadata.mtime_nsec() % 1_000_000 == 0 {
-                touch(&file, Some(now));
+                markers.touch(&file, digest, Some(now));
+            } else {
+                markers.mark(digest, now);
             }
             Ok(true)
         });
@@ -158,14 +163,44 @@ impl Disk {
             let (place, why) = (&self.objects.place, with_remedy(&cause));
             Error::store(format!("cannot write {key} in the store at {place}: {why}")).transient()
         })?;
+        let (digest, markers) = (verified.digest(), self.markers.clone());
         let metadata = blocking(move || {
-            let stored = File::open(path).inspect(|stored| touch(stored, Some(now)));
+            let stored =
+                File::open(path).inspect(|stored| markers.touch(stored, digest, Some(now)));
             Ok(stored.and_then(|stored| stored.metadata()).ok())
         });
         if let Some(metadata) = metadata.await? {
             self.receipts.insert(verified.digest(), verified.receipt(&metadata));
         }
         Ok(())
+    }
+
+    /// Sets the time of each of the disk's `files` to its last use by any user.
+    pub async fn apply_marked_uses(&self, files: &mut [StoredObject]) -> Result<()> {
+        let markers = self.markers.clone();
+        let marked = blocking(move || Ok(markers.read())).await?;
+        for file in files {
+            let time = file.key.digest().and_then(|digest| marked.get(&digest));
+            file.modified = time.map_or(file.modified, |time| file.modified.max(*time));
+        }
+        Ok(())
+    }
+
+    /// The entries of `folder` that are named after a file which has left the disk, or that are
+    /// half-written.
+    pub async fn orphans_in(&self, folder: &Path, now: Time) -> Result<Vec<(PathBuf, u64)>> {
+        let (folder, root) = (folder.to_owned(), self.root.clone());
+        blocking(move || {
+            let has_file = |entry: &std::fs::DirEntry| {
+                let name = entry.file_name().to_string_lossy().into_owned();
+                let digest = Key::raw(&name).digest().filter(|_| !name.contains('#'));
+                digest.is_some_and(|digest| root.join(Key::file(digest).as_str()).exists())
+            };
+            let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+            let unused = entries.filter(|entry| !has_file(entry));
+            Ok(unused.filter_map(|entry| if_abandoned(&entry, now)).collect())
+        })
+        .await
     }
 
     /// The half-written `NAME#N` files that a crash leaves, which object_store does not list.
@@ -196,12 +231,4 @@ pub fn if_abandoned(entry: &std::fs::DirEntry, now: Time) -> Option<(PathBuf, u6
     let metadata = entry.metadata().ok()?;
     (now.since(metadata.modified().ok()?.into()) > ABANDONED_AFTER)
         .then(|| (entry.path(), metadata.len()))
-}
-
-/// Records a use in the file's modification time, which eviction reads. A failure is ignored, so
-/// that a read-only store can still serve.
-fn touch(file: &File, used: Option<Time>) {
-    if let Some(time) = used {
-        file.set_modified(time.into()).ok();
-    }
 }

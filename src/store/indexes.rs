@@ -1,20 +1,17 @@
 //! What lets git use a stored pack: a link to the file, and an index of its objects.
 //!
 //! Making an index takes as long as a clone does, so indexes are cached on this machine. They are
-//! not part of the store, and a lost or damaged index is made again. Everything here but the sweep
-//! blocks.
+//! not part of the store, and a lost or damaged index is made again. Everything here blocks.
 
 use std::fs::File;
 use std::io::{self, BufReader, Write};
 use std::path::{Path, PathBuf};
 
-use super::disk::if_abandoned;
 use super::handle::Store;
 use super::key::Key;
 use super::lock_files::is_at;
 use super::owner::stage_file;
 use crate::archive::PositionedReader;
-use crate::base::{Result, Time, blocking};
 use crate::verify::{Digest, Verified};
 
 fn digest_of(path: &Path) -> io::Result<Digest> {
@@ -67,22 +64,5 @@ impl Store {
 
     pub fn forget_index(&self, pack: Digest) {
         self.index_paths(pack).iter().for_each(|path| drop(std::fs::remove_file(path)));
-    }
-
-    /// The indexes whose packs have left the disk, with their sizes.
-    pub(super) async fn unused_indexes(&self, now: Time) -> Result<Vec<(PathBuf, u64)>> {
-        let (folder, root) = (self.index_folder.clone(), self.disk.path(&Key::raw("")));
-        blocking(move || {
-            let has_pack = |entry: &std::fs::DirEntry| {
-                let name = entry.file_name().to_string_lossy().into_owned();
-                // A name with `#` is that of a half-written index.
-                let digest = Key::raw(&name).digest().filter(|_| !name.contains('#'));
-                digest.is_some_and(|digest| root.join(Key::file(digest).as_str()).exists())
-            };
-            let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
-            let unused = entries.filter(|entry| !has_pack(entry));
-            Ok(unused.filter_map(|entry| if_abandoned(&entry, now)).collect())
-        })
-        .await
     }
 }

@@ -15,6 +15,7 @@ mod format;
 mod handle;
 mod indexes;
 mod key;
+mod last_use;
 mod leases;
 mod linking;
 mod liveness;

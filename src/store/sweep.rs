@@ -11,7 +11,9 @@ impl Store {
     pub async fn sweep(&self, dry_run: bool) -> Result<Vec<(PathBuf, u64)>> {
         let now = self.clock.now();
         let mut leftovers = self.disk.abandoned_writes(now).await?;
-        leftovers.extend(self.unused_indexes(now).await?);
+        for folder in [&self.index_folder, self.disk.markers.folder()] {
+            leftovers.extend(self.disk.orphans_in(folder, now).await?);
+        }
         let locks = self.sweep_lock_files(dry_run).await;
         let local = self.sweep_with_spool(leftovers, dry_run).await?;
         let leases = self.sweep_leases(dry_run).await?;

@@ -143,10 +143,12 @@ impl Store {
     /// counts as a use of both.
     pub async fn open_unpacked(&self, archive: Digest, size: u64) -> Option<Unpacked> {
         let (folder, now) = (self.unpacked_folder.join(archive.to_string()), self.clock.now());
+        let markers = self.disk.markers.clone();
         let opened = blocking(move || {
             let copy = Unpacked::read(folder).filter(|copy| copy.is_unchanged_in(&copy.tree()));
-            let record = copy.as_ref().and_then(|copy| File::open(copy.folder.join(CONTENTS)).ok());
-            record.and_then(|record| record.set_modified(now.into()).ok());
+            if let Some(Ok(record)) = copy.as_ref().map(|it| File::open(it.folder.join(CONTENTS))) {
+                markers.touch(&record, archive, Some(now));
+            }
             Ok(copy)
         });
         let copy = opened.await.ok()??;
@@ -189,7 +191,7 @@ impl Store {
 
     /// Every copy whose record can be read, the most recently used first, and the other folders.
     pub async fn all_unpacked(&self) -> Result<(Vec<Unpacked>, Vec<PathBuf>)> {
-        let top = self.unpacked_folder.clone();
+        let (top, markers) = (self.unpacked_folder.clone(), self.disk.markers.clone());
         blocking(move || {
             let (mut copies, mut others) = (Vec::new(), Vec::new());
             for entry in std::fs::read_dir(top).into_iter().flatten().flatten() {
@@ -198,8 +200,14 @@ impl Store {
                     None => others.push(entry.path()),
                 }
             }
-            let used = |copy: &Unpacked| copy.folder.join(CONTENTS).metadata()?.modified();
-            copies.sort_by_cached_key(|copy| std::cmp::Reverse(used(copy).ok()));
+            let marked = markers.read();
+            copies.sort_by_cached_key(|copy| {
+                let own =
+                    copy.folder.join(CONTENTS).metadata().and_then(|record| record.modified());
+                std::cmp::Reverse(
+                    own.ok().map(Time::from).max(marked.get(&copy.archive()).copied()),
+                )
+            });
             Ok((copies, others))
         })
         .await

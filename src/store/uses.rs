@@ -73,7 +73,7 @@ impl Store {
         compact: bool,
     ) -> Result<()> {
         if self.bucket.is_none() {
-            return Ok(());
+            return self.disk.apply_marked_uses(files).await;
         }
         let mut latest = self.journal.lock().uses.clone();
         let mut journals = self.list("uses").await?;

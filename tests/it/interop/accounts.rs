@@ -105,3 +105,30 @@ async fn root_leaves_the_temporary_folders_of_other_users_alone() {
     cli.with("TMPDIR", cli.path("tmp")).ok(&["gc"]).await;
     assert!(lock.exists());
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn any_members_pull_counts_as_a_use() {
+    let world = world("", ROOT, 0o2770).await;
+    let (cli, repository) = (&world.cli, Eco::Git.reference("net"));
+    run(cli, ALICE, &["prefetch", &repository]).await.expect(0);
+    init(&world, ALICE, "a").await;
+    let unused = async || {
+        let rehearsal = ["purge", "--unused-for", "90d", "--dry-run", "--json"];
+        run(cli, ALICE, &rehearsal).await.expect(0).json()["freed"] != 0
+    };
+    // The third user has to replace the markers of the second.
+    for (user, root) in [(BOB, "b"), (1003, "c")] {
+        for file in ["files", "used"].iter().flat_map(|area| files_under(&cli.store().join(area))) {
+            std::fs::File::open(file).unwrap().set_modified(time::now() - DAY * 100).unwrap();
+        }
+        assert!(unused().await);
+        run(cli, user, &["exec", "--", "terraform", &format!("-chdir={root}"), "init"])
+            .await
+            .expect(0);
+        let serving = cli.launch(command(cli, user, &["serve"])).await;
+        serving.client.install(Eco::Git, "net", "1.0.0").await.unwrap();
+        serving.stop().await;
+        assert!(!unused().await);
+    }
+}
