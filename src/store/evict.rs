@@ -186,7 +186,8 @@ impl Store {
             return Ok(());
         }
         let added_before = self.tier_size.load(Relaxed);
-        let files = self.disk.objects.list(&Key::raw("files")).await?;
+        let mut files = self.disk.objects.list(&Key::raw("files")).await?;
+        self.disk.apply_marked_uses(&mut files).await?;
         let eviction = choose(files, self.settings.local_size, &HashSet::new());
         for file in &eviction.evicted {
             self.disk.objects.delete(&file.key).await?;
