@@ -15,6 +15,7 @@ use super::handle::Store;
 use super::key::Key;
 use super::liveness::{Notice, STALL_TIMEOUT};
 use super::owner::{Inherit, create_file, create_folders, inherit};
+use super::walk::can_remove;
 use crate::base::{Clock, Result, Time, blocking};
 use crate::verify::{Digest, GrowingFile};
 
@@ -69,8 +70,9 @@ fn remove_leftovers(
     let remove = |path: PathBuf| {
         let file = File::open(&path).ok().filter(|file| file.try_lock().is_ok())?;
         let size = file.metadata().ok()?.len();
-        let is_gone = is_at(&file, &path) && (dry_run || std::fs::remove_file(&path).is_ok());
-        is_gone.then_some((path, size))
+        let remove =
+            || if dry_run { can_remove(&path) } else { std::fs::remove_file(&path).is_ok() };
+        (is_at(&file, &path) && remove()).then_some((path, size))
     };
     paths.filter(|path| selects(path)).filter_map(remove).collect()
 }

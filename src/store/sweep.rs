@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::disk::if_abandoned;
+use super::walk::remove_all;
 use super::{Store, private};
 use crate::base::{Result, blocking};
 
@@ -47,10 +48,8 @@ impl Store {
             }
             if !dry_run {
                 private::sweep_temporary_folder();
-                leftovers.retain(|(path, _)| {
-                    std::fs::remove_file(path).or_else(|_| std::fs::remove_dir_all(path)).is_ok()
-                });
             }
+            remove_all(&mut leftovers, dry_run);
             Ok(leftovers)
         })
         .await

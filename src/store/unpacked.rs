@@ -16,7 +16,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::owner::{Inherit, create_folders, inherit};
-use super::walk::{is_folder, walk};
+use super::walk::{is_folder, remove, remove_all, walk};
 use super::{Key, Store, record};
 use crate::base::{Error, Result, Time, blocking, tasks};
 use crate::verify::Digest;
@@ -132,12 +132,6 @@ impl Unpacked {
     }
 }
 
-/// Removes the record first, since a copy without a record is never used. Blocks.
-fn remove(folder: &Path) {
-    std::fs::remove_file(folder.join(CONTENTS)).ok();
-    std::fs::remove_dir_all(folder).ok();
-}
-
 impl Store {
     /// The copy of the stored archive, if both are there and nothing has written to the copy. This
     /// counts as a use of both.
@@ -175,7 +169,7 @@ impl Store {
             remove(&own.folder);
             create_folders(own.folder.parent().unwrap_or(&own.folder), Inherit::OwnerAndAccess)?;
             std::fs::rename(&staged, &own.folder)?;
-            own.inherit().inspect_err(|_| remove(&own.folder))
+            own.inherit().inspect_err(|_| _ = remove(&own.folder))
         };
         blocking(move || Ok(keep())).await?.map_err(|cause| {
             Error::store(format!("cannot write in {}: {cause}", self.unpacked_folder.display()))
@@ -186,7 +180,12 @@ impl Store {
 
     pub async fn forget_unpacked(&self, archive: Digest) {
         let folder = self.unpacked_folder.join(archive.to_string());
-        tasks::spawn_blocking(move || remove(&folder)).await.ok();
+        let forget = move || {
+            // Without its record a copy is never used, even if this user cannot remove its files.
+            std::fs::remove_file(folder.join(CONTENTS)).ok();
+            remove(&folder)
+        };
+        tasks::spawn_blocking(forget).await.ok();
     }
 
     /// Every copy whose record can be read, the most recently used first, and the other folders.
@@ -238,7 +237,19 @@ impl Store {
                 trimmed.removed.push((copy.folder.clone(), copy.size()));
             }
         }
-        if dry_run_gone.is_some() {
+        let is_dry_run = dry_run_gone.is_some();
+        let trimmed = blocking(move || {
+            // A copy that is another user's, or on a read-only disk, goes on taking its space.
+            let total = |copies: &[(PathBuf, u64)]| {
+                copies.iter().fold(0, |sum: u64, (_, size)| sum.saturating_add(*size))
+            };
+            let chosen = total(&trimmed.removed);
+            remove_all(&mut trimmed.removed, is_dry_run);
+            trimmed.size = trimmed.size.saturating_add(chosen - total(&trimmed.removed));
+            Ok(trimmed)
+        });
+        let trimmed = trimmed.await?;
+        if is_dry_run {
             return Ok(trimmed);
         }
         // Until the disk is measured again, a new file that crowds a copy out prompts another pass.
@@ -246,10 +257,6 @@ impl Store {
         if !self.has_bucket() {
             self.metrics.store_size.add(trimmed.size.cast_signed());
         }
-        blocking(move || {
-            trimmed.removed.iter().for_each(|(folder, _)| remove(folder));
-            Ok(trimmed)
-        })
-        .await
+        Ok(trimmed)
     }
 }

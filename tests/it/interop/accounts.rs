@@ -132,3 +132,25 @@ async fn any_members_pull_counts_as_a_use() {
         assert!(!unused().await);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn gc_reports_only_the_space_that_it_frees() {
+    let world = world("", ROOT, 0o2770).await;
+    let cli = &world.cli;
+    init(&world, ALICE, "a").await;
+    // There is room for the zip, and none for its unpacked copy.
+    cli.configure(&format!("store: {{max_size: 500kB}}\n{}", world.registry.config("")));
+    let tree = world.copy().parent().unwrap().to_owned();
+    for (mode, freed) in [(0o755, 0), (0o775, 400_000)] {
+        std::fs::set_permissions(&tree, Permissions::from_mode(mode)).unwrap();
+        for gc in [&["gc", "--json", "--dry-run"][..], &["gc", "--json"]] {
+            let report = run(cli, BOB, gc).await.expect(0).json();
+            let leftovers = report["leftovers"].as_array().unwrap().iter();
+            assert_eq!(leftovers.map(|it| it["size"].as_u64().unwrap()).sum::<u64>(), freed);
+            assert_eq!(report["size"].as_u64().unwrap() > 500_000, freed == 0);
+        }
+        assert_eq!(tree.with_file_name("contents.json").exists(), freed == 0);
+        assert_eq!(world.copy().exists(), freed == 0);
+    }
+}
