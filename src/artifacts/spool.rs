@@ -18,6 +18,7 @@ const BUFFERS: usize = 3;
 const MAX_BATCH_SIZE: usize = 512 << 10;
 
 pub struct Spool {
+    store: Arc<Store>,
     file: GrowingFile,
     /// The number by which other processes can open the file, if they can.
     pub number: Option<u64>,
@@ -38,14 +39,14 @@ impl Spool {
         progress: &watch::Sender<FillProgress>,
         work: Option<String>,
     ) -> Result<Spool> {
-        let store = Arc::clone(store);
-        let create = move || match work.and_then(|work| store.shared_spool(&work).ok()) {
+        let own = Arc::clone(store);
+        let create = move || match work.and_then(|work| own.shared_spool(&work).ok()) {
             Some((file, number)) => Ok((file, Some(number))),
-            None => Ok((GrowingFile::new(store.spool()?), None)),
+            None => Ok((GrowingFile::new(own.spool()?), None)),
         };
         let (file, number) = blocking(create).await?;
         progress.send_modify(FillProgress::start_over);
-        Ok(Spool { file, number, progress: progress.clone() })
+        Ok(Spool { store: Arc::clone(store), file, number, progress: progress.clone() })
     }
 
     /// Whether as many bytes have come as were announced.
@@ -76,10 +77,11 @@ impl Spool {
         let (emptied, mut spare) = mpsc::channel(BUFFERS);
         (1..BUFFERS).for_each(|_| drop(emptied.try_send(Vec::new())));
         let (mut file, progress) = (self.file.clone(), self.progress.clone());
+        let store = Arc::clone(&self.store);
         let writer = blocking(move || {
             while let Some(mut batch) = to_write.blocking_recv() {
                 for piece in batch.chunks(CHUNK as usize) {
-                    file.append(piece).map_err(|cause| write_failure(&cause))?;
+                    store.append(&mut file, piece).map_err(|cause| write_failure(&cause))?;
                 }
                 progress.send_modify(|progress| progress.received = file.size());
                 batch.clear();

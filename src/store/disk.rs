@@ -17,6 +17,7 @@ use super::last_use::UseMarkers;
 use super::local::{LocalFolder, with_remedy, write_file};
 use super::objects::{Objects, StoredObject};
 use super::owner::{Inherit, create_folders};
+use super::room::{Room, device_of};
 use super::walk::{is_folder, walk};
 use crate::archive::PositionedReader;
 use crate::base::{Error, Flights, Result, Time, blocking};
@@ -41,6 +42,7 @@ const AREAS: [&str; 10] = [
 pub struct Disk {
     pub objects: Objects,
     pub markers: UseMarkers,
+    pub room: Arc<Room>,
     root: PathBuf,
     /// A receipt for each file that this process has verified, so that it is not hashed again.
     receipts: Cache<Digest, Receipt>,
@@ -56,7 +58,7 @@ pub enum Opened {
 
 impl Disk {
     /// Blocks.
-    pub fn new(root: &Path, data_dir: &Path, max_record_len: u64) -> Result<Disk> {
+    pub fn new(root: &Path, data_dir: &Path, is_tier: bool, max_record_len: u64) -> Result<Disk> {
         let failure = |cause: &dyn std::fmt::Display| {
             Error::store(format!(
                 "cannot use {} for the store: {cause}; choose a writable folder with --data-dir",
@@ -68,7 +70,12 @@ impl Disk {
             .and_then(|()| create_folders(root, Inherit::OwnerAndAccess))
             .map_err(|cause| failure(&cause))?;
         let reader = LocalFileSystem::new_with_prefix(root).map_err(|cause| failure(&cause))?;
-        let backend = LocalFolder { reader: reader.with_fsync(true), root: root.to_owned() };
+        let room = Arc::new(Room::new(data_dir.join("unpacked"), is_tier.then(|| root.to_owned())));
+        let backend = LocalFolder {
+            reader: reader.with_fsync(true),
+            root: root.to_owned(),
+            room: Arc::clone(&room),
+        };
         Ok(Disk {
             objects: Objects {
                 backend: Arc::new(RwLock::new(Arc::new(backend))),
@@ -79,6 +86,7 @@ impl Disk {
                 max_key_len: usize::MAX,
             },
             markers: UseMarkers::of_store(root),
+            room,
             root: root.to_owned(),
             receipts: Cache::new(50_000),
             checks: Flights::default(),
@@ -157,8 +165,12 @@ impl Disk {
             let mut from = io::BufReader::with_capacity(1 << 20, PositionedReader::new(&source));
             io::copy(&mut from, &mut to).map(drop)
         };
-        let write =
-            move || move_in(&own, &target, &root).or_else(|_| write_file(&target, true, copy));
+        let room = Arc::clone(&self.room);
+        let write = move || {
+            let write =
+                || move_in(&own, &target, &root).or_else(|_| write_file(&target, true, &copy));
+            room.retry(|| device_of(&target), own.size(), write)
+        };
         blocking(move || Ok(write())).await?.map_err(|cause| {
             let (place, why) = (&self.objects.place, with_remedy(&cause));
             Error::store(format!("cannot write {key} in the store at {place}: {why}")).transient()

@@ -7,6 +7,7 @@ use std::fmt;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use futures_util::stream::BoxStream;
 use object_store::local::LocalFileSystem;
@@ -17,12 +18,14 @@ use object_store::{
 };
 
 use super::owner::stage_file;
+use super::room::{Room, device_of};
 use crate::base::tasks;
 
 #[derive(Debug)]
 pub struct LocalFolder {
     pub reader: LocalFileSystem,
     pub root: PathBuf,
+    pub room: Arc<Room>,
 }
 
 /// Writes a file in one step, in a way that survives a power cut. Blocks.
@@ -76,10 +79,11 @@ impl ObjectStore for LocalFolder {
             PutMode::Create => false,
             PutMode::Update(_) => return Err(unused_operation()),
         };
-        let path = self.root.join(location.as_ref());
+        let (path, room) = (self.root.join(location.as_ref()), Arc::clone(&self.room));
         let write = move || {
             let fill = |mut file: &File| payload.iter().try_for_each(|part| file.write_all(part));
-            match write_file(&path, may_replace, fill) {
+            let size = payload.content_length() as u64;
+            match room.retry(|| device_of(&path), size, || write_file(&path, may_replace, fill)) {
                 Ok(()) => Ok(PutResult { e_tag: None, version: None, extensions: <_>::default() }),
                 Err(cause) if cause.kind() == io::ErrorKind::AlreadyExists && path.exists() => {
                     let path = path.display().to_string();

@@ -15,6 +15,7 @@ use super::handle::Store;
 use super::key::Key;
 use super::liveness::{Notice, STALL_TIMEOUT};
 use super::owner::{Inherit, create_file, create_folders, inherit};
+use super::room::device_of;
 use super::walk::can_remove;
 use crate::base::{Clock, Result, Time, blocking};
 use crate::verify::{Digest, GrowingFile};
@@ -114,7 +115,8 @@ impl Store {
     /// store's own file system, so storing it takes no copy. Blocks.
     pub fn shared_spool(&self, work: &str) -> io::Result<(GrowingFile, u64)> {
         let number = fastrand::u64(..);
-        let (file, name) = create_file(&self.shared_spool_path(work, number))?;
+        let path = self.shared_spool_path(work, number);
+        let (file, name) = self.disk.room.retry(|| device_of(&path), 0, || create_file(&path))?;
         file.lock()?;
         Ok((GrowingFile::named(file, name), number))
     }

@@ -29,6 +29,7 @@ mod private;
 mod probe;
 pub mod record;
 mod records;
+mod room;
 mod scratch;
 mod sweep;
 mod transport;

@@ -58,7 +58,7 @@ impl StoreParts {
                 Some(folder) => (folder.path().join("store"), folder.path().to_owned()),
                 None => (root, data_dir),
             };
-            let disk = Disk::new(&root, &data_dir, max_record_len)?;
+            let disk = Disk::new(&root, &data_dir, remote.is_some(), max_record_len)?;
             let is_missing = temp_dir.is_some() && remote.is_none();
             Ok(StoreParts { disk, remote, data_dir, is_missing, temp_dir })
         };

@@ -4,6 +4,7 @@
 //! the sweep can tell them from what a crash has left, however old they are.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -12,7 +13,9 @@ use tempfile::TempDir;
 use super::handle::Store;
 use super::owner::{Inherit, create_folders};
 use super::private::PrivateFolder;
+use super::room::device_of;
 use crate::base::{Error, Result, blocking, tasks};
+use crate::verify::GrowingFile;
 
 /// A private folder, which is removed off the async threads when this is dropped.
 pub struct Scratch(Option<(TempDir, Arc<PrivateFolder>)>);
@@ -47,9 +50,17 @@ impl Store {
 
     /// A file without a name, so that a crash leaves nothing of it. Blocks.
     pub fn spool(&self) -> Result<File> {
-        self.create_spool_folder()
-            .and_then(|()| tempfile::tempfile_in(&self.spool_folder))
-            .map_err(|cause| self.spool_failure(&cause))
+        let create =
+            || self.create_spool_folder().and_then(|()| tempfile::tempfile_in(&self.spool_folder));
+        let created = self.disk.room.retry(|| device_of(&self.spool_folder), 0, create);
+        created.map_err(|cause| self.spool_failure(&cause))
+    }
+
+    /// Adds to a download. If the disk is full, this frees what space it can. Blocks.
+    pub fn append(&self, to: &mut GrowingFile, bytes: &[u8]) -> std::io::Result<()> {
+        let file = Arc::clone(to.file());
+        let device = || file.metadata().ok().map(|found| found.dev());
+        self.disk.room.retry(device, bytes.len() as u64, || to.append(bytes))
     }
 
     pub async fn scratch_folder(self: &Arc<Self>) -> Result<Scratch> {

@@ -8,6 +8,7 @@ mod company;
 mod deploy;
 mod differential_modules;
 mod differential_projects;
+mod full_disks;
 mod guides;
 mod linking;
 mod monitoring;

@@ -1,0 +1,66 @@
+//! A `data_dir` on a small file system that fills up. These tests need root, to mount it.
+
+use std::path::PathBuf;
+
+use super::tool;
+use crate::linking::World;
+use crate::support::s3::S3;
+use crate::support::*;
+
+/// A file system of 8 MiB on the data folder, until this is dropped.
+struct SmallDisk(PathBuf);
+
+impl SmallDisk {
+    async fn mount(cli: &Cli) -> SmallDisk {
+        std::fs::create_dir(cli.path("data")).unwrap();
+        tool(cli, "mount", &["-t", "tmpfs", "-o", "size=8m", "none", "data"]).await.expect(0);
+        SmallDisk(cli.path("data"))
+    }
+
+    /// Takes all the free space, but for `spare` bytes.
+    fn fill(&self, spare: u64) {
+        let path = self.0.join("filler");
+        std::fs::write(&path, vec![1; 8 << 20]).unwrap_err();
+        let filler = std::fs::File::options().write(true).open(path).unwrap();
+        filler.set_len(filler.metadata().unwrap().len() - spare).unwrap();
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        std::process::Command::new("umount").arg("--lazy").arg(&self.0).status().ok();
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn unpacked_copies_give_way_to_a_download() {
+    for (spare, temporary) in [(0, "."), (50_000, ".")] {
+        for eco in [Eco::Provider, Eco::Cozy] {
+            let world = World::new("").await;
+            let disk = SmallDisk::mount(&world.cli).await;
+            world.cli.ok(&["exec", "--", "terraform", "-chdir=a", "init"]).await;
+            assert!(world.copy().exists());
+            disk.fill(spare);
+            world.registry.publish(eco, "new", "1.0.0", noise(2, 70_000));
+            let release = format!("{}@1.0.0", eco.reference("new"));
+            let cli = world.cli.with("TMPDIR", world.cli.path(temporary));
+            cli.ok(&["prefetch", &release, "--platform", "linux_amd64"]).await;
+            assert!(!world.copy().exists() && world.has("a"), "{eco:?}");
+            cli.ok(&["verify"]).await;
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_tier_that_is_larger_than_its_disk_gives_way_too() {
+    let (s3, registry) = (S3::start().await, Registry::start().await);
+    let cli = Cli::new(&(s3.config("") + &registry.config("")));
+    let _disk = SmallDisk::mount(&cli).await;
+    for number in 0..4 {
+        registry.publish(Eco::Cozy, &format!("app{number}"), "1.0.0", noise(number, 3 << 20));
+        cli.ok(&["prefetch", &format!("cozy:app{number}")]).await;
+    }
+    assert_eq!(s3.stored("files").len(), 4);
+}
