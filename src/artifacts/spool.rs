@@ -39,12 +39,24 @@ impl Spool {
         progress: &watch::Sender<FillProgress>,
         work: Option<String>,
     ) -> Result<Spool> {
-        let own = Arc::clone(store);
-        let create = move || match work.and_then(|work| own.shared_spool(&work).ok()) {
+        Spool::create(store, progress, move |store| Spool::in_data_dir(store, work)).await
+    }
+
+    /// Blocks.
+    fn in_data_dir(store: &Store, work: Option<String>) -> Result<(GrowingFile, Option<u64>)> {
+        match work.and_then(|work| store.shared_spool(&work).ok()) {
             Some((file, number)) => Ok((file, Some(number))),
-            None => Ok((GrowingFile::new(own.spool()?), None)),
-        };
-        let (file, number) = blocking(create).await?;
+            None => Ok((GrowingFile::new(store.spool_for_download()?), None)),
+        }
+    }
+
+    async fn create(
+        store: &Arc<Store>,
+        progress: &watch::Sender<FillProgress>,
+        open: impl FnOnce(&Store) -> Result<(GrowingFile, Option<u64>)> + Send + 'static,
+    ) -> Result<Spool> {
+        let own = Arc::clone(store);
+        let (file, number) = blocking(move || open(&own)).await?;
         progress.send_modify(FillProgress::start_over);
         Ok(Spool { store: Arc::clone(store), file, number, progress: progress.clone() })
     }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::disk::Disk;
 use super::objects::Objects;
 use super::private::PrivateFolder;
+use super::walk::check_writable;
 use super::{cloud, format};
 use crate::base::{Result, blocking};
 use crate::config::{Config, StorePlace};
@@ -51,9 +52,14 @@ impl StoreParts {
         }
         let (data_dir, max_record_len) = (config.data_dir.clone(), max_record_len(config));
         let is_folder = matches!(config.store.place, StorePlace::Folder(_));
+        let is_for_command = config.inputs.is_for_command;
         let open_disk = move || {
             let has_root = format::exists_in(&root) && (is_folder || remote.is_some());
-            let temp_dir = (!may_create && !has_root).then(PrivateFolder::new).transpose()?;
+            // The tier is only a cache, so a command that may not create it can use a temporary one.
+            let nearest = root.ancestors().find(|folder| folder.exists()).unwrap_or(&root);
+            let is_denied = is_for_command && !is_folder && check_writable(nearest).is_err();
+            let is_temporary = !has_root && (!may_create || is_denied);
+            let temp_dir = is_temporary.then(PrivateFolder::new).transpose()?;
             let (root, data_dir) = match &temp_dir {
                 Some(folder) => (folder.path().join("store"), folder.path().to_owned()),
                 None => (root, data_dir),

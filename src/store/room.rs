@@ -4,7 +4,7 @@
 //! first. The store's own files are never removed here. Everything here blocks.
 
 use std::fs::Metadata;
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -30,6 +30,28 @@ struct Candidate {
     used: (i64, i64),
     /// How much its removal frees. A file that is also linked into a project frees nothing.
     size: u64,
+}
+
+/// The bytes of a file system.
+pub struct Space {
+    pub free: u64,
+    pub total: u64,
+}
+
+impl Space {
+    pub fn of(folder: &Path) -> io::Result<Space> {
+        let found = rustix::fs::statvfs(folder)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(found.f_frsize);
+        Ok(Space { free: bytes(found.f_bavail), total: bytes(found.f_blocks) })
+    }
+
+    /// Fails unless a block can be written in `folder`. Only trying shows an exhausted quota.
+    pub fn writable_in(folder: &Path) -> io::Result<Space> {
+        tempfile::tempfile_in(folder)?.write_all(&[1; 4096])?;
+        // A file system that does not tell its size is taken to have room.
+        let unknown = Space { free: u64::MAX, total: u64::MAX };
+        Ok(Space::of(folder).ok().filter(|space| space.total > 0).unwrap_or(unknown))
+    }
 }
 
 pub fn is_full(cause: &io::Error) -> bool {

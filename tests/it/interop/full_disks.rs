@@ -35,8 +35,9 @@ impl Drop for SmallDisk {
 #[tokio::test]
 #[ignore = "needs root"]
 async fn unpacked_copies_give_way_to_a_download() {
-    for (spare, temporary) in [(0, "."), (50_000, ".")] {
-        for eco in [Eco::Provider, Eco::Cozy] {
+    // Without a temporary folder, all the work has to be done on the full disk.
+    for (spare, temporary) in [(0, "."), (50_000, "."), (0, "missing")] {
+        for eco in [Eco::Provider, Eco::Module, Eco::Git] {
             let world = World::new("").await;
             let disk = SmallDisk::mount(&world.cli).await;
             world.cli.ok(&["exec", "--", "terraform", "-chdir=a", "init"]).await;

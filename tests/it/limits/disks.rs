@@ -41,3 +41,20 @@ async fn a_store_that_takes_no_writes_still_gets_verified_files_to_clients() {
         "`data_dir` is writable",
     );
 }
+
+#[tokio::test]
+async fn a_held_repository_is_served_without_a_spool() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Git, "net", "1.0.0", "one");
+    let cli = Cli::new(&registry.config(""));
+    cli.ok(&["prefetch", &Eco::Git.reference("net")]).await;
+    for folder in ["data/spool", "data/indexes"] {
+        std::fs::remove_dir_all(cli.path(folder)).unwrap();
+        cli.write(folder, "");
+    }
+    std::fs::create_dir(cli.path("tmp")).unwrap();
+    let serving = cli.with("TMPDIR", cli.path("tmp")).serve().await;
+    assert_eq!(serving.client.install(Eco::Git, "net", "1.0.0").await.unwrap(), b"one");
+    serving.stop().await;
+    assert!(files_under(&cli.path("tmp")).is_empty());
+}

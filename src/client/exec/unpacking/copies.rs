@@ -73,7 +73,7 @@ impl<'a> Copies<'a> {
         let (h1_sender, h1) = oneshot::channel();
         artifact.source.h1_from_unpacking = Some(h1.shared());
         let mut reader = self.mirror.artifacts.open_one(lookup, &artifact, None).await?;
-        let scratch = Arc::new(store.scratch_folder().await?);
+        let scratch = Arc::new(store.folder_for_unpacking().await?);
         reader.started().await?;
         // Another command may have made the copy since this one found no pin for the zip.
         if let Some((digest, size)) = reader.sha256().zip(reader.size())
