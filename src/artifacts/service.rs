@@ -212,7 +212,9 @@ impl Artifacts {
             let (_slot, unwatched) = (queue.copy_slots.acquire().await, watch::Sender::default());
             let file = bucket::copy(&deps, &unwatched, &OnceLock::new(), digest, size).await?;
             if let Some(file) = &file {
-                deps.store.put_on_disk(file).await?;
+                // The tier only saves the next copy, so the file is of use without it.
+                let kept = deps.store.put_on_disk(file).await;
+                kept.unwrap_or_else(|error| deps.store.note_failure(&error));
                 deps.store.check_caps();
             }
             Ok(file)

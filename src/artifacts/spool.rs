@@ -42,6 +42,22 @@ impl Spool {
         Spool::create(store, progress, move |store| Spool::in_data_dir(store, work)).await
     }
 
+    /// Like [`Spool::new`], for a copy of a file that is held in the bucket. That file is served
+    /// even if `data_dir` cannot take it.
+    pub async fn for_held_file(
+        store: &Arc<Store>,
+        progress: &watch::Sender<FillProgress>,
+        digest: Digest,
+    ) -> Result<Spool> {
+        let open = move |store: &Store| {
+            if store.spools_elsewhere() {
+                return Ok((GrowingFile::new(store.spool()?), None));
+            }
+            Spool::in_data_dir(store, Some(digest.to_string()))
+        };
+        Spool::create(store, progress, open).await
+    }
+
     /// Blocks.
     fn in_data_dir(store: &Store, work: Option<String>) -> Result<(GrowingFile, Option<u64>)> {
         match work.and_then(|work| store.shared_spool(&work).ok()) {

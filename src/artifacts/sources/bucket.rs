@@ -59,7 +59,7 @@ async fn receive(
     size: u64,
 ) -> Result<Option<Unverified>> {
     let Some(body) = store.stream_from_bucket(digest, size).await? else { return Ok(None) };
-    let mut spool = Spool::new(store, progress, Some(digest.to_string())).await?;
+    let mut spool = Spool::for_held_file(store, progress, digest).await?;
     if size > MAX_UNFOLLOWED_SIZE {
         progress.send_modify(|progress| progress.size = Some(size));
         spool.let_clients_follow(Some(digest), true);

@@ -154,3 +154,21 @@ async fn gc_reports_only_the_space_that_it_frees() {
         assert_eq!(world.copy().exists(), freed == 0);
     }
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_user_who_may_only_read_gets_all_that_is_held() {
+    let s3 = S3::start().await;
+    for store in [String::new(), s3.config("")] {
+        let world = world(&store, ROOT, 0o755).await;
+        let cli = &world.cli;
+        cli.ok(&["prefetch", &Eco::Git.reference("net")]).await;
+        // This user cannot create a tier either.
+        std::fs::remove_dir_all(cli.path("data/tier")).ok();
+        let script = format!(
+            "git clone -q --no-checkout https://{HOST}/acme/net.git a/net; git -C a/net show v1.0.0:payload"
+        );
+        let ran = run(cli, BOB, &["exec", "--offline", "--", "sh", "-ec", &script]).await.expect(0);
+        assert_eq!((ran.out.as_str(), ran.err.as_str()), ("net", ""));
+    }
+}

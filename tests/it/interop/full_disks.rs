@@ -65,3 +65,43 @@ async fn a_tier_that_is_larger_than_its_disk_gives_way_too() {
     }
     assert_eq!(s3.stored("files").len(), 4);
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn all_that_is_held_is_served_from_a_full_or_read_only_disk() {
+    let s3 = S3::start().await;
+    for store in [String::new(), s3.config("")] {
+        let registry = Registry::start().await;
+        let cli = Cli::new(&(store + &registry.config("")));
+        let disk = SmallDisk::mount(&cli).await;
+        let (mut held, payload) = (Vec::new(), noise(1, 100_000));
+        for eco in Eco::KINDS.into_iter().chain([Eco::Git]) {
+            registry.publish(eco, "demo", "1.0.0", &payload);
+            held.push((eco, "demo"));
+        }
+        let location = format!("git::{}?ref=v1.0.0", registry.git.url("acme/demo"));
+        registry.publish_module("from-git", "1.0.0", &location);
+        held.push((Eco::Module, "from-git"));
+        for &(eco, name) in &held {
+            let release = format!("{}@1.0.0", eco.reference(name));
+            cli.ok(&["prefetch", &release, "--platform", "linux_amd64"]).await;
+        }
+        // A new commit that cannot be stored must not cost the repository its held ones.
+        registry.publish(Eco::Git, "demo", "2.0.0", noise(2, 100_000));
+        // With a bucket, the files are then held only there.
+        tool(&cli, "sh", &["-c", "rm -rf data/tier/*/files"]).await.expect(0);
+        for (spare, options) in [(50_000, "remount,rw"), (0, "remount,rw"), (0, "remount,ro")] {
+            disk.fill(spare);
+            tool(&cli, "mount", &["-o", options, "data"]).await.expect(0);
+            for offline in ["0", "1"] {
+                let serving = cli.with("PLUGMIRROR_OFFLINE", offline).serve().await;
+                for &(eco, name) in &held {
+                    let got = serving.client.install(eco, name, "1.0.0").await;
+                    assert!(got.is_ok_and(|got| got == payload), "{eco:?}: {}", serving.log());
+                }
+                serving.stop().await;
+            }
+            cli.ok(&["export", "--output", "all.tar", &Eco::Git.reference("demo")]).await;
+        }
+    }
+}
