@@ -76,6 +76,16 @@ tests:
             exp_annotations: {summary: "A replica cannot reach its bucket, or enforce pins that it has not read."}
   - interval: 1m
     input_series:
+      - {series: 'plugmirror_store_writable{job="plugmirror"}', values: 1x10 0x20}
+    alert_rule_test:
+      - {alertname: PlugmirrorStoreNotWritable, eval_time: 12m}
+      - alertname: PlugmirrorStoreNotWritable
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: plugmirror}
+            exp_annotations: {summary: "A replica's disk is full, read-only or partly another user's. Its status page says which."}
+  - interval: 1m
+    input_series:
       - {series: 'plugmirror_store_errors_total{job="plugmirror"}', values: 0+1x30}
       - {series: 'plugmirror_store_up{job="plugmirror"}', values: 0x10 1x20}
     alert_rule_test:

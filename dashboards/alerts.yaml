@@ -51,6 +51,11 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "A replica cannot reach its bucket, or enforce pins that it has not read."}
+      - alert: PlugmirrorStoreNotWritable
+        expr: plugmirror_store_writable == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "A replica's disk is full, read-only or partly another user's. Its status page says which."}
       - alert: PlugmirrorStoreErrors
         expr: increase(plugmirror_store_errors_total[15m]) > 0 and plugmirror_store_up == 1
         labels: {severity: warning}

@@ -54,7 +54,11 @@ pub async fn run(invocation: Invocation) -> Exit {
     let mut interrupt = catch(SignalKind::interrupt())?;
     let mut terminate = catch(SignalKind::terminate())?;
     let server = Server::listen(invocation.config, Clock::default()).await?;
-    server.mirror().store.check_permissions().await?;
+    let mirror = server.mirror();
+    mirror.store.check_permissions().await?;
+    // This logs a problem at once, also where nothing asks the admin listener.
+    mirror.store.write_problem(mirror.config.offline).await;
+    drop(mirror);
     server.start_background_work();
     announce(&server);
     loop {

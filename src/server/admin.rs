@@ -6,11 +6,14 @@ use tracing::Instrument;
 
 use super::body::Body;
 use super::request_id::RequestId;
+use super::site::Site;
 use super::state::ServerState;
 use super::{errors, pages, responses};
 use crate::base::{Code, Error, Result};
 use crate::ecosystems::common::Document;
 use crate::mirror::Mirror;
+
+const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
 pub async fn handle(state: &ServerState, request: Request<Incoming>) -> Response<Body> {
     let (request, _) = request.into_parts();
@@ -32,21 +35,29 @@ async fn document(state: &ServerState, request: &http::request::Parts) -> Result
         "/readyz" if state.draining.is_cancelled() => {
             Err(Error::new(Code::Overloaded, "the mirror is shutting down"))
         }
-        // The probes ignore upstreams and the bucket, because a replica is useful without them. A
-        // replica is unready only while it cannot verify the links that other replicas sign.
-        probe @ ("/healthz" | "/readyz") => {
-            if let Some(auth) = site.auth.as_ref().filter(|_| probe == "/readyz") {
-                auth.check_readiness().await?;
-            }
-            Ok(Document::new("text/plain; charset=utf-8", "ok\n"))
-        }
+        "/healthz" => Ok(Document::new(PLAIN_TEXT, "ok\n")),
+        "/readyz" => readiness(&site).await,
         "/metrics" => Ok(metrics(&site.mirror).await),
         "/" => Ok(pages::status(&site.mirror, request.uri.query().unwrap_or_default()).await),
         _ => Err(Error::not_found("the admin listener has /, /healthz, /readyz and /metrics")),
     }
 }
 
+/// Upstreams and the bucket are ignored, because a replica is useful without them. A replica is
+/// unready while it cannot verify the links that other replicas sign, or would serve unpinned files.
+async fn readiness(Site { auth, mirror, .. }: &Site) -> Result<Document> {
+    if let Some(auth) = auth {
+        auth.check_readiness().await?;
+    }
+    match mirror.store.write_problem(mirror.config.offline).await {
+        Some(problem) if problem.is_grave => Err(problem.error),
+        Some(problem) => Ok(Document::new(PLAIN_TEXT, format!("degraded: {}\n", problem.error))),
+        None => Ok(Document::new(PLAIN_TEXT, "ok\n")),
+    }
+}
+
 async fn metrics(mirror: &Mirror) -> Document {
+    mirror.store.write_problem(mirror.config.offline).await;
     mirror.store.refresh_size_metric().await;
     let alarms = mirror.artifacts.alarms().standing(mirror.clock.now()).await;
     for upstream in &mirror.config.upstreams {

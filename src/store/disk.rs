@@ -13,6 +13,7 @@ use object_store::local::LocalFileSystem;
 use parking_lot::RwLock;
 
 use super::Key;
+use super::health::{Health, WriteProblem};
 use super::last_use::UseMarkers;
 use super::local::{LocalFolder, with_remedy, write_file};
 use super::objects::{Objects, StoredObject};
@@ -20,7 +21,7 @@ use super::owner::{Inherit, create_folders};
 use super::room::{Room, device_of};
 use super::walk::{is_folder, walk};
 use crate::archive::PositionedReader;
-use crate::base::{Error, Flights, Result, Time, blocking};
+use crate::base::{Clock, Error, Flights, Result, Time, blocking};
 use crate::verify::{Digest, Receipt, Unverified, Verified};
 
 /// Anything this old and unfinished belongs to no live process.
@@ -47,6 +48,7 @@ pub struct Disk {
     /// A receipt for each file that this process has verified, so that it is not hashed again.
     receipts: Cache<Digest, Receipt>,
     checks: Flights<Opened>,
+    health: Health,
 }
 
 #[derive(Clone)]
@@ -90,11 +92,16 @@ impl Disk {
             root: root.to_owned(),
             receipts: Cache::new(50_000),
             checks: Flights::default(),
+            health: Health::default(),
         })
     }
 
     pub fn path(&self, key: &Key) -> PathBuf {
         self.root.join(key.as_str())
+    }
+
+    pub async fn write_problem(&self, clock: &Clock) -> Option<WriteProblem> {
+        self.health.check(&self.root, clock).await
     }
 
     /// Opens a stored file and checks its size. Its digest is checked too, unless this process has

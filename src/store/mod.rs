@@ -13,6 +13,7 @@ mod faults;
 mod files;
 mod format;
 mod handle;
+mod health;
 mod indexes;
 mod key;
 mod last_use;

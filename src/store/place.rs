@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::disk::Disk;
+use super::health::nearest_folder;
 use super::objects::Objects;
 use super::private::PrivateFolder;
 use super::walk::check_writable;
@@ -34,16 +35,21 @@ pub async fn connect(config: &Config) -> Result<Option<Objects>> {
     blocking(move || cloud::connect(which, &url, &options, &egress, max_record_len).map(Some)).await
 }
 
+/// The store's folder, or the folder of the tier in front of its bucket.
+pub fn folder(config: &Config) -> PathBuf {
+    match &config.store.place {
+        StorePlace::Folder(root) => root.clone(),
+        StorePlace::Bucket { url, .. } => {
+            config.data_dir.join(format!("tier/{:.16}", Digest::of(url.as_str())))
+        }
+    }
+}
+
 impl StoreParts {
     pub async fn find(config: &Config) -> Result<StoreParts> {
         let may_create = config.store.may_create;
         let mut remote = connect(config).await?;
-        let root = match &config.store.place {
-            StorePlace::Folder(root) => root.clone(),
-            StorePlace::Bucket { url, .. } => {
-                config.data_dir.join(format!("tier/{:.16}", Digest::of(url.as_str())))
-            }
-        };
+        let root = folder(config);
         // A failure is left for `Bucket::open` to report, with its remedy.
         if let Some(bucket) = remote.as_ref().filter(|_| !may_create)
             && matches!(format::exists(bucket).await, Ok(false))
@@ -56,8 +62,8 @@ impl StoreParts {
         let open_disk = move || {
             let has_root = format::exists_in(&root) && (is_folder || remote.is_some());
             // The tier is only a cache, so a command that may not create it can use a temporary one.
-            let nearest = root.ancestors().find(|folder| folder.exists()).unwrap_or(&root);
-            let is_denied = is_for_command && !is_folder && check_writable(nearest).is_err();
+            let is_denied =
+                is_for_command && !is_folder && check_writable(nearest_folder(&root)).is_err();
             let is_temporary = !has_root && (!may_create || is_denied);
             let temp_dir = is_temporary.then(PrivateFolder::new).transpose()?;
             let (root, data_dir) = match &temp_dir {

@@ -1,28 +1,41 @@
 //! Checks which operations a store permits.
 
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use super::health::{WriteProblem, find_problem};
 use super::objects::Objects;
+use super::walk::check_writable;
 use super::{Key, Store, format, place};
 use crate::base::{Error, Result, blocking};
-use crate::config::{Config, StorePlace};
+use crate::config::Config;
 
 /// Tries each operation that the mirror needs, without creating the store.
 pub async fn probe(config: &Config) -> Result<&'static str> {
-    let folder = match &config.store.place {
-        StorePlace::Folder(folder) => folder.clone(),
-        StorePlace::Bucket { .. } => config.data_dir.clone(),
-    };
-    blocking(move || {
-        let nearest = folder.ancestors().find(|folder| folder.exists()).unwrap_or(".".as_ref());
-        let advice = "choose a writable folder with --data-dir";
-        let failure = |cause| format!("cannot write in {}: {cause}; {advice}", nearest.display());
-        tempfile::tempfile_in(nearest).map(drop).map_err(|cause| Error::store(failure(cause)))
-    })
-    .await?;
-    let Some(bucket) = place::connect(config).await? else { return Ok("it can be written") };
+    let (root, data_dir, is_offline) =
+        (place::folder(config), config.data_dir.clone(), config.offline);
+    let on_disk = blocking(move || probe_folder(&root, &data_dir, is_offline)).await?;
+    let Some(bucket) = place::connect(config).await? else { return Ok(on_disk) };
     if format::exists(&bucket).await? {
         format::check(&bucket).await?;
     }
     exercise(&bucket).await.map(|()| "get, put, list and delete work, and so do conditional writes")
+}
+
+/// Blocks.
+fn probe_folder(root: &Path, data_dir: &Path, is_offline: bool) -> Result<&'static str> {
+    if is_offline
+        && format::exists_in(root)
+        && root.read_dir().is_ok()
+        && check_writable(root).is_err()
+    {
+        return Ok("it is read-only, which is enough offline");
+    }
+    // Under `sudo`, what matters is whether the service can write.
+    let owner_of = |folder: &Path| Some(folder.metadata().ok()?.uid()).filter(|owner| *owner != 0);
+    let service = owner_of(root).or(owner_of(data_dir).filter(|_| root.starts_with(data_dir)));
+    let problem = find_problem(root, service.filter(|_| rustix::process::geteuid().is_root()));
+    problem.map_or(Ok("it can be written"), |problem| Err(problem.error))
 }
 
 async fn exercise(bucket: &Objects) -> Result<()> {
@@ -39,6 +52,14 @@ async fn exercise(bucket: &Objects) -> Result<()> {
 }
 
 impl Store {
+    /// What keeps a server from writing to its disk, if anything. This also updates the metric. An
+    /// offline server pins nothing, so its store may be read-only.
+    pub async fn write_problem(&self, is_offline: bool) -> Option<WriteProblem> {
+        let problem = if is_offline { None } else { self.disk.write_problem(&self.clock).await };
+        self.metrics.store_writable.set(problem.is_none().into());
+        problem
+    }
+
     /// Checks the bucket as a server starts, and fails if reading pins is permanently refused.
     /// Other refusals are only logged, because a read-only replica is still of use.
     pub async fn check_permissions(&self) -> Result<()> {

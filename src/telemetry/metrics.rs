@@ -89,6 +89,7 @@ pub struct Metrics {
     pub store_size: IntGauge,
     pub store_max_size: IntGauge,
     pub store_up: IntGauge,
+    pub store_writable: IntGauge,
     pub store_errors: IntCounter,
     pub evictions: IntCounter,
     pub certificate_expiry: IntGauge,
@@ -195,6 +196,7 @@ impl Metrics {
             store_size: gauge("store_size_bytes", "Size of the files in the store.")?,
             store_max_size: gauge("store_max_size_bytes", "The store's size cap, or 0.")?,
             store_up: gauge("store_up", "0 while the bucket is unreachable.")?,
+            store_writable: gauge("store_writable", "0 while the store's disk refuses writes.")?,
             store_errors: counter(
                 "store_errors_total",
                 "Failed store operations and damaged objects.",
@@ -221,6 +223,7 @@ impl Metrics {
             metrics.downloads.with_label_values(&[outcome]);
         }
         metrics.store_up.set(1);
+        metrics.store_writable.set(1);
         metrics.config_valid.set(1);
         Ok(metrics)
     }

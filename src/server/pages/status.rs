@@ -31,12 +31,15 @@ pub async fn status(mirror: &Arc<Mirror>, query: &str) -> Document {
     let config = &mirror.config;
     let now = mirror.clock.now();
     let alarms = mirror.artifacts.alarms().standing(now).await;
+    let write_problem = mirror.store.write_problem(config.offline).await;
     let tagline = html! {
         "Version " (env!("CARGO_PKG_VERSION")) ", store at " code { (config.store.place) }
         @if config.offline { " " span.badge.warn { "offline" } }
         @if !mirror.store.is_reachable() { " " span.badge.bad { "bucket unreachable" } }
+        @if write_problem.is_some() { " " span.badge.bad { "store not writable" } }
     };
     let content = html! {
+        @if let Some(problem) = &write_problem { p.bad { (problem.error) } }
         (figures(mirror))
         (rereleases(&alarms, now))
         section { h2 { "Contexts" } @for context in config.contexts.values() { (hierarchy(mirror, context, now)) } }

@@ -172,3 +172,24 @@ async fn a_user_who_may_only_read_gets_all_that_is_held() {
         assert_eq!((ran.out.as_str(), ran.err.as_str()), ("net", ""));
     }
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn one_folder_of_roots_makes_the_service_unready() {
+    let world = world("", ALICE, 0o755).await;
+    let cli = &world.cli;
+    init(&world, ALICE, "a").await;
+    let pin = files_under(&cli.store().join("pins")).remove(0);
+    for folder in pin.ancestors().skip(1).take_while(|folder| *folder != cli.store()) {
+        chown(folder, Some(ROOT), None).unwrap();
+        let serving = cli.launch(command(cli, ALICE, &["serve"])).await;
+        let named = format!("cannot write in {}:", folder.display());
+        serving.admin.get("/readyz").await.assert_error(503, "store_unavailable", &named);
+        assert_has(serving.stop().await, &named);
+        for user in [ALICE, ROOT] {
+            assert_has(run(cli, user, &["check-config", "--probe"]).await.expect(1).out, &named);
+        }
+        chown(folder, Some(ALICE), None).unwrap();
+    }
+    run(cli, ROOT, &["check-config", "--probe"]).await.expect(0);
+}

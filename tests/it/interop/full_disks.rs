@@ -99,9 +99,15 @@ async fn all_that_is_held_is_served_from_a_full_or_read_only_disk() {
                     let got = serving.client.install(eco, name, "1.0.0").await;
                     assert!(got.is_ok_and(|got| got == payload), "{eco:?}: {}", serving.log());
                 }
+                let ready = serving.admin.get("/readyz").await;
+                let is_online = offline == "0";
+                assert_eq!(ready.status == 503, is_online && options == "remount,ro");
+                assert_eq!(ready.text() == "ok\n", !is_online || spare > 0);
                 serving.stop().await;
             }
             cli.ok(&["export", "--output", "all.tar", &Eco::Git.reference("demo")]).await;
         }
+        cli.run(&["check-config", "--probe"]).await.expect(1);
+        cli.ok(&["check-config", "--probe", "--offline"]).await;
     }
 }

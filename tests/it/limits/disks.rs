@@ -58,3 +58,27 @@ async fn a_held_repository_is_served_without_a_spool() {
     serving.stop().await;
     assert!(files_under(&cli.path("tmp")).is_empty());
 }
+
+#[tokio::test]
+async fn a_store_that_cannot_pin_is_shown_as_unhealthy_until_it_can() {
+    let registry = Registry::start().await;
+    let mirror = Mirror::start(&registry.config("")).await;
+    for (area, status, effect) in
+        [("pins", 503, "cannot be pinned"), ("documents", 200, "cannot be kept")]
+    {
+        let folder = mirror.cli.store().join(area);
+        std::os::unix::fs::symlink("/proc/nowhere", &folder).unwrap();
+        let ready = mirror.admin.get("/readyz").await;
+        assert_eq!(ready.status, status);
+        let probed = mirror.cli.run(&["check-config", "--probe"]).await.expect(1).out;
+        for text in [ready.text(), mirror.admin.get("/").await.text(), probed] {
+            assert_has(text, format!("{effect}: cannot write in {}", folder.display()));
+        }
+        assert_eq!(mirror.metric("store_writable", "").await, 0.0);
+        assert_eq!(mirror.admin.get("/healthz").await.status, 200);
+
+        std::fs::remove_file(folder).unwrap();
+        assert_eq!(mirror.admin.get("/readyz").await.text(), "ok\n");
+        assert_eq!(mirror.metric("store_writable", "").await, 1.0);
+    }
+}
