@@ -42,6 +42,8 @@ mod verify;
 
 pub use base::Clock;
 pub use cli::run;
+#[doc(hidden)]
+pub use cli::run_command;
 pub use config::{Config, ConfigError};
 pub use server::Server;
 

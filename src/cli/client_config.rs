@@ -133,7 +133,7 @@ async fn open_local(
         config.store.place = StorePlace::Folder(scratch.to_owned());
     }
     let named_context = Some(context).filter(|name| config.contexts.contains_key(name));
-    Invocation { config, named_context }.open().await
+    Invocation::new(config, named_context).open().await
 }
 
 /// Removes the token from `https://:TOKEN@HOST`, and returns it.

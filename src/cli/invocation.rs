@@ -40,9 +40,14 @@ pub struct Invocation {
     pub config: Config,
     /// The value of `--context`. [`Invocation::context`] falls back to `default`.
     pub named_context: Option<String>,
+    pub clock: Clock,
 }
 
 impl Invocation {
+    pub fn new(config: Config, named_context: Option<String>) -> Invocation {
+        Invocation { config, named_context, clock: Clock::default() }
+    }
+
     pub fn context(&self) -> String {
         self.named_context.clone().unwrap_or_else(|| DEFAULT_CONTEXT.to_owned())
     }
@@ -68,8 +73,7 @@ impl Invocation {
         self.config.named_context = self.named_context.clone();
         let context = self.context();
         let protocols = ecosystems::protocols();
-        let mirror =
-            Mirror::open(self.config, protocols, StoreMode::Command, Clock::default()).await?;
+        let mirror = Mirror::open(self.config, protocols, StoreMode::Command, self.clock).await?;
         let lookup = lookup_in(&mirror, &context)?;
         Ok((mirror, lookup))
     }

@@ -28,7 +28,8 @@ use clap::builder::BoolishValueParser;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use futures_util::future::LocalBoxFuture;
 
-use crate::base::{Error, Secret};
+use crate::base::tasks::Tasks;
+use crate::base::{Clock, Error, Secret};
 use crate::config::{Config, Environment, Inputs};
 use crate::ecosystems;
 use crate::telemetry::logs;
@@ -111,7 +112,11 @@ pub fn run() -> ExitCode {
     if let Some(code) = shim::run() {
         return code;
     }
-    let (code, message) = match dispatch(CommandLine::parse()) {
+    report(dispatch(CommandLine::parse()))
+}
+
+fn report(exit: Exit) -> ExitCode {
+    let (code, message) = match exit {
         Ok(code) => return code,
         Err(Failure::Usage(message)) => (2, message),
         Err(Failure::Failed(error)) => (1, error.to_string()),
@@ -175,10 +180,17 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         }
     }
 
-    let invocation = Invocation { config, named_context: common.context };
+    let invocation = Invocation::new(config, common.context);
     let runtime = runtime(&invocation.config)
         .map_err(|cause| Error::internal(format!("cannot start threads: {cause}")))?;
-    let work: LocalBoxFuture<Exit> = match command {
+    let ended = runtime.block_on(start(command, invocation));
+    // All real work has been awaited, but a DNS lookup may still hang in the background.
+    runtime.shutdown_timeout(Duration::from_millis(200));
+    ended
+}
+
+fn start(command: Command, invocation: Invocation) -> LocalBoxFuture<'static, Exit> {
+    match command {
         Command::Serve(_) => Box::pin(serve::run(invocation)),
         Command::Exec(arguments) => Box::pin(exec::run(arguments, invocation)),
         Command::ClientConfig(arguments) => Box::pin(client_config::run(arguments, invocation)),
@@ -191,12 +203,23 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
         Command::Verify(arguments) => Box::pin(verify::run(arguments, invocation)),
         Command::Gc(arguments) => Box::pin(gc::run(arguments, invocation)),
         Command::Purge(arguments) => Box::pin(purge::run(arguments, invocation)),
-        Command::Completions { .. } | Command::Man { .. } => return exit(true),
+        Command::Completions { .. } | Command::Man { .. } => Box::pin(async { exit(true) }),
+    }
+}
+
+/// For tests: runs a command in this process, on `clock`. `config` takes the place of the options
+/// that every command has. Returns whether the command succeeded, and what it printed.
+pub async fn run_command(arguments: &[&str], mut config: Config, clock: Clock) -> (bool, String) {
+    let command = match CommandLine::try_parse_from(["plugmirror"].iter().chain(arguments)) {
+        Ok(line) => line.command,
+        Err(error) => return (false, error.to_string()),
     };
-    let ended = runtime.block_on(work);
-    // All real work has been awaited, but a DNS lookup may still hang in the background.
-    runtime.shutdown_timeout(Duration::from_millis(200));
-    ended
+    config.inputs.is_for_command = true;
+    let work = start(command, Invocation { config, named_context: None, clock });
+    let tasks = Tasks::new();
+    let outcome = output::capture(tasks.scope(async { report(work.await) })).await;
+    tasks.stop().await;
+    (outcome.0 == ExitCode::SUCCESS, outcome.1)
 }
 
 fn runtime(config: &Config) -> std::io::Result<tokio::runtime::Runtime> {

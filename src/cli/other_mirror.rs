@@ -50,7 +50,7 @@ pub async fn ask(
     config.egress.no_proxy.extend(["localhost", "127.0.0.0/8", "::1"].map(str::to_owned));
     let ca = ca_file(&local.data_dir);
     config.egress.extra_roots.extend(blocking(|| Ok(CertificateDer::from_pem_file(ca))).await?);
-    let (mirror, lookup) = Invocation { config, named_context: None }.open().await?;
+    let (mirror, lookup) = Invocation::new(config, None).open().await?;
     let parent =
         mirror.config.upstreams.first().ok_or_else(|| Error::internal("there is no parent"))?;
     let anonymous = Upstream { credential: None, ..Upstream::clone(parent) };

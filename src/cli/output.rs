@@ -1,8 +1,9 @@
 //! Printing. Write errors are ignored, so that a closed pipe, as after `| head`, causes no panic.
 
+use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::io::Write;
+use std::io::{BufWriter, Write};
 use std::process::ExitCode;
 
 use clap::Args;
@@ -18,8 +19,23 @@ pub struct Format {
     pub json: bool,
 }
 
+tokio::task_local!(static CAPTURED: RefCell<Vec<u8>>);
+
+/// Runs `work`, and returns what it would have printed.
+pub async fn capture<T>(work: impl Future<Output = T>) -> (T, String) {
+    let captured = async { (work.await, CAPTURED.with(RefCell::take)) };
+    let (outcome, text) = CAPTURED.scope(RefCell::default(), captured).await;
+    (outcome, String::from_utf8_lossy(&text).into_owned())
+}
+
+fn write_to(stream: impl Write, write: impl Fn(&mut dyn Write) -> std::io::Result<()>) {
+    if CAPTURED.try_with(|captured| write(&mut *captured.borrow_mut())).is_err() {
+        write(&mut BufWriter::new(stream)).ok();
+    }
+}
+
 pub fn print(text: impl Display) {
-    write!(std::io::stdout().lock(), "{text}").ok();
+    write_to(std::io::stdout().lock(), |out| write!(out, "{text}"));
 }
 
 /// Prints a line to standard output, with control characters escaped.
@@ -29,7 +45,7 @@ pub fn line(text: impl AsRef<str>) {
 
 /// Prints a line to standard error, with control characters escaped.
 pub fn note(text: impl AsRef<str>) {
-    writeln!(std::io::stderr().lock(), "{}", printable(text.as_ref(), 4000)).ok();
+    write_to(std::io::stderr().lock(), |out| writeln!(out, "{}", printable(text.as_ref(), 4000)));
 }
 
 pub fn warning(text: impl Display) {
@@ -37,9 +53,10 @@ pub fn warning(text: impl Display) {
 }
 
 pub fn json(value: &impl Serialize) {
-    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
-    serde_json::to_writer_pretty(&mut out, value).ok();
-    writeln!(out).ok();
+    write_to(std::io::stdout().lock(), |out| {
+        serde_json::to_writer_pretty(&mut *out, value)?;
+        writeln!(out)
+    });
 }
 
 pub fn size(bytes: u64) -> String {
@@ -57,12 +74,13 @@ pub fn table<const COLUMNS: usize>(
     let widths: [usize; COLUMNS] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });
-    let mut out = std::io::BufWriter::new(std::io::stdout().lock());
-    for row in rows {
-        let cells: Vec<String> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        writeln!(out, "{}", cells.join("  ").trim_end()).ok();
-    }
+    write_to(std::io::stdout().lock(), |out| {
+        rows.iter().try_for_each(|row| {
+            let cells: Vec<String> =
+                row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+            writeln!(out, "{}", cells.join("  ").trim_end())
+        })
+    });
 }
 
 /// Reports why `program` did not start. Returns a shell's code: 127 if not found, otherwise 126.

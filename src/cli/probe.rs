@@ -38,7 +38,7 @@ pub async fn run(invocation: Invocation) -> Result<Vec<Finding>, Failure> {
     let mut config = load_config(real.inputs.clone()).await?;
     config.store.place = StorePlace::Folder(scratch.path().join("store"));
     config.data_dir = scratch.path().to_owned();
-    let (mirror, lookup) = &Invocation { config, named_context }.open().await?;
+    let (mirror, lookup) = &Invocation::new(config, named_context).open().await?;
 
     let mut probes: Vec<Probe> = Vec::new();
     let mut add = |subject: String, probe| probes.push((subject, probe));
