@@ -5,6 +5,7 @@ mod error;
 mod flight;
 pub mod json;
 mod kind;
+mod lru;
 pub mod program;
 pub mod proxy;
 mod reference;
@@ -24,6 +25,7 @@ pub use clock::{Clock, Time, roughly};
 pub use error::{Code, Error, Result, causes, sources};
 pub use flight::{Flight, Flights};
 pub use kind::{Kind, Naming, Scope};
+pub use lru::Lru;
 pub use reference::{ANY_HOST, Reference, is_path_segment, normal_host};
 pub use secret::{Link, Secret, authority, masked_source};
 pub use text::{

@@ -7,16 +7,14 @@
 
 use std::any::Any;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
 use parking_lot::Mutex;
 
 use super::package::Package;
-use crate::base::{Error, Flights, Result, Time};
+use crate::base::{Error, Flights, Lru, Result, Time};
 use crate::store::Key;
 
 /// Packages share this many counters, which bounds the memory. A collision only costs a needless
@@ -34,6 +32,23 @@ impl Remembered {
     /// `size` is roughly the memory that the value takes.
     pub fn new<T: Any + Send + Sync>(value: &Arc<T>, size: usize) -> Remembered {
         Remembered { value: Arc::clone(value) as _, size }
+    }
+}
+
+/// A value in the cache.
+#[derive(Clone)]
+enum Slot {
+    Kept(Arc<dyn Any + Send + Sync>),
+    /// The value is larger than the whole cache. Requests share it for as long as one holds it.
+    Lent(Weak<dyn Any + Send + Sync>),
+}
+
+impl Slot {
+    fn value(&self) -> Option<Arc<dyn Any + Send + Sync>> {
+        match self {
+            Slot::Kept(value) => Some(Arc::clone(value)),
+            Slot::Lent(value) => value.upgrade(),
+        }
     }
 }
 
@@ -67,7 +82,7 @@ pub struct Loaded<T> {
 }
 
 pub struct Memory {
-    values: Cache<Key, Remembered>,
+    values: Lru<Key, Slot>,
     counters: Box<[AtomicU64]>,
     hasher: RandomState,
     loads: Flights<Remembered>,
@@ -76,16 +91,8 @@ pub struct Memory {
 
 impl Memory {
     pub fn new(capacity: u64) -> Memory {
-        let weigh = |key: &Key, remembered: &Remembered| {
-            u32::try_from(remembered.size + key.as_str().len() * 2 + 512).unwrap_or(u32::MAX)
-        };
-        // The default policy may refuse a new entry, and with it the only record of a 404.
-        let values = Cache::builder()
-            .max_capacity(capacity)
-            .weigher(weigh)
-            .eviction_policy(EvictionPolicy::lru());
         Memory {
-            values: values.build(),
+            values: Lru::new(capacity),
             counters: (0..COUNTERS).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::new(),
             loads: Flights::default(),
@@ -94,7 +101,7 @@ impl Memory {
     }
 
     pub fn get<T: Any + Send + Sync>(&self, key: &Key) -> Option<Arc<T>> {
-        self.values.get(key)?.value.downcast().ok()
+        self.values.get(key)?.value()?.downcast().ok()
     }
 
     /// The snapshot at `key` if it is valid and younger than `max_age`, or else what `load` reads.
@@ -158,12 +165,22 @@ impl Memory {
 
     /// Remembers something that changes no response.
     pub fn remember(&self, key: Key, value: Remembered) {
-        self.values.insert(key, value);
+        self.insert_unless(key, value, |_| false);
     }
 
     /// Like [`Memory::remember`], for a slow read that a write may have overtaken.
     pub fn remember_if_new(&self, key: Key, value: Remembered) {
-        self.values.entry(key).or_insert(value);
+        self.insert_unless(key, value, |earlier| earlier.value().is_some());
+    }
+
+    fn insert_unless(&self, key: Key, remembered: Remembered, stays: fn(&Slot) -> bool) {
+        let Remembered { value, size } = remembered;
+        let overhead = key.as_str().len() * 2 + 512;
+        if size + overhead <= self.values.capacity() {
+            self.values.insert_unless(key, Slot::Kept(value), size + overhead, stays);
+        } else {
+            self.values.insert_unless(key, Slot::Lent(Arc::downgrade(&value)), overhead, stays);
+        }
     }
 
     /// Notes that the value at `key` has changed. `value` is the new value, if the caller has it.
@@ -171,29 +188,28 @@ impl Memory {
     /// Everything that was derived from the package goes out of date here, and nowhere else.
     pub fn write(&self, package: &Package, key: Key, value: Option<Remembered>) {
         match value {
-            Some(value) => self.values.insert(key, value),
-            None => self.values.invalidate(&key),
+            Some(value) => self.remember(key, value),
+            None => self.forget(&key),
         }
         self.counters[self.counter_of(package)].fetch_add(1, Ordering::AcqRel);
     }
 
     /// Forgets something that changes no response.
     pub fn forget(&self, key: &Key) {
-        self.values.invalidate(key);
+        self.values.remove(key);
     }
 
     /// Forgets the values of one type for which `is_unwanted` holds.
     pub fn forget_where<T: Any>(&self, is_unwanted: impl Fn(&Key, &T) -> bool) {
-        for (key, remembered) in &self.values {
-            if remembered.value.downcast_ref().is_some_and(|value| is_unwanted(&key, value)) {
-                self.values.invalidate(&*key);
-            }
-        }
+        self.values.remove_where(|key, slot| {
+            slot.value()
+                .is_some_and(|any| any.downcast_ref().is_some_and(|it| is_unwanted(key, it)))
+        });
     }
 
     /// Forgets everything, for when another process has changed the store in unknown ways.
     pub fn clear(&self) {
-        self.values.invalidate_all();
+        self.values.remove_where(|_, _| true);
         for counter in &self.counters {
             counter.fetch_add(1, Ordering::AcqRel);
         }
@@ -219,5 +235,23 @@ impl Memory {
     /// A clock that was set back ends a validity too.
     pub fn is_valid(&self, validity: &Validity, now: Time) -> bool {
         (validity.since..validity.until).contains(&now) && self.is_unchanged(validity)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_that_is_too_large_is_shared_only_while_it_is_in_use() {
+        let (memory, [small, large]) = (Memory::new(10_000), ["small", "large"].map(Key::raw));
+        let in_use = Arc::new(2);
+        memory.remember(small.clone(), Remembered::new(&Arc::new(1), 5_000));
+        memory.remember(large.clone(), Remembered::new(&in_use, 10_000));
+        assert_eq!([&small, &large].map(|key| memory.get(key)), [1, 2].map(|n| Some(Arc::new(n))));
+        drop(in_use);
+        assert_eq!(memory.get::<i32>(&large), None);
+        memory.remember_if_new(large.clone(), Remembered::new(&Arc::new(3), 0));
+        assert_eq!(memory.get(&large), Some(Arc::new(3)));
     }
 }
