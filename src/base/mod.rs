@@ -3,6 +3,7 @@
 mod clock;
 mod error;
 mod flight;
+mod in_use;
 pub mod json;
 mod kind;
 mod lru;
@@ -24,6 +25,7 @@ use flate2::read::MultiGzDecoder;
 pub use clock::{Clock, Time, roughly};
 pub use error::{Code, Error, Result, causes, sources};
 pub use flight::{Flight, Flights};
+pub use in_use::InUse;
 pub use kind::{Kind, Naming, Scope};
 pub use lru::Lru;
 pub use reference::{ANY_HOST, Reference, is_path_segment, normal_host};

@@ -7,7 +7,6 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
-use moka::sync::Cache;
 use tokio::sync::OnceCell;
 
 use super::body::Body;
@@ -16,12 +15,11 @@ use super::errors::CACHE_STATUS;
 use super::locate::Located;
 use super::request_id::X_REQUEST_ID;
 use super::zero_copy::{FileSpans, MemoryFile};
-use crate::base::{Error, Result, blocking};
+use crate::base::{Error, Lru, Result, blocking};
 use crate::ecosystems::common::Document;
 use crate::mirror::Mirror;
-use crate::service::Validity;
+use crate::service::{Validity, bodies};
 use crate::telemetry::Outcome;
-use crate::verify::Digest;
 
 /// The value of the `Cache-Status` header (RFC 9211) for this outcome.
 pub fn cache_status(outcome: Outcome) -> HeaderValue {
@@ -45,7 +43,7 @@ pub async fn uncached(document: Document, request: &Parts) -> Result<Response<Bo
     prepared.respond(request, Outcome::Hit, None).await
 }
 
-pub struct ResponseCache(Cache<String, Arc<PreparedResponse>>);
+pub struct ResponseCache(Lru<String, Arc<PreparedResponse>>);
 
 /// The cache key of a response, made of all that the response can depend on. Line breaks separate
 /// the parts, which is unambiguous because only the query can hold a line break.
@@ -59,22 +57,24 @@ pub fn key(located: &Located<'_>, query: &str, who: Option<&str>) -> String {
 
 impl ResponseCache {
     pub fn new(capacity: u64) -> ResponseCache {
-        // A quarter is added to the body's size for the compressed copy, which is made later.
-        let weigh = |key: &String, prepared: &Arc<PreparedResponse>| {
-            let size = key.capacity() + prepared.plain.body.len() * 5 / 4 + 2048;
-            u32::try_from(size).unwrap_or(u32::MAX)
-        };
-        ResponseCache(Cache::builder().max_capacity(capacity).weigher(weigh).build())
+        ResponseCache(Lru::new(capacity))
     }
 
     pub fn get(&self, key: &str, mirror: &Mirror) -> Option<Arc<PreparedResponse>> {
         let prepared = self.0.get(key)?;
-        mirror.memory.is_valid(&prepared.validity, mirror.clock.now()).then_some(prepared)
+        if mirror.memory.is_valid(&prepared.validity, mirror.clock.now()) {
+            return Some(prepared);
+        }
+        // Making the next response takes memory, so the outdated one is freed first.
+        self.0.remove(&key.to_owned());
+        None
     }
 
     pub fn insert(&self, key: String, prepared: Arc<PreparedResponse>, mirror: &Mirror) {
         if mirror.memory.is_valid(&prepared.validity, mirror.clock.now()) {
-            self.0.insert(key, prepared);
+            // A quarter is added to the body's size for the compressed copy, which is made later.
+            let weight = key.capacity() + key.len() + prepared.plain.body.len() * 5 / 4 + 2048;
+            self.0.insert(key, prepared, weight);
         }
     }
 }
@@ -96,8 +96,9 @@ struct Representation {
 impl Representation {
     fn new(mut headers: HeaderMap, body: Bytes) -> Representation {
         headers.remove(header::ETAG);
+        let (body, digest) = bodies::share(body);
         if !body.is_empty() {
-            let etag = HeaderValue::try_from(format!("\"{:.32}\"", Digest::of(&body)));
+            let etag = HeaderValue::try_from(format!("\"{digest:.32}\""));
             headers.extend(etag.map(|etag| (header::ETAG, etag)));
             headers.insert(header::CONTENT_LENGTH, body.len().into());
         }

@@ -1,6 +1,7 @@
 //! What the services (`documents`, `artifacts`, `registry` and `git`) share.
 
 mod backoff;
+pub mod bodies;
 pub mod chunks;
 mod downloads;
 mod follower;
