@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use serde::de::IgnoredAny;
 
 use super::cached::{Cached, DocumentId};
 use super::stored::{self, StoredDocument};
 use crate::base::{Error, Flights, Result, blocking};
 use crate::service::{Backoff, Lookup, Memory, Package, Remembered, Schedule};
 use crate::store::{Store, record};
-use crate::verify::Digest;
 
 /// An unchanged document is written to the bucket at most this often, because GCS takes only one
 /// write a second to an object, from all replicas together.
@@ -28,8 +28,7 @@ pub struct Cache {
 }
 
 fn with_size(cached: &Arc<Cached>) -> Remembered {
-    // Parsed values take about half as much again as their JSON.
-    Remembered::new(cached, cached.size * 3 / 2)
+    Remembered::new(cached, size_of::<Cached>() + cached.size)
 }
 
 impl Cache {
@@ -67,7 +66,8 @@ impl Cache {
         }
         let (cache, own_id) = (Arc::clone(self), id.clone());
         let load = async move {
-            let cached = cache.decode(&own_id, cache.store.read_nearest(&own_id.key).await).await?;
+            let sealed = cache.store.read_nearest(&own_id.key).await;
+            let cached = cache.decode(&own_id, sealed, |_| true).await?;
             match &cached {
                 Some(cached) => cache.memory.remember_if_new(own_id.key, with_size(cached)),
                 None if cache.store.has_bucket() => {
@@ -81,9 +81,14 @@ impl Cache {
         Ok(self.loads.join(id.key.to_string(), load).await?.or_else(|| self.in_memory(id)))
     }
 
-    /// The copy that all replicas write to.
-    pub async fn shared(&self, id: &DocumentId) -> Result<Option<Arc<Cached>>> {
-        self.decode(id, self.store.read_shared(&id.key).await).await
+    /// The copy that all replicas write to, if it `is_wanted`. That is asked before the value is
+    /// parsed, since the copy is usually the one that is in memory already.
+    pub async fn shared(
+        &self,
+        id: &DocumentId,
+        is_wanted: impl FnOnce(&Cached) -> bool + Send + 'static,
+    ) -> Result<Option<Arc<Cached>>> {
+        self.decode(id, self.store.read_shared(&id.key).await, is_wanted).await
     }
 
     /// Offline nothing refreshes a copy in memory, yet an import may have brought a later one. So the
@@ -105,8 +110,8 @@ impl Cache {
         if ours.rechecked.is_none() {
             return ours;
         }
-        let Some(Ok(Some(theirs))) = lookup.with_short_deadline().wait_for(self.shared(id)).await
-        else {
+        let shared = self.shared(id, |_| true);
+        let Some(Ok(Some(theirs))) = lookup.with_short_deadline().wait_for(shared).await else {
             return ours;
         };
         self.replace(id, &as_rechecked(&theirs));
@@ -118,18 +123,15 @@ impl Cache {
         &self,
         id: &DocumentId,
         sealed: Result<Option<Bytes>>,
+        is_wanted: impl FnOnce(&Cached) -> bool + Send + 'static,
     ) -> Result<Option<Arc<Cached>>> {
         let sealed = sealed.inspect_err(|error| self.store.note_failure(error))?;
         let Some(sealed) = sealed else { return Ok(None) };
         let key = id.key.clone();
         let decode_value = id.decode;
         let decode = move || {
-            let stored: StoredDocument = record::open(&key, &sealed)?;
-            let value = decode_value(&stored.value);
-            let cached = Cached {
-                digest: value.as_ref().map(|_| Digest::of(stored.value.text())),
-                size: sealed.len(),
-                value,
+            let stored: StoredDocument<IgnoredAny> = record::open(&key, &sealed)?;
+            let mut cached = Cached {
                 is_absence_stored: stored.absent.is_some(),
                 absence: stored.absent,
                 is_reserved: stored.reserved,
@@ -140,6 +142,11 @@ impl Cache {
                 is_provisional: stored.provisional,
                 ..Cached::default()
             };
+            if !is_wanted(&cached) {
+                return Ok(None);
+            }
+            cached.value = decode_value(&key, &sealed);
+            cached.measure_value();
             Ok((cached.value.is_some() || cached.is_absence_stored).then(|| Arc::new(cached)))
         };
         let decoded = blocking(decode).await.inspect_err(|error| self.store.note_failure(error));
@@ -170,11 +177,10 @@ impl Cache {
             .in_memory(id)
             .filter(|earlier| earlier.shared.is_some_and(is_recent) && !earlier.is_expired_early());
         let (cached, sealed, is_local) = blocking(move || {
-            let value = cached.value.as_deref().map(|value| value.to_json()).unwrap_or_default();
-            let digest = cached.value.as_ref().map(|_| Digest::of(value.text()));
-            let unchanged_since = cached.changed.filter(|_| digest == cached.digest);
-            (cached.digest, cached.changed) = (digest, unchanged_since.or(Some(cached.checked)));
-            cached.size = value.text().len();
+            let earlier_digest = cached.digest;
+            cached.measure_value();
+            let unchanged_since = cached.changed.filter(|_| cached.digest == earlier_digest);
+            cached.changed = unchanged_since.or(Some(cached.checked));
             let is_repeat = lately_shared.is_some_and(|earlier| {
                 cached.says_the_same_as(&earlier) && cached.source == earlier.source
             });
@@ -191,9 +197,13 @@ impl Cache {
                 validators: cached.validators.clone(),
                 source: cached.source,
                 provisional: cached.is_provisional,
-                value,
+                value: (),
             };
-            Ok((Arc::new(cached), store_it.then(|| record::seal(&stored)).transpose()?, is_local))
+            let sealed = store_it.then(|| match cached.value.as_deref() {
+                Some(value) => value.seal_in(stored),
+                None => stored.seal(),
+            });
+            Ok((Arc::new(cached), sealed.transpose()?, is_local))
         })
         .await?;
         let written = match sealed {

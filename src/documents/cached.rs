@@ -3,33 +3,43 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::stored::Validators;
-use crate::base::json::Json;
-use crate::base::{Error, Time};
+use super::measure::{Measure, measure};
+use super::stored::{StoredDocument, Validators};
+use crate::base::{Error, Result, Time};
 use crate::service::Package;
-use crate::store::Key;
+use crate::store::{Key, record};
 use crate::verify::Digest;
 
 /// A document's value, whose type only its ecosystem knows.
 pub trait AnyValue: Any + Send + Sync {
-    fn to_json(&self) -> Json;
+    fn measure(&self) -> Measure;
+    /// The record of `document`, with this as its value.
+    fn seal_in(&self, document: StoredDocument<()>) -> Result<Bytes>;
 }
 
 impl<T: Serialize + Any + Send + Sync> AnyValue for T {
-    fn to_json(&self) -> Json {
-        Json::of(self)
+    fn measure(&self) -> Measure {
+        measure(self)
+    }
+
+    fn seal_in(&self, document: StoredDocument<()>) -> Result<Bytes> {
+        document.with_value(self).seal()
     }
 }
+
+/// Reads the value out of a sealed record.
+type Decode = fn(&Key, &[u8]) -> Option<Arc<dyn AnyValue>>;
 
 /// Says which document is meant, and how its stored form is read.
 #[derive(Clone)]
 pub struct DocumentId {
     pub package: Package,
     pub key: Key,
-    pub decode: fn(&Json) -> Option<Arc<dyn AnyValue>>,
+    pub decode: Decode,
 }
 
 impl DocumentId {
@@ -40,7 +50,9 @@ impl DocumentId {
         DocumentId {
             package: package.clone(),
             key: package.document_folder().record(name),
-            decode: |json| Some(Arc::new(json.parse::<T>()?)),
+            decode: |key, sealed| {
+                Some(Arc::new(record::open::<StoredDocument<Option<T>>>(key, sealed).ok()?.value?))
+            },
         }
     }
 
@@ -91,6 +103,7 @@ pub struct Cached {
     pub failure: Option<(Time, Error)>,
     /// The digest of the value's JSON.
     pub digest: Option<Digest>,
+    /// Roughly the memory that the value takes.
     pub size: usize,
 }
 
@@ -98,6 +111,13 @@ impl Cached {
     pub fn value<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
         let value: Arc<dyn Any + Send + Sync> = self.value.clone()?;
         value.downcast().ok()
+    }
+
+    /// Sets `digest` and `size` from the value. Blocks.
+    pub fn measure_value(&mut self) {
+        let measure = self.value.as_deref().map(AnyValue::measure);
+        self.digest = measure.map(|measure| measure.digest);
+        self.size = measure.map_or(0, |measure| measure.size);
     }
 
     /// Whether both copies would lead to the same response.

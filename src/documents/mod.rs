@@ -9,6 +9,7 @@ mod cached;
 mod fetch;
 mod freshness;
 mod known;
+mod measure;
 mod page;
 mod refresh;
 mod service;

@@ -62,7 +62,9 @@ impl Page {
                             .unwrap_or(value.clone());
                     }
                 }
-                if let Ok(text) = std::str::from_utf8(&self.body) {
+                if let Ok(text) = std::str::from_utf8(&self.body)
+                    && text.contains(&public)
+                {
                     self.body = text.replace(&format!("\"{public}"), &format!("\"{own}")).into();
                 }
             }

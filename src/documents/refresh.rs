@@ -138,17 +138,20 @@ impl Refresh {
     async fn newer_copy(&self) -> Result<Option<Arc<Cached>>> {
         let Some(ours) = &self.ours else {
             // The store has just been asked, so it is asked again only if that failed.
-            return if self.store_failed { self.cache.shared(&self.id).await } else { Ok(None) };
+            let shared = self.cache.shared(&self.id, |_| true);
+            return if self.store_failed { shared.await } else { Ok(None) };
         };
         // A copy that was expired early is distrusted, and the store has that same copy.
         if ours.is_expired_early() && !ours.is_provisional {
             return Ok(None);
         }
-        Ok(self.cache.shared(&self.id).await?.filter(|theirs| {
+        let ours = Arc::clone(ours);
+        let is_newer = move |theirs: &Cached| {
             ours.is_provisional
                 || theirs.checked > ours.checked
                 || (theirs.is_absence_stored && ours.absence.is_some() && !ours.is_absence_stored)
-        }))
+        };
+        self.cache.shared(&self.id, is_newer).await
     }
 
     fn makes_fetch_needless(&self, theirs: &Cached) -> bool {

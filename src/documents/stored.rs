@@ -1,10 +1,11 @@
 //! A document as the store has it. `docs/store-format.md` describes the fields.
 
 use bytes::Bytes;
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use crate::base::json::Json;
-use crate::base::{Result, Time, blocking};
+use crate::base::{Error, Result, Time, blocking};
 use crate::store::{Key, Store, record};
 use crate::verify::Digest;
 
@@ -16,7 +17,7 @@ pub struct Validators {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct StoredDocument {
+pub struct StoredDocument<V = Json> {
     pub checked: Time,
     /// When `value` was first seen as it is now. Unlike `checked`, a bundle keeps it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -29,23 +30,60 @@ pub struct StoredDocument {
     pub source: Option<Digest>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub provisional: bool,
-    pub value: Json,
+    pub value: V,
+}
+
+impl<V> StoredDocument<V> {
+    pub fn with_value<W>(self, value: W) -> StoredDocument<W> {
+        let StoredDocument {
+            checked,
+            changed,
+            absent,
+            reserved,
+            validators,
+            source,
+            provisional,
+            ..
+        } = self;
+        StoredDocument {
+            checked,
+            changed,
+            absent,
+            reserved,
+            validators,
+            source,
+            provisional,
+            value,
+        }
+    }
+}
+
+impl<V: Serialize> StoredDocument<V> {
+    /// Gives the same bytes as [`record::seal`], but holds them once, and not twice.
+    pub fn seal(&self) -> Result<Bytes> {
+        let head = |digest: Digest| format!(r#"{{"sha256":"{digest}","record":"#).into_bytes();
+        let mut sealed = head(Digest::of(""));
+        let start = sealed.len();
+        serde_json::to_writer(&mut sealed, self)
+            .map_err(|cause| Error::internal(format!("cannot encode a document: {cause}")))?;
+        let (room, record) = sealed.split_at_mut(start);
+        room.copy_from_slice(&head(Digest::of(record)));
+        sealed.push(b'}');
+        Ok(sealed.into())
+    }
 }
 
 /// The same record without its date and validators, so that its next reader fetches it whole.
 pub fn reseal_as_expired(key: &Key, sealed: &[u8]) -> Result<Bytes> {
-    record::seal(&StoredDocument {
-        checked: Time::default(),
-        validators: Validators::default(),
-        ..record::open(key, sealed)?
-    })
+    let stored: StoredDocument = record::open(key, sealed)?;
+    StoredDocument { checked: Time::default(), validators: Validators::default(), ..stored }.seal()
 }
 
 /// Whether a bundle's document replaces the held document. If neither has a date, the later import
 /// wins.
 pub fn is_later(key: &Key, imported: &[u8], held: &[u8]) -> bool {
     let date = |sealed: &[u8]| {
-        let document: Option<StoredDocument> = record::open(key, sealed).ok();
+        let document: Option<StoredDocument<IgnoredAny>> = record::open(key, sealed).ok();
         document.map(|one| one.checked.max(one.changed.unwrap_or_default())).unwrap_or_default()
     };
     let held = date(held);
@@ -63,4 +101,16 @@ pub async fn expire_folder(store: &Store, folder: &Key) -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_document_is_sealed_like_any_record() {
+        let text = r#"{"checked": "2026-01-01T00:00:00Z", "validators": {}, "value": ["é", 1]}"#;
+        let stored: StoredDocument = serde_json::from_str(text).unwrap();
+        assert_eq!(stored.seal().unwrap(), record::seal(&stored).unwrap());
+    }
 }
