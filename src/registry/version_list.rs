@@ -9,7 +9,7 @@ use crate::base::json::Json;
 use crate::base::{Error, Result, Time};
 use crate::service::VersionEntry;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct VersionList {
     /// Upstream's answer without its versions.
     pub extra: Json,
@@ -41,7 +41,10 @@ impl VersionList {
             let (first_seen, initial) =
                 known.map_or((now, previous.is_none()), |known| (known.first_seen, known.initial));
             let position = *positions.entry(entry.version.clone()).or_insert(versions.len());
-            let entry = Arc::new(VersionEntry { first_seen, initial, ..entry });
+            let entry = VersionEntry { first_seen, initial, ..entry };
+            // Both lists are in memory during a refresh, so they share what has not changed.
+            let unchanged = known.copied().filter(|known| ***known == entry);
+            let entry = unchanged.map_or_else(|| Arc::new(entry), Arc::clone);
             match versions.get_mut(position) {
                 None => versions.push(entry),
                 // Of two spellings of one version, the canonical one wins, and otherwise the first.
@@ -54,6 +57,7 @@ impl VersionList {
         if versions.is_empty() && dropped > 0 {
             return Err(Error::upstream(format!("none of its {dropped} versions is valid")));
         }
+        versions.shrink_to_fit();
         Ok(VersionList { extra, versions })
     }
 

@@ -190,7 +190,7 @@ impl Package {
 }
 
 /// One version as an upstream lists it, in the same shape for every ecosystem.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct VersionEntry {
     /// As clients ask for it.
     pub version: String,

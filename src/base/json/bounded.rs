@@ -3,13 +3,13 @@
 //! A parsed value takes up to 300 bytes however short its text, so a limit on bytes is not enough.
 
 use std::fmt;
+use std::ops::Range;
 
 use serde::Deserializer;
 use serde::de::{self, DeserializeOwned, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::raw::Json;
 use crate::base::error::{Error, Result};
 use crate::base::text;
 
@@ -19,7 +19,9 @@ pub struct Limit(usize);
 
 /// The entries of a document's long list. Each stays text until the iterator reaches it.
 pub struct Entries {
-    texts: std::vec::IntoIter<Json>,
+    list: String,
+    /// Where in `list` each of the remaining entries is.
+    spans: std::vec::IntoIter<Range<usize>>,
     limit: Limit,
     /// The list was `null`, which is how Go writes an empty one.
     pub was_null: bool,
@@ -86,25 +88,49 @@ impl Limit {
         };
         self.check(entries.len(), "entries")?;
 
-        // `list` is a slice of `text`, so the difference of their addresses is its offset.
-        let start = list.get().as_ptr().addr() - text.as_ptr().addr();
-        let around = text.get(..start).zip(text.get(start + list.get().len()..));
+        let span = span_in(&text, list);
+        let around = text.get(..span.start).zip(text.get(span.end..));
         let (before, after) = around.ok_or_else(missing)?;
         let rest = self.parse_text(&format!("{before}null{after}"))?;
-        Ok((rest, Entries { texts: entries.into_iter(), limit: self, was_null }))
+        let spans: Vec<_> = entries.into_iter().map(|entry| span_in(list.get(), entry)).collect();
+        let (list, spans) = (list.get().to_owned(), spans.into_iter());
+        Ok((rest, Entries { list, spans, limit: self, was_null }))
+    }
+}
+
+/// `part` is a slice of `text`, so the difference of their addresses is its offset.
+fn span_in(text: &str, part: &RawValue) -> Range<usize> {
+    let start = part.get().as_ptr().addr() - text.as_ptr().addr();
+    start..start + part.get().len()
+}
+
+impl Entries {
+    fn text_at(&self, position: usize) -> Option<&str> {
+        self.list.get(self.spans.as_slice().get(position)?.clone())
+    }
+
+    /// An entry that is too large or too deep becomes null, which callers skip as malformed.
+    pub fn at(&self, position: usize) -> Value {
+        self.text_at(position).and_then(|text| self.limit.parse_text(text).ok()).unwrap_or_default()
+    }
+
+    /// One field of an entry, if that is a string. The rest of the entry is not parsed.
+    pub fn string_at(&self, position: usize, field: &str) -> Option<String> {
+        let mut entry = serde_json::Deserializer::from_str(self.text_at(position)?);
+        serde_json::from_str(entry.deserialize_map(FindChild(field)).ok()??.get()).ok()
     }
 }
 
 impl Iterator for Entries {
     type Item = Value;
 
-    /// An entry that is too large or too deep becomes null, which callers skip as malformed.
     fn next(&mut self) -> Option<Value> {
-        self.texts.next().map(|entry| self.limit.parse_text(entry.text()).unwrap_or_default())
+        let entry = self.at(0);
+        self.spans.next().map(|_| entry)
     }
 
     fn size_hint(&self) -> (usize, Option<usize>) {
-        self.texts.size_hint()
+        self.spans.size_hint()
     }
 }
 
@@ -165,17 +191,17 @@ impl<'a> Visitor<'a> for FindChild<'_> {
     }
 }
 
-/// Copies up to this many entries of a list, and skips the rest.
+/// Finds up to this many entries of a list, and skips the rest.
 struct TakeEntries(usize);
 
 impl<'a> Visitor<'a> for TakeEntries {
-    type Value = Vec<Json>;
+    type Value = Vec<&'a RawValue>;
 
     fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str("a list")
     }
 
-    fn visit_seq<A: SeqAccess<'a>>(self, mut entries: A) -> Result<Vec<Json>, A::Error> {
+    fn visit_seq<A: SeqAccess<'a>>(self, mut entries: A) -> Result<Self::Value, A::Error> {
         let mut first = Vec::new();
         while let Some(entry) = entries.next_element()? {
             first.push(entry);

@@ -162,37 +162,53 @@ fn parse_index(
     let interpreted = ["index_schema_version", "artifacts_url", "plugins"];
     response.retain(|field, _| !interpreted.contains(&field.as_str()));
 
-    let count = entries.len();
-    let mut by_name: BTreeMap<String, (String, Vec<Option<VersionEntry>>)> = BTreeMap::new();
-    for (name, listed) in entries.filter_map(json::into_object).filter_map(parse_entry) {
-        let (spelling, versions) =
-            by_name.entry(PLUGIN.normalise(&name)).or_insert_with(|| (name.clone(), Vec::new()));
-        // If a name is spelled in several ways, only entries with the first spelling count.
-        versions.push(Some(listed).filter(|_| *spelling == name));
-    }
-    if by_name.is_empty() && count > 0 {
-        let why = format!("none of its {count} plugins has a valid name, version and hash");
-        return Err(Error::upstream(why));
-    }
+    let mut plugins = parse_plugins(&entries, previous, now)?;
     for name in withheld.split(',').filter(|name| is_name(name)) {
         // An empty list keeps a withheld name from falling through to a later upstream.
-        by_name.entry(PLUGIN.normalise(name)).or_default();
+        plugins.entry(PLUGIN.normalise(name)).or_default();
     }
-    let unlisted = VersionList::default();
-    let listing = |(name, (_, versions)): (String, _)| {
-        let earlier =
-            previous.map(|index| index.plugins.get(&name).map_or(&unlisted, |listing| &**listing));
-        Ok((name, Arc::new(VersionList::new(Json::default(), versions, earlier, now)?)))
-    };
-    let plugins = Arc::new(by_name.into_iter().map(listing).collect::<Result<_>>()?);
     Ok(Index {
         schema_minor,
         extra: Json::of(&response),
-        plugins,
+        plugins: Arc::new(plugins),
         is_partial: withheld == "*",
         reserved: Vec::new(),
         artifacts: Some(artifacts),
     })
+}
+
+/// Groups the entries by plugin. Only one plugin's entries are parsed at a time, and a plugin that
+/// has not changed shares its list with `previous`.
+fn parse_plugins(
+    entries: &Entries,
+    previous: Option<&Index>,
+    now: Time,
+) -> Result<BTreeMap<String, Arc<VersionList>>> {
+    let named =
+        |position| Some((PLUGIN.normalise(&entries.string_at(position, "name")?), position));
+    let mut names: Vec<(String, usize)> = (0..entries.len()).filter_map(named).collect();
+    names.sort_unstable();
+    let (mut plugins, unlisted) = (Vec::new(), Arc::<VersionList>::default());
+    for group in names.chunk_by_mut(|(a, _), (b, _)| a == b) {
+        let Some(name) = group.first_mut().map(|(name, _)| std::mem::take(name)) else { continue };
+        let objects =
+            group.iter().filter_map(|(_, position)| json::into_object(entries.at(*position)));
+        let mut valid = objects.filter_map(parse_entry).peekable();
+        let Some(first_spelling) = valid.peek().map(|(name, _)| name.clone()) else { continue };
+        // If a name is spelled in several ways, only entries with the first spelling count.
+        let versions = valid.map(|(spelling, entry)| (spelling == first_spelling).then_some(entry));
+        let earlier = previous.map(|index| index.plugins.get(&name).unwrap_or(&unlisted));
+        let list = VersionList::new(Json::default(), versions, earlier.map(Arc::as_ref), now)?;
+        let unchanged = earlier.filter(|earlier| ***earlier == list);
+        plugins.push((name, unchanged.map_or_else(|| Arc::new(list), Arc::clone)));
+    }
+    if plugins.is_empty() && entries.len() > 0 {
+        let why =
+            format!("none of its {} plugins has a valid name, version and hash", entries.len());
+        return Err(Error::upstream(why));
+    }
+    drop(names);
+    Ok(plugins.into_iter().collect())
 }
 
 fn parse_entry(mut entry: Object) -> Option<(String, VersionEntry)> {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use serde::{Serialize, Serializer};
 use serde_json::json;
 
 use super::providers::{PLATFORMS, mirror_archives};
@@ -11,18 +12,32 @@ use super::registry::links;
 use crate::artifacts::{Description, Offer};
 use crate::base::json::Object;
 use crate::base::{Code, Error, Result};
-use crate::ecosystems::common::{Call, Reply, platforms};
+use crate::ecosystems::common::{Call, Document, Reply, platforms};
 use crate::mirror::Mirror;
-use crate::registry::Release;
+use crate::registry::{Release, ReleaseList};
 use crate::service::{Lookup, Name};
 use crate::verify::checksums;
 
+const MAX_UNQUEUED_VERSIONS: usize = 4096;
+
 pub async fn index(call: &Call<'_>, name: &Name) -> Result<Reply> {
     let list = call.mirror.registry.releases(&call.lookup, name).await?;
-    let spellings =
-        list.releases.iter().map(|version| version.entry.spelling().trim_start_matches(['v', 'V']));
-    let versions: Object = spellings.map(|spelling| (spelling.to_owned(), json!({}))).collect();
-    Reply::json(&json!({ "versions": versions }))
+    // A usual list is quick to write, and must not queue behind the parsing of large documents.
+    if list.releases.len() <= MAX_UNQUEUED_VERSIONS {
+        return Reply::json(&Index { versions: list });
+    }
+    Reply::render(move || Document::json(&Index { versions: list })).await
+}
+
+#[derive(Serialize)]
+struct Index {
+    #[serde(serialize_with = "empty_object_for_each")]
+    versions: ReleaseList,
+}
+
+fn empty_object_for_each<S: Serializer>(list: &ReleaseList, out: S) -> Result<S::Ok, S::Error> {
+    let spellings = list.releases.iter().map(|release| release.entry.spelling());
+    out.collect_map(spellings.map(|text| (text.trim_start_matches(['v', 'V']), Object::new())))
 }
 
 pub async fn archives(call: &Call<'_>, name: &Name, version: &str) -> Result<Reply> {
