@@ -11,7 +11,7 @@ use crate::artifacts::{Artifacts, PinnedVariants, Pins};
 use crate::base::{Error, Kind, Result};
 use crate::config::Context;
 use crate::documents::{Documents, Known};
-use crate::service::{Freshness, Lookup, Name, Package, Resources, Step};
+use crate::service::{Freshness, Lookup, Name, Package, Resources, Step, Turn};
 use crate::telemetry::Outcome;
 use crate::upstream::Client;
 
@@ -23,6 +23,26 @@ pub struct Owner<T> {
     /// Why `found` or `pinned` may be out of date.
     pub stale: Option<Error>,
     pub pinned: Arc<PinnedVariants>,
+}
+
+/// One name that [`Hierarchy::merge`] has found.
+pub struct Merged<T> {
+    pub name: String,
+    /// `None` where there is only a pin.
+    pub entry: Option<T>,
+    /// Stands for all the packages of the name's owner.
+    index: Arc<Package>,
+}
+
+impl<T> Merged<T> {
+    pub fn package(&self) -> Package {
+        self.package_at(&self.index)
+    }
+
+    fn package_at(&self, index: &Package) -> Package {
+        let name = Name::new(index.name.kind, index.name.scope.as_deref(), &self.name);
+        Package { name, upstream: Arc::clone(&index.upstream) }
+    }
 }
 
 /// The name at each upstream that could have it, in order.
@@ -157,14 +177,14 @@ impl Hierarchy {
     /// Merges what each upstream says about all its packages in the scope of `all`.
     ///
     /// `read` gives one upstream's entries by normalised name. A name belongs to the first
-    /// upstream that lists it, has a pin of it, or `owns` it. Its entry is `None` where there is
-    /// only a pin.
+    /// upstream that lists it, has a pin of it, or `owns` it. The names come sorted, with a turn to
+    /// keep until the answer has been made of them.
     pub async fn merge<T: Clone, Reading>(
         &self,
         lookup: &Lookup,
         all: &Name,
         read: impl Fn(Lookup, Package) -> Reading,
-    ) -> Result<BTreeMap<String, (Package, Option<T>)>>
+    ) -> Result<(Vec<Merged<T>>, Turn)>
     where
         Reading: Future<Output = Result<Known<BTreeMap<String, T>>>>,
     {
@@ -175,8 +195,11 @@ impl Hierarchy {
             Ok((read(self.allot_time(lookup, index, has_fallback), index.clone()).await, pinned))
         });
         let readings = try_join_all(readings).await?;
+        let lists = readings.iter().filter_map(|(known, _)| known.as_ref().ok()?.value.as_ref());
+        let count = lists.map(|listed| listed.len()).sum();
+        let turn = lookup.turn_for(count).await?;
 
-        let mut merged = BTreeMap::new();
+        let mut merged = Vec::with_capacity(count);
         let mut failure = None;
         let mut any_answered = false;
         let mut absences = Vec::new();
@@ -208,11 +231,12 @@ impl Hierarchy {
                 }
             }
             let entries = listed.iter().map(|(path, entry)| (path.clone(), Some(entry.clone())));
-            for (path, entry) in entries.chain(pinned.into_iter().map(|path| (path, None))) {
-                let name = Name::new(all.kind, all.scope.as_deref(), &path);
-                let at = |index: &Package| Package { name: name.clone(), ..index.clone() };
-                if !indexes[..position].iter().any(|earlier| at(earlier).is_reserved()) {
-                    merged.entry(path).or_insert_with(|| (at(index), entry));
+            let owner = Arc::new(index.clone());
+            for (name, entry) in entries.chain(pinned.into_iter().map(|path| (path, None))) {
+                let one = Merged { name, entry, index: Arc::clone(&owner) };
+                if !indexes[..position].iter().any(|earlier| one.package_at(earlier).is_reserved())
+                {
+                    merged.push(one);
                 }
             }
             // Without its list, nothing says which later names this upstream would have shadowed.
@@ -220,8 +244,11 @@ impl Hierarchy {
                 break;
             }
         }
-        merged.retain(|_, (package, _)| admit(&lookup.context, package, None).is_ok());
-        failure.filter(|_| !any_answered).map_or(Ok(merged), Err)
+        // The sort is stable, so the first upstream's entry of each name stays.
+        merged.sort_by(|a, b| a.name.cmp(&b.name));
+        merged.dedup_by(|later, first| later.name == first.name);
+        merged.retain(|one| admit(&lookup.context, &one.package(), None).is_ok());
+        failure.filter(|_| !any_answered).map_or(Ok((merged, turn)), Err)
     }
 
     /// With `on_error: next`, keeps half the remaining time for the next upstream. An upstream that

@@ -19,7 +19,7 @@ mod version_list;
 mod walk;
 
 pub use age::{Dating, admit_age};
-pub use hierarchy::{Hierarchy, Owner, Question, candidates};
+pub use hierarchy::{Hierarchy, Merged, Owner, Question, candidates};
 pub use policy::{RefPolicy, admit, admit_ref, any_admits, judges_versions};
 pub use protocol::{Bundled, Protocol, Release, Versions};
 pub use release_list::ReleaseList;

@@ -7,7 +7,7 @@ use super::protocol::Release;
 use crate::artifacts::PinnedVariants;
 use crate::base::Error;
 use crate::base::json::Json;
-use crate::service::Package;
+use crate::service::{Package, Turn};
 
 /// What upstream lists and what is pinned, less what policy withholds.
 pub struct ReleaseList {
@@ -20,6 +20,7 @@ pub struct ReleaseList {
     pub withheld: Vec<(String, Error)>,
     pub(super) held: PinnedVariants,
     pub(super) only_held: HashSet<String>,
+    pub(super) _turn: Turn,
 }
 
 impl ReleaseList {

@@ -70,6 +70,7 @@ impl Registry {
         let protocol = self.protocol(package.name.kind)?;
         let package = Arc::new(package);
         let entries = listed.map_or(&[][..], |listed| &listed.versions);
+        let turn = lookup.turn_for(entries.len()).await?;
         let still_listed: HashMap<&str, _> =
             entries.iter().map(|entry| (&*entry.version, entry)).collect();
         let pinned = self.pinned_entries(lookup, &package, &still_listed).await?;
@@ -83,10 +84,11 @@ impl Registry {
         let mut list = ReleaseList {
             package: Arc::clone(&package),
             extra: listed.map(|listed| listed.extra.clone()).unwrap_or_default(),
-            releases: Vec::new(),
+            releases: Vec::with_capacity(entries.len()),
             withheld: Vec::new(),
             held: Default::default(),
             only_held: HashSet::new(),
+            _turn: turn,
         };
         for entry in entries.iter().chain(withdrawn) {
             let version = &entry.version;

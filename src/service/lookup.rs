@@ -4,20 +4,30 @@
 use std::any::Any;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt::Display;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::memory::{Generation, Validity};
 use super::package::Package;
-use crate::base::{Clock, Error, Time};
+use crate::base::{Clock, Code, Error, Result, Time};
 use crate::config::Context;
 use crate::store::Key;
 use crate::telemetry::Outcome;
 
 /// How long a request waits for upstream when it has something older to answer with.
 pub const STALE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A list with more entries than this is long. See [`Lookup::turn_for`].
+const LONG_LIST_LEN: usize = 16_384;
+
+/// Lets one lookup work on a long list, until the last clone is dropped.
+#[derive(Clone, Default)]
+pub struct Turn {
+    _permit: Option<Arc<SemaphorePermit<'static>>>,
+}
 
 /// How recent the documents that a lookup reads have to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,6 +121,24 @@ impl Lookup {
         self.clock.before(self.deadline, work).await
     }
 
+    /// Waits for the turn to make an answer from a list with this many entries. That takes memory
+    /// in proportion to the list, so only one lookup at a time works on a long one.
+    pub async fn turn_for(&self, entries: usize) -> Result<Turn> {
+        static TURNS: Semaphore = Semaphore::const_new(1);
+        if entries <= LONG_LIST_LEN {
+            return Ok(Turn::default());
+        }
+        let mut permit = self.trace.0.lock().turn.upgrade();
+        permit = permit.or_else(|| TURNS.try_acquire().ok().map(Arc::new));
+        if permit.is_none() {
+            permit = self.wait_for(TURNS.acquire()).await.and_then(Result::ok).map(Arc::new);
+        }
+        let message = "too many requests are waiting for very long lists; try again shortly";
+        let permit = permit.ok_or_else(|| Error::new(Code::Overloaded, message))?;
+        self.trace.0.lock().turn = Arc::downgrade(&permit);
+        Ok(Turn { _permit: Some(permit) })
+    }
+
     /// Logs that the response lacks something that upstream failed to give, and counts it as stale.
     pub fn warn_serving_stale(&self, subject: impl Display, error: &Error) {
         tracing::warn!(context = self.context.name, %subject, %error, "answering from what is held");
@@ -159,6 +187,8 @@ struct Notes {
     steps: Vec<Step>,
     owner: Option<Package>,
     subject: Subject,
+    /// A lookup that has its turn must not wait for a second one.
+    turn: Weak<SemaphorePermit<'static>>,
 }
 
 impl Trace {

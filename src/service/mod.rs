@@ -16,7 +16,7 @@ mod resources;
 pub use backoff::{Backoff, Schedule};
 pub use downloads::{Download, DownloadSpec, Downloads, FailureCounter, FillStatus};
 pub use follower::Follower;
-pub use lookup::{Freshness, Lookup, STALE_TIMEOUT, Step, Subject};
+pub use lookup::{Freshness, Lookup, STALE_TIMEOUT, Step, Subject, Turn};
 pub use memory::{Loaded, Memory, Remembered, Snapshot, Validity};
 pub use package::{Name, Package, VersionEntry};
 pub use queue::Queue;

@@ -18,7 +18,7 @@ use crate::base::{Error, Result};
 use crate::documents::{Documents, Fetch, Known, Miss};
 use crate::ecosystems::common::{Call, Document, Reply};
 use crate::mirror::Mirror;
-use crate::registry::{Dating, candidates};
+use crate::registry::{Dating, Merged, candidates};
 use crate::service::{Lookup, Name, Package};
 
 const DEFAULT_PAGE_SIZE: usize = 50;
@@ -168,8 +168,8 @@ impl ListQuery {
 
     /// Sorts by the field's JSON text, because cozy-stack sorts each page again that way. If the
     /// orders differed, cozy-stack's cursor would get stuck on an app that two registries list.
-    fn sort_key(&self, slug: &str, fields: &Object) -> (String, String) {
-        (fields.get(self.sort_field).map(Value::to_string).unwrap_or_default(), slug.to_owned())
+    fn sort_key(&self, fields: &Object) -> Box<str> {
+        fields.get(self.sort_field).map(Value::to_string).unwrap_or_default().as_str().into()
     }
 }
 
@@ -188,29 +188,36 @@ pub async fn apps(call: &Call<'_>, space: &Name, is_fallback: bool) -> Result<Re
     let query = ListQuery::parse(call)?;
     let mut matching = Vec::new();
     let read = |lookup, source| read_apps(&mirror.documents, lookup, source, query.latest_in);
-    for (slug, (package, mut app)) in mirror.registry.hierarchy.merge(lookup, space, read).await? {
+    let (merged, _turn) = mirror.registry.hierarchy.merge(lookup, space, read).await?;
+    for mut app in merged {
+        let package = app.package();
         // Importing a bundle updates an app's own document but not the list, so prefer the former.
         if mirror.config.offline {
-            app = upstream::app(&mirror.documents, lookup, &package).await?.value.or(app);
+            let own = upstream::app(&mirror.documents, lookup, &package).await?;
+            app.entry = own.value.or(app.entry);
         }
-        let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
+        let fields = apps::own_fields(mirror, lookup, &package, app.entry.as_deref()).await?;
         let sort_key = Some(fields.object())
-            .filter(|fields| query.matches(&slug, fields))
-            .map(|fields| query.sort_key(&slug, &fields));
+            .filter(|fields| query.matches(&app.name, fields))
+            .map(|fields| query.sort_key(&fields));
         if let Some(sort_key) = sort_key
             && is_shown(&mirror.config, &package, is_fallback)
             && is_listable(mirror, lookup, &package).await?
         {
-            matching.push((sort_key, package, app));
+            matching.push((sort_key, app));
         }
         tokio::task::consume_budget().await;
     }
-    matching.sort_by(|(a, ..), (b, ..)| if query.descending { b.cmp(a) } else { a.cmp(b) });
+    matching.sort_unstable_by(|(a, one), (b, other)| (a, &one.name).cmp(&(b, &other.name)));
+    if query.descending {
+        matching.reverse();
+    }
     let end = query.offset.saturating_add(query.limit);
     let next_cursor = (end < matching.len()).then(|| end.to_string());
 
     let ListQuery { up_to, latest_in, .. } = query;
-    let render = |(_, package, app): (_, Package, Option<Arc<App>>)| async move {
+    let render = |(_, merged): (_, Merged<Arc<App>>)| async move {
+        let (package, app) = (merged.package(), merged.entry);
         let fields = apps::own_fields(mirror, lookup, &package, app.as_deref()).await?;
         let reported = app.as_ref().and_then(|app| app.latest.clone());
         let latest = latest::upstream_latest(mirror, lookup, &package, reported).await;
@@ -295,10 +302,12 @@ pub async fn slugs(call: &Call<'_>, space: &Name, is_fallback: bool) -> Result<R
     let Call { mirror, lookup, .. } = call;
     let read = |lookup, source| read_slugs(&mirror.documents, lookup, source);
     let mut slugs = Vec::new();
-    for (slug, (package, _)) in mirror.registry.hierarchy.merge(lookup, space, read).await? {
+    let (merged, _turn) = mirror.registry.hierarchy.merge(lookup, space, read).await?;
+    for slug in merged {
+        let package = slug.package();
         let is_shown = is_shown(&mirror.config, &package, is_fallback);
         if is_shown && is_listable(mirror, lookup, &package).await? {
-            slugs.push(slug);
+            slugs.push(slug.name);
         }
     }
     Reply::json(&slugs)
@@ -311,11 +320,11 @@ pub async fn maintenance(call: &Call<'_>, space: &Name, is_fallback: bool) -> Re
         sources.iter().position(|source| source.upstream.index == package.upstream.index)
     };
     let read = |lookup, source| read_maintenance(&mirror.documents, lookup, source);
-    let mut merged = mirror.registry.hierarchy.merge(lookup, space, read).await?;
-    merged.retain(|_, (package, _)| is_shown(&mirror.config, package, is_fallback));
+    let (mut merged, _turn) = mirror.registry.hierarchy.merge(lookup, space, read).await?;
+    merged.retain(|app| is_shown(&mirror.config, &app.package(), is_fallback));
     let mut entries = Vec::new();
-    for (package, entry) in merged.into_values() {
-        let mut entry = entry.flatten();
+    for app in merged {
+        let (package, mut entry) = (app.package(), app.entry.flatten());
         // A bundle carries an app's own document, which also has its maintenance state.
         if mirror.config.offline
             && let Some(app) = upstream::app(&mirror.documents, lookup, &package).await?.value

@@ -60,7 +60,7 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         let index = index::read(&mirror.documents, &lookup, &source.upstream).await?;
         Ok(index.part(|index| Some(Arc::clone(&index.plugins))))
     };
-    let merged = mirror.registry.hierarchy.merge(lookup, &all_plugins, read).await?;
+    let (merged, _turn) = mirror.registry.hierarchy.merge(lookup, &all_plugins, read).await?;
     let mut read_indexes = Vec::new();
     let mut reserved = Vec::new();
     let mut any_failed = false;
@@ -74,8 +74,9 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
         read_indexes.push((source.upstream.index, index));
     }
     let mut plugins = Vec::new();
-    let mut listed = HashSet::new();
-    for (name, (package, listing)) in merged {
+    let mut listed = Vec::new();
+    for plugin in merged {
+        let (package, name, listing) = (plugin.package(), plugin.name, plugin.entry);
         // Skip a plugin whose name an earlier upstream, a parent, has reserved.
         let earlier =
             read_indexes.iter().take_while(|(position, _)| *position != package.upstream.index);
@@ -96,6 +97,7 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
     let own_url = call.urls.api(&["influxdb", "index.json"]);
     let artifacts_url = call.urls.folder(&["influxdb", "artifacts"]);
     Reply::render(move || {
+        let withheld = withheld(&indexes, listed, any_failed);
         let extras = indexes.iter().map(|index| &index.extra);
         let size: usize =
             plugins.iter().flatten().chain(extras.clone()).map(|json| json.text().len()).sum();
@@ -118,7 +120,6 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
                 .map_err(|cause| Error::internal(format!("cannot encode the index: {cause}")))?;
             Document::new("application/json", indented + "\n")
         };
-        let withheld = withheld(&indexes, &listed, any_failed);
         document.headers.extend(withheld.map(|names| (WITHHELD, names)));
         // A child mirror usually learns of `owns` from a 404, but an index has no 404 for a name.
         // So the globs go in a header, or `*` if they are too long.
@@ -133,13 +134,11 @@ pub async fn answer(call: &Call<'_>) -> Result<Reply> {
 
 /// The [`WITHHELD`] header, which names the plugins that upstreams have and the index omits, so
 /// that a child does not take them from a later upstream. `*` means that not all can be named.
-fn withheld(
-    indexes: &[Arc<Index>],
-    listed: &HashSet<String>,
-    any_failed: bool,
-) -> Option<HeaderValue> {
+/// `listed` has the names in the index, sorted.
+fn withheld(indexes: &[Arc<Index>], listed: Vec<String>, any_failed: bool) -> Option<HeaderValue> {
     let all = indexes.iter().flat_map(|index| index.plugins.keys());
-    let names: Vec<&str> = all.filter(|name| !listed.contains(*name)).map(String::as_str).collect();
+    let names: Vec<&str> =
+        all.filter(|name| listed.binary_search(name).is_err()).map(String::as_str).collect();
     let names = names.join(",");
     if any_failed || indexes.iter().any(|index| index.is_partial) || names.len() > MAX_HEADER_LEN {
         return Some(HeaderValue::from_static("*"));
@@ -167,7 +166,7 @@ fn sorted(plugins: Vec<Vec<Json>>) -> Vec<(String, Vec<Json>)> {
 /// The index entries of a plugin's releases. If upstream has changed a pinned release's hash, the
 /// pinned entry is served instead, with only `yanked` taken from upstream.
 async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Vec<Json> {
-    let mut entries = Vec::new();
+    let mut entries = Vec::with_capacity(list.releases.len());
     for release in &list.releases {
         let artifact = release.artifact("");
         let current = &release.entry.fields;
