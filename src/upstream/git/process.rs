@@ -90,11 +90,16 @@ impl Git {
         let settings = [
             ("core.hooksPath", "/dev/null"),
             ("fetch.unpackLimit", "1"),
-            ("core.bigFileThreshold", "8m"),
             ("core.fsync", "none"),
-            ("core.packedGitLimit", "256m"),
-            ("core.packedGitWindowSize", "32m"),
-            ("pack.windowMemory", "64m"),
+            // git shares the mirror's memory limit. By default each process may take hundreds of
+            // megabytes, some of them once for each of the machine's cores.
+            ("core.bigFileThreshold", "4m"),
+            ("core.deltaBaseCacheLimit", "16m"),
+            ("core.packedGitLimit", "32m"),
+            ("core.packedGitWindowSize", "4m"),
+            ("pack.deltaCacheSize", "4m"),
+            ("pack.threads", "1"),
+            ("pack.windowMemory", "16m"),
         ];
         Git {
             scratch: scratch.to_owned(),
