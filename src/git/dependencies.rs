@@ -7,10 +7,13 @@ use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::budget::Budget;
 use super::held_refs::{HeldRefs, repository_name};
 use super::lru_cache::LruCache;
+use super::ref_list::RefList;
 use crate::artifacts::Artifacts;
 use crate::base::{Error, Flights, Result};
+use crate::config::Config;
 use crate::documents::Documents;
 use crate::registry::Hierarchy;
 use crate::service::{Loaded, Lookup, Package, Resources};
@@ -45,18 +48,36 @@ pub struct SharedState {
     pub new_links: Flights<Arc<Scratch>>,
     /// The removals of packs that have been merged away.
     pub removals: Flights<()>,
+    /// For the git processes that make packs.
+    pub packing: Budget,
+    /// For updates. A slow upstream keeps its share for long, and must hold up no clone.
+    pub updating: Budget,
     processes: Semaphore,
 }
 
-impl Default for SharedState {
-    fn default() -> SharedState {
+impl SharedState {
+    pub fn new(config: &Config) -> SharedState {
         SharedState {
             links: LruCache::default(),
             new_links: Flights::default(),
             removals: Flights::default(),
+            packing: Budget::new(config.cache.memory),
+            updating: Budget::new(config.cache.memory),
             processes: Semaphore::new(MAX_PROCESSES),
         }
     }
+}
+
+/// Roughly the memory that git takes to make a pack of a repository. Its caches of objects have a
+/// limit, and its list of refs has none.
+pub fn packing_size(list: &RefList) -> u64 {
+    let packed: u64 = list.held_packs().map(|pack| pack.size).sum();
+    packed.saturating_mul(2).min(32 << 20) + updating_size(list.upstream.refs.ids.len())
+}
+
+/// Roughly the memory that the update of a repository with this many refs takes.
+pub fn updating_size(refs: usize) -> u64 {
+    refs as u64 * 1024
 }
 
 impl Dependencies {
@@ -99,11 +120,15 @@ impl Dependencies {
         let ttl = package.ttls(self.config.cache).ttl;
         let load = || async move {
             let value = HeldRefs::read(&store, &name).await.map(Arc::new);
-            let refs = value.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len());
+            let size = value.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len() * 512);
             let ttl = if value.is_ok() { ttl } else { FAILURE_TTL };
-            Ok(Loaded { value, size: refs * 512, ttl })
+            Ok(Loaded { value, size, ttl })
         };
-        self.memory.get_or_load(package, key, lookup.now(), age, load).await?.value.clone()
+        let snapshot =
+            self.memory.get_or_load(package, key.clone(), lookup.now(), age, load).await?;
+        // Other requests can share a list that is too large to cache while this one holds it.
+        lookup.trace.note_read(key, Arc::clone(&snapshot));
+        snapshot.value.clone()
     }
 
     /// Makes the next request read the list of refs again.

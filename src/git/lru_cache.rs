@@ -1,7 +1,5 @@
-//! A small cache for values that own files on the disk.
-//!
-//! moka drops an evicted value at some later time, which may be never. These files must be deleted
-//! at once, and be gone when the process ends.
+//! A small cache for values that own files on the disk, and take next to no memory. It is limited
+//! by their number and age, and drops a value at once, so that its files are deleted.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -12,7 +10,7 @@ use crate::base::Time;
 
 /// Counts from when a value was added, not from its last use. A link keeps an evicted pack on the
 /// disk, so even a link that is in use is made anew this often.
-const MAX_AGE: Duration = Duration::from_secs(600);
+pub const MAX_AGE: Duration = Duration::from_secs(600);
 /// Each cached reply is an open file, and a command may be limited to 1024 open files.
 const MAX_ITEMS: usize = 256;
 

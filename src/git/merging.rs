@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::dependencies::Dependencies;
+use super::dependencies::{Dependencies, packing_size};
 use super::held_refs::HeldRefs;
 use super::objects::{self, lines};
 use super::packs::{self, MAX_PACKS};
@@ -33,6 +33,7 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
         deps.scratch_repository(u64::MAX, held.list.has_sha256(), old.folders()).await?;
     let (spared, merged) = old.usable.split_at(spares_the_first(&old.usable).into());
     let repack = async {
+        let _memory = deps.state.packing.take(packing_size(&held.list)).await;
         let _permit = deps.process_permit().await?;
         // Only a whole new pack leaves out what nothing refers to any more.
         if spared.is_empty() {

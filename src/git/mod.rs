@@ -6,6 +6,7 @@
 
 mod advertisement;
 mod attributes;
+mod budget;
 mod catch_up;
 mod dependencies;
 mod fetch;
@@ -34,7 +35,7 @@ mod visible_refs;
 
 pub use held_refs::HeldRefs;
 pub use owner::GitRequest;
-pub use replies::{Reply, Rpc};
+pub use replies::Rpc;
 pub use revisions::Resolved;
 pub use service::Repositories;
 pub use tree::SubmoduleWalk;

@@ -4,19 +4,21 @@
 //! process, and memory does not grow with the repository.
 
 use std::fs::File;
+use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::dependencies::Dependencies;
+use super::dependencies::{Dependencies, packing_size};
 use super::lru_cache::LruCache;
-use super::view::View;
+use super::view::{Layout, View};
 use crate::base::{Code, Error, Flights, Result, blocking};
-use crate::service::Follower;
 use crate::service::progress::{self, FillProgress, Stage};
+use crate::service::{Follower, Lookup, bodies};
 use crate::upstream::git::CLONE_TIMEOUT;
 
 /// How much disk space the cached replies may take.
@@ -24,6 +26,8 @@ const MAX_CACHE_SIZE: u64 = 1 << 30;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(5);
 /// git's first bytes are only progress. A failure before this many is still an error status.
 const MIN_START_SIZE: u64 = 16 << 10;
+/// About how many bytes git writes for each ref that it lists.
+const REF_LINE_LEN: usize = 64;
 
 /// One request of git's smart protocol.
 pub struct Rpc {
@@ -51,6 +55,7 @@ impl Replies {
         deps: &Arc<Dependencies>,
         view: Arc<View>,
         rpc: Rpc,
+        has_wants: bool,
         key: String,
     ) -> Result<Reply> {
         // A slow client keeps its reply on the disk outside the cache, so the total is limited too.
@@ -63,7 +68,14 @@ impl Replies {
         let (replies, deps, own_key) = (Arc::clone(self), Arc::clone(deps), key.clone());
         let work = async move {
             let late = || Error::timeout(format!("git took more than {CLONE_TIMEOUT:?} to answer"));
-            let write = replies.write(&deps, &view, &rpc, &progress);
+            let size = if has_wants { packing_size(&view.held.list) } else { 0 };
+            // The list of refs may be large, and is not needed while git runs.
+            let layout = Arc::clone(&view.layout);
+            drop(view);
+            let write = async {
+                let _memory = deps.state.packing.take(size).await;
+                replies.write(&deps, &layout, &rpc, &progress).await
+            };
             deps.clock.within(CLONE_TIMEOUT, write).await.ok_or_else(late)??;
             let reply = Reply::of_complete(progress.borrow().clone(), ());
             replies.cache.put(own_key, reply, deps.clock.now());
@@ -83,7 +95,7 @@ impl Replies {
     async fn write(
         &self,
         deps: &Dependencies,
-        view: &View,
+        layout: &Layout,
         rpc: &Rpc,
         progress: &watch::Sender<FillProgress>,
     ) -> Result<()> {
@@ -99,7 +111,7 @@ impl Replies {
         };
         publish(false);
 
-        let mut git = view.git.clone();
+        let mut git = layout.git.clone();
         git.set_variable("GIT_PROTOCOL", if rpc.is_v2 { "version=2" } else { "" });
         let mut arguments = vec!["upload-pack", "--stateless-rpc", "--strict", "repository"];
         if rpc.body.is_none() {
@@ -124,5 +136,22 @@ impl Reply {
     pub async fn started(&mut self) -> Result<Option<u64>> {
         self.wait_until(|progress| progress.received >= MIN_START_SIZE).await?;
         Ok(self.progress.is_complete().then_some(self.progress.received))
+    }
+
+    /// `heading` and then all of a list of refs, which clients that ask at the same time share.
+    pub async fn whole(mut self, lookup: &Lookup, heading: &str) -> Result<Bytes> {
+        self.wait_until(|_| false).await?;
+        let size = self.progress.received as usize;
+        let _turn = lookup.turn_for(size / REF_LINE_LEN).await?;
+        let mut body = Vec::with_capacity(heading.len() + size);
+        body.extend_from_slice(heading.as_bytes());
+        let mut chunks = pin!(self.into_stream(0..u64::MAX));
+        while let Some(chunk) = chunks.try_next().await? {
+            body.extend_from_slice(&chunk);
+        }
+        if size < MIN_START_SIZE as usize {
+            return Ok(body.into());
+        }
+        blocking(move || Ok(bodies::share(body.into()).0)).await
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::catch_up::catch_up;
-use super::dependencies::Dependencies;
+use super::dependencies::{Dependencies, SharedState};
 use super::merging;
 use super::owner::{self, GitRequest};
 use super::packs::LocalCopy;
@@ -44,14 +44,17 @@ impl Repositories {
             documents: documents.clone(),
             artifacts: artifacts.clone(),
             hierarchy: Hierarchy::new(resources, documents, artifacts),
-            state: earlier.map(|earlier| Arc::clone(&earlier.deps.state)).unwrap_or_default(),
+            state: earlier.map_or_else(
+                || Arc::new(SharedState::new(&resources.config)),
+                |earlier| Arc::clone(&earlier.deps.state),
+            ),
         };
         let updates = earlier.map(|earlier| earlier.updates.clone());
         Repositories {
             deps: Arc::new(deps),
             updates: updates.unwrap_or_else(|| Downloads::new(resources, artifacts.queue())),
             replies: earlier.map(|earlier| Arc::clone(&earlier.replies)).unwrap_or_default(),
-            views: ViewCache::default(),
+            views: ViewCache::new(&resources.memory),
         }
     }
 
@@ -69,20 +72,24 @@ impl Repositories {
         rpc: Rpc,
     ) -> Result<(Reply, bool)> {
         let body = rpc.body.clone().unwrap_or_default();
-        let parsed = match body.len() {
-            ..65_536 => wire::read_rpc(&body)?,
-            _ => blocking_limited(move || wire::read_rpc(&body)).await?,
+        let (is_first, is_small) = (rpc.body.is_none(), body.len() < 65_536);
+        let layout = Arc::clone(&view.layout);
+        // A clone wants every ref. Only the other ids need a check, and so are kept while it waits.
+        let parse = move || {
+            let wire::ParsedRpc { wants, prefixes, canonical } = wire::read_rpc(&body)?;
+            let others = wants.iter().filter(|id| !layout.tips.contains(*id)).cloned();
+            Ok((!wants.is_empty(), others.collect::<Vec<_>>(), prefixes, Digest::of(canonical)))
         };
-        let has_wants = !parsed.wants.is_empty();
-        let (is_first, digest) = (rpc.body.is_none(), Digest::of(&parsed.canonical));
+        let (has_wants, others, prefixes, digest) =
+            if is_small { parse()? } else { blocking_limited(parse).await? };
         let key = |view: &View| format!("{} {} {is_first} {digest}", view.id, rpc.is_v2);
         if let Some(reply) = self.replies.cache.get(&key(&view), lookup.now()) {
             return Ok((reply, has_wants));
         }
-        view.visible.admit_names(&parsed.prefixes)?;
-        view = self.with_objects(lookup, request, view, &parsed.wants).await?;
+        view.visible.admit_names(&prefixes)?;
+        view = self.with_objects(lookup, request, view, &others).await?;
         let key = key(&view);
-        Ok((self.replies.start(&self.deps, view, rpc, key)?, has_wants))
+        Ok((self.replies.start(&self.deps, view, rpc, has_wants, key)?, has_wants))
     }
 
     /// Merges a repository's packs if it has too many, as it may after an import.
@@ -99,7 +106,7 @@ impl Repositories {
     /// Removes the cached views, replies and pack links that have expired.
     pub fn sweep(&self, now: Time) {
         self.replies.cache.sweep(now);
-        self.views.cache.sweep(now);
+        self.views.sweep(now);
         self.deps.state.links.sweep(now);
     }
 

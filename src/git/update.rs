@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::dependencies::Dependencies;
+use super::dependencies::{Dependencies, updating_size};
 use super::held_refs::{HeldRefs, repository_name};
 use super::objects::{self, lines};
 use super::owner::Found;
@@ -41,6 +41,9 @@ impl Update {
     async fn update(&self) -> Result<LocalCopy> {
         let Update { deps, download, found, .. } = self;
         let name = repository_name(&found.package);
+        let listed = found.advertised.as_ref().map(|(latest, _)| &latest.listing);
+        let refs = listed.unwrap_or(&found.held.list.upstream).refs.ids.len();
+        let _memory = deps.state.updating.take(updating_size(refs)).await;
         let _permit = download.permit().await?;
         // Another process or replica may be fetching the same, which leaves nothing to do.
         let work = format!("{} {:?}", name.refs_folder(), self.commits);

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read};
+use std::ops::Deref;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -15,21 +16,42 @@ use super::ref_list::RefList;
 use super::tree::{self, SYMLINK_MODE, TreeItem};
 use super::visible_refs::{RefFilter, VisibleRefs};
 use crate::base::revision::{BRANCHES, is_object_id, version_tag};
-use crate::base::{Code, Error, Link, Result, blocking};
+use crate::base::{Code, Error, Link, Result, Time, blocking};
 use crate::registry::RefPolicy;
 use crate::store::Scratch;
 use crate::upstream::Access;
 use crate::upstream::git::{Git, MAX_OUTPUT_SIZE, Repository};
+use crate::verify::Digest;
+
+/// What a layout weighs without its refs. This is more than it takes of memory, so that
+/// `cache.memory` also limits the number of folders on the disk.
+const MIN_LAYOUT_SIZE: usize = 32 << 10;
 
 pub struct View {
-    pub policy: RefPolicy,
     pub held: Arc<HeldRefs>,
+    pub(super) layout: Arc<Layout>,
+}
+
+impl Deref for View {
+    type Target = Layout;
+
+    fn deref(&self) -> &Layout {
+        &self.layout
+    }
+}
+
+/// The part of a view that is cached. The list of refs is cached apart, once for all contexts.
+pub struct Layout {
+    pub policy: RefPolicy,
     pub(super) visible: VisibleRefs,
     pub(super) git: Git,
-    /// Unique to this view. Cached replies are keyed by it.
-    pub(super) id: u64,
+    /// Two layouts with the same id give the same replies, so cached replies are keyed by it.
+    pub(super) id: Digest,
+    /// The [`HeldRefs::state`] that this was made from.
+    pub(super) state: String,
+    pub(super) since: Time,
     /// The ids of the visible refs.
-    tips: BTreeSet<String>,
+    pub(super) tips: BTreeSet<String>,
     /// The ids of the refs that policy withholds.
     withheld: Vec<String>,
     pub(super) packs: Packs,
@@ -51,12 +73,14 @@ pub struct Tree {
     pub has_lfs_pointers: bool,
 }
 
-impl View {
+impl Layout {
+    /// `inputs` is a text that differs whenever the policy, the list of refs or the packs do.
     pub(super) async fn make(
         deps: &Dependencies,
         policy: RefPolicy,
         LocalCopy { held, packs }: LocalCopy,
-    ) -> Result<View> {
+        inputs: &str,
+    ) -> Result<Layout> {
         let list = &held.list;
         let (mut git, _folder) =
             deps.scratch_repository(u64::MAX, list.has_sha256(), packs.folders()).await?;
@@ -91,10 +115,21 @@ impl View {
         git.set_refs(visible.head.as_deref().or(unborn), packed_refs(list, &visible.refs)).await?;
         let head = visible.head.iter().filter(|head| is_object_id(head));
         let tips = visible.refs.values().chain(head).cloned().collect();
-        let id = fastrand::u64(..);
-        Ok(View { id, policy, held, visible, git, tips, withheld, packs, _folder })
+        let id = Digest::of(format!("{inputs} {:?}", visible.until));
+        let (state, since) = (held.state(), deps.clock.now());
+        Ok(Layout { id, state, since, policy, visible, git, tips, withheld, packs, _folder })
     }
 
+    /// Roughly the memory that the layout takes.
+    pub(super) fn size(&self) -> usize {
+        // A withheld ref has a message of its own.
+        let withheld: usize = self.visible.withheld.keys().map(|name| 2 * name.len() + 600).sum();
+        let refs: usize = self.visible.refs.keys().map(|name| name.len() + 256).sum();
+        MIN_LAYOUT_SIZE + refs + withheld
+    }
+}
+
+impl View {
     /// The version tags and commit id prefixes that policy denies, for a child mirror to deny too.
     pub fn denied(&self) -> BTreeSet<String> {
         let denied = self.visible.withheld.iter().filter(|(_, (_, why))| why.code == Code::Denied);

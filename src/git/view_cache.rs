@@ -4,33 +4,55 @@
 use std::sync::Arc;
 
 use super::dependencies::Dependencies;
-use super::lru_cache::LruCache;
+use super::lru_cache::MAX_AGE;
 use super::owner::Found;
 use super::packs::LocalCopy;
-use super::view::View;
+use super::view::{Layout, View};
 use super::{HeldRefs, rereleases};
 use crate::base::revision::short_name;
-use crate::base::{Code, Flights, Result, count, version};
-use crate::service::{Lookup, Package};
+use crate::base::{Code, Flights, Result, Time, count, version};
+use crate::service::{Lookup, Memory, Package, Remembered};
+use crate::store::Key;
 use crate::upstream::git::CLONE_TIMEOUT;
 
-#[derive(Default)]
+/// Keeps the latest layout of each repository and context, within `cache.memory`.
 pub struct ViewCache {
-    pub cache: Arc<LruCache<Arc<View>>>,
-    in_flight: Flights<Arc<View>>,
-}
-
-fn key(lookup: &Lookup, package: &Package, held: &HeldRefs) -> String {
-    let (context, upstream) = (&lookup.context.name, &package.upstream.name);
-    format!("{context} {} {upstream} {}", package.name, held.state())
+    memory: Arc<Memory>,
+    /// Tells this configuration's layouts from those that were made before a reload.
+    instance: u64,
+    in_flight: Flights<Arc<Layout>>,
 }
 
 impl ViewCache {
+    pub fn new(memory: &Arc<Memory>) -> ViewCache {
+        let (memory, instance) = (Arc::clone(memory), fastrand::u64(..));
+        let cache = ViewCache { memory, instance, in_flight: Flights::default() };
+        cache.sweep(Time::NEVER);
+        cache
+    }
+
+    fn key(&self, lookup: &Lookup, package: &Package) -> Key {
+        let (context, upstream) = (&lookup.context.name, &package.upstream.name);
+        Key::raw(format!("view {} {context} {} {upstream}", self.instance, package.name))
+    }
+
+    /// Drops the layouts that have expired.
+    pub fn sweep(&self, now: Time) {
+        self.memory.forget_where(|_, layout: &Layout| now >= layout.since + MAX_AGE);
+    }
+
     /// Returns the cached view of the refs in `held`, unless the view has expired. A view has its
     /// own links to the pack files, so the view still works after the store evicts a pack.
-    pub fn latest(&self, lookup: &Lookup, package: &Package, held: &HeldRefs) -> Option<Arc<View>> {
-        let view = self.cache.get(&key(lookup, package, held), lookup.now());
-        view.filter(|view| lookup.now() < view.visible.until)
+    pub fn latest(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        held: &Arc<HeldRefs>,
+    ) -> Option<Arc<View>> {
+        let layout = self.memory.get::<Layout>(&self.key(lookup, package))?;
+        let until = layout.visible.until.min(layout.since + MAX_AGE);
+        let is_valid = layout.state == held.state() && lookup.now() < until;
+        is_valid.then(|| Arc::new(View { held: Arc::clone(held), layout }))
     }
 
     /// Returns the cached view if that view uses the same pack folders as `local`, or else builds a
@@ -42,22 +64,24 @@ impl ViewCache {
         found: &Found,
         local: LocalCopy,
     ) -> Result<Arc<View>> {
-        let folders = local.packs.folders();
-        let latest = self.latest(lookup, &found.package, &local.held);
+        let (folders, held) = (local.packs.folders(), Arc::clone(&local.held));
+        let latest = self.latest(lookup, &found.package, &held);
         if let Some(view) = latest.filter(|view| view.packs.folders() == folders) {
             return Ok(view);
         }
-        let key = key(lookup, &found.package, &local.held);
-        let (deps, cache, cache_key) = (Arc::clone(deps), Arc::clone(&self.cache), key.clone());
+        let key = self.key(lookup, &found.package);
+        let inputs = format!("{key} {} {folders:?}", held.state());
+        let (deps, flight) = (Arc::clone(deps), inputs.clone());
         let (policy, lookup) = (found.policy(lookup), lookup.detached(CLONE_TIMEOUT));
         let make = async move {
-            rereleases::raise_alarms(&deps, &lookup, &policy.package, &local.held.list).await;
-            let view = Arc::new(View::make(&deps, policy, local).await?);
-            report_withheld(&view);
-            cache.put(cache_key, Arc::clone(&view), lookup.now());
-            Ok(view)
+            let held = Arc::clone(&local.held);
+            rereleases::raise_alarms(&deps, &lookup, &policy.package, &held.list).await;
+            let layout = Arc::new(Layout::make(&deps, policy, local, &inputs).await?);
+            deps.memory.remember(key, Remembered::new(&layout, layout.size()));
+            report_withheld(&View { held, layout: Arc::clone(&layout) });
+            Ok(layout)
         };
-        self.in_flight.join(format!("{key} {folders:?}"), make).await
+        Ok(Arc::new(View { held, layout: self.in_flight.join(flight, make).await? }))
     }
 }
 

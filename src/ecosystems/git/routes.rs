@@ -1,13 +1,13 @@
 //! git's smart HTTP protocol, read-only, at `/git/HOST/PATH`.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::StreamExt;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 
 use crate::base::{Code, Error, Result, Secret};
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::git::names::{self, ECOSYSTEM_NAME};
-use crate::git::{self, GitRequest, Rpc};
+use crate::git::{GitRequest, Rpc};
 use crate::service::{Freshness, Name};
 use crate::upstream::WITHHELD;
 use crate::upstream::git::CLONE_TIMEOUT;
@@ -90,10 +90,6 @@ fn is_v2(call: &Call<'_>) -> bool {
     offered.is_some_and(|text| text.split(':').any(|part| part == "version=2"))
 }
 
-async fn whole(reply: git::Reply) -> Result<Vec<u8>> {
-    Ok(reply.into_stream(0..u64::MAX).try_collect::<Vec<_>>().await?.concat())
-}
-
 /// The first request of every clone. It is the only one whose refusal git shows by itself, so the
 /// repository is fetched here, even though protocol 2 asks for no refs yet.
 async fn advertise_refs(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
@@ -103,8 +99,7 @@ async fn advertise_refs(call: &Call<'_>, request: &GitRequest) -> Result<Reply> 
     let rpc = Rpc { is_v2: is_v2(call), body: None };
     let heading = (!rpc.is_v2).then(|| packet(&format!("# service={UPLOAD}\n")) + FLUSH);
     let (reply, _) = repositories.reply(lookup, request, view, rpc).await?;
-    let mut body = whole(reply).await?;
-    body.splice(..0, heading.unwrap_or_default().into_bytes());
+    let body = reply.whole(lookup, &heading.unwrap_or_default()).await?;
     let media_type = "application/x-git-upload-pack-advertisement";
     let mut document = Document { is_verbatim: true, ..Document::new(media_type, body) };
     document.headers.extend(denies.then(|| (WITHHELD, HeaderValue::from_static("denied.json"))));
@@ -125,7 +120,7 @@ async fn upload(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
     };
     let size = reply.started().await?;
     if !has_wants {
-        return Ok(Reply::verbatim(RESULT, whole(reply).await?));
+        return Ok(Reply::verbatim(RESULT, reply.whole(lookup, "").await?));
     }
     Ok(Reply::Stream { media_type: RESULT, size, chunks: reply.into_stream(0..u64::MAX).boxed() })
 }

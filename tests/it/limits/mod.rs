@@ -7,6 +7,7 @@ mod archives;
 mod clients;
 mod disks;
 mod documents;
+mod growth;
 
 use std::time::Duration;
 
