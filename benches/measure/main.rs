@@ -10,6 +10,7 @@ mod disks;
 mod fleet;
 mod git;
 mod init;
+mod limits;
 mod scale;
 mod soak;
 mod store;
@@ -42,6 +43,7 @@ async fn main() {
         "bundles",
         "inventory",
         "documents",
+        "limits",
     ]
     .map(str::to_owned);
     for name in if named.is_empty() { &usual[..] } else { &named } {
@@ -57,6 +59,7 @@ async fn main() {
             ("bundles", _) => store::bundles().await,
             ("inventory", _) => store::inventory().await,
             ("documents", _) => scale::documents().await,
+            ("limits", only) => limits::memory(only).await,
             ("soak", minutes) => soak::run(minutes.parse().unwrap_or(10)).await,
             ("power", _) => disks::power_cuts().await,
             ("disks", _) => disks::full_and_read_only().await,
