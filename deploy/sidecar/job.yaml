@@ -29,7 +29,8 @@ spec:
             failureThreshold: 30
           resources:
             requests: {cpu: 50m, memory: 64Mi}
-            limits: {memory: 256Mi}
+            # Enough for full caches beside the largest list or repository that the limits allow.
+            limits: {memory: 384Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
