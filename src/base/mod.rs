@@ -12,8 +12,10 @@ pub mod proxy;
 mod reference;
 pub mod revision;
 mod secret;
+mod shared_map;
 pub mod tasks;
 mod text;
+mod text_map;
 pub mod tls;
 pub mod version;
 
@@ -30,9 +32,11 @@ pub use kind::{Kind, Naming, Scope};
 pub use lru::Lru;
 pub use reference::{ANY_HOST, Reference, is_path_segment, normal_host};
 pub use secret::{Link, Secret, authority, masked_source};
+pub use shared_map::SharedMap;
 pub use text::{
     count, decode_text, is_file_name, listed, printable, read_text_file, with_unix_line_ends,
 };
+pub use text_map::{Text, TextMap};
 
 /// Runs disk or CPU work off the async threads.
 pub async fn blocking<T: Send + 'static>(

@@ -1,7 +1,7 @@
 //! Asks an upstream for a repository's refs. The answer is a document like any other, so it is
 //! cached, shared and served stale in the same way.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use http::{Method, header};
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::dependencies::Dependencies;
 use super::ref_list::Listing;
 use super::remote::{self, Remote};
-use crate::base::{Error, Link, Result, Secret, blocking_limited};
+use crate::base::{Error, Link, Result, Secret, TextMap, blocking_limited};
 use crate::config::{Credential, Role};
 use crate::documents::{Fetch, Known, Miss, Page};
 use crate::service::{Lookup, Package, Remembered};
@@ -28,7 +28,7 @@ pub struct Advertisement {
     pub listing: Listing,
     /// The commit of each annotated tag, by the tag's id. This is upstream's word, not yet checked.
     #[serde(default)]
-    pub peeled: BTreeMap<String, String>,
+    pub peeled: TextMap,
 }
 
 impl Advertisement {

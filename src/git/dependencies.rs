@@ -120,7 +120,7 @@ impl Dependencies {
         let ttl = package.ttls(self.config.cache).ttl;
         let load = || async move {
             let value = HeldRefs::read(&store, &name).await.map(Arc::new);
-            let size = value.as_ref().map_or(0, |held| held.list.upstream.refs.ids.len() * 512);
+            let size = value.as_ref().map_or(0, |held| held.list.size());
             let ttl = if value.is_ok() { ttl } else { FAILURE_TTL };
             Ok(Loaded { value, size, ttl })
         };

@@ -24,9 +24,9 @@ const REMOTE_HEAD: &str = "refs/remotes/origin/HEAD";
 pub async fn objects(
     remote: &Remote<'_>,
     git: &Git,
-    wants: &BTreeSet<&String>,
-    commits: &BTreeSet<&String>,
-    lost: &BTreeSet<&String>,
+    wants: &BTreeSet<&str>,
+    commits: &BTreeSet<&str>,
+    lost: &BTreeSet<&str>,
 ) -> Result<()> {
     if wants.is_empty() && commits.is_empty() && lost.is_empty() {
         return Ok(());
@@ -57,10 +57,10 @@ pub async fn objects(
     Ok(())
 }
 
-async fn by_id(remotes: &[Git], ids: &BTreeSet<&String>) -> Result<()> {
+async fn by_id(remotes: &[Git], ids: &BTreeSet<&str>) -> Result<()> {
     let Some(git) = remotes.first().filter(|_| !ids.is_empty()) else { return Ok(()) };
     fetch(remotes, "--no-write-fetch-head", &lines(ids)).await?;
-    let present = objects::present(git, ids.iter().copied()).await?;
+    let present = objects::present(git, ids).await?;
     let Some(missing) = ids.iter().find(|id| !present.contains(**id)) else { return Ok(()) };
     Err(Error::verification(format!("upstream did not send the object {missing}")))
 }

@@ -182,7 +182,7 @@ impl ModuleReader<'_> {
             Err(error) => self.fall_back(&source, error).await?,
         };
         if let Some(tag) = self.tag_at(&list, &checkout.commit).filter(|_| chosen.is_none()) {
-            record.revision = tag.clone();
+            record.revision = tag.to_owned();
         }
         filter.admit(&record.revision, &checkout.id)?;
         filter.admit(&record.revision, &checkout.commit)?;
@@ -208,7 +208,7 @@ impl ModuleReader<'_> {
     }
 
     /// The version tag that a commit goes by. Of several, the module's own version is preferred.
-    fn tag_at<'a>(&self, list: &'a RefList, commit: &str) -> Option<&'a String> {
+    fn tag_at<'a>(&self, list: &'a RefList, commit: &str) -> Option<&'a str> {
         let refs = list.upstream.refs.ids.iter().filter(|(_, id)| list.commit_of(id) == commit);
         let tags = refs.filter_map(|(name, _)| Some((name, version_of(version_tag(name)?)?.1)));
         let is_own = |version: &str| version.trim_start_matches('v') == self.module.version;

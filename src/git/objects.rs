@@ -7,13 +7,17 @@ use crate::base::Result;
 use crate::upstream::git::Git;
 
 /// The object id that git finds for each of `names`, if it finds one.
-pub async fn look_up(git: &Git, names: &[String]) -> Result<Vec<Option<String>>> {
+pub async fn look_up(
+    git: &Git,
+    names: impl IntoIterator<Item = impl Display>,
+) -> Result<Vec<Option<String>>> {
+    let names = lines(names);
     if names.is_empty() {
         return Ok(Vec::new());
     }
     // Asking for the type makes git check that the object exists.
     let format = "--batch-check=found %(objectname) %(objecttype)";
-    let output = git.run_on(&["cat-file", format, "--buffer"], lines(names).as_bytes()).await?;
+    let output = git.run_on(&["cat-file", format, "--buffer"], names.as_bytes()).await?;
     let id = |line: &str| Some(line.strip_prefix("found ")?.split_once(' ')?.0.to_owned());
     Ok(String::from_utf8_lossy(&output).lines().map(id).collect())
 }
@@ -21,17 +25,16 @@ pub async fn look_up(git: &Git, names: &[String]) -> Result<Vec<Option<String>>>
 /// The subset of `ids` that git has.
 pub async fn present(
     git: &Git,
-    ids: impl IntoIterator<Item = &String>,
+    ids: impl IntoIterator<Item = impl Display>,
 ) -> Result<BTreeSet<String>> {
-    let ids: Vec<String> = ids.into_iter().cloned().collect();
-    Ok(look_up(git, &ids).await?.into_iter().flatten().collect())
+    Ok(look_up(git, ids).await?.into_iter().flatten().collect())
 }
 
 /// The subset of `ids` that none of `tips` leads to.
 pub async fn unreachable(
     git: &Git,
     ids: &[String],
-    tips: impl IntoIterator<Item = &String>,
+    tips: impl IntoIterator<Item = impl Display>,
 ) -> Result<Vec<String>> {
     if ids.is_empty() {
         return Ok(Vec::new());

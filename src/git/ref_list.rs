@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::revision::{
     BRANCHES, TAGS, is_branch_or_tag, is_object_id, version_of, version_tag,
 };
-use crate::base::{Error, Result, Time};
+use crate::base::{Error, Result, SharedMap, Text, TextMap, Time};
 use crate::store::PinName;
 use crate::upstream::git::wire::{MAX_REFS, Refs};
 use crate::verify::Digest;
@@ -29,13 +29,13 @@ pub struct RefList {
     pub as_of: Time,
     pub upstream: Listing,
     /// The version tags, by their short names.
-    pub pins: BTreeMap<String, TagPin>,
+    pub pins: SharedMap<TagPin>,
     /// Commits that are kept whatever happens to the refs, by id.
     pub commits: BTreeMap<String, HeldCommit>,
     /// The branches and tags that `prefetch` has named, by their short names.
     pub named: BTreeSet<String>,
     /// For each annotated tag's id, the id of what it stands for.
-    pub peeled: BTreeMap<String, String>,
+    pub peeled: TextMap,
     /// Each pack comes after the packs that it needs.
     pub packs: Vec<Pack>,
     /// The repository was prefetched or imported, so its present and future packs are not evicted.
@@ -115,14 +115,23 @@ impl Pack {
 impl RefList {
     /// The commit that an object stands for, or the object itself if it is no annotated tag.
     pub fn commit_of<'a>(&'a self, id: &'a str) -> &'a str {
-        self.peeled.get(id).map_or(id, String::as_str)
+        self.peeled.get(id).map_or(id, Text::as_str)
     }
 
     /// Every object that has to be held, with all its history.
-    pub fn objects(&self) -> BTreeSet<&String> {
+    pub fn objects(&self) -> BTreeSet<&str> {
         let pins = self.pins.values();
         let pinned = pins.flat_map(|pin| pin.replaced.iter().map(|(id, _)| id).chain([&pin.id]));
-        self.upstream.refs.objects().chain(pinned).chain(self.commits.keys()).collect()
+        let others = pinned.chain(self.commits.keys()).map(String::as_str);
+        self.upstream.refs.objects().chain(others).collect()
+    }
+
+    /// Roughly the memory that the list takes.
+    pub fn size(&self) -> usize {
+        let pins = self.pins.iter().map(|(tag, pin)| tag.len() + 192 + pin.replaced.len() * 96);
+        let others = self.commits.len() + self.named.len() + self.upstream.denied.len();
+        let maps = self.upstream.refs.ids.size() + self.peeled.size();
+        maps + pins.sum::<usize>() + others * 160 + self.packs.len() * 320
     }
 
     /// The packs that upstream's refs are served from.
@@ -136,7 +145,7 @@ impl RefList {
 
     /// The commit that upstream has under a pinned tag, if that is another one.
     pub fn rerelease_of(&self, tag: &str) -> Option<&str> {
-        let offered = self.commit_of(self.upstream.refs.ids.get(&format!("{TAGS}{tag}"))?);
+        let offered = self.commit_of(self.upstream.refs.ids.get(&format!("{TAGS}{tag}"))?.as_str());
         (offered != self.commit_of(&self.pins.get(tag)?.id)).then_some(offered)
     }
 
@@ -152,12 +161,14 @@ impl RefList {
         now: Time,
     ) -> Vec<String> {
         let (mut changes, mut accepted) = (Vec::new(), Vec::new());
-        for (name, id) in &self.upstream.refs.ids {
+        for (name, id) in self.upstream.refs.ids.iter() {
             let Some(tag) = version_tag(name) else { continue };
             let own_date = own_dates.get(name).map(|date| now.min(*date));
             // A module may have pinned the tag before the repository's first fetch.
-            if let Some(pin) = self.pins.get_mut(tag).filter(|pin| pin.id == *id) {
-                pin.date = pin.date.min(own_date.unwrap_or(pin.date));
+            if let Some(date) = own_date
+                && let Some(pin) = self.pins.get_mut(tag).filter(|pin| pin.id == id)
+            {
+                pin.date = pin.date.min(date);
             }
             let earlier = self.pins.get(tag);
             if earlier.is_some() && !(accepts_changes && self.rerelease_of(tag).is_some()) {
@@ -165,7 +176,7 @@ impl RefList {
             }
             accepted.extend(earlier.map(|_| tag.to_owned()));
             let pin = TagPin {
-                id: id.clone(),
+                id: id.to_owned(),
                 pinned: now,
                 date: own_date.filter(|_| earlier.is_none()).unwrap_or(now),
                 has_branch: self.upstream.refs.ids.contains_key(&format!("{BRANCHES}{tag}")),
@@ -173,7 +184,9 @@ impl RefList {
             };
             changes.push((tag.to_owned(), pin));
         }
-        self.pins.extend(changes);
+        if !changes.is_empty() {
+            self.pins.append(&mut changes.into_iter().collect());
+        }
         accepted
     }
 
@@ -182,7 +195,7 @@ impl RefList {
         if let Some(earlier) = self.pins.get(tag) {
             return self.commit_of(&earlier.id) == commit;
         }
-        self.peeled.extend((pin.id != commit).then(|| (pin.id.clone(), commit.to_owned())));
+        self.peeled.append(TextMap::from_iter((pin.id != commit).then_some((&pin.id, commit))));
         self.pins.insert(tag.to_owned(), pin);
         self.has_gaps = true;
         true
@@ -206,8 +219,9 @@ impl RefList {
         for (_, id) in by_age.iter().rev().skip(MAX_REQUESTED_COMMITS) {
             self.commits.remove(id);
         }
-        let needed: BTreeSet<String> = self.objects().into_iter().cloned().collect();
-        self.peeled.retain(|id, _| needed.contains(id));
+        let (needed, mut peeled) = (self.objects(), self.peeled.clone());
+        peeled.retain(|id, _| needed.contains(id));
+        self.peeled = peeled;
     }
 
     /// Merges in a list that was written concurrently. The later listing of refs wins, and so does
@@ -218,9 +232,13 @@ impl RefList {
         if other.as_of > self.as_of {
             (self.as_of, self.upstream) = (other.as_of, other.upstream);
         }
-        for (tag, theirs) in other.pins {
-            if self.pins.get(&tag).is_none_or(|ours| theirs.pinned < ours.pinned) {
-                self.pins.insert(tag, theirs);
+        // Every read merges its record into an empty list, which must not copy the pins.
+        if self.pins.is_empty() {
+            self.pins = other.pins.clone();
+        }
+        for (tag, theirs) in &other.pins {
+            if self.pins.get(tag).is_none_or(|ours| theirs.pinned < ours.pinned) {
+                self.pins.insert(tag.clone(), theirs.clone());
             }
         }
         for (id, theirs) in other.commits {
@@ -233,7 +251,7 @@ impl RefList {
             }
         }
         self.named.extend(other.named);
-        self.peeled.extend(other.peeled);
+        self.peeled.append(other.peeled);
         self.is_kept |= other.is_kept;
         self.has_gaps |= other.has_gaps;
     }
@@ -244,11 +262,11 @@ impl RefList {
         let Refs { head, ids, .. } = &self.upstream.refs;
         let is_tag =
             |tag: &String| version_of(tag).is_some() && is_branch_or_tag(&format!("{TAGS}{tag}"));
-        let is_valid = ids.keys().all(|name| is_branch_or_tag(name))
+        let is_valid = ids.keys().all(is_branch_or_tag)
             && ids.len() <= MAX_REFS
             && head.iter().all(|head| ids.contains_key(head) || is_object_id(head))
             && self.pins.keys().all(is_tag)
-            && self.objects().into_iter().chain(self.peeled.values()).all(|id| is_object_id(id));
+            && self.objects().into_iter().chain(self.peeled.values()).all(is_object_id);
         let refusal = || Error::verification("it has a ref that git would refuse");
         is_valid.then_some(()).ok_or_else(refusal)
     }

@@ -36,12 +36,12 @@ pub(super) fn expected_list(found: &Found, now: Time) -> RefList {
     let mut list = held.list.clone();
     if let Some((advertised, _)) = found.newer_than(held, now) {
         list.upstream = advertised.listing.clone();
-        list.peeled = advertised.peeled.clone().into_iter().chain(list.peeled).collect();
+        list.peeled = advertised.peeled.iter().chain(list.peeled.iter()).collect();
     }
     if found.advertised.is_some() {
         // A tag's own date is not known before it is fetched, so a first list counts as old.
         let undated = list.upstream.refs.ids.keys().filter(|_| !held.exists());
-        let dates = undated.map(|name| (name.clone(), Time::default())).collect();
+        let dates = undated.map(|name| (name.to_owned(), Time::default())).collect();
         list.pin_tags(&dates, package.upstream.accepts_changes, now);
     }
     list

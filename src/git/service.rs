@@ -77,7 +77,7 @@ impl Repositories {
         // A clone wants every ref. Only the other ids need a check, and so are kept while it waits.
         let parse = move || {
             let wire::ParsedRpc { wants, prefixes, canonical } = wire::read_rpc(&body)?;
-            let others = wants.iter().filter(|id| !layout.tips.contains(*id)).cloned();
+            let others = wants.iter().filter(|id| !layout.tips.contains_key(id)).cloned();
             Ok((!wants.is_empty(), others.collect::<Vec<_>>(), prefixes, Digest::of(canonical)))
         };
         let (has_wants, others, prefixes, digest) =

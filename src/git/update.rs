@@ -90,24 +90,27 @@ impl Update {
         let (git, _scratch) =
             deps.scratch_repository(limit, list.has_sha256(), old.folders()).await?;
         let had = if old.is_complete && !list.has_gaps {
-            held.list.objects().into_iter().cloned().collect()
+            held.list.objects().into_iter().map(str::to_owned).collect()
         } else {
             objects::present(&git, held.list.objects()).await?
         };
         let present = objects::present(&git, &self.commits).await?;
         let commits: BTreeSet<_> =
-            self.commits.iter().filter(|id| !present.contains(*id)).collect();
+            self.commits.iter().map(String::as_str).filter(|id| !present.contains(*id)).collect();
         if list == held.list && is_settled && commits.is_empty() {
             return Ok(Some(LocalCopy { held, packs: old }));
         }
 
-        let wants: BTreeSet<&String> =
+        let wants: BTreeSet<&str> =
             list.upstream.refs.objects().filter(|id| !had.contains(*id)).collect();
         // Upstream may still have an object that no ref leads to. Such an object is requested once:
         // when its pack goes missing, or after a registry module has pinned it.
         let recent = list.pins.values().filter(|pin| pin.pinned >= held.list.as_of);
-        let mut lost =
-            if old.is_complete { recent.map(|pin| &pin.id).collect() } else { list.objects() };
+        let mut lost = if old.is_complete {
+            recent.map(|pin| pin.id.as_str()).collect()
+        } else {
+            list.objects()
+        };
         lost.retain(|id| !had.contains(*id) && !wants.contains(id));
         let names = had.iter().enumerate().map(|(number, id)| format!("{id} refs/held/{number}"));
         git.set_refs(None, lines(names)).await?;
@@ -120,11 +123,13 @@ impl Update {
         let path = new_pack(&git, &new, &had).await?;
 
         let requested = HeldCommit { since: lookup.now(), is_named: false };
-        list.commits.extend(commits.into_iter().map(|id| (id.clone(), requested)));
+        list.commits.extend(commits.into_iter().map(|id| (id.to_owned(), requested)));
         peel_tags(&git, &mut list, &new).await?;
         let dates = if held.exists() { BTreeMap::new() } else { tag_dates(&git, &list).await? };
         let accepted = list.pin_tags(&dates, package.upstream.accepts_changes, lookup.now());
         list.has_gaps = list.objects().iter().any(|id| !had.contains(*id) && !new.contains(*id));
+        // Writing the list is when an update takes the most memory.
+        drop((had, new, dates));
         let mut stored = None;
         if let Some(path) = path {
             if old.size() + git.size().await? > limit {
@@ -189,10 +194,12 @@ async fn new_pack(
 /// Records in `list` what each annotated tag among the `new` objects points to.
 async fn peel_tags(git: &Git, list: &mut RefList, new: &BTreeSet<String>) -> Result<()> {
     let names: Vec<String> = new.iter().map(|id| format!("{id}^{{}}")).collect();
-    for (id, found) in new.iter().zip(objects::look_up(git, &names).await?) {
+    let mut tags = Vec::new();
+    for (id, found) in new.iter().zip(objects::look_up(git, names).await?) {
         let peeled = found.ok_or_else(|| Error::upstream(format!("the tag {id} leads nowhere")))?;
-        list.peeled.extend((peeled != *id).then(|| (id.clone(), peeled)));
+        tags.extend((peeled != *id).then_some((id, peeled)));
     }
+    list.peeled.append(tags.into_iter().collect());
     Ok(())
 }
 

@@ -16,7 +16,7 @@ use super::ref_list::RefList;
 use super::tree::{self, SYMLINK_MODE, TreeItem};
 use super::visible_refs::{RefFilter, VisibleRefs};
 use crate::base::revision::{BRANCHES, is_object_id, version_tag};
-use crate::base::{Code, Error, Link, Result, Time, blocking};
+use crate::base::{Code, Error, Link, Result, TextMap, Time, blocking};
 use crate::registry::RefPolicy;
 use crate::store::Scratch;
 use crate::upstream::Access;
@@ -50,8 +50,8 @@ pub struct Layout {
     /// The [`HeldRefs::state`] that this was made from.
     pub(super) state: String,
     pub(super) since: Time,
-    /// The ids of the visible refs.
-    pub(super) tips: BTreeSet<String>,
+    /// The keys are the ids of the visible refs.
+    pub(super) tips: TextMap,
     /// The ids of the refs that policy withholds.
     withheld: Vec<String>,
     pub(super) packs: Packs,
@@ -94,7 +94,7 @@ impl Layout {
         }
         let is_lost = |id: &str| present.as_ref().is_some_and(|present| !present.contains(id));
         // A clone without its default branch would succeed, and install an empty module.
-        if list.upstream.refs.objects().any(|id| is_lost(id)) {
+        if list.upstream.refs.objects().any(is_lost) {
             let reason = "it was evicted, and upstream no longer has it";
             return Err(deps.documents.not_found(&policy.package.name, reason));
         }
@@ -107,14 +107,15 @@ impl Layout {
         let named: Vec<String> = named.map(|(id, _)| id.clone()).collect();
         let named = objects::unreachable(&git, &named, visible.refs.values()).await?;
         // A clone fetches only what its branches and tags lead to.
-        for id in admit_unreachable(&git, &filter, &withheld, named).await? {
-            visible.refs.insert(format!("{BRANCHES}plugmirror-kept/{id}"), id);
-        }
+        let kept = admit_unreachable(&git, &filter, &withheld, named).await?.into_iter();
+        visible
+            .refs
+            .append(kept.map(|id| (format!("{BRANCHES}plugmirror-kept/{id}"), id)).collect());
         // The clone of an empty repository takes the name of its first branch from here.
         let unborn = visible.refs.is_empty().then_some("refs/heads/main");
         git.set_refs(visible.head.as_deref().or(unborn), packed_refs(list, &visible.refs)).await?;
-        let head = visible.head.iter().filter(|head| is_object_id(head));
-        let tips = visible.refs.values().chain(head).cloned().collect();
+        let head = visible.head.as_deref().filter(|head| is_object_id(head));
+        let tips = visible.refs.values().chain(head).map(|id| (id, "")).collect();
         let id = Digest::of(format!("{inputs} {:?}", visible.until));
         let (state, since) = (held.state(), deps.clock.now());
         Ok(Layout { id, state, since, policy, visible, git, tips, withheld, packs, _folder })
@@ -124,8 +125,7 @@ impl Layout {
     pub(super) fn size(&self) -> usize {
         // A withheld ref has a message of its own.
         let withheld: usize = self.visible.withheld.keys().map(|name| 2 * name.len() + 600).sum();
-        let refs: usize = self.visible.refs.keys().map(|name| name.len() + 256).sum();
-        MIN_LAYOUT_SIZE + refs + withheld
+        MIN_LAYOUT_SIZE + self.visible.refs.size() + self.tips.size() + withheld
     }
 }
 
@@ -146,7 +146,8 @@ impl View {
         deps: &Dependencies,
         wants: &[String],
     ) -> Result<Vec<String>> {
-        let others: Vec<_> = wants.iter().filter(|id| !self.tips.contains(*id)).cloned().collect();
+        let others: Vec<_> =
+            wants.iter().filter(|id| !self.tips.contains_key(id)).cloned().collect();
         if others.is_empty() {
             return Ok(others);
         }
@@ -163,7 +164,7 @@ impl View {
         if self.withheld.is_empty() {
             return Ok(missing);
         }
-        let unreachable = objects::unreachable(&self.git, &present, &self.tips).await?;
+        let unreachable = objects::unreachable(&self.git, &present, self.tips.keys()).await?;
         let admitted =
             admit_unreachable(&self.git, &filter, &self.withheld, unreachable.clone()).await?;
         let Some(id) = unreachable.into_iter().find(|id| !admitted.contains(id)) else {
@@ -250,10 +251,12 @@ fn read_entries(git: &Git, files: &[TreeItem]) -> io::Result<BTreeMap<String, En
 }
 
 /// The file in which git keeps refs. With each tag's commit in it, git need not read the tag.
-fn packed_refs(list: &RefList, refs: &BTreeMap<String, String>) -> String {
-    let entry = |(name, id): (&String, &String)| match list.peeled.get(id) {
-        Some(commit) => format!("{id} {name}\n^{commit}"),
+fn packed_refs(list: &RefList, refs: &TextMap) -> String {
+    let entry = |(name, id): (&str, &str)| match list.peeled.get(id) {
+        Some(commit) => format!("{id} {name}\n^{}", commit.as_str()),
         None => format!("{id} {name}"),
     };
-    format!("# pack-refs with: peeled fully-peeled sorted \n{}", lines(refs.iter().map(entry)))
+    let mut text = lines(refs.iter().map(entry));
+    text.insert_str(0, "# pack-refs with: peeled fully-peeled sorted \n");
+    text
 }

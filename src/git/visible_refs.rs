@@ -6,7 +6,7 @@ use super::ref_list::{RefList, TagPin};
 use crate::base::revision::{
     BRANCHES, Revisions, TAGS, is_object_id, short_name, version_of, version_tag,
 };
-use crate::base::{Code, Error, Result, Time, version};
+use crate::base::{Code, Error, Result, Text, TextMap, Time, version};
 use crate::registry::{RefPolicy, admit_age};
 
 /// Only this many of the refs that a fetch names are checked against the withheld ones.
@@ -26,7 +26,7 @@ pub struct RefFilter<'a> {
 pub struct VisibleRefs {
     pub head: Option<String>,
     /// Object ids by full name.
-    pub refs: BTreeMap<String, String>,
+    pub refs: TextMap,
     /// The id of each ref that is left out, and why it is.
     pub withheld: BTreeMap<String, (String, Error)>,
     /// When a withheld tag reaches `min_age`, so that these refs have to be filtered again.
@@ -37,7 +37,7 @@ impl RefFilter<'_> {
     /// `is_lost` says whether an object is in no pack.
     pub fn apply(&self, now: Time, is_lost: impl Fn(&str) -> bool) -> VisibleRefs {
         let mut visible = VisibleRefs { until: Time::NEVER, ..VisibleRefs::default() };
-        let list = self.list;
+        let (list, mut admitted) = (self.list, BTreeMap::new());
         // The pinned tags come first, the oldest of them first, so that nothing can displace them.
         let mut pins: Vec<_> = list.pins.iter().collect();
         pins.sort_by_key(|(_, pin)| pin.pinned);
@@ -50,13 +50,14 @@ impl RefFilter<'_> {
                 let held = [id, list.commit_of(id)].into_iter().find(|id| !is_lost(id));
                 held.ok_or_else(|| self.lost(tag, id))
             });
-            visible.add(name, verdict.clone().unwrap_or(&pin.id), verdict.err());
+            visible.add(&mut admitted, name, verdict.clone().unwrap_or(&pin.id), verdict.err());
         }
         let refs = &list.upstream.refs;
         for (name, id) in refs.ids.iter().filter(|(name, _)| version_tag(name).is_none()) {
             let verdict = self.admit(name, id).and_then(|()| self.admit_branch(&visible, name, id));
-            visible.add(name.clone(), id, verdict.err());
+            visible.add(&mut admitted, name.to_owned(), id, verdict.err());
         }
+        visible.refs = admitted.into_iter().collect();
         visible.head = refs.head.clone().filter(|head| {
             visible.refs.contains_key(head)
                 || (is_object_id(head) && self.admit("HEAD", head).is_ok())
@@ -134,19 +135,27 @@ pub struct ChosenRef {
 }
 
 impl VisibleRefs {
+    /// Adds a ref to those `admitted` so far, or else to the withheld ones.
+    ///
     /// A clone keeps its refs as files, so it cannot have both `a` and `a/b`. Upstream never has
     /// both, but a pinned tag stays here after upstream has deleted it.
-    fn add(&mut self, name: String, id: &str, refusal: Option<Error>) {
+    fn add<'a>(
+        &mut self,
+        admitted: &mut BTreeMap<String, &'a str>,
+        name: String,
+        id: &'a str,
+        refusal: Option<Error>,
+    ) {
         let folder = format!("{name}/");
         let mut above = name.match_indices('/').filter_map(|(at, _)| name.get(..at));
-        let below = self.refs.range(folder.clone()..).next().map(|(other, _)| other.as_str());
-        let clash = above.find(|other| self.refs.contains_key(*other));
+        let below = admitted.range(folder.clone()..).next().map(|(other, _)| other.as_str());
+        let clash = above.find(|other| admitted.contains_key(*other));
         let clash = clash.or(below.filter(|other| other.starts_with(&folder)));
         let clash =
             clash.map(|other| Error::verification(format!("{name} cannot exist beside {other}")));
         match refusal.or(clash) {
             Some(refusal) => drop(self.withheld.insert(name, (id.to_owned(), refusal))),
-            None => drop(self.refs.insert(name, id.to_owned())),
+            None => drop(admitted.insert(name, id)),
         }
     }
 
@@ -154,7 +163,7 @@ impl VisibleRefs {
     /// that there is no such ref. git sends every full name that a short name could stand for.
     pub fn admit_names(&self, names: &[String]) -> Result<()> {
         let is_visible = |name: &str| {
-            let mut visible = names.iter().filter(|other| self.refs.contains_key(*other));
+            let mut visible = names.iter().filter(|other| self.refs.contains_key(other));
             visible.any(|other| short_name(other) == short_name(name))
         };
         let mut withheld =
@@ -199,18 +208,19 @@ impl VisibleRefs {
     }
 
     fn named(&self, name: &str) -> Option<Result<ChosenRef>> {
-        let chosen = |id: &String| Ok(ChosenRef { name: name.to_owned(), id: id.clone() });
+        let chosen =
+            |id: Text<'_>| Ok(ChosenRef { name: name.to_owned(), id: id.as_str().to_owned() });
         let refusal = || self.withheld.get(name).map(|(_, refusal)| Err(refusal.clone()));
         self.refs.get(name).map(chosen).or_else(refusal)
     }
 
     fn newest(&self, wanted: &Revisions) -> Option<Result<ChosenRef>> {
-        let rank = |name: &&String| {
+        let rank = |name: &&str| {
             let version = version_of(short_name(name)).and_then(|(_, text)| version::parse(text));
             let is_stable = version.as_ref().is_some_and(|one| one.pre.is_empty());
-            (self.refs.contains_key(*name), is_stable, version)
+            (self.refs.contains_key(name), is_stable, version)
         };
-        let names = self.refs.keys().chain(self.withheld.keys());
+        let names = self.refs.keys().chain(self.withheld.keys().map(String::as_str));
         self.named(names.filter(|name| wanted.covers(name, &[])).max_by_key(rank)?)
     }
 }

@@ -7,7 +7,7 @@ use http::HeaderName;
 use serde::{Deserialize, Serialize};
 
 use crate::base::revision::{BRANCHES, is_branch_or_tag, is_object_id};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, TextMap};
 
 pub const PROTOCOL: HeaderName = HeaderName::from_static("git-protocol");
 pub const MAX_REFS: usize = 100_000;
@@ -39,10 +39,10 @@ pub struct Refs {
     /// The default branch by its full name, or the commit if HEAD is on no branch.
     pub head: Option<String>,
     /// Object ids by full name.
-    pub ids: BTreeMap<String, String>,
+    pub ids: TextMap,
     /// The commit of each annotated tag, by the tag's id.
     #[serde(skip)]
-    pub peeled: BTreeMap<String, String>,
+    pub peeled: TextMap,
 }
 
 /// The first answer of a host over HTTP.
@@ -90,38 +90,41 @@ impl Refs {
     /// Reads lines of `ID NAME`, as every version of the protocol and `git ls-remote` give them.
     /// Refs that a clone would not fetch, or whose names git would refuse, are left out.
     pub fn of_lines<'a>(lines: impl IntoIterator<Item = &'a [u8]>) -> Result<Refs> {
-        let (mut refs, mut branch, mut head) = (Refs::default(), None, None);
+        let (mut ids, mut peeled) = (BTreeMap::new(), BTreeMap::new());
+        let (mut branch, mut head) = (None, None);
         for line in lines.into_iter().filter_map(|line| std::str::from_utf8(line).ok()) {
             if let Some(said) = line.strip_prefix("ERR ") {
                 return Err(Error::upstream(format!("the git host said: {said}")));
             }
             let mut words = line.split([' ', '\t', '\0']);
             let (Some(first), Some(second)) = (words.next(), words.next()) else { continue };
-            match (first, second) {
-                ("ref:", target) if line.ends_with("\tHEAD") => branch = Some(target),
+            let (tag, commit) = match (first, second) {
+                ("ref:", target) if line.ends_with("\tHEAD") => {
+                    branch = Some(target);
+                    continue;
+                }
                 (id, "HEAD") if is_object_id(id) => {
                     let prefixes = ["symref-target:", "symref=HEAD:"];
                     let target = |word: &'a str| prefixes.iter().find_map(|p| word.strip_prefix(p));
                     (head, branch) = (Some(id), words.find_map(target).or(branch));
+                    continue;
                 }
                 (id, name) if is_object_id(id) && is_branch_or_tag(name) => {
-                    refs.ids.insert(name.to_owned(), id.to_owned());
-                    refs.peel(name, words.find_map(|word| word.strip_prefix("peeled:")));
+                    ids.insert(name, id);
+                    (name, words.find_map(|word| word.strip_prefix("peeled:")))
                 }
-                (id, name) => refs.peel(name.trim_end_matches("^{}"), Some(id)),
-            }
-            if refs.ids.len().max(refs.peeled.len()) > MAX_REFS {
+                (id, name) => (name.trim_end_matches("^{}"), Some(id)),
+            };
+            peeled.extend(ids.get(tag).copied().zip(commit.filter(|id| is_object_id(id))));
+            if ids.len().max(peeled.len()) > MAX_REFS {
                 let problem = format!("it has more than {MAX_REFS} branches and tags");
                 return Err(Error::upstream(problem));
             }
         }
-        refs.set_head(branch.filter(|name| refs.ids.contains_key(*name)).or(head));
+        let (ids, peeled) = (TextMap::from_iter(ids), TextMap::from_iter(peeled));
+        let mut refs = Refs { head: None, ids, peeled };
+        refs.set_head(branch.filter(|name| refs.ids.contains_key(name)).or(head));
         Ok(refs)
-    }
-
-    fn peel(&mut self, tag: &str, commit: Option<&str>) {
-        let pair = self.ids.get(tag).zip(commit.filter(|id| is_object_id(id)));
-        self.peeled.extend(pair.map(|(id, commit)| (id.clone(), commit.to_owned())));
     }
 
     /// Takes a branch that is listed, or an object id, and ignores anything else.
@@ -131,8 +134,8 @@ impl Refs {
     }
 
     /// Every object that a ref stands for.
-    pub fn objects(&self) -> impl Iterator<Item = &String> {
-        self.ids.values().chain(self.head.iter().filter(|head| is_object_id(head)))
+    pub fn objects(&self) -> impl Iterator<Item = &str> {
+        self.ids.values().chain(self.head.as_deref().filter(|head| is_object_id(head)))
     }
 }
 
@@ -196,7 +199,7 @@ mod tests {
         let printed = format!("ref: refs/heads/main\tHEAD\n{A}\tHEAD\n{A}\trefs/heads/main\n");
         let expected = Refs {
             head: Some("refs/heads/main".to_owned()),
-            ids: [("refs/heads/main".to_owned(), A.to_owned())].into(),
+            ids: TextMap::from_iter([("refs/heads/main", A)]),
             ..Refs::default()
         };
         assert!(
