@@ -12,9 +12,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::ref_list::RefList;
-use crate::base::{Code, Error, Result, Time, blocking};
+use crate::base::{Code, Error, InUse, Result, Time, blocking};
 use crate::service::Package;
 use crate::store::{Key, PinName, Store, record};
+use crate::verify::Digest;
 
 /// Each failed attempt means that another writer has succeeded.
 const MAX_ATTEMPTS: usize = 20;
@@ -26,13 +27,33 @@ struct Record {
     list: RefList,
 }
 
+/// A record that is written, and of which only the id is read back.
+#[derive(Serialize, Deserialize)]
+struct NewRecord {
+    id: String,
+    replaces: Vec<String>,
+    #[serde(skip_deserializing)]
+    list: RefList,
+}
+
+/// Parses a record, unless it is large and some request or update holds it parsed already.
+fn open_record(key: &Key, sealed: &[u8]) -> Result<Arc<Record>> {
+    type Records = InUse<Digest, Record>;
+    static PARSED: Records = InUse::new();
+    if sealed.len() < Records::MIN_SIZE {
+        return record::open(key, sealed);
+    }
+    let digest = Digest::of(sealed);
+    PARSED.get(&digest).map_or_else(|| Ok(PARSED.share(digest, record::open(key, sealed)?)), Ok)
+}
+
 /// What the store has of one repository's refs. The list is empty if it has nothing.
 pub struct HeldRefs {
     pub list: RefList,
     /// The repository. Its version and variant are empty.
     pub name: PinName,
-    /// The keys and ids of the records that were read, the oldest first.
-    records: Vec<(Key, String)>,
+    /// The records that were read, the oldest first. `list` shares their large parts.
+    records: Vec<(Key, Arc<Record>)>,
 }
 
 /// A repository's name in the store, which has no version and no variant.
@@ -73,7 +94,7 @@ impl HeldRefs {
     }
 
     fn open(name: PinName, sealed: &[(Key, bytes::Bytes)]) -> Result<HeldRefs> {
-        let records = sealed.iter().map(|(key, bytes)| record::open::<Record>(key, bytes));
+        let records = sealed.iter().map(|(key, bytes)| open_record(key, bytes));
         let records = records.collect::<Result<Vec<_>>>().map_err(|error| {
             let remedy =
                 "restore it from a backup, or forget the repository with `plugmirror purge`";
@@ -83,9 +104,9 @@ impl HeldRefs {
         let mut held = HeldRefs { list: RefList::default(), name, records: Vec::new() };
         for ((key, _), record) in sealed.iter().zip(records) {
             if !replaced.contains(&record.id) {
-                held.list.merge(record.list);
+                held.list.merge(record.list.clone());
             }
-            held.records.push((key.clone(), record.id));
+            held.records.push((key.clone(), record));
         }
         Ok(held)
     }
@@ -98,7 +119,7 @@ impl HeldRefs {
 
     /// A text that changes whenever the stored list does.
     pub fn state(&self) -> String {
-        self.records.iter().map(|(_, id)| id.as_str()).collect()
+        self.records.iter().map(|(_, record)| record.id.as_str()).collect()
     }
 
     /// Puts `list` in the place of this one. Returns false, and changes nothing, if another writer
@@ -111,8 +132,8 @@ impl HeldRefs {
         let latest = self.records.iter().filter_map(|(key, _)| number(key)).max().unwrap_or(0);
         let key = self.name.refs_folder().record(&format!("{:012}", latest.saturating_add(1)));
         list.tidy();
-        let replaces = self.records.iter().map(|(_, id)| id.clone()).collect();
-        let ours = Record { id: format!("{:016x}", fastrand::u64(..)), replaces, list };
+        let replaces = self.records.iter().map(|(_, record)| record.id.clone()).collect();
+        let ours = NewRecord { id: format!("{:016x}", fastrand::u64(..)), replaces, list };
         if store.commit(&key, &ours, None, false).await?.id != ours.id {
             return Ok(false);
         }
