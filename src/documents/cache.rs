@@ -201,7 +201,7 @@ impl Cache {
             };
             let sealed = store_it.then(|| match cached.value.as_deref() {
                 Some(value) => value.seal_in(stored),
-                None => stored.seal(),
+                None => record::seal(&stored),
             });
             Ok((Arc::new(cached), sealed.transpose()?, is_local))
         })

@@ -27,7 +27,7 @@ impl<T: Serialize + Any + Send + Sync> AnyValue for T {
     }
 
     fn seal_in(&self, document: StoredDocument<()>) -> Result<Bytes> {
-        document.with_value(self).seal()
+        record::seal(&document.with_value(self))
     }
 }
 

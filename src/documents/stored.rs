@@ -5,7 +5,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use crate::base::json::Json;
-use crate::base::{Error, Result, Time, blocking};
+use crate::base::{Result, Time, blocking};
 use crate::store::{Key, Store, record};
 use crate::verify::Digest;
 
@@ -58,25 +58,14 @@ impl<V> StoredDocument<V> {
     }
 }
 
-impl<V: Serialize> StoredDocument<V> {
-    /// Gives the same bytes as [`record::seal`], but holds them once, and not twice.
-    pub fn seal(&self) -> Result<Bytes> {
-        let head = |digest: Digest| format!(r#"{{"sha256":"{digest}","record":"#).into_bytes();
-        let mut sealed = head(Digest::of(""));
-        let start = sealed.len();
-        serde_json::to_writer(&mut sealed, self)
-            .map_err(|cause| Error::internal(format!("cannot encode a document: {cause}")))?;
-        let (room, record) = sealed.split_at_mut(start);
-        room.copy_from_slice(&head(Digest::of(record)));
-        sealed.push(b'}');
-        Ok(sealed.into())
-    }
-}
-
 /// The same record without its date and validators, so that its next reader fetches it whole.
 pub fn reseal_as_expired(key: &Key, sealed: &[u8]) -> Result<Bytes> {
     let stored: StoredDocument = record::open(key, sealed)?;
-    StoredDocument { checked: Time::default(), validators: Validators::default(), ..stored }.seal()
+    record::seal(&StoredDocument {
+        checked: Time::default(),
+        validators: Validators::default(),
+        ..stored
+    })
 }
 
 /// Whether a bundle's document replaces the held document. If neither has a date, the later import
@@ -101,16 +90,4 @@ pub async fn expire_folder(store: &Store, folder: &Key) -> Result<()> {
         }
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_document_is_sealed_like_any_record() {
-        let text = r#"{"checked": "2026-01-01T00:00:00Z", "validators": {}, "value": ["é", 1]}"#;
-        let stored: StoredDocument = serde_json::from_str(text).unwrap();
-        assert_eq!(stored.seal().unwrap(), record::seal(&stored).unwrap());
-    }
 }

@@ -9,20 +9,24 @@ use super::Key;
 use crate::base::{Error, Result};
 use crate::verify::Digest;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 struct Envelope<'a> {
     sha256: Digest,
     #[serde(borrow)]
     record: &'a RawValue,
 }
 
+/// A record can be large, so it is written straight into its envelope, and the digest is filled in.
 pub fn seal(record: &impl Serialize) -> Result<Bytes> {
-    let sealed = serde_json::value::to_raw_value(record).and_then(|record| {
-        serde_json::to_vec(&Envelope { sha256: Digest::of(record.get()), record: &record })
-    });
-    sealed
-        .map(Bytes::from)
-        .map_err(|cause| Error::internal(format!("cannot encode a record: {cause}")))
+    let head = |digest: Digest| format!(r#"{{"sha256":"{digest}","record":"#).into_bytes();
+    let mut sealed = head(Digest::of(""));
+    let start = sealed.len();
+    serde_json::to_writer(&mut sealed, record)
+        .map_err(|cause| Error::internal(format!("cannot encode a record: {cause}")))?;
+    let (room, record) = sealed.split_at_mut(start);
+    room.copy_from_slice(&head(Digest::of(record)));
+    sealed.push(b'}');
+    Ok(sealed.into())
 }
 
 pub fn open<T: DeserializeOwned>(key: &Key, bytes: &[u8]) -> Result<T> {
