@@ -102,7 +102,7 @@ impl Alarms {
         if added.needs_storing {
             let (store, key) = (Arc::clone(&self.store), name.alarm_key());
             let flight = format!("{key} {}", alarm.reason);
-            let write = async move { store.commit(&key, &alarm, None, true).await.map(drop) };
+            let write = async move { store.commit(&key, &alarm, true).await.map(drop) };
             self.with_short_deadline(flight, write).await;
         }
         added.is_new

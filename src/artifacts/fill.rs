@@ -84,9 +84,7 @@ impl Fill {
         let Job { deps, download: Download { lookup, .. }, artifact, .. } = &self.job;
         // The store itself is asked, since another replica may have pinned it a moment ago.
         let mut pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
-        if pin.is_none() && !deps.store.is_reachable() {
-            // New bytes are about to be trusted, so first check whether the bucket is back.
-            deps.store.probe_if_down().await;
+        if pin.is_none() && deps.store.check_bucket().await? {
             pin = Pin::read(&deps.store, &artifact.pin_name()).await?;
         }
         let offers = self.job.offers();
@@ -187,7 +185,7 @@ impl Fill {
         }
         let _slot = self.job.queue.copy_slots.acquire().await;
         let Job { deps, download: Download { progress, .. }, bucket_failure, .. } = &self.job;
-        bucket::copy(deps, progress, bucket_failure, pin.sha256, pin.size).await
+        bucket::copy(deps, progress, bucket_failure, (pin.sha256, pin.size), &pin.crc32).await
     }
 
     /// `binding` is a pin that the file must match. `partial` has another process's bytes so far.
@@ -229,41 +227,50 @@ impl Fill {
                 return deps.pins.restore_file(artifact, file).await.map(|()| pin);
             }
         };
+        let accepts_changes = artifact.package.upstream.accepts_changes;
+        let replaced = earlier.clone().filter(|earlier| earlier.sha256 != file.digest());
+        let is_new = earlier.is_none() || replaced.is_some();
         let mut pin = match &earlier {
-            Some(pin) if pin.sha256 == file.digest() => (**pin).clone(),
+            Some(pin) if !is_new => (**pin).clone(),
             // The source is the same, and another release of the mirror has packed it differently.
-            Some(pin) if pin.source.is_some() && !artifact.package.upstream.accepts_changes => {
-                Pin { sha256: file.digest(), size: file.size(), ..(**pin).clone() }
+            Some(pin) if pin.source.is_some() && pin.source == built_from && !accepts_changes => {
+                let after = Some(pin.end_time());
+                Pin { sha256: file.digest(), size: file.size(), after, ..(**pin).clone() }
             }
             _ => Pin {
                 h1: if artifact.source.has_h1 { self.h1(file).await } else { None },
                 source: built_from,
+                after: earlier.as_deref().filter(|_| accepts_changes).map(Pin::end_time),
                 listed: artifact.source.listed.clone(),
                 ..Pin::new(file.digest(), file.size(), (*offer).clone(), deps.clock.now())
             },
         };
+        if is_new {
+            pin.crc32 = bucket::block_checksums(&deps.store, file).await;
+        }
         if let Some(check) = artifact.source.check.as_ref().filter(|_| earlier.is_none()) {
             check(&pin)?;
         }
         // A module that a further context has fetched by its own means is now open to that context.
-        let commits = commits::merged(&pin.offer.commits, &offer.commits);
-        let has_grown = commits != pin.offer.commits;
-        Arc::make_mut(&mut pin.offer).commits = commits;
-        let replaced = earlier.filter(|earlier| earlier.sha256 != file.digest());
+        Arc::make_mut(&mut pin.offer).commits = commits::merged(&pin.offer.commits, &offer.commits);
         if let Some(replaced) = &replaced {
             deps.store.keep_in_place_of(replaced.sha256, pin.sha256, &name.key()).await?;
         }
-        let replaces = has_grown || replaced.is_some();
-        let in_force = deps.pins.write(artifact, &pin, Some(file), replaces).await?;
-        if in_force.identity() != pin.identity() {
-            return Err(self.job.refuse_rerelease(&in_force, &pin.identity()).await);
-        }
         let (subject, identity) = (artifact.to_string(), pin.identity());
+        let in_force = match earlier {
+            Some(_) => {
+                deps.pins.writing(artifact, pin.write(&deps.store, &name, Some(file))).await?
+            }
+            None => deps.pins.writing(artifact, pin.create(&deps.store, &name, Some(file))).await?,
+        };
+        if in_force.identity() != identity {
+            return Err(self.job.refuse_rerelease(&in_force, &identity).await);
+        }
         if let Some(was) = replaced.map(|old| old.identity()).filter(|was| *was != identity) {
             deps.alarms.note_accepted(&name, &subject, Some(&was), &identity).await;
         }
-        tracing::info!(%subject, upstream = name.upstream, sha256 = %pin.sha256, size = pin.size, "verified and stored");
-        Ok(Arc::new(in_force))
+        tracing::info!(%subject, upstream = name.upstream, sha256 = %in_force.sha256, size = in_force.size, "verified and stored");
+        Ok(in_force)
     }
 
     async fn h1(&self, file: &Verified) -> Option<String> {

@@ -10,6 +10,7 @@ mod commits;
 mod dependencies;
 pub mod evidence;
 mod fill;
+mod merge;
 mod offer;
 mod offers;
 mod personal;
@@ -21,6 +22,7 @@ mod service;
 mod signatures;
 mod sources;
 mod spool;
+mod stored;
 
 pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};

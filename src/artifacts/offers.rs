@@ -10,7 +10,7 @@ use super::signatures::check_signature;
 use super::{commits, evidence};
 use crate::base::{Code, Error, Result, Time};
 use crate::documents::Known;
-use crate::service::{Freshness, Lookup};
+use crate::service::{Freshness, Lookup, STALE_TIMEOUT};
 use crate::verify::{Digest, checksums};
 
 /// What a client is told about an artifact.
@@ -183,11 +183,18 @@ impl Offers<'_> {
             known => known.inspect_err(|error| lookup.warn_serving_stale(artifact, error)).ok(),
         };
         let checked = known.as_ref().and_then(|known| known.checked);
+        if known.as_ref().is_some_and(Known::is_absent) {
+            self.mark_irreplaceable(&pin, true).await;
+        }
+        let is_fresh = known.as_ref().is_some_and(|known| known.stale.is_none());
         let current = known.and_then(|known| known.value);
         let Some(current) = current.filter(|offer| check_trust(artifact, offer).is_ok()) else {
             return pinned(pin, None);
         };
         if pin.contradiction(&current).is_none() {
+            if is_fresh {
+                self.mark_irreplaceable(&pin, false).await;
+            }
             return pinned(self.grow_evidence(pin, &current, checked).await, Some(current));
         }
         // An offer from before the pin was made is out of date, and no sign of a re-release.
@@ -204,12 +211,21 @@ impl Offers<'_> {
     /// Whether `offer` has other bytes than the pin, and the pin stays in force. That raises the
     /// alarm, unless the change is only waiting to come of age.
     pub async fn pin_prevails(&self, pin: &Pin, offer: &Offer) -> bool {
-        let Some(offered) = pin.contradiction(offer) else { return false };
+        let offered = pin.contradiction(offer);
+        self.mark_irreplaceable(pin, offered.is_some()).await;
+        let Some(offered) = offered else { return false };
         if self.may_change() {
             return self.opens_at(offer).is_some();
         }
         self.deps.alarms.refuse_rerelease(self.artifact, pin, &offered, self.lookup.now()).await;
         true
+    }
+
+    async fn mark_irreplaceable(&self, pin: &Pin, is_irreplaceable: bool) {
+        let key = self.artifact.pin_name().key();
+        let marking =
+            Box::pin(self.deps.store.mark_irreplaceable(pin.sha256, &key, is_irreplaceable));
+        self.deps.clock.within(STALE_TIMEOUT, marking).await;
     }
 
     /// Upstream's offer with its download URL, for a fill. Nobody has judged its signature yet.

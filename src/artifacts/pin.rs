@@ -2,13 +2,14 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::offer::Offer;
 use crate::base::{Error, Result, Time, is_file_name};
 use crate::service::VersionEntry;
-use crate::store::{PinName, Store};
+use crate::store::{PinName, Purge};
 use crate::verify::{Digest, Evidence};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,9 +18,15 @@ pub struct Pin {
     pub sha256: Digest,
     pub size: u64,
     pub h1: Option<String>,
+    /// In a bucket: a checksum for each [block](crate::verify::blocks) of a file that has several.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub crc32: Vec<u32>,
     /// For a file that the mirror builds: the commit or `sha256:` digest of its source.
     pub source: Option<String>,
     pub pinned: Time,
+    /// The time of the purge or replacement that this pin follows. It ends the pins before it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub after: Option<Time>,
     /// The version's entry in upstream's list, if the artifact came from one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub listed: Option<Arc<VersionEntry>>,
@@ -41,21 +48,28 @@ pub const MAX_LATER_OFFERS: usize = 16;
 impl Pin {
     pub fn new(sha256: Digest, size: u64, offer: Offer, pinned: Time) -> Pin {
         let offer = Arc::new(Offer { location: None, ..offer });
-        Pin { sha256, size, h1: None, source: None, pinned, listed: None, offer, later: Vec::new() }
+        Pin {
+            sha256,
+            size,
+            h1: None,
+            crc32: Vec::new(),
+            source: None,
+            pinned,
+            after: None,
+            listed: None,
+            offer,
+            later: Vec::new(),
+        }
     }
 
-    /// Reads the pin from the store, bypassing this process's cache.
-    pub async fn read(store: &Store, name: &PinName) -> Result<Option<Arc<Pin>>> {
-        let subject = || {
-            format!("cannot read the pin of {}:{}@{}", name.kind.name(), name.package, name.version)
-        };
-        let sealed = store.read_agreed(&name.key()).await.map_err(|error| {
-            Error::new(error.code, format!("{}: {error}; try again shortly", subject()))
-        })?;
-        sealed.map(|sealed| store.open_record(&name.key(), &sealed)).transpose().map_err(|error| {
-            let remedy = "restore it from a backup, or forget it with `plugmirror purge`";
-            Error::store(format!("{}: {error}; {remedy}", subject()))
-        })
+    /// Whether a purge or a replacement at `time` has made this pin void.
+    pub fn is_ended_by(&self, time: Option<Time>) -> bool {
+        Purge::ends(time, self.pinned, self.after)
+    }
+
+    /// The earliest time that ends this pin.
+    pub fn end_time(&self) -> Time {
+        self.after.map_or(self.pinned, |after| self.pinned.max(after + Duration::from_millis(1)))
     }
 
     /// What must never change: the source of a built file, or else the file's own digest.
@@ -146,6 +160,6 @@ impl Pin {
         let evidence = self.offers().flat_map(|offer| &offer.evidence).map(Evidence::size);
         let details = self.offers().map(|offer| offer.details.text().len());
         let listed = self.listed.as_ref().map_or(0, |entry| entry.fields.text().len());
-        evidence.chain(details).sum::<usize>() + listed + 1024
+        evidence.chain(details).sum::<usize>() + listed + self.crc32.len() * 4 + 1024
     }
 }

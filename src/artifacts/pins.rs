@@ -185,16 +185,13 @@ impl Pins {
         has_changed
     }
 
-    /// Stores `file`, then its pin. Returns the pin that is in force: unless `replace` is set, an
-    /// earlier one stays.
-    pub(super) async fn write(
+    /// Runs `write`, which stores the artifact's pin, and updates the cache.
+    pub(super) async fn writing(
         &self,
         artifact: &Artifact,
-        pin: &Pin,
-        file: Option<&Verified>,
-        replace: bool,
-    ) -> Result<Pin> {
-        let in_force = self.store.commit(&artifact.pin_name().key(), pin, file, replace).await;
+        write: impl Future<Output = Result<Arc<Pin>>>,
+    ) -> Result<Arc<Pin>> {
+        let in_force = write.await;
         self.memory.forget(&artifact.pin_name().key());
         if in_force.is_ok() {
             self.amend_listing(&artifact.package, Some(artifact.pin_name()));
@@ -205,7 +202,7 @@ impl Pins {
     }
 
     /// Adds the evidence in `offer` to the stored pin. The pin is read again, because other
-    /// contexts and replicas add to it too, and because a purged pin must not come back.
+    /// contexts and replicas add to it too.
     pub(super) async fn grow(
         &self,
         artifact: &Artifact,
@@ -220,12 +217,34 @@ impl Pins {
             if let Some(grown) =
                 stored.and_then(|pin| evidence::grown(&pin, &offer, &siblings, added))
             {
-                return pins.write(&artifact, &grown, None, true).await.map(drop);
+                return pins
+                    .writing(&artifact, grown.write(&pins.store, &name, None))
+                    .await
+                    .map(drop);
             }
             pins.note_change(&artifact.package, name.key());
             Ok(())
         };
         self.evidence_writes.join(flight, grow).await
+    }
+
+    /// Notes that upstream no longer has the versions for which `is_withdrawn` holds, so that their
+    /// files are evicted last.
+    pub async fn note_withdrawn(
+        &self,
+        lookup: &Lookup,
+        package: &Package,
+        is_withdrawn: impl Fn(&str) -> bool,
+    ) {
+        let pinned = self.variants(lookup, package).await.unwrap_or_default();
+        for (version, variants) in pinned.iter().filter(|(version, _)| is_withdrawn(version)) {
+            for variant in variants {
+                if let Ok(Some(pin)) = self.get(lookup, package, version, variant).await {
+                    let key = package.pin_name(version, variant).key();
+                    self.store.mark_irreplaceable(pin.sha256, &key, true).await;
+                }
+            }
+        }
     }
 
     /// Puts a pinned file on this replica's disk again.
@@ -327,7 +346,8 @@ impl Pins {
     }
 
     async fn list(self, kind: Kind, group: Key) -> Result<Loaded<PinListing>> {
-        let (keys, failure) = self.store.available_keys(&group).await?;
+        let (mut keys, failure) = self.store.available_keys(&group).await?;
+        Pin::add_lost(&self.store, &[kind], &group, &mut keys).await?;
         // Without the bucket a listing has only the tier's pins, so it expires soon.
         let is_complete = failure.is_none() && self.store.is_reachable();
         let ttl = if is_complete { self.ttls.ttl } else { self.ttls.ttl.min(STALE_TIMEOUT) };

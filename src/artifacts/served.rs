@@ -45,9 +45,9 @@ pub async fn write_marker(deps: &Dependencies, key: Key, pinned: Time, earlier: 
         if let Some(folder) = earlier.map(|name| name.served_folder())
             && deps.store.keys(&folder).await.is_ok_and(|markers| markers.is_empty())
         {
-            deps.store.commit(&folder.record(DEFAULT_CONTEXT), &(), None, false).await?;
+            deps.store.commit(&folder.record(DEFAULT_CONTEXT), &(), false).await?;
         }
-        deps.store.commit(&key, &(), None, false).await
+        deps.store.commit(&key, &(), false).await
     };
     if let Err(error) = written.await {
         tracing::debug!(%error, "cannot record that a context was served");

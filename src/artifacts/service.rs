@@ -210,7 +210,8 @@ impl Artifacts {
         let (deps, queue) = (Arc::clone(&self.deps), self.queue());
         let copy = async move {
             let (_slot, unwatched) = (queue.copy_slots.acquire().await, watch::Sender::default());
-            let file = bucket::copy(&deps, &unwatched, &OnceLock::new(), digest, size).await?;
+            let file =
+                bucket::copy(&deps, &unwatched, &OnceLock::new(), (digest, size), &[]).await?;
             if let Some(file) = &file {
                 // The tier only saves the next copy, so the file is of use without it.
                 let kept = deps.store.put_on_disk(file).await;
@@ -289,7 +290,9 @@ impl Artifacts {
         subject: &(dyn std::fmt::Display + Sync),
     ) -> Result<()> {
         let store = &self.deps.store;
-        store.flush_record(&name.key()).await;
+        if !store.is_sent(&name.key()).await {
+            Pin::send(store, name, None).await?;
+        }
         store.put_marker(&Key::kept(digest, &name.key())).await?;
         match store.open_file(digest, size).await? {
             Some(file) => store.put_file(&file).await,

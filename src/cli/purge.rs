@@ -18,9 +18,10 @@ use crate::maintenance::inventory::{self, Item};
 #[command(after_help = "\
 Examples:
   plugmirror purge terraform:hashicorp/aws@5.84.0
-  plugmirror purge --unused-for 90d --dry-run
+  plugmirror purge 'terraform:acme/*' --unused-for 90d --dry-run
 
-With a reference alone, it forgets exactly what `plugmirror ls REF` lists.")]
+With a reference alone, it forgets exactly what `plugmirror ls REF` lists.
+To free space and keep the pins, use `plugmirror gc --unused-for` instead.")]
 pub struct Arguments {
     /// What to forget; it may hold globs
     #[arg(value_name = "REF", value_parser = crate::ecosystems::parse_reference, required_unless_present = "unused_for")]
@@ -52,7 +53,7 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
     }
     let items = inventory::describe(mirror, names.clone()).await?;
     let freed = if dry_run || names.is_empty() {
-        gc::freed_by(mirror, &names, &items).await?.values().sum()
+        gc::freed_by(mirror, &names, &items).await?.map(|files| files.values().sum())
     } else {
         if !yes {
             confirm(&items).await?;
@@ -61,6 +62,12 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
         super::invocation::announce_change(mirror).await?;
         freed?
     };
+    if freed.is_none() && !names.is_empty() {
+        output::warning(
+            "a pin cannot be read and may name the same files, so those stay for now; `plugmirror verify` names it, and `plugmirror gc` frees them later",
+        );
+    }
+    let freed = freed.unwrap_or(0);
     if format.json {
         output::json(&json!({"purged": items, "freed": freed, "dry_run": dry_run}));
         return exit(true);

@@ -63,6 +63,11 @@ impl<T> Known<T> {
         }
     }
 
+    /// Whether upstream has said, and says by now, that it has no such thing.
+    pub fn is_absent(&self) -> bool {
+        self.value.is_none() && self.absence.is_some() && self.stale.is_none()
+    }
+
     /// Something that is read out of this document, such as one package out of an index.
     pub fn part<U>(self, pick: impl Fn(&T) -> Option<Arc<U>>) -> Known<U> {
         let unlisted = self.value.as_ref().map(|_| "it is not listed".to_owned());

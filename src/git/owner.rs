@@ -104,7 +104,7 @@ pub async fn find(
     let read = |allotted: Lookup, package: Package| {
         Box::pin(at_upstream(deps, lookup, allotted, package, request))
     };
-    let owner = deps.hierarchy.walk(lookup, &request.name, Question::NAME, read).await?;
+    let owner = deps.hierarchy.walk(lookup, &request.name, Question::PACKAGE, read).await?;
     // Only a crash leaves a repository with packs, and so with an owner, but with no list of refs.
     let gone = || deps.documents.not_found(&request.name, "it is gone");
     let found = owner.found.ok_or_else(|| owner.stale.unwrap_or_else(gone))?;

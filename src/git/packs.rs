@@ -16,7 +16,7 @@ use super::held_refs::HeldRefs;
 use super::ref_list::{Pack, RefList};
 use crate::artifacts::{Offer, Pin};
 use crate::base::{Error, Result, blocking, tasks};
-use crate::store::{ABANDONED_AFTER, Key, PinName, Scratch};
+use crate::store::{ABANDONED_AFTER, Key, PinName, Scratch, Store};
 use crate::upstream::git::Git;
 use crate::verify::{Digest, Unverified, Verified};
 
@@ -181,20 +181,32 @@ pub async fn store(
     let (sha256, size) = (file.digest(), file.size());
     let needs = needs.iter().map(|pack| pack.sha256).collect();
     let pack = Pack { sha256, size, needs, is_lost: false };
-    let offer = Offer { filename: file_name(sha256), sha256: Some(sha256), ..Offer::default() };
-    let pin = Pin::new(sha256, size, offer, deps.clock.now());
-    let key = pack.pin_name(repository).key();
+    let name = pack.pin_name(repository);
     if is_kept && deps.store.is_reachable() {
-        let marked = deps.store.put_marker(&Key::kept(pack.sha256, &key)).await;
+        let marked = deps.store.put_marker(&Key::kept(pack.sha256, &name.key())).await;
         marked.map(drop).unwrap_or_else(|error| deps.store.note_failure(&error));
     }
-    deps.store.commit(&key, &pin, Some(&file), true).await?;
+    pin(&deps.store, &name, &file).await?;
     Ok((pack, file))
+}
+
+/// Pins a pack anew, so that it counts as recent until a list has it.
+pub async fn pin(store: &Store, name: &PinName, file: &Verified) -> Result<()> {
+    let sha256 = file.digest();
+    let offer = Offer { filename: file_name(sha256), sha256: Some(sha256), ..Offer::default() };
+    let earlier = Pin::read(store, name).await.unwrap_or_default();
+    let pin = Pin::new(sha256, file.size(), offer, store.clock.now());
+    let pin = Pin { after: earlier.map(|earlier| earlier.end_time()), ..pin };
+    pin.create(store, name, Some(file)).await.map(drop)
 }
 
 /// Removes the packs that the stored list does not have: those in `dropped`, and any that a crash
 /// has left. A recent pack stays, since another writer may be about to list it.
 pub async fn remove_unlisted(deps: &Dependencies, held: &HeldRefs, dropped: &[Pack]) -> Result<()> {
+    // Other replicas need the packs of the bucket's list, which may not be this one.
+    if !held.is_shared() {
+        return Ok(());
+    }
     let HeldRefs { name: repository, list, .. } = held;
     let (store, kinds, now) = (&deps.store, [repository.kind], deps.clock.now());
     let listed: BTreeSet<PinName> =
@@ -215,9 +227,9 @@ pub async fn remove_unlisted(deps: &Dependencies, held: &HeldRefs, dropped: &[Pa
         return Ok(());
     }
     // The same repository from another upstream may have the very same pack.
-    let others = store.all_keys("pins").await?;
+    let others = store.list("pins").await?;
     let others: BTreeSet<String> =
-        others.iter().filter_map(|key| Some(key.pin_name(&kinds)?.variant)).collect();
+        others.iter().filter_map(|pin| Some(pin.key.pin_name(&kinds)?.variant)).collect();
     for (_, digest) in removed.into_iter().filter(|(variant, _)| !others.contains(variant)) {
         store.delete(&Key::file(digest)).await?;
         let store = Arc::clone(store);

@@ -24,11 +24,11 @@ pub async fn inherit(deps: &Dependencies, name: &PinName) -> Result<()> {
             (pack.is_lost, list.has_gaps) = (true, true);
             continue;
         };
-        let key = pack.pin_name(name).key();
+        let own_name = pack.pin_name(name);
         if list.is_kept || own.is_kept {
-            store.put_marker(&Key::kept(pack.sha256, &key)).await?;
+            store.put_marker(&Key::kept(pack.sha256, &own_name.key())).await?;
         }
-        store.commit(&key, &pin, None, true).await?;
+        Pin { after: None, ..(*pin).clone() }.create(store, &own_name, None).await?;
     }
     HeldRefs::edit(store, name, |own| own.merge(list.clone())).await
 }

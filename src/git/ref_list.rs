@@ -12,7 +12,7 @@ use crate::base::revision::{
     BRANCHES, TAGS, is_branch_or_tag, is_object_id, version_of, version_tag,
 };
 use crate::base::{Error, Result, SharedMap, Text, TextMap, Time};
-use crate::store::PinName;
+use crate::store::{PinName, Purge};
 use crate::upstream::git::wire::{MAX_REFS, Refs};
 use crate::verify::Digest;
 
@@ -91,6 +91,18 @@ pub struct Pack {
 }
 
 impl TagPin {
+    /// Whether this pin counts in place of `other`: it is the earlier, or has replaced `other`.
+    pub fn prevails_over(&self, other: &TagPin) -> bool {
+        let replaces = |new: &TagPin, old: &TagPin| {
+            new.pinned >= old.pinned && new.replaced.iter().any(|(id, _)| *id == old.id)
+        };
+        match (replaces(self, other), replaces(other, self)) {
+            (true, true) => self.replaced.len() > other.replaced.len(),
+            (false, false) => self.pinned < other.pinned,
+            (is_replacement, _) => is_replacement,
+        }
+    }
+
     /// The tag's ids, the latest first. The oldest is never dropped: it best satisfies `min_age`.
     fn history(&self) -> Vec<(String, Time)> {
         let mut all = [vec![(self.id.clone(), self.date)], self.replaced.clone()].concat();
@@ -147,6 +159,14 @@ impl RefList {
     pub fn rerelease_of(&self, tag: &str) -> Option<&str> {
         let offered = self.commit_of(self.upstream.refs.ids.get(&format!("{TAGS}{tag}"))?.as_str());
         (offered != self.commit_of(&self.pins.get(tag)?.id)).then_some(offered)
+    }
+
+    /// Whether upstream has moved or deleted any pinned tag.
+    pub fn has_changed_upstream(&self) -> bool {
+        let ids = &self.upstream.refs.ids;
+        let is_gone =
+            |tag| !ids.contains_key(&format!("{TAGS}{tag}")) || self.rerelease_of(tag).is_some();
+        self.pins.keys().map(String::as_str).any(is_gone)
     }
 
     /// Pins the version tags that are new in `upstream`. With `accepts_changes`, this also pins the
@@ -211,6 +231,17 @@ impl RefList {
         self.named.remove(revision);
     }
 
+    /// Forgets what has been purged since a writer who knew of the purges up to `after`.
+    pub fn without_purged(mut self, purge: &Purge, after: Option<Time>) -> Option<RefList> {
+        for (revision, time) in &purge.revisions {
+            let pinned = self.pins.get(revision).map(|pin| pin.pinned).unwrap_or_default();
+            if Purge::ends(Some(*time), pinned, after) {
+                self.forget(revision);
+            }
+        }
+        (!Purge::ends(purge.time, self.created, after)).then_some(self)
+    }
+
     /// Drops what nothing refers to any more.
     pub fn tidy(&mut self) {
         let unnamed = self.commits.iter().filter(|(_, commit)| !commit.is_named);
@@ -237,7 +268,7 @@ impl RefList {
             self.pins = other.pins.clone();
         }
         for (tag, theirs) in &other.pins {
-            if self.pins.get(tag).is_none_or(|ours| theirs.pinned < ours.pinned) {
+            if self.pins.get(tag).is_none_or(|ours| theirs.prevails_over(ours)) {
                 self.pins.insert(tag.clone(), theirs.clone());
             }
         }

@@ -3,31 +3,52 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use futures_util::{StreamExt, stream};
+use serde::Deserialize;
 
-use super::inventory::{Item, read_pins};
+use super::inventory::{Item, MAX_CONCURRENT_READS, read_pins};
 use super::repositories;
 use crate::artifacts::Pin;
 use crate::base::Result;
 use crate::documents::stored::expire_folder;
 use crate::mirror::Mirror;
-use crate::store::{ABANDONED_AFTER, Key, PinName, StoredObject};
+use crate::store::{ABANDONED_AFTER, Key, PinName, Shared, StoredObject, record};
 use crate::verify::Digest;
 
-/// The digest that each pin names. `None` for a damaged pin.
-async fn pinned_digests(mirror: &Mirror) -> Result<HashMap<Key, Option<Digest>>> {
-    let keys = mirror.store.all_keys("pins").await?;
-    let names = keys.iter().filter_map(|key| key.pin_name(&mirror.config.kinds)).collect();
-    let pins = read_pins(&mirror.store, names);
-    Ok(pins.map(|(name, pin)| (name.key(), pin.ok().map(|pin| pin.sha256))).collect().await)
+/// The digest that each pin names, in the bucket or on its way there. `None` if any pin cannot be
+/// read, since that one could name any file.
+async fn pinned_digests(mirror: &Mirror) -> Result<Option<HashMap<Key, Digest>>> {
+    /// Pins of every kind have this, even of a kind that only a later release knows.
+    #[derive(Deserialize)]
+    struct AnyPin {
+        sha256: Digest,
+    }
+    let store = &mirror.store;
+    let read = |key: Key| async move {
+        let copies = store.copies(&key).await.ok()?;
+        let sealed = match copies.shared {
+            Shared::Read(Some(shared)) => shared.bytes,
+            _ => copies.local?,
+        };
+        let pin: AnyPin = record::open(&key, &sealed).ok()?;
+        Some((key, pin.sha256))
+    };
+    let mut keys = store.keys(&Key::raw("pins")).await?;
+    keys.retain(|key| key.segments().is_some_and(|segments| segments.len() == 6));
+    Pin::add_lost(store, &mirror.config.kinds, &Key::raw("pins"), &mut keys).await?;
+    let pins: Vec<_> = stream::iter(keys).map(read).buffered(MAX_CONCURRENT_READS).collect().await;
+    Ok(pins.into_iter().collect())
 }
 
-/// Removes the files and `kept` markers that no pin refers to. A crash after a file is written, but
+/// Removes the files and markers that no pin refers to. A crash after a file is written, but
 /// before its pin is, leaves such orphans.
 pub async fn remove_orphans(mirror: &Mirror, dry_run: bool) -> Result<Vec<StoredObject>> {
     let store = &mirror.store;
     let now = mirror.clock.now();
-    let mut orphans = [store.list("files").await?, store.list("kept").await?].concat();
+    let mut orphans = Vec::new();
+    for area in ["files", "evicted", "irreplaceable", "kept"] {
+        orphans.extend(store.list(area).await?);
+    }
     orphans.retain(|object| {
         now.since(object.modified) > ABANDONED_AFTER && object.key.digest().is_some()
     });
@@ -40,14 +61,19 @@ pub async fn remove_orphans(mirror: &Mirror, dry_run: bool) -> Result<Vec<Stored
     Ok(orphans)
 }
 
-/// Filters `keys` down to the files and `kept` markers that no pin refers to.
+/// Filters `keys` down to the files and markers that no pin refers to.
 pub(super) async fn unreferenced(mirror: &Mirror, mut keys: HashSet<Key>) -> Result<HashSet<Key>> {
-    let pins = if keys.is_empty() { HashMap::new() } else { pinned_digests(mirror).await? };
+    let pins = if keys.is_empty() { None } else { pinned_digests(mirror).await? };
+    let Some(pins) = pins else { return Ok(HashSet::new()) };
     for (pin, digest) in pins {
-        // A damaged pin may yet be restored, and could name any of these keys, so all are spared.
-        let Some(digest) = digest else { return Ok(HashSet::new()) };
-        keys.remove(&Key::file(digest));
-        keys.remove(&Key::kept(digest, &pin));
+        for key in [
+            Key::file(digest),
+            Key::evicted(digest),
+            Key::kept(digest, &pin),
+            Key::irreplaceable(digest, &pin),
+        ] {
+            keys.remove(&key);
+        }
     }
     Ok(keys)
 }
@@ -78,24 +104,25 @@ pub async fn unused(
     Ok(names)
 }
 
-/// The files of these pins that no other pin names, with their sizes.
+/// The files of these pins that no other pin names, with their sizes. `None` if that is not known.
 pub async fn freed_by(
     mirror: &Mirror,
     names: &[PinName],
     items: &[Item],
-) -> Result<HashMap<Digest, u64>> {
-    let mut pins = pinned_digests(mirror).await?;
+) -> Result<Option<HashMap<Digest, u64>>> {
+    let Some(mut pins) = pinned_digests(mirror).await? else { return Ok(None) };
     for name in names {
         pins.remove(&name.key());
     }
-    let still_referenced: HashSet<Digest> = pins.into_values().flatten().collect();
+    let still_referenced: HashSet<Digest> = pins.into_values().collect();
     let present = items.iter().filter(|item| item.state != "evicted");
     let files = present.filter_map(|item| item.sha256.zip(item.size));
-    Ok(files.filter(|(digest, _)| !still_referenced.contains(digest)).collect())
+    Ok(Some(files.filter(|(digest, _)| !still_referenced.contains(digest)).collect()))
 }
 
-/// Forgets these pins, and their files unless another pin names them. Returns the bytes freed.
-pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result<u64> {
+/// Forgets these pins, and their files unless another pin names them. Returns the bytes freed,
+/// or `None` if the files had to stay because another pin cannot be read.
+pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result<Option<u64>> {
     let store = &mirror.store;
     // Lists of refs go first, so that a crash cannot leave a list whose pack has no pin.
     repositories::purge(mirror, names).await?;
@@ -103,14 +130,19 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
     let mut folders: BTreeSet<Key> = repositories::of(names).iter().map(documents).collect();
     for name in names.iter().filter(|name| !repositories::is_ref(name)) {
         let key = name.key();
-        let digest = Pin::read(store, name).await.ok().flatten().map(|pin| pin.sha256);
+        let pin = Pin::read(store, name).await.unwrap_or_default();
+        let at_least =
+            mirror.clock.now().max(pin.as_ref().map(|pin| pin.end_time()).unwrap_or_default());
+        // The record comes first, or a replica would take the pin for lost and put it back.
+        store.write_purge(name, |purge| purge.time = Some(purge.next_time(at_least))).await?;
         store.delete(&key).await?;
         store.delete(&name.alarm_key()).await?;
         for marker in store.keys(&name.served_folder()).await? {
             store.delete(&marker).await?;
         }
-        if let Some(digest) = digest {
-            store.delete(&Key::kept(digest, &key)).await?;
+        if let Some(pin) = pin {
+            store.delete(&Key::kept(pin.sha256, &key)).await?;
+            store.delete(&Key::irreplaceable(pin.sha256, &key)).await?;
         }
         // Expire the package's documents, and any index that lists it, so that they are fetched
         // from upstream again.
@@ -123,10 +155,10 @@ pub async fn purge(mirror: &Mirror, names: &[PinName], items: &[Item]) -> Result
         expire_folder(store, folder).await?;
     }
     // The purged pins are gone, so any pin that still refers to a file must keep that file.
-    let freed = freed_by(mirror, &[], items).await?;
+    let Some(freed) = freed_by(mirror, &[], items).await? else { return Ok(None) };
     for digest in freed.keys() {
         store.delete(&Key::file(*digest)).await?;
     }
     store.forget_census().await?;
-    Ok(freed.values().sum())
+    Ok(Some(freed.values().sum()))
 }

@@ -83,9 +83,9 @@ pub async fn purge(mirror: &Mirror, names: &[PinName]) -> Result<()> {
             HeldRefs::delete(&mirror.store, &repository).await?;
             continue;
         }
-        let forget = |list: &mut RefList| own.iter().for_each(|name| list.forget(&name.version));
-        HeldRefs::edit(&mirror.store, &repository, forget).await?;
-        let versions: HashSet<&str> = own.iter().map(|name| name.version.as_str()).collect();
+        let versions: Vec<&str> = own.iter().map(|name| name.version.as_str()).collect();
+        HeldRefs::purge(&mirror.store, &repository, &versions).await?;
+        let versions: HashSet<&str> = versions.into_iter().collect();
         let [alarms, _] = repository.side_record_folders();
         for key in mirror.store.keys(&alarms).await? {
             let alarm = key.alarm_name(&[repository.kind]);

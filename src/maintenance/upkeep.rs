@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::de::IgnoredAny;
+
 use super::{gc, inventory};
 use crate::artifacts::Pin;
 use crate::base::tasks::idle;
 use crate::base::{Result, Time};
-use crate::git::HeldRefs;
+use crate::git;
 use crate::mirror::Mirror;
-use crate::store::{WriteConflict, record};
+use crate::store::{Key, PinName};
 
 const SEND_INTERVAL: Duration = Duration::from_secs(2);
 const PASS_INTERVAL: Duration = Duration::from_secs(600);
@@ -34,7 +36,7 @@ pub async fn pass(mirror: &Mirror, next_periodic: &mut Time) {
     if is_periodic {
         *next_periodic = mirror.clock.now() + PASS_INTERVAL;
         mirror.repositories.sweep(mirror.clock.now());
-        swept = store.sweep(false).await.map(drop);
+        swept = Box::pin(follow_bucket(mirror)).await.and(store.sweep(false).await.map(drop));
         // Finding orphans reads every pin, so it is skipped for a bucket. Eviction removes a
         // bucket's orphans in the end anyway, as its least recently used files.
         if store.max_size().is_some() && !store.has_bucket() {
@@ -75,39 +77,63 @@ pub async fn keep_sending(mirror: Arc<Mirror>) {
     }
 }
 
-/// Sends the waiting records to the bucket. If another replica has pinned other bytes meanwhile,
-/// its pin is the one in force, and a re-release alarm is raised.
+/// Sends the waiting records to the bucket.
 pub async fn send_unsent(mirror: &Mirror) {
-    let sent = mirror.store.send_unsent().await;
-    let conflicts = sent.inspect_err(|error| mirror.store.note_failure(error)).unwrap_or_default();
-    for WriteConflict { key, ours, theirs } in conflicts {
-        if let Some(name) = key.repository_name(&mirror.config.kinds) {
-            let merged = HeldRefs::merge_conflict(&mirror.store, &name, [&theirs, &ours]).await;
-            merged.unwrap_or_else(|error| mirror.store.note_failure(&error));
-            mirror.memory.clear();
+    let sent = mirror.store.send_unsent(|key| Box::pin(send(mirror, key))).await;
+    sent.unwrap_or_else(|error| mirror.store.note_failure(&error));
+}
+
+async fn send(mirror: &Mirror, key: Key) -> Result<()> {
+    let (store, kinds) = (&mirror.store, &mirror.config.kinds);
+    if let Some(name) = key.pin_name(kinds) {
+        send_pin(mirror, &name).await
+    } else if let Some(name) = key.purge_name(kinds) {
+        store.write_purge(&name, |_| {}).await
+    } else if let Some(name) = key.repository_name(kinds) {
+        git::unsent::send(store, &name, &key).await
+    } else {
+        store.send(&key).await.map(drop)
+    }
+}
+
+/// Raises the re-release alarm if two replicas have pinned different bytes.
+async fn send_pin(mirror: &Mirror, name: &PinName) -> Result<()> {
+    let (Some(pin), Some(served)) = Pin::send(&mirror.store, name, None).await? else {
+        return Ok(());
+    };
+    let alarms = mirror.artifacts.alarms();
+    let subject = inventory::file_label(&mirror.config, name);
+    let pinned = pin.identity();
+    let reason =
+        format!("pinned {pinned}, but a replica that could not read the pin has served {served}");
+    if alarms.raise(name, pin.pinned, (subject.clone(), reason.clone()), mirror.clock.now()).await {
+        mirror.memory.clear();
+        tracing::error!(
+            subject,
+            upstream = name.upstream,
+            reason,
+            "re-release: the first bytes are back in force"
+        );
+    }
+    Ok(())
+}
+
+/// Learns what has happened in the bucket to things that no client has asked for.
+async fn follow_bucket(mirror: &Mirror) -> Result<()> {
+    let store = &mirror.store;
+    if store.has_bucket() && store.is_reachable() && !store.check_bucket().await? {
+        store.follow_purges(&mirror.config.kinds).await?;
+        store.follow_marks().await?;
+        // Reading puts this disk's copy in the place of a garbled one.
+        for key in store.local_keys(&Key::raw("keys")).await? {
+            store.read::<IgnoredAny>(&key).await?;
         }
-        if let Some(name) = key.pin_name(&mirror.config.kinds)
-            && let [Ok(ours), Ok(theirs)] =
-                [ours, theirs].map(|pin| record::open::<Pin>(&key, &pin))
-            && ours.identity() != theirs.identity()
-        {
-            mirror.memory.clear();
-            let subject = inventory::file_label(&mirror.config, &name);
-            let pinned = theirs.identity();
-            let served = ours.identity();
-            let reason = format!(
-                "pinned {pinned}, but a replica that could not reach the bucket has served {served}"
-            );
-            tracing::error!(
-                subject,
-                upstream = name.upstream,
-                reason,
-                "re-release: the first bytes are back in force"
-            );
-            let alarms = mirror.artifacts.alarms();
-            alarms.raise(&name, theirs.pinned, (subject, reason), mirror.clock.now()).await;
+        // A command on this disk may have left records behind.
+        if store.unsent_count().await > 0 {
+            send_unsent(mirror).await;
         }
     }
+    Ok(())
 }
 
 /// Leaves the store in order, for a process that is about to end.

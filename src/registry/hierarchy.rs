@@ -61,11 +61,16 @@ pub struct Question<'a> {
     /// A client can ask endless variations of this question about a pinned name, such as any path
     /// of a screenshot. So a pin alone is no reason to store the 404s that the walk met.
     pub is_open_ended: bool,
+    /// An absence means that upstream has withdrawn the whole package.
+    pub is_about_all: bool,
 }
 
 impl Question<'_> {
     /// About the name as a whole, so that any pin counts.
-    pub const NAME: Question<'static> = Question { counts_pin: &|_| true, is_open_ended: false };
+    pub const NAME: Question<'static> =
+        Question { counts_pin: &|_| true, is_open_ended: false, is_about_all: false };
+    /// For the document that lists all of a package.
+    pub const PACKAGE: Question<'static> = Question { is_about_all: true, ..Question::NAME };
 }
 
 pub struct Hierarchy {
@@ -131,6 +136,12 @@ impl Hierarchy {
                 (Next::Own, Ok(known)) => {
                     if known.unstored_absence.is_some() && !self.is_offline {
                         trace.note_outcome(Outcome::Stale);
+                    }
+                    // A held repository has a value even when upstream says that it is absent.
+                    let is_absent =
+                        known.is_absent() || name.kind.is_repository() && known.absence.is_some();
+                    if is_absent && question.is_about_all && !self.is_offline {
+                        Box::pin(self.pins.note_withdrawn(lookup, package, |_| true)).await;
                     }
                     (known.value.or(known.withdrawn), known.stale)
                 }

@@ -81,7 +81,7 @@ impl Registry {
             *latest.lock() = personal;
             known
         };
-        let shared = self.hierarchy.walk(lookup, name, Question::NAME, read).await?;
+        let shared = self.hierarchy.walk(lookup, name, Question::PACKAGE, read).await?;
         let is_offline = self.config.offline;
         let is_redirected = shared.package.is_redirected();
         let personal_pin = match (pin_counts(&shared.package, is_offline), is_redirected) {

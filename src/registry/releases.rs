@@ -16,6 +16,7 @@ use super::version_list::VersionList;
 use crate::base::{Kind, Result, version};
 use crate::documents::Known;
 use crate::service::{Freshness, Lookup, Name, Package, VersionEntry};
+use crate::telemetry::Outcome;
 
 const MAX_CONCURRENT_PIN_READS: usize = 16;
 
@@ -76,6 +77,11 @@ impl Registry {
         let pinned = self.pinned_entries(lookup, &package, &still_listed).await?;
         let mut withdrawn: Vec<_> =
             pinned.values().filter(|entry| !still_listed.contains_key(&*entry.version)).collect();
+        let has_answered = listed.is_some() || lookup.trace.outcome() != Outcome::Stale;
+        if has_answered && !withdrawn.is_empty() && !self.config.offline {
+            let is_withdrawn = |version: &str| !still_listed.contains_key(version);
+            Box::pin(self.pins().note_withdrawn(lookup, &package, is_withdrawn)).await;
+        }
         // A client that is given no version may simply take the first.
         withdrawn.sort_by_cached_key(|entry| {
             Reverse((version::is_stable(&entry.version), version::sort_key(&entry.version)))

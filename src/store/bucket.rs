@@ -5,6 +5,7 @@
 //! random pin key, and no client can influence it. While probes succeed, pins are read and
 //! enforced, whatever happens to writes.
 
+use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -13,10 +14,12 @@ use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
+use super::identity::{self, Identity, Likeness};
 use super::objects::{Objects, StoredObject};
-use super::{Key, format};
+use super::{Key, StoreMode};
 use crate::base::{Clock, Error, Flights, Result, tasks};
 use crate::telemetry::Metrics;
+use crate::verify::Digest;
 
 /// How long a client is kept waiting for one operation, or for a probe.
 const REQUEST_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -28,23 +31,17 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(2);
 /// bucket would then count as unreachable.
 const MAX_CONCURRENT_READS: usize = 128;
 
-/// Who has opened the store, which decides what happens when the bucket is slow or down.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum StoreMode {
-    /// A server goes on without the bucket, since its clients have deadlines.
-    Server,
-    /// A command waits and reports failures, since a partial view makes a wrong listing or bundle.
-    Command,
-}
-
 pub struct Bucket {
     pub objects: Objects,
+    pub identity: Identity,
     pub mode: StoreMode,
     /// Bounds the memory that parts in flight take.
     pub upload_permits: Semaphore,
     pub uploads: Flights<()>,
     /// The files that this process has uploaded, and that the census does not have yet.
     pub uncounted: Mutex<Vec<StoredObject>>,
+    /// The files that this process has found damaged, and overwrites once it has them intact.
+    pub damaged: Mutex<HashSet<Digest>>,
     /// Called when an outage ends, to drop what the process cached without the bucket.
     pub on_recovery: OnceLock<Box<dyn Fn() + Send + Sync>>,
     pub has_recovered: Notify,
@@ -62,12 +59,15 @@ impl Bucket {
     /// replica with one that has no pins.
     pub async fn open(
         objects: Objects,
+        tier: Objects,
         mode: StoreMode,
         clock: Clock,
         metrics: Arc<Metrics>,
     ) -> Result<Arc<Bucket>> {
         let bucket = Arc::new(Bucket {
             objects,
+            identity: Identity::load(tier, clock.clone()).await?,
+            damaged: Mutex::default(),
             mode,
             upload_permits: Semaphore::new(2),
             uploads: Flights::default(),
@@ -184,7 +184,7 @@ impl Bucket {
     }
 
     async fn run_probe(self: Arc<Self>) -> Result<()> {
-        let checked = self.timed(self.check(true)).await;
+        let checked = self.timed(Box::pin(self.check(true))).await;
         checked.inspect(|()| self.came_up()).inspect_err(|error| self.went_down(error))
     }
 
@@ -204,13 +204,14 @@ impl Bucket {
             can_read_pins().await
         };
         let marker = tokio::select! {
-            marker = format::marker(&self.objects) => marker,
+            marker = self.identity.check(&self.objects, self.mode) => marker,
             true = fallback, if is_running => return Ok(()),
         };
         let may_go_on =
             |error: &Error| self.mode == StoreMode::Server && (is_running || error.transient);
         match marker {
-            Ok(marker) => format::validate(&self.objects, &marker),
+            Ok(Ok(Likeness::Lost)) => Err(identity::lost(&self.objects)),
+            Ok(checked) => checked.map(drop),
             Err(error) if may_go_on(&error) && can_read_pins().await => Ok(()),
             Err(error) => Err(error),
         }
@@ -218,7 +219,22 @@ impl Bucket {
 
     /// Reads a pin that does not exist, which shows whether pins can be read at all.
     pub async fn read_unused_pin(&self) -> Result<()> {
-        self.objects.get(&Key::raw(format!("pins/{:016x}.json", fastrand::u64(..)))).await.map(drop)
+        let key = Key::raw(format!("pins/{:016x}/probe.json", fastrand::u64(..)));
+        self.objects.get_versioned(&key).await.map(drop)
+    }
+
+    /// Whether the bucket is the store that the tier was filled from. Ask this before believing an
+    /// absence. A bucket that has lost its marker counts as down from here on.
+    pub async fn is_same_store(self: &Arc<Self>) -> Result<bool> {
+        let likeness = self.timed(self.identity.check(&self.objects, self.mode)).await??;
+        if likeness != Likeness::Lost {
+            return Ok(likeness == Likeness::Same);
+        }
+        let error = identity::lost(&self.objects);
+        if self.mode == StoreMode::Server {
+            self.went_down(&error);
+        }
+        Err(error)
     }
 
     async fn within<T>(

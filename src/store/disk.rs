@@ -27,13 +27,16 @@ use crate::verify::{Digest, Receipt, Unverified, Verified};
 /// Anything this old and unfinished belongs to no live process.
 pub const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 /// The folders of the store in which a crash can leave a half-written object.
-const AREAS: [&str; 10] = [
+const AREAS: [&str; 13] = [
     "alarms",
     "documents",
+    "evicted",
     "files",
+    "irreplaceable",
     "kept",
     "keys",
     "pins",
+    "purges",
     "refs",
     "served",
     "unsent",

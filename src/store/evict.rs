@@ -1,7 +1,9 @@
-//! Size caps: least recently used files go first. Records are small, and stay.
+//! Size caps: least recently used files go first, and last copies go last. Records are small, and
+//! stay.
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::{Key, Store, StoredObject};
 use crate::base::Result;
@@ -19,16 +21,24 @@ pub fn total_size<'a>(files: impl IntoIterator<Item = &'a StoredObject>) -> u64 
     files.into_iter().fold(0, |sum, file| sum.saturating_add(file.size))
 }
 
-/// Chooses files to evict, least recently used first, until the rest fit in `cap`.
-fn choose(mut files: Vec<StoredObject>, cap: u64, spared: &HashSet<Digest>) -> Eviction {
+/// Chooses files to evict, least recently used first, until the rest fit in `cap`. The files in
+/// `last` go after all others, one set after the other.
+fn choose(
+    mut files: Vec<StoredObject>,
+    cap: u64,
+    spared: &HashSet<Digest>,
+    last: &[HashSet<Digest>],
+) -> Eviction {
     let mut size = total_size(&files);
     let is_spared =
         |file: &StoredObject| file.key.digest().is_none_or(|digest| spared.contains(&digest));
     let capacity = cap.saturating_sub(total_size(files.iter().filter(|file| is_spared(file))));
     // A file too large ever to fit is evicted first. Otherwise all the older files would be evicted
     // to free space for it, to no effect.
-    files.sort_by(|a, b| {
-        (a.size <= capacity, a.modified, &a.key).cmp(&(b.size <= capacity, b.modified, &b.key))
+    files.sort_by_cached_key(|file| {
+        let digest = file.key.digest();
+        let turn = last.iter().rposition(|set| digest.is_some_and(|digest| set.contains(&digest)));
+        (file.size <= capacity, turn, file.modified, digest)
     });
     files.retain(|file| !is_spared(file));
     let goes = |file: &StoredObject| {
@@ -127,8 +137,11 @@ impl Store {
         cap: Option<u64>,
         dry_run: bool,
     ) -> Result<Eviction> {
-        let spared = if cap.is_some() { self.spared().await? } else { HashSet::new() };
-        let mut eviction = choose(files, cap.unwrap_or(u64::MAX), &spared);
+        let (spared, last) = match cap {
+            Some(_) => (self.spared().await?, self.irreplaceable_files().await?),
+            None => Default::default(),
+        };
+        let mut eviction = choose(files, cap.unwrap_or(u64::MAX), &spared, &[last]);
         if dry_run {
             return Ok(eviction);
         }
@@ -188,7 +201,13 @@ impl Store {
         let added_before = self.tier_size.load(Relaxed);
         let mut files = self.disk.objects.list(&Key::raw("files")).await?;
         self.disk.apply_marked_uses(&mut files).await?;
-        let eviction = choose(files, self.settings.local_size, &HashSet::new());
+        let cap = self.settings.local_size;
+        let last = if total_size(&files) > cap {
+            vec![self.irreplaceable_here().await?, self.unsent_files().await?]
+        } else {
+            Vec::new()
+        };
+        let eviction = choose(files, cap, &HashSet::new(), &last);
         for file in &eviction.evicted {
             self.disk.objects.delete(&file.key).await?;
         }

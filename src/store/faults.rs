@@ -46,9 +46,12 @@ impl<'a> Fault<'a> {
     /// Whether a 404 comes from the storage service itself. A proxy's or load balancer's 404 is a
     /// page without an error code, and taking that for an absence would switch the pin off.
     pub fn is_absence(&self, has_body: bool) -> bool {
-        // Some stores that imitate S3 send no body at all.
-        let is_bare = self.text.trim_end_matches([':', ' ']).ends_with("404 Not Found");
-        !self.has_code(&NO_BUCKET) && (self.code.is_some() || !has_body || is_bare)
+        !self.has_code(&NO_BUCKET) && (self.code.is_some() || !has_body || self.is_empty_404())
+    }
+
+    /// Some stores that imitate S3 answer an absence so, and so do some load balancers.
+    pub fn is_empty_404(&self) -> bool {
+        self.text.trim_end_matches([':', ' ']).ends_with("404 Not Found")
     }
 
     pub fn is_throttling(&self) -> bool {

@@ -14,6 +14,7 @@ use crate::base::{Error, Result, blocking};
 use crate::verify::{Digest, Hasher, Verified};
 
 const MAX_UNCOUNTED: usize = 2000;
+const MAX_DAMAGED: usize = 2000;
 /// After this long without a byte, a retry or upstream serves a client better.
 const READ_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
@@ -23,16 +24,20 @@ pub enum FileCondition {
     Damaged(String),
 }
 
-/// Uploads a file unless the bucket has it. Concurrent calls for one file share one upload.
+/// Uploads a file unless the bucket has it intact. Concurrent calls for one file share one upload.
 pub(super) async fn upload(bucket: &Arc<Bucket>, file: &Verified) -> Result<()> {
     let (own, digest, file) = (Arc::clone(bucket), file.digest(), file.clone());
     let work = async move {
         let key = Key::file(digest);
-        if own.objects.size(&key).await? == Some(file.size()) {
+        let is_damaged = own.damaged.lock().contains(&digest);
+        if !is_damaged && own.objects.size(&key).await? == Some(file.size()) {
             return Ok(());
         }
         let _permit = own.upload_permits.acquire().await;
         own.objects.upload(&key, &file).await?;
+        if own.damaged.lock().remove(&digest) {
+            return Ok(());
+        }
         let mut uncounted = own.uncounted.lock();
         own.metrics.store_size.add(file.size().cast_signed());
         if uncounted.len() < MAX_UNCOUNTED {
@@ -84,8 +89,44 @@ impl Store {
         let Some(bucket) = self.bucket.as_ref().filter(|_| on_disk != Some(expected)) else {
             return Ok(on_disk);
         };
-        let size = bucket.read(&key, Box::pin(bucket.objects.size(&key))).await;
-        Ok(self.or_without_bucket(size)?.flatten().or(on_disk))
+        match bucket.read(&key, Box::pin(bucket.objects.size(&key))).await {
+            Ok(size) => Ok(size.flatten().or(on_disk)),
+            Err(error) => self.unless_command(error).map(|_| on_disk),
+        }
+    }
+
+    /// Whether all these files are gone from a bucket that is still the same store.
+    pub async fn were_deleted(&self, digests: &[Digest]) -> Result<bool> {
+        let Some(bucket) = &self.bucket else { return Ok(false) };
+        for key in digests.iter().copied().map(Key::file) {
+            // The 404 of a single object would not show whether the bucket itself has answered.
+            let listed = bucket.timed(bucket.objects.list(&key.parent())).await?;
+            if listed.iter().any(|object| object.key == key) {
+                return bucket.is_same_store().await.map(|_| false);
+            }
+        }
+        Ok(bucket.is_same_store().await? && !digests.is_empty())
+    }
+
+    /// Whether release 0.2.0 may have purged or replaced a pin that has these files. It records
+    /// neither, so the only sign of a purge is that the files have gone too. A backup that has been
+    /// restored looks the same, which is why this holds only during a rollout.
+    pub async fn may_be_old_purge(&self, files: &[Digest], is_replaced: bool) -> Result<bool> {
+        let Some(bucket) = &self.bucket else { return Ok(false) };
+        Ok(bucket.is_same_store().await?
+            && bucket.identity.is_in_rollout()
+            && (is_replaced || self.were_deleted(files).await?))
+    }
+
+    /// Has the bucket's copy overwritten by the next intact one. It is not deleted, because the
+    /// damage may have happened on the way, or another replica may just have repaired it.
+    pub fn note_damaged(&self, digest: Digest) {
+        if let Some(mut damaged) = self.bucket.as_ref().map(|bucket| bucket.damaged.lock()) {
+            if damaged.len() >= MAX_DAMAGED {
+                damaged.clear();
+            }
+            damaged.insert(digest);
+        }
     }
 
     /// The bucket's copy, unverified. `None` if it has none, or is down.

@@ -12,12 +12,12 @@ use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::bucket::{Bucket, StoreMode};
+use super::bucket::Bucket;
 use super::disk::Disk;
 use super::objects::{Objects, StoredObject};
 use super::place::StoreParts;
 use super::private::PrivateFolder;
-use super::{Key, format, place};
+use super::{Key, StoreMode, format, place};
 use crate::base::{Clock, Flights, Result, Time};
 use crate::config::{Config, StoreSettings};
 use crate::telemetry::Metrics;
@@ -56,7 +56,6 @@ pub struct Store {
     pub(super) background_writes: Flights<()>,
     /// Renews each lock that is held, and then releases it.
     pub(super) locks: Flights<()>,
-    pub(super) sends: Flights<Option<bytes::Bytes>>,
     pub clock: Clock,
     pub(super) metrics: Arc<Metrics>,
     is_missing: bool,
@@ -73,7 +72,9 @@ impl Store {
         let StoreParts { disk, remote, data_dir, is_missing, temp_dir } =
             StoreParts::find(config).await?;
         format::check(&disk.objects).await?;
-        let open = |remote| Bucket::open(remote, mode, clock.clone(), Arc::clone(&metrics));
+        let open = |remote| {
+            Bucket::open(remote, disk.objects.clone(), mode, clock.clone(), Arc::clone(&metrics))
+        };
         let bucket = OptionFuture::from(remote.map(open)).await.transpose()?;
         metrics.store_max_size.set(config.store.max_size.unwrap_or(0).cast_signed());
         Ok(Arc::new(Store {
@@ -92,7 +93,6 @@ impl Store {
             has_unsent: AtomicBool::new(true),
             background_writes: Flights::default(),
             locks: Flights::default(),
-            sends: Flights::default(),
             is_missing,
             _temp_dir: temp_dir,
             disk,
@@ -143,6 +143,19 @@ impl Store {
         }
     }
 
+    /// Checks that the bucket is there and still has its marker. Call this before trusting new
+    /// bytes for lack of a pin. Returns whether that has changed [`Store::is_reachable`].
+    pub async fn check_bucket(&self) -> Result<bool> {
+        let Some(bucket) = &self.bucket else { return Ok(false) };
+        if !bucket.is_reachable() {
+            return Ok(bucket.probe().await);
+        }
+        match bucket.is_same_store().await {
+            Err(error) if bucket.mode == StoreMode::Command => Err(error),
+            _ => Ok(!bucket.is_reachable()),
+        }
+    }
+
     /// Sets the function that is called when the bucket comes back after an outage.
     pub fn on_recovery(&self, call: impl Fn() + Send + Sync + 'static) {
         self.bucket.as_ref().map(|bucket| bucket.on_recovery.set(Box::new(call)));
@@ -177,12 +190,17 @@ impl Store {
     pub async fn delete(&self, key: &Key) -> Result<()> {
         if let Some(bucket) = &self.bucket {
             bucket.write(key, Box::pin(bucket.objects.delete(key))).await?;
-            self.disk.objects.delete(&key.unsent()).await?;
         }
+        self.delete_locally(key).await
+    }
+
+    /// Like [`Store::delete`], but leaves the bucket's copy.
+    pub async fn delete_locally(&self, key: &Key) -> Result<()> {
         if let Some(archive) = key.digest().filter(|digest| *key == Key::file(*digest)) {
             self.forget_unpacked(archive).await;
         }
-        self.disk.objects.delete(key).await
+        self.disk.objects.delete(key).await?;
+        if self.has_bucket() { self.disk.objects.delete(&key.unsent()).await } else { Ok(()) }
     }
 
     /// Makes the disk's copy of a record readable only by its owner. A failure is ignored, since

@@ -36,7 +36,26 @@ impl Key {
 
     /// The marker that spares a pin's file from eviction.
     pub fn kept(digest: Digest, pin: &Key) -> Key {
-        Key(format!("kept/{digest}.{:.16}", Digest::of(&pin.0)))
+        Key::marker("kept", digest, pin)
+    }
+
+    /// The marker that says that upstream no longer has a pin's file.
+    pub fn irreplaceable(digest: Digest, pin: &Key) -> Key {
+        Key::marker("irreplaceable", digest, pin)
+    }
+
+    /// The marker that says that a file was evicted although the store may have no cap.
+    pub fn evicted(digest: Digest) -> Key {
+        Key(format!("evicted/{digest}"))
+    }
+
+    fn marker(area: &str, digest: Digest, pin: &Key) -> Key {
+        Key(format!("{area}/{digest}.{:.16}", Digest::of(&pin.0)))
+    }
+
+    /// The folder that the object is in.
+    pub fn parent(&self) -> Key {
+        Key::raw(self.0.rsplit_once('/').map_or("", |(folder, _)| folder))
     }
 
     /// The folder of the markers for an upstream's packages that were imported without a signature.
@@ -92,15 +111,11 @@ impl Key {
         Key(self.join(name).0 + ".json")
     }
 
-    pub fn is_pin(&self) -> bool {
-        self.0.starts_with("pins/")
-    }
-
     pub fn as_str(&self) -> &str {
         &self.0
     }
 
-    /// The digest in the key of a file, or of its `kept` marker.
+    /// The digest in the key of a file, or of a marker for it.
     pub fn digest(&self) -> Option<Digest> {
         Digest::parse(self.0.rsplit('/').next()?.split('.').next()?)
     }
@@ -123,6 +138,11 @@ impl Key {
     /// The pin that the alarm at this key belongs to.
     pub fn alarm_name(&self, kinds: &[Kind]) -> Option<PinName> {
         self.name_in("alarms", kinds)
+    }
+
+    /// The pin or repository whose purges are recorded at this key.
+    pub fn purge_name(&self, kinds: &[Kind]) -> Option<PinName> {
+        self.name_in("purges", kinds)
     }
 
     /// The repository whose list of refs this is. Its version and variant are empty.
@@ -167,6 +187,10 @@ impl PinName {
 
     pub fn alarm_key(&self) -> Key {
         self.version_in(Key::alarms()).record(&self.variant)
+    }
+
+    pub fn purge_key(&self) -> Key {
+        self.version_in(Key::raw("purges")).record(&self.variant)
     }
 
     /// The folder with a marker for each context that has been served this pin.

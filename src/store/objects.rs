@@ -10,7 +10,10 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::Error::{AlreadyExists, Generic, NotFound, Precondition};
 use object_store::path::Path;
-use object_store::{GetResultPayload, ObjectStore, ObjectStoreExt, PutMode, WriteMultipart};
+use object_store::{
+    GetResult, GetResultPayload, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion,
+    WriteMultipart,
+};
 use parking_lot::RwLock;
 use tokio_util::io::ReaderStream;
 
@@ -29,6 +32,12 @@ pub struct StoredObject {
     pub key: Key,
     pub size: u64,
     pub modified: Time,
+}
+
+/// An object's content, with what a conditional write needs to know of it.
+pub struct Versioned {
+    pub bytes: Bytes,
+    version: UpdateVersion,
 }
 
 #[derive(Clone)]
@@ -83,13 +92,39 @@ impl Objects {
         }
     }
 
-    /// An oversized object comes back empty, which reads as a damaged record.
     pub async fn get(&self, key: &Key) -> Result<Option<Bytes>> {
-        match self.found(READ, key, self.backend().get(&path(key)?).await)? {
-            Some(object) if object.meta.size > self.max_record_len => Ok(Some(Bytes::new())),
-            Some(object) => self.found(READ, key, object.bytes().await),
-            None => Ok(None),
+        let read = self.read(key, self.backend().get(&path(key)?).await).await?;
+        Ok(read.map(|read| read.bytes))
+    }
+
+    /// Like [`Objects::get`], for a record whose absence matters. An empty 404 may come from a load
+    /// balancer, which could not give a listing, so a listing has to confirm it.
+    pub async fn get_versioned(&self, key: &Key) -> Result<Option<Versioned>> {
+        let answer = self.backend().get(&path(key)?).await;
+        if !answer.as_ref().is_err_and(|cause| Fault::of(&causes(cause)).is_empty_404()) {
+            return self.read(key, answer).await;
         }
+        if self.list(&key.parent()).await?.iter().all(|object| object.key != *key) {
+            return Ok(None);
+        }
+        // The object may have been created a moment ago.
+        let read = self.read(key, self.backend().get(&path(key)?).await).await?;
+        let message = format!("the store at {} lists {key}, but answers 404 for it", self.place);
+        read.ok_or_else(|| Error::store(message).transient()).map(Some)
+    }
+
+    /// An oversized object comes back empty, which reads as a damaged record.
+    async fn read(
+        &self,
+        key: &Key,
+        answer: object_store::Result<GetResult>,
+    ) -> Result<Option<Versioned>> {
+        let Some(object) = self.found(READ, key, answer)? else { return Ok(None) };
+        let meta = &object.meta;
+        let version = UpdateVersion { e_tag: meta.e_tag.clone(), version: meta.version.clone() };
+        let bytes =
+            if meta.size > self.max_record_len { Ok(Bytes::new()) } else { object.bytes().await };
+        Ok(self.found(READ, key, bytes)?.map(|bytes| Versioned { bytes, version }))
     }
 
     pub async fn stream(&self, key: &Key) -> Result<Option<(u64, Chunks)>> {
@@ -140,6 +175,33 @@ impl Objects {
         }
         Err(Error::store(format!("{key} exists in the store at {} but cannot be read", self.place))
             .transient())
+    }
+
+    /// Writes to a bucket only if the object is still `seen`, and returns whether it was.
+    pub async fn swap(&self, key: &Key, seen: Option<&Versioned>, bytes: Bytes) -> Result<bool> {
+        let Some(seen) = seen else { return Ok(self.create(key, bytes.clone()).await? == bytes) };
+        let options = PutMode::Update(seen.version.clone()).into();
+        let cause = match self.backend().put_opts(&path(key)?, bytes.into(), options).await {
+            Ok(_) => return Ok(true),
+            Err(cause) => cause,
+        };
+        // Any failure may hide another writer, or a lost reply. And a 412 for an object that has
+        // not changed is a failure, for which trying again at once would be no use.
+        match self.get(key).await {
+            Ok(current) if current.as_ref() != Some(&seen.bytes) => Ok(false),
+            _ => Err(self.failure("write", key, &cause)),
+        }
+    }
+
+    /// Whether the bucket refuses to replace a version of `key` that it does not have.
+    pub async fn checks_versions(&self, key: &Key) -> Result<bool> {
+        let wrong =
+            UpdateVersion { e_tag: Some(format!("\"{:032}\"", 1)), version: Some("1".into()) };
+        match self.backend().put_opts(&path(key)?, "".into(), PutMode::Update(wrong).into()).await {
+            Ok(_) => Ok(false),
+            Err(Precondition { .. }) => Ok(true),
+            Err(cause) => Err(self.failure("conditionally replace", key, &cause)),
+        }
     }
 
     pub async fn delete(&self, key: &Key) -> Result<()> {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::disk::Disk;
 use super::health::nearest_folder;
+use super::identity::KNOWN_MARKER;
 use super::objects::Objects;
 use super::private::PrivateFolder;
 use super::walk::check_writable;
@@ -45,13 +46,19 @@ pub fn folder(config: &Config) -> PathBuf {
     }
 }
 
+/// Whether the tier has been filled from a store in the configured bucket.
+pub async fn knows_bucket(config: &Config) -> bool {
+    tokio::fs::try_exists(folder(config).join(KNOWN_MARKER)).await.unwrap_or(false)
+}
+
 impl StoreParts {
     pub async fn find(config: &Config) -> Result<StoreParts> {
         let may_create = config.store.may_create;
         let mut remote = connect(config).await?;
         let root = folder(config);
-        // A failure is left for `Bucket::open` to report, with its remedy.
+        // A failure, or the loss of a known store, is left for `Bucket::open` to report.
         if let Some(bucket) = remote.as_ref().filter(|_| !may_create)
+            && !knows_bucket(config).await
             && matches!(format::exists(bucket).await, Ok(false))
         {
             remote = None;

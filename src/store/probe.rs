@@ -6,7 +6,7 @@ use std::path::Path;
 use super::health::{WriteProblem, find_problem};
 use super::objects::Objects;
 use super::walk::check_writable;
-use super::{Key, Store, format, place};
+use super::{Key, Store, format, identity, place};
 use crate::base::{Error, Result, blocking};
 use crate::config::Config;
 
@@ -18,6 +18,8 @@ pub async fn probe(config: &Config) -> Result<&'static str> {
     let Some(bucket) = place::connect(config).await? else { return Ok(on_disk) };
     if format::exists(&bucket).await? {
         format::check(&bucket).await?;
+    } else if place::knows_bucket(config).await {
+        return Err(identity::lost(&bucket));
     }
     exercise(&bucket).await.map(|()| "get, put, list and delete work, and so do conditional writes")
 }
@@ -39,16 +41,27 @@ fn probe_folder(root: &Path, data_dir: &Path, is_offline: bool) -> Result<&'stat
 }
 
 async fn exercise(bucket: &Objects) -> Result<()> {
+    // A policy may list the folders that an earlier release has used, and lack these.
+    for area in ["purges", "irreplaceable", "evicted"] {
+        bucket.get(&Key::raw(area).record("probe")).await?;
+    }
     // Leases are swept, so a probe that is killed leaves nothing for long.
     let key = Key::raw(format!("leases/probe.{:016x}", fastrand::u64(..)));
     bucket.create(&key, "first".into()).await?;
     let standing = bucket.create(&key, "second".into()).await;
+    let checks_versions = bucket.checks_versions(&key).await;
     let listed = bucket.list(&Key::raw("leases")).await;
-    // GCS takes only one write a second to an object, so it may refuse this delete for now.
+    // GCS takes only one write a second to an object, so it may refuse the later writes for now.
     let deleted = bucket.delete(&key).await.err().filter(|error| !error.transient);
-    let problem = "it ignores `If-None-Match` on writes, so pins would not hold; use a store that supports that";
-    let is_kept = deleted.map_or(listed, Err).and(standing)? == "first";
-    if is_kept { Ok(()) } else { Err(Error::store(problem)) }
+    let ignored = match (deleted.map_or(listed, Err).and(standing)? == "first", checks_versions) {
+        (false, _) => "If-None-Match",
+        (_, Ok(false)) => "If-Match",
+        (_, Err(error)) if !error.transient => return Err(error),
+        _ => return Ok(()),
+    };
+    Err(Error::store(format!(
+        "it ignores `{ignored}` on writes, so pins would not hold; use a store that supports that"
+    )))
 }
 
 impl Store {

@@ -29,6 +29,11 @@ pub fn seal(record: &impl Serialize) -> Result<Bytes> {
     Ok(sealed.into())
 }
 
+/// Whether the record matches its own digest, whatever fields it has.
+pub fn is_intact(bytes: &[u8]) -> bool {
+    open::<serde::de::IgnoredAny>(&Key::raw(""), bytes).is_ok()
+}
+
 pub fn open<T: DeserializeOwned>(key: &Key, bytes: &[u8]) -> Result<T> {
     let damaged =
         |why: &dyn std::fmt::Display| Error::store(format!("the record {key} is damaged ({why})"));

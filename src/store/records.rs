@@ -1,59 +1,70 @@
 //! Reading and writing records across the disk and the bucket.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::copies::{MAX_WRITE_ATTEMPTS, Shared, UnsentNote, contended};
 use super::{Key, Store, StoreMode, record};
 use crate::base::{Code, Error, Result};
-use crate::verify::Verified;
 
 impl Store {
-    /// Reads a record that replicas must agree on, still in its envelope. The bucket's copy wins,
-    /// unless the tier has a newer copy that is waiting to be sent. An unsent new pin still loses
-    /// to a pin that another replica has put in the bucket first.
+    /// Reads a record of which any one will do, as long as all replicas have the same. The bucket's
+    /// copy wins, unless it is garbled or the tier has one that is waiting to be sent.
     ///
     /// While the bucket is down, the tier's copy is all there is. But a missing copy is an error if
     /// `on_outage` says so, or if only this key fails, since the record may well exist.
-    pub async fn read_agreed(&self, key: &Key) -> Result<Option<Bytes>> {
-        let local = self.disk.objects.get(key).await?;
-        let Some(bucket) = &self.bucket else { return Ok(local) };
-        if let Some(note) = self.unsent_note(key).await? {
-            if key.is_pin() && !note.replaces {
-                return Ok(self.read_shared(key).await.ok().flatten().or(local));
+    pub async fn read<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
+        let copies = self.copies(key).await?;
+        let (sealed, note) = match (&copies.shared, copies.local.clone()) {
+            (Shared::Unknown(Some(error)), None) => return Err(error.clone()),
+            (Shared::Read(Some(shared)), local) if copies.note.is_none() || local.is_none() => {
+                match local
+                    .filter(|local| record::is_intact(local) && !record::is_intact(&shared.bytes))
+                {
+                    Some(local) => {
+                        (Some(local), Some(UnsentNote { replaces: true, ..UnsentNote::default() }))
+                    }
+                    None => (Some(shared.bytes.clone()), None),
+                }
             }
-            return Ok(local);
-        }
-        match bucket.read(key, Box::pin(bucket.objects.get(key))).await {
-            Ok(Some(shared)) if shared != local => {
-                self.copy_to_tier(key, shared.as_ref()).await;
-                Ok(shared)
+            (Shared::Read(None), Some(_))
+                if copies.note.is_none() && self.is_same_store().await.unwrap_or(false) =>
+            {
+                (None, None)
             }
-            Ok(None) if local.is_none() && bucket.fits(key) => {
-                self.refusal_in_outage().map_or(Ok(None), Err)
-            }
-            Err(error) if local.is_none() => {
-                self.note_failure(&error);
-                Err(self.as_refusal(error))
-            }
-            shared => self.or_without_bucket(shared).map(|_| local),
+            (_, local) => (local, copies.note.clone()),
+        };
+        self.update_tier(key, &copies, sealed.clone(), note).await;
+        sealed.map(|sealed| self.open_record(key, &sealed)).transpose()
+    }
+
+    pub(super) async fn is_same_store(&self) -> Result<bool> {
+        match &self.bucket {
+            Some(bucket) => bucket.is_same_store().await,
+            None => Ok(true),
         }
     }
 
     /// The error for a record that only the unreachable bucket could have, if `on_outage` refuses.
-    fn refusal_in_outage(&self) -> Option<Error> {
+    pub(super) fn refusal_in_outage(&self) -> Option<Error> {
         let message = "the bucket cannot be reached, and `store.on_outage` is `refuse`";
         self.settings.refuses_in_outage.then(|| Error::new(Code::StoreUnavailable, message))
     }
 
-    fn as_refusal(&self, mut error: Error) -> Error {
+    /// Fails a command with `error`. A server logs it, and gets it back as the refusal for whatever
+    /// cannot do without the bucket.
+    pub(super) fn unless_command(&self, mut error: Error) -> Result<Error> {
+        if !self.is_server_with_bucket() {
+            return Err(error);
+        }
+        self.note_failure(&error);
         if self.settings.refuses_in_outage {
             error.code = Code::StoreUnavailable;
         }
-        error
+        Ok(error)
     }
 
     /// Opens a record, and counts a damaged one.
@@ -61,33 +72,8 @@ impl Store {
         record::open(key, sealed).inspect_err(|_| self.metrics.store_errors.inc())
     }
 
-    pub async fn read<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
-        self.read_agreed(key).await?.map(|sealed| self.open_record(key, &sealed)).transpose()
-    }
-
-    /// Turns a failed read of the bucket into `None` for a server, which can go on without it. A
-    /// command gets the error.
-    pub(super) fn or_without_bucket<T>(&self, read: Result<Option<T>>) -> Result<Option<T>> {
-        match read {
-            Err(error) if self.is_server_with_bucket() => {
-                self.note_failure(&error);
-                Ok(None)
-            }
-            read => read,
-        }
-    }
-
     fn is_server_with_bucket(&self) -> bool {
         self.bucket.as_ref().is_some_and(|bucket| bucket.mode == StoreMode::Server)
-    }
-
-    /// The tier is a convenience, so a failure to write to it is only counted.
-    async fn copy_to_tier(&self, key: &Key, bytes: Option<&Bytes>) {
-        let copied = match bytes {
-            Some(bytes) => self.disk.objects.put(key, bytes.clone()).await,
-            None => self.disk.objects.delete(key).await,
-        };
-        copied.unwrap_or_else(|error| self.note_failure(&error));
     }
 
     pub fn note_failure(&self, error: &Error) {
@@ -102,8 +88,9 @@ impl Store {
             return Ok(local);
         }
         let shared = self.read_shared(key).await?;
-        if shared.is_some() {
-            self.copy_to_tier(key, shared.as_ref()).await;
+        if let Some(shared) = shared.clone() {
+            // The tier is a cache, so a failure to write to it is only counted.
+            self.write_locally(key, shared).await.unwrap_or_else(|error| self.note_failure(&error));
         }
         Ok(shared)
     }
@@ -137,32 +124,38 @@ impl Store {
         self.disk.objects.put(key, sealed).await
     }
 
-    /// Stores `file`, then the record that names it. Returns the record that is in force:
-    /// unless `replace` is set, an earlier one stays.
+    /// Stores a record, and returns the one in force: unless `replace` is set, an earlier one stays.
     pub async fn commit<T: Serialize + DeserializeOwned>(
-        self: &Arc<Self>,
+        &self,
         key: &Key,
         value: &T,
-        file: Option<&Verified>,
         replace: bool,
     ) -> Result<T> {
-        let mut sealed = record::seal(value)?;
-        if let Some(file) = file {
-            self.put_on_disk(file).await?;
+        record::open(key, &self.commit_sealed(key, record::seal(value)?, replace).await?)
+    }
+
+    pub async fn commit_sealed(&self, key: &Key, sealed: Bytes, replace: bool) -> Result<Bytes> {
+        let sealed = self.commit_later(key, sealed, replace).await?;
+        Ok(self.send(key).await?.unwrap_or(sealed))
+    }
+
+    /// Like [`Store::commit_sealed`], but leaves the bucket to [`Store::send_unsent`].
+    pub(super) async fn commit_later(
+        &self,
+        key: &Key,
+        sealed: Bytes,
+        replace: bool,
+    ) -> Result<Bytes> {
+        for _ in 0..MAX_WRITE_ATTEMPTS {
+            let copies = self.local_copies(key).await?;
+            let sealed =
+                copies.local.clone().filter(|_| !replace).unwrap_or_else(|| sealed.clone());
+            let note = UnsentNote { replaces: replace, ..UnsentNote::default() };
+            if self.swap_local(key, &copies, Some(sealed.clone()), Some(note)).await? {
+                return Ok(sealed);
+            }
         }
-        if self.bucket.is_some() {
-            self.note_unsent(key, file, replace).await?;
-        }
-        if replace {
-            self.disk.objects.put(key, sealed.clone()).await?;
-        } else {
-            sealed = self.disk.objects.create(key, sealed).await?;
-        }
-        let agreed = self.send(key, file.cloned()).await?;
-        // Eviction is prompted only after the send, so that it does not remove the file from the
-        // disk before the bucket has it.
-        self.check_caps();
-        record::open(key, &agreed.unwrap_or(sealed))
+        Err(contended(key))
     }
 
     /// The keys in a folder, including unsent records. While the bucket is down, the tier is
@@ -192,30 +185,17 @@ impl Store {
                 self.refusal_in_outage()
             }
             Ok(None) => None,
-            Err(error) if self.is_server_with_bucket() => {
-                self.note_failure(&error);
-                Some(self.as_refusal(error))
-            }
-            Err(error) => return Err(error),
+            Err(error) => Some(self.unless_command(error)?),
         };
         Ok((self.local_keys(folder).await?, listing_error))
     }
 
-    async fn local_keys(&self, folder: &Key) -> Result<Vec<Key>> {
-        Ok(self.disk.objects.list(folder).await?.into_iter().map(|object| object.key).collect())
-    }
-
-    /// Removes the tier's copies of the records in `folder` that are not among `current`. Other
-    /// replicas have deleted these records, and the copies would come back into force during an
-    /// outage.
-    pub async fn trim_copies(&self, folder: &Key, current: &[Key]) -> Result<()> {
-        if self.has_bucket() && self.is_reachable() {
-            for key in self.local_keys(folder).await?.iter().filter(|key| !current.contains(key)) {
-                // This brings the copy in line with the bucket, unless it is waiting to be sent.
-                self.read_agreed(key).await?;
-            }
-        }
-        Ok(())
+    /// The keys in a folder on this disk, in order.
+    pub async fn local_keys(&self, folder: &Key) -> Result<Vec<Key>> {
+        let mut keys: Vec<Key> =
+            self.disk.objects.list(folder).await?.into_iter().map(|it| it.key).collect();
+        keys.sort();
+        Ok(keys)
     }
 
     /// Creates an empty object at `key` unless there is one. Returns whether the object is new.

@@ -3,13 +3,15 @@
 //! Unpacked copies go first, and then the files in a bucket's tier, each the least recently used
 //! first. The store's own files are never removed here. Everything here blocks.
 
-use std::fs::Metadata;
+use std::collections::HashSet;
+use std::fs::{DirEntry, Metadata};
 use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+use super::Key;
 use super::walk::{is_folder, remove, walk};
 
 /// Finding what to remove takes a listing, so each round frees at least this much.
@@ -27,6 +29,8 @@ pub struct Room {
 /// A file or an unpacked copy that may be removed.
 struct Candidate {
     path: PathBuf,
+    /// Upstream no longer has the file, so this may be its last copy.
+    is_irreplaceable: bool,
     used: (i64, i64),
     /// How much its removal frees. A file that is also linked into a project frees nothing.
     size: u64,
@@ -64,7 +68,7 @@ pub fn device_of(path: &Path) -> Option<u64> {
 }
 
 fn candidate(path: PathBuf, files: impl Iterator<Item = Metadata>) -> Candidate {
-    let mut candidate = Candidate { path, used: (0, 0), size: 0 };
+    let mut candidate = Candidate { path, is_irreplaceable: false, used: (0, 0), size: 0 };
     for file in files.filter(Metadata::is_file) {
         candidate.used = candidate.used.max((file.mtime(), file.mtime_nsec()));
         candidate.size += if file.nlink() == 1 { file.len() } else { 0 };
@@ -104,7 +108,7 @@ impl Room {
         let mut freed = 0;
         for list in [Room::copies, Room::tier_files] {
             let mut candidates = if freed < wanted { list(self) } else { Vec::new() };
-            candidates.sort_by_key(|candidate| candidate.used);
+            candidates.sort_by_key(|candidate| (candidate.is_irreplaceable, candidate.used));
             for Candidate { path, size, .. } in candidates {
                 if freed < wanted && size > 0 && device_of(&path) == device && remove(&path) {
                     freed += size;
@@ -132,7 +136,14 @@ impl Room {
         let entries =
             self.tier.iter().filter(is_all_sent).flat_map(|tier| walk(&tier.join("files")));
         let whole = entries.filter(|entry| !entry.file_name().as_encoded_bytes().contains(&b'#'));
-        whole.map(|entry| candidate(entry.path(), entry.metadata().into_iter())).collect()
+        let digest = |entry: &DirEntry| Key::raw(entry.file_name().to_string_lossy()).digest();
+        let marks = self.tier.iter().flat_map(|tier| walk(&tier.join("irreplaceable")));
+        let marked: HashSet<_> = marks.filter_map(|mark| digest(&mark)).collect();
+        let file = |entry: DirEntry| Candidate {
+            is_irreplaceable: digest(&entry).is_some_and(|digest| marked.contains(&digest)),
+            ..candidate(entry.path(), entry.metadata().into_iter())
+        };
+        whole.map(file).collect()
     }
 }
 

@@ -1,5 +1,6 @@
 //! Digests, checksum files, OpenPGP signatures and the `h1:` hash of a zip's contents.
 
+pub mod blocks;
 pub mod checksums;
 mod digest;
 mod evidence;

@@ -38,7 +38,7 @@ pub async fn owner(
         Ok(if_online(mirror, upstream::app(&mirror.documents, &lookup, &package).await?))
     };
     let Owner { package, mut found, .. } =
-        mirror.registry.hierarchy.walk(lookup, name, Question::NAME, read).await?;
+        mirror.registry.hierarchy.walk(lookup, name, Question::PACKAGE, read).await?;
     if mirror.config.offline {
         found = upstream::app(&mirror.documents, lookup, &package).await?.value;
     }

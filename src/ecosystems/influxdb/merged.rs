@@ -174,7 +174,8 @@ async fn entries(mirror: &Mirror, lookup: &Lookup, list: &ReleaseList) -> Vec<Js
         let Ok(pin) = pin.inspect_err(|error| lookup.warn_serving_stale(&artifact, error)) else {
             continue;
         };
-        if let Some(pin) = pin
+        // A release that upstream does not list has its pin's entry already.
+        if let Some(pin) = pin.filter(|_| !list.is_only_held(release))
             && let Some((pinned, offer)) = pin.listed.as_ref().zip(index::offer(&release.entry))
             && mirror.artifacts.pin_prevails(lookup, &artifact, &pin, &offer).await
         {

@@ -32,7 +32,10 @@ pub(super) async fn create_pin(mirror: &Mirror, name: &PinName, pin: &Pin) -> Re
     }
     let (is_new, in_force) = match Pin::read(store, name).await? {
         Some(held) => (false, (*held).clone()),
-        None => (true, store.commit(&name.key(), pin, None, false).await?),
+        // What another store has purged says nothing about this one.
+        None => {
+            (true, (*Pin { after: None, ..pin.clone() }.create(store, name, None).await?).clone())
+        }
     };
     if in_force.sha256 != pin.sha256 {
         return Ok(Err(conflict(&in_force, pin.sha256)));
@@ -56,12 +59,14 @@ async fn add_evidence(
     }
     let mut siblings = Vec::new();
     for key in store.keys(&name.version_folder()).await? {
-        siblings.extend(store.read(&key).await?);
+        if let Some(sibling) = key.pin_name(&[name.kind]) {
+            siblings.extend(Pin::read(store, &sibling).await?);
+        }
     }
     for offer in offers.into_iter().rev() {
         held = evidence::grown(&held, offer, &siblings, mirror.clock.now()).unwrap_or(held);
     }
-    store.commit(&name.key(), &held, None, true).await.map(drop)
+    held.write(store, name, None).await.map(drop)
 }
 
 /// Pins the zip at `path` as `artifact`, unsigned. The zip must match any hashes in `offer`.
@@ -110,14 +115,9 @@ pub async fn adopt(
         return Ok(());
     }
     let pin = Pin {
-        sha256: zip.digest(),
-        size: zip.size(),
         h1: Some(h1),
-        source: None,
-        pinned: mirror.clock.now(),
         listed: artifact.source.listed.clone(),
-        later: Vec::new(),
-        offer: Arc::new(offer),
+        ..Pin::new(zip.digest(), zip.size(), offer, mirror.clock.now())
     };
     create_pin(mirror, &name, &pin).await??;
     summary.count_file(pin.size);

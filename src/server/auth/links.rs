@@ -36,12 +36,13 @@ impl LinkKey {
     /// Reads the key that all replicas share from the store, and creates the key if there is none.
     pub async fn load_or_create(store: &Arc<Store>) -> Result<LinkKey> {
         let key = Key::raw(STORED_AT);
-        store.flush_record(&key).await;
-        let stored = match store.read(&key).await? {
+        store.send(&key).await?;
+        let remedy = "if it is damaged, run `plugmirror verify --repair`";
+        let stored = match store.read(&key).await.map_err(|error| error.followed_by(remedy))? {
             Some(stored) => stored,
             None => {
                 let new = StoredLinkKey { hmac_sha256: Secret::random()?.reveal().to_owned() };
-                store.commit(&key, &new, None, false).await?
+                store.commit(&key, &new, false).await?
             }
         };
         store.make_private(&key).await;

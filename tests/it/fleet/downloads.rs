@@ -75,17 +75,12 @@ async fn a_lease_is_not_needed() {
 }
 
 #[tokio::test]
-async fn clients_follow_a_copy_from_the_bucket_but_never_to_the_end_of_a_bad_one() {
+async fn clients_follow_a_copy_from_the_bucket_and_get_no_damaged_byte_of_it() {
     let (s3, registry, config) = fleet(Eco::Provider, noise(1, SIZE), "").await;
     pin(&config, Eco::Provider).await;
     let (file, archive) = (&s3.stored("files")[0], std::fs::read(&s3.stored("files")[0]).unwrap());
     // With `cut` the bucket breaks off, and upstream has to bring the rest.
-    for (spoilt_at, cut, is_delivered) in [
-        (None, false, true),
-        (None, true, true),
-        (Some(100), true, false),
-        (Some(SIZE), false, false),
-    ] {
+    for (spoilt_at, cut) in [(None, false), (None, true), (Some(100), true), (Some(SIZE), false)] {
         let mut stored = archive.clone();
         spoilt_at.inspect(|at| stored[*at] ^= 1);
         write(file, stored);
@@ -99,8 +94,7 @@ async fn clients_follow_a_copy_from_the_bucket_but_never_to_the_end_of_a_bad_one
         }
         gate.cancel();
         let rest = response.bytes().await;
-        assert_eq!(rest.is_ok(), is_delivered, "{spoilt_at:?} {cut}");
-        assert!(rest.is_err() || [first, rest.unwrap()].concat() == archive);
+        assert!([first, rest.unwrap()].concat() == archive, "{spoilt_at:?} {cut}");
         assert!(unpack(&replica.get(&url).await.body)["payload"] == noise(1, SIZE));
         s3.fail(Fault::None);
     }
