@@ -11,7 +11,7 @@ use crate::maintenance::integrity;
     after_help = "Example:\n  plugmirror verify --repair\n\nExits 1 if a problem remains, or if there is no store."
 )]
 pub struct Arguments {
-    /// Remove what is damaged, and fetch pinned files again. A damaged pin needs `purge`
+    /// Replace what is damaged, from this disk or from upstream. A pin with no intact copy needs `purge`
     #[arg(long)]
     repair: bool,
     #[command(flatten)]

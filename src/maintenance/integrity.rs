@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
+use serde::de::IgnoredAny;
 
 use super::inventory::{self, MAX_CONCURRENT_READS, read_pins};
-use super::repositories;
+use super::{gc, repositories, upkeep};
 use crate::artifacts::Pin;
 use crate::base::{Error, Result, Secret, blocking};
 use crate::config::PERSONAL_SUFFIX;
@@ -42,12 +43,15 @@ pub struct Problem {
     pub repaired: bool,
 }
 
-/// With `repair`, removes what is damaged and fetches pinned files again. A pin is never removed.
+/// With `repair`, replaces what is damaged by a copy from this disk or from upstream. A pin is never
+/// removed.
 pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
     let store = &mirror.store;
     let now = mirror.clock.now();
     let mut report = Report::default();
     let subject = |name: &PinName| inventory::file_label(&mirror.config, name);
+
+    Box::pin(check_copies(mirror, repair, &mut report)).await?;
 
     let mut files: BTreeMap<Digest, (u64, Vec<PinName>)> = BTreeMap::new();
     let check = |(name, pin): (PinName, Result<Arc<Pin>>)| {
@@ -74,13 +78,15 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
     }
 
     let kept: HashSet<Key> = store.all_keys("kept").await?.into_iter().collect();
+    let evicted: HashSet<Key> = store.all_keys("evicted").await?.into_iter().collect();
+    let irreplaceable = store.irreplaceable_files().await?;
     let inspect = |(digest, (size, names)): (Digest, (u64, Vec<PinName>))| async move {
         store.inspect_file(digest, size).await.map(|condition| (digest, size, names, condition))
     };
     let mut inspected = stream::iter(files).map(inspect).buffered(4);
     while let Some((digest, size, names, condition)) = inspected.try_next().await? {
         let may_be_evicted = || {
-            store.max_size().is_some()
+            (store.max_size().is_some() || evicted.contains(&Key::evicted(digest)))
                 && !names.iter().any(|name| kept.contains(&Key::kept(digest, &name.key())))
         };
         let mut problem = match condition {
@@ -88,14 +94,20 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
                 (report.files, report.bytes) = (report.files + 1, report.bytes + size);
                 continue;
             }
-            FileCondition::Missing if may_be_evicted() => continue,
+            // A disk in front of the bucket may have the last copy of an evicted file.
+            FileCondition::Missing
+                if may_be_evicted()
+                    && !(irreplaceable.contains(&digest)
+                        && store.has_file(digest, size).await?) =>
+            {
+                continue;
+            }
             FileCondition::Missing => format!("its file {digest} is missing"),
             FileCondition::Damaged(why) => format!("its file is damaged: {why}"),
         };
         let mut repaired = false;
         if repair {
-            store.delete(&Key::file(digest)).await?;
-            match fetch_again(mirror, &names).await {
+            match Box::pin(repair_file(mirror, digest, size, &names)).await {
                 Ok(()) => repaired = true,
                 Err(error) => problem += &format!("; cannot fetch it again: {error}"),
             }
@@ -136,6 +148,62 @@ pub async fn verify(mirror: &Mirror, repair: bool) -> Result<Report> {
     Ok(report)
 }
 
+/// Finds a damaged key, and the pins that the bucket has lost or garbled while this disk has a copy.
+async fn check_copies(mirror: &Mirror, repair: bool, report: &mut Report) -> Result<()> {
+    let (store, kinds) = (&mirror.store, &mirror.config.kinds);
+    for key in store.all_keys("keys").await? {
+        // A new key is made in place of one that no disk has intact.
+        if store.read_shared(&key).await?.is_some_and(|sealed| !record::is_intact(&sealed)) {
+            if repair && store.read::<IgnoredAny>(&key).await.is_err() {
+                store.delete(&key).await?;
+            }
+            report.add(key.to_string(), "the key that signs links is damaged", repair);
+        }
+    }
+    if !store.has_bucket() {
+        return Ok(());
+    }
+    // Reading a record notes whether the bucket needs this disk's copy.
+    let lists = store.local_keys(&Key::raw("refs")).await?;
+    for name in lists.iter().filter_map(|key| key.repository_name(kinds)) {
+        HeldRefs::read(store, &name).await.ok();
+    }
+    let keys = store.local_keys(&Key::raw("pins")).await?;
+    let mut pins = read_pins(store, keys.iter().filter_map(|key| key.pin_name(kinds)).collect());
+    let mut lost = Vec::new();
+    while let Some((name, _)) = pins.next().await {
+        let note = store.local_copies(&name.key()).await?.note;
+        lost.extend(note.is_some_and(|note| note.is_lost).then_some(name));
+    }
+    if repair {
+        upkeep::send_unsent(mirror).await;
+    }
+    for name in lost {
+        let problem = "the bucket has lost or garbled its pin, and this disk has a copy";
+        report.add(
+            inventory::file_label(&mirror.config, &name),
+            problem,
+            store.is_sent(&name.key()).await,
+        );
+    }
+    Ok(())
+}
+
+/// Replaces a missing or damaged file. The copy in a bucket is overwritten and never deleted, so
+/// that a repair which fails leaves no less than there was.
+async fn repair_file(mirror: &Mirror, digest: Digest, size: u64, names: &[PinName]) -> Result<()> {
+    let store = &mirror.store;
+    store.note_damaged(digest);
+    // Opening a file also removes a damaged copy from the disk.
+    if let Some(intact) = store.open_file(digest, size).await? {
+        return store.put_file(&intact).await;
+    }
+    if names.is_empty() && !gc::unreferenced(mirror, [Key::file(digest)].into()).await?.is_empty() {
+        return store.delete(&Key::file(digest)).await;
+    }
+    fetch_again(mirror, names).await
+}
+
 /// Replaces a lost pack by fetching its repository, since git cannot reproduce the same pack.
 async fn fetch_repository_again(
     mirror: &Mirror,
@@ -156,8 +224,7 @@ async fn fetch_repository_again(
     Ok(())
 }
 
-/// Fetches a file again through the first of its pins that works. A file with no pin was an orphan,
-/// so there is nothing to fetch and that counts as success.
+/// Fetches a file again through the first of its pins that works. A file with no pin needs nothing.
 async fn fetch_again(mirror: &Mirror, names: &[PinName]) -> Result<()> {
     let mut outcome = Ok(());
     for name in names {
