@@ -200,7 +200,7 @@ pub fn of_settings(
     }
     let cap = document.store.as_ref().and_then(|store| store.max_size.as_ref());
     if let Some(cap) = cap.filter(|_| document.offline == Some(true)) {
-        let message = "`max_size` does nothing, because nothing is evicted offline; use `plugmirror purge --unused-for`";
+        let message = "`max_size` does nothing, because nothing is evicted offline; use `plugmirror gc --unused-for`";
         warnings.push(ConfigError::at(cap, message));
     }
     warnings

@@ -163,6 +163,41 @@ impl Store {
         Ok(eviction)
     }
 
+    /// Evicts the files that nobody has used for `period`, even those that were prefetched or
+    /// imported. Also returns the unused files that stay, because upstream no longer has them.
+    pub async fn evict_unused(
+        &self,
+        period: Duration,
+        dry_run: bool,
+    ) -> Result<[Vec<StoredObject>; 2]> {
+        let (uses, now) = (self.last_uses().await?, self.clock.now());
+        let last_use = |file: StoredObject| {
+            Some(StoredObject { modified: *uses.get(&file.key.digest()?)?, ..file })
+        };
+        let mut unused: Vec<_> =
+            self.list("files").await?.into_iter().filter_map(last_use).collect();
+        unused.retain(|file| now.since(file.modified) > period);
+        unused.sort_by_key(|file| file.modified);
+        let irreplaceable = self.irreplaceable_files().await?;
+        let (staying, evicted): (Vec<_>, Vec<_>) = unused
+            .into_iter()
+            .partition(|file| file.key.digest().is_some_and(|it| irreplaceable.contains(&it)));
+        if !dry_run {
+            let digests: HashSet<Digest> =
+                evicted.iter().filter_map(|file| file.key.digest()).collect();
+            for marker in self.list("kept").await? {
+                if marker.key.digest().is_some_and(|digest| digests.contains(&digest)) {
+                    self.delete(&marker.key).await?;
+                }
+            }
+            for digest in digests {
+                self.put_marker(&Key::evicted(digest)).await?;
+                self.delete(&Key::file(digest)).await?;
+            }
+        }
+        Ok([evicted, staying])
+    }
+
     async fn spared(&self) -> Result<HashSet<Digest>> {
         Ok(self.list("kept").await?.iter().filter_map(|marker| marker.key.digest()).collect())
     }
