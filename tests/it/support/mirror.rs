@@ -152,6 +152,11 @@ impl Mirror {
         soon("the mirror stops", shutdown.with_subscriber(self.subscriber.clone())).await;
     }
 
+    /// Ends the server at once, so that it sends the bucket nothing more.
+    pub fn crash(&mut self) {
+        self.server = None;
+    }
+
     /// A new server on the same store and clock.
     pub async fn restart(mut self) -> Mirror {
         self.stop().await;

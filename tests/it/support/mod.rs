@@ -6,6 +6,7 @@ mod eco;
 pub mod git;
 mod git_client;
 pub mod keys;
+pub mod memory_bucket;
 pub mod mirror;
 pub mod origin;
 pub mod pki;

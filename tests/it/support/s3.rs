@@ -17,6 +17,7 @@ use plugmirror::Clock;
 use tokio::net::TcpListener;
 use tokio::sync::{Notify, watch};
 
+use super::memory_bucket::MemoryBucket;
 use super::origin::Gate;
 use super::soon;
 
@@ -83,13 +84,19 @@ impl s3s::auth::S3Auth for Keys {
     }
 }
 
-/// GCS's XML API is S3's, but for how it says "only if new", and its one write a second to an object.
+/// GCS's XML API is S3's, but for how it words conditions, and its one write a second to an object.
 /// Returns whether the request is over that limit.
 fn is_throttled_by_gcs<Body>(request: &mut http::Request<Body>, state: &Mutex<State>) -> bool {
     request.headers_mut().remove("authorization");
-    if request.headers().get("x-goog-if-generation-match").is_some_and(|number| number == "0") {
-        request.headers_mut().insert("if-none-match", http::HeaderValue::from_static("*"));
-    }
+    let headers = request.headers_mut();
+    match headers.remove("x-goog-if-generation-match") {
+        Some(none) if none == "0" => headers.insert("if-none-match", "*".parse().unwrap()),
+        Some(generation) => {
+            let etag = format!("\"{}\"", generation.to_str().unwrap().trim_matches('"'));
+            headers.insert("if-match", etag.parse().unwrap())
+        }
+        None => None,
+    };
     if request.method() != "PUT" || request.uri().query().is_some() {
         return false;
     }
@@ -121,6 +128,8 @@ pub struct S3 {
     pub endpoint: String,
     is_gcs: bool,
     root: Arc<tempfile::TempDir>,
+    /// Takes the place of the folder at `root`.
+    memory: Option<Arc<MemoryBucket>>,
     state: Arc<Mutex<State>>,
 }
 
@@ -137,14 +146,23 @@ fn refusal(status: u16, code: &str) -> s3s::HttpResponse {
 
 impl S3 {
     pub async fn start() -> S3 {
-        S3::listen(false).await
+        S3::listen(false, None).await
     }
 
     pub async fn as_gcs() -> S3 {
-        S3::listen(true).await
+        S3::listen(true, None).await
     }
 
-    async fn listen(is_gcs: bool) -> S3 {
+    /// A bucket that accepts any key, and can fail for each key in a different way.
+    pub async fn in_memory(clock: &Clock) -> S3 {
+        S3::listen(false, Some(Arc::new(MemoryBucket::new(clock)))).await
+    }
+
+    pub fn memory(&self) -> &MemoryBucket {
+        self.memory.as_ref().unwrap()
+    }
+
+    async fn listen(is_gcs: bool, memory: Option<Arc<MemoryBucket>>) -> S3 {
         let state = Arc::<Mutex<State>>::default();
         state.lock().keys.insert(ACCESS_KEY.to_owned(), SECRET_KEY.to_owned());
         let root = Arc::new(tempfile::tempdir().unwrap());
@@ -160,12 +178,14 @@ impl S3 {
             endpoint: format!("http://{}", listener.local_addr().unwrap()),
             is_gcs,
             root,
+            memory: memory.clone(),
             state,
         };
         // s3s-fs checks and writes in two steps. Taking turns makes that atomic, as it is on S3.
         let (state, turn) = (Arc::clone(&s3.state), Arc::new(tokio::sync::Mutex::new(())));
         let answer = move |mut request: http::Request<hyper::body::Incoming>| {
             let (service, state, turn) = (service.clone(), Arc::clone(&state), Arc::clone(&turn));
+            let memory = memory.clone();
             async move {
                 let line = format!("{} {}", request.method(), request.uri());
                 state.lock().requests.push(line.clone());
@@ -206,8 +226,19 @@ impl S3 {
                     hold.held.send_modify(|held| *held += 1);
                     hold.released.cancelled().await;
                 }
+                if let Some(memory) = memory {
+                    let (head, body) = request.into_parts();
+                    let body = body.collect().await.map_err(|_| "cut short")?.to_bytes();
+                    let answer = memory.answer(&http::Request::from_parts(head, body));
+                    return Ok(answer.ok_or("scripted")?.map(s3s::Body::from));
+                }
                 let _turn = turn.lock().await;
-                let answer = Service::call(&service, request).await.map_err(|_| "s3s failed")?;
+                let mut answer =
+                    Service::call(&service, request).await.map_err(|_| "s3s failed")?;
+                // GCS names a version by its generation, for which the ETag stands in.
+                if let Some(etag) = answer.headers().get("etag").filter(|_| is_gcs).cloned() {
+                    answer.headers_mut().insert("x-goog-generation", etag);
+                }
                 let is_file = line.starts_with("GET") && line.contains("/files/");
                 let pause = state.lock().pause.take_if(|_| is_file);
                 Ok(match pause {
@@ -336,6 +367,12 @@ impl S3 {
     }
 
     pub fn stored(&self, area: &str) -> Vec<PathBuf> {
+        if let Some(memory) = &self.memory {
+            let paths: Vec<_> =
+                memory.contents().objects.keys().map(|key| format!("/{key}")).collect();
+            let own = paths.into_iter().filter(|path| path.starts_with(&format!("/{area}/")));
+            return own.map(PathBuf::from).collect();
+        }
         super::files_under(&self.root.path().join("bucket/mirror").join(area))
     }
 }
