@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use plugmirror::Clock;
 use serde_json::json;
@@ -9,8 +10,20 @@ use serde_json::json;
 use super::oracle::{Build, Context, DENIED, OWNED, Oracle, Release, Upstream};
 use crate::support::keys::SigningKey;
 use crate::support::registry::Published;
-use crate::support::s3::S3;
+use crate::support::s3::{ACCESS_KEY, S3};
 use crate::support::*;
+
+pub const REPLICAS: usize = 3;
+/// The replica that has `on_outage: refuse`.
+pub const REFUSES_IN_OUTAGE: usize = 2;
+pub const TTL: Duration = Duration::from_secs(20);
+const SMALL_FILE_SIZE: usize = 4000;
+/// A replica sends such a file to its clients while it is still reading it from the bucket.
+const LARGE_FILE_SIZE: usize = 2_200_000;
+
+pub fn access_key(machine: usize) -> String {
+    format!("machine{machine}")
+}
 
 pub struct World {
     pub kind: Eco,
@@ -22,6 +35,8 @@ pub struct World {
     /// Without one, the replicas share a folder.
     pub bucket: Option<S3>,
     pub replicas: Vec<Mirror>,
+    /// The size of the files that are published while the bucket fails.
+    pub file_size: usize,
     /// The steps so far, which are printed if one fails.
     pub history: Vec<String>,
     config: String,
@@ -69,11 +84,11 @@ fn config(
         };
         format!("  {}: {{{settings}}}\n", context.name())
     });
-    format!("contexts:\n{}", contexts.concat())
+    format!("cache: {{ttl: {TTL:?}, not_found_ttl: {TTL:?}}}\ncontexts:\n{}", contexts.concat())
 }
 
 impl World {
-    pub async fn new(kind: Eco, in_bucket: bool) -> World {
+    pub async fn new(kind: Eco, in_bucket: bool, random: &mut fastrand::Rng) -> World {
         let registries =
             [Registry::start().await, Registry::start().await, Registry::start().await];
         let (clock, ingress) = (Clock::frozen(), Origin::start().await);
@@ -85,27 +100,21 @@ impl World {
         });
 
         let keys = [registries[1].key.clone(), SigningKey::generate()];
-        let bucket = if in_bucket { Some(S3::start().await) } else { None };
-        let store = bucket.as_ref().map(|s3| s3.config("")).unwrap_or_default();
-        let config = store + &config(kind, &registries, &ingress.url, &keys);
-        let first = Cli::new(&config);
-        let second = if in_bucket { Cli::new(&config) } else { first.clone() };
-        let replicas = vec![
-            Mirror::over(first, clock.clone()).await,
-            Mirror::over(second, clock.clone()).await,
-        ];
-        // With no index at all, an outage would fail every InfluxDB request alike.
-        for context in Context::ALL {
-            replicas[0].context(&context.name()).get("/influxdb/index.json").await;
+        let bucket = if in_bucket { Some(S3::in_memory(&clock).await) } else { None };
+        if let Some(bucket) = &bucket {
+            bucket.memory().contents().has_empty_404s = random.usize(..4) == 0;
         }
-        World {
+        let config = config(kind, &registries, &ingress.url, &keys);
+        let has_large_files = kind != Eco::Git && random.usize(..32) == 0;
+        let mut world = World {
             kind,
             oracle: Oracle::new(kind),
             clock,
             registries,
             published: BTreeMap::new(),
             bucket,
-            replicas,
+            replicas: Vec::new(),
+            file_size: if has_large_files { LARGE_FILE_SIZE } else { SMALL_FILE_SIZE },
             history: Vec::new(),
             config,
             ingress,
@@ -113,12 +122,46 @@ impl World {
             keys,
             public_key: 0,
             builds: 0,
+        };
+        for replica in 0..REPLICAS {
+            let cli = match world.replicas.first() {
+                Some(first) if !in_bucket => first.cli.clone(),
+                _ => Cli::new(&world.config_of(replica)),
+            };
+            world.replicas.push(Mirror::over(cli, world.clock.clone()).await);
         }
+        world
+    }
+
+    /// Whether the replica's disk has room for only two of the small files.
+    pub fn has_small_disk(&self, replica: usize) -> bool {
+        replica == 1 && self.kind != Eco::Git
+    }
+
+    /// The configuration of a replica, or of a further machine.
+    pub fn config_of(&self, machine: usize) -> String {
+        let settings = match machine {
+            REFUSES_IN_OUTAGE => "on_outage: refuse".to_owned(),
+            REPLICAS => "max_size: 1GiB".to_owned(),
+            _ if self.has_small_disk(machine) => format!("local_size: {}", self.file_size * 5 / 2),
+            _ => String::new(),
+        };
+        let store = self.bucket.as_ref().map(|s3| s3.config(&settings)).unwrap_or_default();
+        store.replace(ACCESS_KEY, &access_key(machine)) + &self.config
+    }
+
+    pub async fn crash(&mut self, replica: usize, loses_disk: bool) {
+        self.replicas[replica].crash();
+        let cli = match loses_disk {
+            true => Cli::new(&self.config_of(replica)),
+            false => self.replicas[replica].cli.clone(),
+        };
+        self.replicas[replica] = Mirror::over(cli, self.clock.clone()).await;
     }
 
     /// A replica that has seen nothing yet, apart from what is in the bucket.
     pub async fn cold_replica(&self) -> Mirror {
-        Mirror::over(Cli::new(&self.config), self.clock.clone()).await
+        Mirror::over(Cli::new(&self.config_of(REPLICAS + 1)), self.clock.clone()).await
     }
 
     /// Publishes a release, or replaces it with other bytes.
@@ -196,11 +239,11 @@ impl World {
     }
 
     pub fn evict_all(&mut self) {
-        let mut files = self.stored("files");
-        files.extend(
-            self.replicas.iter().flat_map(|replica| files_under(&replica.cli.path("data"))),
-        );
-        for file in files.iter().filter(|path| path.iter().any(|folder| folder == "files")) {
+        if let Some(bucket) = &self.bucket {
+            bucket.memory().contents().objects.retain(|key, _| !key.starts_with("files/"));
+        }
+        let files = self.replicas.iter().flat_map(|replica| files_under(&replica.cli.path("data")));
+        for file in files.filter(|path| path.iter().any(|folder| folder == "files")) {
             std::fs::remove_file(file).ok();
         }
         self.oracle.store.pins.values_mut().for_each(|pin| pin.has_file = false);
