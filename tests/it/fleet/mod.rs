@@ -3,6 +3,8 @@
 mod buckets;
 mod downloads;
 mod eviction;
+mod last_copies;
+mod pins;
 mod rollouts;
 
 use crate::support::s3::S3;
