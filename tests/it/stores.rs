@@ -1,11 +1,12 @@
-//! One suite for every backend, and what happens around a bucket. `interop` runs the suite on Azure.
+//! One suite for every backend, and what happens around a bucket. `interop` runs the suite on Azure
+//! and on MinIO.
 
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use plugmirror::Clock;
 
-use crate::eviction::{install_each, states};
+use crate::eviction::{install_each, listed, states};
 use crate::support::origin::Gate;
 use crate::support::s3::{Fault, S3, SECRET_KEY};
 use crate::support::*;
@@ -14,6 +15,7 @@ use crate::support::*;
 pub async fn suite(store: impl AsyncFn(&str) -> String) {
     replicas_share_files_and_links(&store("").await).await;
     racing_writers_agree_on_one_pin(&store("").await).await;
+    signatures_add_up_and_a_purge_holds(&store("").await).await;
     commands_work(&store("").await, &store("").await).await;
     the_cap_counts_every_replicas_uses(&store("max_size: 2.5MB").await).await;
 }
@@ -100,6 +102,40 @@ async fn racing_writers_agree_on_one_pin(store: &str) {
     for (mirror, _) in &sides {
         assert_eq!(mirror.download(Eco::Cozy, "demo", "1.0.0").await.unwrap(), winners[0].body);
     }
+}
+
+async fn signatures_add_up_and_a_purge_holds(store: &str) {
+    let (mut registry, eco, clock) = (Registry::start().await, Eco::Provider, Clock::frozen());
+    let config = format!("{store}{}", registry.config(""));
+    let replicas = join_all([(); 2].map(|()| Mirror::over(Cli::new(&config), clock.clone()))).await;
+    let published = registry.publish(eco, "demo", "1.0.0", "first");
+    for replica in [0, 1, 0] {
+        assert_eq!(replicas[replica].install(eco, "demo", "1.0.0").await.unwrap(), b"first");
+        registry.key = keys::SigningKey::generate();
+        registry.sign_again(eco, "demo", "1.0.0", &published);
+        advance_all(&replicas, PAST_TTL).await;
+    }
+    let operator = Cli::new(&config);
+    // GCS takes one write to a pin in each real second, and the replicas send the others later.
+    let catch_up = async || {
+        eventually("the bucket has every write", async || {
+            advance_all(&replicas, Duration::from_secs(2)).await;
+            let unsent = |replica: &Mirror| files_under(&replica.cli.path("data"));
+            !replicas.iter().flat_map(unsent).any(|path| path.iter().any(|part| part == "unsent"))
+        })
+        .await
+    };
+    catch_up().await;
+    assert_eq!(listed(&operator).await[0]["signers"].as_array().unwrap().len(), 3);
+
+    registry.publish(eco, "demo", "1.0.0", "second");
+    operator.ok(&["purge", &eco.reference("demo")]).await;
+    advance_all(&replicas, PAST_TTL).await;
+    for replica in &replicas {
+        assert_eq!(replica.install(eco, "demo", "1.0.0").await.unwrap(), b"second");
+    }
+    catch_up().await;
+    assert_has(operator.ok(&["verify"]).await.out, "1 pin, 1 intact file");
 }
 
 async fn commands_work(store: &str, other_store: &str) {
