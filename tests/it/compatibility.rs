@@ -217,3 +217,24 @@ async fn the_lists_in_a_bundle_open_whole() {
     assert_eq!([0, 1].map(|place| &list["versions"][place]["version"]), ["1.0.1", "2.0.0"]);
     assert_eq!(mirror.json("/influxdb/index.json").await["plugins"][0]["yanked"], true);
 }
+
+/// The fixture is a copy of a bucket. `again` and a tag were purged and pinned anew. Late writes
+/// have brought back the purged pin of `late`, and the list of refs from before the purge.
+#[tokio::test]
+async fn purges_and_the_marks_on_files_open_whole() {
+    let (store, imported) = (fixture("format-1-purges"), fixture("format-1-purges"));
+    assert_eq!(crate::eviction::states(&store).await[..2], ["held", "evicted"]);
+    assert_has(
+        store.ok(&["gc", "--unused-for", "0s", "--dry-run"]).await.out,
+        "Kept 1 unused file",
+    );
+    std::fs::remove_dir_all(imported.store()).unwrap();
+    imported.ok(&["import", "bundle.tar"]).await;
+    for cli in [store, imported] {
+        assert_has(cli.ok(&["verify"]).await.out, "all intact");
+        let mirror = Mirror::over(cli, Clock::frozen()).await;
+        assert_eq!(mirror.install(Eco::Cozy, "again", "1.0.0").await.unwrap(), b"second");
+        assert_eq!(mirror.install(Eco::Cozy, "late", "1.0.0").await.unwrap_err().status, 404);
+        assert_eq!(mirror.install(Eco::Git, "net", "1.0.0").await.unwrap(), b"second");
+    }
+}
