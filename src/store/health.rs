@@ -18,8 +18,17 @@ use crate::base::{Clock, Code, Error, Flights, blocking};
 
 /// The folders that a new pin, or a repository's new tag, is written to.
 const PIN_AREAS: [&str; 4] = ["files", "pins", "refs", "unsent"];
-const OTHER_AREAS: [&str; 7] =
-    ["alarms", "busy", "documents", "kept", "keys", "served", "unsigned"];
+const OTHER_AREAS: [&str; 9] = [
+    "alarms",
+    "busy",
+    "documents",
+    "irreplaceable",
+    "kept",
+    "keys",
+    "purges",
+    "served",
+    "unsigned",
+];
 /// A caller waits this long for a check, and then gets the result of the one before. Kubernetes
 /// gives a probe one second.
 const CHECK_TIMEOUT: Duration = Duration::from_millis(500);
