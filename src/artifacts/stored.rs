@@ -281,16 +281,21 @@ impl Pin {
                     Some(file) => Some(file.clone()),
                     None => store.open_file(pin.sha256, pin.size).await?,
                 };
-                let is_sent = match file {
-                    Some(file) if !store.send_file(&key, &file).await? => None,
-                    _ if shared.as_ref().is_some_and(|shared| shared.bytes == *bytes) => Some(true),
-                    _ => store.swap_shared(&key, shared.as_ref(), bytes.clone()).await?,
+                let send_file = async || match &file {
+                    Some(file) => store.send_file(&key, file).await,
+                    None => Ok(true),
                 };
-                if is_sent == Some(false) {
-                    continue;
+                let mut is_sent = send_file().await?;
+                if is_sent && shared.as_ref().is_none_or(|shared| shared.bytes != *bytes) {
+                    let swapped = store.swap_shared(&key, shared.as_ref(), bytes.clone()).await?;
+                    if swapped == Some(false) {
+                        continue;
+                    }
+                    // Until now no pin has named the file, so `purge` or `gc` may have removed it.
+                    is_sent = swapped.is_some() && send_file().await?;
                 }
                 displaced = note.displaced.clone();
-                resolved.note.take_if(|_| is_sent.is_some());
+                resolved.note.take_if(|_| is_sent);
             }
             if resolved.update_tier(store, &key).await {
                 return Ok((resolved.pin(), displaced));

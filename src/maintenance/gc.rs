@@ -11,6 +11,7 @@ use super::repositories;
 use crate::artifacts::Pin;
 use crate::base::Result;
 use crate::documents::stored::expire_folder;
+use crate::git::HeldRefs;
 use crate::mirror::Mirror;
 use crate::store::{ABANDONED_AFTER, Key, PinName, Shared, StoredObject, record};
 use crate::verify::Digest;
@@ -73,6 +74,17 @@ pub(super) async fn unreferenced(mirror: &Mirror, mut keys: HashSet<Key>) -> Res
             Key::irreplaceable(digest, &pin),
         ] {
             keys.remove(&key);
+        }
+    }
+    // A list of refs needs its packs even if their pins have been lost.
+    let repositories =
+        if keys.is_empty() { BTreeSet::new() } else { repositories::all(mirror).await? };
+    for name in repositories {
+        let Ok(held) = HeldRefs::read(&mirror.store, &name).await else {
+            return Ok(HashSet::new());
+        };
+        for pack in &held.list.packs {
+            keys.remove(&Key::file(pack.sha256));
         }
     }
     Ok(keys)

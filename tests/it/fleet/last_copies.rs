@@ -161,3 +161,30 @@ async fn gc_frees_unused_files_and_keeps_their_pins() {
         mirror.install(eco, "idle", "1.0.0").await.unwrap_err();
     }
 }
+
+#[tokio::test]
+async fn a_file_that_is_removed_while_its_pin_is_on_its_way_is_sent_again() {
+    let fleet = Fleet::start(Eco::Cozy, "").await;
+    fleet.registry.publish(Eco::Cozy, "twin", "1.0.0", "first");
+    let hold = fleet.s3.hold(0, |method, uri| method == "PUT" && uri.contains("/pins/"));
+    let purge = async {
+        hold.reached().await;
+        assert_has(
+            fleet.run(&fleet.machine(2), &["purge", "cozy:demo"]).await.unwrap(),
+            "Purged 1 file",
+        );
+        assert!(fleet.s3.stored("files").is_empty());
+        hold.release();
+    };
+    tokio::join!(fleet.replicas[0].install(Eco::Cozy, "twin", "1.0.0"), Box::pin(purge)).0.unwrap();
+    assert_eq!(fleet.s3.stored("files").len(), 1);
+}
+
+#[tokio::test]
+async fn gc_spares_a_listed_pack_whose_pin_is_lost() {
+    let fleet = Fleet::start(Eco::Git, "").await;
+    advance_all(&fleet.replicas, DAY).await;
+    fleet.remove(&["pins/"]);
+    fleet.run(&fleet.machine(2), &["gc"]).await.unwrap();
+    assert_eq!(fleet.s3.stored("files").len(), 1);
+}
