@@ -149,6 +149,11 @@ impl Place {
                 _ => {}
             }
         }
+        // A pin says which purge it follows, even if the record of that purge has been lost.
+        for held in &mut place.releases {
+            let follows = held.pins.iter().map(|pin| pin.after);
+            held.purged.release = follows.fold(held.purged.release, Timestamp::max);
+        }
         let is_replaced =
             |id: &Value| lists.iter().any(|(list, _)| items(&list["replaces"]).any(|it| it == id));
         for (list, is_unsent) in lists.iter().filter(|(list, _)| !is_replaced(&list["id"])) {

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use super::copies::{Held, NAME, PinCopy, Place, Purged, VERSIONS};
 use super::oracle::Upstream;
 use super::promises::{BUCKET, Damage, Promises, Sight};
-use super::world::{REFUSES_IN_OUTAGE, REPLICAS, TTL, World, access_key};
+use super::world::{REFUSES_IN_OUTAGE, REPLICAS, SMALL_DISK, TTL, World, access_key};
 use crate::support::archives::{tar_gz, unpack, zip};
 use crate::support::keys::SigningKey;
 use crate::support::memory_bucket::{Effect, Fault, MemoryBucket};
@@ -78,6 +78,8 @@ struct Fleet<'a> {
     /// The replicas that have seen the bucket since they last lost their disk.
     knows_bucket: [bool; REPLICAS],
     bundle: Option<Cli>,
+    /// All clients and faults go to the replica that has to evict.
+    fills_small_disk: bool,
 }
 
 pub async fn run(world: &mut World, random: &mut Rng) {
@@ -96,6 +98,7 @@ pub async fn run(world: &mut World, random: &mut Rng) {
         contents: HashMap::new(),
         knows_bucket: [true; REPLICAS],
         bundle: None,
+        fills_small_disk: random.get_seed().is_multiple_of(7),
         world,
         random,
     };
@@ -153,6 +156,12 @@ impl Fleet<'_> {
     async fn step(&mut self, action: Action) {
         let (replica, machine) = (self.random.usize(..REPLICAS), self.random.usize(..=LAPTOP));
         let release = self.random.choice([0, 0, 0, 0, 1, 1, 2]).unwrap();
+        let (replica, machine, release) = match action {
+            Action::Install | Action::BreakBucket if self.fills_small_disk => {
+                (SMALL_DISK, SMALL_DISK, replica)
+            }
+            _ => (replica, machine, release),
+        };
         self.note(format!("{action:?}: release {release}, replica {replica}, machine {machine}"));
         let of_bucket = Damage { place: Some(BUCKET), ..Damage::default() };
         match action {

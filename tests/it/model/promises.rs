@@ -163,7 +163,7 @@ impl Promises {
             self.agreed.extend(held.pins.iter().map(PinCopy::id));
             let copies = self.places.iter().chain(before);
             for pin in copies.flat_map(|place| &place.releases[release].pins) {
-                if self.offered[release].as_ref() != Some(&pin.content) || pin.is_unsent {
+                if self.offered[release].as_ref() != Some(&pin.content) {
                     self.ever_irreplaceable.extend(files(pin).cloned());
                 }
             }
@@ -183,6 +183,7 @@ impl Promises {
         let purged = known.fold(Purged::default(), Purged::or_later);
         let old = before[place].releases[release].live(purged);
         let new = self.places[place].releases[release].live(purged);
+        let copies = || before.iter().flat_map(|place| &place.releases[release].pins);
         let at = format!("release {release} at place {place}: from {old:?} to {new:?}");
         if let Some(new) = new.filter(|_| place != BUCKET && !damage.imports) {
             let mut copies = before.iter().filter_map(|place| place.releases[release].live(purged));
@@ -192,13 +193,23 @@ impl Promises {
             assert!(is_copy || is_offered, "a pin came from nowhere: {at}");
         }
         let Some(old) = old else { return };
+        // While the bucket lacks the record of a purge, a purged pin of the same bytes can stand in
+        // for this one. Both go when the record comes back.
+        let bucket_knew = before[BUCKET].releases[release].purged;
+        let mut twins = copies().filter(|pin| pin.content == old.content);
+        if new.is_none() && twins.any(|pin| purged.ends(pin) && !bucket_knew.ends(pin)) {
+            return;
+        }
         let new = new.unwrap_or_else(|| panic!("a pin was lost: {at}"));
         if new.content == old.content {
             return assert!(new.signers.is_superset(&old.signers), "a signature was lost: {at}");
         }
         let is_first =
             new.pinned < old.pinned && (self.is_git || agreed_before.contains(&new.id()));
-        let lost_a_race = old.is_unsent && self.agreed.contains(&new.id()) && !self.is_git;
+        // The winner may have been in the bucket only for a moment within this step.
+        let was_agreed = self.agreed.contains(&new.id())
+            || !new.is_unsent && copies().any(|pin| pin.id() == new.id());
+        let lost_a_race = old.is_unsent && was_agreed && !self.is_git;
         assert!(is_first || lost_a_race, "a pin was replaced: {at}");
         let has_alarm = self.places.iter().any(|place| place.releases[release].has_alarm);
         assert!(has_alarm || !lost_a_race, "served bytes changed in silence: {at}");
@@ -220,7 +231,15 @@ impl Promises {
                     let pinned =
                         (0..3).filter_map(|release| self.live(place, release)).flat_map(files);
                     let mut others = pinned.filter(|other| now.files.contains(*other));
-                    let spare = others.find(|other| !self.ever_irreplaceable.contains(*other));
+                    let held = [&before[place], now].into_iter().flat_map(|disk| &disk.releases);
+                    let unsent: Vec<_> = held
+                        .flat_map(|held| &held.pins)
+                        .filter(|pin| pin.is_unsent)
+                        .flat_map(files)
+                        .collect();
+                    let spare = others.find(|other| {
+                        !self.ever_irreplaceable.contains(*other) && !unsent.contains(other)
+                    });
                     assert!(
                         is_capped && spare.is_none(),
                         "replica {place} dropped the last copy of {pin:?}, and kept {spare:?}"

@@ -14,6 +14,7 @@ use crate::support::s3::{ACCESS_KEY, S3};
 use crate::support::*;
 
 pub const REPLICAS: usize = 3;
+pub const SMALL_DISK: usize = 1;
 /// The replica that has `on_outage: refuse`.
 pub const REFUSES_IN_OUTAGE: usize = 2;
 pub const TTL: Duration = Duration::from_secs(20);
@@ -135,7 +136,7 @@ impl World {
 
     /// Whether the replica's disk has room for only two of the small files.
     pub fn has_small_disk(&self, replica: usize) -> bool {
-        replica == 1 && self.kind != Eco::Git
+        replica == SMALL_DISK && self.kind != Eco::Git
     }
 
     /// The configuration of a replica, or of a further machine.
