@@ -214,6 +214,10 @@ impl HeldRefs {
         let number = latest.unwrap_or(0).saturating_add(1);
         let key = self.name.refs_folder().record(&format!("{number:012}"));
         list.tidy();
+        if !self.is_shared() {
+            let sent = Box::pin(stored::send_packs(store, &self.name, &list)).await;
+            sent.map(drop).unwrap_or_else(|error| store.note_failure(&error));
+        }
         self.mark_irreplaceable(store, &list).await;
         let replaces = self.sources.iter().map(|source| source.record.id.clone()).collect();
         let id = format!("{:016x}", fastrand::u64(..));

@@ -40,7 +40,7 @@ pub async fn merge(deps: &Arc<Dependencies>, name: &PinName, clock: &Clock) -> R
             let needed = objects::present(&git, held.list.objects()).await?;
             return packs::repack(&git, "--revs", &lines(needed)).await;
         }
-        let names = merged.iter().map(|pack| packs::file_name(pack.sha256));
+        let names = merged.iter().map(|pack| Pack::file_name(pack.sha256));
         packs::repack(&git, "--stdin-packs", &lines(names)).await
     };
     let late = || Error::timeout(format!("merging its packs took more than {CLONE_TIMEOUT:?}"));

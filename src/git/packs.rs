@@ -14,9 +14,10 @@ use futures_util::future::try_join_all;
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;
 use super::ref_list::{Pack, RefList};
-use crate::artifacts::{Offer, Pin};
+use super::stored;
+use crate::artifacts::Pin;
 use crate::base::{Error, Result, blocking, tasks};
-use crate::store::{ABANDONED_AFTER, Key, PinName, Scratch, Store};
+use crate::store::{ABANDONED_AFTER, Key, PinName, Scratch};
 use crate::upstream::git::Git;
 use crate::verify::{Digest, Unverified, Verified};
 
@@ -63,10 +64,6 @@ impl Packs {
     pub fn size(&self) -> u64 {
         self.usable.iter().map(|pack| pack.size).sum()
     }
-}
-
-pub fn file_name(pack: Digest) -> String {
-    format!("pack-{pack}.pack")
 }
 
 fn disk_failure(cause: &io::Error) -> Error {
@@ -117,7 +114,7 @@ async fn link(deps: &Arc<Dependencies>, file: Verified, has_sha256: bool) -> Res
 
 async fn make_link(deps: &Dependencies, file: Verified, has_sha256: bool) -> Result<Scratch> {
     let (scratch, digest) = (deps.store.scratch_folder().await?, file.digest());
-    let relative = format!("pack/{}", file_name(digest));
+    let relative = format!("pack/{}", Pack::file_name(digest));
     let pack = scratch.path().join(&relative);
     let (folder, index) = (scratch.path().join("pack"), pack.with_extension("idx"));
     let (store, own_index) = (Arc::clone(&deps.store), index.clone());
@@ -186,18 +183,8 @@ pub async fn store(
         let marked = deps.store.put_marker(&Key::kept(pack.sha256, &name.key())).await;
         marked.map(drop).unwrap_or_else(|error| deps.store.note_failure(&error));
     }
-    pin(&deps.store, &name, &file).await?;
+    stored::pin_pack(&deps.store, &name, &file).await?;
     Ok((pack, file))
-}
-
-/// Pins a pack anew, so that it counts as recent until a list has it.
-pub async fn pin(store: &Store, name: &PinName, file: &Verified) -> Result<()> {
-    let sha256 = file.digest();
-    let offer = Offer { filename: file_name(sha256), sha256: Some(sha256), ..Offer::default() };
-    let earlier = Pin::read(store, name).await.unwrap_or_default();
-    let pin = Pin::new(sha256, file.size(), offer, store.clock.now());
-    let pin = Pin { after: earlier.map(|earlier| earlier.end_time()), ..pin };
-    pin.create(store, name, Some(file)).await.map(drop)
 }
 
 /// Removes the packs that the stored list does not have: those in `dropped`, and any that a crash

@@ -119,6 +119,10 @@ impl Pack {
         repository.beside("", &Pack::variant(self.sha256))
     }
 
+    pub fn file_name(digest: Digest) -> String {
+        format!("pack-{digest}.pack")
+    }
+
     pub fn variant(digest: Digest) -> String {
         format!("pack-{digest:.16}")
     }

@@ -6,8 +6,11 @@
 use bytes::Bytes;
 use serde::Deserialize;
 
+use super::ref_list::{Pack, RefList};
+use crate::artifacts::{Offer, Pin};
 use crate::base::{Error, Result, blocking};
 use crate::store::{Copies, Key, PinName, Shared, Store, UnsentNote, record};
+use crate::verify::Verified;
 
 pub struct Sealed {
     pub key: Key,
@@ -145,4 +148,31 @@ pub async fn move_aside(store: &Store, name: &PinName, key: &Key) -> Result<Key>
         store.swap_local(key, &copies, None, None).await?;
     }
     Ok(aside)
+}
+
+/// Pins a pack anew, so that it counts as recent until a list has it.
+pub async fn pin_pack(store: &Store, name: &PinName, file: &Verified) -> Result<()> {
+    let sha256 = file.digest();
+    let offer =
+        Offer { filename: Pack::file_name(sha256), sha256: Some(sha256), ..Offer::default() };
+    let earlier = Pin::read(store, name).await.unwrap_or_default();
+    let pin = Pin::new(sha256, file.size(), offer, store.clock.now());
+    let pin = Pin { after: earlier.map(|earlier| earlier.end_time()), ..pin };
+    pin.create(store, name, Some(file)).await.map(drop)
+}
+
+/// Sends the packs of a list that the bucket has not had, since it may have lost or removed them.
+/// Returns whether none is still waiting to be sent.
+pub async fn send_packs(store: &Store, name: &PinName, list: &RefList) -> Result<bool> {
+    let mut are_sent = true;
+    for pack in list.held_packs() {
+        let pin = pack.pin_name(name);
+        if Pin::read(store, &pin).await?.is_none()
+            && let Some(file) = store.open_file(pack.sha256, pack.size).await?
+        {
+            pin_pack(store, &pin, &file).await?;
+        }
+        are_sent &= store.is_sent(&pin.key()).await;
+    }
+    Ok(are_sent)
 }

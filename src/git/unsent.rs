@@ -1,8 +1,7 @@
 //! Sends the bucket a list of refs that only this replica has.
 
 use super::held_refs::HeldRefs;
-use super::{packs, stored};
-use crate::artifacts::Pin;
+use super::stored;
 use crate::base::Result;
 use crate::store::{Key, PinName, Store};
 
@@ -17,17 +16,8 @@ pub async fn send(store: &Store, name: &PinName, key: &Key) -> Result<()> {
     let Some(list) = HeldRefs::open_one(&key, bytes, purge).await? else {
         return store.swap_local(&key, &copies, None, None).await.map(drop);
     };
-    for pack in list.held_packs() {
-        // Another replica removes the packs that no list in the bucket has.
-        let pin = pack.pin_name(name);
-        if Pin::read(store, &pin).await?.is_none()
-            && let Some(file) = store.open_file(pack.sha256, pack.size).await?
-        {
-            packs::pin(store, &pin, &file).await?;
-        }
-        if !store.is_sent(&pin.key()).await {
-            return Ok(());
-        }
+    if stored::send_packs(store, name, &list).await? {
+        store.send(&key).await?;
     }
-    store.send(&key).await.map(drop)
+    Ok(())
 }
