@@ -46,6 +46,8 @@ pub struct Promises {
     pub must_know: [[Purged; 3]; REPLICAS + 1],
     /// For each replica, the files that it has seen upstream replace or withdraw.
     pub seen_irreplaceable: [BTreeSet<String>; REPLICAS],
+    /// The purges that there have been, even if all their records are lost.
+    ever_purged: [Purged; 3],
     /// The pins that the bucket has had at some time.
     agreed: BTreeSet<(String, Timestamp)>,
     /// The files that some replica may take for irreplaceable.
@@ -160,6 +162,7 @@ impl Promises {
     fn note_pins(&mut self, before: &Places) {
         let bucket = &self.places[BUCKET];
         for (release, held) in bucket.releases.iter().enumerate() {
+            self.ever_purged[release] = self.ever_purged[release].or_later(held.purged);
             self.agreed.extend(held.pins.iter().map(PinCopy::id));
             let copies = self.places.iter().chain(before);
             for pin in copies.flat_map(|place| &place.releases[release].pins) {
@@ -192,20 +195,22 @@ impl Promises {
             let is_offered = self.offered[release].as_ref() == Some(&new.content);
             assert!(is_copy || is_offered, "a pin came from nowhere: {at}");
         }
-        let Some(old) = old else { return };
-        // While the bucket lacks the record of a purge, a purged pin of the same bytes can stand in
-        // for this one. Both go when the record comes back.
+        let Some(old) = old.filter(|old| !self.ever_purged[release].ends(old)) else { return };
+        // While the bucket lacks the record of a purge, a purged pin can take this one's place.
+        // Both are gone when the record comes back.
         let bucket_knew = before[BUCKET].releases[release].purged;
-        let mut twins = copies().filter(|pin| pin.content == old.content);
-        if new.is_none() && twins.any(|pin| purged.ends(pin) && !bucket_knew.ends(pin)) {
+        if new.is_none() && copies().any(|pin| purged.ends(pin) && !bucket_knew.ends(pin)) {
             return;
         }
         let new = new.unwrap_or_else(|| panic!("a pin was lost: {at}"));
         if new.content == old.content {
             return assert!(new.signers.is_superset(&old.signers), "a signature was lost: {at}");
         }
-        let is_first =
-            new.pinned < old.pinned && (self.is_git || agreed_before.contains(&new.id()));
+        // An earlier pin wins if the bucket has had it, or gets it while it has lost the later one.
+        let was_empty = before[BUCKET].releases[release].pins.is_empty();
+        let has_won =
+            agreed_before.contains(&new.id()) || was_empty && self.agreed.contains(&new.id());
+        let is_first = new.pinned < old.pinned && (self.is_git || has_won);
         // The winner may have been in the bucket only for a moment within this step.
         let was_agreed = self.agreed.contains(&new.id())
             || !new.is_unsent && copies().any(|pin| pin.id() == new.id());
