@@ -2,7 +2,7 @@
 //!
 //! A history has three upstreams, one of them a parent, and six contexts with different
 //! hierarchies, policies and trusted keys. In its first part the upstreams change and fail, and an
-//! oracle says what each client must get. On a bucket a second part follows, in `fleet.rs`.
+//! oracle says what each client must get. On a bucket a second part follows, in `fleet/`.
 //!
 //! `PLUGMIRROR_LONG_TESTS` runs 10 seeds for each kind of package and store, and `PLUGMIRROR_CASES`
 //! sets the number of histories that have only the second part. A failure prints its seed and the
