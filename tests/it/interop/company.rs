@@ -85,6 +85,10 @@ impl Company {
         for (path, text) in files {
             cli.write(&format!("project/{path}"), text);
         }
+        // Terragrunt's provider cache downloads to a fixed path in the temporary folder, so tests
+        // that shared the folder would delete each other's archives.
+        let temporary = cli.write("tmp/.keep", "");
+        let cli = cli.with("TMPDIR", temporary.parent().unwrap());
         let variables = [
             ("HTTPS_PROXY", self.proxy.url.as_str()),
             ("NO_PROXY", "127.0.0.1"),
