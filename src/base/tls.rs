@@ -1,5 +1,6 @@
 //! Which servers the mirror trusts when it is the client.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -10,8 +11,25 @@ use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
+use rustls_native_certs::load_certs_from_paths;
 
 use super::error::{Error, Result};
+
+/// The roots that `SSL_CERT_FILE` and `SSL_CERT_DIR` name, or without those the system's. Blocks.
+pub fn native_roots() -> Vec<CertificateDer<'static>> {
+    rustls_native_certs::load_native_certs().certs
+}
+
+/// The usable roots in the system's own files, whatever the environment says. Blocks.
+pub fn system_roots() -> Vec<CertificateDer<'static>> {
+    // macOS and Alpine keep their roots in this file, and other systems in a folder.
+    let mut roots = load_certs_from_paths(Some(Path::new("/etc/ssl/cert.pem")), None).certs;
+    for folder in openssl_probe::candidate_cert_dirs() {
+        roots.extend(load_certs_from_paths(None, Some(folder)).certs);
+    }
+    roots.retain(|root| webpki::anchor_from_trusted_cert(root).is_ok());
+    roots
+}
 
 /// TLS settings that trust each of `roots` both as a CA and as a server's self-signed certificate.
 pub fn client_settings(roots: Vec<CertificateDer<'static>>) -> Result<ClientConfig> {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use rustls::pki_types::CertificateDer;
 use url::Url;
 use wildmatch::WildMatch;
 
@@ -15,7 +16,7 @@ use super::environment::Environment;
 use super::error::{ConfigError, Deferred};
 use super::upstream::model::Upstream;
 use super::watched::WatchedFile;
-use crate::base::{Kind, Reference, Secret, proxy};
+use crate::base::{Kind, Reference, Secret, proxy, tls};
 
 pub const DEFAULT_CONTEXT: &str = "default";
 
@@ -146,12 +147,31 @@ pub struct Egress {
     pub https_proxy: Option<Deferred<Secret>>,
     /// Hosts that are reached directly, in the syntax of `NO_PROXY`.
     pub no_proxy: Vec<String>,
-    pub extra_roots: Vec<rustls::pki_types::CertificateDer<'static>>,
+    pub extra_roots: Vec<CertificateDer<'static>>,
     /// The [`Deferred`] error from reading `ca_files`, in which case `extra_roots` is empty.
     pub roots_problem: Option<String>,
+    /// `SSL_CERT_FILE` or `SSL_CERT_DIR` is set.
+    pub has_root_variable: bool,
 }
 
 impl Egress {
+    /// The roots to trust beside [`tls::native_roots`]. Blocks.
+    ///
+    /// A job often names only its company's CA in `SSL_CERT_FILE`. Go then still trusts the
+    /// system's roots, and so must the mirror, though Rust's libraries would drop them.
+    pub fn added_roots(&self) -> Vec<CertificateDer<'static>> {
+        let system = if self.has_root_variable { tls::system_roots() } else { Vec::new() };
+        [system, self.extra_roots.clone()].concat()
+    }
+
+    /// Every root that the mirror trusts, once. Blocks.
+    pub fn roots(&self) -> Vec<CertificateDer<'static>> {
+        let mut roots = [tls::native_roots(), self.added_roots()].concat();
+        roots.sort_unstable_by(|a, b| a.as_ref().cmp(b.as_ref()));
+        roots.dedup();
+        roots
+    }
+
     /// The proxy that a request for `url` goes through.
     pub fn proxy_for(&self, url: &Url) -> Option<&Deferred<Secret>> {
         let proxy = if url.scheme() == "http" { &self.http_proxy } else { &self.https_proxy };

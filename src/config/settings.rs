@@ -204,6 +204,9 @@ fn egress(egress: &yaml::Egress, reader: &mut Reader) -> Checked<Egress> {
         http_proxy,
         https_proxy,
         no_proxy: proxy::entries(&list).map(normalise).collect(),
+        has_root_variable: ["SSL_CERT_FILE", "SSL_CERT_DIR"]
+            .iter()
+            .any(|name| environment.iter().any(|(set, _)| set == *name)),
         roots_problem: roots.as_ref().err().cloned(),
         extra_roots: roots.unwrap_or_default().concat(),
     })

@@ -39,7 +39,7 @@ pub fn connect(
     let failure = |cause: object_store::Error| {
         Error::store(format!("cannot set up the store at {url}: {cause}; check `store.options`"))
     };
-    for root in &egress.extra_roots {
+    for root in &egress.added_roots() {
         client = client
             .with_root_certificate(object_store::Certificate::from_der(root).map_err(failure)?);
     }

@@ -57,10 +57,7 @@ impl Connector {
             let host = url.host_str().unwrap_or_default();
             egress.extra_roots.iter().any(|root| tls::is_for_host(root, host))
         });
-        let own_tls = has_own_certificate.then(|| {
-            let system = rustls_native_certs::load_native_certs().certs;
-            tls::client_settings([system, egress.extra_roots.clone()].concat())
-        });
+        let own_tls = has_own_certificate.then(|| tls::client_settings(egress.roots()));
         Ok(Connector(Arc::new(Rules {
             egress: egress.clone(),
             identity_urls: urls(&|name| IDENTITY_OPTIONS.iter().any(|end| name.ends_with(end))),

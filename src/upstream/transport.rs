@@ -76,8 +76,7 @@ impl Clients {
         let failure = |cause: reqwest::Error| {
             Error::internal(format!("cannot set up HTTP clients: {}", causes(&cause.without_url())))
         };
-        let mut roots = rustls_native_certs::load_native_certs().certs;
-        roots.extend(egress.extra_roots.iter().cloned());
+        let roots = egress.roots();
         let tls = tls::client_settings(roots.clone())?;
         let builder = || {
             reqwest::Client::builder()

@@ -11,6 +11,7 @@ mod differential_projects;
 mod full_disks;
 mod guides;
 mod linking;
+mod machines;
 mod minio;
 mod monitoring;
 mod real_data;
