@@ -10,6 +10,7 @@ mod load;
 mod model;
 mod settings;
 mod store;
+mod store_variables;
 mod upstream;
 mod values;
 mod warnings;

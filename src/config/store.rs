@@ -2,13 +2,9 @@
 
 use std::path::Path;
 
-use object_store::aws::AmazonS3ConfigKey;
-use object_store::azure::AzureConfigKey;
-use object_store::gcp::GoogleConfigKey;
-
+use super::store_variables::{self, full_name};
 use super::values::{self, Checked, Reader, optional};
 use super::{Cloud, ConfigError, StorePlace, StoreSettings, WatchedFile, yaml};
-use crate::base::Secret;
 
 pub fn validate(
     store: yaml::Store,
@@ -23,12 +19,16 @@ pub fn validate(
         };
         let name = key.value.to_lowercase();
         // `object_store` would silently ignore a misspelt key.
-        if !is_option(*cloud, &name) {
+        if full_name(*cloud, &name).is_none() {
             let message = super::error::unknown("store option", &name, suggested_options(*cloud));
             return Err(ConfigError::at(&key, message));
         }
         let value = reader.resolve(&value.0).map_err(|message| ConfigError::at(&key, message))?;
         options.push((name, value));
+    }
+    if let StorePlace::Bucket { cloud, options, .. } = &mut place {
+        *options = [store_variables::options(*cloud, reader.environment, options), options.clone()]
+            .concat();
     }
     // The GCS client reads its key files only when it is built, so a new key needs a reload.
     if let StorePlace::Bucket { cloud: Cloud::Gcs, options, .. } = &place {
@@ -63,10 +63,10 @@ fn place(text: &str, reader: &Reader) -> Result<StorePlace, String> {
         return Ok(StorePlace::Folder(reader.path(text)));
     }
     let url = values::url(text, &["s3", "gs", "az", "file"])?;
-    let (cloud, prefix) = match url.scheme() {
-        "s3" => (Cloud::S3, "AWS_"),
-        "gs" => (Cloud::Gcs, "GOOGLE_"),
-        "az" => (Cloud::Azure, "AZURE_"),
+    let cloud = match url.scheme() {
+        "s3" => Cloud::S3,
+        "gs" => Cloud::Gcs,
+        "az" => Cloud::Azure,
         _ => {
             let advice = "write a file URL as file:///absolute/path";
             return url.to_file_path().map(StorePlace::Folder).map_err(|()| advice.to_owned());
@@ -77,24 +77,7 @@ fn place(text: &str, reader: &Reader) -> Result<StorePlace, String> {
         let message = "write a store as SCHEME://BUCKET/PREFIX, with credentials under `options`";
         return Err(message.to_owned());
     }
-    let variables = reader.environment.iter().filter(|(name, value)| {
-        // Azure's managed identities name their endpoint without the prefix.
-        !value.is_empty()
-            && (name.starts_with(prefix) || (cloud == Cloud::Azure && *name == "IDENTITY_ENDPOINT"))
-    });
-    let options = variables
-        .map(|(name, value)| (name.to_lowercase(), Secret::new(value)))
-        .filter(|(name, _)| is_option(cloud, name))
-        .collect();
-    Ok(StorePlace::Bucket { cloud, url, options })
-}
-
-fn is_option(cloud: Cloud, name: &str) -> bool {
-    match cloud {
-        Cloud::S3 => name.parse::<AmazonS3ConfigKey>().is_ok(),
-        Cloud::Gcs => name.parse::<GoogleConfigKey>().is_ok(),
-        Cloud::Azure => name.parse::<AzureConfigKey>().is_ok(),
-    }
+    Ok(StorePlace::Bucket { cloud, url, options: Vec::new() })
 }
 
 fn suggested_options(cloud: Cloud) -> &'static [&'static str] {

@@ -245,3 +245,25 @@ async fn a_reload_that_turns_auth_on_leaves_a_replica_ready() {
     replica.reload_with(&format!("{AUTH}{config}")).await;
     assert_eq!(replica.admin.get("/readyz").await.status, 200);
 }
+
+#[tokio::test]
+async fn the_stores_own_options_beat_a_jobs_variables() {
+    let (bucket, other) = (Origin::start().await, Origin::start().await);
+    let options = format!("endpoint: '{}', access_key_id: own, secret_access_key: b", bucket.url);
+    let cli =
+        Cli::new(&format!("store: {{url: 's3://cache', options: {{{options}}}}}\ncontexts: {{}}"));
+    let variables = [
+        ("AWS_ACCESS_KEY_ID", "job"),
+        ("AWS_SECRET_ACCESS_KEY", "job"),
+        ("AWS_SESSION_TOKEN", "job"),
+        ("AWS_ENDPOINT_URL_S3", &other.url),
+        ("AWS_BUCKET", "state"),
+    ];
+    variables.iter().fold(cli, |cli, (name, value)| cli.with(name, value)).run(&["ls"]).await;
+    assert!(other.asked().is_empty() && !bucket.asked().is_empty());
+    for asked in bucket.asked() {
+        assert!(asked.path.starts_with("/cache"), "{asked:?}");
+        assert_has(asked.header("authorization").unwrap(), "Credential=own/");
+        assert_eq!(asked.header("x-amz-security-token"), None);
+    }
+}
