@@ -6,11 +6,12 @@ RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
 # git and ssh fetch modules and repositories, and git serves those. tini reaps the helpers of a clone that was cut short.
-# OpenShift runs the image as any user of the group 0, so that group may write the data folder.
+# OpenShift runs the image as any user of the group 0, so that group may write the data folder,
+# and libnss-wrapper gives that user the name that ssh insists on.
 # Versions are not pinned, so that a rebuild takes Debian's security updates.
 # hadolint ignore=DL3008
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates git openssh-client tini \
+    && apt-get install --yes --no-install-recommends ca-certificates git libnss-wrapper openssh-client tini \
     && rm -rf /var/lib/apt/lists/* /usr/share/doc /usr/share/perl /usr/lib/*/perl /usr/lib/*/libperl* \
     && useradd --no-log-init --uid 65532 --user-group --home-dir /var/lib/plugmirror --create-home plugmirror \
     && chgrp 0 /var/lib/plugmirror && chmod 770 /var/lib/plugmirror

@@ -89,6 +89,9 @@ impl Git {
         ];
         let settings = [
             ("core.hooksPath", "/dev/null"),
+            // Some volumes give every file one owner, and git would distrust the repository that
+            // the mirror has just made there.
+            ("safe.directory", "*"),
             ("fetch.unpackLimit", "1"),
             ("core.fsync", "none"),
             // git shares the mirror's memory limit. By default each process may take hundreds of
@@ -237,7 +240,7 @@ impl Git {
         let said =
             String::from_utf8_lossy(&stderr).split_whitespace().collect::<Vec<_>>().join(" ");
         let said = self.secrets.iter().fold(said, |said, secret| said.replace(secret, "…"));
-        Err(Error::upstream(format!("git said: {said}")).transient())
+        Err(failure(&said))
     }
 
     /// How much git has written so far.
@@ -250,6 +253,15 @@ impl Git {
         let fits = self.size_limit == u64::MAX || self.size().await? <= self.size_limit;
         if fits { Ok(()) } else { Err(too_large(self.size_limit)) }
     }
+}
+
+/// git has one exit status for every failure, so only what it has `said` shows which this is.
+fn failure(said: &str) -> Error {
+    let error = Error::upstream(format!("git said: {said}"));
+    if said.contains("No user exists for uid") {
+        return error.followed_by("ssh needs a user with a name, so install nss_wrapper");
+    }
+    error.transient()
 }
 
 pub fn too_large(limit: u64) -> Error {

@@ -18,6 +18,12 @@ use crate::upstream::client::refusal;
 use crate::upstream::guard::{self, Reach};
 use crate::upstream::{Access, CDN_LOOP, Client, Request, Response, misconfigured};
 
+/// ssh refuses to run under a user id that has no name, as is usual in a container. These shell
+/// commands give such a user a name by means of nss_wrapper.
+const NAME_THE_USER: &str = "id -un >/dev/null 2>&1 || { \
+    echo \"plugmirror:x:$(id -u):$(id -g)::/:/bin/sh\" >passwd; : >group; \
+    export LD_PRELOAD=libnss_wrapper.so NSS_WRAPPER_PASSWD=passwd NSS_WRAPPER_GROUP=group; }";
+
 /// Builds git's ref discovery request (`info/refs`), which is the first request of a clone. The
 /// host answers with its capabilities or its refs.
 pub fn ref_discovery_request(repository: &Link, access: &Access) -> Request {
@@ -180,7 +186,7 @@ impl Git {
         let command = "ssh -F /dev/null -i key -o UserKnownHostsFile=known_hosts -o GlobalKnownHostsFile=/dev/null \
             -o StrictHostKeyChecking=yes -o BatchMode=yes -o IdentitiesOnly=yes -o ConnectTimeout=10 \
             -o \"HostName=$SSH_ADDRESS\" -o \"HostKeyAlias=$SSH_ALIAS\"";
-        self.set_variable("GIT_SSH_COMMAND", command);
+        self.set_variable("GIT_SSH_COMMAND", format!("{NAME_THE_USER}; {command}"));
         self.set_variable("GIT_SSH_VARIANT", "ssh");
         self.set_variable("SSH_ADDRESS", address.to_string());
         self.set_variable("SSH_ALIAS", alias);

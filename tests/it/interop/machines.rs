@@ -36,3 +36,18 @@ async fn a_ca_in_the_environment_adds_to_the_systems_roots() {
         assert!(!bucket.asked().is_empty(), "{variable}={value}: {ran:?}");
     }
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn repositories_are_served_from_a_volume_with_a_forced_owner() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Git, "net", "1.0.0", "one");
+    let cli = Cli::new(&registry.config(""));
+    // The mount ends with the namespace's last process, which is the script.
+    let script = format!(
+        "mkdir volume data; bindfs --force-user=4321 --chown-ignore volume data
+        \"$0\" exec -- git clone -q --branch v1.0.0 https://{HOST}/acme/net; cat net/payload"
+    );
+    let inside = ["--mount", "--pid", "--fork", "--mount-proc", "sh", "-ec", &script, binary()];
+    assert_eq!(tool(&cli, "unshare", &inside).await.expect(0).out, "one");
+}

@@ -84,3 +84,22 @@ async fn a_repository_comes_over_ssh_and_follows_its_host() {
     }
     assert_eq!(mirror.refs("absent").await.unwrap_err().status, 404);
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_user_without_a_name_fetches_over_ssh() {
+    let (git, port, cli) = (GitServer::start().await, free_port(), Cli::new("contexts: {}"));
+    git.commit("acme/net", "v1.0.0", &[("payload", "first")]);
+    let (_server, url) = sshd(&cli, port).await;
+    let base = format!("{url}{}", git.folder("x").parent().unwrap().display());
+    cli.configure(&format!(
+        "contexts: {{default: {{git: [{{url: '{base}', serves: [{HOST}], {KEYS}}}]}}}}"
+    ));
+    know(&cli, port, "host.pub");
+    tool(&cli, "install", &[process::binary(), "plugmirror"]).await.expect(0);
+    tool(&cli, "chown", &["54321", ".", "client"]).await.expect(0);
+    let script = format!("git clone -q https://{HOST}/acme/net; cat net/payload");
+    let mut exec = cli.program("./plugmirror");
+    exec.args(["exec", "--", "sh", "-ec", &script]).uid(54321).gid(54321);
+    assert_eq!(process::finish(&mut exec).await.expect(0).out, "first");
+}
