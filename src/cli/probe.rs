@@ -11,11 +11,11 @@ use url::Url;
 
 use super::invocation::{Failure, Invocation, load_config};
 use crate::base::{Error, Kind, Result, Secret, blocking, count};
-use crate::config::{Deferred, StorePlace, Upstream};
+use crate::config::{Deferred, Environment, StorePlace, Upstream};
 use crate::mirror::Mirror;
 use crate::server::count_keys;
 use crate::service::{Lookup, Name, Package};
-use crate::upstream::git::user::check_version;
+use crate::upstream::git::user;
 use crate::{ecosystems, store};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -72,9 +72,7 @@ pub async fn run(invocation: Invocation) -> Result<Vec<Finding>, Failure> {
         }
     }
     if needs_git {
-        let version =
-            check_version(&real.inputs.environment).map_ok(|()| "it is new enough".into());
-        add("the program git".into(), version.boxed_local());
+        add("the program git".into(), probe_git(&real.inputs.environment).boxed_local());
     }
     let run_probe = async |(subject, probe): Probe<'_>| {
         let late = || Err(Error::timeout(format!("no answer within {PROBE_TIMEOUT:?}")));
@@ -87,6 +85,16 @@ pub async fn run(invocation: Invocation) -> Result<Vec<Finding>, Failure> {
 
 fn proxy_url(proxy: &Option<Deferred<Secret>>) -> Option<Url> {
     Url::parse(proxy.as_ref()?.as_ref().ok()?.reveal()).ok()
+}
+
+/// An older git cannot be held to the addresses that the egress guard has permitted.
+async fn probe_git(environment: &Environment) -> Result<String> {
+    let (major, minor) = user::version(environment).await?;
+    if (major, minor) < (2, 37) {
+        let problem = format!("git {major}.{minor} is too old; install git 2.37 or later");
+        return Err(Error::upstream(problem));
+    }
+    Ok("it is new enough".into())
 }
 
 /// Only connects. A proxy that refuses the credentials or a host fails the upstreams' probes.

@@ -14,13 +14,15 @@ use crate::ecosystems::git::rules::{self, Redirect, section};
 use crate::ecosystems::git::setup::leave_lfs_pointers;
 use crate::upstream::git::user::{self, Settings};
 
+/// An older git does not let the environment name its system configuration.
+const MIN_VERSION: (u32, u32) = (2, 32);
+
 /// Returns the variables that make git read this configuration beside the user's own.
 pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     let Destination { mirror, lookup, mut base, .. } = launch.to;
     let url_map = mirror.repositories.url_map(lookup).await;
     let environment = &mirror.config.inputs.environment;
-    let (settings, version) =
-        tokio::join!(Settings::read(environment), user::check_version(environment));
+    let (settings, version) = tokio::join!(Settings::read(environment), user::version(environment));
     // If git cannot read its configuration, it will say so itself, should the command use it.
     let settings = settings.unwrap_or_default();
     let rewrites = settings.rewrites("insteadof");
@@ -37,7 +39,14 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     if url_map.served.hosts.is_empty() {
         return Ok(Vec::new());
     }
-    version.map_err(|error| Error::new(error.code, format!("{error}, or pass --no-git")))?;
+    // A command need not use git, so a missing git is no error.
+    if let Ok((major, minor)) = version
+        && (major, minor) < MIN_VERSION
+    {
+        return Err(Error::malformed(format!(
+            "git {major}.{minor} cannot be sent to the mirror; install git 2.32 or later, or pass --no-git"
+        )));
+    }
     let redirects = rules::for_user(&url_map, &rewrites, &urls);
     let overruled =
         |one: &Redirect| Some((one.host.clone(), rules::overruled(&url_map, &rewrites, one)?));

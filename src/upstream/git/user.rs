@@ -126,16 +126,13 @@ impl Settings {
     }
 }
 
-/// Refuses a git that takes no settings from the environment. A missing git is no error.
-pub async fn check_version(environment: &Environment) -> Result<()> {
-    let text = ask_git(environment, &["--version"]).await.unwrap_or_default();
-    let mut numbers = text.trim_start_matches("git version ").split('.').map(str::parse::<u32>);
-    match (numbers.next(), numbers.next()) {
-        (Some(Ok(major)), Some(Ok(minor))) if (major, minor) < (2, 32) => Err(Error::malformed(
-            format!("git {major}.{minor} cannot be sent to the mirror; install git 2.32 or later"),
-        )),
-        _ => Ok(()),
-    }
+/// The major and minor version of the git on `PATH`.
+pub async fn version(environment: &Environment) -> Result<(u32, u32)> {
+    let text = ask_git(environment, &["--version"]).await.map_err(|cause| cannot_run(&cause))?;
+    let numbers = text.trim().trim_start_matches("git version ").split('.');
+    let mut numbers = numbers.map_while(|number| number.parse().ok());
+    let unknown = || Error::upstream(format!("`git --version` gave no version: {text}"));
+    numbers.next().zip(numbers.next()).ok_or_else(unknown)
 }
 
 /// The user name and password in a URL, and each on its own.

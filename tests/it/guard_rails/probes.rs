@@ -86,3 +86,17 @@ async fn a_login_page_passes_for_no_upstream() {
         assert_eq!(failed(&out).len(), 5, "{out}");
     }
 }
+
+#[tokio::test]
+async fn a_git_that_is_missing_or_too_old_fails() {
+    let registry = Registry::start().await;
+    let cli = Cli::new(&registry.config(""));
+    let cli = cli.with("PATH", cli.path("bin"));
+    assert_has(failed(&cli.run(&PROBE).await.expect(1).out).concat(), "cannot run git");
+    for (version, code) in [("2.34.1", 1), ("2.37.0 (Apple Git-137)", 0), ("3.0.0", 0)] {
+        let git = cli.write("bin/git", format!("#!/bin/sh\necho 'git version {version}'\n"));
+        std::fs::set_permissions(git, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
+        let out = cli.run(&PROBE).await.expect(code).out;
+        assert_eq!(out.contains("install git 2.37 or later"), code == 1, "{out}");
+    }
+}
