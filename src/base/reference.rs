@@ -31,7 +31,7 @@ fn map_host(text: &str) -> Option<String> {
 /// Whether `text` can be one segment of a name of any depth. Some servers drop a final dot or
 /// space, or all that follows a `;`, and such a spelling would get round a rule.
 pub fn is_path_segment(text: &str) -> bool {
-    let is_plain = |c: char| c.is_alphanumeric() || "-_.~+ ".contains(c);
+    let is_plain = |c: char| c.is_alphanumeric() || "-_.~+ &()[]{}!,=".contains(c);
     (1..=255).contains(&text.len())
         && text.chars().all(is_plain)
         && !text.starts_with(' ')

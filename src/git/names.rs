@@ -48,7 +48,7 @@ pub fn name(host: &str, segments: &[&str]) -> Result<Name> {
     // Over ssh the path is an argument, which a leading `-` would turn into an option.
     if path.len() > MAX_PATH_LEN || path.starts_with('-') || !parts.all(is_path_segment) {
         return Err(Error::malformed(format!(
-            "`{path}` is not a repository's path: up to {MAX_PATH_LEN} bytes of letters, digits, spaces and `-_.~+/`"
+            "`{path}` is not a repository's path: up to {MAX_PATH_LEN} bytes of letters, digits, spaces and `/-_.~+&()[]{{}}!,=`"
         )));
     }
     Ok(name)

@@ -303,3 +303,22 @@ async fn a_user_who_forbids_plain_http_gets_the_mirror_by_https() {
     let list = format!("git ls-remote git@{HOST}:{NET}");
     assert_has(under_exec(&cli, &[], &list).await.expect(0).out, "v2.0.0");
 }
+
+#[tokio::test]
+async fn a_path_may_have_spaces_and_punctuation() {
+    let host = GitServer::start().await;
+    host.commit("acme/R&D (EU) [old]/_git/net", "v1.0.0", &[("payload", "one")]);
+    let cli = user(&Cli::new(&config(&host, "")), "");
+    let url = format!("https://{HOST}/acme/R&D%20(EU)%20%5Bold%5D/_git/net");
+    let clone = format!("rm -rf x; git clone -q '{url}' x; cat x/payload");
+    cli.write("project/main.tf", format!("module \"m\" {{\n source = \"git::{url}\"\n}}\n"));
+    cli.ok(&["prefetch", "--strict", "project"]).await;
+    let reference = format!("git:{HOST}/acme/R&D (EU) [old]/_git/net");
+    cli.ok(&["export", "--output", "bundle.tar", &reference]).await;
+    cli.ok(&["purge", &reference]).await;
+    cli.ok(&["import", "bundle.tar"]).await;
+    assert_eq!(under_exec(&cli, &["--offline"], &clone).await.expect(0).out, "one");
+    let policy = format!("{{policy: {{deny: ['{reference}']}}, git:");
+    cli.configure(&config(&host, "").replace("{git:", &policy));
+    assert_has(under_exec(&cli, &[], &clone).await.expect(128).err, "denied by the rule");
+}

@@ -181,7 +181,7 @@ fn backend(root: &Path, asked: &Asked) -> Script {
         .env("GIT_PROTOCOL", header("git-protocol"));
     command
         .env("REQUEST_METHOD", &asked.method)
-        .env("PATH_INFO", &asked.path)
+        .env("PATH_INFO", &*percent_encoding::percent_decode_str(&asked.path).decode_utf8_lossy())
         .env("QUERY_STRING", &asked.query);
     command
         .env("CONTENT_TYPE", header("content-type"))
