@@ -121,6 +121,8 @@ pub struct Error {
     /// The same request may succeed if it is retried.
     pub transient: bool,
     pub retry_after: Option<Duration>,
+    /// A rate limit has refused the request, and the mirror has slowed down to fit that limit.
+    pub is_paced: bool,
     /// Upstream refused because a credential was missing or wrong, so another may succeed.
     pub needs_credential: bool,
     /// The name is absent from the upstream that `owns` it, so no other source may be tried.
@@ -140,6 +142,7 @@ impl Error {
             message,
             transient: false,
             retry_after: None,
+            is_paced: false,
             needs_credential: false,
             is_reserved: false,
             missing: None,

@@ -10,6 +10,7 @@ use tokio::sync::{OnceCell, Semaphore, SemaphorePermit};
 use url::Url;
 
 use super::guard::{self, Class, Reach, Refused};
+use super::pace::Paces;
 use super::request::Request;
 use super::transport::Transport;
 use super::{Body, Health, Permits, Response};
@@ -26,6 +27,10 @@ const READ_TIMEOUT: Duration = Duration::from_secs(30);
 pub const CLONE_TIMEOUT: Duration = Duration::from_secs(600);
 /// A parent that builds a module sends nothing until the clone is done.
 const PARENT_TIMEOUT: Duration = CLONE_TIMEOUT;
+/// The longest wait for a rate limit that a server's clients are made to sit through.
+const MAX_RATE_LIMIT_WAIT: Duration = Duration::from_secs(1);
+/// The same for a command, which has no older copy to serve and no client that could retry.
+const MAX_COMMAND_RATE_LIMIT_WAIT: Duration = Duration::from_secs(20);
 
 /// An OAuth2 access token.
 pub struct Token {
@@ -35,6 +40,7 @@ pub struct Token {
 
 pub(super) struct UpstreamState {
     health: Mutex<Health>,
+    paces: Mutex<Paces>,
     document_slots: Arc<Semaphore>,
     large_document_slots: Arc<Semaphore>,
     write_slots: Arc<Semaphore>,
@@ -54,6 +60,7 @@ pub struct Client {
     pub(super) s3_keys: Option<super::s3::Keys>,
     /// How long an upstream counts as down after a failure, so that clients do not wait for it.
     pub cooldown: Duration,
+    max_rate_limit_wait: Duration,
     pub(super) clock: Clock,
     metrics: Arc<Metrics>,
 }
@@ -62,6 +69,7 @@ impl Client {
     pub fn new(config: &Config, clock: Clock, metrics: Arc<Metrics>) -> Client {
         let state = |concurrency: usize| UpstreamState {
             health: Mutex::default(),
+            paces: Mutex::default(),
             document_slots: Arc::new(Semaphore::new(concurrency)),
             large_document_slots: Arc::new(Semaphore::new(MAX_LARGE_DOCUMENTS)),
             write_slots: Arc::new(Semaphore::new(concurrency)),
@@ -80,6 +88,11 @@ impl Client {
             offline: config.offline,
             s3_keys: super::s3::Keys::from_environment(&config.inputs.environment),
             cooldown: config.cache.ttl.min(Duration::from_secs(10)),
+            max_rate_limit_wait: if config.inputs.is_for_command {
+                MAX_COMMAND_RATE_LIMIT_WAIT
+            } else {
+                MAX_RATE_LIMIT_WAIT
+            },
             clock,
             metrics,
         }
@@ -192,10 +205,7 @@ impl Client {
                 self.check_egress(upstream, link, came_from, request.access.is_service(url)).await?
             }
         };
-        let health = &self.state(upstream).health;
-        if let Some(refusal) = health.lock().pending_refusal(url, self.clock.now()) {
-            return Err(refusal);
-        }
+        let turn = self.wait_for_turn(upstream, url).await?;
         let mut outgoing = (self.transport.client_for(url, reach).await?)
             .request(request.method.clone(), url.clone())
             .headers(request.headers.clone());
@@ -223,7 +233,8 @@ impl Client {
         self.metrics.asked_upstream(&upstream.name, status);
         let mut received = received?;
         tracing::debug!(upstream = upstream.name, url = %link, status = received.status().as_u16(), "asked upstream");
-        let response = Response {
+        let mut response = Response {
+            is_paced: false,
             status: received.status(),
             headers: std::mem::take(received.headers_mut()),
             link: link.clone(),
@@ -233,10 +244,37 @@ impl Client {
             permits: Permits::default(),
         };
         if matches!(response.status.as_u16(), 429 | 503) && !request.anonymous {
-            let now = self.clock.now();
-            health.lock().note_retry_after(url, &response.status_error(now), now);
+            self.note_refusal(upstream, &mut response, turn);
         }
         Ok(response)
+    }
+
+    /// Waits until the server's pace allows a request, and returns that time. Fails during a pause
+    /// that the server has asked for, unless the pace waits that pause out.
+    async fn wait_for_turn(&self, upstream: &Upstream, url: &Url) -> Result<Time> {
+        let state = self.state(upstream);
+        let now = self.clock.now();
+        let turn = state.paces.lock().of(url).take_turn(now);
+        if turn > now {
+            self.clock.pause(turn.since(now)).await;
+        }
+        let refusal = state.health.lock().pending_refusal(url, turn.max(self.clock.now()));
+        let Some(refusal) = refusal else { return Ok(turn) };
+        state.paces.lock().of(url).give_back(turn);
+        Err(refusal)
+    }
+
+    /// Learns from a 429 or a 503 how soon, and how fast, the server may be asked again.
+    fn note_refusal(&self, upstream: &Upstream, response: &mut Response, turn: Time) {
+        let (state, now) = (self.state(upstream), self.clock.now());
+        let (url, wait) = (response.link.reveal(), response.asked_wait(now));
+        let mut paces = state.paces.lock();
+        paces.of(url).give_back(turn);
+        response.is_paced = response.status == StatusCode::TOO_MANY_REQUESTS
+            && wait.is_none_or(|wait| wait <= self.max_rate_limit_wait)
+            && paces.of(url).slow_down(wait, now);
+        drop(paces);
+        state.health.lock().note_retry_after(url, &response.status_error(now), now);
     }
 
     /// Applies the egress guard to a hop, as far as that can be done before resolving its name.
@@ -344,6 +382,7 @@ async fn open_local_file(link: &Link) -> Result<Response> {
         headers,
         link,
         is_from_parent: false,
+        is_paced: false,
         login_advice: None,
         body,
         permits: Permits::default(),

@@ -6,6 +6,7 @@ pub mod git;
 mod guard;
 mod headers;
 mod health;
+mod pace;
 mod personal;
 mod request;
 mod response;

@@ -50,6 +50,8 @@ pub struct Response {
     pub link: Link,
     /// The request went to an upstream that is configured as a `parent`.
     pub is_from_parent: bool,
+    /// See [`Error::is_paced`].
+    pub is_paced: bool,
     /// Added to the error if this refuses the request for want of a credential.
     pub login_advice: Option<String>,
     pub body: Body,
@@ -146,13 +148,18 @@ impl Response {
         } else {
             matches!(status.as_u16(), 401 | 403)
         };
-        if matches!(status.as_u16(), 429 | 503) {
-            error.retry_after = self.header(header::RETRY_AFTER).and_then(|value| {
-                let seconds = value.parse().ok().map(Duration::from_secs);
-                seconds.or_else(|| Some(Time::parse_http(value)?.since(now)))
-            });
-        }
+        (error.retry_after, error.is_paced) = (self.asked_wait(now), self.is_paced);
         error
+    }
+
+    /// How long a 429 or a 503 asks the mirror to wait.
+    pub(super) fn asked_wait(&self, now: Time) -> Option<Duration> {
+        let names: &[&str] = match self.status.as_u16() {
+            429 => &["retry-after", "x-ratelimit-reset", "ratelimit-reset"],
+            503 => &["retry-after"],
+            _ => &[],
+        };
+        names.iter().find_map(|name| parse_wait(self.header(*name)?, now))
     }
 
     /// Like [`Response::status_error`], but passes on the reason that another plugmirror gave.
@@ -179,8 +186,40 @@ impl Response {
             _ => Error::new(code, format!("{} answered {}: {message}", self.link, self.status)),
         };
         error.transient = plain.transient && matches!(code, Code::Upstream | Code::Timeout);
-        error.retry_after = plain.retry_after;
+        (error.retry_after, error.is_paced) = (plain.retry_after, plain.is_paced);
         error.needs_credential = plain.needs_credential;
         error
+    }
+}
+
+/// Reads a wait as servers write it: as a date, in seconds from now that may have a fraction (HCP
+/// Terraform), or in seconds since 1970 (GitHub and GitLab).
+fn parse_wait(text: &str, now: Time) -> Option<Duration> {
+    const MIN_TIMESTAMP: Duration = Duration::from_secs(1_000_000_000);
+    let Ok(seconds) = text.parse() else { return Some(Time::parse_http(text)?.since(now)) };
+    let wait = Duration::try_from_secs_f64(seconds).ok()?;
+    Some(if wait < MIN_TIMESTAMP { wait } else { (Time::default() + wait).since(now) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wait_is_read_in_every_form() {
+        let now = Time::from_seconds(1_800_000_000);
+        for (text, expected) in [
+            ("3", Some(3000)),
+            ("0.25", Some(250)),
+            ("1800000002", Some(2000)),
+            ("1700000000", Some(0)),
+            ("Fri, 15 Jan 2027 08:00:05 GMT", Some(5000)),
+            ("-1", None),
+            ("NaN", None),
+            ("1e99", None),
+            ("soon", None),
+        ] {
+            assert_eq!(parse_wait(text, now).map(|wait| wait.as_millis()), expected, "{text}");
+        }
     }
 }

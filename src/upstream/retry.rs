@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use crate::base::{Clock, Error};
 
+const MAX_PACED_ATTEMPTS: u32 = 8;
+
 /// Only a transient failure is retried, and never before the time that `Retry-After` asked for.
 #[derive(Clone, Copy)]
 pub struct RetryPolicy {
@@ -24,6 +26,10 @@ impl RetryPolicy {
     /// The delay after `failures` failed attempts: `Retry-After`, plus a backoff that doubles from
     /// 100 ms and is scaled by `jitter`. `None` means give up.
     fn delay(self, error: &Error, failures: u32, jitter: f64) -> Option<Duration> {
+        // The pace makes the next attempt wait, and may take a few refusals to learn.
+        if error.is_paced {
+            return (failures < MAX_PACED_ATTEMPTS).then_some(Duration::ZERO);
+        }
         let asked = error.retry_after.unwrap_or_default();
         let backoff = Duration::from_millis(50 << failures.clamp(1, 7)).mul_f64(jitter);
         (error.transient && failures < self.max_attempts && asked <= self.max_retry_after)

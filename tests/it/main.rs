@@ -33,6 +33,7 @@ mod path_tokens;
 mod prefetch;
 mod projects;
 mod providers;
+mod rate_limits;
 mod reload;
 mod shims;
 mod signatures;
