@@ -123,6 +123,8 @@ pub struct Error {
     pub retry_after: Option<Duration>,
     /// A rate limit has refused the request, and the mirror has slowed down to fit that limit.
     pub is_paced: bool,
+    /// Upstream's answer is over the size limit, so a request for less may succeed.
+    pub is_too_large: bool,
     /// Upstream refused because a credential was missing or wrong, so another may succeed.
     pub needs_credential: bool,
     /// The name is absent from the upstream that `owns` it, so no other source may be tried.
@@ -143,6 +145,7 @@ impl Error {
             transient: false,
             retry_after: None,
             is_paced: false,
+            is_too_large: false,
             needs_credential: false,
             is_reserved: false,
             missing: None,

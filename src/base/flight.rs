@@ -81,6 +81,11 @@ where
         Ok((flight, note))
     }
 
+    /// The flight under `key` and its note, while that flight runs.
+    pub fn get(&self, lane: &str, key: &str) -> Option<(Flight<T>, Note)> {
+        self.0.lock().get(lane)?.get(key).cloned()
+    }
+
     pub fn running(&self) -> Vec<(Flight<T>, Note)> {
         self.0.lock().values().flat_map(HashMap::values).cloned().collect()
     }

@@ -138,6 +138,10 @@ impl std::fmt::Display for StorePlace {
 pub struct CacheSettings {
     pub ttl: Duration,
     pub not_found_ttl: Duration,
+    pub refs_ttl: Duration,
+    /// Like `refs_ttl`, for refs that this process has read itself. A command reuses its own for a
+    /// moment, since one `init` asks for the same repository many times.
+    pub own_refs_ttl: Duration,
     pub memory: u64,
 }
 

@@ -18,6 +18,7 @@ use crate::base::{Secret, proxy};
 
 /// Below the 30 s that Kubernetes allows by default between SIGTERM and SIGKILL.
 const DEFAULT_SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(20);
+const COMMAND_REFS_TTL: Duration = Duration::from_secs(5);
 
 pub fn validate(
     document: yaml::Document,
@@ -62,7 +63,7 @@ pub fn validate(
             .or(optional(&document.shutdown_timeout, values::duration)?)
             .unwrap_or(DEFAULT_SHUTDOWN_TIMEOUT),
         store: store::validate(document.store.unwrap_or_default(), &data_dir, reader)?,
-        cache: cache(&document.cache.unwrap_or_default())?,
+        cache: cache(&document.cache.unwrap_or_default(), is_command)?,
         egress: egress(&document.egress.unwrap_or_default(), reader)?,
         limits: limits(&document.limits.unwrap_or_default())?,
         log: log(&document.log.unwrap_or_default())?,
@@ -137,9 +138,14 @@ fn network(text: &str) -> Result<IpNet, String> {
         .map_err(|_| format!("`{text}` is not an address or a network like 10.0.0.0/8"))
 }
 
-fn cache(cache: &yaml::Cache) -> Checked<CacheSettings> {
+fn cache(cache: &yaml::Cache, is_command: bool) -> Checked<CacheSettings> {
+    let ttl = optional(&cache.ttl, values::duration)?.unwrap_or(Duration::from_secs(300));
+    let refs_ttl = optional(&cache.refs_ttl, values::duration)?.unwrap_or_default();
+    let reused_for = if is_command { ttl.min(COMMAND_REFS_TTL) } else { Duration::ZERO };
     Ok(CacheSettings {
-        ttl: optional(&cache.ttl, values::duration)?.unwrap_or(Duration::from_secs(300)),
+        ttl,
+        refs_ttl,
+        own_refs_ttl: refs_ttl.max(reused_for),
         not_found_ttl: optional(&cache.not_found_ttl, values::duration)?
             .unwrap_or(Duration::from_secs(30)),
         memory: optional(&cache.memory, values::size)?.unwrap_or(64 << 20),

@@ -83,7 +83,7 @@ mappings! {
     Listen { http: Text, https: Text, admin: Text }
     Tls { cert: Text, key: Text }
     Store { url: Text, options: Named<StoreOption>, max_size: Text, local_size: Text, on_outage: Text }
-    Cache { ttl: Text, not_found_ttl: Text, memory: Text }
+    Cache { ttl: Text, not_found_ttl: Text, refs_ttl: Text, memory: Text }
     Egress { proxy: Secret, no_proxy: Texts, ca_files: Texts }
     Limits { document: Text, file: Text, connections: Text, fills: Text }
     Log { format: Text, level: Text }

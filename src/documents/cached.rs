@@ -14,6 +14,9 @@ use crate::service::Package;
 use crate::store::{Key, record};
 use crate::verify::Digest;
 
+/// The name of the document that lists a repository's refs.
+pub const REFS: &str = "refs";
+
 /// A document's value, whose type only its ecosystem knows.
 pub trait AnyValue: Any + Send + Sync {
     fn measure(&self) -> Measure;
@@ -40,6 +43,8 @@ pub struct DocumentId {
     pub package: Package,
     pub key: Key,
     pub decode: Decode,
+    /// The document lists a repository's refs, which have a TTL of their own.
+    pub is_refs: bool,
 }
 
 impl DocumentId {
@@ -50,6 +55,7 @@ impl DocumentId {
         DocumentId {
             package: package.clone(),
             key: package.document_folder().record(name),
+            is_refs: package.name.kind.is_repository() && name == REFS,
             decode: |key, sealed| {
                 Some(Arc::new(record::open::<StoredDocument<Option<T>>>(key, sealed).ok()?.value?))
             },

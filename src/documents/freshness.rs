@@ -2,20 +2,50 @@
 
 use std::time::Duration;
 
-use super::cached::Cached;
+use super::cached::{Cached, DocumentId};
 use crate::base::Time;
 use crate::config::CacheSettings;
 use crate::service::Freshness;
 
 /// Replicas' clocks differ a little. A document from further ahead than this is not trusted.
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(60);
+/// Users expect to clone a repository that they have just made.
+const MAX_REFS_NOT_FOUND_TTL: Duration = Duration::from_secs(5);
 
-pub fn fresh_until(cached: &Cached, ttls: &CacheSettings, now: Time) -> Time {
-    match cached.absence {
-        _ if cached.checked > now + MAX_CLOCK_SKEW => Time::default(),
-        Some(_) => cached.checked + ttls.not_found_ttl,
-        None => cached.checked + ttls.ttl,
+/// How long one document stays fresh.
+pub struct Ttls {
+    ttl: Duration,
+    /// For a copy that this process has fetched itself.
+    own_ttl: Duration,
+    not_found_ttl: Duration,
+    /// A request needs what upstream says after the request has arrived.
+    pub must_be_current: bool,
+}
+
+impl Ttls {
+    pub fn of(id: &DocumentId, cache: CacheSettings) -> Ttls {
+        let CacheSettings { ttl, not_found_ttl, .. } = cache;
+        if !id.is_refs {
+            return Ttls { ttl, own_ttl: ttl, not_found_ttl, must_be_current: false };
+        }
+        Ttls {
+            ttl: cache.refs_ttl,
+            own_ttl: cache.own_refs_ttl,
+            not_found_ttl: not_found_ttl.min(MAX_REFS_NOT_FOUND_TTL),
+            must_be_current: cache.own_refs_ttl.is_zero(),
+        }
     }
+}
+
+pub fn fresh_until(cached: &Cached, ttls: &Ttls, now: Time) -> Time {
+    let ttl = match cached.absence {
+        Some(_) => ttls.not_found_ttl,
+        None if cached.has_links => ttls.own_ttl,
+        None => ttls.ttl,
+    };
+    // Without a TTL, even a copy from a replica whose clock is slightly ahead is not fresh.
+    let is_expired = ttl.is_zero() || cached.checked > now + MAX_CLOCK_SKEW;
+    if is_expired { Time::default() } else { cached.checked + ttl }
 }
 
 /// Whether `cached` can be used without asking upstream.
@@ -26,7 +56,7 @@ pub fn suffices(
     cached: &Cached,
     wanted: Freshness,
     spellings: [&str; 2],
-    ttls: &CacheSettings,
+    ttls: &Ttls,
     now: Time,
 ) -> bool {
     let [written, normal] = spellings;
@@ -60,10 +90,11 @@ mod tests {
     use super::*;
     use Freshness::*;
 
-    const TTLS: CacheSettings = CacheSettings {
+    const TTLS: Ttls = Ttls {
         ttl: Duration::from_secs(300),
+        own_ttl: Duration::from_secs(300),
         not_found_ttl: Duration::from_secs(30),
-        memory: 0,
+        must_be_current: false,
     };
 
     fn at(seconds: i64) -> Time {

@@ -15,6 +15,7 @@ mod refresh;
 mod service;
 pub mod stored;
 
+pub use cached::REFS;
 pub use fetch::{Fetch, Miss};
 pub use known::Known;
 pub use page::Page;

@@ -10,7 +10,7 @@ use tokio_util::sync::DropGuard;
 use super::cache::Cache;
 use super::cached::{AnyValue, Cached, DocumentId};
 use super::fetch::{Fetch, Miss};
-use super::freshness::fresh_until;
+use super::freshness::{Ttls, fresh_until};
 use super::stored::Validators;
 use crate::base::{Code, Error, Result};
 use crate::config::{MAX_SEQUENTIAL_REQUESTS, Role};
@@ -145,6 +145,10 @@ impl Refresh {
         if ours.is_expired_early() && !ours.is_provisional {
             return Ok(None);
         }
+        // No other replica's copy could spare this refresh, so the store is not asked each time.
+        if self.ttls().must_be_current && ours.absence.is_none() && !ours.is_provisional {
+            return Ok(None);
+        }
         let ours = Arc::clone(ours);
         let is_newer = move |theirs: &Cached| {
             ours.is_provisional
@@ -154,12 +158,16 @@ impl Refresh {
         self.cache.shared(&self.id, is_newer).await
     }
 
+    fn ttls(&self) -> Ttls {
+        Ttls::of(&self.id, self.resources.config.cache)
+    }
+
     fn makes_fetch_needless(&self, theirs: &Cached) -> bool {
         let now = self.lookup.now();
         matches!(self.wanted, Freshness::AnyAge | Freshness::Usual)
             && theirs.absence.is_none()
             && !self.id.has_moved_since(theirs)
-            && now < fresh_until(theirs, &self.id.package.ttls(self.resources.config.cache), now)
+            && now < fresh_until(theirs, &self.ttls(), now)
     }
 
     async fn load(

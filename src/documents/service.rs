@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::cache::Cache;
 use super::cached::{AnyValue, Cached, DocumentId};
 use super::fetch::{Fetch, Miss};
-use super::freshness::{can_serve_stale, fresh_until, suffices};
+use super::freshness::{Ttls, can_serve_stale, fresh_until, suffices};
 use super::known::{Known, UnstoredAbsence};
 use super::page::Page;
 use super::refresh::{Loader, Refresh, refresh_timeout, schedule};
@@ -97,7 +97,7 @@ impl Documents {
         let nearest = self.cache.nearest(&id, schedule, true, lookup).await.ok()?;
         let cached = nearest.filter(|cached| cached.absence.is_none())?;
         let now = lookup.now();
-        let ttls = package.ttls(self.resources.config.cache);
+        let ttls = Ttls::of(&id, self.resources.config.cache);
         Some((cached.value()?, now < fresh_until(&cached, &ttls, now)))
     }
 
@@ -178,7 +178,7 @@ impl Documents {
     async fn find(&self, lookup: &Lookup, id: &DocumentId, loader: Loader) -> Result<Served> {
         let wanted = lookup.freshness;
         let name = &id.package.name;
-        let ttls = &id.package.ttls(self.resources.config.cache);
+        let ttls = &Ttls::of(id, self.resources.config.cache);
         lookup.trace.depend_on(self.resources.memory.generation(&id.package));
         let config = &self.resources.config;
         let nearest =
@@ -243,6 +243,9 @@ impl Documents {
         let has_fallback = (stale_copy.is_some() || lookup.has_short_deadline())
             && lookup.freshness != Freshness::Recheck;
         let known_down = self.resources.client.known_down(upstream).filter(|_| has_fallback);
+        if known_down.is_none() {
+            self.await_earlier_refresh(lookup, id).await?;
+        }
         // The upstream may be failing for one package only, so the refresh starts all the same.
         let (refresh, RefreshStatus { began, caught_up }) =
             self.start_refresh(lookup, id, nearest, loader)?;
@@ -272,6 +275,21 @@ impl Documents {
         Err(error)
     }
 
+    /// For a document that must be current, waits out a refresh that is under way: upstream may have
+    /// answered it before this request arrived. All who wait then share the next refresh.
+    async fn await_earlier_refresh(&self, lookup: &Lookup, id: &DocumentId) -> Result<()> {
+        let must_be_current = Ttls::of(id, self.resources.config.cache).must_be_current;
+        if must_be_current
+            && let Some((earlier, status)) =
+                self.refreshes.get(&id.package.upstream.lane(), &refresh_key(lookup, id))
+        {
+            tracing::debug!(subject = %id.package.name, "waiting for an earlier refresh");
+            let deadline = lookup.deadline.min(status.began + lookup.stale_timeout);
+            lookup.clock().before(deadline, earlier).await.transpose()?;
+        }
+        Ok(())
+    }
+
     /// Joins the refresh under way, or starts one.
     fn start_refresh(
         &self,
@@ -280,14 +298,6 @@ impl Documents {
         nearest: Result<Option<Arc<Cached>>>,
         loader: Loader,
     ) -> Result<(Flight<Arc<Cached>>, RefreshStatus)> {
-        // The usual refresh may end without links, or with another replica's copy. So a request
-        // that needs more gets a separate refresh.
-        let group = match lookup.freshness {
-            Freshness::AnyAge | Freshness::Usual => "usual",
-            Freshness::Recheck => "recheck",
-            Freshness::WithLinks | Freshness::FetchedNow => "links",
-        };
-        let key = format!("{} {group} {} {}", id.key, id.package.name.spelling, id.source());
         let refresh = Refresh {
             id: id.clone(),
             store_failed: nearest.is_err(),
@@ -299,6 +309,22 @@ impl Documents {
         };
         let status = RefreshStatus { began: lookup.now(), caught_up: CancellationToken::new() };
         let refresh = refresh.run(loader, status.caught_up.clone().drop_guard());
-        self.refreshes.join_noting(id.package.upstream.lane(), key, status, refresh)
+        self.refreshes.join_noting(
+            id.package.upstream.lane(),
+            refresh_key(lookup, id),
+            status,
+            refresh,
+        )
     }
+}
+
+/// Requests with the same key share a refresh. The usual refresh may end without links, or with
+/// another replica's copy, so a request that needs more gets a separate refresh.
+fn refresh_key(lookup: &Lookup, id: &DocumentId) -> String {
+    let group = match lookup.freshness {
+        Freshness::AnyAge | Freshness::Usual => "usual",
+        Freshness::Recheck => "recheck",
+        Freshness::WithLinks | Freshness::FetchedNow => "links",
+    };
+    format!("{} {group} {} {}", id.key, id.package.name.spelling, id.source())
 }

@@ -12,7 +12,7 @@ use super::ref_list::Listing;
 use super::remote::{self, Remote};
 use crate::base::{Error, Link, Result, Secret, TextMap, blocking_limited};
 use crate::config::{Credential, Role};
-use crate::documents::{Fetch, Known, Miss, Page};
+use crate::documents::{Fetch, Known, Miss, Page, REFS};
 use crate::service::{Lookup, Package, Remembered};
 use crate::store::Key;
 use crate::upstream::git::ref_discovery_request;
@@ -29,6 +29,9 @@ pub struct Advertisement {
     /// The commit of each annotated tag, by the tag's id. This is upstream's word, not yet checked.
     #[serde(default)]
     pub peeled: TextMap,
+    /// The list in protocol 0, which has every ref, is over `limits.document`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    needs_protocol_2: bool,
 }
 
 impl Advertisement {
@@ -38,6 +41,7 @@ impl Advertisement {
             token_as_password: remote.token_as_password,
             peeled: std::mem::take(&mut listing.refs.peeled),
             listing,
+            needs_protocol_2: false,
         }
     }
 }
@@ -53,7 +57,7 @@ pub async fn read(
 ) -> Result<Known<Advertisement>> {
     let (own, users_url) = (Arc::clone(deps), users_url.cloned());
     let load = |fetch: Fetch| async move { Box::pin(load(&own, &fetch, users_url.as_ref())).await };
-    deps.documents.read(lookup, package, "refs", load).await
+    deps.documents.read(lookup, package, REFS, load).await
 }
 
 /// The paths to try, starting with the one that upstream last answered to. Most hosts take a path
@@ -114,8 +118,7 @@ async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
     let (git, _scratch) = remote.deps.scratch_repository(u64::MAX, false, Vec::new()).await?;
     let remotes = remote.connect(&git).await?;
     let _slot = remote.deps.client.download_slot(&remote.package.upstream).await;
-    let arguments =
-        ["ls-remote", "--symref", "--", "origin", "HEAD", "refs/heads/*", "refs/tags/*"];
+    let arguments = ["-c", "protocol.version=0", "ls-remote", "--symref", "--", "origin"];
     let output = remote::run(&remotes, &arguments, "").await.map_err(classify)?;
     let refs =
         blocking_limited(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
@@ -138,7 +141,8 @@ fn classify(mut error: Error) -> Miss {
 }
 
 /// Over HTTP the mirror asks for the refs itself. That spares each recheck a process and a new
-/// connection, and shows the status, which git would hide.
+/// connection, and shows the status, which git would hide. It asks in protocol 0, where one GET
+/// lists the refs. Protocol 2 needs a POST too, which GitHub throttles.
 async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement, Miss> {
     let (link, upstream) = (remote::link(remote.package, remote.spelling), fetch.upstream());
     let is_parent = upstream.role == Role::Parent;
@@ -148,12 +152,25 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
         Request { is_bulk: is_parent, ..ref_discovery_request(&link, &access) }
             .with(header::ACCEPT, if is_parent { "application/json, */*" } else { "*/*" })
     };
-    let mut page = fetch.get(first(remote.token_as_password)).await;
+    let mut needs_protocol_2 =
+        fetch.previous::<Advertisement>().is_some_and(|previous| previous.needs_protocol_2);
+    let list = |token_as_password: bool, is_protocol_2: bool| {
+        let mut request = first(token_as_password);
+        if !is_protocol_2 {
+            request.headers.remove(wire::PROTOCOL);
+        }
+        fetch.get(request)
+    };
+    let mut page = list(remote.token_as_password, needs_protocol_2).await;
     if matches!(&page, Err(Miss::Failed(error)) if error.needs_credential && !is_parent)
         && matches!(upstream.credential, Some(Credential::Bearer(_)))
     {
         remote.token_as_password = !remote.token_as_password;
-        page = fetch.get(first(remote.token_as_password)).await;
+        page = list(remote.token_as_password, needs_protocol_2).await;
+    }
+    if matches!(&page, Err(Miss::Failed(error)) if error.is_too_large && !needs_protocol_2) {
+        needs_protocol_2 = true;
+        page = list(remote.token_as_password, needs_protocol_2).await;
     }
     let page = page?;
     let first = first(remote.token_as_password);
@@ -184,7 +201,10 @@ async fn by_http(fetch: &Fetch, mut remote: Remote<'_>) -> Result<Advertisement,
     };
     let witness = Remembered::new(&Arc::new(Witness(first)), 512);
     remote.deps.memory.remember(witness_key(fetch), witness);
-    Ok(Advertisement::new(&remote, Listing { refs, moved_to, denied }))
+    Ok(Advertisement {
+        needs_protocol_2,
+        ..Advertisement::new(&remote, Listing { refs, moved_to, denied })
+    })
 }
 
 async fn parse<T: Send + 'static>(page: Page, read: fn(&[u8]) -> Result<T>) -> Result<T> {

@@ -22,6 +22,8 @@ use crate::upstream::git::Git;
 
 /// The limit on concurrent git processes that read held packs. Fetches count as fills instead.
 const MAX_PROCESSES: usize = 16;
+/// How long a list of refs is used before the store is asked for it again.
+const HELD_TTL: Duration = Duration::from_secs(5);
 /// A store that has failed is not asked about the same repository again for this long.
 const FAILURE_TTL: Duration = Duration::from_secs(1);
 
@@ -103,9 +105,9 @@ impl Dependencies {
         self.state.processes.acquire().await.map_err(|cause| Error::internal(cause.to_string()))
     }
 
-    /// A repository's list of refs. Other replicas' changes show once the refs' TTL has passed.
+    /// A repository's list of refs. Other replicas' changes show after [`HELD_TTL`].
     pub async fn held(&self, lookup: &Lookup, package: &Package) -> Result<Arc<HeldRefs>> {
-        self.held_with_max_age(lookup, package, package.ttls(self.config.cache).ttl).await
+        self.held_with_max_age(lookup, package, self.config.cache.ttl.min(HELD_TTL)).await
     }
 
     /// The list of refs as the store had it at most `age` ago.
@@ -117,7 +119,7 @@ impl Dependencies {
     ) -> Result<Arc<HeldRefs>> {
         let name = repository_name(package);
         let (key, store) = (name.refs_folder(), Arc::clone(&self.store));
-        let ttl = package.ttls(self.config.cache).ttl;
+        let ttl = self.config.cache.ttl.min(HELD_TTL);
         let load = || async move {
             let value = HeldRefs::read(&store, &name).await.map(Arc::new);
             let size = value.as_ref().map_or(0, |held| held.list.size());

@@ -195,6 +195,11 @@ impl HeldRefs {
             .collect()
     }
 
+    /// Whether another writer has replaced the list, as far as the store can tell.
+    pub async fn is_outdated(&self, store: &Store) -> bool {
+        matches!(stored::keys(store, &self.name).await, Ok((keys, None)) if keys != self.listed)
+    }
+
     /// Puts `list` in the place of this one. Returns false, and changes nothing, if another writer
     /// has come first.
     pub async fn replace(&self, store: &Store, mut list: RefList) -> Result<bool> {

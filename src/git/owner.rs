@@ -40,6 +40,8 @@ pub struct Found {
     pub held: Arc<HeldRefs>,
     /// What upstream last listed, and when.
     pub advertised: Option<(Arc<Advertisement>, Time)>,
+    /// Upstream was asked for `advertised` after the request had arrived.
+    is_current: bool,
     /// Why `advertised` may be out of date.
     pub stale: Option<Error>,
     /// See [`GitRequest::users_url`].
@@ -48,14 +50,19 @@ pub struct Found {
 
 impl Found {
     fn new(package: Package, held: Arc<HeldRefs>, stale: Option<Error>) -> Found {
-        Found { package, held, advertised: None, stale, users_url: None }
+        Found { package, held, advertised: None, is_current: false, stale, users_url: None }
     }
 
     /// What upstream has listed and when, if `held` has yet to take that in. A list that another
     /// replica has written since is not rolled back.
     pub fn newer_than(&self, held: &HeldRefs, now: Time) -> Option<&(Arc<Advertisement>, Time)> {
         self.advertised.as_ref().filter(|(advertised, checked)| {
-            let is_later = *checked > held.list.as_of || held.list.as_of > now + MAX_CLOCK_SKEW;
+            // Clocks cannot always tell: another replica's may be ahead.
+            let was_held_before =
+                || *checked == held.list.as_of || held.state() == self.held.state();
+            let is_later = *checked > held.list.as_of
+                || held.list.as_of > now + MAX_CLOCK_SKEW
+                || (self.is_current && was_held_before());
             held.list.upstream != advertised.listing && (is_later || !held.exists())
         })
     }
@@ -219,7 +226,11 @@ async fn read(
         lookup.trace.note_outcome(Outcome::Stale);
     }
     let is_there = held.exists() || advertised.is_some();
-    let found = Found { advertised, ..Found::new(package.clone(), held, known.stale.clone()) };
+    let is_current = deps.config.cache.own_refs_ttl.is_zero()
+        && lookup.freshness != Freshness::AnyAge
+        && known.stale.is_none();
+    let found =
+        Found { advertised, is_current, ..Found::new(package.clone(), held, known.stale.clone()) };
     let (value, absence) = (is_there.then(|| Arc::new(found)), known.absence.clone());
     let mut known = Known { value, absence, ..known.part(|_| None) };
     known.unstored_absence = known.unstored_absence.filter(|_| !is_there);

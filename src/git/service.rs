@@ -82,6 +82,10 @@ impl Repositories {
         };
         let (has_wants, others, prefixes, digest) =
             if is_small { parse()? } else { blocking_limited(parse).await? };
+        if !is_first && !has_wants && self.is_outdated(lookup, &view).await {
+            self.deps.note_change(&view.policy.package);
+            view = self.open(lookup, request).await?;
+        }
         let key = |view: &View| format!("{} {} {is_first} {digest}", view.id, rpc.is_v2);
         if let Some(reply) = self.replies.cache.get(&key(&view), lookup.now()) {
             return Ok((reply, has_wants));
@@ -90,6 +94,16 @@ impl Repositories {
         view = self.with_objects(lookup, request, view, &others).await?;
         let key = key(&view);
         Ok((self.replies.start(&self.deps, view, rpc, has_wants, key)?, has_wants))
+    }
+
+    /// Protocol 2 lists the refs in its second request. The first may have gone to another replica,
+    /// which has just fetched newer refs than `view` has.
+    async fn is_outdated(&self, lookup: &Lookup, view: &View) -> bool {
+        let Resources { config, store, .. } = &self.deps.resources;
+        let (lookup, asking) = (lookup.with_short_deadline(), view.held.is_outdated(store));
+        config.cache.own_refs_ttl.is_zero()
+            && !config.offline
+            && lookup.wait_for(Box::pin(asking)).await.unwrap_or(false)
     }
 
     /// Merges a repository's packs if it has too many, as it may after an import.

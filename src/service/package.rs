@@ -3,16 +3,13 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::base::json::{self, Json};
 use crate::base::{ANY_HOST, Kind, Reference, Time, authority};
-use crate::config::{CacheSettings, Role, Upstream};
+use crate::config::{Role, Upstream};
 use crate::store::{Key, PinName};
-
-const REFS_TTL: Duration = Duration::from_secs(5);
 
 /// A package as a client names it, before any upstream is chosen.
 #[derive(Clone)]
@@ -107,16 +104,6 @@ impl Package {
             }
             _ => name.path.clone(),
         }
-    }
-
-    /// How long the package's documents stay fresh. Users expect to clone what they have just
-    /// pushed, so a repository's refs expire much sooner than a list of releases.
-    pub fn ttls(&self, usual: CacheSettings) -> CacheSettings {
-        if !self.name.kind.is_repository() || self.name.path.is_empty() {
-            return usual;
-        }
-        let ttl = usual.ttl.min(REFS_TTL);
-        CacheSettings { ttl, not_found_ttl: usual.not_found_ttl.min(REFS_TTL), ..usual }
     }
 
     pub fn document_folder(&self) -> Key {

@@ -101,7 +101,10 @@ impl Response {
                 return Ok(size);
             }
             let limit = bytesize::ByteSize(limit);
-            Err(Error::upstream(format!("the answer from {link} is larger than {limit}{advice}")))
+            let mut error =
+                Error::upstream(format!("the answer from {link} is larger than {limit}{advice}"));
+            error.is_too_large = true;
+            Err(error)
         };
         check(self.content_length().unwrap_or(0))?;
         let mut whole = Vec::new();

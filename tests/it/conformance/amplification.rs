@@ -36,7 +36,8 @@ async fn a_corrupt_file_is_tried_three_times_and_then_with_pauses(eco: Eco) {
 async fn refusals_cost_a_bounded_number_of_requests(eco: Eco) {
     let (s3, registry) = (S3::start().await, Registry::start().await);
     registry.publish(eco, "demo", "1.0.0", "one");
-    let config = s3.config("") + &registry.config("");
+    // A list of refs is no refusal, and by default is read anew for each request.
+    let config = format!("cache: {{refs_ttl: 5s}}\n{}{}", s3.config(""), registry.config(""));
     let (mirror, offline) =
         (Mirror::start(&config).await, Mirror::start(&format!("offline: true\n{config}")).await);
     let cost = async |mirror: &Mirror, name: &str, status: u16| {

@@ -2,6 +2,7 @@
 //! with registries.
 
 mod exec;
+mod fresh_refs;
 mod limits;
 mod policy;
 mod serving;

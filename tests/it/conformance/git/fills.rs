@@ -29,7 +29,7 @@ fn flipped(script: Script) -> Script {
 }
 
 #[tokio::test]
-async fn a_warm_install_asks_upstream_nothing() {
+async fn a_warm_install_asks_upstream_only_for_its_refs() {
     let (registry, mirror, _) = demo(Git, "one").await;
     assert_eq!(
         mirror.get(&list_path(Git, "demo")).await.header("cache-status"),
@@ -39,14 +39,13 @@ async fn a_warm_install_asks_upstream_nothing() {
     registry.forget_requests();
     assert_eq!(mirror.install(Git, "demo", "1.0.0").await.unwrap(), b"one");
     assert!(registry.files.asked().is_empty());
-    // A recheck that finds nothing new is two small requests, and no fetch.
-    mirror.advance(Duration::from_secs(5));
+    // A recheck that finds nothing new is one request, and no fetch.
     registry.forget_requests();
     assert_eq!(
         mirror.get(&list_path(Git, "demo")).await.header("cache-status"),
         "plugmirror; fwd=stale"
     );
-    assert_eq!(registry.requests(), 2);
+    assert_eq!(registry.requests(), 1);
 }
 
 #[tokio::test]
