@@ -9,6 +9,9 @@ use super::version::{self, Constraint};
 
 pub const BRANCHES: &str = "refs/heads/";
 pub const TAGS: &str = "refs/tags/";
+/// Where hosts keep the refs that are neither branches nor tags.
+const OTHER_REFS: [&str; 5] =
+    ["refs/pull/", "refs/merge-requests/", "refs/pull-requests/", "refs/changes/", "refs/notes/"];
 /// The shortest commit id that a reference may give. It is git's default abbreviation.
 const MIN_COMMIT_ID_LEN: usize = 7;
 
@@ -35,12 +38,21 @@ pub fn is_object_id(text: &str) -> bool {
         && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
 }
 
-/// Whether `name` is a branch or a tag, under the rules of `git check-ref-format`.
+/// Whether `name` is a well-formed name of a branch or a tag.
 pub fn is_branch_or_tag(name: &str) -> bool {
+    short_name(name) != name && is_ref_name(name)
+}
+
+/// Whether `name` is a well-formed name of a ref that a clone leaves out, such as a pull request's.
+pub fn is_other_ref(name: &str) -> bool {
+    OTHER_REFS.iter().any(|start| name.starts_with(start)) && is_ref_name(name)
+}
+
+/// The rules of `git check-ref-format`.
+fn is_ref_name(name: &str) -> bool {
     let is_part =
         |part: &str| !part.is_empty() && !part.starts_with('.') && !part.ends_with(".lock");
-    short_name(name) != name
-        && name.len() <= 1024
+    name.len() <= 1024
         && name.split('/').all(is_part)
         && !name.ends_with('.')
         && !name.contains("..")

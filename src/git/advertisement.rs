@@ -29,6 +29,9 @@ pub struct Advertisement {
     /// The commit of each annotated tag, by the tag's id. This is upstream's word, not yet checked.
     #[serde(default)]
     pub peeled: TextMap,
+    /// The refs of pull requests and the like, which are fetched only when a client asks for them.
+    #[serde(default, skip_serializing_if = "TextMap::is_empty")]
+    pub other_refs: TextMap,
     /// The list in protocol 0, which has every ref, is over `limits.document`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     needs_protocol_2: bool,
@@ -40,6 +43,7 @@ impl Advertisement {
             spelling: remote.spelling.to_owned(),
             token_as_password: remote.token_as_password,
             peeled: std::mem::take(&mut listing.refs.peeled),
+            other_refs: std::mem::take(&mut listing.refs.others),
             listing,
             needs_protocol_2: false,
         }

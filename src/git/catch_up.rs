@@ -12,6 +12,7 @@ use crate::service::{DownloadSpec, Downloads, FailureCounter, Lookup};
 use crate::store::Key;
 use crate::telemetry::Outcome;
 use crate::upstream::git::CLONE_TIMEOUT;
+use crate::verify::Digest;
 
 /// A client that could be served older refs stops waiting when a fetch stalls for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -69,7 +70,7 @@ fn spec(found: &Found, commits: &[String]) -> DownloadSpec {
     let repository = found.held.name.refs_folder();
     // A commit that does not exist must hold up neither the refs nor other commits. Clients
     // can make up any number of ids, though, so all fetches by id also count together.
-    let key = format!("{repository} {}", commits.concat());
+    let key = format!("{repository} {}", Digest::of(commits.concat()));
     let counter = |key: &str, at_once, explanation| FailureCounter {
         key: Key::raw(key),
         at_once,

@@ -16,6 +16,7 @@ mod merging;
 mod modules;
 pub mod names;
 mod objects;
+mod other_refs;
 mod owner;
 mod packs;
 mod personal;
@@ -37,7 +38,7 @@ mod visible_refs;
 
 pub use held_refs::HeldRefs;
 pub use owner::GitRequest;
-pub use replies::Rpc;
+pub use replies::{Answer, Rpc};
 pub use revisions::Resolved;
 pub use service::Repositories;
 pub use tree::SubmoduleWalk;

@@ -85,6 +85,11 @@ impl Found {
         }
     }
 
+    /// The other refs that upstream has last listed, by name.
+    pub fn other_refs(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.advertised.iter().flat_map(|(latest, _)| latest.other_refs.iter())
+    }
+
     pub fn policy(&self, lookup: &Lookup) -> RefPolicy {
         let (context, package) = (Arc::clone(&lookup.context), self.package.clone());
         RefPolicy { context, package, other_names: self.other_names() }

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::base::revision::{
-    BRANCHES, TAGS, is_branch_or_tag, is_object_id, version_of, version_tag,
+    BRANCHES, TAGS, is_branch_or_tag, is_object_id, is_other_ref, version_of, version_tag,
 };
 use crate::base::{Error, Result, SharedMap, Text, TextMap, Time};
 use crate::store::{PinName, Purge};
@@ -32,7 +32,10 @@ pub struct RefList {
     pub pins: SharedMap<TagPin>,
     /// Commits that are kept whatever happens to the refs, by id.
     pub commits: BTreeMap<String, HeldCommit>,
-    /// The branches and tags that `prefetch` has named, by their short names.
+    /// The ids of the refs of pull requests and the like that clients have asked for, by full name.
+    #[serde(skip_serializing_if = "TextMap::is_empty")]
+    pub other_refs: TextMap,
+    /// The refs that `prefetch` has named, by their short names.
     pub named: BTreeSet<String>,
     /// For each annotated tag's id, the id of what it stands for.
     pub peeled: TextMap,
@@ -139,14 +142,14 @@ impl RefList {
         let pins = self.pins.values();
         let pinned = pins.flat_map(|pin| pin.replaced.iter().map(|(id, _)| id).chain([&pin.id]));
         let others = pinned.chain(self.commits.keys()).map(String::as_str);
-        self.upstream.refs.objects().chain(others).collect()
+        self.upstream.refs.objects().chain(self.other_refs.values()).chain(others).collect()
     }
 
     /// Roughly the memory that the list takes.
     pub fn size(&self) -> usize {
         let pins = self.pins.iter().map(|(tag, pin)| tag.len() + 192 + pin.replaced.len() * 96);
         let others = self.commits.len() + self.named.len() + self.upstream.denied.len();
-        let maps = self.upstream.refs.ids.size() + self.peeled.size();
+        let maps = self.upstream.refs.ids.size() + self.peeled.size() + self.other_refs.size();
         maps + pins.sum::<usize>() + others * 160 + self.packs.len() * 320
     }
 
@@ -232,6 +235,7 @@ impl RefList {
             self.upstream.refs.ids.remove(&format!("{TAGS}{revision}"));
         }
         self.commits.remove(revision);
+        self.other_refs.remove(revision);
         self.named.remove(revision);
     }
 
@@ -261,12 +265,15 @@ impl RefList {
 
     /// Merges in a list that was written concurrently. The later listing of refs wins, and so does
     /// the earlier of two pins of one tag.
-    pub fn merge(&mut self, other: RefList) {
+    pub fn merge(&mut self, mut other: RefList) {
         let is_new = self.created == Time::default();
         self.created = if is_new { other.created } else { self.created.min(other.created) };
         if other.as_of > self.as_of {
             (self.as_of, self.upstream) = (other.as_of, other.upstream);
+            std::mem::swap(&mut self.other_refs, &mut other.other_refs);
         }
+        other.other_refs.append(std::mem::take(&mut self.other_refs));
+        self.other_refs = other.other_refs;
         // Every read merges its record into an empty list, which must not copy the pins.
         if self.pins.is_empty() {
             self.pins = other.pins.clone();
@@ -299,6 +306,7 @@ impl RefList {
             |tag: &String| version_of(tag).is_some() && is_branch_or_tag(&format!("{TAGS}{tag}"));
         let is_valid = ids.keys().all(is_branch_or_tag)
             && ids.len() <= MAX_REFS
+            && self.other_refs.keys().all(is_other_ref)
             && head.iter().all(|head| ids.contains_key(head) || is_object_id(head))
             && self.pins.keys().all(is_tag)
             && self.objects().into_iter().chain(self.peeled.values()).all(is_object_id);

@@ -40,6 +40,12 @@ pub struct Rpc {
 /// git's answer, which may still be growing.
 pub type Reply = Follower<()>;
 
+pub enum Answer {
+    /// A list of refs or of capabilities.
+    Whole(Bytes),
+    Pack(Reply),
+}
+
 #[derive(Default)]
 pub struct Replies {
     pub cache: LruCache<Reply>,

@@ -7,7 +7,7 @@ use super::owner::{self, Found, GitRequest};
 use super::ref_list::{HeldCommit, RefList};
 use super::service::Repositories;
 use super::view::View;
-use super::visible_refs::RefFilter;
+use super::visible_refs::{ChosenRef, RefFilter};
 use crate::base::revision::{is_object_id, short_name, version_tag};
 use crate::base::{Error, Result, Time};
 use crate::service::Lookup;
@@ -64,6 +64,11 @@ impl Repositories {
             return Ok(Resolved { view, revision: name.to_owned(), commit, stale });
         }
         let text = revision.unwrap_or("HEAD");
+        let other_ref;
+        (view, other_ref) = self.with_other_ref(lookup, request, view, text).await?;
+        if let Some(ChosenRef { name, id }) = other_ref {
+            return Ok(Resolved { view, revision: name, commit: id, stale });
+        }
         let whole_id = Some(text.to_ascii_lowercase()).filter(|id| is_object_id(id));
         let subject = format!("{}@{text}", view.policy.package.name);
         let not_held = format!("{subject} is not held, and upstream cannot be asked");
@@ -114,8 +119,15 @@ impl Repositories {
         let (policy, list) = (found.policy(lookup), expected_list(&found, now));
         let visible = RefFilter { policy: &policy, list: &list }.apply(now, |_| false);
         let text = revision.unwrap_or("HEAD");
+        let held_others = list.other_refs.iter().filter(|_| found.advertised.is_none());
+        let mut others = found.other_refs().chain(held_others);
+        let other =
+            others.find(|(name, _)| *name == text || name.strip_prefix("refs/") == Some(text));
         let choice = match visible.choose(&list, revision) {
             Some(chosen) => chosen.map(|chosen| short_name(&chosen.name).to_owned()),
+            None if let Some((name, id)) = other => {
+                RefFilter { policy: &policy, list: &list }.admit(name, id).map(|()| name.to_owned())
+            }
             None if text.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
                 policy.admit_commit(text).map(|()| text.to_owned())
             }

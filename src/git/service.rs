@@ -1,21 +1,24 @@
 //! The repository service.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::catch_up::catch_up;
 use super::dependencies::{Dependencies, SharedState};
 use super::merging;
-use super::owner::{self, GitRequest};
+use super::owner::{self, Found, GitRequest};
 use super::packs::LocalCopy;
-use super::replies::{Replies, Reply, Rpc};
+use super::replies::{Answer, Replies, Rpc};
 use super::view::View;
 use super::view_cache::ViewCache;
+use super::visible_refs::ChosenRef;
 use crate::artifacts::Artifacts;
+use crate::base::revision::is_other_ref;
 use crate::base::{Clock, Error, Result, Time, blocking_limited};
 use crate::documents::Documents;
 use crate::registry::Hierarchy;
-use crate::service::{Downloads, FillStatus, Freshness, Lookup, Resources};
+use crate::service::{Downloads, FillStatus, Freshness, Lookup, Resources, bodies};
 use crate::store::PinName;
 use crate::upstream::git::wire;
 use crate::verify::Digest;
@@ -63,14 +66,14 @@ impl Repositories {
         Ok(Box::pin(self.open_with(lookup, request, &[])).await?.0)
     }
 
-    /// Lets git answer one request from `view`. Also returns whether the client wants objects.
-    pub async fn reply(
+    /// Lets git answer one request from `view`.
+    pub async fn answer(
         &self,
         lookup: &Lookup,
         request: &GitRequest,
         mut view: Arc<View>,
         rpc: Rpc,
-    ) -> Result<(Reply, bool)> {
+    ) -> Result<Answer> {
         let body = rpc.body.clone().unwrap_or_default();
         let (is_first, is_small) = (rpc.body.is_none(), body.len() < 65_536);
         let layout = Arc::clone(&view.layout);
@@ -86,14 +89,57 @@ impl Repositories {
             self.deps.note_change(&view.policy.package);
             view = self.open(lookup, request).await?;
         }
-        let key = |view: &View| format!("{} {} {is_first} {digest}", view.id, rpc.is_v2);
-        if let Some(reply) = self.replies.cache.get(&key(&view), lookup.now()) {
-            return Ok((reply, has_wants));
-        }
         view.visible.admit_names(&prefixes)?;
-        view = self.with_objects(lookup, request, view, &others).await?;
-        let key = key(&view);
-        Ok((self.replies.start(&self.deps, view, rpc, has_wants, key)?, has_wants))
+        if let Some(name) = view.named_other_ref(&prefixes) {
+            view = self.with_other_ref(lookup, request, view, name).await?.0;
+        }
+        let is_v2 = rpc.is_v2;
+        let key = |view: &View| format!("{} {is_v2} {is_first} {digest}", view.id);
+        let reply = match self.replies.cache.get(&key(&view), lookup.now()) {
+            Some(reply) => reply,
+            None => {
+                view = self.with_objects(lookup, request, view, &others).await?;
+                self.replies.start(&self.deps, Arc::clone(&view), rpc, has_wants, key(&view))?
+            }
+        };
+        if has_wants {
+            return Ok(Answer::Pack(reply));
+        }
+        let heading = (is_first && !is_v2).then(wire::heading).unwrap_or_default();
+        let lists_refs = is_first != is_v2 && !view.other_refs().is_empty();
+        // The view holds the list of refs, which may be large, so it is kept only if it is needed.
+        let view = lists_refs.then_some(view);
+        let list = reply.whole(lookup, &heading).await?;
+        let Some(view) = view else { return Ok(Answer::Whole(list)) };
+        let extend = move || {
+            let extended = view.add_other_refs(&list, &prefixes);
+            Ok(Answer::Whole(extended.map_or(list, |all| bodies::share(all.into()).0)))
+        };
+        blocking_limited(extend).await
+    }
+
+    /// A view that holds the other ref which `revision` names, and that ref if there is one.
+    pub(super) async fn with_other_ref(
+        &self,
+        lookup: &Lookup,
+        request: &GitRequest,
+        view: Arc<View>,
+        revision: &str,
+    ) -> Result<(Arc<View>, Option<ChosenRef>)> {
+        match view.find_other_ref(revision).transpose()? {
+            Some(chosen) if !view.holds_other_ref(&chosen) => {
+                let ids = std::slice::from_ref(&chosen.id);
+                Ok((Box::pin(self.open_with(lookup, request, ids)).await?.0, Some(chosen)))
+            }
+            // git would say only that there is no such ref, which nobody knows.
+            None if view.advertised.is_none() && is_other_ref(revision) => {
+                let subject = format!("{}@{revision}", view.policy.package.name);
+                let outage = format!("{subject} is not held, and upstream cannot be asked");
+                let offline = self.deps.config.offline.then(|| Error::not_held(&subject));
+                Err(offline.unwrap_or_else(|| Error::upstream(outage)))
+            }
+            chosen => Ok((view, chosen)),
+        }
     }
 
     /// Protocol 2 lists the refs in its second request. The first may have gone to another replica,
@@ -139,7 +185,16 @@ impl Repositories {
         view: Arc<View>,
         ids: &[String],
     ) -> Result<Arc<View>> {
+        if ids.is_empty() {
+            return Ok(view);
+        }
         let missing = view.admit_wants(&self.deps, ids).await?;
+        let wanted: BTreeSet<&str> = ids.iter().map(String::as_str).collect();
+        let held_as_others = view.held.list.other_refs.values().filter(|id| wanted.contains(id));
+        let is_listed = |id: &&str| view.tips.contains_key(id);
+        view.admit_other_tips(
+            held_as_others.filter(|id| !is_listed(id)).chain(missing.iter().map(String::as_str)),
+        )?;
         if missing.is_empty() {
             return Ok(view);
         }
@@ -165,7 +220,7 @@ impl Repositories {
         if lookup.freshness == Freshness::AnyAge
             && !local.packs.is_complete
             && commits.is_empty()
-            && let Some(view) = self.views.latest(lookup, &found.package, &found.held)
+            && let Some(view) = self.views.latest(deps, lookup, &found, &found.held)
         {
             return Ok((view, None));
         }
@@ -174,7 +229,7 @@ impl Repositories {
             let held = deps.held_with_max_age(lookup, &found.package, RECHECK_AGE).await?;
             local = LocalCopy::open(deps, held).await.map_err(about)?;
         }
-        let commits = commits.get(..MAX_COMMITS_AT_ONCE).unwrap_or(commits);
+        let commits = &limit_unlisted(&found, commits);
         let updated = catch_up(deps, &self.updates, lookup, &found, &mut local, commits).await;
         let can_serve_stale = local.held.exists() && commits.is_empty();
         if let Err(error) = &updated {
@@ -195,4 +250,16 @@ impl Repositories {
         }
         Ok((view, updated.err().or(found.stale).filter(|_| !self.deps.config.offline)))
     }
+}
+
+/// `commits`, with only the first few of those that no ref of upstream's points to. A client can
+/// make up any number of ids.
+fn limit_unlisted(found: &Found, commits: &[String]) -> Vec<String> {
+    if commits.len() <= MAX_COMMITS_AT_ONCE {
+        return commits.to_vec();
+    }
+    let tips: BTreeSet<&str> = found.other_refs().map(|(_, id)| id).collect();
+    let (listed, unlisted): (Vec<_>, Vec<_>) =
+        commits.iter().cloned().partition(|id| tips.contains(id.as_str()));
+    listed.into_iter().chain(unlisted.into_iter().take(MAX_COMMITS_AT_ONCE)).collect()
 }

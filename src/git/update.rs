@@ -14,7 +14,7 @@ use super::packs::{self, LocalCopy};
 use super::ref_list::{HeldCommit, RefList};
 use super::{fetch, merging, personal};
 use crate::base::revision::version_tag;
-use crate::base::{Code, Error, Result, Time};
+use crate::base::{Code, Error, Result, TextMap, Time};
 use crate::service::{Download, progress};
 use crate::store::{LockScope, PinName, WaitEnd};
 use crate::upstream::git::{CLONE_TIMEOUT, Git, too_large};
@@ -27,7 +27,7 @@ pub struct Update {
     pub deps: Arc<Dependencies>,
     pub download: Download,
     pub found: Found,
-    /// Commits that are wanted by id, though no ref may lead to them.
+    /// Commits that are wanted by id, though no branch or tag may lead to them.
     pub commits: Vec<String>,
 }
 
@@ -67,8 +67,16 @@ impl Update {
     /// Whether the stored list of refs already has what this update is for.
     async fn is_done(&self, name: &PinName) -> Result<bool> {
         let held = HeldRefs::read(&self.deps.store, name).await?;
+        let as_others: BTreeSet<&str> = held.list.other_refs.values().collect();
+        let is_held = |id: &String| held.list.commits.contains_key(id) || as_others.contains(&**id);
         Ok(self.found.newer_than(&held, self.deps.clock.now()).is_none()
-            && self.commits.iter().all(|id| held.list.commits.contains_key(id)))
+            && self.commits.iter().all(is_held))
+    }
+
+    /// Upstream's other refs that point to the wanted commits.
+    fn wanted_other_refs(&self) -> TextMap {
+        let wanted: BTreeSet<&str> = self.commits.iter().map(String::as_str).collect();
+        self.found.other_refs().filter(|(_, id)| wanted.contains(id)).collect()
     }
 
     /// Returns `None` if another writer has changed the list meanwhile.
@@ -89,7 +97,7 @@ impl Update {
         let limit = deps.config.limits.file;
         let (git, _scratch) =
             deps.scratch_repository(limit, list.has_sha256(), old.folders()).await?;
-        let had = if old.is_complete && !list.has_gaps {
+        let mut had = if old.is_complete && !list.has_gaps {
             held.list.objects().into_iter().map(str::to_owned).collect()
         } else {
             objects::present(&git, held.list.objects()).await?
@@ -97,6 +105,8 @@ impl Update {
         let present = objects::present(&git, &self.commits).await?;
         let commits: BTreeSet<_> =
             self.commits.iter().map(String::as_str).filter(|id| !present.contains(*id)).collect();
+        had.extend(present);
+        list.other_refs.append(self.wanted_other_refs());
         if list == held.list && is_settled && commits.is_empty() {
             return Ok(Some(LocalCopy { held, packs: old }));
         }
@@ -123,7 +133,9 @@ impl Update {
         let path = new_pack(&git, &new, &had).await?;
 
         let requested = HeldCommit { since: lookup.now(), is_named: false };
-        list.commits.extend(commits.into_iter().map(|id| (id.to_owned(), requested)));
+        list.other_refs.retain(|_, id| had.contains(id) || new.contains(id));
+        let as_others: BTreeSet<&str> = list.other_refs.values().collect();
+        list.commits.extend(commits.difference(&as_others).map(|id| ((*id).to_owned(), requested)));
         peel_tags(&git, &mut list, &new).await?;
         let dates = if held.exists() { BTreeMap::new() } else { tag_dates(&git, &list).await? };
         let accepted = list.pin_tags(&dates, package.upstream.accepts_changes, lookup.now());

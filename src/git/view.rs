@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;
 use super::objects::{self, lines};
@@ -30,6 +31,8 @@ const MIN_LAYOUT_SIZE: usize = 32 << 10;
 pub struct View {
     pub held: Arc<HeldRefs>,
     pub(super) layout: Arc<Layout>,
+    /// What upstream has just listed, unless it cannot be asked.
+    pub(super) advertised: Option<Arc<Advertisement>>,
 }
 
 impl Deref for View {

@@ -45,14 +45,15 @@ impl ViewCache {
     /// own links to the pack files, so the view still works after the store evicts a pack.
     pub fn latest(
         &self,
+        deps: &Dependencies,
         lookup: &Lookup,
-        package: &Package,
+        found: &Found,
         held: &Arc<HeldRefs>,
     ) -> Option<Arc<View>> {
-        let layout = self.memory.get::<Layout>(&self.key(lookup, package))?;
+        let layout = self.memory.get::<Layout>(&self.key(lookup, &found.package))?;
         let until = layout.visible.until.min(layout.since + MAX_AGE);
         let is_valid = layout.state == held.state() && lookup.now() < until;
-        is_valid.then(|| Arc::new(View { held: Arc::clone(held), layout }))
+        is_valid.then(|| view_of(deps, found, Arc::clone(held), layout))
     }
 
     /// Returns the cached view if that view uses the same pack folders as `local`, or else builds a
@@ -65,24 +66,35 @@ impl ViewCache {
         local: LocalCopy,
     ) -> Result<Arc<View>> {
         let (folders, held) = (local.packs.folders(), Arc::clone(&local.held));
-        let latest = self.latest(lookup, &found.package, &held);
+        let latest = self.latest(deps, lookup, found, &held);
         if let Some(view) = latest.filter(|view| view.packs.folders() == folders) {
             return Ok(view);
         }
         let key = self.key(lookup, &found.package);
         let inputs = format!("{key} {} {folders:?}", held.state());
-        let (deps, flight) = (Arc::clone(deps), inputs.clone());
+        let (own, flight) = (Arc::clone(deps), inputs.clone());
         let (policy, lookup) = (found.policy(lookup), lookup.detached(CLONE_TIMEOUT));
         let make = async move {
-            let held = Arc::clone(&local.held);
+            let (deps, held) = (own, Arc::clone(&local.held));
             rereleases::raise_alarms(&deps, &lookup, &policy.package, &held.list).await;
             let layout = Arc::new(Layout::make(&deps, policy, local, &inputs).await?);
             deps.memory.remember(key, Remembered::new(&layout, layout.size()));
-            report_withheld(&View { held, layout: Arc::clone(&layout) });
+            report_withheld(&View { held, layout: Arc::clone(&layout), advertised: None });
             Ok(layout)
         };
-        Ok(Arc::new(View { held, layout: self.in_flight.join(flight, make).await? }))
+        Ok(view_of(deps, found, held, self.in_flight.join(flight, make).await?))
     }
+}
+
+fn view_of(
+    deps: &Dependencies,
+    found: &Found,
+    held: Arc<HeldRefs>,
+    layout: Arc<Layout>,
+) -> Arc<View> {
+    let is_up = found.stale.is_none() && deps.client.known_down(&found.package.upstream).is_none();
+    let advertised = found.advertised.as_ref().filter(|_| is_up);
+    Arc::new(View { held, layout, advertised: advertised.map(|(latest, _)| Arc::clone(latest)) })
 }
 
 /// Logs why refs are withheld. A clone succeeds without the withheld refs, and git then reports

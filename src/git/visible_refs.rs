@@ -10,10 +10,7 @@ use crate::base::{Code, Error, Result, Text, TextMap, Time, version};
 use crate::registry::{RefPolicy, admit_age};
 
 /// Only this many of the refs that a fetch names are checked against the withheld ones.
-const MAX_NAMES: usize = 64;
-/// Where hosts keep the refs that are neither branches nor tags.
-const OTHER_REFS: [&str; 5] =
-    ["refs/pull/", "refs/merge-requests/", "refs/pull-requests/", "refs/changes/", "refs/notes/"];
+pub const MAX_NAMES: usize = 64;
 
 /// Applies a context's policy to one repository's list of refs.
 pub struct RefFilter<'a> {
@@ -170,16 +167,6 @@ impl VisibleRefs {
             names.iter().take(MAX_NAMES).filter_map(|name| self.withheld.get_key_value(name));
         if let Some((_, (_, refusal))) = withheld.find(|(name, _)| !is_visible(name)) {
             return Err(refusal.clone());
-        }
-        let is_other = |name: &&String| {
-            !name.ends_with('/') && OTHER_REFS.iter().any(|start| name.starts_with(start))
-        };
-        if let Some(name) = names.iter().find(is_other)
-            && !names.iter().any(|name| self.refs.contains_key(name))
-        {
-            return Err(Error::not_found(format!(
-                "the mirror has only branches and tags, and so not {name}; fetch its commit by id, or use `plugmirror exec --no-git`"
-            )));
         }
         Ok(())
     }

@@ -72,7 +72,10 @@ pub(super) fn find_ref<'a>(list: &'a RefList, revision: &'a str) -> Option<(Stri
     let mut names = [TAGS, BRANCHES].into_iter().map(|start| format!("{start}{revision}"));
     let listed =
         names.find_map(|name| list.upstream.refs.ids.get(&name).map(|id| (name, id.as_str())));
-    listed.or(list.commits.contains_key(revision).then(|| (revision.to_owned(), revision)))
+    let other = list.other_refs.get(revision).map(|id| (revision.to_owned(), id.as_str()));
+    listed
+        .or(other)
+        .or(list.commits.contains_key(revision).then(|| (revision.to_owned(), revision)))
 }
 
 fn is_upstream_of(upstream: &Upstream, name: &PinName) -> bool {

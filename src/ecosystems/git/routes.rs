@@ -7,11 +7,11 @@ use http::{HeaderName, HeaderValue, Method, StatusCode};
 use crate::base::{Code, Error, Result, Secret};
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::git::names::{self, ECOSYSTEM_NAME};
-use crate::git::{GitRequest, Rpc};
+use crate::git::{Answer, GitRequest, Rpc};
 use crate::service::{Freshness, Name};
 use crate::upstream::WITHHELD;
 use crate::upstream::git::CLONE_TIMEOUT;
-use crate::upstream::git::wire::{FLUSH, PROTOCOL, packet};
+use crate::upstream::git::wire::{PROTOCOL, packet};
 
 /// Carries the mirror's key for its own command, and the start of the URL that git was given. Any
 /// user of the machine can reach the port, but without the key they get no private repository.
@@ -97,9 +97,9 @@ async fn advertise_refs(call: &Call<'_>, request: &GitRequest) -> Result<Reply> 
     let view = repositories.open(lookup, request).await?;
     let denies = !view.denied().is_empty();
     let rpc = Rpc { is_v2: is_v2(call), body: None };
-    let heading = (!rpc.is_v2).then(|| packet(&format!("# service={UPLOAD}\n")) + FLUSH);
-    let (reply, _) = repositories.reply(lookup, request, view, rpc).await?;
-    let body = reply.whole(lookup, &heading.unwrap_or_default()).await?;
+    let Answer::Whole(body) = repositories.answer(lookup, request, view, rpc).await? else {
+        return Err(Error::internal("git has answered a request for refs with a pack"));
+    };
     let media_type = "application/x-git-upload-pack-advertisement";
     let mut document = Document { is_verbatim: true, ..Document::new(media_type, body) };
     document.headers.extend(denies.then(|| (WITHHELD, HeaderValue::from_static("denied.json"))));
@@ -111,18 +111,18 @@ async fn upload(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
     let lookup = &call.lookup.with_freshness(Freshness::AnyAge);
     let view = call.mirror.repositories.open(lookup, request).await?;
     let rpc = Rpc { is_v2: is_v2(call), body: Some(call.body.clone()) };
-    let reply = call.mirror.repositories.reply(lookup, request, view, rpc).await;
-    let (mut reply, has_wants) = match reply {
-        Err(error) if error.code != Code::Malformed && !asks_for_json(call.headers) => {
-            return Ok(in_band(error));
+    match call.mirror.repositories.answer(lookup, request, view, rpc).await {
+        Ok(Answer::Whole(body)) => Ok(Reply::verbatim(RESULT, body)),
+        Ok(Answer::Pack(mut pack)) => {
+            let size = pack.started().await?;
+            let chunks = pack.into_stream(0..u64::MAX).boxed();
+            Ok(Reply::Stream { media_type: RESULT, size, chunks })
         }
-        reply => reply?,
-    };
-    let size = reply.started().await?;
-    if !has_wants {
-        return Ok(Reply::verbatim(RESULT, reply.whole(lookup, "").await?));
+        Err(error) if error.code != Code::Malformed && !asks_for_json(call.headers) => {
+            Ok(in_band(error))
+        }
+        Err(error) => Err(error),
     }
-    Ok(Reply::Stream { media_type: RESULT, size, chunks: reply.into_stream(0..u64::MAX).boxed() })
 }
 
 /// After its first request git shows only an HTTP error's status, but it prints an `ERR` packet.

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use http::HeaderName;
 use serde::{Deserialize, Serialize};
 
-use crate::base::revision::{BRANCHES, is_branch_or_tag, is_object_id};
+use crate::base::revision::{BRANCHES, is_branch_or_tag, is_object_id, is_other_ref};
 use crate::base::{Error, Result, TextMap};
 
 pub const PROTOCOL: HeaderName = HeaderName::from_static("git-protocol");
@@ -16,6 +16,11 @@ pub const FLUSH: &str = "0000";
 /// `text` as one packet. It must be shorter than 64 KiB.
 pub fn packet(text: &str) -> String {
     format!("{:04x}{text}", text.len() + 4)
+}
+
+/// What comes before the refs in protocol 0 over HTTP.
+pub fn heading() -> String {
+    packet("# service=git-upload-pack\n") + FLUSH
 }
 
 /// The packets in `bytes`, each without its line end. Flushes and delimiters are empty. `None` if
@@ -43,6 +48,9 @@ pub struct Refs {
     /// The commit of each annotated tag, by the tag's id.
     #[serde(skip)]
     pub peeled: TextMap,
+    /// The ids of the [other refs](is_other_ref), by full name.
+    #[serde(skip)]
+    pub others: TextMap,
 }
 
 /// The first answer of a host over HTTP.
@@ -88,9 +96,10 @@ pub fn read_refs(body: &[u8]) -> Result<Refs> {
 
 impl Refs {
     /// Reads lines of `ID NAME`, as every version of the protocol and `git ls-remote` give them.
-    /// Refs that a clone would not fetch, or whose names git would refuse, are left out.
+    /// Refs of no known kind, or whose names git would refuse, are left out.
     pub fn of_lines<'a>(lines: impl IntoIterator<Item = &'a [u8]>) -> Result<Refs> {
         let (mut ids, mut peeled) = (BTreeMap::new(), BTreeMap::new());
+        let mut others = Vec::new();
         let (mut branch, mut head) = (None, None);
         for line in lines.into_iter().filter_map(|line| std::str::from_utf8(line).ok()) {
             if let Some(said) = line.strip_prefix("ERR ") {
@@ -113,6 +122,10 @@ impl Refs {
                     ids.insert(name, id);
                     (name, words.find_map(|word| word.strip_prefix("peeled:")))
                 }
+                (id, name) if is_object_id(id) && is_other_ref(name) => {
+                    others.extend((others.len() < MAX_REFS).then_some((name, id)));
+                    continue;
+                }
                 (id, name) => (name.trim_end_matches("^{}"), Some(id)),
             };
             peeled.extend(ids.get(tag).copied().zip(commit.filter(|id| is_object_id(id))));
@@ -122,7 +135,7 @@ impl Refs {
             }
         }
         let (ids, peeled) = (TextMap::from_iter(ids), TextMap::from_iter(peeled));
-        let mut refs = Refs { head: None, ids, peeled };
+        let mut refs = Refs { head: None, ids, peeled, others: others.into_iter().collect() };
         refs.set_head(branch.filter(|name| refs.ids.contains_key(name)).or(head));
         Ok(refs)
     }
@@ -196,10 +209,13 @@ mod tests {
         let old =
             framed(&[&["ID HEAD\0ofs-delta symref=HEAD:refs/heads/main\n"], &rest[..]].concat());
         let new = framed(&[&["ID HEAD symref-target:refs/heads/main\n"], &rest[..]].concat());
-        let printed = format!("ref: refs/heads/main\tHEAD\n{A}\tHEAD\n{A}\trefs/heads/main\n");
+        let printed = format!(
+            "ref: refs/heads/main\tHEAD\n{A}\tHEAD\n{A}\trefs/heads/main\n{A}\trefs/pull/1/head\n"
+        );
         let expected = Refs {
             head: Some("refs/heads/main".to_owned()),
             ids: TextMap::from_iter([("refs/heads/main", A)]),
+            others: TextMap::from_iter([("refs/pull/1/head", A)]),
             ..Refs::default()
         };
         assert!(

@@ -272,13 +272,6 @@ async fn a_tag_that_differs_once_the_repository_is_public_raises_the_alarm() {
 }
 
 #[tokio::test]
-async fn a_fetch_of_a_pull_request_says_what_to_do() {
-    let (_host, mirror) = net().await;
-    let fetch = format!("git init -q; git fetch https://{HOST}/{NET} pull/1/head");
-    assert_has(under_exec(&user(&mirror.cli, ""), &[], &fetch).await.expect(128).err, "--no-git");
-}
-
-#[tokio::test]
 async fn a_rule_to_a_fork_is_followed_and_one_to_an_unserved_host_is_named() {
     let (host, mirror) = net().await;
     host.commit("acme/fork", "v1.0.0", &[("payload", "fork")]);

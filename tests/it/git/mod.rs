@@ -5,6 +5,7 @@ mod exec;
 mod fresh_refs;
 mod limits;
 mod policy;
+mod pull_requests;
 mod serving;
 mod store;
 

@@ -13,6 +13,7 @@ async fn every_way_to_clone_gives_what_a_direct_clone_does() {
     host.run(NET, &["tag", "light", "HEAD:payload"]);
     host.run(NET, &["tag", "--annotate", "--message=nested", "nested", "v1.0.0"]);
     host.run(NET, &["update-ref", "refs/pull/1/head", "HEAD"]);
+    host.run(NET, &["update-ref", "refs/internal/1", "HEAD"]);
     // With this many tags git compresses its request.
     for number in 0..70 {
         host.commit(NET, &format!("net/v0.{number}.0"), &[]);
@@ -26,7 +27,7 @@ async fn every_way_to_clone_gives_what_a_direct_clone_does() {
             assert_eq!(through, cloned(&mirror, &host.url(NET), &["-c", protocol], options).await);
         }
     }
-    assert!(!mirror.refs("net").await.unwrap().contains_key("refs/pull/1/head"));
+    assert!(!mirror.refs("net").await.unwrap().contains_key("refs/internal/1"));
 }
 
 #[tokio::test]
