@@ -37,6 +37,11 @@ impl Environment {
         self.get(name).map(PathBuf::from)
     }
 
+    /// The user's home folder, or the root folder if the user has none.
+    pub fn home(&self) -> PathBuf {
+        self.path("HOME").or_else(dirs::home_dir).unwrap_or_else(|| "/".into())
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(name, value)| (name.as_str(), value.as_str()))
     }

@@ -6,6 +6,7 @@ pub mod git;
 mod guard;
 mod headers;
 mod health;
+pub mod netrc;
 mod pace;
 mod personal;
 mod request;

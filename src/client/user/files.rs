@@ -10,10 +10,6 @@ use crate::verify::Digest;
 
 pub const CONFIG_VARIABLE: &str = "TF_CLI_CONFIG_FILE";
 
-pub fn home(environment: &Environment) -> PathBuf {
-    environment.path("HOME").or_else(dirs::home_dir).unwrap_or_else(|| "/".into())
-}
-
 /// The entries of a folder, sorted by name. An unreadable folder has none.
 pub fn entries(folder: &Path) -> BTreeSet<PathBuf> {
     std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
@@ -52,7 +48,7 @@ pub fn configuration(
     if let Some(chosen) = named.or_else(|| environment.path("TERRAFORM_CONFIG")) {
         return Vec::from_iter(chosen.exists().then_some(chosen));
     }
-    let home = home(environment);
+    let home = environment.home();
     let is_tofu = tool == "tofu";
     let xdg = environment.path("XDG_CONFIG_HOME").filter(|_| is_tofu);
     let xdg = xdg.map(|folder| folder.join("opentofu"));
@@ -80,13 +76,13 @@ pub fn fingerprint(files: &[PathBuf]) -> Digest {
 pub fn plugin_folders(environment: &Environment, tool: &str) -> Vec<PathBuf> {
     let xdg = environment.path("XDG_DATA_HOME").filter(|_| tool == "tofu");
     let xdg = xdg.map(|folder| folder.join("opentofu/plugins"));
-    [home(environment).join(".terraform.d/plugins")].into_iter().chain(xdg).collect()
+    [environment.home().join(".terraform.d/plugins")].into_iter().chain(xdg).collect()
 }
 
 /// The folders that a tool takes providers from, unless it has a `provider_installation` block.
 pub fn implied_mirrors(environment: &Environment, tool: &str) -> Vec<PathBuf> {
     let data_home = environment.path("XDG_DATA_HOME");
-    let data_home = data_home.unwrap_or_else(|| home(environment).join(".local/share"));
+    let data_home = data_home.unwrap_or_else(|| environment.home().join(".local/share"));
     let data_dirs = environment.get("XDG_DATA_DIRS").unwrap_or("/usr/local/share:/usr/share");
     let shared = [data_home].into_iter().chain(std::env::split_paths(data_dirs));
     let all = [PathBuf::from("terraform.d/plugins")]

@@ -3,7 +3,6 @@
 
 pub mod context;
 pub mod files;
-mod netrc;
 pub mod settings;
 pub mod syntax;
 pub mod tokens;
@@ -87,7 +86,7 @@ impl SetUp {
             tools,
             env_tokens: tokens::in_variables(environment),
             fallback_tokens: BTreeMap::new(),
-            logins: Arc::new(netrc::read(environment)),
+            logins: Arc::new(crate::upstream::netrc::read(environment)),
             registry_timeout: Duration::from_secs(seconds.unwrap_or(0)).min(MAX_REGISTRY_TIMEOUT),
         }
     }

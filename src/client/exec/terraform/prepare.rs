@@ -30,7 +30,7 @@ fn tools_of(command: &[OsString], environment: &Environment) -> Vec<&'static str
     }
     // Terragrunt prefers OpenTofu, but itself reads Terraform's `~/.terraformrc` if that exists.
     let runs_tofu = mentions_terragrunt(command.get(..1).unwrap_or_default())
-        && !files::home(environment).join(".terraformrc").exists()
+        && !environment.home().join(".terraformrc").exists()
         && is_installed(environment, "tofu");
     let [terraform, tofu] = TOOLS;
     if is_tofu(command) || runs_tofu { vec![tofu, terraform] } else { vec![terraform, tofu] }

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::files;
 use crate::base::{Secret, normal_host, read_text_file};
 use crate::config::{Environment, Login};
 
 /// Most users have no such file, so one that cannot be read counts as empty. Blocks.
 pub fn read(environment: &Environment) -> BTreeMap<String, Login> {
-    let path = environment.path("NETRC").unwrap_or_else(|| files::home(environment).join(".netrc"));
+    let path = environment.path("NETRC").unwrap_or_else(|| environment.home().join(".netrc"));
     parse(&read_text_file(&path).unwrap_or_default())
 }
 
