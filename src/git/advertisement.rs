@@ -120,28 +120,22 @@ fn witness_key(fetch: &Fetch) -> Key {
 
 async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
     let (git, _scratch) = remote.deps.scratch_repository(u64::MAX, false, Vec::new()).await?;
-    let remotes = remote.connect(&git).await?;
+    let mut connection = remote.connect(&git).await?;
     let _slot = remote.deps.client.download_slot(&remote.package.upstream).await;
     let arguments = ["-c", "protocol.version=0", "ls-remote", "--symref", "--", "origin"];
-    let output = remote::run(&remotes, &arguments, "").await.map_err(classify)?;
+    let output = connection.run(&arguments, "").await.map_err(classify)?;
     let refs =
         blocking_limited(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
     Ok(Advertisement::new(remote, Listing { refs, ..Listing::default() }))
 }
 
-/// Tells a missing repository and a refused credential from other failures. git has one exit status
-/// for all of them, so only its message can show which it was.
-fn classify(mut error: Error) -> Miss {
+/// Tells a missing repository from other failures, which only git's message can show.
+fn classify(error: Error) -> Miss {
     let said = error.to_string().to_lowercase();
-    let has = |phrases: [&str; 3]| phrases.iter().any(|phrase| said.contains(phrase));
-    if has(["does not appear to be a git repository", "repository not found", "could not be found"])
-    {
-        return Miss::absent(error.to_string());
-    }
-    error.needs_credential =
-        has(["permission denied", "authentication", "could not read username"]);
-    error.transient &= !error.needs_credential;
-    error.into()
+    let signs =
+        ["does not appear to be a git repository", "repository not found", "could not be found"];
+    let is_absent = signs.iter().any(|sign| said.contains(sign));
+    if is_absent { Miss::absent(error.to_string()) } else { error.into() }
 }
 
 /// Over HTTP the mirror asks for the refs itself. That spares each recheck a process and a new

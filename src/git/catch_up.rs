@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::dependencies::Dependencies;
-use super::owner::{Found, USER_GIT_TIMEOUT};
+use super::owner::{Found, USER_GIT_TIMEOUT, find_as_user, personal_package};
 use super::packs::LocalCopy;
 use super::update::Update;
 use crate::base::{Error, Result};
+use crate::service::personal::both_failed;
 use crate::service::{DownloadSpec, Downloads, FailureCounter, Lookup};
 use crate::store::Key;
 use crate::telemetry::Outcome;
@@ -19,8 +20,32 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// After this many fetches by id have failed in a row, a repository's fetches by id back off.
 const MAX_FAILURES_BY_ID: u32 = 6;
 
-/// Fetches what `local` lacks. A request that could be served older refs does not wait out a stall.
+/// Fetches what `local` lacks. If the host wants a login for that, and a command's user has one,
+/// `found` and `local` become the user's own copy.
 pub async fn catch_up(
+    deps: &Arc<Dependencies>,
+    running: &Downloads<LocalCopy>,
+    lookup: &Lookup,
+    found: &mut Found,
+    local: &mut LocalCopy,
+    commits: &[String],
+) -> Result<()> {
+    let refusal = match update(deps, running, lookup, found, local, commits).await {
+        Err(error) if error.needs_credential && found.stale.is_none() => error,
+        outcome => return outcome,
+    };
+    let as_user = async {
+        let Some(own) = find_as_user(deps, lookup, found).await? else { return Ok(None) };
+        let mut copy = LocalCopy::open(deps, Arc::clone(&own.held)).await?;
+        update(deps, running, lookup, &own, &mut copy, commits).await.map(|()| Some((own, copy)))
+    };
+    let own = Box::pin(as_user).await.map_err(|own| both_failed(&refusal, &own))?;
+    (*found, *local) = own.ok_or(refusal)?;
+    Ok(())
+}
+
+/// Runs or joins an update. A request that could be served older refs does not wait out a stall.
+async fn update(
     deps: &Arc<Dependencies>,
     running: &Downloads<LocalCopy>,
     lookup: &Lookup,
@@ -89,6 +114,6 @@ fn spec(found: &Found, commits: &[String]) -> DownloadSpec {
         noun: "fetch",
         timeout: CLONE_TIMEOUT,
         counters,
-        has_personal_fallback: false,
+        has_personal_fallback: personal_package(&found.package, found.users_url.as_ref()).is_some(),
     }
 }

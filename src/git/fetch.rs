@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use super::connection::Connection;
 use super::objects::{self, lines};
-use super::remote::{self, Remote};
+use super::remote::Remote;
 use crate::base::{Error, Result};
 use crate::upstream::RetryPolicy;
 use crate::upstream::git::{Git, Repository, is_commit, is_revision};
@@ -32,13 +33,13 @@ pub async fn objects(
         return Ok(());
     }
     let mut failures = 0;
-    let remotes = loop {
+    let mut connection = loop {
         let fetched = async {
-            let remotes = remote.connect(git).await?;
-            by_id(&remotes, wants).await.map(|()| remotes)
+            let mut connection = remote.connect(git).await?;
+            by_id(&mut connection, wants).await.map(|()| connection)
         };
         let error = match fetched.await {
-            Ok(remotes) => break remotes,
+            Ok(connection) => break connection,
             Err(error) => error,
         };
         failures += 1;
@@ -47,38 +48,46 @@ pub async fn objects(
         }
         tracing::warn!(subject = %remote.package.name, %error, "retrying a fetch");
     };
-    let fetched = by_id(&remotes, commits).await;
+    let fetched = by_id(&mut connection, commits).await;
     fetched.map_err(|error| error.about("no branch or tag has this commit"))?;
-    if by_id(&remotes, lost).await.is_err() && lost.len() > 1 {
+    if by_id(&mut connection, lost).await.is_err() && lost.len() > 1 {
         for id in lost.iter().take(MAX_SINGLE_FETCHES) {
-            by_id(&remotes, &[*id].into()).await.ok();
+            by_id(&mut connection, &[*id].into()).await.ok();
         }
     }
     Ok(())
 }
 
-async fn by_id(remotes: &[Git], ids: &BTreeSet<&str>) -> Result<()> {
-    let Some(git) = remotes.first().filter(|_| !ids.is_empty()) else { return Ok(()) };
-    fetch(remotes, "--no-write-fetch-head", &lines(ids)).await?;
-    let present = objects::present(git, ids).await?;
+async fn by_id(connection: &mut Connection<'_>, ids: &BTreeSet<&str>) -> Result<()> {
+    if ids.is_empty() {
+        return Ok(());
+    }
+    fetch(connection, "--no-write-fetch-head", &lines(ids)).await?;
+    let present = objects::present(connection.git, ids).await?;
     let Some(missing) = ids.iter().find(|id| !present.contains(**id)) else { return Ok(()) };
     Err(Error::verification(format!("upstream did not send the object {missing}")))
 }
 
 /// Fetches the commit that `source` names, and as little else as possible. Returns the name under
 /// which the local repository knows that commit.
-pub async fn one_commit<'a>(remotes: &[Git], source: &'a Repository) -> Result<&'a str> {
+pub async fn one_commit<'a>(
+    connection: &mut Connection<'_>,
+    source: &'a Repository,
+) -> Result<&'a str> {
     let revision = source.revision.as_deref().unwrap_or("HEAD");
     let branch = source.prefers_branch.then(|| format!("refs/heads/{revision}"));
-    for name in branch.as_deref().into_iter().chain([revision]) {
-        if is_revision(revision) && fetch(remotes, "--depth=1", name).await.is_ok() {
+    let cannot_fetch = |error: Error| error.about(format!("cannot fetch {}", source.link));
+    for name in branch.as_deref().into_iter().chain([revision]).filter(|_| is_revision(revision)) {
+        match fetch(connection, "--depth=1", name).await {
             // An id is looked up as itself, so that a ref of that name cannot take its place.
-            return Ok(if is_commit(revision) { revision } else { "FETCH_HEAD" });
+            Ok(()) => return Ok(if is_commit(revision) { revision } else { "FETCH_HEAD" }),
+            Err(error) if error.needs_credential => return Err(cannot_fetch(error)),
+            Err(_) => {}
         }
     }
     // An expression may start from a pinned tag that no ref leads to, so that is fetched by id.
     let start = revision.split(['~', '^']).next().unwrap_or_default();
-    if start != revision && is_commit(start) && fetch(remotes, "--quiet", start).await.is_ok() {
+    if start != revision && is_commit(start) && fetch(connection, "--quiet", start).await.is_ok() {
         return Ok(revision);
     }
     // A shallow fetch fails for a short id, for an expression, over "dumb" HTTP, and on some hosts
@@ -87,18 +96,17 @@ pub async fn one_commit<'a>(remotes: &[Git], source: &'a Repository) -> Result<&
     // A repository need not have a default branch, so HEAD is fetched only if the revision uses it.
     let uses_head = matches!(start.rsplit('/').next(), Some("HEAD" | "@" | "origin"));
     refspecs.extend(uses_head.then(|| format!("+HEAD:{REMOTE_HEAD}\n")));
-    let fetched = fetch(remotes, "--update-head-ok", &refspecs).await;
-    fetched.map_err(|error| error.about(format!("cannot fetch {}", source.link)))?;
+    fetch(connection, "--update-head-ok", &refspecs).await.map_err(cannot_fetch)?;
     if uses_head {
-        remote::run(remotes, &["update-ref", "--no-deref", "HEAD", REMOTE_HEAD], "").await?;
+        connection.run(&["update-ref", "--no-deref", "HEAD", REMOTE_HEAD], "").await?;
     }
     Ok(revision)
 }
 
-async fn fetch(remotes: &[Git], option: &str, refspecs: &str) -> Result<()> {
+async fn fetch(connection: &mut Connection<'_>, option: &str, refspecs: &str) -> Result<()> {
     let command = "fetch --quiet --no-tags --no-recurse-submodules --no-auto-gc --stdin";
     let arguments: Vec<&str> = command.split(' ').chain([option, "--", "origin"]).collect();
-    remote::run(remotes, &arguments, refspecs).await.map(drop).map_err(as_verification)
+    connection.run(&arguments, refspecs).await.map(drop).map_err(as_verification)
 }
 
 /// Makes a refused pack a verification error. Only git's message tells it from a broken fetch.

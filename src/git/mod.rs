@@ -8,6 +8,7 @@ mod advertisement;
 mod attributes;
 mod budget;
 mod catch_up;
+mod connection;
 mod dependencies;
 mod fetch;
 mod held_refs;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use super::connection::Connection;
 use super::dependencies::Dependencies;
 use super::names::name_in_url;
 use super::owner::{self, Found, GitRequest};
@@ -16,7 +17,7 @@ use super::revisions::expected_list;
 use super::tree::{self, SubmoduleWalk};
 use super::url_map::{UrlMap, split_url};
 use super::visible_refs::{ChosenRef, RefFilter};
-use super::{HeldRefs, Repositories, fetch, objects, packs, remote, rereleases};
+use super::{HeldRefs, Repositories, fetch, objects, packs, rereleases};
 use crate::archive::Tree;
 use crate::artifacts::{Artifact, GitService, SourceCommit};
 use crate::base::revision::{BRANCHES, version_of, version_tag};
@@ -271,11 +272,13 @@ impl ModuleReader<'_> {
         let revision = source.revision.as_deref().unwrap_or("HEAD");
         let mut ids = if packs.usable.is_empty() { None } else { peel(&git, revision).await? };
         if ids.is_none() {
-            let remotes = match owner {
-                None => remote::connect(deps, lookup, self.registry(), source, &git).await?,
+            let mut connection = match owner {
+                None => {
+                    Connection::to_location(deps, lookup, self.registry(), source, &git).await?
+                }
                 Some(found) => found.remote(deps, lookup).connect(&git).await?,
             };
-            ids = peel(&git, fetch::one_commit(&remotes, source).await?).await?;
+            ids = peel(&git, fetch::one_commit(&mut connection, source).await?).await?;
         }
         let unknown = || Error::upstream(format!("{} has no revision `{revision}`", source.link));
         let (id, commit) = ids.ok_or_else(unknown)?;

@@ -14,6 +14,7 @@ use crate::registry::{Question, RefPolicy};
 use crate::service::personal::{Fallback, SharedFailure, both_failed, warn_if_past_parent};
 use crate::service::{Freshness, Lookup, Name, Package};
 use crate::telemetry::Outcome;
+use crate::upstream::git::CLONE_TIMEOUT;
 
 /// How long a client waits for upstream's refs when older ones are held. A client does not name the
 /// ref that it wants, so the mirror cannot notice that a stale answer lacks it, and ask again.
@@ -127,6 +128,30 @@ pub async fn find(
     Ok(Found { users_url: request.users_url.clone(), ..Arc::unwrap_or_clone(found) })
 }
 
+/// The same repository as a command's user reaches it. An upstream that has a credential of its own
+/// is never asked as the user.
+pub fn personal_package(shared: &Package, users_url: Option<&Secret>) -> Option<Package> {
+    let upstream = &shared.upstream;
+    let has_credential =
+        (upstream.credential.is_some() && upstream.role != Role::Parent) || upstream.ssh.is_some();
+    (users_url.is_some() && !has_credential && !upstream.is_personal)
+        .then(|| Package { upstream: Arc::new(upstream.personal()), ..shared.clone() })
+}
+
+/// Reads a repository as the command's user, after its upstream has listed the refs for the mirror
+/// but refused it the objects. Returns `None` if the user may not be tried.
+pub async fn find_as_user(
+    deps: &Arc<Dependencies>,
+    lookup: &Lookup,
+    shared: &Found,
+) -> Result<Option<Found>> {
+    let users_url = shared.users_url.as_ref();
+    let Some(personal) = personal_package(&shared.package, users_url) else { return Ok(None) };
+    let lookup = lookup.detached(CLONE_TIMEOUT).with_stale_timeout(USER_GIT_TIMEOUT);
+    let found = read(deps, &lookup, &personal, users_url).await?.value.map(Arc::unwrap_or_clone);
+    Ok(found.map(|found| Found { users_url: users_url.cloned(), ..found }))
+}
+
 /// Reads the repository at one upstream as the mirror, or failing that as the command's user.
 async fn at_upstream(
     deps: &Arc<Dependencies>,
@@ -135,13 +160,10 @@ async fn at_upstream(
     package: Package,
     request: &GitRequest,
 ) -> Result<Known<Found>> {
-    let upstream = &package.upstream;
-    let is_parent = upstream.role == Role::Parent;
-    let has_credential = (upstream.credential.is_some() && !is_parent) || upstream.ssh.is_some();
-    if request.users_url.is_none() || has_credential {
+    let is_parent = package.upstream.role == Role::Parent;
+    let Some(personal) = personal_package(&package, request.users_url.as_ref()) else {
         return read(deps, &allotted, &package, None).await;
-    }
-    let personal = Package { upstream: Arc::new(upstream.personal()), ..package.clone() };
+    };
     let own_copy = deps.held(lookup, &personal).await?;
     let is_personal = own_copy.exists();
     let allotted = if is_personal { allotted.with_short_deadline() } else { allotted };

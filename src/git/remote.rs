@@ -1,12 +1,13 @@
-//! Runs git against a repository's upstream, with the mirror's credential or with the user's.
+//! Where a served repository is: at its upstream, or for a command at the URL that its user gave.
 
+use super::connection::Connection;
 use super::dependencies::Dependencies;
-use crate::base::{Error, Link, Result, Secret};
-use crate::config::{Role, Upstream};
+use crate::base::{Link, Result, Secret};
+use crate::config::Role;
 use crate::service::{Lookup, Package};
 use crate::upstream::Access;
 use crate::upstream::git::user::{Settings, rewritten};
-use crate::upstream::git::{CloneJob, Git, Repository};
+use crate::upstream::git::{Git, Repository};
 
 /// A repository at one upstream, and how to reach it.
 pub struct Remote<'a> {
@@ -28,22 +29,17 @@ pub fn link(package: &Package, spelling: &str) -> Link {
     upstream.url.child(route.into_iter().chain(spelling.split('/')))
 }
 
-impl Remote<'_> {
-    /// One copy of `git` for each URL that is worth trying, in order, with that URL as `origin`.
-    pub async fn connect(&self, git: &Git) -> Result<Vec<Git>> {
-        let Remote { deps, lookup, package: Package { upstream, .. }, .. } = self;
-        let link = link(self.package, self.spelling);
-        let environment = &deps.config.inputs.environment;
-        if upstream.is_personal {
-            let settings = Settings::read(environment).await?;
-            let mut remotes = Vec::new();
-            for url in self.users_urls(&link, &settings) {
-                remotes.push(git.with_users_remote(environment, &settings, &url).await?);
-            }
-            return Ok(remotes);
-        }
+impl<'a> Remote<'a> {
+    pub fn repository(&self) -> Repository {
         let access = Access { token_as_password: self.token_as_password, ..Access::default() };
-        connect(deps, lookup, upstream, &Repository::at(link, access), git).await
+        Repository::at(link(self.package, self.spelling), access)
+    }
+
+    /// Connects the local repository `git` to this one.
+    pub async fn connect(&self, git: &'a Git) -> Result<Connection<'a>> {
+        let (source, upstream) = (self.repository(), &self.package.upstream);
+        let urls = |settings: &Settings| self.users_urls(&source.link, settings);
+        Connection::open(self.deps, self.lookup, upstream, source.clone(), git, urls).await
     }
 
     /// The upstream's URL, and then the URL that the user's git was given. If the user's URL names
@@ -64,33 +60,4 @@ impl Remote<'_> {
         urls.dedup();
         urls
     }
-}
-
-/// `git`, with `source` as its `origin`, under the credential and the egress rules of `upstream`.
-pub async fn connect(
-    deps: &Dependencies,
-    lookup: &Lookup,
-    upstream: &Upstream,
-    source: &Repository,
-    git: &Git,
-) -> Result<Vec<Git>> {
-    let job = CloneJob {
-        client: &deps.client,
-        upstream,
-        environment: &deps.config.inputs.environment,
-        passed_mirrors: &lookup.passed_mirrors,
-    };
-    Ok(vec![Box::pin(git.with_remote(&job, source)).await?])
-}
-
-/// Runs a command on each of `remotes` until it succeeds. Otherwise the error names every failure.
-pub async fn run(remotes: &[Git], arguments: &[&str], input: &str) -> Result<Vec<u8>> {
-    let mut failure: Option<Error> = None;
-    for git in remotes {
-        match git.run_on(arguments, input.as_bytes()).await {
-            Ok(output) => return Ok(output),
-            Err(error) => failure = Some(failure.map_or(error.clone(), |first| error.about(first))),
-        }
-    }
-    Err(failure.unwrap_or_else(|| Error::upstream("there is no URL to try")))
 }

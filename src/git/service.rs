@@ -213,7 +213,7 @@ impl Repositories {
         commits: &[String],
     ) -> Result<(Arc<View>, Option<Error>)> {
         let deps = &self.deps;
-        let found = owner::find(deps, lookup, request).await?;
+        let mut found = owner::find(deps, lookup, request).await?;
         let about = |error: Error| error.about(&found.package.name);
         let mut local = LocalCopy::open(deps, Arc::clone(&found.held)).await.map_err(about)?;
         // A clone takes several requests, and a small store may evict its packs between them.
@@ -230,7 +230,7 @@ impl Repositories {
             local = LocalCopy::open(deps, held).await.map_err(about)?;
         }
         let commits = &limit_unlisted(&found, commits);
-        let updated = catch_up(deps, &self.updates, lookup, &found, &mut local, commits).await;
+        let updated = catch_up(deps, &self.updates, lookup, &mut found, &mut local, commits).await;
         let can_serve_stale = local.held.exists() && commits.is_empty();
         if let Err(error) = &updated {
             if !can_serve_stale || error.code.is_policy() {

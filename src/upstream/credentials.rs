@@ -13,7 +13,7 @@ use crate::base::{Error, Link, Result, Secret};
 use crate::config::{Credential, Upstream};
 
 /// The user name that goes with a token. GitHub wants this one, and other hosts take any.
-const TOKEN_USER: &str = "x-access-token";
+pub(super) const TOKEN_USER: &str = "x-access-token";
 
 fn sensitive(upstream: &Upstream, value: &str) -> Result<HeaderValue> {
     let mut value = HeaderValue::from_str(value).map_err(|_| {
@@ -57,7 +57,12 @@ impl Client {
             let may_sign = upstream.is_personal || upstream.auth_hosts.matches(url);
             return s3.sign(url, self.s3_keys.as_ref().filter(|_| may_sign));
         }
-        let mut headers = HeaderMap::new();
+        let own =
+            access.headers.as_ref().filter(|(link, _)| link.reveal().origin() == url.origin());
+        let mut headers = own.map(|(_, headers)| headers.clone()).unwrap_or_default();
+        if headers.contains_key(AUTHORIZATION) {
+            return Ok(headers);
+        }
         if let Some(own) = super::personal::authorization(upstream, url, access, is_file).await?
             && !(is_file && is_presigned(url, is_file))
         {

@@ -1,4 +1,4 @@
-//! The logins in `.netrc`, which the tools use for archives.
+//! The logins in `.netrc`, which the tools use for archives, and git for repositories.
 
 use std::collections::BTreeMap;
 

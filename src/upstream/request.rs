@@ -71,6 +71,9 @@ pub struct Access {
     pub token_as_password: bool,
     /// A file for whose host upstream has asked that its credential be sent.
     pub entitled: Option<Link>,
+    /// Headers that go only to this link's origin. An `Authorization` among them replaces the
+    /// upstream's credential.
+    pub headers: Option<(Link, HeaderMap)>,
     /// The request is for an object in S3, and is signed rather than given the credential.
     pub s3: Option<Arc<S3Access>>,
 }

@@ -1,6 +1,7 @@
 //! Running git against an upstream, and the URLs and revisions that it may be given.
 
 mod job;
+mod logins;
 mod process;
 mod remote;
 pub mod user;
@@ -10,7 +11,8 @@ use url::Url;
 
 pub use super::client::CLONE_TIMEOUT;
 pub use job::{CloneJob, Repository};
-pub use process::{Git, MAX_OUTPUT_SIZE, too_large};
+pub use logins::logins;
+pub use process::{Git, MAX_OUTPUT_SIZE, REFUSED_IN_BAND, too_large};
 pub use remote::{discover_refs, ref_discovery_request};
 
 use crate::base::{Link, Result, authority};

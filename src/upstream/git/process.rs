@@ -21,6 +21,18 @@ pub const MAX_OUTPUT_SIZE: u64 = 64 << 20;
 /// What HEAD names in a repository that has no default branch.
 const NO_BRANCH: &str = "refs/heads/plugmirror/no-default-branch";
 const SIZE_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// Starts the message for a host's error packet, after which git offers no login.
+pub const REFUSED_IN_BAND: &str = "the git host has refused";
+/// What git and ssh say, in lower case, when a host wants a login or another one.
+const LOGIN_REFUSALS: [&str; 7] = [
+    "authentication",
+    "could not read username",
+    "could not read password",
+    "permission denied",
+    "returned error: 401",
+    "returned error: 403",
+    "http 401",
+];
 
 /// A bare repository in the scratch folder, with the settings that git runs under.
 #[derive(Clone)]
@@ -239,8 +251,26 @@ impl Git {
         }
         let said =
             String::from_utf8_lossy(&stderr).split_whitespace().collect::<Vec<_>>().join(" ");
-        let said = self.secrets.iter().fold(said, |said, secret| said.replace(secret, "…"));
-        Err(failure(&said))
+        Err(self.failure(&said))
+    }
+
+    /// git has one exit status for every failure, so only what it has `said` shows which this is.
+    fn failure(&self, said: &str) -> Error {
+        let redact = |said: String, secret: &String| said.replace(secret, "…");
+        let shown = self.secrets.iter().fold(said.to_owned(), redact);
+        let said = said.to_lowercase();
+        let has = |phrases: &[&str]| phrases.iter().any(|phrase| said.contains(phrase));
+        // Hosts word such a refusal freely. git's own server and a mirror refuse for other reasons.
+        let is_in_band = has(&["remote error: "]) && !has(&["upload-pack: ", "plugmirror: "]);
+        let start = if is_in_band { REFUSED_IN_BAND } else { "git said" };
+        let mut error = Error::upstream(format!("{start}: {shown}"));
+        if has(&["no user exists for uid"]) {
+            return error.followed_by("ssh needs a user with a name, so install nss_wrapper");
+        }
+        let has_remote = self.settings.iter().any(|(key, _)| key == "remote.origin.url");
+        error.needs_credential = has_remote && (is_in_band || has(&LOGIN_REFUSALS));
+        error.transient = !error.needs_credential;
+        error
     }
 
     /// How much git has written so far.
@@ -253,15 +283,6 @@ impl Git {
         let fits = self.size_limit == u64::MAX || self.size().await? <= self.size_limit;
         if fits { Ok(()) } else { Err(too_large(self.size_limit)) }
     }
-}
-
-/// git has one exit status for every failure, so only what it has `said` shows which this is.
-fn failure(said: &str) -> Error {
-    let error = Error::upstream(format!("git said: {said}"));
-    if said.contains("No user exists for uid") {
-        return error.followed_by("ssh needs a user with a name, so install nss_wrapper");
-    }
-    error.transient()
 }
 
 pub fn too_large(limit: u64) -> Error {

@@ -9,10 +9,9 @@ use http::header::{self, AUTHORIZATION};
 use url::Url;
 
 use super::process::Git;
-use super::user::Settings;
 use super::wire::PROTOCOL;
 use super::{CloneJob, Repository, USER_AGENT};
-use crate::base::{Error, Link, Result, Secret, authority, blocking, read_text_file};
+use crate::base::{Error, Link, Result, authority, blocking, read_text_file};
 use crate::config::Upstream;
 use crate::upstream::client::refusal;
 use crate::upstream::guard::{self, Reach};
@@ -54,17 +53,17 @@ pub async fn discover_refs(
     client.send(upstream, request).await
 }
 
+impl CloneJob<'_> {
+    /// Applies the egress guard to a URL that the user's own git will be given. The guard cannot
+    /// see where the user's `insteadOf` rules then lead.
+    pub async fn check_egress(&self, link: &Link) -> Result<()> {
+        self.client.check_egress(self.upstream, link, None, false).await.map(drop)
+    }
+}
+
 impl Git {
     /// Returns a copy of this `Git` that is configured to fetch from `source` as `origin`.
     pub async fn with_remote(&self, job: &CloneJob<'_>, source: &Repository) -> Result<Git> {
-        if job.upstream.is_personal {
-            // A registry has named this URL, so the egress guard judges it. The guard cannot see
-            // where the user's `insteadOf` rules then lead.
-            job.client.check_egress(job.upstream, &source.link, None, false).await?;
-            let user_settings = Settings::read(job.environment).await?;
-            let url = Secret::new(source.link.reveal().as_str());
-            return self.with_users_remote(job.environment, &user_settings, &url).await;
-        }
         let mut git = self.clone();
         let url = match source.link.reveal().scheme() {
             "ssh" => git.use_ssh(job, source).await?,

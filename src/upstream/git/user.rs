@@ -44,6 +44,8 @@ const NOT_PASSED_ON: [&str; 14] = [
 #[derive(Default)]
 pub struct Settings {
     pairs: Vec<(String, String)>,
+    /// The credentials in the configuration of the working folder's own repository.
+    checkout_pairs: Vec<(String, String)>,
     /// The system's configuration file, if git reads one.
     pub system_file: Option<String>,
 }
@@ -91,13 +93,23 @@ impl Settings {
             let is_credential = key.starts_with("credential.")
                 || key.starts_with("http.http") && key.contains("://")
                 || key == "core.sshcommand";
-            if (is_credential || !["local", "worktree"].contains(scope))
-                && TRANSPORT.iter().any(|t| key.starts_with(t))
-            {
-                settings.pairs.push((key.to_owned(), value.to_owned()));
+            let pairs = match *scope {
+                "local" | "worktree" if is_credential => &mut settings.checkout_pairs,
+                "local" | "worktree" => continue,
+                _ => &mut settings.pairs,
+            };
+            if TRANSPORT.iter().any(|start| key.starts_with(start)) {
+                pairs.push((key.to_owned(), value.to_owned()));
             }
         }
         settings
+    }
+
+    /// The settings that a fetch into the working folder's own repository would have, if they
+    /// differ. A CI job's token there often reads only that repository, so they are tried last.
+    pub fn with_checkouts(&self) -> Option<Settings> {
+        let pairs = [&self.pairs[..], &self.checkout_pairs].concat();
+        (!self.checkout_pairs.is_empty()).then(|| Settings { pairs, ..Settings::default() })
     }
 
     /// Whether a rewrite or a proxy may let the user's git reach a host that the mirror cannot.

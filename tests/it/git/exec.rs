@@ -11,12 +11,12 @@ use crate::support::process::{Ran, finish};
 use crate::support::*;
 
 /// A user whose git can reach nothing but loopback, by plain HTTP.
-fn user(cli: &Cli, gitconfig: &str) -> Cli {
+pub fn user(cli: &Cli, gitconfig: &str) -> Cli {
     cli.write(".gitconfig", gitconfig);
     cli.with("GIT_ALLOW_PROTOCOL", "http").with("GIT_TERMINAL_PROMPT", "0")
 }
 
-async fn under_exec(cli: &Cli, flags: &[&str], script: &str) -> Ran {
+pub async fn under_exec(cli: &Cli, flags: &[&str], script: &str) -> Ran {
     cli.run(&[&["exec"], flags, &["--", "sh", "-ec", script]].concat()).await
 }
 

@@ -4,6 +4,7 @@
 mod exec;
 mod fresh_refs;
 mod limits;
+mod logins;
 mod policy;
 mod pull_requests;
 mod serving;

@@ -5,6 +5,7 @@ pub mod client;
 mod eco;
 pub mod git;
 mod git_client;
+pub mod hosting;
 pub mod keys;
 pub mod memory_bucket;
 pub mod mirror;
