@@ -55,7 +55,8 @@ impl Artifact {
 
     /// The artifact's release, as commands and policy write it.
     pub fn reference(&self) -> String {
-        format!("{}@{}", self.package.name, self.version)
+        let at = if self.version.is_empty() { "" } else { "@" };
+        format!("{}{at}{}", self.package.name, self.version)
     }
 }
 

@@ -1,13 +1,16 @@
 //! What the artifact service needs from the git service, and who may have a file built from git.
 
+use std::fs::File;
+use std::sync::Arc;
+
 use async_trait::async_trait;
 
 use super::artifact::Artifact;
 use super::offer::{Offer, SourceCommit};
 use super::pin::Pin;
-use crate::archive::Tree;
-use crate::base::Result;
+use crate::archive::{PositionedReader, Tree};
 use crate::base::revision::TAGS;
+use crate::base::{Error, Result, blocking};
 use crate::config::Context;
 use crate::service::Lookup;
 use crate::upstream::git::{ECOSYSTEM_NAME, Repository, is_commit};
@@ -18,16 +21,44 @@ pub trait GitService: Send + Sync {
     /// Refuses commits that the lookup's context denies.
     async fn admit(&self, lookup: &Lookup, commits: &[SourceCommit]) -> Result<()>;
 
-    /// Adds the files of `source` and its submodules to `tree`. A `pinned` commit replaces the one
-    /// that `source` names. Also returns the commits that were read, the root's first.
+    /// Adds the files of `source` and its submodules to `tree`. The commit in the module's `pin`
+    /// replaces the one that `source` names.
     async fn read_module(
         &self,
         lookup: &Lookup,
         module: &Artifact,
         source: &Repository,
-        pinned: Option<&str>,
+        pin: Option<&Pin>,
         tree: Tree,
-    ) -> Result<(Tree, Vec<SourceCommit>)>;
+    ) -> Result<ModuleTree>;
+}
+
+pub struct ModuleTree {
+    pub tree: Tree,
+    /// The commits that were read, the root's first.
+    pub commits: Vec<SourceCommit>,
+    /// The files that are still pointers in `tree`, because their repository is not served.
+    pub lfs_files: Vec<LfsFile>,
+}
+
+pub struct LfsFile {
+    pub path: Vec<u8>,
+    pub permissions: u32,
+    pub offer: Arc<Offer>,
+}
+
+/// Puts `content` in the place of the pointer at `path`.
+pub async fn replace_pointer(
+    mut tree: Tree,
+    path: Vec<u8>,
+    permissions: u32,
+    content: Arc<File>,
+) -> Result<Tree> {
+    blocking(move || {
+        let added = tree.add_file(&path, permissions, PositionedReader::new(&content));
+        added.map(|()| tree).map_err(|cause| Error::upstream(cause.to_string()))
+    })
+    .await
 }
 
 pub fn denies_repositories(context: &Context) -> bool {

@@ -26,7 +26,7 @@ mod stored;
 
 pub use alarms::Alarm;
 pub use artifact::{Artifact, Source};
-pub use commits::GitService;
+pub use commits::{GitService, LfsFile, ModuleTree, replace_pointer};
 pub use offer::{Location, Offer, SourceCommit};
 pub use offers::Description;
 pub use pin::Pin;

@@ -65,6 +65,9 @@ pub struct SourceCommit {
     /// it. A context that has none of them must fetch it by itself before it gets the module.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub upstreams: BTreeSet<String>,
+    /// Its LFS files were built in. An older pin has their pointers, and is built again with those.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub has_lfs_files: bool,
 }
 
 impl SourceCommit {
@@ -76,7 +79,7 @@ impl SourceCommit {
             repository: git::public_address(&source.link),
             revision: tag.unwrap_or_else(|| text.to_owned()),
             ids: Vec::from_iter(git::is_commit(text).then(|| text.to_lowercase())),
-            upstreams: BTreeSet::new(),
+            ..SourceCommit::default()
         }
     }
 

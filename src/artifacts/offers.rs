@@ -86,7 +86,9 @@ impl Offers<'_> {
     async fn check_against_siblings(&self, offer: &Offer) -> Result<()> {
         let Offers { deps, lookup, artifact } = *self;
         let Artifact { package, version, .. } = artifact;
-        let Some(offered) = offer.sha256 else { return Ok(()) };
+        let Some(offered) = offer.sha256.filter(|_| package.name.kind.has_platforms()) else {
+            return Ok(());
+        };
         let pinned = deps.pins.variants(lookup, package).await?;
         for variant in pinned.get(version).into_iter().flatten() {
             let Ok(Some(pin)) = deps.pins.get(lookup, package, version, variant).await else {

@@ -51,6 +51,8 @@ pub async fn shared_or_personal<T, Work: Future<Output = Result<T>>>(
         Fallback::Fail => false,
         Fallback::UseHeld => true,
         Fallback::AskAsUser if is_parent || has_personal_copy || has_login => true,
+        // The user's git may have a login for an LFS object.
+        Fallback::AskAsUser if artifact.package.name.kind.is_repository() => true,
         Fallback::AskAsUser => match location().await {
             Some(Location::Git(..)) => true,
             Some(Location::Repack(request)) => {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::dependencies::Dependencies;
-use super::owner::{Found, USER_GIT_TIMEOUT, find_as_user, personal_package};
+use super::owner::{Found, USER_GIT_TIMEOUT, find_as_user};
 use super::packs::LocalCopy;
 use super::update::Update;
 use crate::base::{Error, Result};
@@ -114,6 +114,6 @@ fn spec(found: &Found, commits: &[String]) -> DownloadSpec {
         noun: "fetch",
         timeout: CLONE_TIMEOUT,
         counters,
-        has_personal_fallback: personal_package(&found.package, found.users_url.as_ref()).is_some(),
+        has_personal_fallback: found.as_personal().is_some(),
     }
 }

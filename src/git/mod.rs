@@ -12,6 +12,7 @@ mod connection;
 mod dependencies;
 mod fetch;
 mod held_refs;
+pub mod lfs;
 mod lru_cache;
 mod merging;
 mod modules;

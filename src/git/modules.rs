@@ -10,6 +10,7 @@ use async_trait::async_trait;
 
 use super::connection::Connection;
 use super::dependencies::Dependencies;
+use super::lfs::{self, LfsFiles, LfsServer};
 use super::names::name_in_url;
 use super::owner::{self, Found, GitRequest};
 use super::ref_list::{RefList, TagPin};
@@ -19,12 +20,15 @@ use super::url_map::{UrlMap, split_url};
 use super::visible_refs::{ChosenRef, RefFilter};
 use super::{HeldRefs, Repositories, fetch, objects, packs, rereleases};
 use crate::archive::Tree;
-use crate::artifacts::{Artifact, GitService, SourceCommit};
+use crate::artifacts::{
+    Artifact, GitService, LfsFile, ModuleTree, Pin, SourceCommit, replace_pointer,
+};
 use crate::base::revision::{BRANCHES, version_of, version_tag};
 use crate::base::{Code, Error, Result, Secret};
 use crate::config::{Context, Upstream};
+use crate::documents::Known;
 use crate::registry::{admit_ref, candidates};
-use crate::service::{Lookup, Package};
+use crate::service::{Freshness, Lookup, Package};
 use crate::store::Scratch;
 use crate::upstream::git::{CLONE_TIMEOUT, Git, Repository, is_commit, public_address};
 
@@ -34,6 +38,8 @@ struct Checkout {
     /// The object that the revision names: the commit, or an annotated tag.
     id: String,
     commit: String,
+    /// The served repository that the commit came from, if it came from one.
+    owner: Option<Found>,
     /// Keeps the repository, and the packs that it borrows, on the disk.
     _files: (Scratch, packs::Packs),
 }
@@ -51,14 +57,17 @@ impl GitService for Repositories {
         lookup: &Lookup,
         module: &Artifact,
         source: &Repository,
-        pinned: Option<&str>,
-        mut tree: Tree,
-    ) -> Result<(Tree, Vec<SourceCommit>)> {
+        pin: Option<&Pin>,
+        tree: Tree,
+    ) -> Result<ModuleTree> {
+        let pinned = pin.and_then(|pin| pin.source.as_deref()).filter(|id| is_commit(id));
+        let has_lfs = |pin: &Pin| pin.offer.commits.iter().any(|commit| commit.has_lfs_files);
+        let keeps_pointers = pin.is_some_and(|pin| !has_lfs(pin));
         let read = async move {
             let mut lookup = lookup.detached(CLONE_TIMEOUT);
             lookup.context = with_deny_rules_only(&lookup.context);
             let url_map = self.url_map(&lookup).await;
-            let mut commits = Vec::new();
+            let mut built = ModuleTree { tree, commits: Vec::new(), lfs_files: Vec::new() };
             let mut walk = SubmoduleWalk::new(source.clone());
             while let Some((folder, source)) = walk.advance()? {
                 let is_root = folder.is_empty();
@@ -74,14 +83,18 @@ impl GitService for Repositories {
                     source: &source,
                     pinned: pinned.filter(|_| is_root),
                 };
-                let Checkout { git, commit, _files, .. } =
-                    Box::pin(reader.read(&mut commits)).await.map_err(about)?;
+                let checkout = Box::pin(reader.read(&mut built.commits)).await.map_err(about)?;
+                let copy =
+                    tree::copy(&checkout.git, &checkout.commit, &source, &folder, built.tree);
                 let submodules;
-                (tree, submodules) =
-                    tree::copy(&git, &commit, &source, &folder, tree).await.map_err(about)?;
+                (built.tree, submodules) = copy.await.map_err(about)?;
+                if !keeps_pointers {
+                    let add = reader.add_lfs_files(&checkout, &folder, built);
+                    built = Box::pin(add).await.map_err(about)?;
+                }
                 walk.add(&folder, submodules);
             }
-            Ok((tree, commits))
+            Ok(built)
         };
         let late = || format!("git took more than {CLONE_TIMEOUT:?} over {}", source.link);
         lookup.clock().within(CLONE_TIMEOUT, read).await.ok_or_else(|| Error::timeout(late()))?
@@ -282,7 +295,49 @@ impl ModuleReader<'_> {
         }
         let unknown = || Error::upstream(format!("{} has no revision `{revision}`", source.link));
         let (id, commit) = ids.ok_or_else(unknown)?;
-        Ok(Checkout { git, id, commit, _files: (scratch, packs) })
+        Ok(Checkout { git, id, commit, owner: owner.cloned(), _files: (scratch, packs) })
+    }
+
+    /// Replaces the LFS pointers below `folder` with their files, as a clone with git-lfs does.
+    async fn add_lfs_files(
+        &self,
+        Checkout { git, commit, owner, .. }: &Checkout,
+        folder: &str,
+        mut built: ModuleTree,
+    ) -> Result<ModuleTree> {
+        let ModuleReader { deps, module, source, .. } = self;
+        let LfsFiles { files, other_server } =
+            lfs::files_of(git, commit, &tree::list(git, commit).await?.0).await?;
+        let owner = owner.clone().filter(|_| other_server.is_none());
+        let is_served = owner.is_some();
+        let server = match owner {
+            Some(found) => LfsServer::of(deps, found),
+            None => LfsServer::of_location(deps, &module.package, source, other_server.as_deref())?,
+        };
+        for (file, pointer) in files {
+            let lookup = &self.lookup.detached(CLONE_TIMEOUT);
+            let about = |error: Error| {
+                let error = error.about(format!("its LFS file {}", file.path));
+                // The module exists, so its client must not be told that it is absent.
+                if error.code.is_absence() { Error::upstream(error.to_string()) } else { error }
+            };
+            let (path, permissions) =
+                ([folder.as_bytes(), &file.raw_path].concat(), file.permissions());
+            if is_served {
+                let reader = deps.artifacts.open(lookup, &server.artifact(pointer), None).await;
+                let content = reader.map_err(about)?.into_verified_file().await.map_err(about)?;
+                built.tree = replace_pointer(built.tree, path, permissions, content).await?;
+            } else {
+                let known =
+                    server.read_offer(&lookup.with_freshness(Freshness::WithLinks), pointer).await;
+                let offer = known.and_then(Known::certain).map_err(about)?;
+                let offer =
+                    offer.ok_or_else(|| about(Error::upstream("its LFS server lacks it")))?;
+                built.lfs_files.push(LfsFile { path, permissions, offer });
+            }
+            built.commits.last_mut().into_iter().for_each(|last| last.has_lfs_files = true);
+        }
+        Ok(built)
     }
 
     fn registry(&self) -> &Upstream {

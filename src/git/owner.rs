@@ -86,6 +86,12 @@ impl Found {
         }
     }
 
+    /// The same repository as the command's user reaches it, if they may.
+    pub fn as_personal(&self) -> Option<Found> {
+        let package = personal_package(&self.package, self.users_url.as_ref())?;
+        Some(Found { package, ..self.clone() })
+    }
+
     /// The other refs that upstream has last listed, by name.
     pub fn other_refs(&self) -> impl Iterator<Item = (&str, &str)> {
         self.advertised.iter().flat_map(|(latest, _)| latest.other_refs.iter())
@@ -130,7 +136,7 @@ pub async fn find(
 
 /// The same repository as a command's user reaches it. An upstream that has a credential of its own
 /// is never asked as the user.
-pub fn personal_package(shared: &Package, users_url: Option<&Secret>) -> Option<Package> {
+fn personal_package(shared: &Package, users_url: Option<&Secret>) -> Option<Package> {
     let upstream = &shared.upstream;
     let has_credential =
         (upstream.credential.is_some() && upstream.role != Role::Parent) || upstream.ssh.is_some();

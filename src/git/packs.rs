@@ -13,6 +13,7 @@ use futures_util::future::try_join_all;
 
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;
+use super::lfs::Pointer;
 use super::ref_list::{Pack, RefList};
 use super::stored;
 use crate::artifacts::Pin;
@@ -201,7 +202,7 @@ pub async fn remove_unlisted(deps: &Dependencies, held: &HeldRefs, dropped: &[Pa
     let keys = store.keys(&repository.version_folder()).await?;
     let mut removed = Vec::new();
     let names = keys.iter().filter_map(|key| key.pin_name(&kinds));
-    for name in names.filter(|name| !listed.contains(name)) {
+    for name in names.filter(|name| !listed.contains(name) && !Pointer::is_pin(name)) {
         let Some(pin) = Pin::read(store, &name).await? else { continue };
         let is_dropped = dropped.iter().any(|pack| pack.sha256 == pin.sha256);
         if is_dropped || now.since(pin.pinned) > ABANDONED_AFTER {

@@ -13,12 +13,20 @@ const MAX_SUBMODULES: usize = 64;
 pub const SYMLINK_MODE: &str = "120000";
 const SUBMODULE_MODE: &str = "160000";
 
+#[derive(Clone)]
 pub struct TreeItem {
     pub mode: String,
     pub object: String,
     /// The nearest text to `raw_path`.
     pub path: String,
-    raw_path: Vec<u8>,
+    pub raw_path: Vec<u8>,
+}
+
+impl TreeItem {
+    /// The permissions that a checkout gives a regular file.
+    pub fn permissions(&self) -> u32 {
+        if self.mode == "100755" { 0o755 } else { 0o644 }
+    }
 }
 
 /// The repositories that a recursive clone has yet to visit.
@@ -72,7 +80,7 @@ pub async fn copy(
             tree.add_folder(&path_of(submodule), DEFAULT_FOLDER_MODE)?;
         }
         read_files(&git, &files, |file, content| {
-            let mode = if file.mode == "100755" { 0o755 } else { 0o644 };
+            let mode = file.permissions();
             match converted.get(&file.raw_path) {
                 _ if file.mode == SYMLINK_MODE => tree.add_symlink(&path_of(file), content),
                 Some(copy) => tree.add_file(&path_of(file), mode, std::fs::File::open(copy)?),
@@ -116,17 +124,10 @@ pub async fn locate_submodules(
     if links.is_empty() {
         return Ok(Vec::new());
     }
-    // git takes a byte order mark in a file, as a clone reads it, but not in a blob.
-    let file = git.run(&["cat-file", "blob", &format!("{commit}:.gitmodules")]).await;
-    let read = ["config", "--no-includes", "--null", "--list", "--file", "-"];
-    let settings = git.run_on(&read, &file.unwrap_or_default()).await;
-    let settings = settings.map_err(|error| error.about("cannot read .gitmodules"))?;
-    let settings = String::from_utf8_lossy(&settings);
-    let settings: Vec<(&str, &str)> =
-        settings.split('\0').filter_map(|line| line.split_once('\n')).collect();
+    let settings = read_settings(git, commit, ".gitmodules").await?;
     let setting = |name: &str, key: &str| {
         let wanted = format!("{name}.{key}");
-        settings.iter().rfind(|(full, _)| *full == wanted).map(|(_, value)| *value)
+        settings.iter().rfind(|(full, _)| *full == wanted).map(|(_, value)| value.as_str())
     };
     let mut located = Vec::new();
     for link in links.iter().take(MAX_SUBMODULES + 1) {
@@ -151,6 +152,18 @@ pub async fn locate_submodules(
         located.push((link.path.clone(), source));
     }
     Ok(located)
+}
+
+/// The keys and values in a commit's file of git settings. A file that is missing has none.
+pub async fn read_settings(git: &Git, commit: &str, name: &str) -> Result<Vec<(String, String)>> {
+    // git takes a byte order mark in a file, as a clone reads it, but not in a blob.
+    let file = git.run(&["cat-file", "blob", &format!("{commit}:{name}")]).await;
+    let read = ["config", "--no-includes", "--null", "--list", "--file", "-"];
+    let settings = git.run_on(&read, &file.unwrap_or_default()).await;
+    let settings = settings.map_err(|error| error.about(format!("cannot read {name}")))?;
+    let settings = String::from_utf8_lossy(&settings);
+    let pairs = settings.split('\0').filter_map(|line| line.split_once('\n'));
+    Ok(pairs.map(|(key, value)| (key.to_owned(), value.to_owned())).collect())
 }
 
 /// Calls `each` with the contents of every file in turn. Blocks.

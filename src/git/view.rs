@@ -11,13 +11,14 @@ use bytes::Bytes;
 use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;
+use super::lfs::{self, LfsFiles};
 use super::objects::{self, lines};
 use super::packs::{LocalCopy, Packs};
 use super::ref_list::RefList;
 use super::tree::{self, SYMLINK_MODE, TreeItem};
 use super::visible_refs::{RefFilter, VisibleRefs};
 use crate::base::revision::{BRANCHES, is_object_id, version_tag};
-use crate::base::{Code, Error, Link, Result, TextMap, Time, blocking};
+use crate::base::{Code, Error, Link, Result, Text, TextMap, Time, blocking};
 use crate::registry::RefPolicy;
 use crate::store::Scratch;
 use crate::upstream::Access;
@@ -73,7 +74,6 @@ pub struct Tree {
     pub entries: BTreeMap<String, Entry>,
     /// The folder and the repository of each submodule.
     pub submodules: Result<Vec<(String, Repository)>>,
-    pub has_lfs_pointers: bool,
 }
 
 impl Layout {
@@ -200,17 +200,23 @@ impl View {
         is_wanted: impl Fn(&str) -> bool,
     ) -> Result<Tree> {
         let (mut files, submodules) = tree::list(&self.git, commit).await?;
-        let may_have_lfs = files.iter().any(|item| item.path.ends_with(".gitattributes"));
-        let search =
-            ["grep", "--quiet", "-I", "-e", "^version https://git-lfs.github.com/spec/v1$", commit];
-        let has_lfs_pointers = may_have_lfs && self.git.run(&search).await.is_ok();
         files.retain(|item| item.mode == SYMLINK_MODE || is_wanted(&item.path));
         let git = self.git.clone();
         let failure = |cause: io::Error| Error::upstream(cause.to_string());
         let entries = blocking(move || read_entries(&git, &files).map_err(failure)).await?;
         let parent = Repository::at(url.clone(), Access::default());
         let submodules = tree::locate_submodules(&self.git, commit, &parent, &submodules).await;
-        Ok(Tree { entries, submodules, has_lfs_pointers })
+        Ok(Tree { entries, submodules })
+    }
+
+    pub async fn lfs_files(&self, commit: &str) -> Result<LfsFiles> {
+        lfs::files_of(&self.git, commit, &tree::list(&self.git, commit).await?.0).await
+    }
+
+    /// The commit that a clone checks out first, if this context may see it.
+    pub fn default_commit(&self) -> Option<&str> {
+        let head = self.visible.head.as_deref()?;
+        Some(self.visible.refs.get(head).map_or(head, Text::as_str))
     }
 }
 

@@ -13,6 +13,7 @@ use crate::artifacts::Pin;
 use crate::base::{Error, Result, Secret, blocking};
 use crate::config::PERSONAL_SUFFIX;
 use crate::documents::stored::StoredDocument;
+use crate::git::lfs::Pointer;
 use crate::git::{GitRequest, HeldRefs};
 use crate::mirror::Mirror;
 use crate::registry::Release;
@@ -204,21 +205,35 @@ async fn repair_file(mirror: &Mirror, digest: Digest, size: u64, names: &[PinNam
     fetch_again(mirror, names).await
 }
 
-/// Replaces a lost pack by fetching its repository, since git cannot reproduce the same pack.
+/// Fetches an LFS object again, or replaces a lost pack by fetching its repository, since git cannot
+/// reproduce the same pack.
 async fn fetch_repository_again(
     mirror: &Mirror,
     lookup: &Lookup,
     package: &Package,
-    pack: &PinName,
+    pin: &PinName,
 ) -> Result<()> {
     let name = package.name.clone();
     let users_url = Secret::new(format!("https://{}/{}", name.scope(), name.path));
     let asked = GitRequest {
         name,
-        users_url: pack.upstream.ends_with(PERSONAL_SUFFIX).then_some(users_url),
+        users_url: pin.upstream.ends_with(PERSONAL_SUFFIX).then_some(users_url),
     };
+    if Pointer::is_pin(pin)
+        && let Some(pin) = Pin::read(&mirror.store, pin).await?
+    {
+        let server = mirror.repositories.lfs_server(lookup, &asked).await?;
+        let object = server.artifact(Pointer { oid: pin.sha256, size: pin.size });
+        return mirror
+            .artifacts
+            .open(lookup, &object, None)
+            .await?
+            .stored(|_, _| {})
+            .await
+            .map(drop);
+    }
     let view = mirror.repositories.open(&lookup.detached(CLONE_TIMEOUT), &asked).await?;
-    if view.held.name != pack.beside("", "") || view.held.list.has_gaps {
+    if view.held.name != pin.beside("", "") || view.held.list.has_gaps {
         return Err(Error::not_found("upstream no longer has all that it held"));
     }
     Ok(())

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use super::http;
 use super::job::{Fetched, Job};
 use super::repack::pack;
 use crate::archive::{Layout, Tree};
-use crate::artifacts::offer::{Offer, Relink};
+use crate::artifacts::commits::{LfsFile, ModuleTree, replace_pointer};
+use crate::artifacts::offer::{Location, Offer, Relink};
 use crate::artifacts::pin::Pin;
-use crate::base::{Result, blocking};
+use crate::base::{Error, Result, blocking};
 use crate::upstream::git;
 
 /// With a pin, this builds the pinned commit, even if its tag has moved since.
@@ -21,10 +23,16 @@ pub async fn build(
     let store = Arc::clone(&job.deps.store);
     let contents = blocking(move || store.spool()).await?;
     let tree = Tree::new(contents, job.deps.config.limits.file, offer.layout);
-    let pinned = pin.and_then(|pin| pin.source.as_deref()).filter(|id| git::is_commit(id));
     // git checks every object against its id, and so the tree against the commit.
-    let read = job.deps.git()?.read_module(&job.lookup, &job.artifact, source, pinned, tree);
-    let (tree, commits) = read.await?;
+    let read = job.deps.git()?.read_module(&job.lookup, &job.artifact, source, pin, tree);
+    let ModuleTree { mut tree, commits, lfs_files } = read.await?;
+    for LfsFile { path, permissions, offer } in lfs_files {
+        let Some(Location::Http(request)) = &offer.location else {
+            return Err(Error::internal("an LFS object has no URL"));
+        };
+        let file = offer.verify(&http::receive(job, &offer, request).await?.file, false).await?;
+        tree = replace_pointer(tree, path, permissions, Arc::clone(file.file())).await?;
+    }
     let wrapper = pin.map_or(offer, |pin| &pin.offer).wrapper.clone();
     let relink = (offer.layout == Layout::AsInstalled).then_some(relink);
     let file = pack(job, move || Ok(tree), wrapper, relink).await?;

@@ -11,7 +11,6 @@ use crate::client::project::terraform::{GitSource, RemotePackage};
 use crate::ecosystems::common::Destination;
 use crate::ecosystems::git::routes::{REDIRECT_SEPARATOR, USER};
 use crate::ecosystems::git::rules::{self, Redirect, section};
-use crate::ecosystems::git::setup::leave_lfs_pointers;
 use crate::upstream::git::user::{self, Settings};
 
 /// An older git does not let the environment name its system configuration.
@@ -57,7 +56,7 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<Variables> {
     }
 
     let key = mirror.users_contexts.add((*lookup.context).clone())?;
-    let mut text = leave_lfs_pointers();
+    let mut text = String::new();
     if !settings.allow_http(environment) {
         let https = launch.https().await?;
         base = &https.base;

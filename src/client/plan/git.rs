@@ -1,15 +1,19 @@
 //! Fetches a git source as a clone would: the repository, and then its submodules.
 
+use std::collections::BTreeSet;
+
+use futures_util::future::join_all;
 use url::Url;
 
-use super::planner::Planner;
-use crate::base::{Link, Reference, Secret, authority};
+use super::planner::{Mode, Planner};
+use crate::base::{Link, Reference, Secret, authority, masked_source};
 use crate::client::project::NotMirrored;
 use crate::client::project::terraform::{FetchedTree, GitSource};
 use crate::ecosystems::git::rules;
+use crate::git::lfs::{LfsFiles, Pointer};
 use crate::git::names::{self, REPOSITORY};
 use crate::git::url_map::UrlMap;
-use crate::git::{Entry, GitRequest, SubmoduleWalk};
+use crate::git::{Entry, GitRequest, Resolved, SubmoduleWalk};
 use crate::upstream::git::parse_url;
 use crate::upstream::git::user::{Rewrite, Settings};
 
@@ -62,7 +66,14 @@ pub async fn read_source(
             let url = Link::redacted(source.url.clone());
             let read = resolved.view.read_tree(&resolved.commit, &url, tree.is_wanted);
             let read = planner.step(async |_| read.await.map_err(|error| error.about(&subject)));
-            read.await.map(|found| (found, format!("{subject}: .gitmodules")))
+            let found = read.await?;
+            // A clone checks out the default branch first, but a submodule's clone does not.
+            let default = resolved.view.default_commit().filter(|_| folder.is_empty());
+            let default = default.filter(|commit| *commit != resolved.commit);
+            for commit in [resolved.commit.as_str()].into_iter().chain(default) {
+                Box::pin(lfs_objects(planner, &asked, &resolved, commit, &file)).await;
+            }
+            Some((found, format!("{subject}: .gitmodules")))
         };
         let (found, gitmodules) = match read.await {
             Some(read) => read,
@@ -80,12 +91,6 @@ pub async fn read_source(
         let report = |reason: &str, remedy| {
             planner.not_mirrored(NotMirrored::new(&file, &shown, reason, remedy));
         };
-        if found.has_lfs_pointers {
-            report(
-                "some of its files are in Git LFS, and the mirror holds only their pointers",
-                "if the module needs those files, commit them to git or use `exec --no-git`",
-            );
-        }
         let submodules = found.submodules.unwrap_or_else(|error| {
             report(&error.to_string(), "give the submodule an https or ssh URL");
             Vec::new()
@@ -97,6 +102,35 @@ pub async fn read_source(
         walk.add(&folder, Vec::from_iter(submodules));
     }
     Some(tree)
+}
+
+/// Plans the LFS objects that a checkout of `commit` fetches.
+async fn lfs_objects(
+    planner: &Planner<'_>,
+    asked: &GitRequest,
+    resolved: &Resolved,
+    commit: &str,
+    file: &str,
+) -> Option<()> {
+    // The command that is about to run may have no git-lfs, and so want none of the objects.
+    if matches!(planner.options.mode, Mode::Speculative) {
+        return None;
+    }
+    let LfsFiles { files, other_server } =
+        planner.step(async |_| resolved.view.lfs_files(commit).await).await?;
+    if let Some(server) = other_server.filter(|_| !files.is_empty()) {
+        let reason = format!("its .lfsconfig sends git-lfs to {}", masked_source(&server));
+        let remedy = "keep the files on the repository's own host";
+        planner.not_mirrored(NotMirrored::new(file, &asked.name.to_string(), &reason, remedy));
+        return None;
+    }
+    let pointers: BTreeSet<Pointer> = files.into_iter().map(|(_, pointer)| pointer).collect();
+    pointers.first()?;
+    let repositories = &planner.mirror.repositories;
+    let server = planner.step(async |lookup| repositories.lfs_server(lookup, asked).await).await?;
+    let objects: Vec<_> = pointers.into_iter().map(|pointer| server.artifact(pointer)).collect();
+    join_all(objects.iter().map(|object| planner.artifact(object, &[]))).await;
+    Some(())
 }
 
 /// Finds the repository on the mirror that `url` stands for. On `None`, the reason is in the plan.

@@ -291,7 +291,9 @@ impl<'a> Planner<'a> {
             let fetch =
                 async { artifacts.open(lookup, &checked, None).await?.stored(report).await };
             let (pin, outcome) = match Box::pin(fetch).await {
-                Err(error) if error.code.is_absence() => {
+                Err(error)
+                    if error.code.is_absence() && !artifact.package.name.kind.is_repository() =>
+                {
                     let kind = packages(artifact.package.name.kind)?;
                     let error = mention_other_platforms(self.mirror, lookup, kind, artifact, error);
                     return Err(error.await);

@@ -1,6 +1,7 @@
 //! Git repositories, as the sources of modules: read-only smart HTTP, and the rules that send a
 //! client's git there.
 
+mod lfs;
 pub mod routes;
 pub mod rules;
 pub mod setup;

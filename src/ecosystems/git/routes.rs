@@ -2,8 +2,9 @@
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use futures_util::StreamExt;
-use http::{HeaderName, HeaderValue, Method, StatusCode};
+use http::{HeaderName, HeaderValue, Method};
 
+use super::lfs;
 use crate::base::{Code, Error, Result, Secret};
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::git::names::{self, ECOSYSTEM_NAME};
@@ -26,6 +27,7 @@ const RECEIVE: &str = "git-receive-pack";
 const RESULT: &str = "application/x-git-upload-pack-result";
 /// Large enough for a `want` of every ref that a repository may have.
 const MAX_BODY_SIZE: usize = 8 << 20;
+const MAX_BATCH_SIZE: usize = 256 << 10;
 
 /// git waits as long as it takes, and the first request for a repository waits for all of it.
 const REFS: Route = Route {
@@ -42,6 +44,10 @@ pub fn route(_: &Method, path: &[&str]) -> Option<Route> {
         [ECOSYSTEM_NAME, .., UPLOAD] => {
             Some(Route { is_file: true, max_body_size: MAX_BODY_SIZE, ..REFS })
         }
+        [ECOSYSTEM_NAME, .., "info", "lfs", "objects", "batch"] => {
+            Some(Route { max_body_size: MAX_BATCH_SIZE, ..REFS })
+        }
+        [ECOSYSTEM_NAME, .., "info", "lfs", "objects", _, _] => Some(Route::FILE),
         [ECOSYSTEM_NAME, ..] => Some(REFS),
         _ => None,
     }
@@ -76,7 +82,11 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             Err(Error::new(Code::Denied, message))
         }
         ([_, host, segments @ .., "info", "lfs", "objects", "batch"], _) => {
-            refuse_lfs(&request(host, segments)?)
+            let folder = path.split_last().map_or(path, |(_, folder)| folder);
+            Box::pin(lfs::batch(call, &request(host, segments)?, folder)).await
+        }
+        ([_, host, segments @ .., "info", "lfs", "objects", oid, size], _) => {
+            Box::pin(lfs::download(call, &request(host, segments)?, oid, size)).await
         }
         ([.., "info", "refs"] | [.., UPLOAD], _) => Err(Error::malformed(
             "the mirror speaks only git's smart protocol: GET info/refs?service=git-upload-pack, and then POST git-upload-pack",
@@ -129,20 +139,6 @@ async fn upload(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
 fn in_band(refusal: Error) -> Reply {
     let document = Document::new(RESULT, packet(&format!("ERR plugmirror: {refusal}\n")));
     Reply::Document(Document { is_verbatim: true, refusal: Some(refusal), ..document })
-}
-
-/// git-lfs prints the `message` of an answer in its own media type.
-fn refuse_lfs(request: &GitRequest) -> Result<Reply> {
-    let message = format!(
-        "{} has files in Git LFS, which the mirror does not hold, so only their pointers can be installed; `lfs.skipDownloadErrors` accepts that, and `plugmirror exec --no-git` fetches them directly",
-        request.name
-    );
-    let refusal = Error::new(Code::Denied, message);
-    let body = serde_json::json!({"message": format!("plugmirror: {refusal}")}).to_string();
-    let document = Document::new("application/vnd.git-lfs+json", body);
-    // git-lfs would take a 403 for a bad credential, and ask for another.
-    let status = StatusCode::UNPROCESSABLE_ENTITY;
-    Ok(Reply::Document(Document { status, refusal: Some(refusal), ..document }))
 }
 
 /// The URL that git was given for `name`, if the request comes from this mirror's own command.

@@ -13,12 +13,6 @@ pub const CLIENT: ClientSetup = ClientSetup {
     snippet: |to| Box::pin(configuration(to)),
 };
 
-/// The mirror has no LFS objects. With this, git-lfs says so and leaves the pointer, instead of
-/// failing the clone.
-pub fn leave_lfs_pointers() -> String {
-    section("lfs", None, &[("skipDownloadErrors", "true")])
-}
-
 pub async fn configuration(to: Destination<'_>) -> String {
     let url_map = to.mirror.repositories.url_map(to.lookup).await;
     let redirects = rules::usual(&url_map);
@@ -34,8 +28,6 @@ pub async fn configuration(to: Destination<'_>) -> String {
     }
     let header = [("extraHeader", "Authorization: Bearer YOUR_MIRROR_TOKEN")];
     text += to.if_auth(&section("http", Some(&format!("{}/git/", to.base)), &header));
-    text += "# The mirror has no LFS objects, so their pointers stay.\n";
-    text += &leave_lfs_pointers();
     text += "# Pushes still go to the hosts themselves.\n";
     for redirect in &redirects {
         text += &section("url", Some(&redirect.from), &[("pushInsteadOf", &redirect.from)]);

@@ -3,6 +3,7 @@
 
 mod exec;
 mod fresh_refs;
+mod lfs;
 mod limits;
 mod logins;
 mod policy;

@@ -155,11 +155,6 @@ async fn git_shows_why_it_is_refused() {
     ] {
         assert_has(mirror.git(&folder, &["ls-remote", &url]).await.expect(128).err, reason);
     }
-    let batch = format!("{}/info/lfs/objects/batch", mirror.repository("net"));
-    assert_has(
-        mirror.send(http::Method::POST, &batch, "{}").await.json()["message"].as_str().unwrap(),
-        "pointers",
-    );
     // A host asks for a credential for a name that it does not have, and is no less up for that.
     host.origin.require("authorization", "some");
     assert_has(

@@ -1,9 +1,10 @@
 //! What hosting sites add to git's own server: logins, throttling and LFS.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Value, json};
 
 use super::git::GitServer;
-use super::origin::{Asked, Script};
+use super::origin::{Asked, Origin, Script};
 
 /// The two ways in which GitHub refuses a stranger who has cloned too much.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +33,36 @@ fn challenge() -> Script {
 }
 
 impl GitServer {
+    /// Answers LFS batches. As on GitHub, the objects are at `files`, which wants a header that the
+    /// answer names. Returns a function that adds an object, and gives its pointer.
+    pub fn serve_lfs(&self, files: &Origin) -> impl Fn(&[u8]) -> String + use<> {
+        let storage = files.clone();
+        files.require("authorization", "RemoteAuth lfs-secret");
+        self.origin.handle(move |asked| {
+            let request: Value = serde_json::from_slice(&asked.body).ok()?;
+            asked.path.strip_suffix(".git/info/lfs/objects/batch")?;
+            let mut objects = request["objects"].as_array()?.clone();
+            for object in &mut objects {
+                let path = format!("/lfs/{}", object["oid"].as_str()?);
+                if storage.paths().contains(&path) {
+                    let header = json!({"Authorization": "RemoteAuth lfs-secret"});
+                    let href = format!("{}{path}", storage.url);
+                    object["actions"] = json!({"download": {"href": href, "header": header}});
+                } else {
+                    object["error"] = json!({"code": 404, "message": "Object does not exist"});
+                }
+            }
+            let answer = Script::json(&json!({"objects": objects}));
+            Some(answer.header("content-type", "application/vnd.git-lfs+json"))
+        });
+        let files = files.clone();
+        move |content| {
+            let (oid, size) = (super::sha256(content), content.len());
+            files.set(&format!("/lfs/{oid}"), Script::bytes(content.to_vec()));
+            format!("version https://git-lfs.github.com/spec/v1\noid sha256:{oid}\nsize {size}\n")
+        }
+    }
+
     /// Lists refs for anyone, but takes a POST only with `token` as a password.
     pub fn throttle(&self, refusal: Refusal, token: &'static str) {
         self.origin.handle(move |asked| {

@@ -35,14 +35,14 @@ impl Authority {
         self.0.pem()
     }
 
-    /// A certificate for loopback, the scripted host and every name under `.test`'s `corp`, and its key, as PEM.
+    /// A certificate for loopback, the scripted hosts and every name under `.test`'s `corp`, and its key, as PEM.
     pub fn issue(&self) -> (String, String) {
         if self.1 {
             return (self.pem(), self.0.key().serialize_pem());
         }
         let key = KeyPair::generate().unwrap();
         let parameters = CertificateParams::new(
-            ["localhost", "127.0.0.1", "*.corp.test", super::HOST].map(str::to_owned),
+            ["localhost", "127.0.0.1", "*.corp.test", "github.com", super::HOST].map(str::to_owned),
         )
         .unwrap();
         (parameters.signed_by(&key, &self.0).unwrap().pem(), key.serialize_pem())
