@@ -23,6 +23,7 @@ use crate::config::Environment;
 
 /// Names the shims' folder, so that a shim finds its manifest even if its caller changes `PATH`.
 pub const FOLDER_VARIABLE: &str = "PLUGMIRROR_STAND_INS";
+pub const GIT: &str = "git";
 
 /// What a shim does before it runs the real tool.
 #[derive(Serialize, Deserialize)]
@@ -63,6 +64,16 @@ pub fn is_installed(environment: &Environment, tool: &str) -> bool {
     environment.get("PATH").is_some_and(|path| find_program(split_paths(path), tool).is_some())
 }
 
+/// The path by which this process was started. A caller may find a shim on its own `PATH`, and then
+/// run it under its bare name with an empty environment.
+fn started_by() -> Option<PathBuf> {
+    #[cfg(target_os = "linux")]
+    return rustix::param::linux_execfn().to_str().ok().map(PathBuf::from);
+    // Elsewhere this path does not have its links resolved.
+    #[cfg(not(target_os = "linux"))]
+    std::env::current_exe().ok()
+}
+
 /// A shim that an `exec` has installed, as found on disk.
 pub struct InstalledShim {
     /// The shims' folder, which is directly below the private folder of the `exec`.
@@ -77,7 +88,8 @@ impl InstalledShim {
         let parent = program.parent().filter(|folder| !folder.as_os_str().is_empty());
         let mut folders = (parent.map(Path::to_owned).into_iter())
             .chain(environment.get("PATH").into_iter().flat_map(split_paths))
-            .chain(environment.path(FOLDER_VARIABLE));
+            .chain(environment.path(FOLDER_VARIABLE))
+            .chain(started_by().and_then(|link| Some(link.parent()?.to_owned())));
         folders.find_map(|folder| {
             // A manifest counts only beside a symlink, so a stray file cannot redirect a command.
             folder.join(tool).read_link().ok().filter(|_| folder.is_absolute())?;

@@ -12,13 +12,14 @@ use tokio::net::UnixListener;
 use tokio::sync::watch;
 
 use super::child::{signals, supervise};
+use super::git::{GitRules, fetching_command};
 use super::init;
 use super::runs::{ExecConnection, ExecOptions, Session, ShimConnection, socket_in};
 use super::terraform::wrapper_config::tool_overrides;
 use super::unpacking::Copies;
 use crate::base::blocking;
 use crate::client::project::command::TOOLS;
-use crate::client::shim::InstalledShim;
+use crate::client::shim::{GIT, InstalledShim};
 use crate::config::Environment;
 use crate::mirror::Mirror;
 use crate::service::Lookup;
@@ -34,6 +35,7 @@ pub async fn run_command(
     lookup: &Lookup,
     command: Command,
     folder: &Path,
+    git_rules: Option<GitRules>,
     options: ExecOptions<'_>,
 ) -> io::Result<ExitStatus> {
     let socket = socket_in(folder);
@@ -43,7 +45,7 @@ pub async fn run_command(
     });
     let (outcome_sender, outcome) = watch::channel(None);
     let session = Session { mirror, lookup, options, outcome, copies: Copies::new(mirror) };
-    let mut prepare = Box::pin(prepare_runs(&session, listener.ok()));
+    let mut prepare = Box::pin(prepare_runs(&session, git_rules.as_ref(), listener.ok()));
     let environment = &mirror.config.inputs.environment;
     let mut run = Box::pin(run_watched(command, &socket, environment, &mut signals, options.print));
     let ended = tokio::select! {
@@ -59,7 +61,11 @@ pub async fn run_command(
     ended
 }
 
-async fn prepare_runs(session: &Session<'_>, listener: Option<UnixListener>) {
+async fn prepare_runs(
+    session: &Session<'_>,
+    git_rules: Option<&GitRules>,
+    listener: Option<UnixListener>,
+) {
     let accept = async |listener: UnixListener| Some((listener.accept().await.ok()?.0, listener));
     let streams = stream::iter(listener).flat_map(|listener| stream::unfold(listener, accept));
     let count = &std::cell::Cell::new(0);
@@ -68,9 +74,11 @@ async fn prepare_runs(session: &Session<'_>, listener: Option<UnixListener>) {
             announced = ShimConnection::accept(stream) => announced,
             _ = session.wait_for_command() => None,
         };
-        if let Some((run, shim)) = announced.filter(|_| count.get() < MAX_PREPARED_RUNS)
-            && TOOLS.contains(&run.tool.as_str())
-        {
+        let Some((run, shim)) = announced else { return };
+        if let Some(rules) = git_rules.filter(|_| run.tool == GIT) {
+            let prepared = Box::pin(rules.prepare_run(&run)).await;
+            prepared.unwrap_or_else(|error| tracing::warn!("git may go past the mirror: {error}"));
+        } else if count.get() < MAX_PREPARED_RUNS && TOOLS.contains(&run.tool.as_str()) {
             count.set(count.get() + 1);
             Box::pin(init::prepare(session, run, shim)).await;
             count.set(count.get() - 1);
@@ -133,6 +141,11 @@ pub fn run_shim(
     warnings.iter().for_each(|warning| print(format!("plugmirror: {warning}")));
     let mut command = placed.command(environment, program, arguments)?;
     command.envs(overrides);
+    let is_local_git = placed.manifest.shim.tool == GIT
+        && fetching_command(&Vec::from_iter(command.get_args())).is_none();
+    if is_local_git {
+        return Err(command.exec());
+    }
     let socket = socket_in(placed.folder.parent().unwrap_or(&placed.folder));
     let Some(connection) = ExecConnection::announce(&socket, &command, environment) else {
         return Err(command.exec());

@@ -11,7 +11,7 @@ mod shims;
 mod terraform;
 mod unpacking;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::process::{Command, ExitStatus};
@@ -78,8 +78,18 @@ pub async fn run(
     child.envs(launch.common.iter().cloned());
     child.envs(Box::pin(terraform::prepare(&launch)).await?);
     child.envs(influxdb::setup::VARIABLES.map(|(name, route)| (name, format!("{url}{route}"))));
+    let mut git_rules = None;
     if options.mirrors_git {
-        child.envs(Box::pin(git::prepare(&launch)).await?);
+        let variables;
+        (variables, git_rules) = Box::pin(git::prepare(&launch)).await?;
+        child.envs(variables);
     }
-    Ok(command::run_command(mirror, lookup, child, folder.path(), options).await)
+    if git_rules.is_some() {
+        let given = child.get_envs().find_map(|(name, value)| value.filter(|_| name == "PATH"));
+        let path = given.or(environment.get("PATH").map(OsStr::new)).unwrap_or_default().to_owned();
+        let (private, environment) = (folder.path().to_owned(), environment.clone());
+        let path = blocking(move || Ok(shims::place_git(&private, &environment, &path))).await?;
+        child.envs(path.map(|path| ("PATH", path)));
+    }
+    Ok(command::run_command(mirror, lookup, child, folder.path(), git_rules, options).await)
 }

@@ -315,3 +315,53 @@ async fn a_path_may_have_spaces_and_punctuation() {
     cli.configure(&config(&host, "").replace("{git:", &policy));
     assert_has(under_exec(&cli, &[], &clone).await.expect(128).err, "denied by the rule");
 }
+
+#[tokio::test]
+async fn a_login_that_only_the_command_knows_gets_no_url_past_the_mirror() {
+    let (host, mirror) = net().await;
+    let commit = host.commit("acme/lib", "v1.0.0", &[("payload", "lib")]);
+    host.add_submodule(NET, "lib", &format!("https://team@{HOST}/acme/lib"), &commit);
+    host.commit(NET, "v3.0.0", &[]);
+    let cli = user(&mirror.cli, "");
+    let scripts = [
+        "git clone -q https://ci:$TOKEN@H/acme/net x; cd x; git submodule -q update --init; cat lib/payload",
+        "git clone -q ssh://org-7@H/acme/lib x; cat x/payload",
+        "git init -q x; git -C x remote add origin https://$TOKEN@H/acme/lib; git -C x pull -q origin main; cat x/payload",
+    ];
+    let scripts = scripts.map(|script| {
+        format!("rm -rf x; TOKEN=hidden; {}", script.replace("@H", &format!("@{HOST}")))
+    });
+    for flags in [&[][..], &["--offline"]] {
+        for script in &scripts {
+            assert_eq!(under_exec(&cli, flags, script).await.expect(0).out, "lib", "{script}");
+        }
+    }
+    let push = format!("{}; git -C x remote get-url --push origin", scripts[2]);
+    assert_has(under_exec(&cli, &[], &push).await.out, format!("https://hidden@{HOST}/acme/lib"));
+    cli.configure(&config(&host, "").replace("{git:", "{policy: {deny: ['git:*']}, git:"));
+    for script in &scripts {
+        let ran = under_exec(&cli, &[], script).await;
+        assert!(ran.err.contains("denied by the rule") && !ran.err.contains("hidden"), "{ran:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_token_in_a_url_opens_its_private_repository() {
+    let host = GitServer::start().await;
+    host.commit(NET, "v1.0.0", &[("payload", "one")]);
+    host.make_private("hidden");
+    let cli =
+        user(&Cli::new(&format!("contexts: {{default: {{git: ['{}']}}}}", host.origin.url)), "");
+    let url = host.url(NET).replace("//", "//ci:hidden@");
+    let clone = format!("rm -rf x; git clone -q {url} x; cat x/payload");
+    assert_eq!(under_exec(&cli, &[], &clone).await.expect(0).out, "one");
+    host.origin.stop();
+    assert_eq!(under_exec(&cli, &["--offline"], &clone).await.expect(0).out, "one");
+}
+
+#[tokio::test]
+async fn gits_shim_runs_git_under_its_bare_name_with_an_empty_environment() {
+    let (_host, mirror) = net().await;
+    let script = "exec bash -c 'exec -c -a git \"$(command -v git)\" --version'";
+    assert_has(under_exec(&mirror.cli, &[], script).await.expect(0).out, "git version");
+}
