@@ -9,12 +9,12 @@ use super::invocation::{Exit, Failure, Invocation, exit};
 use super::other_mirror::{self, Reply};
 use super::output;
 use super::serve::local_url;
-use crate::base::{Secret, blocking};
+use crate::base::{Secret, blocking, listed, masked_source};
 use crate::config::{self, Config, DEFAULT_CONTEXT, StorePlace};
-use crate::ecosystems;
 use crate::ecosystems::common::{
     ClientSetup, Destination, Ecosystem, TOKEN_PLACEHOLDER, path_token,
 };
+use crate::ecosystems::{self, git};
 use crate::mirror::Mirror;
 use crate::server::ca_file;
 use crate::server::contexts::Contexts;
@@ -37,6 +37,9 @@ pub struct Arguments {
     /// Fill in this one of `auth.tokens`. Where it goes in a path, it is narrowed to this client's routes
     #[arg(long, value_name = "NAME", env = "PLUGMIRROR_TOKEN_NAME")]
     token_name: Option<String>,
+    /// Send only the repositories that start with this to the mirror, as in github.com/acme/; may be repeated
+    #[arg(long, value_name = "PREFIX")]
+    only: Vec<String>,
 }
 
 fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
@@ -48,7 +51,10 @@ fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
 }
 
 pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
-    let Arguments { client, mut url, token_name } = arguments;
+    let Arguments { client, mut url, token_name, only } = arguments;
+    if !only.is_empty() && !["git", "terragrunt"].contains(&client.name) {
+        return Err(Failure::Usage("--only is for the set-ups of git and Terragrunt".to_owned()));
+    }
     let context = invocation.context();
     let config = &invocation.config;
     let named = token_name.map(|name| token_named(config, &name, &context)).transpose()?;
@@ -114,11 +120,31 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
         token: token.as_ref(),
         needs_token,
         other_contexts: &contexts.others,
+        git_prefixes: &git_prefixes(&mirror, &lookup, &only).await?,
     };
     let snippet = (client.snippet)(to).await;
     let filled = token.map(|token| fill_in_token(&snippet, client, &token));
     output::print(advice + &filled.unwrap_or(snippet));
     exit(true)
+}
+
+async fn git_prefixes(
+    mirror: &Mirror,
+    lookup: &Lookup,
+    only: &[String],
+) -> Result<Vec<(String, String)>, Failure> {
+    let mut prefixes = Vec::new();
+    for text in only {
+        let url_map = mirror.repositories.url_map(lookup).await;
+        prefixes.extend(git::rules::prefixes(&url_map, text).ok_or_else(|| {
+            let hosts = listed(&Vec::from_iter(url_map.served.hosts.into_keys()), "and");
+            Failure::Usage(format!(
+                "--only {}: write HOST/PATH, with no glob before its end; the git hosts of this context are {hosts}",
+                masked_source(text)
+            ))
+        })?);
+    }
+    Ok(prefixes)
 }
 
 /// Opens a mirror from the local configuration, which may be that of a server whose store is out of

@@ -20,7 +20,7 @@ mod walk;
 
 pub use age::{Dating, admit_age};
 pub use hierarchy::{Hierarchy, Merged, Owner, Question, candidates};
-pub use policy::{RefPolicy, admit, admit_ref, any_admits, judges_versions};
+pub use policy::{NOT_ALLOWED, RefPolicy, admit, admit_ref, any_admits, judges_versions};
 pub use protocol::{Bundled, Protocol, Release, Versions};
 pub use release_list::ReleaseList;
 pub use service::Registry;

@@ -8,6 +8,9 @@ use crate::base::{Code, Error, Reference, Result};
 use crate::config::Context;
 use crate::service::Package;
 
+/// In the message of each refusal by an `allow` list, also when a parent passes that on.
+pub const NOT_ALLOWED: &str = "not on the allow list";
+
 /// With no version, asks whether any version of the package may be served.
 pub fn admit(context: &Context, package: &Package, version: Option<&str>) -> Result<()> {
     let covers = |rule: &Reference| version.map(|version| rule.versions.covers(version));
@@ -105,7 +108,7 @@ fn judge(
     }
     let allows = |rule: &Reference| covers(rule).unwrap_or(true) && package.is_named_by(rule);
     if policy.allow.as_ref().is_some_and(|rules| !rules.iter().any(allows)) {
-        return denied(format!(": it is not on the allow list of the context `{context}`"));
+        return denied(format!(": it is {NOT_ALLOWED} of the context `{context}`"));
     }
     Ok(())
 }

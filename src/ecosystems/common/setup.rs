@@ -38,12 +38,22 @@ pub struct Destination<'a> {
     pub needs_token: bool,
     /// The names of the mirror's other contexts that the reader is allowed to see.
     pub other_contexts: &'a [String],
+    /// If not empty, git's rules cover only these hosts, each with the start of a path.
+    pub git_prefixes: &'a [(String, String)],
 }
 
 impl<'a> Destination<'a> {
     pub fn new(mirror: &'a Mirror, lookup: &'a Lookup, base: &'a str) -> Destination<'a> {
         let needs_token = mirror.config.auth.is_some();
-        Destination { mirror, lookup, base, token: None, needs_token, other_contexts: &[] }
+        Destination {
+            mirror,
+            lookup,
+            base,
+            token: None,
+            needs_token,
+            other_contexts: &[],
+            git_prefixes: &[],
+        }
     }
 
     /// The scheme, the host and the path of the URL. The path may be empty.

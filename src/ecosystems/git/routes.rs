@@ -9,6 +9,7 @@ use crate::base::{Code, Error, Result, Secret};
 use crate::ecosystems::common::{Call, Document, Reply, Route, asks_for_json, no_route};
 use crate::git::names::{self, ECOSYSTEM_NAME};
 use crate::git::{Answer, GitRequest, Rpc};
+use crate::registry::NOT_ALLOWED;
 use crate::service::{Freshness, Name};
 use crate::upstream::WITHHELD;
 use crate::upstream::git::CLONE_TIMEOUT;
@@ -104,7 +105,8 @@ fn is_v2(call: &Call<'_>) -> bool {
 /// repository is fetched here, even though protocol 2 asks for no refs yet.
 async fn advertise_refs(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {
     let (repositories, lookup) = (&call.mirror.repositories, &call.lookup);
-    let view = repositories.open(lookup, request).await?;
+    let view = repositories.open(lookup, request).await;
+    let view = view.map_err(|error| suggest_narrower_rules(call, request, error))?;
     let denies = !view.denied().is_empty();
     let rpc = Rpc { is_v2: is_v2(call), body: None };
     let Answer::Whole(body) = repositories.answer(lookup, request, view, rpc).await? else {
@@ -114,6 +116,18 @@ async fn advertise_refs(call: &Call<'_>, request: &GitRequest) -> Result<Reply> 
     let mut document = Document { is_verbatim: true, ..Document::new(media_type, body) };
     document.headers.extend(denies.then(|| (WITHHELD, HeaderValue::from_static("denied.json"))));
     Ok(Reply::Document(document))
+}
+
+/// The printed rules take over whole hosts, so an `allow` list also meets a developer's own pulls.
+fn suggest_narrower_rules(call: &Call<'_>, request: &GitRequest, error: Error) -> Error {
+    let is_from_set_up = request.users_url.is_none() && !asks_for_json(call.headers);
+    if !is_from_set_up || !error.to_string().contains(NOT_ALLOWED) {
+        return error;
+    }
+    error.followed_by(format!(
+        "to reach it directly, send only your modules' repositories here, with `plugmirror client-config git --only {}/PREFIX`",
+        request.name.scope()
+    ))
 }
 
 async fn upload(call: &Call<'_>, request: &GitRequest) -> Result<Reply> {

@@ -35,6 +35,22 @@ pub fn usual(url_map: &UrlMap) -> Vec<Redirect> {
     redirects_for(url_map, &[], starts)
 }
 
+/// The served host and the starts of paths that a `--only` stands for. It may be written as
+/// `HOST/PATH`, as a URL or as a reference. A plain owner, such as `acme`, is not `acme-labs` too.
+pub fn prefixes(url_map: &UrlMap, text: &str) -> Option<Vec<(String, String)>> {
+    let bare = text.strip_prefix("git:").unwrap_or(text).trim_end_matches('*');
+    let url = match bare {
+        url if url.contains("://") || url.contains('@') => url.to_owned(),
+        host if !host.contains('/') => format!("https://{host}/"),
+        address => format!("https://{address}"),
+    };
+    let (host, path) = url_map.locate(&url).filter(|(_, path)| !path.contains(['*', '?']))?;
+    let is_whole_name =
+        !path.contains('/') && text.ends_with(char::is_alphanumeric) && !path.is_empty();
+    let endings: &[&str] = if is_whole_name { &["/", ".git"] } else { &[""] };
+    Some(endings.iter().map(|ending| (host.clone(), format!("{path}{ending}"))).collect())
+}
+
 /// The served host and path that a URL, or the start of one, stands for. A rule of the user's `own`
 /// counts if it leads to a served URL, as a rule that points to a fork does.
 pub fn locate(url_map: &UrlMap, own: &[Rewrite], url: &str) -> Option<(String, String)> {

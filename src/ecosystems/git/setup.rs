@@ -21,16 +21,21 @@ pub async fn configuration(to: Destination<'_>) -> String {
     }
     let mut text =
         "# Add to ~/.gitconfig, above any rule of your own for these hosts.\n".to_owned();
-    for host in url_map.served.hosts.keys() {
+    let whole_hosts: Vec<_> =
+        url_map.served.hosts.keys().map(|host| (host.clone(), String::new())).collect();
+    let mut all_starts = Vec::new();
+    for (host, path) in if to.git_prefixes.is_empty() { &whole_hosts } else { to.git_prefixes } {
         let own = redirects.iter().filter(|redirect| redirect.host == *host);
-        let starts: Vec<_> = own.map(|redirect| ("insteadOf", redirect.from.as_str())).collect();
-        text += &section("url", Some(&format!("{}/git/{host}/", to.base)), &starts);
+        let starts: Vec<_> = own.map(|redirect| format!("{}{path}", redirect.from)).collect();
+        let rules: Vec<_> = starts.iter().map(|start| ("insteadOf", start.as_str())).collect();
+        text += &section("url", Some(&format!("{}/git/{host}/{path}", to.base)), &rules);
+        all_starts.extend(starts);
     }
     let header = [("extraHeader", "Authorization: Bearer YOUR_MIRROR_TOKEN")];
     text += to.if_auth(&section("http", Some(&format!("{}/git/", to.base)), &header));
     text += "# Pushes still go to the hosts themselves.\n";
-    for redirect in &redirects {
-        text += &section("url", Some(&redirect.from), &[("pushInsteadOf", &redirect.from)]);
+    for start in &all_starts {
+        text += &section("url", Some(start), &[("pushInsteadOf", start)]);
     }
     text
 }

@@ -365,3 +365,29 @@ async fn gits_shim_runs_git_under_its_bare_name_with_an_empty_environment() {
     let script = "exec bash -c 'exec -c -a git \"$(command -v git)\" --version'";
     assert_has(under_exec(&mirror.cli, &[], script).await.expect(0).out, "git version");
 }
+
+#[tokio::test]
+async fn only_leaves_a_developers_other_repositories_to_their_host() {
+    let (host, mirror) = net().await;
+    host.commit("acme-labs/app", "v1.0.0", &[]);
+    let policy = format!("{{policy: {{allow: ['git:{HOST}/acme/*']}}, git:");
+    mirror.reload_with(&config(&host, "").replace("{git:", &policy)).await;
+    let print = async |only: &[&str]| {
+        // Offline, the set-up is printed from the configuration, which has the upstream's URL.
+        let cli = mirror.cli.with("PLUGMIRROR_OFFLINE", "1");
+        cli.run(&[&["client-config", "git", "--url", &mirror.base], only].concat()).await
+    };
+    let list = async |printed: &str, url: &str| {
+        finish(user(&mirror.cli, printed).program("git").args(["ls-remote", url])).await
+    };
+    let refused = list(&print(&[]).await.out, &host.url("acme-labs/app")).await.expect(128);
+    assert_has(refused.err, format!("client-config git --only {HOST}/"));
+    for prefix in ["H/acme", "H/acme/", "https://H/acme/n", "git:H/acme/*", "git@H:acme/net"] {
+        let printed = print(&["--only", &prefix.replace('H', HOST)]).await.expect(0).out;
+        list(&printed, &host.url("acme-labs/app")).await.expect(0);
+        for url in forms(&host) {
+            list(&printed, &url).await.expect(0);
+        }
+    }
+    assert_has(print(&["--only", "other.test/acme"]).await.expect(2).err, HOST);
+}
