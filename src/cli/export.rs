@@ -79,7 +79,7 @@ pub async fn run(arguments: Arguments, mut invocation: Invocation) -> Exit {
         select(mirror, lookup, &targets).await?;
     note_assumptions(&assumed);
     let mut summary = if !failures.is_empty() {
-        Summary { failures, ..Summary::default() }
+        Summary::of_failures(failures)
     } else if to_stdout {
         bundle::export(mirror, names, elsewhere, std::io::stdout()).await?.0
     } else {

@@ -120,6 +120,6 @@ pub async fn adopt(
         ..Pin::new(zip.digest(), zip.size(), offer, mirror.clock.now())
     };
     create_pin(mirror, &name, &pin).await??;
-    summary.count_file(pin.size);
+    summary.count_file(&pin);
     Ok(())
 }

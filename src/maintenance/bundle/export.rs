@@ -78,9 +78,8 @@ pub async fn export<W: Write + Send + 'static>(
                     let chunks = body.map(|chunk| chunk.map_err(io::Error::other));
                     let file = SyncIoBridge::new(StreamReader::new(chunks));
                     writer.add_file(&pin, file).map_err(|error| error.about(label()))?;
-                    summary.bytes += pin.size;
                 }
-                summary.files += 1;
+                summary.count_file(&pin);
                 summary.warn_if_denied(&mirror, &name);
             } else {
                 summary.warn(format!("left out {}: its file was evicted", label()));

@@ -243,7 +243,7 @@ impl Import {
             listed.push(ListedFile::new(&mirror.config, name, &pin, state));
             match in_force {
                 Ok(Some(_)) => self.summary.already_held += 1,
-                Ok(None) => self.summary.count_file(pin.size),
+                Ok(None) => self.summary.count_file(&pin),
                 Err(error) => self.fail(name, &error),
             }
             return Ok(());
@@ -355,13 +355,13 @@ impl Import {
                     commit.upstreams.clear();
                 }
             }
-            create_pin(mirror, &name, &pin).await.map(|created| Some((name, pin.size, created)))
+            create_pin(mirror, &name, &pin).await.map(|created| Some((name, pin, created)))
         };
         let mut written = stream::iter(records).map(write).buffered(MAX_CONCURRENT_READS);
         while let Some(pin) = self.runtime.block_on(written.try_next())? {
             match pin {
                 Some((_, _, Ok(false))) => self.summary.already_held += 1,
-                Some((_, size, Ok(true))) => self.summary.count_file(size),
+                Some((_, pin, Ok(true))) => self.summary.count_file(&pin),
                 Some((name, _, Err(error))) => {
                     let label = inventory::label(&mirror.config, &name);
                     self.summary.failures.push(format!("{label}: {error}"));

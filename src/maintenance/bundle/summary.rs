@@ -1,5 +1,7 @@
 //! What an export or an import reports.
 
+use std::collections::HashSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::artifacts::Pin;
@@ -13,14 +15,22 @@ use crate::verify::Digest;
 pub struct Summary {
     /// The files that were written to the bundle, or that were new to the store.
     pub files: usize,
+    /// Their size. Bytes that several releases share count once, as they are stored once.
     pub bytes: u64,
     pub already_held: usize,
     pub warnings: Vec<String>,
     /// What was left out, and why. Any entry makes the command fail.
     pub failures: Vec<String>,
+    #[serde(skip)]
+    counted: HashSet<Digest>,
 }
 
 impl Summary {
+    /// The summary of an export that wrote nothing.
+    pub fn of_failures(failures: Vec<String>) -> Summary {
+        Summary { failures, ..Summary::default() }
+    }
+
     /// Policy applies when a release is served, so a bundle carries a denied release with a
     /// warning.
     pub fn warn_if_denied(&mut self, mirror: &Mirror, name: &PinName) {
@@ -29,9 +39,11 @@ impl Summary {
         }
     }
 
-    pub(super) fn count_file(&mut self, size: u64) {
+    pub(super) fn count_file(&mut self, pin: &Pin) {
         self.files += 1;
-        self.bytes = self.bytes.saturating_add(size);
+        if self.counted.insert(pin.sha256) {
+            self.bytes = self.bytes.saturating_add(pin.size);
+        }
     }
 
     pub fn warn(&mut self, warning: String) {

@@ -69,3 +69,22 @@ async fn what_the_other_side_has_lost_is_carried_again_and_a_bad_list_is_refused
         assert_has(cli.run(&export).await.expect(1).err, why);
     }
 }
+
+#[tokio::test]
+async fn both_ends_count_bytes_that_two_releases_share_once() {
+    let registry = Registry::start().await;
+    let (outside, inside) = (Cli::new(&registry.config("")), Cli::new(&registry.config("")));
+    let archive = registry.publish(Eco::Provider, "demo", "1.0.0", noise(1, 5000)).archive;
+    registry.publish_archive(Eco::Provider, "demo", "1.1.0", archive.clone());
+    prefetch(&outside, Eco::Provider, "1.0.0").await;
+    prefetch(&outside, Eco::Provider, "1.1.0").await;
+    let bundle = outside.path("all.tar").display().to_string();
+    for (cli, command) in [
+        (&outside, &["export", "--json", "--output", &bundle][..]),
+        (&inside, &["import", "--json", "--dry-run", &bundle]),
+        (&inside, &["import", "--json", &bundle]),
+    ] {
+        let said = cli.ok(command).await.json();
+        assert_eq!((&said["files"], &said["bytes"]), (&2.into(), &archive.len().into()));
+    }
+}
