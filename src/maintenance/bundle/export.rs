@@ -41,7 +41,7 @@ pub async fn export<W: Write + Send + 'static>(
         for name in names.iter().filter(|name| repositories::is_ref(name)) {
             summary.warn_if_denied(&mirror, name);
         }
-        // A repository is exported whole, as its list of refs and the pins of its packs.
+        // A repository is exported whole, as its list of refs and its pins.
         names.retain(|name| !name.kind.is_repository());
         for repository in exported_repositories {
             let Some(list) = runtime.block_on(refs::to_export(&mirror, &repository))? else {
@@ -49,7 +49,7 @@ pub async fn export<W: Write + Send + 'static>(
                 summary.warn(format!("left out {label}: it was evicted"));
                 continue;
             };
-            names.extend(list.packs.iter().map(|pack| pack.pin_name(&repository)));
+            names.extend(runtime.block_on(refs::pins(&mirror, &repository, &list))?);
             ref_lists.push((refs::key(&repository), list));
         }
         names.sort();

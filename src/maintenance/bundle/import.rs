@@ -21,7 +21,7 @@ use crate::artifacts::{Pin, Signing, check_signature, too_large};
 use crate::base::{Error, Kind, Result, blocking, json, printable};
 use crate::config::PERSONAL_SUFFIX;
 use crate::documents::stored::{is_later, reseal_as_expired};
-use crate::git::ref_list::{Pack, RefList};
+use crate::git::ref_list::RefList;
 use crate::maintenance::gc;
 use crate::maintenance::inventory::{self, MAX_CONCURRENT_READS};
 use crate::mirror::Mirror;
@@ -215,7 +215,7 @@ impl Import {
         }
         let signing = if !name.kind.is_repository() {
             mirror.registry.protocol(name.kind)?.signing
-        } else if name.variant == Pack::variant(pin.sha256) && name.version.is_empty() {
+        } else if refs::is_named_after_its_file(name, pin.sha256) {
             |_: &_| Signing::NotSupported
         } else {
             return Err(damaged("it is not named after its pack"));

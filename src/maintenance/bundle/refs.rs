@@ -5,11 +5,13 @@ use crate::artifacts::Pin;
 use crate::base::{Result, Time};
 use crate::config::PERSONAL_SUFFIX;
 use crate::git::HeldRefs;
-use crate::git::ref_list::RefList;
+use crate::git::ref_list::{Pack, RefList};
 use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
 use crate::store::{Key, PinName};
 use crate::verify::Digest;
+
+const PACK_PREFIX: &str = "pack-";
 
 pub fn key(repository: &PinName) -> Key {
     repository.refs_folder().record("list")
@@ -26,6 +28,26 @@ pub async fn to_export(mirror: &Mirror, repository: &PinName) -> Result<Option<R
         }
     }
     Ok(Some(list).filter(|list| !list.packs.is_empty()))
+}
+
+/// The pins to export with `list`: its packs, and the repository's pins that are no packs. A pack
+/// that the list lacks has been merged into another.
+pub async fn pins(mirror: &Mirror, repository: &PinName, list: &RefList) -> Result<Vec<PinName>> {
+    let keys = mirror.store.keys(&repository.version_folder()).await?;
+    let all = keys.iter().filter_map(|key| key.pin_name(&[repository.kind]));
+    let others = all.filter(|name| !name.variant.starts_with(PACK_PREFIX));
+    Ok(list.packs.iter().map(|pack| pack.pin_name(repository)).chain(others).collect())
+}
+
+/// Whether a repository's pin has no version, and a variant such as `pack-` and its digest's start.
+pub fn is_named_after_its_file(name: &PinName, digest: Digest) -> bool {
+    let (_, start) = name.variant.split_once('-').unwrap_or_default();
+    let fits = if name.variant.starts_with(PACK_PREFIX) {
+        name.variant == Pack::variant(digest)
+    } else {
+        start.len() >= 16 && digest.to_string().starts_with(start)
+    };
+    fits && name.version.is_empty()
 }
 
 /// The listed packs whose files are gone, and the packs that depend on those.
