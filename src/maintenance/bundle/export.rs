@@ -10,8 +10,8 @@ use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::format::{BundleHeader, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest};
 use super::listing::HeldElsewhere;
-use super::refs;
 use super::summary::Summary;
+use super::{omitted, refs};
 use crate::archive::tar_header;
 use crate::artifacts::Pin;
 use crate::base::json::Json;
@@ -59,8 +59,9 @@ pub async fn export<W: Write + Send + 'static>(
             tar: tar::Builder::new(BufWriter::with_capacity(1 << 20, out)),
             entries_digest: RunningDigest::default(),
         };
-        let header = Json::of(&BundleHeader { plugmirror_bundle: FORMAT });
-        writer.add_record(FIRST_ENTRY, header.text().as_bytes())?;
+        let omitted = runtime.block_on(omitted::find(&mirror, &names, &elsewhere))?;
+        writer.add_record(FIRST_ENTRY, Json::of(&header(&omitted)).text().as_bytes())?;
+        let omitted = BTreeSet::from_iter(omitted);
         let mut written = HashSet::new();
         let mut held_elsewhere = HashSet::new();
         let mut document_folders = BTreeSet::new();
@@ -69,7 +70,7 @@ pub async fn export<W: Write + Send + 'static>(
             let pin = pin?;
             let label = || inventory::file_label(&mirror.config, &name);
             // Documents may have changed, so they are exported even for a file held elsewhere.
-            if elsewhere.has(&mirror.config, &name, &pin) {
+            if omitted.contains(&name) {
                 held_elsewhere.insert(pin.sha256);
                 summary.already_held += 1;
             } else if let Some(body) = runtime.block_on(store.stream_file(pin.sha256))? {
@@ -121,6 +122,12 @@ pub async fn export<W: Write + Send + 'static>(
         Ok((summary, out))
     })
     .await
+}
+
+fn header(omitted: &[PinName]) -> BundleHeader {
+    let recorded = omitted.iter().take(omitted::MAX_RECORDED);
+    let omitted = recorded.map(|name| name.key().to_string()).collect();
+    BundleHeader { plugmirror_bundle: FORMAT, omitted }
 }
 
 pub fn cannot_write(cause: &dyn std::fmt::Display) -> Error {

@@ -8,8 +8,18 @@ pub const FORMAT: u64 = 1;
 pub const FIRST_ENTRY: &str = "bundle.json";
 pub const LAST_ENTRY: &str = "end.json";
 
-#[derive(Serialize, Deserialize)]
+/// The first entry. All but the format's number is optional, since older releases wrote no more.
+#[derive(Default, Serialize, Deserialize)]
 pub struct BundleHeader {
+    pub plugmirror_bundle: u64,
+    /// The keys of pins that were left out because the receiving store was said to have them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub omitted: Vec<String>,
+}
+
+/// The part of the header that every format has.
+#[derive(Deserialize)]
+pub struct FormatNumber {
     pub plugmirror_bundle: u64,
 }
 

@@ -12,9 +12,11 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::adopt::{conflict, create_pin};
-use super::format::{BundleHeader, BundleTrailer, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest};
-use super::refs;
+use super::format::{
+    BundleHeader, BundleTrailer, FIRST_ENTRY, FORMAT, FormatNumber, LAST_ENTRY, RunningDigest,
+};
 use super::summary::{ListedFile, Summary};
+use super::{omitted, refs};
 use crate::archive::TarReader;
 use crate::artifacts::evidence::has_new_evidence;
 use crate::artifacts::{Pin, Signing, check_signature, too_large};
@@ -63,6 +65,7 @@ pub async fn dry_run_import(
 struct Import {
     mirror: Arc<Mirror>,
     runtime: Handle,
+    header: BundleHeader,
     /// The records to write: for each, a line with its size and key, then its bytes.
     pending_records: BufWriter<File>,
     /// The files that the pins read so far refer to.
@@ -93,6 +96,7 @@ impl Import {
     fn new(mirror: Arc<Mirror>, dry_run: Option<Vec<ListedFile>>) -> Result<Import> {
         Ok(Import {
             pending_records: BufWriter::new(mirror.store.spool()?),
+            header: BundleHeader::default(),
             files: HashMap::new(),
             writes: VecDeque::new(),
             added: HashSet::new(),
@@ -138,7 +142,10 @@ impl Import {
                 return Err(damaged(why));
             }
             match path.as_str() {
-                FIRST_ENTRY => check_format(&bytes).map(|()| has_begun = true)?,
+                FIRST_ENTRY => {
+                    self.header = parse_header(&bytes)?;
+                    has_begun = true;
+                }
                 LAST_ENTRY => {
                     let trailer = json::parse::<BundleTrailer>(&bytes);
                     has_ended = trailer.is_ok_and(|end| end.sha256 == entries_digest.end().sha256);
@@ -160,8 +167,18 @@ impl Import {
             Some((digest, _)) => {
                 Err(damaged(format!("it lacks the file {digest}, which a pin names")))
             }
-            None => Ok(()),
+            None => self.check_omitted(),
         }
+    }
+
+    /// Warns if the bundle relies on an earlier one that this store never got.
+    fn check_omitted(&mut self) -> Result<()> {
+        let keys = std::mem::take(&mut self.header.omitted).into_iter().take(omitted::MAX_RECORDED);
+        let names = keys.filter_map(|key| Key::raw(key).pin_name(&self.mirror.config.kinds));
+        let names = names.collect();
+        let warning = self.runtime.block_on(omitted::warning_if_missing(&self.mirror, names));
+        self.summary.warnings.extend(warning);
+        Ok(())
     }
 
     fn read_record(&mut self, key: &Key, bytes: &[u8]) -> Result<()> {
@@ -396,10 +413,11 @@ fn next_record(spool: &mut impl BufRead) -> io::Result<Option<(Key, Bytes)>> {
     spool.read_exact(&mut sealed).map(|()| Some((Key::raw(key), sealed.into())))
 }
 
-fn check_format(bytes: &[u8]) -> Result<()> {
-    match json::parse(bytes).map_err(|error| damaged(error.about(FIRST_ENTRY)))? {
-        BundleHeader { plugmirror_bundle: FORMAT } => Ok(()),
-        BundleHeader { plugmirror_bundle: other } => Err(Error::malformed(format!(
+fn parse_header(bytes: &[u8]) -> Result<BundleHeader> {
+    let unreadable = |error: Error| damaged(error.about(FIRST_ENTRY));
+    match json::parse(bytes).map_err(unreadable)? {
+        FormatNumber { plugmirror_bundle: FORMAT } => json::parse(bytes).map_err(unreadable),
+        FormatNumber { plugmirror_bundle: other } => Err(Error::malformed(format!(
             "the bundle has format {other}, and this plugmirror reads format {FORMAT}; a newer format needs a newer plugmirror"
         ))),
     }

@@ -59,6 +59,10 @@ impl HeldElsewhere {
         Ok(())
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Whether the other side has this pin. A pin with a signature that is missing there does not
     /// count.
     pub(super) fn has(&self, config: &Config, name: &PinName, pin: &Pin) -> bool {

@@ -7,6 +7,7 @@ mod export;
 mod format;
 mod import;
 mod listing;
+mod omitted;
 mod refs;
 mod summary;
 

@@ -88,3 +88,28 @@ async fn both_ends_count_bytes_that_two_releases_share_once() {
         assert_eq!((&said["files"], &said["bytes"]), (&2.into(), &archive.len().into()));
     }
 }
+
+#[tokio::test]
+async fn a_second_bundle_says_that_the_first_never_arrived() {
+    for eco in all_kinds() {
+        let registry = Registry::start().await;
+        let config = format!("cache: {{ttl: 0s}}\n{}", registry.config(""));
+        let (outside, inside) = (Cli::new(&config), Cli::new(&config));
+        let [first, second] =
+            ["1.tar", "2.tar"].map(|name| outside.path(name).display().to_string());
+        registry.publish(eco, "demo", "1.0.0", "one");
+        prefetch(&outside, eco, "1.0.0").await;
+        outside.ok(&["export", "--output", &first]).await;
+        registry.publish(eco, "demo", "1.1.0", "two");
+        prefetch(&outside, eco, "1.1.0").await;
+        outside.ok(&["export", "--output", &second, "--without", &first]).await;
+
+        for command in [&["import", "--dry-run", &second][..], &["import", &second]] {
+            let said = inside.run(command).await.err;
+            assert_has(&said, "was made --without 1 file that this store lacks");
+            assert_has(&said, eco.reference("demo"));
+        }
+        inside.ok(&["import", &first]).await;
+        assert_eq!(inside.ok(&["import", &second]).await.err, "", "{eco:?}");
+    }
+}
