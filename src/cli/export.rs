@@ -124,6 +124,7 @@ pub fn report(
     format: &Format,
     print_line: fn(String),
 ) -> Exit {
+    summary.notes.iter().for_each(|note| output::note(format!("note: {note}")));
     summary.warnings.iter().for_each(output::warning);
     summary.failures.iter().for_each(|failure| output::note(format!("error: {failure}")));
     if format.json {

@@ -294,7 +294,7 @@ async fn what_is_evicted_damaged_or_for_other_platforms_is_not_passed_over_in_si
 }
 
 #[tokio::test]
-async fn a_bundle_made_through_a_parent_names_its_hosts_and_needs_that_parent() {
+async fn a_bundle_made_through_a_parent_names_its_hosts() {
     let registry = Registry::start().await;
     registry.publish(Eco::Module, "demo", "1.0.0", "one");
     let parent = Mirror::start(&registry.config("")).await;
@@ -309,6 +309,4 @@ async fn a_bundle_made_through_a_parent_names_its_hosts_and_needs_that_parent() 
     inside.ok(&import).await;
     let show = ["exec", "--offline", "--", "sh", "-c", "cat \"$TF_CLI_CONFIG_FILE\""];
     assert_has(inside.ok(&show).await.out, format!("host \"{HOST}\""));
-    let direct = Cli::new(&registry.config("name: central"));
-    assert_has(direct.ok(&import).await.err, "came through it as a `parent`");
 }

@@ -3,6 +3,7 @@
 mod auth;
 mod bucket_health;
 mod bundles;
+mod bundles_and_parents;
 mod celerity;
 mod commands;
 mod compatibility;

@@ -8,6 +8,7 @@ use futures_util::StreamExt;
 use tokio::runtime::Handle;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
+use super::destinations::describe_upstreams;
 use super::format::{BundleHeader, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest};
 use super::listing::HeldElsewhere;
 use super::summary::Summary;
@@ -16,6 +17,7 @@ use crate::archive::tar_header;
 use crate::artifacts::Pin;
 use crate::base::json::Json;
 use crate::base::{Error, Result, blocking};
+use crate::config::Config;
 use crate::documents::stored::reseal_as_expired;
 use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
@@ -60,7 +62,8 @@ pub async fn export<W: Write + Send + 'static>(
             entries_digest: RunningDigest::default(),
         };
         let omitted = runtime.block_on(omitted::find(&mirror, &names, &elsewhere))?;
-        writer.add_record(FIRST_ENTRY, Json::of(&header(&omitted)).text().as_bytes())?;
+        let header = header(&mirror.config, &names, &omitted);
+        writer.add_record(FIRST_ENTRY, Json::of(&header).text().as_bytes())?;
         let omitted = BTreeSet::from_iter(omitted);
         let mut written = HashSet::new();
         let mut held_elsewhere = HashSet::new();
@@ -124,10 +127,14 @@ pub async fn export<W: Write + Send + 'static>(
     .await
 }
 
-fn header(omitted: &[PinName]) -> BundleHeader {
+fn header(config: &Config, names: &[PinName], omitted: &[PinName]) -> BundleHeader {
     let recorded = omitted.iter().take(omitted::MAX_RECORDED);
-    let omitted = recorded.map(|name| name.key().to_string()).collect();
-    BundleHeader { plugmirror_bundle: FORMAT, omitted }
+    BundleHeader {
+        plugmirror_bundle: FORMAT,
+        context: config.named_context.clone(),
+        upstreams: describe_upstreams(config, names),
+        omitted: recorded.map(|name| name.key().to_string()).collect(),
+    }
 }
 
 pub fn cannot_write(cause: &dyn std::fmt::Display) -> Error {

@@ -12,6 +12,7 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::adopt::{conflict, create_pin};
+use super::destinations::Destinations;
 use super::format::{
     BundleHeader, BundleTrailer, FIRST_ENTRY, FORMAT, FormatNumber, LAST_ENTRY, RunningDigest,
 };
@@ -66,6 +67,7 @@ struct Import {
     mirror: Arc<Mirror>,
     runtime: Handle,
     header: BundleHeader,
+    destinations: Destinations,
     /// The records to write: for each, a line with its size and key, then its bytes.
     pending_records: BufWriter<File>,
     /// The files that the pins read so far refer to.
@@ -97,6 +99,7 @@ impl Import {
         Ok(Import {
             pending_records: BufWriter::new(mirror.store.spool()?),
             header: BundleHeader::default(),
+            destinations: Destinations::default(),
             files: HashMap::new(),
             writes: VecDeque::new(),
             added: HashSet::new(),
@@ -144,6 +147,7 @@ impl Import {
             match path.as_str() {
                 FIRST_ENTRY => {
                     self.header = parse_header(&bytes)?;
+                    self.destinations = Destinations::new(&self.header);
                     has_begun = true;
                 }
                 LAST_ENTRY => {
@@ -174,8 +178,12 @@ impl Import {
     /// Warns if the bundle relies on an earlier one that this store never got.
     fn check_omitted(&mut self) -> Result<()> {
         let keys = std::mem::take(&mut self.header.omitted).into_iter().take(omitted::MAX_RECORDED);
-        let names = keys.filter_map(|key| Key::raw(key).pin_name(&self.mirror.config.kinds));
-        let names = names.collect();
+        let mut names = Vec::new();
+        for key in keys {
+            if let Some(name) = Key::raw(key).pin_name(&self.mirror.config.kinds) {
+                names.extend(self.destinations_of(&name)?);
+            }
+        }
         let warning = self.runtime.block_on(omitted::warning_if_missing(&self.mirror, names));
         self.summary.warnings.extend(warning);
         Ok(())
@@ -185,32 +193,31 @@ impl Import {
         let mirror = Arc::clone(&self.mirror);
         let kinds = &mirror.config.kinds;
         if let Some(name) = key.pin_name(kinds).filter(|name| name.key() == *key) {
-            return self.read_pin(&name, record::open(key, bytes).map_err(damaged)?, bytes);
+            let pin: Pin = record::open(key, bytes).map_err(damaged)?;
+            pin.check(&name, mirror.clock.now())?;
+            let names = self.destinations_of(&name)?;
+            return names.iter().try_for_each(|name| self.read_pin(name, &pin, bytes));
         }
-        if key.repository_name(kinds).is_some_and(|name| refs::key(&name) == *key) {
+        if let Some(name) = key.repository_name(kinds).filter(|name| refs::key(name) == *key) {
             record::open::<RefList>(key, bytes).map_err(damaged)?.check()?;
-            return self.spool_record(key, bytes);
+            let names = self.destinations_of(&name)?;
+            return names.iter().try_for_each(|name| self.spool_record(&refs::key(name), bytes));
         }
-        let segments = key.segments().unwrap_or_default();
-        let is_document = match &segments[..] {
-            [_, upstream, kind, package, name] => Kind::named(kinds, kind).is_some_and(|kind| {
-                let protocol = mirror.registry.protocol(kind);
-                protocol.is_ok_and(|protocol| protocol.bundled.includes(package, name))
-                    && Key::documents(upstream, kind, package).record(name) == *key
-            }),
-            _ => false,
-        };
-        if !is_document {
-            return Err(damaged("it has no place in a bundle"));
-        }
-        self.spool_record(key, &reseal_as_expired(key, bytes).map_err(damaged)?)
+        let (package, document) =
+            bundled_document(&mirror, key).ok_or_else(|| damaged("it has no place in a bundle"))?;
+        let sealed = reseal_as_expired(key, bytes).map_err(damaged)?;
+        let packages = self.destinations_of(&package)?;
+        packages.iter().try_for_each(|it| self.spool_record(&document_key(it, &document), &sealed))
     }
 
-    fn read_pin(&mut self, name: &PinName, pin: Pin, sealed: &[u8]) -> Result<()> {
+    fn destinations_of(&mut self, name: &PinName) -> Result<Vec<PinName>> {
+        self.runtime.block_on(self.destinations.of(&self.mirror, name, &mut self.summary))
+    }
+
+    fn read_pin(&mut self, name: &PinName, pin: &Pin, sealed: &[u8]) -> Result<()> {
         let mirror = Arc::clone(&self.mirror);
         let key = name.key();
         let store = &mirror.store;
-        pin.check(name, mirror.clock.now())?;
         self.summary.warn_if_denied(&mirror, name);
         let packages = inventory::packages(&mirror, name);
         if name.upstream.ends_with(PERSONAL_SUFFIX) && !name.kind.is_repository() {
@@ -222,13 +229,11 @@ impl Import {
             let ecosystem = name.kind.ecosystem();
             let upstream = &name.upstream;
             let advice = if inventory::came_through_a_mirror(name) {
-                format!(
-                    "they came through it as a `parent` or a network mirror, so list it in the same way here, with `name: {upstream}`; offline it is never contacted"
-                )
+                "list an upstream that serves their hosts".to_owned()
             } else {
                 format!("list it, with `name: {upstream}` if it has another URL here")
             };
-            self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, so its releases are not served; {advice}"));
+            self.summary.warn(format!("no context lists the {ecosystem} upstream `{upstream}`, and none clearly stands for it, so its releases are not served; {advice}, or export and import with the --context that they are for"));
         }
         let signing = if !name.kind.is_repository() {
             mirror.registry.protocol(name.kind)?.signing
@@ -257,10 +262,10 @@ impl Import {
                 Ok(None) => "new",
                 Err(_) => "refused",
             };
-            listed.push(ListedFile::new(&mirror.config, name, &pin, state));
+            listed.push(ListedFile::new(&mirror.config, name, pin, state));
             match in_force {
                 Ok(Some(_)) => self.summary.already_held += 1,
-                Ok(None) => self.summary.count_file(&pin),
+                Ok(None) => self.summary.count_file(pin),
                 Err(error) => self.fail(name, &error),
             }
             return Ok(());
@@ -396,6 +401,20 @@ impl Import {
         }
         Ok(self.summary)
     }
+}
+
+/// The package and the name of the document at `key`, if bundles carry such a document.
+fn bundled_document(mirror: &Mirror, key: &Key) -> Option<(PinName, String)> {
+    let [_, upstream, kind, package, name] = key.segments()?.try_into().ok()?;
+    let kind = Kind::named(&mirror.config.kinds, &kind)?;
+    let is_bundled = mirror.registry.protocol(kind).ok()?.bundled.includes(&package, &name);
+    let package =
+        PinName { upstream, kind, package, version: String::new(), variant: String::new() };
+    (is_bundled && document_key(&package, &name) == *key).then_some((package, name))
+}
+
+fn document_key(package: &PinName, name: &str) -> Key {
+    Key::documents(&package.upstream, package.kind, &package.package).record(name)
 }
 
 /// Reads the pending records back, from the start of the spool file.

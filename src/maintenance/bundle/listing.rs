@@ -9,7 +9,7 @@ use super::import::dry_run_import;
 use super::summary::ListedFile;
 use crate::artifacts::Pin;
 use crate::base::{Error, Result, blocking, json};
-use crate::config::Config;
+use crate::config::{Config, PERSONAL_SUFFIX};
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
 use crate::store::PinName;
@@ -66,8 +66,16 @@ impl HeldElsewhere {
     /// Whether the other side has this pin. A pin with a signature that is missing there does not
     /// count.
     pub(super) fn has(&self, config: &Config, name: &PinName, pin: &Pin) -> bool {
+        // An import may have stored the pin under an upstream that only the other side lists.
+        let is_same_upstream = |theirs: &str| {
+            let is_only_theirs = !config.upstreams.iter().any(|ours| ours.has_supplied(theirs));
+            theirs == name.upstream
+                || is_only_theirs
+                    && theirs.ends_with(PERSONAL_SUFFIX) == name.upstream.ends_with(PERSONAL_SUFFIX)
+        };
         self.0.get(&pin.sha256).into_iter().flatten().any(|theirs| {
-            (&theirs.upstream, &theirs.platform) == (&name.upstream, &name.variant)
+            is_same_upstream(&theirs.upstream)
+                && theirs.platform == name.variant
                 && theirs.reference == inventory::label(config, name)
                 && pin.signers().iter().all(|signer| theirs.signers.contains(signer))
         })

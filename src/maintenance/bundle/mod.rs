@@ -3,6 +3,7 @@
 //! `docs/store-format.md` describes the format.
 
 mod adopt;
+mod destinations;
 mod export;
 mod format;
 mod import;

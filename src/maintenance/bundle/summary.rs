@@ -1,6 +1,6 @@
 //! What an export or an import reports.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -18,6 +18,9 @@ pub struct Summary {
     /// Their size. Bytes that several releases share count once, as they are stored once.
     pub bytes: u64,
     pub already_held: usize,
+    /// What the user may want to know, though nothing is wrong.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub notes: BTreeSet<String>,
     pub warnings: Vec<String>,
     /// What was left out, and why. Any entry makes the command fail.
     pub failures: Vec<String>,
