@@ -139,3 +139,33 @@ async fn one_registry_never_stands_for_another() {
     assert_has(inside.ok(&["import", &bundle]).await.err, "are not served");
     assert_eq!(installable(&*Mirror::over(inside, Clock::frozen()).await, "1.0.0").await, 0);
 }
+
+#[tokio::test]
+async fn a_request_without_a_host_finds_a_module_held_under_either_public_registry() {
+    let registry = Registry::start().await;
+    let hosts = ["registry.terraform.io", "registry.opentofu.org"];
+    let direct = crate::projects::public_config(&registry, &hosts);
+    let releases = [(hosts[0], "2.0.0"), (hosts[1], "1.0.0")];
+    for (_, version) in releases {
+        registry.publish(Eco::Module, "demo", version, version);
+    }
+    let parent = Mirror::start(&direct).await;
+    for config in [direct, format!("parent: '{}'", parent.base)] {
+        let (outside, inside) = (Cli::new(&config), offline(&config));
+        for (host, version) in releases {
+            outside.ok(&["prefetch", &format!("module:{host}/acme/demo/aws@{version}")]).await;
+        }
+        outside.ok(&["export", "--output", "all.tar"]).await;
+        inside.ok(&["import", outside.path("all.tar").to_str().unwrap()]).await;
+        let mirror = Mirror::over(inside, Clock::frozen()).await;
+        let module = "/terraform/modules/-/acme/demo/aws";
+        let list = mirror.json(&format!("{module}/versions")).await;
+        assert_eq!(list["modules"][0]["versions"].as_array().unwrap().len(), 2, "{list}");
+        for (_, version) in releases {
+            let located = mirror.get(&format!("{module}/{version}/download")).await;
+            assert_eq!(mirror.get(located.header("x-terraform-get")).await.status, 200);
+        }
+        let named = format!("/terraform/modules/{}/acme/demo/aws/1.0.0/download", hosts[0]);
+        assert_eq!(mirror.get(&named).await.status, 404);
+    }
+}

@@ -1,6 +1,7 @@
 //! Terraform and OpenTofu: providers by both of their protocols, and modules.
 
 pub mod address;
+mod any_host;
 mod folder;
 pub mod hosts;
 mod legacy;

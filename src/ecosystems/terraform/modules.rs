@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::address::MODULE;
+use super::any_host;
 use super::location::{self, GCS_HOST, NamedLocation, TERRAFORM_GET};
 use super::services::{self, Found};
 use crate::artifacts::{Artifact, Description, Location, Offer, Signing, SourceCommit};
@@ -132,7 +133,7 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
         #[serde(flatten)]
         rest: Object,
     }
-    let list = call.mirror.registry.releases(&call.lookup, name).await?;
+    let list = Box::pin(any_host::module_releases(call, name)).await?;
     Reply::render(move || {
         let mut rest = list.extra.object();
         let modules = rest.shift_remove("modules").unwrap_or_default();

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::address::{ECOSYSTEM_NAME, module_name, provider_name};
 use super::hosts::hosts;
-use super::{legacy, modules, network_mirror, other_services, registry};
+use super::{any_host, legacy, modules, network_mirror, other_services, registry};
 use crate::base::{ANY_HOST, Result};
 use crate::ecosystems::common::{Call, Reply, Route, names, no_route, platforms, signed};
 
@@ -71,10 +71,11 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
             network_mirror::archives(call, &provider(host, namespace, kind)?, &version).await
         }
         [_, "providers", host, namespace, kind, "versions"] => {
-            registry::versions(call, &provider(host, namespace, kind)?).await
+            let name = Box::pin(any_host::resolve(call, provider(host, namespace, kind)?)).await;
+            registry::versions(call, &name).await
         }
         [_, "providers", host, namespace, kind, version, "download", os, arch] => {
-            let name = provider(host, namespace, kind)?;
+            let name = Box::pin(any_host::resolve(call, provider(host, namespace, kind)?)).await;
             let variant = platforms::variant(os, arch)?;
             let file = call.artifact(&name, &names::version(version)?, &variant).await?;
             registry::package(call, &file).await
@@ -90,7 +91,8 @@ pub async fn answer(call: &Call<'_>, path: &[&str]) -> Result<Reply> {
         }
         [_, "modules", host, namespace, name, system, version, "download"] => {
             let name = module(host, namespace, name, system)?;
-            let file = call.artifact(&name, &names::loose_version(version)?, "").await?;
+            let version = names::loose_version(version)?;
+            let file = Box::pin(any_host::module_file(call, &name, &version)).await?;
             modules::location(call, &file).await
         }
         [_, "module-files", host, namespace, name, system, version, filename] => {
