@@ -235,7 +235,7 @@ async fn select(
     // The usual "not held" message says that the mirror is offline. `export` made it so itself, and
     // that would only confuse the user, so the message is reworded.
     for failure in &plan.failures {
-        let why = match &failure.not_held {
+        let why = match failure.only_not_held() {
             Some(subject) => format!("{subject} is not held; prefetch or import it"),
             None => failure.error.to_string(),
         };

@@ -8,16 +8,15 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use super::git;
 use super::planner::Planner;
+use super::{git, versions};
 use crate::archive;
 use crate::artifacts::Pin;
 use crate::base::{Error, Result, blocking};
 use crate::client::project::terraform::{
     FetchedTree, ModuleCall, RemotePackage, VfsPath, is_project_file,
 };
-use crate::ecosystems::common::{Wanted, choose};
-use crate::ecosystems::packages;
+use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::modules;
 use crate::mirror::Mirror;
 
@@ -94,8 +93,8 @@ impl<'a> Fetcher<'a> {
 
     async fn fetch_from_registry(&self, module: &Wanted) -> Option<(VfsPath, usize)> {
         let planner = self.planner;
-        let kind = planner.record(packages(module.reference.kind))?;
-        let choose = async |lookup: &_| choose(planner.mirror, lookup, kind, module).await;
+        let choose =
+            async |lookup: &_| versions::choose(planner.mirror, lookup, module, None).await;
         let release = planner.step(choose).await?;
         let pin = planner.artifact(&release.artifact(""), &[]).await?;
         let read = read_archive(planner.mirror, &pin, release.to_string());

@@ -7,6 +7,7 @@ pub mod planner;
 mod report;
 pub mod requirements;
 mod terraform;
+mod versions;
 
 use futures_util::future::join_all;
 

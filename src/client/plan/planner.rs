@@ -10,14 +10,14 @@ use futures_util::future::{LocalBoxFuture, join_all};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::lock_check;
 use super::report::{Assumption, Plan, PlanFailure, PlannedFile, Progress};
+use super::{lock_check, versions};
 use crate::artifacts::{Artifact, Pin};
 use crate::base::{Error, Reference, Result};
 use crate::client::project::NotMirrored;
 use crate::config::MAX_SEQUENTIAL_REQUESTS;
+use crate::ecosystems::common::Wanted;
 use crate::ecosystems::common::platforms::mention_other_platforms;
-use crate::ecosystems::common::{Wanted, choose_for};
 use crate::ecosystems::packages;
 use crate::git::{GitRequest, HeldRefs, Resolved};
 use crate::mirror::Mirror;
@@ -159,7 +159,7 @@ impl<'a> Planner<'a> {
             let Some(kind) = self.record(packages(wanted.reference.kind)) else { return };
             let resolve = async |lookup: &Lookup| {
                 let platform = self.options.platforms.first().map(String::as_str);
-                let release = choose_for(self.mirror, lookup, kind, &wanted, platform).await?;
+                let release = versions::choose(self.mirror, lookup, &wanted, platform).await?;
                 let variants = match self.options.platforms {
                     _ if !kind.protocol.kind.has_platforms() => vec![String::new()],
                     [] => self.mirror.registry.held_variants(lookup, &release).await?,

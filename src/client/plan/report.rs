@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use crate::base::listed;
+use crate::base::{Code, listed};
 use crate::client::project::NotMirrored;
 use crate::store::PinName;
 use crate::verify::Digest;
@@ -43,7 +43,7 @@ pub struct PlannedFile {
 pub struct PlanFailure {
     pub error: String,
     pub code: &'static str,
-    /// Names what is missing, if the only problem is that the mirror is offline and lacks it.
+    /// Names what is missing, if the mirror is offline and lacks it.
     #[serde(skip)]
     pub not_held: Option<Arc<str>>,
     /// The folders of the projects that the failure affects.
@@ -52,6 +52,11 @@ pub struct PlanFailure {
 }
 
 impl PlanFailure {
+    /// What is missing, if a download may well supply it.
+    pub fn only_not_held(&self) -> Option<&str> {
+        self.not_held.as_deref().filter(|_| self.code == Code::NotHeld.name())
+    }
+
     /// A suffix for the error, such as ` (needed by a and b)`. Empty if no project is affected.
     pub fn needed_by(&self) -> String {
         const MAX_PROJECTS_NAMED: usize = 5;

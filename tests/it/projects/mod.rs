@@ -1,5 +1,6 @@
 //! What `prefetch` and `export` read from a project's files.
 
+mod broken;
 mod git_sources;
 mod not_mirrored;
 mod reading;

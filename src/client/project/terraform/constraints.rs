@@ -6,6 +6,8 @@ use std::collections::HashSet;
 
 /// Constraints also come from upstream's modules, and each is tried on every listed version.
 const MAX_CONSTRAINT_LEN: usize = 4096;
+/// The search for a contradiction tries each term against every other.
+const MAX_TERMS_COMPARED: usize = 200;
 const OPERATORS: [&str; 7] = ["~>", ">=", "<=", "!=", ">", "<", "="];
 
 #[derive(PartialEq)]
@@ -152,6 +154,27 @@ pub fn intersect(left: &str, right: &str) -> String {
     terms.filter(|term| !term.is_empty() && seen.insert(*term)).collect::<Vec<_>>().join(", ")
 }
 
+/// Whether no version at all can satisfy `constraint`, as with `1.0.0, >= 2`. `allows` is the
+/// tool's rule. The least version that fits is a term's bound or the one after, so those are tried.
+pub fn is_contradictory(constraint: &str, allows: impl Fn(&str) -> bool) -> bool {
+    let Some(terms) = terms(constraint).filter(|terms| terms.len() <= MAX_TERMS_COMPARED) else {
+        return false;
+    };
+    let near = |Term { bound, .. }: &Term<'_>| {
+        let dotted = |numbers: &[u64]| Vec::from_iter(numbers.iter().map(u64::to_string)).join(".");
+        let suffix = |mark, text: &str| {
+            if text.is_empty() { String::new() } else { format!("{mark}{text}") }
+        };
+        let mut next = bound.numbers.clone();
+        next.last_mut().into_iter().for_each(|last| *last = last.saturating_add(1));
+        let release = dotted(&bound.numbers);
+        let exact =
+            format!("{release}{}{}", suffix('-', bound.prerelease), suffix('+', bound.build));
+        [exact, release, dotted(&next)]
+    };
+    !terms.iter().flat_map(near).chain(["0.0.1".to_owned()]).any(|version| allows(&version))
+}
+
 /// Whether a lock file would have the same text for both of these constraints on a provider.
 pub fn are_recorded_alike(left: &str, right: &str) -> bool {
     let recorded = |constraint| -> Option<HashSet<_>> {
@@ -260,6 +283,20 @@ mod tests {
             let picked = [pick_provider, pick_module_as_terraform]
                 .map(|pick| pick(constraint, &listed).unwrap_or_default());
             assert_eq!(picked, [provider, module], "`{constraint}` of {listed:?}");
+        }
+    }
+
+    #[test]
+    fn a_contradiction_is_found_without_a_list_of_versions() {
+        let is_impossible =
+            |text| is_contradictory(text, |version| pick_provider(text, &[version]).is_some());
+        for text in ["1.0.0, >= 2", "~> 4.0, ~> 5.0", "> 1.0.0, < 1.0.1", "1.0, != 1.0.0"] {
+            assert!(is_impossible(text), "{text}");
+        }
+        for text in
+            ["", "< 1", "> 1.0.0, != 1.0.1, < 1.0.3", "2.0.0-rc1", "> 1.0.0-a, <= 1", "1.0.0+b"]
+        {
+            assert!(!is_impossible(text), "{text}");
         }
     }
 
