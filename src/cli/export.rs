@@ -16,7 +16,7 @@ use super::targets::{Targets, count_not_mirrored, note_assumptions};
 use crate::artifacts::Pin;
 use crate::base::{Reference, Result, blocking, count};
 use crate::client::plan::planner::Mode;
-use crate::client::plan::{Assumption, plan};
+use crate::client::plan::{Assumption, Plan, PlanFailure, plan};
 use crate::client::project::{NotMirrored, Target};
 use crate::client::user::context::as_user;
 use crate::ecosystems;
@@ -75,7 +75,7 @@ pub async fn run(arguments: Arguments, mut invocation: Invocation) -> Exit {
     for file in &without {
         elsewhere.add(mirror, file).await.map_err(|error| error.about(file.display()))?;
     }
-    let Selection { names, warnings, failures, not_mirrored, assumed } =
+    let Selection { names, warnings, failures, project_failures, not_mirrored, assumed } =
         select(mirror, lookup, &targets).await?;
     note_assumptions(&assumed);
     let mut summary = if !failures.is_empty() {
@@ -86,16 +86,28 @@ pub async fn run(arguments: Arguments, mut invocation: Invocation) -> Exit {
         to_file(mirror, names, elsewhere, path.clone()).await?
     };
     summary.warnings.extend(warnings);
-    let outcome = if summary.failures.is_empty() {
+    let is_written = summary.failures.is_empty();
+    summary.failures.extend(project_failures);
+    let outcome = if is_written {
         let files = count(summary.files, "file");
         let omitted = format!(", without {} that the other side has", summary.already_held);
         let omitted = if without.is_empty() { "" } else { &omitted };
-        format!("Exported {files} ({}) to {}{omitted}", output::size(summary.bytes), path.display())
+        let lacking = match summary.failures.len() {
+            0 => String::new(),
+            errors => format!("; incomplete for the projects in {}", count(errors, "error")),
+        };
+        let size = output::size(summary.bytes);
+        format!("Exported {files} ({size}) to {}{omitted}{lacking}", path.display())
     } else {
         "Wrote no bundle, since it would be incomplete".to_owned()
     };
     let headline = format!("{outcome}{}.", count_not_mirrored(";", &not_mirrored));
-    let json = Exported { summary: &summary, not_mirrored: &not_mirrored, assumed: &assumed };
+    let json = Exported {
+        summary: &summary,
+        written: is_written,
+        not_mirrored: &not_mirrored,
+        assumed: &assumed,
+    };
     report(&summary, &json, &headline, &format, if to_stdout { output::note } else { output::line })
 }
 
@@ -112,6 +124,7 @@ async fn is_among(path: PathBuf, others: Vec<PathBuf>) -> Result<bool> {
 struct Exported<'a> {
     #[serde(flatten)]
     summary: &'a Summary,
+    written: bool,
     not_mirrored: &'a [NotMirrored],
     assumed: &'a [Assumption],
 }
@@ -140,12 +153,32 @@ pub fn report(
 struct Selection {
     names: Vec<PinName>,
     warnings: BTreeSet<String>,
+    /// Any of these keeps the bundle from being written.
     failures: Vec<String>,
+    /// The failures of some projects, beside which others are whole.
+    project_failures: Vec<String>,
     not_mirrored: Vec<NotMirrored>,
     assumed: Vec<Assumption>,
 }
 
 impl Selection {
+    /// Takes in a plan's files and remarks, and returns its failures.
+    fn add(&mut self, plan: Plan) -> Vec<String> {
+        self.names.extend(plan.files.into_iter().map(|file| file.name));
+        self.warnings.extend(plan.warnings);
+        self.not_mirrored.extend(plan.not_mirrored);
+        self.assumed.extend(plan.assumed);
+        // The usual "not held" message says that the mirror is offline. `export` made it so itself,
+        // and that would only confuse the user, so the message is reworded.
+        let describe = |failure: &PlanFailure| match failure.only_not_held() {
+            Some(subject) => {
+                format!("{subject} is not held; prefetch or import it{}", failure.needed_by())
+            }
+            None => format!("{}{}", failure.error, failure.needed_by()),
+        };
+        plan.failures.iter().map(describe).collect()
+    }
+
     /// Keeps the pins for `platforms`, or returns none if all of their files have been evicted.
     async fn for_platforms(
         &mut self,
@@ -199,7 +232,7 @@ async fn select(
     let in_context = mirror.config.named_context.is_some();
     let parsed = targets.parse()?;
     let mut selection = Selection::default();
-    let mut to_plan = Vec::new();
+    let (mut references, mut paths) = (Vec::new(), Vec::new());
     // Personal packages have dependencies too. The plan repeats the warnings that are dropped here.
     let (lookup, _) = &as_user(mirror, lookup, &parsed).await;
     if parsed.is_empty() {
@@ -208,7 +241,7 @@ async fn select(
     }
     for target in parsed {
         let Target::Reference(reference) = target else {
-            to_plan.push(target);
+            paths.push(target);
             continue;
         };
         let matched = ls::select(mirror, lookup, Some(reference.clone()), in_context).await?;
@@ -219,36 +252,34 @@ async fn select(
         }
         // Dependencies are followed only for the releases that this context would serve from the
         // upstream that they were pinned from.
-        to_plan.extend(prefetched_refs(mirror, &matched).await?.into_iter().map(Target::Reference));
+        references
+            .extend(prefetched_refs(mirror, &matched).await?.into_iter().map(Target::Reference));
         for name in matched.iter().filter(|name| !name.kind.is_repository()) {
             let label = inventory::label(&mirror.config, name);
             let Ok(exact) = ecosystems::parse_reference(&label) else { continue };
             let kind = ecosystems::packages(exact.kind)?;
             let chosen = choose(mirror, lookup, kind, &exact.clone().into()).await;
             if chosen.is_ok_and(|release| release.package.upstream.name == name.upstream) {
-                to_plan.push(Target::Reference(exact));
+                references.push(Target::Reference(exact));
             }
         }
         selection.names.extend(matched);
     }
-    let plan = plan(mirror, lookup, targets.options(Mode::ListHeld), &to_plan).await;
-    // The usual "not held" message says that the mirror is offline. `export` made it so itself, and
-    // that would only confuse the user, so the message is reworded.
-    for failure in &plan.failures {
-        let why = match failure.only_not_held() {
-            Some(subject) => format!("{subject} is not held; prefetch or import it"),
-            None => failure.error.to_string(),
-        };
-        selection.failures.push(format!("{why}{}", failure.needed_by()));
+    let options = targets.options(Mode::ListHeld);
+    let failures = selection.add(plan(mirror, lookup, options, &references).await);
+    selection.failures.extend(failures);
+    let of_projects = plan(mirror, lookup, options, &paths).await;
+    // Few large repositories have no root that is broken, and the others should still cross.
+    if of_projects.has_whole_project() && !targets.strict {
+        selection.project_failures = selection.add(of_projects);
+    } else {
+        let failures = selection.add(of_projects);
+        selection.failures.extend(failures);
     }
-    selection.names.extend(plan.files.into_iter().map(|file| file.name));
-    selection.warnings.extend(plan.warnings);
-    if !targets.tolerates(&plan.not_mirrored) {
-        let sources = count(plan.not_mirrored.len(), "source");
+    if !targets.tolerates(&selection.not_mirrored) {
+        let sources = count(selection.not_mirrored.len(), "source");
         selection.failures.push(format!("{sources} cannot be mirrored, which --strict forbids"));
     }
-    selection.not_mirrored = plan.not_mirrored;
-    selection.assumed = plan.assumed;
     if selection.names.is_empty() && selection.failures.is_empty() {
         let place = &mirror.config.store.place;
         selection.failures.push(format!("there is nothing to export from the store at {place}"));

@@ -30,7 +30,7 @@ pub struct Targets {
     pub default_host: Option<String>,
     /// Exit 1 if a project names a source that cannot be mirrored
     #[arg(long, env = "PLUGMIRROR_STRICT", value_parser = BoolishValueParser::new())]
-    strict: bool,
+    pub strict: bool,
 }
 
 impl Targets {

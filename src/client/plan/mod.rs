@@ -16,7 +16,7 @@ use super::user::context::as_user;
 use crate::mirror::Mirror;
 use crate::service::Lookup;
 use planner::{PlanOptions, Planner};
-pub use report::{Assumption, Plan, PlannedFile, Progress};
+pub use report::{Assumption, Plan, PlanFailure, PlannedFile, Progress};
 
 /// Works out which files the targets need, and fetches them unless `options` asks for a survey.
 pub async fn plan(

@@ -127,6 +127,7 @@ impl<'a> Planner<'a> {
 
     /// Runs `work`, and attributes its failures to the project in `folder`.
     pub async fn for_project<T>(&self, folder: String, work: impl Future<Output = T>) -> T {
+        self.plan.lock().projects.extend((!folder.is_empty()).then(|| folder.clone()));
         PROJECT.scope(folder, work).await
     }
 

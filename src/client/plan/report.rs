@@ -1,5 +1,6 @@
 //! The result of planning: the files that the targets need, and what could not be fetched.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -17,6 +18,18 @@ pub struct Plan {
     /// Sources that bypass the mirror. Each also appears in `warnings`.
     pub not_mirrored: Vec<NotMirrored>,
     pub assumed: Vec<Assumption>,
+    /// The folders of the projects that were planned.
+    #[serde(skip)]
+    pub projects: BTreeSet<String>,
+}
+
+impl Plan {
+    /// Whether some project has all that it needs.
+    pub fn has_whole_project(&self) -> bool {
+        let failed =
+            BTreeSet::from_iter(self.failures.iter().flat_map(|failure| &failure.projects));
+        self.projects.iter().any(|project| !failed.contains(project))
+    }
 }
 
 /// Records which registry was assumed for a project's addresses that name no host.

@@ -110,7 +110,7 @@ async fn find_projects(fetcher: &Fetcher<'_>, search: &Search) -> Option<SearchR
 async fn read_unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
     let call = unit.call.as_ref()?;
     let package =
-        fetcher.planner.for_project(call.file.clone(), Box::pin(fetcher.module(call))).await;
+        fetcher.planner.for_project(unit.folder.to_string(), Box::pin(fetcher.module(call))).await;
     read(fetcher.planner, move || on_large_stack(|| unit.project(package.as_ref()))).await
 }
 

@@ -26,3 +26,35 @@ async fn what_no_download_could_supply_is_not_called_missing() {
         }
     }
 }
+
+async fn one_good_root_and_three_broken(registry: &Registry) -> Cli {
+    let cli = Cli::new(&registry.config(""));
+    cli.write("infra/good/main.tf", requires("demo", "1.0.0"));
+    cli.write("infra/old/a/main.tf", calls("m", "../removed"));
+    cli.write("infra/old/b/terragrunt.hcl", unit("../removed"));
+    cli.write("infra/good/examples/main.tf", requires("absent", "1.0.0"));
+    cli
+}
+
+#[tokio::test]
+async fn the_whole_projects_are_packed_and_the_others_named() {
+    let registry = registry_with(&["demo"]).await;
+    let cli = one_good_root_and_three_broken(&registry).await;
+    cli.run(&PREFETCH).await.expect(1);
+    for refused in [&["--strict"][..], &["cozy:absent"]] {
+        assert_has(cli.run(&[&EXPORT, refused].concat()).await.expect(1).out, "Wrote no bundle");
+    }
+    let only_broken = ["export", "--output", "b.tar", "infra/good/examples"];
+    assert_eq!(cli.run(&[&only_broken[..], &["--json"]].concat()).await.json()["written"], false);
+    assert!(!cli.path("b.tar").exists());
+
+    let ran = cli.run(&EXPORT).await.expect(1);
+    assert_has(&ran.out, "Exported 1 file");
+    assert_has(&ran.out, "incomplete for the projects in 3 errors");
+    for broken in ["infra/old/a", "infra/old/b", "infra/good/examples"] {
+        assert_has(&ran.err, broken);
+    }
+    let inside = Cli::new(&registry.config(""));
+    inside.ok(&["import", cli.path("b.tar").to_str().unwrap()]).await;
+    assert_eq!(releases(&inside).await, ["demo@1.0.0"]);
+}
