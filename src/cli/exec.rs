@@ -69,7 +69,7 @@ async fn list_missing(mirror: &Mirror, lookup: &Lookup, command: Vec<OsString>) 
     let not_held = refusals.into_iter().filter(|refusal| refusal.code == Code::NotHeld);
     let mut missing: BTreeSet<String> = not_held.map(|refusal| refusal.subject).collect();
     let platforms = &mirror.config.client_platforms;
-    let options = PlanOptions { mode: Mode::ListHeld, platforms, default_host: None };
+    let options = PlanOptions::new(Mode::ListHeld, platforms);
     let plan = plan(mirror, lookup, options, &[Target::Command(command)]).await;
     for subject in plan.failures.iter().filter_map(|failure| failure.not_held.as_deref()) {
         // `name@1.0` from the plan replaces a bare `name` from a refusal.

@@ -15,7 +15,7 @@ use super::output::{self, Format};
 use super::targets::{Targets, count_not_mirrored, note_assumptions};
 use crate::artifacts::Pin;
 use crate::base::{Reference, Result, blocking, count};
-use crate::client::plan::planner::Mode;
+use crate::client::plan::planner::{Mode, PlanOptions};
 use crate::client::plan::{Assumption, Plan, PlanFailure, plan};
 use crate::client::project::{NotMirrored, Target};
 use crate::client::user::context::as_user;
@@ -266,7 +266,8 @@ async fn select(
         selection.names.extend(matched);
     }
     let options = targets.options(Mode::ListHeld);
-    let failures = selection.add(plan(mirror, lookup, options, &references).await);
+    let for_references = PlanOptions { exclude: &[], ..options };
+    let failures = selection.add(plan(mirror, lookup, for_references, &references).await);
     selection.failures.extend(failures);
     let of_projects = plan(mirror, lookup, options, &paths).await;
     // Few large repositories have no root that is broken, and the others should still cross.

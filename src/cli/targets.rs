@@ -28,6 +28,9 @@ pub struct Targets {
     /// registry.opentofu.org or both, by the tools that the project shows signs of]
     #[arg(long, value_name = "HOST", env = "PLUGMIRROR_DEFAULT_HOST", value_parser = |host: &str| normal_host(host).ok_or("not a host name"))]
     pub default_host: Option<String>,
+    /// Do not search this folder for projects: a path, a name or a glob. May be repeated
+    #[arg(long, value_name = "FOLDER")]
+    exclude: Vec<String>,
     /// Exit 1 if a project names a source that cannot be mirrored
     #[arg(long, env = "PLUGMIRROR_STRICT", value_parser = BoolishValueParser::new())]
     pub strict: bool,
@@ -52,7 +55,12 @@ impl Targets {
     }
 
     pub fn options<'a>(&'a self, mode: Mode<'a>) -> PlanOptions<'a> {
-        PlanOptions { mode, platforms: &self.platforms, default_host: self.default_host.as_deref() }
+        PlanOptions {
+            mode,
+            platforms: &self.platforms,
+            default_host: self.default_host.as_deref(),
+            exclude: &self.exclude,
+        }
     }
 }
 

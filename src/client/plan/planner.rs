@@ -55,6 +55,14 @@ pub struct PlanOptions<'a> {
     pub platforms: &'a [String],
     /// The registry for addresses that name no host, if the user chose one.
     pub default_host: Option<&'a str>,
+    /// The patterns of the folders that are not searched for projects.
+    pub exclude: &'a [String],
+}
+
+impl<'a> PlanOptions<'a> {
+    pub fn new(mode: Mode<'a>, platforms: &'a [String]) -> PlanOptions<'a> {
+        PlanOptions { mode, platforms, default_host: None, exclude: &[] }
+    }
 }
 
 /// Builds a plan. A failure does not stop planning: the method that met it records it in the plan
@@ -104,6 +112,8 @@ impl<'a> Planner<'a> {
         plan.not_mirrored.sort();
         plan.not_mirrored.dedup();
         plan.warnings.extend(plan.not_mirrored.iter().map(NotMirrored::to_string));
+        let unused = self.options.exclude.iter().filter(|it| !plan.excluded_by.contains(*it));
+        plan.warnings.extend(unused.map(|it| format!("`--exclude {it}` matches no folder")));
         plan.warnings.sort();
         plan.warnings.dedup();
         plan.assumed.sort();
@@ -133,6 +143,11 @@ impl<'a> Planner<'a> {
 
     pub fn warn(&self, warning: String) {
         self.plan.lock().warnings.push(warning);
+    }
+
+    /// Records that these patterns have left a folder out.
+    pub fn note_excluded(&self, patterns: impl IntoIterator<Item = String>) {
+        self.plan.lock().excluded_by.extend(patterns);
     }
 
     /// Records which registry was assumed for a project's addresses that name no host.

@@ -21,6 +21,9 @@ pub struct Plan {
     /// The folders of the projects that were planned.
     #[serde(skip)]
     pub projects: BTreeSet<String>,
+    /// The patterns that have left a folder out.
+    #[serde(skip)]
+    pub excluded_by: BTreeSet<String>,
 }
 
 impl Plan {

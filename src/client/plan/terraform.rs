@@ -46,9 +46,11 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
         Target::Path(path) => Search::at(path, default_host, environment),
         Target::Command(command) => Search::of_command(command, environment),
     };
-    let search = search.with_unserved_hosts(unserved_hosts(planner));
+    let search =
+        search.with_unserved_hosts(unserved_hosts(planner)).excluding(planner.options.exclude);
     let Some(found) = find_projects(fetcher, &search).await else { return };
     report(planner, found.problems);
+    planner.note_excluded(found.excluded_by);
     let units = stream::iter(found.remote_units).map(|remote| read_unit(fetcher, remote));
     let units = units.buffer_unordered(MAX_CONCURRENT_READS).filter_map(std::future::ready);
     let projects = stream::iter(found.projects).chain(units).collect::<Vec<_>>().await;

@@ -3,6 +3,7 @@
 //! Everything here blocks, and nothing here uses the mirror or the network.
 
 pub mod command;
+mod exclusion;
 pub mod nearby;
 mod not_mirrored;
 pub mod remote_sources;

@@ -25,7 +25,8 @@ pub fn remote_sources(command: &[OsString], environment: &Environment) -> Remote
         return RemoteSources::default();
     }
     let found = Search::of_command(command, environment).run(&Catalogs::new()).unwrap_or_default();
-    let SearchResult { mut projects, remote_units, components: mut calls, mut problems } = found;
+    let SearchResult { mut projects, remote_units, components: mut calls, mut problems, .. } =
+        found;
     calls.extend(remote_units.iter().filter_map(|unit| unit.call.clone()));
     on_large_stack(|| projects.extend(remote_units.iter().map(|unit| unit.project(None)))).ok();
     for project in projects {

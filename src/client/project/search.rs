@@ -5,6 +5,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use super::command::{is_tofu, program_contains, working_folder};
+use super::exclusion::Exclusion;
 use super::terraform::{
     LOCK_FILE, ModuleCall, ModuleFiles, Problems, Project, Tool, ToolHint, VfsPath,
     has_configuration, is_configuration, lock_file_in, parse_lock_file, variables,
@@ -23,6 +24,8 @@ pub struct Search {
     /// Set if the command is Terraform or OpenTofu itself, which ignores Terragrunt's files.
     tool: Option<Tool>,
     invocation: Invocation,
+    /// The patterns of the folders that are not searched.
+    exclude: Vec<String>,
 }
 
 #[derive(Default)]
@@ -33,6 +36,8 @@ pub struct SearchResult {
     /// The remote sources of the stacks' components.
     pub components: Vec<ModuleCall>,
     pub problems: Problems,
+    /// The patterns that have left a folder out.
+    pub excluded_by: BTreeSet<String>,
 }
 
 impl Search {
@@ -40,7 +45,13 @@ impl Search {
     /// configuration file gives its folder's project. Any other file is read as a lock file.
     pub fn at(path: &Path, default_host: Option<&str>, environment: &Environment) -> Search {
         let invocation = Invocation::new(environment, default_host, &[]);
-        Search { path: path.to_owned(), is_recursive: true, tool: None, invocation }
+        Search {
+            path: path.to_owned(),
+            is_recursive: true,
+            tool: None,
+            invocation,
+            exclude: Vec::new(),
+        }
     }
 
     /// Searches where a command line works. An unrecognised program may run any of the tools.
@@ -49,7 +60,7 @@ impl Search {
             let invocation = Invocation::new(environment, None, command);
             let path = invocation.working_folder();
             let is_recursive = invocation.is_recursive();
-            return Search { path, is_recursive, tool: None, invocation };
+            return Search { path, is_recursive, tool: None, invocation, exclude: Vec::new() };
         }
         let is_tool = is_tofu(command) || program_contains(command, "terraform");
         let tool = is_tool.then(|| Tool::new(is_tofu(command), None));
@@ -61,6 +72,11 @@ impl Search {
     pub fn with_unserved_hosts(mut self, unserved_hosts: Vec<&'static str>) -> Search {
         self.invocation.detector.unserved_hosts = unserved_hosts;
         self
+    }
+
+    /// Leaves out the folders that these patterns match. A project may still call modules in them.
+    pub fn excluding(self, exclude: &[String]) -> Search {
+        Search { exclude: exclude.to_vec(), ..self }
     }
 
     /// Runs the search. A stack's remote component is followed only if its source is in `catalogs`.
@@ -90,8 +106,19 @@ impl Search {
         catalogs: &Catalogs,
     ) -> Result<SearchResult, String> {
         let mut problems = Problems::default();
-        let folders =
-            if is_recursive { folders_under(top, &mut problems) } else { vec![top.clone()] };
+        let exclusions = Vec::from_iter(self.exclude.iter().map(|text| Exclusion::new(text)));
+        let mut excluded_by = BTreeSet::new();
+        let is_excluded = |folder: &VfsPath| {
+            let matching = exclusions.iter().filter(|exclusion| exclusion.matches(folder, top));
+            let patterns = Vec::from_iter(matching.map(|exclusion| exclusion.text.clone()));
+            excluded_by.extend(patterns.iter().cloned());
+            !patterns.is_empty()
+        };
+        let folders = if is_recursive {
+            folders_under(top, is_excluded, &mut problems)
+        } else {
+            vec![top.clone()]
+        };
         let is_unit = |folder: &VfsPath| self.tool.is_none() && terragrunt::is_unit(folder);
         let is_stack = |folder: &VfsPath| self.tool.is_none() && terragrunt::is_stack(folder);
         let terragrunt_folders: Vec<VfsPath> =
@@ -99,7 +126,7 @@ impl Search {
         let mut plain = Vec::from_iter(folders.iter().filter(|folder| !is_unit(folder)));
         plain.retain(|folder| lock_file_in(folder).is_some() || has_configuration(folder));
         let is_empty = terragrunt_folders.is_empty() && plain.is_empty();
-        if is_recursive && is_empty && problems.mistakes.is_empty() {
+        if is_recursive && is_empty && problems.mistakes.is_empty() && excluded_by.is_empty() {
             return Err(format!(
                 "{top} has no {LOCK_FILE}, and no configuration of Terraform or Terragrunt"
             ));
@@ -107,8 +134,12 @@ impl Search {
 
         let scan = terragrunt::read(&terragrunt_folders, &self.invocation, catalogs);
         problems.append(scan.problems);
-        let mut found =
-            SearchResult { components: scan.components, problems, ..Default::default() };
+        let mut found = SearchResult {
+            components: scan.components,
+            problems,
+            excluded_by,
+            ..Default::default()
+        };
         let mut called = BTreeSet::new();
         for unit in scan.units {
             let project = unit.project(None);
@@ -174,11 +205,18 @@ impl Search {
     }
 }
 
-/// `top` and the folders below it, except hidden folders, `node_modules` and symlinks.
-fn folders_under(top: &VfsPath, problems: &mut Problems) -> Vec<VfsPath> {
+/// `top` and the folders below it, except excluded and hidden ones, `node_modules` and symlinks.
+fn folders_under(
+    top: &VfsPath,
+    mut is_excluded: impl FnMut(&VfsPath) -> bool,
+    problems: &mut Problems,
+) -> Vec<VfsPath> {
     let mut folders = Vec::new();
     let mut pending = vec![top.clone()];
     while let Some(folder) = pending.pop() {
+        if is_excluded(&folder) {
+            continue;
+        }
         let is_searched = |child: &VfsPath| {
             !child.name().starts_with('.')
                 && child.name() != "node_modules"

@@ -58,3 +58,35 @@ async fn the_whole_projects_are_packed_and_the_others_named() {
     inside.ok(&["import", cli.path("b.tar").to_str().unwrap()]).await;
     assert_eq!(releases(&inside).await, ["demo@1.0.0"]);
 }
+
+#[tokio::test]
+async fn a_folder_is_excluded_by_its_path_its_name_or_a_glob() {
+    let registry = registry_with(&["demo"]).await;
+    let cli = one_good_root_and_three_broken(&registry).await;
+    let whole_path = cli.path("infra/old").display().to_string();
+    for [first, second] in [
+        ["old", "examples"],
+        ["infra/old/", "good/examples"],
+        ["./infra/old/**", "**/examples"],
+        ["old/*", "*/ex*"],
+        [&whole_path, "infra/*/examples"],
+    ] {
+        for command in [&PREFETCH[..], &EXPORT] {
+            let ran = cli.ok(&[command, &["--exclude", first, "--exclude", second]].concat()).await;
+            assert!(!ran.err.contains("warning"), "{first} {second}: {ran:?}");
+        }
+        assert_eq!(releases(&cli).await, ["demo@1.0.0"]);
+    }
+    let mistyped = cli.run(&[&PREFETCH[..], &["--exclude", "odl"]].concat()).await.expect(1);
+    assert_has(mistyped.err, "`--exclude odl` matches no folder");
+}
+
+#[tokio::test]
+async fn a_module_in_an_excluded_folder_is_still_read_for_its_caller() {
+    let registry = registry_with(&["demo"]).await;
+    let cli = Cli::new(&registry.config(""));
+    cli.write("infra/app/main.tf", calls("m", "../lib"));
+    cli.write("infra/lib/main.tf", requires("demo", "2.0.0"));
+    cli.ok(&[&PREFETCH[..], &["--exclude", "lib"]].concat()).await;
+    assert_eq!(releases(&cli).await, ["demo@2.0.0"]);
+}

@@ -27,7 +27,7 @@ impl Needed {
         inputs: &InitInputs,
         mut needs: Needs,
     ) -> Needed {
-        let options = PlanOptions { mode: Mode::Speculative, platforms: &[], default_host: None };
+        let options = PlanOptions::new(Mode::Speculative, &[]);
         let planner = Planner::new(session.mirror, lookup, options);
         let skips_modules =
             !inputs.arguments.gets_modules && !std::mem::take(&mut needs.calls).is_empty();
