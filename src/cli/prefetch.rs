@@ -20,6 +20,7 @@ use crate::maintenance::upkeep;
 #[command(mut_arg("targets", |targets| targets.required(true)), after_help = "\
 Examples:
   plugmirror prefetch .
+  plugmirror prefetch . --upgrade --exclude examples
   plugmirror prefetch .terraform.lock.hcl --platform linux_amd64 --platform darwin_arm64
   plugmirror prefetch 'terraform:hashicorp/aws@~> 5.0' cozy:drive influxdb:downsampler
 

@@ -31,6 +31,9 @@ pub struct Targets {
     /// Do not search this folder for projects: a path, a name or a glob. May be repeated
     #[arg(long, value_name = "FOLDER")]
     exclude: Vec<String>,
+    /// Beside each locked provider, take the newest version that fits, as `init -upgrade` does
+    #[arg(long)]
+    upgrade: bool,
     /// Exit 1 if a project names a source that cannot be mirrored
     #[arg(long, env = "PLUGMIRROR_STRICT", value_parser = BoolishValueParser::new())]
     pub strict: bool,
@@ -60,6 +63,7 @@ impl Targets {
             platforms: &self.platforms,
             default_host: self.default_host.as_deref(),
             exclude: &self.exclude,
+            upgrades: self.upgrade,
         }
     }
 }

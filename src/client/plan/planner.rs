@@ -57,11 +57,13 @@ pub struct PlanOptions<'a> {
     pub default_host: Option<&'a str>,
     /// The patterns of the folders that are not searched for projects.
     pub exclude: &'a [String],
+    /// Beside each locked provider, plan the version that `init -upgrade` would choose.
+    pub upgrades: bool,
 }
 
 impl<'a> PlanOptions<'a> {
     pub fn new(mode: Mode<'a>, platforms: &'a [String]) -> PlanOptions<'a> {
-        PlanOptions { mode, platforms, default_host: None, exclude: &[] }
+        PlanOptions { mode, platforms, default_host: None, exclude: &[], upgrades: false }
     }
 }
 

@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use super::fetcher::Fetcher;
 use super::planner::Planner;
 use super::requirements::{self, MAX_CONCURRENT_READS, moved_to_opentofu, read, report};
-use super::{Assumption, git, lock_check};
+use super::{Assumption, git, lock_check, versions};
 use crate::base::Error;
 use crate::client::project::Target;
 use crate::client::project::search::{Search, SearchResult};
@@ -141,6 +141,9 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
         let inherited = inherited_locks(&locked, &tool).into_iter();
         locked.extend(inherited.filter(|entry| wanted.contains_key(&entry.address())));
     }
+    // A lock file that is named by itself has no configuration, so its own constraints count.
+    let is_lock_file_alone = tool.default_host.is_empty();
+    let mut upgrades = Vec::new();
     for entry in &locked {
         let version = entry.reference.versions.exact().unwrap_or_default();
         match wanted.get(&entry.address()) {
@@ -149,7 +152,12 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
                 entry.reference,
                 provider.constraint.as_ref().map_or("", |constraint| &constraint.text)
             )),
-            _ => drop(wanted.remove(&entry.address())),
+            _ => {
+                let recorded = || entry.wanted().ok().filter(|_| is_lock_file_alone);
+                let provider = wanted.remove(&entry.address()).or_else(recorded);
+                let provider = provider.filter(|_| planner.options.upgrades);
+                upgrades.extend(provider.map(|provider| plan_upgrade(planner, provider, version)));
+            }
         }
     }
     let has_named_platforms = !planner.options.platforms.is_empty();
@@ -159,7 +167,31 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
         planner.package(entry.reference.into(), if is_checked { entry.hashes } else { Vec::new() })
     });
     let unlocked = wanted.into_values().map(|provider| planner.package(provider, Vec::new()));
-    join_all(locked.chain(unlocked)).await;
+    tokio::join!(join_all(locked.chain(unlocked)), join_all(upgrades));
+}
+
+/// Plans the version that `init -upgrade` would take in place of the `locked` one. If that is the
+/// locked version itself, it is left to its lock entry, whose hashes it must match.
+async fn plan_upgrade(planner: &Planner<'_>, wanted: Wanted, locked: String) {
+    let mirror = planner.mirror;
+    let platform = planner.options.platforms.first().map(String::as_str);
+    let choose = async |lookup: &_| {
+        let release = versions::choose(mirror, lookup, &wanted, platform).await?;
+        Ok((release, versions::last_listed(mirror, lookup, &wanted).await))
+    };
+    let Some((release, listed)) = planner.step(choose).await else { return };
+    let listed = listed.iter().map(String::as_str).chain([release.version()]);
+    if let Some(newest) = wanted.pick(&Vec::from_iter(listed), false)
+        && newest != release.version()
+        && mirror.config.offline
+    {
+        planner.warn(format!(
+            "`init -upgrade` will get {release}, as {newest} is not held; run `prefetch --upgrade`"
+        ));
+    }
+    if release.version() != locked {
+        planner.package(wanted, Vec::new()).await;
+    }
 }
 
 /// The lock entries that OpenTofu derives from Terraform's: it keeps the locked versions of

@@ -6,6 +6,7 @@ mod not_mirrored;
 mod reading;
 mod terragrunt;
 mod tools;
+mod upgrades;
 mod variables;
 
 use crate::prefetch::held;

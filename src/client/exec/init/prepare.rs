@@ -45,6 +45,11 @@ enum ProviderState {
 /// Prepares a run of `init` or `get`. Returning early drops `shim`, which starts the tool.
 pub async fn prepare(session: &Session<'_>, run: ToolRun, mut shim: ShimConnection) {
     let Some(arguments) = arguments::parse(&run.arguments, &run.environment) else { return };
+    if arguments.upgrades && session.mirror.config.offline {
+        tracing::warn!(
+            "offline, -upgrade chooses only among the versions that are held; `prefetch --upgrade` and `export --upgrade` bring the newest"
+        );
+    }
     let read = blocking_limited(move || Ok(InitInputs::read(run, arguments))).await;
     let Ok(Some((inputs, project))) = read else { return };
     let inputs = Arc::new(inputs);

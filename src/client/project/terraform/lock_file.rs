@@ -3,8 +3,10 @@
 use hcl::{Block, Body};
 use serde_json::Value;
 
+use super::source::SourceText;
 use super::vfs::VfsPath;
 use crate::base::{Reference, decode_text, with_unix_line_ends};
+use crate::ecosystems::common::Wanted;
 use crate::ecosystems::terraform::address::PROVIDER;
 use crate::hcl::{on_large_stack, parse_body};
 
@@ -23,6 +25,12 @@ pub struct LockEntry {
 impl LockEntry {
     pub fn address(&self) -> String {
         address(&self.reference)
+    }
+
+    /// The provider under the constraints that the entry records.
+    pub fn wanted(&self) -> Result<Wanted, String> {
+        let (text, version) = (&self.address(), self.constraints.as_deref());
+        SourceText { text, version, file: LOCK_FILE, default_host: "" }.provider()
     }
 }
 
