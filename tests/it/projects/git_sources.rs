@@ -176,3 +176,38 @@ async fn a_stack_from_git_is_read_where_it_would_be_generated() {
     cli.ok(&PREFETCH).await;
     assert_eq!(releases(&cli).await, ["app@2.0.0", "beside@1.0.0", "local@2.0.0", "root@1.0.0"]);
 }
+
+#[tokio::test]
+async fn a_source_is_known_though_its_login_is_not() {
+    let (registry, git) = (registry_with(&["demo"]).await, GitServer::start().await);
+    let files = [("main.tf", &*requires("demo", "2.0.0")), ("terragrunt.hcl", "")];
+    git.commit("acme/net", "v1.0.0", &files);
+    let at = |login: &str| format!("git::https://{login}@git.test/acme/net.git?ref=v1.0.0");
+    let from_environment = at("ci:${get_env(\"TOKEN\")}");
+    let formatted = format!("locals {{ url = format(\"{}\", run_cmd(\"x\")) }}\n", at("%s"));
+    let generated = calls("a", &from_environment);
+    for files in [
+        format!("terragrunt.hcl\n{}", unit(&from_environment)),
+        format!("terragrunt.hcl\n{formatted}{}", unit("${local.url}")),
+        format!(
+            "terragrunt.hcl\ngenerate \"a\" {{\npath = \"a.tf\"\ncontents = <<E\n{generated}E\n}}"
+        ),
+        format!(
+            "terragrunt.stack.hcl\nunit \"a\" {{\nsource = \"{from_environment}\"\npath = \"a\"\n}}"
+        ),
+        format!("main.tofu\nvariable \"token\" {{}}\n{}", calls("a", &at("${var.token}"))),
+    ] {
+        let cli = mirror_of(&registry, &git);
+        write_files(&cli, "infra", &files);
+        cli.ok(&PREFETCH).await;
+        assert_eq!(releases(&cli).await, ["demo@2.0.0"], "{files}");
+    }
+    for source in [
+        "git::https://${run_cmd(\"x\")}git.test/acme/net",
+        "git::https://a@${run_cmd(\"x\")}/acme/net",
+    ] {
+        let cli = mirror_of(&registry, &git);
+        cli.write("infra/terragrunt.hcl", unit(source));
+        assert_has(cli.run(&PREFETCH).await.expect(1).err, "cannot be evaluated");
+    }
+}

@@ -189,8 +189,8 @@ impl Needs {
         };
         let file = &block.file;
         let missing = || NoValue::error("it has no `source`");
-        let text = setting("source").and_then(|text| text.ok_or_else(missing));
-        let text = self.problems.evaluated(file, &format!("module.{name}"), text)?;
+        let text = setting("source").and_then(|text| Ok(text.ok_or_else(missing)?.to_string()));
+        let text = self.problems.evaluated_source(file, &format!("module.{name}"), text)?;
         let version = setting("version").map_err(|cause| cause.propagated());
         let version = self.problems.evaluated(file, &text, version)?;
         if text.starts_with("oci://") {

@@ -30,6 +30,18 @@ impl Problems {
         result.map_err(|cause| self.cannot_evaluate(file, source, &cause)).ok()
     }
 
+    /// Like [`Problems::evaluated`], for the text of a source. A URL's login does not say what is
+    /// fetched, so a source that is known but for its login is returned without that.
+    pub fn evaluated_source(
+        &mut self,
+        file: &str,
+        name: &str,
+        text: EvalResult<String>,
+    ) -> Option<String> {
+        let known = |cause: NoValue| cause.partial.as_deref().and_then(without_login).ok_or(cause);
+        self.evaluated(file, name, text.or_else(known))
+    }
+
     /// Reports a source that has no value. `source` is its known text, or the name of its setting.
     /// The expression is never shown, since the arguments of a `run_cmd` could hold a token.
     pub fn cannot_evaluate(&mut self, file: &str, source: &str, cause: &NoValue) {
@@ -39,6 +51,15 @@ impl Problems {
         let remedy = format!("{fix}, or name what it comes to as another target");
         self.cannot_mirror(file, &source, &reason, &remedy);
     }
+}
+
+/// A partly known URL without its login, if all of its unknown parts are in the login.
+fn without_login(partial: &str) -> Option<String> {
+    let (scheme, rest) = partial.split_once("://")?;
+    let (authority, _) = rest.split_once(['/', '?'])?;
+    let (login, _) = authority.rsplit_once('@')?;
+    let bare = format!("{scheme}://{}", rest.strip_prefix(login)?.strip_prefix('@')?);
+    (login.contains(UNKNOWN) && !bare.contains(UNKNOWN)).then_some(bare)
 }
 
 /// Detects text that contains [`UNKNOWN`], because it comes from a partly rendered generated file.

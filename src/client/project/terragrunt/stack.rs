@@ -181,7 +181,7 @@ impl<'a> Scanner<'a> {
         let Component { name, source, .. } = component;
         let problems = &mut self.scan.problems;
         let file = &source.file.to_string();
-        let text = &problems.evaluated(file, name, source.text.clone())?;
+        let text = &problems.evaluated_source(file, name, source.text.clone())?;
         let source_text = SourceText { text, version: None, file, default_host: "" };
         match source_text.classify(Dialect::Component, problems)? {
             ParsedSource::Local(path) => Some(source.locate(stack, &path)),

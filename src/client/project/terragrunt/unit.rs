@@ -99,7 +99,7 @@ fn source(
 ) -> Option<ParsedSource> {
     let source = settings.source.as_ref()?;
     let file = &source.file.to_string();
-    let text = &problems.evaluated(file, "terraform.source", source.text.clone())?;
+    let text = &problems.evaluated_source(file, "terraform.source", source.text.clone())?;
     let version = settings.version.clone().transpose().map_err(|cause| cause.propagated());
     let version = problems.evaluated(file, text, version)?;
     let source_text = SourceText { text, version: version.as_deref(), file, default_host };
