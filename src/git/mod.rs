@@ -13,6 +13,7 @@ mod dependencies;
 mod fetch;
 mod held_refs;
 pub mod lfs;
+pub mod local;
 mod lru_cache;
 mod merging;
 mod modules;

@@ -243,7 +243,7 @@ async fn admit_unreachable(
 }
 
 /// Reads `files` into memory. Blocks.
-fn read_entries(git: &Git, files: &[TreeItem]) -> io::Result<BTreeMap<String, Entry>> {
+pub(super) fn read_entries(git: &Git, files: &[TreeItem]) -> io::Result<BTreeMap<String, Entry>> {
     let (mut entries, mut capacity) = (BTreeMap::new(), MAX_OUTPUT_SIZE);
     tree::read_files(git, files, |file, content| {
         let mut bytes = Vec::new();
