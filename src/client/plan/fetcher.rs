@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::planner::Planner;
-use super::{git, versions};
+use super::{git, local_git, versions};
 use crate::archive;
 use crate::artifacts::Pin;
 use crate::base::{Error, Result, blocking};
@@ -72,13 +72,18 @@ impl<'a> Fetcher<'a> {
     ) -> Option<(VfsPath, usize)> {
         match &call.package {
             RemotePackage::Registry(module) => Box::pin(self.fetch_from_registry(module)).await,
-            RemotePackage::Git(_) if !self.reads_git => {
+            RemotePackage::Git(repository) if !self.reads_git && !repository.is_local() => {
                 self.planner.record(Err(Error::not_found("git goes past the mirror")))
             }
             RemotePackage::Git(repository) => {
-                let read = |is_wanted| {
+                let read = async |is_wanted| {
                     let tree = FetchedTree::new(call.package.name(), is_wanted);
-                    Box::pin(git::read_source(self.planner, repository, &call.file, tree))
+                    if repository.is_local() {
+                        Box::pin(local_git::read_source(self.planner, repository, &call.file, tree))
+                            .await
+                    } else {
+                        Box::pin(git::read_source(self.planner, repository, &call.file, tree)).await
+                    }
                 };
                 let mut tree = read(is_wanted).await?;
                 // A symlink points at a file that the filter skipped, so read every file.

@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use super::NotMirrored;
 use super::command::tool_of;
 use super::search::{Search, SearchResult};
-use super::terraform::ModuleCall;
+use super::terraform::{ModuleCall, RemotePackage};
 use super::terragrunt::Catalogs;
 use crate::config::Environment;
 use crate::hcl::on_large_stack;
@@ -33,5 +33,6 @@ pub fn remote_sources(command: &[OsString], environment: &Environment) -> Remote
         calls.extend(project.needs.calls);
         problems.append(project.needs.problems);
     }
+    calls.retain(|call| !matches!(&call.package, RemotePackage::Git(git) if git.is_local()));
     RemoteSources { calls, not_mirrored: problems.not_mirrored }
 }

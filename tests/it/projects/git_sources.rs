@@ -211,3 +211,35 @@ async fn a_source_is_known_though_its_login_is_not() {
         assert_has(cli.run(&PREFETCH).await.expect(1).err, "cannot be evaluated");
     }
 }
+
+#[tokio::test]
+async fn a_repository_on_disk_is_read_at_the_revision_that_the_source_names() {
+    let (registry, git) = (registry_with(&["demo", "inner"]).await, GitServer::start().await);
+    let inner = git.commit("acme/inner", "v1.0.0", &[("main.tf", &requires("inner", "2.0.0"))]);
+    git.commit("own", "v0.1.0", &[("net/terragrunt.hcl", "")]);
+    git.add_submodule("own", "net/inner", "https://git.test/acme/inner.git", &inner);
+    let deployed = requires("demo", "1.0.0") + &calls("inner", "./inner");
+    let commit = git.commit("own", "deployed", &[("net/main.tf", &deployed)]);
+    git.commit("own", "next", &[("net/main.tf", &requires("demo", "3.0.0"))]);
+    let top = git.folder("own");
+    let component = "unit \"a\" {\nsource = \"git::../..//net?ref=deployed\"\npath = \"a\"\n}";
+    let prefetch = async |file: &str, text: &str| {
+        let (cli, live) = (mirror_of(&registry, &git), top.join("live").join(sha256(text)));
+        write(live.join(file), text);
+        let command =
+            PREFETCH.map(|word| if word == "infra" { live.to_str().unwrap() } else { word });
+        (cli.run(&command).await, cli)
+    };
+    for (file, text) in [
+        ("terragrunt.hcl", unit(&format!("git::../..//net?ref={commit}"))),
+        ("terragrunt.hcl", unit("git::${get_repo_root()}//net?ref=main~1")),
+        ("terragrunt.stack.hcl", component.to_owned()),
+        ("main.tf", calls("a", &format!("git::file://{}//net?ref=deployed", top.display()))),
+    ] {
+        let (ran, cli) = prefetch(file, &text).await;
+        ran.expect(0);
+        assert_eq!(releases(&cli).await, ["demo@1.0.0", "inner@2.0.0"], "{text}");
+    }
+    let (ran, _) = prefetch("terragrunt.hcl", &unit("git::../..//net?ref=absent")).await;
+    assert_has(ran.expect(1).err, "git finds no `absent` in it");
+}

@@ -22,7 +22,9 @@ pub use module::is_complete_for_terraform;
 pub use needs::{Needs, SeenModules};
 pub use problems::Problems;
 pub use project::Project;
-pub use source::{Dialect, GitSource, ModuleCall, ParsedSource, RemotePackage, SourceText};
+pub use source::{
+    Dialect, GitSource, ModuleCall, ParsedSource, RemotePackage, SourceText, git_dir_in,
+};
 pub use tool::{Tool, ToolHint};
 pub use tree::FetchedTree;
 pub use vfs::{GeneratedFile, VfsPath};

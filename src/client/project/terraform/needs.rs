@@ -204,7 +204,7 @@ impl Needs {
         let dialect = if tool.is_opentofu { Dialect::OpenTofu } else { Dialect::Terraform };
         let default_host = &tool.default_host;
         let source = SourceText { text: &text, version: version.as_deref(), file, default_host };
-        source.classify(dialect, &mut self.problems)
+        source.classify_in(folder, dialect, &mut self.problems)
     }
 }
 

@@ -1,10 +1,13 @@
 //! Classifies the `source` of a module call, a Terragrunt unit or a stack's component as a local
 //! path, a registry module, a git repository, or something that the mirror cannot serve.
 
+use std::path::{Path, PathBuf};
+
 use url::Url;
 
 use super::constraints;
 use super::problems::Problems;
+use super::vfs::VfsPath;
 use crate::base::{Kind, Reference, Secret, authority};
 use crate::ecosystems::common::{ClientConstraint, VersionPicker, Wanted};
 use crate::ecosystems::terraform::address::{MODULE, PROVIDER};
@@ -69,6 +72,19 @@ pub struct SourceText<'a> {
     pub default_host: &'a str,
 }
 
+impl GitSource {
+    /// Whether this is a repository on disk, which the client clones without a network.
+    pub fn is_local(&self) -> bool {
+        self.url.scheme() == "file"
+    }
+}
+
+/// The git folder of the working tree or bare repository in `folder`. Blocks.
+pub fn git_dir_in(folder: &Path) -> Option<PathBuf> {
+    let is_bare = folder.join("HEAD").is_file() && folder.join("objects").is_dir();
+    Some(folder.join(".git")).filter(|inner| inner.exists()).or(is_bare.then(|| folder.to_owned()))
+}
+
 impl RemotePackage {
     /// A cache key: two packages with the same key have the same files. The key includes the URL's
     /// scheme, because a host may be served under one scheme and not under another.
@@ -93,8 +109,38 @@ impl RemotePackage {
 }
 
 impl SourceText<'_> {
+    /// Like [`SourceText::classify`], for a source in `folder`, which may name a repository on disk.
+    pub fn classify_in(
+        &self,
+        folder: &VfsPath,
+        dialect: Dialect,
+        problems: &mut Problems,
+    ) -> Option<ParsedSource> {
+        self.local_repository(folder, dialect).or_else(|| self.classify(dialect, problems))
+    }
+
+    /// Reads `git::file:///PATH`, `git::/PATH` and, for Terragrunt alone, `git::../PATH`.
+    fn local_repository(&self, folder: &VfsPath, dialect: Dialect) -> Option<ParsedSource> {
+        let parts = Some(Parts::of(self.text)).filter(|parts| parts.getter == "git")?;
+        let is_terragrunt = matches!(dialect, Dialect::Unit | Dialect::Component);
+        let path = match Url::parse(parts.address) {
+            Ok(url) => url.to_file_path().ok().filter(|_| url.scheme() == "file")?,
+            Err(_) if is_terragrunt || parts.address.starts_with('/') => parts.address.into(),
+            Err(_) => return None,
+        };
+        // A fetched module has no path on disk, and so cannot lead to the user's repositories.
+        let mut on_disk = folder.join(path).disk_paths().into_iter();
+        let url = Url::from_file_path(on_disk.find(|path| git_dir_in(path).is_some())?).ok()?;
+        let revision = parts.non_empty("ref");
+        if revision.as_deref().is_some_and(|revision| !git::is_expression(revision)) {
+            return None;
+        }
+        let repository = GitSource { raw_url: Secret::new(url.as_str()), url, revision };
+        Some(self.call(RemotePackage::Git(repository), parts.subdir))
+    }
+
     /// Returns `None`, and adds the reason to `problems`, if the source is invalid or not mirrored.
-    pub fn classify(&self, dialect: Dialect, problems: &mut Problems) -> Option<ParsedSource> {
+    fn classify(&self, dialect: Dialect, problems: &mut Problems) -> Option<ParsedSource> {
         let is_terragrunt = matches!(dialect, Dialect::Unit | Dialect::Component);
         let mut parts = Parts::of(self.text);
         if dialect == Dialect::Unit {

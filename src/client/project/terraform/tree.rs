@@ -32,6 +32,15 @@ impl FetchedTree {
         self.links.insert(Path::new(ROOT).join(path), target.into());
     }
 
+    /// Puts all of `inner` under `folder`.
+    pub fn add_tree(&mut self, folder: &str, inner: FetchedTree) {
+        let moved = |path: PathBuf| {
+            Path::new(ROOT).join(folder).join(path.strip_prefix(ROOT).unwrap_or(&path))
+        };
+        self.files.extend(inner.files.into_iter().map(|(path, content)| (moved(path), content)));
+        self.links.extend(inner.links.into_iter().map(|(path, target)| (moved(path), target)));
+    }
+
     pub fn size(&self) -> usize {
         let paths = self.files.keys().chain(self.links.keys()).chain(self.links.values());
         let names: usize = paths.map(|path| path.as_os_str().len()).sum();

@@ -183,7 +183,7 @@ impl<'a> Scanner<'a> {
         let file = &source.file.to_string();
         let text = &problems.evaluated_source(file, name, source.text.clone())?;
         let source_text = SourceText { text, version: None, file, default_host: "" };
-        match source_text.classify(Dialect::Component, problems)? {
+        match source_text.classify_in(&source.locate(stack, "."), Dialect::Component, problems)? {
             ParsedSource::Local(path) => Some(source.locate(stack, &path)),
             ParsedSource::Remote(call) => {
                 self.scan.components.push((*call).clone());

@@ -72,7 +72,10 @@ pub fn read_unit(
     for tool in invocation.tools(binary.as_deref(), folder) {
         let mut call = None;
         let mut local_source = settings.source.is_none().then(|| folder.clone());
-        match (source(&settings, invocation.registry_host(&tool), problems), &settings.source) {
+        match (
+            source(&settings, folder, invocation.registry_host(&tool), problems),
+            &settings.source,
+        ) {
             (Some(ParsedSource::Remote(remote)), _) => call = Some(*remote),
             (Some(ParsedSource::Local(path)), Some(setting)) => {
                 let source = setting.locate(folder, &path);
@@ -94,6 +97,7 @@ pub fn read_unit(
 
 fn source(
     settings: &UnitSettings,
+    folder: &VfsPath,
     default_host: &str,
     problems: &mut Problems,
 ) -> Option<ParsedSource> {
@@ -103,7 +107,7 @@ fn source(
     let version = settings.version.clone().transpose().map_err(|cause| cause.propagated());
     let version = problems.evaluated(file, text, version)?;
     let source_text = SourceText { text, version: version.as_deref(), file, default_host };
-    source_text.classify(Dialect::Unit, problems)
+    source_text.classify_in(&source.locate(folder, "."), Dialect::Unit, problems)
 }
 
 /// Returns `None` if the block changes no file that the tool reads, or cannot be evaluated.
