@@ -156,3 +156,25 @@ async fn a_project_for_both_is_fetched_and_exported_from_each_registry_that_is_s
         }
     }
 }
+
+#[tokio::test]
+async fn a_pipeline_that_installs_one_tool_shows_it() {
+    let workflow =
+        |name: &str, step: &str| format!("../.github/workflows/{name}\nsteps:\n  {step}");
+    let tofu = workflow("plan.yml", "- uses: opentofu/setup-opentofu@v1");
+    let terraform = workflow("old.yaml", "- uses: hashicorp/setup-terraform@v3");
+    let commented = workflow("old.yaml", "# - uses: hashicorp/setup-terraform@v3");
+    for (files, installed, expected) in [
+        (tofu.clone(), &[][..], OPENTOFU),
+        (format!("{tofu}\n--- {commented}"), &["terraform"], OPENTOFU),
+        (format!("{tofu}\n--- terragrunt.hcl\n"), &[], OPENTOFU),
+        ("../.gitlab-ci.yml\nimage: ghcr.io/opentofu/opentofu:1.9".to_owned(), &[], OPENTOFU),
+        (terraform.clone(), &["tofu"], TERRAFORM),
+        (format!("{tofu}\n--- {terraform}"), &[], TERRAFORM),
+        (format!("{tofu}\n--- .terraform-version\n1.9.0"), &[], TERRAFORM),
+    ] {
+        let cli = machine("contexts: {}", installed);
+        write_files(&cli, "repo/infra", &files);
+        assert_eq!(assumed(&cli).await, [expected], "{files}");
+    }
+}

@@ -23,7 +23,7 @@ impl Invocation {
     ) -> Invocation {
         let environment = environment.clone();
         let default_host = default_host.map(str::to_owned);
-        let detector = ToolDetector { environment, default_host, unserved_hosts: Vec::new() };
+        let detector = ToolDetector { environment, default_host, ..ToolDetector::default() };
         // What follows `--` is for the tool.
         let own = command.iter().skip(1).take_while(|word| *word != "--");
         Invocation { detector, arguments: own.map(|word| word.display().to_string()).collect() }
@@ -91,6 +91,9 @@ impl Invocation {
         let mut hints = Vec::new();
         if self.arguments.is_empty() {
             hints = self.detector.hints_in_project(folder);
+            if hints.is_empty() {
+                hints.extend(self.detector.hint_in_pipelines(folder));
+            }
         }
         hints.extend(self.detector.installed().into_iter().max_by_key(|hint| hint.is_opentofu));
         if hints.is_empty() {

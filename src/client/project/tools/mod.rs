@@ -2,6 +2,7 @@
 //! registries, so a wrong guess fetches files that the project never asks for. Everything here
 //! blocks, and must run inside `on_large_stack`.
 
+mod pipelines;
 mod version_managers;
 
 use std::collections::BTreeSet;
@@ -21,6 +22,7 @@ pub struct ToolDetector {
     pub default_host: Option<String>,
     /// The public registries that no upstream of the context serves.
     pub unserved_hosts: Vec<&'static str>,
+    pub pipelines: pipelines::Pipelines,
 }
 
 impl ToolDetector {
@@ -50,8 +52,17 @@ impl ToolDetector {
         hints
     }
 
-    /// Guesses from the user's version managers, or else from `PATH`. The default is Terraform.
+    /// The one tool that the repository's pipelines install, if the context serves its registry.
+    pub fn hint_in_pipelines(&self, folder: &VfsPath) -> Option<ToolHint> {
+        self.pipelines.only_tool(folder, &self.environment).filter(|hint| !self.is_unserved(hint))
+    }
+
+    /// Guesses from the repository's pipelines, or else from the user's version managers, or else
+    /// from `PATH`. The default is Terraform.
     fn guess(&self, folder: &VfsPath) -> ToolHint {
+        if let Some(hint) = self.hint_in_pipelines(folder) {
+            return hint;
+        }
         let only = |mut hints: Vec<ToolHint>| if hints.len() == 1 { hints.pop() } else { None };
         let hint = only(version_managers::of_user(folder, &self.environment));
         let hint = hint.or_else(|| only(self.installed())).filter(|hint| !self.is_unserved(hint));

@@ -16,9 +16,17 @@ const VARIABLES: [(&str, bool); 8] = [
 ];
 const MISE_FOLDERS: [&str; 3] = ["mise", ".mise", ".config/mise"];
 
+pub fn in_project(folder: &VfsPath, environment: &Environment) -> Vec<ToolHint> {
+    nearest_in_project(folder, environment, in_folder)
+}
+
 /// The hints in the nearest folder that has any, from `folder` up to the root of its repository.
 /// The search stops below the home folder, whose files describe the user and not a project.
-pub fn in_project(folder: &VfsPath, environment: &Environment) -> Vec<ToolHint> {
+pub fn nearest_in_project(
+    folder: &VfsPath,
+    environment: &Environment,
+    in_folder: impl Fn(&VfsPath) -> Vec<ToolHint>,
+) -> Vec<ToolHint> {
     let home = home(environment);
     let home = home.as_ref().map(VfsPath::path).filter(|home| *home != folder.path());
     for ancestor in folder.ancestors().take_while(|ancestor| Some(ancestor.path()) != home) {
