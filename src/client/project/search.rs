@@ -8,7 +8,8 @@ use super::command::{is_tofu, program_contains, working_folder};
 use super::exclusion::Exclusion;
 use super::terraform::{
     LOCK_FILE, ModuleCall, ModuleFiles, Problems, Project, Tool, ToolHint, VfsPath,
-    has_configuration, is_configuration, lock_file_in, parse_lock_file, variables,
+    has_configuration, is_configuration, is_stack_file, lock_file_in, parse_lock_file, stack_files,
+    variables,
 };
 use super::terragrunt::{self, Catalogs, Invocation, Unit};
 use super::tools::NO_HINT;
@@ -89,7 +90,11 @@ impl Search {
             let parent = self.path.parent().filter(|folder| folder.is_dir());
             let folder = VfsPath::on_disk(parent.unwrap_or(Path::new(".")))?;
             let file = folder.join(self.path.file_name().unwrap_or_default());
-            if is_configuration(&file.name()) || terragrunt::is_unit_or_stack_file(&file.name()) {
+            let name = &file.name();
+            if is_configuration(name)
+                || is_stack_file(name)
+                || terragrunt::is_unit_or_stack_file(name)
+            {
                 return self.search_folder(&folder, false, catalogs);
             }
             let locked = parse_lock_file(&read_text_file(&self.path)?)
@@ -124,7 +129,9 @@ impl Search {
         let terragrunt_folders: Vec<VfsPath> =
             folders.iter().filter(|folder| is_unit(folder) || is_stack(folder)).cloned().collect();
         let mut plain = Vec::from_iter(folders.iter().filter(|folder| !is_unit(folder)));
-        plain.retain(|folder| lock_file_in(folder).is_some() || has_configuration(folder));
+        plain.retain(|folder| {
+            lock_file_in(folder).is_some() || has_configuration(folder) || self.has_stack(folder)
+        });
         let is_empty = terragrunt_folders.is_empty() && plain.is_empty();
         if is_recursive && is_empty && problems.mistakes.is_empty() && excluded_by.is_empty() {
             return Err(format!(
@@ -171,8 +178,27 @@ impl Search {
         Ok(found)
     }
 
-    /// Reads the project in `folder` once for each tool that is likely to run it.
+    /// Whether `folder` has a Terraform stack, which a plain `init` ignores.
+    fn has_stack(&self, folder: &VfsPath) -> bool {
+        self.tool.is_none() && !stack_files(folder).is_empty()
+    }
+
+    /// Reads the Terraform stack in `folder`, its root module, or both.
     fn projects(&self, folder: &VfsPath) -> Vec<Project> {
+        if !self.has_stack(folder) {
+            return self.root_modules(folder);
+        }
+        let hint = ToolHint::of_terraform("it is a Terraform stack");
+        let tool = Tool::from_hint(hint, self.invocation.detector.default_host.as_deref());
+        let mut projects = vec![Project::read_stack(folder, tool)];
+        if has_configuration(folder) {
+            projects.extend(self.root_modules(folder));
+        }
+        projects
+    }
+
+    /// Reads the root module in `folder` once for each tool that is likely to run it.
+    fn root_modules(&self, folder: &VfsPath) -> Vec<Project> {
         let detector = &self.invocation.detector;
         let read = |tool: Tool| {
             let inputs = vec![variables::from_environment(&detector.environment)];

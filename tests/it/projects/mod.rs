@@ -4,6 +4,7 @@ mod broken;
 mod git_sources;
 mod not_mirrored;
 mod reading;
+mod stacks;
 mod terragrunt;
 mod tools;
 mod upgrades;

@@ -9,11 +9,11 @@ use crate::hcl::{Block, parse_file};
 /// or `None` for an attribute. The JSON syntax needs this because it writes both alike.
 fn schema(parent: &str, key: &str) -> Option<usize> {
     match (parent, key) {
-        ("", "terraform" | "locals" | "import" | "language")
+        ("", "terraform" | "locals" | "import" | "language" | "required_providers" | "removed")
         | ("terraform", "required_providers" | "cloud" | "encryption")
         | ("resource" | "data" | "ephemeral" | "module", "lifecycle")
         | ("run", "module" | "variables") => Some(0),
-        ("", "module" | "provider" | "variable" | "check" | "run")
+        ("", "module" | "provider" | "variable" | "check" | "run" | "component" | "stack")
         | ("terraform", "backend" | "state_store") => Some(1),
         ("" | "check", "resource" | "data" | "ephemeral" | "action") => Some(2),
         _ => None,

@@ -8,6 +8,9 @@ type Endings = [(&'static str, &'static str); 2];
 const CONFIGURATION: Endings = [(".tf", ".tofu"), (".tf.json", ".tofu.json")];
 const TESTS: Endings = [(".tftest.hcl", ".tofutest.hcl"), (".tftest.json", ".tofutest.json")];
 
+/// The endings of a Terraform stack's components, each also in its earlier name.
+const STACK: [&str; 4] = [".tfcomponent.hcl", ".tfcomponent.json", ".tfstack.hcl", ".tfstack.json"];
+
 /// A folder's configuration files or its test files, sorted by name.
 pub struct ModuleFiles {
     terraform: Vec<VfsPath>,
@@ -80,6 +83,17 @@ impl ModuleFiles {
 
 pub fn has_configuration(folder: &VfsPath) -> bool {
     ModuleFiles::configuration(folder).is_ok_and(|files| !files.is_empty())
+}
+
+pub fn is_stack_file(name: &str) -> bool {
+    !name.starts_with('.') && STACK.iter().any(|ending| name.ends_with(ending))
+}
+
+/// The files of the Terraform stack in `folder`.
+pub fn stack_files(folder: &VfsPath) -> Vec<VfsPath> {
+    let mut children = folder.children().unwrap_or_default();
+    children.retain(|file| is_stack_file(&file.name()));
+    children
 }
 
 /// For a file that only OpenTofu reads, the name of the Terraform file that it would replace.

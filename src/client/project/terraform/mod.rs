@@ -16,7 +16,9 @@ mod tree;
 pub mod variables;
 mod vfs;
 
-pub use files::{ModuleFiles, has_configuration, is_configuration, is_project_file};
+pub use files::{
+    ModuleFiles, has_configuration, is_configuration, is_project_file, is_stack_file, stack_files,
+};
 pub use lock_file::{LOCK_FILE, LockEntry, address, lock_file_in, parse_lock_file};
 pub use module::is_complete_for_terraform;
 pub use needs::{Needs, SeenModules};

@@ -66,6 +66,30 @@ impl Module {
         module
     }
 
+    /// Reads a Terraform stack's own files. Each block that has a source becomes a call, named by
+    /// its kind and label, such as `component.app`.
+    pub fn parse_stack(files: &[VfsPath], problems: &mut Problems) -> Module {
+        let mut module = Module::default();
+        for file in files {
+            let origin =
+                SourceFile { file: file.to_string(), is_override: false, is_opentofu: false };
+            for block in blocks_in(file, problems) {
+                let label = match block.kind.as_str() {
+                    "component" | "stack" => block.label,
+                    "removed" => module.calls.len().to_string(),
+                    _ => {
+                        module.add_setting(&block, &origin);
+                        continue;
+                    }
+                };
+                let attributes = block.attributes.into_iter().collect();
+                let call = ModuleBlock { attributes, file: origin.file.clone() };
+                module.calls.insert(format!("{}.{label}", block.kind), call);
+            }
+        }
+        module
+    }
+
     /// Adds what `init` installs for a root module's test file.
     pub fn add_test(&mut self, file: &VfsPath, is_opentofu: bool, problems: &mut Problems) {
         for (position, block) in blocks_in(file, problems).into_iter().enumerate() {

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::hash::BuildHasher;
 use std::path::PathBuf;
 
-use super::files::{ModuleFiles, has_configuration};
+use super::files::{ModuleFiles, has_configuration, stack_files};
 use super::module::{Module, ModuleBlock, Requirement};
 use super::problems::{Problems, find_placeholder};
 use super::source::{Dialect, ModuleCall, ParsedSource, SourceText};
@@ -85,6 +85,56 @@ impl Needs {
         needs.follow(folder, module, vec![arguments], tool)
     }
 
+    /// Reads a Terraform stack, with the stacks that it embeds and the modules of its components.
+    pub fn of_stack(root: &VfsPath, tool: &Tool) -> Needs {
+        let mut needs = Needs::default();
+        let mut seen = HashSet::new();
+        let mut pending = vec![(root.resolved(), true)];
+        while let Some((folder, is_stack)) = pending.pop() {
+            if !seen.insert((folder.path().to_owned(), is_stack)) {
+                continue;
+            }
+            if !is_stack {
+                // A stack gives its components their inputs only as it runs.
+                let inputs = Value::Unknown(NoValue::unknown("it is an input of a component"));
+                needs.append(Needs::of_module(&folder, inputs, tool));
+                continue;
+            }
+            needs.folders.extend(folder.disk_paths());
+            let files = stack_files(&folder);
+            if files.is_empty() {
+                needs.problems.mistakes.push(format!("{folder} has no .tfcomponent.hcl file"));
+            }
+            let stack = Module::parse_stack(&files, &mut needs.problems);
+            stack.requirements().iter().for_each(|provider| needs.require(provider, tool));
+            let scope = ModuleScope::new(&stack.declared, &[], None);
+            for (name, block) in &stack.calls {
+                let is_stack = name.starts_with("stack.");
+                match needs.source(name, block, &scope, &folder, tool) {
+                    Some(ParsedSource::Local(path)) => {
+                        pending.push((folder.join(path).resolved(), is_stack));
+                    }
+                    Some(ParsedSource::Remote(_)) if is_stack => {
+                        let reason = "a stack that is embedded from a remote source is not read";
+                        let remedy =
+                            "copy that stack into the project, or prefetch a checkout of it";
+                        needs.problems.cannot_mirror(&block.file, name, reason, remedy);
+                    }
+                    Some(ParsedSource::Remote(call)) => needs.calls.push(*call),
+                    None => {}
+                }
+            }
+        }
+        needs
+    }
+
+    fn append(&mut self, other: Needs) {
+        self.providers.extend(other.providers);
+        self.calls.extend(other.calls);
+        self.problems.append(other.problems);
+        self.folders.extend(other.folders);
+    }
+
     fn parse(&mut self, folder: &VfsPath, tool: &Tool) -> Module {
         self.folders.extend(folder.disk_paths());
         let Some(files) = self.problems.record(ModuleFiles::configuration(folder)) else {
@@ -134,7 +184,9 @@ impl Needs {
             let location = ModuleLocation { root, folder: &folder, workspace: &tool.workspace };
             let scope = ModuleScope::new(&module.declared, &inputs, Some(location));
             // Evaluate the sources first, so that a costly argument cannot use up the budget.
-            let source = |call| self.source(call, &scope, &folder, tool);
+            let source = |(name, block)| {
+                self.source(&format!("module.{name}"), block, &scope, &folder, tool)
+            };
             let sources = Vec::from_iter(module.calls.iter().map(source));
             if scope.used_non_const() {
                 let reason = "a module's source or version uses a variable that is not `const`";
@@ -173,7 +225,8 @@ impl Needs {
 
     fn source(
         &mut self,
-        (name, block): (&String, &ModuleBlock),
+        name: &str,
+        block: &ModuleBlock,
         scope: &ModuleScope<'_>,
         folder: &VfsPath,
         tool: &Tool,
@@ -190,7 +243,7 @@ impl Needs {
         let file = &block.file;
         let missing = || NoValue::error("it has no `source`");
         let text = setting("source").and_then(|text| Ok(text.ok_or_else(missing)?.to_string()));
-        let text = self.problems.evaluated_source(file, &format!("module.{name}"), text)?;
+        let text = self.problems.evaluated_source(file, name, text)?;
         let version = setting("version").map_err(|cause| cause.propagated());
         let version = self.problems.evaluated(file, &text, version)?;
         if text.starts_with("oci://") {

@@ -33,7 +33,15 @@ impl Project {
         tfvars.sort_by_key(|file| file.name().contains(".auto."));
         inputs.extend(tfvars.iter().map(|file| Value::deferred(variables::from_tfvars(file))));
         inputs.extend(overrides);
-        let mut needs = Needs::of_project(folder, inputs, &tool);
+        Project::with_needs(folder, Needs::of_project(folder, inputs, &tool), tool)
+    }
+
+    /// Reads the Terraform stack in `folder`.
+    pub fn read_stack(folder: &VfsPath, tool: Tool) -> Project {
+        Project::with_needs(folder, Needs::of_stack(folder, &tool), tool)
+    }
+
+    fn with_needs(folder: &VfsPath, mut needs: Needs, tool: Tool) -> Project {
         let locked = lock_file_in(folder).map_or(Ok(Vec::new()), |file| read_lock_file(&file));
         let locked = needs.problems.record(locked).unwrap_or_default();
         Project { name: folder.to_string(), needs, locked, tool, vendored: vendored_in(folder) }
