@@ -2,6 +2,7 @@
 
 pub mod fetcher;
 pub mod git;
+mod installed;
 mod local_git;
 mod lock_check;
 pub mod planner;

@@ -8,9 +8,10 @@ use futures_util::{StreamExt, stream};
 use super::fetcher::Fetcher;
 use super::planner::Planner;
 use super::requirements::{self, MAX_CONCURRENT_READS, moved_to_opentofu, read, report};
-use super::{Assumption, git, lock_check, versions};
+use super::{Assumption, git, installed, lock_check, versions};
 use crate::base::Error;
 use crate::client::project::Target;
+use crate::client::project::installed::Installed;
 use crate::client::project::search::{Search, SearchResult};
 use crate::client::project::terraform::{
     LockEntry, ModuleCall, Needs, Project, RemotePackage, Tool,
@@ -41,7 +42,8 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
             let tool = Tool::new(reference.scope.as_deref() == Some(opentofu), default_host);
             let calls = vec![ModuleCall::new(package, "", &reference.to_string())];
             let needs = Needs { calls, ..Needs::default() };
-            return plan_project(fetcher, Project { needs, tool, ..Project::default() }).await;
+            let project = Project { needs, tool, ..Project::default() };
+            return plan_project(fetcher, project, Installed::default()).await;
         }
         Target::Path(path) => Search::at(path, default_host, environment),
         Target::Command(command) => Search::of_command(command, environment),
@@ -54,8 +56,14 @@ pub async fn plan(planner: &Planner<'_>, target: &Target) {
     let units = stream::iter(found.remote_units).map(|remote| read_unit(fetcher, remote));
     let units = units.buffer_unordered(MAX_CONCURRENT_READS).filter_map(std::future::ready);
     let projects = stream::iter(found.projects).chain(units).collect::<Vec<_>>().await;
-    let plan_one = |found: Project| {
-        planner.for_project(found.name.clone(), Box::pin(plan_project(fetcher, found)))
+    let plan_one = async |found: Project| {
+        // A bundle is for another machine, so only a command can rely on what this one has.
+        let installed = match target {
+            Target::Command(_) => installed::of(planner, &found).await,
+            Target::Path(_) | Target::Reference(_) => Installed::default(),
+        };
+        let name = found.name.clone();
+        planner.for_project(name, Box::pin(plan_project(fetcher, found, installed))).await
     };
     stream::iter(projects).for_each_concurrent(MAX_CONCURRENT_READS, plan_one).await;
 }
@@ -117,9 +125,11 @@ async fn read_unit(fetcher: &Fetcher<'_>, unit: Unit) -> Option<Project> {
 }
 
 /// Plans a project's modules and providers. A provider is fetched in its locked version, if any.
-async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
+/// What is `installed` is left out.
+async fn plan_project(fetcher: &Fetcher<'_>, project: Project, installed: Installed) {
     let planner = fetcher.planner;
-    let Project { name, needs, mut locked, tool, vendored } = project;
+    let Project { name, mut needs, mut locked, tool, vendored, .. } = project;
+    needs.calls.retain(|call| !installed.has_module(call));
     let is_on_default_host =
         |wanted: &Wanted| wanted.reference.scope.as_ref() == Some(&tool.default_host);
     let calls_default_host = needs.calls.iter().any(|call| match &call.package {
@@ -160,6 +170,8 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project) {
             }
         }
     }
+    locked.retain(|entry| !installed.has_provider(&entry.reference.clone().into()));
+    wanted.retain(|_, provider| !installed.has_provider(provider));
     let has_named_platforms = !planner.options.platforms.is_empty();
     let locked = locked.into_iter().map(|entry| {
         // Hashes for only some platforms are checked only if the user has named the platforms.

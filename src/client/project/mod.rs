@@ -4,6 +4,7 @@
 
 pub mod command;
 mod exclusion;
+pub mod installed;
 pub mod nearby;
 mod not_mirrored;
 pub mod remote_sources;

@@ -2,6 +2,7 @@
 
 mod broken;
 mod git_sources;
+mod installed;
 mod not_mirrored;
 mod reading;
 mod stacks;

@@ -1,6 +1,7 @@
 //! A root module, with its variable files, its lock file and its vendored providers.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 
 use super::files::is_auto_tfvars;
 use super::lock_file::{LockEntry, lock_file_in, read_lock_file};
@@ -12,6 +13,8 @@ use crate::hcl::Value;
 pub struct Project {
     /// The project's name in messages.
     pub name: String,
+    /// The folder on disk that the user runs the project from, if it has one.
+    pub folder: Option<PathBuf>,
     pub needs: Needs,
     pub locked: Vec<LockEntry>,
     pub tool: Tool,
@@ -44,7 +47,14 @@ impl Project {
     fn with_needs(folder: &VfsPath, mut needs: Needs, tool: Tool) -> Project {
         let locked = lock_file_in(folder).map_or(Ok(Vec::new()), |file| read_lock_file(&file));
         let locked = needs.problems.record(locked).unwrap_or_default();
-        Project { name: folder.to_string(), needs, locked, tool, vendored: vendored_in(folder) }
+        Project {
+            name: folder.to_string(),
+            folder: folder.disk_paths().pop(),
+            needs,
+            locked,
+            tool,
+            vendored: vendored_in(folder),
+        }
     }
 }
 

@@ -162,6 +162,6 @@ impl Unit {
             source.unwrap_or_else(|| FetchedTree::new(self.folder.to_string(), |_| true).into());
         let root = source.resolved().with_copy_of(&self.folder).with_generated(&self.generated);
         let project = Project::read(&root, self.inputs.clone(), Vec::new(), self.tool.clone());
-        Project { name: self.folder.to_string(), ..project }
+        Project { name: self.folder.to_string(), folder: self.folder.disk_paths().pop(), ..project }
     }
 }
