@@ -8,11 +8,12 @@ use wildmatch::WildMatch;
 use super::fetcher::Fetcher;
 use super::planner::{MAX_RELEASES, Planner};
 use crate::base::{Error, Reference, blocking_limited};
+use crate::client::project::terraform::generic_host::GENERIC_HOST;
 use crate::client::project::terraform::{
     ModuleCall, Needs, Problems, SeenModules, Tool, VfsPath, address, constraints,
 };
 use crate::ecosystems::common::Wanted;
-use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
+use crate::ecosystems::terraform::address::{ECOSYSTEM_NAME, PUBLIC_HOSTS};
 use crate::hcl::on_large_stack;
 
 /// Bounds memory: each project or module in progress holds the files of its package.
@@ -31,6 +32,13 @@ pub fn report(planner: &Planner<'_>, Problems { mistakes, not_mirrored }: Proble
         planner.record::<()>(Err(Error::malformed(mistake)));
     }
     not_mirrored.into_iter().for_each(|source| planner.not_mirrored(source));
+}
+
+/// The host to ask in place of `localterraform.com`, unless an upstream lists that very name.
+pub fn generic_host_of(planner: &Planner<'_>, root: &Needs) -> Option<String> {
+    let upstreams = planner.lookup.context.upstreams(ECOSYSTEM_NAME).iter();
+    let is_listed = upstreams.flat_map(|upstream| &upstream.serves).any(|it| it == GENERIC_HOST);
+    root.generic_host.clone().filter(|_| !is_listed)
 }
 
 /// The providers that a project's modules and its state require, by address.
@@ -69,6 +77,7 @@ async fn follow_modules(
 ) -> BTreeMap<String, Wanted> {
     let mut providers = BTreeMap::<String, Wanted>::new();
     let mut visits = SeenModules::default();
+    let generic_host = generic_host_of(fetcher.planner, &root);
     let mut level = vec![root];
     while !level.is_empty() {
         let mut calls = Vec::new();
@@ -81,7 +90,8 @@ async fn follow_modules(
                     all.text = constraints::intersect(&all.text, &added.text);
                 }
             }
-            for call in needs.calls {
+            for mut call in needs.calls {
+                call.resolve_generic_host(generic_host.as_deref());
                 let key = format!("{}//{} in {}", call.package.key(), call.subdir, call.file);
                 if visits.count() < MAX_RELEASES
                     && let Some(arguments) = visits.visit(key, call.arguments)

@@ -14,7 +14,7 @@ use crate::client::project::Target;
 use crate::client::project::installed::Installed;
 use crate::client::project::search::{Search, SearchResult};
 use crate::client::project::terraform::{
-    LockEntry, ModuleCall, Needs, Project, RemotePackage, Tool,
+    LockEntry, ModuleCall, Needs, Project, RemotePackage, Tool, generic_host,
 };
 use crate::client::project::terragrunt::{Catalogs, Unit, is_catalog_file};
 use crate::ecosystems::common::Wanted;
@@ -136,6 +136,7 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project, installed: Instal
         RemotePackage::Registry(module) => is_on_default_host(module),
         RemotePackage::Git(_) => false,
     });
+    let real_host = requirements::generic_host_of(planner, &needs);
     let mut wanted = requirements::providers(fetcher, needs, &tool).await;
     locked.retain(|entry| !vendored.contains(&entry.address()));
     for provider in vendored.iter().filter(|provider| wanted.remove(*provider).is_some()) {
@@ -166,19 +167,27 @@ async fn plan_project(fetcher: &Fetcher<'_>, project: Project, installed: Instal
                 let recorded = || entry.wanted().ok().filter(|_| is_lock_file_alone);
                 let provider = wanted.remove(&entry.address()).or_else(recorded);
                 let provider = provider.filter(|_| planner.options.upgrades);
-                upgrades.extend(provider.map(|provider| plan_upgrade(planner, provider, version)));
+                upgrades.extend(provider.map(|provider| (provider, version)));
             }
         }
     }
     locked.retain(|entry| !installed.has_provider(&entry.reference.clone().into()));
     wanted.retain(|_, provider| !installed.has_provider(provider));
+    let at_real_host = |mut provider: Wanted| {
+        generic_host::resolve(&mut provider.reference, real_host.as_deref());
+        provider
+    };
+    let upgrades =
+        upgrades.into_iter().map(|(it, locked)| plan_upgrade(planner, at_real_host(it), locked));
     let has_named_platforms = !planner.options.platforms.is_empty();
     let locked = locked.into_iter().map(|entry| {
         // Hashes for only some platforms are checked only if the user has named the platforms.
         let is_checked = has_named_platforms || lock_check::covers_all_platforms(&entry.hashes);
-        planner.package(entry.reference.into(), if is_checked { entry.hashes } else { Vec::new() })
+        let hashes = if is_checked { entry.hashes } else { Vec::new() };
+        planner.package(at_real_host(entry.reference.into()), hashes)
     });
-    let unlocked = wanted.into_values().map(|provider| planner.package(provider, Vec::new()));
+    let unlocked =
+        wanted.into_values().map(|provider| planner.package(at_real_host(provider), Vec::new()));
     tokio::join!(join_all(locked.chain(unlocked)), join_all(upgrades));
 }
 

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use regex_lite::Regex;
 
+use super::terraform::generic_host::{DEFAULT_CLOUD_HOST, GENERIC_HOST};
 use crate::base::{Error, Result, normal_host, read_text_file};
 
 /// The scan is limited because it delays a command's start, and may begin in a home folder.
@@ -15,6 +16,8 @@ const MAX_SCANNED_BYTES: usize = 64 << 20;
 const MAX_OUTSIDE_FOLDERS: usize = 64;
 /// Terraform and OpenTofu read a source on these hosts as a git repository, not a registry address.
 const GIT_HOSTS: [&str; 2] = ["github.com", "bitbucket.org"];
+/// The start of a `cloud` block or of a `remote` backend.
+const REMOTE_RUNS: &str = r#"\bcloud"?\s*[:{]|\bbackend\W+remote\b"#;
 
 /// Whether `is_found` accepts the name and path of any entry in or below `top`. The walk is bounded
 /// and breadth-first, and does not enter hidden folders, `node_modules` or symlinks.
@@ -46,20 +49,30 @@ pub fn registry_hosts(projects: &[PathBuf]) -> Result<BTreeSet<(String, bool)>> 
     let address = pattern(
         r#"(?:"(tfr://)|(?:source\w*"?\s*[=:]|provider)\s*")([^"/\s.:]+[.:][^"/\s]+)/[\w-]+/[\w-]+["/?]"#,
     )?;
+    let hostname = pattern(r#"\bhostname"?\s*[=:]\s*"([^"$]+)""#)?;
     let mut hosts = BTreeSet::new();
+    let mut of_backends = BTreeSet::from([DEFAULT_CLOUD_HOST.to_owned()]);
+    let remote_runs = pattern(REMOTE_RUNS)?;
     for_each_config(projects, |text| {
+        if remote_runs.is_match(text) {
+            let named = hostname.captures_iter(text).filter_map(|found| found.get(1));
+            of_backends.extend(named.filter_map(|host| normal_host(host.as_str())));
+        }
         hosts.extend(address.captures_iter(text).filter_map(|found| {
             let host = normal_host(found.get(2)?.as_str())?;
             (!GIT_HOSTS.contains(&host.as_str())).then_some((host, found.get(1).is_some()))
         }));
     })?;
+    if hosts.remove(&(GENERIC_HOST.to_owned(), false)) {
+        hosts.extend(of_backends.into_iter().map(|host| (host, false)));
+    }
     Ok(hosts)
 }
 
 /// Whether the project has a `cloud` block or a `remote` backend, whose host the tool finds by
 /// service discovery. Does blocking I/O.
 pub fn has_remote_runs(project: PathBuf) -> Result<bool> {
-    let block = pattern(r#"\bcloud"?\s*[:{]|\bbackend\W+remote\b"#)?;
+    let block = pattern(REMOTE_RUNS)?;
     let mut is_found = false;
     for_each_config(&[project], |text| is_found |= block.is_match(text))?;
     Ok(is_found)

@@ -1,5 +1,6 @@
 //! Lists the remote sources in a command's project, from the files on disk and without fetching.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 
 use super::NotMirrored;
@@ -15,6 +16,8 @@ pub struct RemoteSources {
     /// The sources in a registry or a git repository.
     pub calls: Vec<ModuleCall>,
     pub not_mirrored: Vec<NotMirrored>,
+    /// The host that `localterraform.com` stands for, if that is the same in every project.
+    pub generic_host: Option<String>,
 }
 
 /// `command` is a program and its arguments. Unreadable files are skipped, since the command will
@@ -29,10 +32,15 @@ pub fn remote_sources(command: &[OsString], environment: &Environment) -> Remote
         found;
     calls.extend(remote_units.iter().filter_map(|unit| unit.call.clone()));
     on_large_stack(|| projects.extend(remote_units.iter().map(|unit| unit.project(None)))).ok();
-    for project in projects {
+    let mut hosts = BTreeSet::new();
+    for mut project in projects {
+        let host = project.needs.generic_host;
+        project.needs.calls.iter_mut().for_each(|call| call.resolve_generic_host(host.as_deref()));
+        hosts.extend(host);
         calls.extend(project.needs.calls);
         problems.append(project.needs.problems);
     }
     calls.retain(|call| !matches!(&call.package, RemotePackage::Git(git) if git.is_local()));
-    RemoteSources { calls, not_mirrored: problems.not_mirrored }
+    let generic_host = hosts.pop_first().filter(|_| hosts.is_empty());
+    RemoteSources { calls, not_mirrored: problems.not_mirrored, generic_host }
 }

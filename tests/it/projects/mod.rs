@@ -1,6 +1,7 @@
 //! What `prefetch` and `export` read from a project's files.
 
 mod broken;
+mod generic_host;
 mod git_sources;
 mod installed;
 mod not_mirrored;

@@ -4,6 +4,7 @@
 mod blocks;
 pub mod constraints;
 mod files;
+pub mod generic_host;
 mod lock_file;
 mod module;
 mod needs;
@@ -20,7 +21,7 @@ pub use files::{
     ModuleFiles, has_configuration, is_configuration, is_project_file, is_stack_file, stack_files,
 };
 pub use lock_file::{LOCK_FILE, LockEntry, address, lock_file_in, parse_lock_file};
-pub use module::is_complete_for_terraform;
+pub use module::{generic_host_in, is_complete_for_terraform};
 pub use needs::{Needs, SeenModules};
 pub use problems::Problems;
 pub use project::Project;

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use super::blocks::blocks_in;
 use super::files::{ModuleFiles, is_override};
 use super::problems::Problems;
-use super::tool::ToolHint;
-use super::variables::{Attributes, Declarations, constant};
+use super::tool::{Tool, ToolHint};
+use super::variables::{Attributes, Declarations, constant, text_of};
 use super::vfs::VfsPath;
 use crate::hcl::{Block, Value, names_in_reference};
 
@@ -19,8 +19,8 @@ pub struct Module {
     uses: BTreeMap<[String; 3], ProviderUse>,
     pub calls: BTreeMap<String, ModuleBlock>,
     pub declared: Declarations,
-    /// Empty with a remote backend, as a state that has yet to be migrated is at the default path.
-    pub local_backend: Block,
+    /// The `backend`, `cloud` or `state_store` block. It is empty if the module has none.
+    pub backend: Block,
     /// Syntax that only one of the tools accepts.
     pub hints: Vec<ToolHint>,
 }
@@ -168,8 +168,7 @@ impl Module {
                     self.required.insert(name.clone(), Requirement { source, version, file });
                 }
             }
-            ("backend", "local") => self.local_backend = block.clone(),
-            ("backend" | "cloud" | "state_store", _) => self.local_backend = Block::default(),
+            ("backend" | "cloud" | "state_store", _) => self.backend = block.clone(),
             _ => {}
         }
     }
@@ -246,6 +245,13 @@ impl Module {
     }
 }
 
+/// The host that `localterraform.com` stands for in the root module in `folder`.
+pub fn generic_host_in(folder: &VfsPath, tool: &Tool) -> Option<String> {
+    let files = ModuleFiles::configuration(folder).ok()?.read_by(tool.is_opentofu);
+    let module = Module::parse(&files, tool.is_opentofu, &mut Problems::default());
+    tool.host_settings.host_for(&module.backend)
+}
+
 /// Whether the folder seems to be a complete module for Terraform, which ignores `.tofu` files.
 pub fn is_complete_for_terraform(files: &ModuleFiles) -> bool {
     // Any problem is reported when the project itself is read.
@@ -253,10 +259,6 @@ pub fn is_complete_for_terraform(files: &ModuleFiles) -> bool {
     let text: String = files.read_by(false).iter().filter_map(VfsPath::text).collect();
     !files.has_only_tofu_files()
         && !parse(files.read_by(false)).relies_on(&parse(files.additions()), &text)
-}
-
-pub fn text_of(block: &Block, attribute: &str) -> Option<String> {
-    Some(constant(block.attribute(attribute)?).ok()?.as_text().ok()?.to_string())
 }
 
 /// The source of a provider that has only a local name.

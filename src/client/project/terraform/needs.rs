@@ -32,6 +32,8 @@ pub struct Needs {
     pub unsupported: Option<ToolHint>,
     /// The first feature found that suggests OpenTofu, although Terraform accepts it too.
     pub opentofu_hint: Option<ToolHint>,
+    /// For a root module, the host that `localterraform.com` stands for.
+    pub generic_host: Option<String>,
     pub problems: Problems,
     /// The folders on disk that were read as modules, including the root.
     pub folders: BTreeSet<PathBuf>,
@@ -70,7 +72,8 @@ impl Needs {
                 module.add_test(&file, tool.is_opentofu, &mut needs.problems);
             }
         }
-        needs.in_state = state::providers(root, &module.local_backend, tool, &mut needs.problems);
+        needs.in_state = state::providers(root, &module.backend, tool, &mut needs.problems);
+        needs.generic_host = tool.host_settings.host_for(&module.backend);
         let [_, opentofu] = PUBLIC_HOSTS;
         let is_from_opentofu =
             |provider: &Wanted| provider.reference.scope.as_deref() == Some(opentofu);

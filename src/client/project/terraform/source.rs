@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use url::Url;
 
-use super::constraints;
 use super::problems::Problems;
 use super::vfs::VfsPath;
+use super::{constraints, generic_host};
 use crate::base::{Kind, Reference, Secret, authority};
 use crate::ecosystems::common::{ClientConstraint, VersionPicker, Wanted};
 use crate::ecosystems::terraform::address::{MODULE, PROVIDER};
@@ -290,6 +290,13 @@ impl SourceText<'_> {
 }
 
 impl ModuleCall {
+    /// Moves a module at `localterraform.com` to `host`.
+    pub fn resolve_generic_host(&mut self, host: Option<&str>) {
+        if let RemotePackage::Registry(module) = &mut self.package {
+            generic_host::resolve(&mut module.reference, host);
+        }
+    }
+
     /// A call that gives the module no arguments.
     pub fn new(package: RemotePackage, subdir: &str, file: &str) -> ModuleCall {
         let subdir = subdir.trim_matches('/').to_owned();

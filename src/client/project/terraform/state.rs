@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 
 use serde::Deserialize;
 
-use super::module::{is_built_in, text_of};
+use super::module::is_built_in;
 use super::problems::Problems;
 use super::source::SourceText;
 use super::tool::{DEFAULT_WORKSPACE, Tool};
+use super::variables::text_of;
 use super::vfs::VfsPath;
 use crate::ecosystems::common::Wanted;
 use crate::hcl::Block;
@@ -31,7 +32,9 @@ pub fn providers(
     tool: &Tool,
     problems: &mut Problems,
 ) -> Vec<Wanted> {
-    let path = |key, default: &str| root.join(text_of(backend, key).unwrap_or(default.into()));
+    // Under another backend, a state that has yet to be migrated is at the default path.
+    let setting = |key| text_of(backend, key).filter(|_| backend.label == "local");
+    let path = |key, default: &str| root.join(setting(key).unwrap_or(default.into()));
     let file = match tool.workspace.as_str() {
         DEFAULT_WORKSPACE => path("path", "terraform.tfstate"),
         other => path("workspace_dir", "terraform.tfstate.d").join(other).join("terraform.tfstate"),

@@ -1,5 +1,6 @@
 //! The tool that reads a project, Terraform or OpenTofu, and the settings that affect the reading.
 
+use super::generic_host::HostSettings;
 use super::vfs::VfsPath;
 use crate::config::Environment;
 use crate::ecosystems::terraform::address::PUBLIC_HOSTS;
@@ -12,6 +13,7 @@ pub struct Tool {
     /// The registry for addresses without a host, such as `hashicorp/aws`.
     pub default_host: String,
     pub workspace: String,
+    pub host_settings: HostSettings,
     /// Why this tool was chosen. `None` if the user named the tool or its registry.
     pub reason: Option<String>,
 }
@@ -42,6 +44,7 @@ impl Tool {
             is_opentofu: is_opentofu || default_host == opentofu,
             default_host: default_host.to_owned(),
             workspace: DEFAULT_WORKSPACE.to_owned(),
+            host_settings: HostSettings::default(),
             reason: None,
         }
     }
@@ -51,12 +54,14 @@ impl Tool {
         Tool { reason, ..Tool::new(hint.is_opentofu, chosen_host) }
     }
 
-    /// Sets the workspace from `TF_WORKSPACE`, or else to the one selected in `folder`. Blocks.
+    /// Sets the workspace from `TF_WORKSPACE`, or else to the one selected in `folder`, and reads
+    /// what else names the backend's host. Blocks.
     pub fn in_workspace_of(self, folder: &VfsPath, environment: &Environment) -> Tool {
         let data = folder.join(environment.get("TF_DATA_DIR").unwrap_or(".terraform"));
         let selected = data.join("environment").text();
         let workspace = environment.get("TF_WORKSPACE").or(selected.as_deref()).map(str::trim);
         let workspace = workspace.filter(|name| !name.is_empty()).unwrap_or(DEFAULT_WORKSPACE);
-        Tool { workspace: workspace.to_owned(), ..self }
+        let host_settings = HostSettings::read(&data, environment);
+        Tool { workspace: workspace.to_owned(), host_settings, ..self }
     }
 }

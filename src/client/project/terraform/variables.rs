@@ -116,6 +116,11 @@ pub fn constant(expression: &Expression) -> EvalResult {
     evaluate(&ModuleScope::new(&Declarations::default(), &[], None), expression)
 }
 
+/// The text of an attribute that is constant.
+pub fn text_of(block: &Block, attribute: &str) -> Option<String> {
+    Some(constant(block.attribute(attribute)?).ok()?.as_text().ok()?.to_string())
+}
+
 /// The variable values in `TF_VAR_*`, as a map.
 pub fn from_environment(environment: &Environment) -> Value {
     let all = environment.iter();
