@@ -14,10 +14,11 @@ use tokio::sync::watch;
 use super::child::{signals, supervise};
 use super::git::{GitRules, fetching_command};
 use super::init;
-use super::runs::{ExecConnection, ExecOptions, Session, ShimConnection, socket_in};
+use super::runs::{ExecConnection, ExecOptions, Session, ShimConnection, ToolRun, socket_in};
+use super::terraform::generic_host;
 use super::terraform::wrapper_config::tool_overrides;
 use super::unpacking::Copies;
-use crate::base::blocking;
+use crate::base::{Result, blocking};
 use crate::client::project::command::TOOLS;
 use crate::client::shim::{GIT, InstalledShim};
 use crate::config::Environment;
@@ -90,7 +91,7 @@ async fn prepare_runs(
 /// Runs the command. A tool that is named by its path bypasses the shims, so in that case this
 /// process announces the run and reports its outcome, as a shim would.
 async fn run_watched(
-    command: Command,
+    mut command: Command,
     socket: &Path,
     environment: &Environment,
     signals: &mut (impl Stream<Item = Signal> + Unpin),
@@ -100,8 +101,10 @@ async fn run_watched(
         return supervise(command.into(), signals).await;
     }
     let (socket, environment) = (socket.to_owned(), environment.clone());
-    let announce =
-        blocking(move || Ok((ExecConnection::announce(&socket, &command, &environment), command)));
+    let announce = blocking(move || {
+        route_generic_host(&mut command, &socket, &environment)?;
+        Ok((ExecConnection::announce(&socket, &command, &environment), command))
+    });
     let (connection, command) = tokio::select! {
         announced = announce => announced.map_err(io::Error::other)?,
         Some(signal) = signals.next() => return Ok(ExitStatus::from_raw(signal.as_raw())),
@@ -110,6 +113,22 @@ async fn run_watched(
     let Some(connection) = connection else { return ended };
     let report = move || Ok(report_outcome(connection, ended, print));
     blocking(report).await.map_err(io::Error::other)?
+}
+
+/// Gives a tool's run the `host` block for `localterraform.com` that its project needs. Blocks.
+fn route_generic_host(
+    command: &mut Command,
+    socket: &Path,
+    environment: &Environment,
+) -> Result<()> {
+    if let Some(run) = ToolRun::of(command, environment)
+        && TOOLS.contains(&run.tool.as_str())
+        && let Some(host) = init::generic_host_of(&run)
+    {
+        let folder = socket.parent().unwrap_or(socket);
+        command.envs(generic_host::overrides(&host, &run.environment, folder)?);
+    }
+    Ok(())
 }
 
 /// Sends a watched run's outcome to `exec`, and prints the reply. An error fails the run. Blocks.
@@ -147,6 +166,7 @@ pub fn run_shim(
         return Err(command.exec());
     }
     let socket = socket_in(placed.folder.parent().unwrap_or(&placed.folder));
+    route_generic_host(&mut command, &socket, environment).map_err(io::Error::other)?;
     let Some(connection) = ExecConnection::announce(&socket, &command, environment) else {
         return Err(command.exec());
     };

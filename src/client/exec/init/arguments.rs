@@ -30,6 +30,8 @@ pub struct InitArguments {
     /// `-test-directory` names a folder that the mirror does not read, so needs may be missed.
     pub has_other_tests: bool,
     pub variables: Vec<Variable>,
+    /// The settings and files that `-backend-config` names.
+    pub backend_config: Vec<Variable>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -98,6 +100,10 @@ pub fn parse(words: &[String], environment: &Environment) -> Option<InitArgument
                 let (name, value) = value?.split_once('=')?;
                 parsed.variables.push(Variable::Value(name.to_owned(), value.to_owned()));
             }
+            "backend-config" => parsed.backend_config.push(match value?.split_once('=') {
+                Some((name, value)) => Variable::Value(name.trim().to_owned(), value.to_owned()),
+                None => Variable::File(value?.to_owned()),
+            }),
             "var-file" => parsed.variables.push(Variable::File(value?.to_owned())),
             _ => {}
         }

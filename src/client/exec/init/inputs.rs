@@ -5,13 +5,13 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::arguments::{InitArguments, Variable};
+use super::arguments::{InitArguments, Variable, parse};
 use super::lock_text;
 use super::routes::Routes;
 use crate::base::{Reference, normal_host};
 use crate::client::exec::runs::ToolRun;
 use crate::client::project::terraform::{
-    LOCK_FILE, LockEntry, Project, Tool, VfsPath, has_configuration, variables,
+    LOCK_FILE, LockEntry, Project, Tool, VfsPath, generic_host_in, has_configuration, variables,
 };
 use crate::client::user::files::{entries, providers_in};
 use crate::ecosystems::common::platforms;
@@ -34,24 +34,48 @@ pub struct InitInputs {
     pub has_modules: bool,
 }
 
+/// The values that a `-var`, a `-var-file` or a `-backend-config` gives the project in `place`.
+fn as_map(flag: &Variable, place: &VfsPath) -> Value {
+    match flag {
+        Variable::Value(name, value) => Value::map([(name, value.as_str().into())]),
+        Variable::File(path) => Value::deferred(variables::from_tfvars(&place.join(path))),
+    }
+}
+
+/// The tool of `run`, with its settings for the project in `place`.
+fn tool_of(run: &ToolRun, arguments: &InitArguments, place: &VfsPath) -> Tool {
+    let mut tool = Tool::new(run.tool == "tofu", None).in_workspace_of(place, &run.environment);
+    let hostname =
+        |flag| Some(as_map(flag, place).select(Some("hostname")).ok()?.as_text().ok()?.to_string());
+    tool.host_settings.from_flags = arguments.backend_config.iter().rev().find_map(hostname);
+    tool
+}
+
+/// The host that `localterraform.com` stands for in `run`, if the run may install anything.
+pub fn generic_host_of(run: &ToolRun) -> Option<String> {
+    let installs = |word: &String| ["init", "get", "providers"].contains(&word.as_str());
+    run.arguments.iter().find(|word| !word.starts_with('-')).filter(|word| installs(word))?;
+    // The host is needed even where the other flags are too unusual to prepare the run.
+    let arguments = parse(&run.arguments, &run.environment).unwrap_or_default();
+    let folder = run.arguments.iter().find_map(|word| word.strip_prefix("-chdir="));
+    let place = VfsPath::on_disk(&run.working_folder.join(folder.unwrap_or("."))).ok()?;
+    on_large_stack(|| generic_host_in(&place, &tool_of(run, &arguments, &place))).ok()?
+}
+
 impl InitInputs {
     /// Returns `None` if the project is missing or invalid, or the run's CLI configuration is.
     pub fn read(run: ToolRun, arguments: InitArguments) -> Option<(InitInputs, Project)> {
         let folder = run.working_folder.join(&arguments.folder).canonicalize().ok()?;
         let place = VfsPath::on_disk(&folder).ok()?;
         let environment = &run.environment;
-        let tool = Tool::new(run.tool == "tofu", None).in_workspace_of(&place, environment);
+        let tool = on_large_stack(|| tool_of(&run, &arguments, &place)).ok()?;
         let routes = Arc::new(Routes::read(&run, &folder, &tool.default_host)?);
         if !has_configuration(&place) {
             return None;
         }
         let read = || {
-            let value = |variable: &Variable| match variable {
-                Variable::Value(name, value) => Value::map([(name, value.as_str().into())]),
-                Variable::File(path) => Value::deferred(variables::from_tfvars(&place.join(path))),
-            };
             let from_environment = vec![variables::from_environment(environment)];
-            let from_flags = arguments.variables.iter().map(value).collect();
+            let from_flags = arguments.variables.iter().map(|flag| as_map(flag, &place)).collect();
             Project::read(&place, from_environment, from_flags, tool.clone())
         };
         let mut project = on_large_stack(read).ok()?;

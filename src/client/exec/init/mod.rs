@@ -18,4 +18,5 @@ mod placing;
 mod prepare;
 mod routes;
 
+pub use inputs::generic_host_of;
 pub use prepare::prepare;

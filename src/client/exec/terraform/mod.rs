@@ -1,6 +1,7 @@
 //! Points Terraform, OpenTofu and Terragrunt at the private mirror.
 
 mod cli_config;
+pub mod generic_host;
 pub mod installation;
 mod interception;
 mod prepare;

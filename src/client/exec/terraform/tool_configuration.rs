@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use super::cli_config;
 use super::installation::{Installation, is_strict};
 use super::wrapper_config::{ConfigSnapshot, routing_digest};
+use super::{cli_config, generic_host};
 use crate::base::json::Object;
 use crate::base::{Result, Secret, blocking};
 use crate::client::exec::launch::Launch;
@@ -89,6 +89,8 @@ impl ToolConfigs {
                 users_files: tool.fingerprint,
                 users_routes: routing_digest(&tool.settings),
             };
+            let real_host = launch.sources.generic_host.as_ref();
+            let blocks = generic_host::with_block(&blocks, &settings.hosts, real_host);
             self.configurations.push(ToolConfig {
                 tool: tool.name,
                 text: cli_config::render(&settings, &blocks),

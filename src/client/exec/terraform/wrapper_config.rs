@@ -3,7 +3,7 @@
 //!
 //! This runs in a shim, and blocks.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use url::Url;
@@ -54,16 +54,20 @@ pub fn routing_digest(CliSettings { hosts, installation, .. }: &CliSettings) -> 
     Digest::of(render(&routing, &HostBlocks::new()))
 }
 
-fn read(files: &[PathBuf]) -> Result<CliSettings> {
+pub(super) fn read(files: &[PathBuf]) -> Result<CliSettings> {
     let mut settings = CliSettings::default();
     files.iter().for_each(|path| settings.add(path, &read_text_file(path)));
     settings.error.take().map_or(Ok(settings), |fault| Err(Error::malformed(fault)))
 }
 
-/// Writes a new file, and returns the variable that names it.
-fn write_config(snapshot: &ConfigSnapshot, settings: &CliSettings) -> Result<Variables> {
-    let file = snapshot.folder.join(format!("{:.16}.tfrc", Secret::random()?.reveal()));
-    write_private(&file, &render(settings, &snapshot.blocks))?;
+/// Writes a new file in `folder`, and returns the variable that names it.
+pub(super) fn write_config(
+    folder: &Path,
+    settings: &CliSettings,
+    blocks: &HostBlocks,
+) -> Result<Variables> {
+    let file = folder.join(format!("{:.16}.tfrc", Secret::random()?.reveal()));
+    write_private(&file, &render(settings, blocks))?;
     Ok(vec![(CONFIG_VARIABLE.into(), file.into())])
 }
 
@@ -90,7 +94,7 @@ pub fn tool_overrides(
     // Only other settings changed, as after a login, so the generated methods are still right.
     if is_unchanged && routing_digest(&settings) == snapshot.users_routes {
         settings.installation = read(&[snapshot.generated_file(tool)])?.installation;
-        return write_config(&snapshot, &settings);
+        return write_config(&snapshot.folder, &settings, &snapshot.blocks);
     }
     let hosts = snapshot.blocks.keys().cloned().collect();
     let methods = settings.installation.iter().flatten();
@@ -121,11 +125,11 @@ pub fn tool_overrides(
     if snapshot.blocks.is_empty() && !is_generated && files.iter().all(|file| file.is_file()) {
         return Ok(Vec::new());
     }
-    write_config(&snapshot, &settings)
+    write_config(&snapshot.folder, &settings, &snapshot.blocks)
 }
 
 /// Whether the block has registry services, and all of their URLs pass `is_match`.
-fn points_at(services: &Object, is_match: impl Fn(&Url) -> bool) -> bool {
+pub(super) fn points_at(services: &Object, is_match: impl Fn(&Url) -> bool) -> bool {
     let urls = REGISTRY_SERVICES.iter().filter_map(|name| services.get(*name)?.as_str());
     let mut urls = urls.map(Url::parse).peekable();
     urls.peek().is_some() && urls.all(|url| url.is_ok_and(|url| is_match(&url)))
