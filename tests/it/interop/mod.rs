@@ -14,6 +14,7 @@ mod linking;
 mod machines;
 mod minio;
 mod monitoring;
+mod pipelines;
 mod real_data;
 mod release;
 mod ssh;
