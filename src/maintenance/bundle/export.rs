@@ -61,7 +61,7 @@ pub async fn export<W: Write + Send + 'static>(
             tar: tar::Builder::new(BufWriter::with_capacity(1 << 20, out)),
             entries_digest: RunningDigest::default(),
         };
-        let omitted = runtime.block_on(omitted::find(&mirror, &names, &elsewhere))?;
+        let omitted = runtime.block_on(elsewhere.among(&mirror, &names))?;
         let header = header(&mirror.config, &names, &omitted);
         writer.add_record(FIRST_ENTRY, Json::of(&header).text().as_bytes())?;
         let omitted = BTreeSet::from_iter(omitted);

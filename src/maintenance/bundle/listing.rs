@@ -1,9 +1,12 @@
 //! The files that a bundle or another store has, so that the next bundle can leave them out.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap};
 use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
+
+use futures_util::StreamExt;
 
 use super::import::dry_run_import;
 use super::summary::ListedFile;
@@ -59,13 +62,26 @@ impl HeldElsewhere {
         Ok(())
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    /// The pins among `names` that the other side has, the latest first. A bundle that never
+    /// arrived is likeliest to be a recent one, so the latest pins are the best to record.
+    pub(super) async fn among(&self, mirror: &Mirror, names: &[PinName]) -> Result<Vec<PinName>> {
+        if self.0.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut held = BTreeSet::new();
+        let mut pins = inventory::read_pins(&mirror.store, names.to_vec());
+        while let Some((name, pin)) = pins.next().await {
+            let pin = pin?;
+            if self.has(&mirror.config, &name, &pin) {
+                held.insert((Reverse(pin.pinned), name));
+            }
+        }
+        Ok(held.into_iter().map(|(_, name)| name).collect())
     }
 
     /// Whether the other side has this pin. A pin with a signature that is missing there does not
     /// count.
-    pub(super) fn has(&self, config: &Config, name: &PinName, pin: &Pin) -> bool {
+    fn has(&self, config: &Config, name: &PinName, pin: &Pin) -> bool {
         // An import may have stored the pin under an upstream that only the other side lists.
         let is_same_upstream = |theirs: &str| {
             let is_only_theirs = !config.upstreams.iter().any(|ours| ours.has_supplied(theirs));

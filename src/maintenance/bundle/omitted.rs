@@ -1,13 +1,9 @@
 //! What a bundle leaves out because the other side was said to have it.
 
-use std::cmp::Reverse;
-use std::collections::BTreeSet;
-
 use futures_util::{StreamExt, stream};
 
-use super::listing::HeldElsewhere;
 use crate::artifacts::Pin;
-use crate::base::{Result, count, listed, printable};
+use crate::base::{count, listed, printable};
 use crate::maintenance::inventory::{self, MAX_CONCURRENT_READS};
 use crate::mirror::Mirror;
 use crate::store::PinName;
@@ -15,27 +11,6 @@ use crate::store::PinName;
 /// A bundle's header is read into memory, so it names only this many of the omitted pins.
 pub const MAX_RECORDED: usize = 10_000;
 const MAX_NAMED: usize = 3;
-
-/// The pins among `names` that the other side has, the latest first. A bundle that never arrived
-/// is likeliest to be a recent one, so the latest pins are the best to record.
-pub async fn find(
-    mirror: &Mirror,
-    names: &[PinName],
-    elsewhere: &HeldElsewhere,
-) -> Result<Vec<PinName>> {
-    if elsewhere.is_empty() {
-        return Ok(Vec::new());
-    }
-    let mut omitted = BTreeSet::new();
-    let mut pins = inventory::read_pins(&mirror.store, names.to_vec());
-    while let Some((name, pin)) = pins.next().await {
-        let pin = pin?;
-        if elsewhere.has(&mirror.config, &name, &pin) {
-            omitted.insert((Reverse(pin.pinned), name));
-        }
-    }
-    Ok(omitted.into_iter().map(|(_, name)| name).collect())
-}
 
 /// A warning if this store lacks any of the pins that a bundle has left out.
 pub async fn warning_if_missing(mirror: &Mirror, omitted: Vec<PinName>) -> Option<String> {
