@@ -169,3 +169,22 @@ async fn a_request_without_a_host_finds_a_module_held_under_either_public_regist
         assert_eq!(mirror.get(&named).await.status, 404);
     }
 }
+
+#[tokio::test]
+async fn a_name_that_two_upstreams_had_stays_its_owners() {
+    let (private, public) = (Registry::start().await, Registry::start().await);
+    private.publish(Eco::Provider, "demo", "1.0.0", "ours");
+    public.publish(Eco::Provider, "demo", "9.0.0", "theirs");
+    let first = private.upstream(Eco::Provider, "name: z-private");
+    let second = public.upstream(Eco::Provider, "name: a-public");
+    let outside = Cli::new("contexts: {}");
+    for list in [second.clone(), format!("{first}, {second}")] {
+        outside.configure(&format!("contexts: {{default: {{terraform: [{list}]}}}}"));
+        outside.ok(&["prefetch", &Eco::Provider.reference("demo")]).await;
+    }
+    outside.ok(&["export", "--output", "all.tar"]).await;
+    let inside = offline(PARENT);
+    inside.ok(&["import", outside.path("all.tar").to_str().unwrap()]).await;
+    let mirror = Mirror::over(inside, Clock::frozen()).await;
+    assert_eq!(mirror.versions(Eco::Provider, "demo").await.unwrap(), ["1.0.0"]);
+}

@@ -14,8 +14,8 @@ use crate::config::{Config, Context, DEFAULT_CONTEXT, PERSONAL_SUFFIX, Role};
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
 use crate::registry::{Versions, candidates};
-use crate::service::{Name, Package};
-use crate::store::PinName;
+use crate::service::{Lookup, Name, Package};
+use crate::store::{Key, PinName};
 
 /// A parent keeps a package once for each host, so each host of a registry costs a pin.
 const MAX_HOSTS: usize = 16;
@@ -40,12 +40,34 @@ pub fn describe_upstreams(config: &Config, names: &[PinName]) -> Vec<BundledUpst
     described.into_values().collect()
 }
 
+/// The pin folders of the packages in `names` whose name an earlier upstream in `names` owns.
+pub fn shadowed_packages(mirror: &Mirror, names: &[PinName]) -> BTreeSet<String> {
+    let packages = BTreeSet::from_iter(names.iter().map(|name| name.beside("", "")));
+    let named = mirror.config.named_context.as_ref();
+    let is_shadowed = |package: &&PinName| {
+        let mut listed = inventory::packages(mirror, package);
+        listed.retain(|(lookup, _)| named.is_none_or(|named| *named == lookup.context.name));
+        let has_other_owner = |(lookup, own): &(Lookup, Package)| {
+            let all = candidates(&lookup.context, &own.name);
+            let owner = all.iter().find(|it| packages.contains(&it.pin_name("", "")));
+            owner.is_some_and(|owner| !owner.upstream.has_supplied(&package.upstream))
+        };
+        !listed.is_empty() && listed.iter().all(has_other_owner)
+    };
+    packages.iter().filter(is_shadowed).map(pin_folder).collect()
+}
+
+fn pin_folder(package: &PinName) -> String {
+    Key::pins(&package.upstream, package.kind, &package.package).to_string()
+}
+
 /// The choices of one import. A package is named by a [`PinName`] with no version or variant.
 #[derive(Default)]
 pub struct Destinations {
     exporting_context: Option<String>,
     /// The exporting side's upstreams, by ecosystem and name.
     upstreams: BTreeMap<(String, String), BundledUpstream>,
+    shadowed: BTreeSet<String>,
     /// The upstreams that the names of their pins show to be mirrors. An older bundle says no more.
     mirrors: BTreeSet<String>,
     chosen: BTreeMap<PinName, Vec<PinName>>,
@@ -59,6 +81,7 @@ impl Destinations {
         Destinations {
             exporting_context: header.context.clone(),
             upstreams: header.upstreams.iter().map(keyed).collect(),
+            shadowed: header.shadowed.clone(),
             ..Destinations::default()
         }
     }
@@ -105,6 +128,9 @@ impl Destinations {
         let source = self.source_of(package);
         let protocol = mirror.registry.protocol(kind);
         let may_mix = protocol.is_ok_and(|it| matches!(it.versions, Versions::OneByOne { .. }));
+        if !may_mix && self.shadowed.contains(&pin_folder(package)) {
+            return Ok(Vec::new());
+        }
         let mut chosen = Vec::new();
         for name in client_names(package, &source) {
             let Some(mut owner) = self.owner(mirror, &name, &source).await? else { continue };

@@ -8,7 +8,7 @@ use futures_util::StreamExt;
 use tokio::runtime::Handle;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use super::destinations::describe_upstreams;
+use super::destinations::{describe_upstreams, shadowed_packages};
 use super::format::{BundleHeader, FIRST_ENTRY, FORMAT, LAST_ENTRY, RunningDigest};
 use super::listing::HeldElsewhere;
 use super::summary::Summary;
@@ -17,7 +17,6 @@ use crate::archive::tar_header;
 use crate::artifacts::Pin;
 use crate::base::json::Json;
 use crate::base::{Error, Result, blocking};
-use crate::config::Config;
 use crate::documents::stored::reseal_as_expired;
 use crate::maintenance::{inventory, repositories};
 use crate::mirror::Mirror;
@@ -62,7 +61,7 @@ pub async fn export<W: Write + Send + 'static>(
             entries_digest: RunningDigest::default(),
         };
         let omitted = runtime.block_on(elsewhere.among(&mirror, &names))?;
-        let header = header(&mirror.config, &names, &omitted);
+        let header = header(&mirror, &names, &omitted);
         writer.add_record(FIRST_ENTRY, Json::of(&header).text().as_bytes())?;
         let omitted = BTreeSet::from_iter(omitted);
         let mut written = HashSet::new();
@@ -127,12 +126,13 @@ pub async fn export<W: Write + Send + 'static>(
     .await
 }
 
-fn header(config: &Config, names: &[PinName], omitted: &[PinName]) -> BundleHeader {
+fn header(mirror: &Mirror, names: &[PinName], omitted: &[PinName]) -> BundleHeader {
     let recorded = omitted.iter().take(omitted::MAX_RECORDED);
     BundleHeader {
         plugmirror_bundle: FORMAT,
-        context: config.named_context.clone(),
-        upstreams: describe_upstreams(config, names),
+        context: mirror.config.named_context.clone(),
+        upstreams: describe_upstreams(&mirror.config, names),
+        shadowed: shadowed_packages(mirror, names),
         omitted: recorded.map(|name| name.key().to_string()).collect(),
     }
 }

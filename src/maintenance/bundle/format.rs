@@ -20,6 +20,9 @@ pub struct BundleHeader {
     pub context: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub upstreams: Vec<BundledUpstream>,
+    /// The pin folders of packages that no client was served, as an earlier upstream owns the name.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub shadowed: BTreeSet<String>,
     /// The keys of pins that were left out because the receiving store was said to have them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub omitted: Vec<String>,
