@@ -34,7 +34,7 @@ fn pack(entries: &Entries) -> Vec<u8> {
 }
 
 /// Changes a bundle as someone would who knows the format, so that only deeper checks can tell.
-fn forge(bundle: &[u8], change: impl FnOnce(&mut Entries)) -> Vec<u8> {
+pub fn forge(bundle: &[u8], change: impl FnOnce(&mut Entries)) -> Vec<u8> {
     let mut entries = untar(bundle);
     entries.pop();
     change(&mut entries);

@@ -188,3 +188,17 @@ async fn a_name_that_two_upstreams_had_stays_its_owners() {
     let mirror = Mirror::over(inside, Clock::frozen()).await;
     assert_eq!(mirror.versions(Eco::Provider, "demo").await.unwrap(), ["1.0.0"]);
 }
+
+#[tokio::test]
+async fn a_bundle_whose_header_names_no_upstreams_shows_its_parent_by_its_pins() {
+    let (registry, _parent, through_parent) = registry_and_parent().await;
+    let outside = Cli::new(&through_parent);
+    let bundle = std::fs::read(pack(&outside, "1.0.0", &[], &[]).await).unwrap();
+    let as_released = |entries: &mut Vec<(String, Vec<u8>)>| {
+        entries[0].1 = br#"{"plugmirror_bundle":1}"#.to_vec();
+    };
+    let inside = offline(&registry.config(""));
+    inside.write("old.tar", crate::bundles::forge(&bundle, as_released));
+    inside.ok(&["import", "old.tar"]).await;
+    assert_eq!(installable(&*Mirror::over(inside, Clock::frozen()).await, "1.0.0").await, 6);
+}

@@ -238,3 +238,15 @@ async fn purges_and_the_marks_on_files_open_whole() {
         assert_eq!(mirror.install(Eco::Git, "net", "1.0.0").await.unwrap(), b"second");
     }
 }
+
+/// The bundle was made directly from a registry and without its Cozy app, for a side with a parent.
+#[tokio::test]
+async fn the_upstreams_and_omissions_in_a_bundles_header_open_whole() {
+    let cli = fixture("format-1-bundle-header");
+    assert_has(cli.ok(&["import", "bundle.tar"]).await.err, "this store lacks (cozy:demo@1.0.0)");
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
+    for eco in [Eco::Provider, Eco::Module, Eco::Celerity, Eco::Influxdb] {
+        let installed = mirror.install(eco, "demo", "1.0.0").await.unwrap();
+        assert_eq!(installed, format!("{eco:?} 1.0.0").as_bytes());
+    }
+}
