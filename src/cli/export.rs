@@ -87,6 +87,10 @@ pub async fn run(arguments: Arguments, mut invocation: Invocation) -> Exit {
     };
     summary.warnings.extend(warnings);
     let is_written = summary.failures.is_empty();
+    if !project_failures.is_empty() {
+        let advice = "`prefetch` says why upstream cannot supply something, and --exclude leaves a project out";
+        summary.notes.insert(advice.to_owned());
+    }
     summary.failures.extend(project_failures);
     let outcome = if is_written {
         let files = count(summary.files, "file");

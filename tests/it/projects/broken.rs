@@ -51,6 +51,7 @@ async fn the_whole_projects_are_packed_and_the_others_named() {
     let ran = cli.run(&EXPORT).await.expect(1);
     assert_has(&ran.out, "Exported 1 file");
     assert_has(&ran.out, "incomplete for the projects in 3 errors");
+    assert_has(&ran.err, "--exclude leaves a project out");
     for broken in ["infra/old/a", "infra/old/b", "infra/good/examples"] {
         assert_has(&ran.err, broken);
     }
