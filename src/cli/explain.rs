@@ -74,8 +74,7 @@ async fn of_release(
     platform: Option<String>,
 ) -> Result<Explanation> {
     let kind = packages(reference.kind)?;
-    let withheld =
-        mirror.registry.releases(lookup, name).await.map(|list| list.withheld).unwrap_or_default();
+    let withheld = Box::pin(mirror.registry.withheld(lookup, name)).await.unwrap_or_default();
     let withheld = withheld.iter().filter(|(version, _)| reference.versions.covers(version));
     let chosen = choose(mirror, lookup, kind, &reference.clone().into()).await;
     let steps = lookup.trace.steps();

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::measure::{Measure, measure};
-use super::stored::{StoredDocument, Validators};
+use super::stored::{Denial, StoredDocument, Validators};
 use crate::base::{Error, Result, Time};
 use crate::service::Package;
 use crate::store::{Key, record};
@@ -67,6 +67,11 @@ impl DocumentId {
         Digest::of(self.package.upstream.url.to_string())
     }
 
+    /// The refusal in `cached`, if that is from the upstream's present URL.
+    pub fn denial_in(&self, cached: &Cached) -> Option<Error> {
+        cached.denial.as_ref().filter(|_| !self.has_moved_since(cached)).map(Denial::to_error)
+    }
+
     /// Whether `cached` came from an earlier URL of the upstream. Such a copy may be shown, but
     /// no link in it may be followed, because the credential now belongs to another host.
     pub fn has_moved_since(&self, cached: &Cached) -> bool {
@@ -87,6 +92,8 @@ pub struct Cached {
     pub is_absence_stored: bool,
     /// With an absence: a parent has said that the name must not be looked for elsewhere.
     pub is_reserved: bool,
+    /// A parent's refusal by policy. It stands until the parent answers otherwise.
+    pub denial: Option<Denial>,
     /// The spelling of the name that upstream did not have. Upstream may have another spelling.
     pub absent_spelling: String,
     /// When upstream last answered.
@@ -128,7 +135,9 @@ impl Cached {
 
     /// Whether both copies would lead to the same response.
     pub fn says_the_same_as(&self, other: &Cached) -> bool {
-        self.digest == other.digest && self.absence.is_some() == other.absence.is_some()
+        self.digest == other.digest
+            && self.absence.is_some() == other.absence.is_some()
+            && self.denial == other.denial
     }
 
     /// Whether this copy was made due for a refresh, whatever its age.

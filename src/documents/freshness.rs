@@ -59,6 +59,9 @@ pub fn suffices(
     ttls: &Ttls,
     now: Time,
 ) -> bool {
+    if cached.denial.is_some() {
+        return false;
+    }
     let [written, normal] = spellings;
     let is_absent = cached.absence.is_some();
     let is_relevant = !is_absent || written == cached.absent_spelling || written == normal;

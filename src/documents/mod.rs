@@ -20,3 +20,4 @@ pub use fetch::{Fetch, Miss};
 pub use known::Known;
 pub use page::Page;
 pub use service::Documents;
+pub use stored::Denial;

@@ -11,7 +11,7 @@ use super::cache::Cache;
 use super::cached::{AnyValue, Cached, DocumentId};
 use super::fetch::{Fetch, Miss};
 use super::freshness::{Ttls, fresh_until};
-use super::stored::Validators;
+use super::stored::{Denial, Validators};
 use crate::base::{Code, Error, Result};
 use crate::config::{MAX_SEQUENTIAL_REQUESTS, Role};
 use crate::service::{Freshness, Lookup, Package, Resources, Schedule};
@@ -85,6 +85,7 @@ impl Refresh {
             is_provisional,
             source: Some(id.source()),
             failure: None,
+            denial: None,
             ..previous.clone()
         };
         // Refreshes for different degrees of freshness can overlap, and the later one counts.
@@ -111,6 +112,12 @@ impl Refresh {
                 self.report_failure(&error, &previous);
                 let schedule = schedule(&self.resources);
                 self.cache.failures.note_failure(&id.key, error.clone(), schedule, now);
+                // A name that was never served needs no record of its denial.
+                if error.code.is_policy() && previous.value.is_some() && previous.denial.is_none() {
+                    let (denial, source) = (Some(Denial::of(&error)), Some(id.source()));
+                    let denied = Cached { denial, source, checked: now, ..previous.clone() };
+                    self.cache.save(id, denied, true).await?;
+                }
                 // After a bad signature the next requests try afresh, as far as the schedule allows.
                 if self.ours.is_some() && later.is_none() && error.code != Code::Verification {
                     self.remember_failure(&error, previous);
@@ -125,9 +132,9 @@ impl Refresh {
             Some(_) => Ok(Arc::new(refreshed)),
             None => {
                 // A stored absence lets the walk go on in an outage, unless the name is reserved.
-                // So a change to the reservation must be stored too.
-                let is_outdated =
-                    refreshed.is_absence_stored && refreshed.is_reserved != previous.is_reserved;
+                // So a change to the reservation must be stored too, as must the end of a denial.
+                let is_outdated = previous.denial.is_some()
+                    || refreshed.is_absence_stored && refreshed.is_reserved != previous.is_reserved;
                 let store_it = refreshed.absence.is_none() || is_outdated;
                 self.cache.save(id, refreshed, store_it).await
             }
@@ -166,6 +173,7 @@ impl Refresh {
         let now = self.lookup.now();
         matches!(self.wanted, Freshness::AnyAge | Freshness::Usual)
             && theirs.absence.is_none()
+            && theirs.denial.is_none()
             && !self.id.has_moved_since(theirs)
             && now < fresh_until(theirs, &self.ttls(), now)
     }

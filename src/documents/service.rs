@@ -95,7 +95,8 @@ impl Documents {
         let id = DocumentId::new::<T>(package, name);
         let schedule = schedule(&self.resources);
         let nearest = self.cache.nearest(&id, schedule, true, lookup).await.ok()?;
-        let cached = nearest.filter(|cached| cached.absence.is_none())?;
+        let cached =
+            nearest.filter(|cached| cached.absence.is_none() && cached.denial.is_none())?;
         let now = lookup.now();
         let ttls = Ttls::of(&id, self.resources.config.cache);
         Some((cached.value()?, now < fresh_until(&cached, &ttls, now)))
@@ -186,7 +187,8 @@ impl Documents {
         if config.offline {
             let Some(cached) = nearest? else { return Ok(None) };
             let latest = self.cache.with_imports(id, cached, config.cache.ttl, lookup);
-            return Ok(Some((Box::pin(latest).await, None)));
+            let latest = Box::pin(latest).await;
+            return id.denial_in(&latest).map_or(Ok(Some((latest, None))), Err);
         }
         let cached = nearest.clone().ok().flatten();
         if let Some(cached) = &cached
@@ -204,7 +206,9 @@ impl Documents {
         let stale_copy = cached.clone().filter(can_serve);
         let refreshed = self.refresh(lookup, id, nearest, stale_copy.as_deref(), loader).await;
         // Even a refresh that failed may have found a later copy, stored by another replica.
-        match (refreshed, self.cache.in_memory(id).filter(can_serve).or(stale_copy)) {
+        let latest = self.cache.in_memory(id);
+        let denial = latest.as_ref().or(cached.as_ref()).and_then(|copy| id.denial_in(copy));
+        match (refreshed, latest.filter(can_serve).or(stale_copy)) {
             (Ok(fresh), _) => {
                 let is_same = cached.is_some_and(|cached| cached.says_the_same_as(&fresh));
                 let outcome = if is_same { Outcome::Revalidated } else { Outcome::Miss };
@@ -212,7 +216,14 @@ impl Documents {
                 lookup.trace.expire_at(fresh_until(&fresh, ttls, lookup.now()));
                 Ok(Some((fresh, None)))
             }
-            // A parent's refusal by policy is no outage, so an older copy must not hide it.
+            // A parent's refusal by policy is no outage, so an older copy must not hide it. Nor must
+            // the parent's outage end the refusal.
+            (Err(error), _)
+                if !error.code.is_policy()
+                    && let Some(denial) = denial =>
+            {
+                Err(denial)
+            }
             (Err(error), Some(stale_copy)) if !error.code.is_policy() => {
                 lookup.trace.note_outcome(Outcome::Stale);
                 Ok(Some((stale_copy, Some(error))))

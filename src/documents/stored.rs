@@ -5,7 +5,7 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
 use crate::base::json::Json;
-use crate::base::{Result, Time, blocking};
+use crate::base::{Code, Error, Result, Time, blocking};
 use crate::store::{Key, Store, record};
 use crate::verify::Digest;
 
@@ -14,6 +14,24 @@ use crate::verify::Digest;
 pub struct Validators {
     pub etag: Option<String>,
     pub last_modified: Option<String>,
+}
+
+/// A refusal by policy, in the form that mirrors store and tell each other.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Denial {
+    message: String,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    too_young: bool,
+}
+
+impl Denial {
+    pub fn of(refusal: &Error) -> Denial {
+        Denial { message: refusal.to_string(), too_young: refusal.code == Code::TooYoung }
+    }
+
+    pub fn to_error(&self) -> Error {
+        Error::new(if self.too_young { Code::TooYoung } else { Code::Denied }, &self.message)
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -25,6 +43,8 @@ pub struct StoredDocument<V = Json> {
     pub absent: Option<String>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub reserved: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub denied: Option<Denial>,
     pub validators: Validators,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<Digest>,
@@ -40,6 +60,7 @@ impl<V> StoredDocument<V> {
             changed,
             absent,
             reserved,
+            denied,
             validators,
             source,
             provisional,
@@ -50,6 +71,7 @@ impl<V> StoredDocument<V> {
             changed,
             absent,
             reserved,
+            denied,
             validators,
             source,
             provisional,
@@ -58,12 +80,13 @@ impl<V> StoredDocument<V> {
     }
 }
 
-/// The same record without its date and validators, so that its next reader fetches it whole.
+/// The same record without its date, validators and denial, so that its next reader fetches it whole.
 pub fn reseal_as_expired(key: &Key, sealed: &[u8]) -> Result<Bytes> {
     let stored: StoredDocument = record::open(key, sealed)?;
     record::seal(&StoredDocument {
         checked: Time::default(),
         validators: Validators::default(),
+        denied: None,
         ..stored
     })
 }

@@ -19,9 +19,9 @@ use crate::base::{Error, Kind, Reference, Result};
 use crate::config::EcosystemSettings;
 use crate::maintenance::bundle::Summary;
 use crate::mirror::Mirror;
-use crate::registry::Protocol;
+use crate::registry::{Protocol, withheld};
 use crate::service::Lookup;
-use common::{ClientSetup, Ecosystem, Packages, Route};
+use common::{Call, ClientSetup, Ecosystem, Packages, Reply, Route};
 
 pub static ALL: &[&Ecosystem] = &[
     &terraform::ECOSYSTEM,
@@ -62,8 +62,27 @@ pub fn parse_reference(text: &str) -> Result<Reference, String> {
 
 /// Finds the first ecosystem that recognises a request. Returns its index in [`ALL`] and the route.
 pub fn route(method: &Method, path: &[&str]) -> Option<(usize, Route)> {
-    let routes = ALL.iter().map(|ecosystem| (ecosystem.route)(method, path));
+    let routes = ALL.iter().map(|ecosystem| match path {
+        [name, withheld::ROUTE] if *name == ecosystem.settings.name => {
+            Some(Route { reads_query: true, takes_path_token: true, ..Route::DOCUMENT })
+        }
+        _ => (ecosystem.route)(method, path),
+    });
     routes.enumerate().find_map(|(position, route)| Some((position, route?)))
+}
+
+/// Answers a request that [`route`] has given to `ecosystem`.
+pub async fn answer(ecosystem: &Ecosystem, call: &Call<'_>, path: &[&str]) -> Result<Reply> {
+    if path != [ecosystem.settings.name, withheld::ROUTE] {
+        return (ecosystem.answer)(call, path).await;
+    }
+    let [kind, scope, name] = ["kind", "scope", "name"].map(|key| call.parameter(key));
+    let is_meant = |packages: &&&Packages| Some(packages.protocol.kind.name()) == kind.as_deref();
+    let malformed = || Error::malformed("the query needs a `kind` of this ecosystem, and a `name`");
+    let (packages, name) =
+        ecosystem.packages.iter().find(is_meant).zip(name).ok_or_else(malformed)?;
+    let name = (packages.name)(scope.as_deref(), &name)?;
+    Reply::json(&Box::pin(call.mirror.registry.withheld_for_child(&call.lookup, &name)).await?)
 }
 
 /// Imports a folder that a client wrote. Each ecosystem is tried until one recognises the layout.

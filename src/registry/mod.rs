@@ -17,6 +17,7 @@ mod takeover;
 mod unlisted;
 mod version_list;
 mod walk;
+pub mod withheld;
 
 pub use age::{Dating, admit_age};
 pub use hierarchy::{Hierarchy, Merged, Owner, Question, candidates};

@@ -13,6 +13,7 @@ use super::protocol::{Release, Versions};
 use super::release_list::ReleaseList;
 use super::service::Registry;
 use super::version_list::VersionList;
+use super::withheld::Withheld;
 use crate::base::{Kind, Result, version};
 use crate::documents::Known;
 use crate::service::{Freshness, Lookup, Name, Package, VersionEntry};
@@ -77,6 +78,11 @@ impl Registry {
         let pinned = self.pinned_entries(lookup, &package, &still_listed).await?;
         let mut withdrawn: Vec<_> =
             pinned.values().filter(|entry| !still_listed.contains_key(&*entry.version)).collect();
+        let mut by_parent = Arc::<Withheld>::default();
+        if !withdrawn.is_empty() {
+            by_parent =
+                Box::pin(self.withheld_by_parent(&lookup.with_short_deadline(), &package)).await;
+        }
         let has_answered = listed.is_some() || lookup.trace.outcome() != Outcome::Stale;
         if has_answered && !withdrawn.is_empty() && !self.config.offline {
             let is_withdrawn = |version: &str| !still_listed.contains_key(version);
@@ -110,7 +116,12 @@ impl Registry {
                 }
                 list.only_held.insert(version.clone());
             }
-            match policy::admit(&lookup.context, &package, Some(version)) {
+            let refusal = by_parent
+                .refusal_of(version)
+                .filter(|_| !still_listed.contains_key(version.as_str()));
+            match refusal
+                .map_or_else(|| policy::admit(&lookup.context, &package, Some(version)), Err)
+            {
                 Ok(()) => list.releases.push(release),
                 Err(refusal) => list.withheld.push((version.clone(), refusal)),
             }
@@ -161,6 +172,15 @@ impl Registry {
         let subject = format!("{}@{version}", owner.package.name);
         lookup.trace.set_subject(subject.clone(), Some(&owner.package));
         policy::admit(&lookup.context, &owner.package, Some(version))?;
+        if listed(&owner).is_none() && owner.package.upstream.parent_url().is_some() {
+            let asking = if has_it(&owner) {
+                lookup.with_short_deadline()
+            } else {
+                lookup.with_freshness(Freshness::Recheck)
+            };
+            let withheld = Box::pin(self.withheld_by_parent(&asking, &owner.package)).await;
+            withheld.refusal_of(version).map_or(Ok(()), Err)?;
+        }
         let entry = self.entry(lookup, &owner.package, version, listed(&owner)).await?;
         match (entry, owner.stale) {
             (Some(entry), _) => Ok(Release::new(self.protocol(name.kind)?, owner.package, entry)),

@@ -185,9 +185,9 @@ impl RequestHandler<'_> {
         let ecosystem =
             resolved.series.ecosystem.and_then(|position| ecosystems::ALL.get(position));
         let reply = match ecosystem {
-            Some(ecosystem) => match (ecosystem.answer)(&call, located.path).await {
+            Some(ecosystem) => match ecosystems::answer(ecosystem, &call, located.path).await {
                 Err(_) if site.mirror.artifacts.pins().recheck(&call.lookup).await => {
-                    (ecosystem.answer)(&call, located.path).await
+                    ecosystems::answer(ecosystem, &call, located.path).await
                 }
                 reply => reply,
             },

@@ -30,6 +30,7 @@ mod model;
 mod modules;
 mod overlaps;
 mod pages;
+mod parents;
 mod path_tokens;
 mod prefetch;
 mod projects;

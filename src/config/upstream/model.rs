@@ -124,6 +124,12 @@ impl Upstream {
         self.serves.iter().any(|served| served == host || served == "*")
     }
 
+    /// The URL of the plugmirror that this upstream is, if its policy holds here: a configured
+    /// parent, or one that the user's own set-up leads to.
+    pub fn parent_url(&self) -> Option<&Link> {
+        if self.role == Role::Parent { Some(&self.url) } else { self.users.parent_url.as_ref() }
+    }
+
     /// Whether request URLs include the address's host, so that each host has its own packages.
     pub fn has_host_in_urls(&self) -> bool {
         self.role != Role::Registry
@@ -153,6 +159,8 @@ pub struct UserSettings {
     pub is_user_defined: bool,
     /// The request timeout that the user has set for their client, or zero.
     pub request_timeout: Duration,
+    /// See [`Upstream::parent_url`].
+    pub parent_url: Option<Link>,
 }
 
 /// The user's token for one host. The default value has no token.

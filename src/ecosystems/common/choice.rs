@@ -9,6 +9,7 @@ use crate::base::{Error, Reference, Result, Secret};
 use crate::git::GitRequest;
 use crate::mirror::Mirror;
 use crate::registry::Release;
+use crate::registry::withheld::ALL_VERSIONS;
 use crate::service::{Lookup, Name};
 
 /// A package, and the versions of it that are acceptable.
@@ -140,8 +141,9 @@ pub async fn choose_for(
         return mirror.registry.release(lookup, &name, version).await;
     }
     // Nothing matches. If policy withheld a matching version, its reason is the best error.
-    let withheld = list.withheld.iter().filter(|(version, _)| wanted.allows(version));
-    let withheld = withheld.max_by_key(|(version, _)| version::sort_key(version));
+    let withheld = Box::pin(mirror.registry.withheld(lookup, &name)).await.unwrap_or_default();
+    let withheld =
+        withheld.iter().rfind(|(version, _)| version == ALL_VERSIONS || wanted.allows(version));
     exact.or(withheld.map(|(_, reason)| Err(reason.clone()))).unwrap_or_else(|| {
         let hint = newest(&listed, |_| true)
             .map_or("it lists none".to_owned(), |version| format!("its newest is {version}"));

@@ -36,7 +36,13 @@ pub async fn versions(call: &Call<'_>, name: &Name) -> Result<Reply> {
         let mut answer = list.extra.object();
         if !list.withheld.is_empty() {
             let earlier = answer.get("warnings").and_then(Value::as_array).into_iter().flatten();
-            let all = earlier.cloned().chain(warnings(&list.withheld)).collect();
+            let own = warnings(&list.withheld);
+            // A parent has warned of the held versions that it withholds, in almost the same words.
+            let is_repeated = |theirs: &&Value| {
+                let mut texts = own.iter().filter_map(|ours| ours.as_str().zip(theirs.as_str()));
+                texts.any(|(ours, theirs)| ours.starts_with(theirs))
+            };
+            let all = earlier.filter(|theirs| !is_repeated(theirs)).chain(&own).cloned().collect();
             answer.insert("warnings".to_owned(), all);
         }
         let entries =

@@ -235,14 +235,14 @@ async fn a_parents_refusal_is_passed_on(eco: Eco) {
         .await;
     sidecar.get(&url).await.assert_error(403, "denied", "denied by the rule");
 
-    // Also for what the sidecar holds, except where one index stands for every plugin.
+    // Also for what the sidecar holds.
     parent.reload_with(&registry.config("")).await;
     assert_eq!(sidecar.get(&url).await.status, 200);
     parent
         .reload_with(&with_policy(&registry, &format!("deny: ['{}']", eco.reference("demo"))))
         .await;
     sidecar.advance(PAST_TTL);
-    assert_eq!(sidecar.get(&url).await.status, if eco == Eco::Influxdb { 200 } else { 403 });
+    assert_eq!(sidecar.get(&url).await.status, 403);
 }
 
 async fn downloads_and_refusals_are_audited(eco: Eco) {
