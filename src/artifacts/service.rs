@@ -18,7 +18,7 @@ use super::reader::ArtifactReader;
 use super::sources::{Job, bucket};
 use super::{personal, served};
 use crate::base::{Code, Error, Flights, Result, Time, tasks};
-use crate::config::{Context, Role};
+use crate::config::Context;
 use crate::documents::Documents;
 use crate::service::progress::FillProgress;
 use crate::service::{
@@ -155,7 +155,7 @@ impl Artifacts {
         // naming a repository that is denied.
         let needs_no_upstream = |pin: &Arc<Pin>| {
             !upstream.accepts_changes
-                && upstream.role != Role::Parent
+                && upstream.parent_url().is_none()
                 && offers::trusted_offer(artifact, pin).is_ok()
                 && !(pin.source.is_some() && commits::denies_repositories(&lookup.context))
         };

@@ -8,15 +8,16 @@ use super::targets::single_name;
 use crate::artifacts::Artifact;
 use crate::base::revision::Revisions;
 use crate::base::version::Constraint;
-use crate::base::{Error, Reference, Result, roughly};
+use crate::base::{Error, Reference, Result, Secret, roughly};
 use crate::client::project::Target;
 use crate::client::user::context::as_user;
 use crate::ecosystems::common::platforms::{self, parse_platform};
 use crate::ecosystems::common::{choose, repository_of};
-use crate::ecosystems::packages;
+use crate::ecosystems::{git, packages};
 use crate::maintenance::inventory;
 use crate::mirror::Mirror;
 use crate::service::{Lookup, Name, Step};
+use crate::upstream::git::user::Settings;
 
 /// Show how a name resolves, upstream by upstream, and why
 #[derive(Args)]
@@ -100,7 +101,12 @@ async fn of_repository(
     lookup: &Lookup,
     reference: &Reference,
 ) -> Result<Explanation> {
-    let asked = repository_of(reference)?;
+    let mut asked = repository_of(reference)?;
+    let settings = Settings::read(&mirror.config.inputs.environment).await.unwrap_or_default();
+    let (rewrites, host) = (settings.rewrites("insteadof"), asked.name.scope());
+    let rewrite =
+        |url: &Secret| git::rules::users_url(&mirror.config, &rewrites, host, url.reveal());
+    asked.users_url = asked.users_url.as_ref().map(rewrite).map(Secret::new);
     let refs = reference.revisions.as_deref();
     let outlook = mirror.repositories.preview(lookup, &asked, refs.map(Revisions::as_str)).await;
     let withheld = outlook.iter().flat_map(|outlook| &outlook.withheld);

@@ -117,7 +117,7 @@ impl Fetch {
         let mut request = request
             .with(header::ACCEPT_ENCODING, encoding)
             .with(CDN_LOOP, &self.lookup.passed_mirrors);
-        if self.wanted == Freshness::Recheck && self.upstream().role == Role::Parent {
+        if self.wanted == Freshness::Recheck && self.upstream().parent_url().is_some() {
             request = request.with(RECHECK, "1");
         }
         let mut failures = 0;

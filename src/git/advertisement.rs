@@ -8,13 +8,15 @@ use http::{Method, header};
 use serde::{Deserialize, Serialize};
 
 use super::dependencies::Dependencies;
+use super::held_refs::{HeldRefs, repository_name};
 use super::ref_list::Listing;
 use super::remote::{self, Remote};
-use crate::base::{Error, Link, Result, Secret, TextMap, blocking_limited};
-use crate::config::{Credential, Role};
+use crate::base::revision::TAGS;
+use crate::base::{Code, Error, Link, Result, Secret, TextMap, blocking_limited};
+use crate::config::{Credential, PERSONAL_SUFFIX, Role};
 use crate::documents::{Fetch, Known, Miss, Page, REFS};
 use crate::service::{Lookup, Package, Remembered};
-use crate::store::Key;
+use crate::store::{Key, PinName};
 use crate::upstream::git::ref_discovery_request;
 use crate::upstream::git::wire::{self, RefDiscovery, Refs};
 use crate::upstream::{Access, Request, WITHHELD};
@@ -123,15 +125,37 @@ async fn by_git(remote: &Remote<'_>) -> Result<Advertisement, Miss> {
     let mut connection = remote.connect(&git).await?;
     let _slot = remote.deps.client.download_slot(&remote.package.upstream).await;
     let arguments = ["-c", "protocol.version=0", "ls-remote", "--symref", "--", "origin"];
-    let output = connection.run(&arguments, "").await.map_err(classify)?;
+    let is_parent = remote::users_parent(remote.package, remote.users_url).is_some();
+    let output =
+        connection.run(&arguments, "").await.map_err(|error| classify(error, is_parent))?;
     let refs =
         blocking_limited(move || Refs::of_lines(output.split(|&byte| byte == b'\n'))).await?;
-    Ok(Advertisement::new(remote, Listing { refs, ..Listing::default() }))
+    let denied = if is_parent { unlisted_tags(remote, &refs).await? } else { BTreeSet::new() };
+    Ok(Advertisement::new(remote, Listing { refs, denied, ..Listing::default() }))
 }
 
-/// Tells a missing repository from other failures, which only git's message can show.
-fn classify(error: Error) -> Miss {
+/// The pinned tags that `refs` lack. A plugmirror goes on listing a tag that upstream has deleted,
+/// so it leaves out only what it withholds.
+async fn unlisted_tags(remote: &Remote<'_>, refs: &Refs) -> Result<BTreeSet<String>> {
+    let own = repository_name(remote.package);
+    let shared = own.upstream.trim_end_matches(PERSONAL_SUFFIX).to_owned();
+    let mut tags = BTreeSet::new();
+    // A personal copy starts with the pins of the shared one.
+    for name in [PinName { upstream: shared, ..own.clone() }, own] {
+        let pins = Box::pin(HeldRefs::read(&remote.deps.store, &name)).await?.list.pins;
+        tags.extend(
+            pins.keys().filter(|tag| !refs.ids.contains_key(&format!("{TAGS}{tag}"))).cloned(),
+        );
+    }
+    Ok(tags)
+}
+
+/// Tells a missing repository and a parent's denial from other failures, by git's message.
+fn classify(error: Error, is_parent: bool) -> Miss {
     let said = error.to_string().to_lowercase();
+    if is_parent && said.contains("plugmirror: ") && said.contains(" is denied") {
+        return Error::new(Code::Denied, error.to_string()).into();
+    }
     let signs =
         ["does not appear to be a git repository", "repository not found", "could not be found"];
     let is_absent = signs.iter().any(|sign| said.contains(sign));

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::advertisement::{self, Advertisement};
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;
-use super::remote::Remote;
+use super::remote::{Remote, users_parent};
 use crate::base::{Error, Result, Secret, Time};
 use crate::config::Role;
 use crate::documents::Known;
@@ -172,6 +172,12 @@ async fn at_upstream(
     };
     let own_copy = deps.held(lookup, &personal).await?;
     let is_personal = own_copy.exists();
+    let extended = lookup.with_stale_timeout(lookup.stale_timeout + USER_GIT_TIMEOUT);
+    if users_parent(&package, request.users_url.as_ref()).is_some()
+        && (is_personal || !deps.config.offline)
+    {
+        return read(deps, &extended, &personal, request.users_url.as_ref()).await;
+    }
     let allotted = if is_personal { allotted.with_short_deadline() } else { allotted };
     let shared = read(deps, &allotted, &package, None).await;
     let (held, error) = match &shared {
@@ -203,7 +209,6 @@ async fn at_upstream(
             return Ok(Known { stale: error, ..Known::of(Some(Arc::new(found))) });
         }
     }
-    let extended = lookup.with_stale_timeout(lookup.stale_timeout + USER_GIT_TIMEOUT);
     let own = read(deps, &extended, &personal, request.users_url.as_ref()).await;
     // git takes a web page for a repository without refs, which would hide the real failure.
     let is_page = |own: &Found| {

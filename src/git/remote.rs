@@ -2,6 +2,7 @@
 
 use super::connection::Connection;
 use super::dependencies::Dependencies;
+use super::url_map::is_at_a_mirror;
 use crate::base::{Link, Result, Secret};
 use crate::config::Role;
 use crate::service::{Lookup, Package};
@@ -29,6 +30,12 @@ pub fn link(package: &Package, spelling: &str) -> Link {
     upstream.url.child(route.into_iter().chain(spelling.split('/')))
 }
 
+/// The URL that the user's git was given, if it leads to a plugmirror that is not configured.
+pub fn users_parent<'a>(package: &Package, users_url: Option<&'a Secret>) -> Option<&'a Secret> {
+    let is_parent = package.upstream.role == Role::Parent;
+    users_url.filter(|url| !is_parent && is_at_a_mirror(url.reveal(), package.name.scope()))
+}
+
 impl<'a> Remote<'a> {
     pub fn repository(&self) -> Repository {
         let access = Access { token_as_password: self.token_as_password, ..Access::default() };
@@ -46,6 +53,9 @@ impl<'a> Remote<'a> {
     /// another host than the upstream, it is tried only if an `insteadOf` rule of the user's covers
     /// it. A parent's URL is left out, since a parent has no use for the user's credentials.
     fn users_urls(&self, link: &Link, settings: &Settings) -> Vec<Secret> {
+        if let Some(url) = users_parent(self.package, self.users_url) {
+            return vec![url.clone()];
+        }
         let (name, upstream) = (&self.package.name, &self.package.upstream);
         let is_parent = upstream.role == Role::Parent;
         let own_host = upstream.url.reveal().host_str();

@@ -139,6 +139,10 @@ impl BothSides<'_> {
             Ok(known) => known.stale.clone(),
             Err(error) => Some(error.clone()),
         });
+        // The user's set-up may lead to a parent, whose refusal ends even what is pinned.
+        if let Some(refusal) = stale.as_ref().filter(|error| error.code.is_policy()) {
+            return Ok((Err(refusal.clone()), None));
+        }
         let has_pins = !pinned.is_empty();
         let fallback = shared.as_ref().and_then(|it| self.fallback(it, has_pins));
         let may_supply = matches!(fallback, None | Some(Fallback::UseHeld | Fallback::AskAsUser));

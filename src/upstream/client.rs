@@ -15,7 +15,7 @@ use super::request::Request;
 use super::transport::Transport;
 use super::{Body, Health, Permits, Response};
 use crate::base::{Clock, Code, Error, Link, Result, Secret, Time, causes, sources};
-use crate::config::{Config, Credential, MAX_PERSONAL_UPSTREAMS, Role, Upstream};
+use crate::config::{Config, Credential, MAX_PERSONAL_UPSTREAMS, Upstream};
 use crate::telemetry::Metrics;
 
 /// The `concurrency` of an upstream that only a user's set-up names.
@@ -219,7 +219,7 @@ impl Client {
                 .body(request.body.clone());
         }
         let timeout = match request.method {
-            _ if request.is_bulk && upstream.role == Role::Parent => PARENT_TIMEOUT,
+            _ if request.is_bulk && upstream.parent_url().is_some() => PARENT_TIMEOUT,
             Method::GET => READ_TIMEOUT.max(upstream.users.request_timeout),
             // A registry may download a published archive before it answers.
             _ => READ_TIMEOUT * 5,
@@ -238,7 +238,7 @@ impl Client {
             status: received.status(),
             headers: std::mem::take(received.headers_mut()),
             link: link.clone(),
-            is_from_parent: upstream.role == Role::Parent,
+            is_from_parent: upstream.parent_url().is_some(),
             login_advice: super::personal::login_advice(upstream),
             body: self.body(upstream, link, received),
             permits: Permits::default(),

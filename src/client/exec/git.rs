@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
 use tokio::sync::Mutex;
@@ -12,6 +13,7 @@ use super::runs::ToolRun;
 use crate::base::{Error, Result, Secret, blocking, program};
 use crate::client::plan::git::unserved;
 use crate::client::project::terraform::{GitSource, RemotePackage};
+use crate::config::Config;
 use crate::ecosystems::common::Destination;
 use crate::ecosystems::git::routes::{REDIRECT_SEPARATOR, USER};
 use crate::ecosystems::git::rules::{self, Redirect, section};
@@ -31,6 +33,7 @@ const FILE: &str = "mirror.gitconfig";
 /// git matches a rule letter for letter, so a URL with a user or a token needs a rule of its own.
 /// Often only the command knows that URL. So git has a shim, and gets the rule just before it runs.
 pub struct GitRules {
+    config: Arc<Config>,
     url_map: UrlMap,
     /// The user's own `insteadOf` and `pushInsteadOf` rules.
     rewrites: Vec<Rewrite>,
@@ -93,8 +96,16 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<(Variables, Option<GitRules>
     text += &section("http", Some(&format!("{base}/")), &[("proxy", "")]);
     let (base, ours) = (base.to_owned(), launch.folder.join(FILE));
     let written = Mutex::new((Vec::new(), text));
-    let rules =
-        GitRules { url_map, rewrites, push_rewrites, base, key, path: ours.clone(), written };
+    let rules = GitRules {
+        config: Arc::clone(&mirror.config),
+        url_map,
+        rewrites,
+        push_rewrites,
+        base,
+        key,
+        path: ours.clone(),
+        written,
+    };
     rules.add(redirects).await?;
 
     // Of two equally long rules, git takes the one that it reads first, so the mirror's rules are
@@ -158,8 +169,9 @@ impl GitRules {
     fn sections(&self, number: usize, redirect: &Redirect) -> String {
         let Redirect { from, host, path } = redirect;
         let at_mirror = format!("{}/git/{host}{REDIRECT_SEPARATOR}{number}/", self.base);
+        let start = rules::users_url(&self.config, &self.rewrites, host, from);
         let header =
-            format!("{USER}: {}.{}.{}", self.key.reveal(), BASE64.encode(from), path.len());
+            format!("{USER}: {}.{}.{}", self.key.reveal(), BASE64.encode(start), path.len());
         let push = rules::push_target(redirect, &self.rewrites, &self.push_rewrites);
         [
             section("url", Some(&format!("{at_mirror}{path}")), &[("insteadOf", from)]),

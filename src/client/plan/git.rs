@@ -153,5 +153,6 @@ fn locate(
     };
     let name =
         planner.record(names::name_in_url(&host, &path).map_err(|error| error.about(file)))?;
+    let users_url = rules::users_url(&planner.mirror.config, rewrites, &host, &users_url);
     Some(GitRequest { name, users_url: Some(Secret::new(users_url)) })
 }

@@ -259,6 +259,7 @@ impl<'a> ContextBuilder<'a> {
         moved.serves.push(authority(upstream.url.reveal()));
         let first = services.values().next();
         moved.url = first.and_then(|url| url.join("/").ok()).map_or(moved.url, Link::api);
+        moved.users.parent_url = first.and_then(plugmirror_at);
         moved.services =
             Some(services.iter().map(|(name, url)| (*name, redacting_link(url))).collect());
         self.personal(moved, token)
@@ -273,7 +274,8 @@ impl<'a> ContextBuilder<'a> {
         }
         let index = self.mirror.config.upstreams.len() + self.upstream_count;
         self.upstream_count += 1;
-        let users = UserSettings { is_user_defined: true, ..self.users(token) };
+        let parent_url = upstream.users.parent_url.clone();
+        let users = UserSettings { is_user_defined: true, parent_url, ..self.users(token) };
         Ok(Arc::new(Upstream { index, users, credential_problem: None, ..upstream.personal() }))
     }
 
@@ -315,11 +317,21 @@ fn upstream_at(url: &str) -> Result<Upstream> {
 }
 
 fn network_mirror(name: String, url: &str) -> Result<Upstream> {
-    let upstream = upstream_at(url)?;
+    let mut upstream = upstream_at(url)?;
+    upstream.users.parent_url = plugmirror_at(upstream.url.reveal());
     let url = Link::redacted(upstream.url.reveal().clone());
     let serves = vec!["*".to_owned()];
     // The tools install from a mirror that lists no hashes.
     Ok(Upstream { name, url, serves, role: Role::NetworkMirror, allows_unhashed: true, ..upstream })
+}
+
+/// The context's URL, if `service` is a plugmirror's URL for providers or modules.
+fn plugmirror_at(service: &Url) -> Option<Link> {
+    let (base, route) = service.path().rsplit_once("/terraform/")?;
+    let route: Vec<&str> = route.split_terminator('/').collect();
+    let mut context = service.clone();
+    context.set_path(&format!("{base}/"));
+    matches!(route[..], ["mirror"] | ["providers" | "modules", _]).then(|| redacting_link(&context))
 }
 
 /// Wraps `url` so that it prints without its path if the path holds another mirror's token.

@@ -5,7 +5,10 @@
 
 use std::fmt::Write;
 
-use crate::git::url_map::{UrlMap, split_url};
+use url::Url;
+
+use crate::config::Config;
+use crate::git::url_map::{UrlMap, is_at_a_mirror, split_url};
 use crate::upstream::git::user::{Rewrite, rewritten};
 
 /// URLs that start with `from` lead to the repositories at `host` whose paths start with `path`.
@@ -87,10 +90,22 @@ pub fn for_user(url_map: &UrlMap, own: &[Rewrite], urls: &[String]) -> Vec<Redir
     redirects_for(url_map, own, starts)
 }
 
+/// What the user's git makes of a `url` for `host`. That is the URL itself, unless the user's `own`
+/// rules lead to a plugmirror, which is then a parent. This configuration's own `serve` is none.
+pub fn users_url(config: &Config, own: &[Rewrite], host: &str, url: &str) -> String {
+    let is_other = |url: &String| {
+        Url::parse(url)
+            .is_ok_and(|url| config.serve_urls.iter().all(|own| own.origin() != url.origin()))
+    };
+    let at_parent = rewritten(own, url).filter(|url| is_at_a_mirror(url, host)).filter(is_other);
+    at_parent.unwrap_or_else(|| url.to_owned())
+}
+
 /// The host that the user's `own` rules would send a redirected URL to, if nothing serves it. An
 /// ssh host with the same path is most likely an alias, which picks a key.
 pub fn overruled(url_map: &UrlMap, own: &[Rewrite], redirect: &Redirect) -> Option<String> {
-    let target = rewritten(own, &redirect.from).filter(|url| url_map.locate(url).is_none())?;
+    let target = rewritten(own, &redirect.from)
+        .filter(|url| url_map.locate(url).is_none() && !is_at_a_mirror(url, &redirect.host))?;
     let (host, path) = split_url(&target)?;
     (target.starts_with("http") || path != redirect.path).then_some(host)
 }

@@ -391,3 +391,33 @@ async fn only_leaves_a_developers_other_repositories_to_their_host() {
     }
     assert_has(print(&["--only", "other.test/acme"]).await.expect(2).err, HOST);
 }
+
+#[tokio::test]
+async fn a_plugmirror_in_the_users_git_rules_is_a_parent_whose_denials_hold() {
+    let (host, mut central) = net().await;
+    let rules = central.cli.ok(&["client-config", "git", "--url", &central.base]).await.out;
+    let other = GitServer::start().await;
+    let cli = user(&Cli::new(&config(&other, "")), &rules);
+    let clone = format!(
+        "rm -rf x; git -c advice.detachedHead=false clone -q --branch v2.0.0 git@{HOST}:{NET} x; cat x/payload"
+    );
+    for cli in [&cli, &user(&Cli::new(&format!("parent: {}", central.base)), &rules)] {
+        let ran = under_exec(cli, &[], &clone).await.expect(0);
+        assert_eq!((&*ran.out, &*ran.err), ("two", ""));
+    }
+    let reference = format!("git:{HOST}/{NET}");
+    for rule in [format!("{reference}@v2.0.0"), reference.clone()] {
+        let policy = format!("{{policy: {{deny: ['{rule}']}}, git:");
+        central.reload_with(&config(&host, "").replace("{git:", &policy)).await;
+        under_exec(&cli, &[], &clone).await.expect(128);
+        for command in ["explain", "prefetch"] {
+            assert_has(
+                cli.run(&[command, &format!("{reference}@v2.0.0")]).await.expect(1).all(),
+                "is denied",
+            );
+        }
+    }
+    central.stop().await;
+    assert_has(under_exec(&cli, &[], &clone).await.expect(128).err, "denied by the rule");
+    assert!(other.origin.asked().is_empty());
+}

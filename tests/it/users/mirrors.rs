@@ -207,3 +207,33 @@ async fn a_parent_that_is_down_still_gets_the_hosts_that_the_project_names() {
     assert_eq!(running.tool().versions(Eco::Module, "demo").await.unwrap_err().status, 502);
     assert_eq!(company.registry.requests(), 0);
 }
+
+#[tokio::test]
+async fn a_plugmirror_in_the_users_set_up_is_a_parent_whose_denials_hold() {
+    for (eco, part) in KINDS.into_iter().flat_map(|eco| [(eco, ""), (eco, "@1.0.0")]) {
+        let (company, theirs) = (Company::public().await, theirs().await);
+        let auth = "auth: {tokens: [{name: ci, token: s3cret}]}\n";
+        let mut central = Mirror::start(&format!("{auth}{}", theirs.config(""))).await;
+        let print = ["client-config", "terraform", "--token-name", "ci", "--url", &central.base];
+        let cli = company.user(&format!("cache: {{ttl: 0s}}\n{}", listed("")));
+        cli.write(".terraformrc", central.cli.ok(&print).await.out);
+        assert_eq!(Running::start(&cli, &[]).await.install(eco).await, b"theirs");
+
+        let rule = format!("{}{part}", eco.reference("demo"));
+        central.reload_with(&format!("{auth}{}", crate::parents::denying(&theirs, &rule))).await;
+        for is_down in [false, true] {
+            if is_down {
+                central.stop().await;
+            }
+            let running = Running::start(&cli, &[]).await;
+            let refusal = running.tool().install(eco, "demo", "1.0.0").await.unwrap_err();
+            refusal.assert_error(403, "denied", "denied by the rule");
+            let ran = cli.run(&["prefetch", &eco.reference("demo")]).await.expect(1);
+            assert!(
+                ran.out.contains("denied by the rule") && !ran.all().contains("~token"),
+                "{ran:?}"
+            );
+        }
+        assert_eq!(company.registry.requests(), 0);
+    }
+}
