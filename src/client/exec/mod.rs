@@ -3,6 +3,7 @@
 mod child;
 mod command;
 mod git;
+mod influxdb;
 mod init;
 mod launch;
 mod proxy;
@@ -20,7 +21,6 @@ use super::project::remote_sources::remote_sources;
 use crate::base::{Clock, Result, blocking};
 use crate::config::{Config, DEFAULT_CONTEXT, Listen};
 use crate::ecosystems::common::{Destination, platforms};
-use crate::ecosystems::influxdb;
 use crate::server::Server;
 use crate::service::Lookup;
 use crate::store::PrivateFolder;
@@ -77,7 +77,7 @@ pub async fn run(
     child.args(command.iter().skip(1)).env("PLUGMIRROR_URL", &url);
     child.envs(launch.common.iter().cloned());
     child.envs(Box::pin(terraform::prepare(&launch)).await?);
-    child.envs(influxdb::setup::VARIABLES.map(|(name, route)| (name, format!("{url}{route}"))));
+    child.envs(influxdb::prepare(&launch));
     let mut git_rules = None;
     if options.mirrors_git {
         let variables;

@@ -124,3 +124,21 @@ async fn another_replica_serves_the_file_from_the_bucket_in_an_outage() {
     let second = Mirror::start(&config).await;
     assert_eq!(file(&second, "mad_check/main.py").await.text(), "1.0.0");
 }
+
+#[tokio::test]
+async fn exec_keeps_a_users_own_repository_and_index_and_says_so() {
+    let registry = Registry::start().await;
+    let cli = Cli::new(&registry.config(""));
+    let served = format!("{}/index.json", registry.api.url);
+    for name in ["INFLUXDB3_PLUGIN_REPO", "REGISTRY_INDEX_URL"] {
+        let print = ["exec", "--", "printenv", name];
+        let own = "https://ci:hidden@plugins.corp.test/main/";
+        let ran = cli.with(name, own).ok(&print).await;
+        assert_eq!(ran.out.trim(), own);
+        assert!(
+            ran.err.contains("plugins.corp.test is not mirrored") && !ran.err.contains("hidden")
+        );
+        let ran = cli.with(name, &served).ok(&print).await;
+        assert!(ran.out.contains("/influxdb/") && ran.err.is_empty(), "{ran:?}");
+    }
+}
