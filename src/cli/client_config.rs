@@ -17,12 +17,12 @@ use crate::ecosystems::common::{
 use crate::ecosystems::{self, git};
 use crate::mirror::Mirror;
 use crate::server::ca_file;
-use crate::server::contexts::Contexts;
+use crate::server::contexts::{Contexts, opened_by};
 use crate::service::Lookup;
 use crate::store::PrivateFolder;
 
 /// Print what to paste into a client's configuration
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(after_help = "\
 Examples:
   plugmirror client-config terraform >> ~/.terraformrc
@@ -50,10 +50,14 @@ fn known_clients() -> impl TypedValueParser<Value = &'static ClientSetup> {
     })
 }
 
-pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
-    let Arguments { client, mut url, token_name, only } = arguments;
+pub async fn run(arguments: Arguments, mut invocation: Invocation) -> Exit {
+    let Arguments { client, mut url, token_name, only } = arguments.clone();
     if !only.is_empty() && !["git", "terragrunt"].contains(&client.name) {
         return Err(Failure::Usage("--only is for the set-ups of git and Terragrunt".to_owned()));
+    }
+    if invocation.named_context.is_none() {
+        invocation.named_context =
+            only_context(&invocation.config, token_name.as_deref(), url.clone());
     }
     let context = invocation.context();
     let config = &invocation.config;
@@ -91,8 +95,15 @@ pub async fn run(arguments: Arguments, invocation: Invocation) -> Exit {
     let reply = if is_this_mirror || config.offline {
         None
     } else {
-        Some(Box::pin(other_mirror::ask(config, &base, token.as_ref(), scratch.path())).await?)
+        let may_change_context = invocation.named_context.is_none() && !base.contains("/c/");
+        let asking =
+            other_mirror::ask(config, &base, token.as_ref(), may_change_context, scratch.path());
+        Some(Box::pin(asking).await?)
     };
+    if let Some(Reply::OtherContext(name)) = reply {
+        invocation.named_context = Some(name);
+        return Box::pin(run(arguments, invocation)).await;
+    }
     let ((mirror, lookup), needs_token, contexts) = match reply {
         Some(Reply::Reached { child, needs_token, contexts }) => (child, needs_token, contexts),
         unknown => {
@@ -167,6 +178,17 @@ fn take_token(url: &mut Url) -> Option<Secret> {
     let token = percent_encoding::percent_decode_str(url.password()?).decode_utf8_lossy();
     let token = Secret::new(token);
     url.set_password(None).and(url.set_username("")).ok().map(|()| token)
+}
+
+/// The one context that the chosen token opens, if the local configuration has that token and the
+/// URL names no context.
+fn only_context(config: &Config, token_name: Option<&str>, mut url: Option<Url>) -> Option<String> {
+    let given = url.as_mut().and_then(take_token);
+    let mut tokens = config.auth.iter().flat_map(|auth| &auth.tokens);
+    let token =
+        tokens.find(|one| Some(&*one.name) == token_name || Some(&one.token) == given.as_ref())?;
+    let mut opened = opened_by(config, &token.grant);
+    opened.pop().filter(|_| opened.is_empty() && url.is_none_or(|url| !url.path().contains("/c/")))
 }
 
 fn token_named(config: &Config, name: &str, context: &str) -> Result<Secret, Failure> {

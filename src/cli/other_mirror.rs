@@ -10,11 +10,11 @@ use rustls::pki_types::pem::PemObject;
 use url::Url;
 
 use super::invocation::{Failure, Invocation, load_config};
-use crate::base::{Error, Result, Secret, blocking, json};
+use crate::base::{Error, Result, Secret, blocking, is_path_segment, json};
 use crate::config::{Config, Inputs, StorePlace, Upstream};
 use crate::mirror::Mirror;
 use crate::server::ca_file;
-use crate::server::contexts::{self, Contexts};
+use crate::server::contexts::{self, ClientAccess, Contexts};
 use crate::service::Lookup;
 use crate::upstream::{Access, Request};
 
@@ -28,6 +28,8 @@ pub enum Reply {
         contexts: Contexts,
     },
     NeedsToken,
+    /// The token opens only this other context.
+    OtherContext(String),
     Unreachable(Error),
 }
 
@@ -36,6 +38,7 @@ pub async fn ask(
     local: &Config,
     base: &str,
     token: Option<&Secret>,
+    may_change_context: bool,
     scratch: &std::path::Path,
 ) -> Result<Reply, Failure> {
     let mut url = Url::parse(base).map_err(|cause| Failure::Usage(format!("{base}: {cause}")))?;
@@ -55,23 +58,47 @@ pub async fn ask(
         mirror.config.upstreams.first().ok_or_else(|| Error::internal("there is no parent"))?;
     let anonymous = Upstream { credential: None, ..Upstream::clone(parent) };
 
-    // The first request has no token, to find out whether clients need a token at all.
-    let first = mirror.clock.within(REQUEST_TIMEOUT, read_contexts(&mirror, &anonymous)).await;
-    let first = match first.unwrap_or_else(|| Err(Error::timeout("it gave no answer in time"))) {
-        Ok(first) => first,
-        Err(error) => return Ok(Reply::Unreachable(error)),
+    let find_out = async {
+        if let Some(access) = read_access(&mirror, parent).await? {
+            return Ok(access);
+        }
+        // An older mirror shows that it needs a token only by refusing a request without one.
+        let refusal = read_contexts(&mirror, &anonymous).await?.err();
+        let needs_token = matches!(refusal, Some((StatusCode::UNAUTHORIZED, _)));
+        Ok(ClientAccess { needs_token, instead: Vec::new() })
     };
-    let needs_token = matches!(first, Err((StatusCode::UNAUTHORIZED, _)));
+    let access = mirror.clock.within(REQUEST_TIMEOUT, find_out).await;
+    let ClientAccess { needs_token, instead } =
+        match access.unwrap_or_else(|| Err(Error::timeout("it gave no answer in time"))) {
+            Ok(access) => access,
+            Err(error) => return Ok(Reply::Unreachable(error)),
+        };
     if needs_token && token.is_none() {
         return Ok(Reply::NeedsToken);
     }
-    let last = if needs_token { read_contexts(&mirror, parent).await? } else { first };
+    if let [only] = &instead[..]
+        && may_change_context
+        && is_path_segment(only)
+    {
+        return Ok(Reply::OtherContext(only.clone()));
+    }
+    let last = read_contexts(&mirror, parent).await?;
     let unknown_token = |status| format!("{base} answered {status}: it does not know this token");
     let contexts = last.map_err(|(status, refusal)| match status {
         StatusCode::UNAUTHORIZED => Error::upstream(unknown_token(status)),
         _ => refusal,
     })?;
     Ok(Reply::Reached { child: (mirror, lookup), needs_token, contexts })
+}
+
+/// Returns `None` if the mirror does not say, as an older one does not.
+async fn read_access(mirror: &Mirror, parent: &Upstream) -> Result<Option<ClientAccess>> {
+    let request = Request::json(parent.url.child([contexts::ACCESS_ROUTE]), &Access::default());
+    let mut response = mirror.client.send(parent, &request).await?;
+    if !response.status.is_success() || !response.is_from_a_mirror() {
+        return Ok(None);
+    }
+    json::parse(&response.small_body().await?).map(Some)
 }
 
 /// The inner error is a 4xx from the remote mirror. The outer error is any other failure.

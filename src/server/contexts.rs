@@ -1,4 +1,4 @@
-//! Tells `client-config --url` which other contexts its user can reach.
+//! Tells `client-config --url` whether it needs a token, and which contexts its user can reach.
 
 use serde::{Deserialize, Serialize};
 
@@ -21,4 +21,19 @@ impl Contexts {
         };
         Contexts { others: config.contexts.keys().filter(is_shown).cloned().collect() }
     }
+}
+
+/// Answers without a token too, so that asking leaves no refusal in the audit log.
+pub const ACCESS_ROUTE: &str = "access.json";
+
+#[derive(Serialize, Deserialize)]
+pub struct ClientAccess {
+    pub needs_token: bool,
+    /// If the request's token does not open this context: the contexts that it does open.
+    pub instead: Vec<String>,
+}
+
+/// The names of the contexts that `grant` opens.
+pub fn opened_by(config: &Config, grant: &Grant) -> Vec<String> {
+    config.contexts.keys().filter(|name| grant.opens(name)).cloned().collect()
 }

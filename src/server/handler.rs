@@ -12,7 +12,7 @@ use tracing::Instrument;
 use super::auth::PathToken;
 use super::body::Body;
 use super::connection::Connection;
-use super::contexts::{self, Contexts};
+use super::contexts::{self, ClientAccess, Contexts};
 use super::delivery::Delivery;
 use super::exchange::{Exchange, Resolved};
 use super::locate::{self, Located};
@@ -111,6 +111,9 @@ impl RequestHandler<'_> {
         let ecosystem = found.map(|(position, _)| position);
         resolved.series = Series { ecosystem, is_file: route.is_file };
         resolved.context = Some(Arc::clone(located.context));
+        if located.path == [contexts::ACCESS_ROUTE] && request.method == Method::GET {
+            return Box::pin(self.describe_access(&located.context.name)).await;
+        }
         let mut grant = None;
         if let Some(auth) = site.auth.as_ref().filter(|_| route.audience == Audience::Clients) {
             let in_path = in_path.as_ref().map(|token| PathToken {
@@ -148,6 +151,16 @@ impl RequestHandler<'_> {
         Box::pin(self.ask_ecosystem(located, route, query, key, body, resolved))
             .instrument(id.span())
             .await
+    }
+
+    async fn describe_access(self, context: &str) -> Result<(Response<Body>, Outcome)> {
+        let mut access =
+            ClientAccess { needs_token: self.site.auth.is_some(), instead: Vec::new() };
+        if let Some(auth) = &self.site.auth {
+            access.instead = auth.contexts_instead(self.exchange, context).await?;
+        }
+        let response = responses::uncached(Document::json(&access)?, self.exchange.request);
+        Ok((response.await?, Outcome::Hit))
     }
 
     async fn ask_ecosystem(

@@ -17,8 +17,10 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderMap, header};
 use tracing::Instrument;
 
+use super::contexts::opened_by;
 use super::exchange::Exchange;
 use super::locate::Located;
+use super::request_id::RequestId;
 use crate::base::{Code, Error, Result, Secret, Time};
 use crate::ecosystems;
 use crate::ecosystems::common::{LinkSigner, path_token};
@@ -137,6 +139,37 @@ impl Authenticator {
             }
         };
         let (token, valid) = token.zip(valid).ok_or_else(|| unauthenticated(refusal))?;
+        let identity = self.identify(&token, valid, id).await?;
+        let name = who.insert(identity.name);
+        if identity.grant.opens(context) {
+            return Ok(Some(identity.grant));
+        }
+        let mut message =
+            format!("the credential of `{name}` does not open the context `{context}`");
+        if let Some(other) = opened_by(&self.mirror.config, &identity.grant).first() {
+            message += &format!("; it opens `{other}`, which is at /c/{other}");
+        }
+        Err(Error::new(Code::WrongContext, message))
+    }
+
+    /// The contexts that the request's token opens in place of `context`, if it has such a token.
+    pub async fn contexts_instead(
+        &self,
+        exchange: Exchange<'_>,
+        context: &str,
+    ) -> Result<Vec<String>> {
+        let Some(token) = presented_token(&exchange.request.headers) else { return Ok(Vec::new()) };
+        let grant = self.identify(&token, &self.tokens, exchange.id).await?.grant;
+        Ok(if grant.opens(context) { Vec::new() } else { opened_by(&self.mirror.config, &grant) })
+    }
+
+    /// Whose token this is: one of the `valid` static tokens, or an OIDC token.
+    async fn identify(
+        &self,
+        token: &str,
+        valid: &[(Digest, Identity)],
+        id: &RequestId,
+    ) -> Result<Identity> {
         let digest = Digest::of(token.as_bytes());
         // Every token is compared, so that timing does not show which one matched.
         let mut known = None;
@@ -145,20 +178,12 @@ impl Authenticator {
                 known = Some(identity.clone());
             }
         }
-        let known = known.or_else(|| self.oidc.cached_identity(digest, self.mirror.clock.now()));
-        let identity = match known {
-            Some(identity) => identity,
+        match known.or_else(|| self.oidc.cached_identity(digest, self.mirror.clock.now())) {
+            Some(identity) => Ok(identity),
             None => {
-                let verify = Box::pin(self.oidc.verify(&self.mirror, &token, digest));
-                verify.instrument(id.span()).await?
+                Box::pin(self.oidc.verify(&self.mirror, token, digest)).instrument(id.span()).await
             }
-        };
-        let name = who.insert(identity.name);
-        if identity.grant.opens(context) {
-            return Ok(Some(identity.grant));
         }
-        let message = format!("the credential of `{name}` does not open the context `{context}`");
-        Err(Error::new(Code::WrongContext, message))
     }
 
     async fn link_key(&self) -> Result<Arc<(LinkKey, Time)>> {

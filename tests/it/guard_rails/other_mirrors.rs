@@ -73,3 +73,23 @@ async fn it_says_when_it_cannot_ask() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_token_for_one_context_leads_to_it_and_nothing_is_refused_on_the_way() {
+    let registry = Registry::start().await;
+    let auth = "auth: {tokens: [{name: one, token: for-one, contexts: [team]}, {name: two, token: for-two, contexts: [other, team]}]}";
+    let (mirror, laptop) = (central(&registry, auth).await, laptop());
+    let url = |token: &str| mirror.base.replace("://", &format!("://:{token}@"));
+    for (cli, flags) in
+        [(&laptop, ["--url", &url("for-one")]), (&mirror.cli, ["--token-name", "one"])]
+    {
+        let ran = cli.ok(&[&["client-config", "terraform"], &flags[..]].concat()).await;
+        assert!(ran.out.contains("/c/team/") && ran.out.contains("team.test"), "{ran:?}");
+        assert_eq!(ran.err, "");
+    }
+    assert!(!mirror.logs().contains("refusal"), "{}", mirror.logs());
+    let ambiguous = laptop.run(&["client-config", "terraform", "--url", &url("for-two")]).await;
+    assert_has(ambiguous.expect(1).err, "it opens `other`");
+    let named = ["client-config", "git", "--url", &url("for-one"), "--context", "other"];
+    assert_has(laptop.run(&named).await.expect(1).err, "it opens `team`");
+}
