@@ -13,6 +13,7 @@ mod dependencies;
 mod fetch;
 mod held_refs;
 pub mod lfs;
+mod lfs_pointer;
 pub mod local;
 mod lru_cache;
 mod merging;

@@ -54,6 +54,11 @@ pub fn name(host: &str, segments: &[&str]) -> Result<Name> {
     Ok(name)
 }
 
+/// Whether `url` has the form that a plugmirror gives the repositories of `host`.
+pub fn is_at_a_mirror(url: &str, host: &str) -> bool {
+    url.starts_with("http") && url.contains(&format!("/{ECOSYSTEM_NAME}/{host}/"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

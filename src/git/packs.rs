@@ -13,7 +13,7 @@ use futures_util::future::try_join_all;
 
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;
-use super::lfs::Pointer;
+use super::lfs_pointer::Pointer;
 use super::ref_list::{Pack, RefList};
 use super::stored;
 use crate::artifacts::Pin;

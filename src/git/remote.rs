@@ -2,7 +2,7 @@
 
 use super::connection::Connection;
 use super::dependencies::Dependencies;
-use super::url_map::is_at_a_mirror;
+use super::names::is_at_a_mirror;
 use crate::base::{Link, Result, Secret};
 use crate::config::Role;
 use crate::service::{Lookup, Package};

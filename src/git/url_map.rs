@@ -46,11 +46,6 @@ pub fn split_url(url: &str) -> Option<(String, &str)> {
     Some((normal_host(host.strip_suffix(own_port).unwrap_or(host))?, path.trim_start_matches('/')))
 }
 
-/// Whether `url` has the form that a plugmirror gives the repositories of `host`.
-pub fn is_at_a_mirror(url: &str, host: &str) -> bool {
-    url.starts_with("http") && url.contains(&format!("/{ECOSYSTEM_NAME}/{host}/"))
-}
-
 impl Repositories {
     pub async fn url_map(&self, lookup: &Lookup) -> UrlMap {
         let mut url_map = UrlMap::default();

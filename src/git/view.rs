@@ -11,7 +11,7 @@ use bytes::Bytes;
 use super::advertisement::Advertisement;
 use super::dependencies::Dependencies;
 use super::held_refs::HeldRefs;
-use super::lfs::{self, LfsFiles};
+use super::lfs_pointer::{self, LfsFiles};
 use super::objects::{self, lines};
 use super::packs::{LocalCopy, Packs};
 use super::ref_list::RefList;
@@ -210,7 +210,7 @@ impl View {
     }
 
     pub async fn lfs_files(&self, commit: &str) -> Result<LfsFiles> {
-        lfs::files_of(&self.git, commit, &tree::list(&self.git, commit).await?.0).await
+        lfs_pointer::files_of(&self.git, commit, &tree::list(&self.git, commit).await?.0).await
     }
 
     /// The commit that a clone checks out first, if this context may see it.

@@ -8,7 +8,8 @@ use std::fmt::Write;
 use url::Url;
 
 use crate::config::Config;
-use crate::git::url_map::{UrlMap, is_at_a_mirror, split_url};
+use crate::git::names::is_at_a_mirror;
+use crate::git::url_map::{UrlMap, split_url};
 use crate::upstream::git::user::{Rewrite, rewritten};
 
 /// URLs that start with `from` lead to the repositories at `host` whose paths start with `path`.

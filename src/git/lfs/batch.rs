@@ -7,11 +7,11 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::pointer::Pointer;
 use crate::artifacts::{Location, Offer};
 use crate::base::{Code, Error, Link};
 use crate::config::Role;
 use crate::documents::{Fetch, Miss};
+use crate::git::lfs_pointer::Pointer;
 use crate::upstream::git::Repository;
 use crate::upstream::{Access, Request};
 

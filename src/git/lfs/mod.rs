@@ -3,9 +3,8 @@
 
 mod batch;
 mod endpoints;
-mod pointer;
 mod server;
 
+pub use super::lfs_pointer::{LfsFiles, Pointer, files_of};
 pub use batch::MEDIA_TYPE;
-pub use pointer::{LfsFiles, Pointer, files_of};
 pub use server::LfsServer;

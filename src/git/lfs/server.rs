@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use super::batch;
 use super::endpoints::{self, Endpoint};
-use super::pointer::Pointer;
 use crate::artifacts::{Artifact, Offer, Signing, Source};
 use crate::base::{Error, Result, Time};
 use crate::documents::{Fetch, Known, Miss};
 use crate::git::connection::{Connection, joined};
 use crate::git::dependencies::Dependencies;
+use crate::git::lfs_pointer::Pointer;
 use crate::git::owner::{self, Found};
 use crate::git::{GitRequest, Repositories};
 use crate::service::{Freshness, Lookup, Package, Remembered};

@@ -5,9 +5,9 @@ use std::io::Read;
 
 use serde::{Deserialize, Serialize};
 
+use super::attributes::Index;
+use super::tree::{self, SYMLINK_MODE, TreeItem};
 use crate::base::{Error, Result, blocking};
-use crate::git::attributes::Index;
-use crate::git::tree::{self, SYMLINK_MODE, TreeItem};
 use crate::store::PinName;
 use crate::upstream::git::Git;
 use crate::verify::Digest;
