@@ -63,6 +63,23 @@ async fn real_terragrunt_with_real_opentofu_needs_nothing_but_exec() {
 
 #[tokio::test]
 #[ignore = "run by tests/interop.sh"]
+async fn real_terragrunt_locks_providers_through_its_provider_cache() {
+    let company = Company::start().await;
+    let files = [("terragrunt.hcl", String::new()), ("main.tf", needs_provider())];
+    let run = "terragrunt run --provider-cache --";
+    let script = format!("{run} init -upgrade && {run} providers lock -platform=darwin_arm64");
+    let (command, direct) = (["sh", "-c", &script], company.user(&files));
+    direct.run(&command).await.expect(0);
+    let (mirror, past) = (company.mirror("", ""), company.past_the_mirror());
+    for flags in [&[][..], &["--offline"]] {
+        let user = company.user(&files);
+        user.exec(&mirror, flags, &command).await.expect(0);
+        assert_eq!((user.tree(), company.past_the_mirror()), (direct.tree(), past));
+    }
+}
+
+#[tokio::test]
+#[ignore = "run by tests/interop.sh"]
 async fn real_terragrunt_is_refused_a_source_and_the_user_is_told_why() {
     let company = Company::start().await;
     let files = [("a/terragrunt.hcl", unit("tfr:///acme/vpc/aws?version=1.0.0"))];

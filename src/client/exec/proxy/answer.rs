@@ -13,6 +13,7 @@ use url::Url;
 
 use super::dial::Dialer;
 use super::forward::forward;
+use super::provider_cache;
 use crate::base::{Code, Error, Result, Secret, authority};
 use crate::ecosystems::common::path_token;
 use crate::server::body::Body;
@@ -22,7 +23,6 @@ use crate::verify::Digest;
 
 /// The user name in the proxy's URL. The password is [`Proxy::key`].
 pub const PROXY_USER: &str = "exec";
-/// The one path that the proxy answers itself.
 const DISCOVERY_PATH: &str = "/.well-known/terraform.json";
 
 pub struct Proxy {
@@ -31,6 +31,8 @@ pub struct Proxy {
     /// The path token of the user's context. Any local user can reach the port, so a caller that
     /// does not send this key gets the documents with the key removed, and nothing personal.
     pub key: Secret,
+    /// The private mirror.
+    pub mirror: Url,
     pub dialer: Dialer,
     pub is_offline: bool,
     /// The served hosts for which a "not mirrored" warning has been logged.
@@ -134,6 +136,9 @@ impl Proxy {
         document: Option<String>,
         request: Request<Incoming>,
     ) -> Result<ProxyResponse> {
+        if let Some(route) = provider_cache::route(request.uri()).filter(|_| document.is_some()) {
+            return provider_cache::relay(&self.dialer, url, &self.mirror, route, request).await;
+        }
         // A nested plugmirror may have this host as its upstream, and needs the real document.
         let agent = request.headers().get(header::USER_AGENT);
         let is_from_mirror = agent.is_some_and(|name| name.as_bytes().starts_with(b"plugmirror/"));
@@ -186,6 +191,7 @@ mod tests {
         let proxy = |is_offline| Proxy {
             documents: BTreeMap::new(),
             key: Secret::new("key"),
+            mirror: url.clone(),
             dialer: Dialer::new(UsersProxy::of(&Environment::default()), "").unwrap(),
             is_offline,
             warned_hosts: Mutex::default(),

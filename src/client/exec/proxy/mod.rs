@@ -8,12 +8,14 @@
 mod answer;
 mod dial;
 mod forward;
+mod provider_cache;
 mod users_proxy;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use serde_json::Value;
 use url::Url;
 
 use super::launch::{CA_CAN_BE_TRUSTED, Launch, Variables, write_private};
@@ -32,7 +34,7 @@ pub use users_proxy::exempt_mirror;
 /// `other_roots` replaces the default CA bundle that the command trusts besides the proxy's CA.
 pub async fn start(
     launch: &Launch<'_>,
-    documents: BTreeMap<Url, String>,
+    documents: BTreeMap<Url, Value>,
     other_roots: Option<PathBuf>,
     key: Secret,
 ) -> Result<Variables> {
@@ -56,9 +58,14 @@ pub async fn start(
     })
     .await?;
 
+    let private: Url = launch.to.base.parse().map_err(|cause| {
+        Error::malformed(format!("the private mirror's URL is malformed: {cause}"))
+    })?;
+    let served = |(url, services)| (host_key(&url), provider_cache::document(services, &private));
     let proxy = Arc::new(Proxy {
-        documents: documents.into_iter().map(|(url, text)| (host_key(&url), text)).collect(),
+        documents: documents.into_iter().map(served).collect(),
         key: key.clone(),
+        mirror: private.clone(),
         dialer,
         is_offline: mirror.config.offline,
         warned_hosts: Default::default(),

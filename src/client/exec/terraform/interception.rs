@@ -34,9 +34,9 @@ pub async fn prepare(
         return Ok(Variables::new());
     }
     let discovery = hosts.iter().filter_map(|(host, services)| {
-        Some((format!("https://{host}").parse().ok()?, Value::from(services.clone()).to_string()))
+        Some((format!("https://{host}").parse().ok()?, Value::from(services.clone())))
     });
-    let (on_loopback, documents): (BTreeMap<Url, String>, _) =
+    let (on_loopback, documents): (BTreeMap<Url, Value>, _) =
         discovery.partition(|(url, _)| is_loopback(url));
     if !on_loopback.is_empty() {
         let config = &launch.to.mirror.config;
