@@ -168,7 +168,7 @@ fn dispatch(CommandLine { command, common }: CommandLine) -> Exit {
     let _logs = logs::init(logs_json, level, serving.is_none());
 
     let mut warnings: Vec<String> = config.warnings.iter().map(ToString::to_string).collect();
-    if config.inputs.file.is_none() && Path::new("plugmirror.yaml").is_file() {
+    if config.inputs.file.is_none() && !is_remote && Path::new("plugmirror.yaml").is_file() {
         let unread =
             "plugmirror.yaml is not read unless you name it with --config or PLUGMIRROR_CONFIG";
         warnings.push(unread.to_owned());

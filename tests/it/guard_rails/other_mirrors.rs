@@ -79,6 +79,7 @@ async fn a_token_for_one_context_leads_to_it_and_nothing_is_refused_on_the_way()
     let registry = Registry::start().await;
     let auth = "auth: {tokens: [{name: one, token: for-one, contexts: [team]}, {name: two, token: for-two, contexts: [other, team]}]}";
     let (mirror, laptop) = (central(&registry, auth).await, laptop());
+    laptop.write("plugmirror.yaml", "contexts: {}");
     let url = |token: &str| mirror.base.replace("://", &format!("://:{token}@"));
     for (cli, flags) in
         [(&laptop, ["--url", &url("for-one")]), (&mirror.cli, ["--token-name", "one"])]
