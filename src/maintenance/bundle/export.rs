@@ -51,7 +51,9 @@ pub async fn export<W: Write + Send + 'static>(
                 continue;
             };
             names.extend(runtime.block_on(refs::pins(&mirror, &repository, &list))?);
-            ref_lists.push((refs::key(&repository), list));
+            if !list.packs.is_empty() {
+                ref_lists.push((refs::key(&repository), list));
+            }
         }
         names.sort();
         names.dedup();

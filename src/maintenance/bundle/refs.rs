@@ -18,9 +18,12 @@ pub fn key(repository: &PinName) -> Key {
 }
 
 /// The list of refs to export, or `None` if a pack was evicted, since a partial repository is
-/// useless.
+/// useless. The list is empty if only LFS objects are held, as when those alone needed a login.
 pub async fn to_export(mirror: &Mirror, repository: &PinName) -> Result<Option<RefList>> {
     let mut list = HeldRefs::read(&mirror.store, repository).await?.list;
+    if list.as_of == Time::default() && list.packs.is_empty() {
+        return Ok(Some(list));
+    }
     list.packs = list.held_packs().cloned().collect();
     for pack in &list.packs {
         if !mirror.store.has_file(pack.sha256, pack.size).await? {
