@@ -308,6 +308,9 @@ impl ModuleReader<'_> {
         let ModuleReader { deps, module, source, .. } = self;
         let LfsFiles { files, other_server } =
             lfs::files_of(git, commit, &tree::list(git, commit).await?.0).await?;
+        let is_own =
+            |server: &String| self.url_map.is_own_lfs_server(server, source.link.reveal().as_str());
+        let other_server = other_server.filter(|server| !is_own(server));
         let owner = owner.clone().filter(|_| other_server.is_none());
         let is_served = owner.is_some();
         let server = match owner {

@@ -88,6 +88,16 @@ impl UrlMap {
         self.locate(url).and_then(|(host, path)| name_in_url(&host, path).ok())
     }
 
+    /// Whether `server`, from a `.lfsconfig`, is where git-lfs would go for `repository` anyway.
+    pub fn is_own_lfs_server(&self, server: &str, repository: &str) -> bool {
+        let place = |url| {
+            let (host, path) = self.locate(url).or_else(|| split_url(url))?;
+            Some(name_in_url(&host, path).ok()?.to_string())
+        };
+        let named = server.trim_end_matches('/').strip_suffix("/info/lfs").and_then(place);
+        named.is_some() && named == place(repository)
+    }
+
     /// A URL that stands for the served repository `name`.
     pub fn address_of(&self, name: &Name) -> String {
         let folder = self.served.hosts.get(name.scope()).map_or("", String::as_str);

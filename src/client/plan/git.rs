@@ -71,7 +71,7 @@ pub async fn read_source(
             let default = resolved.view.default_commit().filter(|_| folder.is_empty());
             let default = default.filter(|commit| *commit != resolved.commit);
             for commit in [resolved.commit.as_str()].into_iter().chain(default) {
-                Box::pin(lfs_objects(planner, &asked, &resolved, commit, &file)).await;
+                Box::pin(lfs_objects(planner, &url_map, &asked, &resolved, commit, &file)).await;
             }
             Some((found, format!("{subject}: .gitmodules")))
         };
@@ -107,6 +107,7 @@ pub async fn read_source(
 /// Plans the LFS objects that a checkout of `commit` fetches.
 async fn lfs_objects(
     planner: &Planner<'_>,
+    url_map: &UrlMap,
     asked: &GitRequest,
     resolved: &Resolved,
     commit: &str,
@@ -118,7 +119,8 @@ async fn lfs_objects(
     }
     let LfsFiles { files, other_server } =
         planner.step(async |_| resolved.view.lfs_files(commit).await).await?;
-    if let Some(server) = other_server.filter(|_| !files.is_empty()) {
+    let is_own = |server: &str| url_map.is_own_lfs_server(server, &url_map.address_of(&asked.name));
+    if let Some(server) = other_server.filter(|server| !files.is_empty() && !is_own(server)) {
         let reason = format!("its .lfsconfig sends git-lfs to {}", masked_source(&server));
         let remedy = "keep the files on the repository's own host";
         planner.not_mirrored(NotMirrored::new(file, &asked.name.to_string(), &reason, remedy));

@@ -1,4 +1,4 @@
-//! Git LFS, by its protocol. `interop/lfs.rs` has the real git-lfs.
+//! Git LFS, by its protocol. `interop/gitea.rs` has the real git-lfs.
 
 use http::Method;
 use serde_json::{Value, json};
@@ -156,4 +156,20 @@ async fn a_registry_module_has_its_lfs_files_unless_its_settings_say_otherwise()
         mirror.evict_all();
         assert_eq!(mirror.install(Eco::Module, "net", "1.0.0").await.unwrap(), b"one");
     }
+}
+
+#[tokio::test]
+async fn settings_that_name_the_repositorys_own_server_change_nothing() {
+    let ((host, _files), registry) = (host().await, Registry::start().await);
+    let settings = format!("[lfs]\nurl = {}/{NET}.git/info/lfs\n", host.origin.url);
+    host.commit(NET, "v3.0.0", &[(".lfsconfig", &settings)]);
+    host.make_private("token");
+    registry.publish_module("net", "3.0.0", &format!("git::{}?ref=v3.0.0", host.url(NET)));
+    let terraform = format!("{{terraform: [{}], git:", registry.upstream(Eco::Module, ""));
+    let config = config(&host, "auth: {bearer: token}").replace("{git:", &terraform);
+    let cli = Cli::new(&config);
+    cli.ok(&["prefetch", "--strict", &format!("git:{HOST}/{NET}")]).await;
+    assert_has(cli.ok(&["ls"]).await.out, format!("lfs-{}", sha256("two")));
+    let mirror = Mirror::start(&config).await;
+    assert_eq!(mirror.install(Eco::Module, "net", "3.0.0").await.unwrap(), b"two");
 }
