@@ -108,8 +108,23 @@ impl LfsServer {
         // The size is part of the name, so that a client's wrong size fails only that client.
         let (name, server) =
             (format!("{}-{}", Pointer::variant(pointer.oid), pointer.size), self.clone());
-        let load = move |fetch: Fetch| async move { Box::pin(server.load(&fetch, pointer)).await };
+        let load = move |fetch: Fetch| async move {
+            let offer = Box::pin(server.load(&fetch, pointer)).await?;
+            server.keep_with_repository(pointer).await;
+            Ok(offer)
+        };
         self.deps.documents.read(lookup, self.package(), &name, load).await
+    }
+
+    /// Spares an object from eviction if its repository is. A clone of any tag needs the objects of
+    /// the default branch, which moves on after a prefetch.
+    async fn keep_with_repository(&self, pointer: Pointer) {
+        let store = &self.deps.store;
+        if matches!(&*self.place, Place::Served(found) if found.held.list.is_kept) {
+            let marker = Key::kept(pointer.oid, &self.artifact(pointer).pin_name().key());
+            let marked = store.put_marker(&marker).await;
+            marked.map(drop).unwrap_or_else(|error| store.note_failure(&error));
+        }
     }
 
     async fn load(&self, fetch: &Fetch, pointer: Pointer) -> Result<Offer, Miss> {

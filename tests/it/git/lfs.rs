@@ -173,3 +173,14 @@ async fn settings_that_name_the_repositorys_own_server_change_nothing() {
     let mirror = Mirror::start(&config).await;
     assert_eq!(mirror.install(Eco::Module, "net", "3.0.0").await.unwrap(), b"two");
 }
+
+#[tokio::test]
+async fn a_later_object_of_a_prefetched_repository_is_spared_with_it() {
+    let (host, _files) = host().await;
+    let mirror = Mirror::start(&config(&host, "")).await;
+    mirror.cli.ok(&["prefetch", &format!("git:{HOST}/{NET}")]).await;
+    fetch(&mirror, "one").await.unwrap();
+    mirror.settle().await;
+    let listed = mirror.cli.ok(&["ls"]).await.out;
+    assert_has(listed.lines().find(|line| line.contains(&sha256("one"))).unwrap(), "kept");
+}
