@@ -18,7 +18,7 @@ impl View {
         self.advertised.as_ref().map_or(&self.held.list.other_refs, |latest| &latest.other_refs)
     }
 
-    fn admit_other_ref(&self, name: &str, id: &str) -> Result<()> {
+    pub(super) fn admit_other_ref(&self, name: &str, id: &str) -> Result<()> {
         RefFilter { policy: &self.policy, list: &self.held.list }.admit(name, id)
     }
 
@@ -44,7 +44,9 @@ impl View {
     /// Refuses any of `ids` that only denied other refs point to.
     pub(super) fn admit_other_tips<'a>(&self, ids: impl Iterator<Item = &'a str>) -> Result<()> {
         let (ids, mut verdicts) = (BTreeSet::from_iter(ids), BTreeMap::new());
-        for (name, id) in self.other_refs().iter().filter(|(_, id)| ids.contains(id)) {
+        // A parent leaves a denied ref out of its list, though it may be held here.
+        let known = self.other_refs().iter().chain(self.held.list.other_refs.iter());
+        for (name, id) in known.filter(|(_, id)| ids.contains(id)) {
             if !matches!(verdicts.get(id), Some(Ok(()))) {
                 verdicts.insert(id, self.admit_other_ref(name, id));
             }

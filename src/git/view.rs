@@ -133,11 +133,14 @@ impl Layout {
 }
 
 impl View {
-    /// The version tags and commit id prefixes that policy denies, for a child mirror to deny too.
+    /// The version tags, held other refs and commit id prefixes that policy denies, for a child mirror to deny too.
     pub fn denied(&self) -> BTreeSet<String> {
         let denied = self.visible.withheld.iter().filter(|(_, (_, why))| why.code == Code::Denied);
         let tags = denied.filter_map(|(name, _)| version_tag(name).map(str::to_owned));
         let by_parent = self.held.list.upstream.denied.iter().cloned();
+        let others = self.held.list.other_refs.iter();
+        let others = others.filter(|(name, id)| self.admit_other_ref(name, id).is_err());
+        let tags = tags.chain(others.map(|(name, _)| name.to_owned()));
         tags.chain(self.policy.denied_commits()).chain(by_parent).collect()
     }
 

@@ -71,7 +71,9 @@ impl RefFilter<'_> {
     pub fn admit_by_parent(&self, name: &str, id: &str) -> Result<()> {
         let (denied, ids) = (&self.list.upstream.denied, [id, self.list.commit_of(id)]);
         let starts = ids.into_iter().flat_map(|id| (1..=id.len()).filter_map(|end| id.get(..end)));
-        if denied.is_empty() || !starts.chain(version_tag(name)).any(|one| denied.contains(one)) {
+        if denied.is_empty()
+            || !starts.chain(version_tag(name)).chain([name]).any(|one| denied.contains(one))
+        {
             return Ok(());
         }
         let subject = format!("{}@{}", self.policy.package.name, short_name(name));

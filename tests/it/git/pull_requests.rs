@@ -98,3 +98,22 @@ async fn a_rule_keeps_a_pull_request_out_by_name_and_by_id() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_parents_rule_keeps_out_a_pull_request_that_its_child_holds() {
+    let (host, mut parent) = net().await;
+    let commit = propose(&host, "refs/pull/7/head", "proposal");
+    let child = Mirror::start(&format!("parent: {}", parent.base)).await;
+    let url = child.repository("net");
+    session(&child, &url, &BY_NAME).await.unwrap();
+    let policy = format!("{{policy: {{deny: ['git:{HOST}/{NET}@refs/pull/*']}}, git:");
+    parent.reload_with(&config(&host, "").replace("{git:", &policy)).await;
+    for is_down in [false, true] {
+        if is_down {
+            parent.stop().await;
+        }
+        session(&child, &url, &BY_NAME).await.unwrap_err();
+        let by_id = session(&child, &url, &[&format!("fetch URL {commit}")]).await;
+        assert_has(by_id.unwrap_err(), "denied by the parent's policy");
+    }
+}
