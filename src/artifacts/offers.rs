@@ -163,6 +163,13 @@ impl Offers<'_> {
         };
         let pin = deps.pins.of(lookup, artifact).await?;
         if deps.config.offline {
+            // A parent's denial is stored with the offer that it has refused.
+            if artifact.package.upstream.parent_url().is_some()
+                && let Err(error) = self.read(lookup.clone()).await
+                && error.code.is_policy()
+            {
+                return Err(error);
+            }
             return pinned(pin.ok_or_else(|| deps.documents.not_found(artifact, ""))?, None);
         }
         let asking = match pin {

@@ -76,3 +76,18 @@ async fn explain_and_prefetch_name_a_parents_denial_also_two_levels_up() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_module_whose_repository_a_parent_denies_stays_denied_offline() {
+    let (registry, parent) = parent(Eco::Git).await;
+    let location = format!("git::{}?ref=v1.0.0", registry.git.url("acme/demo"));
+    registry.publish_module("demo", "1.0.0", &location);
+    let config = format!("parent: {}", parent.base);
+    let child = Mirror::start(&config).await;
+    child.install(Eco::Module, "demo", "1.0.0").await.unwrap();
+    parent.reload_with(&denying(&registry, &Eco::Git.reference("demo"))).await;
+    child.run_for(PAST_TTL).await;
+    assert_eq!(child.install(Eco::Module, "demo", "1.0.0").await.unwrap_err().status, 403);
+    let child = child.restart_with(&format!("offline: true\n{config}")).await;
+    assert_eq!(child.install(Eco::Module, "demo", "1.0.0").await.unwrap_err().status, 403);
+}
