@@ -12,7 +12,7 @@ use tokio::net::UnixListener;
 use tokio::sync::watch;
 
 use super::child::{signals, supervise};
-use super::git::{GitRules, fetching_command};
+use super::git::{GitRules, network_command};
 use super::init;
 use super::runs::{ExecConnection, ExecOptions, Session, ShimConnection, ToolRun, socket_in};
 use super::terraform::generic_host;
@@ -77,6 +77,10 @@ async fn prepare_runs(
         };
         let Some((run, shim)) = announced else { return };
         if let Some(rules) = git_rules.filter(|_| run.tool == GIT) {
+            if run.arguments.iter().any(|word| word == "push") {
+                // A command reuses the refs that it has read, which this run is about to change.
+                session.mirror.memory.clear();
+            }
             let prepared = Box::pin(rules.prepare_run(&run)).await;
             prepared.unwrap_or_else(|error| tracing::warn!("git may go past the mirror: {error}"));
         } else if count.get() < MAX_PREPARED_RUNS && TOOLS.contains(&run.tool.as_str()) {
@@ -161,7 +165,7 @@ pub fn run_shim(
     let mut command = placed.command(environment, program, arguments)?;
     command.envs(overrides);
     let is_local_git = placed.manifest.shim.tool == GIT
-        && fetching_command(&Vec::from_iter(command.get_args())).is_none();
+        && network_command(&Vec::from_iter(command.get_args())).is_none();
     if is_local_git {
         return Err(command.exec());
     }

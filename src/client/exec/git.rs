@@ -24,8 +24,11 @@ use crate::upstream::git::user::{self, Rewrite, Settings};
 const MIN_VERSION: (u32, u32) = (2, 32);
 /// Each spelling of a host takes a rule, and a script may make up any number of logins.
 const MAX_REDIRECTS: usize = 4096;
-/// The git commands that fetch from a URL, which is among their arguments or in a setting.
-const FETCHING_COMMANDS: [&str; 6] = ["clone", "fetch", "pull", "ls-remote", "submodule", "lfs"];
+/// The git commands that reach a URL, which is among their arguments or in a setting.
+const NETWORK_COMMANDS: [&str; 8] =
+    ["clone", "fetch", "pull", "push", "ls-remote", "submodule", "subtree", "lfs"];
+/// The same for the subcommands of `git remote`.
+const REMOTE_SUBCOMMANDS: [&str; 5] = ["add", "update", "show", "prune", "set-head"];
 const FILE: &str = "mirror.gitconfig";
 
 /// The file of rules that a command's git reads.
@@ -129,9 +132,14 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<(Variables, Option<GitRules>
     Ok((variables, Some(rules)))
 }
 
-/// The position of the git command in `arguments`, if that command may fetch.
-pub fn fetching_command(arguments: &[impl AsRef<OsStr>]) -> Option<usize> {
-    arguments.iter().position(|word| FETCHING_COMMANDS.iter().any(|name| word.as_ref() == *name))
+/// The position of the git command in `arguments`, if that command may reach a remote.
+pub fn network_command(arguments: &[impl AsRef<OsStr>]) -> Option<usize> {
+    let words: Vec<&str> =
+        arguments.iter().map(|word| word.as_ref().to_str().unwrap_or_default()).collect();
+    let has_subcommand = words.iter().any(|word| REMOTE_SUBCOMMANDS.contains(word));
+    words
+        .iter()
+        .position(|word| NETWORK_COMMANDS.contains(word) || (*word == "remote" && has_subcommand))
 }
 
 impl GitRules {
@@ -185,7 +193,7 @@ impl GitRules {
 
 /// The URLs of the remotes and submodules of the repository that `run` works in.
 async fn configured_urls(run: &ToolRun) -> Vec<String> {
-    let position = fetching_command(&run.arguments).unwrap_or_default();
+    let position = network_command(&run.arguments).unwrap_or_default();
     let (options, command) = run.arguments.split_at(position);
     let is_clone = command.first().is_some_and(|name| name == "clone");
     let mut urls = Vec::new();

@@ -327,6 +327,7 @@ async fn a_login_that_only_the_command_knows_gets_no_url_past_the_mirror() {
         "git clone -q https://ci:$TOKEN@H/acme/net x; cd x; git submodule -q update --init; cat lib/payload",
         "git clone -q ssh://org-7@H/acme/lib x; cat x/payload",
         "git init -q x; git -C x remote add origin https://$TOKEN@H/acme/lib; git -C x pull -q origin main; cat x/payload",
+        "git init -q x; git -C x remote add -f o https://$TOKEN@H/acme/lib >&2; git -C x show o/main:payload",
     ];
     let scripts = scripts.map(|script| {
         format!("rm -rf x; TOKEN=hidden; {}", script.replace("@H", &format!("@{HOST}")))
@@ -420,4 +421,17 @@ async fn a_plugmirror_in_the_users_git_rules_is_a_parent_whose_denials_hold() {
     central.stop().await;
     assert_has(under_exec(&cli, &[], &clone).await.expect(128).err, "denied by the rule");
     assert!(other.origin.asked().is_empty());
+}
+
+#[tokio::test]
+async fn a_command_clones_what_it_has_just_pushed() {
+    let (host, mirror) = net().await;
+    let script = format!(
+        "git clone -q https://{HOST}/{NET} x; cd x; echo pushed >payload
+        git -c user.name=a -c user.email=a@corp.test commit -qam change
+        git push -q '{}' HEAD:refs/heads/topic
+        git clone -q --branch topic https://{HOST}/{NET} y; cat y/payload",
+        host.folder(NET).display()
+    );
+    assert_eq!(under_exec(&mirror.cli, &[], &script).await.expect(0).out, "pushed\n");
 }
