@@ -86,10 +86,12 @@ impl InstalledShim {
     pub fn find(environment: &Environment, program: &Path) -> Option<InstalledShim> {
         let tool = program.file_name()?;
         let parent = program.parent().filter(|folder| !folder.as_os_str().is_empty());
+        // A script may have made a link of its own to the shim.
+        let links = [started_by(), started_by().and_then(|link| link.read_link().ok())].into_iter();
         let mut folders = (parent.map(Path::to_owned).into_iter())
             .chain(environment.get("PATH").into_iter().flat_map(split_paths))
             .chain(environment.path(FOLDER_VARIABLE))
-            .chain(started_by().and_then(|link| Some(link.parent()?.to_owned())));
+            .chain(links.flatten().filter_map(|link| Some(link.parent()?.to_owned())));
         folders.find_map(|folder| {
             // A manifest counts only beside a symlink, so a stray file cannot redirect a command.
             folder.join(tool).read_link().ok().filter(|_| folder.is_absolute())?;

@@ -435,3 +435,11 @@ async fn a_command_clones_what_it_has_just_pushed() {
     );
     assert_eq!(under_exec(&mirror.cli, &[], &script).await.expect(0).out, "pushed\n");
 }
+
+#[tokio::test]
+async fn a_link_to_gits_shim_runs_git() {
+    let (_host, mirror) = net().await;
+    let script =
+        "mkdir bin; ln -s \"$(command -v git)\" bin/git; env -i \"$PWD/bin/git\" --version";
+    assert_has(under_exec(&mirror.cli, &[], script).await.expect(0).out, "git version");
+}
