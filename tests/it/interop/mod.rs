@@ -9,6 +9,7 @@ mod deploy;
 mod differential_modules;
 mod differential_projects;
 mod full_disks;
+mod gitea;
 mod guides;
 mod linking;
 mod machines;
