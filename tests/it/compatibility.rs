@@ -250,3 +250,30 @@ async fn the_upstreams_and_omissions_in_a_bundles_header_open_whole() {
         assert_eq!(installed, format!("{eco:?} 1.0.0").as_bytes());
     }
 }
+
+/// The fixture's module and its repository's default branch each have their payload in LFS.
+async fn serves_lfs_objects_and_a_pull_request(cli: Cli) -> Mirror {
+    assert_has(cli.ok(&["verify"]).await.out, "all intact");
+    let fetch = "git -C net fetch -q origin refs/pull/7/head; git -C net show FETCH_HEAD:payload";
+    let script = format!("git clone -q https://{HOST}/acme/net; {fetch}");
+    assert_eq!(cli.ok(&["exec", "--", "sh", "-ec", &script]).await.out, "proposed");
+    let mirror = Mirror::over(cli, Clock::frozen()).await;
+    let object = format!("{}/info/lfs/objects/{}/3", mirror.repository("net"), sha256("two"));
+    assert_eq!(mirror.get(&object).await.text(), "two");
+    assert_eq!(mirror.install(Eco::Module, "net", "1.0.0").await.unwrap(), b"one");
+    assert_eq!(mirror.install(Eco::Celerity, "demo", "1.0.0").await.unwrap(), b"1.0.0");
+    mirror
+}
+
+#[tokio::test]
+async fn lfs_objects_pull_requests_and_a_parents_denials_open_whole() {
+    let mirror = serves_lfs_objects_and_a_pull_request(fixture("format-1-lfs-and-denials")).await;
+    for (name, version) in [("demo", "1.1.0"), ("banned", "1.0.0")] {
+        assert_eq!(mirror.install(Eco::Celerity, name, version).await.unwrap_err().status, 403);
+    }
+
+    let cli = fixture("format-1-lfs-and-denials");
+    std::fs::remove_dir_all(cli.store()).unwrap();
+    cli.ok(&["import", "bundle.tar"]).await;
+    serves_lfs_objects_and_a_pull_request(cli).await;
+}
