@@ -2,7 +2,8 @@
 FROM rust:1.95-slim-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked
+# The binary is static, so that it can be copied from this image into any other.
+RUN cargo rustc --release --locked --bin plugmirror -- -C target-feature=+crt-static
 
 FROM debian:bookworm-slim
 # git and ssh fetch modules and repositories, and git serves those. tini reaps the helpers of a clone that was cut short.

@@ -91,6 +91,13 @@ export NODE_PATH=$tools/node/node_modules
 export PATH=$tools/python/bin:$tools/helm/helm:$NODE_PATH/.bin:$tools/influxdb/bin:$tools/clients/env/bin:$tools/cluster/env/bin:$tools/minio/env/bin:$tools/git_host/bin:$PATH:/usr/sbin
 export CHECKPOINT_DISABLE=1
 
+# The tests of the release files pack a static binary, as a release does.
+if (($# == 0)) || [[ $* == *release* ]]; then
+    export PLUGMIRROR_STATIC_BINARY=$PWD/target/plugmirror-static
+    cargo rustc --quiet --locked --target-dir "$PWD/target" --bin plugmirror -- -C target-feature=+crt-static
+    strip -o "$PLUGMIRROR_STATIC_BINARY" target/debug/plugmirror
+fi
+
 (cd tests/interop && eslint .)
 skipped=()
 [[ $* == real_data ]] || skipped+=(--skip real_data)

@@ -1,8 +1,13 @@
 //! The release files, installed outside the checkout.
 
+use super::terraform::direct;
 use super::{project, tool};
-use crate::support::process::binary;
+use crate::support::process::variable;
 use crate::support::*;
+
+fn static_binary() -> String {
+    variable("PLUGMIRROR_STATIC_BINARY").expect("PLUGMIRROR_STATIC_BINARY is not set")
+}
 
 #[tokio::test]
 #[ignore = "run by tests/interop.sh"]
@@ -11,9 +16,7 @@ async fn the_tarball_and_the_debian_package_install_and_work() {
     registry.publish(Eco::Cozy, "demo", "1.0.0", "one");
     let cli = Cli::new(&registry.config(""));
     let shell = async |script: &str| tool(&cli, "sh", &["-ec", script]).await.expect(0).out;
-    // Without its debug information the binary packs in a fraction of the time.
-    tool(&cli, "strip", &["-o", "plugmirror", binary()]).await.expect(0);
-    let builder = cli.with("PLUGMIRROR_BINARY", cli.path("plugmirror"));
+    let builder = cli.with("PLUGMIRROR_BINARY", static_binary());
     tool(&builder, &project("release/build"), &["dist"]).await.expect(0);
     assert_eq!(shell("cd dist && sha256sum --check SHA256SUMS").await.lines().count(), 2);
 
@@ -50,4 +53,36 @@ async fn the_tarball_and_the_debian_package_install_and_work() {
     shell(&format!("{dpkg} --remove plugmirror")).await;
     assert!(!cli.path("root/usr/bin/plugmirror").exists());
     assert!(cli.path("root/etc/plugmirror/plugmirror.yaml").exists());
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn the_linux_binary_runs_terraform_in_a_root_that_has_no_libc() {
+    let registry = Registry::start().await;
+    registry.publish(Eco::Provider, "demo", "1.0.0", "one");
+    let cli = Cli::new(&registry.config(""));
+    let needs = format!(
+        "terraform {{\n required_providers {{\n demo = {{ source = \"{HOST}/acme/demo\" }}\n }}\n}}\n"
+    );
+    cli.write("main.tf", needs);
+    cli.write("direct.tfrc", direct(&registry));
+    tool(&cli.with("TF_CLI_CONFIG_FILE", "direct.tfrc"), "terraform", &["init"]).await.expect(0);
+
+    // The registry is found by its name, though this root asks for a service that it lacks.
+    let config = String::from_utf8(cli.read("config.yaml")).unwrap();
+    cli.write("root/config.yaml", config.replace("//127.0.0.1", "//registry.corp.test"));
+    cli.write("root/etc/hosts", "127.0.0.1 registry.corp.test\n");
+    cli.write("root/etc/nsswitch.conf", "hosts: absent [UNAVAIL=return] files\n");
+    cli.write("root/project/main.tf", cli.read("main.tf"));
+    std::fs::copy(static_binary(), cli.path("root/plugmirror")).unwrap();
+    // HashiCorp's own build of Terraform is static too, unlike others that may be on `PATH`.
+    let script = "cd root; mkdir dev proc tmp
+        for one in $(which -a terraform); do ldd $one >/dev/null || cp $one .; done
+        mount --rbind /dev dev; mount --rbind /proc proc
+        chroot=$(command -v chroot)
+        export HOME=/ PATH=/ PLUGMIRROR_CONFIG=/config.yaml
+        \"$chroot\" . /plugmirror prefetch --strict /project
+        \"$chroot\" . /plugmirror exec --offline -- terraform -chdir=project init";
+    tool(&cli, "unshare", &["--mount", "sh", "-ec", script]).await.expect(0);
+    assert_eq!(cli.read("root/project/.terraform.lock.hcl"), cli.read(".terraform.lock.hcl"));
 }
