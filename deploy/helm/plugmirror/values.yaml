@@ -2,7 +2,7 @@
 fullnameOverride: ""
 
 image:
-  # Build deploy/Dockerfile, and push it where the cluster can pull it.
+  # A published chart names the published image here. Otherwise build deploy/Dockerfile and push it.
   repository: plugmirror
   # Default: the chart's appVersion.
   tag: ""

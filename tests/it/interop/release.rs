@@ -86,3 +86,14 @@ async fn the_linux_binary_runs_terraform_in_a_root_that_has_no_libc() {
     tool(&cli, "unshare", &["--mount", "sh", "-ec", script]).await.expect(0);
     assert_eq!(cli.read("root/project/.terraform.lock.hcl"), cli.read(".terraform.lock.hcl"));
 }
+
+#[tokio::test]
+#[ignore = "run by tests/interop.sh"]
+async fn the_workflow_passes_its_checker_and_its_chart_names_the_published_image() {
+    let cli = Cli::new("contexts: {}");
+    tool(&cli, "actionlint", &[&project(".github/workflows/release.yaml")]).await.expect(0);
+    tool(&cli, &project("release/chart"), &["images.test/acme/plugmirror", "."]).await.expect(0);
+    let version = env!("CARGO_PKG_VERSION");
+    let rendered = tool(&cli, "helm", &["template", &format!("plugmirror-{version}.tgz")]).await;
+    assert_has(rendered.expect(0).out, format!("images.test/acme/plugmirror:{version}"));
+}
