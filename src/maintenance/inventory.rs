@@ -9,7 +9,9 @@ use serde::Serialize;
 
 use crate::artifacts::Pin;
 use crate::base::revision::{BRANCHES, TAGS};
-use crate::base::{Reference, Result, Time, authority, blocking, normal_host, version};
+use crate::base::{
+    Code, Error, Reference, Result, Time, authority, blocking, normal_host, version,
+};
 use crate::config::{Config, PERSONAL_SUFFIX, Upstream};
 use crate::git::HeldRefs;
 use crate::git::ref_list::RefList;
@@ -277,6 +279,24 @@ pub fn denial(mirror: &Mirror, name: &PinName, commit: Option<&str>) -> Option<S
         }
     };
     any_admits(packages.iter().map(verdict)).err().map(|refusal| refusal.to_string())
+}
+
+/// The denial of a pinned release that this store has seen from its parent, if any.
+pub async fn parents_denial(mirror: &Mirror, name: &PinName) -> Option<Error> {
+    // The lookup below cannot tell a parent's rule from one of this mirror's own.
+    if name.kind.is_repository() || denial(mirror, name, None).is_some() {
+        return None;
+    }
+    let mut refusal = None;
+    for (lookup, package) in packages(mirror, name) {
+        package.upstream.parent_url()?;
+        let described = async {
+            let release = mirror.registry.release(&lookup, &package.name, &name.version).await?;
+            mirror.artifacts.describe(&lookup, &release.artifact(&name.variant)).await
+        };
+        refusal = Some(Box::pin(described).await.err().filter(|error| error.code == Code::Denied)?);
+    }
+    refusal
 }
 
 /// The pinned package in each context that has its upstream.

@@ -91,3 +91,21 @@ async fn a_module_whose_repository_a_parent_denies_stays_denied_offline() {
     let child = child.restart_with(&format!("offline: true\n{config}")).await;
     assert_eq!(child.install(Eco::Module, "demo", "1.0.0").await.unwrap_err().status, 403);
 }
+
+#[tokio::test]
+async fn a_bundle_of_the_whole_store_leaves_out_what_a_parent_has_denied() {
+    for eco in Eco::KINDS {
+        let (registry, parent) = parent(eco).await;
+        let child = Mirror::start(&format!("parent: {}", parent.base)).await;
+        for version in ["1.0.0", "1.1.0"] {
+            child.install(eco, "demo", version).await.unwrap();
+        }
+        parent.reload_with(&denying(&registry, &format!("{}@1.1.0", eco.reference("demo")))).await;
+        child.run_for(PAST_TTL).await;
+        child.install(eco, "demo", "1.1.0").await.unwrap_err();
+        child.settle().await;
+        let exported = child.cli.ok(&["export", "--json", "--output", "bundle.tar"]).await;
+        assert_eq!(exported.json()["files"], 1, "{eco:?}");
+        assert_has(exported.err, "denied by the rule");
+    }
+}

@@ -73,6 +73,11 @@ pub async fn export<W: Write + Send + 'static>(
         while let Some((name, pin)) = runtime.block_on(pins.next()) {
             let pin = pin?;
             let label = || inventory::file_label(&mirror.config, &name);
+            // The other side may have no parent to deny it.
+            if let Some(denial) = runtime.block_on(inventory::parents_denial(&mirror, &name)) {
+                summary.warn(format!("left out {}: {denial}", label()));
+                continue;
+            }
             // Documents may have changed, so they are exported even for a file held elsewhere.
             if omitted.contains(&name) {
                 held_elsewhere.insert(pin.sha256);
