@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::headers::NEEDS_CREDENTIAL;
 use crate::base::json::{self, Object};
-use crate::base::{Code, Error, Link, Result, Time, gunzip};
+use crate::base::{Code, Error, Link, Result, Time, gunzip, printable};
 
 pub type Body = BoxStream<'static, Result<Bytes>>;
 
@@ -165,13 +165,19 @@ impl Response {
         names.iter().find_map(|name| parse_wait(self.header(*name)?, now))
     }
 
-    /// Like [`Response::status_error`], but passes on the reason that another plugmirror gave.
+    /// Like [`Response::status_error`], but passes on the reason that another plugmirror or a Git
+    /// LFS server gave.
     pub async fn into_error(mut self, now: Time) -> Error {
         let plain = self.status_error(now);
-        if !self.is_from_a_mirror() {
+        let is_from_lfs =
+            self.header(header::CONTENT_TYPE).is_some_and(|name| name.contains("git-lfs"));
+        if !self.is_from_a_mirror() && !is_from_lfs {
             return plain;
         }
         let body: Object = json::parse(&self.error_bytes().await).unwrap_or_default();
+        if let Some(message) = json::string(&body, "message").filter(|_| !self.is_from_a_mirror()) {
+            return plain.followed_by(format!("it said: {}", printable(message, 500)));
+        }
         let code =
             Code::ALL.into_iter().find(|code| json::string(&body, "error") == Some(code.name()));
         let (Some(code), Some(message)) = (code, json::string(&body, "message")) else {

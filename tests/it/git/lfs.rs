@@ -184,3 +184,15 @@ async fn a_later_object_of_a_prefetched_repository_is_spared_with_it() {
     let listed = mirror.cli.ok(&["ls"]).await.out;
     assert_has(listed.lines().find(|line| line.contains(&sha256("one"))).unwrap(), "kept");
 }
+
+#[tokio::test]
+async fn the_reason_that_an_lfs_server_gives_reaches_the_client() {
+    let (host, _files) = host().await;
+    host.origin.handle(|asked| {
+        let refusal = Script::json(&json!({"message": "This repository is over its data quota."}));
+        let refusal = refusal.header("content-type", "application/vnd.git-lfs+json");
+        asked.path.ends_with("/batch").then_some(Script { status: 403, ..refusal })
+    });
+    let mirror = Mirror::start(&config(&host, "")).await;
+    assert_has(fetch(&mirror, "one").await.unwrap_err(), "over its data quota");
+}
