@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 
 use super::launch::{Launch, Variables, write_private};
 use super::runs::ToolRun;
-use crate::base::{Error, Result, Secret, blocking, program};
+use crate::base::{Error, Result, Secret, blocking, program, read_text_file};
 use crate::client::plan::git::unserved;
 use crate::client::project::terraform::{GitSource, RemotePackage};
 use crate::config::Config;
@@ -29,6 +29,7 @@ const NETWORK_COMMANDS: [&str; 8] =
     ["clone", "fetch", "pull", "push", "ls-remote", "submodule", "subtree", "lfs"];
 /// The same for the subcommands of `git remote`.
 const REMOTE_SUBCOMMANDS: [&str; 5] = ["add", "update", "show", "prune", "set-head"];
+const CA_VARIABLE: &str = "GIT_SSL_CAINFO";
 const FILE: &str = "mirror.gitconfig";
 
 /// The file of rules that a command's git reads.
@@ -89,12 +90,19 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<(Variables, Option<GitRules>
     }
 
     let key = mirror.users_contexts.add((*lookup.context).clone())?;
-    let mut text = String::new();
+    let (mut text, mut variables) = (String::new(), Variables::new());
     if !settings.allow_http(environment) {
         let https = launch.https().await?;
         base = &https.base;
         let roots = https.roots.to_string_lossy();
         text += &section("http", Some(&format!("{base}/")), &[("sslCAInfo", &roots)]);
+        // This variable beats every setting, so its roots get the mirror's added.
+        if let Some(own) = environment.path(CA_VARIABLE) {
+            let (files, both) = ([own, https.roots.clone()], launch.folder.join("git-roots.pem"));
+            variables.push((CA_VARIABLE.to_owned(), both.clone().into()));
+            let read = move || files.map(|file| read_text_file(&file).unwrap_or_default());
+            blocking(move || write_private(&both, &read().join("\n"))).await?;
+        }
     }
     text += &section("http", Some(&format!("{base}/")), &[("proxy", "")]);
     let (base, ours) = (base.to_owned(), launch.folder.join(FILE));
@@ -122,13 +130,13 @@ pub async fn prepare(launch: &Launch<'_>) -> Result<(Variables, Option<GitRules>
     blocking(move || write_private(&path, &includes)).await?;
     let count: usize =
         environment.get("GIT_CONFIG_COUNT").and_then(|count| count.parse().ok()).unwrap_or(0);
-    let variables = vec![
+    variables.extend([
         ("GIT_CONFIG_SYSTEM".to_owned(), system.into()),
         ("GIT_CONFIG_NOSYSTEM".to_owned(), "0".into()),
         ("GIT_CONFIG_COUNT".to_owned(), count.saturating_add(1).to_string().into()),
         (format!("GIT_CONFIG_KEY_{count}"), "include.path".into()),
         (format!("GIT_CONFIG_VALUE_{count}"), ours.into()),
-    ];
+    ]);
     Ok((variables, Some(rules)))
 }
 

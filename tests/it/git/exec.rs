@@ -294,7 +294,10 @@ async fn a_user_who_forbids_plain_http_gets_the_mirror_by_https() {
     let (_host, mirror) = net().await;
     let cli = user(&mirror.cli, "").with("GIT_ALLOW_PROTOCOL", "https");
     let list = format!("git ls-remote git@{HOST}:{NET}");
-    assert_has(under_exec(&cli, &[], &list).await.expect(0).out, "v2.0.0");
+    let roots = cli.write("ca.pem", pki::Authority::new("the company").pem());
+    for cli in [&cli, &cli.with("GIT_SSL_CAINFO", roots)] {
+        assert_has(under_exec(cli, &[], &list).await.expect(0).out, "v2.0.0");
+    }
 }
 
 #[tokio::test]
