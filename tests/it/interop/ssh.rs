@@ -31,6 +31,18 @@ async fn sshd(cli: &Cli, port: u16) -> (Child, String) {
     (server, format!("ssh://{}@localhost:{port}", user.trim()))
 }
 
+/// A host with `acme/net`, its port, a configuration that reaches it over ssh, and its sshd.
+async fn ssh_upstream() -> (GitServer, u16, Cli, Child) {
+    let (git, port, cli) = (GitServer::start().await, free_port(), Cli::new("contexts: {}"));
+    git.commit("acme/net", "v1.0.0", &[("payload", "first")]);
+    let (server, url) = sshd(&cli, port).await;
+    let base = format!("{url}{}", git.folder("x").parent().unwrap().display());
+    cli.configure(&format!(
+        "contexts: {{default: {{git: [{{url: '{base}', serves: [{HOST}], {KEYS}}}]}}}}"
+    ));
+    (git, port, cli, server)
+}
+
 fn know(cli: &Cli, port: u16, key: &str) {
     cli.write("known_hosts", [format!("[localhost]:{port} ").into_bytes(), cli.read(key)].concat());
 }
@@ -60,14 +72,7 @@ async fn a_module_comes_over_ssh_from_a_known_host_only() {
 #[tokio::test]
 #[ignore = "run by tests/interop.sh"]
 async fn a_repository_comes_over_ssh_and_follows_its_host() {
-    let (git, port, cli) = (GitServer::start().await, free_port(), Cli::new("contexts: {}"));
-    git.commit("acme/net", "v1.0.0", &[("payload", "first")]);
-    let (_server, url) = sshd(&cli, port).await;
-    let base = format!("{url}{}", git.folder("x").parent().unwrap().display());
-    cli.configure(&format!(
-        "contexts: {{default: {{git: [{{url: '{base}', serves: [{HOST}], {KEYS}}}]}}}}"
-    ));
-
+    let (git, port, cli, _server) = ssh_upstream().await;
     know(&cli, port, "client.pub");
     let mirror = Mirror::over(cli.clone(), Clock::frozen()).await;
     let refused = mirror.refs("net").await.unwrap_err();
@@ -88,13 +93,7 @@ async fn a_repository_comes_over_ssh_and_follows_its_host() {
 #[tokio::test]
 #[ignore = "needs root"]
 async fn a_user_without_a_name_fetches_over_ssh() {
-    let (git, port, cli) = (GitServer::start().await, free_port(), Cli::new("contexts: {}"));
-    git.commit("acme/net", "v1.0.0", &[("payload", "first")]);
-    let (_server, url) = sshd(&cli, port).await;
-    let base = format!("{url}{}", git.folder("x").parent().unwrap().display());
-    cli.configure(&format!(
-        "contexts: {{default: {{git: [{{url: '{base}', serves: [{HOST}], {KEYS}}}]}}}}"
-    ));
+    let (_git, port, cli, _server) = ssh_upstream().await;
     know(&cli, port, "host.pub");
     tool(&cli, "install", &[process::binary(), "plugmirror"]).await.expect(0);
     tool(&cli, "chown", &["54321", ".", "client"]).await.expect(0);
